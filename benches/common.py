@@ -1,0 +1,62 @@
+"""What the benchmarks share: the binary, the sample model, and a program that calls a kernel once."""
+
+import subprocess
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import onnx
+from huggingface_hub import hf_hub_download
+from numpy.typing import NDArray
+
+ROOT = Path(__file__).resolve().parent.parent
+
+CALLER = """
+#include "spc.h"
+static float x[SPC_W_COLS * N], y[SPC_W_ROWS * N];
+static _Alignas(64) char workspace[SPC_W_WORKSPACE_MAX];
+int main(void)
+{
+    spc_w(x, SPC_W_LAYOUT_KN ? N : SPC_W_COLS, y, SPC_W_LAYOUT_KN ? N : SPC_W_ROWS, N, workspace);
+    return 0;
+}
+"""
+
+
+@cache
+def binary() -> Path:
+    subprocess.run(["cargo", "build", "--quiet", "--release"], cwd=ROOT, check=True)
+    return ROOT / "target/release/spc"
+
+
+def spc(*arguments: str | Path) -> None:
+    subprocess.run([binary(), "--quiet", *arguments], check=True)
+
+
+def minilm() -> Path:
+    return Path(hf_hub_download("Xenova/all-MiniLM-L6-v2", "onnx/model.onnx"))
+
+
+def minilm_layer(node_name: str) -> NDArray[np.float32]:
+    """A MatMul's weights as [outputs, inputs]."""
+    graph = onnx.load(minilm()).graph
+    node = next(node for node in graph.node if node.name == node_name)
+    tensor = next(tensor for tensor in graph.initializer if tensor.name == node.input[1])
+    return np.asarray(onnx.numpy_helper.to_array(tensor).T, dtype=np.float32)
+
+
+def link_caller(folder: Path, n: int, march: str, more_sources: Sequence[Path] = ()) -> Path:
+    """Links the kernel `w` of a build folder with a main that calls it once."""
+    (folder / "main.c").write_text(CALLER)
+    sources = [folder / "main.c", folder / "w.S", *more_sources]
+    options = ["-O1", "-static", f"-march={march}", f"-DN={n}", f"-I{folder}"]
+    subprocess.run(["riscv64-linux-gnu-gcc", *options, *sources, "-o", folder / "main"], check=True)
+    return folder / "main"
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Prints Markdown, as the docs hold it."""
+    for row in (headings, ["---"] * len(headings), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print()

@@ -1,0 +1,198 @@
+//! The command line as it is typed.
+
+use std::fmt::Debug;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{ArgGroup, Args, Parser, Subcommand};
+use spc::{Cpu, Dtype, Format, Layout, Optimize, Pattern, Target};
+
+/// A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
+#[derive(Parser)]
+#[command(
+    version,
+    max_term_width = 110,
+    after_help = "\
+Examples:
+  spc prune --nm 2:4 w.mtx > pruned.mtx
+  spc prune --nm 2:4 w.mtx | spc compile --target mse --tile 16
+  spc compile --nm 2:4 --target rvv model.onnx -o build/"
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Zero the smallest weights, and write them back in the input's format
+    #[command(group = ArgGroup::new("amount").args(["nm", "sparsity"]).required(true), after_help = "\
+Examples:
+  spc prune --nm 2:4 model.onnx -o pruned.onnx
+  spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
+    Prune {
+        /// Where the weights go [default: standard output, or a file like w.2of4.mtx if that is a terminal]
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+        #[command(flatten)]
+        input: Input,
+        #[command(flatten)]
+        pruning: Pruning,
+    },
+    /// Write the weights to a build folder in a storage format, with no code
+    #[command(after_help = "Example:\n  spc pack --format nm --nm 2:4 w.mtx -o packed/")]
+    Pack {
+        /// The storage format
+        #[arg(long, value_parser = one_of(Format::ALL), default_value = "nm")]
+        format: Format,
+        #[command(flatten)]
+        build: Build,
+    },
+    /// Write a kernel for each layer to a build folder, with its blobs and its C header
+    #[command(after_help = "\
+Examples:
+  spc compile --nm 2:4 --target rvv --cpu spacemit-x60 model.onnx -o build/
+  spc compile --target mse --tile 16 pruned.mtx")]
+    Compile {
+        /// The machine to emit for
+        #[arg(long, value_parser = one_of(Target::ALL))]
+        target: Target,
+        #[command(flatten)]
+        build: Build,
+        #[command(flatten)]
+        kernel: Kernel,
+    },
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options", next_display_order = 100)]
+pub struct Common {
+    /// Print the report as JSON on standard output
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Print nothing but errors
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
+    /// How many threads to use [default: one for each core]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+    /// Write a Make rule that lists the files that were read
+    #[arg(long, global = true, value_name = "FILE")]
+    pub depfile: Option<PathBuf>,
+    /// Refuse a matrix with more rows or columns [default: 500000000]
+    #[arg(long, global = true, value_name = "N")]
+    pub max_dimension: Option<u32>,
+    /// Refuse a step that needs more, such as 512M or 8G [default: half of the memory]
+    #[arg(long, global = true, value_name = "BYTES", value_parser = byte_count)]
+    pub max_memory: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct Input {
+    /// The weights. With none, or `-`, standard input
+    #[arg(value_name = "IN")]
+    pub path: Option<PathBuf>,
+    /// Work only on the layers with this NAME, node, tensor or @index
+    #[arg(long, value_name = "GLOB", help_heading = "Layers")]
+    pub layer: Vec<String>,
+    /// Do not work on these layers
+    #[arg(long, value_name = "GLOB", help_heading = "Layers")]
+    pub skip: Vec<String>,
+    /// Leave these layers unpruned
+    #[arg(long, value_name = "GLOB", help_heading = "Layers")]
+    pub keep_dense: Vec<String>,
+    /// Prune these layers even if they would be left dense by default
+    #[arg(long, value_name = "GLOB", help_heading = "Layers")]
+    pub force: Vec<String>,
+    /// The name of a lone matrix [default: its file's]
+    #[arg(long, help_heading = "Layers")]
+    pub name: Option<String>,
+    /// Put this before every layer's name, to keep two models apart
+    #[arg(long, help_heading = "Layers")]
+    pub prefix: Option<String>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Pruning")]
+pub struct Pruning {
+    /// Keep N of every M consecutive weights of a row, for M up to 32
+    #[arg(long, value_name = "N:M")]
+    pub nm: Option<Pattern>,
+    /// Make this share of each layer zero, such as 0.9
+    #[arg(long, value_name = "SHARE", conflicts_with = "nm", allow_negative_numbers = true)]
+    pub sparsity: Option<f64>,
+    /// How to choose the weights that stay
+    #[arg(long, value_parser = ["magnitude"])]
+    pub method: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Build {
+    /// The build folder
+    #[arg(short, long, value_name = "DIR", default_value = "spc-out")]
+    pub output: PathBuf,
+    /// The type that weights are rounded to [default: their own if possible, else f32]
+    #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16]))]
+    pub dtype: Option<Dtype>,
+    /// The pattern that the weights must fit [default: the tightest that holds]
+    #[arg(long, value_name = "N:M")]
+    pub pattern: Option<Pattern>,
+    #[command(flatten)]
+    pub input: Input,
+    #[command(flatten)]
+    pub pruning: Pruning,
+    /// Keep the pruned weights in this file
+    #[arg(long, value_name = "FILE")]
+    pub save_weights: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Kernel")]
+pub struct Kernel {
+    /// kn: x is K rows of n. nk: x is n rows of K [default: nk for MatMul and Gemm, else kn]
+    #[arg(long, value_parser = one_of(Layout::ALL))]
+    pub layout: Option<Layout>,
+    /// rvv: the core to tune for [default: generic]
+    #[arg(long, value_parser = one_of(Cpu::ALL))]
+    pub cpu: Option<Cpu>,
+    /// rvv: the form of the kernel [default: size]
+    #[arg(long, value_parser = one_of(Optimize::ALL))]
+    pub optimize: Option<Optimize>,
+    /// mse: the side of the engine's matrix registers, 4, 8 or 16 [default: 4]
+    #[arg(long, value_name = "T")]
+    pub tile: Option<usize>,
+    /// mse: emit the dense baseline, which needs no pattern
+    #[arg(long)]
+    pub dense: bool,
+    /// mse: the tiles of W by the tiles of x to hold in registers, such as 8x3 [default: the best for each layer]
+    #[arg(long, value_name = "XxY", value_parser = window)]
+    pub reg_window: Option<(usize, usize)>,
+}
+
+/// Parses one of the library's named values, and lets clap list them and suggest the nearest.
+fn one_of<T>(values: &[T]) -> impl TypedValueParser<Value = T> + use<T>
+where
+    T: Copy + Into<&'static str> + FromStr<Err: Debug> + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(values.iter().map(|&value| value.into()))
+        .map(|name| name.parse().expect("a listed name parses"))
+}
+
+fn window(text: &str) -> Result<(usize, usize), &'static str> {
+    let parsed = text.split_once(['x', 'X']).and_then(|(tall, wide)| tall.parse().ok().zip(wide.parse().ok()));
+    parsed.ok_or("expected two numbers, such as 8x3")
+}
+
+fn byte_count(text: &str) -> Result<u64, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_uppercase();
+    let power =
+        ["", "K", "M", "G", "T"].iter().position(|&prefix| prefix == unit.trim_end_matches('B').trim_end_matches('I'));
+    match (number.trim().parse::<f64>(), power) {
+        (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024f64.powi(power as i32)) as u64),
+        _ => Err("expected a size such as 512M or 8G"),
+    }
+}

@@ -1,0 +1,126 @@
+//! Turns the arguments into the library's options, runs the command and prints its report.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use spc::{
+    BuildOptions, KernelOptions, Output, Progress, PruneOptions, ReadOptions, Report, Selection, Sparsity, Weights,
+};
+
+use super::args::{Build, Cli, Command, Common, Input, Kernel, Pruning};
+use super::bar::Bar;
+use super::{Failure, say};
+
+pub fn run(Cli { command, common }: Cli) -> Result<ExitCode, Failure> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(common.threads.map_or(0, usize::from)).use_current_thread();
+    pool.build_global()
+        .map_err(|error| Failure::Message(format!("cannot start threads: {error}; try fewer --threads")))?;
+    let (bar, progress) = Bar::new(common.quiet);
+    let open = |input: &Input| input.open(&common, progress);
+    let report = match command {
+        Command::Prune { output, input, pruning } => {
+            let mut options = PruneOptions::new(pruning.sparsity()?.expect("clap requires --nm or --sparsity"));
+            (options.layers, options.depfile) = (input.selection(), common.depfile.clone());
+            with_output(output.as_deref(), &common, |output| Ok(spc::prune(open(&input)?, &options, output)?))?
+        }
+        Command::Pack { format, build } => {
+            let options = build.options(&common)?;
+            spc::pack(open(&build.input)?, format, &options, &build.output)?
+        }
+        Command::Compile { target, build, kernel } => {
+            let options = build.options(&common)?;
+            spc::compile(open(&build.input)?, target, &kernel.options(), &options, &build.output)?
+        }
+    };
+    drop(bar);
+    print_report(&report, &common)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn with_output(
+    path: Option<&Path>,
+    common: &Common,
+    write: impl FnOnce(Output<'_>) -> Result<Report, Failure>,
+) -> Result<Report, Failure> {
+    match path.filter(|&path| path != "-") {
+        Some(path) => write(Output::File(path)),
+        None if common.json => {
+            Err(Failure::Message("--json uses standard output, so the weights need -o FILE".to_owned()))
+        }
+        None if io::stdout().is_terminal() => write(Output::Folder(Path::new(""))),
+        None => write(Output::Stream(&mut unbuffered_stdout()?)),
+    }
+}
+
+/// Rust's standard output searches everything that is written for line ends.
+fn unbuffered_stdout() -> io::Result<impl Write + Send> {
+    #[cfg(unix)]
+    return Ok(std::fs::File::from(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?));
+    #[cfg(not(unix))]
+    return Ok(io::stdout());
+}
+
+fn print_report(report: &Report, common: &Common) -> io::Result<()> {
+    if common.json {
+        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?;
+    } else if !common.quiet {
+        say(report.to_string().trim_end());
+        report.output.iter().for_each(|path| say(format_args!("wrote {}", path.display())));
+    }
+    report.warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
+    Ok(())
+}
+
+impl Input {
+    fn open(&self, common: &Common, progress: Progress) -> Result<Weights, Failure> {
+        let mut options = ReadOptions::default();
+        (options.name, options.prefix, options.progress) = (self.name.clone(), self.prefix.clone(), progress);
+        options.limits.max_dimension = common.max_dimension.unwrap_or(options.limits.max_dimension);
+        options.limits.max_memory = common.max_memory.unwrap_or(options.limits.max_memory);
+        match self.path.as_deref().filter(|&path| path != "-") {
+            Some(path) => Ok(Weights::open(path, &options)?),
+            None if io::stdin().is_terminal() => {
+                Err(Failure::Message("no input: name a file of weights, or pipe one in".to_owned()))
+            }
+            None => Ok(Weights::read(io::stdin().lock(), "standard input", &options)?),
+        }
+    }
+
+    fn selection(&self) -> Selection {
+        let mut selection = Selection::default();
+        (selection.only, selection.skip) = (self.layer.clone(), self.skip.clone());
+        (selection.keep_dense, selection.force) = (self.keep_dense.clone(), self.force.clone());
+        selection
+    }
+}
+
+impl Pruning {
+    fn sparsity(&self) -> Result<Option<Sparsity>, Failure> {
+        match self.nm.map(Sparsity::Nm).or(self.sparsity.map(Sparsity::Unstructured)) {
+            None if self.method.is_some() => {
+                Err(Failure::Message("--method is for pruning; add --nm or --sparsity".to_owned()))
+            }
+            sparsity => Ok(sparsity),
+        }
+    }
+}
+
+impl Build {
+    fn options(&self, common: &Common) -> Result<BuildOptions, Failure> {
+        let mut options = BuildOptions::default();
+        (options.prune, options.save_weights) = (self.pruning.sparsity()?, self.save_weights.clone());
+        (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
+        (options.pattern, options.dtype) = (self.pattern, self.dtype);
+        Ok(options)
+    }
+}
+
+impl Kernel {
+    fn options(&self) -> KernelOptions {
+        let mut options = KernelOptions::default();
+        (options.layout, options.cpu, options.optimize) = (self.layout, self.cpu, self.optimize);
+        (options.tile, options.dense, options.reg_window) = (self.tile, self.dense, self.reg_window);
+        options
+    }
+}

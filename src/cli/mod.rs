@@ -1,0 +1,82 @@
+//! Arguments, progress, reports and the exit status. The work is all in the library.
+
+mod allocator;
+mod args;
+mod bar;
+mod commands;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::error::ErrorKind as ArgumentError;
+
+/// The exit status of anything that went wrong, other than a check that was asked for.
+const FAILED: u8 = 2;
+
+enum Failure {
+    /// The reader of our output has all that it wants.
+    ClosedPipe,
+    Message(String),
+}
+
+impl From<spc::Error> for Failure {
+    fn from(error: spc::Error) -> Self {
+        if error.kind() == spc::ErrorKind::ClosedPipe { Self::ClosedPipe } else { Self::Message(error.to_string()) }
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        spc::Error::from(error).into()
+    }
+}
+
+pub fn main() -> ExitCode {
+    report_file_size_limit_as_error();
+    // A panic is a bug, but unwinding still removes the temporary files, and Make still sees status 2.
+    std::panic::set_hook(Box::new(|panic| say(format_args!("spc: internal error: {}", one_line(&panic.to_string())))));
+    match std::panic::catch_unwind(run) {
+        Ok(Ok(status)) => status,
+        Ok(Err(Failure::ClosedPipe)) => ExitCode::SUCCESS,
+        Ok(Err(Failure::Message(message))) => {
+            say(format_args!("spc: error: {message}"));
+            ExitCode::from(FAILED)
+        }
+        Err(_) => ExitCode::from(FAILED),
+    }
+}
+
+fn run() -> Result<ExitCode, Failure> {
+    match args::Cli::try_parse() {
+        Ok(cli) => commands::run(cli),
+        Err(help) if !help.use_stderr() || help.kind() == ArgumentError::DisplayHelpOnMissingArgumentOrSubcommand => {
+            help.print()?;
+            Ok(ExitCode::from(if help.use_stderr() { FAILED } else { 0 }))
+        }
+        Err(error) => {
+            let text = error.render().to_string();
+            let complaint = text.split("\nUsage:").next().and_then(|text| text.split("\nFor more information").next());
+            Err(Failure::Message(one_line(complaint.unwrap_or(&text).trim_start_matches("error: "))))
+        }
+    }
+}
+
+fn one_line(text: &str) -> String {
+    text.trim().replace("\n\n", "; ").split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// Prints a line to standard error. If that is closed, there is nobody left to tell.
+fn say(line: impl Display) {
+    io::stderr().write_all(format!("{line}\n").as_bytes()).ok();
+}
+
+/// By default, going past `ulimit -f` kills the process before it can clean up.
+fn report_file_size_limit_as_error() {
+    #[cfg(unix)]
+    // SAFETY: ignoring a signal installs no handler, so no code of ours runs in signal context.
+    unsafe {
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+    }
+}

@@ -1,0 +1,62 @@
+//! The arrays that an MSE kernel reads, each in exactly the order of use.
+
+use rayon::prelude::*;
+
+use super::tiling::Tiling;
+use crate::matrix::{Row, Sparse};
+use crate::pack::nm::{BitWriter, fill_group};
+
+#[derive(Default)]
+pub(super) struct Blobs {
+    /// By window, step and tile, each tile row-major: all its entries, or two of every four if it is sparse.
+    pub values: Vec<f32>,
+    /// Two bits for each value of a sparse layer.
+    pub index: Vec<u8>,
+    /// The first column of each step that is not skipped.
+    pub steps: Vec<u32>,
+    /// How many steps each window has.
+    pub windows: Vec<u32>,
+}
+
+pub(super) fn encode(matrix: &Sparse, tiling: &Tiling) -> Blobs {
+    let windows: Vec<(Vec<f32>, BitWriter)> =
+        (0..tiling.steps.len()).into_par_iter().map(|window| encode_window(matrix, tiling, window)).collect();
+    Blobs {
+        values: windows.iter().map(|(values, _)| &values[..]).collect::<Vec<_>>().concat(),
+        index: windows.iter().map(|(_, index)| &index.bytes[..]).collect::<Vec<_>>().concat(),
+        steps: tiling.steps.iter().flatten().map(|&step| tiling.step(step as usize).first as u32).collect(),
+        windows: tiling.steps.iter().map(|steps| steps.len() as u32).collect(),
+    }
+}
+
+fn encode_window(matrix: &Sparse, tiling: &Tiling, window: usize) -> (Vec<f32>, BitWriter) {
+    let tile = tiling.tile;
+    let row_numbers = tiling.row_tiles_of(window).flat_map(|row_tile| (tiling.first_row(row_tile)..).take(tile));
+    let mut rows: Vec<Row<'_>> = row_numbers.map(|row| matrix.row(row)).collect();
+    let (mut values, mut index) = (Vec::new(), BitWriter::default());
+    let mut push_group = |values: &mut Vec<f32>, group: Row<'_>, first: usize| {
+        fill_group(group, first, 2, |position, value| {
+            index.push(position, 2);
+            values.push(value as f32);
+        });
+    };
+    for step in tiling.steps[window].iter().map(|&step| tiling.step(step as usize)) {
+        for row in &mut rows {
+            let mut entries = row.take_before(step.columns.end);
+            if tiling.is_sparse {
+                (step.first..step.first + tile)
+                    .step_by(4)
+                    .for_each(|first| push_group(&mut values, entries.take_before(first + 4), first));
+            } else {
+                let start = values.len();
+                values.resize(start + tile, 0.0);
+                entries.entries().for_each(|(column, value)| values[start + column - step.first] = value as f32);
+            }
+        }
+    }
+    // One load brings two sparse tiles, so an odd count ends with a tile of zeros.
+    while !values.len().is_multiple_of(tile * tile) {
+        push_group(&mut values, Row::default(), 0);
+    }
+    (values, index)
+}

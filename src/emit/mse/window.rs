@@ -1,0 +1,164 @@
+//! The matrix instructions of an MSE kernel: the windows of one strip.
+
+use super::strips::*;
+use super::tiling::{TILES_PER_MASK, Window};
+use crate::emit::WORKSPACE;
+use crate::matrix::Layout;
+use crate::riscv::Condition::{Equal, NotEqual};
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{M, T, X};
+use crate::riscv::{Address, Function, Label};
+
+const ADDRESS: X = T[4];
+const SPARE: X = T[5];
+/// `mmksp` spreads the first over both. A dense kernel uses only the second.
+const WEIGHTS: [M; 2] = [M(30), M(31)];
+
+impl Generator<'_> {
+    /// Every window, for a strip of `wide` tiles.
+    pub(super) fn all_windows(&self, wide: usize, f: &mut Function) {
+        let tiling = self.tiling;
+        let Some(last) = tiling.steps.len().checked_sub(1) else { return };
+        let last_tiles = tiling.row_tiles_of(last);
+        let overlap = (tiling.row_tiles - 1) * tiling.tile - tiling.first_row(tiling.row_tiles - 1);
+        let looped = last + usize::from(last_tiles.len() == tiling.window.tall && overlap == 0);
+        let most_steps = |windows: &[Vec<u32>]| windows.iter().map(Vec::len).max().unwrap_or(0);
+        if looped > 0 {
+            let top = Label(format!("window{wide}"));
+            let window = Window { tall: tiling.window.tall, wide };
+            f.add_constant(WINDOWS_END, WINDOWS, (looped * self.count_type.size()) as i64, SPARE);
+            f.label(top.clone());
+            self.slide(window, most_steps(&tiling.steps[..looped]), &top.0, f);
+            self.store(window, 0, f);
+            f.push(Branch(NotEqual, WINDOWS, WINDOWS_END, top));
+        }
+        if looped == last {
+            f.comment("The last window.");
+            let window = Window { tall: last_tiles.len(), wide };
+            self.slide(window, tiling.steps[last].len(), &format!("last{wide}"), f);
+            self.store(window, overlap, f);
+        }
+    }
+
+    fn sum(&self, row_tile: usize, x_tile: usize) -> M {
+        M(row_tile * self.tiling.window.wide + x_tile)
+    }
+
+    fn x_tile(&self, x_tile: usize) -> M {
+        self.sum(self.tiling.window.tall, x_tile)
+    }
+
+    /// How many steps to unroll so that the mask is loaded at fixed places, with no test.
+    ///
+    /// At full width no index is loaded twice. Narrower strips run once per call, so they stay short instead.
+    fn period(&self, window: Window) -> usize {
+        let tiles_are_multiple_of =
+            |count: usize| (1..).find(|steps| (steps * window.tall).is_multiple_of(count)).unwrap_or(count);
+        match (self.tiling.is_sparse, window.wide == self.tiling.window.wide) {
+            (false, _) => 1,
+            (true, true) => tiles_are_multiple_of(TILES_PER_MASK),
+            (true, false) => {
+                let whole_pairs = tiles_are_multiple_of(2);
+                whole_pairs * (TILES_PER_MASK / 2 / (whole_pairs * window.tall)).max(1)
+            }
+        }
+    }
+
+    /// Zeroes the window's sums and adds up its steps.
+    fn slide(&self, window: Window, most_steps: usize, name: &str, f: &mut Function) {
+        let (top, done) = (Label(format!("{name}_steps")), Label(format!("{name}_store")));
+        let (count_width, step_width) = (self.count_type.size(), self.step_type.size());
+        f.extend([Load(count_width, STEPS_END, Address(0, WINDOWS)), Addi(WINDOWS, WINDOWS, count_width as i64)]);
+        f.extend((step_width > 1).then(|| Slli(STEPS_END, STEPS_END, step_width.ilog2())));
+        f.push(Add(STEPS_END, STEPS_END, STEPS));
+        f.extend(
+            (0..window.tall).flat_map(|row_tile| (0..window.wide).map(move |x_tile| Mzero(self.sum(row_tile, x_tile)))),
+        );
+
+        let unrolled = self.period(window).min(most_steps);
+        f.label(top.clone());
+        for step in 0..unrolled {
+            f.push(Branch(Equal, STEPS, STEPS_END, done.clone()));
+            self.load_x(window.wide, f);
+            for row_tile in 0..window.tall {
+                let weights = self.load_weights(step * window.tall + row_tile, f);
+                // `mmacf` transposes its second operand, so the order of the two gives the layout of y.
+                f.extend((0..window.wide).map(|x_tile| match self.layout {
+                    Layout::Kn => Mmacf(self.sum(row_tile, x_tile), weights, self.x_tile(x_tile)),
+                    Layout::Nk => Mmacf(self.sum(row_tile, x_tile), self.x_tile(x_tile), weights),
+                }));
+            }
+        }
+        f.extend((unrolled < most_steps).then_some(Jump(top)));
+        f.label(done);
+    }
+
+    fn load_x(&self, wide: usize, f: &mut Function) {
+        let (tiling, width) = (self.tiling, self.step_type.size());
+        f.extend([Load(width, ADDRESS, Address(0, STEPS)), Addi(STEPS, STEPS, width as i64)]);
+        let (base, bytes_per_column) =
+            if tiling.packs_x { (WORKSPACE, 4 * tiling.tile * tiling.window.wide) } else { (SOURCE, 4) };
+        f.multiply_constant(ADDRESS, ADDRESS, bytes_per_column, SPARE);
+        f.push(Add(ADDRESS, ADDRESS, base));
+        for x_tile in 0..wide {
+            let (advance, load) = match tiling.packs_x {
+                true => (Addi(ADDRESS, ADDRESS, self.tile_bytes()), Ml(self.x_tile(x_tile), ADDRESS)),
+                false => (Add(ADDRESS, ADDRESS, SOURCE_TILE_STRIDE), Mls(self.x_tile(x_tile), ADDRESS, SOURCE_STRIDE)),
+            };
+            f.extend((x_tile > 0).then_some(advance).into_iter().chain([load]));
+        }
+    }
+
+    /// Brings the `number`th tile of the unrolled loop into a register. A pair may straddle two steps.
+    fn load_weights(&self, number: usize, f: &mut Function) -> M {
+        let load = |register| [Ml(register, VALUES), Addi(VALUES, VALUES, self.tile_bytes())];
+        if !self.tiling.is_sparse {
+            f.extend(load(WEIGHTS[1]));
+            return WEIGHTS[1];
+        }
+        if number.is_multiple_of(2) {
+            if number.is_multiple_of(TILES_PER_MASK) {
+                // Two bits of index go with 32 of value.
+                f.extend([
+                    Srli(ADDRESS, VALUES, 4),
+                    Add(ADDRESS, ADDRESS, INDEX_BIAS),
+                    Ml(WEIGHTS[0], ADDRESS),
+                    Mmkset(WEIGHTS[0]),
+                ]);
+            } else {
+                f.push(Mmkshift(self.tiling.tile * self.tiling.tile / 4));
+            }
+            f.extend(load(WEIGHTS[0]));
+            f.push(Mmksp(WEIGHTS[0], WEIGHTS[1]));
+        }
+        WEIGHTS[number % 2]
+    }
+
+    /// Stores the window's sums. Its last tile starts `overlap` rows early.
+    fn store(&self, window: Window, overlap: usize, f: &mut Function) {
+        let one_tile_on = |register, is_along_stride| match is_along_stride {
+            true => Add(register, register, OUT_TILE_STRIDE),
+            false => Addi(register, register, 4 * self.tiling.tile as i64),
+        };
+        let is_kn = self.layout == Layout::Kn;
+        for row_tile in 0..window.tall {
+            if row_tile + 1 == window.tall && overlap > 0 {
+                match self.layout {
+                    Layout::Kn => f.multiply_constant(ADDRESS, OUT_STRIDE, overlap, SPARE),
+                    Layout::Nk => f.push(Li(ADDRESS, 4 * overlap as i64)),
+                }
+                f.push(Sub(OUT, OUT, ADDRESS));
+            }
+            f.push(Mv(ADDRESS, OUT));
+            for x_tile in 0..window.wide {
+                f.extend((x_tile > 0).then(|| one_tile_on(ADDRESS, !is_kn)));
+                f.push(Mss(self.sum(row_tile, x_tile), ADDRESS, OUT_STRIDE));
+            }
+            f.push(one_tile_on(OUT, is_kn));
+        }
+    }
+
+    fn tile_bytes(&self) -> i64 {
+        (4 * self.tiling.tile * self.tiling.tile) as i64
+    }
+}

@@ -1,0 +1,103 @@
+//! The arrays that an RVV kernel reads, each in exactly the order of use.
+
+use rayon::prelude::*;
+
+use super::cover::Menu;
+use super::panels::{self, Column, Panel};
+use super::{Loop, Shape, members};
+use crate::emit::narrowest;
+use crate::matrix::{Dtype, Sparse};
+
+pub(super) struct Blobs {
+    pub shape: Shape,
+    /// The loops that some panel runs, in the order of the code.
+    pub loops: Vec<Loop>,
+    /// For each column in `index`, a weight for each row of its slot's subset.
+    pub values: Vec<f32>,
+    /// Column numbers, two for each turn of a loop.
+    pub index: Vec<u32>,
+    pub index_type: Dtype,
+    /// For each panel and loop, how many bytes of `index` the loop consumes.
+    pub runs: Vec<u32>,
+    /// The rows of each panel. The last panel repeats its first row in the places that it does not fill.
+    pub rows: Vec<u32>,
+}
+
+/// The arrays of one block of rows. `runs` has an entry for every loop of the menu.
+#[derive(Default)]
+struct Part {
+    values: Vec<f32>,
+    index: Vec<u32>,
+    runs: Vec<u32>,
+    rows: Vec<u32>,
+}
+
+impl Blobs {
+    pub fn index_type(matrix: &Sparse) -> Dtype {
+        Dtype::unsigned_for(matrix.cols.saturating_sub(1) as u32)
+    }
+
+    pub fn encode(matrix: &Sparse, shape: Shape, menu: &Menu) -> Self {
+        let index_type = Self::index_type(matrix);
+        let encode_block = |block| {
+            let mut part = Part::default();
+            for panel in panels::of_block(matrix, block, shape.height) {
+                part.push(&panel, menu, shape.height, 2 * index_type.size() as u32);
+            }
+            part
+        };
+        let parts: Vec<Part> = panels::blocks(matrix.rows, shape.height).into_par_iter().map(encode_block).collect();
+
+        let panel_runs = || parts.iter().flat_map(|part| part.runs.chunks(menu.loops.len()));
+        let used: Vec<usize> =
+            (0..menu.loops.len()).filter(|&index| panel_runs().any(|runs| runs[index] > 0)).collect();
+        Self {
+            shape,
+            loops: used.iter().map(|&index| menu.loops[index]).collect(),
+            values: parts.iter().map(|part| &part.values[..]).collect::<Vec<_>>().concat(),
+            index: parts.iter().map(|part| &part.index[..]).collect::<Vec<_>>().concat(),
+            index_type,
+            runs: panel_runs().flat_map(|runs| used.iter().map(|&index| runs[index])).collect(),
+            rows: parts.iter().flat_map(|part| &part.rows).copied().collect(),
+        }
+    }
+
+    pub fn panels(&self) -> usize {
+        self.rows.len() / self.shape.height
+    }
+
+    /// Whether every panel runs the loop, so that the code need not test for it.
+    pub fn always_runs(&self, index: usize) -> bool {
+        self.runs.chunks(self.loops.len()).all(|runs| runs[index] > 0)
+    }
+
+    pub fn bytes(&self) -> usize {
+        let narrow = |numbers: &[u32]| numbers.len() * narrowest(numbers).size();
+        4 * self.values.len() + self.index.len() * self.index_type.size() + narrow(&self.runs) + narrow(&self.rows)
+    }
+}
+
+impl Part {
+    fn push(&mut self, panel: &Panel, menu: &Menu, height: usize, bytes_per_turn: u32) {
+        let cover = menu.cover(&panel.columns);
+        // Each subset's columns, last first, so that popping takes them in rising order.
+        let mut waiting: Vec<Vec<&Column>> = vec![Vec::new(); 1 << height];
+        panel.columns.iter().rev().for_each(|column| waiting[usize::from(column.subset)].push(column));
+        for &(from, to, count) in &cover.moves {
+            let moved: Vec<&Column> = waiting[usize::from(from)].drain(..count as usize).collect();
+            waiting[usize::from(to)].splice(..0, moved);
+        }
+        for (slots, &turns) in menu.loops.iter().zip(&cover.turns) {
+            self.runs.push(turns * bytes_per_turn);
+            for &subset in slots.iter().cycle().take(2 * turns as usize) {
+                // An idle slot multiplies zeros into a row of x that the panel reads anyway.
+                let idle = Column { weights: [0.0; Shape::TALLEST], ..panel.columns[0] };
+                let column = waiting[usize::from(subset)].pop().unwrap_or(&idle);
+                self.index.push(column.number);
+                self.values.extend(members(subset).map(|row| column.weights[row]));
+            }
+        }
+        assert!(waiting.iter().all(Vec::is_empty), "the cover has a slot for every column");
+        self.rows.extend((0..height).map(|place| panel.rows.get(place).unwrap_or(&panel.rows[0])));
+    }
+}

@@ -1,0 +1,138 @@
+//! Chooses which rows share a panel, and merges their columns.
+//!
+//! The more the rows of a panel overlap, the fewer loads of x they need. Rows are only regrouped
+//! within a *block* of neighbours, which keeps the work linear and the stores to y close together.
+
+use std::ops::Range;
+
+use multiversion::multiversion;
+
+use super::{Shape, Subset};
+use crate::matrix::{Row, Sparse};
+
+const BLOCK_ROWS: usize = 64;
+const SWAP_PASSES: usize = 4;
+
+/// A column that some row of a panel uses.
+#[derive(Clone, Copy)]
+pub(super) struct Column {
+    pub number: u32,
+    pub subset: Subset,
+    /// By panel row. Rows outside the subset have 0.
+    pub weights: [f32; Shape::TALLEST],
+}
+
+pub(super) struct Panel {
+    /// As many as the height, or fewer in the last panel.
+    pub rows: Vec<u32>,
+    /// Rising.
+    pub columns: Vec<Column>,
+}
+
+/// Cuts the rows into blocks, of which all but the last fill whole panels.
+pub(super) fn blocks(rows: usize, height: usize) -> Vec<Range<usize>> {
+    let length = BLOCK_ROWS / height * height;
+    (0..rows).step_by(length).map(|first| first..rows.min(first + length)).collect()
+}
+
+pub(super) fn of_block(matrix: &Sparse, block: Range<usize>, height: usize) -> Vec<Panel> {
+    let rows: Vec<Row<'_>> = block.clone().map(|id| matrix.row(id)).collect();
+    let mut order: Vec<usize> = (0..rows.len()).collect();
+    if height > 1 && rows.len() > height {
+        let affinity = affinities(&rows, matrix.cols);
+        group_greedily(&mut order, height, &affinity);
+        improve_by_swaps(&mut order, height, &affinity);
+    }
+    let panel = |members: &[usize]| Panel {
+        rows: members.iter().map(|member| (block.start + member) as u32).collect(),
+        columns: merge(members.iter().map(|&member| rows[member]).collect()),
+    };
+    order.chunks(height).map(panel).collect()
+}
+
+/// How many columns each pair of rows shares.
+type Affinity = Vec<[i32; BLOCK_ROWS]>;
+
+#[multiversion(targets("x86_64+avx2+popcnt"))]
+fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
+    // Long, nearly empty rows are folded into fewer bits, which keeps the work in step with the non-zeros.
+    let mean_length = rows.iter().map(|row| row.columns.len()).sum::<usize>() / rows.len();
+    let words = cols.min(32 * mean_length).div_ceil(64).next_power_of_two();
+    let mut bits = vec![0u64; rows.len() * words];
+    for (row, bits) in rows.iter().zip(bits.chunks_mut(words)) {
+        row.columns.iter().for_each(|&column| bits[(column as usize / 64) & (words - 1)] |= 1 << (column % 64));
+    }
+    let mut affinity = vec![[0; BLOCK_ROWS]; rows.len()];
+    for (a, first) in bits.chunks(words).enumerate() {
+        for (b, second) in bits.chunks(words).enumerate().take(a) {
+            let mut shared = 0u32;
+            for (first, second) in first.iter().zip(second) {
+                shared += (first & second).count_ones();
+            }
+            // The cap keeps a panel's sum within an i32.
+            let shared = shared.min(1 << 24) as i32;
+            (affinity[a][b], affinity[b][a]) = (shared, shared);
+        }
+    }
+    affinity
+}
+
+/// Fills each panel in turn with the rows that share most with those already in it.
+fn group_greedily(order: &mut [usize], height: usize, affinity: &Affinity) {
+    for place in (0..order.len()).filter(|place| place % height != 0) {
+        let panel = &order[place - place % height..place];
+        let shared = |candidate: &usize| panel.iter().map(|&member| affinity[member][order[*candidate]]).sum::<i32>();
+        let best = (place..order.len()).rev().max_by_key(shared).unwrap_or(place);
+        order[place..=best].rotate_right(1);
+    }
+}
+
+fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
+    let shared_with = |members: &[usize]| -> [i32; BLOCK_ROWS] {
+        std::array::from_fn(|row| members.iter().map(|&member| affinity[member][row]).sum())
+    };
+    let mut shared: Affinity = order.chunks(height).map(shared_with).collect();
+    for _ in 0..SWAP_PASSES {
+        let mut improved = false;
+        for first in 0..order.len() {
+            let here = first / height;
+            for there in here + 1..shared.len() {
+                for second in there * height..order.len().min((there + 1) * height) {
+                    let (a, b) = (order[first], order[second]);
+                    if shared[there][a] + shared[here][b] - 2 * affinity[a][b] > shared[here][a] + shared[there][b] {
+                        order.swap(first, second);
+                        for panel in [here, there] {
+                            shared[panel] = shared_with(&order[panel * height..order.len().min((panel + 1) * height)]);
+                        }
+                        improved = true;
+                    }
+                }
+            }
+        }
+        if !improved {
+            break;
+        }
+    }
+}
+
+fn merge(rows: Vec<Row<'_>>) -> Vec<Column> {
+    let head = |row: &Row<'_>, at: usize| row.columns.get(at).copied().unwrap_or(u32::MAX);
+    let mut cursors = [0; Shape::TALLEST];
+    let mut columns = Vec::with_capacity(rows.iter().map(|row| row.columns.len()).max().unwrap_or(0) * 2);
+    loop {
+        let number = rows.iter().zip(cursors).map(|(row, at)| head(row, at)).min().unwrap_or(u32::MAX);
+        if number == u32::MAX {
+            return columns;
+        }
+        let mut column = Column { number, subset: 0, weights: [0.0; Shape::TALLEST] };
+        for (member, (row, at)) in rows.iter().zip(&mut cursors).enumerate() {
+            // Whether a row uses the column is a coin toss, so this has no branch on it.
+            let is_used = head(row, *at) == number;
+            let weight = row.values.get(*at).copied().unwrap_or(0.0) as f32;
+            column.weights[member] = std::hint::select_unpredictable(is_used, weight, 0.0);
+            column.subset |= Subset::from(is_used) << member;
+            *at += usize::from(is_used);
+        }
+        columns.push(column);
+    }
+}

@@ -1,0 +1,53 @@
+//! The text of `NAME.S`: a head comment, the code, and the blobs as read-only data.
+
+use super::{Kernel, comment_safe};
+use crate::io::{Files, GENERATED};
+use crate::matrix::{Layer, Sparse};
+use crate::pack::blob_name;
+
+/// Assemblers look in the current folder before any `-I`, where an older blob of the same name may lie.
+const INCLUDE_BLOB: &str = r#"    .macro spc_incbin folder, file
+    .incbin "\folder/\file"
+    .endm
+#ifdef SPC_DIR
+#define SPC_BLOB(file) spc_incbin SPC_DIR, file
+#else
+#define SPC_BLOB(file) .incbin file
+#endif
+"#;
+
+pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) -> String {
+    let (info, name) = (&layer.info, &layer.info.name);
+    let mut head = vec![
+        format!("{GENERATED}. Do not edit."),
+        String::new(),
+        format!("spc_{name}: y = W x, declared in {name}.h"),
+        format!("  source:  \"{}\"", comment_safe(&info.source)),
+        format!("  W:       {} x {} with {} non-zeros", info.rows, info.cols, layer.matrix.nnz()),
+        format!("  options: {} --layout {}", kernel.options, kernel.layout),
+        String::new(),
+    ];
+    head.extend_from_slice(&kernel.notes);
+    let mut text: String = head.iter().map(|line| format!("// {line}").trim_end().to_owned() + "\n").collect();
+
+    let [workspace, product] = &kernel.functions;
+    text += &format!("\n{}\n    .text\n{workspace}\n{product}\n", kernel.preamble);
+    text += "// The checksums make this file change whenever the weights do.\n";
+    text += &format!("{INCLUDE_BLOB}\n    .section .rodata\n");
+    let include = |array: &str| {
+        let file = blob_name(name, array);
+        format!("    SPC_BLOB(\"{file}\") // {}\n", files[&file].checksum)
+    };
+    for blob in &kernel.blobs {
+        text += &format!("    .p2align 6\n.L{}:\n{}", blob.array, include(blob.array));
+        if let (bytes @ 1.., filler) = blob.overrun {
+            text += &format!("    .fill {bytes}, 1, {filler:#04x} // read ahead, never used\n");
+        }
+    }
+    if layer.bias.is_some() {
+        let symbol = format!("spc_{name}_bias");
+        text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n");
+        text += &format!("{}    .size {symbol}, . - {symbol}\n", include("bias"));
+    }
+    text + "\n    .section .note.GNU-stack, \"\", @progbits\n"
+}

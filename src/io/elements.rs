@@ -1,0 +1,31 @@
+//! Arrays as little-endian bytes.
+
+use std::io::{self, Write};
+
+use crate::matrix::Dtype;
+
+/// `None` if the bytes are no whole number of elements.
+pub(crate) fn read_elements<T: bytemuck::Pod>(bytes: &[u8]) -> Option<Vec<T>> {
+    bytes.len().is_multiple_of(size_of::<T>()).then(|| bytemuck::pod_collect_to_vec(bytes))
+}
+
+/// Writes `values`, which `dtype` must hold exactly.
+pub(crate) fn write_elements<T: Copy + Into<f64>>(dtype: Dtype, values: &[T], out: &mut dyn Write) -> io::Result<()> {
+    #[inline(always)]
+    fn convert<T: Copy + Into<f64>>(dtype: Dtype, values: &[T], bytes: &mut [u8]) {
+        bytes.chunks_exact_mut(dtype.size()).zip(values).for_each(|(bytes, &value)| dtype.write(value.into(), bytes));
+    }
+    let mut bytes = Vec::new();
+    for values in values.chunks(1 << 15) {
+        bytes.resize(values.len() * dtype.size(), 0);
+        // A constant type lets the loops for the common ones vectorise.
+        match dtype {
+            Dtype::F32 => convert(Dtype::F32, values, &mut bytes),
+            Dtype::U16 => convert(Dtype::U16, values, &mut bytes),
+            Dtype::U8 => convert(Dtype::U8, values, &mut bytes),
+            _ => convert(dtype, values, &mut bytes),
+        }
+        out.write_all(&bytes)?;
+    }
+    Ok(())
+}

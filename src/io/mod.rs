@@ -1,0 +1,28 @@
+//! Files: one module per format, and the safe writing that they all go through.
+
+mod bytes;
+mod checksum;
+mod container;
+pub(crate) mod depfile;
+mod elements;
+mod folder;
+mod format;
+mod manifest;
+mod mtx;
+mod npy;
+mod onnx;
+mod pending;
+mod save;
+mod tensor;
+mod weights;
+
+pub(crate) use bytes::{Bytes, beside};
+pub(crate) use checksum::Checksum;
+pub(crate) use elements::{read_elements, write_elements};
+pub(crate) use folder::{BuildFolder, GENERATED, StagedFiles};
+pub use format::FileFormat;
+pub(crate) use manifest::{Fields, Files, LayerRecord, MANIFEST, Manifest, fields};
+pub(crate) use pending::{PendingFile, same_path};
+pub use save::Output;
+pub(crate) use save::{Saved, Saver};
+pub use weights::{ReadOptions, Weights};

@@ -1,0 +1,154 @@
+//! The banner, spc's own comments and the size line.
+
+use super::text::{line_number, lines, whole, without_comment, words};
+use crate::error::{Context, Error, Result, bail, excerpt};
+use crate::limits::Limits;
+
+pub(super) const NAME_COMMENT: &str = "% spc name: ";
+pub(super) const MAPS_COMMENT: &str = "% spc maps: ";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Field {
+    Real,
+    Integer,
+    Pattern,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Symmetry {
+    General,
+    Symmetric,
+    Skew,
+}
+
+pub(super) struct Header {
+    /// Entries have one index, and form one column.
+    pub vector: bool,
+    pub coordinate: bool,
+    pub field: Field,
+    pub symmetry: Symmetry,
+    pub rows: usize,
+    pub cols: usize,
+    /// How many entries the size line promises. Nothing is allocated on its word.
+    pub entries: u64,
+    pub name: Option<String>,
+    pub maps: Option<String>,
+    /// Where the entries start.
+    pub body: usize,
+}
+
+/// The words of the banner after `%%MatrixMarket`.
+fn banner(line: &[u8]) -> Option<impl Iterator<Item = &[u8]>> {
+    let percents = line.iter().take_while(|&&byte| byte == b'%').count();
+    let mut words = words(&line[percents..]);
+    (percents > 0 && words.next()?.eq_ignore_ascii_case(b"MatrixMarket")).then_some(words)
+}
+
+/// The banner's line: the first that is neither blank nor another comment.
+fn find_banner(text: &[u8]) -> Option<(usize, &[u8])> {
+    lines(text, 0).take_while(|(_, line)| line[0] == b'%').find(|(_, line)| banner(line).is_some())
+}
+
+/// Whether `text`, without a byte-order mark, starts like a Matrix Market file.
+pub(crate) fn has_banner(text: &[u8]) -> bool {
+    text.trim_ascii_start().starts_with(b"%") && find_banner(text).is_some()
+}
+
+impl Header {
+    pub fn parse(text: &[u8], limits: &Limits) -> Result<Self> {
+        let place = |at: usize| format!("line {}", line_number(text, at));
+        let Some((start, line)) = find_banner(text) else { bail!("expected a `%%MatrixMarket` banner") };
+        let mut header = Self::from_banner(line).at(place(start))?;
+        for (at, line) in lines(text, start).skip(1) {
+            if line[0] != b'%' {
+                header.body = at + line.len();
+                header.read_size(line, limits).at(place(at))?;
+                return Ok(header);
+            }
+            header.name = own_comment(line, NAME_COMMENT).or(header.name);
+            header.maps = own_comment(line, MAPS_COMMENT).or(header.maps);
+        }
+        bail!("the file ends after its banner; expected a size line")
+    }
+
+    fn from_banner(line: &[u8]) -> Result<Self> {
+        let mut words = banner(line).into_iter().flatten();
+        let vector = choose(words.next(), "object", &[("matrix", false), ("vector", true)])?;
+        let coordinate = choose(words.next(), "format", &[("coordinate", true), ("array", false)])?;
+        let field = words.next();
+        if field.is_some_and(|word| word.eq_ignore_ascii_case(b"complex")) {
+            bail!("found a complex matrix; spc works on real ones");
+        }
+        let fields = [
+            ("real", Field::Real),
+            ("double", Field::Real),
+            ("float", Field::Real),
+            ("integer", Field::Integer),
+            ("unsigned-integer", Field::Integer),
+            ("pattern", Field::Pattern),
+        ];
+        let field = choose(field, "field", &fields)?;
+        let symmetries = [
+            ("general", Symmetry::General),
+            ("symmetric", Symmetry::Symmetric),
+            ("skew-symmetric", Symmetry::Skew),
+            // With real values, Hermitian is symmetric.
+            ("hermitian", Symmetry::Symmetric),
+        ];
+        let symmetry = choose(words.next(), "symmetry", &symmetries)?;
+        if let Some(extra) = words.next().filter(|word| word[0] != b'%') {
+            bail!("found {} after the banner's five words, expected the end of the line", excerpt(extra));
+        }
+        if field == Field::Pattern && !coordinate {
+            bail!("found an array of the field `pattern`; expected `coordinate`, or a field with values");
+        }
+        if vector && symmetry != Symmetry::General {
+            bail!("found a vector with a symmetry; expected `general`");
+        }
+        Ok(Self { vector, coordinate, field, symmetry, rows: 0, cols: 0, entries: 0, name: None, maps: None, body: 0 })
+    }
+
+    fn read_size(&mut self, line: &[u8], limits: &Limits) -> Result<()> {
+        let numbers: Option<Vec<u64>> = words(without_comment(line)).take(4).map(whole).collect();
+        let (rows, cols, listed) = match (self.vector, self.coordinate, numbers.as_deref()) {
+            (false, true, Some(&[rows, cols, entries])) => (rows, cols, Some(entries)),
+            (false, false, Some(&[rows, cols])) => (rows, cols, None),
+            (true, true, Some(&[rows, entries])) => (rows, 1, Some(entries)),
+            (true, false, Some(&[rows])) => (rows, 1, None),
+            _ => bail!(
+                "found {}, expected the size line `{}{}`",
+                excerpt(line),
+                if self.vector { "length" } else { "rows columns" },
+                if self.coordinate { " entries" } else { "" }
+            ),
+        };
+        self.rows = limits.check_dimension("rows", rows)?;
+        self.cols = limits.check_dimension("columns", cols)?;
+        if self.symmetry != Symmetry::General && rows != cols {
+            bail!("found {rows} rows and {cols} columns, but the banner's symmetry needs a square matrix");
+        }
+        self.entries = listed.unwrap_or(match self.symmetry {
+            Symmetry::General => rows * cols,
+            Symmetry::Symmetric => rows * (rows + 1) / 2,
+            Symmetry::Skew => rows * rows.saturating_sub(1) / 2,
+        });
+        Ok(())
+    }
+}
+
+/// The text after `prefix`, in whatever case and spacing an editor left the comment.
+fn own_comment(line: &[u8], prefix: &str) -> Option<String> {
+    let mut found = words(&line[1..]);
+    let matches =
+        words(&prefix.as_bytes()[1..]).all(|word| found.next().is_some_and(|found| found.eq_ignore_ascii_case(word)));
+    matches.then(|| found.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" "))
+}
+
+fn choose<T: Copy>(word: Option<&[u8]>, what: &str, choices: &[(&str, T)]) -> Result<T> {
+    let found = word.and_then(|word| choices.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes())));
+    found.map(|&(_, value)| value).ok_or_else(|| {
+        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+        let found = word.map_or("nothing".to_owned(), excerpt);
+        Error::input(format!("found {found} as the banner's {what}, expected one of {}", names.join(", ")))
+    })
+}

@@ -1,0 +1,17 @@
+//! Matrix Market files, read and written on all threads.
+//!
+//! The reader is spc's own because no crate was both parallel and strict: `matrix-market-rs` reads
+//! a blank line as an entry and a missing value as 1, and panics on complex files.
+
+mod body;
+mod header;
+mod maps;
+mod read;
+mod text;
+mod write;
+
+pub(crate) use header::has_banner;
+pub(crate) use maps::{load_maps, stage_maps};
+pub(crate) use read::read;
+pub(crate) use text::to_ascii_compatible;
+pub(crate) use write::write;

@@ -1,0 +1,180 @@
+//! Reads a whole Matrix Market file: cuts it into chunks of lines, parses them and joins the results.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use super::body::{BadLine, for_each_entry};
+use super::header::{Field, Header, Symmetry};
+use super::text::{line_end, line_number};
+use crate::error::{Error, Result, bail};
+use crate::limits::Limits;
+use crate::matrix::{Assembler, Entry, Matrix, gather_strided};
+use crate::progress::{Progress, Stage};
+
+/// A chunk's entries fit a core's cache. The size is fixed, so chunks do not depend on the threads.
+const CHUNK_BYTES: usize = 1 << 19;
+
+pub(crate) struct MatrixFile {
+    pub matrix: Matrix,
+    /// The file has positions and no values.
+    pub is_pattern: bool,
+    /// The name that spc left in a comment.
+    pub name: Option<String>,
+    /// spc's comment on the maps beside the file.
+    pub maps: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+/// `text` has passed through [`super::to_ascii_compatible`].
+pub(crate) fn read(text: &[u8], limits: &Limits, progress: &Progress) -> Result<MatrixFile> {
+    let header = Header::parse(text, limits)?;
+    // An entry takes at least two bytes of the file, which bounds what a lying size line can claim.
+    let plausible = u128::from(header.entries.min(text.len() as u64 / 2));
+    let copies = if header.symmetry == Symmetry::General { 1 } else { 2 };
+    limits.check_memory("reading it", plausible * copies * if header.coordinate { 28 } else { 16 })?;
+
+    let mut reader =
+        Reader { text, header: &header, stage: progress.stage("reading", text.len()), warnings: Vec::new() };
+    let matrix = if header.coordinate { reader.coordinate()? } else { reader.array()? };
+    let warnings = reader.warnings;
+    Ok(MatrixFile {
+        matrix,
+        is_pattern: header.field == Field::Pattern,
+        name: header.name,
+        maps: header.maps,
+        warnings,
+    })
+}
+
+struct Reader<'a> {
+    text: &'a [u8],
+    header: &'a Header,
+    stage: Stage<'a>,
+    warnings: Vec<String>,
+}
+
+impl Reader<'_> {
+    fn coordinate(&mut self) -> Result<Matrix> {
+        let header = self.header;
+        let assembler = Assembler::new(header.rows, header.cols);
+        let mirror_sign = match header.symmetry {
+            Symmetry::General => None,
+            Symmetry::Symmetric => Some(1.0),
+            Symmetry::Skew => Some(-1.0),
+        };
+        let batches = self.parse_chunks(
+            |entry| entry,
+            |entries: &mut Vec<Entry>| {
+                if let Some(sign) = mirror_sign {
+                    for index in 0..entries.len() {
+                        let Entry { row, column, value } = entries[index];
+                        entries.extend((row != column).then_some(Entry {
+                            row: column,
+                            column: row,
+                            value: sign * value,
+                        }));
+                    }
+                }
+                assembler.batch(entries)
+            },
+        )?;
+        let (matrix, mut duplicates) = assembler.finish(batches);
+        if duplicates > 0 && mirror_sign.is_some() {
+            duplicates = self.check_mirrored_duplicates()?;
+        }
+        if duplicates > 0 {
+            let entries = if duplicates == 1 { "entry repeats" } else { "entries repeat" };
+            self.warnings.push(format!("{duplicates} duplicate {entries} an earlier position; they were summed"));
+        }
+        Ok(Matrix::Sparse(matrix))
+    }
+
+    /// Counts the repeats as the file lists them, and refuses an entry that is listed with its mirror image.
+    fn check_mirrored_duplicates(&self) -> Result<usize> {
+        let mut first_seen = HashMap::new();
+        let (mut duplicates, mut clash) = (0, None);
+        for_each_entry(self.text, self.header.body..self.text.len(), self.header, |at, Entry { row, column, .. }| {
+            if clash.is_none() {
+                let &mut (first_at, first_row) =
+                    first_seen.entry((row.min(column), row.max(column))).or_insert((at, row));
+                duplicates += usize::from(first_at != at);
+                clash = (first_row != row).then_some((first_at, at, row + 1, column + 1));
+            }
+        })
+        .map_err(|bad| self.error(bad))?;
+        if let Some((first, second, row, column)) = clash {
+            bail!(
+                "line {} lists ({column}, {row}) and line {} lists ({row}, {column}), but the banner's symmetry \
+                 makes one the mirror of the other; list one, or call the matrix `general`",
+                line_number(self.text, first),
+                line_number(self.text, second)
+            );
+        }
+        Ok(duplicates)
+    }
+
+    fn array(&mut self) -> Result<Matrix> {
+        let &Header { rows, cols, symmetry, .. } = self.header;
+        let values = self.parse_chunks(|entry| entry.value, |values: &mut Vec<f64>| values.clone())?.concat();
+        // Columns follow one another. With a symmetry each starts at the diagonal, or just below it.
+        let triangle = |row: usize, column: usize, size: usize| values[column * (2 * size - column - 1) / 2 + row];
+        Ok(Matrix::F64(match symmetry {
+            Symmetry::General => gather_strided(rows, cols, |row, column| values[column * rows + row]),
+            Symmetry::Symmetric => {
+                gather_strided(rows, cols, |row, column| triangle(row.max(column), row.min(column), rows))
+            }
+            Symmetry::Skew => gather_strided(rows, cols, |row, column| match row.cmp(&column) {
+                std::cmp::Ordering::Greater => triangle(row - 1, column, rows - 1),
+                std::cmp::Ordering::Equal => 0.0,
+                std::cmp::Ordering::Less => 0.0 - triangle(column - 1, row, rows - 1),
+            }),
+        }))
+    }
+
+    /// Parses each chunk into `item`s and gives them to `finish`. The earliest bad line is the error.
+    fn parse_chunks<T, R: Send>(
+        &mut self,
+        item: impl Fn(Entry) -> T + Sync,
+        finish: impl Fn(&mut Vec<T>) -> R + Sync,
+    ) -> Result<Vec<R>> {
+        let parsed: Vec<Result<_, BadLine>> = chunks(self.text, self.header.body)
+            .into_par_iter()
+            .map_init(Vec::new, |items, chunk| {
+                items.clear();
+                let rounded =
+                    for_each_entry(self.text, chunk.clone(), self.header, |_, entry| items.push(item(entry)))?;
+                self.stage.advance(chunk.len());
+                Ok((items.len(), rounded, finish(items)))
+            })
+            .collect();
+        let (mut found, mut rounded, mut parts) = (0, 0, Vec::new());
+        for result in parsed {
+            let (count, rounded_here, part) = result.map_err(|bad| self.error(bad))?;
+            (found, rounded) = (found + count as u64, rounded + rounded_here);
+            parts.push(part);
+        }
+        if found != self.header.entries {
+            bail!("found {found} entries, but the size line promises {}", self.header.entries);
+        }
+        if rounded > 0 {
+            self.warnings.push(format!("{rounded} integers past 2^53 were rounded to the nearest f64"));
+        }
+        Ok(parts)
+    }
+
+    fn error(&self, bad: BadLine) -> Error {
+        Error::input(format!("line {}: {}", line_number(self.text, bad.at), bad.problem))
+    }
+}
+
+fn chunks(text: &[u8], mut start: usize) -> Vec<Range<usize>> {
+    let mut chunks = Vec::new();
+    while start < text.len() {
+        let end = text.len().min(line_end(text, text.len().min(start + CHUNK_BYTES)) + 1);
+        chunks.push(start..end);
+        start = end;
+    }
+    chunks
+}

@@ -1,0 +1,75 @@
+//! Lines, words and numbers, in the forms that people and old programs write them.
+
+use std::borrow::Cow;
+
+use crate::error::excerpt;
+
+/// Drops a byte-order mark, and narrows UTF-16, which PowerShell's `>` writes.
+pub(crate) fn to_ascii_compatible(bytes: &[u8]) -> Cow<'_, [u8]> {
+    let narrow = |units: &[u8], unit: fn([u8; 2]) -> u16| {
+        // Only comments may hold anything but ASCII, and their text is not kept.
+        Cow::Owned(units.as_chunks().0.iter().map(|&pair| u8::try_from(unit(pair)).unwrap_or(b'?')).collect())
+    };
+    match bytes {
+        [0xEF, 0xBB, 0xBF, rest @ ..] => Cow::Borrowed(rest),
+        [0xFF, 0xFE, rest @ ..] => narrow(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => narrow(rest, u16::from_be_bytes),
+        [b'%', 0, ..] => narrow(bytes, u16::from_le_bytes),
+        [0, b'%', 0, b'%', ..] => narrow(bytes, u16::from_be_bytes),
+        _ => Cow::Borrowed(bytes),
+    }
+}
+
+/// Where the line that holds `at` ends: at an LF, a CR or the end of the text.
+pub(super) fn line_end(text: &[u8], at: usize) -> usize {
+    memchr::memchr2(b'\n', b'\r', &text[at..]).map_or(text.len(), |length| at + length)
+}
+
+/// The lines from `start` on that are not blank, each with its offset and without its margins.
+pub(super) fn lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &[u8])> {
+    let mut at = start;
+    std::iter::from_fn(move || {
+        at += text[at..].iter().position(|byte| !byte.is_ascii_whitespace())?;
+        let start = at;
+        at = line_end(text, at);
+        Some((start, text[start..at].trim_ascii_end()))
+    })
+}
+
+/// The number, from 1, of the line that holds `at`. A CRLF is one line end.
+pub(super) fn line_number(text: &[u8], at: usize) -> usize {
+    let ends = memchr::memchr2_iter(b'\n', b'\r', &text[..at]);
+    1 + ends.filter(|&end| text[end] == b'\n' || text.get(end + 1) != Some(&b'\n')).count()
+}
+
+pub(super) fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
+}
+
+pub(super) fn without_comment(line: &[u8]) -> &[u8] {
+    &line[..memchr::memchr(b'%', line).unwrap_or(line.len())]
+}
+
+/// A whole word as a number. Fortran's `1.5D+02` is 150.
+pub(super) fn real(word: &[u8]) -> Result<f64, String> {
+    let parsed = fast_float2::parse::<f64, _>(word).or_else(|_| {
+        let with_e: Vec<u8> = word.iter().map(|&byte| if byte | 0x20 == b'd' { b'e' } else { byte }).collect();
+        fast_float2::parse(with_e)
+    });
+    match parsed {
+        Ok(value) if value.is_infinite() && word.iter().any(u8::is_ascii_digit) => {
+            Err(format!("{} is too large for f64", excerpt(word)))
+        }
+        Ok(value) => Ok(value),
+        Err(_) if word.contains(&b',') => {
+            Err(format!("found {}, expected a number with a decimal point and no comma", excerpt(word)))
+        }
+        Err(_) => Err(format!("found {}, expected a number", excerpt(word))),
+    }
+}
+
+/// A count or an index. R writes 100000 as `1e+05`.
+pub(super) fn whole(word: &[u8]) -> Option<u64> {
+    let exact = std::str::from_utf8(word).ok()?.parse().ok();
+    exact.or_else(|| real(word).ok().filter(|value| *value >= 0.0 && value.fract() == 0.0).map(|value| value as u64))
+}

@@ -1,0 +1,265 @@
+//! Follows stored tensors through the operators that only rearrange or rescale them.
+//!
+//! Anything that cannot be followed exactly is not followed, and the tensor is then reported as skipped.
+
+use std::sync::Arc;
+
+use super::graph::{Graph, Node, ValueId};
+use super::tensors::{Placed, dtype_of};
+use crate::io::tensor::{Data, Parameter, Step, Store, Tensor, View};
+use crate::matrix::Dtype;
+
+/// Shapes, axes and bounds are never longer than this.
+const LONGEST_LIST: usize = 1024;
+
+#[derive(Clone)]
+pub(super) struct Constant {
+    pub view: View,
+    pub dtype: Dtype,
+}
+
+/// For each value of the graph, the view of stored tensors that it is.
+pub(super) struct Constants {
+    values: Vec<Option<Constant>>,
+    /// For each node, whether it was followed.
+    pub followed: Vec<bool>,
+}
+
+impl Constants {
+    pub fn trace(graph: &Graph, tensors: &[Placed], store: &mut Store) -> Self {
+        let stored = |tensor: usize| {
+            let (index, view) = tensors[tensor].stored.clone()?;
+            Some(Constant { view, dtype: store.tensors[index].dtype })
+        };
+        let mut constants =
+            Self { values: graph.values.iter().map(|value| stored(value.tensor?)).collect(), followed: Vec::new() };
+        for node in &graph.nodes {
+            let outputs = match node.op.as_str() {
+                "Constant" => literal(node, store).map(|constant| vec![constant]),
+                "Split" => constants.split(node, store),
+                _ => constants.follow(node, store).map(|constant| vec![constant]),
+            };
+            constants.followed.push(outputs.is_some());
+            for (value, constant) in node.outputs.iter().zip(outputs.into_iter().flatten()) {
+                value.iter().for_each(|&value| constants.values[value] = Some(constant.clone()));
+            }
+        }
+        constants
+    }
+
+    pub fn get(&self, value: ValueId) -> Option<&Constant> {
+        self.values[value].as_ref()
+    }
+
+    pub fn input(&self, node: &Node, position: usize) -> Option<&Constant> {
+        self.get(node.input(position)?)
+    }
+
+    fn follow(&self, node: &Node, store: &Store) -> Option<Constant> {
+        let Constant { view, dtype } = self.input(node, 0)?;
+        let list = |name, position| self.list(node, name, position, store);
+        let view = match node.op.strip_prefix("com.microsoft.").filter(|op| op.ends_with("Linear")).unwrap_or(&node.op)
+        {
+            "Identity" => view.clone(),
+            "Cast" => return cast(view, *dtype, dtype_of(node.integer("to", 0))?),
+            "Transpose" => match node.attribute("perm") {
+                None => view.reversed_axes(),
+                Some(perm) => view.permuted(
+                    axes(&perm.integers, view.rank()).filter(|order| order.len() == view.rank())?.into_iter(),
+                ),
+            },
+            "Reshape" => view.reshaped(new_shape(view, &list("shape", 1)??, node.integer("allowzero", 0) != 0)?)?,
+            "Flatten" => {
+                let axis = node.integer("axis", 1);
+                let axis = usize::try_from(if axis < 0 { axis + view.rank() as i64 } else { axis }).ok()?;
+                let (before, after) = view.shape.split_at_checked(axis)?;
+                view.reshaped(vec![before.iter().product(), after.iter().product()])?
+            }
+            "Unsqueeze" => {
+                let added = list("axes", 1)??;
+                let rank = Some(view.rank() + added.len()).filter(|&rank| rank <= LONGEST_LIST)?;
+                let (added, mut kept) = (axes(&added, rank)?, view.shape.iter().copied());
+                view.reshaped(
+                    (0..rank)
+                        .map(|axis| if added.contains(&axis) { Some(1) } else { kept.next() })
+                        .collect::<Option<_>>()?,
+                )?
+            }
+            "Squeeze" => {
+                let is_unit = |axis: &usize| view.shape[*axis] == 1;
+                let removed = match list("axes", 1)? {
+                    Some(listed) => axes(&listed, view.rank()).filter(|removed| removed.iter().all(is_unit))?,
+                    None => (0..view.rank()).filter(is_unit).collect(),
+                };
+                view.permuted((0..view.rank()).filter(|axis| !removed.contains(axis)))
+            }
+            "Slice" => slice(view, &list("starts", 1)??, &list("ends", 2)??, list("axes", 3)?, list("steps", 4)?)?,
+            "Concat" => {
+                let parts = (0..node.inputs.len()).map(|position| Some(self.input(node, position)?.view.clone()));
+                let joined = View::joined(axis(node.integer("axis", 0), view.rank())?, parts.collect::<Option<_>>()?)?;
+                // More elements than are stored means that weights repeat, and their copies cannot be pruned apart.
+                let stored: usize = joined.tensors().into_iter().map(|tensor| store.count(tensor)).sum();
+                (joined.count() <= stored).then_some(joined)?
+            }
+            "DequantizeLinear" if !dtype.is_float() => {
+                let (scale, zero_point) = self.quantisation(node, view, store)?;
+                let dtype = self.input(node, 1)?.dtype;
+                return Some(Constant { view: view.then(&Arc::new(Step::Dequantise { scale, zero_point }))?, dtype });
+            }
+            "QuantizeLinear" if dtype.is_float() => return self.quantise(node, view, store),
+            _ => return None,
+        };
+        Some(Constant { view, dtype: *dtype })
+    }
+
+    /// A list that older opsets give as an attribute and newer ones as an input.
+    ///
+    /// The outer `None` is a list that is not constant, and the inner one a list that was left out.
+    fn list(&self, node: &Node, name: &str, position: usize, store: &Store) -> Option<Option<Vec<i64>>> {
+        if node.input(position).is_none() {
+            let listed = node.attribute(name).map(|attribute| attribute.integers.clone());
+            return listed.as_ref().is_none_or(|listed| listed.len() <= LONGEST_LIST).then_some(listed);
+        }
+        let view = &self.input(node, position).filter(|constant| constant.view.count() <= LONGEST_LIST)?.view;
+        Some(Some(view.values(store).into_iter().map(|value| value as i64).collect()))
+    }
+
+    fn split(&self, node: &Node, store: &Store) -> Option<Vec<Constant>> {
+        let Constant { view, dtype } = self.input(node, 0)?;
+        let axis = axis(node.integer("axis", 0), view.rank())?;
+        let (total, sizes) = (view.shape[axis], self.list(node, "split", 1, store)?);
+        let mut start = 0;
+        let part = |index: usize| {
+            let length = match &sizes {
+                Some(sizes) => usize::try_from(*sizes.get(index)?).ok().filter(|&length| length <= total - start)?,
+                None => total.div_ceil(node.outputs.len()).min(total - start),
+            };
+            start += length;
+            Some(Constant { view: view.sliced(axis, start - length, length, 1), dtype: *dtype })
+        };
+        (0..node.outputs.len()).map(part).collect()
+    }
+
+    fn quantise(&self, node: &Node, view: &View, store: &Store) -> Option<Constant> {
+        let dtype = match (self.input(node, 2), node.integer("output_dtype", 0)) {
+            (Some(zero_point), _) => zero_point.dtype,
+            (None, 0) => Dtype::U8,
+            (None, data_type) => dtype_of(data_type)?,
+        };
+        let (lowest, highest) = match dtype {
+            Dtype::I8 => (i8::MIN.into(), i8::MAX.into()),
+            Dtype::U8 => (0.0, u8::MAX.into()),
+            Dtype::I16 => (i16::MIN.into(), i16::MAX.into()),
+            Dtype::U16 => (0.0, u16::MAX.into()),
+            _ => return None,
+        };
+        let (scale, zero_point) = self.quantisation(node, view, store)?;
+        Some(Constant { view: view.then(&Arc::new(Step::Quantise { scale, zero_point, lowest, highest }))?, dtype })
+    }
+
+    /// The scale and zero point of a QuantizeLinear or DequantizeLinear node.
+    fn quantisation(&self, node: &Node, view: &View, store: &Store) -> Option<(Parameter, Parameter)> {
+        let along = axis(node.integer("axis", 1), view.rank());
+        let block = usize::try_from(node.integer("block_size", 0)).ok()?.max(1);
+        let parameter = |position, default| self.parameter(node.input(position), default, view, (along, block), store);
+        Some((parameter(1, 1.0)?, parameter(2, 0.0)?))
+    }
+
+    /// Ties the constant `value` to the elements of `view`.
+    ///
+    /// It is one number, or a vector that runs `along` an axis, or has the view's rank and serves
+    /// `block` elements of that axis with each entry.
+    pub fn parameter(
+        &self,
+        value: Option<ValueId>,
+        default: f64,
+        view: &View,
+        (along, block): (Option<usize>, usize),
+        store: &Store,
+    ) -> Option<Parameter> {
+        let Some(value) = value else { return Some(Parameter::constant(default)) };
+        let source = &self.get(value)?.view;
+        let (mut shape, mut blocks) = (vec![1; view.rank()], vec![1; view.rank()]);
+        if source.count() != 1 {
+            blocks[along?] = block;
+            match source.rank() {
+                1 => shape[along?] = source.count(),
+                rank if rank == view.rank() => shape.clone_from(&source.shape),
+                _ => return None,
+            }
+        }
+        view.parameter(source.values(store), &shape, &blocks, store)
+    }
+}
+
+/// A Constant node that gives numbers instead of a tensor.
+fn literal(node: &Node, store: &mut Store) -> Option<Constant> {
+    let (name, attribute) = ["value_int", "value_ints", "value_float", "value_floats"]
+        .into_iter()
+        .find_map(|name| Some((name, node.attribute(name)?)))?;
+    let (dtype, mut bytes) = match name.contains("int") {
+        true => (Dtype::I64, bytemuck::cast_slice(&attribute.integers).to_vec()),
+        false => (Dtype::F32, bytemuck::cast_slice(&attribute.floats).to_vec()),
+    };
+    let dims = if name.ends_with('s') { vec![bytes.len() / dtype.size()] } else { Vec::new() };
+    bytes.resize(dims.iter().product::<usize>() * dtype.size(), 0);
+    let view =
+        store.add(Tensor { name: node.name.clone(), dtype, big_endian: false, data: Data::Unpacked(bytes) }, dims);
+    Some(Constant { view, dtype })
+}
+
+fn cast(view: &View, from: Dtype, to: Dtype) -> Option<Constant> {
+    let view = match (from.is_float(), to.is_float()) {
+        _ if from == to => view.clone(),
+        (_, true) if to.size() > from.size() => view.clone(),
+        (_, true) => view.then(&Arc::new(Step::Round(to)))?,
+        (false, false) if to == Dtype::I64 && from != Dtype::U64 => view.clone(),
+        _ => return None,
+    };
+    Some(Constant { view, dtype: to })
+}
+
+/// A negative axis counts from the end.
+fn axis(axis: i64, rank: usize) -> Option<usize> {
+    usize::try_from(if axis < 0 { axis + rank as i64 } else { axis }).ok().filter(|&axis| axis < rank)
+}
+
+fn axes(listed: &[i64], rank: usize) -> Option<Vec<usize>> {
+    let mut seen = vec![false; rank];
+    listed.iter().map(|&listed| axis(listed, rank).filter(|&axis| !std::mem::replace(&mut seen[axis], true))).collect()
+}
+
+/// In Reshape's target, 0 copies the old length and one -1 takes what is left.
+fn new_shape(view: &View, target: &[i64], allow_zero: bool) -> Option<Vec<usize>> {
+    let length = |(axis, &length): (usize, &i64)| match length {
+        -1 => Some(1),
+        0 if !allow_zero => view.shape.get(axis).copied(),
+        _ => usize::try_from(length).ok(),
+    };
+    let mut shape: Vec<usize> = target.iter().enumerate().map(length).collect::<Option<_>>()?;
+    let known = shape.iter().try_fold(1usize, |count, &length| count.checked_mul(length)).filter(|&count| count > 0)?;
+    if let Some(free) = target.iter().position(|&length| length == -1) {
+        shape[free] = view.count() / known;
+    }
+    (shape.iter().product::<usize>() == view.count()).then_some(shape)
+}
+
+fn slice(view: &View, starts: &[i64], ends: &[i64], listed: Option<Vec<i64>>, steps: Option<Vec<i64>>) -> Option<View> {
+    let listed = listed.unwrap_or_else(|| (0..starts.len() as i64).collect());
+    let mut sliced = view.clone();
+    for (index, axis) in axes(&listed, view.rank())?.into_iter().enumerate() {
+        let step =
+            i128::from(steps.as_ref().map_or(Some(&1), |steps| steps.get(index)).copied().filter(|&step| step != 0)?);
+        let size = Some(view.shape[axis] as i128).filter(|&size| size > 0)?;
+        let from_end = |bound: &i64| i128::from(*bound) + if *bound < 0 { size } else { 0 };
+        let (start, end) = (from_end(starts.get(index)?), from_end(ends.get(index)?));
+        let (start, end) = if step > 0 {
+            (start.clamp(0, size), end.clamp(0, size))
+        } else {
+            (start.clamp(0, size - 1), end.clamp(-1, size - 1))
+        };
+        let length = ((end - start + step - step.signum()) / step).max(0);
+        sliced = sliced.sliced(axis, start as usize, length as usize, step as isize);
+    }
+    Some(sliced)
+}

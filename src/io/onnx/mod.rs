@@ -1,0 +1,46 @@
+//! ONNX models.
+//!
+//! spc reads the protobuf wire format itself and keeps byte ranges, where a generated decoder would
+//! copy every tensor and drop unknown fields. Writing then copies the file and replaces only weights.
+
+mod constants;
+mod external;
+mod graph;
+mod layers;
+mod patch;
+mod products;
+mod tensors;
+mod wire;
+
+use std::path::{Path, PathBuf};
+
+use super::Bytes;
+use super::tensor::{Model, Store};
+use crate::error::Result;
+use crate::limits::Limits;
+use constants::Constants;
+use graph::Graph;
+use tensors::{Placed, Placer};
+
+/// What it takes to write a model back, besides its tensors.
+pub(crate) struct Envelope {
+    tensors: Vec<Placed>,
+    /// The files of external data, which follow the model's own in the store.
+    pub data_files: Vec<PathBuf>,
+}
+
+/// Whether `bytes` start like a `ModelProto`. The format has no magic number.
+pub(crate) fn is_model(bytes: &[u8]) -> bool {
+    graph::starts_like_model(bytes)
+}
+
+/// `path` is where external data is looked for.
+pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result<(Model, Envelope)> {
+    let graph = Graph::parse(&bytes, limits)?;
+    let mut store = Store { files: vec![bytes], tensors: Vec::new() };
+    let mut placer = Placer::new(path, limits);
+    let tensors = graph.tensors.iter().map(|proto| placer.place(proto, &mut store)).collect::<Result<Vec<_>>>()?;
+    let constants = Constants::trace(&graph, &tensors, &mut store);
+    let (sites, skipped) = layers::find(&graph, &tensors, &constants, &store, limits)?;
+    Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files() }))
+}

@@ -1,0 +1,250 @@
+//! The operators that multiply by weights: which input is W, which way its K runs, and its bias.
+
+use std::sync::Arc;
+
+use super::constants::Constants;
+use super::graph::{Graph, Node, ValueId};
+use crate::io::tensor::{Site, Step, Store, View};
+use crate::matrix::{Conv, Layout};
+
+/// A tensor of more matrices than this is data of some other kind.
+const MOST_MATRICES: usize = 1 << 16;
+
+/// Why a constant operand of a product is no layer.
+type Refusal = &'static str;
+
+/// The layers that one input of a node gives.
+pub(super) struct Operand {
+    pub position: usize,
+    pub sites: Result<Vec<Site>, Refusal>,
+}
+
+/// Where an operator has its operands. Each scale and zero point is optional.
+#[derive(Clone, Copy)]
+struct Slot {
+    value: usize,
+    scale: Option<usize>,
+    zero_point: Option<usize>,
+}
+
+/// The slots of the left and right operands of a MatMul or Conv, in its three flavours.
+fn slots(op: &str) -> [Slot; 2] {
+    let slot = |value, scale, zero_point| Slot { value, scale, zero_point };
+    match op {
+        "MatMulInteger" | "ConvInteger" => [slot(0, None, Some(2)), slot(1, None, Some(3))],
+        "QLinearMatMul" | "QLinearConv" => [slot(0, Some(1), Some(2)), slot(3, Some(4), Some(5))],
+        _ => [slot(0, None, None), slot(1, None, None)],
+    }
+}
+
+pub(super) struct Products<'a> {
+    pub graph: &'a Graph,
+    pub constants: &'a Constants,
+    pub store: &'a Store,
+}
+
+impl Products<'_> {
+    /// The node's constant operands, if it is a product.
+    pub fn operands(&self, node: &Node) -> Vec<Operand> {
+        let [left, right] = slots(&node.op);
+        let is_constant = |position: usize| self.constants.input(node, position).is_some();
+        let operand = |position, sites| Operand { position, sites };
+        let mut operands = match node.op.as_str() {
+            "MatMul" | "MatMulInteger" | "QLinearMatMul" | "Gemm" => {
+                match (is_constant(left.value), is_constant(right.value)) {
+                    (true, true) => [left, right]
+                        .map(|slot| operand(slot.value, Err("both operands of its product are constant")))
+                        .into(),
+                    (true, false) => vec![operand(left.value, self.matmul(node, left, right, true))],
+                    (false, true) => vec![operand(right.value, self.matmul(node, right, left, false))],
+                    (false, false) => Vec::new(),
+                }
+            }
+            "Conv" | "ConvInteger" | "QLinearConv" if is_constant(right.value) => {
+                vec![operand(right.value, self.convolution(node, right, left))]
+            }
+            "LSTM" | "GRU" | "RNN" => [1, 2]
+                .into_iter()
+                .filter(|&at| is_constant(at))
+                .map(|at| operand(at, self.recurrent(node, at)))
+                .collect(),
+            _ => Vec::new(),
+        };
+        for site in operands.iter_mut().flat_map(|operand| &mut operand.sites).flatten() {
+            let first_tensor = site.view.leaves()[0].tensor;
+            site.info.source.clone_from(if node.name.is_empty() {
+                &self.store.tensors[first_tensor].name
+            } else {
+                &node.name
+            });
+        }
+        operands
+    }
+
+    fn view(&self, node: &Node, position: usize) -> Option<&View> {
+        self.constants.input(node, position).map(|constant| &constant.view)
+    }
+
+    fn matmul(&self, node: &Node, weights: Slot, input: Slot, is_left: bool) -> Result<Vec<Site>, Refusal> {
+        let rank = self.view(node, weights.value).map_or(0, View::rank);
+        let is_gemm = node.op == "Gemm";
+        if rank < 2 || (is_gemm && rank != 2) {
+            return Err("its shape does not suit its operator");
+        }
+        let is_transposed = is_gemm && node.integer(if is_left { "transA" } else { "transB" }, 0) != 0;
+        let (outputs, inputs) = if is_left != is_transposed { (rank - 2, rank - 1) } else { (rank - 1, rank - 2) };
+        let (view, result) = self.real_weights(node, weights, outputs)?;
+        let (rows, axes_after_rows) = (view.shape[outputs], usize::from(is_left));
+        let bias = match node.input(2).filter(|_| is_gemm && node.float("beta", 1.0) != 0.0) {
+            Some(addend) => self.per_output(addend, rows, axes_after_rows, node.float("beta", 1.0).into()),
+            None => self.following_add(result, rows, axes_after_rows),
+        };
+        let alpha = if is_gemm { node.float("alpha", 1.0).into() } else { 1.0f64 };
+        if !alpha.is_finite() {
+            return Err("its Gemm's alpha is not finite");
+        }
+
+        let mut matrices = vec![view.permuted((0..rank - 2).chain([outputs, inputs]))];
+        if view.shape[..rank - 2].iter().product::<usize>() > MOST_MATRICES {
+            return Err("it is a batch of more than 65536 matrices");
+        }
+        for _ in 2..rank {
+            matrices = matrices.iter().flat_map(|batch| (0..batch.shape[0]).map(|index| batch.at(index))).collect();
+        }
+        let (is_batch, quantised_input) = (matrices.len() > 1, self.is_quantised(node, input, &view));
+        let site = |(index, matrix)| {
+            let mut site = Site { bias: bias.clone(), ..Site::matrix("", matrix, Layout::Nk) };
+            (site.info.alpha, site.info.quantised_input) = (alpha, quantised_input);
+            site.info.name = if is_batch { format!("b{index}") } else { String::new() };
+            site
+        };
+        Ok(matrices.into_iter().enumerate().map(site).collect())
+    }
+
+    fn convolution(&self, node: &Node, weights: Slot, input: Slot) -> Result<Vec<Site>, Refusal> {
+        let shape = self.view(node, weights.value).map_or(&[][..], |view| &view.shape);
+        let geometry = geometry(node, shape).ok_or("its shape does not suit its Conv's attributes")?;
+        let (view, result) = self.real_weights(node, weights, 0)?;
+        let bias = match (node.op.as_str(), node.input(2), node.input(8)) {
+            ("Conv", Some(bias), _) => self.per_output(bias, shape[0], 0, 1.0),
+            ("QLinearConv", _, Some(bias)) => self.integer_bias(node, bias, shape[0]),
+            _ => self.following_add(result, shape[0], shape.len() - 2),
+        };
+        let mut sites = Site::convolution("", &view, geometry);
+        let quantised_input = self.is_quantised(node, input, &view);
+        for (group, site) in sites.iter_mut().enumerate() {
+            site.info.quantised_input = quantised_input;
+            site.bias = bias.as_ref().map(|bias| bias[group * site.info.rows..][..site.info.rows].to_vec());
+        }
+        Ok(sites)
+    }
+
+    /// W is input 1 and R input 2, each [directions, gates x hidden, K]. B holds W's bias and then R's.
+    fn recurrent(&self, node: &Node, position: usize) -> Result<Vec<Site>, Refusal> {
+        let view = self.view(node, position).filter(|view| view.rank() == 3 && view.shape[0] <= 2 && view.count() > 0);
+        let view = view.ok_or("its shape does not suit its operator")?;
+        let (directions, rows) = (view.shape[0], view.shape[1]);
+        let biases = self.view(node, 3).filter(|biases| biases.shape == [directions, 2 * rows]);
+        let site = |direction: usize| {
+            let mut site = Site::matrix("", view.at(direction), Layout::Nk);
+            let suffix = if directions == 1 { "" } else { ["_forward", "_reverse"][direction] };
+            // Without a node name, the tensor's already tells W from R.
+            let letter = if node.name.is_empty() { "" } else { ["W", "R"][position - 1] };
+            site.info.name = format!("{letter}{suffix}").trim_start_matches('_').to_owned();
+            let bias =
+                biases.map(|biases| biases.at(direction).sliced(0, (position - 1) * rows, rows, 1).values(self.store));
+            site.bias = bias.map(|bias| bias.into_iter().map(|value| value as f32).collect());
+            site
+        };
+        Ok((0..directions).map(site).collect())
+    }
+
+    /// The weights as real numbers, and the value that holds the real product.
+    fn real_weights(&self, node: &Node, slot: Slot, outputs: usize) -> Result<(View, Option<ValueId>), Refusal> {
+        let view = self.view(node, slot.value).filter(|view| view.count() > 0).ok_or("it is empty")?;
+        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), node.output())) };
+        let parameter = |value, default| self.constants.parameter(value, default, view, (Some(outputs), 1), self.store);
+        let (scale, result) = match slot.scale {
+            Some(scale) => (parameter(node.input(scale), 1.0), None),
+            None => {
+                match self.later_scale(node).and_then(|(scale, result)| Some((parameter(Some(scale), 1.0)?, result))) {
+                    Some((scale, result)) => (Some(scale), result),
+                    None => (parameter(None, 1.0), None),
+                }
+            }
+        };
+        let step = scale
+            .zip(parameter(node.input(zero_point), 0.0))
+            .map(|(scale, zero_point)| Step::Dequantise { scale, zero_point });
+        let real = step.and_then(|step| view.then(&Arc::new(step)));
+        Ok((real.ok_or("its scale or zero point is not a constant of a known shape")?, result))
+    }
+
+    /// Dynamic quantisation follows an integer product with `Mul(Cast(product), Mul(x_scale, w_scale))`.
+    /// Returns `w_scale` and the outer Mul's result.
+    fn later_scale(&self, node: &Node) -> Option<(ValueId, Option<ValueId>)> {
+        let cast = self.graph.sole_consumer(node.output()?).filter(|next| next.op == "Cast")?.output()?;
+        let rescale = self.graph.sole_consumer(cast).filter(|next| next.op == "Mul")?;
+        let scales = self.graph.producer(other_input(rescale, cast)?).filter(|scales| scales.op == "Mul")?;
+        match [0, 1].map(|position| scales.input(position).filter(|&value| self.constants.get(value).is_some())) {
+            [Some(scale), None] | [None, Some(scale)] => Some((scale, rescale.output())),
+            _ => None,
+        }
+    }
+
+    /// Whether the activations come in as integers, as the weights do.
+    fn is_quantised(&self, node: &Node, input: Slot, weights: &View) -> bool {
+        let producer = |node: &Node, position| self.graph.producer(node.input(position)?);
+        let only_moves = |node: &&Node| {
+            matches!(node.op.as_str(), "Reshape" | "Transpose" | "Flatten" | "Squeeze" | "Unsqueeze" | "Identity")
+        };
+        let mut upstream = std::iter::successors(producer(node, input.value), |node| producer(node, 0)).take(16);
+        let is_dequantised =
+            upstream.find(|node| !only_moves(node)).is_some_and(|node| node.op.ends_with("DequantizeLinear"));
+        input.zero_point.is_some() || (is_dequantised && weights.leaves().iter().all(|leaf| leaf.is_quantised()))
+    }
+
+    /// QLinearConv's bias is in units of the input's scale times the weights'.
+    fn integer_bias(&self, node: &Node, bias: ValueId, rows: usize) -> Option<Vec<f32>> {
+        let [bias, input, weights] =
+            [bias, node.input(1)?, node.input(4)?].map(|value| self.per_output(value, rows, 0, 1.0));
+        Some(bias?.iter().zip(input?).zip(weights?).map(|((bias, input), weights)| bias * input * weights).collect())
+    }
+
+    fn following_add(&self, result: Option<ValueId>, rows: usize, axes_after_rows: usize) -> Option<Vec<f32>> {
+        let add = self.graph.sole_consumer(result?).filter(|next| next.op == "Add")?;
+        self.per_output(other_input(add, result?)?, rows, axes_after_rows, 1.0)
+    }
+
+    /// `factor` times a constant that broadcasts to one number for each of `rows` outputs.
+    fn per_output(&self, value: ValueId, rows: usize, axes_after_rows: usize, factor: f64) -> Option<Vec<f32>> {
+        let view = &self.constants.get(value)?.view;
+        let runs_along_rows = view.count() == rows && view.shape.iter().rev().nth(axes_after_rows) == Some(&rows);
+        let values = (view.count() == 1 || runs_along_rows).then(|| view.values(self.store))?;
+        Some(values.iter().cycle().take(rows).map(|value| (factor * value) as f32).collect())
+    }
+}
+
+fn other_input(node: &Node, known: ValueId) -> Option<ValueId> {
+    node.inputs.iter().flatten().copied().find(|&value| value != known)
+}
+
+/// The geometry of a Conv whose weights have `shape`, if its attributes agree with that.
+fn geometry(node: &Node, shape: &[usize]) -> Option<Conv> {
+    let [outputs, channels, kernel @ ..] = shape else { return None };
+    let mut conv = Conv::plain(*channels, kernel.to_vec());
+    for (name, values) in [("strides", &mut conv.strides), ("pads", &mut conv.pads), ("dilations", &mut conv.dilations)]
+    {
+        if let Some(attribute) = node.attribute(name).filter(|attribute| !attribute.integers.is_empty()) {
+            let given: Vec<usize> =
+                attribute.integers.iter().map(|&value| usize::try_from(value).ok()).collect::<Option<_>>()?;
+            *values = Some(given).filter(|given| given.len() == values.len())?;
+        }
+    }
+    if let Some(auto_pad) = node.attribute("auto_pad").filter(|attribute| !attribute.text.is_empty()) {
+        conv.auto_pad.clone_from(&auto_pad.text);
+    }
+    conv.groups =
+        usize::try_from(node.integer("group", 1)).ok().filter(|&groups| groups > 0 && outputs % groups == 0)?;
+    (!kernel.is_empty() && (conv.groups <= MOST_MATRICES || *channels == 1)).then_some(conv)
+}

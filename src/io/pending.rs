@@ -1,0 +1,115 @@
+//! Files that appear whole or not at all.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use same_file::Handle;
+
+use crate::error::{Context, Result};
+
+/// A file being written under a temporary name. Dropping it without `commit` leaves no trace.
+pub(crate) struct PendingFile {
+    file: File,
+    /// As the user wrote it.
+    path: PathBuf,
+    /// The temporary name and the final one. A device or a pipe is written directly.
+    rename: Option<(PathBuf, PathBuf)>,
+}
+
+impl PendingFile {
+    pub fn create(path: &Path) -> Result<Self> {
+        Self::open(path).at(format_args!("cannot write {}", path.display()))
+    }
+
+    fn open(path: &Path) -> io::Result<Self> {
+        let existing = fs::metadata(path).ok();
+        if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
+            return Ok(Self { file: File::options().write(true).open(path)?, path: path.to_owned(), rename: None });
+        }
+        // Write through a symbolic link, as a shell does.
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let name = target.file_name().ok_or(io::ErrorKind::InvalidFilename)?;
+        // One name per target, so that a rerun finds and removes what a killed run left.
+        let temporary = target.with_file_name(format!(".spc-{:08x}.tmp", crc32fast::hash(name.as_encoded_bytes())));
+        let pending = Self { file: claim(&temporary)?, path: path.to_owned(), rename: Some((temporary, target)) };
+        if let Some(metadata) = existing {
+            // Some file systems have no permissions to copy.
+            pending.file.set_permissions(metadata.permissions()).ok();
+        }
+        Ok(pending)
+    }
+
+    /// Waits for the disk. This is for a file that will replace the only copy of its source.
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync_all().at(format_args!("cannot write {}", self.path.display()))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn commit(mut self) -> Result<()> {
+        if let Some((temporary, target)) = &self.rename {
+            fs::rename(temporary, target).at(format_args!("cannot write {}", self.path.display()))?;
+        }
+        self.rename = None;
+        Ok(())
+    }
+}
+
+/// Creates and locks `temporary`. If it exists, waits for its writer, and removes it if there is none.
+fn claim(temporary: &Path) -> io::Result<File> {
+    let lock_and_check = |file: &File| -> io::Result<bool> {
+        // Where there are no locks, two runs with one output race, as they would in any tool.
+        file.lock().ok();
+        Ok(Handle::from_path(temporary).ok() == Some(Handle::from_file(file.try_clone()?)?))
+    };
+    loop {
+        match File::create_new(temporary) {
+            Ok(file) if lock_and_check(&file)? => return Ok(file),
+            Ok(_) => {}
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => match File::open(temporary) {
+                Ok(leftover) if lock_and_check(&leftover)? => fs::remove_file(temporary)?,
+                Err(_) if temporary.is_symlink() => fs::remove_file(temporary)?,
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            },
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+impl Write for PendingFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write(bytes).map_err(|error| cannot_write(&self.path, &error))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(crate) fn cannot_write(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
+}
+
+impl Drop for PendingFile {
+    fn drop(&mut self) {
+        if let Some((temporary, _)) = &self.rename {
+            fs::remove_file(temporary).ok();
+        }
+    }
+}
+
+/// Whether two paths name one file, which need not exist yet.
+pub(crate) fn same_path(a: &Path, b: &Path) -> bool {
+    let resolve = |path: &Path| {
+        fs::canonicalize(path).ok().or_else(|| {
+            let absolute = std::path::absolute(path).ok()?;
+            let folder = absolute.parent()?;
+            Some(fs::canonicalize(folder).unwrap_or_else(|_| folder.to_owned()).join(absolute.file_name()?))
+        })
+    };
+    resolve(a).is_some_and(|a| Some(a) == resolve(b))
+}

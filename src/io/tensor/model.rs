@@ -1,0 +1,140 @@
+//! The layers of a model, loaded one at a time from its mapped files.
+
+use super::sharing::Sharing;
+use super::{Step, Store, View};
+use crate::error::{Context, Result};
+use crate::limits::Limits;
+use crate::matrix::{Conv, Dense, Dtype, Entry, Layer, LayerInfo, Layout, Matrix, Real, Sparse, gather_strided};
+
+/// Layers with fewer outputs are usually a model's last, where pruning costs most and saves least.
+const FEWEST_OUTPUTS: usize = 8;
+
+/// Where a layer's weights are. The view's first axis is the rows, and the others are K.
+pub(crate) struct Site {
+    pub info: LayerInfo,
+    pub view: View,
+    pub bias: Option<Vec<f32>>,
+}
+
+/// A tensor of two or more dimensions that is no layer.
+#[derive(Clone, Debug)]
+pub(crate) struct Skip {
+    pub source: String,
+    pub shape: Vec<usize>,
+    pub reason: String,
+}
+
+impl Site {
+    /// A layer whose weights are `view`, of shape [M, K].
+    pub fn matrix(source: &str, view: View, layout: Layout) -> Self {
+        let mut info = LayerInfo::matrix(source, view.shape[0], view.shape[1..].iter().product());
+        info.layout = layout;
+        Self { info, view, bias: None }
+    }
+
+    /// The layers of a Conv whose weights have the shape [O, C, kernel...]: one for each group.
+    ///
+    /// A depthwise Conv is one block-diagonal layer, because a kernel per channel would serve nobody.
+    pub fn convolution(source: &str, weights: &View, geometry: Conv) -> Vec<Self> {
+        let channels_last = weights.permuted([0].into_iter().chain(2..weights.rank()).chain([1]));
+        if geometry.groups > 1 && geometry.channels == 1 {
+            let mut site = Self::matrix(source, channels_last, Layout::Kn);
+            site.info.cols *= geometry.groups;
+            site.info.conv = Some(Conv { channels: geometry.groups, depthwise: true, ..geometry });
+            site.info.pinned = Some("depthwise Conv: each output reads one channel, so there are no groups".to_owned());
+            return vec![site];
+        }
+        let rows = weights.shape[0] / geometry.groups;
+        let group_site = |group: usize| {
+            let mut site = Self::matrix(source, channels_last.sliced(0, group * rows, rows, 1), Layout::Kn);
+            site.info.conv = Some(Conv { group, ..geometry.clone() });
+            if geometry.groups > 1 {
+                site.info.name = format!("g{group}");
+            }
+            site
+        };
+        (0..geometry.groups).map(group_site).collect()
+    }
+}
+
+pub(crate) struct Model {
+    pub store: Store,
+    /// Until the layers are named, each `info.name` holds what tells it from others of its source.
+    pub sites: Vec<Site>,
+    pub skipped: Vec<Skip>,
+    /// For each layer, the first of the layers that it shares weights with.
+    pub families: Vec<usize>,
+}
+
+impl Model {
+    pub fn new(store: Store, mut sites: Vec<Site>, skipped: Vec<Skip>, limits: &Limits) -> Result<Self> {
+        for site in &mut sites {
+            limits.check_dimension("rows", site.info.rows as u64).at(&site.info.source)?;
+            limits.check_dimension("columns", site.info.cols as u64).at(&site.info.source)?;
+            let tensors: Vec<_> = site.view.tensors().into_iter().map(|tensor| &store.tensors[tensor]).collect();
+            site.info.tensors = tensors.iter().map(|tensor| tensor.name.clone()).collect();
+            site.info.dtype = tensors.iter().map(|tensor| tensor.dtype).max_by_key(|dtype| dtype.size());
+            if site.info.rows < FEWEST_OUTPUTS && !site.info.lone {
+                site.info.left_dense = Some(format!("under {FEWEST_OUTPUTS} outputs"));
+            }
+        }
+        let Sharing { families, conflicts } = Sharing::of(&store, &sites, limits)?;
+        for (site, conflict) in sites.iter_mut().zip(conflicts) {
+            if conflict {
+                site.info.pinned.get_or_insert_with(|| {
+                    "its weights are shared, and their uses disagree on the axis or the scale".to_owned()
+                });
+            }
+        }
+        Ok(Self { store, sites, skipped, families })
+    }
+
+    pub fn load(&self, index: usize, info: &LayerInfo, limits: &Limits) -> Result<Layer> {
+        let Site { view, bias, .. } = &self.sites[index];
+        let is_narrow = view.leaves().iter().all(|leaf| {
+            let dtype = self.store.tensors[leaf.tensor].dtype;
+            dtype.fits_f32() || leaf.steps.iter().any(|step| !matches!(**step, Step::Round(Dtype::F64)))
+        });
+        limits.check_memory("the layer", view.count() as u128 * if is_narrow { 4 } else { 8 })?;
+        let matrix = match &info.conv {
+            Some(conv) if conv.depthwise => Matrix::Sparse(block_diagonal(&self.gather(view), conv.channels)),
+            _ if is_narrow => Matrix::F32(self.gather(view)),
+            _ => Matrix::F64(self.gather(view)),
+        };
+        Ok(Layer { bias: bias.clone(), ..Layer::new(info.clone(), matrix) })
+    }
+
+    fn gather<T: Real>(&self, view: &View) -> Dense<T> {
+        let (rows, cols) = (view.shape[0], view.shape[1..].iter().product());
+        if rows == 0 || cols == 0 {
+            return Dense { rows, cols, values: Vec::new() };
+        }
+        let index = view.matrix_indexer();
+        let Some(leaf) = view.leaf() else {
+            return gather_strided(rows, cols, |row, column| {
+                let (leaf, element) = view.resolve(index(row, column));
+                T::from_f64(leaf.reader(&self.store)(element))
+            });
+        };
+        let tensor = &self.store.tensors[leaf.tensor];
+        if tensor.dtype == Dtype::F32 && !tensor.big_endian && leaf.steps.is_empty() {
+            let (elements, _) = self.store.bytes(leaf.tensor).as_chunks::<4>();
+            return gather_strided(rows, cols, |row, column| {
+                T::from_f64(f32::from_le_bytes(elements[index(row, column)]).into())
+            });
+        }
+        let read = leaf.reader(&self.store);
+        gather_strided(rows, cols, |row, column| T::from_f64(read(index(row, column))))
+    }
+}
+
+/// Spreads one row of taps per output over the `channels` inputs of a depthwise Conv.
+fn block_diagonal(taps: &Dense<f64>, channels: usize) -> Sparse {
+    let outputs_per_channel = taps.rows / channels;
+    let entry = |(offset, &value): (usize, &f64)| {
+        let (row, tap) = (offset / taps.cols, offset % taps.cols);
+        Entry { row: row as u32, column: (tap * channels + row / outputs_per_channel) as u32, value }
+    };
+    let entries: Vec<Entry> = taps.values.iter().enumerate().map(entry).collect();
+    Sparse::from_entries(taps.rows, taps.cols * channels, &entries)
+}

@@ -1,0 +1,57 @@
+//! A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
+//!
+//! Open [`Weights`], then pass them to [`prune()`], [`pack()`] or [`compile`]. Each returns a [`Report`].
+//!
+//! ```
+//! use spc::{BuildOptions, KernelOptions, Pattern, ReadOptions, Sparsity, Target, Weights};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let folder = scratch.path();
+//! let weights = Weights::open("fixtures/w.mtx", &ReadOptions::default())?;
+//! let mut options = BuildOptions::default();
+//! options.prune = Some(Sparsity::Nm(Pattern::new(2, 4)?));
+//! let report = spc::compile(weights, Target::Rvv, &KernelOptions::default(), &options, folder)?;
+//!
+//! let layer = &report.layers[0];
+//! assert_eq!(layer.nnz, Some(layer.rows * layer.cols / 2));
+//! assert!(folder.join("w.S").exists());
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Work runs on rayon's current thread pool. The output does not depend on its size.
+
+#[cfg(not(target_endian = "little"))]
+compile_error!("spc reads and writes arrays in the host's byte order, which must be little-endian");
+
+mod emit;
+mod error;
+mod io;
+mod limits;
+mod matrix;
+mod named;
+mod pack;
+mod pipeline;
+mod progress;
+mod prune;
+mod report;
+mod riscv;
+
+pub use emit::{KernelOptions, Optimize};
+pub use error::{Error, ErrorKind, Result};
+pub use io::{FileFormat, Output, ReadOptions, Weights};
+pub use limits::Limits;
+pub use matrix::{Dtype, Layout, Pattern};
+pub use pipeline::{BuildOptions, Format, PruneOptions, Selection, Target, compile, pack, prune};
+pub use progress::Progress;
+pub use prune::Sparsity;
+pub use report::{LayerReport, Report, Skipped};
+pub use riscv::Cpu;
+
+/// Property tests draw the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,73 @@
+//! Bounds that are checked before the work, so that a lying header fails at once.
+
+use crate::error::{Error, Result};
+
+/// How large an input may claim to be before it is refused.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The most rows or columns of one matrix.
+    pub max_dimension: u32,
+    /// The most bytes that one step may need: an expanded file, a layer or its packed form.
+    pub max_memory: u64,
+}
+
+impl Default for Limits {
+    /// 500 million rows or columns, and half of the memory that this process can get.
+    fn default() -> Self {
+        Self { max_dimension: 500_000_000, max_memory: memory_available() / 2 }
+    }
+}
+
+impl Limits {
+    pub(crate) fn check_dimension(&self, what: &str, count: u64) -> Result<usize> {
+        // The largest u32 marks an unused entry of an index map.
+        let most = self.max_dimension.min(u32::MAX - 1);
+        if count > u64::from(most) {
+            let advice = if count < u64::from(u32::MAX) {
+                "raise it with --max-dimension"
+            } else {
+                "--max-dimension raises it, to at most 4294967294"
+            };
+            return Err(Error::limit(format!("{count} {what} are past the limit of {most}; {advice}")));
+        }
+        Ok(count as usize)
+    }
+
+    pub(crate) fn check_memory(&self, what: &str, bytes: u128) -> Result<()> {
+        if bytes > u128::from(self.max_memory) {
+            let (needed, most) = (human_bytes(bytes as f64), human_bytes(self.max_memory as f64));
+            return Err(Error::limit(format!(
+                "{what} would take {needed}, past the limit of {most}; raise it with --max-memory"
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// A byte count in binary units, such as `1.5 MiB`.
+pub(crate) fn human_bytes(bytes: f64) -> String {
+    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    let power = ((bytes.max(1.0).log2() / 10.0) as usize).min(UNITS.len() - 1);
+    let decimals = usize::from(power > 0);
+    format!("{:.decimals$} {}", bytes / 1024f64.powi(power as i32), UNITS[power])
+}
+
+/// Physical memory, or the cap on the address space if that is lower.
+#[cfg(unix)]
+#[allow(clippy::unnecessary_cast, reason = "rlim_t is narrower on 32-bit systems")]
+fn memory_available() -> u64 {
+    let mut cap = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: `sysconf` takes no pointer, and `getrlimit` writes only to the live struct it is given.
+    let (pages, page_size) = unsafe {
+        libc::getrlimit(libc::RLIMIT_AS, &mut cap);
+        (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE))
+    };
+    let physical = if pages > 0 && page_size > 0 { pages as u64 * page_size as u64 } else { u64::MAX };
+    physical.min(cap.rlim_cur as u64)
+}
+
+#[cfg(not(unix))]
+fn memory_available() -> u64 {
+    16 << 30
+}

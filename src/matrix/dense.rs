@@ -1,0 +1,87 @@
+//! Row-major storage of every entry.
+
+use rayon::prelude::*;
+
+use super::Sparse;
+
+/// A float that dense storage can hold.
+pub(crate) trait Real: bytemuck::Pod + Default + PartialOrd + Send + Sync + Into<f64> {
+    fn from_f64(value: f64) -> Self;
+    fn abs(self) -> Self;
+}
+
+impl Real for f32 {
+    #[inline(always)]
+    fn from_f64(value: f64) -> Self {
+        value as f32
+    }
+
+    #[inline(always)]
+    fn abs(self) -> Self {
+        self.abs()
+    }
+}
+
+impl Real for f64 {
+    #[inline(always)]
+    fn from_f64(value: f64) -> Self {
+        value
+    }
+
+    #[inline(always)]
+    fn abs(self) -> Self {
+        self.abs()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Dense<T> {
+    pub rows: usize,
+    pub cols: usize,
+    pub values: Vec<T>,
+}
+
+impl<T: Real> Dense<T> {
+    /// The non-zeros of `convert` applied to each entry.
+    pub fn to_sparse(&self, convert: impl Fn(f64) -> f64) -> Sparse {
+        let count = self.values.iter().filter(|&&value| value != T::default()).count();
+        // Each entry is written and only non-zeros advance: a branch would miss half the time at 2:4.
+        let (mut columns, mut values) = (vec![0; count + 1], vec![0.0; count + 1]);
+        let (mut row_ids, mut starts, mut end) = (Vec::new(), vec![0], 0);
+        for (id, row) in self.values.chunks(self.cols.max(1)).enumerate() {
+            let start = end;
+            for (column, &value) in row.iter().enumerate() {
+                let converted = convert(value.into());
+                (columns[end], values[end]) = (column as u32, converted);
+                end += usize::from((value != T::default()) & (converted != 0.0));
+            }
+            if end > start {
+                row_ids.push(id as u32);
+                starts.push(end);
+            }
+        }
+        columns.truncate(end);
+        values.truncate(end);
+        Sparse { rows: self.rows, cols: self.cols, row_ids, starts, columns, values }
+    }
+}
+
+/// Builds a row-major matrix from `entry(row, column)`.
+///
+/// It visits narrow bands of rows, so that a column-major source is read a cache line at a time.
+pub(crate) fn gather_strided<T: Real>(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> T + Sync) -> Dense<T> {
+    const BAND: usize = 32;
+    const TILE: usize = 16;
+    let mut values = vec![T::default(); rows * cols];
+    values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
+        for first in (0..cols).step_by(TILE) {
+            let last = cols.min(first + TILE);
+            for (row, values) in values.chunks_exact_mut(cols).enumerate() {
+                for (column, value) in (first..last).zip(&mut values[first..last]) {
+                    *value = entry(band * BAND + row, column);
+                }
+            }
+        }
+    });
+    Dense { rows, cols, values }
+}

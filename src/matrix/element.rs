@@ -1,0 +1,147 @@
+//! Element types of tensors and blobs.
+
+use half::{bf16, f16};
+
+use crate::named::named_enum;
+
+named_enum! {
+    /// An element type. Every file that spc writes is little-endian.
+    Dtype {
+        /// IEEE 754 binary64.
+        F64 = "f64",
+        /// IEEE 754 binary32.
+        F32 = "f32",
+        /// IEEE 754 binary16.
+        F16 = "f16",
+        /// The upper half of a binary32.
+        Bf16 = "bf16",
+        /// Signed, 8 bits.
+        I8 = "i8",
+        /// Unsigned, 8 bits.
+        U8 = "u8",
+        /// Signed, 16 bits.
+        I16 = "i16",
+        /// Unsigned, 16 bits.
+        U16 = "u16",
+        /// Signed, 32 bits.
+        I32 = "i32",
+        /// Unsigned, 32 bits.
+        U32 = "u32",
+        /// Signed, 64 bits.
+        I64 = "i64",
+        /// Unsigned, 64 bits.
+        U64 = "u64",
+    }
+}
+
+impl Dtype {
+    /// Bytes per element.
+    pub(crate) fn size(self) -> usize {
+        match self {
+            Self::I8 | Self::U8 => 1,
+            Self::F16 | Self::Bf16 | Self::I16 | Self::U16 => 2,
+            Self::F32 | Self::I32 | Self::U32 => 4,
+            Self::F64 | Self::I64 | Self::U64 => 8,
+        }
+    }
+
+    pub(crate) fn is_float(self) -> bool {
+        matches!(self, Self::F64 | Self::F32 | Self::F16 | Self::Bf16)
+    }
+
+    /// Whether an `f32` holds every value of this type exactly.
+    pub(crate) fn fits_f32(self) -> bool {
+        self == Self::F32 || self.size() <= 2
+    }
+
+    /// The narrowest unsigned type that holds `largest`.
+    pub(crate) fn unsigned_for(largest: u32) -> Self {
+        match largest {
+            0..=0xFF => Self::U8,
+            0x100..=0xFFFF => Self::U16,
+            _ => Self::U32,
+        }
+    }
+
+    /// The nearest value of this float type, ties to even. Too large a value becomes infinite.
+    #[inline]
+    pub(crate) fn round(self, value: f64) -> f64 {
+        match self {
+            Self::F32 => f64::from(value as f32),
+            Self::F16 => f16::from_f32(round_to_odd(value)).to_f64(),
+            Self::Bf16 => bf16::from_f32(round_to_odd(value)).to_f64(),
+            _ => value,
+        }
+    }
+
+    /// The element at the start of `bytes`.
+    #[inline(always)]
+    pub(crate) fn read(self, bytes: &[u8]) -> f64 {
+        fn first<const N: usize>(bytes: &[u8]) -> [u8; N] {
+            *bytes.first_chunk().expect("the caller passes a whole element")
+        }
+        match self {
+            Self::F64 => f64::from_le_bytes(first(bytes)),
+            Self::F32 => f32::from_le_bytes(first(bytes)).into(),
+            Self::F16 => f16::from_le_bytes(first(bytes)).to_f32().into(),
+            Self::Bf16 => bf16::from_le_bytes(first(bytes)).to_f32().into(),
+            Self::I8 => i8::from_le_bytes(first(bytes)).into(),
+            Self::U8 => bytes[0].into(),
+            Self::I16 => i16::from_le_bytes(first(bytes)).into(),
+            Self::U16 => u16::from_le_bytes(first(bytes)).into(),
+            Self::I32 => i32::from_le_bytes(first(bytes)).into(),
+            Self::U32 => u32::from_le_bytes(first(bytes)).into(),
+            Self::I64 => i64::from_le_bytes(first(bytes)) as f64,
+            Self::U64 => u64::from_le_bytes(first(bytes)) as f64,
+        }
+    }
+
+    /// Writes `value`, which this type must hold exactly, to the start of `bytes`.
+    #[inline(always)]
+    pub(crate) fn write(self, value: f64, bytes: &mut [u8]) {
+        let bits = match self {
+            Self::F64 => value.to_bits(),
+            Self::F32 => (value as f32).to_bits().into(),
+            Self::F16 => f16::from_f32(value as f32).to_bits().into(),
+            Self::Bf16 => bf16::from_f32(value as f32).to_bits().into(),
+            Self::U64 => value as u64,
+            _ => value as i64 as u64,
+        };
+        bytes[..self.size()].copy_from_slice(&bits.to_le_bytes()[..self.size()]);
+    }
+}
+
+/// Narrows to `f32` so that a second rounding, to 16 bits, gives what one direct rounding would.
+fn round_to_odd(value: f64) -> f32 {
+    let near = value as f32;
+    if f64::from(near) == value || !near.is_finite() {
+        return near;
+    }
+    let toward_zero = near.to_bits() - u32::from(f64::from(near).abs() > value.abs());
+    f32::from_bits(toward_zero | 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounding_to_16_bits_happens_once() {
+        let just_past_a_tie = 1.0 + 2f64.powi(-11) + 2f64.powi(-40);
+        assert_eq!(Dtype::F16.round(just_past_a_tie), 1.0 + 2f64.powi(-10));
+        assert_eq!(Dtype::F16.round(1.0 + 2f64.powi(-11)), 1.0);
+        assert_eq!(Dtype::Bf16.round(-1.0 - 2f64.powi(-8) - 2f64.powi(-40)), -1.0 - 2f64.powi(-7));
+        assert_eq!(Dtype::F16.round(65520.0), f64::INFINITY);
+        assert_eq!(Dtype::F16.round(1e-300), 0.0);
+    }
+
+    #[test]
+    fn every_type_reads_what_it_wrote() {
+        for &dtype in Dtype::ALL {
+            let value = if dtype.name().starts_with('u') { 200.0 } else { -100.0 };
+            let mut bytes = [0; 8];
+            dtype.write(value, &mut bytes);
+            assert_eq!(dtype.read(&bytes), value, "{dtype}");
+        }
+    }
+}

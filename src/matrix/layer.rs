@@ -1,0 +1,249 @@
+//! A layer: a named matrix W with y = W x, and what a kernel needs to know around it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Dense, Dtype, Entry, IndexMap, Sparse, UNUSED};
+use crate::error::{Result, bail};
+use crate::named::named_enum;
+
+named_enum! {
+    /// How a kernel's x and y lie in memory.
+    Layout {
+        /// x is K rows of n, and y is M rows of n.
+        Kn = "kn",
+        /// x is n rows of K, and y is n rows of M.
+        Nk = "nk",
+    }
+}
+
+/// The geometry of a convolution. K runs over the kernel's positions, with the channel fastest.
+///
+/// The `.spc` header stores this struct, so a change to it needs a new format version.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Conv {
+    /// Input channels that this layer reads.
+    pub channels: usize,
+    pub kernel: Vec<usize>,
+    pub strides: Vec<usize>,
+    /// Padding before each axis, then after each.
+    pub pads: Vec<usize>,
+    pub dilations: Vec<usize>,
+    pub auto_pad: String,
+    /// The layer is group `group` of a Conv with `groups` of them.
+    pub group: usize,
+    pub groups: usize,
+    /// Each output reads one channel. All groups are then one block-diagonal layer.
+    pub depthwise: bool,
+}
+
+impl Conv {
+    /// One group, unit strides and no padding: ONNX's defaults.
+    pub fn plain(channels: usize, kernel: Vec<usize>) -> Self {
+        let axes = kernel.len();
+        Self {
+            channels,
+            kernel,
+            strides: vec![1; axes],
+            pads: vec![0; 2 * axes],
+            dilations: vec![1; axes],
+            auto_pad: "NOTSET".to_owned(),
+            group: 0,
+            groups: 1,
+            depthwise: false,
+        }
+    }
+}
+
+/// What is known of a layer before its weights are loaded.
+///
+/// The `.spc` header stores this struct, so a change to it needs a new format version.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LayerInfo {
+    /// NAME: the C identifier.
+    pub name: String,
+    /// The name in the model: the node's, else the tensor's.
+    pub source: String,
+    pub tensors: Vec<String>,
+    pub rows: usize,
+    pub cols: usize,
+    /// The type that the weights are stored in. A text file has none.
+    pub dtype: Option<Dtype>,
+    pub layout: Layout,
+    pub conv: Option<Conv>,
+    /// A factor of W that is not in the stored weights: Gemm's alpha.
+    pub alpha: f64,
+    /// The model feeds this layer quantised activations.
+    pub quantised_input: bool,
+    /// Why pruning leaves the layer alone unless it is forced.
+    pub left_dense: Option<String>,
+    /// Why pruning the layer would change something else in the model.
+    pub pinned: Option<String>,
+    /// It is a matrix on its own, and no part of a model.
+    pub lone: bool,
+}
+
+impl LayerInfo {
+    /// A matrix about which nothing else is known. The name is given later.
+    pub fn matrix(source: &str, rows: usize, cols: usize) -> Self {
+        Self {
+            name: String::new(),
+            source: source.to_owned(),
+            tensors: Vec::new(),
+            rows,
+            cols,
+            dtype: None,
+            layout: Layout::Kn,
+            conv: None,
+            alpha: 1.0,
+            quantised_input: false,
+            left_dense: None,
+            pinned: None,
+            lone: false,
+        }
+    }
+
+    pub fn is_depthwise(&self) -> bool {
+        self.conv.as_ref().is_some_and(|conv| conv.depthwise)
+    }
+
+    /// How many weights the source holds if it is dense.
+    pub fn dense_weights(&self) -> u64 {
+        let repeats = self.conv.as_ref().filter(|conv| conv.depthwise).map_or(1, |conv| conv.channels);
+        self.rows as u64 * (self.cols / repeats) as u64
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Matrix {
+    F32(Dense<f32>),
+    F64(Dense<f64>),
+    Sparse(Sparse),
+}
+
+impl Matrix {
+    pub fn rows(&self) -> usize {
+        match self {
+            Self::F32(Dense { rows, .. }) | Self::F64(Dense { rows, .. }) | Self::Sparse(Sparse { rows, .. }) => *rows,
+        }
+    }
+
+    pub fn cols(&self) -> usize {
+        match self {
+            Self::F32(Dense { cols, .. }) | Self::F64(Dense { cols, .. }) | Self::Sparse(Sparse { cols, .. }) => *cols,
+        }
+    }
+
+    /// The non-zeros of `convert` applied to each entry.
+    pub fn to_sparse(&self, convert: impl Fn(f64) -> f64) -> Sparse {
+        match self {
+            Self::F32(dense) => dense.to_sparse(convert),
+            Self::F64(dense) => dense.to_sparse(convert),
+            Self::Sparse(sparse) => {
+                let mut converted = sparse.clone();
+                converted.values.iter_mut().for_each(|value| *value = convert(*value));
+                converted.drop_zeros();
+                converted
+            }
+        }
+    }
+}
+
+/// Stored column j reads input `col_map[j]`, and stored row i adds into output `row_map[i]`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Layer<M = Matrix> {
+    pub info: LayerInfo,
+    pub matrix: M,
+    pub row_map: Option<IndexMap>,
+    pub col_map: Option<IndexMap>,
+    /// One constant per logical row.
+    pub bias: Option<Vec<f32>>,
+}
+
+impl<M> Layer<M> {
+    pub fn new(info: LayerInfo, matrix: M) -> Self {
+        Self { info, matrix, row_map: None, col_map: None, bias: None }
+    }
+
+    pub fn has_maps(&self) -> bool {
+        self.row_map.is_some() || self.col_map.is_some()
+    }
+
+    /// N:M groups start afresh every this many stored columns: at each position of a Conv's kernel.
+    pub fn span(&self) -> usize {
+        match (&self.col_map, &self.info.conv) {
+            (Some(map), _) => map.0.len(),
+            (None, Some(conv)) => conv.channels,
+            (None, None) => self.info.cols,
+        }
+        .max(1)
+    }
+
+    /// The same layer with other weights of the same stored shape.
+    pub fn with_matrix<N>(&self, matrix: N) -> Layer<N> {
+        let Self { info, row_map, col_map, bias, .. } = self;
+        Layer { info: info.clone(), matrix, row_map: row_map.clone(), col_map: col_map.clone(), bias: bias.clone() }
+    }
+}
+
+impl Layer {
+    /// Fails on the first NaN or infinity.
+    pub fn require_finite(&self) -> Result<()> {
+        match self.matrix.find(|value| !value.is_finite()) {
+            Some((row, column, value)) => {
+                bail!("row {}, column {} is {value}; expected finite weights", row + 1, column + 1)
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The weights as a blob holds them: alpha folded in, rounded to `dtype`, zeros dropped.
+    pub fn rounded(&self, dtype: Dtype) -> Result<Layer<Sparse>> {
+        let alpha = self.info.alpha;
+        let matrix = match dtype {
+            // A constant type lets the usual case compile to one conversion.
+            Dtype::F32 => self.matrix.to_sparse(|value| Dtype::F32.round(alpha * value)),
+            _ => self.matrix.to_sparse(|value| dtype.round(alpha * value)),
+        };
+        if matrix.values.iter().any(|value| !value.is_finite()) {
+            self.require_finite()?;
+            if let Some((row, column, value)) = self.matrix.find(|value| !dtype.round(alpha * value).is_finite()) {
+                bail!("row {}, column {} is {:e}, too large for {dtype}", row + 1, column + 1, alpha * value);
+            }
+        }
+        let mut layer = self.with_matrix(matrix);
+        layer.info.alpha = 1.0;
+        Ok(layer)
+    }
+}
+
+impl Layer<Sparse> {
+    /// Undoes the maps, so that the stored matrix is the logical one.
+    pub fn fold_maps(&mut self) {
+        if !self.has_maps() {
+            return;
+        }
+        let (row_map, col_map) = (self.row_map.take(), self.col_map.take());
+        let logical = self.matrix.entries().map(|entry| Entry {
+            row: IndexMap::apply(row_map.as_ref(), entry.row),
+            column: IndexMap::apply(col_map.as_ref(), entry.column),
+            value: entry.value,
+        });
+        let entries: Vec<Entry> = logical.filter(|entry| entry.row != UNUSED && entry.column != UNUSED).collect();
+        self.matrix = Sparse::from_entries(self.info.rows, self.info.cols, &entries);
+    }
+
+    /// Pads each span to a multiple of `m`, so that groups are `m` stored columns throughout a row.
+    pub fn align_groups(&mut self, m: usize) {
+        let span = self.span();
+        let padded = span.next_multiple_of(m);
+        if span >= self.matrix.cols || padded == span {
+            return;
+        }
+        for column in &mut self.matrix.columns {
+            *column += *column / span as u32 * (padded - span) as u32;
+        }
+        let map = IndexMap::padding(self.matrix.cols, span, padded);
+        self.matrix.cols = map.0.len();
+        self.col_map = Some(map);
+    }
+}

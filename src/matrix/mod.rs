@@ -1,0 +1,23 @@
+//! The data: layers, their storage, element types, N:M patterns and index maps.
+
+mod assemble;
+mod dense;
+mod element;
+mod layer;
+mod maps;
+mod names;
+mod pattern;
+mod sparse;
+mod survey;
+
+pub(crate) use assemble::{Assembler, Entry};
+pub(crate) use dense::{Dense, Real, gather_strided};
+pub use element::Dtype;
+pub use layer::Layout;
+pub(crate) use layer::{Conv, Layer, LayerInfo, Matrix};
+pub(crate) use maps::{IndexMap, UNUSED};
+pub(crate) use names::{Namer, prefixed};
+pub use pattern::Pattern;
+pub(crate) use pattern::{BadGroup, Grouping};
+pub(crate) use sparse::{Row, Sparse, split_at_bounds};
+pub(crate) use survey::Survey;

@@ -1,0 +1,150 @@
+//! Storage of the non-zeros alone.
+
+use super::{Assembler, Dense, Entry, Real};
+
+/// Doubly compressed sparse rows: memory follows the non-zeros, however many rows there are.
+///
+/// `row_ids` rises and lists only rows with entries. Columns rise within a row, and no value is zero.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Sparse {
+    pub rows: usize,
+    pub cols: usize,
+    pub row_ids: Vec<u32>,
+    /// Where each listed row starts in `columns` and `values`, then their length.
+    pub starts: Vec<usize>,
+    pub columns: Vec<u32>,
+    pub values: Vec<f64>,
+}
+
+/// The non-zeros of one row.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Row<'a> {
+    pub columns: &'a [u32],
+    pub values: &'a [f64],
+}
+
+impl<'a> Row<'a> {
+    pub fn entries(self) -> impl Iterator<Item = (usize, f64)> + 'a {
+        self.columns.iter().zip(self.values).map(|(&column, &value)| (column as usize, value))
+    }
+
+    /// Removes and returns the entries before column `end`, which should be few.
+    #[inline]
+    pub fn take_before(&mut self, end: usize) -> Self {
+        let count = self.columns.iter().take_while(|&&column| (column as usize) < end).count();
+        let ((columns, other_columns), (values, other_values)) =
+            (self.columns.split_at(count), self.values.split_at(count));
+        *self = Self { columns: other_columns, values: other_values };
+        Self { columns, values }
+    }
+
+    /// The part that lies in columns `first..end`.
+    pub fn within(self, first: usize, end: usize) -> Self {
+        let before = |limit: usize| self.columns.partition_point(|&column| (column as usize) < limit);
+        let range = before(first)..before(end);
+        Self { columns: &self.columns[range.clone()], values: &self.values[range] }
+    }
+}
+
+impl Sparse {
+    /// Sorts `entries`, sums those at one position and drops zeros.
+    pub fn from_entries(rows: usize, cols: usize, entries: &[Entry]) -> Self {
+        let assembler = Assembler::new(rows, cols);
+        let batch = assembler.batch(entries);
+        assembler.finish(vec![batch]).0
+    }
+
+    pub fn nnz(&self) -> usize {
+        self.values.len()
+    }
+
+    /// The `position`th row that has entries.
+    pub fn listed_row(&self, position: usize) -> Row<'_> {
+        let range = self.starts[position]..self.starts[position + 1];
+        Row { columns: &self.columns[range.clone()], values: &self.values[range] }
+    }
+
+    /// Any row; one past the last is empty.
+    pub fn row(&self, id: usize) -> Row<'_> {
+        if id >= self.rows {
+            Row::default()
+        } else if self.row_ids.len() == self.rows {
+            self.listed_row(id)
+        } else {
+            self.row_ids.binary_search(&(id as u32)).map_or(Row::default(), |position| self.listed_row(position))
+        }
+    }
+
+    /// The rows that have entries, with their numbers.
+    pub fn listed_rows(&self) -> impl Iterator<Item = (usize, Row<'_>)> {
+        self.row_ids.iter().enumerate().map(|(position, &id)| (id as usize, self.listed_row(position)))
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.listed_rows().flat_map(|(row, entries)| {
+            entries.entries().map(move |(column, value)| Entry { row: row as u32, column: column as u32, value })
+        })
+    }
+
+    /// The row and column of the value at `offset`.
+    pub fn position(&self, offset: usize) -> (usize, usize) {
+        let listed = self.starts.partition_point(|&start| start <= offset) - 1;
+        (self.row_ids[listed] as usize, self.columns[offset] as usize)
+    }
+
+    /// Restores the invariants after values were set to zero in place.
+    pub fn drop_zeros(&mut self) {
+        let (mut listed, mut end, mut from) = (0, 0, 0);
+        for position in 0..self.row_ids.len() {
+            let (start, until) = (end, self.starts[position + 1]);
+            for offset in from..until {
+                let value = self.values[offset];
+                (self.columns[end], self.values[end]) = (self.columns[offset], value);
+                end += usize::from(value != 0.0);
+            }
+            from = until;
+            if end > start {
+                self.row_ids[listed] = self.row_ids[position];
+                listed += 1;
+                self.starts[listed] = end;
+            }
+        }
+        self.row_ids.truncate(listed);
+        self.starts.truncate(listed + 1);
+        self.columns.truncate(end);
+        self.values.truncate(end);
+    }
+
+    pub fn to_dense<T: Real>(&self) -> Dense<T> {
+        let mut values = vec![T::default(); self.rows * self.cols];
+        for entry in self.entries() {
+            values[entry.row as usize * self.cols + entry.column as usize] = T::from_f64(entry.value);
+        }
+        Dense { rows: self.rows, cols: self.cols, values }
+    }
+
+    /// Whether arrays that came from a file keep the invariants.
+    pub fn is_well_formed(&self) -> bool {
+        let rising = |ids: &[u32], bound: usize| {
+            ids.is_sorted_by(|a, b| a < b) && ids.last().is_none_or(|&id| (id as usize) < bound)
+        };
+        rising(&self.row_ids, self.rows)
+            && self.starts.len() == self.row_ids.len() + 1
+            && self.starts[0] == 0
+            && self.starts.is_sorted_by(|a, b| a < b)
+            && self.starts.last() == Some(&self.values.len())
+            && self.columns.len() == self.values.len()
+            && self.listed_rows().all(|(_, row)| rising(row.columns, self.cols))
+            && !self.values.contains(&0.0)
+    }
+
+    /// The size in plain CSR with 32-bit indices, the yardstick for other layouts.
+    pub fn csr_bytes(rows: usize, nnz: usize, value_bytes: usize) -> u64 {
+        4 * (rows as u64 + 1) + nnz as u64 * (4 + value_bytes as u64)
+    }
+}
+
+/// Cuts `slice` at `bounds`, which rise from 0, so that threads can each take a piece.
+pub(crate) fn split_at_bounds<'a, T>(mut slice: &'a mut [T], bounds: &[usize]) -> Vec<&'a mut [T]> {
+    bounds.windows(2).map(|pair| slice.split_off_mut(..pair[1] - pair[0]).expect("bounds lie in the slice")).collect()
+}

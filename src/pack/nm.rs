@@ -1,0 +1,131 @@
+//! The plain N:M layout: N values for each group of M, and each value's position in its group.
+
+use std::io;
+
+use super::{Encoded, Job, blob_name, does_not_fit, write_side_arrays};
+use crate::error::Result;
+use crate::io::{StagedFiles, fields, write_elements};
+use crate::matrix::{Dtype, Grouping, Pattern, Row, Sparse};
+
+/// Values gathered before they are written, so that memory does not follow the length of a row.
+const BUFFERED_VALUES: usize = 1 << 14;
+
+/// The bytes of `values` and `index` together, for a layer whose groups start afresh every `span` columns.
+pub(crate) fn size(rows: usize, cols: usize, span: usize, pattern: Pattern, dtype: Dtype) -> u128 {
+    let slots = Grouping { span, m: pattern.m() }.groups(cols) * pattern.n();
+    rows as u128 * (slots * dtype.size() + (slots * pattern.index_bits()).div_ceil(8)) as u128
+}
+
+pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    let pattern = choose_pattern(&job)?;
+    job.layer.align_groups(pattern.m());
+    let Job { layer, dtype, limits, .. } = &job;
+    let (matrix, name) = (&layer.matrix, &layer.info.name);
+    limits.check_memory(
+        &format!("its {pattern} storage"),
+        size(matrix.rows, matrix.cols, matrix.cols.max(1), pattern, *dtype),
+    )?;
+
+    let slots = matrix.cols.div_ceil(pattern.m()) * pattern.n();
+    let index_bytes = (slots * pattern.index_bits()).div_ceil(8);
+    let mut index = BitWriter::default();
+    files.stream(blob_name(name, "values"), *dtype, vec![matrix.rows, slots], |out| {
+        encode_rows(matrix, pattern, &mut index, |values| write_elements(*dtype, values, out))
+    })?;
+    files.stream(blob_name(name, "index"), Dtype::U8, vec![matrix.rows, index_bytes], |out| {
+        out.write_all(&index.bytes)
+    })?;
+    write_side_arrays(layer, files)?;
+
+    Ok(Encoded {
+        stored_rows: matrix.rows,
+        stored_cols: matrix.cols,
+        pattern: Some(pattern).filter(|pattern| pattern.n() < pattern.m()),
+        layout: None,
+        encoding: fields! { "kind": "nm", "n": pattern.n(), "m": pattern.m(), "index_bits": pattern.index_bits() },
+        stats: fields! { "padding": matrix.rows * slots - matrix.nnz() },
+    })
+}
+
+fn choose_pattern(job: &Job<'_>) -> Result<Pattern> {
+    let layer = &job.layer;
+    if layer.info.is_depthwise() && !layer.has_maps() {
+        let exact = Pattern::one_of(layer.span());
+        if layer.matrix.first_bad_group(exact, layer.span()).is_none() {
+            return Ok(exact);
+        }
+    }
+    if let Some(pattern) = job.pattern_that_holds() {
+        return Ok(pattern);
+    }
+    // No pattern saves anything. The usual one serves to show where.
+    match layer.matrix.first_bad_group(Pattern::TWO_OF_FOUR, layer.span()) {
+        Some(group) if !job.may_be_dense => Err(does_not_fit(Pattern::TWO_OF_FOUR, &group, ", or --keep-dense")),
+        _ => Ok(Pattern::DENSE),
+    }
+}
+
+fn encode_rows(
+    matrix: &Sparse,
+    pattern: Pattern,
+    index: &mut BitWriter,
+    mut write: impl FnMut(&[f64]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut values = Vec::new();
+    for id in 0..matrix.rows {
+        let mut row = matrix.row(id);
+        for first in (0..matrix.cols).step_by(pattern.m()) {
+            fill_group(row.take_before(first + pattern.m()), first, pattern.n(), |position, value| {
+                index.push(position, pattern.index_bits());
+                values.push(value);
+            });
+            if values.len() >= BUFFERED_VALUES {
+                write(&values)?;
+                values.clear();
+            }
+        }
+        index.pad_to_byte();
+    }
+    write(&values)
+}
+
+/// Calls `slot(position, value)` `n` times, positions rising, for the group that starts at column `first`.
+///
+/// A group with fewer than `n` entries is filled with zeros at the lowest unused positions.
+#[inline]
+pub(crate) fn fill_group(group: Row<'_>, first: usize, n: usize, mut slot: impl FnMut(usize, f64)) {
+    let (mut missing, mut next) = (n - group.columns.len(), 0);
+    for (column, value) in group.entries() {
+        while missing > 0 && next < column - first {
+            slot(next, 0.0);
+            (missing, next) = (missing - 1, next + 1);
+        }
+        slot(column - first, value);
+        next = column - first + 1;
+    }
+    (next..next + missing).for_each(|position| slot(position, 0.0));
+}
+
+/// Packs numbers into bytes, lowest bits first.
+#[derive(Default)]
+pub(crate) struct BitWriter {
+    pub bytes: Vec<u8>,
+    pending: u64,
+    pending_bits: usize,
+}
+
+impl BitWriter {
+    #[inline]
+    pub fn push(&mut self, number: usize, bits: usize) {
+        self.pending |= (number as u64) << self.pending_bits;
+        self.pending_bits += bits;
+        while self.pending_bits >= 8 {
+            self.bytes.push(self.pending as u8);
+            (self.pending, self.pending_bits) = (self.pending >> 8, self.pending_bits - 8);
+        }
+    }
+
+    fn pad_to_byte(&mut self) {
+        self.push(0, (8 - self.pending_bits) % 8);
+    }
+}

@@ -1,0 +1,202 @@
+//! The model stage: decides what happens to each layer, before any weights are loaded.
+
+use glob::Pattern as Glob;
+
+use super::BuildOptions;
+use crate::error::{Error, Result};
+use crate::io::Weights;
+use crate::matrix::{LayerInfo, Pattern};
+use crate::prune::Sparsity;
+use crate::report::{Report, Skipped};
+
+/// Which layers to work on. Each entry is a glob over a layer's NAME, node, tensor or `@index`.
+///
+/// A glob that matches nothing is an error.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Selection {
+    /// Work on these alone. If it is empty, work on all.
+    pub only: Vec<String>,
+    /// Do not work on these.
+    pub skip: Vec<String>,
+    /// Do not prune these. They still get a dense kernel.
+    pub keep_dense: Vec<String>,
+    /// Prune these even if they are of a kind that is left dense by default.
+    pub force: Vec<String>,
+}
+
+pub(super) struct Choice {
+    pub is_selected: bool,
+    /// Why the layer is not pruned, and need not fit a pattern.
+    pub left_dense: Option<String>,
+}
+
+pub(super) struct Plan {
+    pub sparsity: Option<Sparsity>,
+    pub choices: Vec<Choice>,
+}
+
+impl Plan {
+    pub fn for_pruning(weights: &Weights, selection: &Selection, sparsity: Sparsity) -> Result<Self> {
+        let mut plan = Self::new(weights, selection, Some(sparsity), sparsity.pattern())?;
+        // Layers that share weights are pruned together or not at all, since the file has one copy.
+        let skipped = matching(weights, "--skip", &selection.skip)?;
+        let (mut is_wanted, mut is_barred) = (vec![false; skipped.len()], vec![false; skipped.len()]);
+        for (index, choice) in plan.choices.iter().enumerate() {
+            is_wanted[weights.family(index)] |= choice.is_selected;
+            is_barred[weights.family(index)] |= skipped[index];
+        }
+        for (index, choice) in plan.choices.iter_mut().enumerate() {
+            if is_barred[weights.family(index)] {
+                choice
+                    .left_dense
+                    .get_or_insert_with(|| "it shares its weights with a layer that --skip names".to_owned());
+            } else {
+                choice.is_selected = is_wanted[weights.family(index)];
+            }
+        }
+        plan.require_pruned(weights)?;
+        Ok(plan)
+    }
+
+    pub fn for_building(weights: &Weights, options: &BuildOptions) -> Result<Self> {
+        if options.save_weights.is_some() && options.prune.is_none() {
+            return Err(Error::option("--save-weights keeps the result of pruning; add --nm or --sparsity"));
+        }
+        let pattern = match options.prune {
+            Some(sparsity) => sparsity.pattern(),
+            None => Some(options.pattern.unwrap_or(Pattern::TWO_OF_FOUR)),
+        };
+        let plan = Self::new(weights, &options.layers, options.prune, pattern)?;
+        // One job of a parallel build may well get nothing but dense layers.
+        let Selection { only, skip, keep_dense, .. } = &options.layers;
+        if options.prune.is_some() && only.is_empty() && skip.is_empty() && keep_dense.is_empty() {
+            plan.require_pruned(weights)?;
+        }
+        Ok(plan)
+    }
+
+    /// A Conv with fewer channels than a group of `pattern` is left dense.
+    pub fn new(
+        weights: &Weights,
+        selection: &Selection,
+        sparsity: Option<Sparsity>,
+        pattern: Option<Pattern>,
+    ) -> Result<Self> {
+        sparsity.map_or(Ok(()), Sparsity::check)?;
+        let only = matching(weights, "--layer", &selection.only)?;
+        let skip = matching(weights, "--skip", &selection.skip)?;
+        let keep_dense = matching(weights, "--keep-dense", &selection.keep_dense)?;
+        let force = matching(weights, "--force", &selection.force)?;
+        let choice = |(index, info): (usize, &LayerInfo)| Choice {
+            is_selected: (selection.only.is_empty() || only[index]) && !skip[index],
+            left_dense: match &info.pinned {
+                Some(reason) => Some(reason.clone()),
+                None if keep_dense[index] => Some("--keep-dense".to_owned()),
+                None => dense_by_default(info, pattern).filter(|_| !force[index]),
+            },
+        };
+        let mut choices: Vec<Choice> = weights.layers.iter().enumerate().map(choice).collect();
+
+        let mut dense_member = vec![None; choices.len()];
+        for index in (0..choices.len()).filter(|&index| choices[index].left_dense.is_some()) {
+            dense_member[weights.family(index)].get_or_insert(index);
+        }
+        for (index, choice) in choices.iter_mut().enumerate() {
+            if let Some(other) = dense_member[weights.family(index)] {
+                choice
+                    .left_dense
+                    .get_or_insert_with(|| format!("it shares its weights with {}", weights.layers[other].name));
+            }
+        }
+        let plan = Self { sparsity, choices };
+        if !plan.choices.iter().any(|choice| choice.is_selected) {
+            return Err(plan.nothing_qualified(weights));
+        }
+        Ok(plan)
+    }
+
+    pub fn selected(&self) -> Vec<bool> {
+        self.choices.iter().map(|choice| choice.is_selected).collect()
+    }
+
+    /// What to prune the layer to, if anything.
+    pub fn sparsity_of(&self, index: usize) -> Option<Sparsity> {
+        self.sparsity.filter(|_| self.choices[index].is_selected && self.choices[index].left_dense.is_none())
+    }
+
+    fn require_pruned(&self, weights: &Weights) -> Result<()> {
+        let any = (0..self.choices.len()).any(|index| self.sparsity_of(index).is_some());
+        if any { Ok(()) } else { Err(self.nothing_qualified(weights)) }
+    }
+
+    fn nothing_qualified(&self, weights: &Weights) -> Error {
+        let mut selected = self.choices.iter().zip(&weights.layers).filter(|(choice, _)| choice.is_selected);
+        let why = match (
+            selected.find_map(|(choice, info)| Some((info, choice.left_dense.as_ref()?))),
+            weights.skipped.first(),
+        ) {
+            (Some((info, reason)), _) => format!("{} is left dense ({reason})", info.name),
+            (None, _) if !weights.layers.is_empty() => "--layer and --skip leave none".to_owned(),
+            (None, Some(skip)) => format!("`{}` is skipped ({})", skip.source, skip.reason),
+            (None, None) => "it has no weights of two or more dimensions".to_owned(),
+        };
+        Error::input(format!("{}: no layer qualified: {why}", weights.label))
+    }
+
+    /// A report of what is known before the work: what is skipped, and the reader's warnings.
+    pub fn report(&self, weights: &Weights) -> Report {
+        let unselected = weights.layers.iter().zip(&self.choices).filter(|(_, choice)| !choice.is_selected);
+        let unselected = unselected.map(|(info, _)| Skipped {
+            source: info.source.clone(),
+            shape: vec![info.rows, info.cols],
+            reason: "not chosen by --layer or --skip".to_owned(),
+        });
+        let others = weights.skipped.iter().cloned().map(|skip| Skipped {
+            source: skip.source,
+            shape: skip.shape,
+            reason: skip.reason,
+        });
+        let mut warnings = weights.warnings.clone();
+        if weights.is_pattern && self.sparsity.is_some() {
+            warnings.push(
+                "a pattern file has no values, so pruning sees only ties and keeps the lowest indices".to_owned(),
+            );
+        }
+        let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.label)).collect();
+        Report { skipped: unselected.chain(others).collect(), warnings, ..Report::default() }
+    }
+}
+
+fn dense_by_default(info: &LayerInfo, pattern: Option<Pattern>) -> Option<String> {
+    let channels = info.conv.as_ref().map(|conv| conv.channels).filter(|_| !info.lone);
+    let reason = match channels.zip(pattern) {
+        Some((channels, pattern)) if channels < pattern.m() => {
+            format!("a Conv with fewer input channels ({channels}) than a group of {}", pattern.m())
+        }
+        _ => info.left_dense.clone()?,
+    };
+    Some(format!("{reason}; --force prunes it"))
+}
+
+/// For each layer, whether any of `globs` names it.
+fn matching(weights: &Weights, option: &str, globs: &[String]) -> Result<Vec<bool>> {
+    let mut matched = vec![false; weights.layers.len()];
+    for text in globs {
+        // Names may hold brackets, so a glob also matches itself.
+        let glob = Glob::new(text).ok();
+        let matches = |name: &String| name == text || glob.as_ref().is_some_and(|glob| glob.matches(name));
+        let mut is_used = weights.skipped.iter().any(|skip| matches(&skip.source));
+        for (index, info) in weights.layers.iter().enumerate() {
+            let by_index = text.starts_with('@') && matches(&format!("@{index}"));
+            if by_index || [&info.name, &info.source].into_iter().chain(&info.tensors).any(matches) {
+                (matched[index], is_used) = (true, true);
+            }
+        }
+        if !is_used {
+            let example = weights.layers.first().map_or(String::new(), |info| format!("; the first is {}", info.name));
+            return Err(Error::option(format!("{option} `{text}` matches no layer of {}{example}", weights.label)));
+        }
+    }
+    Ok(matched)
+}

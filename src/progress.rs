@@ -1,0 +1,73 @@
+//! Progress of long work, for a caller that shows it.
+
+use std::fmt;
+use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::error::Result;
+
+type Listener = dyn Fn(&str, u64, u64) + Send + Sync;
+
+/// Hears how far each stage has come. The default hears nothing.
+#[derive(Clone, Default)]
+pub struct Progress(Option<Arc<Listener>>);
+
+impl Progress {
+    /// Calls `listener(stage, done, total)` as work proceeds, from any thread.
+    pub fn new(listener: impl Fn(&str, u64, u64) + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(listener)))
+    }
+
+    pub(crate) fn stage(&self, name: &'static str, total: usize) -> Stage<'_> {
+        let stage = Stage { progress: self, name, done: AtomicU64::new(0), total: total as u64 };
+        stage.advance(0);
+        stage
+    }
+}
+
+impl fmt::Debug for Progress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Progress").finish_non_exhaustive()
+    }
+}
+
+/// One stage under way, shared by the threads that work on it.
+pub(crate) struct Stage<'a> {
+    progress: &'a Progress,
+    name: &'static str,
+    done: AtomicU64,
+    total: u64,
+}
+
+impl Stage<'_> {
+    pub fn advance(&self, units: usize) {
+        if let Some(listener) = &self.progress.0 {
+            let done = self.done.fetch_add(units as u64, Ordering::Relaxed) + units as u64;
+            listener(self.name, done, self.total);
+        }
+    }
+
+    /// Runs `write` with a buffered writer that advances the stage by each byte.
+    pub fn count_writes(&self, out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+        let mut counted = BufWriter::with_capacity(1 << 16, Counted { out, stage: self });
+        write(&mut counted)?;
+        Ok(counted.flush()?)
+    }
+}
+
+struct Counted<'a> {
+    out: &'a mut dyn Write,
+    stage: &'a Stage<'a>,
+}
+
+impl Write for Counted<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // A piece at a time, so that the bar moves during one huge write.
+        self.out.write(&bytes[..bytes.len().min(1 << 23)]).inspect(|&written| self.stage.advance(written))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}

@@ -1,0 +1,88 @@
+//! One threshold for a whole layer, found by a parallel radix selection.
+
+use multiversion::multiversion;
+use rayon::prelude::*;
+
+use crate::matrix::Real;
+
+const VALUES_PER_TASK: usize = 1 << 18;
+/// A magnitude's bin is its exponent and the first three bits of its fraction.
+const BIN_SHIFT: u32 = 49;
+const BINS: usize = 1 << (63 - BIN_SHIFT);
+
+/// Magnitudes order as their bits do.
+fn key<T: Real>(value: T) -> u64 {
+    value.abs().into().to_bits()
+}
+
+fn bin<T: Real>(value: T) -> usize {
+    (key(value) >> BIN_SHIFT) as usize % BINS
+}
+
+/// Zeroes all but the `keep` largest of `values`, which has more non-zeros than that.
+pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
+    let (threshold, mut ties_left) = largest_dropped(values, keep);
+    let ties: Vec<usize> = values
+        .par_chunks(VALUES_PER_TASK)
+        .map(|part| part.iter().filter(|value| value.abs() == threshold).count())
+        .collect();
+    let ties_kept: Vec<usize> = ties
+        .iter()
+        .map(|&ties| {
+            let kept = ties.min(ties_left);
+            ties_left -= kept;
+            kept
+        })
+        .collect();
+    values.par_chunks_mut(VALUES_PER_TASK).zip(ties_kept).for_each(|(part, ties_kept)| {
+        drop_below(part, threshold);
+        part.iter_mut()
+            .filter(|value| value.abs() == threshold)
+            .skip(ties_kept)
+            .for_each(|value| *value = T::default());
+    });
+}
+
+/// The largest magnitude that is dropped, and how many of that same magnitude stay.
+fn largest_dropped<T: Real>(values: &[T], keep: usize) -> (T, usize) {
+    let count_bins = |part: &[T]| {
+        let mut counts = vec![0usize; BINS];
+        part.iter().for_each(|&value| counts[bin(value)] += 1);
+        counts
+    };
+    let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
+    let counts = values.par_chunks(VALUES_PER_TASK).map(count_bins).reduce_with(add).unwrap_or_default();
+    let (mut boundary, mut rank) = (BINS - 1, keep);
+    while counts[boundary] <= rank {
+        rank -= counts[boundary];
+        boundary -= 1;
+    }
+    let mut keys: Vec<u64> = values
+        .par_chunks(VALUES_PER_TASK)
+        .flat_map_iter(|part| part.iter().filter(|&&value| bin(value) == boundary).map(|&value| key(value)))
+        .collect();
+    let (kept, &mut threshold, _) = keys.select_nth_unstable_by(rank, |a, b| b.cmp(a));
+    (T::from_f64(f64::from_bits(threshold)), kept.iter().filter(|&&key| key == threshold).count())
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn drop_below<T: Real>(values: &mut [T], threshold: T) {
+    for value in values {
+        let dropped = (value.abs() < threshold) & (*value != T::default());
+        *value = std::hint::select_unpredictable(dropped, T::default(), *value);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ties_are_kept_in_order_across_tasks() {
+        let mut values = vec![-1.0f32; 3 * VALUES_PER_TASK];
+        *values.last_mut().unwrap() = 2.0;
+        keep_largest(&mut values, VALUES_PER_TASK + 6);
+        assert_eq!(values.iter().position(|&value| value == 0.0), Some(VALUES_PER_TASK + 5));
+        assert_eq!(values.iter().filter(|&&value| value != 0.0).count(), VALUES_PER_TASK + 6);
+    }
+}

@@ -1,0 +1,148 @@
+//! What an operation did, layer by layer: data for programs, and a table for people.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use crate::error::one_line;
+use crate::limits::human_bytes;
+use crate::matrix::{LayerInfo, Pattern};
+
+/// The outcome of an operation. It serialises as `--json` prints it, and displays as a table.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The layers that were worked on.
+    pub layers: Vec<LayerReport>,
+    /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
+    pub skipped: Vec<Skipped>,
+    /// What the user should know, though it stopped nothing.
+    pub warnings: Vec<String>,
+    /// The file or folder that was written, if it was not a stream.
+    #[serde(serialize_with = "lossy_path")]
+    pub output: Option<PathBuf>,
+}
+
+/// One layer in a [`Report`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LayerReport {
+    /// Its place among the input's layers, which `@index` selects.
+    pub index: usize,
+    /// NAME: the C identifier in its symbols and file names.
+    pub name: String,
+    /// Its name in the model.
+    pub source: String,
+    /// M: its outputs.
+    pub rows: usize,
+    /// K: its inputs.
+    pub cols: usize,
+    /// Its non-zeros, unless its weights were passed on unread.
+    pub nnz: Option<usize>,
+    /// The N:M pattern that it fits.
+    pub pattern: Option<Pattern>,
+    /// If it was pruned, the share of the sum of its magnitudes that is left.
+    pub magnitude_kept: Option<f64>,
+    /// Its size as a dense matrix.
+    pub bytes_before: u64,
+    /// The size of its blobs. After pruning alone, what `pack --format nm` would take, or CSR if it fits no pattern.
+    pub bytes_after: u64,
+    /// Why it was left dense.
+    pub left_dense: Option<String>,
+}
+
+/// Something in the input that was not worked on.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Skipped {
+    /// Its name in the model.
+    pub source: String,
+    /// Its shape.
+    pub shape: Vec<usize>,
+    /// Why.
+    pub reason: String,
+}
+
+fn lossy_path<S: serde::Serializer>(path: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
+    path.as_ref().map(|path| path.to_string_lossy()).serialize(serializer)
+}
+
+impl LayerReport {
+    /// A layer that is as it came, with `value_bytes` to a weight.
+    pub(crate) fn untouched(index: usize, info: &LayerInfo, value_bytes: usize) -> Self {
+        let dense_bytes = info.dense_weights().saturating_mul(value_bytes as u64);
+        Self {
+            index,
+            name: info.name.clone(),
+            source: info.source.clone(),
+            rows: info.rows,
+            cols: info.cols,
+            nnz: None,
+            pattern: None,
+            magnitude_kept: None,
+            bytes_before: dense_bytes,
+            bytes_after: dense_bytes,
+            left_dense: None,
+        }
+    }
+
+    fn cells(&self) -> Vec<String> {
+        let zeros = self.nnz.map(|nnz| 100.0 - 100.0 * nnz as f64 / (self.rows as f64 * self.cols as f64).max(1.0));
+        let pattern = match (self.pattern, zeros) {
+            _ if self.left_dense.is_some() => "dense".to_owned(),
+            (Some(pattern), _) => format!("keep {} of {}", pattern.n(), pattern.m()),
+            (None, Some(zeros)) if zeros > 0.0 => format!("{zeros:.1}% zeros"),
+            _ => "dense".to_owned(),
+        };
+        vec![
+            format!("@{}", self.index),
+            self.name.clone(),
+            format!("{} x {}", self.rows, self.cols),
+            pattern,
+            self.magnitude_kept.map_or("-".to_owned(), |kept| format!("{:.1}%", 100.0 * kept)),
+            human_bytes(self.bytes_before as f64),
+            human_bytes(self.bytes_after as f64),
+            self.left_dense.as_ref().map_or(String::new(), |reason| format!("left dense: {}", one_line(reason))),
+        ]
+    }
+}
+
+impl fmt::Display for Report {
+    /// The table and what was skipped. Warnings and the output's path are left to the caller.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rows: Vec<Vec<String>> = self.layers.iter().map(LayerReport::cells).collect();
+        if self.layers.len() > 1 {
+            let total =
+                |bytes: fn(&LayerReport) -> u64| human_bytes(self.layers.iter().map(|layer| bytes(layer) as f64).sum());
+            let (before, after) = (total(|layer| layer.bytes_before), total(|layer| layer.bytes_after));
+            rows.push(["", "total", "", "", "", &before, &after, ""].map(str::to_owned).into());
+        }
+        table(&["", "layer", ">shape", "pattern", ">magnitude kept", ">dense bytes", ">packed bytes", ""], &rows, f)?;
+        self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))
+    }
+}
+
+impl fmt::Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "skipped {} {:?}: {}", one_line(&self.source), self.shape, one_line(&self.reason))
+    }
+}
+
+/// Prints aligned columns. A heading that starts with `>` is of a column that aligns right.
+pub(crate) fn table(headings: &[&str], rows: &[Vec<String>], f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let head: Vec<String> = headings.iter().map(|heading| heading.trim_start_matches('>').to_owned()).collect();
+    let all = || std::iter::once(&head).chain(rows).filter(|_| !rows.is_empty());
+    let widths: Vec<usize> =
+        (0..head.len()).map(|column| all().map(|row| row[column].chars().count()).max().unwrap_or(0)).collect();
+    for row in all() {
+        let pad = |((cell, &width), heading): ((&String, &usize), &&str)| match heading.chars().next() {
+            Some('>') => format!("{cell:>width$}"),
+            Some(_) => format!("{cell:<width$}"),
+            // An untitled column may hold any text, and a format's width is limited.
+            None => format!("{cell}{}", " ".repeat(width - cell.chars().count())),
+        };
+        writeln!(f, "{}", row.iter().zip(&widths).zip(headings).map(pad).collect::<Vec<_>>().join("  ").trim_end())?;
+    }
+    Ok(())
+}

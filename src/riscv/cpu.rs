@@ -1,0 +1,100 @@
+//! What vector instructions cost on each core.
+//!
+//! The figures were read off LLVM 22's scheduling models with `llvm-mca`, not measured on boards.
+//! They only rank kernels: any kernel is correct on any core.
+
+use crate::named::named_enum;
+
+named_enum! {
+    /// The core to tune for.
+    Cpu {
+        /// A compromise among the others.
+        Generic = "generic",
+        /// SiFive Intelligence X280: in order, VLEN 512.
+        SifiveX280 = "sifive-x280",
+        /// SpacemiT X60, in the K1 and M1: in order, VLEN 256.
+        SpacemitX60 = "spacemit-x60",
+        /// SiFive Performance P670: out of order, VLEN 128.
+        SifiveP670 = "sifive-p670",
+    }
+}
+
+/// Cycles lost to a mispredicted branch.
+pub(crate) const MISPREDICTION: f64 = 8.0;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Core {
+    pub vlen: usize,
+    pub in_order: bool,
+    /// Cycles that a multiply-add, and a unit-stride load or store, take for each register of a group.
+    mac_per_register: f64,
+    load_per_register: f64,
+    /// Cycles that a multiply-add takes whatever its LMUL.
+    mac_overhead: f64,
+    /// Cycles before a sum can take its next multiply-add.
+    pub mac_latency: f64,
+    /// Whether a multiply-add waits for the whole of the load before it, and not just the first elements.
+    pub waits_for_whole_load: bool,
+    /// Cycles to step over a loop that does not run.
+    pub skip: f64,
+}
+
+const X280: Core = Core {
+    vlen: 512,
+    in_order: true,
+    mac_per_register: 2.0,
+    load_per_register: 2.0,
+    mac_overhead: 1.0,
+    mac_latency: 8.0,
+    waits_for_whole_load: false,
+    skip: 2.0,
+};
+
+const X60: Core = Core {
+    vlen: 256,
+    in_order: true,
+    mac_per_register: 1.0,
+    load_per_register: 2.0,
+    mac_overhead: 0.0,
+    mac_latency: 5.0,
+    waits_for_whole_load: true,
+    skip: 4.0,
+};
+
+const P670: Core = Core {
+    vlen: 128,
+    in_order: false,
+    mac_per_register: 0.5,
+    load_per_register: 1.0,
+    mac_overhead: 0.0,
+    mac_latency: 6.0,
+    waits_for_whole_load: false,
+    skip: 0.5,
+};
+
+impl Cpu {
+    /// The cores whose cycles, added up, a kernel should minimise.
+    pub(crate) fn cores(self) -> &'static [Core] {
+        match self {
+            Self::Generic => &[X280, X60, P670],
+            Self::SifiveX280 => &[X280],
+            Self::SpacemitX60 => &[X60],
+            Self::SifiveP670 => &[P670],
+        }
+    }
+}
+
+impl Core {
+    /// The f32 elements in a register group.
+    pub fn lanes(&self, lmul: usize) -> usize {
+        self.vlen / 32 * lmul
+    }
+
+    pub fn mac(&self, lmul: usize) -> f64 {
+        self.mac_per_register * lmul as f64 + self.mac_overhead
+    }
+
+    pub fn load(&self, lmul: usize) -> f64 {
+        self.load_per_register * lmul as f64
+    }
+}

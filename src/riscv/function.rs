@@ -1,0 +1,140 @@
+//! A leaf function under construction.
+//!
+//! Generators write only the body. Printing saves whichever callee-saved registers the body writes,
+//! so none can be forgotten, and lengthens the branches that might not reach.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt;
+
+use super::registers::{S, SP, X};
+use super::{Address, Inst, Label};
+
+/// How far a conditional branch is sure to reach, in bytes.
+const BRANCH_REACH: usize = 4088;
+
+enum Line {
+    Inst(Inst),
+    Label(Label),
+    Comment(String),
+}
+
+pub(crate) struct Function {
+    symbol: String,
+    body: Vec<Line>,
+}
+
+impl Function {
+    /// The function returns when it runs off the end of its body.
+    pub fn new(symbol: String) -> Self {
+        Self { symbol, body: Vec::new() }
+    }
+
+    pub fn push(&mut self, inst: Inst) {
+        self.body.push(Line::Inst(inst));
+    }
+
+    pub fn extend(&mut self, insts: impl IntoIterator<Item = Inst>) {
+        self.body.extend(insts.into_iter().map(Line::Inst));
+    }
+
+    pub fn label(&mut self, label: impl Into<Label>) {
+        self.body.push(Line::Label(label.into()));
+    }
+
+    pub fn comment(&mut self, text: impl Into<String>) {
+        self.body.push(Line::Comment(text.into()));
+    }
+
+    /// `rd = rs + value`, using `spare` if the value is too large for an immediate.
+    pub fn add_constant(&mut self, rd: X, rs: X, value: i64, spare: X) {
+        match value {
+            -2048..2048 => self.push(Inst::Addi(rd, rs, value)),
+            _ => self.extend([Inst::Li(spare, value), Inst::Add(rd, rs, spare)]),
+        }
+    }
+
+    /// `rd = rs * factor`, using `spare` unless the factor is a power of two.
+    pub fn multiply_constant(&mut self, rd: X, rs: X, factor: usize, spare: X) {
+        if factor.is_power_of_two() {
+            self.push(Inst::Slli(rd, rs, factor.ilog2()));
+        } else {
+            self.extend([Inst::Li(spare, factor as i64), Inst::Mul(rd, rs, spare)]);
+        }
+    }
+
+    /// The size once assembled, at most.
+    pub fn most_bytes(&self) -> usize {
+        self.offsets().1 + 8 * self.saved().len() + 12
+    }
+
+    fn saved(&self) -> BTreeSet<X> {
+        let written =
+            self.body.iter().filter_map(|line| if let Line::Inst(inst) = line { inst.destination() } else { None });
+        written.filter(|register| S.contains(register)).collect()
+    }
+
+    /// Where each line would start, and the body end, if nothing were compressed and every branch were long.
+    fn offsets(&self) -> (Vec<usize>, usize) {
+        let mut end = 0;
+        let start = |line: &Line| {
+            let size = match line {
+                Line::Inst(Inst::Branch(..)) => 8,
+                Line::Inst(inst) => inst.most_bytes(),
+                _ => 0,
+            };
+            end += size;
+            end - size
+        };
+        (self.body.iter().map(start).collect(), end)
+    }
+
+    fn print_body(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let offsets = self.offsets().0;
+        let labels = self.body.iter().zip(&offsets);
+        let labels: HashMap<&Label, usize> = labels
+            .filter_map(|(line, &at)| if let Line::Label(label) = line { Some((label, at)) } else { None })
+            .collect();
+        for (line, &at) in self.body.iter().zip(&offsets) {
+            match line {
+                // LLVM before version 17 does not lengthen a branch by itself.
+                Line::Inst(Inst::Branch(condition, a, b, to)) if labels[to].abs_diff(at) > BRANCH_REACH => {
+                    let past = Label(format!("past_{at}"));
+                    writeln!(f, "    {}", Inst::Branch(condition.inverse(), *a, *b, past.clone()))?;
+                    writeln!(f, "    {}\n{past}:", Inst::Jump(to.clone()))?;
+                }
+                Line::Inst(inst) => writeln!(f, "    {inst}")?,
+                Line::Label(label) => writeln!(f, "{label}:")?,
+                Line::Comment(text) => writeln!(f, "\n    // {text}")?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Function {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let symbol = &self.symbol;
+        writeln!(
+            f,
+            "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc"
+        )?;
+        let saved = self.saved();
+        let frame = (8 * saved.len()).next_multiple_of(16) as i64;
+        let slots = || saved.iter().zip((0..).step_by(8));
+        if frame > 0 {
+            writeln!(f, "    {}\n    .cfi_def_cfa_offset {frame}", Inst::Addi(SP, SP, -frame))?;
+        }
+        for (&register, offset) in slots() {
+            writeln!(f, "    {}", Inst::Store(8, register, Address(offset, SP)))?;
+        }
+        slots().try_for_each(|(register, offset)| writeln!(f, "    .cfi_offset {register}, {}", offset - frame))?;
+        self.print_body(f)?;
+        for (&register, offset) in slots() {
+            writeln!(f, "    {}", Inst::Load(8, register, Address(offset, SP)))?;
+        }
+        if frame > 0 {
+            writeln!(f, "    {}\n    .cfi_def_cfa_offset 0", Inst::Addi(SP, SP, frame))?;
+        }
+        writeln!(f, "    {}\n    .cfi_endproc\n    .size {symbol}, . - {symbol}", Inst::Ret)
+    }
+}

@@ -1,0 +1,56 @@
+//! The four register files. Each has its own type, so an operand cannot come from the wrong one.
+
+use std::fmt;
+
+/// An integer register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct X(u8);
+
+/// A floating-point temporary, `ft0` to `ft7`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct F(pub usize);
+
+/// A vector register, or the first of a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct V(pub usize);
+
+/// An MSE matrix register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct M(pub usize);
+
+/// The ABI's names, by number.
+pub(crate) const X_NAMES: [&str; 32] = [
+    "zero", "ra", "sp", "gp", "tp", "t0", "t1", "t2", "s0", "s1", "a0", "a1", "a2", "a3", "a4", "a5", "a6", "a7", "s2",
+    "s3", "s4", "s5", "s6", "s7", "s8", "s9", "s10", "s11", "t3", "t4", "t5", "t6",
+];
+
+pub(crate) const ZERO: X = X(0);
+pub(crate) const SP: X = X(2);
+pub(crate) const A: [X; 8] = [X(10), X(11), X(12), X(13), X(14), X(15), X(16), X(17)];
+pub(crate) const T: [X; 7] = [X(5), X(6), X(7), X(28), X(29), X(30), X(31)];
+/// The callee-saved registers but `s0`, which is left to be the caller's frame pointer.
+pub(crate) const S: [X; 11] = [X(9), X(18), X(19), X(20), X(21), X(22), X(23), X(24), X(25), X(26), X(27)];
+
+impl fmt::Display for X {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(X_NAMES[usize::from(self.0)])
+    }
+}
+
+impl fmt::Display for F {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "ft{}", self.0)
+    }
+}
+
+impl fmt::Display for V {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "v{}", self.0)
+    }
+}
+
+impl fmt::Display for M {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "m{}", self.0)
+    }
+}

@@ -1,0 +1,134 @@
+"""Runs spc, and assembles and runs what it emits."""
+
+import json
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parent.parent
+FIXTURES = ROOT / "fixtures"
+SPC = os.environ.get("SPC", str(ROOT / "target/debug/spc"))
+GCC = "riscv64-linux-gnu-gcc"
+ASSEMBLERS = {"gnu": [GCC], "llvm": ["clang" + os.environ.get("LLVM_SUFFIX", "-22"), "--target=riscv64-linux-gnu"]}
+
+
+def run(*command, status=0, **options):
+    options.setdefault("timeout", 300)
+    if "input" not in options:
+        options.setdefault("stdin", subprocess.DEVNULL)
+    done = subprocess.run([str(word) for word in command], capture_output=True, **options)
+    assert done.returncode == status, f"{command}: status {done.returncode}: {done.stderr.decode(errors='replace')}"
+    return done
+
+
+def spc(*arguments, **options):
+    return run(SPC, *arguments, **options)
+
+
+def report(*arguments, **options):
+    return json.loads(spc(*arguments, "--json", **options).stdout)
+
+
+def refusal(*arguments, **options):
+    """The message of a run that must fail with status 2, one line and no output."""
+    done = spc(*arguments, status=2, **options)
+    message = done.stderr.decode()
+    assert re.fullmatch(r"spc: error: [^\n]+\n", message), message
+    assert done.stdout == b""
+    return message
+
+
+def manifest(folder):
+    return json.loads((folder / "manifest.json").read_text())
+
+
+def snapshot(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def write_mtx(path, matrix):
+    """Writes an array file for a NumPy array and a coordinate file for a sparse one."""
+    scipy.io.mmwrite(path, matrix.astype(np.float64), symmetry="general")
+    return path
+
+
+def read_mtx(source):
+    matrix = scipy.io.mmread(source)
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def random_weights(*shape, seed=0):
+    return np.random.default_rng([seed, *shape]).standard_normal(shape).astype(np.float32)
+
+
+def prune_nm(weights, n, m, axis=-1):
+    """The rule in NumPy: keep the n largest of each m along `axis`, the lower index among equals."""
+    pruned = np.moveaxis(weights.copy(), axis, -1)
+    for start in range(0, pruned.shape[-1], m):
+        group = pruned[..., start : start + m]
+        order = np.argsort(-np.abs(group.astype(np.float64)), axis=-1, kind="stable")
+        np.put_along_axis(group, order[..., n:], 0, axis=-1)
+    return np.moveaxis(pruned, -1, axis)
+
+
+def qemu(vlen):
+    """With no VLEN, a core without the vector extension. Agnostic elements are set to ones, to expose any use."""
+    vector = f",v=true,vlen={vlen},elen=64,vext_spec=v1.0,rvv_ta_all_1s=true,rvv_ma_all_1s=true"
+    return ["qemu-riscv64", "-cpu", "rv64" + (vector if vlen else "")]
+
+
+class Kernels:
+    """The kernels of one or more build folders, linked with driver.c."""
+
+    def __init__(self, folders, scratch, assembler="gnu"):
+        scratch = scratch / f"link-{assembler}"
+        scratch.mkdir()
+        self.layers, sources, emulators = {}, [], []
+        for folder in folders:
+            is_mse = manifest(folder)["options"]["target"] == "mse"
+            layers = manifest(folder)["layers"]
+            command = [*ASSEMBLERS[assembler], "-march=rv64gc" if is_mse else "-march=rv64gcv", "-I", folder, "-c"]
+            assert run(*command, *(folder / f"{layer['name']}.S" for layer in layers), cwd=scratch).stderr == b""
+            self.layers |= {layer["name"]: layer for layer in layers}
+            sources.append(f'#include "{folder}/spc.h"\n')
+            emulators += [folder / "mse_emulate.c"] * is_mse
+        (scratch / "spc.h").write_text("".join(sources))
+        row = "{{ spc_{0}, spc_{0}_workspace, SPC_{1}_ROWS, SPC_{1}_COLS, SPC_{1}_LAYOUT_KN, SPC_{1}_WORKSPACE_MAX }},\n"
+        (scratch / "kernels.inc").write_text("".join(row.format(name, name.upper()) for name in self.layers))
+        self.program = scratch / "driver"
+        sources = [HERE / "driver.c", HERE / "checked_call.S", *emulators[:1], *sorted(scratch.glob("*.o"))]
+        run(GCC, "-O2", "-Wall", "-Wextra", "-Werror", "-static", "-iquote", scratch, *sources, "-o", self.program)
+
+    def multiply(self, calls, vlen=None, **options):
+        """Runs (name, x, gap) calls, where x is K x n and `gap` widens the strides. Returns each y, and the log."""
+        request, shapes = [], []
+        for number, (name, x, gap) in enumerate(calls):
+            layer, n = self.layers[name], x.shape[1]
+            is_kn = layer["layout"] == "kn"
+            ldx, ldy = (n, n) if is_kn else (layer["cols"], layer["rows"])
+            head = [list(self.layers).index(name), n, ldx + gap, ldy + 2 * gap, number % 3 != 2]
+            request += [np.array(head, np.uint64).tobytes(), (x if is_kn else x.T).astype(np.float32).tobytes()]
+            shapes.append((layer["rows"], n, "C" if is_kn else "F"))
+        done = run(*qemu(vlen), self.program, input=b"".join(request), **options)
+        ends = np.cumsum([rows * n for rows, n, _ in shapes])
+        parts = np.split(np.frombuffer(done.stdout, np.float32), ends[:-1])
+        return [part.reshape(shape[:2], order=shape[2]) for part, shape in zip(parts, shapes, strict=True)], done.stderr
+
+    def check(self, weights, sizes, vlen=None):
+        """Compares each named kernel with an f64 product at each n, with tight strides and with gaps."""
+        calls = [
+            (name, random_weights(matrix.shape[1], n, seed=gap), gap)
+            for name, matrix in weights.items()
+            for n in sizes
+            for gap in (0, 3)
+        ]
+        for (name, x, gap), y in zip(calls, self.multiply(calls, vlen)[0], strict=True):
+            matrix, x = weights[name].astype(np.float64), x.astype(np.float64)
+            bound = 8 * np.finfo(np.float32).eps * (abs(matrix) @ abs(x))
+            assert (abs(y - matrix @ x) <= bound).all(), f"{name} is wrong at n = {x.shape[1]}, gap {gap}"

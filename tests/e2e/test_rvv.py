@@ -1,0 +1,51 @@
+"""RVV kernels against an f64 product, under qemu."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from cases import build_all, two_of_four, unstructured, with_maps
+from harness import GCC, Kernels, manifest, prune_nm, random_weights, run, spc, write_mtx
+
+CPUS = ["generic", "sifive-x280", "spacemit-x60", "sifive-p670"]
+
+
+@pytest.mark.parametrize("layout", ["kn", "nk"])
+@pytest.mark.parametrize("cpu", CPUS)
+def test_kernels_match_the_reference_at_every_vlen(tmp_path, cpu, layout):
+    cases = two_of_four() | unstructured() | with_maps(tmp_path)
+    folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu", cpu, "--layout", layout)
+    for assembler in ("gnu", "llvm"):
+        kernels = Kernels(folders, tmp_path, assembler)
+        for vlen in (128, 256, 512, 1024):
+            # The last n is more than one strip at any LMUL.
+            kernels.check(cases, [0, 1, 19, vlen // 4 + 5] if assembler == "gnu" else [0, 1, 37], vlen)
+
+
+@pytest.mark.parametrize("layout", ["kn", "nk"])
+def test_row_and_column_numbers_past_16_bits(tmp_path, layout):
+    rng = np.random.default_rng(1)
+    wide = scipy.sparse.random_array((5, 70_000), density=0.6, rng=rng, dtype=np.float32) * 4
+    wide.data = np.ceil(wide.data)
+    tall = scipy.sparse.random_array((70_000, 6), density=0.1, rng=rng, dtype=np.float32)
+    cases = {"wide": wide.tocsr(), "tall": tall.tocsr()}
+    folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--layout", layout)
+    assert manifest(folders[0])["layers"][0]["files"]["wide.index.bin"]["dtype"] == "u32"
+    assert manifest(folders[1])["layers"][0]["files"]["tall.rows.bin"]["dtype"] == "u32"
+    kernels = Kernels(folders, tmp_path)
+    kernels.check({"tall": cases["tall"]}, [3], 128)
+    # Small integers make a sum this long exact.
+    x = rng.integers(-3, 4, (70_000, 2)).astype(np.float32)
+    assert (kernels.multiply([("wide", x, 1)], 128)[0][0] == wide @ x).all()
+
+
+@pytest.mark.parametrize("cpu", CPUS)
+@pytest.mark.parametrize("shape", [(48, 512), (64, 64), (12, 32), (100, 300), (70, 6000)])
+def test_blobs_and_code_keep_their_budgets_at_two_of_four(tmp_path, cpu, shape):
+    source = write_mtx(tmp_path / "w.mtx", prune_nm(random_weights(*shape), 2, 4))
+    spc("compile", "--target=rvv", "--cpu", cpu, source, "-o", tmp_path)
+    assert sum(blob.stat().st_size for blob in tmp_path.glob("*.bin")) <= 0.66 * 4 * shape[0] * shape[1]
+    run(GCC, "-march=rv64gcv", "-c", "w.S", cwd=tmp_path)
+    sections = run("riscv64-linux-gnu-size", "-A", tmp_path / "w.o").stdout.decode()
+    stats = manifest(tmp_path)["layers"][0]["stats"]
+    assert int(sections.split(".text")[1].split()[0]) <= stats["code_bytes"] <= 16 * 1024
+    assert stats["loads_per_mac"] < 0.75, "a plain row loop has 1"
