@@ -1,6 +1,6 @@
 //! A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 //!
-//! Open [`Weights`], then pass them to [`prune()`], [`pack()`] or [`compile`]. Each returns a [`Report`].
+//! Open [`Weights`], then pass them to [`inspect`], [`prune()`], [`convert`], [`pack()`] or [`compile`].
 //!
 //! ```
 //! use spc::{BuildOptions, KernelOptions, Pattern, ReadOptions, Sparsity, Target, Weights};
@@ -25,6 +25,7 @@
 #[cfg(not(target_endian = "little"))]
 compile_error!("spc reads and writes arrays in the host's byte order, which must be little-endian");
 
+mod analyze;
 mod emit;
 mod error;
 mod io;
@@ -38,12 +39,16 @@ mod prune;
 mod report;
 mod riscv;
 
+pub use analyze::{Inspection, LayerFacts, RowLengths};
 pub use emit::{KernelOptions, Optimize};
 pub use error::{Error, ErrorKind, Result};
 pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
 pub use matrix::{Dtype, Layout, Pattern};
-pub use pipeline::{BuildOptions, Format, PruneOptions, Selection, Target, compile, pack, prune};
+pub use pipeline::{
+    BuildOptions, ConvertOptions, Format, InspectOptions, PruneOptions, Selection, Target, compile, convert, inspect,
+    pack, prune,
+};
 pub use progress::Progress;
 pub use prune::Sparsity;
 pub use report::{LayerReport, Report, Skipped};

@@ -10,12 +10,14 @@ pub struct Limits {
     pub max_dimension: u32,
     /// The most bytes that one step may need: an expanded file, a layer or its packed form.
     pub max_memory: u64,
+    /// The most times that a compressed file may expand, once it is past 128 MiB.
+    pub max_expansion: u64,
 }
 
 impl Default for Limits {
-    /// 500 million rows or columns, and half of the memory that this process can get.
+    /// 500 million rows or columns, half of the memory that this process can get, and 100 times.
     fn default() -> Self {
-        Self { max_dimension: 500_000_000, max_memory: memory_available() / 2 }
+        Self { max_dimension: 500_000_000, max_memory: memory_available() / 2, max_expansion: 100 }
     }
 }
 
@@ -32,6 +34,18 @@ impl Limits {
             return Err(Error::limit(format!("{count} {what} are past the limit of {most}; {advice}")));
         }
         Ok(count as usize)
+    }
+
+    pub(crate) fn check_ratio(&self, compressed: u64, expanded: u64) -> Result<()> {
+        // A small file of zeros may expand a thousand times and still be honest.
+        const ALWAYS_ALLOWED: u64 = 128 << 20;
+        if expanded > ALWAYS_ALLOWED.max(compressed.saturating_mul(self.max_expansion)) {
+            let most = self.max_expansion;
+            return Err(Error::limit(format!(
+                "it expands more than {most} times, which is the limit; raise it with --max-expansion"
+            )));
+        }
+        Ok(())
     }
 
     pub(crate) fn check_memory(&self, what: &str, bytes: u128) -> Result<()> {

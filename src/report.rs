@@ -46,7 +46,7 @@ pub struct LayerReport {
     pub magnitude_kept: Option<f64>,
     /// Its size as a dense matrix.
     pub bytes_before: u64,
-    /// The size of its blobs. After pruning alone, what `pack --format nm` would take, or CSR if it fits no pattern.
+    /// The size of its blobs. With no blobs, what `pack --format nm` would take, or else CSR.
     pub bytes_after: u64,
     /// Why it was left dense.
     pub left_dense: Option<String>,

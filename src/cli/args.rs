@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand};
-use spc::{Cpu, Dtype, Format, Layout, Optimize, Pattern, Target};
+use spc::{Cpu, Dtype, FileFormat, Format, Layout, Optimize, Pattern, Target};
 
 /// A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 #[derive(Parser)]
@@ -34,13 +34,35 @@ Examples:
   spc prune --nm 2:4 model.onnx -o pruned.onnx
   spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
     Prune {
-        /// Where the weights go [default: standard output, or a file like w.2of4.mtx if that is a terminal]
-        #[arg(short, long, value_name = "FILE")]
-        output: Option<PathBuf>,
+        #[command(flatten)]
+        destination: Destination,
         #[command(flatten)]
         input: Input,
         #[command(flatten)]
         pruning: Pruning,
+    },
+    /// Write the weights in another format
+    #[command(after_help = "\
+Examples:
+  spc convert matrix.tar.gz -o w.mtx
+  spc convert model.onnx --layer fc1 --to npy > fc1.npy")]
+    Convert {
+        #[command(flatten)]
+        destination: Destination,
+        #[command(flatten)]
+        input: Input,
+    },
+    /// Describe each layer, and say why any tensor is not one
+    #[command(after_help = "\
+Examples:
+  spc inspect model.onnx
+  spc inspect --require 2:4 --quiet pruned.onnx")]
+    Inspect {
+        /// Exit with status 1 unless every layer that prune would take fits this pattern
+        #[arg(long, value_name = "N:M")]
+        require: Option<Pattern>,
+        #[command(flatten)]
+        input: Input,
     },
     /// Write the weights to a build folder in a storage format, with no code
     #[command(after_help = "Example:\n  spc pack --format nm --nm 2:4 w.mtx -o packed/")]
@@ -88,6 +110,19 @@ pub struct Common {
     /// Refuse a step that needs more, such as 512M or 8G [default: half of the memory]
     #[arg(long, global = true, value_name = "BYTES", value_parser = byte_count)]
     pub max_memory: Option<u64>,
+    /// Refuse a compressed file that expands more times, past 128 MiB [default: 100]
+    #[arg(long, global = true, value_name = "N")]
+    pub max_expansion: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct Destination {
+    /// Where the weights go [default: standard output, or a file like w.2of4.mtx if that is a terminal]
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// The format to write [default: the one that -o's extension names, else the input's]
+    #[arg(long, value_name = "FORMAT", value_parser = one_of(FileFormat::ALL))]
+    pub to: Option<FileFormat>,
 }
 
 #[derive(Args)]
@@ -104,9 +139,15 @@ pub struct Input {
     /// Leave these layers unpruned
     #[arg(long, value_name = "GLOB", help_heading = "Layers")]
     pub keep_dense: Vec<String>,
-    /// Prune these layers even if they would be left dense by default
+    /// Prune these layers even if they would be left dense, or skipped for their names, by default
     #[arg(long, value_name = "GLOB", help_heading = "Layers")]
     pub force: Vec<String>,
+    /// These tensors are stored [inputs, outputs], in a file with no graph
+    #[arg(long, value_name = "GLOB", help_heading = "Layers")]
+    pub transposed: Vec<String>,
+    /// These tensors are stored [outputs, inputs], whatever their names suggest
+    #[arg(long, value_name = "GLOB", help_heading = "Layers")]
+    pub not_transposed: Vec<String>,
     /// The name of a lone matrix [default: its file's]
     #[arg(long, help_heading = "Layers")]
     pub name: Option<String>,

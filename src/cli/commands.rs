@@ -1,28 +1,51 @@
 //! Turns the arguments into the library's options, runs the command and prints its report.
 
+use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
-use std::process::ExitCode;
 
+use serde::Serialize;
 use spc::{
-    BuildOptions, KernelOptions, Output, Progress, PruneOptions, ReadOptions, Report, Selection, Sparsity, Weights,
+    BuildOptions, ConvertOptions, InspectOptions, KernelOptions, Output, Progress, PruneOptions, ReadOptions, Report,
+    Selection, Sparsity, Weights,
 };
 
-use super::args::{Build, Cli, Command, Common, Input, Kernel, Pruning};
+use super::args::{Build, Cli, Command, Common, Destination, Input, Kernel, Pruning};
 use super::bar::Bar;
 use super::{Failure, say};
 
-pub fn run(Cli { command, common }: Cli) -> Result<ExitCode, Failure> {
+pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(common.threads.map_or(0, usize::from)).use_current_thread();
     pool.build_global()
         .map_err(|error| Failure::Message(format!("cannot start threads: {error}; try fewer --threads")))?;
     let (bar, progress) = Bar::new(common.quiet);
     let open = |input: &Input| input.open(&common, progress);
     let report = match command {
-        Command::Prune { output, input, pruning } => {
+        Command::Prune { destination, input, pruning } => {
             let mut options = PruneOptions::new(pruning.sparsity()?.expect("clap requires --nm or --sparsity"));
-            (options.layers, options.depfile) = (input.selection(), common.depfile.clone());
-            with_output(output.as_deref(), &common, |output| Ok(spc::prune(open(&input)?, &options, output)?))?
+            (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
+            destination.write(&common, |output| Ok(spc::prune(open(&input)?, &options, output)?))?
+        }
+        Command::Convert { destination, input } => {
+            input.refuse_pruning_options()?;
+            let mut options = ConvertOptions::default();
+            (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
+            destination.write(&common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
+        }
+        Command::Inspect { require, input } => {
+            if common.depfile.is_some() {
+                return Err(Failure::Message("--depfile does not apply to inspect, which writes no file".to_owned()));
+            }
+            let mut options = InspectOptions::default();
+            (options.layers, options.require) = (input.selection(), require);
+            let inspection = spc::inspect(open(&input)?, &options)?;
+            drop(bar);
+            // A reader that leaves early must not turn a failed check into a pass.
+            let printed = print(&inspection, &inspection.warnings, None, &common);
+            return match &inspection.violation {
+                Some(violation) => Err(Failure::Check(violation.clone())),
+                None => Ok(printed?),
+            };
         }
         Command::Pack { format, build } => {
             let options = build.options(&common)?;
@@ -34,22 +57,23 @@ pub fn run(Cli { command, common }: Cli) -> Result<ExitCode, Failure> {
         }
     };
     drop(bar);
-    print_report(&report, &common)?;
-    Ok(ExitCode::SUCCESS)
+    Ok(print(&report, &report.warnings, report.output.as_deref(), &common)?)
 }
 
-fn with_output(
-    path: Option<&Path>,
-    common: &Common,
-    write: impl FnOnce(Output<'_>) -> Result<Report, Failure>,
-) -> Result<Report, Failure> {
-    match path.filter(|&path| path != "-") {
-        Some(path) => write(Output::File(path)),
-        None if common.json => {
-            Err(Failure::Message("--json uses standard output, so the weights need -o FILE".to_owned()))
+impl Destination {
+    fn write(
+        &self,
+        common: &Common,
+        write: impl FnOnce(Output<'_>) -> Result<Report, Failure>,
+    ) -> Result<Report, Failure> {
+        match self.output.as_deref().filter(|&path| path != "-") {
+            Some(path) => write(Output::File(path)),
+            None if common.json => {
+                Err(Failure::Message("--json uses standard output, so the weights need -o FILE".to_owned()))
+            }
+            None if io::stdout().is_terminal() => write(Output::Folder(Path::new(""))),
+            None => write(Output::Stream(&mut unbuffered_stdout()?)),
         }
-        None if io::stdout().is_terminal() => write(Output::Folder(Path::new(""))),
-        None => write(Output::Stream(&mut unbuffered_stdout()?)),
     }
 }
 
@@ -61,14 +85,19 @@ fn unbuffered_stdout() -> io::Result<impl Write + Send> {
     return Ok(io::stdout());
 }
 
-fn print_report(report: &Report, common: &Common) -> io::Result<()> {
+fn print(
+    report: &(impl Display + Serialize),
+    warnings: &[String],
+    output: Option<&Path>,
+    common: &Common,
+) -> io::Result<()> {
     if common.json {
         writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?;
     } else if !common.quiet {
         say(report.to_string().trim_end());
-        report.output.iter().for_each(|path| say(format_args!("wrote {}", path.display())));
+        output.iter().for_each(|path| say(format_args!("wrote {}", path.display())));
     }
-    report.warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
+    warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
     Ok(())
 }
 
@@ -76,6 +105,9 @@ impl Input {
     fn open(&self, common: &Common, progress: Progress) -> Result<Weights, Failure> {
         let mut options = ReadOptions::default();
         (options.name, options.prefix, options.progress) = (self.name.clone(), self.prefix.clone(), progress);
+        (options.transposed, options.not_transposed) = (self.transposed.clone(), self.not_transposed.clone());
+        options.as_layers.clone_from(&self.force);
+        options.limits.max_expansion = common.max_expansion.unwrap_or(options.limits.max_expansion);
         options.limits.max_dimension = common.max_dimension.unwrap_or(options.limits.max_dimension);
         options.limits.max_memory = common.max_memory.unwrap_or(options.limits.max_memory);
         match self.path.as_deref().filter(|&path| path != "-") {
@@ -84,6 +116,13 @@ impl Input {
                 Err(Failure::Message("no input: name a file of weights, or pipe one in".to_owned()))
             }
             None => Ok(Weights::read(io::stdin().lock(), "standard input", &options)?),
+        }
+    }
+
+    fn refuse_pruning_options(&self) -> Result<(), Failure> {
+        match self.keep_dense.is_empty() {
+            true => Ok(()),
+            false => Err(Failure::Message("--keep-dense does not apply to a command that never prunes".to_owned())),
         }
     }
 

@@ -18,6 +18,8 @@ const FAILED: u8 = 2;
 enum Failure {
     /// The reader of our output has all that it wants.
     ClosedPipe,
+    /// A check that was asked for failed.
+    Check(String),
     Message(String),
 }
 
@@ -40,6 +42,10 @@ pub fn main() -> ExitCode {
     match std::panic::catch_unwind(run) {
         Ok(Ok(status)) => status,
         Ok(Err(Failure::ClosedPipe)) => ExitCode::SUCCESS,
+        Ok(Err(Failure::Check(message))) => {
+            say(format_args!("spc: check failed: {message}"));
+            ExitCode::from(1)
+        }
         Ok(Err(Failure::Message(message))) => {
             say(format_args!("spc: error: {message}"));
             ExitCode::from(FAILED)
@@ -50,7 +56,7 @@ pub fn main() -> ExitCode {
 
 fn run() -> Result<ExitCode, Failure> {
     match args::Cli::try_parse() {
-        Ok(cli) => commands::run(cli),
+        Ok(cli) => commands::run(cli).map(|()| ExitCode::SUCCESS),
         Err(help) if !help.use_stderr() || help.kind() == ArgumentError::DisplayHelpOnMissingArgumentOrSubcommand => {
             help.print()?;
             Ok(ExitCode::from(if help.use_stderr() { FAILED } else { 0 }))

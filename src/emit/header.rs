@@ -67,11 +67,17 @@ fn describe_conv(conv: &Conv) -> String {
         (false, 1) => "a Conv".to_owned(),
         (false, _) => format!("group {group} of a Conv's {groups}, counted from 0,"),
     };
+    let steps = match strides.is_empty() {
+        true => "and the source does not say how it strides or pads".to_owned(),
+        false => format!(
+            "strides {strides:?}, pads {pads:?}, dilations {dilations:?}, auto_pad {}",
+            comment_safe(&conv.auto_pad)
+        ),
+    };
     format!(
         "\n *\n * This is {part} over {channels} channels, and x holds one patch of the image for each of n.\
          \n * A patch lists the kernel's positions in row-major order, with the channel fastest.\
-         \n * kernel {kernel:?}, strides {strides:?}, pads {pads:?}, dilations {dilations:?}, auto_pad {}",
-        comment_safe(&conv.auto_pad)
+         \n * kernel {kernel:?}, {steps}"
     )
 }
 

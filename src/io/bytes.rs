@@ -2,8 +2,9 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
 use memmap2::Mmap;
 
@@ -13,6 +14,8 @@ use crate::limits::{Limits, human_bytes};
 pub(crate) enum Bytes {
     Mapped(Mmap),
     Owned(Vec<u8>),
+    /// A member of an archive.
+    Part(Arc<Bytes>, Range<usize>),
 }
 
 impl Bytes {
@@ -23,7 +26,7 @@ impl Bytes {
             bail!("found a folder, expected a file of weights");
         }
         if !metadata.is_file() || metadata.len() == 0 {
-            return Self::read(file, "the input", limits);
+            return Self::read(file, limits);
         }
         // SAFETY: the mapping is read-only, and spc replaces files by renaming, never by writing
         // into them. That no other program rewrites an input during the run is a documented limit.
@@ -34,20 +37,27 @@ impl Bytes {
                 human_bytes(metadata.len() as f64)
             ))),
             // Some file systems cannot map.
-            Err(_) => Self::read(file, "the input", limits),
+            Err(_) => Self::read(file, limits),
         }
     }
 
-    /// Reads to the end, but never past the memory limit.
-    pub fn read(mut reader: impl Read, what: &str, limits: &Limits) -> Result<Self> {
+    /// Reads to the end, but never far past the memory limit.
+    pub fn read(reader: impl Read, limits: &Limits) -> Result<Self> {
+        Self::read_checked(reader, |length| limits.check_memory("reading it", length.into()))
+    }
+
+    /// Reads to the end, giving `check` the length so far after each few megabytes.
+    pub fn read_checked(mut reader: impl Read, check: impl Fn(u64) -> Result<()>) -> Result<Self> {
         let mut bytes = Vec::new();
         loop {
-            let room = limits.max_memory.saturating_sub(bytes.len() as u64).saturating_add(1);
-            let step = room.min(bytes.len().max(1 << 16) as u64);
-            bytes.reserve_exact(step as usize);
-            let read = reader.by_ref().take(step).read_to_end(&mut bytes)?;
-            limits.check_memory(what, bytes.len() as u128)?;
-            if (read as u64) < step {
+            let step = bytes.len().clamp(1 << 16, 1 << 23);
+            if bytes.capacity() - bytes.len() < step {
+                // Doubling could ask for a gigabyte that is never used, which a capped address space refuses.
+                bytes.reserve_exact(step.max(bytes.len() / 4));
+            }
+            let read = reader.by_ref().take(step as u64).read_to_end(&mut bytes)?;
+            check(bytes.len() as u64)?;
+            if read < step {
                 return Ok(Self::Owned(bytes));
             }
         }
@@ -61,6 +71,7 @@ impl Deref for Bytes {
         match self {
             Self::Mapped(map) => map,
             Self::Owned(bytes) => bytes,
+            Self::Part(whole, range) => &whole[range.clone()],
         }
     }
 }

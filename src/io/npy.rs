@@ -3,8 +3,11 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, WriterBuilder};
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
+use super::Bytes;
+use super::checkpoint::Named;
+use super::tensor::{Data, Store, Tensor, check_size};
 use crate::error::{Error, Result, bail};
 use crate::matrix::Dtype;
 
@@ -39,7 +42,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Array> {
     };
     let dims: Vec<usize> = header.shape().iter().map(|&dim| dim as usize).collect();
     if let Ok(dtype) = dtype {
-        super::tensor::check_size(dtype, &dims, rest.len())?;
+        check_size(dtype, &dims, rest.len())?;
     }
     let data = bytes.len() - rest.len()..bytes.len();
     Ok(Array { dtype, big_endian, column_major: header.order() == Order::Fortran, dims, data })
@@ -69,16 +72,27 @@ fn check_header_text(bytes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Writes a row-major array.
-pub(crate) fn write<T: npyz::AutoSerialize + Copy>(
-    shape: &[usize],
-    values: &[T],
-    out: &mut dyn Write,
-) -> io::Result<()> {
-    let shape: Vec<u64> = shape.iter().map(|&dim| dim as u64).collect();
-    let mut out = io::BufWriter::new(out);
-    let mut writer = npyz::WriteOptions::new().default_dtype().shape(&shape).writer(&mut out).begin_nd()?;
-    writer.extend(values.iter().copied())?;
-    writer.finish()?;
-    out.flush()
+/// Adds a `.npy` file and its array to `store`.
+pub(super) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Named> {
+    let Array { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
+    let data = Data::InFile { file: store.files.len(), range: data };
+    store.files.push(bytes);
+    let view = dtype.map_err(|name| format!("spc does not read NumPy's type {name}")).map(|dtype| {
+        let tensor = Tensor { name: name.to_owned(), dtype, big_endian, data };
+        match column_major {
+            true => store.add(tensor, dims.iter().rev().copied().collect()).reversed_axes(),
+            false => store.add(tensor, dims.clone()),
+        }
+    });
+    Ok(Named { name: name.to_owned(), shape: dims, view })
+}
+
+/// Starts a file of version 1. The elements must follow, little-endian and row-major.
+pub(crate) fn write_header(dtype: Dtype, shape: &[usize], out: &mut dyn Write) -> io::Result<()> {
+    let shape: String = shape.iter().map(|dim| format!("{dim},")).collect();
+    let text =
+        format!("{{'descr': '<{}{}', 'fortran_order': False, 'shape': ({shape})}}", &dtype.name()[..1], dtype.size());
+    let length = (MAGIC.len() + 4 + text.len() + 1).next_multiple_of(64) - MAGIC.len() - 4;
+    let padded = format!("{text:<0$}\n", length - 1);
+    out.write_all(&[MAGIC, &[1, 0], &(length as u16).to_le_bytes(), padded.as_bytes()].concat())
 }

@@ -1,14 +1,15 @@
-//! Writes weights: the input's own file with its pruned weights overwritten, or layers in another format.
+//! Decides how weights are written: back into the input's own file, or layer by layer in another format.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Seek, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::tensor::{Model, Zeroed};
-use super::weights::{Envelope, Source, file_stem};
-use super::{FileFormat, PendingFile, Weights, container, mtx, same_path};
-use crate::error::{Context, Error, Result};
-use crate::matrix::{Layer, Matrix};
+use super::export::Exporter;
+use super::sink::Sink;
+use super::tensor::Zeroed;
+use super::weights::{Source, file_stem};
+use super::{FileFormat, PendingFile, Weights, same_path, write_back};
+use crate::error::{Error, Result};
+use crate::matrix::{Layer, LayerInfo};
 
 /// Where weights go.
 #[non_exhaustive]
@@ -21,6 +22,17 @@ pub enum Output<'a> {
     Folder(&'a Path),
 }
 
+/// What to write.
+pub(crate) struct Request<'a> {
+    /// It overrides what the output and the input suggest.
+    pub format: Option<FileFormat>,
+    /// It goes into a file name that spc makes up.
+    pub tag: &'a str,
+    pub selected: &'a [bool],
+    /// Whether layers that are not selected are written too, where the format has room for them.
+    pub keeps_others: bool,
+}
+
 /// Files that are written but not yet in place. The one that the user named is last.
 #[derive(Default)]
 pub(crate) struct Saved {
@@ -28,206 +40,121 @@ pub(crate) struct Saved {
 }
 
 impl Saved {
-    pub fn path(&self) -> Option<PathBuf> {
-        self.files.last().map(|file| file.path().to_owned())
-    }
-
     pub fn commit(self) -> Result<()> {
         self.files.into_iter().try_for_each(PendingFile::commit)
     }
 }
 
-enum Sink<'a> {
-    File(PendingFile),
-    Stream(&'a mut (dyn Write + Send)),
-    /// Holds a stream's bytes back, because a later layer may still fail.
-    Spool(File, &'a mut (dyn Write + Send)),
-}
-
-impl Sink<'_> {
-    fn writer(&mut self) -> &mut (dyn Write + Send) {
-        match self {
-            Self::File(file) => file,
-            Self::Stream(stream) => stream,
-            Self::Spool(spool, _) => spool,
-        }
-    }
-
-    fn path(&self) -> Option<&Path> {
-        if let Self::File(file) = self { Some(file.path()) } else { None }
-    }
-}
-
-enum Mode {
+enum Mode<'a> {
     /// The output is the input with some weights zeroed.
-    Patch(Zeroed),
-    /// The output is written from these layers, in order.
-    Layers(Vec<bool>),
+    WriteBack(Zeroed, Sink<'a>),
+    /// The output is made of the layers that are marked.
+    Export(Vec<bool>, Exporter<'a>),
 }
 
 pub(crate) struct Saver<'a> {
     weights: &'a Weights,
-    format: FileFormat,
-    mode: Mode,
-    sink: Sink<'a>,
-    beside: Vec<PendingFile>,
+    mode: Mode<'a>,
+    /// The file being written, unless it is a stream.
+    pub path: Option<PathBuf>,
 }
 
 impl<'a> Saver<'a> {
-    /// `tag` goes into a file name that spc makes up. A format for one matrix takes the one `selected` layer.
-    pub fn new<'o: 'a>(weights: &'a Weights, output: Output<'o>, tag: &str, selected: &[bool]) -> Result<Self> {
-        let is_model = matches!(weights.source, Source::Model(..));
-        let (format, mut sink) = match output {
+    pub fn new<'o: 'a>(weights: &'a Weights, output: Output<'o>, request: &Request<'_>) -> Result<Self> {
+        let (format, sink) = match output {
             Output::File(path) => {
-                (FileFormat::of_path(path).unwrap_or(weights.format), Sink::File(PendingFile::create(path)?))
+                (request.format.or(FileFormat::of_path(path)?).unwrap_or(weights.format), Sink::create(path)?)
             }
             Output::Folder(folder) => {
-                let stem = weights.inputs.first().map(|path| file_stem(path));
-                let stem = stem.unwrap_or_else(|| match &weights.layers[..] {
-                    [only] if only.lone => only.name.clone(),
-                    _ => "model".to_owned(),
-                });
-                (
-                    weights.format,
-                    Sink::File(PendingFile::create(&folder.join(format!("{stem}.{tag}.{}", weights.format)))?),
-                )
+                let format = request.format.unwrap_or(weights.format);
+                (format, Sink::create(&made_up_path(weights, folder, request.tag, format)?)?)
             }
             Output::Stream(stream) => {
-                let needs_side_files = match &weights.source {
-                    Source::Lone { has_maps, .. } => *has_maps,
-                    _ => weights.inputs.len() > 1,
-                };
-                (if needs_side_files { FileFormat::Spc } else { weights.format }, Sink::Stream(stream))
+                // Shards can be merged into one stream, but maps and external data cannot.
+                let needs_side_files = weights.inputs.len() > 1 && weights.format != FileFormat::Safetensors;
+                (
+                    request.format.unwrap_or(if needs_side_files { FileFormat::Spc } else { weights.format }),
+                    Sink::Stream(stream),
+                )
             }
         };
-        let named = weights.inputs.first().map(PathBuf::as_path);
-        if let Some(path) = sink
-            .path()
-            .filter(|path| weights.inputs.iter().any(|input| Some(&**input) != named && same_path(input, path)))
+        let path = sink.path().map(Path::to_owned);
+        if let Some(path) =
+            path.as_ref().filter(|path| weights.inputs.iter().skip(1).any(|input| same_path(input, path)))
         {
             return Err(Error::option(format!("will not replace {}: it holds part of the input", path.display())));
         }
-        let mode = match (&weights.source, format) {
-            (Source::Model(model, _), _) if format == weights.format => Mode::Patch(Zeroed::new(&model.store)),
-            (_, FileFormat::Spc) => Mode::Layers(vec![true; selected.len()]),
-            (_, FileFormat::Mtx) => match selected.iter().filter(|&&is_selected| is_selected).count() {
-                1 => Mode::Layers(selected.to_vec()),
-                count => {
-                    return Err(Error::option(format!(
-                        "a .{format} file holds one matrix, not {count}; choose one with --layer"
-                    )));
-                }
-            },
-            (_, FileFormat::Onnx) => {
-                let holds = if is_model { "another kind of model" } else { "no graph" };
-                return Err(Error::option(format!("cannot write .{format}: {} holds {holds}", weights.label)));
+        let is_whole = request.keeps_others || request.selected.iter().all(|&is_selected| is_selected);
+        let mode = match &weights.source {
+            Source::Model(model, _) if format == weights.format && is_whole => {
+                Mode::WriteBack(Zeroed::new(&model.store), sink)
+            }
+            _ => {
+                let has_room = matches!(format, FileFormat::Spc | FileFormat::Npz | FileFormat::Safetensors);
+                let wanted: Vec<bool> =
+                    request.selected.iter().map(|&is_selected| is_selected || (is_whole && has_room)).collect();
+                let layers: Vec<&LayerInfo> = weights
+                    .layers
+                    .iter()
+                    .zip(&wanted)
+                    .filter(|(_, is_wanted)| **is_wanted)
+                    .map(|(info, _)| info)
+                    .collect();
+                let exporter = Exporter::new(format, sink, &layers, &weights.options)?;
+                Mode::Export(wanted, exporter)
             }
         };
-        if format == FileFormat::Spc {
-            if let Sink::Stream(stream) = sink {
-                sink = Sink::Spool(tempfile::tempfile().at("cannot make a temporary file")?, stream);
-            }
-            container::write_header(&weights.layers.iter().collect::<Vec<_>>(), sink.writer())?;
-        }
-        Ok(Self { weights, format, mode, sink, beside: Vec::new() })
-    }
-
-    /// The file being written, unless it is a stream.
-    pub fn path(&self) -> Option<&Path> {
-        self.sink.path()
+        Ok(Self { weights, mode, path })
     }
 
     /// Whether the layer has to be loaded and passed to [`Self::append`].
     pub fn wants(&self, index: usize) -> bool {
-        matches!(&self.mode, Mode::Layers(wanted) if wanted[index])
+        matches!(&self.mode, Mode::Export(wanted, _) if wanted[index])
     }
 
-    /// Takes note of a pruned layer, from any thread. The returned function borrows no writer.
-    pub fn recorder(&self) -> impl Fn(usize, &Layer) + Sync + use<'_, 'a> {
-        let (mode, source) = (&self.mode, &self.weights.source);
+    /// A function that takes note of a pruned layer, from any thread.
+    pub fn recorder(&self) -> impl Fn(usize, &Layer) + Sync + use<'_> {
+        let target = match (&self.mode, &self.weights.source) {
+            (Mode::WriteBack(zeroed, _), Source::Model(model, _)) => Some((zeroed, model)),
+            _ => None,
+        };
         move |index, layer| {
-            if let (Mode::Patch(zeroed), Source::Model(model, _)) = (mode, source) {
-                zeroed.record(&model.store, &model.sites[index].view, &layer.matrix);
-            }
+            target
+                .iter()
+                .for_each(|(zeroed, model)| zeroed.record(&model.store, &model.sites[index].view, &layer.matrix))
         }
     }
 
     /// Writes the next layer that it wants.
-    pub fn append(&mut self, mut layer: Layer) -> Result<()> {
-        if self.format == FileFormat::Spc {
-            let mut out = BufWriter::new(self.sink.writer());
-            return Ok(container::write_layer(&layer, &mut out).and_then(|()| out.flush())?);
-        }
-        if layer.info.alpha != 1.0 {
-            layer.matrix = Matrix::Sparse(layer.matrix.to_sparse(|value| layer.info.alpha * value));
-        }
-        let maps = match self.sink.path() {
-            _ if !layer.has_maps() => None,
-            Some(path) => {
-                let (comment, files) = mtx::stage_maps(&layer, path)?;
-                self.beside = files;
-                Some(comment)
-            }
-            None => return Err(Error::option("index maps go beside a .mtx file, so name one with -o")),
-        };
-        let progress = &self.weights.options.progress;
-        Ok(mtx::write(&layer.matrix, &layer.info.name, maps.as_deref(), progress, self.sink.writer())?)
+    pub fn append(&mut self, layer: Layer) -> Result<()> {
+        if let Mode::Export(_, exporter) = &mut self.mode { exporter.append(layer) } else { Ok(()) }
     }
 
-    pub fn finish(mut self) -> Result<Saved> {
-        if let (Mode::Patch(zeroed), Source::Model(model, envelope)) = (&self.mode, &self.weights.source) {
-            self.beside = write_patched(self.weights, model, envelope, zeroed, &mut self.sink)?;
-        } else if self.format == FileFormat::Spc {
-            container::write_end(self.sink.writer())?;
-        }
-        let mut files = self.beside;
-        match self.sink {
-            Sink::File(file) => {
-                let replaces_input = self.weights.inputs.iter().any(|input| same_path(input, file.path()));
-                files.push(file);
-                files.iter().filter(|_| replaces_input).try_for_each(PendingFile::sync)?;
+    pub fn finish(self) -> Result<Saved> {
+        let (sink, mut files) = match (self.mode, &self.weights.source) {
+            (Mode::WriteBack(zeroed, mut sink), Source::Model(model, envelope)) => {
+                let beside = write_back::write(self.weights, &model.store, envelope, &zeroed, &mut sink)?;
+                (sink, beside)
             }
-            Sink::Stream(stream) => stream.flush()?,
-            Sink::Spool(mut spool, stream) => {
-                spool.rewind()?;
-                io::copy(&mut io::BufReader::with_capacity(1 << 18, spool), stream)?;
-                stream.flush()?;
-            }
-        }
+            (Mode::Export(_, exporter), _) => exporter.finish()?,
+            (Mode::WriteBack(..), _) => unreachable!("only a model is written back"),
+        };
+        files.extend(sink.finish()?);
+        let replaces_input =
+            self.path.is_some_and(|path| self.weights.inputs.iter().any(|input| same_path(input, &path)));
+        files.iter().filter(|_| replaces_input).try_for_each(PendingFile::sync)?;
         Ok(Saved { files })
     }
 }
 
-/// Returns the files that go beside the output.
-fn write_patched(
-    weights: &Weights,
-    model: &Model,
-    envelope: &Envelope,
-    zeroed: &Zeroed,
-    sink: &mut Sink<'_>,
-) -> Result<Vec<PendingFile>> {
-    let stage = weights.options.progress.stage("writing", model.store.files.iter().map(|file| file.len()).sum());
-    let mut beside = Vec::new();
-    match envelope {
-        Envelope::Onnx(onnx) => {
-            let mut location = String::new();
-            if let Some(path) = sink.path().filter(|_| !onnx.data_files.is_empty()) {
-                let path = fresh_data_path(path, &weights.inputs);
-                location = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-                let mut data = PendingFile::create(&path)?;
-                stage.count_writes(&mut data, |out| Ok(onnx.write_data(&model.store, zeroed, out)?))?;
-                beside.push(data);
-            }
-            stage.count_writes(sink.writer(), |out| onnx.write_model(&model.store, zeroed, &location, out))?;
-        }
+fn made_up_path(weights: &Weights, folder: &Path, tag: &str, format: FileFormat) -> Result<PathBuf> {
+    let stem = weights.inputs.first().map(|path| file_stem(path)).unwrap_or_else(|| match &weights.layers[..] {
+        [only] if only.lone => only.name.clone(),
+        _ => "model".to_owned(),
+    });
+    let path = folder.join(format!("{stem}.{tag}.{format}"));
+    if weights.inputs.iter().any(|input| same_path(input, &path)) {
+        return Err(Error::option(format!("will not replace the input {}; name the output with -o", path.display())));
     }
-    Ok(beside)
-}
-
-/// `F.data` for the model `F`, unless the input reads that file: its data is never replaced.
-fn fresh_data_path(model: &Path, inputs: &[PathBuf]) -> PathBuf {
-    let name = model.file_name().unwrap_or_default().to_string_lossy();
-    let numbered = (1..).map(|number| format!("{name}.{number}.data"));
-    let mut paths = std::iter::once(format!("{name}.data")).chain(numbered).map(|name| model.with_file_name(name));
-    paths.find(|path| !inputs.iter().any(|input| same_path(input, path))).expect("there are only so many inputs")
+    Ok(path)
 }

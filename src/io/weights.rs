@@ -5,12 +5,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use super::container::Container;
-use super::tensor::{Model, Skip};
-use super::{Bytes, FileFormat, mtx, onnx};
+use super::tensor::{Model, Skip, Store};
+use super::{Bytes, FileFormat, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
-use crate::matrix::{Layer, LayerInfo, Namer, prefixed};
+use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
 use crate::progress::Progress;
+
+/// The name of a lone matrix that came through a pipe with none.
+const UNNAMED: &str = "matrix";
 
 /// How to read weights. The limits and the listener also serve the operation that takes them.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +23,12 @@ pub struct ReadOptions {
     pub name: Option<String>,
     /// Goes before every layer's name, to keep two models apart.
     pub prefix: Option<String>,
+    /// Globs of the tensors that are stored [K, M], in a file with no graph. GPT-2's are recognised anyway.
+    pub transposed: Vec<String>,
+    /// Globs of the tensors that are stored [M, K], whatever their names suggest.
+    pub not_transposed: Vec<String>,
+    /// Globs of the tensors that are layers, though they are named like embeddings or masks.
+    pub as_layers: Vec<String>,
     /// What to refuse as too large.
     pub limits: Limits,
     /// Who hears of progress.
@@ -44,17 +53,18 @@ pub struct Weights {
 
 pub(super) enum Source {
     /// Parsed from text, and handed over by the one load.
-    Lone {
-        layer: Box<Mutex<Option<Layer>>>,
-        has_maps: bool,
-    },
+    Lone(Box<Mutex<Option<Layer>>>),
     Container(Container),
     Model(Model, Envelope),
 }
 
 /// What lies around a model's tensors.
 pub(super) enum Envelope {
+    /// Nothing that pruning changes: the file is copied.
+    Plain,
     Onnx(onnx::Envelope),
+    Npz(npz::Members),
+    Shards(safetensors::Shards),
 }
 
 impl Weights {
@@ -69,10 +79,12 @@ impl Weights {
 
     /// Reads a stream to its end. `label` names it in messages.
     pub fn read(reader: impl Read, label: &str, options: &ReadOptions) -> Result<Self> {
-        Self::parse(Bytes::read(reader, "reading it", &options.limits).at(label)?, None, label.to_owned(), options)
+        Self::parse(Bytes::read(reader, &options.limits).at(label)?, None, label.to_owned(), options)
     }
 
     fn parse(bytes: Bytes, path: Option<&Path>, label: String, options: &ReadOptions) -> Result<Self> {
+        let (bytes, member) = compressed::unwrap(bytes, &options.limits).at(&label)?;
+        let stem = member.as_deref().or(path).map(file_stem);
         let mut weights = Self {
             format: FileFormat::of_content(&bytes).at(&label)?,
             label,
@@ -82,39 +94,78 @@ impl Weights {
             warnings: Vec::new(),
             is_pattern: false,
             options: options.clone(),
-            source: Source::Lone { layer: Box::default(), has_maps: false },
+            source: Source::Lone(Box::default()),
         };
-        weights.list_layers(bytes, path).and_then(|()| weights.name_layers()).at(&weights.label)?;
+        weights.list_layers(bytes, stem, path).and_then(|()| weights.name_layers()).at(&weights.label)?;
         Ok(weights)
     }
 
-    fn list_layers(&mut self, bytes: Bytes, path: Option<&Path>) -> Result<()> {
-        let limits = self.options.limits;
+    /// `stem` is the file's name, if it has one, and `path` is where its side files are looked for.
+    fn list_layers(&mut self, bytes: Bytes, stem: Option<String>, path: Option<&Path>) -> Result<()> {
+        let options = &self.options.clone();
+        let limits = &options.limits;
+        let name = stem.as_deref().unwrap_or(UNNAMED);
+        let knows_its_axes =
+            matches!(self.format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc | FileFormat::Onnx);
+        if knows_its_axes && !(options.transposed.is_empty() && options.not_transposed.is_empty()) {
+            return Err(Error::option(format!(
+                "--transposed and --not-transposed do not apply to .{}, which says how its weights lie",
+                self.format
+            )));
+        }
         match self.format {
             FileFormat::Mtx => {
-                let file = mtx::read(&mtx::to_ascii_compatible(&bytes), &limits, &self.options.progress)?;
-                let source = path.map(file_stem).or(file.name).unwrap_or_else(|| "matrix".to_owned());
-                let info =
-                    LayerInfo { lone: true, ..LayerInfo::matrix(&source, file.matrix.rows(), file.matrix.cols()) };
-                let mut layer = Layer::new(LayerInfo { name: source, ..info }, file.matrix);
+                let file = mtx::read(&mtx::to_ascii_compatible(&bytes), limits, &options.progress)?;
+                let mut layer = lone_layer(stem.or(file.name).as_deref().unwrap_or(UNNAMED), file.matrix);
                 if let Some(comment) = file.maps {
-                    self.inputs.extend(mtx::load_maps(&mut layer, &comment, path, &limits)?);
+                    self.inputs.extend(mtx::load_maps(&mut layer, &comment, path, limits)?);
                 }
-                (self.warnings, self.is_pattern, self.layers) =
-                    (file.warnings, file.is_pattern, vec![layer.info.clone()]);
-                self.source = Source::Lone { has_maps: layer.has_maps(), layer: Box::new(Mutex::new(Some(layer))) };
+                (self.warnings, self.is_pattern) = (file.warnings, file.is_pattern);
+                self.adopt_layer(layer);
+            }
+            FileFormat::Smtx => {
+                self.is_pattern = true;
+                self.adopt_layer(lone_layer(
+                    name,
+                    Matrix::Sparse(smtx::read(&mtx::to_ascii_compatible(&bytes), limits)?),
+                ));
             }
             FileFormat::Spc => {
-                let (container, layers) = Container::open(bytes, &limits)?;
+                let (container, layers) = Container::open(bytes, limits)?;
                 (self.source, self.layers) = (Source::Container(container), layers);
             }
-            FileFormat::Onnx => {
-                let (model, envelope) = onnx::read(bytes, path, &limits)?;
+            FileFormat::Onnx | FileFormat::Pb => {
+                let (model, envelope) = match self.format {
+                    FileFormat::Onnx => onnx::read(bytes, path, limits)?,
+                    _ => onnx::read_tensor(bytes, name, path, options)?,
+                };
                 self.inputs.extend_from_slice(&envelope.data_files);
                 self.adopt(model, Envelope::Onnx(envelope));
             }
+            FileFormat::Safetensors if safetensors::is_file(&bytes) => {
+                self.adopt(safetensors::read(bytes, options)?, Envelope::Plain)
+            }
+            FileFormat::Safetensors => {
+                let (model, shards) = safetensors::read_shards(&mtx::to_ascii_compatible(&bytes), path, options)?;
+                self.inputs.extend_from_slice(&shards.paths);
+                self.adopt(model, Envelope::Shards(shards));
+            }
+            FileFormat::Npy => {
+                let mut store = Store::default();
+                let array = npy::add_file(name, bytes, &mut store)?;
+                self.adopt(checkpoint::lone(store, array, options)?, Envelope::Plain);
+            }
+            FileFormat::Npz => {
+                let (model, members) = npz::read(bytes, options)?;
+                self.adopt(model, Envelope::Npz(members));
+            }
         }
         Ok(())
+    }
+
+    fn adopt_layer(&mut self, layer: Layer) {
+        self.layers = vec![layer.info.clone()];
+        self.source = Source::Lone(Box::new(Mutex::new(Some(layer))));
     }
 
     fn adopt(&mut self, mut model: Model, envelope: Envelope) {
@@ -146,7 +197,7 @@ impl Weights {
     pub(crate) fn load(&self, index: usize) -> Result<Layer> {
         let (info, limits) = (&self.layers[index], &self.options.limits);
         match &self.source {
-            Source::Lone { layer, .. } => {
+            Source::Lone(layer) => {
                 let layer = layer.lock().ok().and_then(|mut layer| layer.take()).expect("a layer is loaded once");
                 Ok(Layer { info: info.clone(), ..layer })
             }
@@ -158,7 +209,7 @@ impl Weights {
     /// Roughly how many bytes loading the layer takes.
     pub(crate) fn load_size(&self, index: usize) -> usize {
         match &self.source {
-            Source::Lone { .. } => 1,
+            Source::Lone(_) => 1,
             Source::Container(container) => container.size(index),
             Source::Model(model, _) => model.sites[index].view.count().saturating_mul(4),
         }
@@ -181,7 +232,21 @@ impl Weights {
     }
 }
 
-/// A file's name without its folder and extension.
+fn lone_layer(name: &str, matrix: Matrix) -> Layer {
+    let info = LayerInfo::matrix(name, matrix.rows(), matrix.cols());
+    Layer::new(LayerInfo { name: name.to_owned(), lone: true, ..info }, matrix)
+}
+
+/// A file's name without its folder and its extensions: `w` for `w.mtx.gz`.
 pub(super) fn file_stem(path: &Path) -> String {
-    path.file_stem().unwrap_or_default().to_string_lossy().into_owned()
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let mut name = Path::new(name.strip_suffix(".index.json").unwrap_or(&name));
+    while let (Some(stem), Some(extension)) = (name.file_stem(), name.extension()) {
+        name = Path::new(stem);
+        // An archive's name has no other extension, and `w.mtx.gz` has one more.
+        if !extension.eq_ignore_ascii_case("gz") && !extension.eq_ignore_ascii_case("bz2") {
+            break;
+        }
+    }
+    name.to_string_lossy().into_owned()
 }

@@ -1,16 +1,32 @@
 //! Row-major storage of every entry.
 
+use multiversion::multiversion;
 use rayon::prelude::*;
 
 use super::Sparse;
 
+/// The rows that one task gathers.
+const BAND: usize = 64;
+
 /// A float that dense storage can hold.
 pub(crate) trait Real: bytemuck::Pod + Default + PartialOrd + Send + Sync + Into<f64> {
+    /// A signed integer of the same width.
+    type Key: Copy + Default + Ord + From<bool> + std::ops::Add<Output = Self::Key> + From<u8>;
+
+    /// An integer that orders finite values by magnitude, and has room for adding 1.
+    fn key(self) -> Self::Key;
     fn from_f64(value: f64) -> Self;
     fn abs(self) -> Self;
 }
 
 impl Real for f32 {
+    type Key = i32;
+
+    #[inline(always)]
+    fn key(self) -> i32 {
+        self.abs().to_bits() as i32
+    }
+
     #[inline(always)]
     fn from_f64(value: f64) -> Self {
         value as f32
@@ -23,6 +39,13 @@ impl Real for f32 {
 }
 
 impl Real for f64 {
+    type Key = i64;
+
+    #[inline(always)]
+    fn key(self) -> i64 {
+        self.abs().to_bits() as i64
+    }
+
     #[inline(always)]
     fn from_f64(value: f64) -> Self {
         value
@@ -70,7 +93,6 @@ impl<T: Real> Dense<T> {
 ///
 /// It visits narrow bands of rows, so that a column-major source is read a cache line at a time.
 pub(crate) fn gather_strided<T: Real>(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> T + Sync) -> Dense<T> {
-    const BAND: usize = 32;
     const TILE: usize = 16;
     let mut values = vec![T::default(); rows * cols];
     values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
@@ -84,4 +106,47 @@ pub(crate) fn gather_strided<T: Real>(rows: usize, cols: usize, entry: impl Fn(u
         }
     });
     Dense { rows, cols, values }
+}
+
+/// Builds a row-major matrix from the elements of a column-major one. Column j starts at `start(j)`.
+///
+/// `S` is `T` itself, or its bytes where those may be unaligned.
+pub(crate) fn gather_columns<S: bytemuck::Pod + Sync, T: Real>(
+    rows: usize,
+    cols: usize,
+    source: &[S],
+    start: impl Fn(usize) -> usize + Sync,
+) -> Dense<T> {
+    let mut values = vec![T::default(); rows * cols];
+    values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
+        transpose_band(values, cols, source, |column| start(column) + band * BAND);
+    });
+    Dense { rows, cols, values }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn transpose_band<S: bytemuck::Pod, T: Real>(
+    band: &mut [T],
+    cols: usize,
+    source: &[S],
+    start: impl Fn(usize) -> usize,
+) {
+    const TILE: usize = 8;
+    let rows = band.len() / cols;
+    // Going through a small buffer spares the cache, in which columns 4 KiB apart would evict each other.
+    let mut tile = [[T::default(); BAND]; TILE];
+    for first in (0..cols).step_by(TILE) {
+        let width = TILE.min(cols - first);
+        for (column, buffer) in (first..cols).zip(&mut tile) {
+            let elements = &source[start(column)..][..rows];
+            bytemuck::cast_slice_mut::<T, S>(&mut buffer[..rows]).copy_from_slice(elements);
+        }
+        for (row, values) in band.chunks_exact_mut(cols).enumerate().take(BAND) {
+            let gathered: [T; TILE] = std::array::from_fn(|column| tile[column][row]);
+            match values[first..].first_chunk_mut() {
+                Some(whole) => *whole = gathered,
+                None => values[first..].copy_from_slice(&gathered[..width]),
+            }
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Dense, Dtype, Entry, IndexMap, Sparse, UNUSED};
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::named::named_enum;
 
 named_enum! {
@@ -24,6 +24,7 @@ pub(crate) struct Conv {
     /// Input channels that this layer reads.
     pub channels: usize,
     pub kernel: Vec<usize>,
+    /// Strides, pads and dilations are empty if the source has no graph to give them.
     pub strides: Vec<usize>,
     /// Padding before each axis, then after each.
     pub pads: Vec<usize>,
@@ -134,16 +135,22 @@ impl Matrix {
     }
 
     /// The non-zeros of `convert` applied to each entry.
-    pub fn to_sparse(&self, convert: impl Fn(f64) -> f64) -> Sparse {
+    pub fn into_sparse_with(self, convert: impl Fn(f64) -> f64) -> Sparse {
         match self {
             Self::F32(dense) => dense.to_sparse(convert),
             Self::F64(dense) => dense.to_sparse(convert),
-            Self::Sparse(sparse) => {
-                let mut converted = sparse.clone();
-                converted.values.iter_mut().for_each(|value| *value = convert(*value));
-                converted.drop_zeros();
-                converted
+            Self::Sparse(mut sparse) => {
+                sparse.values.iter_mut().for_each(|value| *value = convert(*value));
+                sparse.drop_zeros();
+                sparse
             }
+        }
+    }
+
+    pub fn into_sparse(self) -> Sparse {
+        match self {
+            Self::Sparse(sparse) => sparse,
+            dense => dense.into_sparse_with(|value| value),
         }
     }
 }
@@ -178,41 +185,43 @@ impl<M> Layer<M> {
         .max(1)
     }
 
-    /// The same layer with other weights of the same stored shape.
-    pub fn with_matrix<N>(&self, matrix: N) -> Layer<N> {
-        let Self { info, row_map, col_map, bias, .. } = self;
-        Layer { info: info.clone(), matrix, row_map: row_map.clone(), col_map: col_map.clone(), bias: bias.clone() }
+    /// The same layer with its weights in another storage.
+    pub fn map<N>(self, convert: impl FnOnce(M) -> N) -> Layer<N> {
+        let Self { info, matrix, row_map, col_map, bias } = self;
+        Layer { info, matrix: convert(matrix), row_map, col_map, bias }
     }
 }
 
 impl Layer {
-    /// Fails on the first NaN or infinity.
-    pub fn require_finite(&self) -> Result<()> {
-        match self.matrix.find(|value| !value.is_finite()) {
-            Some((row, column, value)) => {
-                bail!("row {}, column {} is {value}; expected finite weights", row + 1, column + 1)
-            }
-            None => Ok(()),
+    /// The weights as a blob holds them: alpha folded in, rounded to `dtype`, zeros dropped.
+    pub fn rounded(mut self, dtype: Dtype) -> Result<Layer<Sparse>> {
+        let alpha = std::mem::replace(&mut self.info.alpha, 1.0);
+        self.matrix.require_within(dtype, alpha)?;
+        Ok(self.map(|matrix| match dtype {
+            // A constant type lets the usual case compile to one conversion.
+            Dtype::F32 => matrix.into_sparse_with(|value| Dtype::F32.round(alpha * value)),
+            _ => matrix.into_sparse_with(|value| dtype.round(alpha * value)),
+        }))
+    }
+
+    pub fn with_alpha_folded(mut self) -> Self {
+        let alpha = std::mem::replace(&mut self.info.alpha, 1.0);
+        if alpha == 1.0 {
+            self
+        } else {
+            self.map(|matrix| Matrix::Sparse(matrix.into_sparse_with(|value| alpha * value)))
         }
     }
 
-    /// The weights as a blob holds them: alpha folded in, rounded to `dtype`, zeros dropped.
-    pub fn rounded(&self, dtype: Dtype) -> Result<Layer<Sparse>> {
-        let alpha = self.info.alpha;
-        let matrix = match dtype {
-            // A constant type lets the usual case compile to one conversion.
-            Dtype::F32 => self.matrix.to_sparse(|value| Dtype::F32.round(alpha * value)),
-            _ => self.matrix.to_sparse(|value| dtype.round(alpha * value)),
-        };
-        if matrix.values.iter().any(|value| !value.is_finite()) {
-            self.require_finite()?;
-            if let Some((row, column, value)) = self.matrix.find(|value| !dtype.round(alpha * value).is_finite()) {
-                bail!("row {}, column {} is {:e}, too large for {dtype}", row + 1, column + 1, alpha * value);
-            }
+    /// W itself: alpha folded in and the maps undone.
+    pub fn into_logical(self) -> Matrix {
+        let layer = self.with_alpha_folded();
+        if !layer.has_maps() {
+            return layer.matrix;
         }
-        let mut layer = self.with_matrix(matrix);
-        layer.info.alpha = 1.0;
-        Ok(layer)
+        let mut layer = layer.map(Matrix::into_sparse);
+        layer.fold_maps();
+        Matrix::Sparse(layer.matrix)
     }
 }
 

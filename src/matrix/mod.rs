@@ -3,6 +3,7 @@
 mod assemble;
 mod dense;
 mod element;
+mod glob;
 mod layer;
 mod maps;
 mod names;
@@ -11,8 +12,9 @@ mod sparse;
 mod survey;
 
 pub(crate) use assemble::{Assembler, Entry};
-pub(crate) use dense::{Dense, Real, gather_strided};
+pub(crate) use dense::{Dense, Real, gather_columns, gather_strided};
 pub use element::Dtype;
+pub(crate) use glob::Glob;
 pub use layer::Layout;
 pub(crate) use layer::{Conv, Layer, LayerInfo, Matrix};
 pub(crate) use maps::{IndexMap, UNUSED};

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::Sparse;
+use super::{Entry, Sparse};
 use crate::error::{Error, Result};
 
 /// N:M sparsity: *keep* N of every M consecutive entries of a row.
@@ -149,16 +149,33 @@ impl Sparse {
     /// Powers of two come first, and another pattern displaces one only if it also packs smaller.
     /// That keeps a short row from being read as some accident like 5:9 when it was pruned to 2:4.
     pub fn tightest_pattern(&self, span: usize) -> Option<Pattern> {
+        let is_nearly_empty = (self.nnz() as u64) < self.rows as u64 * self.cols as u64 / 256;
+        if is_nearly_empty { self.crowded_entries().search_patterns(span) } else { self.search_patterns(span) }
+    }
+
+    /// Only the entries that are near enough to another to share a group, so that each M need not scan the rest.
+    fn crowded_entries(&self) -> Self {
+        let in_row = |position: usize| {
+            let (row, columns) = (self.row_ids[position], self.listed_row(position).columns);
+            let near = columns.windows(2).filter(|pair| pair[1] - pair[0] < Pattern::LARGEST_M as u32);
+            near.flatten().map(move |&column| Entry { row, column, value: 1.0 })
+        };
+        let entries: Vec<Entry> =
+            (0..self.row_ids.len()).into_par_iter().with_min_len(1024).flat_map_iter(in_row).collect();
+        Self::from_entries(self.rows, self.cols, &entries)
+    }
+
+    fn search_patterns(&self, span: usize) -> Option<Pattern> {
         let bits = |pattern: Pattern| {
             Grouping { span, m: pattern.m() }.groups(span) * pattern.n() * (32 + pattern.index_bits())
         };
         let (powers, others): (Vec<usize>, Vec<usize>) = (2..=Pattern::LARGEST_M).partition(|m| m.is_power_of_two());
         let mut best = Pattern::DENSE;
-        for m in powers.into_iter().chain(others).filter(|&m| m <= span.next_power_of_two().max(2)) {
-            let most = (best.n() * m.min(span.max(2)) - 1) / best.m();
+        for m in powers.into_iter().chain(others).filter(|&m| m <= span) {
+            let most = (best.n() * m - 1) / best.m();
             let Some(n) = self.fullest_group(Grouping { span, m }, most) else { continue };
             let pattern = Pattern { n: n as u32, m: m as u32 };
-            if best == Pattern::DENSE || bits(pattern) < bits(best) {
+            if (best == Pattern::DENSE && m.is_power_of_two()) || bits(pattern) < bits(best) {
                 best = pattern;
             }
         }
@@ -201,6 +218,8 @@ mod tests {
         assert_eq!(tightest(&["xxx.......xx.x", "....xxxxxx...."], 14).as_deref(), Some("3:7"));
         assert_eq!(tightest(&["xxxx", "xxxx"], 4), None);
         assert_eq!(tightest(&["xxx"], 3), None);
+        assert_eq!(tightest(&["xx.", ".xx"], 3).as_deref(), Some("2:3"));
+        assert_eq!(tightest(&["xxx"], 1), None);
     }
 
     #[test]

@@ -3,7 +3,8 @@
 use multiversion::multiversion;
 use rayon::prelude::*;
 
-use super::{Matrix, Real};
+use super::{Dtype, Matrix, Real};
+use crate::error::{Result, bail};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Survey {
@@ -22,20 +23,25 @@ impl Matrix {
         }
     }
 
-    /// How many values are NaN or infinite.
-    pub fn count_non_finite(&self) -> usize {
-        fn count<T: Real>(values: &[T]) -> usize {
-            values.par_iter().with_min_len(1 << 16).filter(|&&value| !value.into().is_finite()).count()
+    /// Fails on the first value that is NaN or infinite, or that would be so as `alpha` times itself in `dtype`.
+    pub fn require_within(&self, dtype: Dtype, alpha: f64) -> Result<()> {
+        // If even the sum of all the magnitudes fits, so does each.
+        if dtype.round(self.survey(alpha.abs()).magnitude).is_finite() {
+            return Ok(());
         }
-        match self {
-            Self::F32(dense) => count(&dense.values),
-            Self::F64(dense) => count(&dense.values),
-            Self::Sparse(sparse) => count(&sparse.values),
+        match self.find(|value| !dtype.round(alpha * value).is_finite()) {
+            Some((row, column, value)) if value.is_finite() => {
+                bail!("row {}, column {} is {:e}, too large for {dtype}", row + 1, column + 1, alpha * value)
+            }
+            Some((row, column, value)) => {
+                bail!("row {}, column {} is {value}; expected finite weights", row + 1, column + 1)
+            }
+            None => Ok(()),
         }
     }
 
     /// The row, column and value of the first entry that `is_wanted`.
-    pub fn find(&self, is_wanted: impl Fn(f64) -> bool) -> Option<(usize, usize, f64)> {
+    fn find(&self, is_wanted: impl Fn(f64) -> bool) -> Option<(usize, usize, f64)> {
         fn first<T: Real>(values: &[T], is_wanted: impl Fn(f64) -> bool) -> Option<(usize, f64)> {
             values.iter().map(|&value| value.into()).enumerate().find(|&(_, value)| is_wanted(value))
         }

@@ -1,5 +1,7 @@
 //! The layer stage: loads layers a few at a time and works on them in parallel.
 
+use std::borrow::Cow;
+
 use rayon::prelude::*;
 
 use super::BuildOptions;
@@ -26,7 +28,7 @@ pub(super) fn for_each<R: Send>(
     stage: &'static str,
     mut saver: Option<&mut Saver<'_>>,
     is_needed: impl Fn(usize) -> bool + Sync,
-    work: impl Fn(usize, &Layer, Option<Pruned>) -> Result<R> + Sync,
+    work: impl Fn(usize, Cow<'_, Layer>, Option<Pruned>) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
     let is_saved: Vec<bool> =
         (0..weights.layers.len()).map(|index| saver.as_ref().is_some_and(|saver| saver.wants(index))).collect();
@@ -48,9 +50,14 @@ pub(super) fn for_each<R: Send>(
             {
                 record(index, &layer);
             }
-            let result = is_needed(index).then(|| work(index, &layer, pruned)).transpose()?;
+            let work = |layer| is_needed(index).then(|| work(index, layer, pruned)).transpose();
+            let outcome = if is_saved[index] {
+                (work(Cow::Borrowed(&layer))?, Some(layer))
+            } else {
+                (work(Cow::Owned(layer))?, None)
+            };
             stage.advance(weights.load_size(index));
-            Ok((result, is_saved[index].then_some(layer)))
+            Ok(outcome)
         };
         let done: Vec<Result<_>> =
             batch.par_iter().with_max_len(1).map(|&index| process(index).at(weights.place(index))).collect();
@@ -92,6 +99,23 @@ pub(super) fn prune_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) 
     Ok(reports)
 }
 
+pub(super) fn convert_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result<Vec<LayerReport>> {
+    for_each(
+        weights,
+        plan,
+        "converting",
+        Some(saver),
+        |index| plan.choices[index].is_selected,
+        |index, layer, _| {
+            layer.matrix.require_within(Dtype::F64, layer.info.alpha)?;
+            let (nnz, value_bytes) = (layer.matrix.survey(1.0).nonzeros, layer.info.dtype.unwrap_or(Dtype::F32).size());
+            let report = LayerReport::untouched(index, &layer.info, value_bytes);
+            let bytes_after = Sparse::csr_bytes(layer.matrix.rows(), nnz, value_bytes).min(report.bytes_before);
+            Ok(LayerReport { nnz: Some(nnz), bytes_after, ..report })
+        },
+    )
+}
+
 pub(super) struct Built {
     pub record: LayerRecord,
     pub report: LayerReport,
@@ -109,11 +133,12 @@ pub(super) fn build_each(
 ) -> Result<Vec<Built>> {
     let is_selected = |index: usize| plan.choices[index].is_selected;
     for_each(weights, plan, "encoding", saver, is_selected, |index, layer, pruned| {
-        let (info, left_dense, limits) = (&layer.info, &plan.choices[index].left_dense, &weights.options.limits);
+        let (info, left_dense, limits) =
+            (&weights.layers[index], &plan.choices[index].left_dense, &weights.options.limits);
         let dtype = options.dtype.map_or_else(|| default_dtype(info, backend), Ok)?;
         let nnz_unrounded = pruned.map_or_else(|| layer.matrix.survey(1.0).nonzeros, |pruned| pruned.nnz);
         limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
-        let rounded = layer.rounded(dtype)?;
+        let rounded = layer.into_owned().rounded(dtype)?;
         let nnz = rounded.matrix.nnz();
 
         let named = options.pattern.filter(|_| left_dense.is_none());

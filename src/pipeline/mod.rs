@@ -3,22 +3,25 @@
 //! Nothing that a user can see changes before the commit.
 
 mod backends;
+mod inspect;
 mod layers;
 mod select;
 
 use std::path::{Path, PathBuf};
 
 pub use backends::{Format, Target};
+pub use inspect::{InspectOptions, inspect};
 pub use select::Selection;
 
 use crate::emit::KernelOptions;
 use crate::error::{Error, Result};
 use crate::io::{
-    BuildFolder, MANIFEST, Manifest, Output, PendingFile, Saved, Saver, Weights, depfile, fields, same_path,
+    BuildFolder, Fields, FileFormat, MANIFEST, Manifest, Output, PendingFile, Request, Saved, Saver, Weights, depfile,
+    fields, same_path,
 };
 use crate::matrix::{Dtype, Pattern};
 use crate::prune::Sparsity;
-use crate::report::Report;
+use crate::report::{LayerReport, Report};
 use backends::Backend;
 use select::Plan;
 
@@ -30,6 +33,8 @@ pub struct PruneOptions {
     pub sparsity: Sparsity,
     /// Which layers to prune.
     pub layers: Selection,
+    /// The output's format, if not the one that [`Output`] implies.
+    pub to: Option<FileFormat>,
     /// Where to write a Make rule that lists the files that were read.
     pub depfile: Option<PathBuf>,
 }
@@ -37,8 +42,20 @@ pub struct PruneOptions {
 impl PruneOptions {
     /// Prunes every layer that qualifies.
     pub fn new(sparsity: Sparsity) -> Self {
-        Self { sparsity, layers: Selection::default(), depfile: None }
+        Self { sparsity, layers: Selection::default(), to: None, depfile: None }
     }
+}
+
+/// How to [`convert`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ConvertOptions {
+    /// Which layers to write.
+    pub layers: Selection,
+    /// The output's format, if not the one that [`Output`] implies.
+    pub to: Option<FileFormat>,
+    /// Where to write a Make rule that lists the files that were read.
+    pub depfile: Option<PathBuf>,
 }
 
 /// What [`pack`] and [`compile`] have in common.
@@ -62,12 +79,34 @@ pub struct BuildOptions {
 /// Prunes by magnitude and writes the weights. In a model, only the bytes of pruned weights change.
 pub fn prune(weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
     let plan = Plan::for_pruning(&weights, &options.layers, options.sparsity)?;
-    let mut saver = Saver::new(&weights, output, &options.sparsity.tag(), &plan.selected())?;
-    let depfile = stage_depfile(options.depfile.as_deref(), saver.path(), &weights, None)?;
-    let layers = layers::prune_each(&weights, &plan, &mut saver)?;
-    let saved = saver.finish()?;
+    let request =
+        Request { format: options.to, tag: &options.sparsity.tag(), selected: &plan.selected(), keeps_others: true };
+    rewrite(&weights, &plan, output, &request, options.depfile.as_deref(), |saver| {
+        layers::prune_each(&weights, &plan, saver)
+    })
+}
 
-    let report = Report { layers, output: saved.path(), ..plan.report(&weights) };
+/// Writes the weights in another format.
+pub fn convert(weights: Weights, options: &ConvertOptions, output: Output<'_>) -> Result<Report> {
+    let plan = Plan::for_converting(&weights, &options.layers)?;
+    let request = Request { format: options.to, tag: "converted", selected: &plan.selected(), keeps_others: false };
+    rewrite(&weights, &plan, output, &request, options.depfile.as_deref(), |saver| {
+        layers::convert_each(&weights, &plan, saver)
+    })
+}
+
+fn rewrite(
+    weights: &Weights,
+    plan: &Plan,
+    output: Output<'_>,
+    request: &Request<'_>,
+    depfile: Option<&Path>,
+    each_layer: impl FnOnce(&mut Saver<'_>) -> Result<Vec<LayerReport>>,
+) -> Result<Report> {
+    let mut saver = Saver::new(weights, output, request)?;
+    let depfile = stage_depfile(depfile, saver.path.as_deref(), weights, None)?;
+    let report = Report { layers: each_layer(&mut saver)?, output: saver.path.clone(), ..plan.report(weights) };
+    let saved = saver.finish()?;
     depfile.into_iter().try_for_each(PendingFile::commit)?;
     saved.commit()?;
     Ok(report)
@@ -137,7 +176,11 @@ fn save_weights<'a>(weights: &'a Weights, path: &'a Path, plan: &Plan) -> Result
             path.display()
         )));
     }
-    Saver::new(weights, Output::File(path), "", &plan.selected())
+    Saver::new(
+        weights,
+        Output::File(path),
+        &Request { format: None, tag: "", selected: &plan.selected(), keeps_others: true },
+    )
 }
 
 /// `also_written` is an output besides `target`.
@@ -166,7 +209,7 @@ fn stage_depfile(
 }
 
 /// The options of any build that affect its output, where they are set.
-fn common_settings(weights: &Weights, options: &BuildOptions) -> crate::io::Fields {
+fn common_settings(weights: &Weights, options: &BuildOptions) -> Fields {
     let share = options
         .prune
         .and_then(|sparsity| if let Sparsity::Unstructured(share) = sparsity { Some(share) } else { None });

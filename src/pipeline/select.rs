@@ -1,11 +1,9 @@
 //! The model stage: decides what happens to each layer, before any weights are loaded.
 
-use glob::Pattern as Glob;
-
 use super::BuildOptions;
 use crate::error::{Error, Result};
 use crate::io::Weights;
-use crate::matrix::{LayerInfo, Pattern};
+use crate::matrix::{Glob, LayerInfo, Pattern};
 use crate::prune::Sparsity;
 use crate::report::{Report, Skipped};
 
@@ -73,11 +71,32 @@ impl Plan {
         if options.prune.is_some() && only.is_empty() && skip.is_empty() && keep_dense.is_empty() {
             plan.require_pruned(weights)?;
         }
+        plan.require_selected(weights)
+    }
+
+    pub fn for_converting(weights: &Weights, selection: &Selection) -> Result<Self> {
+        Self::new(weights, selection, None, None)?.require_selected(weights)
+    }
+
+    /// An input with no layers is no error here, since the point is to learn why. A gate that checks nothing is.
+    pub fn for_inspecting(weights: &Weights, selection: &Selection, required: Option<Pattern>) -> Result<Self> {
+        let plan = Self::new(weights, selection, None, Some(required.unwrap_or(Pattern::TWO_OF_FOUR)))?;
+        if required.is_some() && !plan.choices.iter().any(|choice| choice.is_selected && choice.left_dense.is_none()) {
+            return Err(plan.nothing_qualified(weights));
+        }
         Ok(plan)
     }
 
+    fn require_selected(self, weights: &Weights) -> Result<Self> {
+        if self.choices.iter().any(|choice| choice.is_selected) {
+            Ok(self)
+        } else {
+            Err(self.nothing_qualified(weights))
+        }
+    }
+
     /// A Conv with fewer channels than a group of `pattern` is left dense.
-    pub fn new(
+    fn new(
         weights: &Weights,
         selection: &Selection,
         sparsity: Option<Sparsity>,
@@ -109,11 +128,7 @@ impl Plan {
                     .get_or_insert_with(|| format!("it shares its weights with {}", weights.layers[other].name));
             }
         }
-        let plan = Self { sparsity, choices };
-        if !plan.choices.iter().any(|choice| choice.is_selected) {
-            return Err(plan.nothing_qualified(weights));
-        }
-        Ok(plan)
+        Ok(Self { sparsity, choices })
     }
 
     pub fn selected(&self) -> Vec<bool> {
@@ -169,7 +184,7 @@ impl Plan {
 }
 
 fn dense_by_default(info: &LayerInfo, pattern: Option<Pattern>) -> Option<String> {
-    let channels = info.conv.as_ref().map(|conv| conv.channels).filter(|_| !info.lone);
+    let channels = info.conv.as_ref().map(|conv| conv.channels);
     let reason = match channels.zip(pattern) {
         Some((channels, pattern)) if channels < pattern.m() => {
             format!("a Conv with fewer input channels ({channels}) than a group of {}", pattern.m())
@@ -183,9 +198,8 @@ fn dense_by_default(info: &LayerInfo, pattern: Option<Pattern>) -> Option<String
 fn matching(weights: &Weights, option: &str, globs: &[String]) -> Result<Vec<bool>> {
     let mut matched = vec![false; weights.layers.len()];
     for text in globs {
-        // Names may hold brackets, so a glob also matches itself.
-        let glob = Glob::new(text).ok();
-        let matches = |name: &String| name == text || glob.as_ref().is_some_and(|glob| glob.matches(name));
+        let glob = Glob::new(text);
+        let matches = |name: &String| glob.matches(name);
         let mut is_used = weights.skipped.iter().any(|skip| matches(&skip.source));
         for (index, info) in weights.layers.iter().enumerate() {
             let by_index = text.starts_with('@') && matches(&format!("@{index}"));

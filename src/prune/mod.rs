@@ -6,7 +6,7 @@ mod nm;
 mod unstructured;
 
 use crate::error::{Error, Result};
-use crate::matrix::{Grouping, Layer, Matrix, Pattern, Survey};
+use crate::matrix::{Dtype, Grouping, Layer, Matrix, Pattern, Survey};
 
 /// What to prune to.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,7 +86,7 @@ fn survey_finite(layer: &Layer) -> Result<(f64, Survey)> {
     if survey.magnitude.is_finite() {
         return Ok((1.0, survey));
     }
-    layer.require_finite()?;
+    layer.matrix.require_within(Dtype::F64, 1.0)?;
     let scale = 0.5f64.powi(64);
     Ok((scale, layer.matrix.survey(scale)))
 }
@@ -113,7 +113,7 @@ mod tests {
         [Matrix::F32(sparse.to_dense()), Matrix::F64(dense.clone()), Matrix::Sparse(sparse)].map(|matrix| {
             let mut layer = Layer::new(info.clone(), matrix);
             prune(&mut layer, sparsity).unwrap();
-            layer.matrix.to_sparse(|value| value).to_dense().values
+            layer.matrix.into_sparse().to_dense().values
         })
     }
 
@@ -139,7 +139,7 @@ mod tests {
         }
 
         #[test]
-        fn unstructured_keeps_the_largest_of_the_layer((dense, span) in weights(), share in 0.0..1.0) {
+        fn unstructured_keeps_the_largest_of_the_layer((dense, span) in weights(), share in 0.0..1.0f64) {
             let mut expected = dense.values.clone();
             by_sorting(&mut expected, ((1.0 - share) * dense.values.len() as f64).round() as usize);
             for pruned in pruned_each_way(&dense, span, Sparsity::Unstructured(share)) {

@@ -1,21 +1,20 @@
 //! N:M masks.
 //!
-//! A weight stays if fewer than N others in its group beat it. Counting that takes M² / 2
-//! comparisons and no branch, so it runs on several groups at once, one per vector lane.
+//! A weight stays if fewer than N others in its group beat it. Counting that takes no branch: each
+//! weight in turn is compared with the whole group, as one or a few vectors.
 
 use multiversion::multiversion;
 use rayon::prelude::*;
 
 use crate::matrix::{Grouping, Pattern, Real, Sparse, split_at_bounds};
 
-const LANES: usize = 8;
 const VALUES_PER_TASK: usize = 1 << 16;
 
 /// Prunes row-major `values`, whose groups start afresh every `span` entries.
 pub(super) fn prune_dense<T: Real>(values: &mut [T], span: usize, pattern: Pattern) {
     let (n, m) = (pattern.n(), pattern.m());
     if span.is_multiple_of(m) {
-        values.par_chunks_mut(VALUES_PER_TASK.next_multiple_of(m * LANES)).for_each(|run| prune_run(run, n, m));
+        values.par_chunks_mut(VALUES_PER_TASK.next_multiple_of(m)).for_each(|run| prune_run(run, n, m));
     } else {
         let spans_per_task = VALUES_PER_TASK.div_ceil(span);
         values.par_chunks_mut(span).with_min_len(spans_per_task).for_each(|run| prune_run(run, n, m));
@@ -24,59 +23,46 @@ pub(super) fn prune_dense<T: Real>(values: &mut [T], span: usize, pattern: Patte
 
 #[multiversion(targets("x86_64+avx2"))]
 fn prune_run<T: Real>(run: &mut [T], n: usize, m: usize) {
-    // With a constant length, the compiler keeps a block of groups in registers.
+    // With a constant length, the compiler keeps a group in registers.
     match m {
-        2 => prune_groups::<T, 2>(run, n, 2),
-        4 => prune_groups::<T, 4>(run, n, 4),
-        8 => prune_groups::<T, 8>(run, n, 8),
-        ..=16 => prune_groups::<T, 16>(run, n, m),
+        ..=2 => prune_groups::<T, 2>(run, n, m),
+        3..=4 => prune_groups::<T, 4>(run, n, m),
+        5..=8 => prune_groups::<T, 8>(run, n, m),
+        9..=16 => prune_groups::<T, 16>(run, n, m),
         _ => prune_groups::<T, { Pattern::LARGEST_M }>(run, n, m),
     }
 }
 
 #[inline(always)]
-fn prune_groups<T: Real, const MOST: usize>(run: &mut [T], n: usize, m: usize) {
-    let mut blocks = run.chunks_exact_mut(m * LANES);
-    for block in &mut blocks {
-        prune_block::<T, MOST>(block, n, m);
+fn prune_groups<T: Real, const LANES: usize>(run: &mut [T], n: usize, m: usize) {
+    // 1 where the first position is before the second, and so wins a tie.
+    let wins_tie: [[T::Key; LANES]; LANES] =
+        std::array::from_fn(|rival| std::array::from_fn(|lane| (rival < lane).into()));
+    let (whole, rest) = if m == LANES { run.as_chunks_mut() } else { (&mut [][..], run) };
+    for group in whole {
+        prune_group(group, n, &wins_tie);
     }
-    // Zeros after a short group beat nothing.
-    let rest = blocks.into_remainder();
-    if !rest.is_empty() {
-        let mut padded = [[T::default(); LANES]; MOST];
-        let padded = &mut padded.as_flattened_mut()[..m * LANES];
-        padded[..rest.len()].copy_from_slice(rest);
-        prune_block::<T, MOST>(padded, n, m);
-        rest.copy_from_slice(&padded[..rest.len()]);
+    // Zeros after a shorter group beat nothing.
+    for group in rest.chunks_mut(m) {
+        let mut padded = [T::default(); LANES];
+        padded[..group.len()].copy_from_slice(group);
+        prune_group(&mut padded, n, &wins_tie);
+        group.copy_from_slice(&padded[..group.len()]);
     }
 }
 
 #[inline(always)]
-#[allow(clippy::needless_range_loop, reason = "these loops are a transposition, and vectorise in this form")]
-fn prune_block<T: Real, const MOST: usize>(block: &mut [T], n: usize, m: usize) {
-    let block = &mut block[..m * LANES];
-    let mut magnitudes = [[T::default(); LANES]; MOST];
-    for position in 0..m {
+fn prune_group<T: Real, const LANES: usize>(group: &mut [T; LANES], n: usize, wins_tie: &[[T::Key; LANES]; LANES]) {
+    let keys = group.map(T::key);
+    let mut beaten_by = [T::Key::default(); LANES];
+    for (&rival, wins_tie) in keys.iter().zip(wins_tie) {
         for lane in 0..LANES {
-            magnitudes[position][lane] = block[lane * m + position].abs();
+            beaten_by[lane] = beaten_by[lane] + (rival + wins_tie[lane] > keys[lane]).into();
         }
     }
-    let mut beaten_by = [[0u32; LANES]; MOST];
-    for earlier in 0..m {
-        for later in earlier + 1..m {
-            for lane in 0..LANES {
-                let later_wins = u32::from(magnitudes[later][lane] > magnitudes[earlier][lane]);
-                beaten_by[earlier][lane] = beaten_by[earlier][lane].wrapping_add(later_wins);
-                beaten_by[later][lane] = beaten_by[later][lane].wrapping_add(later_wins ^ 1);
-            }
-        }
-    }
-    for position in 0..m {
-        for lane in 0..LANES {
-            let value = &mut block[lane * m + position];
-            let stays = (beaten_by[position][lane] < n as u32) | (*value == T::default());
-            *value = std::hint::select_unpredictable(stays, *value, T::default());
-        }
+    for lane in 0..LANES {
+        let stays = (beaten_by[lane] < (n as u8).into()) | (keys[lane] == T::Key::default());
+        group[lane] = std::hint::select_unpredictable(stays, group[lane], T::default());
     }
 }
 

@@ -99,7 +99,9 @@ class Kernels:
             sources.append(f'#include "{folder}/spc.h"\n')
             emulators += [folder / "mse_emulate.c"] * is_mse
         (scratch / "spc.h").write_text("".join(sources))
-        row = "{{ spc_{0}, spc_{0}_workspace, SPC_{1}_ROWS, SPC_{1}_COLS, SPC_{1}_LAYOUT_KN, SPC_{1}_WORKSPACE_MAX }},\n"
+        row = (
+            "{{ spc_{0}, spc_{0}_workspace, SPC_{1}_ROWS, SPC_{1}_COLS, SPC_{1}_LAYOUT_KN, SPC_{1}_WORKSPACE_MAX }},\n"
+        )
         (scratch / "kernels.inc").write_text("".join(row.format(name, name.upper()) for name in self.layers))
         self.program = scratch / "driver"
         sources = [HERE / "driver.c", HERE / "checked_call.S", *emulators[:1], *sorted(scratch.glob("*.o"))]

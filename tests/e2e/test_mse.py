@@ -51,7 +51,9 @@ def test_storage_saved_and_zero_steps_skipped(tmp_path):
     full = prune_nm(random_weights(288, 128), 2, 4)
     cases = {"full": full, "half": full * (np.arange(128) < 64)}
     whole, half = (manifest(folder)["layers"][0] for folder in build_all(cases, tmp_path, "compile", "--target=mse"))
-    assert whole["files"]["full.values.bin"]["size"] + whole["files"]["full.index.bin"]["size"] == 288 * 128 * 4 * 17 / 32
+    assert (
+        whole["files"]["full.values.bin"]["size"] + whole["files"]["full.index.bin"]["size"] == 288 * 128 * 4 * 17 / 32
+    )
     assert 2 * half["files"]["half.values.bin"]["size"] == whole["files"]["full.values.bin"]["size"]
     assert (whole["stats"]["skipped_steps"], half["stats"]["skipped_steps"]) == (0, 8 * 16)
 

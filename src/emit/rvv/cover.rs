@@ -8,6 +8,8 @@ use super::panels::Column;
 use super::{Loop, Shape, Subset};
 
 const SUBSETS: usize = 1 << Shape::TALLEST;
+/// Moving a longer run's columns up would cost more than its branch does.
+const LONGEST_DISSOLVED: u32 = 8;
 
 /// A set of loops in which every subset of a panel's rows has its slot in exactly one.
 pub(super) struct Menu {
@@ -16,9 +18,19 @@ pub(super) struct Menu {
     turn_costs: Vec<f64>,
     /// The cost of entering and leaving a loop.
     run_cost: f64,
-    /// By subset: its loop, and the larger subsets, smallest first.
-    homes: Vec<usize>,
-    supersets: Vec<Vec<Subset>>,
+    /// By subset.
+    homes: Vec<Home>,
+}
+
+/// Where a subset has its slots, and where else its columns fit.
+#[derive(Clone, Default)]
+struct Home {
+    index: usize,
+    slots_per_turn: u32,
+    /// The larger subsets, smallest first, which leaves the largest free for columns that need them.
+    supersets: Vec<Subset>,
+    /// The same, those with the cheapest slots first.
+    cheapest: Vec<Subset>,
 }
 
 /// The turns of each loop, and the moves that make the columns fit them.
@@ -34,29 +46,32 @@ pub(super) struct Cover {
 impl Menu {
     /// `loops` come lightest first.
     pub fn new(height: usize, loops: Vec<Loop>, turn_cost: impl Fn(Loop) -> f64, run_cost: f64) -> Self {
-        let mut homes = vec![0; 1 << height];
-        loops
-            .iter()
-            .enumerate()
-            .for_each(|(index, slots)| slots.iter().for_each(|&subset| homes[usize::from(subset)] = index));
-        let subsets = || (0..1usize << height).map(|subset| subset as Subset);
-        let larger_than = |subset: Subset| {
-            let mut larger: Vec<Subset> =
-                subsets().filter(|&other| other != subset && other & subset == subset).collect();
-            larger.sort_by_key(|other| other.count_ones());
-            larger
-        };
-        let turn_costs = loops.iter().map(|&slots| turn_cost(slots)).collect();
-        Self { loops, turn_costs, run_cost, homes, supersets: subsets().map(larger_than).collect() }
+        let turn_costs: Vec<f64> = loops.iter().map(|&slots| turn_cost(slots)).collect();
+        let mut homes = vec![Home::default(); 1 << height];
+        for (index, subset) in loops.iter().enumerate().flat_map(|(index, slots)| slots.map(|subset| (index, subset))) {
+            let home = &mut homes[usize::from(subset)];
+            (home.index, home.slots_per_turn) = (index, home.slots_per_turn + 1);
+        }
+        let slot_costs: Vec<f64> =
+            homes.iter().map(|home| turn_costs[home.index] / f64::from(home.slots_per_turn)).collect();
+        let mut subsets: Vec<Subset> = (1..1usize << height).map(|subset| subset as Subset).collect();
+        subsets.sort_by_key(|subset| subset.count_ones());
+        for &subset in &subsets {
+            let home = &mut homes[usize::from(subset)];
+            home.supersets =
+                subsets.iter().copied().filter(|&other| other != subset && other & subset == subset).collect();
+            home.cheapest.clone_from(&home.supersets);
+            home.cheapest.sort_by(|&a, &b| slot_costs[usize::from(a)].total_cmp(&slot_costs[usize::from(b)]));
+        }
+        Self { loops, turn_costs, run_cost, homes }
     }
 
-    fn slots_per_turn(&self, subset: Subset) -> u32 {
-        let [first, second] = self.loops[self.homes[usize::from(subset)]];
-        1 + u32::from(first == second)
+    fn home(&self, subset: Subset) -> &Home {
+        &self.homes[usize::from(subset)]
     }
 
     fn slots(&self, cover: &Cover, subset: Subset) -> u32 {
-        cover.turns[self.homes[usize::from(subset)]] * self.slots_per_turn(subset)
+        cover.turns[self.home(subset).index] * self.home(subset).slots_per_turn
     }
 
     pub fn cost(&self, cover: &Cover) -> f64 {
@@ -68,17 +83,17 @@ impl Menu {
         let mut cover = Cover { turns: [0; SUBSETS], filled: [0; SUBSETS], moves: Vec::new() };
         columns.iter().for_each(|column| cover.filled[usize::from(column.subset)] += 1);
         for (turns, slots) in cover.turns.iter_mut().zip(&self.loops) {
-            let needed = slots.map(|subset| cover.filled[usize::from(subset)].div_ceil(self.slots_per_turn(subset)));
+            let needed =
+                slots.map(|subset| cover.filled[usize::from(subset)].div_ceil(self.home(subset).slots_per_turn));
             *turns = needed[0].max(needed[1]);
         }
-        // Each success lowers the cost, so this ends.
-        let mut improved = true;
-        while std::mem::take(&mut improved) {
-            for index in 0..self.loops.len() {
-                while [cover.turns[index], 1, 2].into_iter().any(|fewer| self.shorten(&mut cover, index, fewer)) {
-                    improved = true;
-                }
-            }
+        // Columns only move up, so a pass from the lightest loop to the heaviest finds nearly all there is.
+        for index in 0..self.loops.len() {
+            // Each success lowers the cost, so this ends.
+            while [cover.turns[index].min(LONGEST_DISSOLVED), 1, 2]
+                .into_iter()
+                .any(|fewer| self.shorten(&mut cover, index, fewer))
+            {}
         }
         cover
     }
@@ -95,7 +110,7 @@ impl Menu {
         for subset in self.loops[index] {
             let mut evicted = cover.filled[usize::from(subset)].saturating_sub(self.slots(cover, subset));
             while evicted > 0 && gain > 0.0 {
-                let larger = &self.supersets[usize::from(subset)];
+                let larger = &self.home(subset).supersets;
                 let free = |&other: &Subset| self.slots(cover, other).saturating_sub(cover.filled[usize::from(other)]);
                 if let Some(&other) = larger.iter().find(|other| free(other) > 0) {
                     let count = free(&other).min(evicted);
@@ -104,17 +119,13 @@ impl Menu {
                     evicted -= count;
                     continue;
                 }
-                let running = larger
-                    .iter()
-                    .filter(|&&other| self.homes[usize::from(other)] != index && self.slots(cover, other) > 0);
-                let cost_per_slot = |other: Subset| {
-                    self.turn_costs[self.homes[usize::from(other)]] / f64::from(self.slots_per_turn(other))
-                };
-                let Some(&other) = running.min_by(|&&a, &&b| cost_per_slot(a).total_cmp(&cost_per_slot(b))) else {
+                let is_running = |&&other: &&Subset| self.home(other).index != index && self.slots(cover, other) > 0;
+                let Some(other) = self.home(subset).cheapest.iter().find(is_running).map(|&other| self.home(other))
+                else {
                     gain = 0.0;
                     break;
                 };
-                let (home, turns) = (self.homes[usize::from(other)], evicted.div_ceil(self.slots_per_turn(other)));
+                let (home, turns) = (other.index, evicted.div_ceil(other.slots_per_turn));
                 cover.turns[home] += turns;
                 added.push((home, turns));
                 gain -= f64::from(turns) * self.turn_costs[home];

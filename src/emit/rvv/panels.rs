@@ -45,7 +45,7 @@ pub(super) fn of_block(matrix: &Sparse, block: Range<usize>, height: usize) -> V
     }
     let panel = |members: &[usize]| Panel {
         rows: members.iter().map(|member| (block.start + member) as u32).collect(),
-        columns: merge(members.iter().map(|&member| rows[member]).collect()),
+        columns: merge(&members.iter().map(|&member| rows[member]).collect::<Vec<_>>(), matrix.cols),
     };
     order.chunks(height).map(panel).collect()
 }
@@ -115,24 +115,30 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
     }
 }
 
-fn merge(rows: Vec<Row<'_>>) -> Vec<Column> {
-    let head = |row: &Row<'_>, at: usize| row.columns.get(at).copied().unwrap_or(u32::MAX);
-    let mut cursors = [0; Shape::TALLEST];
-    let mut columns = Vec::with_capacity(rows.iter().map(|row| row.columns.len()).max().unwrap_or(0) * 2);
-    loop {
-        let number = rows.iter().zip(cursors).map(|(row, at)| head(row, at)).min().unwrap_or(u32::MAX);
-        if number == u32::MAX {
-            return columns;
+fn merge(rows: &[Row<'_>], cols: usize) -> Vec<Column> {
+    let empty = |number: u32| Column { number, subset: 0, weights: [0.0; Shape::TALLEST] };
+    // A place for every column is quickest, unless most would stay empty.
+    let is_crowded = cols <= 8 * rows.iter().map(|row| row.columns.len()).sum::<usize>();
+    let mut columns: Vec<Column> = if is_crowded {
+        (0..cols as u32).map(empty).collect()
+    } else {
+        let mut used: Vec<u32> = rows.iter().flat_map(|row| row.columns).copied().collect();
+        used.sort();
+        used.dedup();
+        used.into_iter().map(empty).collect()
+    };
+    for (member, row) in rows.iter().enumerate() {
+        let mut place = 0;
+        for (number, weight) in row.entries() {
+            place = if is_crowded {
+                number
+            } else {
+                place + columns[place..].iter().take_while(|column| (column.number as usize) < number).count()
+            };
+            columns[place].subset |= 1 << member;
+            columns[place].weights[member] = weight as f32;
         }
-        let mut column = Column { number, subset: 0, weights: [0.0; Shape::TALLEST] };
-        for (member, (row, at)) in rows.iter().zip(&mut cursors).enumerate() {
-            // Whether a row uses the column is a coin toss, so this has no branch on it.
-            let is_used = head(row, *at) == number;
-            let weight = row.values.get(*at).copied().unwrap_or(0.0) as f32;
-            column.weights[member] = std::hint::select_unpredictable(is_used, weight, 0.0);
-            column.subset |= Subset::from(is_used) << member;
-            *at += usize::from(is_used);
-        }
-        columns.push(column);
     }
+    columns.retain(|column| column.subset != 0);
+    columns
 }

@@ -24,7 +24,8 @@ pub(crate) fn stage_maps(layer: &Layer, path: &Path) -> Result<(String, Vec<Pend
     for (role, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
         let Some(IndexMap(entries)) = map else { continue };
         let mut bytes = Vec::new();
-        npy::write(&[entries.len()], entries, &mut bytes)?;
+        npy::write_header(Dtype::U32, &[entries.len()], &mut bytes)?;
+        bytes.extend_from_slice(bytemuck::cast_slice(entries));
         comment += &format!(" {role}={}", Checksum::of(&bytes));
         let mut file = PendingFile::create(&map_path(path, role))?;
         file.write_all(&bytes)?;

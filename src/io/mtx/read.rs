@@ -10,7 +10,7 @@ use super::header::{Field, Header, Symmetry};
 use super::text::{line_end, line_number};
 use crate::error::{Error, Result, bail};
 use crate::limits::Limits;
-use crate::matrix::{Assembler, Entry, Matrix, gather_strided};
+use crate::matrix::{Assembler, Entry, Matrix, gather_columns, gather_strided};
 use crate::progress::{Progress, Stage};
 
 /// A chunk's entries fit a core's cache. The size is fixed, so chunks do not depend on the threads.
@@ -121,7 +121,7 @@ impl Reader<'_> {
         // Columns follow one another. With a symmetry each starts at the diagonal, or just below it.
         let triangle = |row: usize, column: usize, size: usize| values[column * (2 * size - column - 1) / 2 + row];
         Ok(Matrix::F64(match symmetry {
-            Symmetry::General => gather_strided(rows, cols, |row, column| values[column * rows + row]),
+            Symmetry::General => gather_columns(rows, cols, &values, |column| column * rows),
             Symmetry::Symmetric => {
                 gather_strided(rows, cols, |row, column| triangle(row.max(column), row.min(column), rows))
             }

@@ -14,13 +14,15 @@ mod wire;
 
 use std::path::{Path, PathBuf};
 
-use super::Bytes;
+use super::checkpoint::{self, Named};
 use super::tensor::{Model, Store};
+use super::{Bytes, ReadOptions};
 use crate::error::Result;
 use crate::limits::Limits;
 use constants::Constants;
 use graph::Graph;
-use tensors::{Placed, Placer};
+use tensors::{Placed, Placer, TensorProto, type_name};
+pub(crate) use tensors::{is_tensor, tensor_header};
 
 /// What it takes to write a model back, besides its tensors.
 pub(crate) struct Envelope {
@@ -43,4 +45,24 @@ pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result
     let constants = Constants::trace(&graph, &tensors, &mut store);
     let (sites, skipped) = layers::find(&graph, &tensors, &constants, &store, limits)?;
     Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files() }))
+}
+
+/// Reads a `TensorProto` on its own, which takes `name` in the place of its own.
+pub(super) fn read_tensor(
+    bytes: Bytes,
+    name: &str,
+    path: Option<&Path>,
+    options: &ReadOptions,
+) -> Result<(Model, Envelope)> {
+    let proto = TensorProto::parse(&bytes, 0..bytes.len())?;
+    let mut store = Store { files: vec![bytes], tensors: Vec::new() };
+    let mut placer = Placer::new(path, &options.limits);
+    let placed = placer.place(&proto, &mut store)?;
+    let view = placed
+        .stored
+        .clone()
+        .map(|(_, view)| view)
+        .ok_or_else(|| format!("spc does not read {} elements", type_name(proto.data_type)));
+    let model = checkpoint::lone(store, Named { name: name.to_owned(), shape: proto.dims, view }, options)?;
+    Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files() }))
 }

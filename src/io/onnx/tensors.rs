@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::external::ExternalFiles;
-use super::wire::{Kind, fields};
+use super::wire::{Kind, fields, push_bytes, push_varint};
 use crate::error::{Context, Result, bail};
 use crate::io::tensor::{Data, Store, Tensor, View, check_size};
 use crate::limits::Limits;
@@ -52,6 +52,28 @@ pub(super) fn typed_field(dtype: Dtype) -> u64 {
         Dtype::U32 | Dtype::U64 => 11,
         _ => 5,
     }
+}
+
+/// Whether `file` starts like a `TensorProto`: its dimensions, then its element type.
+pub(crate) fn is_tensor(file: &[u8]) -> bool {
+    let mut fields = fields(file, 0..file.len()).map_while(Result::ok).take(HIGHEST_RANK + 1);
+    fields
+        .find(|field| field.number != 1)
+        .is_some_and(|field| matches!((field.number, field.kind), (2, Kind::Varint(1..=64))))
+}
+
+/// All of a `TensorProto` but its `raw_data`'s bytes, which must follow.
+pub(crate) fn tensor_header(name: &str, dtype: Dtype, shape: &[usize]) -> Vec<u8> {
+    let data_type = (1..=16).find(|&data_type| dtype_of(data_type) == Some(dtype)).unwrap_or(0);
+    let mut header = Vec::new();
+    for (number, value) in shape.iter().map(|&dim| (1, dim as u64)).chain([(2, data_type as u64)]) {
+        push_varint(number << 3, &mut header);
+        push_varint(value, &mut header);
+    }
+    push_bytes(8, name.as_bytes(), &mut header);
+    push_varint(9 << 3 | 2, &mut header);
+    push_varint((shape.iter().product::<usize>() * dtype.size()) as u64, &mut header);
+    header
 }
 
 #[derive(Default)]

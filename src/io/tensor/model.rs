@@ -4,7 +4,9 @@ use super::sharing::Sharing;
 use super::{Step, Store, View};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
-use crate::matrix::{Conv, Dense, Dtype, Entry, Layer, LayerInfo, Layout, Matrix, Real, Sparse, gather_strided};
+use crate::matrix::{
+    Conv, Dense, Dtype, Entry, Layer, LayerInfo, Layout, Matrix, Real, Sparse, gather_columns, gather_strided,
+};
 
 /// Layers with fewer outputs are usually a model's last, where pruning costs most and saves least.
 const FEWEST_OUTPUTS: usize = 8;
@@ -117,11 +119,12 @@ impl Model {
             });
         };
         let tensor = &self.store.tensors[leaf.tensor];
-        if tensor.dtype == Dtype::F32 && !tensor.big_endian && leaf.steps.is_empty() {
+        if tensor.dtype == Dtype::F32 && size_of::<T>() == 4 && !tensor.big_endian && leaf.steps.is_empty() {
             let (elements, _) = self.store.bytes(leaf.tensor).as_chunks::<4>();
-            return gather_strided(rows, cols, |row, column| {
-                T::from_f64(f32::from_le_bytes(elements[index(row, column)]).into())
-            });
+            if view.is_column_major() {
+                return gather_columns(rows, cols, elements, |column| index(0, column));
+            }
+            return gather_strided(rows, cols, |row, column| bytemuck::cast(elements[index(row, column)]));
         }
         let read = leaf.reader(&self.store);
         gather_strided(rows, cols, |row, column| T::from_f64(read(index(row, column))))

@@ -6,15 +6,15 @@ use std::sync::Mutex;
 
 use multiversion::multiversion;
 
-use super::{Leaf, Store, View};
+use super::{Data, Leaf, Store, Tensor, View};
 use crate::matrix::{Dense, Matrix, Real};
 
-/// Elements patched at a time: a multiple of 64 whose bytes stay in cache on their way out.
+/// Elements patched at a time: a multiple of 32 whose bytes stay in cache on their way out.
 const BLOCK: usize = 1 << 16;
 
 /// One bit per element of a stored tensor, and the leaf that knows its zero point.
 struct Mask {
-    bits: Vec<u64>,
+    bits: Vec<u32>,
     leaf: Leaf,
 }
 
@@ -42,31 +42,52 @@ impl Zeroed {
         let index = view.matrix_indexer();
         let rows = dense.values.chunks_exact(dense.cols).enumerate();
         if let Some(leaf) = view.leaf() {
-            return self.with_bits(store, leaf, |bits| {
-                for (row, values) in rows {
-                    for (column, &value) in values.iter().enumerate() {
-                        let element = index(row, column);
-                        bits[element / 64] |= u64::from(value == T::default()) << (element % 64);
-                    }
-                }
+            return self.with_bits(store, leaf, |bits| match (view.is_column_major(), view.is_row_major()) {
+                (true, _) => mark_by_column(dense, &index, bits),
+                (_, true) => rows.for_each(|(row, values)| mark_run(values, index(row, 0), bits)),
+                _ => rows.for_each(|(row, values)| {
+                    let zeros = values.iter().map(|&value| u32::from(value == T::default()));
+                    zeros.enumerate().for_each(|(column, is_zero)| set_bits(bits, index(row, column), is_zero));
+                }),
             });
         }
         for (row, values) in rows {
             for column in (0..dense.cols).filter(|&column| values[column] == T::default()) {
                 let (leaf, element) = view.resolve(index(row, column));
-                self.with_bits(store, leaf, |bits| bits[element / 64] |= 1 << (element % 64));
+                self.with_bits(store, leaf, |bits| set_bits(bits, element, 1));
             }
         }
     }
 
-    fn with_bits(&self, store: &Store, leaf: &Leaf, update: impl FnOnce(&mut [u64])) {
+    fn with_bits(&self, store: &Store, leaf: &Leaf, update: impl FnOnce(&mut [u32])) {
         let mut mask = self.0[leaf.tensor].lock().expect("no thread panics while it holds a mask");
-        let new = || Mask { bits: vec![0; store.count(leaf.tensor).div_ceil(64)], leaf: leaf.clone() };
+        // `set_bits` touches the word after the last.
+        let new = || Mask { bits: vec![0; store.count(leaf.tensor) / 32 + 2], leaf: leaf.clone() };
         update(&mut mask.get_or_insert_with(new).bits);
     }
 
     pub fn touches(&self, tensor: usize) -> bool {
         self.0[tensor].lock().is_ok_and(|mask| mask.is_some())
+    }
+
+    /// The pruned tensors that lie in one of the store's files, as splices that count from byte `start`.
+    fn splices(&self, store: &Store, file: usize, start: usize) -> Vec<(Range<usize>, Piece)> {
+        let splice = |(index, tensor): (usize, &Tensor)| match &tensor.data {
+            Data::InFile { file: home, range } if *home == file && self.touches(index) => {
+                Some((range.start - start..range.end - start, Piece::Tensor(index)))
+            }
+            _ => None,
+        };
+        store.tensors.iter().enumerate().filter_map(splice).collect()
+    }
+
+    pub fn touches_file(&self, store: &Store, file: usize) -> bool {
+        !self.splices(store, file, 0).is_empty()
+    }
+
+    /// Copies one of the store's files from byte `start` on, as it is after pruning.
+    pub fn write_file(&self, store: &Store, file: usize, start: usize, out: &mut dyn Write) -> io::Result<()> {
+        write_spliced(&store.files[file][start..], self.splices(store, file, start), store, self, out)
     }
 
     /// Writes a tensor's elements as they are after pruning.
@@ -77,13 +98,13 @@ impl Zeroed {
         let size = stored.dtype.size();
         let sign_byte = stored.dtype.is_float().then_some(if stored.big_endian { 0 } else { size - 1 });
         let mut block = Vec::new();
-        for (number, (bytes, bits)) in store.bytes(tensor).chunks(BLOCK * size).zip(bits.chunks(BLOCK / 64)).enumerate()
+        for (number, (bytes, bits)) in store.bytes(tensor).chunks(BLOCK * size).zip(bits.chunks(BLOCK / 32)).enumerate()
         {
             block.clear();
             block.extend_from_slice(bytes);
             match (leaf.zero_point(), size) {
                 (Some(zero_point), _) => {
-                    for at in (0..bytes.len() / size).filter(|at| bits[at / 64] >> (at % 64) & 1 == 1) {
+                    for at in (0..bytes.len() / size).filter(|at| bits[at / 32] >> (at % 32) & 1 == 1) {
                         stored.dtype.write(zero_point.at(number * BLOCK + at), &mut block[at * size..]);
                     }
                 }
@@ -98,12 +119,45 @@ impl Zeroed {
     }
 }
 
+/// Sets the bits of `word` from bit `first` on.
+#[inline(always)]
+fn set_bits(bits: &mut [u32], first: usize, word: u32) {
+    let shifted = u64::from(word) << (first % 32);
+    bits[first / 32] |= shifted as u32;
+    bits[first / 32 + 1] |= (shifted >> 32) as u32;
+}
+
+/// Marks the zeros among `values`, which are stored one after another from element `first`.
+#[multiversion(targets("x86_64+avx2"))]
+fn mark_run<T: Real>(values: &[T], first: usize, bits: &mut [u32]) {
+    for (number, values) in values.chunks(32).enumerate() {
+        let zeros =
+            values.iter().enumerate().fold(0, |zeros, (at, &value)| zeros | u32::from(value == T::default()) << at);
+        set_bits(bits, first + 32 * number, zeros);
+    }
+}
+
+/// Marks the zeros of a matrix whose columns are runs of stored elements, 32 rows at a time.
+#[multiversion(targets("x86_64+avx2"))]
+fn mark_by_column<T: Real>(dense: &Dense<T>, index: impl Fn(usize, usize) -> usize, bits: &mut [u32]) {
+    let mut zeros = vec![0u32; dense.cols];
+    for (band, rows) in dense.values.chunks(32 * dense.cols).enumerate() {
+        for (row, values) in rows.chunks(dense.cols).enumerate() {
+            for (zeros, &value) in zeros.iter_mut().zip(values) {
+                *zeros |= u32::from(value == T::default()) << row;
+            }
+        }
+        for (column, zeros) in zeros.iter_mut().enumerate() {
+            set_bits(bits, index(32 * band, column), std::mem::take(zeros));
+        }
+    }
+}
+
 /// Zeroes the elements whose bits are set. A negative zero stays, so that weights that fit are unchanged.
 #[multiversion(targets("x86_64+avx2"))]
-fn clear<const SIZE: usize>(bytes: &mut [u8], bits: &[u64], sign_byte: Option<usize>) {
+fn clear<const SIZE: usize>(bytes: &mut [u8], bits: &[u32], sign_byte: Option<usize>) {
     let negative_zero: [u8; SIZE] = std::array::from_fn(|at| if Some(at) == sign_byte { 0x80 } else { 0 });
-    for (elements, &bits) in bytes.as_chunks_mut::<SIZE>().0.chunks_mut(32).zip(bytemuck::cast_slice::<u64, u32>(bits))
-    {
+    for (elements, &bits) in bytes.as_chunks_mut::<SIZE>().0.chunks_mut(32).zip(bits) {
         for (at, element) in elements.iter_mut().enumerate() {
             let dropped = (bits >> at & 1 == 1) & (*element != negative_zero);
             *element = std::hint::select_unpredictable(dropped, [0; SIZE], *element);

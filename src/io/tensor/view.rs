@@ -164,10 +164,7 @@ impl View {
             let strides = shape.iter().map(|&length| if length == 1 { 1 } else { kept.next().unwrap_or(1) }).collect();
             return Some(Self { shape, strides, ..self.clone() });
         }
-        let is_contiguous = (0..self.rank())
-            .zip(row_major(&self.shape))
-            .all(|(axis, stride)| self.shape[axis] == 1 || self.strides[axis] == stride);
-        let contiguous = if is_contiguous { self.clone() } else { Self::joined(0, vec![self.clone()])? };
+        let contiguous = if self.is_contiguous() { self.clone() } else { Self::joined(0, vec![self.clone()])? };
         Some(Self { strides: row_major(&shape), shape, ..contiguous })
     }
 
@@ -253,6 +250,21 @@ impl View {
         let columns: Vec<usize> = (0..first_row.count()).map(|column| first_row.index(column)).collect();
         let row_stride = self.strides[0];
         move |row, column| columns[column].wrapping_add_signed(row as isize * row_stride)
+    }
+
+    /// Whether each column of that matrix is a run of stored elements.
+    pub fn is_column_major(&self) -> bool {
+        self.leaf().is_some() && self.strides[0] == 1
+    }
+
+    /// Whether each row is.
+    pub fn is_row_major(&self) -> bool {
+        self.leaf().is_some() && self.at(0).is_contiguous()
+    }
+
+    fn is_contiguous(&self) -> bool {
+        let expected = row_major(&self.shape);
+        (0..self.rank()).all(|axis| self.shape[axis] == 1 || self.strides[axis] == expected[axis])
     }
 
     /// Where the element at `index` into the base is stored.

@@ -1,0 +1,114 @@
+//! NumPy's `.npz`: a zip archive of `.npy` files.
+
+use std::io::{self, Cursor, Read, Write};
+use std::sync::Arc;
+
+use zip::result::ZipError;
+use zip::write::{SimpleFileOptions, StreamWriter};
+use zip::{CompressionMethod, ZipArchive, ZipWriter};
+
+use super::checkpoint;
+use super::tensor::{Model, Store, Zeroed};
+use super::{Bytes, ReadOptions, npy};
+use crate::error::{Context, Error, Result, bail};
+
+/// For each member of the archive, the file of the store that holds it, if it is an array.
+pub(super) struct Members(Vec<Option<usize>>);
+
+fn damaged(error: ZipError) -> Error {
+    match error {
+        ZipError::Io(error) => error.into(),
+        other => Error::input(format!("the zip archive is damaged or unsupported: {other}")),
+    }
+}
+
+/// The archive is the store's first file, and its arrays follow.
+pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Members)> {
+    let bytes = Arc::new(bytes);
+    let mut archive = ZipArchive::new(Cursor::new(&bytes[..])).map_err(damaged)?;
+    let (mut arrays, mut members, mut total, mut expanded) = (Vec::new(), Vec::new(), 0u64, 0u64);
+    for index in 0..archive.len() {
+        let member = archive.by_index(index).map_err(damaged)?;
+        let name = String::from_utf8_lossy(member.name_raw()).into_owned();
+        if name.ends_with("data.pkl") {
+            bail!("the input seems to be a PyTorch pickle; save it as safetensors, or export it to ONNX");
+        }
+        let Some(array) = name.strip_suffix(".npy") else {
+            members.push(None);
+            continue;
+        };
+        let size = member.size();
+        let is_stored = member.compression() == CompressionMethod::Stored;
+        // Members may overlap, so the sum is held against the whole archive.
+        total = total.saturating_add(size);
+        expanded = expanded.saturating_add(if is_stored { 0 } else { size });
+        options.limits.check_ratio(bytes.len() as u64, total)?;
+        options.limits.check_memory("expanding it", expanded.into())?;
+        let content = match member.data_start().filter(|_| is_stored) {
+            Some(start) => {
+                let range = start as usize..start.saturating_add(size) as usize;
+                if bytes.get(range.clone()).map(crc32fast::hash) != Some(member.crc32()) {
+                    bail!("{name}: its checksum is wrong");
+                }
+                Bytes::Part(Arc::clone(&bytes), range)
+            }
+            // The byte more lets the reader reach the end, where it checks the checksum.
+            None => Bytes::read_checked(member.take(size + 1), |_| Ok(())).at(&name)?,
+        };
+        arrays.push((array.to_owned(), content));
+        members.push(Some(arrays.len()));
+    }
+    let mut store = Store { files: vec![Bytes::Part(Arc::clone(&bytes), 0..bytes.len())], tensors: Vec::new() };
+    let add =
+        |(name, content): (String, Bytes)| npy::add_file(&name, content, &mut store).at(format_args!("array `{name}`"));
+    let tensors = arrays.into_iter().map(add).collect::<Result<Vec<_>>>()?;
+    if ["format", "indptr", "data"].iter().all(|key| tensors.iter().any(|tensor| tensor.name == *key)) {
+        bail!("the input seems to come from scipy.sparse.save_npz; write it with scipy.io.mmwrite instead");
+    }
+    Ok((checkpoint::many(store, &tensors, options)?, Members(members)))
+}
+
+impl Members {
+    /// Copies the archive. Pruned members are compressed as they were, and the others are not touched.
+    pub fn write(&self, store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> Result<()> {
+        let mut archive = ZipArchive::new(Cursor::new(&store.files[0][..])).map_err(damaged)?;
+        let mut writer = ZipWriter::new_stream(out);
+        for (index, file) in self.0.iter().enumerate() {
+            let member = archive.by_index_raw(index).map_err(damaged)?;
+            match file.filter(|&file| zeroed.touches_file(store, file)) {
+                Some(file) => {
+                    let name = String::from_utf8_lossy(member.name_raw()).into_owned();
+                    writer.start_file(name, member_options(member.compression(), member.size())).map_err(damaged)?;
+                    zeroed.write_file(store, file, 0, &mut writer)?;
+                }
+                None => writer.raw_copy_file(member).map_err(damaged)?,
+            }
+        }
+        writer.finish().map(drop).map_err(damaged)
+    }
+}
+
+/// The date is zip's earliest, so that the bytes do not depend on the time.
+fn member_options(method: CompressionMethod, size: u64) -> SimpleFileOptions {
+    let options = SimpleFileOptions::default().compression_method(method).last_modified_time(zip::DateTime::DEFAULT);
+    options.large_file(size >= 1 << 31)
+}
+
+/// Writes an archive of uncompressed arrays, one at a time.
+pub(super) struct Writer<W: Write>(ZipWriter<StreamWriter<W>>);
+
+impl<W: Write> Writer<W> {
+    pub fn new(out: W) -> Self {
+        Self(ZipWriter::new_stream(out))
+    }
+
+    /// Returns where the array's `.npy` file, of about `size` bytes, goes.
+    pub fn start(&mut self, name: &str, size: u64) -> Result<&mut dyn Write> {
+        self.0.start_file(format!("{name}.npy"), member_options(CompressionMethod::Stored, size)).map_err(damaged)?;
+        Ok(&mut self.0)
+    }
+
+    pub fn finish(self) -> io::Result<W> {
+        Ok(self.0.finish()?.into_inner())
+    }
+}

@@ -1,0 +1,74 @@
+//! Where an output's bytes go: a file, a stream, or either through gzip.
+
+use std::fs::File;
+use std::io::{self, Seek, Write};
+use std::path::Path;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use super::PendingFile;
+use crate::error::{Context, Result};
+
+pub(super) enum Sink<'a> {
+    File(PendingFile),
+    Gzip(Box<GzEncoder<PendingFile>>),
+    Stream(&'a mut (dyn Write + Send)),
+    /// Holds a stream's bytes back, because a later layer may still fail.
+    Spool(File, &'a mut (dyn Write + Send)),
+}
+
+impl Sink<'_> {
+    /// A name that ends in `.gz` gets gzip.
+    pub fn create(path: &Path) -> Result<Self> {
+        let file = PendingFile::create(path)?;
+        let is_gzip = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));
+        Ok(if is_gzip { Self::Gzip(Box::new(GzEncoder::new(file, Compression::new(3)))) } else { Self::File(file) })
+    }
+
+    /// Makes sure that a stream gets nothing unless it gets everything.
+    pub fn all_or_nothing(self) -> Result<Self> {
+        Ok(match self {
+            Self::Stream(stream) => Self::Spool(tempfile::tempfile().at("cannot make a temporary file")?, stream),
+            other => other,
+        })
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::File(file) => Some(file.path()),
+            Self::Gzip(encoder) => Some(encoder.get_ref().path()),
+            Self::Stream(_) | Self::Spool(..) => None,
+        }
+    }
+
+    /// Returns the file, which is still to be committed.
+    pub fn finish(self) -> io::Result<Option<PendingFile>> {
+        match self {
+            Self::File(file) => Ok(Some(file)),
+            Self::Gzip(encoder) => encoder.finish().map(Some),
+            Self::Stream(stream) => stream.flush().map(|()| None),
+            Self::Spool(mut spool, stream) => {
+                spool.rewind()?;
+                io::copy(&mut io::BufReader::with_capacity(1 << 18, spool), stream)?;
+                stream.flush().map(|()| None)
+            }
+        }
+    }
+}
+
+impl Write for Sink<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::File(file) => file.write(bytes),
+            Self::Gzip(encoder) => encoder.write(bytes),
+            Self::Stream(stream) => stream.write(bytes),
+            Self::Spool(spool, _) => spool.write(bytes),
+        }
+    }
+
+    /// Nothing is final before `finish`, and flushing gzip would cost compression.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! `inspect`: which layers qualify, and why the others do not.
+
+use super::layers;
+use super::select::{Plan, Selection};
+use crate::analyze::{self, Inspection};
+use crate::error::{Result, one_line};
+use crate::io::Weights;
+use crate::matrix::{Layer, Matrix, Pattern, Sparse};
+
+/// How to [`inspect`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct InspectOptions {
+    /// Which layers to look at.
+    pub layers: Selection,
+    /// A pattern that every layer must fit which pruning to it would take. See [`Inspection::violation`].
+    pub require: Option<Pattern>,
+}
+
+/// Describes each layer. Unlike the other operations, it accepts NaN and infinity, and counts them.
+pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection> {
+    let plan = Plan::for_inspecting(&weights, &options.layers, options.require)?;
+    let is_selected = |index: usize| plan.choices[index].is_selected;
+    let described = layers::for_each(&weights, &plan, "inspecting", None, is_selected, |index, layer, _| {
+        if !matches!(layer.matrix, Matrix::Sparse(_)) {
+            weights.options.limits.check_memory("its non-zeros", 12 * layer.matrix.survey(1.0).nonzeros as u128)?;
+        }
+        let layer = layer.into_owned().map(Matrix::into_sparse);
+        let left_dense = plan.choices[index].left_dense.clone();
+        let violation = options.require.filter(|_| left_dense.is_none()).and_then(|pattern| violation(&layer, pattern));
+        Ok((
+            analyze::facts(index, &layer, left_dense),
+            violation.map(|text| one_line(&format!("{}: {text}", weights.place(index)))),
+        ))
+    })?;
+    let (layers, violations): (Vec<_>, Vec<_>) = described.into_iter().unzip();
+    let report = plan.report(&weights);
+    Ok(Inspection {
+        layers,
+        skipped: report.skipped,
+        warnings: report.warnings,
+        violation: violations.into_iter().flatten().next(),
+    })
+}
+
+fn violation(layer: &Layer<Sparse>, pattern: Pattern) -> Option<String> {
+    let group = layer.matrix.first_bad_group(pattern, layer.span())?;
+    let fits_flattened =
+        analyze::flattened(layer).is_some_and(|flat| flat.first_bad_group(pattern, flat.cols).is_none());
+    let hint = if fits_flattened {
+        "; it fits only the flattened (C, R, S) grouping, and groups must run along C"
+    } else {
+        ""
+    };
+    Some(format!("{group}, but {pattern} keeps {} of {}{hint}", pattern.n(), pattern.m()))
+}
