@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import scipy.io
+import scipy.sparse
 from common import link_caller, minilm_layer, print_table, spc
 from cycles import VLEN, Program
 
@@ -33,7 +34,7 @@ def measure(weights: Path, mask: str, cpu: str, is_generic: bool) -> list[object
         folder = Path(scratch)
         spc("compile", "--target=rvv", "--cpu", "generic" if is_generic else cpu, MASKS[mask], weights, "-o", folder)
         spc("prune", MASKS[mask], weights, "-o", folder / "pruned.mtx")
-        nonzeros = int((scipy.io.mmread(folder / "pruned.mtx") != 0).sum())
+        nonzeros = scipy.sparse.coo_array(scipy.io.mmread(folder / "pruned.mtx")).nnz
         blob_bytes = sum(blob.stat().st_size for blob in folder.glob("*.bin"))
         figures = Program(link_caller(folder, N, "rv64gcv")).model("spc_w", cpu)
     core = list(VLEN).index(cpu)

@@ -1,4 +1,4 @@
-//! The system's allocator, except that running out of memory is an ordinary failure.
+//! The system's allocator, with huge pages for large blocks, and an ordinary failure when memory runs out.
 //!
 //! The library checks sizes before the work, but cannot foresee every allocation under a tight cap.
 //! Rust's own answer would be an abort, and a core dump for Make to show.
@@ -14,17 +14,17 @@ static ALLOCATOR: Allocator = Allocator;
 unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller upholds `alloc`'s contract, which is `System`'s too.
-        checked(unsafe { System.alloc(layout) })
+        checked(unsafe { System.alloc(layout) }, layout.size())
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as in `alloc`.
-        checked(unsafe { System.alloc_zeroed(layout) })
+        checked(unsafe { System.alloc_zeroed(layout) }, layout.size())
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: `block` came from `System` with `layout`, as all of this allocator's blocks do.
-        checked(unsafe { System.realloc(block, layout, size) })
+        checked(unsafe { System.realloc(block, layout, size) }, size)
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
@@ -33,12 +33,28 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
-fn checked(block: *mut u8) -> *mut u8 {
+#[inline]
+fn checked(block: *mut u8, size: usize) -> *mut u8 {
     if block.is_null() {
         out_of_memory();
     }
+    if size >= 4 << 20 {
+        ask_for_huge_pages(block, size);
+    }
     block
 }
+
+/// Faulting a large matrix in 4 KiB at a time takes a fifth of the time of reading it.
+#[cfg(target_os = "linux")]
+fn ask_for_huge_pages(block: *mut u8, size: usize) {
+    // The advice covers whole pages. Leaving out the first would split the mapping, and then `realloc` could not move it.
+    let before = block.addr() % 4096;
+    // SAFETY: this advice changes neither the contents nor the access rights of any page, and a failure is harmless.
+    unsafe { libc::madvise(block.wrapping_sub(before).cast(), size + before, libc::MADV_HUGEPAGE) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn ask_for_huge_pages(_: *mut u8, _: usize) {}
 
 /// Temporary files stay behind, and the next run removes them.
 #[cold]

@@ -10,7 +10,7 @@ use super::{Sparse, split_at_bounds};
 
 const BUCKET_BITS: u32 = 9;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Zeroable)]
 pub(crate) struct Entry {
     pub row: u32,
     pub column: u32,
@@ -26,8 +26,8 @@ pub(crate) struct Assembler {
 }
 
 /// Entries grouped by bucket.
-pub(crate) struct Batch {
-    entries: Vec<Entry>,
+pub(crate) struct Batch<'a> {
+    entries: &'a [Entry],
     starts: Vec<usize>,
 }
 
@@ -41,19 +41,19 @@ struct Written {
 
 impl Assembler {
     pub fn new(rows: usize, cols: usize) -> Self {
-        let shift = (usize::BITS - rows.leading_zeros()).saturating_sub(BUCKET_BITS);
+        let shift = shift_for(rows);
         Self { rows, cols, shift, buckets: (rows >> shift) + 1 }
     }
 
-    pub fn batch(&self, entries: &[Entry]) -> Batch {
-        let (mut grouped, mut starts) = (Vec::new(), Vec::new());
-        let bucket = |entry: &Entry| (entry.row >> self.shift) as usize;
-        counting_sort(std::iter::once(entries), self.buckets, bucket, &mut starts, &mut grouped);
-        Batch { entries: grouped, starts }
+    /// Groups `entries` into `room`, which is as long.
+    pub fn batch<'a>(&self, entries: &[Entry], room: &'a mut [Entry]) -> Batch<'a> {
+        let mut starts = Vec::new();
+        counting_sort(&[entries], self.buckets, |entry| (entry.row >> self.shift) as usize, &mut starts, room);
+        Batch { entries: room, starts }
     }
 
     /// The matrix, and how many entries repeated an earlier position.
-    pub fn finish(&self, batches: Vec<Batch>) -> (Sparse, usize) {
+    pub fn finish(&self, batches: &[Batch<'_>]) -> (Sparse, usize) {
         let bounds: Vec<usize> =
             (0..=self.buckets).map(|bucket| batches.iter().map(|batch| batch.starts[bucket]).sum()).collect();
         let total = bounds[self.buckets];
@@ -61,17 +61,14 @@ impl Assembler {
         let written: Vec<Written> = (split_at_bounds(&mut columns, &bounds), split_at_bounds(&mut values, &bounds))
             .into_par_iter()
             .enumerate()
-            .map_init(
-                || (Vec::new(), Vec::new()),
-                |(sorted, counts), (bucket, (columns, values))| {
-                    let parts =
-                        batches.iter().map(|batch| &batch.entries[batch.starts[bucket]..batch.starts[bucket + 1]]);
-                    self.sort_by_row(parts, columns.len(), counts, sorted);
-                    write_rows(sorted, columns, values)
-                },
-            )
+            .map_init(Scratch::default, |scratch, (bucket, (columns, values))| {
+                let parts: Vec<&[Entry]> = batches
+                    .iter()
+                    .map(|batch| &batch.entries[batch.starts[bucket]..batch.starts[bucket + 1]])
+                    .collect();
+                write_rows(self.sort_by_row(&parts, columns.len(), scratch), columns, values)
+            })
             .collect();
-        drop(batches);
 
         let listed = written.iter().map(|bucket| bucket.row_ids.len()).sum();
         let (mut row_ids, mut starts) = (Vec::with_capacity(listed), Vec::with_capacity(listed + 1));
@@ -93,42 +90,61 @@ impl Assembler {
         (Sparse { rows: self.rows, cols: self.cols, row_ids, starts, columns, values }, duplicates)
     }
 
-    fn sort_by_row<'a>(
-        &self,
-        parts: impl Iterator<Item = &'a [Entry]> + Clone,
-        length: usize,
-        counts: &mut Vec<usize>,
-        sorted: &mut Vec<Entry>,
-    ) {
+    /// It also leaves each row's columns nearly in order, which makes sorting them cheap.
+    fn sort_by_row<'s>(&self, parts: &[&[Entry]], length: usize, scratch: &'s mut Scratch) -> &'s mut [Entry] {
+        let Scratch { sorted, by_column, starts } = scratch;
         let span = 1usize << self.shift;
-        if span <= 8 * length {
-            counting_sort(parts, span, |entry| entry.row as usize & (span - 1), counts, sorted);
-        } else {
-            sorted.clear();
-            parts.for_each(|part| sorted.extend_from_slice(part));
+        if span > 8 * length {
+            *sorted = parts.concat();
             sorted.sort_by_key(|entry| entry.row);
+            return sorted;
         }
+        let row = |entry: &Entry| entry.row as usize & (span - 1);
+        sorted.resize(length, Entry::default());
+        // Most files are sorted by row or by column, and their first entries show it.
+        let first = || parts.iter().copied().flatten().take(16);
+        if first().is_sorted_by_key(|entry| (entry.row, entry.column)) || first().is_sorted_by_key(|entry| entry.column)
+        {
+            counting_sort(parts, span, row, starts, sorted);
+        } else {
+            let shift = shift_for(self.cols);
+            by_column.resize(length, Entry::default());
+            counting_sort(parts, (self.cols >> shift) + 1, |entry| (entry.column >> shift) as usize, starts, by_column);
+            counting_sort(&[by_column], span, row, starts, sorted);
+        }
+        sorted
     }
 }
 
+#[derive(Default)]
+struct Scratch {
+    sorted: Vec<Entry>,
+    by_column: Vec<Entry>,
+    starts: Vec<usize>,
+}
+
+/// How far to shift numbers below `count` to get at most 2^`BUCKET_BITS` of them.
+fn shift_for(count: usize) -> u32 {
+    (usize::BITS - count.leading_zeros()).saturating_sub(BUCKET_BITS)
+}
+
 /// Leaves `starts` holding where each key begins in `sorted`, then the length.
-fn counting_sort<'a>(
-    parts: impl Iterator<Item = &'a [Entry]> + Clone,
+fn counting_sort(
+    parts: &[&[Entry]],
     keys: usize,
     key: impl Fn(&Entry) -> usize,
     starts: &mut Vec<usize>,
-    sorted: &mut Vec<Entry>,
+    sorted: &mut [Entry],
 ) {
     // Counts go two places up, so that the cursors, one place up, end as the starts.
     starts.clear();
     starts.resize(keys + 2, 0);
-    parts.clone().for_each(|part| part.iter().for_each(|entry| starts[key(entry) + 2] += 1));
+    parts.iter().for_each(|part| part.iter().for_each(|entry| starts[key(entry) + 2] += 1));
     for index in 2..starts.len() {
         starts[index] += starts[index - 1];
     }
-    sorted.resize(starts[keys + 1], Entry::default());
     for part in parts {
-        for entry in part {
+        for entry in *part {
             let cursor = &mut starts[key(entry) + 1];
             sorted[*cursor] = *entry;
             *cursor += 1;
@@ -140,13 +156,16 @@ fn counting_sort<'a>(
 fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> Written {
     let (mut written, mut end) = (Written::default(), 0);
     for row in sorted.chunk_by_mut(|a, b| a.row == b.row) {
-        row.sort_by_key(|entry| entry.column);
-        let start = end;
-        for position in row.chunk_by(|a, b| a.column == b.column) {
-            let value = position[1..].iter().fold(position[0].value, |sum, entry| sum + entry.value);
-            (columns[end], values[end]) = (position[0].column, value);
-            end += usize::from(value != 0.0);
-            written.duplicates += position.len() - 1;
+        sort_by_column(row);
+        let (start, mut sum) = (end, 0.0);
+        for (at, entry) in row.iter().enumerate() {
+            sum += entry.value;
+            if row.get(at + 1).is_some_and(|next| next.column == entry.column) {
+                written.duplicates += 1;
+                continue;
+            }
+            (columns[end], values[end]) = (entry.column, sum);
+            (end, sum) = (end + usize::from(sum != 0.0), 0.0);
         }
         if end > start {
             written.row_ids.push(row[0].row);
@@ -154,6 +173,22 @@ fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> 
         }
     }
     written
+}
+
+/// An insertion sort, which is quickest on a row that is nearly in order, until it has moved too much.
+fn sort_by_column(row: &mut [Entry]) {
+    let mut moves_left = 4 * row.len();
+    for next in 1..row.len() {
+        let (entry, mut at) = (row[next], next);
+        while at > 0 && row[at - 1].column > entry.column {
+            row.swap(at - 1, at);
+            at -= 1;
+        }
+        match moves_left.checked_sub(next - at) {
+            Some(left) => moves_left = left,
+            None => return row.sort_by_key(|entry| entry.column),
+        }
+    }
 }
 
 #[cfg(test)]
@@ -180,7 +215,9 @@ mod tests {
                 *sums.entry((entry.row, entry.column)).or_insert(0.0) += entry.value;
             }
             let assembler = Assembler::new(30 * spacing as usize, 20);
-            let (matrix, duplicates) = assembler.finish(entries.chunks(batch_length).map(|part| assembler.batch(part)).collect());
+            let mut room = entries.clone();
+            let parts = entries.chunks(batch_length).zip(room.chunks_mut(batch_length));
+            let (matrix, duplicates) = assembler.finish(&parts.map(|(part, room)| assembler.batch(part, room)).collect::<Vec<_>>());
             prop_assert!(matrix.is_well_formed());
             prop_assert_eq!(duplicates, entries.len() - sums.len());
             let expected = sums.into_iter().filter(|(_, value)| *value != 0.0);

@@ -108,29 +108,22 @@ pub(crate) fn gather_strided<T: Real>(rows: usize, cols: usize, entry: impl Fn(u
     Dense { rows, cols, values }
 }
 
-/// Builds a row-major matrix from the elements of a column-major one. Column j starts at `start(j)`.
-///
-/// `S` is `T` itself, or its bytes where those may be unaligned.
-pub(crate) fn gather_columns<S: bytemuck::Pod + Sync, T: Real>(
+/// Builds a row-major matrix from a column-major source. `copy(column, row, buffer)` fills the
+/// buffer with that column's entries from that row on.
+pub(crate) fn gather_columns<T: Real>(
     rows: usize,
     cols: usize,
-    source: &[S],
-    start: impl Fn(usize) -> usize + Sync,
+    copy: impl Fn(usize, usize, &mut [T]) + Sync,
 ) -> Dense<T> {
     let mut values = vec![T::default(); rows * cols];
     values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
-        transpose_band(values, cols, source, |column| start(column) + band * BAND);
+        transpose_band(values, cols, |column, buffer| copy(column, band * BAND, buffer));
     });
     Dense { rows, cols, values }
 }
 
 #[multiversion(targets("x86_64+avx2"))]
-fn transpose_band<S: bytemuck::Pod, T: Real>(
-    band: &mut [T],
-    cols: usize,
-    source: &[S],
-    start: impl Fn(usize) -> usize,
-) {
+fn transpose_band<T: Real>(band: &mut [T], cols: usize, copy: impl Fn(usize, &mut [T])) {
     const TILE: usize = 8;
     let rows = band.len() / cols;
     // Going through a small buffer spares the cache, in which columns 4 KiB apart would evict each other.
@@ -138,8 +131,7 @@ fn transpose_band<S: bytemuck::Pod, T: Real>(
     for first in (0..cols).step_by(TILE) {
         let width = TILE.min(cols - first);
         for (column, buffer) in (first..cols).zip(&mut tile) {
-            let elements = &source[start(column)..][..rows];
-            bytemuck::cast_slice_mut::<T, S>(&mut buffer[..rows]).copy_from_slice(elements);
+            copy(column, &mut buffer[..rows]);
         }
         for (row, values) in band.chunks_exact_mut(cols).enumerate().take(BAND) {
             let gathered: [T; TILE] = std::array::from_fn(|column| tile[column][row]);

@@ -50,8 +50,8 @@ impl Sparse {
     /// Sorts `entries`, sums those at one position and drops zeros.
     pub fn from_entries(rows: usize, cols: usize, entries: &[Entry]) -> Self {
         let assembler = Assembler::new(rows, cols);
-        let batch = assembler.batch(entries);
-        assembler.finish(vec![batch]).0
+        let mut room = bytemuck::zeroed_vec(entries.len());
+        assembler.finish(&[assembler.batch(entries, &mut room)]).0
     }
 
     pub fn nnz(&self) -> usize {

@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
+use multiversion::multiversion;
+
 use super::header::{Field, Header, Symmetry};
+use super::quick;
 use super::text::{line_end, real, whole, without_comment, words};
 use crate::error::excerpt;
 use crate::matrix::Entry;
-
-/// Integers up to this are all exact in an f64.
-const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
 
 /// A line that does not parse, by its offset. Lines are only counted once there is an error.
 pub(super) struct BadLine {
@@ -22,21 +22,35 @@ pub(super) struct BadLine {
 /// Calls `accept` with the offset and the entry of each line in `range`. Array entries have no position.
 ///
 /// Returns how many integers an f64 could not hold exactly.
-#[inline(always)]
+#[multiversion(targets("x86_64+avx2+bmi1+bmi2+lzcnt"))]
 pub(super) fn for_each_entry(
+    text: &[u8],
+    range: Range<usize>,
+    header: &Header,
+    accept: impl FnMut(usize, Entry),
+) -> Result<usize, BadLine> {
+    match header.coordinate {
+        true => parse_lines::<true>(text, range, header, accept),
+        false => parse_lines::<false>(text, range, header, accept),
+    }
+}
+
+#[inline(always)]
+fn parse_lines<const COORDINATE: bool>(
     text: &[u8],
     range: Range<usize>,
     header: &Header,
     mut accept: impl FnMut(usize, Entry),
 ) -> Result<usize, BadLine> {
-    let (text, mut at) = (&text[..range.end], range.start);
-    let mut rounded = 0;
-    while let Some(first) = text.get(at) {
-        if first.is_ascii_whitespace() {
+    let (mut at, mut rounded) = (range.start, 0);
+    while at < range.end {
+        if text[at].is_ascii_whitespace() {
             at += 1;
-        } else if let Some((entry, length)) = quick_entry(&text[at..], header) {
+        } else if let Some((entry, length)) =
+            text[at..].first_chunk().and_then(|window| quick::entry::<COORDINATE>(window, header))
+        {
             accept(at, entry);
-            at += length;
+            at += length + 1;
         } else {
             let end = line_end(text, at);
             let line = without_comment(&text[at..end]);
@@ -48,71 +62,6 @@ pub(super) fn for_each_entry(
         }
     }
     Ok(rounded)
-}
-
-/// The entry on the line that starts `text`, and the line's length with its first ending byte.
-#[inline(always)]
-fn quick_entry(text: &[u8], header: &Header) -> Option<(Entry, usize)> {
-    let mut entry = Entry { row: 0, column: 0, value: 1.0 };
-    let mut at = 0;
-    if header.coordinate {
-        (entry.row, at) = quick_index(text, at, header.rows)?;
-        if !header.vector {
-            (entry.column, at) = quick_index(text, after_gap(text, at)?, header.cols)?;
-        }
-    }
-    if header.field != Field::Pattern {
-        if header.coordinate {
-            at = after_gap(text, at)?;
-        }
-        let (value, length) = fast_float2::parse_partial::<f64, _>(&text[at..]).ok()?;
-        let is_plain = match header.field {
-            Field::Integer => value.abs() < EXACT_INTEGERS && value as i64 as f64 == value,
-            _ => value.is_finite(),
-        };
-        (entry.value, at) = is_plain.then_some((value, at + length))?;
-    }
-    if header.symmetry == Symmetry::Skew && header.coordinate && entry.row == entry.column {
-        return None;
-    }
-    loop {
-        match text.get(at)? {
-            b'\n' | b'\r' => return Some((entry, at + 1)),
-            b' ' | b'\t' => at += 1,
-            _ => return None,
-        }
-    }
-}
-
-#[inline(always)]
-fn after_gap(text: &[u8], mut at: usize) -> Option<usize> {
-    let is_blank = |at: usize| matches!(text.get(at), Some(b' ' | b'\t'));
-    is_blank(at).then_some(())?;
-    at += 1;
-    while is_blank(at) {
-        at += 1;
-    }
-    Some(at)
-}
-
-/// Reads up to eight digits at once, since a loop's exit would be mispredicted on most lines.
-#[inline(always)]
-fn quick_index(text: &[u8], at: usize, count: usize) -> Option<(u32, usize)> {
-    let word = u64::from_le_bytes(*text.get(at..)?.first_chunk()?) ^ 0x3030_3030_3030_3030;
-    let non_digits = (word.wrapping_add(0x7676_7676_7676_7676) | word) & 0x8080_8080_8080_8080;
-    let length = non_digits.trailing_zeros() / 8;
-    let digits = word.checked_shl(64 - 8 * length)?;
-    let pairs = (digits.wrapping_mul(10) + (digits >> 8)) & 0x00FF_00FF_00FF_00FF;
-    let fours = (pairs.wrapping_mul(100) + (pairs >> 16)) & 0x0000_FFFF_0000_FFFF;
-    let mut number = (fours.wrapping_mul(10_000) + (fours >> 32)) & 0xFFFF_FFFF;
-    let mut end = at + length as usize;
-    if length == 8
-        && let Some(digit @ b'0'..=b'9') = text.get(end)
-    {
-        number = number * 10 + u64::from(digit - b'0');
-        end += 1;
-    }
-    (number.wrapping_sub(1) < count as u64).then(|| (number as u32 - 1, end))
 }
 
 #[cold]

@@ -6,6 +6,7 @@
 mod body;
 mod header;
 mod maps;
+mod quick;
 mod read;
 mod text;
 mod write;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::Mutex;
 
 use rayon::prelude::*;
 
@@ -30,14 +31,16 @@ pub(crate) struct MatrixFile {
 /// `text` has passed through [`super::to_ascii_compatible`].
 pub(crate) fn read(text: &[u8], limits: &Limits, progress: &Progress) -> Result<MatrixFile> {
     let header = Header::parse(text, limits)?;
-    // An entry takes at least two bytes of the file, which bounds what a lying size line can claim.
-    let plausible = u128::from(header.entries.min(text.len() as u64 / 2));
+    // The shortest line that there can be bounds what a lying size line can claim.
+    let words =
+        usize::from(header.field != Field::Pattern) + usize::from(header.coordinate) * (2 - usize::from(header.vector));
+    let plausible = header.entries.min((text.len() / (2 * words)) as u64) as usize;
     let copies = if header.symmetry == Symmetry::General { 1 } else { 2 };
-    limits.check_memory("reading it", plausible * copies * if header.coordinate { 28 } else { 16 })?;
+    limits.check_memory("reading it", (plausible * copies) as u128 * if header.coordinate { 28 } else { 16 })?;
 
     let mut reader =
         Reader { text, header: &header, stage: progress.stage("reading", text.len()), warnings: Vec::new() };
-    let matrix = if header.coordinate { reader.coordinate()? } else { reader.array()? };
+    let matrix = if header.coordinate { reader.coordinate(plausible * copies)? } else { reader.array(plausible)? };
     let warnings = reader.warnings;
     Ok(MatrixFile {
         matrix,
@@ -56,7 +59,9 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn coordinate(&mut self) -> Result<Matrix> {
+    fn coordinate(&mut self, most: usize) -> Result<Matrix> {
+        let mut room = bytemuck::zeroed_vec(most);
+        let room = Room::new(&mut room);
         let header = self.header;
         let assembler = Assembler::new(header.rows, header.cols);
         let mirror_sign = match header.symmetry {
@@ -77,10 +82,10 @@ impl Reader<'_> {
                         }));
                     }
                 }
-                assembler.batch(entries)
+                Some(assembler.batch(entries, room.take(entries.len())?))
             },
         )?;
-        let (matrix, mut duplicates) = assembler.finish(batches);
+        let (matrix, mut duplicates) = assembler.finish(&batches);
         if duplicates > 0 && mirror_sign.is_some() {
             duplicates = self.check_mirrored_duplicates()?;
         }
@@ -115,13 +120,23 @@ impl Reader<'_> {
         Ok(duplicates)
     }
 
-    fn array(&mut self) -> Result<Matrix> {
+    fn array(&mut self, most: usize) -> Result<Matrix> {
         let &Header { rows, cols, symmetry, .. } = self.header;
-        let values = self.parse_chunks(|entry| entry.value, |values: &mut Vec<f64>| values.clone())?.concat();
+        let mut room = vec![0.0; most];
+        let room = Room::new(&mut room);
+        let keep = |values: &mut Vec<f64>| {
+            let part = room.take(values.len())?;
+            part.copy_from_slice(values);
+            Some(&*part)
+        };
+        let values = Parts::new(self.parse_chunks(|entry| entry.value, keep)?);
         // Columns follow one another. With a symmetry each starts at the diagonal, or just below it.
-        let triangle = |row: usize, column: usize, size: usize| values[column * (2 * size - column - 1) / 2 + row];
+        let triangle =
+            |row: usize, column: usize, size: usize| values.from(column * (2 * size - column - 1) / 2 + row)[0];
         Ok(Matrix::F64(match symmetry {
-            Symmetry::General => gather_columns(rows, cols, &values, |column| column * rows),
+            Symmetry::General => {
+                gather_columns(rows, cols, |column, row, buffer| values.copy(column * rows + row, buffer))
+            }
             Symmetry::Symmetric => {
                 gather_strided(rows, cols, |row, column| triangle(row.max(column), row.min(column), rows))
             }
@@ -134,10 +149,12 @@ impl Reader<'_> {
     }
 
     /// Parses each chunk into `item`s and gives them to `finish`. The earliest bad line is the error.
+    ///
+    /// `finish` runs out of room only if there are more entries than were promised, which is an error too.
     fn parse_chunks<T, R: Send>(
         &mut self,
         item: impl Fn(Entry) -> T + Sync,
-        finish: impl Fn(&mut Vec<T>) -> R + Sync,
+        finish: impl Fn(&mut Vec<T>) -> Option<R> + Sync,
     ) -> Result<Vec<R>> {
         let parsed: Vec<Result<_, BadLine>> = chunks(self.text, self.header.body)
             .into_par_iter()
@@ -153,7 +170,7 @@ impl Reader<'_> {
         for result in parsed {
             let (count, rounded_here, part) = result.map_err(|bad| self.error(bad))?;
             (found, rounded) = (found + count as u64, rounded + rounded_here);
-            parts.push(part);
+            parts.extend(part);
         }
         if found != self.header.entries {
             bail!("found {found} entries, but the size line promises {}", self.header.entries);
@@ -166,6 +183,50 @@ impl Reader<'_> {
 
     fn error(&self, bad: BadLine) -> Error {
         Error::input(format!("line {}: {}", line_number(self.text, bad.at), bad.problem))
+    }
+}
+
+/// One allocation that the threads cut their results from. Many small ones would each fault in small pages.
+struct Room<'a, T>(Mutex<&'a mut [T]>);
+
+impl<'a, T> Room<'a, T> {
+    fn new(all: &'a mut [T]) -> Self {
+        Self(Mutex::new(all))
+    }
+
+    fn take(&self, length: usize) -> Option<&'a mut [T]> {
+        self.0.lock().ok()?.split_off_mut(..length)
+    }
+}
+
+/// The chunks' values, read as one sequence.
+struct Parts<'a> {
+    parts: Vec<&'a [f64]>,
+    ends: Vec<usize>,
+}
+
+impl<'a> Parts<'a> {
+    fn new(parts: Vec<&'a [f64]>) -> Self {
+        let ends = parts.iter().scan(0, |end, part| {
+            *end += part.len();
+            Some(*end)
+        });
+        Self { ends: ends.collect(), parts }
+    }
+
+    /// The values from `start` to the end of their part.
+    fn from(&self, start: usize) -> &'a [f64] {
+        let number = self.ends.partition_point(|&end| end <= start);
+        &self.parts[number][start + self.parts[number].len() - self.ends[number]..]
+    }
+
+    fn copy(&self, mut start: usize, mut buffer: &mut [f64]) {
+        while !buffer.is_empty() {
+            let values = self.from(start);
+            let (filled, rest) = buffer.split_at_mut(values.len().min(buffer.len()));
+            filled.copy_from_slice(&values[..filled.len()]);
+            (start, buffer) = (start + filled.len(), rest);
+        }
     }
 }
 

@@ -42,13 +42,48 @@ fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Wr
     let columns_per_task = ENTRIES_PER_TASK.div_ceil((*rows).max(1)).next_multiple_of(8);
     write_in_order(if *rows == 0 { 0 } else { *cols }, columns_per_task, progress, out, |columns, text| {
         let mut transposed = vec![T::default(); rows * columns.len()];
-        for (row, values) in values.chunks_exact(*cols).enumerate() {
-            for (column, &value) in values[columns.clone()].iter().enumerate() {
-                transposed[column * rows + row] = value;
+        // Eight rows at a time fill whole cache lines of the copy, whose columns may be 4 KiB apart.
+        for (band, values) in values.chunks(8 * cols).enumerate() {
+            for (column, copy) in columns.clone().zip(transposed.chunks_exact_mut(*rows)) {
+                copy[8 * band..]
+                    .iter_mut()
+                    .zip(values[column..].iter().step_by(*cols))
+                    .for_each(|(copy, &value)| *copy = value);
             }
         }
-        transposed.iter().for_each(|&value| push_value(value.into(), text));
+        transposed.chunks(64).for_each(|values| push_values(values, text));
     })
+}
+
+/// Goes from one non-zero to the next, since a branch on each of up to 64 `values` would be a coin toss.
+fn push_values<T: Real>(values: &[T], text: &mut Vec<u8>) {
+    let push_zeros = |count: usize, text: &mut Vec<u8>| {
+        let end = text.len() + 2 * count;
+        text.extend_from_slice(b"0\n0\n0\n0\n0\n0\n0\n0\n");
+        while text.len() < end {
+            text.extend_from_slice(b"0\n");
+        }
+        text.truncate(end);
+    };
+    let is_written = |(at, &value): (usize, &T)| u64::from(value.into().to_bits() != 0) << at;
+    let written = values.iter().enumerate().map(is_written).fold(0, |all, bit| all | bit);
+    let places = || {
+        std::iter::successors(Some(written), |&left| Some(left & left.wrapping_sub(1)))
+            .take_while(|&left| left != 0)
+            .map(|left| left.trailing_zeros() as usize)
+    };
+    // Copying digits straight after they were stored would stall, so all are formatted first.
+    let (mut buffers, mut numbers) = ([(); 64].map(|()| zmij::Buffer::new()), [""; 64]);
+    for ((buffer, number), at) in buffers.iter_mut().zip(&mut numbers).zip(places()) {
+        *number = buffer.format(values[at].into());
+    }
+    let mut next = 0;
+    for (number, at) in numbers.into_iter().zip(places()) {
+        push_zeros(at - next, text);
+        push_line(number, text);
+        next = at + 1;
+    }
+    push_zeros(values.len() - next, text);
 }
 
 fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
@@ -64,21 +99,15 @@ fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
             text.push(b' ');
             text.extend_from_slice(column_digits.format(sparse.columns[offset] + 1).as_bytes());
             text.push(b' ');
-            push_value(sparse.values[offset], text);
+            push_line(zmij::Buffer::new().format(sparse.values[offset]), text);
         }
     }
 }
 
 #[inline]
-fn push_value(value: f64, text: &mut Vec<u8>) {
-    if value.to_bits() == 0 {
-        text.extend_from_slice(b"0\n");
-    } else {
-        let mut digits = zmij::Buffer::new();
-        let shortest = digits.format(value);
-        text.extend_from_slice(shortest.strip_suffix(".0").unwrap_or(shortest).as_bytes());
-        text.push(b'\n');
-    }
+fn push_line(number: &str, text: &mut Vec<u8>) {
+    text.extend_from_slice(number.strip_suffix(".0").unwrap_or(number).as_bytes());
+    text.push(b'\n');
 }
 
 /// Formats `count` items on all threads, writing each wave of text while the next is formatted.

@@ -122,7 +122,10 @@ impl Model {
         if tensor.dtype == Dtype::F32 && size_of::<T>() == 4 && !tensor.big_endian && leaf.steps.is_empty() {
             let (elements, _) = self.store.bytes(leaf.tensor).as_chunks::<4>();
             if view.is_column_major() {
-                return gather_columns(rows, cols, elements, |column| index(0, column));
+                return gather_columns(rows, cols, |column, row, buffer| {
+                    let elements = &elements[index(row, column)..][..buffer.len()];
+                    bytemuck::cast_slice_mut(buffer).copy_from_slice(elements);
+                });
             }
             return gather_strided(rows, cols, |row, column| bytemuck::cast(elements[index(row, column)]));
         }
