@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, Parser, Subcommand};
-use spc::{Cpu, Dtype, FileFormat, Format, Layout, Optimize, Pattern, Target};
+use spc::{Dtype, FileFormat, Format, Pattern, Target};
+
+use super::kernel::Kernel;
 
 /// A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 #[derive(Parser)]
@@ -176,7 +178,7 @@ pub struct Build {
     #[arg(short, long, value_name = "DIR", default_value = "spc-out")]
     pub output: PathBuf,
     /// The type that weights are rounded to [default: their own if possible, else f32]
-    #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16]))]
+    #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
     pub dtype: Option<Dtype>,
     /// The pattern that the weights must fit [default: the tightest that holds]
     #[arg(long, value_name = "N:M")]
@@ -190,31 +192,8 @@ pub struct Build {
     pub save_weights: Option<PathBuf>,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Kernel")]
-pub struct Kernel {
-    /// kn: x is K rows of n. nk: x is n rows of K [default: nk for MatMul and Gemm, else kn]
-    #[arg(long, value_parser = one_of(Layout::ALL))]
-    pub layout: Option<Layout>,
-    /// rvv: the core to tune for [default: generic]
-    #[arg(long, value_parser = one_of(Cpu::ALL))]
-    pub cpu: Option<Cpu>,
-    /// rvv: the form of the kernel [default: size]
-    #[arg(long, value_parser = one_of(Optimize::ALL))]
-    pub optimize: Option<Optimize>,
-    /// mse: the side of the engine's matrix registers, 4, 8 or 16 [default: 4]
-    #[arg(long, value_name = "T")]
-    pub tile: Option<usize>,
-    /// mse: emit the dense baseline, which needs no pattern
-    #[arg(long)]
-    pub dense: bool,
-    /// mse: the tiles of W by the tiles of x to hold in registers, such as 8x3 [default: the best for each layer]
-    #[arg(long, value_name = "XxY", value_parser = window)]
-    pub reg_window: Option<(usize, usize)>,
-}
-
 /// Parses one of the library's named values, and lets clap list them and suggest the nearest.
-fn one_of<T>(values: &[T]) -> impl TypedValueParser<Value = T> + use<T>
+pub fn one_of<T>(values: &[T]) -> impl TypedValueParser<Value = T> + use<T>
 where
     T: Copy + Into<&'static str> + FromStr<Err: Debug> + Send + Sync + 'static,
 {
@@ -222,12 +201,7 @@ where
         .map(|name| name.parse().expect("a listed name parses"))
 }
 
-fn window(text: &str) -> Result<(usize, usize), &'static str> {
-    let parsed = text.split_once(['x', 'X']).and_then(|(tall, wide)| tall.parse().ok().zip(wide.parse().ok()));
-    parsed.ok_or("expected two numbers, such as 8x3")
-}
-
-fn byte_count(text: &str) -> Result<u64, &'static str> {
+pub fn byte_count(text: &str) -> Result<u64, &'static str> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.to_ascii_uppercase();
     let power =

@@ -6,11 +6,11 @@ use std::path::Path;
 
 use serde::Serialize;
 use spc::{
-    BuildOptions, ConvertOptions, InspectOptions, KernelOptions, Output, Progress, PruneOptions, ReadOptions, Report,
-    Selection, Sparsity, Weights,
+    BuildOptions, ConvertOptions, InspectOptions, Output, Progress, PruneOptions, ReadOptions, Report, Selection,
+    Sparsity, Weights,
 };
 
-use super::args::{Build, Cli, Command, Common, Destination, Input, Kernel, Pruning};
+use super::args::{Build, Cli, Command, Common, Destination, Input, Pruning};
 use super::bar::Bar;
 use super::{Failure, say};
 
@@ -152,14 +152,5 @@ impl Build {
         (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
         (options.pattern, options.dtype) = (self.pattern, self.dtype);
         Ok(options)
-    }
-}
-
-impl Kernel {
-    fn options(&self) -> KernelOptions {
-        let mut options = KernelOptions::default();
-        (options.layout, options.cpu, options.optimize) = (self.layout, self.cpu, self.optimize);
-        (options.tile, options.dense, options.reg_window) = (self.tile, self.dense, self.reg_window);
-        options
     }
 }

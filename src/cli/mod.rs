@@ -4,6 +4,7 @@ mod allocator;
 mod args;
 mod bar;
 mod commands;
+mod kernel;
 
 use std::fmt::Display;
 use std::io::{self, Write};

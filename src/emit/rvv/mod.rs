@@ -93,7 +93,7 @@ pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut Staged
         stored_cols: matrix.cols,
         pattern,
         layout: Some(layout),
-        encoding: fields! { "kind": "rvv-panels", "panel_rows": height, "lmul": lmul, "loops": blobs.loops },
+        encoding: fields! { "kind": "rvv-panels", "panel_rows": height, "block_cols": matrix.cols.max(1), "lmul": lmul, "loops": blobs.loops },
         stats: fields! {
             "loads_per_mac": blobs.index.len() as f64 / matrix.nnz().max(1) as f64,
             "padding": blobs.values.len() - matrix.nnz(),
