@@ -2,11 +2,14 @@
 //!
 //! Anything that cannot be followed exactly is not followed, and the tensor is then reported as skipped.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::graph::{Graph, Node, ValueId};
-use super::tensors::{Placed, dtype_of};
+use super::tensors::{HIGHEST_RANK, Placed, dtype_of};
+use crate::error::Result;
 use crate::io::tensor::{Data, Parameter, Step, Store, Tensor, View};
+use crate::limits::Limits;
 use crate::matrix::Dtype;
 
 /// Shapes, axes and bounds are never longer than this.
@@ -23,16 +26,21 @@ pub(super) struct Constants {
     values: Vec<Option<Constant>>,
     /// For each node, whether it was followed.
     pub followed: Vec<bool>,
+    /// Roughly the memory spent so far. A node of a few bytes can copy a large view or scale.
+    bytes: Cell<u128>,
 }
 
 impl Constants {
-    pub fn trace(graph: &Graph, tensors: &[Placed], store: &mut Store) -> Self {
+    pub fn trace(graph: &Graph, tensors: &[Placed], store: &mut Store, limits: &Limits) -> Result<Self> {
         let stored = |tensor: usize| {
             let (index, view) = tensors[tensor].stored.clone()?;
             Some(Constant { view, dtype: store.tensors[index].dtype })
         };
-        let mut constants =
-            Self { values: graph.values.iter().map(|value| stored(value.tensor?)).collect(), followed: Vec::new() };
+        let mut constants = Self {
+            values: graph.values.iter().map(|value| stored(value.tensor?)).collect(),
+            followed: Vec::new(),
+            bytes: Cell::new(0),
+        };
         for node in &graph.nodes {
             let outputs = match node.op.as_str() {
                 "Constant" => literal(node, store).map(|constant| vec![constant]),
@@ -41,10 +49,26 @@ impl Constants {
             };
             constants.followed.push(outputs.is_some());
             for (value, constant) in node.outputs.iter().zip(outputs.into_iter().flatten()) {
+                constants.spend(constant.view.footprint());
                 value.iter().for_each(|&value| constants.values[value] = Some(constant.clone()));
             }
+            constants.check_memory(limits)?;
         }
-        constants
+        Ok(constants)
+    }
+
+    pub fn spend(&self, bytes: usize) {
+        self.bytes.set(self.bytes.get() + bytes as u128);
+    }
+
+    pub fn check_memory(&self, limits: &Limits) -> Result<()> {
+        limits.check_memory("following its weights through the graph", self.bytes.get())
+    }
+
+    /// The real values of a scale, a zero point or a bias.
+    pub fn numbers(&self, view: &View, store: &Store) -> Vec<f64> {
+        self.spend(view.count().saturating_mul(size_of::<f64>()));
+        view.values(store)
     }
 
     pub fn get(&self, value: ValueId) -> Option<&Constant> {
@@ -77,7 +101,7 @@ impl Constants {
             }
             "Unsqueeze" => {
                 let added = list("axes", 1)??;
-                let rank = Some(view.rank() + added.len()).filter(|&rank| rank <= LONGEST_LIST)?;
+                let rank = Some(view.rank() + added.len()).filter(|&rank| rank <= HIGHEST_RANK)?;
                 let (added, mut kept) = (axes(&added, rank)?, view.shape.iter().copied());
                 view.reshaped(
                     (0..rank)
@@ -188,7 +212,7 @@ impl Constants {
                 _ => return None,
             }
         }
-        view.parameter(source.values(store), &shape, &blocks, store)
+        view.parameter(self.numbers(source, store), &shape, &blocks, store)
     }
 }
 
@@ -237,7 +261,9 @@ fn new_shape(view: &View, target: &[i64], allow_zero: bool) -> Option<Vec<usize>
         _ => usize::try_from(length).ok(),
     };
     let mut shape: Vec<usize> = target.iter().enumerate().map(length).collect::<Option<_>>()?;
-    let known = shape.iter().try_fold(1usize, |count, &length| count.checked_mul(length)).filter(|&count| count > 0)?;
+    let known = shape.iter().try_fold(1usize, |count, &length| count.checked_mul(length));
+    // An empty tensor fits any shape with a -1, but strides must not overflow.
+    let known = known.filter(|&count| count > 0 && isize::try_from(count).is_ok() && shape.len() <= HIGHEST_RANK)?;
     if let Some(free) = target.iter().position(|&length| length == -1) {
         shape[free] = view.count() / known;
     }

@@ -11,7 +11,7 @@ use crate::io::tensor::{Site, Skip, Store};
 use crate::limits::Limits;
 
 /// A generous size in memory of a layer's description.
-const BYTES_PER_SITE: u128 = 2048;
+const BYTES_PER_SITE: usize = 2048;
 
 pub(super) fn find(
     graph: &Graph,
@@ -42,8 +42,12 @@ pub(super) fn find(
                 None => note_use(value, &|| describe_use(node, position)),
             }
         }
-        sites.extend(operands.into_iter().flat_map(|operand| operand.sites).flatten());
-        limits.check_memory("listing the layers", sites.len() as u128 * BYTES_PER_SITE)?;
+        for site in operands.into_iter().flat_map(|operand| operand.sites).flatten() {
+            let bias_bytes = size_of_val(site.bias.as_deref().unwrap_or_default());
+            constants.spend(BYTES_PER_SITE + site.view.footprint() + bias_bytes);
+            sites.push(site);
+        }
+        constants.check_memory(limits)?;
     }
     for value in (0..graph.values.len()).filter(|&value| graph.values[value].is_output) {
         note_use(value, &|| "it is an output of a graph".to_owned());

@@ -42,7 +42,7 @@ pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result
     let mut store = Store { files: vec![bytes], tensors: Vec::new() };
     let mut placer = Placer::new(path, limits);
     let tensors = graph.tensors.iter().map(|proto| placer.place(proto, &mut store)).collect::<Result<Vec<_>>>()?;
-    let constants = Constants::trace(&graph, &tensors, &mut store);
+    let constants = Constants::trace(&graph, &tensors, &mut store, limits)?;
     let (sites, skipped) = layers::find(&graph, &tensors, &constants, &store, limits)?;
     Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files() }))
 }

@@ -70,6 +70,13 @@ impl Products<'_> {
                 .collect(),
             _ => Vec::new(),
         };
+        for sites in operands.iter_mut().flat_map(|operand| &mut operand.sites) {
+            // The layers of one operand are parts of one view.
+            if sites.first().is_some_and(|site| !site.view.leaves().iter().all(|leaf| leaf.can_be_zeroed(self.store))) {
+                let reason = "its zero points leave no stored value that reaches the product as zero";
+                sites.iter_mut().for_each(|site| site.info.pinned = Some(reason.to_owned()));
+            }
+        }
         for site in operands.iter_mut().flat_map(|operand| &mut operand.sites).flatten() {
             let first_tensor = site.view.leaves()[0].tensor;
             site.info.source.clone_from(if node.name.is_empty() {
@@ -93,8 +100,9 @@ impl Products<'_> {
         }
         let is_transposed = is_gemm && node.integer(if is_left { "transA" } else { "transB" }, 0) != 0;
         let (outputs, inputs) = if is_left != is_transposed { (rank - 2, rank - 1) } else { (rank - 1, rank - 2) };
-        let (view, result) = self.real_weights(node, weights, outputs)?;
-        let (rows, axes_after_rows) = (view.shape[outputs], usize::from(is_left));
+        let axes_after_rows = usize::from(is_left);
+        let (view, result) = self.real_weights(node, weights, outputs, axes_after_rows)?;
+        let rows = view.shape[outputs];
         let bias = match node.input(2).filter(|_| is_gemm && node.float("beta", 1.0) != 0.0) {
             Some(addend) => self.per_output(addend, rows, axes_after_rows, node.float("beta", 1.0).into()),
             None => self.following_add(result, rows, axes_after_rows),
@@ -124,7 +132,7 @@ impl Products<'_> {
     fn convolution(&self, node: &Node, weights: Slot, input: Slot) -> Result<Vec<Site>, Refusal> {
         let shape = self.view(node, weights.value).map_or(&[][..], |view| &view.shape);
         let geometry = geometry(node, shape).ok_or("its shape does not suit its Conv's attributes")?;
-        let (view, result) = self.real_weights(node, weights, 0)?;
+        let (view, result) = self.real_weights(node, weights, 0, shape.len() - 2)?;
         let bias = match (node.op.as_str(), node.input(2), node.input(8)) {
             ("Conv", Some(bias), _) => self.per_output(bias, shape[0], 0, 1.0),
             ("QLinearConv", _, Some(bias)) => self.integer_bias(node, bias, shape[0]),
@@ -160,18 +168,29 @@ impl Products<'_> {
     }
 
     /// The weights as real numbers, and the value that holds the real product.
-    fn real_weights(&self, node: &Node, slot: Slot, outputs: usize) -> Result<(View, Option<ValueId>), Refusal> {
+    ///
+    /// The layer's rows are axis `outputs` of the weights, and have `axes_after_rows` behind them in the product.
+    fn real_weights(
+        &self,
+        node: &Node,
+        slot: Slot,
+        outputs: usize,
+        axes_after_rows: usize,
+    ) -> Result<(View, Option<ValueId>), Refusal> {
         let view = self.view(node, slot.value).filter(|view| view.count() > 0).ok_or("it is empty")?;
         let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), node.output())) };
         let parameter = |value, default| self.constants.parameter(value, default, view, (Some(outputs), 1), self.store);
+        // This scale broadcasts against the product, whose axes are not the weights'.
+        let later_scale = || {
+            let (scale, result) = self.later_scale(node)?;
+            let values = self.along_rows(scale, view.shape[outputs], axes_after_rows)?;
+            let mut shape = vec![1; view.rank()];
+            shape[outputs] = values.len();
+            Some((Some(view.parameter(values, &shape, &vec![1; view.rank()], self.store)?), result))
+        };
         let (scale, result) = match slot.scale {
             Some(scale) => (parameter(node.input(scale), 1.0), None),
-            None => {
-                match self.later_scale(node).and_then(|(scale, result)| Some((parameter(Some(scale), 1.0)?, result))) {
-                    Some((scale, result)) => (Some(scale), result),
-                    None => (parameter(None, 1.0), None),
-                }
-            }
+            None => later_scale().unwrap_or_else(|| (parameter(None, 1.0), None)),
         };
         let step = scale
             .zip(parameter(node.input(zero_point), 0.0))
@@ -218,10 +237,15 @@ impl Products<'_> {
 
     /// `factor` times a constant that broadcasts to one number for each of `rows` outputs.
     fn per_output(&self, value: ValueId, rows: usize, axes_after_rows: usize, factor: f64) -> Option<Vec<f32>> {
+        let values = self.along_rows(value, rows, axes_after_rows)?;
+        Some(values.iter().cycle().take(rows).map(|value| (factor * value) as f32).collect())
+    }
+
+    /// The numbers of a constant that has one for all `rows` outputs, or one for each.
+    fn along_rows(&self, value: ValueId, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
         let view = &self.constants.get(value)?.view;
         let runs_along_rows = view.count() == rows && view.shape.iter().rev().nth(axes_after_rows) == Some(&rows);
-        let values = (view.count() == 1 || runs_along_rows).then(|| view.values(self.store))?;
-        Some(values.iter().cycle().take(rows).map(|value| (factor * value) as f32).collect())
+        (view.count() == 1 || runs_along_rows).then(|| self.constants.numbers(view, self.store))
     }
 }
 

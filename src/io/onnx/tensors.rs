@@ -11,7 +11,7 @@ use crate::limits::Limits;
 use crate::matrix::Dtype;
 
 pub(super) const EXTERNAL_DATA: u64 = 13;
-const HIGHEST_RANK: usize = 64;
+pub(super) const HIGHEST_RANK: usize = 64;
 
 /// The element type that `TensorProto.DataType` numbers, if spc reads it.
 pub(super) fn dtype_of(data_type: i64) -> Option<Dtype> {

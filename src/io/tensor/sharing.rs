@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::{Site, Store};
+use super::{Site, Step, Store};
 use crate::error::Result;
 use crate::limits::Limits;
 
@@ -20,7 +20,7 @@ pub(super) struct Sharing {
 #[derive(Clone, Copy)]
 struct Use {
     site: u32,
-    /// A hash of the places of all the weights in its span.
+    /// A hash of the places of all the weights in its span, and of how they are rounded, which decides ties.
     neighbours: u32,
 }
 
@@ -84,15 +84,16 @@ impl Sharing {
         let mut places = Vec::with_capacity(span);
         for (row, first) in (0..view.shape[0]).flat_map(|row| (0..cols).step_by(span).map(move |first| (row, first))) {
             places.clear();
-            places.extend(
-                (first..first + span)
-                    .map(|column| view.resolve(indexer(row, column)))
-                    .map(|(leaf, element)| (leaf.tensor, element)),
-            );
             let mut hasher = crc32fast::Hasher::new();
-            places
-                .iter()
-                .for_each(|&(tensor, element)| hasher.update(&(element as u64 ^ (tensor as u64) << 40).to_le_bytes()));
+            for (leaf, element) in (first..first + span).map(|column| view.resolve(indexer(row, column))) {
+                places.push((leaf.tensor, element));
+                hasher.update(&(element as u64 ^ (leaf.tensor as u64) << 40).to_le_bytes());
+                for step in &leaf.steps {
+                    if let Step::Round(dtype) = **step {
+                        hasher.update(&[dtype as u8]);
+                    }
+                }
+            }
             let this = Use { site: index as u32, neighbours: hasher.finalize() };
             for run in places.chunk_by(|a, b| a.0 == b.0) {
                 let table = tables.get_mut(&run[0].0).expect("each tensor of the view has a table");

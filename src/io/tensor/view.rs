@@ -22,6 +22,10 @@ impl Parameter {
         Self { values: vec![value], axes: Vec::new() }
     }
 
+    fn unless_zero(&self) -> Option<&Self> {
+        self.values.iter().any(|&value| value != 0.0).then_some(self)
+    }
+
     #[inline]
     pub fn at(&self, element: usize) -> f64 {
         let index = self.axes.iter().map(|[stride, length, block, step]| element / stride % length / block * step);
@@ -38,10 +42,18 @@ pub(crate) enum Step {
 }
 
 /// A stored tensor, and the steps that give its real values.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(crate) struct Leaf {
     pub tensor: usize,
     pub steps: Vec<Arc<Step>>,
+}
+
+impl PartialEq for Leaf {
+    /// The matrices of a batch share their steps, whose parameters may be long.
+    fn eq(&self, other: &Self) -> bool {
+        let same_steps = || self.steps.iter().zip(&other.steps).all(|(a, b)| Arc::ptr_eq(a, b) || a == b);
+        self.tensor == other.tensor && self.steps.len() == other.steps.len() && same_steps()
+    }
 }
 
 impl Leaf {
@@ -74,11 +86,26 @@ impl Leaf {
     /// What a stored element must be to mean zero, if that is not 0.
     pub fn zero_point(&self) -> Option<&Parameter> {
         match self.steps.iter().map(|step| &**step).find(|step| !matches!(step, Step::Round(_)))? {
-            Step::Dequantise { zero_point, .. } if zero_point.values.iter().any(|&value| value != 0.0) => {
-                Some(zero_point)
-            }
+            Step::Dequantise { zero_point, .. } => zero_point.unless_zero(),
             _ => None,
         }
+    }
+
+    /// Whether the tensor can hold its zero point, and every step passes that on so that it ends as zero.
+    pub fn can_be_zeroed(&self, store: &Store) -> bool {
+        let dtype = store.tensors[self.tensor].dtype;
+        let is_held = |&value: &f64| {
+            let mut bytes = [0; 8];
+            dtype.write(value, &mut bytes);
+            dtype.read(&bytes) == value
+        };
+        let stored = self.zero_point();
+        let last = self.steps.iter().try_fold(stored, |zero, step| match &**step {
+            Step::Round(_) => zero.is_none().then_some(None),
+            Step::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
+            Step::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
+        });
+        last == Some(None) && stored.is_none_or(|zero_point| zero_point.values.iter().all(is_held))
     }
 }
 
@@ -126,6 +153,11 @@ impl View {
 
     pub fn rank(&self) -> usize {
         self.shape.len()
+    }
+
+    /// Roughly the bytes that it takes, with the views that it is built from.
+    pub fn footprint(&self) -> usize {
+        self.parts * (256 + 16 * self.rank())
     }
 
     /// Axis i of the result is axis `order[i]`. Axes of length 1 may be left out.
