@@ -31,7 +31,8 @@ fn escape(path: &Path) -> Result<Vec<u8>> {
         match byte {
             b' ' | b'#' | b':' => escaped.push(b'\\'),
             b'$' => escaped.push(b'$'),
-            b'\n' | b'\r' | b'\t' | b';' | b'|' => {
+            // Make has no escape for these that Ninja reads too. With `=`, a rule would set a variable.
+            b'\n' | b'\r' | b'\t' | b';' | b'|' | b'=' | b'\\' if !std::path::is_separator(byte.into()) => {
                 return Err(Error::option(format!(
                     "--depfile: a Make rule cannot name {}, which holds `{}`",
                     path.display(),

@@ -29,6 +29,7 @@ pub(super) fn write(
                 let model = sink
                     .path()
                     .ok_or_else(|| Error::option("external data goes beside the model, so name a file with -o"))?;
+                require_unicode_name(model)?;
                 let path = fresh_data_path(model, &weights.inputs);
                 location = file_name(&path);
                 let mut data = PendingFile::create(&path)?;
@@ -49,6 +50,16 @@ pub(super) fn write(
         }
     }
     Ok(beside)
+}
+
+/// Side files are named after the output, which lists them as text.
+fn require_unicode_name(path: &Path) -> Result<()> {
+    match path.file_name().unwrap_or_default().to_str() {
+        Some(_) => Ok(()),
+        None => {
+            Err(Error::option(format!("{} must name the files beside it, so its name must be UTF-8", path.display())))
+        }
+    }
 }
 
 fn file_name(path: &Path) -> String {
@@ -72,6 +83,7 @@ fn shard_names(shards: &Shards, index: &Path, inputs: &[PathBuf]) -> Result<Vec<
     if is_input(index, inputs) {
         return Ok(shards.names.clone());
     }
+    require_unicode_name(index)?;
     let (stem, count) = (file_stem(index), shards.names.len());
     let names: Vec<String> =
         (1..=count).map(|number| format!("{stem}-{number:05}-of-{count:05}.safetensors")).collect();
