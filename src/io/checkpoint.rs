@@ -74,6 +74,15 @@ impl<'a> Checkpoint<'a> {
                 (_, true) => true,
                 _ => self.is_transposed(tensor, gpt2_is_transposed)?,
             };
+            if !is_named(&as_layers) && !is_transposed && self.is_conv_transpose(tensor) {
+                let reason = "a ConvTranspose, since its bias fits its second axis; --force reads it as a Conv";
+                skipped.push(Skip {
+                    source: tensor.name.clone(),
+                    shape: tensor.shape.clone(),
+                    reason: reason.to_owned(),
+                });
+                continue;
+            }
             let mut site = site(&tensor.name, view, is_transposed);
             let bias = self
                 .bias(tensor)
@@ -98,8 +107,16 @@ impl<'a> Checkpoint<'a> {
     }
 
     fn bias(&self, tensor: &Named) -> Option<&'a Named> {
-        let module = tensor.name.strip_suffix("weight").or(tensor.name.strip_suffix("kernel"));
-        self.by_name.get(format!("{}bias", module?).as_str()).copied()
+        // TensorFlow ends each name with `:0`.
+        let name = tensor.name.trim_end_matches(":0");
+        let module = name.strip_suffix("weight").or(name.strip_suffix("kernel"))?;
+        self.by_name.get(format!("{module}bias{}", &tensor.name[name.len()..]).as_str()).copied()
+    }
+
+    /// Its weights are [C, O, R, S], so groups along the second axis would run across outputs.
+    fn is_conv_transpose(&self, tensor: &Named) -> bool {
+        let bias = self.bias(tensor).map(|bias| &bias.shape[..]);
+        matches!((&tensor.shape[..], bias), ([first, second, _, _], Some([outputs])) if outputs != first && outputs == second)
     }
 
     /// A bias is as long as the outputs, which settles the order of a matrix that is not square.
@@ -123,7 +140,12 @@ impl<'a> Checkpoint<'a> {
     }
 
     fn is_transposed(&self, tensor: &Named, gpt2_is_transposed: Option<bool>) -> Result<bool> {
-        let is_kernel = !self.is_lone && tensor.name.trim_end_matches(":0").rsplit(['.', '/']).next() == Some("kernel");
+        // With no module before it and no bias beside it, `kernel` is just what someone called a matrix.
+        let is_kernel = match tensor.name.trim_end_matches(":0").strip_suffix("kernel") {
+            Some("") => self.bias(tensor).is_some(),
+            Some(module) => !self.is_lone && module.ends_with(['.', '/']),
+            None => false,
+        };
         match self.order_by_bias(tensor) {
             Some(order) => Ok(order),
             None if gpt2_module(tensor).is_some() => gpt2_is_transposed.ok_or_else(|| {

@@ -40,6 +40,12 @@ impl<'a> Exporter<'a> {
         }
         match format {
             FileFormat::Spc => container::write_header(layers, &mut sink)?,
+            FileFormat::Safetensors if layers.iter().any(|info| info.name == safetensors::METADATA) => {
+                return Err(Error::option(format!(
+                    "safetensors reserves the name {}; add --prefix",
+                    safetensors::METADATA
+                )));
+            }
             FileFormat::Safetensors => {
                 let matrices = layers.iter().map(|info| (info.name.as_str(), dense_type(info), [info.rows, info.cols]));
                 safetensors::start_matrices(matrices, &mut sink)?;

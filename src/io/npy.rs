@@ -8,7 +8,7 @@ use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 use super::Bytes;
 use super::checkpoint::Named;
 use super::tensor::{Data, Store, Tensor, check_size};
-use crate::error::{Error, Result, bail};
+use crate::error::{Error, Result, bail, excerpt};
 use crate::matrix::Dtype;
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -24,9 +24,14 @@ pub(crate) struct Array {
 }
 
 pub(crate) fn parse(bytes: &[u8]) -> Result<Array> {
-    check_header_text(bytes)?;
-    let mut rest = bytes;
-    let header = NpyHeader::from_reader(&mut rest).map_err(|_| Error::input("the .npy header does not parse"))?;
+    // The header's parser allocates on its word, recurses into brackets and multiplies the shape unchecked.
+    let (text, start) = header_text(bytes)?;
+    let (dims, data) = (shape_of(text)?, start..bytes.len());
+    if text.contains(&b'[') || text.iter().filter(|byte| b"({".contains(byte)).count() > 2 {
+        let dtype = Err("of records or dates".to_owned());
+        return Ok(Array { dtype, big_endian: false, column_major: false, dims, data });
+    }
+    let header = NpyHeader::from_reader(bytes).map_err(|_| Error::input("the .npy header does not parse"))?;
     let (dtype, big_endian) = match header.dtype() {
         DType::Plain(plain) => {
             let kind = match plain.type_char() {
@@ -40,36 +45,36 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Array> {
         }
         other => (Err(other.descr()), false),
     };
-    let dims: Vec<usize> = header.shape().iter().map(|&dim| dim as usize).collect();
     if let Ok(dtype) = dtype {
-        check_size(dtype, &dims, rest.len())?;
+        check_size(dtype, &dims, data.len())?;
     }
-    let data = bytes.len() - rest.len()..bytes.len();
     Ok(Array { dtype, big_endian, column_major: header.order() == Order::Fortran, dims, data })
 }
 
-/// The header's parser allocates on its word, recurses into brackets and multiplies the shape unchecked.
-fn check_header_text(bytes: &[u8]) -> Result<()> {
+/// The header's text, and where the data starts.
+fn header_text(bytes: &[u8]) -> Result<(&[u8], usize)> {
     let (start, length) = match bytes.strip_prefix(MAGIC) {
         Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
         Some(&[2 | 3, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
         _ => bail!("expected a .npy header of version 1, 2 or 3"),
     };
-    let Some(text) = bytes[start..].get(..length) else { bail!("the .npy header is cut short") };
-    if length > 1 << 16 || text.iter().filter(|byte| b"([{".contains(byte)).count() > 2 {
-        bail!("found a structured .npy array, expected plain numbers");
+    match bytes[start..].get(..length) {
+        None => bail!("the .npy header is cut short"),
+        Some(_) if length > 1 << 16 => bail!("found a .npy header of {length} bytes, expected at most 65536"),
+        Some(text) => Ok((text, start + length)),
     }
-    let shape = text.split(|&byte| byte == b'(').nth(1).unwrap_or_default();
-    let shape = shape.split(|&byte| byte == b')').next().unwrap_or_default();
-    let mut elements = 1.0;
-    for dim in shape.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|dim| !dim.is_empty()) {
-        let is_plain = dim.iter().all(u8::is_ascii_digit);
-        elements *= fast_float2::parse::<f64, _>(dim).ok().filter(|_| is_plain).map_or(f64::NAN, |dim| dim.max(1.0));
-    }
-    if elements.is_nan() || elements > 2f64.powi(60) || text.contains(&b'[') {
-        bail!("found the shape ({}) in the .npy header, which no file can hold", String::from_utf8_lossy(shape));
-    }
-    Ok(())
+}
+
+/// The header's last tuple, since the fields of a structured type come before it.
+fn shape_of(text: &[u8]) -> Result<Vec<usize>> {
+    let tuple = text.rsplit(|&byte| byte == b'(').next().and_then(|rest| rest.split(|&byte| byte == b')').next());
+    let tuple = tuple.unwrap_or_default();
+    let dims = tuple.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|dim| !dim.is_empty());
+    let dims: Option<Vec<usize>> = dims.map(|dim| std::str::from_utf8(dim).ok()?.parse().ok()).collect();
+    let elements = |dims: &[usize]| dims.iter().map(|&dim| dim.max(1) as f64).product::<f64>();
+    dims.filter(|dims| elements(dims) <= 2f64.powi(60)).ok_or_else(|| {
+        Error::input(format!("found the shape {} in the .npy header, which no file can hold", excerpt(tuple)))
+    })
 }
 
 /// Adds a `.npy` file and its array to `store`.
