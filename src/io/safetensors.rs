@@ -10,11 +10,14 @@ use super::checkpoint::{self, Named};
 use super::tensor::{Data, Model, Store, Tensor, Zeroed, check_size};
 use super::{Bytes, Fields, ReadOptions, beside};
 use crate::error::{Context, Error, Result, bail};
+use crate::limits::Limits;
 use crate::matrix::Dtype;
 
-const METADATA: &str = "__metadata__";
+pub(super) const METADATA: &str = "__metadata__";
 /// The header's length comes first, as a u64.
 const LENGTH_BYTES: usize = 8;
+/// What a byte of JSON can take once parsed: `0,` becomes a whole value.
+const BYTES_PER_JSON_BYTE: u128 = 64;
 
 /// The index of a sharded model. Its shards are the store's files, in this order.
 pub(super) struct Shards {
@@ -34,11 +37,12 @@ pub(super) fn is_index(head: &[u8]) -> bool {
 
 pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<Model> {
     let (mut store, mut tensors) = (Store::default(), Vec::new());
-    add_file(bytes, &mut store, &mut tensors)?;
+    add_file(bytes, &mut store, &mut tensors, &options.limits)?;
     checkpoint::many(store, &tensors, options)
 }
 
 pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptions) -> Result<(Model, Shards)> {
+    options.limits.check_memory("parsing the index", BYTES_PER_JSON_BYTE * index.len() as u128)?;
     let index: Value =
         serde_json::from_slice(index).map_err(|error| Error::input(format!("the index is not JSON: {error}")))?;
     let listed = index["weight_map"]
@@ -53,7 +57,7 @@ pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptio
     for name in &names {
         let shard = beside(path, name)?;
         Bytes::open(&shard, &options.limits)
-            .and_then(|bytes| add_file(bytes, &mut store, &mut tensors))
+            .and_then(|bytes| add_file(bytes, &mut store, &mut tensors, &options.limits))
             .at(shard.display())?;
         paths.push(shard);
     }
@@ -69,7 +73,12 @@ pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptio
     Ok((checkpoint::many(store, &tensors, options)?, Shards { index, names, paths }))
 }
 
-fn add_file(bytes: Bytes, store: &mut Store, tensors: &mut Vec<Named>) -> Result<()> {
+fn add_file(bytes: Bytes, store: &mut Store, tensors: &mut Vec<Named>, limits: &Limits) -> Result<()> {
+    let promised = bytes.first_chunk().map_or(0, |&length| u64::from_le_bytes(length));
+    // A header that is longer than its file is damage, which no option would help.
+    if promised <= bytes.len() as u64 {
+        limits.check_memory("parsing its header", BYTES_PER_JSON_BYTE * u128::from(promised))?;
+    }
     let (header, metadata) = SafeTensors::read_metadata(&bytes).map_err(|error| match error {
         SafeTensorError::MetadataIncompleteBuffer => Error::input(format!(
             "the safetensors file has {} bytes, not what its header promises; it may be cut short",

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::graph::{Graph, Node, ValueId};
 use super::tensors::{HIGHEST_RANK, Placed, dtype_of};
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::io::tensor::{Data, Parameter, Step, Store, Tensor, View};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
@@ -27,7 +27,9 @@ pub(super) struct Constants {
     /// For each node, whether it was followed.
     pub followed: Vec<bool>,
     /// Roughly the memory spent so far. A node of a few bytes can copy a large view or scale.
-    bytes: Cell<u128>,
+    bytes: Cell<u64>,
+    /// The size of the model's files.
+    stored_bytes: u64,
 }
 
 impl Constants {
@@ -40,6 +42,7 @@ impl Constants {
             values: graph.values.iter().map(|value| stored(value.tensor?)).collect(),
             followed: Vec::new(),
             bytes: Cell::new(0),
+            stored_bytes: store.files.iter().map(|file| file.len() as u64).sum(),
         };
         for node in &graph.nodes {
             let outputs = match node.op.as_str() {
@@ -58,11 +61,14 @@ impl Constants {
     }
 
     pub fn spend(&self, bytes: usize) {
-        self.bytes.set(self.bytes.get() + bytes as u128);
+        self.bytes.set(self.bytes.get().saturating_add(bytes as u64));
     }
 
+    /// The ratio stops a small file long before it has filled the memory.
     pub fn check_memory(&self, limits: &Limits) -> Result<()> {
-        limits.check_memory("following its weights through the graph", self.bytes.get())
+        const STEP: &str = "following its weights through the graph";
+        limits.check_ratio(self.stored_bytes, self.bytes.get()).at(STEP)?;
+        limits.check_memory(STEP, self.bytes.get().into())
     }
 
     /// The real values of a scale, a zero point or a bias.

@@ -174,6 +174,8 @@ impl<'a> Parser<'a> {
             messages(file, range)
                 .filter_map(move |field| field.map(|(number, name)| (number == wanted).then_some(name)).transpose())
         };
+        // Counting ahead refuses a flood of tiny nodes before any is built.
+        self.count_items(messages(file, range.clone()).count())?;
         // Names are declared first, because initializers follow the nodes that read them.
         for field in messages(file, range.clone()) {
             match field? {
@@ -233,7 +235,6 @@ impl<'a> Parser<'a> {
         let file = self.file;
         let text = |range: Range<usize>| String::from_utf8_lossy(&file[range]).into_owned();
         let (mut node, mut domain) = (Node::default(), String::new());
-        self.count_items(1)?;
         for field in messages(file, range) {
             self.count_items(1)?;
             match field? {
