@@ -71,6 +71,10 @@ pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Member
 impl Members {
     /// Copies the archive. Pruned members are compressed as they were, and the others are not touched.
     pub fn write(&self, store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> Result<()> {
+        // Even a raw copy rewrites a member's header, and weights that fit should give the same file.
+        if !(0..store.tensors.len()).any(|tensor| zeroed.touches(tensor)) {
+            return Ok(out.write_all(&store.files[0])?);
+        }
         let mut archive = ZipArchive::new(Cursor::new(&store.files[0][..])).map_err(damaged)?;
         let mut writer = ZipWriter::new_stream(out);
         for (index, file) in self.0.iter().enumerate() {
