@@ -1,0 +1,89 @@
+"""Writes small valid files for each fuzz target into fuzz/corpus/TARGET."""
+
+import io
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import safetensors.numpy
+import scipy.io
+import scipy.sparse
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent / "tests/e2e"))
+
+from harness import random_weights, spc  # noqa: E402
+from onnx_models import graph, integers, model, node, typed_tensor  # noqa: E402
+from test_onnx import DETOURS  # noqa: E402
+
+W = random_weights(8, 8)
+FILTERS = random_weights(8, 4, 1, 2)
+
+
+def written(write, *arguments, **options):
+    stream = io.BytesIO()
+    write(stream, *arguments, **options)
+    return stream.getvalue()
+
+
+def matrix_market():
+    small = np.round(W[:3, :3].astype(np.float64), 1)
+    for symmetry, matrix in {"general": small, "symmetric": small + small.T, "skew-symmetric": small - small.T}.items():
+        yield written(scipy.io.mmwrite, matrix, symmetry=symmetry)
+        for field in ("real", "integer", "pattern"):
+            yield written(scipy.io.mmwrite, scipy.sparse.coo_array(10 * matrix), field=field, symmetry=symmetry)
+    vector = "%%MatrixMarket vector coordinate real general\r\n% comment\r\n4 2\r\n1 1.5D+02\r\n4 -.5\r\n"
+    yield from (vector.encode(encoding) for encoding in ("ascii", "utf-8-sig", "utf-16"))
+
+
+def models():
+    for nodes, tensors, *_ in DETOURS.values():
+        yield model([*nodes, node("MatMul", "x w")], tensors)
+    tensors = {"q": typed_tensor("q", integers(np.int8, 8, 8)), "s": W[0], "z": integers(np.int8, 8), "w": W}
+    tensors |= {"f": typed_tensor("f", FILTERS.astype(np.float16)), "r": W[None], "one": np.float32(1)}
+    branch = graph([node("MatMul", "x w", "t")], {"w": typed_tensor("w", W)}, {}, {"t": W})
+    rescale = [node("Cast", "p", "c", to=1), node("Mul", "x s", "m"), node("Mul", "c m")]
+    for nodes in [
+        [node("Gemm", "x w s", alpha=2.0, beta=0.5, transB=1)],
+        [node("MatMul", "w x", "t"), node("Add", "t one"), node("Gemm", "x w", "u", transB=1)],
+        [node("Conv", "x f s", group=1, strides=[1, 2], pads=[0, 1, 0, 1]), node("Conv", "x f", "u", group=2)],
+        [node("QLinearConv", "x one z f s z one z z")],
+        [node("QLinearMatMul", "x one z q s z one z")],
+        [node("MatMulInteger", "x q  z", "p"), *rescale],
+        [node("DequantizeLinear", "q s z", "d", axis=0, block_size=0), node("MatMul", "x d")],
+        [node("QuantizeLinear", "w s z", "l"), node("DequantizeLinear", "l s z", "d"), node("MatMul", "x d")],
+        [node("LSTM", "x r r")],
+        [node("If", "x", then_branch=branch, else_branch=branch)],
+    ]:
+        yield model(nodes, {name: tensors[name] for each in nodes for name in each.input if name in tensors})
+
+
+ARRAYS = [W, np.asfortranarray(FILTERS), W.astype(">f2"), integers(np.int8, 3, 5), W[:0], W > 0, np.zeros(2, "f4,i1")]
+CHECKPOINTS = [
+    {"fc.weight": W, "fc.bias": W[0], "wte.weight": W[:2]},
+    {"h.c_fc.weight": random_weights(4, 8).astype(np.float16), "conv.kernel": FILTERS},
+]
+MATRICES = list(matrix_market())
+MODELS = [each.SerializeToString() for each in models()]
+INDEX = json.dumps({"weight_map": {"fc.weight": "shard"}}).encode()
+SEEDS = {
+    "mtx": MATRICES,
+    "smtx": [b"3, 5, 6\n0 4 4 6\n0 1 2 3 1 4\n", b"1, 1, 0\r\n0 0\r\n"],
+    "onnx": MODELS,
+    "pb": [
+        tensor.SerializeToString()
+        for array in (W, FILTERS.astype(np.float16), integers(np.int8, 3, 5), W.astype(np.float64))
+        for tensor in (typed_tensor("w", array), onnx.numpy_helper.from_array(array))
+    ],
+    "container": [spc("convert", "--to", "spc", input=file).stdout for file in [*MATRICES[:3], *MODELS[-10:-7]]],
+    "npy": [written(np.save, array) for array in ARRAYS] + [written(np.lib.format.write_array, W, (3, 0))],
+    "npz": [written(write, **arrays) for write in (np.savez, np.savez_compressed) for arrays in CHECKPOINTS],
+    "safetensors": [*(safetensors.numpy.save(arrays, {"format": "pt"}) for arrays in CHECKPOINTS), INDEX],
+}
+
+for target, files in SEEDS.items():
+    (HERE / "corpus" / target).mkdir(parents=True, exist_ok=True)
+    for number, file in enumerate(files):
+        (HERE / "corpus" / target / f"seed-{number}").write_bytes(file)

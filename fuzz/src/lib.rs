@@ -1,0 +1,39 @@
+//! What every fuzz target does with its bytes. `fuzz/run` seeds and runs the targets.
+
+use std::sync::Once;
+
+use spc::{FileFormat, InspectOptions, Output, Pattern, PruneOptions, ReadOptions, Sparsity, Weights};
+
+fn read(bytes: &[u8], max_memory: u64) -> spc::Result<Weights> {
+    let mut options = ReadOptions::default();
+    options.limits.max_dimension = 1 << 12;
+    options.limits.max_memory = max_memory;
+    Weights::read(bytes, "input", &options)
+}
+
+/// Inspects and prunes `bytes`. Any error is fine, but whatever `prune` writes must read back and fit the pattern.
+pub fn exercise(bytes: &[u8]) {
+    const MEMORY: u64 = 4 << 20;
+    // Coverage is only repeatable if the work stays on libFuzzer's thread.
+    static ONE_THREAD: Once = Once::new();
+    ONE_THREAD
+        .call_once(|| rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global().unwrap());
+
+    let Ok(weights) = read(bytes, MEMORY) else { return };
+    let Ok(inspection) = spc::inspect(weights, &InspectOptions::default()) else { return };
+    std::hint::black_box(inspection.to_string());
+
+    let pattern = Pattern::new(2, 4).unwrap();
+    let mut options = PruneOptions::new(Sparsity::Nm(pattern));
+    // Each input takes one of the two ways out: back into its own format, or layer by layer.
+    options.to = crc32fast::hash(bytes).is_multiple_of(4).then_some(FileFormat::Spc);
+    let mut pruned = Vec::new();
+    if spc::prune(read(bytes, MEMORY).unwrap(), &options, Output::Stream(&mut pruned)).is_err() {
+        return;
+    }
+    let mut gate = InspectOptions::default();
+    gate.require = Some(pattern);
+    let after = spc::inspect(read(&pruned, 64 * MEMORY).expect("the output reads back"), &gate).unwrap();
+    assert_eq!(after.violation, None);
+    assert_eq!(after.layers.len(), inspection.layers.len());
+}

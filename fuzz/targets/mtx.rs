@@ -1,0 +1,9 @@
+//! Matrix Market, in any encoding.
+#![no_main]
+
+use libfuzzer_sys::{Corpus, fuzz_target};
+
+fuzz_target!(|bytes: &[u8]| -> Corpus {
+    spc_fuzz::exercise(bytes);
+    if bytes.iter().take(16).any(|&byte| byte == b'%') { Corpus::Keep } else { Corpus::Reject }
+});

@@ -1,0 +1,9 @@
+//! NumPy arrays.
+#![no_main]
+
+use libfuzzer_sys::{Corpus, fuzz_target};
+
+fuzz_target!(|bytes: &[u8]| -> Corpus {
+    spc_fuzz::exercise(bytes);
+    if bytes.starts_with(b"\x93NUMPY") { Corpus::Keep } else { Corpus::Reject }
+});

@@ -1,0 +1,9 @@
+//! Archives of NumPy arrays.
+#![no_main]
+
+use libfuzzer_sys::{Corpus, fuzz_target};
+
+fuzz_target!(|bytes: &[u8]| -> Corpus {
+    spc_fuzz::exercise(bytes);
+    if bytes.starts_with(b"PK") { Corpus::Keep } else { Corpus::Reject }
+});
