@@ -114,7 +114,11 @@ def main() -> None:
     binary()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        rows = [inspect_coordinates(folder, arguments.scale), prune_array(folder, arguments.scale), prune_minilm(folder)]
+        rows = [
+            inspect_coordinates(folder, arguments.scale),
+            prune_array(folder, arguments.scale),
+            prune_minilm(folder),
+        ]
         print_table(["Job", "spc", "Peak memory", "Peer", "Peer's time", "Speed vs peer"], rows)
         if arguments.huge:
             prune_huge_model(folder)

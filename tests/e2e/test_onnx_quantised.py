@@ -129,21 +129,22 @@ def test_a_later_scale_along_the_activations_is_no_part_of_the_weights(tmp_path,
     np.testing.assert_array_equal(seen, levels if inputs.startswith("q") else levels.T)
 
 
-def fake_quantised(weights, zero_after):
+def fake_quantised(weights, zero_after=128, scale=0.02):
     nodes = [node("QuantizeLinear", "w s z", "q"), node("DequantizeLinear", "q s after", "d"), node("MatMul", "x d")]
-    return model(nodes, {"w": weights, "s": np.float32(0.02), "z": np.uint8(128), "after": np.uint8(zero_after)})
+    return model(nodes, {"w": weights, "s": np.float32(scale), "z": np.uint8(128), "after": np.uint8(zero_after)})
 
 
 def test_float_weights_that_the_graph_quantises(tmp_path):
     weights, x = random_weights(16, 12), np.eye(16, dtype=np.float32)
-    proto = fake_quantised(weights, 128)
+    proto = fake_quantised(weights)
     expected = prune_nm(evaluate(proto, x=x), 2, 4, axis=0)
     assert_pruned(tmp_path, proto, {"w": np.where(expected == 0, 0, weights)})
     np.testing.assert_array_equal(evaluate(tmp_path / "pruned.onnx", x=x), expected)
 
 
-def test_weights_stay_dense_if_a_stored_zero_would_not_reach_the_product_as_zero(tmp_path):
-    assert "zero point" in reasons(tmp_path, fake_quantised(random_weights(16, 12), 100))["w"]
+@pytest.mark.parametrize("flaw", [{"zero_after": 100}, {"scale": 0}], ids=str)
+def test_weights_stay_dense_if_a_stored_zero_would_not_reach_the_product_as_zero(tmp_path, flaw):
+    assert "zero point" in reasons(tmp_path, fake_quantised(random_weights(16, 12), **flaw))["w"]
 
 
 def test_a_tensor_with_two_zero_points_stays_dense(tmp_path):

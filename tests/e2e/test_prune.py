@@ -99,7 +99,11 @@ def test_choosing_layers(tmp_path):
 
     assert states() == {"stem": None, "conv": "2:4", "fc1": "2:4", "fc2": "2:4"}
     assert states("--layer=fc*", "--skip=@3") == {"fc1": "2:4"}
-    assert states("--layer=conv.weight", "--layer=fc[12]", "--keep-dense=fc2") == {"conv": "2:4", "fc1": "2:4", "fc2": None}
+    assert states("--layer=conv.weight", "--layer=fc[12]", "--keep-dense=fc2") == {
+        "conv": "2:4",
+        "fc1": "2:4",
+        "fc2": None,
+    }
     assert states("--layer=stem", "--force=stem") == {"stem": "2:4"}
 
 

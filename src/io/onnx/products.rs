@@ -73,7 +73,7 @@ impl Products<'_> {
         for sites in operands.iter_mut().flat_map(|operand| &mut operand.sites) {
             // The layers of one operand are parts of one view.
             if sites.first().is_some_and(|site| !site.view.leaves().iter().all(|leaf| leaf.can_be_zeroed(self.store))) {
-                let reason = "its zero points leave no stored value that reaches the product as zero";
+                let reason = "its scales and zero points leave no stored value that reaches the product as zero";
                 sites.iter_mut().for_each(|site| site.info.pinned = Some(reason.to_owned()));
             }
         }

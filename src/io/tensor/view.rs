@@ -102,6 +102,8 @@ impl Leaf {
         let stored = self.zero_point();
         let last = self.steps.iter().try_fold(stored, |zero, step| match &**step {
             Step::Round(_) => zero.is_none().then_some(None),
+            // Zero over zero is NaN.
+            Step::Quantise { scale, .. } if scale.values.iter().any(|&scale| scale as f32 == 0.0) => None,
             Step::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
             Step::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
         });
