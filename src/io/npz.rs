@@ -44,6 +44,7 @@ pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Member
         expanded = expanded.saturating_add(if is_stored { 0 } else { size });
         options.limits.check_ratio(bytes.len() as u64, total)?;
         options.limits.check_memory("expanding it", expanded.into())?;
+        let packed_size = member.compressed_size();
         let content = match member.data_start().filter(|_| is_stored) {
             Some(start) => {
                 let range = start as usize..start.saturating_add(size) as usize;
@@ -55,6 +56,10 @@ pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Member
             // The byte more lets the reader reach the end, where it checks the checksum.
             None => Bytes::read_checked(member.take(size + 1), |_| Ok(())).at(&name)?,
         };
+        // Writing copies a member by its listed sizes, so they must be the ones that were read.
+        if content.len() as u64 != size || (is_stored && packed_size != size) {
+            bail!("{name}: found {} bytes, but the archive lists {size}, packed as {packed_size}", content.len());
+        }
         arrays.push((array.to_owned(), content));
         members.push(Some(arrays.len()));
     }

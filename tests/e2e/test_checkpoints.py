@@ -100,6 +100,16 @@ def test_a_flipped_bit_in_an_npz_is_noticed(write):
     assert "w.npy" in refusal(*PRUNE, input=bytes(damaged))
 
 
+@pytest.mark.parametrize(
+    ("method", "size"), [(zipfile.ZIP_STORED, "compress_size"), (zipfile.ZIP_DEFLATED, "file_size")]
+)
+def test_an_npz_that_lists_a_wrong_size_is_refused(method, size):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w", method) as archive:
+        archive.writestr("w.npy", npy(W))
+        setattr(archive.filelist[0], size, len(npy(W)) + 1)
+    assert "the archive lists" in refusal(*PRUNE, input=stream.getvalue())
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.float16, ml_dtypes.bfloat16, np.int8])
 def test_safetensors_changes_only_its_weights(dtype):
     weights = {"fc.weight": (30 * W).astype(dtype), "conv.weight": (30 * FILTERS).astype(dtype)}
