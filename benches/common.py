@@ -1,9 +1,11 @@
 """What the benchmarks share: the binary, the sample model, and a program that calls a kernel once."""
 
+import json
 import subprocess
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -18,7 +20,12 @@ static float x[SPC_W_COLS * N], y[SPC_W_ROWS * N];
 static _Alignas(64) char workspace[SPC_W_WORKSPACE_MAX];
 int main(void)
 {
-    spc_w(x, SPC_W_LAYOUT_KN ? N : SPC_W_COLS, y, SPC_W_LAYOUT_KN ? N : SPC_W_ROWS, N, workspace);
+    size_t ldx = SPC_W_LAYOUT_KN ? N : SPC_W_COLS, ldy = SPC_W_LAYOUT_KN ? N : SPC_W_ROWS;
+#ifdef SPC_W_X_SIGNED
+    spc_w((void *)x, ldx, (void *)y, ldy, N, workspace, 0);
+#else
+    spc_w(x, ldx, y, ldy, N, workspace);
+#endif
     return 0;
 }
 """
@@ -34,6 +41,10 @@ def spc(*arguments: str | Path) -> None:
     subprocess.run([binary(), "--quiet", *arguments], check=True)
 
 
+def read_manifest(folder: Path) -> Any:
+    return json.loads((folder / "manifest.json").read_text())
+
+
 def minilm() -> Path:
     return Path(hf_hub_download("Xenova/all-MiniLM-L6-v2", "onnx/model.onnx"))
 
@@ -46,10 +57,10 @@ def minilm_layer(node_name: str) -> NDArray[np.float32]:
     return np.asarray(onnx.numpy_helper.to_array(tensor).T, dtype=np.float32)
 
 
-def link_caller(folder: Path, n: int, march: str, more_sources: Sequence[Path] = ()) -> Path:
+def link_caller(folder: Path, n: int, march: str) -> Path:
     """Links the kernel `w` of a build folder with a main that calls it once."""
     (folder / "main.c").write_text(CALLER)
-    sources = [folder / "main.c", folder / "w.S", *more_sources]
+    sources = [folder / "main.c", folder / "w.S"]
     options = ["-O1", "-static", f"-march={march}", f"-DN={n}", f"-I{folder}"]
     subprocess.run(["riscv64-linux-gnu-gcc", *options, *sources, "-o", folder / "main"], check=True)
     return folder / "main"

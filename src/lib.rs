@@ -40,7 +40,7 @@ mod report;
 mod riscv;
 
 pub use analyze::{Inspection, LayerFacts, RowLengths};
-pub use emit::{KernelOptions, Optimize};
+pub use emit::{KernelKind, KernelOptions, Optimize};
 pub use error::{Error, ErrorKind, Result};
 pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;

@@ -48,6 +48,8 @@ pub struct LayerReport {
     pub bytes_before: u64,
     /// The size of its blobs. With no blobs, what `pack --format nm` would take, or else CSR.
     pub bytes_after: u64,
+    /// If it has a kernel, the size of the code, at most.
+    pub code_bytes: Option<u64>,
     /// Why it was left dense.
     pub left_dense: Option<String>,
 }
@@ -83,6 +85,7 @@ impl LayerReport {
             magnitude_kept: None,
             bytes_before: dense_bytes,
             bytes_after: dense_bytes,
+            code_bytes: None,
             left_dense: None,
         }
     }
@@ -103,6 +106,7 @@ impl LayerReport {
             self.magnitude_kept.map_or("-".to_owned(), |kept| format!("{:.1}%", 100.0 * kept)),
             human_bytes(self.bytes_before as f64),
             human_bytes(self.bytes_after as f64),
+            self.code_bytes.map_or(String::new(), |bytes| human_bytes(bytes as f64)),
             self.left_dense.as_ref().map_or(String::new(), |reason| format!("left dense: {}", one_line(reason))),
         ]
     }
@@ -116,9 +120,14 @@ impl fmt::Display for Report {
             let total =
                 |bytes: fn(&LayerReport) -> u64| human_bytes(self.layers.iter().map(|layer| bytes(layer) as f64).sum());
             let (before, after) = (total(|layer| layer.bytes_before), total(|layer| layer.bytes_after));
-            rows.push(["", "total", "", "", "", &before, &after, ""].map(str::to_owned).into());
+            rows.push(["", "total", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
         }
-        table(&["", "layer", ">shape", "pattern", ">magnitude kept", ">dense bytes", ">packed bytes", ""], &rows, f)?;
+        let code = if self.layers.iter().any(|layer| layer.code_bytes.is_some()) { ">code" } else { "" };
+        table(
+            &["", "layer", ">shape", "pattern", ">magnitude kept", ">dense bytes", ">packed bytes", code, ""],
+            &rows,
+            f,
+        )?;
         self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))
     }
 }

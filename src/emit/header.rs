@@ -3,7 +3,7 @@
 use super::{Kernel, comment_safe};
 use crate::error::Result;
 use crate::io::{GENERATED, StagedFiles};
-use crate::matrix::{Conv, Layer, Layout, Sparse};
+use crate::matrix::{Conv, Dtype, Layer, Layout, Sparse};
 
 pub(super) fn layer_header(kernel: &Kernel, layer: &Layer<Sparse>) -> String {
     let (info, name) = (&layer.info, &layer.info.name);
@@ -15,9 +15,11 @@ pub(super) fn layer_header(kernel: &Kernel, layer: &Layer<Sparse>) -> String {
         // Never 0, so that it can size an array.
         ("WORKSPACE_MAX", kernel.workspace_max.max(64)),
     ];
+    let x_signed = (kernel.x_dtype != Dtype::F32).then_some(("X_SIGNED", usize::from(kernel.x_dtype == Dtype::I8)));
     let defines: String = common
         .iter()
         .chain(&kernel.defines)
+        .chain(&x_signed)
         .map(|(key, value)| format!("#define SPC_{upper}_{key} {value}\n"))
         .collect();
     let shapes = match kernel.layout {
@@ -25,18 +27,38 @@ pub(super) fn layer_header(kernel: &Kernel, layer: &Layer<Sparse>) -> String {
         Layout::Nk => "x is n rows of COLS, and y is n rows of ROWS.",
     };
     let conv = info.conv.as_ref().map(describe_conv).unwrap_or_default();
-    let bias = match layer.bias {
-        Some(_) => format!(
-            "\n/* The layer's bias. spc_{name} does not add it. */\nextern const float spc_{name}_bias[SPC_{upper}_ROWS];\n"
-        ),
-        None => String::new(),
+    let (x, y, zero_point, product) = match kernel.x_dtype {
+        Dtype::I8 => ("int8_t", "int32_t", ", int32_t x_zero_point", "W (x - x_zero_point)"),
+        Dtype::U8 => ("uint8_t", "int32_t", ", int32_t x_zero_point", "W (x - x_zero_point)"),
+        _ => ("float", "float", "", "W x"),
     };
+    let arguments = format!("const {x} *x, size_t ldx, {y} *y, size_t ldy, size_t n, void *workspace");
+    let array = |comment: &str, array: &str| {
+        format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")
+    };
+    let fused = || {
+        format!(
+            "\n/* The same, then adds bias[output] unless bias is null, and clamps to low and high. */\nvoid spc_{name}_fused({arguments},\n    const float *bias, float low, float high);\n"
+        )
+    };
+    let extras: String = [
+        kernel.fuse.then(fused),
+        layer
+            .scales
+            .as_ref()
+            .map(|_| array("An output's real value is y times its scale, times the scale of x.", "scale")),
+        layer.bias.as_ref().map(|_| array(&format!("The layer's bias. spc_{name} does not add it."), "bias")),
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
     format!(
         r#"/* {GENERATED} from "{source}". Do not edit. */
 #ifndef SPC_{upper}_H
 #define SPC_{upper}_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 {defines}
 #ifdef __cplusplus
@@ -46,11 +68,11 @@ extern "C" {{
 /* The bytes of workspace that a call with this n needs. It may be 0. */
 size_t spc_{name}_workspace(size_t n);
 
-/* Overwrites y with W x, where {shapes}
+/* Overwrites y with {product}, where {shapes}
  * ldx and ldy are row strides in elements. The workspace is 64-byte aligned.{conv}
  */
-void spc_{name}(const float *x, size_t ldx, float *y, size_t ldy, size_t n, void *workspace);
-{bias}
+void spc_{name}({arguments}{zero_point});
+{extras}
 #ifdef __cplusplus
 }}
 #endif
@@ -92,8 +114,8 @@ pub(crate) fn write_folder_files(names: &[&str], march: &str, more: &str, files:
         r#"# {GENERATED}. Do not edit.
 SPC_DIR := $(patsubst %/,%,$(dir $(lastword $(MAKEFILE_LIST))))
 SPC_SOURCES :={sources}
-# -idirafter, because a layer may have the name of a system header.
-SPC_CFLAGS := -march={march} -idirafter $(SPC_DIR) -DSPC_DIR='"$(SPC_DIR)"'
+# Set SPC_MARCH for another -march, such as RV32's. -idirafter, because a layer may have the name of a system header.
+SPC_CFLAGS := -march=$(or $(SPC_MARCH),{march}) -idirafter $(SPC_DIR) -DSPC_DIR='"$(SPC_DIR)"'
 {more}"#
     );
     files.text("spc.mk".to_owned(), &makefile)

@@ -4,6 +4,7 @@ use super::{Kernel, comment_safe};
 use crate::io::{Files, GENERATED};
 use crate::matrix::{Layer, Sparse};
 use crate::pack::blob_name;
+use crate::riscv::SAVE_MACROS;
 
 /// Assemblers look in the current folder before any `-I`, where an older blob of the same name may lie.
 const INCLUDE_BLOB: &str = r#"    .macro spc_incbin folder, file
@@ -30,8 +31,9 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
     head.extend_from_slice(&kernel.notes);
     let mut text: String = head.iter().map(|line| format!("// {line}").trim_end().to_owned() + "\n").collect();
 
-    let [workspace, product] = &kernel.functions;
-    text += &format!("\n{}\n    .text\n{workspace}\n{product}\n", kernel.preamble);
+    text += &format!("\n{SAVE_MACROS}{}\n", kernel.preamble);
+    text += "    // Branches are already sized, and relaxing a long kernel would only slow the linker.\n    .option norelax\n    .text\n";
+    text.extend(kernel.functions.iter().map(|function| format!("{function}\n")));
     text += "// The checksums make this file change whenever the weights do.\n";
     text += &format!("{INCLUDE_BLOB}\n    .section .rodata\n");
     let include = |array: &str| {
@@ -44,10 +46,12 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
             text += &format!("    .fill {bytes}, 1, {filler:#04x} // read ahead, never used\n");
         }
     }
-    if layer.bias.is_some() {
-        let symbol = format!("spc_{name}_bias");
+    for (array, _) in
+        [("bias", &layer.bias), ("scale", &layer.scales)].into_iter().filter(|(_, values)| values.is_some())
+    {
+        let symbol = format!("spc_{name}_{array}");
         text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n");
-        text += &format!("{}    .size {symbol}, . - {symbol}\n", include("bias"));
+        text += &format!("{}    .size {symbol}, . - {symbol}\n", include(array));
     }
     text + "\n    .section .note.GNU-stack, \"\", @progbits\n"
 }

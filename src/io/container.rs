@@ -36,9 +36,10 @@ enum Role {
     Bias = 9,
     /// It is empty and closes the file, which shows that nothing was cut off.
     End = 10,
+    Scales = 11,
 }
 
-const ROLES: usize = Role::End as usize;
+const ROLES: usize = Role::Scales as usize + 1;
 
 fn header_encoding() -> impl Config {
     config::standard().with_limit::<LARGEST_HEADER>()
@@ -67,7 +68,8 @@ pub(crate) fn write_layer(layer: &Layer, out: &mut dyn Write) -> io::Result<()> 
     for (role, map) in [(Role::RowMap, &layer.row_map), (Role::ColMap, &layer.col_map)] {
         map.iter().try_for_each(|map| write_array(role, &map.0, out))?;
     }
-    layer.bias.iter().try_for_each(|bias| write_array(Role::Bias, bias, out))
+    layer.bias.iter().try_for_each(|bias| write_array(Role::Bias, bias, out))?;
+    layer.scales.iter().try_for_each(|scales| write_array(Role::Scales, scales, out))
 }
 
 pub(crate) fn write_end(out: &mut dyn Write) -> io::Result<()> {
@@ -194,10 +196,11 @@ impl Container {
             row_map: self.array(index, Role::RowMap)?.map(IndexMap),
             col_map: self.array(index, Role::ColMap)?.map(IndexMap),
             bias: self.array(index, Role::Bias)?,
+            scales: self.array(index, Role::Scales)?,
         };
         let fits = IndexMap::joins(layer.row_map.as_ref(), rows, info.rows)
             && IndexMap::joins(layer.col_map.as_ref(), cols, info.cols)
-            && layer.bias.as_ref().is_none_or(|bias| bias.len() == info.rows);
+            && layer.bias.iter().chain(&layer.scales).all(|array| array.len() == info.rows);
         fits.then_some(layer).ok_or_else(misshapen)
     }
 }
@@ -216,5 +219,7 @@ fn check_info(info: &LayerInfo, limits: &Limits) -> Result<()> {
         conv.channels > 0
             && conv.kernel.iter().try_fold(conv.channels, |k, &size| k.checked_mul(size)) == Some(info.cols)
     });
-    (conv_fits && info.alpha.is_finite()).then_some(()).ok_or_else(|| damaged("a layer's description is inconsistent"))
+    (conv_fits && info.quantised_input.is_none_or(|dtype| dtype.size() == 1) && info.alpha.is_finite())
+        .then_some(())
+        .ok_or_else(|| damaged("a layer's description is inconsistent"))
 }

@@ -73,8 +73,8 @@ pub(crate) struct LayerInfo {
     pub conv: Option<Conv>,
     /// A factor of W that is not in the stored weights: Gemm's alpha.
     pub alpha: f64,
-    /// The model feeds this layer quantised activations.
-    pub quantised_input: bool,
+    /// The type of the layer's activations, if the model quantises them.
+    pub quantised_input: Option<Dtype>,
     /// Why pruning leaves the layer alone unless it is forced.
     pub left_dense: Option<String>,
     /// Why pruning the layer would change something else in the model.
@@ -96,7 +96,7 @@ impl LayerInfo {
             layout: Layout::Kn,
             conv: None,
             alpha: 1.0,
-            quantised_input: false,
+            quantised_input: None,
             left_dense: None,
             pinned: None,
             lone: false,
@@ -164,11 +164,13 @@ pub(crate) struct Layer<M = Matrix> {
     pub col_map: Option<IndexMap>,
     /// One constant per logical row.
     pub bias: Option<Vec<f32>>,
+    /// If the weights were quantised, the step between each logical row's levels.
+    pub scales: Option<Vec<f32>>,
 }
 
 impl<M> Layer<M> {
     pub fn new(info: LayerInfo, matrix: M) -> Self {
-        Self { info, matrix, row_map: None, col_map: None, bias: None }
+        Self { info, matrix, row_map: None, col_map: None, bias: None, scales: None }
     }
 
     pub fn has_maps(&self) -> bool {
@@ -187,8 +189,8 @@ impl<M> Layer<M> {
 
     /// The same layer with its weights in another storage.
     pub fn map<N>(self, convert: impl FnOnce(M) -> N) -> Layer<N> {
-        let Self { info, matrix, row_map, col_map, bias } = self;
-        Layer { info, matrix: convert(matrix), row_map, col_map, bias }
+        let Self { info, matrix, row_map, col_map, bias, scales } = self;
+        Layer { info, matrix: convert(matrix), row_map, col_map, bias, scales }
     }
 }
 
@@ -196,6 +198,11 @@ impl Layer {
     /// The weights as a blob holds them: alpha folded in, rounded to `dtype`, zeros dropped.
     pub fn rounded(mut self, dtype: Dtype) -> Result<Layer<Sparse>> {
         let alpha = std::mem::replace(&mut self.info.alpha, 1.0);
+        if dtype == Dtype::I8 {
+            self.matrix.require_within(Dtype::F32, alpha)?;
+            return self.map(Matrix::into_sparse).into_levels(alpha);
+        }
+        self.scales = None;
         self.matrix.require_within(dtype, alpha)?;
         Ok(self.map(|matrix| match dtype {
             // A constant type lets the usual case compile to one conversion.

@@ -8,6 +8,7 @@ mod layer;
 mod maps;
 mod names;
 mod pattern;
+mod quantise;
 mod sparse;
 mod survey;
 

@@ -182,6 +182,11 @@ impl Sparse {
         (best != Pattern::DENSE).then_some(best)
     }
 
+    /// The most non-zeros, and at least 1, in any aligned run of `m` columns.
+    pub fn fullest_group_of(&self, m: usize) -> usize {
+        self.fullest_group(Grouping { span: self.cols.max(1), m }, m).unwrap_or(m)
+    }
+
     /// The most non-zeros in any group (at least 1), or `None` as soon as one has more than `most`.
     fn fullest_group(&self, grouping: Grouping, most: usize) -> Option<usize> {
         let raise = |mut n: usize, position: usize| {

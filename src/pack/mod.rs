@@ -2,14 +2,14 @@
 
 pub(crate) mod nm;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, bail};
 use crate::io::{Fields, StagedFiles};
 use crate::limits::Limits;
 use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
 
 /// One layer to encode.
 pub(crate) struct Job<'a> {
-    /// Its weights are already rounded to `dtype`.
+    /// Its weights are already rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
     pub layer: Layer<Sparse>,
     pub dtype: Dtype,
     /// The pattern that the user named. The weights are known to fit it.
@@ -28,6 +28,7 @@ pub(crate) struct Encoded {
     pub layout: Option<Layout>,
     pub encoding: Fields,
     pub stats: Fields,
+    pub warnings: Vec<String>,
 }
 
 impl Job<'_> {
@@ -35,6 +36,36 @@ impl Job<'_> {
     pub fn pattern_that_holds(&self) -> Option<Pattern> {
         self.pattern.or_else(|| self.layer.matrix.tightest_pattern(self.layer.span()))
     }
+
+    /// Undoes the maps. Weights that then share a position are summed, and the sum is rounded too.
+    pub fn fold_maps(&mut self) -> Result<()> {
+        if self.layer.has_maps() {
+            self.layer.fold_maps();
+            let matrix = &mut self.layer.matrix;
+            matrix.values.iter_mut().for_each(|value| *value = self.dtype.round(*value));
+            matrix.drop_zeros();
+            if matrix.values.iter().any(|value| value.is_infinite()) {
+                bail!("its index maps add weights up to more than {} holds", self.dtype);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// For each output, what to take off its i8 levels so that they fit a byte, if any row needs that.
+///
+/// A level is a stored weight less its zero point, so it can take nine bits.
+pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
+    let layer = &job.layer;
+    if job.dtype != Dtype::I8 {
+        return Ok(None);
+    }
+    let offset = |(lowest, highest): (f64, f64)| match highest - lowest {
+        256.0.. => bail!("a row's levels run from {lowest} to {highest}, which i8 cannot hold; add --dtype f32"),
+        _ => Ok(((highest - 127.0).max(0.0) + (lowest + 128.0).min(0.0)) as i16),
+    };
+    let offsets = layer.output_ranges().into_iter().map(offset).collect::<Result<Vec<_>>>()?;
+    Ok(Some(offsets).filter(|offsets| offsets.iter().any(|&offset| offset != 0)))
 }
 
 /// The error for weights that do not fit `pattern`. `other_ways` lists options besides pruning.
@@ -51,11 +82,20 @@ pub(crate) fn blob_name(layer: &str, array: &str) -> String {
     format!("{layer}.{array}.bin")
 }
 
-/// Writes the arrays that go with any layout: the index maps and the bias, where there are any.
-pub(crate) fn write_side_arrays(layer: &Layer<Sparse>, files: &mut StagedFiles<'_>) -> Result<()> {
+/// Writes the arrays that go with any layout: the index maps, the bias, and i8's scales and offsets.
+pub(crate) fn write_side_arrays(
+    layer: &Layer<Sparse>,
+    offsets: Option<&[i16]>,
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
     let name = &layer.info.name;
     for (array, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
         map.iter().try_for_each(|map| files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0))?;
     }
-    layer.bias.iter().try_for_each(|bias| files.array(blob_name(name, "bias"), Dtype::F32, vec![bias.len()], bias))
+    for (array, values) in [("bias", &layer.bias), ("scale", &layer.scales)] {
+        values
+            .iter()
+            .try_for_each(|values| files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values))?;
+    }
+    offsets.map_or(Ok(()), |offsets| files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets))
 }

@@ -2,10 +2,10 @@
 
 use std::io;
 
-use super::{Encoded, Job, blob_name, does_not_fit, write_side_arrays};
+use super::{Encoded, Job, blob_name, does_not_fit, offsets, write_side_arrays};
 use crate::error::Result;
 use crate::io::{StagedFiles, fields, write_elements};
-use crate::matrix::{Dtype, Grouping, Pattern, Row, Sparse};
+use crate::matrix::{Dtype, Grouping, IndexMap, Pattern, Row, Sparse};
 
 /// Values gathered before they are written, so that memory does not follow the length of a row.
 const BUFFERED_VALUES: usize = 1 << 14;
@@ -19,7 +19,11 @@ pub(crate) fn size(rows: usize, cols: usize, span: usize, pattern: Pattern, dtyp
 pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let pattern = choose_pattern(&job)?;
     job.layer.align_groups(pattern.m());
-    let Job { layer, dtype, limits, .. } = &job;
+    let (offsets, Job { layer, dtype, limits, .. }) = (offsets(&job)?, &job);
+    let offset_of = |row: usize| {
+        let output = IndexMap::apply(layer.row_map.as_ref(), row as u32) as usize;
+        offsets.as_ref().and_then(|offsets| offsets.get(output)).map_or(0.0, |&offset| f64::from(offset))
+    };
     let (matrix, name) = (&layer.matrix, &layer.info.name);
     limits.check_memory(
         &format!("its {pattern} storage"),
@@ -30,18 +34,19 @@ pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<En
     let index_bytes = (slots * pattern.index_bits()).div_ceil(8);
     let mut index = BitWriter::default();
     files.stream(blob_name(name, "values"), *dtype, vec![matrix.rows, slots], |out| {
-        encode_rows(matrix, pattern, &mut index, |values| write_elements(*dtype, values, out))
+        encode_rows(matrix, pattern, offset_of, &mut index, |values| write_elements(*dtype, values, out))
     })?;
     files.stream(blob_name(name, "index"), Dtype::U8, vec![matrix.rows, index_bytes], |out| {
         out.write_all(&index.bytes)
     })?;
-    write_side_arrays(layer, files)?;
+    write_side_arrays(layer, offsets.as_deref(), files)?;
 
     Ok(Encoded {
         stored_rows: matrix.rows,
         stored_cols: matrix.cols,
         pattern: Some(pattern).filter(|pattern| pattern.n() < pattern.m()),
         layout: None,
+        warnings: Vec::new(),
         encoding: fields! { "kind": "nm", "n": pattern.n(), "m": pattern.m(), "index_bits": pattern.index_bits() },
         stats: fields! { "padding": matrix.rows * slots - matrix.nnz() },
     })
@@ -68,16 +73,17 @@ fn choose_pattern(job: &Job<'_>) -> Result<Pattern> {
 fn encode_rows(
     matrix: &Sparse,
     pattern: Pattern,
+    offset_of: impl Fn(usize) -> f64,
     index: &mut BitWriter,
     mut write: impl FnMut(&[f64]) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut values = Vec::new();
     for id in 0..matrix.rows {
-        let mut row = matrix.row(id);
+        let (mut row, offset) = (matrix.row(id), offset_of(id));
         for first in (0..matrix.cols).step_by(pattern.m()) {
             fill_group(row.take_before(first + pattern.m()), first, pattern.n(), |position, value| {
                 index.push(position, pattern.index_bits());
-                values.push(value);
+                values.push(value - offset);
             });
             if values.len() >= BUFFERED_VALUES {
                 write(&values)?;

@@ -7,6 +7,7 @@ use crate::io::{Fields, StagedFiles, fields};
 use crate::matrix::Dtype;
 use crate::named::named_enum;
 use crate::pack::{Encoded, Job, nm};
+use crate::riscv::Cpu;
 
 named_enum! {
     /// A storage format for [`pack`](crate::pack()).
@@ -19,9 +20,11 @@ named_enum! {
 named_enum! {
     /// What [`compile`](crate::compile) emits kernels for.
     Target {
-        /// RV64GC with the vector extension 1.0, at any VLEN.
+        /// RV64GC or RV32GC with the vector extension 1.0, at any VLEN.
         Rvv = "rvv",
-        /// RV64GC with the MSE matrix extension.
+        /// The same, with the `vindexmac` instruction that Titopoulos and others propose.
+        RvvIndexmac = "rvv-indexmac",
+        /// RV64GC or RV32GC with the MSE matrix extension.
         Mse = "mse",
     }
 }
@@ -45,7 +48,7 @@ impl Format {
         Backend {
             choice: ("format", self.name()),
             options: &[],
-            dtypes: &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16],
+            dtypes: &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8],
             settings: |_| Ok(Fields::new()),
             encode: match self {
                 Self::Nm => |job, _, files| nm::encode(job, files),
@@ -61,11 +64,28 @@ impl Target {
         match self {
             Self::Rvv => Backend {
                 choice,
-                options: &["--layout", "--cpu", "--optimize"],
-                dtypes: &[Dtype::F32],
+                options: &[
+                    "--layout",
+                    "--cpu",
+                    "--optimize",
+                    "--max-code",
+                    "--kernel",
+                    "--batch",
+                    "--fuse",
+                    "--x-dtype",
+                ],
+                dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
                 settings: rvv::settings,
                 encode: rvv::emit,
                 finish: |names, _, files| write_folder_files(names, "rv64gcv", "", files),
+            },
+            Self::RvvIndexmac => Backend {
+                choice,
+                options: &["--layout", "--cpu", "--fuse"],
+                dtypes: &[Dtype::F32],
+                settings: |options| Ok(fields! { "cpu": options.cpu.unwrap_or(Cpu::Generic), "fuse": options.fuse }),
+                encode: rvv::emit_indexmac,
+                finish: |names, _, files| rvv::write_indexmac_files(names, files),
             },
             Self::Mse => Backend {
                 choice,

@@ -8,7 +8,7 @@ use super::BuildOptions;
 use super::backends::Backend;
 use super::select::Plan;
 use crate::emit::KernelOptions;
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Result};
 use crate::io::{BuildFolder, LayerRecord, Saver, Weights};
 use crate::limits::human_bytes;
 use crate::matrix::{Dtype, Layer, LayerInfo, Sparse};
@@ -135,7 +135,7 @@ pub(super) fn build_each(
     for_each(weights, plan, "encoding", saver, is_selected, |index, layer, pruned| {
         let (info, left_dense, limits) =
             (&weights.layers[index], &plan.choices[index].left_dense, &weights.options.limits);
-        let dtype = options.dtype.map_or_else(|| default_dtype(info, backend), Ok)?;
+        let dtype = options.dtype.unwrap_or_else(|| default_dtype(info, backend));
         let nnz_unrounded = pruned.map_or_else(|| layer.matrix.survey(1.0).nonzeros, |pruned| pruned.nnz);
         limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
         let rounded = layer.into_owned().rounded(dtype)?;
@@ -154,7 +154,7 @@ pub(super) fn build_each(
 
         let is_weights = |name: &str| name.ends_with(".bin") && !name.ends_with(".bias.bin");
         let bytes: u64 = files.records.iter().filter(|(name, _)| is_weights(name)).map(|(_, file)| file.size).sum();
-        let mut warnings = Vec::new();
+        let mut warnings = encoded.warnings;
         if nnz < nnz_unrounded {
             warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
         }
@@ -168,6 +168,7 @@ pub(super) fn build_each(
             pattern: encoded.pattern,
             magnitude_kept: pruned.map(|pruned| pruned.magnitude_kept),
             bytes_after: bytes,
+            code_bytes: encoded.stats.get("code_bytes").and_then(|bytes| bytes.as_u64()),
             left_dense: left_dense.clone(),
             ..LayerReport::untouched(index, info, dtype.size())
         };
@@ -194,10 +195,9 @@ pub(super) fn build_each(
     })
 }
 
-/// The weights' own type where the backend has it, else f32.
-fn default_dtype(info: &LayerInfo, backend: &Backend) -> Result<Dtype> {
-    if info.quantised_input {
-        bail!("its activations are quantised, and spc has no integer kernels; add --dtype f32 to use its real values");
-    }
-    Ok(info.dtype.filter(|dtype| backend.dtypes.contains(dtype)).unwrap_or(Dtype::F32))
+/// i8 if the activations are quantised too, or else the weights' own float type, where the backend has it.
+fn default_dtype(info: &LayerInfo, backend: &Backend) -> Dtype {
+    let own =
+        if info.quantised_input.is_some() { Some(Dtype::I8) } else { info.dtype.filter(|dtype| dtype.is_float()) };
+    own.filter(|dtype| backend.dtypes.contains(dtype)).unwrap_or(Dtype::F32)
 }

@@ -26,6 +26,8 @@ pub(crate) const MISPREDICTION: f64 = 8.0;
 pub(crate) struct Core {
     pub vlen: usize,
     pub in_order: bool,
+    /// The bytes of the nearest cache that vector loads go through, as far as it is known. This is in no LLVM model.
+    pub vector_cache: usize,
     /// Cycles that a multiply-add, and a unit-stride load or store, take for each register of a group.
     mac_per_register: f64,
     load_per_register: f64,
@@ -41,6 +43,7 @@ pub(crate) struct Core {
 
 const X280: Core = Core {
     vlen: 512,
+    vector_cache: 256 << 10,
     in_order: true,
     mac_per_register: 2.0,
     load_per_register: 2.0,
@@ -52,6 +55,7 @@ const X280: Core = Core {
 
 const X60: Core = Core {
     vlen: 256,
+    vector_cache: 32 << 10,
     in_order: true,
     mac_per_register: 1.0,
     load_per_register: 2.0,
@@ -63,6 +67,7 @@ const X60: Core = Core {
 
 const P670: Core = Core {
     vlen: 128,
+    vector_cache: 32 << 10,
     in_order: false,
     mac_per_register: 0.5,
     load_per_register: 1.0,
@@ -73,7 +78,7 @@ const P670: Core = Core {
 };
 
 impl Cpu {
-    /// The cores whose cycles, added up, a kernel should minimise.
+    /// The cores whose cycles, added up, a kernel should minimise. The middle one has the middle VLEN.
     pub(crate) fn cores(self) -> &'static [Core] {
         match self {
             Self::Generic => &[X280, X60, P670],

@@ -11,6 +11,19 @@ use super::{Address, Inst, Label};
 
 /// How far a conditional branch is sure to reach, in bytes.
 const BRANCH_REACH: usize = 4088;
+/// And a plain jump.
+const JUMP_REACH: usize = (1 << 20) - 8;
+
+/// Saving a register is all that differs between RV32 and RV64, so one file serves both.
+pub(crate) const SAVE_MACROS: &str = "\
+#if __riscv_xlen == 32
+#define SPC_SAVE sw
+#define SPC_RESTORE lw
+#else
+#define SPC_SAVE sd
+#define SPC_RESTORE ld
+#endif
+";
 
 enum Line {
     Inst(Inst),
@@ -20,13 +33,24 @@ enum Line {
 
 pub(crate) struct Function {
     symbol: String,
+    /// A local label at the very start, for other functions of the file to jump to.
+    entry: Option<Label>,
     body: Vec<Line>,
 }
 
 impl Function {
     /// The function returns when it runs off the end of its body.
     pub fn new(symbol: String) -> Self {
-        Self { symbol, body: Vec::new() }
+        Self { symbol, entry: None, body: Vec::new() }
+    }
+
+    pub fn also_entered_at(self, label: &str) -> Self {
+        Self { entry: Some(label.into()), ..self }
+    }
+
+    /// A label that no other call has returned, provided that something was added since.
+    pub fn fresh_label(&self, hint: &str) -> Label {
+        Label(format!("{hint}_{}", self.body.len()))
     }
 
     pub fn push(&mut self, inst: Inst) {
@@ -64,7 +88,7 @@ impl Function {
 
     /// The size once assembled, at most.
     pub fn most_bytes(&self) -> usize {
-        self.offsets().1 + 8 * self.saved().len() + 12
+        self.offsets().1 + 8 * self.saved().len() + 16
     }
 
     fn saved(&self) -> BTreeSet<X> {
@@ -100,7 +124,11 @@ impl Function {
                 Line::Inst(Inst::Branch(condition, a, b, to)) if labels[to].abs_diff(at) > BRANCH_REACH => {
                     let past = Label(format!("past_{at}"));
                     writeln!(f, "    {}", Inst::Branch(condition.inverse(), *a, *b, past.clone()))?;
-                    writeln!(f, "    {}\n{past}:", Inst::Jump(to.clone()))?;
+                    match labels[to].abs_diff(at) {
+                        ..=JUMP_REACH => writeln!(f, "    {}\n{past}:", Inst::Jump(to.clone()))?,
+                        // Only the loop around a whole kernel is this long, and no temporary is live there.
+                        _ => writeln!(f, "    jump      {to}, t0\n{past}:")?,
+                    }
                 }
                 Line::Inst(inst) => writeln!(f, "    {inst}")?,
                 Line::Label(label) => writeln!(f, "{label}:")?,
@@ -118,6 +146,7 @@ impl fmt::Display for Function {
             f,
             "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc"
         )?;
+        self.entry.iter().try_for_each(|label| writeln!(f, "{label}:"))?;
         let saved = self.saved();
         let frame = (8 * saved.len()).next_multiple_of(16) as i64;
         let slots = || saved.iter().zip((0..).step_by(8));
@@ -125,12 +154,12 @@ impl fmt::Display for Function {
             writeln!(f, "    {}\n    .cfi_def_cfa_offset {frame}", Inst::Addi(SP, SP, -frame))?;
         }
         for (&register, offset) in slots() {
-            writeln!(f, "    {}", Inst::Store(8, register, Address(offset, SP)))?;
+            writeln!(f, "    SPC_SAVE  {register}, {}", Address(offset, SP))?;
         }
         slots().try_for_each(|(register, offset)| writeln!(f, "    .cfi_offset {register}, {}", offset - frame))?;
         self.print_body(f)?;
         for (&register, offset) in slots() {
-            writeln!(f, "    {}", Inst::Load(8, register, Address(offset, SP)))?;
+            writeln!(f, "    SPC_RESTORE {register}, {}", Address(offset, SP))?;
         }
         if frame > 0 {
             writeln!(f, "    {}\n    .cfi_def_cfa_offset 0", Inst::Addi(SP, SP, frame))?;

@@ -38,11 +38,53 @@ impl Condition {
     }
 }
 
+/// The element width and the registers in a group. Tails are always agnostic.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct VectorType {
+    pub bits: usize,
+    lmul: usize,
+    keeps_masked: bool,
+}
+
+impl VectorType {
+    pub const fn new(bits: usize, lmul: usize) -> Self {
+        Self { bits, lmul, keeps_masked: false }
+    }
+
+    /// Lanes that a mask turns off keep their values.
+    pub const fn undisturbed(self) -> Self {
+        Self { keeps_masked: true, ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum FloatOp {
+    Add,
+    Mul,
+    Max,
+    Min,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum IntegerOp {
+    Sub,
+    And,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum MaskOp {
+    And,
+    AndNot,
+    Nand,
+    Nor,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Inst {
     Add(X, X, X),
     Sub(X, X, X),
     Mul(X, X, X),
+    And(X, X, X),
     Addi(X, X, i64),
     Andi(X, X, i64),
     Slli(X, X, u32),
@@ -51,10 +93,10 @@ pub(crate) enum Inst {
     Mv(X, X),
     /// The address of a label, relative to the program counter.
     Lla(X, Label),
-    /// An unsigned load of 1, 2, 4 or 8 bytes.
+    /// An unsigned load of 1 or 2 bytes. Of 4 it is `lw`, which RV32 has too, so numbers stay below 2^31.
     Load(usize, X, Address),
-    /// A store of 4 or 8 bytes.
-    Store(usize, X, Address),
+    LoadSigned(usize, X, Address),
+    StoreWord(X, Address),
     Branch(Condition, X, X, Label),
     Jump(Label),
     Ret,
@@ -62,15 +104,38 @@ pub(crate) enum Inst {
     Flw(F, Address),
     Fsw(F, Address),
     Fadd(F, F, F),
+    Fmul(F, F, F),
+    FmvWX(F, X),
+    Flh(F, Address),
+    FcvtSH(F, F),
 
-    /// Sets 32-bit elements at the given LMUL.
-    Vsetvli(X, X, usize),
-    Vle(V, X),
-    Vse(V, X),
-    Vlse(V, X, X),
+    Vsetvli(X, X, VectorType),
+    Vsetivli(usize, VectorType),
+    /// These three take the width of an element in bits. The other accesses are of 32.
+    Vle(usize, V, X),
+    Vse(usize, V, X),
+    Vlse(usize, V, X, X),
     Vsse(V, X, X),
+    Vluxei(V, X, V),
+    Vlm(V, X),
     Vzero(V),
     Vfmacc(V, F, V),
+    VfmaccMasked(V, F, V),
+    VfmaccVv(V, V, V),
+    /// The last operand says whether it is masked.
+    Vmacc(V, X, V, bool),
+    Vwmacc(V, X, V),
+    Vf(FloatOp, V, V, F),
+    VfaddVv(V, V, V),
+    Vx(IntegerOp, V, V, X),
+    Vsll(V, V, u32),
+    /// These two take how many times wider the result is.
+    Vsext(usize, V, V),
+    Vzext(usize, V, V),
+    Vmask(MaskOp, V, V, V),
+    Vrgather(V, V, usize),
+    Vslidedown(V, V, usize),
+    Vindexmac(V, V, X),
 
     Ml(M, X),
     Mls(M, X, X),
@@ -99,6 +164,8 @@ impl Inst {
             Self::Add(rd, ..)
             | Self::Sub(rd, ..)
             | Self::Mul(rd, ..)
+            | Self::And(rd, ..)
+            | Self::LoadSigned(_, rd, _)
             | Self::Addi(rd, ..)
             | Self::Andi(rd, ..)
             | Self::Slli(rd, ..)
@@ -116,6 +183,12 @@ impl Inst {
 impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, ".L{}", self.0)
+    }
+}
+
+impl fmt::Display for VectorType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "e{}, m{}, ta, {}", self.bits, self.lmul, if self.keeps_masked { "mu" } else { "ma" })
     }
 }
 
@@ -139,12 +212,10 @@ impl fmt::Display for Inst {
             Self::Li(rd, value) => line("li", format_args!("{rd}, {value}")),
             Self::Mv(rd, a) => line("mv", format_args!("{rd}, {a}")),
             Self::Lla(rd, label) => line("lla", format_args!("{rd}, {label}")),
-            Self::Load(bytes, rd, at) => {
-                line(["lbu", "lhu", "lwu", "ld"][bytes.ilog2() as usize], format_args!("{rd}, {at}"))
-            }
-            Self::Store(bytes, rs, at) => {
-                line(["sb", "sh", "sw", "sd"][bytes.ilog2() as usize], format_args!("{rs}, {at}"))
-            }
+            Self::And(rd, a, b) => line("and", format_args!("{rd}, {a}, {b}")),
+            Self::Load(bytes, rd, at) => line(["lbu", "lhu", "lw"][bytes.ilog2() as usize], format_args!("{rd}, {at}")),
+            Self::LoadSigned(bytes, rd, at) => line(["lb", "lh"][bytes.ilog2() as usize], format_args!("{rd}, {at}")),
+            Self::StoreWord(rs, at) => line("sw", format_args!("{rs}, {at}")),
             Self::Branch(Condition::Equal, a, ZERO, to) => line("beqz", format_args!("{a}, {to}")),
             Self::Branch(Condition::NotEqual, a, ZERO, to) => line("bnez", format_args!("{a}, {to}")),
             Self::Branch(condition, a, b, to) => {
@@ -155,10 +226,37 @@ impl fmt::Display for Inst {
             Self::Flw(fd, at) => line("flw", format_args!("{fd}, {at}")),
             Self::Fsw(fs, at) => line("fsw", format_args!("{fs}, {at}")),
             Self::Fadd(fd, a, b) => line("fadd.s", format_args!("{fd}, {a}, {b}")),
-            Self::Vsetvli(rd, wanted, lmul) => line("vsetvli", format_args!("{rd}, {wanted}, e32, m{lmul}, ta, ma")),
-            Self::Vle(vd, at) => line("vle32.v", format_args!("{vd}, ({at})")),
-            Self::Vse(vs, at) => line("vse32.v", format_args!("{vs}, ({at})")),
-            Self::Vlse(vd, at, stride) => line("vlse32.v", format_args!("{vd}, ({at}), {stride}")),
+            Self::Fmul(fd, a, b) => line("fmul.s", format_args!("{fd}, {a}, {b}")),
+            Self::FmvWX(fd, bits) => line("fmv.w.x", format_args!("{fd}, {bits}")),
+            Self::Flh(fd, at) => line("flh", format_args!("{fd}, {at}")),
+            Self::FcvtSH(fd, half) => line("fcvt.s.h", format_args!("{fd}, {half}")),
+            Self::Vsetvli(rd, wanted, kind) => line("vsetvli", format_args!("{rd}, {wanted}, {kind}")),
+            Self::Vsetivli(wanted, kind) => line("vsetivli", format_args!("zero, {wanted}, {kind}")),
+            Self::Vle(bits, vd, at) => line(&format!("vle{bits}.v"), format_args!("{vd}, ({at})")),
+            Self::Vse(bits, vs, at) => line(&format!("vse{bits}.v"), format_args!("{vs}, ({at})")),
+            Self::Vlse(bits, vd, at, stride) => line(&format!("vlse{bits}.v"), format_args!("{vd}, ({at}), {stride}")),
+            Self::Vluxei(vd, at, offsets) => line("vluxei32.v", format_args!("{vd}, ({at}), {offsets}")),
+            Self::Vlm(vd, at) => line("vlm.v", format_args!("{vd}, ({at})")),
+            Self::VfmaccMasked(vd, a, vs) => line("vfmacc.vf", format_args!("{vd}, {a}, {vs}, v0.t")),
+            Self::VfmaccVv(vd, a, b) => line("vfmacc.vv", format_args!("{vd}, {a}, {b}")),
+            Self::Vmacc(vd, a, vs, is_masked) => {
+                line("vmacc.vx", format_args!("{vd}, {a}, {vs}{}", if *is_masked { ", v0.t" } else { "" }))
+            }
+            Self::Vwmacc(vd, a, vs) => line("vwmacc.vx", format_args!("{vd}, {a}, {vs}")),
+            Self::Vf(op, vd, vs, a) => {
+                line(["vfadd.vf", "vfmul.vf", "vfmax.vf", "vfmin.vf"][*op as usize], format_args!("{vd}, {vs}, {a}"))
+            }
+            Self::VfaddVv(vd, a, b) => line("vfadd.vv", format_args!("{vd}, {a}, {b}")),
+            Self::Vx(op, vd, vs, a) => line(["vsub.vx", "vand.vx"][*op as usize], format_args!("{vd}, {vs}, {a}")),
+            Self::Vsll(vd, vs, bits) => line("vsll.vi", format_args!("{vd}, {vs}, {bits}")),
+            Self::Vsext(factor, vd, vs) => line(&format!("vsext.vf{factor}"), format_args!("{vd}, {vs}")),
+            Self::Vzext(factor, vd, vs) => line(&format!("vzext.vf{factor}"), format_args!("{vd}, {vs}")),
+            Self::Vmask(op, vd, a, b) => {
+                line(["vmand.mm", "vmandn.mm", "vmnand.mm", "vmnor.mm"][*op as usize], format_args!("{vd}, {a}, {b}"))
+            }
+            Self::Vrgather(vd, vs, lane) => line("vrgather.vi", format_args!("{vd}, {vs}, {lane}")),
+            Self::Vslidedown(vd, vs, lanes) => line("vslidedown.vi", format_args!("{vd}, {vs}, {lanes}")),
+            Self::Vindexmac(vd, vs, register) => line("vindexmac.vx", format_args!("{vd}, {vs}, {register}")),
             Self::Vsse(vs, at, stride) => line("vsse32.v", format_args!("{vs}, ({at}), {stride}")),
             Self::Vzero(vd) => line("vmv.v.i", format_args!("{vd}, 0")),
             Self::Vfmacc(vd, weight, vs) => line("vfmacc.vf", format_args!("{vd}, {weight}, {vs}")),

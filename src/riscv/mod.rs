@@ -7,5 +7,5 @@ pub(crate) mod registers;
 
 pub use cpu::Cpu;
 pub(crate) use cpu::{Core, MISPREDICTION};
-pub(crate) use function::Function;
-pub(crate) use instruction::{Address, Condition, Inst, Label};
+pub(crate) use function::{Function, SAVE_MACROS};
+pub(crate) use instruction::{Address, Condition, FloatOp, Inst, IntegerOp, Label, MaskOp, VectorType};

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct X(u8);
 
-/// A floating-point temporary, `ft0` to `ft7`.
+/// A caller-saved floating-point register: `ft0` to `ft7`, or one of [`FA`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct F(pub usize);
 
@@ -28,8 +28,9 @@ pub(crate) const ZERO: X = X(0);
 pub(crate) const SP: X = X(2);
 pub(crate) const A: [X; 8] = [X(10), X(11), X(12), X(13), X(14), X(15), X(16), X(17)];
 pub(crate) const T: [X; 7] = [X(5), X(6), X(7), X(28), X(29), X(30), X(31)];
-/// The callee-saved registers but `s0`, which is left to be the caller's frame pointer.
-pub(crate) const S: [X; 11] = [X(9), X(18), X(19), X(20), X(21), X(22), X(23), X(24), X(25), X(26), X(27)];
+/// The callee-saved registers. `s0` is last, so that it mostly stays the caller's frame pointer.
+pub(crate) const S: [X; 12] = [X(9), X(18), X(19), X(20), X(21), X(22), X(23), X(24), X(25), X(26), X(27), X(8)];
+pub(crate) const FA: [F; 3] = [F(8), F(9), F(10)];
 
 impl fmt::Display for X {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -39,7 +40,7 @@ impl fmt::Display for X {
 
 impl fmt::Display for F {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "ft{}", self.0)
+        write!(f, "f{}{}", ["t", "a"][self.0 / 8], self.0 % 8)
     }
 }
 

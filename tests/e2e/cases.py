@@ -39,6 +39,17 @@ def unstructured():
     }
 
 
+def few():
+    """One case of each kind, for options that multiply the number of builds."""
+    cases = two_of_four() | unstructured()
+    return {name: cases[name] for name in ("w3x2", "w37x70", "holes", "no_cols", "dense", "sparse70")} | in_blocks()
+
+
+def in_blocks():
+    """A layer large enough that its strip of x is cut into blocks."""
+    return {"blocked": prune_nm(random_weights(101, 803), 2, 4)}
+
+
 def write_with_maps(path, stored, row_map, col_map, shape):
     """Writes a matrix with index maps beside it, as docs/formats.md says. Returns the logical matrix."""
     comment = f"% spc maps: rows={shape[0]} cols={shape[1]}"

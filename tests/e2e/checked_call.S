@@ -1,4 +1,4 @@
-// long checked_call(x, ldx, y, ldy, n, workspace, kernel)
+// long checked_call(x, ldx, y, ldy, n, workspace, extra, kernel, float low, float high)
 // Calls the kernel with known values in s0-s11 and fs0-fs11. Returns non-zero if they, sp, gp or tp changed.
 #define SAVED 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11
 
@@ -17,7 +17,7 @@ checked_call:
     fmv.d.x fs\i, s\i
     .endr
 
-    jalr a6
+    jalr a7
 
     ld a0, 200(sp)
     xor a0, a0, sp

@@ -1,6 +1,6 @@
 /* Calls kernels under hostile conditions and prints their results.
  *
- * Standard input holds calls: five u64 (kernel, n, ldx, ldy, flush), then x without its gaps.
+ * Standard input holds calls: a struct call, then x without its gaps, then any bias.
  * Each operand lies against a guard page: at its end, or with flush = 0 at its start. x is read-only.
  * Gaps between rows and the workspace start as NaN, and y's gaps must come back untouched.
  */
@@ -12,17 +12,21 @@
 
 #include "spc.h"
 
-typedef void product(const float *, size_t, float *, size_t, size_t, void *);
 static const struct kernel {
-    product *run;
+    void *run, *run_fused;
     size_t (*workspace)(size_t);
-    size_t rows, cols, is_kn, workspace_max;
+    size_t x_size, rows, cols, is_kn, workspace_max;
 } kernels[] = {
 #include "kernels.inc"
 };
 
 /* In checked_call.S. It returns non-zero if a callee-saved register changed. */
-long checked_call(const float *, size_t, float *, size_t, size_t, void *, product *);
+long checked_call(const void *, size_t, void *, size_t, size_t, void *, long, void *, float, float);
+
+struct call {
+    int64_t kernel, n, ldx, ldy, flush, zero_point, is_fused, has_bias;
+    float low, high;
+};
 
 enum { PAGE = 4096, POISON = 0xFF };
 
@@ -64,28 +68,30 @@ static void require_poison(struct region region, const char *what)
 
 static size_t extent(size_t rows, size_t length, size_t stride)
 {
-    return rows && length ? 4 * ((rows - 1) * stride + length) : 0;
+    return rows && length ? (rows - 1) * stride + length : 0;
 }
 
 int main(void)
 {
-    uint64_t call[5];
-    while (fread(call, sizeof call, 1, stdin) == 1) {
-        const struct kernel *kernel = &kernels[call[0]];
-        size_t n = call[1], ldx = call[2], ldy = call[3], needed = kernel->workspace(n);
+    struct call call;
+    while (fread(&call, sizeof call, 1, stdin) == 1) {
+        const struct kernel *kernel = &kernels[call.kernel];
+        size_t n = call.n, ldx = call.ldx, ldy = call.ldy, size = kernel->x_size, needed = kernel->workspace(n);
         size_t x_rows = kernel->is_kn ? kernel->cols : n, x_length = kernel->is_kn ? n : kernel->cols;
         size_t y_rows = kernel->is_kn ? kernel->rows : n, y_length = kernel->is_kn ? n : kernel->rows;
         require(needed <= kernel->workspace_max, "the workspace is past WORKSPACE_MAX");
         require(kernel->workspace(SIZE_MAX) <= kernel->workspace_max, "WORKSPACE_MAX does not suffice for any n");
 
-        struct region x = guarded(extent(x_rows, x_length, ldx), 4, call[4]);
-        struct region y = guarded(extent(y_rows, y_length, ldy), 4, call[4]);
-        struct region workspace = guarded(needed, 64, call[4]);
+        struct region x = guarded(size * extent(x_rows, x_length, ldx), size, call.flush);
+        struct region y = guarded(4 * extent(y_rows, y_length, ldy), 4, call.flush);
+        struct region workspace = guarded(needed, 64, call.flush), bias = guarded(4 * kernel->rows, 4, call.flush);
         for (size_t row = 0; row < x_rows && x_length; row++)
-            require(fread(x.data + 4 * row * ldx, 4, x_length, stdin) == x_length, "x is cut short");
+            require(fread(x.data + size * row * ldx, size, x_length, stdin) == x_length, "x is cut short");
+        require(!call.has_bias || fread(bias.data, 4, kernel->rows, stdin) == kernel->rows, "the bias is cut short");
         mprotect(x.base, x.pages, PROT_READ);
 
-        require(!checked_call((float *)x.data, ldx, (float *)y.data, ldy, n, workspace.data, kernel->run),
+        require(!checked_call(x.data, ldx, y.data, ldy, n, workspace.data, call.has_bias ? (long)bias.data : call.zero_point,
+                              call.is_fused ? kernel->run_fused : kernel->run, call.low, call.high),
                 "a callee-saved register changed");
 
         for (size_t row = 0; row < y_rows && y_length; row++) {
@@ -98,6 +104,7 @@ int main(void)
         release(x);
         release(y);
         release(workspace);
+        release(bias);
     }
     return 0;
 }

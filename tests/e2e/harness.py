@@ -77,9 +77,11 @@ def prune_nm(weights, n, m, axis=-1):
     return np.moveaxis(pruned, -1, axis)
 
 
-def qemu(vlen):
+def qemu(vlen, has_half=False):
     """With no VLEN, a core without the vector extension. Agnostic elements are set to ones, to expose any use."""
-    vector = f",v=true,vlen={vlen},elen=64,vext_spec=v1.0,rvv_ta_all_1s=true,rvv_ma_all_1s=true"
+    vector = (
+        f",v=true,vlen={vlen},elen=64,vext_spec=v1.0,Zfh={str(has_half).lower()},rvv_ta_all_1s=true,rvv_ma_all_1s=true"
+    )
     return ["qemu-riscv64", "-cpu", "rv64" + (vector if vlen else "")]
 
 
@@ -95,32 +97,49 @@ class Kernels:
             layers = manifest(folder)["layers"]
             command = [*ASSEMBLERS[assembler], "-march=rv64gc" if is_mse else "-march=rv64gcv", "-I", folder, "-c"]
             assert run(*command, *(folder / f"{layer['name']}.S" for layer in layers), cwd=scratch).stderr == b""
-            self.layers |= {layer["name"]: layer for layer in layers}
+            self.layers |= {
+                layer["name"]: layer | {"fuse": manifest(folder)["options"].get("fuse")} for layer in layers
+            }
             sources.append(f'#include "{folder}/spc.h"\n')
+            self.has_half = manifest(folder)["options"].get("cpu", "generic") != "generic"
             emulators += [folder / "mse_emulate.c"] * is_mse
         (scratch / "spc.h").write_text("".join(sources))
-        row = (
-            "{{ spc_{0}, spc_{0}_workspace, SPC_{1}_ROWS, SPC_{1}_COLS, SPC_{1}_LAYOUT_KN, SPC_{1}_WORKSPACE_MAX }},\n"
-        )
-        (scratch / "kernels.inc").write_text("".join(row.format(name, name.upper()) for name in self.layers))
+        (scratch / "kernels.inc").write_text("".join(map(self.table_row, self.layers)))
         self.program = scratch / "driver"
         sources = [HERE / "driver.c", HERE / "checked_call.S", *emulators[:1], *sorted(scratch.glob("*.o"))]
         run(GCC, "-O2", "-Wall", "-Wextra", "-Werror", "-static", "-iquote", scratch, *sources, "-o", self.program)
 
-    def multiply(self, calls, vlen=None, **options):
-        """Runs (name, x, gap) calls, where x is K x n and `gap` widens the strides. Returns each y, and the log."""
+    def x_type(self, name):
+        return {"i8": np.int8, "u8": np.uint8}.get(self.layers[name]["encoding"].get("x_dtype"), np.float32)
+
+    def table_row(self, name):
+        fused = f"spc_{name}_fused" if self.layers[name]["fuse"] else "NULL"
+        sizes = ", ".join(f"SPC_{name.upper()}_{key}" for key in ("ROWS", "COLS", "LAYOUT_KN", "WORKSPACE_MAX"))
+        return f"{{ spc_{name}, {fused}, spc_{name}_workspace, {self.x_type(name)().itemsize}, {sizes} }},\n"
+
+    def multiply(self, calls, vlen=None, zero_point=0, fused=None, **options):
+        """Runs (name, x, gap) calls, where x is K x n and `gap` widens the strides. Returns each y, and the log.
+
+        `fused` is (each name's bias or None, low, high), to call the fused entries.
+        """
         request, shapes = [], []
+        biases, *clamp = fused or ({}, 0, 0)
         for number, (name, x, gap) in enumerate(calls):
-            layer, n = self.layers[name], x.shape[1]
+            layer, n, bias = self.layers[name], x.shape[1], biases.get(name)
             is_kn = layer["layout"] == "kn"
             ldx, ldy = (n, n) if is_kn else (layer["cols"], layer["rows"])
             head = [list(self.layers).index(name), n, ldx + gap, ldy + 2 * gap, number % 3 != 2]
-            request += [np.array(head, np.uint64).tobytes(), (x if is_kn else x.T).astype(np.float32).tobytes()]
-            shapes.append((layer["rows"], n, "C" if is_kn else "F"))
-        done = run(*qemu(vlen), self.program, input=b"".join(request), **options)
-        ends = np.cumsum([rows * n for rows, n, _ in shapes])
-        parts = np.split(np.frombuffer(done.stdout, np.float32), ends[:-1])
-        return [part.reshape(shape[:2], order=shape[2]) for part, shape in zip(parts, shapes, strict=True)], done.stderr
+            head = np.array([*head, zero_point, fused is not None, bias is not None], np.int64)
+            operands = [(x if is_kn else x.T).astype(self.x_type(name)), np.float32([] if bias is None else bias)]
+            request += [part.tobytes() for part in (head, np.float32(clamp), *operands)]
+            shapes.append((layer["rows"], n, "C" if is_kn else "F", np.int32 if layer["dtype"] == "i8" else np.float32))
+        done = run(*qemu(vlen, self.has_half), self.program, input=b"".join(request), **options)
+        parts = np.split(np.frombuffer(done.stdout, np.float32), np.cumsum([rows * n for rows, n, *_ in shapes])[:-1])
+        ys = [
+            part.view(kind).reshape(rows, n, order=order)
+            for part, (rows, n, order, kind) in zip(parts, shapes, strict=True)
+        ]
+        return ys, done.stderr
 
     def check(self, weights, sizes, vlen=None):
         """Compares each named kernel with an f64 product at each n, with tight strides and with gaps."""

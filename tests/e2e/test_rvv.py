@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from cases import build_all, two_of_four, unstructured, with_maps
+from cases import build_all, in_blocks, two_of_four, unstructured, with_maps
 from harness import GCC, Kernels, manifest, prune_nm, random_weights, run, spc, write_mtx
 
 CPUS = ["generic", "sifive-x280", "spacemit-x60", "sifive-p670"]
@@ -12,7 +12,7 @@ CPUS = ["generic", "sifive-x280", "spacemit-x60", "sifive-p670"]
 @pytest.mark.parametrize("layout", ["kn", "nk"])
 @pytest.mark.parametrize("cpu", CPUS)
 def test_kernels_match_the_reference_at_every_vlen(tmp_path, cpu, layout):
-    cases = two_of_four() | unstructured() | with_maps(tmp_path)
+    cases = two_of_four() | unstructured() | in_blocks() | with_maps(tmp_path)
     folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu", cpu, "--layout", layout)
     for assembler in ("gnu", "llvm"):
         kernels = Kernels(folders, tmp_path, assembler)
@@ -39,7 +39,7 @@ def test_row_and_column_numbers_past_16_bits(tmp_path, layout):
 
 
 @pytest.mark.parametrize("cpu", CPUS)
-@pytest.mark.parametrize("shape", [(48, 512), (64, 64), (12, 32), (100, 300), (70, 6000)])
+@pytest.mark.parametrize("shape", [(48, 512), (64, 64), (12, 32), (100, 300), (70, 6000), (384, 1536)])
 def test_blobs_and_code_keep_their_budgets_at_two_of_four(tmp_path, cpu, shape):
     source = write_mtx(tmp_path / "w.mtx", prune_nm(random_weights(*shape), 2, 4))
     spc("compile", "--target=rvv", "--cpu", cpu, source, "-o", tmp_path)

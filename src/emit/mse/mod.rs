@@ -89,19 +89,22 @@ pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut Staged
             if is_sparse { "" } else { " --dense" }
         ),
         notes: generator.notes(),
-        preamble: support::PREAMBLE,
+        preamble: support::PREAMBLE.to_owned(),
+        x_dtype: Dtype::F32,
+        fuse: false,
         defines: vec![("TILE", tile)],
         workspace_max: generator.workspace_max(),
         blobs: arrays.chain(index).collect(),
-        functions: [generator.workspace_function(name), generator.product_function(name)],
+        functions: vec![generator.workspace_function(name), generator.product_function(name)],
     };
-    kernel.write(layer, files)?;
+    kernel.write(layer, None, files)?;
 
     Ok(Encoded {
         stored_rows: layer.matrix.rows,
         stored_cols: layer.matrix.cols,
         pattern,
         layout: Some(layout),
+        warnings: Vec::new(),
         encoding: fields! {
             "kind": "mse-tiles", "tile": tile, "sparse": is_sparse, "window": [tall, wide],
             "last_tile_row": tiling.first_row(tiling.row_tiles.saturating_sub(1)),

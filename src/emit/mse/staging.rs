@@ -124,7 +124,7 @@ impl Generator<'_> {
         f.extend([Branch(NotEqual, TO, END, "pack_element".into()), Jump("pack_next".into())]);
         if has_zeros {
             f.label("pack_zeros");
-            f.extend([Store(4, ZERO, Address(0, TO)), Addi(TO, TO, row_bytes)]);
+            f.extend([StoreWord(ZERO, Address(0, TO)), Addi(TO, TO, row_bytes)]);
             f.extend([Branch(NotEqual, TO, END, "pack_zeros".into()), Jump("pack_next".into())]);
         }
         f.label("pack_tile");
@@ -171,7 +171,7 @@ impl Generator<'_> {
         if scatters {
             for_each_row(layer.info.rows, "y_zero", f, |f| {
                 f.extend(self.locate(TO, Y_POINTER, COUNTER, Y_STRIDE));
-                self.along_strip("y_zero_element", &[Store(4, ZERO, Address(0, TO))], f);
+                self.along_strip("y_zero_element", &[StoreWord(ZERO, Address(0, TO))], f);
             });
             f.push(Lla(MAP, "row_map".into()));
         }

@@ -1,9 +1,8 @@
 //! The files that all MSE kernels of a folder share: the instruction macros and the emulator.
 
-use crate::emit::{KernelOptions, write_folder_files};
+use crate::emit::{KernelOptions, register_numbers, write_folder_files};
 use crate::error::Result;
 use crate::io::{GENERATED, StagedFiles};
-use crate::riscv::registers::X_NAMES;
 
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 
@@ -13,10 +12,7 @@ const MAKE_VARIABLES: &str = "# Link this too where there is no engine.\nSPC_EMU
 pub(crate) fn write_support_files(names: &[&str], options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<()> {
     write_folder_files(names, "rv64gc", MAKE_VARIABLES, files)?;
     let head = format!("/* {GENERATED}. */\n");
-    let numbers = |(number, name)| {
-        format!("    .set .Lmse_{name}, {number}; .set .Lmse_x{number}, {number}; .set .Lmse_m{number}, {number}\n")
-    };
-    let registers: String = X_NAMES.iter().enumerate().map(numbers).collect();
+    let registers = register_numbers("mse", "m");
     files.text("mse.inc".to_owned(), &format!("{head}{}\n{registers}", include_str!("mse.inc")))?;
     let tile = format!("#define MSE_TILE {}\n\n", super::tile(options));
     files.text("mse_emulate.c".to_owned(), &format!("{head}{tile}{}", include_str!("mse_emulate.c")))

@@ -1,104 +1,212 @@
-//! RVV kernels that share each load of x between rows.
+//! Kernels for the RISC-V vector extension.
 //!
-//! Vectors run along n. A *panel* of rows keeps its sums in registers. Each column of W is used by
-//! some *subset* of those rows, so its row of x is loaded once and multiplied into each of them.
-//! The columns of a panel are sorted by subset, and the code has a short loop for each.
+//! In spc's own, vectors run along n and a *panel* of rows keeps its sums in registers. Each column
+//! of W is used by some *subset* of those rows, so its row of x is loaded once and multiplied into
+//! each of them. A plain row loop loads x once per multiply-add, and those loads are its bottleneck.
 //!
-//! A plain row loop loads x once per multiply-add, and those loads are its bottleneck.
+//! | Form | When |
+//! |---|---|
+//! | [`looped`] | By default |
+//! | [`straight`] | For speed, while the code fits its cap |
+//! | [`narrow`] | When n is too small to fill a vector |
+//! | [`paper`] | On request, for comparison |
 
-mod blobs;
-mod code;
-mod cover;
+mod frame;
+mod looped;
+mod narrow;
+mod numbers;
 mod panels;
-mod plan;
+mod paper;
+mod straight;
 
-use super::{Blob, Kernel, KernelOptions, Optimize, write_narrowest};
-use crate::error::Result;
+pub(crate) use paper::{emit_indexmac, write_indexmac_files};
+
+use super::{Blob, Kernel, KernelKind, KernelOptions, Optimize};
+use crate::error::{Error, Result};
 use crate::io::{Fields, StagedFiles, fields};
-use crate::matrix::Dtype;
-use crate::pack::{Encoded, Job, blob_name};
-use crate::riscv::Cpu;
+use crate::limits::human_bytes;
+use crate::matrix::{Dtype, Layout, Pattern, Sparse};
+use crate::pack::{Encoded, Job, blob_name, offsets};
+use crate::riscv::{Core, Cpu, Function};
+use numbers::Numbers;
 
-/// The rows of a panel that use a column, one bit each.
-type Subset = u8;
+const DEFAULT_MAX_CODE: u64 = 1 << 20;
 
-/// A loop takes two columns at a time, so that one row of x can load while the other is in use.
-type Loop = [Subset; 2];
-
-/// How the 32 vector registers are divided.
-#[derive(Clone, Copy, Debug)]
-struct Shape {
-    lmul: usize,
-    /// The rows of a panel.
-    height: usize,
+/// What every form of kernel is generated from.
+struct Task<'a> {
+    name: &'a str,
+    /// The logical matrix. Blobs name rows and columns, so index maps cost nothing at run time.
+    matrix: &'a Sparse,
+    /// For integer weights that do not fit i8, what to take off each row's.
+    offsets: Option<&'a [i16]>,
+    numbers: Numbers,
+    layout: Layout,
+    cpu: Cpu,
+    /// The usual n, if it is known.
+    batch: Option<usize>,
+    fuse: bool,
 }
 
-impl Shape {
-    const TALLEST: usize = 7;
+/// A kernel of some form, with its arrays still to be written.
+struct Form {
+    /// How it was chosen, as options.
+    options: String,
+    notes: Vec<String>,
+    arrays: Vec<Array>,
+    workspace_max: usize,
+    functions: Vec<Function>,
+    encoding: Fields,
+    stats: Fields,
+}
 
-    /// Whether there is room for a second row of x.
-    fn is_double_buffered(self) -> bool {
-        (self.height + 2) * self.lmul <= 32
+struct Array {
+    name: &'static str,
+    dtype: Dtype,
+    shape: Vec<usize>,
+    numbers: ArrayData,
+    /// How many elements the kernel reads past the end.
+    read_ahead: usize,
+}
+
+enum ArrayData {
+    Weights(Vec<f32>),
+    Counts(Vec<u32>),
+}
+
+impl Array {
+    fn values(task: &Task<'_>, values: Vec<f32>, read_ahead: usize) -> Self {
+        let (dtype, shape) = (task.numbers.weights, vec![values.len()]);
+        Self { name: "values", dtype, shape, numbers: ArrayData::Weights(values), read_ahead }
+    }
+
+    fn counts(name: &'static str, dtype: Dtype, shape: Vec<usize>, counts: Vec<u32>) -> Self {
+        Self { name, dtype, shape, numbers: ArrayData::Counts(counts), read_ahead: 0 }
     }
 }
 
-/// The panel rows in `subset`, rising.
-fn members(subset: Subset) -> impl Iterator<Item = usize> {
-    (0..Shape::TALLEST).filter(move |row| subset >> row & 1 == 1)
+impl Task<'_> {
+    /// Modelled cycles for one column of x, added over the cores that the CPU stands for.
+    fn cycles(&self, lmul: usize, per_strip: impl Fn(&Core) -> f64) -> f64 {
+        let strips_per_column =
+            |lanes: usize| self.batch.map_or(1.0 / lanes as f64, |n| n.div_ceil(lanes) as f64 / n as f64);
+        self.cpu.cores().iter().map(|core| per_strip(core) * strips_per_column(core.lanes(lmul))).sum()
+    }
+
+    /// What a blob holds for a weight of this row.
+    fn stored(&self, row: usize, weight: f32) -> f32 {
+        self.offsets.and_then(|offsets| offsets.get(row)).map_or(weight, |&offset| weight - f32::from(offset))
+    }
 }
 
 /// The options that shape the output, with their defaults filled in.
 pub(crate) fn settings(options: &KernelOptions) -> Result<Fields> {
-    Ok(fields! { "cpu": options.cpu.unwrap_or(Cpu::Generic), "optimize": options.optimize.unwrap_or(Optimize::Size) })
+    let (kind, optimize) = (options.kernel.unwrap_or(KernelKind::Panels), options.optimize.unwrap_or(Optimize::Size));
+    if kind == KernelKind::Rowwise
+        && let Some(option) = options.given().find(|option| ["--optimize", "--batch", "--max-code"].contains(option))
+    {
+        return Err(Error::option(format!("{option} does not apply to --kernel {kind}")));
+    }
+    if options.max_code.is_some() && optimize != Optimize::Speed {
+        return Err(Error::option("--max-code applies to --optimize speed only"));
+    }
+    if options.batch == Some(0) {
+        return Err(Error::option("--batch is 0; expected the usual n, at least 1"));
+    }
+    if let Some(dtype) = options.x_dtype.filter(|dtype| !matches!(dtype, Dtype::I8 | Dtype::U8)) {
+        return Err(Error::option(format!("--x-dtype is {dtype}; expected i8 or u8")));
+    }
+    let mut settings = fields! {
+        "cpu": options.cpu.unwrap_or(Cpu::Generic), "kernel": kind, "optimize": optimize, "fuse": options.fuse,
+        "max_code": (optimize == Optimize::Speed).then(|| options.max_code.unwrap_or(DEFAULT_MAX_CODE)),
+        "batch": options.batch, "x_dtype": options.x_dtype,
+    };
+    settings.retain(|_, value| !value.is_null());
+    Ok(settings)
 }
 
-pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let pattern = job.pattern_that_holds();
-    // The blobs name every row and column, so the maps cost nothing at run time.
-    job.layer.fold_maps();
+pub(crate) fn emit(job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    if options.kernel == Some(KernelKind::Rowwise) {
+        return paper::emit_rowwise(job, options, files);
+    }
+    let (pattern, mut warnings) = (job.pattern_that_holds(), Vec::new());
+    let choose = |task: &Task<'_>| {
+        let straight = || {
+            let cap = options.max_code.unwrap_or(DEFAULT_MAX_CODE);
+            let too_large = |bytes: usize| {
+                let (size, cap) = (human_bytes(bytes as f64), human_bytes(cap as f64));
+                format!(
+                    "--optimize speed would take {size} of code, past the cap of {cap}, so it got the size form; --max-code raises the cap"
+                )
+            };
+            straight::generate(task, cap).map_err(|bytes| warnings.push(too_large(bytes))).ok()
+        };
+        let wants_speed = options.optimize == Some(Optimize::Speed);
+        Ok(narrow::generate(task).or_else(|| wants_speed.then(straight)?).unwrap_or_else(|| looped::generate(task)))
+    };
+    let encoded = write_kernel(job, pattern, options, "", files, choose)?;
+    Ok(Encoded { warnings, ..encoded })
+}
+
+/// Generates a layer's kernel with `generate` and writes its files. `include` is text for the top of the `.S`.
+fn write_kernel(
+    mut job: Job<'_>,
+    pattern: Option<Pattern>,
+    options: &KernelOptions,
+    include: &str,
+    files: &mut StagedFiles<'_>,
+    generate: impl FnOnce(&Task<'_>) -> Result<Form>,
+) -> Result<Encoded> {
+    job.fold_maps()?;
     let (layer, cpu) = (&job.layer, options.cpu.unwrap_or(Cpu::Generic));
     let (matrix, name) = (&layer.matrix, &layer.info.name);
     job.limits.check_memory("its kernel's blobs", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)?;
-    let blobs = plan::best_blobs(matrix, cpu);
-    let (Shape { lmul, height }, panels) = (blobs.shape, blobs.panels());
+    let numbers = Numbers::new(job.dtype, options.x_dtype.or(layer.info.quantised_input), cpu);
+    if options.fuse && numbers.is_integer() {
+        return Err(Error::option(
+            "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",
+        ));
+    }
+    if options.x_dtype.is_some() && !numbers.is_integer() && layer.info.lone {
+        return Err(Error::option("--x-dtype applies to --dtype i8 only"));
+    }
+    let (layout, offsets) = (options.layout.unwrap_or(layer.info.layout), offsets(&job)?);
+    let task = Task {
+        name,
+        matrix,
+        offsets: offsets.as_deref(),
+        numbers,
+        layout,
+        cpu,
+        batch: options.batch,
+        fuse: options.fuse,
+    };
+    let Form { options: chosen_by, notes, arrays, workspace_max, functions, mut encoding, mut stats } =
+        generate(&task)?;
 
-    files.array(blob_name(name, "values"), Dtype::F32, vec![blobs.values.len()], &blobs.values)?;
-    files.array(blob_name(name, "index"), blobs.index_type, vec![blobs.index.len()], &blobs.index)?;
-    let run_type = write_narrowest(files, name, "runs", vec![panels, blobs.loops.len()], &blobs.runs)?;
-    let row_type = write_narrowest(files, name, "rows", vec![panels, height], &blobs.rows)?;
-
-    let layout = options.layout.unwrap_or(layer.info.layout);
-    let widest_strip = cpu.cores().iter().map(|core| core.lanes(lmul)).max().unwrap_or(1);
-    let generator = code::Generator { blobs: &blobs, cols: matrix.cols, layout, widest_strip, run_type, row_type };
-    let blob = |array, overrun| Blob { array, overrun: (overrun, 0) };
+    let mut blobs = Vec::new();
+    for Array { name: array, dtype, shape, numbers, read_ahead } in arrays {
+        match numbers {
+            ArrayData::Weights(values) => files.array(blob_name(name, array), dtype, shape, &values)?,
+            ArrayData::Counts(counts) => files.array(blob_name(name, array), dtype, shape, &counts)?,
+        }
+        blobs.push(Blob { array, overrun: (read_ahead * dtype.size(), 0) });
+    }
+    blobs.extend(offsets.as_ref().map(|_| Blob { array: "offset", overrun: (0, 0) }));
     let kernel = Kernel {
         layout,
-        options: format!("--target rvv --cpu {cpu} --optimize {}", Optimize::Size),
-        notes: generator.notes(),
-        preamble: "    .option arch, +v",
+        options: format!("{chosen_by} --cpu {cpu} --dtype {}", job.dtype),
+        notes,
+        preamble: format!("{include}    .option arch, {}", numbers.extensions()),
         defines: Vec::new(),
-        workspace_max: generator.workspace_max(),
-        blobs: vec![
-            blob("values", code::VALUES_AHEAD * Dtype::F32.size()),
-            blob("index", code::COLUMNS_AHEAD * blobs.index_type.size()),
-            blob("runs", 0),
-            blob("rows", 0),
-        ],
-        functions: [generator.workspace_function(name), generator.product_function(name)],
+        x_dtype: numbers.x,
+        fuse: options.fuse,
+        workspace_max,
+        blobs,
+        functions,
     };
-    kernel.write(layer, files)?;
-
-    Ok(Encoded {
-        stored_rows: matrix.rows,
-        stored_cols: matrix.cols,
-        pattern,
-        layout: Some(layout),
-        encoding: fields! { "kind": "rvv-panels", "panel_rows": height, "block_cols": matrix.cols.max(1), "lmul": lmul, "loops": blobs.loops },
-        stats: fields! {
-            "loads_per_mac": blobs.index.len() as f64 / matrix.nnz().max(1) as f64,
-            "padding": blobs.values.len() - matrix.nnz(),
-            "code_bytes": kernel.code_bytes(),
-            "workspace_bytes": kernel.workspace_max,
-        },
-    })
+    kernel.write(layer, offsets.as_deref(), files)?;
+    encoding.extend(numbers.is_integer().then(|| ("x_dtype".to_owned(), numbers.x.name().into())));
+    stats.extend(fields! { "code_bytes": kernel.code_bytes(), "workspace_bytes": workspace_max });
+    let (stored_rows, stored_cols) = (matrix.rows, matrix.cols);
+    Ok(Encoded { stored_rows, stored_cols, pattern, layout: Some(layout), encoding, stats, warnings: Vec::new() })
 }

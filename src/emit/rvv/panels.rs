@@ -1,17 +1,71 @@
 //! Chooses which rows share a panel, and merges their columns.
 //!
 //! The more the rows of a panel overlap, the fewer loads of x they need. Rows are only regrouped
-//! within a *block* of neighbours, which keeps the work linear and the stores to y close together.
+//! within a *band* of neighbours, which keeps the work linear and the stores to y close together.
 
 use std::ops::Range;
 
 use multiversion::multiversion;
 
-use super::{Shape, Subset};
 use crate::matrix::{Row, Sparse};
+use crate::riscv::Core;
+use crate::riscv::registers::V;
 
-const BLOCK_ROWS: usize = 64;
+const BAND_ROWS: usize = 64;
 const SWAP_PASSES: usize = 4;
+
+/// The rows of a panel that use a column, one bit each.
+pub(super) type Subset = u8;
+/// The tallest [`Panel`]. Each row more doubles the subsets, and so the loops.
+pub(super) const TALLEST: usize = 7;
+
+/// How the 32 vector registers are divided between a panel's sums and rows of x.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Shape {
+    pub lmul: usize,
+    pub height: usize,
+}
+
+impl Shape {
+    /// The cores' models assume that every load hits. Charging this share of its time on top stands for
+    /// the misses, and makes sharing win where the model alone sees a tie with a plain row loop.
+    pub const MISS_ALLOWANCE: f64 = 0.1;
+
+    fn is_double_buffered(self) -> bool {
+        (self.height + 2) * self.lmul <= 32
+    }
+
+    /// Where the `number`th row of x is loaded.
+    pub fn buffer(self, number: usize) -> V {
+        V(32 - self.lmul * if self.is_double_buffered() { 2 - number % 2 } else { 1 })
+    }
+
+    /// After which of a column's multiply-adds the next row of x can load. With one buffer, that is the last.
+    pub fn load_after(self, macs: usize) -> usize {
+        if self.is_double_buffered() { 0 } else { macs - 1 }
+    }
+
+    /// The cycles that an in-order core takes for a column that `rows` rows use.
+    pub fn column_cycles(self, core: &Core, rows: usize) -> f64 {
+        let (mac, load) = (core.mac(self.lmul), core.load(self.lmul));
+        let macs = rows as f64 * mac;
+        match (core.waits_for_whole_load, self.is_double_buffered()) {
+            (false, _) => macs.max(load),
+            // Scalar instructions hide only behind a multiply-add that is long enough.
+            (true, true) => (macs + (core.mac_latency - 1.0 - mac).max(0.0) * 2.0 + 0.4).max(load + 1.3),
+            (true, false) => macs - mac + load.max(core.mac_latency + 2.0) + 2.0,
+        }
+    }
+
+    pub fn register_note(self) -> String {
+        let (first, second) = (self.buffer(0), self.buffer(1));
+        let buffers = if first == second { first.to_string() } else { format!("{first}, {second}") };
+        format!(
+            "  v0 to v{}: the panel's sums    {buffers}: rows of x    ft0 to ft2: weights",
+            self.height * self.lmul - 1
+        )
+    }
+}
 
 /// A column that some row of a panel uses.
 #[derive(Clone, Copy)]
@@ -19,7 +73,7 @@ pub(super) struct Column {
     pub number: u32,
     pub subset: Subset,
     /// By panel row. Rows outside the subset have 0.
-    pub weights: [f32; Shape::TALLEST],
+    pub weights: [f32; TALLEST],
 }
 
 pub(super) struct Panel {
@@ -29,29 +83,36 @@ pub(super) struct Panel {
     pub columns: Vec<Column>,
 }
 
-/// Cuts the rows into blocks, of which all but the last fill whole panels.
-pub(super) fn blocks(rows: usize, height: usize) -> Vec<Range<usize>> {
-    let length = BLOCK_ROWS / height * height;
+/// Cuts the rows into bands, of which all but the last fill whole panels.
+pub(super) fn bands(rows: usize, height: usize) -> Vec<Range<usize>> {
+    let length = BAND_ROWS / height * height;
     (0..rows).step_by(length).map(|first| first..rows.min(first + length)).collect()
 }
 
-pub(super) fn of_block(matrix: &Sparse, block: Range<usize>, height: usize) -> Vec<Panel> {
-    let rows: Vec<Row<'_>> = block.clone().map(|id| matrix.row(id)).collect();
-    let mut order: Vec<usize> = (0..rows.len()).collect();
-    if height > 1 && rows.len() > height {
-        let affinity = affinities(&rows, matrix.cols);
-        group_greedily(&mut order, height, &affinity);
-        improve_by_swaps(&mut order, height, &affinity);
-    }
+/// The panels of a band of rows, within `columns`, from whose start their columns count.
+pub(super) fn of_band(matrix: &Sparse, band: Range<usize>, columns: Range<usize>, height: usize) -> Vec<Panel> {
+    let rows: Vec<Row<'_>> = band.clone().map(|id| matrix.row(id).within(columns.start, columns.end)).collect();
+    let order = group(&rows, columns.len(), height);
     let panel = |members: &[usize]| Panel {
-        rows: members.iter().map(|member| (block.start + member) as u32).collect(),
-        columns: merge(&members.iter().map(|&member| rows[member]).collect::<Vec<_>>(), matrix.cols),
+        rows: members.iter().map(|member| (band.start + member) as u32).collect(),
+        columns: merge(&members.iter().map(|&member| rows[member]).collect::<Vec<_>>(), &columns),
     };
     order.chunks(height).map(panel).collect()
 }
 
+/// The order in which `rows`, at most a band of them, should fill panels.
+pub(super) fn group(rows: &[Row<'_>], cols: usize, height: usize) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..rows.len()).collect();
+    if height > 1 && rows.len() > height {
+        let affinity = affinities(rows, cols);
+        group_greedily(&mut order, height, &affinity);
+        improve_by_swaps(&mut order, height, &affinity);
+    }
+    order
+}
+
 /// How many columns each pair of rows shares.
-type Affinity = Vec<[i32; BLOCK_ROWS]>;
+type Affinity = Vec<[i32; BAND_ROWS]>;
 
 #[multiversion(targets("x86_64+avx2+popcnt"))]
 fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
@@ -62,7 +123,7 @@ fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
     for (row, bits) in rows.iter().zip(bits.chunks_mut(words)) {
         row.columns.iter().for_each(|&column| bits[(column as usize / 64) & (words - 1)] |= 1 << (column % 64));
     }
-    let mut affinity = vec![[0; BLOCK_ROWS]; rows.len()];
+    let mut affinity = vec![[0; BAND_ROWS]; rows.len()];
     for (a, first) in bits.chunks(words).enumerate() {
         for (b, second) in bits.chunks(words).enumerate().take(a) {
             let mut shared = 0u32;
@@ -88,7 +149,7 @@ fn group_greedily(order: &mut [usize], height: usize, affinity: &Affinity) {
 }
 
 fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
-    let shared_with = |members: &[usize]| -> [i32; BLOCK_ROWS] {
+    let shared_with = |members: &[usize]| -> [i32; BAND_ROWS] {
         std::array::from_fn(|row| members.iter().map(|&member| affinity[member][row]).sum())
     };
     let mut shared: Affinity = order.chunks(height).map(shared_with).collect();
@@ -115,21 +176,23 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
     }
 }
 
-fn merge(rows: &[Row<'_>], cols: usize) -> Vec<Column> {
-    let empty = |number: u32| Column { number, subset: 0, weights: [0.0; Shape::TALLEST] };
+fn merge(rows: &[Row<'_>], range: &Range<usize>) -> Vec<Column> {
+    let cols = range.len();
+    let empty = |number: u32| Column { number, subset: 0, weights: [0.0; TALLEST] };
     // A place for every column is quickest, unless most would stay empty.
     let is_crowded = cols <= 8 * rows.iter().map(|row| row.columns.len()).sum::<usize>();
     let mut columns: Vec<Column> = if is_crowded {
         (0..cols as u32).map(empty).collect()
     } else {
-        let mut used: Vec<u32> = rows.iter().flat_map(|row| row.columns).copied().collect();
+        let mut used: Vec<u32> =
+            rows.iter().flat_map(|row| row.columns).map(|column| column - range.start as u32).collect();
         used.sort();
         used.dedup();
         used.into_iter().map(empty).collect()
     };
     for (member, row) in rows.iter().enumerate() {
         let mut place = 0;
-        for (number, weight) in row.entries() {
+        for (number, weight) in row.entries().map(|(column, weight)| (column - range.start, weight)) {
             place = if is_crowded {
                 number
             } else {

@@ -29,7 +29,7 @@ struct Line<'a> {
 pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Header) -> Option<(Entry, usize)> {
     let (mut digits, mut line_ends) = (0, 0);
     for (number, &block) in bytes.as_chunks().0.iter().take(if COORDINATE { 4 } else { 2 }).enumerate() {
-        let block = u8x16::new(block);
+        let block = u8x16::from(block);
         let value = block - u8x16::splat(b'0');
         let is_end = block.simd_eq(u8x16::splat(b'\n')) | block.simd_eq(u8x16::splat(b'\r'));
         digits |= u64::from(value.min(u8x16::splat(9)).simd_eq(value).to_bitmask()) << (16 * number);
@@ -86,12 +86,12 @@ impl Line<'_> {
     /// The first sixteen of `count` digits, with zeros after them if there are fewer.
     #[inline(always)]
     fn sixteen_places(&self, at: usize, count: usize) -> u64 {
-        const PLACES: i8x16 = i8x16::new([0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]);
-        let text = u8x16::new(*self.bytes[at % 64..].first_chunk().expect("the window is long enough"));
-        let is_digit: u8x16 = cast(i8x16::splat(count as i8).simd_gt(PLACES));
+        const PLACES: [i8; 16] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
+        let text = u8x16::from(*self.bytes[at % 64..].first_chunk().expect("the window is long enough"));
+        let is_digit: u8x16 = cast(i8x16::splat(count as i8).simd_gt(i8x16::from(PLACES)));
         let digits: u16x8 = cast(text & is_digit & u8x16::splat(0xF));
         let pairs: i16x8 = cast((digits * u16x8::splat(1 + (10 << 8))) >> 8);
-        let fours: [u64; 2] = cast(pairs.dot(i16x8::new([100, 1, 100, 1, 100, 1, 100, 1])));
+        let fours: [u64; 2] = cast(pairs.dot(i16x8::from([100, 1, 100, 1, 100, 1, 100, 1])));
         let [high, low] = fours.map(|fours| fours.wrapping_mul(1 + (10_000 << 32)) >> 32);
         high * 100_000_000 + low
     }

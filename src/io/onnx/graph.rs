@@ -5,10 +5,11 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::tensors::TensorProto;
+use super::tensors::{TensorProto, dtype_of};
 use super::wire::{Field, Kind, fields};
 use crate::error::{Error, Result, bail};
 use crate::limits::Limits;
+use crate::matrix::Dtype;
 
 /// Protobuf's own parsers stop at 100 nested messages, and a subgraph takes three.
 const DEEPEST_SUBGRAPH: usize = 40;
@@ -26,6 +27,8 @@ pub(super) struct Value {
     pub producer: Option<usize>,
     pub consumers: Vec<usize>,
     pub is_output: bool,
+    /// The element type of a graph's input.
+    pub declared_type: Option<Dtype>,
 }
 
 #[derive(Default)]
@@ -139,6 +142,13 @@ fn messages(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<(u6
     fields(file, range).filter(is_delimited).map(|field| field.map(|field| (field.number, field.payload)))
 }
 
+/// From a `ValueInfoProto`: its `type`, that one's `tensor_type`, and that one's `elem_type`.
+fn element_type(file: &[u8], info: Range<usize>) -> Option<Dtype> {
+    let find = |range, number| fields(file, range).flatten().find(|field| field.number == number);
+    let tensor_type = find(find(info, 2)?.payload, 1)?;
+    find(tensor_type.payload, 1)?.integers(file).next()?.ok().and_then(dtype_of)
+}
+
 struct Parser<'a> {
     file: &'a [u8],
     limits: &'a Limits,
@@ -186,7 +196,12 @@ impl<'a> Parser<'a> {
                     let tensor = self.tensor(tensor)?;
                     self.bind(tensor)?;
                 }
-                (11, input) if is_graph => names(input, 1).try_for_each(|name| self.declare(name?).map(drop))?,
+                (11, input) if is_graph => {
+                    for name in names(input.clone(), 1) {
+                        let value = self.declare(name?)?;
+                        self.graph.values[value].declared_type = element_type(file, input.clone());
+                    }
+                }
                 (11, default) => drop(self.attribute(default)?),
                 (15, sparse) if is_graph => {
                     self.sparse_tensor(sparse)?.into_iter().try_for_each(|tensor| self.bind(tensor))?

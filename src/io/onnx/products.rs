@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::constants::Constants;
 use super::graph::{Graph, Node, ValueId};
+use super::tensors::dtype_of;
 use crate::io::tensor::{Site, Step, Store, View};
-use crate::matrix::{Conv, Layout};
+use crate::matrix::{Conv, Dtype, Layout};
 
 /// A tensor of more matrices than this is data of some other kind.
 const MOST_MATRICES: usize = 1 << 16;
@@ -119,7 +120,7 @@ impl Products<'_> {
         for _ in 2..rank {
             matrices = matrices.iter().flat_map(|batch| (0..batch.shape[0]).map(|index| batch.at(index))).collect();
         }
-        let (is_batch, quantised_input) = (matrices.len() > 1, self.is_quantised(node, input, &view));
+        let (is_batch, quantised_input) = (matrices.len() > 1, self.quantised_input(node, input, &view));
         let site = |(index, matrix)| {
             let mut site = Site { bias: bias.clone(), ..Site::matrix("", matrix, Layout::Nk) };
             (site.info.alpha, site.info.quantised_input) = (alpha, quantised_input);
@@ -139,7 +140,7 @@ impl Products<'_> {
             _ => self.following_add(result, shape[0], shape.len() - 2),
         };
         let mut sites = Site::convolution("", &view, geometry);
-        let quantised_input = self.is_quantised(node, input, &view);
+        let quantised_input = self.quantised_input(node, input, &view);
         for (group, site) in sites.iter_mut().enumerate() {
             site.info.quantised_input = quantised_input;
             site.bias = bias.as_ref().map(|bias| bias[group * site.info.rows..][..site.info.rows].to_vec());
@@ -211,16 +212,39 @@ impl Products<'_> {
         }
     }
 
-    /// Whether the activations come in as integers, as the weights do.
-    fn is_quantised(&self, node: &Node, input: Slot, weights: &View) -> bool {
+    /// The type of the activations, if they come in as 8-bit integers as the weights do.
+    fn quantised_input(&self, node: &Node, input: Slot, weights: &View) -> Option<Dtype> {
         let producer = |node: &Node, position| self.graph.producer(node.input(position)?);
-        let only_moves = |node: &&Node| {
-            matches!(node.op.as_str(), "Reshape" | "Transpose" | "Flatten" | "Squeeze" | "Unsqueeze" | "Identity")
+        let source_of = |node: &Node, position| {
+            let only_moves = |node: &&Node| {
+                matches!(node.op.as_str(), "Reshape" | "Transpose" | "Flatten" | "Squeeze" | "Unsqueeze" | "Identity")
+            };
+            std::iter::successors(producer(node, position), |node| producer(node, 0))
+                .take(16)
+                .find(|node| !only_moves(node))
         };
-        let mut upstream = std::iter::successors(producer(node, input.value), |node| producer(node, 0)).take(16);
-        let is_dequantised =
-            upstream.find(|node| !only_moves(node)).is_some_and(|node| node.op.ends_with("DequantizeLinear"));
-        input.zero_point.is_some() || (is_dequantised && weights.leaves().iter().all(|leaf| leaf.is_quantised()))
+        let (reader, value, zero_point) = match input.zero_point {
+            Some(zero_point) => (node, input.value, zero_point),
+            None if weights.leaves().iter().all(|leaf| leaf.is_quantised()) => {
+                (source_of(node, input.value).filter(|node| node.op.ends_with("DequantizeLinear"))?, 0, 2)
+            }
+            None => return None,
+        };
+        // A zero point has its tensor's type. Failing that, the node that quantised it or the graph may say.
+        let type_at = |node: &Node, position| self.constants.input(node, position).map(|constant| constant.dtype);
+        let declared = |position| self.graph.values[reader.input(position)?].declared_type;
+        let chosen = source_of(reader, value).and_then(|node| match node.op.as_str() {
+            "Cast" => dtype_of(node.integer("to", 0)),
+            op if op.ends_with("QuantizeLinear") => type_at(node, 2).or(dtype_of(node.integer("output_dtype", 0))),
+            _ => None,
+        });
+        let dtype =
+            type_at(reader, zero_point).or(declared(value)).or(declared(zero_point)).or(chosen).unwrap_or(Dtype::U8);
+        let is_bytes = weights
+            .tensors()
+            .iter()
+            .all(|&tensor| self.store.tensors[tensor].dtype.size() == 1 || self.store.tensors[tensor].dtype.is_float());
+        (dtype.size() == 1 && is_bytes).then_some(dtype)
     }
 
     /// QLinearConv's bias is in units of the input's scale times the weights'.

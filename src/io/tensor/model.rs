@@ -103,7 +103,8 @@ impl Model {
             _ if is_narrow => Matrix::F32(self.gather(view)),
             _ => Matrix::F64(self.gather(view)),
         };
-        Ok(Layer { bias: bias.clone(), ..Layer::new(info.clone(), matrix) })
+        let scales = view.leaves().iter().all(|leaf| leaf.is_quantised()).then(|| row_scales(view)).flatten();
+        Ok(Layer { bias: bias.clone(), scales, ..Layer::new(info.clone(), matrix) })
     }
 
     fn gather<T: Real>(&self, view: &View) -> Dense<T> {
@@ -132,6 +133,16 @@ impl Model {
         let read = leaf.reader(&self.store);
         gather_strided(rows, cols, |row, column| T::from_f64(read(index(row, column))))
     }
+}
+
+/// The scale of each row's first weight. Whether it serves the whole row is checked where it matters.
+fn row_scales(view: &View) -> Option<Vec<f32>> {
+    let index = (view.count() > 0).then(|| view.matrix_indexer())?;
+    let scale = |row| {
+        let (leaf, element) = view.resolve(index(row, 0));
+        leaf.scale(element).map(|scale| scale as f32)
+    };
+    (0..view.shape[0]).map(scale).collect()
 }
 
 /// Spreads one row of taps per output over the `channels` inputs of a depthwise Conv.

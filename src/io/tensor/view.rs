@@ -83,6 +83,14 @@ impl Leaf {
         self.steps.iter().any(|step| !matches!(**step, Step::Round(_)))
     }
 
+    /// The step between the levels that an element is quantised to.
+    pub fn scale(&self, element: usize) -> Option<f64> {
+        self.steps
+            .iter()
+            .rev()
+            .find_map(|step| if let Step::Dequantise { scale, .. } = &**step { Some(scale.at(element)) } else { None })
+    }
+
     /// What a stored element must be to mean zero, if that is not 0.
     pub fn zero_point(&self) -> Option<&Parameter> {
         match self.steps.iter().map(|step| &**step).find(|step| !matches!(step, Step::Round(_)))? {

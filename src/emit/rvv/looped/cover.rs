@@ -4,10 +4,10 @@
 //! any larger subset, with zeros for the other rows. Moving a few columns up like that fills slots
 //! that would idle, and removes short runs, whose branches cost more than the wasted multiply-adds.
 
-use super::panels::Column;
-use super::{Loop, Shape, Subset};
+use super::Loop;
+use crate::emit::rvv::panels::{Column, Subset, TALLEST};
 
-const SUBSETS: usize = 1 << Shape::TALLEST;
+const SUBSETS: usize = 1 << TALLEST;
 /// Moving a longer run's columns up would cost more than its branch does.
 const LONGEST_DISSOLVED: u32 = 8;
 

@@ -1,0 +1,158 @@
+//! Picks the register shape, the blocks of K and the set of loops for a layer, by trying each on a sample of its rows.
+
+use super::Loop;
+use super::blobs::Blobs;
+use super::cover::Menu;
+use crate::emit::rvv::Task;
+use crate::emit::rvv::panels::{self, Panel, Shape, Subset, TALLEST};
+use crate::matrix::{Dtype, Layout, Sparse};
+use crate::riscv::{Core, MISPREDICTION};
+
+/// Everything but the non-zeros' own values may add this share of the dense size: 0.66 in all at 2:4.
+const OVERHEAD_BUDGET: f64 = 0.16;
+/// The share of a load's time that is charged on top when the strip of x does not fit the cache.
+const SPILL_ALLOWANCE: f64 = 0.75;
+/// With fewer rows, a strip of x is read too few times for keeping it in cache to repay the copy.
+const FEWEST_BLOCKED_ROWS: usize = 96;
+const SAMPLED_NONZEROS: usize = 30_000;
+const MOST_SAMPLED_BANDS: usize = 32;
+
+/// Which two subsets share a loop.
+#[derive(Clone, Copy)]
+enum Pairing {
+    /// Each with itself. It suits any mask, but a small subset leaves the multiplier idle.
+    Twins,
+    /// Each with the other rows, so that every turn is equally heavy. They are equally common at 2:4.
+    Complements,
+    /// Each with a disjoint one of its size, so that no sum waits for itself. It halves the loops.
+    Peers,
+}
+
+impl Pairing {
+    fn loops(self, height: usize) -> Vec<Loop> {
+        let mut unpaired: Vec<Subset> = (1..1usize << height).map(|subset| subset as Subset).collect();
+        let all_rows = unpaired[unpaired.len() - 1];
+        unpaired.sort_by_key(|subset| subset.count_ones());
+        let mut loops = Vec::new();
+        while !unpaired.is_empty() {
+            let subset = unpaired.remove(0);
+            let partner = unpaired.iter().position(|&other| match self {
+                Self::Twins => false,
+                Self::Complements => other == all_rows & !subset,
+                Self::Peers => other & subset == 0 && other.count_ones() == subset.count_ones(),
+            });
+            loops.push([subset, partner.map_or(subset, |position| unpaired.remove(position))]);
+        }
+        loops
+    }
+}
+
+fn turn_cycles(core: &Core, shape: Shape, slots: Loop) -> f64 {
+    let rows = slots.map(|subset| subset.count_ones() as usize);
+    if core.in_order {
+        return shape.column_cycles(core, rows[0]) + shape.column_cycles(core, rows[1]);
+    }
+    let longest_chain = if slots[0] & slots[1] == 0 { 1.0 } else { 2.0 };
+    ((rows[0] + rows[1]) as f64 * core.mac(shape.lmul))
+        .max(2.0 * core.load(shape.lmul))
+        .max(longest_chain * core.mac_latency)
+}
+
+pub(super) struct Candidate {
+    pub shape: Shape,
+    pub block_cols: usize,
+    pub menu: Menu,
+    cycles: f64,
+    bytes: f64,
+}
+
+/// The blobs of the fastest plan that keeps within the size budget, or of the smallest if none does.
+pub(super) fn best_blobs(task: &Task<'_>) -> Blobs {
+    let matrix = task.matrix;
+    // Other types take more instructions for a weight, and 127 loops of those would be past 16 KiB.
+    let tallest = if task.numbers.weights != Dtype::F32 { TALLEST - 1 } else { TALLEST }.min(matrix.rows.max(1));
+    let shapes = (1..=tallest).flat_map(|height| [4, 8].map(|lmul| Shape { lmul, height }));
+    let mut candidates = Vec::new();
+    for shape in shapes.filter(|shape| (shape.height + 1) * shape.lmul <= 32) {
+        for block_cols in [matrix.cols.max(1)].into_iter().chain(cached_block(task, shape.lmul)) {
+            let sample = sample(matrix, block_cols, shape.height);
+            let pairings = [Pairing::Twins, Pairing::Complements, Pairing::Peers];
+            candidates.extend(pairings.map(|pairing| estimate(task, &sample, shape, block_cols, pairing)));
+        }
+    }
+    candidates.sort_by(|a, b| a.cycles.total_cmp(&b.cycles));
+
+    let values = (task.numbers.weights.size() * matrix.nnz()) as f64;
+    let budget = values + 4.0 * OVERHEAD_BUDGET * matrix.rows as f64 * matrix.cols as f64;
+    let encode = |candidate: &Candidate| Blobs::encode(task, candidate);
+    let mut promising = candidates.iter().filter(|candidate| candidate.bytes <= budget).map(encode);
+    promising.find(|blobs| blobs.bytes(task) as f64 <= budget).unwrap_or_else(|| {
+        encode(candidates.iter().min_by(|a, b| a.bytes.total_cmp(&b.bytes)).expect("there is a plan for every height"))
+    })
+}
+
+/// How many rows of x fit the core's cache, with a quarter left for the weights and y that stream through.
+fn cached_cols(task: &Task<'_>, core: &Core, lmul: usize) -> usize {
+    core.vector_cache * 3 / 4 / (core.lanes(lmul) * task.numbers.operand_type(lmul).bits / 8)
+}
+
+/// The even blocks of K whose strips fit the cache, if the whole does not and the layer is full enough to gain.
+fn cached_block(task: &Task<'_>, lmul: usize) -> Option<usize> {
+    let matrix = task.matrix;
+    let blocks = matrix.cols.div_ceil(task.cpu.cores().iter().map(|core| cached_cols(task, core, lmul)).min()?);
+    (blocks > 1 && matrix.rows >= FEWEST_BLOCKED_ROWS && matrix.nnz() >= 8 * matrix.rows * blocks)
+        .then(|| matrix.cols.div_ceil(blocks))
+}
+
+/// Panels from evenly spaced bands of one block, each with the number of panels that it stands for.
+fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<(Panel, f64)> {
+    let (bands, blocks) = (panels::bands(matrix.rows, height), matrix.cols.div_ceil(block_cols).max(1));
+    let Some((last, others)) = bands.split_last() else { return Vec::new() };
+    let count = (SAMPLED_NONZEROS * bands.len() / matrix.nnz().max(1)).clamp(1, MOST_SAMPLED_BANDS).min(others.len());
+    let spaced = (0..count)
+        .map(|index| (&others[(2 * index + 1) * others.len() / (2 * count)], others.len() as f64 / count as f64));
+    let first = (blocks - 1) / 2 * block_cols;
+    let weighted = |(band, weight): (&std::ops::Range<usize>, f64)| {
+        let panels = panels::of_band(matrix, band.clone(), first..first + block_cols, height);
+        panels.into_iter().map(move |panel| (panel, weight * blocks as f64))
+    };
+    spaced.chain([(last, 1.0)]).flat_map(weighted).collect()
+}
+
+fn estimate(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: usize, pairing: Pairing) -> Candidate {
+    let (matrix, lmul) = (task.matrix, shape.lmul);
+    let spills = |core: &Core| matrix.rows >= FEWEST_BLOCKED_ROWS && block_cols > cached_cols(task, core, lmul);
+    let misses =
+        |core: &Core| 2.0 * core.load(lmul) * if spills(core) { SPILL_ALLOWANCE } else { Shape::MISS_ALLOWANCE };
+    let turn_cost = |slots| task.cycles(lmul, |core| turn_cycles(core, shape, slots) + misses(core));
+    let menu =
+        Menu::new(shape.height, pairing.loops(shape.height), turn_cost, task.cycles(lmul, |_| MISPREDICTION + 1.0));
+    let (value_bytes, index_bytes) = (task.numbers.weights.size() as f64, Blobs::index_type(block_cols).size() as f64);
+    let (mut total, mut bytes, mut panels) = (0.0, 0.0, 0.0);
+    let mut panels_running = vec![0.0; menu.loops.len()];
+    for (panel, weight) in sample {
+        let cover = menu.cover(&panel.columns);
+        for ((slots, &turns), running) in menu.loops.iter().zip(&cover.turns).zip(&mut panels_running) {
+            let values = f64::from(slots[0].count_ones() + slots[1].count_ones());
+            bytes += weight * f64::from(turns) * (value_bytes * values + 2.0 * index_bytes);
+            *running += if turns > 0 { *weight } else { 0.0 };
+        }
+        (total, panels) = (total + weight * menu.cost(&cover), panels + weight);
+    }
+    // A loop that only some panels run is tested by all, and that branch is hard to predict.
+    for share in panels_running.iter().map(|running| running / panels).filter(|&share| share > 0.0) {
+        total += panels * task.cycles(lmul, |core| (1.0 - share) * (core.skip + 2.0 * share * MISPREDICTION));
+        bytes += panels;
+    }
+    // Each block stores every row, and each but the first loads it too. Strided accesses take a cycle a lane.
+    let stored_rows = panels * shape.height as f64;
+    let access = |core: &Core| if task.layout == Layout::Kn { core.load(lmul) } else { core.lanes(lmul) as f64 };
+    total += task.cycles(lmul, |core| {
+        (2.0 * stored_rows - matrix.rows as f64) * access(core) + matrix.rows as f64 * core.mac(lmul)
+    });
+    if block_cols < matrix.cols && task.layout == Layout::Kn {
+        total += matrix.cols as f64 * task.cycles(lmul, |core| 2.0 * core.load(lmul));
+    }
+    bytes += stored_rows * Dtype::unsigned_for(matrix.rows.saturating_sub(1) as u32).size() as f64;
+    Candidate { shape, block_cols, menu, cycles: total, bytes }
+}

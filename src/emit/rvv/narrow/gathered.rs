@@ -1,0 +1,130 @@
+//! Small n for unstructured float weights: each lane walks its own row, and gathers its inputs.
+//!
+//! The rows of a vector are padded to the longest, so very uneven rows make the wide kernel the faster.
+
+use super::*;
+use crate::emit::rvv::Array;
+use crate::emit::{WORKSPACE, narrowest};
+use crate::io::fields;
+use crate::matrix::Dtype;
+use crate::riscv::Address;
+
+const LENGTHS: X = S[1];
+const STEPS_LEFT: X = S[2];
+const OFFSETS: V = V(8);
+const INPUTS: V = V(12);
+
+pub(super) struct Plan {
+    cut: Cut,
+    /// For each vector, its longest row.
+    lengths: Vec<u32>,
+    pub cycles: f64,
+}
+
+impl Plan {
+    pub fn new(task: &Task<'_>, cut: Cut) -> Option<Self> {
+        let longest = |vector: usize| {
+            (vector * cut.lanes..).take(cut.lanes).map(|row| task.matrix.row(row).columns.len() as u32).max()
+        };
+        let lengths: Vec<u32> = (0..cut.vectors).filter_map(longest).collect();
+        let steps: usize = lengths.iter().map(|&length| length as usize).sum();
+        // A gather takes about a cycle for each lane.
+        let cycles = cut.cycles(task, steps, |core| core.lanes(LMUL) as f64 + 3.0 * core.load(LMUL));
+        // Offsets into x are 32 bits.
+        let suits =
+            !task.numbers.is_integer() && task.matrix.cols < 1 << 30 && steps * cut.lanes <= 3 * task.matrix.nnz();
+        suits.then_some(Self { cut, lengths, cycles })
+    }
+
+    pub fn generate(self, task: &Task<'_>) -> Form {
+        let (matrix, lanes) = (task.matrix, self.cut.lanes);
+        let (mut values, mut index) = (Vec::new(), Vec::new());
+        for (vector, &length) in self.lengths.iter().enumerate() {
+            let start = values.len();
+            values.resize(start + length as usize * lanes, 0.0);
+            index.resize(values.len(), 0);
+            for lane in 0..lanes {
+                for (step, (column, value)) in matrix.row(vector * lanes + lane).entries().enumerate() {
+                    (values[start + step * lanes + lane], index[start + step * lanes + lane]) =
+                        (value as f32, column as u32);
+                }
+            }
+        }
+        let (index_type, length_type) = (narrowest(&index), narrowest(&self.lengths));
+        let workspace_max = if task.layout == Layout::Kn { (4 * matrix.cols).next_multiple_of(64) } else { 0 };
+        Form {
+            options: String::new(),
+            notes: vec![
+                format!(
+                    "For each column of x, vectors of {lanes} outputs walk their rows of W and gather the inputs into {INPUTS}."
+                ),
+                "The code works at any VLEN and any n.".to_owned(),
+            ],
+            workspace_max,
+            functions: functions(
+                task,
+                self.cut,
+                workspace_max,
+                |f| pack_column(task, f),
+                |f| self.pass(task, index_type, length_type, f),
+            ),
+            encoding: fields! { "kind": "rvv-gather", "lanes": lanes },
+            stats: fields! { "padding": values.len() - matrix.nnz() },
+            arrays: vec![
+                Array::values(task, values, 0),
+                Array::counts("index", index_type, vec![index.len()], index),
+                Array::counts("lengths", length_type, vec![self.lengths.len()], self.lengths),
+            ],
+        }
+    }
+
+    fn pass(&self, task: &Task<'_>, index_type: Dtype, length_type: Dtype, f: &mut Function) {
+        let (lanes, width) = (self.cut.lanes, index_type.size());
+        f.extend([
+            Lla(INDEX, "index".into()),
+            Slli(SPARE, FIRST_LANE, width.ilog2()),
+            Add(INDEX, INDEX, SPARE),
+            Lla(LENGTHS, "lengths".into()),
+        ]);
+        f.label("vector");
+        f.extend([
+            Load(length_type.size(), STEPS_LEFT, Address(0, LENGTHS)),
+            Addi(LENGTHS, LENGTHS, length_type.size() as i64),
+        ]);
+        f.extend([Vzero(sum(0)), Branch(Equal, STEPS_LEFT, ZERO, "summed".into())]);
+        f.label("step");
+        f.push(Vle(8 * width, INPUTS, INDEX));
+        f.extend(task.numbers.load_vector(WEIGHTS, SPARE_VECTOR, VALUES));
+        f.extend((width < 4).then(|| Vzext(4 / width, OFFSETS, INPUTS)));
+        f.push(Vsll(OFFSETS, if width < 4 { OFFSETS } else { INPUTS }, 2));
+        f.extend([
+            Addi(INDEX, INDEX, (lanes * width) as i64),
+            Addi(VALUES, VALUES, (lanes * task.numbers.weights.size()) as i64),
+            Addi(STEPS_LEFT, STEPS_LEFT, -1),
+        ]);
+        f.push(Vluxei(INPUTS, if task.layout == Layout::Kn { WORKSPACE } else { X_POINTER }, OFFSETS));
+        f.extend([VfmaccVv(sum(0), WEIGHTS, INPUTS), Branch(NotEqual, STEPS_LEFT, ZERO, "step".into())]);
+        f.label("summed");
+        store(task, self.cut, sum(0), true, f);
+        f.extend([Li(SPARE, task.matrix.rows as i64), Branch(Below, ROW, SPARE, "vector".into())]);
+    }
+}
+
+/// Under `kn` a column of x is strided, and its offsets might not fit 32 bits.
+fn pack_column(task: &Task<'_>, f: &mut Function) {
+    if task.layout == Layout::Nk {
+        return;
+    }
+    let (from, to, left) = (VALUES, INDEX, ROW);
+    f.comment("Copy the column of x into the workspace.");
+    f.extend([Mv(from, X_POINTER), Mv(to, WORKSPACE), Li(left, task.matrix.cols as i64)]);
+    f.label("pack");
+    f.extend([
+        Vsetvli(LANES, left, VECTOR_TYPE),
+        Vlse(32, INPUTS, from, X_STEP),
+        Vse(32, INPUTS, to),
+        Sub(left, left, LANES),
+    ]);
+    f.extend([Mul(SPARE, LANES, X_STEP), Add(from, from, SPARE), Slli(SPARE, LANES, 2), Add(to, to, SPARE)]);
+    f.push(Branch(NotEqual, left, ZERO, "pack".into()));
+}

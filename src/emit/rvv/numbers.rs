@@ -1,0 +1,118 @@
+//! How each type of weight is fetched and multiplied.
+//!
+//! 16-bit floats are widened, so x, y and the sums stay f32. For i8, x is widened to 16 bits and has
+//! its zero point taken off once, on its way into the workspace, and the sums are 32-bit integers.
+
+use crate::matrix::Dtype;
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{F, FA, S, V, X};
+use crate::riscv::{Address, Cpu, FloatOp, Inst, IntegerOp, VectorType};
+
+/// Weights are fetched this many multiply-adds before their use, into one of three slots.
+pub(super) const FETCH_DISTANCE: usize = 2;
+/// How many weights past the last one a kernel may read.
+pub(super) const READ_AHEAD: usize = FETCH_DISTANCE + 1;
+
+const INTEGER_SLOTS: [X; 3] = [S[3], S[4], S[5]];
+/// The weight after the ones in the slots, not yet widened.
+const RAW: X = S[3];
+const RAW_HALF: F = F(3);
+/// Without Zfhmin, an f16 is shifted into an f32's place, masked, and scaled by 2^112 to mend its exponent.
+const HALF_MASK: X = S[4];
+const HALF_SCALE: F = FA[2];
+
+#[derive(Clone, Copy)]
+pub(super) struct Numbers {
+    pub weights: Dtype,
+    pub x: Dtype,
+    /// Whether scalars of f16 can be loaded and converted. Every named core can, but RV64GCV alone cannot.
+    has_half: bool,
+}
+
+impl Numbers {
+    pub fn new(weights: Dtype, integer_x: Option<Dtype>, cpu: Cpu) -> Self {
+        let x = if weights == Dtype::I8 { integer_x.unwrap_or(Dtype::I8) } else { Dtype::F32 };
+        Self { weights, x, has_half: cpu != Cpu::Generic }
+    }
+
+    pub fn is_integer(self) -> bool {
+        self.weights == Dtype::I8
+    }
+
+    pub fn extensions(self) -> &'static str {
+        if self.weights == Dtype::F16 && self.has_half { "+v, +zfhmin" } else { "+v" }
+    }
+
+    /// The type of a row of x as the multiply-adds see it, when the sums have this LMUL.
+    pub fn operand_type(self, lmul: usize) -> VectorType {
+        if self.is_integer() { VectorType::new(16, lmul / 2) } else { VectorType::new(32, lmul) }
+    }
+
+    /// Sets the constants for widening f16 by shifts.
+    pub fn half_constants(self) -> Vec<Inst> {
+        let (scale, mask) = (2f32.powi(112).to_bits().into(), (0x8FFF_E000_u32 as i32).into());
+        let constants = [Li(HALF_MASK, scale), FmvWX(HALF_SCALE, HALF_MASK), Li(HALF_MASK, mask)];
+        constants.into_iter().filter(|_| self.weights == Dtype::F16).collect()
+    }
+
+    /// Fills the first slots from the start of `values`.
+    pub fn start_fetching(self, values: X) -> Vec<Inst> {
+        let mut insts = if self.has_half { Vec::new() } else { self.half_constants() };
+        insts.extend(self.load_raw(Address(0, values)));
+        insts.extend(
+            (0..FETCH_DISTANCE).flat_map(|slot| self.fetch(slot, Address((slot * self.weights.size()) as i64, values))),
+        );
+        insts
+    }
+
+    fn load_raw(self, at: Address) -> Option<Inst> {
+        match self.weights {
+            Dtype::F16 if self.has_half => Some(Flh(RAW_HALF, at)),
+            Dtype::F16 | Dtype::Bf16 => Some(LoadSigned(2, RAW, at)),
+            _ => None,
+        }
+    }
+
+    /// Brings the weight `at` an address into a slot. Weights must be fetched in the order they lie in.
+    pub fn fetch(self, slot: usize, at: Address) -> Vec<Inst> {
+        let mut insts = match self.weights {
+            Dtype::I8 => vec![LoadSigned(1, INTEGER_SLOTS[slot], at)],
+            Dtype::Bf16 => vec![Slli(RAW, RAW, 16), FmvWX(F(slot), RAW)],
+            Dtype::F16 if self.has_half => vec![FcvtSH(F(slot), RAW_HALF)],
+            Dtype::F16 => vec![
+                Slli(RAW, RAW, 13),
+                And(RAW, RAW, HALF_MASK),
+                FmvWX(F(slot), RAW),
+                Fmul(F(slot), F(slot), HALF_SCALE),
+            ],
+            _ => vec![Flw(F(slot), at)],
+        };
+        insts.extend(self.load_raw(Address(at.0 + 2, at.1)));
+        insts
+    }
+
+    /// The register of an integer slot, to which a row's offset is added before its use.
+    pub fn integer_slot(slot: usize) -> X {
+        INTEGER_SLOTS[slot]
+    }
+
+    pub fn multiply_add(self, sum: V, slot: usize, x: V) -> Inst {
+        if self.is_integer() { Vwmacc(sum, INTEGER_SLOTS[slot], x) } else { Vfmacc(sum, F(slot), x) }
+    }
+
+    /// Loads a vector of weights as 32-bit elements. It needs [`Self::half_constants`].
+    pub fn load_vector(self, weights: V, spare: V, at: X) -> Vec<Inst> {
+        match self.weights {
+            Dtype::I8 => vec![Vle(8, spare, at), Vsext(4, weights, spare)],
+            Dtype::Bf16 => vec![Vle(16, spare, at), Vzext(2, weights, spare), Vsll(weights, weights, 16)],
+            Dtype::F16 => vec![
+                Vle(16, spare, at),
+                Vsext(2, weights, spare),
+                Vsll(weights, weights, 13),
+                Vx(IntegerOp::And, weights, weights, HALF_MASK),
+                Vf(FloatOp::Mul, weights, weights, HALF_SCALE),
+            ],
+            _ => vec![Vle(32, weights, at)],
+        }
+    }
+}
