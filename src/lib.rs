@@ -1,6 +1,7 @@
 //! A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 //!
 //! Open [`Weights`], then pass them to [`inspect`], [`prune()`], [`convert`], [`pack()`] or [`compile`].
+//! [`run`] and [`verify`] simulate the kernels of a build folder.
 //!
 //! ```
 //! use spc::{BuildOptions, KernelOptions, Pattern, ReadOptions, Sparsity, Target, Weights};
@@ -26,6 +27,7 @@
 compile_error!("spc reads and writes arrays in the host's byte order, which must be little-endian");
 
 mod analyze;
+mod decode;
 mod emit;
 mod error;
 mod io;
@@ -38,6 +40,7 @@ mod progress;
 mod prune;
 mod report;
 mod riscv;
+mod sim;
 
 pub use analyze::{Inspection, LayerFacts, RowLengths};
 pub use emit::{KernelKind, KernelOptions, Optimize};
@@ -46,13 +49,14 @@ pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
 pub use matrix::{Dtype, Layout, Pattern};
 pub use pipeline::{
-    BuildOptions, ConvertOptions, Format, InspectOptions, PruneOptions, Selection, Target, compile, convert, inspect,
-    pack, prune,
+    BuildOptions, ConvertOptions, Format, InspectOptions, PruneOptions, RunOptions, RunReport, Selection, Target,
+    Verification, VerifiedLayer, VerifyOptions, compile, convert, inspect, pack, prune, run, verify,
 };
 pub use progress::Progress;
 pub use prune::Sparsity;
 pub use report::{LayerReport, Report, Skipped};
 pub use riscv::Cpu;
+pub use sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 
 /// Property tests draw the same cases on every run.
 #[cfg(test)]

@@ -89,6 +89,31 @@ Examples:
         #[command(flatten)]
         kernel: Kernel,
     },
+    /// Multiply by one layer of a build folder in the simulator, and count what the kernel does
+    #[command(after_help = "\
+Examples:
+  spc run build/ --input x.npy -o y.npy
+  spc run build/ --layer fc1 --vlen 512 --input x.npy --json")]
+    Run(Run),
+    /// Check a build folder, and that it computes the product of the weights IN
+    #[command(
+        mut_arg("path", |arg| arg.help("The weights that it was built from, or `-` for standard input")),
+        mut_arg("keep_dense", |arg| arg.hide(true)),
+        after_help = "\
+Examples:
+  spc verify build/
+  spc verify build/ pruned.onnx"
+    )]
+    Verify {
+        /// The build folder
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        /// Simulate vector registers of this many bits only [default: several]
+        #[arg(long, value_name = "N")]
+        vlen: Option<usize>,
+        #[command(flatten)]
+        input: Input,
+    },
 }
 
 #[derive(Args)]
@@ -190,6 +215,28 @@ pub struct Build {
     /// Keep the pruned weights in this file
     #[arg(long, value_name = "FILE")]
     pub save_weights: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// The build folder
+    #[arg(value_name = "DIR")]
+    pub folder: PathBuf,
+    /// x as a .npy file: K rows of n, or n rows of K if the layout is nk, or one vector
+    #[arg(long, value_name = "FILE")]
+    pub input: PathBuf,
+    /// Where y goes, as a .npy file [default: nowhere]
+    #[arg(short, long, value_name = "FILE")]
+    pub output: Option<PathBuf>,
+    /// The layer with this NAME, source name or @index, if there are several
+    #[arg(long, value_name = "GLOB")]
+    pub layer: Option<String>,
+    /// The bits of a vector register [default: those of the kernel's --cpu, else 256]
+    #[arg(long, value_name = "N")]
+    pub vlen: Option<usize>,
+    /// The zero point of x, for a kernel of --dtype i8 [default: 0]
+    #[arg(long, value_name = "Z", allow_negative_numbers = true)]
+    pub zero_point: Option<i32>,
 }
 
 /// Parses one of the library's named values, and lets clap list them and suggest the nearest.

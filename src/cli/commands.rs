@@ -6,11 +6,11 @@ use std::path::Path;
 
 use serde::Serialize;
 use spc::{
-    BuildOptions, ConvertOptions, InspectOptions, Output, Progress, PruneOptions, ReadOptions, Report, Selection,
-    Sparsity, Weights,
+    BuildOptions, ConvertOptions, InspectOptions, Limits, Output, Progress, PruneOptions, ReadOptions, Report,
+    RunOptions, Selection, Sparsity, VerifyOptions, Weights,
 };
 
-use super::args::{Build, Cli, Command, Common, Destination, Input, Pruning};
+use super::args::{Build, Cli, Command, Common, Destination, Input, Pruning, Run};
 use super::bar::Bar;
 use super::{Failure, say};
 
@@ -19,7 +19,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     pool.build_global()
         .map_err(|error| Failure::Message(format!("cannot start threads: {error}; try fewer --threads")))?;
     let (bar, progress) = Bar::new(common.quiet);
-    let open = |input: &Input| input.open(&common, progress);
+    let open = |input: &Input| input.open(&common, progress.clone());
     let report = match command {
         Command::Prune { destination, input, pruning } => {
             let mut options = PruneOptions::new(pruning.sparsity()?.expect("clap requires --nm or --sparsity"));
@@ -33,9 +33,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             destination.write(&common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
         }
         Command::Inspect { require, input } => {
-            if common.depfile.is_some() {
-                return Err(Failure::Message("--depfile does not apply to inspect, which writes no file".to_owned()));
-            }
+            common.refuse_depfile("inspect, which writes no file")?;
             let mut options = InspectOptions::default();
             (options.layers, options.require) = (input.selection(), require);
             let inspection = spc::inspect(open(&input)?, &options)?;
@@ -46,6 +44,32 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
                 Some(violation) => Err(Failure::Check(violation.clone())),
                 None => Ok(printed?),
             };
+        }
+        Command::Run(run) => {
+            let report = spc::run(&run.folder, &run.input, run.output.as_deref(), &run.options(&common)?)?;
+            return Ok(print(&report, &report.warnings, run.output.as_deref(), &common)?);
+        }
+        Command::Verify { folder, vlen, input } => {
+            common.refuse_depfile("verify, which writes no file")?;
+            input.refuse_pruning_options()?;
+            let mut options = VerifyOptions::default();
+            (options.layers, options.vlen) = (input.selection(), vlen);
+            (options.limits, options.progress) = (common.limits(), progress.clone());
+            let source = if input.path.is_some() {
+                Some(open(&input)?)
+            } else {
+                input.refuse_reading_options().map(|()| None)?
+            };
+            let verification = spc::verify(&folder, source, &options)?;
+            drop(bar);
+            let Some(failure) = &verification.failure else {
+                return Ok(print(&verification, &verification.warnings, None, &common)?);
+            };
+            // A table of the layers that passed would bury the one line that matters.
+            if common.json {
+                print(&verification, &[], None, &common).ok();
+            }
+            return Err(Failure::Check(failure.clone()));
         }
         Command::Pack { format, build } => {
             let options = build.options(&common)?;
@@ -58,6 +82,36 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     };
     drop(bar);
     Ok(print(&report, &report.warnings, report.output.as_deref(), &common)?)
+}
+
+impl Common {
+    fn limits(&self) -> Limits {
+        let mut limits = Limits::default();
+        limits.max_expansion = self.max_expansion.unwrap_or(limits.max_expansion);
+        limits.max_dimension = self.max_dimension.unwrap_or(limits.max_dimension);
+        limits.max_memory = self.max_memory.unwrap_or(limits.max_memory);
+        limits
+    }
+
+    fn refuse_depfile(&self, command: &str) -> Result<(), Failure> {
+        match self.depfile {
+            Some(_) => Err(Failure::Message(format!("--depfile does not apply to {command}"))),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Run {
+    fn options(&self, common: &Common) -> Result<RunOptions, Failure> {
+        common.refuse_depfile("run")?;
+        if self.output.as_deref().is_some_and(|path| path == "-") {
+            return Err(Failure::Message("run writes y to a file; name one after -o".to_owned()));
+        }
+        let mut options = RunOptions::default();
+        options.layers.only.extend(self.layer.clone());
+        (options.vlen, options.zero_point, options.limits) = (self.vlen, self.zero_point, common.limits());
+        Ok(options)
+    }
 }
 
 impl Destination {
@@ -107,9 +161,7 @@ impl Input {
         (options.name, options.prefix, options.progress) = (self.name.clone(), self.prefix.clone(), progress);
         (options.transposed, options.not_transposed) = (self.transposed.clone(), self.not_transposed.clone());
         options.as_layers.clone_from(&self.force);
-        options.limits.max_expansion = common.max_expansion.unwrap_or(options.limits.max_expansion);
-        options.limits.max_dimension = common.max_dimension.unwrap_or(options.limits.max_dimension);
-        options.limits.max_memory = common.max_memory.unwrap_or(options.limits.max_memory);
+        options.limits = common.limits();
         match self.path.as_deref().filter(|&path| path != "-") {
             Some(path) => Ok(Weights::open(path, &options)?),
             None if io::stdin().is_terminal() => {
@@ -124,6 +176,15 @@ impl Input {
             true => Ok(()),
             false => Err(Failure::Message("--keep-dense does not apply to a command that never prunes".to_owned())),
         }
+    }
+
+    fn refuse_reading_options(&self) -> Result<(), Failure> {
+        let has_globs = [&self.force, &self.transposed, &self.not_transposed].iter().any(|globs| !globs.is_empty());
+        if has_globs || self.name.is_some() || self.prefix.is_some() {
+            let options = "--name, --prefix, --force, --transposed and --not-transposed";
+            return Err(Failure::Message(format!("{options} say how to read IN; name the weights after DIR")));
+        }
+        Ok(())
     }
 
     fn selection(&self) -> Selection {

@@ -1,11 +1,11 @@
 //! `manifest.json`: what a build folder holds, and how to decode it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::matrix::{Conv, Dtype, Layout};
 
 pub(crate) const MANIFEST: &str = "manifest.json";
@@ -78,12 +78,22 @@ impl Manifest {
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>> {
         let Ok(json) = serde_json::from_slice::<Value>(bytes) else { return Ok(None) };
         match json["format_version"].as_u64() {
-            Some(version) if version > FORMAT_VERSION => {
-                bail!("found format version {version}, and this spc knows up to {FORMAT_VERSION}; upgrade spc")
-            }
-            Some(_) => Ok(serde_json::from_value(json).ok()),
+            Some(version) => refuse_newer(version).map(|()| serde_json::from_value(json).ok()),
             None => bail!("spc did not write this file and will not replace it; choose another folder with -o"),
         }
+    }
+
+    /// Reads the manifest of a folder that is to be used, where damage is an error.
+    pub fn read(bytes: &[u8]) -> Result<Self> {
+        let damaged = |error| Error::input(format!("it is no manifest of spc's: {error}"));
+        let json: Value = serde_json::from_slice(bytes).map_err(damaged)?;
+        json["format_version"].as_u64().map_or(Ok(()), refuse_newer)?;
+        let manifest: Self = serde_json::from_value(json).map_err(damaged)?;
+        let mut names = BTreeSet::new();
+        if let Some(layer) = manifest.layers.iter().find(|layer| !names.insert(&layer.name)) {
+            bail!("it lists the layer {} twice", layer.name);
+        }
+        Ok(manifest)
     }
 
     pub fn file_names(&self) -> impl Iterator<Item = &String> {
@@ -95,4 +105,11 @@ impl Manifest {
         bytes.push(b'\n');
         bytes
     }
+}
+
+fn refuse_newer(version: u64) -> Result<()> {
+    if version > FORMAT_VERSION {
+        bail!("found format version {version}, and this spc knows up to {FORMAT_VERSION}; upgrade spc");
+    }
+    Ok(())
 }

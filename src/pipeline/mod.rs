@@ -3,15 +3,22 @@
 //! Nothing that a user can see changes before the commit.
 
 mod backends;
+mod compare;
 mod inspect;
 mod layers;
+mod run;
 mod select;
+mod simulate;
+mod trials;
+mod verify;
 
 use std::path::{Path, PathBuf};
 
 pub use backends::{Format, Target};
 pub use inspect::{InspectOptions, inspect};
+pub use run::{RunOptions, RunReport, run};
 pub use select::Selection;
+pub use verify::{Verification, VerifiedLayer, VerifyOptions, verify};
 
 use crate::emit::KernelOptions;
 use crate::error::{Error, Result};

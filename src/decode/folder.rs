@@ -1,0 +1,87 @@
+//! Reads a build folder that may be damaged or hostile. Nothing outside it is opened.
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::BuiltLayer;
+use crate::error::{Context, Result, bail};
+use crate::io::{Checksum, FileRecord, Files, MANIFEST, Manifest};
+use crate::limits::Limits;
+
+pub(crate) struct Folder {
+    pub path: PathBuf,
+    pub manifest: Manifest,
+    pub limits: Limits,
+}
+
+impl Folder {
+    pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
+        if !fs::metadata(path).at(path.display())?.is_dir() {
+            bail!("{}: found a file, expected a build folder", path.display());
+        }
+        if !path.join(MANIFEST).exists() {
+            bail!("{}: found a folder with no {MANIFEST}, expected one from pack or compile", path.display());
+        }
+        let bytes = read_inside(path, MANIFEST, limits).at(path.display())?;
+        let manifest = Manifest::read(&bytes).at(path.join(MANIFEST).display())?;
+        for layer in &manifest.layers {
+            let sizes = [("rows", layer.rows.max(layer.stored_rows)), ("columns", layer.cols.max(layer.stored_cols))];
+            for (what, count) in sizes {
+                limits.check_dimension(what, count as u64).at(path.display())?;
+            }
+        }
+        Ok(Self { path: path.to_owned(), manifest, limits: *limits })
+    }
+
+    pub fn layer(&self, index: usize) -> BuiltLayer<'_> {
+        BuiltLayer { folder: self, record: &self.manifest.layers[index] }
+    }
+
+    /// The manifest, then every file that it lists.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        let names = self.manifest.file_names().map(String::as_str);
+        [MANIFEST].into_iter().chain(names).map(|name| self.path.join(name)).collect()
+    }
+
+    /// Reads a file, which must be as its record says.
+    pub fn read(&self, name: &str, record: &FileRecord) -> Result<Vec<u8>> {
+        let bytes = self.read_unchecked(name)?;
+        if bytes.len() as u64 != record.size {
+            bail!("{name} has {} bytes, and the manifest says {}", bytes.len(), record.size);
+        }
+        let size = record.shape.iter().try_fold(record.dtype.size(), |size, &length| size.checked_mul(length));
+        if size != Some(bytes.len()) {
+            bail!("{name} has {} bytes, which is no {:?} of {}", bytes.len(), record.shape, record.dtype);
+        }
+        if Checksum::of(&bytes) != record.checksum {
+            bail!("{name} does not match its checksum in the manifest");
+        }
+        Ok(bytes)
+    }
+
+    pub fn read_unchecked(&self, name: &str) -> Result<Vec<u8>> {
+        read_inside(&self.path, name, &self.limits)
+    }
+
+    pub fn check(&self, files: &Files) -> Result<()> {
+        files.iter().try_for_each(|(name, record)| self.read(name, record).map(drop))
+    }
+}
+
+fn read_inside(folder: &Path, name: &str, limits: &Limits) -> Result<Vec<u8>> {
+    if Path::new(name).file_name() != Some(name.as_ref()) {
+        bail!("found the file name `{name}`, expected one with no folder in it");
+    }
+    let path = folder.join(name);
+    let metadata = match fs::symlink_metadata(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => bail!("{name} is missing"),
+        metadata => metadata.at(name)?,
+    };
+    // A link could lead outside the folder, and a pipe could block for ever.
+    if !metadata.is_file() {
+        bail!("{name} is not a regular file");
+    }
+    limits.check_memory(name, metadata.len().into())?;
+    fs::read(path).at(name)
+}

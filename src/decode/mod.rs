@@ -1,0 +1,112 @@
+//! From a build folder back to weights, one file for each kind of encoding.
+//!
+//! The decoders follow docs/formats.md and trust nothing. Each also checks the invariants of its layout.
+
+mod folder;
+mod identity;
+mod layer;
+mod mse_tiles;
+mod nm;
+mod rvv_panels;
+mod slots;
+
+pub(crate) use folder::Folder;
+pub(crate) use layer::BuiltLayer;
+
+use crate::error::{Result, bail};
+use crate::matrix::{Dtype, IndexMap, Layer, Sparse, UNUSED};
+use slots::Slots;
+
+type Decoder = fn(&BuiltLayer<'_>, &mut Slots<'_>) -> Result<()>;
+
+/// By `encoding.kind`. The weights of any other kind are recovered by running its kernel.
+const DECODERS: [(&str, Decoder); 3] =
+    [("nm", nm::decode), ("rvv-panels", rvv_panels::decode), ("mse-tiles", mse_tiles::decode)];
+
+/// A layer as its folder holds it.
+pub(crate) struct Decoded {
+    /// The stored matrix with its maps. Its values are integer levels if there is a scale.
+    pub layer: Layer<Sparse>,
+    /// A factor for each output.
+    pub scale: Option<Vec<f32>>,
+}
+
+pub(crate) fn decode(built: &BuiltLayer<'_>) -> Result<Decoded> {
+    let record = built.record;
+    let kind = built.kind();
+    let mut layer = match DECODERS.iter().find(|&&(name, _)| name == kind) {
+        Some((_, decoder)) => {
+            let row_map = built.index_map("row_map", record.stored_rows, record.rows)?;
+            let col_map = built.index_map("col_map", record.stored_cols, record.cols)?;
+            let offsets = built.per_output("offset")?;
+            let mut slots = Slots::new(record, row_map.as_ref(), offsets.as_deref());
+            decoder(built, &mut slots)?;
+            let matrix = slots.finish();
+            Layer { row_map, col_map, ..Layer::new(built.info(), matrix) }
+        }
+        None if built.has_kernel() => Layer::new(built.info(), identity::recover(&built.kernel()?)?),
+        None => bail!("this spc cannot decode blobs of the kind `{kind}`"),
+    };
+    if layer.matrix.nnz() > record.nnz {
+        bail!("it decodes to {} non-zeros, and the manifest says {}", layer.matrix.nnz(), record.nnz);
+    }
+    layer.bias = built.per_output("bias")?;
+    let scale = built.per_output("scale")?;
+    if scale.is_some() != (record.dtype == Dtype::I8) {
+        bail!("expected a scale with weights of i8, and with no others");
+    }
+    if !layer.matrix.values.iter().all(|value| value.is_finite()) || !scale.iter().flatten().all(|s| s.is_finite()) {
+        bail!("it decodes to a weight that is not finite");
+    }
+    Ok(Decoded { layer, scale })
+}
+
+/// A product in f64, as M rows of n.
+pub(crate) struct Product {
+    pub values: Vec<f64>,
+    /// |W| |x|, which bounds the error of rounding.
+    pub magnitudes: Vec<f64>,
+    /// How many terms each row sums.
+    pub terms: Vec<usize>,
+}
+
+impl Decoded {
+    /// The product with K rows of `n`, before any scale.
+    pub fn multiply(&self, x: &[f64], n: usize) -> Product {
+        let Layer { info, matrix, row_map, col_map, .. } = &self.layer;
+        let zeros = vec![0.0; info.rows * n];
+        let mut product = Product { values: zeros.clone(), magnitudes: zeros, terms: vec![0; info.rows] };
+        let logical = |map: &Option<IndexMap>, stored: usize| {
+            Some(IndexMap::apply(map.as_ref(), stored as u32))
+                .filter(|&index| index != UNUSED)
+                .map(|index| index as usize)
+        };
+        for (row, entries) in matrix.listed_rows().filter_map(|(row, entries)| Some((logical(row_map, row)?, entries)))
+        {
+            product.terms[row] += entries.columns.len();
+            let (sums, magnitudes) = (&mut product.values[row * n..][..n], &mut product.magnitudes[row * n..][..n]);
+            for (column, weight) in entries.entries().filter_map(|(at, weight)| Some((logical(col_map, at)?, weight))) {
+                for ((sum, magnitude), x) in sums.iter_mut().zip(&mut *magnitudes).zip(&x[column * n..][..n]) {
+                    *sum += weight * x;
+                    *magnitude += (weight * x).abs();
+                }
+            }
+        }
+        product
+    }
+
+    /// W itself: the maps undone and the scales applied.
+    pub fn into_weights(self) -> Layer<Sparse> {
+        let Self { mut layer, scale } = self;
+        layer.fold_maps();
+        if let Some(scale) = scale {
+            let Sparse { row_ids, starts, values, .. } = &mut layer.matrix;
+            for (&row, bounds) in row_ids.iter().zip(starts.windows(2)) {
+                let factor = f64::from(scale[row as usize]);
+                values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value *= factor);
+            }
+            layer.matrix.drop_zeros();
+        }
+        layer
+    }
+}

@@ -1,0 +1,61 @@
+//! Gathers the values that a decoder finds into the stored matrix.
+
+use crate::error::{Result, bail};
+use crate::io::LayerRecord;
+use crate::matrix::{Entry, IndexMap, Sparse};
+
+pub(super) struct Slots<'a> {
+    pub rows: usize,
+    pub cols: usize,
+    row_map: Option<&'a IndexMap>,
+    /// By output.
+    offsets: Option<&'a [f32]>,
+    entries: Vec<Entry>,
+}
+
+impl<'a> Slots<'a> {
+    pub fn new(record: &LayerRecord, row_map: Option<&'a IndexMap>, offsets: Option<&'a [f32]>) -> Self {
+        Self { rows: record.stored_rows, cols: record.stored_cols, row_map, offsets, entries: Vec::new() }
+    }
+
+    /// Adds a stored value, and returns whether it is a weight. Padding may lie outside the matrix.
+    #[inline]
+    pub fn add(&mut self, row: usize, column: usize, stored: f64) -> Result<bool> {
+        let offsets = self.offsets.filter(|_| row < self.rows);
+        let offset = offsets.and_then(|offsets| offsets.get(IndexMap::apply(self.row_map, row as u32) as usize));
+        let value = stored + offset.map_or(0.0, |&offset| f64::from(offset));
+        if value == 0.0 {
+            return Ok(false);
+        }
+        if row >= self.rows || column >= self.cols {
+            bail!("a weight lies at row {row}, column {column}, outside the stored {} x {}", self.rows, self.cols);
+        }
+        self.entries.push(Entry { row: row as u32, column: column as u32, value });
+        Ok(true)
+    }
+
+    /// Adds the N:M group of `m` columns from `first`, given as positions and values.
+    pub fn add_group(
+        &mut self,
+        row: usize,
+        first: usize,
+        m: usize,
+        group: impl Iterator<Item = (usize, f64)>,
+    ) -> Result<()> {
+        let mut least = 0;
+        for (slot, (position, value)) in group.enumerate() {
+            if !(least..m).contains(&position) {
+                bail!("the positions of row {row}'s group at column {first} do not rise within {m}");
+            }
+            if !self.add(row, first + position, value)? && position != slot {
+                bail!("a zero in row {row}'s group at column {first} is not at the lowest unused position");
+            }
+            least = position + 1;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Sparse {
+        Sparse::from_entries(self.rows, self.cols, &self.entries)
+    }
+}

@@ -1,0 +1,92 @@
+//! Runs a kernel in the simulator, and holds its results against the decoded matrix's product.
+
+use crate::decode::{BuiltLayer, Decoded};
+use crate::error::{Context, Result, bail};
+use crate::sim::{Call, Epilogue, Kernel};
+
+const EPSILON: f64 = f32::EPSILON as f64;
+
+/// Makes several calls, and returns the largest error of each as a multiple of epsilon times |W| |x|.
+///
+/// `vlens` is the usual one, a short one and a long one.
+pub(super) fn try_kernel(
+    layer: &BuiltLayer<'_>,
+    decoded: &Decoded,
+    [usual, short, long]: [usize; 3],
+) -> Result<Vec<f64>> {
+    let kernel = layer.kernel()?;
+    kernel.limits.check_memory("x and y", 2048 * (kernel.rows + kernel.cols) as u128)?;
+    let mut random = Random::default();
+    let bias: Vec<f32> = (0..kernel.rows).map(|_| random.real() as f32).collect();
+    // 37 is more than a strip at VLEN 128, and 53 is more than MSE's widest; neither is a whole number of tiles.
+    let wide = if kernel.tile.is_some() { 53 } else { 37 };
+    let mut trials = vec![(0, 0, usual, None), (1, 3, usual, None), (wide, 1, short, None), (6, 0, long, None)];
+    if layer.option("fuse") == Some(true) && !kernel.is_integer() {
+        let clamped = Epilogue { bias: Some(&bias), low: -0.5, high: 0.75 };
+        let open = Epilogue { bias: None, low: f32::NEG_INFINITY, high: f32::INFINITY };
+        trials.extend([(wide, 2, short, Some(clamped)), (1, 0, usual, Some(open))]);
+    }
+    let mut errors = Vec::new();
+    for (n, gap, vlen, epilogue) in trials {
+        let mut element = || if kernel.is_integer() { random.level(&kernel) } else { random.real() };
+        let (zero_point, x): (_, Vec<f64>) = (element() as i32, (0..kernel.cols * n).map(|_| element()).collect());
+        let call = Call { gap, zero_point, epilogue, ..Call::plain(&x, n, vlen) };
+        let entry = if epilogue.is_some() { "the fused entry " } else { "" };
+        let core = if kernel.tile.is_some() { String::new() } else { format!(" and VLEN {vlen}") };
+        errors.push(largest_error(&kernel, decoded, &call).at(format_args!("{entry}at n = {n}{core}"))?);
+    }
+    Ok(errors)
+}
+
+fn largest_error(kernel: &Kernel, decoded: &Decoded, call: &Call<'_>) -> Result<f64> {
+    let (y, _) = kernel.call(call)?;
+    let x: Vec<f64> = call.x.iter().map(|value| value - f64::from(call.zero_point)).collect();
+    let product = decoded.multiply(&x, call.n);
+    let mut largest = 0.0_f64;
+    for (at, &found) in y.iter().enumerate() {
+        let (row, mut expected, mut magnitude) = (at / call.n, product.values[at], product.magnitudes[at]);
+        if let Some(Epilogue { bias, low, high }) = call.epilogue {
+            let bias = bias.map_or(0.0, |bias| f64::from(bias[row]));
+            (expected, magnitude) = ((expected + bias).clamp(low.into(), high.into()), magnitude + bias.abs());
+        }
+        let is_right = if kernel.is_integer() {
+            found == f64::from(expected as i64 as i32)
+        } else if magnitude > f64::from(f32::MAX) / 2.0 {
+            // A sum on the way may overflow, and no result is then wrong.
+            true
+        } else {
+            // Below the smallest normal number, rounding is no longer relative.
+            let terms = product.terms[row] as f64;
+            let error =
+                (found - expected).abs() / (EPSILON * (magnitude + (terms + 1.0) * f64::from(f32::MIN_POSITIVE)));
+            largest = largest.max(error);
+            // With x of random signs, the errors of a sum add up like a random walk.
+            error <= 8.0 + 2.0 * terms.sqrt()
+        };
+        if !is_right {
+            bail!("the kernel gives {found:.7e} in row {row} of y, but its blobs give {expected:.7e}");
+        }
+    }
+    Ok(largest)
+}
+
+/// A linear congruential generator, so that every run makes the same calls.
+#[derive(Default)]
+struct Random(u64);
+
+impl Random {
+    fn bits(&mut self, count: u32) -> u64 {
+        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        self.0 >> (64 - count)
+    }
+
+    /// An f32 of either sign from 0.5 to 1, so that no weight hides behind a small factor.
+    fn real(&mut self) -> f64 {
+        let magnitude = 0.5 + self.bits(23) as f64 / f64::from(1 << 24);
+        if self.bits(1) == 0 { magnitude } else { -magnitude }
+    }
+
+    fn level(&mut self, kernel: &Kernel) -> f64 {
+        f64::from(*kernel.x_range().start()) + self.bits(8) as f64
+    }
+}

@@ -1,0 +1,160 @@
+//! `verify`: that a build folder is whole, consistent, and computes its source's product.
+
+use std::fmt;
+use std::path::Path;
+
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::Selection;
+use super::compare::compare_with_source;
+use super::simulate::{choose_layers, choose_vlen};
+use super::trials::try_kernel;
+use crate::decode::{BuiltLayer, Folder, decode};
+use crate::error::{Context, ErrorKind, Result, one_line};
+use crate::io::Weights;
+use crate::limits::Limits;
+use crate::progress::Progress;
+use crate::report::table;
+
+/// How to [`verify`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct VerifyOptions {
+    /// Which of the folder's layers to check.
+    pub layers: Selection,
+    /// The only VLEN to simulate. By default there are several.
+    pub vlen: Option<usize>,
+    /// What to refuse as too large.
+    pub limits: Limits,
+    /// Who hears of progress.
+    pub progress: Progress,
+}
+
+/// The outcome of [`verify`]. It serialises as `--json` prints it, and displays as a table.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Verification {
+    /// The layers that passed.
+    pub layers: Vec<VerifiedLayer>,
+    /// The first check that failed, in one line.
+    pub failure: Option<String>,
+    /// What the user should know, though it stopped nothing.
+    pub warnings: Vec<String>,
+}
+
+/// One layer in a [`Verification`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct VerifiedLayer {
+    /// Its NAME.
+    pub name: String,
+    /// M: its outputs.
+    pub rows: usize,
+    /// K: its inputs.
+    pub cols: usize,
+    /// The kind of its blobs.
+    pub kind: String,
+    /// How many calls of its kernel were simulated.
+    pub calls: usize,
+    /// Their largest error, as a multiple of f32's epsilon times |W| |x|.
+    pub largest_error: f64,
+    /// Whether its weights were compared with the source's.
+    pub compared_with_source: bool,
+}
+
+/// Checks the files, blobs and kernels of `folder`, and that they hold the weights of `source` if that is given.
+///
+/// A check that fails is no error: see [`Verification::failure`].
+pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -> Result<Verification> {
+    let folder = Folder::open(folder, &options.limits)?;
+    let chosen = choose_layers(&folder, &options.layers)?;
+    let vlen = choose_vlen(&folder, options.vlen)?;
+    let vlens = if options.vlen.is_some() { [vlen; 3] } else { [vlen, 128, 1024] };
+
+    let shared = folder.check(&folder.manifest.files).at(folder.path.display());
+    let stage = options.progress.stage("verifying", chosen.len());
+    let check = |&index: &usize| {
+        let layer = folder.layer(index);
+        let outcome = verify_layer(&layer, source.as_ref(), vlens);
+        stage.advance(1);
+        outcome
+    };
+    let outcomes: Vec<_> = chosen.par_iter().with_max_len(1).map(check).collect();
+
+    let mut verification = Verification::default();
+    for outcome in shared.err().map(|error| Err(Fault::from(error))).into_iter().chain(outcomes) {
+        match outcome {
+            Ok(layer) => verification.layers.push(layer),
+            Err(Fault::Failed(message)) => drop(verification.failure.get_or_insert(message)),
+            Err(Fault::Stopped(error)) => return Err(error),
+        }
+    }
+    if let Some(source) = source {
+        verification.warnings = source.warnings.iter().map(|warning| format!("{}: {warning}", source.label)).collect();
+    }
+    Ok(verification)
+}
+
+enum Fault {
+    /// The folder is wrong.
+    Failed(String),
+    /// The check could not be made.
+    Stopped(crate::Error),
+}
+
+impl From<crate::Error> for Fault {
+    fn from(error: crate::Error) -> Self {
+        if error.kind() == ErrorKind::Input { Self::Failed(error.to_string()) } else { Self::Stopped(error) }
+    }
+}
+
+fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize; 3]) -> Result<VerifiedLayer, Fault> {
+    let (record, place) = (layer.record, layer.place());
+    layer.folder.check(&record.files).at(&place)?;
+    let decoded = decode(layer).at(&place)?;
+    let errors = if layer.has_kernel() { try_kernel(layer, &decoded, vlens).at(&place)? } else { Vec::new() };
+    if let Some(source) = source {
+        let index = counterpart(layer, source).at(&place)?;
+        let original = source.load(index).at(source.place(index)).map_err(Fault::Stopped)?;
+        compare_with_source(decoded, record.dtype, original, &source.label).at(&place)?;
+    }
+    Ok(VerifiedLayer {
+        name: record.name.clone(),
+        rows: record.rows,
+        cols: record.cols,
+        kind: layer.kind().to_owned(),
+        calls: errors.len(),
+        largest_error: errors.into_iter().fold(0.0, f64::max),
+        compared_with_source: source.is_some(),
+    })
+}
+
+/// The source's layer of the same NAME. A lone matrix is named after its file, so there the name does not matter.
+fn counterpart(layer: &BuiltLayer<'_>, source: &Weights) -> Result<usize> {
+    let (layers, name) = (&source.layers, &layer.record.name);
+    let is_lone = matches!(&layers[..], [only] if only.lone) && layer.folder.manifest.layers.len() == 1;
+    layers.iter().position(|info| is_lone || info.name == *name).ok_or_else(|| {
+        let has_prefix = source.options.prefix.is_some();
+        let hint =
+            layer.option::<String>("prefix").filter(|_| !has_prefix).map(|prefix| format!("; add --prefix {prefix}"));
+        crate::Error::input(format!("{} has no such layer{}", source.label, hint.unwrap_or_default()))
+    })
+}
+
+impl fmt::Display for Verification {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cells = |layer: &VerifiedLayer| {
+            vec![
+                one_line(&layer.name),
+                format!("{} x {}", layer.rows, layer.cols),
+                one_line(&layer.kind),
+                layer.calls.to_string(),
+                if layer.calls == 0 { "-".to_owned() } else { format!("{:.2} eps", layer.largest_error) },
+                if layer.compared_with_source { "same" } else { "not given" }.to_owned(),
+            ]
+        };
+        let rows: Vec<_> = self.layers.iter().map(cells).collect();
+        table(&["layer", ">shape", "kind", ">calls", ">largest error", "source"], &rows, f)
+    }
+}

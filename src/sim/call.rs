@@ -1,0 +1,150 @@
+//! Calls a kernel as a C program would: lays out x and y, asks for the workspace, and reads y back.
+
+use std::ops::RangeInclusive;
+
+use super::cache::Cache;
+use super::memory::{POISON, Region};
+use super::scalar::{FIRST_ARGUMENT, Machine};
+use super::{Counts, Program};
+use crate::error::Result;
+use crate::limits::Limits;
+use crate::matrix::{Dtype, Layout};
+
+/// Steps allowed for each column of x and each unit of the layer's size. Kernels take a few at most.
+const STEPS_PER_UNIT: u64 = 32;
+
+pub(crate) struct Kernel {
+    pub program: Program,
+    /// The layer's NAME.
+    pub name: String,
+    pub rows: usize,
+    pub cols: usize,
+    pub layout: Layout,
+    /// f32, or the 8-bit type of an integer kernel, whose y is i32.
+    pub x_dtype: Dtype,
+    /// The side of MSE's registers, if that is the target.
+    pub tile: Option<usize>,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Call<'a> {
+    /// K rows of n, whatever the kernel's layout.
+    pub x: &'a [f64],
+    pub n: usize,
+    pub vlen: usize,
+    /// Elements between the rows of x, which must not be touched. y has twice as many.
+    pub gap: usize,
+    pub zero_point: i32,
+    /// Calls the fused entry with these.
+    pub epilogue: Option<Epilogue<'a>>,
+    pub models_cache: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Epilogue<'a> {
+    pub bias: Option<&'a [f32]>,
+    pub low: f32,
+    pub high: f32,
+}
+
+/// How x or y lies in memory.
+struct Placement {
+    dtype: Dtype,
+    layout: Layout,
+    rows: usize,
+    length: usize,
+    stride: usize,
+}
+
+impl<'a> Call<'a> {
+    pub fn plain(x: &'a [f64], n: usize, vlen: usize) -> Self {
+        Self { x, n, vlen, gap: 0, zero_point: 0, epilogue: None, models_cache: false }
+    }
+}
+
+impl Kernel {
+    pub fn is_integer(&self) -> bool {
+        !self.x_dtype.is_float()
+    }
+
+    /// The values of an integer kernel's x.
+    pub fn x_range(&self) -> RangeInclusive<i32> {
+        if self.x_dtype == Dtype::U8 { 0..=255 } else { -128..=127 }
+    }
+
+    pub fn y_dtype(&self) -> Dtype {
+        if self.is_integer() { Dtype::I32 } else { Dtype::F32 }
+    }
+
+    /// Returns y as M rows of n.
+    pub fn call(&self, call: &Call<'_>) -> Result<(Vec<f64>, Counts)> {
+        let Call { n, gap, .. } = *call;
+        let workspace = self.workspace(call)?;
+        let elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
+        self.limits.check_memory("x, y and the workspace", 12 * elements + u128::from(workspace))?;
+        let x = Placement::new(self.x_dtype, self.layout, self.cols, n, gap);
+        let y = Placement::new(self.y_dtype(), self.layout, self.rows, n, 2 * gap);
+
+        let mut machine = Machine::new(&self.program, call.vlen, self.tile);
+        let mut x_bytes = x.blank();
+        x.offsets().zip(call.x).for_each(|(at, &value)| x.dtype.write(value, &mut x_bytes[at..]));
+        x.map(Region::X, x_bytes, &mut machine);
+        y.map(Region::Y, y.blank(), &mut machine);
+        machine.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
+        machine.memory.cache = call.models_cache.then(Cache::new);
+
+        let (ldx, ldy) = (x.stride as u64, y.stride as u64);
+        let mut arguments = vec![Region::X.base(), ldx, Region::Y.base(), ldy, n as u64, Region::Workspace.base()];
+        let mut symbol = format!("spc_{}", self.name);
+        if let Some(Epilogue { bias, low, high }) = call.epilogue {
+            symbol += "_fused";
+            machine.memory.map(Region::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()));
+            arguments.push(bias.map_or(0, |_| Region::Bias.base()));
+            machine.registers.set_single(FIRST_ARGUMENT, low.to_bits());
+            machine.registers.set_single(FIRST_ARGUMENT + 1, high.to_bits());
+        } else if self.is_integer() {
+            arguments.push(i64::from(call.zero_point) as u64);
+        }
+        machine.call(&symbol, &arguments, self.step_budget(n))?;
+        let y_bytes = machine.memory.contents(Region::Y);
+        Ok((y.offsets().map(|at| y.dtype.read(&y_bytes[at..])).collect(), machine.counts()))
+    }
+
+    fn workspace(&self, call: &Call<'_>) -> Result<u64> {
+        let mut machine = Machine::new(&self.program, call.vlen, self.tile);
+        machine.call(&format!("spc_{}_workspace", self.name), &[call.n as u64], self.step_budget(0))?;
+        Ok(machine.registers.get(FIRST_ARGUMENT))
+    }
+
+    fn step_budget(&self, n: usize) -> u64 {
+        let size = self.program.data.len() + self.program.code.len() + self.rows + self.cols + 1024;
+        (STEPS_PER_UNIT * size as u64).saturating_mul(n as u64 + 1)
+    }
+}
+
+impl Placement {
+    /// For `features` rows of n.
+    fn new(dtype: Dtype, layout: Layout, features: usize, n: usize, gap: usize) -> Self {
+        let (rows, length) = if layout == Layout::Kn { (features, n) } else { (n, features) };
+        Self { dtype, layout, rows, length, stride: length + gap }
+    }
+
+    fn blank(&self) -> Vec<u8> {
+        vec![POISON; self.rows * self.stride * self.dtype.size()]
+    }
+
+    fn map(&self, region: Region, bytes: Vec<u8>, machine: &mut Machine<'_>) {
+        machine.memory.map_rows(region, bytes, self.length * self.dtype.size(), self.stride * self.dtype.size());
+    }
+
+    /// The byte offset of each element, with n running fastest.
+    fn offsets(&self) -> impl Iterator<Item = usize> {
+        let ((features, feature_step), (n, step)) = match self.layout {
+            Layout::Kn => ((self.rows, self.stride), (self.length, 1)),
+            Layout::Nk => ((self.length, 1), (self.rows, self.stride)),
+        };
+        let size = self.dtype.size();
+        (0..features).flat_map(move |feature| (0..n).map(move |column| (feature * feature_step + column * step) * size))
+    }
+}

@@ -1,0 +1,209 @@
+//! Parsed instructions. Widths are in bytes, and a jump's target is an index into the program.
+
+/// A register's number, in whichever file the instruction implies.
+pub(super) type Register = u8;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Instruction {
+    pub op: Op,
+    pub kind: Kind,
+    /// How many machine instructions the assembler makes of it.
+    pub expansion: u8,
+    pub line: u32,
+}
+
+/// What an instruction is counted as.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Kind {
+    Scalar,
+    ScalarLoad,
+    ScalarStore,
+    Branch,
+    VectorConfig,
+    VectorLoad,
+    VectorStore,
+    VectorMac,
+    VectorOther,
+    MatrixLoad,
+    MatrixStore,
+    Mmacf,
+    MatrixOther,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Op {
+    Integer(Integer, Register, Register, Register),
+    Immediate(Integer, Register, Register, i16),
+    Constant(Register, u64),
+    Load { rd: Register, at: Address, width: u8, is_signed: bool },
+    Store { rs: Register, at: Address, width: u8 },
+    Branch(Condition, Register, Register, u32),
+    Jump { to: u32, clobbers: Register },
+    Return,
+    FloatLoad { fd: Register, at: Address, width: u8 },
+    FloatStore(Register, Address),
+    FloatFromHalf(Register, Register),
+    FloatFromBits(Register, Register),
+    FloatAdd(Register, Register, Register),
+    FloatMultiply(Register, Register, Register),
+    Vector(Vector),
+    Matrix(Matrix),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Address {
+    pub base: Register,
+    pub offset: i16,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Integer {
+    Add,
+    Subtract,
+    Multiply,
+    And,
+    ShiftLeft,
+    ShiftRight,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Condition {
+    Equal,
+    NotEqual,
+    Below,
+    AtLeast,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Vector {
+    Configure { rd: Register, length: Length, vtype: VectorType },
+    Transfer(Transfer),
+    LoadMask { vd: Register, base: Register },
+    Lanes(Lanes),
+    Mask(MaskLogic, Register, Register, Register),
+}
+
+/// The vector length that is asked for.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Length {
+    In(Register),
+    Exactly(u8),
+    Longest,
+    Unchanged,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct VectorType {
+    pub width: u8,
+    /// LMUL times 8, so that fractions are whole.
+    pub eighths: u8,
+    pub is_tail_agnostic: bool,
+    pub is_mask_agnostic: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Transfer {
+    pub is_store: bool,
+    pub data: Register,
+    pub base: Register,
+    /// Of the data, or of the offsets if it is indexed.
+    pub width: u8,
+    pub stride: Stride,
+    pub is_masked: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Stride {
+    Unit,
+    In(Register),
+    Indexed(Register),
+}
+
+/// An instruction that computes each element of `vd`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Lanes {
+    pub op: LaneOp,
+    pub vd: Register,
+    pub vs2: Register,
+    pub operand: Operand,
+    pub is_masked: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum LaneOp {
+    Move,
+    Add,
+    Subtract,
+    And,
+    ShiftLeft,
+    Mac,
+    WideningMac,
+    FloatAdd,
+    FloatMultiply,
+    FloatMax,
+    FloatMin,
+    FloatMac,
+    IndexMac,
+    Extend { factor: u8, is_signed: bool },
+    Gather,
+    SlideDown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Operand {
+    Vector(Register),
+    Integer(Register),
+    Float(Register),
+    Immediate(i8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum MaskLogic {
+    And,
+    AndNot,
+    Nor,
+    Nand,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Matrix {
+    Transfer { is_store: bool, tile: Register, base: Register, stride: Option<Register> },
+    Fill(Register, Register),
+    Mac(Register, Register, Register),
+    Add(Register, Register, Register),
+    Subtract(Register, Register, Register),
+    SetMask(Register),
+    ShiftMask(u16),
+    Spread(Register, Register),
+}
+
+impl Op {
+    pub fn kind(self) -> Kind {
+        match self {
+            Self::Load { .. } | Self::FloatLoad { .. } => Kind::ScalarLoad,
+            Self::Store { .. } | Self::FloatStore(..) => Kind::ScalarStore,
+            Self::Branch(..) | Self::Jump { .. } | Self::Return => Kind::Branch,
+            Self::Vector(Vector::Configure { .. }) => Kind::VectorConfig,
+            Self::Vector(Vector::Transfer(Transfer { is_store: true, .. })) => Kind::VectorStore,
+            Self::Vector(Vector::Transfer(_) | Vector::LoadMask { .. }) => Kind::VectorLoad,
+            Self::Vector(Vector::Lanes(lanes)) if lanes.op.accumulates() => Kind::VectorMac,
+            Self::Vector(_) => Kind::VectorOther,
+            Self::Matrix(Matrix::Transfer { is_store: true, .. }) => Kind::MatrixStore,
+            Self::Matrix(Matrix::Transfer { .. }) => Kind::MatrixLoad,
+            Self::Matrix(Matrix::Mac(..)) => Kind::Mmacf,
+            Self::Matrix(_) => Kind::MatrixOther,
+            _ => Kind::Scalar,
+        }
+    }
+}
+
+impl LaneOp {
+    pub fn accumulates(self) -> bool {
+        matches!(self, Self::Mac | Self::WideningMac | Self::FloatMac | Self::IndexMac)
+    }
+
+    pub fn is_float(self) -> bool {
+        use LaneOp::*;
+        matches!(self, FloatAdd | FloatMultiply | FloatMax | FloatMin | FloatMac | IndexMac)
+    }
+}

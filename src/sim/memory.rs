@@ -1,0 +1,134 @@
+//! The memory that a kernel may touch. Any other access is a trap.
+
+use std::borrow::Cow;
+
+use super::cache::Cache;
+use super::counts::ByRegion;
+use crate::error::{Error, Result};
+
+/// Regions lie this many bits apart, so that an address's upper bits name its region.
+const REGION_BITS: u32 = 44;
+/// A region starts in the middle of its span, so that a stray address on either side can be traced to it.
+const MIDDLE: u64 = 1 << (REGION_BITS - 1);
+
+/// What memory holds before it is written. As a float, it is a NaN.
+pub(super) const POISON: u8 = 0xFF;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Region {
+    X,
+    Y,
+    Workspace,
+    Blobs,
+    Bias,
+    Stack,
+}
+
+impl Region {
+    pub const ALL: [Self; 6] = [Self::X, Self::Y, Self::Workspace, Self::Blobs, Self::Bias, Self::Stack];
+
+    pub fn base(self) -> u64 {
+        ((self as u64 + 1) << REGION_BITS) + MIDDLE
+    }
+
+    fn name(self) -> &'static str {
+        ["x", "y", "the workspace", "the read-only data", "the bias", "the stack"][self as usize]
+    }
+
+    fn is_writable(self) -> bool {
+        matches!(self, Self::Y | Self::Workspace | Self::Stack)
+    }
+}
+
+#[derive(Default)]
+struct Area<'a> {
+    bytes: Cow<'a, [u8]>,
+    /// The length of a row and the distance between rows, if there are gaps.
+    rows: Option<(usize, usize)>,
+}
+
+#[derive(Default)]
+pub(super) struct Memory<'a> {
+    areas: [Area<'a>; Region::ALL.len()],
+    pub loaded: ByRegion,
+    pub stored: ByRegion,
+    pub cache: Option<Cache>,
+}
+
+impl<'a> Memory<'a> {
+    pub fn map(&mut self, region: Region, bytes: impl Into<Cow<'a, [u8]>>) {
+        self.areas[region as usize] = Area { bytes: bytes.into(), rows: None };
+    }
+
+    /// Only the first `length` of every `stride` bytes may be touched.
+    pub fn map_rows(&mut self, region: Region, bytes: Vec<u8>, length: usize, stride: usize) {
+        self.areas[region as usize] = Area { bytes: bytes.into(), rows: (length < stride).then_some((length, stride)) };
+    }
+
+    pub fn contents(&self, region: Region) -> &[u8] {
+        &self.areas[region as usize].bytes
+    }
+
+    #[inline(always)]
+    pub fn load(&mut self, address: u64, length: usize) -> Result<&[u8]> {
+        let Some((region, offset)) = self.find(address, length) else { return Err(trap("load", address, length)) };
+        self.loaded[region as usize] += length as u64;
+        if let Some(cache) = &mut self.cache {
+            cache.access(address, length);
+        }
+        Ok(&self.areas[region as usize].bytes[offset..offset + length])
+    }
+
+    #[inline(always)]
+    pub fn store(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
+        let length = bytes.len();
+        let Some((region, offset)) = self.find(address, length).filter(|(region, _)| region.is_writable()) else {
+            return Err(trap("store", address, length));
+        };
+        self.stored[region as usize] += length as u64;
+        if let Some(cache) = &mut self.cache {
+            cache.access(address, length);
+        }
+        self.areas[region as usize].bytes.to_mut()[offset..offset + length].copy_from_slice(bytes);
+        Ok(())
+    }
+
+    /// An unsigned number of 1, 2, 4 or 8 bytes.
+    #[inline(always)]
+    pub fn load_number(&mut self, address: u64, width: u8) -> Result<u64> {
+        Ok(match *self.load(address, width.into())? {
+            [a] => a.into(),
+            [a, b] => u16::from_le_bytes([a, b]).into(),
+            [a, b, c, d] => u32::from_le_bytes([a, b, c, d]).into(),
+            ref bytes => bytemuck::pod_read_unaligned(bytes),
+        })
+    }
+
+    #[inline(always)]
+    fn find(&self, address: u64, length: usize) -> Option<(Region, usize)> {
+        let region = region_of(address)?;
+        let (area, offset) = (&self.areas[region as usize], usize::try_from(address.checked_sub(region.base())?).ok()?);
+        let is_inside = offset.checked_add(length)? <= area.bytes.len();
+        (is_inside && area.rows.is_none_or(|(row, stride)| offset % stride + length <= row)).then_some((region, offset))
+    }
+}
+
+#[inline(always)]
+fn region_of(address: u64) -> Option<Region> {
+    Region::ALL.get(((address >> REGION_BITS) as usize).wrapping_sub(1)).copied()
+}
+
+#[cold]
+fn trap(access: &str, address: u64, length: usize) -> Error {
+    let Some(region) = region_of(address) else {
+        return Error::input(format!("a {access} of {length} bytes at {address:#x} is outside every operand"));
+    };
+    let (name, offset) = (region.name(), address.wrapping_sub(region.base()) as i64);
+    Error::input(match region {
+        _ if access == "store" && !region.is_writable() => format!("a store to {name}, which is read-only"),
+        Region::X | Region::Y => {
+            format!("a {access} of {length} bytes at offset {offset} is outside the rows of {name}")
+        }
+        _ => format!("a {access} of {length} bytes at offset {offset} is outside {name}"),
+    })
+}

@@ -1,0 +1,191 @@
+//! The core: its integer and float registers, and the loop that runs a function.
+
+use half::f16;
+
+use super::counts::{ByKind, Counts, InstructionCounts, RegionBytes};
+use super::instruction::{Address, Condition, Integer, Op, Register};
+use super::memory::{Memory, POISON, Region};
+use super::mse::Engine;
+use super::operands::{FLOAT_NAMES, INTEGER_NAMES};
+use super::program::Program;
+use super::vector::VectorUnit;
+use super::{CANONICAL_NAN, result_bits};
+use crate::error::{Context, Result, bail};
+
+const STACK_BYTES: usize = 16 << 10;
+const RA: Register = 1;
+const SP: Register = 2;
+/// a0, and fa0.
+pub(super) const FIRST_ARGUMENT: Register = 10;
+const RETURN_ADDRESS: u64 = 0x1_0000;
+/// What a register holds if the kernel may assume nothing of it. It is no address, and as a float it is a NaN.
+const JUNK: u64 = 0xDEAD_BEEF_DEAD_BE00;
+
+/// The integer and float registers.
+#[derive(Clone)]
+pub(super) struct Registers {
+    integers: [u64; 32],
+    floats: [u64; 32],
+}
+
+impl Registers {
+    #[inline(always)]
+    pub fn get(&self, register: Register) -> u64 {
+        self.integers[usize::from(register & 31)]
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, register: Register, value: u64) {
+        self.integers[usize::from(register & 31)] = value;
+        self.integers[0] = 0;
+    }
+
+    /// The bits of an f32. A narrow float is valid only if the rest of its register is ones.
+    #[inline(always)]
+    pub fn single(&self, register: Register) -> u32 {
+        let bits = self.floats[usize::from(register & 31)];
+        if bits >> 32 == u64::from(u32::MAX) { bits as u32 } else { CANONICAL_NAN }
+    }
+
+    #[inline(always)]
+    pub fn set_single(&mut self, register: Register, bits: u32) {
+        self.floats[usize::from(register & 31)] = u64::MAX << 32 | u64::from(bits);
+    }
+
+    #[inline(always)]
+    fn address(&self, at: Address) -> u64 {
+        self.get(at.base).wrapping_add_signed(at.offset.into())
+    }
+
+    fn require_preserved(&self, before: &Self) -> Result<()> {
+        let integers = INTEGER_NAMES.iter().zip(self.integers.iter().zip(&before.integers));
+        let floats = FLOAT_NAMES.iter().zip(self.floats.iter().zip(&before.floats));
+        let is_saved = |name: &str| name.starts_with('s') || name.starts_with("fs") || matches!(name, "gp" | "tp");
+        match integers.chain(floats).find(|(name, (now, before))| now != before && is_saved(name)) {
+            Some((name, _)) => bail!("it returns with the callee-saved register {name} changed"),
+            None if self.get(RA) != RETURN_ADDRESS => bail!("it returns with ra changed"),
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) struct Machine<'a> {
+    program: &'a Program,
+    pub registers: Registers,
+    pub memory: Memory<'a>,
+    vector: VectorUnit,
+    engine: Option<Engine>,
+    executed: ByKind,
+}
+
+impl<'a> Machine<'a> {
+    /// `tile` is the side of MSE's registers, if the core has them.
+    pub fn new(program: &'a Program, vlen: usize, tile: Option<usize>) -> Self {
+        let junk = std::array::from_fn(|number| JUNK + number as u64);
+        let mut registers = Registers { integers: junk, floats: junk };
+        registers.set(RA, RETURN_ADDRESS);
+        registers.set(SP, Region::Stack.base() + STACK_BYTES as u64);
+        let mut memory = Memory::default();
+        memory.map(Region::Blobs, &program.data[..]);
+        memory.map(Region::Stack, vec![POISON; STACK_BYTES]);
+        let (vector, engine) = (VectorUnit::new(vlen), tile.map(Engine::new));
+        Self { program, registers, memory, vector, engine, executed: ByKind::default() }
+    }
+
+    /// Runs a function until it returns, or has taken `budget` steps.
+    pub fn call(&mut self, symbol: &str, arguments: &[u64], budget: u64) -> Result<()> {
+        (FIRST_ARGUMENT..).zip(arguments).for_each(|(register, &value)| self.registers.set(register, value));
+        let (program, before) = (self.program, self.registers.clone());
+        let (mut next, mut line) = (program.entry(symbol)?, 0);
+        for _ in 0..budget {
+            let Some(instruction) = program.code.get(next) else {
+                bail!("{}: it runs off the end of the code", program.file)
+            };
+            (next, line) = (next + 1, instruction.line);
+            self.executed[instruction.kind as usize] += u64::from(instruction.expansion);
+            if let Op::Return = instruction.op {
+                return self.registers.require_preserved(&before).at(format_args!("{}:{line}", program.file));
+            }
+            if let Err(trap) = self.execute(&instruction.op, &mut next) {
+                return Err(trap.at(format_args!("{}:{line}", program.file)));
+            }
+        }
+        bail!("{}:{line}: it is still running after {budget} instructions, far more than the layer needs", program.file)
+    }
+
+    #[inline(always)]
+    fn execute(&mut self, op: &Op, next: &mut usize) -> Result<()> {
+        let Self { registers: r, memory, .. } = self;
+        let float = |r: &Registers, register| f32::from_bits(r.single(register));
+        match *op {
+            Op::Integer(op, rd, a, b) => r.set(rd, op.apply(r.get(a), r.get(b))),
+            Op::Immediate(op, rd, a, value) => r.set(rd, op.apply(r.get(a), i64::from(value) as u64)),
+            Op::Constant(rd, value) => r.set(rd, value),
+            Op::Load { rd, at, width, is_signed } => {
+                let (value, spare) = (memory.load_number(r.address(at), width)?, 64 - 8 * width);
+                r.set(rd, if is_signed { ((value << spare) as i64 >> spare) as u64 } else { value });
+            }
+            Op::Store { rs, at, width } => memory.store(r.address(at), &r.get(rs).to_le_bytes()[..width.into()])?,
+            Op::Branch(condition, a, b, to) if condition.holds(r.get(a), r.get(b)) => *next = to as usize,
+            Op::Branch(..) | Op::Return => {}
+            Op::Jump { to, clobbers } => {
+                r.set(clobbers, JUNK);
+                *next = to as usize;
+            }
+            Op::FloatLoad { fd, at, width } => {
+                r.floats[usize::from(fd)] = u64::MAX << (8 * width) | memory.load_number(r.address(at), width)?;
+            }
+            Op::FloatStore(fs, at) => memory.store(r.address(at), &(r.floats[usize::from(fs)] as u32).to_le_bytes())?,
+            Op::FloatFromHalf(fd, fs) => {
+                let bits = r.floats[usize::from(fs)];
+                let half = if bits >> 16 == u64::MAX >> 16 { f16::from_bits(bits as u16) } else { f16::NAN };
+                r.set_single(fd, result_bits(half.to_f32()));
+            }
+            Op::FloatFromBits(fd, rs) => r.set_single(fd, r.get(rs) as u32),
+            Op::FloatAdd(fd, a, b) => r.set_single(fd, result_bits(float(r, a) + float(r, b))),
+            Op::FloatMultiply(fd, a, b) => r.set_single(fd, result_bits(float(r, a) * float(r, b))),
+            Op::Vector(ref op) => self.vector.execute(op, r, memory)?,
+            Op::Matrix(op) => match &mut self.engine {
+                Some(engine) => engine.execute(op, r, memory)?,
+                None => bail!("found an MSE instruction, but the target has no matrix engine"),
+            },
+        }
+        Ok(())
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts {
+            instructions: InstructionCounts::new(&self.executed),
+            mac_lanes: self.vector.mac_lanes + self.engine.as_ref().map_or(0, |engine| engine.mac_lanes),
+            bytes_loaded: RegionBytes::new(&self.memory.loaded),
+            bytes_stored: RegionBytes::new(&self.memory.stored),
+            cache: self.memory.cache.as_ref().map(|cache| cache.counts.clone()).unwrap_or_default(),
+        }
+    }
+}
+
+impl Integer {
+    #[inline(always)]
+    fn apply(self, a: u64, b: u64) -> u64 {
+        match self {
+            Self::Add => a.wrapping_add(b),
+            Self::Subtract => a.wrapping_sub(b),
+            Self::Multiply => a.wrapping_mul(b),
+            Self::And => a & b,
+            Self::ShiftLeft => a << (b & 63),
+            Self::ShiftRight => a >> (b & 63),
+        }
+    }
+}
+
+impl Condition {
+    #[inline(always)]
+    fn holds(self, a: u64, b: u64) -> bool {
+        match self {
+            Self::Equal => a == b,
+            Self::NotEqual => a != b,
+            Self::Below => a < b,
+            Self::AtLeast => a >= b,
+        }
+    }
+}
