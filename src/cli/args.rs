@@ -154,7 +154,7 @@ pub struct Destination {
 
 #[derive(Args)]
 pub struct Input {
-    /// The weights. With none, or `-`, standard input
+    /// The weights, or a build folder. With none, or `-`, standard input
     #[arg(value_name = "IN")]
     pub path: Option<PathBuf>,
     /// Work only on the layers with this NAME, node, tensor or @index

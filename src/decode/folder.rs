@@ -8,6 +8,7 @@ use super::BuiltLayer;
 use crate::error::{Context, Result, bail};
 use crate::io::{Checksum, FileRecord, Files, MANIFEST, Manifest};
 use crate::limits::Limits;
+use crate::matrix::Conv;
 
 pub(crate) struct Folder {
     pub path: PathBuf,
@@ -29,6 +30,10 @@ impl Folder {
             let sizes = [("rows", layer.rows.max(layer.stored_rows)), ("columns", layer.cols.max(layer.stored_cols))];
             for (what, count) in sizes {
                 limits.check_dimension(what, count as u64).at(path.display())?;
+            }
+            let inputs = |conv: &Conv| conv.kernel.iter().try_fold(conv.channels, |k, &size| k.checked_mul(size));
+            if layer.conv.as_ref().is_some_and(|conv| conv.channels == 0 || inputs(conv) != Some(layer.cols)) {
+                bail!("{}: the Conv of layer {} does not have its {} columns", path.display(), layer.name, layer.cols);
             }
         }
         Ok(Self { path: path.to_owned(), manifest, limits: *limits })

@@ -36,7 +36,7 @@ pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()
     for (window, count) in windows.numbers().enumerate() {
         let firsts: Vec<usize> = steps.by_ref().take(count).collect();
         if !firsts.is_sorted_by(|a, b| a < b) || firsts.last().is_some_and(|&first| first >= slots.cols) {
-            bail!("the steps of window {window} do not rise within {} columns", slots.cols);
+            bail!("the steps of window {} do not rise within {} columns", window + 1, slots.cols);
         }
         for (first, tile) in firsts.iter().flat_map(|&first| tiles_of(window).map(move |tile| (first, tile))) {
             let top = if tile + 1 == tiles { last_top } else { tile * side };
@@ -57,7 +57,7 @@ pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()
         }
         let end = at.next_multiple_of(side * side);
         if (at..end).any(|at| values[at] != 0.0 || position(at) != at % 2) {
-            bail!("the tile that pads window {window} is not empty");
+            bail!("the tile that pads window {} is not empty", window + 1);
         }
         at = end;
     }

@@ -22,7 +22,7 @@ pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()
             slots.add_group(row, group * m, m, (group * n..(group + 1) * n).map(position).zip(&mut values))?;
         }
         if (per_row * bits..8 * row_bytes).any(|at| bit(at) == 1) {
-            bail!("the bits that pad row {row} of the index are not zero");
+            bail!("the bits that pad row {} of the index are not zero", row + 1);
         }
     }
     Ok(())

@@ -25,12 +25,12 @@ pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()
         let first = panel / per_block * block_cols;
         for (subsets, run) in loops.iter().zip(&mut runs) {
             if run % turn_bytes != 0 {
-                bail!("panel {panel} has a run of {run} bytes, which is no whole number of turns");
+                bail!("panel {} has a run of {run} bytes, which is no whole number of turns", panel + 1);
             }
             for subset in subsets.iter().cycle().take(2 * (run / turn_bytes)) {
                 let Some(column) = index.next() else { bail!("the runs go past the end of the index") };
                 if column >= block_cols || first + column >= slots.cols {
-                    bail!("panel {panel} names column {column}, which is outside its block");
+                    bail!("panel {} names a column outside its block", panel + 1);
                 }
                 for place in (0..height).filter(|place| subset >> place & 1 == 1) {
                     let Some(value) = values.next() else { bail!("the runs go past the end of the values") };

@@ -28,7 +28,8 @@ impl<'a> Slots<'a> {
             return Ok(false);
         }
         if row >= self.rows || column >= self.cols {
-            bail!("a weight lies at row {row}, column {column}, outside the stored {} x {}", self.rows, self.cols);
+            let Self { rows, cols, .. } = self;
+            bail!("a weight lies at row {}, column {}, outside the stored {rows} x {cols}", row + 1, column + 1);
         }
         self.entries.push(Entry { row: row as u32, column: column as u32, value });
         Ok(true)
@@ -45,10 +46,10 @@ impl<'a> Slots<'a> {
         let mut least = 0;
         for (slot, (position, value)) in group.enumerate() {
             if !(least..m).contains(&position) {
-                bail!("the positions of row {row}'s group at column {first} do not rise within {m}");
+                bail!("the positions of row {}'s group at column {} do not rise within {m}", row + 1, first + 1);
             }
             if !self.add(row, first + position, value)? && position != slot {
-                bail!("a zero in row {row}'s group at column {first} is not at the lowest unused position");
+                bail!("row {}'s group at column {} has a zero past its lowest unused position", row + 1, first + 1);
             }
             least = position + 1;
         }

@@ -70,8 +70,10 @@ impl<'a> Saver<'a> {
                 (format, Sink::create(&made_up_path(weights, folder, request.tag, format)?)?)
             }
             Output::Stream(stream) => {
-                // Shards can be merged into one stream, but maps and external data cannot.
-                let needs_side_files = weights.inputs.len() > 1 && weights.format != FileFormat::Safetensors;
+                // Shards and blobs can be merged into one stream, but maps and external data cannot.
+                let needs_side_files = weights.inputs.len() > 1
+                    && weights.format != FileFormat::Safetensors
+                    && !matches!(weights.source, Source::Folder(_));
                 (
                     request.format.unwrap_or(if needs_side_files { FileFormat::Spc } else { weights.format }),
                     Sink::Stream(stream),

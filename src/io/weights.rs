@@ -7,6 +7,7 @@ use std::sync::Mutex;
 use super::container::Container;
 use super::tensor::{Model, Skip, Store};
 use super::{Bytes, FileFormat, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
+use crate::decode::{Folder, decode};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
 use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
@@ -56,6 +57,7 @@ pub(super) enum Source {
     Lone(Box<Mutex<Option<Layer>>>),
     Container(Container),
     Model(Model, Envelope),
+    Folder(Folder),
 }
 
 /// What lies around a model's tensors.
@@ -68,9 +70,12 @@ pub(super) enum Envelope {
 }
 
 impl Weights {
-    /// Opens a file, whose format is recognised by its content.
+    /// Opens a file, whose format is recognised by its content, or a build folder.
     pub fn open(path: impl AsRef<Path>, options: &ReadOptions) -> Result<Self> {
         let (path, label) = (path.as_ref(), path.as_ref().display().to_string());
+        if path.is_dir() {
+            return Self::open_folder(path, label, options);
+        }
         let bytes = Bytes::open(path, &options.limits).at(&label)?;
         // A path like /dev/stdin says nothing of the weights' name, and has nothing beside it.
         let is_named = path.is_file() && !path.starts_with("/dev/fd") && !path.starts_with("/dev/stdin");
@@ -80,6 +85,28 @@ impl Weights {
     /// Reads a stream to its end. `label` names it in messages.
     pub fn read(reader: impl Read, label: &str, options: &ReadOptions) -> Result<Self> {
         Self::parse(Bytes::read(reader, &options.limits).at(label)?, None, label.to_owned(), options)
+    }
+
+    fn open_folder(path: &Path, label: String, options: &ReadOptions) -> Result<Self> {
+        let folder = Folder::open(path, &options.limits)?;
+        if !(options.transposed.is_empty() && options.not_transposed.is_empty()) {
+            return Err(Error::option("--transposed and --not-transposed do not apply to a build folder"));
+        }
+        let layers: Vec<LayerInfo> =
+            (0..folder.manifest.layers.len()).map(|index| folder.layer(index).info()).collect();
+        let mut weights = Self {
+            format: if layers.len() == 1 { FileFormat::Mtx } else { FileFormat::Spc },
+            label,
+            inputs: [vec![path.to_owned()], folder.paths()].concat(),
+            layers,
+            skipped: Vec::new(),
+            warnings: Vec::new(),
+            is_pattern: false,
+            options: options.clone(),
+            source: Source::Folder(folder),
+        };
+        weights.name_layers().at(&weights.label)?;
+        Ok(weights)
     }
 
     fn parse(bytes: Bytes, path: Option<&Path>, label: String, options: &ReadOptions) -> Result<Self> {
@@ -203,6 +230,10 @@ impl Weights {
             }
             Source::Container(container) => container.load(index, info, limits),
             Source::Model(model, _) => model.load(index, info, limits),
+            Source::Folder(folder) => {
+                let layer = decode(&folder.layer(index))?.into_weights().map(Matrix::Sparse);
+                Ok(Layer { info: info.clone(), ..layer })
+            }
         }
     }
 
@@ -212,6 +243,7 @@ impl Weights {
             Source::Lone(_) => 1,
             Source::Container(container) => container.size(index),
             Source::Model(model, _) => model.sites[index].view.count().saturating_mul(4),
+            Source::Folder(folder) => folder.manifest.layers[index].nnz.saturating_mul(12),
         }
     }
 

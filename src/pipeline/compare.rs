@@ -41,7 +41,7 @@ pub(super) fn compare_with_source(decoded: Decoded, dtype: Dtype, source: Layer,
             );
         }
         let others = if more > 0 { format!(", and {more} more differ") } else { String::new() };
-        bail!("row {row}, column {column} holds {built:e}, but {label} has {original:e}{others}");
+        bail!("row {}, column {} holds {built:e}, but {label} has {original:e}{others}", row + 1, column + 1);
     }
     let bits = |bias: &[f32]| bias.iter().map(|value| value.to_bits()).collect::<Vec<_>>();
     // Most formats have no place for a bias, so a source without one proves nothing.

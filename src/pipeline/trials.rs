@@ -64,7 +64,7 @@ fn largest_error(kernel: &Kernel, decoded: &Decoded, call: &Call<'_>) -> Result<
             error <= 8.0 + 2.0 * terms.sqrt()
         };
         if !is_right {
-            bail!("the kernel gives {found:.7e} in row {row} of y, but its blobs give {expected:.7e}");
+            bail!("the kernel gives {found:.7e} for output {}, but its blobs give {expected:.7e}", row + 1);
         }
     }
     Ok(largest)

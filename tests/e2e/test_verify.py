@@ -1,0 +1,194 @@
+"""`spc verify` on sound, damaged and forged build folders, and `spc convert` from them."""
+
+import hashlib
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from cases import build_all, two_of_four, unstructured, with_maps
+from harness import FIXTURES, SPC, manifest, prune_nm, random_weights, read_mtx, refusal, report, spc, write_mtx
+
+BUILDS = {
+    "nm": ["pack"],
+    "rvv": ["compile", "--target=rvv"],
+    "rvv-nk": ["compile", "--target=rvv", "--layout=nk"],
+    "mse": ["compile", "--target=mse"],
+    "mse-dense": ["compile", "--target=mse", "--tile=8", "--dense", "--layout=nk"],
+}
+WEIGHTS = prune_nm(random_weights(37, 70), 2, 4)
+
+
+def failure(*arguments):
+    """The message of a check that must fail with status 1 and one line."""
+    message = spc("verify", *arguments, status=1).stderr.decode()
+    assert re.fullmatch(r"spc: check failed: [^\n]+\n", message), message
+    return message
+
+
+def edit_manifest(folder, edit):
+    contents = manifest(folder)
+    edit(contents)
+    (folder / "manifest.json").write_text(json.dumps(contents))
+
+
+def forge(path, contents, in_source=True):
+    """Replaces a file, and its checksum in the manifest and the .S."""
+    old, new = (f"sha256:{hashlib.sha256(data).hexdigest()}" for data in (path.read_bytes(), contents))
+    path.write_bytes(contents)
+    edit_manifest(path.parent, lambda m: m["layers"][0]["files"][path.name].update(checksum=new, size=len(contents)))
+    source = path.with_name("w.S")
+    if path.suffix == ".S":
+        edit_manifest(path.parent, lambda m: m["layers"][0]["files"][path.name].update(shape=[len(contents)]))
+    elif in_source and source.exists():
+        forge(source, source.read_bytes().replace(old.encode(), new.encode()))
+
+
+def flipped(path, bit):
+    contents = bytearray(path.read_bytes())
+    contents[bit // 8] ^= 1 << bit % 8
+    return bytes(contents)
+
+
+def build(scratch, kind):
+    return build_all({"w": WEIGHTS}, scratch, *BUILDS[kind])[0]
+
+
+@pytest.mark.parametrize("kind", BUILDS)
+def test_every_case_verifies_and_converts_back(tmp_path, kind):
+    cases = two_of_four() | with_maps(tmp_path) | (unstructured() if kind.startswith("rvv") else {})
+    for folder in build_all(cases, tmp_path, *BUILDS[kind]):
+        (layer,) = report("verify", folder, folder.with_suffix(".mtx"))["layers"]
+        assert layer["compared_with_source"]
+        assert (layer["calls"] > 0) == (kind != "nm")
+        (tmp_path / "back.txt").write_bytes(spc("convert", folder).stdout)
+        assert np.array_equal(read_mtx(tmp_path / "back.txt").astype("f4"), cases[folder.name].astype("f4")), (
+            folder.name
+        )
+
+
+@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+def test_a_model_verifies_against_its_saved_weights(tmp_path, kind):
+    folder, source, pruned = tmp_path / "build", FIXTURES / "model.onnx", tmp_path / "pruned.onnx"
+    spc(*BUILDS[kind], "--nm=2:4", "--prefix=net", source, "--save-weights", pruned, "-o", folder)
+    names = [layer["name"] for layer in manifest(folder)["layers"]]
+    assert [layer["name"] for layer in report("verify", folder, pruned, "--prefix=net")["layers"]] == names
+    assert [layer["name"] for layer in report("verify", folder, "--skip", names[0])["layers"]] == names[1:]
+    assert "add --prefix net" in failure(folder, pruned)
+    assert "--save-weights" in failure(folder, source, "--prefix=net")
+
+
+@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+def test_a_model_converts_back_with_its_names_and_biases(tmp_path, kind):
+    first, second = tmp_path / "first", tmp_path / "second"
+    spc(*BUILDS[kind], "--nm=2:4", FIXTURES / "model.onnx", "-o", first)
+    container = spc("convert", first).stdout
+    assert container.startswith(b"\x89SPC")
+    dense = [f"--keep-dense={layer['name']}" for layer in manifest(first)["layers"] if layer["pattern"] is None]
+    spc(*BUILDS[kind], *dense, "-o", second, input=container)
+    assert list(first.glob("*.bias.bin"))
+    assert all(blob.read_bytes() == (second / blob.name).read_bytes() for blob in first.glob("*.bin"))
+    assert [layer["nnz"] for layer in report("inspect", first)["layers"]] == [
+        layer["nnz"] for layer in manifest(first)["layers"]
+    ]
+
+
+@pytest.mark.parametrize("dtype", ["f16", "bf16", "f64"])
+def test_the_source_is_rounded_as_the_folder_was(tmp_path, dtype):
+    source = write_mtx(tmp_path / "w.mtx", WEIGHTS.astype(np.float64) / 3)
+    spc("pack", "--dtype", dtype, source, "-o", tmp_path / "w")
+    assert report("verify", tmp_path / "w", source)["failure"] is None
+    assert "more differ" in failure(tmp_path / "w", write_mtx(source, WEIGHTS / 2.9))
+
+
+@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+def test_any_changed_or_missing_file_fails(tmp_path, kind):
+    folder = build(tmp_path, kind)
+    for path in [path for path in folder.iterdir() if path.name != "manifest.json" and path.name[0] != "."]:
+        original = path.read_bytes()
+        path.write_bytes(flipped(path, 3))
+        assert f"{path.name} does not match its checksum" in failure(folder)
+        if path.suffix == ".bin":
+            assert "checksum" in refusal("convert", folder)
+        path.unlink()
+        assert f"{path.name} is missing" in failure(folder)
+        path.write_bytes(original)
+
+
+@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+def test_a_changed_bit_fails_though_its_checksums_are_forged(tmp_path, kind):
+    cases = {"w": prune_nm(random_weights(32, 64), 2, 4)}
+    sound, folder = build_all(cases, tmp_path, *BUILDS[kind])[0], tmp_path / "forged"
+    for blob in sound.glob("*.bin"):
+        for bit in range(min(8, 8 * blob.stat().st_size)):
+            shutil.copytree(sound, folder, dirs_exist_ok=True)
+            forge(folder / blob.name, flipped(blob, bit))
+            assert "checksum" not in failure(folder, tmp_path / "w.mtx").replace(str(tmp_path), "")
+
+
+def test_a_source_with_stale_checksums_fails(tmp_path):
+    blob = build(tmp_path, "rvv") / "w.values.bin"
+    forge(blob, flipped(blob, 0), in_source=False)
+    assert "w.S does not carry the checksum of w.values.bin" in failure(blob.parent)
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new", "complaint"),
+    [
+        ("rvv", r"\n +vfmacc[^\n]+", "", "but its blobs give"),
+        ("rvv", r"\nspc_w:\n", "\nspc_w:\nmv a1, a4\n", "outside the rows of x"),
+        ("mse", r"(\n +mmksp)", r"\nmmkshift 1\1", "but its blobs give"),
+    ],
+)
+def test_a_changed_instruction_fails_though_its_checksum_is_forged(tmp_path, kind, old, new, complaint):
+    source = build(tmp_path, kind) / "w.S"
+    forge(source, re.sub(old, new, source.read_text()).encode())
+    assert complaint in failure(source.parent)
+    assert complaint in report("verify", source.parent, status=1)["failure"]
+
+
+@pytest.mark.parametrize("kind", ["rvv", "rvv-nk", "mse"])
+def test_an_unknown_kind_is_recovered_by_running_its_kernel(tmp_path, kind):
+    cases = {"w": prune_nm(random_weights(21, 300), 2, 4)}
+    (folder,) = build_all(cases, tmp_path, *BUILDS[kind])
+    edit_manifest(folder, lambda m: m["layers"][0].update(encoding={"kind": "other"}))
+    assert report("verify", folder, tmp_path / "w.mtx")["layers"][0]["kind"] == "other"
+    spc("convert", folder, "-o", tmp_path / "back.npy")
+    assert np.array_equal(np.load(tmp_path / "back.npy"), cases["w"])
+
+
+@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+def test_no_number_in_the_manifest_causes_a_panic(tmp_path, kind):
+    folder = build(tmp_path, kind)
+    sound = manifest(folder)["layers"][0]
+    shapes = ["rows", "cols", "stored_rows", "stored_cols"]
+    for value in (0, 1, 400_000_000, 2**32 - 1, 2**64 - 1):
+        edits = [{key: value} for key in shapes] + [dict.fromkeys(shapes[start::2], value) for start in (0, 1)]
+        edits += [{"encoding": sound["encoding"] | {key: value}} for key in sound["encoding"]]
+        for edit in edits:
+            edit_manifest(folder, lambda m, edit=edit: m.update(layers=[sound | edit]))
+            done = subprocess.run([SPC, "verify", folder, "--max-memory=256M"], capture_output=True, timeout=60)
+            assert done.returncode in (0, 1, 2), edit
+            assert b"internal error" not in done.stderr, edit
+
+
+def test_nothing_outside_the_folder_is_read(tmp_path):
+    folder = build(tmp_path, "rvv")
+    outside = (folder / "w.values.bin").rename(tmp_path / "outside.bin")
+    (folder / "w.values.bin").symlink_to(outside)
+    assert "not a regular file" in failure(folder)
+    edit_manifest(folder, lambda m: m["files"].update({"../outside.bin": m["layers"][0]["files"]["w.values.bin"]}))
+    assert "no folder in it" in failure(folder)
+
+
+def test_what_cannot_be_checked_is_an_error(tmp_path):
+    folder = build(tmp_path, "nm")
+    assert "No such file" in refusal("verify", tmp_path / "absent")
+    assert "no manifest.json" in refusal("verify", tmp_path)
+    assert "No such file" in refusal("verify", folder, tmp_path / "absent.mtx")
+    assert "no vector code" in refusal("verify", folder, "--vlen=128")
+    assert "matches no layer" in refusal("verify", folder, "--layer=absent")
+    edit_manifest(folder, lambda m: m.update(format_version=2))
+    assert "upgrade spc" in refusal("verify", folder)
