@@ -7,6 +7,8 @@ mod identity;
 mod layer;
 mod mse_tiles;
 mod nm;
+mod rvv_gather;
+mod rvv_groups;
 mod rvv_panels;
 mod slots;
 
@@ -20,16 +22,16 @@ use slots::Slots;
 type Decoder = fn(&BuiltLayer<'_>, &mut Slots<'_>) -> Result<()>;
 
 /// By `encoding.kind`. The weights of any other kind are recovered by running its kernel.
-const DECODERS: [(&str, Decoder); 3] =
-    [("nm", nm::decode), ("rvv-panels", rvv_panels::decode), ("mse-tiles", mse_tiles::decode)];
+const DECODERS: [(&str, Decoder); 5] = [
+    ("nm", nm::decode),
+    ("rvv-panels", rvv_panels::decode),
+    ("rvv-groups", rvv_groups::decode),
+    ("rvv-gather", rvv_gather::decode),
+    ("mse-tiles", mse_tiles::decode),
+];
 
-/// A layer as its folder holds it.
-pub(crate) struct Decoded {
-    /// The stored matrix with its maps. Its values are integer levels if there is a scale.
-    pub layer: Layer<Sparse>,
-    /// A factor for each output.
-    pub scale: Option<Vec<f32>>,
-}
+/// A layer as its folder holds it: the stored matrix with its maps, in integer levels if it has scales.
+pub(crate) struct Decoded(pub Layer<Sparse>);
 
 pub(crate) fn decode(built: &BuiltLayer<'_>) -> Result<Decoded> {
     let record = built.record;
@@ -51,14 +53,16 @@ pub(crate) fn decode(built: &BuiltLayer<'_>) -> Result<Decoded> {
         bail!("it decodes to {} non-zeros, and the manifest says {}", layer.matrix.nnz(), record.nnz);
     }
     layer.bias = built.per_output("bias")?;
-    let scale = built.per_output("scale")?;
-    if scale.is_some() != (record.dtype == Dtype::I8) {
+    layer.scales = built.per_output("scale")?;
+    if layer.scales.is_some() != (record.dtype == Dtype::I8) {
         bail!("expected a scale with weights of i8, and with no others");
     }
-    if !layer.matrix.values.iter().all(|value| value.is_finite()) || !scale.iter().flatten().all(|s| s.is_finite()) {
+    if !layer.matrix.values.iter().all(|value| value.is_finite())
+        || !layer.scales.iter().flatten().all(|scale| scale.is_finite())
+    {
         bail!("it decodes to a weight that is not finite");
     }
-    Ok(Decoded { layer, scale })
+    Ok(Decoded(layer))
 }
 
 /// A product in f64, as M rows of n.
@@ -73,7 +77,7 @@ pub(crate) struct Product {
 impl Decoded {
     /// The product with K rows of `n`, before any scale.
     pub fn multiply(&self, x: &[f64], n: usize) -> Product {
-        let Layer { info, matrix, row_map, col_map, .. } = &self.layer;
+        let Layer { info, matrix, row_map, col_map, .. } = &self.0;
         let zeros = vec![0.0; info.rows * n];
         let mut product = Product { values: zeros.clone(), magnitudes: zeros, terms: vec![0; info.rows] };
         let logical = |map: &Option<IndexMap>, stored: usize| {
@@ -97,12 +101,12 @@ impl Decoded {
 
     /// W itself: the maps undone and the scales applied.
     pub fn into_weights(self) -> Layer<Sparse> {
-        let Self { mut layer, scale } = self;
+        let Self(mut layer) = self;
         layer.fold_maps();
-        if let Some(scale) = scale {
+        if let Some(scales) = &layer.scales {
             let Sparse { row_ids, starts, values, .. } = &mut layer.matrix;
             for (&row, bounds) in row_ids.iter().zip(starts.windows(2)) {
-                let factor = f64::from(scale[row as usize]);
+                let factor = f64::from(scales[row as usize]);
                 values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value *= factor);
             }
             layer.matrix.drop_zeros();

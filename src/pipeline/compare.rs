@@ -14,20 +14,20 @@ struct Difference {
 
 /// Each weight must be the source's rounded to `dtype`, or within half a step of it if that is i8.
 pub(super) fn compare_with_source(decoded: Decoded, dtype: Dtype, source: Layer, label: &str) -> Result<()> {
-    let (rows, cols) = (decoded.layer.info.rows, decoded.layer.info.cols);
+    let (rows, cols) = (decoded.0.info.rows, decoded.0.info.cols);
     if (source.info.rows, source.info.cols) != (rows, cols) {
         bail!("it is {rows} x {cols}, but in {label} it is {} x {}", source.info.rows, source.info.cols);
     }
-    let scale = decoded.scale.clone();
     let built = decoded.into_weights();
-    let mut source = source.rounded(if dtype.is_float() { dtype } else { Dtype::F64 })?;
-    source.fold_maps();
+    // Weights that maps add up are each rounded first, so their sum may be more than half a step out.
+    let rounding = if dtype.is_float() || source.has_maps() { dtype } else { Dtype::F64 };
+    let source = Decoded(source.rounded(rounding)?).into_weights();
 
-    let is_close = |&Difference { row, built, original, .. }: &Difference| match &scale {
+    let is_close = |&Difference { row, built: weight, original, .. }: &Difference| match &built.scales {
         // The scale was itself rounded to f32, and so may the quotient have been.
-        Some(scale) => (built - original).abs() <= f64::from(scale[row]).abs() * 0.5001,
+        Some(scales) => (weight - original).abs() <= f64::from(scales[row]).abs() * 0.5001,
         // Undoing maps adds weights up, and some targets store the sum.
-        None => dtype.round(built) == dtype.round(original),
+        None => dtype.round(weight) == dtype.round(original),
     };
     let mut wrong = differences(&built.matrix, &source.matrix).filter(|difference| !is_close(difference));
     if let Some(first) = wrong.next() {

@@ -184,7 +184,7 @@ fn simulate(
 fn multiply_decoded(layer: &BuiltLayer<'_>, x: &Input) -> Result<(Vec<f64>, Dtype)> {
     let decoded = decode(layer)?;
     let mut y = decoded.multiply(&x.values, x.n).values;
-    for (row, &scale) in y.chunks_mut(x.n.max(1)).zip(decoded.scale.iter().flatten()) {
+    for (row, &scale) in y.chunks_mut(x.n.max(1)).zip(decoded.0.scales.iter().flatten()) {
         row.iter_mut().for_each(|value| *value *= f64::from(scale));
     }
     let dtype = if layer.record.dtype == Dtype::F64 { Dtype::F64 } else { Dtype::F32 };

@@ -18,9 +18,15 @@ pub(super) fn try_kernel(
     kernel.limits.check_memory("x and y", 2048 * (kernel.rows + kernel.cols) as u128)?;
     let mut random = Random::default();
     let bias: Vec<f32> = (0..kernel.rows).map(|_| random.real() as f32).collect();
-    // 37 is more than a strip at VLEN 128, and 53 is more than MSE's widest; neither is a whole number of tiles.
-    let wide = if kernel.tile.is_some() { 53 } else { 37 };
-    let mut trials = vec![(0, 0, usual, None), (1, 3, usual, None), (wide, 1, short, None), (6, 0, long, None)];
+    let wide = match layer.kind() {
+        // These take one column at a time, so more of them would show nothing new.
+        "rvv-groups" | "rvv-gather" => 3,
+        // More than the widest strip, and no whole number of tiles or of vectors at VLEN 128.
+        "mse-tiles" => 53,
+        _ => 37,
+    };
+    let mut trials =
+        vec![(0, 0, usual, None), (1, 3, usual, None), (wide, 1, short, None), (wide / 8 + 2, 0, long, None)];
     if layer.option("fuse") == Some(true) && !kernel.is_integer() {
         let clamped = Epilogue { bias: Some(&bias), low: -0.5, high: 0.75 };
         let open = Epilogue { bias: None, low: f32::NEG_INFINITY, high: f32::INFINITY };

@@ -47,6 +47,9 @@ def build(scratch, *options):
     [
         (["--target=rvv"], 128),
         (["--target=rvv", "--cpu=sifive-x280"], 512),
+        (["--target=rvv", "--optimize=speed", "--dtype=bf16"], 256),
+        (["--target=rvv", "--batch=1", "--dtype=f16", "--cpu=spacemit-x60"], 128),
+        (["--target=rvv", "--kernel=rowwise", "--keep-dense=*"], 128),
         (["--target=mse", "--tile=4"], None),
         (["--target=mse", "--tile=16", "--dense"], None),
     ],
@@ -60,22 +63,42 @@ def test_results_equal_qemus_bit_for_bit(tmp_path, options, vlen, layout):
         assert (y.shape, y.tobytes()) == (expected.shape, expected.tobytes()), name
 
 
+@pytest.mark.parametrize("form", ["--optimize=size", "--optimize=speed", "--batch=1"])
 @pytest.mark.parametrize(("layout", "vlen"), [("kn", 128), ("nk", 256)])
-def test_instruction_counts_equal_qemus(tmp_path, layout, vlen):
-    folder, n = build(tmp_path, "compile", "--target=rvv", "--layout", layout), 41
+def test_instruction_counts_equal_qemus(tmp_path, layout, vlen, form):
+    folder, n = build(tmp_path, "compile", "--target=rvv", "--layout", layout, form), 41
     ldx, ldy = (n, n) if layout == "kn" else (70, 37)
     (tmp_path / "main.c").write_text(f"""#include "w.h"
         float x[70 * {n}], y[37 * {n}];
         _Alignas(64) char workspace[SPC_W_WORKSPACE_MAX + 1];
         int main(void) {{ spc_w(x, {ldx}, y, {ldy}, {n}, workspace); }}""")
     sources = [tmp_path / "main.c", folder / "w.S"]
-    run(GCC, "-march=rv64gcv", "-static", "-Wl,--no-relax", "-I", folder, *sources, "-o", tmp_path / "main")
+    run(GCC, "-march=rv64gcv", "-static", "-I", folder, *sources, "-o", tmp_path / "main")
     program = Program(tmp_path / "main")
     trace = [program.text[address].split()[0] for address in program.trace("spc_w", vlen)]
     counts = simulate(folder, random_weights(70, n), "--vlen", vlen)[1]["instructions"]
     assert counts["total"] == len(trace)
     assert counts["vector_loads"] == sum(mnemonic.startswith("vl") for mnemonic in trace)
     assert counts["vector_macs"] == sum("macc" in mnemonic for mnemonic in trace)
+
+
+@pytest.mark.parametrize(("x_dtype", "lowest", "zero_point"), [("i8", -128, -7), ("u8", 0, 200)])
+def test_integer_kernels_are_exact_and_take_only_their_type(tmp_path, x_dtype, lowest, zero_point):
+    rng = np.random.default_rng(0)
+    levels, x = (WEIGHTS != 0) * rng.integers(-128, 128, WEIGHTS.shape), lowest + rng.integers(0, 256, (70, 9))
+    (folder,) = build_all({"w": levels}, tmp_path, "compile", "--target=rvv", "--dtype=i8", "--x-dtype", x_dtype)
+    y, _ = simulate(folder, x, "--zero-point", zero_point)
+    assert y.dtype == np.int32
+    assert np.array_equal(y, levels @ (x - zero_point))
+    assert "cannot hold" in refusal("run", folder, "--input", tmp_path / "x.npy", "--zero-point", lowest - 1)
+    np.save(tmp_path / "x.npy", x + 0.5)
+    assert f"the kernel takes {x_dtype}" in refusal("run", folder, "--input", tmp_path / "x.npy")
+
+
+def test_vindexmac_kernels_match_numpy(tmp_path):
+    x = random_weights(70, 21)
+    y, _ = simulate(build(tmp_path, "compile", "--target=rvv-indexmac"), x)
+    np.testing.assert_allclose(y, WEIGHTS @ x.astype(np.float64), atol=1e-5)
 
 
 @pytest.mark.parametrize("tile", [4, 8])

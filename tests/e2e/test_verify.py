@@ -8,13 +8,16 @@ import subprocess
 
 import numpy as np
 import pytest
-from cases import build_all, two_of_four, unstructured, with_maps
+from cases import build_all, in_blocks, two_of_four, unstructured, with_maps
 from harness import FIXTURES, SPC, manifest, prune_nm, random_weights, read_mtx, refusal, report, spc, write_mtx
 
 BUILDS = {
     "nm": ["pack"],
     "rvv": ["compile", "--target=rvv"],
     "rvv-nk": ["compile", "--target=rvv", "--layout=nk"],
+    "rvv-narrow": ["compile", "--target=rvv", "--batch=1", "--fuse"],
+    "rvv-speed": ["compile", "--target=rvv", "--optimize=speed", "--fuse", "--layout=nk"],
+    "indexmac": ["compile", "--target=rvv-indexmac", "--fuse"],
     "mse": ["compile", "--target=mse"],
     "mse-dense": ["compile", "--target=mse", "--tile=8", "--dense", "--layout=nk"],
 }
@@ -58,7 +61,7 @@ def build(scratch, kind):
 
 @pytest.mark.parametrize("kind", BUILDS)
 def test_every_case_verifies_and_converts_back(tmp_path, kind):
-    cases = two_of_four() | with_maps(tmp_path) | (unstructured() if kind.startswith("rvv") else {})
+    cases = two_of_four() | with_maps(tmp_path) | in_blocks() | (unstructured() if kind.startswith("rvv") else {})
     for folder in build_all(cases, tmp_path, *BUILDS[kind]):
         (layer,) = report("verify", folder, folder.with_suffix(".mtx"))["layers"]
         assert layer["compared_with_source"]
@@ -95,7 +98,7 @@ def test_a_model_converts_back_with_its_names_and_biases(tmp_path, kind):
     ]
 
 
-@pytest.mark.parametrize("dtype", ["f16", "bf16", "f64"])
+@pytest.mark.parametrize("dtype", ["f16", "bf16", "f64", "i8"])
 def test_the_source_is_rounded_as_the_folder_was(tmp_path, dtype):
     source = write_mtx(tmp_path / "w.mtx", WEIGHTS.astype(np.float64) / 3)
     spc("pack", "--dtype", dtype, source, "-o", tmp_path / "w")
@@ -117,7 +120,7 @@ def test_any_changed_or_missing_file_fails(tmp_path, kind):
         path.write_bytes(original)
 
 
-@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-narrow", "rvv-speed", "mse"])
 def test_a_changed_bit_fails_though_its_checksums_are_forged(tmp_path, kind):
     cases = {"w": prune_nm(random_weights(32, 64), 2, 4)}
     sound, folder = build_all(cases, tmp_path, *BUILDS[kind])[0], tmp_path / "forged"
@@ -126,6 +129,19 @@ def test_a_changed_bit_fails_though_its_checksums_are_forged(tmp_path, kind):
             shutil.copytree(sound, folder, dirs_exist_ok=True)
             forge(folder / blob.name, flipped(blob, bit))
             assert "checksum" not in failure(folder, tmp_path / "w.mtx").replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-nk", "rvv-narrow", "rvv-speed"])
+def test_levels_with_offsets_and_maps_verify_and_convert_back(tmp_path, kind):
+    rng, (large,) = np.random.default_rng(3), in_blocks().values()
+    cases = {"offsets": (large != 0) * (rng.integers(0, 256, large.shape) - rng.integers(0, 256, (len(large), 1)))}
+    cases |= with_maps(tmp_path)
+    options = [option for option in BUILDS[kind] if option != "--fuse"]
+    for folder in build_all(cases, tmp_path, *options, "--dtype=i8"):
+        assert report("verify", folder, folder.with_suffix(".mtx"))["layers"][0]["largest_error"] == 0
+        spc("convert", folder, "-o", tmp_path / "back.npy")
+        assert np.array_equal(np.load(tmp_path / "back.npy"), cases[folder.name]), folder.name
+    assert (tmp_path / "offsets/offsets.offset.bin").exists()
 
 
 def test_a_source_with_stale_checksums_fails(tmp_path):
@@ -139,6 +155,7 @@ def test_a_source_with_stale_checksums_fails(tmp_path):
     [
         ("rvv", r"\n +vfmacc[^\n]+", "", "but its blobs give"),
         ("rvv", r"\nspc_w:\n", "\nspc_w:\nmv a1, a4\n", "outside the rows of x"),
+        ("rvv-speed", r"\n +vfmin[^\n]+", "", "the fused entry"),
         ("mse", r"(\n +mmksp)", r"\nmmkshift 1\1", "but its blobs give"),
     ],
 )
@@ -159,7 +176,7 @@ def test_an_unknown_kind_is_recovered_by_running_its_kernel(tmp_path, kind):
     assert np.array_equal(np.load(tmp_path / "back.npy"), cases["w"])
 
 
-@pytest.mark.parametrize("kind", ["nm", "rvv", "mse"])
+@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-narrow", "mse"])
 def test_no_number_in_the_manifest_causes_a_panic(tmp_path, kind):
     folder = build(tmp_path, kind)
     sound = manifest(folder)["layers"][0]

@@ -1,0 +1,23 @@
+//! The kind `rvv-gather`: vectors of rows, each padded to its longest, with a column for every value.
+
+use super::{BuiltLayer, Slots};
+use crate::error::{Result, bail};
+
+pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let (lanes, values) = (layer.length("lanes")?, layer.values()?);
+    let (index, lengths) = (layer.unsigned("index")?, layer.unsigned("lengths")?);
+    let (vectors, count) = (slots.rows.div_ceil(lanes), lengths.numbers().sum::<usize>().checked_mul(lanes));
+    if lengths.len() != vectors || count != Some(values.len()) || index.len() != values.len() {
+        bail!("expected {vectors} lengths, and {lanes} values and columns for each of their steps");
+    }
+    let mut entries = index.numbers().zip(values.iter());
+    for (vector, length) in lengths.numbers().enumerate() {
+        for (at, (column, value)) in entries.by_ref().take(length * lanes).enumerate() {
+            let row = vector * lanes + at % lanes;
+            if !slots.add(row, column, value)? && column != 0 {
+                bail!("the padding of row {} does not name the first column", row + 1);
+            }
+        }
+    }
+    Ok(())
+}

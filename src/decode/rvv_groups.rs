@@ -1,0 +1,38 @@
+//! The kind `rvv-groups`: N:M weights for vectors of outputs, with each value's position as bit masks.
+
+use super::{BuiltLayer, Slots};
+use crate::error::{Result, bail};
+
+pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let (n, m, bits) = (layer.length("n")?, layer.length("m")?, layer.parameter::<usize>("index_bits")?);
+    let (lanes, block_vectors) = (layer.length("lanes")?, layer.length("block_vectors")?);
+    if n > m || bits != (m - n + 1).next_power_of_two().ilog2() as usize || lanes % 8 != 0 {
+        bail!("{n}:{m} with {bits} index bits and {lanes} lanes is no layout of groups");
+    }
+    let (values, index) = (layer.values()?, layer.unsigned("index")?.bytes);
+    let (rows, groups) = (slots.rows.next_multiple_of(lanes), slots.cols.div_ceil(m));
+    if rows.checked_mul(groups * n) != Some(values.len()) || index.len() != values.len() * bits / 8 {
+        bail!("expected {} values for each of {rows} rows, and {bits} bits of index for each value", groups * n);
+    }
+    let values: Vec<f64> = values.iter().collect();
+    // A value's position is its slot plus a distance, and each vector has a mask for each bit of that.
+    let distance = |at: usize| -> usize {
+        let mask_bit = |bit: usize| (at - at % lanes) * bits + bit * lanes + at % lanes;
+        (0..bits).map(|bit| usize::from(index[mask_bit(bit) / 8] >> (at % 8) & 1) << bit).sum()
+    };
+    let mut start = 0;
+    for top in (0..rows).step_by(block_vectors * lanes) {
+        let height = (rows - top).min(block_vectors * lanes);
+        for group in 0..groups {
+            for place in 0..height {
+                let entry = |slot: usize| {
+                    let at = start + slot * height + place;
+                    (slot + distance(at), values[at])
+                };
+                slots.add_group(top + place, group * m, m, (0..n).map(entry))?;
+            }
+            start += n * height;
+        }
+    }
+    Ok(())
+}
