@@ -70,4 +70,4 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> No
     """Prints Markdown, as the docs hold it."""
     for row in (headings, ["---"] * len(headings), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
-    print()
+    print(flush=True)

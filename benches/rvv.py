@@ -68,7 +68,10 @@ def measure(weights: Weights, n: int, core: str, *options: str) -> Result:
 def masks() -> None:
     def row(mask: str, core: str) -> list[object]:
         size, speed = (measure(corner(), 128, core, MASKS[mask], f"--optimize={form}") for form in ("size", "speed"))
-        rowwise = measure(corner(), 128, core, MASKS[mask], "--kernel=rowwise").cycles if ":" in mask else "-"
+        # llvm-mca is quadratic in the vsetvli of a trace, so one strip of this kernel stands for all.
+        lanes = VLEN[core] // 32
+        strip = measure(corner(), lanes, core, MASKS[mask], "--kernel=rowwise") if ":" in mask else None
+        rowwise = strip.cycles * 128 // lanes if strip else "-"
         sparse, dense = (cycles[list(VLEN).index(core)] for cycles in (XNNPACK_SPARSE[mask], XNNPACK_DENSE))
         ratios.append((sparse / size.cycles, sparse / speed.cycles))
         forms = [f"{form.cycles} ({sparse / form.cycles:.2f}x)" for form in (size, speed)]

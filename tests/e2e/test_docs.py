@@ -1,0 +1,64 @@
+"""The manual's commands and decoders do what it says."""
+
+import itertools
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import build_all, few
+from harness import FIXTURES, ROOT, SPC, manifest, qemu, run
+
+ON_PATH = os.environ | {"PATH": f"{Path(SPC).parent}:{os.environ['PATH']}"}
+KINDS = {
+    "nm": "pack --keep-dense=*",
+    "rvv-panels": "compile --target=rvv",
+    "rvv-groups": "compile --target=rvv --batch=1",
+    "rvv-gather": "compile --target=rvv --batch=1",
+    "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
+    "mse-tiles": "compile --target=mse --tile=8 --layout=nk --keep-dense=*",
+}
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+@pytest.mark.parametrize(("page", "result"), [("README.md", "spc-out/w.S"), ("docs/simulator.md", "y.npy")])
+def test_commands_run(tmp_path, page, result):
+    (tmp_path / "fixtures").symlink_to(FIXTURES)
+    script = "".join(code_blocks(page, "sh")).replace("cargo run --release --", "spc")
+    run("bash", "-eo", "pipefail", "-c", script, cwd=tmp_path, env=ON_PATH)
+    assert (tmp_path / result).exists()
+
+
+def test_the_makefile_builds_a_program(tmp_path):
+    shutil.copy(FIXTURES / "model.onnx", tmp_path)
+    (tmp_path / "Makefile").write_text(code_blocks("docs/kernels.md", "make")[0])
+    (tmp_path / "main.c").write_text('#include "spc.h"\nint main(void) { return SPC_FC1_ROWS + spc_fc1_workspace(0); }')
+    run("make", cwd=tmp_path, env=ON_PATH)
+    run(*qemu(128), tmp_path / "app", status=32)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_decoder_gives_the_matrix(tmp_path, kind):
+    decoder = re.search(rf"### `{kind}`.*?```python\n(.*?)```", (ROOT / "docs/formats.md").read_text(), re.S)[1]
+    cases = {name: matrix for name, matrix in few().items() if matrix.size}
+    decoded = 0
+    for folder in build_all(cases, tmp_path, *KINDS[kind].split()):
+        (layer,) = manifest(folder)["layers"]
+
+        def blob(array, folder=folder, layer=layer):
+            file = layer["files"][f"{folder.name}.{array}.bin"]
+            dtype = f"<{file['dtype'][0]}{int(file['dtype'][1:]) // 8}"
+            return np.fromfile(folder / f"{folder.name}.{array}.bin", dtype).reshape(file["shape"])
+
+        if layer["encoding"]["kind"] == kind:
+            stored = np.zeros((layer["stored_rows"], layer["stored_cols"]))
+            names = {"np": np, "islice": itertools.islice, "product": itertools.product}
+            exec(decoder, names | {"W": stored, "e": layer["encoding"], "blob": blob})
+            assert (stored == cases[folder.name]).all(), folder.name
+            decoded += 1
+    assert decoded
