@@ -109,10 +109,10 @@ def shapes() -> None:
 
 def types() -> None:
     def row(dtype: str, core: str) -> list[object]:
-        result = measure(corner(), 128, core, "--nm=2:4", f"--dtype={dtype}")
-        return [dtype, core, result.cycles, f"{result.blobs_over_dense:.2f}"]
+        result = measure(corner(), VLEN[core] // 4, core, "--nm=2:4", f"--dtype={dtype}")
+        return [dtype, core, f"{result.cycles / result.floor:.2f}", f"{result.blobs_over_dense:.2f}"]
 
-    tabulate(["Weights", "Core", "Cycles", "Blobs / dense f32"], ["f16", "bf16", "i8"], row)
+    tabulate(["Weights", "Core", "Cycles / f32 floor", "Blobs / dense f32"], ["f16", "bf16", "i8"], row)
 
 
 def tabulate(headings: list[str], cases: list[str], row: Callable[[str, str], list[object]]) -> None:

@@ -52,6 +52,7 @@ impl BuiltLayer<'_> {
             dtype: Some(if record.dtype.is_float() { record.dtype } else { Dtype::F32 }),
             layout: record.layout.unwrap_or(Layout::Kn),
             conv: record.conv.clone(),
+            quantised_input: self.parameter::<Dtype>("x_dtype").ok().filter(|dtype| dtype.size() == 1),
             lone: self.folder.manifest.layers.len() == 1,
             ..LayerInfo::matrix(&record.source, record.rows, record.cols)
         }

@@ -40,6 +40,8 @@ pub(crate) struct Manifest {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LayerRecord {
+    /// Its place among the input's layers.
+    pub index: usize,
     pub name: String,
     pub source: String,
     pub rows: usize,

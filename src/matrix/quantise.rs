@@ -1,7 +1,16 @@
 //! Weights as 8-bit levels, with a scale for each output.
 
-use super::{IndexMap, Layer, Sparse};
+use super::{Dtype, IndexMap, Layer, Sparse};
 use crate::error::{Result, bail};
+
+impl Layer {
+    /// Whether i8 holds these weights exactly, as the levels that they were quantised to.
+    pub fn has_byte_levels(&self) -> bool {
+        let fits =
+            |levels: Layer<Sparse>| levels.output_ranges().iter().all(|(lowest, highest)| highest - lowest < 256.0);
+        self.scales.is_some() && self.clone().rounded(Dtype::I8).is_ok_and(fits)
+    }
+}
 
 impl Layer<Sparse> {
     /// The lowest and highest weight of each logical row, counting zero as one of them.

@@ -135,9 +135,15 @@ pub(super) fn build_each(
     for_each(weights, plan, "encoding", saver, is_selected, |index, layer, pruned| {
         let (info, left_dense, limits) =
             (&weights.layers[index], &plan.choices[index].left_dense, &weights.options.limits);
-        let dtype = options.dtype.unwrap_or_else(|| default_dtype(info, backend));
         let nnz_unrounded = pruned.map_or_else(|| layer.matrix.survey(1.0).nonzeros, |pruned| pruned.nnz);
         limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
+        let (mut dtype, mut warnings) = (options.dtype.unwrap_or_else(|| default_dtype(info, backend)), Vec::new());
+        if options.dtype.is_none() && dtype == Dtype::I8 && !layer.has_byte_levels() {
+            warnings.push(
+                "its weights are not 8 bits with one scale for each output, so it gets f32 and not i8".to_owned(),
+            );
+            dtype = Dtype::F32;
+        }
         let rounded = layer.into_owned().rounded(dtype)?;
         let nnz = rounded.matrix.nnz();
 
@@ -154,7 +160,7 @@ pub(super) fn build_each(
 
         let is_weights = |name: &str| name.ends_with(".bin") && !name.ends_with(".bias.bin");
         let bytes: u64 = files.records.iter().filter(|(name, _)| is_weights(name)).map(|(_, file)| file.size).sum();
-        let mut warnings = encoded.warnings;
+        warnings.extend(encoded.warnings);
         if nnz < nnz_unrounded {
             warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
         }
@@ -175,6 +181,7 @@ pub(super) fn build_each(
         let mut stats = crate::io::fields! { "bytes": bytes, "dense_bytes": report.bytes_before };
         stats.extend(encoded.stats);
         let record = LayerRecord {
+            index,
             name: info.name.clone(),
             source: info.source.clone(),
             rows: info.rows,

@@ -160,6 +160,9 @@ fn build(
         report.layers.push(built.report);
         report.warnings.extend(built.warnings);
     }
+    if kernel.x_dtype.is_some() && records.iter().all(|record| record.dtype != Dtype::I8) {
+        return Err(Error::option("--x-dtype applies to i8 kernels, and no layer has one; add --dtype i8"));
+    }
     let mut shared = folder.files();
     (backend.finish)(&records.iter().map(|record| record.name.as_str()).collect::<Vec<_>>(), kernel, &mut shared)?;
     let mut saved = saver.map_or(Ok(Saved::default()), Saver::finish)?;

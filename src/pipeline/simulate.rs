@@ -17,7 +17,7 @@ pub(super) fn choose_layers(folder: &Folder, selection: &Selection) -> Result<Ve
         for text in globs {
             let (glob, before) = (Glob::new(text), matched.len());
             matched.extend((0..layers.len()).filter(|&index| {
-                let by_index = text.starts_with('@') && glob.matches(&format!("@{index}"));
+                let by_index = text.starts_with('@') && glob.matches(&format!("@{}", layers[index].index));
                 by_index || glob.matches(&layers[index].name) || glob.matches(&layers[index].source)
             }));
             if matched.len() == before {

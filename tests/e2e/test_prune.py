@@ -42,6 +42,7 @@ def test_the_report_gives_shape_pattern_magnitude_and_bytes(tmp_path):
     (layer,) = report("prune", "--nm=2:4", FIXTURES / "w.mtx", "-o", tmp_path / "p.mtx")["layers"]
     assert layer.pop("magnitude_kept") == pytest.approx(kept)
     sizes = {"rows": 24, "cols": 40, "nnz": 480, "bytes_before": 3840, "bytes_after": 480 * 4 + 24 * 5}
+    assert layer.pop("code_bytes") is None
     assert layer == {"index": 0, "name": "w", "source": "w", "pattern": "2:4", "left_dense": None, **sizes}
     text = spc("prune", "--nm=2:4", FIXTURES / "w.mtx").stderr.decode()
     assert all(part in text for part in ("24 x 40", "keep 2 of 4", f"{kept:.1%}", "3.8 KiB", "2.0 KiB"))

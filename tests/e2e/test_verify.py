@@ -209,3 +209,8 @@ def test_what_cannot_be_checked_is_an_error(tmp_path):
     assert "matches no layer" in refusal("verify", folder, "--layer=absent")
     edit_manifest(folder, lambda m: m.update(format_version=2))
     assert "upgrade spc" in refusal("verify", folder)
+
+
+def test_an_index_names_the_same_layer_as_in_the_build(tmp_path):
+    spc("compile", "--target=rvv", "--layer=@2", "--layer=@3", FIXTURES / "model.onnx", "-o", tmp_path)
+    assert [layer["name"] for layer in report("verify", "--layer=@2", tmp_path)["layers"]] == ["fc1"]

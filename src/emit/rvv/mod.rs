@@ -166,9 +166,6 @@ fn write_kernel(
             "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",
         ));
     }
-    if options.x_dtype.is_some() && !numbers.is_integer() && layer.info.lone {
-        return Err(Error::option("--x-dtype applies to --dtype i8 only"));
-    }
     let (layout, offsets) = (options.layout.unwrap_or(layer.info.layout), offsets(&job)?);
     let task = Task {
         name,

@@ -3,6 +3,7 @@
 //! spc reads the protobuf wire format itself and keeps byte ranges, where a generated decoder would
 //! copy every tensor and drop unknown fields. Writing then copies the file and replaces only weights.
 
+mod activations;
 mod constants;
 mod external;
 mod graph;

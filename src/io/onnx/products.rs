@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use super::activations::Activations;
 use super::constants::Constants;
 use super::graph::{Graph, Node, ValueId};
-use super::tensors::dtype_of;
 use crate::io::tensor::{Site, Step, Store, View};
 use crate::matrix::{Conv, Dtype, Layout};
 
@@ -183,8 +183,13 @@ impl Products<'_> {
         let parameter = |value, default| self.constants.parameter(value, default, view, (Some(outputs), 1), self.store);
         // This scale broadcasts against the product, whose axes are not the weights'.
         let later_scale = || {
-            let (scale, result) = self.later_scale(node)?;
-            let values = self.along_rows(scale, view.shape[outputs], axes_after_rows)?;
+            let (factors, result) = self.later_scale(node)?;
+            let mut values = vec![1.0];
+            for factor in factors {
+                let factor = self.along_rows(factor, view.shape[outputs], axes_after_rows)?;
+                let products = values.iter().cycle().zip(factor.iter().cycle()).map(|(a, b)| a * b);
+                values = products.take(values.len().max(factor.len())).collect();
+            }
             let mut shape = vec![1; view.rank()];
             shape[outputs] = values.len();
             Some((Some(view.parameter(values, &shape, &vec![1; view.rank()], self.store)?), result))
@@ -200,51 +205,29 @@ impl Products<'_> {
         Ok((real.ok_or("its scale or zero point is not a constant of a known shape")?, result))
     }
 
-    /// Dynamic quantisation follows an integer product with `Mul(Cast(product), Mul(x_scale, w_scale))`.
-    /// Returns `w_scale` and the outer Mul's result.
-    fn later_scale(&self, node: &Node) -> Option<(ValueId, Option<ValueId>)> {
+    /// A quantiser follows an integer product with `Mul(Cast(product), scale)`, where the scale is a
+    /// constant or `Mul(x_scale, w_scale)`. Returns those that are constant, and the outer Mul's result.
+    fn later_scale(&self, node: &Node) -> Option<(Vec<ValueId>, Option<ValueId>)> {
         let cast = self.graph.sole_consumer(node.output()?).filter(|next| next.op == "Cast")?.output()?;
         let rescale = self.graph.sole_consumer(cast).filter(|next| next.op == "Mul")?;
-        let scales = self.graph.producer(other_input(rescale, cast)?).filter(|scales| scales.op == "Mul")?;
-        match [0, 1].map(|position| scales.input(position).filter(|&value| self.constants.get(value).is_some())) {
-            [Some(scale), None] | [None, Some(scale)] => Some((scale, rescale.output())),
-            _ => None,
-        }
+        let (scale, is_constant) =
+            (other_input(rescale, cast)?, |value: &ValueId| self.constants.get(*value).is_some());
+        let factors: Vec<ValueId> = match self.graph.producer(scale).filter(|scales| scales.op == "Mul") {
+            Some(scales) => scales.inputs.iter().flatten().copied().take(2).filter(is_constant).collect(),
+            None => [scale].into_iter().filter(is_constant).collect(),
+        };
+        (!factors.is_empty()).then_some((factors, rescale.output()))
     }
 
-    /// The type of the activations, if they come in as 8-bit integers as the weights do.
+    /// The type of the activations, if they come in as 8-bit integers and the weights are quantised too.
     fn quantised_input(&self, node: &Node, input: Slot, weights: &View) -> Option<Dtype> {
-        let producer = |node: &Node, position| self.graph.producer(node.input(position)?);
-        let source_of = |node: &Node, position| {
-            let only_moves = |node: &&Node| {
-                matches!(node.op.as_str(), "Reshape" | "Transpose" | "Flatten" | "Squeeze" | "Unsqueeze" | "Identity")
-            };
-            std::iter::successors(producer(node, position), |node| producer(node, 0))
-                .take(16)
-                .find(|node| !only_moves(node))
-        };
-        let (reader, value, zero_point) = match input.zero_point {
-            Some(zero_point) => (node, input.value, zero_point),
-            None if weights.leaves().iter().all(|leaf| leaf.is_quantised()) => {
-                (source_of(node, input.value).filter(|node| node.op.ends_with("DequantizeLinear"))?, 0, 2)
-            }
-            None => return None,
-        };
-        // A zero point has its tensor's type. Failing that, the node that quantised it or the graph may say.
-        let type_at = |node: &Node, position| self.constants.input(node, position).map(|constant| constant.dtype);
-        let declared = |position| self.graph.values[reader.input(position)?].declared_type;
-        let chosen = source_of(reader, value).and_then(|node| match node.op.as_str() {
-            "Cast" => dtype_of(node.integer("to", 0)),
-            op if op.ends_with("QuantizeLinear") => type_at(node, 2).or(dtype_of(node.integer("output_dtype", 0))),
-            _ => None,
-        });
-        let dtype =
-            type_at(reader, zero_point).or(declared(value)).or(declared(zero_point)).or(chosen).unwrap_or(Dtype::U8);
-        let is_bytes = weights
-            .tensors()
-            .iter()
-            .all(|&tensor| self.store.tensors[tensor].dtype.size() == 1 || self.store.tensors[tensor].dtype.is_float());
-        (dtype.size() == 1 && is_bytes).then_some(dtype)
+        let (activations, value) =
+            (Activations { graph: self.graph, constants: self.constants }, node.input(input.value)?);
+        match input.zero_point {
+            Some(zero_point) => activations.integers(value, node.input(zero_point)),
+            None if weights.leaves().iter().all(|leaf| leaf.is_quantised()) => activations.dequantised_from(value),
+            None => None,
+        }
     }
 
     /// QLinearConv's bias is in units of the input's scale times the weights'.

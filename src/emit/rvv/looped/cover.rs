@@ -90,10 +90,12 @@ impl Menu {
         // Columns only move up, so a pass from the lightest loop to the heaviest finds nearly all there is.
         for index in 0..self.loops.len() {
             // Each success lowers the cost, so this ends.
-            while [cover.turns[index].min(LONGEST_DISSOLVED), 1, 2]
-                .into_iter()
-                .any(|fewer| self.shorten(&mut cover, index, fewer))
-            {}
+            loop {
+                let whole_run = Some(cover.turns[index]).filter(|&turns| turns <= LONGEST_DISSOLVED);
+                if !whole_run.into_iter().chain([1, 2]).any(|fewer| self.shorten(&mut cover, index, fewer)) {
+                    break;
+                }
+            }
         }
         cover
     }
