@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use super::Sparse;
 
 /// The rows that one task gathers.
-const BAND: usize = 64;
+const BAND: usize = 128;
 
 /// A float that dense storage can hold.
 pub(crate) trait Real: bytemuck::Pod + Default + PartialOrd + Send + Sync + Into<f64> {

@@ -145,7 +145,8 @@ impl Line<'_> {
             let fraction = Some(self.digits_from(at + 1)).filter(|&length| length <= 24)?;
             mantissa = mantissa.checked_mul(10u64.pow(16))?.checked_add(self.sixteen_places(at + 1, fraction))?;
             exponent = -16;
-            if let Some(more @ 1..) = fraction.checked_sub(16) {
+            if fraction > 16 {
+                let more = fraction - 16;
                 mantissa = mantissa.checked_mul(POWERS_OF_TEN[more])?.checked_add(self.digits(at + 1, 16, more))?;
                 exponent -= more as i64;
             }
@@ -156,8 +157,8 @@ impl Line<'_> {
         let has_exponent = self.byte(at) | 0x20 == b'e';
         let sign = self.byte(at + 1);
         let first = at + 1 + usize::from((sign == b'-') | (sign == b'+'));
-        let length = self.digits_from(first);
-        if has_exponent & (length.wrapping_sub(1) >= 2) {
+        let length = std::hint::select_unpredictable(has_exponent, self.digits_from(first), 1);
+        if length.wrapping_sub(1) >= 2 {
             return None;
         }
         let (tens, ones) = (i64::from(self.byte(first) & 0xF), i64::from(self.byte(first + length - 1) & 0xF));

@@ -10,6 +10,8 @@ use crate::matrix::{Dense, Matrix, Real, Sparse};
 use crate::progress::Progress;
 
 const ENTRIES_PER_TASK: usize = 1 << 15;
+/// As in -1.2345678901234567e-308.
+const LONGEST_NUMBER: usize = 24;
 
 pub(crate) fn write(
     matrix: &Matrix,
@@ -37,34 +39,31 @@ pub(crate) fn write(
 }
 
 fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Write + Send)) -> io::Result<()> {
-    let Dense { rows, cols, values } = dense;
-    // Several columns to a task, so that each cache line of the row-major source is fetched once.
-    let columns_per_task = ENTRIES_PER_TASK.div_ceil((*rows).max(1)).next_multiple_of(8);
-    write_in_order(if *rows == 0 { 0 } else { *cols }, columns_per_task, progress, out, |columns, text| {
-        let mut transposed = vec![T::default(); rows * columns.len()];
-        // Eight rows at a time fill whole cache lines of the copy, whose columns may be 4 KiB apart.
-        for (band, values) in values.chunks(8 * cols).enumerate() {
-            for (column, copy) in columns.clone().zip(transposed.chunks_exact_mut(*rows)) {
-                copy[8 * band..]
-                    .iter_mut()
-                    .zip(values[column..].iter().step_by(*cols))
-                    .for_each(|(copy, &value)| *copy = value);
+    const WIDTH: usize = 8;
+    let &Dense { rows, cols, ref values } = dense;
+    // A row-major source is read a cache line at a time, so several columns are formatted side by side.
+    let columns_per_task = ENTRIES_PER_TASK.div_ceil(rows.max(1)).next_multiple_of(WIDTH);
+    write_in_order(if rows == 0 { 0 } else { cols }, columns_per_task, progress, out, |columns, text| {
+        // The extra line keeps the copies from starting a multiple of 4 KiB apart.
+        let mut copies = vec![T::default(); WIDTH.min(cols) * (rows + WIDTH)];
+        for first in columns.clone().step_by(WIDTH) {
+            let width = WIDTH.min(columns.end - first);
+            for (row, values) in values.chunks_exact(cols).enumerate() {
+                let mut copy = |(column, &value): (usize, &T)| copies[column * (rows + WIDTH) + row] = value;
+                match values[first..].first_chunk::<WIDTH>() {
+                    Some(line) => line.iter().enumerate().for_each(&mut copy),
+                    None => values[first..].iter().enumerate().for_each(&mut copy),
+                }
+            }
+            for column in copies.chunks(rows + WIDTH).take(width) {
+                column[..rows].chunks(64).for_each(|values| push_values(values, text));
             }
         }
-        transposed.chunks(64).for_each(|values| push_values(values, text));
     })
 }
 
 /// Goes from one non-zero to the next, since a branch on each of up to 64 `values` would be a coin toss.
 fn push_values<T: Real>(values: &[T], text: &mut Vec<u8>) {
-    let push_zeros = |count: usize, text: &mut Vec<u8>| {
-        let end = text.len() + 2 * count;
-        text.extend_from_slice(b"0\n0\n0\n0\n0\n0\n0\n0\n");
-        while text.len() < end {
-            text.extend_from_slice(b"0\n");
-        }
-        text.truncate(end);
-    };
     let is_written = |(at, &value): (usize, &T)| u64::from(value.into().to_bits() != 0) << at;
     let written = values.iter().enumerate().map(is_written).fold(0, |all, bit| all | bit);
     let places = || {
@@ -77,13 +76,29 @@ fn push_values<T: Real>(values: &[T], text: &mut Vec<u8>) {
     for ((buffer, number), at) in buffers.iter_mut().zip(&mut numbers).zip(places()) {
         *number = buffer.format(values[at].into());
     }
-    let mut next = 0;
+    // The text is built with copies of a fixed size, and what they write too far is overwritten or cut off.
+    let (mut line, mut end, mut next) = ([0; 64 * (LONGEST_NUMBER + 1) + 32], 0, 0);
+    let zeros = |count: usize, line: &mut [u8], end: &mut usize| {
+        for start in (*end..=*end + 2 * count).step_by(16) {
+            line[start..start + 16].copy_from_slice(b"0\n0\n0\n0\n0\n0\n0\n0\n");
+        }
+        *end += 2 * count;
+    };
     for (number, at) in numbers.into_iter().zip(places()) {
-        push_zeros(at - next, text);
-        push_line(number, text);
-        next = at + 1;
+        zeros(at - next, &mut line, &mut end);
+        let digits = without_point_zero(number);
+        match (digits.first_chunk::<12>(), digits.last_chunk::<12>()) {
+            (Some(head), Some(tail)) => {
+                line[end..end + 12].copy_from_slice(head);
+                line[end + digits.len() - 12..end + digits.len()].copy_from_slice(tail);
+            }
+            _ => line[end..end + digits.len()].copy_from_slice(digits),
+        }
+        line[end + digits.len()] = b'\n';
+        (end, next) = (end + digits.len() + 1, at + 1);
     }
-    push_zeros(values.len() - next, text);
+    zeros(values.len() - next, &mut line, &mut end);
+    text.extend_from_slice(&line[..end]);
 }
 
 fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
@@ -99,15 +114,15 @@ fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
             text.push(b' ');
             text.extend_from_slice(column_digits.format(sparse.columns[offset] + 1).as_bytes());
             text.push(b' ');
-            push_line(zmij::Buffer::new().format(sparse.values[offset]), text);
+            text.extend_from_slice(without_point_zero(zmij::Buffer::new().format(sparse.values[offset])));
+            text.push(b'\n');
         }
     }
 }
 
 #[inline]
-fn push_line(number: &str, text: &mut Vec<u8>) {
-    text.extend_from_slice(number.strip_suffix(".0").unwrap_or(number).as_bytes());
-    text.push(b'\n');
+fn without_point_zero(number: &str) -> &[u8] {
+    number.as_bytes().strip_suffix(b".0").unwrap_or(number.as_bytes())
 }
 
 /// Formats `count` items on all threads, writing each wave of text while the next is formatted.

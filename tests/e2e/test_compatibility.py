@@ -1,0 +1,36 @@
+"""What format version 1 stored must open in every later release. Never regenerate fixtures/v1."""
+
+import shutil
+
+import numpy as np
+import pytest
+from harness import FIXTURES, manifest, refusal, report, spc
+
+V1 = FIXTURES / "v1"
+
+
+def layers(source, tmp_path):
+    spc("convert", source, "-o", tmp_path / "layers.npz")
+    return dict(np.load(tmp_path / "layers.npz"))
+
+
+def test_a_container_still_holds_its_layers(tmp_path):
+    spc("prune", "--nm=2:4", FIXTURES / "model.onnx", "-o", tmp_path / "pruned.onnx")
+    np.testing.assert_equal(layers(V1 / "model.spc", tmp_path), layers(tmp_path / "pruned.onnx", tmp_path))
+    spc("compile", "--target=rvv", V1 / "model.spc", "-o", tmp_path / "out")
+    conv = manifest(tmp_path / "out")["layers"][1]
+    assert (conv["conv"]["strides"], "conv.bias.bin" in conv["files"]) == ([3, 3], True)
+
+
+@pytest.mark.parametrize(("folder", "layer"), [("rvv", "conv"), ("mse", "fc2"), ("nm", "conv")])
+def test_a_build_folder_still_verifies_and_can_be_built_over(tmp_path, folder, layer):
+    assert [each["name"] for each in report("verify", V1 / folder, V1 / "model.spc")["layers"]] == [layer]
+    shutil.copytree(V1 / folder, tmp_path / "out")
+    spc("pack", "--nm=2:4", FIXTURES / "w.mtx", "-o", tmp_path / "out")
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"manifest.json", "w.values.bin", "w.index.bin"}
+
+
+def test_a_newer_container_gets_a_clear_error():
+    content = bytearray((V1 / "model.spc").read_bytes())
+    content[8] = 99
+    assert "version 99" in refusal("inspect", input=bytes(content))
