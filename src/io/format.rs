@@ -81,6 +81,9 @@ fn describe_stranger(head: &[u8]) -> String {
         [[0x89, b'H', b'D', b'F', ..], ..] => "HDF5; export it to ONNX or safetensors",
         [first, ..] if first.starts_with(b"MATLAB") => "a MATLAB file; get its Matrix Market form",
         [[0x80, 2..=5, ..], ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
+        [first, ..] if first.starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {
+            "Matrix Market with no-break spaces; replace them with plain ones"
+        }
         [[b'<', ..], ..] => "an HTML page; download the file itself",
         [_, _, third, ..] if is_matrix_type(third) => {
             "a Harwell-Boeing or Rutherford-Boeing file; get its Matrix Market form"

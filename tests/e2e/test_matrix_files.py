@@ -116,6 +116,7 @@ def test_every_form(kind, body, expected):
         ("Title    KEY\n 5 1 1 3 0\nRUA     5  5  13  0\n(6I3)", "Harwell-Boeing"),
         ("<!DOCTYPE html>\n<html>", "HTML"),
         ("version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 5\n", "Git LFS"),
+        (CLEAN.replace(" ", "\N{NO-BREAK SPACE}"), "no-break spaces"),
         ("", "empty"),
         (gzip.compress(CLEAN.encode())[:-9], "gzip"),
         (tar_gz({"a.mtx": CLEAN, "b.mtx": CLEAN}), "found 2 matrices"),

@@ -83,6 +83,7 @@ def test_integer_kernels_are_exact(tmp_path, form, layout, x_dtype, zero_point):
     cases["offsets"] = (cases["blocked"] != 0) * (rng.integers(0, 256, (101, 803)) - rng.integers(0, 256, (101, 1)))
     folders = build(cases, tmp_path, "--dtype=i8", "--x-dtype", x_dtype, "--layout", layout, *FORMS[form])
     assert [path.name for path in tmp_path.glob("*/*.offset.bin")] == ["offsets.offset.bin"]
+    assert form != "size" or manifest(tmp_path / "offsets")["layers"][0]["encoding"]["block_cols"] < 803
     lowest = 0 if x_dtype == "u8" else -128
     calls = [
         (name, lowest + rng.integers(0, 256, (cases[name].shape[1], n)), n % 4) for name in cases for n in (0, 1, 38)

@@ -6,7 +6,7 @@ use crate::matrix::{Dtype, Layout};
 use crate::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
-use crate::riscv::{Address, FloatOp, Function, Inst, IntegerOp, Label, VectorType};
+use crate::riscv::{Address, FloatOp, Function, Inst, IntegerOp, VectorType};
 
 /// The bytes in a row of the strip, as the multiply-adds see it.
 const STRIP_BYTES: X = T[6];
@@ -20,7 +20,7 @@ pub(super) const SPARE: X = T[5];
 pub(super) struct Frame<'a> {
     pub task: &'a Task<'a>,
     pub lmul: usize,
-    /// How many columns of x are worked on at a time. With fewer than all, y gathers the partial sums.
+    /// How many columns of x are worked on at a time. With fewer than all, partial sums wait in memory.
     pub block_cols: usize,
 }
 
@@ -98,9 +98,24 @@ impl<'a> Frame<'a> {
         Vle(self.operand().bits, buffer, at)
     }
 
+    /// Under `nk` a row of y is strided, so partial sums wait in the workspace, after x, and not in y.
+    fn stages_sums(&self) -> bool {
+        self.is_blocked() && self.task.layout == Layout::Nk
+    }
+
+    /// The bytes of workspace for each of n.
+    fn workspace_per_lane(&self) -> usize {
+        let sums = if self.stages_sums() { 4 * self.task.matrix.rows } else { 0 };
+        if self.stages_x() { self.operand().bits / 8 * self.x_rows() + sums } else { 0 }
+    }
+
+    /// The rows of x that the workspace has room for. An even number keeps the sums after 16-bit rows aligned.
+    fn x_rows(&self) -> usize {
+        if self.stages_sums() { self.block_cols.next_multiple_of(2) } else { self.block_cols }
+    }
+
     pub fn workspace_max(&self) -> usize {
-        (usize::from(self.stages_x()) * self.operand().bits / 8 * self.block_cols * self.widest_strip())
-            .next_multiple_of(64)
+        (self.workspace_per_lane() * self.widest_strip()).next_multiple_of(64)
     }
 
     pub fn register_notes(&self) -> Vec<String> {
@@ -135,7 +150,7 @@ impl<'a> Frame<'a> {
                 Mv(A[0], T[0]),
             ]);
             f.label("narrow");
-            f.multiply_constant(A[0], A[0], self.operand().bits / 8 * self.block_cols, T[0]);
+            f.multiply_constant(A[0], A[0], self.workspace_per_lane(), T[0]);
             f.extend([Addi(A[0], A[0], 63), Andi(A[0], A[0], -64)]);
         } else {
             f.push(Li(A[0], 0));
@@ -251,25 +266,39 @@ impl<'a> Frame<'a> {
         f.extend(places().map(|(sum, row)| access(sum, row)));
     }
 
-    /// Loads what earlier blocks left in the rows that [`ROW_REGISTERS`] number.
-    pub fn reload(&self, sums: &[V], f: &mut Function) {
-        self.with_rows(
-            sums,
-            |sum, at| if self.task.layout == Layout::Kn { Vle(32, sum, at) } else { Vlse(32, sum, at, Y_STRIDE) },
-            f,
-        );
+    /// Like [`Self::with_rows`], at the places where partial sums wait. Those are rows of unit stride.
+    fn with_partial_sums(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
+        if !self.stages_sums() {
+            return self.with_rows(sums, access, f);
+        }
+        let places = || sums.iter().copied().zip(ROW_REGISTERS).rev();
+        f.push(Li(SPARE, self.x_rows() as i64));
+        // A sum is twice as wide as an integer kernel's x.
+        f.extend(places().filter(|_| self.task.numbers.is_integer()).map(|(_, row)| Slli(row, row, 1)));
+        f.extend(places().map(|(_, row)| Add(row, row, SPARE)));
+        f.extend(places().map(|(_, row)| Mul(row, row, STRIP_BYTES)));
+        f.extend(places().map(|(_, row)| Add(row, row, WORKSPACE)));
+        f.extend(places().map(|(sum, row)| access(sum, row)));
     }
 
-    /// Stores `sums` in the rows that [`ROW_REGISTERS`] number.
+    /// Loads what earlier blocks left of the rows that [`ROW_REGISTERS`] number.
+    pub fn reload(&self, sums: &[V], f: &mut Function) {
+        self.with_partial_sums(sums, |sum, at| Vle(32, sum, at), f);
+    }
+
+    /// Stores `sums` as the rows that [`ROW_REGISTERS`] number.
     ///
     /// The first is stored last, so a short panel can name its first row in the places that it does not fill.
     pub fn store(&self, sums: &[V], f: &mut Function) {
+        let last_block_differs = self.is_blocked() && (self.task.fuse || self.stages_sums());
+        if last_block_differs {
+            let last_block = (self.task.matrix.cols - 1) / self.block_cols * self.block_cols;
+            f.extend([Li(SPARE, last_block as i64), Branch(Equal, BLOCK, SPARE, "last_block".into())]);
+            self.with_partial_sums(sums, |sum, at| Vse(32, sum, at), f);
+            f.push(Jump("stored".into()));
+            f.label("last_block");
+        }
         if self.task.fuse {
-            let partial = Label::from("partial");
-            if self.is_blocked() {
-                let last_block = (self.task.matrix.cols - 1) / self.block_cols * self.block_cols;
-                f.extend([Li(SPARE, last_block as i64), Branch(NotEqual, BLOCK, SPARE, partial.clone())]);
-            }
             let add_bias = |(&sum, row)| {
                 [
                     Slli(SPARE, row, 2),
@@ -279,14 +308,14 @@ impl<'a> Frame<'a> {
                 ]
             };
             fuse(sums, sums.iter().zip(ROW_REGISTERS).flat_map(add_bias), f);
-            if self.is_blocked() {
-                f.label(partial);
-            }
         }
         self.with_rows(
             sums,
             |sum, at| if self.task.layout == Layout::Kn { Vse(32, sum, at) } else { Vsse(sum, at, Y_STRIDE) },
             f,
         );
+        if last_block_differs {
+            f.label("stored");
+        }
     }
 }

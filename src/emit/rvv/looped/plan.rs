@@ -144,11 +144,12 @@ fn estimate(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: 
         total += panels * task.cycles(lmul, |core| (1.0 - share) * (core.skip + 2.0 * share * MISPREDICTION));
         bytes += panels;
     }
-    // Each block stores every row, and each but the first loads it too. Strided accesses take a cycle a lane.
+    // Each block but the last stores every row for the next to load. The last store, if strided, takes a cycle a lane.
     let stored_rows = panels * shape.height as f64;
-    let access = |core: &Core| if task.layout == Layout::Kn { core.load(lmul) } else { core.lanes(lmul) as f64 };
+    let last_store = |core: &Core| if task.layout == Layout::Kn { core.load(lmul) } else { core.lanes(lmul) as f64 };
     total += task.cycles(lmul, |core| {
-        (2.0 * stored_rows - matrix.rows as f64) * access(core) + matrix.rows as f64 * core.mac(lmul)
+        2.0 * (stored_rows - matrix.rows as f64) * core.load(lmul)
+            + matrix.rows as f64 * (last_store(core) + core.mac(lmul))
     });
     if block_cols < matrix.cols && task.layout == Layout::Kn {
         total += matrix.cols as f64 * task.cycles(lmul, |core| 2.0 * core.load(lmul));
