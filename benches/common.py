@@ -1,8 +1,10 @@
 """What the benchmarks share: the binary, the sample model, and a program that calls a kernel once."""
 
 import json
+import os
 import subprocess
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -33,12 +35,33 @@ int main(void)
 
 @cache
 def binary() -> Path:
+    """The binary that SPC names, else a release build."""
+    if "SPC" in os.environ:
+        return Path(os.environ["SPC"])
     subprocess.run(["cargo", "build", "--quiet", "--release"], cwd=ROOT, check=True)
     return ROOT / "target/release/spc"
 
 
 def spc(*arguments: str | Path) -> None:
     subprocess.run([binary(), "--quiet", *arguments], check=True)
+
+
+def best_times(work: dict[str, Callable[[], object]], output: Path, repeats: int) -> list[float]:
+    """Takes turns, so that a busy spell of the machine hits every side."""
+    times: dict[str, list[float]] = {name: [] for name in work}
+    for _ in range(repeats):
+        for name, job in work.items():
+            output.unlink(missing_ok=True)
+            start = time.perf_counter()
+            job()
+            times[name].append(time.perf_counter() - start)
+    return [min(each) for each in times.values()]
+
+
+def peak_memory(*arguments: str | Path) -> str:
+    """The peak resident size, which counts the mapped input. GNU time keeps Python's own size out of it."""
+    done = subprocess.run(["time", "-f", "%M", binary(), "--quiet", *arguments], capture_output=True, check=True)
+    return f"{int(done.stderr) / 1024:.0f} MiB"
 
 
 def read_manifest(folder: Path) -> Any:

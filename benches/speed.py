@@ -15,27 +15,9 @@ import numpy as np
 import onnx
 import scipy.io
 import scipy.sparse
-from common import binary, minilm, print_table, spc
+from common import best_times, binary, minilm, peak_memory, print_table, spc
 
 Row = list[object]
-
-
-def best_times(work: dict[str, Callable[[], object]], output: Path, repeats: int) -> list[float]:
-    """Takes turns, so that a busy spell of the machine hits every side."""
-    times: dict[str, list[float]] = {name: [] for name in work}
-    for _ in range(repeats):
-        for name, job in work.items():
-            output.unlink(missing_ok=True)
-            start = time.perf_counter()
-            job()
-            times[name].append(time.perf_counter() - start)
-    return [min(each) for each in times.values()]
-
-
-def peak_memory(*arguments: str | Path) -> str:
-    """The peak resident size, which counts the mapped input. GNU time keeps Python's own size out of it."""
-    done = subprocess.run(["time", "-f", "%M", binary(), "--quiet", *arguments], capture_output=True, check=True)
-    return f"{int(done.stderr) / 1024:.0f} MiB"
 
 
 def compare(job: str, arguments: list[str | Path], peer: str, run: Callable[[], object], output: Path) -> Row:

@@ -27,6 +27,7 @@
 compile_error!("spc reads and writes arrays in the host's byte order, which must be little-endian");
 
 mod analyze;
+mod calibrate;
 mod decode;
 mod emit;
 mod error;
@@ -38,6 +39,7 @@ mod pack;
 mod pipeline;
 mod progress;
 mod prune;
+mod reorder;
 mod report;
 mod riscv;
 mod sim;
@@ -48,13 +50,11 @@ pub use error::{Error, ErrorKind, Result};
 pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
 pub use matrix::{Dtype, Layout, Pattern};
-pub use pipeline::{
-    BuildOptions, ConvertOptions, Format, InspectOptions, PruneOptions, RunOptions, RunReport, Selection, Target,
-    Verification, VerifiedLayer, VerifyOptions, compile, convert, inspect, pack, prune, run, verify,
-};
+pub use pack::{Format, PackOptions};
+pub use pipeline::*;
 pub use progress::Progress;
 pub use prune::Sparsity;
-pub use report::{LayerReport, Report, Skipped};
+pub use report::*;
 pub use riscv::Cpu;
 pub use sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 

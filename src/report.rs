@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use crate::error::one_line;
+use crate::io::Fields;
 use crate::limits::human_bytes;
 use crate::matrix::{LayerInfo, Pattern};
 
@@ -52,6 +53,12 @@ pub struct LayerReport {
     pub code_bytes: Option<u64>,
     /// Why it was left dense.
     pub left_dense: Option<String>,
+    /// The figures of its format, target or order, as the manifest has them.
+    #[serde(skip_serializing_if = "Fields::is_empty")]
+    pub(crate) stats: Fields,
+    /// Those figures in words, a line to each.
+    #[serde(skip)]
+    pub(crate) notes: Vec<String>,
 }
 
 /// Something in the input that was not worked on.
@@ -87,6 +94,8 @@ impl LayerReport {
             bytes_after: dense_bytes,
             code_bytes: None,
             left_dense: None,
+            stats: Fields::new(),
+            notes: Vec::new(),
         }
     }
 
@@ -128,6 +137,9 @@ impl fmt::Display for Report {
             &rows,
             f,
         )?;
+        for layer in &self.layers {
+            layer.notes.iter().try_for_each(|note| writeln!(f, "{}: {note}", layer.name))?;
+        }
         self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))
     }
 }

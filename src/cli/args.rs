@@ -5,10 +5,13 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{ArgGroup, Args, Parser, Subcommand};
-use spc::{Dtype, FileFormat, Format, Pattern, Target};
+use clap::{Args, Parser, Subcommand};
+use spc::{FileFormat, Format, Pattern, Target};
 
+use super::advise::Advise;
 use super::kernel::Kernel;
+use super::pruning::{Build, Prune};
+use super::reorder::Reorder;
 
 /// A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 #[derive(Parser)]
@@ -31,18 +34,9 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Zero the smallest weights, and write them back in the input's format
-    #[command(group = ArgGroup::new("amount").args(["nm", "sparsity"]).required(true), after_help = "\
-Examples:
-  spc prune --nm 2:4 model.onnx -o pruned.onnx
-  spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
-    Prune {
-        #[command(flatten)]
-        destination: Destination,
-        #[command(flatten)]
-        input: Input,
-        #[command(flatten)]
-        pruning: Pruning,
-    },
+    Prune(Prune),
+    /// Order rows and columns so that a tiled product moves less data
+    Reorder(Reorder),
     /// Write the weights in another format
     #[command(after_help = "\
 Examples:
@@ -66,6 +60,8 @@ Examples:
         #[command(flatten)]
         input: Input,
     },
+    /// Compare formats, targets and dataflows for this input
+    Advise(Advise),
     /// Write the weights to a build folder in a storage format, with no code
     #[command(after_help = "Example:\n  spc pack --format nm --nm 2:4 w.mtx -o packed/")]
     Pack {
@@ -181,40 +177,6 @@ pub struct Input {
     /// Put this before every layer's name, to keep two models apart
     #[arg(long, help_heading = "Layers")]
     pub prefix: Option<String>,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Pruning")]
-pub struct Pruning {
-    /// Keep N of every M consecutive weights of a row, for M up to 32
-    #[arg(long, value_name = "N:M")]
-    pub nm: Option<Pattern>,
-    /// Make this share of each layer zero, such as 0.9
-    #[arg(long, value_name = "SHARE", conflicts_with = "nm", allow_negative_numbers = true)]
-    pub sparsity: Option<f64>,
-    /// How to choose the weights that stay
-    #[arg(long, value_parser = ["magnitude"])]
-    pub method: Option<String>,
-}
-
-#[derive(Args)]
-pub struct Build {
-    /// The build folder
-    #[arg(short, long, value_name = "DIR", default_value = "spc-out")]
-    pub output: PathBuf,
-    /// The type that weights are rounded to [default: their own if possible, else f32]
-    #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
-    pub dtype: Option<Dtype>,
-    /// The pattern that the weights must fit [default: the tightest that holds]
-    #[arg(long, value_name = "N:M")]
-    pub pattern: Option<Pattern>,
-    #[command(flatten)]
-    pub input: Input,
-    #[command(flatten)]
-    pub pruning: Pruning,
-    /// Keep the pruned weights in this file
-    #[arg(long, value_name = "FILE")]
-    pub save_weights: Option<PathBuf>,
 }
 
 #[derive(Args)]

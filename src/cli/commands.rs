@@ -6,11 +6,11 @@ use std::path::Path;
 
 use serde::Serialize;
 use spc::{
-    BuildOptions, ConvertOptions, InspectOptions, Limits, Output, Progress, PruneOptions, ReadOptions, Report,
-    RunOptions, Selection, Sparsity, VerifyOptions, Weights,
+    ConvertOptions, InspectOptions, Limits, Output, PackOptions, Progress, ReadOptions, Report, RunOptions, Selection,
+    VerifyOptions, Weights,
 };
 
-use super::args::{Build, Cli, Command, Common, Destination, Input, Pruning, Run};
+use super::args::{Cli, Command, Common, Destination, Input, Run};
 use super::bar::Bar;
 use super::{Failure, say};
 
@@ -19,73 +19,105 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     pool.build_global()
         .map_err(|error| Failure::Message(format!("cannot start threads: {error}; try fewer --threads")))?;
     let (bar, progress) = Bar::new(common.quiet);
-    let open = |input: &Input| input.open(&common, progress.clone());
+    let session = Session { common, bar, progress };
+    let (common, open) = (&session.common, |input: &Input| session.open(input));
     let report = match command {
-        Command::Prune { destination, input, pruning } => {
-            let mut options = PruneOptions::new(pruning.sparsity()?.expect("clap requires --nm or --sparsity"));
-            (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
-            destination.write(&common, |output| Ok(spc::prune(open(&input)?, &options, output)?))?
-        }
+        Command::Prune(prune) => return prune.run(session),
+        Command::Reorder(reorder) => return reorder.run(session),
+        Command::Advise(advise) => return advise.run(session),
         Command::Convert { destination, input } => {
             input.refuse_pruning_options()?;
             let mut options = ConvertOptions::default();
             (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
-            destination.write(&common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
+            destination.write(common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
         }
         Command::Inspect { require, input } => {
             common.refuse_depfile("inspect, which writes no file")?;
             let mut options = InspectOptions::default();
             (options.layers, options.require) = (input.selection(), require);
             let inspection = spc::inspect(open(&input)?, &options)?;
-            drop(bar);
             // A reader that leaves early must not turn a failed check into a pass.
-            let printed = print(&inspection, &inspection.warnings, None, &common);
+            let printed = session.print(&inspection, &inspection.warnings, None);
             return match &inspection.violation {
                 Some(violation) => Err(Failure::Check(violation.clone())),
                 None => Ok(printed?),
             };
         }
         Command::Run(run) => {
-            let report = spc::run(&run.folder, &run.input, run.output.as_deref(), &run.options(&common)?)?;
-            return Ok(print(&report, &report.warnings, run.output.as_deref(), &common)?);
+            let report = spc::run(&run.folder, &run.input, run.output.as_deref(), &run.options(common)?)?;
+            return Ok(session.print(&report, &report.warnings, run.output.as_deref())?);
         }
         Command::Verify { folder, vlen, input } => {
             common.refuse_depfile("verify, which writes no file")?;
             input.refuse_pruning_options()?;
             let mut options = VerifyOptions::default();
             (options.layers, options.vlen) = (input.selection(), vlen);
-            (options.limits, options.progress) = (common.limits(), progress.clone());
+            (options.limits, options.progress) = (common.limits(), session.progress.clone());
             let source = if input.path.is_some() {
                 Some(open(&input)?)
             } else {
                 input.refuse_reading_options().map(|()| None)?
             };
             let verification = spc::verify(&folder, source, &options)?;
-            drop(bar);
             let Some(failure) = &verification.failure else {
-                return Ok(print(&verification, &verification.warnings, None, &common)?);
+                return Ok(session.print(&verification, &verification.warnings, None)?);
             };
             // A table of the layers that passed would bury the one line that matters.
             if common.json {
-                print(&verification, &[], None, &common).ok();
+                session.print(&verification, &[], None).ok();
             }
             return Err(Failure::Check(failure.clone()));
         }
         Command::Pack { format, build } => {
-            let options = build.options(&common)?;
-            spc::pack(open(&build.input)?, format, &options, &build.output)?
+            let options = build.options(common)?;
+            spc::pack(open(&build.input)?, format, &PackOptions::default(), &options, &build.output)?
         }
         Command::Compile { target, build, kernel } => {
-            let options = build.options(&common)?;
+            let options = build.options(common)?;
             spc::compile(open(&build.input)?, target, &kernel.options(), &options, &build.output)?
         }
     };
-    drop(bar);
-    Ok(print(&report, &report.warnings, report.output.as_deref(), &common)?)
+    session.finish(&report)
+}
+
+/// What every command has at hand.
+pub struct Session {
+    pub common: Common,
+    bar: Bar,
+    progress: Progress,
+}
+
+impl Session {
+    pub fn open(&self, input: &Input) -> Result<Weights, Failure> {
+        input.open(&self.common, self.progress.clone())
+    }
+
+    pub fn finish(self, report: &Report) -> Result<(), Failure> {
+        Ok(self.print(report, &report.warnings, report.output.as_deref())?)
+    }
+
+    /// Clears the progress bar, and prints a report.
+    pub fn print(
+        self,
+        report: &(impl Display + Serialize),
+        warnings: &[String],
+        output: Option<&Path>,
+    ) -> io::Result<()> {
+        let Self { common, bar, .. } = self;
+        drop(bar);
+        if common.json {
+            writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?;
+        } else if !common.quiet {
+            say(report.to_string().trim_end());
+            output.iter().for_each(|path| say(format_args!("wrote {}", path.display())));
+        }
+        warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
+        Ok(())
+    }
 }
 
 impl Common {
-    fn limits(&self) -> Limits {
+    pub fn limits(&self) -> Limits {
         let mut limits = Limits::default();
         limits.max_expansion = self.max_expansion.unwrap_or(limits.max_expansion);
         limits.max_dimension = self.max_dimension.unwrap_or(limits.max_dimension);
@@ -93,7 +125,7 @@ impl Common {
         limits
     }
 
-    fn refuse_depfile(&self, command: &str) -> Result<(), Failure> {
+    pub fn refuse_depfile(&self, command: &str) -> Result<(), Failure> {
         match self.depfile {
             Some(_) => Err(Failure::Message(format!("--depfile does not apply to {command}"))),
             None => Ok(()),
@@ -115,7 +147,7 @@ impl Run {
 }
 
 impl Destination {
-    fn write(
+    pub fn write(
         &self,
         common: &Common,
         write: impl FnOnce(Output<'_>) -> Result<Report, Failure>,
@@ -139,22 +171,6 @@ fn unbuffered_stdout() -> io::Result<impl Write + Send> {
     return Ok(io::stdout());
 }
 
-fn print(
-    report: &(impl Display + Serialize),
-    warnings: &[String],
-    output: Option<&Path>,
-    common: &Common,
-) -> io::Result<()> {
-    if common.json {
-        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?;
-    } else if !common.quiet {
-        say(report.to_string().trim_end());
-        output.iter().for_each(|path| say(format_args!("wrote {}", path.display())));
-    }
-    warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
-    Ok(())
-}
-
 impl Input {
     fn open(&self, common: &Common, progress: Progress) -> Result<Weights, Failure> {
         let mut options = ReadOptions::default();
@@ -171,7 +187,7 @@ impl Input {
         }
     }
 
-    fn refuse_pruning_options(&self) -> Result<(), Failure> {
+    pub fn refuse_pruning_options(&self) -> Result<(), Failure> {
         match self.keep_dense.is_empty() {
             true => Ok(()),
             false => Err(Failure::Message("--keep-dense does not apply to a command that never prunes".to_owned())),
@@ -187,31 +203,10 @@ impl Input {
         Ok(())
     }
 
-    fn selection(&self) -> Selection {
+    pub fn selection(&self) -> Selection {
         let mut selection = Selection::default();
         (selection.only, selection.skip) = (self.layer.clone(), self.skip.clone());
         (selection.keep_dense, selection.force) = (self.keep_dense.clone(), self.force.clone());
         selection
-    }
-}
-
-impl Pruning {
-    fn sparsity(&self) -> Result<Option<Sparsity>, Failure> {
-        match self.nm.map(Sparsity::Nm).or(self.sparsity.map(Sparsity::Unstructured)) {
-            None if self.method.is_some() => {
-                Err(Failure::Message("--method is for pruning; add --nm or --sparsity".to_owned()))
-            }
-            sparsity => Ok(sparsity),
-        }
-    }
-}
-
-impl Build {
-    fn options(&self, common: &Common) -> Result<BuildOptions, Failure> {
-        let mut options = BuildOptions::default();
-        (options.prune, options.save_weights) = (self.pruning.sparsity()?, self.save_weights.clone());
-        (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
-        (options.pattern, options.dtype) = (self.pattern, self.dtype);
-        Ok(options)
     }
 }

@@ -1,10 +1,13 @@
 //! Arguments, progress, reports and the exit status. The work is all in the library.
 
+mod advise;
 mod allocator;
 mod args;
 mod bar;
 mod commands;
 mod kernel;
+mod pruning;
+mod reorder;
 
 use std::fmt::Display;
 use std::io::{self, Write};

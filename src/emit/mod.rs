@@ -2,86 +2,19 @@
 
 mod header;
 pub(crate) mod mse;
+mod options;
 pub(crate) mod rvv;
 mod source;
 
 pub(crate) use header::write_folder_files;
+pub use options::{KernelKind, KernelOptions, Optimize};
 
 use crate::error::{Result, bail};
 use crate::io::StagedFiles;
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
-use crate::named::named_enum;
 use crate::pack::{blob_name, write_side_arrays};
+use crate::riscv::Function;
 use crate::riscv::registers::{A, X, X_NAMES};
-use crate::riscv::{Cpu, Function};
-
-named_enum! {
-    /// Which form of RVV kernel to emit.
-    Optimize {
-        /// Short loops that an index blob steers. The code stays within 16 KiB for any layer.
-        Size = "size",
-        /// Straight-line code with no index blob: about 8 bytes of code for each non-zero.
-        Speed = "speed",
-    }
-}
-
-named_enum! {
-    /// Whose RVV kernel to emit.
-    KernelKind {
-        /// spc's own, which shares each load of x between the rows of a panel.
-        Panels = "panels",
-        /// That of Titopoulos and others, which loads x once for each multiply-add. It is for comparison.
-        Rowwise = "rowwise",
-    }
-}
-
-/// How to generate kernels. Setting an option that the target does not have is an error.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct KernelOptions {
-    /// The layout of x and y. By default `nk` for MatMul and Gemm, and `kn` for the rest.
-    pub layout: Option<Layout>,
-    /// RVV: the core to tune for. By default [`Cpu::Generic`].
-    pub cpu: Option<Cpu>,
-    /// RVV: the form of the kernel. By default [`Optimize::Size`].
-    pub optimize: Option<Optimize>,
-    /// RVV: the most bytes of code for one layer under [`Optimize::Speed`]. By default 1 MiB.
-    pub max_code: Option<u64>,
-    /// RVV: whose kernel. By default [`KernelKind::Panels`].
-    pub kernel: Option<KernelKind>,
-    /// RVV: the usual n. The kernel is tuned for it, and stays correct for every n.
-    pub batch: Option<usize>,
-    /// RVV: also emit `spc_NAME_fused`, which adds a bias and clamps.
-    pub fuse: bool,
-    /// RVV: the type of x for i8 weights, i8 or u8. By default the model's, else i8.
-    pub x_dtype: Option<Dtype>,
-    /// MSE: the side of a matrix register, 4, 8 or 16. It must match the engine. By default 4.
-    pub tile: Option<usize>,
-    /// MSE: emit the dense baseline, which needs no 2:4 pattern.
-    pub dense: bool,
-    /// MSE: how many tiles of W and of x a register window spans. By default the best for each layer.
-    pub reg_window: Option<(usize, usize)>,
-}
-
-impl KernelOptions {
-    /// The command-line names of the options that are set.
-    pub(crate) fn given(&self) -> impl Iterator<Item = &'static str> {
-        let all = [
-            ("--layout", self.layout.is_some()),
-            ("--cpu", self.cpu.is_some()),
-            ("--optimize", self.optimize.is_some()),
-            ("--max-code", self.max_code.is_some()),
-            ("--kernel", self.kernel.is_some()),
-            ("--batch", self.batch.is_some()),
-            ("--fuse", self.fuse),
-            ("--x-dtype", self.x_dtype.is_some()),
-            ("--tile", self.tile.is_some()),
-            ("--dense", self.dense),
-            ("--reg-window", self.reg_window.is_some()),
-        ];
-        all.into_iter().filter(|&(_, is_set)| is_set).map(|(name, _)| name)
-    }
-}
 
 // Every kernel's arguments. Strides are turned into bytes on entry.
 const X_POINTER: X = A[0];

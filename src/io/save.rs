@@ -31,6 +31,8 @@ pub(crate) struct Request<'a> {
     pub selected: &'a [bool],
     /// Whether layers that are not selected are written too, where the format has room for them.
     pub keeps_others: bool,
+    /// Whether the operation gives layers index maps, which only `.spc` and a `.mtx` with side files can hold.
+    pub adds_maps: bool,
 }
 
 /// Files that are written but not yet in place. The one that the user named is last.
@@ -61,12 +63,12 @@ pub(crate) struct Saver<'a> {
 
 impl<'a> Saver<'a> {
     pub fn new<'o: 'a>(weights: &'a Weights, output: Output<'o>, request: &Request<'_>) -> Result<Self> {
+        let holds_result = |format| !request.adds_maps || matches!(format, FileFormat::Mtx | FileFormat::Spc);
+        let usual = if holds_result(weights.format) { weights.format } else { FileFormat::Spc };
         let (format, sink) = match output {
-            Output::File(path) => {
-                (request.format.or(FileFormat::of_path(path)?).unwrap_or(weights.format), Sink::create(path)?)
-            }
+            Output::File(path) => (request.format.or(FileFormat::of_path(path)?).unwrap_or(usual), Sink::create(path)?),
             Output::Folder(folder) => {
-                let format = request.format.unwrap_or(weights.format);
+                let format = request.format.unwrap_or(usual);
                 (format, Sink::create(&made_up_path(weights, folder, request.tag, format)?)?)
             }
             Output::Stream(stream) => {
@@ -75,11 +77,18 @@ impl<'a> Saver<'a> {
                     && weights.format != FileFormat::Safetensors
                     && !matches!(weights.source, Source::Folder(_));
                 (
-                    request.format.unwrap_or(if needs_side_files { FileFormat::Spc } else { weights.format }),
+                    request.format.unwrap_or(if needs_side_files || request.adds_maps {
+                        FileFormat::Spc
+                    } else {
+                        weights.format
+                    }),
                     Sink::Stream(stream),
                 )
             }
         };
+        if !holds_result(format) {
+            return Err(Error::option(format!(".{format} cannot hold the result's index maps; write .spc or .mtx")));
+        }
         let path = sink.path().map(Path::to_owned);
         if let Some(path) =
             path.as_ref().filter(|path| weights.inputs.iter().skip(1).any(|input| same_path(input, path)))

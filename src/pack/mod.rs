@@ -1,11 +1,40 @@
 //! Storage layouts, one to a file, and what every layout and kernel generator is given and returns.
 
 pub(crate) mod nm;
+mod options;
+
+pub use options::PackOptions;
 
 use crate::error::{Error, Result, bail};
 use crate::io::{Fields, StagedFiles};
 use crate::limits::Limits;
 use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
+
+use crate::named::named_enum;
+
+named_enum! {
+    /// A storage format for [`pack`](crate::pack()).
+    Format {
+        /// N values for each group of M, and each value's position in its group.
+        Nm = "nm",
+    }
+}
+
+pub(crate) struct Codec {
+    pub options: &'static [&'static str],
+    pub dtypes: &'static [Dtype],
+    pub encode: fn(Job<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
+}
+
+impl Format {
+    pub(crate) fn codec(self) -> Codec {
+        Codec {
+            options: &[],
+            dtypes: &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8],
+            encode: |job, _, files| nm::encode(job, files),
+        }
+    }
+}
 
 /// One layer to encode.
 pub(crate) struct Job<'a> {
@@ -28,6 +57,8 @@ pub(crate) struct Encoded {
     pub layout: Option<Layout>,
     pub encoding: Fields,
     pub stats: Fields,
+    /// The figures in words, for the report.
+    pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
 

@@ -42,6 +42,7 @@ pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<En
     write_side_arrays(layer, offsets.as_deref(), files)?;
 
     Ok(Encoded {
+        notes: Vec::new(),
         stored_rows: matrix.rows,
         stored_cols: matrix.cols,
         pattern: Some(pattern).filter(|pattern| pattern.n() < pattern.m()),

@@ -1,21 +1,15 @@
-//! The table of storage formats and targets. A new one is a module and an entry here.
+//! The table of targets, and what a build asks of a target or of a storage format.
 
-use super::BuildOptions;
+use serde::Serialize;
+use serde_json::Value;
+
 use crate::emit::{KernelOptions, mse, rvv, write_folder_files};
 use crate::error::{Error, Result};
-use crate::io::{Fields, StagedFiles, fields};
+use crate::io::{Fields, LayerRecord, StagedFiles, fields};
 use crate::matrix::Dtype;
 use crate::named::named_enum;
-use crate::pack::{Encoded, Job, nm};
+use crate::pack::{Encoded, Format, Job, PackOptions};
 use crate::riscv::Cpu;
-
-named_enum! {
-    /// A storage format for [`pack`](crate::pack()).
-    Format {
-        /// N values for each group of M, and each value's position in its group.
-        Nm = "nm",
-    }
-}
 
 named_enum! {
     /// What [`compile`](crate::compile) emits kernels for.
@@ -29,41 +23,22 @@ named_enum! {
     }
 }
 
-pub(super) struct Backend {
-    /// The option that chose it, without dashes, and that option's value.
-    choice: (&'static str, &'static str),
+struct Generator {
     /// The kernel options that it has.
     options: &'static [&'static str],
     /// The types that it can store weights in.
-    pub dtypes: &'static [Dtype],
+    dtypes: &'static [Dtype],
     /// Checks its own options, and returns those that affect the output.
     settings: fn(&KernelOptions) -> Result<Fields>,
-    pub encode: fn(Job<'_>, &KernelOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
+    encode: fn(Job<'_>, &KernelOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
     /// Writes the files that the named layers share.
-    pub finish: fn(&[&str], &KernelOptions, &mut StagedFiles<'_>) -> Result<()>,
-}
-
-impl Format {
-    pub(super) fn backend(self) -> Backend {
-        Backend {
-            choice: ("format", self.name()),
-            options: &[],
-            dtypes: &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8],
-            settings: |_| Ok(Fields::new()),
-            encode: match self {
-                Self::Nm => |job, _, files| nm::encode(job, files),
-            },
-            finish: |_, _, _| Ok(()),
-        }
-    }
+    finish: fn(&[&str], &KernelOptions, &mut StagedFiles<'_>) -> Result<()>,
 }
 
 impl Target {
-    pub(super) fn backend(self) -> Backend {
-        let choice = ("target", self.name());
+    fn generator(self) -> Generator {
         match self {
-            Self::Rvv => Backend {
-                choice,
+            Self::Rvv => Generator {
                 options: &[
                     "--layout",
                     "--cpu",
@@ -79,16 +54,14 @@ impl Target {
                 encode: rvv::emit,
                 finish: |names, _, files| write_folder_files(names, "rv64gcv", "", files),
             },
-            Self::RvvIndexmac => Backend {
-                choice,
+            Self::RvvIndexmac => Generator {
                 options: &["--layout", "--cpu", "--fuse"],
                 dtypes: &[Dtype::F32],
                 settings: |options| Ok(fields! { "cpu": options.cpu.unwrap_or(Cpu::Generic), "fuse": options.fuse }),
                 encode: rvv::emit_indexmac,
                 finish: |names, _, files| rvv::write_indexmac_files(names, files),
             },
-            Self::Mse => Backend {
-                choice,
+            Self::Mse => Generator {
                 options: &["--layout", "--tile", "--dense", "--reg-window"],
                 dtypes: &[Dtype::F32],
                 settings: mse::settings,
@@ -99,23 +72,70 @@ impl Target {
     }
 }
 
+/// What a build writes, with the options that only it has.
+#[derive(Clone)]
+pub(super) enum Backend {
+    Pack(Format, PackOptions),
+    Compile(Target, KernelOptions),
+}
+
 impl Backend {
+    /// The types that it can store weights in.
+    pub fn dtypes(&self) -> &'static [Dtype] {
+        match self {
+            Self::Pack(format, _) => format.codec().dtypes,
+            Self::Compile(target, _) => target.generator().dtypes,
+        }
+    }
+
     /// Refuses options that do not apply, and returns the backend's own for the manifest.
-    pub fn check(&self, kernel: &KernelOptions, options: &BuildOptions) -> Result<Fields> {
-        let (flag, name) = self.choice;
-        if let Some(option) = kernel.given().find(|option| !self.options.contains(option)) {
+    pub fn check(&self, dtype: Option<Dtype>) -> Result<Fields> {
+        let (flag, name, given, known) = match self {
+            Self::Pack(format, options) => ("format", format.name(), given(options), format.codec().options),
+            Self::Compile(target, options) => ("target", target.name(), given(options), target.generator().options),
+        };
+        let mut flags = given.keys().map(|key| format!("--{}", key.replace('_', "-")));
+        if let Some(option) = flags.find(|option| !known.contains(&option.as_str())) {
             return Err(Error::option(format!("{option} does not apply to --{flag} {name}")));
         }
-        if let Some(dtype) = options.dtype.filter(|dtype| !self.dtypes.contains(dtype)) {
-            let names: Vec<&str> = self.dtypes.iter().map(|dtype| dtype.name()).collect();
+        if let Some(dtype) = dtype.filter(|dtype| !self.dtypes().contains(dtype)) {
+            let names: Vec<&str> = self.dtypes().iter().map(|dtype| dtype.name()).collect();
             return Err(Error::option(format!(
                 "--dtype {dtype} does not apply to --{flag} {name}, which takes {}",
                 names.join(", ")
             )));
         }
         let mut settings = fields! { flag: name };
-        settings.extend(kernel.layout.map(|layout| ("layout".to_owned(), layout.name().into())));
-        settings.extend((self.settings)(kernel)?);
+        match self {
+            Self::Pack(..) => settings.extend(given),
+            Self::Compile(target, options) => {
+                settings.extend(options.layout.map(|layout| ("layout".to_owned(), layout.name().into())));
+                settings.extend((target.generator().settings)(options)?);
+            }
+        }
         Ok(settings)
     }
+
+    pub fn encode(&self, job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+        match self {
+            Self::Pack(format, options) => (format.codec().encode)(job, options, files),
+            Self::Compile(target, options) => (target.generator().encode)(job, options, files),
+        }
+    }
+
+    /// Writes the files that the layers share.
+    pub fn finish(&self, layers: &[LayerRecord], files: &mut StagedFiles<'_>) -> Result<()> {
+        let Self::Compile(target, options) = self else { return Ok(()) };
+        if options.x_dtype.is_some() && layers.iter().all(|layer| layer.dtype != Dtype::I8) {
+            return Err(Error::option("--x-dtype applies to i8 kernels, and no layer has one; add --dtype i8"));
+        }
+        (target.generator().finish)(&layers.iter().map(|layer| layer.name.as_str()).collect::<Vec<_>>(), options, files)
+    }
+}
+
+/// The options that are set, by the names of their fields.
+fn given(options: &impl Serialize) -> Fields {
+    let Ok(Value::Object(mut fields)) = serde_json::to_value(options) else { return Fields::new() };
+    fields.retain(|_, value| !matches!(value, Value::Null | Value::Bool(false)));
+    fields
 }

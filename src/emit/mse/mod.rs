@@ -100,6 +100,7 @@ pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut Staged
     kernel.write(layer, None, files)?;
 
     Ok(Encoded {
+        notes: Vec::new(),
         stored_rows: layer.matrix.rows,
         stored_cols: layer.matrix.cols,
         pattern,

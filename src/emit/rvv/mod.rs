@@ -102,7 +102,11 @@ impl Task<'_> {
 pub(crate) fn settings(options: &KernelOptions) -> Result<Fields> {
     let (kind, optimize) = (options.kernel.unwrap_or(KernelKind::Panels), options.optimize.unwrap_or(Optimize::Size));
     if kind == KernelKind::Rowwise
-        && let Some(option) = options.given().find(|option| ["--optimize", "--batch", "--max-code"].contains(option))
+        && let Some(option) = options
+            .optimize
+            .and(Some("--optimize"))
+            .or(options.batch.and(Some("--batch")))
+            .or(options.max_code.and(Some("--max-code")))
     {
         return Err(Error::option(format!("{option} does not apply to --kernel {kind}")));
     }
@@ -144,7 +148,7 @@ pub(crate) fn emit(job: Job<'_>, options: &KernelOptions, files: &mut StagedFile
         Ok(narrow::generate(task).or_else(|| wants_speed.then(straight)?).unwrap_or_else(|| looped::generate(task)))
     };
     let encoded = write_kernel(job, pattern, options, "", files, choose)?;
-    Ok(Encoded { warnings, ..encoded })
+    Ok(Encoded { notes: Vec::new(), warnings, ..encoded })
 }
 
 /// Generates a layer's kernel with `generate` and writes its files. `include` is text for the top of the `.S`.
@@ -205,5 +209,14 @@ fn write_kernel(
     encoding.extend(numbers.is_integer().then(|| ("x_dtype".to_owned(), numbers.x.name().into())));
     stats.extend(fields! { "code_bytes": kernel.code_bytes(), "workspace_bytes": workspace_max });
     let (stored_rows, stored_cols) = (matrix.rows, matrix.cols);
-    Ok(Encoded { stored_rows, stored_cols, pattern, layout: Some(layout), encoding, stats, warnings: Vec::new() })
+    Ok(Encoded {
+        notes: Vec::new(),
+        stored_rows,
+        stored_cols,
+        pattern,
+        layout: Some(layout),
+        encoding,
+        stats,
+        warnings: Vec::new(),
+    })
 }

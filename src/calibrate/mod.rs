@@ -1,0 +1,1 @@
+//! Runs a model on samples, to learn what each layer sees.

@@ -1,0 +1,1 @@
+//! `advise`: compares formats, targets and dataflows for an input.

@@ -1,0 +1,107 @@
+//! One layer of a build: rounds it, hands it to the backend, and describes the result.
+
+use super::backends::Backend;
+use crate::error::Result;
+use crate::io::{BuildFolder, LayerRecord, Weights, fields};
+use crate::limits::human_bytes;
+use crate::matrix::{Dtype, Layer, LayerInfo, Pattern, Sparse};
+use crate::pack::{Job, does_not_fit};
+use crate::report::LayerReport;
+
+/// What is asked of one layer.
+pub(super) struct Order<'a> {
+    pub backend: &'a Backend,
+    pub dtype: Option<Dtype>,
+    /// The pattern that the user says it fits.
+    pub required: Option<Pattern>,
+    pub pruned_to: Option<Pattern>,
+    pub left_dense: Option<&'a str>,
+    /// Its non-zeros, if they were counted already.
+    pub nnz: Option<usize>,
+}
+
+pub(super) struct Built {
+    pub record: LayerRecord,
+    pub report: LayerReport,
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn encode(
+    weights: &Weights,
+    index: usize,
+    layer: Layer,
+    order: &Order<'_>,
+    folder: &BuildFolder,
+) -> Result<Built> {
+    let (info, limits, &Order { backend, left_dense, .. }) = (&weights.layers[index], &weights.options.limits, order);
+    let nnz_unrounded = order.nnz.unwrap_or_else(|| layer.matrix.survey(1.0).nonzeros);
+    limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
+    let (mut dtype, mut warnings) = (order.dtype.unwrap_or_else(|| default_dtype(info, backend)), Vec::new());
+    if order.dtype.is_none() && dtype == Dtype::I8 && !layer.has_byte_levels() {
+        warnings
+            .push("its weights are not 8 bits with one scale for each output, so it gets f32 and not i8".to_owned());
+        dtype = Dtype::F32;
+    }
+    let rounded = layer.rounded(dtype)?;
+    let nnz = rounded.matrix.nnz();
+
+    let named = order.required.filter(|_| left_dense.is_none());
+    if let Some((pattern, group)) =
+        named.and_then(|pattern| Some((pattern, rounded.matrix.first_bad_group(pattern, rounded.span())?)))
+    {
+        return Err(does_not_fit(pattern, &group, ""));
+    }
+    let pattern = named.or(order.pruned_to);
+    let mut files = folder.files();
+    let job = Job { layer: rounded, dtype, pattern, may_be_dense: left_dense.is_some(), limits };
+    let encoded = backend.encode(job, &mut files)?;
+
+    let is_weights = |name: &str| name.ends_with(".bin") && !name.ends_with(".bias.bin");
+    let bytes: u64 = files.records.iter().filter(|(name, _)| is_weights(name)).map(|(_, file)| file.size).sum();
+    warnings.extend(encoded.warnings);
+    if nnz < nnz_unrounded {
+        warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
+    }
+    let csr_bytes = Sparse::csr_bytes(info.rows, nnz, dtype.size());
+    if bytes >= 10 * csr_bytes {
+        let (size, csr_size) = (human_bytes(bytes as f64), human_bytes(csr_bytes as f64));
+        warnings.push(format!("its blobs take {size}, {} times the {csr_size} of CSR", bytes / csr_bytes));
+    }
+    let mut report = LayerReport {
+        nnz: Some(nnz),
+        pattern: encoded.pattern,
+        bytes_after: bytes,
+        code_bytes: encoded.stats.get("code_bytes").and_then(|bytes| bytes.as_u64()),
+        left_dense: left_dense.map(str::to_owned),
+        ..LayerReport::untouched(index, info, dtype.size())
+    };
+    let mut stats = fields! { "bytes": bytes, "dense_bytes": report.bytes_before };
+    stats.extend(encoded.stats);
+    (report.stats, report.notes) = (stats.clone(), encoded.notes);
+    let record = LayerRecord {
+        index,
+        name: info.name.clone(),
+        source: info.source.clone(),
+        rows: info.rows,
+        cols: info.cols,
+        stored_rows: encoded.stored_rows,
+        stored_cols: encoded.stored_cols,
+        nnz,
+        dtype,
+        pattern: encoded.pattern.map(String::from),
+        layout: encoded.layout,
+        conv: info.conv.clone(),
+        encoding: encoded.encoding,
+        files: files.records,
+        stats,
+    };
+    let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
+    Ok(Built { record, report, warnings })
+}
+
+/// i8 if the activations are quantised too, or else the weights' own float type, where the backend has it.
+fn default_dtype(info: &LayerInfo, backend: &Backend) -> Dtype {
+    let own =
+        if info.quantised_input.is_some() { Some(Dtype::I8) } else { info.dtype.filter(|dtype| dtype.is_float()) };
+    own.filter(|dtype| backend.dtypes().contains(dtype)).unwrap_or(Dtype::F32)
+}

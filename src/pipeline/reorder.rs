@@ -1,0 +1,1 @@
+//! `reorder`: from weights to the same weights under new index maps.
