@@ -42,6 +42,7 @@ mod prune;
 mod reorder;
 mod report;
 mod riscv;
+mod schedule;
 mod sim;
 
 pub use analyze::{Inspection, LayerFacts, RowLengths};
@@ -50,12 +51,13 @@ pub use error::{Error, ErrorKind, Result};
 pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
 pub use matrix::{Dtype, Layout, Pattern};
-pub use pack::{Format, PackOptions};
+pub use pack::*;
 pub use pipeline::*;
 pub use progress::Progress;
 pub use prune::Sparsity;
 pub use report::*;
 pub use riscv::Cpu;
+pub use schedule::Scheduler;
 pub use sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 
 /// Property tests draw the same cases on every run.

@@ -12,6 +12,8 @@ use super::advise::Advise;
 use super::kernel::Kernel;
 use super::pruning::{Build, Prune};
 use super::reorder::Reorder;
+use super::run::Run;
+use super::storage::Storage;
 
 /// A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 #[derive(Parser)]
@@ -70,6 +72,8 @@ Examples:
         format: Format,
         #[command(flatten)]
         build: Build,
+        #[command(flatten)]
+        storage: Storage,
     },
     /// Write a kernel for each layer to a build folder, with its blobs and its C header
     #[command(after_help = "\
@@ -179,28 +183,6 @@ pub struct Input {
     pub prefix: Option<String>,
 }
 
-#[derive(Args)]
-pub struct Run {
-    /// The build folder
-    #[arg(value_name = "DIR")]
-    pub folder: PathBuf,
-    /// x as a .npy file: K rows of n, or n rows of K if the layout is nk, or one vector
-    #[arg(long, value_name = "FILE")]
-    pub input: PathBuf,
-    /// Where y goes, as a .npy file [default: nowhere]
-    #[arg(short, long, value_name = "FILE")]
-    pub output: Option<PathBuf>,
-    /// The layer with this NAME, source name or @index, if there are several
-    #[arg(long, value_name = "GLOB")]
-    pub layer: Option<String>,
-    /// The bits of a vector register [default: those of the kernel's --cpu, else 256]
-    #[arg(long, value_name = "N")]
-    pub vlen: Option<usize>,
-    /// The zero point of x, for a kernel of --dtype i8 [default: 0]
-    #[arg(long, value_name = "Z", allow_negative_numbers = true)]
-    pub zero_point: Option<i32>,
-}
-
 /// Parses one of the library's named values, and lets clap list them and suggest the nearest.
 pub fn one_of<T>(values: &[T]) -> impl TypedValueParser<Value = T> + use<T>
 where
@@ -219,4 +201,9 @@ pub fn byte_count(text: &str) -> Result<u64, &'static str> {
         (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024f64.powi(power as i32)) as u64),
         _ => Err("expected a size such as 512M or 8G"),
     }
+}
+
+pub fn two_numbers(text: &str) -> Result<(usize, usize), &'static str> {
+    let parsed = text.split_once(['x', 'X']).and_then(|(tall, wide)| tall.parse().ok().zip(wide.parse().ok()));
+    parsed.ok_or("expected two numbers, such as 8x3")
 }

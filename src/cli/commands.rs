@@ -6,11 +6,10 @@ use std::path::Path;
 
 use serde::Serialize;
 use spc::{
-    ConvertOptions, InspectOptions, Limits, Output, PackOptions, Progress, ReadOptions, Report, RunOptions, Selection,
-    VerifyOptions, Weights,
+    ConvertOptions, InspectOptions, Limits, Output, Progress, ReadOptions, Report, Selection, VerifyOptions, Weights,
 };
 
-use super::args::{Cli, Command, Common, Destination, Input, Run};
+use super::args::{Cli, Command, Common, Destination, Input};
 use super::bar::Bar;
 use super::{Failure, say};
 
@@ -43,10 +42,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
                 None => Ok(printed?),
             };
         }
-        Command::Run(run) => {
-            let report = spc::run(&run.folder, &run.input, run.output.as_deref(), &run.options(common)?)?;
-            return Ok(session.print(&report, &report.warnings, run.output.as_deref())?);
-        }
+        Command::Run(run) => return run.run(session),
         Command::Verify { folder, vlen, input } => {
             common.refuse_depfile("verify, which writes no file")?;
             input.refuse_pruning_options()?;
@@ -68,9 +64,9 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             }
             return Err(Failure::Check(failure.clone()));
         }
-        Command::Pack { format, build } => {
+        Command::Pack { format, build, storage } => {
             let options = build.options(common)?;
-            spc::pack(open(&build.input)?, format, &PackOptions::default(), &options, &build.output)?
+            spc::pack(open(&build.input)?, format, &storage.options(), &options, &build.output)?
         }
         Command::Compile { target, build, kernel } => {
             let options = build.options(common)?;
@@ -130,19 +126,6 @@ impl Common {
             Some(_) => Err(Failure::Message(format!("--depfile does not apply to {command}"))),
             None => Ok(()),
         }
-    }
-}
-
-impl Run {
-    fn options(&self, common: &Common) -> Result<RunOptions, Failure> {
-        common.refuse_depfile("run")?;
-        if self.output.as_deref().is_some_and(|path| path == "-") {
-            return Err(Failure::Message("run writes y to a file; name one after -o".to_owned()));
-        }
-        let mut options = RunOptions::default();
-        options.layers.only.extend(self.layer.clone());
-        (options.vlen, options.zero_point, options.limits) = (self.vlen, self.zero_point, common.limits());
-        Ok(options)
     }
 }
 

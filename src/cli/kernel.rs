@@ -1,9 +1,9 @@
 //! The options of `compile` that shape a kernel.
 
 use clap::Args;
-use spc::{Cpu, Dtype, KernelKind, KernelOptions, Layout, Optimize};
+use spc::{Cpu, Dtype, KernelKind, KernelOptions, Layout, Optimize, Scheduler};
 
-use super::args::{byte_count, one_of};
+use super::args::{byte_count, one_of, two_numbers};
 
 #[derive(Args)]
 #[command(next_help_heading = "Kernel")]
@@ -39,8 +39,29 @@ pub struct Kernel {
     #[arg(long)]
     pub dense: bool,
     /// mse: the tiles of W by the tiles of x to hold in registers, such as 8x3 [default: the best for each layer]
-    #[arg(long, value_name = "XxY", value_parser = window)]
+    #[arg(long, value_name = "XxY", value_parser = two_numbers)]
     pub reg_window: Option<(usize, usize)>,
+    /// sextans: the shortest schedule, or the authors' byte for byte [default: optimal]
+    #[arg(long, value_parser = one_of(Scheduler::ALL))]
+    pub scheduler: Option<Scheduler>,
+    /// sextans: split long rows and deal rows evenly to PEs. The host adds the pieces up
+    #[arg(long)]
+    pub balance: bool,
+    /// sextans: also rank Misam's designs by their estimated cycles
+    #[arg(long)]
+    pub compare_designs: bool,
+    /// sextans, mentor: the processing elements [default: 64, and 32]
+    #[arg(long, value_name = "N")]
+    pub pes: Option<usize>,
+    /// sextans: the columns of a window [default: 4096]
+    #[arg(long, value_name = "N")]
+    pub window: Option<usize>,
+    /// sextans, mentor: the cycles that must lie between two entries of one row [default: 10, and 5]
+    #[arg(long, value_name = "CYCLES")]
+    pub distance: Option<usize>,
+    /// sextans, mentor: the rows that a PE can hold. More are cut into panels [default: 8192, and 4096]
+    #[arg(long, value_name = "N")]
+    pub rows_per_pe: Option<usize>,
 }
 
 impl Kernel {
@@ -50,11 +71,10 @@ impl Kernel {
         (options.tile, options.dense, options.reg_window) = (self.tile, self.dense, self.reg_window);
         (options.max_code, options.kernel, options.batch) = (self.max_code, self.kernel, self.batch);
         (options.fuse, options.x_dtype) = (self.fuse, self.x_dtype);
+        (options.scheduler, options.balance, options.compare_designs) =
+            (self.scheduler, self.balance, self.compare_designs);
+        (options.pes, options.window) = (self.pes, self.window);
+        (options.distance, options.rows_per_pe) = (self.distance, self.rows_per_pe);
         options
     }
-}
-
-fn window(text: &str) -> Result<(usize, usize), &'static str> {
-    let parsed = text.split_once(['x', 'X']).and_then(|(tall, wide)| tall.parse().ok().zip(wide.parse().ok()));
-    parsed.ok_or("expected two numbers, such as 8x3")
 }

@@ -8,6 +8,8 @@ mod commands;
 mod kernel;
 mod pruning;
 mod reorder;
+mod run;
+mod storage;
 
 use std::fmt::Display;
 use std::io::{self, Write};

@@ -1,53 +1,53 @@
-//! From a build folder back to weights, one file for each kind of encoding.
+//! From a build folder back to weights, and to their product. A file here decodes each kind of kernel blob.
 //!
 //! The decoders follow docs/formats.md and trust nothing. Each also checks the invariants of its layout.
 
-mod folder;
 mod identity;
-mod layer;
+mod kernel;
+mod kinds;
 mod mse_tiles;
-mod nm;
+mod product;
 mod rvv_gather;
 mod rvv_groups;
 mod rvv_panels;
-mod slots;
 
-pub(crate) use folder::Folder;
-pub(crate) use layer::BuiltLayer;
+pub(crate) use kinds::{has_engine, operand_layout};
+pub(crate) use product::{Exchange, multiply_as_engine};
 
 use crate::error::{Result, bail};
-use crate::matrix::{Dtype, IndexMap, Layer, Sparse, UNUSED};
-use slots::Slots;
-
-type Decoder = fn(&BuiltLayer<'_>, &mut Slots<'_>) -> Result<()>;
-
-/// By `encoding.kind`. The weights of any other kind are recovered by running its kernel.
-const DECODERS: [(&str, Decoder); 5] = [
-    ("nm", nm::decode),
-    ("rvv-panels", rvv_panels::decode),
-    ("rvv-groups", rvv_groups::decode),
-    ("rvv-gather", rvv_gather::decode),
-    ("mse-tiles", mse_tiles::decode),
-];
+use crate::io::BuiltLayer;
+use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse, UNUSED};
+use crate::pack::{Slots, Walk};
 
 /// A layer as its folder holds it: the stored matrix with its maps, in integer levels if it has scales.
 pub(crate) struct Decoded(pub Layer<Sparse>);
 
+/// The stored weights in the order of `walk`, with their maps.
+fn walked(built: &BuiltLayer<'_>, walk: Walk) -> Result<Layer<Vec<Entry>>> {
+    let record = built.record;
+    let row_map = built.index_map("row_map", record.stored_rows, record.rows)?;
+    let col_map = built.index_map("col_map", record.stored_cols, record.cols)?;
+    let offsets = built.per_output("offset")?;
+    let mut slots = Slots::new(record, row_map.as_ref(), offsets.as_deref());
+    walk(built, &mut slots)?;
+    let entries = slots.into_entries();
+    Ok(Layer { row_map, col_map, ..Layer::new(built.info(), entries) })
+}
+
 pub(crate) fn decode(built: &BuiltLayer<'_>) -> Result<Decoded> {
     let record = built.record;
-    let kind = built.kind();
-    let mut layer = match DECODERS.iter().find(|&&(name, _)| name == kind) {
-        Some((_, decoder)) => {
-            let row_map = built.index_map("row_map", record.stored_rows, record.rows)?;
-            let col_map = built.index_map("col_map", record.stored_cols, record.cols)?;
-            let offsets = built.per_output("offset")?;
-            let mut slots = Slots::new(record, row_map.as_ref(), offsets.as_deref());
-            decoder(built, &mut slots)?;
-            let matrix = slots.finish();
-            Layer { row_map, col_map, ..Layer::new(built.info(), matrix) }
+    let mut layer = match kinds::reader(built.kind()) {
+        Ok((walk, _)) => {
+            let layer = walked(built, walk)?;
+            let stored = layer.matrix.len();
+            let layer = layer.map(|entries| Sparse::from_entries(record.stored_rows, record.stored_cols, &entries));
+            if layer.matrix.nnz() != stored {
+                bail!("it stores two weights at one position");
+            }
+            layer
         }
-        None if built.has_kernel() => Layer::new(built.info(), identity::recover(&built.kernel()?)?),
-        None => bail!("this spc cannot decode blobs of the kind `{kind}`"),
+        Err(_) if built.has_kernel() => Layer::new(built.info(), identity::recover(&built.kernel()?)?),
+        Err(error) => return Err(error),
     };
     if layer.matrix.nnz() > record.nnz {
         bail!("it decodes to {} non-zeros, and the manifest says {}", layer.matrix.nnz(), record.nnz);

@@ -5,6 +5,7 @@ pub(crate) mod mse;
 mod options;
 pub(crate) mod rvv;
 mod source;
+pub(crate) mod streams;
 
 pub(crate) use header::write_folder_files;
 pub use options::{KernelKind, KernelOptions, Optimize};

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::matrix::{Dtype, Layout};
 use crate::named::named_enum;
 use crate::riscv::Cpu;
+use crate::schedule::Scheduler;
 
 named_enum! {
     /// Which form of RVV kernel to emit.
@@ -53,4 +54,18 @@ pub struct KernelOptions {
     pub dense: bool,
     /// MSE: how many tiles of W and of x a register window spans. By default the best for each layer.
     pub reg_window: Option<(usize, usize)>,
+    /// Sextans: how entries are ordered. By default [`Scheduler::Optimal`].
+    pub scheduler: Option<Scheduler>,
+    /// Sextans: split long rows and deal rows evenly to PEs, where that saves cycles.
+    pub balance: bool,
+    /// Sextans: also estimate the cycles of Misam's designs.
+    pub compare_designs: bool,
+    /// Sextans and Mentor: the processing elements. By default 64, and 32.
+    pub pes: Option<usize>,
+    /// Sextans: the columns of a window. By default 4096.
+    pub window: Option<usize>,
+    /// Sextans and Mentor: the cycles that must lie between two entries of one row. By default 10, and 5.
+    pub distance: Option<usize>,
+    /// Sextans and Mentor: the rows that a PE can hold. By default 8192, and 4096.
+    pub rows_per_pe: Option<usize>,
 }

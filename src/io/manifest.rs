@@ -109,6 +109,11 @@ impl Manifest {
     }
 }
 
+/// The name of a layer's array in the build folder.
+pub(crate) fn blob_name(layer: &str, array: &str) -> String {
+    format!("{layer}.{array}.bin")
+}
+
 fn refuse_newer(version: u64) -> Result<()> {
     if version > FORMAT_VERSION {
         bail!("found format version {version}, and this spc knows up to {FORMAT_VERSION}; upgrade spc");

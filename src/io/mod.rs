@@ -1,5 +1,7 @@
 //! Files: one module per format, and the safe writing that they all go through.
 
+mod built_folder;
+mod built_layer;
 mod bytes;
 mod checkpoint;
 mod checksum;
@@ -24,12 +26,14 @@ mod tensor;
 mod weights;
 mod write_back;
 
+pub(crate) use built_folder::Folder;
+pub(crate) use built_layer::{Array, BuiltLayer};
 pub(crate) use bytes::{Bytes, beside};
 pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};
 pub(crate) use folder::{BuildFolder, GENERATED, StagedFiles};
 pub use format::FileFormat;
-pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, fields};
+pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, blob_name, fields};
 pub(crate) use pending::{PendingFile, same_path};
 pub use save::Output;
 pub(crate) use save::{Request, Saved, Saver};

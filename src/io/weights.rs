@@ -6,8 +6,7 @@ use std::sync::Mutex;
 
 use super::container::Container;
 use super::tensor::{Model, Skip, Store};
-use super::{Bytes, FileFormat, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
-use crate::decode::{Folder, decode};
+use super::{BuiltLayer, Bytes, FileFormat, Folder, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
 use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
@@ -57,8 +56,11 @@ pub(super) enum Source {
     Lone(Box<Mutex<Option<Layer>>>),
     Container(Container),
     Model(Model, Envelope),
-    Folder(Folder),
+    Folder((Folder, Decoder)),
 }
+
+/// Turns the blobs of a build folder back into a layer.
+type Decoder = fn(&BuiltLayer<'_>) -> Result<Layer>;
 
 /// What lies around a model's tensors.
 pub(super) enum Envelope {
@@ -70,12 +72,8 @@ pub(super) enum Envelope {
 }
 
 impl Weights {
-    /// Opens a file, whose format is recognised by its content, or a build folder.
-    pub fn open(path: impl AsRef<Path>, options: &ReadOptions) -> Result<Self> {
-        let (path, label) = (path.as_ref(), path.as_ref().display().to_string());
-        if path.is_dir() {
-            return Self::open_folder(path, label, options);
-        }
+    pub(crate) fn open_file(path: &Path, options: &ReadOptions) -> Result<Self> {
+        let label = path.display().to_string();
         let bytes = Bytes::open(path, &options.limits).at(&label)?;
         // A path like /dev/stdin says nothing of the weights' name, and has nothing beside it.
         let is_named = path.is_file() && !path.starts_with("/dev/fd") && !path.starts_with("/dev/stdin");
@@ -87,7 +85,7 @@ impl Weights {
         Self::parse(Bytes::read(reader, &options.limits).at(label)?, None, label.to_owned(), options)
     }
 
-    fn open_folder(path: &Path, label: String, options: &ReadOptions) -> Result<Self> {
+    pub(crate) fn open_folder(path: &Path, decoder: Decoder, options: &ReadOptions) -> Result<Self> {
         let folder = Folder::open(path, &options.limits)?;
         if !(options.transposed.is_empty() && options.not_transposed.is_empty()) {
             return Err(Error::option("--transposed and --not-transposed do not apply to a build folder"));
@@ -96,14 +94,14 @@ impl Weights {
             (0..folder.manifest.layers.len()).map(|index| folder.layer(index).info()).collect();
         let mut weights = Self {
             format: if layers.len() == 1 { FileFormat::Mtx } else { FileFormat::Spc },
-            label,
+            label: path.display().to_string(),
             inputs: [vec![path.to_owned()], folder.paths()].concat(),
             layers,
             skipped: Vec::new(),
             warnings: Vec::new(),
             is_pattern: false,
             options: options.clone(),
-            source: Source::Folder(folder),
+            source: Source::Folder((folder, decoder)),
         };
         weights.name_layers().at(&weights.label)?;
         Ok(weights)
@@ -230,10 +228,15 @@ impl Weights {
             }
             Source::Container(container) => container.load(index, info, limits),
             Source::Model(model, _) => model.load(index, info, limits),
-            Source::Folder(folder) => {
-                let layer = decode(&folder.layer(index))?.into_weights().map(Matrix::Sparse);
-                Ok(Layer { info: info.clone(), ..layer })
-            }
+            Source::Folder((folder, decoder)) => Ok(Layer { info: info.clone(), ..decoder(&folder.layer(index))? }),
+        }
+    }
+
+    /// The logical matrix of a file that should hold just one.
+    pub(crate) fn only_matrix(self) -> Result<Matrix> {
+        match self.layers.len() {
+            1 => self.load(0).map(Layer::into_logical),
+            count => Err(Error::input(format!("found {count} matrices, expected one"))),
         }
     }
 
@@ -243,7 +246,7 @@ impl Weights {
             Source::Lone(_) => 1,
             Source::Container(container) => container.size(index),
             Source::Model(model, _) => model.sites[index].view.count().saturating_mul(4),
-            Source::Folder(folder) => folder.manifest.layers[index].nnz.saturating_mul(12),
+            Source::Folder((folder, _)) => folder.manifest.layers[index].nnz.saturating_mul(12),
         }
     }
 

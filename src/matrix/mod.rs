@@ -1,6 +1,7 @@
 //! The data: layers, their storage, element types, N:M patterns and index maps.
 
 mod assemble;
+mod blocks;
 mod dense;
 mod element;
 mod glob;
@@ -13,6 +14,7 @@ mod sparse;
 mod survey;
 
 pub(crate) use assemble::{Assembler, Entry};
+pub(crate) use blocks::{Band, BlockScratch, Divisor};
 pub(crate) use dense::{Dense, Real, gather_columns, gather_strided};
 pub use element::Dtype;
 pub(crate) use glob::Glob;

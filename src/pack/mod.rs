@@ -1,132 +1,65 @@
-//! Storage layouts, one to a file, and what every layout and kernel generator is given and returns.
+//! Storage layouts. A new one is a module and an entry in this table.
 
+mod bft;
+pub(crate) mod engine;
+mod job;
 pub(crate) mod nm;
 mod options;
+mod slots;
+mod sorpack;
+mod spsa;
 
-pub use options::PackOptions;
+pub(crate) use crate::io::blob_name;
+pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
+pub use options::*;
+pub(crate) use slots::Slots;
 
-use crate::error::{Error, Result, bail};
-use crate::io::{Fields, StagedFiles};
-use crate::limits::Limits;
-use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
-
+use crate::error::Result;
+use crate::io::{BuiltLayer, StagedFiles};
+use crate::matrix::Dtype;
 use crate::named::named_enum;
+use engine::Engine;
 
 named_enum! {
     /// A storage format for [`pack`](crate::pack()).
     Format {
         /// N values for each group of M, and each value's position in its group.
         Nm = "nm",
+        /// HIRAC's tiles, whose rows are sorted and then slid together.
+        Sorpack = "sorpack",
+        /// Rows merged by graph colouring and stored by diagonals, for a systolic array.
+        Spsa = "spsa",
+        /// The bidirectional fiber tree: each tile in pull-after-push order.
+        Bft = "bft",
     }
-}
-
-pub(crate) struct Codec {
-    pub options: &'static [&'static str],
-    pub dtypes: &'static [Dtype],
-    pub encode: fn(Job<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
 }
 
 impl Format {
     pub(crate) fn codec(self) -> Codec {
-        Codec {
-            options: &[],
-            dtypes: &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8],
-            encode: |job, _, files| nm::encode(job, files),
+        match self {
+            Self::Nm => nm::CODEC,
+            Self::Sorpack => sorpack::CODEC,
+            Self::Spsa => spsa::CODEC,
+            Self::Bft => bft::CODEC,
         }
     }
 }
 
-/// One layer to encode.
-pub(crate) struct Job<'a> {
-    /// Its weights are already rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
-    pub layer: Layer<Sparse>,
-    pub dtype: Dtype,
-    /// The pattern that the user named. The weights are known to fit it.
-    pub pattern: Option<Pattern>,
-    /// The layer is left dense on purpose, so fitting no pattern is no error.
-    pub may_be_dense: bool,
-    pub limits: &'a Limits,
-}
+const ANY_DTYPE: &[Dtype] = &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8];
 
-/// What the manifest says of an encoded layer, besides its files.
-pub(crate) struct Encoded {
-    pub stored_rows: usize,
-    pub stored_cols: usize,
-    pub pattern: Option<Pattern>,
-    /// The layout of x and y, if there is a kernel.
-    pub layout: Option<Layout>,
-    pub encoding: Fields,
-    pub stats: Fields,
-    /// The figures in words, for the report.
-    pub notes: Vec<String>,
-    pub warnings: Vec<String>,
-}
+/// Visits every stored weight in its engine's order. It trusts nothing, and checks the layout's invariants.
+pub(crate) type Walk = fn(&BuiltLayer<'_>, &mut Slots<'_>) -> Result<()>;
 
-impl Job<'_> {
-    /// The pattern that was named, else the tightest that holds.
-    pub fn pattern_that_holds(&self) -> Option<Pattern> {
-        self.pattern.or_else(|| self.layer.matrix.tightest_pattern(self.layer.span()))
-    }
-
-    /// Undoes the maps. Weights that then share a position are summed, and the sum is rounded too.
-    pub fn fold_maps(&mut self) -> Result<()> {
-        if self.layer.has_maps() {
-            self.layer.fold_maps();
-            let matrix = &mut self.layer.matrix;
-            matrix.values.iter_mut().for_each(|value| *value = self.dtype.round(*value));
-            matrix.drop_zeros();
-            if matrix.values.iter().any(|value| value.is_infinite()) {
-                bail!("its index maps add weights up to more than {} holds", self.dtype);
-            }
-        }
-        Ok(())
-    }
-}
-
-/// For each output, what to take off its i8 levels so that they fit a byte, if any row needs that.
-///
-/// A level is a stored weight less its zero point, so it can take nine bits.
-pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
-    let layer = &job.layer;
-    if job.dtype != Dtype::I8 {
-        return Ok(None);
-    }
-    let offset = |(lowest, highest): (f64, f64)| match highest - lowest {
-        256.0.. => bail!("a row's levels run from {lowest} to {highest}, which i8 cannot hold; add --dtype f32"),
-        _ => Ok(((highest - 127.0).max(0.0) + (lowest + 128.0).min(0.0)) as i16),
-    };
-    let offsets = layer.output_ranges().into_iter().map(offset).collect::<Result<Vec<_>>>()?;
-    Ok(Some(offsets).filter(|offsets| offsets.iter().any(|&offset| offset != 0)))
-}
-
-/// The error for weights that do not fit `pattern`. `other_ways` lists options besides pruning.
-pub(crate) fn does_not_fit(pattern: Pattern, group: &BadGroup, other_ways: &str) -> Error {
-    Error::input(format!(
-        "{group}, but {pattern} keeps {} of {}; add --nm {pattern} to prune first{other_ways}",
-        pattern.n(),
-        pattern.m()
-    ))
-}
-
-/// The name of a layer's array in the build folder.
-pub(crate) fn blob_name(layer: &str, array: &str) -> String {
-    format!("{layer}.{array}.bin")
-}
-
-/// Writes the arrays that go with any layout: the index maps, the bias, and i8's scales and offsets.
-pub(crate) fn write_side_arrays(
-    layer: &Layer<Sparse>,
-    offsets: Option<&[i16]>,
-    files: &mut StagedFiles<'_>,
-) -> Result<()> {
-    let name = &layer.info.name;
-    for (array, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
-        map.iter().try_for_each(|map| files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0))?;
-    }
-    for (array, values) in [("bias", &layer.bias), ("scale", &layer.scales)] {
-        values
-            .iter()
-            .try_for_each(|values| files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values))?;
-    }
-    offsets.map_or(Ok(()), |offsets| files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets))
+/// All that spc needs of a format. `convert`, `verify`, `run` and `advise` follow from it.
+pub(crate) struct Codec {
+    /// The flags of the [`PackOptions`] that it has.
+    pub options: &'static [&'static str],
+    pub dtypes: &'static [Dtype],
+    /// Its `encoding` must have the format's name as `kind`, and its `stats` the stored zeros as `padding`.
+    ///
+    /// With [`StagedFiles::measured`] it gives the exact size, so work that only fills an array belongs inside `stream`.
+    pub encode: fn(&Job<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
+    pub walk: Walk,
+    /// A model of its engine, if that does more than add products up in the walk's order.
+    pub engine: Option<Engine>,
 }

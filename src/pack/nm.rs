@@ -1,10 +1,11 @@
 //! The plain N:M layout: N values for each group of M, and each value's position in its group.
 
+use std::borrow::Cow;
 use std::io;
 
-use super::{Encoded, Job, blob_name, does_not_fit, offsets, write_side_arrays};
-use crate::error::Result;
-use crate::io::{StagedFiles, fields, write_elements};
+use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, blob_name, does_not_fit, offsets, write_side_arrays};
+use crate::error::{Result, bail};
+use crate::io::{BuiltLayer, StagedFiles, fields, write_elements};
 use crate::matrix::{Dtype, Grouping, IndexMap, Pattern, Row, Sparse};
 
 /// Values gathered before they are written, so that memory does not follow the length of a row.
@@ -16,10 +17,14 @@ pub(crate) fn size(rows: usize, cols: usize, span: usize, pattern: Pattern, dtyp
     rows as u128 * (slots * dtype.size() + (slots * pattern.index_bits()).div_ceil(8)) as u128
 }
 
-pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let pattern = choose_pattern(&job)?;
-    job.layer.align_groups(pattern.m());
-    let (offsets, Job { layer, dtype, limits, .. }) = (offsets(&job)?, &job);
+pub(super) const CODEC: Codec = Codec { options: &[], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    let (pattern, offsets, Job { dtype, limits, .. }) = (choose_pattern(job)?, offsets(job)?, job);
+    let mut layer = Cow::Borrowed(&job.layer);
+    if layer.span() < layer.matrix.cols && !layer.span().is_multiple_of(pattern.m()) {
+        layer.to_mut().align_groups(pattern.m());
+    }
     let offset_of = |row: usize| {
         let output = IndexMap::apply(layer.row_map.as_ref(), row as u32) as usize;
         offsets.as_ref().and_then(|offsets| offsets.get(output)).map_or(0.0, |&offset| f64::from(offset))
@@ -39,7 +44,7 @@ pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<En
     files.stream(blob_name(name, "index"), Dtype::U8, vec![matrix.rows, index_bytes], |out| {
         out.write_all(&index.bytes)
     })?;
-    write_side_arrays(layer, offsets.as_deref(), files)?;
+    write_side_arrays(&layer, offsets.as_deref(), files)?;
 
     Ok(Encoded {
         notes: Vec::new(),
@@ -51,6 +56,31 @@ pub(crate) fn encode(mut job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<En
         encoding: fields! { "kind": "nm", "n": pattern.n(), "m": pattern.m(), "index_bits": pattern.index_bits() },
         stats: fields! { "padding": matrix.rows * slots - matrix.nnz() },
     })
+}
+
+fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let (n, m, bits) = (layer.length("n")?, layer.length("m")?, layer.parameter::<usize>("index_bits")?);
+    if n > m || bits != m.next_power_of_two().ilog2() as usize {
+        bail!("{n}:{m} with {bits} index bits is no N:M layout");
+    }
+    let (values, index) = (layer.values()?, layer.unsigned("index")?);
+    let per_row = slots.cols.div_ceil(m) * n;
+    let row_bytes = (per_row * bits).div_ceil(8);
+    if values.shape != [slots.rows, per_row] || index.shape != [slots.rows, row_bytes] || index.dtype.size() != 1 {
+        bail!("expected {per_row} values and {row_bytes} bytes of index for each of {} rows", slots.rows);
+    }
+    let (rows, mut values) = (values.len().checked_div(per_row).unwrap_or(0), values.iter());
+    for row in 0..rows {
+        let bit = |at: usize| usize::from(index.bytes[row * row_bytes + at / 8] >> (at % 8) & 1);
+        let position = |slot: usize| (0..bits).map(|place| bit(slot * bits + place) << place).sum();
+        for group in 0..per_row / n {
+            slots.add_group(row, group * m, m, (group * n..(group + 1) * n).map(position).zip(&mut values))?;
+        }
+        if (per_row * bits..8 * row_bytes).any(|at| bit(at) == 1) {
+            bail!("the bits that pad row {} of the index are not zero", row + 1);
+        }
+    }
+    Ok(())
 }
 
 fn choose_pattern(job: &Job<'_>) -> Result<Pattern> {

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::emit::{KernelOptions, mse, rvv, write_folder_files};
+use crate::emit::{KernelOptions, mse, rvv, streams, write_folder_files};
 use crate::error::{Error, Result};
 use crate::io::{Fields, LayerRecord, StagedFiles, fields};
 use crate::matrix::Dtype;
@@ -20,6 +20,10 @@ named_enum! {
         RvvIndexmac = "rvv-indexmac",
         /// RV64GC or RV32GC with the MSE matrix extension.
         Mse = "mse",
+        /// Hazard-free streams for the Sextans FPGA engine, with C routines for its host.
+        Sextans = "sextans",
+        /// The pointer-free column stream of the Mentor engine.
+        Mentor = "mentor",
     }
 }
 
@@ -68,6 +72,28 @@ impl Target {
                 encode: mse::emit,
                 finish: mse::write_support_files,
             },
+            Self::Sextans => Generator {
+                options: &[
+                    "--scheduler",
+                    "--balance",
+                    "--compare-designs",
+                    "--pes",
+                    "--window",
+                    "--distance",
+                    "--rows-per-pe",
+                ],
+                dtypes: &[Dtype::F32],
+                settings: streams::sextans_settings,
+                encode: streams::emit_sextans,
+                finish: |names, _, files| streams::write_sextans_files(names, files),
+            },
+            Self::Mentor => Generator {
+                options: &["--pes", "--distance", "--rows-per-pe"],
+                dtypes: &[Dtype::F32],
+                settings: streams::mentor_settings,
+                encode: streams::emit_mentor,
+                finish: |_, _, _| Ok(()),
+            },
         }
     }
 }
@@ -107,7 +133,8 @@ impl Backend {
         }
         let mut settings = fields! { flag: name };
         match self {
-            Self::Pack(..) => settings.extend(given),
+            // A path would make the manifest depend on the working folder.
+            Self::Pack(..) => settings.extend(given.into_iter().filter(|(key, _)| key != "activations")),
             Self::Compile(target, options) => {
                 settings.extend(options.layout.map(|layout| ("layout".to_owned(), layout.name().into())));
                 settings.extend((target.generator().settings)(options)?);
@@ -118,7 +145,7 @@ impl Backend {
 
     pub fn encode(&self, job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<Encoded> {
         match self {
-            Self::Pack(format, options) => (format.codec().encode)(job, options, files),
+            Self::Pack(format, options) => (format.codec().encode)(&job, options, files),
             Self::Compile(target, options) => (target.generator().encode)(job, options, files),
         }
     }

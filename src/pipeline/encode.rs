@@ -56,8 +56,7 @@ pub(super) fn encode(
     let job = Job { layer: rounded, dtype, pattern, may_be_dense: left_dense.is_some(), limits };
     let encoded = backend.encode(job, &mut files)?;
 
-    let is_weights = |name: &str| name.ends_with(".bin") && !name.ends_with(".bias.bin");
-    let bytes: u64 = files.records.iter().filter(|(name, _)| is_weights(name)).map(|(_, file)| file.size).sum();
+    let bytes = files.weight_bytes();
     warnings.extend(encoded.warnings);
     if nnz < nnz_unrounded {
         warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));

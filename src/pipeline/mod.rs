@@ -9,6 +9,8 @@ mod compare;
 mod encode;
 mod inspect;
 mod layers;
+mod open;
+mod operand;
 mod reorder;
 mod rewrite;
 mod run;

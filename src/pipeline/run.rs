@@ -6,12 +6,15 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::Selection;
+use super::operand::{Operand, transposed};
 use super::simulate::{choose_layers, choose_vlen, has_vector_code};
-use crate::decode::{BuiltLayer, Folder, decode};
+use crate::decode::{Exchange, multiply_as_engine, operand_layout};
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::io::{Bytes, PendingFile, npy, same_path, write_elements};
+use crate::io::{BuiltLayer, Fields, Folder, PendingFile, blob_name, npy, same_path, write_elements};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layout};
+use crate::pack::engine::{Operands, Outcome, sum_dtype};
+use crate::schedule::{Vector, check_distance};
 use crate::sim::{Call, Counts};
 
 /// How to [`run`].
@@ -24,6 +27,16 @@ pub struct RunOptions {
     pub vlen: Option<usize>,
     /// The zero point of an integer kernel's x. By default 0.
     pub zero_point: Option<i32>,
+    /// Sextans and Mentor: the factor of the product. By default 1.
+    pub alpha: Option<f32>,
+    /// Sextans and Mentor: the factor of `initial`. By default 1.
+    pub beta: Option<f32>,
+    /// Sextans and Mentor: a file with M rows of n to add to the product.
+    pub initial: Option<PathBuf>,
+    /// Sextans and Mentor: a folder for the engine's dense operands and result, as its memory holds them.
+    pub vectors: Option<PathBuf>,
+    /// Sextans and Mentor: the adder's cycles. By default the distance that was scheduled for.
+    pub latency: Option<usize>,
     /// What to refuse as too large.
     pub limits: Limits,
 }
@@ -45,30 +58,24 @@ pub struct RunReport {
     /// What the kernel did. A folder from `pack` has none.
     #[serde(flatten)]
     pub counts: Option<Counts>,
+    /// What the model of an engine counted.
+    #[serde(skip_serializing_if = "Fields::is_empty")]
+    stats: Fields,
     /// What the user should know, though it stopped nothing.
     pub warnings: Vec<String>,
 }
 
-/// The x of a file, as K rows of n.
-struct Input {
-    values: Vec<f64>,
-    n: usize,
-    is_one_vector: bool,
-}
-
-/// Multiplies the x in the `.npy` file `input` by one layer of `folder`, and writes y to `output` if that is given.
+/// Multiplies the x in the file `input` by one layer of `folder`, and writes y to `output` if that is given.
 ///
-/// A kernel runs in the simulator. A folder with no code multiplies from its decoded blobs.
+/// A kernel runs in the simulator. Any other layer is multiplied from its blobs, the way its engine would.
 pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOptions) -> Result<RunReport> {
     let folder = Folder::open(folder, &options.limits)?;
     let layer = only_layer(&folder, &options.layers)?;
     let (record, vlen) = (layer.record, choose_vlen(&folder, options.vlen)?);
-    if options.zero_point.is_some() && !(layer.has_kernel() && record.dtype == Dtype::I8) {
-        return Err(Error::option("--zero-point applies only to a kernel of --dtype i8"));
-    }
-    let file = output.map(|path| create_output(path, &folder.paths())).transpose()?;
+    options.check(&layer)?;
+    let file = output.map(|path| create_output("-o", path, &folder.paths())).transpose()?;
     let layout = record.layout.unwrap_or(Layout::Kn);
-    let x = read_input(input, record.cols, layout, &options.limits).at(input.display())?;
+    let x = Operand::read(input, record.cols, layout, &options.limits).at(input.display())?;
     options.limits.check_memory("y", 24 * record.rows as u128 * x.n.max(1) as u128)?;
 
     let mut report = RunReport {
@@ -78,13 +85,17 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
         n: x.n,
         vlen: has_vector_code(&folder).then_some(vlen),
         counts: None,
+        stats: Fields::new(),
         warnings: Vec::new(),
     };
-    let (y, dtype) = match layer.has_kernel() {
-        true => simulate(&layer, &x, vlen, options.zero_point.unwrap_or(0), &mut report),
-        false => multiply_decoded(&layer, &x),
+    let (y, dtype, vectors) = match layer.has_kernel() {
+        true => simulate(&layer, &x, vlen, options.zero_point.unwrap_or(0), &mut report)
+            .map(|(y, dtype)| (y, dtype, Vec::new())),
+        false => model_engine(&layer, &x, options, &mut report),
     }
     .at(layer.place())?;
+    let stage = |path: &PathBuf| stage_vectors(&vectors, &record.name, path, &folder.paths());
+    let mut files = options.vectors.as_ref().map_or(Ok(Vec::new()), stage)?;
 
     if let Some(mut file) = file {
         let (shape, y) = match layout {
@@ -94,8 +105,9 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
         };
         npy::write_header(dtype, &shape, &mut file)?;
         write_elements(dtype, &y, &mut file)?;
-        file.commit()?;
+        files.push(file);
     }
+    files.into_iter().try_for_each(PendingFile::commit)?;
     Ok(report)
 }
 
@@ -109,53 +121,19 @@ fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLaye
     Ok(layer)
 }
 
-fn create_output(path: &Path, protected: &[PathBuf]) -> Result<PendingFile> {
+fn create_output(option: &str, path: &Path, protected: &[PathBuf]) -> Result<PendingFile> {
     if protected.iter().any(|file| same_path(file, path)) {
-        return Err(Error::option(format!("-o {} is a file of the build folder; choose another name", path.display())));
+        return Err(Error::option(format!(
+            "{option} {} is a file of the build folder; choose another name",
+            path.display()
+        )));
     }
     PendingFile::create(path)
 }
 
-fn read_input(path: &Path, cols: usize, layout: Layout, limits: &Limits) -> Result<Input> {
-    if path.is_dir() {
-        bail!("found a folder, expected a .npy file");
-    }
-    let bytes = Bytes::open(path, limits)?;
-    let array = npy::parse(&bytes)?;
-    let dtype =
-        array.dtype.map_err(|name| Error::input(format!("found NumPy's type {name}, expected real numbers")))?;
-    let n = match (layout, &array.dims[..]) {
-        (_, &[k]) if k == cols => 1,
-        (Layout::Kn, &[k, n]) | (Layout::Nk, &[n, k]) if k == cols => n,
-        (Layout::Kn, dims) => bail!("found the shape {dims:?}, expected [{cols}, n] or [{cols}]"),
-        (Layout::Nk, dims) => bail!("found the shape {dims:?}, expected [n, {cols}] or [{cols}] for the layout nk"),
-    };
-    limits.check_memory("x", 16 * cols.max(1) as u128 * n as u128)?;
-    let element = |bytes: &[u8]| {
-        let mut element = [0; 8];
-        element[..bytes.len()].copy_from_slice(bytes);
-        if array.big_endian {
-            element[..bytes.len()].reverse();
-        }
-        dtype.read(&element)
-    };
-    let values: Vec<f64> = bytes[array.data].chunks_exact(dtype.size()).take(cols * n).map(element).collect();
-    let is_k_fastest = (layout == Layout::Nk) != array.column_major;
-    Ok(Input {
-        values: if is_k_fastest { transposed(&values, n) } else { values },
-        n,
-        is_one_vector: array.dims.len() == 1,
-    })
-}
-
-/// `values` has `rows` rows.
-fn transposed(values: &[f64], rows: usize) -> Vec<f64> {
-    (0..values.len()).map(|at| values[at % rows * (values.len() / rows) + at / rows]).collect()
-}
-
 fn simulate(
     layer: &BuiltLayer<'_>,
-    x: &Input,
+    x: &Operand,
     vlen: usize,
     zero_point: i32,
     report: &mut RunReport,
@@ -181,14 +159,77 @@ fn simulate(
     Ok((y, kernel.y_dtype()))
 }
 
-fn multiply_decoded(layer: &BuiltLayer<'_>, x: &Input) -> Result<(Vec<f64>, Dtype)> {
-    let decoded = decode(layer)?;
-    let mut y = decoded.multiply(&x.values, x.n).values;
-    for (row, &scale) in y.chunks_mut(x.n.max(1)).zip(decoded.0.scales.iter().flatten()) {
-        row.iter_mut().for_each(|value| *value *= f64::from(scale));
+/// Runs the model of the layer's engine. Returns y, its type, and the test vectors if they were asked for.
+fn model_engine(
+    layer: &BuiltLayer<'_>,
+    x: &Operand,
+    options: &RunOptions,
+    report: &mut RunReport,
+) -> Result<(Vec<f64>, Dtype, Vec<Vector>)> {
+    let (rows, dtype) = (layer.record.rows, sum_dtype(layer.record.dtype));
+    let read = |path: &PathBuf| match Operand::read(path, rows, Layout::Kn, &options.limits).at(path.display())? {
+        Operand { n, .. } if n != x.n => bail!("{} has {n} columns, and x has {}", path.display(), x.n),
+        initial => Ok(initial.values),
+    };
+    let initial = options.initial.as_ref().map(read).transpose()?;
+    let values: Vec<f64> = x.values.iter().map(|&value| dtype.round(value)).collect();
+    let operands = Operands {
+        alpha: options.alpha.unwrap_or(1.0),
+        beta: options.beta.unwrap_or(if initial.is_some() { 1.0 } else { 0.0 }),
+        initial: initial.as_deref(),
+        latency: options.latency,
+        ..Operands::plain(&values, x.n)
+    };
+    let (Outcome { mut y, stats, fault }, exchange) = multiply_as_engine(layer, &operands)?;
+    let vectors = match operand_layout(layer.kind()).filter(|_| options.vectors.is_some()) {
+        Some(lay_out) => {
+            let Exchange { x, initial, y: stored } = &exchange;
+            lay_out(layer, &Operands { x, initial: *initial, ..operands }, stored.as_ref().unwrap_or(&y))?
+        }
+        None => Vec::new(),
+    };
+    for (row, &scale) in y.chunks_mut(x.n.max(1)).zip(layer.per_output("scale")?.iter().flatten()) {
+        row.iter_mut().for_each(|value| *value = dtype.round(*value * f64::from(scale)));
     }
-    let dtype = if layer.record.dtype == Dtype::F64 { Dtype::F64 } else { Dtype::F32 };
-    Ok((y.into_iter().map(|value| dtype.round(value)).collect(), dtype))
+    report.stats = stats;
+    report.warnings.extend(fault.map(|fault| one_line(&format!("{}: the result is wrong: {fault}", layer.place()))));
+    Ok((y, dtype, vectors))
+}
+
+/// Writes each vector as `NAME.ARRAY.bin`.
+fn stage_vectors(vectors: &[Vector], name: &str, folder: &Path, protected: &[PathBuf]) -> Result<Vec<PendingFile>> {
+    std::fs::create_dir_all(folder).at(format_args!("cannot write to the folder {}", folder.display()))?;
+    let stage = |(array, values): &Vector| {
+        let mut file = create_output("--vectors", &folder.join(blob_name(name, array)), protected)?;
+        write_elements(Dtype::F32, values, &mut file)?;
+        Ok(file)
+    };
+    vectors.iter().map(stage).collect()
+}
+
+impl RunOptions {
+    fn check(&self, layer: &BuiltLayer<'_>) -> Result<()> {
+        let streaming = [
+            ("--alpha", self.alpha.is_some()),
+            ("--beta", self.beta.is_some()),
+            ("--initial", self.initial.is_some()),
+            ("--vectors", self.vectors.is_some()),
+            ("--latency", self.latency.is_some()),
+        ];
+        let foreign = streaming.iter().find(|(_, is_set)| *is_set && operand_layout(layer.kind()).is_none());
+        let problem = if let Some((option, _)) = foreign {
+            format!("{option} applies only to a folder for --target sextans or mentor")
+        } else if self.zero_point.is_some() && !(layer.has_kernel() && layer.record.dtype == Dtype::I8) {
+            "--zero-point applies only to a kernel of --dtype i8".to_owned()
+        } else if self.beta.is_some_and(|beta| beta != 0.0) && self.initial.is_none() {
+            "--beta scales the initial result; add --initial C.npy".to_owned()
+        } else if self.alpha.iter().chain(&self.beta).any(|factor| !factor.is_finite()) {
+            "expected finite numbers for --alpha and --beta".to_owned()
+        } else {
+            return self.latency.map_or(Ok(()), |latency| check_distance("--latency", latency));
+        };
+        Err(Error::option(problem))
+    }
 }
 
 impl fmt::Display for RunReport {
@@ -197,7 +238,10 @@ impl fmt::Display for RunReport {
         self.vlen.iter().try_for_each(|vlen| write!(f, ", VLEN {vlen}"))?;
         match &self.counts {
             Some(counts) => write!(f, "\n\n{counts}"),
-            None => writeln!(f, ", multiplied from its blobs"),
+            None => {
+                writeln!(f, ", multiplied from its blobs")?;
+                self.stats.iter().try_for_each(|(key, value)| writeln!(f, "{}: {value}", key.replace('_', " ")))
+            }
         }
     }
 }

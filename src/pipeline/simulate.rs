@@ -1,8 +1,8 @@
 //! What `run` and `verify` share: choosing a folder's layers, and the VLEN to simulate.
 
 use super::Selection;
-use crate::decode::Folder;
 use crate::error::{Error, Result};
+use crate::io::Folder;
 use crate::matrix::Glob;
 use crate::riscv::Cpu;
 
@@ -37,7 +37,12 @@ pub(super) fn choose_layers(folder: &Folder, selection: &Selection) -> Result<Ve
 }
 
 pub(super) fn has_vector_code(folder: &Folder) -> bool {
-    folder.manifest.options.get("target").is_some_and(|target| target != "mse")
+    folder
+        .manifest
+        .options
+        .get("target")
+        .and_then(|target| target.as_str())
+        .is_some_and(|target| target.starts_with("rvv"))
 }
 
 /// The VLEN that was asked for, else that of the core that the folder was tuned for.

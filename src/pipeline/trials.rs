@@ -1,7 +1,9 @@
-//! Runs a kernel in the simulator, and holds its results against the decoded matrix's product.
+//! Runs a kernel or an engine in its simulator, and holds its results against the decoded matrix's product.
 
-use crate::decode::{BuiltLayer, Decoded};
+use crate::decode::{Decoded, has_engine, multiply_as_engine};
 use crate::error::{Context, Result, bail};
+use crate::io::BuiltLayer;
+use crate::pack::engine::Operands;
 use crate::sim::{Call, Epilogue, Kernel};
 
 const EPSILON: f64 = f32::EPSILON as f64;
@@ -39,13 +41,30 @@ pub(super) fn try_kernel(
         let call = Call { gap, zero_point, epilogue, ..Call::plain(&x, n, vlen) };
         let entry = if epilogue.is_some() { "the fused entry " } else { "" };
         let core = if kernel.tile.is_some() { String::new() } else { format!(" and VLEN {vlen}") };
-        errors.push(largest_error(&kernel, decoded, &call).at(format_args!("{entry}at n = {n}{core}"))?);
+        let error = kernel.call(&call).and_then(|(y, _)| largest_error(&y, kernel.is_integer(), decoded, &call));
+        errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
     }
     Ok(errors)
 }
 
-fn largest_error(kernel: &Kernel, decoded: &Decoded, call: &Call<'_>) -> Result<f64> {
-    let (y, _) = kernel.call(call)?;
+/// The same for a layer whose engine has a model of its own. For any other, decoding was the whole check.
+pub(super) fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Vec<f64>> {
+    const N: usize = 3;
+    if !has_engine(layer.kind()) {
+        return Ok(Vec::new());
+    }
+    layer.folder.limits.check_memory("x and y", 32 * (N * (layer.record.rows + layer.record.cols)) as u128)?;
+    let mut random = Random::default();
+    // Zeros, because some engines pack x too.
+    let x: Vec<f64> = (0..layer.record.cols * N).map(|_| random.real() * f64::from(random.bits(3) > 0)).collect();
+    let (outcome, _) = multiply_as_engine(layer, &Operands::plain(&x, N))?;
+    if let Some(fault) = outcome.fault {
+        bail!("{fault}");
+    }
+    Ok(vec![largest_error(&outcome.y, false, decoded, &Call::plain(&x, N, 0))?])
+}
+
+fn largest_error(y: &[f64], is_integer: bool, decoded: &Decoded, call: &Call<'_>) -> Result<f64> {
     let x: Vec<f64> = call.x.iter().map(|value| value - f64::from(call.zero_point)).collect();
     let product = decoded.multiply(&x, call.n);
     let mut largest = 0.0_f64;
@@ -55,7 +74,7 @@ fn largest_error(kernel: &Kernel, decoded: &Decoded, call: &Call<'_>) -> Result<
             let bias = bias.map_or(0.0, |bias| f64::from(bias[row]));
             (expected, magnitude) = ((expected + bias).clamp(low.into(), high.into()), magnitude + bias.abs());
         }
-        let is_right = if kernel.is_integer() {
+        let is_right = if is_integer {
             found == f64::from(expected as i64 as i32)
         } else if magnitude > f64::from(f32::MAX) / 2.0 {
             // A sum on the way may overflow, and no result is then wrong.

@@ -9,10 +9,11 @@ use serde::Serialize;
 use super::Selection;
 use super::compare::compare_with_source;
 use super::simulate::{choose_layers, choose_vlen};
-use super::trials::try_kernel;
-use crate::decode::{BuiltLayer, Folder, decode};
+use super::trials::{try_engine, try_kernel};
+use crate::decode::decode;
 use crate::error::{Context, ErrorKind, Result, one_line};
 use crate::io::Weights;
+use crate::io::{BuiltLayer, Folder};
 use crate::limits::Limits;
 use crate::progress::Progress;
 use crate::report::table;
@@ -55,7 +56,7 @@ pub struct VerifiedLayer {
     pub cols: usize,
     /// The kind of its blobs.
     pub kind: String,
-    /// How many calls of its kernel were simulated.
+    /// How many calls of its kernel or engine were simulated.
     pub calls: usize,
     /// Their largest error, as a multiple of f32's epsilon times |W| |x|.
     pub largest_error: f64,
@@ -113,7 +114,8 @@ fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize;
     let (record, place) = (layer.record, layer.place());
     layer.folder.check(&record.files).at(&place)?;
     let decoded = decode(layer).at(&place)?;
-    let errors = if layer.has_kernel() { try_kernel(layer, &decoded, vlens).at(&place)? } else { Vec::new() };
+    let errors = if layer.has_kernel() { try_kernel(layer, &decoded, vlens) } else { try_engine(layer, &decoded) };
+    let errors = errors.at(&place)?;
     if let Some(source) = source {
         let index = counterpart(layer, source).at(&place)?;
         let original = source.load(index).at(source.place(index)).map_err(Fault::Stopped)?;

@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.io
 import scipy.sparse
 
@@ -14,6 +15,8 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
 FIXTURES = ROOT / "fixtures"
 SPC = os.environ.get("SPC", str(ROOT / "target/debug/spc"))
+CORPUS = Path(os.environ["SPC_CORPUS"]) if os.environ.get("SPC_CORPUS") else None
+needs_corpus = pytest.mark.skipif(CORPUS is None, reason="SPC_CORPUS does not name a folder of real data")
 GCC = "riscv64-linux-gnu-gcc"
 ASSEMBLERS = {"gnu": [GCC], "llvm": ["clang" + os.environ.get("LLVM_SUFFIX", "-22"), "--target=riscv64-linux-gnu"]}
 

@@ -1,10 +1,10 @@
-//! Gathers the values that a decoder finds into the stored matrix.
+//! Gathers the values that a walk over a layout finds.
 
 use crate::error::{Result, bail};
 use crate::io::LayerRecord;
-use crate::matrix::{Entry, IndexMap, Sparse};
+use crate::matrix::{Entry, IndexMap};
 
-pub(super) struct Slots<'a> {
+pub(crate) struct Slots<'a> {
     pub rows: usize,
     pub cols: usize,
     row_map: Option<&'a IndexMap>,
@@ -56,7 +56,17 @@ impl<'a> Slots<'a> {
         Ok(())
     }
 
-    pub fn finish(self) -> Sparse {
-        Sparse::from_entries(self.rows, self.cols, &self.entries)
+    /// Adds a stored value that its layout says is no padding.
+    #[inline]
+    pub fn add_weight(&mut self, row: usize, column: usize, stored: f64) -> Result<()> {
+        if !self.add(row, column, stored)? {
+            bail!("a zero is stored as the weight at row {}, column {}", row + 1, column + 1);
+        }
+        Ok(())
+    }
+
+    /// The weights in the order that they were added.
+    pub fn into_entries(self) -> Vec<Entry> {
+        self.entries
     }
 }

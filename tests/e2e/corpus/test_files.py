@@ -1,20 +1,17 @@
 """Real matrices and models, from the folder that SPC_CORPUS names. Each gives the right matrix or the right refusal."""
 
 import io
-import os
 from fnmatch import fnmatch
-from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
 import scipy.io
 import scipy.sparse
-from harness import manifest, prune_nm, refusal, report, spc
+from harness import CORPUS, manifest, needs_corpus, prune_nm, refusal, report, spc
 from onnx_models import arrays, matrices, session, without_elements
 
-CORPUS = Path(os.environ["SPC_CORPUS"]) if os.environ.get("SPC_CORPUS") else None
-pytestmark = pytest.mark.skipif(CORPUS is None, reason="SPC_CORPUS does not name a folder of real data")
+pytestmark = needs_corpus
 
 # The first glob that matches a file's name gives words that its refusal must have.
 REFUSALS = {

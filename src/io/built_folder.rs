@@ -4,9 +4,8 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::BuiltLayer;
+use super::{BuiltLayer, Checksum, FileRecord, Files, MANIFEST, Manifest};
 use crate::error::{Context, Result, bail};
-use crate::io::{Checksum, FileRecord, Files, MANIFEST, Manifest};
 use crate::limits::Limits;
 use crate::matrix::Conv;
 

@@ -1,0 +1,114 @@
+//! Cuts a sparse matrix into bands of rows and those into blocks, with work that follows the non-zeros.
+
+use std::ops::Range;
+
+use super::{Entry, Row, Sparse};
+
+/// Consecutive rows, at least one of which has entries.
+pub(crate) struct Band<'a> {
+    matrix: &'a Sparse,
+    /// Its place among all bands, empty ones included.
+    pub index: usize,
+    /// Its first row.
+    pub top: usize,
+    listed: Range<usize>,
+}
+
+/// Room that one thread can use for band after band.
+#[derive(Default)]
+pub(crate) struct BlockScratch {
+    entries: Vec<Entry>,
+    ends: Vec<usize>,
+}
+
+/// Divides by a number that is usually a power of two. Division would be most of the work for small blocks.
+#[derive(Clone, Copy)]
+pub(crate) struct Divisor(u32);
+
+impl Divisor {
+    pub fn new(divisor: usize) -> Self {
+        Self(divisor.min(u32::MAX as usize) as u32)
+    }
+
+    pub fn get(self) -> u32 {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn quotient(self, number: u32) -> u32 {
+        if self.0.is_power_of_two() { number >> self.0.trailing_zeros() } else { number / self.0 }
+    }
+}
+
+impl Sparse {
+    /// The bands of `height` rows that have entries, from the top.
+    pub fn bands(&self, height: usize) -> Vec<Band<'_>> {
+        let mut end = 0;
+        let band = |rows: &[u32]| {
+            let index = rows[0] as usize / height;
+            end += rows.len();
+            Band { matrix: self, index, top: index * height, listed: end - rows.len()..end }
+        };
+        self.row_ids.chunk_by(|&a, &b| a as usize / height == b as usize / height).map(band).collect()
+    }
+
+    pub fn transposed(&self) -> Self {
+        let swap = |entry: Entry| Entry { row: entry.column, column: entry.row, value: entry.value };
+        let mut entries = Vec::with_capacity(self.nnz());
+        self.entries().for_each(|entry| entries.push(swap(entry)));
+        Self::from_entries(self.cols, self.rows, &entries)
+    }
+}
+
+impl<'a> Band<'a> {
+    pub fn nnz(&self) -> usize {
+        self.matrix.starts[self.listed.end] - self.matrix.starts[self.listed.start]
+    }
+
+    /// Its rows that have entries, numbered from its top.
+    pub fn rows(&self) -> impl Iterator<Item = (usize, Row<'a>)> + use<'a> {
+        let (matrix, top) = (self.matrix, self.top);
+        self.listed.clone().map(move |at| (matrix.row_ids[at] as usize - top, matrix.listed_row(at)))
+    }
+
+    /// Calls `visit(place, entries)` for each block of `width` columns that has entries, from the left.
+    ///
+    /// Entries are in row-major order, and count rows and columns from the block's corner.
+    pub fn for_each_block(&self, width: usize, scratch: &mut BlockScratch, mut visit: impl FnMut(usize, &[Entry])) {
+        let BlockScratch { entries, ends } = scratch;
+        let (divisor, blocks) = (Divisor::new(width), self.matrix.cols.div_ceil(width));
+        let (width, place) = (divisor.get(), |column: u32| divisor.quotient(column));
+        if blocks > 8 * self.nnz() {
+            entries.clear();
+            for (row, values) in self.rows() {
+                entries.extend(values.entries().map(|(at, value)| Entry { row: row as u32, column: at as u32, value }));
+            }
+            entries.sort_by_key(|entry| place(entry.column));
+            for block in entries.chunk_by_mut(|a, b| place(a.column) == place(b.column)) {
+                let place = place(block[0].column);
+                block.iter_mut().for_each(|entry| entry.column -= place * width);
+                visit(place as usize, block);
+            }
+            return;
+        }
+        ends.clear();
+        ends.resize(blocks + 1, 0);
+        self.rows().flat_map(|(_, row)| row.columns).for_each(|&column| ends[place(column) as usize + 1] += 1);
+        (1..=blocks).for_each(|block| ends[block] += ends[block - 1]);
+        entries.resize(self.nnz(), Entry::default());
+        for (row, values) in self.rows() {
+            for (&column, &value) in values.columns.iter().zip(values.values) {
+                let end = &mut ends[place(column) as usize];
+                entries[*end] = Entry { row: row as u32, column: column - place(column) * width, value };
+                *end += 1;
+            }
+        }
+        let mut start = 0;
+        for (place, &end) in ends[..blocks].iter().enumerate() {
+            if end > start {
+                visit(place, &entries[start..end]);
+            }
+            start = end;
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! bft.
+
+pub(super) const CODEC: super::Codec = super::nm::CODEC;

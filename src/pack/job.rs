@@ -1,0 +1,116 @@
+//! What every layout and kernel generator is given and returns.
+
+use crate::error::{Error, Result, bail};
+use crate::io::{Fields, StagedFiles, blob_name};
+use crate::limits::Limits;
+use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
+
+/// One layer to encode.
+pub(crate) struct Job<'a> {
+    /// Its weights are already rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
+    pub layer: Layer<Sparse>,
+    pub dtype: Dtype,
+    /// The pattern that the user named. The weights are known to fit it.
+    pub pattern: Option<Pattern>,
+    /// The layer is left dense on purpose, so fitting no pattern is no error.
+    pub may_be_dense: bool,
+    pub limits: &'a Limits,
+}
+
+/// What the manifest says of an encoded layer, besides its files.
+pub(crate) struct Encoded {
+    pub stored_rows: usize,
+    pub stored_cols: usize,
+    pub pattern: Option<Pattern>,
+    /// The layout of x and y, if there is a kernel.
+    pub layout: Option<Layout>,
+    pub encoding: Fields,
+    pub stats: Fields,
+    /// The figures in words, for the report.
+    pub notes: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Job<'_> {
+    /// The pattern that was named, else the tightest that holds.
+    pub fn pattern_that_holds(&self) -> Option<Pattern> {
+        self.pattern.or_else(|| self.layer.matrix.tightest_pattern(self.layer.span()))
+    }
+
+    /// The type of a `values` array that holds non-zeros alone. i8's levels get 16 bits if zero points take them past 8.
+    pub fn value_dtype(&self) -> Dtype {
+        let is_wide =
+            self.dtype == Dtype::I8 && self.layer.matrix.values.iter().any(|level| !(-128.0..=127.0).contains(level));
+        if is_wide { Dtype::I16 } else { self.dtype }
+    }
+
+    /// The file name of one of the layer's arrays.
+    pub fn blob(&self, array: &str) -> String {
+        blob_name(&self.layer.info.name, array)
+    }
+
+    /// Writes the side arrays, and describes a layout that stores the matrix as it is and has no kernel.
+    pub fn finish(&self, encoding: Fields, stats: Fields, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+        write_side_arrays(&self.layer, None, files)?;
+        let Sparse { rows: stored_rows, cols: stored_cols, .. } = self.layer.matrix;
+        let (notes, warnings) = Default::default();
+        Ok(Encoded { stored_rows, stored_cols, pattern: self.pattern, layout: None, encoding, stats, notes, warnings })
+    }
+
+    /// Undoes the maps. Weights that then share a position are summed, and the sum is rounded too.
+    pub fn fold_maps(&mut self) -> Result<()> {
+        if self.layer.has_maps() {
+            self.layer.fold_maps();
+            let matrix = &mut self.layer.matrix;
+            matrix.values.iter_mut().for_each(|value| *value = self.dtype.round(*value));
+            matrix.drop_zeros();
+            if matrix.values.iter().any(|value| value.is_infinite()) {
+                bail!("its index maps add weights up to more than {} holds", self.dtype);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// For each output, what to take off its i8 levels so that they fit a byte, if any row needs that.
+///
+/// A level is a stored weight less its zero point, so it can take nine bits.
+pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
+    let layer = &job.layer;
+    if job.dtype != Dtype::I8 {
+        return Ok(None);
+    }
+    let offset = |(lowest, highest): (f64, f64)| match highest - lowest {
+        256.0.. => bail!("a row's levels run from {lowest} to {highest}, which i8 cannot hold; add --dtype f32"),
+        _ => Ok(((highest - 127.0).max(0.0) + (lowest + 128.0).min(0.0)) as i16),
+    };
+    let offsets = layer.output_ranges().into_iter().map(offset).collect::<Result<Vec<_>>>()?;
+    Ok(Some(offsets).filter(|offsets| offsets.iter().any(|&offset| offset != 0)))
+}
+
+/// The error for weights that do not fit `pattern`. `other_ways` lists options besides pruning.
+pub(crate) fn does_not_fit(pattern: Pattern, group: &BadGroup, other_ways: &str) -> Error {
+    Error::input(format!(
+        "{group}, but {pattern} keeps {} of {}; add --nm {pattern} to prune first{other_ways}",
+        pattern.n(),
+        pattern.m()
+    ))
+}
+
+/// Writes the arrays that go with any layout: the index maps, the bias, and i8's scales and offsets.
+pub(crate) fn write_side_arrays(
+    layer: &Layer<Sparse>,
+    offsets: Option<&[i16]>,
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
+    let name = &layer.info.name;
+    for (array, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
+        map.iter().try_for_each(|map| files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0))?;
+    }
+    for (array, values) in [("bias", &layer.bias), ("scale", &layer.scales)] {
+        values
+            .iter()
+            .try_for_each(|values| files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values))?;
+    }
+    offsets.map_or(Ok(()), |offsets| files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets))
+}

@@ -1,0 +1,3 @@
+//! sorpack.
+
+pub(super) const CODEC: super::Codec = super::nm::CODEC;

@@ -1,0 +1,3 @@
+//! spsa.
+
+pub(super) const CODEC: super::Codec = super::nm::CODEC;

@@ -1,0 +1,69 @@
+//! The dense operands of `run`, from a NumPy array or from any file with one matrix.
+
+use std::path::Path;
+
+use crate::error::{Error, Result, bail};
+use crate::io::{Bytes, ReadOptions, Weights, npy};
+use crate::limits::Limits;
+use crate::matrix::{Dtype, Layout};
+
+/// `n` vectors, as a row for each of their elements.
+pub(super) struct Operand {
+    pub values: Vec<f64>,
+    pub n: usize,
+    pub is_one_vector: bool,
+}
+
+impl Operand {
+    /// Reads vectors of `length`: the file's columns under `kn`, and its rows under `nk`.
+    pub fn read(path: &Path, length: usize, layout: Layout, limits: &Limits) -> Result<Self> {
+        if path.is_dir() {
+            bail!("found a folder, expected a .npy file");
+        }
+        let count_vectors = |dims: &[usize]| {
+            let n = match (layout, dims) {
+                (_, &[k]) if k == length => 1,
+                (Layout::Kn, &[k, n]) | (Layout::Nk, &[n, k]) if k == length => n,
+                (Layout::Kn, dims) => bail!("found the shape {dims:?}, expected [{length}, n] or [{length}]"),
+                (Layout::Nk, dims) => {
+                    bail!("found the shape {dims:?}, expected [n, {length}] or [{length}] for the layout nk")
+                }
+            };
+            limits.check_memory("x", 16 * length.max(1) as u128 * n as u128).map(|()| n)
+        };
+        let bytes = Bytes::open(path, limits)?;
+        if !bytes.starts_with(b"\x93NUMPY") {
+            let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
+            let matrix = Weights::read(&bytes[..], "as it is no .npy file", &options)?.only_matrix()?;
+            matrix.require_within(Dtype::F64, 1.0)?;
+            let n = count_vectors(&[matrix.rows(), matrix.cols()])?;
+            let values = matrix.into_sparse().to_dense().values;
+            let values = if layout == Layout::Nk { transposed(&values, n) } else { values };
+            return Ok(Self { values, n, is_one_vector: false });
+        }
+        let array = npy::parse(&bytes)?;
+        let dtype =
+            array.dtype.map_err(|name| Error::input(format!("found NumPy's type {name}, expected real numbers")))?;
+        let n = count_vectors(&array.dims)?;
+        let element = |bytes: &[u8]| {
+            let mut element = [0; 8];
+            element[..bytes.len()].copy_from_slice(bytes);
+            if array.big_endian {
+                element[..bytes.len()].reverse();
+            }
+            dtype.read(&element)
+        };
+        let values: Vec<f64> = bytes[array.data].chunks_exact(dtype.size()).take(length * n).map(element).collect();
+        let is_k_fastest = (layout == Layout::Nk) != array.column_major;
+        Ok(Self {
+            values: if is_k_fastest { transposed(&values, n) } else { values },
+            n,
+            is_one_vector: array.dims.len() == 1,
+        })
+    }
+}
+
+/// `values` has `rows` rows.
+pub(super) fn transposed(values: &[f64], rows: usize) -> Vec<f64> {
+    (0..values.len()).map(|at| values[at % rows * (values.len() / rows) + at / rows]).collect()
+}
