@@ -1,15 +1,59 @@
 //! `reorder`.
 
 use clap::Args;
+use spc::{ReorderMethod, ReorderOptions};
 
 use super::Failure;
+use super::args::{Destination, Input, one_of};
 use super::commands::Session;
 
 #[derive(Args)]
-pub struct Reorder {}
+#[command(
+    mut_arg("keep_dense", |arg| arg.hide(true)),
+    mut_arg("output", |arg| arg.help("Where the weights go [default: standard output, or a file like w.adt.mtx if that is a terminal]")),
+    mut_arg("to", |arg| arg.help("The format to write, which must hold index maps: spc, or mtx with -o")),
+    after_help = "\
+Examples:
+  spc reorder graph.mtx | spc compile --target rvv
+  spc reorder --tile 32 graph.mtx | spc pack --format bft --tile 32
+  spc reorder --method rcm mesh.mtx -o banded.mtx"
+)]
+pub struct Reorder {
+    #[command(flatten)]
+    destination: Destination,
+    /// adt makes tiles that need few rows of x; rcm (reverse Cuthill-McKee) makes a narrow band
+    #[arg(long, value_parser = one_of(ReorderMethod::ALL), default_value = "adt")]
+    method: ReorderMethod,
+    /// The rows of a tile
+    #[arg(long, value_name = "ROWS", default_value_t = ReorderOptions::default().tile)]
+    tile: usize,
+    /// Move rows only, which keeps any N:M pattern
+    #[arg(long)]
+    keep_columns: bool,
+    /// Split every row and column with more entries [default: split under 1% of them]
+    #[arg(long, value_name = "N", help_heading = "ADT")]
+    max_degree: Option<usize>,
+    /// How far the search goes from its start, at most 16 [default: 5]
+    #[arg(long, value_name = "N", help_heading = "ADT")]
+    search_depth: Option<usize>,
+    /// Stop after the traversal, as the paper does
+    #[arg(long, help_heading = "ADT")]
+    no_refine: bool,
+    #[command(flatten)]
+    input: Input,
+}
 
 impl Reorder {
-    pub fn run(&self, _: Session) -> Result<(), Failure> {
-        Err(Failure::Message("reorder is not built yet".to_owned()))
+    pub fn run(&self, session: Session) -> Result<(), Failure> {
+        self.input.refuse_pruning_options()?;
+        let mut options = ReorderOptions::default();
+        (options.method, options.tile, options.keep_columns) = (self.method, self.tile, self.keep_columns);
+        (options.max_degree, options.search_depth, options.refine) =
+            (self.max_degree, self.search_depth, !self.no_refine);
+        (options.layers, options.to) = (self.input.selection(), self.destination.to);
+        options.depfile.clone_from(&session.common.depfile);
+        let reorder = |output: spc::Output<'_>| Ok(spc::reorder(session.open(&self.input)?, &options, output)?);
+        let report = self.destination.write(&session.common, reorder)?;
+        session.finish(&report)
     }
 }

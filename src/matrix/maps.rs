@@ -24,6 +24,21 @@ impl IndexMap {
         map.map_or(stored, |map| map.0[stored as usize])
     }
 
+    /// The map of a new storage whose indices each stand for one of `sources` under `map`, unless that is the
+    /// identity on `logical` indices.
+    pub fn compose(map: Option<&Self>, mut sources: Vec<u32>, logical: usize) -> Option<Self> {
+        sources.iter_mut().for_each(|source| *source = Self::apply(map, *source));
+        // No map at all would start a Conv's N:M groups afresh at each kernel position, which a map does not.
+        (map.is_some() || !sources.iter().copied().eq(0..logical as u32)).then_some(Self(sources))
+    }
+
+    /// How many logical indices are stored more than once.
+    pub fn repeated(&self) -> usize {
+        let mut sorted = self.0.clone();
+        sorted.sort_unstable();
+        sorted.chunk_by(|a, b| a == b).filter(|copies| copies.len() > 1 && copies[0] != UNUSED).count()
+    }
+
     /// Whether a map that came from a file joins these two lengths.
     pub fn joins(map: Option<&Self>, stored: usize, logical: usize) -> bool {
         map.map_or(stored == logical, |map| {

@@ -1,0 +1,94 @@
+//! A matrix as an undirected graph. A square one has a vertex for each index, and any other for each row and column.
+
+use rayon::prelude::*;
+
+use super::arrangement::Arrangement;
+use super::lists::Lists;
+use crate::matrix::UNUSED;
+
+pub(super) struct Graph {
+    /// They rise, and a vertex is not among its own.
+    pub neighbours: Lists,
+    pub vertices: Vec<Vertex>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Vertex {
+    /// Its row and its column in the arrangement. One of them may be [`UNUSED`].
+    pub row: u32,
+    pub column: u32,
+    /// The pieces of one vertex are consecutive, and this is the first of them.
+    pub family: u32,
+}
+
+impl Graph {
+    /// The arrangement may be split, but not yet reordered.
+    pub fn new(arrangement: &Arrangement, is_square: bool) -> Self {
+        let vertices = vertices(arrangement, is_square);
+        let (mut of_row, mut of_column) = (vec![0; arrangement.rows()], vec![0; arrangement.cols()]);
+        for (id, vertex) in vertices.iter().enumerate() {
+            of_row.get_mut(vertex.row as usize).into_iter().for_each(|entry| *entry = id as u32);
+            of_column.get_mut(vertex.column as usize).into_iter().for_each(|entry| *entry = id as u32);
+        }
+        let (rows, columns) = (&arrangement.entries, arrangement.entries.transposed(arrangement.cols()));
+        let list = |(batch, vertices): (usize, &[Vertex])| {
+            let (mut lists, mut both) = (Lists::with_capacity(vertices.len(), 0), Vec::new());
+            for (id, vertex) in (batch * BATCH..).zip(vertices) {
+                both.clear();
+                if vertex.row != UNUSED {
+                    both.extend(rows[vertex.row].iter().map(|&column| of_column[column as usize]));
+                }
+                if vertex.column != UNUSED {
+                    both.extend(columns[vertex.column].iter().map(|&row| of_row[row as usize]));
+                }
+                let (one_way, back) = both.split_at(both.len() / 2);
+                if one_way == back {
+                    both.truncate(both.len() / 2);
+                }
+                both.sort();
+                both.dedup();
+                lists.push(both.iter().copied().filter(|&other| other as usize != id));
+            }
+            lists
+        };
+        const BATCH: usize = 1 << 12;
+        let batches: Vec<Lists> = vertices.par_chunks(BATCH).enumerate().map(list).collect();
+        let mut neighbours = Lists::with_capacity(vertices.len(), batches.iter().map(|batch| batch.items.len()).sum());
+        batches.iter().flat_map(Lists::iter).for_each(|list| neighbours.push(list.iter().copied()));
+        Self { neighbours, vertices }
+    }
+
+    /// The order of the rows, and of the columns, that an order of the vertices gives.
+    pub fn rows_and_columns(&self, order: &[u32]) -> [Vec<u32>; 2] {
+        let sides: [fn(Vertex) -> u32; 2] = [|vertex| vertex.row, |vertex| vertex.column];
+        sides.map(|side| order.iter().map(|&id| side(self.vertices[id as usize])).filter(|&id| id != UNUSED).collect())
+    }
+}
+
+fn vertices(arrangement: &Arrangement, is_square: bool) -> Vec<Vertex> {
+    fn families(sources: &[u32]) -> impl Iterator<Item = std::ops::Range<u32>> {
+        sources.chunk_by(|a, b| a == b).scan(0, |end, pieces| {
+            *end += pieces.len() as u32;
+            Some(*end - pieces.len() as u32..*end)
+        })
+    }
+    let mut vertices = Vec::new();
+    let mut add = |mut rows: std::ops::Range<u32>, mut columns: std::ops::Range<u32>| {
+        let family = vertices.len() as u32;
+        for _ in 0..rows.len().max(columns.len()) {
+            vertices.push(Vertex {
+                row: rows.next().unwrap_or(UNUSED),
+                column: columns.next().unwrap_or(UNUSED),
+                family,
+            });
+        }
+    };
+    let (rows, columns) = (families(&arrangement.row_sources), families(&arrangement.col_sources));
+    if is_square {
+        rows.zip(columns).for_each(|(rows, columns)| add(rows, columns));
+    } else {
+        rows.for_each(|rows| add(rows, 0..0));
+        columns.for_each(|columns| add(0..0, columns));
+    }
+    vertices
+}

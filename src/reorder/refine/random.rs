@@ -1,0 +1,37 @@
+//! SplitMix64. The output's bytes depend on this sequence, so no crate's next version may change it.
+
+pub(super) struct Random(pub u64);
+
+/// A hash of `value` in which every bit depends on every other.
+#[inline]
+pub(super) fn scramble(value: u64) -> u64 {
+    let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ (value >> 31)
+}
+
+impl Random {
+    #[inline]
+    pub fn next(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        scramble(self.0)
+    }
+
+    #[inline]
+    pub fn below(&mut self, bound: usize) -> usize {
+        ((u128::from(self.next()) * bound as u128) >> 64) as usize
+    }
+
+    pub fn pick(&mut self, items: &[u32]) -> Option<u32> {
+        items.get(self.below(items.len())).copied()
+    }
+
+    pub fn shuffle(&mut self, items: &mut [u32]) {
+        (1..items.len()).for_each(|last| items.swap(last, self.below(last + 1)));
+    }
+
+    /// A sequence of its own, for work on another thread.
+    pub fn fork(&mut self) -> Self {
+        Self(self.next())
+    }
+}
