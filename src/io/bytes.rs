@@ -41,6 +41,18 @@ impl Bytes {
         }
     }
 
+    /// Says that `part` has been read. If it lies in a mapped file, its pages stop counting as this process's memory.
+    pub fn release(&self, part: &[u8]) {
+        #[cfg(unix)]
+        if let Self::Mapped(map) = self
+            && map.as_ptr_range().contains(&part.as_ptr())
+        {
+            let offset = part.as_ptr().addr() - map.as_ptr().addr();
+            // SAFETY: the mapping is shared and read-only, so a later access finds the same bytes in the file.
+            unsafe { map.unchecked_advise_range(memmap2::UncheckedAdvice::DontNeed, offset, part.len()) }.ok();
+        }
+    }
+
     /// Reads to the end, but never far past the memory limit.
     pub fn read(reader: impl Read, limits: &Limits) -> Result<Self> {
         Self::read_checked(reader, |length| limits.check_memory("reading it", length.into()))

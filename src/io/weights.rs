@@ -140,7 +140,7 @@ impl Weights {
         }
         match self.format {
             FileFormat::Mtx => {
-                let file = mtx::read(&mtx::to_ascii_compatible(&bytes), limits, &options.progress)?;
+                let file = mtx::read(&bytes, limits, &options.progress)?;
                 let mut layer = lone_layer(stem.or(file.name).as_deref().unwrap_or(UNNAMED), file.matrix);
                 if let Some(comment) = file.maps {
                     self.inputs.extend(mtx::load_maps(&mut layer, &comment, path, limits)?);

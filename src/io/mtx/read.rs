@@ -10,6 +10,7 @@ use super::body::{BadLine, for_each_entry};
 use super::header::{Field, Header, Symmetry};
 use super::text::{line_end, line_number};
 use crate::error::{Error, Result, bail};
+use crate::io::Bytes;
 use crate::limits::Limits;
 use crate::matrix::{Assembler, Entry, Matrix, gather_columns, gather_strided};
 use crate::progress::{Progress, Stage};
@@ -28,8 +29,8 @@ pub(crate) struct MatrixFile {
     pub warnings: Vec<String>,
 }
 
-/// `text` has passed through [`super::to_ascii_compatible`].
-pub(crate) fn read(text: &[u8], limits: &Limits, progress: &Progress) -> Result<MatrixFile> {
+pub(crate) fn read(file: &Bytes, limits: &Limits, progress: &Progress) -> Result<MatrixFile> {
+    let text = &*super::to_ascii_compatible(file);
     let header = Header::parse(text, limits)?;
     // The shortest line that there can be bounds what a lying size line can claim.
     let words =
@@ -39,7 +40,7 @@ pub(crate) fn read(text: &[u8], limits: &Limits, progress: &Progress) -> Result<
     limits.check_memory("reading it", (plausible * copies) as u128 * if header.coordinate { 28 } else { 16 })?;
 
     let mut reader =
-        Reader { text, header: &header, stage: progress.stage("reading", text.len()), warnings: Vec::new() };
+        Reader { file, text, header: &header, stage: progress.stage("reading", text.len()), warnings: Vec::new() };
     let matrix = if header.coordinate { reader.coordinate(plausible * copies)? } else { reader.array(plausible)? };
     let warnings = reader.warnings;
     Ok(MatrixFile {
@@ -52,6 +53,7 @@ pub(crate) fn read(text: &[u8], limits: &Limits, progress: &Progress) -> Result<
 }
 
 struct Reader<'a> {
+    file: &'a Bytes,
     text: &'a [u8],
     header: &'a Header,
     stage: Stage<'a>,
@@ -163,6 +165,7 @@ impl Reader<'_> {
                 let rounded =
                     for_each_entry(self.text, chunk.clone(), self.header, |_, entry| items.push(item(entry)))?;
                 self.stage.advance(chunk.len());
+                self.file.release(&self.text[chunk]);
                 Ok((items.len(), rounded, finish(items)))
             })
             .collect();

@@ -1,3 +1,0 @@
-//! sorpack.
-
-pub(super) const CODEC: super::Codec = super::nm::CODEC;

@@ -1,0 +1,103 @@
+//! The product of two operands that are packed into lines: a line has at most one entry at each position of K.
+//!
+//! Every line of W meets every line of x in its band of K. Products whose labels agree on both sides are added on the spot.
+
+use rayon::prelude::*;
+
+use crate::io::{Fields, fields};
+use crate::matrix::{Dense, Dtype, Entry, Sparse};
+use crate::pack::engine::{Operands, Outcome};
+
+/// An entry, whose row is its label, and the line that holds it.
+#[derive(Clone, Copy)]
+pub(crate) struct Cell {
+    pub line: usize,
+    pub entry: Entry,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Merges {
+    products: usize,
+    sums: usize,
+}
+
+impl Merges {
+    /// The share of products that were merged into another.
+    pub fn share(self) -> f64 {
+        (self.products - self.sums) as f64 / self.products.max(1) as f64
+    }
+
+    pub fn stats(self) -> Fields {
+        fields! { "products": self.products, "distinct_sums": self.sums, "merge_share": self.share() }
+    }
+}
+
+/// Two operands whose lines span `width` positions of K.
+pub(crate) struct Pair {
+    w: Vec<Cell>,
+    x: Vec<Cell>,
+    width: usize,
+}
+
+impl Pair {
+    pub fn new(mut w: Vec<Cell>, mut x: Vec<Cell>, width: usize) -> Self {
+        for cells in [&mut w, &mut x] {
+            cells.par_sort_unstable_by_key(|cell| (cell.entry.column as usize / width, cell.line, cell.entry.column));
+        }
+        Self { w, x, width }
+    }
+
+    fn bands(&self) -> impl Iterator<Item = (&[Cell], &[Cell])> {
+        let band = |cell: &Cell| cell.entry.column as usize / self.width;
+        self.w.chunk_by(move |a, b| band(a) == band(b)).map(move |w| {
+            let before = |number: usize| self.x.partition_point(|cell| band(cell) < number);
+            (w, &self.x[before(band(&w[0]))..before(band(&w[0]) + 1)])
+        })
+    }
+
+    pub fn count_merges(&self) -> Merges {
+        let count = |&(w, x): &_| meet(w, x, |_| {});
+        let add = |a: Merges, b: Merges| Merges { products: a.products + b.products, sums: a.sums + b.sums };
+        self.bands().collect::<Vec<_>>().par_iter().map(count).reduce(Merges::default, add)
+    }
+
+    /// `rows` rows of `n`, summed in `dtype`.
+    pub fn multiply(&self, rows: usize, n: usize, dtype: Dtype) -> Outcome {
+        let (mut y, mut total) = (vec![0.0; rows * n], Merges::default());
+        for (w, x) in self.bands() {
+            let Merges { products, sums } = meet(w, x, |products| {
+                let merged = products.iter().fold(0.0, |sum, product| dtype.round(sum + dtype.round(product.value)));
+                let sum = &mut y[products[0].row as usize * n + products[0].column as usize];
+                *sum = dtype.round(*sum + merged);
+            });
+            total = Merges { products: total.products + products, sums: total.sums + sums };
+        }
+        Outcome { y, stats: total.stats(), fault: None }
+    }
+}
+
+/// Calls `merge` with each set of products that are added on the spot.
+fn meet(w: &[Cell], x: &[Cell], mut merge: impl FnMut(&[Entry])) -> Merges {
+    let (mut merges, mut products) = (Merges::default(), Vec::new());
+    let x_lines: Vec<&[Cell]> = x.chunk_by(|a, b| a.line == b.line).collect();
+    for w_line in w.chunk_by(|a, b| a.line == b.line) {
+        for &(mut x_line) in &x_lines {
+            products.clear();
+            for Cell { entry: weight, .. } in w_line {
+                x_line = &x_line[x_line.iter().take_while(|cell| cell.entry.column < weight.column).count()..];
+                if let Some(Cell { entry, .. }) = x_line.first().filter(|cell| cell.entry.column == weight.column) {
+                    products.push(Entry { row: weight.row, column: entry.row, value: weight.value * entry.value });
+                }
+            }
+            products.sort_by_key(|product| (product.row, product.column));
+            merges.products += products.len();
+            merges.sums += products.chunk_by(|a, b| (a.row, a.column) == (b.row, b.column)).map(&mut merge).count();
+        }
+    }
+    merges
+}
+
+/// The non-zeros of x, with K along the columns as in W, so that it can be packed like W.
+pub(crate) fn streaming_operand(operands: &Operands<'_>, k: usize) -> Sparse {
+    Dense { rows: k, cols: operands.n, values: operands.x.to_vec() }.to_sparse(|value| value).transposed()
+}

@@ -1,0 +1,148 @@
+//! SorPack: in each tile, rows are sorted and their entries slide together. Positions along K never move.
+
+pub(super) mod directory;
+mod layout;
+pub(super) mod merge;
+mod slots;
+
+use std::path::Path;
+
+use super::engine::{Operands, Outcome, sum_dtype};
+use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder};
+use crate::error::{Context, Error, Result, bail};
+use crate::io::{BuiltLayer, ReadOptions, StagedFiles, Weights, fields};
+use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse};
+use directory::read_directory;
+use layout::Layout;
+use merge::{Cell, Pair, streaming_operand};
+
+pub(super) const CODEC: Codec =
+    Codec { options: &["--tile", "--order", "--activations"], dtypes: ANY_DTYPE, encode, walk, engine: Some(multiply) };
+
+const LARGEST_TILE: usize = 1 << 20;
+
+fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    let (side, order) = (options.tile.unwrap_or(4), options.order.unwrap_or(TileOrder::Paper));
+    if !(1..=LARGEST_TILE).contains(&side) {
+        return Err(Error::option(format!("--tile is {side}; expected 1 to {LARGEST_TILE}")));
+    }
+    let (layout, nnz) = (Layout::new(&job.layer.matrix, side, order)?, job.layer.matrix.nnz());
+    layout.write(job, "", job.value_dtype(), files)?;
+
+    let slots = layout.lines() * side;
+    let condensing_factor = nnz as f64 / slots.max(1) as f64;
+    let mut encoding = fields! { "kind": "sorpack", "tile": side, "order": order };
+    let mut stats = fields! { "tiles": layout.tiles(), "slots": slots, "padding": slots - nnz, "condensing_factor": condensing_factor };
+    let mut notes =
+        vec![format!("{slots} slots in {} tiles, condensing factor {condensing_factor:.3}", layout.tiles())];
+    if let Some(path) = &options.activations {
+        let dtype = if job.dtype.is_float() { job.dtype } else { Dtype::F32 };
+        let x = read_activations(path, job, dtype)?;
+        let streamed = Layout::new(&x, side, order)?;
+        streamed.write(job, "x_", dtype, files)?;
+        let (merges, slots) =
+            (Pair::new(layout.cells(), streamed.cells(), side).count_merges(), streamed.lines() * side);
+        encoding.extend(fields! { "x_cols": x.rows });
+        stats.extend(fields! { "x_slots": slots, "x_condensing_factor": x.nnz() as f64 / slots.max(1) as f64 });
+        stats.extend(merges.stats());
+        notes.push(format!("the activations take {slots} slots, and {:.1}% of products merge", 100.0 * merges.share()));
+    }
+    Ok(Encoded { notes, ..job.finish(encoding, stats, files)? })
+}
+
+/// The file's only matrix, or the one named after the layer, transposed and in the layer's stored order of K.
+fn read_activations(path: &Path, job: &Job<'_>, dtype: Dtype) -> Result<Sparse> {
+    let Layer { info, col_map, matrix, .. } = &job.layer;
+    let file = Weights::open_file(path, &ReadOptions { limits: *job.limits, ..ReadOptions::default() })?;
+    let is_for_layer = |name: &String| file.layers.len() == 1 || [&info.name, &info.source].contains(&name);
+    let Some(index) = file.layers.iter().position(|array| is_for_layer(&array.source)) else {
+        bail!("{}: expected one matrix, or one named {}", path.display(), info.name);
+    };
+    let mut x = file.load(index).and_then(|x| x.rounded(dtype)).at(path.display())?;
+    x.fold_maps();
+    if x.matrix.rows != info.cols {
+        bail!(
+            "{}: found {} rows of activations, expected one for each of {} inputs",
+            path.display(),
+            x.matrix.rows,
+            info.cols
+        );
+    }
+    let stored = (0..matrix.cols as u32).flat_map(|column| {
+        let row = x.matrix.row(IndexMap::apply(col_map.as_ref(), column) as usize);
+        row.entries().map(move |(label, value)| Entry { row: label as u32, column, value })
+    });
+    Ok(Sparse::from_entries(x.matrix.cols, matrix.cols, &stored.collect::<Vec<_>>()))
+}
+
+/// Visits the entries of the operand of `rows` rows whose arrays have `prefix`, line by line.
+fn read_lines(
+    layer: &BuiltLayer<'_>,
+    prefix: &str,
+    rows: usize,
+    mut visit: impl FnMut(Cell) -> Result<()>,
+) -> Result<()> {
+    let (side, order, cols) = (layer.length("tile")?, layer.parameter::<TileOrder>("order")?, layer.record.stored_cols);
+    let corners = read_directory(layer, prefix, (side, side), (rows, cols))?;
+    let widths = layer.unsigned(&format!("{prefix}widths"))?;
+    let (labels, values) = (layer.array(&format!("{prefix}labels"))?, layer.array(&format!("{prefix}values"))?);
+    let shape = [widths.numbers().sum(), side];
+    if side > LARGEST_TILE
+        || widths.len() != corners.len()
+        || labels.shape != shape
+        || values.shape != shape
+        || labels.dtype.is_float()
+    {
+        bail!("expected a width for each of {} tiles, and {side} labels and values for each slot", corners.len());
+    }
+    layer
+        .folder
+        .limits
+        .check_memory("its weights", 64 * labels.iter().filter(|&label| label >= 0.0).count() as u128)?;
+    let (mut first_line, mut heights) = (0, Vec::new());
+    for ((top, left), width) in corners.into_iter().zip(widths.numbers()) {
+        heights.clear();
+        heights.resize(side, 0);
+        for (slot, line) in (first_line..first_line + width).enumerate() {
+            for (position, height) in heights.iter_mut().enumerate() {
+                let (label, value) = (labels.get(line * side + position), values.get(line * side + position));
+                if label == -1.0 && value == 0.0 {
+                    continue;
+                }
+                let (row, column) = (top + (label as usize).min(side), left + position);
+                if label < 0.0 || row >= rows.min(top + side) || column >= cols {
+                    bail!("the tile at row {}, column {} holds {value} under the label {label}", top + 1, left + 1);
+                }
+                if *height < slot && order != TileOrder::Aligned {
+                    bail!("the tile at row {}, column {} has an entry behind a hole", top + 1, left + 1);
+                }
+                *height += 1;
+                visit(Cell { line, entry: Entry { row: row as u32, column: column as u32, value } })?;
+            }
+        }
+        if width == 0 || !heights.contains(&width) {
+            bail!("the tile at row {}, column {} is not as wide as its fullest column", top + 1, left + 1);
+        }
+        first_line += width;
+    }
+    Ok(())
+}
+
+fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    if layer.has("x_values") {
+        read_lines(layer, "x_", layer.parameter::<u32>("x_cols")? as usize, |_| Ok(())).at("its activations")?;
+    }
+    read_lines(layer, "", slots.rows, |Cell { entry, .. }| {
+        slots.add_weight(entry.row as usize, entry.column as usize, entry.value)
+    })
+}
+
+fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
+    let (record, side, mut weights) = (layer.record, layer.length("tile")?, Vec::new());
+    read_lines(layer, "", record.stored_rows, |cell| {
+        weights.push(cell);
+        Ok(())
+    })?;
+    let x = Layout::new(&streaming_operand(operands, record.stored_cols), side, layer.parameter("order")?)?.cells();
+    Ok(Pair::new(weights, x, side).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype)))
+}

@@ -1,3 +1,0 @@
-//! spsa.
-
-pub(super) const CODEC: super::Codec = super::nm::CODEC;
