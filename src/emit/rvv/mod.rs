@@ -31,6 +31,8 @@ use crate::riscv::{Core, Cpu, Function};
 use numbers::Numbers;
 
 const DEFAULT_MAX_CODE: u64 = 1 << 20;
+/// The n that cycles are stated for without `--batch`. It is a whole number of strips on every core.
+const MODELLED_N: usize = 128;
 
 /// What every form of kernel is generated from.
 struct Task<'a> {
@@ -55,6 +57,8 @@ struct Form {
     arrays: Vec<Array>,
     workspace_max: usize,
     functions: Vec<Function>,
+    /// As [`Task::cycles`] counts them. The published kernels have no model.
+    cycles: Option<f64>,
     encoding: Fields,
     stats: Fields,
 }
@@ -92,10 +96,26 @@ impl Task<'_> {
         self.cpu.cores().iter().map(|core| per_strip(core) * strips_per_column(core.lanes(lmul))).sum()
     }
 
+    /// From what [`Self::cycles`] counts to one call with the usual n, on the mean of the cores.
+    fn call_cycles(&self, cycles: f64) -> u64 {
+        (cycles * self.batch.unwrap_or(MODELLED_N) as f64 / self.cpu.cores().len() as f64).round() as u64
+    }
+
     /// What a blob holds for a weight of this row.
     fn stored(&self, row: usize, weight: f32) -> f32 {
         self.offsets.and_then(|offsets| offsets.get(row)).map_or(weight, |&offset| weight - f32::from(offset))
     }
+}
+
+/// The modelled cycles of one call, and about how many bytes the blobs take, for `--target rvv --batch n`.
+///
+/// The weights are f32 and the layout `kn`. The cycles are the mean of the cores'. Only a sample of panels is planned.
+pub(crate) fn modelled_cycles(matrix: &Sparse, n: usize) -> (u64, u64) {
+    let (cpu, batch) = (Cpu::Generic, Some(n.max(1)));
+    let numbers = Numbers::new(Dtype::F32, None, cpu);
+    let task = Task { name: "", matrix, offsets: None, numbers, layout: Layout::Kn, cpu, batch, fuse: false };
+    let (cycles, bytes) = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));
+    (task.call_cycles(cycles), bytes as u64)
 }
 
 /// The options that shape the output, with their defaults filled in.
@@ -181,7 +201,7 @@ fn write_kernel(
         batch: options.batch,
         fuse: options.fuse,
     };
-    let Form { options: chosen_by, notes, arrays, workspace_max, functions, mut encoding, mut stats } =
+    let Form { options: chosen_by, notes, arrays, workspace_max, functions, cycles, mut encoding, mut stats } =
         generate(&task)?;
 
     let mut blobs = Vec::new();
@@ -208,6 +228,10 @@ fn write_kernel(
     kernel.write(layer, offsets.as_deref(), files)?;
     encoding.extend(numbers.is_integer().then(|| ("x_dtype".to_owned(), numbers.x.name().into())));
     stats.extend(fields! { "code_bytes": kernel.code_bytes(), "workspace_bytes": workspace_max });
+    if let Some(cycles) = cycles {
+        let n = options.batch.unwrap_or(MODELLED_N);
+        stats.extend(fields! { "modelled_cycles": task.call_cycles(cycles), "modelled_n": n });
+    }
     let (stored_rows, stored_cols) = (matrix.rows, matrix.cols);
     Ok(Encoded {
         notes: Vec::new(),

@@ -120,6 +120,7 @@ impl Paper {
             notes,
             workspace_max: frame.workspace_max(),
             functions: frame.functions(|f| self.strip(&frame, row_type, f)),
+            cycles: None,
             encoding: fields! { "kind": "rvv-paper", "n": self.n, "m": self.m, "step_groups": self.groups },
             stats: fields! { "padding": values.len() - task.matrix.nnz() },
             arrays: vec![

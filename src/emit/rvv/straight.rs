@@ -55,7 +55,7 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
             panels,
         )
     });
-    let (_, shape, panels) = planned.min_by(|a, b| a.0.total_cmp(&b.0)).expect("some shape fits any layer");
+    let (cycles, shape, panels) = planned.min_by(|a, b| a.0.total_cmp(&b.0)).expect("some shape fits any layer");
     let frame = Frame::unblocked(task, shape.lmul);
     let functions = frame.functions(|f| strip(&frame, shape, &panels, f));
     let bytes: usize = functions.iter().map(Function::most_bytes).sum();
@@ -85,6 +85,7 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
         arrays: vec![Array::values(task, values.collect(), READ_AHEAD)],
         workspace_max: frame.workspace_max(),
         functions,
+        cycles: Some(cycles),
         encoding: fields! { "kind": "rvv-straight", "panel_rows": shape.height, "lmul": shape.lmul },
         stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },
     })

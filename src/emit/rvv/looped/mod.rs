@@ -7,6 +7,8 @@ mod code;
 mod cover;
 mod plan;
 
+pub(super) use plan::estimate;
+
 use super::frame::Frame;
 use super::numbers::READ_AHEAD;
 use super::panels::{Shape, Subset};
@@ -23,7 +25,7 @@ fn members(subset: Subset) -> impl Iterator<Item = usize> {
 }
 
 pub(super) fn generate(task: &Task<'_>) -> Form {
-    let blobs = plan::best_blobs(task);
+    let (blobs, cycles) = plan::best_blobs(task);
     let (Shape { lmul, height }, panels, nnz) = (blobs.shape, blobs.rows.len() / blobs.shape.height, task.matrix.nnz());
     let frame = Frame { task, lmul, block_cols: blobs.block_cols };
     let (run_type, row_type) = (narrowest(&blobs.runs), narrowest(&blobs.rows));
@@ -33,6 +35,7 @@ pub(super) fn generate(task: &Task<'_>) -> Form {
         notes: generator.notes(),
         workspace_max: frame.workspace_max(),
         functions: frame.functions(|f| generator.strip(f)),
+        cycles: Some(cycles),
         encoding: fields! {
             "kind": "rvv-panels", "panel_rows": height, "block_cols": blobs.block_cols, "lmul": lmul, "loops": blobs.loops,
         },

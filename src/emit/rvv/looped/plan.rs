@@ -66,8 +66,8 @@ pub(super) struct Candidate {
     bytes: f64,
 }
 
-/// The blobs of the fastest plan that keeps within the size budget, or of the smallest if none does.
-pub(super) fn best_blobs(task: &Task<'_>) -> Blobs {
+/// Every plan, the fastest first.
+fn candidates(task: &Task<'_>) -> Vec<Candidate> {
     let matrix = task.matrix;
     // Other types take more instructions for a weight, and 127 loops of those would be past 16 KiB.
     let tallest = if task.numbers.weights != Dtype::F32 { TALLEST - 1 } else { TALLEST }.min(matrix.rows.max(1));
@@ -77,18 +77,36 @@ pub(super) fn best_blobs(task: &Task<'_>) -> Blobs {
         for block_cols in [matrix.cols.max(1)].into_iter().chain(cached_block(task, shape.lmul)) {
             let sample = sample(matrix, block_cols, shape.height);
             let pairings = [Pairing::Twins, Pairing::Complements, Pairing::Peers];
-            candidates.extend(pairings.map(|pairing| estimate(task, &sample, shape, block_cols, pairing)));
+            candidates.extend(pairings.map(|pairing| assess(task, &sample, shape, block_cols, pairing)));
         }
     }
     candidates.sort_by(|a, b| a.cycles.total_cmp(&b.cycles));
+    candidates
+}
 
-    let values = (task.numbers.weights.size() * matrix.nnz()) as f64;
-    let budget = values + 4.0 * OVERHEAD_BUDGET * matrix.rows as f64 * matrix.cols as f64;
-    let encode = |candidate: &Candidate| Blobs::encode(task, candidate);
+/// The bytes that the blobs should keep within.
+fn budget(task: &Task<'_>) -> f64 {
+    let values = (task.numbers.weights.size() * task.matrix.nnz()) as f64;
+    values + 4.0 * OVERHEAD_BUDGET * task.matrix.rows as f64 * task.matrix.cols as f64
+}
+
+fn smallest(candidates: &[Candidate]) -> &Candidate {
+    candidates.iter().min_by(|a, b| a.bytes.total_cmp(&b.bytes)).expect("there is a plan for every height")
+}
+
+/// The blobs and cycles of the fastest plan that keeps within the size budget, or of the smallest if none does.
+pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
+    let (candidates, budget) = (candidates(task), budget(task));
+    let encode = |candidate: &Candidate| (Blobs::encode(task, candidate), candidate.cycles);
     let mut promising = candidates.iter().filter(|candidate| candidate.bytes <= budget).map(encode);
-    promising.find(|blobs| blobs.bytes(task) as f64 <= budget).unwrap_or_else(|| {
-        encode(candidates.iter().min_by(|a, b| a.bytes.total_cmp(&b.bytes)).expect("there is a plan for every height"))
-    })
+    promising.find(|(blobs, _)| blobs.bytes(task) as f64 <= budget).unwrap_or_else(|| encode(smallest(&candidates)))
+}
+
+/// The cycles and bytes of the plan that [`best_blobs`] tries first.
+pub(in crate::emit::rvv) fn estimate(task: &Task<'_>) -> (f64, f64) {
+    let (candidates, budget) = (candidates(task), budget(task));
+    let best = candidates.iter().find(|candidate| candidate.bytes <= budget).unwrap_or_else(|| smallest(&candidates));
+    (best.cycles, best.bytes)
 }
 
 /// How many rows of x fit the core's cache, with a quarter left for the weights and y that stream through.
@@ -119,7 +137,7 @@ fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<(Panel, f64)
     spaced.chain([(last, 1.0)]).flat_map(weighted).collect()
 }
 
-fn estimate(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: usize, pairing: Pairing) -> Candidate {
+fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: usize, pairing: Pairing) -> Candidate {
     let (matrix, lmul) = (task.matrix, shape.lmul);
     let spills = |core: &Core| matrix.rows >= FEWEST_BLOCKED_ROWS && block_cols > cached_cols(task, core, lmul);
     let misses =

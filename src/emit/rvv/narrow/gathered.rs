@@ -36,6 +36,12 @@ impl Plan {
         suits.then_some(Self { cut, lengths, cycles })
     }
 
+    pub fn bytes(&self, task: &Task<'_>) -> usize {
+        let slots = self.cut.lanes * self.lengths.iter().map(|&length| length as usize).sum::<usize>();
+        let index_type = Dtype::unsigned_for(task.matrix.cols as u32 - 1);
+        slots * (task.numbers.weights.size() + index_type.size()) + self.lengths.len() * narrowest(&self.lengths).size()
+    }
+
     pub fn generate(self, task: &Task<'_>) -> Form {
         let (matrix, lanes) = (task.matrix, self.cut.lanes);
         let (mut values, mut index) = (Vec::new(), Vec::new());
@@ -68,6 +74,7 @@ impl Plan {
                 |f| pack_column(task, f),
                 |f| self.pass(task, index_type, length_type, f),
             ),
+            cycles: Some(self.cycles),
             encoding: fields! { "kind": "rvv-gather", "lanes": lanes },
             stats: fields! { "padding": values.len() - matrix.nnz() },
             arrays: vec![

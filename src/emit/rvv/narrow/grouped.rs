@@ -30,6 +30,10 @@ impl Plan {
     /// Takes the pattern that stores the fewest values, if that pads little.
     pub fn new(task: &Task<'_>, cut: Cut) -> Option<Self> {
         let matrix = task.matrix;
+        // Even 1:8 would pad too much, which saves looking at every group.
+        if matrix.rows as f64 * matrix.cols.div_ceil(8) as f64 > MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64 {
+            return None;
+        }
         let slots = |pattern: &Pattern| matrix.cols.div_ceil(pattern.m()) * pattern.n();
         let patterns = [4, 2, 8]
             .into_iter()
@@ -59,6 +63,11 @@ impl Plan {
         self.cut.vectors.div_ceil(self.cut.vectors.div_ceil(MOST_VECTORS))
     }
 
+    pub fn bytes(&self, task: &Task<'_>) -> usize {
+        let slots = self.cut.vectors * self.cut.lanes * task.matrix.cols.div_ceil(self.pattern.m()) * self.pattern.n();
+        slots * task.numbers.weights.size() + slots * self.bits() / 8
+    }
+
     pub fn generate(&self, task: &Task<'_>) -> Form {
         let (values, index) = self.encode(task);
         let (Cut { lanes, .. }, pattern) = (self.cut, self.pattern);
@@ -72,6 +81,7 @@ impl Plan {
             ],
             workspace_max: 0,
             functions: functions(task, self.cut, 0, |_| (), |f| self.pass(task, f)),
+            cycles: Some(self.cycles),
             encoding: fields! {
                 "kind": "rvv-groups", "n": pattern.n(), "m": pattern.m(), "index_bits": self.bits(),
                 "lanes": lanes, "block_vectors": self.block_vectors(),

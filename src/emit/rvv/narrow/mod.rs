@@ -67,14 +67,32 @@ impl Cut {
     }
 }
 
+enum Plan {
+    Grouped(grouped::Plan),
+    Gathered(gathered::Plan),
+}
+
 /// `None` unless the usual n is known, and so small that this form is the faster.
-pub(super) fn generate(task: &Task<'_>) -> Option<Form> {
-    let batch = task.batch.filter(|_| task.matrix.nnz() > 0 && task.offsets.is_none())?;
+fn plan(task: &Task<'_>) -> Option<Plan> {
+    task.batch.filter(|_| task.matrix.nnz() > 0 && task.offsets.is_none())?;
     let (cut, wide) = (Cut::new(task), task.cycles(LMUL, |core| 1.3 * task.matrix.nnz() as f64 * core.mac(LMUL)));
-    let mut form = match (grouped::Plan::new(task, cut), gathered::Plan::new(task, cut)) {
-        (Some(plan), _) if plan.cycles < wide => plan.generate(task),
-        (_, Some(plan)) if plan.cycles < wide => plan.generate(task),
-        _ => return None,
+    let grouped = grouped::Plan::new(task, cut).filter(|plan| plan.cycles < wide).map(Plan::Grouped);
+    grouped.or_else(|| gathered::Plan::new(task, cut).filter(|plan| plan.cycles < wide).map(Plan::Gathered))
+}
+
+/// The cycles and the bytes of blobs of what [`generate`] would give.
+pub(super) fn estimate(task: &Task<'_>) -> Option<(f64, f64)> {
+    Some(match plan(task)? {
+        Plan::Grouped(plan) => (plan.cycles, plan.bytes(task) as f64),
+        Plan::Gathered(plan) => (plan.cycles, plan.bytes(task) as f64),
+    })
+}
+
+pub(super) fn generate(task: &Task<'_>) -> Option<Form> {
+    let batch = task.batch?;
+    let mut form = match plan(task)? {
+        Plan::Grouped(plan) => plan.generate(task),
+        Plan::Gathered(plan) => plan.generate(task),
     };
     form.options = format!("--target rvv --batch {batch}");
     form.notes.extend([
