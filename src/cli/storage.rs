@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use spc::{Coloring, PackOptions, TileOrder};
+use spc::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
 
 use super::args::{one_of, two_numbers};
 
 #[derive(Args)]
 #[command(next_help_heading = "Storage")]
 pub struct Storage {
-    /// sorpack: the side of a tile [default: 4]. bft: the rows of a tile [default: 64]
+    /// sorpack, bcsx, dcsc: the side of a tile [default: 4, 64 and 16384]. bft: the rows of a tile [default: 64]
     #[arg(long, value_name = "N")]
     tile: Option<usize>,
     /// sorpack: how a tile's rows are ordered [default: paper]
@@ -31,6 +31,42 @@ pub struct Storage {
     /// spsa: how many slashes the engine can jump [default: 4]
     #[arg(long, value_name = "N")]
     max_flow: Option<usize>,
+    /// csr, csc, coo: the bits of an index [default: 32]
+    #[arg(long, value_name = "BITS", value_parser = one_of(IndexWidth::ALL))]
+    index_width: Option<IndexWidth>,
+    /// ell, bcsx: what a line is. Their engines take the left operand by columns [default: rows]
+    #[arg(long, value_parser = one_of(Axis::ALL))]
+    axis: Option<Axis>,
+    /// ell: a number of planes, or a rule: paper, smallest or longest [default: paper]
+    #[arg(long, value_name = "N|RULE")]
+    width: Option<EllWidth>,
+    /// scg, bcsx: the elements of a vector [default: 8, and what 128 bits hold]
+    #[arg(long, value_name = "N")]
+    lanes: Option<usize>,
+    /// scg: store the longest rows first, under a row map, for less padding
+    #[arg(long)]
+    sort_rows: bool,
+    /// c2sr: the memory channels [default: 8]
+    #[arg(long, value_name = "N")]
+    channels: Option<usize>,
+    /// c2sr: the entries that lie in one channel before the addresses pass to the next [default: 8]
+    #[arg(long, value_name = "N")]
+    interleave: Option<usize>,
+    /// c2sr: write a file for each channel, and no interleaved image
+    #[arg(long)]
+    per_channel: bool,
+    /// bcsx: what is filled up to whole vectors [default: line]
+    #[arg(long, value_parser = one_of(Padding::ALL))]
+    padding: Option<Padding>,
+    /// dcsc: store each block as triples, the way its engine reads the right operand
+    #[arg(long)]
+    triples: bool,
+    /// hpn: the groups of rows and the parts of each [default: 8x2 if rows are very uneven, else 16x1]
+    #[arg(long, value_name = "RxS", value_parser = two_numbers)]
+    shards: Option<(usize, usize)>,
+    /// hpn: how columns are shared among the parts [default: ranges]
+    #[arg(long, value_parser = one_of(ColumnCut::ALL))]
+    cut: Option<ColumnCut>,
 }
 
 impl Storage {
@@ -39,6 +75,11 @@ impl Storage {
         (options.tile, options.order, options.activations) = (self.tile, self.order, self.activations);
         (options.block, options.threshold) = (self.block, self.threshold);
         (options.coloring, options.max_flow) = (self.coloring, self.max_flow);
+        (options.index_width, options.axis, options.width) = (self.index_width, self.axis, self.width);
+        (options.lanes, options.sort_rows, options.padding) = (self.lanes, self.sort_rows, self.padding);
+        (options.channels, options.interleave, options.per_channel) =
+            (self.channels, self.interleave, self.per_channel);
+        (options.triples, options.shards, options.cut) = (self.triples, self.shards, self.cut);
         options
     }
 }

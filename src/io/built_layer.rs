@@ -1,5 +1,7 @@
 //! One layer of a build folder: its parameters and its arrays.
 
+use std::ops::Range;
+
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -36,6 +38,21 @@ impl Array {
     /// The elements of an array from [`BuiltLayer::unsigned`].
     pub fn numbers(&self) -> impl ExactSizeIterator<Item = usize> {
         self.iter().map(|number| number as usize)
+    }
+
+    /// An element of an unsigned array.
+    #[inline]
+    pub fn number(&self, at: usize) -> usize {
+        self.get(at) as usize
+    }
+
+    /// The ranges between neighbours in this unsigned array, called `name`, which must rise from 0 to `end`.
+    pub fn ranges(&self, name: &str, end: usize) -> Result<impl Iterator<Item = Range<usize>> + use<'_>> {
+        let last = self.len().checked_sub(1).map(|last| self.number(last));
+        if last != Some(end) || self.number(0) != 0 || !self.numbers().is_sorted() {
+            bail!("expected `{name}` to rise from 0 to {end}");
+        }
+        Ok((1..self.len()).map(|at| self.number(at - 1)..self.number(at)))
     }
 }
 
@@ -100,6 +117,27 @@ impl BuiltLayer<'_> {
         }
     }
 
+    /// An array whose type and shape the layout fixes.
+    pub fn shaped(&self, array: &str, dtype: Dtype, shape: &[usize]) -> Result<Array> {
+        match self.array(array)? {
+            found if found.dtype == dtype && found.shape == shape => Ok(found),
+            found => bail!("`{array}` is {:?} of {}, expected {shape:?} of {dtype}", found.shape, found.dtype),
+        }
+    }
+
+    /// An unsigned array of any width, whose shape the layout fixes.
+    pub fn indices(&self, array: &str, shape: &[usize]) -> Result<Array> {
+        let dtype = self.file(&blob_name(&self.record.name, array))?.dtype;
+        self.shaped(array, if matches!(dtype, Dtype::U8 | Dtype::U16 | Dtype::U64) { dtype } else { Dtype::U32 }, shape)
+    }
+
+    /// The bytes of an array of records that take `size` bytes, and stand for at most `weights` each.
+    pub fn records(&self, array: &str, size: usize, weights: usize) -> Result<Vec<u8>> {
+        let count = self.file(&blob_name(&self.record.name, array))?.shape.first().copied().unwrap_or(0);
+        let records = self.shaped(array, Dtype::U8, &[count, size])?;
+        self.check_weights(count.saturating_mul(weights)).map(|()| records.bytes)
+    }
+
     /// An array of `count` + 1 offsets that rise from 0 to `end`.
     pub fn pointers(&self, array: &str, count: usize, end: usize) -> Result<Vec<usize>> {
         let pointers: Vec<usize> = self.unsigned(array)?.numbers().collect();
@@ -112,8 +150,12 @@ impl BuiltLayer<'_> {
     /// The weights that a decoder places.
     pub fn values(&self) -> Result<Array> {
         let values = self.array("values")?;
-        self.folder.limits.check_memory("its weights", 44 * values.len() as u128)?;
-        Ok(values)
+        self.check_weights(values.len()).map(|()| values)
+    }
+
+    /// Refuses more weights than there is memory to place.
+    pub fn check_weights(&self, count: usize) -> Result<()> {
+        self.folder.limits.check_memory("its weights", 44 * count as u128)
     }
 
     pub fn has(&self, array: &str) -> bool {

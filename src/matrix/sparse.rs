@@ -80,6 +80,17 @@ impl Sparse {
         self.row_ids.iter().enumerate().map(|(position, &id)| (id as usize, self.listed_row(position)))
     }
 
+    /// Every row from the top, empty or not.
+    pub fn every_row(&self) -> impl Iterator<Item = Row<'_>> {
+        let mut listed = self.listed_rows().peekable();
+        (0..self.rows).map(move |id| listed.next_if(|&(next, _)| next == id).map_or(Row::default(), |(_, row)| row))
+    }
+
+    /// The lengths of the rows that have entries.
+    pub fn row_lengths(&self) -> impl Iterator<Item = usize> {
+        self.starts.windows(2).map(|bounds| bounds[1] - bounds[0])
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
         self.listed_rows().flat_map(|(row, entries)| {
             entries.entries().map(move |(column, value)| Entry { row: row as u32, column: column as u32, value })

@@ -51,8 +51,20 @@ impl Job<'_> {
 
     /// Writes the side arrays, and describes a layout that stores the matrix as it is and has no kernel.
     pub fn finish(&self, encoding: Fields, stats: Fields, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-        write_side_arrays(&self.layer, None, files)?;
-        let Sparse { rows: stored_rows, cols: stored_cols, .. } = self.layer.matrix;
+        self.finish_as(&self.layer, None, encoding, stats, files)
+    }
+
+    /// The same for a layout that stores `layer`, which is the job's under other maps.
+    pub fn finish_as(
+        &self,
+        layer: &Layer<Sparse>,
+        offsets: Option<&[i16]>,
+        encoding: Fields,
+        stats: Fields,
+        files: &mut StagedFiles<'_>,
+    ) -> Result<Encoded> {
+        write_side_arrays(layer, offsets, files)?;
+        let Sparse { rows: stored_rows, cols: stored_cols, .. } = layer.matrix;
         let (notes, warnings) = Default::default();
         Ok(Encoded { stored_rows, stored_cols, pattern: self.pattern, layout: None, encoding, stats, notes, warnings })
     }

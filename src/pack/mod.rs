@@ -1,10 +1,20 @@
 //! Storage layouts. A new one is a module and an entry in this table.
 
+mod arrays;
+mod bcsx;
 mod bft;
+mod c2sr;
+pub(crate) mod counts;
+mod cutlass;
+mod dcsc;
+mod ell;
 pub(crate) mod engine;
+mod hpn;
 mod job;
 pub(crate) mod nm;
 mod options;
+mod plain;
+mod scg;
 mod slots;
 mod sorpack;
 mod spsa;
@@ -14,7 +24,9 @@ pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
 pub use options::*;
 pub(crate) use slots::Slots;
 
-use crate::error::Result;
+use std::ops::RangeInclusive;
+
+use crate::error::{Error, Result};
 use crate::io::{BuiltLayer, StagedFiles};
 use crate::matrix::Dtype;
 use crate::named::named_enum;
@@ -31,6 +43,26 @@ named_enum! {
         Spsa = "spsa",
         /// The bidirectional fiber tree: each tile in pull-after-push order.
         Bft = "bft",
+        /// Compressed sparse rows.
+        Csr = "csr",
+        /// Compressed sparse columns.
+        Csc = "csc",
+        /// A row, a column and a value for each non-zero.
+        Coo = "coo",
+        /// ELLPACK on either axis with a COO remainder, for SPLIM.
+        Ell = "ell",
+        /// Slices of rows whose non-zeros are grouped into vectors.
+        Scg = "scg",
+        /// MatRaptor's rows, dealt to memory channels in rotation.
+        C2sr = "c2sr",
+        /// FVSpGEMM's blocks, padded to whole vectors.
+        Bcsx = "bcsx",
+        /// Blocks of doubly compressed sparse columns.
+        Dcsc = "dcsc",
+        /// HPN-SpGEMM's shards: a CSR for each memory channel.
+        Hpn = "hpn",
+        /// The operand of NVIDIA's sparse tensor cores, byte for byte as PyTorch writes it.
+        CutlassSm80 = "cutlass-sm80",
     }
 }
 
@@ -41,6 +73,16 @@ impl Format {
             Self::Sorpack => sorpack::CODEC,
             Self::Spsa => spsa::CODEC,
             Self::Bft => bft::CODEC,
+            Self::Csr => plain::CSR,
+            Self::Csc => plain::CSC,
+            Self::Coo => plain::COO,
+            Self::Ell => ell::CODEC,
+            Self::Scg => scg::CODEC,
+            Self::C2sr => c2sr::CODEC,
+            Self::Bcsx => bcsx::CODEC,
+            Self::Dcsc => dcsc::CODEC,
+            Self::Hpn => hpn::CODEC,
+            Self::CutlassSm80 => cutlass::CODEC,
         }
     }
 }
@@ -62,4 +104,12 @@ pub(crate) struct Codec {
     pub walk: Walk,
     /// A model of its engine, if that does more than add products up in the walk's order.
     pub engine: Option<Engine>,
+}
+
+/// The value of `option`, if `range` has it.
+pub(crate) fn within(option: &str, value: usize, range: RangeInclusive<usize>) -> Result<usize> {
+    match range.contains(&value) {
+        true => Ok(value),
+        false => Err(Error::option(format!("{option} is {value}; expected {} to {}", range.start(), range.end()))),
+    }
 }

@@ -1,5 +1,6 @@
 //! Gathers the values that a walk over a layout finds.
 
+use super::Axis;
 use crate::error::{Result, bail};
 use crate::io::LayerRecord;
 use crate::matrix::{Entry, IndexMap};
@@ -61,6 +62,23 @@ impl<'a> Slots<'a> {
     pub fn add_weight(&mut self, row: usize, column: usize, stored: f64) -> Result<()> {
         if !self.add(row, column, stored)? {
             bail!("a zero is stored as the weight at row {}, column {}", row + 1, column + 1);
+        }
+        Ok(())
+    }
+
+    /// Adds weights of one row or column, given as rising indices and values.
+    #[inline]
+    pub fn add_line(&mut self, axis: Axis, line: usize, weights: impl IntoIterator<Item = (usize, f64)>) -> Result<()> {
+        let mut least = 0;
+        for (index, value) in weights {
+            // An index from a file may be the largest number that there is.
+            let (line, index) = (line.min(u32::MAX as usize), index.min(u32::MAX as usize));
+            let (row, column) = axis.order(line, index);
+            if index < least {
+                bail!("the weight at row {}, column {} is out of order", row + 1, column + 1);
+            }
+            self.add_weight(row, column, value)?;
+            least = index + 1;
         }
         Ok(())
     }

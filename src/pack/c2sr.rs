@@ -1,0 +1,109 @@
+//! MatRaptor's channel-cyclic sparse rows: row i lies wholly in memory channel i mod H.
+
+use std::iter;
+
+use super::arrays::{Arrays, Writer, check_pointer};
+use super::counts::{Imbalance, dealt};
+use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
+use crate::error::{Result, bail};
+use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::matrix::{Dtype, Row};
+
+const MOST_CHANNELS: usize = 1024;
+
+pub(super) const CODEC: Codec =
+    Codec { options: &["--channels", "--interleave", "--per-channel"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    let channels = within("--channels", options.channels.unwrap_or(8), 1..=MOST_CHANNELS)?;
+    let interleave = within("--interleave", options.interleave.unwrap_or(8), 1..=1 << 24)?;
+    let (matrix, dtype) = (&job.layer.matrix, job.value_dtype());
+    let loads = dealt(channels, matrix.listed_rows().map(|(id, row)| (id, row.columns.len())));
+    let depth = loads.iter().copied().fold(0, usize::max).next_multiple_of(interleave);
+    check_pointer(depth as u128, "entries in a channel")?;
+    // A channel's entries, and then zeros for ever.
+    let stream = |channel: usize| {
+        let rows = (channel..matrix.rows).step_by(channels).map(|id| matrix.row(id));
+        rows.flat_map(Row::entries).chain(iter::repeat((0, 0.0)))
+    };
+    let put = move |out: &mut Writer<'_>, (column, value)| {
+        out.value_as(dtype, value);
+        out.number_as(Dtype::U32, column);
+    };
+
+    let (record, mut arrays) = (dtype.size() + 4, Arrays::new(job));
+    arrays.add("rows", Dtype::U32, &[matrix.rows, 2], |out| {
+        let mut filled = vec![0; channels];
+        for (row, channel) in matrix.every_row().zip((0..channels).cycle()) {
+            out.number(row.columns.len());
+            out.number(filled[channel]);
+            filled[channel] += row.columns.len();
+        }
+    });
+    if options.per_channel {
+        for channel in 0..channels {
+            arrays.add(&format!("entries{channel}"), Dtype::U8, &[depth, record], move |out| {
+                stream(channel).take(depth).for_each(|entry| put(out, entry));
+            });
+        }
+    } else {
+        arrays.add("entries", Dtype::U8, &[channels * depth, record], |out| {
+            let mut streams: Vec<_> = (0..channels).map(stream).collect();
+            for turn in 0..channels * depth / interleave {
+                streams[turn % channels].by_ref().take(interleave).for_each(|entry| put(out, entry));
+            }
+        });
+    }
+    let encoding = fields! {
+        "kind": "c2sr", "channels": channels, "interleave": interleave, "per_channel": options.per_channel,
+        "value_dtype": dtype,
+    };
+    let imbalance = Imbalance::of(&loads);
+    let stats = fields! {
+        "padding": channels * depth - matrix.nnz(),
+        "load_imbalance": imbalance.max_over_min, "max_over_mean": imbalance.max_over_mean,
+    };
+    let notes = imbalance.max_over_min.map(|ratio| format!("load imbalance {ratio:.3} on {channels} channels"));
+    Ok(Encoded { notes: notes.into_iter().collect(), ..arrays.finish(encoding, stats, files)? })
+}
+
+fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let (channels, interleave) = (layer.length("channels")?, layer.length("interleave")?);
+    let (dtype, per_channel): (Dtype, bool) = (layer.parameter("value_dtype")?, layer.parameter("per_channel")?);
+    let record = dtype.size() + 4;
+    if channels > MOST_CHANNELS {
+        bail!("found {channels} channels, expected at most {MOST_CHANNELS}");
+    }
+    let images: Vec<Vec<u8>> = match per_channel {
+        true => {
+            (0..channels).map(|at| layer.records(&format!("entries{at}"), record, channels)).collect::<Result<_>>()?
+        }
+        false => vec![layer.records("entries", record, 1)?],
+    };
+    let depth = images[0].len() / record / if per_channel { 1 } else { channels };
+    if !depth.is_multiple_of(interleave)
+        || images.iter().any(|image| image.len() * images.len() != channels * depth * record)
+    {
+        bail!("expected {channels} channels of one length, a multiple of {interleave} entries");
+    }
+    let entry = |channel: usize, at: usize| {
+        let bytes = match per_channel {
+            true => &images[channel][at * record..],
+            false => &images[0][((at / interleave * channels + channel) * interleave + at % interleave) * record..],
+        };
+        (Dtype::U32.read(&bytes[dtype.size()..]) as usize, dtype.read(bytes))
+    };
+    let (table, mut filled) = (layer.shaped("rows", Dtype::U32, &[slots.rows, 2])?, vec![0; channels]);
+    for (row, channel) in (0..slots.rows).zip((0..channels).cycle()) {
+        let (length, start) = (table.number(2 * row), table.number(2 * row + 1));
+        if start != filled[channel] || start + length > depth {
+            bail!("row {} does not follow the one before it in its channel, or runs past the end", row + 1);
+        }
+        filled[channel] += length;
+        slots.add_line(Axis::Rows, row, (start..start + length).map(|at| entry(channel, at)))?;
+    }
+    if (0..channels).any(|channel| (filled[channel]..depth).any(|at| entry(channel, at) != (0, 0.0))) {
+        bail!("a channel is not filled with zeros after its last row");
+    }
+    Ok(())
+}

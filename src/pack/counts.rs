@@ -1,0 +1,109 @@
+//! Counting that layouts and `advise` share.
+
+use serde::Serialize;
+
+/// The lengths of a matrix's rows, or of its columns.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Spread {
+    lines: u128,
+    sum: u128,
+    squares: u128,
+    pub longest: usize,
+}
+
+impl Spread {
+    /// `lengths` may leave out the empty ones of the `lines`.
+    pub fn of(lines: usize, lengths: impl Iterator<Item = usize>) -> Self {
+        lengths.fold(Self { lines: lines.max(1) as u128, ..Self::default() }, |all, length| Self {
+            sum: all.sum + length as u128,
+            squares: all.squares + (length as u128).pow(2),
+            longest: all.longest.max(length),
+            ..all
+        })
+    }
+
+    pub fn mean(self) -> f64 {
+        self.sum as f64 / self.lines as f64
+    }
+
+    /// The population's variance, times the square of its size.
+    fn scaled_variance(self) -> u128 {
+        self.lines * self.squares - self.sum * self.sum
+    }
+
+    pub fn variance(self) -> f64 {
+        self.scaled_variance() as f64 / (self.lines * self.lines) as f64
+    }
+
+    /// The standard deviation over the mean.
+    pub fn variation(self) -> f64 {
+        (self.scaled_variance() as f64).sqrt() / self.sum.max(1) as f64
+    }
+
+    /// The mean plus the standard deviation, rounded down. Floats would misplace a sum that is a whole number.
+    pub fn mean_plus_deviation(self) -> usize {
+        ((self.sum + self.scaled_variance().isqrt()) / self.lines) as usize
+    }
+}
+
+/// How unevenly work falls on some units.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Imbalance {
+    /// None if a unit gets nothing.
+    pub max_over_min: Option<f64>,
+    pub max_over_mean: f64,
+}
+
+impl Imbalance {
+    pub fn of(loads: &[usize]) -> Self {
+        let (most, total) = (loads.iter().copied().max().unwrap_or(0) as f64, loads.iter().sum::<usize>());
+        Self {
+            max_over_min: loads.iter().min().filter(|&&least| least > 0).map(|&least| most / least as f64),
+            max_over_mean: if total == 0 { 1.0 } else { most * loads.len() as f64 / total as f64 },
+        }
+    }
+}
+
+/// The loads of `units` that take rows in rotation. `rows` gives each row's number and its work.
+pub(crate) fn dealt(units: usize, rows: impl Iterator<Item = (usize, usize)>) -> Vec<usize> {
+    let mut loads = vec![0; units];
+    rows.for_each(|(row, work)| loads[row % units] += work);
+    loads
+}
+
+/// A set of indices that is emptied in the time that it took to fill.
+pub(crate) struct Seen {
+    bits: Vec<u64>,
+    members: Vec<u32>,
+}
+
+impl Seen {
+    pub fn below(bound: usize) -> Self {
+        Self { bits: vec![0; bound.div_ceil(64)], members: Vec::new() }
+    }
+
+    /// Adds `indices`. Whether one is new is hard to predict, so nothing branches on it.
+    #[inline]
+    pub fn extend(&mut self, indices: impl ExactSizeIterator<Item = u32>) {
+        let mut count = self.members.len();
+        self.members.resize(count + indices.len(), 0);
+        for index in indices {
+            let (word, bit) = (&mut self.bits[index as usize / 64], 1 << (index % 64));
+            self.members[count] = index;
+            count += usize::from(*word & bit == 0);
+            *word |= bit;
+        }
+        self.members.truncate(count);
+    }
+
+    /// In the order that they came.
+    pub fn members(&self) -> &[u32] {
+        &self.members
+    }
+
+    /// Empties it, and returns how many it held.
+    pub fn take_count(&mut self) -> usize {
+        self.members.iter().for_each(|&index| self.bits[index as usize / 64] = 0);
+        self.members.drain(..).len()
+    }
+}

@@ -1,0 +1,108 @@
+//! HPN-SpGEMM's shards: rows are dealt to R groups, each is cut into S parts by column, and each part is one CSR.
+
+use super::arrays::{Arrays, check_pointer};
+use super::counts::{Imbalance, Spread};
+use super::{ANY_DTYPE, Axis, Codec, ColumnCut, Encoded, Job, PackOptions, Slots};
+use crate::error::{Error, Result, bail};
+use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::matrix::{Divisor, Dtype};
+
+const MOST_CHANNELS: usize = 256;
+/// The variation of row lengths from which the paper calls a matrix badly skewed.
+const SKEWED: f64 = 2.0;
+
+pub(super) const CODEC: Codec =
+    Codec { options: &["--shards", "--cut"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+#[derive(Clone, Copy)]
+struct Mapping {
+    groups: usize,
+    parts: usize,
+    cut: ColumnCut,
+    range: Divisor,
+}
+
+impl Mapping {
+    fn new(groups: usize, parts: usize, cut: ColumnCut, cols: usize) -> Option<Self> {
+        let is_valid = (1..=MOST_CHANNELS).contains(&groups.saturating_mul(parts));
+        is_valid.then(|| Self { groups, parts, cut, range: Divisor::new(cols.div_ceil(parts).max(1)) })
+    }
+
+    fn part(self, column: usize) -> usize {
+        match self.cut {
+            _ if self.parts == 1 => 0,
+            ColumnCut::Ranges => self.range.quotient(column as u32) as usize,
+            ColumnCut::Cyclic => column % self.parts,
+        }
+    }
+
+    fn rows_of(self, channel: usize, rows: usize) -> impl ExactSizeIterator<Item = usize> {
+        (channel / self.parts..rows).step_by(self.groups)
+    }
+}
+
+fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    let (matrix, dtype) = (&job.layer.matrix, job.value_dtype());
+    let variation = Spread::of(matrix.rows, matrix.row_lengths()).variation();
+    let (groups, parts) = options.shards.unwrap_or(if variation >= SKEWED { (8, 2) } else { (16, 1) });
+    let mapping =
+        Mapping::new(groups, parts, options.cut.unwrap_or(ColumnCut::Ranges), matrix.cols).ok_or_else(|| {
+            Error::option(format!(
+                "--shards is {groups}x{parts}; expected 1 to {MOST_CHANNELS} channels in all, as in 8x2"
+            ))
+        })?;
+    let mut loads = vec![0; groups * parts];
+    for (id, row) in matrix.listed_rows() {
+        let loads = &mut loads[id % groups * parts..];
+        row.columns.iter().for_each(|&column| loads[mapping.part(column as usize)] += 1);
+    }
+
+    let mut arrays = Arrays::new(job);
+    for (channel, &load) in loads.iter().enumerate() {
+        check_pointer(load as u128, "entries in a channel")?;
+        let is_held = move |&(column, _): &(usize, f64)| mapping.part(column) == channel % parts;
+        let rows =
+            move || mapping.rows_of(channel, matrix.rows).map(move |id| matrix.row(id).entries().filter(is_held));
+        arrays.add(&format!("ptr{channel}"), Dtype::U32, &[rows().len() + 1], move |out| {
+            let end = rows().fold(0, |start, row| {
+                out.number(start);
+                start + row.count()
+            });
+            out.number(end);
+        });
+        arrays.add(&format!("index{channel}"), Dtype::U32, &[load], move |out| {
+            rows().flatten().for_each(|(column, _)| out.number(column));
+        });
+        arrays.add(&format!("values{channel}"), dtype, &[load], move |out| {
+            rows().flatten().for_each(|(_, value)| out.value(value));
+        });
+    }
+    let imbalance = Imbalance::of(&loads).max_over_mean;
+    let encoding = fields! { "kind": "hpn", "row_groups": groups, "column_parts": parts, "cut": mapping.cut };
+    let stats = fields! { "padding": 0, "row_variation": variation, "max_over_mean": imbalance, "loads": loads };
+    let notes = vec![format!("{groups}x{parts} shards; the fullest holds {imbalance:.2} times the mean")];
+    Ok(Encoded { notes, ..arrays.finish(encoding, stats, files)? })
+}
+
+fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let (groups, parts) = (layer.length("row_groups")?, layer.length("column_parts")?);
+    let Some(mapping) = Mapping::new(groups, parts, layer.parameter("cut")?, slots.cols) else {
+        bail!("found {groups}x{parts} shards, expected at most {MOST_CHANNELS} in all")
+    };
+    let mut weights = 0;
+    for channel in 0..groups * parts {
+        let (values, rows) = (layer.array(&format!("values{channel}"))?, mapping.rows_of(channel, slots.rows));
+        weights += values.len();
+        layer.check_weights(weights)?;
+        let (index, name) =
+            (layer.shaped(&format!("index{channel}"), Dtype::U32, &[values.len()])?, format!("ptr{channel}"));
+        if index.numbers().any(|column| mapping.part(column) != channel % parts) {
+            bail!("channel {channel} holds a column of another part");
+        }
+        let pointers = layer.shaped(&name, Dtype::U32, &[rows.len() + 1])?;
+        for (row, range) in rows.zip(pointers.ranges(&name, values.len())?) {
+            slots.add_line(Axis::Rows, row, range.map(|at| (index.number(at), values.get(at))))?;
+        }
+    }
+    Ok(())
+}
