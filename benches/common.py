@@ -2,9 +2,10 @@
 
 import json
 import os
+import shutil
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -46,11 +47,13 @@ def spc(*arguments: str | Path) -> None:
     subprocess.run([binary(), "--quiet", *arguments], check=True)
 
 
-def best_times(work: dict[str, Callable[[], object]], output: Path, repeats: int) -> list[float]:
+def best_times(work: Mapping[str, Callable[[], object]], output: Path, repeats: int) -> list[float]:
     """Takes turns, so that a busy spell of the machine hits every side."""
     times: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(repeats):
         for name, job in work.items():
+            if output.is_dir():
+                shutil.rmtree(output)
             output.unlink(missing_ok=True)
             start = time.perf_counter()
             job()

@@ -21,6 +21,7 @@ pub(crate) fn write_elements<T: Copy + Into<f64>>(dtype: Dtype, values: &[T], ou
         // A constant type lets the loops for the common ones vectorise.
         match dtype {
             Dtype::F32 => convert(Dtype::F32, values, &mut bytes),
+            Dtype::U32 => convert(Dtype::U32, values, &mut bytes),
             Dtype::U16 => convert(Dtype::U16, values, &mut bytes),
             Dtype::U8 => convert(Dtype::U8, values, &mut bytes),
             _ => convert(dtype, values, &mut bytes),

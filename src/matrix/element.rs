@@ -105,7 +105,9 @@ impl Dtype {
             Self::F16 => f16::from_f32(value as f32).to_bits().into(),
             Self::Bf16 => bf16::from_f32(value as f32).to_bits().into(),
             Self::U64 => value as u64,
-            _ => value as i64 as u64,
+            Self::I64 => value as i64 as u64,
+            // Adding 1.5 x 2^52 leaves an integer in the low bits. Unlike a cast, which saturates, it vectorises.
+            _ => (value + (3u64 << 51) as f64).to_bits(),
         };
         bytes[..self.size()].copy_from_slice(&bits.to_le_bytes()[..self.size()]);
     }

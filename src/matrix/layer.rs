@@ -1,5 +1,6 @@
 //! A layer: a named matrix W with y = W x, and what a kernel needs to know around it.
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Dense, Dtype, Entry, IndexMap, Sparse, UNUSED};
@@ -135,13 +136,18 @@ impl Matrix {
     }
 
     /// The non-zeros of `convert` applied to each entry.
-    pub fn into_sparse_with(self, convert: impl Fn(f64) -> f64) -> Sparse {
+    pub fn into_sparse_with(self, convert: impl Fn(f64) -> f64 + Sync) -> Sparse {
         match self {
             Self::F32(dense) => dense.to_sparse(convert),
             Self::F64(dense) => dense.to_sparse(convert),
             Self::Sparse(mut sparse) => {
-                sparse.values.iter_mut().for_each(|value| *value = convert(*value));
-                sparse.drop_zeros();
+                let has_zeros = |part: &mut [f64]| {
+                    part.iter_mut().for_each(|value| *value = convert(*value));
+                    part.contains(&0.0)
+                };
+                if sparse.values.par_chunks_mut(1 << 14).map(has_zeros).reduce(|| false, |a, b| a | b) {
+                    sparse.drop_zeros();
+                }
                 sparse
             }
         }

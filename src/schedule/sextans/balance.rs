@@ -4,17 +4,17 @@
 //! Each goes to the PE that has least to do in the windows that it touches. What would take that PE past a target,
 //! by its load or by the distance between a row's entries, becomes a further piece.
 
-use std::cmp::Reverse;
-
 use multiversion::multiversion;
 use rayon::prelude::*;
 
-use super::panel::{Load, Panel, Piece, runs};
-use super::{Cycles, Hardware};
-use crate::matrix::Sparse;
+use super::panel::{Load, Panel, Piece, Run, find_runs};
+use super::{Cycles, GROUP, Hardware};
+use crate::matrix::{Divisor, Sparse};
 
 /// The entries that may be dealt in the search for targets that pay.
 const SEARCH_BUDGET: usize = 20_000_000;
+/// The rows that are fetched at a time.
+const BATCH: usize = 256;
 /// The price of a window that has met its target, beside the entries that it holds otherwise.
 const FULL: f32 = 1e12;
 
@@ -27,11 +27,14 @@ pub(super) fn balance(matrix: &Sparse, hardware: Hardware, plain: &[Panel], floo
     if hardware.launch_cycles(rows, matrix.cols, floor) + reloads >= to_beat {
         return None;
     }
-    let mut order: Vec<u32> = (0..rows as u32).collect();
-    order.par_sort_by_key(|&row| Reverse(matrix.starts[row as usize + 1] - matrix.starts[row as usize]));
+    let key =
+        |(row, bounds): (usize, &[usize])| ((u32::MAX - (bounds[1] - bounds[0]) as u32) as u64) << 32 | row as u64;
+    let mut longest_first: Vec<u64> = matrix.starts.windows(2).enumerate().map(key).collect();
+    longest_first.par_sort_unstable();
 
     let deal_all = |count: usize, least: u32| -> (Vec<Panel>, Vec<bool>) {
-        let rows_of = |panel| order.iter().skip(panel).step_by(count).copied().collect::<Vec<_>>();
+        let rows_of =
+            |panel| longest_first.iter().skip(panel).step_by(count).map(|&key| key as u32).collect::<Vec<_>>();
         (0..count).into_par_iter().map(|panel| deal(matrix, hardware, &rows_of(panel), least)).unzip()
     };
     let attempt = |least: u32| {
@@ -64,14 +67,6 @@ struct Target {
     ties: u32,
 }
 
-/// The entries that a row has left in one window.
-#[derive(Clone, Copy)]
-struct Run {
-    window: usize,
-    offset: u32,
-    left: u32,
-}
-
 struct Dealer {
     pes: usize,
     rows_per_pe: usize,
@@ -92,16 +87,11 @@ struct Dealer {
 #[multiversion(targets("x86_64+avx2"))]
 fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel, bool) {
     let (pes, distance, windows) = (hardware.pes, hardware.distance as u32, hardware.windows(matrix.cols));
-    // One pass gathers the rows from all over the matrix, so that dealing never waits for memory.
-    let (mut entries, mut all_runs, mut ends) = (vec![0u64; windows], Vec::new(), Vec::with_capacity(rows.len()));
-    for batch in rows.chunks(256) {
-        for columns in batch.iter().map(|&row| matrix.listed_row(row as usize).columns).collect::<Vec<_>>() {
-            for (window, count) in runs(columns, hardware.window) {
-                entries[window] += u64::from(count);
-                all_runs.push((window as u32, count));
-            }
-            ends.push(all_runs.len());
-        }
+    let (mut entries, window) = (vec![0u64; windows], Divisor::new(hardware.window));
+    let mut columns = Vec::new();
+    for batch in rows.chunks(BATCH) {
+        fetch(matrix, batch, &mut columns);
+        columns.iter().for_each(|&column| entries[window.quotient(column) as usize] += 1);
     }
     let target = |&entries: &u64| {
         let cycles = u32::try_from(entries.div_ceil(pes as u64)).unwrap_or(u32::MAX).max(least).max(1);
@@ -119,20 +109,28 @@ fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel
         spare: pes * hardware.rows_per_pe - rows.len(),
         is_cramped: false,
     };
-    let (mut pending, mut costs, mut start) = (Vec::new(), vec![0.0; pes], 0);
-    for (&row, end) in rows.iter().zip(ends) {
-        let mut offset = 0;
-        pending.extend(all_runs[start..end].iter().map(|&(window, left)| {
-            offset += left;
-            Run { window: window as usize, offset: offset - left, left }
-        }));
-        dealer.place_row(row, &mut pending, &mut costs);
-        start = end;
+    let (mut pending, mut costs) = (Vec::new(), vec![0.0; pes]);
+    for batch in rows.chunks(BATCH) {
+        let lengths = fetch(matrix, batch, &mut columns);
+        let mut columns = &columns[..];
+        for (&row, length) in batch.iter().zip(lengths) {
+            find_runs(columns.split_off(..length).unwrap_or_default(), window, &mut pending);
+            dealer.place_row(row, &mut pending, &mut costs);
+        }
     }
     let Dealer { pieces, chosen, loads, is_cramped, .. } = dealer;
     let end_of = |(pe, pieces): (usize, &Vec<Piece>)| pieces.len().checked_sub(1).map(|last| last * pes + pe + 1);
     let height = pieces.iter().enumerate().filter_map(end_of).max().unwrap_or(1);
     (Panel::new(height, pieces, chosen, &loads, hardware), is_cramped)
+}
+
+/// Copies the columns of `rows`, and returns their lengths. The rows lie all over the matrix, and in these short
+/// loops their cache misses overlap.
+fn fetch(matrix: &Sparse, rows: &[u32], columns: &mut Vec<u32>) -> Vec<usize> {
+    let rows: Vec<&[u32]> = rows.iter().map(|&row| matrix.listed_row(row as usize).columns).collect();
+    columns.clear();
+    rows.iter().for_each(|row| columns.extend_from_slice(row));
+    rows.iter().map(|row| row.len()).collect()
 }
 
 impl Dealer {
@@ -164,11 +162,17 @@ impl Dealer {
                 };
                 if count > 0 {
                     self.add(run.window, pe, count);
-                    self.chosen.extend((run.offset..run.offset + count).take(if is_whole { 0 } else { usize::MAX }));
+                    if !is_whole {
+                        self.chosen.extend(run.offset..run.offset + count);
+                    }
                     (run.offset, run.left) = (run.offset + count, run.left - count);
                 }
             }
-            pending.retain(|run| run.left > 0);
+            if is_whole {
+                pending.clear()
+            } else {
+                pending.retain(|run| run.left > 0)
+            }
             let (local, length) = (self.pieces[pe].len(), (self.chosen.len() - first) as u32);
             self.pieces[pe].push(Piece { local: local as u32, listed, length, first });
             self.row_prices[pe] = if local + 1 == self.rows_per_pe { f32::INFINITY } else { (local + 1) as f32 };
@@ -182,8 +186,12 @@ impl Dealer {
         costs.copy_from_slice(&self.row_prices);
         for run in pending {
             let (count, prices) = (share(run) as f32, &self.prices[run.window * self.pes..][..self.pes]);
-            for (costs, prices) in costs.as_chunks_mut::<8>().0.iter_mut().zip(prices.as_chunks::<8>().0) {
-                *costs = std::array::from_fn(|lane| costs[lane] + count * prices[lane]);
+            for (costs, &prices) in costs.as_chunks_mut::<GROUP>().0.iter_mut().zip(prices.as_chunks::<GROUP>().0) {
+                let mut sums = *costs;
+                for lane in 0..GROUP {
+                    sums[lane] += count * prices[lane];
+                }
+                *costs = sums;
             }
         }
         // No cost is negative, so their bits order them, and integers vectorise.

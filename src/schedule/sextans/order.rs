@@ -1,8 +1,8 @@
 //! Orders one PE's entries within each window, so that those of a row are far enough apart.
 
-use super::panel::Panel;
+use super::panel::{Panel, Piece};
 use super::{BUBBLE, BUBBLE_ROW, COLUMN_SHIFT, Hardware, ROW_SHIFT, row_of};
-use crate::matrix::{Divisor, Sparse};
+use crate::matrix::{Divisor, Row, Sparse};
 use crate::schedule::Scheduler;
 
 /// One PE's entries for one launch. A run of bubbles is one word, with their number in place of a value.
@@ -17,7 +17,8 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware, scheduler: Scheduler) -> Self {
         let (entries, mut starts) = by_window(matrix, panel, pe, hardware);
-        let (mut words, mut scratch, mut start) = (Vec::with_capacity(entries.len()), Scratch::default(), 0);
+        let (mut words, mut scratch, mut start) =
+            (Vec::with_capacity(entries.len() + entries.len() / 16), Scratch::default(), 0);
         for end in &mut starts[1..] {
             match scheduler {
                 Scheduler::Optimal => in_frames(&entries[start..*end], hardware.distance, &mut scratch, &mut words),
@@ -45,7 +46,10 @@ fn by_window(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware) -> (
     let (window, pieces) = (Divisor::new(hardware.window), &panel.pieces[pe]);
     // Rows lie all over the matrix, so they are fetched once, in a loop that can overlap its cache misses.
     let rows: Vec<_> = pieces.iter().map(|piece| matrix.listed_row(piece.listed as usize)).collect();
-    let (mut columns, mut entries) = (Vec::new(), Vec::new());
+    let count =
+        |(piece, row): (&Piece, &Row<'_>)| if piece.length == 0 { row.columns.len() } else { piece.length as usize };
+    let total = pieces.iter().zip(&rows).map(count).sum();
+    let (mut columns, mut entries) = (Vec::with_capacity(total), Vec::with_capacity(total));
     for (piece, row) in pieces.iter().zip(rows) {
         let entry = |value: f64| u64::from(piece.local) << ROW_SHIFT | u64::from((value as f32).to_bits());
         if piece.length == 0 {

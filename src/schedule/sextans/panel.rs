@@ -43,7 +43,7 @@ impl Load {
     pub fn add(&mut self, entries: u32) {
         self.entries += entries;
         let length = entries as u16;
-        self.ties = if length > self.longest { 1 } else { self.ties + u32::from(length == self.longest) };
+        self.ties = self.ties * u32::from(length <= self.longest) + u32::from(length >= self.longest);
         self.longest = self.longest.max(length);
     }
 
@@ -70,13 +70,29 @@ pub(super) fn slowest(loads: &[Load], hardware: Hardware) -> impl Iterator<Item 
         .map(move |loads| loads.iter().map(|load| load.cycles(hardware.distance)).fold(0, u64::max))
 }
 
-/// The windows that rising `columns` lie in, and how many lie in each.
+/// The entries that a row has left in one window, from `offset` in the row on.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Run {
+    pub window: usize,
+    pub offset: u32,
+    pub left: u32,
+}
+
+/// Cuts a row's columns at the windows' edges.
 #[inline(always)]
-pub(super) fn runs(columns: &[u32], window: usize) -> impl Iterator<Item = (usize, u32)> {
-    let window = Divisor::new(window);
-    columns
-        .chunk_by(move |&a, &b| window.quotient(a) == window.quotient(b))
-        .map(move |run| (window.quotient(run[0]) as usize, run.len() as u32))
+pub(super) fn find_runs(columns: &[u32], window: Divisor, runs: &mut Vec<Run>) {
+    let last = columns.last().map_or(0, |&last| window.quotient(last) as usize);
+    runs.resize(columns.len().min(last + 1), Run::default());
+    // Every entry rewrites its run, since a branch on a new window would often miss.
+    let (mut count, mut run) = (0, Run { window: usize::MAX, ..Run::default() });
+    for (at, &column) in columns.iter().enumerate() {
+        let window = window.quotient(column) as usize;
+        let offset = std::hint::select_unpredictable(window != run.window, at as u32, run.offset);
+        (count, run) =
+            (count + usize::from(window != run.window), Run { window, offset, left: at as u32 + 1 - offset });
+        runs[count - 1] = run;
+    }
+    runs.truncate(count);
 }
 
 /// The launches that the matrix needs with each row where it is.
@@ -90,14 +106,14 @@ pub(super) fn in_rotation(matrix: &Sparse, hardware: Hardware) -> Vec<Panel> {
     let panel = |number: usize| {
         let top = number * height;
         let listed_before = |row: usize| matrix.row_ids.partition_point(|&id| (id as usize) < row);
-        let mut pieces = vec![Vec::new(); pes];
+        let (mut pieces, mut runs) = (vec![Vec::new(); pes], Vec::new());
         let mut loads = vec![Load::default(); hardware.windows(matrix.cols) * pes];
         for listed in listed_before(top)..listed_before(top + height) {
             let row = matrix.row_ids[listed] as usize - top;
             let pe = row % pes;
             pieces[pe].push(Piece { local: (row / pes) as u32, listed: listed as u32, length: 0, first: 0 });
-            runs(matrix.listed_row(listed).columns, hardware.window)
-                .for_each(|(window, count)| loads[window * pes + pe].add(count));
+            find_runs(matrix.listed_row(listed).columns, Divisor::new(hardware.window), &mut runs);
+            runs.iter().for_each(|run| loads[run.window * pes + pe].add(run.left));
         }
         Panel::new(height.min(matrix.rows - top), pieces, Vec::new(), &loads, hardware)
     };
