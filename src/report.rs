@@ -9,6 +9,7 @@ use crate::error::one_line;
 use crate::io::Fields;
 use crate::limits::human_bytes;
 use crate::matrix::{LayerInfo, Pattern};
+use crate::prune::Method;
 
 /// The outcome of an operation. It serialises as `--json` prints it, and displays as a table.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -23,6 +24,72 @@ pub struct Report {
     /// The file or folder that was written, if it was not a stream.
     #[serde(serialize_with = "lossy_path")]
     pub output: Option<PathBuf>,
+    /// What pruning cost, if any layer was pruned.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accuracy: Option<Accuracy>,
+    /// The file of rules that was read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub config: Option<String>,
+    /// The file of rules that holds the choice of `--max-error`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub saved_config: Option<String>,
+}
+
+/// What pruning cost, on samples that were not fitted. Each layer's own error is in its [`LayerReport`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Accuracy {
+    /// How the layers were pruned.
+    pub method: Method,
+    /// The largest error of any output, if the model was run.
+    pub error: Option<f64>,
+    /// The error of each output.
+    pub outputs: Vec<OutputError>,
+    /// How many samples the model was fitted to.
+    pub fitted_samples: Option<usize>,
+    /// How many others it was measured on.
+    pub measured_samples: Option<usize>,
+    /// Whether those were held back from the calibration file.
+    pub held_back: bool,
+}
+
+/// One output of a model in an [`Accuracy`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct OutputError {
+    /// Its name in the model.
+    pub name: String,
+    /// The norm of its change over its norm in the dense model. For labels, the share that changed.
+    pub error: f64,
+}
+
+impl Accuracy {
+    pub(crate) fn unchecked(method: Method) -> Self {
+        Self {
+            method,
+            error: None,
+            outputs: Vec::new(),
+            fitted_samples: None,
+            measured_samples: None,
+            held_back: false,
+        }
+    }
+
+    fn describe(&self, has_layer_errors: bool, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let source = if self.held_back { "held back from the calibration" } else { "that were not fitted" };
+        for OutputError { name, error } in &self.outputs {
+            let (name, count) = (one_line(name), self.measured_samples.unwrap_or(0));
+            writeln!(f, "output {name}: error {error:.4} by {}, on {count} samples {source}", self.method)?;
+        }
+        match (self.outputs.is_empty(), has_layer_errors) {
+            (false, _) => Ok(()),
+            (true, true) => writeln!(f, "each error is of that layer alone, by {}, on samples {source}", self.method),
+            (true, false) if self.held_back => {
+                writeln!(f, "accuracy was not checked: no sample is left over; add --eval")
+            }
+            (true, false) => writeln!(f, "accuracy was not checked; add --calibration to prune better and measure it"),
+        }
+    }
 }
 
 /// One layer in a [`Report`].
@@ -45,6 +112,12 @@ pub struct LayerReport {
     pub pattern: Option<Pattern>,
     /// If it was pruned, the share of the sum of its magnitudes that is left.
     pub magnitude_kept: Option<f64>,
+    /// The relative error of W x against the dense model's, on samples that were not fitted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<f64>,
+    /// If its columns were reordered, the share that this won back of what N:M loses against free choice in a row.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub permutation_efficacy: Option<f64>,
     /// Its size as a dense matrix.
     pub bytes_before: u64,
     /// The size of its blobs. With no blobs, what `pack --format nm` would take, or else CSR.
@@ -59,6 +132,9 @@ pub struct LayerReport {
     /// Those figures in words, a line to each.
     #[serde(skip)]
     pub(crate) notes: Vec<String>,
+    /// On their way to the report's.
+    #[serde(skip)]
+    pub(crate) warnings: Vec<String>,
 }
 
 /// Something in the input that was not worked on.
@@ -90,12 +166,15 @@ impl LayerReport {
             nnz: None,
             pattern: None,
             magnitude_kept: None,
+            error: None,
+            permutation_efficacy: None,
             bytes_before: dense_bytes,
             bytes_after: dense_bytes,
             code_bytes: None,
             left_dense: None,
             stats: Fields::new(),
             notes: Vec::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -113,6 +192,8 @@ impl LayerReport {
             format!("{} x {}", self.rows, self.cols),
             pattern,
             self.magnitude_kept.map_or("-".to_owned(), |kept| format!("{:.1}%", 100.0 * kept)),
+            self.permutation_efficacy.map_or(String::new(), |efficacy| format!("{:.1}%", 100.0 * efficacy)),
+            self.error.map_or(String::new(), |error| format!("{error:.4}")),
             human_bytes(self.bytes_before as f64),
             human_bytes(self.bytes_after as f64),
             self.code_bytes.map_or(String::new(), |bytes| human_bytes(bytes as f64)),
@@ -129,18 +210,38 @@ impl fmt::Display for Report {
             let total =
                 |bytes: fn(&LayerReport) -> u64| human_bytes(self.layers.iter().map(|layer| bytes(layer) as f64).sum());
             let (before, after) = (total(|layer| layer.bytes_before), total(|layer| layer.bytes_after));
-            rows.push(["", "total", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
+            rows.push(["", "total", "", "", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
         }
-        let code = if self.layers.iter().any(|layer| layer.code_bytes.is_some()) { ">code" } else { "" };
-        table(
-            &["", "layer", ">shape", "pattern", ">magnitude kept", ">dense bytes", ">packed bytes", code, ""],
-            &rows,
-            f,
-        )?;
+        let mut headings = vec![
+            "",
+            "layer",
+            ">shape",
+            "pattern",
+            ">magnitude kept",
+            ">efficacy",
+            ">error",
+            ">dense bytes",
+            ">packed bytes",
+            ">code",
+            "",
+        ];
+        for column in (1..headings.len() - 1).rev() {
+            if rows.iter().all(|row| row[column].is_empty()) {
+                headings.remove(column);
+                rows.iter_mut().for_each(|row| drop(row.remove(column)));
+            }
+        }
+        table(&headings, &rows, f)?;
         for layer in &self.layers {
             layer.notes.iter().try_for_each(|note| writeln!(f, "{}: {note}", layer.name))?;
         }
-        self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))
+        self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))?;
+        self.config.iter().try_for_each(|path| writeln!(f, "followed the rules in {}", one_line(path)))?;
+        let has_layer_errors = self.layers.iter().any(|layer| layer.error.is_some());
+        self.accuracy.iter().try_for_each(|accuracy| accuracy.describe(has_layer_errors, f))?;
+        self.saved_config
+            .iter()
+            .try_for_each(|path| writeln!(f, "wrote the choice to {}, for --config", one_line(path)))
     }
 }
 

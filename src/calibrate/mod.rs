@@ -1,1 +1,117 @@
-//! Runs a model on samples, to learn what each layer sees.
+//! Prunes with samples, and measures what that cost on other samples.
+//!
+//! A model with a graph is run on its inputs (`session.rs`). Without one, the samples are each layer's
+//! own inputs (`activations.rs`).
+
+mod activations;
+mod batches;
+mod budget;
+mod channels;
+mod reader;
+mod session;
+mod stream;
+
+use std::path::Path;
+
+use crate::error::{Error, Result};
+use crate::io::Weights;
+use crate::io::npy::Arrays;
+use crate::limits::Limits;
+use crate::prune::{Method, Pruned, Random};
+pub(crate) use activations::Activations;
+pub(crate) use budget::levels;
+pub(crate) use channels::permute_channels;
+pub(crate) use session::{Pass, Session};
+
+/// One in this many calibration samples is held back, if there are no others to measure on.
+const HELD_BACK: usize = 8;
+
+/// The files of samples. There is at least one.
+pub(crate) struct Samples {
+    fit: Option<Arrays>,
+    eval: Option<Arrays>,
+}
+
+/// What pruning did to a layer, and what that cost.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Outcome {
+    /// `None` if no weight was to be dropped.
+    pub pruned: Option<Pruned>,
+    /// The relative error of W x, on samples that were not fitted.
+    pub error: Option<f64>,
+    /// That of its columns' new order.
+    pub efficacy: Option<f64>,
+    pub warnings: Vec<String>,
+}
+
+impl Samples {
+    pub fn open(
+        calibration: Option<&Path>,
+        eval: Option<&Path>,
+        method: Method,
+        limits: &Limits,
+    ) -> Result<Option<Self>> {
+        let [fit, eval] = [calibration, eval].map(|path| path.map(|path| Arrays::open(path, limits)).transpose());
+        Ok(match (fit?, eval?) {
+            (None, None) => None,
+            // Magnitude fits nothing, so any sample will do to measure on.
+            (fit, eval) if method == Method::Magnitude => Some(Self { fit: None, eval: eval.or(fit) }),
+            (Some(fit), Some(eval)) if fit.is_copy_of(&eval) => {
+                return Err(Error::option(format!(
+                    "--eval {} holds the calibration samples, on which the error looks too low; supply others, or drop --eval",
+                    eval.label
+                )));
+            }
+            (fit, eval) => Some(Self { fit, eval }),
+        })
+    }
+
+    /// Whether these are the inputs of a model that can be run, and not those of its layers.
+    pub fn are_for_graph(&self, weights: &Weights) -> bool {
+        let (Some(network), Some(arrays)) = (weights.network(), self.fit.as_ref().or(self.eval.as_ref())) else {
+            return false;
+        };
+        network.inputs().any(|input| arrays.find(network.name(input.value)).is_some())
+            || !weights.layers.iter().any(|info| activations::named(arrays, info).is_some())
+    }
+
+    /// The checksums of the file that is fitted and of the one that is measured on.
+    pub fn checksums(&self) -> [Option<String>; 2] {
+        [&self.fit, &self.eval].map(|arrays| arrays.as_ref().map(Arrays::checksum))
+    }
+
+    /// Whether errors are measured on a part of the calibration file.
+    pub fn holds_back(&self) -> bool {
+        self.eval.is_none()
+    }
+}
+
+/// For each of `count` samples, whether it is held back. A shuffle suits files that are sorted or periodic.
+fn held_back(count: usize) -> Vec<bool> {
+    let held = (count / HELD_BACK).max(usize::from(count > 1));
+    let mut is_held: Vec<bool> = (0..count).map(|sample| sample < held).collect();
+    Random(0).shuffle(&mut is_held);
+    is_held
+}
+
+/// `|found - expected| / |expected|`, summed a part at a time.
+#[derive(Default)]
+struct RelativeError {
+    difference: f64,
+    size: f64,
+}
+
+impl RelativeError {
+    fn add(&mut self, expected: &[f32], found: &[f32]) {
+        // A mask of infinities is no error where both sides have it.
+        for (&expected, &found) in expected.iter().zip(found).filter(|&(a, b)| a.is_finite() || a != b) {
+            self.difference += (f64::from(found) - f64::from(expected)).powi(2);
+            self.size += f64::from(expected).powi(2);
+        }
+    }
+
+    fn value(&self) -> f64 {
+        let error = if self.difference == 0.0 { 0.0 } else { (self.difference / self.size).sqrt() };
+        if error.is_nan() { f64::INFINITY } else { error }
+    }
+}

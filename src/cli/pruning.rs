@@ -1,18 +1,23 @@
 //! `prune`, and the options that `pack` and `compile` share with it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use clap::{ArgGroup, Args};
-use spc::{BuildOptions, Dtype, Pattern, PruneOptions, Sparsity};
+use clap::Args;
+use spc::{BuildOptions, Dtype, Method, Pattern, PruneOptions, Sparsity};
 
 use super::Failure;
 use super::args::{Common, Destination, Input, one_of};
 use super::commands::Session;
 
+/// The rules that are read from the current folder, unless others are named.
+const CONFIG: &str = "spc.toml";
+
 #[derive(Args)]
-#[command(group = ArgGroup::new("amount").args(["nm", "sparsity"]).required(true), after_help = "\
+#[command(after_help = "\
 Examples:
   spc prune --nm 2:4 model.onnx -o pruned.onnx
+  spc prune --nm 2:4 --permute --calibration samples.npz model.onnx -o pruned.onnx
+  spc prune --max-error 0.1 --calibration samples.npz model.onnx -o pruned.onnx
   spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
 pub struct Prune {
     #[command(flatten)]
@@ -32,9 +37,36 @@ pub struct Pruning {
     /// Make this share of each layer zero, such as 0.9
     #[arg(long, value_name = "SHARE", conflicts_with = "nm", allow_negative_numbers = true)]
     pub sparsity: Option<f64>,
-    /// How to choose the weights that stay
-    #[arg(long, value_parser = ["magnitude"])]
-    pub method: Option<String>,
+    /// Choose among dense, 2:4 and 1:4 for each layer, keeping the outputs' relative error within this
+    #[arg(long, value_name = "E", conflicts_with_all = ["nm", "sparsity"], allow_negative_numbers = true)]
+    max_error: Option<f64>,
+    /// How to choose the weights that stay [default: refit with --calibration, else magnitude]
+    #[arg(long, value_parser = one_of(Method::ALL))]
+    method: Option<Method>,
+    /// Samples as a .npz file: arrays named after an ONNX model's inputs, or else after the layers
+    #[arg(long, value_name = "FILE")]
+    calibration: Option<PathBuf>,
+    /// Other samples, to measure the error on [default: an eighth of the calibration file]
+    #[arg(long, value_name = "FILE")]
+    eval: Option<PathBuf>,
+    /// First reorder the columns so that N:M keeps more
+    #[arg(long)]
+    permute: bool,
+    /// Reorder them as --permute does, and drop no weight
+    #[arg(long)]
+    permute_only: bool,
+    /// Give each R neighbouring rows one mask, for a faster kernel
+    #[arg(long, value_name = "R")]
+    share_rows: Option<usize>,
+    /// Rules for the layers that globs name [default: spc.toml, if it is in the current folder]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Do not read spc.toml
+    #[arg(long, conflicts_with = "config")]
+    no_config: bool,
+    /// Where the choice of --max-error goes, as rules for --config [default: OUTPUT.spc.toml]
+    #[arg(long, value_name = "FILE")]
+    save_config: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -59,7 +91,14 @@ pub struct Build {
 
 impl Prune {
     pub fn run(&self, session: Session) -> Result<(), Failure> {
-        let mut options = PruneOptions::new(self.pruning.sparsity()?.expect("clap requires --nm or --sparsity"));
+        let config = self.pruning.config();
+        let Some(sparsity) = self.pruning.sparsity().or(config.as_ref().map(|_| Sparsity::ByRules)) else {
+            return Err(Failure::Message(
+                "say how much to prune: add --nm, --sparsity, --max-error or --config".to_owned(),
+            ));
+        };
+        let mut options = PruneOptions::new(sparsity);
+        (options.pruning, options.config) = (self.pruning.options(), config);
         (options.layers, options.to) = (self.input.selection(), self.destination.to);
         options.depfile.clone_from(&session.common.depfile);
         let prune = |output: spc::Output<'_>| Ok(spc::prune(session.open(&self.input)?, &options, output)?);
@@ -69,20 +108,32 @@ impl Prune {
 }
 
 impl Pruning {
-    fn sparsity(&self) -> Result<Option<Sparsity>, Failure> {
-        match self.nm.map(Sparsity::Nm).or(self.sparsity.map(Sparsity::Unstructured)) {
-            None if self.method.is_some() => {
-                Err(Failure::Message("--method is for pruning; add --nm or --sparsity".to_owned()))
-            }
-            sparsity => Ok(sparsity),
-        }
+    fn sparsity(&self) -> Option<Sparsity> {
+        self.nm
+            .map(Sparsity::Nm)
+            .or(self.sparsity.map(Sparsity::Unstructured))
+            .or(self.max_error.map(Sparsity::MaxError))
+    }
+
+    fn config(&self) -> Option<PathBuf> {
+        self.config.clone().or_else(|| (!self.no_config && Path::new(CONFIG).is_file()).then(|| CONFIG.into()))
+    }
+
+    fn options(&self) -> spc::Pruning {
+        let mut options = spc::Pruning::default();
+        (options.method, options.calibration, options.eval) =
+            (self.method, self.calibration.clone(), self.eval.clone());
+        (options.permute, options.permute_only) = (self.permute, self.permute_only);
+        (options.share_rows, options.save_config) = (self.share_rows, self.save_config.clone());
+        options
     }
 }
 
 impl Build {
     pub fn options(&self, common: &Common) -> Result<BuildOptions, Failure> {
         let mut options = BuildOptions::default();
-        (options.prune, options.save_weights) = (self.pruning.sparsity()?, self.save_weights.clone());
+        (options.prune, options.save_weights) = (self.pruning.sparsity(), self.save_weights.clone());
+        (options.pruning, options.config) = (self.pruning.options(), self.pruning.config());
         (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
         (options.pattern, options.dtype) = (self.pattern, self.dtype);
         Ok(options)

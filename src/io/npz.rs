@@ -7,10 +7,11 @@ use zip::result::ZipError;
 use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use super::checkpoint;
+use super::checkpoint::{self, Named};
 use super::tensor::{Model, Store, Zeroed};
 use super::{Bytes, ReadOptions, npy};
 use crate::error::{Context, Error, Result, bail};
+use crate::limits::Limits;
 
 /// For each member of the archive, the file of the store that holds it, if it is an array.
 pub(super) struct Members(Vec<Option<usize>>);
@@ -22,8 +23,17 @@ fn damaged(error: ZipError) -> Error {
     }
 }
 
-/// The archive is the store's first file, and its arrays follow.
 pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Members)> {
+    let mut store = Store::default();
+    let (tensors, members) = read_arrays(bytes, &mut store, &options.limits)?;
+    if ["format", "indptr", "data"].iter().all(|key| tensors.iter().any(|tensor| tensor.name == *key)) {
+        bail!("the input seems to come from scipy.sparse.save_npz; write it with scipy.io.mmwrite instead");
+    }
+    Ok((checkpoint::many(store, &tensors, options)?, members))
+}
+
+/// The archive becomes the first file of `store`, which is empty, and its arrays follow.
+pub(super) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Members)> {
     let bytes = Arc::new(bytes);
     let mut archive = ZipArchive::new(Cursor::new(&bytes[..])).map_err(damaged)?;
     let (mut arrays, mut members, mut total, mut expanded) = (Vec::new(), Vec::new(), 0u64, 0u64);
@@ -42,8 +52,8 @@ pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Member
         // Members may overlap, so the sum is held against the whole archive.
         total = total.saturating_add(size);
         expanded = expanded.saturating_add(if is_stored { 0 } else { size });
-        options.limits.check_ratio(bytes.len() as u64, total)?;
-        options.limits.check_memory("expanding it", expanded.into())?;
+        limits.check_ratio(bytes.len() as u64, total)?;
+        limits.check_memory("expanding it", expanded.into())?;
         let packed_size = member.compressed_size();
         let content = match member.data_start().filter(|_| is_stored) {
             Some(start) => {
@@ -63,14 +73,10 @@ pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Member
         arrays.push((array.to_owned(), content));
         members.push(Some(arrays.len()));
     }
-    let mut store = Store { files: vec![Bytes::Part(Arc::clone(&bytes), 0..bytes.len())], tensors: Vec::new() };
+    store.files.push(Bytes::Part(Arc::clone(&bytes), 0..bytes.len()));
     let add =
-        |(name, content): (String, Bytes)| npy::add_file(&name, content, &mut store).at(format_args!("array `{name}`"));
-    let tensors = arrays.into_iter().map(add).collect::<Result<Vec<_>>>()?;
-    if ["format", "indptr", "data"].iter().all(|key| tensors.iter().any(|tensor| tensor.name == *key)) {
-        bail!("the input seems to come from scipy.sparse.save_npz; write it with scipy.io.mmwrite instead");
-    }
-    Ok((checkpoint::many(store, &tensors, options)?, Members(members)))
+        |(name, content): (String, Bytes)| npy::add_file(&name, content, store).at(format_args!("array `{name}`"));
+    Ok((arrays.into_iter().map(add).collect::<Result<_>>()?, Members(members)))
 }
 
 impl Members {

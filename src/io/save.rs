@@ -61,8 +61,20 @@ pub(crate) struct Saver<'a> {
     pub path: Option<PathBuf>,
 }
 
+/// An open output. Opening it first lets a bad path fail before a model is calibrated.
+pub(crate) struct Opened<'a> {
+    format: FileFormat,
+    sink: Sink<'a>,
+    /// The file being written, unless it is a stream.
+    pub path: Option<PathBuf>,
+}
+
 impl<'a> Saver<'a> {
     pub fn new<'o: 'a>(weights: &'a Weights, output: Output<'o>, request: &Request<'_>) -> Result<Self> {
+        Self::start(weights, Self::open(weights, output, request)?, request)
+    }
+
+    pub fn open<'o: 'a>(weights: &Weights, output: Output<'o>, request: &Request<'_>) -> Result<Opened<'a>> {
         let holds_result = |format| !request.adds_maps || matches!(format, FileFormat::Mtx | FileFormat::Spc);
         let usual = if holds_result(weights.format) { weights.format } else { FileFormat::Spc };
         let (format, sink) = match output {
@@ -95,6 +107,14 @@ impl<'a> Saver<'a> {
         {
             return Err(Error::option(format!("will not replace {}: it holds part of the input", path.display())));
         }
+        Ok(Opened { format, sink, path })
+    }
+
+    pub fn start(
+        weights: &'a Weights,
+        Opened { format, sink, path }: Opened<'a>,
+        request: &Request<'_>,
+    ) -> Result<Self> {
         let is_whole = request.keeps_others || request.selected.iter().all(|&is_selected| is_selected);
         let mode = match &weights.source {
             Source::Model(model, _) if format == weights.format && is_whole => {
@@ -123,17 +143,23 @@ impl<'a> Saver<'a> {
         matches!(&self.mode, Mode::Export(wanted, _) if wanted[index])
     }
 
-    /// A function that takes note of a pruned layer, from any thread.
-    pub fn recorder(&self) -> impl Fn(usize, &Layer) + Sync + use<'_> {
+    /// A function that takes note of a pruned layer, and of whether it has new values besides zeros, from any thread.
+    pub fn recorder(&self) -> impl Fn(usize, &Layer, bool) + Sync + use<'_> {
         let target = match (&self.mode, &self.weights.source) {
             (Mode::WriteBack(zeroed, _), Source::Model(model, _)) => Some((zeroed, model)),
             _ => None,
         };
-        move |index, layer| {
-            target
-                .iter()
-                .for_each(|(zeroed, model)| zeroed.record(&model.store, &model.sites[index].view, &layer.matrix))
+        let weights = self.weights;
+        move |index, layer, is_refitted| match target {
+            Some((zeroed, _)) if is_refitted => weights.edit(&zeroed.refitted, index, &layer.matrix),
+            Some((zeroed, model)) => zeroed.record(&model.store, &model.sites[index].view, &layer.matrix),
+            None => {}
         }
+    }
+
+    /// Whether the whole input is written, with its graph if it has one.
+    pub fn writes_back(&self) -> bool {
+        matches!(self.mode, Mode::WriteBack(..))
     }
 
     /// Writes the next layer that it wants.

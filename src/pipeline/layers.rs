@@ -1,14 +1,20 @@
 //! The layer stage: loads layers a few at a time and works on them in parallel.
 
+mod account;
+mod pruner;
+
 use std::borrow::Cow;
 
 use rayon::prelude::*;
 
 use super::select::Plan;
+use crate::calibrate::Outcome;
 use crate::error::{Context, Result};
 use crate::io::{Saver, Weights};
 use crate::matrix::Layer;
-use crate::prune::{Pruned, prune};
+pub(super) use account::Companions;
+pub(super) use pruner::Pruner;
+pub use pruner::Pruning;
 
 /// How many bytes of layers may be loaded at once, unless one alone is larger.
 const BATCH_BYTES: usize = 128 << 20;
@@ -22,7 +28,7 @@ pub(super) fn for_each<R: Send>(
     stage: &'static str,
     mut saver: Option<&mut Saver<'_>>,
     is_needed: impl Fn(usize) -> bool + Sync,
-    work: impl Fn(usize, Cow<'_, Layer>, Option<Pruned>) -> Result<R> + Sync,
+    work: impl Fn(usize, Cow<'_, Layer>, &Outcome) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
     let is_saved: Vec<bool> =
         (0..weights.layers.len()).map(|index| saver.as_ref().is_some_and(|saver| saver.wants(index))).collect();
@@ -38,20 +44,18 @@ pub(super) fn for_each<R: Send>(
         let record = saver.as_ref().map(|saver| saver.recorder());
         let process = |index: usize| -> Result<_> {
             let mut layer = weights.load(index)?;
-            let pruned = plan.sparsity_of(index).map(|sparsity| prune(&mut layer, sparsity)).transpose()?;
-            if let Some(record) =
-                record.as_ref().filter(|_| pruned.is_some_and(|pruned| pruned.nnz < pruned.nnz_before))
-            {
-                record(index, &layer);
+            let (outcome, is_changed) = plan.prune(weights, index, &mut layer)?;
+            if let Some(record) = record.as_ref().filter(|_| is_changed) {
+                record(index, &layer, outcome.pruned.is_some_and(|pruned| pruned.is_refitted));
             }
-            let work = |layer| is_needed(index).then(|| work(index, layer, pruned)).transpose();
-            let outcome = if is_saved[index] {
+            let work = |layer| is_needed(index).then(|| work(index, layer, &outcome)).transpose();
+            let done = if is_saved[index] {
                 (work(Cow::Borrowed(&layer))?, Some(layer))
             } else {
                 (work(Cow::Owned(layer))?, None)
             };
             stage.advance(weights.load_size(index));
-            Ok(outcome)
+            Ok(done)
         };
         let done: Vec<Result<_>> =
             batch.par_iter().with_max_len(1).map(|&index| process(index).at(weights.place(index))).collect();

@@ -1,12 +1,14 @@
 //! `prune` and `convert`: from weights to weights.
 
+use std::borrow::Cow;
 use std::path::{Path, PathBuf};
 
-use super::layers::for_each;
+use super::layers::{Companions, Pruning, for_each};
 use super::select::{Plan, Selection};
-use crate::error::{Error, Result};
-use crate::io::{FileFormat, Output, PendingFile, Request, Saver, Weights, depfile, same_path};
-use crate::matrix::{Dtype, Sparse};
+use crate::calibrate::Outcome;
+use crate::error::Result;
+use crate::io::{FileFormat, Output, PendingFile, Request, Saver, Weights};
+use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::nm;
 use crate::prune::Sparsity;
 use crate::report::{LayerReport, Report};
@@ -17,6 +19,10 @@ use crate::report::{LayerReport, Report};
 pub struct PruneOptions {
     /// What to prune to.
     pub sparsity: Sparsity,
+    /// How.
+    pub pruning: Pruning,
+    /// A TOML file of rules for the layers that globs name.
+    pub config: Option<PathBuf>,
     /// Which layers to prune.
     pub layers: Selection,
     /// The output's format, if not the one that [`Output`] implies.
@@ -28,7 +34,14 @@ pub struct PruneOptions {
 impl PruneOptions {
     /// Prunes every layer that qualifies.
     pub fn new(sparsity: Sparsity) -> Self {
-        Self { sparsity, layers: Selection::default(), to: None, depfile: None }
+        Self {
+            sparsity,
+            pruning: Pruning::default(),
+            config: None,
+            layers: Selection::default(),
+            to: None,
+            depfile: None,
+        }
     }
 }
 
@@ -44,17 +57,24 @@ pub struct ConvertOptions {
     pub depfile: Option<PathBuf>,
 }
 
-/// Prunes by magnitude and writes the weights. In a model, only the bytes of pruned weights change.
-pub fn prune(weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
-    let plan = Plan::for_pruning(&weights, &options.layers, options.sparsity)?;
+/// Prunes and writes the weights. In a model only the bytes of weights change, and under a permutation those of
+/// the parameters that follow it.
+pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
+    let mut plan = Plan::for_pruning(&weights, options)?;
     let request = Request {
         format: options.to,
         tag: &options.sparsity.tag(),
         selected: &plan.selected(),
         keeps_others: true,
-        adds_maps: false,
+        adds_maps: plan.pruner.adds_maps(&weights),
     };
-    rewrite(&weights, &plan, output, &request, options.depfile.as_deref(), |saver| prune_each(&weights, &plan, saver))
+    let opened = Saver::open(&weights, output, &request)?;
+    let path = opened.path.as_deref();
+    let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), path, path.as_slice())?;
+    plan.prepare(&mut weights)?;
+    let mut saver = Saver::start(&weights, opened, &request)?;
+    let layers = prune_each(&weights, &plan, &mut saver)?;
+    commit(&weights, &plan, saver, companions, layers)
 }
 
 /// Writes the weights in another format.
@@ -79,10 +99,24 @@ pub(super) fn rewrite(
     each_layer: impl FnOnce(&mut Saver<'_>) -> Result<Vec<LayerReport>>,
 ) -> Result<Report> {
     let mut saver = Saver::new(weights, output, request)?;
-    let depfile = stage_depfile(depfile, saver.path.as_deref(), weights, None)?;
-    let report = Report { layers: each_layer(&mut saver)?, output: saver.path.clone(), ..plan.report(weights) };
+    let path = saver.path.as_deref();
+    let companions = Companions::open(weights, plan, depfile, path, path.as_slice())?;
+    let layers = each_layer(&mut saver)?;
+    commit(weights, plan, saver, companions, layers)
+}
+
+fn commit(
+    weights: &Weights,
+    plan: &Plan,
+    saver: Saver<'_>,
+    companions: Companions,
+    layers: Vec<LayerReport>,
+) -> Result<Report> {
+    let mut report = Report { layers, output: saver.path.clone(), ..plan.report(weights) };
+    report.warnings.extend(plan.pruner.lost_order(Some(&saver)));
+    let companions = companions.finish(weights, plan, &mut report)?;
     let saved = saver.finish()?;
-    depfile.into_iter().try_for_each(PendingFile::commit)?;
+    companions.into_iter().try_for_each(PendingFile::commit)?;
     saved.commit()?;
     Ok(report)
 }
@@ -92,23 +126,20 @@ fn prune_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result<V
         let info = &weights.layers[index];
         LayerReport::untouched(index, info, info.dtype.unwrap_or(Dtype::F32).size())
     };
-    let is_pruned = |index| plan.sparsity_of(index).is_some();
-    let mut reports = for_each(weights, plan, "pruning", Some(saver), is_pruned, |index, layer, pruned| {
-        let (dtype, pattern) = (layer.info.dtype.unwrap_or(Dtype::F32), plan.sparsity.and_then(Sparsity::pattern));
-        let (rows, cols, nnz) = (layer.matrix.rows(), layer.matrix.cols(), pruned.map(|pruned| pruned.nnz));
+    let describe = |index, layer: Cow<'_, Layer>, outcome: &Outcome| {
+        let report =
+            LayerReport { left_dense: plan.left_dense(index, outcome), ..untouched(index) }.with_outcome(outcome);
+        let Some(pruned) = outcome.pruned else { return Ok(report) };
+        let (dtype, pattern) = (layer.info.dtype.unwrap_or(Dtype::F32), pruned.sparsity.pattern());
+        let (rows, cols) = (layer.matrix.rows(), layer.matrix.cols());
         let bytes_after = match pattern {
             Some(pattern) => u64::try_from(nm::size(rows, cols, layer.span(), pattern, dtype)).unwrap_or(u64::MAX),
-            None => Sparse::csr_bytes(rows, nnz.unwrap_or(0), dtype.size()),
+            None => Sparse::csr_bytes(rows, pruned.nnz, dtype.size()),
         };
-        Ok(LayerReport {
-            nnz,
-            pattern,
-            magnitude_kept: pruned.map(|pruned| pruned.magnitude_kept),
-            bytes_after,
-            ..untouched(index)
-        })
-    })?;
-    let dense = plan.choices.iter().enumerate().filter(|(_, choice)| choice.is_selected && choice.left_dense.is_some());
+        Ok(LayerReport { nnz: Some(pruned.nnz), pattern, bytes_after, ..report })
+    };
+    let mut reports = for_each(weights, plan, "pruning", Some(saver), |index| plan.touches(index), describe)?;
+    let dense = plan.choices.iter().enumerate().filter(|&(index, choice)| choice.is_selected && !plan.touches(index));
     reports
         .extend(dense.map(|(index, choice)| LayerReport { left_dense: choice.left_dense.clone(), ..untouched(index) }));
     reports.sort_by_key(|report| report.index);
@@ -130,29 +161,4 @@ fn convert_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result
             Ok(LayerReport { nnz: Some(nnz), bytes_after, ..report })
         },
     )
-}
-
-/// `also_written` is an output besides `target`.
-pub(super) fn stage_depfile(
-    path: Option<&Path>,
-    target: Option<&Path>,
-    weights: &Weights,
-    also_written: Option<&Path>,
-) -> Result<Option<PendingFile>> {
-    let Some(path) = path else { return Ok(None) };
-    let target = target.ok_or_else(|| Error::option("--depfile needs a file to be its rule's target; add -o"))?;
-    if weights
-        .inputs
-        .iter()
-        .map(PathBuf::as_path)
-        .chain([target])
-        .chain(also_written)
-        .any(|other| same_path(other, path))
-    {
-        return Err(Error::option(format!(
-            "--depfile {} is also an input or an output; choose another name",
-            path.display()
-        )));
-    }
-    depfile::stage(path, target, &weights.inputs).map(Some)
 }

@@ -1,11 +1,19 @@
 //! The model stage: decides what happens to each layer, before any weights are loaded.
 
-use super::BuildOptions;
+mod rules;
+
+use std::path::{Path, PathBuf};
+
+use super::layers::Pruner;
+pub use super::layers::Pruning;
+use super::{BuildOptions, PruneOptions};
 use crate::error::{Error, Result};
 use crate::io::Weights;
 use crate::matrix::{Glob, LayerInfo, Pattern};
+pub use crate::prune::Method;
 use crate::prune::Sparsity;
 use crate::report::{Report, Skipped};
+use rules::{Rule, Rules};
 
 /// Which layers to work on. Each entry is a glob over a layer's NAME, node, tensor or `@index`.
 ///
@@ -27,22 +35,31 @@ pub(super) struct Choice {
     pub is_selected: bool,
     /// Why the layer is not pruned, and need not fit a pattern.
     pub left_dense: Option<String>,
+    /// Whether only the user's word could leave it dense.
+    pub can_be_pruned: bool,
+    pub rule: Rule,
 }
 
 pub(super) struct Plan {
+    /// That of the layers whose rules name none.
     pub sparsity: Option<Sparsity>,
     pub choices: Vec<Choice>,
+    pub rules: Rules,
+    pub pruner: Pruner,
+    /// The files of samples and of rules.
+    pub inputs: Vec<PathBuf>,
 }
 
 impl Plan {
-    pub fn for_pruning(weights: &Weights, selection: &Selection, sparsity: Sparsity) -> Result<Self> {
-        let mut plan = Self::new(weights, selection, Some(sparsity), sparsity.pattern())?;
+    pub fn for_pruning(weights: &Weights, options: &PruneOptions) -> Result<Self> {
+        let (selection, sparsity, config) = (&options.layers, options.sparsity, options.config.as_deref());
+        let mut plan = Self::with_rules(weights, selection, Some(sparsity), sparsity.pattern(), config)?;
         // Layers that share weights are pruned together or not at all, since the file has one copy.
         let skipped = matching(weights, "--skip", &selection.skip)?;
         let (mut is_wanted, mut is_barred) = (vec![false; skipped.len()], vec![false; skipped.len()]);
         for (index, choice) in plan.choices.iter().enumerate() {
             is_wanted[weights.family(index)] |= choice.is_selected;
-            is_barred[weights.family(index)] |= skipped[index];
+            is_barred[weights.family(index)] |= skipped[index] || choice.rule.skip;
         }
         for (index, choice) in plan.choices.iter_mut().enumerate() {
             if is_barred[weights.family(index)] {
@@ -53,25 +70,39 @@ impl Plan {
                 choice.is_selected = is_wanted[weights.family(index)];
             }
         }
-        plan.require_pruned(weights)?;
-        Ok(plan)
+        // The choice that --max-error saved may be to prune nothing.
+        if sparsity != Sparsity::ByRules || !plan.choices.iter().any(|choice| choice.rule.keep_dense) {
+            plan.require_pruned(weights)?;
+        }
+        plan.with_pruner(weights, &options.pruning)
     }
 
     pub fn for_building(weights: &Weights, options: &BuildOptions) -> Result<Self> {
-        if options.save_weights.is_some() && options.prune.is_none() {
-            return Err(Error::option("--save-weights keeps the result of pruning; add --nm or --sparsity"));
-        }
         let pattern = match options.prune {
             Some(sparsity) => sparsity.pattern(),
             None => Some(options.pattern.unwrap_or(Pattern::TWO_OF_FOUR)),
         };
-        let plan = Self::new(weights, &options.layers, options.prune, pattern)?;
+        let plan = Self::with_rules(weights, &options.layers, options.prune, pattern, options.config.as_deref())?;
+        if options.save_weights.is_some() && plan.sparsity.is_none() {
+            return Err(Error::option("--save-weights keeps the result of pruning; add --nm or --sparsity"));
+        }
         // One job of a parallel build may well get nothing but dense layers.
         let Selection { only, skip, keep_dense, .. } = &options.layers;
-        if options.prune.is_some() && only.is_empty() && skip.is_empty() && keep_dense.is_empty() {
+        if options.prune.is_some()
+            && only.is_empty()
+            && skip.is_empty()
+            && keep_dense.is_empty()
+            && plan.rules.is_empty()
+        {
             plan.require_pruned(weights)?;
         }
-        plan.require_selected(weights)
+        plan.require_selected(weights)?.with_pruner(weights, &options.pruning)
+    }
+
+    fn with_pruner(mut self, weights: &Weights, options: &Pruning) -> Result<Self> {
+        self.pruner = Pruner::new(weights, &self, options)?;
+        self.inputs.extend(options.calibration.iter().chain(&options.eval).cloned());
+        Ok(self)
     }
 
     pub fn for_converting(weights: &Weights, selection: &Selection) -> Result<Self> {
@@ -95,27 +126,52 @@ impl Plan {
         }
     }
 
-    /// A Conv with fewer channels than a group of `pattern` is left dense.
     fn new(
         weights: &Weights,
         selection: &Selection,
         sparsity: Option<Sparsity>,
         pattern: Option<Pattern>,
     ) -> Result<Self> {
+        Self::with_rules(weights, selection, sparsity, pattern, None)
+    }
+
+    /// A Conv with fewer channels than a group of `pattern` is left dense.
+    fn with_rules(
+        weights: &Weights,
+        selection: &Selection,
+        sparsity: Option<Sparsity>,
+        pattern: Option<Pattern>,
+        config: Option<&Path>,
+    ) -> Result<Self> {
+        let rules = Rules::open(config, weights)?;
         sparsity.map_or(Ok(()), Sparsity::check)?;
         let only = matching(weights, "--layer", &selection.only)?;
         let skip = matching(weights, "--skip", &selection.skip)?;
         let keep_dense = matching(weights, "--keep-dense", &selection.keep_dense)?;
         let force = matching(weights, "--force", &selection.force)?;
-        let choice = |(index, info): (usize, &LayerInfo)| Choice {
-            is_selected: (selection.only.is_empty() || only[index]) && !skip[index],
-            left_dense: match &info.pinned {
-                Some(reason) => Some(reason.clone()),
-                None if keep_dense[index] => Some("--keep-dense".to_owned()),
-                None => dense_by_default(info, pattern).filter(|_| !force[index]),
-            },
+        let choice = |(index, (info, rule)): (usize, (&LayerInfo, Rule))| {
+            let pattern = match rule.sparsity().or(sparsity) {
+                Some(Sparsity::MaxError(_) | Sparsity::ByRules) => Some(Pattern::TWO_OF_FOUR),
+                Some(own) => own.pattern(),
+                None => rule.pattern.or(pattern),
+            };
+            let by_default = dense_by_default(info, pattern).filter(|_| !force[index] && !rule.force);
+            let is_idle = sparsity == Some(Sparsity::ByRules) && rule.sparsity().is_none();
+            Choice {
+                is_selected: (selection.only.is_empty() || only[index]) && !skip[index] && !rule.skip,
+                can_be_pruned: info.pinned.is_none() && by_default.is_none(),
+                left_dense: match &info.pinned {
+                    Some(reason) => Some(reason.clone()),
+                    None if keep_dense[index] => Some("--keep-dense".to_owned()),
+                    None if rule.keep_dense => Some("a rule says keep_dense".to_owned()),
+                    None => by_default.or(is_idle.then(|| "no rule gives it nm or sparsity".to_owned())),
+                },
+                rule,
+            }
         };
-        let mut choices: Vec<Choice> = weights.layers.iter().enumerate().map(choice).collect();
+        let mut choices: Vec<Choice> =
+            weights.layers.iter().zip(rules.resolve(weights)?).enumerate().map(choice).collect();
+        let has_amounts = choices.iter().any(|choice| choice.rule.sparsity().is_some());
 
         let mut dense_member = vec![None; choices.len()];
         for index in (0..choices.len()).filter(|&index| choices[index].left_dense.is_some()) {
@@ -128,7 +184,20 @@ impl Plan {
                     .get_or_insert_with(|| format!("it shares its weights with {}", weights.layers[other].name));
             }
         }
-        Ok(Self { sparsity, choices })
+        let inputs = config.map(Path::to_owned).into_iter().collect();
+        let sparsity = sparsity.or(has_amounts.then_some(Sparsity::ByRules));
+        let plan = Self { sparsity, choices, rules, pruner: Pruner::default(), inputs };
+        let amount = |index: usize| plan.choices[index].rule.sparsity().or(sparsity);
+        let is_torn =
+            |&index: &usize| plan.choices[index].left_dense.is_none() && amount(index) != amount(weights.family(index));
+        if let Some(index) = (0..plan.choices.len()).find(is_torn) {
+            let [a, b] = [weights.family(index), index].map(|index| &weights.layers[index].name);
+            return Err(Error::option(format!(
+                "{}: {a} and {b} share their weights, so give them one rule",
+                plan.rules.label
+            )));
+        }
+        Ok(plan)
     }
 
     pub fn selected(&self) -> Vec<bool> {
@@ -137,7 +206,9 @@ impl Plan {
 
     /// What to prune the layer to, if anything.
     pub fn sparsity_of(&self, index: usize) -> Option<Sparsity> {
-        self.sparsity.filter(|_| self.choices[index].is_selected && self.choices[index].left_dense.is_none())
+        let choice = &self.choices[index];
+        let sparsity = choice.rule.sparsity().or(self.sparsity).filter(|&sparsity| sparsity != Sparsity::ByRules);
+        sparsity.filter(|_| choice.is_selected && choice.left_dense.is_none())
     }
 
     fn require_pruned(&self, weights: &Weights) -> Result<()> {
@@ -162,10 +233,10 @@ impl Plan {
     /// A report of what is known before the work: what is skipped, and the reader's warnings.
     pub fn report(&self, weights: &Weights) -> Report {
         let unselected = weights.layers.iter().zip(&self.choices).filter(|(_, choice)| !choice.is_selected);
-        let unselected = unselected.map(|(info, _)| Skipped {
+        let unselected = unselected.map(|(info, choice)| Skipped {
             source: info.source.clone(),
             shape: vec![info.rows, info.cols],
-            reason: "not chosen by --layer or --skip".to_owned(),
+            reason: if choice.rule.skip { "a rule says skip" } else { "not chosen by --layer or --skip" }.to_owned(),
         });
         let others = weights.skipped.iter().cloned().map(|skip| Skipped {
             source: skip.source,

@@ -1,12 +1,43 @@
-//! Pruning by magnitude. Among equal magnitudes the lower index stays.
+//! Pruning of one layer. This file has the magnitude rule, and `recipe.rs` chooses among the methods.
+//!
+//! Among equal magnitudes the lower index stays.
 //!
 //! Only non-zeros are ever overwritten, so weights that already fit come out bit for bit.
 
+mod algebra;
+mod mask;
 mod nm;
+mod permute;
+mod random;
+mod recipe;
+pub(crate) mod refit;
+mod sparsegpt;
+mod statistics;
 mod unstructured;
 
 use crate::error::{Error, Result};
 use crate::matrix::{Dtype, Grouping, Layer, Matrix, Pattern, Survey};
+use crate::named::named_enum;
+pub(crate) use algebra::{product, view, zeros};
+pub(crate) use mask::{band_scores, scores};
+pub(crate) use permute::{Effort, search};
+pub(crate) use random::Random;
+pub(crate) use recipe::{Recipe, permute_columns, to_f32};
+pub(crate) use statistics::Statistics;
+
+named_enum! {
+    /// How to choose the weights that stay. All but the first need calibration samples.
+    Method {
+        /// The largest.
+        Magnitude = "magnitude",
+        /// The largest times the norm of their input (Sun, Liu, Bair and Kolter).
+        Wanda = "wanda",
+        /// A sweep that makes up for each dropped weight with later ones (Frantar and Alistarh).
+        Sparsegpt = "sparsegpt",
+        /// The mask and the values that best give the dense model's output from the pruned model's input.
+        Refit = "refit",
+    }
+}
 
 /// What to prune to.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -16,6 +47,11 @@ pub enum Sparsity {
     Nm(Pattern),
     /// Make this share of each layer zero, wherever the smallest weights are. From 0 up to but not including 1.
     Unstructured(f64),
+    /// Leave each layer dense or prune it to 2:4 or 1:4, for the fewest multiply-adds that keep the
+    /// relative error of the outputs within this. It needs samples.
+    MaxError(f64),
+    /// Prune only the layers that a file of rules gives a sparsity.
+    ByRules,
 }
 
 impl Sparsity {
@@ -24,6 +60,9 @@ impl Sparsity {
             Self::Unstructured(share) if !(0.0..1.0).contains(&share) => Err(Error::option(format!(
                 "--sparsity is {share}; expected the share of zeros, at least 0 and below 1, such as 0.9"
             ))),
+            Self::MaxError(error) if !(error > 0.0 && error.is_finite()) => {
+                Err(Error::option(format!("--max-error is {error}; expected a relative error above 0, such as 0.1")))
+            }
             _ => Ok(()),
         }
     }
@@ -31,8 +70,17 @@ impl Sparsity {
     pub(crate) fn pattern(self) -> Option<Pattern> {
         match self {
             Self::Nm(pattern) => Some(pattern),
-            Self::Unstructured(_) => None,
+            _ => None,
         }
+    }
+
+    pub(crate) fn share(self) -> Option<f64> {
+        if let Self::Unstructured(share) = self { Some(share) } else { None }
+    }
+
+    /// How many of these weights stay, where there is no pattern.
+    fn kept_of(self, weights: u64) -> usize {
+        ((1.0 - self.share().unwrap_or(0.0)) * weights as f64).round() as usize
     }
 
     /// The word for it in a file's name: `2of4` or `sparse90`.
@@ -40,6 +88,7 @@ impl Sparsity {
         match self {
             Self::Nm(pattern) => format!("{}of{}", pattern.n(), pattern.m()),
             Self::Unstructured(share) => format!("sparse{}", (share * 1e8).round() / 1e6),
+            Self::MaxError(_) | Self::ByRules => "pruned".to_owned(),
         }
     }
 }
@@ -47,10 +96,23 @@ impl Sparsity {
 /// What pruning did to a layer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pruned {
+    pub sparsity: Sparsity,
     pub nnz_before: usize,
     pub nnz: usize,
     /// The share of the sum of magnitudes that is left.
     pub magnitude_kept: f64,
+    /// Whether the weights that stay have new values.
+    pub is_refitted: bool,
+}
+
+impl Pruned {
+    fn new(sparsity: Sparsity, nnz_before: usize, nnz: usize, magnitude_kept: f64) -> Self {
+        Self { sparsity, nnz_before, nnz, magnitude_kept, is_refitted: false }
+    }
+
+    pub fn changes_weights(self) -> bool {
+        self.is_refitted || self.nnz < self.nnz_before
+    }
 }
 
 pub(crate) fn prune(layer: &mut Layer, sparsity: Sparsity) -> Result<Pruned> {
@@ -62,8 +124,8 @@ pub(crate) fn prune(layer: &mut Layer, sparsity: Sparsity) -> Result<Pruned> {
             Matrix::F64(dense) => nm::prune_dense(&mut dense.values, span, pattern),
             Matrix::Sparse(sparse) => nm::prune_sparse(sparse, Grouping { span, m: pattern.m() }, pattern.n()),
         },
-        Sparsity::Unstructured(share) => {
-            let keep = ((1.0 - share) * layer.info.dense_weights() as f64).round() as usize;
+        _ => {
+            let keep = sparsity.kept_of(layer.info.dense_weights());
             match &mut layer.matrix {
                 _ if keep >= before.nonzeros => {}
                 Matrix::F32(dense) => unstructured::keep_largest(&mut dense.values, keep),
@@ -77,7 +139,7 @@ pub(crate) fn prune(layer: &mut Layer, sparsity: Sparsity) -> Result<Pruned> {
     }
     let after = layer.matrix.survey(scale);
     let magnitude_kept = if after.nonzeros == before.nonzeros { 1.0 } else { after.magnitude / before.magnitude };
-    Ok(Pruned { nnz_before: before.nonzeros, nnz: after.nonzeros, magnitude_kept })
+    Ok(Pruned::new(sparsity, before.nonzeros, after.nonzeros, magnitude_kept))
 }
 
 /// Surveys at a scale where the sum does not overflow, and refuses NaN and infinity.

@@ -2,8 +2,8 @@
 //!
 //! Anything that cannot be followed exactly is not followed, and the tensor is then reported as skipped.
 
-use std::cell::Cell;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::graph::{Graph, Node, ValueId};
 use super::tensors::{HIGHEST_RANK, Placed, dtype_of};
@@ -27,7 +27,7 @@ pub(super) struct Constants {
     /// For each node, whether it was followed.
     pub followed: Vec<bool>,
     /// Roughly the memory spent so far. A node of a few bytes can copy a large view or scale.
-    bytes: Cell<u64>,
+    bytes: AtomicU64,
     /// The size of the model's files.
     stored_bytes: u64,
 }
@@ -41,7 +41,7 @@ impl Constants {
         let mut constants = Self {
             values: graph.values.iter().map(|value| stored(value.tensor?)).collect(),
             followed: Vec::new(),
-            bytes: Cell::new(0),
+            bytes: AtomicU64::new(0),
             stored_bytes: store.files.iter().map(|file| file.len() as u64).sum(),
         };
         for node in &graph.nodes {
@@ -61,14 +61,14 @@ impl Constants {
     }
 
     pub fn spend(&self, bytes: usize) {
-        self.bytes.set(self.bytes.get().saturating_add(bytes as u64));
+        self.bytes.store(self.bytes.load(Relaxed).saturating_add(bytes as u64), Relaxed);
     }
 
     /// The ratio stops a small file long before it has filled the memory.
     pub fn check_memory(&self, limits: &Limits) -> Result<()> {
         const STEP: &str = "following its weights through the graph";
-        limits.check_ratio(self.stored_bytes, self.bytes.get()).at(STEP)?;
-        limits.check_memory(STEP, self.bytes.get().into())
+        limits.check_ratio(self.stored_bytes, self.bytes.load(Relaxed)).at(STEP)?;
+        limits.check_memory(STEP, self.bytes.load(Relaxed).into())
     }
 
     /// The real values of a scale, a zero point or a bias.
@@ -145,7 +145,7 @@ impl Constants {
     /// A list that older opsets give as an attribute and newer ones as an input.
     ///
     /// The outer `None` is a list that is not constant, and the inner one a list that was left out.
-    fn list(&self, node: &Node, name: &str, position: usize, store: &Store) -> Option<Option<Vec<i64>>> {
+    pub fn list(&self, node: &Node, name: &str, position: usize, store: &Store) -> Option<Option<Vec<i64>>> {
         if node.input(position).is_none() {
             let listed = node.attribute(name).map(|attribute| attribute.integers.clone());
             return listed.as_ref().is_none_or(|listed| listed.len() <= LONGEST_LIST).then_some(listed);

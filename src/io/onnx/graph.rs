@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::tensors::{TensorProto, dtype_of};
+use super::tensors::{TensorProto, declared_dims, element_type};
 use super::wire::{Field, Kind, fields};
 use crate::error::{Error, Result, bail};
 use crate::limits::Limits;
@@ -17,7 +17,7 @@ const DEEPEST_SUBGRAPH: usize = 40;
 const BYTES_PER_ITEM: u128 = 256;
 
 /// An index into [`Graph::values`].
-pub(super) type ValueId = usize;
+pub(crate) type ValueId = usize;
 
 #[derive(Default)]
 pub(super) struct Value {
@@ -47,9 +47,32 @@ pub(super) struct Node {
     pub inputs: Vec<Option<ValueId>>,
     pub outputs: Vec<Option<ValueId>>,
     attributes: Vec<(String, Attribute)>,
+    pub message: Range<usize>,
+    /// The tensors in its attributes and subgraphs, as indices into [`Graph::tensors`].
+    pub tensors: Range<usize>,
+    /// Whether it is in a subgraph.
+    pub is_nested: bool,
+    /// How many nodes its own subgraphs have. They come just before it.
+    pub nested: usize,
+    /// The values from outside that those nodes read.
+    captures: Vec<ValueId>,
+}
+
+/// An input of the model.
+pub(crate) struct Input {
+    pub value: ValueId,
+    /// `None` is bool, or a type that spc does not read.
+    pub dtype: Option<Dtype>,
+    /// Its declared shape, with `None` for a length that is free.
+    pub dims: Option<Vec<Option<usize>>>,
 }
 
 impl Node {
+    /// Every value that it depends on.
+    pub fn reads(&self) -> impl Iterator<Item = ValueId> {
+        self.inputs.iter().flatten().chain(&self.captures).copied()
+    }
+
     pub fn input(&self, position: usize) -> Option<ValueId> {
         self.inputs.get(position).copied().flatten()
     }
@@ -79,6 +102,10 @@ pub(super) struct Graph {
     pub values: Vec<Value>,
     /// Every tensor in the file, since any of them may have external data.
     pub tensors: Vec<TensorProto>,
+    pub inputs: Vec<Input>,
+    pub outputs: Vec<ValueId>,
+    /// The messages that say which operator sets it uses.
+    pub opsets: Vec<Range<usize>>,
 }
 
 /// A model opens with its IR version, or at least has nothing but a `ModelProto`'s fields before its graph.
@@ -105,6 +132,10 @@ impl Graph {
                 (7, graph) => {
                     graphs += 1;
                     parser.graph(graph, 1)?;
+                }
+                (8, opset) => {
+                    parser.count_items(1)?;
+                    parser.graph.opsets.push(opset);
                 }
                 // Training graphs and functions are not searched for layers, but may hold tensors.
                 (20, training) => parser.tensors_only(|parser| {
@@ -142,13 +173,6 @@ fn messages(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<(u6
     fields(file, range).filter(is_delimited).map(|field| field.map(|field| (field.number, field.payload)))
 }
 
-/// From a `ValueInfoProto`: its `type`, that one's `tensor_type`, and that one's `elem_type`.
-fn element_type(file: &[u8], info: Range<usize>) -> Option<Dtype> {
-    let find = |range, number| fields(file, range).flatten().find(|field| field.number == number);
-    let tensor_type = find(find(info, 2)?.payload, 1)?;
-    find(tensor_type.payload, 1)?.integers(file).next()?.ok().and_then(dtype_of)
-}
-
 struct Parser<'a> {
     file: &'a [u8],
     limits: &'a Limits,
@@ -165,7 +189,10 @@ impl<'a> Parser<'a> {
 
     fn tensors_only(&mut self, parse: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let (nodes, values) = (self.graph.nodes.len(), self.graph.values.len());
+        let (inputs, outputs) = (self.graph.inputs.len(), self.graph.outputs.len());
         parse(self)?;
+        self.graph.inputs.truncate(inputs);
+        self.graph.outputs.truncate(outputs);
         self.graph.nodes.truncate(nodes);
         self.graph.values.truncate(values);
         Ok(())
@@ -199,7 +226,11 @@ impl<'a> Parser<'a> {
                 (11, input) if is_graph => {
                     for name in names(input.clone(), 1) {
                         let value = self.declare(name?)?;
-                        self.graph.values[value].declared_type = element_type(file, input.clone());
+                        let dtype = element_type(file, input.clone());
+                        self.graph.values[value].declared_type = dtype;
+                        if self.scopes.len() == 1 {
+                            self.graph.inputs.push(Input { value, dtype, dims: declared_dims(file, input.clone()) });
+                        }
                     }
                 }
                 (11, default) => drop(self.attribute(default)?),
@@ -214,7 +245,9 @@ impl<'a> Parser<'a> {
                 (number, node) if number == node_field => self.node(node)?,
                 (12, output) if is_graph => {
                     for name in names(output, 1) {
-                        self.resolve(name?).into_iter().for_each(|value| self.graph.values[value].is_output = true);
+                        let value = self.resolve(name?);
+                        value.into_iter().for_each(|value| self.graph.values[value].is_output = true);
+                        self.graph.outputs.extend(value.filter(|_| self.scopes.len() == 1));
                     }
                 }
                 _ => {}
@@ -249,7 +282,10 @@ impl<'a> Parser<'a> {
     fn node(&mut self, range: Range<usize>) -> Result<()> {
         let file = self.file;
         let text = |range: Range<usize>| String::from_utf8_lossy(&file[range]).into_owned();
-        let (mut node, mut domain) = (Node::default(), String::new());
+        let mut node = Node { message: range.clone(), is_nested: self.scopes.len() > 1, ..Node::default() };
+        let [first_node, first_value, first_tensor] =
+            [self.graph.nodes.len(), self.graph.values.len(), self.graph.tensors.len()];
+        let mut domain = String::new();
         for field in messages(file, range) {
             self.count_items(1)?;
             match field? {
@@ -265,7 +301,12 @@ impl<'a> Parser<'a> {
         if !matches!(domain.as_str(), "" | "ai.onnx") {
             node.op = format!("{domain}.{}", node.op);
         }
-        let Graph { nodes, values, tensors } = &mut self.graph;
+        let Graph { nodes, values, tensors, .. } = &mut self.graph;
+        (node.tensors, node.nested) = (first_tensor..tensors.len(), nodes.len() - first_node);
+        if !node.is_nested {
+            node.captures =
+                nodes[first_node..].iter().flat_map(Node::reads).filter(|&value| value < first_value).collect();
+        }
         node.inputs.iter().flatten().for_each(|&value| values[value].consumers.push(nodes.len()));
         node.outputs.iter().flatten().for_each(|&value| values[value].producer = Some(nodes.len()));
         let constant = node.attribute("value").or(node.attribute("sparse_value")).filter(|_| node.op == "Constant");

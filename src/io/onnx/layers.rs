@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::constants::Constants;
 use super::graph::{Graph, Node};
-use super::products::Products;
+use super::products::{Operand, Products};
 use super::tensors::{Placed, type_name};
 use crate::error::Result;
 use crate::io::tensor::{Site, Skip, Store};
@@ -13,15 +13,24 @@ use crate::limits::Limits;
 /// A generous size in memory of a layer's description.
 const BYTES_PER_SITE: usize = 2048;
 
+/// Where in the graph a layer is.
+pub(super) struct Origin {
+    pub node: usize,
+    /// The node's input that holds the weights.
+    pub position: usize,
+    /// Which of that input's layers it is.
+    pub part: usize,
+}
+
 pub(super) fn find(
     graph: &Graph,
     tensors: &[Placed],
     constants: &Constants,
     store: &Store,
     limits: &Limits,
-) -> Result<(Vec<Site>, Vec<Skip>)> {
+) -> Result<(Vec<Site>, Vec<Origin>, Vec<Skip>)> {
     let products = Products { graph, constants, store };
-    let mut sites = Vec::new();
+    let (mut sites, mut origins) = (Vec::new(), Vec::new());
     // For each stored tensor, the first use that is not as a layer's weights.
     let mut other_uses: HashMap<usize, String> = HashMap::new();
     let mut note_use = |value: usize, describe: &dyn Fn() -> String| {
@@ -29,7 +38,7 @@ pub(super) fn find(
             other_uses.entry(tensor).or_insert_with(describe);
         }
     };
-    for (node, &followed) in graph.nodes.iter().zip(&constants.followed) {
+    for (index, (node, &followed)) in graph.nodes.iter().zip(&constants.followed).enumerate() {
         let operands = products.operands(node);
         for (position, value) in
             node.inputs.iter().enumerate().filter_map(|(position, value)| Some((position, (*value)?)))
@@ -42,10 +51,13 @@ pub(super) fn find(
                 None => note_use(value, &|| describe_use(node, position)),
             }
         }
-        for site in operands.into_iter().flat_map(|operand| operand.sites).flatten() {
-            let bias_bytes = size_of_val(site.bias.as_deref().unwrap_or_default());
-            constants.spend(BYTES_PER_SITE + site.view.footprint() + bias_bytes);
-            sites.push(site);
+        for Operand { position, sites: parts } in operands {
+            for (part, site) in parts.into_iter().flatten().enumerate() {
+                let bias_bytes = size_of_val(site.bias.as_deref().unwrap_or_default());
+                constants.spend(BYTES_PER_SITE + site.view.footprint() + bias_bytes);
+                sites.push(site);
+                origins.push(Origin { node: index, position, part });
+            }
         }
         constants.check_memory(limits)?;
     }
@@ -80,7 +92,7 @@ pub(super) fn find(
         };
         Some(Skip { source: proto.name.clone(), shape, reason })
     };
-    Ok((sites, graph.tensors.iter().zip(tensors).filter_map(skip).collect()))
+    Ok((sites, origins, graph.tensors.iter().zip(tensors).filter_map(skip).collect()))
 }
 
 fn describe_use(node: &Node, position: usize) -> String {

@@ -121,7 +121,7 @@ fn repack(file: &[u8], placed: &Placed, dtype: Dtype, elements: &[u8]) -> Result
 }
 
 /// Turns the sorted `rewrites` that lie in `message` into splices, and returns the message's new length.
-fn splice_rewrites(
+pub(super) fn splice_rewrites(
     file: &[u8],
     message: Range<usize>,
     mut rewrites: &mut [Rewrite],

@@ -256,7 +256,7 @@ impl Products<'_> {
     }
 }
 
-fn other_input(node: &Node, known: ValueId) -> Option<ValueId> {
+pub(super) fn other_input(node: &Node, known: ValueId) -> Option<ValueId> {
     node.inputs.iter().flatten().copied().find(|&value| value != known)
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::external::ExternalFiles;
-use super::wire::{Kind, fields, push_bytes, push_varint};
+use super::wire::{Field, Kind, fields, push_bytes, push_varint};
 use crate::error::{Context, Result, bail};
 use crate::io::tensor::{Data, Store, Tensor, View, check_size};
 use crate::limits::Limits;
@@ -41,6 +41,27 @@ pub(super) fn type_name(data_type: i64) -> String {
         21..=23 => "4-bit".to_owned(),
         other => format!("ONNX type {other}"),
     }
+}
+
+/// The field that these numbers lead to, through nested messages.
+fn descend(file: &[u8], message: Range<usize>, numbers: &[u64]) -> Option<Field> {
+    let (number, rest) = numbers.split_first()?;
+    let field = fields(file, message).flatten().find(|field| field.number == *number)?;
+    if rest.is_empty() { Some(field) } else { descend(file, field.payload, rest) }
+}
+
+/// From a `ValueInfoProto`: its `type`, that one's `tensor_type`, and that one's `elem_type`.
+pub(super) fn element_type(file: &[u8], info: Range<usize>) -> Option<Dtype> {
+    descend(file, info, &[2, 1, 1])?.integers(file).next()?.ok().and_then(dtype_of)
+}
+
+/// The `shape` beside that. A length is free unless it is a positive number.
+pub(super) fn declared_dims(file: &[u8], info: Range<usize>) -> Option<Vec<Option<usize>>> {
+    let length = |dim: Field| {
+        let length = descend(file, dim.payload, &[1])?.integers(file).next()?.ok()?;
+        usize::try_from(length).ok().filter(|&length| length > 0)
+    };
+    Some(fields(file, descend(file, info, &[2, 1, 2])?.payload).flatten().take(HIGHEST_RANK).map(length).collect())
 }
 
 /// The field that holds a type's elements when `raw_data` does not. 16-bit floats sit as bits in `int32_data`.

@@ -2,15 +2,22 @@
 //!
 //! Pruning never re-encodes a model. It records which stored elements became zero, one bit each,
 //! and the writer copies the file with those elements overwritten. So everything else survives,
-//! and nothing is written until every layer has succeeded.
+//! and nothing is written until every layer has succeeded. Only where values change, by a refit or a
+//! permutation, is a whole tensor held in memory.
 
+mod arrays;
+mod change;
+mod edits;
 mod model;
 mod patch;
 mod sharing;
 mod view;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
+pub(crate) use arrays::Arrays;
+pub(crate) use edits::Edits;
 pub(crate) use model::{Model, Site, Skip};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
 pub(crate) use view::{Leaf, Parameter, Step, View};
@@ -26,6 +33,20 @@ pub(crate) struct Tensor {
     pub data: Data,
 }
 
+impl Tensor {
+    /// The number at `index` among its `bytes`.
+    #[inline]
+    fn element(&self, bytes: &[u8], index: usize) -> f64 {
+        let size = self.dtype.size();
+        let bytes = &bytes[index * size..];
+        if self.big_endian {
+            self.dtype.read(&std::array::from_fn::<u8, 8, _>(|at| bytes[size.saturating_sub(at + 1)]))
+        } else {
+            self.dtype.read(bytes)
+        }
+    }
+}
+
 pub(crate) enum Data {
     /// Plain elements in one of the model's files.
     InFile { file: usize, range: Range<usize> },
@@ -38,10 +59,19 @@ pub(crate) enum Data {
 pub(crate) struct Store {
     pub files: Vec<Bytes>,
     pub tensors: Vec<Tensor>,
+    /// The elements that replace a tensor's own.
+    edited: BTreeMap<usize, Vec<u8>>,
 }
 
 impl Store {
+    pub fn of_file(file: Bytes) -> Self {
+        Self { files: vec![file], ..Self::default() }
+    }
+
     pub fn bytes(&self, tensor: usize) -> &[u8] {
+        if let Some(bytes) = self.edited.get(&tensor) {
+            return bytes;
+        }
         match &self.tensors[tensor].data {
             Data::InFile { file, range } => &self.files[*file][range.clone()],
             Data::Unpacked(bytes) => bytes,

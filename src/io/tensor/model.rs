@@ -99,40 +99,41 @@ impl Model {
         });
         limits.check_memory("the layer", view.count() as u128 * if is_narrow { 4 } else { 8 })?;
         let matrix = match &info.conv {
-            Some(conv) if conv.depthwise => Matrix::Sparse(block_diagonal(&self.gather(view), conv.channels)),
-            _ if is_narrow => Matrix::F32(self.gather(view)),
-            _ => Matrix::F64(self.gather(view)),
+            Some(conv) if conv.depthwise => Matrix::Sparse(block_diagonal(&gather(&self.store, view), conv.channels)),
+            _ if is_narrow => Matrix::F32(gather(&self.store, view)),
+            _ => Matrix::F64(gather(&self.store, view)),
         };
         let scales = view.leaves().iter().all(|leaf| leaf.is_quantised()).then(|| row_scales(view)).flatten();
         Ok(Layer { bias: bias.clone(), scales, ..Layer::new(info.clone(), matrix) })
     }
+}
 
-    fn gather<T: Real>(&self, view: &View) -> Dense<T> {
-        let (rows, cols) = (view.shape[0], view.shape[1..].iter().product());
-        if rows == 0 || cols == 0 {
-            return Dense { rows, cols, values: Vec::new() };
-        }
-        let index = view.matrix_indexer();
-        let Some(leaf) = view.leaf() else {
-            return gather_strided(rows, cols, |row, column| {
-                let (leaf, element) = view.resolve(index(row, column));
-                T::from_f64(leaf.reader(&self.store)(element))
-            });
-        };
-        let tensor = &self.store.tensors[leaf.tensor];
-        if tensor.dtype == Dtype::F32 && size_of::<T>() == 4 && !tensor.big_endian && leaf.steps.is_empty() {
-            let (elements, _) = self.store.bytes(leaf.tensor).as_chunks::<4>();
-            if view.is_column_major() {
-                return gather_columns(rows, cols, |column, row, buffer| {
-                    let elements = &elements[index(row, column)..][..buffer.len()];
-                    bytemuck::cast_slice_mut(buffer).copy_from_slice(elements);
-                });
-            }
-            return gather_strided(rows, cols, |row, column| bytemuck::cast(elements[index(row, column)]));
-        }
-        let read = leaf.reader(&self.store);
-        gather_strided(rows, cols, |row, column| T::from_f64(read(index(row, column))))
+/// The view as a matrix: its first axis is the rows, and the others are the columns.
+pub(super) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
+    let (rows, cols) = (view.shape[0], view.shape[1..].iter().product());
+    if rows == 0 || cols == 0 {
+        return Dense { rows, cols, values: Vec::new() };
     }
+    let index = view.matrix_indexer();
+    let Some(leaf) = view.leaf() else {
+        return gather_strided(rows, cols, |row, column| {
+            let (leaf, element) = view.resolve(index(row, column));
+            T::from_f64(leaf.reader(store)(element))
+        });
+    };
+    let tensor = &store.tensors[leaf.tensor];
+    if tensor.dtype == Dtype::F32 && size_of::<T>() == 4 && !tensor.big_endian && leaf.steps.is_empty() {
+        let (elements, _) = store.bytes(leaf.tensor).as_chunks::<4>();
+        if view.is_column_major() {
+            return gather_columns(rows, cols, |column, row, buffer| {
+                let elements = &elements[index(row, column)..][..buffer.len()];
+                bytemuck::cast_slice_mut(buffer).copy_from_slice(elements);
+            });
+        }
+        return gather_strided(rows, cols, |row, column| bytemuck::cast(elements[index(row, column)]));
+    }
+    let read = leaf.reader(store);
+    gather_strided(rows, cols, |row, column| T::from_f64(read(index(row, column))))
 }
 
 /// The scale of each row's first weight. Whether it serves the whole row is checked where it matters.

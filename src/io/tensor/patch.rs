@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use multiversion::multiversion;
 
-use super::{Data, Leaf, Store, Tensor, View};
+use super::{Data, Edits, Leaf, Store, Tensor, View};
 use crate::matrix::{Dense, Matrix, Real};
 
 /// Elements patched at a time: a multiple of 32 whose bytes stay in cache on their way out.
@@ -19,11 +19,22 @@ struct Mask {
 }
 
 /// The elements to overwrite in each tensor of a [`Store`]. Layers add theirs from any thread.
-pub(crate) struct Zeroed(Vec<Mutex<Option<Mask>>>);
+#[derive(Default)]
+pub(crate) struct Zeroed {
+    masks: Vec<Mutex<Option<Mask>>>,
+    /// For each tensor, whether the store no longer has the file's elements.
+    was_edited: Vec<bool>,
+    /// The layers that got new values, and not only zeros.
+    pub refitted: Edits,
+}
 
 impl Zeroed {
     pub fn new(store: &Store) -> Self {
-        Self(store.tensors.iter().map(|_| Mutex::new(None)).collect())
+        Self {
+            masks: store.tensors.iter().map(|_| Mutex::new(None)).collect(),
+            was_edited: (0..store.tensors.len()).map(|tensor| store.edited.contains_key(&tensor)).collect(),
+            refitted: Edits::default(),
+        }
     }
 
     /// Notes the zeros of `matrix`, which was loaded from `view` and then pruned.
@@ -60,14 +71,16 @@ impl Zeroed {
     }
 
     fn with_bits(&self, store: &Store, leaf: &Leaf, update: impl FnOnce(&mut [u32])) {
-        let mut mask = self.0[leaf.tensor].lock().expect("no thread panics while it holds a mask");
+        let mut mask = self.masks[leaf.tensor].lock().expect("no thread panics while it holds a mask");
         // `set_bits` touches the word after the last.
         let new = || Mask { bits: vec![0; store.count(leaf.tensor) / 32 + 2], leaf: leaf.clone() };
         update(&mut mask.get_or_insert_with(new).bits);
     }
 
     pub fn touches(&self, tensor: usize) -> bool {
-        self.0[tensor].lock().is_ok_and(|mask| mask.is_some())
+        self.was_edited[tensor]
+            || self.refitted.touches(tensor)
+            || self.masks[tensor].lock().is_ok_and(|mask| mask.is_some())
     }
 
     /// The pruned tensors that lie in one of the store's files, as splices that count from byte `start`.
@@ -92,14 +105,17 @@ impl Zeroed {
 
     /// Writes a tensor's elements as they are after pruning.
     pub fn write_tensor(&self, store: &Store, tensor: usize, out: &mut dyn Write) -> io::Result<()> {
-        let mask = self.0[tensor].lock().expect("no thread panics while it holds a mask");
-        let Some(Mask { bits, leaf }) = &*mask else { return out.write_all(store.bytes(tensor)) };
+        self.refitted.with_bytes(store, tensor, |elements| self.write_masked(store, tensor, elements, out))
+    }
+
+    fn write_masked(&self, store: &Store, tensor: usize, elements: &[u8], out: &mut dyn Write) -> io::Result<()> {
+        let mask = self.masks[tensor].lock().expect("no thread panics while it holds a mask");
+        let Some(Mask { bits, leaf }) = &*mask else { return out.write_all(elements) };
         let stored = &store.tensors[tensor];
         let size = stored.dtype.size();
         let sign_byte = stored.dtype.is_float().then_some(if stored.big_endian { 0 } else { size - 1 });
         let mut block = Vec::new();
-        for (number, (bytes, bits)) in store.bytes(tensor).chunks(BLOCK * size).zip(bits.chunks(BLOCK / 32)).enumerate()
-        {
+        for (number, (bytes, bits)) in elements.chunks(BLOCK * size).zip(bits.chunks(BLOCK / 32)).enumerate() {
             block.clear();
             block.extend_from_slice(bytes);
             match (leaf.zero_point(), size) {

@@ -60,23 +60,36 @@ impl Leaf {
     /// A function from an element's index to its real value.
     pub fn reader<'a>(&'a self, store: &'a Store) -> impl Fn(usize) -> f64 + Sync + 'a {
         let (bytes, tensor) = (store.bytes(self.tensor), &store.tensors[self.tensor]);
-        let size = tensor.dtype.size();
-        move |element| {
-            let bytes = &bytes[element * size..];
-            let stored = if tensor.big_endian {
-                tensor.dtype.read(&std::array::from_fn::<u8, 8, _>(|at| bytes[size.saturating_sub(at + 1)]))
-            } else {
-                tensor.dtype.read(bytes)
-            };
-            self.steps.iter().fold(stored, |value, step| match &**step {
-                Step::Round(dtype) => dtype.round(value),
-                Step::Quantise { scale, zero_point, lowest, highest } => {
-                    let level = f64::from((value as f32 / scale.at(element) as f32).round_ties_even());
-                    (level + zero_point.at(element)).clamp(*lowest, *highest)
-                }
-                Step::Dequantise { scale, zero_point } => (value - zero_point.at(element)) * scale.at(element),
-            })
+        move |element| self.real(element, tensor.element(bytes, element))
+    }
+
+    /// What an element means if `stored` is stored for it.
+    #[inline]
+    pub fn real(&self, element: usize, stored: f64) -> f64 {
+        self.steps.iter().fold(stored, |value, step| match &**step {
+            Step::Round(dtype) => dtype.round(value),
+            Step::Quantise { scale, zero_point, lowest, highest } => {
+                let level = f64::from((value as f32 / scale.at(element) as f32).round_ties_even());
+                (level + zero_point.at(element)).clamp(*lowest, *highest)
+            }
+            Step::Dequantise { scale, zero_point } => (value - zero_point.at(element)) * scale.at(element),
+        })
+    }
+
+    /// What to store for an element, in `dtype`, so that it means as nearly `real` as it can.
+    pub fn nearest_stored(&self, dtype: Dtype, element: usize, real: f64) -> f64 {
+        let stored = self.steps.iter().rev().fold(real, |value, step| match &**step {
+            Step::Round(_) => value,
+            Step::Quantise { scale, zero_point, .. } => (value - zero_point.at(element)) * scale.at(element),
+            Step::Dequantise { scale, zero_point } if scale.at(element) == 0.0 => zero_point.at(element),
+            Step::Dequantise { scale, zero_point } => value / scale.at(element) + zero_point.at(element),
+        });
+        if dtype.is_float() {
+            return dtype.round(stored);
         }
+        let levels = 2f64.powi(8 * dtype.size() as i32);
+        let lowest = if dtype.name().starts_with('u') { 0.0 } else { -levels / 2.0 };
+        stored.round_ties_even().clamp(lowest, lowest + levels - 1.0)
     }
 
     pub fn is_quantised(&self) -> bool {

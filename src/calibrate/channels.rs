@@ -1,0 +1,88 @@
+//! `--permute` in a model: an order for each free set of channels, folded into all its parameters.
+
+use super::Session;
+use crate::error::{Context, Result};
+use crate::io::Weights;
+use crate::io::npy::{Channels, Edits};
+use crate::matrix::{Dense, Dtype, Pattern, gather_strided};
+use crate::prune::{Effort, Method, band_scores, scores, search};
+
+/// Norms take few samples to learn, so only one batch in this many is run for them.
+const BATCHES_PER_NORM: usize = 8;
+
+/// Returns the edits, and for each layer the efficacy of its new order.
+///
+/// `patterns` says what to order each layer for. No layer changes unless it `may_change`.
+pub(crate) fn permute_channels(
+    weights: &Weights,
+    patterns: &[Option<Pattern>],
+    may_change: &[bool],
+    share_rows: usize,
+    session: Option<&Session<'_>>,
+) -> Result<(Edits, Vec<Option<f64>>)> {
+    let (network, count) = (weights.network().expect("the weights have a graph"), patterns.len());
+    let pattern_of = |set: &Channels| {
+        set.readers.iter().filter_map(|&layer| Some((layer, patterns[layer]?))).min_by_key(|&(layer, _)| layer)
+    };
+    let is_free = |set: &Channels| set.readers.iter().chain(&set.writers).all(|&layer| may_change[layer]);
+    let sets: Vec<(Channels, Pattern)> = network
+        .free_channels()
+        .into_iter()
+        .filter(is_free)
+        .filter_map(|set| pattern_of(&set).map(|(_, pattern)| (set, pattern)))
+        .collect();
+    let served = |(set, pattern): &(Channels, Pattern)| -> Vec<usize> {
+        set.readers.iter().copied().filter(|&layer| patterns[layer] == Some(*pattern)).collect()
+    };
+    let mut layers: Vec<usize> = sets.iter().flat_map(served).collect();
+    layers.sort_unstable();
+    let norms = session.map_or(Ok(vec![None; count]), |session| session.input_norms(&layers))?;
+
+    let stage = weights.options.progress.stage("permuting", sets.len());
+    let (edits, mut efficacies, mut row_orders) = (Edits::default(), vec![None; count], vec![None::<Vec<u32>>; count]);
+    // Going backward settles a layer's rows first, and so which of them share a mask.
+    for entry @ (set, pattern) in sets.iter().rev() {
+        let mut values = Vec::new();
+        for layer in served(entry) {
+            let loaded = weights.load(layer).at(weights.place(layer))?;
+            loaded.matrix.require_within(Dtype::F64, 1.0).at(weights.place(layer))?;
+            let mut own = scores(&loaded.matrix, norms[layer].as_deref());
+            if let Some(order) = row_orders[layer].as_ref().filter(|_| share_rows > 1) {
+                own = gather_strided(own.rows, own.cols, |row, column| {
+                    own.values[order[row] as usize * own.cols + column]
+                });
+            }
+            // Each layer counts by its size, whatever the scale of its weights.
+            let own = band_scores(&own, share_rows, f32::abs).values;
+            let mean = own.iter().map(|&score| f64::from(score)).sum::<f64>() / own.len() as f64;
+            values.extend(own.iter().map(|&score| (f64::from(score) / mean.max(f64::MIN_POSITIVE)) as f32));
+        }
+        // Each position of a Conv's kernel is one more row over the channels.
+        let stacked = Dense { rows: values.len() / set.count, cols: set.count, values };
+        if let Some(found) = search(&stacked, *pattern, Effort::BRISK) {
+            network.reorder(set, &found.order, &edits);
+            served(entry).into_iter().for_each(|layer| efficacies[layer] = Some(found.efficacy));
+            set.writers.iter().for_each(|&layer| row_orders[layer] = Some(found.order.clone()));
+        }
+        stage.advance(1);
+    }
+    Ok((edits, efficacies))
+}
+
+impl Session<'_> {
+    /// For each layer among the rising `layers`, the norms of its inputs in the dense model.
+    fn input_norms(&self, layers: &[usize]) -> Result<Vec<Option<Vec<f32>>>> {
+        let (weights, fitted) = (self.weights, self.fitted());
+        let spread_out: Vec<_> = fitted.iter().step_by(BATCHES_PER_NORM).cloned().collect();
+        let (mut stream, mut norms) = (self.stream(&spread_out), vec![None; weights.layers.len()]);
+        for &layer in layers.iter().filter(|_| !fitted.is_empty()) {
+            let Ok(tap) = self.network.tap(layer) else { continue };
+            stream.advance(&[tap.input], &Edits::default()).at(&weights.label)?;
+            let mut statistics = self.blank_statistics(layer, Method::Wanda)?;
+            let gathered = self.gather(layer, &tap, &stream.batches, None, &mut statistics);
+            gathered.and_then(|()| statistics.check()).at(weights.place(layer))?;
+            norms[layer] = Some(statistics.norms());
+        }
+        Ok(norms)
+    }
+}

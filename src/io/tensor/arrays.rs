@@ -1,0 +1,111 @@
+//! The named arrays of a `.npz` file, or the one of a `.npy` file, as data rather than as weights.
+
+use std::path::Path;
+
+use super::model::gather;
+use super::{Data, Store, Tensor};
+use crate::error::{Context, Result, bail};
+use crate::io::checkpoint::Named;
+use crate::io::{Bytes, npy, npz};
+use crate::limits::Limits;
+use crate::matrix::{Dtype, Real};
+
+pub(crate) struct Arrays {
+    /// How messages name the file.
+    pub label: String,
+    store: Store,
+    arrays: Vec<Named>,
+}
+
+impl Arrays {
+    pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
+        let label = path.display().to_string();
+        let (store, arrays) = Self::read(path, limits).at(&label)?;
+        Ok(Self { label, store, arrays })
+    }
+
+    fn read(path: &Path, limits: &Limits) -> Result<(Store, Vec<Named>)> {
+        if path.is_dir() {
+            bail!("found a folder, expected a .npz file, as numpy.savez writes");
+        }
+        let (bytes, mut store) = (Bytes::open(path, limits)?, Store::default());
+        let mut arrays = if bytes.starts_with(npy::MAGIC) {
+            vec![npy::add_file("", bytes, &mut store)?]
+        } else if bytes.starts_with(b"PK") {
+            npz::read_arrays(bytes, &mut store, limits)?.0
+        } else {
+            bail!("expected a .npz file, as numpy.savez writes");
+        };
+        // Masks are often bool, which no weights are. Each array has a file, after the archive's own.
+        let first_file = store.files.len() - arrays.len();
+        for (file, array) in (first_file..).zip(&mut arrays).filter(|(_, array)| array.view.is_err()) {
+            let parsed = npy::parse(&store.files[file])?;
+            let is_bool = parsed.dtype.is_err_and(|name| name.ends_with("b1")) && !parsed.column_major;
+            if is_bool && super::check_size(Dtype::U8, &parsed.dims, parsed.data.len()).is_ok() {
+                let data = Data::InFile { file, range: parsed.data };
+                let tensor = Tensor { name: array.name.clone(), dtype: Dtype::U8, big_endian: false, data };
+                array.view = Ok(store.add(tensor, parsed.dims));
+            }
+        }
+        Ok((store, arrays))
+    }
+
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.arrays.iter().map(|array| array.name.as_str())
+    }
+
+    pub fn find(&self, name: &str) -> Option<usize> {
+        self.names().position(|own| own == name)
+    }
+
+    pub fn shape(&self, array: usize) -> &[usize] {
+        &self.arrays[array].shape
+    }
+
+    /// How messages name an array.
+    pub fn place(&self, array: usize) -> String {
+        match self.arrays[array].name.as_str() {
+            "" => self.label.clone(),
+            name => format!("{}: array `{name}`", self.label),
+        }
+    }
+
+    /// The names, for a message that says what was found.
+    pub fn listing(&self) -> String {
+        let names: Vec<String> = self.names().take(8).map(|name| format!("`{name}`")).collect();
+        match self.arrays.len() {
+            0 => "no arrays".to_owned(),
+            1..=8 => names.join(", "),
+            _ => format!("{}, ...", names.join(", ")),
+        }
+    }
+
+    /// The finite numbers of `count` entries of an array's first axis, from `first`, in row-major order.
+    pub fn entries<T: Real>(&self, array: usize, first: usize, count: usize) -> Result<Vec<T>> {
+        let view = match &self.arrays[array].view {
+            Ok(view) => view,
+            Err(reason) => bail!("{}: {reason}", self.place(array)),
+        };
+        let values = match view.rank() {
+            0 => view.values(&self.store).into_iter().map(T::from_f64).collect(),
+            _ => gather::<T>(&self.store, &view.sliced(0, first, count, 1)).values,
+        };
+        match values.iter().map(|&value| value.into()).find(|value: &f64| !(*value as f32).is_finite()) {
+            Some(value) => bail!("{}: found {value}, expected finite numbers", self.place(array)),
+            None => Ok(values),
+        }
+    }
+
+    /// Of the numbers alone, since an archive also holds the time at which it was written.
+    pub fn checksum(&self) -> String {
+        let mut hasher = crc32fast::Hasher::new();
+        (0..self.store.tensors.len()).for_each(|tensor| hasher.update(self.store.bytes(tensor)));
+        format!("crc32:{:08x}", hasher.finalize())
+    }
+
+    /// Whether both files hold the same numbers.
+    pub fn is_copy_of(&self, other: &Self) -> bool {
+        let count = self.store.tensors.len();
+        count == other.store.tensors.len() && (0..count).all(|at| self.store.bytes(at) == other.store.bytes(at))
+    }
+}

@@ -1,0 +1,119 @@
+//! New contents for stored tensors, where pruning changes values or their order.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, MutexGuard};
+
+use super::{Store, View};
+use crate::matrix::{Dense, Dtype, Matrix, Real};
+
+/// Tensors as they will be, by their place in a [`Store`]. Layers add theirs from any thread.
+#[derive(Default)]
+pub(crate) struct Edits(Mutex<BTreeMap<usize, Vec<u8>>>);
+
+impl Edits {
+    fn tensors(&self) -> MutexGuard<'_, BTreeMap<usize, Vec<u8>>> {
+        self.0.lock().expect("no thread panics while it edits a tensor")
+    }
+
+    pub(super) fn touches(&self, tensor: usize) -> bool {
+        self.tensors().contains_key(&tensor)
+    }
+
+    /// Passes a tensor's bytes to `read`, edited if they were.
+    pub(in crate::io) fn with_bytes<R>(&self, store: &Store, tensor: usize, read: impl FnOnce(&[u8]) -> R) -> R {
+        read(self.tensors().get(&tensor).map_or(store.bytes(tensor), Vec::as_slice))
+    }
+
+    /// The view as a matrix, if any of its tensors was edited.
+    pub(super) fn read(&self, store: &Store, view: &View) -> Option<Dense<f32>> {
+        let tensors = self.tensors();
+        view.tensors().into_iter().find(|tensor| tensors.contains_key(tensor))?;
+        let (index, rows) = (view.matrix_indexer(), view.shape[0]);
+        let cols = view.count() / rows;
+        let entry = |at: usize| {
+            let (leaf, element) = view.resolve(index(at / cols, at % cols));
+            let bytes = tensors.get(&leaf.tensor).map_or(store.bytes(leaf.tensor), Vec::as_slice);
+            leaf.real(element, store.tensors[leaf.tensor].element(bytes, element)) as f32
+        };
+        Some(Dense { rows, cols, values: (0..rows * cols).map(entry).collect() })
+    }
+
+    /// Stores `matrix`, which was loaded from `view` and then changed.
+    pub(in crate::io) fn write(&self, store: &Store, view: &View, matrix: &Matrix) {
+        match matrix {
+            Matrix::F32(dense) => self.write_dense(store, view, dense),
+            Matrix::F64(dense) => self.write_dense(store, view, dense),
+            Matrix::Sparse(_) => unreachable!("only a depthwise Conv loads sparse, and it is never pruned"),
+        }
+    }
+
+    fn write_dense<T: Real>(&self, store: &Store, view: &View, dense: &Dense<T>) {
+        /// Rows at a time, so that a column-major tensor is written a cache line at a time.
+        const BAND: usize = 16;
+        if dense.values.is_empty() {
+            return;
+        }
+        let (index, mut tensors) = (view.matrix_indexer(), self.tensors());
+        for tensor in view.tensors() {
+            let bytes = tensors.entry(tensor).or_insert_with(|| store.bytes(tensor).to_vec());
+            let (dtype, big_endian) = (store.tensors[tensor].dtype, store.tensors[tensor].big_endian);
+            let is_plain = dtype == Dtype::F32 && !big_endian && view.leaf().is_some_and(|leaf| leaf.steps.is_empty());
+            for (first, column) in
+                (0..dense.rows).step_by(BAND).flat_map(|first| (0..dense.cols).map(move |column| (first, column)))
+            {
+                for row in first..dense.rows.min(first + BAND) {
+                    let value: f64 = dense.values[row * dense.cols + column].into();
+                    if is_plain {
+                        bytes.as_chunks_mut().0[index(row, column)] = (value as f32).to_le_bytes();
+                        continue;
+                    }
+                    let (leaf, element) = view.resolve(index(row, column));
+                    // A weight that did not change keeps its bits, of which a Cast may hide some.
+                    if leaf.tensor == tensor && leaf.reader(store)(element) != value {
+                        let slot = &mut bytes[element * dtype.size()..][..dtype.size()];
+                        dtype.write(leaf.nearest_stored(dtype, element, value), slot);
+                        if big_endian {
+                            slot.reverse();
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// Makes entry i along `axis` of a tensor of shape `dims` its old entry `order[i]`.
+    pub(in crate::io) fn reorder(&self, store: &Store, tensor: usize, dims: &[usize], axis: usize, order: &[u32]) {
+        let run = dims[axis + 1..].iter().product::<usize>() * store.tensors[tensor].dtype.size();
+        let reordered = self.with_bytes(store, tensor, |bytes| {
+            let mut reordered = Vec::with_capacity(bytes.len());
+            for slab in bytes.chunks((run * order.len()).max(1)) {
+                order.iter().for_each(|&old| reordered.extend_from_slice(&slab[old as usize * run..][..run]));
+            }
+            reordered
+        });
+        self.tensors().insert(tensor, reordered);
+    }
+}
+
+impl Store {
+    /// From now on these tensors are read, and written out, as edited.
+    pub fn apply(&mut self, edits: Edits) {
+        self.edited.append(&mut edits.tensors());
+    }
+}
+
+/// Moves each weight of `dense`, which was loaded from `view`, to the nearest that can be stored there.
+pub(in crate::io) fn round_to_stored<T: Real>(store: &Store, view: &View, dense: &mut Dense<T>) {
+    let is_exact = |leaf: &&super::Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].dtype == Dtype::F32;
+    if dense.values.is_empty() || view.leaves().iter().all(is_exact) {
+        return;
+    }
+    let index = view.matrix_indexer();
+    for (row, values) in dense.values.chunks_exact_mut(dense.cols).enumerate() {
+        for (column, value) in values.iter_mut().enumerate().filter(|(_, value)| **value != T::default()) {
+            let (leaf, element) = view.resolve(index(row, column));
+            let stored = leaf.nearest_stored(store.tensors[leaf.tensor].dtype, element, (*value).into());
+            *value = T::from_f64(leaf.real(element, stored));
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! What a run that prunes reads and leaves besides its weights: the depfile, the choice of `--max-error`, the report.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use crate::calibrate::{Outcome, levels};
+use crate::error::{Error, Result};
+use crate::io::{PendingFile, Weights, depfile, same_path};
+use crate::pipeline::select::Plan;
+use crate::prune::Sparsity;
+use crate::report::{LayerReport, Report};
+
+/// The files that go with an output. They are opened before the work, and committed before the output.
+pub(in crate::pipeline) struct Companions {
+    depfile: Option<PendingFile>,
+    choice: Option<PendingFile>,
+}
+
+impl Companions {
+    /// `output` is the file or folder that the user named, and `written` the files that it means, the depfile's target first.
+    pub fn open(
+        weights: &Weights,
+        plan: &Plan,
+        depfile: Option<&Path>,
+        output: Option<&Path>,
+        written: &[&Path],
+    ) -> Result<Self> {
+        let is_searching = matches!(plan.sparsity, Some(Sparsity::MaxError(_)));
+        let choice = is_searching.then(|| plan.pruner.choice_path(output)).transpose()?;
+        if let Some(path) = written.iter().find(|path| plan.inputs.iter().any(|input| same_path(input, path))) {
+            return Err(Error::option(format!("will not replace {}: it holds samples or rules", path.display())));
+        }
+        let inputs = [&weights.inputs[..], &plan.inputs].concat();
+        let mut taken: Vec<&Path> = inputs.iter().map(PathBuf::as_path).chain(written.iter().copied()).collect();
+        for (option, path) in [("--save-config", choice.as_deref()), ("--depfile", depfile)] {
+            if let Some(path) = path.filter(|path| taken.iter().any(|other| same_path(other, path))) {
+                return Err(Error::option(format!(
+                    "{option} {} is also an input or an output; choose another name",
+                    path.display()
+                )));
+            }
+            taken.extend(path);
+        }
+        let stage = |path| match written.first() {
+            Some(target) => depfile::stage(path, target, &inputs),
+            None => Err(Error::option("--depfile needs a file to be its rule's target; add -o")),
+        };
+        Ok(Self {
+            depfile: depfile.map(stage).transpose()?,
+            choice: choice.as_deref().map(PendingFile::create).transpose()?,
+        })
+    }
+
+    /// Completes `report`, whose layers are all there, and returns the files to commit.
+    pub fn finish(mut self, weights: &Weights, plan: &Plan, report: &mut Report) -> Result<Vec<PendingFile>> {
+        report.warnings.extend(plan.pruner.warnings.iter().map(|warning| format!("{}: {warning}", weights.label)));
+        for layer in &mut report.layers {
+            report
+                .warnings
+                .extend(layer.warnings.drain(..).map(|warning| format!("{}: {warning}", weights.place(layer.index))));
+        }
+        let is_pruned = report.layers.iter().any(|layer| layer.magnitude_kept.is_some());
+        report.accuracy = is_pruned.then(|| plan.pruner.accuracy());
+        report.config = Some(plan.rules.label.clone()).filter(|label| !label.is_empty());
+        if let (Some(file), Some(Sparsity::MaxError(most))) = (&mut self.choice, plan.sparsity) {
+            let was_open = |layer: &&LayerReport| plan.sparsity_of(layer.index) == plan.sparsity;
+            let names = |pattern| {
+                let has_it = |layer: &&LayerReport| layer.pattern.filter(|_| layer.magnitude_kept.is_some()) == pattern;
+                report.layers.iter().filter(was_open).filter(has_it).map(|layer| layer.name.as_str()).collect()
+            };
+            let choices: Vec<_> =
+                [None].into_iter().chain(levels().map(Some)).map(|pattern| (pattern, names(pattern))).collect();
+            let heading =
+                format!("The choice of --max-error {most}. Give it to --config, with the other options unchanged.");
+            file.write_all(plan.rules.with_choices(&heading, plan.common_pattern(), &choices).as_bytes())?;
+            report.saved_config = Some(file.path().display().to_string());
+            if !is_pruned {
+                report.warnings.push(format!(
+                    "{}: no layer can be pruned within --max-error {most}, so all stay dense",
+                    weights.label
+                ));
+            }
+        }
+        Ok(self.depfile.into_iter().chain(self.choice).collect())
+    }
+}
+
+impl Plan {
+    /// Why the layer is still dense after `outcome`, if it is.
+    pub(in crate::pipeline) fn left_dense(&self, index: usize, outcome: &Outcome) -> Option<String> {
+        let was_spared = self.sparsity_of(index).filter(|_| outcome.pruned.is_none());
+        let reason =
+            |sparsity| if matches!(sparsity, Sparsity::MaxError(_)) { "--max-error" } else { "--permute-only" };
+        self.choices[index].left_dense.clone().or(was_spared.map(|sparsity| reason(sparsity).to_owned()))
+    }
+}
+
+impl LayerReport {
+    pub(in crate::pipeline) fn with_outcome(self, outcome: &Outcome) -> Self {
+        Self {
+            magnitude_kept: outcome.pruned.map(|pruned| pruned.magnitude_kept),
+            error: outcome.error,
+            permutation_efficacy: outcome.efficacy,
+            warnings: outcome.warnings.clone(),
+            ..self
+        }
+    }
+}

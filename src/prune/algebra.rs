@@ -1,0 +1,100 @@
+//! The dense algebra of the calibrated methods, on faer.
+//!
+//! Work is cut into tiles of a fixed size, and each tile runs on one thread. So the order of every sum,
+//! and with it each bit of the result, is the same on any number of threads.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt;
+use faer::linalg::matmul::matmul;
+use faer::linalg::triangular_inverse::invert_lower_triangular;
+use faer::{Accum, Mat, MatMut, MatRef, Par};
+use rayon::prelude::*;
+
+use crate::matrix::{Dense, gather_strided};
+
+const TILE: usize = 192;
+
+pub(crate) fn zeros(rows: usize, cols: usize) -> Dense<f32> {
+    Dense { rows, cols, values: vec![0.0; rows * cols] }
+}
+
+pub(crate) fn view(matrix: &Dense<f32>) -> MatRef<'_, f32> {
+    MatRef::from_row_major_slice(&matrix.values, matrix.rows, matrix.cols)
+}
+
+pub(super) fn view_mut(matrix: &mut Dense<f32>) -> MatMut<'_, f32> {
+    MatMut::from_row_major_slice_mut(&mut matrix.values, matrix.rows, matrix.cols)
+}
+
+/// Sets `sum` to `a b`, or adds that to it, in the tiles whose first row and column `is_wanted`.
+pub(super) fn multiply_tiles(
+    sum: MatMut<'_, f32>,
+    accum: Accum,
+    (a, b): (MatRef<'_, f32>, MatRef<'_, f32>),
+    is_wanted: fn(usize, usize) -> bool,
+) {
+    let (rows, cols, mut below, mut tiles) = (sum.nrows(), sum.ncols(), sum, Vec::new());
+    for row in (0..rows).step_by(TILE) {
+        let mut right;
+        (right, below) = below.split_at_row_mut(TILE.min(rows - row));
+        for column in (0..cols).step_by(TILE) {
+            let tile;
+            (tile, right) = right.split_at_col_mut(TILE.min(cols - column));
+            tiles.extend(is_wanted(row, column).then_some((row, column, tile)));
+        }
+    }
+    tiles.into_par_iter().with_max_len(1).for_each(|(row, column, tile)| {
+        let (a, b) = (a.subrows(row, tile.nrows()), b.subcols(column, tile.ncols()));
+        matmul(tile, accum, a, b, 1.0, Par::Seq);
+    });
+}
+
+pub(super) fn multiply_into(result: &mut Dense<f32>, a: MatRef<'_, f32>, b: MatRef<'_, f32>) {
+    multiply_tiles(view_mut(result), Accum::Replace, (a, b), |_, _| true);
+}
+
+pub(crate) fn product(a: MatRef<'_, f32>, b: MatRef<'_, f32>) -> Dense<f32> {
+    let mut result = zeros(a.nrows(), b.ncols());
+    multiply_into(&mut result, a, b);
+    result
+}
+
+/// The lower Cholesky factor of `symmetric + shift I`, if that is positive definite.
+fn cholesky(symmetric: MatRef<'_, f32>, shift: f32) -> Option<Mat<f32>> {
+    let (size, mut factor) = (symmetric.nrows(), symmetric.to_owned());
+    (0..size).for_each(|at| factor[(at, at)] += shift);
+    let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f32>(size, Par::Seq, Default::default()));
+    let stack = MemStack::new(&mut scratch);
+    llt::factor::cholesky_in_place(factor.as_mut(), Default::default(), Par::Seq, stack, Default::default()).ok()?;
+    Some(factor)
+}
+
+/// The inverse of `symmetric + shift I`, if that is positive definite.
+pub(super) fn inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> {
+    let (size, factor) = (symmetric.rows, cholesky(view(symmetric).transpose(), shift)?);
+    let mut lower = Mat::zeros(size, size);
+    let mut scratch = MemBuffer::new(llt::inverse::inverse_scratch::<f32>(size, Par::Seq));
+    llt::inverse::inverse(lower.as_mut(), factor.as_ref(), Par::Seq, MemStack::new(&mut scratch));
+    Some(gather_strided(size, size, |row, column| lower[(row.max(column), row.min(column))]))
+}
+
+/// The upper triangular U with `Uᵀ U` that same inverse.
+///
+/// Factoring the matrix back to front gives `R Rᵀ` with R upper triangular, and U is R's inverse.
+pub(super) fn upper_factor_of_inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> {
+    let (size, factor) = (symmetric.rows, cholesky(view(symmetric).transpose().reverse_rows_and_cols(), shift)?);
+    let mut lower = Mat::zeros(size, size);
+    invert_lower_triangular(lower.as_mut(), factor.as_ref(), Par::Seq);
+    Some(gather_strided(size, size, |row, column| lower[(size - 1 - row, size - 1 - column)]))
+}
+
+/// A dot product in a fixed order that vectorises.
+#[inline(always)]
+pub(super) fn dot(a: &[f32], b: &[f32]) -> f32 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
+    let mut sums = [0.0; 16];
+    for (a, b) in a.iter().zip(b) {
+        (0..16).for_each(|lane| sums[lane] += a[lane] * b[lane]);
+    }
+    sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f32>()
+}

@@ -1,0 +1,122 @@
+//! From scores to masks, for any sparsity and with rows that share one.
+
+use rayon::prelude::*;
+
+use super::algebra::zeros;
+use super::{Sparsity, nm, unstructured};
+use crate::matrix::{Dense, Matrix, Real};
+
+/// The masks that a layer may have.
+#[derive(Clone, Copy)]
+pub(super) struct Masks {
+    pub sparsity: Sparsity,
+    /// Groups start afresh every this many columns.
+    pub span: usize,
+    /// This many neighbouring rows have one mask.
+    pub share_rows: usize,
+}
+
+impl Masks {
+    /// Zeroes the weights whose `score`, summed over the rows that share a mask, is too low.
+    ///
+    /// `score` must rise with the magnitude. With `is_by_row`, every row keeps the same share.
+    pub fn apply(self, values: &mut Dense<f32>, score: fn(f32) -> f32, is_by_row: bool) {
+        if self.share_rows == 1 {
+            return self.keep_largest(values, is_by_row);
+        }
+        let mut bands = band_scores(values, self.share_rows, score);
+        self.keep_largest(&mut bands, is_by_row);
+        let (cols, share_rows) = (values.cols.max(1), self.share_rows);
+        values.values.par_chunks_mut(cols).enumerate().for_each(|(row, values)| {
+            let kept = &bands.values[row / share_rows * cols..];
+            values.iter_mut().zip(kept).for_each(|(value, &kept)| *value = if kept == 0.0 { 0.0 } else { *value });
+        });
+    }
+
+    fn keep_largest(self, scores: &mut Dense<f32>, is_by_row: bool) {
+        if let Some(pattern) = self.sparsity.pattern() {
+            return nm::prune_dense(&mut scores.values, self.span, pattern);
+        }
+        let cols = scores.cols.max(1);
+        if !is_by_row {
+            let keep = self.sparsity.kept_of(scores.values.len() as u64);
+            if keep < scores.values.len() {
+                unstructured::keep_largest(&mut scores.values, keep);
+            }
+            return;
+        }
+        scores.values.par_chunks_mut(cols).enumerate().for_each(|(row, scores)| {
+            keep_largest_of_few(scores, self.kept_between(row * cols, (row + 1) * cols));
+        });
+    }
+
+    /// How many of a run of weights stay, such that all runs add up to the layer's count.
+    pub fn kept_between(self, first: usize, end: usize) -> usize {
+        self.sparsity.kept_of(end as u64) - self.sparsity.kept_of(first as u64)
+    }
+}
+
+/// Zeroes all but the `keep` largest, on one thread.
+pub(super) fn keep_largest_of_few(scores: &mut [f32], keep: usize) {
+    if keep < scores.len() {
+        let mut order: Vec<usize> = (0..scores.len()).collect();
+        order.select_nth_unstable_by_key(keep, |&at| (-scores[at].key(), at));
+        order[keep..].iter().for_each(|&at| scores[at] = 0.0);
+    }
+}
+
+/// For each band of `share_rows` rows, each column's mean score. A mean is fair to a short last band.
+pub(crate) fn band_scores(values: &Dense<f32>, share_rows: usize, score: fn(f32) -> f32) -> Dense<f32> {
+    let (mut bands, cols) = (zeros(values.rows.div_ceil(share_rows), values.cols), values.cols.max(1));
+    let rows = values.values.par_chunks(cols * share_rows.min(values.rows.max(1)));
+    bands.values.par_chunks_mut(cols).zip(rows).for_each(|(band, rows)| {
+        let share = 1.0 / (rows.len() / cols) as f32;
+        for row in rows.chunks(cols) {
+            band.iter_mut().zip(row).for_each(|(sum, &value)| *sum += share * score(value));
+        }
+    });
+    bands
+}
+
+/// Each weight's magnitude, times the norm of its input if there are any. Wide weights are scaled to fit f32.
+pub(crate) fn scores(matrix: &Matrix, norms: Option<&[f32]>) -> Dense<f32> {
+    let narrowed = |Dense { rows, cols, values }: &Dense<f64>| {
+        let largest = values.iter().fold(f64::MIN_POSITIVE, |largest, value| value.abs().max(largest));
+        Dense { rows: *rows, cols: *cols, values: values.iter().map(|value| (value / largest) as f32).collect() }
+    };
+    let mut scores = match matrix {
+        Matrix::F32(dense) => dense.clone(),
+        Matrix::F64(dense) => narrowed(dense),
+        Matrix::Sparse(sparse) => narrowed(&sparse.to_dense()),
+    };
+    let factors: Vec<f32> = match norms {
+        // An input that was never seen to move still ranks its weights, below all others.
+        Some(norms) => {
+            let largest = norms.iter().fold(f32::MIN_POSITIVE, |largest, &norm| norm.max(largest));
+            norms.iter().map(|norm| (norm / largest).max(1e-9)).collect()
+        }
+        None => vec![1.0; scores.cols],
+    };
+    for row in scores.values.chunks_mut(factors.len().max(1)) {
+        row.iter_mut().zip(&factors).for_each(|(score, factor)| *score = score.abs() * factor);
+    }
+    scores
+}
+
+/// Zeroes `matrix` wherever `kept` is zero.
+pub(super) fn zero_like(matrix: &mut Matrix, kept: &Dense<f32>) {
+    fn zero_dense<T: Real>(values: &mut [T], kept: &[f32]) {
+        let dropped = values.iter_mut().zip(kept).filter(|(value, kept)| **kept == 0.0 && **value != T::default());
+        dropped.for_each(|(value, _)| *value = T::default());
+    }
+    match matrix {
+        Matrix::F32(dense) => zero_dense(&mut dense.values, &kept.values),
+        Matrix::F64(dense) => zero_dense(&mut dense.values, &kept.values),
+        Matrix::Sparse(sparse) => {
+            let place = |entry: crate::matrix::Entry| entry.row as usize * kept.cols + entry.column as usize;
+            let kept: Vec<f32> = sparse.entries().map(|entry| kept.values[place(entry)]).collect();
+            zero_dense(&mut sparse.values, &kept);
+            sparse.drop_zeros();
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! The sparse weights that best give an aim from the inputs seen.
+//!
+//! For each row this minimises `|y - X w|² + damping |w - w₀|²`, in units that give the quadratic a unit
+//! diagonal. ADMM finds the mask: it alternates a ridge solve with the nearest sparse weights, under a
+//! growing penalty. Conjugate gradients then solve for the weights that stay.
+//!
+//! The penalty grows in a few jumps, each with its own inverse. A step is then one product, where an
+//! eigendecomposition would serve any penalty but take two.
+
+use multiversion::multiversion;
+use rayon::prelude::*;
+
+use super::Statistics;
+use super::algebra::{dot, inverse, multiply_into, product, view, zeros};
+use super::mask::Masks;
+use crate::matrix::Dense;
+
+pub(crate) fn knob(name: &str, default: f32) -> f32 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+/// As a share of the mean diagonal. The fewer samples there are for each weight, the more a fit must be held back.
+pub(super) fn damping(statistics: &Statistics) -> f32 {
+    (knob("DAMP", 0.3) * (statistics.squares().len() as f32 / statistics.samples as f32).sqrt()).clamp(0.003, 1.0)
+}
+
+/// `½ (w - w₀) H (w - w₀)ᵀ - pull (w - w₀)ᵀ` for each row, where w is the weights over `units`.
+struct Quadratic {
+    hessian: Dense<f32>,
+    old: Dense<f32>,
+    pull: Dense<f32>,
+    units: Vec<f32>,
+}
+
+/// `None` if the damping is too low to factor the inputs' Gram matrix.
+pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
+    let quadratic = Quadratic::new(old, statistics, damping);
+    let mut weights = quadratic.find_mask(masks)?;
+    quadratic.solve_kept(&mut weights);
+    scale_columns(&mut weights, &quadratic.units);
+    Some(weights)
+}
+
+fn scale_columns(matrix: &mut Dense<f32>, factors: &[f32]) {
+    for row in matrix.values.chunks_mut(factors.len()) {
+        row.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
+    }
+}
+
+impl Quadratic {
+    fn new(old: &Dense<f32>, statistics: &Statistics, damping: f32) -> Self {
+        let mean = statistics.mean_square();
+        let dp = knob("DP", 0.0);
+        let diagonal =
+            statistics.squares().iter().map(|&square| square as f32 / mean).map(|d| d + damping * d.max(0.01).powf(dp));
+        let units: Vec<f32> = diagonal.map(|entry| entry.powf(-0.5)).collect();
+        let mut hessian = statistics.gram(&units.iter().map(|unit| unit / mean.sqrt()).collect::<Vec<_>>());
+        let mut old = old.clone();
+        scale_columns(&mut old, &units.iter().map(|unit| unit.recip()).collect::<Vec<_>>());
+        let mut pull = zeros(old.rows, old.cols);
+        if let Some(aim) = &statistics.aim {
+            pull.values.copy_from_slice(&aim.values);
+            scale_columns(&mut pull, &units.iter().map(|unit| unit / mean).collect::<Vec<_>>());
+            let reached = product(view(&old), view(&hessian));
+            pull.values.iter_mut().zip(reached.values).for_each(|(pull, reached)| *pull -= reached);
+        }
+        hessian.values.iter_mut().step_by(old.cols + 1).for_each(|entry| *entry = 1.0);
+        Self { hessian, old, pull, units }
+    }
+
+    fn find_mask(&self, masks: Masks) -> Option<Dense<f32>> {
+        let (levels, steps, relax) = (knob("L", 6.0) as usize, knob("S", 6.0) as usize, knob("REL", 1.5));
+        let (first, last) = (knob("R0", 0.05), knob("R1", 1.5));
+        let penalties: Vec<f32> =
+            (0..levels).map(|at| first * (last / first).powf(at as f32 / (levels - 1) as f32)).collect();
+        let (rows, cols) = (self.old.rows, self.old.cols);
+        let (mut sparse, mut dual) = (self.old.clone(), zeros(rows, cols));
+        let (mut force, mut change, mut previous) = (zeros(rows, cols), zeros(rows, cols), penalties[0]);
+        // An inverse takes one thread, so a few are made at once where memory allows.
+        for penalties in penalties.chunks(if cols <= 4096 { levels } else { 2 }) {
+            let inverses: Option<Vec<_>> = penalties.par_iter().map(|&shift| inverse(&self.hessian, shift)).collect();
+            for (&penalty, inverse) in penalties.iter().zip(inverses?) {
+                dual.values.iter_mut().for_each(|dual| *dual *= previous / penalty);
+                previous = penalty;
+                for _ in 0..steps {
+                    let (old, pull) = (&self.old.values, &self.pull.values);
+                    update(&mut force, [pull, &sparse.values, &dual.values, old], |_, [pull, sparse, dual, old]| {
+                        pull + penalty * (sparse - dual - old)
+                    });
+                    multiply_into(&mut change, view(&force), view(&inverse));
+                    update(&mut dual, [old, &change.values, &sparse.values], |dual, [old, change, sparse]| {
+                        dual + relax * (old + change) + (1.0 - relax) * sparse
+                    });
+                    update(&mut sparse, [&dual.values], |_, [dual]| dual);
+                    masks.apply(&mut sparse, |value| value * value, false);
+                    update(&mut dual, [&sparse.values], |dual, [sparse]| dual - sparse);
+                }
+            }
+        }
+        Some(sparse)
+    }
+
+    /// Conjugate gradients on the non-zeros of each row.
+    fn solve_kept(&self, weights: &mut Dense<f32>) {
+        let (kept, cols) = (weights.values.clone(), weights.cols);
+        let (mut direction, mut image) = (zeros(weights.rows, cols), zeros(weights.rows, cols));
+        update(&mut direction, [&kept, &self.old.values], |_, [weight, old]| weight - old);
+        let mut residual = product(view(&direction), view(&self.hessian));
+        update(
+            &mut residual,
+            [&self.pull.values, &kept],
+            |reached, [pull, kept]| if kept == 0.0 { 0.0 } else { pull - reached },
+        );
+        direction.values.copy_from_slice(&residual.values);
+        for _ in 0..knob("CG", 8.0) as usize {
+            multiply_into(&mut image, view(&direction), view(&self.hessian));
+            let [weights, residual, direction] =
+                [&mut *weights, &mut residual, &mut direction].map(|matrix| matrix.values.par_chunks_mut(cols));
+            (weights, residual, direction, image.values.par_chunks(cols), kept.par_chunks(cols))
+                .into_par_iter()
+                .for_each(|(weights, residual, direction, image, kept)| {
+                    descend(weights, residual, direction, image, kept)
+                });
+        }
+    }
+}
+
+/// One step of conjugate gradients. `image` is the Hessian times `direction`.
+#[multiversion(targets("x86_64+avx2"))]
+fn descend(weights: &mut [f32], residual: &mut [f32], direction: &mut [f32], image: &[f32], kept: &[f32]) {
+    let (before, curvature) = (dot(residual, residual), dot(direction, image));
+    if before.is_normal() && curvature.is_normal() && curvature > 0.0 {
+        let length = before / curvature;
+        weights.iter_mut().zip(&*direction).for_each(|(weight, direction)| *weight += length * direction);
+        for ((residual, &image), &kept) in residual.iter_mut().zip(image).zip(kept) {
+            *residual -= if kept == 0.0 { 0.0 } else { length * image };
+        }
+        let carried = dot(residual, residual) / before;
+        direction
+            .iter_mut()
+            .zip(&*residual)
+            .for_each(|(direction, residual)| *direction = residual + carried * *direction);
+    }
+}
+
+/// Sets each entry to `rule` of itself and of the same entry of each source.
+fn update<const N: usize>(target: &mut Dense<f32>, sources: [&[f32]; N], rule: impl Fn(f32, [f32; N]) -> f32 + Sync) {
+    const RUN: usize = 1 << 14;
+    target.values.par_chunks_mut(RUN).enumerate().for_each(|(run, target)| {
+        let sources = sources.map(|source| &source[run * RUN..][..target.len()]);
+        for (at, entry) in target.iter_mut().enumerate() {
+            *entry = rule(*entry, std::array::from_fn(|source| sources[source][at]));
+        }
+    });
+}

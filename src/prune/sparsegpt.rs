@@ -1,0 +1,64 @@
+//! SparseGPT (Frantar and Alistarh, 2023): a sweep over the columns, in which each dropped weight is
+//! made up for by the weights to its right.
+
+use std::ops::Range;
+
+use faer::Accum;
+use rayon::prelude::*;
+
+use super::Statistics;
+use super::algebra::{multiply_tiles, upper_factor_of_inverse, view, view_mut, zeros};
+use super::mask::{Masks, band_scores, keep_largest_of_few};
+use crate::matrix::{Dense, Grouping};
+
+/// The columns whose updates of the later ones are gathered into one product.
+const BLOCK: usize = 128;
+/// Added to the diagonal, as a share of its mean.
+pub(super) const DAMPING: f32 = 0.01;
+
+/// `None` if the damping is too low to factor the inputs' Gram matrix.
+pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
+    let (rows, cols, pattern) = (old.rows, old.cols, masks.sparsity.pattern());
+    let factor = upper_factor_of_inverse(&statistics.gram(&vec![statistics.mean_square().powf(-0.5); cols]), damping)?;
+    let grouping = Grouping { span: masks.span, m: pattern.map_or(1, |pattern| pattern.m()) };
+    let score = |weight: f32, column: usize| (weight / factor.values[column * (cols + 1)]).powi(2);
+    let (mut weights, share_rows, mut first) = (old.clone(), masks.share_rows.min(rows), 0);
+    while first < cols {
+        let block = first..grouping.group_of((first + BLOCK).min(cols) as u32 - 1).end as usize;
+        let mut kept = zeros(rows.div_ceil(share_rows), block.len());
+        if pattern.is_none() {
+            let scores = weights.values.chunks(cols).flat_map(|row| block.clone().map(|at| score(row[at], at)));
+            kept = band_scores(&Dense { rows, cols: block.len(), values: scores.collect() }, share_rows, f32::abs);
+            keep_largest_of_few(&mut kept.values, masks.kept_between(kept.rows * first, kept.rows * block.end));
+        }
+
+        let mut updates = zeros(rows, block.len());
+        let bands = weights.values.par_chunks_mut(share_rows * cols);
+        let bands = bands.zip(updates.values.par_chunks_mut(share_rows * block.len()));
+        bands.zip(kept.values.par_chunks_mut(block.len())).for_each(|((band, updates), kept)| {
+            for column in block.clone() {
+                let Range { start, end } = grouping.group_of(column as u32);
+                if let Some(pattern) = pattern.filter(|_| start as usize == column) {
+                    let group = &mut kept[column - first..end as usize - first];
+                    for (at, kept) in (column..).zip(&mut *group) {
+                        *kept = band.chunks(cols).map(|row| score(row[at], at)).sum();
+                    }
+                    keep_largest_of_few(group, pattern.n());
+                }
+                if kept[column - first] == 0.0 {
+                    let factors = &factor.values[column * cols..][column..block.end];
+                    for (row, updates) in band.chunks_mut(cols).zip(updates.chunks_mut(block.len())) {
+                        let update = -row[column] / factors[0];
+                        row[column..].iter_mut().zip(factors).for_each(|(weight, factor)| *weight += update * factor);
+                        (row[column], updates[column - first]) = (0.0, update);
+                    }
+                }
+            }
+        });
+        let later = view(&factor).submatrix(first, block.end, block.len(), cols - block.end);
+        let rest = view_mut(&mut weights).subcols_mut(block.end, cols - block.end);
+        multiply_tiles(rest, Accum::Add, (view(&updates), later), |_, _| true);
+        first = block.end;
+    }
+    Some(weights)
+}

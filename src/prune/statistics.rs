@@ -1,0 +1,83 @@
+//! What the calibrated methods need to know of a layer's inputs, summed over samples.
+
+use faer::Accum;
+
+use super::Method;
+use super::algebra::{multiply_tiles, view, view_mut, zeros};
+use crate::error::{Result, bail};
+use crate::limits::Limits;
+use crate::matrix::{Dense, gather_strided};
+
+/// X has a sample in each row, and Y the outputs that the layer should give for it.
+pub(crate) struct Statistics {
+    pub(super) samples: usize,
+    /// The diagonal of `Xᵀ X`.
+    squares: Vec<f64>,
+    /// At least the lower triangle of `Xᵀ X`, if the method needs it.
+    lower: Option<Dense<f32>>,
+    /// `Yᵀ X`, unless the aim is just the layer's own output.
+    pub(super) aim: Option<Dense<f32>>,
+}
+
+impl Statistics {
+    pub fn new(cols: usize, method: Method, limits: &Limits) -> Result<Self> {
+        // The copies are the factors and inverses that come later.
+        let copies = match method {
+            Method::Magnitude | Method::Wanda => 0,
+            Method::Sparsegpt => 5,
+            Method::Refit => 8,
+        };
+        limits.check_memory(&format!("--method {method}"), copies * 4 * cols as u128 * cols as u128)?;
+        Ok(Self { samples: 0, squares: vec![0.0; cols], lower: (copies > 0).then(|| zeros(cols, cols)), aim: None })
+    }
+
+    pub fn add(&mut self, x: &Dense<f32>, y: Option<&Dense<f32>>) {
+        self.samples += x.rows;
+        for row in x.values.chunks(x.cols.max(1)) {
+            self.squares.iter_mut().zip(row).for_each(|(sum, &value)| *sum += f64::from(value * value));
+        }
+        if let Some(lower) = &mut self.lower {
+            multiply_tiles(view_mut(lower), Accum::Add, (view(x).transpose(), view(x)), |row, column| row >= column);
+        }
+        if let Some(y) = y {
+            let aim = self.aim.get_or_insert_with(|| zeros(y.cols, x.cols));
+            multiply_tiles(view_mut(aim), Accum::Add, (view(y).transpose(), view(x)), |_, _| true);
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        let is_finite = self.squares.iter().all(|&sum| (sum as f32).is_finite())
+            && self.aim.iter().flat_map(|aim| &aim.values).all(|sum| sum.is_finite());
+        if !is_finite {
+            bail!(
+                "on the calibration samples its activations are NaN or overflow f32; supply samples like real inputs"
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether the layer saw nothing but zeros.
+    pub fn is_blank(&self) -> bool {
+        self.squares.iter().all(|&sum| sum < 1e-30)
+    }
+
+    /// The root mean square of each input.
+    pub fn norms(&self) -> Vec<f32> {
+        self.squares.iter().map(|sum| (sum / self.samples.max(1) as f64).sqrt() as f32).collect()
+    }
+
+    pub(super) fn mean_square(&self) -> f32 {
+        (self.squares.iter().sum::<f64>() / self.squares.len() as f64) as f32
+    }
+
+    /// `Xᵀ X`, with entry (i, j) times `factors[i] * factors[j]`.
+    pub(super) fn gram(&self, factors: &[f32]) -> Dense<f32> {
+        let Dense { cols, values, .. } = self.lower.as_ref().expect("the statistics were gathered for this method");
+        let entry = |low: usize, high: usize| values[high * cols + low] * factors[low] * factors[high];
+        gather_strided(*cols, *cols, |row, column| entry(row.min(column), row.max(column)))
+    }
+
+    pub(super) fn squares(&self) -> &[f64] {
+        &self.squares
+    }
+}
