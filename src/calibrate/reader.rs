@@ -10,7 +10,7 @@ use crate::matrix::{Conv, Dense};
 use crate::prune::{Random, zeros};
 
 /// How many vectors are laid out as a matrix at a time.
-pub(super) const CHUNK: usize = 2048;
+pub(super) const CHUNK: usize = 512;
 
 /// A tensor's shape, and its elements in row-major order.
 pub(super) type Tensor<'a> = (Vec<usize>, Cow<'a, [f32]>);

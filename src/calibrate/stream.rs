@@ -42,7 +42,9 @@ impl<'a> Stream<'a> {
         if self.batches.is_empty() {
             return Ok(());
         }
-        let Some(Segment { model, inputs, outputs }) = network.segment(&mut self.position, targets, edits)? else {
+        let Some(Segment { model, inputs, outputs }) =
+            network.segment(&mut self.position, targets, edits).map_err(cannot_run)?
+        else {
             return Ok(());
         };
         let model = ModelOptions::with_all_ops().load(model).map_err(cannot_run)?;

@@ -171,7 +171,8 @@ impl Plan {
         };
         let mut choices: Vec<Choice> =
             weights.layers.iter().zip(rules.resolve(weights)?).enumerate().map(choice).collect();
-        let has_amounts = choices.iter().any(|choice| choice.rule.sparsity().is_some());
+        let has_amounts = choices.iter().any(|choice| choice.rule.sparsity().is_some())
+            || (!rules.is_empty() && choices.iter().all(|choice| choice.left_dense.is_some()));
 
         let mut dense_member = vec![None; choices.len()];
         for index in (0..choices.len()).filter(|&index| choices[index].left_dense.is_some()) {

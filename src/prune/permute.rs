@@ -54,6 +54,7 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
     let mut order: Vec<u32> = (0..cols.next_multiple_of(m)).map(|column| column.min(cols) as u32).collect();
     let affordable = effort.in_all / (cols * (columns.height + 2) * LANES) as u64;
     let swaps = (affordable as usize).clamp(32, effort.per_column);
+    let swaps = super::refit::knob("SW", swaps as f32) as usize;
     let (rounds, block_groups) = (ROUNDS.min(swaps / 16), (COLUMNS_PER_BLOCK / m).max(8));
     let (mut groups, mut random): (Vec<usize>, _) = ((0..order.len() / m).collect(), Random(0));
     let mut spread = None;
@@ -155,16 +156,23 @@ impl<'a> Block<'a> {
         let (scores, bars) = (self.columns.get(column), &self.bars[place * self.columns.height..]);
         let mut total = 0;
         // Each lane has room for 128 pairs of bytes.
-        for (scores, bars) in scores.chunks(128).zip(bars.chunks(128)) {
+        let mut first = 0;
+        while first < scores.len() {
             let mut sums = [0u16; LANES / 2];
-            for (scores, bars) in scores.iter().zip(bars) {
-                let lower: [u16; LANES / 2] =
-                    bytemuck::cast::<Lanes, _>(std::array::from_fn(|lane| scores[lane].min(bars[lane])));
-                (0..LANES / 2).for_each(|lane| {
-                    sums[lane] = sums[lane].wrapping_add(lower[lane] & 255).wrapping_add(lower[lane] >> 8)
-                });
+            for part in first..scores.len().min(first + 128) {
+                let (scores, bars, mut lower) = (&scores[part], &bars[part], [0; LANES]);
+                for lane in 0..LANES {
+                    lower[lane] = scores[lane].min(bars[lane]);
+                }
+                let lower: [u16; LANES / 2] = bytemuck::cast(lower);
+                for lane in 0..LANES / 2 {
+                    sums[lane] = sums[lane].wrapping_add(lower[lane] & 255).wrapping_add(lower[lane] >> 8);
+                }
             }
-            total += sums.iter().fold(0i32, |total, &sum| total.wrapping_add(sum.into()));
+            for sum in &sums {
+                total = i32::wrapping_add(total, i32::from(*sum));
+            }
+            first += 128;
         }
         total
     }
@@ -213,19 +221,21 @@ fn set_bars(block: &mut Block<'_>, group: usize) {
         for place in places.clone() {
             let mut sinking = columns.get(block.members[place])[part];
             for held in &mut largest[..=n] {
-                let lower = std::array::from_fn(|lane| held[lane].min(sinking[lane]));
-                *held = std::array::from_fn(|lane| held[lane].max(sinking[lane]));
-                sinking = lower;
+                for lane in 0..LANES {
+                    (held[lane], sinking[lane]) = (held[lane].max(sinking[lane]), held[lane].min(sinking[lane]));
+                }
             }
         }
         let (last_kept, first_dropped) = (largest[n - 1], largest[n]);
         for place in places.clone() {
-            let own = columns.get(block.members[place])[part];
-            let bar = |lane: usize| {
-                std::hint::select_unpredictable(own[lane] >= last_kept[lane], first_dropped[lane], last_kept[lane])
-            };
-            block.bars[place * columns.height + part] = std::array::from_fn(bar);
+            let mut bars = columns.get(block.members[place])[part];
+            for lane in 0..LANES {
+                bars[lane] = if bars[lane] >= last_kept[lane] { first_dropped[lane] } else { last_kept[lane] };
+            }
+            block.bars[place * columns.height + part] = bars;
         }
     }
-    places.for_each(|place| block.losses[place] = block.loss(place, block.members[place]));
+    for place in places {
+        block.losses[place] = block.loss(place, block.members[place]);
+    }
 }

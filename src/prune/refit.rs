@@ -9,6 +9,7 @@
 
 use multiversion::multiversion;
 use rayon::prelude::*;
+use rayon::slice::{Chunks, ChunksMut};
 
 use super::Statistics;
 use super::algebra::{dot, inverse, multiply_into, product, view, zeros};
@@ -74,26 +75,24 @@ impl Quadratic {
         let penalties: Vec<f32> =
             (0..levels).map(|at| first * (last / first).powf(at as f32 / (levels - 1) as f32)).collect();
         let (rows, cols) = (self.old.rows, self.old.cols);
-        let (mut sparse, mut dual) = (self.old.clone(), zeros(rows, cols));
+        let (mut sparse, mut dual) = (self.old.clone(), self.old.clone());
         let (mut force, mut change, mut previous) = (zeros(rows, cols), zeros(rows, cols), penalties[0]);
         // An inverse takes one thread, so a few are made at once where memory allows.
         for penalties in penalties.chunks(if cols <= 4096 { levels } else { 2 }) {
             let inverses: Option<Vec<_>> = penalties.par_iter().map(|&shift| inverse(&self.hessian, shift)).collect();
             for (&penalty, inverse) in penalties.iter().zip(inverses?) {
-                dual.values.iter_mut().for_each(|dual| *dual *= previous / penalty);
-                previous = penalty;
                 for _ in 0..steps {
-                    let (old, pull) = (&self.old.values, &self.pull.values);
-                    update(&mut force, [pull, &sparse.values, &dual.values, old], |_, [pull, sparse, dual, old]| {
-                        pull + penalty * (sparse - dual - old)
+                    let jump = std::mem::replace(&mut previous, penalty) / penalty;
+                    let rows =
+                        (runs_mut(&mut force), runs_mut(&mut dual), runs(&sparse), runs(&self.old), runs(&self.pull));
+                    rows.into_par_iter().for_each(|(force, dual, sparse, old, pull)| {
+                        exert(force, dual, [sparse, old, pull], penalty, jump)
                     });
                     multiply_into(&mut change, view(&force), view(&inverse));
-                    update(&mut dual, [old, &change.values, &sparse.values], |dual, [old, change, sparse]| {
-                        dual + relax * (old + change) + (1.0 - relax) * sparse
-                    });
-                    update(&mut sparse, [&dual.values], |_, [dual]| dual);
+                    let rows = (runs_mut(&mut sparse), runs_mut(&mut dual), runs(&self.old), runs(&change));
+                    rows.into_par_iter()
+                        .for_each(|(sparse, dual, old, change)| advance(sparse, dual, old, change, relax));
                     masks.apply(&mut sparse, |value| value * value, false);
-                    update(&mut dual, [&sparse.values], |dual, [sparse]| dual - sparse);
                 }
             }
         }
@@ -103,14 +102,12 @@ impl Quadratic {
     /// Conjugate gradients on the non-zeros of each row.
     fn solve_kept(&self, weights: &mut Dense<f32>) {
         let (kept, cols) = (weights.values.clone(), weights.cols);
-        let (mut direction, mut image) = (zeros(weights.rows, cols), zeros(weights.rows, cols));
-        update(&mut direction, [&kept, &self.old.values], |_, [weight, old]| weight - old);
+        let (mut direction, mut image) = (weights.clone(), zeros(weights.rows, cols));
+        direction.values.iter_mut().zip(&self.old.values).for_each(|(change, old)| *change -= old);
         let mut residual = product(view(&direction), view(&self.hessian));
-        update(
-            &mut residual,
-            [&self.pull.values, &kept],
-            |reached, [pull, kept]| if kept == 0.0 { 0.0 } else { pull - reached },
-        );
+        for ((residual, pull), &kept) in residual.values.iter_mut().zip(&self.pull.values).zip(&kept) {
+            *residual = if kept == 0.0 { 0.0 } else { pull - *residual };
+        }
         direction.values.copy_from_slice(&residual.values);
         for _ in 0..knob("CG", 8.0) as usize {
             multiply_into(&mut image, view(&direction), view(&self.hessian));
@@ -143,13 +140,37 @@ fn descend(weights: &mut [f32], residual: &mut [f32], direction: &mut [f32], ima
     }
 }
 
-/// Sets each entry to `rule` of itself and of the same entry of each source.
-fn update<const N: usize>(target: &mut Dense<f32>, sources: [&[f32]; N], rule: impl Fn(f32, [f32; N]) -> f32 + Sync) {
-    const RUN: usize = 1 << 14;
-    target.values.par_chunks_mut(RUN).enumerate().for_each(|(run, target)| {
-        let sources = sources.map(|source| &source[run * RUN..][..target.len()]);
-        for (at, entry) in target.iter_mut().enumerate() {
-            *entry = rule(*entry, std::array::from_fn(|source| sources[source][at]));
-        }
-    });
+/// The entries that one task updates.
+const RUN: usize = 1 << 14;
+
+fn runs(matrix: &Dense<f32>) -> Chunks<'_, f32> {
+    matrix.values.par_chunks(RUN)
+}
+
+fn runs_mut(matrix: &mut Dense<f32>) -> ChunksMut<'_, f32> {
+    matrix.values.par_chunks_mut(RUN)
+}
+
+/// Leaves in `dual` what the last projection took from it, and sets up the ridge solve.
+///
+/// The dual is in units of the penalty, which has just changed by 1 / `jump`.
+#[multiversion(targets("x86_64+avx2"))]
+fn exert(force: &mut [f32], dual: &mut [f32], [sparse, old, pull]: [&[f32]; 3], penalty: f32, jump: f32) {
+    let count = force.len();
+    let (dual, sparse, old, pull) = (&mut dual[..count], &sparse[..count], &old[..count], &pull[..count]);
+    for at in 0..count {
+        dual[at] = (dual[at] - sparse[at]) * jump;
+        force[at] = pull[at] + penalty * (sparse[at] - dual[at] - old[at]);
+    }
+}
+
+/// Puts the weights that are to be projected in both `sparse` and `dual`.
+#[multiversion(targets("x86_64+avx2"))]
+fn advance(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32], relax: f32) {
+    let count = sparse.len();
+    let (dual, old, change) = (&mut dual[..count], &old[..count], &change[..count]);
+    for at in 0..count {
+        dual[at] += relax * (old[at] + change[at]) + (1.0 - relax) * sparse[at];
+        sparse[at] = dual[at];
+    }
 }

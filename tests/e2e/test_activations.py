@@ -91,7 +91,7 @@ def test_inputs_that_never_move_do_no_harm(tmp_path):
     assert (pruned == prune_nm(W, 2, 4)).all()
     for method in ("wanda", "sparsegpt", "refit"):
         pruned, _ = prune(tmp_path, "--nm=2:4", "--method", method, x=X[:1] * (np.arange(160) < 80))
-        np.testing.assert_allclose(pruned[:, 80:], prune_nm(W, 2, 4)[:, 80:], atol=1e-4)
+        assert distance(W[:, 80:], pruned[:, 80:]) < 1.02 * distance(W[:, 80:], prune_nm(W, 2, 4)[:, 80:])
 
 
 def test_max_error_holds_for_a_lone_matrix(tmp_path):

@@ -72,6 +72,7 @@ PRODUCTS = {
     "constant": ([node("Constant", "", "w", value=typed_tensor("", W)), node("MatMul", "x w")], {}, rows),
     "conv": conv((8, 12, 3, 2), (7, 6), pads=[1, 0, 2, 1], strides=[2, 1], dilations=[1, 2]),
     "conv same": conv((8, 10, 3, 3), (6, 6), auto_pad="SAME_UPPER", strides=[2, 2]),
+    "conv lower": conv((8, 12, 2, 2), (6, 6), auto_pad="SAME_LOWER"),
     "conv groups": conv((16, 12, 1, 3), (4, 5), group=2),
     "conv 1d": conv((8, 16, 3), (12,)),
 }
@@ -84,6 +85,13 @@ def test_every_kind_of_product_is_fitted(tmp_path, kind):
     magnitude, sparsegpt, refit = (trial.prune(NM, "--method", METHODS[at]) for at in (0, 2, 3))
     assert refit < sparsegpt < 0.75 * magnitude
     spc("inspect", "--require=2:4", trial.output)
+
+
+def test_old_operators_keep_their_meaning(tmp_path):
+    nodes, tensors, draw = conv((8, 12, 1, 1), (4, 4))
+    nodes += [node("MaxPool", "y", "a", kernel_shape=[2, 2]), node("Softmax", "a", "z")]
+    proto = model(nodes, tensors, {"x": draw(1, 0)}, {"z": draw(1, 0)}, opset=11)
+    assert Trial(tmp_path, proto, {"x": draw(32, 0)}, {"x": draw(8, 1)}).prune(NM) > 0
 
 
 def test_refit_repairs_the_residual_stream(tmp_path):

@@ -6,6 +6,7 @@
 mod activations;
 mod channels;
 mod constants;
+mod dialect;
 mod external;
 mod graph;
 mod layers;

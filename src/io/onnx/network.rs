@@ -109,7 +109,10 @@ impl<'a> Network<'a> {
 
         let mut graph = Vec::new();
         for &node in &chosen {
-            push_bytes(1, &self.node_message(node, edits)?, &mut graph);
+            match self.restate(&nodes[node])? {
+                Some(messages) => messages.iter().for_each(|message| push_bytes(1, message, &mut graph)),
+                None => push_bytes(1, &self.node_message(node, edits)?, &mut graph),
+            }
         }
         for &tensor in &initializers {
             push_bytes(5, &self.tensor_message(tensor, edits), &mut graph);
@@ -126,7 +129,7 @@ impl<'a> Network<'a> {
         Ok(Some(Segment { model, inputs: inputs.into_iter().collect(), outputs }))
     }
 
-    fn file(&self) -> &'a [u8] {
+    pub(super) fn file(&self) -> &'a [u8] {
         &self.model.store.files[0]
     }
 

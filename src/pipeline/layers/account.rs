@@ -60,7 +60,7 @@ impl Companions {
                 .extend(layer.warnings.drain(..).map(|warning| format!("{}: {warning}", weights.place(layer.index))));
         }
         let is_pruned = report.layers.iter().any(|layer| layer.magnitude_kept.is_some());
-        report.accuracy = is_pruned.then(|| plan.pruner.accuracy());
+        report.accuracy = (is_pruned || self.choice.is_some()).then(|| plan.pruner.accuracy());
         report.config = Some(plan.rules.label.clone()).filter(|label| !label.is_empty());
         if let (Some(file), Some(Sparsity::MaxError(most))) = (&mut self.choice, plan.sparsity) {
             let was_open = |layer: &&LayerReport| plan.sparsity_of(layer.index) == plan.sparsity;
