@@ -97,21 +97,21 @@ pub fn reorder(weights: Weights, options: &ReorderOptions, output: Output<'_>) -
     Ok(report)
 }
 
-/// Each chosen layer's report and warnings.
-fn reorder_each(
-    weights: &Weights,
-    plan: &Plan,
-    settings: Settings,
-    saver: &mut Saver<'_>,
-) -> Result<Vec<(LayerReport, Vec<String>)>> {
+/// A layer's report and warnings.
+type Outcome = (LayerReport, Vec<String>);
+
+fn reorder_each(weights: &Weights, plan: &Plan, settings: Settings, saver: &mut Saver<'_>) -> Result<Vec<Outcome>> {
     let wanted: Vec<usize> = (0..weights.layers.len()).filter(|&index| saver.wants(index)).collect();
     // A layer is saved as soon as those before it are, so that memory does not follow the whole model.
     let queue = Mutex::new((saver, wanted.iter().peekable(), BTreeMap::new()));
     let is_wanted = |index| wanted.binary_search(&index).is_ok();
     let outcomes = for_each(weights, plan, "reordering", None, is_wanted, |index, layer, _| {
-        let mut layer = layer.into_owned();
-        let is_selected = plan.choices[index].is_selected;
-        let outcome = is_selected.then(|| reorder_layer(weights, index, &mut layer, settings)).transpose()?;
+        let (layer, outcome) = if plan.choices[index].is_selected {
+            reorder_layer(weights, index, layer.into_owned(), settings)
+                .map(|(layer, outcome)| (layer, Some(outcome)))?
+        } else {
+            (layer.into_owned(), None)
+        };
         let (saver, due, done) = &mut *queue.lock().expect("no thread panicked while it saved");
         done.insert(index, layer);
         while let Some(layer) = due.peek().and_then(|&index| done.remove(index)) {
@@ -123,12 +123,7 @@ fn reorder_each(
     Ok(outcomes.into_iter().flatten().collect())
 }
 
-fn reorder_layer(
-    weights: &Weights,
-    index: usize,
-    layer: &mut Layer,
-    settings: Settings,
-) -> Result<(LayerReport, Vec<String>)> {
+fn reorder_layer(weights: &Weights, index: usize, layer: Layer, settings: Settings) -> Result<(Layer, Outcome)> {
     let (info, nnz) = (&weights.layers[index], layer.matrix.survey(1.0).nonzeros);
     let pieces = settings.max_degree.map_or(0, |most| nnz / most);
     let (rows, cols) = (layer.matrix.rows().max(info.rows) + pieces, layer.matrix.cols().max(info.cols) + pieces);
@@ -139,14 +134,15 @@ fn reorder_layer(
             rows + cols
         )));
     }
-    let Reordered { layer: reordered, before, after, pattern } =
-        crate::reorder::reorder(&layer.clone().map(Matrix::into_sparse), settings);
+    // Dense weights are copied, since they stay dense if no better order is found.
+    let dense = (!matches!(layer.matrix, Matrix::Sparse(_))).then(|| layer.clone());
+    let sparse = layer.map(Matrix::into_sparse);
+    let Reordered { layer: reordered, before, after, pattern } = crate::reorder::reorder(&sparse, settings);
 
     let (mut notes, mut warnings) = (describe(&before, &after, settings.tile), Vec::new());
-    match reordered {
-        Some(reordered) => *layer = reordered.map(Matrix::Sparse),
-        None => notes.push("no better order was found, so it is left as it was".to_owned()),
-    }
+    notes.extend(reordered.is_none().then(|| "no better order was found, so it is left as it was".to_owned()));
+    let layer =
+        reordered.map(|layer| layer.map(Matrix::Sparse)).or(dense).unwrap_or_else(|| sparse.map(Matrix::Sparse));
     if after.row_loads > before.row_loads {
         let (before, after) = (before.row_loads, after.row_loads);
         warnings.push(format!("this order loads {after} rows of x, where the input's loads {before}"));
@@ -165,9 +161,12 @@ fn reorder_layer(
             notes.push(format!("its columns stay in place, so that it still fits {pattern}"));
             kept = Some(pattern);
         }
-        // Most sparse matrices fit a pattern with long groups by chance, so losing one is no cause for alarm.
-        Some(PatternFate::Lost(pattern)) => (if pattern.m() <= 8 { &mut warnings } else { &mut notes })
-            .push(format!("moving its columns breaks the {pattern} pattern that it fitted; --keep-columns keeps that")),
+        Some(PatternFate::Lost(pattern)) => {
+            let is_chance = pattern.m() > 8 || (nnz as u64) < info.rows as u64 * info.cols as u64 / 100;
+            let news =
+                format!("moving its columns breaks the {pattern} pattern that it fitted; --keep-columns keeps that");
+            if is_chance { notes.push(news) } else { warnings.push(news) }
+        }
         None => {}
     }
 
@@ -180,7 +179,7 @@ fn reorder_layer(
         "stored_rows": stored_rows, "stored_cols": stored_cols, "split_rows": split_rows, "split_cols": split_cols,
     };
     let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
-    Ok((LayerReport { nnz: Some(nnz), pattern: kept, bytes_after, stats, notes, ..report }, warnings))
+    Ok((layer, (LayerReport { nnz: Some(nnz), pattern: kept, bytes_after, stats, notes, ..report }, warnings)))
 }
 
 fn describe(before: &Figures, after: &Figures, tile: usize) -> Vec<String> {

@@ -7,7 +7,7 @@ use crate::matrix::{IndexMap, Layer, Sparse, split_at_bounds};
 
 #[derive(Clone, Debug)]
 pub(super) struct Arrangement {
-    /// Each row's columns.
+    /// Each row's columns, in the order of their sources.
     pub entries: Lists,
     /// The matrix's row and column that each of these is, or is a piece of.
     pub row_sources: Vec<u32>,
@@ -104,12 +104,22 @@ impl Arrangement {
         starts.dedup();
         let mut values = vec![0.0; columns.len()];
         let each_row = (&row_ids, split_at_bounds(&mut columns, &starts), split_at_bounds(&mut values, &starts));
-        each_row.into_par_iter().with_min_len(256).for_each(|(&row, columns, values)| {
+        each_row.into_par_iter().with_min_len(256).for_each_init(Vec::new, |keys, (&row, columns, values)| {
             let source = layer.matrix.row(row_sources[row as usize] as usize);
-            columns.sort_unstable();
-            for (&column, value) in columns.iter().zip(values) {
-                let offset = source.columns.binary_search(&col_sources[column as usize]);
-                *value = source.values[offset.expect("an arrangement has only the matrix's entries")];
+            // A row's entries are still in the source's order, and a piece has only some of them.
+            let mut offset = 0;
+            keys.clear();
+            keys.extend(columns.iter().map(|&column| {
+                let wanted = col_sources[column as usize];
+                if source.columns[offset] != wanted {
+                    offset += source.columns[offset..].partition_point(|&other| other < wanted);
+                }
+                offset += 1;
+                u64::from(column) << 32 | (offset - 1) as u64
+            }));
+            keys.sort_unstable();
+            for ((column, value), &key) in columns.iter_mut().zip(values).zip(&*keys) {
+                (*column, *value) = ((key >> 32) as u32, source.values[key as u32 as usize]);
             }
         });
         Layer {

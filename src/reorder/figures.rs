@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::matrix::{IndexMap, Layer, Sparse, UNUSED};
+use crate::matrix::{IndexMap, Layer, Sparse};
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Figures {
@@ -24,14 +24,14 @@ impl Figures {
     pub fn of(layer: &Layer<Sparse>, tile: usize) -> Self {
         let matrix = &layer.matrix;
         let mut sizes = vec![0; matrix.rows.div_ceil(tile)];
-        // The last tile that needed each input, and that had an entry in each block of columns.
-        let (mut inputs, mut blocks) = (vec![UNUSED; layer.info.cols], vec![UNUSED; matrix.cols.div_ceil(tile)]);
+        // The last tile that needed each input, and that had an entry in each block of columns, counting from 1.
+        let (mut inputs, mut blocks) = (vec![0; layer.info.cols], vec![0; matrix.cols.div_ceil(tile)]);
         let (mut row_loads, mut full_blocks) = (matrix.rows.saturating_sub(layer.info.rows), 0);
         let width = u32::try_from(tile).unwrap_or(u32::MAX);
         for (id, row) in matrix.listed_rows() {
-            let current = (id / tile) as u32;
+            let current = (id / tile + 1) as u32;
             let is_new = |last: &mut u32| usize::from(std::mem::replace(last, current) != current);
-            sizes[current as usize] += row.columns.len();
+            sizes[id / tile] += row.columns.len();
             for &column in row.columns {
                 row_loads += inputs.get_mut(IndexMap::apply(layer.col_map.as_ref(), column) as usize).map_or(0, is_new);
                 full_blocks += is_new(&mut blocks[(column / width) as usize]);

@@ -1,13 +1,11 @@
 //! A matrix as an undirected graph. A square one has a vertex for each index, and any other for each row and column.
 
-use rayon::prelude::*;
-
 use super::arrangement::Arrangement;
 use super::lists::Lists;
 use crate::matrix::UNUSED;
 
 pub(super) struct Graph {
-    /// They rise, and a vertex is not among its own.
+    /// They rise. An entry on the diagonal makes a vertex its own neighbour.
     pub neighbours: Lists,
     pub vertices: Vec<Vertex>,
 }
@@ -25,36 +23,30 @@ impl Graph {
     /// The arrangement may be split, but not yet reordered.
     pub fn new(arrangement: &Arrangement, is_square: bool) -> Self {
         let vertices = vertices(arrangement, is_square);
+        let (rows, columns) = (&arrangement.entries, arrangement.entries.transposed(arrangement.cols()));
+        if vertices.iter().all(|vertex| vertex.row == vertex.column) && *rows == columns {
+            return Self { neighbours: columns, vertices };
+        }
         let (mut of_row, mut of_column) = (vec![0; arrangement.rows()], vec![0; arrangement.cols()]);
         for (id, vertex) in vertices.iter().enumerate() {
             of_row.get_mut(vertex.row as usize).into_iter().for_each(|entry| *entry = id as u32);
             of_column.get_mut(vertex.column as usize).into_iter().for_each(|entry| *entry = id as u32);
         }
-        let (rows, columns) = (&arrangement.entries, arrangement.entries.transposed(arrangement.cols()));
-        let list = |(batch, vertices): (usize, &[Vertex])| {
-            let (mut lists, mut both) = (Lists::with_capacity(vertices.len(), 0), Vec::new());
-            for (id, vertex) in (batch * BATCH..).zip(vertices) {
-                both.clear();
-                if vertex.row != UNUSED {
-                    both.extend(rows[vertex.row].iter().map(|&column| of_column[column as usize]));
-                }
-                if vertex.column != UNUSED {
-                    both.extend(columns[vertex.column].iter().map(|&row| of_row[row as usize]));
-                }
-                let (one_way, back) = both.split_at(both.len() / 2);
-                if one_way == back {
-                    both.truncate(both.len() / 2);
-                }
-                both.sort();
-                both.dedup();
-                lists.push(both.iter().copied().filter(|&other| other as usize != id));
+        let mut neighbours = Lists::with_capacity(vertices.len(), 2 * rows.items.len());
+        let mut both = Vec::new();
+        for vertex in &vertices {
+            both.clear();
+            if vertex.row != UNUSED {
+                both.extend(rows[vertex.row].iter().map(|&column| of_column[column as usize]));
             }
-            lists
-        };
-        const BATCH: usize = 1 << 12;
-        let batches: Vec<Lists> = vertices.par_chunks(BATCH).enumerate().map(list).collect();
-        let mut neighbours = Lists::with_capacity(vertices.len(), batches.iter().map(|batch| batch.items.len()).sum());
-        batches.iter().flat_map(Lists::iter).for_each(|list| neighbours.push(list.iter().copied()));
+            if vertex.column != UNUSED {
+                both.extend(columns[vertex.column].iter().map(|&row| of_row[row as usize]));
+            }
+            // The stable sort finds the two runs and merges them.
+            both.sort();
+            both.dedup();
+            neighbours.push(both.iter().copied());
+        }
         Self { neighbours, vertices }
     }
 

@@ -1,6 +1,7 @@
 //! Orders of rows and columns that move less data. They only produce index maps.
 
 mod arrangement;
+mod columns;
 mod figures;
 mod graph;
 mod lists;
@@ -132,7 +133,7 @@ fn arrange(matrix: &Sparse, settings: Settings) -> Arrangement {
     }
     if refines {
         max_degree.into_iter().for_each(|most| arrangement.split_columns(most));
-        columns = refine::columns_by_tile(&arrangement, tile);
+        columns = columns::by_tile(&arrangement, tile);
     }
     arrangement.order_columns(&columns);
     arrangement

@@ -21,10 +21,15 @@ pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
         passed: Vec::new(),
     };
     let (mut path, mut restart_from, mut tile_start) = (Vec::new(), 0, 0);
+    // The gaps that earlier tiles left are filled in the order of those tiles, which keeps each filling local.
+    let mut oldest = 0;
     while search.order.len() < count {
         let next = match path.last() {
             Some(&vertex) => (path.len() <= depth).then(|| search.free_neighbour(vertex)).flatten(),
-            None => Some(search.neighbour_of_tile(&mut restart_from).unwrap_or_else(|| search.any_free())),
+            None => {
+                let near = search.neighbour_from(&mut restart_from).or_else(|| search.neighbour_from(&mut oldest));
+                Some(near.unwrap_or_else(|| search.any_free()))
+            }
         };
         let Some(vertex) = next else {
             path.pop();
@@ -83,7 +88,7 @@ impl Search<'_> {
     }
 
     /// A free neighbour of the earliest vertex that has one, from the position `member` in the order on.
-    fn neighbour_of_tile(&mut self, member: &mut usize) -> Option<u32> {
+    fn neighbour_from(&mut self, member: &mut usize) -> Option<u32> {
         loop {
             if let Some(found) = self.free_neighbour(*self.order.get(*member)?) {
                 return Some(found);

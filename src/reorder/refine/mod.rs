@@ -12,8 +12,6 @@ mod hubs;
 mod hypergraph;
 mod random;
 
-use rayon::prelude::*;
-
 use self::hypergraph::Hypergraph;
 use self::random::Random;
 use super::arrangement::Arrangement;
@@ -29,22 +27,26 @@ struct Effort {
 impl Effort {
     fn new(rows: &Lists, tile: usize) -> Self {
         let size = (rows.items.len() + 4 * rows.len()).max(1);
-        // Long rows suffer more from ragged tiles, and there are fewer of them to cluster.
-        let coarsest = if rows.items.len() > 32 * rows.len() { 4 } else { 8 };
+        // Long rows suffer more from ragged tiles, and annealing moves few of them.
+        let (coarsest, fewest_sweeps) = if rows.items.len() > 24 * rows.len() { (3, 10) } else { (8, 20) };
         Self {
             attempts: (400_000 / size).clamp(1, 4),
-            grain: if size > 800_000 { (tile / 4).clamp(1, coarsest) as u32 } else { 1 },
-            sweeps: (60_000_000 / size).clamp(20, 400),
+            grain: if size > 2_000_000 { (tile / 4).clamp(1, coarsest) as u32 } else { 1 },
+            sweeps: (60_000_000 / size).clamp(fewest_sweeps, 400),
         }
     }
 }
 
 /// Reorders the rows, to no more loads than they have now or in the order `traversal`.
 pub(super) fn refine(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_split: bool) {
-    if tile == 1 || arrangement.rows() <= tile {
-        return;
+    if tile > 1 && arrangement.rows() > tile {
+        let effort = Effort::new(&arrangement.entries, tile);
+        search(arrangement, traversal, tile, may_split, &effort);
     }
-    let (effort, mut random) = (Effort::new(&arrangement.entries, tile), Random(0));
+}
+
+fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_split: bool, effort: &Effort) {
+    let mut random = Random(0);
     let (rows, cols) = (arrangement.rows(), arrangement.cols());
     // In the traversal's order, and with columns by first use, neighbours lie close in memory.
     let near = by_first_use(arrangement.entries.select(traversal), cols);
@@ -94,32 +96,28 @@ fn by_first_use(mut rows: Lists, cols: usize) -> Lists {
     rows
 }
 
-/// An order of the columns that gathers each tile's entries in few blocks. It has no effect on the loads.
-///
-/// Columns go by the tile that uses them most, then by the first and the last that use them. Empty ones come last.
-pub(super) fn columns_by_tile(arrangement: &Arrangement, tile: usize) -> Vec<u32> {
-    #[derive(Clone, Copy)]
-    struct Use {
-        first: u32,
-        last: u32,
-        in_last: u32,
-        busiest: u32,
-        in_busiest: u32,
-    }
-    let unused = Use { first: u32::MAX, last: u32::MAX, in_last: 0, busiest: u32::MAX, in_busiest: 0 };
-    let mut uses = vec![unused; arrangement.cols()];
-    for (row, columns) in arrangement.entries.iter().enumerate() {
-        let id = (row / tile) as u32;
-        for &column in columns {
-            let used = &mut uses[column as usize];
-            used.in_last = if used.last == id { used.in_last + 1 } else { 1 };
-            (used.first, used.last) = (used.first.min(id), id);
-            if used.in_last > used.in_busiest {
-                (used.busiest, used.in_busiest) = (id, used.in_last);
-            }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::matrix::{Entry, Sparse};
+
+    /// Only matrices too large for a test are searched like this.
+    #[test]
+    fn a_hurried_search_tiles_a_mesh_better_than_squares_do() {
+        const SIDE: u32 = 96;
+        let mut names: Vec<u32> = (0..SIDE * SIDE).collect();
+        let traversal = names.clone();
+        Random(1).shuffle(&mut names);
+        let is_near = |&(a, b): &(u32, u32)| b < SIDE * SIDE && (a % SIDE).abs_diff(b % SIDE) <= 1;
+        let pairs = (0..SIDE * SIDE).flat_map(|a| [a, a + 1, a + SIDE].map(|b| (a, b))).filter(is_near);
+        let entry = |(a, b): (u32, u32)| Entry { row: names[a as usize], column: names[b as usize], value: 1.0 };
+        let entries: Vec<Entry> = pairs.flat_map(|(a, b)| [(a, b), (b, a)]).map(entry).collect();
+        let matrix = Sparse::from_entries(names.len(), names.len(), &entries);
+        let squares = names.len() + 4 * 11 * SIDE as usize;
+        for grain in [3, 8] {
+            let mut arrangement = Arrangement::of(&matrix);
+            search(&mut arrangement, &traversal, 64, true, &Effort { attempts: 1, grain, sweeps: 20 });
+            assert!(loads(&arrangement.entries, names.len(), &traversal, 64) < squares);
         }
     }
-    let mut keys: Vec<_> = uses.iter().zip(0..).map(|(used, id)| (used.busiest, used.first, used.last, id)).collect();
-    keys.par_sort_unstable();
-    keys.into_iter().map(|(.., column)| column).collect()
 }
