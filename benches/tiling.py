@@ -10,17 +10,16 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
-import pymetis  # type: ignore[import-untyped]
+import pymetis
 import scipy.io
 from common import binary, print_table, spc
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, kron
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 TILE = 64
@@ -39,11 +38,11 @@ def pattern(rows: Any, columns: Any, size: int) -> Any:
     return csr_array(coo_array((np.ones(both.shape[1], bool), (both[0], both[1])), shape=(size, size)))
 
 
-def metis(graph: Any, recursive: bool = True) -> tuple[Indices, float]:
+def metis(graph: Any) -> tuple[Indices, float]:
     """The vertices by part, and the time of the partitioning alone."""
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     start = time.perf_counter()
-    parts = pymetis.part_graph(-(-graph.shape[0] // TILE), adjacency, recursive=recursive)[1]
+    parts = pymetis.part_graph(-(-graph.shape[0] // TILE), adjacency, recursive=True)[1]
     return np.argsort(parts, kind="stable"), time.perf_counter() - start
 
 
@@ -73,18 +72,23 @@ def loads(folder: Path, paths: list[Path]) -> None:
 
 
 def kernel(folder: Path, paths: list[Path]) -> None:
-    def count(weights: Path) -> list[int]:
+    def count(weights: Path, cols: int) -> list[int]:
+        np.save(folder / "x.npy", np.ones((cols, N), np.float32))
         spc("compile", "--target=rvv", weights, "-o", folder / "build")
         counts = report("run", folder / "build", "--input", folder / "x.npy")
         return [counts["instructions"]["vector_loads"], counts["cache"]["l1_misses"], counts["cache"]["l2_misses"]]
 
     table = []
     for path in paths:
-        np.save(folder / "x.npy", np.ones((scipy.io.mminfo(path)[1], N), np.float32))
-        reordered(path, folder)
-        pairs = zip(count(path), count(folder / "w.spc"), strict=True)
-        table.append([path.stem, *(f"{old / 1000:.0f} → {new / 1000:.0f}" for old, new in pairs)])
-    print_table(["Matrix", "Vector loads (1000s)", "L1 misses (1000s)", "L2 misses (1000s)"], table)
+        spc("reorder", path, "-o", folder / "mapped.mtx")
+        # SciPy drops the comment that names the maps, which leaves the stored matrix.
+        stored = scipy.io.mmread(folder / "mapped.mtx")
+        scipy.io.mmwrite(folder / "stored.mtx", stored)
+        cols = scipy.io.mminfo(path)[1]
+        runs = [count(path, cols), count(folder / "mapped.mtx", cols), count(folder / "stored.mtx", stored.shape[1])]
+        table.append([path.stem, *(" / ".join(f"{n / 1000:.0f}" for n in each) for each in zip(*runs, strict=True))])
+    print("Thousands, as input / reordered / stored matrix alone")
+    print_table(["Matrix", "Vector loads", "L1 misses", "L2 misses"], table)
 
 
 def mesh(entries: int, _: np.random.Generator) -> Any:
@@ -110,11 +114,12 @@ def power_law(entries: int, random: np.random.Generator) -> Any:
     return pattern(ends[0], ends[1], size)
 
 
-GRAPHS: dict[str, Callable[[int, np.random.Generator], Any]] = {
-    "mesh": mesh,
-    "communities": communities,
-    "power law": power_law,
-}
+def solid(entries: int, _: np.random.Generator) -> Any:
+    """A cube of finite elements, with three unknowns at each node."""
+    side = round((entries / 243) ** (1 / 3)) + 1
+    line = csr_array(abs(np.subtract.outer(np.arange(side), np.arange(side))) <= 1)
+    matrix = kron(kron(kron(line, line, "csr"), line, "csr"), np.ones((3, 3)), "csr")
+    return pattern(*matrix.nonzero(), 3 * side**3)
 
 
 def times(folder: Path, entries: int) -> None:
@@ -123,14 +128,13 @@ def times(folder: Path, entries: int) -> None:
         return reordered(folder / "w.mtx", folder, *options)["row_loads"], time.perf_counter() - start
 
     table = []
-    for name, generate in GRAPHS.items():
+    for generate in (mesh, solid, communities, power_law):
         graph = generate(entries, np.random.default_rng(1))
         scipy.io.mmwrite(folder / "w.mtx", graph.astype(np.int8), field="pattern", symmetry="general")
-        peers = [metis(graph, recursive) for recursive in (True, False)]
-        peer_loads, peer_time = min(row_loads(graph, order) for order, _ in peers), min(took for _, took in peers)
+        order, peer_time = metis(graph)
         runs = [timed(), timed("--threads=1"), timed("--no-refine")]
-        ratios = [f"{took / peer_time:.2f}" for _, took in runs]
-        table.append([name, f"{peer_time:.1f} s", *ratios, f"{runs[0][0] / peer_loads:.2f}"])
+        ratios = [*(took / peer_time for _, took in runs), runs[0][0] / row_loads(graph, order)]
+        table.append([generate.__name__.replace("_", " "), f"{peer_time:.1f} s", *(f"{each:.2f}" for each in ratios)])
     print_table(["Graph", "PyMetis", "Default", "On one thread", "`--no-refine`", "`row_loads` over METIS's"], table)
 
 
