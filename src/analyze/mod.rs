@@ -1,4 +1,16 @@
-//! Statistics of a layer's weights, for `inspect`.
+//! Statistics of a layer's weights, for `inspect` and `advise`.
+
+mod accumulators;
+mod advice;
+mod dataflow;
+mod features;
+mod product;
+
+pub(crate) use advice::LayerAdvice;
+pub use advice::{Advice, Dataflow, FormatCost, TargetCost, Unranked};
+pub(crate) use dataflow::Traffic;
+pub(crate) use features::{Features, Fetches, load_imbalance};
+pub(crate) use product::{Engines, Product};
 
 use std::fmt;
 

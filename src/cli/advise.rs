@@ -1,15 +1,69 @@
 //! `advise`.
 
+use std::path::PathBuf;
+
 use clap::Args;
+use spc::{AdviseOptions, Dtype};
 
 use super::Failure;
+use super::args::{Input, one_of, two_numbers};
 use super::commands::Session;
 
+const ENGINES: &str = "Engines";
+
 #[derive(Args)]
-pub struct Advise {}
+#[command(after_help = "\
+Examples:
+  spc advise w.mtx --batch 128
+  spc advise a.mtx --times b.mtx --json")]
+pub struct Advise {
+    /// Multiply by this sparse B, and count the product exactly
+    #[arg(long, value_name = "FILE")]
+    times: Option<PathBuf>,
+    /// Multiply by a dense B with this many columns [default: 64]
+    #[arg(long, value_name = "N")]
+    batch: Option<usize>,
+    /// The type that weights are rounded to [default: their own if possible, else f32]
+    #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
+    dtype: Option<Dtype>,
+    #[command(flatten)]
+    input: Input,
+    /// The PEs that take rows in rotation, for the load imbalance [default: 8]
+    #[arg(long, value_name = "N", help_heading = ENGINES)]
+    pes: Option<usize>,
+    /// The rows of A that share the rows of B that they fetch [default: 4]
+    #[arg(long, value_name = "N", help_heading = ENGINES)]
+    batch_rows: Option<usize>,
+    /// Dense B: the rows or columns that a dataflow works on at once [default: 32]
+    #[arg(long, value_name = "N", help_heading = ENGINES)]
+    lanes: Option<usize>,
+    /// Sparse B: MatRaptor's merge queues, and the entries of each [default: 10x512]
+    #[arg(long, value_name = "QxN", value_parser = two_numbers, help_heading = ENGINES)]
+    queues: Option<(usize, usize)>,
+    /// Sparse B: the buckets of SH2's hash scratchpad, and the ways of each [default: 4096x8]
+    #[arg(long, value_name = "BxW", value_parser = two_numbers, help_heading = ENGINES)]
+    scratchpad: Option<(usize, usize)>,
+    /// Sparse B: the sets of ASA's cache, and the ways of each [default: 128x8]
+    #[arg(long, value_name = "SxW", value_parser = two_numbers, help_heading = ENGINES)]
+    cache: Option<(usize, usize)>,
+    /// Sparse B: the partial rows that an outer product merges in one pass [default: 16]
+    #[arg(long, value_name = "N", help_heading = ENGINES)]
+    merge_ways: Option<usize>,
+}
 
 impl Advise {
-    pub fn run(&self, _: Session) -> Result<(), Failure> {
-        Err(Failure::Message("advise is not built yet".to_owned()))
+    pub fn run(&self, session: Session) -> Result<(), Failure> {
+        session.common.refuse_depfile("advise, which writes no file")?;
+        let mut options = AdviseOptions::default();
+        (options.layers, options.dtype, options.times) = (self.input.selection(), self.dtype, self.times.clone());
+        (options.batch, options.lanes, options.pes) = (self.batch, self.lanes, self.pes);
+        (options.batch_rows, options.queues, options.scratchpad) = (self.batch_rows, self.queues, self.scratchpad);
+        (options.cache, options.merge_ways) = (self.cache, self.merge_ways);
+        let advice = spc::advise(session.open(&self.input)?, &options)?;
+        // The command is to be the last line.
+        if !session.common.quiet {
+            advice.warnings.iter().for_each(|warning| super::say(format_args!("spc: warning: {warning}")));
+        }
+        Ok(session.print(&advice, &[], None)?)
     }
 }

@@ -65,6 +65,11 @@ impl<'a> Band<'a> {
         self.matrix.starts[self.listed.end] - self.matrix.starts[self.listed.start]
     }
 
+    /// The columns of its entries, row after row.
+    pub fn columns(&self) -> &'a [u32] {
+        &self.matrix.columns[self.matrix.starts[self.listed.start]..self.matrix.starts[self.listed.end]]
+    }
+
     /// Its rows that have entries, numbered from its top.
     pub fn rows(&self) -> impl Iterator<Item = (usize, Row<'a>)> + use<'a> {
         let (matrix, top) = (self.matrix, self.top);

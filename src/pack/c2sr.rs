@@ -63,8 +63,8 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         "padding": channels * depth - matrix.nnz(),
         "load_imbalance": imbalance.max_over_min, "max_over_mean": imbalance.max_over_mean,
     };
-    let notes = imbalance.max_over_min.map(|ratio| format!("load imbalance {ratio:.3} on {channels} channels"));
-    Ok(Encoded { notes: notes.into_iter().collect(), ..arrays.finish(encoding, stats, files)? })
+    let notes = vec![format!("load imbalance on {channels} channels: {imbalance}")];
+    Ok(Encoded { notes, ..arrays.finish(encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {

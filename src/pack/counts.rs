@@ -1,5 +1,7 @@
 //! Counting that layouts and `advise` share.
 
+use std::fmt;
+
 use serde::Serialize;
 
 /// The lengths of a matrix's rows, or of its columns.
@@ -61,6 +63,16 @@ impl Imbalance {
             max_over_min: loads.iter().min().filter(|&&least| least > 0).map(|&least| most / least as f64),
             max_over_mean: if total == 0 { 1.0 } else { most * loads.len() as f64 / total as f64 },
         }
+    }
+}
+
+impl fmt::Display for Imbalance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.max_over_min {
+            Some(ratio) => write!(f, "{ratio:.3} (most over least)")?,
+            None => write!(f, "some are idle")?,
+        }
+        write!(f, ", {:.3} (most over the mean)", self.max_over_mean)
     }
 }
 

@@ -1,1 +1,0 @@
-//! `advise`: compares formats, targets and dataflows for an input.
