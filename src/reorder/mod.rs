@@ -62,8 +62,7 @@ pub(crate) fn memory_needed(rows: usize, cols: usize, nnz: usize) -> u128 {
 }
 
 pub(crate) fn reorder(layer: &Layer<Sparse>, settings: Settings) -> Reordered {
-    let (before, tightest) =
-        rayon::join(|| Figures::of(layer, settings.tile), || layer.matrix.tightest_pattern(layer.span()));
+    let (before, tightest) = rayon::join(|| Figures::of(layer, settings.tile), || fitted_pattern(layer));
     let kept = tightest.filter(|&pattern| settings.keep_columns || is_pruned_to(layer, pattern));
     let settings = Settings { keep_columns: settings.keep_columns || kept.is_some(), ..settings };
 
@@ -86,6 +85,16 @@ pub(crate) fn reorder(layer: &Layer<Sparse>, settings: Settings) -> Reordered {
     let is_lost = |&pattern: &Pattern| fits(layer, pattern) && !fits(&reordered, pattern);
     let pattern = kept.map(PatternFate::Kept).or_else(|| candidates.find(is_lost).map(PatternFate::Lost));
     Reordered { layer: Some(reordered), before, after, pattern }
+}
+
+/// The tightest pattern that holds. In a nearly empty matrix, trying every M would cost more than the traversal.
+fn fitted_pattern(layer: &Layer<Sparse>) -> Option<Pattern> {
+    let (matrix, span) = (&layer.matrix, layer.span());
+    if span < matrix.cols || matrix.nnz() as u64 >= matrix.row_ids.len() as u64 * matrix.cols as u64 / 256 {
+        return matrix.tightest_pattern(span);
+    }
+    let usual = [4, 8, 16, 32].into_iter().filter_map(|m| Pattern::new(matrix.fullest_group_of(m), m).ok());
+    usual.filter(|pattern| pattern.n() < pattern.m()).min_by_key(|pattern| 32 * pattern.n() / pattern.m())
 }
 
 /// Nearly any sparse matrix fits some pattern. One that was pruned to it fills most of its places.
