@@ -26,6 +26,8 @@ pub(crate) struct BuildFolder {
     path: PathBuf,
     /// Files that an earlier run wrote.
     owned: BTreeSet<String>,
+    /// An earlier run was killed among its renames.
+    was_interrupted: bool,
     /// Folders that this run made, innermost first.
     created: Vec<PathBuf>,
     _lock: File,
@@ -38,7 +40,8 @@ impl BuildFolder {
         let created = missing.map(Path::to_owned).collect();
         let cannot_open = format!("cannot write to the folder {}", path.display());
         let lock = lock_folder(path).at(&cannot_open)?;
-        let mut folder = Self { path: path.to_owned(), owned: BTreeSet::new(), created, _lock: lock };
+        let was_interrupted = path.join(JOURNAL).exists();
+        let mut folder = Self { path: path.to_owned(), owned: BTreeSet::new(), was_interrupted, created, _lock: lock };
 
         let manifest = path.join(MANIFEST);
         if let Some(earlier) = Manifest::parse(&read_if_present(&manifest)?).at(manifest.display())? {
@@ -88,10 +91,8 @@ impl BuildFolder {
     /// Moves the staged files into place, and removes the earlier build's others unless `protected`.
     pub fn commit(mut self, manifest: &Manifest, protected: &[PathBuf]) -> Result<()> {
         let current: BTreeSet<&String> = manifest.file_names().collect();
-        let changed: Vec<&&String> = current
-            .par_iter()
-            .filter(|name| !same_content(&self.staging().join(name), &self.path.join(name)))
-            .collect();
+        let (new, replaced): (Vec<&str>, Vec<&str>) =
+            self.changed(&current).into_iter().partition(|name| !self.path.join(name).exists());
         let journal: String =
             self.owned.iter().chain(current.iter().copied()).map(|name| format!("{name}\n")).collect();
         // Writing the manifest now shows a full disk while the old output is still intact.
@@ -99,9 +100,16 @@ impl BuildFolder {
             fs::write(self.staging().join(name), bytes).map_err(|error| cannot_write(&self.path.join(name), &error))?;
         }
 
-        self.created.clear();
         self.publish(JOURNAL)?;
-        changed.iter().try_for_each(|name| self.publish(name))?;
+        // Only a new name can need room on the disk, so those go first, while they can still be taken back.
+        if let Err(error) = new.iter().try_for_each(|name| self.publish(name)) {
+            for name in new.into_iter().chain((!self.was_interrupted).then_some(JOURNAL)) {
+                fs::remove_file(self.path.join(name)).ok();
+            }
+            return Err(error);
+        }
+        self.created.clear();
+        replaced.iter().try_for_each(|name| self.publish(name))?;
         for stale in self.owned.iter().filter(|name| !current.contains(name)).map(|name| self.path.join(name)) {
             if stale.is_file() && !protected.iter().any(|path| same_path(path, &stale)) {
                 fs::remove_file(&stale).at(format_args!("cannot remove {}", stale.display()))?;
@@ -110,6 +118,26 @@ impl BuildFolder {
         self.publish(MANIFEST)?;
         fs::remove_file(self.path.join(JOURNAL)).ok();
         Ok(())
+    }
+
+    /// The staged files to move into place, blobs first.
+    ///
+    /// An object file may have been assembled from a blob that was damaged, or from a mix that a killed run
+    /// left. Make would keep it, so the `.S` is then renewed though its text is the same.
+    fn changed<'a>(&self, names: &BTreeSet<&'a String>) -> Vec<&'a str> {
+        let differs = |name: &&str| !same_content(&self.staging().join(name), &self.path.join(name));
+        let differing: BTreeSet<&str> = names.par_iter().map(|name| name.as_str()).filter(differs).collect();
+        let layers: BTreeSet<&str> =
+            differing.iter().filter_map(|name| name.strip_suffix(".bin")?.split('.').next()).collect();
+        let is_suspect =
+            |name: &str| name.strip_suffix(".S").is_some_and(|layer| self.was_interrupted || layers.contains(layer));
+        let mut changed: Vec<&str> = names
+            .iter()
+            .map(|name| name.as_str())
+            .filter(|name| differing.contains(name) || is_suspect(name))
+            .collect();
+        changed.sort_by_key(|name| !name.ends_with(".bin"));
+        changed
     }
 
     fn publish(&self, name: &str) -> Result<()> {
@@ -223,13 +251,18 @@ fn lock_folder(path: &Path) -> io::Result<File> {
     if path.exists() && !path.is_dir() {
         return Err(io::Error::other("it is a file"));
     }
+    // A run that fails removes the folders it made, perhaps between any two of these steps.
+    let mut retries = 0..8;
     loop {
-        fs::create_dir_all(path)?;
         let lock = |file: File| file.lock().map(|()| file);
-        let Ok(folder) = File::open(path).and_then(lock) else {
-            return File::create(path.join(".spc-lock")).and_then(lock);
+        let folder = match fs::create_dir_all(path).map(|()| File::open(path).and_then(lock)) {
+            Ok(Ok(folder)) => folder,
+            Err(error) | Ok(Err(error)) if error.kind() == io::ErrorKind::NotFound && retries.next().is_some() => {
+                continue;
+            }
+            Ok(Err(_)) => return File::create(path.join(".spc-lock")).and_then(lock),
+            Err(error) => return Err(error),
         };
-        // A run that fails removes the folder it made, perhaps while this one waited.
         if same_file::Handle::from_path(path).ok() == Some(same_file::Handle::from_file(folder.try_clone()?)?) {
             return Ok(folder);
         }
