@@ -26,10 +26,10 @@ pub struct Kernel {
     /// rvv: the usual n, to tune for. The kernel stays correct for every n
     #[arg(long, value_name = "N")]
     pub batch: Option<usize>,
-    /// rvv: also emit spc_NAME_fused, which adds a bias and clamps
+    /// rvv, c: also emit spc_NAME_fused, which adds a bias and clamps, and spc_NAME_conv_fused
     #[arg(long)]
     pub fuse: bool,
-    /// rvv: the type of x for i8 weights [default: the model's, else i8]
+    /// rvv, c: the type of x for i8 weights [default: the model's, else i8]
     #[arg(long, value_parser = one_of(&[Dtype::I8, Dtype::U8]))]
     pub x_dtype: Option<Dtype>,
     /// mse: the side of the engine's matrix registers, 4, 8 or 16 [default: 4]

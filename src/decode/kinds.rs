@@ -1,6 +1,6 @@
 //! The table from a manifest's `encoding.kind` to the code that reads it.
 
-use super::{mse_tiles, rvv_gather, rvv_groups, rvv_panels};
+use super::{c_panels, mse_tiles, rvv_gather, rvv_groups, rvv_panels};
 use crate::error::{Result, bail};
 use crate::pack::engine::Engine;
 use crate::pack::{Format, Walk};
@@ -12,6 +12,7 @@ pub(super) fn reader(kind: &str) -> Result<(Walk, Option<Engine>)> {
         "rvv-panels" => (rvv_panels::decode, None),
         "rvv-groups" => (rvv_groups::decode, None),
         "rvv-gather" => (rvv_gather::decode, None),
+        "c-panels" => (c_panels::decode, None),
         "mse-tiles" => (mse_tiles::decode, None),
         "sextans" => (sextans::walk, Some(sextans::simulate)),
         "mentor" => (mentor::walk, Some(mentor::simulate)),

@@ -2,6 +2,8 @@
 //!
 //! The decoders follow docs/formats.md and trust nothing. Each also checks the invariants of its layout.
 
+mod c_panels;
+mod c_source;
 mod identity;
 mod kernel;
 mod kinds;

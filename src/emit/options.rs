@@ -44,9 +44,9 @@ pub struct KernelOptions {
     pub kernel: Option<KernelKind>,
     /// RVV: the usual n. The kernel is tuned for it, and stays correct for every n.
     pub batch: Option<usize>,
-    /// RVV: also emit `spc_NAME_fused`, which adds a bias and clamps.
+    /// RVV and C: also emit `spc_NAME_fused`, which adds a bias and clamps.
     pub fuse: bool,
-    /// RVV: the type of x for i8 weights, i8 or u8. By default the model's, else i8.
+    /// RVV and C: the type of x for i8 weights, i8 or u8. By default the model's, else i8.
     pub x_dtype: Option<Dtype>,
     /// MSE: the side of a matrix register, 4, 8 or 16. It must match the engine. By default 4.
     pub tile: Option<usize>,

@@ -25,7 +25,7 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
         format!("spc_{name}: y = W x, declared in {name}.h"),
         format!("  source:  \"{}\"", comment_safe(&info.source)),
         format!("  W:       {} x {} with {} non-zeros", info.rows, info.cols, layer.matrix.nnz()),
-        format!("  options: {} --layout {}", kernel.options, kernel.layout),
+        format!("  options: {} --layout {}", kernel.options, kernel.interface.layout),
         String::new(),
     ];
     head.extend_from_slice(&kernel.notes);
@@ -50,7 +50,7 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
         [("bias", &layer.bias), ("scale", &layer.scales)].into_iter().filter(|(_, values)| values.is_some())
     {
         let symbol = format!("spc_{name}_{array}");
-        text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n");
+        text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n.L{array}:\n");
         text += &format!("{}    .size {symbol}, . - {symbol}\n", include(array));
     }
     text + "\n    .section .note.GNU-stack, \"\", @progbits\n"

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::emit::{KernelOptions, mse, rvv, streams, write_folder_files};
+use crate::emit::{KernelOptions, c, mse, rvv, streams, write_folder_files};
 use crate::error::{Error, Result};
 use crate::io::{Fields, LayerRecord, StagedFiles, fields};
 use crate::matrix::Dtype;
@@ -20,6 +20,8 @@ named_enum! {
         RvvIndexmac = "rvv-indexmac",
         /// RV64GC or RV32GC with the MSE matrix extension.
         Mse = "mse",
+        /// Portable C99, for the host and for cores with no vector unit.
+        C = "c",
         /// Hazard-free streams for the Sextans FPGA engine, with C routines for its host.
         Sextans = "sextans",
         /// The pointer-free column stream of the Mentor engine.
@@ -35,8 +37,8 @@ struct Generator {
     /// Checks its own options, and returns those that affect the output.
     settings: fn(&KernelOptions) -> Result<Fields>,
     encode: fn(Job<'_>, &KernelOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
-    /// Writes the files that the named layers share.
-    finish: fn(&[&str], &KernelOptions, &mut StagedFiles<'_>) -> Result<()>,
+    /// Writes the files that the layers share.
+    finish: fn(&[LayerRecord], &KernelOptions, &mut StagedFiles<'_>) -> Result<()>,
 }
 
 impl Target {
@@ -56,14 +58,14 @@ impl Target {
                 dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
                 settings: rvv::settings,
                 encode: rvv::emit,
-                finish: |names, _, files| write_folder_files(names, "rv64gcv", "", files),
+                finish: |layers, options, files| write_folder_files(layers, Some("rv64gcv"), options, "", files),
             },
             Self::RvvIndexmac => Generator {
                 options: &["--layout", "--cpu", "--fuse"],
                 dtypes: &[Dtype::F32],
                 settings: |options| Ok(fields! { "cpu": options.cpu.unwrap_or(Cpu::Generic), "fuse": options.fuse }),
                 encode: rvv::emit_indexmac,
-                finish: |names, _, files| rvv::write_indexmac_files(names, files),
+                finish: rvv::write_indexmac_files,
             },
             Self::Mse => Generator {
                 options: &["--layout", "--tile", "--dense", "--reg-window"],
@@ -71,6 +73,13 @@ impl Target {
                 settings: mse::settings,
                 encode: mse::emit,
                 finish: mse::write_support_files,
+            },
+            Self::C => Generator {
+                options: &["--layout", "--fuse", "--x-dtype"],
+                dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
+                settings: c::settings,
+                encode: c::emit,
+                finish: |layers, options, files| write_folder_files(layers, None, options, "", files),
             },
             Self::Sextans => Generator {
                 options: &[
@@ -85,7 +94,12 @@ impl Target {
                 dtypes: &[Dtype::F32],
                 settings: streams::sextans_settings,
                 encode: streams::emit_sextans,
-                finish: |names, _, files| streams::write_sextans_files(names, files),
+                finish: |layers, _, files| {
+                    streams::write_sextans_files(
+                        &layers.iter().map(|layer| layer.name.as_str()).collect::<Vec<_>>(),
+                        files,
+                    )
+                },
             },
             Self::Mentor => Generator {
                 options: &["--pes", "--distance", "--rows-per-pe"],
@@ -156,7 +170,7 @@ impl Backend {
         if options.x_dtype.is_some() && layers.iter().all(|layer| layer.dtype != Dtype::I8) {
             return Err(Error::option("--x-dtype applies to i8 kernels, and no layer has one; add --dtype i8"));
         }
-        (target.generator().finish)(&layers.iter().map(|layer| layer.name.as_str()).collect::<Vec<_>>(), options, files)
+        (target.generator().finish)(layers, options, files)
     }
 }
 

@@ -1,10 +1,11 @@
 //! Runs a kernel or an engine in its simulator, and holds its results against the decoded matrix's product.
 
 use crate::decode::{Decoded, has_engine, multiply_as_engine};
+use crate::emit::conv::{Axis, CONV_KEY, Geometry, Plan};
 use crate::error::{Context, Result, bail};
 use crate::io::BuiltLayer;
 use crate::pack::engine::Operands;
-use crate::sim::{Call, Epilogue, Kernel};
+use crate::sim::{Call, ConvCall, Epilogue, Kernel};
 
 const EPSILON: f64 = f32::EPSILON as f64;
 
@@ -44,7 +45,58 @@ pub(super) fn try_kernel(
         let error = kernel.call(&call).and_then(|(y, _)| largest_error(&y, kernel.is_integer(), decoded, &call));
         errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
     }
+    if layer.record.encoding.contains_key(CONV_KEY) {
+        errors.push(try_conv(&kernel, decoded, [5, 7], short, None)?);
+        let clamp = (layer.option("fuse") == Some(true)).then_some([-0.5, 0.75]);
+        errors.push(try_conv(&kernel, decoded, [1, 2], long, clamp)?);
+    }
     Ok(errors)
+}
+
+/// Calls `spc_NAME_conv` on an image that gives about so many rows and columns of outputs.
+fn try_conv(
+    kernel: &Kernel,
+    decoded: &Decoded,
+    outputs: [usize; 2],
+    vlen: usize,
+    clamp: Option<[f32; 2]>,
+) -> Result<f64> {
+    let Some(Ok(Geometry { down, across, channels, group, .. })) = Geometry::of(&decoded.0.info) else {
+        bail!("the manifest gives it a `{CONV_KEY}`, but no geometry that one can have");
+    };
+    let size = |axis: Axis, outputs: usize| (outputs * axis.stride + axis.reach()).saturating_sub(axis.padding).max(1);
+    let (height, width) = (size(down, outputs[0]), size(across, outputs[1]));
+    let (out_width, n) = (across.outputs(width), down.outputs(height) * across.outputs(width));
+    let elements = (height * width) as u128 * channels as u128 + n as u128 * (kernel.rows + kernel.cols) as u128;
+    kernel.limits.check_memory("an image and its patches", 32 * elements)?;
+
+    let mut random = Random::default();
+    let mut element = || if kernel.is_integer() { random.level(kernel) } else { random.real() };
+    let (zero_point, x): (_, Vec<f64>) =
+        (element() as i32, (0..channels * height * width).map(|_| element()).collect());
+    let input = |at: usize| {
+        let (tap, channel, output) = (at / n / channels, at / n % channels, at % n);
+        let row = down.input(height, output / out_width, tap / across.kernel)?;
+        Some(x[(channel * height + row) * width + across.input(width, output % out_width, tap % across.kernel)?])
+    };
+    let patches: Vec<f64> = (0..kernel.cols * n).map(|at| input(at).unwrap_or(zero_point.into())).collect();
+    let [low, high] = clamp.unwrap_or([f32::NEG_INFINITY, f32::INFINITY]);
+    let epilogue = (!kernel.is_integer()).then_some(Epilogue { bias: decoded.0.bias.as_deref(), low, high });
+    let as_product = Call { zero_point, epilogue, ..Call::plain(&patches, n, vlen) };
+    let y = kernel.call_conv(&ConvCall { x: &x, height, width, outputs: n, group, vlen, zero_point, clamp });
+    y.and_then(|y| largest_error(&y, kernel.is_integer(), decoded, &as_product))
+        .at(format_args!("the Conv entry on an image of {height} x {width}"))
+}
+
+/// A C kernel cannot be simulated, so this checks that its source holds the weights that were decoded.
+pub(super) fn check_c_source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<()> {
+    if layer.has("taps") {
+        let taps = Plan::new(&decoded.0).and_then(|plan| plan.taps).unwrap_or_default();
+        if !layer.array("taps")?.iter().eq(taps.into_iter().map(f64::from)) {
+            bail!("`taps` does not hold the layer's weights and bias");
+        }
+    }
+    layer.check_c_arrays()
 }
 
 /// The same for a layer whose engine has a model of its own. For any other, decoding was the whole check.

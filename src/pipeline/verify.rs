@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::Selection;
 use super::compare::compare_with_source;
 use super::simulate::{choose_layers, choose_vlen};
-use super::trials::{try_engine, try_kernel};
+use super::trials::{check_c_source, try_engine, try_kernel};
 use crate::decode::decode;
 use crate::error::{Context, ErrorKind, Result, one_line};
 use crate::io::Weights;
@@ -114,6 +114,9 @@ fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize;
     let (record, place) = (layer.record, layer.place());
     layer.folder.check(&record.files).at(&place)?;
     let decoded = decode(layer).at(&place)?;
+    if layer.option::<String>("target").as_deref() == Some("c") {
+        check_c_source(layer, &decoded).at(&place)?;
+    }
     let errors = if layer.has_kernel() { try_kernel(layer, &decoded, vlens) } else { try_engine(layer, &decoded) };
     let errors = errors.at(&place)?;
     if let Some(source) = source {

@@ -1,4 +1,4 @@
-//! A leaf function under construction.
+//! A function under construction.
 //!
 //! Generators write only the body. Printing saves whichever callee-saved registers the body writes,
 //! so none can be forgotten, and lengthens the branches that might not reach.
@@ -6,8 +6,8 @@
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 
-use super::registers::{S, SP, X};
-use super::{Address, Inst, Label};
+use super::registers::{RA, S, SP, X, ZERO};
+use super::{Address, Condition, Inst, Label};
 
 /// How far a conditional branch is sure to reach, in bytes.
 const BRANCH_REACH: usize = 4088;
@@ -33,24 +33,35 @@ enum Line {
 
 pub(crate) struct Function {
     symbol: String,
-    /// A local label at the very start, for other functions of the file to jump to.
-    entry: Option<Label>,
+    /// A local label before the registers are saved, for other functions of the file, and what only the symbol runs first.
+    entry: Option<(Label, Option<Inst>)>,
+    /// What its fresh labels start with. Labels are local to the file and not to the function.
+    scope: String,
     body: Vec<Line>,
 }
 
 impl Function {
     /// The function returns when it runs off the end of its body.
     pub fn new(symbol: String) -> Self {
-        Self { symbol, entry: None, body: Vec::new() }
+        Self { symbol, entry: None, scope: String::new(), body: Vec::new() }
     }
 
     pub fn also_entered_at(self, label: &str) -> Self {
-        Self { entry: Some(label.into()), ..self }
+        Self { entry: Some((label.into(), None)), ..self }
+    }
+
+    /// The same, with an instruction that the other entry skips.
+    pub fn also_entered_after(self, first: Inst, label: &str) -> Self {
+        Self { entry: Some((label.into(), Some(first))), ..self }
+    }
+
+    pub fn labelled(self, scope: &str) -> Self {
+        Self { scope: format!("{scope}_"), ..self }
     }
 
     /// A label that no other call has returned, provided that something was added since.
     pub fn fresh_label(&self, hint: &str) -> Label {
-        Label(format!("{hint}_{}", self.body.len()))
+        Label(format!("{}{hint}_{}", self.scope, self.body.len()))
     }
 
     pub fn push(&mut self, inst: Inst) {
@@ -86,6 +97,28 @@ impl Function {
         }
     }
 
+    /// `register = min(register, limit)`.
+    pub fn at_most(&mut self, register: X, limit: X) {
+        let small = self.fresh_label("min");
+        self.extend([Inst::Branch(Condition::AtLeast, limit, register, small.clone()), Inst::Mv(register, limit)]);
+        self.label(small);
+    }
+
+    /// Runs `body` `count` times, counting down in `counter` if that takes a loop.
+    pub fn repeat(&mut self, count: usize, counter: X, body: impl FnOnce(&mut Self)) {
+        match count {
+            0 => {}
+            1 => body(self),
+            _ => {
+                let top = self.fresh_label("again");
+                self.push(Inst::Li(counter, count as i64));
+                self.label(top.clone());
+                body(self);
+                self.extend([Inst::Addi(counter, counter, -1), Inst::Branch(Condition::NotEqual, counter, ZERO, top)]);
+            }
+        }
+    }
+
     /// The size once assembled, at most.
     pub fn most_bytes(&self) -> usize {
         self.offsets().1 + 8 * self.saved().len() + 16
@@ -94,7 +127,7 @@ impl Function {
     fn saved(&self) -> BTreeSet<X> {
         let written =
             self.body.iter().filter_map(|line| if let Line::Inst(inst) = line { inst.destination() } else { None });
-        written.filter(|register| S.contains(register)).collect()
+        written.filter(|register| S.contains(register) || *register == RA).collect()
     }
 
     /// Where each line would start, and the body end, if nothing were compressed and every branch were long.
@@ -122,7 +155,7 @@ impl Function {
             match line {
                 // LLVM before version 17 does not lengthen a branch by itself.
                 Line::Inst(Inst::Branch(condition, a, b, to)) if labels[to].abs_diff(at) > BRANCH_REACH => {
-                    let past = Label(format!("past_{at}"));
+                    let past = Label(format!("{}past_{at}", self.scope));
                     writeln!(f, "    {}", Inst::Branch(condition.inverse(), *a, *b, past.clone()))?;
                     match labels[to].abs_diff(at) {
                         ..=JUMP_REACH => writeln!(f, "    {}\n{past}:", Inst::Jump(to.clone()))?,
@@ -146,7 +179,10 @@ impl fmt::Display for Function {
             f,
             "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc"
         )?;
-        self.entry.iter().try_for_each(|label| writeln!(f, "{label}:"))?;
+        if let Some((label, first)) = &self.entry {
+            first.iter().try_for_each(|inst| writeln!(f, "    {inst}"))?;
+            writeln!(f, "{label}:")?;
+        }
         let saved = self.saved();
         let frame = (8 * saved.len()).next_multiple_of(16) as i64;
         let slots = || saved.iter().zip((0..).step_by(8));

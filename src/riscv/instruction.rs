@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::registers::{F, M, V, X, ZERO};
+use super::registers::{F, M, RA, V, X, ZERO};
 
 /// A label local to one file.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -67,8 +67,13 @@ pub(crate) enum FloatOp {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum IntegerOp {
+    Add,
     Sub,
+    Mul,
     And,
+    /// These two are unsigned, and write a mask.
+    IsBelow,
+    IsAbove,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,6 +89,8 @@ pub(crate) enum Inst {
     Add(X, X, X),
     Sub(X, X, X),
     Mul(X, X, X),
+    Divu(X, X, X),
+    Remu(X, X, X),
     And(X, X, X),
     Addi(X, X, i64),
     Andi(X, X, i64),
@@ -99,31 +106,34 @@ pub(crate) enum Inst {
     StoreWord(X, Address),
     Branch(Condition, X, X, Label),
     Jump(Label),
+    Call(Label),
     Ret,
 
     Flw(F, Address),
     Fsw(F, Address),
     Fadd(F, F, F),
     Fmul(F, F, F),
+    Fmadd(F, F, F, F),
     FmvWX(F, X),
     Flh(F, Address),
     FcvtSH(F, F),
 
     Vsetvli(X, X, VectorType),
     Vsetivli(usize, VectorType),
-    /// These three take the width of an element in bits. The other accesses are of 32.
+    /// These four take the width of an element in bits. A gather's offsets have 32.
     Vle(usize, V, X),
     Vse(usize, V, X),
     Vlse(usize, V, X, X),
-    Vsse(V, X, X),
+    Vsse(usize, V, X, X),
     Vluxei(V, X, V),
     Vlm(V, X),
+    Vsm(V, X),
     Vzero(V),
+    Vsplat(V, X),
+    Vid(V),
     Vfmacc(V, F, V),
-    VfmaccMasked(V, F, V),
     VfmaccVv(V, V, V),
-    /// The last operand says whether it is masked.
-    Vmacc(V, X, V, bool),
+    Vmacc(V, X, V),
     Vwmacc(V, X, V),
     Vf(FloatOp, V, V, F),
     VfaddVv(V, V, V),
@@ -136,6 +146,8 @@ pub(crate) enum Inst {
     Vrgather(V, V, usize),
     Vslidedown(V, V, usize),
     Vindexmac(V, V, X),
+    /// A vector instruction under the mask in `v0`.
+    Masked(Box<Inst>),
 
     Ml(M, X),
     Mls(M, X, X),
@@ -148,12 +160,16 @@ pub(crate) enum Inst {
 }
 
 impl Inst {
+    pub fn masked_if(self, is_masked: bool) -> Self {
+        if is_masked { Self::Masked(Box::new(self)) } else { self }
+    }
+
     /// The size once assembled, at most. Compression can only make it less.
     pub fn most_bytes(&self) -> usize {
         match self {
             Self::Li(_, -2048..2048) => 4,
             Self::Li(_, value) if i32::try_from(*value).is_err() => 32,
-            Self::Li(..) | Self::Lla(..) => 8,
+            Self::Li(..) | Self::Lla(..) | Self::Call(_) => 8,
             _ => 4,
         }
     }
@@ -164,6 +180,8 @@ impl Inst {
             Self::Add(rd, ..)
             | Self::Sub(rd, ..)
             | Self::Mul(rd, ..)
+            | Self::Divu(rd, ..)
+            | Self::Remu(rd, ..)
             | Self::And(rd, ..)
             | Self::LoadSigned(_, rd, _)
             | Self::Addi(rd, ..)
@@ -175,6 +193,7 @@ impl Inst {
             | Self::Lla(rd, _)
             | Self::Load(_, rd, _)
             | Self::Vsetvli(rd, ..) => Some(rd),
+            Self::Call(_) => Some(RA),
             _ => None,
         }
     }
@@ -205,6 +224,8 @@ impl fmt::Display for Inst {
             Self::Add(rd, a, b) => line("add", format_args!("{rd}, {a}, {b}")),
             Self::Sub(rd, a, b) => line("sub", format_args!("{rd}, {a}, {b}")),
             Self::Mul(rd, a, b) => line("mul", format_args!("{rd}, {a}, {b}")),
+            Self::Divu(rd, a, b) => line("divu", format_args!("{rd}, {a}, {b}")),
+            Self::Remu(rd, a, b) => line("remu", format_args!("{rd}, {a}, {b}")),
             Self::Addi(rd, a, value) => line("addi", format_args!("{rd}, {a}, {value}")),
             Self::Andi(rd, a, value) => line("andi", format_args!("{rd}, {a}, {value}")),
             Self::Slli(rd, a, bits) => line("slli", format_args!("{rd}, {a}, {bits}")),
@@ -222,11 +243,13 @@ impl fmt::Display for Inst {
                 line(["beq", "bne", "bltu", "bgeu"][*condition as usize], format_args!("{a}, {b}, {to}"))
             }
             Self::Jump(to) => line("j", format_args!("{to}")),
+            Self::Call(to) => line("call", format_args!("{to}")),
             Self::Ret => f.write_str("ret"),
             Self::Flw(fd, at) => line("flw", format_args!("{fd}, {at}")),
             Self::Fsw(fs, at) => line("fsw", format_args!("{fs}, {at}")),
             Self::Fadd(fd, a, b) => line("fadd.s", format_args!("{fd}, {a}, {b}")),
             Self::Fmul(fd, a, b) => line("fmul.s", format_args!("{fd}, {a}, {b}")),
+            Self::Fmadd(fd, a, b, sum) => line("fmadd.s", format_args!("{fd}, {a}, {b}, {sum}")),
             Self::FmvWX(fd, bits) => line("fmv.w.x", format_args!("{fd}, {bits}")),
             Self::Flh(fd, at) => line("flh", format_args!("{fd}, {at}")),
             Self::FcvtSH(fd, half) => line("fcvt.s.h", format_args!("{fd}, {half}")),
@@ -237,17 +260,21 @@ impl fmt::Display for Inst {
             Self::Vlse(bits, vd, at, stride) => line(&format!("vlse{bits}.v"), format_args!("{vd}, ({at}), {stride}")),
             Self::Vluxei(vd, at, offsets) => line("vluxei32.v", format_args!("{vd}, ({at}), {offsets}")),
             Self::Vlm(vd, at) => line("vlm.v", format_args!("{vd}, ({at})")),
-            Self::VfmaccMasked(vd, a, vs) => line("vfmacc.vf", format_args!("{vd}, {a}, {vs}, v0.t")),
+            Self::Vsm(vs, at) => line("vsm.v", format_args!("{vs}, ({at})")),
+            Self::Vsplat(vd, a) => line("vmv.v.x", format_args!("{vd}, {a}")),
+            Self::Vid(vd) => line("vid.v", format_args!("{vd}")),
+            Self::Masked(inst) => write!(f, "{inst}, v0.t"),
             Self::VfmaccVv(vd, a, b) => line("vfmacc.vv", format_args!("{vd}, {a}, {b}")),
-            Self::Vmacc(vd, a, vs, is_masked) => {
-                line("vmacc.vx", format_args!("{vd}, {a}, {vs}{}", if *is_masked { ", v0.t" } else { "" }))
-            }
+            Self::Vmacc(vd, a, vs) => line("vmacc.vx", format_args!("{vd}, {a}, {vs}")),
             Self::Vwmacc(vd, a, vs) => line("vwmacc.vx", format_args!("{vd}, {a}, {vs}")),
             Self::Vf(op, vd, vs, a) => {
                 line(["vfadd.vf", "vfmul.vf", "vfmax.vf", "vfmin.vf"][*op as usize], format_args!("{vd}, {vs}, {a}"))
             }
             Self::VfaddVv(vd, a, b) => line("vfadd.vv", format_args!("{vd}, {a}, {b}")),
-            Self::Vx(op, vd, vs, a) => line(["vsub.vx", "vand.vx"][*op as usize], format_args!("{vd}, {vs}, {a}")),
+            Self::Vx(op, vd, vs, a) => line(
+                ["vadd.vx", "vsub.vx", "vmul.vx", "vand.vx", "vmsltu.vx", "vmsgtu.vx"][*op as usize],
+                format_args!("{vd}, {vs}, {a}"),
+            ),
             Self::Vsll(vd, vs, bits) => line("vsll.vi", format_args!("{vd}, {vs}, {bits}")),
             Self::Vsext(factor, vd, vs) => line(&format!("vsext.vf{factor}"), format_args!("{vd}, {vs}")),
             Self::Vzext(factor, vd, vs) => line(&format!("vzext.vf{factor}"), format_args!("{vd}, {vs}")),
@@ -257,7 +284,7 @@ impl fmt::Display for Inst {
             Self::Vrgather(vd, vs, lane) => line("vrgather.vi", format_args!("{vd}, {vs}, {lane}")),
             Self::Vslidedown(vd, vs, lanes) => line("vslidedown.vi", format_args!("{vd}, {vs}, {lanes}")),
             Self::Vindexmac(vd, vs, register) => line("vindexmac.vx", format_args!("{vd}, {vs}, {register}")),
-            Self::Vsse(vs, at, stride) => line("vsse32.v", format_args!("{vs}, ({at}), {stride}")),
+            Self::Vsse(bits, vs, at, stride) => line(&format!("vsse{bits}.v"), format_args!("{vs}, ({at}), {stride}")),
             Self::Vzero(vd) => line("vmv.v.i", format_args!("{vd}, 0")),
             Self::Vfmacc(vd, weight, vs) => line("vfmacc.vf", format_args!("{vd}, {weight}, {vs}")),
             Self::Ml(md, at) => line("ml", format_args!("{md}, {at}")),

@@ -25,6 +25,7 @@ pub(crate) const X_NAMES: [&str; 32] = [
 ];
 
 pub(crate) const ZERO: X = X(0);
+pub(crate) const RA: X = X(1);
 pub(crate) const SP: X = X(2);
 pub(crate) const A: [X; 8] = [X(10), X(11), X(12), X(13), X(14), X(15), X(16), X(17)];
 pub(crate) const T: [X; 7] = [X(5), X(6), X(7), X(28), X(29), X(30), X(31)];

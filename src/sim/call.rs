@@ -48,6 +48,22 @@ pub(crate) struct Epilogue<'a> {
     pub high: f32,
 }
 
+/// A call of `spc_NAME_conv`.
+pub(crate) struct ConvCall<'a> {
+    /// This layer's channels of the image. Those of other groups are not there to be touched.
+    pub x: &'a [f64],
+    pub height: usize,
+    pub width: usize,
+    /// The outputs in each channel of y.
+    pub outputs: usize,
+    /// How many layers' channels lie before this one's in x and y.
+    pub group: usize,
+    pub vlen: usize,
+    pub zero_point: i32,
+    /// Calls the fused entry with these bounds.
+    pub clamp: Option<[f32; 2]>,
+}
+
 /// How x or y lies in memory.
 struct Placement {
     dtype: Dtype,
@@ -80,7 +96,7 @@ impl Kernel {
     /// Returns y as M rows of n.
     pub fn call(&self, call: &Call<'_>) -> Result<(Vec<f64>, Counts)> {
         let Call { n, gap, .. } = *call;
-        let workspace = self.workspace(call)?;
+        let workspace = self.size("workspace", &[n as u64], call.vlen)?;
         let elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
         self.limits.check_memory("x, y and the workspace", 12 * elements + u128::from(workspace))?;
         let x = Placement::new(self.x_dtype, self.layout, self.cols, n, gap);
@@ -111,9 +127,36 @@ impl Kernel {
         Ok((y.offsets().map(|at| y.dtype.read(&y_bytes[at..])).collect(), machine.counts()))
     }
 
-    fn workspace(&self, call: &Call<'_>) -> Result<u64> {
+    /// Returns this layer's channels of y.
+    pub fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
+        let (height, width, y_dtype) = (call.height as u64, call.width as u64, self.y_dtype());
+        let workspace = self.size("conv_workspace", &[height, width], call.vlen)?;
+        self.limits.check_memory("the workspace", workspace.into())?;
+        let mut x = vec![0; call.x.len() * self.x_dtype.size()];
+        x.chunks_mut(self.x_dtype.size()).zip(call.x).for_each(|(bytes, &value)| self.x_dtype.write(value, bytes));
+
         let mut machine = Machine::new(&self.program, call.vlen, self.tile);
-        machine.call(&format!("spc_{}_workspace", self.name), &[call.n as u64], self.step_budget(0))?;
+        let y = vec![POISON; self.rows * call.outputs * y_dtype.size()];
+        let [x, y] = [(Region::X, x), (Region::Y, y)].map(|(region, bytes)| {
+            let before = (bytes.len() as u64).wrapping_mul(call.group as u64);
+            machine.memory.map(region, bytes);
+            region.base().wrapping_sub(before)
+        });
+        machine.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
+        let mut arguments = vec![x, y, height, width, Region::Workspace.base()];
+        arguments.extend(self.is_integer().then_some(i64::from(call.zero_point) as u64));
+        for (register, bound) in (FIRST_ARGUMENT..).zip(call.clamp.into_iter().flatten()) {
+            machine.registers.set_single(register, bound.to_bits());
+        }
+        let symbol = format!("spc_{}_conv{}", self.name, if call.clamp.is_some() { "_fused" } else { "" });
+        machine.call(&symbol, &arguments, self.step_budget(call.outputs))?;
+        Ok(machine.memory.contents(Region::Y).chunks(y_dtype.size()).map(|bytes| y_dtype.read(bytes)).collect())
+    }
+
+    /// Calls a function that gives a workspace's size.
+    fn size(&self, function: &str, arguments: &[u64], vlen: usize) -> Result<u64> {
+        let mut machine = Machine::new(&self.program, vlen, self.tile);
+        machine.call(&format!("spc_{}_{function}", self.name), arguments, self.step_budget(0))?;
         Ok(machine.registers.get(FIRST_ARGUMENT))
     }
 

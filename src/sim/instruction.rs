@@ -39,6 +39,7 @@ pub(super) enum Op {
     Store { rs: Register, at: Address, width: u8 },
     Branch(Condition, Register, Register, u32),
     Jump { to: u32, clobbers: Register },
+    Call(u32),
     Return,
     FloatLoad { fd: Register, at: Address, width: u8 },
     FloatStore(Register, Address),
@@ -46,6 +47,7 @@ pub(super) enum Op {
     FloatFromBits(Register, Register),
     FloatAdd(Register, Register, Register),
     FloatMultiply(Register, Register, Register),
+    FloatMac(Register, Register, Register, Register),
     Vector(Vector),
     Matrix(Matrix),
 }
@@ -61,6 +63,8 @@ pub(super) enum Integer {
     Add,
     Subtract,
     Multiply,
+    Divide,
+    Remainder,
     And,
     ShiftLeft,
     ShiftRight,
@@ -76,10 +80,28 @@ pub(super) enum Condition {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Vector {
-    Configure { rd: Register, length: Length, vtype: VectorType },
+    Configure {
+        rd: Register,
+        length: Length,
+        vtype: VectorType,
+    },
     Transfer(Transfer),
-    LoadMask { vd: Register, base: Register },
+    LoadMask {
+        vd: Register,
+        base: Register,
+    },
+    StoreMask {
+        vs: Register,
+        base: Register,
+    },
     Lanes(Lanes),
+    /// Sets the bits of the lanes whose `vs2` is below `rs`, or above it, as unsigned numbers.
+    Compare {
+        vd: Register,
+        vs2: Register,
+        rs: Register,
+        is_below: bool,
+    },
     Mask(MaskLogic, Register, Register, Register),
 }
 
@@ -132,8 +154,11 @@ pub(super) struct Lanes {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum LaneOp {
     Move,
+    /// Each lane's own number.
+    Number,
     Add,
     Subtract,
+    Multiply,
     And,
     ShiftLeft,
     Mac,
@@ -144,7 +169,10 @@ pub(super) enum LaneOp {
     FloatMin,
     FloatMac,
     IndexMac,
-    Extend { factor: u8, is_signed: bool },
+    Extend {
+        factor: u8,
+        is_signed: bool,
+    },
     Gather,
     SlideDown,
 }
@@ -182,9 +210,11 @@ impl Op {
         match self {
             Self::Load { .. } | Self::FloatLoad { .. } => Kind::ScalarLoad,
             Self::Store { .. } | Self::FloatStore(..) => Kind::ScalarStore,
-            Self::Branch(..) | Self::Jump { .. } | Self::Return => Kind::Branch,
+            Self::Branch(..) | Self::Jump { .. } | Self::Call(_) | Self::Return => Kind::Branch,
             Self::Vector(Vector::Configure { .. }) => Kind::VectorConfig,
-            Self::Vector(Vector::Transfer(Transfer { is_store: true, .. })) => Kind::VectorStore,
+            Self::Vector(Vector::Transfer(Transfer { is_store: true, .. }) | Vector::StoreMask { .. }) => {
+                Kind::VectorStore
+            }
             Self::Vector(Vector::Transfer(_) | Vector::LoadMask { .. }) => Kind::VectorLoad,
             Self::Vector(Vector::Lanes(lanes)) if lanes.op.accumulates() => Kind::VectorMac,
             Self::Vector(_) => Kind::VectorOther,

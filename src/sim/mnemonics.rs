@@ -32,7 +32,7 @@ pub(super) fn parse(mnemonic: &str, operands: &str, labels: &Labels) -> Result<(
     };
     operands.finish()?;
     let expansion = match (mnemonic, op) {
-        ("lla" | "jump", _) => 2,
+        ("lla" | "jump" | "call", _) => 2,
         (_, Op::Constant(_, value)) => instructions_to_load(value as i64),
         _ => 1,
     };
@@ -75,6 +75,8 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         "add" => registers(Integer::Add, o)?,
         "sub" => registers(Integer::Subtract, o)?,
         "mul" => registers(Integer::Multiply, o)?,
+        "divu" => registers(Integer::Divide, o)?,
+        "remu" => registers(Integer::Remainder, o)?,
         "and" => registers(Integer::And, o)?,
         "addi" => immediate(Integer::Add, TWELVE_BITS, o)?,
         "andi" => immediate(Integer::And, TWELVE_BITS, o)?,
@@ -102,6 +104,7 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         "bnez" => Op::Branch(Condition::NotEqual, o.integer()?, 0, target(o)?),
         "j" => Op::Jump { to: target(o)?, clobbers: 0 },
         "jump" => Op::Jump { to: target(o)?, clobbers: o.integer()? },
+        "call" => Op::Call(target(o)?),
         "ret" => Op::Return,
         "flh" => Op::FloatLoad { fd: o.float()?, at: o.address()?, width: 2 },
         "flw" => Op::FloatLoad { fd: o.float()?, at: o.address()?, width: 4 },
@@ -109,6 +112,7 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         "fcvt.s.h" => Op::FloatFromHalf(o.float()?, o.float()?),
         "fmv.w.x" => Op::FloatFromBits(o.float()?, o.integer()?),
         "fadd.s" => Op::FloatAdd(o.float()?, o.float()?, o.float()?),
+        "fmadd.s" => Op::FloatMac(o.float()?, o.float()?, o.float()?, o.float()?),
         "fmul.s" => Op::FloatMultiply(o.float()?, o.float()?, o.float()?),
         _ => return Ok(None),
     }))
@@ -133,6 +137,10 @@ fn vector(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vector>> {
             vtype: o.vector_type()?,
         },
         "vlm.v" => Vector::LoadMask { vd: o.vector()?, base: o.base()? },
+        "vsm.v" => Vector::StoreMask { vs: o.vector()?, base: o.base()? },
+        "vmsltu.vx" | "vmsgtu.vx" => {
+            Vector::Compare { vd: o.vector()?, vs2: o.vector()?, rs: o.integer()?, is_below: mnemonic == "vmsltu.vx" }
+        }
         "vmand.mm" => logic(MaskLogic::And, o)?,
         "vmandn.mm" => logic(MaskLogic::AndNot, o)?,
         "vmnor.mm" => logic(MaskLogic::Nor, o)?,
@@ -167,6 +175,8 @@ fn lanes(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Lanes>> {
         ("vmv", "v.i" | "v.x") => LaneOp::Move,
         ("vadd", "vx" | "vv") => LaneOp::Add,
         ("vsub", "vx" | "vv") => LaneOp::Subtract,
+        ("vid", "v") => LaneOp::Number,
+        ("vmul", "vx" | "vv") => LaneOp::Multiply,
         ("vand", "vx" | "vv") => LaneOp::And,
         ("vsll", "vi") => LaneOp::ShiftLeft,
         ("vmacc", "vx" | "vv") => LaneOp::Mac,
@@ -193,7 +203,7 @@ fn lanes(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Lanes>> {
     };
     let vd = o.vector()?;
     let (operand, vs2) = match op {
-        LaneOp::Move => (operand(o)?, vd),
+        LaneOp::Move | LaneOp::Number => (operand(o)?, vd),
         // The standard multiply-adds name their operands in the other order.
         LaneOp::Mac | LaneOp::WideningMac | LaneOp::FloatMac => (operand(o)?, o.vector()?),
         _ => o.vector().and_then(|vs2| Ok((operand(o)?, vs2)))?,

@@ -16,7 +16,7 @@ mod scalar;
 mod tests;
 mod vector;
 
-pub(crate) use call::{Call, Epilogue, Kernel};
+pub(crate) use call::{Call, ConvCall, Epilogue, Kernel};
 pub use counts::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 pub(crate) use program::Program;
 

@@ -9,7 +9,7 @@ use super::mse::Engine;
 use super::operands::{FLOAT_NAMES, INTEGER_NAMES};
 use super::program::Program;
 use super::vector::VectorUnit;
-use super::{CANONICAL_NAN, result_bits};
+use super::{CANONICAL_NAN, fused, result_bits};
 use crate::error::{Context, Result, bail};
 
 const STACK_BYTES: usize = 16 << 10;
@@ -18,6 +18,8 @@ const SP: Register = 2;
 /// a0, and fa0.
 pub(super) const FIRST_ARGUMENT: Register = 10;
 const RETURN_ADDRESS: u64 = 0x1_0000;
+/// A `call` leaves this in ra, plus the index of the instruction after it.
+const CODE: u64 = 1 << 32;
 /// What a register holds if the kernel may assume nothing of it. It is no address, and as a float it is a NaN.
 const JUNK: u64 = 0xDEAD_BEEF_DEAD_BE00;
 
@@ -103,7 +105,7 @@ impl<'a> Machine<'a> {
             };
             (next, line) = (next + 1, instruction.line);
             self.executed[instruction.kind as usize] += u64::from(instruction.expansion);
-            if let Op::Return = instruction.op {
+            if matches!(instruction.op, Op::Return) && !(CODE..2 * CODE).contains(&self.registers.get(RA)) {
                 return self.registers.require_preserved(&before).at(format_args!("{}:{line}", program.file));
             }
             if let Err(trap) = self.execute(&instruction.op, &mut next) {
@@ -127,7 +129,9 @@ impl<'a> Machine<'a> {
             }
             Op::Store { rs, at, width } => memory.store(r.address(at), &r.get(rs).to_le_bytes()[..width.into()])?,
             Op::Branch(condition, a, b, to) if condition.holds(r.get(a), r.get(b)) => *next = to as usize,
-            Op::Branch(..) | Op::Return => {}
+            Op::Branch(..) => {}
+            Op::Call(to) => r.set(RA, CODE + std::mem::replace(next, to as usize) as u64),
+            Op::Return => *next = (r.get(RA) - CODE) as usize,
             Op::Jump { to, clobbers } => {
                 r.set(clobbers, JUNK);
                 *next = to as usize;
@@ -144,6 +148,7 @@ impl<'a> Machine<'a> {
             Op::FloatFromBits(fd, rs) => r.set_single(fd, r.get(rs) as u32),
             Op::FloatAdd(fd, a, b) => r.set_single(fd, result_bits(float(r, a) + float(r, b))),
             Op::FloatMultiply(fd, a, b) => r.set_single(fd, result_bits(float(r, a) * float(r, b))),
+            Op::FloatMac(fd, a, b, sum) => r.set_single(fd, fused(r.single(sum), r.single(a), r.single(b))),
             Op::Vector(ref op) => self.vector.execute(op, r, memory)?,
             Op::Matrix(op) => match &mut self.engine {
                 Some(engine) => engine.execute(op, r, memory)?,
@@ -171,6 +176,8 @@ impl Integer {
             Self::Add => a.wrapping_add(b),
             Self::Subtract => a.wrapping_sub(b),
             Self::Multiply => a.wrapping_mul(b),
+            Self::Divide => a.checked_div(b).unwrap_or(u64::MAX),
+            Self::Remainder => a.checked_rem(b).unwrap_or(a),
             Self::And => a & b,
             Self::ShiftLeft => a << (b & 63),
             Self::ShiftRight => a >> (b & 63),

@@ -60,6 +60,13 @@ impl VectorUnit {
                 body.copy_from_slice(bits);
                 tail.fill(POISON);
             }
+            (Vector::StoreMask { vs, base }, _) => {
+                memory.store(registers.get(base), &self.file.bytes()[self.file.single(vs)][..self.vl.div_ceil(8)])?;
+            }
+            (Vector::Compare { vd, vs2, rs, is_below }, Some(vtype)) => {
+                let bound = registers.get(rs) as u32 & u32::MAX >> (32 - 8 * vtype.width);
+                self.compare(vd, vs2, vtype, |lane| if is_below { lane < bound } else { lane > bound })?;
+            }
             (Vector::Mask(logic, vd, a, b), _) => self.combine_masks(logic, vd, a, b),
         }
         Ok(())
@@ -190,6 +197,19 @@ impl VectorUnit {
             apply(op, 8 * u32::from(width), result, a, b);
         }
         file.write(destination, result, is_masked, vtype)
+    }
+
+    fn compare(&mut self, vd: Register, vs2: Register, vtype: VectorType, holds: impl Fn(u32) -> bool) -> Result<()> {
+        let (source, destination) = (self.file.group(vs2, vtype.width, vtype)?, self.file.single(vd));
+        if (source.start + 1..source.end).contains(&destination.start) {
+            bail!("the destination overlaps a source of another width");
+        }
+        let lanes = &mut self.scratch[0][..self.vl];
+        self.file.read(source, false, lanes);
+        let bits = &mut self.file.bytes_mut()[destination];
+        bits.fill(POISON);
+        (0..self.vl).filter(|&lane| !holds(lanes[lane])).for_each(|lane| bits[lane / 8] &= !(1 << (lane % 8)));
+        Ok(())
     }
 
     fn combine_masks(&mut self, logic: MaskLogic, vd: Register, a: Register, b: Register) {
@@ -352,6 +372,8 @@ fn apply(op: LaneOp, bits: u32, result: &mut [u32], a: &[u32], b: &[u32]) {
         LaneOp::Extend { .. } | LaneOp::Gather | LaneOp::SlideDown => each!(|_, a, _| a),
         LaneOp::Add => each!(|_, a, b| a.wrapping_add(b)),
         LaneOp::Subtract => each!(|_, a, b| a.wrapping_sub(b)),
+        LaneOp::Multiply => each!(|_, a, b| a.wrapping_mul(b)),
+        LaneOp::Number => result.iter_mut().zip(0..).for_each(|(lane, number)| *lane = number),
         LaneOp::And => each!(|_, a, b| a & b),
         LaneOp::ShiftLeft => each!(|_, a, b| a << (b & (bits - 1))),
         LaneOp::Mac | LaneOp::WideningMac => each!(|sum, a, b| sum.wrapping_add(a.wrapping_mul(b))),

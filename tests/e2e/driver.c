@@ -4,12 +4,7 @@
  * Each operand lies against a guard page: at its end, or with flush = 0 at its start. x is read-only.
  * Gaps between rows and the workspace start as NaN, and y's gaps must come back untouched.
  */
-#include <stdint.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/mman.h>
-
+#include "guarded.h"
 #include "spc.h"
 
 static const struct kernel {
@@ -27,44 +22,6 @@ struct call {
     int64_t kernel, n, ldx, ldy, flush, zero_point, is_fused, has_bias;
     float low, high;
 };
-
-enum { PAGE = 4096, POISON = 0xFF };
-
-struct region {
-    char *base, *data;
-    size_t pages;
-};
-
-static void require(int holds, const char *what)
-{
-    if (!holds) {
-        fprintf(stderr, "driver: %s\n", what);
-        exit(1);
-    }
-}
-
-static struct region guarded(size_t bytes, size_t alignment, int flush)
-{
-    struct region region = { .pages = (bytes + PAGE - 1) / PAGE * PAGE };
-    char *all = mmap(NULL, region.pages + 2 * PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    require(all != MAP_FAILED, "mmap failed");
-    region.base = all + PAGE;
-    mprotect(region.base, region.pages, PROT_READ | PROT_WRITE);
-    memset(region.base, POISON, region.pages);
-    region.data = region.base + (flush ? (region.pages - bytes) / alignment * alignment : 0);
-    return region;
-}
-
-static void release(struct region region)
-{
-    munmap(region.base - PAGE, region.pages + 2 * PAGE);
-}
-
-static void require_poison(struct region region, const char *what)
-{
-    for (size_t at = 0; at < region.pages / 8; at++)
-        require(((uint64_t *)region.base)[at] == UINT64_MAX, what);
-}
 
 static size_t extent(size_t rows, size_t length, size_t stride)
 {

@@ -112,6 +112,9 @@ class Kernels:
         sources = [HERE / "driver.c", HERE / "checked_call.S", *emulators[:1], *sorted(scratch.glob("*.o"))]
         run(GCC, "-O2", "-Wall", "-Wextra", "-Werror", "-static", "-iquote", scratch, *sources, "-o", self.program)
 
+    def runner(self, vlen):
+        return qemu(vlen, self.has_half)
+
     def x_type(self, name):
         return {"i8": np.int8, "u8": np.uint8}.get(self.layers[name]["encoding"].get("x_dtype"), np.float32)
 
@@ -136,7 +139,7 @@ class Kernels:
             operands = [(x if is_kn else x.T).astype(self.x_type(name)), np.float32([] if bias is None else bias)]
             request += [part.tobytes() for part in (head, np.float32(clamp), *operands)]
             shapes.append((layer["rows"], n, "C" if is_kn else "F", np.int32 if layer["dtype"] == "i8" else np.float32))
-        done = run(*qemu(vlen, self.has_half), self.program, input=b"".join(request), **options)
+        done = run(*self.runner(vlen), self.program, input=b"".join(request), **options)
         parts = np.split(np.frombuffer(done.stdout, np.float32), np.cumsum([rows * n for rows, n, *_ in shapes])[:-1])
         ys = [
             part.view(kind).reshape(rows, n, order=order)

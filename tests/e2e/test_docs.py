@@ -18,6 +18,7 @@ KINDS = {
     "rvv-groups": "compile --target=rvv --batch=1",
     "rvv-gather": "compile --target=rvv --batch=1",
     "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
+    "c-panels": "compile --target=c",
     "mse-tiles": "compile --target=mse --tile=8 --layout=nk --keep-dense=*",
 }
 
@@ -26,7 +27,9 @@ def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
-@pytest.mark.parametrize(("page", "result"), [("README.md", "spc-out/w.S"), ("docs/simulator.md", "y.npy")])
+@pytest.mark.parametrize(
+    ("page", "result"), [("README.md", "spc-out/w.S"), ("docs/c.md", "fc1.o"), ("docs/simulator.md", "y.npy")]
+)
 def test_commands_run(tmp_path, page, result):
     (tmp_path / "fixtures").symlink_to(FIXTURES)
     script = "".join(code_blocks(page, "sh")).replace("cargo run --release --", "spc")
@@ -44,7 +47,8 @@ def test_the_makefile_builds_a_program(tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_decoder_gives_the_matrix(tmp_path, kind):
-    decoder = re.search(rf"### `{kind}`.*?```python\n(.*?)```", (ROOT / "docs/formats.md").read_text(), re.S)[1]
+    page, heading = ("docs/c.md", "## Blobs") if kind == "c-panels" else ("docs/formats.md", f"### `{kind}`")
+    decoder = re.search(rf"{heading}.*?```python\n(.*?)```", (ROOT / page).read_text(), re.S)[1]
     cases = {name: matrix for name, matrix in few().items() if matrix.size}
     decoded = 0
     for folder in build_all(cases, tmp_path, *KINDS[kind].split()):

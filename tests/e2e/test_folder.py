@@ -25,7 +25,7 @@ from harness import (
 
 MODEL = FIXTURES / "model.onnx"
 RVV = ["compile", "--target=rvv", "--nm=2:4"]
-COMMANDS = [RVV, ["compile", "--target=mse", "--nm=2:4"], ["pack", "--nm=2:4"]]
+COMMANDS = [RVV, ["compile", "--target=mse", "--nm=2:4"], ["compile", "--target=c", "--nm=2:4"], ["pack", "--nm=2:4"]]
 
 
 def cap_file_size(size):

@@ -13,7 +13,8 @@ mod window;
 
 pub(crate) use support::write_support_files;
 
-use super::{Blob, Kernel, KernelOptions, write_narrowest};
+use super::conv::{self, Unit};
+use super::{Blob, Interface, Kernel, KernelOptions, write_narrowest};
 use crate::error::{Error, Result};
 use crate::io::{Fields, StagedFiles, fields};
 use crate::matrix::{Dtype, Pattern};
@@ -82,22 +83,28 @@ pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut Staged
     // A load of the mask takes a whole register, wherever in the indices it starts.
     let index = is_sparse.then_some(Blob { array: "index", overrun: (4 * tile * tile, IDLE_INDICES) });
     let Window { tall, wide } = tiling.window;
-    let kernel = Kernel {
-        layout,
+    let mut kernel = Kernel {
+        interface: Interface { defines: vec![("TILE", tile)], ..Interface::new(layout, generator.workspace_max()) },
         options: format!(
             "--target mse --tile {tile} --reg-window {tall}x{wide}{}",
             if is_sparse { "" } else { " --dense" }
         ),
         notes: generator.notes(),
         preamble: support::PREAMBLE.to_owned(),
-        x_dtype: Dtype::F32,
-        fuse: false,
-        defines: vec![("TILE", tile)],
-        workspace_max: generator.workspace_max(),
         blobs: arrays.chain(index).collect(),
         functions: vec![generator.workspace_function(name), generator.product_function(name)],
     };
+    let mut encoding = fields! {
+        "kind": "mse-tiles", "tile": tile, "sparse": is_sparse, "window": [tall, wide],
+        "last_tile_row": tiling.first_row(tiling.row_tiles.saturating_sub(1)),
+    };
+    let mut stats = fields! { "loads_per_mmacf": tiling.loads_per_mmacf(), "skipped_steps": tiling.skipped_steps() };
+    if let Some(plan) = conv::Plan::new(layer) {
+        kernel.add_conv(name, &plan, Unit::Scalar, wide * tile);
+        plan.record(layer, &kernel.interface, &mut encoding, &mut stats, files)?;
+    }
     kernel.write(layer, None, files)?;
+    stats.extend(fields! { "code_bytes": kernel.code_bytes(), "workspace_bytes": generator.workspace_max() });
 
     Ok(Encoded {
         notes: Vec::new(),
@@ -106,15 +113,7 @@ pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut Staged
         pattern,
         layout: Some(layout),
         warnings: Vec::new(),
-        encoding: fields! {
-            "kind": "mse-tiles", "tile": tile, "sparse": is_sparse, "window": [tall, wide],
-            "last_tile_row": tiling.first_row(tiling.row_tiles.saturating_sub(1)),
-        },
-        stats: fields! {
-            "loads_per_mmacf": tiling.loads_per_mmacf(),
-            "skipped_steps": tiling.skipped_steps(),
-            "code_bytes": kernel.code_bytes(),
-            "workspace_bytes": kernel.workspace_max,
-        },
+        encoding,
+        stats,
     })
 }

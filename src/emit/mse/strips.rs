@@ -1,7 +1,7 @@
 //! The outer loop of an MSE kernel, over strips of n, and the register plan that its parts share.
 
 use super::tiling::{Tiling, Window};
-use crate::emit::{N_LEFT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::emit::{N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
 use crate::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::riscv::Inst::*;
@@ -86,7 +86,7 @@ impl Generator<'_> {
     }
 
     pub fn product_function(&self, name: &str) -> Function {
-        let mut f = Function::new(format!("spc_{name}"));
+        let mut f = Function::new(format!("spc_{name}")).also_entered_at(PRODUCT);
         if self.layer.info.rows == 0 {
             return f;
         }

@@ -2,15 +2,19 @@
 
 use crate::emit::{KernelOptions, register_numbers, write_folder_files};
 use crate::error::Result;
-use crate::io::{GENERATED, StagedFiles};
+use crate::io::{GENERATED, LayerRecord, StagedFiles};
 
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 
 const MAKE_VARIABLES: &str = "# Link this too where there is no engine.\nSPC_EMULATOR := $(SPC_DIR)/mse_emulate.c\n";
 
 /// Writes `spc.h`, `spc.mk`, `mse.inc` and `mse_emulate.c`.
-pub(crate) fn write_support_files(names: &[&str], options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<()> {
-    write_folder_files(names, "rv64gc", MAKE_VARIABLES, files)?;
+pub(crate) fn write_support_files(
+    layers: &[LayerRecord],
+    options: &KernelOptions,
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
+    write_folder_files(layers, Some("rv64gc"), options, MAKE_VARIABLES, files)?;
     let head = format!("/* {GENERATED}. */\n");
     let registers = register_numbers("mse", "m");
     files.text("mse.inc".to_owned(), &format!("{head}{}\n{registers}", include_str!("mse.inc")))?;

@@ -1,7 +1,7 @@
 //! What the kernels with vectors along n share: the loop over strips, the copy of x, and the rows of y.
 
-use super::Task;
-use crate::emit::{EXTRA, N_LEFT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use super::{Epilogue, Task};
+use crate::emit::{EXTRA, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
 use crate::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::riscv::Inst::*;
@@ -30,35 +30,31 @@ const NOT_FUSED: i64 = 1;
 /// Starts the function that does the work. With `--fuse`, the first of the two only enters the second.
 pub(super) fn entry(task: &Task<'_>) -> (Option<Function>, Function) {
     let mut plain = Function::new(format!("spc_{}", task.name));
-    if !task.fuse {
-        return (None, plain);
+    match task.epilogue {
+        Epilogue::None => (None, plain.also_entered_at(PRODUCT)),
+        Epilogue::Bias => (None, plain.also_entered_after(Li(EXTRA, 0), PRODUCT)),
+        Epilogue::Fused => {
+            plain.extend([Li(EXTRA, NOT_FUSED), Jump(PRODUCT.into())]);
+            (Some(plain), Function::new(format!("spc_{}_fused", task.name)).also_entered_at(PRODUCT))
+        }
     }
-    let fused = Function::new(format!("spc_{}_fused", task.name)).also_entered_at("fused");
-    plain.extend([Li(EXTRA, NOT_FUSED), Jump("fused".into())]);
-    (Some(plain), fused)
 }
 
-/// Adds the bias with `add_bias` and clamps `sums`, if the call came through the fused entry.
-pub(super) fn fuse(sums: &[V], add_bias: impl IntoIterator<Item = Inst>, f: &mut Function) {
-    let (clamp, plain) = (f.fresh_label("clamp"), f.fresh_label("plain"));
-    f.extend([
-        Andi(SPARE, EXTRA, NOT_FUSED),
-        Branch(NotEqual, SPARE, ZERO, plain.clone()),
-        Branch(Equal, EXTRA, ZERO, clamp.clone()),
-    ]);
+/// Adds any bias with `add_bias`, and clamps `sums` if the call came through the fused entry.
+pub(super) fn finish_sums(task: &Task<'_>, sums: &[V], add_bias: impl IntoIterator<Item = Inst>, f: &mut Function) {
+    let (biased, plain, clamps) = (f.fresh_label("biased"), f.fresh_label("plain"), task.epilogue == Epilogue::Fused);
+    if clamps {
+        f.extend([Andi(SPARE, EXTRA, NOT_FUSED), Branch(NotEqual, SPARE, ZERO, plain.clone())]);
+    }
+    f.push(Branch(Equal, EXTRA, ZERO, biased.clone()));
     f.extend(add_bias);
-    f.label(clamp);
-    for (op, bound) in [(FloatOp::Max, FA[0]), (FloatOp::Min, FA[1])] {
-        f.extend(sums.iter().map(|&sum| Vf(op, sum, sum, bound)));
+    f.label(biased);
+    if clamps {
+        for (op, bound) in [(FloatOp::Max, FA[0]), (FloatOp::Min, FA[1])] {
+            f.extend(sums.iter().map(|&sum| Vf(op, sum, sum, bound)));
+        }
+        f.label(plain);
     }
-    f.label(plain);
-}
-
-/// `register = min(register, limit)`.
-pub(super) fn at_most(register: X, limit: X, f: &mut Function) {
-    let small = f.fresh_label("min");
-    f.extend([Branch(AtLeast, limit, register, small.clone()), Mv(register, limit)]);
-    f.label(small);
 }
 
 impl<'a> Frame<'a> {
@@ -78,7 +74,7 @@ impl<'a> Frame<'a> {
 
     /// The most of n that is in the workspace at once. It makes the workspace's size the same at any VLEN.
     fn widest_strip(&self) -> usize {
-        self.task.cpu.cores().iter().map(|core| core.lanes(self.lmul)).max().unwrap_or(1)
+        self.task.widest_strip(self.lmul)
     }
 
     fn operand(&self) -> VectorType {
@@ -165,7 +161,7 @@ impl<'a> Frame<'a> {
         let wanted = if self.stages_x() { SPARE } else { N_LEFT };
         if self.stages_x() {
             f.push(Li(wanted, self.widest_strip() as i64));
-            at_most(wanted, N_LEFT, f);
+            f.at_most(wanted, N_LEFT);
         }
         f.extend([
             Vsetvli(STRIP_BYTES, wanted, self.operand()),
@@ -208,7 +204,7 @@ impl<'a> Frame<'a> {
         f.push(Li(left, self.task.matrix.cols as i64));
         if self.is_blocked() {
             f.extend([Sub(left, left, BLOCK), Li(to, self.block_cols as i64)]);
-            at_most(left, to, f);
+            f.at_most(left, to);
             f.extend([
                 if is_kn { Mul(from, BLOCK, X_STRIDE) } else { Slli(from, BLOCK, bytes.ilog2()) },
                 Add(from, from, X_POINTER),
@@ -290,7 +286,8 @@ impl<'a> Frame<'a> {
     ///
     /// The first is stored last, so a short panel can name its first row in the places that it does not fill.
     pub fn store(&self, sums: &[V], f: &mut Function) {
-        let last_block_differs = self.is_blocked() && (self.task.fuse || self.stages_sums());
+        let has_epilogue = self.task.epilogue != Epilogue::None;
+        let last_block_differs = self.is_blocked() && (has_epilogue || self.stages_sums());
         if last_block_differs {
             let last_block = (self.task.matrix.cols - 1) / self.block_cols * self.block_cols;
             f.extend([Li(SPARE, last_block as i64), Branch(Equal, BLOCK, SPARE, "last_block".into())]);
@@ -298,7 +295,7 @@ impl<'a> Frame<'a> {
             f.push(Jump("stored".into()));
             f.label("last_block");
         }
-        if self.task.fuse {
+        if has_epilogue {
             let add_bias = |(&sum, row)| {
                 [
                     Slli(SPARE, row, 2),
@@ -307,11 +304,11 @@ impl<'a> Frame<'a> {
                     Vf(FloatOp::Add, sum, sum, F(4)),
                 ]
             };
-            fuse(sums, sums.iter().zip(ROW_REGISTERS).flat_map(add_bias), f);
+            finish_sums(self.task, sums, sums.iter().zip(ROW_REGISTERS).flat_map(add_bias), f);
         }
         self.with_rows(
             sums,
-            |sum, at| if self.task.layout == Layout::Kn { Vse(32, sum, at) } else { Vsse(sum, at, Y_STRIDE) },
+            |sum, at| if self.task.layout == Layout::Kn { Vse(32, sum, at) } else { Vsse(32, sum, at, Y_STRIDE) },
             f,
         );
         if last_block_differs {

@@ -15,13 +15,14 @@ mod frame;
 mod looped;
 mod narrow;
 mod numbers;
-mod panels;
 mod paper;
+mod shape;
 mod straight;
 
 pub(crate) use paper::{emit_indexmac, write_indexmac_files};
 
-use super::{Blob, Kernel, KernelKind, KernelOptions, Optimize};
+use super::conv::{self, Unit};
+use super::{Blob, Interface, Kernel, KernelKind, KernelOptions, Optimize, check_x_dtype, x_dtype};
 use crate::error::{Error, Result};
 use crate::io::{Fields, StagedFiles, fields};
 use crate::limits::human_bytes;
@@ -46,7 +47,17 @@ struct Task<'a> {
     cpu: Cpu,
     /// The usual n, if it is known.
     batch: Option<usize>,
-    fuse: bool,
+    epilogue: Epilogue,
+}
+
+/// What a kernel can do to its sums before it stores them.
+#[derive(Clone, Copy, PartialEq)]
+enum Epilogue {
+    None,
+    /// Add a bias, for `spc_NAME_conv` alone. That saves it a pass over y.
+    Bias,
+    /// Add a bias and clamp, for any caller.
+    Fused,
 }
 
 /// A kernel of some form, with its arrays still to be written.
@@ -57,6 +68,7 @@ struct Form {
     arrays: Vec<Array>,
     workspace_max: usize,
     functions: Vec<Function>,
+    lmul: usize,
     /// As [`Task::cycles`] counts them. The published kernels have no model.
     cycles: Option<f64>,
     encoding: Fields,
@@ -101,6 +113,11 @@ impl Task<'_> {
         (cycles * self.batch.unwrap_or(MODELLED_N) as f64 / self.cpu.cores().len() as f64).round() as u64
     }
 
+    /// The lanes of a register group on the core that has most.
+    fn widest_strip(&self, lmul: usize) -> usize {
+        self.cpu.cores().iter().map(|core| core.lanes(lmul)).max().unwrap_or(1)
+    }
+
     /// What a blob holds for a weight of this row.
     fn stored(&self, row: usize, weight: f32) -> f32 {
         self.offsets.and_then(|offsets| offsets.get(row)).map_or(weight, |&offset| weight - f32::from(offset))
@@ -112,8 +129,9 @@ impl Task<'_> {
 /// The weights are f32 and the layout `kn`. The cycles are the mean of the cores'. Only a sample of panels is planned.
 pub(crate) fn modelled_cycles(matrix: &Sparse, n: usize) -> (u64, u64) {
     let (cpu, batch) = (Cpu::Generic, Some(n.max(1)));
-    let numbers = Numbers::new(Dtype::F32, None, cpu);
-    let task = Task { name: "", matrix, offsets: None, numbers, layout: Layout::Kn, cpu, batch, fuse: false };
+    let numbers = Numbers::new(Dtype::F32, Dtype::F32, cpu);
+    let task =
+        Task { name: "", matrix, offsets: None, numbers, layout: Layout::Kn, cpu, batch, epilogue: Epilogue::None };
     let (cycles, bytes) = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));
     (task.call_cycles(cycles), bytes as u64)
 }
@@ -136,9 +154,7 @@ pub(crate) fn settings(options: &KernelOptions) -> Result<Fields> {
     if options.batch == Some(0) {
         return Err(Error::option("--batch is 0; expected the usual n, at least 1"));
     }
-    if let Some(dtype) = options.x_dtype.filter(|dtype| !matches!(dtype, Dtype::I8 | Dtype::U8)) {
-        return Err(Error::option(format!("--x-dtype is {dtype}; expected i8 or u8")));
-    }
+    check_x_dtype(options)?;
     let mut settings = fields! {
         "cpu": options.cpu.unwrap_or(Cpu::Generic), "kernel": kind, "optimize": optimize, "fuse": options.fuse,
         "max_code": (optimize == Optimize::Speed).then(|| options.max_code.unwrap_or(DEFAULT_MAX_CODE)),
@@ -184,24 +200,16 @@ fn write_kernel(
     let (layer, cpu) = (&job.layer, options.cpu.unwrap_or(Cpu::Generic));
     let (matrix, name) = (&layer.matrix, &layer.info.name);
     job.limits.check_memory("its kernel's blobs", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)?;
-    let numbers = Numbers::new(job.dtype, options.x_dtype.or(layer.info.quantised_input), cpu);
-    if options.fuse && numbers.is_integer() {
-        return Err(Error::option(
-            "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",
-        ));
-    }
+    let numbers = Numbers::new(job.dtype, x_dtype(&job, options)?, cpu);
     let (layout, offsets) = (options.layout.unwrap_or(layer.info.layout), offsets(&job)?);
-    let task = Task {
-        name,
-        matrix,
-        offsets: offsets.as_deref(),
-        numbers,
-        layout,
-        cpu,
-        batch: options.batch,
-        fuse: options.fuse,
+    let plan = conv::Plan::new(layer);
+    let epilogue = match &plan {
+        _ if options.fuse => Epilogue::Fused,
+        Some(plan) if plan.has_bias && plan.taps.is_none() => Epilogue::Bias,
+        _ => Epilogue::None,
     };
-    let Form { options: chosen_by, notes, arrays, workspace_max, functions, cycles, mut encoding, mut stats } =
+    let task = Task { name, matrix, offsets: offsets.as_deref(), numbers, layout, cpu, batch: options.batch, epilogue };
+    let Form { options: chosen_by, notes, arrays, workspace_max, functions, lmul, cycles, mut encoding, mut stats } =
         generate(&task)?;
 
     let mut blobs = Vec::new();
@@ -213,18 +221,19 @@ fn write_kernel(
         blobs.push(Blob { array, overrun: (read_ahead * dtype.size(), 0) });
     }
     blobs.extend(offsets.as_ref().map(|_| Blob { array: "offset", overrun: (0, 0) }));
-    let kernel = Kernel {
-        layout,
+    let mut kernel = Kernel {
+        interface: Interface { x_dtype: numbers.x, fuse: options.fuse, ..Interface::new(layout, workspace_max) },
         options: format!("{chosen_by} --cpu {cpu} --dtype {}", job.dtype),
         notes,
         preamble: format!("{include}    .option arch, {}", numbers.extensions()),
-        defines: Vec::new(),
-        x_dtype: numbers.x,
-        fuse: options.fuse,
-        workspace_max,
         blobs,
         functions,
     };
+    if let Some(plan) = &plan {
+        let lmul = if plan.taps.is_some() { conv::LMUL } else { lmul.max(conv::LMUL) };
+        kernel.add_conv(name, plan, Unit::Vector(lmul), task.widest_strip(lmul));
+        plan.record(layer, &kernel.interface, &mut encoding, &mut stats, files)?;
+    }
     kernel.write(layer, offsets.as_deref(), files)?;
     encoding.extend(numbers.is_integer().then(|| ("x_dtype".to_owned(), numbers.x.name().into())));
     stats.extend(fields! { "code_bytes": kernel.code_bytes(), "workspace_bytes": workspace_max });

@@ -30,8 +30,7 @@ pub(super) struct Numbers {
 }
 
 impl Numbers {
-    pub fn new(weights: Dtype, integer_x: Option<Dtype>, cpu: Cpu) -> Self {
-        let x = if weights == Dtype::I8 { integer_x.unwrap_or(Dtype::I8) } else { Dtype::F32 };
+    pub fn new(weights: Dtype, x: Dtype, cpu: Cpu) -> Self {
         Self { weights, x, has_half: cpu != Cpu::Generic }
     }
 

@@ -4,11 +4,11 @@
 //! Both work on 8 rows of y at LMUL 1, with the rows' instructions interleaved, and take their weights
 //! from vector registers. Those hold four at a time here, so that the code works at any VLEN.
 
-use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE, at_most};
+use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
 use super::{Array, Form, Task, write_kernel};
 use crate::emit::{KernelOptions, narrowest, register_numbers, write_folder_files};
 use crate::error::{Error, Result};
-use crate::io::{GENERATED, StagedFiles, fields};
+use crate::io::{GENERATED, LayerRecord, StagedFiles, fields};
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
 use crate::pack::{Encoded, Job, does_not_fit};
@@ -61,8 +61,12 @@ pub(crate) fn emit_indexmac(job: Job<'_>, options: &KernelOptions, files: &mut S
     emit(job, true, options, files)
 }
 
-pub(crate) fn write_indexmac_files(names: &[&str], files: &mut StagedFiles<'_>) -> Result<()> {
-    write_folder_files(names, "rv64gcv", "", files)?;
+pub(crate) fn write_indexmac_files(
+    layers: &[LayerRecord],
+    options: &KernelOptions,
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
+    write_folder_files(layers, Some("rv64gcv"), options, "", files)?;
     files.text(
         "indexmac.inc".to_owned(),
         &format!("/* {GENERATED}. */\n{INDEXMAC_INC}\n{}", register_numbers("indexmac", "v")),
@@ -120,6 +124,7 @@ impl Paper {
             notes,
             workspace_max: frame.workspace_max(),
             functions: frame.functions(|f| self.strip(&frame, row_type, f)),
+            lmul: 1,
             cycles: None,
             encoding: fields! { "kind": "rvv-paper", "n": self.n, "m": self.m, "step_groups": self.groups },
             stats: fields! { "padding": values.len() - task.matrix.nnz() },
@@ -168,7 +173,7 @@ impl Paper {
         if self.has_indexmac {
             // A slide moves only as many weights as the vector length, so that is at least a chunk.
             f.extend([Li(SPARE, CHUNK as i64), Mv(AUXILIARY, LANES)]);
-            at_most(AUXILIARY, SPARE, f);
+            f.at_most(AUXILIARY, SPARE);
             f.extend([Sub(AUXILIARY, SPARE, AUXILIARY), Add(AUXILIARY, AUXILIARY, LANES)]);
         } else {
             f.multiply_constant(AUXILIARY, stride, self.m, SPARE);

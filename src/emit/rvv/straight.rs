@@ -5,8 +5,9 @@
 
 use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
 use super::numbers::{FETCH_DISTANCE, Numbers, READ_AHEAD};
-use super::panels::{self, Shape};
+use super::shape::Shape;
 use super::{Array, Form, Task};
+use crate::emit::panels;
 use crate::io::fields;
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{F, S, T, V, X};
@@ -85,6 +86,7 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
         arrays: vec![Array::values(task, values.collect(), READ_AHEAD)],
         workspace_max: frame.workspace_max(),
         functions,
+        lmul: shape.lmul,
         cycles: Some(cycles),
         encoding: fields! { "kind": "rvv-straight", "panel_rows": shape.height, "lmul": shape.lmul },
         stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },

@@ -6,8 +6,9 @@ use super::cover::Menu;
 use super::plan::Candidate;
 use super::{Loop, members};
 use crate::emit::narrowest;
+use crate::emit::panels::{self, Column, Panel, TALLEST};
 use crate::emit::rvv::Task;
-use crate::emit::rvv::panels::{self, Column, Panel, Shape, TALLEST};
+use crate::emit::rvv::shape::Shape;
 use crate::matrix::Dtype;
 
 pub(super) struct Blobs {

@@ -11,9 +11,10 @@ pub(super) use plan::estimate;
 
 use super::frame::Frame;
 use super::numbers::READ_AHEAD;
-use super::panels::{Shape, Subset};
+use super::shape::Shape;
 use super::{Array, Form, Task};
 use crate::emit::narrowest;
+use crate::emit::panels::Subset;
 use crate::io::fields;
 
 /// A loop takes two columns at a time, so that one row of x can load while the other is in use.
@@ -35,6 +36,7 @@ pub(super) fn generate(task: &Task<'_>) -> Form {
         notes: generator.notes(),
         workspace_max: frame.workspace_max(),
         functions: frame.functions(|f| generator.strip(f)),
+        lmul,
         cycles: Some(cycles),
         encoding: fields! {
             "kind": "rvv-panels", "panel_rows": height, "block_cols": blobs.block_cols, "lmul": lmul, "loops": blobs.loops,

@@ -3,8 +3,9 @@
 use super::Loop;
 use super::blobs::Blobs;
 use super::cover::Menu;
+use crate::emit::panels::{self, Panel, Subset, TALLEST};
 use crate::emit::rvv::Task;
-use crate::emit::rvv::panels::{self, Panel, Shape, Subset, TALLEST};
+use crate::emit::rvv::shape::Shape;
 use crate::matrix::{Dtype, Layout, Sparse};
 use crate::riscv::{Core, MISPREDICTION};
 

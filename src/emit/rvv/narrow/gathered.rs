@@ -74,6 +74,7 @@ impl Plan {
                 |f| pack_column(task, f),
                 |f| self.pass(task, index_type, length_type, f),
             ),
+            lmul: LMUL,
             cycles: Some(self.cycles),
             encoding: fields! { "kind": "rvv-gather", "lanes": lanes },
             stats: fields! { "padding": values.len() - matrix.nnz() },

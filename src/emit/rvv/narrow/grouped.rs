@@ -81,6 +81,7 @@ impl Plan {
             ],
             workspace_max: 0,
             functions: functions(task, self.cut, 0, |_| (), |f| self.pass(task, f)),
+            lmul: LMUL,
             cycles: Some(self.cycles),
             encoding: fields! {
                 "kind": "rvv-groups", "n": pattern.n(), "m": pattern.m(), "index_bits": self.bits(),
@@ -169,11 +170,11 @@ impl Plan {
             f.push(Addi(VALUES, VALUES, lanes * numbers.weights.size() as i64));
             for (position, &input) in INPUTS.iter().enumerate().take(inputs).skip(slot).take(self.choices()) {
                 f.extend(self.select(position - slot));
-                f.push(match (numbers.is_integer(), self.bits() > 0) {
-                    (true, is_masked) => Vmacc(sum(vector), input, WEIGHTS, is_masked),
-                    (false, true) => VfmaccMasked(sum(vector), F(position), WEIGHTS),
-                    (false, false) => Vfmacc(sum(vector), F(position), WEIGHTS),
-                });
+                let multiply_add = match numbers.is_integer() {
+                    true => Vmacc(sum(vector), input, WEIGHTS),
+                    false => Vfmacc(sum(vector), F(position), WEIGHTS),
+                };
+                f.push(multiply_add.masked_if(self.bits() > 0));
             }
         }
     }

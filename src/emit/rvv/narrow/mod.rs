@@ -7,8 +7,8 @@
 mod gathered;
 mod grouped;
 
-use super::frame::{self, SPARE, at_most};
-use super::{Form, Task};
+use super::frame::{self, SPARE};
+use super::{Epilogue, Form, Task};
 use crate::emit::{EXTRA, N_LEFT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::Layout;
 use crate::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
@@ -131,7 +131,7 @@ fn functions(
     f.label("pass");
     // Asking for no more than fits keeps the core from choosing a length that splits a mask's byte.
     f.extend([Vsetvli(LANES, ZERO, VECTOR_TYPE), Li(SPARE, cut.lanes as i64), Sub(SPARE, SPARE, FIRST_LANE)]);
-    at_most(LANES, SPARE, &mut f);
+    f.at_most(LANES, SPARE);
     f.extend([Vsetvli(ZERO, LANES, VECTOR_TYPE), Mv(ROW, FIRST_LANE), Lla(VALUES, "values".into())]);
     f.extend([Slli(SPARE, FIRST_LANE, task.numbers.weights.size().ilog2()), Add(VALUES, VALUES, SPARE)]);
     each_pass(&mut f);
@@ -156,16 +156,16 @@ fn store(task: &Task<'_>, cut: Cut, sum: V, may_overhang: bool, f: &mut Function
             Branch(AtLeast, ROW, SPARE, stored.clone()),
             Sub(SPARE, SPARE, ROW),
         ]);
-        at_most(SPARE, LANES, f);
+        f.at_most(SPARE, LANES);
         f.push(Vsetvli(ZERO, SPARE, VECTOR_TYPE));
     }
-    if task.fuse {
+    if task.epilogue != Epilogue::None {
         let add_bias =
             [Slli(SPARE, ROW, 2), Add(SPARE, SPARE, EXTRA), Vle(32, WEIGHTS, SPARE), VfaddVv(sum, sum, WEIGHTS)];
-        frame::fuse(&[sum], add_bias, f);
+        frame::finish_sums(task, &[sum], add_bias, f);
     }
     f.extend([Mul(SPARE, ROW, Y_STEP), Add(SPARE, SPARE, Y_POINTER)]);
-    f.push(if task.layout == Layout::Kn { Vsse(sum, SPARE, Y_STEP) } else { Vse(32, sum, SPARE) });
+    f.push(if task.layout == Layout::Kn { Vsse(32, sum, SPARE, Y_STEP) } else { Vse(32, sum, SPARE) });
     f.label(stored);
     f.push(Addi(ROW, ROW, cut.lanes as i64));
 }

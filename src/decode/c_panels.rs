@@ -1,0 +1,46 @@
+//! The kind `c-panels`: for each panel of rows, a run of columns for each subset of those rows.
+
+use super::{BuiltLayer, Slots};
+use crate::error::{Result, bail};
+
+pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let (height, block_cols) = (layer.length("panel_rows")?, layer.length("block_cols")?);
+    let subsets: Vec<u8> = layer.parameter("subsets")?;
+    if height > 8 || subsets.iter().any(|&subset| u32::from(subset) >> height != 0) {
+        bail!("its `subsets` are not those of a panel of {height} rows");
+    }
+    let (values, index) = (layer.values()?, layer.unsigned("index")?);
+    let (runs, rows) = (layer.unsigned("runs")?, layer.unsigned("rows")?);
+    let per_block = slots.rows.div_ceil(height);
+    let panels = per_block * slots.cols.div_ceil(block_cols).max(1);
+    if rows.shape != [panels, height] || runs.shape != [panels, subsets.len()] {
+        bail!("expected {height} rows and {} runs for each of {panels} panels", subsets.len());
+    }
+    let rows: Vec<usize> = rows.numbers().collect();
+    for block in rows.chunks((per_block * height).max(1)) {
+        let mut sorted = block.to_vec();
+        sorted.sort_unstable();
+        if !sorted.into_iter().eq((0..block.len()).map(|row| row.min(slots.rows))) {
+            bail!("the panels do not hold each of the {} rows once", slots.rows);
+        }
+    }
+
+    let (mut values, mut index, mut runs) = (values.iter(), index.numbers(), runs.numbers());
+    for (panel, rows) in rows.chunks(height).enumerate() {
+        let first = panel / per_block * block_cols;
+        for subset in subsets.iter().zip(&mut runs).flat_map(|(subset, run)| std::iter::repeat_n(subset, run)) {
+            let Some(column) = index.next() else { bail!("the runs go past the end of the index") };
+            if column >= block_cols || first + column >= slots.cols {
+                bail!("panel {} names a column outside its block", panel + 1);
+            }
+            for place in (0..height).filter(|place| subset >> place & 1 == 1) {
+                let Some(value) = values.next() else { bail!("the runs go past the end of the values") };
+                slots.add_weight(rows[place], first + column, value)?;
+            }
+        }
+    }
+    if values.len() + index.len() > 0 {
+        bail!("the runs leave {} values and {} columns unused", values.len(), index.len());
+    }
+    Ok(())
+}

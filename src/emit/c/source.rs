@@ -1,0 +1,134 @@
+//! The text of `NAME.c`: the layer's constants, the code, and its arrays.
+
+use super::WIDEST_STRIP;
+use super::arrays::{c_type, initialiser};
+use super::blobs::Blobs;
+use crate::emit::conv::{PadBefore, Plan};
+use crate::emit::header::Types;
+use crate::emit::{Interface, comment_safe};
+use crate::io::{Files, GENERATED, blob_name};
+use crate::matrix::{Dtype, Layer, Sparse};
+
+pub(super) struct Source<'a> {
+    pub layer: &'a Layer<Sparse>,
+    pub dtype: Dtype,
+    pub interface: &'a Interface,
+    pub blobs: &'a Blobs,
+    pub plan: Option<&'a Plan>,
+}
+
+impl Source<'_> {
+    /// `files` must list the layer's blobs.
+    pub fn text(&self, files: &Files) -> String {
+        let (info, name, blobs) = (&self.layer.info, &self.layer.info.name, self.blobs);
+        let record = |array: &str| &files[&blob_name(name, array)];
+        let declaration = |array: &str| {
+            let (dtype, length) = (c_type(record(array).dtype), record(array).shape.iter().product::<usize>().max(1));
+            match array {
+                "bias" | "scale" => format!("const {dtype} spc_{name}_{array}[{length}]"),
+                // <strings.h> has an `index`.
+                "index" => format!("static const {dtype} columns[{length}]"),
+                _ => format!("static const {dtype} {array}[{length}]"),
+            }
+        };
+        let taps = self.plan.and_then(|plan| plan.taps.as_ref());
+        let reals = [
+            ("values", Some(&blobs.values)),
+            ("taps", taps),
+            ("bias", self.layer.bias.as_ref()),
+            ("scale", self.layer.scales.as_ref()),
+        ];
+        let reals = || reals.into_iter().filter_map(|(array, numbers)| Some((array, numbers?)));
+        let counts = [("index", &blobs.index), ("runs", &blobs.runs), ("rows", &blobs.rows)];
+
+        let mut text = format!(
+            "/* {GENERATED}. Do not edit.\n *\n * spc_{name}: y = W x, declared in {name}.h\n *   source:  \"{}\"\n \
+             *   W:       {} x {} with {} non-zeros\n *   options: --target c --dtype {} --layout {}\n */\n#include \"{name}.h\"\n",
+            comment_safe(&info.source),
+            info.rows,
+            info.cols,
+            self.layer.matrix.nnz(),
+            self.dtype,
+            self.interface.layout,
+        );
+        if self.layer.bias.iter().flatten().any(|bias| !bias.is_finite()) {
+            text += "#include <math.h>\n";
+        }
+        text += &format!("\n{}\n", self.constants());
+        let Types { x, y, .. } = Types::of(self.interface.x_dtype);
+        let types = [(x, "input"), (y, "output"), (c_type(record("values").dtype), "weight")];
+        let cursors = [(c_type(record("index").dtype), "column_number"), (c_type(record("runs").dtype), "run_length")];
+        text.extend(types.into_iter().chain(cursors).map(|(c_type, alias)| format!("typedef {c_type} {alias};\n")));
+
+        text += "\n/* These are filled in at the end of the file. */\n";
+        let arrays = reals().map(|(array, _)| array).chain(counts.map(|(array, _)| array));
+        text.extend(arrays.map(declaration).filter(|line| line.starts_with("static")).map(|line| line + ";\n"));
+        text += &self.code();
+
+        let mut define = |array: &str, initialiser: String| {
+            let (file, checksum) = (blob_name(name, array), &record(array).checksum);
+            text += &format!("\n/* {file} {checksum} */\n{} = {initialiser};\n", declaration(array));
+        };
+        reals().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
+        counts.into_iter().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
+        text
+    }
+
+    fn constants(&self) -> String {
+        let (name, blobs, matrix) = (&self.layer.info.name, self.blobs, &self.layer.matrix);
+        let size = |value: usize| format!("((size_t){value})");
+        let flag = |holds: bool| u8::from(holds).to_string();
+        let runs: String = blobs.subsets.iter().map(|subset| format!("run({subset}); ")).collect();
+        let mut constants = vec![
+            ("ROWS", size(matrix.rows)),
+            ("COLS", size(matrix.cols)),
+            ("IS_KN", format!("SPC_{}_LAYOUT_KN", name.to_ascii_uppercase())),
+            ("IS_INTEGER", flag(self.dtype == Dtype::I8)),
+            ("IS_F16", flag(self.dtype == Dtype::F16)),
+            ("IS_BF16", flag(self.dtype == Dtype::Bf16)),
+            ("IS_FUSED", flag(self.interface.fuse)),
+            ("WIDEST_STRIP", WIDEST_STRIP.to_string()),
+            ("PANEL_ROWS", blobs.height.to_string()),
+            ("BLOCK_COLS", size(blobs.block_cols)),
+            ("BLOCKS", size(matrix.cols.div_ceil(blobs.block_cols).max(1))),
+            // Without a subset, this one keeps the compiler from finding the code unused.
+            (
+                "EACH_SUBSET(run)",
+                if runs.is_empty() { "if (0) run(1)" } else { runs.trim_end_matches("; ") }.to_owned(),
+            ),
+        ];
+        if let Some(Plan { geometry, has_bias, .. }) = self.plan {
+            constants.extend([
+                ("CHANNELS", size(geometry.channels)),
+                ("GROUP", size(geometry.group)),
+                ("BIAS", if *has_bias { format!("spc_{name}_bias") } else { "NULL".to_owned() }),
+                ("OUT_HEIGHT", format!("SPC_{}_CONV_HEIGHT", name.to_ascii_uppercase())),
+                ("OUT_WIDTH", format!("SPC_{}_CONV_WIDTH", name.to_ascii_uppercase())),
+            ]);
+            let down = ["KERNEL_HEIGHT", "STRIDE_DOWN", "DILATION_DOWN", "PAD_TOP(size)"];
+            let across = ["KERNEL_WIDTH", "STRIDE_ACROSS", "DILATION_ACROSS", "PAD_LEFT(size)"];
+            for (keys, axis) in [(down, geometry.down), (across, geometry.across)] {
+                let (stride, reach) = (axis.stride, axis.reach());
+                let pad = match axis.before {
+                    PadBefore::Fixed(before) => size(before),
+                    PadBefore::Half(extra) => {
+                        format!("(({} - least(((size) - 1) % {stride}, {reach})) / 2)", reach + extra)
+                    }
+                };
+                constants.extend(keys.into_iter().zip([size(axis.kernel), size(stride), size(axis.dilation), pad]));
+            }
+        }
+        constants.iter().map(|(key, value)| format!("#define {key} {value}\n")).collect()
+    }
+
+    fn code(&self) -> String {
+        // C has no templates, and a macro of this length would be hard to read and to step through.
+        let panels = ["vector", "number"].map(|unit| include_str!("panels.c").replace("UNIT", unit));
+        let mut parts = vec![include_str!("vectors.c"), &panels[0], &panels[1], include_str!("product.c")];
+        if let Some(plan) = self.plan {
+            parts.push(if plan.taps.is_some() { include_str!("depthwise.c") } else { include_str!("im2col.c") });
+            parts.push(include_str!("conv.c"));
+        }
+        format!("\n{}", parts.join("\n").replace("spc_NAME", &format!("spc_{}", self.layer.info.name)))
+    }
+}

@@ -1,0 +1,153 @@
+/* A vector has SPC_LANES numbers. With 1, what follows is plain C99. More use the vector types of GCC and Clang. */
+#ifndef SPC_LANES
+#if !defined __GNUC__ || (__GNUC__ < 8 && !defined __clang__)
+#define SPC_LANES 1
+#elif defined __AVX2__ || (defined __AVX__ && !IS_INTEGER)
+#define SPC_LANES 8
+#elif defined __SSE2__ || defined __ARM_NEON || defined __VSX__ || defined __wasm_simd128__
+#define SPC_LANES 4
+#elif defined __riscv_v && (defined __clang__ || __GNUC__ >= 14)
+#define SPC_LANES 4
+#else
+#define SPC_LANES 1
+#endif
+#endif
+
+/* A strip is as many vectors as leave a panel's sums in registers. */
+#if defined __aarch64__ || defined __riscv || defined __powerpc__ || defined __AVX512VL__
+#define FITTING (24 / PANEL_ROWS)
+#else
+#define FITTING (12 / PANEL_ROWS)
+#endif
+#if FITTING >= 8 && 8 * SPC_LANES <= WIDEST_STRIP
+#define VECTORS 8
+#elif 4 * SPC_LANES <= WIDEST_STRIP
+#define VECTORS 4
+#else
+#define VECTORS (WIDEST_STRIP / SPC_LANES)
+#endif
+#define STRIP (VECTORS * SPC_LANES)
+
+/* Sums stay in registers only if their loops are unrolled, which -O2 does not do unasked. */
+#if defined __clang__
+#define INLINE static inline __attribute__((always_inline, unused))
+#define UNROLL
+#elif defined __GNUC__ && __GNUC__ >= 8
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#else
+#define INLINE static inline
+#define UNROLL
+#endif
+
+#if IS_INTEGER
+typedef uint32_t number; /* Unsigned, so that a sum may wrap. */
+#define ZERO_POINT_PARAMETER , int32_t x_zero_point
+#define ZERO_POINT ((number)x_zero_point)
+#else
+typedef float number;
+#define ZERO_POINT_PARAMETER
+#define ZERO_POINT 0.0f
+#endif
+
+#if SPC_LANES > 1
+typedef number vector __attribute__((vector_size(4 * SPC_LANES), may_alias));
+typedef number unaligned __attribute__((vector_size(4 * SPC_LANES), may_alias, aligned(4)));
+#define LANE(lanes, lane) (lanes)[lane]
+#else
+typedef number vector;
+typedef number unaligned;
+#define LANE(lanes, lane) (lanes)
+#endif
+
+/* What a call does besides the product. */
+struct extras {
+    number zero_point;
+    const float *bias;
+    int clamps;
+    float low, high;
+};
+
+/* How far a pass over W has come. */
+struct cursor {
+    const weight *value;
+    const column_number *column;
+    const run_length *run;
+};
+
+INLINE size_t least(size_t a, size_t b)
+{
+    return a < b ? a : b;
+}
+
+/* A loop that stores a zero which the compiler can see becomes a call of memset. */
+INLINE number opaque_zero(void)
+{
+    volatile number zero = 0;
+    return zero;
+}
+
+INLINE number widen(weight stored)
+{
+#if IS_F16 || IS_BF16
+    union {
+        uint32_t bits;
+        float value;
+    } wide;
+    wide.bits = (uint32_t)stored << 16;
+    if (IS_BF16)
+        return wide.value;
+    wide.bits = (wide.bits & 0x80000000u) | (wide.bits & 0x7FFFFFFFu) >> 3;
+    return wide.value * 0x1p112f;
+#else
+    return (number)stored;
+#endif
+}
+
+INLINE number load_one(const input *from, number zero_point)
+{
+    return IS_INTEGER ? (number)*from - zero_point : (number)*from;
+}
+
+/* Sets each lane from the inputs that lie `step` apart. */
+INLINE void load(vector *lanes, const input *from, size_t step, number zero_point)
+{
+    vector loaded = {0};
+    if (!IS_INTEGER && step == 1) {
+        loaded = *(const unaligned *)(const void *)from;
+    } else {
+        UNROLL for (size_t lane = 0; lane < SPC_LANES; lane++)
+            LANE(loaded, lane) = load_one(from + lane * step, zero_point);
+    }
+    *lanes = loaded;
+}
+
+INLINE number clamp(number sum, const struct extras *extras)
+{
+#if IS_FUSED
+    if (extras->clamps) {
+        sum = sum > extras->low ? sum : extras->low;
+        sum = sum < extras->high ? sum : extras->high;
+    }
+#endif
+    (void)extras;
+    return sum;
+}
+
+INLINE void store(output *to, const vector *sums, const struct extras *extras)
+{
+    vector lanes = *sums;
+#if IS_FUSED && SPC_LANES > 1
+    if (extras->clamps) {
+        typedef int32_t mask __attribute__((vector_size(4 * SPC_LANES)));
+        const vector zeros = {0}, low = extras->low - zeros, high = extras->high - zeros;
+        mask inside = lanes > low;
+        lanes = (vector)(((mask)lanes & inside) | ((mask)low & ~inside));
+        inside = lanes < high;
+        lanes = (vector)(((mask)lanes & inside) | ((mask)high & ~inside));
+    }
+#else
+    LANE(lanes, 0) = clamp(LANE(lanes, 0), extras);
+#endif
+    *(unaligned *)(void *)to = lanes;
+}

@@ -1,0 +1,121 @@
+//! Where a Conv's windows lie in an image whose size is known only at run time.
+
+use crate::matrix::{Conv, LayerInfo};
+
+/// No pad, stride or window is larger, which keeps every coordinate within 32 bits.
+const LARGEST: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum PadBefore {
+    Fixed(usize),
+    /// Half of what the image's size calls for, plus this many before halving: ONNX's `SAME_UPPER` and `SAME_LOWER`.
+    Half(usize),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Axis {
+    pub kernel: usize,
+    pub stride: usize,
+    pub dilation: usize,
+    pub before: PadBefore,
+    /// Before and after together, at most. The number of outputs is as if it were always this.
+    pub padding: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Geometry {
+    /// A 1-D Conv's kernel is one row high.
+    pub down: Axis,
+    pub across: Axis,
+    /// The input and output channels of this layer.
+    pub channels: usize,
+    pub outputs: usize,
+    /// The image has this many such layers side by side, and this one is number `group`.
+    pub groups: usize,
+    pub group: usize,
+}
+
+impl Axis {
+    const UNIT: Self = Self { kernel: 1, stride: 1, dilation: 1, before: PadBefore::Fixed(0), padding: 0 };
+
+    fn new(conv: &Conv, axis: usize) -> Option<Self> {
+        let within =
+            |values: &[usize], at: usize, least| values.get(at).copied().filter(|v| (least..=LARGEST).contains(v));
+        let (kernel, stride) = (within(&conv.kernel, axis, 1)?, within(&conv.strides, axis, 1)?);
+        let dilation = within(&conv.dilations, axis, 1)?;
+        let reach = (kernel - 1).checked_mul(dilation).filter(|&reach| reach < LARGEST)?;
+        let same = |extra: usize| match stride == 1 || reach == 0 {
+            true => (PadBefore::Fixed((reach + extra) / 2), reach),
+            false => (PadBefore::Half(extra), reach),
+        };
+        let (before, padding) = match conv.auto_pad.as_str() {
+            "NOTSET" => {
+                let before = within(&conv.pads, axis, 0)?;
+                (PadBefore::Fixed(before), before + within(&conv.pads, conv.kernel.len() + axis, 0)?)
+            }
+            "VALID" => (PadBefore::Fixed(0), 0),
+            "SAME_UPPER" => same(0),
+            "SAME_LOWER" => same(1),
+            _ => return None,
+        };
+        Some(Self { kernel, stride, dilation, before, padding })
+    }
+
+    /// How far a window's last tap is from its first.
+    pub fn reach(self) -> usize {
+        (self.kernel - 1) * self.dilation
+    }
+
+    pub fn outputs(self, size: usize) -> usize {
+        (size + self.padding + self.stride).saturating_sub(self.reach() + 1) / self.stride
+    }
+
+    /// The input that `tap` of `output` reads, unless that is padding.
+    pub fn input(self, size: usize, output: usize, tap: usize) -> Option<usize> {
+        let before = match self.before {
+            PadBefore::Fixed(before) => before,
+            PadBefore::Half(extra) => (self.reach().saturating_sub(size.checked_sub(1)? % self.stride) + extra) / 2,
+        };
+        (output * self.stride + tap * self.dilation).checked_sub(before).filter(|&input| input < size)
+    }
+}
+
+impl Geometry {
+    /// `None` for a layer that is no Conv. The error says why a Conv gets no entry for whole images.
+    pub fn of(info: &LayerInfo) -> Option<Result<Self, &'static str>> {
+        info.conv.as_ref().map(|conv| Self::new(conv, info.rows))
+    }
+
+    fn new(conv: &Conv, outputs: usize) -> Result<Self, &'static str> {
+        let axes = match conv.kernel.len() {
+            _ if conv.strides.is_empty() => return Err("the source does not say how it strides or pads"),
+            1 => Some(Axis::UNIT).zip(Axis::new(conv, 0)),
+            2 => Axis::new(conv, 0).zip(Axis::new(conv, 1)),
+            _ => return Err("its images have more than two axes"),
+        };
+        let (down, across) = axes.ok_or("its strides, pads or dilations are out of range")?;
+        let (groups, group) = if conv.depthwise { (1, 0) } else { (conv.groups, conv.group) };
+        let geometry = Self { down, across, channels: conv.channels, outputs, groups, group };
+        let sizes = [conv.channels, outputs, down.kernel.saturating_mul(across.kernel)];
+        let fits = group < groups && sizes.iter().all(|size| (1..1 << 30).contains(&size.saturating_mul(groups)));
+        fits.then_some(geometry).ok_or("its channels or groups are out of range")
+    }
+
+    pub fn taps(&self) -> usize {
+        self.down.kernel * self.across.kernel
+    }
+
+    /// K: the length of a patch.
+    pub fn cols(&self) -> usize {
+        self.taps() * self.channels
+    }
+
+    pub fn is_padded(&self) -> bool {
+        self.down.padding + self.across.padding > 0
+    }
+
+    /// Whether the image is already the matrix of its patches.
+    pub fn is_pointwise(&self) -> bool {
+        self.taps() == 1 && !self.is_padded() && self.down.stride == 1 && self.across.stride == 1
+    }
+}
