@@ -237,3 +237,33 @@ def test_a_folder_with_some_groups_declares_only_those(tmp_path):
     spc("compile", "--target=rvv", source, "--skip=*_g1", "-o", tmp_path / "out")
     assert "spc_grouped_conv" not in (tmp_path / "out/spc.h").read_text()
     assert "void spc_grouped_g2_conv(" in (tmp_path / "out/grouped_g2.h").read_text()
+
+
+RV32_MAIN = """
+#include "spc.h"
+extern const float image[];
+__asm__(".section .rodata; .p2align 2; image: .incbin \\"x.raw\\"; .text");
+static float y[2][9 * 5 * 6];
+static _Alignas(64) char workspace[SPC_SAME_CONV_WORKSPACE_MAX + SPC_DEPTHWISE_CONV_WORKSPACE_MAX];
+void _start(void)
+{
+    spc_same_conv(image, y[0], 5, 6, workspace);
+    spc_depthwise_conv(y[0], y[1], 5, 6, workspace);
+    __asm__ volatile("li a0, 1; mv a1, %0; li a2, %1; li a7, 64; ecall; li a0, 0; li a7, 93; ecall"
+                     : : "r"(y[1]), "i"(sizeof y[1]) : "a0", "a1", "a2", "a7", "memory");
+}
+"""
+
+
+@pytest.mark.parametrize("target", ["rvv", "c"])
+def test_convs_run_on_rv32_without_libc(tmp_path, target):
+    cases, x = {name: CASES[name] for name in ("same", "depthwise")}, random_weights(8, 5, 6)
+    tensors = build(tmp_path, network(cases, lambda shape: random_weights(*shape)), "--target", target)
+    x.tofile(tmp_path / "x.raw")
+    (tmp_path / "main.c").write_text(RV32_MAIN)
+    options = ["-march=rv32gcv", "-mabi=ilp32d", "-O1", "-ffreestanding", "-nostdlib", "-static", "-Wl,--no-relax"]
+    run(GCC, *options, "-Iout", "main.c", *tmp_path.glob("out/*.[Sc]"), cwd=tmp_path)
+    y = run("qemu-riscv32", "-cpu", "rv32,v=true,vlen=128,vext_spec=v1.0", tmp_path / "a.out").stdout
+    for name, case in cases.items():
+        x = reference(case, tensors[f"{name}_w"], tensors[f"{name}_b"], x)
+    np.testing.assert_allclose(np.frombuffer(y, np.float32), x.ravel(), atol=1e-4)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from cases import build_all, in_blocks, two_of_four, unstructured, with_maps
-from harness import GCC, Kernels, manifest, prune_nm, random_weights, run, spc, write_mtx
+from harness import FIXTURES, GCC, Kernels, manifest, prune_nm, random_weights, run, spc, write_mtx
 
 CPUS = ["generic", "sifive-x280", "spacemit-x60", "sifive-p670"]
 
@@ -49,3 +49,15 @@ def test_blobs_and_code_keep_their_budgets_at_two_of_four(tmp_path, cpu, shape):
     stats = manifest(tmp_path)["layers"][0]["stats"]
     assert int(sections.split(".text")[1].split()[0]) <= stats["code_bytes"] <= 16 * 1024
     assert stats["loads_per_mac"] < 0.75, "a plain row loop has 1"
+
+
+def test_modelled_cycles_follow_the_work(tmp_path):
+    def cycles(*options):
+        spc("compile", "--target=rvv", *options, FIXTURES / "w.mtx", "-o", tmp_path)
+        stats = manifest(tmp_path)["layers"][0]["stats"]
+        return stats["modelled_cycles"], stats["modelled_n"]
+
+    usual, n = cycles("--nm=2:4")
+    assert n == 128
+    assert cycles("--nm=2:4", "--batch=256") == (pytest.approx(2 * usual, abs=1), 256)
+    assert cycles("--nm=2:4", "--batch=1")[0] < cycles("--nm=1:4")[0] < usual < cycles()[0]
