@@ -4,7 +4,7 @@
 static void stage_patches(number *to, size_t strip, const input *x, size_t height, size_t width, size_t first,
     size_t count, number zero_point)
 {
-    const size_t out_width = OUT_WIDTH(width), plane = height * width;
+    const size_t out_width = OUT_WIDTH(width), plane = height * width, anywhere = (size_t)opaque_zero();
     size_t tops[STRIP], lefts[STRIP], row = first / out_width, column = first % out_width;
     /* Then a tap's inputs are consecutive, and vectors copy them. */
     const int is_run = STRIDE_ACROSS == 1 && strip >= SPC_LANES && (column + count <= out_width || STRIDE_DOWN * width == out_width);
@@ -19,7 +19,7 @@ static void stage_patches(number *to, size_t strip, const input *x, size_t heigh
         size_t offsets[STRIP], holes[STRIP], hole_count = 0, start = (tops[0] + down) * width + lefts[0] + across;
         for (size_t at = 0; at < strip; at++) {
             const int is_inside = at < count && tops[at] + down < height && lefts[at] + across < width;
-            offsets[at] = is_inside ? (tops[at] + down) * width + lefts[at] + across : 0;
+            offsets[at] = is_inside ? (tops[at] + down) * width + lefts[at] + across : anywhere;
             holes[hole_count] = at;
             hole_count += !is_inside;
         }

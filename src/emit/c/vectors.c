@@ -4,7 +4,7 @@
 #define SPC_LANES 1
 #elif defined __AVX2__ || (defined __AVX__ && !IS_INTEGER)
 #define SPC_LANES 8
-#elif defined __SSE2__ || defined __ARM_NEON || defined __VSX__ || defined __wasm_simd128__
+#elif defined __SSE2__ || defined __ARM_NEON || defined __wasm_simd128__
 #define SPC_LANES 4
 #elif defined __riscv_v && (defined __clang__ || __GNUC__ >= 14)
 #define SPC_LANES 4
