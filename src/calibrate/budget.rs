@@ -92,7 +92,8 @@ impl Session<'_> {
     fn candidates(&self, recipes: &[Option<Recipe>]) -> Result<Vec<Candidate>> {
         let (weights, unedited, outputs) = (self.weights, Edits::default(), self.network.outputs());
         let is_open = |&(index, recipe): &(usize, Recipe)| {
-            matches!(recipe.sparsity, Sparsity::MaxError(_)) && weights.family(index) == index
+            matches!(recipe.sparsity, Sparsity::MaxError(_))
+                && self.family(index).into_iter().find(|&member| recipes[member].is_some()) == Some(index)
         };
         let open: Vec<_> = recipes
             .iter()

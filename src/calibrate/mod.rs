@@ -7,6 +7,7 @@ mod activations;
 mod batches;
 mod budget;
 mod channels;
+mod observe;
 mod reader;
 mod session;
 mod stream;
@@ -103,11 +104,18 @@ struct RelativeError {
 
 impl RelativeError {
     fn add(&mut self, expected: &[f32], found: &[f32]) {
-        // A mask of infinities is no error where both sides have it.
-        for (&expected, &found) in expected.iter().zip(found).filter(|&(a, b)| a.is_finite() || a != b) {
-            self.difference += (f64::from(found) - f64::from(expected)).powi(2);
-            self.size += f64::from(expected).powi(2);
+        const LANES: usize = 8;
+        let (mut differences, mut sizes) = ([0.0; LANES], [0.0; LANES]);
+        for (expected, found) in expected.chunks(LANES).zip(found.chunks(LANES)) {
+            for lane in 0..expected.len().min(found.len()) {
+                let (expected, found) = (f64::from(expected[lane]), f64::from(found[lane]));
+                // A mask of infinities is no error where both sides have it.
+                differences[lane] += if found == expected { 0.0 } else { (found - expected) * (found - expected) };
+                sizes[lane] += if expected.is_finite() { expected * expected } else { 0.0 };
+            }
         }
+        self.difference += differences.iter().sum::<f64>();
+        self.size += sizes.iter().sum::<f64>();
     }
 
     fn value(&self) -> f64 {

@@ -120,6 +120,7 @@ impl Pruning {
     }
 
     fn options(&self) -> spc::Pruning {
+        self.calibration.iter().for_each(|_| keep_freed_memory());
         let mut options = spc::Pruning::default();
         (options.method, options.calibration, options.eval) =
             (self.method, self.calibration.clone(), self.eval.clone());
@@ -137,5 +138,16 @@ impl Build {
         (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
         (options.pattern, options.dtype) = (self.pattern, self.dtype);
         Ok(options)
+    }
+}
+
+/// Calibration frees and allocates megabytes at every step. Having the kernel clear them anew costs a tenth of its time.
+fn keep_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    for (parameter, bytes) in
+        [(libc::M_MMAP_THRESHOLD, 31 << 20), (libc::M_TRIM_THRESHOLD, 1 << 30), (libc::M_TOP_PAD, 64 << 20)]
+    {
+        // SAFETY: `mallopt` takes no pointer, and a value that it refuses leaves the allocator as it was.
+        unsafe { libc::mallopt(parameter, bytes) };
     }
 }

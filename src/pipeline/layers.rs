@@ -2,6 +2,7 @@
 
 mod account;
 mod pruner;
+mod stages;
 
 use std::borrow::Cow;
 

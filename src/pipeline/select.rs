@@ -15,6 +15,8 @@ use crate::prune::Sparsity;
 use crate::report::{Report, Skipped};
 use rules::{Rule, Rules};
 
+const NO_RULE: &str = "no rule gives it nm or sparsity";
+
 /// Which layers to work on. Each entry is a glob over a layer's NAME, node, tensor or `@index`.
 ///
 /// A glob that matches nothing is an error.
@@ -82,9 +84,19 @@ impl Plan {
             Some(sparsity) => sparsity.pattern(),
             None => Some(options.pattern.unwrap_or(Pattern::TWO_OF_FOUR)),
         };
-        let plan = Self::with_rules(weights, &options.layers, options.prune, pattern, options.config.as_deref())?;
+        let mut plan = Self::with_rules(weights, &options.layers, options.prune, pattern, options.config.as_deref())?;
         if options.save_weights.is_some() && plan.sparsity.is_none() {
             return Err(Error::option("--save-weights keeps the result of pruning; add --nm or --sparsity"));
+        }
+        // Rules that prune some layers leave the rest dense, as they do in `prune`.
+        if plan.sparsity == Some(Sparsity::ByRules) && options.pattern.is_none() {
+            for choice in plan
+                .choices
+                .iter_mut()
+                .filter(|choice| choice.rule.sparsity().is_none() && choice.rule.pattern.is_none())
+            {
+                choice.left_dense.get_or_insert_with(|| NO_RULE.to_owned());
+            }
         }
         // One job of a parallel build may well get nothing but dense layers.
         let Selection { only, skip, keep_dense, .. } = &options.layers;
@@ -164,13 +176,14 @@ impl Plan {
                     Some(reason) => Some(reason.clone()),
                     None if keep_dense[index] => Some("--keep-dense".to_owned()),
                     None if rule.keep_dense => Some("a rule says keep_dense".to_owned()),
-                    None => by_default.or(is_idle.then(|| "no rule gives it nm or sparsity".to_owned())),
+                    None => by_default.or(is_idle.then(|| NO_RULE.to_owned())),
                 },
                 rule,
             }
         };
         let mut choices: Vec<Choice> =
             weights.layers.iter().zip(rules.resolve(weights)?).enumerate().map(choice).collect();
+        // The choice that --max-error saved may be to prune nothing.
         let has_amounts = choices.iter().any(|choice| choice.rule.sparsity().is_some())
             || (!rules.is_empty() && choices.iter().all(|choice| choice.left_dense.is_some()));
 

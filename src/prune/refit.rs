@@ -22,7 +22,7 @@ pub(crate) fn knob(name: &str, default: f32) -> f32 {
 
 /// As a share of the mean diagonal. The fewer samples there are for each weight, the more a fit must be held back.
 pub(super) fn damping(statistics: &Statistics) -> f32 {
-    (knob("DAMP", 0.3) * (statistics.squares().len() as f32 / statistics.samples as f32).sqrt()).clamp(0.003, 1.0)
+    (knob("DAMP", 0.35) * (statistics.squares().len() as f32 / statistics.samples as f32).sqrt()).clamp(0.003, 1.0)
 }
 
 /// `½ (w - w₀) H (w - w₀)ᵀ - pull (w - w₀)ᵀ` for each row, where w is the weights over `units`.
@@ -51,7 +51,7 @@ fn scale_columns(matrix: &mut Dense<f32>, factors: &[f32]) {
 impl Quadratic {
     fn new(old: &Dense<f32>, statistics: &Statistics, damping: f32) -> Self {
         let mean = statistics.mean_square();
-        let dp = knob("DP", 0.0);
+        let dp = knob("DP", 0.5);
         let diagonal =
             statistics.squares().iter().map(|&square| square as f32 / mean).map(|d| d + damping * d.max(0.01).powf(dp));
         let units: Vec<f32> = diagonal.map(|entry| entry.powf(-0.5)).collect();

@@ -50,6 +50,12 @@ def test_rules_in_the_current_folder_shape_each_layer(tmp_path):
     assert patterns(report(*prune, "--nm=3:4", "--no-config", cwd=tmp_path)) == ["3:4"] * 3
 
 
+def test_layers_with_no_rule_stay_dense(tmp_path):
+    (tmp_path / "spc.toml").write_text('[[layer]]\nmatch = "w1"\nnm = "2:4"\n')
+    for command in (["prune", "-o", "p.onnx"], ["compile", "--target=mse"]):
+        assert patterns(report(*command, save(tmp_path, mlp()), cwd=tmp_path)) == [None, "2:4", None]
+
+
 def test_rules_skip_layers_and_set_a_share_or_a_formats_option(tmp_path):
     text = '[[layer]]\nmatch = "w0"\nskip = true\n[[layer]]\nmatch = "w1"\nsparsity = 0.75\ntile = 8\n'
     (tmp_path / "r.toml").write_text(text)

@@ -1,14 +1,13 @@
-//! How a plan's layers are pruned: all at once where a graph is run or permuted, else each as it is loaded.
+//! The options that say how to prune, checked, and with their samples open.
 
 use std::path::{Path, PathBuf};
 
-use crate::calibrate::{Activations, Outcome, Samples, Session, levels, permute_channels};
+use crate::calibrate::{Outcome, Samples};
 use crate::error::{Error, Result};
 use crate::io::{Fields, Saver, Weights, fields};
-use crate::matrix::{Layer, Pattern};
 use crate::pipeline::select::Plan;
-use crate::prune::{Method, Recipe, Sparsity, Statistics, permute_columns, to_f32};
-use crate::report::{Accuracy, OutputError};
+use crate::prune::{Method, Recipe, Sparsity};
+use crate::report::Accuracy;
 
 /// How to prune, whatever the sparsity. The default is by magnitude.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -32,22 +31,22 @@ pub struct Pruning {
 
 #[derive(Default)]
 pub(in crate::pipeline) struct Pruner {
-    options: Pruning,
-    samples: Option<Samples>,
+    pub(super) options: Pruning,
+    pub(super) samples: Option<Samples>,
     /// What the model stage did to each layer.
-    outcomes: Vec<Outcome>,
+    pub(super) outcomes: Vec<Outcome>,
     /// Whether that included the pruning.
-    is_pruned: bool,
-    accuracy: Option<Accuracy>,
+    pub(super) is_pruned: bool,
+    pub(super) accuracy: Option<Accuracy>,
     pub warnings: Vec<String>,
 }
 
 impl Pruning {
-    fn method(&self) -> Method {
+    pub(super) fn method(&self) -> Method {
         self.method.unwrap_or(if self.calibration.is_some() { Method::Refit } else { Method::Magnitude })
     }
 
-    fn permutes(&self) -> bool {
+    pub(super) fn permutes(&self) -> bool {
         self.permute || self.permute_only
     }
 
@@ -137,161 +136,7 @@ impl Pruner {
         self.accuracy.clone().unwrap_or_else(|| Accuracy { held_back, ..Accuracy::unchecked(self.options.method()) })
     }
 
-    fn recipe(&self, sparsity: Sparsity) -> Recipe {
+    pub(super) fn recipe(&self, sparsity: Sparsity) -> Recipe {
         Recipe { sparsity, method: self.options.method(), share_rows: self.options.share_rows.unwrap_or(1) }
-    }
-}
-
-impl Plan {
-    /// The pattern that every layer is ordered for, so that the order does not depend on the choice.
-    pub(in crate::pipeline) fn common_pattern(&self) -> Option<Pattern> {
-        let chosen = matches!(self.sparsity, Some(Sparsity::MaxError(_))).then_some(levels()[0]);
-        self.rules.permute_for.or(chosen).filter(|_| self.pruner.options.permutes())
-    }
-
-    fn pattern_to_order_for(&self, index: usize) -> Option<Pattern> {
-        let choice = &self.choices[index];
-        match self.common_pattern() {
-            Some(pattern) => (choice.is_selected && choice.can_be_pruned).then_some(pattern),
-            None => self.sparsity_of(index)?.pattern().filter(|_| self.pruner.options.permutes()),
-        }
-    }
-
-    /// Whether the layer's weights may change.
-    pub(in crate::pipeline) fn touches(&self, index: usize) -> bool {
-        self.sparsity_of(index).is_some() || self.pattern_to_order_for(index).is_some()
-    }
-
-    /// The model stage: does all that spans a graph, and leaves the result in `weights`.
-    pub(in crate::pipeline) fn prepare(&mut self, weights: &mut Weights) -> Result<()> {
-        let (count, options) = (self.choices.len(), &self.pruner.options);
-        let (samples, folds) = (self.pruner.samples.as_ref(), options.permutes() && weights.has_graph());
-        let batches = samples
-            .filter(|samples| samples.are_for_graph(weights))
-            .map(|samples| samples.batches(weights))
-            .transpose()?;
-        if folds && samples.is_some() && batches.is_none() {
-            return Err(Error::option(
-                "--permute reorders what the layers read, so it needs samples of the model's own inputs",
-            ));
-        }
-        if folds || self.pruner.accuracy().method != Method::Magnitude || batches.is_some() {
-            let changed = (0..count).filter(|&index| self.touches(index)).map(|index| weights.load_size(index) as u128);
-            weights.options.limits.check_memory("holding its new weights", changed.sum())?;
-        }
-        let (mut outcomes, mut warnings) = (vec![Outcome::default(); count], Vec::new());
-        if folds {
-            let patterns: Vec<_> = (0..count).map(|index| self.pattern_to_order_for(index)).collect();
-            let session = batches.as_ref().map(|batches| Session::new(weights, batches));
-            let (edits, efficacies) = permute_channels(
-                weights,
-                &patterns,
-                &self.selected(),
-                options.share_rows.unwrap_or(1),
-                session.as_ref(),
-            )?;
-            if efficacies.iter().all(Option::is_none) {
-                warnings.push(
-                    "--permute changed nothing: no channels are both free to move and better in another order"
-                        .to_owned(),
-                );
-            }
-            outcomes.iter_mut().zip(efficacies).for_each(|(outcome, efficacy)| outcome.efficacy = efficacy);
-            weights.apply(edits)?;
-        }
-        if let Some(batches) = batches.filter(|_| !options.permute_only) {
-            let recipes: Vec<_> = (0..count).map(|index| Some(self.pruner.recipe(self.sparsity_of(index)?))).collect();
-            let session = Session::new(weights, &batches);
-            let pass = match self.sparsity {
-                Some(Sparsity::MaxError(most)) => session.prune_within(&recipes, most)?,
-                _ => session.prune(&recipes)?,
-            };
-            let (error, outputs) =
-                (pass.error(), pass.outputs.into_iter().map(|(name, error)| OutputError { name, error }));
-            let (fitted_samples, measured_samples) = (Some(batches.fitted_samples), Some(batches.measured_samples));
-            let accuracy = Accuracy {
-                error,
-                outputs: outputs.collect(),
-                fitted_samples,
-                measured_samples,
-                ..self.pruner.accuracy()
-            };
-            outcomes
-                .iter_mut()
-                .zip(pass.layers)
-                .for_each(|(outcome, new)| *outcome = Outcome { efficacy: outcome.efficacy, ..new });
-            warnings.extend(batches.warnings);
-            weights.apply(pass.edits)?;
-            (self.pruner.accuracy, self.pruner.is_pruned) = (Some(accuracy), true);
-        }
-        (self.pruner.outcomes, self.pruner.warnings) = (outcomes, warnings);
-        Ok(())
-    }
-
-    /// The layer stage: does what is left to do to a loaded layer. Also says whether that changed its weights.
-    pub(super) fn prune(&self, weights: &Weights, index: usize, layer: &mut Layer) -> Result<(Outcome, bool)> {
-        let (Pruner { options, samples, outcomes, is_pruned, .. }, limits) = (&self.pruner, &weights.options.limits);
-        let mut outcome = outcomes.get(index).cloned().unwrap_or_default();
-        let pattern = self.pattern_to_order_for(index).filter(|_| !weights.has_graph());
-        let sparsity = self.sparsity_of(index).filter(|_| !options.permute_only);
-        if *is_pruned || (pattern.is_none() && sparsity.is_none()) {
-            return Ok((outcome, false));
-        }
-        let open =
-            |samples| Activations::new(samples, &layer.info, weights.layers.len() == 1, limits, &mut outcome.warnings);
-        let activations = samples.as_ref().map(open).transpose()?;
-        let statistics =
-            |layer: &Layer, method| activations.as_ref().map_or(Ok(None), |own| own.statistics(layer, method, limits));
-        if let Some(pattern) = pattern {
-            let norms = statistics(layer, Method::Wanda)?.as_ref().map(Statistics::norms);
-            outcome.efficacy =
-                permute_columns(layer, pattern, options.share_rows.unwrap_or(1), norms.as_deref(), limits)?;
-        }
-        let Some(sparsity) = sparsity else { return Ok((outcome, false)) };
-        let is_shared =
-            || (0..weights.layers.len()).any(|other| other != index && weights.family(other) == weights.family(index));
-        let mut statistics = statistics(layer, options.method())?;
-        if activations.is_some() && is_shared() {
-            if matches!(sparsity, Sparsity::MaxError(_)) {
-                return Err(Error::option(
-                    "it shares its weights, so --max-error needs samples of the model's own inputs",
-                ));
-            }
-            outcome
-                .warnings
-                .extend(statistics.take().map(|_| "it shares its weights, so it is pruned by magnitude".to_owned()));
-        }
-        let dense = activations.as_ref().map(|_| to_f32(&layer.matrix, limits)).transpose()?;
-        let attempt = |layer: &mut Layer, sparsity| -> Result<Outcome> {
-            let mut outcome = outcome.clone();
-            outcome.pruned = Some(self.pruner.recipe(sparsity).apply(
-                weights,
-                index,
-                layer,
-                statistics.as_ref(),
-                &mut outcome.warnings,
-            )?);
-            if let Some((activations, dense)) = activations.as_ref().zip(dense.as_ref()) {
-                outcome.error = activations.error(dense, &to_f32(&layer.matrix, limits)?, layer.col_map.as_ref());
-            }
-            Ok(outcome)
-        };
-        let changes = |outcome: Outcome| {
-            let changes = outcome.pruned.is_some_and(|pruned| pruned.changes_weights());
-            Ok((outcome, changes))
-        };
-        let Sparsity::MaxError(most) = sparsity else { return changes(attempt(layer, sparsity)?) };
-        // With no graph, each layer's own outputs are the only ones there are.
-        for pattern in levels().into_iter().rev() {
-            let mut trial = layer.clone();
-            let outcome = attempt(&mut trial, Sparsity::Nm(pattern))?;
-            let unmeasured =
-                || Error::input("--max-error needs samples to measure on; supply two or more, or add --eval");
-            if outcome.error.ok_or_else(unmeasured)? <= most {
-                *layer = trial;
-                return changes(outcome);
-            }
-        }
-        Ok((outcome, false))
     }
 }

@@ -75,7 +75,9 @@ impl Rules {
             };
             let globs = globs.ok_or_else(|| Error::option("expected `match`, a glob or a list of them")).at(&place)?;
             check(&rule).at(&place)?;
-            let matched = matching(weights, "match", &globs).at(&place)?;
+            let matched = matching(weights, "match", &globs).map_err(|error| {
+                Error::option(format!("{place}: {error}; --config names other rules, and --no-config none"))
+            })?;
             for (fields, _) in merged.iter_mut().zip(matched).filter(|&(_, is_matched)| is_matched) {
                 if rule.contains_key("nm") || rule.contains_key("sparsity") {
                     fields.retain(|key, _| !["nm", "sparsity", "keep_dense"].contains(&key.as_str()));

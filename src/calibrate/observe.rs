@@ -1,0 +1,132 @@
+//! What is read off the streams: a layer's statistics, its error, and the errors of the outputs.
+
+use rten::Value;
+
+use super::reader::{CHUNK, Place, Reader};
+use super::stream::{Batch, real, tensors};
+use super::{RelativeError, Session};
+use crate::error::Result;
+use crate::io::npy::Tap;
+use crate::matrix::Dense;
+use crate::prune::{Statistics, product, to_f32, view};
+
+impl Session<'_> {
+    pub(super) fn inputs<'b>(&self, index: usize, tap: &Tap, batches: &'b [Batch]) -> Result<Reader<'b>> {
+        Reader::new(
+            tensors(batches, tap.input, tap.zero_point)?,
+            &tap.input_arrangement,
+            self.weights.layers[index].cols,
+        )
+    }
+
+    fn places(reader: &Reader<'_>, tap: &Tap) -> Vec<Place> {
+        reader.places(|place| tap.batch.is_empty() || reader.meets(place, &tap.batch, &tap.input_arrangement))
+    }
+
+    /// A function from places to W x there. `pruned` is W, if it is not the dense one and must be multiplied by.
+    fn products<'b>(
+        &self,
+        index: usize,
+        tap: &'b Tap,
+        batches: &'b [Batch],
+        pruned: Option<Dense<f32>>,
+    ) -> Result<impl Fn(&[Place]) -> Dense<f32> + use<'b>> {
+        let info = &self.weights.layers[index];
+        let (reader, matrix) = match tap.bias {
+            Some(_) => (Reader::new(tensors(batches, tap.output, 0.0)?, &tap.output_arrangement, info.rows)?, None),
+            None => {
+                let matrix = pruned
+                    .map_or_else(|| to_f32(&self.weights.load(index)?.matrix, &self.weights.options.limits), Ok)?;
+                (self.inputs(index, tap, batches)?, Some(matrix))
+            }
+        };
+        let factor = info.alpha.recip() as f32;
+        Ok(move |places: &[Place]| {
+            let mut read = reader.read(places);
+            if let Some(matrix) = &matrix {
+                return product(view(&read), view(matrix).transpose());
+            }
+            for row in read.values.chunks_mut(read.cols) {
+                row.iter_mut()
+                    .zip(tap.bias.as_deref().unwrap_or_default())
+                    .for_each(|(y, bias)| *y = (*y - bias) * factor);
+            }
+            read
+        })
+    }
+
+    /// Adds the layer's inputs in `batches`. With `dense`, the aim is its output there, plus what its residual lacks.
+    pub(super) fn gather(
+        &self,
+        index: usize,
+        tap: &Tap,
+        batches: &[Batch],
+        dense: Option<&[Batch]>,
+        statistics: &mut Statistics,
+    ) -> Result<()> {
+        let (info, x) = (&self.weights.layers[index], self.inputs(index, tap, batches)?);
+        // Shapes that depend on the data may differ between the two models.
+        let dense = dense.filter(|dense| self.inputs(index, tap, dense).is_ok_and(|own| own.has_shapes_of(&x)));
+        let aim = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
+        let residuals = dense.and_then(|dense| {
+            let like_output = |batches, value| {
+                Reader::new(tensors(batches, value, 0.0).ok()?, &tap.output_arrangement, info.rows).ok()
+            };
+            let (output, residual) = (like_output(dense, tap.output)?, tap.residual?);
+            let pair = [like_output(dense, residual)?, like_output(batches, residual)?];
+            pair.iter().all(|reader| reader.has_shapes_of(&output)).then_some(pair)
+        });
+        for places in Self::places(&x, tap).chunks(CHUNK) {
+            let mut y = aim.as_ref().map(|aim| aim(places));
+            if let Some((y, residuals)) = y.as_mut().zip(residuals.as_ref()) {
+                let ([dense, sparse], factor) =
+                    (residuals.each_ref().map(|reader| reader.read(places)), info.alpha.recip() as f32);
+                y.values
+                    .iter_mut()
+                    .zip(dense.values)
+                    .zip(sparse.values)
+                    .for_each(|((y, dense), sparse)| *y += (dense - sparse) * factor);
+            }
+            statistics.add(&x.read(places), y.as_ref());
+        }
+        Ok(())
+    }
+
+    pub(super) fn layer_error(
+        &self,
+        index: usize,
+        tap: &Tap,
+        [dense, sparse]: [&[Batch]; 2],
+        pruned: Option<Dense<f32>>,
+    ) -> Result<Option<f64>> {
+        let x = self.inputs(index, tap, dense)?;
+        if x.total() == 0 || !x.has_shapes_of(&self.inputs(index, tap, sparse)?) {
+            return Ok(None);
+        }
+        let (expected, found) = (self.products(index, tap, dense, None)?, self.products(index, tap, sparse, pruned)?);
+        let mut error = RelativeError::default();
+        Self::places(&x, tap)
+            .chunks(CHUNK)
+            .for_each(|places| error.add(&expected(places).values, &found(places).values));
+        Ok(Some(error.value()))
+    }
+
+    /// For an output of wide integers, such as labels, the error is the share that differ.
+    pub(super) fn output_errors(&self, dense: &[Batch], sparse: &[Batch]) -> Vec<(String, f64)> {
+        let of_output = |output| {
+            let (mut error, mut differing, mut count, mut is_label) = (RelativeError::default(), 0, 0, false);
+            for (dense, sparse) in dense.iter().zip(sparse) {
+                let [expected, found] = [dense.get(&output)?, sparse.get(&output)?];
+                is_label = matches!(**expected, Value::Int32Tensor(_));
+                let (expected, found) = (real(expected, 0.0)?, real(found, 0.0)?);
+                let found = if found.0 == expected.0 { &found.1[..] } else { &vec![0.0; expected.1.len()] };
+                error.add(&expected.1, found);
+                differing += expected.1.iter().zip(found).filter(|(a, b)| a != b).count();
+                count += found.len();
+            }
+            let error = if is_label { differing as f64 / count as f64 } else { error.value() };
+            (count > 0).then(|| (self.network.name(output).to_owned(), error))
+        };
+        self.network.outputs().into_iter().filter_map(of_output).collect()
+    }
+}
