@@ -12,6 +12,8 @@ use crate::prune::{Method, Recipe, Sparsity};
 
 /// How many times the whole model may be pruned.
 const MOST_TRIALS: usize = 8;
+/// The search ends at this share of the bound.
+const CLOSE_ENOUGH: f64 = 0.98;
 /// The ranking is thinned to about this many choices.
 const MOST_CHOICES: u64 = 512;
 /// One in this many of the measured batches serves to rank by.
@@ -38,6 +40,17 @@ struct Choice {
     levels: Vec<u8>,
 }
 
+impl Choice {
+    /// With the candidate at `index` one level sparser, if there is one.
+    fn raised(&self, index: usize, candidate: &Candidate) -> Option<Self> {
+        let (level, mut levels) = (usize::from(self.levels[index]), self.levels.clone());
+        let (old, new) =
+            (level.checked_sub(1).map_or((0, 0.0), |at| candidate.levels[at]), candidate.levels.get(level)?);
+        levels[index] += 1;
+        Some(Self { saved: self.saved + new.0 - old.0, predicted: self.predicted + new.1 - old.1, levels })
+    }
+}
+
 impl Session<'_> {
     /// Chooses for each layer whose recipe asks for [`Sparsity::MaxError`], and prunes.
     pub fn prune_within(&self, recipes: &[Option<Recipe>], most: f64) -> Result<Pass> {
@@ -57,27 +70,43 @@ impl Session<'_> {
             }
             self.prune(&recipes)
         };
-        // The choices strictly between these two are open, and `ratio` is the true error over the predicted one.
-        let (mut within, mut beyond, mut ratio, mut best) = (0, ranking.len(), 1.0, None);
-        for trial in 0..MOST_TRIALS {
-            if within + 1 >= beyond {
-                break;
+        let (mut trials, mut best) = (0, None);
+        let mut try_choice = |choice: &Choice, trials: &mut usize| -> Result<f64> {
+            let pass = attempt(choice)?;
+            let error =
+                pass.error().ok_or_else(|| Error::input("--max-error needs an output of numbers to measure"))?;
+            *trials += 1;
+            if error <= most {
+                best = Some(pass);
             }
+            Ok(error)
+        };
+        // The choices strictly between these two are open, and `ratio` is the true error over the predicted one.
+        let (mut within, mut beyond, mut ratio, mut reached) = (0, ranking.len(), 1.0, 0.0);
+        let is_open = |trials: usize, reached: f64| trials < MOST_TRIALS && reached <= CLOSE_ENOUGH * most;
+        while within + 1 < beyond && is_open(trials, reached) {
             let guess = ranking.partition_point(|choice| ratio * choice.predicted.sqrt() <= most).saturating_sub(1);
             // Guesses may creep up on the answer, so the last few trials halve what is open.
             let next =
-                if trial < MOST_TRIALS / 2 { guess.clamp(within + 1, beyond - 1) } else { within.midpoint(beyond) };
-            let pass = attempt(&ranking[next])?;
-            let error =
-                pass.error().ok_or_else(|| Error::input("--max-error needs an output of numbers to measure"))?;
-            ratio = error / ranking[next].predicted.sqrt().max(f64::MIN_POSITIVE);
-            if error > most {
-                beyond = next;
-                continue;
-            }
-            (within, best) = (next, Some(pass));
-            if error > 0.99 * most {
-                break;
+                if trials < MOST_TRIALS / 2 { guess.clamp(within + 1, beyond - 1) } else { within.midpoint(beyond) };
+            let error = try_choice(&ranking[next], &mut trials)?;
+            ratio = error / ranking[next].predicted.sqrt();
+            if error <= most { (within, reached) = (next, error) } else { beyond = next }
+        }
+        // The ranking may have wronged a layer, so any trials that are left go to single steps, the mildest first.
+        let (mut chosen, mut steps) = (ranking[within].clone(), Vec::from_iter(0..candidates.len()));
+        while is_open(trials, reached) {
+            let step =
+                |(at, &candidate): (usize, &usize)| Some((at, chosen.raised(candidate, &candidates[candidate])?));
+            let mildest =
+                steps.iter().enumerate().filter_map(step).min_by(|a, b| a.1.predicted.total_cmp(&b.1.predicted));
+            let Some((at, next)) = mildest else { break };
+            let has_failed = ranking.get(beyond).is_some_and(|failed| failed.levels == next.levels);
+            let error = if has_failed { f64::INFINITY } else { try_choice(&next, &mut trials)? };
+            if error <= most {
+                (chosen, reached) = (next, error)
+            } else {
+                steps.remove(at);
             }
         }
         let pass = best.map_or_else(|| attempt(&ranking[0]), Ok)?;

@@ -53,12 +53,7 @@ pub(crate) fn permute_channels(
                 });
             }
             // Each layer counts by its size, whatever the scale of its weights.
-            let own = band_scores(
-                &own,
-                share_rows,
-                if crate::prune::refit::knob("SQ", 0.0) > 0.0 { |x| x * x } else { f32::abs },
-            )
-            .values;
+            let own = band_scores(&own, share_rows, f32::abs).values;
             let mean = own.iter().map(|&score| f64::from(score)).sum::<f64>() / own.len() as f64;
             values.extend(own.iter().map(|&score| (f64::from(score) / mean.max(f64::MIN_POSITIVE)) as f32));
         }
@@ -86,9 +81,7 @@ impl Session<'_> {
             let mut statistics = self.blank_statistics(layer, Method::Wanda)?;
             let gathered = self.gather(layer, &tap, &stream.batches, None, &mut statistics);
             gathered.and_then(|()| statistics.check()).at(weights.place(layer))?;
-            let n = statistics.norms();
-            let mean = n.iter().map(|x| x * x).sum::<f32>() / n.len() as f32 * crate::prune::refit::knob("ND", 0.0);
-            norms[layer] = Some(n.iter().map(|x| (x * x + mean).sqrt()).collect());
+            norms[layer] = Some(statistics.norms());
         }
         Ok(norms)
     }

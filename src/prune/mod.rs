@@ -10,7 +10,7 @@ mod nm;
 mod permute;
 mod random;
 mod recipe;
-pub(crate) mod refit;
+mod refit;
 mod sparsegpt;
 mod statistics;
 mod unstructured;

@@ -16,6 +16,9 @@ use crate::matrix::{Dense, Pattern, gather_strided};
 const LANES: usize = 64;
 const COLUMNS_PER_BLOCK: usize = 128;
 const ROUNDS: usize = 200;
+/// The first and last temperature, as shares of the typical effect of a swap.
+const HOT: f32 = 0.3;
+const COLD: f32 = 0.05;
 /// More rows than this are sampled.
 const MOST_ROWS: usize = 1 << 14;
 
@@ -38,7 +41,7 @@ pub(crate) struct Effort {
 
 impl Effort {
     /// For a matrix whose magnitudes are all that is known.
-    pub const THOROUGH: Self = Self { per_column: 50_000, in_all: 1 << 35 };
+    pub const THOROUGH: Self = Self { per_column: 40_000, in_all: 1 << 35 };
     /// For one of the many sets of channels in a model.
     pub const BRISK: Self = Self { per_column: 4_000, in_all: 1 << 30 };
 }
@@ -54,7 +57,6 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
     let mut order: Vec<u32> = (0..cols.next_multiple_of(m)).map(|column| column.min(cols) as u32).collect();
     let affordable = effort.in_all / (cols * (columns.height + 2) * LANES) as u64;
     let swaps = (affordable as usize).clamp(32, effort.per_column);
-    let swaps = super::refit::knob("SW", swaps as f32) as usize;
     let (rounds, block_groups) = (ROUNDS.min(swaps / 16), (COLUMNS_PER_BLOCK / m).max(8));
     let (mut groups, mut random): (Vec<usize>, _) = ((0..order.len() / m).collect(), Random(0));
     let mut spread = None;
@@ -64,9 +66,8 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
         let block_groups = groups.len().div_ceil(groups.len().div_ceil(block_groups));
         let blocks: Vec<Vec<u32>> = groups.chunks(block_groups).map(gather).collect();
         let spread = *spread.get_or_insert_with(|| Block::new(&columns, blocks[0].clone(), pattern).spread());
-        let (hot, cold) = (super::refit::knob("HOT", 0.3), super::refit::knob("COLD", 0.05));
         let temperature =
-            if round + 1 == rounds { 0.0 } else { spread * hot * (cold / hot).powf(round as f32 / rounds as f32) };
+            if round + 1 == rounds { 0.0 } else { spread * HOT * (COLD / HOT).powf(round as f32 / rounds as f32) };
         let anneal = |(number, members): (usize, Vec<u32>)| {
             let (steps, mut block) = (members.len() * swaps / rounds, Block::new(&columns, members, pattern));
             anneal(&mut block, steps, temperature, Random(Random((round << 32 | number) as u64).next()));

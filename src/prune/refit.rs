@@ -16,13 +16,18 @@ use super::algebra::{dot, inverse, multiply_into, product, view, zeros};
 use super::mask::Masks;
 use crate::matrix::Dense;
 
-pub(crate) fn knob(name: &str, default: f32) -> f32 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
-}
+/// In units of the diagonal. At 1, the last, independent inputs would keep exactly their largest weights.
+const PENALTIES: [f32; 6] = [0.1, 0.158, 0.251, 0.398, 0.631, 1.0];
+const STEPS_PER_PENALTY: usize = 8;
+/// Overshooting each ridge solve a little saves steps.
+const RELAXATION: f32 = 1.2;
+const GRADIENT_STEPS: usize = 6;
+/// Wider layers keep only two inverses in memory at once.
+const WIDEST_FOR_ALL_INVERSES: usize = 4096;
 
 /// As a share of the mean diagonal. The fewer samples there are for each weight, the more a fit must be held back.
 pub(super) fn damping(statistics: &Statistics) -> f32 {
-    (knob("DAMP", 0.35) * (statistics.squares().len() as f32 / statistics.samples as f32).sqrt()).clamp(0.003, 1.0)
+    (0.35 * (statistics.squares().len() as f32 / statistics.samples as f32).sqrt()).clamp(0.003, 1.0)
 }
 
 /// `½ (w - w₀) H (w - w₀)ᵀ - pull (w - w₀)ᵀ` for each row, where w is the weights over `units`.
@@ -51,9 +56,9 @@ fn scale_columns(matrix: &mut Dense<f32>, factors: &[f32]) {
 impl Quadratic {
     fn new(old: &Dense<f32>, statistics: &Statistics, damping: f32) -> Self {
         let mean = statistics.mean_square();
-        let dp = knob("DP", 0.5);
-        let diagonal =
-            statistics.squares().iter().map(|&square| square as f32 / mean).map(|d| d + damping * d.max(0.01).powf(dp));
+        // Each input is damped by a compromise between its own size and the mean.
+        let damped = |square: f32| square + damping * square.max(0.01).sqrt();
+        let diagonal = statistics.squares().iter().map(|&square| damped(square as f32 / mean));
         let units: Vec<f32> = diagonal.map(|entry| entry.powf(-0.5)).collect();
         let mut hessian = statistics.gram(&units.iter().map(|unit| unit / mean.sqrt()).collect::<Vec<_>>());
         let mut old = old.clone();
@@ -70,18 +75,14 @@ impl Quadratic {
     }
 
     fn find_mask(&self, masks: Masks) -> Option<Dense<f32>> {
-        let (levels, steps, relax) = (knob("L", 6.0) as usize, knob("S", 6.0) as usize, knob("REL", 1.5));
-        let (first, last) = (knob("R0", 0.05), knob("R1", 1.5));
-        let penalties: Vec<f32> =
-            (0..levels).map(|at| first * (last / first).powf(at as f32 / (levels - 1) as f32)).collect();
         let (rows, cols) = (self.old.rows, self.old.cols);
         let (mut sparse, mut dual) = (self.old.clone(), self.old.clone());
-        let (mut force, mut change, mut previous) = (zeros(rows, cols), zeros(rows, cols), penalties[0]);
+        let (mut force, mut change, mut previous) = (zeros(rows, cols), zeros(rows, cols), PENALTIES[0]);
         // An inverse takes one thread, so a few are made at once where memory allows.
-        for penalties in penalties.chunks(if cols <= 4096 { levels } else { 2 }) {
+        for penalties in PENALTIES.chunks(if cols <= WIDEST_FOR_ALL_INVERSES { PENALTIES.len() } else { 2 }) {
             let inverses: Option<Vec<_>> = penalties.par_iter().map(|&shift| inverse(&self.hessian, shift)).collect();
             for (&penalty, inverse) in penalties.iter().zip(inverses?) {
-                for _ in 0..steps {
+                for _ in 0..STEPS_PER_PENALTY {
                     let jump = std::mem::replace(&mut previous, penalty) / penalty;
                     let rows =
                         (runs_mut(&mut force), runs_mut(&mut dual), runs(&sparse), runs(&self.old), runs(&self.pull));
@@ -90,8 +91,7 @@ impl Quadratic {
                     });
                     multiply_into(&mut change, view(&force), view(&inverse));
                     let rows = (runs_mut(&mut sparse), runs_mut(&mut dual), runs(&self.old), runs(&change));
-                    rows.into_par_iter()
-                        .for_each(|(sparse, dual, old, change)| advance(sparse, dual, old, change, relax));
+                    rows.into_par_iter().for_each(|(sparse, dual, old, change)| advance(sparse, dual, old, change));
                     masks.apply(&mut sparse, |value| value * value, false);
                 }
             }
@@ -109,7 +109,7 @@ impl Quadratic {
             *residual = if kept == 0.0 { 0.0 } else { pull - *residual };
         }
         direction.values.copy_from_slice(&residual.values);
-        for _ in 0..knob("CG", 8.0) as usize {
+        for _ in 0..GRADIENT_STEPS {
             multiply_into(&mut image, view(&direction), view(&self.hessian));
             let [weights, residual, direction] =
                 [&mut *weights, &mut residual, &mut direction].map(|matrix| matrix.values.par_chunks_mut(cols));
@@ -166,11 +166,11 @@ fn exert(force: &mut [f32], dual: &mut [f32], [sparse, old, pull]: [&[f32]; 3], 
 
 /// Puts the weights that are to be projected in both `sparse` and `dual`.
 #[multiversion(targets("x86_64+avx2"))]
-fn advance(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32], relax: f32) {
+fn advance(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32]) {
     let count = sparse.len();
     let (dual, old, change) = (&mut dual[..count], &old[..count], &change[..count]);
     for at in 0..count {
-        dual[at] += relax * (old[at] + change[at]) + (1.0 - relax) * sparse[at];
+        dual[at] += RELAXATION * (old[at] + change[at]) + (1.0 - RELAXATION) * sparse[at];
         sparse[at] = dual[at];
     }
 }
