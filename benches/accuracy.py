@@ -102,7 +102,7 @@ def resnet18() -> onnx.ModelProto:
 
     def add(op: str, *inputs: str, **attributes: Any) -> str:
         nodes.append(onnx.helper.make_node(op, inputs, [f"v{len(nodes)}"], **attributes))
-        return nodes[-1].output[0]
+        return str(nodes[-1].output[0])
 
     def conv(x: str, name: str, norm: str, stride: int) -> str:
         gain = stored[f"{norm}.weight"] / np.sqrt(stored[f"{norm}.running_var"] + 1e-5)
@@ -114,7 +114,9 @@ def resnet18() -> onnx.ModelProto:
     for block in (f"layer{stage}.{number}" for stage in range(1, 5) for number in range(2)):
         stride = 1 + (f"{block}.downsample.0.weight" in stored)
         y = conv(add("Relu", conv(x, f"{block}.conv1", f"{block}.bn1", stride)), f"{block}.conv2", f"{block}.bn2", 1)
-        x = add("Relu", add("Add", y, conv(x, f"{block}.downsample.0", f"{block}.downsample.1", 2) if stride > 1 else x))
+        x = add(
+            "Relu", add("Add", y, conv(x, f"{block}.downsample.0", f"{block}.downsample.1", 2) if stride > 1 else x)
+        )
     x = add("Gemm", add("Flatten", add("GlobalAveragePool", x)), "fc.weight", "fc.bias", transB=1)
     # The logits share a large offset, which would flatter any error.
     x = add("Sub", x, add("ReduceMean", x, axes=[1]))

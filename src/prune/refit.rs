@@ -171,6 +171,6 @@ fn advance(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32]) {
     let (dual, old, change) = (&mut dual[..count], &old[..count], &change[..count]);
     for at in 0..count {
         dual[at] += RELAXATION * (old[at] + change[at]) + (1.0 - RELAXATION) * sparse[at];
-        sparse[at] = dual[at];
     }
+    sparse.copy_from_slice(dual);
 }

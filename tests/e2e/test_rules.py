@@ -36,7 +36,11 @@ def test_rules_in_the_current_folder_shape_each_layer(tmp_path):
     found = report(*build, "--save-weights=p.onnx", "--depfile=d", cwd=tmp_path)
     assert (patterns(found), found["config"]) == (["2:4", "1:4", None], "spc.toml")
     built = manifest(tmp_path / "out")
-    assert [(each["dtype"], each["layout"]) for each in built["layers"]] == [("f32", "nk"), ("bf16", "kn"), ("f32", "nk")]
+    assert [(each["dtype"], each["layout"]) for each in built["layers"]] == [
+        ("f32", "nk"),
+        ("bf16", "kn"),
+        ("f32", "nk"),
+    ]
     assert [f"w{at}.index.bin" in built["layers"][at]["files"] for at in (0, 1)] == [True, False]
     assert built["options"]["config"]["layer"][1]["nm"] == "1:4"
     assert (tmp_path / "d").read_text().startswith("out/manifest.json: model.onnx spc.toml\n")

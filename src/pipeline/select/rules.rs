@@ -127,8 +127,8 @@ fn check(rule: &Fields) -> Result<()> {
         parsed.sparsity().map_or(Ok(()), Sparsity::check)?;
         match key.as_str() {
             _ if parsed.options.is_empty() => {}
-            key if PER_LAYER.contains(&key) => drop(parse::<KernelOptions>(alone).at(key)?),
-            key if is_storage_option(key) => drop(parse::<PackOptions>(alone).at(key)?),
+            key if PER_LAYER.contains(&key) => parse::<KernelOptions>(alone).map(drop).at(key)?,
+            key if is_storage_option(key) => parse::<PackOptions>(alone).map(drop).at(key)?,
             key if fields_of(&KernelOptions::default()).contains_key(key) => return Err(folder_wide(key)),
             key => {
                 return Err(Error::option(format!(

@@ -29,7 +29,9 @@ impl Network<'_> {
         }
         self.graph.sole_consumer(value)?;
         if let Some(tensor) = known.tensor {
-            return Some(vec![(tensor, from_first)]);
+            // A damaged graph may also make this name in a node.
+            let is_own = self.envelope.tensors[tensor].stored.as_ref().is_some_and(|(_, stored)| stored == view);
+            return is_own.then(|| vec![(tensor, from_first)]);
         }
         let node = self.graph.producer(value)?;
         let source = &constants.input(node, 0)?.view.shape;
