@@ -116,7 +116,9 @@ impl<'a> Reader<'a> {
 }
 
 fn copy_strided(values: &[f32], stride: usize, row: &mut [f32]) {
-    row.iter_mut().zip(values.iter().step_by(stride)).for_each(|(entry, &value)| *entry = value);
+    for (at, entry) in row.iter_mut().enumerate() {
+        *entry = values[at * stride];
+    }
 }
 
 impl Patches {

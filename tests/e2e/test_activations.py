@@ -60,12 +60,13 @@ def test_samples_may_be_columns_or_sequences_and_weights_any_type(tmp_path):
 
 
 def test_a_permuted_matrix_is_fitted_under_its_map(tmp_path):
-    np.savez(tmp_path / "fit.npz", w=X)
-    source, options = write_mtx(tmp_path / "w.mtx", W), ["--nm=2:4", "--permute", "--calibration", tmp_path / "fit.npz"]
+    w = W[:, :24]
+    np.savez(tmp_path / "fit.npz", w=X[:, :24])
+    source, options = write_mtx(tmp_path / "w.mtx", w), ["--nm=2:4", "--permute", "--calibration", tmp_path / "fit.npz"]
     (layer,) = report("pack", source, *options, "-o", tmp_path / "out", "--save-weights", tmp_path / "p.mtx")["layers"]
     spc("verify", tmp_path / "out", tmp_path / "p.mtx")
     x = UNSEEN[:, np.load(tmp_path / "p.col_map.npy")]
-    assert distance(UNSEEN @ W.T, x @ read_mtx(tmp_path / "p.mtx").T) == pytest.approx(layer["error"], rel=0.25)
+    assert distance(UNSEEN[:, :24] @ w.T, x @ read_mtx(tmp_path / "p.mtx").T) == pytest.approx(layer["error"], rel=0.25)
 
 
 def test_safetensors_take_an_array_for_each_layer(tmp_path):

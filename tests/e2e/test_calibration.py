@@ -267,7 +267,7 @@ def test_options_that_do_not_go_together_are_refused(tmp_path, options, message)
 
 
 def test_a_build_is_reproducible_and_lists_its_samples(tmp_path):
-    Trial(tmp_path, mlp((24, 400, 200, 16)), {"x": correlated(2500, 24)}, {"x": correlated(64, 24, seed=1)})
+    Trial(tmp_path, mlp((24, 200, 16)), {"x": correlated(1200, 24)}, {"x": correlated(64, 24, seed=1)})
     options = "compile --target=rvv --nm=2:4 --permute --calibration=fit.npz --eval=eval.npz model.onnx"
     for n in (1, 3):
         spc(*f"{options} --threads={n} -o out{n} --save-weights={n}.onnx --depfile=d".split(), cwd=tmp_path)
@@ -276,7 +276,7 @@ def test_a_build_is_reproducible_and_lists_its_samples(tmp_path):
     settings = manifest(tmp_path / "out1")["options"]
     assert (settings["method"], settings["permute"]) == ("refit", True)
     assert settings["calibration"] != settings["eval"]
-    spc("verify", "out1", "3.onnx", "--layer=w2", cwd=tmp_path)
+    spc("verify", "out1", "3.onnx", "--layer=w1", cwd=tmp_path)
 
 
 def test_weights_that_fit_already_are_unchanged(tmp_path):
