@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
+use clap_complete::Shell;
 use spc::{FileFormat, Format, Pattern, Target};
 
 use super::advise::Advise;
@@ -54,11 +55,15 @@ Examples:
     #[command(after_help = "\
 Examples:
   spc inspect model.onnx
-  spc inspect --require 2:4 --quiet pruned.onnx")]
+  spc inspect --require 2:4 --quiet pruned.onnx
+  spc inspect build/ --plot build.png")]
     Inspect {
         /// Exit with status 1 unless every layer that prune would take fits this pattern
         #[arg(long, value_name = "N:M")]
         require: Option<Pattern>,
+        /// Draw each layer's non-zeros in this .png file, and for a build folder its packed form too
+        #[arg(long, value_name = "FILE")]
+        plot: Option<PathBuf>,
         #[command(flatten)]
         input: Input,
     },
@@ -114,6 +119,19 @@ Examples:
         #[command(flatten)]
         input: Input,
     },
+    /// Print a script that completes spc's commands in a shell
+    #[command(after_help = "Example:\n  spc completions bash > ~/.local/share/bash-completion/completions/spc")]
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
+    /// Print the man page, or write one for each command to a folder
+    #[command(after_help = "Examples:\n  spc man | man -l -\n  spc man -o ~/.local/share/man/man1")]
+    Man {
+        /// Where spc.1, spc-prune.1 and the others go
+        #[arg(short, long, value_name = "DIR")]
+        output: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -131,6 +149,9 @@ pub struct Common {
     /// Write a Make rule that lists the files that were read
     #[arg(long, global = true, value_name = "FILE")]
     pub depfile: Option<PathBuf>,
+    /// Also write the report as one .html page, with pictures of each layer before and after
+    #[arg(long, global = true, value_name = "FILE")]
+    pub report: Option<PathBuf>,
     /// Refuse a matrix with more rows or columns [default: 500000000]
     #[arg(long, global = true, value_name = "N")]
     pub max_dimension: Option<u32>,

@@ -6,37 +6,54 @@ use std::path::Path;
 
 use serde::Serialize;
 use spc::{
-    ConvertOptions, InspectOptions, Limits, Output, Progress, ReadOptions, Report, Selection, VerifyOptions, Weights,
+    ConvertOptions, InspectOptions, Limits, Output, Page, Progress, ReadOptions, Report, Selection, VerifyOptions,
+    Weights,
 };
 
 use super::args::{Cli, Command, Common, Destination, Input};
 use super::bar::Bar;
-use super::{Failure, say};
+use super::{Failure, manuals, say};
 
 pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(common.threads.map_or(0, usize::from)).use_current_thread();
     pool.build_global()
         .map_err(|error| Failure::Message(format!("cannot start threads: {error}; try fewer --threads")))?;
     let (bar, progress) = Bar::new(common.quiet);
-    let session = Session { common, bar, progress };
+    let has_page = !matches!(
+        command,
+        Command::Advise(_)
+            | Command::Run(_)
+            | Command::Verify { .. }
+            | Command::Completions { .. }
+            | Command::Man { .. }
+    );
+    if common.report.is_some() && !has_page {
+        return Err(Failure::Message(
+            "--report applies to inspect, prune, reorder, convert, pack and compile".to_owned(),
+        ));
+    }
+    let session = Session { page: common.report.as_ref().map(Page::new).transpose()?, common, bar, progress };
     let (common, open) = (&session.common, |input: &Input| session.open(input));
     let report = match command {
         Command::Prune(prune) => return prune.run(session),
         Command::Reorder(reorder) => return reorder.run(session),
         Command::Advise(advise) => return advise.run(session),
+        Command::Completions { shell } => return manuals::completions(shell),
+        Command::Man { output } => return manuals::man(output.as_deref()),
         Command::Convert { destination, input } => {
             input.refuse_pruning_options()?;
             let mut options = ConvertOptions::default();
             (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
             destination.write(common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
         }
-        Command::Inspect { require, input } => {
-            common.refuse_depfile("inspect, which writes no file")?;
+        Command::Inspect { require, plot, input } => {
+            common.refuse_depfile("inspect")?;
             let mut options = InspectOptions::default();
-            (options.layers, options.require) = (input.selection(), require);
+            (options.layers, options.require, options.plot) = (input.selection(), require, plot);
             let inspection = spc::inspect(open(&input)?, &options)?;
+            session.page.iter().try_for_each(|page| page.write_inspection(&inspection))?;
             // A reader that leaves early must not turn a failed check into a pass.
-            let printed = session.print(&inspection, &inspection.warnings, None);
+            let printed = session.print(&inspection, &inspection.warnings, options.plot.as_deref());
             return match &inspection.violation {
                 Some(violation) => Err(Failure::Check(violation.clone())),
                 None => Ok(printed?),
@@ -81,14 +98,19 @@ pub struct Session {
     pub common: Common,
     bar: Bar,
     progress: Progress,
+    page: Option<Page>,
 }
 
 impl Session {
     pub fn open(&self, input: &Input) -> Result<Weights, Failure> {
-        input.open(&self.common, self.progress.clone())
+        let mut options = ReadOptions::default();
+        (options.limits, options.progress) = (self.common.limits(), self.progress.clone());
+        self.page.iter().for_each(|page| page.watch(&mut options));
+        input.open(options)
     }
 
     pub fn finish(self, report: &Report) -> Result<(), Failure> {
+        self.page.iter().try_for_each(|page| page.write(report))?;
         Ok(self.print(report, &report.warnings, report.output.as_deref())?)
     }
 
@@ -105,7 +127,10 @@ impl Session {
             writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?;
         } else if !common.quiet {
             say(report.to_string().trim_end());
-            output.iter().for_each(|path| say(format_args!("wrote {}", path.display())));
+            output
+                .into_iter()
+                .chain(common.report.as_deref())
+                .for_each(|path| say(format_args!("wrote {}", path.display())));
         }
         warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
         Ok(())
@@ -155,12 +180,10 @@ fn unbuffered_stdout() -> io::Result<impl Write + Send> {
 }
 
 impl Input {
-    fn open(&self, common: &Common, progress: Progress) -> Result<Weights, Failure> {
-        let mut options = ReadOptions::default();
-        (options.name, options.prefix, options.progress) = (self.name.clone(), self.prefix.clone(), progress);
+    fn open(&self, mut options: ReadOptions) -> Result<Weights, Failure> {
+        (options.name, options.prefix) = (self.name.clone(), self.prefix.clone());
         (options.transposed, options.not_transposed) = (self.transposed.clone(), self.not_transposed.clone());
         options.as_layers.clone_from(&self.force);
-        options.limits = common.limits();
         match self.path.as_deref().filter(|&path| path != "-") {
             Some(path) => Ok(Weights::open(path, &options)?),
             None if io::stdin().is_terminal() => {

@@ -6,6 +6,7 @@ mod args;
 mod bar;
 mod commands;
 mod kernel;
+mod manuals;
 mod pruning;
 mod reorder;
 mod run;

@@ -23,6 +23,7 @@ mod save;
 mod sink;
 mod smtx;
 mod tensor;
+mod watcher;
 mod weights;
 mod write_back;
 
@@ -37,4 +38,5 @@ pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Mani
 pub(crate) use pending::{PendingFile, same_path};
 pub use save::Output;
 pub(crate) use save::{Request, Saved, Saver};
+pub(crate) use watcher::Watcher;
 pub use weights::{ReadOptions, Weights};

@@ -6,7 +6,9 @@ use std::sync::Mutex;
 
 use super::container::Container;
 use super::tensor::{Model, Skip, Store};
-use super::{BuiltLayer, Bytes, FileFormat, Folder, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
+use super::{
+    BuiltLayer, Bytes, FileFormat, Folder, Watcher, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx,
+};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
 use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
@@ -33,6 +35,7 @@ pub struct ReadOptions {
     pub limits: Limits,
     /// Who hears of progress.
     pub progress: Progress,
+    pub(crate) watcher: Watcher,
 }
 
 /// The layers of a matrix file or a model, ready for one operation.
@@ -221,7 +224,7 @@ impl Weights {
     /// Each layer can be loaded once.
     pub(crate) fn load(&self, index: usize) -> Result<Layer> {
         let (info, limits) = (&self.layers[index], &self.options.limits);
-        match &self.source {
+        let layer = match &self.source {
             Source::Lone(layer) => {
                 let layer = layer.lock().ok().and_then(|mut layer| layer.take()).expect("a layer is loaded once");
                 Ok(Layer { info: info.clone(), ..layer })
@@ -229,7 +232,14 @@ impl Weights {
             Source::Container(container) => container.load(index, info, limits),
             Source::Model(model, _) => model.load(index, info, limits),
             Source::Folder((folder, decoder)) => Ok(Layer { info: info.clone(), ..decoder(&folder.layer(index))? }),
-        }
+        }?;
+        self.options.watcher.show("input", index, &layer.matrix);
+        Ok(layer)
+    }
+
+    /// The layer as it is stored, if the weights are a build folder.
+    pub(crate) fn built_layer(&self, index: usize) -> Option<BuiltLayer<'_>> {
+        if let Source::Folder((folder, _)) = &self.source { Some(folder.layer(index)) } else { None }
     }
 
     /// The logical matrix of a file that should hold just one.

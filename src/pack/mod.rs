@@ -16,8 +16,8 @@ mod options;
 mod plain;
 mod scg;
 mod slots;
-mod sorpack;
-mod spsa;
+pub(crate) mod sorpack;
+pub(crate) mod spsa;
 
 pub(crate) use crate::io::blob_name;
 pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};

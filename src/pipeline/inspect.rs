@@ -1,11 +1,14 @@
 //! `inspect`: which layers qualify, and why the others do not.
 
+use std::path::PathBuf;
+
 use super::layers;
 use super::select::{Plan, Selection};
 use crate::analyze::{self, Inspection};
 use crate::error::{Result, one_line};
 use crate::io::Weights;
 use crate::matrix::{Layer, Matrix, Pattern, Sparse};
+use crate::plot;
 
 /// How to [`inspect`].
 #[derive(Clone, Debug, Default)]
@@ -15,12 +18,17 @@ pub struct InspectOptions {
     pub layers: Selection,
     /// A pattern that every layer must fit which pruning to it would take. See [`Inspection::violation`].
     pub require: Option<Pattern>,
+    /// A `.png` file to draw the layers' non-zeros in. For a build folder, it shows their packed forms too.
+    pub plot: Option<PathBuf>,
 }
 
 /// Describes each layer. Unlike the other operations, it accepts NaN and infinity, and counts them.
 pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection> {
     let plan = Plan::for_inspecting(&weights, &options.layers, options.require)?;
     let is_selected = |index: usize| plan.choices[index].is_selected;
+    let file = options.plot.as_deref().map(|path| plot::create("--plot", path, "png")).transpose()?;
+    let selected = || (0..weights.layers.len()).filter(|&index| is_selected(index));
+    let side = plot::side_for(selected().map(|index| 1 + usize::from(weights.built_layer(index).is_some())).sum());
     let described = layers::for_each(&weights, &plan, "inspecting", None, is_selected, |index, layer, _| {
         if !matches!(layer.matrix, Matrix::Sparse(_)) {
             weights.options.limits.check_memory("its non-zeros", 12 * layer.matrix.survey(1.0).nonzeros as u128)?;
@@ -28,12 +36,22 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
         let layer = layer.into_owned().map(Matrix::into_sparse);
         let left_dense = plan.choices[index].left_dense.clone();
         let violation = options.require.filter(|_| left_dense.is_none()).and_then(|pattern| violation(&layer, pattern));
+        let pictures = match weights.built_layer(index) {
+            _ if file.is_none() => Vec::new(),
+            Some(built) => plot::of_built_layer(&built, side)?,
+            None => vec![plot::of_sparse(&layer.matrix, None, side)],
+        };
         Ok((
             analyze::facts(index, &layer, left_dense),
             violation.map(|text| one_line(&format!("{}: {text}", weights.place(index)))),
+            pictures.into_iter().map(|picture| (weights.layers[index].name.as_str(), picture)).collect::<Vec<_>>(),
         ))
     })?;
-    let (layers, violations): (Vec<_>, Vec<_>) = described.into_iter().unzip();
+    let (layers, violations, pictures): (Vec<_>, Vec<_>, Vec<_>) = described.into_iter().collect();
+    if let Some(mut file) = file {
+        plot::write_sheet(&pictures.concat(), &mut file)?;
+        file.commit()?;
+    }
     let report = plan.report(&weights);
     Ok(Inspection {
         layers,

@@ -31,7 +31,7 @@ impl Adder {
         Self { latency: latency as u64, n, sums, ready, landings, in_flight, epoch: 0, hazards: 0, first_hazard }
     }
 
-    /// Starts to add `weight` times `x` to a row. Cycles rise from 0 within a stream.
+    /// Starts to add `weight` times `x` to a row. Cycles rise within a stream.
     pub fn issue(&mut self, cycle: usize, row: usize, weight: f32, x: &[f64]) {
         let now = self.epoch + cycle as u64;
         self.land(now);

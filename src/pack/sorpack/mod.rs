@@ -2,7 +2,7 @@
 
 pub(super) mod directory;
 mod layout;
-pub(super) mod merge;
+pub(crate) mod merge;
 mod slots;
 
 use std::path::Path;
@@ -137,12 +137,18 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     })
 }
 
-fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let (record, side, mut weights) = (layer.record, layer.length("tile")?, Vec::new());
-    read_lines(layer, "", record.stored_rows, |cell| {
-        weights.push(cell);
+/// The weights, tile by tile.
+pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
+    let mut cells = Vec::new();
+    read_lines(layer, "", layer.record.stored_rows, |cell| {
+        cells.push(cell);
         Ok(())
     })?;
+    Ok(cells)
+}
+
+fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
+    let (record, side) = (layer.record, layer.length("tile")?);
     let x = Layout::new(&streaming_operand(operands, record.stored_cols), side, layer.parameter("order")?)?.cells();
-    Ok(Pair::new(weights, x, side).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype)))
+    Ok(Pair::new(cells(layer)?, x, side).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype)))
 }

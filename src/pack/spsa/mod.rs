@@ -199,12 +199,18 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     read_slashes(layer, |Cell { entry, .. }| slots.add_weight(entry.row as usize, entry.column as usize, entry.value))
 }
 
-fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let (array, record, mut weights) = (Array::of(layer)?, layer.record, Vec::new());
+/// The weights, tile by tile.
+pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
+    let mut cells = Vec::new();
     read_slashes(layer, |cell| {
-        weights.push(cell);
+        cells.push(cell);
         Ok(())
     })?;
+    Ok(cells)
+}
+
+fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
+    let (array, record) = (Array::of(layer)?, layer.record);
     let (mut x, mut lines, mut colorer, mut scratch) = (Vec::new(), 0, Colorer::default(), BlockScratch::default());
     for band in streaming_operand(operands, record.stored_cols).bands(array.height) {
         band.for_each_block(array.width, &mut scratch, |place, entries| {
@@ -223,7 +229,7 @@ fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> 
         });
     }
     let mut outcome =
-        Pair::new(weights, x, array.width).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype));
+        Pair::new(cells(layer)?, x, array.width).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype));
     outcome.stats.extend(fields! { "x_packed_columns": lines });
     Ok(outcome)
 }

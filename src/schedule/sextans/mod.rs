@@ -9,7 +9,7 @@ mod panel;
 
 pub(crate) use channels::{Launch, write_channels};
 pub(crate) use designs::compare_designs;
-pub(crate) use model::{lay_out, simulate, walk};
+pub(crate) use model::{Streams, lay_out, simulate, walk};
 
 use rayon::prelude::*;
 

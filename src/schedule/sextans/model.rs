@@ -10,7 +10,7 @@ use crate::pack::engine::{Operands, Outcome};
 use crate::schedule::adder::Adder;
 use crate::schedule::{Vector, as_damage};
 
-struct Streams<'a> {
+pub(crate) struct Streams<'a> {
     layer: &'a BuiltLayer<'a>,
     hardware: Hardware,
     /// Each launch's rows, and the cycles at which its windows start and the last one ends.
@@ -19,6 +19,8 @@ struct Streams<'a> {
 
 enum Event {
     Entry {
+        pe: usize,
+        /// Counted over all launches.
         cycle: usize,
         row: usize,
         column: usize,
@@ -29,7 +31,7 @@ enum Event {
 }
 
 impl<'a> Streams<'a> {
-    fn open(layer: &'a BuiltLayer<'a>) -> Result<Self> {
+    pub fn open(layer: &'a BuiltLayer<'a>) -> Result<Self> {
         let [pes, window, distance, rows_per_pe] =
             ["pes", "window", "distance", "rows_per_pe"].map(|key| layer.length(key));
         let hardware = Hardware { pes: pes?, window: window?, distance: distance?, rows_per_pe: rows_per_pe? };
@@ -57,13 +59,27 @@ impl<'a> Streams<'a> {
         Ok(Self { layer, hardware, launches })
     }
 
+    pub fn cycles(&self) -> usize {
+        self.launches.iter().map(|(_, pointers)| pointers[pointers.len() - 1]).sum()
+    }
+
+    /// Calls `visit(pe, cycle)` for each entry.
+    pub fn for_each_busy_slot(&self, mut visit: impl FnMut(usize, usize)) -> Result<()> {
+        self.replay(|event| {
+            if let Event::Entry { pe, cycle, .. } = event {
+                visit(pe, cycle);
+            }
+            Ok(())
+        })
+    }
+
     /// PEs share no rows, so they are replayed one after another.
     fn replay(&self, mut visit: impl FnMut(Event) -> Result<()>) -> Result<()> {
         let Hardware { pes, window: width, .. } = self.hardware;
         let length: usize = self.launches.iter().map(|(_, pointers)| channel_words(pointers[pointers.len() - 1])).sum();
         for channel in 0..self.hardware.channels() {
             let Array { dtype, bytes, .. } = self.layer.array(&format!("a{channel}"))?;
-            let (mut rest, mut top) = (bytes.as_chunks::<8>().0, 0);
+            let (mut rest, mut top, mut start) = (bytes.as_chunks::<8>().0, 0, 0);
             if dtype != Dtype::U64 || rest.len() != length {
                 bail!("expected {length} u64 in `a{channel}`, as the pointers say");
             }
@@ -87,12 +103,12 @@ impl<'a> Streams<'a> {
                             }
                             let (row, column, value) =
                                 (top + row, window * width + column, f32::from_bits(word as u32));
-                            visit(Event::Entry { cycle, row, column, value })?;
+                            visit(Event::Entry { pe, cycle: start + bounds[0] + cycle, row, column, value })?;
                         }
                         visit(Event::EndOfWindow)?;
                     }
                 }
-                top += height;
+                (top, start) = (top + height, start + cycles);
             }
         }
         Ok(())
@@ -113,7 +129,7 @@ pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Resul
     let mut adder = Adder::new(record.stored_rows, n, operands.latency.unwrap_or(streams.hardware.distance));
     streams.replay(|event| {
         match event {
-            Event::Entry { cycle, row, column, value } => {
+            Event::Entry { cycle, row, column, value, .. } => {
                 adder.issue(cycle, row, value, &operands.x[column * n..][..n])
             }
             Event::EndOfWindow => adder.drain(),
