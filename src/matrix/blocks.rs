@@ -18,6 +18,7 @@ pub(crate) struct Band<'a> {
 #[derive(Default)]
 pub(crate) struct BlockScratch {
     entries: Vec<Entry>,
+    spare: Vec<Entry>,
     ends: Vec<usize>,
 }
 
@@ -80,7 +81,7 @@ impl<'a> Band<'a> {
     ///
     /// Entries are in row-major order, and count rows and columns from the block's corner.
     pub fn for_each_block(&self, width: usize, scratch: &mut BlockScratch, mut visit: impl FnMut(usize, &[Entry])) {
-        let BlockScratch { entries, ends } = scratch;
+        let BlockScratch { entries, spare, ends } = scratch;
         let (divisor, blocks) = (Divisor::new(width), self.matrix.cols.div_ceil(width));
         let (width, place) = (divisor.get(), |column: u32| divisor.quotient(column));
         if blocks > 8 * self.nnz() {
@@ -88,7 +89,7 @@ impl<'a> Band<'a> {
             for (row, values) in self.rows() {
                 entries.extend(values.entries().map(|(at, value)| Entry { row: row as u32, column: at as u32, value }));
             }
-            entries.sort_by_key(|entry| place(entry.column));
+            sort_below(blocks, |entry| place(entry.column), entries, spare, ends);
             for block in entries.chunk_by_mut(|a, b| place(a.column) == place(b.column)) {
                 let place = place(block[0].column);
                 block.iter_mut().for_each(|entry| entry.column -= place * width);
@@ -114,6 +115,62 @@ impl<'a> Band<'a> {
                 visit(place, &entries[start..end]);
             }
             start = end;
+        }
+    }
+}
+
+/// A stable sort by keys below `bound`. Digits with about as many values as there are entries take two or three passes.
+fn sort_below(
+    bound: usize,
+    key: impl Fn(&Entry) -> u32,
+    entries: &mut Vec<Entry>,
+    spare: &mut Vec<Entry>,
+    starts: &mut Vec<usize>,
+) {
+    if entries.len() < 128 {
+        return entries.sort_by_key(key);
+    }
+    let bits = bound.next_power_of_two().ilog2().max(1);
+    let digit_bits = bits.div_ceil(bits.div_ceil(entries.len().ilog2().min(11)));
+    spare.resize(entries.len(), Entry::default());
+    for shift in (0..bits).step_by(digit_bits as usize) {
+        let digit = |entry: &Entry| (key(entry) >> shift) as usize & ((1 << digit_bits) - 1);
+        starts.clear();
+        starts.resize(1 << digit_bits, 0);
+        entries.iter().for_each(|entry| starts[digit(entry)] += 1);
+        starts.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
+        for entry in entries.iter() {
+            let start = &mut starts[digit(entry)];
+            spare[*start] = *entry;
+            *start += 1;
+        }
+        std::mem::swap(entries, spare);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(100))]
+
+        #[test]
+        fn blocks_come_from_the_left_with_their_entries_in_row_major_order(
+            draws in prop::collection::vec((0u32..50, 0u32..200, 0u32..3), 1..900),
+            spacing in prop::sample::select(vec![1u32, 700, 20_000_000]),
+            width in 1u32..70,
+        ) {
+            let entry = |&(row, column, near): &(u32, u32, u32)| Entry { row, column: column * spacing + near, value: 1.0 };
+            let matrix = Sparse::from_entries(50, 200 * spacing as usize + 3, &draws.iter().map(entry).collect::<Vec<_>>());
+            let (mut found, mut expected) = (Vec::new(), matrix.entries().collect::<Vec<_>>());
+            matrix.bands(50)[0].for_each_block(width as usize, &mut BlockScratch::default(), |place, entries| {
+                found.extend(entries.iter().map(|entry| Entry { column: place as u32 * width + entry.column, ..*entry }));
+            });
+            expected.sort_by_key(|entry| entry.column / width);
+            prop_assert_eq!(found, expected);
         }
     }
 }
