@@ -1,7 +1,8 @@
 //! A sparse-matrix compiler: prunes weights to N:M and emits packed blobs and RISC-V kernels.
 //!
-//! Open [`Weights`], then pass them to [`inspect`], [`prune()`], [`convert`], [`pack()`] or [`compile`].
-//! [`run`] and [`verify`] simulate the kernels of a build folder.
+//! Open [`Weights`], then pass them to [`inspect`], [`advise`], [`prune()`], [`reorder()`], [`convert`], [`pack()`]
+//! or [`compile`].
+//! [`run`] and [`verify`] simulate what a build folder holds.
 //!
 //! ```
 //! use spc::{BuildOptions, KernelOptions, Pattern, ReadOptions, Sparsity, Target, Weights};
@@ -46,18 +47,23 @@ mod riscv;
 mod schedule;
 mod sim;
 
-pub use analyze::{Inspection, LayerFacts, RowLengths};
+pub use analyze::{Advice, Dataflow, FormatCost, Inspection, LayerFacts, RowLengths, TargetCost, Unranked};
 pub use emit::{KernelKind, KernelOptions, Optimize};
 pub use error::{Error, ErrorKind, Result};
 pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
 pub use matrix::{Dtype, Layout, Pattern};
-pub use pack::*;
-pub use pipeline::*;
+pub use pack::{Axis, Coloring, ColumnCut, EllWidth, Format, IndexWidth, PackOptions, Padding, TileOrder};
+pub use pipeline::{
+    AdviseOptions, BuildOptions, ConvertOptions, InspectOptions, PruneOptions, Pruning, ReorderOptions, RunOptions,
+    RunReport, Selection, Target, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack,
+    prune, reorder, run, verify,
+};
 pub use plot::Page;
 pub use progress::Progress;
-pub use prune::Sparsity;
-pub use report::*;
+pub use prune::{Method, Sparsity};
+pub use reorder::ReorderMethod;
+pub use report::{Accuracy, LayerReport, OutputError, Report, Skipped};
 pub use riscv::Cpu;
 pub use schedule::Scheduler;
 pub use sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};

@@ -5,7 +5,8 @@ use std::collections::HashSet;
 const LONGEST: usize = 48;
 
 /// What follows `spc_NAME` in a layer's other symbols. `a` and `a_bias` would clash at link time.
-const SYMBOL_SUFFIXES: [&str; 6] = ["_workspace", "_bias", "_fused", "_scale", "_conv", "_conv_workspace"];
+const SYMBOL_SUFFIXES: [&str; 7] =
+    ["_workspace", "_bias", "_fused", "_scale", "_conv", "_conv_workspace", "_conv_fused"];
 
 /// Hands out names that are unique ignoring case. Earlier layers keep the plain name.
 pub(crate) struct Namer {

@@ -21,7 +21,7 @@ pub(crate) mod spsa;
 
 pub(crate) use crate::io::blob_name;
 pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
-pub use options::*;
+pub use options::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
 pub(crate) use slots::Slots;
 
 use std::ops::RangeInclusive;

@@ -1,9 +1,11 @@
 //! The table of targets, and what a build asks of a target or of a storage format.
 
+use std::path::PathBuf;
+
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::emit::{KernelOptions, c, mse, rvv, streams, write_folder_files};
+use crate::emit::{KernelKind, KernelOptions, c, mse, rvv, streams, write_folder_files};
 use crate::error::{Error, Result};
 use crate::io::{Fields, LayerRecord, StagedFiles, fields};
 use crate::matrix::Dtype;
@@ -94,12 +96,7 @@ impl Target {
                 dtypes: &[Dtype::F32],
                 settings: streams::sextans_settings,
                 encode: streams::emit_sextans,
-                finish: |layers, _, files| {
-                    streams::write_sextans_files(
-                        &layers.iter().map(|layer| layer.name.as_str()).collect::<Vec<_>>(),
-                        files,
-                    )
-                },
+                finish: |layers, _, files| streams::write_sextans_files(layers, files),
             },
             Self::Mentor => Generator {
                 options: &["--pes", "--distance", "--rows-per-pe"],
@@ -126,6 +123,21 @@ impl Backend {
             Self::Pack(format, _) => format.codec().dtypes,
             Self::Compile(target, _) => target.generator().dtypes,
         }
+    }
+
+    /// Whether it stores N:M groups, so that the order of the columns decides whether the weights fit.
+    pub fn stores_groups(&self) -> bool {
+        match self {
+            Self::Pack(format, _) => matches!(format, Format::Nm | Format::CutlassSm80),
+            Self::Compile(target, options) => {
+                matches!(target, Target::Mse | Target::RvvIndexmac) || options.kernel == Some(KernelKind::Rowwise)
+            }
+        }
+    }
+
+    /// The files that it reads besides the weights.
+    pub fn inputs(&self) -> Option<PathBuf> {
+        if let Self::Pack(_, options) = self { options.activations.clone() } else { None }
     }
 
     /// Refuses options that do not apply, and returns the backend's own for the manifest.

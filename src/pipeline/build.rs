@@ -61,6 +61,7 @@ pub fn compile(
 fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: &Path) -> Result<Report> {
     let mut settings = backend.check(options.dtype)?;
     let mut plan = Plan::for_building(&weights, options)?;
+    plan.inputs.extend(backend.inputs());
     let backends = backend_of_each_layer(&weights, &plan, backend)?;
     let folder = BuildFolder::open(path)?;
     let (selected, adds_maps) = (plan.selected(), plan.pruner.adds_maps(&weights));

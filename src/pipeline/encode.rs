@@ -46,14 +46,18 @@ pub(super) fn encode(
     let nnz = rounded.matrix.nnz();
 
     let named = order.required.filter(|_| left_dense.is_none());
+    let pattern = named.or(order.pruned_to);
+    let mut job = Job { layer: rounded, dtype, pattern, may_be_dense: left_dense.is_some(), limits };
+    if backend.stores_groups() && order.pruned_to.is_none() && order_breaks_pattern(&job.layer, named) {
+        job.fold_maps()?;
+        warnings.push("its stored order breaks its N:M pattern, so the original order is used".to_owned());
+    }
     if let Some((pattern, group)) =
-        named.and_then(|pattern| Some((pattern, rounded.matrix.first_bad_group(pattern, rounded.span())?)))
+        named.and_then(|pattern| Some((pattern, job.layer.matrix.first_bad_group(pattern, job.layer.span())?)))
     {
         return Err(does_not_fit(pattern, &group, ""));
     }
-    let pattern = named.or(order.pruned_to);
     let mut files = folder.files();
-    let job = Job { layer: rounded, dtype, pattern, may_be_dense: left_dense.is_some(), limits };
     let encoded = backend.encode(job, &mut files)?;
 
     let bytes = files.weight_bytes();
@@ -96,6 +100,21 @@ pub(super) fn encode(
     };
     let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
     Ok(Built { record, report, warnings })
+}
+
+/// Whether undoing the maps makes the weights fit `named`, or with none, 2:4 or any tighter pattern than they do.
+fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern>) -> bool {
+    let wanted = named.unwrap_or(Pattern::TWO_OF_FOUR);
+    let fits = |layer: &Layer<Sparse>| layer.matrix.first_bad_group(wanted, layer.span()).is_none();
+    if stored.col_map.is_none() || fits(stored) {
+        return false;
+    }
+    let mut logical = stored.clone();
+    logical.fold_maps();
+    let share = |layer: &Layer<Sparse>| {
+        layer.matrix.tightest_pattern(layer.span()).map_or(1.0, |pattern| pattern.n() as f64 / pattern.m() as f64)
+    };
+    fits(&logical) || (named.is_none() && share(&logical) < share(stored))
 }
 
 /// i8 if the activations are quantised too, or else the weights' own float type, where the backend has it.

@@ -46,6 +46,9 @@ pub(super) fn for_each<R: Send>(
         let process = |index: usize| -> Result<_> {
             let mut layer = weights.load(index)?;
             let (outcome, is_changed) = plan.prune(weights, index, &mut layer)?;
+            if outcome.pruned.is_some() {
+                weights.options.watcher.show("pruned", index, &layer.matrix);
+            }
             if let Some(record) = record.as_ref().filter(|_| is_changed) {
                 record(index, &layer, outcome.pruned.is_some_and(|pruned| pruned.is_refitted));
             }

@@ -19,12 +19,13 @@ mod simulate;
 mod trials;
 mod verify;
 
-pub use advise::*;
+pub use advise::{AdviseOptions, advise};
 pub use backends::Target;
-pub use build::*;
+pub use build::{BuildOptions, compile, pack};
 pub use inspect::{InspectOptions, inspect};
-pub use reorder::*;
-pub use rewrite::*;
+pub use layers::Pruning;
+pub use reorder::{ReorderOptions, reorder};
+pub use rewrite::{ConvertOptions, PruneOptions, convert, prune};
 pub use run::{RunOptions, RunReport, run};
-pub use select::*;
+pub use select::Selection;
 pub use verify::{Verification, VerifiedLayer, VerifyOptions, verify};

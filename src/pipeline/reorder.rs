@@ -10,8 +10,7 @@ use super::select::{Plan, Selection};
 use crate::error::{Error, Result};
 use crate::io::{FileFormat, Output, Request, Saver, Weights, fields};
 use crate::matrix::{Dtype, IndexMap, Layer, Matrix, Sparse};
-pub use crate::reorder::ReorderMethod;
-use crate::reorder::{Figures, PatternFate, Reordered, Settings, memory_needed};
+use crate::reorder::{Figures, PatternFate, ReorderMethod, Reordered, Settings, memory_needed};
 use crate::report::{LayerReport, Report};
 
 const DEEPEST_SEARCH: usize = 16;
@@ -143,6 +142,7 @@ fn reorder_layer(weights: &Weights, index: usize, layer: Layer, settings: Settin
     notes.extend(reordered.is_none().then(|| "no better order was found, so it is left as it was".to_owned()));
     let layer =
         reordered.map(|layer| layer.map(Matrix::Sparse)).or(dense).unwrap_or_else(|| sparse.map(Matrix::Sparse));
+    weights.options.watcher.show("reordered", index, &layer.matrix);
     if after.row_loads > before.row_loads {
         let (before, after) = (before.row_loads, after.row_loads);
         warnings.push(format!("this order loads {after} rows of x, where the input's loads {before}"));

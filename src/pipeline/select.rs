@@ -4,13 +4,11 @@ mod rules;
 
 use std::path::{Path, PathBuf};
 
-use super::layers::Pruner;
-pub use super::layers::Pruning;
+use super::layers::{Pruner, Pruning};
 use super::{BuildOptions, PruneOptions};
 use crate::error::{Error, Result};
 use crate::io::Weights;
 use crate::matrix::{Glob, LayerInfo, Pattern};
-pub use crate::prune::Method;
 use crate::prune::Sparsity;
 use crate::report::{Report, Skipped};
 use rules::{Rule, Rules};

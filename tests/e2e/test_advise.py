@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 from cases import two_of_four, unstructured, write_with_maps
 from harness import FIXTURES, manifest, random_weights, refusal, report, run, spc, write_mtx
-from test_docs import ON_PATH, code_blocks
+from test_docs import ON_PATH
 
 # The matrix of the examples of MatRaptor, OuterSPACE and the traps.
 SQUARE = np.array([[1, 0, 2, 3], [0, 0, 0, 4], [5, 0, 6, 0], [7, 8, 0, 9]])
@@ -93,13 +93,6 @@ def test_the_table_ends_with_the_command_and_works_in_a_pipe(tmp_path):
     lines = done.stderr.decode().splitlines()
     assert (done.stdout, lines[-1]) == (b"", "spc pack --format nm")
     assert sum(line.split()[:2] in (["format", "1"], ["target", "1"], ["dataflow", "1"]) for line in lines) == 3
-
-
-def test_the_manuals_commands_run(tmp_path):
-    (tmp_path / "fixtures").symlink_to(FIXTURES)
-    for page in ("docs/advise.md", "docs/engines.md"):
-        run("bash", "-eo", "pipefail", "-c", "".join(code_blocks(page, "sh")), cwd=tmp_path, env=ON_PATH)
-    assert (tmp_path / "cutlass/w.index.bin").exists()
 
 
 def test_dense_dataflows_follow_mentors_table(tmp_path):

@@ -12,6 +12,7 @@ from cases import build_all, few
 from harness import FIXTURES, ROOT, SPC, manifest, qemu, run
 
 ON_PATH = os.environ | {"PATH": f"{Path(SPC).parent}:{os.environ['PATH']}"}
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 KINDS = {
     "nm": "pack --keep-dense=*",
     "rvv-panels": "compile --target=rvv",
@@ -27,14 +28,25 @@ def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
-@pytest.mark.parametrize(
-    ("page", "result"), [("README.md", "spc-out/w.S"), ("docs/c.md", "fc1.o"), ("docs/simulator.md", "y.npy")]
-)
-def test_commands_run(tmp_path, page, result):
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "sh")])
+def test_commands_run(tmp_path, page):
     (tmp_path / "fixtures").symlink_to(FIXTURES)
     script = "".join(code_blocks(page, "sh")).replace("cargo run --release --", "spc")
     run("bash", "-eo", "pipefail", "-c", script, cwd=tmp_path, env=ON_PATH)
-    assert (tmp_path / result).exists()
+    for output in re.findall(r" (?:-o|--plot|--report) (\S+)", script):
+        assert (tmp_path / output).exists(), output
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    def anchor(heading):
+        return re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
+
+    prose = re.sub(r"```.*?```", "", (ROOT / page).read_text(), flags=re.S)
+    for path, fragment in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = (ROOT / page).parent / path if path else ROOT / page
+        assert target.exists(), path
+        assert not fragment or fragment in map(anchor, re.findall(r"^#+ (.*)", target.read_text(), re.M)), fragment
 
 
 def test_the_makefile_builds_a_program(tmp_path):

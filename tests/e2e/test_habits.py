@@ -9,7 +9,19 @@ import time
 import pytest
 from harness import FIXTURES, SPC, refusal, run, spc
 
-COMMANDS = ["prune", "reorder", "convert", "inspect", "advise", "pack", "compile", "run", "verify", "completions", "man"]
+COMMANDS = [
+    "prune",
+    "reorder",
+    "convert",
+    "inspect",
+    "advise",
+    "pack",
+    "compile",
+    "run",
+    "verify",
+    "completions",
+    "man",
+]
 PLAIN = {key: value for key, value in os.environ.items() if "COLOR" not in key and key != "CI"} | {"TERM": "xterm"}
 
 

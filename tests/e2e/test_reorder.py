@@ -14,13 +14,11 @@ from harness import (
     random_weights,
     refusal,
     report,
-    run,
     snapshot,
     spc,
     write_mtx,
 )
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from test_docs import ON_PATH, code_blocks
 from tilings import Stored, arrow, from_edges, mesh, reorder, shuffled, with_hubs
 
 METHODS = ["--method=adt", "--no-refine", "--method=rcm"]
@@ -133,12 +131,6 @@ def test_threads_do_not_change_the_bytes(tmp_path):
     assert len({spc("reorder", "--tile=8", f"--threads={threads}", path).stdout for threads in (1, 2, 7)}) == 1
 
 
-def test_the_manuals_commands_run(tmp_path):
-    (tmp_path / "fixtures").symlink_to(FIXTURES)
-    run("bash", "-eo", "pipefail", "-c", "".join(code_blocks("docs/reordering.md", "sh")), cwd=tmp_path, env=ON_PATH)
-    assert (tmp_path / "tiled/sparse.row_map.bin").exists()
-
-
 def check_product(folder, matrix, tmp_path):
     x = np.random.default_rng(0).integers(-4, 5, (matrix.shape[1], 3)).astype(np.float32)
     np.save(tmp_path / "x.npy", x)
@@ -172,6 +164,14 @@ def test_every_build_prunes_a_reordered_matrix(tmp_path, build):
     spc(*build, "--nm=2:4", "--save-weights", tmp_path / "w.mtx", "-o", tmp_path / "build", input=piped)
     spc("convert", tmp_path / "w.mtx", "-o", tmp_path / "w.npy")
     check_product(tmp_path / "build", scipy.sparse.csr_array(np.load(tmp_path / "w.npy")), tmp_path)
+
+
+def test_every_build_takes_a_matrix_whose_pattern_the_order_broke(tmp_path, build):
+    matrix = scipy.sparse.csr_array(prune_nm(shuffled(mesh(12)).toarray(), 2, 4))
+    done = spc("reorder", "--tile=16", write_mtx(tmp_path / "w.mtx", matrix))
+    assert b"breaks the 2:4 pattern" in done.stderr
+    spc(*build, "-o", tmp_path / "build", input=done.stdout)
+    check_product(tmp_path / "build", matrix, tmp_path)
 
 
 def test_the_rvv_kernel_is_right_under_qemu(tmp_path):

@@ -88,6 +88,12 @@ def test_sorpacks_published_merge_shares(tmp_path, zeros, unsorted, sorted_):
     spc("verify", folder)
 
 
+def test_the_depfile_lists_the_activations(tmp_path):
+    np.save(tmp_path / "x.npy", sparse(20, 8, 0.5))
+    pack(tmp_path, sparse(12, 20, 0.5), "sorpack", "--activations", tmp_path / "x.npy", "--depfile", tmp_path / "w.d")
+    assert str(tmp_path / "x.npy") in (tmp_path / "w.d").read_text()
+
+
 @pytest.mark.parametrize(("zeros", "published"), [(0.7, 2.4), (0.8, 3.5), (0.9, 6.6), (0.95, 12.3), (0.99, 47.9)])
 @pytest.mark.parametrize("threshold", [None, 2, 3, 4])
 def test_spsa_is_near_its_bound(tmp_path, zeros, published, threshold):

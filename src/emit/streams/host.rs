@@ -2,7 +2,7 @@
 
 use crate::emit::comment_safe;
 use crate::error::{Result, bail};
-use crate::io::{GENERATED, StagedFiles};
+use crate::io::{GENERATED, LayerRecord, StagedFiles};
 use crate::matrix::{Layer, Sparse};
 use crate::schedule::sextans::{Hardware, Launch};
 
@@ -72,7 +72,8 @@ const struct sextans_layer spc_{name} = {{
 }
 
 /// A NAME has no hyphen, so no layer's files can clash with these.
-pub(crate) fn write_sextans_files(names: &[&str], files: &mut StagedFiles<'_>) -> Result<()> {
+pub(crate) fn write_sextans_files(layers: &[LayerRecord], files: &mut StagedFiles<'_>) -> Result<()> {
+    let names: Vec<&str> = layers.iter().map(|layer| layer.name.as_str()).collect();
     let banner = format!("/* {GENERATED}. Do not edit. */\n");
     let includes: String = names.iter().map(|name| format!("#include \"{name}.h\"\n")).collect();
     let sources: String = names.iter().map(|name| format!(" \\\n\t$(SPC_DIR)/{name}.c")).collect();

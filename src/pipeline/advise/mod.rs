@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use super::backends::{Backend, Target};
 use super::select::{Plan, Selection};
 use super::{BuildOptions, layers};
-pub use crate::analyze::{Advice, Dataflow, FormatCost, TargetCost, Unranked};
-use crate::analyze::{Engines, Features, Fetches, LayerAdvice, Product, Traffic, load_imbalance};
+use crate::analyze::{
+    Advice, Engines, Features, Fetches, FormatCost, LayerAdvice, Product, TargetCost, Traffic, Unranked, load_imbalance,
+};
 use crate::error::{Context, Error, ErrorKind, Result, bail};
 use crate::io::{ReadOptions, Weights};
 use crate::limits::Limits;

@@ -28,7 +28,7 @@ impl Companions {
         let is_searching = matches!(plan.sparsity, Some(Sparsity::MaxError(_)));
         let choice = is_searching.then(|| plan.pruner.choice_path(output)).transpose()?;
         if let Some(path) = written.iter().find(|path| plan.inputs.iter().any(|input| same_path(input, path))) {
-            return Err(Error::option(format!("will not replace {}: it holds samples or rules", path.display())));
+            return Err(Error::option(format!("will not replace {}: it is an input", path.display())));
         }
         let inputs = [&weights.inputs[..], &plan.inputs].concat();
         let mut taken: Vec<&Path> = inputs.iter().map(PathBuf::as_path).chain(written.iter().copied()).collect();
