@@ -46,8 +46,8 @@ fn parse_lines<const COORDINATE: bool>(
     while at < range.end {
         if text[at].is_ascii_whitespace() {
             at += 1;
-        } else if let Some((entry, length)) =
-            text[at..].first_chunk().and_then(|window| quick::entry::<COORDINATE>(window, header))
+        } else if let Some(window) = text[at..].first_chunk()
+            && let Some((entry, length)) = quick::entry::<COORDINATE>(window, header)
         {
             accept(at, entry);
             at += length + 1;

@@ -12,6 +12,8 @@ use crate::progress::Progress;
 const ENTRIES_PER_TASK: usize = 1 << 15;
 /// As in -1.2345678901234567e-308.
 const LONGEST_NUMBER: usize = 24;
+/// The lines of 64 numbers, and room for a copy that goes too far.
+const LONGEST_RUN: usize = 64 * (LONGEST_NUMBER + 1) + 32;
 
 pub(crate) fn write(
     matrix: &Matrix,
@@ -39,13 +41,14 @@ pub(crate) fn write(
 }
 
 fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Write + Send)) -> io::Result<()> {
-    const WIDTH: usize = 8;
+    const WIDTH: usize = 16;
     let &Dense { rows, cols, ref values } = dense;
-    // A row-major source is read a cache line at a time, so several columns are formatted side by side.
+    // A row-major source is read whole cache lines at a time, so several columns are formatted side by side.
     let columns_per_task = ENTRIES_PER_TASK.div_ceil(rows.max(1)).next_multiple_of(WIDTH);
     write_in_order(if rows == 0 { 0 } else { cols }, columns_per_task, progress, out, |columns, text| {
         // The extra line keeps the copies from starting a multiple of 4 KiB apart.
         let mut copies = vec![T::default(); WIDTH.min(cols) * (rows + WIDTH)];
+        let (mut buffers, mut line) = ([(); 64].map(|()| zmij::Buffer::new()), [0; LONGEST_RUN]);
         for first in columns.clone().step_by(WIDTH) {
             let width = WIDTH.min(columns.end - first);
             for (row, values) in values.chunks_exact(cols).enumerate() {
@@ -56,14 +59,20 @@ fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Wr
                 }
             }
             for column in copies.chunks(rows + WIDTH).take(width) {
-                column[..rows].chunks(64).for_each(|values| push_values(values, text));
+                column[..rows]
+                    .chunks(64)
+                    .for_each(|values| text.extend_from_slice(format_run(values, &mut buffers, &mut line)));
             }
         }
     })
 }
 
 /// Goes from one non-zero to the next, since a branch on each of up to 64 `values` would be a coin toss.
-fn push_values<T: Real>(values: &[T], text: &mut Vec<u8>) {
+fn format_run<'a, T: Real>(
+    values: &[T],
+    buffers: &mut [zmij::Buffer; 64],
+    line: &'a mut [u8; LONGEST_RUN],
+) -> &'a [u8] {
     let is_written = |(at, &value): (usize, &T)| u64::from(value.into().to_bits() != 0) << at;
     let written = values.iter().enumerate().map(is_written).fold(0, |all, bit| all | bit);
     let places = || {
@@ -72,20 +81,25 @@ fn push_values<T: Real>(values: &[T], text: &mut Vec<u8>) {
             .map(|left| left.trailing_zeros() as usize)
     };
     // Copying digits straight after they were stored would stall, so all are formatted first.
-    let (mut buffers, mut numbers) = ([(); 64].map(|()| zmij::Buffer::new()), [""; 64]);
+    let mut numbers = [""; 64];
     for ((buffer, number), at) in buffers.iter_mut().zip(&mut numbers).zip(places()) {
         *number = buffer.format(values[at].into());
     }
     // The text is built with copies of a fixed size, and what they write too far is overwritten or cut off.
-    let (mut line, mut end, mut next) = ([0; 64 * (LONGEST_NUMBER + 1) + 32], 0, 0);
+    let (mut end, mut next) = (0, 0);
     let zeros = |count: usize, line: &mut [u8], end: &mut usize| {
-        for start in (*end..=*end + 2 * count).step_by(16) {
-            line[start..start + 16].copy_from_slice(b"0\n0\n0\n0\n0\n0\n0\n0\n");
-        }
+        let mut start = *end;
         *end += 2 * count;
+        loop {
+            line[start..start + 16].copy_from_slice(b"0\n0\n0\n0\n0\n0\n0\n0\n");
+            start += 16;
+            if start >= *end {
+                break;
+            }
+        }
     };
-    for (number, at) in numbers.into_iter().zip(places()) {
-        zeros(at - next, &mut line, &mut end);
+    for (number, at) in numbers.iter().zip(places()) {
+        zeros(at - next, line, &mut end);
         let digits = without_point_zero(number);
         match (digits.first_chunk::<12>(), digits.last_chunk::<12>()) {
             (Some(head), Some(tail)) => {
@@ -97,8 +111,8 @@ fn push_values<T: Real>(values: &[T], text: &mut Vec<u8>) {
         line[end + digits.len()] = b'\n';
         (end, next) = (end + digits.len() + 1, at + 1);
     }
-    zeros(values.len() - next, &mut line, &mut end);
-    text.extend_from_slice(&line[..end]);
+    zeros(values.len() - next, line, &mut end);
+    &line[..end]
 }
 
 fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {

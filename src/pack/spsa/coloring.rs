@@ -11,18 +11,24 @@ use crate::pack::Coloring;
 
 /// How many rows may be looked at for each of a block's rows, in making room for those that fit nowhere.
 const REPAIR_BUDGET: usize = 256;
+/// How many of those may go to searches that fail, as in a dense block nearly all do. Searches gain far more where
+/// the threshold is what crowds the groups.
+const FAILURE_BUDGET: usize = 1;
+const FAILURE_BUDGET_IF_CROWDED: usize = 32;
 const UNPLACED: u32 = u32::MAX;
 
 #[derive(Default)]
 pub(super) struct Colorer {
-    /// Each non-empty row's entries, and its group.
-    pub rows: Vec<Range<usize>>,
+    /// Where each non-empty row starts among the entries, and then their count.
+    starts: Vec<u32>,
+    /// By non-empty row.
     pub groups: Vec<u32>,
     /// By column: its entries. All zeros between blocks.
     heights: Vec<u32>,
     order: Vec<u32>,
     keys: Vec<u32>,
     /// Bit sets of groups, each `words` long: by column those that use it, and by size those that have it.
+    /// `users` has the first word of every column, then the second, and so on.
     users: Vec<u64>,
     sized: Vec<u64>,
     words: usize,
@@ -40,56 +46,78 @@ impl Colorer {
         coloring: Coloring,
     ) -> (usize, usize) {
         self.heights.resize(width, 0);
-        // Each entry is written and only a row's last advances, since a branch would often miss.
-        self.rows.resize(entries.len(), 0..0);
-        let (mut count, mut start, mut fullest) = (0, 0, 0);
+        self.starts.resize(entries.len() + 1, 0);
+        let (heights, starts) = (&mut self.heights[..], &mut self.starts[..]);
+        let (mut count, mut previous, mut fullest) = (0, u32::MAX, 0);
+        // Each entry is written and only a row's first advances, since a branch would often miss.
         for (at, entry) in entries.iter().enumerate() {
-            self.heights[entry.column as usize] += 1;
-            fullest = fullest.max(self.heights[entry.column as usize] as usize);
-            self.rows[count] = start..at + 1;
-            let is_last = entries.get(at + 1).is_none_or(|next| next.row != entry.row);
-            (count, start) = (count + usize::from(is_last), if is_last { at + 1 } else { start });
+            heights[entry.column as usize] += 1;
+            fullest = fullest.max(heights[entry.column as usize]);
+            starts[count] = at as u32;
+            count += usize::from(std::mem::replace(&mut previous, entry.row) != entry.row);
         }
-        self.rows.truncate(count);
+        starts[count] = entries.len() as u32;
+        self.starts.truncate(count + 1);
         self.threshold = threshold.unwrap_or(count).min(count) as u32;
         self.words = count.div_ceil(64);
         self.users.resize(self.users.len().max(width * self.words), 0);
 
-        let bound = fullest.max(count.div_ceil(self.threshold as usize));
+        let bound = (fullest as usize).max(count.div_ceil(self.threshold as usize));
         let groups = match coloring {
             Coloring::Paper => self.welsh_powell(entries),
             Coloring::Best => self.best(entries, bound),
         };
-        entries.iter().for_each(|entry| self.heights[entry.column as usize] = 0);
+        match width <= entries.len() {
+            true => self.heights.fill(0),
+            false => entries.iter().for_each(|entry| self.heights[entry.column as usize] = 0),
+        }
         (groups, bound)
     }
 
+    /// Each non-empty row's entries.
+    pub fn rows(&self) -> impl ExactSizeIterator<Item = Range<usize>> {
+        self.starts.windows(2).map(|bounds| bounds[0] as usize..bounds[1] as usize)
+    }
+
+    #[inline(always)]
+    fn row<'a>(&self, entries: &'a [Entry], row: usize) -> &'a [Entry] {
+        &entries[self.starts[row] as usize..self.starts[row + 1] as usize]
+    }
+
+    /// Tries each way in turn until one meets the bound, and else keeps the best.
     fn best(&mut self, entries: &[Entry], bound: usize) -> usize {
+        let (rows, threshold) = (self.rows().len(), self.threshold as usize);
         // With room to spare in every group, the longest rows first into the first group that fits nearly always does.
-        if self.rows.len() <= bound * self.threshold as usize / 2 || self.rows.len() == self.threshold as usize {
-            self.order_by_length();
-            if self.first_fit(entries) == bound {
+        let is_roomy = rows <= bound * threshold / 2 || rows == threshold;
+        let mut best = (usize::MAX, Vec::new());
+        for way in usize::from(!is_roomy)..3 {
+            let count = match way {
+                0 => self.longest_first(entries),
+                // So far above the bound, rows are too long to pair off, and there is nothing to even out.
+                1 if is_roomy && best.0 > bound + bound / 8 + 1 => continue,
+                1 => {
+                    self.fill_evenly(entries, bound, if is_roomy { FAILURE_BUDGET } else { FAILURE_BUDGET_IF_CROWDED })
+                }
+                _ => self.welsh_powell(entries),
+            };
+            if count == bound {
                 return bound;
             }
+            if count < best.0 {
+                best = (count, std::mem::take(&mut self.groups));
+            }
         }
-        let even = self.fill_evenly(entries, bound);
-        if even == bound {
-            return bound;
-        }
-        let kept = self.groups.clone();
-        let published = self.welsh_powell(entries);
-        if even <= published {
-            self.groups = kept;
-        }
-        even.min(published)
+        self.groups = best.1;
+        best.0
     }
 
     /// Filling one group after another from the rows in order gives what first fit does.
     fn welsh_powell(&mut self, entries: &[Entry]) -> usize {
         // For now the bit sets are of rows.
-        (0..self.rows.len()).for_each(|row| self.toggle(entries, row, row));
+        let rows = 0..self.rows().len();
+        rows.clone().for_each(|row| self.toggle(entries, row, row));
         let conflicts = |row| (0..self.words).map(|word| self.in_the_way(entries, row, word).count_ones()).sum();
-        self.keys = (0..self.rows.len()).map(conflicts).collect();
+        self.keys = rows.map(conflicts).collect();
         self.clear_users(entries);
         self.order_by_keys();
         self.first_fit(entries)
@@ -97,57 +125,69 @@ impl Colorer {
 
     fn order_by_keys(&mut self) {
         self.order.clear();
-        self.order.extend(0..self.rows.len() as u32);
+        self.order.extend(0..self.keys.len() as u32);
         self.order.sort_by_key(|&row| Reverse(self.keys[row as usize]));
     }
 
-    /// A counting sort, since this is most of the work for a usual block.
-    fn order_by_length(&mut self) {
+    /// The order comes from a counting sort, since this is most of the work for a usual block.
+    fn longest_first(&mut self, entries: &[Entry]) -> usize {
+        let lengths = || self.starts.windows(2).map(|bounds| (bounds[1] - bounds[0]) as usize);
         self.keys.clear();
-        self.keys.resize(self.rows.iter().map(Range::len).fold(0, usize::max) + 1, 0);
-        self.rows.iter().for_each(|row| self.keys[row.len() - 1] += 1);
-        (1..self.keys.len()).rev().for_each(|length| self.keys[length - 1] += self.keys[length]);
-        self.order.resize(self.rows.len(), 0);
-        for (number, row) in self.rows.iter().enumerate() {
-            self.order[self.keys[row.len()] as usize] = number as u32;
-            self.keys[row.len()] += 1;
+        self.keys.resize(self.heights.len().min(entries.len()) + 1, 0);
+        self.order.resize(lengths().len(), 0);
+        let (places, order) = (&mut self.keys[..], &mut self.order[..]);
+        lengths().for_each(|length| places[length - 1] += 1);
+        (1..places.len()).rev().for_each(|length| places[length - 1] += places[length]);
+        for (row, length) in lengths().enumerate() {
+            order[places[length] as usize] = row as u32;
+            places[length] += 1;
         }
+        self.first_fit(entries)
     }
 
     fn first_fit(&mut self, entries: &[Entry]) -> usize {
         self.reset(1);
-        let mut count = 0;
-        for at in 0..self.order.len() {
-            let row = self.order[at] as usize;
-            // The one set of sizes here is that of the full groups.
-            let open = |word: usize| !(self.in_the_way(entries, row, word) | self.sized[word]);
-            let group = first_bit(self.words, open).unwrap_or_default();
-            self.toggle(entries, row, group);
-            (self.groups[row], count) = (group as u32, count.max(group + 1));
-            self.sizes[group] += 1;
-            self.sized[group / 64] |= u64::from(self.sizes[group] == self.threshold) << (group % 64);
+        let (width, threshold, mut count) = (self.heights.len(), self.threshold, 0);
+        // The one set of sizes here is that of the full groups.
+        let (full, sizes, groups) = (&mut self.sized[..], &mut self.sizes[..], &mut self.groups[..]);
+        for &row in &self.order {
+            let own = &entries[self.starts[row as usize] as usize..self.starts[row as usize + 1] as usize];
+            for (word, full) in full.iter_mut().enumerate() {
+                let users = &mut self.users[word * width..][..width];
+                let place = own.iter().fold(*full, |all, entry| all | users[entry.column as usize]).trailing_ones();
+                if place < 64 {
+                    own.iter().for_each(|entry| users[entry.column as usize] |= 1 << place);
+                    let group = 64 * word + place as usize;
+                    (groups[row as usize], count) = (group as u32, count.max(group + 1));
+                    sizes[group] += 1;
+                    *full |= u64::from(sizes[group] == threshold) << place;
+                    break;
+                }
+            }
         }
         self.clear_users(entries);
         count
     }
 
     /// Opens `count` groups, and puts each row in the emptiest that it fits. Rows in crowded columns go first.
-    fn fill_evenly(&mut self, entries: &[Entry], mut count: usize) -> usize {
-        let crowding =
-            |row: &Range<usize>| entries[row.clone()].iter().map(|entry| self.heights[entry.column as usize]).sum();
-        self.keys = self.rows.iter().map(crowding).collect();
+    fn fill_evenly(&mut self, entries: &[Entry], mut count: usize, failure_budget: usize) -> usize {
+        let crowding = |row: Range<usize>| entries[row].iter().map(|entry| self.heights[entry.column as usize]).sum();
+        self.keys = self.rows().map(crowding).collect();
         self.order_by_keys();
         self.threshold = self.threshold.min(self.heights.len() as u32);
         self.reset(self.threshold as usize + 1);
         (0..count).for_each(|group| self.sized[group / 64] |= 1 << (group % 64));
-        let mut budget = REPAIR_BUDGET * self.rows.len();
+        let [mut in_all, mut for_failures] = [REPAIR_BUDGET, failure_budget].map(|each| each * self.order.len());
         for at in 0..self.order.len() {
-            let row = self.order[at] as usize;
-            if !self.settle(entries, row, 2, &mut budget) {
+            let (row, allowed) = (self.order[at] as usize, in_all.min(for_failures));
+            let mut left = allowed;
+            if !self.settle(entries, row, 2, &mut left) {
                 self.sized[count / 64] |= 1 << (count % 64);
                 self.shift(entries, row, count as u32);
                 count += 1;
+                for_failures -= allowed - left;
             }
+            in_all -= allowed - left;
         }
         self.clear_users(entries);
         count
@@ -167,7 +207,10 @@ impl Colorer {
             for at in (0..self.order.len()).rev() {
                 let other = self.order[at] as usize;
                 let group = self.groups[other];
-                if group == UNPLACED || *budget == 0 {
+                if *budget == 0 {
+                    return false;
+                }
+                if group == UNPLACED {
                     continue;
                 }
                 *budget -= 1;
@@ -180,9 +223,6 @@ impl Colorer {
                     self.shift(entries, row, UNPLACED);
                 }
                 self.shift(entries, other, group);
-            }
-            if *budget == 0 {
-                break;
             }
         }
         false
@@ -202,7 +242,7 @@ impl Colorer {
     fn reset(&mut self, size_sets: usize) {
         for (list, filler) in [(&mut self.groups, UNPLACED), (&mut self.sizes, 0)] {
             list.clear();
-            list.resize(self.rows.len(), filler);
+            list.resize(self.starts.len() - 1, filler);
         }
         self.sized.clear();
         self.sized.resize(size_sets * self.words, 0);
@@ -211,23 +251,23 @@ impl Colorer {
     /// One word of the set of groups that use any of the row's columns.
     #[inline(always)]
     fn in_the_way(&self, entries: &[Entry], row: usize, word: usize) -> u64 {
-        entries[self.rows[row].clone()]
-            .iter()
-            .fold(0, |all, entry| all | self.users[entry.column as usize * self.words + word])
+        let users = &self.users[word * self.heights.len()..];
+        self.row(entries, row).iter().fold(0, |all, entry| all | users[entry.column as usize])
     }
 
     #[inline(always)]
     fn toggle(&mut self, entries: &[Entry], row: usize, group: usize) {
-        for entry in &entries[self.rows[row].clone()] {
-            self.users[entry.column as usize * self.words + group / 64] ^= 1 << (group % 64);
-        }
+        let (own, users) = (self.row(entries, row), &mut self.users[group / 64 * self.heights.len()..]);
+        own.iter().for_each(|entry| users[entry.column as usize] ^= 1 << (group % 64));
     }
 
     fn clear_users(&mut self, entries: &[Entry]) {
-        if self.heights.len() <= entries.len() {
-            return self.users[..self.heights.len() * self.words].fill(0);
+        for users in self.users.chunks_mut(self.heights.len()).take(self.words) {
+            match users.len() <= entries.len() {
+                true => users.fill(0),
+                false => entries.iter().for_each(|entry| users[entry.column as usize] = 0),
+            }
         }
-        entries.iter().for_each(|entry| self.users[entry.column as usize * self.words..][..self.words].fill(0));
     }
 }
 

@@ -1,6 +1,7 @@
 //! CSXD: a packed block stored by its diagonals, or slashes, which a systolic array takes one to a cycle.
 
-use super::coloring::Colorer;
+use multiversion::multiversion;
+
 use crate::matrix::Entry;
 
 /// The blocks of one band that have entries. Each array goes on from block to block.
@@ -17,16 +18,19 @@ pub(super) struct Blocks {
     pub ends: Vec<u32>,
     pub columns: Vec<u16>,
     pub labels: Vec<u16>,
-    pub values: Vec<f64>,
+    /// As the file has them.
+    pub values: Vec<u8>,
     pub lower_bound: usize,
 }
 
 #[derive(Default)]
 pub(super) struct Slasher {
-    /// By entry.
-    packed_rows: Vec<u32>,
-    /// By direction, then slash: its entries. All zeros between blocks.
-    counts: [Vec<u32>; 2],
+    /// Those of the band so far, in their stored order.
+    pub values: Vec<f64>,
+    /// By entry: its slash in each direction.
+    slashes: Vec<[u32; 2]>,
+    /// By direction, then slash: a bit for each of its columns, or in a wide block their count. All zeros between blocks.
+    fills: [Vec<u64>; 2],
     starts: Vec<u32>,
     by_column: Vec<u32>,
 }
@@ -36,74 +40,88 @@ pub(super) fn from_start(direction: u8, height: usize, row: usize) -> usize {
     if direction == 0 { row } else { height - 1 - row }
 }
 
-impl Slasher {
-    /// Appends a block of `height` packed rows in the direction that needs fewer slashes.
-    pub fn append(
-        &mut self,
-        entries: &[Entry],
-        colorer: &Colorer,
-        height: usize,
-        max_flow: usize,
-        blocks: &mut Blocks,
-    ) {
-        let Self { packed_rows, counts, starts, by_column } = self;
-        let mut row = 0;
-        packed_rows.clear();
-        packed_rows.extend((0..entries.len()).map(|at| {
-            row += usize::from(at == colorer.rows[row].end);
-            colorer.groups[row]
-        }));
-        let (left, right) = entries
-            .iter()
-            .fold((u32::MAX, 0), |(left, right), entry| (left.min(entry.column), right.max(entry.column)));
-        let (left, right) = (left as usize, right as usize);
-        let slash = |direction: u8, at: usize| {
-            from_start(direction, height, packed_rows[at] as usize) + entries[at].column as usize
-        };
-        counts.iter_mut().for_each(|counts| counts.resize(counts.len().max(right + height), 0));
-        for at in 0..entries.len() {
-            counts[0][slash(0, at)] += 1;
-            counts[1][slash(1, at)] += 1;
-        }
-        let [rising, falling] =
-            [0, 1].map(|direction| stored(&counts[direction][left..right + height], max_flow).count());
-        let direction = u8::from(falling < rising);
-
-        // Two counting sorts: by column, and then by slash.
-        starts.clear();
-        starts.resize(right - left + 2, 0);
-        entries.iter().for_each(|entry| starts[entry.column as usize - left + 1] += 1);
-        (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
-        by_column.resize(entries.len(), 0);
-        for (at, entry) in entries.iter().enumerate() {
-            let cursor = &mut starts[entry.column as usize - left];
-            (by_column[*cursor as usize], *cursor) = (at as u32, *cursor + 1);
-        }
-        let (chosen, mut end) = (&counts[usize::from(direction)][left..right + height], blocks.values.len() as u32);
-        starts.resize(chosen.len(), 0);
-        for number in stored(chosen, max_flow) {
-            (starts[number], end) = (end, end + chosen[number]);
-            blocks.numbers.push((left + number) as u32);
-            blocks.ends.push(end);
-        }
-        blocks.columns.resize(end as usize, 0);
-        blocks.labels.resize(end as usize, 0);
-        blocks.values.resize(end as usize, 0.0);
-        for &at in by_column.iter() {
-            let (entry, cursor) = (entries[at as usize], &mut starts[slash(direction, at as usize) - left]);
-            let to = std::mem::replace(cursor, *cursor + 1) as usize;
-            (blocks.columns[to], blocks.labels[to], blocks.values[to]) =
-                (entry.column as u16, entry.row as u16, entry.value);
-        }
-        counts.iter_mut().for_each(|counts| counts[left..right + height].fill(0));
-        blocks.heights.push(height as u32);
-        blocks.directions.push(direction);
-        blocks.slash_counts.push(rising.min(falling) as u32);
+impl Blocks {
+    /// With room for a band's entries.
+    pub fn new(entries: usize, slasher: &mut Slasher) -> Self {
+        slasher.values.resize(entries, 0.0);
+        Self { columns: vec![0; entries], labels: vec![0; entries], ..Self::default() }
     }
 }
 
+/// Appends a block of `height` packed rows in the direction that needs fewer slashes.
+///
+/// `groups` has the packed row of each row that has entries.
+#[multiversion(targets("x86_64+popcnt+bmi1+bmi2"))]
+pub(super) fn append(
+    slasher: &mut Slasher,
+    entries: &[Entry],
+    groups: &[u32],
+    (height, width): (usize, usize),
+    max_flow: usize,
+    blocks: &mut Blocks,
+) {
+    let Slasher { values, slashes, fills, starts, by_column } = slasher;
+    let is_narrow = width <= 64;
+    let (left, right) = match is_narrow {
+        true => (0, width as u32 - 1),
+        false => entries.iter().fold((u32::MAX, 0), |(left, right), at| (left.min(at.column), right.max(at.column))),
+    };
+    let count = (right - left) as usize + height;
+    let [rising, falling] = fills.each_mut().map(|fills| {
+        fills.resize(fills.len().max(count), 0);
+        &mut fills[..count]
+    });
+    slashes.resize(entries.len(), [0; 2]);
+    let (mut row, mut previous) = (0, entries[0].row);
+    for (entry, slashes) in entries.iter().zip(slashes.iter_mut()) {
+        row += usize::from(std::mem::replace(&mut previous, entry.row) != entry.row);
+        let (column, mark) = (entry.column - left, if is_narrow { 1 << entry.column } else { 1 });
+        *slashes = [groups[row] + column, height as u32 - 1 - groups[row] + column];
+        rising[slashes[0] as usize] += mark;
+        falling[slashes[1] as usize] += mark;
+    }
+    let counts = [&rising, &falling].map(|fills| stored(fills, max_flow).count());
+    let direction = usize::from(counts[1] < counts[0]);
+    let chosen = if direction == 0 { &*rising } else { &*falling };
+
+    let mut end = blocks.ends.last().copied().unwrap_or(0);
+    starts.resize(count, 0);
+    for number in stored(chosen, max_flow) {
+        starts[number] = end;
+        end += if is_narrow { chosen[number].count_ones() } else { chosen[number] as u32 };
+        blocks.numbers.push(left + number as u32);
+        blocks.ends.push(end);
+    }
+    let (values, starts) = (&mut values[..], &mut starts[..count]);
+    let (columns, labels) = (&mut blocks.columns[..values.len()], &mut blocks.labels[..values.len()]);
+    let mut put = |entry: &Entry, to: u32| {
+        (values[to as usize], columns[to as usize], labels[to as usize]) =
+            (entry.value, entry.column as u16, entry.row as u16);
+    };
+    if is_narrow {
+        // The columns before an entry's give its place in its slash, so nothing is sorted.
+        for (entry, slashes) in entries.iter().zip(&*slashes) {
+            let slash = slashes[direction] as usize;
+            put(entry, starts[slash] + (chosen[slash] & ((1 << entry.column) - 1)).count_ones());
+        }
+    } else {
+        by_column.clear();
+        by_column.extend(0..entries.len() as u32);
+        by_column.sort_unstable_by_key(|&at| entries[at as usize].column);
+        for &at in &*by_column {
+            let cursor = &mut starts[slashes[at as usize][direction] as usize];
+            put(&entries[at as usize], std::mem::replace(cursor, *cursor + 1));
+        }
+    }
+    rising.fill(0);
+    falling.fill(0);
+    blocks.heights.push(height as u32);
+    blocks.directions.push(direction as u8);
+    blocks.slash_counts.push(counts[direction] as u32);
+}
+
 /// The slashes that have entries, and the fewest empty ones between them that keep every jump within `max_flow`.
-fn stored(counts: &[u32], max_flow: usize) -> impl Iterator<Item = usize> {
+fn stored(counts: &[u64], max_flow: usize) -> impl Iterator<Item = usize> {
     let (end, mut last) = (counts.iter().rposition(|&count| count > 0).map_or(0, |last| last + 1), None);
     (0..end).filter(move |&number| {
         let is_stored = counts[number] > 0 || last.is_some_and(|last| number - last == max_flow);

@@ -3,6 +3,8 @@
 mod coloring;
 mod csxd;
 
+use std::io::Write;
+
 use rayon::prelude::*;
 
 use super::engine::{Operands, Outcome, sum_dtype};
@@ -10,7 +12,7 @@ use super::sorpack::directory::{check_entries, index_dtype, read_directory, writ
 use super::sorpack::merge::{Cell, Pair, streaming_operand};
 use super::{ANY_DTYPE, Codec, Coloring, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::io::{BuiltLayer, StagedFiles, fields, write_elements};
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
 use coloring::Colorer;
 use csxd::{Blocks, Slasher, from_start};
@@ -55,15 +57,17 @@ impl Array {
             .map_err(|error| Error::input(format!("the manifest's encoding is invalid: {error}")))
     }
 
-    fn pack(self, band: &Band<'_>, (scratch, colorer, slasher): &mut (BlockScratch, Colorer, Slasher)) -> Blocks {
-        let mut blocks = Blocks::default();
-        blocks.values.reserve_exact(band.nnz());
+    fn pack(self, band: &Band<'_>, dtype: Dtype, scratch: &mut (BlockScratch, Colorer, Slasher)) -> Blocks {
+        let (scratch, colorer, slasher) = scratch;
+        let mut blocks = Blocks::new(band.nnz(), slasher);
         band.for_each_block(self.width, scratch, |place, entries| {
             let (height, bound) = colorer.color(entries, self.width, self.threshold, self.coloring);
-            slasher.append(entries, colorer, height, self.max_flow, &mut blocks);
+            csxd::append(slasher, entries, &colorer.groups, (height, self.width), self.max_flow, &mut blocks);
             blocks.places.push(place as u32);
             blocks.lower_bound += bound;
         });
+        blocks.values.reserve_exact(band.nnz() * dtype.size());
+        write_elements(dtype, &slasher.values, &mut blocks.values).expect("memory takes every write");
         blocks
     }
 
@@ -79,15 +83,16 @@ impl Array {
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let (array, matrix) = (Array::new(options)?, &job.layer.matrix);
     check_entries(matrix.nnz())?;
-    let bands = matrix.bands(array.height);
+    let (bands, dtype) = (matrix.bands(array.height), job.value_dtype());
     let packed: Vec<Blocks> =
-        bands.par_iter().map_init(Default::default, |scratch, band| array.pack(band, scratch)).collect();
+        bands.par_iter().map_init(Default::default, |scratch, band| array.pack(band, dtype, scratch)).collect();
 
     let Array { height, width, threshold, coloring, max_flow } = array;
     let (across, all) = (matrix.cols.div_ceil(width), packed.iter());
     files.in_parallel(2, |half, files| {
         if half == 0 {
-            return write_parts(job.blob("values"), job.value_dtype(), all.clone().map(|band| &band.values), files);
+            let fill = |out: &mut dyn Write| all.clone().try_for_each(|band| out.write_all(&band.values));
+            return files.stream(job.blob("values"), dtype, vec![matrix.nnz()], fill);
         }
         let mut pointers = vec![0];
         for band in all.clone() {
@@ -216,14 +221,10 @@ fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> 
         band.for_each_block(array.width, &mut scratch, |place, entries| {
             let (height, _) = colorer.color(entries, array.width, array.threshold, array.coloring);
             let (top, left) = (band.top as u32, (place * array.width) as u32);
-            for (row, &group) in colorer.rows.iter().zip(&colorer.groups) {
+            for (row, &group) in colorer.rows().zip(&colorer.groups) {
                 let placed =
                     |entry: &Entry| Entry { row: top + entry.row, column: left + entry.column, value: entry.value };
-                x.extend(
-                    entries[row.clone()]
-                        .iter()
-                        .map(|entry| Cell { line: lines + group as usize, entry: placed(entry) }),
-                );
+                x.extend(entries[row].iter().map(|entry| Cell { line: lines + group as usize, entry: placed(entry) }));
             }
             lines += height;
         });
