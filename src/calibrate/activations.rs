@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::reader::{CHUNK, Place, Reader};
 use super::{RelativeError, Samples, held_back};
 use crate::error::{Context, Result, bail};
-use crate::io::npy::{Arrangement, Arrays};
+use crate::io::{Arrangement, Arrays};
 use crate::limits::Limits;
 use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
 use crate::prune::{Method, Statistics, product, view};

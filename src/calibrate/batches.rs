@@ -8,7 +8,7 @@ use rten_tensor::Tensor;
 use super::stream::Batch;
 use super::{Samples, held_back};
 use crate::error::{Result, bail};
-use crate::io::npy::{Arrays, Input, Network};
+use crate::io::{Arrays, Input, Network};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
 

@@ -6,7 +6,7 @@
 
 use super::{Outcome, Pass, Session};
 use crate::error::{Context, Error, Result};
-use crate::io::npy::Edits;
+use crate::io::Edits;
 use crate::matrix::Pattern;
 use crate::prune::{Method, Recipe, Sparsity};
 

@@ -2,8 +2,7 @@
 
 use super::Session;
 use crate::error::{Context, Result};
-use crate::io::Weights;
-use crate::io::npy::{Channels, Edits};
+use crate::io::{Channels, Edits, Weights};
 use crate::matrix::{Dense, Dtype, Pattern, gather_strided};
 use crate::prune::{Effort, Method, band_scores, scores, search};
 

@@ -15,8 +15,7 @@ mod stream;
 use std::path::Path;
 
 use crate::error::{Error, Result};
-use crate::io::Weights;
-use crate::io::npy::Arrays;
+use crate::io::{Arrays, Weights};
 use crate::limits::Limits;
 use crate::prune::{Method, Pruned, Random};
 pub(crate) use activations::Activations;

@@ -6,7 +6,7 @@ use super::reader::{CHUNK, Place, Reader};
 use super::stream::{Batch, real, tensors};
 use super::{RelativeError, Session};
 use crate::error::Result;
-use crate::io::npy::Tap;
+use crate::io::Tap;
 use crate::matrix::Dense;
 use crate::prune::{Statistics, product, to_f32, view};
 

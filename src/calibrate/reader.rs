@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use crate::error::{Error, Result};
-use crate::io::npy::Arrangement;
+use crate::io::Arrangement;
 use crate::matrix::{Conv, Dense};
 use crate::prune::{Random, zeros};
 

@@ -7,8 +7,7 @@ use super::batches::Batches;
 use super::stream::{Batch, Stream};
 use super::{Outcome, Samples};
 use crate::error::{Context, Result};
-use crate::io::Weights;
-use crate::io::npy::{Edits, Network, Tap};
+use crate::io::{Edits, Network, Tap, Weights};
 use crate::prune::{Method, Recipe, Statistics};
 
 /// The most samples in one batch.

@@ -12,7 +12,7 @@ use rten_tensor::prelude::*;
 
 use super::reader::Tensor;
 use crate::error::{Error, Result};
-use crate::io::npy::{Edits, Network, Position, Segment, ValueId};
+use crate::io::{Edits, Network, Position, Segment, ValueId};
 use crate::limits::Limits;
 
 /// The values of one batch that are still needed.

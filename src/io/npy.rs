@@ -5,9 +5,6 @@ use std::ops::Range;
 
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
-pub(crate) use super::onnx::{Arrangement, Channels, Input, Network, Position, Segment, Tap, ValueId};
-pub(crate) use super::tensor::{Arrays, Edits};
-
 use super::Bytes;
 use super::checkpoint::Named;
 use super::tensor::{Data, Store, Tensor, check_size};

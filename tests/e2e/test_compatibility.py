@@ -22,9 +22,18 @@ def test_a_container_still_holds_its_layers(tmp_path):
     assert (conv["conv"]["strides"], "conv.bias.bin" in conv["files"]) == ([3, 3], True)
 
 
-@pytest.mark.parametrize(("folder", "layer"), [("rvv", "conv"), ("mse", "fc2"), ("nm", "conv")])
-def test_a_build_folder_still_verifies_and_can_be_built_over(tmp_path, folder, layer):
-    assert [each["name"] for each in report("verify", V1 / folder, V1 / "model.spc")["layers"]] == [layer]
+def test_a_container_still_holds_its_maps(tmp_path):
+    spc("prune", "--sparsity=0.8", V1 / "model.spc", "-o", tmp_path / "pruned.spc")
+    spc("pack", "--format=csr", V1 / "reordered.spc", "-o", tmp_path / "out")
+    assert manifest(tmp_path / "out")["layers"][0]["stored_rows"] == 17
+    np.testing.assert_equal(layers(tmp_path / "out", tmp_path)["a"], layers(tmp_path / "pruned.spc", tmp_path)["fc2"])
+
+
+@pytest.mark.parametrize("folder", sorted(path.name for path in V1.iterdir() if path.is_dir()))
+def test_a_build_folder_still_verifies_and_can_be_built_over(tmp_path, folder):
+    (layer,) = (each["name"] for each in manifest(V1 / folder)["layers"])
+    source = V1 / {"a": "reordered.spc", "w": "w.spc"}.get(layer, "model.spc")
+    assert [each["name"] for each in report("verify", V1 / folder, source)["layers"]] == [layer]
     shutil.copytree(V1 / folder, tmp_path / "out")
     spc("pack", "--nm=2:4", FIXTURES / "w.mtx", "-o", tmp_path / "out")
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"manifest.json", "w.values.bin", "w.index.bin"}
