@@ -73,6 +73,11 @@ impl Session<'_> {
         let (mut trials, mut best) = (0, None);
         let mut try_choice = |choice: &Choice, trials: &mut usize| -> Result<f64> {
             let pass = attempt(choice)?;
+            if let Some(name) = self.unmeasured(&pass).first() {
+                return Err(Error::input(format!(
+                    "--max-error cannot measure the output `{name}`, which is no tensor of numbers; use --nm"
+                )));
+            }
             let error =
                 pass.error().ok_or_else(|| Error::input("--max-error needs an output of numbers to measure"))?;
             *trials += 1;

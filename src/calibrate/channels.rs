@@ -3,7 +3,7 @@
 use super::Session;
 use crate::error::{Context, Result};
 use crate::io::{Channels, Edits, Weights};
-use crate::matrix::{Dense, Dtype, Pattern, gather_strided};
+use crate::matrix::{Dense, Dtype, Layer, Matrix, Pattern, gather_strided};
 use crate::prune::{Effort, Method, band_scores, scores, search};
 
 /// Norms take few samples to learn, so only one batch in this many is run for them.
@@ -23,7 +23,18 @@ pub(crate) fn permute_channels(
     let pattern_of = |set: &Channels| {
         set.readers.iter().filter_map(|&layer| Some((layer, patterns[layer]?))).min_by_key(|&(layer, _)| layer)
     };
-    let is_free = |set: &Channels| set.readers.iter().chain(&set.writers).all(|&layer| may_change[layer]);
+    // A layer that is not pruned again would lose the pattern that it has.
+    let keeps_pattern = |&layer: &usize| {
+        let pattern = |layer: Layer| {
+            let layer = layer.map(Matrix::into_sparse);
+            layer.matrix.tightest_pattern(layer.span())
+        };
+        let is_sparse = |pattern: Pattern| 4 * pattern.n() <= 3 * pattern.m();
+        patterns[layer].is_none() && weights.load(layer).ok().and_then(pattern).is_some_and(is_sparse)
+    };
+    let is_free = |set: &Channels| {
+        set.readers.iter().chain(&set.writers).all(|&layer| may_change[layer]) && !set.readers.iter().any(keeps_pattern)
+    };
     let sets: Vec<(Channels, Pattern)> = network
         .free_channels()
         .into_iter()

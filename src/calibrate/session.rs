@@ -124,6 +124,18 @@ impl<'a> Session<'a> {
         Ok(pass)
     }
 
+    /// The names of the outputs that `pass` has no error for, though there were samples.
+    pub fn unmeasured(&self, pass: &Pass) -> Vec<&'a str> {
+        let names = self.network.outputs().into_iter().map(|output| self.network.name(output));
+        names.filter(|name| !self.measured().is_empty() && pass.outputs.iter().all(|(own, _)| own != name)).collect()
+    }
+
+    /// What the user should know of the errors in `pass`.
+    pub fn warnings(&self, pass: &Pass) -> Vec<String> {
+        let left_out = |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers");
+        self.unmeasured(pass).into_iter().map(left_out).chain(self.network.doubts()).collect()
+    }
+
     /// The stream's batches that are measured on.
     fn tail<'s>(&self, stream: &'s Stream<'_>) -> &'s [Batch] {
         &stream.batches[stream.batches.len() - self.measured().len()..]

@@ -36,6 +36,9 @@ pub(crate) struct Conv {
     pub groups: usize,
     /// Each output reads one channel. All groups are then one block-diagonal layer.
     pub depthwise: bool,
+    /// It has a bias that the graph computes, so the layer's own is missing.
+    #[serde(default)]
+    pub computed_bias: bool,
 }
 
 impl Conv {
@@ -52,6 +55,7 @@ impl Conv {
             group: 0,
             groups: 1,
             depthwise: false,
+            computed_bias: false,
         }
     }
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Sparse};
+use super::Sparse;
 use crate::error::{Error, Result};
 
 /// N:M sparsity: *keep* N of every M consecutive entries of a row.
@@ -155,14 +155,19 @@ impl Sparse {
 
     /// Only the entries that are near enough to another to share a group, so that each M need not scan the rest.
     fn crowded_entries(&self) -> Self {
-        let in_row = |position: usize| {
-            let (row, columns) = (self.row_ids[position], self.listed_row(position).columns);
-            let near = columns.windows(2).filter(|pair| pair[1] - pair[0] < Pattern::LARGEST_M as u32);
-            near.flatten().map(move |&column| Entry { row, column, value: 1.0 })
-        };
-        let entries: Vec<Entry> =
-            (0..self.row_ids.len()).into_par_iter().with_min_len(1024).flat_map_iter(in_row).collect();
-        Self::from_entries(self.rows, self.cols, &entries)
+        let mut crowded =
+            Self { row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new(), ..*self };
+        for (position, &row) in self.row_ids.iter().enumerate() {
+            let columns = self.listed_row(position).columns;
+            let runs = columns.chunk_by(|left, right| right - left < Pattern::LARGEST_M as u32);
+            runs.filter(|run| run.len() > 1).for_each(|run| crowded.columns.extend_from_slice(run));
+            if crowded.starts.last() != Some(&crowded.columns.len()) {
+                crowded.row_ids.push(row);
+                crowded.starts.push(crowded.columns.len());
+            }
+        }
+        // The search reads no values, so these pages are never touched.
+        Self { values: vec![0.0; crowded.columns.len()], ..crowded }
     }
 
     fn search_patterns(&self, span: usize) -> Option<Pattern> {

@@ -8,7 +8,9 @@ use super::layers::{self, Companions, Pruning};
 use super::select::{Choice, Plan, Selection};
 use crate::emit::KernelOptions;
 use crate::error::{Context, Error, Result};
-use crate::io::{BuildFolder, Fields, MANIFEST, Manifest, Output, Request, Saved, Saver, Weights, fields, same_path};
+use crate::io::{
+    BuildFolder, Fields, LayerRecord, MANIFEST, Manifest, Output, Request, Saved, Saver, Weights, fields, same_path,
+};
 use crate::matrix::{Dtype, LayerInfo, Pattern};
 use crate::pack::{Format, PackOptions};
 use crate::prune::Sparsity;
@@ -103,6 +105,7 @@ fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: 
         report.layers.push(built.report);
         report.warnings.extend(built.warnings);
     }
+    report.warnings.extend(unmeasured_rounding(weights, &records, &report));
     let mut shared = folder.files();
     backend.finish(&records, &mut shared)?;
     report.warnings.extend(plan.pruner.lost_order(saver.as_ref()));
@@ -123,6 +126,21 @@ fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: 
     saved.commit()?;
     folder.commit(&manifest, &protected)?;
     Ok(report)
+}
+
+/// A warning, if errors were measured on weights that the build then rounded to a coarser type.
+fn unmeasured_rounding(weights: &Weights, records: &[LayerRecord], report: &Report) -> Option<String> {
+    let is_coarser = |record: &&LayerRecord| {
+        let stored = weights.layers[record.index].dtype;
+        record.dtype.size() < 4 && stored.is_none_or(|stored| stored != record.dtype && stored.size() > 1)
+    };
+    let dtype = records.iter().find(is_coarser)?.dtype;
+    report.layers.iter().any(|layer| layer.error.is_some()).then(|| {
+        format!(
+            "{}: the errors, and any --max-error, are of pruning alone; rounding to {dtype} adds to them",
+            weights.label
+        )
+    })
 }
 
 /// The backend with each layer's own options, checked before any work.

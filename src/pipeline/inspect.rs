@@ -26,8 +26,9 @@ pub struct InspectOptions {
 pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection> {
     let plan = Plan::for_inspecting(&weights, &options.layers, options.require)?;
     let is_selected = |index: usize| plan.choices[index].is_selected;
-    let file = options.plot.as_deref().map(|path| plot::create("--plot", path, "png")).transpose()?;
+    let file = options.plot.as_deref().map(plot::create_sheet).transpose()?;
     let selected = || (0..weights.layers.len()).filter(|&index| is_selected(index));
+    let first_undrawn = selected().nth(plot::MOST_LAYERS).filter(|_| file.is_some());
     let side = plot::side_for(selected().map(|index| 1 + usize::from(weights.built_layer(index).is_some())).sum());
     let described = layers::for_each(&weights, &plan, "inspecting", None, is_selected, |index, layer, _| {
         if !matches!(layer.matrix, Matrix::Sparse(_)) {
@@ -37,7 +38,7 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
         let left_dense = plan.choices[index].left_dense.clone();
         let violation = options.require.filter(|_| left_dense.is_none()).and_then(|pattern| violation(&layer, pattern));
         let pictures = match weights.built_layer(index) {
-            _ if file.is_none() => Vec::new(),
+            _ if file.is_none() || first_undrawn.is_some_and(|first| index >= first) => Vec::new(),
             Some(built) => plot::of_built_layer(&built, side)?,
             None => vec![plot::of_sparse(&layer.matrix, None, side)],
         };
@@ -49,10 +50,12 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
     })?;
     let (layers, violations, pictures): (Vec<_>, Vec<_>, Vec<_>) = described.into_iter().collect();
     if let Some(mut file) = file {
-        plot::write_sheet(&pictures.concat(), &mut file)?;
+        plot::write_sheet(&Vec::from_iter(pictures.into_iter().flatten()), &mut file)?;
         file.commit()?;
     }
-    let report = plan.report(&weights);
+    let mut report = plan.report(&weights);
+    let shortened = format!("--plot draws the first {} layers; choose others with --layer", plot::MOST_LAYERS);
+    report.warnings.extend(first_undrawn.map(|_| shortened));
     Ok(Inspection {
         layers,
         skipped: report.skipped,

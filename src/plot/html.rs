@@ -3,6 +3,7 @@
 use base64::Engine;
 use serde_json::Value;
 
+use super::MOST_LAYERS;
 use super::page::Gallery;
 use crate::error::Result;
 use crate::io::Fields;
@@ -48,6 +49,8 @@ pub(super) fn render(report: &Value, options: Option<&Fields>, gallery: &Gallery
         items if items.is_empty() => items,
         items => format!("<h2>Skipped</h2>\n<ul>\n{items}</ul>\n"),
     };
+    let undrawn =
+        if layers.len() > MOST_LAYERS { format!(" The first {MOST_LAYERS} layers have them.") } else { String::new() };
     Ok(format!(
         r#"<!doctype html>
 <html lang="en">
@@ -61,7 +64,7 @@ pub(super) fn render(report: &Value, options: Option<&Fields>, gallery: &Gallery
 <div class="cards">{}</div>
 {warnings}<div class="scroll"><table>
 {}</table></div>
-<p class="quiet">In the pictures, <i class="weight"></i> is a non-zero and <i class="padding"></i> is padding or a bubble.</p>
+<p class="quiet">In the pictures, <i class="weight"></i> is a non-zero and <i class="padding"></i> is padding or a bubble.{undrawn}</p>
 {sections}{skipped}</html>
 "#,
         include_str!("page.css"),

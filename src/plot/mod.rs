@@ -15,13 +15,19 @@ use std::path::Path;
 use crate::error::{Error, Result};
 use crate::io::PendingFile;
 
-/// Starts a file that must end in `.extension`, which also keeps a slip from replacing weights.
-pub(crate) fn create(option: &str, path: &Path, extension: &str) -> Result<PendingFile> {
-    if !path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension)) {
-        return Err(Error::option(format!(
-            "{option} is {}; expected a name that ends in .{extension}",
-            path.display()
-        )));
+/// Only this many layers are drawn, since a picture takes the same memory however small its layer is.
+pub(crate) const MOST_LAYERS: usize = 512;
+
+/// A name must end in `.extension`, which also keeps a slip from replacing weights.
+fn check_name(option: &str, path: &Path, extension: &str) -> Result<()> {
+    match path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension)) {
+        true => Ok(()),
+        false => {
+            Err(Error::option(format!("{option} is {}; expected a name that ends in .{extension}", path.display())))
+        }
     }
-    PendingFile::create(path)
+}
+
+pub(crate) fn create_sheet(path: &Path) -> Result<PendingFile> {
+    check_name("--plot", path, "png").and_then(|()| PendingFile::create(path))
 }

@@ -1,6 +1,7 @@
 //! `--report`: gathers each layer's pictures while an operation runs, and writes them with its report.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -9,10 +10,10 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::views::{Picture, of_built_layer, of_matrix};
-use super::{create, html};
+use super::{MOST_LAYERS, check_name, html};
 use crate::analyze::Inspection;
 use crate::error::{Context, Error, Result};
-use crate::io::{Folder, ReadOptions, Watcher};
+use crate::io::{Folder, PendingFile, ReadOptions, Watcher};
 use crate::limits::Limits;
 use crate::matrix::Matrix;
 use crate::report::Report;
@@ -32,10 +33,14 @@ pub struct Page {
 }
 
 impl Page {
-    /// Checks that the page can be written to `path`, which must end in `.html`.
+    /// Checks that the page can be written to `path`, which must end in `.html`. Its folder is made if need be.
     pub fn new(path: impl Into<PathBuf>) -> Result<Self> {
         let path = path.into();
-        create("--report", &path, "html")?;
+        check_name("--report", &path, "html")?;
+        // Its folder may be the build folder, which is not there yet.
+        if missing_folder(&path).is_none() {
+            PendingFile::create(&path)?;
+        }
         Ok(Self { path, gallery: Arc::default() })
     }
 
@@ -43,10 +48,18 @@ impl Page {
     pub fn watch(&self, options: &mut ReadOptions) {
         let page = self.clone();
         options.watcher = Watcher::new(move |stage, index, matrix: &Matrix| {
-            // Calibration may load a layer more than once.
-            if page.gallery().get(&index).is_none_or(|seen| seen.iter().all(|&(name, _)| name != stage)) {
-                let picture = of_matrix(matrix, SIDE);
-                page.gallery().entry(index).or_default().push((stage, picture));
+            let is_wanted = |gallery: &Gallery| match gallery.get(&index) {
+                // Calibration may load a layer more than once.
+                Some(seen) => seen.iter().all(|&(name, _)| name != stage),
+                None => gallery.len() < MOST_LAYERS || gallery.keys().next_back() > Some(&index),
+            };
+            if is_wanted(&page.gallery()) {
+                let (picture, mut gallery) = (of_matrix(matrix, SIDE), page.gallery());
+                gallery.entry(index).or_default().push((stage, picture));
+                // Layers come in any order, and the first ones stay.
+                if gallery.len() > MOST_LAYERS {
+                    gallery.pop_last();
+                }
             }
         });
     }
@@ -67,13 +80,16 @@ impl Page {
             (self.gallery().clone(), folder.map(|path| Folder::open(path, &Limits::default())).transpose()?);
         if let Some(folder) = &folder {
             let draw = |index| of_built_layer(&folder.layer(index), SIDE).at(folder.layer(index).place());
-            let drawn: Vec<_> = (0..folder.manifest.layers.len()).into_par_iter().map(draw).collect();
+            let drawn: Vec<_> = (0..folder.manifest.layers.len().min(MOST_LAYERS)).into_par_iter().map(draw).collect();
             for (record, pictures) in folder.manifest.layers.iter().zip(drawn) {
                 gallery.entry(record.index).or_default().extend(pictures?.pop().map(|picture| ("packed", picture)));
             }
         }
         let text = html::render(&report, folder.as_ref().map(|folder| &folder.manifest.options), &gallery)?;
-        let mut file = create("--report", &self.path, "html")?;
+        missing_folder(&self.path)
+            .map_or(Ok(()), fs::create_dir_all)
+            .at(format_args!("cannot write {}", self.path.display()))?;
+        let mut file = PendingFile::create(&self.path)?;
         file.write_all(text.as_bytes())?;
         file.commit()
     }
@@ -81,4 +97,8 @@ impl Page {
     fn gallery(&self) -> std::sync::MutexGuard<'_, Gallery> {
         self.gallery.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn missing_folder(path: &Path) -> Option<&Path> {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.exists())
 }

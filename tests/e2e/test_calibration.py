@@ -94,6 +94,61 @@ def test_old_operators_keep_their_meaning(tmp_path):
     assert Trial(tmp_path, proto, {"x": draw(32, 0)}, {"x": draw(8, 1)}).prune(NM) > 0
 
 
+def through(*nodes, **tensors):
+    return model([node("MatMul", "x w", "a"), *nodes], {"w": W} | tensors)
+
+
+def test_a_cast_to_bool_asks_for_non_zero(tmp_path):
+    mask = [node("Cast", "r", "b", to=TensorProto.BOOL), node("Cast", "b", "f", to=TensorProto.FLOAT)]
+    assert mlp_trial(tmp_path, through(node("Relu", "a", "r"), *mask, node("Mul", "f a"))).prune(NM) > 0
+
+
+@pytest.mark.parametrize("inputs", ["a", "a ratio", "a ratio training"])
+def test_dropout_passes_its_input_on(tmp_path, inputs):
+    proto = through(node("Dropout", inputs, "y mask"), ratio=np.float32(0.5), training=np.array(False))
+    assert mlp_trial(tmp_path, proto).prune(NM) > 0
+
+
+@pytest.mark.parametrize("attributes", [{}, {"strides": [2, 2]}, {"auto_pad": "SAME_LOWER"}])
+def test_a_transposed_conv_needs_no_kernel_shape(tmp_path, attributes):
+    nodes, tensors, draw = conv((8, 12, 1, 1), (4, 4))
+    nodes.append(node("ConvTranspose", "y t", "z", **attributes))
+    proto = model(nodes, tensors | {"t": weights(8, 3, 2, 2)}, {"x": draw(1, 0)}, {"z": draw(1, 0)})
+    assert Trial(tmp_path, proto, {"x": draw(32, 0)}, {"x": draw(8, 1)}).prune(NM) > 0
+
+
+@pytest.mark.parametrize("op", ["MatMulInteger", "ConvInteger"])
+def test_integer_products_do_not_saturate(tmp_path, op):
+    rng, tail = np.random.default_rng(0), (1, 1) * (op == "ConvInteger")
+    x, levels = rng.integers(200, 256, (32, 24), np.uint8), rng.integers(-128, 128, (16, 24), np.int8)
+    zeros = np.arange(-8, 8, dtype=np.int8)
+    tensors = {"w": levels.reshape(16, 24, *tail) if tail else levels.T, "xz": np.uint8(3), "wz": zeros}
+    samples = x.reshape(32, 24, *tail)
+    # As floats, the sums do not count as labels.
+    nodes = [node(op, "x w xz wz", "sums"), node("Cast", "sums", to=TensorProto.FLOAT)]
+    proto = model(nodes, tensors, {"x": samples}, {"y": np.float32(samples)})
+    np.save(tmp_path / "x.npy", samples)
+    found = report("prune", NM, save(tmp_path, proto), "--eval", tmp_path / "x.npy", "-o", tmp_path / "p.onnx")
+    pruned = arrays(onnx.load(tmp_path / "p.onnx"))["w"]
+    pruned = pruned.reshape(16, 24) if tail else pruned.T
+    expected = distance(*((x - 3.0) @ (each - np.float64(zeros)[:, None]).T for each in (levels, pruned)))
+    assert found["accuracy"]["error"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_what_the_error_leaves_out_is_said(tmp_path):
+    np.savez(tmp_path / "x.npz", x=correlated(64, 24))
+    options = ["--calibration", tmp_path / "x.npz", "-o", tmp_path / "out"]
+    proto = through(node("SequenceConstruct", "a", "list"), node("Relu", "x"))
+    proto.graph.output.append(helper.make_tensor_sequence_value_info("list", TensorProto.FLOAT, None))
+    assert "cannot measure the output `list`" in refusal("pack", "--max-error=0.1", save(tmp_path, proto), *options)
+    assert "leaves out the output `list`" in str(report("pack", NM, save(tmp_path, proto), *options)["warnings"])
+    source = save(tmp_path, through(node("Resize", "a  scales", mode="cubic"), scales=np.float32([1, 1])))
+    assert "cubic Resize" in str(report("pack", NM, source, *options)["warnings"])
+    for dtype in ("f32", "i8"):
+        found = report("pack", NM, "--dtype", dtype, save(tmp_path, mlp()), *options)
+        assert (f"rounding to {dtype} adds" in str(found["warnings"])) == (dtype == "i8")
+
+
 def test_refit_repairs_the_residual_stream(tmp_path):
     nodes = [node("MatMul", "x w", "a"), node("MatMul", "x v", "b"), node("Add", "a b")]
     trial = mlp_trial(tmp_path, model(nodes, {"w": W, "v": W / 100}))

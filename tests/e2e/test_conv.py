@@ -222,6 +222,19 @@ def test_a_conv_of_unknown_geometry_has_no_entry_and_says_why(tmp_path):
         spc("verify", tmp_path / "out")
 
 
+@pytest.mark.parametrize("target", ["rvv", "mse", "c"])
+def test_a_conv_whose_bias_is_computed_has_no_entry(tmp_path, target):
+    nodes = [node("Mul", "b b", "bias"), node("Conv", "x w bias", name="conv")]
+    tensors = {"w": random_weights(8, 4, 3, 3), "b": random_weights(8)}
+    source = save(tmp_path, model(nodes, tensors, {"x": random_weights(1, 4, 5, 5)}))
+    spc("prune", "--nm=2:4", source, "-o", tmp_path / "w.spc")
+    spc("compile", "--target", target, tmp_path / "w.spc", "-o", tmp_path / "out")
+    header = (tmp_path / "out/conv.h").read_text()
+    assert "the model computes its bias" in header
+    assert "void spc_conv_conv" not in header
+    spc("verify", tmp_path / "out")
+
+
 @pytest.mark.parametrize("target", ["rvv", "mse"])
 def test_verify_runs_the_conv_entry(tmp_path, target):
     cases = {name: CASES[name] for name in ("same", "depthwise")}

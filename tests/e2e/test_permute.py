@@ -178,3 +178,11 @@ def test_a_skipped_layer_is_not_touched(tmp_path):
     spc("prune", "--nm=2:4", "--permute", "--skip=w0", save(tmp_path, mlp()), "-o", tmp_path / "p.onnx")
     before, after = arrays(mlp()), arrays(onnx.load(tmp_path / "p.onnx"))
     assert [name for name in before if (before[name] == after[name]).all()] == ["w0", "b0", "b2"]
+
+
+def test_a_layer_that_is_not_pruned_again_keeps_its_pattern(tmp_path):
+    nodes = [node("MatMul", "x u", "a"), node("MatMul", "a v", "b"), node("MatMul", "a w", "c"), node("Add", "b c")]
+    tensors = {"u": weights(16, 32), "v": prune_nm(weights(8, 32), 2, 4).T, "w": weights(32, 8, seed=1)}
+    source = save(tmp_path, model(nodes, tensors))
+    spc("prune", "--nm=1:4", "--permute", "--keep-dense=v", source, "-o", tmp_path / "p.onnx")
+    spc("inspect", "--require=2:4", tmp_path / "p.onnx")

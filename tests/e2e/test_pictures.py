@@ -102,7 +102,6 @@ def test_a_pipe_gets_a_page_too(tmp_path, command, stages, inked):
         ("inspect --plot=w.mtx", "ends in .png"),
         ("inspect --plot=missing/w.png", "cannot write"),
         ("pack --nm=2:4 --report=w.mtx", "ends in .html"),
-        ("pack --nm=2:4 --report=missing/r.html", "cannot write"),
         ("pack --report=r.html", "add --nm"),
         ("advise --report=r.html", "--report applies to"),
     ],
@@ -110,3 +109,10 @@ def test_a_pipe_gets_a_page_too(tmp_path, command, stages, inked):
 def test_a_refusal_leaves_nothing(tmp_path, arguments, words):
     assert words in refusal(*arguments.split(), FIXTURES / "w.mtx", cwd=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_only_so_many_layers_are_drawn_and_the_page_may_lie_in_a_new_folder(tmp_path):
+    np.savez(tmp_path / "w.npz", **{f"w{at}": random_weights(1, 8, seed=at) for at in range(520)})
+    assert "first 512 layers" in str(report("inspect", tmp_path / "w.npz", "--plot", tmp_path / "w.png")["warnings"])
+    spc("pack", "--format=csr", tmp_path / "w.npz", "-o", tmp_path / "out", "--report", tmp_path / "out/r.html")
+    assert (tmp_path / "out/r.html").read_text().count("<img") == 2 * 512

@@ -89,6 +89,7 @@ impl Geometry {
     fn new(conv: &Conv, outputs: usize) -> Result<Self, &'static str> {
         let axes = match conv.kernel.len() {
             _ if conv.strides.is_empty() => return Err("the source does not say how it strides or pads"),
+            _ if conv.computed_bias => return Err("the model computes its bias; fold that into a constant first"),
             1 => Some(Axis::UNIT).zip(Axis::new(conv, 0)),
             2 => Axis::new(conv, 0).zip(Axis::new(conv, 1)),
             _ => return Err("its images have more than two axes"),

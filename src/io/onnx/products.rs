@@ -134,12 +134,12 @@ impl Products<'_> {
         let shape = self.view(node, weights.value).map_or(&[][..], |view| &view.shape);
         let geometry = geometry(node, shape).ok_or("its shape does not suit its Conv's attributes")?;
         let (view, result) = self.real_weights(node, weights, 0, shape.len() - 2)?;
-        let bias = match (node.op.as_str(), node.input(2), node.input(8)) {
-            ("Conv", Some(bias), _) => self.per_output(bias, shape[0], 0, 1.0),
-            ("QLinearConv", _, Some(bias)) => self.integer_bias(node, bias, shape[0]),
-            _ => self.following_add(result, shape[0], shape.len() - 2),
+        let (bias, is_own) = match (node.op.as_str(), node.input(2), node.input(8)) {
+            ("Conv", Some(bias), _) => (self.per_output(bias, shape[0], 0, 1.0), true),
+            ("QLinearConv", _, Some(bias)) => (self.integer_bias(node, bias, shape[0]), true),
+            _ => (self.following_add(result, shape[0], shape.len() - 2), false),
         };
-        let mut sites = Site::convolution("", &view, geometry);
+        let mut sites = Site::convolution("", &view, Conv { computed_bias: is_own && bias.is_none(), ..geometry });
         let quantised_input = self.quantised_input(node, input, &view);
         for (group, site) in sites.iter_mut().enumerate() {
             site.info.quantised_input = quantised_input;

@@ -73,6 +73,7 @@ impl Plan {
                 Some(Sparsity::MaxError(most)) => session.prune_within(&recipes, most)?,
                 _ => session.prune(&recipes)?,
             };
+            warnings.extend(session.warnings(&pass));
             let (error, outputs) =
                 (pass.error(), pass.outputs.into_iter().map(|(name, error)| OutputError { name, error }));
             let (fitted_samples, measured_samples) = (Some(batches.fitted_samples), Some(batches.measured_samples));
