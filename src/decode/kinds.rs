@@ -3,6 +3,8 @@
 use super::{c_panels, mse_tiles, rvv_gather, rvv_groups, rvv_panels};
 use crate::error::{Result, bail};
 use crate::pack::engine::Engine;
+use crate::pack::sorpack::{self, merge::Pairing};
+use crate::pack::spsa;
 use crate::pack::{Format, Walk};
 use crate::schedule::{LayOut, mentor, sextans};
 
@@ -25,6 +27,15 @@ pub(super) fn reader(kind: &str) -> Result<(Walk, Option<Engine>)> {
 
 pub(crate) fn has_engine(kind: &str) -> bool {
     matches!(reader(kind), Ok((_, Some(_))))
+}
+
+/// For the kinds whose engines pack x too, and so take a sparse one as it is.
+pub(crate) fn pairing(kind: &str) -> Option<Pairing> {
+    match kind {
+        "sorpack" => Some(sorpack::pair),
+        "spsa" => Some(spsa::pair),
+        _ => None,
+    }
 }
 
 /// For the kinds whose engines stream, and so take alpha and beta: how their dense operands lie in memory.

@@ -13,8 +13,8 @@ mod rvv_gather;
 mod rvv_groups;
 mod rvv_panels;
 
-pub(crate) use kinds::{has_engine, operand_layout};
-pub(crate) use product::{Exchange, multiply_as_engine};
+pub(crate) use kinds::{has_engine, operand_layout, pairing};
+pub(crate) use product::{Exchange, multiply_as_engine, multiply_sparse};
 
 use crate::error::{Result, bail};
 use crate::io::BuiltLayer;

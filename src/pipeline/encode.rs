@@ -103,7 +103,7 @@ pub(super) fn encode(
 }
 
 /// Whether undoing the maps makes the weights fit `named`, or with none, 2:4 or any tighter pattern than they do.
-fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern>) -> bool {
+pub(super) fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern>) -> bool {
     let wanted = named.unwrap_or(Pattern::TWO_OF_FOUR);
     let fits = |layer: &Layer<Sparse>| layer.matrix.first_bad_group(wanted, layer.span()).is_none();
     if stored.col_map.is_none() || fits(stored) {

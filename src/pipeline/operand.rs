@@ -1,11 +1,11 @@
-//! The dense operands of `run`, from a NumPy array or from any file with one matrix.
+//! The operands of `run`, from a NumPy array or from any file with one matrix.
 
 use std::path::Path;
 
 use crate::error::{Error, Result, bail};
 use crate::io::{Bytes, ReadOptions, Weights, npy};
 use crate::limits::Limits;
-use crate::matrix::{Dtype, Layout};
+use crate::matrix::{Dtype, Layout, Matrix, Sparse};
 
 /// `n` vectors, as a row for each of their elements.
 pub(super) struct Operand {
@@ -16,10 +16,7 @@ pub(super) struct Operand {
 
 impl Operand {
     /// Reads vectors of `length`: the file's columns under `kn`, and its rows under `nk`.
-    pub fn read(path: &Path, length: usize, layout: Layout, limits: &Limits) -> Result<Self> {
-        if path.is_dir() {
-            bail!("found a folder, expected a .npy file");
-        }
+    pub fn read(bytes: &[u8], length: usize, layout: Layout, limits: &Limits) -> Result<Self> {
         let count_vectors = |dims: &[usize]| {
             let n = match (layout, dims) {
                 (_, &[k]) if k == length => 1,
@@ -31,17 +28,13 @@ impl Operand {
             };
             limits.check_memory("x", 16 * length.max(1) as u128 * n as u128).map(|()| n)
         };
-        let bytes = Bytes::open(path, limits)?;
-        if !bytes.starts_with(b"\x93NUMPY") {
-            let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
-            let matrix = Weights::read(&bytes[..], "as it is no .npy file", &options)?.only_matrix()?;
-            matrix.require_within(Dtype::F64, 1.0)?;
+        if let Some(matrix) = matrix_unless_npy(bytes, limits)? {
             let n = count_vectors(&[matrix.rows(), matrix.cols()])?;
             let values = matrix.into_sparse().to_dense().values;
             let values = if layout == Layout::Nk { transposed(&values, n) } else { values };
             return Ok(Self { values, n, is_one_vector: false });
         }
-        let array = npy::parse(&bytes)?;
+        let array = npy::parse(bytes)?;
         let dtype =
             array.dtype.map_err(|name| Error::input(format!("found NumPy's type {name}, expected real numbers")))?;
         let n = count_vectors(&array.dims)?;
@@ -61,6 +54,30 @@ impl Operand {
             is_one_vector: array.dims.len() == 1,
         })
     }
+}
+
+pub(super) fn open(path: &Path, limits: &Limits) -> Result<Bytes> {
+    if path.is_dir() {
+        bail!("found a folder, expected a .npy file");
+    }
+    Bytes::open(path, limits)
+}
+
+/// The non-zeros of a matrix of `length` rows, rounded to `dtype`, unless the file is a NumPy array.
+pub(super) fn read_sparse(bytes: &[u8], length: usize, dtype: Dtype, limits: &Limits) -> Result<Option<Sparse>> {
+    match matrix_unless_npy(bytes, limits)? {
+        Some(x) if x.rows() != length => bail!("found the shape {:?}, expected [{length}, n]", [x.rows(), x.cols()]),
+        x => Ok(x.map(|x| x.into_sparse_with(|value| dtype.round(value)))),
+    }
+}
+
+fn matrix_unless_npy(bytes: &[u8], limits: &Limits) -> Result<Option<Matrix>> {
+    if bytes.starts_with(b"\x93NUMPY") {
+        return Ok(None);
+    }
+    let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
+    let matrix = Weights::read(bytes, "as it is no .npy file", &options)?.only_matrix()?;
+    matrix.require_within(Dtype::F64, 1.0).map(|()| Some(matrix))
 }
 
 /// `values` has `rows` rows.

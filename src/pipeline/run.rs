@@ -1,18 +1,19 @@
 //! `run`: one product from a build folder, and what it cost.
 
 use std::fmt;
+use std::io::{BufWriter, IntoInnerError};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use super::Selection;
-use super::operand::{Operand, transposed};
+use super::operand::{self, Operand, read_sparse, transposed};
 use super::simulate::{choose_layers, choose_vlen, has_vector_code};
-use crate::decode::{Exchange, multiply_as_engine, operand_layout};
+use crate::decode::{Exchange, multiply_as_engine, multiply_sparse, operand_layout, pairing};
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::io::{BuiltLayer, Fields, Folder, PendingFile, blob_name, npy, same_path, write_elements};
 use crate::limits::Limits;
-use crate::matrix::{Dtype, Layout};
+use crate::matrix::{Dtype, Layout, Sparse};
 use crate::pack::engine::{Operands, Outcome, sum_dtype};
 use crate::schedule::{Vector, check_distance};
 use crate::sim::{Call, Counts};
@@ -75,19 +76,28 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     options.check(&layer)?;
     let file = output.map(|path| create_output("-o", path, &folder.paths())).transpose()?;
     let layout = record.layout.unwrap_or(Layout::Kn);
-    let x = Operand::read(input, record.cols, layout, &options.limits).at(input.display())?;
-    options.limits.check_memory("y", 24 * record.rows as u128 * x.n.max(1) as u128)?;
-
+    let bytes = operand::open(input, &options.limits).at(input.display())?;
     let mut report = RunReport {
         layer: record.name.clone(),
         rows: record.rows,
         cols: record.cols,
-        n: x.n,
+        n: 0,
         vlen: has_vector_code(&folder).then_some(vlen),
         counts: None,
         stats: Fields::new(),
         warnings: Vec::new(),
     };
+    if let Some(pairing) = pairing(layer.kind())
+        && let Some(x) =
+            read_sparse(&bytes, record.cols, sum_dtype(record.dtype), &options.limits).at(input.display())?
+    {
+        let (y, stats) = multiply_sparse(&layer, pairing, &x).at(layer.place())?;
+        file.map_or(Ok(()), |file| write_sparse(&layer, &y, file))?;
+        return Ok(RunReport { n: x.cols, stats, ..report });
+    }
+    let x = Operand::read(&bytes, record.cols, layout, &options.limits).at(input.display())?;
+    options.limits.check_memory("y", 24 * record.rows as u128 * x.n.max(1) as u128)?;
+    report.n = x.n;
     let (y, dtype, vectors) = match layer.has_kernel() {
         true => simulate(&layer, &x, vlen, options.zero_point.unwrap_or(0), &mut report)
             .map(|(y, dtype)| (y, dtype, Vec::new())),
@@ -109,6 +119,23 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     }
     files.into_iter().try_for_each(PendingFile::commit)?;
     Ok(report)
+}
+
+/// Writes y with its zeros, a row at a time.
+fn write_sparse(layer: &BuiltLayer<'_>, y: &Sparse, mut file: PendingFile) -> Result<()> {
+    let (dtype, scales) = (sum_dtype(layer.record.dtype), layer.per_output("scale")?);
+    let size = y.rows as u128 * y.cols as u128 * dtype.size() as u128;
+    layer.folder.limits.check_memory("y with its zeros, which -o writes,", size.max(8 * y.cols as u128))?;
+    npy::write_header(dtype, &[y.rows, y.cols], &mut file)?;
+    let (mut values, mut out) = (vec![0.0; y.cols], BufWriter::new(&mut file));
+    for (number, row) in y.every_row().enumerate() {
+        let scale = scales.as_ref().map_or(1.0, |scales| f64::from(scales[number]));
+        values.fill(0.0);
+        row.entries().for_each(|(column, value)| values[column] = dtype.round(value * scale));
+        write_elements(dtype, &values, &mut out)?;
+    }
+    out.into_inner().map_err(IntoInnerError::into_error)?;
+    file.commit()
 }
 
 fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLayer<'a>> {
@@ -167,7 +194,8 @@ fn model_engine(
     report: &mut RunReport,
 ) -> Result<(Vec<f64>, Dtype, Vec<Vector>)> {
     let (rows, dtype) = (layer.record.rows, sum_dtype(layer.record.dtype));
-    let read = |path: &PathBuf| match Operand::read(path, rows, Layout::Kn, &options.limits).at(path.display())? {
+    let open = |path: &Path| Operand::read(&operand::open(path, &options.limits)?, rows, Layout::Kn, &options.limits);
+    let read = |path: &PathBuf| match open(path).at(path.display())? {
         Operand { n, .. } if n != x.n => bail!("{} has {n} columns, and x has {}", path.display(), x.n),
         initial => Ok(initial.values),
     };

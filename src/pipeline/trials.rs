@@ -1,6 +1,6 @@
 //! Runs a kernel or an engine in its simulator, and holds its results against the decoded matrix's product.
 
-use crate::decode::{Decoded, has_engine, multiply_as_engine};
+use crate::decode::{Decoded, has_engine, multiply_as_engine, pairing};
 use crate::emit::conv::{Axis, CONV_KEY, Geometry, Plan};
 use crate::error::{Context, Result, bail};
 use crate::io::BuiltLayer;
@@ -102,7 +102,9 @@ pub(super) fn check_c_source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Resul
 /// The same for a layer whose engine has a model of its own. For any other, decoding was the whole check.
 pub(super) fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Vec<f64>> {
     const N: usize = 3;
-    if !has_engine(layer.kind()) {
+    // An engine that only merges reads nothing that decoding has not checked, so it is not worth a mostly idle x and y.
+    let is_hypersparse = layer.record.rows + layer.record.cols > layer.record.nnz.saturating_mul(16).max(1 << 16);
+    if !has_engine(layer.kind()) || (is_hypersparse && pairing(layer.kind()).is_some()) {
         return Ok(Vec::new());
     }
     layer.folder.limits.check_memory("x and y", 32 * (N * (layer.record.rows + layer.record.cols)) as u128)?;

@@ -19,6 +19,7 @@ pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
         rows: 0,
         unseen: 0,
         passed: Vec::new(),
+        unchecked: 0,
     };
     let (mut path, mut restart_from, mut tile_start) = (Vec::new(), 0, 0);
     // The gaps that earlier tiles left are filled in the order of those tiles, which keeps each filling local.
@@ -38,7 +39,7 @@ pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
         search.take(vertex);
         path.push(vertex);
         if search.rows == tile {
-            (search.rows, search.tile) = (0, search.tile + 1);
+            (search.rows, search.tile, search.unchecked) = (0, search.tile + 1, search.passed.len());
             path.clear();
             // The next tile starts beside this one, and from then on looks only to its own members.
             restart_from = std::mem::replace(&mut tile_start, search.order.len());
@@ -63,6 +64,8 @@ struct Search<'a> {
     unseen: u32,
     /// The pieces of a family that may still be free, for each family that had a piece in the tile when it came up.
     passed: Vec<std::ops::Range<u32>>,
+    /// Those after this many are known to have kin in this tile.
+    unchecked: usize,
 }
 
 impl Search<'_> {
@@ -99,16 +102,10 @@ impl Search<'_> {
 
     /// Any free vertex. It has kin in the tile only if all that are left do.
     fn any_free(&mut self) -> u32 {
-        let mut kin = None;
-        let mut place = self.passed.len();
-        while let Some(before) = place.checked_sub(1) {
-            place = before;
-            let pieces = &mut self.passed[place];
-            pieces.start = pieces.clone().find(|&id| !self.is_owned[id as usize]).unwrap_or(pieces.end);
-            match pieces.clone().next() {
-                None => drop(self.passed.swap_remove(place)),
-                Some(id) if self.has_kin_here(id) => kin = Some(id),
-                Some(id) => return id,
+        while let Some(place) = self.unchecked.checked_sub(1) {
+            self.unchecked = place;
+            if let Some(id) = self.free_piece(place).filter(|&id| !self.has_kin_here(id)) {
+                return id;
             }
         }
         let vertices = &self.graph.vertices;
@@ -120,12 +117,25 @@ impl Search<'_> {
                 self.unseen +=
                     vertices[id as usize..].iter().take_while(|next| next.family == vertex.family).count() as u32;
                 self.passed.push(id..self.unseen);
-                kin = Some(id);
             } else {
                 return id;
             }
         }
-        kin.expect("a vertex is free")
+        loop {
+            if let Some(id) = self.free_piece(self.passed.len().checked_sub(1).expect("a vertex is free")) {
+                return id;
+            }
+        }
+    }
+
+    /// The first free piece of a family that was passed. A family with none is forgotten.
+    fn free_piece(&mut self, place: usize) -> Option<u32> {
+        let found = self.passed[place].clone().find(|&id| !self.is_owned[id as usize]);
+        match found {
+            Some(id) => self.passed[place].start = id,
+            None => drop(self.passed.swap_remove(place)),
+        }
+        found
     }
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from cases import two_of_four, unstructured, write_with_maps
-from harness import FIXTURES, manifest, random_weights, refusal, report, run, spc, write_mtx
+from harness import FIXTURES, manifest, prune_nm, random_weights, refusal, report, run, spc, write_mtx
 from test_docs import ON_PATH
 
 # The matrix of the examples of MatRaptor, OuterSPACE and the traps.
@@ -45,6 +45,7 @@ def skewed(rows, cols, seed):
         ("model.onnx", ["--skip=fc?", "--prefix=p"]),
         ("pruned.onnx", ["--dtype=i8"]),
         ("doubles.npy", []),
+        ("reordered.spc", ["--dtype=f16"]),
     ],
 )
 def test_each_command_writes_the_bytes_that_were_predicted(tmp_path, source, options):
@@ -52,6 +53,8 @@ def test_each_command_writes_the_bytes_that_were_predicted(tmp_path, source, opt
     np.save(tmp_path / "doubles.npy", two_of_four()["holes"].astype(np.float64))
     shutil.copy(FIXTURES / "model.onnx", tmp_path)
     spc("prune", "--nm=2:4", "model.onnx", "-o", "pruned.onnx", cwd=tmp_path)
+    thin = scipy.sparse.coo_array(prune_nm(random_weights(96, 96), 2, 4) * (random_weights(96, 96, seed=1) > 1))
+    spc("reorder", "--tile=8", write_mtx(tmp_path / "thin.mtx", thin), "-o", tmp_path / "reordered.spc")
     advice = report("advise", source, *options, cwd=tmp_path)
     sizes = [cost["bytes"] for cost in advice["formats"]]
     assert len(sizes) >= 13

@@ -88,6 +88,30 @@ def test_sorpacks_published_merge_shares(tmp_path, zeros, unsorted, sorted_):
     spc("verify", folder)
 
 
+@pytest.mark.parametrize("kind", ["sorpack", "spsa"])
+def test_a_sparse_operand_honours_maps_and_scales(tmp_path, kind):
+    weights, x = sparse(60, 50, 0.85), sparse(50, 30, 0.8)
+    source, folder = write_mtx(tmp_path / "w.mtx", scipy.sparse.coo_array(weights)), tmp_path / "out"
+    spc("reorder", "--tile=8", "--max-degree=4", source, "-o", tmp_path / "w.spc")
+    spc("pack", "--format", kind, "--dtype=i8", tmp_path / "w.spc", "-o", folder)
+    np.save(tmp_path / "x.npy", x)
+    results = []
+    for operand in (tmp_path / "x.npy", write_mtx(tmp_path / "x.mtx", scipy.sparse.coo_array(x))):
+        stats = report("run", folder, "--input", operand, "-o", tmp_path / "y.npy")["stats"]
+        results.append((stats, np.load(tmp_path / "y.npy")))
+    np.testing.assert_equal(*results)
+    np.testing.assert_allclose(results[1][1], weights @ x, atol=0.1)
+
+
+@pytest.mark.parametrize("kind", ["sorpack", "spsa"])
+def test_a_huge_graph_verifies_and_is_squared_in_little_memory(tmp_path, kind):
+    source, folder, last = tmp_path / "w.mtx", tmp_path / "out", 400_000_000
+    source.write_text(f"%%MatrixMarket matrix coordinate real general\n{last} {last} 2\n1 {last} 2\n{last} 7 3\n")
+    spc("pack", "--format", kind, source, "-o", folder)
+    spc("verify", folder, source, "--max-memory=64M")
+    assert report("run", folder, "--input", source, "--max-memory=64M")["stats"]["products"] == 1
+
+
 def test_the_depfile_lists_the_activations(tmp_path):
     np.save(tmp_path / "x.npy", sparse(20, 8, 0.5))
     pack(tmp_path, sparse(12, 20, 0.5), "sorpack", "--activations", tmp_path / "x.npy", "--depfile", tmp_path / "w.d")

@@ -4,9 +4,10 @@
 
 use rayon::prelude::*;
 
-use crate::io::{Fields, fields};
+use crate::error::Result;
+use crate::io::{BuiltLayer, Fields, fields};
 use crate::matrix::{Dense, Dtype, Entry, Sparse};
-use crate::pack::engine::{Operands, Outcome};
+use crate::pack::engine::{Operands, Outcome, sum_dtype};
 
 /// An entry, whose row is its label, and the line that holds it.
 #[derive(Clone, Copy)]
@@ -37,14 +38,19 @@ pub(crate) struct Pair {
     w: Vec<Cell>,
     x: Vec<Cell>,
     width: usize,
+    /// What was counted in packing x.
+    pub stats: Fields,
 }
+
+/// Packs an x that has K along its columns, as W does, and pairs it with the layer.
+pub(crate) type Pairing = fn(&BuiltLayer<'_>, &Sparse) -> Result<Pair>;
 
 impl Pair {
     pub fn new(mut w: Vec<Cell>, mut x: Vec<Cell>, width: usize) -> Self {
         for cells in [&mut w, &mut x] {
             cells.par_sort_unstable_by_key(|cell| (cell.entry.column as usize / width, cell.line, cell.entry.column));
         }
-        Self { w, x, width }
+        Self { w, x, width, stats: Fields::new() }
     }
 
     fn bands(&self) -> impl Iterator<Item = (&[Cell], &[Cell])> {
@@ -61,18 +67,17 @@ impl Pair {
         self.bands().collect::<Vec<_>>().par_iter().map(count).reduce(Merges::default, add)
     }
 
-    /// `rows` rows of `n`, summed in `dtype`.
-    pub fn multiply(&self, rows: usize, n: usize, dtype: Dtype) -> Outcome {
-        let (mut y, mut total) = (vec![0.0; rows * n], Merges::default());
+    /// Calls `add(row, column, sum)` for each set of products that are merged, which it sums in `dtype`.
+    pub fn multiply(&self, dtype: Dtype, mut add: impl FnMut(u32, u32, f64)) -> Fields {
+        let mut total = Merges::default();
         for (w, x) in self.bands() {
             let Merges { products, sums } = meet(w, x, |products| {
                 let merged = products.iter().fold(0.0, |sum, product| dtype.round(sum + dtype.round(product.value)));
-                let sum = &mut y[products[0].row as usize * n + products[0].column as usize];
-                *sum = dtype.round(*sum + merged);
+                add(products[0].row, products[0].column, merged);
             });
             total = Merges { products: total.products + products, sums: total.sums + sums };
         }
-        Outcome { y, stats: total.stats(), fault: None }
+        total.stats().into_iter().chain(self.stats.clone()).collect()
     }
 }
 
@@ -97,7 +102,18 @@ fn meet(w: &[Cell], x: &[Cell], mut merge: impl FnMut(&[Entry])) -> Merges {
     merges
 }
 
-/// The non-zeros of x, with K along the columns as in W, so that it can be packed like W.
-pub(crate) fn streaming_operand(operands: &Operands<'_>, k: usize) -> Sparse {
-    Dense { rows: k, cols: operands.n, values: operands.x.to_vec() }.to_sparse(|value| value).transposed()
+/// The engine, for a dense x.
+pub(crate) fn multiply(
+    pairing: Pairing,
+    layer: &BuiltLayer<'_>,
+    &Operands { x, n, .. }: &Operands<'_>,
+) -> Result<Outcome> {
+    let (record, dtype) = (layer.record, sum_dtype(layer.record.dtype));
+    let x = Dense { rows: record.stored_cols, cols: n, values: x.to_vec() }.to_sparse(|value| value).transposed();
+    let mut y = vec![0.0; record.stored_rows * n];
+    let stats = pairing(layer, &x)?.multiply(dtype, |row, column, merged| {
+        let sum = &mut y[row as usize * n + column as usize];
+        *sum = dtype.round(*sum + merged);
+    });
+    Ok(Outcome { y, stats, fault: None })
 }

@@ -7,17 +7,21 @@ mod slots;
 
 use std::path::Path;
 
-use super::engine::{Operands, Outcome, sum_dtype};
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder};
 use crate::error::{Context, Error, Result, bail};
 use crate::io::{BuiltLayer, ReadOptions, StagedFiles, Weights, fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse};
 use directory::read_directory;
 use layout::Layout;
-use merge::{Cell, Pair, streaming_operand};
+use merge::{Cell, Pair};
 
-pub(super) const CODEC: Codec =
-    Codec { options: &["--tile", "--order", "--activations"], dtypes: ANY_DTYPE, encode, walk, engine: Some(multiply) };
+pub(super) const CODEC: Codec = Codec {
+    options: &["--tile", "--order", "--activations"],
+    dtypes: ANY_DTYPE,
+    encode,
+    walk,
+    engine: Some(|layer, operands| merge::multiply(pair, layer, operands)),
+};
 
 const LARGEST_TILE: usize = 1 << 20;
 
@@ -147,8 +151,7 @@ pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
     Ok(cells)
 }
 
-fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let (record, side) = (layer.record, layer.length("tile")?);
-    let x = Layout::new(&streaming_operand(operands, record.stored_cols), side, layer.parameter("order")?)?.cells();
-    Ok(Pair::new(cells(layer)?, x, side).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype)))
+pub(crate) fn pair(layer: &BuiltLayer<'_>, x: &Sparse) -> Result<Pair> {
+    let side = layer.length("tile")?;
+    Ok(Pair::new(cells(layer)?, Layout::new(x, side, layer.parameter("order")?)?.cells(), side))
 }

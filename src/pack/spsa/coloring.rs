@@ -181,7 +181,7 @@ impl Colorer {
         for at in 0..self.order.len() {
             let (row, allowed) = (self.order[at] as usize, in_all.min(for_failures));
             let mut left = allowed;
-            if !self.settle(entries, row, 2, &mut left) {
+            if !self.settle(entries, row, 2, at, &mut left) {
                 self.sized[count / 64] |= 1 << (count % 64);
                 self.shift(entries, row, count as u32);
                 count += 1;
@@ -194,9 +194,14 @@ impl Colorer {
     }
 
     /// Finds a group for `row`, pushing out a chain of at most `depth` others if need be.
-    fn settle(&mut self, entries: &[Entry], row: usize, depth: usize, budget: &mut usize) -> bool {
+    ///
+    /// The first `placed` rows of the order have groups.
+    fn settle(&mut self, entries: &[Entry], row: usize, depth: usize, placed: usize, budget: &mut usize) -> bool {
         let fitting = |size: usize| {
-            first_bit(self.words, |word| self.sized[size * self.words + word] & !self.in_the_way(entries, row, word))
+            first_bit(self.words, |word| match self.sized[size * self.words + word] {
+                0 => 0,
+                groups => groups & !self.in_the_way(entries, row, word),
+            })
         };
         if let Some(group) = (0..self.threshold as usize).find_map(fitting) {
             self.shift(entries, row, group as u32);
@@ -204,7 +209,7 @@ impl Colorer {
         }
         for depth in 0..depth {
             // Short rows are the likeliest to fit elsewhere.
-            for at in (0..self.order.len()).rev() {
+            for at in (0..placed).rev() {
                 let other = self.order[at] as usize;
                 let group = self.groups[other];
                 if *budget == 0 {
@@ -217,7 +222,9 @@ impl Colorer {
                 self.shift(entries, other, UNPLACED);
                 if self.in_the_way(entries, row, group as usize / 64) >> (group % 64) & 1 == 0 {
                     self.shift(entries, row, group);
-                    if self.settle(entries, other, depth, budget) {
+                    // In a tall block the scan for a group is most of the work.
+                    *budget = budget.saturating_sub(self.words / 8);
+                    if self.settle(entries, other, depth, placed, budget) {
                         return true;
                     }
                     self.shift(entries, row, UNPLACED);

@@ -46,6 +46,18 @@ impl Blocks {
         slasher.values.resize(entries, 0.0);
         Self { columns: vec![0; entries], labels: vec![0; entries], ..Self::default() }
     }
+
+    /// Appends a block of one entry.
+    pub fn append_lone(&mut self, entry: &Entry, slasher: &mut Slasher) {
+        let at = self.ends.last().map_or(0, |&end| end as usize);
+        (slasher.values[at], self.columns[at], self.labels[at]) = (entry.value, entry.column as u16, entry.row as u16);
+        self.numbers.push(entry.column);
+        self.ends.push(at as u32 + 1);
+        self.heights.push(1);
+        self.directions.push(0);
+        self.slash_counts.push(1);
+        self.lower_bound += 1;
+    }
 }
 
 /// Appends a block of `height` packed rows in the direction that needs fewer slashes.

@@ -7,9 +7,8 @@ use std::io::Write;
 
 use rayon::prelude::*;
 
-use super::engine::{Operands, Outcome, sum_dtype};
 use super::sorpack::directory::{check_entries, index_dtype, read_directory, write_directory, write_parts};
-use super::sorpack::merge::{Cell, Pair, streaming_operand};
+use super::sorpack::merge::{Cell, Pair, multiply};
 use super::{ANY_DTYPE, Codec, Coloring, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
 use crate::io::{BuiltLayer, StagedFiles, fields, write_elements};
@@ -22,7 +21,7 @@ pub(super) const CODEC: Codec = Codec {
     dtypes: ANY_DTYPE,
     encode,
     walk,
-    engine: Some(multiply),
+    engine: Some(|layer, operands| multiply(pair, layer, operands)),
 };
 
 /// Labels and columns have 16 bits, and colouring keeps a bit for each cell of a block.
@@ -61,9 +60,13 @@ impl Array {
         let (scratch, colorer, slasher) = scratch;
         let mut blocks = Blocks::new(band.nnz(), slasher);
         band.for_each_block(self.width, scratch, |place, entries| {
+            blocks.places.push(place as u32);
+            // Nearly every block of a large graph is like this.
+            if let [entry] = entries {
+                return blocks.append_lone(entry, slasher);
+            }
             let (height, bound) = colorer.color(entries, self.width, self.threshold, self.coloring);
             csxd::append(slasher, entries, &colorer.groups, (height, self.width), self.max_flow, &mut blocks);
-            blocks.places.push(place as u32);
             blocks.lower_bound += bound;
         });
         blocks.values.reserve_exact(band.nnz() * dtype.size());
@@ -214,10 +217,10 @@ pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
     Ok(cells)
 }
 
-fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let (array, record) = (Array::of(layer)?, layer.record);
+pub(crate) fn pair(layer: &BuiltLayer<'_>, operand: &Sparse) -> Result<Pair> {
+    let array = Array::of(layer)?;
     let (mut x, mut lines, mut colorer, mut scratch) = (Vec::new(), 0, Colorer::default(), BlockScratch::default());
-    for band in streaming_operand(operands, record.stored_cols).bands(array.height) {
+    for band in operand.bands(array.height) {
         band.for_each_block(array.width, &mut scratch, |place, entries| {
             let (height, _) = colorer.color(entries, array.width, array.threshold, array.coloring);
             let (top, left) = (band.top as u32, (place * array.width) as u32);
@@ -229,8 +232,7 @@ fn multiply(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> 
             lines += height;
         });
     }
-    let mut outcome =
-        Pair::new(cells(layer)?, x, array.width).multiply(record.stored_rows, operands.n, sum_dtype(record.dtype));
-    outcome.stats.extend(fields! { "x_packed_columns": lines });
-    Ok(outcome)
+    let mut pair = Pair::new(cells(layer)?, x, array.width);
+    pair.stats = fields! { "x_packed_columns": lines };
+    Ok(pair)
 }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use super::super::backends::{Backend, Target};
+use super::super::encode::order_breaks_pattern;
 use crate::emit::{KernelOptions, rvv};
 use crate::error::{Error, ErrorKind, Result};
 use crate::io::StagedFiles;
@@ -78,6 +79,10 @@ impl Question<'_> {
             backend.check(self.dtype)?;
             let (_, job) = jobs.iter().find(|(dtype, _)| *dtype == dtype_for(backend)).expect("its type is used");
             let job = job.as_ref().map_err(|error| Error::input(error.to_string()))?;
+            let is_folded = backend.stores_groups() && order_breaks_pattern(&job.layer, None);
+            let mut folded = is_folded.then(|| Job { layer: job.layer.clone(), ..*job });
+            folded.iter_mut().try_for_each(Job::fold_maps)?;
+            let job = folded.as_ref().unwrap_or(job);
             match backend {
                 Backend::Pack(format, options) => measure(job, *format, options),
                 Backend::Compile(target, _) => model(job, *target, self.batch),

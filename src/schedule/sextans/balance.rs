@@ -11,7 +11,7 @@ use super::panel::{Load, Panel, Piece, Run, find_runs};
 use super::{Cycles, GROUP, Hardware};
 use crate::matrix::{Divisor, Sparse};
 
-/// The entries that may be dealt in the search for targets that pay.
+/// The entries that may be dealt to 64 PEs in the search for targets that pay. More PEs cost more.
 const SEARCH_BUDGET: usize = 20_000_000;
 /// The rows that are fetched at a time.
 const BATCH: usize = 256;
@@ -51,7 +51,7 @@ pub(super) fn balance(matrix: &Sparse, hardware: Hardware, plain: &[Panel], floo
     // Every piece is a row to clear and store. Where short windows need too many, longer targets need fewer.
     let longest = plain.iter().flat_map(|panel| &panel.shortest).fold(1, |most, &length| length.max(most)) as f64;
     let shortest = (floor as f64 / (hardware.windows(matrix.cols) * fewest_panels).max(1) as f64).clamp(1.0, longest);
-    let tries = (SEARCH_BUDGET / matrix.nnz().max(1)).clamp(2, 24);
+    let tries = (SEARCH_BUDGET / matrix.nnz().max(1) / hardware.pes.div_ceil(64)).clamp(2, 24);
     let mut raised: Vec<u32> = (1..tries)
         .map(|step| (shortest + (longest - shortest) * (step * step) as f64 / (tries * tries) as f64) as u32)
         .collect();
