@@ -29,6 +29,10 @@ def power_law(entries: int) -> Positions:
     return rows, columns
 
 
+def wide(entries: int) -> Positions:
+    return rng.integers(0, 1000, entries), rng.integers(0, 2 * entries, entries)
+
+
 def banded(entries: int) -> Positions:
     rows = np.arange(entries) // 25
     return rows, rows + np.arange(entries) % 25 * 3
@@ -41,11 +45,13 @@ def two_of_four(entries: int) -> Positions:
 
 
 INPUTS: dict[str, Callable[[int], Positions]] = {
+    "uniform, 2 to a row": partial(scattered, per_row=2),
     "uniform, 10 to a row": partial(scattered, per_row=10),
     "uniform, 500 to a row": partial(scattered, per_row=500),
     "power law": power_law,
     "banded": banded,
     "2:4": two_of_four,
+    "1000 rows, twice as many columns as entries": wide,
 }
 
 

@@ -41,7 +41,7 @@ pub enum Command {
     /// Order rows and columns so that a tiled product moves less data
     Reorder(Reorder),
     /// Write the weights in another format
-    #[command(after_help = "\
+    #[command(mut_arg("keep_dense", |arg| arg.hide(true)), after_help = "\
 Examples:
   spc convert matrix.tar.gz -o w.mtx
   spc convert model.onnx --layer fc1 --to npy > fc1.npy")]

@@ -103,6 +103,48 @@ def test_a_cast_to_bool_asks_for_non_zero(tmp_path):
     assert mlp_trial(tmp_path, through(node("Relu", "a", "r"), *mask, node("Mul", "f a"))).prune(NM) > 0
 
 
+def test_so_does_a_cast_like_a_bool(tmp_path):
+    mask = [node("Relu", "a", "r"), node("CastLike", "r like", "b"), node("CastLike", "b a", "f")]
+    assert mlp_trial(tmp_path, through(*mask, node("Mul", "f a"), like=np.array(True))).prune(NM) > 0
+
+
+@pytest.mark.parametrize("op", ["ArgMax", "ArgMin"])
+@pytest.mark.parametrize("attributes", [{"axis": 1}, {"axis": -1, "select_last_index": 1}])
+def test_ties_go_to_the_index_that_onnx_names(tmp_path, op, attributes):
+    nodes = [node("Sign", "a", "s"), node(op, "s", "i", **attributes), node("GatherElements", "a i", axis=1)]
+    assert mlp_trial(tmp_path, through(*nodes)).prune(NM) > 0
+
+
+RESTATED = {
+    "axis": (13, [node("QuantizeLinear", "a s z", "q"), node("DequantizeLinear", "q s z", "b")]),
+    "no zero point": (13, [node("QuantizeLinear", "a s", "q"), node("DequantizeLinear", "q s", "b")]),
+    "old resize": (10, [node("Resize", "a twice", "b", mode="linear")]),
+    "idle coefficient": (13, [node("Resize", "a  twice", "b", cubic_coeff_a=-0.5)]),
+    "whole power": (13, [node("Pow", "a three", "b")]),
+}
+
+
+@pytest.mark.parametrize("kind", RESTATED)
+def test_defaults_and_old_forms_are_onnxs(tmp_path, kind):
+    (opset, tail), x = RESTATED[kind], images(40, 12, 8, 8)
+    tensors = {"w": weights(8, 12, 1, 1), "s": np.float32(0.01 * 2.0 ** np.arange(8)), "z": np.full(8, 128, np.uint8)}
+    tensors |= {"twice": np.float32([1, 1, 2, 2]), "three": np.int64(3)}
+    proto = model([node("Conv", "x w", "a"), *tail, node("Identity", "b")], tensors, {"x": x}, opset=opset)
+    assert Trial(tmp_path, proto, {"x": x[:32]}, {"x": x[32:]}).prune(NM) > 0
+
+
+def test_sequences_must_fill_their_tensor(tmp_path):
+    tensors = {"w": weights(1, 32, 24), "r": weights(1, 32, 8)}
+    nodes = [node("Transpose", "x", "t", perm=[1, 0, 2]), node("LSTM", "t w r  n", " h", hidden_size=8)]
+    nodes[1].output.insert(0, "")
+    x = correlated(40, 24).reshape(8, 5, 24)
+    full = {"x": x, "n": np.full(8, 5, np.int32)}
+    trial = Trial(tmp_path, model(nodes, tensors, full, {"h": x}), full, full | {"x": -x})
+    assert trial.prune(NM) > 0
+    np.savez(tmp_path / "eval.npz", x=x, n=np.int32([5, 5, 5, 5, 5, 3, 5, 5]))
+    assert "sequence_lens shorter" in refusal("prune", NM, trial.source, *trial.samples, "-o", trial.output)
+
+
 @pytest.mark.parametrize("inputs", ["a", "a ratio", "a ratio training"])
 def test_dropout_passes_its_input_on(tmp_path, inputs):
     proto = through(node("Dropout", inputs, "y mask"), ratio=np.float32(0.5), training=np.array(False))
