@@ -5,6 +5,10 @@ use crate::error::Result;
 use crate::io::{GENERATED, LayerRecord, StagedFiles};
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
 
+const SCALE_COMMENT: &str =
+    "An output's real value is y times its scale, times the scale of x. But where the model rescales a
+ * MatMulInteger or ConvInteger by constants alone, these are those constants, and x's is among them.";
+
 /// The C types of x and y, and the parameter that an integer kernel adds.
 pub(super) struct Types {
     pub x: &'static str,
@@ -63,10 +67,7 @@ pub(super) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> Stri
     };
     let extras: String = [
         interface.fuse.then(fused),
-        layer
-            .scales
-            .as_ref()
-            .map(|_| array("An output's real value is y times its scale, times the scale of x.", "scale")),
+        layer.scales.as_ref().map(|_| array(SCALE_COMMENT, "scale")),
         layer.bias.as_ref().map(|_| array(&format!("The layer's bias. spc_{name} does not add it."), "bias")),
     ]
     .into_iter()

@@ -4,14 +4,18 @@
 //! wrong axis would go unnoticed, so where names suggest the other order, spc looks for proof or asks.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::ReadOptions;
-use super::tensor::{Model, Site, Skip, Store, View};
+use super::tensor::{Model, Site, Skip, Step, Store, View};
 use crate::error::{Error, Result};
 use crate::matrix::{Conv, Glob, Layout};
 
 /// GPT-2's `Conv1D` modules, which store [K, M]. Later models gave the same names to ordinary [M, K] layers.
 const GPT2_MODULES: [&str; 4] = ["c_attn", "q_attn", "c_fc", "c_proj"];
+
+/// What Keras puts before `kernel`.
+const KERAS_KINDS: [&str; 3] = ["recurrent_", "pointwise_", "depthwise_"];
 
 pub(super) struct Named {
     pub name: String,
@@ -62,13 +66,14 @@ impl<'a> Checkpoint<'a> {
         let (mut sites, mut skipped) = (Vec::new(), Vec::new());
         for tensor in self.tensors.iter().filter(|tensor| tensor.shape.len() >= 2) {
             let is_named = |globs: &[Glob]| globs.iter().any(|glob| glob.matches_tensor(&tensor.name));
-            let view = match self.weights(tensor, is_named(&as_layers)) {
-                Ok(view) => view,
-                Err(reason) => {
-                    skipped.push(Skip { source: tensor.name.clone(), shape: tensor.shape.clone(), reason });
-                    continue;
-                }
-            };
+            let view =
+                match self.weights(tensor, is_named(&as_layers)).and_then(|view| self.scaled(tensor, view, &store)) {
+                    Ok(view) => view,
+                    Err(reason) => {
+                        skipped.push(Skip { source: tensor.name.clone(), shape: tensor.shape.clone(), reason });
+                        continue;
+                    }
+                };
             let is_transposed = match (is_named(&not_transposed), is_named(&transposed)) {
                 (true, _) => false,
                 (_, true) => true,
@@ -83,7 +88,7 @@ impl<'a> Checkpoint<'a> {
                 });
                 continue;
             }
-            let mut site = site(&tensor.name, view, is_transposed);
+            let mut site = site(&tensor.name, &view, is_transposed);
             let bias = self
                 .bias(tensor)
                 .and_then(|bias| bias.view.as_ref().ok())
@@ -104,6 +109,32 @@ impl<'a> Checkpoint<'a> {
             None if matches!(view.rank(), 2 | 4) => Ok(view),
             None => Err(format!("with no graph, {} dimensions could be a Conv or a stack of matrices", view.rank())),
         }
+    }
+
+    /// Integers with `NAME_scale` beside them are levels, with a scale for all, for each row or for each block.
+    fn scaled(&self, tensor: &Named, view: &View, store: &Store) -> Result<View, String> {
+        let beside = |suffix| self.by_name.get(format!("{}_{suffix}", tensor.name).as_str());
+        let is_integer = view.tensors().into_iter().all(|tensor| !store.tensors[tensor].dtype.is_float());
+        let Some(scale) = beside("scale").filter(|_| is_integer) else { return Ok(view.clone()) };
+        let is_zero =
+            |zero: &&Named| zero.view.as_ref().is_ok_and(|zero| zero.values(store).iter().all(|&at| at == 0.0));
+        if !beside("zero_point").is_none_or(is_zero) {
+            return Err("it has zero points, which are read only from ONNX".to_owned());
+        }
+        let real = || {
+            let (scales, ones) = (scale.view.as_ref().ok()?, vec![1; view.rank()]);
+            let mut shape =
+                Some(scale.shape.clone()).filter(|shape| shape.len() <= view.rank() && !shape.contains(&0))?;
+            shape.resize(view.rank(), 1);
+            let block = |(&length, &count): (&usize, &usize)| length.is_multiple_of(count).then_some(length / count);
+            let blocks: Vec<usize> = view.shape.iter().zip(&shape).map(block).collect::<Option<_>>()?;
+            let scale = view.parameter(scales.values(store), &shape, &blocks, store)?;
+            view.then(&Arc::new(Step::Dequantise {
+                scale,
+                zero_point: view.parameter(vec![0.0], &ones, &ones, store)?,
+            }))
+        };
+        real().ok_or_else(|| format!("`{}` does not fit it as a table of scales", scale.name))
     }
 
     fn bias(&self, tensor: &Named) -> Option<&'a Named> {
@@ -143,7 +174,9 @@ impl<'a> Checkpoint<'a> {
         // With no module before it and no bias beside it, `kernel` is just what someone called a matrix.
         let is_kernel = match tensor.name.trim_end_matches(":0").strip_suffix("kernel") {
             Some("") => self.bias(tensor).is_some(),
-            Some(module) => !self.is_lone && module.ends_with(['.', '/']),
+            Some(module) => {
+                !self.is_lone && (module.ends_with(['.', '/']) || KERAS_KINDS.iter().any(|kind| module.ends_with(kind)))
+            }
             None => false,
         };
         match self.order_by_bias(tensor) {
@@ -200,6 +233,12 @@ fn non_layer_by_name(name: &str, rank: usize) -> Option<&'static str> {
         Some("an attention mask")
     } else if has_word(&["bias", "ids"]) {
         Some("a table of biases or positions")
+    } else if !is_weight && has_word(&["scale", "scales", "zero", "zeros", "qzeros", "absmax"]) {
+        Some("a table of scales or zero points")
+    } else if !is_weight && has_word(&["pe", "pos", "cos", "sin", "freqs", "cached", "log"]) {
+        Some("a table of constants")
+    } else if *own == "depthwise_kernel" {
+        Some("a depthwise Conv")
     } else {
         None
     }

@@ -176,6 +176,14 @@ impl<'a> Saver<'a> {
             (Mode::Export(_, exporter), _) => exporter.finish()?,
             (Mode::WriteBack(..), _) => unreachable!("only a model is written back"),
         };
+        // Files beside the output may replace an input's only when the output itself replaces that input.
+        let inputs = &self.weights.inputs;
+        let is_in_place = self.path.as_ref().zip(inputs.first()).is_some_and(|(path, input)| same_path(path, input));
+        if let Some(file) =
+            files.iter().find(|file| !is_in_place && inputs.iter().any(|input| same_path(input, file.path())))
+        {
+            return Err(Error::option(format!("will not replace {}: it is an input", file.path().display())));
+        }
         files.extend(sink.finish()?);
         let replaces_input =
             self.path.is_some_and(|path| self.weights.inputs.iter().any(|input| same_path(input, &path)));

@@ -52,7 +52,16 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
     if cols <= m || pattern.n() == m || scores.rows == 0 {
         return None;
     }
-    let columns = Columns::new(scores)?;
+    let kept_sum = |mut scores: Dense<f32>| {
+        nm::prune_dense(&mut scores.values, cols, pattern);
+        sum_of_rows(&scores, |row| row.iter().map(|&score| f64::from(score)).sum())
+    };
+    let (plain, keep) = (kept_sum(scores.clone()), cols / m * pattern.n() + pattern.n().min(cols % m));
+    let bound = sum_of_rows(scores, |row| {
+        row.to_vec().select_nth_unstable_by(keep, |a, b| b.total_cmp(a)).0.iter().map(|&score| f64::from(score)).sum()
+    });
+    // Weights that fit already have nothing to gain.
+    let columns = (bound > plain * (1.0 + 1e-12)).then(|| Columns::new(scores))??;
     // A short last group is filled with columns of zeros, which never move.
     let mut order: Vec<u32> = (0..cols.next_multiple_of(m)).map(|column| column.min(cols) as u32).collect();
     let affordable = effort.in_all / (cols * (columns.height + 2) * LANES) as u64;
@@ -82,15 +91,7 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
     order.chunks_mut(m).for_each(<[u32]>::sort_unstable);
     order.truncate(cols);
 
-    let reordered = gather_strided(scores.rows, cols, |row, at| scores.values[row * cols + order[at] as usize]);
-    let [plain, kept] = [scores.clone(), reordered].map(|mut scores| {
-        nm::prune_dense(&mut scores.values, cols, pattern);
-        sum_of_rows(&scores, |row| row.iter().map(|&score| f64::from(score)).sum())
-    });
-    let keep = cols / m * pattern.n() + pattern.n().min(cols % m);
-    let bound = sum_of_rows(scores, |row| {
-        row.to_vec().select_nth_unstable_by(keep, |a, b| b.total_cmp(a)).0.iter().map(|&score| f64::from(score)).sum()
-    });
+    let kept = kept_sum(gather_strided(scores.rows, cols, |row, at| scores.values[row * cols + order[at] as usize]));
     (kept > plain * (1.0 + 1e-12)).then(|| Permutation { order, efficacy: (kept - plain) / (bound - plain) })
 }
 

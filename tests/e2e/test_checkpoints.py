@@ -241,3 +241,26 @@ def test_what_is_no_layer_is_skipped_with_the_reason(tmp_path):
 def test_tensor_proto(array, make):
     result = spc(*PRUNE, input=make("dumped", array).SerializeToString()).stdout
     assert onnx.load_tensor_from_string(result) == make("dumped", pruned(array))
+
+
+@pytest.mark.parametrize("shape", [(), (16,), (16, 1), (16, 4)])
+def test_scales_are_no_layer_and_make_their_weights_real(tmp_path, shape):
+    levels = (30 * random_weights(16, 32)).astype(np.int8)
+    scales = np.random.default_rng(0).uniform(1, 2, shape).astype(np.float32)
+    found, _ = prune_tensors(tmp_path, {"fc.weight": levels, "fc.weight_scale": scales})
+    np.testing.assert_equal(found, {"fc.weight": pruned(levels), "fc.weight_scale": scales})
+    spc("convert", tmp_path / "out.safetensors", "-o", tmp_path / "w.npy")
+    table = scales.reshape(*shape, *[1] * (2 - len(shape)))
+    np.testing.assert_allclose(np.load(tmp_path / "w.npy"), pruned(levels) * table.repeat(32 // table.shape[1], 1))
+
+
+def test_tables_and_weights_with_zero_points_are_left_alone(tmp_path):
+    tables = ["q.scales", "mixer.A_log", "rotary.cos_cached", "encoder.pe", "z.weight_scale", "z.weight_zero_point"]
+    tensors = dict.fromkeys([*tables, "scale_proj.weight"], W) | {"z.weight": W.astype(np.int8)}
+    assert set(prune_tensors(tmp_path, tensors)[1]) == {*tables, "z.weight"}
+
+
+def test_every_keras_kernel_has_its_outputs_last(tmp_path):
+    found, skipped = prune_tensors(tmp_path, {"lstm/recurrent_kernel": W, "conv/depthwise_kernel": FILTERS})
+    np.testing.assert_equal(found["lstm/recurrent_kernel"], pruned(W, 0))
+    assert "depthwise" in skipped["conv/depthwise_kernel"]

@@ -45,6 +45,22 @@ EXACT = {
         0.5,
     ),
     "one constant scale": (quantised([*INTEGER_PRODUCT, node("Mul", "c sw", "p"), ADD_BIAS]), X, 3, 1),
+    "one scale after another": (
+        quantised([*INTEGER_PRODUCT, node("Mul", "sx c", "m"), node("Mul", "m sw", "p"), ADD_BIAS]),
+        X,
+        3,
+        1,
+    ),
+    "an integer bias": (
+        quantised(
+            [INTEGER_PRODUCT[0], node("Add", "i b", "j"), node("Cast", "j", "c", to=1), node("Mul", "c sw")],
+            b=RNG.integers(-9999, 9999, M).astype(np.int32),
+        ),
+        X,
+        3,
+        1,
+    ),
+    "dequantised sums": (quantised([INTEGER_PRODUCT[0], node("DequantizeLinear", "i sw", "p"), ADD_BIAS]), X, 3, 1),
     "two constant scales": (
         quantised([*INTEGER_PRODUCT, node("Mul", "sx sw", "s"), node("Mul", "c s", "p"), ADD_BIAS]),
         X,

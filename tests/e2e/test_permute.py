@@ -186,3 +186,9 @@ def test_a_layer_that_is_not_pruned_again_keeps_its_pattern(tmp_path):
     source = save(tmp_path, model(nodes, tensors))
     spc("prune", "--nm=1:4", "--permute", "--keep-dense=v", source, "-o", tmp_path / "p.onnx")
     spc("inspect", "--require=2:4", tmp_path / "p.onnx")
+
+
+def test_a_map_does_not_replace_the_input(tmp_path):
+    np.save(source := tmp_path / "q.col_map.npy", matrix := random_weights(12, 16))
+    assert "it is an input" in refusal("prune", "--nm=2:4", "--permute", source, "-o", tmp_path / "q.mtx")
+    assert (np.load(source) == matrix).all() and not (tmp_path / "q.mtx").exists()

@@ -13,6 +13,7 @@ mod layers;
 mod network;
 mod patch;
 mod products;
+mod rescaling;
 mod taps;
 mod tensors;
 mod wire;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::activations::Activations;
 use super::constants::Constants;
 use super::graph::{Graph, Node, ValueId};
+use super::rescaling::Rescaling;
 use crate::io::tensor::{Site, Step, Store, View};
 use crate::matrix::{Conv, Dtype, Layout};
 
@@ -102,11 +103,11 @@ impl Products<'_> {
         let is_transposed = is_gemm && node.integer(if is_left { "transA" } else { "transB" }, 0) != 0;
         let (outputs, inputs) = if is_left != is_transposed { (rank - 2, rank - 1) } else { (rank - 1, rank - 2) };
         let axes_after_rows = usize::from(is_left);
-        let (view, result) = self.real_weights(node, weights, outputs, axes_after_rows)?;
+        let (view, later_bias) = self.real_weights(node, weights, outputs, axes_after_rows)?;
         let rows = view.shape[outputs];
         let bias = match node.input(2).filter(|_| is_gemm && node.float("beta", 1.0) != 0.0) {
             Some(addend) => self.per_output(addend, rows, axes_after_rows, node.float("beta", 1.0).into()),
-            None => self.following_add(result, rows, axes_after_rows),
+            None => later_bias,
         };
         let alpha = if is_gemm { node.float("alpha", 1.0).into() } else { 1.0f64 };
         if !alpha.is_finite() {
@@ -133,11 +134,11 @@ impl Products<'_> {
     fn convolution(&self, node: &Node, weights: Slot, input: Slot) -> Result<Vec<Site>, Refusal> {
         let shape = self.view(node, weights.value).map_or(&[][..], |view| &view.shape);
         let geometry = geometry(node, shape).ok_or("its shape does not suit its Conv's attributes")?;
-        let (view, result) = self.real_weights(node, weights, 0, shape.len() - 2)?;
+        let (view, later_bias) = self.real_weights(node, weights, 0, shape.len() - 2)?;
         let (bias, is_own) = match (node.op.as_str(), node.input(2), node.input(8)) {
             ("Conv", Some(bias), _) => (self.per_output(bias, shape[0], 0, 1.0), true),
             ("QLinearConv", _, Some(bias)) => (self.integer_bias(node, bias, shape[0]), true),
-            _ => (self.following_add(result, shape[0], shape.len() - 2), false),
+            _ => (later_bias, false),
         };
         let mut sites = Site::convolution("", &view, Conv { computed_bias: is_own && bias.is_none(), ..geometry });
         let quantised_input = self.quantised_input(node, input, &view);
@@ -168,7 +169,7 @@ impl Products<'_> {
         Ok((0..directions).map(site).collect())
     }
 
-    /// The weights as real numbers, and the value that holds the real product.
+    /// The weights as real numbers, and the bias that the nodes after the product add.
     ///
     /// The layer's rows are axis `outputs` of the weights, and have `axes_after_rows` behind them in the product.
     fn real_weights(
@@ -177,24 +178,20 @@ impl Products<'_> {
         slot: Slot,
         outputs: usize,
         axes_after_rows: usize,
-    ) -> Result<(View, Option<ValueId>), Refusal> {
+    ) -> Result<(View, Option<Vec<f32>>), Refusal> {
         let view = self.view(node, slot.value).filter(|view| view.count() > 0).ok_or("it is empty")?;
-        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), node.output())) };
+        let following_add = |result| self.following_add(result, view.shape[outputs], axes_after_rows);
+        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), following_add(node.output()))) };
         let parameter = |value, default| self.constants.parameter(value, default, view, (Some(outputs), 1), self.store);
         // This scale broadcasts against the product, whose axes are not the weights'.
         let later_scale = || {
-            let (factors, result) = self.later_scale(node)?;
-            let mut values = vec![1.0];
-            for factor in factors {
-                let factor = self.along_rows(factor, view.shape[outputs], axes_after_rows)?;
-                let products = values.iter().cycle().zip(factor.iter().cycle()).map(|(a, b)| a * b);
-                values = products.take(values.len().max(factor.len())).collect();
-            }
+            let Rescaling { scales, bias, result } = self.rescaling(node, view.shape[outputs], axes_after_rows)?;
             let mut shape = vec![1; view.rank()];
-            shape[outputs] = values.len();
-            Some((Some(view.parameter(values, &shape, &vec![1; view.rank()], self.store)?), result))
+            shape[outputs] = scales.len();
+            let scale = view.parameter(scales, &shape, &vec![1; view.rank()], self.store)?;
+            Some((Some(scale), bias.or_else(|| following_add(result))))
         };
-        let (scale, result) = match slot.scale {
+        let (scale, bias) = match slot.scale {
             Some(scale) => (parameter(node.input(scale), 1.0), None),
             None => later_scale().unwrap_or_else(|| (parameter(None, 1.0), None)),
         };
@@ -202,21 +199,7 @@ impl Products<'_> {
             .zip(parameter(node.input(zero_point), 0.0))
             .map(|(scale, zero_point)| Step::Dequantise { scale, zero_point });
         let real = step.and_then(|step| view.then(&Arc::new(step)));
-        Ok((real.ok_or("its scale or zero point is not a constant of a known shape")?, result))
-    }
-
-    /// A quantiser follows an integer product with `Mul(Cast(product), scale)`, where the scale is a
-    /// constant or `Mul(x_scale, w_scale)`. Returns those that are constant, and the outer Mul's result.
-    fn later_scale(&self, node: &Node) -> Option<(Vec<ValueId>, Option<ValueId>)> {
-        let cast = self.graph.sole_consumer(node.output()?).filter(|next| next.op == "Cast")?.output()?;
-        let rescale = self.graph.sole_consumer(cast).filter(|next| next.op == "Mul")?;
-        let (scale, is_constant) =
-            (other_input(rescale, cast)?, |value: &ValueId| self.constants.get(*value).is_some());
-        let factors: Vec<ValueId> = match self.graph.producer(scale).filter(|scales| scales.op == "Mul") {
-            Some(scales) => scales.inputs.iter().flatten().copied().take(2).filter(is_constant).collect(),
-            None => [scale].into_iter().filter(is_constant).collect(),
-        };
-        (!factors.is_empty()).then_some((factors, rescale.output()))
+        Ok((real.ok_or("its scale or zero point is not a constant of a known shape")?, bias))
     }
 
     /// The type of the activations, if they come in as 8-bit integers and the weights are quantised too.
@@ -249,7 +232,7 @@ impl Products<'_> {
     }
 
     /// The numbers of a constant that has one for all `rows` outputs, or one for each.
-    fn along_rows(&self, value: ValueId, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
+    pub(super) fn along_rows(&self, value: ValueId, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
         let view = &self.constants.get(value)?.view;
         let runs_along_rows = view.count() == rows && view.shape.iter().rev().nth(axes_after_rows) == Some(&rows);
         (view.count() == 1 || runs_along_rows).then(|| self.constants.numbers(view, self.store))
