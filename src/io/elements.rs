@@ -13,7 +13,10 @@ pub(crate) fn read_elements<T: bytemuck::Pod>(bytes: &[u8]) -> Option<Vec<T>> {
 pub(crate) fn write_elements<T: Copy + Into<f64>>(dtype: Dtype, values: &[T], out: &mut dyn Write) -> io::Result<()> {
     #[inline(always)]
     fn convert<T: Copy + Into<f64>>(dtype: Dtype, values: &[T], bytes: &mut [u8]) {
-        bytes.chunks_exact_mut(dtype.size()).zip(values).for_each(|(bytes, &value)| dtype.write(value.into(), bytes));
+        // `for_each` may not be inlined, and would then hide the constant.
+        for (bytes, &value) in bytes.chunks_exact_mut(dtype.size()).zip(values) {
+            dtype.write(value.into(), bytes);
+        }
     }
     let mut bytes = Vec::new();
     for values in values.chunks(1 << 15) {

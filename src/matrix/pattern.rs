@@ -155,16 +155,23 @@ impl Sparse {
 
     /// Only the entries that are near enough to another to share a group, so that each M need not scan the rest.
     fn crowded_entries(&self) -> Self {
-        let mut crowded =
-            Self { row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new(), ..*self };
-        for (position, &row) in self.row_ids.iter().enumerate() {
+        let empty = || Self { row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new(), ..*self };
+        let add_row = |mut part: Self, (position, &row): (usize, &u32)| {
             let columns = self.listed_row(position).columns;
             let runs = columns.chunk_by(|left, right| right - left < Pattern::LARGEST_M as u32);
-            runs.filter(|run| run.len() > 1).for_each(|run| crowded.columns.extend_from_slice(run));
-            if crowded.starts.last() != Some(&crowded.columns.len()) {
-                crowded.row_ids.push(row);
-                crowded.starts.push(crowded.columns.len());
+            runs.filter(|run| run.len() > 1).for_each(|run| part.columns.extend_from_slice(run));
+            if part.starts.last() != Some(&part.columns.len()) {
+                part.row_ids.push(row);
+                part.starts.push(part.columns.len());
             }
+            part
+        };
+        let parts: Vec<Self> = self.row_ids.par_iter().enumerate().with_min_len(1024).fold(empty, add_row).collect();
+        let mut crowded = empty();
+        for part in parts {
+            crowded.starts.extend(part.starts[1..].iter().map(|start| crowded.columns.len() + start));
+            crowded.row_ids.extend(part.row_ids);
+            crowded.columns.extend(part.columns);
         }
         // The search reads no values, so these pages are never touched.
         Self { values: vec![0.0; crowded.columns.len()], ..crowded }
