@@ -69,7 +69,9 @@ pub(crate) fn multiply_sparse(built: &BuiltLayer<'_>, pairing: Pairing, x: &Spar
     let stats = pair.multiply(dtype, |row, column, merged| add(&mut sums, (row, column), merged));
     if let Some(map) = &layer.row_map {
         for ((row, column), sum) in std::mem::take(&mut sums) {
-            add(&mut sums, (map.0[row as usize], column), sum);
+            if map.0[row as usize] != UNUSED {
+                add(&mut sums, (map.0[row as usize], column), sum);
+            }
         }
     }
     let entries: Vec<Entry> = sums.into_iter().map(|((row, column), value)| Entry { row, column, value }).collect();
