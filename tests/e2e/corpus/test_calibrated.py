@@ -24,14 +24,18 @@ def outputs(path, name, inputs):
     return [runner.run(None, {name: each})[0] for each in inputs]
 
 
-@pytest.mark.parametrize("file", ["mnist-8/model.onnx", "ad01_fp32.onnx", "kws_ref_model_float32.onnx"])
+# The search is slow in a debug build, so of the autoencoder's many layers only the first few are worked on.
+MODELS = {"mnist-8/model.onnx": [], "ad01_fp32.onnx": ["--layer=@0", "--layer=@1"], "kws_ref_model_float32.onnx": []}
+
+
+@pytest.mark.parametrize("file", MODELS)
 def test_refit_beats_magnitude_and_a_permutation_alone_changes_nothing(tmp_path, file):
     source = CORPUS / "onnx" / file
     (name, fitted), (_, measured) = smooth_inputs(source, 96, 0), smooth_inputs(source, 16, 1)
     trial, errors = Trial(tmp_path, onnx.load(source), {name: fitted}, {name: measured}), []
     expected = outputs(source, name, measured)
     for options in (["--permute-only"], ["--method=magnitude"], ["--permute"]):
-        found = report("prune", "--nm=2:4", source, "-o", trial.output, *trial.samples, *options)
+        found = report("prune", "--nm=2:4", source, "-o", trial.output, *trial.samples, *MODELS[file], *options)
         errors.append(distance(expected, outputs(trial.output, name, measured)))
         assert found.get("accuracy", {"error": 0})["error"] == pytest.approx(errors[-1], rel=0.02, abs=1e-5)
     assert errors[2] < 0.6 * errors[1]
