@@ -7,7 +7,7 @@ use super::{kinds, walked};
 use crate::error::Result;
 use crate::io::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Sparse, UNUSED};
-use crate::pack::engine::{Operands, Outcome, gather, scatter_add, sum_dtype};
+use crate::pack::engine::{Operands, Outcome, gather, gather_transposed, scatter_add, sum_dtype};
 use crate::pack::sorpack::merge::Pairing;
 
 /// What the engine itself took and gave, in the stored order of rows and columns.
@@ -48,14 +48,6 @@ pub(crate) fn multiply_as_engine<'a>(
 pub(crate) fn multiply_sparse(built: &BuiltLayer<'_>, pairing: Pairing, x: &Sparse) -> Result<(Sparse, Fields)> {
     let (record, limits) = (built.record, &built.folder.limits);
     let (dtype, layer) = (sum_dtype(record.dtype), walked(built, kinds::reader(built.kind())?.0)?);
-    let turned = |column: u32, (row, value): (usize, f64)| Entry { row: row as u32, column, value };
-    let stored: Vec<Entry> = match &layer.col_map {
-        Some(map) => (map.0.iter().zip(0..))
-            .filter(|&(&source, _)| source != UNUSED)
-            .flat_map(|(&source, column)| x.row(source as usize).entries().map(move |entry| turned(column, entry)))
-            .collect(),
-        None => x.entries().map(|entry| turned(entry.row, (entry.column as usize, entry.value))).collect(),
-    };
     let source = |entry: &Entry| x.row(IndexMap::apply(layer.col_map.as_ref(), entry.column) as usize).columns.len();
     let products: u128 = layer.matrix.iter().map(|entry| source(entry) as u128).sum();
     limits.check_memory("y", 64 * products.min(record.stored_rows as u128 * x.cols as u128))?;
@@ -64,8 +56,8 @@ pub(crate) fn multiply_sparse(built: &BuiltLayer<'_>, pairing: Pairing, x: &Spar
         let sum = sums.entry(at).or_default();
         *sum = dtype.round(*sum + term);
     };
-    let (pair, mut sums) =
-        (pairing(built, &Sparse::from_entries(x.cols, record.stored_cols, &stored))?, BTreeMap::new());
+    let pair = pairing(built, &gather_transposed(layer.col_map.as_ref(), x, record.stored_cols))?;
+    let mut sums = BTreeMap::new();
     let stats = pair.multiply(dtype, |row, column, merged| add(&mut sums, (row, column), merged));
     if let Some(map) = &layer.row_map {
         for ((row, column), sum) in std::mem::take(&mut sums) {

@@ -185,9 +185,7 @@ impl<'a> Saver<'a> {
             return Err(Error::option(format!("will not replace {}: it is an input", file.path().display())));
         }
         files.extend(sink.finish()?);
-        let replaces_input =
-            self.path.is_some_and(|path| self.weights.inputs.iter().any(|input| same_path(input, &path)));
-        files.iter().filter(|_| replaces_input).try_for_each(PendingFile::sync)?;
+        files.iter().filter(|_| is_in_place).try_for_each(PendingFile::sync)?;
         Ok(Saved { files })
     }
 }

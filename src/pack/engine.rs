@@ -2,7 +2,7 @@
 
 use crate::error::Result;
 use crate::io::{BuiltLayer, Fields};
-use crate::matrix::{Dtype, IndexMap, UNUSED};
+use crate::matrix::{Dtype, Entry, IndexMap, Sparse, UNUSED};
 
 /// Computes a layer's product from its blobs the way that its hardware would, in stored rows and columns.
 ///
@@ -56,6 +56,19 @@ pub(crate) fn gather(map: &IndexMap, logical: &[f64], n: usize) -> Vec<f64> {
         row.copy_from_slice(&logical[source as usize * n..][..n]);
     }
     stored
+}
+
+/// The same for a sparse x, transposed so that its `stored` rows run along the columns as W's K does.
+pub(crate) fn gather_transposed(map: Option<&IndexMap>, x: &Sparse, stored: usize) -> Sparse {
+    let turned = |column: u32, (row, value): (usize, f64)| Entry { row: row as u32, column, value };
+    let entries: Vec<Entry> = match map {
+        // An unused place names a row past the last, which is empty.
+        Some(map) => (map.0.iter().zip(0..))
+            .flat_map(|(&source, column)| x.row(source as usize).entries().map(move |entry| turned(column, entry)))
+            .collect(),
+        None => x.entries().map(|entry| turned(entry.row, (entry.column as usize, entry.value))).collect(),
+    };
+    Sparse::from_entries(x.cols, stored, &entries)
 }
 
 /// Adds each row of `stored` into the row of `logical` that `map` names, rounding to `dtype`.

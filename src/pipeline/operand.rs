@@ -72,7 +72,7 @@ pub(super) fn read_sparse(bytes: &[u8], length: usize, dtype: Dtype, limits: &Li
 }
 
 fn matrix_unless_npy(bytes: &[u8], limits: &Limits) -> Result<Option<Matrix>> {
-    if bytes.starts_with(b"\x93NUMPY") {
+    if bytes.starts_with(npy::MAGIC) {
         return Ok(None);
     }
     let options = ReadOptions { limits: *limits, ..ReadOptions::default() };

@@ -76,8 +76,7 @@ impl Network<'_> {
             let layers = origins.partition_point(|origin| origin.node < index)
                 ..origins.partition_point(|origin| origin.node <= index);
             // A second output, such as MaxPool's indices, may tell where a channel was.
-            let is_read = |&value: &ValueId| graph.values[value].is_output || !graph.values[value].consumers.is_empty();
-            let has_more = node.op != "DynamicQuantizeLinear" && node.outputs.iter().skip(1).flatten().any(is_read);
+            let has_more = node.op != "DynamicQuantizeLinear" && graph.reads_further_outputs(node);
             let outcome = if node.is_nested || has_more { None } else { tracer.follow(node, layers) };
             match outcome.zip(node.output()) {
                 Some((known, output)) => tracer.known[output] = known,

@@ -146,15 +146,13 @@ impl Network<'_> {
 
     /// Outside training it passes its input on.
     fn without_dropout(&self, node: &Node) -> Option<Messages> {
-        let values = &self.graph.values;
-        let is_read = |&mask: &ValueId| values[mask].is_output || !values[mask].consumers.is_empty();
         let is_off = |mode: ValueId| {
-            let message = values[mode].tensor.map(|tensor| self.graph.tensors[tensor].message.clone());
+            let message = self.graph.values[mode].tensor.map(|tensor| self.graph.tensors[tensor].message.clone());
             // Fields 5 and 9 hold a tensor's elements, as varints and as bytes.
             let mut data = message.into_iter().flat_map(|message| fields(self.file(), message)).flatten();
             data.any(|field| matches!(field.number, 5 | 9) && self.file()[field.payload] == [0])
         };
-        let passes = node.input(2).is_none_or(is_off) && !node.outputs.iter().skip(1).flatten().any(is_read);
+        let passes = node.input(2).is_none_or(is_off) && !self.graph.reads_further_outputs(node);
         Script::new(self, node).giving(self.name(node.input(0).filter(|_| passes)?))
     }
 }

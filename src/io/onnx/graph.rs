@@ -162,6 +162,12 @@ impl Graph {
         }
     }
 
+    /// Whether a node or the caller reads any of the node's outputs after the first.
+    pub fn reads_further_outputs(&self, node: &Node) -> bool {
+        let is_read = |&value: &ValueId| self.values[value].is_output || !self.values[value].consumers.is_empty();
+        node.outputs.iter().skip(1).flatten().any(is_read)
+    }
+
     pub fn producer(&self, value: ValueId) -> Option<&Node> {
         self.values[value].producer.map(|node| &self.nodes[node])
     }

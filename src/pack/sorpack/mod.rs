@@ -7,10 +7,11 @@ mod slots;
 
 use std::path::Path;
 
+use super::engine::gather_transposed;
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder};
 use crate::error::{Context, Error, Result, bail};
 use crate::io::{BuiltLayer, ReadOptions, StagedFiles, Weights, fields};
-use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse};
+use crate::matrix::{Dtype, Entry, Layer, Sparse};
 use directory::read_directory;
 use layout::Layout;
 use merge::{Cell, Pair};
@@ -72,11 +73,7 @@ fn read_activations(path: &Path, job: &Job<'_>, dtype: Dtype) -> Result<Sparse> 
             info.cols
         );
     }
-    let stored = (0..matrix.cols as u32).flat_map(|column| {
-        let row = x.matrix.row(IndexMap::apply(col_map.as_ref(), column) as usize);
-        row.entries().map(move |(label, value)| Entry { row: label as u32, column, value })
-    });
-    Ok(Sparse::from_entries(x.matrix.cols, matrix.cols, &stored.collect::<Vec<_>>()))
+    Ok(gather_transposed(col_map.as_ref(), &x.matrix, matrix.cols))
 }
 
 /// Visits the entries of the operand of `rows` rows whose arrays have `prefix`, line by line.
