@@ -29,9 +29,9 @@ compile_error!("spc reads and writes arrays in the host's byte order, which must
 
 mod analyze;
 mod calibrate;
-mod decode;
 mod emit;
 mod error;
+mod folder;
 mod io;
 mod limits;
 mod matrix;
@@ -41,6 +41,7 @@ mod pipeline;
 mod plot;
 mod progress;
 mod prune;
+mod random;
 mod reorder;
 mod report;
 mod riscv;
@@ -48,7 +49,7 @@ mod schedule;
 mod sim;
 
 pub use analyze::{Advice, Dataflow, FormatCost, Inspection, LayerFacts, RowLengths, TargetCost, Unranked};
-pub use emit::{KernelKind, KernelOptions, Optimize};
+pub use emit::{KernelKind, KernelOptions, Optimize, Target};
 pub use error::{Error, ErrorKind, Result};
 pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
@@ -56,8 +57,8 @@ pub use matrix::{Dtype, Layout, Pattern};
 pub use pack::{Axis, Coloring, ColumnCut, EllWidth, Format, IndexWidth, PackOptions, Padding, TileOrder};
 pub use pipeline::{
     AdviseOptions, BuildOptions, ConvertOptions, InspectOptions, PruneOptions, Pruning, ReorderOptions, RunOptions,
-    RunReport, Selection, Target, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack,
-    prune, reorder, run, verify,
+    RunReport, Selection, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack, prune,
+    reorder, run, verify,
 };
 pub use plot::Page;
 pub use progress::Progress;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use crate::error::one_line;
-use crate::io::Fields;
+use crate::folder::Fields;
 use crate::limits::human_bytes;
 use crate::matrix::{LayerInfo, Pattern};
 use crate::prune::Method;

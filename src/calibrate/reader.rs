@@ -7,7 +7,8 @@ use rayon::prelude::*;
 use crate::error::{Error, Result};
 use crate::io::Arrangement;
 use crate::matrix::{Conv, Dense};
-use crate::prune::{Random, zeros};
+use crate::prune::zeros;
+use crate::random::Random;
 
 /// How many vectors are laid out as a matrix at a time.
 pub(super) const CHUNK: usize = 512;

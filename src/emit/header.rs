@@ -1,13 +1,37 @@
 //! What a C program and its Makefile include: `NAME.h`, `spc.h` and `spc.mk`.
 
-use super::{Interface, KernelOptions, comment_safe, conv};
+use super::{Compiled, comment_safe, conv};
 use crate::error::Result;
-use crate::io::{GENERATED, LayerRecord, StagedFiles};
+use crate::folder::{GENERATED, StagedFiles};
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
 
 const SCALE_COMMENT: &str =
     "An output's real value is y times its scale, times the scale of x. But where the model rescales a
  * MatMulInteger or ConvInteger by constants alone, these are those constants, and x's is among them.";
+
+/// What a layer's header declares.
+pub(super) struct Interface {
+    pub layout: Layout,
+    /// Constants, besides those that every kernel has.
+    pub defines: Vec<(&'static str, usize)>,
+    /// If it is an integer type, y is `int32_t`.
+    pub x_dtype: Dtype,
+    pub fuse: bool,
+    pub workspace_max: usize,
+    pub conv_workspace_max: usize,
+}
+
+impl Interface {
+    /// The plain f32 product alone.
+    pub fn new(layout: Layout, workspace_max: usize) -> Self {
+        Self { layout, defines: Vec::new(), x_dtype: Dtype::F32, fuse: false, workspace_max, conv_workspace_max: 0 }
+    }
+
+    /// The type of x, if it is an integer type.
+    pub fn integer_x(&self) -> Option<Dtype> {
+        Some(self.x_dtype).filter(|dtype| !dtype.is_float())
+    }
+}
 
 /// The C types of x and y, and the parameter that an integer kernel adds.
 pub(super) struct Types {
@@ -67,7 +91,7 @@ pub(super) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> Stri
     };
     let extras: String = [
         interface.fuse.then(fused),
-        layer.scales.as_ref().map(|_| array(SCALE_COMMENT, "scale")),
+        layer.scales().map(|_| array(SCALE_COMMENT, "scale")),
         layer.bias.as_ref().map(|_| array(&format!("The layer's bias. spc_{name} does not add it."), "bias")),
     ]
     .into_iter()
@@ -104,20 +128,21 @@ void spc_{name}({arguments}{zero_point});
 }
 
 /// Writes `spc.h` and `spc.mk`. The sources are assembly for `march`, or C without one. `more` is Make text to append.
-pub(crate) fn write_folder_files(
-    layers: &[LayerRecord],
+pub(super) fn write_folder_files(
+    layers: &[Compiled],
     march: Option<&str>,
-    options: &KernelOptions,
+    fuse: bool,
     more: &str,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
     // With no guard of its own, the spc.h of two models can both be included.
-    let includes: String = layers.iter().map(|layer| format!("#include \"{}.h\"\n", layer.name)).collect();
-    let convs = conv::whole_conv_functions(layers, options.fuse);
+    let includes: String = layers.iter().map(|layer| format!("#include \"{}.h\"\n", layer.record.name)).collect();
+    let convs = conv::whole_conv_functions(layers, fuse);
     files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n{includes}{convs}"))?;
 
     let extension = if march.is_some() { "S" } else { "c" };
-    let sources: String = layers.iter().map(|layer| format!(" \\\n\t$(SPC_DIR)/{}.{extension}", layer.name)).collect();
+    let sources: String =
+        layers.iter().map(|layer| format!(" \\\n\t$(SPC_DIR)/{}.{extension}", layer.record.name)).collect();
     let assembler_flags = |march| {
         format!(
             r#"# Set SPC_MARCH for another -march, such as RV32's.

@@ -1,24 +1,50 @@
-//! Kernel generators, one folder to a target, and the files that every kernel comes with.
+//! The targets, a folder to each, and what they share.
 
-pub(crate) mod c;
+mod c;
 pub(crate) mod conv;
 mod header;
-pub(crate) mod mse;
+mod identity;
+mod kernel;
+mod mentor;
+mod mse;
 mod options;
 mod panels;
-pub(crate) mod rvv;
+mod plan;
+mod reader;
+mod rvv;
+mod sextans;
+mod simulate;
 mod source;
-pub(crate) mod streams;
+mod target;
 
-pub(crate) use header::write_folder_files;
 pub use options::{KernelKind, KernelOptions, Optimize};
+pub(crate) use plan::{Compiled, Footprint};
+pub(crate) use reader::{Packed, Reader, Timetable, decode, walked};
+pub(crate) use simulate::usual_vlen;
+pub(crate) use target::{Estimate, Generator};
 
-use crate::error::{Error, Result, bail};
-use crate::io::StagedFiles;
-use crate::matrix::{Dtype, Layer, Layout, Sparse};
-use crate::pack::{Job, blob_name, write_side_arrays};
-use crate::riscv::Function;
+use crate::error::{Result, bail};
+use crate::matrix::{Dtype, Layer, Sparse};
 use crate::riscv::registers::{A, X, X_NAMES};
+use header::{Interface, write_folder_files};
+use kernel::{Array, Blob, Kernel, KernelPlan};
+use plan::{Contents, Cycles, Plan};
+use target::{Description, targets};
+
+targets! {
+    /// RV64GC or RV32GC with the vector extension 1.0, at any VLEN.
+    Rvv = "rvv" => rvv::TARGET,
+    /// The same, with the `vindexmac` instruction that Titopoulos and others propose.
+    RvvIndexmac = "rvv-indexmac" => rvv::indexmac::TARGET,
+    /// RV64GC or RV32GC with the MSE matrix extension.
+    Mse = "mse" => mse::TARGET,
+    /// Portable C99, for the host and for cores with no vector unit.
+    C = "c" => c::TARGET,
+    /// Hazard-free streams for the Sextans FPGA engine, with C routines for its host.
+    Sextans = "sextans" => sextans::TARGET,
+    /// The pointer-free column stream of the Mentor engine.
+    Mentor = "mentor" => mentor::TARGET,
+}
 
 // Every kernel's arguments. Strides are turned into bytes on entry.
 const X_POINTER: X = A[0];
@@ -32,106 +58,11 @@ const EXTRA: X = A[6];
 /// The local label at which `spc_NAME_conv` calls the kernel, so that a shared library needs no PLT for it.
 const PRODUCT: &str = "product";
 
-/// An array that a kernel includes, under the label of its name.
-struct Blob {
-    array: &'static str,
-    /// How many bytes the kernel may read past the end, and what they must hold.
-    overrun: (usize, u8),
-}
-
-/// What a layer's header declares.
-struct Interface {
-    layout: Layout,
-    /// Constants, besides those that every kernel has.
-    defines: Vec<(&'static str, usize)>,
-    /// If it is an integer type, y is `int32_t`.
-    x_dtype: Dtype,
-    fuse: bool,
-    workspace_max: usize,
-    conv_workspace_max: usize,
-}
-
-impl Interface {
-    /// The plain f32 product alone.
-    fn new(layout: Layout, workspace_max: usize) -> Self {
-        Self { layout, defines: Vec::new(), x_dtype: Dtype::F32, fuse: false, workspace_max, conv_workspace_max: 0 }
-    }
-}
-
-/// A generated kernel, ready to be printed.
-struct Kernel {
-    interface: Interface,
-    /// The options, for the head comment.
-    options: String,
-    /// Lines of the head comment that explain the method and the register plan.
-    notes: Vec<String>,
-    /// Lines that go before any code.
-    preamble: String,
-    blobs: Vec<Blob>,
-    functions: Vec<Function>,
-}
-
-impl Kernel {
-    fn code_bytes(&self) -> usize {
-        self.functions.iter().map(Function::most_bytes).sum()
-    }
-
-    /// Adds `spc_NAME_conv`, which takes up to `widest_strip` outputs at a time.
-    fn add_conv(&mut self, name: &str, plan: &conv::Plan, unit: conv::Unit, widest_strip: usize) {
-        let Interface { layout, x_dtype, fuse, workspace_max: kernel_workspace, .. } = self.interface;
-        let generator = conv::Generator { name, plan, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace };
-        self.interface.conv_workspace_max = generator.workspace_max();
-        self.notes.extend(generator.notes());
-        self.functions.extend(generator.functions());
-        self.blobs.extend(plan.taps.as_ref().map(|_| Blob { array: "taps", overrun: (0, 0) }));
-    }
-
-    /// Writes `NAME.S`, `NAME.h` and the side arrays. The kernel's own blobs must be in `files` already.
-    fn write(&self, layer: &Layer<Sparse>, offsets: Option<&[i16]>, files: &mut StagedFiles<'_>) -> Result<()> {
-        check_size(layer)?;
-        write_side_arrays(layer, offsets, files)?;
-        let name = &layer.info.name;
-        files.text(format!("{name}.S"), &source::assembly(self, layer, &files.records))?;
-        files.text(format!("{name}.h"), &header::layer_header(&self.interface, layer))
-    }
-}
-
 fn check_size(layer: &Layer<Sparse>) -> Result<()> {
     if layer.matrix.rows.max(layer.matrix.cols).max(layer.info.rows).max(layer.info.cols) > i32::MAX as usize {
         bail!("a kernel takes fewer than 2^31 rows and columns");
     }
     Ok(())
-}
-
-/// Refuses an `--x-dtype` that no kernel has.
-fn check_x_dtype(options: &KernelOptions) -> Result<()> {
-    match options.x_dtype.filter(|dtype| !matches!(dtype, Dtype::I8 | Dtype::U8)) {
-        Some(dtype) => Err(Error::option(format!("--x-dtype is {dtype}; expected i8 or u8"))),
-        None => Ok(()),
-    }
-}
-
-/// The type of x: f32, or 8 bits if the weights are i8.
-fn x_dtype(job: &Job<'_>, options: &KernelOptions) -> Result<Dtype> {
-    match job.dtype {
-        Dtype::I8 if options.fuse => Err(Error::option(
-            "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",
-        )),
-        Dtype::I8 => Ok(options.x_dtype.or(job.layer.info.quantised_input).unwrap_or(Dtype::I8)),
-        _ => Ok(Dtype::F32),
-    }
-}
-
-/// Writes unsigned `numbers` in the narrowest type that holds them, and returns that type.
-fn write_narrowest(
-    files: &mut StagedFiles<'_>,
-    layer: &str,
-    array: &str,
-    shape: Vec<usize>,
-    numbers: &[u32],
-) -> Result<Dtype> {
-    let dtype = narrowest(numbers);
-    files.array(blob_name(layer, array), dtype, shape, numbers).map(|()| dtype)
 }
 
 fn narrowest(numbers: &[u32]) -> Dtype {

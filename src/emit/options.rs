@@ -1,9 +1,14 @@
 //! The options of every target. Each field is named after its flag.
 
+use std::mem::take;
+
 use serde::{Deserialize, Serialize};
 
+use super::Compiled;
+use crate::error::{Error, Result};
 use crate::matrix::{Dtype, Layout};
 use crate::named::named_enum;
+use crate::pack::Job;
 use crate::riscv::Cpu;
 use crate::schedule::Scheduler;
 
@@ -68,4 +73,93 @@ pub struct KernelOptions {
     pub distance: Option<usize>,
     /// Sextans and Mentor: the rows that a PE can hold. By default 8192, and 4096.
     pub rows_per_pe: Option<usize>,
+}
+
+impl KernelOptions {
+    /// The flag of the first option that is set.
+    pub(super) fn first_flag(&self) -> Option<&'static str> {
+        // Naming every field makes a new one an error here.
+        let Self {
+            layout,
+            cpu,
+            optimize,
+            max_code,
+            kernel,
+            batch,
+            fuse,
+            x_dtype,
+            tile,
+            dense,
+            reg_window,
+            scheduler,
+            balance,
+            compare_designs,
+            pes,
+            window,
+            distance,
+            rows_per_pe,
+        } = *self;
+        let flags = [
+            ("--layout", layout.is_some()),
+            ("--cpu", cpu.is_some()),
+            ("--optimize", optimize.is_some()),
+            ("--max-code", max_code.is_some()),
+            ("--kernel", kernel.is_some()),
+            ("--batch", batch.is_some()),
+            ("--fuse", fuse),
+            ("--x-dtype", x_dtype.is_some()),
+            ("--tile", tile.is_some()),
+            ("--dense", dense),
+            ("--reg-window", reg_window.is_some()),
+            ("--scheduler", scheduler.is_some()),
+            ("--balance", balance),
+            ("--compare-designs", compare_designs),
+            ("--pes", pes.is_some()),
+            ("--window", window.is_some()),
+            ("--distance", distance.is_some()),
+            ("--rows-per-pe", rows_per_pe.is_some()),
+        ];
+        flags.into_iter().find(|&(_, is_set)| is_set).map(|(flag, _)| flag)
+    }
+}
+
+/// The options that shape a kernel's C interface, on the targets that have them all.
+#[derive(Clone, Copy)]
+pub(super) struct Signature {
+    pub layout: Option<Layout>,
+    pub fuse: bool,
+    pub x_dtype: Option<Dtype>,
+}
+
+impl Signature {
+    pub fn take(options: &mut KernelOptions) -> Self {
+        Self { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: options.x_dtype.take() }
+    }
+
+    /// Refuses an `--x-dtype` that no kernel has.
+    pub fn checked(self) -> Result<Self> {
+        match self.x_dtype {
+            None | Some(Dtype::I8 | Dtype::U8) => Ok(self),
+            Some(dtype) => Err(Error::option(format!("--x-dtype is {dtype}; expected i8 or u8"))),
+        }
+    }
+
+    /// The type of x: f32, or 8 bits if the weights are quantised.
+    pub fn x_dtype_for(self, job: &Job<'_>) -> Result<Dtype> {
+        match job.layer.quantisation {
+            Some(_) if self.fuse => Err(Error::option(
+                "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",
+            )),
+            Some(_) => Ok(self.x_dtype.or(job.layer.info.quantised_input).unwrap_or(Dtype::I8)),
+            None => Ok(Dtype::F32),
+        }
+    }
+
+    /// Refuses an `--x-dtype` that none of `layers` had a use for.
+    pub fn check_used(self, layers: &[Compiled]) -> Result<()> {
+        if self.x_dtype.is_some() && !layers.iter().any(|layer| layer.record.is_quantised()) {
+            return Err(Error::option("--x-dtype applies to i8 kernels, and no layer has one; add --dtype i8"));
+        }
+        Ok(())
+    }
 }

@@ -1,9 +1,8 @@
 //! The text of `NAME.S`: a head comment, the code, and the blobs as read-only data.
 
 use super::{Kernel, comment_safe};
-use crate::io::{Files, GENERATED};
+use crate::folder::{Files, GENERATED, blob_name};
 use crate::matrix::{Layer, Sparse};
-use crate::pack::blob_name;
 use crate::riscv::SAVE_MACROS;
 
 /// Assemblers look in the current folder before any `-I`, where an older blob of the same name may lie.
@@ -47,7 +46,7 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
         }
     }
     for (array, _) in
-        [("bias", &layer.bias), ("scale", &layer.scales)].into_iter().filter(|(_, values)| values.is_some())
+        [("bias", layer.bias.as_deref()), ("scale", layer.scales())].into_iter().filter(|(_, values)| values.is_some())
     {
         let symbol = format!("spc_{name}_{array}");
         text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n.L{array}:\n");

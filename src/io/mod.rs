@@ -1,7 +1,5 @@
 //! Files: one module per format, and the safe writing that they all go through.
 
-mod built_folder;
-mod built_layer;
 mod bytes;
 mod checkpoint;
 mod checksum;
@@ -10,9 +8,7 @@ mod container;
 pub(crate) mod depfile;
 mod elements;
 mod export;
-mod folder;
 mod format;
-mod manifest;
 mod mtx;
 pub(crate) mod npy;
 mod npz;
@@ -27,18 +23,15 @@ mod watcher;
 mod weights;
 mod write_back;
 
-pub(crate) use built_folder::Folder;
-pub(crate) use built_layer::{Array, BuiltLayer};
 pub(crate) use bytes::{Bytes, beside};
 pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};
-pub(crate) use folder::{BuildFolder, GENERATED, StagedFiles};
 pub use format::FileFormat;
-pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, blob_name, fields};
 pub(crate) use onnx::{Arrangement, Channels, Input, Network, Position, Segment, Tap, ValueId};
-pub(crate) use pending::{PendingFile, same_path};
+pub(crate) use pending::{PendingFile, cannot_write, same_path};
 pub use save::Output;
 pub(crate) use save::{Request, Saved, Saver};
 pub(crate) use tensor::{Arrays, Edits};
 pub(crate) use watcher::Watcher;
+pub(crate) use weights::StoredLayers;
 pub use weights::{ReadOptions, Weights};

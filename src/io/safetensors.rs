@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 
 use super::checkpoint::{self, Named};
 use super::tensor::{Data, Model, Store, Tensor, Zeroed, check_size};
-use super::{Bytes, Fields, ReadOptions, beside};
+use super::{Bytes, ReadOptions, beside};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
+
+type Object = serde_json::Map<String, serde_json::Value>;
 
 pub(super) const METADATA: &str = "__metadata__";
 /// The header's length comes first, as a u64.
@@ -120,7 +122,7 @@ impl Shards {
     /// Writes the index, for shards that are now called `names`.
     pub fn write_index(&self, names: &[String], out: &mut dyn Write) -> io::Result<()> {
         let mut index = self.index.clone();
-        for shard in index["weight_map"].as_object_mut().into_iter().flat_map(Fields::values_mut) {
+        for shard in index["weight_map"].as_object_mut().into_iter().flat_map(Object::values_mut) {
             let position = self.names.iter().position(|name| shard == name).expect("the names came from the index");
             *shard = names[position].as_str().into();
         }
@@ -131,10 +133,10 @@ impl Shards {
 
 /// Writes all of the store's files as one.
 pub(super) fn write_merged(store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> io::Result<()> {
-    let (mut merged, mut starts, mut offset) = (Fields::new(), Vec::new(), 0);
+    let (mut merged, mut starts, mut offset) = (Object::new(), Vec::new(), 0);
     for file in &store.files {
         let start = LENGTH_BYTES + Dtype::U64.read(file) as usize;
-        for (name, mut entry) in serde_json::from_slice::<Fields>(&file[LENGTH_BYTES..start])? {
+        for (name, mut entry) in serde_json::from_slice::<Object>(&file[LENGTH_BYTES..start])? {
             let bounds = entry.get_mut("data_offsets").filter(|_| name != METADATA).and_then(Value::as_array_mut);
             bounds.into_iter().flatten().for_each(|bound| *bound = (bound.as_u64().unwrap_or(0) + offset).into());
             merged.entry(name).or_insert(entry);
@@ -163,7 +165,7 @@ pub(super) fn start_matrices<'a>(
     write_header(&matrices.map(entry).collect(), out)
 }
 
-fn write_header(header: &Fields, out: &mut dyn Write) -> io::Result<()> {
+fn write_header(header: &Object, out: &mut dyn Write) -> io::Result<()> {
     let mut text = serde_json::to_vec(header)?;
     text.resize(text.len().next_multiple_of(8), b' ');
     out.write_all(&[&(text.len() as u64).to_le_bytes()[..], &text].concat())

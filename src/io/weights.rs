@@ -1,14 +1,13 @@
 //! An open file of weights: its layers are listed at once, and loaded when they are needed.
 
+use std::any::Any;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use super::container::Container;
 use super::tensor::{Model, Skip, Store};
-use super::{
-    BuiltLayer, Bytes, FileFormat, Folder, Watcher, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx,
-};
+use super::{Bytes, FileFormat, Watcher, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
 use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
@@ -59,11 +58,17 @@ pub(super) enum Source {
     Lone(Box<Mutex<Option<Layer>>>),
     Container(Container),
     Model(Model, Envelope),
-    Folder((Folder, Decoder)),
+    Folder(Box<dyn StoredLayers>),
 }
 
-/// Turns the blobs of a build folder back into a layer.
-type Decoder = fn(&BuiltLayer<'_>) -> Result<Layer>;
+/// The layers of a build folder, which only their targets and formats can decode.
+pub(crate) trait StoredLayers: Any + Send + Sync {
+    fn infos(&self) -> Vec<LayerInfo>;
+    /// The files that it reads.
+    fn files(&self) -> Vec<PathBuf>;
+    fn nonzeros(&self, index: usize) -> usize;
+    fn load(&self, index: usize) -> Result<Layer>;
+}
 
 /// What lies around a model's tensors.
 pub(super) enum Envelope {
@@ -88,23 +93,21 @@ impl Weights {
         Self::parse(Bytes::read(reader, &options.limits).at(label)?, None, label.to_owned(), options)
     }
 
-    pub(crate) fn open_folder(path: &Path, decoder: Decoder, options: &ReadOptions) -> Result<Self> {
-        let folder = Folder::open(path, &options.limits)?;
+    pub(crate) fn open_folder(path: &Path, folder: impl StoredLayers, options: &ReadOptions) -> Result<Self> {
         if !(options.transposed.is_empty() && options.not_transposed.is_empty()) {
             return Err(Error::option("--transposed and --not-transposed do not apply to a build folder"));
         }
-        let layers: Vec<LayerInfo> =
-            (0..folder.manifest.layers.len()).map(|index| folder.layer(index).info()).collect();
+        let layers = folder.infos();
         let mut weights = Self {
             format: if layers.len() == 1 { FileFormat::Mtx } else { FileFormat::Spc },
             label: path.display().to_string(),
-            inputs: [vec![path.to_owned()], folder.paths()].concat(),
+            inputs: [vec![path.to_owned()], folder.files()].concat(),
             layers,
             skipped: Vec::new(),
             warnings: Vec::new(),
             is_pattern: false,
             options: options.clone(),
-            source: Source::Folder((folder, decoder)),
+            source: Source::Folder(Box::new(folder)),
         };
         weights.name_layers().at(&weights.label)?;
         Ok(weights)
@@ -231,15 +234,15 @@ impl Weights {
             }
             Source::Container(container) => container.load(index, info, limits),
             Source::Model(model, _) => model.load(index, info, limits),
-            Source::Folder((folder, decoder)) => Ok(Layer { info: info.clone(), ..decoder(&folder.layer(index))? }),
+            Source::Folder(folder) => Ok(Layer { info: info.clone(), ..folder.load(index)? }),
         }?;
         self.options.watcher.show("input", index, &layer.matrix);
         Ok(layer)
     }
 
-    /// The layer as it is stored, if the weights are a build folder.
-    pub(crate) fn built_layer(&self, index: usize) -> Option<BuiltLayer<'_>> {
-        if let Source::Folder((folder, _)) = &self.source { Some(folder.layer(index)) } else { None }
+    /// The build folder that the weights are, if they are one.
+    pub(crate) fn stored_layers(&self) -> Option<&dyn Any> {
+        if let Source::Folder(folder) = &self.source { Some(folder.as_ref()) } else { None }
     }
 
     /// The logical matrix of a file that should hold just one.
@@ -256,7 +259,7 @@ impl Weights {
             Source::Lone(_) => 1,
             Source::Container(container) => container.size(index),
             Source::Model(model, _) => model.sites[index].view.count().saturating_mul(4),
-            Source::Folder((folder, _)) => folder.manifest.layers[index].nnz.saturating_mul(12),
+            Source::Folder(folder) => folder.nonzeros(index).saturating_mul(12),
         }
     }
 

@@ -1,9 +1,11 @@
 //! A layer: a named matrix W with y = W x, and what a kernel needs to know around it.
 
+use std::borrow::Cow;
+
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Dense, Dtype, Entry, IndexMap, Sparse, UNUSED};
+use super::{Dense, Dtype, Entry, IndexMap, Quantisation, Sparse, UNUSED};
 use crate::error::Result;
 use crate::named::named_enum;
 
@@ -19,7 +21,7 @@ named_enum! {
 
 /// The geometry of a convolution. K runs over the kernel's positions, with the channel fastest.
 ///
-/// The `.spc` header stores this struct, so a change to it needs a new format version.
+/// A manifest stores this struct, so a new field needs a default.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Conv {
     /// Input channels that this layer reads.
@@ -61,9 +63,7 @@ impl Conv {
 }
 
 /// What is known of a layer before its weights are loaded.
-///
-/// The `.spc` header stores this struct, so a change to it needs a new format version.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct LayerInfo {
     /// NAME: the C identifier.
     pub name: String,
@@ -174,13 +174,18 @@ pub(crate) struct Layer<M = Matrix> {
     pub col_map: Option<IndexMap>,
     /// One constant per logical row.
     pub bias: Option<Vec<f32>>,
-    /// If the weights were quantised, the step between each logical row's levels.
-    pub scales: Option<Vec<f32>>,
+    /// How the weights were quantised, if they were.
+    pub quantisation: Option<Quantisation>,
 }
 
 impl<M> Layer<M> {
     pub fn new(info: LayerInfo, matrix: M) -> Self {
-        Self { info, matrix, row_map: None, col_map: None, bias: None, scales: None }
+        Self { info, matrix, row_map: None, col_map: None, bias: None, quantisation: None }
+    }
+
+    /// If the weights were quantised, the step between each logical row's levels.
+    pub fn scales(&self) -> Option<&[f32]> {
+        self.quantisation.as_ref().map(Quantisation::row_scales)
     }
 
     pub fn has_maps(&self) -> bool {
@@ -199,8 +204,8 @@ impl<M> Layer<M> {
 
     /// The same layer with its weights in another storage.
     pub fn map<N>(self, convert: impl FnOnce(M) -> N) -> Layer<N> {
-        let Self { info, matrix, row_map, col_map, bias, scales } = self;
-        Layer { info, matrix: convert(matrix), row_map, col_map, bias, scales }
+        let Self { info, matrix, row_map, col_map, bias, quantisation } = self;
+        Layer { info, matrix: convert(matrix), row_map, col_map, bias, quantisation }
     }
 }
 
@@ -212,7 +217,7 @@ impl Layer {
             self.matrix.require_within(Dtype::F32, alpha)?;
             return self.map(Matrix::into_sparse).into_levels(alpha);
         }
-        self.scales = None;
+        self.quantisation = None;
         self.matrix.require_within(dtype, alpha)?;
         Ok(self.map(|matrix| match dtype {
             // A constant type lets the usual case compile to one conversion.
@@ -256,6 +261,16 @@ impl Layer<Sparse> {
         });
         let entries: Vec<Entry> = logical.filter(|entry| entry.row != UNUSED && entry.column != UNUSED).collect();
         self.matrix = Sparse::from_entries(self.info.rows, self.info.cols, &entries);
+    }
+
+    /// The matrix with its maps undone.
+    pub fn logical(&self) -> Cow<'_, Sparse> {
+        if !self.has_maps() {
+            return Cow::Borrowed(&self.matrix);
+        }
+        let mut layer = self.clone();
+        layer.fold_maps();
+        Cow::Owned(layer.matrix)
     }
 
     /// Pads each span to a multiple of `m`, so that groups are `m` stored columns throughout a row.

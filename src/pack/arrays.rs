@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::{Encoded, Job};
 use crate::error::{Error, Result};
-use crate::io::{Fields, StagedFiles};
+use crate::folder::{Encoding, Fields, StagedFiles};
 use crate::matrix::Dtype;
 
 const BUFFER_BYTES: usize = 1 << 17;
@@ -49,7 +49,7 @@ impl<'a> Arrays<'a> {
     }
 
     /// Writes them with the side arrays, and describes the layer.
-    pub fn finish(self, encoding: Fields, stats: Fields, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    pub fn finish(self, encoding: Encoding, stats: Fields, files: &mut StagedFiles<'_>) -> Result<Encoded> {
         let job = self.job;
         self.write(files)?;
         job.finish(encoding, stats, files)

@@ -3,11 +3,12 @@
 use std::cell::RefCell;
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::arrays::{Arrays, Writer, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Padding, Slots, within};
 use crate::error::{Error, Result, bail};
-use crate::io::{Array, BuiltLayer, StagedFiles, fields};
+use crate::folder::{Array, BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
 
 /// BIAS, BMAJ, BROW, BCOL and BSTEP.
@@ -16,6 +17,19 @@ const VECTOR_BYTES: usize = 16;
 
 pub(super) const CODEC: Codec =
     Codec { options: &["--tile", "--lanes", "--axis", "--padding"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "bcsx")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    tile: usize,
+    #[serde(deserialize_with = "length")]
+    lanes: usize,
+    axis: Axis,
+    padding: Padding,
+    value_dtype: Dtype,
+}
 
 #[derive(Clone, Copy)]
 struct Geometry {
@@ -159,22 +173,15 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         }
     });
     arrays.add("directory", Dtype::U32, &[blocks + 1], |out| ends.take().into_iter().for_each(|end| out.number(end)));
-    let encoding = fields! {
-        "kind": "bcsx", "tile": side, "lanes": step, "axis": axis, "padding": padding, "value_dtype": dtype,
-    };
+    let encoding = Encoding::of(&Parameters { tile: side, lanes: step, axis, padding, value_dtype: dtype });
     let size_over_csr = 4.0 * words as f64 / Sparse::csr_bytes(matrix.rows, matrix.nnz(), dtype.size()) as f64;
     let stats = fields! { "padding": slots - matrix.nnz(), "blocks": blocks, "size_over_csr": size_over_csr };
-    arrays.finish(encoding, stats, files)
+    Ok(Encoded { padding: slots - matrix.nnz(), ..arrays.finish(encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let geometry = Geometry {
-        side: layer.length("tile")?,
-        step: layer.length("lanes")?,
-        axis: layer.parameter("axis")?,
-        padding: layer.parameter("padding")?,
-        dtype: layer.parameter("value_dtype")?,
-    };
+    let Parameters { tile, lanes, axis, padding, value_dtype } = layer.encoding()?;
+    let geometry = Geometry { side: tile, step: lanes, axis, padding, dtype: value_dtype };
     let image = layer.array("blocks")?;
     if !geometry.step.is_power_of_two() || image.dtype != Dtype::U32 {
         bail!("expected `blocks` of u32, in vectors whose length is a power of two");

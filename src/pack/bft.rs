@@ -5,16 +5,27 @@
 //! it touched. So a row is pushed once, at its first column, and the order is a sort of the tile's rows by that.
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields, write_elements};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::write_elements;
 use crate::matrix::{Dtype, Row};
 use crate::reorder::Figures;
 
 const DEFAULT_TILE: usize = 64;
 
 pub(super) const CODEC: Codec = Codec { options: &["--tile"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "bft")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    tile: usize,
+    local_columns: bool,
+}
 
 /// A tile that has entries.
 struct Tile<'a> {
@@ -112,7 +123,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         "padding": 0, "tiles": count, "pushes": push_rows.len(), "pulls": pulls,
         "row_loads": row_loads, "empty_tiles": empty_tiles, "tile_nnz": tile_nnz,
     };
-    let encoded = job.finish(fields! { "kind": "bft", "tile": height, "local_columns": is_local }, stats, files)?;
+    let encoded = job.finish(Encoding::of(&Parameters { tile: height, local_columns: is_local }), stats, files)?;
     let note = format!(
         "{count} tiles of {height} rows load {row_loads} rows of x, in {} pushes and {pulls} pulls",
         push_rows.len()
@@ -164,12 +175,12 @@ impl<T> Fiber<T> {
 }
 
 fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (height, open) = (built.length("tile")?, |name| Fiber::open(built, name));
+    let Parameters { tile: height, local_columns } = built.encoding()?;
+    let open = |name| Fiber::open(built, name);
     let mut values = Fiber { name: "values", items: built.values()?.iter().collect(), read: 0 };
     let (mut tile_pushes, mut pushed, mut push_rows) = (open("tile_pushes")?, open("pushed")?, open("push_rows")?);
     let (mut rows, mut row_pulls, mut pulled) = (open("rows")?, open("row_pulls")?, open("pulled")?);
-    let mut lists =
-        if built.parameter("local_columns")? { Some([open("tile_columns")?, open("columns")?]) } else { None };
+    let mut lists = if local_columns { Some([open("tile_columns")?, open("columns")?]) } else { None };
 
     let mut finished = Vec::<u32>::new();
     for top in (0..slots.rows).step_by(height) {

@@ -2,17 +2,31 @@
 
 use std::iter;
 
+use serde::{Deserialize, Serialize};
+
 use super::arrays::{Arrays, Writer, check_pointer};
 use super::counts::{Imbalance, dealt};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Row};
 
 const MOST_CHANNELS: usize = 1024;
 
 pub(super) const CODEC: Codec =
     Codec { options: &["--channels", "--interleave", "--per-channel"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "c2sr")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    channels: usize,
+    #[serde(deserialize_with = "length")]
+    interleave: usize,
+    per_channel: bool,
+    value_dtype: Dtype,
+}
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let channels = within("--channels", options.channels.unwrap_or(8), 1..=MOST_CHANNELS)?;
@@ -54,22 +68,19 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
             }
         });
     }
-    let encoding = fields! {
-        "kind": "c2sr", "channels": channels, "interleave": interleave, "per_channel": options.per_channel,
-        "value_dtype": dtype,
-    };
+    let encoding =
+        Encoding::of(&Parameters { channels, interleave, per_channel: options.per_channel, value_dtype: dtype });
+    let padding = channels * depth - matrix.nnz();
     let imbalance = Imbalance::of(&loads);
     let stats = fields! {
-        "padding": channels * depth - matrix.nnz(),
-        "load_imbalance": imbalance.max_over_min, "max_over_mean": imbalance.max_over_mean,
+        "padding": padding, "load_imbalance": imbalance.max_over_min, "max_over_mean": imbalance.max_over_mean,
     };
     let notes = vec![format!("load imbalance on {channels} channels: {imbalance}")];
-    Ok(Encoded { notes, ..arrays.finish(encoding, stats, files)? })
+    Ok(Encoded { notes, padding, ..arrays.finish(encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (channels, interleave) = (layer.length("channels")?, layer.length("interleave")?);
-    let (dtype, per_channel): (Dtype, bool) = (layer.parameter("value_dtype")?, layer.parameter("per_channel")?);
+    let Parameters { channels, interleave, per_channel, value_dtype: dtype } = layer.encoding()?;
     let record = dtype.size() + 4;
     if channels > MOST_CHANNELS {
         bail!("found {channels} channels, expected at most {MOST_CHANNELS}");

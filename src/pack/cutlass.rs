@@ -2,15 +2,25 @@
 
 use std::borrow::Cow;
 
+use serde::Serialize;
+
 use super::arrays::Arrays;
 use super::{Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets};
 use crate::error::{Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::{Dtype, IndexMap, Layer, Pattern, Row, Sparse, UNUSED};
 
 const DTYPES: &[Dtype] = &[Dtype::F16, Dtype::Bf16, Dtype::I8, Dtype::F32];
 
 pub(super) const CODEC: Codec = Codec { options: &[], dtypes: DTYPES, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize)]
+#[serde(tag = "kind", rename = "cutlass-sm80")]
+struct Parameters {
+    n: usize,
+    m: usize,
+}
 
 #[derive(Clone, Copy)]
 struct Geometry {
@@ -138,11 +148,12 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
         bytes.into_iter().for_each(|byte| out.number_as(Dtype::U8, byte.into()));
     });
     arrays.write(files)?;
-    let encoding = fields! { "kind": "cutlass-sm80", "n": pattern.n(), "m": pattern.m() };
-    let stats = fields! { "padding": geometry.rows * (geometry.cols / 2) - matrix.nnz() };
+    let encoding = Encoding::of(&Parameters { n: pattern.n(), m: pattern.m() });
+    let padding = geometry.rows * (geometry.cols / 2) - matrix.nnz();
+    let stats = fields! { "padding": padding };
     let notes = bad_group.iter().map(|_| format!("it is dense, so a column map spreads it out to {pattern}")).collect();
     let pattern = bad_group.is_none().then_some(pattern);
-    Ok(Encoded { pattern, notes, ..job.finish_as(&layer, offsets.as_deref(), encoding, stats, files)? })
+    Ok(Encoded { pattern, padding, notes, ..job.finish_as(&layer, offsets.as_deref(), encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {

@@ -3,12 +3,13 @@
 use std::cell::LazyCell;
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::arrays::{Arrays, check_pointer};
 use super::counts::Seen;
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Sparse};
 
 /// A block's record: its block row, the length of its JC, and its starts in `jc`, `ir` and `aux`.
@@ -16,6 +17,15 @@ const RECORD: usize = 5;
 
 pub(super) const CODEC: Codec =
     Codec { options: &["--tile", "--triples"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "dcsc")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    tile: usize,
+    triples: bool,
+}
 
 /// The width of AUX's ranges in a block with `listed` non-empty columns, and how many entries AUX has.
 fn aux_shape(side: usize, listed: usize) -> (usize, usize) {
@@ -110,11 +120,11 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         add("aux", Dtype::U32, &[aux_entries], |blocks| &blocks.aux);
     }
     let stats = fields! { "padding": 0, "blocks": count, "nonempty_columns": listed };
-    arrays.finish(fields! { "kind": "dcsc", "tile": side, "triples": triples }, stats, files)
+    arrays.finish(Encoding::of(&Parameters { tile: side, triples }), stats, files)
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (side, triples): (usize, bool) = (layer.length("tile")?, layer.parameter("triples")?);
+    let Parameters { tile: side, triples } = layer.encoding()?;
     let read = |array: &str| -> Result<Vec<u32>> { Ok(layer.unsigned(array)?.numbers().map(|at| at as u32).collect()) };
     let (values, records, jc, ir) = (layer.values()?, read("blocks")?, read("jc")?, read("ir")?);
     let (cp, stored_aux) = if triples { Default::default() } else { (read("cp")?, read("aux")?) };

@@ -1,10 +1,12 @@
 //! ELLPACK with a COO remainder, as SPLIM reads it: plane p holds the p-th non-zero of every row, or of every column.
 
+use serde::{Deserialize, Serialize};
+
 use super::arrays::Arrays;
 use super::counts::Spread;
 use super::{ANY_DTYPE, Axis, Codec, EllWidth, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::{Dtype, Sparse};
 
 /// The index of a lane whose line is shorter than the width.
@@ -12,6 +14,14 @@ const PAD: usize = u32::MAX as usize;
 
 pub(super) const CODEC: Codec =
     Codec { options: &["--axis", "--width"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "ell")]
+struct Parameters {
+    axis: Axis,
+    width: usize,
+}
 
 fn choose_width(lines: &Sparse, rule: EllWidth, dtype: Dtype) -> Result<usize> {
     let spread = Spread::of(lines.rows, lines.row_lengths());
@@ -51,12 +61,13 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     arrays.add("coo_row", Dtype::U32, &[remainder], |out| triples().for_each(|((row, _), _)| out.number(row)));
     arrays.add("coo_col", Dtype::U32, &[remainder], |out| triples().for_each(|((_, column), _)| out.number(column)));
     arrays.add("coo_values", dtype, &[remainder], |out| triples().for_each(|(_, value)| out.value(value)));
-    let stats = fields! { "padding": width * lines.rows - (lines.nnz() - remainder), "remainder": remainder };
-    arrays.finish(fields! { "kind": "ell", "axis": axis, "width": width }, stats, files)
+    let padding = width * lines.rows - (lines.nnz() - remainder);
+    let stats = fields! { "padding": padding, "remainder": remainder };
+    Ok(Encoded { padding, ..arrays.finish(Encoding::of(&Parameters { axis, width }), stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (axis, width): (Axis, usize) = (layer.parameter("axis")?, layer.parameter("width")?);
+    let Parameters { axis, width } = layer.encoding()?;
     let (values, (lines, _)) = (layer.values()?, axis.order(slots.rows, slots.cols));
     let index = layer.shaped("index", Dtype::U32, &[width, lines])?;
     if values.shape != index.shape {

@@ -1,10 +1,12 @@
 //! HPN-SpGEMM's shards: rows are dealt to R groups, each is cut into S parts by column, and each part is one CSR.
 
+use serde::{Deserialize, Serialize};
+
 use super::arrays::{Arrays, check_pointer};
 use super::counts::{Imbalance, Spread};
 use super::{ANY_DTYPE, Axis, Codec, ColumnCut, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Divisor, Dtype};
 
 const MOST_CHANNELS: usize = 256;
@@ -13,6 +15,17 @@ const SKEWED: f64 = 2.0;
 
 pub(super) const CODEC: Codec =
     Codec { options: &["--shards", "--cut"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "hpn")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    row_groups: usize,
+    #[serde(deserialize_with = "length")]
+    column_parts: usize,
+    cut: ColumnCut,
+}
 
 #[derive(Clone, Copy)]
 struct Mapping {
@@ -78,15 +91,15 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         });
     }
     let imbalance = Imbalance::of(&loads).max_over_mean;
-    let encoding = fields! { "kind": "hpn", "row_groups": groups, "column_parts": parts, "cut": mapping.cut };
+    let encoding = Encoding::of(&Parameters { row_groups: groups, column_parts: parts, cut: mapping.cut });
     let stats = fields! { "padding": 0, "row_variation": variation, "max_over_mean": imbalance, "loads": loads };
     let notes = vec![format!("{groups}x{parts} shards; the fullest holds {imbalance:.2} times the mean")];
     Ok(Encoded { notes, ..arrays.finish(encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (groups, parts) = (layer.length("row_groups")?, layer.length("column_parts")?);
-    let Some(mapping) = Mapping::new(groups, parts, layer.parameter("cut")?, slots.cols) else {
+    let Parameters { row_groups: groups, column_parts: parts, cut } = layer.encoding()?;
+    let Some(mapping) = Mapping::new(groups, parts, cut, slots.cols) else {
         bail!("found {groups}x{parts} shards, expected at most {MOST_CHANNELS} in all")
     };
     let mut weights = 0;

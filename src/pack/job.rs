@@ -1,7 +1,7 @@
 //! What every layout and kernel generator is given and returns.
 
 use crate::error::{Error, Result, bail};
-use crate::io::{Fields, StagedFiles, blob_name};
+use crate::folder::{Encoding, Fields, StagedFiles, blob_name};
 use crate::limits::Limits;
 use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
 
@@ -24,11 +24,30 @@ pub(crate) struct Encoded {
     pub pattern: Option<Pattern>,
     /// The layout of x and y, if there is a kernel.
     pub layout: Option<Layout>,
-    pub encoding: Fields,
+    pub encoding: Encoding,
+    /// The zeros that a storage format stores.
+    pub padding: usize,
     pub stats: Fields,
     /// The figures in words, for the report.
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
+}
+
+impl Encoded {
+    /// Describes blobs that store `matrix`, with nothing else to say of them.
+    pub fn new(matrix: &Sparse, pattern: Option<Pattern>, encoding: Encoding, stats: Fields) -> Self {
+        Self {
+            stored_rows: matrix.rows,
+            stored_cols: matrix.cols,
+            pattern,
+            layout: None,
+            encoding,
+            padding: 0,
+            stats,
+            notes: Vec::new(),
+            warnings: Vec::new(),
+        }
+    }
 }
 
 impl Job<'_> {
@@ -39,8 +58,8 @@ impl Job<'_> {
 
     /// The type of a `values` array that holds non-zeros alone. i8's levels get 16 bits if zero points take them past 8.
     pub fn value_dtype(&self) -> Dtype {
-        let is_wide =
-            self.dtype == Dtype::I8 && self.layer.matrix.values.iter().any(|level| !(-128.0..=127.0).contains(level));
+        let is_wide = self.layer.quantisation.is_some()
+            && self.layer.matrix.values.iter().any(|level| !(-128.0..=127.0).contains(level));
         if is_wide { Dtype::I16 } else { self.dtype }
     }
 
@@ -50,7 +69,7 @@ impl Job<'_> {
     }
 
     /// Writes the side arrays, and describes a layout that stores the matrix as it is and has no kernel.
-    pub fn finish(&self, encoding: Fields, stats: Fields, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+    pub fn finish(&self, encoding: Encoding, stats: Fields, files: &mut StagedFiles<'_>) -> Result<Encoded> {
         self.finish_as(&self.layer, None, encoding, stats, files)
     }
 
@@ -59,14 +78,12 @@ impl Job<'_> {
         &self,
         layer: &Layer<Sparse>,
         offsets: Option<&[i16]>,
-        encoding: Fields,
+        encoding: Encoding,
         stats: Fields,
         files: &mut StagedFiles<'_>,
     ) -> Result<Encoded> {
         write_side_arrays(layer, offsets, files)?;
-        let Sparse { rows: stored_rows, cols: stored_cols, .. } = layer.matrix;
-        let (notes, warnings) = Default::default();
-        Ok(Encoded { stored_rows, stored_cols, pattern: self.pattern, layout: None, encoding, stats, notes, warnings })
+        Ok(Encoded::new(&layer.matrix, self.pattern, encoding, stats))
     }
 
     /// Undoes the maps. Weights that then share a position are summed, and the sum is rounded too.
@@ -88,16 +105,8 @@ impl Job<'_> {
 ///
 /// A level is a stored weight less its zero point, so it can take nine bits.
 pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
-    let layer = &job.layer;
-    if job.dtype != Dtype::I8 {
-        return Ok(None);
-    }
-    let offset = |(lowest, highest): (f64, f64)| match highest - lowest {
-        256.0.. => bail!("a row's levels run from {lowest} to {highest}, which i8 cannot hold; add --dtype f32"),
-        _ => Ok(((highest - 127.0).max(0.0) + (lowest + 128.0).min(0.0)) as i16),
-    };
-    let offsets = layer.output_ranges().into_iter().map(offset).collect::<Result<Vec<_>>>()?;
-    Ok(Some(offsets).filter(|offsets| offsets.iter().any(|&offset| offset != 0)))
+    let Some(quantisation) = &job.layer.quantisation else { return Ok(None) };
+    Ok(quantisation.fitted_to(&job.layer.output_ranges())?.offsets())
 }
 
 /// The error for weights that do not fit `pattern`. `other_ways` lists options besides pruning.
@@ -119,9 +128,9 @@ pub(crate) fn write_side_arrays(
     for (array, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
         map.iter().try_for_each(|map| files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0))?;
     }
-    for (array, values) in [("bias", &layer.bias), ("scale", &layer.scales)] {
+    for (array, values) in [("bias", layer.bias.as_deref()), ("scale", layer.scales())] {
         values
-            .iter()
+            .into_iter()
             .try_for_each(|values| files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values))?;
     }
     offsets.map_or(Ok(()), |offsets| files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets))

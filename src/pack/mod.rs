@@ -19,7 +19,6 @@ mod slots;
 pub(crate) mod sorpack;
 pub(crate) mod spsa;
 
-pub(crate) use crate::io::blob_name;
 pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
 pub use options::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
 pub(crate) use slots::Slots;
@@ -27,7 +26,7 @@ pub(crate) use slots::Slots;
 use std::ops::RangeInclusive;
 
 use crate::error::{Error, Result};
-use crate::io::{BuiltLayer, StagedFiles};
+use crate::folder::{BuiltLayer, StagedFiles};
 use crate::matrix::Dtype;
 use crate::named::named_enum;
 use engine::Engine;
@@ -97,7 +96,7 @@ pub(crate) struct Codec {
     /// The flags of the [`PackOptions`] that it has.
     pub options: &'static [&'static str],
     pub dtypes: &'static [Dtype],
-    /// Its `encoding` must have the format's name as `kind`, and its `stats` the stored zeros as `padding`.
+    /// Its `encoding` must have the format's name as `kind`, and it must count its stored zeros as `padding`.
     ///
     /// With [`StagedFiles::measured`] it gives the exact size, so work that only fills an array belongs inside `stream`.
     pub encode: fn(&Job<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,

@@ -3,9 +3,12 @@
 use std::borrow::Cow;
 use std::io;
 
-use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, blob_name, does_not_fit, offsets, write_side_arrays};
+use serde::{Deserialize, Serialize};
+
+use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets, write_side_arrays};
 use crate::error::{Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields, write_elements};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, blob_name, fields, length};
+use crate::io::write_elements;
 use crate::matrix::{Dtype, Grouping, IndexMap, Pattern, Row, Sparse};
 
 /// Values gathered before they are written, so that memory does not follow the length of a row.
@@ -18,6 +21,17 @@ pub(crate) fn size(rows: usize, cols: usize, span: usize, pattern: Pattern, dtyp
 }
 
 pub(super) const CODEC: Codec = Codec { options: &[], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "nm")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    n: usize,
+    #[serde(deserialize_with = "length")]
+    m: usize,
+    index_bits: usize,
+}
 
 fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let (pattern, offsets, Job { dtype, limits, .. }) = (choose_pattern(job)?, offsets(job)?, job);
@@ -46,20 +60,14 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
     })?;
     write_side_arrays(&layer, offsets.as_deref(), files)?;
 
-    Ok(Encoded {
-        notes: Vec::new(),
-        stored_rows: matrix.rows,
-        stored_cols: matrix.cols,
-        pattern: Some(pattern).filter(|pattern| pattern.n() < pattern.m()),
-        layout: None,
-        warnings: Vec::new(),
-        encoding: fields! { "kind": "nm", "n": pattern.n(), "m": pattern.m(), "index_bits": pattern.index_bits() },
-        stats: fields! { "padding": matrix.rows * slots - matrix.nnz() },
-    })
+    let encoding = Encoding::of(&Parameters { n: pattern.n(), m: pattern.m(), index_bits: pattern.index_bits() });
+    let padding = matrix.rows * slots - matrix.nnz();
+    let pattern = Some(pattern).filter(|pattern| pattern.n() < pattern.m());
+    Ok(Encoded { padding, ..Encoded::new(matrix, pattern, encoding, fields! { "padding": padding }) })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (n, m, bits) = (layer.length("n")?, layer.length("m")?, layer.parameter::<usize>("index_bits")?);
+    let Parameters { n, m, index_bits: bits } = layer.encoding()?;
     if n > m || bits != m.next_power_of_two().ilog2() as usize {
         bail!("{n}:{m} with {bits} index bits is no N:M layout");
     }

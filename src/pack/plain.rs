@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 use std::cell::LazyCell;
 
+use serde::Serialize;
+
 use super::arrays::{Arrays, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, IndexWidth, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::Dtype;
 
 const OPTIONS: &[&str] = &["--index-width"];
@@ -14,18 +16,27 @@ const OPTIONS: &[&str] = &["--index-width"];
 pub(super) const CSR: Codec = Codec {
     options: OPTIONS,
     dtypes: ANY_DTYPE,
-    encode: |job, options, files| encode_lines(job, "csr", Axis::Rows, options, files),
+    encode: |job, options, files| encode_lines(job, Kind::Csr, Axis::Rows, options, files),
     walk: |layer, slots| walk_lines(layer, Axis::Rows, slots),
     engine: None,
 };
 
 pub(super) const CSC: Codec = Codec {
-    encode: |job, options, files| encode_lines(job, "csc", Axis::Columns, options, files),
+    encode: |job, options, files| encode_lines(job, Kind::Csc, Axis::Columns, options, files),
     walk: |layer, slots| walk_lines(layer, Axis::Columns, slots),
     ..CSR
 };
 
 pub(super) const COO: Codec = Codec { encode: encode_triples, walk: walk_triples, ..CSR };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+enum Kind {
+    Csr,
+    Csc,
+    Coo,
+}
 
 /// The type of indices that run over `length` positions.
 fn index_dtype(options: &PackOptions, length: usize) -> Result<Dtype> {
@@ -48,7 +59,7 @@ fn index_dtype(options: &PackOptions, length: usize) -> Result<Dtype> {
 
 fn encode_lines(
     job: &Job<'_>,
-    kind: &str,
+    kind: Kind,
     axis: Axis,
     options: &PackOptions,
     files: &mut StagedFiles<'_>,
@@ -72,7 +83,7 @@ fn encode_lines(
     });
     arrays.add("index", index, &[nnz], |out| lines.columns.iter().for_each(|&index| out.number(index as usize)));
     arrays.add("values", job.value_dtype(), &[nnz], |out| lines.values.iter().for_each(|&value| out.value(value)));
-    arrays.finish(fields! { "kind": kind }, fields! { "padding": 0 }, files)
+    arrays.finish(Encoding::of(&kind), fields! { "padding": 0 }, files)
 }
 
 fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'_>) -> Result<()> {
@@ -90,7 +101,7 @@ fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<
     arrays.add("row", index, &shape, |out| matrix.entries().for_each(|entry| out.number(entry.row as usize)));
     arrays.add("col", index, &shape, |out| matrix.columns.iter().for_each(|&column| out.number(column as usize)));
     arrays.add("values", job.value_dtype(), &shape, |out| matrix.values.iter().for_each(|&value| out.value(value)));
-    arrays.finish(fields! { "kind": "coo" }, fields! { "padding": 0 }, files)
+    arrays.finish(Encoding::of(&Kind::Coo), fields! { "padding": 0 }, files)
 }
 
 fn walk_triples(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {

@@ -3,10 +3,12 @@
 use std::borrow::Cow;
 use std::cmp::Reverse;
 
+use serde::{Deserialize, Serialize};
+
 use super::arrays::{Arrays, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Row, Sparse};
 
 /// Columns have 16 bits, so a wider matrix is cut into strips of this many, each laid out as if it were alone.
@@ -14,6 +16,15 @@ const STRIP: usize = 1 << 16;
 
 pub(super) const CODEC: Codec =
     Codec { options: &["--lanes", "--sort-rows"], dtypes: ANY_DTYPE, encode, walk, engine: None };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "scg")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    lanes: usize,
+    value_dtype: Dtype,
+}
 
 fn strips(cols: usize) -> usize {
     cols.div_ceil(STRIP).max(1)
@@ -89,13 +100,14 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         for_each_slice(matrix, lanes, |rows, _| rows.iter().for_each(|row| out.number(row.columns.len())));
     });
     arrays.write(files)?;
-    let encoding = fields! { "kind": "scg", "lanes": lanes, "value_dtype": dtype };
-    let stats = fields! { "padding": groups * lanes - matrix.nnz(), "slots": groups * lanes };
-    job.finish_as(&layer, None, encoding, stats, files)
+    let encoding = Encoding::of(&Parameters { lanes, value_dtype: dtype });
+    let padding = groups * lanes - matrix.nnz();
+    let stats = fields! { "padding": padding, "slots": groups * lanes };
+    Ok(Encoded { padding, ..job.finish_as(&layer, None, encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (lanes, dtype): (usize, Dtype) = (layer.length("lanes")?, layer.parameter("value_dtype")?);
+    let Parameters { lanes, value_dtype: dtype } = layer.encoding()?;
     let (rows, strips, record) = (slots.rows, strips(slots.cols), lanes * (dtype.size() + 2));
     let (groups, slices) = (layer.records("groups", record, lanes)?, rows.div_ceil(lanes));
     let pointers = layer.shaped("slice_ptr", Dtype::U32, &[strips * slices + 1])?;

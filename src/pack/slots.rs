@@ -2,7 +2,7 @@
 
 use super::Axis;
 use crate::error::{Result, bail};
-use crate::io::LayerRecord;
+use crate::folder::LayerRecord;
 use crate::matrix::{Entry, IndexMap};
 
 pub(crate) struct Slots<'a> {

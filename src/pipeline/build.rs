@@ -2,15 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use super::backends::{Backend, Target};
-use super::encode::{Order, encode};
+use super::backends::{Backend, Encoder};
+use super::encode::{Built, Order, encode};
 use super::layers::{self, Companions, Pruning};
 use super::select::{Choice, Plan, Selection};
-use crate::emit::KernelOptions;
+use crate::emit::{Compiled, KernelOptions, Target};
 use crate::error::{Context, Error, Result};
-use crate::io::{
-    BuildFolder, Fields, LayerRecord, MANIFEST, Manifest, Output, Request, Saved, Saver, Weights, fields, same_path,
-};
+use crate::folder::{BuildFolder, Fields, LayerRecord, MANIFEST, Manifest, fields};
+use crate::io::{Output, Request, Saved, Saver, Weights, same_path};
 use crate::matrix::{Dtype, LayerInfo, Pattern};
 use crate::pack::{Format, PackOptions};
 use crate::prune::Sparsity;
@@ -61,80 +60,103 @@ pub fn compile(
 }
 
 fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: &Path) -> Result<Report> {
-    let mut settings = backend.check(options.dtype)?;
+    // Check the options, and select the layers.
+    let encoder = backend.check(options.dtype)?;
     let mut plan = Plan::for_building(&weights, options)?;
     plan.inputs.extend(backend.inputs());
-    let backends = backend_of_each_layer(&weights, &plan, backend)?;
+    let encoders = encoder_of_each_layer(&weights, &plan, backend)?;
+
+    // Open every output, so that one that cannot be written fails before any work.
     let folder = BuildFolder::open(path)?;
-    let (selected, adds_maps) = (plan.selected(), plan.pruner.adds_maps(&weights));
+    let selected = plan.selected();
+    let adds_maps = plan.pruner.adds_maps(&weights);
     let request = Request { format: None, tag: "", selected: &selected, keeps_others: true, adds_maps };
     let save_path = options.save_weights.as_deref();
     let opened = save_path.map(|path| Saver::open(&weights, beside_input(&weights, path)?, &request)).transpose()?;
-    let manifest_path = path.join(MANIFEST);
-    let written: Vec<&Path> = [manifest_path.as_path()].into_iter().chain(save_path).collect();
-    let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), Some(path), &written)?;
-    plan.prepare(&mut weights)?;
-    let weights = &weights;
-    let mut saver = opened.map(|opened| Saver::start(weights, opened, &request)).transpose()?;
+    let companions = open_companions(&weights, &plan, options, path)?;
 
-    let mut report = Report { output: Some(path.to_owned()), ..plan.report(weights) };
-    let mut records = Vec::new();
-    let all_built = layers::for_each(
-        weights,
-        &plan,
-        "encoding",
-        saver.as_mut(),
-        |index| selected[index],
-        |index, layer, outcome| {
-            let (rule, left_dense) = (&plan.choices[index].rule, plan.left_dense(index, outcome));
-            let order = Order {
-                backend: &backends[index],
-                dtype: rule.dtype.or(options.dtype),
-                required: rule.pattern.or(options.pattern),
-                pruned_to: outcome.pruned.and_then(|pruned| pruned.sparsity.pattern()),
-                left_dense: left_dense.as_deref(),
-                nnz: outcome.pruned.map(|pruned| pruned.nnz),
-            };
-            let mut built = encode(weights, index, layer.into_owned(), &order, &folder)?;
-            built.report = built.report.with_outcome(outcome);
-            Ok(built)
-        },
-    )?;
-    for built in all_built {
-        records.push(built.record);
-        report.layers.push(built.report);
-        report.warnings.extend(built.warnings);
-    }
-    report.warnings.extend(unmeasured_rounding(weights, &records, &report));
+    // Calibrate, then prune and encode each layer.
+    plan.prepare(&mut weights)?;
+    let mut saver = opened.map(|opened| Saver::start(&weights, opened, &request)).transpose()?;
+    let mut report = Report { output: Some(path.to_owned()), ..plan.report(&weights) };
+    let built = encode_layers(&weights, &plan, &encoders, options, &folder, saver.as_mut())?;
+    let layers = report_layers(&weights, built, &mut report);
+
+    // Write what the layers share.
     let mut shared = folder.files();
-    backend.finish(&records, &mut shared)?;
+    encoder.finish(&layers, &mut shared)?;
     report.warnings.extend(plan.pruner.lost_order(saver.as_ref()));
     let mut saved = saver.map_or(Ok(Saved::default()), Saver::finish)?;
-    saved.files.extend(companions.finish(weights, &plan, &mut report)?);
+    saved.files.extend(companions.finish(&weights, &plan, &mut report)?);
 
-    settings.extend(common_settings(weights, &plan, options));
-    let manifest = Manifest::new(settings, shared.records, records);
-    let protected: Vec<PathBuf> = weights
-        .inputs
-        .iter()
-        .chain(&plan.inputs)
-        .cloned()
-        .chain(saved.files.iter().map(|file| file.path().to_owned()))
-        .collect();
-    folder.check(&manifest, &protected)?;
-    // The manifest is Make's stamp, so everything else is in place before it.
-    saved.commit()?;
-    folder.commit(&manifest, &protected)?;
+    let mut settings = encoder.settings();
+    settings.extend(common_settings(&weights, &plan, options));
+    let manifest = Manifest::new(settings, shared.records, layers.into_iter().map(|layer| layer.record).collect());
+    commit(folder, &manifest, saved, [&weights.inputs[..], &plan.inputs].concat())?;
     Ok(report)
 }
 
+fn open_companions(weights: &Weights, plan: &Plan, options: &BuildOptions, folder: &Path) -> Result<Companions> {
+    let manifest = folder.join(MANIFEST);
+    let written: Vec<&Path> = [manifest.as_path()].into_iter().chain(options.save_weights.as_deref()).collect();
+    Companions::open(weights, plan, options.depfile.as_deref(), Some(folder), &written)
+}
+
+fn encode_layers<'a>(
+    weights: &'a Weights,
+    plan: &Plan,
+    encoders: &[Encoder],
+    options: &BuildOptions,
+    folder: &BuildFolder,
+    saver: Option<&mut Saver<'a>>,
+) -> Result<Vec<Built>> {
+    let is_selected = |index: usize| plan.choices[index].is_selected;
+    layers::for_each(weights, plan, "encoding", saver, is_selected, |index, layer, outcome| {
+        let rule = &plan.choices[index].rule;
+        let left_dense = plan.left_dense(index, outcome);
+        let order = Order {
+            encoder: &encoders[index],
+            dtype: rule.dtype.or(options.dtype),
+            required: rule.pattern.or(options.pattern),
+            pruned_to: outcome.pruned.and_then(|pruned| pruned.sparsity.pattern()),
+            left_dense: left_dense.as_deref(),
+            nnz: outcome.pruned.map(|pruned| pruned.nnz),
+        };
+        let mut built = encode(weights, index, layer.into_owned(), &order, folder)?;
+        built.report = built.report.with_outcome(outcome);
+        Ok(built)
+    })
+}
+
+/// Moves what there is to say of each layer to `report`, and returns the rest.
+fn report_layers(weights: &Weights, all_built: Vec<Built>, report: &mut Report) -> Vec<Compiled> {
+    let mut layers = Vec::new();
+    for built in all_built {
+        layers.push(built.compiled);
+        report.layers.push(built.report);
+        report.warnings.extend(built.warnings);
+    }
+    report.warnings.extend(unmeasured_rounding(weights, &layers, report));
+    layers
+}
+
+/// Puts every output in its place, unless that would replace one of `inputs`.
+fn commit(folder: BuildFolder, manifest: &Manifest, saved: Saved, inputs: Vec<PathBuf>) -> Result<()> {
+    let mut protected = inputs;
+    protected.extend(saved.files.iter().map(|file| file.path().to_owned()));
+    folder.check(manifest, &protected)?;
+    // The manifest is Make's stamp, so everything else is in place before it.
+    saved.commit()?;
+    folder.commit(manifest, &protected)
+}
+
 /// A warning, if errors were measured on weights that the build then rounded to a coarser type.
-fn unmeasured_rounding(weights: &Weights, records: &[LayerRecord], report: &Report) -> Option<String> {
+fn unmeasured_rounding(weights: &Weights, layers: &[Compiled], report: &Report) -> Option<String> {
     let is_coarser = |record: &&LayerRecord| {
         let stored = weights.layers[record.index].dtype;
         record.dtype.size() < 4 && stored.is_none_or(|stored| stored != record.dtype && stored.size() > 1)
     };
-    let dtype = records.iter().find(is_coarser)?.dtype;
+    let dtype = layers.iter().map(|layer| &layer.record).find(is_coarser)?.dtype;
     report.layers.iter().any(|layer| layer.error.is_some()).then(|| {
         format!(
             "{}: the errors, and any --max-error, are of pruning alone; rounding to {dtype} adds to them",
@@ -144,9 +166,9 @@ fn unmeasured_rounding(weights: &Weights, records: &[LayerRecord], report: &Repo
 }
 
 /// The backend with each layer's own options, checked before any work.
-fn backend_of_each_layer(weights: &Weights, plan: &Plan, backend: &Backend) -> Result<Vec<Backend>> {
+fn encoder_of_each_layer(weights: &Weights, plan: &Plan, backend: &Backend) -> Result<Vec<Encoder>> {
     let of_layer = |(choice, info): (&Choice, &LayerInfo)| {
-        let own = choice.rule.overlay(backend).and_then(|own| own.check(choice.rule.dtype).map(|_| own));
+        let own = choice.rule.overlay(backend).and_then(|own| own.check(choice.rule.dtype));
         own.at(format_args!("{}: layer {}", plan.rules.label, info.name))
     };
     plan.choices.iter().zip(&weights.layers).map(of_layer).collect()

@@ -1,7 +1,7 @@
 //! Compares the weights of a build folder with those that it was built from.
 
-use crate::decode::Decoded;
 use crate::error::{Result, bail};
+use crate::folder::Decoded;
 use crate::matrix::{Dtype, Layer, Row, Sparse};
 
 /// Where two matrices differ.
@@ -23,7 +23,7 @@ pub(super) fn compare_with_source(decoded: Decoded, dtype: Dtype, source: Layer,
     let rounding = if dtype.is_float() || source.has_maps() { dtype } else { Dtype::F64 };
     let source = Decoded(source.rounded(rounding)?).into_weights();
 
-    let is_close = |&Difference { row, built: weight, original, .. }: &Difference| match &built.scales {
+    let is_close = |&Difference { row, built: weight, original, .. }: &Difference| match built.scales() {
         // The scale was itself rounded to f32, and so may the quotient have been.
         Some(scales) => (weight - original).abs() <= f64::from(scales[row]).abs() * 0.5001,
         // Undoing maps adds weights up, and some targets store the sum.

@@ -1,8 +1,10 @@
 //! One layer of a build: rounds it, hands it to the backend, and describes the result.
 
-use super::backends::Backend;
+use super::backends::Encoder;
+use crate::emit::Compiled;
 use crate::error::Result;
-use crate::io::{BuildFolder, LayerRecord, Weights, fields};
+use crate::folder::{BuildFolder, LayerRecord, fields};
+use crate::io::Weights;
 use crate::limits::human_bytes;
 use crate::matrix::{Dtype, Layer, LayerInfo, Pattern, Sparse};
 use crate::pack::{Job, does_not_fit};
@@ -10,7 +12,7 @@ use crate::report::LayerReport;
 
 /// What is asked of one layer.
 pub(super) struct Order<'a> {
-    pub backend: &'a Backend,
+    pub encoder: &'a Encoder,
     pub dtype: Option<Dtype>,
     /// The pattern that the user says it fits.
     pub required: Option<Pattern>,
@@ -21,7 +23,7 @@ pub(super) struct Order<'a> {
 }
 
 pub(super) struct Built {
-    pub record: LayerRecord,
+    pub compiled: Compiled,
     pub report: LayerReport,
     pub warnings: Vec<String>,
 }
@@ -33,10 +35,10 @@ pub(super) fn encode(
     order: &Order<'_>,
     folder: &BuildFolder,
 ) -> Result<Built> {
-    let (info, limits, &Order { backend, left_dense, .. }) = (&weights.layers[index], &weights.options.limits, order);
+    let (info, limits, &Order { encoder, left_dense, .. }) = (&weights.layers[index], &weights.options.limits, order);
     let nnz_unrounded = order.nnz.unwrap_or_else(|| layer.matrix.survey(1.0).nonzeros);
     limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
-    let (mut dtype, mut warnings) = (order.dtype.unwrap_or_else(|| default_dtype(info, backend)), Vec::new());
+    let (mut dtype, mut warnings) = (order.dtype.unwrap_or_else(|| default_dtype(info, encoder)), Vec::new());
     if order.dtype.is_none() && dtype == Dtype::I8 && !layer.has_byte_levels() {
         warnings
             .push("its weights are not 8 bits with one scale for each output, so it gets f32 and not i8".to_owned());
@@ -48,7 +50,7 @@ pub(super) fn encode(
     let named = order.required.filter(|_| left_dense.is_none());
     let pattern = named.or(order.pruned_to);
     let mut job = Job { layer: rounded, dtype, pattern, may_be_dense: left_dense.is_some(), limits };
-    if backend.stores_groups() && order.pruned_to.is_none() && order_breaks_pattern(&job.layer, named) {
+    if encoder.stores_groups() && order.pruned_to.is_none() && order_breaks_pattern(&job.layer, named) {
         job.fold_maps()?;
         warnings.push("its stored order breaks its N:M pattern, so the original order is used".to_owned());
     }
@@ -58,7 +60,7 @@ pub(super) fn encode(
         return Err(does_not_fit(pattern, &group, ""));
     }
     let mut files = folder.files();
-    let encoded = backend.encode(job, &mut files)?;
+    let (encoded, footprint) = encoder.encode(job, &mut files)?;
 
     let bytes = files.weight_bytes();
     warnings.extend(encoded.warnings);
@@ -74,7 +76,7 @@ pub(super) fn encode(
         nnz: Some(nnz),
         pattern: encoded.pattern,
         bytes_after: bytes,
-        code_bytes: encoded.stats.get("code_bytes").and_then(|bytes| bytes.as_u64()),
+        code_bytes: footprint.code_bytes.map(|bytes| bytes as u64),
         left_dense: left_dense.map(str::to_owned),
         ..LayerReport::untouched(index, info, dtype.size())
     };
@@ -99,7 +101,7 @@ pub(super) fn encode(
         stats,
     };
     let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
-    Ok(Built { record, report, warnings })
+    Ok(Built { compiled: Compiled { record, footprint }, report, warnings })
 }
 
 /// Whether undoing the maps makes the weights fit `named`, or with none, 2:4 or any tighter pattern than they do.
@@ -118,8 +120,8 @@ pub(super) fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern
 }
 
 /// i8 if the activations are quantised too, or else the weights' own float type, where the backend has it.
-fn default_dtype(info: &LayerInfo, backend: &Backend) -> Dtype {
+pub(super) fn default_dtype(info: &LayerInfo, encoder: &Encoder) -> Dtype {
     let own =
         if info.quantised_input.is_some() { Some(Dtype::I8) } else { info.dtype.filter(|dtype| dtype.is_float()) };
-    own.filter(|dtype| backend.dtypes().contains(dtype)).unwrap_or(Dtype::F32)
+    own.filter(|dtype| encoder.dtypes().contains(dtype)).unwrap_or(Dtype::F32)
 }

@@ -7,6 +7,7 @@ mod backends;
 mod build;
 mod compare;
 mod encode;
+mod engines;
 mod inspect;
 mod layers;
 mod open;
@@ -20,7 +21,6 @@ mod trials;
 mod verify;
 
 pub use advise::{AdviseOptions, advise};
-pub use backends::Target;
 pub use build::{BuildOptions, compile, pack};
 pub use inspect::{InspectOptions, inspect};
 pub use layers::Pruning;

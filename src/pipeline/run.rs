@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::Selection;
+use super::engines::{Exchange, multiply_as_engine, multiply_sparse};
 use super::operand::{self, Operand, read_sparse, transposed};
-use super::simulate::{choose_layers, choose_vlen, has_vector_code};
-use crate::decode::{Exchange, multiply_as_engine, multiply_sparse, operand_layout, pairing};
+use super::simulate::{choose_layers, choose_vlen};
+use crate::emit::{Reader, usual_vlen};
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::io::{BuiltLayer, Fields, Folder, PendingFile, blob_name, npy, same_path, write_elements};
+use crate::folder::{BuiltLayer, Fields, Folder, blob_name};
+use crate::io::{PendingFile, npy, same_path, write_elements};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layout, Sparse};
 use crate::pack::engine::{Operands, Outcome, sum_dtype};
@@ -82,12 +84,12 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
         rows: record.rows,
         cols: record.cols,
         n: 0,
-        vlen: has_vector_code(&folder).then_some(vlen),
+        vlen: usual_vlen(&folder).and(Some(vlen)),
         counts: None,
         stats: Fields::new(),
         warnings: Vec::new(),
     };
-    if let Some(pairing) = pairing(layer.kind())
+    if let Some(pairing) = Reader::of(&layer).pairing
         && let Some(x) =
             read_sparse(&bytes, record.cols, sum_dtype(record.dtype), &options.limits).at(input.display())?
     {
@@ -209,7 +211,7 @@ fn model_engine(
         ..Operands::plain(&values, x.n)
     };
     let (Outcome { mut y, stats, fault }, exchange) = multiply_as_engine(layer, &operands)?;
-    let vectors = match operand_layout(layer.kind()).filter(|_| options.vectors.is_some()) {
+    let vectors = match Reader::of(layer).operand_layout.filter(|_| options.vectors.is_some()) {
         Some(lay_out) => {
             let Exchange { x, initial, y: stored } = &exchange;
             lay_out(layer, &Operands { x, initial: *initial, ..operands }, stored.as_ref().unwrap_or(&y))?
@@ -244,10 +246,10 @@ impl RunOptions {
             ("--vectors", self.vectors.is_some()),
             ("--latency", self.latency.is_some()),
         ];
-        let foreign = streaming.iter().find(|(_, is_set)| *is_set && operand_layout(layer.kind()).is_none());
+        let foreign = streaming.iter().find(|(_, is_set)| *is_set && Reader::of(layer).operand_layout.is_none());
         let problem = if let Some((option, _)) = foreign {
             format!("{option} applies only to a folder for --target sextans or mentor")
-        } else if self.zero_point.is_some() && !(layer.has_kernel() && layer.record.dtype == Dtype::I8) {
+        } else if self.zero_point.is_some() && !(layer.has_kernel() && layer.record.is_quantised()) {
             "--zero-point applies only to a kernel of --dtype i8".to_owned()
         } else if self.beta.is_some_and(|beta| beta != 0.0) && self.initial.is_none() {
             "--beta scales the initial result; add --initial C.npy".to_owned()

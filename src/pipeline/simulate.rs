@@ -1,13 +1,13 @@
 //! What `run` and `verify` share: choosing a folder's layers, and the VLEN to simulate.
 
 use super::Selection;
+use crate::emit::usual_vlen;
 use crate::error::{Error, Result};
-use crate::io::Folder;
+use crate::folder::Folder;
 use crate::matrix::Glob;
-use crate::riscv::Cpu;
 
-/// For kernels that were tuned for no one core.
-const USUAL_VLEN: usize = 256;
+/// The simulator has vector registers even for code that uses none.
+const IDLE_VLEN: usize = 256;
 
 /// The indices of the layers that `selection` leaves, of which there is at least one.
 pub(super) fn choose_layers(folder: &Folder, selection: &Selection) -> Result<Vec<usize>> {
@@ -36,26 +36,14 @@ pub(super) fn choose_layers(folder: &Folder, selection: &Selection) -> Result<Ve
     Ok(chosen)
 }
 
-pub(super) fn has_vector_code(folder: &Folder) -> bool {
-    folder
-        .manifest
-        .options
-        .get("target")
-        .and_then(|target| target.as_str())
-        .is_some_and(|target| target.starts_with("rvv"))
-}
-
 /// The VLEN that was asked for, else that of the core that the folder was tuned for.
 pub(super) fn choose_vlen(folder: &Folder, asked: Option<usize>) -> Result<usize> {
-    match asked {
-        Some(_) if !has_vector_code(folder) => {
+    match (asked, usual_vlen(folder)) {
+        (None, usual) => Ok(usual.unwrap_or(IDLE_VLEN)),
+        (Some(_), None) => {
             Err(Error::option(format!("--vlen does not apply to {}, which has no vector code", folder.path.display())))
         }
-        Some(vlen @ 128..=65536) if vlen.is_power_of_two() => Ok(vlen),
-        Some(vlen) => Err(Error::option(format!("--vlen is {vlen}; expected a power of two from 128 to 65536"))),
-        None => {
-            let cpu = folder.manifest.options.get("cpu").and_then(|name| name.as_str()?.parse::<Cpu>().ok());
-            Ok(if let Some([core]) = cpu.map(Cpu::cores) { core.vlen } else { USUAL_VLEN })
-        }
+        (Some(vlen @ 128..=65536), _) if vlen.is_power_of_two() => Ok(vlen),
+        (Some(vlen), _) => Err(Error::option(format!("--vlen is {vlen}; expected a power of two from 128 to 65536"))),
     }
 }

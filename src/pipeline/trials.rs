@@ -1,9 +1,10 @@
 //! Runs a kernel or an engine in its simulator, and holds its results against the decoded matrix's product.
 
-use crate::decode::{Decoded, has_engine, multiply_as_engine, pairing};
-use crate::emit::conv::{Axis, CONV_KEY, Geometry, Plan};
+use super::engines::multiply_as_engine;
+use crate::emit::Reader;
+use crate::emit::conv::{Axis, Geometry};
 use crate::error::{Context, Result, bail};
-use crate::io::BuiltLayer;
+use crate::folder::{BuiltLayer, Decoded, Entries};
 use crate::pack::engine::Operands;
 use crate::sim::{Call, ConvCall, Epilogue, Kernel};
 
@@ -21,16 +22,11 @@ pub(super) fn try_kernel(
     kernel.limits.check_memory("x and y", 2048 * (kernel.rows + kernel.cols) as u128)?;
     let mut random = Random::default();
     let bias: Vec<f32> = (0..kernel.rows).map(|_| random.real() as f32).collect();
-    let wide = match layer.kind() {
-        // These take one column at a time, so more of them would show nothing new.
-        "rvv-groups" | "rvv-gather" => 3,
-        // More than the widest strip, and no whole number of tiles or of vectors at VLEN 128.
-        "mse-tiles" => 53,
-        _ => 37,
-    };
+    let wide = Reader::of(layer).widest_trial;
+    let is_fused = layer.folder.option("fuse") == Some(true);
     let mut trials =
         vec![(0, 0, usual, None), (1, 3, usual, None), (wide, 1, short, None), (wide / 8 + 2, 0, long, None)];
-    if layer.option("fuse") == Some(true) && !kernel.is_integer() {
+    if is_fused && !kernel.is_integer() {
         let clamped = Epilogue { bias: Some(&bias), low: -0.5, high: 0.75 };
         let open = Epilogue { bias: None, low: f32::NEG_INFINITY, high: f32::INFINITY };
         trials.extend([(wide, 2, short, Some(clamped)), (1, 0, usual, Some(open))]);
@@ -45,9 +41,9 @@ pub(super) fn try_kernel(
         let error = kernel.call(&call).and_then(|(y, _)| largest_error(&y, kernel.is_integer(), decoded, &call));
         errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
     }
-    if layer.record.encoding.contains_key(CONV_KEY) {
+    if layer.encoding::<Entries>()?.conv_entry.is_some() {
         errors.push(try_conv(&kernel, decoded, [5, 7], short, None)?);
-        let clamp = (layer.option("fuse") == Some(true)).then_some([-0.5, 0.75]);
+        let clamp = is_fused.then_some([-0.5, 0.75]);
         errors.push(try_conv(&kernel, decoded, [1, 2], long, clamp)?);
     }
     Ok(errors)
@@ -62,7 +58,7 @@ fn try_conv(
     clamp: Option<[f32; 2]>,
 ) -> Result<f64> {
     let Some(Ok(Geometry { down, across, channels, group, .. })) = Geometry::of(&decoded.0.info) else {
-        bail!("the manifest gives it a `{CONV_KEY}`, but no geometry that one can have");
+        bail!("the manifest gives it a `conv_entry`, but no geometry that one can have");
     };
     let size = |axis: Axis, outputs: usize| (outputs * axis.stride + axis.reach()).saturating_sub(axis.padding).max(1);
     let (height, width) = (size(down, outputs[0]), size(across, outputs[1]));
@@ -88,23 +84,13 @@ fn try_conv(
         .at(format_args!("the Conv entry on an image of {height} x {width}"))
 }
 
-/// A C kernel cannot be simulated, so this checks that its source holds the weights that were decoded.
-pub(super) fn check_c_source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<()> {
-    if layer.has("taps") {
-        let taps = Plan::new(&decoded.0).and_then(|plan| plan.taps).unwrap_or_default();
-        if !layer.array("taps")?.iter().eq(taps.into_iter().map(f64::from)) {
-            bail!("`taps` does not hold the layer's weights and bias");
-        }
-    }
-    layer.check_c_arrays()
-}
-
-/// The same for a layer whose engine has a model of its own. For any other, decoding was the whole check.
+/// As [`try_kernel`], for a layer whose engine has a model of its own. For any other, decoding was the whole check.
 pub(super) fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Vec<f64>> {
     const N: usize = 3;
     // An engine that only merges reads nothing that decoding has not checked, so it is not worth a mostly idle x and y.
     let is_hypersparse = layer.record.rows + layer.record.cols > layer.record.nnz.saturating_mul(16).max(1 << 16);
-    if !has_engine(layer.kind()) || (is_hypersparse && pairing(layer.kind()).is_some()) {
+    let reader = Reader::of(layer);
+    if reader.engine.is_none() || (is_hypersparse && reader.pairing.is_some()) {
         return Ok(Vec::new());
     }
     layer.folder.limits.check_memory("x and y", 32 * (N * (layer.record.rows + layer.record.cols)) as u128)?;

@@ -9,11 +9,11 @@ use serde::Serialize;
 use super::Selection;
 use super::compare::compare_with_source;
 use super::simulate::{choose_layers, choose_vlen};
-use super::trials::{check_c_source, try_engine, try_kernel};
-use crate::decode::decode;
+use super::trials::{try_engine, try_kernel};
+use crate::emit::{Reader, decode};
 use crate::error::{Context, ErrorKind, Result, one_line};
+use crate::folder::{BuiltLayer, Folder};
 use crate::io::Weights;
-use crate::io::{BuiltLayer, Folder};
 use crate::limits::Limits;
 use crate::progress::Progress;
 use crate::report::table;
@@ -114,8 +114,8 @@ fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize;
     let (record, place) = (layer.record, layer.place());
     layer.folder.check(&record.files).at(&place)?;
     let decoded = decode(layer).at(&place)?;
-    if layer.option::<String>("target").as_deref() == Some("c") {
-        check_c_source(layer, &decoded).at(&place)?;
+    if let Some(check) = Reader::of(layer).check {
+        check(layer, &decoded).at(&place)?;
     }
     let errors = if layer.has_kernel() { try_kernel(layer, &decoded, vlens) } else { try_engine(layer, &decoded) };
     let errors = errors.at(&place)?;
@@ -141,8 +141,11 @@ fn counterpart(layer: &BuiltLayer<'_>, source: &Weights) -> Result<usize> {
     let is_lone = matches!(&layers[..], [only] if only.lone) && layer.folder.manifest.layers.len() == 1;
     layers.iter().position(|info| is_lone || info.name == *name).ok_or_else(|| {
         let has_prefix = source.options.prefix.is_some();
-        let hint =
-            layer.option::<String>("prefix").filter(|_| !has_prefix).map(|prefix| format!("; add --prefix {prefix}"));
+        let hint = layer
+            .folder
+            .option::<String>("prefix")
+            .filter(|_| !has_prefix)
+            .map(|prefix| format!("; add --prefix {prefix}"));
         crate::Error::input(format!("{} has no such layer{}", source.label, hint.unwrap_or_default()))
     })
 }

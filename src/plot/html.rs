@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::MOST_LAYERS;
 use super::page::Gallery;
 use crate::error::Result;
-use crate::io::Fields;
+use crate::folder::Fields;
 use crate::limits::human_bytes;
 
 /// A column is shown if any layer has a cell for it.

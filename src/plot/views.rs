@@ -1,15 +1,13 @@
 //! What there is to draw of a layer: where its weights lie, and how its format or target stores them.
 
+use serde::Deserialize;
+
 use super::raster::{Image, Raster};
-use crate::decode::decode;
+use crate::emit::{Packed, Reader, Timetable, decode};
 use crate::error::Result;
-use crate::io::BuiltLayer;
+use crate::folder::BuiltLayer;
 use crate::matrix::{Dense, Matrix, Real, Sparse};
-use crate::pack::{
-    sorpack::{self, merge::Cell},
-    spsa,
-};
-use crate::schedule::sextans;
+use crate::pack::sorpack::merge::Cell;
 
 #[derive(Clone)]
 pub(crate) struct Picture {
@@ -50,24 +48,39 @@ pub(super) fn of_matrix(matrix: &Matrix, side: usize) -> Picture {
 
 /// The stored matrix with its tiles, and then its packed form.
 pub(crate) fn of_built_layer(layer: &BuiltLayer<'_>, side: usize) -> Result<Vec<Picture>> {
-    let tile = layer.length("tile").or(layer.length("block")).map(|side| (side, side));
-    let blocks = tile.or(layer.parameter("block")).ok().filter(|&(rows, cols)| rows > 0 && cols > 0);
+    let blocks = layer.encoding::<Blocks>().ok().and_then(Blocks::size);
     let mut pictures = vec![of_sparse(&decode(layer)?.0.matrix, blocks, side)];
-    pictures.extend(match (layer.kind(), blocks) {
-        ("sextans", _) => Some(of_streams(layer, side)?),
-        ("sorpack", Some(blocks)) => Some(of_lines(layer, &sorpack::cells(layer)?, blocks, side)),
-        ("spsa", Some(blocks)) => Some(of_lines(layer, &spsa::cells(layer)?, blocks, side)),
-        _ => layer.has("values").then(|| of_values(layer, side)).transpose()?,
+    pictures.extend(match Reader::of(layer).packed {
+        Packed::Timetable(open) => Some(of_timetable(open(layer)?.as_ref(), side)?),
+        Packed::Lines(cells) => {
+            let cells = cells(layer)?;
+            blocks.map(|blocks| of_lines(layer, &cells, blocks, side))
+        }
+        Packed::Values(padding) => layer.has("values").then(|| of_values(layer, padding, side)).transpose()?,
     });
     Ok(pictures)
 }
 
-fn of_streams(layer: &BuiltLayer<'_>, side: usize) -> Result<Picture> {
-    let streams = sextans::Streams::open(layer)?;
-    let (pes, cycles) = (layer.length("pes")?, streams.cycles());
+/// How an encoding of any kind names the blocks that it cuts the matrix into.
+#[derive(Deserialize)]
+struct Blocks {
+    tile: Option<usize>,
+    block: Option<(usize, usize)>,
+}
+
+impl Blocks {
+    fn size(self) -> Option<(usize, usize)> {
+        self.tile.map(|side| (side, side)).or(self.block).filter(|&(rows, cols)| rows > 0 && cols > 0)
+    }
+}
+
+fn of_timetable(timetable: &dyn Timetable, side: usize) -> Result<Picture> {
+    let (pes, cycles) = (timetable.pes(), timetable.cycles());
     let mut raster = Raster::stretched(pes, cycles, side);
-    (0..pes).for_each(|pe| raster.add_stored(pe, 0..cycles));
-    streams.for_each_busy_slot(|pe, cycle| raster.add_weight(pe, cycle))?;
+    for pe in 0..pes {
+        raster.add_stored(pe, 0..cycles);
+    }
+    timetable.for_each_busy_slot(&mut |pe, cycle| raster.add_weight(pe, cycle))?;
     Ok(Picture { caption: format!("{pes} PEs x {cycles} cycles"), image: raster.render(), padding: Some("bubble") })
 }
 
@@ -90,7 +103,7 @@ fn of_lines(layer: &BuiltLayer<'_>, cells: &[Cell], (height, width): (usize, usi
 }
 
 /// The values in the order of the file: by its rows if those are long enough to see, else wrapped into a square.
-fn of_values(layer: &BuiltLayer<'_>, side: usize) -> Result<Picture> {
+fn of_values(layer: &BuiltLayer<'_>, padding: &'static str, side: usize) -> Result<Picture> {
     let values = layer.values()?;
     let width = match values.shape[..] {
         [rows, cols] if rows.max(cols) <= 16 * rows.min(cols) => cols,
@@ -104,6 +117,5 @@ fn of_values(layer: &BuiltLayer<'_>, side: usize) -> Result<Picture> {
         (0..length).filter(|&at| values.get(start + at) != 0.0).for_each(|at| raster.add_weight(row, at));
     }
     let caption = format!("{}, {} stored values", layer.kind(), values.len());
-    let padding = if layer.kind() == "mentor" { "bubble or control" } else { "stored zero" };
     Ok(Picture { caption, image: raster.render(), padding: Some(padding) })
 }

@@ -8,7 +8,6 @@ mod algebra;
 mod mask;
 mod nm;
 mod permute;
-mod random;
 mod recipe;
 mod refit;
 mod sparsegpt;
@@ -21,7 +20,6 @@ use crate::named::named_enum;
 pub(crate) use algebra::{product, view, zeros};
 pub(crate) use mask::{band_scores, scores};
 pub(crate) use permute::{Effort, search};
-pub(crate) use random::Random;
 pub(crate) use recipe::{Recipe, permute_columns, to_f32};
 pub(crate) use statistics::Statistics;
 

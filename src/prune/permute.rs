@@ -9,8 +9,9 @@
 use multiversion::multiversion;
 use rayon::prelude::*;
 
-use super::{Random, nm};
+use super::nm;
 use crate::matrix::{Dense, Pattern, gather_strided};
+use crate::random::Random;
 
 /// Scores are handled this many at a time.
 const LANES: usize = 64;

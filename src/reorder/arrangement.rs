@@ -128,7 +128,7 @@ impl Arrangement {
             col_map: IndexMap::compose(layer.col_map.as_ref(), col_sources, layer.info.cols),
             info: layer.info.clone(),
             bias: layer.bias.clone(),
-            scales: layer.scales.clone(),
+            quantisation: layer.quantisation.clone(),
         }
     }
 }

@@ -2,13 +2,15 @@
 
 use std::io;
 
+use serde::{Deserialize, Serialize};
+
 use super::adder::Adder;
 use super::{Vector, as_damage, check_distance, check_range};
 use crate::error::{Error, Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields};
+use crate::folder::{BuiltLayer, StagedFiles, blob_name, fields, length};
 use crate::matrix::{BlockScratch, Dtype, Sparse};
+use crate::pack::Slots;
 use crate::pack::engine::{Operands, Outcome};
-use crate::pack::{Encoded, Job, Slots};
 
 /// Closes a column.
 const REST: i32 = -1;
@@ -17,12 +19,17 @@ const PADDING: i32 = -2;
 const BLOCK: i32 = -3;
 const END: i32 = -4;
 
-#[derive(Clone, Copy)]
+/// It is also what the manifest says of the blobs.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "mentor")]
 pub(crate) struct Hardware {
     /// Each takes one column of B.
+    #[serde(deserialize_with = "length")]
     pub pes: usize,
+    #[serde(deserialize_with = "length")]
     pub distance: usize,
     /// The height of a panel.
+    #[serde(deserialize_with = "length")]
     pub rows_per_pe: usize,
 }
 
@@ -36,12 +43,10 @@ impl Hardware {
     }
 
     fn of(layer: &BuiltLayer<'_>) -> Result<Self> {
-        let (pes, distance, rows_per_pe) =
-            (layer.length("pes")?, layer.length("distance")?, layer.length("rows_per_pe")?);
-        Self { pes, distance, rows_per_pe }.checked().map_err(as_damage)
+        layer.encoding::<Self>()?.checked().map_err(as_damage)
     }
 
-    fn panels(self, rows: usize) -> usize {
+    pub fn panels(self, rows: usize) -> usize {
         rows.div_ceil(self.rows_per_pe).max(1)
     }
 }
@@ -74,9 +79,9 @@ fn for_each_run(matrix: &Sparse, hardware: Hardware, mut emit: impl FnMut(i32, f
     }
 }
 
-pub(crate) fn encode(job: &Job<'_>, hardware: Hardware, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let matrix = &job.layer.matrix;
-    let (panels, nnz, mut length) = (hardware.panels(matrix.rows), matrix.nnz(), 0usize);
+/// How many entries the stream has, each of which takes a cycle.
+pub(crate) fn stream_length(matrix: &Sparse, hardware: Hardware) -> Result<usize> {
+    let mut length = 0usize;
     if matrix.rows > i32::MAX as usize {
         bail!("it has {} rows, and a row's number is an i32", matrix.rows);
     }
@@ -86,9 +91,20 @@ pub(crate) fn encode(job: &Job<'_>, hardware: Hardware, files: &mut StagedFiles<
             "its stream would have {length} entries, and spc writes fewer than 2^31; raise --rows-per-pe"
         )));
     }
+    Ok(length)
+}
+
+/// Writes the stream, whose `length` must be [`stream_length`].
+pub(crate) fn write_stream(
+    layer: &str,
+    matrix: &Sparse,
+    hardware: Hardware,
+    length: usize,
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
     files.in_parallel(2, |array, files| {
         let (name, dtype) = [("index", Dtype::I32), ("values", Dtype::F32)][array];
-        files.stream(job.blob(name), dtype, vec![length], |out| {
+        files.stream(blob_name(layer, name), dtype, vec![length], |out| {
             let (mut words, mut outcome) = (Vec::<u32>::new(), io::Result::Ok(()));
             for_each_run(matrix, hardware, |index, value, count| {
                 for _ in 0..count {
@@ -102,25 +118,7 @@ pub(crate) fn encode(job: &Job<'_>, hardware: Hardware, files: &mut StagedFiles<
             });
             outcome.and_then(|()| out.write_all(bytemuck::cast_slice(&words)))
         })
-    })?;
-
-    let Hardware { pes, distance, rows_per_pe } = hardware;
-    let lower_bound = nnz + panels * (matrix.cols + 1);
-    let (bubbles, pe_use) = (length - lower_bound, nnz as f64 / length as f64);
-    let size_over_csc = 2.0 * length as f64 / (2 * nnz + matrix.cols + 1) as f64;
-    // An element of B is in use for as long as its column lasts, so the next one may come this much later.
-    let feeding_delay = (1usize << (nnz / matrix.cols.max(1)).max(1).ilog2()) - 1;
-    let stats = fields! {
-        "stream_cycles": length, "bubbles": bubbles, "lower_bound": lower_bound, "pe_use": pe_use, "panels": panels,
-        "size_over_csc": size_over_csc, "feeding_delay": feeding_delay, "needs_host_maps": job.layer.has_maps(),
-    };
-    let encoding = fields! { "kind": "mentor", "pes": pes, "distance": distance, "rows_per_pe": rows_per_pe };
-    let mut notes = vec![format!(
-        "{length} modelled cycles for each {pes} columns of B (lower bound {lower_bound}), {bubbles} bubbles, {:.1}% PE use",
-        100.0 * pe_use
-    )];
-    notes.extend(job.layer.has_maps().then(|| "the host must apply its index maps".to_owned()));
-    Ok(Encoded { notes, ..job.finish(encoding, stats, files)? })
+    })
 }
 
 /// Calls `visit(cycle, row, column, value)` for each weight, and returns the stream's length.

@@ -6,66 +6,64 @@
 
 mod arrays;
 mod blobs;
+mod check;
+mod plan;
+mod read;
 mod source;
 
-use super::conv::Plan;
-use super::{Interface, KernelOptions, check_size, check_x_dtype, header, write_narrowest, x_dtype};
+use serde::{Deserialize, Serialize};
+
+use super::options::Signature;
+use super::target::Machine;
+use super::{Compiled, Description, Generator, KernelOptions, Plan, Reader, write_folder_files};
 use crate::error::Result;
-use crate::io::{Fields, StagedFiles, fields};
+use crate::folder::{ConvMethod, Fields, StagedFiles, fields, length};
 use crate::matrix::Dtype;
-use crate::pack::{Encoded, Job, write_side_arrays};
-use blobs::Blobs;
-use source::Source;
+use crate::pack::Job;
+
+pub(super) const TARGET: Description = Description {
+    dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
+    configure,
+    readers: &[Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) }],
+    machine: Machine::PLAIN,
+};
 
 /// The most of n in the workspace at once, whatever the vectors.
 const WIDEST_STRIP: usize = 32;
 
-/// The options that shape the output.
-pub(crate) fn settings(options: &KernelOptions) -> Result<Fields> {
-    check_x_dtype(options)?;
-    let mut settings = fields! { "fuse": options.fuse, "x_dtype": options.x_dtype };
-    settings.retain(|_, value| !value.is_null());
-    Ok(settings)
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "c-panels")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    panel_rows: usize,
+    #[serde(deserialize_with = "length")]
+    block_cols: usize,
+    subsets: Vec<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    x_dtype: Option<Dtype>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    conv_entry: Option<ConvMethod>,
 }
 
-pub(crate) fn emit(mut job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (pattern, x_dtype) = (job.pattern_that_holds(), x_dtype(&job, options)?);
-    job.fold_maps()?;
-    let (layer, matrix, name) = (&job.layer, &job.layer.matrix, &job.layer.info.name);
-    check_size(layer)?;
-    job.limits.check_memory("its kernel's arrays", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)?;
-    let (blobs, value_dtype, plan) = (Blobs::encode(matrix), job.value_dtype(), Plan::new(layer));
-    if value_dtype == Dtype::I16 {
-        // Only for its error: maps can add levels up to more than i8 stands for.
-        crate::pack::offsets(&job)?;
+struct Config(Signature);
+
+fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
+    Ok(Box::new(Config(Signature::take(options).checked()?)))
+}
+
+impl Generator for Config {
+    fn settings(&self) -> Fields {
+        let Signature { layout, fuse, x_dtype } = self.0;
+        fields! { "layout": layout, "fuse": fuse, "x_dtype": x_dtype }
     }
 
-    let panels = blobs.rows.len() / blobs.height;
-    files.array(job.blob("values"), value_dtype, vec![blobs.values.len()], &blobs.values)?;
-    write_narrowest(files, name, "index", vec![blobs.index.len()], &blobs.index)?;
-    write_narrowest(files, name, "runs", vec![panels, blobs.subsets.len()], &blobs.runs)?;
-    write_narrowest(files, name, "rows", vec![panels, blobs.height], &blobs.rows)?;
-    write_side_arrays(layer, None, files)?;
-
-    let layout = options.layout.unwrap_or(layer.info.layout);
-    // A strip of x, and one of sums with a row to spare for short panels.
-    let workspace_max = 4 * WIDEST_STRIP * (matrix.cols + matrix.rows + 1);
-    let mut interface = Interface { x_dtype, fuse: options.fuse, ..Interface::new(layout, workspace_max) };
-    let mut encoding = fields! {
-        "kind": "c-panels", "panel_rows": blobs.height, "block_cols": blobs.block_cols, "subsets": blobs.subsets,
-    };
-    encoding.extend((x_dtype != Dtype::F32).then(|| ("x_dtype".to_owned(), x_dtype.name().into())));
-    let mut stats = fields! {
-        "loads_per_mac": blobs.index.len() as f64 / matrix.nnz().max(1) as f64, "workspace_bytes": workspace_max,
-    };
-    if let Some(plan) = &plan {
-        interface.conv_workspace_max = if plan.taps.is_some() { 0 } else { workspace_max };
-        plan.record(layer, &interface, &mut encoding, &mut stats, files)?;
+    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+        plan::plan(job, self.0)
     }
-    let source = Source { layer, dtype: job.dtype, interface: &interface, blobs: &blobs, plan: plan.as_ref() };
-    files.text(format!("{name}.c"), &source.text(&files.records))?;
-    files.text(format!("{name}.h"), &header::layer_header(&interface, layer))?;
 
-    let (stored_rows, stored_cols, (notes, warnings)) = (matrix.rows, matrix.cols, Default::default());
-    Ok(Encoded { stored_rows, stored_cols, pattern, layout: Some(layout), encoding, stats, notes, warnings })
+    fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
+        self.0.check_used(layers)?;
+        write_folder_files(layers, None, self.0.fuse, "", files)
+    }
 }

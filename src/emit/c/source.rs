@@ -6,7 +6,7 @@ use super::blobs::Blobs;
 use crate::emit::conv::{PadBefore, Plan};
 use crate::emit::header::Types;
 use crate::emit::{Interface, comment_safe};
-use crate::io::{Files, GENERATED, blob_name};
+use crate::folder::{Files, GENERATED, blob_name};
 use crate::matrix::{Dtype, Layer, Sparse};
 
 pub(super) struct Source<'a> {
@@ -31,12 +31,12 @@ impl Source<'_> {
                 _ => format!("static const {dtype} {array}[{length}]"),
             }
         };
-        let taps = self.plan.and_then(|plan| plan.taps.as_ref());
+        let taps = self.plan.and_then(|plan| plan.taps.as_deref());
         let reals = [
-            ("values", Some(&blobs.values)),
+            ("values", Some(&blobs.values[..])),
             ("taps", taps),
-            ("bias", self.layer.bias.as_ref()),
-            ("scale", self.layer.scales.as_ref()),
+            ("bias", self.layer.bias.as_deref()),
+            ("scale", self.layer.scales()),
         ];
         let reals = || reals.into_iter().filter_map(|(array, numbers)| Some((array, numbers?)));
         let counts = [("index", &blobs.index), ("runs", &blobs.runs), ("rows", &blobs.rows)];
@@ -83,7 +83,7 @@ impl Source<'_> {
             ("ROWS", size(matrix.rows)),
             ("COLS", size(matrix.cols)),
             ("IS_KN", format!("SPC_{}_LAYOUT_KN", name.to_ascii_uppercase())),
-            ("IS_INTEGER", flag(self.dtype == Dtype::I8)),
+            ("IS_INTEGER", flag(self.layer.quantisation.is_some())),
             ("IS_F16", flag(self.dtype == Dtype::F16)),
             ("IS_BF16", flag(self.dtype == Dtype::Bf16)),
             ("IS_FUSED", flag(self.interface.fuse)),

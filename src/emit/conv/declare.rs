@@ -2,10 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::{Axis, CONV_KEY, Geometry, WORKSPACE_KEY};
+use super::{Axis, Geometry};
 use crate::emit::header::Types;
-use crate::emit::{Interface, comment_safe};
-use crate::io::LayerRecord;
+use crate::emit::{Compiled, Interface, comment_safe};
+use crate::folder::Entries;
 use crate::matrix::{Conv, Dtype, LayerInfo};
 
 /// The text of `NAME.h` that states the geometry, and declares `spc_NAME_conv` if there is one.
@@ -104,18 +104,19 @@ fn describe(conv: &Conv) -> String {
 /// Text for `spc.h`: for each grouped Conv whose groups are all in the folder, functions that run them all.
 ///
 /// They are named as the Conv's would be if it had one group, unless some layer has that name.
-pub(in crate::emit) fn whole_conv_functions(layers: &[LayerRecord], fuse: bool) -> String {
-    let taken: HashSet<String> = layers.iter().map(|layer| layer.name.to_ascii_lowercase()).collect();
-    let x_dtype = |layer: &LayerRecord| layer.encoding.get("x_dtype").and_then(|name| name.as_str()?.parse().ok());
-    let whole = |(first, layer): (usize, &LayerRecord)| {
-        let count = layer.conv.as_ref().filter(|conv| !conv.depthwise && conv.group == 0 && conv.groups > 1)?.groups;
+pub(in crate::emit) fn whole_conv_functions(layers: &[Compiled], fuse: bool) -> String {
+    let taken: HashSet<String> = layers.iter().map(|layer| layer.record.name.to_ascii_lowercase()).collect();
+    let x_dtype = |layer: &Compiled| layer.record.encoding.read::<Entries>().ok()?.x_dtype;
+    let whole = |(first, layer): (usize, &Compiled)| {
+        let count =
+            layer.record.conv.as_ref().filter(|conv| !conv.depthwise && conv.group == 0 && conv.groups > 1)?.groups;
         let groups = layers[first..].get(..count)?;
-        let belongs = |(group, other): (usize, &LayerRecord)| {
-            other.index == layer.index + group
-                && other.encoding.contains_key(CONV_KEY)
+        let belongs = |(group, other): (usize, &Compiled)| {
+            other.record.index == layer.record.index + group
+                && other.footprint.conv_workspace.is_some()
                 && x_dtype(other) == x_dtype(layer)
         };
-        let name = layer.name.strip_suffix("_g0")?;
+        let name = layer.record.name.strip_suffix("_g0")?;
         let is_free = |suffix| !taken.contains(&format!("{name}{suffix}").to_ascii_lowercase());
         (groups.iter().enumerate().all(belongs)
             && ["", "_conv", "_conv_workspace", "_conv_fused"].into_iter().all(is_free))
@@ -124,15 +125,14 @@ pub(in crate::emit) fn whole_conv_functions(layers: &[LayerRecord], fuse: bool) 
     layers.iter().enumerate().filter_map(whole).collect()
 }
 
-fn whole_conv(name: &str, groups: &[LayerRecord], x_dtype: Dtype, fuse: bool) -> String {
-    let (upper, first) = (name.to_ascii_uppercase(), groups[0].name.to_ascii_uppercase());
-    let each = |line: &dyn Fn(&str) -> String| groups.iter().map(|group| line(&group.name)).collect::<String>();
+fn whole_conv(name: &str, groups: &[Compiled], x_dtype: Dtype, fuse: bool) -> String {
+    let (upper, first) = (name.to_ascii_uppercase(), groups[0].record.name.to_ascii_uppercase());
+    let each = |line: &dyn Fn(&str) -> String| groups.iter().map(|group| line(&group.record.name)).collect::<String>();
     let aliases: String = ["CHANNELS", "OUTPUTS", "HEIGHT", "WIDTH"]
         .map(|key| format!("#define SPC_{upper}_CONV_{key} SPC_{first}_CONV_{key}\n"))
         .concat();
-    let largest =
-        groups.iter().rev().max_by_key(|group| group.stats.get(WORKSPACE_KEY).and_then(|bytes| bytes.as_u64()));
-    let largest = largest.unwrap_or(&groups[0]).name.to_ascii_uppercase();
+    let largest = groups.iter().rev().max_by_key(|group| group.footprint.conv_workspace);
+    let largest = largest.unwrap_or(&groups[0]).record.name.to_ascii_uppercase();
     let sizes = each(&|group| {
         format!("    if ((bytes = spc_{group}_conv_workspace(height, width)) > most)\n        most = bytes;\n")
     });

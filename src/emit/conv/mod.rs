@@ -18,19 +18,16 @@ pub(super) use frame::{Generator, Unit};
 pub(crate) use geometry::{Axis, Geometry, PadBefore};
 pub(super) use vector::LMUL;
 
-use super::Interface;
-use crate::error::Result;
-use crate::io::{Fields, StagedFiles, blob_name};
+use super::kernel::{Array, Data};
+use crate::folder::ConvMethod;
 use crate::matrix::{Dtype, Layer, Sparse};
-
-/// The key of a layer's `encoding` that names its method. A layer without it has no `spc_NAME_conv`.
-pub(crate) const CONV_KEY: &str = "conv_entry";
-const WORKSPACE_KEY: &str = "conv_workspace_bytes";
 
 pub(crate) struct Plan {
     pub geometry: Geometry,
     /// If it is depthwise: for each output its bias, then a weight for each tap.
     pub taps: Option<Vec<f32>>,
+    /// f32, or i32 for an integer kernel.
+    taps_dtype: Dtype,
     pub has_bias: bool,
 }
 
@@ -38,30 +35,20 @@ impl Plan {
     /// `None` if the layer gets no `spc_NAME_conv`. An integer one leaves the bias, which is a float, to its caller.
     pub fn new(layer: &Layer<Sparse>) -> Option<Self> {
         let geometry = Geometry::of(&layer.info)?.ok()?;
-        let bias = layer.bias.as_deref().filter(|_| layer.scales.is_none());
+        let bias = layer.bias.as_deref().filter(|_| layer.quantisation.is_none());
         let taps = layer.info.is_depthwise().then(|| depthwise_taps(layer, &geometry, bias)).flatten();
-        Some(Self { geometry, taps, has_bias: bias.is_some() })
+        let taps_dtype = if layer.quantisation.is_some() { Dtype::I32 } else { Dtype::F32 };
+        Some(Self { geometry, taps, taps_dtype, has_bias: bias.is_some() })
     }
 
-    /// f32, or i32 for an integer kernel.
-    pub(super) fn taps_dtype(layer: &Layer<Sparse>) -> Dtype {
-        if layer.scales.is_some() { Dtype::I32 } else { Dtype::F32 }
+    pub(super) fn method(&self) -> ConvMethod {
+        if self.taps.is_some() { ConvMethod::Depthwise } else { ConvMethod::Im2col }
     }
 
-    /// Adds what the manifest says of it, and writes the array `taps` if there is one.
-    pub(super) fn record(
-        &self,
-        layer: &Layer<Sparse>,
-        interface: &Interface,
-        encoding: &mut Fields,
-        stats: &mut Fields,
-        files: &mut StagedFiles<'_>,
-    ) -> Result<()> {
-        encoding.insert(CONV_KEY.to_owned(), if self.taps.is_some() { "depthwise" } else { "im2col" }.into());
-        stats.insert(WORKSPACE_KEY.to_owned(), interface.conv_workspace_max.into());
-        let (name, shape) =
-            (blob_name(&layer.info.name, "taps"), vec![self.geometry.outputs, 1 + self.geometry.taps()]);
-        self.taps.as_ref().map_or(Ok(()), |taps| files.array(name, Self::taps_dtype(layer), shape, taps))
+    /// The blob `taps`, if it is depthwise.
+    pub(super) fn taps_array(&self) -> Option<Array> {
+        let shape = vec![self.geometry.outputs, 1 + self.geometry.taps()];
+        Some(Array { name: "taps", dtype: self.taps_dtype, shape, data: Data::Weights(self.taps.clone()?) })
     }
 }
 

@@ -1,23 +1,19 @@
 //! The files that all MSE kernels of a folder share: the instruction macros and the emulator.
 
-use crate::emit::{KernelOptions, register_numbers, write_folder_files};
+use crate::emit::{Compiled, register_numbers, write_folder_files};
 use crate::error::Result;
-use crate::io::{GENERATED, LayerRecord, StagedFiles};
+use crate::folder::{GENERATED, StagedFiles};
 
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 
 const MAKE_VARIABLES: &str = "# Link this too where there is no engine.\nSPC_EMULATOR := $(SPC_DIR)/mse_emulate.c\n";
 
 /// Writes `spc.h`, `spc.mk`, `mse.inc` and `mse_emulate.c`.
-pub(crate) fn write_support_files(
-    layers: &[LayerRecord],
-    options: &KernelOptions,
-    files: &mut StagedFiles<'_>,
-) -> Result<()> {
-    write_folder_files(layers, Some("rv64gc"), options, MAKE_VARIABLES, files)?;
+pub(super) fn write_support_files(layers: &[Compiled], tile: usize, files: &mut StagedFiles<'_>) -> Result<()> {
+    write_folder_files(layers, Some("rv64gc"), false, MAKE_VARIABLES, files)?;
     let head = format!("/* {GENERATED}. */\n");
     let registers = register_numbers("mse", "m");
     files.text("mse.inc".to_owned(), &format!("{head}{}\n{registers}", include_str!("mse.inc")))?;
-    let tile = format!("#define MSE_TILE {}\n\n", super::tile(options));
+    let tile = format!("#define MSE_TILE {tile}\n\n");
     files.text("mse_emulate.c".to_owned(), &format!("{head}{tile}{}", include_str!("mse_emulate.c")))
 }

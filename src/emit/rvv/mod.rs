@@ -11,29 +11,43 @@
 //! | [`narrow`] | When n is too small to fill a vector |
 //! | [`paper`] | On request, for comparison |
 
+mod config;
+mod encoding;
 mod frame;
+pub(super) mod indexmac;
 mod looped;
 mod narrow;
 mod numbers;
 mod paper;
+mod plan;
+mod read;
 mod shape;
 mod straight;
 
-pub(crate) use paper::{emit_indexmac, write_indexmac_files};
-
-use super::conv::{self, Unit};
-use super::{Blob, Interface, Kernel, KernelKind, KernelOptions, Optimize, check_x_dtype, x_dtype};
-use crate::error::{Error, Result};
-use crate::io::{Fields, StagedFiles, fields};
-use crate::limits::human_bytes;
-use crate::matrix::{Dtype, Layout, Pattern, Sparse};
-use crate::pack::{Encoded, Job, blob_name, offsets};
+use super::target::Machine;
+use super::{Array, Description};
+use crate::folder::{Fields, Folder};
+use crate::matrix::{Dtype, Layout, Sparse};
 use crate::riscv::{Core, Cpu, Function};
+use encoding::Kind;
 use numbers::Numbers;
 
-const DEFAULT_MAX_CODE: u64 = 1 << 20;
+pub(super) const TARGET: Description = Description {
+    dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
+    configure: config::configure,
+    readers: read::READERS,
+    machine: Machine { vlen: Some(tuned_vlen), tile: None },
+};
+
+const MARCH: &str = "rv64gcv";
 /// The n that cycles are stated for without `--batch`. It is a whole number of strips on every core.
 const MODELLED_N: usize = 128;
+/// For kernels that were tuned for no one core.
+const USUAL_VLEN: usize = 256;
+
+fn tuned_vlen(folder: &Folder) -> usize {
+    if let Some([core]) = folder.option("cpu").map(Cpu::cores) { core.vlen } else { USUAL_VLEN }
+}
 
 /// What every form of kernel is generated from.
 struct Task<'a> {
@@ -65,39 +79,15 @@ struct Form {
     /// How it was chosen, as options.
     options: String,
     notes: Vec<String>,
-    arrays: Vec<Array>,
+    /// Each with how many elements the kernel reads past its end.
+    arrays: Vec<(Array, usize)>,
     workspace_max: usize,
     functions: Vec<Function>,
     lmul: usize,
     /// As [`Task::cycles`] counts them. The published kernels have no model.
     cycles: Option<f64>,
-    encoding: Fields,
+    kind: Kind,
     stats: Fields,
-}
-
-struct Array {
-    name: &'static str,
-    dtype: Dtype,
-    shape: Vec<usize>,
-    numbers: ArrayData,
-    /// How many elements the kernel reads past the end.
-    read_ahead: usize,
-}
-
-enum ArrayData {
-    Weights(Vec<f32>),
-    Counts(Vec<u32>),
-}
-
-impl Array {
-    fn values(task: &Task<'_>, values: Vec<f32>, read_ahead: usize) -> Self {
-        let (dtype, shape) = (task.numbers.weights, vec![values.len()]);
-        Self { name: "values", dtype, shape, numbers: ArrayData::Weights(values), read_ahead }
-    }
-
-    fn counts(name: &'static str, dtype: Dtype, shape: Vec<usize>, counts: Vec<u32>) -> Self {
-        Self { name, dtype, shape, numbers: ArrayData::Counts(counts), read_ahead: 0 }
-    }
 }
 
 impl Task<'_> {
@@ -122,134 +112,4 @@ impl Task<'_> {
     fn stored(&self, row: usize, weight: f32) -> f32 {
         self.offsets.and_then(|offsets| offsets.get(row)).map_or(weight, |&offset| weight - f32::from(offset))
     }
-}
-
-/// The modelled cycles of one call, and about how many bytes the blobs take, for `--target rvv --batch n`.
-///
-/// The weights are f32 and the layout `kn`. The cycles are the mean of the cores'. Only a sample of panels is planned.
-pub(crate) fn modelled_cycles(matrix: &Sparse, n: usize) -> (u64, u64) {
-    let (cpu, batch) = (Cpu::Generic, Some(n.max(1)));
-    let numbers = Numbers::new(Dtype::F32, Dtype::F32, cpu);
-    let task =
-        Task { name: "", matrix, offsets: None, numbers, layout: Layout::Kn, cpu, batch, epilogue: Epilogue::None };
-    let (cycles, bytes) = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));
-    (task.call_cycles(cycles), bytes as u64)
-}
-
-/// The options that shape the output, with their defaults filled in.
-pub(crate) fn settings(options: &KernelOptions) -> Result<Fields> {
-    let (kind, optimize) = (options.kernel.unwrap_or(KernelKind::Panels), options.optimize.unwrap_or(Optimize::Size));
-    if kind == KernelKind::Rowwise
-        && let Some(option) = options
-            .optimize
-            .and(Some("--optimize"))
-            .or(options.batch.and(Some("--batch")))
-            .or(options.max_code.and(Some("--max-code")))
-    {
-        return Err(Error::option(format!("{option} does not apply to --kernel {kind}")));
-    }
-    if options.max_code.is_some() && optimize != Optimize::Speed {
-        return Err(Error::option("--max-code applies to --optimize speed only"));
-    }
-    if options.batch == Some(0) {
-        return Err(Error::option("--batch is 0; expected the usual n, at least 1"));
-    }
-    check_x_dtype(options)?;
-    let mut settings = fields! {
-        "cpu": options.cpu.unwrap_or(Cpu::Generic), "kernel": kind, "optimize": optimize, "fuse": options.fuse,
-        "max_code": (optimize == Optimize::Speed).then(|| options.max_code.unwrap_or(DEFAULT_MAX_CODE)),
-        "batch": options.batch, "x_dtype": options.x_dtype,
-    };
-    settings.retain(|_, value| !value.is_null());
-    Ok(settings)
-}
-
-pub(crate) fn emit(job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    if options.kernel == Some(KernelKind::Rowwise) {
-        return paper::emit_rowwise(job, options, files);
-    }
-    let (pattern, mut warnings) = (job.pattern_that_holds(), Vec::new());
-    let choose = |task: &Task<'_>| {
-        let straight = || {
-            let cap = options.max_code.unwrap_or(DEFAULT_MAX_CODE);
-            let too_large = |bytes: usize| {
-                let (size, cap) = (human_bytes(bytes as f64), human_bytes(cap as f64));
-                format!(
-                    "--optimize speed would take {size} of code, past the cap of {cap}, so it got the size form; --max-code raises the cap"
-                )
-            };
-            straight::generate(task, cap).map_err(|bytes| warnings.push(too_large(bytes))).ok()
-        };
-        let wants_speed = options.optimize == Some(Optimize::Speed);
-        Ok(narrow::generate(task).or_else(|| wants_speed.then(straight)?).unwrap_or_else(|| looped::generate(task)))
-    };
-    let encoded = write_kernel(job, pattern, options, "", files, choose)?;
-    Ok(Encoded { notes: Vec::new(), warnings, ..encoded })
-}
-
-/// Generates a layer's kernel with `generate` and writes its files. `include` is text for the top of the `.S`.
-fn write_kernel(
-    mut job: Job<'_>,
-    pattern: Option<Pattern>,
-    options: &KernelOptions,
-    include: &str,
-    files: &mut StagedFiles<'_>,
-    generate: impl FnOnce(&Task<'_>) -> Result<Form>,
-) -> Result<Encoded> {
-    job.fold_maps()?;
-    let (layer, cpu) = (&job.layer, options.cpu.unwrap_or(Cpu::Generic));
-    let (matrix, name) = (&layer.matrix, &layer.info.name);
-    job.limits.check_memory("its kernel's blobs", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)?;
-    let numbers = Numbers::new(job.dtype, x_dtype(&job, options)?, cpu);
-    let (layout, offsets) = (options.layout.unwrap_or(layer.info.layout), offsets(&job)?);
-    let plan = conv::Plan::new(layer);
-    let epilogue = match &plan {
-        _ if options.fuse => Epilogue::Fused,
-        Some(plan) if plan.has_bias && plan.taps.is_none() => Epilogue::Bias,
-        _ => Epilogue::None,
-    };
-    let task = Task { name, matrix, offsets: offsets.as_deref(), numbers, layout, cpu, batch: options.batch, epilogue };
-    let Form { options: chosen_by, notes, arrays, workspace_max, functions, lmul, cycles, mut encoding, mut stats } =
-        generate(&task)?;
-
-    let mut blobs = Vec::new();
-    for Array { name: array, dtype, shape, numbers, read_ahead } in arrays {
-        match numbers {
-            ArrayData::Weights(values) => files.array(blob_name(name, array), dtype, shape, &values)?,
-            ArrayData::Counts(counts) => files.array(blob_name(name, array), dtype, shape, &counts)?,
-        }
-        blobs.push(Blob { array, overrun: (read_ahead * dtype.size(), 0) });
-    }
-    blobs.extend(offsets.as_ref().map(|_| Blob { array: "offset", overrun: (0, 0) }));
-    let mut kernel = Kernel {
-        interface: Interface { x_dtype: numbers.x, fuse: options.fuse, ..Interface::new(layout, workspace_max) },
-        options: format!("{chosen_by} --cpu {cpu} --dtype {}", job.dtype),
-        notes,
-        preamble: format!("{include}    .option arch, {}", numbers.extensions()),
-        blobs,
-        functions,
-    };
-    if let Some(plan) = &plan {
-        let lmul = if plan.taps.is_some() { conv::LMUL } else { lmul.max(conv::LMUL) };
-        kernel.add_conv(name, plan, Unit::Vector(lmul), task.widest_strip(lmul));
-        plan.record(layer, &kernel.interface, &mut encoding, &mut stats, files)?;
-    }
-    kernel.write(layer, offsets.as_deref(), files)?;
-    encoding.extend(numbers.is_integer().then(|| ("x_dtype".to_owned(), numbers.x.name().into())));
-    stats.extend(fields! { "code_bytes": kernel.code_bytes(), "workspace_bytes": workspace_max });
-    if let Some(cycles) = cycles {
-        let n = options.batch.unwrap_or(MODELLED_N);
-        stats.extend(fields! { "modelled_cycles": task.call_cycles(cycles), "modelled_n": n });
-    }
-    let (stored_rows, stored_cols) = (matrix.rows, matrix.cols);
-    Ok(Encoded {
-        notes: Vec::new(),
-        stored_rows,
-        stored_cols,
-        pattern,
-        layout: Some(layout),
-        encoding,
-        stats,
-        warnings: Vec::new(),
-    })
 }

@@ -5,13 +5,14 @@
 //! from vector registers. Those hold four at a time here, so that the code works at any VLEN.
 
 use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
-use super::{Array, Form, Task, write_kernel};
-use crate::emit::{KernelOptions, narrowest, register_numbers, write_folder_files};
+use super::plan::Common;
+use super::{Array, Form, Kind, Task, encoding};
+use crate::emit::{Plan, narrowest};
 use crate::error::{Error, Result};
-use crate::io::{GENERATED, LayerRecord, StagedFiles, fields};
+use crate::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
-use crate::pack::{Encoded, Job, does_not_fit};
+use crate::pack::{Job, does_not_fit};
 use crate::riscv::Condition::{Equal, NotEqual};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{S, T, V, X, ZERO};
@@ -34,17 +35,6 @@ const LANES: X = S[1];
 const AUXILIARY: X = S[2];
 const POSITIONS: [X; HEIGHT] = [S[4], S[5], S[6], S[7], S[8], S[9], S[10], S[11]];
 
-const INDEXMAC_INC: &str = r"/* vindexmac.vx vd, vs2, rs1: vd[i] += vs2[0] * v[rs1 mod 32][i]
- *
- * The encoding is provisional. The paper gives none, so this is an R-type in the custom-0 opcode.
- * To use another, replace this file, or name one with -DSPC_INDEXMAC_INC.
- */
-    .macro vindexmac.vx vd, vs2, rs1
-    .4byte 0x0B | (.Lindexmac_\vd << 7) | (6 << 12) | (.Lindexmac_\rs1 << 15) | (.Lindexmac_\vs2 << 20)
-    .endm
-";
-const INCLUDE: &str = "#ifdef SPC_INDEXMAC_INC\n#include SPC_INDEXMAC_INC\n#else\n#include \"indexmac.inc\"\n#endif\n";
-
 /// A step takes `groups` groups of `m` columns, each with `n` values for every row.
 struct Paper {
     has_indexmac: bool,
@@ -53,27 +43,9 @@ struct Paper {
     groups: usize,
 }
 
-pub(super) fn emit_rowwise(job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    emit(job, false, options, files)
-}
-
-pub(crate) fn emit_indexmac(job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    emit(job, true, options, files)
-}
-
-pub(crate) fn write_indexmac_files(
-    layers: &[LayerRecord],
-    options: &KernelOptions,
-    files: &mut StagedFiles<'_>,
-) -> Result<()> {
-    write_folder_files(layers, Some("rv64gcv"), options, "", files)?;
-    files.text(
-        "indexmac.inc".to_owned(),
-        &format!("/* {GENERATED}. */\n{INDEXMAC_INC}\n{}", register_numbers("indexmac", "v")),
-    )
-}
-
-fn emit(job: Job<'_>, has_indexmac: bool, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+/// The kernel with `vindexmac` if `indexmac` has the text that defines that, else the row-wise one.
+pub(super) fn plan(job: Job<'_>, common: &Common, indexmac: Option<&str>) -> Result<Plan> {
+    let has_indexmac = indexmac.is_some();
     if job.dtype != Dtype::F32 {
         return Err(Error::option(format!("--kernel rowwise takes f32 weights, not {}; add --dtype f32", job.dtype)));
     }
@@ -82,7 +54,7 @@ fn emit(job: Job<'_>, has_indexmac: bool, options: &KernelOptions, files: &mut S
     if let Some(group) = bad_group.filter(|_| pattern.is_none() && !job.may_be_dense) {
         return Err(does_not_fit(Pattern::TWO_OF_FOUR, &group, ", or --keep-dense"));
     }
-    write_kernel(job, pattern, options, if has_indexmac { INCLUDE } else { "" }, files, |task| {
+    common.plan(job, pattern, indexmac.unwrap_or_default(), |task| {
         // With its maps folded in, a layer may fit only a looser pattern than it was pruned to.
         let m = if has_indexmac { UNROLL } else { pattern.map_or(CHUNK, Pattern::m) };
         let n = task.matrix.fullest_group_of(m);
@@ -126,12 +98,12 @@ impl Paper {
             functions: frame.functions(|f| self.strip(&frame, row_type, f)),
             lmul: 1,
             cycles: None,
-            encoding: fields! { "kind": "rvv-paper", "n": self.n, "m": self.m, "step_groups": self.groups },
+            kind: Kind::Paper(encoding::Paper { n: self.n, m: self.m, step_groups: self.groups }),
             stats: fields! { "padding": values.len() - task.matrix.nnz() },
             arrays: vec![
-                Array::values(task, values, 0),
-                Array::counts("index", Dtype::U8, vec![index.len()], index),
-                Array::counts("rows", row_type, vec![panels, HEIGHT], numbers),
+                (Array::values(task.numbers.weights, values), 0),
+                (Array::counts("index", Dtype::U8, vec![index.len()], index), 0),
+                (Array::counts("rows", row_type, vec![panels, HEIGHT], numbers), 0),
             ],
         }
     }

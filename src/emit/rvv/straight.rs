@@ -3,12 +3,13 @@
 //! With no loops to leave and no index to follow, panels can be taller and nothing is padded. It costs
 //! about 8 bytes of code for each non-zero, and leans on instruction fetch, which the cycle model ignores.
 
+use super::encoding::Straight;
 use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
 use super::numbers::{FETCH_DISTANCE, Numbers, READ_AHEAD};
 use super::shape::Shape;
-use super::{Array, Form, Task};
+use super::{Array, Form, Kind, Task};
 use crate::emit::panels;
-use crate::io::fields;
+use crate::folder::fields;
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{F, S, T, V, X};
 use crate::riscv::{Address, Core, FloatOp, Function};
@@ -83,12 +84,12 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
     Ok(Form {
         options: "--target rvv --optimize speed".to_owned(),
         notes,
-        arrays: vec![Array::values(task, values.collect(), READ_AHEAD)],
+        arrays: vec![(Array::values(task.numbers.weights, values.collect()), READ_AHEAD)],
         workspace_max: frame.workspace_max(),
         functions,
         lmul: shape.lmul,
         cycles: Some(cycles),
-        encoding: fields! { "kind": "rvv-straight", "panel_rows": shape.height, "lmul": shape.lmul },
+        kind: Kind::Straight(Straight { panel_rows: shape.height, lmul: shape.lmul }),
         stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },
     })
 }

@@ -14,14 +14,14 @@ impl Weights {
             return round_to_stored(&model.store, &model.sites[index].view, values);
         }
         let dtype = layer.info.dtype.unwrap_or(Dtype::F32);
-        if dtype.is_float() && layer.scales.is_none() {
+        if dtype.is_float() && layer.quantisation.is_none() {
             return values.values.iter_mut().for_each(|value| *value = dtype.round((*value).into()) as f32);
         }
         // The zero point is gone, so the levels known to exist are those between a row's old extremes.
         let old = layer.matrix.clone().into_sparse();
         for (row, values) in values.values.chunks_mut(values.cols.max(1)).enumerate() {
             let output = IndexMap::apply(layer.row_map.as_ref(), row as u32) as usize;
-            let step = layer.scales.as_ref().and_then(|scales| scales.get(output)).map_or(1.0, |&step| f64::from(step));
+            let step = layer.scales().and_then(|scales| scales.get(output)).map_or(1.0, |&step| f64::from(step));
             let ends = |(low, high): (f64, f64), &value: &f64| (low.min(value), high.max(value));
             let (low, high) = old.row(row).values.iter().fold((0.0, 0.0), ends);
             for value in values {

@@ -5,7 +5,8 @@ use super::{Step, Store, View};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
 use crate::matrix::{
-    Conv, Dense, Dtype, Entry, Layer, LayerInfo, Layout, Matrix, Real, Sparse, gather_columns, gather_strided,
+    Conv, Dense, Dtype, Entry, Layer, LayerInfo, Layout, Matrix, Quantisation, Real, Sparse, gather_columns,
+    gather_strided,
 };
 
 /// Layers with fewer outputs are usually a model's last, where pruning costs most and saves least.
@@ -104,7 +105,8 @@ impl Model {
             _ => Matrix::F64(gather(&self.store, view)),
         };
         let scales = view.leaves().iter().all(|leaf| leaf.is_quantised()).then(|| row_scales(view)).flatten();
-        Ok(Layer { bias: bias.clone(), scales, ..Layer::new(info.clone(), matrix) })
+        let quantisation = scales.map(Quantisation::bytes_by_row);
+        Ok(Layer { bias: bias.clone(), quantisation, ..Layer::new(info.clone(), matrix) })
     }
 }
 

@@ -7,10 +7,13 @@ mod slots;
 
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
+
 use super::engine::gather_transposed;
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder};
 use crate::error::{Context, Error, Result, bail};
-use crate::io::{BuiltLayer, ReadOptions, StagedFiles, Weights, fields};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::{ReadOptions, Weights};
 use crate::matrix::{Dtype, Entry, Layer, Sparse};
 use directory::read_directory;
 use layout::Layout;
@@ -24,6 +27,18 @@ pub(super) const CODEC: Codec = Codec {
     engine: Some(|layer, operands| merge::multiply(pair, layer, operands)),
 };
 
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "sorpack")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    tile: usize,
+    order: TileOrder,
+    /// The vectors of the activations, if those are packed too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    x_cols: Option<u32>,
+}
+
 const LARGEST_TILE: usize = 1 << 20;
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
@@ -36,7 +51,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 
     let slots = layout.lines() * side;
     let condensing_factor = nnz as f64 / slots.max(1) as f64;
-    let mut encoding = fields! { "kind": "sorpack", "tile": side, "order": order };
+    let mut parameters = Parameters { tile: side, order, x_cols: None };
     let mut stats = fields! { "tiles": layout.tiles(), "slots": slots, "padding": slots - nnz, "condensing_factor": condensing_factor };
     let mut notes =
         vec![format!("{slots} slots in {} tiles, condensing factor {condensing_factor:.3}", layout.tiles())];
@@ -47,12 +62,12 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         streamed.write(job, "x_", dtype, files)?;
         let (merges, slots) =
             (Pair::new(layout.cells(), streamed.cells(), side).count_merges(), streamed.lines() * side);
-        encoding.extend(fields! { "x_cols": x.rows });
+        parameters.x_cols = Some(x.rows as u32);
         stats.extend(fields! { "x_slots": slots, "x_condensing_factor": x.nnz() as f64 / slots.max(1) as f64 });
         stats.extend(merges.stats());
         notes.push(format!("the activations take {slots} slots, and {:.1}% of products merge", 100.0 * merges.share()));
     }
-    Ok(Encoded { notes, ..job.finish(encoding, stats, files)? })
+    Ok(Encoded { notes, padding: slots - nnz, ..job.finish(Encoding::of(&parameters), stats, files)? })
 }
 
 /// The file's only matrix, or the one named after the layer, transposed and in the layer's stored order of K.
@@ -83,7 +98,8 @@ fn read_lines(
     rows: usize,
     mut visit: impl FnMut(Cell) -> Result<()>,
 ) -> Result<()> {
-    let (side, order, cols) = (layer.length("tile")?, layer.parameter::<TileOrder>("order")?, layer.record.stored_cols);
+    let Parameters { tile: side, order, .. } = layer.encoding()?;
+    let cols = layer.record.stored_cols;
     let corners = read_directory(layer, prefix, (side, side), (rows, cols))?;
     let widths = layer.unsigned(&format!("{prefix}widths"))?;
     let (labels, values) = (layer.array(&format!("{prefix}labels"))?, layer.array(&format!("{prefix}values"))?);
@@ -131,7 +147,10 @@ fn read_lines(
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     if layer.has("x_values") {
-        read_lines(layer, "x_", layer.parameter::<u32>("x_cols")? as usize, |_| Ok(())).at("its activations")?;
+        let Some(x_cols) = layer.encoding::<Parameters>()?.x_cols else {
+            bail!("the manifest has no `x_cols` in its encoding");
+        };
+        read_lines(layer, "x_", x_cols as usize, |_| Ok(())).at("its activations")?;
     }
     read_lines(layer, "", slots.rows, |Cell { entry, .. }| {
         slots.add_weight(entry.row as usize, entry.column as usize, entry.value)
@@ -149,6 +168,6 @@ pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
 }
 
 pub(crate) fn pair(layer: &BuiltLayer<'_>, x: &Sparse) -> Result<Pair> {
-    let side = layer.length("tile")?;
-    Ok(Pair::new(cells(layer)?, Layout::new(x, side, layer.parameter("order")?)?.cells(), side))
+    let Parameters { tile: side, order, .. } = layer.encoding()?;
+    Ok(Pair::new(cells(layer)?, Layout::new(x, side, order)?.cells(), side))
 }

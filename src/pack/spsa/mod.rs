@@ -6,12 +6,14 @@ mod csxd;
 use std::io::Write;
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::sorpack::directory::{check_entries, index_dtype, read_directory, write_directory, write_parts};
 use super::sorpack::merge::{Cell, Pair, multiply};
 use super::{ANY_DTYPE, Codec, Coloring, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::io::{BuiltLayer, StagedFiles, fields, write_elements};
+use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
+use crate::io::write_elements;
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
 use coloring::Colorer;
 use csxd::{Blocks, Slasher, from_start};
@@ -23,6 +25,16 @@ pub(super) const CODEC: Codec = Codec {
     walk,
     engine: Some(|layer, operands| multiply(pair, layer, operands)),
 };
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "spsa")]
+struct Parameters {
+    block: (usize, usize),
+    threshold: Option<usize>,
+    coloring: Coloring,
+    max_flow: usize,
+}
 
 /// Labels and columns have 16 bits, and colouring keeps a bit for each cell of a block.
 const LARGEST_BLOCK: (usize, usize) = (1 << 16, 1 << 12);
@@ -50,10 +62,15 @@ impl Array {
     }
 
     fn of(layer: &BuiltLayer<'_>) -> Result<Self> {
-        let (block, threshold) = (layer.parameter("block").map(Some)?, layer.parameter("threshold")?);
-        let (coloring, max_flow) = (layer.parameter("coloring").map(Some)?, layer.parameter("max_flow").map(Some)?);
-        Self::new(&PackOptions { block, threshold, coloring, max_flow, ..PackOptions::default() })
-            .map_err(|error| Error::input(format!("the manifest's encoding is invalid: {error}")))
+        let Parameters { block, threshold, coloring, max_flow } = layer.encoding()?;
+        Self::new(&PackOptions {
+            block: Some(block),
+            threshold,
+            coloring: Some(coloring),
+            max_flow: Some(max_flow),
+            ..PackOptions::default()
+        })
+        .map_err(|error| Error::input(format!("the manifest's encoding is invalid: {error}")))
     }
 
     fn pack(self, band: &Band<'_>, dtype: Dtype, scratch: &mut (BlockScratch, Colorer, Slasher)) -> Blocks {
@@ -138,7 +155,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
             dense_cycles as f64 / cycles.max(1) as f64
         ),
     ];
-    let encoding = fields! { "kind": "spsa", "block": [height, width], "threshold": threshold, "coloring": coloring, "max_flow": max_flow };
+    let encoding = Encoding::of(&Parameters { block: (height, width), threshold, coloring, max_flow });
     Ok(Encoded { notes, ..job.finish(encoding, stats, files)? })
 }
 

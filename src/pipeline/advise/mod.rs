@@ -5,12 +5,13 @@ mod costs;
 
 use std::path::{Path, PathBuf};
 
-use super::backends::{Backend, Target};
+use super::backends::Backend;
 use super::select::{Plan, Selection};
 use super::{BuildOptions, layers};
 use crate::analyze::{
     Advice, Engines, Features, Fetches, FormatCost, LayerAdvice, Product, TargetCost, Traffic, Unranked, load_imbalance,
 };
+use crate::emit::Estimate;
 use crate::error::{Context, Error, ErrorKind, Result, bail};
 use crate::io::{ReadOptions, Weights};
 use crate::limits::Limits;
@@ -114,11 +115,18 @@ pub fn advise(weights: Weights, options: &AdviseOptions) -> Result<Advice> {
     })?;
 
     let total = |number: usize| {
-        layers.iter().try_fold([0; 2], |sum: Cost, (layer, _, costs)| match &costs[number] {
-            Ok(cost) => Ok([0, 1].map(|at| sum[at].saturating_add(cost[at]))),
-            Err(error) if layers.len() == 1 || error.kind() == ErrorKind::Option => Err(error.to_string()),
-            Err(error) => Err(format!("{}: {error}", layer.name)),
-        })
+        let mut sum: Option<Cost> = None;
+        for (layer, _, costs) in &layers {
+            match (&costs[number], &mut sum) {
+                (Ok(cost), Some(sum)) => sum.add(cost),
+                (Ok(cost), None) => sum = Some(cost.clone()),
+                (Err(error), _) if layers.len() == 1 || error.kind() == ErrorKind::Option => {
+                    return Err(error.to_string());
+                }
+                (Err(error), _) => return Err(format!("{}: {error}", layer.name)),
+            }
+        }
+        sum.ok_or_else(|| "no layer is chosen".to_owned())
     };
     let mut advice = Advice {
         batch,
@@ -180,7 +188,7 @@ fn analyse(
 ) -> (LayerAdvice, Traffic) {
     let (product, traffic) = match times {
         Some(b) => {
-            let a = costs::logical(layer);
+            let a = layer.logical();
             let product = Product::of(&a, b, sizes.engines, &weights.options.progress);
             let traffic = Traffic::sparse(&a, b, &product);
             (Some(product), traffic)
@@ -208,24 +216,23 @@ fn enter(advice: &mut Advice, Candidate { backend, options }: &Candidate, total:
         Backend::Compile(target, _) => ("compile --target", target.name()),
     };
     let command = |options: &str| format!("spc {verb} {}{input}", format!("{name} {options}").trim_end());
-    match (backend, total) {
-        (_, Err(reason)) if options.is_empty() => advice.unranked.push(Unranked { name: name.into(), reason }),
-        (_, Err(_)) => {}
-        (Backend::Pack(..), Ok([bytes, padding])) => {
+    match total {
+        Err(reason) if options.is_empty() => advice.unranked.push(Unranked { name: name.into(), reason }),
+        Err(_) => {}
+        Ok(Cost::Format { bytes, padding }) => {
             if advice.formats.iter().all(|other| other.name != name || other.bytes > bytes) {
                 let (name, command, options) = (name.into(), command(options), (*options).into());
                 advice.formats.push(FormatCost { name, options, bytes, padding, command });
             }
         }
-        (Backend::Compile(target, _), Ok([plain, balanced])) => {
-            let tuned = if *target == Target::Rvv { format!("--batch {}", advice.batch.max(1)) } else { String::new() };
-            let lines = [Some((tuned, plain)), (balanced < plain).then(|| ("--balance".to_owned(), balanced))];
-            advice.targets.extend(lines.into_iter().flatten().map(|(options, modelled_cycles)| TargetCost {
-                name: name.into(),
-                command: command(&options),
-                options,
-                modelled_cycles,
-            }));
+        Ok(Cost::Target(estimates)) => {
+            let usual = estimates[0].modelled_cycles;
+            for (number, Estimate { options, modelled_cycles }) in estimates.into_iter().enumerate() {
+                if number == 0 || modelled_cycles < usual {
+                    let command = command(&options);
+                    advice.targets.push(TargetCost { name: name.into(), command, options, modelled_cycles });
+                }
+            }
         }
     }
 }

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use crate::calibrate::{Outcome, Samples};
 use crate::error::{Error, Result};
-use crate::io::{Fields, Saver, Weights, fields};
+use crate::folder::{Fields, fields};
+use crate::io::{Saver, Weights};
 use crate::pipeline::select::Plan;
 use crate::prune::{Method, Recipe, Sparsity};
 use crate::report::Accuracy;

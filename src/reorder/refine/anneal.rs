@@ -4,7 +4,7 @@
 use rayon::prelude::*;
 
 use super::group::{Group, LOAD, MOST_TILES};
-use super::random::Random;
+use crate::random::Random;
 use crate::reorder::lists::{Lists, positions};
 
 const SWEEPS_PER_ROUND: usize = 10;

@@ -4,7 +4,7 @@
 
 use super::cut::Cut;
 use super::hypergraph::{Hypergraph, NONE};
-use super::random::Random;
+use crate::random::Random;
 use crate::reorder::lists::Lists;
 
 /// Coarsening stops at this many vertices.

@@ -1,7 +1,7 @@
 //! Up to 64 tiles that trade rows. A word has a bit for each, so one pass over a row's columns prices every move.
 
 use super::hypergraph::NONE;
-use super::random::Random;
+use crate::random::Random;
 use crate::reorder::lists::Lists;
 
 pub(super) const MOST_TILES: usize = 64;

@@ -1,6 +1,6 @@
 //! Rows as vertices and columns as nets. A net costs one load in each tile that has a pin of it.
 
-use super::random::{Random, scramble};
+use crate::random::{Random, scramble};
 use crate::reorder::lists::Lists;
 
 pub(super) const NONE: u32 = u32::MAX;
@@ -85,7 +85,7 @@ impl Hypergraph {
     pub fn clusters(&self, heaviest: u32, pins_per_net: usize, random: &mut Random) -> (Vec<u32>, usize) {
         let mut leaders: Vec<u32> = (0..self.len() as u32).collect();
         let mut visits = leaders.clone();
-        visits.chunks_mut(SHUFFLED_RUN).for_each(|run| random.shuffle(run));
+        visits.chunks_mut(SHUFFLED_RUN).for_each(|run| random.shuffle_forwards(run));
         let (mut weights, mut ratings) = (self.weights.clone(), Ratings::new(self.len()));
         let mut loner = None;
         for vertex in visits {

@@ -10,12 +10,11 @@ mod cut;
 mod group;
 mod hubs;
 mod hypergraph;
-mod random;
 
 use self::hypergraph::Hypergraph;
-use self::random::Random;
 use super::arrangement::Arrangement;
 use super::lists::Lists;
+use crate::random::Random;
 
 /// How hard to search. Small matrices are searched for longer, and large ones in time that follows their size.
 struct Effort {
@@ -107,7 +106,7 @@ mod tests {
         const SIDE: u32 = 96;
         let mut names: Vec<u32> = (0..SIDE * SIDE).collect();
         let traversal = names.clone();
-        Random(1).shuffle(&mut names);
+        Random(1).shuffle_forwards(&mut names);
         let is_near = |&(a, b): &(u32, u32)| b < SIDE * SIDE && (a % SIDE).abs_diff(b % SIDE) <= 1;
         let pairs = (0..SIDE * SIDE).flat_map(|a| [a, a + 1, a + SIDE].map(|b| (a, b))).filter(is_near);
         let entry = |(a, b): (u32, u32)| Entry { row: names[a as usize], column: names[b as usize], value: 1.0 };

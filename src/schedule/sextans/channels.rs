@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use super::order::{Stream, cycles};
 use super::{BUBBLE, BUBBLE_ROW, GROUP, Hardware, row_of};
 use crate::error::{Result, bail};
-use crate::io::{StagedFiles, blob_name};
+use crate::folder::{StagedFiles, blob_name};
 use crate::matrix::Dtype;
 
 /// The cycles that are interleaved at a time.

@@ -12,9 +12,11 @@ pub(crate) use designs::compare_designs;
 pub(crate) use model::{Streams, lay_out, simulate, walk};
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::{Scheduler, check_distance, check_range};
 use crate::error::{Error, Result};
+use crate::folder::length;
 use crate::limits::Limits;
 use crate::matrix::{IndexMap, Sparse};
 use order::Stream;
@@ -32,12 +34,26 @@ fn row_of(entry: u64) -> u64 {
     entry >> ROW_SHIFT & BUBBLE_ROW
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Hardware {
+    #[serde(deserialize_with = "length")]
     pub pes: usize,
+    #[serde(deserialize_with = "length")]
     pub window: usize,
+    #[serde(deserialize_with = "length")]
     pub distance: usize,
+    #[serde(deserialize_with = "length")]
     pub rows_per_pe: usize,
+}
+
+/// What the manifest says of the blobs.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "sextans")]
+pub(crate) struct Parameters {
+    #[serde(flatten)]
+    pub hardware: Hardware,
+    /// The rows of each launch.
+    pub panel_rows: Vec<usize>,
 }
 
 impl Hardware {

@@ -1,9 +1,9 @@
 //! Reads the channel files back the way the engine does: to decode them, and to run them cycle by cycle.
 
 use super::channels::{channel_words, pes_of, pointer_words};
-use super::{BUBBLE, COLUMN_SHIFT, GROUP, Hardware, row_of};
+use super::{BUBBLE, COLUMN_SHIFT, GROUP, Hardware, Parameters, row_of};
 use crate::error::{Result, bail};
-use crate::io::{Array, BuiltLayer, fields};
+use crate::folder::{Array, BuiltLayer, fields};
 use crate::matrix::Dtype;
 use crate::pack::Slots;
 use crate::pack::engine::{Operands, Outcome};
@@ -12,7 +12,7 @@ use crate::schedule::{Vector, as_damage};
 
 pub(crate) struct Streams<'a> {
     layer: &'a BuiltLayer<'a>,
-    hardware: Hardware,
+    pub hardware: Hardware,
     /// Each launch's rows, and the cycles at which its windows start and the last one ends.
     launches: Vec<(usize, Vec<usize>)>,
 }
@@ -32,11 +32,8 @@ enum Event {
 
 impl<'a> Streams<'a> {
     pub fn open(layer: &'a BuiltLayer<'a>) -> Result<Self> {
-        let [pes, window, distance, rows_per_pe] =
-            ["pes", "window", "distance", "rows_per_pe"].map(|key| layer.length(key));
-        let hardware = Hardware { pes: pes?, window: window?, distance: distance?, rows_per_pe: rows_per_pe? };
-        let (hardware, heights) =
-            (hardware.checked().map_err(as_damage)?, layer.parameter::<Vec<usize>>("panel_rows")?);
+        let Parameters { hardware, panel_rows: heights } = layer.encoding()?;
+        let hardware = hardware.checked().map_err(as_damage)?;
         let (rows, most) = (layer.record.stored_rows, hardware.pes * hardware.rows_per_pe);
         if heights.iter().any(|&height| height > most) || heights.iter().sum::<usize>() != rows {
             bail!("expected panels of at most {most} rows that add up to {rows}");

@@ -9,13 +9,14 @@ mod plan;
 
 pub(super) use plan::estimate;
 
+use super::encoding::Panels;
 use super::frame::Frame;
 use super::numbers::READ_AHEAD;
 use super::shape::Shape;
-use super::{Array, Form, Task};
+use super::{Array, Form, Kind, Task};
 use crate::emit::narrowest;
 use crate::emit::panels::Subset;
-use crate::io::fields;
+use crate::folder::fields;
 
 /// A loop takes two columns at a time, so that one row of x can load while the other is in use.
 type Loop = [Subset; 2];
@@ -38,18 +39,18 @@ pub(super) fn generate(task: &Task<'_>) -> Form {
         functions: frame.functions(|f| generator.strip(f)),
         lmul,
         cycles: Some(cycles),
-        encoding: fields! {
-            "kind": "rvv-panels", "panel_rows": height, "block_cols": blobs.block_cols, "lmul": lmul, "loops": blobs.loops,
-        },
+        kind: Kind::Panels(Panels {
+            panel_rows: height,
+            block_cols: blobs.block_cols,
+            lmul,
+            loops: blobs.loops.clone(),
+        }),
         stats: fields! { "loads_per_mac": blobs.index.len() as f64 / nnz.max(1) as f64, "padding": blobs.values.len() - nnz },
         arrays: vec![
-            Array::values(task, blobs.values, READ_AHEAD),
-            Array {
-                read_ahead: code::COLUMNS_AHEAD,
-                ..Array::counts("index", blobs.index_type, vec![blobs.index.len()], blobs.index)
-            },
-            Array::counts("runs", run_type, vec![panels, blobs.loops.len()], blobs.runs),
-            Array::counts("rows", row_type, vec![panels, height], blobs.rows),
+            (Array::values(task.numbers.weights, blobs.values), READ_AHEAD),
+            (Array::counts("index", blobs.index_type, vec![blobs.index.len()], blobs.index), code::COLUMNS_AHEAD),
+            (Array::counts("runs", run_type, vec![panels, blobs.loops.len()], blobs.runs), 0),
+            (Array::counts("rows", row_type, vec![panels, height], blobs.rows), 0),
         ],
     }
 }

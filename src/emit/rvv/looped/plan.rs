@@ -103,11 +103,11 @@ pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
     promising.find(|(blobs, _)| blobs.bytes(task) as f64 <= budget).unwrap_or_else(|| encode(smallest(&candidates)))
 }
 
-/// The cycles and bytes of the plan that [`best_blobs`] tries first.
-pub(in crate::emit::rvv) fn estimate(task: &Task<'_>) -> (f64, f64) {
+/// The cycles of the plan that [`best_blobs`] tries first.
+pub(in crate::emit::rvv) fn estimate(task: &Task<'_>) -> f64 {
     let (candidates, budget) = (candidates(task), budget(task));
     let best = candidates.iter().find(|candidate| candidate.bytes <= budget).unwrap_or_else(|| smallest(&candidates));
-    (best.cycles, best.bytes)
+    best.cycles
 }
 
 /// How many rows of x fit the core's cache, with a quarter left for the weights and y that stream through.

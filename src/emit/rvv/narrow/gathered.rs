@@ -3,9 +3,10 @@
 //! The rows of a vector are padded to the longest, so very uneven rows make the wide kernel the faster.
 
 use super::*;
-use crate::emit::rvv::Array;
+use crate::emit::Array;
+use crate::emit::rvv::encoding::{Gather, Kind};
 use crate::emit::{WORKSPACE, narrowest};
-use crate::io::fields;
+use crate::folder::fields;
 use crate::matrix::Dtype;
 use crate::riscv::Address;
 
@@ -34,12 +35,6 @@ impl Plan {
         let suits =
             !task.numbers.is_integer() && task.matrix.cols < 1 << 30 && steps * cut.lanes <= 3 * task.matrix.nnz();
         suits.then_some(Self { cut, lengths, cycles })
-    }
-
-    pub fn bytes(&self, task: &Task<'_>) -> usize {
-        let slots = self.cut.lanes * self.lengths.iter().map(|&length| length as usize).sum::<usize>();
-        let index_type = Dtype::unsigned_for(task.matrix.cols as u32 - 1);
-        slots * (task.numbers.weights.size() + index_type.size()) + self.lengths.len() * narrowest(&self.lengths).size()
     }
 
     pub fn generate(self, task: &Task<'_>) -> Form {
@@ -76,12 +71,12 @@ impl Plan {
             ),
             lmul: LMUL,
             cycles: Some(self.cycles),
-            encoding: fields! { "kind": "rvv-gather", "lanes": lanes },
+            kind: Kind::Gather(Gather { lanes }),
             stats: fields! { "padding": values.len() - matrix.nnz() },
             arrays: vec![
-                Array::values(task, values, 0),
-                Array::counts("index", index_type, vec![index.len()], index),
-                Array::counts("lengths", length_type, vec![self.lengths.len()], self.lengths),
+                (Array::values(task.numbers.weights, values), 0),
+                (Array::counts("index", index_type, vec![index.len()], index), 0),
+                (Array::counts("lengths", length_type, vec![self.lengths.len()], self.lengths), 0),
             ],
         }
     }

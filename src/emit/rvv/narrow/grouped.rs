@@ -5,8 +5,9 @@
 //! `vrgather` would do it in one, but costs ten multiply-adds on the x280, and more at a higher LMUL.
 
 use super::*;
-use crate::emit::rvv::Array;
-use crate::io::fields;
+use crate::emit::Array;
+use crate::emit::rvv::encoding::{Groups, Kind};
+use crate::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
 use crate::riscv::registers::F;
@@ -63,11 +64,6 @@ impl Plan {
         self.cut.vectors.div_ceil(self.cut.vectors.div_ceil(MOST_VECTORS))
     }
 
-    pub fn bytes(&self, task: &Task<'_>) -> usize {
-        let slots = self.cut.vectors * self.cut.lanes * task.matrix.cols.div_ceil(self.pattern.m()) * self.pattern.n();
-        slots * task.numbers.weights.size() + slots * self.bits() / 8
-    }
-
     pub fn generate(&self, task: &Task<'_>) -> Form {
         let (values, index) = self.encode(task);
         let (Cut { lanes, .. }, pattern) = (self.cut, self.pattern);
@@ -83,12 +79,18 @@ impl Plan {
             functions: functions(task, self.cut, 0, |_| (), |f| self.pass(task, f)),
             lmul: LMUL,
             cycles: Some(self.cycles),
-            encoding: fields! {
-                "kind": "rvv-groups", "n": pattern.n(), "m": pattern.m(), "index_bits": self.bits(),
-                "lanes": lanes, "block_vectors": self.block_vectors(),
-            },
+            kind: Kind::Groups(Groups {
+                n: pattern.n(),
+                m: pattern.m(),
+                index_bits: self.bits(),
+                lanes,
+                block_vectors: self.block_vectors(),
+            }),
             stats: fields! { "padding": values.len() - task.matrix.nnz() },
-            arrays: vec![Array::values(task, values, 0), Array::counts("index", Dtype::U8, vec![index.len()], index)],
+            arrays: vec![
+                (Array::values(task.numbers.weights, values), 0),
+                (Array::counts("index", Dtype::U8, vec![index.len()], index), 0),
+            ],
         }
     }
 

@@ -80,11 +80,11 @@ fn plan(task: &Task<'_>) -> Option<Plan> {
     grouped.or_else(|| gathered::Plan::new(task, cut).filter(|plan| plan.cycles < wide).map(Plan::Gathered))
 }
 
-/// The cycles and the bytes of blobs of what [`generate`] would give.
-pub(super) fn estimate(task: &Task<'_>) -> Option<(f64, f64)> {
+/// The cycles of what [`generate`] would give.
+pub(super) fn estimate(task: &Task<'_>) -> Option<f64> {
     Some(match plan(task)? {
-        Plan::Grouped(plan) => (plan.cycles, plan.bytes(task) as f64),
-        Plan::Gathered(plan) => (plan.cycles, plan.bytes(task) as f64),
+        Plan::Grouped(plan) => plan.cycles,
+        Plan::Gathered(plan) => plan.cycles,
     })
 }
 

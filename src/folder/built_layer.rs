@@ -3,11 +3,13 @@
 use std::ops::Range;
 
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
-use super::{FileRecord, Folder, LayerRecord, blob_name};
+use super::{Entries, FileRecord, Folder, LayerRecord, blob_name};
 use crate::error::{Error, Result, bail};
 use crate::matrix::{Dtype, IndexMap, LayerInfo, Layout};
+
+/// A value, its entry, and its place in the sorted matrix.
+const BYTES_PER_DECODED_WEIGHT: u128 = 44;
 
 #[derive(Clone, Copy)]
 pub(crate) struct BuiltLayer<'a> {
@@ -64,20 +66,21 @@ impl BuiltLayer<'_> {
 
     pub fn info(&self) -> LayerInfo {
         let record = self.record;
+        let x_dtype = self.encoding::<Entries>().ok().and_then(|entries| entries.x_dtype);
         LayerInfo {
             name: record.name.clone(),
             // Levels times scales are floats.
             dtype: Some(if record.dtype.is_float() { record.dtype } else { Dtype::F32 }),
             layout: record.layout.unwrap_or(Layout::Kn),
             conv: record.conv.clone(),
-            quantised_input: self.parameter::<Dtype>("x_dtype").ok().filter(|dtype| dtype.size() == 1),
+            quantised_input: x_dtype.filter(|dtype| dtype.size() == 1),
             lone: self.folder.manifest.layers.len() == 1,
             ..LayerInfo::matrix(&record.source, record.rows, record.cols)
         }
     }
 
     pub fn kind(&self) -> &str {
-        self.record.encoding.get("kind").and_then(Value::as_str).unwrap_or_default()
+        self.record.encoding.kind()
     }
 
     /// Whether it comes with assembly.
@@ -85,19 +88,9 @@ impl BuiltLayer<'_> {
         self.record.files.contains_key(&self.source_name())
     }
 
-    /// An option of the build, if it was set.
-    pub fn option<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
-        T::deserialize(self.folder.manifest.options.get(key)?).ok()
-    }
-
-    pub fn parameter<T: DeserializeOwned>(&self, key: &str) -> Result<T> {
-        let value = self.record.encoding.get(key).and_then(|value| T::deserialize(value).ok());
-        value.ok_or_else(|| Error::input(format!("the manifest has no valid `{key}` in its encoding")))
-    }
-
-    /// A parameter that is a length: at least 1, and small enough that products of two cannot overflow.
-    pub fn length(&self, key: &str) -> Result<usize> {
-        self.parameter::<std::num::NonZeroU32>(key).map(|length| length.get() as usize)
+    /// The parameters of its blobs, as the type that their target or format has for them.
+    pub fn encoding<T: DeserializeOwned>(&self) -> Result<T> {
+        self.record.encoding.read()
     }
 
     pub fn file(&self, name: &str) -> Result<&FileRecord> {
@@ -155,7 +148,7 @@ impl BuiltLayer<'_> {
 
     /// Refuses more weights than there is memory to place.
     pub fn check_weights(&self, count: usize) -> Result<()> {
-        self.folder.limits.check_memory("its weights", 44 * count as u128)
+        self.folder.limits.check_memory("its weights", BYTES_PER_DECODED_WEIGHT * count as u128)
     }
 
     pub fn has(&self, array: &str) -> bool {

@@ -3,15 +3,15 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use super::{kinds, walked};
+use crate::emit::{Reader, walked};
 use crate::error::Result;
-use crate::io::{BuiltLayer, Fields};
+use crate::folder::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Sparse, UNUSED};
 use crate::pack::engine::{Operands, Outcome, gather, gather_transposed, scatter_add, sum_dtype};
 use crate::pack::sorpack::merge::Pairing;
 
 /// What the engine itself took and gave, in the stored order of rows and columns.
-pub(crate) struct Exchange<'a> {
+pub(super) struct Exchange<'a> {
     pub x: Cow<'a, [f64]>,
     pub initial: Option<&'a [f64]>,
     /// None if it is the logical result.
@@ -19,20 +19,20 @@ pub(crate) struct Exchange<'a> {
 }
 
 /// The result for logical operands, before any scale.
-pub(crate) fn multiply_as_engine<'a>(
+pub(super) fn multiply_as_engine<'a>(
     built: &BuiltLayer<'_>,
     operands: &Operands<'a>,
 ) -> Result<(Outcome, Exchange<'a>)> {
     let (record, n) = (built.record, operands.n);
-    let (dtype, (walk, engine)) = (sum_dtype(record.dtype), kinds::reader(built.kind())?);
+    let dtype = sum_dtype(record.dtype);
     let size = 24 * (record.stored_rows + record.stored_cols) as u128 * n as u128;
     built.folder.limits.check_memory("x and y", size)?;
-    let layer = walked(built, walk)?;
+    let layer = walked(built)?;
     let x = layer.col_map.as_ref().map_or(Cow::Borrowed(operands.x), |map| gather(map, operands.x, n).into());
     // An output may have several stored rows or none, so under a map it is the host that applies beta.
     let initial = operands.initial.filter(|_| layer.row_map.is_none());
     let stored = Operands { x: &x, initial, ..*operands };
-    let mut outcome = match engine {
+    let mut outcome = match Reader::of(built).engine {
         Some(engine) => engine(built, &stored)?,
         None => Outcome { y: add_up(&layer.matrix, record.stored_rows, &stored, dtype), ..Outcome::default() },
     };
@@ -45,9 +45,9 @@ pub(crate) fn multiply_as_engine<'a>(
 }
 
 /// The same for a sparse x of K rows, in memory that follows the non-zeros. Returns y, and what the engine counted.
-pub(crate) fn multiply_sparse(built: &BuiltLayer<'_>, pairing: Pairing, x: &Sparse) -> Result<(Sparse, Fields)> {
+pub(super) fn multiply_sparse(built: &BuiltLayer<'_>, pairing: Pairing, x: &Sparse) -> Result<(Sparse, Fields)> {
     let (record, limits) = (built.record, &built.folder.limits);
-    let (dtype, layer) = (sum_dtype(record.dtype), walked(built, kinds::reader(built.kind())?.0)?);
+    let (dtype, layer) = (sum_dtype(record.dtype), walked(built)?);
     let source = |entry: &Entry| x.row(IndexMap::apply(layer.col_map.as_ref(), entry.column) as usize).columns.len();
     let products: u128 = layer.matrix.iter().map(|entry| source(entry) as u128).sum();
     limits.check_memory("y", 64 * products.min(record.stored_rows as u128 * x.cols as u128))?;

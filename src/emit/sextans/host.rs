@@ -1,8 +1,8 @@
 //! What a Sextans host program compiles: a description of each layer, and the routines that they share.
 
-use crate::emit::comment_safe;
+use crate::emit::{Compiled, comment_safe};
 use crate::error::{Result, bail};
-use crate::io::{GENERATED, LayerRecord, StagedFiles};
+use crate::folder::{GENERATED, StagedFiles};
 use crate::matrix::{Layer, Sparse};
 use crate::schedule::sextans::{Hardware, Launch};
 
@@ -72,8 +72,8 @@ const struct sextans_layer spc_{name} = {{
 }
 
 /// A NAME has no hyphen, so no layer's files can clash with these.
-pub(crate) fn write_sextans_files(layers: &[LayerRecord], files: &mut StagedFiles<'_>) -> Result<()> {
-    let names: Vec<&str> = layers.iter().map(|layer| layer.name.as_str()).collect();
+pub(super) fn write_shared_files(layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
+    let names: Vec<&str> = layers.iter().map(|layer| layer.record.name.as_str()).collect();
     let banner = format!("/* {GENERATED}. Do not edit. */\n");
     let includes: String = names.iter().map(|name| format!("#include \"{name}.h\"\n")).collect();
     let sources: String = names.iter().map(|name| format!(" \\\n\t$(SPC_DIR)/{name}.c")).collect();

@@ -1,10 +1,13 @@
 //! The kind `rvv-gather`: vectors of rows, each padded to its longest, with a column for every value.
 
-use super::{BuiltLayer, Slots};
+use crate::emit::rvv::encoding::Gather;
 use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::pack::Slots;
 
-pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (lanes, values) = (layer.length("lanes")?, layer.values()?);
+pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Gather { lanes } = layer.encoding()?;
+    let values = layer.values()?;
     let (index, lengths) = (layer.unsigned("index")?, layer.unsigned("lengths")?);
     let (vectors, count) = (slots.rows.div_ceil(lanes), lengths.numbers().sum::<usize>().checked_mul(lanes));
     if lengths.len() != vectors || count != Some(values.len()) || index.len() != values.len() {

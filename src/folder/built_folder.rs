@@ -4,8 +4,11 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{BuiltLayer, Checksum, FileRecord, Files, MANIFEST, Manifest};
+use serde::de::DeserializeOwned;
+
+use super::{BuiltLayer, FileRecord, Files, MANIFEST, Manifest};
 use crate::error::{Context, Result, bail};
+use crate::io::Checksum;
 use crate::limits::Limits;
 use crate::matrix::Conv;
 
@@ -40,6 +43,11 @@ impl Folder {
 
     pub fn layer(&self, index: usize) -> BuiltLayer<'_> {
         BuiltLayer { folder: self, record: &self.manifest.layers[index] }
+    }
+
+    /// An option of the build, if it was set.
+    pub fn option<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
+        T::deserialize(self.manifest.options.get(key)?).ok()
     }
 
     /// The manifest, then every file that it lists.

@@ -1,17 +1,16 @@
 //! The kind `mse-tiles`: tiles of T x T, by window and step, whole or at 2:4.
 
-use super::{BuiltLayer, Slots};
+use super::{Parameters, TILES};
 use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::pack::Slots;
 
-pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (side, is_sparse) = (layer.length("tile")?, layer.parameter::<bool>("sparse")?);
-    let tall = layer.parameter::<[u8; 2]>("window")?[0] as usize;
-    let last_top = layer.parameter::<u32>("last_tile_row")? as usize;
+pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Parameters { tile: side, sparse: is_sparse, window, last_tile_row, .. } = layer.encoding()?;
+    let tall = usize::from(window[0]);
+    let last_top = last_tile_row as usize;
     let tiles = slots.rows.div_ceil(side);
-    if ![4, 8, 16].contains(&side)
-        || tall == 0
-        || last_top > tiles.saturating_sub(1) * side
-        || last_top + side < slots.rows
+    if !TILES.contains(&side) || tall == 0 || last_top > tiles.saturating_sub(1) * side || last_top + side < slots.rows
     {
         bail!("tiles of {side} in windows of {tall}, the last at row {last_top}, do not cover {} rows", slots.rows);
     }

@@ -1,9 +1,20 @@
 //! Loads a layer's assembly and blobs into the simulator.
 
+use super::Target;
+use super::target::Machine;
 use crate::error::{Result, bail};
-use crate::io::BuiltLayer;
+use crate::folder::{BuiltLayer, Entries, Folder};
 use crate::matrix::{Dtype, Layout};
 use crate::sim::{Kernel, Program};
+
+fn machine(folder: &Folder) -> &'static Machine {
+    folder.option::<Target>("target").map_or(&Machine::PLAIN, |target| &target.description().machine)
+}
+
+/// The VLEN to simulate by default, if the folder has vector code.
+pub(crate) fn usual_vlen(folder: &Folder) -> Option<usize> {
+    machine(folder).vlen.map(|vlen| vlen(folder))
+}
 
 impl BuiltLayer<'_> {
     /// The text of `NAME.S`, which must match its checksum.
@@ -26,16 +37,13 @@ impl BuiltLayer<'_> {
     pub fn kernel_from(&self, source: &[u8]) -> Result<Kernel> {
         let (record, limits) = (self.record, self.folder.limits);
         let read_blob = |name: &str| self.folder.read(name, self.file(name)?);
-        let x_dtype = match record.dtype {
-            Dtype::I8 if self.parameter::<Dtype>("x_dtype")? == Dtype::U8 => Dtype::U8,
-            Dtype::I8 => Dtype::I8,
-            _ => Dtype::F32,
+        let x_dtype = match self.encoding::<Entries>()?.x_dtype {
+            _ if !record.is_quantised() => Dtype::F32,
+            Some(Dtype::U8) => Dtype::U8,
+            Some(_) => Dtype::I8,
+            None => bail!("the manifest has no `x_dtype` in its encoding"),
         };
-        let tile = match (self.option::<String>("target").as_deref(), self.option("tile")) {
-            (Some("mse"), tile @ Some(4 | 8 | 16)) => tile,
-            (Some("mse"), _) => bail!("expected a `tile` of 4, 8 or 16 in the manifest's options"),
-            _ => None,
-        };
+        let tile = machine(self.folder).tile.map(|tile| tile(self.folder)).transpose()?;
         Ok(Kernel {
             program: Program::parse(&self.source_name(), &String::from_utf8_lossy(source), &read_blob, &limits)?,
             name: record.name.clone(),

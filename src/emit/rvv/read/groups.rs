@@ -1,11 +1,12 @@
 //! The kind `rvv-groups`: N:M weights for vectors of outputs, with each value's position as bit masks.
 
-use super::{BuiltLayer, Slots};
+use crate::emit::rvv::encoding::Groups;
 use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::pack::Slots;
 
-pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (n, m, bits) = (layer.length("n")?, layer.length("m")?, layer.parameter::<usize>("index_bits")?);
-    let (lanes, block_vectors) = (layer.length("lanes")?, layer.length("block_vectors")?);
+pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Groups { n, m, index_bits: bits, lanes, block_vectors } = layer.encoding()?;
     if n > m || bits != (m - n + 1).next_power_of_two().ilog2() as usize || lanes % 8 != 0 {
         bail!("{n}:{m} with {bits} index bits and {lanes} lanes is no layout of groups");
     }

@@ -1,11 +1,12 @@
 //! The kind `c-panels`: for each panel of rows, a run of columns for each subset of those rows.
 
-use super::{BuiltLayer, Slots};
+use super::Parameters;
 use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::pack::Slots;
 
-pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (height, block_cols) = (layer.length("panel_rows")?, layer.length("block_cols")?);
-    let subsets: Vec<u8> = layer.parameter("subsets")?;
+pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Parameters { panel_rows: height, block_cols, subsets, .. } = layer.encoding()?;
     if height > 8 || subsets.iter().any(|&subset| u32::from(subset) >> height != 0) {
         bail!("its `subsets` are not those of a panel of {height} rows");
     }

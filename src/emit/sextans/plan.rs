@@ -1,67 +1,36 @@
-//! The targets that are cycle schedules: Sextans, with C routines for its host, and Mentor.
+//! A layer's schedule, and what the report says of it.
 
-mod host;
-
-pub(crate) use host::write_sextans_files;
-
-use super::KernelOptions;
+use super::{Config, host};
+use crate::emit::{Contents, Footprint, Plan};
 use crate::error::Result;
-use crate::io::{Fields, StagedFiles, fields};
-use crate::matrix::{IndexMap, Sparse, UNUSED};
-use crate::pack::{Encoded, Job};
-use crate::schedule::sextans::{Cycles, Hardware, Plan, Schedule, compare_designs, write_channels};
-use crate::schedule::{Scheduler, mentor};
+use crate::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::matrix::{IndexMap, Layer, Sparse, UNUSED};
+use crate::pack::{Encoded, Job, write_side_arrays};
+use crate::schedule::sextans::{self, Cycles, Hardware, Launch, Parameters, Schedule, compare_designs, write_channels};
 
 /// The published engine tests only the top bit of an entry's row to tell a bubble.
 const ROWS_BELOW_BUBBLES: usize = 1 << 17;
 
-fn mentor_hardware(options: &KernelOptions) -> Result<mentor::Hardware> {
-    let usual = mentor::Hardware::PUBLISHED;
-    let (pes, distance) = (options.pes.unwrap_or(usual.pes), options.distance.unwrap_or(usual.distance));
-    mentor::Hardware { pes, distance, rows_per_pe: options.rows_per_pe.unwrap_or(usual.rows_per_pe) }.checked()
+struct Scheduled {
+    layer: Layer<Sparse>,
+    launches: Vec<Launch>,
+    hardware: Hardware,
 }
 
-pub(crate) fn mentor_settings(options: &KernelOptions) -> Result<Fields> {
-    let mentor::Hardware { pes, distance, rows_per_pe } = mentor_hardware(options)?;
-    Ok(fields! { "pes": pes, "distance": distance, "rows_per_pe": rows_per_pe })
-}
-
-pub(crate) fn emit_mentor(job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    mentor::encode(&job, mentor_hardware(options)?, files)
-}
-
-fn sextans_hardware(options: &KernelOptions) -> Result<Hardware> {
-    let usual = Hardware::PUBLISHED;
-    Hardware {
-        pes: options.pes.unwrap_or(usual.pes),
-        window: options.window.unwrap_or(usual.window),
-        distance: options.distance.unwrap_or(usual.distance),
-        rows_per_pe: options.rows_per_pe.unwrap_or(usual.rows_per_pe),
+impl Contents for Scheduled {
+    fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
+        write_channels(&self.layer.info.name, &self.launches, self.hardware, files)?;
+        host::write_layer_files(&self.layer, &self.launches, self.hardware, files)?;
+        write_side_arrays(&self.layer, None, files)
     }
-    .checked()
 }
 
-fn describe(Hardware { pes, window, distance, rows_per_pe }: Hardware) -> Fields {
-    fields! { "pes": pes, "window": window, "distance": distance, "rows_per_pe": rows_per_pe }
-}
-
-pub(crate) fn sextans_settings(options: &KernelOptions) -> Result<Fields> {
-    let mut settings = describe(sextans_hardware(options)?);
-    settings.extend(fields! {
-        "scheduler": options.scheduler.unwrap_or(Scheduler::Optimal),
-        "balance": options.balance,
-        "compare_designs": options.compare_designs,
-    });
-    Ok(settings)
-}
-
-pub(crate) fn emit_sextans(mut job: Job<'_>, options: &KernelOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (hardware, matrix) = (sextans_hardware(options)?, &job.layer.matrix);
-    let plan = Plan::new(matrix, hardware, job.limits)?;
-    let Plan { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = plan;
+pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
+    let hardware = config.hardware;
+    let placed = sextans::Plan::new(&job.layer.matrix, hardware, job.limits)?;
+    let sextans::Plan { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = placed;
     let Schedule { launches, cycles, row_map } =
-        plan.schedule(matrix, hardware, options.scheduler.unwrap_or(Scheduler::Optimal), options.balance);
-    write_channels(&job.layer.info.name, &launches, hardware, files)?;
+        placed.schedule(&job.layer.matrix, hardware, config.scheduler, config.balance);
 
     let is_balanced = row_map.is_some();
     if let Some(IndexMap(mut rows)) = row_map {
@@ -70,9 +39,8 @@ pub(crate) fn emit_sextans(mut job: Job<'_>, options: &KernelOptions, files: &mu
         job.layer.row_map = Some(IndexMap(rows));
     }
     let (layer, slots) = (&job.layer, cycles.stream * hardware.pes as u64);
-    host::write_layer_files(layer, &launches, hardware, files)?;
 
-    let (nnz, lower_bound) = (layer.matrix.nnz() as u64, if options.balance { floor } else { unbalanced.stream });
+    let (nnz, lower_bound) = (layer.matrix.nnz() as u64, if config.balance { floor } else { unbalanced.stream });
     let (bubbles, pe_use) = (slots - nnz, nnz as f64 / slots.max(1) as f64);
     let mut stats = fields! {
         "stream_cycles": cycles.stream, "total_cycles": cycles.total, "bubbles": bubbles, "lower_bound": lower_bound,
@@ -89,7 +57,7 @@ pub(crate) fn emit_sextans(mut job: Job<'_>, options: &KernelOptions, files: &mu
         ),
         match is_balanced {
             true => format!("--balance {}", gain("took", unbalanced, cycles)),
-            false if options.balance || balanced.total == unbalanced.total => "--balance gains nothing here".to_owned(),
+            false if config.balance || balanced.total == unbalanced.total => "--balance gains nothing here".to_owned(),
             false => format!("--balance {}", gain("would take", cycles, balanced)),
         },
     ];
@@ -97,7 +65,7 @@ pub(crate) fn emit_sextans(mut job: Job<'_>, options: &KernelOptions, files: &mu
     notes.extend(
         layer.has_maps().then(|| "the host must apply its index maps, as the routines in sextans-host.c do".to_owned()),
     );
-    if options.compare_designs {
+    if config.compare_designs {
         rank_designs(&layer.matrix, hardware, &mut stats, &mut notes);
     }
     let heights: Vec<usize> = launches.iter().map(|launch| launch.rows).collect();
@@ -106,10 +74,14 @@ pub(crate) fn emit_sextans(mut job: Job<'_>, options: &KernelOptions, files: &mu
             "the published engine takes a PE's rows past {ROWS_BELOW_BUBBLES} for bubbles; lower --rows-per-pe for it"
         )
     });
-    let mut encoding = fields! { "kind": "sextans" };
-    encoding.extend(describe(hardware).into_iter().chain(fields! { "panel_rows": heights }));
-    let (stored_rows, warnings) = (heights.iter().sum(), warnings.into_iter().collect());
-    Ok(Encoded { stored_rows, notes, warnings, ..job.finish(encoding, stats, files)? })
+    let stored_rows = heights.iter().sum();
+    let encoding = Encoding::of(&Parameters { hardware, panel_rows: heights });
+    let warnings = Vec::from_iter(warnings);
+    Ok(Plan {
+        encoded: Encoded { stored_rows, notes, warnings, ..Encoded::new(&layer.matrix, job.pattern, encoding, stats) },
+        footprint: Footprint::default(),
+        contents: Box::new(Scheduled { layer: job.layer, launches, hardware }),
+    })
 }
 
 fn gain(verb: &str, from: Cycles, to: Cycles) -> String {

@@ -1,11 +1,12 @@
 //! The kind `rvv-panels`: for each panel of rows, its columns sorted by the subset of rows that uses them.
 
-use super::{BuiltLayer, Slots};
+use crate::emit::rvv::encoding::Panels;
 use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::pack::Slots;
 
-pub(super) fn decode(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (height, block_cols) = (layer.length("panel_rows")?, layer.length("block_cols")?);
-    let loops: Vec<[u8; 2]> = layer.parameter("loops")?;
+pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Panels { panel_rows: height, block_cols, loops, .. } = layer.encoding()?;
     if height > 8 || loops.as_flattened().iter().any(|&subset| u32::from(subset) >> height != 0) {
         bail!("its loops are not subsets of a panel of {height} rows");
     }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::Encoding;
 use crate::error::{Error, Result, bail};
 use crate::matrix::{Conv, Dtype, Layout};
 
@@ -57,8 +58,9 @@ pub(crate) struct LayerRecord {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub conv: Option<Conv>,
     /// The layout of the blobs: its `kind`, and that kind's parameters.
-    pub encoding: Fields,
+    pub encoding: Encoding,
     pub files: Files,
+    /// Figures for the reader. Nothing is decided by them.
     pub stats: Fields,
 }
 
@@ -69,6 +71,13 @@ pub(crate) struct FileRecord {
     pub shape: Vec<usize>,
     pub size: u64,
     pub checksum: String,
+}
+
+impl LayerRecord {
+    /// Whether its blobs hold levels, which its scales make real.
+    pub fn is_quantised(&self) -> bool {
+        !self.dtype.is_float()
+    }
 }
 
 impl Manifest {

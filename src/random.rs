@@ -1,10 +1,12 @@
-//! SplitMix64. The output's bytes depend on this sequence, so no crate's next version may change it.
+//! Steele, Lea and Flood's SplitMix64.
+//!
+//! The output's bytes depend on this sequence, so no crate's next version may change it.
 
-pub(super) struct Random(pub u64);
+pub(crate) struct Random(pub u64);
 
 /// A hash of `value` in which every bit depends on every other.
 #[inline]
-pub(super) fn scramble(value: u64) -> u64 {
+pub(crate) fn scramble(value: u64) -> u64 {
     let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     value ^ (value >> 31)
@@ -26,8 +28,17 @@ impl Random {
         items.get(self.below(items.len())).copied()
     }
 
-    pub fn shuffle(&mut self, items: &mut [u32]) {
-        (1..items.len()).for_each(|last| items.swap(last, self.below(last + 1)));
+    pub fn shuffle<T>(&mut self, items: &mut [T]) {
+        for last in (1..items.len()).rev() {
+            items.swap(last, self.below(last + 1));
+        }
+    }
+
+    /// As fair as [`Self::shuffle`], but a seed gives another order, and the output of `reorder` depends on that.
+    pub fn shuffle_forwards<T>(&mut self, items: &mut [T]) {
+        for last in 1..items.len() {
+            items.swap(last, self.below(last + 1));
+        }
     }
 
     /// A sequence of its own, for work on another thread.

@@ -3,6 +3,8 @@
 //! A bincode header describes the layers. Their arrays follow, each behind a descriptor of its own,
 //! so that a model can be written to a pipe one layer at a time. `docs/formats.md` gives the bytes.
 
+mod header;
+
 use std::io::{self, Write};
 use std::ops::Range;
 
@@ -11,7 +13,8 @@ use bincode::config::{self, Config};
 use super::{Bytes, read_elements};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
-use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, Matrix, Sparse};
+use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, Matrix, Quantisation, Sparse};
+use header::StoredLayer;
 
 pub(crate) const MAGIC: &[u8; 8] = b"\x89SPC\r\n\x1a\n";
 const VERSION: u32 = 1;
@@ -46,7 +49,8 @@ fn header_encoding() -> impl Config {
 }
 
 pub(crate) fn write_header(infos: &[&LayerInfo], out: &mut dyn Write) -> io::Result<()> {
-    let header = bincode::serde::encode_to_vec(infos, header_encoding()).map_err(io::Error::other)?;
+    let stored: Vec<StoredLayer> = infos.iter().map(|&info| info.clone().into()).collect();
+    let header = bincode::serde::encode_to_vec(stored, header_encoding()).map_err(io::Error::other)?;
     let checksum = crc32fast::hash(&header);
     let preamble = [&MAGIC[..], &VERSION.to_le_bytes(), &checksum.to_le_bytes(), &(header.len() as u64).to_le_bytes()];
     write_padded(&[preamble.concat(), header].concat(), out)
@@ -69,7 +73,7 @@ pub(crate) fn write_layer(layer: &Layer, out: &mut dyn Write) -> io::Result<()> 
         map.iter().try_for_each(|map| write_array(role, &map.0, out))?;
     }
     layer.bias.iter().try_for_each(|bias| write_array(Role::Bias, bias, out))?;
-    layer.scales.iter().try_for_each(|scales| write_array(Role::Scales, scales, out))
+    layer.scales().map_or(Ok(()), |scales| write_array(Role::Scales, scales, out))
 }
 
 pub(crate) fn write_end(out: &mut dyn Write) -> io::Result<()> {
@@ -130,9 +134,10 @@ impl Container {
         if crc32fast::hash(&bytes[header.clone()]) != u32_at(12) {
             return Err(damaged("the header's checksum is wrong"));
         }
-        let (infos, _): (Vec<LayerInfo>, _) =
+        let (stored, _): (Vec<StoredLayer>, _) =
             bincode::serde::borrow_decode_from_slice(&bytes[header.clone()], header_encoding())
                 .map_err(|_| damaged("the header does not decode"))?;
+        let infos: Vec<LayerInfo> = stored.into_iter().map(LayerInfo::from).collect();
         infos.iter().try_for_each(|info| check_info(info, limits))?;
 
         let mut arrays: Vec<[Option<Range<usize>>; ROLES]> = Vec::new();
@@ -196,11 +201,11 @@ impl Container {
             row_map: self.array(index, Role::RowMap)?.map(IndexMap),
             col_map: self.array(index, Role::ColMap)?.map(IndexMap),
             bias: self.array(index, Role::Bias)?,
-            scales: self.array(index, Role::Scales)?,
+            quantisation: self.array(index, Role::Scales)?.map(Quantisation::bytes_by_row),
         };
         let fits = IndexMap::joins(layer.row_map.as_ref(), rows, info.rows)
             && IndexMap::joins(layer.col_map.as_ref(), cols, info.cols)
-            && layer.bias.iter().chain(&layer.scales).all(|array| array.len() == info.rows);
+            && layer.bias.as_deref().into_iter().chain(layer.scales()).all(|array| array.len() == info.rows);
         fits.then_some(layer).ok_or_else(misshapen)
     }
 }

@@ -1,0 +1,89 @@
+//! The plan of a layer's C kernel, and its files.
+
+use super::blobs::Blobs;
+use super::source::Source;
+use super::{Parameters, WIDEST_STRIP};
+use crate::emit::options::Signature;
+use crate::emit::{Contents, Footprint, Interface, Plan, check_size, conv, header, narrowest};
+use crate::error::Result;
+use crate::folder::{Encoding, StagedFiles, blob_name, fields};
+use crate::matrix::{Dtype, Layer, Sparse};
+use crate::pack::{Encoded, Job, offsets, write_side_arrays};
+
+struct Kernel {
+    layer: Layer<Sparse>,
+    dtype: Dtype,
+    /// The type of the array `values`.
+    value_dtype: Dtype,
+    interface: Interface,
+    blobs: Blobs,
+    conv: Option<conv::Plan>,
+}
+
+pub(super) fn plan(mut job: Job<'_>, signature: Signature) -> Result<Plan> {
+    let pattern = job.pattern_that_holds();
+    let x_dtype = signature.x_dtype_for(&job)?;
+    job.fold_maps()?;
+    check_size(&job.layer)?;
+    let matrix = &job.layer.matrix;
+    job.limits.check_memory("its kernel's arrays", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)?;
+    let value_dtype = job.value_dtype();
+    if value_dtype == Dtype::I16 {
+        // Only for its error: maps can add levels up to more than i8 stands for.
+        offsets(&job)?;
+    }
+    let blobs = Blobs::encode(matrix);
+    let conv = conv::Plan::new(&job.layer);
+
+    // A strip of x, and one of sums with a row to spare for short panels.
+    let workspace = 4 * WIDEST_STRIP * (matrix.cols + matrix.rows + 1);
+    let conv_workspace = conv.as_ref().map(|conv| if conv.taps.is_some() { 0 } else { workspace });
+    let layout = signature.layout.unwrap_or(job.layer.info.layout);
+    let interface = Interface {
+        x_dtype,
+        fuse: signature.fuse,
+        conv_workspace_max: conv_workspace.unwrap_or(0),
+        ..Interface::new(layout, workspace)
+    };
+    let encoding = Encoding::of(&Parameters {
+        panel_rows: blobs.height,
+        block_cols: blobs.block_cols,
+        subsets: blobs.subsets.clone(),
+        x_dtype: interface.integer_x(),
+        conv_entry: conv.as_ref().map(conv::Plan::method),
+    });
+    let mut stats = fields! {
+        "loads_per_mac": blobs.index.len() as f64 / matrix.nnz().max(1) as f64, "workspace_bytes": workspace,
+    };
+    if let Some(bytes) = conv_workspace {
+        stats.extend(fields! { "conv_workspace_bytes": bytes });
+    }
+    Ok(Plan {
+        encoded: Encoded { layout: Some(layout), ..Encoded::new(matrix, pattern, encoding, stats) },
+        footprint: Footprint { workspace, conv_workspace, ..Footprint::default() },
+        contents: Box::new(Kernel { layer: job.layer, dtype: job.dtype, value_dtype, interface, blobs, conv }),
+    })
+}
+
+impl Contents for Kernel {
+    fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
+        let Self { layer, interface, blobs, .. } = self;
+        let name = &layer.info.name;
+        let panels = blobs.rows.len() / blobs.height;
+        files.array(blob_name(name, "values"), self.value_dtype, vec![blobs.values.len()], &blobs.values)?;
+        for (array, shape, counts) in [
+            ("index", vec![blobs.index.len()], &blobs.index),
+            ("runs", vec![panels, blobs.subsets.len()], &blobs.runs),
+            ("rows", vec![panels, blobs.height], &blobs.rows),
+        ] {
+            files.array(blob_name(name, array), narrowest(counts), shape, counts)?;
+        }
+        write_side_arrays(layer, None, files)?;
+        if let Some(taps) = self.conv.as_ref().and_then(conv::Plan::taps_array) {
+            taps.write(name, files)?;
+        }
+        let source = Source { layer, dtype: self.dtype, interface, blobs, plan: self.conv.as_ref() };
+        files.text(format!("{name}.c"), &source.text(&files.records))?;
+        files.text(format!("{name}.h"), &header::layer_header(interface, layer))
+    }
+}

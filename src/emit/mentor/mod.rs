@@ -1,0 +1,99 @@
+//! The target `mentor`: one stream for each layer, and no code.
+
+use super::target::Machine;
+use super::{Compiled, Contents, Description, Estimate, Footprint, Generator, KernelOptions, Packed, Plan, Reader};
+use crate::error::Result;
+use crate::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::matrix::{Dtype, Layer, Sparse};
+use crate::pack::{Encoded, Job, write_side_arrays};
+use crate::schedule::mentor::{self, Hardware};
+
+pub(super) const TARGET: Description = Description {
+    dtypes: &[Dtype::F32],
+    configure,
+    readers: &[Reader {
+        engine: Some(mentor::simulate),
+        operand_layout: Some(mentor::lay_out),
+        packed: Packed::Values("bubble or control"),
+        ..Reader::new("mentor", mentor::walk)
+    }],
+    machine: Machine::PLAIN,
+};
+
+fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
+    let usual = Hardware::PUBLISHED;
+    let hardware = Hardware {
+        pes: options.pes.take().unwrap_or(usual.pes),
+        distance: options.distance.take().unwrap_or(usual.distance),
+        rows_per_pe: options.rows_per_pe.take().unwrap_or(usual.rows_per_pe),
+    };
+    Ok(Box::new(hardware.checked()?))
+}
+
+impl Generator for Hardware {
+    fn settings(&self) -> Fields {
+        fields! { "pes": self.pes, "distance": self.distance, "rows_per_pe": self.rows_per_pe }
+    }
+
+    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+        let length = mentor::stream_length(&job.layer.matrix, *self)?;
+        let stream = Stream { layer: job.layer, hardware: *self, length };
+        let (stats, notes) = stream.figures();
+        Ok(Plan {
+            encoded: Encoded { notes, ..Encoded::new(&stream.layer.matrix, job.pattern, Encoding::of(self), stats) },
+            footprint: Footprint::default(),
+            contents: Box::new(stream),
+        })
+    }
+
+    fn finish(&self, _: &[Compiled], _: &mut StagedFiles<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+        let length = mentor::stream_length(&job.layer.matrix, *self)? as u64;
+        Ok(vec![Estimate::new("", length.saturating_mul(n.div_ceil(self.pes) as u64))])
+    }
+}
+
+struct Stream {
+    layer: Layer<Sparse>,
+    hardware: Hardware,
+    length: usize,
+}
+
+impl Stream {
+    /// For the manifest, and in words.
+    fn figures(&self) -> (Fields, Vec<String>) {
+        let Self { layer, hardware, length } = self;
+        let matrix = &layer.matrix;
+        let nnz = matrix.nnz();
+        let panels = hardware.panels(matrix.rows);
+        let lower_bound = nnz + panels * (matrix.cols + 1);
+        let bubbles = length - lower_bound;
+        let pe_use = nnz as f64 / *length as f64;
+        let size_over_csc = 2.0 * *length as f64 / (2 * nnz + matrix.cols + 1) as f64;
+        // An element of B is in use for as long as its column lasts, so the next one may come this much later.
+        let feeding_delay = (1usize << (nnz / matrix.cols.max(1)).max(1).ilog2()) - 1;
+        let stats = fields! {
+            "stream_cycles": length, "bubbles": bubbles, "lower_bound": lower_bound, "pe_use": pe_use, "panels": panels,
+            "size_over_csc": size_over_csc, "feeding_delay": feeding_delay, "needs_host_maps": layer.has_maps(),
+        };
+        let mut notes = vec![format!(
+            "{length} modelled cycles for each {} columns of B (lower bound {lower_bound}), {bubbles} bubbles, {:.1}% PE use",
+            hardware.pes,
+            100.0 * pe_use
+        )];
+        if layer.has_maps() {
+            notes.push("the host must apply its index maps".to_owned());
+        }
+        (stats, notes)
+    }
+}
+
+impl Contents for Stream {
+    fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
+        mentor::write_stream(&self.layer.info.name, &self.layer.matrix, self.hardware, self.length, files)?;
+        write_side_arrays(&self.layer, None, files)
+    }
+}

@@ -1,0 +1,98 @@
+//! The options of `--target mse`, and the plan of a layer.
+
+use std::mem::take;
+
+use super::product::{Engine, Product};
+use super::tiling::Window;
+use super::{Parameters, TILES, cost, support};
+use crate::emit::conv::{self, Unit};
+use crate::emit::{Compiled, Estimate, Generator, KernelOptions, KernelPlan, Plan};
+use crate::error::{Error, Result};
+use crate::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::matrix::{Layout, Pattern};
+use crate::pack::{Job, does_not_fit};
+
+const MATRIX_REGISTERS: usize = 32;
+
+struct Config {
+    layout: Option<Layout>,
+    engine: Engine,
+    dense: bool,
+}
+
+pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
+    let layout = options.layout.take();
+    let tile = options.tile.take().unwrap_or(TILES[0]);
+    let dense = take(&mut options.dense);
+    let window = options.reg_window.take().map(|(tall, wide)| Window { tall, wide });
+
+    if !TILES.contains(&tile) {
+        return Err(Error::option(format!("--tile is {tile}; MSE's engines have 4, 8 or 16")));
+    }
+    if let Some(window @ Window { tall, wide }) = window {
+        let needed = window.registers(!dense);
+        if tall == 0 || wide == 0 || needed > MATRIX_REGISTERS {
+            return Err(Error::option(format!(
+                "--reg-window {tall}x{wide} needs {needed} matrix registers; expected at least 1x1 and at most 32, as in 9x3"
+            )));
+        }
+    }
+    Ok(Box::new(Config { layout, engine: Engine { tile, window }, dense }))
+}
+
+impl Config {
+    /// Whether the layer is stored at 2:4. `other_ways` lists the options that would store one that does not fit.
+    fn is_sparse(&self, job: &Job<'_>, other_ways: &str) -> Result<bool> {
+        if self.dense {
+            return Ok(false);
+        }
+        match job.layer.matrix.first_bad_group(Pattern::TWO_OF_FOUR, job.layer.span()) {
+            Some(group) if !job.may_be_dense => Err(does_not_fit(Pattern::TWO_OF_FOUR, &group, other_ways)),
+            bad_group => Ok(bad_group.is_none()),
+        }
+    }
+}
+
+impl Generator for Config {
+    fn settings(&self) -> Fields {
+        let window = self.engine.window.map(|Window { tall, wide }| format!("{tall}x{wide}"));
+        fields! { "layout": self.layout, "tile": self.engine.tile, "dense": self.dense, "reg_window": window }
+    }
+
+    fn stores_groups(&self) -> bool {
+        true
+    }
+
+    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+        let is_sparse = self.is_sparse(&job, ", or --dense")?;
+        let pattern = job.pattern_that_holds();
+        let mut layer = job.layer;
+        let name = layer.info.name.clone();
+        let layout = self.layout.unwrap_or(layer.info.layout);
+        let Product { mut kernel, tiling } = self.engine.product(&name, &mut layer, layout, is_sparse, job.limits)?;
+
+        let Window { tall, wide } = tiling.window;
+        let conv = conv::Plan::new(&layer);
+        if let Some(conv) = &conv {
+            kernel.add_conv(&name, conv, Unit::Scalar, wide * tiling.tile);
+        }
+        let encoding = Encoding::of(&Parameters {
+            tile: tiling.tile,
+            sparse: is_sparse,
+            window: [tall as u8, wide as u8],
+            last_tile_row: tiling.first_row(tiling.row_tiles.saturating_sub(1)) as u32,
+            conv_entry: conv.as_ref().map(conv::Plan::method),
+        });
+        let stats = fields! { "loads_per_mmacf": tiling.loads_per_mmacf(), "skipped_steps": tiling.skipped_steps() };
+        KernelPlan { layer, kernel, offsets: None, has_conv: conv.is_some(), cycles: None }
+            .described(pattern, encoding, stats)
+    }
+
+    fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
+        support::write_support_files(layers, self.engine.tile, files)
+    }
+
+    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+        Ok(vec![Estimate::new("", cost::matrix_instructions(&job.layer.matrix, self.is_sparse(job, "")?, n))])
+    }
+}

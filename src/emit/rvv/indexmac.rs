@@ -1,0 +1,54 @@
+//! The target `rvv-indexmac`: the published kernel, and the macro for its instruction.
+
+use std::mem::take;
+
+use super::plan::Common;
+use super::{MARCH, paper};
+use crate::emit::options::Signature;
+use crate::emit::{Compiled, Description, Generator, KernelOptions, Plan, register_numbers, write_folder_files};
+use crate::error::Result;
+use crate::folder::{Fields, GENERATED, StagedFiles, fields};
+use crate::matrix::Dtype;
+use crate::pack::Job;
+use crate::riscv::Cpu;
+
+pub(in crate::emit) const TARGET: Description = Description { dtypes: &[Dtype::F32], configure, ..super::TARGET };
+
+const INDEXMAC_INC: &str = r"/* vindexmac.vx vd, vs2, rs1: vd[i] += vs2[0] * v[rs1 mod 32][i]
+ *
+ * The encoding is provisional. The paper gives none, so this is an R-type in the custom-0 opcode.
+ * To use another, replace this file, or name one with -DSPC_INDEXMAC_INC.
+ */
+    .macro vindexmac.vx vd, vs2, rs1
+    .4byte 0x0B | (.Lindexmac_\vd << 7) | (6 << 12) | (.Lindexmac_\rs1 << 15) | (.Lindexmac_\vs2 << 20)
+    .endm
+";
+const INCLUDE: &str = "#ifdef SPC_INDEXMAC_INC\n#include SPC_INDEXMAC_INC\n#else\n#include \"indexmac.inc\"\n#endif\n";
+
+struct Config(Common);
+
+fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
+    let signature = Signature { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: None };
+    Ok(Box::new(Config(Common { signature, cpu: options.cpu.take().unwrap_or(Cpu::Generic), batch: None })))
+}
+
+impl Generator for Config {
+    fn settings(&self) -> Fields {
+        let Common { signature, cpu, .. } = self.0;
+        fields! { "layout": signature.layout, "cpu": cpu, "fuse": signature.fuse }
+    }
+
+    fn stores_groups(&self) -> bool {
+        true
+    }
+
+    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+        paper::plan(job, &self.0, Some(INCLUDE))
+    }
+
+    fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
+        write_folder_files(layers, Some(MARCH), self.0.signature.fuse, "", files)?;
+        let registers = register_numbers("indexmac", "v");
+        files.text("indexmac.inc".to_owned(), &format!("/* {GENERATED}. */\n{INDEXMAC_INC}\n{registers}"))
+    }
+}

@@ -1,0 +1,16 @@
+//! The readers of RVV kernels' blobs, a file to each kind.
+
+mod gather;
+mod groups;
+mod panels;
+
+use crate::emit::Reader;
+
+/// The narrow kinds take one column at a time, so more of them would show nothing new.
+const NARROW_TRIAL: usize = 3;
+
+pub(super) const READERS: &[Reader] = &[
+    Reader::new("rvv-panels", panels::walk),
+    Reader { widest_trial: NARROW_TRIAL, ..Reader::new("rvv-groups", groups::walk) },
+    Reader { widest_trial: NARROW_TRIAL, ..Reader::new("rvv-gather", gather::walk) },
+];

@@ -1,0 +1,99 @@
+//! The target `sextans`: a cycle schedule for each layer, with C routines for the engine's host.
+
+mod host;
+mod plan;
+
+use std::mem::take;
+
+use super::target::Machine;
+use super::{Compiled, Description, Estimate, Generator, KernelOptions, Packed, Plan, Reader, Timetable};
+use crate::error::Result;
+use crate::folder::{BuiltLayer, Fields, StagedFiles, fields};
+use crate::matrix::Dtype;
+use crate::pack::Job;
+use crate::schedule::Scheduler;
+use crate::schedule::sextans::{self, Hardware, Streams};
+
+pub(super) const TARGET: Description = Description {
+    dtypes: &[Dtype::F32],
+    configure,
+    readers: &[Reader {
+        engine: Some(sextans::simulate),
+        operand_layout: Some(sextans::lay_out),
+        packed: Packed::Timetable(timetable),
+        ..Reader::new("sextans", sextans::walk)
+    }],
+    machine: Machine::PLAIN,
+};
+
+/// The columns of B that one pass over the streams serves.
+const STRIP: usize = 8;
+
+struct Config {
+    hardware: Hardware,
+    scheduler: Scheduler,
+    balance: bool,
+    compare_designs: bool,
+}
+
+fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
+    let usual = Hardware::PUBLISHED;
+    let config = Config {
+        hardware: Hardware {
+            pes: options.pes.take().unwrap_or(usual.pes),
+            window: options.window.take().unwrap_or(usual.window),
+            distance: options.distance.take().unwrap_or(usual.distance),
+            rows_per_pe: options.rows_per_pe.take().unwrap_or(usual.rows_per_pe),
+        },
+        scheduler: options.scheduler.take().unwrap_or(Scheduler::Optimal),
+        balance: take(&mut options.balance),
+        compare_designs: take(&mut options.compare_designs),
+    };
+    config.hardware.checked()?;
+    Ok(Box::new(config))
+}
+
+impl Generator for Config {
+    fn settings(&self) -> Fields {
+        let Hardware { pes, window, distance, rows_per_pe } = self.hardware;
+        fields! {
+            "pes": pes, "window": window, "distance": distance, "rows_per_pe": rows_per_pe,
+            "scheduler": self.scheduler, "balance": self.balance, "compare_designs": self.compare_designs,
+        }
+    }
+
+    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+        plan::plan(job, self)
+    }
+
+    fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
+        host::write_shared_files(layers, files)
+    }
+
+    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+        let placed = sextans::Plan::new(&job.layer.matrix, self.hardware, job.limits)?;
+        let strips = n.div_ceil(STRIP) as u64;
+        Ok(vec![
+            Estimate::new("", placed.unbalanced_cycles.total.saturating_mul(strips)),
+            Estimate::new("--balance", placed.balanced_cycles.total.saturating_mul(strips)),
+        ])
+    }
+}
+
+fn timetable<'a>(layer: &'a BuiltLayer<'a>) -> Result<Box<dyn Timetable + 'a>> {
+    Ok(Box::new(Streams::open(layer)?))
+}
+
+impl Timetable for Streams<'_> {
+    fn pes(&self) -> usize {
+        self.hardware.pes
+    }
+
+    fn cycles(&self) -> usize {
+        Streams::cycles(self)
+    }
+
+    fn for_each_busy_slot(&self, visit: &mut dyn FnMut(usize, usize)) -> Result<()> {
+        Streams::for_each_busy_slot(self, visit)
+    }
+}

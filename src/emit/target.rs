@@ -1,0 +1,105 @@
+//! What spc asks of a target.
+
+use super::{Compiled, KernelOptions, Plan, Reader, Target};
+use crate::error::{Error, Result};
+use crate::folder::{Fields, Folder, StagedFiles};
+use crate::matrix::Dtype;
+use crate::pack::Job;
+
+/// Defines [`Target`] from a table of names and their [`Description`]s.
+macro_rules! targets {
+    ($($(#[$meta:meta])* $variant:ident = $name:literal => $description:path,)+) => {
+        $crate::named::named_enum! {
+            /// What [`compile`](crate::compile) emits kernels for.
+            Target {
+                $($(#[$meta])* $variant = $name,)+
+            }
+        }
+
+        impl Target {
+            fn description(self) -> &'static Description {
+                match self {
+                    $(Self::$variant => &$description,)+
+                }
+            }
+        }
+    };
+}
+pub(super) use targets;
+
+/// All that spc knows of a target before it has any options.
+pub(super) struct Description {
+    /// The types that it can store weights in.
+    pub dtypes: &'static [Dtype],
+    /// Takes out all the options that it has, and then checks them. Any that it leaves do not apply to it.
+    pub configure: fn(&mut KernelOptions) -> Result<Box<dyn Generator>>,
+    /// A reader for each kind of blob that it writes, or ever wrote.
+    pub readers: &'static [Reader],
+    pub machine: Machine,
+}
+
+/// What the simulator needs to run a target's assembly, from the options of a build.
+pub(super) struct Machine {
+    /// The VLEN to simulate by default, if it has vector code.
+    pub vlen: Option<fn(&Folder) -> usize>,
+    /// The side of its matrix registers, if it has any.
+    pub tile: Option<fn(&Folder) -> Result<usize>>,
+}
+
+impl Machine {
+    pub const PLAIN: Self = Self { vlen: None, tile: None };
+}
+
+/// A target with its checked options.
+pub(crate) trait Generator: Send + Sync {
+    /// The options that shape the output, with their defaults filled in. Those that are null are not recorded.
+    fn settings(&self) -> Fields;
+
+    /// Whether it stores N:M groups, so that the order of the columns decides whether the weights fit.
+    fn stores_groups(&self) -> bool {
+        false
+    }
+
+    /// Decides everything about one layer, and writes nothing.
+    fn plan(&self, job: Job<'_>) -> Result<Plan>;
+
+    /// Writes the files that the layers share.
+    fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()>;
+
+    /// What `advise` ranks: a product with `n` columns, first in the usual way, then with any options that may gain.
+    ///
+    /// It is far quicker than a plan, and gives the same options for every layer.
+    fn estimate(&self, _job: &Job<'_>, _n: usize) -> Result<Vec<Estimate>> {
+        Err(Error::option("spc has no model of its cycles"))
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Estimate {
+    /// The options of `compile` that it holds for, as they are typed.
+    pub options: String,
+    pub modelled_cycles: u64,
+}
+
+impl Estimate {
+    pub(super) fn new(options: impl Into<String>, modelled_cycles: u64) -> Self {
+        Self { options: options.into(), modelled_cycles }
+    }
+}
+
+impl Target {
+    /// The types that it can store weights in.
+    pub(crate) fn dtypes(self) -> &'static [Dtype] {
+        self.description().dtypes
+    }
+
+    /// Checks `options`, and refuses those that it does not have.
+    pub(crate) fn configure(self, options: &KernelOptions) -> Result<Box<dyn Generator>> {
+        let mut left = options.clone();
+        let generator = (self.description().configure)(&mut left);
+        match left.first_flag() {
+            Some(flag) => Err(Error::option(format!("{flag} does not apply to --target {self}"))),
+            None => generator,
+        }
+    }
+}

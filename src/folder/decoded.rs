@@ -1,0 +1,77 @@
+//! The weights that a layer's blobs decode to, and their product.
+
+use super::BuiltLayer;
+use crate::error::{Result, bail};
+use crate::matrix::{IndexMap, Layer, Quantisation, Sparse, UNUSED};
+
+/// A layer as its folder holds it: the stored matrix with its maps, in integer levels if it has scales.
+pub(crate) struct Decoded(pub Layer<Sparse>);
+
+/// A product in f64, as M rows of n.
+pub(crate) struct Product {
+    pub values: Vec<f64>,
+    /// |W| |x|, which bounds the error of rounding.
+    pub magnitudes: Vec<f64>,
+    /// How many terms each row sums.
+    pub terms: Vec<usize>,
+}
+
+impl Decoded {
+    /// Adds the bias and the scales of `built` to its decoded weights, and checks what every kind must keep to.
+    pub fn new(built: &BuiltLayer<'_>, mut layer: Layer<Sparse>) -> Result<Self> {
+        let record = built.record;
+        if layer.matrix.nnz() > record.nnz {
+            bail!("it decodes to {} non-zeros, and the manifest says {}", layer.matrix.nnz(), record.nnz);
+        }
+        layer.bias = built.per_output("bias")?;
+        layer.quantisation = built.per_output("scale")?.map(Quantisation::bytes_by_row);
+        if layer.quantisation.is_some() != record.is_quantised() {
+            bail!("expected a scale with weights of i8, and with no others");
+        }
+        if !layer.matrix.values.iter().all(|value| value.is_finite())
+            || !layer.scales().unwrap_or_default().iter().all(|scale| scale.is_finite())
+        {
+            bail!("it decodes to a weight that is not finite");
+        }
+        Ok(Self(layer))
+    }
+
+    /// The product with K rows of `n`, before any scale.
+    pub fn multiply(&self, x: &[f64], n: usize) -> Product {
+        let Layer { info, matrix, row_map, col_map, .. } = &self.0;
+        let zeros = vec![0.0; info.rows * n];
+        let mut product = Product { values: zeros.clone(), magnitudes: zeros, terms: vec![0; info.rows] };
+        let logical = |map: &Option<IndexMap>, stored: usize| {
+            Some(IndexMap::apply(map.as_ref(), stored as u32))
+                .filter(|&index| index != UNUSED)
+                .map(|index| index as usize)
+        };
+        for (row, entries) in matrix.listed_rows().filter_map(|(row, entries)| Some((logical(row_map, row)?, entries)))
+        {
+            product.terms[row] += entries.columns.len();
+            let (sums, magnitudes) = (&mut product.values[row * n..][..n], &mut product.magnitudes[row * n..][..n]);
+            for (column, weight) in entries.entries().filter_map(|(at, weight)| Some((logical(col_map, at)?, weight))) {
+                for ((sum, magnitude), x) in sums.iter_mut().zip(&mut *magnitudes).zip(&x[column * n..][..n]) {
+                    *sum += weight * x;
+                    *magnitude += (weight * x).abs();
+                }
+            }
+        }
+        product
+    }
+
+    /// W itself: the maps undone and the scales applied.
+    pub fn into_weights(self) -> Layer<Sparse> {
+        let Self(mut layer) = self;
+        layer.fold_maps();
+        if let Some(quantisation) = &layer.quantisation {
+            let Sparse { row_ids, starts, values, .. } = &mut layer.matrix;
+            for (&row, bounds) in row_ids.iter().zip(starts.windows(2)) {
+                let factor = f64::from(quantisation.row_scales()[row as usize]);
+                values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value *= factor);
+            }
+            layer.matrix.drop_zeros();
+        }
+        layer
+    }
+}

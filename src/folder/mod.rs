@@ -1,0 +1,17 @@
+//! The build folder and its manifest: how one is written safely, and how one is read without trusting it.
+
+mod built_folder;
+mod built_layer;
+mod decoded;
+mod encoding;
+mod manifest;
+mod staged;
+mod writer;
+
+pub(crate) use built_folder::Folder;
+pub(crate) use built_layer::{Array, BuiltLayer};
+pub(crate) use decoded::Decoded;
+pub(crate) use encoding::{ConvMethod, Encoding, Entries, length};
+pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, blob_name, fields};
+pub(crate) use staged::StagedFiles;
+pub(crate) use writer::{BuildFolder, GENERATED};

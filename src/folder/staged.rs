@@ -1,0 +1,109 @@
+//! The files of a build, written beside their folder until it is committed.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+
+use rayon::prelude::*;
+
+use super::{BuildFolder, FileRecord, Files, GENERATED};
+use crate::error::Result;
+use crate::io::{Checksum, cannot_write, write_elements};
+use crate::matrix::Dtype;
+
+/// Files staged for one layer, or for the folder as a whole.
+pub(crate) struct StagedFiles<'a> {
+    folder: Option<&'a BuildFolder>,
+    pub records: Files,
+}
+
+impl BuildFolder {
+    /// A place to add files, from any thread.
+    pub fn files(&self) -> StagedFiles<'_> {
+        StagedFiles { folder: Some(self), records: Files::new() }
+    }
+}
+
+impl StagedFiles<'_> {
+    /// Files that are only measured, from their shapes. Their contents are never asked for.
+    pub fn measured() -> Self {
+        Self { folder: None, records: Files::new() }
+    }
+
+    /// The bytes of the arrays that hold the weights.
+    pub fn weight_bytes(&self) -> u64 {
+        let is_weights = |name: &str| name.ends_with(".bin") && !name.ends_with(".bias.bin") && !name.contains(".x_");
+        self.records.iter().filter(|(name, _)| is_weights(name)).map(|(_, file)| file.size).fold(0, u64::saturating_add)
+    }
+
+    /// Streams an array to disk, checksumming it on the way.
+    pub fn stream(
+        &mut self,
+        name: String,
+        dtype: Dtype,
+        shape: Vec<usize>,
+        fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> Result<()> {
+        let Some(folder) = self.folder else {
+            let size = shape.iter().fold(dtype.size() as u64, |size, &length| size.saturating_mul(length as u64));
+            self.records.insert(name, FileRecord { dtype, shape, size, checksum: String::new() });
+            return Ok(());
+        };
+        let write = || {
+            let file = File::create(folder.staging().join(&name))?;
+            let mut out =
+                BufWriter::with_capacity(1 << 16, Checksummed { file, checksum: Checksum::default(), size: 0 });
+            fill(&mut out)?;
+            out.into_inner().map_err(io::IntoInnerError::into_error)
+        };
+        let Checksummed { checksum, size, .. } =
+            write().map_err(|error| cannot_write(&folder.path.join(&name), &error))?;
+        debug_assert_eq!(size as usize, shape.iter().product::<usize>() * dtype.size(), "{name}");
+        self.records.insert(name, FileRecord { dtype, shape, size, checksum: checksum.finish() });
+        Ok(())
+    }
+
+    /// Writes `count` arrays at once. `stage(number, files)` writes one of them.
+    pub fn in_parallel(&mut self, count: usize, stage: impl Fn(usize, &mut Self) -> Result<()> + Sync) -> Result<()> {
+        let write = |number| {
+            let mut files = Self { folder: self.folder, records: Files::new() };
+            stage(number, &mut files).map(|()| files.records)
+        };
+        let written: Vec<_> = (0..count).into_par_iter().with_max_len(1).map(write).collect();
+        written.into_iter().try_for_each(|records| records.map(|records| self.records.extend(records)))
+    }
+
+    /// Writes `values`, which `dtype` must hold exactly.
+    pub fn array<T: Copy + Into<f64>>(
+        &mut self,
+        name: String,
+        dtype: Dtype,
+        shape: Vec<usize>,
+        values: &[T],
+    ) -> Result<()> {
+        self.stream(name, dtype, shape, |out| write_elements(dtype, values, out))
+    }
+
+    pub fn text(&mut self, name: String, text: &str) -> Result<()> {
+        debug_assert!(text.contains(GENERATED));
+        self.stream(name, Dtype::U8, vec![text.len()], |out| out.write_all(text.as_bytes()))
+    }
+}
+
+struct Checksummed {
+    file: File,
+    checksum: Checksum,
+    size: u64,
+}
+
+impl Write for Checksummed {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes)?;
+        self.checksum.update(&bytes[..written]);
+        self.size += written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
