@@ -1,9 +1,8 @@
 //! NumPy's `.npy` arrays.
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::ops::Range;
-
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use super::Bytes;
 use super::checkpoint::Named;
@@ -24,31 +23,75 @@ pub(crate) struct Array {
 }
 
 pub(crate) fn parse(bytes: &[u8]) -> Result<Array> {
-    // The header's parser allocates on its word, recurses into brackets and multiplies the shape unchecked.
     let (text, start) = header_text(bytes)?;
-    let (dims, data) = (shape_of(text)?, start..bytes.len());
+    let dims = shape_of(text)?;
+    let data = start..bytes.len();
     if text.contains(&b'[') || text.iter().filter(|byte| b"({".contains(byte)).count() > 2 {
         let dtype = Err("of records or dates".to_owned());
         return Ok(Array { dtype, big_endian: false, column_major: false, dims, data });
     }
-    let header = NpyHeader::from_reader(bytes).map_err(|_| Error::input("the .npy header does not parse"))?;
-    let (dtype, big_endian) = match header.dtype() {
-        DType::Plain(plain) => {
-            let kind = match plain.type_char() {
-                TypeChar::Float => "f",
-                TypeChar::Int => "i",
-                TypeChar::Uint => "u",
-                _ => "",
-            };
-            let dtype = format!("{kind}{}", plain.size_field().saturating_mul(8)).parse::<Dtype>();
-            (dtype.map_err(|_| plain.to_string()), plain.endianness() == Endianness::Big)
-        }
-        other => (Err(other.descr()), false),
+    let Some(Header { descr, column_major }) = std::str::from_utf8(text).ok().and_then(Header::parse) else {
+        bail!("the .npy header does not parse");
     };
+    let dtype = dtype_of(descr).ok_or_else(|| descr.to_owned());
     if let Ok(dtype) = dtype {
         check_size(dtype, &dims, data.len())?;
     }
-    Ok(Array { dtype, big_endian, column_major: header.order() == Order::Fortran, dims, data })
+    Ok(Array { dtype, big_endian: descr.starts_with('>'), column_major, dims, data })
+}
+
+/// What the header says besides the shape, if its type is no record.
+struct Header<'a> {
+    /// A byte order, a letter and a size, as in `<f4`.
+    descr: &'a str,
+    column_major: bool,
+}
+
+impl<'a> Header<'a> {
+    /// Reads a Python dictionary whose values are strings, words or flat tuples.
+    fn parse(text: &'a str) -> Option<Self> {
+        let mut rest = text.trim().strip_prefix('{')?.strip_suffix('}')?.trim();
+        let mut entries = HashMap::new();
+        while !rest.is_empty() {
+            let (key, after_key) = split_literal(rest)?;
+            let (value, after_value) = split_literal(after_key.strip_prefix(':')?.trim_start())?;
+            entries.insert(unquoted(key)?, value);
+            rest = if after_value.is_empty() { after_value } else { after_value.strip_prefix(',')?.trim_start() };
+        }
+        let column_major = match *entries.get("fortran_order")? {
+            "True" => true,
+            "False" => false,
+            _ => return None,
+        };
+        let descr = unquoted(entries.get("descr")?)?;
+        let is_sound = entries.get("shape")?.starts_with('(') && descr.starts_with(['<', '>', '|']);
+        is_sound.then_some(Self { descr, column_major })
+    }
+}
+
+/// The literal that `text` starts with, and what follows it after any space.
+fn split_literal(text: &str) -> Option<(&str, &str)> {
+    let end = match text.chars().next()? {
+        quote @ ('\'' | '"') => text[1..].find(quote)? + 2,
+        '(' => text.find(')')? + 1,
+        _ => text.find(',').unwrap_or(text.len()),
+    };
+    Some((text[..end].trim_end(), text[end..].trim_start()))
+}
+
+fn unquoted(literal: &str) -> Option<&str> {
+    literal.strip_prefix(['\'', '"'])?.strip_suffix(['\'', '"'])
+}
+
+fn dtype_of(descr: &str) -> Option<Dtype> {
+    let (order_and_kind, size) = descr.split_at_checked(2)?;
+    let (order, kind) = order_and_kind.split_at_checked(1)?;
+    let bytes: u8 = size.parse().ok()?;
+    // `|` says that the order does not matter, which holds for one byte only.
+    if !["f", "i", "u"].contains(&kind) || (order == "|" && bytes > 1) {
+        return None;
+    }
+    format!("{kind}{}", 8 * u32::from(bytes)).parse().ok()
 }
 
 /// The header's text, and where the data starts.
@@ -70,6 +113,8 @@ fn shape_of(text: &[u8]) -> Result<Vec<usize>> {
     let tuple = text.rsplit(|&byte| byte == b'(').next().and_then(|rest| rest.split(|&byte| byte == b')').next());
     let tuple = tuple.unwrap_or_default();
     let dims = tuple.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|dim| !dim.is_empty());
+    // Python 2 wrote an `L` after a long integer.
+    let dims = dims.map(|dim| dim.strip_suffix(b"L").unwrap_or(dim));
     let dims: Option<Vec<usize>> = dims.map(|dim| std::str::from_utf8(dim).ok()?.parse().ok()).collect();
     let elements = |dims: &[usize]| dims.iter().map(|&dim| dim.max(1) as f64).product::<f64>();
     dims.filter(|dims| elements(dims) <= 2f64.powi(60)).ok_or_else(|| {
