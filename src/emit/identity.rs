@@ -1,8 +1,12 @@
 //! Recovers the weights of any kernel by running it on the identity matrix, a strip at a time.
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
-use crate::error::Result;
+use super::Reader;
+use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::io::Checksum;
 use crate::matrix::{Entry, Sparse};
 use crate::sim::{Call, Kernel};
 
@@ -10,8 +14,50 @@ use crate::sim::{Call, Kernel};
 const STRIP: usize = 256;
 const VLEN: usize = 2048;
 
+/// What an encoding records of weights that only the kernel can give back, so that a changed kernel shows.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Witness {
+    /// Older folders have none.
+    weights_checksum: Option<String>,
+}
+
+impl Witness {
+    pub fn of(matrix: &Sparse) -> Self {
+        Self { weights_checksum: Some(checksum(matrix)) }
+    }
+}
+
+/// Of each non-zero's row, column and value, by rows.
+fn checksum(matrix: &Sparse) -> String {
+    let mut checksum = Checksum::default();
+    for entry in matrix.entries() {
+        checksum.update(bytemuck::bytes_of(&[entry.row, entry.column, (entry.value as f32).to_bits()]));
+    }
+    checksum.finish()
+}
+
+/// Whether the layer's weights can only be had from its kernel.
+pub(super) fn is_needed(layer: &BuiltLayer<'_>) -> bool {
+    Reader::of(layer).walk.is_none() && layer.has_kernel()
+}
+
+/// Whether the folder holds nothing to check the layer's kernel against, but that kernel.
+pub(crate) fn is_own_witness(layer: &BuiltLayer<'_>) -> bool {
+    is_needed(layer) && layer.encoding().is_ok_and(|witness: Witness| witness.weights_checksum.is_none())
+}
+
+/// The weights that the layer's kernel multiplies by, which must be those that it was built for.
+pub(super) fn recover(layer: &BuiltLayer<'_>) -> Result<Sparse> {
+    let Witness { weights_checksum } = layer.encoding()?;
+    let matrix = multiply_identity(&layer.kernel()?)?;
+    if weights_checksum.is_some_and(|expected| expected != checksum(&matrix)) {
+        bail!("the kernel multiplies by other weights than it was built for");
+    }
+    Ok(matrix)
+}
+
 /// An integer kernel gives its levels.
-pub(super) fn recover(kernel: &Kernel) -> Result<Sparse> {
+fn multiply_identity(kernel: &Kernel) -> Result<Sparse> {
     let Kernel { rows, cols, limits, .. } = *kernel;
     limits.check_memory("a strip of the identity", 8 * STRIP as u128 * cols as u128)?;
     let strip = |first: usize| -> Result<Vec<Entry>> {

@@ -17,6 +17,7 @@ mod simulate;
 mod source;
 mod target;
 
+pub(crate) use identity::is_own_witness;
 pub use options::{KernelKind, KernelOptions, Optimize};
 pub(crate) use plan::{Compiled, Footprint};
 pub(crate) use reader::{Packed, Reader, Timetable, decode, walked};

@@ -102,8 +102,8 @@ pub(crate) fn walked(built: &BuiltLayer<'_>) -> Result<Layer<Vec<Entry>>> {
 }
 
 pub(crate) fn decode(built: &BuiltLayer<'_>) -> Result<Decoded> {
-    if Reader::of(built).walk.is_none() && built.has_kernel() {
-        return Decoded::new(built, Layer::new(built.info(), identity::recover(&built.kernel()?)?));
+    if identity::is_needed(built) {
+        return Decoded::new(built, Layer::new(built.info(), identity::recover(built)?));
     }
     let record = built.record;
     let layer = walked(built)?;

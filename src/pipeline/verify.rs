@@ -10,7 +10,7 @@ use super::Selection;
 use super::compare::compare_with_source;
 use super::simulate::{choose_layers, choose_vlen};
 use super::trials::{try_engine, try_kernel};
-use crate::emit::{Reader, decode};
+use crate::emit::{Reader, decode, is_own_witness};
 use crate::error::{Context, ErrorKind, Result, one_line};
 use crate::folder::{BuiltLayer, Folder};
 use crate::io::Weights;
@@ -93,8 +93,19 @@ pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -
     }
     if let Some(source) = source {
         verification.warnings = source.warnings.iter().map(|warning| format!("{}: {warning}", source.label)).collect();
+    } else {
+        let unchecked = chosen.iter().map(|&index| folder.layer(index)).filter(is_own_witness);
+        verification.warnings = unchecked.map(|layer| unchecked_weights(&layer)).collect();
     }
     Ok(verification)
+}
+
+fn unchecked_weights(layer: &BuiltLayer<'_>) -> String {
+    one_line(&format!(
+        "{}: could not check that its kernel has the right weights, since the folder records them nowhere else; \
+         name the source as well, or compile it again",
+        layer.place()
+    ))
 }
 
 enum Fault {

@@ -120,7 +120,7 @@ def test_any_changed_or_missing_file_fails(tmp_path, kind):
         path.write_bytes(original)
 
 
-@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-narrow", "rvv-speed", "mse"])
+@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-narrow", "rvv-speed", "indexmac", "mse"])
 def test_a_changed_bit_fails_though_its_checksums_are_forged(tmp_path, kind):
     cases = {"w": prune_nm(random_weights(32, 64), 2, 4)}
     sound, folder = build_all(cases, tmp_path, *BUILDS[kind])[0], tmp_path / "forged"
@@ -166,6 +166,63 @@ def test_a_changed_instruction_fails_though_its_checksum_is_forged(tmp_path, kin
     assert complaint in report("verify", source.parent, status=1)["failure"]
 
 
+RVV_KERNELS = {
+    "panels": ("rvv-panels", ["--target=rvv"]),
+    "straight": ("rvv-straight", ["--target=rvv", "--optimize=speed"]),
+    "straight-f16": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=f16", "--layout=nk"]),
+    "straight-i8": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=i8"]),
+    "groups": ("rvv-groups", ["--target=rvv", "--batch=1"]),
+    "gather": ("rvv-gather", ["--target=rvv", "--batch=1"]),
+    "rowwise": ("rvv-paper", ["--target=rvv", "--kernel=rowwise"]),
+    "indexmac": ("rvv-paper", ["--target=rvv-indexmac"]),
+}
+MULTIPLY_ADD = r"\n +v(?:f|w|index)?macc?\.[^\n]+"
+# Each leaves a kernel that still multiplies by some matrix, so only a record of the true one can show it.
+CHANGES = {
+    "a multiply-add is dropped": (MULTIPLY_ADD, ""),
+    "a multiply-add is repeated": (f"({MULTIPLY_ADD})", r"\1\1"),
+    "a multiply-add goes to another sum": (
+        r"(\n +v(?:f|w|index)?macc?\.\w+ +)v(\d+)",
+        lambda found: found[1] + ("v8" if found[2] != "8" else "v0"),
+    ),
+    "the weights are read from another place": (r"(\n +lla +(\w+), \.Lvalues[^\n]*)", r"\1\n    addi \2, \2, 4"),
+    "a store is dropped": (r"\n +vss?e32\.v[^\n]+(?![\s\S]*\n +vss?e32\.v)", ""),
+}
+
+
+@pytest.mark.parametrize("name", RVV_KERNELS)
+def test_a_changed_instruction_fails_in_every_kind_of_rvv_kernel(tmp_path, name):
+    kind, options = RVV_KERNELS[name]
+    scattered = random_weights(37, 70) * (np.random.default_rng(0).random((37, 70)) < 0.1)
+    (folder,) = build_all({"w": scattered if name == "gather" else WEIGHTS}, tmp_path, "compile", *options)
+    sound = report("verify", folder)
+    assert (sound["layers"][0]["kind"], sound["warnings"]) == (kind, [])
+    source = folder / "w.S"
+    text = source.read_text()
+    for change, (old, new) in CHANGES.items():
+        changed = re.sub(old, new, text, count=1)
+        assert changed != text, change
+        forge(source, changed.encode())
+        assert re.search("but its blobs give|other weights|outside|past", failure(folder)), change
+
+
+def test_the_checksum_of_straight_line_weights_is_as_documented(tmp_path):
+    rows, columns = np.nonzero(WEIGHTS)
+    entries = np.rec.fromarrays([rows, columns, WEIGHTS[rows, columns]], formats="<u4,<u4,<f4")
+    encoding = manifest(build(tmp_path, "rvv-speed"))["layers"][0]["encoding"]
+    assert encoding["weights_checksum"] == f"sha256:{hashlib.sha256(entries.tobytes()).hexdigest()}"
+
+
+def test_an_older_folder_says_what_could_not_be_checked(tmp_path):
+    old = FIXTURES / "v1"
+    assert b"could not check that its kernel has the right weights" in spc("verify", old / "rvv-speed").stderr
+    assert report("verify", old / "rvv-speed", old / "model.spc")["warnings"] == []
+    assert report("verify", old / "rvv-indexmac")["warnings"] == []
+    source = shutil.copytree(old / "rvv-indexmac", tmp_path / "old") / "fc2.S"
+    forge(source, re.sub(MULTIPLY_ADD, "", source.read_text(), count=1).encode())
+    assert "but its blobs give" in failure(source.parent)
+
+
 @pytest.mark.parametrize("kind", ["rvv", "rvv-nk", "mse"])
 def test_an_unknown_kind_is_recovered_by_running_its_kernel(tmp_path, kind):
     cases = {"w": prune_nm(random_weights(21, 300), 2, 4)}
@@ -176,7 +233,7 @@ def test_an_unknown_kind_is_recovered_by_running_its_kernel(tmp_path, kind):
     assert np.array_equal(np.load(tmp_path / "back.npy"), cases["w"])
 
 
-@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-narrow", "mse"])
+@pytest.mark.parametrize("kind", ["nm", "rvv", "rvv-narrow", "indexmac", "mse"])
 def test_no_number_in_the_manifest_causes_a_panic(tmp_path, kind):
     folder = build(tmp_path, kind)
     sound = manifest(folder)["layers"][0]

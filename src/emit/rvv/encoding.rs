@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::emit::identity::Witness;
 use crate::folder::{Entries, length};
 
 #[derive(Serialize)]
@@ -41,6 +42,8 @@ pub(super) struct Panels {
 pub(super) struct Straight {
     pub panel_rows: usize,
     pub lmul: usize,
+    #[serde(flatten)]
+    pub weights: Witness,
 }
 
 #[derive(Serialize, Deserialize)]

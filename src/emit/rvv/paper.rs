@@ -18,9 +18,9 @@ use crate::riscv::Inst::*;
 use crate::riscv::registers::{S, T, V, X, ZERO};
 use crate::riscv::{Address, Function, VectorType};
 
-const HEIGHT: usize = 8;
+pub(super) const HEIGHT: usize = 8;
 /// The weights in a vector register.
-const CHUNK: usize = 4;
+pub(super) const CHUNK: usize = 4;
 /// The rows of x that `vindexmac` chooses among, and the values that the row-wise kernel unrolls.
 const UNROLL: usize = 16;
 const VECTOR_TYPE: VectorType = VectorType::new(32, 1);
@@ -66,12 +66,16 @@ pub(super) fn plan(job: Job<'_>, common: &Common, indexmac: Option<&str>) -> Res
     })
 }
 
+/// The rows of each panel. A short one names its first row in the places that it does not fill.
+pub(super) fn panel_rows(rows: usize) -> impl Iterator<Item = usize> {
+    (0..rows.next_multiple_of(HEIGHT)).map(move |row| if row < rows { row } else { row - row % HEIGHT })
+}
+
 impl Paper {
     fn generate(&self, task: &Task<'_>) -> Form {
         let (frame, rows) = (Frame::unblocked(task, 1), task.matrix.rows);
         let panels = rows.div_ceil(HEIGHT);
-        let numbers: Vec<u32> =
-            (0..panels * HEIGHT).map(|row| if row < rows { row } else { row - row % HEIGHT } as u32).collect();
+        let numbers: Vec<u32> = panel_rows(rows).map(|row| row as u32).collect();
         let (row_type, (values, index)) = (narrowest(&numbers), self.encode(task));
         let (options, method, upper) = match self.has_indexmac {
             true => {

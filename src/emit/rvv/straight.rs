@@ -8,6 +8,7 @@ use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
 use super::numbers::{FETCH_DISTANCE, Numbers, READ_AHEAD};
 use super::shape::Shape;
 use super::{Array, Form, Kind, Task};
+use crate::emit::identity::Witness;
 use crate::emit::panels;
 use crate::folder::fields;
 use crate::riscv::Inst::*;
@@ -89,7 +90,11 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
         functions,
         lmul: shape.lmul,
         cycles: Some(cycles),
-        kind: Kind::Straight(Straight { panel_rows: shape.height, lmul: shape.lmul }),
+        kind: Kind::Straight(Straight {
+            panel_rows: shape.height,
+            lmul: shape.lmul,
+            weights: Witness::of(task.matrix),
+        }),
         stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },
     })
 }
