@@ -53,6 +53,7 @@ pub struct Weights {
     pub(super) source: Source,
 }
 
+#[allow(clippy::large_enum_variant, reason = "there is one for each input")]
 pub(super) enum Source {
     /// Parsed from text, and handed over by the one load.
     Lone(Box<Mutex<Option<Layer>>>),
