@@ -1,5 +1,7 @@
 //! Properties of every reader and writer, through the public API.
 
+mod npy;
+
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed};
@@ -53,8 +55,8 @@ impl Matrix {
     /// Reads the `.npy` that spc makes of `file`.
     fn of(file: &[u8]) -> Self {
         let bytes = convert(file, FileFormat::Npy).unwrap();
-        let array = npyz::NpyFile::new(&bytes[..]).unwrap();
-        Self { rows: array.shape()[0] as usize, cols: array.shape()[1] as usize, values: array.into_vec().unwrap() }
+        let (shape, values) = npy::read(&bytes);
+        Self { rows: shape[0], cols: shape[1], values }
     }
 }
 

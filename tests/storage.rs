@@ -1,5 +1,7 @@
 //! Properties of every storage format, through the public API.
 
+mod npy;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -137,9 +139,8 @@ fn pack(source: &Path, format: Format, dtype: Dtype, mut settings: Value, folder
     }
 }
 
-fn numbers(npy: &[u8]) -> Vec<f64> {
-    let file = || npyz::NpyFile::new(npy).unwrap();
-    file().into_vec().unwrap_or_else(|_| file().into_vec::<f32>().unwrap().into_iter().map(f64::from).collect())
+fn numbers(file: &[u8]) -> Vec<f64> {
+    npy::read(file).1
 }
 
 fn decoded(folder: &Path) -> spc::Result<Vec<f64>> {
