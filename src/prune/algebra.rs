@@ -1,18 +1,11 @@
 //! The dense algebra of the calibrated methods, on faer.
-//!
-//! Work is cut into tiles of a fixed size, and each tile runs on one thread. So the order of every sum,
-//! and with it each bit of the result, is the same on any number of threads.
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
-use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::{Accum, Mat, MatMut, MatRef, Par};
-use rayon::prelude::*;
 
-use crate::matrix::{Dense, gather_strided};
-
-const TILE: usize = 192;
+use crate::matrix::{Dense, gather_strided, multiply_tiles};
 
 pub(crate) fn zeros(rows: usize, cols: usize) -> Dense<f32> {
     Dense { rows, cols, values: vec![0.0; rows * cols] }
@@ -24,29 +17,6 @@ pub(crate) fn view(matrix: &Dense<f32>) -> MatRef<'_, f32> {
 
 pub(super) fn view_mut(matrix: &mut Dense<f32>) -> MatMut<'_, f32> {
     MatMut::from_row_major_slice_mut(&mut matrix.values, matrix.rows, matrix.cols)
-}
-
-/// Sets `sum` to `a b`, or adds that to it, in the tiles whose first row and column `is_wanted`.
-pub(super) fn multiply_tiles(
-    sum: MatMut<'_, f32>,
-    accum: Accum,
-    (a, b): (MatRef<'_, f32>, MatRef<'_, f32>),
-    is_wanted: fn(usize, usize) -> bool,
-) {
-    let (rows, cols, mut below, mut tiles) = (sum.nrows(), sum.ncols(), sum, Vec::new());
-    for row in (0..rows).step_by(TILE) {
-        let mut right;
-        (right, below) = below.split_at_row_mut(TILE.min(rows - row));
-        for column in (0..cols).step_by(TILE) {
-            let tile;
-            (tile, right) = right.split_at_col_mut(TILE.min(cols - column));
-            tiles.extend(is_wanted(row, column).then_some((row, column, tile)));
-        }
-    }
-    tiles.into_par_iter().with_max_len(1).for_each(|(row, column, tile)| {
-        let (a, b) = (a.subrows(row, tile.nrows()), b.subcols(column, tile.ncols()));
-        matmul(tile, accum, a, b, 1.0, Par::Seq);
-    });
 }
 
 pub(super) fn multiply_into(result: &mut Dense<f32>, a: MatRef<'_, f32>, b: MatRef<'_, f32>) {

@@ -7,9 +7,9 @@ use faer::Accum;
 use rayon::prelude::*;
 
 use super::Statistics;
-use super::algebra::{multiply_tiles, upper_factor_of_inverse, view, view_mut, zeros};
+use super::algebra::{upper_factor_of_inverse, view, view_mut, zeros};
 use super::mask::{Masks, band_scores, keep_largest_of_few};
-use crate::matrix::{Dense, Grouping};
+use crate::matrix::{Dense, Grouping, multiply_tiles};
 
 /// The columns whose updates of the later ones are gathered into one product.
 const BLOCK: usize = 128;

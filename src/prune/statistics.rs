@@ -3,10 +3,10 @@
 use faer::Accum;
 
 use super::Method;
-use super::algebra::{multiply_tiles, view, view_mut, zeros};
+use super::algebra::{view, view_mut, zeros};
 use crate::error::{Result, bail};
 use crate::limits::Limits;
-use crate::matrix::{Dense, gather_strided};
+use crate::matrix::{Dense, gather_strided, multiply_tiles};
 
 /// X has a sample in each row, and Y the outputs that the layer should give for it.
 pub(crate) struct Statistics {

@@ -1,0 +1,196 @@
+//! Puts primitives together, and gives each its type as it is added.
+//!
+//! A builder either records a graph or evaluates each primitive at once. So one lowering rule serves the compiler,
+//! which needs fixed shapes, and the interpreter, where a shape may depend on the data.
+
+mod shorthand;
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::{Element, Graph, Node, NodeId, Op, Tensor, Terminal, Type};
+use crate::error::{Result, bail};
+use crate::limits::Limits;
+
+/// A generous size in memory of a recorded node.
+const BYTES_PER_NODE: u128 = 512;
+
+/// The result of a primitive.
+#[derive(Clone, Debug)]
+pub(crate) struct Value(Source);
+
+#[derive(Clone, Debug)]
+enum Source {
+    Evaluated(Tensor),
+    Recorded(NodeId, Type),
+}
+
+impl Value {
+    pub fn ty(&self) -> &Type {
+        match &self.0 {
+            Source::Evaluated(tensor) => &tensor.ty,
+            Source::Recorded(_, ty) => ty,
+        }
+    }
+
+    pub fn element(&self) -> Element {
+        self.ty().element
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.ty().shape
+    }
+
+    pub fn rank(&self) -> usize {
+        self.shape().len()
+    }
+
+    pub fn count(&self) -> usize {
+        self.ty().count()
+    }
+
+    /// Its elements, if it comes from a builder that evaluates.
+    pub fn tensor(&self) -> Option<&Tensor> {
+        match &self.0 {
+            Source::Evaluated(tensor) => Some(tensor),
+            Source::Recorded(..) => None,
+        }
+    }
+}
+
+impl From<Tensor> for Value {
+    fn from(tensor: Tensor) -> Self {
+        Self(Source::Evaluated(tensor))
+    }
+}
+
+pub(crate) struct Builder {
+    limits: Limits,
+    recording: Option<RefCell<Recording>>,
+}
+
+#[derive(Default)]
+struct Recording {
+    graph: Graph,
+    /// For each node, whether it depends on an input.
+    varies: Vec<bool>,
+    /// The results that were asked for so far.
+    known: HashMap<NodeId, Tensor>,
+    origin: Arc<str>,
+}
+
+impl Builder {
+    pub fn evaluating(limits: &Limits) -> Self {
+        Self { limits: *limits, recording: None }
+    }
+
+    pub fn recording(limits: &Limits) -> Self {
+        Self { limits: *limits, recording: Some(RefCell::default()) }
+    }
+
+    pub fn is_recording(&self) -> bool {
+        self.recording.is_some()
+    }
+
+    /// Names the nodes that are recorded from now on.
+    pub fn set_origin(&self, origin: impl FnOnce() -> Arc<str>) {
+        if let Some(recording) = &self.recording {
+            recording.borrow_mut().origin = origin();
+        }
+    }
+
+    /// Fails if a tensor of this type is too large. A rule asks before it fills a table of its own.
+    pub fn check_size(&self, ty: &Type) -> Result<()> {
+        match ty.extent() {
+            Some(_) => self.limits.check_memory("a tensor", ty.bytes() as u128),
+            None => bail!("no memory can hold {ty}"),
+        }
+    }
+
+    pub fn input(&self, name: &str, ty: Type) -> Result<Value> {
+        self.check_size(&ty)?;
+        let mut recording = self.recording.as_ref().expect("only a graph has inputs").borrow_mut();
+        recording.origin = format!("input `{name}`").into();
+        let node = recording.push(Op::Input, Vec::new(), ty.clone());
+        recording.graph.inputs.push(Terminal { name: name.to_owned(), node });
+        Ok(Value(Source::Recorded(node, ty)))
+    }
+
+    pub fn constant(&self, tensor: Tensor) -> Value {
+        let value = Value::from(tensor);
+        match &self.recording {
+            Some(recording) => Value(Source::Recorded(recording.borrow_mut().node_of(&value), value.ty().clone())),
+            None => value,
+        }
+    }
+
+    pub fn apply(&self, op: Op, operands: &[&Value]) -> Result<Value> {
+        let types: Vec<&Type> = operands.iter().map(|operand| operand.ty()).collect();
+        let ty = op.result_type(&types)?;
+        self.check_size(&ty)?;
+        let Some(recording) = &self.recording else {
+            let tensors: Vec<&Tensor> = operands.iter().filter_map(|operand| operand.tensor()).collect();
+            return op.evaluate(&tensors, &ty).map(Value::from);
+        };
+        let mut recording = recording.borrow_mut();
+        self.limits.check_memory("the graph", recording.graph.nodes.len() as u128 * BYTES_PER_NODE)?;
+        let inputs = operands.iter().map(|operand| recording.node_of(operand)).collect();
+        Ok(Value(Source::Recorded(recording.push(op, inputs, ty.clone()), ty)))
+    }
+
+    /// The elements of a value, unless they depend on an input of a recorded graph.
+    pub fn known(&self, value: &Value) -> Result<Option<Tensor>> {
+        match (&value.0, &self.recording) {
+            (Source::Evaluated(tensor), _) => Ok(Some(tensor.clone())),
+            (_, _) if value.count() == 0 => Ok(Some(Tensor::zeros(value.ty().clone()))),
+            (Source::Recorded(node, _), Some(recording)) => recording.borrow_mut().evaluate(*node),
+            (Source::Recorded(..), None) => Ok(None),
+        }
+    }
+
+    /// The recorded graph, with these named outputs.
+    pub fn finish(self, outputs: Vec<(String, Value)>) -> Graph {
+        let mut recording = self.recording.expect("only a recording is a graph").into_inner();
+        for (name, value) in outputs {
+            let node = recording.node_of(&value);
+            recording.graph.outputs.push(Terminal { name, node });
+        }
+        recording.graph
+    }
+}
+
+impl Recording {
+    fn push(&mut self, op: Op, inputs: Vec<NodeId>, ty: Type) -> NodeId {
+        self.varies.push(op == Op::Input || inputs.iter().any(|&input| self.varies[input]));
+        self.graph.nodes.push(Node { op, inputs, ty, origin: Arc::clone(&self.origin) });
+        self.graph.nodes.len() - 1
+    }
+
+    fn node_of(&mut self, value: &Value) -> NodeId {
+        match &value.0 {
+            Source::Recorded(node, _) => *node,
+            Source::Evaluated(tensor) => self.push(Op::Constant(tensor.clone()), Vec::new(), tensor.ty.clone()),
+        }
+    }
+
+    fn evaluate(&mut self, target: NodeId) -> Result<Option<Tensor>> {
+        if self.varies[target] {
+            return Ok(None);
+        }
+        let mut unknown = BTreeSet::new();
+        let mut waiting = vec![target];
+        while let Some(node) = waiting.pop() {
+            if !self.known.contains_key(&node) && unknown.insert(node) {
+                waiting.extend(&self.graph.nodes[node].inputs);
+            }
+        }
+        for id in unknown {
+            let node = &self.graph.nodes[id];
+            let operands: Vec<&Tensor> = node.inputs.iter().map(|input| &self.known[input]).collect();
+            let result = node.evaluate(&operands)?;
+            self.known.insert(id, result);
+        }
+        Ok(self.known.get(&target).cloned())
+    }
+}

@@ -1,0 +1,129 @@
+//! Short ways to add the common primitives. Those that would change nothing add no node.
+
+use super::{Builder, Value};
+use crate::error::{Result, bail};
+use crate::graph::{Binary, Element, Op, Reduction, Tensor, Unary, View, broadcast_shapes};
+
+/// An operand of an element-wise primitive. A number takes the type of the other operand.
+#[derive(Clone, Copy)]
+pub(crate) enum Operand<'a> {
+    Value(&'a Value),
+    Number(f64),
+}
+
+impl<'a> From<&'a Value> for Operand<'a> {
+    fn from(value: &'a Value) -> Self {
+        Self::Value(value)
+    }
+}
+
+impl From<f64> for Operand<'_> {
+    fn from(number: f64) -> Self {
+        Self::Number(number)
+    }
+}
+
+macro_rules! binary_methods {
+    ($($method:ident $function:ident),+) => {
+        $(pub fn $method<'a>(&self, a: impl Into<Operand<'a>>, b: impl Into<Operand<'a>>) -> Result<Value> {
+            self.binary(Binary::$function, a.into(), b.into())
+        })+
+    };
+}
+
+impl Builder {
+    binary_methods!(add Add, sub Sub, mul Mul, div Div, remainder Remainder, pow Pow, max Max, min Min);
+    binary_methods!(equal Equal, less Less, less_or_equal LessOrEqual);
+
+    pub fn scalar(&self, element: Element, number: f64) -> Value {
+        self.constant(Tensor::from_reals(element, &[], &[number]))
+    }
+
+    /// A constant of `i64`s.
+    pub fn indices(&self, shape: &[usize], numbers: &[i64]) -> Value {
+        self.constant(Tensor::from_integers(Element::I64, shape, numbers))
+    }
+
+    fn values_of(&self, pair: [Operand<'_>; 2]) -> [Value; 2] {
+        let element = match pair {
+            [Operand::Value(value), _] | [_, Operand::Value(value)] => value.element(),
+            _ => Element::F32,
+        };
+        pair.map(|operand| match operand {
+            Operand::Value(value) => value.clone(),
+            Operand::Number(number) => self.scalar(element, number),
+        })
+    }
+
+    fn binary(&self, function: Binary, a: Operand<'_>, b: Operand<'_>) -> Result<Value> {
+        let [a, b] = self.values_of([a, b]);
+        self.apply(Op::Binary(function), &[&a, &b])
+    }
+
+    pub fn unary(&self, function: Unary, x: &Value) -> Result<Value> {
+        self.apply(Op::Unary(function), &[x])
+    }
+
+    pub fn select<'a>(&self, condition: &Value, a: impl Into<Operand<'a>>, b: impl Into<Operand<'a>>) -> Result<Value> {
+        let [a, b] = self.values_of([a.into(), b.into()]);
+        self.apply(Op::Select, &[condition, &a, &b])
+    }
+
+    pub fn cast(&self, x: &Value, element: Element) -> Result<Value> {
+        if x.element() == element { Ok(x.clone()) } else { self.apply(Op::Cast(element), &[x]) }
+    }
+
+    /// The axes may come in any order, and stay with length 1.
+    pub fn reduce(&self, reduction: Reduction, x: &Value, axes: &[usize]) -> Result<Value> {
+        let mut axes = axes.to_vec();
+        axes.sort_unstable();
+        if axes.is_empty() { Ok(x.clone()) } else { self.apply(Op::Reduce(reduction, axes), &[x]) }
+    }
+
+    pub fn matmul(&self, a: &Value, b: &Value, transposed: [bool; 2]) -> Result<Value> {
+        self.apply(Op::MatMul { transposed }, &[a, b])
+    }
+
+    pub fn reshape(&self, x: &Value, shape: &[usize]) -> Result<Value> {
+        if x.shape() == shape { Ok(x.clone()) } else { self.apply(Op::Reshape(shape.to_vec()), &[x]) }
+    }
+
+    pub fn view(&self, x: &Value, view: View) -> Result<Value> {
+        if view == View::whole(x.shape()) { Ok(x.clone()) } else { self.apply(Op::View(view), &[x]) }
+    }
+
+    /// Axis i of the result is axis `order[i]` of `x`.
+    pub fn transpose(&self, x: &Value, order: &[usize]) -> Result<Value> {
+        if order.len() != x.rank() || !(0..x.rank()).all(|axis| order.contains(&axis)) {
+            bail!("{order:?} is no order of the axes of {}", x.ty());
+        }
+        self.view(x, View::whole(x.shape()).permuted(order))
+    }
+
+    /// `length` neighbouring entries of an axis, from `start`.
+    pub fn slice(&self, x: &Value, axis: usize, start: usize, length: usize) -> Result<Value> {
+        if x.shape().get(axis).is_none_or(|&own| start.saturating_add(length) > own) {
+            bail!("axis {axis} of {} has no {length} entries from {start}", x.ty());
+        }
+        self.view(x, View::whole(x.shape()).sliced(axis, start, length, 1))
+    }
+
+    /// `x`, repeated to exactly this shape.
+    pub fn broadcast(&self, x: &Value, shape: &[usize]) -> Result<Value> {
+        if broadcast_shapes(&[x.shape(), shape])? != shape {
+            bail!("{} does not broadcast to {shape:?}", x.ty());
+        }
+        if x.shape() == shape { Ok(x.clone()) } else { self.view(x, View::broadcast(x.shape(), shape)) }
+    }
+
+    pub fn concat(&self, parts: &[Value], axis: usize) -> Result<Value> {
+        match parts {
+            [only] if axis < only.rank() => Ok(only.clone()),
+            _ => self.apply(Op::Concat(axis), &parts.iter().collect::<Vec<_>>()),
+        }
+    }
+
+    pub fn gather(&self, x: &Value, indices: &Value, axis: usize) -> Result<Value> {
+        self.apply(Op::Gather(axis), &[x, indices])
+    }
+}

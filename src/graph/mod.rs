@@ -1,0 +1,84 @@
+//! What a model means.
+//!
+//! A [`Network`] is a model as it was imported: named operators, on tensors of any shape. For given inputs it lowers
+//! to a [`Graph`]: a few primitives, on tensors whose types and shapes are all known.
+
+mod builder;
+mod evaluate;
+mod network;
+mod primitives;
+mod print;
+mod tensor;
+mod verify;
+mod walk;
+
+use std::sync::Arc;
+
+pub(crate) use builder::{Builder, Value};
+pub(crate) use network::{Attribute, Body, Declared, Length, Network, Operator, Port, Stored, Wire, WireId};
+pub(crate) use primitives::{Binary, Op, Reduction, Unary, View, Window};
+pub(crate) use tensor::{Element, Tensor, Type};
+pub(crate) use walk::{broadcast_shapes, broadcast_strides, row_major_strides};
+
+/// An index into [`Graph::nodes`]. Each node has one result, so this also names that.
+pub(crate) type NodeId = usize;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub op: Op,
+    /// Earlier nodes.
+    pub inputs: Vec<NodeId>,
+    pub ty: Type,
+    /// How messages name the operator that it came from.
+    pub origin: Arc<str>,
+}
+
+/// An input or an output of a graph.
+#[derive(Clone, Debug)]
+pub(crate) struct Terminal {
+    pub name: String,
+    pub node: NodeId,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Graph {
+    /// In an order in which they can run.
+    pub nodes: Vec<Node>,
+    pub inputs: Vec<Terminal>,
+    pub outputs: Vec<Terminal>,
+}
+
+impl Graph {
+    /// For each node, whether any of `targets` depends on it.
+    pub fn needed_for(&self, targets: impl IntoIterator<Item = NodeId>) -> Vec<bool> {
+        let mut is_needed = vec![false; self.nodes.len()];
+        for target in targets {
+            is_needed[target] = true;
+        }
+        for (id, node) in self.nodes.iter().enumerate().rev() {
+            if is_needed[id] {
+                for &input in &node.inputs {
+                    is_needed[input] = true;
+                }
+            }
+        }
+        is_needed
+    }
+
+    /// For each node, how many operands and outputs are its result.
+    pub fn use_counts(&self) -> Vec<usize> {
+        let mut counts = vec![0; self.nodes.len()];
+        let operands = self.nodes.iter().flat_map(|node| node.inputs.iter().copied());
+        for used in operands.chain(self.outputs.iter().map(|output| output.node)) {
+            counts[used] += 1;
+        }
+        counts
+    }
+
+    pub fn constant(&self, node: NodeId) -> Option<&Tensor> {
+        match &self.nodes[node].op {
+            Op::Constant(tensor) => Some(tensor),
+            _ => None,
+        }
+    }
+}

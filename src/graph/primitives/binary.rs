@@ -1,0 +1,183 @@
+//! Functions of two elements, and the choice between two.
+
+use bytemuck::Pod;
+use multiversion::multiversion;
+
+use super::arithmetic::Number;
+use super::require_same_element;
+use crate::error::{Result, bail};
+use crate::graph::walk::Walk;
+use crate::graph::{Element, Tensor, Type, broadcast_shapes};
+
+/// Integers wrap, and their quotient or remainder by zero is 0. On bools, `Min` is and, and `Max` is or.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Binary {
+    Add,
+    Sub,
+    Mul,
+    /// Integers round toward zero.
+    Div,
+    /// It has the sign of the dividend.
+    Remainder,
+    Pow,
+    Max,
+    Min,
+    Equal,
+    Less,
+    LessOrEqual,
+}
+
+impl Binary {
+    pub fn is_comparison(self) -> bool {
+        matches!(self, Self::Equal | Self::Less | Self::LessOrEqual)
+    }
+
+    pub(super) fn result_type(self, a: &Type, b: &Type) -> Result<Type> {
+        require_same_element(a, b)?;
+        if a.element == Element::Bool && !(self.is_comparison() || matches!(self, Self::Max | Self::Min)) {
+            bail!("{self:?} does not take bool");
+        }
+        let element = if self.is_comparison() { Element::Bool } else { a.element };
+        Ok(Type { element, shape: broadcast_shapes(&[&a.shape, &b.shape])? })
+    }
+
+    pub(super) fn evaluate(self, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
+        let walk = Walk::broadcasting(&ty.shape, [a.shape(), b.shape()]);
+        let computed_in = if a.element().is_float() { a.element() } else { Element::I64 };
+        let is_signed = a.element() != Element::U64;
+        let mut result = Tensor::zeros(Type::new(computed_in, &ty.shape));
+        let [a, b] = [a, b].map(|operand| operand.cast(computed_in));
+        match computed_in {
+            Element::F32 => runs(&walk, &a, &b, &mut result, &|a, b, result| on_f32(self, a, b, result)),
+            Element::F64 => runs(&walk, &a, &b, &mut result, &|a, b, result| {
+                zip(a, b, result, |a, b| self.on_f64(a, b));
+            }),
+            _ => runs(&walk, &a, &b, &mut result, &|a, b, result| {
+                zip(a, b, result, |a, b| self.on_integers(a, b, is_signed));
+            }),
+        }
+        result.cast(ty.element)
+    }
+
+    fn on_f64(self, a: f64, b: f64) -> f64 {
+        match self {
+            Self::Add => a + b,
+            Self::Sub => a - b,
+            Self::Mul => a * b,
+            Self::Div => a / b,
+            Self::Remainder => a % b,
+            Self::Pow => libm::pow(a, b),
+            Self::Max => a.greater(b),
+            Self::Min => a.lesser(b),
+            Self::Equal => (a == b).into(),
+            Self::Less => (a < b).into(),
+            Self::LessOrEqual => (a <= b).into(),
+        }
+    }
+
+    fn on_integers(self, a: i64, b: i64, is_signed: bool) -> i64 {
+        let [a, b] = [a, b].map(|bits| if is_signed { i128::from(bits) } else { i128::from(bits as u64) });
+        let result = match self {
+            Self::Add => a + b,
+            Self::Sub => a - b,
+            Self::Mul => a.wrapping_mul(b),
+            Self::Div => a.checked_div(b).unwrap_or(0),
+            Self::Remainder => a.checked_rem(b).unwrap_or(0),
+            Self::Pow => integer_power(a, b),
+            Self::Max => a.max(b),
+            Self::Min => a.min(b),
+            Self::Equal => (a == b).into(),
+            Self::Less => (a < b).into(),
+            Self::LessOrEqual => (a <= b).into(),
+        };
+        result as i64
+    }
+}
+
+/// A negative power is a fraction, which rounds toward zero.
+fn integer_power(mut base: i128, exponent: i128) -> i128 {
+    if exponent < 0 && base.abs() != 1 {
+        return 0;
+    }
+    let mut bits = exponent.unsigned_abs();
+    let mut power: i128 = 1;
+    while bits > 0 {
+        if bits & 1 == 1 {
+            power = power.wrapping_mul(base);
+        }
+        base = base.wrapping_mul(base);
+        bits >>= 1;
+    }
+    power
+}
+
+type Kernel<'a, T> = &'a (dyn Fn(&[T], &[T], &mut [T]) + Sync);
+
+/// Gives `kernel` each run. An operand that does not move along it is one element.
+fn runs<T: Number>(walk: &Walk<2>, a: &Tensor, b: &Tensor, result: &mut Tensor, kernel: Kernel<'_, T>) {
+    let (a, b) = (a.values::<T>(), b.values::<T>());
+    let steps = walk.steps();
+    walk.fill(result.values_mut(), &|run, offsets| {
+        let [a_length, b_length] = steps.map(|step| if step == 0 { 1 } else { run.len() });
+        kernel(&a[offsets[0] as usize..][..a_length], &b[offsets[1] as usize..][..b_length], run);
+    });
+}
+
+#[inline(always)]
+fn zip<T: Copy>(a: &[T], b: &[T], result: &mut [T], function: impl Fn(T, T) -> T) {
+    match (a, b) {
+        (_, &[b]) => {
+            for (result, &a) in result.iter_mut().zip(a) {
+                *result = function(a, b);
+            }
+        }
+        (&[a], _) => {
+            for (result, &b) in result.iter_mut().zip(b) {
+                *result = function(a, b);
+            }
+        }
+        _ => {
+            for ((result, &a), &b) in result.iter_mut().zip(a).zip(b) {
+                *result = function(a, b);
+            }
+        }
+    }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn on_f32(function: Binary, a: &[f32], b: &[f32], result: &mut [f32]) {
+    match function {
+        Binary::Add => zip(a, b, result, |a, b| a + b),
+        Binary::Sub => zip(a, b, result, |a, b| a - b),
+        Binary::Mul => zip(a, b, result, |a, b| a * b),
+        Binary::Div => zip(a, b, result, |a, b| a / b),
+        Binary::Max => zip(a, b, result, f32::greater),
+        Binary::Min => zip(a, b, result, f32::lesser),
+        _ => zip(a, b, result, |a, b| function.on_f64(a.into(), b.into()) as f32),
+    }
+}
+
+pub(super) fn select_type(condition: &Type, a: &Type, b: &Type) -> Result<Type> {
+    require_same_element(a, b)?;
+    if condition.element != Element::Bool {
+        bail!("found a condition of {}, expected bool", condition.element);
+    }
+    Ok(Type { element: a.element, shape: broadcast_shapes(&[&condition.shape, &a.shape, &b.shape])? })
+}
+
+pub(super) fn select(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
+    fn of_words<T: Pod + Send + Sync>(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
+        let walk = Walk::broadcasting(&ty.shape, [condition.shape(), a.shape(), b.shape()]);
+        let steps = walk.steps();
+        let (condition, a, b) = (condition.bytes(), a.values::<T>(), b.values::<T>());
+        let mut result = Tensor::zeros(ty.clone());
+        walk.fill(result.values_mut::<T>(), &|run, offsets| {
+            for (index, value) in run.iter_mut().enumerate() {
+                let at = |operand: usize| (offsets[operand] + steps[operand] * index as isize) as usize;
+                *value = if condition[at(0)] != 0 { a[at(1)] } else { b[at(2)] };
+            }
+        });
+        result
+    }
+    super::movement::by_size!(ty.element, of_words(condition, a, b, ty))
+}

@@ -1,0 +1,197 @@
+//! The primitives that copy elements and change none.
+
+use bytemuck::Pod;
+
+use super::{around, require_axis, require_same_element};
+use crate::error::{Result, bail};
+use crate::graph::walk::{Walk, for_each_row};
+use crate::graph::{Element, Tensor, Type, broadcast_strides, row_major_strides};
+
+/// Calls `$function::<T>` with an unsigned type as large as an element.
+macro_rules! by_size {
+    ($element:expr, $function:ident($($argument:expr),*)) => {
+        match $element.size() {
+            1 => $function::<u8>($($argument),*),
+            2 => $function::<u16>($($argument),*),
+            4 => $function::<u32>($($argument),*),
+            _ => $function::<u64>($($argument),*),
+        }
+    };
+}
+pub(super) use by_size;
+
+/// Element `[i, j, ...]` of the result is element `offset + i strides[0] + j strides[1] + ...` of the operand.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct View {
+    pub shape: Vec<usize>,
+    pub strides: Vec<isize>,
+    pub offset: usize,
+}
+
+impl View {
+    /// All of a tensor of this shape, in order.
+    pub fn whole(shape: &[usize]) -> Self {
+        Self { shape: shape.to_vec(), strides: row_major_strides(shape), offset: 0 }
+    }
+
+    /// A tensor of shape `from`, repeated to the shape `to`.
+    pub fn broadcast(from: &[usize], to: &[usize]) -> Self {
+        Self { shape: to.to_vec(), strides: broadcast_strides(from, to.len()), offset: 0 }
+    }
+
+    /// Axis i is this view's axis `order[i]`.
+    pub fn permuted(&self, order: &[usize]) -> Self {
+        let shape = order.iter().map(|&axis| self.shape[axis]).collect();
+        let strides = order.iter().map(|&axis| self.strides[axis]).collect();
+        Self { shape, strides, offset: self.offset }
+    }
+
+    /// `length` entries of an axis, `step` apart from `start`.
+    pub fn sliced(&self, axis: usize, start: usize, length: usize, step: isize) -> Self {
+        let mut view = self.clone();
+        view.shape[axis] = length;
+        if length > 0 {
+            view.offset = self.offset.wrapping_add_signed(start as isize * self.strides[axis]);
+        }
+        if length > 1 {
+            view.strides[axis] *= step;
+        }
+        view
+    }
+
+    pub fn count(&self) -> usize {
+        self.shape.iter().product()
+    }
+
+    /// Whether it reads one run of elements, in order.
+    pub fn is_contiguous(&self) -> bool {
+        let expected = row_major_strides(&self.shape);
+        (0..self.shape.len()).all(|axis| self.shape[axis] == 1 || self.strides[axis] == expected[axis])
+    }
+
+    pub(super) fn result_type(&self, x: &Type) -> Result<Type> {
+        let mut first = self.offset as i128;
+        let mut last = first;
+        for (&length, &stride) in self.shape.iter().zip(&self.strides) {
+            let reach = (length as i128 - 1) * stride as i128;
+            first = first.saturating_add(reach.min(0));
+            last = last.saturating_add(reach.max(0));
+        }
+        let stays_inside = self.shape.contains(&0) || (first >= 0 && last < x.count() as i128);
+        if self.shape.len() != self.strides.len() || !stays_inside {
+            bail!("{self:?} reaches outside {x}");
+        }
+        Ok(Type::new(x.element, &self.shape))
+    }
+
+    pub fn evaluate(&self, x: &Tensor) -> Tensor {
+        fn copy<T: Pod + Send + Sync>(view: &View, x: &Tensor) -> Tensor {
+            let walk = Walk::new(&view.shape, [&view.strides]);
+            let [step] = walk.steps();
+            let values = x.values::<T>();
+            let mut result = Tensor::zeros(Type::new(x.element(), &view.shape));
+            walk.fill(result.values_mut::<T>(), &|run, [offset]| {
+                let first = view.offset.wrapping_add_signed(offset);
+                if step == 1 {
+                    return run.copy_from_slice(&values[first..][..run.len()]);
+                }
+                for (index, value) in run.iter_mut().enumerate() {
+                    *value = values[first.wrapping_add_signed(index as isize * step)];
+                }
+            });
+            result
+        }
+        if self.is_contiguous() && self.count() == x.count() {
+            return x.reshaped(&self.shape);
+        }
+        by_size!(x.element(), copy(self, x))
+    }
+}
+
+pub(super) fn reshaped_type(x: &Type, shape: &[usize]) -> Result<Type> {
+    let ty = Type::new(x.element, shape);
+    if ty.extent().is_none() || ty.count() != x.count() {
+        bail!("{x} cannot take the shape {shape:?}");
+    }
+    Ok(ty)
+}
+
+pub(super) fn joined_type(parts: &[&Type], axis: usize) -> Result<Type> {
+    let mut joined = parts[0].clone();
+    require_axis(&joined, axis)?;
+    for part in &parts[1..] {
+        require_same_element(parts[0], part)?;
+        let agrees = |other: usize| other == axis || part.shape[other] == joined.shape[other];
+        if part.shape.len() != joined.shape.len() || !(0..part.shape.len()).all(agrees) {
+            bail!("{} and {part} cannot be joined along axis {axis}", parts[0]);
+        }
+        joined.shape[axis] = joined.shape[axis].saturating_add(part.shape[axis]);
+    }
+    Ok(joined)
+}
+
+pub(super) fn join(parts: &[&Tensor], axis: usize, ty: &Type) -> Tensor {
+    let (outer, ..) = around(&ty.shape, axis);
+    let mut result = Tensor::zeros(ty.clone());
+    let width = ty.bytes() / outer;
+    for_each_row(result.values_mut::<u8>(), width, width, &|index, row| {
+        let mut filled = 0;
+        for part in parts {
+            let length = part.bytes().len() / outer;
+            row[filled..][..length].copy_from_slice(&part.bytes()[index * length..][..length]);
+            filled += length;
+        }
+    });
+    result
+}
+
+pub(super) fn padded_type(x: &Type, filler: &Type, pads: &[(usize, usize)]) -> Result<Type> {
+    require_same_element(x, filler)?;
+    if pads.len() != x.shape.len() || filler.count() != 1 {
+        bail!("{x} cannot be padded by {pads:?} with {filler}");
+    }
+    let padded = |(length, (before, after)): (&usize, &(usize, usize))| length.saturating_add(*before).saturating_add(*after);
+    Ok(Type { element: x.element, shape: x.shape.iter().zip(pads).map(padded).collect() })
+}
+
+pub(super) fn pad(x: &Tensor, filler: &Tensor, pads: &[(usize, usize)]) -> Tensor {
+    let mut result = x.clone();
+    for (axis, &(before, after)) in pads.iter().enumerate().filter(|(_, pads)| **pads != (0, 0)) {
+        let with_length = |length: usize| {
+            let mut shape = result.shape().to_vec();
+            shape[axis] = length;
+            shape
+        };
+        let [first, last] = [before, after].map(|length| View::broadcast(&[], &with_length(length)).evaluate(filler));
+        let ty = Type::new(x.element(), &with_length(before + result.shape()[axis] + after));
+        result = if ty.count() == 0 { Tensor::zeros(ty) } else { join(&[&first, &result, &last], axis, &ty) };
+    }
+    result
+}
+
+pub(super) fn gathered_type(x: &Type, indices: &Type, axis: usize) -> Result<Type> {
+    require_axis(x, axis)?;
+    if !matches!(indices.element, Element::I32 | Element::I64) {
+        bail!("found indices of {}, expected i32 or i64", indices.element);
+    }
+    Ok(Type { element: x.element, shape: [&x.shape[..axis], &indices.shape, &x.shape[axis + 1..]].concat() })
+}
+
+pub(super) fn gather(x: &Tensor, indices: &Tensor, axis: usize, ty: &Type) -> Result<Tensor> {
+    let (_, length, inner) = around(x.shape(), axis);
+    let mut places = Vec::with_capacity(indices.count());
+    for index in indices.integers() {
+        let place = if index < 0 { index + length as i64 } else { index };
+        if !(0..length as i64).contains(&place) {
+            bail!("the index {index} is out of range for an axis of {length}");
+        }
+        places.push(place as usize);
+    }
+    let mut result = Tensor::zeros(ty.clone());
+    let (bytes, width) = (x.bytes(), inner * x.element().size());
+    for_each_row(result.values_mut::<u8>(), width, inner, &|index, row| {
+        let source = index / places.len() * length + places[index % places.len()];
+        row.copy_from_slice(&bytes[source * width..][..width]);
+    });
+    Ok(result)
+}

@@ -1,0 +1,125 @@
+//! Matrix products. Those of f32 go to faer, and so do those of small integers, in pieces that stay exact.
+
+use faer::{Accum, Mat, MatMut, MatRef};
+
+use super::arithmetic::{Number, in_number_type};
+use super::require_same_element;
+use crate::error::{Result, bail};
+use crate::graph::walk::for_each_row;
+use crate::graph::{Element, Tensor, Type, View, broadcast_shapes};
+use crate::matrix::multiply_tiles;
+
+pub(super) trait Multiply: Number {
+    /// Sets `result`, which holds zeros, to `a b`.
+    fn multiply(result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
+        multiply_plainly(result, a, b);
+    }
+}
+
+impl Multiply for f64 {}
+
+impl Multiply for f32 {
+    fn multiply(result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
+        multiply_tiles(result, Accum::Replace, (a, b), |_, _| true);
+    }
+}
+
+impl Multiply for i64 {
+    fn multiply(mut result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
+        /// Shorter pieces would not repay their conversion.
+        const SHORTEST_PIECE: usize = 32;
+        let [(a_floats, a_largest), (b_floats, b_largest)] = [a, b].map(|matrix| {
+            let mut largest = 1;
+            let floats = Mat::from_fn(matrix.ncols(), matrix.nrows(), |column, row| {
+                largest = matrix[(row, column)].unsigned_abs().max(largest);
+                matrix[(row, column)] as f32
+            });
+            (floats, largest)
+        });
+        let exact_terms = ((1 << f32::MANTISSA_DIGITS) / a_largest.saturating_mul(b_largest)) as usize;
+        if exact_terms < SHORTEST_PIECE {
+            return multiply_plainly(result, a, b);
+        }
+        // All three float matrices are transposed, which makes their rows contiguous.
+        let mut sums = Mat::<f32>::zeros(b.ncols(), a.nrows());
+        for first in (0..a.ncols()).step_by(exact_terms) {
+            let terms = exact_terms.min(a.ncols() - first);
+            f32::multiply(sums.as_mut(), b_floats.subcols(first, terms), a_floats.subrows(first, terms));
+            for row in 0..a.nrows() {
+                for column in 0..b.ncols() {
+                    result[(row, column)] += sums[(column, row)] as i64;
+                }
+            }
+        }
+    }
+}
+
+fn multiply_plainly<T: Number>(mut result: MatMut<'_, T>, a: MatRef<'_, T>, b: MatRef<'_, T>) {
+    for row in 0..a.nrows() {
+        for term in 0..a.ncols() {
+            for column in 0..b.ncols() {
+                result[(row, column)] = result[(row, column)].plus(a[(row, term)].times(b[(term, column)]));
+            }
+        }
+    }
+}
+
+/// The batch axes, the rows and the columns of an operand.
+fn matrices(shape: &[usize], is_transposed: bool) -> Option<(&[usize], usize, usize)> {
+    let [batch @ .., first, second] = shape else { return None };
+    Some(if is_transposed { (batch, *second, *first) } else { (batch, *first, *second) })
+}
+
+pub(super) fn result_type(a: &Type, b: &Type, transposed: [bool; 2]) -> Result<Type> {
+    require_same_element(a, b)?;
+    match (matrices(&a.shape, transposed[0]), matrices(&b.shape, transposed[1])) {
+        (Some((a_batch, rows, terms)), Some((b_batch, b_terms, columns)))
+            if terms == b_terms && a.element != Element::Bool =>
+        {
+            let mut shape = broadcast_shapes(&[a_batch, b_batch])?;
+            shape.extend([rows, columns]);
+            Ok(Type { element: a.element, shape })
+        }
+        _ => bail!("{a} and {b} cannot be multiplied"),
+    }
+}
+
+pub(super) fn evaluate(a: &Tensor, b: &Tensor, transposed: [bool; 2], ty: &Type) -> Tensor {
+    if a.count() == 0 {
+        return Tensor::zeros(ty.clone());
+    }
+    in_number_type!(ty.element, multiply(a, b, transposed, &ty.shape)).cast(ty.element)
+}
+
+fn multiply<T: Multiply>(a: &Tensor, b: &Tensor, transposed: [bool; 2], shape: &[usize]) -> Tensor {
+    let [a, b] = [a, b].map(|operand| operand.cast(T::ELEMENT));
+    let (batch, rows, columns) = matrices(shape, false).expect("the shape rule held");
+    let (a_batch, _, terms) = matrices(a.shape(), transposed[0]).expect("the shape rule held");
+    let (b_batch, ..) = matrices(b.shape(), transposed[1]).expect("the shape rule held");
+    // One right operand serves all the left ones in one tall product.
+    let is_tall = b.count() == terms * columns && !transposed[0];
+    let rows = if is_tall { a.count() / terms } else { rows };
+    let [a_numbers, b_numbers] = [a_batch, b_batch].map(|own| matrix_numbers(own, batch));
+
+    let mut result = Tensor::zeros(Type::new(T::ELEMENT, shape));
+    for_each_row(result.values_mut::<T>(), rows * columns, rows * columns * terms, &|index, result| {
+        let a = matrix(a.values(), a_numbers[index] as usize, (rows, terms), transposed[0]);
+        let b = matrix(b.values(), b_numbers[index] as usize, (terms, columns), transposed[1]);
+        T::multiply(MatMut::from_row_major_slice_mut(result, rows, columns), a, b);
+    });
+    result
+}
+
+/// For each matrix of the result, which of an operand's it takes.
+fn matrix_numbers(own: &[usize], batch: &[usize]) -> Vec<i64> {
+    let numbers: Vec<i64> = (0..own.iter().product::<usize>() as i64).collect();
+    View::broadcast(own, batch).evaluate(&Tensor::from_integers(Element::I64, own, &numbers)).integers()
+}
+
+fn matrix<T>(all: &[T], number: usize, (rows, columns): (usize, usize), is_transposed: bool) -> MatRef<'_, T> {
+    let values = &all[number * rows * columns..][..rows * columns];
+    match is_transposed {
+        true => MatRef::from_column_major_slice(values, rows, columns),
+        false => MatRef::from_row_major_slice(values, rows, columns),
+    }
+}

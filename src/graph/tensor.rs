@@ -1,0 +1,251 @@
+//! Typed tensors in memory, row-major and cheap to clone.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytemuck::Pod;
+use serde::{Deserialize, Serialize};
+
+use crate::matrix::Dtype;
+
+/// What a tensor holds. A bool is a byte, 0 or 1. The 16-bit floats of a file are computed as `F32`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Element {
+    F32,
+    F64,
+    Bool,
+    I8,
+    U8,
+    I16,
+    U16,
+    I32,
+    U32,
+    I64,
+    U64,
+}
+
+/// Runs `$body` with `$T` as the Rust type of an element.
+macro_rules! with_rust_type {
+    ($element:expr, $T:ident => $body:expr) => {
+        $crate::graph::tensor::with_rust_type!(@cases $element, $T, $body,
+            F32 f32, F64 f64, Bool u8, I8 i8, U8 u8, I16 i16, U16 u16, I32 i32, U32 u32, I64 i64, U64 u64)
+    };
+    (@cases $element:expr, $T:ident, $body:expr, $($variant:ident $rust:ty),+) => {
+        match $element {
+            $($crate::graph::Element::$variant => {
+                type $T = $rust;
+                $body
+            })+
+        }
+    };
+}
+pub(super) use with_rust_type;
+
+impl Element {
+    /// The type in which a file's elements are computed.
+    pub fn of(dtype: Dtype) -> Self {
+        match dtype {
+            Dtype::F32 | Dtype::F16 | Dtype::Bf16 => Self::F32,
+            Dtype::F64 => Self::F64,
+            Dtype::I8 => Self::I8,
+            Dtype::U8 => Self::U8,
+            Dtype::I16 => Self::I16,
+            Dtype::U16 => Self::U16,
+            Dtype::I32 => Self::I32,
+            Dtype::U32 => Self::U32,
+            Dtype::I64 => Self::I64,
+            Dtype::U64 => Self::U64,
+        }
+    }
+
+    /// The type that has the same bytes.
+    pub fn dtype(self) -> Dtype {
+        match self {
+            Self::F32 => Dtype::F32,
+            Self::F64 => Dtype::F64,
+            Self::I8 => Dtype::I8,
+            Self::U8 | Self::Bool => Dtype::U8,
+            Self::I16 => Dtype::I16,
+            Self::U16 => Dtype::U16,
+            Self::I32 => Dtype::I32,
+            Self::U32 => Dtype::U32,
+            Self::I64 => Dtype::I64,
+            Self::U64 => Dtype::U64,
+        }
+    }
+
+    pub fn size(self) -> usize {
+        self.dtype().size()
+    }
+
+    pub fn is_float(self) -> bool {
+        matches!(self, Self::F32 | Self::F64)
+    }
+
+    pub fn is_signed_integer(self) -> bool {
+        matches!(self, Self::I8 | Self::I16 | Self::I32 | Self::I64)
+    }
+
+    /// The least and the greatest value. Those of a float are infinite.
+    pub fn range(self) -> (f64, f64) {
+        match self {
+            Self::F32 | Self::F64 => (f64::NEG_INFINITY, f64::INFINITY),
+            Self::Bool => (0.0, 1.0),
+            _ => with_rust_type!(self, T => (T::MIN as f64, T::MAX as f64)),
+        }
+    }
+}
+
+impl fmt::Display for Element {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Bool { "bool" } else { self.dtype().name() })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Type {
+    pub element: Element,
+    pub shape: Vec<usize>,
+}
+
+impl Type {
+    pub fn new(element: Element, shape: &[usize]) -> Self {
+        Self { element, shape: shape.to_vec() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.shape.iter().product()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.count() * self.element.size()
+    }
+
+    /// The bytes that it would take with no axis empty, or `None` if strides through those would overflow.
+    pub fn extent(&self) -> Option<usize> {
+        let extent = self.shape.iter().try_fold(self.element.size(), |size, &length| size.checked_mul(length.max(1)));
+        extent.filter(|&extent| isize::try_from(extent).is_ok())
+    }
+}
+
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{:?}", self.element, self.shape)
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Tensor {
+    pub ty: Type,
+    /// Words keep every type aligned.
+    words: Arc<Vec<u64>>,
+}
+
+#[allow(clippy::unnecessary_cast, reason = "each cast serves every element type")]
+impl Tensor {
+    pub fn zeros(ty: Type) -> Self {
+        let words = Arc::new(vec![0; ty.bytes().div_ceil(size_of::<u64>())]);
+        Self { ty, words }
+    }
+
+    /// `bytes` are the elements, little-endian.
+    pub fn from_bytes(ty: Type, bytes: &[u8]) -> Self {
+        let mut tensor = Self::zeros(ty);
+        tensor.values_mut().copy_from_slice(bytes);
+        tensor
+    }
+
+    /// Elements as a file stores them, with 16-bit floats widened.
+    pub fn from_stored(dtype: Dtype, shape: &[usize], bytes: &[u8]) -> Self {
+        let ty = Type::new(Element::of(dtype), shape);
+        if ty.element.dtype() == dtype {
+            return Self::from_bytes(ty, bytes);
+        }
+        let mut tensor = Self::zeros(ty);
+        for (value, stored) in tensor.values_mut::<f32>().iter_mut().zip(bytes.chunks_exact(dtype.size())) {
+            *value = dtype.read(stored) as f32;
+        }
+        tensor
+    }
+
+    pub fn from_f32(shape: &[usize], values: &[f32]) -> Self {
+        Self::from_bytes(Type::new(Element::F32, shape), bytemuck::cast_slice(values))
+    }
+
+    /// Each number becomes the nearest float, or the integer toward zero, held within the type's range.
+    pub fn from_reals(element: Element, shape: &[usize], numbers: &[f64]) -> Self {
+        let mut tensor = Self::zeros(Type::new(element, shape));
+        with_rust_type!(element, T => for (value, &number) in tensor.values_mut::<T>().iter_mut().zip(numbers) {
+            *value = if element == Element::Bool { u8::from(number != 0.0) as T } else { number as T };
+        });
+        tensor
+    }
+
+    /// A narrower integer type keeps each number's low bits.
+    pub fn from_integers(element: Element, shape: &[usize], numbers: &[i64]) -> Self {
+        let mut tensor = Self::zeros(Type::new(element, shape));
+        with_rust_type!(element, T => for (value, &number) in tensor.values_mut::<T>().iter_mut().zip(numbers) {
+            *value = if element == Element::Bool { u8::from(number != 0) as T } else { number as T };
+        });
+        tensor
+    }
+
+    pub fn element(&self) -> Element {
+        self.ty.element
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.ty.shape
+    }
+
+    pub fn count(&self) -> usize {
+        self.ty.count()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.values()
+    }
+
+    /// The tensor's bytes as `T`s.
+    pub fn values<T: Pod>(&self) -> &[T] {
+        &bytemuck::cast_slice(&self.words)[..self.ty.bytes() / size_of::<T>()]
+    }
+
+    /// Copies the elements first, if another tensor shares them.
+    pub fn values_mut<T: Pod>(&mut self) -> &mut [T] {
+        let count = self.ty.bytes() / size_of::<T>();
+        &mut bytemuck::cast_slice_mut(Arc::make_mut(&mut self.words).as_mut_slice())[..count]
+    }
+
+    pub fn reals(&self) -> Vec<f64> {
+        with_rust_type!(self.element(), T => self.values::<T>().iter().map(|&value| value as f64).collect())
+    }
+
+    /// A `u64` keeps its bits, and a float loses its fraction.
+    pub fn integers(&self) -> Vec<i64> {
+        with_rust_type!(self.element(), T => self.values::<T>().iter().map(|&value| value as i64).collect())
+    }
+
+    /// The same bytes, as a type of the same size.
+    pub fn retyped(&self, ty: Type) -> Self {
+        assert_eq!(ty.bytes(), self.ty.bytes(), "a new type keeps the size");
+        Self { ty, words: Arc::clone(&self.words) }
+    }
+
+    pub fn reshaped(&self, shape: &[usize]) -> Self {
+        self.retyped(Type::new(self.element(), shape))
+    }
+
+    /// Whether there are elements, and all have the same bits.
+    pub fn is_uniform(&self) -> bool {
+        let (bytes, size) = (self.bytes(), self.element().size());
+        !bytes.is_empty() && bytes[size..] == bytes[..bytes.len() - size]
+    }
+}
+
+impl fmt::Debug for Tensor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.ty.fmt(f)
+    }
+}

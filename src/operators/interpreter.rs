@@ -1,0 +1,104 @@
+//! Applies the rules to a network's operators. Its builder decides whether that runs the model or lowers it.
+
+use std::collections::HashMap;
+
+use super::Loader;
+use super::call::{Call, Item};
+use super::table::{Rule, entry, unknown_operators};
+use crate::error::{Context, Result, bail};
+use crate::graph::{Builder, Network, Operator, WireId};
+
+pub(crate) struct Interpreter<'a> {
+    pub(super) network: &'a Network,
+    pub(super) builder: &'a Builder,
+    load: &'a Loader<'a>,
+    /// What the wires carry. The caller fills in the inputs.
+    pub items: HashMap<WireId, Item>,
+}
+
+impl<'a> Interpreter<'a> {
+    pub fn new(network: &'a Network, builder: &'a Builder, load: &'a Loader<'a>) -> Self {
+        Self { network, builder, load, items: HashMap::new() }
+    }
+
+    /// What `targets` carry. Fails before any work if an operator on the way is unknown.
+    pub fn compute(&mut self, targets: &[WireId]) -> Result<Vec<Item>> {
+        let order = self.network.schedule(targets, |wire| self.items.contains_key(&wire))?;
+        let unknown = unknown_operators(self.network, &order);
+        if !unknown.is_empty() {
+            bail!("spc does not know these operators: {}", unknown.join(", "));
+        }
+        self.run(&order, &|wire| targets.contains(&wire))?;
+        targets.iter().map(|&wire| self.item(wire)).collect()
+    }
+
+    /// Runs operators in this order. What a wire carries is dropped after its last use, unless it `is_kept`.
+    pub fn run(&mut self, order: &[usize], is_kept: &dyn Fn(WireId) -> bool) -> Result<()> {
+        let network = self.network;
+        let mut uses_left: HashMap<WireId, usize> = HashMap::new();
+        for wire in order.iter().flat_map(|&index| network.operators[index].reads()) {
+            *uses_left.entry(wire).or_default() += 1;
+        }
+        for &index in order {
+            let operator = &network.operators[index];
+            // The output of a Constant is a stored tensor, which is loaded when it is read.
+            if operator.output().is_some_and(|wire| network.wires[wire].stored.is_some()) {
+                continue;
+            }
+            let results = self.apply(index).map_err(|error| error.at(network.place(operator)))?;
+            for (wire, result) in operator.outputs.iter().zip(results) {
+                if let Some(wire) = wire.filter(|&wire| uses_left.contains_key(&wire) || is_kept(wire)) {
+                    self.items.insert(wire, result);
+                }
+            }
+            for wire in operator.reads() {
+                let left = uses_left.entry(wire).and_modify(|left| *left -= 1).or_default();
+                if *left == 0 && !is_kept(wire) {
+                    self.items.remove(&wire);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn item(&mut self, wire: WireId) -> Result<Item> {
+        if let Some(item) = self.items.get(&wire) {
+            return Ok(item.clone());
+        }
+        let name = self.network.name(wire);
+        let Some(stored) = self.network.wires[wire].stored else { bail!("nothing gives `{name}` a value") };
+        let item = Item::Tensor(self.builder.constant((self.load)(stored).at(format_args!("tensor `{name}`"))?));
+        self.items.insert(wire, item.clone());
+        Ok(item)
+    }
+
+    fn apply(&mut self, index: usize) -> Result<Vec<Item>> {
+        let (network, builder) = (self.network, self.builder);
+        let operator = &network.operators[index];
+        builder.set_origin(|| network.place(operator).into());
+        let inputs = self.inputs_of(operator)?;
+        let call = Call { builder, network, operator, inputs, load: self.load, seed: index as u64 };
+        let results = match (operator.kind.as_str(), entry(&operator.kind)) {
+            ("If", _) => self.branch(&call)?,
+            ("Loop", _) => self.repeat(&call)?,
+            (_, Some((_, Rule::One(rule)))) => vec![Item::Tensor(rule(&call)?)],
+            (_, Some((_, Rule::Many(rule)))) => rule(&call)?.into_iter().map(Item::Tensor).collect(),
+            (_, Some((_, Rule::Item(rule)))) => vec![rule(&call)?],
+            (_, None) => bail!("spc does not know this operator"),
+        };
+        if let Some(position) = (results.len()..operator.outputs.len()).find(|&position| call.is_wanted(position)) {
+            bail!("spc does not compute its output {position}");
+        }
+        Ok(results)
+    }
+
+    fn inputs_of(&mut self, operator: &Operator) -> Result<Vec<Option<Item>>> {
+        operator.inputs.iter().map(|wire| wire.map(|wire| self.item(wire)).transpose()).collect()
+    }
+
+    /// An interpreter for a body of `operator`, which sees what that captures.
+    pub(super) fn within(&mut self, operator: &Operator) -> Self {
+        let captured = operator.captures.iter().filter_map(|wire| Some((*wire, self.items.get(wire)?.clone())));
+        Self { items: captured.collect(), ..*self }
+    }
+}

@@ -1,0 +1,16 @@
+//! ONNX's operators, each as a rule that lowers it to primitives, and the interpreter that applies the rules.
+
+mod call;
+mod control;
+mod interpreter;
+mod table;
+
+pub(crate) use call::{Item, axes, axis};
+pub(crate) use interpreter::Interpreter;
+pub(crate) use table::{Class, class_of, unknown_operators};
+
+use crate::error::Result;
+use crate::graph::Tensor;
+
+/// Gives the elements of a network's stored tensor.
+pub(crate) type Loader<'a> = dyn Fn(usize) -> Result<Tensor> + Sync + 'a;
