@@ -39,6 +39,7 @@ mod matrix;
 mod named;
 mod operators;
 mod pack;
+mod passes;
 mod pipeline;
 mod plot;
 mod progress;
@@ -49,6 +50,7 @@ mod report;
 mod riscv;
 mod schedule;
 mod sim;
+mod store;
 
 pub use analyze::{Advice, Dataflow, FormatCost, Inspection, LayerFacts, RowLengths, TargetCost, Unranked};
 pub use emit::{KernelKind, KernelOptions, Optimize, Target};
@@ -57,11 +59,13 @@ pub use io::{FileFormat, Output, ReadOptions, Weights};
 pub use limits::Limits;
 pub use matrix::{Dtype, Layout, Pattern};
 pub use pack::{Axis, Coloring, ColumnCut, EllWidth, Format, IndexWidth, PackOptions, Padding, TileOrder};
+pub use passes::Pass;
 pub use pipeline::{
     AdviseOptions, BuildOptions, ConvertOptions, InspectOptions, PruneOptions, Pruning, ReorderOptions, RunOptions,
     RunReport, Selection, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack, prune,
     reorder, run, verify,
 };
+pub use pipeline::{ModelRun, ModelRunOptions, TensorFacts, is_model, run_model};
 pub use plot::Page;
 pub use progress::Progress;
 pub use prune::{Method, Sparsity};

@@ -3,11 +3,13 @@
 use std::borrow::Cow;
 
 use super::reader::{CHUNK, Place, Reader};
-use super::{RelativeError, Samples, held_back};
+use super::split::{Step, fingerprint, overlap, sameness, unseen};
+use super::{RelativeError, Samples};
 use crate::error::{Context, Result, bail};
-use crate::io::{Arrangement, Arrays};
+use crate::io::Arrays;
 use crate::limits::Limits;
 use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
+use crate::passes::Arrangement;
 use crate::prune::{Method, Statistics, product, view};
 
 pub(crate) struct Activations {
@@ -29,14 +31,14 @@ pub(super) fn named(arrays: &Arrays, info: &LayerInfo) -> Option<usize> {
         .find_map(|name| arrays.find(name))
 }
 
-/// The layer's reader, and how many samples it has.
+/// The layer's reader, and its samples.
 fn open(
     arrays: &Arrays,
     info: &LayerInfo,
     is_only: bool,
     limits: &Limits,
     warnings: &mut Vec<String>,
-) -> Result<(Reader<'static>, usize)> {
+) -> Result<(Reader<'static>, Vec<Step>)> {
     let cols = info.cols;
     let wanted = match &info.conv {
         Some(conv) => format!("[samples, {}, ...] images", conv.channels * conv.groups),
@@ -65,8 +67,21 @@ fn open(
         warnings.push(format!("{place} is square, and is read as a sample to each row"));
     }
     limits.check_memory(&place, 4 * shape.iter().product::<usize>() as u128)?;
-    let tensor = (shape.to_vec(), Cow::Owned(arrays.entries(array, 0, shape[0])?));
-    Ok((Reader::new(vec![tensor], &arrangement, cols).at(place)?, samples))
+    let values: Vec<f32> = arrays.entries(array, 0, shape[0])?;
+    let length = values.len() / samples;
+    let step = |sample: usize| match arrangement {
+        Arrangement::Columns => vec![fingerprint(values[sample..].iter().step_by(samples).map(bytemuck::bytes_of))],
+        _ => vec![fingerprint([bytemuck::cast_slice(&values[sample * length..][..length])])],
+    };
+    let steps: Vec<Step> = (0..samples).map(step).collect();
+    warnings.extend(sameness(&steps, &place));
+    Ok((Reader::new(vec![(shape.to_vec(), Cow::Owned(values))], &arrangement, cols).at(place)?, steps))
+}
+
+/// The places of the samples that are `chosen`, a rising list, among `count`.
+fn places_of(reader: &Reader<'_>, chosen: &[usize], count: usize) -> Vec<Place> {
+    let per_sample = reader.total() / count;
+    reader.places(|(_, vector)| chosen.binary_search(&(vector / per_sample)).is_ok())
 }
 
 impl Activations {
@@ -79,17 +94,20 @@ impl Activations {
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
         let mut activations = Self { readers: Vec::new(), fitted: Vec::new(), measured: Vec::new() };
+        let mut fitted_steps = Vec::new();
         if let Some(arrays) = &samples.fit {
-            let (reader, count) = open(arrays, info, is_only, limits, warnings)?;
-            let is_held = if samples.holds_back() { held_back(count) } else { vec![false; count] };
-            let per_sample = reader.total() / count;
-            activations.fitted = reader.places(|(_, vector)| !is_held[vector / per_sample]);
-            activations.measured = reader.places(|(_, vector)| is_held[vector / per_sample]);
+            let (reader, steps) = open(arrays, info, is_only, limits, warnings)?;
+            let (fitted, measured) = samples.split(&steps);
+            activations.fitted = places_of(&reader, &fitted, steps.len());
+            activations.measured = places_of(&reader, &measured, steps.len());
             activations.readers.push(reader);
+            fitted_steps = steps;
         }
         if let Some(arrays) = &samples.eval {
-            let (reader, _) = open(arrays, info, is_only, limits, warnings)?;
-            activations.measured = reader.places(|_| true);
+            let (reader, steps) = open(arrays, info, is_only, limits, warnings)?;
+            let measured = unseen(&steps, &fitted_steps);
+            warnings.extend(overlap(measured.len(), steps.len(), &arrays.label));
+            activations.measured = places_of(&reader, &measured, steps.len());
             activations.readers.push(reader);
         }
         Ok(activations)
@@ -115,7 +133,7 @@ impl Activations {
             let [expected, found] = [dense, pruned].map(|matrix| product(view(&x), view(matrix).transpose()));
             error.add(&expected.values, &found.values);
         }
-        (!self.measured.is_empty()).then(|| error.value())
+        error.value()
     }
 }
 

@@ -1,16 +1,13 @@
 //! Cuts a file of samples into batches that a model's inputs accept.
 
-use std::sync::Arc;
-
-use rten::Value;
-use rten_tensor::Tensor;
-
+use super::Samples;
+use super::split::{Step, fingerprint, overlap, sameness, unseen};
 use super::stream::Batch;
-use super::{Samples, held_back};
-use crate::error::{Result, bail};
-use crate::io::{Arrays, Input, Network};
+use crate::error::{Context, Result, bail};
+use crate::graph::{Length, Network, Port, Tensor, Type};
+use crate::io::Arrays;
 use crate::limits::Limits;
-use crate::matrix::Dtype;
+use crate::operators::Item;
 
 /// Enough batches to share among threads. The count must not depend on them.
 const BATCHES: usize = 16;
@@ -26,8 +23,9 @@ pub(crate) struct Batches {
 
 /// How one input reads its array.
 struct Feed<'a> {
-    input: &'a Input,
+    input: &'a Port,
     array: usize,
+    tensor: Tensor,
     /// The shape that one step gives it.
     shape: Vec<usize>,
     /// The entries of the array's first axis that one step takes.
@@ -48,43 +46,42 @@ struct Feeds<'a> {
 
 impl Batches {
     /// No batch joins more than `largest` steps.
-    pub(super) fn new(network: &Network<'_>, samples: &Samples, largest: usize, limits: &Limits) -> Result<Self> {
+    pub(super) fn new(network: &Network, samples: &Samples, largest: usize, limits: &Limits) -> Result<Self> {
         let mut batches =
             Self { all: Vec::new(), fitted: 0, fitted_samples: 0, measured_samples: 0, warnings: Vec::new() };
+        let mut fitted_steps = Vec::new();
         if let Some(arrays) = &samples.fit {
             let feeds = Feeds::new(network, arrays, limits, &mut batches.warnings)?;
-            let is_held = if samples.holds_back() { held_back(feeds.steps) } else { vec![false; feeds.steps] };
-            let (held, fitted): (Vec<usize>, Vec<usize>) = (0..feeds.steps).partition(|&step| is_held[step]);
-            batches.fitted_samples = feeds.cut(&fitted, largest, &mut batches.all)?;
+            fitted_steps = feeds.fingerprints(&mut batches.warnings);
+            let (fitted, held) = samples.split(&fitted_steps);
+            batches.fitted_samples = feeds.cut(&fitted, largest, &mut batches.all);
             batches.fitted = batches.all.len();
-            batches.measured_samples = feeds.cut(&held, largest, &mut batches.all)?;
+            batches.measured_samples = feeds.cut(&held, largest, &mut batches.all);
         }
         if let Some(arrays) = &samples.eval {
             let feeds = Feeds::new(network, arrays, limits, &mut batches.warnings)?;
-            batches.measured_samples = feeds.cut(&Vec::from_iter(0..feeds.steps), largest, &mut batches.all)?;
+            let measured = unseen(&feeds.fingerprints(&mut batches.warnings), &fitted_steps);
+            let [kept, count] = [measured.len(), feeds.steps].map(|steps| steps * feeds.samples_per_step);
+            batches.warnings.extend(overlap(kept, count, &arrays.label));
+            batches.measured_samples = feeds.cut(&measured, largest, &mut batches.all);
         }
         Ok(batches)
     }
 }
 
-/// An input as a message asks for it: `f32 of shape [?, 3, 32, 32]`.
-fn describe(input: &Input) -> String {
-    let kind = input.dtype.map_or("bool", Dtype::name);
-    let Some(dims) = &input.dims else { return kind.to_owned() };
-    let dims: Vec<String> = dims.iter().map(|dim| dim.map_or("?".to_owned(), |length| length.to_string())).collect();
-    format!("{kind} of shape [{}]", dims.join(", "))
-}
-
 impl<'a> Feed<'a> {
-    fn new(input: &'a Input, array: usize, shape: &[usize]) -> Option<Self> {
-        let dims = input.dims.clone().unwrap_or_else(|| vec![None; shape.len()]);
+    fn new(input: &'a Port, array: usize, tensor: Tensor) -> Option<Self> {
+        let shape = &tensor.shape().to_vec()[..];
+        // Some exporters write 0 for a free length.
+        let fixed = |length: &Length| length.fixed().filter(|&length| length > 0);
+        let dims = input.lengths.as_ref().map_or(vec![None; shape.len()], |all| all.iter().map(fixed).collect());
         let fits = |shape: &[usize], dims: &[Option<usize>]| {
             shape.len() == dims.len()
                 && shape.iter().zip(dims).all(|(&length, dim)| dim.is_none_or(|dim| dim == length))
         };
-        let feed = |shape, entries, steps, is_free| Some(Self { input, array, shape, entries, steps, is_free });
+        let feed = |shape, entries, steps, is_free| Some(Self { input, array, tensor, shape, entries, steps, is_free });
         match (shape.split_first(), dims.split_first()) {
-            _ if shape.contains(&0) => None,
+            (Some((0, _)), _) => None,
             (None, None) => feed(Vec::new(), 1, None, false),
             (Some((&count, rest)), _) if fits(rest, &dims) => feed(rest.to_vec(), 1, Some(count), false),
             (Some((&count, rest)), Some((first, others))) if fits(rest, others) && count >= first.unwrap_or(1) => {
@@ -96,50 +93,47 @@ impl<'a> Feed<'a> {
         }
     }
 
-    fn value(&self, arrays: &Arrays, steps: &[usize]) -> Result<Value> {
-        let (mut shape, mut numbers) = (self.shape.clone(), Vec::new());
+    /// The elements of one step.
+    fn bytes(&self, step: usize) -> &[u8] {
+        let size = Type::new(self.tensor.element(), &self.shape).bytes();
+        &self.tensor.bytes()[step * size..][..size]
+    }
+
+    fn item(&self, steps: &[usize]) -> Item {
         let steps = if self.steps.is_some() { steps } else { &[0] };
-        for run in steps.chunk_by(|a, b| a + 1 == *b) {
-            numbers.extend(arrays.entries::<f64>(self.array, run[0] * self.entries, run.len() * self.entries)?);
+        let mut ty = Type::new(self.tensor.element(), &self.shape);
+        if let Some(first) = ty.shape.first_mut() {
+            *first *= steps.len();
         }
-        shape.iter_mut().take(1).for_each(|first| *first *= steps.len());
-        fn whole<T: TryFrom<i64>>(shape: &[usize], numbers: &[f64]) -> Result<Tensor<T>, f64> {
-            let convert =
-                |&number: &f64| T::try_from(number as i64).ok().filter(|_| number.fract() == 0.0).ok_or(number);
-            Ok(Tensor::from_data(shape, numbers.iter().map(convert).collect::<Result<Vec<T>, f64>>()?))
-        }
-        let value = match self.input.dtype {
-            Some(dtype) if dtype.is_float() => {
-                Ok(Tensor::from_data(&shape, numbers.iter().map(|&number| number as f32).collect::<Vec<_>>()).into())
-            }
-            Some(Dtype::I8) => whole::<i8>(&shape, &numbers).map(Value::from),
-            Some(Dtype::U8) => whole::<u8>(&shape, &numbers).map(Value::from),
-            _ => whole::<i32>(&shape, &numbers).map(Value::from),
-        };
-        value.or_else(|number| {
-            bail!(
-                "{}: found {number}, but the model takes {}, of at most 32 bits",
-                arrays.place(self.array),
-                describe(self.input)
-            )
-        })
+        let parts: Vec<&[u8]> = steps.iter().map(|&step| self.bytes(step)).collect();
+        Item::Tensor(Tensor::from_bytes(ty, &parts.concat()).into())
     }
 }
 
+/// An array in its input's type.
+fn read(arrays: &Arrays, array: usize, input: &Port, limits: &Limits) -> Result<Tensor> {
+    let given = arrays.tensor(array, limits)?;
+    let tensor = input.convert(&given).at(arrays.place(array))?;
+    if given.element().is_float()
+        && let Some(number) = given.reals().into_iter().find(|&number| !(number as f32).is_finite())
+    {
+        bail!("{}: found {number}, expected finite numbers", arrays.place(array));
+    }
+    Ok(tensor)
+}
+
 impl<'a> Feeds<'a> {
-    fn new(network: &Network<'a>, arrays: &'a Arrays, limits: &Limits, warnings: &mut Vec<String>) -> Result<Self> {
-        let feed = |input: &'a Input| {
-            let (name, wanted) = (network.name(input.value), describe(input));
-            let unnamed = || arrays.find("").filter(|_| network.inputs().count() == 1);
-            let Some(array) = arrays.find(name).or_else(unnamed) else {
+    fn new(network: &'a Network, arrays: &'a Arrays, limits: &Limits, warnings: &mut Vec<String>) -> Result<Self> {
+        let feed = |input: &'a Port| {
+            let (name, wanted) = (network.name(input.wire), input);
+            let Some(array) = arrays.for_input(name, network.inputs.len() == 1) else {
                 let (label, found) = (&arrays.label, arrays.listing());
                 bail!(
                     "{label} has no array `{name}`; supply that input of the model as {wanted}, with the samples along the first axis (found {found})"
                 );
             };
             let shape = arrays.shape(array);
-            limits.check_memory(&arrays.place(array), 8 * shape.iter().product::<usize>() as u128)?;
-            match Feed::new(input, array, shape) {
+            match Feed::new(input, array, read(arrays, array, input, limits)?) {
                 Some(feed) => Ok(feed),
                 None => bail!(
                     "{}: found the shape {shape:?}; supply {wanted}, with the samples along the first axis",
@@ -147,14 +141,14 @@ impl<'a> Feeds<'a> {
                 ),
             }
         };
-        let feeds: Vec<Feed<'a>> = network.inputs().map(feed).collect::<Result<_>>()?;
+        let feeds: Vec<Feed<'a>> = network.inputs.iter().map(feed).collect::<Result<_>>()?;
         let Some(first) = feeds.iter().find(|feed| feed.steps.is_some()).or(feeds.first()) else {
             bail!("the model has no inputs to calibrate with");
         };
         let (steps, samples_per_step) = (first.steps.unwrap_or(1), first.entries);
         if let Some(other) = feeds.iter().find(|feed| feed.steps.is_some_and(|own| own != steps)) {
             let [a, b] = [first, other]
-                .map(|feed| format!("{} of `{}`", arrays.shape(feed.array)[0], network.name(feed.input.value)));
+                .map(|feed| format!("{} of `{}`", arrays.shape(feed.array)[0], network.name(feed.input.wire)));
             bail!("{}: found {a} and {b}; supply as many samples of each input", arrays.label);
         }
         let unused = arrays.shape(first.array).first().map_or(0, |count| count % samples_per_step);
@@ -167,13 +161,26 @@ impl<'a> Feeds<'a> {
         Ok(Self { arrays, feeds, steps, samples_per_step })
     }
 
+    fn fingerprints(&self, warnings: &mut Vec<String>) -> Vec<Step> {
+        let of_sample = |step: usize, sample: usize| {
+            fingerprint(self.feeds.iter().map(|feed| {
+                let bytes = feed.bytes(if feed.steps.is_some() { step } else { 0 });
+                let size = bytes.len() / feed.entries;
+                if feed.entries == self.samples_per_step { &bytes[sample * size..][..size] } else { bytes }
+            }))
+        };
+        let of_step = |step: usize| (0..self.samples_per_step).map(|sample| of_sample(step, sample)).collect();
+        let steps: Vec<Step> = (0..self.steps).map(of_step).collect();
+        warnings.extend(sameness(&steps, &self.arrays.label));
+        steps
+    }
+
     /// Appends `steps` to `batches`, and returns how many samples they are.
-    fn cut(&self, steps: &[usize], largest: usize, batches: &mut Vec<Batch>) -> Result<usize> {
+    fn cut(&self, steps: &[usize], largest: usize, batches: &mut Vec<Batch>) -> usize {
         let can_join = self.feeds.iter().all(|feed| feed.is_free || feed.steps.is_none());
         for steps in steps.chunks(if can_join { steps.len().div_ceil(BATCHES).max(2).min(largest) } else { 1 }) {
-            let entry = |feed: &Feed<'_>| Ok((feed.input.value, Arc::new(feed.value(self.arrays, steps)?)));
-            batches.push(self.feeds.iter().map(entry).collect::<Result<_>>()?);
+            batches.push(self.feeds.iter().map(|feed| (feed.input.wire, feed.item(steps))).collect());
         }
-        Ok(steps.len() * self.samples_per_step)
+        steps.len() * self.samples_per_step
     }
 }

@@ -6,9 +6,9 @@
 
 use super::{Outcome, Pass, Session};
 use crate::error::{Context, Error, Result};
-use crate::io::Edits;
 use crate::matrix::Pattern;
 use crate::prune::{Method, Recipe, Sparsity};
+use crate::store::Edits;
 
 /// How many times the whole model may be pruned.
 const MOST_TRIALS: usize = 8;
@@ -124,17 +124,18 @@ impl Session<'_> {
     }
 
     fn candidates(&self, recipes: &[Option<Recipe>]) -> Result<Vec<Candidate>> {
-        let (weights, unedited, outputs) = (self.weights, Edits::default(), self.network.outputs());
+        let (weights, unedited, outputs) = (self.weights, Edits::default(), self.course.outputs());
         let is_open = |&(index, recipe): &(usize, Recipe)| {
             matches!(recipe.sparsity, Sparsity::MaxError(_))
                 && self.family(index).into_iter().find(|&member| recipes[member].is_some()) == Some(index)
         };
-        let open: Vec<_> = recipes
+        let mut open: Vec<_> = recipes
             .iter()
             .enumerate()
             .filter_map(|(index, recipe)| Some((index, (*recipe)?)))
             .filter(is_open)
             .collect();
+        open.sort_by_key(|&(index, _)| self.course.traced.operator_of(index));
         let probes: Vec<_> =
             self.measured().iter().step_by(BATCHES_PER_PROBE.min(self.measured().len().div_ceil(4))).cloned().collect();
         let (mut fitted, mut probe, mut expected) =
@@ -148,7 +149,7 @@ impl Session<'_> {
             let method = if recipe.method == Method::Refit { Method::Sparsegpt } else { recipe.method };
             let (mut vectors, mut statistics) = (probes.len(), None);
             let mut start = self.stream(&probes);
-            if let Ok(tap) = self.network.tap(index) {
+            if let Ok(tap) = self.course.traced.tap(index) {
                 probe.advance(&[tap.input], &unedited).at(&weights.label)?;
                 let batch: usize = tap.batch.iter().map(|&(_, length)| length).product();
                 vectors = self.inputs(index, &tap, &probe.batches).at(weights.place(index))?.total().div_ceil(batch);

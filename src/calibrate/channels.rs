@@ -2,9 +2,11 @@
 
 use super::Session;
 use crate::error::{Context, Result};
-use crate::io::{Channels, Edits, Weights};
+use crate::io::Weights;
 use crate::matrix::{Dense, Dtype, Layer, Matrix, Pattern, gather_strided};
+use crate::passes::Channels;
 use crate::prune::{Effort, Method, band_scores, scores, search};
+use crate::store::Edits;
 
 /// Norms take few samples to learn, so only one batch in this many is run for them.
 const BATCHES_PER_NORM: usize = 8;
@@ -19,7 +21,7 @@ pub(crate) fn permute_channels(
     share_rows: usize,
     session: Option<&Session<'_>>,
 ) -> Result<(Edits, Vec<Option<f64>>)> {
-    let (network, count) = (weights.network().expect("the weights have a graph"), patterns.len());
+    let (network, count) = (weights.program().expect("the weights have a graph").traced(), patterns.len());
     let pattern_of = |set: &Channels| {
         set.readers.iter().filter_map(|&layer| Some((layer, patterns[layer]?))).min_by_key(|&(layer, _)| layer)
     };
@@ -45,7 +47,7 @@ pub(crate) fn permute_channels(
         set.readers.iter().copied().filter(|&layer| patterns[layer] == Some(*pattern)).collect()
     };
     let mut layers: Vec<usize> = sets.iter().flat_map(served).collect();
-    layers.sort_unstable();
+    layers.sort_unstable_by_key(|&layer| (network.operator_of(layer), layer));
     let norms = session.map_or(Ok(vec![None; count]), |session| session.input_norms(&layers))?;
 
     let stage = weights.options.progress.stage("permuting", sets.len());
@@ -80,13 +82,13 @@ pub(crate) fn permute_channels(
 }
 
 impl Session<'_> {
-    /// For each layer among the rising `layers`, the norms of its inputs in the dense model.
+    /// For each layer among `layers`, which are in the order of the graph, the norms of its inputs in the dense model.
     fn input_norms(&self, layers: &[usize]) -> Result<Vec<Option<Vec<f32>>>> {
         let (weights, fitted) = (self.weights, self.fitted());
         let spread_out: Vec<_> = fitted.iter().step_by(BATCHES_PER_NORM).cloned().collect();
         let (mut stream, mut norms) = (self.stream(&spread_out), vec![None; weights.layers.len()]);
         for &layer in layers.iter().filter(|_| !fitted.is_empty()) {
-            let Ok(tap) = self.network.tap(layer) else { continue };
+            let Ok(tap) = self.course.traced.tap(layer) else { continue };
             stream.advance(&[tap.input], &Edits::default()).at(&weights.label)?;
             let mut statistics = self.blank_statistics(layer, Method::Wanda)?;
             let gathered = self.gather(layer, &tap, &stream.batches, None, &mut statistics);

@@ -10,6 +10,7 @@ mod channels;
 mod observe;
 mod reader;
 mod session;
+mod split;
 mod stream;
 
 use std::path::Path;
@@ -18,14 +19,10 @@ use crate::error::{Error, Result};
 use crate::io::{Arrays, Weights};
 use crate::limits::Limits;
 use crate::prune::{Method, Pruned};
-use crate::random::Random;
 pub(crate) use activations::Activations;
 pub(crate) use budget::levels;
 pub(crate) use channels::permute_channels;
 pub(crate) use session::{Pass, Session};
-
-/// One in this many calibration samples is held back, if there are no others to measure on.
-const HELD_BACK: usize = 8;
 
 /// The files of samples. There is at least one.
 pub(crate) struct Samples {
@@ -69,10 +66,11 @@ impl Samples {
 
     /// Whether these are the inputs of a model that can be run, and not those of its layers.
     pub fn are_for_graph(&self, weights: &Weights) -> bool {
-        let (Some(network), Some(arrays)) = (weights.network(), self.fit.as_ref().or(self.eval.as_ref())) else {
+        let (Some(program), Some(arrays)) = (weights.program(), self.fit.as_ref().or(self.eval.as_ref())) else {
             return false;
         };
-        network.inputs().any(|input| arrays.find(network.name(input.value)).is_some())
+        let network = program.network();
+        network.inputs.iter().any(|input| arrays.find(network.name(input.wire)).is_some())
             || !weights.layers.iter().any(|info| activations::named(arrays, info).is_some())
     }
 
@@ -85,14 +83,11 @@ impl Samples {
     pub fn holds_back(&self) -> bool {
         self.eval.is_none()
     }
-}
 
-/// For each of `count` samples, whether it is held back. A shuffle suits files that are sorted or periodic.
-fn held_back(count: usize) -> Vec<bool> {
-    let held = (count / HELD_BACK).max(usize::from(count > 1));
-    let mut is_held: Vec<bool> = (0..count).map(|sample| sample < held).collect();
-    Random(0).shuffle(&mut is_held);
-    is_held
+    /// The steps of the calibration file to fit, and those to measure on.
+    fn split(&self, steps: &[split::Step]) -> (Vec<usize>, Vec<usize>) {
+        if self.holds_back() { split::hold_back(steps) } else { ((0..steps.len()).collect(), Vec::new()) }
+    }
 }
 
 /// `|found - expected| / |expected|`, summed a part at a time.
@@ -118,8 +113,10 @@ impl RelativeError {
         self.size += sizes.iter().sum::<f64>();
     }
 
-    fn value(&self) -> f64 {
-        let error = if self.difference == 0.0 { 0.0 } else { (self.difference / self.size).sqrt() };
-        if error.is_nan() { f64::INFINITY } else { error }
+    /// `None` if both sides were all zeros, which shows nothing.
+    fn value(&self) -> Option<f64> {
+        let error = (self.difference / self.size).sqrt();
+        let is_blank = self.difference == 0.0 && self.size == 0.0;
+        (!is_blank).then_some(if error.is_nan() { f64::INFINITY } else { error })
     }
 }

@@ -1,13 +1,12 @@
 //! What is read off the streams: a layer's statistics, its error, and the errors of the outputs.
 
-use rten::Value;
-
 use super::reader::{CHUNK, Place, Reader};
-use super::stream::{Batch, real, tensors};
+use super::stream::{Batch, real, tensor_of, tensors};
 use super::{RelativeError, Session};
 use crate::error::Result;
-use crate::io::Tap;
+use crate::graph::{Element, Tensor};
 use crate::matrix::Dense;
+use crate::passes::Tap;
 use crate::prune::{Statistics, product, to_f32, view};
 
 impl Session<'_> {
@@ -108,25 +107,28 @@ impl Session<'_> {
         Self::places(&x, tap)
             .chunks(CHUNK)
             .for_each(|places| error.add(&expected(places).values, &found(places).values));
-        Ok(Some(error.value()))
+        Ok(error.value())
     }
 
-    /// For an output of wide integers, such as labels, the error is the share that differ.
+    /// For an output of bools or wide integers, such as labels, the error is the share that differ.
     pub(super) fn output_errors(&self, dense: &[Batch], sparse: &[Batch]) -> Vec<(String, f64)> {
         let of_output = |output| {
-            let (mut error, mut differing, mut count, mut is_label) = (RelativeError::default(), 0, 0, false);
+            let mut error = RelativeError::default();
+            let (mut labels, mut differing) = (0, 0);
             for (dense, sparse) in dense.iter().zip(sparse) {
-                let [expected, found] = [dense.get(&output)?, sparse.get(&output)?];
-                is_label = matches!(**expected, Value::Int32Tensor(_));
-                let (expected, found) = (real(expected, 0.0)?, real(found, 0.0)?);
-                let found = if found.0 == expected.0 { &found.1[..] } else { &vec![0.0; expected.1.len()] };
-                error.add(&expected.1, found);
-                differing += expected.1.iter().zip(found).filter(|(a, b)| a != b).count();
-                count += found.len();
+                let [expected, found] = [tensor_of(dense.get(&output)?)?, tensor_of(sparse.get(&output)?)?];
+                // Shapes that depend on the data may differ between the two models.
+                let found = if found.ty == expected.ty { found.clone() } else { Tensor::zeros(expected.ty.clone()) };
+                if matches!(expected.element(), Element::F32 | Element::F64 | Element::I8 | Element::U8) {
+                    error.add(&real(expected, 0.0), &real(&found, 0.0));
+                } else {
+                    labels += expected.count();
+                    differing += expected.integers().into_iter().zip(found.integers()).filter(|(a, b)| a != b).count();
+                }
             }
-            let error = if is_label { differing as f64 / count as f64 } else { error.value() };
-            (count > 0).then(|| (self.network.name(output).to_owned(), error))
+            let error = if labels > 0 { differing as f64 / labels as f64 } else { error.value()? };
+            Some((self.course.network().name(output).to_owned(), error))
         };
-        self.network.outputs().into_iter().filter_map(of_output).collect()
+        self.course.outputs().into_iter().filter_map(of_output).collect()
     }
 }

@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use crate::error::{Error, Result};
-use crate::io::Arrangement;
 use crate::matrix::{Conv, Dense};
+use crate::passes::Arrangement;
 use crate::prune::zeros;
 use crate::random::Random;
 

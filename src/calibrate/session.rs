@@ -4,18 +4,20 @@
 //! also carry the samples that are only measured on.
 
 use super::batches::Batches;
-use super::stream::{Batch, Stream};
+use super::stream::{Batch, Course, Stream};
 use super::{Outcome, Samples};
 use crate::error::{Context, Result};
-use crate::io::{Edits, Network, Tap, Weights};
+use crate::io::Weights;
+use crate::passes::Tap;
 use crate::prune::{Method, Recipe, Statistics};
+use crate::store::Edits;
 
 /// The most samples in one batch.
 const LARGEST_BATCH: usize = 64;
 
 pub(crate) struct Session<'a> {
     pub(super) weights: &'a Weights,
-    pub(super) network: Network<'a>,
+    pub(super) course: Course<'a>,
     batches: &'a Batches,
 }
 
@@ -37,11 +39,11 @@ impl Pass {
 impl Samples {
     /// Runs one batch through the whole model, so that a fault shows before the long work.
     pub fn batches(&self, weights: &Weights) -> Result<Batches> {
-        let (network, limits) = (weights.network().expect("the samples are for a graph"), &weights.options.limits);
+        let course = Course::new(weights);
         let attempt = |largest| {
-            let batches = Batches::new(&network, self, largest, limits)?;
-            let mut stream = Stream::new(&network, &batches.all[..1], limits);
-            stream.advance(&network.outputs(), &Edits::default()).at(&weights.label).map(|()| batches)
+            let batches = Batches::new(course.network(), self, largest, &weights.options.limits)?;
+            let mut stream = Stream::new(&course, &batches.all[..1]);
+            stream.advance(&course.outputs(), &Edits::default()).at(&weights.label).map(|()| batches)
         };
         // Many graphs declare a free first axis and then reshape as if it were 1.
         attempt(LARGEST_BATCH).or_else(|_| attempt(1))
@@ -50,7 +52,7 @@ impl Samples {
 
 impl<'a> Session<'a> {
     pub fn new(weights: &'a Weights, batches: &'a Batches) -> Self {
-        Self { weights, network: weights.network().expect("the batches are for a graph"), batches }
+        Self { weights, course: Course::new(weights), batches }
     }
 
     pub(super) fn fitted(&self) -> &'a [Batch] {
@@ -62,7 +64,7 @@ impl<'a> Session<'a> {
     }
 
     pub(super) fn stream(&self, batches: &[Batch]) -> Stream<'_> {
-        Stream::new(&self.network, batches, &self.weights.options.limits)
+        Stream::new(&self.course, batches)
     }
 
     /// Prunes each layer that has a recipe.
@@ -84,13 +86,15 @@ impl<'a> Session<'a> {
                     self.prune_layer(member, recipe, statistics.as_ref(), &pass.edits, &mut pass.layers[member])?;
                 }
             }
-            tapped.extend(self.network.tap(index).ok().map(|tap| (index, recipe, tap)));
+            tapped.extend(self.course.traced.tap(index).ok().map(|tap| (index, recipe, tap)));
         }
+
+        tapped.sort_by_key(|(.., tap)| tap.operator);
 
         let repairs = chosen.iter().any(|(_, recipe)| recipe.method == Method::Refit);
         let mut dense = self.stream(if repairs { &self.batches.all } else { self.measured() });
         let mut sparse = self.stream(&self.batches.all);
-        for layers in tapped.chunk_by(|a, b| a.2.node == b.2.node) {
+        for layers in tapped.chunk_by(|a, b| a.2.operator == b.2.operator) {
             let tap = &layers[0].2;
             let before: Vec<_> = [tap.input].into_iter().chain(tap.residual).collect();
             dense.advance(&[&before[..], &[tap.output]].concat(), &unedited).at(&weights.label)?;
@@ -118,7 +122,7 @@ impl<'a> Session<'a> {
         }
         for (stream, edits) in [(&mut dense, &unedited), (&mut sparse, &pass.edits)] {
             stream.batches = self.tail(stream).to_vec();
-            stream.advance(&self.network.outputs(), edits).at(&weights.label)?;
+            stream.advance(&self.course.outputs(), edits).at(&weights.label)?;
         }
         pass.outputs = self.output_errors(&dense.batches, &sparse.batches);
         Ok(pass)
@@ -126,14 +130,15 @@ impl<'a> Session<'a> {
 
     /// The names of the outputs that `pass` has no error for, though there were samples.
     pub fn unmeasured(&self, pass: &Pass) -> Vec<&'a str> {
-        let names = self.network.outputs().into_iter().map(|output| self.network.name(output));
+        let names = self.course.outputs().into_iter().map(|output| self.course.network().name(output));
         names.filter(|name| !self.measured().is_empty() && pass.outputs.iter().all(|(own, _)| own != name)).collect()
     }
 
     /// What the user should know of the errors in `pass`.
     pub fn warnings(&self, pass: &Pass) -> Vec<String> {
-        let left_out = |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers");
-        self.unmeasured(pass).into_iter().map(left_out).chain(self.network.doubts()).collect()
+        let left_out =
+            |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers, or is all zeros");
+        self.unmeasured(pass).into_iter().map(left_out).collect()
     }
 
     /// The stream's batches that are measured on.
@@ -150,7 +155,7 @@ impl<'a> Session<'a> {
 
     /// Whether the layer has its weights to itself, and inputs that can be seen.
     pub(super) fn is_alone(&self, index: usize) -> bool {
-        self.network.tap(index).is_ok() && self.family(index).len() == 1
+        self.course.traced.tap(index).is_ok() && self.family(index).len() == 1
     }
 
     pub(super) fn blank_statistics(&self, index: usize, method: Method) -> Result<Statistics> {
@@ -166,7 +171,7 @@ impl<'a> Session<'a> {
         warnings: &mut Vec<String>,
     ) -> Result<Option<Statistics>> {
         let tap = |&member: &usize| match self.weights.are_twins(family[0], member) {
-            true => self.network.tap(member),
+            true => self.course.traced.tap(member),
             false => Err("it shares a part of its weights with another layer"),
         };
         let taps = match family.iter().map(tap).collect::<Result<Vec<Tap>, _>>() {

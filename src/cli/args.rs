@@ -94,9 +94,10 @@ Examples:
         #[command(flatten)]
         kernel: Kernel,
     },
-    /// Multiply by one layer of a build folder in the simulator, and count what the kernel does
+    /// Run a build folder in the simulator and count what its code does, or evaluate an ONNX model
     #[command(after_help = "\
 Examples:
+  spc run model.onnx --input in.npz -o out.npz
   spc run build/ --input x.npy -o y.npy
   spc run build/ --layer fc1 --vlen 512 --input x.npy --json")]
     Run(Run),

@@ -1,22 +1,25 @@
 //! `run`.
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::Args;
-use spc::RunOptions;
+use spc::{ModelRunOptions, Pass, RunOptions};
 
 use super::Failure;
+use super::args::one_of;
 use super::commands::Session;
 
 #[derive(Args)]
 pub struct Run {
-    /// The build folder
+    /// The build folder, or an ONNX model to evaluate
     #[arg(value_name = "DIR")]
     pub folder: PathBuf,
-    /// x as a .npy file or any matrix file, dense or sparse: K rows of n, or n rows of K if the layout is nk, or one vector
+    /// A model's inputs as a .npz file. For a layer, x as a .npy file or any matrix file, dense or sparse: K rows of n,
+    /// or n rows of K if the layout is nk, or one vector
     #[arg(long, value_name = "FILE")]
-    pub input: PathBuf,
-    /// Where y goes, as a .npy file [default: nowhere]
+    pub input: Option<PathBuf>,
+    /// Where a model's outputs go, as a .npz file, or a layer's y, as a .npy file [default: nowhere]
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// The layer with this NAME, source name or @index, if there are several
@@ -28,6 +31,12 @@ pub struct Run {
     /// The zero point of x, for a kernel of --dtype i8 [default: 0]
     #[arg(long, value_name = "Z", allow_negative_numbers = true)]
     pub zero_point: Option<i32>,
+    /// Lower the model for these inputs, and evaluate it as this pass leaves it
+    #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), help_heading = "ONNX models")]
+    pub after: Option<Pass>,
+    /// Print the model on standard output, as this pass leaves it
+    #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), conflicts_with = "json", help_heading = "ONNX models")]
+    pub dump: Option<Pass>,
     /// The factor of the product [default: 1]
     #[arg(long, value_name = "A", allow_negative_numbers = true, help_heading = "Sextans and Mentor")]
     pub alpha: Option<f32>,
@@ -52,12 +61,48 @@ impl Run {
         if self.output.as_deref().is_some_and(|path| path == "-") {
             return Err(Failure::Message("run writes y to a file; name one after -o".to_owned()));
         }
+        if spc::is_model(&self.folder) { self.run_model(session) } else { self.run_layer(session) }
+    }
+
+    fn run_model(self, session: Session) -> Result<(), Failure> {
+        let for_layers = [
+            ("--layer", self.layer.is_some()),
+            ("--vlen", self.vlen.is_some()),
+            ("--zero-point", self.zero_point.is_some()),
+            ("--alpha", self.alpha.is_some()),
+            ("--beta", self.beta.is_some()),
+            ("--initial", self.initial.is_some()),
+            ("--vectors", self.vectors.is_some()),
+            ("--latency", self.latency.is_some()),
+        ];
+        if let Some((option, _)) = for_layers.iter().find(|(_, is_set)| *is_set) {
+            return Err(Failure::Message(format!("{option} applies only to a build folder of layers")));
+        }
+        let mut options = ModelRunOptions::default();
+        options.after = self.after;
+        options.dump = self.dump;
+        options.limits = session.common.limits();
+        let report = spc::run_model(&self.folder, self.input.as_deref(), self.output.as_deref(), &options)?;
+        if let Some(text) = &report.dump {
+            io::stdout().write_all(text.as_bytes())?;
+        }
+        Ok(session.print(&report, &report.warnings, self.output.as_deref())?)
+    }
+
+    fn run_layer(self, session: Session) -> Result<(), Failure> {
+        let common = &session.common;
+        if self.after.or(self.dump).is_some() {
+            return Err(Failure::Message("--after and --dump apply only to an ONNX model".to_owned()));
+        }
+        let Some(input) = &self.input else {
+            return Err(Failure::Message("name the file that holds x with --input".to_owned()));
+        };
         let mut options = RunOptions::default();
         options.layers.only.extend(self.layer.clone());
         (options.vlen, options.zero_point, options.limits) = (self.vlen, self.zero_point, common.limits());
         (options.alpha, options.beta, options.latency) = (self.alpha, self.beta, self.latency);
         (options.initial, options.vectors) = (self.initial, self.vectors);
-        let report = spc::run(&self.folder, &self.input, self.output.as_deref(), &options)?;
+        let report = spc::run(&self.folder, input, self.output.as_deref(), &options)?;
         Ok(session.print(&report, &report.warnings, self.output.as_deref())?)
     }
 }

@@ -15,7 +15,9 @@ mod walk;
 use std::sync::Arc;
 
 pub(crate) use builder::{Builder, Value};
-pub(crate) use network::{Attribute, Body, Declared, Length, Network, Operator, Port, Stored, Wire, WireId};
+pub(crate) use network::{
+    Attribute, Body, Declared, HIGHEST_RANK, Length, Network, Operator, Port, Stored, Wire, WireId,
+};
 pub(crate) use primitives::{Binary, Op, Reduction, Unary, View, Window};
 pub(crate) use tensor::{Element, Tensor, Type};
 pub(crate) use walk::{broadcast_shapes, broadcast_strides, row_major_strides};
@@ -73,6 +75,26 @@ impl Graph {
             counts[used] += 1;
         }
         counts
+    }
+
+    /// The graph without the nodes that no output depends on. Its inputs all stay.
+    pub fn without_unused(self) -> Self {
+        let Self { nodes, mut inputs, mut outputs } = self;
+        let all = Self { nodes, ..Self::default() };
+        let is_needed = all.needed_for(inputs.iter().chain(&outputs).map(|terminal| terminal.node));
+        let mut new_ids = vec![0; all.nodes.len()];
+        let mut nodes = Vec::new();
+        for (id, mut node) in all.nodes.into_iter().enumerate().filter(|&(id, _)| is_needed[id]) {
+            for input in &mut node.inputs {
+                *input = new_ids[*input];
+            }
+            new_ids[id] = nodes.len();
+            nodes.push(node);
+        }
+        for terminal in inputs.iter_mut().chain(&mut outputs) {
+            terminal.node = new_ids[terminal.node];
+        }
+        Self { nodes, inputs, outputs }
     }
 
     pub fn constant(&self, node: NodeId) -> Option<&Tensor> {

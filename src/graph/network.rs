@@ -6,9 +6,12 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use super::Element;
+use super::{Element, Tensor};
 use crate::error::{Error, Result, bail};
 use crate::matrix::Dtype;
+
+/// NumPy's limit. Axes then fit the bits of a word.
+pub(crate) const HIGHEST_RANK: usize = 64;
 
 /// An index into [`Network::wires`].
 pub(crate) type WireId = usize;
@@ -95,6 +98,25 @@ pub(crate) struct Port {
     pub lengths: Option<Vec<Length>>,
 }
 
+impl Port {
+    pub fn admits(&self, shape: &[usize]) -> bool {
+        let fits = |(length, &own): (&Length, &usize)| length.fixed().is_none_or(|length| length == own);
+        self.lengths.as_ref().is_none_or(|lengths| lengths.len() == shape.len() && lengths.iter().zip(shape).all(fits))
+    }
+
+    /// Numbers of any type in the port's own. A float is rounded, but an integer or a bool must be exact.
+    pub fn convert(&self, tensor: &Tensor) -> Result<Tensor> {
+        let converted = tensor.cast(self.declared.element()?);
+        if !converted.element().is_float() && converted.element() != tensor.element() {
+            let changed = tensor.reals().into_iter().zip(converted.reals()).find(|(given, held)| given != held);
+            if let Some((given, _)) = changed {
+                bail!("found {given}, but the model takes {self}");
+            }
+        }
+        Ok(converted)
+    }
+}
+
 /// As a message asks for it: `f32 of shape [?, 3, 32, 32]`.
 impl fmt::Display for Port {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -166,6 +188,12 @@ pub(crate) struct Operator {
 }
 
 impl Operator {
+    /// A bare operator of another kind, in this one's place.
+    pub fn helper(&self, kind: &str) -> Self {
+        let Self { is_nested, is_inlined, .. } = *self;
+        Self { name: self.name.clone(), kind: kind.to_owned(), is_nested, is_inlined, ..Self::default() }
+    }
+
     /// Every wire that it depends on.
     pub fn reads(&self) -> impl Iterator<Item = WireId> {
         self.inputs.iter().flatten().chain(&self.captures).copied()
@@ -245,19 +273,26 @@ impl Network {
         self.wires[wire].producer.map(|operator| &self.operators[operator])
     }
 
-    /// For each wire outside the bodies, whether it depends on the model's inputs.
-    pub fn varying(&self) -> Vec<bool> {
+    /// For each wire, the operators outside any body that read it or whose bodies do.
+    pub fn readers(&self) -> Vec<Vec<usize>> {
         let mut readers = vec![Vec::new(); self.wires.len()];
-        for operator in self.operators.iter().filter(|operator| !operator.is_nested) {
+        for (index, operator) in self.operators.iter().enumerate().filter(|(_, operator)| !operator.is_nested) {
             for wire in operator.reads() {
-                readers[wire].push(operator);
+                readers[wire].push(index);
             }
         }
+        readers
+    }
+
+    /// For each wire outside the bodies, whether it depends on the model's inputs.
+    pub fn varying(&self) -> Vec<bool> {
+        let readers = self.readers();
         let mut varies = vec![false; self.wires.len()];
         let mut waiting: Vec<WireId> = self.inputs.iter().map(|input| input.wire).collect();
         while let Some(wire) = waiting.pop() {
             if !std::mem::replace(&mut varies[wire], true) {
-                waiting.extend(readers[wire].iter().flat_map(|reader| reader.outputs.iter().flatten()));
+                waiting
+                    .extend(readers[wire].iter().flat_map(|&reader| self.operators[reader].outputs.iter().flatten()));
             }
         }
         varies
@@ -270,7 +305,8 @@ impl Network {
         let mut started = HashSet::new();
         let mut finished = HashSet::new();
         // Each operator is visited twice: to push what it reads, and to be listed once those are.
-        let mut stack: Vec<(usize, bool)> = targets.iter().rev().filter_map(|&wire| Some((producer(wire)?, false))).collect();
+        let mut stack: Vec<(usize, bool)> =
+            targets.iter().rev().filter_map(|&wire| Some((producer(wire)?, false))).collect();
         while let Some((index, is_ready)) = stack.pop() {
             if is_ready {
                 finished.insert(index);

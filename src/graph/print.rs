@@ -84,7 +84,13 @@ impl Display for Network {
         }
         for operator in &self.operators {
             let indent = if operator.is_nested { "    " } else { "" };
-            write!(f, "{indent}{} = {}({})", names(&operator.outputs), one_line(&operator.kind), names(&operator.inputs))?;
+            write!(
+                f,
+                "{indent}{} = {}({})",
+                names(&operator.outputs),
+                one_line(&operator.kind),
+                names(&operator.inputs)
+            )?;
             for (name, attribute) in &operator.attributes {
                 write!(f, " {}", one_line(name))?;
                 match attribute {

@@ -7,9 +7,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::ReadOptions;
-use super::tensor::{Model, Site, Skip, Step, Store, View};
 use crate::error::{Error, Result};
 use crate::matrix::{Conv, Glob, Layout};
+use crate::store::{Model, Site, Skip, Step, Store, View};
 
 /// GPT-2's `Conv1D` modules, which store [K, M]. Later models gave the same names to ordinary [M, K] layers.
 const GPT2_MODULES: [&str; 4] = ["c_attn", "q_attn", "c_fc", "c_proj"];

@@ -1,6 +1,7 @@
 //! Files: one module per format, and the safe writing that they all go through.
 
-mod bytes;
+mod arrays;
+mod change;
 mod checkpoint;
 mod checksum;
 mod compressed;
@@ -18,20 +19,22 @@ mod safetensors;
 mod save;
 mod sink;
 mod smtx;
-mod tensor;
+mod tensor_files;
 mod watcher;
 mod weights;
 mod write_back;
 
-pub(crate) use bytes::{Bytes, beside};
+pub(crate) use arrays::Arrays;
 pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};
 pub use format::FileFormat;
-pub(crate) use onnx::{Arrangement, Channels, Input, Network, Position, Segment, Tap, ValueId};
+pub(crate) use onnx::Program;
 pub(crate) use pending::{PendingFile, cannot_write, same_path};
 pub use save::Output;
 pub(crate) use save::{Request, Saved, Saver};
-pub(crate) use tensor::{Arrays, Edits};
+pub(crate) use tensor_files::write_tensors;
 pub(crate) use watcher::Watcher;
 pub(crate) use weights::StoredLayers;
 pub use weights::{ReadOptions, Weights};
+
+pub(crate) use crate::store::{Bytes, beside};

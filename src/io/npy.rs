@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use super::Bytes;
 use super::checkpoint::Named;
-use super::tensor::{Data, Store, Tensor, check_size};
 use crate::error::{Error, Result, bail, excerpt};
 use crate::matrix::Dtype;
+use crate::store::{Data, Store, Tensor, check_size};
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
 
@@ -139,9 +139,13 @@ pub(super) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Na
 
 /// Starts a file of version 1. The elements must follow, little-endian and row-major.
 pub(crate) fn write_header(dtype: Dtype, shape: &[usize], out: &mut dyn Write) -> io::Result<()> {
+    write_described_header(&format!("<{}{}", &dtype.name()[..1], dtype.size()), shape, out)
+}
+
+/// The same, for a type by NumPy's name for it.
+pub(super) fn write_described_header(descr: &str, shape: &[usize], out: &mut dyn Write) -> io::Result<()> {
     let shape: String = shape.iter().map(|dim| format!("{dim},")).collect();
-    let text =
-        format!("{{'descr': '<{}{}', 'fortran_order': False, 'shape': ({shape})}}", &dtype.name()[..1], dtype.size());
+    let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape})}}");
     let length = (MAGIC.len() + 4 + text.len() + 1).next_multiple_of(64) - MAGIC.len() - 4;
     let padded = format!("{text:<0$}\n", length - 1);
     out.write_all(&[MAGIC, &[1, 0], &(length as u16).to_le_bytes(), padded.as_bytes()].concat())

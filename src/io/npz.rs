@@ -8,10 +8,10 @@ use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 use super::checkpoint::{self, Named};
-use super::tensor::{Model, Store, Zeroed};
 use super::{Bytes, ReadOptions, npy};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
+use crate::store::{Model, Store, Zeroed};
 
 /// For each member of the archive, the file of the store that holds it, if it is an array.
 pub(super) struct Members(Vec<Option<usize>>);

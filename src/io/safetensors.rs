@@ -7,11 +7,11 @@ use safetensors::{Dtype as Stored, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
 use super::checkpoint::{self, Named};
-use super::tensor::{Data, Model, Store, Tensor, Zeroed, check_size};
 use super::{Bytes, ReadOptions, beside};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
+use crate::store::{Data, Model, Store, Tensor, Zeroed, check_size};
 
 type Object = serde_json::Map<String, serde_json::Value>;
 

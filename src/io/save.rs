@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use super::export::Exporter;
 use super::sink::Sink;
-use super::tensor::Zeroed;
 use super::weights::{Source, file_stem};
 use super::{FileFormat, PendingFile, Weights, same_path, write_back};
 use crate::error::{Error, Result};
 use crate::matrix::{Layer, LayerInfo};
+use crate::store::Zeroed;
 
 /// Where weights go.
 #[non_exhaustive]

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use super::container::Container;
-use super::tensor::{Model, Skip, Store};
 use super::{Bytes, FileFormat, Watcher, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
 use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
 use crate::progress::Progress;
+use crate::store::{Model, Skip, Store};
 
 /// The name of a lone matrix that came through a pipe with none.
 const UNNAMED: &str = "matrix";

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::safetensors::{self, Shards};
 use super::sink::Sink;
-use super::tensor::{Store, Zeroed};
 use super::weights::{Envelope, file_stem};
 use super::{PendingFile, Weights, same_path};
 use crate::error::{Error, Result};
 use crate::progress::Stage;
+use crate::store::{Store, Zeroed};
 
 /// Returns the files that go beside the output.
 pub(super) fn write(

@@ -1,12 +1,21 @@
 //! Applies the rules to a network's operators. Its builder decides whether that runs the model or lowers it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::Loader;
 use super::call::{Call, Item};
 use super::table::{Rule, entry, unknown_operators};
 use crate::error::{Context, Result, bail};
-use crate::graph::{Builder, Network, Operator, WireId};
+use crate::graph::{Builder, Network, Operator, Value, WireId};
+
+/// Fails if any of `operators` is unknown, and names one of each such kind.
+pub(crate) fn require_rules(network: &Network, operators: &[usize]) -> Result<()> {
+    let unknown = unknown_operators(network, operators);
+    if !unknown.is_empty() {
+        bail!("spc does not know these operators: {}", unknown.join(", "));
+    }
+    Ok(())
+}
 
 pub(crate) struct Interpreter<'a> {
     pub(super) network: &'a Network,
@@ -24,12 +33,21 @@ impl<'a> Interpreter<'a> {
     /// What `targets` carry. Fails before any work if an operator on the way is unknown.
     pub fn compute(&mut self, targets: &[WireId]) -> Result<Vec<Item>> {
         let order = self.network.schedule(targets, |wire| self.items.contains_key(&wire))?;
-        let unknown = unknown_operators(self.network, &order);
-        if !unknown.is_empty() {
-            bail!("spc does not know these operators: {}", unknown.join(", "));
-        }
-        self.run(&order, &|wire| targets.contains(&wire))?;
+        require_rules(self.network, &order)?;
+        let is_target: HashSet<WireId> = targets.iter().copied().collect();
+        self.run(&order, &|wire| is_target.contains(&wire))?;
         targets.iter().map(|&wire| self.item(wire)).collect()
+    }
+
+    /// The model's outputs, with their names.
+    pub fn outputs(mut self) -> Result<Vec<(String, Value)>> {
+        let wires: Vec<WireId> = self.network.outputs.iter().map(|port| port.wire).collect();
+        let items = self.compute(&wires)?;
+        let named = |(&wire, item): (&WireId, Item)| {
+            let name = self.network.name(wire);
+            Ok((name.to_owned(), item.value().at(format_args!("output `{name}`"))?.clone()))
+        };
+        wires.iter().zip(items).map(named).collect()
     }
 
     /// Runs operators in this order. What a wire carries is dropped after its last use, unless it `is_kept`.

@@ -6,8 +6,8 @@ mod interpreter;
 mod table;
 
 pub(crate) use call::{Item, axes, axis};
-pub(crate) use interpreter::Interpreter;
-pub(crate) use table::{Class, class_of, unknown_operators};
+pub(crate) use interpreter::{Interpreter, require_rules};
+pub(crate) use table::{Class, class_of};
 
 use crate::error::Result;
 use crate::graph::Tensor;

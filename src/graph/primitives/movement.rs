@@ -150,7 +150,8 @@ pub(super) fn padded_type(x: &Type, filler: &Type, pads: &[(usize, usize)]) -> R
     if pads.len() != x.shape.len() || filler.count() != 1 {
         bail!("{x} cannot be padded by {pads:?} with {filler}");
     }
-    let padded = |(length, (before, after)): (&usize, &(usize, usize))| length.saturating_add(*before).saturating_add(*after);
+    let padded =
+        |(length, (before, after)): (&usize, &(usize, usize))| length.saturating_add(*before).saturating_add(*after);
     Ok(Type { element: x.element, shape: x.shape.iter().zip(pads).map(padded).collect() })
 }
 

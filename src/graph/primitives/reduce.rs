@@ -64,7 +64,8 @@ impl Reduction {
     }
 
     pub(super) fn evaluate(self, x: &Tensor, axes: &[usize]) -> Tensor {
-        let order = |tensor: Tensor| if matches!(self, Self::Max | Self::Min) { in_signed_order(tensor) } else { tensor };
+        let order =
+            |tensor: Tensor| if matches!(self, Self::Max | Self::Min) { in_signed_order(tensor) } else { tensor };
         let identity = order(self.identity(x.element()));
         let mut result = order(x.clone());
         for neighbours in axes.chunk_by(|a, b| a + 1 == *b).rev() {

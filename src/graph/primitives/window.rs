@@ -47,7 +47,9 @@ impl Window {
         let has_all_axes = !inputs.is_empty() && ranks.iter().all(|&rank| rank == inputs.len());
         match has_all_axes.then(|| (0..inputs.len()).map(length).collect()).flatten() {
             Some(lengths) => Ok(lengths),
-            None => bail!("a kernel of {:?} with its strides and padding does not fit an input of {inputs:?}", self.kernel),
+            None => {
+                bail!("a kernel of {:?} with its strides and padding does not fit an input of {inputs:?}", self.kernel)
+            }
         }
     }
 

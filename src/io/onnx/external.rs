@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use super::tensors::EXTERNAL_DATA;
 use super::wire::{Field, Kind, fields};
 use crate::error::{Context, Result, bail};
-use crate::io::tensor::Store;
 use crate::io::{Bytes, beside};
 use crate::limits::Limits;
+use crate::store::Store;
 
 /// The key and value of an `external_data` entry.
 pub(super) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {

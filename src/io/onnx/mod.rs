@@ -3,37 +3,26 @@
 //! spc reads the protobuf wire format itself and keeps byte ranges, where a generated decoder would
 //! copy every tensor and drop unknown fields. Writing then copies the file and replaces only weights.
 
-mod activations;
-mod channels;
-mod constants;
-mod dialect;
 mod external;
-mod graph;
-mod layers;
-mod network;
+mod import;
 mod patch;
-mod products;
-mod rescaling;
-mod taps;
+mod program;
 mod tensors;
 mod wire;
 
 use std::path::{Path, PathBuf};
 
 use super::checkpoint::{self, Named};
-use super::tensor::{Model, Store};
 use super::{Bytes, ReadOptions};
 use crate::error::Result;
+use crate::graph::{Network, Stored};
 use crate::limits::Limits;
-pub(crate) use channels::Channels;
-use constants::Constants;
-use graph::Graph;
-pub(crate) use graph::{Input, ValueId};
-use layers::Origin;
-pub(crate) use network::{Network, Position, Segment};
-pub(crate) use taps::{Arrangement, Tap};
-use tensors::{Placed, Placer, TensorProto, type_name};
+use crate::passes::{Trace, find_layers};
+use crate::store::{Model, Store, View};
+pub(crate) use program::Program;
+use tensors::{Placed, Placer, TensorProto};
 pub(crate) use tensors::{is_tensor, tensor_header};
+use wire::{Field, Kind, fields};
 
 /// What it takes to write a model back, besides its tensors.
 pub(crate) struct Envelope {
@@ -41,42 +30,65 @@ pub(crate) struct Envelope {
     /// The files of external data, which follow the model's own in the store.
     pub data_files: Vec<PathBuf>,
     /// A lone tensor has none.
-    program: Option<Box<Program>>,
+    imported: Option<Box<Imported>>,
 }
 
-/// The graph, and where its layers are in it.
-struct Program {
-    graph: Graph,
-    constants: Constants,
-    origins: Vec<Origin>,
+struct Imported {
+    network: Network,
+    /// One for each of the network's stored tensors.
+    protos: Vec<TensorProto>,
+    trace: Trace,
 }
 
 impl Envelope {
     /// Reads the layers' biases and scales afresh, after their tensors were edited.
     pub fn trace_again(&mut self, model: &mut Model, limits: &Limits) -> Result<()> {
-        let Some(program) = &mut self.program else { return Ok(()) };
-        program.constants = Constants::trace(&program.graph, &self.tensors, &mut model.store, limits)?;
-        let (sites, ..) = layers::find(&program.graph, &self.tensors, &program.constants, &model.store, limits)?;
-        model.sites.iter_mut().zip(sites).for_each(|(old, new)| (old.view, old.bias) = (new.view, new.bias));
+        let Some(imported) = &mut self.imported else { return Ok(()) };
+        let (sites, _, trace) = find_layers(&imported.network, &model.store, limits)?;
+        imported.trace = trace;
+        for (old, new) in model.sites.iter_mut().zip(sites) {
+            old.view = new.view;
+            old.bias = new.bias;
+        }
         Ok(())
     }
 }
 
-/// Whether `bytes` start like a `ModelProto`. The format has no magic number.
-pub(crate) fn is_model(bytes: &[u8]) -> bool {
-    graph::starts_like_model(bytes)
+/// The format has no magic number. A model opens with its IR version, or at least has nothing but a `ModelProto`'s fields before its graph.
+pub(crate) fn is_model(file: &[u8]) -> bool {
+    let mut at = 0;
+    for field in fields(file, 0..file.len()).take(64) {
+        let Ok(Field { number, kind, payload, .. }) = field else { break };
+        match (number, kind) {
+            (7, Kind::Bytes) => return true,
+            (1 | 5, Kind::Varint(_)) | (2..=4 | 6 | 8 | 14 | 20 | 25, Kind::Bytes) => at = payload.end,
+            _ => return false,
+        }
+    }
+    // The graph's own field is what breaks in a download that was cut short.
+    file.first() == Some(&0x08) && file.get(at) == Some(&0x3A)
 }
 
 /// `path` is where external data is looked for.
 pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result<(Model, Envelope)> {
-    let graph = Graph::parse(&bytes, limits)?;
+    let (mut network, protos) = import::import(&bytes, limits)?;
     let mut store = Store::of_file(bytes);
     let mut placer = Placer::new(path, limits);
-    let tensors = graph.tensors.iter().map(|proto| placer.place(proto, &mut store)).collect::<Result<Vec<_>>>()?;
-    let constants = Constants::trace(&graph, &tensors, &mut store, limits)?;
-    let (sites, origins, skipped) = layers::find(&graph, &tensors, &constants, &store, limits)?;
-    let program = Some(Box::new(Program { graph, constants, origins }));
-    Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files(), program }))
+    let tensors = protos.iter().map(|proto| placer.place(proto, &mut store)).collect::<Result<Vec<_>>>()?;
+    network.stored = protos.iter().zip(&tensors).map(|(proto, placed)| describe(proto, placed)).collect();
+    let (sites, skipped, trace) = find_layers(&network, &store, limits)?;
+    let imported = Some(Box::new(Imported { network, protos, trace }));
+    Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files(), imported }))
+}
+
+fn describe(proto: &TensorProto, placed: &Placed) -> Stored {
+    let slot = match (&proto.sparse, proto.declared.dtype().and(placed.slot)) {
+        (Some(_), _) => Err("it is stored as a sparse tensor".to_owned()),
+        (None, Some(slot)) => Ok(slot),
+        (None, None) => Err(format!("spc does not read {} elements", proto.declared)),
+    };
+    let shape = proto.sparse.as_ref().map_or(&proto.dims, |sparse| &sparse.shape).clone();
+    Stored { name: proto.name.clone(), shape, slot, is_literal: proto.literal.is_some() }
 }
 
 /// Reads a `TensorProto` on its own, which takes `name` in the place of its own.
@@ -90,11 +102,8 @@ pub(super) fn read_tensor(
     let mut store = Store::of_file(bytes);
     let mut placer = Placer::new(path, &options.limits);
     let placed = placer.place(&proto, &mut store)?;
-    let view = placed
-        .stored
-        .clone()
-        .map(|(_, view)| view)
-        .ok_or_else(|| format!("spc does not read {} elements", type_name(proto.data_type)));
-    let model = checkpoint::lone(store, Named { name: name.to_owned(), shape: proto.dims, view }, options)?;
-    Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files(), program: None }))
+    let Stored { shape, slot, .. } = describe(&proto, &placed);
+    let view = slot.map(|slot| View::of_tensor(slot, shape.clone()));
+    let model = checkpoint::lone(store, Named { name: name.to_owned(), shape, view }, options)?;
+    Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files(), imported: None }))
 }

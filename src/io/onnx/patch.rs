@@ -11,8 +11,8 @@ use super::external::entry;
 use super::tensors::{EXTERNAL_DATA, Placed, typed_field};
 use super::wire::{Field, Kind, fields, push_bytes, push_varint};
 use crate::error::Result;
-use crate::io::tensor::{Data, Piece, Store, Zeroed, write_spliced};
 use crate::matrix::Dtype;
+use crate::store::{Data, Piece, Store, Zeroed, write_spliced};
 
 /// A message's new content, by the range of its old one.
 type Rewrite = (Range<usize>, Vec<u8>);
@@ -36,8 +36,8 @@ impl Envelope {
         for (placed, offset, file, range) in self.external_layout() {
             out.write_all(&vec![0; offset - end])?;
             end = offset + range.len();
-            match placed.stored {
-                Some((tensor, _)) => zeroed.write_tensor(store, tensor, out)?,
+            match placed.slot {
+                Some(tensor) => zeroed.write_tensor(store, tensor, out)?,
                 None => out.write_all(&store.files[file][range])?,
             }
         }
@@ -52,7 +52,7 @@ impl Envelope {
             rewrites.push(relocate(file, placed, location, offset, range.len())?);
         }
         for placed in self.tensors.iter().filter(|placed| placed.external.is_none()) {
-            let Some((tensor, _)) = placed.stored.clone().filter(|&(tensor, _)| zeroed.touches(tensor)) else {
+            let Some(tensor) = placed.slot.filter(|&tensor| zeroed.touches(tensor)) else {
                 continue;
             };
             match &store.tensors[tensor].data {
@@ -121,7 +121,7 @@ fn repack(file: &[u8], placed: &Placed, dtype: Dtype, elements: &[u8]) -> Result
 }
 
 /// Turns the sorted `rewrites` that lie in `message` into splices, and returns the message's new length.
-pub(super) fn splice_rewrites(
+fn splice_rewrites(
     file: &[u8],
     message: Range<usize>,
     mut rewrites: &mut [Rewrite],

@@ -61,6 +61,25 @@ pub(super) fn fields(file: &[u8], range: Range<usize>) -> impl Iterator<Item = R
     })
 }
 
+/// The length-delimited fields of a message, by number.
+pub(super) fn messages(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<(u64, Range<usize>)>> {
+    let is_delimited = |field: &Result<Field>| !field.as_ref().is_ok_and(|field| field.kind != Kind::Bytes);
+    fields(file, range).filter(is_delimited).map(|field| field.map(|field| (field.number, field.payload)))
+}
+
+/// The payloads of the length-delimited fields with this number.
+pub(super) fn repeated(file: &[u8], range: Range<usize>, number: u64) -> Result<Vec<Range<usize>>> {
+    let wanted = messages(file, range).filter(|field| !matches!(field, Ok((other, _)) if *other != number));
+    wanted.map(|field| field.map(|(_, payload)| payload)).collect()
+}
+
+/// The field that these numbers lead to, through nested messages.
+pub(super) fn descend(file: &[u8], message: Range<usize>, numbers: &[u64]) -> Option<Field> {
+    let (number, rest) = numbers.split_first()?;
+    let field = fields(file, message).flatten().find(|field| field.number == *number)?;
+    if rest.is_empty() { Some(field) } else { descend(file, field.payload, rest) }
+}
+
 fn field(message: &[u8], at: &mut usize) -> Result<Field> {
     let (mut first, mut open_groups) = (None, 0usize);
     loop {

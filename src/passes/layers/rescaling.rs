@@ -1,7 +1,7 @@
 //! The nodes that make an integer product real, which hold its layer's scale and perhaps its bias.
 
-use super::graph::{Node, ValueId};
 use super::products::{Products, other_input};
+use crate::graph::{Operator, WireId};
 
 /// The scale of x and that of W. A further factor is the model's own business.
 const MOST_FACTORS: usize = 2;
@@ -12,15 +12,15 @@ pub(super) struct Rescaling {
     /// What was added before scaling, as real numbers.
     pub bias: Option<Vec<f32>>,
     /// The value to which a bias may yet be added.
-    pub result: Option<ValueId>,
+    pub result: Option<WireId>,
 }
 
 impl Products<'_> {
     /// Follows an integer bias, and then a DequantizeLinear or a Cast with its factors.
-    pub(super) fn rescaling(&self, node: &Node, rows: usize, axes_after_rows: usize) -> Option<Rescaling> {
+    pub(super) fn rescaling(&self, operator: &Operator, rows: usize, axes_after_rows: usize) -> Option<Rescaling> {
         let constant = |value| self.along_rows(value, rows, axes_after_rows);
-        let next = |value, op: &str| self.graph.sole_consumer(value).filter(|next| next.op == op);
-        let (mut value, mut levels) = (node.output()?, None);
+        let next = |value, op: &str| self.network.sole_consumer(value).filter(|next| next.kind == op);
+        let (mut value, mut levels) = (operator.output()?, None);
         if let Some(add) = next(value, "Add") {
             (levels, value) = (Some(constant(other_input(add, value)?)?), add.output()?);
         }
@@ -38,7 +38,7 @@ impl Products<'_> {
                 None => Some(None),
             };
             let operand = other_input(mul, value)?;
-            let found = match self.graph.producer(operand).map(|source| (source.op.as_str(), source)) {
+            let found = match self.network.producer(operand).map(|source| (source.kind.as_str(), source)) {
                 Some(("Mul", both)) if factors.is_empty() => both.reads().map(factor).collect(),
                 None | Some(("DynamicQuantizeLinear", _)) => factor(operand).map(|factor| vec![factor]),
                 Some(_) => constant(operand).map(|factor| vec![Some(factor)]),
@@ -55,13 +55,13 @@ impl Products<'_> {
     }
 
     /// The scales of a DequantizeLinear with no offset, if there is one for all outputs or one for each.
-    fn dequantised_by(&self, node: &Node, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
+    fn dequantised_by(&self, operator: &Operator, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
         let is_zero =
             |zero_point| self.along_rows(zero_point, rows, 0).is_some_and(|all| all.iter().all(|&at| at == 0.0));
-        let (scales, axis) = (self.along_rows(node.input(1)?, rows, 0)?, node.integer("axis", 1));
+        let (scales, axis) = (self.along_rows(operator.input(1)?, rows, 0)?, operator.integer("axis", 1));
         // The product's rank is not known, so an axis that counts from the first is taken to be the one of this length.
         let fits = scales.len() == 1 || axis >= 0 || axis == -1 - axes_after_rows as i64;
-        (fits && node.input(2).is_none_or(is_zero)).then_some(scales)
+        (fits && operator.input(2).is_none_or(is_zero)).then_some(scales)
     }
 }
 

@@ -166,7 +166,7 @@ impl View {
         Self { base: Arc::new(base), offset: 0, strides: row_major(&shape), shape, parts }
     }
 
-    pub(super) fn of_tensor(tensor: usize, shape: Vec<usize>) -> Self {
+    pub fn of_tensor(tensor: usize, shape: Vec<usize>) -> Self {
         Self::whole(Base::Stored(Leaf { tensor, steps: Vec::new() }), shape, 1)
     }
 

@@ -3,35 +3,32 @@
 use std::ops::Range;
 
 use super::{Known, Tracer};
-use crate::io::onnx::graph::Node;
 
-/// Operators that treat every element alike. Any further inputs broadcast.
-const ELEMENTWISE: &str = "Abs Add Cast Ceil Celu Clip Cos Div Dropout Elu Equal Erf Exp Floor Gelu Greater HardSigmoid \
-    HardSwish Identity LeakyRelu Less Log Max Mean Min Mish Mul Neg Pow PRelu Reciprocal Relu Round Selu Sigmoid Sign \
-    Sin Softplus Softsign Sqrt Sub Sum Swish Tanh ThresholdedRelu Where";
-/// Operators that also take sums along some axes, which no order changes.
-const NORMALISING: &str = "LayerNormalization LogSoftmax LpNormalization RMSNormalization Softmax";
-const REDUCING: &str = "ReduceL1 ReduceL2 ReduceMax ReduceMean ReduceMin ReduceSum ReduceSumSquare";
+use crate::graph::Operator;
+use crate::operators::{Class, class_of};
 
 impl Tracer<'_> {
     /// What is known of the node's first output. `layers` are those that the node multiplies by.
-    pub(super) fn follow(&mut self, node: &Node, layers: Range<usize>) -> Option<Known> {
+    pub(super) fn follow(&mut self, operator: &Operator, layers: Range<usize>) -> Option<Known> {
         if !layers.is_empty() {
-            return self.product(node, layers);
+            return self.product(operator, layers);
         }
-        let (x, is_among) = (self.input(node, 0)?, |ops: &str| ops.split(' ').any(|op| op == node.op));
-        match node.op.as_str() {
-            _ if is_among(ELEMENTWISE) || is_among(NORMALISING) => self.broadcast(node),
-            _ if is_among(REDUCING) => self.reduction(node, x),
+        let x = self.input(operator, 0)?;
+        let class = class_of(&operator.kind);
+        match operator.kind.as_str() {
+            _ if class == Class::Elementwise => self.broadcast(operator),
+            "Identity" => Some(x),
+            _ if class == Class::Reducing => self.reduction(operator, x),
             "Shape" | "Size" => Some(Known::default()),
-            "QuantizeLinear" | "DequantizeLinear" => (self.input(node, 1)?.units == u64::MAX).then_some(x),
+            "QuantizeLinear" | "DequantizeLinear" => (self.input(operator, 1)?.units == u64::MAX).then_some(x),
             "DynamicQuantizeLinear" => {
-                node.outputs.iter().skip(1).flatten().for_each(|&value| self.known[value] = Known::SCALAR);
+                operator.outputs.iter().skip(1).flatten().for_each(|&value| self.known[value] = Known::SCALAR);
                 Some(x)
             }
-            "BatchNormalization" | "InstanceNormalization" if node.integer("spatial", 1) == 1 => {
+            "BatchNormalization" | "InstanceNormalization" if operator.integer("spatial", 1) == 1 => {
                 if let Some((set, _)) = channels_first(x)? {
-                    (1..node.inputs.len()).for_each(|position| self.add_parameter(set, node.input(position), 0));
+                    (1..operator.inputs.len())
+                        .for_each(|position| self.add_parameter(set, operator.input(position), 0));
                 }
                 Some(x)
             }
@@ -40,41 +37,41 @@ impl Tracer<'_> {
                 Some(Known { channels: channels_first(x)?, units: below(x.rank?.checked_sub(2)?), ..x })
             }
             "Pad" => {
-                let pads = self.list(node, "pads", 1).filter(|_| node.input(3).is_none())?;
+                let pads = self.list(operator, 1).filter(|_| operator.input(3).is_none())?;
                 let (before, after) = pads.split_at(pads.len() / 2);
                 let is_bare = |axis| [before, after].iter().all(|side| side.iter().rev().nth(axis) == Some(&0));
                 x.channels.is_none_or(|(_, axis)| is_bare(axis)).then_some(Known { units: 0, ..x })
             }
             "Transpose" => {
-                let perm = &node.attribute("perm")?.integers;
+                let perm = &operator.attribute("perm")?.integers;
                 let x = Known { rank: Some(perm.len()), ..x };
                 rearranged(x, &perm.iter().rev().map(|&axis| x.counted_from_last(axis)).collect::<Option<Vec<_>>>()?)
             }
-            "Squeeze" => without(x, self.axes(node, x)?),
-            "Flatten" | "Reshape" => Some(self.reshape(node, x)),
-            "Gather" => self.embedding(node),
+            "Squeeze" => without(x, self.axes(operator, x)?),
+            "Flatten" | "Reshape" => Some(self.reshape(operator, x)),
+            "Gather" => self.embedding(operator),
             _ => None,
         }
     }
 
-    fn product(&mut self, node: &Node, layers: Range<usize>) -> Option<Known> {
-        let (layer, network) = (layers.start, self.network);
-        let (info, position) = (&network.model.sites[layer].info, network.program.origins[layer].position);
-        let (is_left, is_integer) = (position == 0, node.op.ends_with("Integer"));
-        let (weights, input) = (node.input(position), node.input(usize::from(is_left))?);
+    fn product(&mut self, operator: &Operator, layers: Range<usize>) -> Option<Known> {
+        let (layer, traced) = (layers.start, self.traced);
+        let (info, position) = (&traced.model.sites[layer].info, traced.trace.origins[layer].position);
+        let (is_left, is_integer) = (position == 0, operator.kind.ends_with("Integer"));
+        let (weights, input) = (operator.input(position), operator.input(usize::from(is_left))?);
         let (x, rank) = (self.known[input], self.known[weights?].rank?);
-        if is_integer && self.input(node, 2 + usize::from(is_left)).is_some_and(|zero| zero.units != u64::MAX) {
+        if is_integer && self.input(operator, 2 + usize::from(is_left)).is_some_and(|zero| zero.units != u64::MAX) {
             return None;
         }
-        let is_set = |name| node.op == "Gemm" && node.integer(name, 0) != 0;
+        let is_set = |name| operator.kind == "Gemm" && operator.integer(name, 0) != 0;
         let (own, other) = if is_left { ("transA", "transB") } else { ("transB", "transA") };
         // The axes that K and M have in the weights, in x and in the output; then the output's rank.
-        let (weights_k, weights_m, x_k, y_m, y_rank) = match node.op.trim_end_matches("Integer") {
+        let (weights_k, weights_m, x_k, y_m, y_rank) = match operator.kind.trim_end_matches("Integer") {
             "Conv" => (rank - 2, rank - 1, rank - 2, rank - 2, Some(rank)),
             // With x a vector, a product on the left has no last axis.
-            "MatMul" | "Gemm" if rank == 2 && !(is_left && node.op != "Gemm" && x.rank? < 2) => {
+            "MatMul" | "Gemm" if rank == 2 && !(is_left && operator.kind != "Gemm" && x.rank? < 2) => {
                 let m = usize::from(is_left != is_set(own));
-                let y_rank = if node.op == "Gemm" { Some(2) } else { x.rank };
+                let y_rank = if operator.kind == "Gemm" { Some(2) } else { x.rank };
                 (1 - m, m, usize::from(is_left != is_set(other)), usize::from(is_left), y_rank)
             }
             _ => return None,
@@ -94,18 +91,18 @@ impl Tracer<'_> {
                 self.add_parameter(set, weights, weights_k);
             }
         }
-        let addend = node.input(if is_integer { 2 + position } else { 2 });
+        let addend = operator.input(if is_integer { 2 + position } else { 2 });
         addend.into_iter().for_each(|addend| self.pin(addend));
         if let Some(set) = written {
             self.set(set).writers.push(layer);
             self.add_parameter(set, weights, weights_m);
-            self.add_parameter(set, addend, if node.op == "Gemm" { y_m } else { 0 });
+            self.add_parameter(set, addend, if operator.kind == "Gemm" { y_m } else { 0 });
         }
         Some(Known { rank: y_rank, channels: written.map(|set| (set, y_m)), units: 0 })
     }
 
-    fn broadcast(&mut self, node: &Node) -> Option<Known> {
-        let inputs: Vec<_> = node.reads().map(|value| (value, self.known[value])).collect();
+    fn broadcast(&mut self, operator: &Operator) -> Option<Known> {
+        let inputs: Vec<_> = operator.reads().map(|value| (value, self.known[value])).collect();
         let channels = inputs.iter().find_map(|(_, known)| known.channels);
         if let Some((set, axis)) = channels {
             for &(value, known) in &inputs {
@@ -120,50 +117,50 @@ impl Tracer<'_> {
         Some(Known { rank, channels, units: inputs.iter().fold(u64::MAX, |units, (_, known)| units & known.units) })
     }
 
-    fn reduction(&self, node: &Node, x: Known) -> Option<Known> {
-        let axes = self.axes(node, x)?;
+    fn reduction(&self, operator: &Operator, x: Known) -> Option<Known> {
+        let axes = self.axes(operator, x)?;
         let x = Known { channels: x.channels.filter(|&(_, axis)| axes >> axis & 1 == 0), units: x.units | axes, ..x };
-        if node.integer("keepdims", 1) == 0 { without(x, axes) } else { Some(x) }
+        if operator.integer("keepdims", 1) == 0 { without(x, axes) } else { Some(x) }
     }
 
     /// Channels pass if nothing follows them in memory, and they become the last axis.
-    fn reshape(&mut self, node: &Node, x: Known) -> Known {
-        let (graph, target) = (self.network.graph, self.list(node, "shape", 1));
-        let rank = if node.op == "Flatten" { Some(2) } else { target.as_ref().map(Vec::len) };
+    fn reshape(&mut self, operator: &Operator, x: Known) -> Known {
+        let (network, target) = (self.traced.network, self.list(operator, 1));
+        let rank = if operator.kind == "Flatten" { Some(2) } else { target.as_ref().map(Vec::len) };
         let channels = x.channels.filter(|&(set, axis)| {
             // A product fails on a last axis of any other length, and its weights are held against the count.
             let is_product = |&reader: &usize| {
-                let reader = &graph.nodes[reader];
-                let has_weights = self.network.program.constants.input(reader, 1).is_some();
-                matches!(reader.op.as_str(), "MatMul" | "Gemm") && has_weights
+                let reader = &network.operators[reader];
+                let has_weights = self.traced.trace.constants.input(reader, 1).is_some();
+                matches!(reader.kind.as_str(), "MatMul" | "Gemm") && has_weights
             };
-            let is_last = match (node.op.as_str(), target.as_ref().and_then(|target| target.last())) {
-                ("Flatten", _) if x.counted_from_last(node.integer("axis", 1)) == Some(axis) => true,
+            let is_last = match (operator.kind.as_str(), target.as_ref().and_then(|target| target.last())) {
+                ("Flatten", _) if x.counted_from_last(operator.integer("axis", 1)) == Some(axis) => true,
                 ("Reshape", Some(&length)) if length == self.sets[self.root(set)].count as i64 => true,
-                _ => node.output().is_some_and(|output| graph.values[output].consumers.iter().all(is_product)),
+                _ => operator.output().is_some_and(|output| network.wires[output].consumers.iter().all(is_product)),
             };
             is_last && x.units & below(axis) == below(axis)
         });
-        node.input(0).filter(|_| channels.is_none()).into_iter().for_each(|input| self.pin(input));
+        operator.input(0).filter(|_| channels.is_none()).into_iter().for_each(|input| self.pin(input));
         Known { rank, channels: channels.map(|(set, _)| (set, 0)), units: 0 }
     }
 
-    fn embedding(&mut self, node: &Node) -> Option<Known> {
-        let table = &self.network.program.constants.input(node, 0)?.view.shape;
-        let indices = self.input(node, 1).filter(|indices| indices.channels.is_none())?;
+    fn embedding(&mut self, operator: &Operator) -> Option<Known> {
+        let table = &self.traced.trace.constants.input(operator, 0)?.view.shape;
+        let indices = self.input(operator, 1).filter(|indices| indices.channels.is_none())?;
         let &[_, width] = &table[..] else { return None };
-        let set = (node.integer("axis", 0) == 0).then(|| self.start(width))?;
-        self.add_parameter(set, node.input(0), 0);
+        let set = (operator.integer("axis", 0) == 0).then(|| self.start(width))?;
+        self.add_parameter(set, operator.input(0), 0);
         Some(Known { rank: indices.rank.map(|rank| rank + 1), channels: Some((set, 0)), units: 0 })
     }
 
-    fn list(&self, node: &Node, name: &str, position: usize) -> Option<Vec<i64>> {
-        self.network.program.constants.list(node, name, position, &self.network.model.store)?
+    fn list(&self, operator: &Operator, position: usize) -> Option<Vec<i64>> {
+        self.traced.trace.constants.list(operator, position, &self.traced.model.store)?
     }
 
     /// A bit for each axis that the node lists.
-    fn axes(&self, node: &Node, x: Known) -> Option<u64> {
-        let listed = self.list(node, "axes", 1).filter(|listed| !listed.is_empty())?;
+    fn axes(&self, operator: &Operator, x: Known) -> Option<u64> {
+        let listed = self.list(operator, 1).filter(|listed| !listed.is_empty())?;
         listed.into_iter().try_fold(0, |axes, axis| Some(axes | 1u64.checked_shl(x.counted_from_last(axis)? as u32)?))
     }
 }

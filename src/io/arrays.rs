@@ -1,14 +1,15 @@
 //! The named arrays of a `.npz` file, or the one of a `.npy` file, as data rather than as weights.
 
+use std::borrow::Cow;
 use std::path::Path;
 
-use super::model::gather;
-use super::{Data, Store, Tensor};
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Error, Result, bail};
+use crate::graph;
 use crate::io::checkpoint::Named;
 use crate::io::{Bytes, npy, npz};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Real};
+use crate::store::{Data, Store, Tensor, View, check_size, gather};
 
 pub(crate) struct Arrays {
     /// How messages name the file.
@@ -41,7 +42,7 @@ impl Arrays {
         for (file, array) in (first_file..).zip(&mut arrays).filter(|(_, array)| array.view.is_err()) {
             let parsed = npy::parse(&store.files[file])?;
             let is_bool = parsed.dtype.is_err_and(|name| name.ends_with("b1")) && !parsed.column_major;
-            if is_bool && super::check_size(Dtype::U8, &parsed.dims, parsed.data.len()).is_ok() {
+            if is_bool && check_size(Dtype::U8, &parsed.dims, parsed.data.len()).is_ok() {
                 let data = Data::InFile { file, range: parsed.data };
                 let tensor = Tensor { name: array.name.clone(), dtype: Dtype::U8, big_endian: false, data };
                 array.view = Ok(store.add(tensor, parsed.dims));
@@ -94,6 +95,33 @@ impl Arrays {
             Some(value) => bail!("{}: found {value}, expected finite numbers", self.place(array)),
             None => Ok(values),
         }
+    }
+
+    /// An array exactly as it is stored. Bools come as bytes.
+    pub fn tensor(&self, array: usize, limits: &Limits) -> Result<graph::Tensor> {
+        let Named { shape, view, .. } = &self.arrays[array];
+        let view = view.as_ref().map_err(|reason| Error::input(reason).at(self.place(array)))?;
+        limits.check_memory(&self.place(array), size_of::<f64>() as u128 * view.count() as u128)?;
+        let slot = view.leaves()[0].tensor;
+        let Tensor { dtype, big_endian, .. } = self.store.tensors[slot];
+        let mut bytes = Cow::Borrowed(self.store.bytes(slot));
+        if big_endian {
+            for element in bytes.to_mut().chunks_mut(dtype.size()) {
+                element.reverse();
+            }
+        }
+        let stored = graph::Tensor::from_stored(dtype, shape, &bytes);
+        if *view == View::of_tensor(slot, shape.clone()) {
+            return Ok(stored);
+        }
+        let reversed: Vec<usize> = (0..shape.len()).rev().collect();
+        let column_major = graph::View::whole(&graph::View::whole(shape).permuted(&reversed).shape);
+        Ok(column_major.permuted(&reversed).evaluate(&stored))
+    }
+
+    /// The array for a model's input. A lone input also takes a `.npy` file, whose array has no name.
+    pub fn for_input(&self, name: &str, is_lone: bool) -> Option<usize> {
+        self.find(name).or_else(|| self.find("").filter(|_| is_lone))
     }
 
     /// Of the numbers alone, since an archive also holds the time at which it was written.

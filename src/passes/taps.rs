@@ -1,8 +1,7 @@
 //! Where a layer's inputs and outputs can be read while the model runs.
 
-use super::graph::{Node, ValueId};
-use super::network::Network;
-use super::products::other_input;
+use super::layers::{Traced, other_input};
+use crate::graph::{Operator, WireId};
 use crate::matrix::Conv;
 
 /// How the vectors that a layer reads or writes lie in a tensor.
@@ -17,38 +16,38 @@ pub(crate) enum Arrangement {
 }
 
 pub(crate) struct Tap {
-    pub node: usize,
-    pub input: ValueId,
+    pub operator: usize,
+    pub input: WireId,
     pub input_arrangement: Arrangement,
     /// What the input holds where it means zero.
     pub zero_point: f32,
     /// For one matrix of a batch: along each leading axis of the weights, its index and the length.
     pub batch: Vec<(usize, usize)>,
-    pub output: ValueId,
+    pub output: WireId,
     pub output_arrangement: Arrangement,
     /// If the output is alpha W x and a constant, that constant. Otherwise W x cannot be read from it.
     pub bias: Option<Vec<f32>>,
     /// The earlier value that the output is added to.
-    pub residual: Option<ValueId>,
+    pub residual: Option<WireId>,
 }
 
-impl Network<'_> {
+impl Traced<'_> {
     /// The tap of a layer, or why it has none.
     pub fn tap(&self, layer: usize) -> Result<Tap, &'static str> {
-        let (origin, site) = (&self.program.origins[layer], &self.model.sites[layer]);
-        let node = &self.graph.nodes[origin.node];
-        if node.is_nested {
+        let (origin, site) = (&self.trace.origins[layer], &self.model.sites[layer]);
+        let operator = &self.network.operators[origin.operator];
+        if operator.is_nested {
             return Err("it is inside an If, Loop or Scan");
         }
-        if matches!(node.op.as_str(), "LSTM" | "GRU" | "RNN") {
+        if matches!(operator.kind.as_str(), "LSTM" | "GRU" | "RNN") {
             return Err("it is recurrent");
         }
         const UNSEEN: &str = "its input cannot be read as real numbers";
         let is_left = origin.position == 0;
-        let (input, zero_point, is_real) = self.real_input(node, is_left).ok_or(UNSEEN)?;
-        let output = node.output().filter(|_| self.varies[input]).ok_or(UNSEEN)?;
+        let (input, zero_point, is_real) = self.real_input(operator, is_left).ok_or(UNSEEN)?;
+        let output = operator.output().filter(|_| self.varies[input]).ok_or(UNSEEN)?;
 
-        let flipped = node.op == "Gemm" && node.integer(if is_left { "transB" } else { "transA" }, 0) != 0;
+        let flipped = operator.kind == "Gemm" && operator.integer(if is_left { "transB" } else { "transA" }, 0) != 0;
         let along = |is_columns| if is_columns { Arrangement::Columns } else { Arrangement::Rows };
         let (mut input_arrangement, mut output_arrangement) = (along(is_left != flipped), along(is_left));
         let mut batch = Vec::new();
@@ -56,7 +55,7 @@ impl Network<'_> {
             let pointwise = Conv::plain(site.info.rows, vec![1; conv.kernel.len()]);
             input_arrangement = Arrangement::Patches(conv.clone());
             output_arrangement = Arrangement::Patches(Conv { group: conv.group, groups: conv.groups, ..pointwise });
-        } else if let Some(weights) = self.program.constants.input(node, origin.position) {
+        } else if let Some(weights) = self.trace.constants.input(operator, origin.position) {
             let mut part = origin.part;
             for &length in weights.view.shape.iter().rev().skip(2) {
                 batch.insert(0, (part % length, length));
@@ -64,14 +63,14 @@ impl Network<'_> {
             }
         }
 
-        let is_float = matches!(node.op.as_str(), "MatMul" | "Gemm" | "Conv");
+        let is_float = matches!(operator.kind.as_str(), "MatMul" | "Gemm" | "Conv");
         let is_direct = batch.is_empty() && site.info.alpha != 0.0;
-        let has_addend = node.input(2).is_some() && node.float("beta", 1.0) != 0.0;
+        let has_addend = operator.input(2).is_some() && operator.float("beta", 1.0) != 0.0;
         let bias = if has_addend { site.bias.clone() } else { Some(vec![0.0; site.info.rows]) };
         let product = if is_float { Some(output) } else { self.rescaled(output).filter(|_| is_real) };
-        let residual = product.filter(|_| is_direct).and_then(|product| self.residual(product, origin.node));
+        let residual = product.filter(|_| is_direct).and_then(|product| self.residual(product, origin.operator));
         Ok(Tap {
-            node: origin.node,
+            operator: origin.operator,
             input,
             input_arrangement,
             zero_point,
@@ -84,38 +83,40 @@ impl Network<'_> {
     }
 
     /// The value that x is read from, its zero point, and whether it has x's scale too.
-    fn real_input(&self, node: &Node, is_left: bool) -> Option<(ValueId, f32, bool)> {
-        let (position, zero_point) = match node.op.as_str() {
-            "MatMulInteger" | "ConvInteger" => (usize::from(is_left), node.input(2 + usize::from(is_left))),
-            "QLinearMatMul" | "QLinearConv" => (3 * usize::from(is_left), node.input(2 + 3 * usize::from(is_left))),
-            _ => return Some((node.input(usize::from(is_left))?, 0.0, true)),
+    fn real_input(&self, operator: &Operator, is_left: bool) -> Option<(WireId, f32, bool)> {
+        let (position, zero_point) = match operator.kind.as_str() {
+            "MatMulInteger" | "ConvInteger" => (usize::from(is_left), operator.input(2 + usize::from(is_left))),
+            "QLinearMatMul" | "QLinearConv" => (3 * usize::from(is_left), operator.input(2 + 3 * usize::from(is_left))),
+            _ => return Some((operator.input(usize::from(is_left))?, 0.0, true)),
         };
-        let input = node.input(position)?;
-        if let Some(quantiser) = self.graph.producer(input).filter(|node| node.op == "DynamicQuantizeLinear") {
+        let input = operator.input(position)?;
+        if let Some(quantiser) =
+            self.network.producer(input).filter(|operator| operator.kind == "DynamicQuantizeLinear")
+        {
             return Some((quantiser.input(0)?, 0.0, true));
         }
         let Some(zero_point) = zero_point else { return Some((input, 0.0, false)) };
-        let view = &self.program.constants.get(zero_point).filter(|constant| constant.view.count() == 1)?.view;
+        let view = &self.trace.constants.get(zero_point).filter(|constant| constant.view.count() == 1)?.view;
         Some((input, view.values(&self.model.store)[0] as f32, false))
     }
 
     /// The real product that `Mul(Cast(product), Mul(x_scale, w_scale))` makes of an integer one.
-    fn rescaled(&self, product: ValueId) -> Option<ValueId> {
-        let cast = self.graph.sole_consumer(product).filter(|next| next.op == "Cast")?.output()?;
-        let rescale = self.graph.sole_consumer(cast).filter(|next| next.op == "Mul")?;
-        let scales = self.graph.producer(other_input(rescale, cast)?).filter(|scales| scales.op == "Mul")?;
-        scales.reads().any(|scale| self.program.constants.get(scale).is_some()).then_some(rescale.output()?)
+    fn rescaled(&self, product: WireId) -> Option<WireId> {
+        let cast = self.network.sole_consumer(product).filter(|next| next.kind == "Cast")?.output()?;
+        let rescale = self.network.sole_consumer(cast).filter(|next| next.kind == "Mul")?;
+        let scales = self.network.producer(other_input(rescale, cast)?).filter(|scales| scales.kind == "Mul")?;
+        scales.reads().any(|scale| self.trace.constants.get(scale).is_some()).then_some(rescale.output()?)
     }
 
     /// Follows `value` past its bias and its rounding, to a sum with something computed before `node`.
-    fn residual(&self, mut value: ValueId, node: usize) -> Option<ValueId> {
+    fn residual(&self, mut value: WireId, operator: usize) -> Option<WireId> {
         for _ in 0..8 {
-            let next = self.graph.sole_consumer(value).filter(|next| !next.is_nested)?;
-            match next.op.as_str() {
+            let next = self.network.sole_consumer(value).filter(|next| !next.is_nested)?;
+            match next.kind.as_str() {
                 "Add" => {
                     let other = other_input(next, value)?;
                     if self.varies[other] {
-                        return self.graph.values[other].producer.is_some_and(|from| from < node).then_some(other);
+                        return self.network.wires[other].producer.is_some_and(|from| from < operator).then_some(other);
                     }
                 }
                 "Identity" | "Dropout" | "QuantizeLinear" | "DequantizeLinear" => {}

@@ -15,17 +15,17 @@ impl Edits {
         self.0.lock().expect("no thread panics while it edits a tensor")
     }
 
-    pub(super) fn touches(&self, tensor: usize) -> bool {
+    pub(crate) fn touches(&self, tensor: usize) -> bool {
         self.tensors().contains_key(&tensor)
     }
 
     /// Passes a tensor's bytes to `read`, edited if they were.
-    pub(in crate::io) fn with_bytes<R>(&self, store: &Store, tensor: usize, read: impl FnOnce(&[u8]) -> R) -> R {
+    pub(crate) fn with_bytes<R>(&self, store: &Store, tensor: usize, read: impl FnOnce(&[u8]) -> R) -> R {
         read(self.tensors().get(&tensor).map_or(store.bytes(tensor), Vec::as_slice))
     }
 
     /// The view as a matrix, if any of its tensors was edited.
-    pub(super) fn read(&self, store: &Store, view: &View) -> Option<Dense<f32>> {
+    pub(crate) fn read(&self, store: &Store, view: &View) -> Option<Dense<f32>> {
         let tensors = self.tensors();
         view.tensors().into_iter().find(|tensor| tensors.contains_key(tensor))?;
         let (index, rows) = (view.matrix_indexer(), view.shape[0]);
@@ -39,7 +39,7 @@ impl Edits {
     }
 
     /// Stores `matrix`, which was loaded from `view` and then changed.
-    pub(in crate::io) fn write(&self, store: &Store, view: &View, matrix: &Matrix) {
+    pub(crate) fn write(&self, store: &Store, view: &View, matrix: &Matrix) {
         match matrix {
             Matrix::F32(dense) => self.write_dense(store, view, dense),
             Matrix::F64(dense) => self.write_dense(store, view, dense),
@@ -82,7 +82,7 @@ impl Edits {
     }
 
     /// Makes entry i along `axis` of a tensor of shape `dims` its old entry `order[i]`.
-    pub(in crate::io) fn reorder(&self, store: &Store, tensor: usize, dims: &[usize], axis: usize, order: &[u32]) {
+    pub(crate) fn reorder(&self, store: &Store, tensor: usize, dims: &[usize], axis: usize, order: &[u32]) {
         let run = dims[axis + 1..].iter().product::<usize>() * store.tensors[tensor].dtype.size();
         let reordered = self.with_bytes(store, tensor, |bytes| {
             let mut reordered = Vec::with_capacity(bytes.len());
@@ -103,7 +103,7 @@ impl Store {
 }
 
 /// Moves each weight of `dense`, which was loaded from `view`, to the nearest that can be stored there.
-pub(in crate::io) fn round_to_stored<T: Real>(store: &Store, view: &View, dense: &mut Dense<T>) {
+pub(crate) fn round_to_stored<T: Real>(store: &Store, view: &View, dense: &mut Dense<T>) {
     let is_exact = |leaf: &&super::Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].dtype == Dtype::F32;
     if dense.values.is_empty() || view.leaves().iter().all(is_exact) {
         return;

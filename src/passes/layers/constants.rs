@@ -5,24 +5,24 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::graph::{Graph, Node, ValueId};
-use super::tensors::{HIGHEST_RANK, Placed, dtype_of};
 use crate::error::{Context, Result};
-use crate::io::tensor::{Data, Parameter, Step, Store, Tensor, View};
+use crate::graph::{Declared, HIGHEST_RANK, Network, Operator, Stored, WireId};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
+use crate::operators::{axes, axis};
+use crate::store::{Parameter, Step, Store, View};
 
 /// Shapes, axes and bounds are never longer than this.
 const LONGEST_LIST: usize = 1024;
 
 #[derive(Clone)]
-pub(super) struct Constant {
+pub(crate) struct Constant {
     pub view: View,
     pub dtype: Dtype,
 }
 
 /// For each value of the graph, the view of stored tensors that it is.
-pub(super) struct Constants {
+pub(crate) struct Constants {
     values: Vec<Option<Constant>>,
     /// For each node, whether it was followed.
     pub followed: Vec<bool>,
@@ -33,25 +33,24 @@ pub(super) struct Constants {
 }
 
 impl Constants {
-    pub fn trace(graph: &Graph, tensors: &[Placed], store: &mut Store, limits: &Limits) -> Result<Self> {
+    pub fn trace(network: &Network, store: &Store, limits: &Limits) -> Result<Self> {
         let stored = |tensor: usize| {
-            let (index, view) = tensors[tensor].stored.clone()?;
-            Some(Constant { view, dtype: store.tensors[index].dtype })
+            let Stored { shape, slot: Ok(slot), .. } = &network.stored[tensor] else { return None };
+            Some(Constant { view: View::of_tensor(*slot, shape.clone()), dtype: store.tensors[*slot].dtype })
         };
         let mut constants = Self {
-            values: graph.values.iter().map(|value| stored(value.tensor?)).collect(),
+            values: network.wires.iter().map(|value| stored(value.stored?)).collect(),
             followed: Vec::new(),
             bytes: AtomicU64::new(0),
             stored_bytes: store.files.iter().map(|file| file.len() as u64).sum(),
         };
-        for node in &graph.nodes {
-            let outputs = match node.op.as_str() {
-                "Constant" => literal(node, store).map(|constant| vec![constant]),
-                "Split" => constants.split(node, store),
-                _ => constants.follow(node, store).map(|constant| vec![constant]),
+        for operator in &network.operators {
+            let outputs = match operator.kind.as_str() {
+                "Split" => constants.split(operator, store),
+                _ => constants.follow(operator, store).map(|constant| vec![constant]),
             };
             constants.followed.push(outputs.is_some());
-            for (value, constant) in node.outputs.iter().zip(outputs.into_iter().flatten()) {
+            for (value, constant) in operator.outputs.iter().zip(outputs.into_iter().flatten()) {
                 constants.spend(constant.view.footprint());
                 value.iter().for_each(|&value| constants.values[value] = Some(constant.clone()));
             }
@@ -77,38 +76,42 @@ impl Constants {
         view.values(store)
     }
 
-    pub fn get(&self, value: ValueId) -> Option<&Constant> {
+    pub fn get(&self, value: WireId) -> Option<&Constant> {
         self.values[value].as_ref()
     }
 
-    pub fn input(&self, node: &Node, position: usize) -> Option<&Constant> {
-        self.get(node.input(position)?)
+    pub fn input(&self, operator: &Operator, position: usize) -> Option<&Constant> {
+        self.get(operator.input(position)?)
     }
 
-    fn follow(&self, node: &Node, store: &Store) -> Option<Constant> {
-        let Constant { view, dtype } = self.input(node, 0)?;
-        let list = |name, position| self.list(node, name, position, store);
-        let view = match node.op.strip_prefix("com.microsoft.").filter(|op| op.ends_with("Linear")).unwrap_or(&node.op)
+    fn follow(&self, operator: &Operator, store: &Store) -> Option<Constant> {
+        let Constant { view, dtype } = self.input(operator, 0)?;
+        let list = |position| self.list(operator, position, store);
+        let view = match operator
+            .kind
+            .strip_prefix("com.microsoft.")
+            .filter(|op| op.ends_with("Linear"))
+            .unwrap_or(&operator.kind)
         {
             "Identity" => view.clone(),
-            "Cast" => return cast(view, *dtype, dtype_of(node.integer("to", 0))?),
-            "Transpose" => match node.attribute("perm") {
+            "Cast" => return cast(view, *dtype, Declared(operator.integer("to", 0)).dtype()?),
+            "Transpose" => match operator.attribute("perm") {
                 None => view.reversed_axes(),
                 Some(perm) => view.permuted(
-                    axes(&perm.integers, view.rank()).filter(|order| order.len() == view.rank())?.into_iter(),
+                    axes(&perm.integers, view.rank()).ok().filter(|order| order.len() == view.rank())?.into_iter(),
                 ),
             },
-            "Reshape" => view.reshaped(new_shape(view, &list("shape", 1)??, node.integer("allowzero", 0) != 0)?)?,
+            "Reshape" => view.reshaped(new_shape(view, &list(1)??, operator.integer("allowzero", 0) != 0)?)?,
             "Flatten" => {
-                let axis = node.integer("axis", 1);
+                let axis = operator.integer("axis", 1);
                 let axis = usize::try_from(if axis < 0 { axis + view.rank() as i64 } else { axis }).ok()?;
                 let (before, after) = view.shape.split_at_checked(axis)?;
                 view.reshaped(vec![before.iter().product(), after.iter().product()])?
             }
             "Unsqueeze" => {
-                let added = list("axes", 1)??;
+                let added = list(1)??;
                 let rank = Some(view.rank() + added.len()).filter(|&rank| rank <= HIGHEST_RANK)?;
-                let (added, mut kept) = (axes(&added, rank)?, view.shape.iter().copied());
+                let (added, mut kept) = (axes(&added, rank).ok()?, view.shape.iter().copied());
                 view.reshaped(
                     (0..rank)
                         .map(|axis| if added.contains(&axis) { Some(1) } else { kept.next() })
@@ -117,64 +120,65 @@ impl Constants {
             }
             "Squeeze" => {
                 let is_unit = |axis: &usize| view.shape[*axis] == 1;
-                let removed = match list("axes", 1)? {
-                    Some(listed) => axes(&listed, view.rank()).filter(|removed| removed.iter().all(is_unit))?,
+                let removed = match list(1)? {
+                    Some(listed) => axes(&listed, view.rank()).ok().filter(|removed| removed.iter().all(is_unit))?,
                     None => (0..view.rank()).filter(is_unit).collect(),
                 };
                 view.permuted((0..view.rank()).filter(|axis| !removed.contains(axis)))
             }
-            "Slice" => slice(view, &list("starts", 1)??, &list("ends", 2)??, list("axes", 3)?, list("steps", 4)?)?,
+            "Slice" => slice(view, &list(1)??, &list(2)??, list(3)?, list(4)?)?,
             "Concat" => {
-                let parts = (0..node.inputs.len()).map(|position| Some(self.input(node, position)?.view.clone()));
-                let joined = View::joined(axis(node.integer("axis", 0), view.rank())?, parts.collect::<Option<_>>()?)?;
+                let parts =
+                    (0..operator.inputs.len()).map(|position| Some(self.input(operator, position)?.view.clone()));
+                let joined =
+                    View::joined(axis(operator.integer("axis", 0), view.rank()).ok()?, parts.collect::<Option<_>>()?)?;
                 // More elements than are stored means that weights repeat, and their copies cannot be pruned apart.
                 let stored: usize = joined.tensors().into_iter().map(|tensor| store.count(tensor)).sum();
                 (joined.count() <= stored).then_some(joined)?
             }
             "DequantizeLinear" if !dtype.is_float() => {
-                let (scale, zero_point) = self.quantisation(node, view, store)?;
-                let dtype = self.input(node, 1)?.dtype;
+                let (scale, zero_point) = self.quantisation(operator, view, store)?;
+                let dtype = self.input(operator, 1)?.dtype;
                 return Some(Constant { view: view.then(&Arc::new(Step::Dequantise { scale, zero_point }))?, dtype });
             }
-            "QuantizeLinear" if dtype.is_float() => return self.quantise(node, view, store),
+            "QuantizeLinear" if dtype.is_float() => return self.quantise(operator, view, store),
             _ => return None,
         };
         Some(Constant { view, dtype: *dtype })
     }
 
-    /// A list that older opsets give as an attribute and newer ones as an input.
+    /// An input that lists integers.
     ///
     /// The outer `None` is a list that is not constant, and the inner one a list that was left out.
-    pub fn list(&self, node: &Node, name: &str, position: usize, store: &Store) -> Option<Option<Vec<i64>>> {
-        if node.input(position).is_none() {
-            let listed = node.attribute(name).map(|attribute| attribute.integers.clone());
-            return listed.as_ref().is_none_or(|listed| listed.len() <= LONGEST_LIST).then_some(listed);
+    pub fn list(&self, operator: &Operator, position: usize, store: &Store) -> Option<Option<Vec<i64>>> {
+        if operator.input(position).is_none() {
+            return Some(None);
         }
-        let view = &self.input(node, position).filter(|constant| constant.view.count() <= LONGEST_LIST)?.view;
+        let view = &self.input(operator, position).filter(|constant| constant.view.count() <= LONGEST_LIST)?.view;
         Some(Some(view.values(store).into_iter().map(|value| value as i64).collect()))
     }
 
-    fn split(&self, node: &Node, store: &Store) -> Option<Vec<Constant>> {
-        let Constant { view, dtype } = self.input(node, 0)?;
-        let axis = axis(node.integer("axis", 0), view.rank())?;
-        let (total, sizes) = (view.shape[axis], self.list(node, "split", 1, store)?);
+    fn split(&self, operator: &Operator, store: &Store) -> Option<Vec<Constant>> {
+        let Constant { view, dtype } = self.input(operator, 0)?;
+        let axis = axis(operator.integer("axis", 0), view.rank()).ok()?;
+        let (total, sizes) = (view.shape[axis], self.list(operator, 1, store)?);
         let mut start = 0;
         let part = |index: usize| {
             let length = match &sizes {
                 Some(sizes) => usize::try_from(*sizes.get(index)?).ok().filter(|&length| length <= total - start)?,
-                None => total.div_ceil(node.outputs.len()).min(total - start),
+                None => total.div_ceil(operator.outputs.len()).min(total - start),
             };
             start += length;
             Some(Constant { view: view.sliced(axis, start - length, length, 1), dtype: *dtype })
         };
-        (0..node.outputs.len()).map(part).collect()
+        (0..operator.outputs.len()).map(part).collect()
     }
 
-    fn quantise(&self, node: &Node, view: &View, store: &Store) -> Option<Constant> {
-        let dtype = match (self.input(node, 2), node.integer("output_dtype", 0)) {
+    fn quantise(&self, operator: &Operator, view: &View, store: &Store) -> Option<Constant> {
+        let dtype = match (self.input(operator, 2), operator.integer("output_dtype", 0)) {
             (Some(zero_point), _) => zero_point.dtype,
             (None, 0) => Dtype::U8,
-            (None, data_type) => dtype_of(data_type)?,
+            (None, data_type) => Declared(data_type).dtype()?,
         };
         let (lowest, highest) = match dtype {
             Dtype::I8 => (i8::MIN.into(), i8::MAX.into()),
@@ -183,15 +187,16 @@ impl Constants {
             Dtype::U16 => (0.0, u16::MAX.into()),
             _ => return None,
         };
-        let (scale, zero_point) = self.quantisation(node, view, store)?;
+        let (scale, zero_point) = self.quantisation(operator, view, store)?;
         Some(Constant { view: view.then(&Arc::new(Step::Quantise { scale, zero_point, lowest, highest }))?, dtype })
     }
 
     /// The scale and zero point of a QuantizeLinear or DequantizeLinear node.
-    fn quantisation(&self, node: &Node, view: &View, store: &Store) -> Option<(Parameter, Parameter)> {
-        let along = axis(node.integer("axis", 1), view.rank());
-        let block = usize::try_from(node.integer("block_size", 0)).ok()?.max(1);
-        let parameter = |position, default| self.parameter(node.input(position), default, view, (along, block), store);
+    fn quantisation(&self, operator: &Operator, view: &View, store: &Store) -> Option<(Parameter, Parameter)> {
+        let along = axis(operator.integer("axis", 1), view.rank()).ok();
+        let block = usize::try_from(operator.integer("block_size", 0)).ok()?.max(1);
+        let parameter =
+            |position, default| self.parameter(operator.input(position), default, view, (along, block), store);
         Some((parameter(1, 1.0)?, parameter(2, 0.0)?))
     }
 
@@ -201,7 +206,7 @@ impl Constants {
     /// `block` elements of that axis with each entry.
     pub fn parameter(
         &self,
-        value: Option<ValueId>,
+        value: Option<WireId>,
         default: f64,
         view: &View,
         (along, block): (Option<usize>, usize),
@@ -222,22 +227,6 @@ impl Constants {
     }
 }
 
-/// A Constant node that gives numbers instead of a tensor.
-fn literal(node: &Node, store: &mut Store) -> Option<Constant> {
-    let (name, attribute) = ["value_int", "value_ints", "value_float", "value_floats"]
-        .into_iter()
-        .find_map(|name| Some((name, node.attribute(name)?)))?;
-    let (dtype, mut bytes) = match name.contains("int") {
-        true => (Dtype::I64, bytemuck::cast_slice(&attribute.integers).to_vec()),
-        false => (Dtype::F32, bytemuck::cast_slice(&attribute.floats).to_vec()),
-    };
-    let dims = if name.ends_with('s') { vec![bytes.len() / dtype.size()] } else { Vec::new() };
-    bytes.resize(dims.iter().product::<usize>() * dtype.size(), 0);
-    let view =
-        store.add(Tensor { name: node.name.clone(), dtype, big_endian: false, data: Data::Unpacked(bytes) }, dims);
-    Some(Constant { view, dtype })
-}
-
 fn cast(view: &View, from: Dtype, to: Dtype) -> Option<Constant> {
     let view = match (from.is_float(), to.is_float()) {
         _ if from == to => view.clone(),
@@ -247,16 +236,6 @@ fn cast(view: &View, from: Dtype, to: Dtype) -> Option<Constant> {
         _ => return None,
     };
     Some(Constant { view, dtype: to })
-}
-
-/// A negative axis counts from the end.
-fn axis(axis: i64, rank: usize) -> Option<usize> {
-    usize::try_from(if axis < 0 { axis + rank as i64 } else { axis }).ok().filter(|&axis| axis < rank)
-}
-
-fn axes(listed: &[i64], rank: usize) -> Option<Vec<usize>> {
-    let mut seen = vec![false; rank];
-    listed.iter().map(|&listed| axis(listed, rank).filter(|&axis| !std::mem::replace(&mut seen[axis], true))).collect()
 }
 
 /// In Reshape's target, 0 copies the old length and one -1 takes what is left.
@@ -279,7 +258,7 @@ fn new_shape(view: &View, target: &[i64], allow_zero: bool) -> Option<Vec<usize>
 fn slice(view: &View, starts: &[i64], ends: &[i64], listed: Option<Vec<i64>>, steps: Option<Vec<i64>>) -> Option<View> {
     let listed = listed.unwrap_or_else(|| (0..starts.len() as i64).collect());
     let mut sliced = view.clone();
-    for (index, axis) in axes(&listed, view.rank())?.into_iter().enumerate() {
+    for (index, axis) in axes(&listed, view.rank()).ok()?.into_iter().enumerate() {
         let step =
             i128::from(steps.as_ref().map_or(Some(&1), |steps| steps.get(index)).copied().filter(|&step| step != 0)?);
         let size = Some(view.shape[axis] as i128).filter(|&size| size > 0)?;

@@ -111,7 +111,7 @@ impl Model {
 }
 
 /// The view as a matrix: its first axis is the rows, and the others are the columns.
-pub(super) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
+pub(crate) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
     let (rows, cols) = (view.shape[0], view.shape[1..].iter().product());
     if rows == 0 || cols == 0 {
         return Dense { rows, cols, values: Vec::new() };

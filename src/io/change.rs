@@ -1,11 +1,10 @@
 //! What it takes to change the values of open weights, and not only to zero them.
 
-use super::Edits;
-use super::edits::round_to_stored;
 use crate::error::Result;
 use crate::io::Weights;
 use crate::io::weights::{Envelope, Source};
 use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix};
+use crate::store::{Edits, round_to_stored};
 
 impl Weights {
     /// Moves each of `values`, new weights for `layer`, to the nearest that the layer's type or levels can hold.

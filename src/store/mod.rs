@@ -5,8 +5,7 @@
 //! and nothing is written until every layer has succeeded. Only where values change, by a refit or a
 //! permutation, is a whole tensor held in memory.
 
-mod arrays;
-mod change;
+mod bytes;
 mod edits;
 mod model;
 mod patch;
@@ -16,13 +15,12 @@ mod view;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-pub(crate) use arrays::Arrays;
-pub(crate) use edits::Edits;
-pub(crate) use model::{Model, Site, Skip};
+pub(crate) use bytes::{Bytes, beside};
+pub(crate) use edits::{Edits, round_to_stored};
+pub(crate) use model::{Model, Site, Skip, gather};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
 pub(crate) use view::{Leaf, Parameter, Step, View};
 
-use super::Bytes;
 use crate::error::{Result, bail};
 use crate::matrix::Dtype;
 

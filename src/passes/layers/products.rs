@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::activations::Activations;
 use super::constants::Constants;
-use super::graph::{Graph, Node, ValueId};
 use super::rescaling::Rescaling;
-use crate::io::tensor::{Site, Step, Store, View};
+use crate::graph::{Network, Operator, WireId};
 use crate::matrix::{Conv, Dtype, Layout};
+use crate::store::{Site, Step, Store, View};
 
 /// A tensor of more matrices than this is data of some other kind.
 const MOST_MATRICES: usize = 1 << 16;
@@ -40,35 +40,35 @@ fn slots(op: &str) -> [Slot; 2] {
 }
 
 pub(super) struct Products<'a> {
-    pub graph: &'a Graph,
+    pub network: &'a Network,
     pub constants: &'a Constants,
     pub store: &'a Store,
 }
 
 impl Products<'_> {
     /// The node's constant operands, if it is a product.
-    pub fn operands(&self, node: &Node) -> Vec<Operand> {
-        let [left, right] = slots(&node.op);
-        let is_constant = |position: usize| self.constants.input(node, position).is_some();
+    pub fn operands(&self, operator: &Operator) -> Vec<Operand> {
+        let [left, right] = slots(&operator.kind);
+        let is_constant = |position: usize| self.constants.input(operator, position).is_some();
         let operand = |position, sites| Operand { position, sites };
-        let mut operands = match node.op.as_str() {
+        let mut operands = match operator.kind.as_str() {
             "MatMul" | "MatMulInteger" | "QLinearMatMul" | "Gemm" => {
                 match (is_constant(left.value), is_constant(right.value)) {
                     (true, true) => [left, right]
                         .map(|slot| operand(slot.value, Err("both operands of its product are constant")))
                         .into(),
-                    (true, false) => vec![operand(left.value, self.matmul(node, left, right, true))],
-                    (false, true) => vec![operand(right.value, self.matmul(node, right, left, false))],
+                    (true, false) => vec![operand(left.value, self.matmul(operator, left, right, true))],
+                    (false, true) => vec![operand(right.value, self.matmul(operator, right, left, false))],
                     (false, false) => Vec::new(),
                 }
             }
             "Conv" | "ConvInteger" | "QLinearConv" if is_constant(right.value) => {
-                vec![operand(right.value, self.convolution(node, right, left))]
+                vec![operand(right.value, self.convolution(operator, right, left))]
             }
             "LSTM" | "GRU" | "RNN" => [1, 2]
                 .into_iter()
                 .filter(|&at| is_constant(at))
-                .map(|at| operand(at, self.recurrent(node, at)))
+                .map(|at| operand(at, self.recurrent(operator, at)))
                 .collect(),
             _ => Vec::new(),
         };
@@ -81,35 +81,35 @@ impl Products<'_> {
         }
         for site in operands.iter_mut().flat_map(|operand| &mut operand.sites).flatten() {
             let first_tensor = site.view.leaves()[0].tensor;
-            site.info.source.clone_from(if node.name.is_empty() {
+            site.info.source.clone_from(if operator.name.is_empty() {
                 &self.store.tensors[first_tensor].name
             } else {
-                &node.name
+                &operator.name
             });
         }
         operands
     }
 
-    fn view(&self, node: &Node, position: usize) -> Option<&View> {
-        self.constants.input(node, position).map(|constant| &constant.view)
+    fn view(&self, operator: &Operator, position: usize) -> Option<&View> {
+        self.constants.input(operator, position).map(|constant| &constant.view)
     }
 
-    fn matmul(&self, node: &Node, weights: Slot, input: Slot, is_left: bool) -> Result<Vec<Site>, Refusal> {
-        let rank = self.view(node, weights.value).map_or(0, View::rank);
-        let is_gemm = node.op == "Gemm";
+    fn matmul(&self, operator: &Operator, weights: Slot, input: Slot, is_left: bool) -> Result<Vec<Site>, Refusal> {
+        let rank = self.view(operator, weights.value).map_or(0, View::rank);
+        let is_gemm = operator.kind == "Gemm";
         if rank < 2 || (is_gemm && rank != 2) {
             return Err("its shape does not suit its operator");
         }
-        let is_transposed = is_gemm && node.integer(if is_left { "transA" } else { "transB" }, 0) != 0;
+        let is_transposed = is_gemm && operator.integer(if is_left { "transA" } else { "transB" }, 0) != 0;
         let (outputs, inputs) = if is_left != is_transposed { (rank - 2, rank - 1) } else { (rank - 1, rank - 2) };
         let axes_after_rows = usize::from(is_left);
-        let (view, later_bias) = self.real_weights(node, weights, outputs, axes_after_rows)?;
+        let (view, later_bias) = self.real_weights(operator, weights, outputs, axes_after_rows)?;
         let rows = view.shape[outputs];
-        let bias = match node.input(2).filter(|_| is_gemm && node.float("beta", 1.0) != 0.0) {
-            Some(addend) => self.per_output(addend, rows, axes_after_rows, node.float("beta", 1.0).into()),
+        let bias = match operator.input(2).filter(|_| is_gemm && operator.float("beta", 1.0) != 0.0) {
+            Some(addend) => self.per_output(addend, rows, axes_after_rows, operator.float("beta", 1.0).into()),
             None => later_bias,
         };
-        let alpha = if is_gemm { node.float("alpha", 1.0).into() } else { 1.0f64 };
+        let alpha = if is_gemm { operator.float("alpha", 1.0).into() } else { 1.0f64 };
         if !alpha.is_finite() {
             return Err("its Gemm's alpha is not finite");
         }
@@ -121,7 +121,7 @@ impl Products<'_> {
         for _ in 2..rank {
             matrices = matrices.iter().flat_map(|batch| (0..batch.shape[0]).map(|index| batch.at(index))).collect();
         }
-        let (is_batch, quantised_input) = (matrices.len() > 1, self.quantised_input(node, input, &view));
+        let (is_batch, quantised_input) = (matrices.len() > 1, self.quantised_input(operator, input, &view));
         let site = |(index, matrix)| {
             let mut site = Site { bias: bias.clone(), ..Site::matrix("", matrix, Layout::Nk) };
             (site.info.alpha, site.info.quantised_input) = (alpha, quantised_input);
@@ -131,17 +131,17 @@ impl Products<'_> {
         Ok(matrices.into_iter().enumerate().map(site).collect())
     }
 
-    fn convolution(&self, node: &Node, weights: Slot, input: Slot) -> Result<Vec<Site>, Refusal> {
-        let shape = self.view(node, weights.value).map_or(&[][..], |view| &view.shape);
-        let geometry = geometry(node, shape).ok_or("its shape does not suit its Conv's attributes")?;
-        let (view, later_bias) = self.real_weights(node, weights, 0, shape.len() - 2)?;
-        let (bias, is_own) = match (node.op.as_str(), node.input(2), node.input(8)) {
+    fn convolution(&self, operator: &Operator, weights: Slot, input: Slot) -> Result<Vec<Site>, Refusal> {
+        let shape = self.view(operator, weights.value).map_or(&[][..], |view| &view.shape);
+        let geometry = geometry(operator, shape).ok_or("its shape does not suit its Conv's attributes")?;
+        let (view, later_bias) = self.real_weights(operator, weights, 0, shape.len() - 2)?;
+        let (bias, is_own) = match (operator.kind.as_str(), operator.input(2), operator.input(8)) {
             ("Conv", Some(bias), _) => (self.per_output(bias, shape[0], 0, 1.0), true),
-            ("QLinearConv", _, Some(bias)) => (self.integer_bias(node, bias, shape[0]), true),
+            ("QLinearConv", _, Some(bias)) => (self.integer_bias(operator, bias, shape[0]), true),
             _ => (later_bias, false),
         };
         let mut sites = Site::convolution("", &view, Conv { computed_bias: is_own && bias.is_none(), ..geometry });
-        let quantised_input = self.quantised_input(node, input, &view);
+        let quantised_input = self.quantised_input(operator, input, &view);
         for (group, site) in sites.iter_mut().enumerate() {
             site.info.quantised_input = quantised_input;
             site.bias = bias.as_ref().map(|bias| bias[group * site.info.rows..][..site.info.rows].to_vec());
@@ -150,16 +150,17 @@ impl Products<'_> {
     }
 
     /// W is input 1 and R input 2, each [directions, gates x hidden, K]. B holds W's bias and then R's.
-    fn recurrent(&self, node: &Node, position: usize) -> Result<Vec<Site>, Refusal> {
-        let view = self.view(node, position).filter(|view| view.rank() == 3 && view.shape[0] <= 2 && view.count() > 0);
+    fn recurrent(&self, operator: &Operator, position: usize) -> Result<Vec<Site>, Refusal> {
+        let view =
+            self.view(operator, position).filter(|view| view.rank() == 3 && view.shape[0] <= 2 && view.count() > 0);
         let view = view.ok_or("its shape does not suit its operator")?;
         let (directions, rows) = (view.shape[0], view.shape[1]);
-        let biases = self.view(node, 3).filter(|biases| biases.shape == [directions, 2 * rows]);
+        let biases = self.view(operator, 3).filter(|biases| biases.shape == [directions, 2 * rows]);
         let site = |direction: usize| {
             let mut site = Site::matrix("", view.at(direction), Layout::Nk);
             let suffix = if directions == 1 { "" } else { ["_forward", "_reverse"][direction] };
             // Without a node name, the tensor's already tells W from R.
-            let letter = if node.name.is_empty() { "" } else { ["W", "R"][position - 1] };
+            let letter = if operator.name.is_empty() { "" } else { ["W", "R"][position - 1] };
             site.info.name = format!("{letter}{suffix}").trim_start_matches('_').to_owned();
             let bias =
                 biases.map(|biases| biases.at(direction).sliced(0, (position - 1) * rows, rows, 1).values(self.store));
@@ -174,91 +175,89 @@ impl Products<'_> {
     /// The layer's rows are axis `outputs` of the weights, and have `axes_after_rows` behind them in the product.
     fn real_weights(
         &self,
-        node: &Node,
+        operator: &Operator,
         slot: Slot,
         outputs: usize,
         axes_after_rows: usize,
     ) -> Result<(View, Option<Vec<f32>>), Refusal> {
-        let view = self.view(node, slot.value).filter(|view| view.count() > 0).ok_or("it is empty")?;
+        let view = self.view(operator, slot.value).filter(|view| view.count() > 0).ok_or("it is empty")?;
         let following_add = |result| self.following_add(result, view.shape[outputs], axes_after_rows);
-        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), following_add(node.output()))) };
+        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), following_add(operator.output()))) };
         let parameter = |value, default| self.constants.parameter(value, default, view, (Some(outputs), 1), self.store);
         // This scale broadcasts against the product, whose axes are not the weights'.
         let later_scale = || {
-            let Rescaling { scales, bias, result } = self.rescaling(node, view.shape[outputs], axes_after_rows)?;
+            let Rescaling { scales, bias, result } = self.rescaling(operator, view.shape[outputs], axes_after_rows)?;
             let mut shape = vec![1; view.rank()];
             shape[outputs] = scales.len();
             let scale = view.parameter(scales, &shape, &vec![1; view.rank()], self.store)?;
             Some((Some(scale), bias.or_else(|| following_add(result))))
         };
         let (scale, bias) = match slot.scale {
-            Some(scale) => (parameter(node.input(scale), 1.0), None),
+            Some(scale) => (parameter(operator.input(scale), 1.0), None),
             None => later_scale().unwrap_or_else(|| (parameter(None, 1.0), None)),
         };
         let step = scale
-            .zip(parameter(node.input(zero_point), 0.0))
+            .zip(parameter(operator.input(zero_point), 0.0))
             .map(|(scale, zero_point)| Step::Dequantise { scale, zero_point });
         let real = step.and_then(|step| view.then(&Arc::new(step)));
         Ok((real.ok_or("its scale or zero point is not a constant of a known shape")?, bias))
     }
 
     /// The type of the activations, if they come in as 8-bit integers and the weights are quantised too.
-    fn quantised_input(&self, node: &Node, input: Slot, weights: &View) -> Option<Dtype> {
+    fn quantised_input(&self, operator: &Operator, input: Slot, weights: &View) -> Option<Dtype> {
         let (activations, value) =
-            (Activations { graph: self.graph, constants: self.constants }, node.input(input.value)?);
+            (Activations { network: self.network, constants: self.constants }, operator.input(input.value)?);
         match input.zero_point {
-            Some(zero_point) => activations.integers(value, node.input(zero_point)),
+            Some(zero_point) => activations.integers(value, operator.input(zero_point)),
             None if weights.leaves().iter().all(|leaf| leaf.is_quantised()) => activations.dequantised_from(value),
             None => None,
         }
     }
 
     /// QLinearConv's bias is in units of the input's scale times the weights'.
-    fn integer_bias(&self, node: &Node, bias: ValueId, rows: usize) -> Option<Vec<f32>> {
+    fn integer_bias(&self, operator: &Operator, bias: WireId, rows: usize) -> Option<Vec<f32>> {
         let [bias, input, weights] =
-            [bias, node.input(1)?, node.input(4)?].map(|value| self.per_output(value, rows, 0, 1.0));
+            [bias, operator.input(1)?, operator.input(4)?].map(|value| self.per_output(value, rows, 0, 1.0));
         Some(bias?.iter().zip(input?).zip(weights?).map(|((bias, input), weights)| bias * input * weights).collect())
     }
 
-    fn following_add(&self, result: Option<ValueId>, rows: usize, axes_after_rows: usize) -> Option<Vec<f32>> {
-        let add = self.graph.sole_consumer(result?).filter(|next| next.op == "Add")?;
+    fn following_add(&self, result: Option<WireId>, rows: usize, axes_after_rows: usize) -> Option<Vec<f32>> {
+        let add = self.network.sole_consumer(result?).filter(|next| next.kind == "Add")?;
         self.per_output(other_input(add, result?)?, rows, axes_after_rows, 1.0)
     }
 
     /// `factor` times a constant that broadcasts to one number for each of `rows` outputs.
-    fn per_output(&self, value: ValueId, rows: usize, axes_after_rows: usize, factor: f64) -> Option<Vec<f32>> {
+    fn per_output(&self, value: WireId, rows: usize, axes_after_rows: usize, factor: f64) -> Option<Vec<f32>> {
         let values = self.along_rows(value, rows, axes_after_rows)?;
         Some(values.iter().cycle().take(rows).map(|value| (factor * value) as f32).collect())
     }
 
     /// The numbers of a constant that has one for all `rows` outputs, or one for each.
-    pub(super) fn along_rows(&self, value: ValueId, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
+    pub(super) fn along_rows(&self, value: WireId, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
         let view = &self.constants.get(value)?.view;
         let runs_along_rows = view.count() == rows && view.shape.iter().rev().nth(axes_after_rows) == Some(&rows);
         (view.count() == 1 || runs_along_rows).then(|| self.constants.numbers(view, self.store))
     }
 }
 
-pub(super) fn other_input(node: &Node, known: ValueId) -> Option<ValueId> {
-    node.inputs.iter().flatten().copied().find(|&value| value != known)
+pub(crate) fn other_input(operator: &Operator, known: WireId) -> Option<WireId> {
+    operator.inputs.iter().flatten().copied().find(|&value| value != known)
 }
 
 /// The geometry of a Conv whose weights have `shape`, if its attributes agree with that.
-fn geometry(node: &Node, shape: &[usize]) -> Option<Conv> {
+fn geometry(operator: &Operator, shape: &[usize]) -> Option<Conv> {
     let [outputs, channels, kernel @ ..] = shape else { return None };
     let mut conv = Conv::plain(*channels, kernel.to_vec());
     for (name, values) in [("strides", &mut conv.strides), ("pads", &mut conv.pads), ("dilations", &mut conv.dilations)]
     {
-        if let Some(attribute) = node.attribute(name).filter(|attribute| !attribute.integers.is_empty()) {
+        if let Some(attribute) = operator.attribute(name).filter(|attribute| !attribute.integers.is_empty()) {
             let given: Vec<usize> =
                 attribute.integers.iter().map(|&value| usize::try_from(value).ok()).collect::<Option<_>>()?;
             *values = Some(given).filter(|given| given.len() == values.len())?;
         }
     }
-    if let Some(auto_pad) = node.attribute("auto_pad").filter(|attribute| !attribute.text.is_empty()) {
-        conv.auto_pad.clone_from(&auto_pad.text);
-    }
+    conv.auto_pad = operator.text("auto_pad", &conv.auto_pad).to_owned();
     conv.groups =
-        usize::try_from(node.integer("group", 1)).ok().filter(|&groups| groups > 0 && outputs % groups == 0)?;
+        usize::try_from(operator.integer("group", 1)).ok().filter(|&groups| groups > 0 && outputs % groups == 0)?;
     (!kernel.is_empty() && (conv.groups <= MOST_MATRICES || *channels == 1)).then_some(conv)
 }

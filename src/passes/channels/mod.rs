@@ -7,9 +7,9 @@
 mod parameters;
 mod rules;
 
-use super::graph::{Node, ValueId};
-use super::network::Network;
-use crate::io::tensor::Edits;
+use super::Traced;
+use crate::graph::{Operator, WireId};
+use crate::store::Edits;
 
 /// Channels that can take any order, if all their parameters take the same.
 #[derive(Default)]
@@ -49,41 +49,46 @@ impl Known {
 }
 
 struct Tracer<'a> {
-    network: &'a Network<'a>,
+    traced: &'a Traced<'a>,
     known: Vec<Known>,
     sets: Vec<Channels>,
     /// For each set, the earlier one that it was joined to, or itself.
     joined: Vec<usize>,
 }
 
-impl Network<'_> {
+impl Traced<'_> {
     /// The sets that some layer reads, in the order of the graph.
     pub fn free_channels(&self) -> Vec<Channels> {
-        let (graph, origins) = (self.graph, &self.program.origins);
+        let (network, origins) = (self.network, &self.trace.origins);
         let of_constant = |value| {
-            let shape = &self.program.constants.get(value)?.view.shape;
+            let shape = &self.trace.constants.get(value)?.view.shape;
             let units = shape.iter().fold(u64::MAX, |units, &length| units << 1 | u64::from(length == 1));
             Some(Known { rank: Some(shape.len()), channels: None, units })
         };
-        let known = (0..graph.values.len()).map(|value| of_constant(value).unwrap_or_default()).collect();
-        let mut tracer = Tracer { network: self, known, sets: Vec::new(), joined: Vec::new() };
-        self.inputs().for_each(|input| tracer.known[input.value].rank = input.dims.as_ref().map(Vec::len));
+        let known = (0..network.wires.len()).map(|value| of_constant(value).unwrap_or_default()).collect();
+        let mut tracer = Tracer { traced: self, known, sets: Vec::new(), joined: Vec::new() };
+        for input in &network.inputs {
+            tracer.known[input.wire].rank = input.lengths.as_ref().map(Vec::len);
+        }
+        let mut layers_of = vec![0..0; network.operators.len()];
+        for (layer, origin) in origins.iter().enumerate() {
+            let layers = &mut layers_of[origin.operator];
+            *layers = layer - layers.len()..layer + 1;
+        }
 
-        for (index, node) in graph.nodes.iter().enumerate() {
-            if !node.reads().any(|value| self.varies[value]) {
+        for (operator, layers) in network.operators.iter().zip(layers_of) {
+            if !operator.reads().any(|value| self.varies[value]) {
                 continue;
             }
-            let layers = origins.partition_point(|origin| origin.node < index)
-                ..origins.partition_point(|origin| origin.node <= index);
             // A second output, such as MaxPool's indices, may tell where a channel was.
-            let has_more = node.op != "DynamicQuantizeLinear" && graph.reads_further_outputs(node);
-            let outcome = if node.is_nested || has_more { None } else { tracer.follow(node, layers) };
-            match outcome.zip(node.output()) {
+            let has_more = operator.kind != "DynamicQuantizeLinear" && network.reads_further_outputs(operator);
+            let outcome = if operator.is_nested || has_more { None } else { tracer.follow(operator, layers) };
+            match outcome.zip(operator.output()) {
                 Some((known, output)) => tracer.known[output] = known,
-                None => node.reads().for_each(|value| tracer.pin(value)),
+                None => operator.reads().for_each(|value| tracer.pin(value)),
             }
         }
-        (0..graph.values.len()).filter(|&value| graph.values[value].is_output).for_each(|value| tracer.pin(value));
+        (0..network.wires.len()).filter(|&value| network.wires[value].is_output).for_each(|value| tracer.pin(value));
         tracer.sets.retain(|set| !set.is_pinned && !set.readers.is_empty());
         tracer.sets
     }
@@ -91,15 +96,16 @@ impl Network<'_> {
     /// Notes in `edits` that channel i is now the old channel `order[i]`.
     pub fn reorder(&self, channels: &Channels, order: &[u32], edits: &Edits) {
         for &(tensor, axis) in &channels.parameters {
-            let (stored, view) = self.envelope.tensors[tensor].stored.as_ref().expect("a parameter is stored");
-            edits.reorder(&self.model.store, *stored, &view.shape, axis, order);
+            let stored = &self.network.stored[tensor];
+            let slot = stored.slot.as_ref().expect("a parameter is in the store");
+            edits.reorder(&self.model.store, *slot, &stored.shape, axis, order);
         }
     }
 }
 
 impl Tracer<'_> {
-    fn input(&self, node: &Node, position: usize) -> Option<Known> {
-        Some(self.known[node.input(position)?])
+    fn input(&self, operator: &Operator, position: usize) -> Option<Known> {
+        Some(self.known[operator.input(position)?])
     }
 
     fn start(&mut self, count: usize) -> usize {
@@ -132,18 +138,18 @@ impl Tracer<'_> {
         }
     }
 
-    fn pin(&mut self, value: ValueId) {
+    fn pin(&mut self, value: WireId) {
         if let Some((set, _)) = self.known[value].channels {
             self.set(set).is_pinned = true;
         }
     }
 
     /// `value`, if there is one, meets the channels of `set` along `axis` and must follow their order.
-    fn add_parameter(&mut self, set: usize, value: Option<ValueId>, axis: usize) {
+    fn add_parameter(&mut self, set: usize, value: Option<WireId>, axis: usize) {
         let Some(value) = value.filter(|&value| !self.known[value].is_unit(axis)) else { return };
-        let network = self.network;
+        let traced = self.traced;
         let set = self.set(set);
-        match network.stored_axes(value, axis, set.count, 0) {
+        match traced.stored_axes(value, axis, set.count, 0) {
             Some(axes) => set.parameters.extend(axes),
             None => set.is_pinned = true,
         }

@@ -1,25 +1,26 @@
 //! Follows an axis of a constant back to the stored tensors that must be reordered with it.
 
-use crate::io::onnx::graph::ValueId;
-use crate::io::onnx::network::Network;
+use crate::graph::WireId;
+use crate::passes::Traced;
+use crate::store::View;
 
 /// How many nodes back to look.
 const FARTHEST: usize = 16;
 /// Larger tensors are not searched for being all one number.
 const LARGEST_UNIFORM: usize = 1 << 16;
 
-impl Network<'_> {
+impl Traced<'_> {
     /// The graph's tensors, and their axes, behind `axis` from the last of `value`, which must have `count` entries.
     ///
     /// `None` if they cannot be found, or if anything else reads them.
     pub(super) fn stored_axes(
         &self,
-        value: ValueId,
+        value: WireId,
         axis: usize,
         count: usize,
         depth: usize,
     ) -> Option<Vec<(usize, usize)>> {
-        let (constants, known) = (&self.program.constants, &self.graph.values[value]);
+        let (constants, known) = (&self.trace.constants, &self.network.wires[value]);
         let view = &constants.get(value)?.view;
         let from_first = view.rank().checked_sub(axis + 1).filter(|&at| view.shape[at] == count && depth < FARTHEST)?;
         // Exporters keep one copy of equal tensors, such as zero points, and these need no reordering.
@@ -27,18 +28,19 @@ impl Network<'_> {
         if view.count() == count && count <= LARGEST_UNIFORM && is_uniform() {
             return Some(Vec::new());
         }
-        self.graph.sole_consumer(value)?;
-        if let Some(tensor) = known.tensor {
+        self.network.sole_consumer(value)?;
+        if let Some(tensor) = known.stored {
             // A damaged graph may also make this name in a node.
-            let is_own = self.envelope.tensors[tensor].stored.as_ref().is_some_and(|(_, stored)| stored == view);
-            return is_own.then(|| vec![(tensor, from_first)]);
+            let stored = &self.network.stored[tensor];
+            let is_own = stored.slot.as_ref().is_ok_and(|&slot| View::of_tensor(slot, stored.shape.clone()) == *view);
+            return (is_own && !stored.is_literal).then(|| vec![(tensor, from_first)]);
         }
-        let node = self.graph.producer(value)?;
-        let source = &constants.input(node, 0)?.view.shape;
-        let back = |position, axis| self.stored_axes(node.input(position)?, axis, count, depth + 1);
-        match node.op.trim_start_matches("com.microsoft.") {
+        let operator = self.network.producer(value)?;
+        let source = &constants.input(operator, 0)?.view.shape;
+        let back = |position, axis| self.stored_axes(operator.input(position)?, axis, count, depth + 1);
+        match operator.kind.trim_start_matches("com.microsoft.") {
             "Identity" | "Cast" => back(0, axis),
-            "Transpose" => match node.attribute("perm") {
+            "Transpose" => match operator.attribute("perm") {
                 Some(perm) => back(0, source.len().checked_sub(usize::try_from(perm.integers[from_first]).ok()? + 1)?),
                 None => back(0, from_first),
             },
@@ -47,10 +49,10 @@ impl Network<'_> {
                 let is_same = |&at: &usize| source[at] == count && source[at + 1..].iter().product::<usize>() == inner;
                 back(0, source.len() - 1 - (0..source.len()).find(is_same)?)
             }
-            "QuantizeLinear" | "DequantizeLinear" if node.integer("block_size", 0) == 0 => {
+            "QuantizeLinear" | "DequantizeLinear" if operator.integer("block_size", 0) == 0 => {
                 let mut axes = back(0, axis)?;
-                let is_along = node.integer("axis", 1).rem_euclid(view.rank() as i64) == from_first as i64;
-                for (position, list) in [1, 2].into_iter().filter_map(|at| Some((at, constants.input(node, at)?))) {
+                let is_along = operator.integer("axis", 1).rem_euclid(view.rank() as i64) == from_first as i64;
+                for (position, list) in [1, 2].into_iter().filter_map(|at| Some((at, constants.input(operator, at)?))) {
                     if list.view.count() > 1 && list.view.rank() != 1 {
                         return None;
                     } else if list.view.count() > 1 && is_along {

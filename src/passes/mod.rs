@@ -1,0 +1,53 @@
+//! What is found out about a model, and how its graph is rewritten.
+//!
+//! `layers`, `channels` and `taps` read the network, so they work whatever its shapes and operators are. The others
+//! are the passes that [`lower`] runs in order.
+
+mod channels;
+mod fold;
+mod layers;
+mod shapes;
+mod taps;
+
+pub(crate) use channels::Channels;
+pub(crate) use layers::{Trace, Traced, find_layers};
+pub(crate) use shapes::Binding;
+pub(crate) use taps::{Arrangement, Tap};
+
+use crate::error::{Context, Result};
+use crate::graph::{Graph, Network};
+use crate::limits::Limits;
+use crate::named::named_enum;
+use crate::operators::Loader;
+
+named_enum! {
+    /// A stage on the way from a model's file to its code. They run in this order.
+    Pass {
+        /// Reads the operators, inlines local functions, and restates those of older operator sets.
+        Import = "import",
+        /// Infers every type and shape from those of the inputs, while it lowers the operators to primitives.
+        Shapes = "shapes",
+        /// Evaluates what depends on no input, and drops what no output depends on.
+        Fold = "fold",
+    }
+}
+
+type Rewrite = fn(Graph) -> Result<Graph>;
+
+const REWRITES: &[(Pass, Rewrite)] = &[(Pass::Fold, fold::fold)];
+
+/// The network's graph for these inputs, as the pass `last` leaves it.
+pub(crate) fn lower(
+    network: &Network,
+    inputs: &[Binding],
+    load: &Loader<'_>,
+    last: Pass,
+    limits: &Limits,
+) -> Result<Graph> {
+    let mut graph = shapes::infer(network, inputs, load, limits)?;
+    for &(pass, rewrite) in REWRITES.iter().take_while(|(pass, _)| *pass as usize <= last as usize) {
+        graph = rewrite(graph)?;
+        graph.verify().at(format_args!("internal error after the pass {pass}"))?;
+    }
+    Ok(graph)
+}
