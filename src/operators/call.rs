@@ -21,7 +21,7 @@ impl Item {
     }
 }
 
-pub(super) struct Call<'a> {
+pub(crate) struct Call<'a> {
     pub builder: &'a Builder,
     pub network: &'a Network,
     pub operator: &'a Operator,

@@ -3,6 +3,7 @@
 mod call;
 mod control;
 mod interpreter;
+mod rules;
 mod table;
 
 pub(crate) use call::{Item, axes, axis};

@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::call::{Call, Item};
+use super::rules::recurrent::{self, Cell};
+use super::rules::reductions::{self, reduce};
+use super::rules::{attention, einsum, indexing, maps, norms, products, quantised, resize, shapes, windows};
 use crate::error::Result;
-use crate::graph::{Network, Value};
+use crate::graph::{Binary, Network, Reduction, Unary, Value};
 
 /// What the passes that find layers and channels may assume of an operator, whatever the shapes.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,11 +37,140 @@ pub(super) enum Rule {
 
 /// If and Loop are not here. They run bodies, which is the interpreter's work.
 pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
-    use Class::{Elementwise, Rearranging};
-    use Rule::{Item, One};
+    use Class::{Elementwise, Other, Rearranging, Reducing, TypeKeeping};
+    use Reduction::{Max, Min, Product};
+    use Rule::{Item, Many, One};
     Some(match kind {
-        "Add" => (Elementwise, One(|call| call.add(call.operand(0)?, call.operand(1)?))),
-        "Identity" => (Rearranging, Item(|call| call.operand(0).cloned().map(super::Item::Tensor))),
+        "Abs" => (Elementwise, One(|call| maps::unary(call, Unary::Abs))),
+        "Ceil" => (Elementwise, One(|call| maps::unary(call, Unary::Ceil))),
+        "Cos" => (Elementwise, One(|call| maps::unary(call, Unary::Cos))),
+        "Erf" => (Elementwise, One(|call| maps::unary(call, Unary::Erf))),
+        "Exp" => (Elementwise, One(|call| maps::unary(call, Unary::Exp))),
+        "Floor" => (Elementwise, One(|call| maps::unary(call, Unary::Floor))),
+        "Log" => (Elementwise, One(|call| maps::unary(call, Unary::Log))),
+        "Neg" => (Elementwise, One(|call| maps::unary(call, Unary::Neg))),
+        "Round" => (Elementwise, One(|call| maps::unary(call, Unary::Round))),
+        "Sigmoid" => (Elementwise, One(|call| maps::unary(call, Unary::Sigmoid))),
+        "Sin" => (Elementwise, One(|call| maps::unary(call, Unary::Sin))),
+        "Sqrt" => (Elementwise, One(|call| maps::unary(call, Unary::Sqrt))),
+        "Tanh" => (Elementwise, One(|call| maps::unary(call, Unary::Tanh))),
+        "Add" => (Elementwise, One(|call| maps::binary(call, Binary::Add))),
+        "Sub" => (Elementwise, One(|call| maps::binary(call, Binary::Sub))),
+        "Mul" => (Elementwise, One(|call| maps::binary(call, Binary::Mul))),
+        "Div" => (Elementwise, One(|call| maps::binary(call, Binary::Div))),
+        "And" => (Elementwise, One(|call| maps::binary(call, Binary::Min))),
+        "Or" => (Elementwise, One(|call| maps::binary(call, Binary::Max))),
+        "Equal" => (Elementwise, One(|call| maps::binary(call, Binary::Equal))),
+        "Less" => (Elementwise, One(|call| maps::binary(call, Binary::Less))),
+        "LessOrEqual" => (Elementwise, One(|call| maps::binary(call, Binary::LessOrEqual))),
+        "Greater" => (Elementwise, One(|call| maps::mirrored(call, Binary::Less))),
+        "GreaterOrEqual" => (Elementwise, One(|call| maps::mirrored(call, Binary::LessOrEqual))),
+        "Sum" => (Elementwise, One(|call| maps::chain(call, Binary::Add))),
+        "Max" => (Elementwise, One(|call| maps::chain(call, Binary::Max))),
+        "Min" => (Elementwise, One(|call| maps::chain(call, Binary::Min))),
+        "Mean" => (Elementwise, One(maps::mean)),
+        "Xor" => (Elementwise, One(maps::xor)),
+        "Cast" => (Elementwise, One(maps::cast)),
+        "Clip" => (Elementwise, One(maps::clip)),
+        "Sign" => (Elementwise, One(maps::sign)),
+        "Mod" => (Elementwise, One(maps::modulo)),
+        "Pow" => (Elementwise, One(maps::pow)),
+        "LeakyRelu" => (Elementwise, One(maps::leaky_relu)),
+        "Celu" => (Elementwise, One(maps::celu)),
+        "Selu" => (Elementwise, One(maps::selu)),
+        "Gelu" => (Elementwise, One(maps::gelu)),
+        "HardSwish" => (Elementwise, One(maps::hard_swish)),
+        "Swish" => (Elementwise, One(maps::swish)),
+        "Mish" => (Elementwise, One(maps::mish)),
+        "Not" => (Elementwise, One(|call| maps::not(call, call.operand(0)?))),
+        "Relu" => (Elementwise, One(|call| call.max(call.operand(0)?, 0.0))),
+        "Reciprocal" => (Elementwise, One(|call| call.div(1.0, call.operand(0)?))),
+        "PRelu" => (Elementwise, One(|call| maps::leaky(call, call.operand(0)?, call.operand(1)?))),
+        "Elu" => (Elementwise, One(|call| maps::elu(call, call.operand(0)?, call.float("alpha", 1.0)))),
+        "HardSigmoid" => (
+            Elementwise,
+            One(|call| maps::hard_sigmoid(call, call.operand(0)?, call.float("alpha", 0.2), call.float("beta", 0.5))),
+        ),
+        "Softplus" => (Elementwise, One(|call| maps::softplus(call, call.operand(0)?))),
+        "Softsign" => (Elementwise, One(|call| maps::softsign(call, call.operand(0)?))),
+        "ThresholdedRelu" => {
+            (Elementwise, One(|call| maps::thresholded(call, call.operand(0)?, call.float("alpha", 1.0))))
+        }
+        "Where" => (Elementwise, One(|call| call.select(call.operand(0)?, call.operand(1)?, call.operand(2)?))),
+        "Dropout" => (Elementwise, Many(maps::dropout)),
+        "CastLike" => (Other, One(|call| call.cast(call.operand(0)?, call.operand(1)?.element()))),
+        "spc.Align" => (Other, One(maps::align)),
+
+        "ReduceL1" => (Reducing, One(|call| reduce(call, reductions::l1))),
+        "ReduceL2" => (Reducing, One(|call| reduce(call, reductions::l2))),
+        "ReduceMean" => (Reducing, One(|call| reduce(call, reductions::mean))),
+        "ReduceSum" => (Reducing, One(|call| reduce(call, reductions::sum))),
+        "ReduceSumSquare" => (Reducing, One(|call| reduce(call, reductions::sum_of_squares))),
+        "ReduceLogSum" => (Reducing, One(|call| reduce(call, reductions::log_sum))),
+        "ReduceLogSumExp" => (Reducing, One(|call| reduce(call, reductions::log_sum_exp))),
+        "ReduceMax" => (Reducing, One(|call| reduce(call, |builder, x, axes| builder.reduce(Max, x, axes)))),
+        "ReduceMin" => (Reducing, One(|call| reduce(call, |builder, x, axes| builder.reduce(Min, x, axes)))),
+        "ReduceProd" => (Reducing, One(|call| reduce(call, |builder, x, axes| builder.reduce(Product, x, axes)))),
+        "ArgMax" => (Other, One(|call| reductions::index_of(call, Max))),
+        "ArgMin" => (Other, One(|call| reductions::index_of(call, Min))),
+        "CumSum" => (Other, One(reductions::running_sum)),
+        "Softmax" => (Elementwise, One(|call| reductions::normalise(call, reductions::softmax))),
+        "LogSoftmax" => (Elementwise, One(|call| reductions::normalise(call, reductions::log_softmax))),
+
+        "BatchNormalization" => (Other, Many(norms::batch)),
+        "GroupNormalization" => (Other, One(norms::group)),
+        "InstanceNormalization" => (Other, One(norms::instance)),
+        "LayerNormalization" => (Elementwise, Many(norms::layer)),
+        "LpNormalization" => (Elementwise, One(norms::unit_length)),
+        "LRN" => (Other, One(norms::local_response)),
+        "RMSNormalization" => (Elementwise, One(norms::root_mean_square)),
+
+        "MatMul" => (Other, One(|call| products::matmul(call, call.operand(0)?, call.operand(1)?))),
+        "Gemm" => (Other, One(products::gemm)),
+        "Einsum" => (Other, One(einsum::einsum)),
+        "RotaryEmbedding" => (Other, One(attention::rotary_embedding)),
+        "Conv" => (Other, One(windows::conv)),
+        "ConvTranspose" => (Other, One(windows::conv_transpose)),
+        "AveragePool" => (Other, One(windows::average_pool)),
+        "GlobalAveragePool" => (Other, One(windows::global_average)),
+        "GlobalMaxPool" => (Other, One(windows::global_max)),
+        "Resize" => (Other, One(resize::resize)),
+        "MaxPool" => (TypeKeeping, Many(windows::max_pool)),
+        "Attention" => (Other, Many(attention::attention)),
+        "RNN" => (Other, Many(|call| recurrent::unroll(call, Cell::Plain))),
+        "GRU" => (Other, Many(|call| recurrent::unroll(call, Cell::Gated))),
+        "LSTM" => (Other, Many(|call| recurrent::unroll(call, Cell::LongShortTerm))),
+
+        "Identity" => (Rearranging, Item(shapes::identity)),
+        "Reshape" => (Rearranging, One(shapes::reshape)),
+        "Flatten" => (Rearranging, One(shapes::flatten)),
+        "Squeeze" => (Rearranging, One(shapes::squeeze)),
+        "Unsqueeze" => (Rearranging, One(shapes::unsqueeze)),
+        "Transpose" => (Rearranging, One(shapes::transpose)),
+        "DepthToSpace" => (Rearranging, One(shapes::depth_to_space)),
+        "SpaceToDepth" => (Rearranging, One(shapes::space_to_depth)),
+        "Concat" => (TypeKeeping, One(shapes::concat)),
+        "Expand" => (TypeKeeping, One(shapes::expand)),
+        "Tile" => (TypeKeeping, One(shapes::tile)),
+        "Split" => (TypeKeeping, Many(shapes::split)),
+        "Shape" => (Other, One(shapes::shape)),
+        "Size" => (Other, One(shapes::size)),
+        "ConstantOfShape" => (Other, One(shapes::filled)),
+        "Range" => (Other, One(shapes::range)),
+        "Slice" => (TypeKeeping, One(indexing::slice)),
+        "Gather" => (TypeKeeping, One(indexing::gather)),
+        "GatherElements" => (TypeKeeping, One(indexing::gather_elements)),
+        "GatherND" => (TypeKeeping, One(indexing::gather_nd)),
+        "Pad" => (TypeKeeping, One(indexing::pad)),
+        "Trilu" => (TypeKeeping, One(indexing::triangle)),
+
+        "QuantizeLinear" | "com.microsoft.QuantizeLinear" => (Other, One(quantised::quantise)),
+        "DequantizeLinear" | "com.microsoft.DequantizeLinear" => (Other, One(quantised::dequantise)),
+        "DynamicQuantizeLinear" => (Other, Many(quantised::quantise_dynamically)),
+        "MatMulInteger" => (Other, One(quantised::matmul_integer)),
+        "ConvInteger" => (Other, One(quantised::conv_integer)),
+        "QLinearMatMul" => (Other, One(quantised::linear_matmul)),
+        "QLinearConv" => (Other, One(quantised::linear_conv)),
         _ => return None,
     })
 }

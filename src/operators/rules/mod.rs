@@ -1,0 +1,63 @@
+//! The lowering rules, a file for each family of operators.
+//!
+//! A rule asks for an input's elements only if they decide a shape. So each rule serves compiled code too.
+
+pub(super) mod attention;
+pub(super) mod einsum;
+pub(super) mod indexing;
+pub(super) mod maps;
+pub(super) mod norms;
+pub(super) mod products;
+pub(super) mod quantised;
+pub(super) mod recurrent;
+pub(super) mod reductions;
+pub(super) mod resize;
+pub(super) mod shapes;
+pub(super) mod windows;
+
+use super::call::Call;
+use crate::error::{Result, bail};
+use crate::graph::{Element, Type, Value};
+
+/// The shape of a tensor of `rank` axes that has `length` entries along one of them.
+fn along(axis: usize, length: usize, rank: usize) -> Vec<usize> {
+    let mut shape = vec![1; rank];
+    shape[axis] = length;
+    shape
+}
+
+/// The numbers from 0 to `length`, along one of `rank` axes.
+fn counting(call: &Call<'_>, axis: usize, length: usize, rank: usize) -> Result<Value> {
+    call.check_size(&Type::new(Element::I64, &[length]))?;
+    let numbers: Vec<i64> = (0..length as i64).collect();
+    Ok(call.indices(&along(axis, length, rank), &numbers))
+}
+
+fn lengths(what: &str, given: &[i64]) -> Result<Vec<usize>> {
+    match given.iter().map(|&length| usize::try_from(length)).collect() {
+        Ok(lengths) => Ok(lengths),
+        Err(_) => bail!("found {given:?} as {what}, expected no negative number"),
+    }
+}
+
+fn positive(call: &Call<'_>, name: &str, default: i64) -> Result<usize> {
+    match call.integer(name, default) {
+        given if given > 0 => Ok(given as usize),
+        given => bail!("found {name} = {given}, expected at least 1"),
+    }
+}
+
+fn require_rank(x: &Value, least: usize) -> Result<()> {
+    if x.rank() < least {
+        bail!("found {}, expected at least {least} axes", x.ty());
+    }
+    Ok(())
+}
+
+/// The lengths of a tensor that must have exactly `N` axes.
+fn exact_shape<const N: usize>(x: &Value) -> Result<[usize; N]> {
+    match x.shape().try_into() {
+        Ok(shape) => Ok(shape),
+        Err(_) => bail!("found {}, expected {N} axes", x.ty()),
+    }
+}

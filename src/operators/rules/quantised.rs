@@ -1,0 +1,129 @@
+//! The operators on integers that stand for real numbers.
+
+use super::products::matmul;
+use super::windows::{convolve, with_bias};
+use super::{along, require_rank};
+use crate::error::{Result, bail};
+use crate::graph::{Declared, Element, Reduction, Unary, Value, View};
+use crate::operators::call::{Call, axis};
+
+/// A scale or a zero point, shaped to broadcast against `x`: one in all, one along an axis, or one for each block.
+fn spread(call: &Call<'_>, parameter: &Value, x: &Value) -> Result<Value> {
+    let parameter = call.cast(parameter, Element::F32)?;
+    if parameter.count() == 1 {
+        return call.reshape(&parameter, &[]);
+    }
+    let axis = axis(call.integer("axis", 1), x.rank())?;
+    let block = call.integer("block_size", 0).max(0) as usize;
+    if block == 0 {
+        return call.reshape(&parameter, &along(axis, x.shape()[axis], x.rank()));
+    }
+    let mut shape = x.shape().to_vec();
+    shape[axis] = shape[axis].div_ceil(block);
+    if parameter.shape() != shape {
+        bail!("{} does not suit {} in blocks of {block}", parameter.ty(), x.ty());
+    }
+    let block = block.min(x.shape()[axis]);
+    let mut view = View::whole(&shape);
+    view.shape.insert(axis + 1, block);
+    view.strides.insert(axis + 1, 0);
+    shape[axis] *= block;
+    call.slice(&call.reshape(&call.view(&parameter, view)?, &shape)?, axis, 0, x.shape()[axis])
+}
+
+/// Rounds real levels, moves them by the zero point, and holds them within the type.
+fn to_levels(call: &Call<'_>, levels: &Value, zero_point: Option<&Value>, element: Element) -> Result<Value> {
+    if element.is_float() || element.size() > 2 {
+        bail!("spc does not quantise to {element}");
+    }
+    let mut levels = call.unary(Unary::Round, levels)?;
+    if let Some(zero_point) = zero_point {
+        levels = call.add(&levels, zero_point)?;
+    }
+    let (least, greatest) = element.range();
+    call.cast(&call.min(&call.max(&levels, least)?, greatest)?, element)
+}
+
+pub fn quantise(call: &Call<'_>) -> Result<Value> {
+    let x = call.cast(call.operand(0)?, Element::F32)?;
+    let zero_point = call.optional(2)?;
+    let element = match (zero_point, call.integer("output_dtype", 0)) {
+        (Some(zero_point), _) => zero_point.element(),
+        (None, 0) => Element::U8,
+        (None, declared) => Declared(declared).element()?,
+    };
+    let zero_point = zero_point.map(|zero_point| spread(call, zero_point, &x)).transpose()?;
+    to_levels(call, &call.div(&x, &spread(call, call.operand(1)?, &x)?)?, zero_point.as_ref(), element)
+}
+
+pub fn dequantise(call: &Call<'_>) -> Result<Value> {
+    let mut x = call.cast(call.operand(0)?, Element::F32)?;
+    if let Some(zero_point) = call.optional(2)? {
+        x = call.sub(&x, &spread(call, zero_point, &x)?)?;
+    }
+    call.mul(&x, &spread(call, call.operand(1)?, &x)?)
+}
+
+pub fn quantise_dynamically(call: &Call<'_>) -> Result<Vec<Value>> {
+    let x = call.operand(0)?;
+    let extreme = |reduction| call.reshape(&call.reduce(reduction, &call.reshape(x, &[x.count()])?, &[0])?, &[]);
+    let least = call.min(&extreme(Reduction::Min)?, 0.0)?;
+    let span = call.sub(&call.max(&extreme(Reduction::Max)?, 0.0)?, &least)?;
+    let scale = call.select(&call.equal(&span, 0.0)?, 1.0, &call.div(&span, f64::from(u8::MAX))?)?;
+    let zero_point = to_levels(call, &call.div(&call.unary(Unary::Neg, &least)?, &scale)?, None, Element::U8)?;
+    let shift = call.cast(&zero_point, x.element())?;
+    Ok(vec![to_levels(call, &call.div(x, &scale)?, Some(&shift), Element::U8)?, scale, zero_point])
+}
+
+/// A parameter that is one number, or a list along the axis that has `later` more after it.
+fn listed(call: &Call<'_>, position: usize, later: usize) -> Result<Value> {
+    let parameter = call.operand(position)?;
+    match (parameter.count(), parameter.rank()) {
+        (1, _) => call.reshape(parameter, &[]),
+        (count, 1) => call.reshape(parameter, &along(0, count, later + 1)),
+        _ => Ok(parameter.clone()),
+    }
+}
+
+/// The input at `position` as i32, less the zero point at `zero_point`.
+fn centred(call: &Call<'_>, position: usize, zero_point: usize, later: usize) -> Result<Value> {
+    let x = call.cast(call.operand(position)?, Element::I32)?;
+    if call.item(zero_point).is_none() {
+        return Ok(x);
+    }
+    call.sub(&x, &call.cast(&listed(call, zero_point, later)?, Element::I32)?)
+}
+
+/// The axes of a kernel that follow its output channels.
+fn kernel_axes(call: &Call<'_>, position: usize) -> Result<usize> {
+    let weights = call.operand(position)?;
+    require_rank(weights, 3)?;
+    Ok(weights.rank() - 1)
+}
+
+pub fn matmul_integer(call: &Call<'_>) -> Result<Value> {
+    matmul(call, &centred(call, 0, 2, 1)?, &centred(call, 1, 3, 0)?)
+}
+
+pub fn conv_integer(call: &Call<'_>) -> Result<Value> {
+    convolve(call, &centred(call, 0, 2, 0)?, &centred(call, 1, 3, kernel_axes(call, 1)?)?)
+}
+
+/// Integer sums of products whose scale is `scale`, in the levels of the inputs 6 and 7.
+fn requantise(call: &Call<'_>, sums: &Value, scale: &Value) -> Result<Value> {
+    let factor = call.div(scale, &listed(call, 6, 1)?)?;
+    let zero_point = listed(call, 7, 1)?;
+    let levels = call.mul(&call.cast(sums, factor.element())?, &factor)?;
+    to_levels(call, &levels, Some(&call.cast(&zero_point, factor.element())?), zero_point.element())
+}
+
+pub fn linear_matmul(call: &Call<'_>) -> Result<Value> {
+    let sums = matmul(call, &centred(call, 0, 2, 1)?, &centred(call, 3, 5, 0)?)?;
+    requantise(call, &sums, &call.mul(&listed(call, 1, 1)?, &listed(call, 4, 0)?)?)
+}
+
+pub fn linear_conv(call: &Call<'_>) -> Result<Value> {
+    let later = kernel_axes(call, 3)?;
+    let sums = convolve(call, &centred(call, 0, 2, 0)?, &centred(call, 3, 5, later)?)?;
+    requantise(call, &with_bias(call, sums, 8)?, &call.mul(&listed(call, 1, 0)?, &listed(call, 4, later - 1)?)?)
+}
