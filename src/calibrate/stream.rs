@@ -94,8 +94,9 @@ impl<'a> Stream<'a> {
             self.has_run[index] = true;
         }
         let is_kept = |wire: WireId| {
-            let is_awaited = network.wires[wire].is_output || readers[wire].iter().any(|&reader| !self.has_run[reader]);
-            traced.varies[wire] && (is_awaited || targets.contains(&wire))
+            // Late readers are the likeliest to be still waiting, and a wire may have thousands.
+            let is_awaited = || readers[wire].iter().rev().any(|&reader| !self.has_run[reader]);
+            traced.varies[wire] && (network.wires[wire].is_output || targets.contains(&wire) || is_awaited())
         };
         let held = AtomicU64::new(0);
         let run = |batch: &mut Batch| {

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 
 use crate::error::{Result, bail};
-use crate::graph::{Builder, Network, Operator, Tensor, Value};
+use crate::graph::{Builder, Declared, Element, Network, Operator, Tensor, Value};
 
 /// What a wire carries.
 #[derive(Clone, Debug)]
@@ -56,15 +56,29 @@ impl Call<'_> {
         }
     }
 
+    pub fn operands(&self) -> Result<Vec<Value>> {
+        (0..self.inputs.len()).map(|position| self.operand(position).cloned()).collect()
+    }
+
     /// The elements of an input that decides a shape, and so must be known when a model is compiled.
     pub fn fixed(&self, position: usize) -> Result<Tensor> {
-        match self.known(self.operand(position)?)? {
+        self.require_known(self.operand(position)?, position)
+    }
+
+    /// The elements of a value that follows from the input at `position`.
+    pub fn require_known(&self, value: &Value, position: usize) -> Result<Tensor> {
+        match self.known(value)? {
             Some(tensor) => Ok(tensor),
             None => {
                 let name = self.operator.input(position).map_or("", |wire| self.network.name(wire));
                 bail!("`{name}` must be a constant here, but depends on the model's inputs; --constant freezes one")
             }
         }
+    }
+
+    /// The one number of an input that decides a shape.
+    pub fn fixed_integer(&self, position: usize) -> Result<i64> {
+        only_integer(&self.fixed(position)?)
     }
 
     /// The integers of such an input, if it is given.
@@ -98,9 +112,24 @@ impl Call<'_> {
         self.operator.attribute(name).map(|attribute| &attribute.integers[..]).filter(|listed| !listed.is_empty())
     }
 
+    /// An attribute that names an element type.
+    pub fn element(&self, name: &str, default: Element) -> Result<Element> {
+        match self.integer(name, 0) {
+            0 => Ok(default),
+            number => Declared(number).element(),
+        }
+    }
+
     /// An attribute that is a tensor.
     pub fn tensor(&self, name: &str) -> Result<Option<Tensor>> {
         self.operator.attribute(name).and_then(|attribute| attribute.stored).map(self.load).transpose()
+    }
+}
+
+pub(super) fn only_integer(tensor: &Tensor) -> Result<i64> {
+    match tensor.integers()[..] {
+        [only] => Ok(only),
+        _ => bail!("found {}, expected one element", tensor.ty),
     }
 }
 

@@ -1,7 +1,7 @@
 //! If and Loop. In a recorded graph their conditions must be constant, and a Loop is unrolled.
 
 use super::Interpreter;
-use super::call::{Call, Item};
+use super::call::{Call, Item, only_integer};
 use crate::error::{Result, bail};
 use crate::graph::{Body, Element, Tensor, Type, Value};
 
@@ -12,16 +12,9 @@ fn body<'a>(call: &Call<'a>, name: &str) -> Result<&'a Body> {
     }
 }
 
-fn only_integer(tensor: &Tensor) -> Result<i64> {
-    match tensor.integers()[..] {
-        [only] => Ok(only),
-        _ => bail!("found {}, expected one element", tensor.ty),
-    }
-}
-
 impl Interpreter<'_> {
     pub(super) fn branch(&mut self, call: &Call<'_>) -> Result<Vec<Item>> {
-        let holds = only_integer(&call.fixed(0)?)? != 0;
+        let holds = call.fixed_integer(0)? != 0;
         let taken = body(call, if holds { "then_branch" } else { "else_branch" })?;
         self.within(call.operator).compute(&taken.outputs)
     }
@@ -29,7 +22,7 @@ impl Interpreter<'_> {
     /// The body takes the turn's number, the condition and what is carried. It gives the last two, and what is stacked.
     pub(super) fn repeat(&mut self, call: &Call<'_>) -> Result<Vec<Item>> {
         let body = body(call, "body")?;
-        let setting = |position: usize| call.item(position).map(|_| only_integer(&call.fixed(position)?)).transpose();
+        let setting = |position: usize| call.item(position).map(|_| call.fixed_integer(position)).transpose();
         let (most_turns, condition) = (setting(0)?, setting(1)?);
         let mut carried: Vec<Item> = call.inputs.iter().skip(2).flatten().cloned().collect();
         if body.inputs.len() != carried.len() + 2 || body.outputs.len() <= carried.len() {

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use super::call::{Call, Item};
 use super::rules::recurrent::{self, Cell};
 use super::rules::reductions::{self, reduce};
-use super::rules::{attention, einsum, indexing, maps, norms, products, quantised, resize, shapes, windows};
+use super::rules::{
+    attention, einsum, grid, indexing, maps, norms, products, quantised, random, resize, scatter, searches, sequences,
+    shapes, trigonometry, windows,
+};
 use crate::error::Result;
 use crate::graph::{Binary, Network, Reduction, Unary, Value};
 
@@ -54,6 +57,17 @@ pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
         "Sin" => (Elementwise, One(|call| maps::unary(call, Unary::Sin))),
         "Sqrt" => (Elementwise, One(|call| maps::unary(call, Unary::Sqrt))),
         "Tanh" => (Elementwise, One(|call| maps::unary(call, Unary::Tanh))),
+        "Acos" => (Elementwise, One(|call| maps::formula(call, trigonometry::acos))),
+        "Acosh" => (Elementwise, One(|call| maps::formula(call, trigonometry::acosh))),
+        "Asin" => (Elementwise, One(|call| maps::formula(call, trigonometry::asin))),
+        "Asinh" => (Elementwise, One(|call| maps::formula(call, trigonometry::asinh))),
+        "Atan" => (Elementwise, One(|call| maps::formula(call, trigonometry::atan))),
+        "Atanh" => (Elementwise, One(|call| maps::formula(call, trigonometry::atanh))),
+        "Cosh" => (Elementwise, One(|call| maps::formula(call, trigonometry::cosh))),
+        "Sinh" => (Elementwise, One(|call| maps::formula(call, trigonometry::sinh))),
+        "Tan" => (Elementwise, One(|call| maps::formula(call, trigonometry::tan))),
+        "IsNaN" => (Elementwise, One(|call| maps::formula(call, maps::is_nan))),
+        "IsInf" => (Elementwise, One(maps::is_infinite)),
         "Add" => (Elementwise, One(|call| maps::binary(call, Binary::Add))),
         "Sub" => (Elementwise, One(|call| maps::binary(call, Binary::Sub))),
         "Mul" => (Elementwise, One(|call| maps::binary(call, Binary::Mul))),
@@ -82,7 +96,7 @@ pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
         "HardSwish" => (Elementwise, One(maps::hard_swish)),
         "Swish" => (Elementwise, One(maps::swish)),
         "Mish" => (Elementwise, One(maps::mish)),
-        "Not" => (Elementwise, One(|call| maps::not(call, call.operand(0)?))),
+        "Not" => (Elementwise, One(|call| maps::formula(call, maps::not))),
         "Relu" => (Elementwise, One(|call| call.max(call.operand(0)?, 0.0))),
         "Reciprocal" => (Elementwise, One(|call| call.div(1.0, call.operand(0)?))),
         "PRelu" => (Elementwise, One(|call| maps::leaky(call, call.operand(0)?, call.operand(1)?))),
@@ -91,14 +105,15 @@ pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
             Elementwise,
             One(|call| maps::hard_sigmoid(call, call.operand(0)?, call.float("alpha", 0.2), call.float("beta", 0.5))),
         ),
-        "Softplus" => (Elementwise, One(|call| maps::softplus(call, call.operand(0)?))),
-        "Softsign" => (Elementwise, One(|call| maps::softsign(call, call.operand(0)?))),
+        "Softplus" => (Elementwise, One(|call| maps::formula(call, maps::softplus))),
+        "Softsign" => (Elementwise, One(|call| maps::formula(call, maps::softsign))),
         "ThresholdedRelu" => {
             (Elementwise, One(|call| maps::thresholded(call, call.operand(0)?, call.float("alpha", 1.0))))
         }
         "Where" => (Elementwise, One(|call| call.select(call.operand(0)?, call.operand(1)?, call.operand(2)?))),
         "Dropout" => (Elementwise, Many(maps::dropout)),
         "CastLike" => (Other, One(|call| call.cast(call.operand(0)?, call.operand(1)?.element()))),
+        "BitCast" => (Other, One(maps::bit_cast)),
         "spc.Align" => (Other, One(maps::align)),
 
         "ReduceL1" => (Reducing, One(|call| reduce(call, reductions::l1))),
@@ -135,6 +150,7 @@ pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
         "GlobalAveragePool" => (Other, One(windows::global_average)),
         "GlobalMaxPool" => (Other, One(windows::global_max)),
         "Resize" => (Other, One(resize::resize)),
+        "GridSample" => (Other, One(grid::sample)),
         "MaxPool" => (TypeKeeping, Many(windows::max_pool)),
         "Attention" => (Other, Many(attention::attention)),
         "RNN" => (Other, Many(|call| recurrent::unroll(call, Cell::Plain))),
@@ -163,6 +179,24 @@ pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
         "GatherND" => (TypeKeeping, One(indexing::gather_nd)),
         "Pad" => (TypeKeeping, One(indexing::pad)),
         "Trilu" => (TypeKeeping, One(indexing::triangle)),
+        "ReverseSequence" => (TypeKeeping, One(indexing::reverse_sequences)),
+        "OneHot" => (Other, One(indexing::one_hot)),
+        "EyeLike" => (Other, One(indexing::eye)),
+        "ScatterElements" => (TypeKeeping, One(scatter::elements)),
+        "ScatterND" => (TypeKeeping, One(scatter::slices)),
+        "NonZero" => (Other, One(searches::non_zero)),
+        "NonMaxSuppression" => (Other, One(searches::suppress_overlaps)),
+        "TopK" => (Other, Many(searches::top)),
+        "RandomNormal" | "RandomNormalLike" => (Other, One(random::normal)),
+        "RandomUniform" | "RandomUniformLike" => (Other, One(random::uniform)),
+
+        "SequenceConstruct" | "SequenceEmpty" => (Other, Item(sequences::construct)),
+        "SequenceErase" => (Other, Item(sequences::erase)),
+        "SequenceInsert" => (Other, Item(sequences::insert)),
+        "SplitToSequence" => (Other, Item(sequences::split)),
+        "SequenceAt" => (Other, One(sequences::at)),
+        "SequenceLength" => (Other, One(sequences::length)),
+        "ConcatFromSequence" => (Other, One(sequences::concat)),
 
         "QuantizeLinear" | "com.microsoft.QuantizeLinear" => (Other, One(quantised::quantise)),
         "DequantizeLinear" | "com.microsoft.DequantizeLinear" => (Other, One(quantised::dequantise)),

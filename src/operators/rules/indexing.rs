@@ -1,6 +1,6 @@
 //! The operators that choose elements by their place.
 
-use super::{counting, require_rank};
+use super::{along, counting, exact_shape, lengths, require_rank};
 use crate::error::{Result, bail};
 use crate::graph::{Element, Op, Type, Value, View, row_major_strides};
 use crate::operators::call::{Call, axes, axis};
@@ -43,7 +43,15 @@ fn offsets(call: &Call<'_>, indices: &Value, length: usize, stride: isize) -> Re
 
 pub fn gather_elements(call: &Call<'_>) -> Result<Value> {
     let (x, indices) = (call.operand(0)?, call.operand(1)?);
-    let chosen = axis(call.integer("axis", 0), x.rank())?;
+    call.gather(&call.reshape(x, &[x.count()])?, &element_places(call, x, indices)?, 0)
+}
+
+pub fn element_places(call: &Call<'_>, x: &Value, indices: &Value) -> Result<Value> {
+    places_along(call, x, indices, axis(call.integer("axis", 0), x.rank())?)
+}
+
+/// Where each index leads in the flat `x`. It moves along one axis, and keeps its own place along the others.
+pub fn places_along(call: &Call<'_>, x: &Value, indices: &Value, chosen: usize) -> Result<Value> {
     let fits = |axis: usize| axis == chosen || indices.shape()[axis] <= x.shape()[axis];
     if indices.rank() != x.rank() || !(0..x.rank()).all(fits) {
         bail!("the indices {} do not suit {}", indices.ty(), x.ty());
@@ -54,11 +62,18 @@ pub fn gather_elements(call: &Call<'_>) -> Result<Value> {
         let own = counting(call, axis, indices.shape()[axis], x.rank())?;
         places = call.add(&places, &call.mul(&own, strides[axis] as f64)?)?;
     }
-    call.gather(&call.reshape(x, &[x.count()])?, &places, 0)
+    Ok(places)
 }
 
 pub fn gather_nd(call: &Call<'_>) -> Result<Value> {
     let (x, indices) = (call.operand(0)?, call.operand(1)?);
+    let (places, slice) = slice_places(call, x, indices)?;
+    let count = x.shape()[..x.rank() - slice.len()].iter().product();
+    call.gather(&call.reshape(x, &[&[count], slice].concat())?, &places, 0)
+}
+
+/// The number of the slice of `x` that each row of indices names, and the shape of those slices.
+pub fn slice_places<'a>(call: &Call<'_>, x: &'a Value, indices: &Value) -> Result<(Value, &'a [usize])> {
     require_rank(indices, 1)?;
     let last = indices.rank() - 1;
     let batch = usize::try_from(call.integer("batch_dims", 0)).unwrap_or(usize::MAX);
@@ -78,7 +93,39 @@ pub fn gather_nd(call: &Call<'_>) -> Result<Value> {
         };
         places = call.add(&places, &moves)?;
     }
-    call.gather(&call.reshape(x, &[&[outer.iter().product()], inner].concat())?, &places, 0)
+    Ok((places, inner))
+}
+
+pub fn reverse_sequences(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let sides = axes(&[call.integer("batch_axis", 1), call.integer("time_axis", 0)], x.rank())?;
+    let (batch, time) = (sides[0], sides[1]);
+    let lengths = call.reshape(call.operand(1)?, &along(batch, x.shape()[batch], x.rank()))?;
+    let steps = counting(call, time, x.shape()[time], x.rank())?;
+    let mirrored = call.sub(&call.sub(&lengths, 1.0)?, &steps)?;
+    let sources = call.broadcast(&call.select(&call.less(&steps, &lengths)?, &mirrored, &steps)?, x.shape())?;
+    call.gather(&call.reshape(x, &[x.count()])?, &places_along(call, x, &sources, time)?, 0)
+}
+
+/// An index that is out of range marks no element.
+pub fn one_hot(call: &Call<'_>) -> Result<Value> {
+    let indices = call.cast(call.operand(0)?, Element::I64)?;
+    let depth = lengths("a depth", &[call.fixed_integer(1)?])?[0];
+    let axis = axis(call.integer("axis", -1), indices.rank() + 1)?;
+    let mut shape = indices.shape().to_vec();
+    shape.insert(axis, 1);
+    let indices = call.reshape(&indices, &shape)?;
+    let from_first = call.select(&call.less(&indices, 0.0)?, &call.add(&indices, depth as f64)?, &indices)?;
+    let is_marked = call.equal(&from_first, &counting(call, axis, depth, shape.len())?)?;
+    let choices = call.reshape(call.operand(2)?, &[2])?;
+    call.select(&is_marked, &call.slice(&choices, 0, 1, 1)?, &call.slice(&choices, 0, 0, 1)?)
+}
+
+pub fn eye(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let [rows, columns] = exact_shape(x)?;
+    let diagonal = call.add(&counting(call, 0, rows, 2)?, call.integer("k", 0) as f64)?;
+    call.cast(&call.equal(&diagonal, &counting(call, 1, columns, 2)?)?, call.element("dtype", x.element())?)
 }
 
 pub fn triangle(call: &Call<'_>) -> Result<Value> {
@@ -109,11 +156,15 @@ pub fn pad(call: &Call<'_>) -> Result<Value> {
         let ends = [amounts[index], amounts[padded.len() + index]];
         // A negative amount removes elements.
         let [skipped, dropped] = ends.map(|amount| amount.min(0).unsigned_abs() as usize);
-        let Some(length) = x.shape()[axis].checked_sub(skipped.saturating_add(dropped)) else {
-            bail!("the pads {amounts:?} remove more than {} has", x.ty())
-        };
-        x = call.slice(&x, axis, skipped, length)?;
-        pads[axis] = (ends[0].max(0) as usize, ends[1].max(0) as usize);
+        let [before, after] = ends.map(|amount| amount.max(0) as usize);
+        let length = x.shape()[axis];
+        // What the tensor lacks is taken from the padding at the other end.
+        let lacking = skipped.saturating_add(dropped).saturating_sub(length);
+        if lacking > before + after {
+            bail!("the pads {amounts:?} remove more than {} has", x.ty());
+        }
+        x = call.slice(&x, axis, skipped.min(length), length.saturating_sub(skipped.saturating_add(dropped)))?;
+        pads[axis] = (before.saturating_sub(lacking), after.saturating_sub(lacking));
     }
     if pads.iter().all(|&pads| pads == (0, 0)) {
         return Ok(x);

@@ -3,11 +3,16 @@
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
 
 use crate::error::{Result, bail};
-use crate::graph::{Binary, Builder, Declared, Element, Op, Unary, Value};
+use crate::graph::{Binary, Builder, Declared, Element, Op, Type, Unary, Value};
 use crate::operators::call::{Call, axis};
 
 pub fn unary(call: &Call<'_>, function: Unary) -> Result<Value> {
     call.unary(function, call.operand(0)?)
+}
+
+/// An operator that is a function of its one input, and has no attributes.
+pub fn formula(call: &Call<'_>, function: fn(&Builder, &Value) -> Result<Value>) -> Result<Value> {
+    function(call, call.operand(0)?)
 }
 
 pub fn binary(call: &Call<'_>, function: Binary) -> Result<Value> {
@@ -42,6 +47,28 @@ pub fn xor(call: &Call<'_>) -> Result<Value> {
 
 pub fn cast(call: &Call<'_>) -> Result<Value> {
     call.cast(call.operand(0)?, Declared(call.integer("to", 0)).element()?)
+}
+
+/// No primitive shows an element's bits, so they must be known.
+pub fn bit_cast(call: &Call<'_>) -> Result<Value> {
+    let (x, declared) = (call.fixed(0)?, Declared(call.integer("to", 0)));
+    let element = declared.element()?;
+    if declared.dtype() != Some(element.dtype()) || element.size() != x.element().size() {
+        bail!("spc cannot read the bits of {} as {declared}", x.element());
+    }
+    Ok(call.constant(x.retyped(Type::new(element, x.shape()))))
+}
+
+pub fn is_nan(builder: &Builder, x: &Value) -> Result<Value> {
+    not(builder, &builder.equal(x, x)?)
+}
+
+pub fn is_infinite(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    // Nothing equals NaN.
+    let sought = |name: &str, infinity: f64| if call.flag(name, true) { infinity } else { f64::NAN };
+    let is_highest = call.equal(x, sought("detect_positive", f64::INFINITY))?;
+    call.max(&is_highest, &call.equal(x, sought("detect_negative", f64::NEG_INFINITY))?)
 }
 
 pub fn clip(call: &Call<'_>) -> Result<Value> {

@@ -1,18 +1,25 @@
 //! The lowering rules, a file for each family of operators.
 //!
-//! A rule asks for an input's elements only if they decide a shape. So each rule serves compiled code too.
+//! A rule asks for an input's elements only if they decide a shape, so that it serves compiled code too. The few
+//! that no primitives can express say so.
 
 pub(super) mod attention;
 pub(super) mod einsum;
+pub(super) mod grid;
 pub(super) mod indexing;
 pub(super) mod maps;
 pub(super) mod norms;
 pub(super) mod products;
 pub(super) mod quantised;
+pub(super) mod random;
 pub(super) mod recurrent;
 pub(super) mod reductions;
 pub(super) mod resize;
+pub(super) mod scatter;
+pub(super) mod searches;
+pub(super) mod sequences;
 pub(super) mod shapes;
+pub(super) mod trigonometry;
 pub(super) mod windows;
 
 use super::call::Call;
@@ -31,6 +38,16 @@ fn counting(call: &Call<'_>, axis: usize, length: usize, rank: usize) -> Result<
     call.check_size(&Type::new(Element::I64, &[length]))?;
     let numbers: Vec<i64> = (0..length as i64).collect();
     Ok(call.indices(&along(axis, length, rank), &numbers))
+}
+
+/// The entries along a new axis.
+fn stack(call: &Call<'_>, entries: &[Value], axis: usize) -> Result<Value> {
+    let with_axis = |entry: &Value| {
+        require_rank(entry, axis)?;
+        let (outer, inner) = entry.shape().split_at(axis);
+        call.reshape(entry, &[outer, &[1], inner].concat())
+    };
+    call.concat(&entries.iter().map(with_axis).collect::<Result<Vec<_>>>()?, axis)
 }
 
 fn lengths(what: &str, given: &[i64]) -> Result<Vec<usize>> {

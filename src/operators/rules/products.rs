@@ -23,9 +23,13 @@ pub fn matmul(builder: &Builder, a: &Value, b: &Value) -> Result<Value> {
 
 pub fn gemm(call: &Call<'_>) -> Result<Value> {
     let (a, b) = (call.operand(0)?, call.operand(1)?);
-    exact_shape::<2>(a)?;
     exact_shape::<2>(b)?;
-    let product = call.matmul(a, b, [call.flag("transA", false), call.flag("transB", false)])?;
+    let is_vector = a.rank() == 1;
+    let rows = if is_vector { call.reshape(a, &[1, a.count()])? } else { a.clone() };
+    let mut product = call.matmul(&rows, b, [call.flag("transA", false) && !is_vector, call.flag("transB", false)])?;
+    if is_vector {
+        product = call.reshape(&product, &[product.count()])?;
+    }
     let product = scaled(call, &product, call.float("alpha", 1.0))?;
     let beta = call.float("beta", 1.0);
     let Some(addend) = call.optional(2)?.filter(|_| beta != 0.0) else { return Ok(product) };

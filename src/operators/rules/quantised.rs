@@ -4,7 +4,7 @@ use super::products::matmul;
 use super::windows::{convolve, with_bias};
 use super::{along, require_rank};
 use crate::error::{Result, bail};
-use crate::graph::{Declared, Element, Reduction, Unary, Value, View};
+use crate::graph::{Element, Reduction, Unary, Value, View};
 use crate::operators::call::{Call, axis};
 
 /// A scale or a zero point, shaped to broadcast against `x`: one in all, one along an axis, or one for each block.
@@ -47,11 +47,7 @@ fn to_levels(call: &Call<'_>, levels: &Value, zero_point: Option<&Value>, elemen
 pub fn quantise(call: &Call<'_>) -> Result<Value> {
     let x = call.cast(call.operand(0)?, Element::F32)?;
     let zero_point = call.optional(2)?;
-    let element = match (zero_point, call.integer("output_dtype", 0)) {
-        (Some(zero_point), _) => zero_point.element(),
-        (None, 0) => Element::U8,
-        (None, declared) => Declared(declared).element()?,
-    };
+    let element = zero_point.map_or_else(|| call.element("output_dtype", Element::U8), |given| Ok(given.element()))?;
     let zero_point = zero_point.map(|zero_point| spread(call, zero_point, &x)).transpose()?;
     to_levels(call, &call.div(&x, &spread(call, call.operand(1)?, &x)?)?, zero_point.as_ref(), element)
 }

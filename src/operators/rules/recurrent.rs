@@ -1,6 +1,6 @@
 //! RNN, GRU and LSTM, unrolled over the steps.
 
-use super::{exact_shape, maps};
+use super::{exact_shape, maps, stack};
 use crate::error::{Result, bail};
 use crate::graph::{Element, Unary, Value};
 use crate::operators::call::Call;
@@ -94,14 +94,6 @@ impl Activation {
 /// Entry `index` of the first axis, without that axis.
 fn entry(call: &Call<'_>, x: &Value, index: usize) -> Result<Value> {
     call.reshape(&call.slice(x, 0, index, 1)?, &x.shape()[1..])
-}
-
-/// The entries along a new axis.
-fn stack(call: &Call<'_>, entries: &[Value], axis: usize) -> Result<Value> {
-    let mut shape = entries[0].shape().to_vec();
-    shape.insert(axis, 1);
-    let entries: Vec<Value> = entries.iter().map(|entry| call.reshape(entry, &shape)).collect::<Result<_>>()?;
-    call.concat(&entries, axis)
 }
 
 /// One direction of a layer. Its states are `[batch, hidden]`: the output, and for an LSTM also the memory.

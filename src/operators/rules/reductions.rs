@@ -1,6 +1,6 @@
 //! The operators that combine the elements along some axes.
 
-use crate::error::{Result, bail};
+use crate::error::Result;
 use crate::graph::{Builder, Element, Op, Reduction, Unary, Value, View};
 use crate::operators::call::{Call, axes, axis};
 
@@ -88,8 +88,7 @@ pub fn index_of(call: &Call<'_>, reduction: Reduction) -> Result<Value> {
 
 pub fn running_sum(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let [given] = call.fixed(1)?.integers()[..] else { bail!("it takes one axis") };
-    let axis = axis(given, x.rank())?;
+    let axis = axis(call.fixed_integer(1)?, x.rank())?;
     let turned = |x: &Value| if call.flag("reverse", false) { reversed(call, x, axis) } else { Ok(x.clone()) };
     let mut sums = call.apply(Op::CumSum(axis), &[&turned(x)?])?;
     if call.flag("exclusive", false) {

@@ -124,7 +124,7 @@ impl Scaling {
         let last = self.inputs as i64 - 1;
         let cubic = call.float("cubic_coeff_a", -0.75);
         let (radius, weight): (f64, &dyn Fn(f64) -> f64) = match call.text("mode", "nearest") {
-            "nearest" => return Ok(vec![(nearest(call, place)?.clamp(0, last), 1.0)]),
+            "nearest" => return Ok(vec![(nearest(call, place, self.scale)?.clamp(0, last), 1.0)]),
             "linear" => (1.0, &|distance| 1.0 - distance),
             "cubic" => (2.0, &|distance| cubic_weight(distance, cubic)),
             other => bail!("found mode = `{other}`, expected nearest, linear or cubic"),
@@ -144,13 +144,15 @@ impl Scaling {
     }
 }
 
-fn nearest(call: &Call<'_>, place: f64) -> Result<i64> {
+fn nearest(call: &Call<'_>, place: f64, scale: f64) -> Result<i64> {
     // Rounding to f32 restores the ties and whole numbers that a scale such as 1/3 misses.
     let place = place as f32;
     Ok(match call.text("nearest_mode", "round_prefer_floor") {
         "round_prefer_floor" => (place - 0.5).ceil(),
         "round_prefer_ceil" => (place + 0.5).floor(),
-        "floor" => place.floor(),
+        // This is how the import names what operator set 10 does.
+        "simple" if scale < 1.0 => place.ceil(),
+        "floor" | "simple" => place.floor(),
         "ceil" => place.ceil(),
         other => bail!("found nearest_mode = `{other}`, which ONNX does not define"),
     } as i64)

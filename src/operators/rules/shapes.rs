@@ -104,9 +104,7 @@ pub fn tile(call: &Call<'_>) -> Result<Value> {
 }
 
 pub fn concat(call: &Call<'_>) -> Result<Value> {
-    let parts: Vec<Value> =
-        (0..call.inputs.len()).map(|position| call.operand(position).cloned()).collect::<Result<_>>()?;
-    call.concat(&parts, axis(call.integer("axis", 1), call.operand(0)?.rank())?)
+    call.concat(&call.operands()?, axis(call.integer("axis", 1), call.operand(0)?.rank())?)
 }
 
 pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
@@ -118,13 +116,18 @@ pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
         Some(given) => lengths("sizes", &given)?,
         None => (0..count).map(|part| usual.min(total.saturating_sub(part * usual))).collect(),
     };
+    parts(call, x, axis, &sizes)
+}
+
+/// `x`, cut along an axis.
+pub fn parts(call: &Call<'_>, x: &Value, axis: usize, sizes: &[usize]) -> Result<Vec<Value>> {
     let mut parts = Vec::new();
     let mut start = 0;
-    for &size in &sizes {
+    for &size in sizes {
         parts.push(call.slice(x, axis, start, size)?);
         start += size;
     }
-    if start != total {
+    if start != x.shape()[axis] {
         bail!("the sizes {sizes:?} do not add up to axis {axis} of {}", x.ty());
     }
     Ok(parts)

@@ -198,6 +198,11 @@ pub fn average_pool(call: &Call<'_>) -> Result<Value> {
         let (before, after) = given.pads[axis];
         let end = before + x.shape()[2 + axis];
         let counted = if call.flag("count_include_pad", false) { 0..end + after } else { before..end };
+        // PyTorch and ONNX Runtime do not count what ceil_mode adds. PyTorch has no dilated pool, and of those ONNX's
+        // own test counts it, so a model's author may have meant either.
+        if call.flag("count_include_pad", false) && window.dilations[axis] > 1 && window.pads[axis].1 > after {
+            bail!("runtimes differ on a dilated window that ceil_mode takes past the padding, with count_include_pad");
+        }
         let count = |output: usize| {
             let places =
                 (0..window.kernel[axis]).map(|tap| output * window.strides[axis] + tap * window.dilations[axis]);

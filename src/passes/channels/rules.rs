@@ -71,7 +71,8 @@ impl Tracer<'_> {
             // With x a vector, a product on the left has no last axis.
             "MatMul" | "Gemm" if rank == 2 && !(is_left && operator.kind != "Gemm" && x.rank? < 2) => {
                 let m = usize::from(is_left != is_set(own));
-                let y_rank = if operator.kind == "Gemm" { Some(2) } else { x.rank };
+                let is_matrix = operator.kind == "Gemm" && (is_left || !is_set("any_rank"));
+                let y_rank = if is_matrix { Some(2) } else { x.rank };
                 (1 - m, m, usize::from(is_left != is_set(other)), usize::from(is_left), y_rank)
             }
             _ => return None,

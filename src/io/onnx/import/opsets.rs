@@ -14,6 +14,8 @@ const NUMPY_BROADCASTING: u64 = 7;
 const GENERAL_RESIZE: u64 = 11;
 /// Before this, a softmax runs over its axis and all later ones together.
 const SOFTMAX_ON_ONE_AXIS: u64 = 13;
+/// Before this, a Gemm's first input and its result are matrices.
+const GEMM_OF_ANY_RANK: u64 = 29;
 
 #[derive(Clone, Copy)]
 enum Form {
@@ -92,9 +94,10 @@ impl Importer<'_> {
                 operator.attributes = vec![
                     text("mode", &mode),
                     text("coordinate_transformation_mode", "asymmetric"),
-                    text("nearest_mode", "floor"),
+                    text("nearest_mode", "simple"),
                 ];
             }
+            "Gemm" if version >= GEMM_OF_ANY_RANK => operator.attributes.push(integer("any_rank", 1)),
             "Scatter" => operator.kind = "ScatterElements".to_owned(),
             "PRelu" if version < NUMPY_BROADCASTING => self.align_second_input(operator, 1),
             _ if version < NUMPY_BROADCASTING && operator.integer("broadcast", 0) != 0 => {
