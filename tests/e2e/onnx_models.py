@@ -103,11 +103,11 @@ def matrices(path, scratch):
         return dict(layers)
 
 
-def session(source):
+def session(source, log_level=3):
     """Optimisations are off, since some of them quantise a product's activations."""
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
+    options.log_severity_level, options.intra_op_num_threads = log_level, 1
     source = source.SerializeToString() if isinstance(source, onnx.ModelProto) else str(source)
     return onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
 

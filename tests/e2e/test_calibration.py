@@ -120,6 +120,7 @@ RESTATED = {
     "no zero point": (13, [node("QuantizeLinear", "a s", "q"), node("DequantizeLinear", "q s", "b")]),
     "old resize": (10, [node("Resize", "a twice", "b", mode="linear")]),
     "idle coefficient": (13, [node("Resize", "a  twice", "b", cubic_coeff_a=-0.5)]),
+    "cubic": (13, [node("Resize", "a  twice", "b", mode="cubic", cubic_coeff_a=-0.5)]),
     "whole power": (13, [node("Pow", "a three", "b")]),
 }
 
@@ -133,16 +134,13 @@ def test_defaults_and_old_forms_are_onnxs(tmp_path, kind):
     assert Trial(tmp_path, proto, {"x": x[:32]}, {"x": x[32:]}).prune(NM) > 0
 
 
-def test_sequences_must_fill_their_tensor(tmp_path):
+def test_sequences_may_be_shorter_than_their_tensor(tmp_path):
     tensors = {"w": weights(1, 32, 24), "r": weights(1, 32, 8)}
     nodes = [node("Transpose", "x", "t", perm=[1, 0, 2]), node("LSTM", "t w r  n", " h", hidden_size=8)]
     nodes[1].output.insert(0, "")
     x = correlated(40, 24).reshape(8, 5, 24)
-    full = {"x": x, "n": np.full(8, 5, np.int32)}
-    trial = Trial(tmp_path, model(nodes, tensors, full, {"h": x}), full, full | {"x": -x})
-    assert trial.prune(NM) > 0
-    np.savez(tmp_path / "eval.npz", x=x, n=np.int32([5, 5, 5, 5, 5, 3, 5, 5]))
-    assert "sequence_lens shorter" in refusal("prune", NM, trial.source, *trial.samples, "-o", trial.output)
+    fitted = {"x": x, "n": np.int32([5, 1, 5, 4, 5, 3, 5, 2])}
+    assert Trial(tmp_path, model(nodes, tensors, fitted, {"h": x}), fitted, fitted | {"x": -x}).prune(NM) > 0
 
 
 @pytest.mark.parametrize("inputs", ["a", "a ratio", "a ratio training"])
@@ -184,8 +182,6 @@ def test_what_the_error_leaves_out_is_said(tmp_path):
     proto.graph.output.append(helper.make_tensor_sequence_value_info("list", TensorProto.FLOAT, None))
     assert "cannot measure the output `list`" in refusal("pack", "--max-error=0.1", save(tmp_path, proto), *options)
     assert "leaves out the output `list`" in str(report("pack", NM, save(tmp_path, proto), *options)["warnings"])
-    source = save(tmp_path, through(node("Resize", "a  scales", mode="cubic"), scales=np.float32([1, 1])))
-    assert "cubic Resize" in str(report("pack", NM, source, *options)["warnings"])
     for dtype in ("f32", "i8"):
         found = report("pack", NM, "--dtype", dtype, save(tmp_path, mlp()), *options)
         assert (f"rounding to {dtype} adds" in str(found["warnings"])) == (dtype == "i8")
