@@ -89,10 +89,6 @@ impl Builder {
         Self { limits: *limits, recording: Some(RefCell::default()) }
     }
 
-    pub fn is_recording(&self) -> bool {
-        self.recording.is_some()
-    }
-
     /// Names the nodes that are recorded from now on.
     pub fn set_origin(&self, origin: impl FnOnce() -> Arc<str>) {
         if let Some(recording) = &self.recording {

@@ -88,6 +88,7 @@ impl Element {
     }
 
     /// The least and the greatest value. Those of a float are infinite.
+    #[allow(clippy::unnecessary_cast, reason = "each cast serves every element type")]
     pub fn range(self) -> (f64, f64) {
         match self {
             Self::F32 | Self::F64 => (f64::NEG_INFINITY, f64::INFINITY),

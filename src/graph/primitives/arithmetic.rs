@@ -1,4 +1,4 @@
-//! The three types that sums are computed in. Every integer type is widened to `i64`, and wraps.
+//! The types that sums are computed in. Integers are widened, and wrap.
 
 use bytemuck::Pod;
 
@@ -48,6 +48,7 @@ macro_rules! number {
 }
 number!(f32, F32, std::ops::Add::add, std::ops::Mul::mul);
 number!(f64, F64, std::ops::Add::add, std::ops::Mul::mul);
+number!(i32, I32, i32::wrapping_add, i32::wrapping_mul);
 number!(i64, I64, i64::wrapping_add, i64::wrapping_mul);
 
 /// Calls `$function::<T>` with the [`Number`] that an element is computed in.
@@ -61,6 +62,18 @@ macro_rules! in_number_type {
     };
 }
 pub(super) use in_number_type;
+
+/// The same for products, where quantised models make the narrow integers worth a type of their own.
+macro_rules! in_product_type {
+    ($element:expr, $function:ident($($argument:expr),*)) => {
+        if !$element.is_float() && $element.size() <= size_of::<i32>() {
+            $function::<i32>($($argument),*)
+        } else {
+            $crate::graph::primitives::arithmetic::in_number_type!($element, $function($($argument),*))
+        }
+    };
+}
+pub(super) use in_product_type;
 
 /// Flips the top bit of a `u64`, so that it compares rightly as an `i64`. Doing so again undoes it.
 pub(super) fn in_signed_order(mut x: Tensor) -> Tensor {

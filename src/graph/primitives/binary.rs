@@ -43,12 +43,14 @@ impl Binary {
 
     pub(super) fn evaluate(self, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
         let walk = Walk::broadcasting(&ty.shape, [a.shape(), b.shape()]);
-        let computed_in = if a.element().is_float() { a.element() } else { Element::I64 };
+        let has_own_kernel = a.element().is_float() || a.element() == Element::I32;
+        let computed_in = if has_own_kernel { a.element() } else { Element::I64 };
         let is_signed = a.element() != Element::U64;
         let mut result = Tensor::zeros(Type::new(computed_in, &ty.shape));
         let [a, b] = [a, b].map(|operand| operand.cast(computed_in));
         match computed_in {
             Element::F32 => runs(&walk, &a, &b, &mut result, &|a, b, result| on_f32(self, a, b, result)),
+            Element::I32 => runs(&walk, &a, &b, &mut result, &|a, b, result| on_i32(self, a, b, result)),
             Element::F64 => runs(&walk, &a, &b, &mut result, &|a, b, result| {
                 zip(a, b, result, |a, b| self.on_f64(a, b));
             }),
@@ -154,6 +156,15 @@ fn on_f32(function: Binary, a: &[f32], b: &[f32], result: &mut [f32]) {
         Binary::Max => zip(a, b, result, f32::greater),
         Binary::Min => zip(a, b, result, f32::lesser),
         _ => zip(a, b, result, |a, b| function.on_f64(a.into(), b.into()) as f32),
+    }
+}
+
+/// Quantised models add and subtract these in bulk.
+fn on_i32(function: Binary, a: &[i32], b: &[i32], result: &mut [i32]) {
+    match function {
+        Binary::Add => zip(a, b, result, i32::wrapping_add),
+        Binary::Sub => zip(a, b, result, i32::wrapping_sub),
+        _ => zip(a, b, result, |a, b| function.on_integers(a.into(), b.into(), true) as i32),
     }
 }
 

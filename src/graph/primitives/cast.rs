@@ -16,6 +16,7 @@ impl Tensor {
             (Element::F32, Element::U8) => self.mapped(to, |x: f32| x as i64 as u8),
             (Element::F32, Element::I8) => self.mapped(to, |x: f32| x as i64 as i8),
             (from, Element::F32) => with_rust_type!(from, T => self.mapped(to, |x: T| x as f32)),
+            (from, Element::I32) if !from.is_float() => with_rust_type!(from, T => self.mapped(to, |x: T| x as i32)),
             (from, Element::I64) => with_rust_type!(from, T => self.mapped(to, |x: T| x as i64)),
             (_, Element::F64) => Self::from_reals(to, self.shape(), &self.reals()),
             (from, Element::U64) if from.is_float() => Self::from_reals(to, self.shape(), &self.reals()),

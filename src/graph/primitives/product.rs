@@ -1,8 +1,8 @@
 //! Matrix products. Those of f32 go to faer, and so do those of small integers, in pieces that stay exact.
 
-use faer::{Accum, Mat, MatMut, MatRef};
+use faer::{Accum, MatMut, MatRef};
 
-use super::arithmetic::{Number, in_number_type};
+use super::arithmetic::{Number, in_product_type};
 use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
@@ -18,40 +18,57 @@ pub(super) trait Multiply: Number {
 
 impl Multiply for f64 {}
 
+impl Multiply for i64 {}
+
 impl Multiply for f32 {
     fn multiply(result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
         multiply_tiles(result, Accum::Replace, (a, b), |_, _| true);
     }
 }
 
-impl Multiply for i64 {
+impl Multiply for i32 {
     fn multiply(mut result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
         /// Shorter pieces would not repay their conversion.
         const SHORTEST_PIECE: usize = 32;
-        let [(a_floats, a_largest), (b_floats, b_largest)] = [a, b].map(|matrix| {
-            let mut largest = 1;
-            let floats = Mat::from_fn(matrix.ncols(), matrix.nrows(), |column, row| {
-                largest = matrix[(row, column)].unsigned_abs().max(largest);
-                matrix[(row, column)] as f32
-            });
-            (floats, largest)
-        });
-        let exact_terms = ((1 << f32::MANTISSA_DIGITS) / a_largest.saturating_mul(b_largest)) as usize;
+        let [a_floats, b_floats] = [a, b].map(as_floats);
+        let largest_term = largest_magnitude(&a_floats) * largest_magnitude(&b_floats);
+        let exact_terms = ((1 << f32::MANTISSA_DIGITS) / largest_term.max(1)) as usize;
         if exact_terms < SHORTEST_PIECE {
             return multiply_plainly(result, a, b);
         }
-        // All three float matrices are transposed, which makes their rows contiguous.
-        let mut sums = Mat::<f32>::zeros(b.ncols(), a.nrows());
-        for first in (0..a.ncols()).step_by(exact_terms) {
-            let terms = exact_terms.min(a.ncols() - first);
-            f32::multiply(sums.as_mut(), b_floats.subcols(first, terms), a_floats.subrows(first, terms));
-            for row in 0..a.nrows() {
-                for column in 0..b.ncols() {
-                    result[(row, column)] += sums[(column, row)] as i64;
+        let (rows, terms, columns) = (a.nrows(), a.ncols(), b.ncols());
+        let a = MatRef::from_row_major_slice(&a_floats, rows, terms);
+        let b = MatRef::from_row_major_slice(&b_floats, terms, columns);
+        let mut sums = vec![0.0; rows * columns];
+        for first in (0..terms).step_by(exact_terms) {
+            let length = exact_terms.min(terms - first);
+            let piece = MatMut::from_row_major_slice_mut(&mut sums, rows, columns);
+            f32::multiply(piece, a.subcols(first, length), b.subrows(first, length));
+            for (row, sums) in result.as_mut().row_iter_mut().zip(sums.chunks(columns)) {
+                for (total, &sum) in row.iter_mut().zip(sums) {
+                    *total = total.plus(sum as i32);
                 }
             }
         }
     }
+}
+
+/// Row by row.
+fn as_floats(matrix: MatRef<'_, i32>) -> Vec<f32> {
+    let mut floats = Vec::with_capacity(matrix.nrows() * matrix.ncols());
+    for row in matrix.row_iter() {
+        match row.try_as_row_major() {
+            Some(row) => floats.extend(row.as_slice().iter().map(|&value| value as f32)),
+            None => floats.extend(row.iter().map(|&value| value as f32)),
+        }
+    }
+    floats
+}
+
+/// Magnitudes have the order of their bits, and a search among those vectorises.
+fn largest_magnitude(floats: &[f32]) -> u64 {
+    let bits = floats.iter().fold(0, |largest, value| value.abs().to_bits().max(largest));
+    f32::from_bits(bits) as u64
 }
 
 fn multiply_plainly<T: Number>(mut result: MatMut<'_, T>, a: MatRef<'_, T>, b: MatRef<'_, T>) {
@@ -88,7 +105,7 @@ pub(super) fn evaluate(a: &Tensor, b: &Tensor, transposed: [bool; 2], ty: &Type)
     if a.count() == 0 {
         return Tensor::zeros(ty.clone());
     }
-    in_number_type!(ty.element, multiply(a, b, transposed, &ty.shape)).cast(ty.element)
+    in_product_type!(ty.element, multiply(a, b, transposed, &ty.shape)).cast(ty.element)
 }
 
 fn multiply<T: Multiply>(a: &Tensor, b: &Tensor, transposed: [bool; 2], shape: &[usize]) -> Tensor {

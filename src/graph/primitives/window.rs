@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use faer::{MatMut, MatRef};
 
-use super::arithmetic::{Number, in_number_type};
+use super::arithmetic::{Number, in_number_type, in_product_type};
 use super::product::Multiply;
 use super::reduce::{Reduction, with_combiner};
 use super::require_same_element;
@@ -115,7 +115,7 @@ impl Window {
         if weights.count() == 0 {
             return Tensor::zeros(ty.clone());
         }
-        in_number_type!(ty.element, convolve(self, x, weights, groups, &ty.shape)).cast(ty.element)
+        in_product_type!(ty.element, convolve(self, x, weights, groups, &ty.shape)).cast(ty.element)
     }
 }
 

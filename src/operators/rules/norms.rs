@@ -129,8 +129,9 @@ pub fn local_response(call: &Call<'_>) -> Result<Value> {
     // The channels become the rows of one image, so that a window can slide over them.
     let image = [x.shape()[0], 1, x.shape()[1], x.shape()[2..].iter().product()];
     let squares = call.reshape(&call.mul(x, x)?, &image)?;
-    let pads = vec![((size - 1) / 2, size / 2), (0, 0)];
-    let window = Window { kernel: vec![size, 1], strides: vec![1, 1], dilations: vec![1, 1], pads };
+    let [before, after] = [(size - 1) / 2, size / 2].map(|reach| reach.min(x.shape()[1]));
+    let pads = vec![(before, after), (0, 0)];
+    let window = Window { kernel: vec![before + 1 + after, 1], strides: vec![1, 1], dilations: vec![1, 1], pads };
     let sums = call.reshape(&call.apply(Op::Pool(Reduction::Sum, window), &[&squares])?, x.shape())?;
     let base = call.add(&call.mul(&sums, call.float("alpha", 1e-4) / size as f64)?, call.float("bias", 1.0))?;
     call.mul(x, &fixed_power(call, &base, -call.float("beta", 0.75))?)

@@ -167,7 +167,7 @@ fn transposed_extent(call: &Call<'_>, window: &Window, input: usize, axis: usize
     Ok((skipped, length))
 }
 
-/// A pool's window as given, and with the padding that `ceil_mode` adds.
+/// A pool's window as given, and with the padding that lets its last position hang over the end.
 fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
     require_rank(x, 3)?;
     if call.integers("kernel_shape").is_none() {
@@ -175,15 +175,15 @@ fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
     }
     let given = window(call, x, &setting(call, "kernel_shape", x.rank() - 2, 1)?)?;
     let mut extended = given.clone();
-    if call.flag("ceil_mode", false) {
-        for (axis, &length) in x.shape()[2..].iter().enumerate() {
-            let (before, after) = given.pads[axis];
-            let stride = given.strides[axis];
-            let last_start = (before + length + after).saturating_sub(reach(&given, axis)).next_multiple_of(stride);
-            // A window that would start in the padding is left out.
-            if last_start < before + length {
-                extended.pads[axis].1 = after.max((last_start + reach(&given, axis)).saturating_sub(before + length));
-            }
+    for (axis, &length) in x.shape()[2..].iter().enumerate() {
+        let (before, after) = given.pads[axis];
+        let (stride, reach, padded) = (given.strides[axis], reach(&given, axis), before + length + after);
+        // ONNX's shape inference rounds toward zero, so a window that is too long by less than a stride still counts.
+        let may_hang = if reach > padded { reach - padded < stride } else { call.flag("ceil_mode", false) };
+        let last_start = padded.saturating_sub(reach).next_multiple_of(stride);
+        // A window that would start in the padding is left out.
+        if may_hang && last_start < before + length {
+            extended.pads[axis].1 = after.max((last_start + reach).saturating_sub(before + length));
         }
     }
     Ok((given, extended))
@@ -200,7 +200,8 @@ pub fn average_pool(call: &Call<'_>) -> Result<Value> {
         let counted = if call.flag("count_include_pad", false) { 0..end + after } else { before..end };
         // PyTorch and ONNX Runtime do not count what ceil_mode adds. PyTorch has no dilated pool, and of those ONNX's
         // own test counts it, so a model's author may have meant either.
-        if call.flag("count_include_pad", false) && window.dilations[axis] > 1 && window.pads[axis].1 > after {
+        let hangs_over = call.flag("ceil_mode", false) && window.pads[axis].1 > after;
+        if hangs_over && call.flag("count_include_pad", false) && window.dilations[axis] > 1 {
             bail!("runtimes differ on a dilated window that ceil_mode takes past the padding, with count_include_pad");
         }
         let count = |output: usize| {
