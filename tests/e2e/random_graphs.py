@@ -247,6 +247,16 @@ def product(g):
             g.add("Add", g.add("MatMul", x, g.weights(terms, outputs, terms=terms)), g.weights(outputs))
 
 
+def layer(g):
+    """A product with enough channels to be pruned."""
+    x, outputs = g.pick([2, 3, 4]), g.choose([8, 12])
+    _, channels, *lengths = g.shape(x)
+    if lengths and g.number(0, 1):
+        g.add("Conv", x, g.weights(outputs, channels, *[1] * len(lengths), terms=channels), g.maybe(g.weights(outputs)))
+    else:
+        g.add("MatMul", x, g.weights(g.shape(x)[-1], outputs, terms=g.shape(x)[-1]))
+
+
 def gemm(g):
     x, outputs, flips_x, flips_weights = g.pick([2]), g.number(1, 16), g.number(0, 1), g.number(0, 1)
     terms = g.shape(x)[1 - flips_x]
@@ -404,10 +414,32 @@ def quantisation(g):
     g.add("DequantizeLinear", g.add("QuantizeLinear", x, scale, zero, axis=axis), scale, zero, axis=axis)
 
 
+def integer_product(g):
+    x = g.pick([2, 3, 4])
+    scale, zero = np.float32(0.5), np.uint8(g.number(100, 150))
+    levels, outputs = g.add("QuantizeLinear", x, scale, zero), g.number(1, 9)
+    convolves = len(g.shape(x)) > 2 and g.number(0, 1)
+    attributes = window(g, len(g.shape(x)) - 2) if convolves else {}
+    shape = (outputs, g.shape(x)[1], *attributes["kernel_shape"]) if convolves else (g.shape(x)[-1], outputs)
+    # Unsigned weights keep ONNX Runtime from saturating.
+    weights, weights_zero = g.random.integers(0, 256, shape, np.uint8), np.uint8(g.number(100, 150))
+    if g.number(0, 1):
+        sums = g.add("ConvInteger" if convolves else "MatMulInteger", levels, weights, zero, weights_zero, **attributes)
+        g.add("DequantizeLinear", sums, np.float32(0.001))
+        return
+    # These scales leave no result halfway between two levels.
+    scales = np.float32(2.0 ** g.random.integers(-9, -6, g.choose([(), (outputs,)])))
+    step = np.float32(127 / 512)
+    inputs = [levels, scale, zero, weights, scales, np.full(scales.shape, weights_zero), step, zero]
+    bias = g.maybe(np.int32(g.numbers(-500, 500, outputs))) if convolves else None
+    result = g.add("QLinearConv" if convolves else "QLinearMatMul", *inputs, bias, **attributes)
+    g.add("DequantizeLinear", result, step, zero)
+
+
 # A step that stands here twice is drawn twice as often.
 STEPS = [unary, activation, binary, binary, choice, integer_arithmetic, reduction, normalisation, softmax, product]
 STEPS += [product, gemm, convolution, convolution, pooling, resize, recurrence, attention, reshaping, reshaping]
-STEPS += [copying, copying, quantisation]
+STEPS += [copying, copying, quantisation, integer_product]
 
 
 def random_case(seed, nodes=20, steps=STEPS):

@@ -192,3 +192,18 @@ def test_a_map_does_not_replace_the_input(tmp_path):
     np.save(source := tmp_path / "q.col_map.npy", matrix := random_weights(12, 16))
     assert "it is an input" in refusal("prune", "--nm=2:4", "--permute", source, "-o", tmp_path / "q.mtx")
     assert (np.load(source) == matrix).all() and not (tmp_path / "q.mtx").exists()
+
+
+def test_an_operand_of_operator_set_6_broadcasts_from_its_axis(tmp_path):
+    """ONNX Runtime no longer runs this set. Every axis is 16 long, so the bias would fit any of them."""
+    nodes = [node("Conv", "x w", "a"), node("Add", "a b", "s", broadcast=1, axis=1), node("Conv", "s v")]
+    tensors = {"w": weights(16, 16, 1, 1), "b": random_weights(16), "v": weights(16, 16, 1, 1, seed=1)}
+    source = save(tmp_path, model(nodes, tensors, {"x": IMAGE}, opset=6))
+    spc("prune", "--nm=2:4", "--permute-only", source, "-o", tmp_path / "p.onnx")
+
+    def output(w, b, v):
+        return np.einsum(
+            "oc,nchw->nohw", v[..., 0, 0], np.einsum("oc,nchw->nohw", w[..., 0, 0], IMAGE) + b[:, None, None]
+        )
+
+    assert distance(output(**tensors), output(**arrays(onnx.load(tmp_path / "p.onnx")))) < 1e-5

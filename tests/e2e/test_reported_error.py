@@ -5,7 +5,7 @@ import pytest
 from calibration import Trial, correlated, mlp, mlp_trial, output_error, weights
 from harness import random_weights, refusal, report, snapshot
 from onnx import helper, numpy_helper
-from onnx_models import model, node, save
+from onnx_models import graph, model, node, save
 
 NM = "--nm=2:4"
 W, V = weights(24, 16), weights(16, 16)
@@ -19,15 +19,37 @@ NORM = [
     node("Sqrt", "safe", "deviation"),
     node("Div", "d deviation", "z"),
 ]
+CARRIED = {"go": np.array(True), "state": V}
+TURN = graph(
+    [node("Identity", "go", "on"), node("Mul", "state a", "p"), node("Tanh", "p", "next")],
+    {},
+    {"turn": np.array(0)} | CARRIED,
+    dict(zip(["on", "next"], CARRIED.values(), strict=True)),
+)
 TAILS = {
     "sign of zero": [node("Relu", "a", "r"), node("Sign", "r")],
     "a bias of one number": [node("Add", "a single", "b"), node("Relu", "b", "r"), node("MatMul", "r v")],
     "a gain of higher rank": [*NORM, node("Mul", "z gain", "g"), node("MatMul", "g v", "p"), node("Flatten", "p")],
+    "the best few": [node("TopK", "a three", "y places")],
+    "a shape from the data": [
+        node("Relu", "x", "r"),
+        node("NonZero", "r", "n"),
+        node("Size", "n", "s"),
+        node("Min", "s three", "k"),
+        node("TopK", "a k", "y places"),
+    ],
+    "a loop": [node("Loop", "turns yes a", body=TURN)],
     "no axes to reduce": [node("ReduceSum", "a", noop_with_empty_axes=1)],
     "no axes to reduce, but squares": [node("ReduceSumSquare", "a", noop_with_empty_axes=1)],
 }
 TENSORS = {"w": W, "v": V, "single": np.float32([0.5]), "gain": random_weights(1, 1, 16), "last": np.int64([-1])}
-TENSORS |= {"two": np.float32(2), "tiny": np.float32(1e-5)}
+TENSORS |= {
+    "two": np.float32(2),
+    "tiny": np.float32(1e-5),
+    "three": np.int64([3]),
+    "turns": np.int64(3),
+    "yes": np.array(True),
+}
 
 
 @pytest.mark.parametrize("kind", TAILS)

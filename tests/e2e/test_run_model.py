@@ -101,6 +101,24 @@ def test_int64_keeps_all_its_bits(tmp_path):
     check(tmp_path, proto, {"x": x}, [np.cumsum(2 * x)])
 
 
+@pytest.mark.parametrize("largest", [1, 255, 700, 2**31 - 1])
+def test_integer_products_are_exact_and_wrap(tmp_path, largest):
+    """Sums that no f32 holds, of numbers that are small enough to be multiplied as floats, or are not."""
+    random = np.random.default_rng(0)
+    x, w = (random.integers(largest // 2, largest, (rows, 5000), np.int32, endpoint=True) for rows in (3, 4))
+    check(tmp_path, model([node("Gemm", "x w", transB=1)], {"w": -w}, {"x": x}), {"x": x}, [x @ -w.T])
+
+
+@pytest.mark.parametrize("operator", ["MaxPool", "AveragePool"])
+def test_a_window_may_be_a_little_longer_than_the_image(tmp_path, operator):
+    check(tmp_path, model([node(operator, "x", kernel_shape=[5, 7], strides=[2, 3])], {}, {"x": X}), {"x": X})
+
+
+def test_a_response_norm_may_span_more_channels_than_there_are(tmp_path):
+    proto = model([node("LRN", "x", size=2**40, alpha=2.0**40, beta=1.0)], {}, {"x": X})
+    check(tmp_path, proto, {"x": X}, [X / (1 + (X * X).sum(1, keepdims=True))])
+
+
 def test_the_result_is_the_same_on_any_number_of_threads(tmp_path):
     x, nodes = random_weights(500, 400), [node("MatMul", "x w", "a"), node("Softmax", "a", axis=0)]
     case = Case("threads", model(nodes, {"w": random_weights(400, 300) / 20}), {"x": x}, {})
