@@ -19,6 +19,8 @@ pub struct Report {
     pub layers: Vec<LayerReport>,
     /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
     pub skipped: Vec<Skipped>,
+    /// The share of the input's weights that those hold, from 0 to 1.
+    pub skipped_share: f64,
     /// What the user should know, though it stopped nothing.
     pub warnings: Vec<String>,
     /// The file or folder that was written, if it was not a stream.
@@ -235,7 +237,7 @@ impl fmt::Display for Report {
         for layer in &self.layers {
             layer.notes.iter().try_for_each(|note| writeln!(f, "{}: {note}", layer.name))?;
         }
-        self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))?;
+        list_skipped(&self.skipped, self.skipped_share, f)?;
         self.config.iter().try_for_each(|path| writeln!(f, "followed the rules in {}", one_line(path)))?;
         let has_layer_errors = self.layers.iter().any(|layer| layer.error.is_some());
         self.accuracy.iter().try_for_each(|accuracy| accuracy.describe(has_layer_errors, f))?;
@@ -248,6 +250,19 @@ impl fmt::Display for Report {
 impl fmt::Display for Skipped {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "skipped {} {:?}: {}", one_line(&self.source), self.shape, one_line(&self.reason))
+    }
+}
+
+/// Prints a line for each, and the share of the weights that they hold.
+pub(crate) fn list_skipped(skipped: &[Skipped], share: f64, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    let share = format!("{:.1}% of the weights", 100.0 * share);
+    match skipped {
+        [] => Ok(()),
+        [only] => writeln!(f, "{only} ({share})"),
+        _ => {
+            skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))?;
+            writeln!(f, "in all, {share} were skipped")
+        }
     }
 }
 

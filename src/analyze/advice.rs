@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::{Features, Fetches, Product};
 use crate::error::one_line;
 use crate::pack::counts::Imbalance;
-use crate::report::{Skipped, table};
+use crate::report::{Skipped, list_skipped, table};
 
 /// The outcome of [`advise`](crate::advise), added up over the layers.
 ///
@@ -30,6 +30,8 @@ pub struct Advice {
     pub command: String,
     /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
     pub skipped: Vec<Skipped>,
+    /// The share of the input's weights that those hold, from 0 to 1.
+    pub skipped_share: f64,
     /// What the user should know, though it stopped nothing.
     pub warnings: Vec<String>,
 }
@@ -164,7 +166,7 @@ impl fmt::Display for Advice {
         self.unranked
             .iter()
             .try_for_each(|Unranked { name, reason }| writeln!(f, "not {name}: {}", one_line(reason)))?;
-        self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))?;
+        list_skipped(&self.skipped, self.skipped_share, f)?;
         if let Some(target) = self.targets.first().filter(|_| !is_sparse) {
             writeln!(f, "# The fewest modelled cycles:\n{}", target.command)?;
         }

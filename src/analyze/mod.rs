@@ -18,7 +18,7 @@ use serde::Serialize;
 
 use crate::error::one_line;
 use crate::matrix::{Dtype, Entry, Layer, Pattern, Sparse};
-use crate::report::{Skipped, table};
+use crate::report::{Skipped, list_skipped, table};
 
 /// What is in a file of weights. It serialises as `--json` prints it, and displays as a table.
 #[derive(Clone, Debug, Serialize)]
@@ -28,6 +28,8 @@ pub struct Inspection {
     pub layers: Vec<LayerFacts>,
     /// The layers that were not, and the tensors of two or more dimensions that are no layers.
     pub skipped: Vec<Skipped>,
+    /// The share of the input's weights that those hold, from 0 to 1.
+    pub skipped_share: f64,
     /// What the user should know.
     pub warnings: Vec<String>,
     /// If a pattern was required and does not hold, the first group that breaks it.
@@ -170,7 +172,10 @@ impl fmt::Display for Inspection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let headings =
             ["", "layer", ">shape", "type", ">non-zeros", ">density", "tightest N:M", ">row min/median/max", ""];
+        if self.layers.is_empty() {
+            writeln!(f, "found no layer")?;
+        }
         table(&headings, &self.layers.iter().map(LayerFacts::cells).collect::<Vec<_>>(), f)?;
-        self.skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))
+        list_skipped(&self.skipped, self.skipped_share, f)
     }
 }

@@ -47,6 +47,7 @@ impl Element {
     pub fn of(dtype: Dtype) -> Self {
         match dtype {
             Dtype::F32 | Dtype::F16 | Dtype::Bf16 => Self::F32,
+            Dtype::F8E4M3 | Dtype::F8E5M2 | Dtype::F8E4M3Fnuz | Dtype::F8E5M2Fnuz => Self::F32,
             Dtype::F64 => Self::F64,
             Dtype::I8 => Self::I8,
             Dtype::U8 => Self::U8,

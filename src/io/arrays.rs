@@ -8,8 +8,8 @@ use crate::graph;
 use crate::io::checkpoint::Named;
 use crate::io::{Bytes, npy, npz};
 use crate::limits::Limits;
-use crate::matrix::{Dtype, Real};
-use crate::store::{Data, Store, Tensor, View, check_size, gather};
+use crate::matrix::Real;
+use crate::store::{Store, Tensor, View, gather};
 
 pub(crate) struct Arrays {
     /// How messages name the file.
@@ -37,15 +37,10 @@ impl Arrays {
         } else {
             bail!("expected a .npz file, as numpy.savez writes");
         };
-        // Masks are often bool, which no weights are. Each array has a file, after the archive's own.
-        let first_file = store.files.len() - arrays.len();
-        for (file, array) in (first_file..).zip(&mut arrays).filter(|(_, array)| array.view.is_err()) {
-            let parsed = npy::parse(&store.files[file])?;
-            let is_bool = parsed.dtype.is_err_and(|name| name.ends_with("b1")) && !parsed.column_major;
-            if is_bool && check_size(Dtype::U8, &parsed.dims, parsed.data.len()).is_ok() {
-                let data = Data::InFile { file, range: parsed.data };
-                let tensor = Tensor { name: array.name.clone(), dtype: Dtype::U8, big_endian: false, data };
-                array.view = Ok(store.add(tensor, parsed.dims));
+        // Masks are often bool, which no weights are.
+        for array in &mut arrays {
+            if let Some(bytes) = array.bools.take() {
+                array.view = Ok(bytes);
             }
         }
         Ok((store, arrays))

@@ -125,16 +125,22 @@ fn shape_of(text: &[u8]) -> Result<Vec<usize>> {
 /// Adds a `.npy` file and its array to `store`.
 pub(super) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Named> {
     let Array { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
+    let is_bool = dtype.as_ref().is_err_and(|name| name == "|b1") && check_size(Dtype::U8, &dims, data.len()).is_ok();
     let data = Data::InFile { file: store.files.len(), range: data };
     store.files.push(bytes);
-    let view = dtype.map_err(|name| format!("spc does not read NumPy's type {name}")).map(|dtype| {
-        let tensor = Tensor { name: name.to_owned(), dtype, big_endian, data };
+    let add = |dtype| {
+        let tensor = Tensor { big_endian, ..Tensor::plain(name, dtype, data) };
         match column_major {
             true => store.add(tensor, dims.iter().rev().copied().collect()).reversed_axes(),
             false => store.add(tensor, dims.clone()),
         }
-    });
-    Ok(Named { name: name.to_owned(), shape: dims, view })
+    };
+    let dtype = dtype.map_err(|name| format!("spc does not read NumPy's type {name}"));
+    let (view, bools) = match dtype {
+        Err(reason) if is_bool => (Err(reason), Some(add(Dtype::U8))),
+        dtype => (dtype.map(add), None),
+    };
+    Ok(Named { name: name.to_owned(), shape: dims, view, bools })
 }
 
 /// Starts a file of version 1. The elements must follow, little-endian and row-major.

@@ -7,7 +7,7 @@ use zip::result::ZipError;
 use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use super::checkpoint::{self, Named};
+use super::checkpoint::{self, Named, Origin};
 use super::{Bytes, ReadOptions, npy};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
@@ -29,7 +29,7 @@ pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Member
     if ["format", "indptr", "data"].iter().all(|key| tensors.iter().any(|tensor| tensor.name == *key)) {
         bail!("the input seems to come from scipy.sparse.save_npz; write it with scipy.io.mmwrite instead");
     }
-    Ok((checkpoint::many(store, &tensors, options)?, members))
+    Ok((checkpoint::many(store, &tensors, &Origin::NumPy, options)?, members))
 }
 
 /// The archive becomes the first file of `store`, which is empty, and its arrays follow.

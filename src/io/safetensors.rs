@@ -1,12 +1,13 @@
 //! safetensors: one file, or shards that a `.safetensors.index.json` lists.
 
+use std::collections::{HashMap, HashSet};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use safetensors::{Dtype as Stored, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
-use super::checkpoint::{self, Named};
+use super::checkpoint::{self, Metadata, Named, Origin};
 use super::{Bytes, ReadOptions, beside};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
@@ -38,9 +39,9 @@ pub(super) fn is_index(head: &[u8]) -> bool {
 }
 
 pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<Model> {
-    let (mut store, mut tensors) = (Store::default(), Vec::new());
-    add_file(bytes, &mut store, &mut tensors, &options.limits)?;
-    checkpoint::many(store, &tensors, options)
+    let mut store = Store::default();
+    let (tensors, metadata) = add_file(bytes, &mut store, &options.limits)?;
+    checkpoint::many(store, &tensors, &Origin::Safetensors(metadata), options)
 }
 
 pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptions) -> Result<(Model, Shards)> {
@@ -56,26 +57,39 @@ pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptio
     names.sort();
     names.dedup();
     let (mut store, mut tensors, mut paths) = (Store::default(), Vec::new(), Vec::new());
+    let mut metadata = Metadata::new();
+    let mut replaced = Vec::new();
     for name in &names {
         let shard = beside(path, name)?;
-        Bytes::open(&shard, &options.limits)
-            .and_then(|bytes| add_file(bytes, &mut store, &mut tensors, &options.limits))
+        let (own, notes) = Bytes::open(&shard, &options.limits)
+            .and_then(|bytes| add_file(bytes, &mut store, &options.limits))
             .at(shard.display())?;
+        for tensor in own {
+            match index["weight_map"].get(&tensor.name) {
+                Some(home) if home != name => replaced.push(tensor),
+                _ => tensors.push(tensor),
+            }
+        }
+        metadata.extend(notes);
         paths.push(shard);
     }
-    let mut found = std::collections::HashSet::new();
+    let mut found = HashSet::new();
     if let Some(twice) = tensors.iter().find(|tensor| !found.insert(&tensor.name)) {
         bail!("found `{}` in two shards", twice.name);
     }
     if let Some((missing, shard)) =
         index["weight_map"].as_object().into_iter().flatten().find(|(name, _)| !found.contains(name))
     {
-        bail!("the index places `{missing}` in {shard}, but no shard holds it");
+        let is_elsewhere = replaced.iter().any(|tensor| tensor.name == *missing);
+        bail!(
+            "the index places `{missing}` in {shard}, but {} holds it",
+            if is_elsewhere { "another shard" } else { "no shard" }
+        );
     }
-    Ok((checkpoint::many(store, &tensors, options)?, Shards { index, names, paths }))
+    Ok((checkpoint::many(store, &tensors, &Origin::Safetensors(metadata), options)?, Shards { index, names, paths }))
 }
 
-fn add_file(bytes: Bytes, store: &mut Store, tensors: &mut Vec<Named>, limits: &Limits) -> Result<()> {
+fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Metadata)> {
     let promised = bytes.first_chunk().map_or(0, |&length| u64::from_le_bytes(length));
     // A header that is longer than its file is damage, which no option would help.
     if promised <= bytes.len() as u64 {
@@ -92,30 +106,27 @@ fn add_file(bytes: Bytes, store: &mut Store, tensors: &mut Vec<Named>, limits: &
     infos.sort_by(|a, b| (a.1.data_offsets, &a.0).cmp(&(b.1.data_offsets, &b.0)));
     let (file, start) = (store.files.len(), LENGTH_BYTES + header);
     store.files.push(bytes);
+    let mut tensors = Vec::new();
     for (name, info) in infos {
-        let dtype = match info.dtype {
-            Stored::F64 => Ok(Dtype::F64),
-            Stored::F32 => Ok(Dtype::F32),
-            Stored::F16 => Ok(Dtype::F16),
-            Stored::BF16 => Ok(Dtype::Bf16),
-            Stored::I8 => Ok(Dtype::I8),
-            other
-            @ (Stored::U8 | Stored::I16 | Stored::U16 | Stored::I32 | Stored::U32 | Stored::I64 | Stored::U64) => {
-                Err(format!("{other} elements may be indices or packed weights, and no zero point is given"))
-            }
-            other => Err(format!("spc does not read {other} elements")),
-        };
         let range = start + info.data_offsets.0..start + info.data_offsets.1;
-        dtype
-            .iter()
-            .try_for_each(|&dtype| check_size(dtype, &info.shape, range.len()))
-            .at(format_args!("tensor `{name}`"))?;
-        let tensor =
-            |dtype| Tensor { name: name.clone(), dtype, big_endian: false, data: Data::InFile { file, range } };
-        let view = dtype.map(|dtype| store.add(tensor(dtype), info.shape.clone()));
-        tensors.push(Named { name, shape: info.shape.clone(), view });
+        let mut view = None;
+        if let Some(dtype) = dtype_of(info.dtype) {
+            check_size(dtype, &info.shape, range.len()).at(format_args!("tensor `{name}`"))?;
+            view = Some(store.add(Tensor::plain(&name, dtype, Data::InFile { file, range }), info.shape.clone()));
+        }
+        let bools = view.take_if(|_| info.dtype == Stored::BOOL);
+        let view = view.ok_or_else(|| format!("spc does not read {} elements", info.dtype));
+        tensors.push(Named { name, shape: info.shape.clone(), view, bools });
     }
-    Ok(())
+    Ok((tensors, metadata.metadata().iter().flatten().map(|(key, text)| (key.clone(), text.clone())).collect()))
+}
+
+fn dtype_of(stored: Stored) -> Option<Dtype> {
+    match stored {
+        Stored::BOOL => Some(Dtype::U8),
+        // spc's names are safetensors' own, in lower case and with no `_`.
+        _ => stored.to_string().to_ascii_lowercase().replace('_', "").parse().ok(),
+    }
 }
 
 impl Shards {
@@ -129,23 +140,47 @@ impl Shards {
         serde_json::to_writer_pretty(&mut *out, &index)?;
         writeln!(out)
     }
-}
 
-/// Writes all of the store's files as one.
-pub(super) fn write_merged(store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> io::Result<()> {
-    let (mut merged, mut starts, mut offset) = (Object::new(), Vec::new(), 0);
-    for file in &store.files {
-        let start = LENGTH_BYTES + Dtype::U64.read(file) as usize;
-        for (name, mut entry) in serde_json::from_slice::<Object>(&file[LENGTH_BYTES..start])? {
-            let bounds = entry.get_mut("data_offsets").filter(|_| name != METADATA).and_then(Value::as_array_mut);
-            bounds.into_iter().flatten().for_each(|bound| *bound = (bound.as_u64().unwrap_or(0) + offset).into());
-            merged.entry(name).or_insert(entry);
+    /// Writes the shards as one file, with those copies of the tensors that the index chooses.
+    pub fn write_merged(&self, store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> io::Result<()> {
+        let mut merged = Object::new();
+        let mut parts = Vec::new();
+        let mut end = 0;
+        for (file, bytes) in store.files.iter().enumerate() {
+            let start = LENGTH_BYTES + Dtype::U64.read(bytes) as usize;
+            let mut header: Object = serde_json::from_slice(&bytes[LENGTH_BYTES..start])?;
+            if let Some(Value::Object(notes)) = header.shift_remove(METADATA)
+                && let Value::Object(all) = merged.entry(METADATA).or_insert(json!({}))
+            {
+                all.extend(notes);
+            }
+            header.retain(|name, _| self.index["weight_map"].get(name).is_none_or(|home| *home == self.names[file]));
+            // In their stored order, the tensors stay aligned as well as they were.
+            let mut entries: Vec<_> = header.into_iter().collect();
+            entries.sort_by_key(|(_, entry)| entry["data_offsets"][0].as_u64());
+            for (name, mut entry) in entries {
+                let [from, until]: [usize; 2] = serde_json::from_value(entry["data_offsets"].take())?;
+                entry["data_offsets"] = json!([end, end + until - from]);
+                end += until - from;
+                parts.push((file, start + from..start + until));
+                merged.insert(name, entry);
+            }
         }
-        offset += (file.len() - start) as u64;
-        starts.push(start);
+        write_header(&merged, out)?;
+        let mut tensor_at = HashMap::new();
+        for (index, tensor) in store.tensors.iter().enumerate() {
+            if let Data::InFile { file, range } = &tensor.data {
+                tensor_at.insert((*file, range.clone()), index);
+            }
+        }
+        for (file, range) in parts {
+            match tensor_at.get(&(file, range.clone())) {
+                Some(&tensor) => zeroed.write_tensor(store, tensor, out)?,
+                None => out.write_all(&store.files[file][range])?,
+            }
+        }
+        Ok(())
     }
-    write_header(&merged, out)?;
-    starts.into_iter().enumerate().try_for_each(|(file, start)| zeroed.write_file(store, file, start, out))
 }
 
 /// Starts a file of matrices, each given by name, type and shape. Their elements must follow in order.

@@ -28,7 +28,7 @@ pub struct ReadOptions {
     pub transposed: Vec<String>,
     /// Globs of the tensors that are stored [M, K], whatever their names suggest.
     pub not_transposed: Vec<String>,
-    /// Globs of the tensors that are layers, though they are named like embeddings or masks.
+    /// Globs of the tensors that are layers, though their names or their neighbours suggest otherwise.
     pub as_layers: Vec<String>,
     /// What to refuse as too large.
     pub limits: Limits,
@@ -204,6 +204,7 @@ impl Weights {
         let described = |info: &LayerInfo| LayerInfo { name: format!("{} {}", info.source, info.name), ..info.clone() };
         self.layers = model.sites.iter().map(|site| described(&site.info)).collect();
         self.skipped = std::mem::take(&mut model.skipped);
+        self.warnings = std::mem::take(&mut model.warnings);
         self.source = Source::Model(model, envelope);
     }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::safetensors::{self, Shards};
+use super::safetensors::Shards;
 use super::sink::Sink;
 use super::weights::{Envelope, file_stem};
 use super::{PendingFile, Weights, same_path};
@@ -45,7 +45,7 @@ pub(super) fn write(
                     beside = write_shards(store, zeroed, names.iter().map(|name| index.with_file_name(name)), &stage)?;
                     shards.write_index(&names, sink)?;
                 }
-                None => stage.count_writes(sink, |out| Ok(safetensors::write_merged(store, zeroed, out)?))?,
+                None => stage.count_writes(sink, |out| Ok(shards.write_merged(store, zeroed, out)?))?,
             }
         }
     }

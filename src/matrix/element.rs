@@ -2,6 +2,7 @@
 
 use half::{bf16, f16};
 
+use super::float8::{self, Float8};
 use crate::named::named_enum;
 
 named_enum! {
@@ -31,6 +32,14 @@ named_enum! {
         I64 = "i64",
         /// Unsigned, 64 bits.
         U64 = "u64",
+        /// An 8-bit float with 4 bits of exponent and no infinity. Only a model's weights have the 8-bit floats.
+        F8E4M3 = "f8e4m3",
+        /// An 8-bit float with 5 bits of exponent.
+        F8E5M2 = "f8e5m2",
+        /// An 8-bit float with 4 bits of exponent, no infinity and no negative zero.
+        F8E4M3Fnuz = "f8e4m3fnuz",
+        /// An 8-bit float with 5 bits of exponent, no infinity and no negative zero.
+        F8E5M2Fnuz = "f8e5m2fnuz",
     }
 }
 
@@ -38,7 +47,7 @@ impl Dtype {
     /// Bytes per element.
     pub(crate) fn size(self) -> usize {
         match self {
-            Self::I8 | Self::U8 => 1,
+            Self::I8 | Self::U8 | Self::F8E4M3 | Self::F8E5M2 | Self::F8E4M3Fnuz | Self::F8E5M2Fnuz => 1,
             Self::F16 | Self::Bf16 | Self::I16 | Self::U16 => 2,
             Self::F32 | Self::I32 | Self::U32 => 4,
             Self::F64 | Self::I64 | Self::U64 => 8,
@@ -46,7 +55,22 @@ impl Dtype {
     }
 
     pub(crate) fn is_float(self) -> bool {
-        matches!(self, Self::F64 | Self::F32 | Self::F16 | Self::Bf16)
+        matches!(self, Self::F64 | Self::F32 | Self::F16 | Self::Bf16) || self.is_float8()
+    }
+
+    pub(crate) fn is_float8(self) -> bool {
+        self.float8().is_some()
+    }
+
+    #[inline]
+    fn float8(self) -> Option<&'static Float8> {
+        match self {
+            Self::F8E4M3 => Some(&float8::E4M3),
+            Self::F8E5M2 => Some(&float8::E5M2),
+            Self::F8E4M3Fnuz => Some(&float8::E4M3_FNUZ),
+            Self::F8E5M2Fnuz => Some(&float8::E5M2_FNUZ),
+            _ => None,
+        }
     }
 
     /// Whether an `f32` holds every value of this type exactly.
@@ -63,15 +87,25 @@ impl Dtype {
         }
     }
 
-    /// The nearest value of this float type, ties to even. Too large a value becomes infinite.
+    /// The nearest value of this float type, ties to even. Too large a value becomes infinite, or in 8 bits the largest.
     #[inline]
     pub(crate) fn round(self, value: f64) -> f64 {
         match self {
             Self::F32 => f64::from(value as f32),
             Self::F16 => f16::from_f32(round_to_odd(value)).to_f64(),
             Self::Bf16 => bf16::from_f32(round_to_odd(value)).to_f64(),
-            _ => value,
+            _ => self.float8().map_or(value, |format| format.value(format.nearest(value))),
         }
+    }
+
+    /// The nearest value of this type, whether it is a float or an integer.
+    pub(crate) fn nearest(self, value: f64) -> f64 {
+        if self.is_float() {
+            return self.round(value);
+        }
+        let levels = 2f64.powi(8 * self.size() as i32);
+        let lowest = if self.name().starts_with('u') { 0.0 } else { -levels / 2.0 };
+        value.round_ties_even().clamp(lowest, lowest + levels - 1.0)
     }
 
     /// The element at the start of `bytes`.
@@ -93,6 +127,10 @@ impl Dtype {
             Self::U32 => u32::from_le_bytes(first(bytes)).into(),
             Self::I64 => i64::from_le_bytes(first(bytes)) as f64,
             Self::U64 => u64::from_le_bytes(first(bytes)) as f64,
+            Self::F8E4M3 => float8::E4M3.value(bytes[0]),
+            Self::F8E5M2 => float8::E5M2.value(bytes[0]),
+            Self::F8E4M3Fnuz => float8::E4M3_FNUZ.value(bytes[0]),
+            Self::F8E5M2Fnuz => float8::E5M2_FNUZ.value(bytes[0]),
         }
     }
 
@@ -104,6 +142,10 @@ impl Dtype {
             Self::F32 => (value as f32).to_bits().into(),
             Self::F16 => f16::from_f32(value as f32).to_bits().into(),
             Self::Bf16 => bf16::from_f32(value as f32).to_bits().into(),
+            Self::F8E4M3 => float8::E4M3.nearest(value).into(),
+            Self::F8E5M2 => float8::E5M2.nearest(value).into(),
+            Self::F8E4M3Fnuz => float8::E4M3_FNUZ.nearest(value).into(),
+            Self::F8E5M2Fnuz => float8::E5M2_FNUZ.nearest(value).into(),
             Self::U64 => value as u64,
             Self::I64 => value as i64 as u64,
             // Adding 1.5 x 2^52 leaves an integer in the low bits. Unlike a cast, which saturates, it vectorises.
@@ -140,7 +182,7 @@ mod tests {
     #[test]
     fn every_type_reads_what_it_wrote() {
         for &dtype in Dtype::ALL {
-            let value = if dtype.name().starts_with('u') { 200.0 } else { -100.0 };
+            let value = if dtype.name().starts_with('u') { 200.0 } else { -96.0 };
             let mut bytes = [0; 8];
             dtype.write(value, &mut bytes);
             assert_eq!(dtype.read(&bytes), value, "{dtype}");

@@ -4,6 +4,7 @@ mod assemble;
 mod blocks;
 mod dense;
 mod element;
+mod float8;
 mod glob;
 mod layer;
 mod maps;

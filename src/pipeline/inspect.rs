@@ -59,6 +59,7 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
     Ok(Inspection {
         layers,
         skipped: report.skipped,
+        skipped_share: report.skipped_share,
         warnings: report.warnings,
         violation: violations.into_iter().flatten().next(),
     })

@@ -1,12 +1,13 @@
 //! The model stage: decides what happens to each layer, before any weights are loaded.
 
 mod rules;
+mod skipped;
 
 use std::path::{Path, PathBuf};
 
 use super::layers::{Pruner, Pruning};
 use super::{BuildOptions, PruneOptions};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, one_line};
 use crate::io::Weights;
 use crate::matrix::{Glob, LayerInfo, Pattern};
 use crate::prune::Sparsity;
@@ -48,6 +49,8 @@ pub(super) struct Plan {
     pub pruner: Pruner,
     /// The files of samples and of rules.
     pub inputs: Vec<PathBuf>,
+    /// A warning, if `--force` names some weights that it cannot prune among others that it can.
+    unforced: Option<String>,
 }
 
 impl Plan {
@@ -159,6 +162,7 @@ impl Plan {
         let skip = matching(weights, "--skip", &selection.skip)?;
         let keep_dense = matching(weights, "--keep-dense", &selection.keep_dense)?;
         let force = matching(weights, "--force", &selection.force)?;
+        let unforced = skipped::check_force(weights, "--force", &selection.force)?;
         let choice = |(index, (info, rule)): (usize, (&LayerInfo, Rule))| {
             let pattern = match rule.sparsity().or(sparsity) {
                 Some(Sparsity::MaxError(_) | Sparsity::ByRules) => Some(Pattern::TWO_OF_FOUR),
@@ -198,7 +202,7 @@ impl Plan {
         }
         let inputs = config.map(Path::to_owned).into_iter().collect();
         let sparsity = sparsity.or(has_amounts.then_some(Sparsity::ByRules));
-        let plan = Self { sparsity, choices, rules, pruner: Pruner::default(), inputs };
+        let plan = Self { sparsity, choices, rules, pruner: Pruner::default(), inputs, unforced };
         let amount = |index: usize| plan.choices[index].rule.sparsity().or(sparsity);
         let is_torn =
             |&index: &usize| plan.choices[index].left_dense.is_none() && amount(index) != amount(weights.family(index));
@@ -229,14 +233,16 @@ impl Plan {
     }
 
     fn nothing_qualified(&self, weights: &Weights) -> Error {
-        let mut selected = self.choices.iter().zip(&weights.layers).filter(|(choice, _)| choice.is_selected);
+        let selected = self.choices.iter().zip(&weights.layers).filter(|(choice, _)| choice.is_selected);
+        let dense = selected.filter_map(|(choice, info)| Some((info, choice.left_dense.as_ref()?)));
         let why = match (
-            selected.find_map(|(choice, info)| Some((info, choice.left_dense.as_ref()?))),
-            weights.skipped.first(),
+            dense.rev().max_by_key(|(info, _)| info.dense_weights()),
+            skipped::largest(weights.skipped.iter().filter(|skip| skip.shape.len() >= 2)),
         ) {
+            (Some((info, _)), Some(skip)) if skip.size() > info.dense_weights() as f64 => skipped::describe(skip),
             (Some((info, reason)), _) => format!("{} is left dense ({reason})", info.name),
             (None, _) if !weights.layers.is_empty() => "--layer and --skip leave none".to_owned(),
-            (None, Some(skip)) => format!("`{}` is skipped ({})", skip.source, skip.reason),
+            (None, Some(skip)) => skipped::describe(skip),
             (None, None) => "it has no weights of two or more dimensions".to_owned(),
         };
         Error::input(format!("{}: no layer qualified: {why}", weights.label))
@@ -261,8 +267,11 @@ impl Plan {
                 "a pattern file has no values, so pruning sees only ties and keeps the lowest indices".to_owned(),
             );
         }
-        let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.label)).collect();
-        Report { skipped: unselected.chain(others).collect(), warnings, ..Report::default() }
+        warnings.extend(skipped::warning(weights));
+        warnings.extend(self.unforced.clone());
+        let warnings = warnings.iter().map(|warning| one_line(&format!("{}: {warning}", weights.label))).collect();
+        let skipped_share = skipped::share(weights, &self.selected());
+        Report { skipped: unselected.chain(others).collect(), skipped_share, warnings, ..Report::default() }
     }
 }
 

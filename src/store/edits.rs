@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard};
 
 use super::{Store, View};
-use crate::matrix::{Dense, Dtype, Matrix, Real};
+use crate::matrix::{Dense, Matrix, Real};
 
 /// Tensors as they will be, by their place in a [`Store`]. Layers add theirs from any thread.
 #[derive(Default)]
@@ -56,8 +56,8 @@ impl Edits {
         let (index, mut tensors) = (view.matrix_indexer(), self.tensors());
         for tensor in view.tensors() {
             let bytes = tensors.entry(tensor).or_insert_with(|| store.bytes(tensor).to_vec());
-            let (dtype, big_endian) = (store.tensors[tensor].dtype, store.tensors[tensor].big_endian);
-            let is_plain = dtype == Dtype::F32 && !big_endian && view.leaf().is_some_and(|leaf| leaf.steps.is_empty());
+            let stored = &store.tensors[tensor];
+            let is_plain = stored.is_native_f32() && view.leaf().is_some_and(|leaf| leaf.steps.is_empty());
             for (first, column) in
                 (0..dense.rows).step_by(BAND).flat_map(|first| (0..dense.cols).map(move |column| (first, column)))
             {
@@ -70,11 +70,7 @@ impl Edits {
                     let (leaf, element) = view.resolve(index(row, column));
                     // A weight that did not change keeps its bits, of which a Cast may hide some.
                     if leaf.tensor == tensor && leaf.reader(store)(element) != value {
-                        let slot = &mut bytes[element * dtype.size()..][..dtype.size()];
-                        dtype.write(leaf.nearest_stored(dtype, element, value), slot);
-                        if big_endian {
-                            slot.reverse();
-                        }
+                        stored.put(bytes, element, leaf.nearest_stored(stored, element, value));
                     }
                 }
             }
@@ -104,7 +100,7 @@ impl Store {
 
 /// Moves each weight of `dense`, which was loaded from `view`, to the nearest that can be stored there.
 pub(crate) fn round_to_stored<T: Real>(store: &Store, view: &View, dense: &mut Dense<T>) {
-    let is_exact = |leaf: &&super::Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].dtype == Dtype::F32;
+    let is_exact = |leaf: &&super::Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].is_native_f32();
     if dense.values.is_empty() || view.leaves().iter().all(is_exact) {
         return;
     }
@@ -112,7 +108,7 @@ pub(crate) fn round_to_stored<T: Real>(store: &Store, view: &View, dense: &mut D
     for (row, values) in dense.values.chunks_exact_mut(dense.cols).enumerate() {
         for (column, value) in values.iter_mut().enumerate().filter(|(_, value)| **value != T::default()) {
             let (leaf, element) = view.resolve(index(row, column));
-            let stored = leaf.nearest_stored(store.tensors[leaf.tensor].dtype, element, (*value).into());
+            let stored = leaf.nearest_stored(&store.tensors[leaf.tensor], element, (*value).into());
             *value = T::from_f64(leaf.real(element, stored));
         }
     }

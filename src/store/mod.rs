@@ -6,57 +6,35 @@
 //! permutation, is a whole tensor held in memory.
 
 mod bytes;
+mod companion;
 mod edits;
+mod leaf;
 mod model;
 mod patch;
 mod sharing;
+mod tensor;
 mod view;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 pub(crate) use bytes::{Bytes, beside};
+pub(crate) use companion::{Companion, Role};
 pub(crate) use edits::{Edits, round_to_stored};
+pub(crate) use leaf::{Leaf, Parameter, Step};
 pub(crate) use model::{Model, Site, Skip, gather};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
-pub(crate) use view::{Leaf, Parameter, Step, View};
+pub(crate) use tensor::{Data, Packing, Presence, Tensor};
+pub(crate) use view::View;
 
 use crate::error::{Result, bail};
 use crate::matrix::Dtype;
-
-pub(crate) struct Tensor {
-    pub name: String,
-    pub dtype: Dtype,
-    pub big_endian: bool,
-    pub data: Data,
-}
-
-impl Tensor {
-    /// The number at `index` among its `bytes`.
-    #[inline]
-    fn element(&self, bytes: &[u8], index: usize) -> f64 {
-        let size = self.dtype.size();
-        let bytes = &bytes[index * size..];
-        if self.big_endian {
-            self.dtype.read(&std::array::from_fn::<u8, 8, _>(|at| bytes[size.saturating_sub(at + 1)]))
-        } else {
-            self.dtype.read(bytes)
-        }
-    }
-}
-
-pub(crate) enum Data {
-    /// Plain elements in one of the model's files.
-    InFile { file: usize, range: Range<usize> },
-    /// Elements that had to be unpacked first.
-    Unpacked(Vec<u8>),
-}
 
 /// A model's files, and the tensors in them.
 #[derive(Default)]
 pub(crate) struct Store {
     pub files: Vec<Bytes>,
     pub tensors: Vec<Tensor>,
+    pub companions: Vec<Companion>,
     /// The elements that replace a tensor's own.
     edited: BTreeMap<usize, Vec<u8>>,
 }
@@ -67,9 +45,10 @@ impl Store {
     }
 
     pub fn bytes(&self, tensor: usize) -> &[u8] {
-        if let Some(bytes) = self.edited.get(&tensor) {
-            return bytes;
-        }
+        self.edited.get(&tensor).map_or(self.original_bytes(tensor), Vec::as_slice)
+    }
+
+    fn original_bytes(&self, tensor: usize) -> &[u8] {
         match &self.tensors[tensor].data {
             Data::InFile { file, range } => &self.files[*file][range.clone()],
             Data::Unpacked(bytes) => bytes,
@@ -78,7 +57,7 @@ impl Store {
 
     /// The number of elements in a tensor.
     pub fn count(&self, tensor: usize) -> usize {
-        self.bytes(tensor).len() / self.tensors[tensor].dtype.size()
+        self.tensors[tensor].count(self.bytes(tensor).len())
     }
 
     /// Adds a row-major tensor whose size was checked, and returns a view of it.

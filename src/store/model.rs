@@ -5,8 +5,7 @@ use super::{Step, Store, View};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
 use crate::matrix::{
-    Conv, Dense, Dtype, Entry, Layer, LayerInfo, Layout, Matrix, Quantisation, Real, Sparse, gather_columns,
-    gather_strided,
+    Conv, Dense, Entry, Layer, LayerInfo, Layout, Matrix, Quantisation, Real, Sparse, gather_columns, gather_strided,
 };
 
 /// Layers with fewer outputs are usually a model's last, where pruning costs most and saves least.
@@ -19,20 +18,43 @@ pub(crate) struct Site {
     pub bias: Option<Vec<f32>>,
 }
 
-/// A tensor of two or more dimensions that is no layer.
+/// A tensor that is no layer. Those of under two dimensions are listed only if there is no other.
 #[derive(Clone, Debug)]
 pub(crate) struct Skip {
     pub source: String,
     pub shape: Vec<usize>,
     pub reason: String,
+    /// It holds the weights of a product, or may well do so.
+    pub is_product: bool,
+}
+
+impl Skip {
+    pub fn of_vector(source: &str, shape: &[usize]) -> Self {
+        let reason = "it has fewer than two dimensions".to_owned();
+        Self { source: source.to_owned(), shape: shape.to_vec(), reason, is_product: false }
+    }
+
+    /// How many numbers it holds. A shape that a file only claims may be past any integer.
+    pub fn size(&self) -> f64 {
+        self.shape.iter().map(|&length| length as f64).product()
+    }
 }
 
 impl Site {
+    /// A generous size in memory of a layer's description.
+    pub const BYTES: u128 = 2048;
+
     /// A layer whose weights are `view`, of shape [M, K].
     pub fn matrix(source: &str, view: View, layout: Layout) -> Self {
         let mut info = LayerInfo::matrix(source, view.shape[0], view.shape[1..].iter().product());
         info.layout = layout;
         Self { info, view, bias: None }
+    }
+
+    pub fn leave_dense_if_few(&mut self, outputs: usize) {
+        if outputs < FEWEST_OUTPUTS {
+            self.info.left_dense.get_or_insert_with(|| format!("under {FEWEST_OUTPUTS} outputs"));
+        }
     }
 
     /// The layers of a Conv whose weights have the shape [O, C, kernel...]: one for each group.
@@ -65,6 +87,8 @@ pub(crate) struct Model {
     /// Until the layers are named, each `info.name` holds what tells it from others of its source.
     pub sites: Vec<Site>,
     pub skipped: Vec<Skip>,
+    /// What was assumed in finding the layers.
+    pub warnings: Vec<String>,
     /// For each layer, the first of the layers that it shares weights with.
     pub families: Vec<usize>,
 }
@@ -77,8 +101,8 @@ impl Model {
             let tensors: Vec<_> = site.view.tensors().into_iter().map(|tensor| &store.tensors[tensor]).collect();
             site.info.tensors = tensors.iter().map(|tensor| tensor.name.clone()).collect();
             site.info.dtype = tensors.iter().map(|tensor| tensor.dtype).max_by_key(|dtype| dtype.size());
-            if site.info.rows < FEWEST_OUTPUTS && !site.info.lone {
-                site.info.left_dense = Some(format!("under {FEWEST_OUTPUTS} outputs"));
+            if !site.info.lone {
+                site.leave_dense_if_few(site.info.rows);
             }
         }
         let Sharing { families, conflicts } = Sharing::of(&store, &sites, limits)?;
@@ -89,14 +113,15 @@ impl Model {
                 });
             }
         }
-        Ok(Self { store, sites, skipped, families })
+        Ok(Self { store, sites, skipped, warnings: Vec::new(), families })
     }
 
     pub fn load(&self, index: usize, info: &LayerInfo, limits: &Limits) -> Result<Layer> {
         let Site { view, bias, .. } = &self.sites[index];
         let is_narrow = view.leaves().iter().all(|leaf| {
             let dtype = self.store.tensors[leaf.tensor].dtype;
-            dtype.fits_f32() || leaf.steps.iter().any(|step| !matches!(**step, Step::Round(Dtype::F64)))
+            let narrows = |step: &Step| matches!(step, Step::Round(dtype) if dtype.fits_f32());
+            dtype.fits_f32() || leaf.is_quantised() || leaf.steps.iter().any(|step| narrows(step))
         });
         limits.check_memory("the layer", view.count() as u128 * if is_narrow { 4 } else { 8 })?;
         let matrix = match &info.conv {
@@ -124,7 +149,7 @@ pub(crate) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
         });
     };
     let tensor = &store.tensors[leaf.tensor];
-    if tensor.dtype == Dtype::F32 && size_of::<T>() == 4 && !tensor.big_endian && leaf.steps.is_empty() {
+    if tensor.is_native_f32() && size_of::<T>() == 4 && leaf.steps.is_empty() {
         let (elements, _) = store.bytes(leaf.tensor).as_chunks::<4>();
         if view.is_column_major() {
             return gather_columns(rows, cols, |column, row, buffer| {

@@ -1,5 +1,6 @@
 //! Records which stored elements pruning made zero, and copies a file with them overwritten.
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Mutex;
@@ -24,13 +25,20 @@ pub(crate) struct Zeroed {
     masks: Vec<Mutex<Option<Mask>>>,
     /// For each tensor, whether the store no longer has the file's elements.
     was_edited: Vec<bool>,
+    /// For each tensor that has a companion or is one, its place among the store's companions, and their weights.
+    companions: BTreeMap<usize, (usize, usize)>,
     /// The layers that got new values, and not only zeros.
     pub refitted: Edits,
 }
 
 impl Zeroed {
     pub fn new(store: &Store) -> Self {
+        let mut companions = BTreeMap::new();
+        for (number, companion) in store.companions.iter().enumerate() {
+            companions.extend([companion.weights, companion.other].map(|tensor| (tensor, (number, companion.weights))));
+        }
         Self {
+            companions,
             masks: store.tensors.iter().map(|_| Mutex::new(None)).collect(),
             was_edited: (0..store.tensors.len()).map(|tensor| store.edited.contains_key(&tensor)).collect(),
             refitted: Edits::default(),
@@ -78,6 +86,7 @@ impl Zeroed {
     }
 
     pub fn touches(&self, tensor: usize) -> bool {
+        let tensor = self.companions.get(&tensor).map_or(tensor, |&(_, weights)| weights);
         self.was_edited[tensor]
             || self.refitted.touches(tensor)
             || self.masks[tensor].lock().is_ok_and(|mask| mask.is_some())
@@ -105,6 +114,16 @@ impl Zeroed {
 
     /// Writes a tensor's elements as they are after pruning.
     pub fn write_tensor(&self, store: &Store, tensor: usize, out: &mut dyn Write) -> io::Result<()> {
+        let Some(&(number, weights)) = self.companions.get(&tensor) else {
+            return self.write_alone(store, tensor, out);
+        };
+        let mut pruned = Vec::new();
+        self.write_alone(store, weights, &mut pruned)?;
+        let [own, other] = store.companions[number].settle(store, pruned);
+        out.write_all(if tensor == weights { &own } else { &other })
+    }
+
+    fn write_alone(&self, store: &Store, tensor: usize, out: &mut dyn Write) -> io::Result<()> {
         self.refitted.with_bytes(store, tensor, |elements| self.write_masked(store, tensor, elements, out))
     }
 
@@ -112,16 +131,27 @@ impl Zeroed {
         let mask = self.masks[tensor].lock().expect("no thread panics while it holds a mask");
         let Some(Mask { bits, leaf }) = &*mask else { return out.write_all(elements) };
         let stored = &store.tensors[tensor];
+        let zero_point = leaf.zero_point();
+        if stored.is_packed() {
+            let mut bytes = elements.to_vec();
+            for at in (0..store.count(tensor)).filter(|at| bits[at / 32] >> (at % 32) & 1 == 1) {
+                let zero = zero_point.map_or(0.0, |zero_point| zero_point.at(at));
+                if stored.element(elements, at) != zero {
+                    stored.put(&mut bytes, at, zero);
+                }
+            }
+            return out.write_all(&bytes);
+        }
         let size = stored.dtype.size();
         let sign_byte = stored.dtype.is_float().then_some(if stored.big_endian { 0 } else { size - 1 });
         let mut block = Vec::new();
         for (number, (bytes, bits)) in elements.chunks(BLOCK * size).zip(bits.chunks(BLOCK / 32)).enumerate() {
             block.clear();
             block.extend_from_slice(bytes);
-            match (leaf.zero_point(), size) {
+            match (zero_point, size) {
                 (Some(zero_point), _) => {
                     for at in (0..bytes.len() / size).filter(|at| bits[at / 32] >> (at % 32) & 1 == 1) {
-                        stored.dtype.write(zero_point.at(number * BLOCK + at), &mut block[at * size..]);
+                        stored.put(&mut block, at, zero_point.at(number * BLOCK + at));
                     }
                 }
                 (None, 1) => clear::<1>(&mut block, bits, sign_byte),

@@ -42,11 +42,19 @@ impl Sharing {
             }
         }
 
+        // The experts of a stack lie apart, which is quicker to see than to walk them.
+        let lie_apart = |readers: &[usize]| {
+            let extents: Option<Vec<_>> = readers.iter().map(|&index| sites[index].view.extent()).collect();
+            extents.is_some_and(|extents| extents.windows(2).all(|pair| pair[0].end <= pair[1].start))
+        };
+        let is_unshared: HashMap<usize, bool> =
+            readers.iter().map(|(&tensor, readers)| (tensor, readers.len() == 1 || lie_apart(readers))).collect();
+
         // A tensor's table is dropped after its last reader, so memory follows the largest one.
         let mut tables: HashMap<usize, Vec<Option<Use>>> = HashMap::new();
         for index in distinct {
             let view = &sites[index].view;
-            if view.count() == 0 || view.leaf().is_some_and(|leaf| readers[&leaf.tensor].len() == 1) {
+            if view.count() == 0 || view.leaf().is_some_and(|leaf| is_unshared[&leaf.tensor]) {
                 continue;
             }
             for tensor in view.tensors() {
@@ -57,13 +65,13 @@ impl Sharing {
             tables.retain(|tensor, _| readers[tensor].last() != Some(&index));
         }
 
-        // A tensor gets one zero point when it is written, so all its readers must quantise it alike.
+        // A tensor gets one zero point when it is written, so all its readers must scale it alike.
         for (&tensor, readers) in &readers {
             let mut leaves =
                 readers.iter().flat_map(|&index| sites[index].view.leaves()).filter(|leaf| leaf.tensor == tensor);
             let first = leaves.next();
             if leaves
-                .any(|leaf| first.is_some_and(|first| leaf != first && (leaf.is_quantised() || first.is_quantised())))
+                .any(|leaf| first.is_some_and(|first| leaf != first && (leaf.is_rescaled() || first.is_rescaled())))
             {
                 readers.iter().for_each(|&index| sharing.conflicts[index] = true);
             }

@@ -1,136 +1,13 @@
 //! Views: a tensor as some operator sees it, with a way back from each element to where it is stored.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::Store;
-use crate::matrix::Dtype;
+use super::{Leaf, Parameter, Step, Store};
 
 /// Views are walked recursively, and a small file could describe an exponentially large one.
 const MOST_PARTS: usize = 512;
-
-/// A quantisation parameter, looked up by an element's place in its stored tensor.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Parameter {
-    values: Vec<f64>,
-    /// For each axis along which it varies: the stored stride, the length, the block size and its own stride.
-    axes: Vec<[usize; 4]>,
-}
-
-impl Parameter {
-    pub fn constant(value: f64) -> Self {
-        Self { values: vec![value], axes: Vec::new() }
-    }
-
-    fn unless_zero(&self) -> Option<&Self> {
-        self.values.iter().any(|&value| value != 0.0).then_some(self)
-    }
-
-    #[inline]
-    pub fn at(&self, element: usize) -> f64 {
-        let index = self.axes.iter().map(|[stride, length, block, step]| element / stride % length / block * step);
-        self.values[index.sum::<usize>()]
-    }
-}
-
-/// Something done to each element on its way from storage.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Step {
-    Round(Dtype),
-    Quantise { scale: Parameter, zero_point: Parameter, lowest: f64, highest: f64 },
-    Dequantise { scale: Parameter, zero_point: Parameter },
-}
-
-/// A stored tensor, and the steps that give its real values.
-#[derive(Clone, Debug)]
-pub(crate) struct Leaf {
-    pub tensor: usize,
-    pub steps: Vec<Arc<Step>>,
-}
-
-impl PartialEq for Leaf {
-    /// The matrices of a batch share their steps, whose parameters may be long.
-    fn eq(&self, other: &Self) -> bool {
-        let same_steps = || self.steps.iter().zip(&other.steps).all(|(a, b)| Arc::ptr_eq(a, b) || a == b);
-        self.tensor == other.tensor && self.steps.len() == other.steps.len() && same_steps()
-    }
-}
-
-impl Leaf {
-    /// A function from an element's index to its real value.
-    pub fn reader<'a>(&'a self, store: &'a Store) -> impl Fn(usize) -> f64 + Sync + 'a {
-        let (bytes, tensor) = (store.bytes(self.tensor), &store.tensors[self.tensor]);
-        move |element| self.real(element, tensor.element(bytes, element))
-    }
-
-    /// What an element means if `stored` is stored for it.
-    #[inline]
-    pub fn real(&self, element: usize, stored: f64) -> f64 {
-        self.steps.iter().fold(stored, |value, step| match &**step {
-            Step::Round(dtype) => dtype.round(value),
-            Step::Quantise { scale, zero_point, lowest, highest } => {
-                let level = f64::from((value as f32 / scale.at(element) as f32).round_ties_even());
-                (level + zero_point.at(element)).clamp(*lowest, *highest)
-            }
-            Step::Dequantise { scale, zero_point } => (value - zero_point.at(element)) * scale.at(element),
-        })
-    }
-
-    /// What to store for an element, in `dtype`, so that it means as nearly `real` as it can.
-    pub fn nearest_stored(&self, dtype: Dtype, element: usize, real: f64) -> f64 {
-        let stored = self.steps.iter().rev().fold(real, |value, step| match &**step {
-            Step::Round(_) => value,
-            Step::Quantise { scale, zero_point, .. } => (value - zero_point.at(element)) * scale.at(element),
-            Step::Dequantise { scale, zero_point } if scale.at(element) == 0.0 => zero_point.at(element),
-            Step::Dequantise { scale, zero_point } => value / scale.at(element) + zero_point.at(element),
-        });
-        if dtype.is_float() {
-            return dtype.round(stored);
-        }
-        let levels = 2f64.powi(8 * dtype.size() as i32);
-        let lowest = if dtype.name().starts_with('u') { 0.0 } else { -levels / 2.0 };
-        stored.round_ties_even().clamp(lowest, lowest + levels - 1.0)
-    }
-
-    pub fn is_quantised(&self) -> bool {
-        self.steps.iter().any(|step| !matches!(**step, Step::Round(_)))
-    }
-
-    /// The step between the levels that an element is quantised to.
-    pub fn scale(&self, element: usize) -> Option<f64> {
-        self.steps
-            .iter()
-            .rev()
-            .find_map(|step| if let Step::Dequantise { scale, .. } = &**step { Some(scale.at(element)) } else { None })
-    }
-
-    /// What a stored element must be to mean zero, if that is not 0.
-    pub fn zero_point(&self) -> Option<&Parameter> {
-        match self.steps.iter().map(|step| &**step).find(|step| !matches!(step, Step::Round(_)))? {
-            Step::Dequantise { zero_point, .. } => zero_point.unless_zero(),
-            _ => None,
-        }
-    }
-
-    /// Whether the tensor can hold its zero point, and every step passes that on so that it ends as zero.
-    pub fn can_be_zeroed(&self, store: &Store) -> bool {
-        let dtype = store.tensors[self.tensor].dtype;
-        let is_held = |&value: &f64| {
-            let mut bytes = [0; 8];
-            dtype.write(value, &mut bytes);
-            dtype.read(&bytes) == value
-        };
-        let stored = self.zero_point();
-        let last = self.steps.iter().try_fold(stored, |zero, step| match &**step {
-            Step::Round(_) => zero.is_none().then_some(None),
-            // Zero over zero is NaN.
-            Step::Quantise { scale, .. } if scale.values.iter().any(|&scale| scale as f32 == 0.0) => None,
-            Step::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
-            Step::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
-        });
-        last == Some(None) && stored.is_none_or(|zero_point| zero_point.values.iter().all(is_held))
-    }
-}
 
 #[derive(Debug, PartialEq)]
 enum Base {
@@ -270,6 +147,21 @@ impl View {
         Some(Parameter { values, axes })
     }
 
+    /// From the first to the last element that it reads, if it indexes one stored tensor directly.
+    pub fn extent(&self) -> Option<Range<usize>> {
+        self.leaf().filter(|_| self.count() > 0)?;
+        let mut extent = self.offset..self.offset + 1;
+        for (&length, &stride) in self.shape.iter().zip(&self.strides) {
+            let reach = (length - 1) * stride.unsigned_abs();
+            if stride < 0 {
+                extent.start -= reach;
+            } else {
+                extent.end += reach;
+            }
+        }
+        Some(extent)
+    }
+
     /// The one stored tensor that this view indexes directly.
     pub fn leaf(&self) -> Option<&Leaf> {
         match &*self.base {
@@ -342,10 +234,14 @@ impl View {
 
     /// Every real value in row-major order. This is slow, and meant for small tensors.
     pub fn values(&self, store: &Store) -> Vec<f64> {
+        self.each_value(store).collect()
+    }
+
+    pub fn each_value(&self, store: &Store) -> impl Iterator<Item = f64> {
         let value = |position| {
             let (leaf, element) = self.resolve(self.index(position));
             leaf.reader(store)(element)
         };
-        (0..self.count()).map(value).collect()
+        (0..self.count()).map(value)
     }
 }

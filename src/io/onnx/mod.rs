@@ -104,6 +104,6 @@ pub(super) fn read_tensor(
     let placed = placer.place(&proto, &mut store)?;
     let Stored { shape, slot, .. } = describe(&proto, &placed);
     let view = slot.map(|slot| View::of_tensor(slot, shape.clone()));
-    let model = checkpoint::lone(store, Named { name: name.to_owned(), shape, view }, options)?;
+    let model = checkpoint::lone(store, Named { name: name.to_owned(), shape, view, bools: None }, options)?;
     Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files(), imported: None }))
 }

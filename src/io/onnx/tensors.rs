@@ -148,7 +148,7 @@ impl<'a> Placer<'a> {
             Data::Unpacked(bytes) => bytes.len(),
         };
         check_size(dtype, &proto.dims, found)?;
-        store.add(Tensor { name: proto.name.clone(), dtype, big_endian: false, data }, proto.dims.clone());
+        store.add(Tensor::plain(&proto.name, dtype, data), proto.dims.clone());
         placed.slot = Some(store.tensors.len() - 1);
         Ok(placed)
     }

@@ -15,9 +15,6 @@ use constants::Constants;
 pub(super) use products::other_input;
 use products::{Operand, Products};
 
-/// A generous size in memory of a layer's description.
-const BYTES_PER_SITE: usize = 2048;
-
 /// Where in the graph a layer is.
 pub(super) struct Origin {
     pub operator: usize,
@@ -95,7 +92,7 @@ fn sort_uses(
         for Operand { position, sites: parts } in operands {
             for (part, site) in parts.into_iter().flatten().enumerate() {
                 let bias_bytes = size_of_val(site.bias.as_deref().unwrap_or_default());
-                constants.spend(BYTES_PER_SITE + site.view.footprint() + bias_bytes);
+                constants.spend(Site::BYTES as usize + site.view.footprint() + bias_bytes);
                 sites.push(site);
                 origins.push(Origin { operator: index, position, part });
             }
@@ -127,7 +124,12 @@ fn sort_uses(
             Ok(slot) => other_uses.get(slot).map_or("no product in the graph reads it", String::as_str),
             Err(reason) => reason,
         };
-        Some(Skip { source: stored.name.clone(), shape: stored.shape.clone(), reason: reason.to_owned() })
+        Some(Skip {
+            source: stored.name.clone(),
+            shape: stored.shape.clone(),
+            reason: reason.to_owned(),
+            is_product: false,
+        })
     };
     Ok((sites, origins, network.stored.iter().filter_map(skip).collect()))
 }

@@ -137,6 +137,7 @@ pub fn advise(weights: Weights, options: &AdviseOptions) -> Result<Advice> {
         layers: layers.iter().map(|(layer, ..)| layer.clone()).collect(),
         command: String::new(),
         skipped: report.skipped,
+        skipped_share: report.skipped_share,
         warnings: report.warnings,
     };
     let input = command::input_arguments(&weights, options);

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::matching;
+use super::{matching, skipped};
 use crate::emit::KernelOptions;
 use crate::error::{Context, Error, Result};
 use crate::folder::Fields;
@@ -79,6 +79,9 @@ impl Rules {
             let matched = matching(weights, "match", &globs).map_err(|error| {
                 Error::option(format!("{place}: {error}; --config names other rules, and --no-config none"))
             })?;
+            if rule.get("force") == Some(&Value::Bool(true)) {
+                skipped::check_force(weights, "force on", &globs).at(&place)?;
+            }
             for (fields, _) in merged.iter_mut().zip(matched).filter(|&(_, is_matched)| is_matched) {
                 if rule.contains_key("nm") || rule.contains_key("sparsity") {
                     fields.retain(|key, _| !["nm", "sparsity", "keep_dense"].contains(&key.as_str()));

@@ -1,0 +1,129 @@
+//! From the stored tensors of a layout to one dense view, before any scale.
+
+use std::sync::Arc;
+
+use super::layouts::{Decoding, Parts};
+use super::tensors::{Named, Tensors};
+use crate::graph::HIGHEST_RANK;
+use crate::matrix::Dtype;
+use crate::store::{Companion, Packing, Presence, Role, Step, Store, View};
+
+pub(super) struct Decoded {
+    pub view: View,
+    /// What was added to each number to make it unsigned.
+    pub offset: f64,
+}
+
+/// Fails with the reason why the parts do not fit together.
+pub(super) fn decode(parts: &Parts<'_>, tensors: &Tensors<'_>, store: &mut Store) -> Result<Decoded, String> {
+    let values = parts.values.view.clone()?;
+    let helper = |end| parts.find(end, tensors).expect("a layout is only recognised with all its parts");
+    let misfit = |end, role| format!("`{}` does not fit it as {role}", helper(end).name);
+    let plain = |view| Decoded { view, offset: 0.0 };
+    match parts.decoding {
+        Decoding::Dense => Ok(plain(values)),
+        _ if !is_row_major(&values) => Err("it is one part of the weights, and is stored by columns".to_owned()),
+        Decoding::Masked { mask } => {
+            masked(values, helper(mask), store).map(plain).ok_or_else(|| misfit(mask, "a mask of ones and zeros"))
+        }
+        Decoding::Normalised { length } => {
+            normalised(&values, helper(length), store).map(plain).ok_or_else(|| misfit(length, "the lengths of a norm"))
+        }
+        Decoding::Bitmask { bitmask, shape } => {
+            let shape = listed_shape(helper(shape), store).ok_or_else(|| misfit(shape, "a shape"))?;
+            spread(&values, helper(bitmask), shape, store).map(plain).ok_or_else(|| misfit(bitmask, "a bitmask"))
+        }
+        Decoding::Packed { shape } => listed_shape(helper(shape), store)
+            .and_then(|shape| unpacked(&values, shape, store))
+            .ok_or_else(|| misfit(shape, "the shape of weights that are packed in 4 or 8 bits")),
+    }
+}
+
+/// The shape of the weights, as far as it can be told without decoding them.
+pub(super) fn shape(parts: &Parts<'_>, tensors: &Tensors<'_>, store: &Store) -> Vec<usize> {
+    let listed = match parts.decoding {
+        Decoding::Bitmask { shape, .. } | Decoding::Packed { shape } => parts.find(shape, tensors),
+        _ => None,
+    };
+    listed.and_then(|listed| listed_shape(listed, store)).unwrap_or_else(|| parts.values.shape.clone())
+}
+
+/// A checkpoint's views are each of one whole tensor.
+pub(super) fn slot(view: &View) -> usize {
+    view.leaves()[0].tensor
+}
+
+fn is_row_major(view: &View) -> bool {
+    *view == View::of_tensor(slot(view), view.shape.clone())
+}
+
+fn listed_shape(listed: &Named, store: &Store) -> Option<Vec<usize>> {
+    let lengths = listed.numbers().filter(|view| (1..=HIGHEST_RANK).contains(&view.count()))?.values(store);
+    let is_length = |&length: &f64| length >= 1.0 && length.fract() == 0.0;
+    let is_sound = lengths.iter().all(is_length) && lengths.iter().product::<f64>() < isize::MAX as f64 / 16.0;
+    is_sound.then(|| lengths.into_iter().map(|length| length as usize).collect())
+}
+
+fn masked(values: View, mask: &Named, store: &mut Store) -> Option<View> {
+    let mask = mask.numbers().filter(|mask| mask.shape == values.shape && is_row_major(mask))?;
+    let as_flag = |value: f64| (value == 0.0 || value == 1.0).then_some(value == 1.0);
+    let presence: Presence = (0..mask.count()).map(mask.leaf()?.reader(store)).map(as_flag).collect::<Option<_>>()?;
+    store.tensors[slot(&values)].packing = Packing::Masked(presence);
+    store.companions.push(Companion { weights: slot(&values), other: slot(mask), role: Role::Mask });
+    Some(values)
+}
+
+/// The norm runs over the axes along which `length` has one entry.
+fn normalised(direction: &View, length: &Named, store: &mut Store) -> Option<View> {
+    let length = length.view.as_ref().ok().filter(|length| is_row_major(length))?;
+    let ones = vec![1; direction.rank()];
+    let shape = if length.count() == 1 { &ones } else { &length.shape };
+    let is_real = |view: &View| store.tensors[slot(view)].dtype.is_float();
+    if shape.len() != direction.rank() || !is_real(direction) || !is_real(length) {
+        return None;
+    }
+    let mut factors = direction.parameter(length.values(store), shape, &ones, store)?;
+    let norms = factors.norms((0..direction.count()).map(direction.leaf()?.reader(store)));
+    for (factor, norm) in factors.values.iter_mut().zip(norms) {
+        *factor /= norm;
+    }
+    let role = Role::Lengths(Arc::new(factors.clone()));
+    store.companions.push(Companion { weights: slot(direction), other: slot(length), role });
+    direction.then(&Arc::new(Step::Scale(factors)))
+}
+
+fn spread(values: &View, bitmask: &Named, shape: Vec<usize>, store: &mut Store) -> Option<View> {
+    const BYTE_BITS: usize = u8::BITS as usize;
+    let bitmask = bitmask.view.as_ref().ok().filter(|bitmask| is_row_major(bitmask))?;
+    let (&cols, rows) = shape.split_last()?;
+    let row_bytes = cols.div_ceil(BYTE_BITS);
+    if store.tensors[slot(bitmask)].dtype != Dtype::U8 || bitmask.shape != [rows, &[row_bytes]].concat() {
+        return None;
+    }
+    let rows = store.bytes(slot(bitmask)).chunks(row_bytes);
+    let presence: Presence =
+        rows.flat_map(|row| (0..cols).map(|column| row[column / BYTE_BITS] >> (column % BYTE_BITS) & 1 == 1)).collect();
+    if presence.count() != values.count() {
+        return None;
+    }
+    store.tensors[slot(values)].packing = Packing::Listed(presence);
+    Some(View::of_tensor(slot(values), shape))
+}
+
+/// Rows that end in padding do not show how wide their fields are, so they are not read.
+fn unpacked(words: &View, shape: Vec<usize>, store: &mut Store) -> Option<Decoded> {
+    let tensor = &mut store.tensors[slot(words)];
+    let (&[rows, row_words], &[listed_rows, cols]) = (&words.shape[..], &shape[..]) else { return None };
+    let row_bytes = row_words * Dtype::I32.size();
+    if tensor.dtype != Dtype::I32 || tensor.big_endian || rows != listed_rows {
+        return None;
+    }
+    let (packing, offset) = match cols {
+        _ if cols == row_bytes => (Packing::Plain, 128.0),
+        _ if cols == 2 * row_bytes => (Packing::Nibbles, 8.0),
+        _ => return None,
+    };
+    tensor.dtype = Dtype::U8;
+    tensor.packing = packing;
+    Some(Decoded { view: View::of_tensor(slot(words), shape), offset })
+}

@@ -1,0 +1,110 @@
+//! What a tensor's name says of it.
+
+const SEPARATORS: [char; 2] = ['.', '/'];
+
+/// GPT-2's `Conv1D` modules, which store [K, M]. Later models gave the same names to ordinary [M, K] layers.
+const GPT2_MODULES: [&str; 4] = ["c_attn", "q_attn", "c_fc", "c_proj"];
+
+/// What Keras puts before `kernel`.
+const KERAS_KINDS: [&str; 3] = ["recurrent_", "pointwise_", "depthwise_"];
+
+/// How PyTorch's recurrent modules start the names of their weights.
+const RECURRENT_WEIGHTS: [&str; 3] = ["weight_ih", "weight_hh", "weight_hr"];
+
+/// The module's path with its last separator, and the tensor's own name: `a.b.` and `weight`.
+pub(super) fn split(name: &str) -> (&str, &str) {
+    name.split_at(name.rfind(SEPARATORS).map_or(0, |at| at + 1))
+}
+
+/// The tensor's own name, without the `:0` that TensorFlow puts after it.
+pub(super) fn own(name: &str) -> &str {
+    split(name).1.trim_end_matches(":0")
+}
+
+/// The modules around a tensor, from the innermost to the whole model, which is the empty path.
+pub(super) fn modules(name: &str) -> impl Iterator<Item = &str> {
+    /// No model nests deeper, and the bound keeps a hostile name cheap.
+    const DEEPEST: usize = 32;
+    name.rmatch_indices(SEPARATORS).take(DEEPEST).map(|(at, _)| &name[..=at]).chain([""])
+}
+
+pub(super) fn has_word(text: &str, words: &[&str]) -> bool {
+    text.split(['.', '/', '_']).any(|word| words.iter().any(|listed| word.eq_ignore_ascii_case(listed)))
+}
+
+/// Whether it is named as PyTorch and its like name the weights of a module.
+pub(super) fn is_module_weight(name: &str) -> bool {
+    let own = own(name);
+    own == "weight" || own.ends_with("_weight") || RECURRENT_WEIGHTS.iter().any(|start| own.starts_with(start))
+}
+
+/// Flax and Keras call their weights `kernel`, and put the outputs last.
+pub(super) fn is_module_kernel(name: &str) -> bool {
+    let before = name.trim_end_matches(":0").strip_suffix("kernel");
+    before.is_some_and(|before| before.ends_with(SEPARATORS) || KERAS_KINDS.iter().any(|kind| before.ends_with(kind)))
+}
+
+pub(super) fn gpt2_module(name: &str) -> Option<&str> {
+    name.strip_suffix(".weight")?.rsplit('.').next().filter(|module| GPT2_MODULES.contains(module))
+}
+
+/// What the bias of these weights may be called.
+pub(super) fn bias_names(weights: &str) -> Vec<String> {
+    let (module, whole) = split(weights);
+    let own = own(weights);
+    let tail = &whole[own.len()..];
+    let mut names = Vec::new();
+    if let Some(start) = own.strip_suffix("weight").or(own.strip_suffix("kernel")) {
+        names.push(format!("{start}bias"));
+    } else if let Some(rest) = own.strip_prefix("weight_") {
+        names.push(format!("bias_{rest}"));
+    } else if let Some(rest) = own.strip_prefix(['w', 'W']).filter(|rest| !rest.starts_with(char::is_alphabetic)) {
+        names.push(format!("b{rest}"));
+    }
+    names.push(format!("{own}_bias"));
+    names.iter().map(|own| format!("{module}{own}{tail}")).collect()
+}
+
+/// The innermost name that says what a tensor is: `proj` for `patch_embed.proj.0.weight`.
+pub(super) fn telling_part(name: &str) -> &str {
+    let is_weight = matches!(own(name), "weight" | "kernel");
+    let mut parts = name.trim_end_matches(":0").rsplit(SEPARATORS).skip(usize::from(is_weight));
+    parts.find(|part| part.parse::<u32>().is_err()).unwrap_or_default()
+}
+
+pub(super) fn is_embedding(name: &str) -> bool {
+    let part = telling_part(name).to_ascii_lowercase();
+    part.contains("embed") || has_word(&part, &["wte", "wpe", "emb", "embs"]) || part == "shared"
+}
+
+pub(super) fn is_conv_transpose(name: &str) -> bool {
+    let part = telling_part(name).to_ascii_lowercase().replace('_', "");
+    part == "ups" || ["deconv", "convtr", "transposedconv", "transposeconv"].iter().any(|word| part.contains(word))
+}
+
+/// What the tensor is, if its name says that it is no layer.
+pub(super) fn non_layer(name: &str, is_conv: bool) -> Option<&'static str> {
+    let name = name.to_ascii_lowercase();
+    let part = telling_part(&name);
+    let is_weight = matches!(own(&name), "weight" | "kernel");
+    let is_attention_bias = part == "bias" && matches!(name.rsplit(SEPARATORS).nth(1), Some("attn" | "attention"));
+    if is_embedding(&name) && !(is_weight && is_conv) {
+        Some("an embedding table")
+    } else if !is_weight && part.contains("mask") && part.contains("weight") {
+        Some("a mask of weights")
+    } else if !is_weight && (part.contains("mask") || is_attention_bias) {
+        Some("an attention mask")
+    } else if has_word(part, &["bias", "biases", "ids"]) {
+        Some("a table of biases or positions")
+    } else if !is_weight && has_word(part, &["scale", "scales", "zero", "zeros", "qzeros", "absmax"]) {
+        Some("a table of scales or zero points")
+    } else if !is_weight && has_word(part, &["pe", "pos", "cos", "sin", "freqs", "cached", "log"]) {
+        Some("a table of constants")
+    } else if !is_weight && (has_word(part, &["running", "moving"]) || part.starts_with("exp_avg")) {
+        Some("a table of statistics")
+    } else if part == "depthwise_kernel" {
+        Some("a depthwise Conv")
+    } else {
+        None
+    }
+}

@@ -1,0 +1,93 @@
+//! Which way round weights are stored. Pruning along the wrong axis would go unnoticed, so spc looks for proof or asks.
+
+use std::collections::HashMap;
+
+use super::names;
+use super::tensors::Tensors;
+use crate::error::{Error, Result};
+
+/// What some tensors show: whether any has its outputs first, and whether any has them last.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Votes([bool; 2]);
+
+impl Votes {
+    pub fn add(&mut self, is_transposed: bool) {
+        self.0[usize::from(is_transposed)] = true;
+    }
+
+    /// Whether they are transposed, if there are votes and they agree.
+    pub fn agreed(self) -> Option<bool> {
+        (self.0[0] != self.0[1]).then_some(self.0[1])
+    }
+}
+
+pub(super) struct Orders<'a> {
+    tensors: &'a Tensors<'a>,
+    gpt2: Votes,
+    /// For each module, the votes of the ordinary matrices at any depth in it.
+    modules: HashMap<&'a str, Votes>,
+}
+
+impl<'a> Orders<'a> {
+    /// `weights` are the name and shape of each.
+    pub fn new(tensors: &'a Tensors<'a>, weights: impl Iterator<Item = (&'a str, &'a [usize])>) -> Self {
+        let mut orders = Self { tensors, gpt2: Votes::default(), modules: HashMap::new() };
+        for (name, shape) in weights {
+            let &[first, second] = shape else { continue };
+            let by_bias = orders.by_bias(name, shape);
+            if let Some(module) = names::gpt2_module(name) {
+                let widens = matches!(module, "c_attn" | "c_fc") && first != second;
+                if let Some(vote) = by_bias.or(widens.then_some(second > first)) {
+                    orders.gpt2.add(vote);
+                }
+            } else if let Some(vote) = by_bias.filter(|_| !names::is_module_kernel(name)) {
+                for module in names::modules(name) {
+                    orders.modules.entry(module).or_default().add(vote);
+                }
+            }
+        }
+        orders
+    }
+
+    /// A bias is as long as the outputs, which settles the order of a matrix, or of a stack, that is not square.
+    pub fn by_bias(&self, name: &str, shape: &[usize]) -> Option<bool> {
+        let (outputs, bias_stack) = self.tensors.bias(name)?.shape.split_last()?;
+        let [stack @ .., first, second] = shape else { return None };
+        (stack == bias_stack && first != second && (outputs == first || outputs == second)).then_some(outputs == second)
+    }
+
+    /// With no module before it and no bias beside it, `kernel` is just what someone called a matrix.
+    pub fn is_kernel(&self, name: &str) -> bool {
+        let is_top_kernel = name.trim_end_matches(":0") == "kernel" && self.tensors.bias(name).is_some();
+        !self.tensors.is_lone() && (is_top_kernel || names::is_module_kernel(name))
+    }
+
+    /// The order of a parameter that has a bias, like that of the nearest others that show theirs.
+    pub fn by_bias_of_others(&self, name: &str) -> Option<bool> {
+        self.tensors.bias(name).and(self.nearest_votes(name))?.agreed()
+    }
+
+    fn nearest_votes(&self, name: &str) -> Option<Votes> {
+        names::modules(name).find_map(|module| self.modules.get(module).copied())
+    }
+
+    /// Whether a matrix is stored [K, M].
+    pub fn is_transposed(&self, name: &str, shape: &[usize]) -> Result<bool> {
+        let ask = |why: &str| Error::input(format!("`{name}` {why}; say which with --transposed or --not-transposed"));
+        if let Some(order) = self.by_bias(name, shape) {
+            return Ok(order);
+        }
+        if names::gpt2_module(name).is_some() {
+            let why = "is named as in GPT-2, which stores [inputs, outputs], but no shape shows that this model does";
+            return self.gpt2.agreed().ok_or_else(|| ask(why));
+        }
+        if self.is_kernel(name) {
+            return Ok(true);
+        }
+        let is_like_others = names::is_module_weight(name) || self.tensors.bias(name).is_some();
+        match self.nearest_votes(name).filter(|_| is_like_others) {
+            Some(votes) => votes.agreed().ok_or_else(|| ask("has neighbours that are stored both ways round")),
+            None => Ok(matches!(self.tensors.note("format"), Some("pd" | "paddle")) && is_like_others),
+        }
+    }
+}

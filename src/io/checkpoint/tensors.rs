@@ -1,0 +1,76 @@
+//! The tensors of a checkpoint, looked up by name.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use crate::store::View;
+
+pub(in crate::io) struct Named {
+    pub name: String,
+    pub shape: Vec<usize>,
+    /// The tensor in the store, or why it cannot be a layer.
+    pub view: Result<View, String>,
+    /// The tensor as bytes, if it holds bools.
+    pub bools: Option<View>,
+}
+
+impl Named {
+    /// Its elements, where a bool is 0 or 1.
+    pub fn numbers(&self) -> Option<&View> {
+        self.view.as_ref().ok().or(self.bools.as_ref())
+    }
+}
+
+/// The notes in a safetensors header.
+pub(in crate::io) type Metadata = BTreeMap<String, String>;
+
+/// The kind of file, which says how far its names can be trusted to be a framework's.
+pub(in crate::io) enum Origin {
+    /// A file of one tensor, which is a layer whatever it is called.
+    Lone,
+    NumPy,
+    Safetensors(Metadata),
+}
+
+pub(super) struct Tensors<'a> {
+    pub in_order: &'a [Named],
+    by_name: BTreeMap<&'a str, &'a Named>,
+    pub origin: &'a Origin,
+}
+
+impl<'a> Tensors<'a> {
+    pub fn new(in_order: &'a [Named], origin: &'a Origin) -> Self {
+        Self { in_order, by_name: in_order.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect(), origin }
+    }
+
+    pub fn is_lone(&self) -> bool {
+        matches!(self.origin, Origin::Lone)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&'a Named> {
+        self.by_name.get(name).copied()
+    }
+
+    pub fn starting_with<'s>(&'s self, start: &'s str) -> impl Iterator<Item = &'a Named> + 's {
+        // A module has a few dozen tensors. The bound keeps a file of countless names from taking quadratic time.
+        const MOST_NEIGHBOURS: usize = 256;
+        let from_start = self.by_name.range::<str, _>((Bound::Included(start), Bound::Unbounded));
+        from_start.take(MOST_NEIGHBOURS).take_while(move |(name, _)| name.starts_with(start)).map(|(_, &tensor)| tensor)
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = (&'a String, &'a String)> {
+        self.metadata().into_iter().flatten()
+    }
+
+    pub fn note(&self, key: &str) -> Option<&'a str> {
+        self.metadata()?.get(key).map(String::as_str)
+    }
+
+    fn metadata(&self) -> Option<&'a Metadata> {
+        if let Origin::Safetensors(metadata) = self.origin { Some(metadata) } else { None }
+    }
+
+    pub fn bias(&self, weights: &str) -> Option<&'a Named> {
+        super::names::bias_names(weights).iter().find_map(|name| self.get(name))
+    }
+}

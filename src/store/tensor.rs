@@ -1,0 +1,156 @@
+//! A stored tensor, and how its elements lie in its bytes.
+
+use std::ops::Range;
+
+use crate::matrix::Dtype;
+
+const NIBBLE_BITS: usize = 4;
+const NIBBLE: u8 = 0xF;
+const WORD_BITS: usize = u64::BITS as usize;
+
+pub(crate) struct Tensor {
+    pub name: String,
+    pub dtype: Dtype,
+    pub big_endian: bool,
+    pub data: Data,
+    pub packing: Packing,
+}
+
+pub(crate) enum Data {
+    /// Plain elements in one of the model's files.
+    InFile { file: usize, range: Range<usize> },
+    /// Elements that had to be unpacked first.
+    Unpacked(Vec<u8>),
+}
+
+/// Views index a tensor as if it were dense. This leads from that index to the bytes.
+pub(crate) enum Packing {
+    Plain,
+    /// Unsigned, two to a byte, the low half first.
+    Nibbles,
+    /// Only the elements that are present are stored. The others are zero.
+    Listed(Presence),
+    /// All are stored, but those that are not present count as zero.
+    Masked(Presence),
+}
+
+/// One bit for each element of a tensor.
+#[derive(Default)]
+pub(crate) struct Presence {
+    words: Vec<u64>,
+    /// For each word, how many bits are set before it.
+    earlier: Vec<usize>,
+    length: usize,
+    count: usize,
+}
+
+impl FromIterator<bool> for Presence {
+    fn from_iter<I: IntoIterator<Item = bool>>(flags: I) -> Self {
+        let mut presence = Self::default();
+        for is_present in flags {
+            let (word, bit) = (presence.length / WORD_BITS, presence.length % WORD_BITS);
+            if bit == 0 {
+                presence.words.push(0);
+                presence.earlier.push(presence.count);
+            }
+            presence.words[word] |= u64::from(is_present) << bit;
+            presence.count += usize::from(is_present);
+            presence.length += 1;
+        }
+        presence
+    }
+}
+
+impl Presence {
+    /// How many elements are present.
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    fn has(&self, index: usize) -> bool {
+        self.words[index / WORD_BITS] >> (index % WORD_BITS) & 1 == 1
+    }
+
+    fn count_before(&self, index: usize) -> usize {
+        let lower_bits = self.words[index / WORD_BITS] & !(u64::MAX << (index % WORD_BITS));
+        self.earlier[index / WORD_BITS] + lower_bits.count_ones() as usize
+    }
+}
+
+impl Tensor {
+    /// Little-endian elements, one after another.
+    pub fn plain(name: &str, dtype: Dtype, data: Data) -> Self {
+        Self { name: name.to_owned(), dtype, big_endian: false, data, packing: Packing::Plain }
+    }
+
+    pub fn is_packed(&self) -> bool {
+        !matches!(self.packing, Packing::Plain)
+    }
+
+    /// Whether its bytes are a Rust slice of `f32`.
+    pub(super) fn is_native_f32(&self) -> bool {
+        self.dtype == Dtype::F32 && !self.big_endian && !self.is_packed()
+    }
+
+    pub(super) fn has_absent_elements(&self) -> bool {
+        matches!(self.packing, Packing::Listed(_) | Packing::Masked(_))
+    }
+
+    /// The number of elements, absent ones included, if it has so many `bytes`.
+    pub(super) fn count(&self, bytes: usize) -> usize {
+        match &self.packing {
+            Packing::Plain | Packing::Masked(_) => bytes / self.dtype.size(),
+            Packing::Nibbles => 2 * bytes,
+            Packing::Listed(presence) => presence.length,
+        }
+    }
+
+    /// The bytes of the element at `index`, unless it is absent.
+    #[inline]
+    pub(super) fn place(&self, index: usize) -> Option<Range<usize>> {
+        let slot = match &self.packing {
+            Packing::Plain => index,
+            Packing::Nibbles => index / 2,
+            Packing::Listed(presence) => presence.has(index).then(|| presence.count_before(index))?,
+            Packing::Masked(presence) => presence.has(index).then_some(index)?,
+        };
+        Some(slot * self.dtype.size()..(slot + 1) * self.dtype.size())
+    }
+
+    /// The number at `index` among its `bytes`.
+    #[inline]
+    pub(super) fn element(&self, bytes: &[u8], index: usize) -> f64 {
+        let Some(place) = self.place(index) else { return 0.0 };
+        let bytes = &bytes[place];
+        if matches!(self.packing, Packing::Nibbles) {
+            (bytes[0] >> (index % 2 * NIBBLE_BITS) & NIBBLE).into()
+        } else if self.big_endian {
+            self.dtype.read(&std::array::from_fn::<u8, 8, _>(|at| bytes[bytes.len().saturating_sub(at + 1)]))
+        } else {
+            self.dtype.read(bytes)
+        }
+    }
+
+    /// Stores `value`, which the tensor must be able to hold. An absent element stays zero.
+    pub(super) fn put(&self, bytes: &mut [u8], index: usize, value: f64) {
+        let Some(place) = self.place(index) else { return };
+        let bytes = &mut bytes[place];
+        if matches!(self.packing, Packing::Nibbles) {
+            let shift = index % 2 * NIBBLE_BITS;
+            bytes[0] = bytes[0] & !(NIBBLE << shift) | (value as u8) << shift;
+            return;
+        }
+        self.dtype.write(value, bytes);
+        if self.big_endian {
+            bytes.reverse();
+        }
+    }
+
+    /// The nearest number that an element can hold.
+    pub(super) fn nearest(&self, value: f64) -> f64 {
+        match self.packing {
+            Packing::Nibbles => value.round_ties_even().clamp(0.0, NIBBLE.into()),
+            _ => self.dtype.nearest(value),
+        }
+    }
+}
