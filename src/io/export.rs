@@ -6,7 +6,9 @@
 use std::io::{BufWriter, Write};
 
 use super::sink::Sink;
-use super::{FileFormat, PendingFile, ReadOptions, container, mtx, npy, npz, onnx, safetensors, smtx, write_elements};
+use super::{
+    FileFormat, PendingFile, ReadOptions, container, mtx, npy, npz, onnx, safetensors, scipy, smtx, write_elements,
+};
 use crate::error::{Error, Result};
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix};
 
@@ -20,6 +22,7 @@ pub(super) struct Exporter<'a> {
 enum Out<'a> {
     Plain(Sink<'a>),
     Zip(Box<npz::Writer<Sink<'a>>>),
+    Sparse(Box<scipy::Writer<'a, Sink<'a>>>),
 }
 
 /// The type of a dense export, which holds the source's values exactly.
@@ -28,14 +31,15 @@ fn dense_type(info: &LayerInfo) -> Dtype {
 }
 
 impl<'a> Exporter<'a> {
-    /// `layers` are those that will be appended.
+    /// `layers` are those that will be appended. If they are all the matrices of `original`, its other arrays are kept.
     pub fn new(
         format: FileFormat,
         mut sink: Sink<'a>,
         layers: &[&LayerInfo],
+        original: Option<&'a scipy::Archive>,
         options: &'a ReadOptions,
     ) -> Result<Self> {
-        if matches!(format, FileFormat::Spc | FileFormat::Safetensors | FileFormat::Npz) {
+        if matches!(format, FileFormat::Spc | FileFormat::Safetensors | FileFormat::Npz | FileFormat::Scipy) {
             sink = sink.all_or_nothing()?;
         }
         match format {
@@ -56,7 +60,7 @@ impl<'a> Exporter<'a> {
                     "a .onnx file needs a graph, so it can only be a whole ONNX model written back",
                 ));
             }
-            _ if layers.len() == 1 => {}
+            _ if layers.len() == 1 || original.is_some() => {}
             _ => {
                 return Err(Error::option(format!(
                     "a .{format} file holds one matrix, not {}; choose one with --layer",
@@ -64,13 +68,21 @@ impl<'a> Exporter<'a> {
                 )));
             }
         }
-        let out = if format == FileFormat::Npz { Out::Zip(Box::new(npz::Writer::new(sink))) } else { Out::Plain(sink) };
+        let out = match format {
+            FileFormat::Npz => Out::Zip(Box::new(npz::Writer::new(sink))),
+            FileFormat::Scipy => Out::Sparse(Box::new(scipy::Writer::new(sink, original))),
+            _ => Out::Plain(sink),
+        };
         Ok(Self { format, out, options, beside: Vec::new() })
     }
 
     pub fn append(&mut self, layer: Layer) -> Result<()> {
         let sink = match &mut self.out {
             Out::Plain(sink) => sink,
+            Out::Sparse(archive) => {
+                let source = if matches!(layer.matrix, Matrix::F32(_)) { Some(Dtype::F32) } else { layer.info.dtype };
+                return archive.append(&layer.into_logical().into_sparse(), source, &self.options.limits);
+            }
             Out::Zip(archive) => {
                 let size = (layer.info.rows as u64 * layer.info.cols as u64).saturating_mul(8);
                 let name = layer.info.name.clone();
@@ -102,6 +114,7 @@ impl<'a> Exporter<'a> {
         let mut sink = match self.out {
             Out::Plain(sink) => sink,
             Out::Zip(archive) => archive.finish()?,
+            Out::Sparse(archive) => archive.finish()?,
         };
         if self.format == FileFormat::Spc {
             container::write_end(&mut sink)?;

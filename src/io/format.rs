@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use super::{container, mtx, npy, onnx, safetensors, smtx};
+use super::{archive, container, edges, mtx, npy, onnx, safetensors, smtx};
 use crate::error::{Error, Result, bail, excerpt};
 use crate::named::named_enum;
 
 named_enum! {
-    /// A file format for weights. Its name is its usual extension.
+    /// A file format for weights. Its name is its usual extension, but for SciPy's.
     FileFormat {
         /// Matrix Market.
         Mtx = "mtx",
@@ -25,18 +25,41 @@ named_enum! {
         Smtx = "smtx",
         /// spc's own container, which holds everything.
         Spc = "spc",
+        /// A sparse matrix in a `.npz` file, as SciPy writes it.
+        Scipy = "scipy",
     }
 }
 
+/// Enough of a file's start for the comments that can come before a banner.
+pub(super) const HEAD_BYTES: usize = 1 << 16;
+
+/// The extensions of well-known formats that spc cannot write. A file so named must not hold something else.
+const FOREIGN: [&str; 29] = [
+    "gguf", "ggml", "pt", "pth", "ckpt", "pkl", "pickle", "h5", "hdf5", "h5ad", "keras", "tflite", "mlmodel", "ort",
+    "engine", "pte", "msgpack", "pdparams", "mat", "rb", "hb", "rua", "csv", "tsv", "xlsx", "parquet", "arrow",
+    "edges", "graphml",
+];
+
 impl FileFormat {
+    pub(super) fn extension(self) -> &'static str {
+        if self == Self::Scipy { Self::Npz.name() } else { self.name() }
+    }
+
     /// The format that a file's extension asks for.
-    pub(super) fn of_path(path: &Path) -> Result<Option<Self>> {
+    pub(crate) fn of_path(path: &Path) -> Result<Option<Self>> {
         let name = path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
         let extension = name.strip_suffix(".gz").unwrap_or(&name).rsplit_once('.').map(|(_, extension)| extension);
-        if let Some(wrapper @ ("bz2" | "tar" | "tgz" | "xz" | "zst" | "zip")) = extension {
+        if let Some(wrapper @ ("bz2" | "tar" | "tgz" | "xz" | "zst" | "zip" | "7z")) = extension {
             return Err(Error::option(format!(
                 "cannot write {}: spc compresses with .gz, but writes no .{wrapper}",
                 path.display()
+            )));
+        }
+        if let Some(foreign) = extension.filter(|extension| FOREIGN.contains(extension)) {
+            return Err(Error::option(format!(
+                "cannot write {}: spc writes no .{foreign}; expected one of the formats {}",
+                path.display(),
+                listing()
             )));
         }
         Ok(extension.and_then(|extension| extension.parse().ok()))
@@ -44,20 +67,25 @@ impl FileFormat {
 
     /// Fails with a guess at what the file is instead.
     pub(super) fn of_content(bytes: &[u8]) -> Result<Self> {
-        // Enough for the comments that can come before a banner.
-        let head = mtx::to_ascii_compatible(&bytes[..bytes.len().min(1 << 16)]);
+        let head = mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)]);
         Ok(match bytes {
             _ if bytes.starts_with(container::MAGIC) => Self::Spc,
             _ if bytes.starts_with(npy::MAGIC) => Self::Npy,
-            [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => Self::Npz,
+            _ if archive::is_zip(bytes) => Self::Npz,
             _ if mtx::has_banner(&head) => Self::Mtx,
             _ if safetensors::is_file(bytes) || safetensors::is_index(&head) => Self::Safetensors,
             _ if smtx::is_smtx(&head) => Self::Smtx,
             _ if onnx::is_model(bytes) => Self::Onnx,
             _ if onnx::is_tensor(bytes) => Self::Pb,
+            // An edge list is written back as Matrix Market.
+            _ if edges::is_edge_list(&mtx::to_ascii_compatible(bytes)) => Self::Mtx,
             _ => bail!("{}", describe_stranger(&head)),
         })
     }
+}
+
+fn listing() -> String {
+    FileFormat::ALL.iter().map(|format| format.name()).collect::<Vec<_>>().join(", ")
 }
 
 fn describe_stranger(head: &[u8]) -> String {
@@ -75,9 +103,8 @@ fn describe_stranger(head: &[u8]) -> String {
         [first, ..] if first.starts_with(b"version https://git-lfs") => {
             "a Git LFS pointer; fetch the file with `git lfs pull`"
         }
-        [[0xFD, b'7', b'z', ..] | [0x28, 0xB5, 0x2F, 0xFD, ..], ..] => {
-            "compressed with xz or zstd; decompress it first"
-        }
+        [[b'7', b'z', 0xBC, 0xAF, ..] | [b'R', b'a', b'r', b'!', ..], ..] => "a 7z or RAR archive; extract it first",
+        [[b'G', b'G', b'U', b'F', ..], ..] => "GGUF; get the model as safetensors or ONNX",
         [[0x89, b'H', b'D', b'F', ..], ..] => "HDF5; export it to ONNX or safetensors",
         [first, ..] if first.starts_with(b"MATLAB") => "a MATLAB file; get its Matrix Market form",
         [[0x80, 2..=5, ..], ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
@@ -92,12 +119,7 @@ fn describe_stranger(head: &[u8]) -> String {
             "Matrix Market with no banner; its first line should be like `%%MatrixMarket matrix coordinate real general`"
         }
         [first, ..] => {
-            let formats: Vec<&str> = FileFormat::ALL.iter().map(|format| format.name()).collect();
-            return format!(
-                "the input starts with {}; expected one of the formats {}",
-                excerpt(first),
-                formats.join(", ")
-            );
+            return format!("the input starts with {}; expected one of the formats {}", excerpt(first), listing());
         }
     };
     format!("the input seems to be {seems}")

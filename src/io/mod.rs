@@ -1,5 +1,6 @@
 //! Files: one module per format, and the safe writing that they all go through.
 
+mod archive;
 mod arrays;
 mod change;
 mod checkpoint;
@@ -7,6 +8,7 @@ mod checksum;
 mod compressed;
 mod container;
 pub(crate) mod depfile;
+mod edges;
 mod elements;
 mod export;
 mod format;
@@ -17,6 +19,7 @@ mod onnx;
 mod pending;
 mod safetensors;
 mod save;
+mod scipy;
 mod sink;
 mod smtx;
 mod tensor_files;
@@ -24,6 +27,7 @@ mod watcher;
 mod weights;
 mod write_back;
 
+pub(crate) use archive::weights_in;
 pub(crate) use arrays::Arrays;
 pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};

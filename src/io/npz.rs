@@ -1,5 +1,6 @@
 //! NumPy's `.npz`: a zip archive of `.npy` files.
 
+use std::collections::HashSet;
 use std::io::{self, Cursor, Read, Write};
 use std::sync::Arc;
 
@@ -7,29 +8,20 @@ use zip::result::ZipError;
 use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use super::checkpoint::{self, Named, Origin};
-use super::{Bytes, ReadOptions, npy};
+use super::checkpoint::Named;
+use super::{Bytes, npy};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
-use crate::store::{Model, Store, Zeroed};
+use crate::store::{Store, Zeroed};
 
 /// For each member of the archive, the file of the store that holds it, if it is an array.
 pub(super) struct Members(Vec<Option<usize>>);
 
-fn damaged(error: ZipError) -> Error {
+pub(super) fn damaged(error: ZipError) -> Error {
     match error {
         ZipError::Io(error) => error.into(),
         other => Error::input(format!("the zip archive is damaged or unsupported: {other}")),
     }
-}
-
-pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<(Model, Members)> {
-    let mut store = Store::default();
-    let (tensors, members) = read_arrays(bytes, &mut store, &options.limits)?;
-    if ["format", "indptr", "data"].iter().all(|key| tensors.iter().any(|tensor| tensor.name == *key)) {
-        bail!("the input seems to come from scipy.sparse.save_npz; write it with scipy.io.mmwrite instead");
-    }
-    Ok((checkpoint::many(store, &tensors, &Origin::NumPy, options)?, members))
 }
 
 /// The archive becomes the first file of `store`, which is empty, and its arrays follow.
@@ -40,9 +32,6 @@ pub(super) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> R
     for index in 0..archive.len() {
         let member = archive.by_index(index).map_err(damaged)?;
         let name = String::from_utf8_lossy(member.name_raw()).into_owned();
-        if name.ends_with("data.pkl") {
-            bail!("the input seems to be a PyTorch pickle; save it as safetensors, or export it to ONNX");
-        }
         let Some(array) = name.strip_suffix(".npy") else {
             members.push(None);
             continue;
@@ -109,21 +98,41 @@ fn member_options(method: CompressionMethod, size: u64) -> SimpleFileOptions {
     options.large_file(size >= 1 << 31)
 }
 
-/// Writes an archive of uncompressed arrays, one at a time.
-pub(super) struct Writer<W: Write>(ZipWriter<StreamWriter<W>>);
+/// Writes an archive of arrays, one at a time.
+pub(super) struct Writer<W: Write> {
+    zip: ZipWriter<StreamWriter<W>>,
+    method: CompressionMethod,
+}
 
 impl<W: Write> Writer<W> {
     pub fn new(out: W) -> Self {
-        Self(ZipWriter::new_stream(out))
+        Self { zip: ZipWriter::new_stream(out), method: CompressionMethod::Stored }
+    }
+
+    pub fn compressing(out: W) -> Self {
+        Self { method: CompressionMethod::Deflated, ..Self::new(out) }
     }
 
     /// Returns where the array's `.npy` file, of about `size` bytes, goes.
     pub fn start(&mut self, name: &str, size: u64) -> Result<&mut dyn Write> {
-        self.0.start_file(format!("{name}.npy"), member_options(CompressionMethod::Stored, size)).map_err(damaged)?;
-        Ok(&mut self.0)
+        self.zip.start_file(format!("{name}.npy"), member_options(self.method, size)).map_err(damaged)?;
+        Ok(&mut self.zip)
+    }
+
+    /// Copies the members of another archive, but for the `replaced` arrays.
+    pub fn copy_others(&mut self, archive: &[u8], replaced: &HashSet<String>) -> Result<()> {
+        let mut archive = ZipArchive::new(Cursor::new(archive)).map_err(damaged)?;
+        for index in 0..archive.len() {
+            let member = archive.by_index_raw(index).map_err(damaged)?;
+            let name = String::from_utf8_lossy(member.name_raw()).into_owned();
+            if !name.strip_suffix(".npy").is_some_and(|array| replaced.contains(array)) {
+                self.zip.raw_copy_file(member).map_err(damaged)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn finish(self) -> io::Result<W> {
-        Ok(self.0.finish()?.into_inner())
+        Ok(self.zip.finish()?.into_inner())
     }
 }

@@ -78,7 +78,11 @@ impl<'a> Saver<'a> {
         let holds_result = |format| !request.adds_maps || matches!(format, FileFormat::Mtx | FileFormat::Spc);
         let usual = if holds_result(weights.format) { weights.format } else { FileFormat::Spc };
         let (format, sink) = match output {
-            Output::File(path) => (request.format.or(FileFormat::of_path(path)?).unwrap_or(usual), Sink::create(path)?),
+            Output::File(path) => {
+                // A sparse matrix from a .npz file stays sparse in one.
+                let named = FileFormat::of_path(path)?.filter(|named| named.name() != usual.extension());
+                (request.format.or(named).unwrap_or(usual), Sink::create(path)?)
+            }
             Output::Folder(folder) => {
                 let format = request.format.unwrap_or(usual);
                 (format, Sink::create(&made_up_path(weights, folder, request.tag, format)?)?)
@@ -99,7 +103,10 @@ impl<'a> Saver<'a> {
             }
         };
         if !holds_result(format) {
-            return Err(Error::option(format!(".{format} cannot hold the result's index maps; write .spc or .mtx")));
+            return Err(Error::option(format!(
+                ".{} cannot hold the result's index maps; write .spc or .mtx",
+                format.extension()
+            )));
         }
         let path = sink.path().map(Path::to_owned);
         if let Some(path) =
@@ -121,7 +128,14 @@ impl<'a> Saver<'a> {
                 Mode::WriteBack(Zeroed::new(&model.store), sink)
             }
             _ => {
-                let has_room = matches!(format, FileFormat::Spc | FileFormat::Npz | FileFormat::Safetensors);
+                let original = match &weights.source {
+                    Source::Parsed(_, archive) if format == weights.format && request.format.is_none() && is_whole => {
+                        archive.as_ref()
+                    }
+                    _ => None,
+                };
+                let has_room =
+                    original.is_some() || matches!(format, FileFormat::Spc | FileFormat::Npz | FileFormat::Safetensors);
                 let wanted: Vec<bool> =
                     request.selected.iter().map(|&is_selected| is_selected || (is_whole && has_room)).collect();
                 let layers: Vec<&LayerInfo> = weights
@@ -131,7 +145,7 @@ impl<'a> Saver<'a> {
                     .filter(|(_, is_wanted)| **is_wanted)
                     .map(|(info, _)| info)
                     .collect();
-                let exporter = Exporter::new(format, sink, &layers, &weights.options)?;
+                let exporter = Exporter::new(format, sink, &layers, original, &weights.options)?;
                 Mode::Export(wanted, exporter)
             }
         };
@@ -195,7 +209,7 @@ fn made_up_path(weights: &Weights, folder: &Path, tag: &str, format: FileFormat)
         [only] if only.lone => only.name.clone(),
         _ => "model".to_owned(),
     });
-    let path = folder.join(format!("{stem}.{tag}.{format}"));
+    let path = folder.join(format!("{stem}.{tag}.{}", format.extension()));
     if weights.inputs.iter().any(|input| same_path(input, &path)) {
         return Err(Error::option(format!("will not replace the input {}; name the output with -o", path.display())));
     }

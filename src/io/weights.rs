@@ -5,8 +5,12 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
+use super::checkpoint::Origin;
 use super::container::Container;
-use super::{Bytes, FileFormat, Watcher, checkpoint, compressed, mtx, npy, npz, onnx, safetensors, smtx};
+use super::format::HEAD_BYTES;
+use super::{
+    Bytes, FileFormat, Watcher, archive, checkpoint, compressed, edges, mtx, npy, npz, onnx, safetensors, scipy, smtx,
+};
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
 use crate::matrix::{Layer, LayerInfo, Matrix, Namer, prefixed};
@@ -55,8 +59,8 @@ pub struct Weights {
 
 #[allow(clippy::large_enum_variant, reason = "there is one for each input")]
 pub(super) enum Source {
-    /// Parsed from text, and handed over by the one load.
-    Lone(Box<Mutex<Option<Layer>>>),
+    /// Read whole, and each handed over by its one load. Sparse arrays come with the file that they are in.
+    Parsed(Vec<Mutex<Option<Layer>>>, Option<scipy::Archive>),
     Container(Container),
     Model(Model, Envelope),
     Folder(Box<dyn StoredLayers>),
@@ -115,7 +119,7 @@ impl Weights {
     }
 
     fn parse(bytes: Bytes, path: Option<&Path>, label: String, options: &ReadOptions) -> Result<Self> {
-        let (bytes, member) = compressed::unwrap(bytes, &options.limits).at(&label)?;
+        let (bytes, member) = archive::unwrap(bytes, &options.limits).at(&label)?;
         let stem = member.as_deref().or(path).map(file_stem);
         let mut weights = Self {
             format: FileFormat::of_content(&bytes).at(&label)?,
@@ -126,8 +130,10 @@ impl Weights {
             warnings: Vec::new(),
             is_pattern: false,
             options: options.clone(),
-            source: Source::Lone(Box::default()),
+            source: Source::Parsed(Vec::new(), None),
         };
+        // What lies beside an archive is no part of its member.
+        let path = path.filter(|_| member.is_none());
         weights.list_layers(bytes, stem, path).and_then(|()| weights.name_layers()).at(&weights.label)?;
         Ok(weights)
     }
@@ -137,17 +143,15 @@ impl Weights {
         let options = &self.options.clone();
         let limits = &options.limits;
         let name = stem.as_deref().unwrap_or(UNNAMED);
-        let knows_its_axes =
-            matches!(self.format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc | FileFormat::Onnx);
-        if knows_its_axes && !(options.transposed.is_empty() && options.not_transposed.is_empty()) {
-            return Err(Error::option(format!(
-                "--transposed and --not-transposed do not apply to .{}, which says how its weights lie",
-                self.format
-            )));
+        if matches!(self.format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc | FileFormat::Onnx) {
+            self.refuse_transposing()?;
         }
         match self.format {
             FileFormat::Mtx => {
-                let file = mtx::read(&bytes, limits, &options.progress)?;
+                let file = match mtx::has_banner(&mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)])) {
+                    true => mtx::read(&bytes, limits, &options.progress)?,
+                    false => edges::read(&mtx::to_ascii_compatible(&bytes), limits)?,
+                };
                 let mut layer = lone_layer(stem.or(file.name).as_deref().unwrap_or(UNNAMED), file.matrix);
                 if let Some(comment) = file.maps {
                     self.inputs.extend(mtx::load_maps(&mut layer, &comment, path, limits)?);
@@ -187,17 +191,46 @@ impl Weights {
                 let array = npy::add_file(name, bytes, &mut store)?;
                 self.adopt(checkpoint::lone(store, array, options)?, Envelope::Plain);
             }
-            FileFormat::Npz => {
-                let (model, members) = npz::read(bytes, options)?;
-                self.adopt(model, Envelope::Npz(members));
-            }
+            FileFormat::Npz | FileFormat::Scipy => self.list_arrays(bytes, name)?,
         }
         Ok(())
     }
 
+    /// A `.npz` file is sparse matrices, or else a checkpoint.
+    fn list_arrays(&mut self, bytes: Bytes, name: &str) -> Result<()> {
+        let mut store = Store::default();
+        let (arrays, members) = npz::read_arrays(bytes, &mut store, &self.options.limits)?;
+        let Some(mut sparse) = scipy::read(&store, &arrays, name, &self.options.limits)? else {
+            let model = checkpoint::many(store, &arrays, &Origin::NumPy, &self.options)?;
+            self.adopt(model, Envelope::Npz(members));
+            return Ok(());
+        };
+        self.format = FileFormat::Scipy;
+        let archive = sparse.archive(store);
+        self.adopt_layers(sparse.layers, Some(archive));
+        self.skipped = sparse.skipped;
+        self.warnings = sparse.warnings;
+        self.is_pattern = sparse.is_pattern;
+        self.refuse_transposing()
+    }
+
+    fn refuse_transposing(&self) -> Result<()> {
+        if self.options.transposed.is_empty() && self.options.not_transposed.is_empty() {
+            return Ok(());
+        }
+        Err(Error::option(format!(
+            "--transposed and --not-transposed do not apply to .{}, which says how its weights lie",
+            self.format.extension()
+        )))
+    }
+
     fn adopt_layer(&mut self, layer: Layer) {
-        self.layers = vec![layer.info.clone()];
-        self.source = Source::Lone(Box::new(Mutex::new(Some(layer))));
+        self.adopt_layers(vec![layer], None);
+    }
+
+    fn adopt_layers(&mut self, layers: Vec<Layer>, archive: Option<scipy::Archive>) {
+        self.layers = layers.iter().map(|layer| layer.info.clone()).collect();
+        self.source = Source::Parsed(layers.into_iter().map(|layer| Mutex::new(Some(layer))).collect(), archive);
     }
 
     fn adopt(&mut self, mut model: Model, envelope: Envelope) {
@@ -230,8 +263,9 @@ impl Weights {
     pub(crate) fn load(&self, index: usize) -> Result<Layer> {
         let (info, limits) = (&self.layers[index], &self.options.limits);
         let layer = match &self.source {
-            Source::Lone(layer) => {
-                let layer = layer.lock().ok().and_then(|mut layer| layer.take()).expect("a layer is loaded once");
+            Source::Parsed(layers, _) => {
+                let layer =
+                    layers[index].lock().ok().and_then(|mut layer| layer.take()).expect("a layer is loaded once");
                 Ok(Layer { info: info.clone(), ..layer })
             }
             Source::Container(container) => container.load(index, info, limits),
@@ -258,7 +292,7 @@ impl Weights {
     /// Roughly how many bytes loading the layer takes.
     pub(crate) fn load_size(&self, index: usize) -> usize {
         match &self.source {
-            Source::Lone(_) => 1,
+            Source::Parsed(..) => 1,
             Source::Container(container) => container.size(index),
             Source::Model(model, _) => model.sites[index].view.count().saturating_mul(4),
             Source::Folder(folder) => folder.nonzeros(index).saturating_mul(12),
@@ -294,7 +328,7 @@ pub(super) fn file_stem(path: &Path) -> String {
     while let (Some(stem), Some(extension)) = (name.file_stem(), name.extension()) {
         name = Path::new(stem);
         // An archive's name has no other extension, and `w.mtx.gz` has one more.
-        if !extension.eq_ignore_ascii_case("gz") && !extension.eq_ignore_ascii_case("bz2") {
+        if !compressed::EXTENSIONS.iter().any(|wrapper| extension.eq_ignore_ascii_case(wrapper)) {
             break;
         }
     }

@@ -3,18 +3,24 @@
 use std::path::{Path, PathBuf};
 
 use crate::emit::decode;
-use crate::error::Result;
-use crate::folder::{BuiltLayer, Folder};
-use crate::io::{ReadOptions, StoredLayers, Weights};
+use crate::error::{Context, Result};
+use crate::folder::{BuiltLayer, Folder, MANIFEST};
+use crate::io::{ReadOptions, StoredLayers, Weights, weights_in};
 use crate::matrix::{Layer, LayerInfo, Matrix};
 
 impl Weights {
-    /// Opens a file, whose format is recognised by its content, or a build folder.
+    /// Opens a file, whose format is recognised by its content, or a build folder, or the weights in a model's folder.
     pub fn open(path: impl AsRef<Path>, options: &ReadOptions) -> Result<Self> {
-        match path.as_ref() {
-            folder if folder.is_dir() => Self::open_folder(folder, Folder::open(folder, &options.limits)?, options),
-            file => Self::open_file(file, options),
+        let path = path.as_ref();
+        if !path.is_dir() {
+            return Self::open_file(path, options);
         }
+        if !path.join(MANIFEST).exists()
+            && let Some(file) = weights_in(path).at(path.display())?
+        {
+            return Self::open_file(&file, options);
+        }
+        Self::open_folder(path, Folder::open(path, &options.limits)?, options)
     }
 
     /// The layer as it is stored, if the weights are a build folder.

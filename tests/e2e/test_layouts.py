@@ -19,7 +19,15 @@ FLOAT8 = {
     "F8_E4M3FNUZ": ml_dtypes.float8_e4m3fnuz,
     "F8_E5M2FNUZ": ml_dtypes.float8_e5m2fnuz,
 }
-TYPES = {"F32": "f4", "BF16": ml_dtypes.bfloat16, "I8": "i1", "U8": "u1", "I32": "i4", "I64": "i8", "BOOL": "?"} | FLOAT8
+TYPES = {
+    "F32": "f4",
+    "BF16": ml_dtypes.bfloat16,
+    "I8": "i1",
+    "U8": "u1",
+    "I32": "i4",
+    "I64": "i8",
+    "BOOL": "?",
+} | FLOAT8
 FP8 = (50 * W).astype(FLOAT8["F8_E4M3"])
 
 
@@ -28,7 +36,9 @@ def scales(*shape):
 
 
 def save(folder, tensors, **metadata):
-    save_file({name: np.array(array, order="C") for name, array in tensors.items()}, folder / "in.safetensors", metadata)
+    save_file(
+        {name: np.array(array, order="C") for name, array in tensors.items()}, folder / "in.safetensors", metadata
+    )
     return folder / "in.safetensors"
 
 
@@ -126,8 +136,9 @@ LAYOUTS = {
     ),
     "torchao": (
         {"_weight_qdata": LEVELS, "_weight_scale": scales(16, 2), "_weight_zero_point": LEVELS[:, :2]},
-        lambda t: (t["_weight_qdata"] - t["_weight_zero_point"].repeat(16, 1).astype("f4"))
-        * t["_weight_scale"].repeat(16, 1),
+        lambda t: (
+            (t["_weight_qdata"] - t["_weight_zero_point"].repeat(16, 1).astype("f4")) * t["_weight_scale"].repeat(16, 1)
+        ),
     ),
     "quanto": (
         {"weight._data": LEVELS, "weight._scale": scales(16, 1), "output_scale": scales()},
@@ -305,7 +316,9 @@ def test_a_conv_is_grouped_along_its_channels(tmp_path, kernel, framework):
 @pytest.mark.parametrize("names", [("gate_up_proj", "down_proj"), ("up_proj.weight", "down_proj.weight")])
 def test_each_expert_is_a_layer_and_the_router_stays_dense(tmp_path, is_transposed, names):
     stacks = dict(zip(names, [random_weights(8, 32, 16), random_weights(8, 16, 16)], strict=True))
-    stored = inside("mlp.experts", {name: each.swapaxes(1, 2) if is_transposed else each for name, each in stacks.items()})
+    stored = inside(
+        "mlp.experts", {name: each.swapaxes(1, 2) if is_transposed else each for name, each in stacks.items()}
+    )
     others = {"mlp.gate.weight": random_weights(8, 16), "mlp.shared_expert.gate_proj.weight": W}
     after, summary = prune(save(tmp_path, stored | others))
     expected = {name: prune_nm(stack, 2, 4, 1 if is_transposed else 2) for name, stack in stored.items()}

@@ -174,7 +174,7 @@ impl Judge<'_> {
     }
 }
 
-fn has_two_long_axes(shape: &[usize]) -> bool {
+pub(super) fn has_two_long_axes(shape: &[usize]) -> bool {
     shape.iter().filter(|&&length| length > LONGEST_UNNAMED_KERNEL).count() >= 2
 }
 

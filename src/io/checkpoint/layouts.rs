@@ -46,12 +46,12 @@ const STORAGES: [Storage; 10] = [
     // PyTorch: weight_norm, as a hook and as a parametrization.
     storage("weight_v", Decoding::Normalised { length: "weight_g" }),
     storage("parametrizations.weight.original1", Decoding::Normalised { length: "parametrizations.weight.original0" }),
-    // compressed-tensors: sparse-24-bitmask, sparse-bitmask, and pack-quantized.
-    storage("compressed", Decoding::Bitmask { bitmask: "bitmask", shape: "shape" }),
+    // compressed-tensors: sparse-bitmask, sparse-24-bitmask, and pack-quantized.
     Storage {
         redundant: &["weight.row_offsets"],
         ..storage("weight.compressed", Decoding::Bitmask { bitmask: "weight.bitmask", shape: "weight.shape" })
     },
+    storage("compressed", Decoding::Bitmask { bitmask: "bitmask", shape: "shape" }),
     storage("weight_packed", Decoding::Packed { shape: "weight_shape" }),
     // torchao: Int8Tensor, IntxUnpackedToInt8Tensor and Float8Tensor.
     storage("_weight_qdata", Decoding::Dense),

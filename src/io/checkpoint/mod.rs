@@ -48,9 +48,9 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
     let (mut sites, mut later_sites, mut skipped) = (Vec::new(), Vec::new(), Vec::new());
     for (parts, shape) in &candidates {
         let wishes = globs.wishes(parts);
-        let form = match &parts.values.view {
-            Ok(_) => judge.form(&parts.name, shape, wishes)?,
-            Err(reason) => Err(Refusal { reason: reason.clone(), is_product: is_unread_product(parts, shape) }),
+        let form = match reader.check_type(parts) {
+            Ok(()) => judge.form(&parts.name, shape, wishes)?,
+            Err(reason) => Err(Refusal { reason, is_product: is_unread_product(parts, shape) }),
         };
         if form.as_ref().is_ok_and(|form| form.kind == Kind::Stack) {
             options.limits.check_memory("listing its experts", (shape[0] + later_sites.len()) as u128 * Site::BYTES)?;
@@ -92,8 +92,8 @@ fn candidates<'a>(tensors: &Tensors<'a>, store: &Store) -> Vec<(Parts<'a>, Vec<u
 }
 
 fn is_unread_product(parts: &Parts<'_>, shape: &[usize]) -> bool {
-    let is_weight = names::is_module_weight(&parts.name) || experts::is_stack(&parts.name, shape);
-    is_weight && names::non_layer(&parts.name, false).is_none()
+    let is_weight = names::is_module_weight(&parts.name) || form::has_two_long_axes(shape);
+    is_weight && parts.values.bools.is_none() && names::non_layer(&parts.name, false).is_none()
 }
 
 struct Globs {

@@ -24,8 +24,8 @@ impl Votes {
 pub(super) struct Orders<'a> {
     tensors: &'a Tensors<'a>,
     gpt2: Votes,
-    /// For each module, the votes of the ordinary matrices at any depth in it.
-    modules: HashMap<&'a str, Votes>,
+    /// For each module, the votes of the ordinary matrices at any depth in it. Weights and bare parameters vote apart.
+    modules: HashMap<(&'a str, bool), Votes>,
 }
 
 impl<'a> Orders<'a> {
@@ -42,7 +42,7 @@ impl<'a> Orders<'a> {
                 }
             } else if let Some(vote) = by_bias.filter(|_| !names::is_module_kernel(name)) {
                 for module in names::modules(name) {
-                    orders.modules.entry(module).or_default().add(vote);
+                    orders.modules.entry((module, names::is_module_weight(name))).or_default().add(vote);
                 }
             }
         }
@@ -68,7 +68,7 @@ impl<'a> Orders<'a> {
     }
 
     fn nearest_votes(&self, name: &str) -> Option<Votes> {
-        names::modules(name).find_map(|module| self.modules.get(module).copied())
+        names::modules(name).find_map(|module| self.modules.get(&(module, names::is_module_weight(name))).copied())
     }
 
     /// Whether a matrix is stored [K, M].

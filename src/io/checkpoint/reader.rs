@@ -47,6 +47,17 @@ impl<'a> Reader<'a> {
         matches!(self.tensors.origin, Origin::Safetensors(_)) && !dtype.is_float() && dtype != Dtype::I8
     }
 
+    /// Fails with the reason why elements of this type are not read as weights.
+    pub fn check_type(&self, parts: &Parts<'_>) -> Result<(), String> {
+        let dtype = self.dtype(parts.values.view.as_ref()?);
+        if self.may_be_packed(dtype) && !matches!(parts.decoding, Decoding::Packed { .. }) {
+            return Err(format!(
+                "{dtype} elements may be indices or packed weights, in a layout that spc does not know"
+            ));
+        }
+        Ok(())
+    }
+
     /// The layers, or why there are none. `is_forced` takes the tensor as it is, whatever lies beside it.
     pub fn read(&mut self, parts: &Parts<'a>, form: Form, is_forced: bool) -> Result<Vec<Site>, String> {
         let view = self.real_weights(parts, form, is_forced)?;
@@ -66,11 +77,6 @@ impl<'a> Reader<'a> {
         let tensors = self.tensors;
         let decoded = decode(parts, tensors, &mut self.store)?;
         let dtype = self.dtype(&decoded.view);
-        if self.may_be_packed(dtype) && !matches!(parts.decoding, Decoding::Packed { .. }) {
-            return Err(format!(
-                "{dtype} elements may be indices or packed weights, in a layout that spc does not know"
-            ));
-        }
         let levels =
             if dtype.is_float() { dtype.is_float8().then_some(Levels::Float8) } else { Some(Levels::Integers) };
         let scaling = levels.and_then(|levels| parts.scaling(levels, tensors));

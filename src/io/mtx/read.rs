@@ -175,6 +175,10 @@ impl Reader<'_> {
             (found, rounded) = (found + count as u64, rounded + rounded_here);
             parts.extend(part);
         }
+        let Header { coordinate, symmetry, rows, entries, .. } = *self.header;
+        if !coordinate && symmetry == Symmetry::Skew && found == entries + rows as u64 && found != entries {
+            bail!("found {found} entries, expected {entries}: a skew-symmetric array lists no diagonal");
+        }
         if found != self.header.entries {
             bail!("found {found} entries, but the size line promises {}", self.header.entries);
         }

@@ -26,7 +26,7 @@ pub(super) fn line_end(text: &[u8], at: usize) -> usize {
 }
 
 /// The lines from `start` on that are not blank, each with its offset and without its margins.
-pub(super) fn lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &[u8])> {
+pub(crate) fn lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &[u8])> {
     let mut at = start;
     std::iter::from_fn(move || {
         at += text[at..].iter().position(|byte| !byte.is_ascii_whitespace())?;
@@ -37,7 +37,7 @@ pub(super) fn lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &
 }
 
 /// The number, from 1, of the line that holds `at`. A CRLF is one line end.
-pub(super) fn line_number(text: &[u8], at: usize) -> usize {
+pub(crate) fn line_number(text: &[u8], at: usize) -> usize {
     let ends = memchr::memchr2_iter(b'\n', b'\r', &text[..at]);
     1 + ends.filter(|&end| text[end] == b'\n' || text.get(end + 1) != Some(&b'\n')).count()
 }
@@ -51,7 +51,7 @@ pub(super) fn without_comment(line: &[u8]) -> &[u8] {
 }
 
 /// A whole word as a number. Fortran's `1.5D+02` is 150.
-pub(super) fn real(word: &[u8]) -> Result<f64, String> {
+pub(crate) fn real(word: &[u8]) -> Result<f64, String> {
     let parsed = fast_float2::parse::<f64, _>(word).or_else(|_| {
         let with_e: Vec<u8> = word.iter().map(|&byte| if byte | 0x20 == b'd' { b'e' } else { byte }).collect();
         fast_float2::parse(with_e)

@@ -1,0 +1,167 @@
+//! Finds the one file of weights in a tar or zip archive, or in a folder.
+
+use std::cell::Cell;
+use std::io::Cursor;
+use std::path::{Path, PathBuf};
+
+use zip::ZipArchive;
+
+use super::compressed::{self, decompress, expand};
+use super::npz::damaged;
+use super::{Bytes, FileFormat};
+use crate::error::{Context, Error, Result, bail};
+use crate::limits::Limits;
+
+/// The extensions that edge lists have. They count only where no file has a format's own.
+const TEXT_EXTENSIONS: [&str; 7] = ["txt", "edges", "edgelist", "el", "wel", "tsv", "csv"];
+
+/// The file inside any compression and archive, and its name if an archive gave it one.
+pub(super) fn unwrap(bytes: Bytes, limits: &Limits) -> Result<(Bytes, Option<PathBuf>)> {
+    let packed_size = bytes.len() as u64;
+    let bytes = decompress(bytes, limits)?;
+    let (name, member) = if bytes.get(257..262) == Some(b"ustar") {
+        from_tar(bytes).at("tar")?
+    } else if is_zip(&bytes) && !holds_arrays(&bytes)? {
+        from_zip(&bytes, limits).at("zip")?
+    } else {
+        return Ok((bytes, None));
+    };
+    let member = decompress(member, limits).at(name.display())?;
+    limits.check_ratio(packed_size, member.len() as u64)?;
+    Ok((member, Some(name)))
+}
+
+pub(super) fn is_zip(bytes: &[u8]) -> bool {
+    matches!(bytes, [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..])
+}
+
+/// Whether a zip archive is a `.npz` file, which may be empty and may hold notes too.
+fn holds_arrays(bytes: &[u8]) -> Result<bool> {
+    let names = zip_names(&mut ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?);
+    if names.iter().any(|name| name.ends_with("data.pkl")) {
+        bail!("the input seems to be a PyTorch pickle; save it as safetensors, or export it to ONNX");
+    }
+    let has = |format| names.iter().any(|name| format_of(name) == Some(format));
+    Ok(names.is_empty() || (has(FileFormat::Npy) && !has(FileFormat::Mtx)))
+}
+
+/// The name of each member. That of a folder is empty.
+fn zip_names(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Vec<PathBuf> {
+    let count = archive.len();
+    let name = |index| {
+        let member = archive.by_index_raw(index).ok().filter(|member| member.is_file());
+        member.map_or(PathBuf::new(), |member| String::from_utf8_lossy(member.name_raw()).into_owned().into())
+    };
+    (0..count).map(name).collect()
+}
+
+fn from_zip(bytes: &[u8], limits: &Limits) -> Result<(PathBuf, Bytes)> {
+    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+    let mut names = zip_names(&mut archive);
+    let index = choose(&names)?.ok_or_else(|| nothing_in(&names))?;
+    let member = expand(archive.by_index(index).map_err(damaged)?, &Cell::new(bytes.len() as u64), limits);
+    let name = names.swap_remove(index);
+    let member = member.at(name.display())?;
+    Ok((name, member))
+}
+
+fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
+    let (mut names, mut ranges) = (Vec::new(), Vec::new());
+    for entry in tar::Archive::new(Cursor::new(&archive[..])).entries_with_seek()? {
+        let entry = entry?;
+        if entry.header().entry_type().is_file() {
+            let name = entry.path()?.into_owned();
+            let start = entry.raw_file_position();
+            let end = start.checked_add(entry.size()).filter(|&end| end <= archive.len() as u64);
+            let end = end.ok_or_else(|| Error::input(format!("{} is cut short", name.display())))?;
+            names.push(name);
+            ranges.push(start as usize..end as usize);
+        }
+    }
+    let index = choose(&names)?.ok_or_else(|| nothing_in(&names))?;
+    Ok((names.swap_remove(index), Bytes::Part(archive.into(), ranges.swap_remove(index))))
+}
+
+/// The file of weights in a model's folder, if there is one.
+pub(crate) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
+    let mut paths = Vec::new();
+    for entry in folder.read_dir()? {
+        let path = entry?.path();
+        if path.is_file() && rank(&path).is_some_and(|rank| rank < Rank::Text) {
+            paths.push(path);
+        }
+    }
+    paths.sort();
+    Ok(choose(&paths)?.map(|index| paths.swap_remove(index)))
+}
+
+/// How sure a name makes it that a file is the one that is meant. The surest comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    /// SuiteSparse has `NAME/NAME.mtx`, and beside it right-hand sides and the like as `NAME_b.mtx`.
+    MainMatrix,
+    /// Hugging Face's name for a model, or for the index of its shards.
+    MainModel,
+    Index,
+    /// A matrix or a model.
+    Weights,
+    /// Arrays, which beside a model are its samples.
+    Arrays,
+    Text,
+    Other,
+}
+
+fn rank(path: &Path) -> Option<Rank> {
+    let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
+    // macOS adds a `._` twin of each file.
+    if [".", "readme", "license"].iter().any(|start| name.starts_with(start)) {
+        return None;
+    }
+    let is_named_as_folder = path.parent().and_then(Path::file_name) == path.file_stem();
+    let is_text = extension(path).is_some_and(|extension| TEXT_EXTENSIONS.contains(&extension.as_str()));
+    Some(match format_of(path) {
+        Some(FileFormat::Mtx) if is_named_as_folder => Rank::MainMatrix,
+        _ if name == "model.safetensors" || name == "model.safetensors.index.json" => Rank::MainModel,
+        _ if name.ends_with(".safetensors.index.json") => Rank::Index,
+        Some(FileFormat::Npy | FileFormat::Npz | FileFormat::Pb) => Rank::Arrays,
+        Some(_) => Rank::Weights,
+        // KONECT's graphs are `out.NAME`.
+        None if is_text || name.starts_with("out.") => Rank::Text,
+        None => Rank::Other,
+    })
+}
+
+/// In lower case, and before that of any compression.
+fn extension(path: &Path) -> Option<String> {
+    let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
+    let (_, extensions) = name.split_once('.')?;
+    extensions.rsplit('.').find(|part| !compressed::EXTENSIONS.contains(part)).map(str::to_owned)
+}
+
+fn format_of(path: &Path) -> Option<FileFormat> {
+    extension(path)?.parse().ok()
+}
+
+/// The place of the one file of the best rank.
+fn choose(paths: &[PathBuf]) -> Result<Option<usize>> {
+    let ranks: Vec<Option<Rank>> = paths.iter().map(|path| rank(path)).collect();
+    let Some(best) = ranks.iter().flatten().min().copied() else { return Ok(None) };
+    let places: Vec<usize> = (0..paths.len()).filter(|&place| ranks[place] == Some(best)).collect();
+    match places[..] {
+        [first, second, ..] if best < Rank::Other => bail!(
+            "found {} matrices or models, such as {} and {}; give spc the one you want as a file",
+            places.len(),
+            paths[first].display(),
+            paths[second].display()
+        ),
+        [only] => Ok(Some(only)),
+        _ => Ok(None),
+    }
+}
+
+fn nothing_in(paths: &[PathBuf]) -> Error {
+    const MOST_LISTED: usize = 4;
+    let files = paths.iter().filter(|path| path.file_name().is_some());
+    let listed: Vec<String> = files.take(MOST_LISTED).map(|path| path.display().to_string()).collect();
+    Error::input(format!("found no .mtx file or other weights in the archive, which has [{}]", listed.join(", ")))
+}
