@@ -204,6 +204,17 @@ impl LayerReport {
     }
 }
 
+impl Report {
+    /// A warning, if the layers take more room than they would dense.
+    pub(crate) fn growth(&self) -> Option<String> {
+        let total = |bytes: fn(&LayerReport) -> u64| self.layers.iter().map(|layer| bytes(layer) as f64).sum::<f64>();
+        let (before, after) = (total(|layer| layer.bytes_before), total(|layer| layer.bytes_after));
+        (after > before).then(|| {
+            format!("the blobs take {}, more than the {} of the dense weights", human_bytes(after), human_bytes(before))
+        })
+    }
+}
+
 impl fmt::Display for Report {
     /// The table and what was skipped. Warnings and the output's path are left to the caller.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

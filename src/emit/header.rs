@@ -145,8 +145,9 @@ pub(super) fn write_folder_files(
         layers.iter().map(|layer| format!(" \\\n\t$(SPC_DIR)/{}.{extension}", layer.record.name)).collect();
     let assembler_flags = |march| {
         format!(
-            r#"# Set SPC_MARCH for another -march, such as RV32's.
+            r#"# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
 SPC_CFLAGS += -march=$(or $(SPC_MARCH),{march}) -DSPC_DIR='"$(SPC_DIR)"'
+SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARCH)),ilp32d)))
 "#
         )
     };

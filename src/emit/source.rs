@@ -16,6 +16,11 @@ const INCLUDE_BLOB: &str = r#"    .macro spc_incbin folder, file
 #endif
 "#;
 
+const REQUIRE_FLOAT_REGISTERS: &str = r#"#ifdef __riscv_float_abi_soft
+#error "The fused entries take low and high in float registers. Use -mabi=lp64d or ilp32d, or compile without --fuse."
+#endif
+"#;
+
 pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) -> String {
     let (info, name) = (&layer.info, &layer.info.name);
     let mut head = vec![
@@ -30,6 +35,9 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
     head.extend_from_slice(&kernel.notes);
     let mut text: String = head.iter().map(|line| format!("// {line}").trim_end().to_owned() + "\n").collect();
 
+    if kernel.interface.fuse {
+        text += &format!("\n{REQUIRE_FLOAT_REGISTERS}");
+    }
     text += &format!("\n{SAVE_MACROS}{}\n", kernel.preamble);
     text += "    // Branches are already sized, and relaxing a long kernel would only slow the linker.\n    .option norelax\n    .text\n";
     text.extend(kernel.functions.iter().map(|function| format!("{function}\n")));

@@ -35,14 +35,46 @@ const DTYPES: [(i64, Dtype); 12] = [
     (16, Dtype::Bf16),
 ];
 
+/// The types that weights can have besides, though spc does not compute with them. Each 4-bit integer reads as a byte.
+const NARROW_DTYPES: [(i64, Dtype); 6] = [
+    (17, Dtype::F8E4M3),
+    (18, Dtype::F8E4M3Fnuz),
+    (19, Dtype::F8E5M2),
+    (20, Dtype::F8E5M2Fnuz),
+    (21, Dtype::U8),
+    (22, Dtype::I8),
+];
+
 impl Declared {
+    pub const U8: Self = Self(2);
+    pub const I64: Self = Self(7);
     pub const BOOL: Self = Self(9);
+    pub const U4: Self = Self(21);
 
     pub fn of(dtype: Dtype) -> Self {
         Self(DTYPES.iter().find(|&&(_, own)| own == dtype).map_or(0, |&(number, _)| number))
     }
 
-    /// The type, if weights can have it.
+    /// The type of its elements in the store, where a bool is a byte.
+    pub fn stored_dtype(self) -> Option<Dtype> {
+        let narrow = NARROW_DTYPES.iter().find(|&&(number, _)| number == self.0).map(|&(_, dtype)| dtype);
+        self.dtype().or(narrow).or((self == Self::BOOL).then_some(Dtype::U8))
+    }
+
+    /// The bits of an element in `raw_data`.
+    pub fn bits(self) -> Option<usize> {
+        match self.0 {
+            14 => Some(64),
+            15 => Some(128),
+            21..=23 => Some(4),
+            24 => Some(8),
+            25 | 26 => Some(2),
+            27 | 28 => Some(6),
+            _ => self.stored_dtype().map(|dtype| 8 * dtype.size()),
+        }
+    }
+
+    /// The type, if it is a number that spc computes with.
     pub fn dtype(self) -> Option<Dtype> {
         DTYPES.iter().find(|&&(number, _)| number == self.0).map(|&(_, dtype)| dtype)
     }
@@ -132,6 +164,7 @@ impl fmt::Display for Port {
 pub(crate) struct Stored {
     pub name: String,
     pub shape: Vec<usize>,
+    pub declared: Declared,
     /// Its place in the model's store, or why it cannot be a layer's weights.
     pub slot: Result<usize, String>,
     /// It was a list of numbers in an attribute, so it cannot be written back.

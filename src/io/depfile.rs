@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::PendingFile;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, one_line};
 
 /// Writes the rule that `target` depends on `inputs`, of which the first is the one the user named.
 pub(crate) fn stage(path: &Path, target: &Path, inputs: &[PathBuf]) -> Result<PendingFile> {
@@ -25,6 +25,17 @@ pub(crate) fn stage(path: &Path, target: &Path, inputs: &[PathBuf]) -> Result<Pe
     Ok(file)
 }
 
+/// A warning, if `spc.mk` cannot pass the folder's path through Make and the shell.
+pub(crate) fn awkward_for_make(folder: &Path) -> Option<String> {
+    let is_special = |character: &char| character.is_whitespace() || r#"$'"`\#%:;=&|<>()*?["#.contains(*character);
+    let special = folder.to_string_lossy().chars().find(is_special)?;
+    let advice = "include it by a path without that, or build without spc.mk";
+    Some(one_line(&format!(
+        "{}: spc.mk will not work in Make, as its path holds `{special}`; {advice}",
+        folder.display()
+    )))
+}
+
 fn escape(path: &Path, is_target: bool) -> Result<Vec<u8>> {
     let bytes = path.as_os_str().as_encoded_bytes();
     let refuse =
@@ -33,8 +44,13 @@ fn escape(path: &Path, is_target: bool) -> Result<Vec<u8>> {
         return refuse("it would take for a member of an archive".to_owned());
     }
     let mut escaped = Vec::new();
-    for &byte in bytes {
+    for (at, &byte) in bytes.iter().enumerate() {
         match byte {
+            // Make drops a space at the end of a line even if it is escaped, but not one in a wildcard's brackets.
+            b' ' if at + 1 == bytes.len() && !is_target => {
+                escaped.extend(br"[\ ]");
+                continue;
+            }
             b' ' | b'#' | b':' => escaped.push(b'\\'),
             // Make would watch whichever other file this matches as a wildcard. Ninja keeps the
             // backslash, finds no such file and builds again, which is the safe mistake.

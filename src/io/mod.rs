@@ -36,7 +36,7 @@ pub(crate) use onnx::Program;
 pub(crate) use pending::{PendingFile, cannot_write, same_path};
 pub use save::Output;
 pub(crate) use save::{Request, Saved, Saver};
-pub(crate) use tensor_files::write_tensors;
+pub(crate) use tensor_files::{write_product, write_tensors};
 pub(crate) use watcher::Watcher;
 pub(crate) use weights::StoredLayers;
 pub use weights::{ReadOptions, Weights};

@@ -19,11 +19,14 @@ pub(super) enum Sink<'a> {
 }
 
 impl Sink<'_> {
-    /// A name that ends in `.gz` gets gzip.
     pub fn create(path: &Path) -> Result<Self> {
-        let file = PendingFile::create(path)?;
-        let is_gzip = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));
-        Ok(if is_gzip { Self::Gzip(Box::new(GzEncoder::new(file, Compression::new(3)))) } else { Self::File(file) })
+        PendingFile::create(path).map(Self::of_file)
+    }
+
+    /// A name that ends in `.gz` gets gzip.
+    pub fn of_file(file: PendingFile) -> Self {
+        let is_gzip = file.path().extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));
+        if is_gzip { Self::Gzip(Box::new(GzEncoder::new(file, Compression::new(3)))) } else { Self::File(file) }
     }
 
     /// Makes sure that a stream gets nothing unless it gets everything.

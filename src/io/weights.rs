@@ -250,11 +250,13 @@ impl Weights {
         }
         let mut namer = Namer::default();
         for info in &mut self.layers {
-            info.name = namer.name(&info.name);
+            info.name = namer.name(&info.name, info.conv.is_some());
         }
         if let Some(prefix) = &self.options.prefix {
             let mut namer = Namer::default();
-            self.layers.iter_mut().for_each(|info| info.name = namer.name(&prefixed(prefix, &info.name)));
+            for info in &mut self.layers {
+                info.name = namer.name(&prefixed(prefix, &info.name), info.conv.is_some());
+            }
         }
         Ok(())
     }

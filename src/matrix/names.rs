@@ -12,32 +12,35 @@ const SYMBOL_SUFFIXES: [&str; 7] =
 pub(crate) struct Namer {
     lowercase: HashSet<String>,
     symbols: HashSet<String>,
+    count: usize,
 }
 
 impl Default for Namer {
     fn default() -> Self {
         // `spc.h` belongs to the build folder.
-        Self { lowercase: HashSet::from(["spc".to_owned()]), symbols: HashSet::new() }
+        Self { lowercase: HashSet::from(["spc".to_owned()]), symbols: HashSet::new(), count: 0 }
     }
 }
 
 impl Namer {
-    pub fn name(&mut self, source: &str) -> String {
+    /// A Conv also takes `NAME_conv` in any case, since its macros start like those of a layer of that name.
+    pub fn name(&mut self, source: &str, is_conv: bool) -> String {
         let plain = identifier(source);
         let mut name = fit("", &plain);
         // Starting at the number of names so far finds a free one at once, however many collide.
-        let mut number = if self.is_free(&fit("", &format!("{plain}_2"))) { 2 } else { self.lowercase.len() };
-        while !self.is_free(&name) {
+        let mut number = if self.is_free(&fit("", &format!("{plain}_2")), is_conv) { 2 } else { self.count + 1 };
+        while !self.is_free(&name, is_conv) {
             name = fit("", &format!("{plain}_{number}"));
             number += 1;
         }
-        self.lowercase.insert(name.to_ascii_lowercase());
+        self.lowercase.extend(macro_stems(&name, is_conv));
+        self.count += 1;
         self.symbols.extend(symbols(&name));
         name
     }
 
-    fn is_free(&self, name: &str) -> bool {
-        !self.lowercase.contains(&name.to_ascii_lowercase())
+    fn is_free(&self, name: &str, is_conv: bool) -> bool {
+        !macro_stems(name, is_conv).any(|stem| self.lowercase.contains(&stem))
             && !symbols(name).any(|symbol| self.symbols.contains(&symbol))
     }
 }
@@ -45,6 +48,11 @@ impl Namer {
 /// `name` behind `prefix`. The prefix survives if the result has to be shortened.
 pub(crate) fn prefixed(prefix: &str, name: &str) -> String {
     fit(&format!("{}_", identifier(prefix)), name)
+}
+
+fn macro_stems(name: &str, is_conv: bool) -> impl Iterator<Item = String> {
+    let name = name.to_ascii_lowercase();
+    is_conv.then(|| format!("{name}_conv")).into_iter().chain([name])
 }
 
 fn symbols(name: &str) -> impl Iterator<Item = String> {
@@ -80,7 +88,7 @@ mod tests {
 
     fn names(sources: &[&str]) -> Vec<String> {
         let mut namer = Namer::default();
-        sources.iter().map(|source| namer.name(source)).collect()
+        sources.iter().map(|source| namer.name(source, false)).collect()
     }
 
     #[test]

@@ -67,8 +67,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         return Err(Error::option(format!("--tile is {height}, expected 1 to {}", u32::MAX)));
     }
     let count = matrix.rows.div_ceil(height);
-    job.limits
-        .check_memory("its fiber trees", 16 * (count + matrix.nnz()) as u128 + 4 * job.layer.info.cols as u128)?;
+    job.limits.check_memory("its fiber trees", 8 * count as u128 + 32 * matrix.nnz() as u128)?;
     let tiles: Vec<Tile<'_>> =
         matrix.bands(height).par_iter().map(|band| Tile::new(band.index, band.rows().collect())).collect();
     let per_tile = |figure: fn(&Tile<'_>) -> usize| {

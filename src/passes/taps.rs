@@ -1,6 +1,6 @@
 //! Where a layer's inputs and outputs can be read while the model runs.
 
-use super::layers::{Traced, other_input};
+use super::layers::{Contraction, Traced, is_basic_product, other_input};
 use crate::graph::{Operator, WireId};
 use crate::matrix::Conv;
 
@@ -42,6 +42,9 @@ impl Traced<'_> {
         if matches!(operator.kind.as_str(), "LSTM" | "GRU" | "RNN") {
             return Err("it is recurrent");
         }
+        if !is_basic_product(&operator.kind) {
+            return self.input_tap(layer).ok_or("its inputs are not whole vectors of one tensor");
+        }
         const UNSEEN: &str = "its input cannot be read as real numbers";
         let is_left = origin.position == 0;
         let (input, zero_point, is_real) = self.real_input(operator, is_left).ok_or(UNSEEN)?;
@@ -79,6 +82,42 @@ impl Traced<'_> {
             output_arrangement,
             bias: bias.filter(|_| is_float && is_direct),
             residual,
+        })
+    }
+
+    /// The tap of an Einsum or a ConvTranspose, whose W x is worked out from x.
+    fn input_tap(&self, layer: usize) -> Option<Tap> {
+        let (origin, info) = (&self.trace.origins[layer], &self.model.sites[layer].info);
+        let operator = &self.network.operators[origin.operator];
+        let shape = &self.trace.constants.input(operator, origin.position)?.view.shape;
+        let input_arrangement = match operator.kind.as_str() {
+            "ConvTranspose" => {
+                let pointwise = Conv::plain(info.cols, vec![1; shape.len() - 2]);
+                Arrangement::Patches(Conv { group: origin.part, groups: shape[0] / info.cols, ..pointwise })
+            }
+            "Einsum" => {
+                let contraction = Contraction::of(operator, origin.position, shape.len())?;
+                match contraction.axes_after_inputs.filter(|_| contraction.batch.is_empty())? {
+                    0 => Arrangement::Rows,
+                    1 => Arrangement::Columns,
+                    axes if contraction.axes_before_inputs == Some(1) => {
+                        Arrangement::Patches(Conv::plain(info.cols, vec![1; axes]))
+                    }
+                    _ => return None,
+                }
+            }
+            _ => return None,
+        };
+        Some(Tap {
+            operator: origin.operator,
+            input: operator.input(1 - origin.position).filter(|&input| self.varies[input])?,
+            input_arrangement,
+            zero_point: 0.0,
+            batch: Vec::new(),
+            output: operator.output()?,
+            output_arrangement: Arrangement::Rows,
+            bias: None,
+            residual: None,
         })
     }
 

@@ -9,7 +9,7 @@ use super::select::{Choice, Plan, Selection};
 use crate::emit::{Compiled, KernelOptions, Target};
 use crate::error::{Context, Error, Result};
 use crate::folder::{BuildFolder, Fields, LayerRecord, MANIFEST, Manifest, fields};
-use crate::io::{Output, Request, Saved, Saver, Weights, same_path};
+use crate::io::{Output, Request, Saved, Saver, Weights, depfile, same_path};
 use crate::matrix::{Dtype, LayerInfo, Pattern};
 use crate::pack::{Format, PackOptions};
 use crate::prune::Sparsity;
@@ -85,6 +85,7 @@ fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: 
     // Write what the layers share.
     let mut shared = folder.files();
     encoder.finish(&layers, &mut shared)?;
+    report.warnings.extend(depfile::awkward_for_make(path).filter(|_| shared.records.contains_key("spc.mk")));
     report.warnings.extend(plan.pruner.lost_order(saver.as_ref()));
     let mut saved = saver.map_or(Ok(Saved::default()), Saver::finish)?;
     saved.files.extend(companions.finish(&weights, &plan, &mut report)?);
@@ -137,6 +138,7 @@ fn report_layers(weights: &Weights, all_built: Vec<Built>, report: &mut Report) 
         report.warnings.extend(built.warnings);
     }
     report.warnings.extend(unmeasured_rounding(weights, &layers, report));
+    report.warnings.extend(report.growth().map(|warning| format!("{}: {warning}", weights.label)));
     layers
 }
 

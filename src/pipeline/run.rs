@@ -1,7 +1,6 @@
 //! `run`: one product from a build folder, and what it cost.
 
 use std::fmt;
-use std::io::{BufWriter, IntoInnerError};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -13,9 +12,9 @@ use super::simulate::{choose_layers, choose_vlen};
 use crate::emit::{Reader, usual_vlen};
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::folder::{BuiltLayer, Fields, Folder, blob_name};
-use crate::io::{PendingFile, npy, same_path, write_elements};
+use crate::io::{PendingFile, same_path, write_elements, write_product};
 use crate::limits::Limits;
-use crate::matrix::{Dtype, Layout, Sparse};
+use crate::matrix::{Dense, Dtype, Layout, Matrix, Sparse};
 use crate::pack::engine::{Operands, Outcome, sum_dtype};
 use crate::schedule::{Vector, check_distance};
 use crate::sim::{Call, Counts};
@@ -94,7 +93,7 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
             read_sparse(&bytes, record.cols, sum_dtype(record.dtype), &options.limits).at(input.display())?
     {
         let (y, stats) = multiply_sparse(&layer, pairing, &x).at(layer.place())?;
-        file.map_or(Ok(()), |file| write_sparse(&layer, &y, file))?;
+        file.map_or(Ok(()), |file| write_sparse(&layer, y, file))?;
         return Ok(RunReport { n: x.cols, stats, ..report });
     }
     let x = Operand::read(&bytes, record.cols, layout, &options.limits).at(input.display())?;
@@ -109,35 +108,27 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     let stage = |path: &PathBuf| stage_vectors(&vectors, &record.name, path, &folder.paths());
     let mut files = options.vectors.as_ref().map_or(Ok(Vec::new()), stage)?;
 
-    if let Some(mut file) = file {
-        let (shape, y) = match layout {
-            _ if x.is_one_vector => (vec![record.rows], y),
-            Layout::Kn => (vec![record.rows, x.n], y),
-            Layout::Nk => (vec![x.n, record.rows], transposed(&y, record.rows)),
+    if let Some(file) = file {
+        let y = match layout {
+            Layout::Nk if !x.is_one_vector => {
+                Dense { rows: x.n, cols: record.rows, values: transposed(&y, record.rows) }
+            }
+            _ => Dense { rows: record.rows, cols: x.n, values: y },
         };
-        npy::write_header(dtype, &shape, &mut file)?;
-        write_elements(dtype, &y, &mut file)?;
-        files.push(file);
+        files.extend(write_product(file, Matrix::F64(y), dtype, x.is_one_vector, &options.limits)?);
     }
     files.into_iter().try_for_each(PendingFile::commit)?;
     Ok(report)
 }
 
-/// Writes y with its zeros, a row at a time.
-fn write_sparse(layer: &BuiltLayer<'_>, y: &Sparse, mut file: PendingFile) -> Result<()> {
+fn write_sparse(layer: &BuiltLayer<'_>, mut y: Sparse, file: PendingFile) -> Result<()> {
     let (dtype, scales) = (sum_dtype(layer.record.dtype), layer.per_output("scale")?);
-    let size = y.rows as u128 * y.cols as u128 * dtype.size() as u128;
-    layer.folder.limits.check_memory("y with its zeros, which -o writes,", size.max(8 * y.cols as u128))?;
-    npy::write_header(dtype, &[y.rows, y.cols], &mut file)?;
-    let (mut values, mut out) = (vec![0.0; y.cols], BufWriter::new(&mut file));
-    for (number, row) in y.every_row().enumerate() {
-        let scale = scales.as_ref().map_or(1.0, |scales| f64::from(scales[number]));
-        values.fill(0.0);
-        row.entries().for_each(|(column, value)| values[column] = dtype.round(value * scale));
-        write_elements(dtype, &values, &mut out)?;
+    for (&row, bounds) in y.row_ids.iter().zip(y.starts.windows(2)) {
+        let scale = scales.as_ref().map_or(1.0, |scales| f64::from(scales[row as usize]));
+        y.values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value = dtype.round(*value * scale));
     }
-    out.into_inner().map_err(IntoInnerError::into_error)?;
-    file.commit()
+    y.drop_zeros();
+    write_product(file, Matrix::Sparse(y), dtype, false, &layer.folder.limits)?.map_or(Ok(()), PendingFile::commit)
 }
 
 fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLayer<'a>> {

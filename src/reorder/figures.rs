@@ -1,8 +1,10 @@
 //! What an order costs a product that works on one tile of rows at a time.
 
+use std::collections::HashSet;
+
 use serde::Serialize;
 
-use crate::matrix::{IndexMap, Layer, Sparse};
+use crate::matrix::{Band, IndexMap, Layer, Sparse};
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Figures {
@@ -23,24 +25,32 @@ pub(crate) struct Spread {
 impl Figures {
     pub fn of(layer: &Layer<Sparse>, tile: usize) -> Self {
         let matrix = &layer.matrix;
-        let mut sizes = vec![0; matrix.rows.div_ceil(tile)];
-        // The last tile that needed each input, and that had an entry in each block of columns, counting from 1.
-        let (mut inputs, mut blocks) = (vec![0; layer.info.cols], vec![0; matrix.cols.div_ceil(tile)]);
-        let (mut row_loads, mut full_blocks) = (matrix.rows.saturating_sub(layer.info.rows), 0);
+        let (tiles, blocks) = (matrix.rows.div_ceil(tile), matrix.cols.div_ceil(tile));
         let width = u32::try_from(tile).unwrap_or(u32::MAX);
-        for (id, row) in matrix.listed_rows() {
-            let current = (id / tile + 1) as u32;
-            let is_new = |last: &mut u32| usize::from(std::mem::replace(last, current) != current);
-            sizes[id / tile] += row.columns.len();
-            for &column in row.columns {
-                row_loads += inputs.get_mut(IndexMap::apply(layer.col_map.as_ref(), column) as usize).map_or(0, is_new);
-                full_blocks += is_new(&mut blocks[(column / width) as usize]);
-            }
-        }
-        let empty_tiles = 1.0 - full_blocks as f64 / (sizes.len() as f64 * blocks.len() as f64).max(1.0);
+        let input = |column| IndexMap::apply(layer.col_map.as_ref(), column);
+        let row_loads = matrix.rows.saturating_sub(layer.info.rows) + distinct(matrix, tile, layer.info.cols, input);
+        let full_blocks = distinct(matrix, tile, blocks, |column| column / width);
+        let empty_tiles = 1.0 - full_blocks as f64 / (tiles as f64 * blocks as f64).max(1.0);
+
+        let size_of_band = |band: &Band<'_>| band.rows().map(|(_, row)| row.columns.len()).sum();
+        let mut sizes: Vec<usize> = matrix.bands(tile).iter().map(size_of_band).collect();
         sizes.sort_unstable();
-        let size = |rank: usize| sizes.get(rank).copied().unwrap_or(0);
-        let tile_nnz = Spread { min: size(0), median: size(sizes.len() / 2), max: size(sizes.len().saturating_sub(1)) };
+        // The tiles with no entry are not listed, and rank first.
+        let size =
+            |rank: usize| rank.checked_sub(tiles - sizes.len()).and_then(|at| sizes.get(at)).map_or(0, |&size| size);
+        let tile_nnz = Spread { min: size(0), median: size(tiles / 2), max: size(tiles.saturating_sub(1)) };
         Self { row_loads, empty_tiles, tile_nnz }
     }
+}
+
+/// Over all tiles, how many distinct keys below `count` the columns of each have.
+fn distinct(matrix: &Sparse, tile: usize, count: usize, key: impl Fn(u32) -> u32) -> usize {
+    let uses = matrix.listed_rows().flat_map(|(id, row)| row.columns.iter().map(move |&column| (id / tile, column)));
+    let uses = uses.map(|(tile, column)| (tile as u32, key(column))).filter(|&(_, key)| (key as usize) < count);
+    // A table of all keys is quicker, but memory must follow the non-zeros.
+    if count > 4 * matrix.nnz() {
+        return uses.collect::<HashSet<_>>().len();
+    }
+    let mut last_tiles = vec![u32::MAX; count];
+    uses.fold(0, |sum, (tile, key)| sum + usize::from(std::mem::replace(&mut last_tiles[key as usize], tile) != tile))
 }

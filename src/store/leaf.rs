@@ -18,7 +18,7 @@ impl Parameter {
         Self { values: vec![value], axes: Vec::new() }
     }
 
-    fn unless_zero(&self) -> Option<&Self> {
+    pub fn unless_zero(&self) -> Option<&Self> {
         self.values.iter().any(|&value| value != 0.0).then_some(self)
     }
 
@@ -65,6 +65,9 @@ pub(crate) enum Step {
     },
     Abs,
     Tanh,
+    Sign,
+    /// To the nearest whole number.
+    Whole,
 }
 
 impl Step {
@@ -81,6 +84,9 @@ impl Step {
             Self::Clamp { lowest, highest } => value.clamp(*lowest, *highest),
             Self::Abs => value.abs(),
             Self::Tanh => libm::tanh(value),
+            Self::Sign if value == 0.0 => 0.0,
+            Self::Sign => value.signum(),
+            Self::Whole => f64::from((value as f32).round_ties_even()),
         }
     }
 
@@ -89,7 +95,7 @@ impl Step {
         const BELOW_ONE: f64 = 1f64.next_down();
         let over = |divisor: f64| if divisor == 0.0 { 0.0 } else { value / divisor };
         match self {
-            Self::Round(_) | Self::Clamp { .. } => value,
+            Self::Round(_) | Self::Clamp { .. } | Self::Sign | Self::Whole => value,
             Self::Quantise { scale, zero_point, .. } => (value - zero_point.at(element)) * scale.at(element),
             Self::Dequantise { scale, zero_point } => over(scale.at(element)) + zero_point.at(element),
             Self::Scale(factor) => over(factor.at(element)),
@@ -147,7 +153,7 @@ impl Leaf {
         self.steps.iter().fold(None, |so_far, step| match &**step {
             Step::Dequantise { scale, .. } => Some(scale.at(element)),
             Step::Scale(factor) => Some(so_far? * factor.at(element)),
-            Step::Tanh => None,
+            Step::Tanh | Step::Sign => None,
             _ => so_far,
         })
     }
@@ -175,7 +181,9 @@ impl Leaf {
             Step::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
             Step::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
             Step::Clamp { lowest, highest } if !(*lowest..=*highest).contains(&0.0) => None,
-            Step::Scale(_) | Step::Clamp { .. } | Step::Abs | Step::Tanh => zero.is_none().then_some(None),
+            Step::Scale(_) | Step::Clamp { .. } | Step::Abs | Step::Tanh | Step::Sign | Step::Whole => {
+                zero.is_none().then_some(None)
+            }
         });
         last == Some(None) && stored.is_none_or(|zero_point| zero_point.values.iter().all(is_held))
     }

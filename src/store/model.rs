@@ -80,6 +80,24 @@ impl Site {
         };
         (0..geometry.groups).map(group_site).collect()
     }
+
+    /// The layers of a ConvTranspose whose weights have the shape [C, O, kernel...]: one for each group.
+    ///
+    /// W takes a pixel's C channels to all that it adds to the image, so its rows are (O, kernel...).
+    pub fn transposed_convolution(source: &str, weights: &View, groups: usize) -> Option<Vec<Self>> {
+        let flat = weights.reshaped(vec![weights.shape[0], weights.shape[1..].iter().product()])?;
+        let channels = weights.shape[0] / groups;
+        let group_site = |group: usize| {
+            let mut site =
+                Self::matrix(source, flat.sliced(0, group * channels, channels, 1).reversed_axes(), Layout::Kn);
+            site.leave_dense_if_few(weights.shape[1]);
+            if groups > 1 {
+                site.info.name = format!("g{group}");
+            }
+            site
+        };
+        Some((0..groups).map(group_site).collect())
+    }
 }
 
 pub(crate) struct Model {

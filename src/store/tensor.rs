@@ -6,6 +6,7 @@ use crate::matrix::Dtype;
 
 const NIBBLE_BITS: usize = 4;
 const NIBBLE: u8 = 0xF;
+const NIBBLE_LEVELS: f64 = 16.0;
 const WORD_BITS: usize = u64::BITS as usize;
 
 pub(crate) struct Tensor {
@@ -26,8 +27,8 @@ pub(crate) enum Data {
 /// Views index a tensor as if it were dense. This leads from that index to the bytes.
 pub(crate) enum Packing {
     Plain,
-    /// Unsigned, two to a byte, the low half first.
-    Nibbles,
+    /// So many integers of 4 bits, two to a byte, the low half first. The type, i8 or u8, gives their sign.
+    Nibbles(usize),
     /// Only the elements that are present are stored. The others are zero.
     Listed(Presence),
     /// All are stored, but those that are not present count as zero.
@@ -100,7 +101,7 @@ impl Tensor {
     pub(super) fn count(&self, bytes: usize) -> usize {
         match &self.packing {
             Packing::Plain | Packing::Masked(_) => bytes / self.dtype.size(),
-            Packing::Nibbles => 2 * bytes,
+            Packing::Nibbles(count) => *count,
             Packing::Listed(presence) => presence.length,
         }
     }
@@ -110,7 +111,7 @@ impl Tensor {
     pub(super) fn place(&self, index: usize) -> Option<Range<usize>> {
         let slot = match &self.packing {
             Packing::Plain => index,
-            Packing::Nibbles => index / 2,
+            Packing::Nibbles(_) => index / 2,
             Packing::Listed(presence) => presence.has(index).then(|| presence.count_before(index))?,
             Packing::Masked(presence) => presence.has(index).then_some(index)?,
         };
@@ -122,8 +123,9 @@ impl Tensor {
     pub(super) fn element(&self, bytes: &[u8], index: usize) -> f64 {
         let Some(place) = self.place(index) else { return 0.0 };
         let bytes = &bytes[place];
-        if matches!(self.packing, Packing::Nibbles) {
-            (bytes[0] >> (index % 2 * NIBBLE_BITS) & NIBBLE).into()
+        if matches!(self.packing, Packing::Nibbles(_)) {
+            let in_high_half = (bytes[0] >> (index % 2 * NIBBLE_BITS)) << NIBBLE_BITS;
+            self.dtype.read(&[in_high_half]) / NIBBLE_LEVELS
         } else if self.big_endian {
             self.dtype.read(&std::array::from_fn::<u8, 8, _>(|at| bytes[bytes.len().saturating_sub(at + 1)]))
         } else {
@@ -135,9 +137,9 @@ impl Tensor {
     pub(super) fn put(&self, bytes: &mut [u8], index: usize, value: f64) {
         let Some(place) = self.place(index) else { return };
         let bytes = &mut bytes[place];
-        if matches!(self.packing, Packing::Nibbles) {
+        if matches!(self.packing, Packing::Nibbles(_)) {
             let shift = index % 2 * NIBBLE_BITS;
-            bytes[0] = bytes[0] & !(NIBBLE << shift) | (value as u8) << shift;
+            bytes[0] = bytes[0] & !(NIBBLE << shift) | (value as i8 as u8 & NIBBLE) << shift;
             return;
         }
         self.dtype.write(value, bytes);
@@ -149,7 +151,10 @@ impl Tensor {
     /// The nearest number that an element can hold.
     pub(super) fn nearest(&self, value: f64) -> f64 {
         match self.packing {
-            Packing::Nibbles => value.round_ties_even().clamp(0.0, NIBBLE.into()),
+            Packing::Nibbles(_) => {
+                let lowest = if self.dtype == Dtype::I8 { -NIBBLE_LEVELS / 2.0 } else { 0.0 };
+                value.round_ties_even().clamp(lowest, lowest + NIBBLE_LEVELS - 1.0)
+            }
             _ => self.dtype.nearest(value),
         }
     }

@@ -55,6 +55,7 @@ def save(folder, proto, name="model.onnx"):
 def all_tensors(body):
     """Each initializer and Constant of a graph and its subgraphs, with its name."""
     yield from ((tensor.name, tensor) for tensor in body.initializer)
+    yield from ((tensor.values.name, tensor.values) for tensor in body.sparse_initializer)
     for each in body.node:
         for attribute in each.attribute:
             if attribute.HasField("t"):

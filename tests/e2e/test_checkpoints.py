@@ -225,9 +225,9 @@ def test_what_is_no_layer_is_skipped_with_the_reason(tmp_path):
         "causal_mask": (W, "mask"),
         "experts.weight": (W[None], "3 dimensions"),
         "qweight": (W.astype(np.int32), "packed"),
-        "up.weight": (random_weights(12, 8, 2, 2), "ConvTranspose"),
+        "deconv.weight": (random_weights(12, 8, 2, 2), "ConvTranspose"),
     }
-    tensors = {name: array for name, (array, _) in skipped.items()} | {"up.bias": random_weights(8)}
+    tensors = {name: array for name, (array, _) in skipped.items()}
     result, reasons = prune_tensors(tmp_path, tensors | {"patch_embed.proj.weight": FILTERS})
     np.testing.assert_equal(result, tensors | {"patch_embed.proj.weight": pruned(FILTERS)})
     assert reasons.keys() == skipped.keys()

@@ -312,6 +312,14 @@ def test_a_conv_is_grouped_along_its_channels(tmp_path, kernel, framework):
     np.testing.assert_array_equal(prune(path)[0][name], prune_nm(stored, 2, 4, axis))
 
 
+def test_a_bias_along_the_second_axis_shows_a_transposed_conv(tmp_path):
+    filters = random_weights(12, 16, 2, 2)
+    path = save(tmp_path, {"a.weight": filters, "a.bias": BIAS, "b.weight": W})
+    after, summary = prune(path)
+    np.testing.assert_array_equal(after["a.weight"], prune_nm(filters, 2, 4, axis=0))
+    assert [layer["name"] for layer in summary["layers"]] == ["b_weight", "a_weight"]
+
+
 @pytest.mark.parametrize("is_transposed", [False, True])
 @pytest.mark.parametrize("names", [("gate_up_proj", "down_proj"), ("up_proj.weight", "down_proj.weight")])
 def test_each_expert_is_a_layer_and_the_router_stays_dense(tmp_path, is_transposed, names):

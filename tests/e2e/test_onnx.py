@@ -249,14 +249,14 @@ def test_uses_that_disagree_leave_a_tensor_dense(tmp_path, other_use, reason):
 
 
 def mixed_model():
-    shapes = {"table": (20, 8), "depthwise": (8, 1, 3, 3), "stem": (8, 3, 3, 3), "head": (16, 7), "up": (8, 8, 2, 2)}
+    shapes = {"table": (20, 8), "depthwise": (8, 1, 3, 3), "stem": (8, 3, 3, 3), "head": (16, 7), "gain": (8, 8)}
     tensors = {name: random_weights(*shape) for name, shape in shapes.items()}
     nodes = [
         node("Gather", "table i", "a"),
         node("Conv", "x depthwise", "b", group=8),
         node("Conv", "x stem", "c"),
         node("MatMul", "x head", "d"),
-        node("ConvTranspose", "x up", "e"),
+        node("Mul", "x gain", "e"),
         node("MatMul", "x w"),
     ]
     return model(nodes, tensors | {"w": W, "i": ints(0), "idle": W, "flags": W > 0})
@@ -269,7 +269,7 @@ def test_every_weight_is_pruned_or_has_a_reason(tmp_path):
     assert found == reasons(tmp_path, mixed_model())
     assert found.pop("w") is None
     words = {"table": "embedding", "depthwise": "depthwise", "stem": "fewer input channels (3)", "flags": "bool"}
-    words |= {"head": "under 8 outputs", "up": "ConvTranspose", "idle": "no product"}
+    words |= {"head": "under 8 outputs", "gain": "read by Mul", "idle": "no product"}
     assert found.keys() == words.keys()
     assert all(word in found[name] for name, word in words.items()), found
 

@@ -31,6 +31,15 @@ def multiply(folder, x, *options):
     return np.load(folder.parent / "y.npy"), outcome
 
 
+def word_of(pe, channels):
+    """A PE's channel, and its place among the eight words of a cycle."""
+    if channels <= 2:
+        return divmod(pe, 8)
+    if channels == 4:
+        return pe // 4 % 4, pe % 4 + pe // 16 * 4
+    return pe % channels, int(f"{pe // channels:03b}"[::-1], 2)
+
+
 def entries(folder, layer):
     """(launch, window, PE, cycle, stored row, column, value) of each entry, by the published layout alone."""
     e, found, top, start = layer["encoding"], [], 0, 0
@@ -38,10 +47,8 @@ def entries(folder, layer):
     windows = -(-layer["stored_cols"] // e["window"])
     for launch, pointers in enumerate(np.fromfile(folder / "w.q.bin", "<i4").reshape(len(e["panel_rows"]), -1)):
         for pe in range(e["pes"]):
-            place = int(f"{pe // len(channels):03b}"[::-1], 2)
-            for cycle, word in enumerate(
-                channels[pe % len(channels)][start + place :: 8][: pointers[windows]].tolist()
-            ):
+            channel, place = word_of(pe, len(channels))
+            for cycle, word in enumerate(channels[channel][start + place :: 8][: pointers[windows]].tolist()):
                 if word >> 32 & BUBBLE_ROW != BUBBLE_ROW:
                     window = np.searchsorted(pointers[: windows + 1], cycle, "right") - 1
                     row, column = top + (word >> 32 & BUBBLE_ROW) * e["pes"] + pe, window * e["window"] + (word >> 50)
@@ -61,7 +68,7 @@ def reseal(folder, name, data):
     (folder / "manifest.json").write_text(json.dumps(listing))
 
 
-@pytest.mark.parametrize("hardware", [[], SMALL, ["--pes=24", "--window=7", "--distance=1"]])
+@pytest.mark.parametrize("hardware", [[], SMALL, ["--pes=32"], ["--pes=24", "--window=7", "--distance=1"]])
 @pytest.mark.parametrize("options", [[], ["--scheduler=paper"], ["--balance"], ["--balance", "--scheduler=paper"]])
 def test_the_channels_hold_the_matrix_without_hazards(tmp_path, hardware, options):
     weights = skewed(230, 150)

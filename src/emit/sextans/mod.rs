@@ -12,7 +12,7 @@ use crate::folder::{BuiltLayer, Fields, StagedFiles, fields};
 use crate::matrix::Dtype;
 use crate::pack::Job;
 use crate::schedule::Scheduler;
-use crate::schedule::sextans::{self, Hardware, Streams};
+use crate::schedule::sextans::{self, Hardware, Streams, Wiring};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
@@ -38,9 +38,11 @@ struct Config {
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let usual = Hardware::PUBLISHED;
+    let pes = options.pes.take().unwrap_or(usual.pes);
     let config = Config {
         hardware: Hardware {
-            pes: options.pes.take().unwrap_or(usual.pes),
+            pes,
+            wiring: Wiring::for_pes(pes),
             window: options.window.take().unwrap_or(usual.window),
             distance: options.distance.take().unwrap_or(usual.distance),
             rows_per_pe: options.rows_per_pe.take().unwrap_or(usual.rows_per_pe),
@@ -55,7 +57,7 @@ fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
 
 impl Generator for Config {
     fn settings(&self) -> Fields {
-        let Hardware { pes, window, distance, rows_per_pe } = self.hardware;
+        let Hardware { pes, window, distance, rows_per_pe, .. } = self.hardware;
         fields! {
             "pes": pes, "window": window, "distance": distance, "rows_per_pe": rows_per_pe,
             "scheduler": self.scheduler, "balance": self.balance, "compare_designs": self.compare_designs,

@@ -69,19 +69,30 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
         rank_designs(&layer.matrix, hardware, &mut stats, &mut notes);
     }
     let heights: Vec<usize> = launches.iter().map(|launch| launch.rows).collect();
-    let warnings = heights.iter().any(|&rows| rows > hardware.pes * ROWS_BELOW_BUBBLES).then(|| {
+    let bubble_warning = heights.iter().any(|&rows| rows > hardware.pes * ROWS_BELOW_BUBBLES).then(|| {
         format!(
             "the published engine takes a PE's rows past {ROWS_BELOW_BUBBLES} for bubbles; lower --rows-per-pe for it"
         )
     });
     let stored_rows = heights.iter().sum();
     let encoding = Encoding::of(&Parameters { hardware, panel_rows: heights });
-    let warnings = Vec::from_iter(warnings);
+    let warnings = bubble_warning.or_else(|| beyond_published(hardware)).into_iter().collect();
     Ok(Plan {
         encoded: Encoded { stored_rows, notes, warnings, ..Encoded::new(&layer.matrix, job.pattern, encoding, stats) },
         footprint: Footprint::default(),
         contents: Box::new(Scheduled { layer: job.layer, launches, hardware }),
     })
+}
+
+/// A warning, if the streams assume larger memories than the published engine has.
+fn beyond_published(hardware: Hardware) -> Option<String> {
+    let published = Hardware::PUBLISHED;
+    let sizes = [
+        ("--rows-per-pe", hardware.rows_per_pe, published.rows_per_pe, "rows for each PE"),
+        ("--window", hardware.window, published.window, "columns in a window"),
+    ];
+    let (option, given, held, what) = sizes.into_iter().find(|(_, given, held, _)| given > held)?;
+    Some(format!("the published engine holds {held} {what}, so {option} {given} needs one that was built for it"))
 }
 
 fn gain(verb: &str, from: Cycles, to: Cycles) -> String {

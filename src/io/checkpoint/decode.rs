@@ -120,7 +120,7 @@ fn unpacked(words: &View, shape: Vec<usize>, store: &mut Store) -> Option<Decode
     }
     let (packing, offset) = match cols {
         _ if cols == row_bytes => (Packing::Plain, 128.0),
-        _ if cols == 2 * row_bytes => (Packing::Nibbles, 8.0),
+        _ if cols == 2 * row_bytes => (Packing::Nibbles(rows * cols), 8.0),
         _ => return None,
     };
     tensor.dtype = Dtype::U8;

@@ -19,6 +19,8 @@ pub(super) enum Kind {
     Conv,
     /// A Conv as MLX stores it: [O, kernel..., C].
     ConvChannelsLast,
+    /// [C, O, kernel...]
+    ConvTranspose,
 }
 
 #[derive(Clone, Copy)]
@@ -72,7 +74,7 @@ impl Judge<'_> {
         let is_transposed = match (wishes.is_transposed, kind) {
             (Some(order), _) => order,
             (None, Kind::Matrix) => self.orders.is_transposed(name, shape)?,
-            (None, Kind::Conv | Kind::ConvChannelsLast) => self.orders.is_kernel(name),
+            (None, Kind::Conv | Kind::ConvChannelsLast | Kind::ConvTranspose) => self.orders.is_kernel(name),
             (None, Kind::Stack) => match self.experts.is_transposed(name) {
                 Some(order) => order,
                 None => {
@@ -83,13 +85,13 @@ impl Judge<'_> {
                 }
             },
         };
-        if kind == Kind::Conv && !is_transposed && !wishes.is_forced {
+        if kind == Kind::Conv && !is_transposed {
             if self.has_bias_along_second_axis(name, shape) {
-                let reason = "a ConvTranspose, since its bias fits its second axis; --force reads it as a Conv";
-                return Ok(Err(Refusal::of_product(reason)));
+                return Ok(Ok(Form { kind: Kind::ConvTranspose, is_transposed }));
             }
-            if names::is_conv_transpose(name) && !self.tensors.is_lone() {
-                return Ok(Err(Refusal::of_product("a ConvTranspose, by its name; --force reads it as a Conv")));
+            if names::is_conv_transpose(name) && !self.tensors.is_lone() && !wishes.is_forced {
+                let reason = "a ConvTranspose by its name, though no bias shows that; --force reads it as a Conv";
+                return Ok(Err(Refusal::of_product(reason)));
             }
         }
         Ok(Ok(Form { kind, is_transposed }))
@@ -185,7 +187,11 @@ impl Form {
     }
 
     pub fn output_axis(self, rank: usize) -> usize {
-        if self.is_transposed { rank - 1 } else { self.stack_axes() }
+        match self.kind {
+            Kind::ConvTranspose => 1,
+            _ if self.is_transposed => rank - 1,
+            _ => self.stack_axes(),
+        }
     }
 
     /// The layers of weights that are stored as `view`.
@@ -201,6 +207,9 @@ impl Form {
         let view = match self.kind {
             Kind::Matrix => return vec![matrix(view.clone())],
             Kind::Stack => return (0..view.shape[0]).map(expert).collect(),
+            Kind::ConvTranspose => {
+                return Site::transposed_convolution(name, view, 1).expect("one tensor can take any shape");
+            }
             _ if self.is_transposed => view.permuted([last, last - 1].into_iter().chain(0..last - 1)),
             Kind::ConvChannelsLast => view.permuted([0, last].into_iter().chain(1..last)),
             Kind::Conv => view.clone(),

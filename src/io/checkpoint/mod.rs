@@ -56,7 +56,8 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
             options.limits.check_memory("listing its experts", (shape[0] + later_sites.len()) as u128 * Site::BYTES)?;
         }
         // A layer's @index is promised, so the kinds that spc learned to read come after the others.
-        let list = if reader.is_first_kind(parts.values) { &mut sites } else { &mut later_sites };
+        let is_conv_transpose = form.as_ref().is_ok_and(|form| form.kind == Kind::ConvTranspose);
+        let list = if reader.is_first_kind(parts.values) && !is_conv_transpose { &mut sites } else { &mut later_sites };
         match form.and_then(|form| reader.read(parts, form, wishes.is_forced).map_err(Refusal::of_product)) {
             Ok(mut found) => {
                 if experts.is_router(&parts.name) {

@@ -55,7 +55,9 @@ impl<'a> ExternalFiles<'a> {
         let Some(location) = entries.get("location") else { bail!("its data is external, but it names no location") };
         let file = self.open(location, store)?;
         let (offset, available) = (number("offset")?.unwrap_or(0), store.files[file].len());
-        let length = number("length")?.or(size).unwrap_or(available.saturating_sub(offset));
+        let Some(length) = number("length")?.or(size) else {
+            bail!("its external data has no length, and its type and shape give none");
+        };
         match offset.checked_add(length) {
             Some(end) if end <= available => Ok((file, offset..end)),
             _ => bail!("expected {length} bytes at offset {offset} of {location}, which has {available}"),

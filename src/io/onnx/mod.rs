@@ -5,6 +5,7 @@
 
 mod external;
 mod import;
+mod packing;
 mod patch;
 mod program;
 mod tensors;
@@ -15,7 +16,7 @@ use std::path::{Path, PathBuf};
 use super::checkpoint::{self, Named};
 use super::{Bytes, ReadOptions};
 use crate::error::Result;
-use crate::graph::{Network, Stored};
+use crate::graph::{Declared, Network, Stored};
 use crate::limits::Limits;
 use crate::passes::{Trace, find_layers};
 use crate::store::{Model, Store, View};
@@ -76,19 +77,17 @@ pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result
     let mut placer = Placer::new(path, limits);
     let tensors = protos.iter().map(|proto| placer.place(proto, &mut store)).collect::<Result<Vec<_>>>()?;
     network.stored = protos.iter().zip(&tensors).map(|(proto, placed)| describe(proto, placed)).collect();
+    packing::spread_sparse(&mut network, &protos, &tensors, &mut store, limits);
+    packing::split_bytes(&mut network, &mut store);
     let (sites, skipped, trace) = find_layers(&network, &store, limits)?;
     let imported = Some(Box::new(Imported { network, protos, trace }));
     Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files(), imported }))
 }
 
 fn describe(proto: &TensorProto, placed: &Placed) -> Stored {
-    let slot = match (&proto.sparse, proto.declared.dtype().and(placed.slot)) {
-        (Some(_), _) => Err("it is stored as a sparse tensor".to_owned()),
-        (None, Some(slot)) => Ok(slot),
-        (None, None) => Err(format!("spc does not read {} elements", proto.declared)),
-    };
-    let shape = proto.sparse.as_ref().map_or(&proto.dims, |sparse| &sparse.shape).clone();
-    Stored { name: proto.name.clone(), shape, slot, is_literal: proto.literal.is_some() }
+    let slot = placed.slot.ok_or_else(|| format!("spc does not read {} elements", proto.declared));
+    let (name, shape) = (proto.name.clone(), proto.dims.clone());
+    Stored { name, shape, declared: proto.declared, slot, is_literal: proto.literal.is_some() }
 }
 
 /// Reads a `TensorProto` on its own, which takes `name` in the place of its own.
@@ -102,8 +101,11 @@ pub(super) fn read_tensor(
     let mut store = Store::of_file(bytes);
     let mut placer = Placer::new(path, &options.limits);
     let placed = placer.place(&proto, &mut store)?;
-    let Stored { shape, slot, .. } = describe(&proto, &placed);
-    let view = slot.map(|slot| View::of_tensor(slot, shape.clone()));
+    let Stored { shape, slot, declared, .. } = describe(&proto, &placed);
+    let view = match slot {
+        _ if declared == Declared::BOOL => Err("spc does not read bool elements".to_owned()),
+        slot => slot.map(|slot| View::of_tensor(slot, shape.clone())),
+    };
     let model = checkpoint::lone(store, Named { name: name.to_owned(), shape, view, bools: None }, options)?;
     Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files(), imported: None }))
 }

@@ -12,7 +12,7 @@ use super::tensors::{EXTERNAL_DATA, Placed, typed_field};
 use super::wire::{Field, Kind, fields, push_bytes, push_varint};
 use crate::error::Result;
 use crate::matrix::Dtype;
-use crate::store::{Data, Piece, Store, Zeroed, write_spliced};
+use crate::store::{Data, Packing, Piece, Store, Zeroed, write_spliced};
 
 /// A message's new content, by the range of its old one.
 type Rewrite = (Range<usize>, Vec<u8>);
@@ -61,7 +61,11 @@ impl Envelope {
                     let mut after = Vec::new();
                     zeroed.write_tensor(store, tensor, &mut after)?;
                     if after != *before {
-                        rewrites.push(repack(file, placed, store.tensors[tensor].dtype, &after)?);
+                        // Two 4-bit elements are listed as one unsigned byte.
+                        let stored = &store.tensors[tensor];
+                        let dtype =
+                            if matches!(stored.packing, Packing::Nibbles(_)) { Dtype::U8 } else { stored.dtype };
+                        rewrites.push(repack(file, placed, dtype, &after)?);
                     }
                 }
             }

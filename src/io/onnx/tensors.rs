@@ -9,7 +9,7 @@ use crate::error::{Context, Result, bail};
 use crate::graph::{Declared, HIGHEST_RANK};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
-use crate::store::{Data, Store, Tensor, check_size};
+use crate::store::{Data, Packing, Store, Tensor, check_size};
 
 pub(super) const EXTERNAL_DATA: u64 = 13;
 
@@ -129,12 +129,13 @@ impl<'a> Placer<'a> {
     }
 
     fn find(&mut self, proto: &TensorProto, store: &mut Store) -> Result<Placed> {
-        let dtype = if proto.declared == Declared::BOOL { Some(Dtype::U8) } else { proto.declared.dtype() };
-        let size = dtype.and_then(|dtype| proto.dims.iter().try_fold(dtype.size(), |size, &dim| size.checked_mul(dim)));
+        let count = proto.dims.iter().try_fold(1usize, |count, &dim| count.checked_mul(dim));
+        let bits = count.zip(proto.declared.bits()).and_then(|(count, bits)| count.checked_mul(bits));
+        let size = bits.map(|bits| bits.div_ceil(8));
         let external =
             proto.is_external.then(|| self.external.locate(proto.message.clone(), size, store)).transpose()?;
         let mut placed = Placed { message: proto.message.clone(), slot: None, external };
-        let Some(dtype) = dtype else { return Ok(placed) };
+        let Some(dtype) = proto.declared.stored_dtype() else { return Ok(placed) };
 
         let data = match placed.external.clone().or(proto.raw_data.clone().map(|range| (0, range))) {
             Some((file, range)) => Data::InFile { file, range },
@@ -147,8 +148,11 @@ impl<'a> Placer<'a> {
             Data::InFile { range, .. } => range.len(),
             Data::Unpacked(bytes) => bytes.len(),
         };
-        check_size(dtype, &proto.dims, found)?;
-        store.add(Tensor::plain(&proto.name, dtype, data), proto.dims.clone());
+        let packing = match count.filter(|&count| count > 0 && proto.declared.bits() == Some(4)) {
+            Some(count) => check_size(dtype, &[count.div_ceil(2)], found).map(|()| Packing::Nibbles(count))?,
+            None => check_size(dtype, &proto.dims, found).map(|()| Packing::Plain)?,
+        };
+        store.add(Tensor { packing, ..Tensor::plain(&proto.name, dtype, data) }, proto.dims.clone());
         placed.slot = Some(store.tensors.len() - 1);
         Ok(placed)
     }

@@ -33,7 +33,8 @@ impl Traced<'_> {
             // A damaged graph may also make this name in a node.
             let stored = &self.network.stored[tensor];
             let is_own = stored.slot.as_ref().is_ok_and(|&slot| View::of_tensor(slot, stored.shape.clone()) == *view);
-            return (is_own && !stored.is_literal).then(|| vec![(tensor, from_first)]);
+            let is_packed = stored.slot.as_ref().is_ok_and(|&slot| self.model.store.tensors[slot].is_packed());
+            return (is_own && !stored.is_literal && !is_packed).then(|| vec![(tensor, from_first)]);
         }
         let operator = self.network.producer(value)?;
         let source = &constants.input(operator, 0)?.view.shape;

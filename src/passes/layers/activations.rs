@@ -44,9 +44,10 @@ impl Activations<'_> {
 
     fn type_of(&self, mut value: WireId) -> Option<Dtype> {
         for _ in 0..FARTHEST {
-            let known = self.constants.get(value).map(|constant| constant.dtype);
-            if let Some(dtype) = known.or(self.network.wires[value].declared.dtype()) {
-                return Some(dtype);
+            let known = self.constants.get(value).map(|constant| constant.declared);
+            let declared = known.unwrap_or(self.network.wires[value].declared);
+            if declared != Declared::default() {
+                return declared.dtype();
             }
             let operator = self.network.producer(value)?;
             value = match operator.kind.trim_start_matches("com.microsoft.") {

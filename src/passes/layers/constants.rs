@@ -2,9 +2,11 @@
 //!
 //! Anything that cannot be followed exactly is not followed, and the tensor is then reported as skipped.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::arithmetic::Arithmetic;
 use crate::error::{Context, Result};
 use crate::graph::{Declared, HIGHEST_RANK, Network, Operator, Stored, WireId};
 use crate::limits::Limits;
@@ -18,14 +20,24 @@ const LONGEST_LIST: usize = 1024;
 #[derive(Clone)]
 pub(crate) struct Constant {
     pub view: View,
-    pub dtype: Dtype,
+    pub declared: Declared,
+}
+
+impl Constant {
+    pub fn is_float(&self) -> bool {
+        self.declared.stored_dtype().is_some_and(Dtype::is_float)
+    }
 }
 
 /// For each value of the graph, the view of stored tensors that it is.
 pub(crate) struct Constants {
     values: Vec<Option<Constant>>,
-    /// For each node, whether it was followed.
-    pub followed: Vec<bool>,
+    /// For each node that was followed, the input that its result comes from. Concat's comes from all.
+    pub followed: Vec<Option<usize>>,
+    /// For each value, whether layers that it leads to are numbered after the others.
+    later_kinds: Vec<bool>,
+    /// The tensors of the store that hold bools.
+    bools: HashSet<usize>,
     /// Roughly the memory spent so far. A node of a few bytes can copy a large view or scale.
     bytes: AtomicU64,
     /// The size of the model's files.
@@ -35,28 +47,49 @@ pub(crate) struct Constants {
 impl Constants {
     pub fn trace(network: &Network, store: &Store, limits: &Limits) -> Result<Self> {
         let stored = |tensor: usize| {
-            let Stored { shape, slot: Ok(slot), .. } = &network.stored[tensor] else { return None };
-            Some(Constant { view: View::of_tensor(*slot, shape.clone()), dtype: store.tensors[*slot].dtype })
+            let Stored { shape, slot: Ok(slot), declared, .. } = &network.stored[tensor] else { return None };
+            Some(Constant { view: View::of_tensor(*slot, shape.clone()), declared: *declared })
         };
+        let is_later_kind = |tensor: usize| {
+            let Stored { slot, declared, .. } = &network.stored[tensor];
+            declared.dtype().is_none() || slot.as_ref().is_ok_and(|&slot| store.tensors[slot].is_packed())
+        };
+        let bools = network.stored.iter().filter(|stored| stored.declared == Declared::BOOL);
         let mut constants = Self {
             values: network.wires.iter().map(|value| stored(value.stored?)).collect(),
             followed: Vec::new(),
+            later_kinds: network.wires.iter().map(|value| value.stored.is_some_and(is_later_kind)).collect(),
+            bools: bools.filter_map(|stored| stored.slot.clone().ok()).collect(),
             bytes: AtomicU64::new(0),
             stored_bytes: store.files.iter().map(|file| file.len() as u64).sum(),
         };
         for operator in &network.operators {
-            let outputs = match operator.kind.as_str() {
-                "Split" => constants.split(operator, store),
-                _ => constants.follow(operator, store).map(|constant| vec![constant]),
+            let computed = Arithmetic { network, constants: &constants, store, operator }.follow();
+            let is_later_kind = computed.is_some() || operator.reads().any(|value| constants.later_kinds[value]);
+            let (outputs, position) = match computed {
+                Some((constant, position)) => (Some(vec![constant]), position),
+                None if operator.kind == "Split" => (constants.split(operator, store), 0),
+                None => (constants.follow(operator, store).map(|constant| vec![constant]), 0),
             };
-            constants.followed.push(outputs.is_some());
+            constants.followed.push(outputs.is_some().then_some(position));
             for (value, constant) in operator.outputs.iter().zip(outputs.into_iter().flatten()) {
                 constants.spend(constant.view.footprint());
-                value.iter().for_each(|&value| constants.values[value] = Some(constant.clone()));
+                if let Some(value) = *value {
+                    constants.values[value] = Some(constant);
+                    constants.later_kinds[value] = is_later_kind;
+                }
             }
             constants.check_memory(limits)?;
         }
         Ok(constants)
+    }
+
+    pub fn is_later_kind(&self, value: WireId) -> bool {
+        self.later_kinds[value]
+    }
+
+    pub fn holds_bools(&self, view: &View) -> bool {
+        view.leaves().iter().any(|leaf| self.bools.contains(&leaf.tensor))
     }
 
     pub fn spend(&self, bytes: usize) {
@@ -85,7 +118,8 @@ impl Constants {
     }
 
     fn follow(&self, operator: &Operator, store: &Store) -> Option<Constant> {
-        let Constant { view, dtype } = self.input(operator, 0)?;
+        let source = self.input(operator, 0)?;
+        let view = &source.view;
         let list = |position| self.list(operator, position, store);
         let view = match operator
             .kind
@@ -94,7 +128,7 @@ impl Constants {
             .unwrap_or(&operator.kind)
         {
             "Identity" => view.clone(),
-            "Cast" => return cast(view, *dtype, Declared(operator.integer("to", 0)).dtype()?),
+            "Cast" => return cast(source, Declared(operator.integer("to", 0))),
             "Transpose" => match operator.attribute("perm") {
                 None => view.reversed_axes(),
                 Some(perm) => view.permuted(
@@ -136,15 +170,11 @@ impl Constants {
                 let stored: usize = joined.tensors().into_iter().map(|tensor| store.count(tensor)).sum();
                 (joined.count() <= stored).then_some(joined)?
             }
-            "DequantizeLinear" if !dtype.is_float() => {
-                let (scale, zero_point) = self.quantisation(operator, view, store)?;
-                let dtype = self.input(operator, 1)?.dtype;
-                return Some(Constant { view: view.then(&Arc::new(Step::Dequantise { scale, zero_point }))?, dtype });
-            }
-            "QuantizeLinear" if dtype.is_float() => return self.quantise(operator, view, store),
+            "DequantizeLinear" => return self.dequantise(operator, source, store),
+            "QuantizeLinear" if source.is_float() => return self.quantise(operator, view, store),
             _ => return None,
         };
-        Some(Constant { view, dtype: *dtype })
+        Some(Constant { view, ..*source })
     }
 
     /// An input that lists integers.
@@ -159,7 +189,7 @@ impl Constants {
     }
 
     fn split(&self, operator: &Operator, store: &Store) -> Option<Vec<Constant>> {
-        let Constant { view, dtype } = self.input(operator, 0)?;
+        let Constant { view, declared } = self.input(operator, 0)?;
         let axis = axis(operator.integer("axis", 0), view.rank()).ok()?;
         let (total, sizes) = (view.shape[axis], self.list(operator, 1, store)?);
         let mut start = 0;
@@ -169,26 +199,41 @@ impl Constants {
                 None => total.div_ceil(operator.outputs.len()).min(total - start),
             };
             start += length;
-            Some(Constant { view: view.sliced(axis, start - length, length, 1), dtype: *dtype })
+            Some(Constant { view: view.sliced(axis, start - length, length, 1), declared: *declared })
         };
         (0..operator.outputs.len()).map(part).collect()
     }
 
-    fn quantise(&self, operator: &Operator, view: &View, store: &Store) -> Option<Constant> {
-        let dtype = match (self.input(operator, 2), operator.integer("output_dtype", 0)) {
-            (Some(zero_point), _) => zero_point.dtype,
-            (None, 0) => Dtype::U8,
-            (None, data_type) => Declared(data_type).dtype()?,
-        };
-        let (lowest, highest) = match dtype {
-            Dtype::I8 => (i8::MIN.into(), i8::MAX.into()),
-            Dtype::U8 => (0.0, u8::MAX.into()),
-            Dtype::I16 => (i16::MIN.into(), i16::MAX.into()),
-            Dtype::U16 => (0.0, u16::MAX.into()),
+    fn dequantise(&self, operator: &Operator, source: &Constant, store: &Store) -> Option<Constant> {
+        let (scale, zero_point) = self.quantisation(operator, &source.view, store)?;
+        let step = match source.declared.stored_dtype()? {
+            dtype if !dtype.is_float() => Step::Dequantise { scale, zero_point },
+            dtype if dtype.is_float8() && zero_point.unless_zero().is_none() => Step::Scale(scale),
             _ => return None,
         };
-        let (scale, zero_point) = self.quantisation(operator, view, store)?;
-        Some(Constant { view: view.then(&Arc::new(Step::Quantise { scale, zero_point, lowest, highest }))?, dtype })
+        Some(Constant { view: source.view.then(&Arc::new(step))?, declared: self.input(operator, 1)?.declared })
+    }
+
+    fn quantise(&self, operator: &Operator, view: &View, store: &Store) -> Option<Constant> {
+        let declared = match (self.input(operator, 2), operator.integer("output_dtype", 0)) {
+            (Some(zero_point), _) => zero_point.declared,
+            (None, 0) => Declared::U8,
+            (None, data_type) => Declared(data_type),
+        };
+        let levels = 2f64.powi(declared.bits()? as i32);
+        let (mut scale, zero_point) = self.quantisation(operator, view, store)?;
+        let lowest = match declared.stored_dtype()? {
+            Dtype::I8 | Dtype::I16 => -levels / 2.0,
+            Dtype::U8 | Dtype::U16 => 0.0,
+            dtype if dtype.is_float8() && zero_point.unless_zero().is_none() && !scale.values.contains(&0.0) => {
+                scale.values.iter_mut().for_each(|value| *value = value.recip());
+                let view = view.then(&Arc::new(Step::Scale(scale)))?.then(&Arc::new(Step::Round(dtype)))?;
+                return Some(Constant { view, declared });
+            }
+            _ => return None,
+        };
+        let step = Step::Quantise { scale, zero_point, lowest, highest: lowest + levels - 1.0 };
+        Some(Constant { view: view.then(&Arc::new(step))?, declared })
     }
 
     /// The scale and zero point of a QuantizeLinear or DequantizeLinear node.
@@ -227,7 +272,8 @@ impl Constants {
     }
 }
 
-fn cast(view: &View, from: Dtype, to: Dtype) -> Option<Constant> {
+pub(super) fn cast(source: &Constant, declared: Declared) -> Option<Constant> {
+    let (view, from, to) = (&source.view, source.declared.stored_dtype()?, declared.dtype()?);
     let view = match (from.is_float(), to.is_float()) {
         _ if from == to => view.clone(),
         (_, true) if to.size() > from.size() => view.clone(),
@@ -235,7 +281,7 @@ fn cast(view: &View, from: Dtype, to: Dtype) -> Option<Constant> {
         (false, false) if to == Dtype::I64 && from != Dtype::U64 => view.clone(),
         _ => return None,
     };
-    Some(Constant { view, dtype: to })
+    Some(Constant { view, declared })
 }
 
 /// In Reshape's target, 0 copies the old length and one -1 takes what is left.

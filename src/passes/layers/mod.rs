@@ -1,19 +1,27 @@
 //! Sorts every stored tensor's uses into layers and the rest, and says why the rest are no layers.
 
 mod activations;
+mod arithmetic;
 mod constants;
+mod convolutions;
+mod einsum;
+mod matrices;
 mod products;
 mod rescaling;
+mod signatures;
+mod unreached;
 
 use std::collections::{HashMap, HashSet};
 
 use crate::error::Result;
-use crate::graph::{Network, Operator, Stored};
+use crate::graph::{Declared, Network, Operator, Stored};
 use crate::limits::Limits;
 use crate::store::{Model, Site, Skip, Store};
 use constants::Constants;
+pub(super) use einsum::Contraction;
 pub(super) use products::other_input;
 use products::{Operand, Products};
+pub(super) use signatures::is_basic_product;
 
 /// Where in the graph a layer is.
 pub(super) struct Origin {
@@ -22,6 +30,8 @@ pub(super) struct Origin {
     pub position: usize,
     /// Which of that input's layers it is.
     pub part: usize,
+    /// Its kind is numbered after the others.
+    is_later_kind: bool,
 }
 
 /// How a network's layers lead back to its stored tensors.
@@ -54,9 +64,9 @@ impl<'a> Traced<'a> {
 pub(crate) fn find_layers(network: &Network, store: &Store, limits: &Limits) -> Result<(Vec<Site>, Vec<Skip>, Trace)> {
     let constants = Constants::trace(network, store, limits)?;
     let (sites, origins, skipped) = sort_uses(network, &constants, store, limits)?;
-    // A layer's @index and NAME are promised, so those in local functions come after all the others.
+    // A layer's @index and NAME are promised, so the kinds that spc learned to find come after the others.
     let mut layers: Vec<(Site, Origin)> = sites.into_iter().zip(origins).collect();
-    layers.sort_by_key(|(_, origin)| network.operators[origin.operator].is_inlined);
+    layers.sort_by_key(|(_, origin)| (origin.is_later_kind, network.operators[origin.operator].is_inlined));
     let (sites, origins) = layers.into_iter().unzip();
     Ok((sites, skipped, Trace { constants, origins }))
 }
@@ -84,17 +94,18 @@ fn sort_uses(
             match operands.iter().find(|operand| operand.position == position).map(|operand| &operand.sites) {
                 Some(Ok(_)) => {}
                 Some(Err(refusal)) => note_use(value, &|| (*refusal).to_owned()),
-                None if followed && (position == 0 || operator.kind == "Concat") => {}
+                None if followed.is_some_and(|source| source == position || operator.kind == "Concat") => {}
+                None if operator.kind == "CastLike" && position == 1 => {}
                 None if matches!(operator.kind.as_str(), "Shape" | "Size") => {}
                 None => note_use(value, &|| describe_use(operator, position)),
             }
         }
-        for Operand { position, sites: parts } in operands {
+        for Operand { position, sites: parts, is_later_kind } in operands {
             for (part, site) in parts.into_iter().flatten().enumerate() {
                 let bias_bytes = size_of_val(site.bias.as_deref().unwrap_or_default());
                 constants.spend(Site::BYTES as usize + site.view.footprint() + bias_bytes);
                 sites.push(site);
-                origins.push(Origin { operator: index, position, part });
+                origins.push(Origin { operator: index, position, part, is_later_kind });
             }
         }
         constants.check_memory(limits)?;
@@ -117,21 +128,20 @@ fn sort_uses(
         }
     }
 
-    let skip = |stored: &Stored| {
+    let reached = origins.iter().map(|origin| (origin.operator, origin.position)).collect();
+    let skip = |(stored, feeds_product): (&Stored, bool)| {
         let reason = match &stored.slot {
             _ if stored.shape.len() < 2 => return None,
             Ok(slot) if is_layer[*slot] => return None,
+            Ok(_) if stored.declared == Declared::BOOL => "it holds bools, which are a mask and not weights",
             Ok(slot) => other_uses.get(slot).map_or("no product in the graph reads it", String::as_str),
             Err(reason) => reason,
         };
-        Some(Skip {
-            source: stored.name.clone(),
-            shape: stored.shape.clone(),
-            reason: reason.to_owned(),
-            is_product: false,
-        })
+        let is_product = feeds_product && stored.declared != Declared::BOOL;
+        Some(Skip { source: stored.name.clone(), shape: stored.shape.clone(), reason: reason.to_owned(), is_product })
     };
-    Ok((sites, origins, network.stored.iter().filter_map(skip).collect()))
+    let feeding = unreached::feeding_products(network, &reached);
+    Ok((sites, origins, network.stored.iter().zip(feeding).filter_map(skip).collect()))
 }
 
 fn describe_use(operator: &Operator, position: usize) -> String {
@@ -139,6 +149,12 @@ fn describe_use(operator: &Operator, position: usize) -> String {
         ("Gather", 0) => "an embedding table, read by Gather".to_owned(),
         ("Add", _) | ("spc.Align", 0) | ("Gemm", 2) | ("LSTM" | "GRU" | "RNN", 3) => {
             format!("a bias or other addend of {}", operator.kind)
+        }
+        ("DequantizeLinear" | "QuantizeLinear", 1 | 2) | ("com.microsoft.MatMulNBits", 2 | 3) => {
+            "a table of scales or zero points".to_owned()
+        }
+        ("com.microsoft.nchwc.Conv", 1) => {
+            "ONNX Runtime reordered it for one CPU; save the model at ORT_ENABLE_EXTENDED or below".to_owned()
         }
         (op @ ("Reshape" | "Slice" | "Concat" | "Transpose" | "Cast" | "DequantizeLinear"), 0) => {
             format!("read by {op} in a way that cannot be followed back to the stored weights")

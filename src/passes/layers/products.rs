@@ -1,42 +1,40 @@
-//! The operators that multiply by weights: which input is W, which way its K runs, and its bias.
+//! From a product's node to its layers: which operand is W, its real values, and its bias.
 
 use std::sync::Arc;
 
 use super::activations::Activations;
 use super::constants::Constants;
 use super::rescaling::Rescaling;
+use super::signatures::{Bias, Form, Signature, Slot, is_basic_product, signature};
 use crate::graph::{Network, Operator, WireId};
-use crate::matrix::{Conv, Dtype, Layout};
+use crate::matrix::Dtype;
 use crate::store::{Site, Step, Store, View};
 
 /// A tensor of more matrices than this is data of some other kind.
-const MOST_MATRICES: usize = 1 << 16;
+pub(super) const MOST_MATRICES: usize = 1 << 16;
 
 /// Why a constant operand of a product is no layer.
-type Refusal = &'static str;
+pub(super) type Refusal = &'static str;
+pub(super) const MISFIT: Refusal = "its shape does not suit its operator";
+pub(super) const UNKNOWN_SCALE: Refusal = "its scale or zero point is not a constant of a known shape";
 
 /// The layers that one input of a node gives.
 pub(super) struct Operand {
     pub position: usize,
     pub sites: Result<Vec<Site>, Refusal>,
+    /// Its kind is numbered after the others.
+    pub is_later_kind: bool,
 }
 
-/// Where an operator has its operands. Each scale and zero point is optional.
-#[derive(Clone, Copy)]
-struct Slot {
-    value: usize,
-    scale: Option<usize>,
-    zero_point: Option<usize>,
-}
-
-/// The slots of the left and right operands of a MatMul or Conv, in its three flavours.
-fn slots(op: &str) -> [Slot; 2] {
-    let slot = |value, scale, zero_point| Slot { value, scale, zero_point };
-    match op {
-        "MatMulInteger" | "ConvInteger" => [slot(0, None, Some(2)), slot(1, None, Some(3))],
-        "QLinearMatMul" | "QLinearConv" => [slot(0, Some(1), Some(2)), slot(3, Some(4), Some(5))],
-        _ => [slot(0, None, None), slot(1, None, None)],
-    }
+/// A node, with one of its operands taken for the weights.
+pub(super) struct Product<'a> {
+    pub operator: &'a Operator,
+    pub signature: Signature,
+    pub weights: Slot,
+    pub input: Slot,
+    pub is_left: bool,
+    /// The weights as the node gets them.
+    pub view: &'a View,
 }
 
 pub(super) struct Products<'a> {
@@ -45,144 +43,84 @@ pub(super) struct Products<'a> {
     pub store: &'a Store,
 }
 
+impl Signature {
+    /// Whether the left operand, the right or either can be weights.
+    pub fn sides(self) -> &'static [usize] {
+        match self.form {
+            Form::Conv | Form::ConvChannelsLast | Form::ConvTranspose | Form::Blocks => &[1],
+            _ => &[0, 1],
+        }
+    }
+
+    /// Whether its two slots are multiplied by each other, and not each by something else.
+    pub fn pairs_slots(self) -> bool {
+        matches!(self.form, Form::MatMul | Form::FusedMatMul | Form::Gemm | Form::Einsum)
+    }
+}
+
 impl Products<'_> {
     /// The node's constant operands, if it is a product.
     pub fn operands(&self, operator: &Operator) -> Vec<Operand> {
-        let [left, right] = slots(&operator.kind);
-        let is_constant = |position: usize| self.constants.input(operator, position).is_some();
-        let operand = |position, sites| Operand { position, sites };
-        let mut operands = match operator.kind.as_str() {
-            "MatMul" | "MatMulInteger" | "QLinearMatMul" | "Gemm" => {
-                match (is_constant(left.value), is_constant(right.value)) {
-                    (true, true) => [left, right]
-                        .map(|slot| operand(slot.value, Err("both operands of its product are constant")))
-                        .into(),
-                    (true, false) => vec![operand(left.value, self.matmul(operator, left, right, true))],
-                    (false, true) => vec![operand(right.value, self.matmul(operator, right, left, false))],
-                    (false, false) => Vec::new(),
-                }
-            }
-            "Conv" | "ConvInteger" | "QLinearConv" if is_constant(right.value) => {
-                vec![operand(right.value, self.convolution(operator, right, left))]
-            }
-            "LSTM" | "GRU" | "RNN" => [1, 2]
-                .into_iter()
-                .filter(|&at| is_constant(at))
-                .map(|at| operand(at, self.recurrent(operator, at)))
-                .collect(),
-            _ => Vec::new(),
+        let Some(signature) = signature(&operator.kind) else { return Vec::new() };
+        let operand = |&side: &usize| {
+            let (weights, input) = (signature.slots[side], signature.slots[1 - side]);
+            let view = self.view(operator, weights.value)?;
+            let product = Product { operator, signature, weights, input, is_left: side == 0, view };
+            let parts = [Some(weights.value), weights.scale, weights.zero_point];
+            let mut wires = parts.into_iter().filter_map(|position| operator.input(position?));
+            let is_later_kind =
+                !is_basic_product(&operator.kind) || wires.any(|wire| self.constants.is_later_kind(wire));
+            Some(Operand { position: weights.value, sites: self.sites(&product), is_later_kind })
         };
-        for sites in operands.iter_mut().flat_map(|operand| &mut operand.sites) {
-            // The layers of one operand are parts of one view.
-            if sites.first().is_some_and(|site| !site.view.leaves().iter().all(|leaf| leaf.can_be_zeroed(self.store))) {
+        signature.sides().iter().filter_map(operand).collect()
+    }
+
+    fn sites(&self, product: &Product<'_>) -> Result<Vec<Site>, Refusal> {
+        let Product { operator, signature, view, .. } = *product;
+        let mut sites = match signature.form {
+            _ if signature.pairs_slots() && self.view(operator, product.input.value).is_some() => {
+                Err("both operands of its product are constant")
+            }
+            _ if self.constants.holds_bools(view) => Err("it holds bools, which are a mask and not weights"),
+            _ if view.count() == 0 => Err("it is empty"),
+            Form::MatMul | Form::FusedMatMul | Form::Gemm => self.matmul(product),
+            Form::Einsum => self.einsum(product),
+            Form::Blocks => self.blocks(product),
+            Form::Recurrent | Form::QuantisedRecurrent => self.recurrent(product),
+            Form::Conv | Form::ConvChannelsLast => self.convolution(product),
+            Form::ConvTranspose => self.transposed_convolution(product),
+        }?;
+        // The layers of one operand are parts of one view.
+        let leaves = sites.first().map(|site| site.view.leaves()).unwrap_or_default();
+        let can_be_zeroed = leaves.iter().all(|leaf| leaf.can_be_zeroed(self.store));
+        for site in &mut sites {
+            if !can_be_zeroed {
                 let reason = "its scales and zero points leave no stored value that reaches the product as zero";
-                sites.iter_mut().for_each(|site| site.info.pinned = Some(reason.to_owned()));
+                site.info.pinned = Some(reason.to_owned());
             }
-        }
-        for site in operands.iter_mut().flat_map(|operand| &mut operand.sites).flatten() {
-            let first_tensor = site.view.leaves()[0].tensor;
-            site.info.source.clone_from(if operator.name.is_empty() {
-                &self.store.tensors[first_tensor].name
-            } else {
-                &operator.name
-            });
-        }
-        operands
-    }
-
-    fn view(&self, operator: &Operator, position: usize) -> Option<&View> {
-        self.constants.input(operator, position).map(|constant| &constant.view)
-    }
-
-    fn matmul(&self, operator: &Operator, weights: Slot, input: Slot, is_left: bool) -> Result<Vec<Site>, Refusal> {
-        let rank = self.view(operator, weights.value).map_or(0, View::rank);
-        let is_gemm = operator.kind == "Gemm";
-        if rank < 2 || (is_gemm && rank != 2) {
-            return Err("its shape does not suit its operator");
-        }
-        let is_transposed = is_gemm && operator.integer(if is_left { "transA" } else { "transB" }, 0) != 0;
-        let (outputs, inputs) = if is_left != is_transposed { (rank - 2, rank - 1) } else { (rank - 1, rank - 2) };
-        let axes_after_rows = usize::from(is_left);
-        let (view, later_bias) = self.real_weights(operator, weights, outputs, axes_after_rows)?;
-        let rows = view.shape[outputs];
-        let bias = match operator.input(2).filter(|_| is_gemm && operator.float("beta", 1.0) != 0.0) {
-            Some(addend) => self.per_output(addend, rows, axes_after_rows, operator.float("beta", 1.0).into()),
-            None => later_bias,
-        };
-        let alpha = if is_gemm { operator.float("alpha", 1.0).into() } else { 1.0f64 };
-        if !alpha.is_finite() {
-            return Err("its Gemm's alpha is not finite");
-        }
-
-        let mut matrices = vec![view.permuted((0..rank - 2).chain([outputs, inputs]))];
-        if view.shape[..rank - 2].iter().product::<usize>() > MOST_MATRICES {
-            return Err("it is a batch of more than 65536 matrices");
-        }
-        for _ in 2..rank {
-            matrices = matrices.iter().flat_map(|batch| (0..batch.shape[0]).map(|index| batch.at(index))).collect();
-        }
-        let (is_batch, quantised_input) = (matrices.len() > 1, self.quantised_input(operator, input, &view));
-        let site = |(index, matrix)| {
-            let mut site = Site { bias: bias.clone(), ..Site::matrix("", matrix, Layout::Nk) };
-            (site.info.alpha, site.info.quantised_input) = (alpha, quantised_input);
-            site.info.name = if is_batch { format!("b{index}") } else { String::new() };
-            site
-        };
-        Ok(matrices.into_iter().enumerate().map(site).collect())
-    }
-
-    fn convolution(&self, operator: &Operator, weights: Slot, input: Slot) -> Result<Vec<Site>, Refusal> {
-        let shape = self.view(operator, weights.value).map_or(&[][..], |view| &view.shape);
-        let geometry = geometry(operator, shape).ok_or("its shape does not suit its Conv's attributes")?;
-        let (view, later_bias) = self.real_weights(operator, weights, 0, shape.len() - 2)?;
-        let (bias, is_own) = match (operator.kind.as_str(), operator.input(2), operator.input(8)) {
-            ("Conv", Some(bias), _) => (self.per_output(bias, shape[0], 0, 1.0), true),
-            ("QLinearConv", _, Some(bias)) => (self.integer_bias(operator, bias, shape[0]), true),
-            _ => (later_bias, false),
-        };
-        let mut sites = Site::convolution("", &view, Conv { computed_bias: is_own && bias.is_none(), ..geometry });
-        let quantised_input = self.quantised_input(operator, input, &view);
-        for (group, site) in sites.iter_mut().enumerate() {
-            site.info.quantised_input = quantised_input;
-            site.bias = bias.as_ref().map(|bias| bias[group * site.info.rows..][..site.info.rows].to_vec());
+            let first_tensor = &self.store.tensors[site.view.leaves()[0].tensor];
+            site.info.source.clone_from(if operator.name.is_empty() { &first_tensor.name } else { &operator.name });
         }
         Ok(sites)
     }
 
-    /// W is input 1 and R input 2, each [directions, gates x hidden, K]. B holds W's bias and then R's.
-    fn recurrent(&self, operator: &Operator, position: usize) -> Result<Vec<Site>, Refusal> {
-        let view =
-            self.view(operator, position).filter(|view| view.rank() == 3 && view.shape[0] <= 2 && view.count() > 0);
-        let view = view.ok_or("its shape does not suit its operator")?;
-        let (directions, rows) = (view.shape[0], view.shape[1]);
-        let biases = self.view(operator, 3).filter(|biases| biases.shape == [directions, 2 * rows]);
-        let site = |direction: usize| {
-            let mut site = Site::matrix("", view.at(direction), Layout::Nk);
-            let suffix = if directions == 1 { "" } else { ["_forward", "_reverse"][direction] };
-            // Without a node name, the tensor's already tells W from R.
-            let letter = if operator.name.is_empty() { "" } else { ["W", "R"][position - 1] };
-            site.info.name = format!("{letter}{suffix}").trim_start_matches('_').to_owned();
-            let bias =
-                biases.map(|biases| biases.at(direction).sliced(0, (position - 1) * rows, rows, 1).values(self.store));
-            site.bias = bias.map(|bias| bias.into_iter().map(|value| value as f32).collect());
-            site
-        };
-        Ok((0..directions).map(site).collect())
+    pub(super) fn view(&self, operator: &Operator, position: usize) -> Option<&View> {
+        self.constants.input(operator, position).map(|constant| &constant.view)
     }
 
     /// The weights as real numbers, and the bias that the nodes after the product add.
     ///
     /// The layer's rows are axis `outputs` of the weights, and have `axes_after_rows` behind them in the product.
-    fn real_weights(
+    pub(super) fn real_weights(
         &self,
-        operator: &Operator,
-        slot: Slot,
+        product: &Product<'_>,
         outputs: usize,
         axes_after_rows: usize,
     ) -> Result<(View, Option<Vec<f32>>), Refusal> {
-        let view = self.view(operator, slot.value).filter(|view| view.count() > 0).ok_or("it is empty")?;
+        let Product { operator, weights: slot, view, .. } = *product;
         let following_add = |result| self.following_add(result, view.shape[outputs], axes_after_rows);
-        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), following_add(operator.output()))) };
+        let result = operator.output().filter(|_| product.signature.is_linear);
+        let Some(zero_point) = slot.zero_point else { return Ok((view.clone(), following_add(result))) };
         let parameter = |value, default| self.constants.parameter(value, default, view, (Some(outputs), 1), self.store);
         // This scale broadcasts against the product, whose axes are not the weights'.
         let later_scale = || {
@@ -193,35 +131,59 @@ impl Products<'_> {
             Some((Some(scale), bias.or_else(|| following_add(result))))
         };
         let (scale, bias) = match slot.scale {
-            Some(scale) => (parameter(operator.input(scale), 1.0), None),
+            Some(scale) => (parameter(operator.input(scale), 1.0), following_add(result)),
             None => later_scale().unwrap_or_else(|| (parameter(None, 1.0), None)),
         };
         let step = scale
             .zip(parameter(operator.input(zero_point), 0.0))
             .map(|(scale, zero_point)| Step::Dequantise { scale, zero_point });
         let real = step.and_then(|step| view.then(&Arc::new(step)));
-        Ok((real.ok_or("its scale or zero point is not a constant of a known shape")?, bias))
+        Ok((real.ok_or(UNKNOWN_SCALE)?, bias))
     }
 
     /// The type of the activations, if they come in as 8-bit integers and the weights are quantised too.
-    fn quantised_input(&self, operator: &Operator, input: Slot, weights: &View) -> Option<Dtype> {
-        let (activations, value) =
-            (Activations { network: self.network, constants: self.constants }, operator.input(input.value)?);
+    pub(super) fn quantised_input(&self, product: &Product<'_>, weights: &View) -> Option<Dtype> {
+        let Product { operator, input, .. } = *product;
+        let activations = Activations { network: self.network, constants: self.constants };
+        let value = operator.input(input.value)?;
         match input.zero_point {
             Some(zero_point) => activations.integers(value, operator.input(zero_point)),
+            // It is a DynamicQuantizeLinear and a MatMulInteger in one.
+            None if operator.kind == "com.microsoft.DynamicQuantizeMatMul" => Some(Dtype::U8),
             None if weights.leaves().iter().all(|leaf| leaf.is_quantised()) => activations.dequantised_from(value),
             None => None,
         }
     }
 
-    /// QLinearConv's bias is in units of the input's scale times the weights'.
-    fn integer_bias(&self, operator: &Operator, bias: WireId, rows: usize) -> Option<Vec<f32>> {
-        let [bias, input, weights] =
-            [bias, operator.input(1)?, operator.input(4)?].map(|value| self.per_output(value, rows, 0, 1.0));
-        Some(bias?.iter().zip(input?).zip(weights?).map(|((bias, input), weights)| bias * input * weights).collect())
+    /// `factor` times the bias among the node's inputs.
+    ///
+    /// The outer `None` is a node that has none, and the inner one a bias that is no constant for each output.
+    pub(super) fn own_bias(
+        &self,
+        product: &Product<'_>,
+        rows: usize,
+        axes_after_rows: usize,
+        factor: f64,
+    ) -> Option<Option<Vec<f32>>> {
+        let operator = product.operator;
+        let (Bias::Real(position) | Bias::Levels(position)) = product.signature.bias else { return None };
+        let bias = self.per_output(operator.input(position)?, rows, axes_after_rows, factor);
+        if matches!(product.signature.bias, Bias::Real(_)) {
+            return Some(bias);
+        }
+        let scaled = |bias: Option<Vec<f32>>, slot: Slot| {
+            let scales = self.per_output(operator.input(slot.scale?)?, rows, 0, 1.0)?;
+            Some(bias?.iter().zip(scales).map(|(bias, scale)| bias * scale).collect())
+        };
+        Some(scaled(scaled(bias, product.input), product.weights))
     }
 
-    fn following_add(&self, result: Option<WireId>, rows: usize, axes_after_rows: usize) -> Option<Vec<f32>> {
+    pub(super) fn following_add(
+        &self,
+        result: Option<WireId>,
+        rows: usize,
+        axes_after_rows: usize,
+    ) -> Option<Vec<f32>> {
         let add = self.network.sole_consumer(result?).filter(|next| next.kind == "Add")?;
         self.per_output(other_input(add, result?)?, rows, axes_after_rows, 1.0)
     }
@@ -242,22 +204,4 @@ impl Products<'_> {
 
 pub(crate) fn other_input(operator: &Operator, known: WireId) -> Option<WireId> {
     operator.inputs.iter().flatten().copied().find(|&value| value != known)
-}
-
-/// The geometry of a Conv whose weights have `shape`, if its attributes agree with that.
-fn geometry(operator: &Operator, shape: &[usize]) -> Option<Conv> {
-    let [outputs, channels, kernel @ ..] = shape else { return None };
-    let mut conv = Conv::plain(*channels, kernel.to_vec());
-    for (name, values) in [("strides", &mut conv.strides), ("pads", &mut conv.pads), ("dilations", &mut conv.dilations)]
-    {
-        if let Some(attribute) = operator.attribute(name).filter(|attribute| !attribute.integers.is_empty()) {
-            let given: Vec<usize> =
-                attribute.integers.iter().map(|&value| usize::try_from(value).ok()).collect::<Option<_>>()?;
-            *values = Some(given).filter(|given| given.len() == values.len())?;
-        }
-    }
-    conv.auto_pad = operator.text("auto_pad", &conv.auto_pad).to_owned();
-    conv.groups =
-        usize::try_from(operator.integer("group", 1)).ok().filter(|&groups| groups > 0 && outputs % groups == 0)?;
-    (!kernel.is_empty() && (conv.groups <= MOST_MATRICES || *channels == 1)).then_some(conv)
 }

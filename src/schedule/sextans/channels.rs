@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::order::{Stream, cycles};
-use super::{BUBBLE, BUBBLE_ROW, GROUP, Hardware, row_of};
+use super::{BUBBLE, BUBBLE_ROW, GROUP, Hardware, Wiring, row_of};
 use crate::error::{Result, bail};
 use crate::folder::{StagedFiles, blob_name};
 use crate::matrix::Dtype;
@@ -31,7 +31,13 @@ pub(super) fn pointer_words(windows: usize) -> usize {
 
 /// The PE that each word of a channel's cycle goes to.
 pub(super) fn pes_of(channel: usize, hardware: Hardware) -> [usize; GROUP] {
-    [0, 4, 2, 6, 1, 5, 3, 7].map(|bit_reversed| channel + bit_reversed * hardware.channels())
+    const RUN: usize = GROUP / 2;
+    let channels = hardware.channels();
+    match hardware.wiring {
+        Wiring::Interleaved => [0, 4, 2, 6, 1, 5, 3, 7].map(|bit_reversed| channel + bit_reversed * channels),
+        Wiring::Eights => std::array::from_fn(|word| channel * GROUP + word),
+        Wiring::Fours => std::array::from_fn(|word| (word / RUN * channels + channel) * RUN + word % RUN),
+    }
 }
 
 impl Launch {

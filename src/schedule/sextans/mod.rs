@@ -44,6 +44,36 @@ pub(crate) struct Hardware {
     pub distance: usize,
     #[serde(deserialize_with = "length")]
     pub rows_per_pe: usize,
+    #[serde(default, skip_serializing_if = "Wiring::is_interleaved")]
+    pub wiring: Wiring,
+}
+
+/// Which PE each word of a channel goes to.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Wiring {
+    /// Neighbouring PEs are in different channels.
+    #[default]
+    Interleaved,
+    /// A channel has eight neighbours.
+    Eights,
+    /// A channel has two runs of four neighbours.
+    Fours,
+}
+
+impl Wiring {
+    /// That of the authors' host program, for the sizes that it knows.
+    pub fn for_pes(pes: usize) -> Self {
+        match pes {
+            8 | 16 => Self::Eights,
+            32 => Self::Fours,
+            _ => Self::Interleaved,
+        }
+    }
+
+    fn is_interleaved(&self) -> bool {
+        *self == Self::Interleaved
+    }
 }
 
 /// What the manifest says of the blobs.
@@ -57,7 +87,8 @@ pub(crate) struct Parameters {
 }
 
 impl Hardware {
-    pub const PUBLISHED: Self = Self { pes: 64, window: 4096, distance: 10, rows_per_pe: 8192 };
+    pub const PUBLISHED: Self =
+        Self { pes: 64, window: 4096, distance: 10, rows_per_pe: 8192, wiring: Wiring::Interleaved };
 
     pub fn checked(self) -> Result<Self> {
         if !self.pes.is_multiple_of(GROUP) || !(GROUP..=4096).contains(&self.pes) {
