@@ -2,6 +2,7 @@
 //!
 //! Open [`Weights`], then pass them to [`inspect`], [`advise`], [`prune()`], [`reorder()`], [`convert`], [`pack()`]
 //! or [`compile`].
+//! [`compile_model`] makes one function of a whole model.
 //! [`run`] and [`verify`] simulate what a build folder holds.
 //!
 //! ```
@@ -35,6 +36,7 @@ mod folder;
 mod graph;
 mod io;
 mod limits;
+mod loops;
 mod matrix;
 mod named;
 mod operators;
@@ -50,6 +52,7 @@ mod report;
 mod riscv;
 mod schedule;
 mod sim;
+mod steps;
 mod store;
 
 pub use analyze::{Advice, Dataflow, FormatCost, Inspection, LayerFacts, RowLengths, TargetCost, Unranked};
@@ -65,7 +68,7 @@ pub use pipeline::{
     RunReport, Selection, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack, prune,
     reorder, run, verify,
 };
-pub use pipeline::{ModelRun, ModelRunOptions, TensorFacts, is_model, run_model};
+pub use pipeline::{ModelOptions, ModelRun, ModelRunOptions, TensorFacts, compile_model, is_model, run_model};
 pub use plot::Page;
 pub use progress::Progress;
 pub use prune::{Method, Sparsity};

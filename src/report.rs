@@ -1,9 +1,13 @@
 //! What an operation did, layer by layer: data for programs, and a table for people.
 
+mod model;
+
 use std::fmt;
 use std::path::PathBuf;
 
 use serde::Serialize;
+
+pub(crate) use model::ModelReport;
 
 use crate::error::one_line;
 use crate::folder::Fields;
@@ -35,6 +39,12 @@ pub struct Report {
     /// The file of rules that holds the choice of `--max-error`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub saved_config: Option<String>,
+    /// The text that [`ModelOptions::dump`](crate::ModelOptions::dump) asked for.
+    #[serde(skip)]
+    pub dump: Option<String>,
+    /// The steps and the sizes of a whole model.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) model: Option<ModelReport>,
 }
 
 /// What pruning cost, on samples that were not fitted. Each layer's own error is in its [`LayerReport`].
@@ -249,6 +259,7 @@ impl fmt::Display for Report {
             layer.notes.iter().try_for_each(|note| writeln!(f, "{}: {note}", layer.name))?;
         }
         list_skipped(&self.skipped, self.skipped_share, f)?;
+        self.model.iter().try_for_each(|model| model.fmt(f))?;
         self.config.iter().try_for_each(|path| writeln!(f, "followed the rules in {}", one_line(path)))?;
         let has_layer_errors = self.layers.iter().any(|layer| layer.error.is_some());
         self.accuracy.iter().try_for_each(|accuracy| accuracy.describe(has_layer_errors, f))?;

@@ -7,10 +7,10 @@ use std::str::FromStr;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
-use spc::{FileFormat, Format, Pattern, Target};
+use spc::{FileFormat, Format, Pattern};
 
 use super::advise::Advise;
-use super::kernel::Kernel;
+use super::compile::Compile;
 use super::pruning::{Build, Prune};
 use super::reorder::Reorder;
 use super::run::Run;
@@ -83,17 +83,10 @@ Examples:
     /// Write a kernel for each layer to a build folder, with its blobs and its C header
     #[command(after_help = "\
 Examples:
+  spc compile --whole-model --nm 2:4 --target rvv model.onnx -o build/
   spc compile --nm 2:4 --target rvv --cpu spacemit-x60 model.onnx -o build/
   spc compile --target mse --tile 16 pruned.mtx")]
-    Compile {
-        /// The machine to emit for
-        #[arg(long, value_parser = one_of(Target::ALL))]
-        target: Target,
-        #[command(flatten)]
-        build: Build,
-        #[command(flatten)]
-        kernel: Kernel,
-    },
+    Compile(Compile),
     /// Run a build folder in the simulator and count what its code does, or evaluate an ONNX model
     #[command(after_help = "\
 Examples:

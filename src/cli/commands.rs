@@ -35,6 +35,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     let session = Session { page: common.report.as_ref().map(Page::new).transpose()?, common, bar, progress };
     let (common, open) = (&session.common, |input: &Input| session.open(input));
     let report = match command {
+        Command::Compile(compile) => return compile.run(session),
         Command::Prune(prune) => return prune.run(session),
         Command::Reorder(reorder) => return reorder.run(session),
         Command::Advise(advise) => return advise.run(session),
@@ -84,10 +85,6 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
         Command::Pack { format, build, storage } => {
             let options = build.options(common)?;
             spc::pack(open(&build.input)?, format, &storage.options(), &options, &build.output)?
-        }
-        Command::Compile { target, build, kernel } => {
-            let options = build.options(common)?;
-            spc::compile(open(&build.input)?, target, &kernel.options(), &options, &build.output)?
         }
     };
     session.finish(&report)

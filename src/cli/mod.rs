@@ -5,6 +5,7 @@ mod allocator;
 mod args;
 mod bar;
 mod commands;
+mod compile;
 mod kernel;
 mod manuals;
 mod pruning;

@@ -10,6 +10,8 @@ use super::Failure;
 use super::args::one_of;
 use super::commands::Session;
 
+const GRAPH_PASSES: &[Pass] = &[Pass::Import, Pass::Shapes, Pass::Fold, Pass::Simplify];
+
 #[derive(Args)]
 pub struct Run {
     /// The build folder, or an ONNX model to evaluate
@@ -32,10 +34,10 @@ pub struct Run {
     #[arg(long, value_name = "Z", allow_negative_numbers = true)]
     pub zero_point: Option<i32>,
     /// Lower the model for these inputs, and evaluate it as this pass leaves it
-    #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), help_heading = "ONNX models")]
+    #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), help_heading = "ONNX models")]
     pub after: Option<Pass>,
     /// Print the model on standard output, as this pass leaves it
-    #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), conflicts_with = "json", help_heading = "ONNX models")]
+    #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), conflicts_with = "json", help_heading = "ONNX models")]
     pub dump: Option<Pass>,
     /// The factor of the product [default: 1]
     #[arg(long, value_name = "A", allow_negative_numbers = true, help_heading = "Sextans and Mentor")]

@@ -141,8 +141,12 @@ pub(super) fn write_folder_files(
     files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n{includes}{convs}"))?;
 
     let extension = if march.is_some() { "S" } else { "c" };
-    let sources: String =
-        layers.iter().map(|layer| format!(" \\\n\t$(SPC_DIR)/{}.{extension}", layer.record.name)).collect();
+    let sources: Vec<String> = layers.iter().map(|layer| format!("{}.{extension}", layer.record.name)).collect();
+    files.text("spc.mk".to_owned(), &makefile(&sources, march, more))
+}
+
+pub(super) fn makefile(sources: &[String], march: Option<&str>, more: &str) -> String {
+    let sources: String = sources.iter().map(|source| format!(" \\\n\t$(SPC_DIR)/{source}")).collect();
     let assembler_flags = |march| {
         format!(
             r#"# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
@@ -151,7 +155,7 @@ SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARC
 "#
         )
     };
-    let makefile = format!(
+    format!(
         r#"# {GENERATED}. Do not edit.
 SPC_DIR := $(patsubst %/,%,$(dir $(lastword $(MAKEFILE_LIST))))
 SPC_SOURCES :={sources}
@@ -159,6 +163,5 @@ SPC_SOURCES :={sources}
 SPC_CFLAGS := -idirafter $(SPC_DIR)
 {}{more}"#,
         march.map(assembler_flags).unwrap_or_default()
-    );
-    files.text("spc.mk".to_owned(), &makefile)
+    )
 }

@@ -6,6 +6,7 @@ mod header;
 mod identity;
 mod kernel;
 mod mentor;
+mod model;
 mod mse;
 mod options;
 mod panels;
@@ -18,6 +19,7 @@ mod source;
 mod target;
 
 pub(crate) use identity::is_own_witness;
+pub(crate) use model::{Model, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
 pub(crate) use plan::{Compiled, Footprint};
 pub(crate) use reader::{Packed, Reader, Timetable, decode, walked};

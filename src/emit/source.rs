@@ -6,7 +6,8 @@ use crate::matrix::{Layer, Sparse};
 use crate::riscv::SAVE_MACROS;
 
 /// Assemblers look in the current folder before any `-I`, where an older blob of the same name may lie.
-const INCLUDE_BLOB: &str = r#"    .macro spc_incbin folder, file
+pub(super) const INCLUDE_BLOB: &str = r#"// The checksums make this file change whenever the weights do.
+    .macro spc_incbin folder, file
     .incbin "\folder/\file"
     .endm
 #ifdef SPC_DIR
@@ -14,7 +15,15 @@ const INCLUDE_BLOB: &str = r#"    .macro spc_incbin folder, file
 #else
 #define SPC_BLOB(file) .incbin file
 #endif
+
+    .section .rodata
 "#;
+pub(super) const START_OF_CODE: &str = "    // Branches are already sized, and relaxing a long kernel would only slow the linker.\n    .option norelax\n    .text\n";
+pub(super) const END_OF_FILE: &str = "\n    .section .note.GNU-stack, \"\", @progbits\n";
+
+pub(super) fn include_blob(file: &str, files: &Files) -> String {
+    format!("    SPC_BLOB(\"{file}\") // {}\n", files[file].checksum)
+}
 
 const REQUIRE_FLOAT_REGISTERS: &str = r#"#ifdef __riscv_float_abi_soft
 #error "The fused entries take low and high in float registers. Use -mabi=lp64d or ilp32d, or compile without --fuse."
@@ -39,14 +48,10 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
         text += &format!("\n{REQUIRE_FLOAT_REGISTERS}");
     }
     text += &format!("\n{SAVE_MACROS}{}\n", kernel.preamble);
-    text += "    // Branches are already sized, and relaxing a long kernel would only slow the linker.\n    .option norelax\n    .text\n";
+    text += START_OF_CODE;
     text.extend(kernel.functions.iter().map(|function| format!("{function}\n")));
-    text += "// The checksums make this file change whenever the weights do.\n";
-    text += &format!("{INCLUDE_BLOB}\n    .section .rodata\n");
-    let include = |array: &str| {
-        let file = blob_name(name, array);
-        format!("    SPC_BLOB(\"{file}\") // {}\n", files[&file].checksum)
-    };
+    text += INCLUDE_BLOB;
+    let include = |array: &str| include_blob(&blob_name(name, array), files);
     for blob in &kernel.blobs {
         text += &format!("    .p2align 6\n.L{}:\n{}", blob.array, include(blob.array));
         if let (bytes @ 1.., filler) = blob.overrun {
@@ -60,5 +65,5 @@ pub(super) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) ->
         text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n.L{array}:\n");
         text += &format!("{}    .size {symbol}, . - {symbol}\n", include(array));
     }
-    text + "\n    .section .note.GNU-stack, \"\", @progbits\n"
+    text + END_OF_FILE
 }

@@ -1,6 +1,6 @@
 //! What spc asks of a target.
 
-use super::{Compiled, KernelOptions, Plan, Reader, Target};
+use super::{Compiled, KernelOptions, ModelGenerator, Plan, Reader, Target};
 use crate::error::{Error, Result};
 use crate::folder::{Fields, Folder, StagedFiles};
 use crate::matrix::Dtype;
@@ -27,12 +27,16 @@ macro_rules! targets {
 }
 pub(super) use targets;
 
+type Configure<G> = fn(&mut KernelOptions) -> Result<Box<G>>;
+
 /// All that spc knows of a target before it has any options.
 pub(super) struct Description {
     /// The types that it can store weights in.
     pub dtypes: &'static [Dtype],
     /// Takes out all the options that it has, and then checks them. Any that it leaves do not apply to it.
-    pub configure: fn(&mut KernelOptions) -> Result<Box<dyn Generator>>,
+    pub configure: Configure<dyn Generator>,
+    /// The same for a whole model, if it compiles one.
+    pub configure_model: Option<Configure<dyn ModelGenerator>>,
     /// A reader for each kind of blob that it writes, or ever wrote.
     pub readers: &'static [Reader],
     pub machine: Machine,
@@ -95,11 +99,25 @@ impl Target {
 
     /// Checks `options`, and refuses those that it does not have.
     pub(crate) fn configure(self, options: &KernelOptions) -> Result<Box<dyn Generator>> {
-        let mut left = options.clone();
-        let generator = (self.description().configure)(&mut left);
-        match left.first_flag() {
-            Some(flag) => Err(Error::option(format!("{flag} does not apply to --target {self}"))),
-            None => generator,
-        }
+        taking_all(self.description().configure, options, &format!("--target {self}"))
+    }
+
+    /// The same for a whole model.
+    pub(crate) fn configure_model(self, options: &KernelOptions) -> Result<Box<dyn ModelGenerator>> {
+        let Some(configure) = self.description().configure_model else {
+            let others = Self::ALL.iter().filter(|target| target.description().configure_model.is_some());
+            let others = others.map(|target| target.name()).collect::<Vec<_>>().join(", ");
+            return Err(Error::option(format!("--whole-model does not apply to --target {self}, only to {others}")));
+        };
+        taking_all(configure, options, &format!("--whole-model --target {self}"))
+    }
+}
+
+fn taking_all<G: ?Sized>(configure: Configure<G>, options: &KernelOptions, choice: &str) -> Result<Box<G>> {
+    let mut left = options.clone();
+    let generator = configure(&mut left);
+    match left.first_flag() {
+        Some(flag) => Err(Error::option(format!("{flag} does not apply to {choice}"))),
+        None => generator,
     }
 }

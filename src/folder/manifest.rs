@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::Encoding;
+use super::{Encoding, ModelRecord};
 use crate::error::{Error, Result, bail};
 use crate::matrix::{Conv, Dtype, Layout};
 
@@ -37,6 +37,9 @@ pub(crate) struct Manifest {
     /// The files that belong to no one layer.
     pub files: Files,
     pub layers: Vec<LayerRecord>,
+    /// A folder with a whole model has no layers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub model: Option<ModelRecord>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -82,7 +85,7 @@ impl LayerRecord {
 
 impl Manifest {
     pub fn new(options: Fields, files: Files, layers: Vec<LayerRecord>) -> Self {
-        Self { format_version: FORMAT_VERSION, options, files, layers }
+        Self { format_version: FORMAT_VERSION, options, files, layers, model: None }
     }
 
     /// `None` is a manifest that was damaged, which a new build may replace.

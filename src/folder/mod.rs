@@ -5,6 +5,7 @@ mod built_layer;
 mod decoded;
 mod encoding;
 mod manifest;
+mod model;
 mod staged;
 mod writer;
 
@@ -13,5 +14,6 @@ pub(crate) use built_layer::{Array, BuiltLayer};
 pub(crate) use decoded::Decoded;
 pub(crate) use encoding::{ConvMethod, Encoding, Entries, length};
 pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, blob_name, fields};
+pub(crate) use model::{ModelRecord, StepRecord, TensorRecord};
 pub(crate) use staged::StagedFiles;
 pub(crate) use writer::{BuildFolder, GENERATED};

@@ -35,7 +35,7 @@ pub use format::FileFormat;
 pub(crate) use onnx::Program;
 pub(crate) use pending::{PendingFile, cannot_write, same_path};
 pub use save::Output;
-pub(crate) use save::{Request, Saved, Saver};
+pub(crate) use save::{Opened, Request, Saved, Saver};
 pub(crate) use tensor_files::{write_product, write_tensors};
 pub(crate) use watcher::Watcher;
 pub(crate) use weights::StoredLayers;

@@ -1,15 +1,20 @@
 //! What is found out about a model, and how its graph is rewritten.
 //!
 //! `layers`, `channels` and `taps` read the network, so they work whatever its shapes and operators are. The others
-//! are the passes that [`lower`] runs in order.
+//! are the passes that [`lower`] and then [`plan`] run in order.
 
 mod channels;
 mod fold;
+mod fuse;
 mod layers;
+mod memory;
 mod shapes;
+mod simplify;
 mod taps;
+mod tile;
 
 pub(crate) use channels::Channels;
+pub(crate) use fuse::fuse;
 pub(crate) use layers::{Trace, Traced, find_layers};
 pub(crate) use shapes::Binding;
 pub(crate) use taps::{Arrangement, Tap};
@@ -19,6 +24,7 @@ use crate::graph::{Graph, Network};
 use crate::limits::Limits;
 use crate::named::named_enum;
 use crate::operators::Loader;
+use crate::steps::{Backend, Plan};
 
 named_enum! {
     /// A stage on the way from a model's file to its code. They run in this order.
@@ -29,12 +35,18 @@ named_enum! {
         Shapes = "shapes",
         /// Evaluates what depends on no input, and drops what no output depends on.
         Fold = "fold",
+        /// Replaces operations by cheaper ones with the same meaning.
+        Simplify = "simplify",
+        /// Joins the primitives into steps, each one pass over memory. From here on there is no graph to evaluate.
+        Fuse = "fuse",
+        /// Cuts each step into calls of a target's routines, and gives every buffer its place.
+        Plan = "plan",
     }
 }
 
 type Rewrite = fn(Graph) -> Result<Graph>;
 
-const REWRITES: &[(Pass, Rewrite)] = &[(Pass::Fold, fold::fold)];
+const REWRITES: &[(Pass, Rewrite)] = &[(Pass::Fold, fold::fold), (Pass::Simplify, simplify::simplify)];
 
 /// The network's graph for these inputs, as the pass `last` leaves it.
 pub(crate) fn lower(
@@ -50,4 +62,9 @@ pub(crate) fn lower(
         graph.verify().at(format_args!("internal error after the pass {pass}"))?;
     }
     Ok(graph)
+}
+
+/// The calls that compute a graph, of routines that `backend` gathers.
+pub(crate) fn plan(graph: &Graph, backend: &mut dyn Backend) -> Result<Plan> {
+    Ok(memory::place(tile::tile(fuse(graph)?, backend)?))
 }

@@ -9,7 +9,7 @@ use super::select::{Choice, Plan, Selection};
 use crate::emit::{Compiled, KernelOptions, Target};
 use crate::error::{Context, Error, Result};
 use crate::folder::{BuildFolder, Fields, LayerRecord, MANIFEST, Manifest, fields};
-use crate::io::{Output, Request, Saved, Saver, Weights, depfile, same_path};
+use crate::io::{Opened, Output, Request, Saved, Saver, Weights, depfile, same_path};
 use crate::matrix::{Dtype, LayerInfo, Pattern};
 use crate::pack::{Format, PackOptions};
 use crate::prune::Sparsity;
@@ -66,14 +66,9 @@ fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: 
     plan.inputs.extend(backend.inputs());
     let encoders = encoder_of_each_layer(&weights, &plan, backend)?;
 
-    // Open every output, so that one that cannot be written fails before any work.
-    let folder = BuildFolder::open(path)?;
     let selected = plan.selected();
-    let adds_maps = plan.pruner.adds_maps(&weights);
-    let request = Request { format: None, tag: "", selected: &selected, keeps_others: true, adds_maps };
-    let save_path = options.save_weights.as_deref();
-    let opened = save_path.map(|path| Saver::open(&weights, beside_input(&weights, path)?, &request)).transpose()?;
-    let companions = open_companions(&weights, &plan, options, path)?;
+    let request = plan.request_to_save(&weights, &selected);
+    let (folder, opened, companions) = open_outputs(&weights, &plan, options, &request, path)?;
 
     // Calibrate, then prune and encode each layer.
     plan.prepare(&mut weights)?;
@@ -97,10 +92,28 @@ fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: 
     Ok(report)
 }
 
-fn open_companions(weights: &Weights, plan: &Plan, options: &BuildOptions, folder: &Path) -> Result<Companions> {
-    let manifest = folder.join(MANIFEST);
-    let written: Vec<&Path> = [manifest.as_path()].into_iter().chain(options.save_weights.as_deref()).collect();
-    Companions::open(weights, plan, options.depfile.as_deref(), Some(folder), &written)
+impl Plan {
+    /// What `--save-weights` writes.
+    pub(super) fn request_to_save<'a>(&self, weights: &Weights, selected: &'a [bool]) -> Request<'a> {
+        Request { format: None, tag: "", selected, keeps_others: true, adds_maps: self.pruner.adds_maps(weights) }
+    }
+}
+
+/// Opens every output, so that one that cannot be written fails before any work.
+pub(super) fn open_outputs<'a>(
+    weights: &Weights,
+    plan: &Plan,
+    options: &'a BuildOptions,
+    request: &Request<'_>,
+    path: &Path,
+) -> Result<(BuildFolder, Option<Opened<'a>>, Companions)> {
+    let folder = BuildFolder::open(path)?;
+    let save_path = options.save_weights.as_deref();
+    let opened = save_path.map(|path| Saver::open(weights, beside_input(weights, path)?, request)).transpose()?;
+    let manifest = path.join(MANIFEST);
+    let written: Vec<&Path> = [manifest.as_path()].into_iter().chain(save_path).collect();
+    let companions = Companions::open(weights, plan, options.depfile.as_deref(), Some(path), &written)?;
+    Ok((folder, opened, companions))
 }
 
 fn encode_layers<'a>(
@@ -143,7 +156,7 @@ fn report_layers(weights: &Weights, all_built: Vec<Built>, report: &mut Report) 
 }
 
 /// Puts every output in its place, unless that would replace one of `inputs`.
-fn commit(folder: BuildFolder, manifest: &Manifest, saved: Saved, inputs: Vec<PathBuf>) -> Result<()> {
+pub(super) fn commit(folder: BuildFolder, manifest: &Manifest, saved: Saved, inputs: Vec<PathBuf>) -> Result<()> {
     let mut protected = inputs;
     protected.extend(saved.files.iter().map(|file| file.path().to_owned()));
     folder.check(manifest, &protected)?;
@@ -187,7 +200,7 @@ fn beside_input<'a>(weights: &Weights, path: &'a Path) -> Result<Output<'a>> {
 }
 
 /// The options of any build that affect its output, where they are set.
-fn common_settings(weights: &Weights, plan: &Plan, options: &BuildOptions) -> Fields {
+pub(super) fn common_settings(weights: &Weights, plan: &Plan, options: &BuildOptions) -> Fields {
     let mut settings = fields! {
         "nm": options.prune.and_then(Sparsity::pattern),
         "sparsity": options.prune.and_then(Sparsity::share),

@@ -62,6 +62,9 @@ pub fn run_model(
     output: Option<&Path>,
     options: &ModelRunOptions,
 ) -> Result<ModelRun> {
+    if let Some(pass @ (Pass::Fuse | Pass::Plan)) = options.after.into_iter().chain(options.dump).max_by_key(|&pass| pass as usize) {
+        return Err(Error::option(format!("the pass {pass} leaves no graph to run; see it with compile --whole-model --dump")));
+    }
     let limits = &options.limits;
     let weights = Weights::open(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
     let program = weights.require_program()?;

@@ -73,7 +73,7 @@ pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -
     let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), path, path.as_slice())?;
     plan.prepare(&mut weights)?;
     let mut saver = Saver::start(&weights, opened, &request)?;
-    let layers = prune_each(&weights, &plan, &mut saver)?;
+    let layers = prune_each(&weights, &plan, Some(&mut saver), |_, _| {})?;
     commit(&weights, &plan, saver, companions, layers)
 }
 
@@ -121,7 +121,8 @@ fn commit(
     Ok(report)
 }
 
-fn prune_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result<Vec<LayerReport>> {
+/// `keep` gets each layer whose weights this changes.
+pub(super) fn prune_each(weights: &Weights, plan: &Plan, saver: Option<&mut Saver<'_>>, keep: impl Fn(usize, &Layer) + Sync) -> Result<Vec<LayerReport>> {
     let untouched = |index: usize| {
         let info = &weights.layers[index];
         LayerReport::untouched(index, info, info.dtype.unwrap_or(Dtype::F32).size())
@@ -130,6 +131,9 @@ fn prune_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result<V
         let report =
             LayerReport { left_dense: plan.left_dense(index, outcome), ..untouched(index) }.with_outcome(outcome);
         let Some(pruned) = outcome.pruned else { return Ok(report) };
+        if pruned.changes_weights() {
+            keep(index, &layer);
+        }
         let (dtype, pattern) = (layer.info.dtype.unwrap_or(Dtype::F32), pruned.sparsity.pattern());
         let (rows, cols) = (layer.matrix.rows(), layer.matrix.cols());
         let bytes_after = match pattern {
@@ -138,7 +142,7 @@ fn prune_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result<V
         };
         Ok(LayerReport { nnz: Some(pruned.nnz), pattern, bytes_after, ..report })
     };
-    let mut reports = for_each(weights, plan, "pruning", Some(saver), |index| plan.touches(index), describe)?;
+    let mut reports = for_each(weights, plan, "pruning", saver, |index| plan.touches(index), describe)?;
     let dense = plan.choices.iter().enumerate().filter(|&(index, choice)| choice.is_selected && !plan.touches(index));
     reports
         .extend(dense.map(|(index, choice)| LayerReport { left_dense: choice.left_dense.clone(), ..untouched(index) }));

@@ -9,7 +9,7 @@ use super::layers::{Pruner, Pruning};
 use super::{BuildOptions, PruneOptions};
 use crate::error::{Error, Result, one_line};
 use crate::io::Weights;
-use crate::matrix::{Glob, LayerInfo, Pattern};
+use crate::matrix::{Dtype, Glob, LayerInfo, Pattern};
 use crate::prune::Sparsity;
 use crate::report::{Report, Skipped};
 use rules::{Rule, Rules};
@@ -81,6 +81,39 @@ impl Plan {
     }
 
     pub fn for_building(weights: &Weights, options: &BuildOptions) -> Result<Self> {
+        let plan = Self::for_any_build(weights, options)?;
+        // One job of a parallel build may well get nothing but dense layers.
+        let Selection { only, skip, keep_dense, .. } = &options.layers;
+        if options.prune.is_some()
+            && only.is_empty()
+            && skip.is_empty()
+            && keep_dense.is_empty()
+            && plan.rules.is_empty()
+        {
+            plan.require_pruned(weights)?;
+        }
+        plan.require_selected(weights)?.with_pruner(weights, &options.pruning)
+    }
+
+    /// A whole model needs no layer, so having none to prune is only a warning.
+    pub fn for_whole_model(weights: &Weights, options: &BuildOptions) -> Result<Self> {
+        let dtype = options.dtype.filter(|&dtype| dtype != Dtype::F32).map(|dtype| format!("--dtype {dtype}"));
+        if let Some(option) = dtype.or(options.pattern.map(|_| "--pattern".to_owned())) {
+            return Err(Error::option(format!("{option} does not apply to --whole-model")));
+        }
+        let plan = Self::for_any_build(weights, options)?;
+        if let Some(key) = plan.choices.iter().find_map(|choice| choice.rule.first_key_of_kernels()) {
+            return Err(Error::option(format!("{}: `{key}` does not apply to --whole-model", plan.rules.label)));
+        }
+        plan.with_pruner(weights, &options.pruning)
+    }
+
+    /// Why a plan that was asked to prune has nothing to prune, if so.
+    pub fn why_idle(&self, weights: &Weights) -> Option<String> {
+        self.sparsity.and(self.require_pruned(weights).err()).map(|why| format!("{why}; nothing was pruned"))
+    }
+
+    fn for_any_build(weights: &Weights, options: &BuildOptions) -> Result<Self> {
         let pattern = match options.prune {
             Some(sparsity) => sparsity.pattern(),
             None => Some(options.pattern.unwrap_or(Pattern::TWO_OF_FOUR)),
@@ -99,17 +132,7 @@ impl Plan {
                 choice.left_dense.get_or_insert_with(|| NO_RULE.to_owned());
             }
         }
-        // One job of a parallel build may well get nothing but dense layers.
-        let Selection { only, skip, keep_dense, .. } = &options.layers;
-        if options.prune.is_some()
-            && only.is_empty()
-            && skip.is_empty()
-            && keep_dense.is_empty()
-            && plan.rules.is_empty()
-        {
-            plan.require_pruned(weights)?;
-        }
-        plan.require_selected(weights)?.with_pruner(weights, &options.pruning)
+        Ok(plan)
     }
 
     fn with_pruner(mut self, weights: &Weights, options: &Pruning) -> Result<Self> {

@@ -3,7 +3,7 @@
 use base64::Engine;
 use serde_json::Value;
 
-use super::MOST_LAYERS;
+use super::{MOST_LAYERS, model};
 use super::page::Gallery;
 use crate::error::Result;
 use crate::folder::Fields;
@@ -49,6 +49,7 @@ pub(super) fn render(report: &Value, options: Option<&Fields>, gallery: &Gallery
         items if items.is_empty() => items,
         items => format!("<h2>Skipped</h2>\n<ul>\n{items}</ul>\n"),
     };
+    let whole = model::section(&report["model"]);
     let undrawn =
         if layers.len() > MOST_LAYERS { format!(" The first {MOST_LAYERS} layers have them.") } else { String::new() };
     Ok(format!(
@@ -62,7 +63,7 @@ pub(super) fn render(report: &Value, options: Option<&Fields>, gallery: &Gallery
 <h1>spc report</h1>
 {chosen_by}
 <div class="cards">{}</div>
-{warnings}<div class="scroll"><table>
+{warnings}{whole}<div class="scroll"><table>
 {}</table></div>
 <p class="quiet">In the pictures, <i class="weight"></i> is a non-zero and <i class="padding"></i> is padding or a bubble.{undrawn}</p>
 {sections}{skipped}</html>
@@ -83,6 +84,7 @@ fn cards(report: &Value, layers: &[Value]) -> String {
         cards.push((figure, format!("dense and packed: {:.1}%", 100.0 * after / before.max(1.0))));
     }
     cards.extend(sum(cycles).map(|cycles| (grouped(cycles as u64), "modelled cycles".to_owned())));
+    cards.extend(model::cards(&report["model"]));
     let outputs = list(&report["accuracy"]["outputs"]);
     cards.extend(
         outputs
@@ -156,16 +158,16 @@ fn flags(options: &Fields) -> String {
     escape(&options.iter().filter_map(flag).collect::<Vec<_>>().join(" "))
 }
 
-fn bar(share: f64) -> String {
+pub(super) fn bar(share: f64) -> String {
     format!("<meter value=\"{:.3}\"></meter>{:.1}%", share.min(1.0), 100.0 * share)
 }
 
-fn list(value: &Value) -> &[Value] {
+pub(super) fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
 /// A number or a string, ready for the page.
-fn text(value: &Value) -> Option<String> {
+pub(super) fn text(value: &Value) -> Option<String> {
     match value {
         Value::String(text) => Some(escape(text)),
         Value::Number(number) => number.as_u64().map(grouped).or(number.as_f64().map(|number| format!("{number:.4}"))),
@@ -174,7 +176,7 @@ fn text(value: &Value) -> Option<String> {
     }
 }
 
-fn grouped(number: u64) -> String {
+pub(super) fn grouped(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", grouped(number / 1000), number % 1000) }
 }
 

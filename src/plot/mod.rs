@@ -1,6 +1,7 @@
 //! Pictures of sparsity, and the page that shows them beside a report.
 
 mod html;
+mod model;
 mod page;
 mod raster;
 mod sheet;

@@ -22,6 +22,11 @@ named_enum! {
 /// Cycles lost to a mispredicted branch.
 pub(crate) const MISPREDICTION: f64 = 8.0;
 
+/// The bytes of a line of the nearest cache, its ways, and the cycles lost when a line comes from the next.
+pub(crate) const CACHE_LINE: usize = 64;
+pub(crate) const CACHE_WAYS: usize = 4;
+pub(crate) const CACHE_MISS: f64 = 8.0;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Core {
     pub vlen: usize,
@@ -78,7 +83,12 @@ const P670: Core = Core {
 };
 
 impl Cpu {
-    /// The cores whose cycles, added up, a kernel should minimise. The middle one has the middle VLEN.
+    /// The one core that stands for it, where code must be tuned for a single VLEN.
+    pub(crate) fn middle(self) -> Self {
+        if self == Self::Generic { Self::SpacemitX60 } else { self }
+    }
+
+    /// The cores whose cycles, added up, a kernel should minimise.
     pub(crate) fn cores(self) -> &'static [Core] {
         match self {
             Self::Generic => &[X280, X60, P670],

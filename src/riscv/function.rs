@@ -3,7 +3,7 @@
 //! Generators write only the body. Printing saves whichever callee-saved registers the body writes,
 //! so none can be forgotten, and lengthens the branches that might not reach.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 
 use super::registers::{RA, S, SP, X, ZERO};
@@ -12,7 +12,7 @@ use super::{Address, Condition, Inst, Label};
 /// How far a conditional branch is sure to reach, in bytes.
 const BRANCH_REACH: usize = 4088;
 /// And a plain jump.
-const JUMP_REACH: usize = (1 << 20) - 8;
+pub(crate) const JUMP_REACH: usize = (1 << 20) - 8;
 
 /// Saving a register is all that differs between RV32 and RV64, so one file serves both.
 pub(crate) const SAVE_MACROS: &str = "\
@@ -25,10 +25,21 @@ pub(crate) const SAVE_MACROS: &str = "\
 #endif
 ";
 
+#[derive(Clone)]
 enum Line {
     Inst(Inst),
     Label(Label),
     Comment(String),
+}
+
+/// Which callee-saved registers a function saves.
+#[derive(Clone, Copy)]
+enum Saving {
+    Written,
+    /// It calls routines that save none.
+    All,
+    /// Its body does that itself.
+    Nothing,
 }
 
 pub(crate) struct Function {
@@ -37,13 +48,27 @@ pub(crate) struct Function {
     entry: Option<(Label, Option<Inst>)>,
     /// What its fresh labels start with. Labels are local to the file and not to the function.
     scope: String,
+    saving: Saving,
     body: Vec<Line>,
 }
 
 impl Function {
     /// The function returns when it runs off the end of its body.
     pub fn new(symbol: String) -> Self {
-        Self { symbol, entry: None, scope: String::new(), body: Vec::new() }
+        Self { symbol, entry: None, scope: String::new(), saving: Saving::Written, body: Vec::new() }
+    }
+
+    /// A body with no symbol, to be printed [`as_routine`](Self::as_routine).
+    pub fn routine() -> Self {
+        Self::new(String::new())
+    }
+
+    pub fn saving_all(self) -> Self {
+        Self { saving: Saving::All, ..self }
+    }
+
+    pub fn saving_nothing(self) -> Self {
+        Self { saving: Saving::Nothing, ..self }
     }
 
     pub fn also_entered_at(self, label: &str) -> Self {
@@ -70,6 +95,11 @@ impl Function {
 
     pub fn extend(&mut self, insts: impl IntoIterator<Item = Inst>) {
         self.body.extend(insts.into_iter().map(Line::Inst));
+    }
+
+    /// Adds another's body, whose labels must differ from this one's.
+    pub fn append(&mut self, other: Self) {
+        self.body.extend(other.body);
     }
 
     pub fn label(&mut self, label: impl Into<Label>) {
@@ -124,7 +154,33 @@ impl Function {
         self.offsets().1 + 8 * self.saved().len() + 16
     }
 
+    /// The same for the body alone, with room to align it.
+    pub fn body_bytes(&self) -> usize {
+        self.offsets().1 + 2
+    }
+
+    /// The text of the body alone, with `scope` before each label that it defines.
+    pub fn as_routine(&self, scope: &str) -> String {
+        let defined: HashSet<&Label> =
+            self.body.iter().filter_map(|line| if let Line::Label(label) = line { Some(label) } else { None }).collect();
+        let mut body = self.body.clone();
+        for line in &mut body {
+            if let Line::Label(label) | Line::Inst(Inst::Branch(.., label) | Inst::Jump(label) | Inst::Call(label)) = line
+                && defined.contains(label)
+            {
+                label.0.insert_str(0, scope);
+            }
+        }
+        let scoped = Self { body, scope: scope.to_owned(), ..Self::routine() };
+        fmt::from_fn(|f| scoped.print_body(f)).to_string()
+    }
+
     fn saved(&self) -> BTreeSet<X> {
+        match self.saving {
+            Saving::All => return S.into_iter().chain([RA]).collect(),
+            Saving::Nothing => return BTreeSet::new(),
+            Saving::Written => {}
+        }
         let written =
             self.body.iter().filter_map(|line| if let Line::Inst(inst) = line { inst.destination() } else { None });
         written.filter(|register| S.contains(register) || *register == RA).collect()

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::registers::{F, M, RA, V, X, ZERO};
+use super::{Named, Operand};
 
 /// A label local to one file.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -38,17 +39,39 @@ impl Condition {
     }
 }
 
-/// The element width and the registers in a group. Tails are always agnostic.
+/// The element width and the registers in a group.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct VectorType {
     pub bits: usize,
-    lmul: usize,
+    /// LMUL, in eighths.
+    eighths: usize,
     keeps_masked: bool,
+    keeps_tail: bool,
 }
 
 impl VectorType {
     pub const fn new(bits: usize, lmul: usize) -> Self {
-        Self { bits, lmul, keeps_masked: false }
+        Self { bits, eighths: 8 * lmul, keeps_masked: false, keeps_tail: false }
+    }
+
+    /// As many elements of another width, so that the vector length can stay.
+    pub const fn with_bits(self, bits: usize) -> Self {
+        Self { bits, eighths: self.eighths * bits / self.bits, ..self }
+    }
+
+    /// The registers of a group.
+    pub const fn registers(self) -> usize {
+        self.eighths.div_ceil(8)
+    }
+
+    /// The elements of a group, at this VLEN.
+    pub const fn lanes(self, vlen: usize) -> usize {
+        vlen * self.eighths / 8 / self.bits
+    }
+
+    /// Lanes past the vector length keep their values.
+    pub const fn keeping_tail(self) -> Self {
+        Self { keeps_tail: true, ..self }
     }
 
     /// Lanes that a mask turns off keep their values.
@@ -157,6 +180,8 @@ pub(crate) enum Inst {
     Mmkset(M),
     Mmkshift(usize),
     Mmksp(M, M),
+
+    Named(Box<Named>),
 }
 
 impl Inst {
@@ -170,6 +195,7 @@ impl Inst {
             Self::Li(_, -2048..2048) => 4,
             Self::Li(_, value) if i32::try_from(*value).is_err() => 32,
             Self::Li(..) | Self::Lla(..) | Self::Call(_) => 8,
+            Self::Named(named) if ["li", "jump"].contains(&named.mnemonic.as_str()) => 8,
             _ => 4,
         }
     }
@@ -194,6 +220,10 @@ impl Inst {
             | Self::Load(_, rd, _)
             | Self::Vsetvli(rd, ..) => Some(rd),
             Self::Call(_) => Some(RA),
+            Self::Named(ref named) => match named.operands.first() {
+                Some(&Operand::X(rd)) if !named.is_store() => Some(rd),
+                _ => None,
+            },
             _ => None,
         }
     }
@@ -207,7 +237,9 @@ impl fmt::Display for Label {
 
 impl fmt::Display for VectorType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "e{}, m{}, ta, {}", self.bits, self.lmul, if self.keeps_masked { "mu" } else { "ma" })
+        let lmul = if self.eighths < 8 { format!("mf{}", 8 / self.eighths) } else { format!("m{}", self.eighths / 8) };
+        let tail = if self.keeps_tail { "tu" } else { "ta" };
+        write!(f, "e{}, {lmul}, {tail}, {}", self.bits, if self.keeps_masked { "mu" } else { "ma" })
     }
 }
 
@@ -245,6 +277,7 @@ impl fmt::Display for Inst {
             Self::Jump(to) => line("j", format_args!("{to}")),
             Self::Call(to) => line("call", format_args!("{to}")),
             Self::Ret => f.write_str("ret"),
+            Self::Named(named) => named.fmt(f),
             Self::Flw(fd, at) => line("flw", format_args!("{fd}, {at}")),
             Self::Fsw(fs, at) => line("fsw", format_args!("{fs}, {at}")),
             Self::Fadd(fd, a, b) => line("fadd.s", format_args!("{fd}, {a}, {b}")),

@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct X(u8);
 
-/// A caller-saved floating-point register: `ft0` to `ft7`, or one of [`FA`].
+/// A caller-saved floating-point register: `ft0` to `ft7`, `fa0` to `fa7`, then `ft8` to `ft11`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct F(pub usize);
 
@@ -33,6 +33,10 @@ pub(crate) const T: [X; 7] = [X(5), X(6), X(7), X(28), X(29), X(30), X(31)];
 pub(crate) const S: [X; 12] = [X(9), X(18), X(19), X(20), X(21), X(22), X(23), X(24), X(25), X(26), X(27), X(8)];
 pub(crate) const FA: [F; 3] = [F(8), F(9), F(10)];
 
+impl F {
+    pub const COUNT: usize = 20;
+}
+
 impl fmt::Display for X {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(X_NAMES[usize::from(self.0)])
@@ -41,7 +45,11 @@ impl fmt::Display for X {
 
 impl fmt::Display for F {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "f{}{}", ["t", "a"][self.0 / 8], self.0 % 8)
+        match self.0 {
+            8..16 => write!(f, "fa{}", self.0 - 8),
+            16.. => write!(f, "ft{}", self.0 - 8),
+            number => write!(f, "ft{number}"),
+        }
     }
 }
 

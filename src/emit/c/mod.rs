@@ -24,6 +24,7 @@ use crate::pack::Job;
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure,
+    configure_model: None,
     readers: &[Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) }],
     machine: Machine::PLAIN,
 };

@@ -11,6 +11,7 @@ use crate::schedule::mentor::{self, Hardware};
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
+    configure_model: None,
     readers: &[Reader {
         engine: Some(mentor::simulate),
         operand_layout: Some(mentor::lay_out),

@@ -27,6 +27,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure: config::configure,
     // The trial is wider than the widest strip, and no whole number of tiles.
+    configure_model: None,
     readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }],
     machine: Machine { vlen: None, tile: Some(built_tile) },
 };

@@ -16,6 +16,7 @@ mod encoding;
 mod frame;
 pub(super) mod indexmac;
 mod looped;
+mod model;
 mod narrow;
 mod numbers;
 mod paper;
@@ -35,6 +36,7 @@ use numbers::Numbers;
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure: config::configure,
+    configure_model: Some(model::configure),
     readers: read::READERS,
     machine: Machine { vlen: Some(tuned_vlen), tile: None },
 };

@@ -15,6 +15,10 @@ impl Shape {
     /// the misses, and makes sharing win where the model alone sees a tie with a plain row loop.
     pub const MISS_ALLOWANCE: f64 = 0.1;
 
+    pub fn sum(self, row: usize) -> V {
+        V(row * self.lmul)
+    }
+
     fn is_double_buffered(self) -> bool {
         (self.height + 2) * self.lmul <= 32
     }

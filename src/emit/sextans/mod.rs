@@ -17,6 +17,7 @@ use crate::schedule::sextans::{self, Hardware, Streams, Wiring};
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
+    configure_model: None,
     readers: &[Reader {
         engine: Some(sextans::simulate),
         operand_layout: Some(sextans::lay_out),

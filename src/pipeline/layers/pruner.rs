@@ -47,7 +47,7 @@ impl Pruning {
         self.method.unwrap_or(if self.calibration.is_some() { Method::Refit } else { Method::Magnitude })
     }
 
-    pub(super) fn permutes(&self) -> bool {
+    pub(in crate::pipeline) fn permutes(&self) -> bool {
         self.permute || self.permute_only
     }
 

@@ -11,7 +11,7 @@ use crate::emit::rvv::Task;
 use crate::emit::rvv::shape::Shape;
 use crate::matrix::Dtype;
 
-pub(super) struct Blobs {
+pub(in crate::emit::rvv) struct Blobs {
     pub shape: Shape,
     /// K is cut into blocks this wide. Each has its own panels, one block after another.
     pub block_cols: usize,
@@ -42,8 +42,9 @@ impl Blobs {
         Dtype::unsigned_for(block_cols as u32 - 1)
     }
 
-    pub fn encode(task: &Task<'_>, &Candidate { shape, block_cols, ref menu, .. }: &Candidate) -> Self {
-        let (matrix, index_type) = (task.matrix, Self::index_type(block_cols));
+    pub(super) fn encode(task: &Task<'_>, candidate: &Candidate, index_type: Dtype) -> Self {
+        let Candidate { shape, block_cols, ref menu, .. } = *candidate;
+        let matrix = task.matrix;
         let bands = panels::bands(matrix.rows, shape.height);
         let encode_part = |number: usize| {
             let (first, mut part) = (number / bands.len() * block_cols, Part::default());

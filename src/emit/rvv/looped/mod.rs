@@ -5,9 +5,12 @@
 mod blobs;
 mod code;
 mod cover;
+mod pipeline;
 mod plan;
 
-pub(super) use plan::estimate;
+pub(super) use blobs::Blobs;
+pub(super) use pipeline::{INDEX, Pipeline, RUNS, VALUES};
+pub(super) use plan::{blobs_for_blocks, estimate};
 
 use super::encoding::Panels;
 use super::frame::Frame;
@@ -48,7 +51,7 @@ pub(super) fn generate(task: &Task<'_>) -> Form {
         stats: fields! { "loads_per_mac": blobs.index.len() as f64 / nnz.max(1) as f64, "padding": blobs.values.len() - nnz },
         arrays: vec![
             (Array::values(task.numbers.weights, blobs.values), READ_AHEAD),
-            (Array::counts("index", blobs.index_type, vec![blobs.index.len()], blobs.index), code::COLUMNS_AHEAD),
+            (Array::counts("index", blobs.index_type, vec![blobs.index.len()], blobs.index), Pipeline::COLUMNS_AHEAD),
             (Array::counts("runs", run_type, vec![panels, blobs.loops.len()], blobs.runs), 0),
             (Array::counts("rows", row_type, vec![panels, height], blobs.rows), 0),
         ],

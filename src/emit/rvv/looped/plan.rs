@@ -1,8 +1,11 @@
 //! Picks the register shape, the blocks of K and the set of loops for a layer, by trying each on a sample of its rows.
 
+use rayon::prelude::*;
+
 use super::Loop;
 use super::blobs::Blobs;
 use super::cover::Menu;
+use crate::emit::narrowest;
 use crate::emit::panels::{self, Panel, Subset, TALLEST};
 use crate::emit::rvv::Task;
 use crate::emit::rvv::shape::Shape;
@@ -15,6 +18,11 @@ const OVERHEAD_BUDGET: f64 = 0.16;
 const SPILL_ALLOWANCE: f64 = 0.75;
 /// With fewer rows, a strip of x is read too few times for keeping it in cache to repay the copy.
 const FEWEST_BLOCKED_ROWS: usize = 96;
+/// What a byte of a model's flash is worth, with the miss that fetches it.
+const BYTE_CYCLES: f64 = 0.5;
+/// The bytes of code for a loop, and for each weight of its turn.
+const LOOP_CODE: f64 = 48.0;
+const WEIGHT_CODE: f64 = 8.0;
 const SAMPLED_NONZEROS: usize = 30_000;
 const MOST_SAMPLED_BANDS: usize = 32;
 
@@ -30,6 +38,8 @@ enum Pairing {
 }
 
 impl Pairing {
+    const ALL: [Self; 3] = [Self::Twins, Self::Complements, Self::Peers];
+
     fn loops(self, height: usize) -> Vec<Loop> {
         let mut unpaired: Vec<Subset> = (1..1usize << height).map(|subset| subset as Subset).collect();
         let all_rows = unpaired[unpaired.len() - 1];
@@ -65,6 +75,7 @@ pub(super) struct Candidate {
     pub menu: Menu,
     cycles: f64,
     bytes: f64,
+    code_bytes: f64,
 }
 
 /// Every plan, the fastest first.
@@ -77,8 +88,7 @@ fn candidates(task: &Task<'_>) -> Vec<Candidate> {
     for shape in shapes.filter(|shape| (shape.height + 1) * shape.lmul <= 32) {
         for block_cols in [matrix.cols.max(1)].into_iter().chain(cached_block(task, shape.lmul)) {
             let sample = sample(matrix, block_cols, shape.height);
-            let pairings = [Pairing::Twins, Pairing::Complements, Pairing::Peers];
-            candidates.extend(pairings.map(|pairing| assess(task, &sample, shape, block_cols, pairing)));
+            candidates.extend(Pairing::ALL.map(|pairing| assess(task, &sample, shape, block_cols, pairing)));
         }
     }
     candidates.sort_by(|a, b| a.cycles.total_cmp(&b.cycles));
@@ -98,9 +108,29 @@ fn smallest(candidates: &[Candidate]) -> &Candidate {
 /// The blobs and cycles of the fastest plan that keeps within the size budget, or of the smallest if none does.
 pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
     let (candidates, budget) = (candidates(task), budget(task));
-    let encode = |candidate: &Candidate| (Blobs::encode(task, candidate), candidate.cycles);
+    let encode = |candidate: &Candidate| (Blobs::encode(task, candidate, Blobs::index_type(candidate.block_cols)), candidate.cycles);
     let mut promising = candidates.iter().filter(|candidate| candidate.bytes <= budget).map(encode);
     promising.find(|(blobs, _)| blobs.bytes(task) as f64 <= budget).unwrap_or_else(|| encode(smallest(&candidates)))
+}
+
+/// The same for a model's product, whose blocks and LMUL are settled. The index holds `places`, and not columns.
+///
+/// It runs for this many `strips`, against which the bytes of its code and of its arrays are weighed.
+pub(in crate::emit::rvv) fn blobs_for_blocks(task: &Task<'_>, lmul: usize, places: &[u32], strips: usize) -> (Blobs, f64) {
+    let of_height = |height: usize| {
+        let sample = sample(task.matrix, places.len(), height);
+        Pairing::ALL.map(|pairing| assess(task, &sample, Shape { lmul, height }, places.len(), pairing))
+    };
+    let heights = (1..=TALLEST.min(task.matrix.rows)).into_par_iter();
+    let candidates: Vec<Candidate> = heights.flat_map_iter(of_height).collect();
+    let lanes = (strips * task.widest_strip(lmul)) as f64;
+    let cost = |own: &Candidate| lanes * own.cycles + BYTE_CYCLES * (own.bytes + own.code_bytes);
+    let best = candidates.iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).expect("there is a plan for every height");
+    let mut blobs = Blobs::encode(task, best, narrowest(places));
+    for column in &mut blobs.index {
+        *column = places[*column as usize];
+    }
+    (blobs, best.cycles)
 }
 
 /// The cycles of the plan that [`best_blobs`] tries first.
@@ -174,5 +204,7 @@ fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: us
         total += matrix.cols as f64 * task.cycles(lmul, |core| 2.0 * core.load(lmul));
     }
     bytes += stored_rows * Dtype::unsigned_for(matrix.rows.saturating_sub(1) as u32).size() as f64;
-    Candidate { shape, block_cols, menu, cycles: total, bytes }
+    let used = menu.loops.iter().zip(&panels_running).filter(|&(_, &running)| running > 0.0);
+    let code_bytes = used.map(|(slots, _)| LOOP_CODE + WEIGHT_CODE * f64::from(slots[0].count_ones() + slots[1].count_ones())).sum();
+    Candidate { shape, block_cols, menu, cycles: total, bytes, code_bytes }
 }

@@ -1,0 +1,114 @@
+//! The functions that a model's users call, in RISC-V assembly. They pass each routine its pointers.
+
+use super::{Model, Routines};
+use crate::emit::comment_safe;
+use crate::riscv::Condition::{AtLeast, Below, NotEqual};
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{A, RA, S, SP, T, X, ZERO};
+use crate::riscv::{Address, Function, Label, inst};
+use crate::steps::{Base, Plan, Pointer, Round};
+
+/// Where a routine finds its pointers. One that can fail leaves its status in the first.
+pub(in crate::emit) const POINTERS: [X; 12] = [A[0], A[1], A[2], A[3], A[4], A[5], A[6], A[7], S[0], S[1], S[2], S[3]];
+/// What else a routine may overwrite, besides the caller-saved float registers and all the vector state.
+pub(in crate::emit) const ROUTINE_REGISTERS: [X; 13] =
+    [T[0], T[1], T[2], T[3], T[4], T[5], T[6], S[4], S[5], S[6], S[7], S[8], S[9]];
+const TURN: X = S[10];
+const ARENA: X = S[11];
+
+/// The arguments that wait on the stack while steps run.
+const INPUTS: Address = Address(0, SP);
+const OUTPUTS: Address = Address(8, SP);
+const FIRST_STEP: Address = Address(16, SP);
+const STEP_COUNT: Address = Address(24, SP);
+const FRAME: i64 = 32;
+
+pub(super) fn functions(model: &Model<'_>) -> [Function; 3] {
+    let name = &model.record.name;
+    let mut whole = Function::new(format!("spc_{name}_run")).also_entered_at("run");
+    whole.extend([Li(A[3], 0), Li(A[4], model.plan.steps.len() as i64), Jump("steps".into())]);
+    [with_arguments(model), whole, steps(model)]
+}
+
+/// Puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
+fn with_arguments(model: &Model<'_>) -> Function {
+    let (inputs, outputs) = (model.record.inputs.len(), model.record.outputs.len());
+    let words = |count: usize| format!("{count}*SPC_WORD");
+    // The return address lies below them, in as many words as keep the stack aligned.
+    let below = 4;
+    let frame = below + A.len();
+    let mut f = Function::new(format!("spc_{}", model.record.name)).saving_nothing();
+    f.push(inst!("addi", SP, SP, format!("-{}", words(frame))));
+    f.push(inst!("SPC_SAVE", RA, Address(0, SP)));
+    for (index, &argument) in A.iter().enumerate().take(inputs + outputs + 1) {
+        f.push(inst!("SPC_SAVE", argument, format!("{}(sp)", words(below + index))));
+    }
+    for (register, index) in [(A[0], 0), (A[1], inputs), (A[2], inputs + outputs)] {
+        f.extend([inst!("li", register, words(below + index)), Add(register, register, SP)]);
+    }
+    f.extend([inst!("SPC_RESTORE", A[2], Address(0, A[2])), Call("run".into())]);
+    f.extend([inst!("SPC_RESTORE", RA, Address(0, SP)), inst!("addi", SP, SP, words(frame))]);
+    f
+}
+
+fn steps(model: &Model<'_>) -> Function {
+    let mut f = Function::new(format!("spc_{}_steps", model.record.name)).also_entered_at("steps").saving_all();
+    f.extend([Addi(SP, SP, -FRAME), Mv(ARENA, A[2]), Sub(A[4], A[4], A[3])]);
+    for (register, slot) in [(A[0], INPUTS), (A[1], OUTPUTS), (A[3], FIRST_STEP), (A[4], STEP_COUNT)] {
+        f.push(inst!("SPC_SAVE", register, slot));
+    }
+    for (number, step) in model.plan.steps.iter().enumerate() {
+        let past = Label(format!("past_step{number}"));
+        f.comment(format!("Step {number}: {}, for {}", step.description, comment_safe(&step.origin)));
+        f.extend([inst!("SPC_RESTORE", T[0], FIRST_STEP), inst!("SPC_RESTORE", T[1], STEP_COUNT)]);
+        f.extend([Li(T[2], number as i64), Sub(T[0], T[2], T[0]), Branch(AtLeast, T[0], T[1], past.clone())]);
+        for round in &step.rounds {
+            make_calls(model.plan, round, &mut f);
+        }
+        f.label(past);
+    }
+    f.push(Li(A[0], 0));
+    f.label("ended");
+    f.push(Addi(SP, SP, FRAME));
+    f
+}
+
+fn make_calls(plan: &Plan, round: &Round, f: &mut Function) {
+    let top = f.fresh_label("turn");
+    if round.count > 1 {
+        f.push(Li(TURN, 0));
+        f.label(top.clone());
+    }
+    for call in &round.calls {
+        for (&register, &pointer) in POINTERS.iter().zip(&call.pointers) {
+            point(plan, register, pointer, f);
+        }
+        f.push(Call(Routines::label(call.routine.number)));
+        if call.routine.can_fail {
+            f.push(Branch(NotEqual, A[0], ZERO, "ended".into()));
+        }
+    }
+    if round.count > 1 {
+        f.extend([Addi(TURN, TURN, 1), Li(T[0], round.count as i64), Branch(Below, TURN, T[0], top)]);
+    }
+}
+
+fn point(plan: &Plan, register: X, pointer: Pointer, f: &mut Function) {
+    let (base, offset) = plan.address(pointer);
+    let mut from_table = |table: Address, index: usize| {
+        f.extend([inst!("SPC_RESTORE", register, table), inst!("li", T[0], format!("{index}*SPC_WORD"))]);
+        f.extend([Add(register, register, T[0]), inst!("SPC_RESTORE", register, Address(0, register))]);
+        if offset != 0 {
+            f.add_constant(register, register, offset as i64, T[0]);
+        }
+    };
+    match base {
+        Base::Input(index) => from_table(INPUTS, index),
+        Base::Output(index) => from_table(OUTPUTS, index),
+        Base::Constants => f.push(Routines::constant(register, offset)),
+        Base::Arena => f.add_constant(register, ARENA, offset as i64, T[0]),
+    }
+    if pointer.advance != 0 {
+        f.extend([Li(T[0], pointer.advance as i64), Mul(T[0], T[0], TURN), Add(register, register, T[0])]);
+    }
+}

@@ -1,0 +1,176 @@
+//! The loops of a nest in RISC-V assembly: their counters, their cursors, and the numbers that stay in registers.
+
+use std::collections::HashMap;
+
+use super::{POINTERS, ROUTINE_REGISTERS};
+use crate::graph::Element;
+use crate::loops::{Nest, Place};
+use crate::riscv::Condition::NotEqual;
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{A, T, X, ZERO};
+use crate::riscv::{Address, Function, Inst, Label};
+
+/// No value stays in these from one statement to the next.
+pub(in crate::emit) const SPARE: [X; 3] = [T[0], T[1], T[2]];
+const IMMEDIATES: std::ops::Range<i64> = -2048..2048;
+
+pub(in crate::emit) struct Frame<'a> {
+    nest: &'a Nest,
+    pub code: Function,
+    /// What runs once, before `code`.
+    pub prologue: Vec<Inst>,
+    free: Vec<X>,
+    counters: Vec<Option<X>>,
+    pinned: HashMap<i64, X>,
+}
+
+impl<'a> Frame<'a> {
+    pub fn new(nest: &'a Nest) -> Self {
+        let others = ROUTINE_REGISTERS.iter().filter(|register| !SPARE.contains(register));
+        let mut free: Vec<X> = POINTERS[nest.cursors.len()..].iter().chain(others).rev().copied().collect();
+        let counters = nest.loops.iter().map(|&turns| if turns > 1 { free.pop() } else { None }).collect();
+        Self { nest, code: Function::routine(), prologue: Vec::new(), free, counters, pinned: HashMap::new() }
+    }
+
+    /// A register that nothing else uses. There are at least four, until constants take them.
+    pub fn take(&mut self) -> Option<X> {
+        self.free.pop()
+    }
+
+    /// A register that holds `number`: one of its own while any is free, else `spare`.
+    pub fn constant(&mut self, number: i64, spare: X) -> X {
+        if number == 0 {
+            return ZERO;
+        }
+        if let Some(&register) = self.pinned.get(&number) {
+            return register;
+        }
+        let Some(register) = self.take() else {
+            self.code.push(Li(spare, number));
+            return spare;
+        };
+        self.prologue.push(Li(register, number));
+        self.pinned.insert(number, register);
+        register
+    }
+
+    /// `to = from + number`. It may overwrite `SPARE[1]`.
+    pub fn add(&mut self, to: X, from: X, number: i64) {
+        if !IMMEDIATES.contains(&number) {
+            let held = self.constant(number, SPARE[1]);
+            self.code.push(Add(to, from, held));
+        } else if number != 0 || to != from {
+            self.code.push(Addi(to, from, number));
+        }
+    }
+
+    pub fn element_bytes(&self, cursor: usize) -> i64 {
+        self.nest.cursors[cursor].element.size() as i64
+    }
+
+    pub fn stride_bytes(&self, cursor: usize, level: usize) -> i64 {
+        self.nest.cursors[cursor].strides[level] as i64 * self.element_bytes(cursor)
+    }
+
+    /// A register that points at a place, without its shift. It is the cursor's own, or `SPARE[0]`.
+    pub fn pointer(&mut self, place: Place) -> X {
+        if place.offset == 0 {
+            return POINTERS[place.cursor];
+        }
+        self.add(SPARE[0], POINTERS[place.cursor], place.offset as i64 * self.element_bytes(place.cursor));
+        SPARE[0]
+    }
+
+    /// The same for a scalar load or store, which can add a small offset itself.
+    pub fn address(&mut self, place: Place) -> Address {
+        let offset = place.offset as i64 * self.element_bytes(place.cursor);
+        if IMMEDIATES.contains(&offset) { Address(offset, POINTERS[place.cursor]) } else { Address(0, self.pointer(place)) }
+    }
+
+    /// What is left of a loop's turns. A loop of one turn has no counter.
+    pub fn counter(&self, level: usize) -> Option<X> {
+        self.counters[level]
+    }
+
+    /// Leaves a loop out, since one turn does all its work.
+    pub fn drop_loop(&mut self, level: usize) {
+        self.free.extend(self.counters[level].take());
+    }
+
+    fn top(level: usize) -> Label {
+        Label(format!("loop{level}"))
+    }
+
+    pub fn open(&mut self, level: usize) {
+        if let Some(counter) = self.counters[level] {
+            self.code.push(Li(counter, self.nest.loops[level] as i64));
+            self.code.label(Self::top(level));
+        }
+    }
+
+    /// Ends a loop. Each pass takes one of its turns, or as many as `turns` holds.
+    pub fn close(&mut self, level: usize, turns: Option<X>) {
+        let Some(counter) = self.counters[level] else { return };
+        self.code.push(turns.map_or(Addi(counter, counter, -1), |turns| Sub(counter, counter, turns)));
+        let inner = (level + 1..self.counters.len()).find(|&inner| self.counters[inner].is_some());
+        let mut scaled = None;
+        for (cursor, &register) in POINTERS.iter().enumerate().take(self.nest.cursors.len()) {
+            let stride = self.stride_bytes(cursor, level);
+            let moved = inner.map_or(0, |inner| self.stride_bytes(cursor, inner) * self.nest.loops[inner] as i64);
+            let Some(turns) = turns.filter(|_| stride != 0) else {
+                self.add(register, register, stride - moved);
+                continue;
+            };
+            if scaled.replace(stride) != Some(stride) {
+                self.scale(SPARE[0], turns, stride);
+            }
+            self.code.push(Add(register, register, SPARE[0]));
+            self.add(register, register, -moved);
+        }
+        self.code.push(Branch(NotEqual, counter, ZERO, Self::top(level)));
+    }
+
+    /// `to = from * factor`. It may overwrite `SPARE[1]`.
+    pub fn scale(&mut self, to: X, from: X, factor: i64) {
+        if factor > 0 && factor.count_ones() == 1 {
+            self.code.push(Slli(to, from, factor.ilog2()));
+        } else {
+            let held = self.constant(factor, SPARE[1]);
+            self.code.push(Mul(to, from, held));
+        }
+    }
+
+    /// Ends the model with a status, unless the register is 0.
+    pub fn fail_unless_zero(&mut self, register: X) {
+        self.code.push(Branch(NotEqual, register, ZERO, "failed".into()));
+    }
+
+    /// The whole routine. `before_return` runs on each way out.
+    pub fn finish(self, before_return: &[Inst]) -> Function {
+        let mut routine = Function::routine();
+        routine.extend(self.prologue);
+        routine.append(self.code);
+        if self.nest.can_fail() {
+            routine.push(Li(A[0], 0));
+            routine.extend(before_return.iter().cloned().chain([Ret]));
+            routine.label("failed");
+            routine.push(Li(A[0], 1));
+        }
+        routine.extend(before_return.iter().cloned().chain([Ret]));
+        routine
+    }
+}
+
+/// The mnemonic that loads an element to a scalar register, and extends it as its type says.
+pub(in crate::emit) fn scalar_load(element: Element) -> &'static str {
+    match element {
+        Element::F32 | Element::F64 => "flw",
+        Element::Bool | Element::U8 => "lbu",
+        Element::I8 => "lb",
+        Element::U16 => "lhu",
+        Element::I16 => "lh",
+        Element::I32 => "lw",
+        Element::U32 => "lwu",
+        Element::I64 | Element::U64 => "ld",
+    }
+}

@@ -1,0 +1,130 @@
+//! What a C program and its Makefile include for a whole model, and the small program that runs it.
+
+use super::Code;
+use crate::emit::comment_safe;
+use crate::emit::header::makefile;
+use crate::error::Result;
+use crate::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
+use crate::graph::Element;
+
+const MAIN: &str = include_str!("main.c");
+
+pub(super) fn write(model: &ModelRecord, code: &Code, files: &mut StagedFiles<'_>) -> Result<()> {
+    let name = &model.name;
+    files.text(format!("{name}.h"), &header(model))?;
+    // With no guard of its own, the spc.h of two models can both be included.
+    files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n#include \"{name}.h\"\n"))?;
+    let main = format!("{name}_main.c");
+    files.text(main.clone(), &main_program(model))?;
+    let more = format!("SPC_MAIN := $(SPC_DIR)/{main}\n{}", code.more);
+    files.text("spc.mk".to_owned(), &makefile(std::slice::from_ref(&code.source), code.march, &more))
+}
+
+fn c_type(element: Element) -> String {
+    let bits = 8 * element.size();
+    match element {
+        Element::F32 => "float".to_owned(),
+        _ if element.is_signed_integer() => format!("int{bits}_t"),
+        _ => format!("uint{bits}_t"),
+    }
+}
+
+fn string_literal(text: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'?' | b'\\' | b'"' | ..b' ' | 0x7F.. => format!("\\{byte:03o}"),
+        _ => char::from(byte).to_string(),
+    };
+    format!("\"{}\"", text.bytes().map(escape).collect::<String>())
+}
+
+/// The shapes of some tensors, and then their table.
+fn table(symbol: &str, tensors: &[TensorRecord]) -> String {
+    let mut shapes = String::new();
+    let mut rows = String::new();
+    for (index, tensor) in tensors.iter().enumerate() {
+        let mut shape = "NULL".to_owned();
+        if !tensor.shape.is_empty() {
+            let lengths: Vec<String> = tensor.shape.iter().map(usize::to_string).collect();
+            shape = format!("{symbol}_{index}_shape");
+            shapes += &format!("static const size_t {shape}[] = {{{}}};\n", lengths.join(", "));
+        }
+        let (name, rank) = (string_literal(&tensor.name), tensor.shape.len());
+        rows += &format!("    {{{name}, \"{}\", {rank}, {shape}, {}}},\n", tensor.dtype, tensor.ty().bytes());
+    }
+    if tensors.is_empty() {
+        // C has no empty array.
+        rows += "    {NULL, NULL, 0, NULL, 0},\n";
+    }
+    format!("{shapes}static const spc_tensor {symbol}[] = {{\n{rows}}};\n")
+}
+
+fn header(model: &ModelRecord) -> String {
+    let ModelRecord { name, inputs, outputs, arena_bytes, steps, .. } = model;
+    let upper = name.to_ascii_uppercase();
+    // A tensor's name may be a keyword or a macro, so it stays in a comment.
+    let parameter = |qualifier: &str, tensor: &TensorRecord| {
+        format!("    {qualifier}{} * /* {} {:?} */,\n", c_type(tensor.dtype), comment_safe(&tensor.name), tensor.shape)
+    };
+    let read = inputs.iter().map(|tensor| parameter("const ", tensor));
+    let parameters: String = read.chain(outputs.iter().map(|tensor| parameter("", tensor))).collect();
+    let input_table = table(&format!("spc_{name}_inputs"), inputs);
+    let output_table = table(&format!("spc_{name}_outputs"), outputs);
+    let (input_count, output_count, step_count) = (inputs.len(), outputs.len(), steps.len());
+    format!(
+        r#"/* {GENERATED}. Do not edit. */
+#ifndef SPC_{upper}_H
+#define SPC_{upper}_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define SPC_{upper}_ARENA {arena_bytes}
+#define SPC_{upper}_INPUTS {input_count}
+#define SPC_{upper}_OUTPUTS {output_count}
+#define SPC_{upper}_STEPS {step_count}
+
+#ifndef SPC_TENSOR_DEFINED
+#define SPC_TENSOR_DEFINED
+typedef struct spc_tensor {{
+    const char *name;
+    const char *type; /* such as "f32", "i64" or "bool", which is a byte */
+    size_t rank;
+    const size_t *shape;
+    size_t bytes;
+}} spc_tensor;
+#endif
+
+{input_table}
+{output_table}
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+/* Runs the model on row-major tensors that do not overlap. The arena has SPC_{upper}_ARENA bytes of any
+ * content, and is 64-byte aligned. The result is 0, unless the data holds an index that is out of range.
+ */
+int spc_{name}(
+{parameters}    void *arena);
+
+/* The same, with the tensors in two arrays. */
+int spc_{name}_run(const void *const *inputs, void *const *outputs, void *arena);
+
+/* Runs only the steps from first to before end. The earlier ones must have run, with the same arguments. */
+int spc_{name}_steps(const void *const *inputs, void *const *outputs, void *arena, size_t first, size_t end);
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"#
+    )
+}
+
+fn main_program(model: &ModelRecord) -> String {
+    let name = &model.name;
+    let names: String = model.steps.iter().map(|step| format!("    {},\n", string_literal(&step.work))).collect();
+    let own = MAIN.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()));
+    let own = own.replace("spc_model", &format!("spc_{name}")).replace("model.h", &format!("{name}.h"));
+    format!("/* {GENERATED}. Do not edit. */\n{}", own.replace("    /* steps */\n", &names))
+}

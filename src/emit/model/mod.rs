@@ -1,0 +1,58 @@
+//! What the targets share when they compile a whole model: its C interface, and for RISC-V its calls and loops.
+
+mod assembly;
+mod driver;
+mod frame;
+mod header;
+
+pub(super) use assembly::Routines;
+pub(super) use driver::{POINTERS, ROUTINE_REGISTERS};
+pub(super) use frame::{Frame, SPARE, scalar_load};
+
+use crate::error::Result;
+use crate::folder::{Fields, ModelRecord, StagedFiles, blob_name};
+use crate::matrix::Dtype;
+use crate::steps::{Backend, Plan};
+
+/// A target with its checked options, which gathers the routines of one model.
+pub(crate) trait ModelGenerator: Backend {
+    /// The options that shape the output, with their defaults filled in.
+    fn settings(&self) -> Fields;
+
+    /// Whether its routines' cycles are those of a known core, and so worth reporting.
+    fn models_cycles(&self) -> bool;
+
+    /// Writes the routines, and the functions that call them as the plan says.
+    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code>;
+}
+
+pub(crate) struct Model<'a> {
+    pub plan: &'a Plan,
+    pub record: &'a ModelRecord,
+}
+
+/// What a target wrote.
+pub(crate) struct Code {
+    pub source: String,
+    /// The `-march` of assembly.
+    pub march: Option<&'static str>,
+    /// Make text for `spc.mk`.
+    pub more: String,
+    /// The most that it assembles to. None if a C compiler decides it.
+    pub bytes: Option<usize>,
+}
+
+impl Model<'_> {
+    pub fn constants_file(&self) -> String {
+        blob_name(&self.record.name, "constants")
+    }
+
+    /// Writes every file of the model, and gives the size of its code.
+    pub fn write(&self, generator: &dyn ModelGenerator, files: &mut StagedFiles<'_>) -> Result<Option<usize>> {
+        let constants = &self.plan.constants.bytes;
+        files.stream(self.constants_file(), Dtype::U8, vec![constants.len()], |out| out.write_all(constants))?;
+        let code = generator.write_code(self, files)?;
+        header::write(self.record, &code, files)?;
+        Ok(code.bytes)
+    }
+}

@@ -1,0 +1,87 @@
+//! The routines of a whole model on the vector extension.
+//!
+//! They are tuned for one core, and right at any VLEN from 128.
+
+mod clock;
+mod narrow;
+mod nest;
+mod stencil;
+mod strips;
+mod wide;
+
+use std::collections::HashMap;
+
+use super::MARCH;
+use crate::emit::KernelOptions;
+use crate::emit::model::{Code, Model, ModelGenerator, Routines};
+use crate::error::Result;
+use crate::folder::{Fields, StagedFiles, fields};
+use crate::loops::Nest;
+use crate::riscv::{Core, Cpu};
+use crate::steps::{Backend, Constants, Machine, Multiplication, Routine, Stencil};
+
+const FLOAT: usize = size_of::<f32>();
+/// The least VLEN that the V extension allows.
+const LEAST_VLEN: usize = 128;
+
+struct Generator {
+    cpu: Cpu,
+    core: Core,
+    routines: Routines,
+    nests: HashMap<Nest, Routine>,
+}
+
+pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
+    let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
+    let core = cpu.middle().cores()[0];
+    Ok(Box::new(Generator { cpu, core, routines: Routines::default(), nests: HashMap::new() }))
+}
+
+impl Backend for Generator {
+    fn machine(&self) -> Machine {
+        Machine {
+            lanes: self.core.lanes(1),
+            strip: self.core.lanes(wide::LARGEST_LMUL),
+            cache: self.core.vector_cache,
+            has_masks: true,
+            overrun: 0,
+            has_bare_products: false,
+        }
+    }
+
+    fn nest(&mut self, nest: &Nest) -> Result<Routine> {
+        if let Some(&routine) = self.nests.get(nest) {
+            return Ok(routine);
+        }
+        let (code, cycles) = nest::fastest(nest, &self.core)?;
+        let routine = Routine { can_fail: nest.can_fail(), ..Routine::new(self.routines.add(&code), cycles) };
+        self.nests.insert(nest.clone(), routine);
+        Ok(routine)
+    }
+
+    fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
+        Ok(match narrow::Form::if_fastest(task, &self.core) {
+            Some(form) => vec![form.routines(&mut self.routines, constants)],
+            None => wide::routines(task, self.cpu, &self.core, &mut self.routines, constants),
+        })
+    }
+
+    fn stencil(&mut self, stencil: &Stencil, constants: &mut Constants) -> Routine {
+        let (code, cycles) = stencil::generate(stencil, &self.core, constants);
+        Routine::new(self.routines.add(&code), cycles)
+    }
+}
+
+impl ModelGenerator for Generator {
+    fn settings(&self) -> Fields {
+        fields! { "cpu": self.cpu }
+    }
+
+    fn models_cycles(&self) -> bool {
+        true
+    }
+
+    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+        self.routines.write(model, MARCH, "", files)
+    }
+}

@@ -1,0 +1,241 @@
+//! A product with so few positions that its vectors run along the outputs.
+//!
+//! The columns go in groups. For each group, every row has the same number of *slots*, and masks say which column a
+//! slot's weight belongs to. Dense weights are groups of one column, which need no mask.
+
+use super::FLOAT;
+use super::strips::{LEAST_MASKED_LMUL, Span, clamp, load_bounds, mask_bytes, spans};
+use crate::emit::model::{POINTERS, Routines};
+use crate::matrix::Sparse;
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{A, F, S, T, V, X};
+use crate::riscv::{Address, CACHE_LINE, CACHE_MISS, Core, Function, Inst, MaskOp, inst};
+use crate::steps::{Constants, Multiplication, Routine};
+
+const SPARSE_GROUP: usize = 4;
+/// What a non-zero costs in the form whose vectors run along the positions, with its share of misses.
+const WIDE_CYCLES: f64 = 3.6;
+/// The float registers of x come after those of the bounds.
+const FIRST_INPUT: usize = 10;
+
+const X_START: X = POINTERS[0];
+/// These five point at the current strip.
+const Y: X = POINTERS[1];
+const ADDEND: X = POINTERS[2];
+const BIAS: X = A[3];
+const STRIP_VALUES: X = A[4];
+const STRIP_MASKS: X = A[5];
+const LEFT: X = A[6];
+const LANES: X = A[7];
+const SPARE: X = T[0];
+const X_CURSOR: X = T[1];
+const VALUES: X = T[2];
+const MASKS: X = T[3];
+const GROUPS_LEFT: X = T[4];
+const VALUES_STRIDE: X = S[0];
+const MASKS_STRIDE: X = S[1];
+const X_STRIDE: X = S[2];
+const Y_STRIDE: X = S[3];
+
+#[derive(Clone, Copy)]
+pub(super) struct Form<'a> {
+    task: &'a Multiplication<'a>,
+    core: &'a Core,
+    group: usize,
+    slots: usize,
+}
+
+fn fullest_group(matrix: &Sparse) -> usize {
+    let of_row = |row: usize| {
+        let groups = matrix.row(row).columns.chunk_by(|a, b| *a as usize / SPARSE_GROUP == *b as usize / SPARSE_GROUP);
+        groups.map(<[u32]>::len).max().unwrap_or(0)
+    };
+    (0..matrix.rows).map(of_row).max().unwrap_or(0)
+}
+
+impl<'a> Form<'a> {
+    pub fn if_fastest(task: &'a Multiplication<'a>, core: &'a Core) -> Option<Self> {
+        if !task.is_narrow() {
+            return None;
+        }
+        let mut forms = vec![Self { task, core, group: 1, slots: 1 }];
+        let slots = fullest_group(task.matrix);
+        let positions = task.extents[0].width;
+        if task.matrix.cols.is_multiple_of(SPARSE_GROUP) && (1..=2).contains(&slots) && positions <= 2 {
+            forms.push(Self { task, core, group: SPARSE_GROUP, slots });
+        }
+        let cost = |form: &Self| form.cycles(positions) + (form.bytes() / CACHE_LINE) as f64 * CACHE_MISS;
+        let fastest = forms.into_iter().min_by(|a, b| cost(a).total_cmp(&cost(b)))?;
+        Some(fastest).filter(|form| cost(form) < WIDE_CYCLES * task.matrix.nnz() as f64)
+    }
+
+    fn groups(&self) -> usize {
+        self.task.matrix.cols / self.group
+    }
+
+    /// The columns that a slot can stand for. Slot `s` starts at column `s`.
+    fn choices(&self) -> usize {
+        self.group - self.slots + 1
+    }
+
+    /// The last choice of each slot is where none of its masks is set.
+    fn masks(&self) -> usize {
+        self.slots * (self.choices() - 1)
+    }
+
+    fn bytes(&self) -> usize {
+        let rows = self.task.rows();
+        self.groups() * (self.slots * rows * FLOAT + self.masks() * rows.div_ceil(8))
+    }
+
+    fn spans(&self, positions: usize) -> Vec<Span> {
+        let least = if self.masks() > 0 { LEAST_MASKED_LMUL } else { 1 };
+        spans(self.task.rows(), self.core, least, if positions == 1 { 8 } else { 4 })
+    }
+
+    fn cycles(&self, positions: usize) -> f64 {
+        let core = self.core;
+        let of_span = |span: &Span| {
+            let of_choice = (positions as f64 * core.mac(span.lmul)).max(core.mac_latency);
+            let loads = self.slots as f64 * core.load(span.lmul) + self.masks() as f64 * core.load(1);
+            span.strips(core) * loads.max((self.slots * self.choices()) as f64 * of_choice + loads / 4.0)
+        };
+        self.groups() as f64 * self.spans(positions).iter().map(of_span).sum::<f64>()
+    }
+
+    /// The weights as `[groups, slots, rows]`, and the masks as `[groups, slots, choices but the last, rows]`.
+    fn arrays(&self) -> (Vec<f32>, Vec<u8>) {
+        let rows = self.task.rows();
+        let mut values = vec![0.0; self.groups() * self.slots * rows];
+        let mut masks = vec![false; self.groups() * self.masks() * rows];
+        for row in 0..rows {
+            let mut next = 0;
+            for (column, weight) in self.task.matrix.row(row).entries() {
+                let (group, place) = (column / self.group, column % self.group);
+                let slot = next.max(group * self.slots + (place + 1).saturating_sub(self.choices()));
+                next = slot + 1;
+                values[slot * rows + row] = weight as f32;
+                let choice = place - slot % self.slots;
+                if choice + 1 < self.choices() {
+                    masks[(slot * (self.choices() - 1) + choice) * rows + row] = true;
+                }
+            }
+        }
+        (values, masks.chunks(rows).flat_map(mask_bytes).collect())
+    }
+
+    /// One for each extent.
+    pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Routine> {
+        let (values, masks) = self.arrays();
+        let arrays = [(BIAS, bytemuck::cast_slice(self.task.bias)), (STRIP_VALUES, bytemuck::cast_slice(&values)), (STRIP_MASKS, &masks[..])];
+        let pointers = arrays.map(|(register, array)| Routines::constant(register, constants.add(array) as isize));
+        let mut all = Vec::new();
+        for extent in self.task.extents {
+            let shared = routines.add(&self.code(extent.width));
+            let mut f = Function::routine();
+            f.extend(pointers.clone());
+            f.push(routines.jump(shared));
+            all.push(Routine { streamed: self.bytes(), ..Routine::new(routines.add(&f), self.cycles(extent.width)) });
+        }
+        all
+    }
+
+    fn code(&self, positions: usize) -> Function {
+        let (task, rows) = (self.task, self.task.rows());
+        let mut f = Function::routine();
+        let strides = [(VALUES_STRIDE, rows * FLOAT), (MASKS_STRIDE, rows.div_ceil(8)), (X_STRIDE, task.unit * FLOAT), (Y_STRIDE, task.y_stride * FLOAT)];
+        f.extend(strides.map(|(register, bytes)| Li(register, bytes as i64)));
+        f.extend(load_bounds(task.bounds, SPARE));
+        for span in self.spans(positions) {
+            let groups: Vec<V> = (1..=2 + positions).map(|group| V(32 - group * span.lmul)).collect();
+            let strip = Strip { form: self, buffers: [groups[0], groups[1]], sums: &groups[2..] };
+            span.each_strip([LEFT, LANES], &mut f, |f| strip.write(f));
+        }
+        f.push(Ret);
+        f
+    }
+}
+
+struct Strip<'a> {
+    form: &'a Form<'a>,
+    buffers: [V; 2],
+    /// One for each position.
+    sums: &'a [V],
+}
+
+impl Strip<'_> {
+    fn write(&self, f: &mut Function) {
+        let Form { task, slots, .. } = *self.form;
+        for (position, &sum) in self.sums.iter().enumerate() {
+            f.push(Vle(32, sum, BIAS));
+            if task.has_addend {
+                f.extend(self.access(ADDEND, position, self.buffers[0], false));
+                f.push(VfaddVv(sum, sum, self.buffers[0]));
+            }
+        }
+        f.extend([Mv(X_CURSOR, X_START), Mv(MASKS, STRIP_MASKS)]);
+        f.extend([Vle(32, self.buffers[0], STRIP_VALUES), Add(VALUES, STRIP_VALUES, VALUES_STRIDE)]);
+        // A turn of the loop uses both buffers. The last group stays outside it, since it has nothing to load ahead.
+        let (groups, per_turn) = (self.form.groups(), 2 / slots);
+        let turns = (groups - 1) / per_turn;
+        f.repeat(turns, GROUPS_LEFT, |f| (0..per_turn).for_each(|group| self.group(group, false, f)));
+        for group in turns * per_turn..groups {
+            self.group(group, group + 1 == groups, f);
+        }
+        f.extend(clamp(task.bounds, self.sums));
+        for (position, &sum) in self.sums.iter().enumerate() {
+            f.extend(self.access(Y, position, sum, true));
+        }
+        f.extend([Mul(SPARE, LANES, Y_STRIDE), Add(Y, Y, SPARE), Add(ADDEND, ADDEND, SPARE)]);
+        f.extend([Slli(SPARE, LANES, FLOAT.ilog2()), Add(BIAS, BIAS, SPARE), Add(STRIP_VALUES, STRIP_VALUES, SPARE)]);
+        f.extend([Srli(SPARE, LANES, u8::BITS.ilog2()), Add(STRIP_MASKS, STRIP_MASKS, SPARE)]);
+    }
+
+    fn access(&self, start: X, position: usize, register: V, is_store: bool) -> [Inst; 2] {
+        let access = match (is_store, self.form.task.y_stride) {
+            (false, 1) => Vle(32, register, SPARE),
+            (true, 1) => Vse(32, register, SPARE),
+            (false, _) => Vlse(32, register, SPARE, Y_STRIDE),
+            (true, _) => Vsse(32, register, SPARE, Y_STRIDE),
+        };
+        [Addi(SPARE, start, (position * FLOAT) as i64), access]
+    }
+
+    fn group(&self, number: usize, is_last: bool, f: &mut Function) {
+        let (form, positions) = (self.form, self.sums.len());
+        let input = |column: usize, position: usize| F(FIRST_INPUT + column * positions + position);
+        for column in 0..form.group {
+            f.extend((0..positions).map(|position| Flw(input(column, position), Address((position * FLOAT) as i64, X_CURSOR))));
+            f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
+        }
+        for mask in 0..form.masks() {
+            f.extend([Vlm(V(1 + mask), MASKS), Add(MASKS, MASKS, MASKS_STRIDE)]);
+        }
+        let stored = form.choices() - 1;
+        for slot in 0..form.slots {
+            let buffer = (number * form.slots + slot) % 2;
+            if !is_last || slot + 1 < form.slots {
+                f.extend([Vle(32, self.buffers[1 - buffer], VALUES), Add(VALUES, VALUES, VALUES_STRIDE)]);
+            }
+            let masks: Vec<V> = (0..stored).map(|choice| V(1 + slot * stored + choice)).collect();
+            for choice in 0..form.choices() {
+                f.extend(select(&masks, choice));
+                for (position, &sum) in self.sums.iter().enumerate() {
+                    f.push(Vfmacc(sum, input(slot + choice, position), self.buffers[buffer]).masked_if(stored > 0));
+                }
+            }
+        }
+    }
+}
+
+/// Puts the mask of a choice in `v0`.
+fn select(masks: &[V], choice: usize) -> Vec<Inst> {
+    match (masks.get(choice), masks) {
+        (Some(&mask), _) => vec![inst!("vmand.mm", V(0), mask, mask)],
+        (None, [first, second, others @ ..]) => {
+            let without_others = others.iter().map(|&other| Vmask(MaskOp::AndNot, V(0), V(0), other));
+            [Vmask(MaskOp::Nor, V(0), *first, *second)].into_iter().chain(without_others).collect()
+        }
+        (None, _) => Vec::new(),
+    }
+}

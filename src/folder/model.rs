@@ -1,0 +1,48 @@
+//! What the manifest says of a whole model.
+
+use serde::{Deserialize, Serialize};
+
+use crate::graph::{Element, Type};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ModelRecord {
+    /// Its files start with this, and its symbols with `spc_` and this.
+    pub name: String,
+    pub inputs: Vec<TensorRecord>,
+    pub outputs: Vec<TensorRecord>,
+    /// The inputs that `--constant` froze. Each has a file.
+    pub frozen: Vec<TensorRecord>,
+    pub arena_bytes: usize,
+    pub steps: Vec<StepRecord>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct TensorRecord {
+    pub name: String,
+    pub dtype: Element,
+    pub shape: Vec<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct StepRecord {
+    /// The operator that it mostly stands for.
+    pub source: String,
+    pub work: String,
+    pub modelled_cycles: Option<u64>,
+}
+
+impl ModelRecord {
+    pub fn frozen_file(&self, index: usize) -> String {
+        super::blob_name(&self.name, &format!("frozen{index}"))
+    }
+}
+
+impl TensorRecord {
+    pub fn new(name: &str, ty: &Type) -> Self {
+        Self { name: name.to_owned(), dtype: ty.element, shape: ty.shape.clone() }
+    }
+
+    pub fn ty(&self) -> Type {
+        Type::new(self.dtype, &self.shape)
+    }
+}

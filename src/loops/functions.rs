@@ -1,0 +1,267 @@
+//! The functions of floats that no machine has, from those that all have. None branches.
+
+use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, LN_2, LOG2_E};
+
+use super::{Builder, Function, Kind, Operation, Pair, Value};
+
+const FRACTION_BITS: i64 = 23;
+/// Every float of at least this size is whole.
+const WHOLE: f32 = (1 << FRACTION_BITS) as f32;
+/// Adding this leaves a rounded integer of either sign in the low bits.
+const ROUNDER: f32 = 1.5 * WHOLE;
+
+/// An odd function that levels off at 1, as x P(x²) / Q(x²). The coefficients are minimax fits for the relative error.
+pub(super) struct Saturating {
+    /// From here on it is 1 in f32.
+    limit: f32,
+    numerator: &'static [f32],
+    denominator: &'static [f32],
+}
+
+pub(super) const ERF: Saturating = Saturating {
+    limit: 3.9,
+    numerator: &[0.053_997_066, 7.448_731, 97.684_31, 1_376.225_7, 4_956.036, 29_484.674],
+    denominator: &[1.0, 30.242_596, 389.713_53, 2_974.110_8, 13_102.196, 26_130.113],
+};
+
+pub(super) const TANH: Saturating = Saturating {
+    limit: 9.0,
+    numerator: &[0.017_172_977, 26.501_537, 4_495.029, 172_068.56, 1_285_914.5],
+    denominator: &[1.0, 422.504_76, 33_275.594, 600_706.5, 1_285_914.5],
+};
+
+impl Builder {
+    /// Coefficients start with the highest power's.
+    fn polynomial(&mut self, x: Value, coefficients: &[f32]) -> Value {
+        let mut sum = match coefficients[0] {
+            1.0 => self.add(x, coefficients[1]),
+            first => self.multiply_add(x, first, coefficients[1]),
+        };
+        for &coefficient in &coefficients[2..] {
+            sum = self.multiply_add(sum, x, coefficient);
+        }
+        sum
+    }
+
+    fn clamp(&mut self, x: Value, low: f32, high: f32) -> Value {
+        let raised = self.max(x, low);
+        self.min(raised, high)
+    }
+
+    /// RISC-V's minimum and maximum lose a NaN, and a fault upstream should stay visible.
+    fn unless_nan(&mut self, x: Value, result: Value) -> Value {
+        let is_number = self.equal(x, x);
+        self.select(is_number, result, x)
+    }
+
+    /// Ties go to the even neighbour.
+    pub(super) fn round(&mut self, x: Value) -> Value {
+        let size = self.map(Function::Abs, x);
+        let shifted = self.add(size, WHOLE);
+        let rounded = self.sub(shifted, WHOLE);
+        let has_fraction = self.less(size, WHOLE);
+        let size = self.select(has_fraction, rounded, size);
+        self.copy_sign(size, x)
+    }
+
+    pub(super) fn floor(&mut self, x: Value) -> Value {
+        let nearest = self.round(x);
+        let lower = self.sub(nearest, 1.0);
+        let is_above = self.less(x, nearest);
+        self.select(is_above, lower, nearest)
+    }
+
+    pub(super) fn ceil(&mut self, x: Value) -> Value {
+        let negated = self.map(Function::Neg, x);
+        let floor = self.floor(negated);
+        self.map(Function::Neg, floor)
+    }
+
+    pub(super) fn truncate(&mut self, x: Value) -> Value {
+        let size = self.map(Function::Abs, x);
+        let floor = self.floor(size);
+        self.copy_sign(floor, x)
+    }
+
+    /// A result below 2^-125 is 0.
+    pub(super) fn exp(&mut self, x: Value) -> Value {
+        const OVERFLOWS: f32 = 89.0;
+        let result = self.exp_up_to(x, OVERFLOWS);
+        self.unless_nan(x, result)
+    }
+
+    fn exp_up_to(&mut self, x: Value, highest: f32) -> Value {
+        const UNDERFLOWS: f32 = -87.4;
+        /// One less than the exponent's bias, so that the largest results have a scale. The polynomial is doubled.
+        const BIAS: f32 = 126.0;
+        /// The first part has few enough bits to multiply exactly.
+        const LN_2_PARTS: [f32; 2] = [355.0 / 512.0, -2.121_944_4e-4];
+        const DOUBLED: [f32; 6] = [0.016_625_06, 0.083_780_22, 0.333_342_28, 0.999_984_64, 2.0, 2.0];
+
+        let mut rest = self.clamp(x, UNDERFLOWS, highest);
+        let shifted = self.multiply_add(rest, LOG2_E, ROUNDER + BIAS);
+        let twos = self.sub(shifted, ROUNDER + BIAS);
+        for part in LN_2_PARTS {
+            rest = self.multiply_add(twos, -part, rest);
+        }
+        let exponent = self.reinterpret(shifted);
+        let scale = self.with_integer(Pair::ShiftLeft, exponent, FRACTION_BITS);
+        let scale = self.reinterpret(scale);
+        let doubled = self.polynomial(rest, &DOUBLED);
+        self.mul(doubled, scale)
+    }
+
+    pub(super) fn sigmoid(&mut self, x: Value) -> Value {
+        /// Its exponential still has a normal reciprocal.
+        const HIGHEST: f32 = 87.0;
+        let negated = self.mul(x, -1.0);
+        let power = self.exp_up_to(negated, HIGHEST);
+        let sum = self.add(power, 1.0);
+        let result = self.map(Function::Reciprocal, sum);
+        let result = self.min(result, 1.0);
+        self.unless_nan(x, result)
+    }
+
+    pub(super) fn saturating(&mut self, x: Value, function: &Saturating) -> Value {
+        let square = self.mul(x, x);
+        let square = self.min(square, function.limit * function.limit);
+        let denominator = self.polynomial(square, function.denominator);
+        let reciprocal = self.map(Function::Reciprocal, denominator);
+        let numerator = self.polynomial(square, function.numerator);
+        let slope = self.mul(numerator, reciprocal);
+        let result = self.mul(slope, x);
+        let result = self.clamp(result, -1.0, 1.0);
+        self.unless_nan(x, result)
+    }
+
+    pub(super) fn log(&mut self, x: Value) -> Value {
+        /// Of 2 atanh(s) / s, in s².
+        const SERIES: [f32; 5] = [2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
+        let enlarged = self.mul(x, WHOLE);
+        let is_subnormal = self.less(x, f32::MIN_POSITIVE);
+        let normal = self.select(is_subnormal, enlarged, x);
+
+        // x is a power of two times a number between the square roots of a half and of two.
+        let bits = self.reinterpret(normal);
+        let centred = self.with_integer(Pair::Sub, bits, FRAC_1_SQRT_2.to_bits().into());
+        let twos = self.with_integer(Pair::ShiftRight, centred, FRACTION_BITS);
+        let exponent = self.with_integer(Pair::ShiftLeft, twos, FRACTION_BITS);
+        let rest = self.combine(Pair::Sub, bits, exponent);
+        let rest = self.reinterpret(rest);
+        let twos = self.convert(twos, Kind::Float);
+        let fewer_twos = self.sub(twos, FRACTION_BITS as f32);
+        let twos = self.select(is_subnormal, fewer_twos, twos);
+
+        let sum = self.add(rest, 1.0);
+        let reciprocal = self.map(Function::Reciprocal, sum);
+        let difference = self.sub(rest, 1.0);
+        let ratio = self.mul(difference, reciprocal);
+        let square = self.mul(ratio, ratio);
+        let series = self.polynomial(square, &SERIES);
+        let of_rest = self.mul(series, ratio);
+        let mut result = self.multiply_add(twos, LN_2, of_rest);
+
+        let is_finite = self.less(x, f32::INFINITY);
+        result = self.select(is_finite, result, x);
+        let is_zero = self.equal(x, 0.0);
+        result = self.choose(is_zero, f32::NEG_INFINITY, result);
+        let is_negative = self.less(x, 0.0);
+        self.choose(is_negative, f32::NAN, result)
+    }
+
+    /// The sine of x plus some quarter turns. Past 4 million the turns cannot be counted, and the result is NaN.
+    pub(super) fn sine(&mut self, x: Value, quarters: i64) -> Value {
+        const LARGEST: f32 = WHOLE / 2.0;
+        const QUARTER_PARTS: [f32; 3] = [FRAC_PI_2, -4.371_139e-8, -1.715_124_5e-15];
+        const SINE: [f32; 6] = [-1.0 / 39_916_800.0, 1.0 / 362_880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
+        const COSINE: [f32; 6] = [-1.0 / 3_628_800.0, 1.0 / 40_320.0, -1.0 / 720.0, 1.0 / 24.0, -0.5, 1.0];
+
+        let shifted = self.multiply_add(x, FRAC_2_PI, ROUNDER);
+        let turns = self.sub(shifted, ROUNDER);
+        let mut rest = x;
+        for part in QUARTER_PARTS {
+            rest = self.fused_multiply_add(turns, -part, rest);
+        }
+        let square = self.mul(rest, rest);
+        let sine = self.polynomial(square, &SINE);
+        let sine = self.mul(sine, rest);
+        let cosine = self.polynomial(square, &COSINE);
+
+        let quadrant = self.reinterpret(shifted);
+        let quadrant = self.with_integer(Pair::Add, quadrant, quarters);
+        let is_odd = self.has_bit(quadrant, 1);
+        let size = self.select(is_odd, cosine, sine);
+        let negated = self.map(Function::Neg, size);
+        let is_lower = self.has_bit(quadrant, 2);
+        let result = self.select(is_lower, negated, size);
+        let reach = self.map(Function::Abs, x);
+        let is_too_large = self.less(LARGEST, reach);
+        self.choose(is_too_large, f32::NAN, result)
+    }
+
+    pub(super) fn has_bit(&mut self, integer: Value, bit: i64) -> Value {
+        let masked = self.with_integer(Pair::And, integer, bit);
+        self.with_integer(Pair::NotEqual, masked, 0)
+    }
+
+    pub(super) fn power(&mut self, x: Value, exponent: Value) -> Value {
+        let size = self.map(Function::Abs, x);
+        let logarithm = self.log(size);
+        let scaled = self.mul(logarithm, exponent);
+        let mut result = self.exp(scaled);
+        let is_one = self.equal(size, 1.0);
+        result = self.choose(is_one, 1.0, result);
+
+        let half = self.mul(exponent, 0.5);
+        let is_even = self.is_whole(half);
+        let is_whole = self.is_whole(exponent);
+        let negated = self.map(Function::Neg, result);
+        let unless_even = self.choose(is_whole, negated, f32::NAN);
+        let of_negative = self.select(is_even, result, unless_even);
+        let is_negative = self.less(x, 0.0);
+        result = self.select(is_negative, of_negative, result);
+        let is_zeroth = self.equal(exponent, 0.0);
+        self.choose(is_zeroth, 1.0, result)
+    }
+
+    fn is_whole(&mut self, x: Value) -> Value {
+        let rounded = self.round(x);
+        self.equal(rounded, x)
+    }
+
+    /// Exact, unless the quotient is past 2^66. Then it is NaN.
+    pub(super) fn float_remainder(&mut self, a: Value, b: Value) -> Value {
+        /// Each takes 22 bits off the quotient.
+        const ROUNDS: usize = 3;
+        let dividend = self.map(Function::Abs, a);
+        let divisor = self.map(Function::Abs, b);
+        let negated = self.map(Function::Neg, divisor);
+        let mut rest = dividend;
+        for _ in 0..ROUNDS {
+            let quotient = self.combine(Pair::Div, rest, divisor);
+            let quotient = self.round(quotient);
+            rest = self.fused_multiply_add(quotient, negated, rest);
+        }
+        let wrapped = self.add(rest, divisor);
+        let is_negative = self.less(rest, 0.0);
+        rest = self.select(is_negative, wrapped, rest);
+        let size = self.map(Function::Abs, rest);
+        let is_reduced = self.less(size, divisor);
+        rest = self.choose(is_reduced, rest, f32::NAN);
+        let is_small = self.less(dividend, divisor);
+        rest = self.select(is_small, dividend, rest);
+        self.copy_sign(rest, a)
+    }
+
+    /// Whether a float is sure to have no fraction.
+    pub(super) fn is_known_whole(&self, x: Value) -> bool {
+        match self.statements[x].operation {
+            Operation::Constant(bits) => f32::from_bits(bits as u32).fract() == 0.0,
+            Operation::Map(Function::Convert, _) => true,
+            Operation::Combine(Pair::Add | Pair::Sub | Pair::Max | Pair::Min, a, b) => {
+                self.whole.contains(&x) || (self.constant_of(b).is_some() && self.is_known_whole(a) && self.is_known_whole(b))
+            }
+            _ => self.whole.contains(&x),
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Adds an element-wise primitive to the step that computed its operand.
+
+use super::Fuser;
+use crate::graph::{Binary, NodeId};
+use crate::steps::{Access, Bounds, Expression, Layer, Term, Work};
+
+/// A reduction's result is few elements, but the code for it should stay short too.
+const LARGEST_RESULT: usize = 16;
+
+/// What is known of the other operand, in the layer's own axes.
+enum Other {
+    ByOutput(Vec<f32>),
+    /// Laid out as y is.
+    Alike(Access),
+}
+
+impl Fuser<'_> {
+    /// The current node's value, if an earlier step could take over its work.
+    pub(super) fn amend_earlier_step(&mut self, term: &Term) -> Option<Expression> {
+        let node = &self.graph.nodes[self.current];
+        for position in 0..node.inputs.len() {
+            let Some((step, access)) = self.sole_result(node.inputs[position]) else { continue };
+            let is_amended = match self.steps[step].work {
+                Work::Layer(_) => self.amend_layer(step, &access, term, position).is_some(),
+                Work::Sweeps(_) => self.amend_reduction(step, &access, term, position).is_some(),
+            };
+            if is_amended {
+                let results = &mut self.steps[step].results;
+                results.retain(|(_, earlier)| earlier.buffer != access.buffer);
+                results.push((self.current, access.clone()));
+                return Some(self.buffers.load(&access));
+            }
+        }
+        None
+    }
+
+    /// The step whose whole result this operand is, if nothing else reads that.
+    fn sole_result(&mut self, operand: NodeId) -> Option<(usize, Access)> {
+        let ty = &self.graph.nodes[self.current].ty;
+        if !self.is_sole[operand] || self.graph.nodes[operand].ty.count() != ty.count() {
+            return None;
+        }
+        let access = self.value(operand).as_load()?.with_rank(ty.shape.len());
+        let buffer = &self.buffers[access.buffer];
+        let is_whole = buffer.count == ty.count() && buffer.element == ty.element && access.is_dense(&ty.shape);
+        Some((self.writer(access.buffer).filter(|_| is_whole)?, access))
+    }
+
+    fn amend_reduction(&mut self, step: usize, access: &Access, term: &Term, position: usize) -> Option<()> {
+        let node = &self.graph.nodes[self.current];
+        let operands: Vec<Expression> = node.inputs.iter().map(|&input| self.value(input)).collect();
+        let is_number = |index: usize| index == position || matches!(operands[index].term, Term::Number(_));
+        let Work::Sweeps(sweeps) = &mut self.steps[step].work else { return None };
+        let is_stored = sweeps.iter().flat_map(|sweep| &sweep.stores).any(|(to, _)| to.buffer == access.buffer);
+        let mut results: Vec<_> = sweeps.iter_mut().flat_map(|sweep| &mut sweep.results).collect();
+        let is_short = !results.is_empty() && results.iter().map(|(_, value)| value.size).sum::<usize>() < LARGEST_RESULT;
+        if is_stored || !is_short || !(0..operands.len()).all(is_number) {
+            return None;
+        }
+        for (_, value) in results.iter_mut().filter(|(to, _)| to.buffer == access.buffer) {
+            let mut operands = operands.clone();
+            operands[position] = value.clone();
+            *value = Expression::new(term.clone(), node.ty.element, operands);
+        }
+        Some(())
+    }
+
+    fn amend_layer(&mut self, step: usize, access: &Access, term: &Term, position: usize) -> Option<()> {
+        let &Term::Binary(function) = term else { return None };
+        let other = self.other_operand(step, access, self.graph.nodes[self.current].inputs[1 - position])?;
+        let Work::Layer(layer) = &mut self.steps[step].work else { return None };
+        let is_depthwise = layer.is_depthwise();
+        let epilogue = &mut layer.epilogue;
+        let is_linear = epilogue.bounds == Bounds::default();
+        match (function, other) {
+            (Binary::Add, Other::Alike(addend)) if is_linear && epilogue.addend.is_none() && !is_depthwise => {
+                epilogue.addend = Some(addend);
+            }
+            (Binary::Add | Binary::Sub, Other::ByOutput(more)) if is_linear && (function == Binary::Add || position == 0) => {
+                for (bias, more) in epilogue.bias.iter_mut().zip(more) {
+                    *bias += if function == Binary::Add { more } else { -more };
+                }
+            }
+            (Binary::Mul, Other::ByOutput(factors)) if is_linear && epilogue.addend.is_none() => {
+                for (output, factor) in factors.into_iter().enumerate() {
+                    epilogue.scales[output] *= factor;
+                    epilogue.bias[output] *= factor;
+                }
+            }
+            (Binary::Max | Binary::Min, Other::ByOutput(bounds)) if bounds.iter().all(|&bound| bound == bounds[0]) => {
+                let Bounds { low, high } = &mut epilogue.bounds;
+                if function == Binary::Max {
+                    *low = Some(low.map_or(bounds[0], |low| low.max(bounds[0])));
+                    *high = high.map(|high| high.max(bounds[0]));
+                } else {
+                    *high = Some(high.map_or(bounds[0], |high| high.min(bounds[0])));
+                }
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn other_operand(&mut self, step: usize, y: &Access, other: NodeId) -> Option<Other> {
+        let shape = self.shape(self.current);
+        let value = self.value(other);
+        let Work::Layer(layer) = &self.steps[step].work else { return None };
+        let outputs = layer.outputs();
+        let all_finite = |numbers: Vec<f32>| numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers));
+        if let Some(number) = value.as_float() {
+            return all_finite(vec![number; outputs]);
+        }
+        let access = value.as_load()?.with_rank(shape.len());
+        if access.strides == y.strides && self.is_ready_before(step, &access, layer) && self.buffers.tensor(access.buffer).is_none() {
+            return Some(Other::Alike(access));
+        }
+        let order = y.order();
+        let in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
+        let own = access.permuted(&order).reshaped(&in_memory, &[layer.shape[0], outputs, layer.positions()])?;
+        let numbers = self.buffers.tensor(own.buffer)?.values::<f32>();
+        let [0, stride, 0] = own.strides[..] else { return None };
+        all_finite((0..outputs as isize).map(|output| numbers[(own.offset + output * stride) as usize]).collect())
+    }
+
+    fn is_ready_before(&self, step: usize, addend: &Access, layer: &Layer) -> bool {
+        addend.buffer != layer.y && self.writer(addend.buffer).is_none_or(|writer| writer < step)
+    }
+}

@@ -1,0 +1,188 @@
+//! Matrix products and convolutions. Those by constant weights of f32 are layers, and the others are sweeps.
+
+use super::Fuser;
+use crate::graph::{Binary, Element, NodeId, Reduction, Tensor, View, Window};
+use crate::steps::{Access, Bounds, Epilogue, Expression, Home, Layer, Sweep, Total, Work};
+
+/// The sums that a product of two activations keeps in registers. Two more groups of four hold what it loads.
+const JAMMED_ROWS: usize = 6;
+const UNROLLED_TERMS: [usize; 2] = [4, 2];
+/// A shorter vector does not repay a transposed copy.
+const SHORTEST_VECTOR: usize = 4;
+const MOST_DEPTHWISE_TAPS: usize = 49;
+
+/// An order of axes with the last two changed round.
+fn swapped(rank: usize) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..rank).collect();
+    order.swap(rank - 2, rank - 1);
+    order
+}
+
+fn pointwise() -> Window {
+    Window { kernel: vec![1; 2], strides: vec![1; 2], dilations: vec![1; 2], pads: vec![(0, 0); 2] }
+}
+
+impl<'a> Fuser<'a> {
+    fn float_weights(&self, id: NodeId) -> Option<&'a Tensor> {
+        self.graph.constant(id).filter(|tensor| tensor.element() == Element::F32)
+    }
+
+    fn zeros(&self) -> Expression {
+        Expression::integer(0, self.element(self.current))
+    }
+
+    fn new_layer(&mut self, x: Expression, shape: [usize; 4], weights: Tensor, window: Window, groups: usize) -> Box<Layer> {
+        let outputs = weights.shape()[0];
+        let epilogue = Epilogue { scales: vec![1.0; outputs], bias: vec![0.0; outputs], addend: None, bounds: Bounds::default() };
+        let y = self.buffers.add(Element::F32, self.graph.nodes[self.current].ty.count(), Home::Arena);
+        Box::new(Layer { x, shape, weights, window, groups, epilogue, y })
+    }
+
+    pub(super) fn conv(&mut self, x: NodeId, weights: NodeId, window: &Window, groups: usize) -> Expression {
+        if self.is_empty(x) {
+            return self.zeros();
+        }
+        let shape = self.shape(x);
+        let taps: usize = window.kernel.iter().product();
+        let is_large_depthwise = groups > 1 && groups == shape[1] && taps > MOST_DEPTHWISE_TAPS;
+        let Some(tensor) = self.float_weights(weights).filter(|_| shape.len() <= 4 && !is_large_depthwise) else {
+            if self.is_computed(weights) {
+                self.stored(weights);
+            }
+            let weights = self.value(weights);
+            return self.slide(x, window, Reduction::Sum, groups, Some(weights));
+        };
+        let mut window = window.clone();
+        let mut image = shape.to_vec();
+        if shape.len() == 3 {
+            image.insert(2, 1);
+            window.kernel.insert(0, 1);
+            window.strides.insert(0, 1);
+            window.dilations.insert(0, 1);
+            window.pads.insert(0, (0, 0));
+        }
+        // Each element is copied for several taps, and should be computed only once.
+        if taps > 1 || groups > 1 {
+            self.stored(x);
+        }
+        let flat = [image[0], image[1], 1, image[2] * image[3]];
+        let value = self.value(x);
+        let (value, image) = match value.reshaped(shape, &flat).filter(|_| window == pointwise()) {
+            Some(flattened) => (flattened, flat),
+            None => (value.reshaped(shape, &image).expect("it only gains an axis"), [image[0], image[1], image[2], image[3]]),
+        };
+        let weights = tensor.reshaped(&[tensor.shape()[0], tensor.shape()[1], window.kernel[0], window.kernel[1]]);
+        let layer = self.new_layer(value, image, weights, window, groups);
+        let y = Access::whole(layer.y, self.shape(self.current));
+        self.finish(Work::Layer(layer), &y)
+    }
+
+    pub(super) fn matmul(&mut self, operands: [NodeId; 2], transposed: [bool; 2]) -> Expression {
+        if self.is_empty(operands[0]) {
+            return self.zeros();
+        }
+        for side in [1, 0] {
+            let is_one_matrix = |tensor: &&Tensor| tensor.shape().iter().rev().skip(2).all(|&length| length == 1);
+            if let Some(weights) = self.float_weights(operands[side]).filter(is_one_matrix) {
+                let [.., first, second] = *weights.shape() else { unreachable!("it is a matrix") };
+                let has_outputs_first = (side == 0) != transposed[side];
+                let order = if has_outputs_first { [0, 1] } else { [1, 0] };
+                let weights = View::whole(&[first, second]).permuted(&order).evaluate(weights);
+                let has_terms_last = (side == 1) != transposed[1 - side];
+                return self.matmul_by_weights(operands[1 - side], has_terms_last, &weights, side == 1);
+            }
+        }
+        self.matmul_of_values(operands, transposed)
+    }
+
+    /// All the other axes of x become the positions of one image, and y has a row of them for each output.
+    fn matmul_by_weights(&mut self, x: NodeId, has_terms_last: bool, weights: &Tensor, has_outputs_last: bool) -> Expression {
+        let [outputs, terms] = *weights.shape() else { unreachable!("it is a matrix") };
+        let axis_first = |rank: usize, is_last: bool| {
+            let mut order: Vec<usize> = (0..rank).collect();
+            order[..rank - usize::from(!is_last)].rotate_right(1);
+            order
+        };
+        let shape = self.shape(x);
+        let order = axis_first(shape.len(), has_terms_last);
+        let image = [1, terms, 1, shape.iter().product::<usize>() / terms];
+        let permuted: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
+        let as_image = |value: Expression| value.with_accesses(|own| own.permuted(&order)).reshaped(&permuted, &image);
+        let value = as_image(self.value(x)).unwrap_or_else(|| {
+            self.store_in_order(x, &order);
+            as_image(self.value(x)).expect("it lies in that order")
+        });
+        let layer = self.new_layer(value, image, weights.reshaped(&[outputs, terms, 1, 1]), pointwise(), 1);
+        let result = self.shape(self.current);
+        let y = Access::ordered(layer.y, result, &axis_first(result.len(), has_outputs_last));
+        self.finish(Work::Layer(layer), &y)
+    }
+
+    /// One operand is loaded as vectors, and the other's elements multiply them into several rows of sums.
+    fn matmul_of_values(&mut self, operands: [NodeId; 2], transposed: [bool; 2]) -> Expression {
+        let result = self.shape(self.current);
+        let rank = result.len();
+        let free_axes = [rank - 2, rank - 1];
+        // The axis of an operand, from its end, that is not summed over.
+        let free_of = |side: usize| if (side == 0) != transposed[side] { 2 } else { 1 };
+        for operand in operands {
+            if self.is_computed(operand) {
+                self.stored(operand);
+            }
+        }
+        let mut has_runs = |side: usize| {
+            let value = self.value(operands[side]);
+            let is_run = |own: &&Access| own.strides[own.strides.len() - free_of(side)] == 1;
+            result[free_axes[side]] >= SHORTEST_VECTOR && value.accesses().iter().all(is_run)
+        };
+        let runs = [has_runs(0), has_runs(1)];
+        let longer = usize::from(result[rank - 1] > result[rank - 2]);
+        let is_square = result[rank - 2].min(result[rank - 1]) >= SHORTEST_VECTOR;
+        let vector_side = match runs {
+            [true, true] => Some(longer),
+            [true, false] => Some(0),
+            [false, true] => Some(1),
+            [false, false] => is_square.then_some(longer),
+        };
+        if let Some(side) = vector_side.filter(|&side| !runs[side]) {
+            let own = self.shape(operands[side]).len();
+            let order = if free_of(side) == 2 { swapped(own) } else { (0..own).collect() };
+            self.rearrange(operands[side], &order);
+        }
+
+        let terms = self.shape(operands[0])[self.shape(operands[0]).len() - (3 - free_of(0))];
+        let shape = [result, &[terms]].concat();
+        let [a, b] = [0, 1].map(|side| {
+            self.value(operands[side]).with_accesses(|own| {
+                let mut spread = own.with_rank(rank);
+                let (free, summed) = (spread.strides[rank - free_of(side)], spread.strides[rank - (3 - free_of(side))]);
+                spread.strides.splice(rank - 2.., if side == 0 { [free, 0, summed] } else { [0, free, summed] });
+                spread
+            })
+        });
+        let order = if vector_side == Some(0) { swapped(rank) } else { (0..rank).collect() };
+        let y = self.buffers.temporary(self.element(self.current), result, &order);
+        let to = Access { strides: [&y.strides[..], &[0]].concat(), ..y.clone() };
+        let total = Total::of(Reduction::Sum, Expression::binary(Binary::Mul, a, b));
+        let sweep = Sweep::reduction(&shape, &[rank], total, to);
+        let sweeps = match vector_side {
+            None => vec![sweep],
+            Some(side) => {
+                let factor = UNROLLED_TERMS.into_iter().find(|factor| terms % factor == 0).unwrap_or(1);
+                sweep.unrolled(rank, factor).jammed(free_axes[1 - side], JAMMED_ROWS)
+            }
+        };
+        self.finish(Work::Sweeps(sweeps), &y)
+    }
+
+    /// Gives a node's value this order in memory. For a constant that takes no step.
+    fn rearrange(&mut self, id: NodeId, order: &[usize]) {
+        if self.graph.constant(id).is_none() {
+            self.store_in_order(id, order);
+            return;
+        }
+        let value = self.value(id);
+        let like = Access::ordered(0, self.shape(id), order);
+        self.values[id] = Some(self.with_constants_in_order(&value, self.shape(id), &like));
+    }
+}

@@ -1,0 +1,148 @@
+//! A depthwise layer: as a stencil where the target has masks, else as plain sweeps.
+//!
+//! A stencil's vectors run on over the ends of lines, so small images fill them too. That needs planes with the
+//! output's size: the image itself at stride 1, else one copy for each phase of the stride.
+
+use super::Tiler;
+use crate::error::Result;
+use crate::graph::{Element, Reduction, Tensor, Window};
+use crate::steps::{Access, Call, Image, Layer, Slide, Stencil, Sweep, Tap};
+
+/// Copies are made for as many channels at a time as take this share of the cache.
+const COPY_SHARE: usize = 4;
+
+/// Along one axis, the phase that a tap reads, and how far from the output's own entry.
+fn phase_and_shift(window: &Window, axis: usize, tap: usize) -> (usize, isize) {
+    let distance = (tap * window.dilations[axis]) as isize - window.pads[axis].0 as isize;
+    let stride = window.strides[axis] as isize;
+    (distance.rem_euclid(stride) as usize, distance.div_euclid(stride))
+}
+
+fn scaled_weights(layer: &Layer) -> Tensor {
+    let mut weights = layer.weights.clone();
+    let taps = weights.count() / layer.outputs();
+    for (own, scale) in weights.values_mut::<f32>().chunks_mut(taps).zip(&layer.epilogue.scales) {
+        for weight in own {
+            *weight *= scale;
+        }
+    }
+    weights
+}
+
+impl Tiler<'_> {
+    pub(super) fn depthwise(&mut self, layer: &Layer) -> Result<()> {
+        let x = layer.x.as_load().expect("fusion stores a grouped layer's input");
+        let outputs = layer.output_lengths();
+        let phases_fit = (0..2).all(|axis| layer.shape[2 + axis].div_ceil(layer.window.strides[axis]) <= outputs[axis]);
+        if self.machine.has_masks && phases_fit && layer.outputs() == layer.groups && layer.positions() >= self.machine.lanes / 2 {
+            return self.stencil(layer, x);
+        }
+        let weights = self.buffers.table(scaled_weights(layer));
+        let bias = self.buffers.table(Tensor::from_f32(&[layer.outputs()], &layer.epilogue.bias));
+        let shape = vec![layer.shape[0], layer.outputs(), outputs[0], outputs[1]];
+        let slide = Slide {
+            x: Image { access: x.clone(), shape: layer.shape.to_vec() },
+            window: layer.window.clone(),
+            reduction: Reduction::Sum,
+            groups: layer.groups,
+            weights: Some(self.buffers.load(&weights)),
+            bias: Some(self.buffers.load(&bias)),
+            finish: &|sum| layer.epilogue.bounds.apply(sum),
+            y: Image { access: Access::whole(layer.y, &shape), shape },
+        };
+        let sweeps = slide.sweeps(&mut self.buffers);
+        self.sweeps(&sweeps)
+    }
+
+    fn stencil(&mut self, layer: &Layer, x: &Access) -> Result<()> {
+        let [batch, channels, height, width] = layer.shape;
+        let positions = layer.positions();
+        let plane = Access::whole(x.buffer, &[height, width]);
+        let is_in_place = layer.window.strides == [1, 1]
+            && layer.output_lengths() == [height, width]
+            && x.strides[2..] == plane.strides
+            && x.strides[1] > 0
+            && self.is_in_arena(x.buffer);
+        let (phases, taps) = taps_of(layer);
+        let per_channel = phases.len() * positions * size_of::<f32>();
+        let most = if is_in_place { channels } else { (self.machine.cache / COPY_SHARE / per_channel).max(1) };
+        let at_a_time = channels.div_ceil(channels.div_ceil(most));
+        let source = if is_in_place { x.clone() } else { self.buffers.row_major(Element::F32, &[phases.len() * at_a_time * positions]) };
+
+        let taps = taps.into_iter().map(|(phase, tap)| Tap { offset: tap.offset + (phase * at_a_time * positions) as isize, ..tap });
+        let x_stride = if is_in_place { x.strides[1] as usize } else { positions };
+        let mut stencil = Stencil { channels, positions, x_stride, taps: taps.collect(), bounds: layer.epilogue.bounds };
+        let reach = |axis: usize| (layer.window.kernel[axis] * layer.window.dilations[axis]).max(layer.window.pads[axis].0);
+        self.add_margin(source.buffer, (reach(0) * layer.output_lengths()[1] + reach(1)) * size_of::<f32>());
+        let parameters = self.buffers.table(parameters_of(layer));
+
+        for image in 0..batch {
+            for first in (0..channels).step_by(at_a_time) {
+                stencil.channels = at_a_time.min(channels - first);
+                let own = x.moved(0, image).moved(1, first);
+                if !is_in_place {
+                    for (index, &phase) in phases.iter().enumerate() {
+                        let to = source.moved(0, index * at_a_time * positions);
+                        self.copy_phase(layer, &own, stencil.channels, phase, &to)?;
+                    }
+                }
+                let pointers = vec![
+                    self.pointer(if is_in_place { &own } else { &source }, 0),
+                    self.pointer(&Access::whole(layer.y, &[]), (image * channels + first) * positions),
+                    self.pointer(&parameters.moved(0, first), 0),
+                ];
+                let routine = self.backend.stencil(&stencil, &mut self.constants);
+                self.calls.push(Call { routine, pointers });
+                self.end_turn();
+            }
+        }
+        Ok(())
+    }
+
+    fn copy_phase(&mut self, layer: &Layer, x: &Access, channels: usize, phase: [usize; 2], to: &Access) -> Result<()> {
+        let strides = &layer.window.strides;
+        let [lines, columns] = [0, 1].map(|axis| layer.shape[2 + axis].saturating_sub(phase[axis]).div_ceil(strides[axis]));
+        let shape = [channels, lines, columns];
+        let steps = [x.strides[1], x.strides[2] * strides[0] as isize, x.strides[3] * strides[1] as isize];
+        let from = Access::new(x.buffer, x.moved(2, phase[0]).moved(3, phase[1]).offset, &steps, &shape);
+        let to = Access::new(to.buffer, to.offset, &[layer.positions() as isize, layer.output_lengths()[1] as isize, 1], &shape);
+        self.sweep(&Sweep::map(&shape, to, self.buffers.load(&from)))
+    }
+}
+
+/// The phases that are read, and each tap with the number of its own.
+fn taps_of(layer: &Layer) -> (Vec<[usize; 2]>, Vec<(usize, Tap)>) {
+    let window = &layer.window;
+    let [_, width] = layer.output_lengths();
+    let mut phases = Vec::new();
+    let mut taps = Vec::new();
+    for down in 0..window.kernel[0] {
+        for across in 0..window.kernel[1] {
+            let reads = [phase_and_shift(window, 0, down), phase_and_shift(window, 1, across)];
+            let phase = reads.map(|(phase, _)| phase);
+            if !phases.contains(&phase) {
+                phases.push(phase);
+            }
+            let is_inside = |axis: usize, output: usize| {
+                let place = (output as isize + reads[axis].1) * window.strides[axis] as isize + phase[axis] as isize;
+                (0..layer.shape[2 + axis] as isize).contains(&place)
+            };
+            let is_inside = (0..layer.positions()).map(|at| is_inside(0, at / width) && is_inside(1, at % width));
+            let tap = Tap { offset: reads[0].1 * width as isize + reads[1].1, is_inside: is_inside.collect() };
+            taps.push((phases.iter().position(|&own| own == phase).expect("it was just added"), tap));
+        }
+    }
+    (phases, taps)
+}
+
+/// For each channel, its bias and then its weights.
+fn parameters_of(layer: &Layer) -> Tensor {
+    let weights = scaled_weights(layer);
+    let taps = weights.count() / layer.outputs();
+    let mut parameters = Vec::new();
+    for (bias, own) in layer.epilogue.bias.iter().zip(weights.values::<f32>().chunks(taps)) {
+        parameters.push(*bias);
+        parameters.extend(own);
+    }
+    Tensor::from_f32(&[layer.outputs(), 1 + taps], &parameters)
+}

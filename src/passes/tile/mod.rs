@@ -1,0 +1,120 @@
+//! From steps to calls of a target's routines: the order of loops, and the pieces that fit the cache.
+
+mod depthwise;
+mod layer;
+mod nests;
+mod order;
+mod staging;
+mod tiling;
+
+use std::collections::BTreeSet;
+
+use crate::error::{Context, Result};
+use crate::riscv::{CACHE_LINE, CACHE_MISS};
+use crate::steps::{
+    Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, PlannedStep, Pointer, Round, Step, Sweep, Work,
+};
+
+/// A model whose buffers have no places yet.
+pub(super) struct Tiled {
+    pub buffers: Buffers,
+    pub constants: Constants,
+    pub steps: Vec<PlannedStep>,
+}
+
+struct Tiler<'a> {
+    backend: &'a mut dyn Backend,
+    machine: Machine,
+    buffers: Buffers,
+    constants: Constants,
+    multiplications: layer::Known,
+    /// Those of the current step, and the calls that are to be its next turn.
+    rounds: Vec<Round>,
+    calls: Vec<Call>,
+}
+
+pub(super) fn tile(fused: Fused, backend: &mut dyn Backend) -> Result<Tiled> {
+    let mut tiler = Tiler {
+        machine: backend.machine(),
+        backend,
+        buffers: fused.buffers,
+        constants: Constants::default(),
+        multiplications: layer::Known::default(),
+        rounds: Vec::new(),
+        calls: Vec::new(),
+    };
+    let mut steps = Vec::new();
+    for step in fused.steps {
+        let origin = step.origin.clone();
+        steps.push(tiler.step(step).at(origin)?);
+    }
+    Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps })
+}
+
+impl Tiler<'_> {
+    fn step(&mut self, step: Step) -> Result<PlannedStep> {
+        let mut overwritable = step.work.overwritable();
+        match &step.work {
+            Work::Sweeps(sweeps) => self.sweeps(sweeps)?,
+            Work::Layer(layer) if layer.is_depthwise() => self.depthwise(layer)?,
+            Work::Layer(layer) => {
+                self.layer(layer)?;
+                // A bare product has replaced y before the addend is read.
+                overwritable.retain(|_| !self.machine.has_bare_products);
+            }
+        }
+        self.end_turn();
+        let rounds = std::mem::take(&mut self.rounds);
+        let cycles = self.cycles(&rounds);
+        let description = step.work.description();
+        Ok(PlannedStep { origin: step.origin, description, rounds, results: step.results, overwritable, cycles })
+    }
+
+    fn sweeps(&mut self, sweeps: &[Sweep]) -> Result<()> {
+        sweeps.iter().try_for_each(|sweep| self.sweep(sweep))
+    }
+
+    /// Ends a group of calls. Groups that differ only in their addresses become a loop.
+    fn end_turn(&mut self) {
+        let calls = std::mem::take(&mut self.calls);
+        if !calls.is_empty() && !self.rounds.last_mut().is_some_and(|round| round.absorb(&calls)) {
+            self.rounds.push(Round { count: 1, calls });
+        }
+    }
+
+    /// `elements` past where an access starts.
+    fn pointer(&self, access: &Access, elements: usize) -> Pointer {
+        let size = self.buffers[access.buffer].element.size() as isize;
+        Pointer { buffer: access.buffer, offset: (access.offset + elements as isize) * size, advance: 0 }
+    }
+
+    /// Whether the bytes around a buffer can be read.
+    fn is_in_arena(&self, buffer: BufferId) -> bool {
+        self.buffers[self.buffers.root(buffer).0].home == Home::Arena
+    }
+
+    fn add_margin(&mut self, buffer: BufferId, bytes: usize) {
+        let (root, _) = self.buffers.root(buffer);
+        self.buffers[root].margin = self.buffers[root].margin.max(bytes);
+    }
+
+    /// Constants always miss the cache. Other buffers do so once each, if together they crowd it.
+    fn cycles(&self, rounds: &[Round]) -> f64 {
+        let mut cycles = 0.0;
+        let mut missed = 0;
+        let mut touched = BTreeSet::new();
+        for round in rounds {
+            for call in &round.calls {
+                cycles += round.count as f64 * call.routine.cycles;
+                missed += round.count * call.routine.streamed;
+                touched.extend(call.pointers.iter().map(|pointer| pointer.buffer));
+            }
+        }
+        // A step that picks from a large table reads little of it.
+        let most = (cycles as usize).saturating_mul(self.machine.lanes * size_of::<f32>() / 2);
+        let bytes = |buffer: &BufferId| self.buffers[*buffer].bytes().min(most);
+        let is_crowded = touched.iter().map(bytes).sum::<usize>() > self.machine.cache;
+        missed += touched.iter().filter(|&&buffer| is_crowded || self.buffers.tensor(buffer).is_some()).map(bytes).sum::<usize>();
+        cycles + CACHE_MISS * (missed / CACHE_LINE) as f64
+    }
+}

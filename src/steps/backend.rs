@@ -1,0 +1,120 @@
+//! What tiling asks of a target: routines that take pointers, with every size built in.
+
+use super::{Bounds, Constants};
+use crate::error::Result;
+use crate::loops::Nest;
+use crate::matrix::Sparse;
+
+pub(crate) trait Backend {
+    fn machine(&self) -> Machine;
+
+    /// It takes the nest's cursors.
+    fn nest(&mut self, nest: &Nest) -> Result<Routine>;
+
+    /// For each block, a routine for each extent. They take x, y, and in the first block any addend.
+    fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>>;
+
+    /// It takes x, y, and for each channel its bias and its taps' weights. Only a machine that `has_masks` is asked.
+    fn stencil(&mut self, _stencil: &Stencil, _constants: &mut Constants) -> Routine {
+        unreachable!("this target has no masks")
+    }
+}
+
+/// What tiling is tuned for. The result is right on any other machine too.
+#[derive(Clone, Copy)]
+pub(crate) struct Machine {
+    /// The f32 elements of a register.
+    pub lanes: usize,
+    /// How many outputs of a row a product sums at once.
+    pub strip: usize,
+    /// The bytes of the nearest cache.
+    pub cache: usize,
+    pub has_masks: bool,
+    /// How many bytes its products may read past the end of x.
+    pub overrun: usize,
+    /// Its products take one plain matrix of patches, and have no epilogue.
+    pub has_bare_products: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Routine {
+    pub number: usize,
+    /// Modelled, with every access a hit.
+    pub cycles: f64,
+    /// The bytes of constants that it reads on its own account, counted each time that they stream past.
+    pub streamed: usize,
+    /// Whether it gives a status.
+    pub can_fail: bool,
+    /// If it is not 0, the routine takes one more pointer, to this many bytes.
+    pub workspace: usize,
+}
+
+impl Routine {
+    pub fn new(number: usize, cycles: f64) -> Self {
+        Self { number, cycles, streamed: 0, can_fail: false, workspace: 0 }
+    }
+}
+
+/// y = W x, where each row of x and of y is a run of neighbouring elements.
+pub(crate) struct Multiplication<'a> {
+    /// Its columns are equal blocks. The first starts the sums, the others add to y, and the last applies the bounds.
+    pub matrix: &'a Sparse,
+    /// For each of a block's columns, how many units into x its row starts.
+    pub places: &'a [u32],
+    /// In elements, as the strides are.
+    pub unit: usize,
+    pub y_stride: usize,
+    pub extents: &'a [Extent],
+    /// How many strips the whole layer has, which says how much code its speed is worth.
+    pub strips: usize,
+    /// Between the lines of an extent.
+    pub x_line_stride: usize,
+    pub y_line_stride: usize,
+    pub bias: &'a [f32],
+    pub has_addend: bool,
+    pub bounds: Bounds,
+}
+
+/// The positions of one call: some lines of an image.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Extent {
+    pub lines: usize,
+    pub width: usize,
+}
+
+impl Multiplication<'_> {
+    /// With fewer positions than this, x is one block whose columns are in order, so vectors can run along the outputs.
+    pub const FEWEST_WIDE: usize = 4;
+
+    pub fn rows(&self) -> usize {
+        self.matrix.rows
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.matrix.cols / self.places.len()
+    }
+
+    pub fn is_narrow(&self) -> bool {
+        let is_in_order = self.places.iter().enumerate().all(|(column, &place)| column == place as usize);
+        let is_short = |extent: &Extent| extent.lines == 1 && extent.width < Self::FEWEST_WIDE;
+        self.blocks() == 1 && self.extents.iter().all(is_short) && is_in_order
+    }
+}
+
+/// A depthwise convolution in which each tap is the same distance from every output, and masked where it is padding.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Stencil {
+    pub channels: usize,
+    pub positions: usize,
+    /// The elements between the channels of x. Those of y follow each other.
+    pub x_stride: usize,
+    pub taps: Vec<Tap>,
+    pub bounds: Bounds,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Tap {
+    pub offset: isize,
+    /// For each position.
+    pub is_inside: Vec<bool>,
+}

@@ -1,0 +1,124 @@
+//! A whole model between its graph and its code.
+//!
+//! Fusion turns the graph into [`Step`]s on buffers. Tiling turns each step into calls of a target's routines, and
+//! the memory pass gives each buffer its place. The result is a [`Plan`].
+
+mod access;
+mod backend;
+mod buffers;
+mod expression;
+mod plan;
+mod print;
+mod sweep;
+mod windows;
+
+use std::sync::Arc;
+
+pub(crate) use access::Access;
+pub(crate) use backend::{Backend, Extent, Machine, Multiplication, Routine, Stencil, Tap};
+pub(crate) use buffers::{BufferId, Buffers, Home};
+pub(crate) use expression::{Expression, Term};
+pub(crate) use plan::{Base, Call, Constants, Plan, PlannedStep, Pointer, Round};
+pub(crate) use sweep::{Sweep, Total};
+pub(crate) use windows::{Image, Slide};
+
+use crate::graph::{NodeId, Tensor, Window};
+
+/// A graph, fused.
+#[derive(Default)]
+pub(crate) struct Fused {
+    pub buffers: Buffers,
+    pub steps: Vec<Step>,
+}
+
+pub(crate) struct Step {
+    /// How messages name the operator that it mostly stands for.
+    pub origin: Arc<str>,
+    pub work: Work,
+    /// The nodes whose values are in memory after it, and where.
+    pub results: Vec<(NodeId, Access)>,
+}
+
+pub(crate) enum Work {
+    Sweeps(Vec<Sweep>),
+    Layer(Box<Layer>),
+}
+
+/// A convolution by constant weights of f32. A matrix product is one whose image has one row.
+pub(crate) struct Layer {
+    /// `[batch, channels, height, width]`
+    pub x: Expression,
+    pub shape: [usize; 4],
+    /// `[outputs, channels of a group, height, width]`
+    pub weights: Tensor,
+    pub window: Window,
+    pub groups: usize,
+    pub epilogue: Epilogue,
+    /// `[batch, outputs, positions]`, in that order.
+    pub y: BufferId,
+}
+
+/// What happens to a layer's sums, in this order.
+pub(crate) struct Epilogue {
+    /// For each output. They are multiplied into the weights.
+    pub scales: Vec<f32>,
+    pub bias: Vec<f32>,
+    /// Where a tensor starts that is laid out as y is.
+    pub addend: Option<Access>,
+    pub bounds: Bounds,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Bounds {
+    pub low: Option<f32>,
+    pub high: Option<f32>,
+}
+
+impl Layer {
+    pub fn outputs(&self) -> usize {
+        self.weights.shape()[0]
+    }
+
+    pub fn is_depthwise(&self) -> bool {
+        self.groups > 1 && self.groups == self.shape[1]
+    }
+
+    /// The height and the width of y.
+    pub fn output_lengths(&self) -> [usize; 2] {
+        let lengths = self.window.output_lengths(&self.shape[2..]).expect("the graph's shape rule held");
+        [lengths[0], lengths[1]]
+    }
+
+    pub fn positions(&self) -> usize {
+        self.output_lengths().iter().product()
+    }
+}
+
+impl Bounds {
+    pub fn apply(self, mut value: Expression) -> Expression {
+        use crate::graph::Binary::{Max, Min};
+        for (function, bound) in [(Max, self.low), (Min, self.high)] {
+            if let Some(bound) = bound {
+                value = Expression::binary(function, value, Expression::float(bound));
+            }
+        }
+        value
+    }
+}
+
+impl Work {
+    /// The buffers that it may write its result over, if nothing reads them later, each after the result's own.
+    pub fn overwritable(&self) -> Vec<(BufferId, BufferId)> {
+        match self {
+            Self::Layer(layer) => {
+                let is_x = |buffer| layer.x.accesses().iter().any(|access| access.buffer == buffer);
+                let addend = layer.epilogue.addend.iter().filter(|addend| addend.offset == 0 && !is_x(addend.buffer));
+                addend.map(|addend| (layer.y, addend.buffer)).collect()
+            }
+            Self::Sweeps(sweeps) => match &sweeps[..] {
+                [only] => only.overwritable(),
+                _ => Vec::new(),
+            },
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Any convolution or pooling as plain sweeps.
+//!
+//! The outputs are cut into regions in each of which the same taps lie inside the image. So no loop tests a bound.
+
+use std::ops::Range;
+
+use super::{Access, Buffers, Expression, Sweep, Total};
+use crate::graph::{Binary, Reduction, Window, row_major_strides};
+
+/// With more regions than this, a padded copy of the image takes less code.
+const MOST_REGIONS: usize = 9;
+const MOST_UNROLLED_TAPS: usize = 25;
+/// The axes of a sweep before the spatial ones: the batch, the groups, and the outputs of a group.
+const LEADING: usize = 3;
+
+/// `[batch, channels, ...]` in memory.
+pub(crate) struct Image {
+    pub access: Access,
+    pub shape: Vec<usize>,
+}
+
+pub(crate) struct Slide<'a> {
+    pub x: Image,
+    pub window: Window,
+    pub reduction: Reduction,
+    pub groups: usize,
+    /// `[outputs, channels of a group, taps...]`. A pool has none.
+    pub weights: Option<Expression>,
+    /// `[outputs]`
+    pub bias: Option<Expression>,
+    pub finish: &'a dyn Fn(Expression) -> Expression,
+    pub y: Image,
+}
+
+/// Along one axis, some outputs and the taps that all of them have.
+#[derive(Clone)]
+struct Span {
+    outputs: Range<usize>,
+    taps: Range<usize>,
+}
+
+impl Image {
+    /// Sweeps that fill `padded` with this image and its border.
+    pub fn pad(value: &Expression, shape: &[usize], pads: &[(usize, usize)], filler: &Expression, padded: &Self) -> Vec<Sweep> {
+        let mut sweeps = Vec::new();
+        let mut inside = padded.shape.clone();
+        let mut corner = padded.access.clone();
+        for (axis, &(before, after)) in pads.iter().enumerate() {
+            for (start, length) in [(0, before), (before + shape[axis], after)] {
+                inside[axis] = length;
+                let border = corner.moved(axis, start);
+                sweeps.push(Sweep::map(&inside, border, filler.clone()));
+            }
+            inside[axis] = shape[axis];
+            corner = corner.moved(axis, before);
+        }
+        sweeps.push(Sweep::map(shape, corner, value.clone()));
+        sweeps.retain(|sweep| !sweep.shape.contains(&0));
+        sweeps
+    }
+}
+
+impl Slide<'_> {
+    pub fn sweeps(mut self, buffers: &mut Buffers) -> Vec<Sweep> {
+        let mut sweeps = Vec::new();
+        let mut regions = self.regions();
+        if regions.len() > MOST_REGIONS || regions.iter().flatten().any(|span| span.taps.is_empty()) {
+            sweeps = self.pad_image(buffers);
+            regions = self.regions();
+        }
+        for region in regions {
+            sweeps.push(self.sweep(&region, buffers));
+        }
+        sweeps
+    }
+
+    fn pad_image(&mut self, buffers: &mut Buffers) -> Vec<Sweep> {
+        let value = buffers.load(&self.x.access);
+        let pads = [&[(0, 0); 2], &self.window.pads[..]].concat();
+        let shape: Vec<usize> = self.x.shape.iter().zip(&pads).map(|(length, pads)| pads.0 + length + pads.1).collect();
+        let padded = Image { access: buffers.row_major(value.element, &shape), shape };
+        let filler = Expression::first_of(&self.reduction.identity(value.element));
+        let sweeps = Image::pad(&value, &self.x.shape, &pads, &filler, &padded);
+        self.x = padded;
+        self.window.pads.fill((0, 0));
+        sweeps
+    }
+
+    fn spans(&self, axis: usize) -> Vec<Span> {
+        let Window { kernel, strides, dilations, pads } = &self.window;
+        let mut spans: Vec<Span> = Vec::new();
+        for output in 0..self.y.shape[2 + axis] {
+            let taps_before = |place: usize| place.saturating_sub(output * strides[axis]).div_ceil(dilations[axis]);
+            let end = taps_before(pads[axis].0 + self.x.shape[2 + axis]).min(kernel[axis]);
+            let taps = taps_before(pads[axis].0).min(end)..end;
+            match spans.last_mut() {
+                Some(span) if span.taps == taps => span.outputs.end += 1,
+                _ => spans.push(Span { outputs: output..output + 1, taps }),
+            }
+        }
+        spans
+    }
+
+    fn regions(&self) -> Vec<Vec<Span>> {
+        let mut regions = vec![Vec::new()];
+        for axis in 0..self.window.kernel.len() {
+            let spans = self.spans(axis);
+            let extended = |region: &Vec<Span>| -> Vec<Vec<Span>> {
+                spans.iter().map(|span| [&region[..], std::slice::from_ref(span)].concat()).collect()
+            };
+            regions = regions.iter().flat_map(extended).take(MOST_REGIONS + 1).collect();
+        }
+        regions
+    }
+
+    /// Its axes are the leading ones, the outputs' places, the channels of a group, and the taps.
+    fn sweep(&self, region: &[Span], buffers: &Buffers) -> Sweep {
+        let axes = region.len();
+        let (channels, rows) = (self.x.shape[1] / self.groups, self.y.shape[1] / self.groups);
+        let mut shape = vec![self.x.shape[0], self.groups, rows];
+        shape.extend(region.iter().map(|span| span.outputs.len()));
+        shape.push(channels);
+        shape.extend(region.iter().map(|span| span.taps.len()));
+        let channel_axis = LEADING + axes;
+        // For a tensor whose first axis is the outputs.
+        let by_output = |access: &Access| {
+            let mut strides = vec![0; shape.len()];
+            strides[1] = access.strides[0] * rows as isize;
+            strides[2] = access.strides[0];
+            let mut offset = access.offset;
+            for (index, &stride) in access.strides.iter().enumerate().skip(1) {
+                strides[channel_axis + index - 1] = stride;
+                offset += index.checked_sub(2).map_or(0, |axis| region[axis].taps.start as isize * stride);
+            }
+            Access::new(access.buffer, offset, &strides, &shape)
+        };
+
+        let mut term = buffers.load(&self.input_access(region, &shape));
+        if let Some(weights) = &self.weights {
+            term = Expression::binary(Binary::Mul, term, weights.with_accesses(by_output));
+        }
+        let mut total = Total::of(self.reduction, term);
+        if let Some(bias) = &self.bias {
+            total.start = bias.with_accesses(by_output);
+        }
+        let reduced: Vec<usize> = (channel_axis..shape.len()).collect();
+        let mut sweep = Sweep::reduction(&shape, &reduced, total, self.output_access(region, &shape));
+        sweep.results[0].1 = (self.finish)(sweep.results[0].1.clone());
+        for axis in (channel_axis + 1..shape.len()).rev() {
+            if sweep.totals[0].terms.len() * shape[axis] <= MOST_UNROLLED_TAPS {
+                sweep = sweep.unrolled(axis, shape[axis]);
+            }
+        }
+        sweep
+    }
+
+    fn input_access(&self, region: &[Span], shape: &[usize]) -> Access {
+        let (x, axes) = (&self.x.access, region.len());
+        let mut strides = vec![0; shape.len()];
+        strides[0] = x.strides[0];
+        strides[1] = x.strides[1] * shape[LEADING + axes] as isize;
+        strides[LEADING + axes] = x.strides[1];
+        let mut offset = x.offset;
+        for (axis, span) in region.iter().enumerate() {
+            let (stride, dilation) = (self.window.strides[axis], self.window.dilations[axis]);
+            let first = span.outputs.start * stride + span.taps.start * dilation - self.window.pads[axis].0;
+            offset += first as isize * x.strides[2 + axis];
+            strides[LEADING + axis] = stride as isize * x.strides[2 + axis];
+            strides[LEADING + axes + 1 + axis] = dilation as isize * x.strides[2 + axis];
+        }
+        Access::new(x.buffer, offset, &strides, shape)
+    }
+
+    fn output_access(&self, region: &[Span], shape: &[usize]) -> Access {
+        let whole = row_major_strides(&self.y.shape);
+        let mut strides = vec![whole[0], whole[1] * shape[2] as isize];
+        strides.extend(&whole[1..]);
+        strides.resize(shape.len(), 0);
+        let offset = region.iter().zip(&whole[2..]).map(|(span, stride)| span.outputs.start as isize * stride).sum();
+        Access::new(self.y.access.buffer, offset, &strides, shape)
+    }
+}
