@@ -17,7 +17,7 @@ RUN_rvv := qemu-riscv64 -cpu rv64,v=true,vlen=256,vext_spec=v1.0
 RUN_mse := qemu-riscv64
 
 OUT := build/$(TARGET)
-KERNELS := $(OUT)/kernels
+MODEL := $(OUT)/model
 
 .PHONY: check clean
 .DELETE_ON_ERROR:
@@ -34,30 +34,20 @@ build/model.onnx: make_model.py
 build/pruned.onnx: build/model.onnx
 	$(SPC) prune --nm 2:4 --calibration build/calibration.npz $< -o $@ --depfile build/pruned.d
 
-# The manifest is the stamp. Other files change only if their contents do, so only those layers are built again.
-$(KERNELS)/manifest.json: build/pruned.onnx
-	$(SPC) compile --target $(TARGET) $< -o $(KERNELS)
-	$(SPC) verify $(KERNELS) $<
+# The manifest is the stamp of the whole folder.
+$(MODEL)/manifest.json: build/pruned.onnx
+	$(SPC) compile --whole-model --target $(TARGET) $< -o $(MODEL)
+	$(SPC) verify $(MODEL) $<
 
-$(KERNELS)/spc.mk: $(KERNELS)/manifest.json ;
+$(MODEL)/spc.mk: $(MODEL)/manifest.json ;
 
 ifneq ($(MAKECMDGOALS),clean)
-include $(KERNELS)/spc.mk
--include build/pruned.d $(OUT)/*.d
+include $(MODEL)/spc.mk
+-include build/pruned.d
 endif
 
-SOURCES := main.c $(SPC_SOURCES) $(SPC_EMULATOR)
-vpath %.S $(KERNELS)
-vpath %.c $(KERNELS)
-
-$(OUT)/%.o: %.S
-	$(CC) $(SPC_CFLAGS) -MMD -MP -c $< -o $@
-
-$(OUT)/%.o: %.c
-	$(CC) $(CFLAGS) $(SPC_CFLAGS) -MMD -MP -c $< -o $@
-
-$(OUT)/app: $(patsubst %,$(OUT)/%.o,$(basename $(notdir $(SOURCES))))
-	$(CC) $(LDFLAGS) $^ -o $@
+$(OUT)/app: main.c $(MODEL)/manifest.json
+	$(CC) $(CFLAGS) $(SPC_CFLAGS) $(LDFLAGS) main.c $(SPC_SOURCES) $(SPC_EMULATOR) -o $@
 
 $(OUT)/scores.txt: $(OUT)/app
 	$(RUN_$(TARGET)) $< < build/images.raw > $@

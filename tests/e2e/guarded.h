@@ -1,9 +1,14 @@
-/* Memory between guard pages, for the programs that call kernels. */
+/* Memory between guard pages, for the programs that call kernels and models. */
+#if __STDC_HOSTED__
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
+#else
+#include "freestanding.h"
+#endif
 
 enum { PAGE = 4096, POISON = 0xFF };
 
@@ -14,10 +19,8 @@ struct region {
 
 static void require(int holds, const char *what)
 {
-    if (!holds) {
-        fprintf(stderr, "driver: %s\n", what);
-        exit(1);
-    }
+    if (!holds)
+        exit(write(2, what, strlen(what)) < 0 ? 2 : 1);
 }
 
 static struct region guarded(size_t bytes, size_t alignment, int flush)

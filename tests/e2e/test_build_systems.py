@@ -1,4 +1,4 @@
-"""The example project, and the manual's rules for Make and Ninja."""
+"""The example projects, and the manual's rules for Make and Ninja."""
 
 import os
 import re
@@ -31,15 +31,27 @@ RULES = {
 }
 
 
-def test_the_example_matches_the_pruned_model_on_every_target(tmp_path):
-    project = shutil.copytree(ROOT / "examples/cnn", tmp_path / "cnn", ignore=shutil.ignore_patterns("build"))
+def check_example(folder, scores, *settings):
+    make = ["make", *settings, f"SPC={SPC}", f"PYTHON={sys.executable}"]
+    done = run(*make, cwd=folder)
+    assert b"warning" not in done.stderr
+    assert float(re.search(rb"difference from pruned.onnx: (\S+)", done.stdout)[1]) < 1e-4
+    assert int(re.search(rb"the program: (\d+) of 32", done.stdout)[1]) >= 24
+    run(*make, "--question", scores, cwd=folder)
+
+
+@pytest.fixture
+def examples(tmp_path):
+    return shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("build"))
+
+
+def test_the_example_matches_the_pruned_model_on_every_target(examples):
     for target in ("rvv", "mse", "c"):
-        make = ["make", f"TARGET={target}", f"SPC={SPC}", f"PYTHON={sys.executable}"]
-        done = run(*make, cwd=project)
-        assert b"warning" not in done.stderr
-        assert float(re.search(rb"difference from pruned.onnx: (\S+)", done.stdout)[1]) < 1e-4
-        assert int(re.search(rb"the program: (\d+) of 32", done.stdout)[1]) >= 24
-        run(*make, "--question", f"build/{target}/scores.txt", cwd=project)
+        check_example(examples / "cnn", f"build/{target}/scores.txt", f"TARGET={target}")
+
+
+def test_so_does_the_one_with_no_operating_system(examples):
+    check_example(examples / "bare-metal", "build/scores.txt")
 
 
 def double_weights(path, layer):

@@ -26,6 +26,21 @@ TURN = graph(
     {"turn": np.array(0)} | CARRIED,
     dict(zip(["on", "next"], CARRIED.values(), strict=True)),
 )
+UNTIL_SMALL = graph(
+    [
+        node("Mul", "state single", "next"),
+        node("ReduceMax", "next", "top", keepdims=0),
+        node("Greater", "top tiny", "on"),
+        node("Tanh", "next", "seen"),
+    ],
+    {},
+    {"turn": np.array(0)} | CARRIED,
+    {"on": CARRIED["go"], "next": V, "seen": V},
+)
+BRANCHES = {
+    f"{name}_branch": graph([node(operator, "a", name)], {}, {}, {name: V})
+    for name, operator in {"then": "Tanh", "else": "Relu"}.items()
+}
 TAILS = {
     "sign of zero": [node("Relu", "a", "r"), node("Sign", "r")],
     "a bias of one number": [node("Add", "a single", "b"), node("Relu", "b", "r"), node("MatMul", "r v")],
@@ -39,6 +54,12 @@ TAILS = {
         node("TopK", "a k", "y places"),
     ],
     "a loop": [node("Loop", "turns yes a", body=TURN)],
+    "a loop that the data ends": [node("Loop", " yes a", "end all", body=UNTIL_SMALL), node("Gather", "all turns")],
+    "a branch that the data takes": [
+        node("ReduceMax", "a", "top", keepdims=0),
+        node("Less", "top tiny", "is_negative"),
+        node("If", "is_negative", **BRANCHES),
+    ],
     "no axes to reduce": [node("ReduceSum", "a", noop_with_empty_axes=1)],
     "no axes to reduce, but squares": [node("ReduceSumSquare", "a", noop_with_empty_axes=1)],
 }
