@@ -39,6 +39,7 @@ mod limits;
 mod loops;
 mod matrix;
 mod named;
+mod native;
 mod operators;
 mod pack;
 mod passes;

@@ -6,9 +6,10 @@ use clap::Args;
 use spc::{ModelOptions, Pass, Target};
 
 use super::Failure;
-use super::args::{Build, one_of};
+use super::args::one_of;
 use super::commands::Session;
 use super::kernel::Kernel;
+use super::pruning::Build;
 
 #[derive(Args)]
 pub struct Compile {

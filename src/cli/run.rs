@@ -69,7 +69,6 @@ impl Run {
     fn run_model(self, session: Session) -> Result<(), Failure> {
         let for_layers = [
             ("--layer", self.layer.is_some()),
-            ("--vlen", self.vlen.is_some()),
             ("--zero-point", self.zero_point.is_some()),
             ("--alpha", self.alpha.is_some()),
             ("--beta", self.beta.is_some()),
@@ -83,6 +82,7 @@ impl Run {
         let mut options = ModelRunOptions::default();
         options.after = self.after;
         options.dump = self.dump;
+        options.vlen = self.vlen;
         options.limits = session.common.limits();
         let report = spc::run_model(&self.folder, self.input.as_deref(), self.output.as_deref(), &options)?;
         if let Some(text) = &report.dump {

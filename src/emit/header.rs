@@ -150,7 +150,7 @@ pub(super) fn makefile(sources: &[String], march: Option<&str>, more: &str) -> S
     let assembler_flags = |march| {
         format!(
             r#"# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
-SPC_CFLAGS += -march=$(or $(SPC_MARCH),{march}) -DSPC_DIR='"$(SPC_DIR)"'
+SPC_CFLAGS += -march=$(or $(SPC_MARCH),{march})
 SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARCH)),ilp32d)))
 "#
         )
@@ -160,7 +160,7 @@ SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARC
 SPC_DIR := $(patsubst %/,%,$(dir $(lastword $(MAKEFILE_LIST))))
 SPC_SOURCES :={sources}
 # -idirafter, because a layer may have the name of a system header.
-SPC_CFLAGS := -idirafter $(SPC_DIR)
+SPC_CFLAGS := -idirafter $(SPC_DIR) -DSPC_DIR='"$(SPC_DIR)"'
 {}{more}"#,
         march.map(assembler_flags).unwrap_or_default()
     )

@@ -1,8 +1,11 @@
 //! A kernel in RISC-V assembly with its arrays, as a value.
 
+use std::io::{self, Write};
+
 use super::{Contents, Cycles, Footprint, Interface, Plan, check_size, conv, header, narrowest, source};
 use crate::error::Result;
 use crate::folder::{Encoding, Fields, StagedFiles, blob_name};
+use crate::io::write_elements;
 use crate::matrix::{Dtype, Layer, Pattern, Sparse};
 use crate::pack::{Encoded, write_side_arrays};
 use crate::riscv::Function;
@@ -40,11 +43,14 @@ impl Array {
     }
 
     pub fn write(&self, layer: &str, files: &mut StagedFiles<'_>) -> Result<()> {
-        let name = blob_name(layer, self.name);
+        files.stream(blob_name(layer, self.name), self.dtype, self.shape.clone(), |out| self.write_to(out))
+    }
+
+    pub fn write_to(&self, out: &mut dyn Write) -> io::Result<()> {
         match &self.data {
-            Data::Weights(values) => files.array(name, self.dtype, self.shape.clone(), values),
-            Data::Counts(counts) => files.array(name, self.dtype, self.shape.clone(), counts),
-            Data::Bytes(bytes) => files.array(name, self.dtype, self.shape.clone(), bytes),
+            Data::Weights(values) => write_elements(self.dtype, values, out),
+            Data::Counts(counts) => write_elements(self.dtype, counts, out),
+            Data::Bytes(bytes) => write_elements(self.dtype, bytes, out),
         }
     }
 }

@@ -23,7 +23,7 @@ pub(crate) use model::{Model, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
 pub(crate) use plan::{Compiled, Footprint};
 pub(crate) use reader::{Packed, Reader, Timetable, decode, walked};
-pub(crate) use simulate::usual_vlen;
+pub(crate) use simulate::{matrix_tile, runs_on_host, usual_vlen};
 pub(crate) use target::{Estimate, Generator};
 
 use crate::error::{Result, bail};

@@ -16,6 +16,16 @@ pub(crate) fn usual_vlen(folder: &Folder) -> Option<usize> {
     machine(folder).vlen.map(|vlen| vlen(folder))
 }
 
+/// Whether the folder's code is C.
+pub(crate) fn runs_on_host(folder: &Folder) -> bool {
+    machine(folder).is_host
+}
+
+/// The side of the matrix registers, if the folder's code has any.
+pub(crate) fn matrix_tile(folder: &Folder) -> Result<Option<usize>> {
+    machine(folder).tile.map(|tile| tile(folder)).transpose()
+}
+
 impl BuiltLayer<'_> {
     /// The text of `NAME.S`, which must match its checksum.
     pub fn source(&self) -> Result<Vec<u8>> {
@@ -35,23 +45,28 @@ impl BuiltLayer<'_> {
     }
 
     pub fn kernel_from(&self, source: &[u8]) -> Result<Kernel> {
-        let (record, limits) = (self.record, self.folder.limits);
         let read_blob = |name: &str| self.folder.read(name, self.file(name)?);
+        let text = String::from_utf8_lossy(source);
+        self.kernel_of(Program::parse(&self.source_name(), &text, &read_blob, &self.folder.limits)?)
+    }
+
+    /// Its code in any form, with what calls of it must know.
+    pub fn kernel_of<P>(&self, program: P) -> Result<Kernel<P>> {
+        let (record, limits) = (self.record, self.folder.limits);
         let x_dtype = match self.encoding::<Entries>()?.x_dtype {
             _ if !record.is_quantised() => Dtype::F32,
             Some(Dtype::U8) => Dtype::U8,
             Some(_) => Dtype::I8,
             None => bail!("the manifest has no `x_dtype` in its encoding"),
         };
-        let tile = machine(self.folder).tile.map(|tile| tile(self.folder)).transpose()?;
         Ok(Kernel {
-            program: Program::parse(&self.source_name(), &String::from_utf8_lossy(source), &read_blob, &limits)?,
+            program,
             name: record.name.clone(),
             rows: record.rows,
             cols: record.cols,
             layout: record.layout.unwrap_or(Layout::Kn),
             x_dtype,
-            tile,
+            tile: matrix_tile(self.folder)?,
             limits,
         })
     }

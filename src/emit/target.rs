@@ -48,10 +48,12 @@ pub(super) struct Machine {
     pub vlen: Option<fn(&Folder) -> usize>,
     /// The side of its matrix registers, if it has any.
     pub tile: Option<fn(&Folder) -> Result<usize>>,
+    /// Its code is C, which runs on the host instead.
+    pub is_host: bool,
 }
 
 impl Machine {
-    pub const PLAIN: Self = Self { vlen: None, tile: None };
+    pub const PLAIN: Self = Self { vlen: None, tile: None, is_host: false };
 }
 
 /// A target with its checked options.

@@ -72,6 +72,20 @@ impl Folder {
         Ok(bytes)
     }
 
+    /// The same for a file that belongs to no layer.
+    pub fn read_listed(&self, name: &str) -> Result<Vec<u8>> {
+        let Some(record) = self.manifest.files.get(name) else { bail!("the manifest does not list `{name}`") };
+        self.read(name, record)
+    }
+
+    /// Refuses a folder that holds a whole model.
+    pub fn require_layers(self) -> Result<Self> {
+        if self.manifest.model.is_some() {
+            bail!("{}: found a whole model, whose layers are fused; expected a folder of layers", self.path.display());
+        }
+        Ok(self)
+    }
+
     pub fn read_unchecked(&self, name: &str) -> Result<Vec<u8>> {
         read_inside(&self.path, name, &self.limits)
     }

@@ -7,6 +7,7 @@ mod encoding;
 mod manifest;
 mod model;
 mod staged;
+mod trial;
 mod writer;
 
 pub(crate) use built_folder::Folder;
@@ -16,4 +17,5 @@ pub(crate) use encoding::{ConvMethod, Encoding, Entries, length};
 pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, blob_name, fields};
 pub(crate) use model::{ModelRecord, StepRecord, TensorRecord};
 pub(crate) use staged::StagedFiles;
+pub(crate) use trial::{Probe, Sketch, Trial};
 pub(crate) use writer::{BuildFolder, GENERATED};

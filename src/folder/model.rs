@@ -32,6 +32,10 @@ pub(crate) struct StepRecord {
 }
 
 impl ModelRecord {
+    pub fn trial_file(&self) -> String {
+        format!("{}.trial.json", self.name)
+    }
+
     pub fn frozen_file(&self, index: usize) -> String {
         super::blob_name(&self.name, &format!("frozen{index}"))
     }

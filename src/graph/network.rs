@@ -55,6 +55,10 @@ impl Declared {
         Self(DTYPES.iter().find(|&&(_, own)| own == dtype).map_or(0, |&(number, _)| number))
     }
 
+    pub fn of_element(element: Element) -> Self {
+        if element == Element::Bool { Self::BOOL } else { Self::of(element.dtype()) }
+    }
+
     /// The type of its elements in the store, where a bool is a byte.
     pub fn stored_dtype(self) -> Option<Dtype> {
         let narrow = NARROW_DTYPES.iter().find(|&&(number, _)| number == self.0).map(|&(_, dtype)| dtype);

@@ -259,7 +259,8 @@ impl Builder {
             Operation::Constant(bits) => f32::from_bits(bits as u32).fract() == 0.0,
             Operation::Map(Function::Convert, _) => true,
             Operation::Combine(Pair::Add | Pair::Sub | Pair::Max | Pair::Min, a, b) => {
-                self.whole.contains(&x) || (self.constant_of(b).is_some() && self.is_known_whole(a) && self.is_known_whole(b))
+                self.whole.contains(&x)
+                    || (self.constant_of(b).is_some() && self.is_known_whole(a) && self.is_known_whole(b))
             }
             _ => self.whole.contains(&x),
         }

@@ -76,7 +76,10 @@ pub(crate) enum Operation {
     Map(Function, Value),
     Combine(Pair, Value, Value),
     /// a b + c on floats. Unless it must be fused, the product may be rounded.
-    MultiplyAdd { operands: [Value; 3], must_fuse: bool },
+    MultiplyAdd {
+        operands: [Value; 3],
+        must_fuse: bool,
+    },
     Select(Value, Value, Value),
     /// A total, with its first value.
     Start(Value),
@@ -181,6 +184,26 @@ impl Nest {
 
     pub fn can_fail(&self) -> bool {
         self.statements.iter().any(|statement| matches!(statement.operation, Operation::FailIf(_)))
+    }
+
+    pub fn has_longs(&self) -> bool {
+        self.statements.iter().any(|statement| statement.kind == Kind::Long)
+    }
+
+    /// For each statement, whether a store or a failure depends on it.
+    pub fn needed(&self) -> Vec<bool> {
+        let mut is_needed = vec![false; self.statements.len()];
+        for (value, statement) in self.statements.iter().enumerate().rev() {
+            is_needed[value] |= match statement.operation {
+                Operation::Store(..) | Operation::FailIf(_) => true,
+                Operation::Accumulate(_, total, _) | Operation::AccumulateProduct(total, ..) => is_needed[total],
+                _ => false,
+            };
+            if is_needed[value] {
+                statement.operation.operands().into_iter().for_each(|operand| is_needed[operand] = true);
+            }
+        }
+        is_needed
     }
 
     /// For each value, the last statement in `order` that needs it. A total is needed until its loops have ended.

@@ -22,7 +22,7 @@ impl Glob {
 
     /// Matches a tensor before it is a layer: by its name, or the NAME that this will give.
     pub fn matches_tensor(&self, name: &str) -> bool {
-        self.matches(name) || self.matches(&Namer::default().name(name))
+        self.matches(name) || self.matches(&Namer::default().name(name, false))
     }
 }
 

@@ -31,7 +31,8 @@ pub(super) fn place(tiled: Tiled) -> Plan {
         root_places[root].map(|(base, start)| (base, start + elements * buffers[id].element.size()))
     };
     let places = (0..buffers.0.len()).map(place).collect();
-    let lives = lives.iter().zip(&buffers.0).map(|(life, buffer)| life.filter(|_| buffer.home == Home::Arena)).collect();
+    let lives =
+        lives.iter().zip(&buffers.0).map(|(life, buffer)| life.filter(|_| buffer.home == Home::Arena)).collect();
     Plan { buffers, steps, constants, places, lives, arena_bytes }
 }
 
@@ -61,7 +62,8 @@ fn owners(buffers: &Buffers, steps: &[PlannedStep], lives: &[Option<Life>]) -> V
                 let has_used_part = used.iter().any(|&other| other != id && buffers.root(other).0 == id);
                 buffers[id].home == Home::Arena && !has_used_part
             };
-            let is_alike = buffers[new].element.size() == buffers[old].element.size() && buffers[new].count == buffers[old].count;
+            let is_alike =
+                buffers[new].element.size() == buffers[old].element.size() && buffers[new].count == buffers[old].count;
             let meet = lives[new].zip(lives[old]).is_some_and(|(new, old)| new.0 == number && old.1 == number);
             new != old && is_plain(new) && is_plain(old) && is_alike && meet
         };
@@ -82,7 +84,8 @@ fn lay_out(buffers: &Buffers, lives: &[Option<Life>], owners: &[BufferId], steps
         *life = (life.0.min(first), life.1.max(last));
         margins[owners[id]] = buffers[id].margin.next_multiple_of(CACHE_LINE).max(margins[owners[id]]);
     }
-    let mut order: Vec<(BufferId, Life)> = joint.iter().enumerate().filter_map(|(id, life)| Some((id, (*life)?))).collect();
+    let mut order: Vec<(BufferId, Life)> =
+        joint.iter().enumerate().filter_map(|(id, life)| Some((id, (*life)?))).collect();
     order.sort_by_key(|&(id, _)| Reverse(buffers[id].bytes()));
 
     let mut starts = vec![0; lives.len()];

@@ -5,12 +5,16 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use super::model::BuiltModel;
+use super::simulate::choose_vlen;
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::graph::{Builder, Network, Port, Tensor};
+use crate::folder::{Folder, TensorRecord};
+use crate::graph::{Builder, Declared, Length, Network, Port, Tensor};
 use crate::io::{Arrays, PendingFile, Program, ReadOptions, Weights, same_path, write_tensors};
 use crate::limits::Limits;
 use crate::operators::{Interpreter, Item};
 use crate::passes::{self, Binding, Pass};
+use crate::sim::Counts;
 use crate::store::Edits;
 
 /// How to [`run_model`].
@@ -21,6 +25,8 @@ pub struct ModelRunOptions {
     pub after: Option<Pass>,
     /// Also give the model as text, as this pass leaves it.
     pub dump: Option<Pass>,
+    /// The bits of a vector register, for a build folder. By default those of the core that it was tuned for.
+    pub vlen: Option<usize>,
     /// What to refuse as too large.
     pub limits: Limits,
 }
@@ -43,6 +49,9 @@ pub struct TensorFacts {
 pub struct ModelRun {
     /// The model's outputs, in order.
     pub outputs: Vec<TensorFacts>,
+    /// What the simulator counted, if the model is assembly.
+    #[serde(flatten)]
+    pub counts: Option<Counts>,
     /// The text that [`ModelRunOptions::dump`] asked for.
     #[serde(skip)]
     pub dump: Option<String>,
@@ -52,18 +61,30 @@ pub struct ModelRun {
 
 /// Whether `path` is for [`run_model`], and not a folder of layers for [`run`](crate::run).
 pub fn is_model(path: &Path) -> bool {
-    path.is_file()
+    path.is_file() || Folder::open(path, &Limits::default()).is_ok_and(|folder| folder.manifest.model.is_some())
 }
 
-/// Evaluates the ONNX model at `path` on the arrays in the file `input`, and writes its outputs to `output`.
+/// Runs the model at `path` on the arrays in the file `input`, and writes its outputs to `output`.
+///
+/// An ONNX file is evaluated. The code in a build folder runs in the simulator, or on this machine if it is C.
 pub fn run_model(
     path: &Path,
     input: Option<&Path>,
     output: Option<&Path>,
     options: &ModelRunOptions,
 ) -> Result<ModelRun> {
-    if let Some(pass @ (Pass::Fuse | Pass::Plan)) = options.after.into_iter().chain(options.dump).max_by_key(|&pass| pass as usize) {
-        return Err(Error::option(format!("the pass {pass} leaves no graph to run; see it with compile --whole-model --dump")));
+    if path.is_dir() {
+        return run_folder(&Folder::open(path, &options.limits)?, input, output, options);
+    }
+    if options.vlen.is_some() {
+        return Err(Error::option("--vlen applies only to a build folder"));
+    }
+    if let Some(pass @ (Pass::Fuse | Pass::Plan)) =
+        options.after.into_iter().chain(options.dump).max_by_key(|&pass| pass as usize)
+    {
+        return Err(Error::option(format!(
+            "the pass {pass} leaves no graph to run; see it with compile --whole-model --dump"
+        )));
     }
     let limits = &options.limits;
     let weights = Weights::open(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
@@ -76,16 +97,54 @@ pub fn run_model(
     let dump =
         options.dump.map(|pass| dump(program, &bindings(&inputs), pass, limits)).transpose().at(&weights.label)?;
     let results = evaluate(program, &inputs, options).at(&weights.label)?;
-    let named: Vec<_> = network.outputs.iter().map(|port| network.name(port.wire)).zip(&results).collect();
+    let outputs: Vec<_> = network.outputs.iter().map(|port| (network.name(port.wire), port.declared)).collect();
+    Ok(ModelRun { outputs: deliver(&outputs, &results, file)?, dump, ..ModelRun::default() })
+}
+
+fn run_folder(
+    folder: &Folder,
+    input: Option<&Path>,
+    output: Option<&Path>,
+    options: &ModelRunOptions,
+) -> Result<ModelRun> {
+    let place = folder.path.display();
+    let Some(record) = &folder.manifest.model else {
+        bail!("{place}: found a folder of layers, expected a whole model")
+    };
+    if options.after.or(options.dump).is_some() {
+        return Err(Error::option("--after and --dump apply only to an ONNX model"));
+    }
+    let vlen = choose_vlen(folder, options.vlen)?;
+    let model = BuiltModel::open(folder, record).at(&place)?;
+    let file = output.map(|output| create_output(output, &folder.paths(), input)).transpose()?;
+    let declared = |tensor: &TensorRecord| Declared::of_element(tensor.dtype);
+    let port = |tensor: &TensorRecord| {
+        let lengths = tensor.shape.iter().copied().map(Length::Fixed).collect();
+        Port { wire: 0, declared: declared(tensor), lengths: Some(lengths) }
+    };
+    let ports: Vec<Port> = record.inputs.iter().map(port).collect();
+    let ports: Vec<_> = record.inputs.iter().map(|tensor| tensor.name.as_str()).zip(&ports).collect();
+    let inputs = read_inputs(input, &ports, &options.limits)?;
+
+    let mut warnings = Vec::new();
+    let (results, counts) = model.run(&inputs, vlen, &mut warnings)?;
+    let outputs: Vec<_> = record.outputs.iter().map(|tensor| (tensor.name.as_str(), declared(tensor))).collect();
+    Ok(ModelRun { outputs: deliver(&outputs, &results, file)?, counts, warnings, dump: None })
+}
+
+/// Writes the results under the outputs' names and types, and describes them.
+fn deliver(outputs: &[(&str, Declared)], results: &[Tensor], file: Option<PendingFile>) -> Result<Vec<TensorFacts>> {
+    let (names, declared): (Vec<&str>, Vec<Declared>) = outputs.iter().copied().unzip();
+    let named: Vec<_> = names.into_iter().zip(results).collect();
     if let Some(file) = file {
-        write_tensors(file, &named, &network.outputs.iter().map(|port| port.declared).collect::<Vec<_>>())?;
+        write_tensors(file, &named, &declared)?;
     }
     let facts = |(name, tensor): &(&str, &Tensor)| TensorFacts {
         name: (*name).to_owned(),
         dtype: tensor.element().to_string(),
         shape: tensor.shape().to_vec(),
     };
-    Ok(ModelRun { outputs: named.iter().map(facts).collect(), dump, ..ModelRun::default() })
+    Ok(named.iter().map(facts).collect())
 }
 
 fn create_output(path: &Path, model_files: &[PathBuf], input: Option<&Path>) -> Result<PendingFile> {
@@ -147,6 +206,6 @@ impl fmt::Display for ModelRun {
         for TensorFacts { name, dtype, shape } in &self.outputs {
             writeln!(f, "output {}: {dtype} {shape:?}", one_line(name))?;
         }
-        Ok(())
+        self.counts.iter().try_for_each(|counts| write!(f, "\n{counts}"))
     }
 }

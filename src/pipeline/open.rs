@@ -20,7 +20,7 @@ impl Weights {
         {
             return Self::open_file(&file, options);
         }
-        Self::open_folder(path, Folder::open(path, &options.limits)?, options)
+        Self::open_folder(path, Folder::open(path, &options.limits)?.require_layers()?, options)
     }
 
     /// The layer as it is stored, if the weights are a build folder.

@@ -122,7 +122,12 @@ fn commit(
 }
 
 /// `keep` gets each layer whose weights this changes.
-pub(super) fn prune_each(weights: &Weights, plan: &Plan, saver: Option<&mut Saver<'_>>, keep: impl Fn(usize, &Layer) + Sync) -> Result<Vec<LayerReport>> {
+pub(super) fn prune_each(
+    weights: &Weights,
+    plan: &Plan,
+    saver: Option<&mut Saver<'_>>,
+    keep: impl Fn(usize, &Layer) + Sync,
+) -> Result<Vec<LayerReport>> {
     let untouched = |index: usize| {
         let info = &weights.layers[index];
         LayerReport::untouched(index, info, info.dtype.unwrap_or(Dtype::F32).size())

@@ -71,7 +71,7 @@ pub struct RunReport {
 ///
 /// A kernel runs in the simulator. Any other layer is multiplied from its blobs, the way its engine would.
 pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOptions) -> Result<RunReport> {
-    let folder = Folder::open(folder, &options.limits)?;
+    let folder = Folder::open(folder, &options.limits)?.require_layers()?;
     let layer = only_layer(&folder, &options.layers)?;
     let (record, vlen) = (layer.record, choose_vlen(&folder, options.vlen)?);
     options.check(&layer)?;

@@ -1,4 +1,4 @@
-//! Runs a kernel or an engine in its simulator, and holds its results against the decoded matrix's product.
+//! Runs a kernel or an engine in its simulator, or a kernel in C, and holds its results against the decoded matrix's product.
 
 use super::engines::multiply_as_engine;
 use crate::emit::Reader;
@@ -6,19 +6,22 @@ use crate::emit::conv::{Axis, Geometry};
 use crate::error::{Context, Result, bail};
 use crate::folder::{BuiltLayer, Decoded, Entries};
 use crate::pack::engine::Operands;
-use crate::sim::{Call, ConvCall, Epilogue, Kernel};
+use crate::sim::{Call, Callable, ConvCall, Epilogue, Kernel};
 
 const EPSILON: f64 = f32::EPSILON as f64;
 
 /// Makes several calls, and returns the largest error of each as a multiple of epsilon times |W| |x|.
 ///
 /// `vlens` is the usual one, a short one and a long one.
-pub(super) fn try_kernel(
+pub(super) fn try_kernel<P>(
     layer: &BuiltLayer<'_>,
+    kernel: &Kernel<P>,
     decoded: &Decoded,
     [usual, short, long]: [usize; 3],
-) -> Result<Vec<f64>> {
-    let kernel = layer.kernel()?;
+) -> Result<Vec<f64>>
+where
+    Kernel<P>: Callable,
+{
     kernel.limits.check_memory("x and y", 2048 * (kernel.rows + kernel.cols) as u128)?;
     let mut random = Random::default();
     let bias: Vec<f32> = (0..kernel.rows).map(|_| random.real() as f32).collect();
@@ -33,30 +36,33 @@ pub(super) fn try_kernel(
     }
     let mut errors = Vec::new();
     for (n, gap, vlen, epilogue) in trials {
-        let mut element = || if kernel.is_integer() { random.level(&kernel) } else { random.real() };
+        let mut element = || if kernel.is_integer() { random.level(kernel) } else { random.real() };
         let (zero_point, x): (_, Vec<f64>) = (element() as i32, (0..kernel.cols * n).map(|_| element()).collect());
         let call = Call { gap, zero_point, epilogue, ..Call::plain(&x, n, vlen) };
         let entry = if epilogue.is_some() { "the fused entry " } else { "" };
-        let core = if kernel.tile.is_some() { String::new() } else { format!(" and VLEN {vlen}") };
-        let error = kernel.call(&call).and_then(|(y, _)| largest_error(&y, kernel.is_integer(), decoded, &call));
+        let core = kernel.machine(vlen);
+        let error = kernel.product(&call).and_then(|y| largest_error(&y, kernel.is_integer(), decoded, &call));
         errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
     }
     if layer.encoding::<Entries>()?.conv_entry.is_some() {
-        errors.push(try_conv(&kernel, decoded, [5, 7], short, None)?);
+        errors.push(try_conv(kernel, decoded, [5, 7], short, None)?);
         let clamp = is_fused.then_some([-0.5, 0.75]);
-        errors.push(try_conv(&kernel, decoded, [1, 2], long, clamp)?);
+        errors.push(try_conv(kernel, decoded, [1, 2], long, clamp)?);
     }
     Ok(errors)
 }
 
 /// Calls `spc_NAME_conv` on an image that gives about so many rows and columns of outputs.
-fn try_conv(
-    kernel: &Kernel,
+fn try_conv<P>(
+    kernel: &Kernel<P>,
     decoded: &Decoded,
     outputs: [usize; 2],
     vlen: usize,
     clamp: Option<[f32; 2]>,
-) -> Result<f64> {
+) -> Result<f64>
+where
+    Kernel<P>: Callable,
+{
     let Some(Ok(Geometry { down, across, channels, group, .. })) = Geometry::of(&decoded.0.info) else {
         bail!("the manifest gives it a `conv_entry`, but no geometry that one can have");
     };
@@ -79,7 +85,7 @@ fn try_conv(
     let [low, high] = clamp.unwrap_or([f32::NEG_INFINITY, f32::INFINITY]);
     let epilogue = (!kernel.is_integer()).then_some(Epilogue { bias: decoded.0.bias.as_deref(), low, high });
     let as_product = Call { zero_point, epilogue, ..Call::plain(&patches, n, vlen) };
-    let y = kernel.call_conv(&ConvCall { x: &x, height, width, outputs: n, group, vlen, zero_point, clamp });
+    let y = kernel.convolution(&ConvCall { x: &x, height, width, outputs: n, group, vlen, zero_point, clamp });
     y.and_then(|y| largest_error(&y, kernel.is_integer(), decoded, &as_product))
         .at(format_args!("the Conv entry on an image of {height} x {width}"))
 }
@@ -151,7 +157,7 @@ impl Random {
         if self.bits(1) == 0 { magnitude } else { -magnitude }
     }
 
-    fn level(&mut self, kernel: &Kernel) -> f64 {
+    fn level<P>(&mut self, kernel: &Kernel<P>) -> f64 {
         f64::from(*kernel.x_range().start()) + self.bits(8) as f64
     }
 }

@@ -8,13 +8,15 @@ use serde::Serialize;
 
 use super::Selection;
 use super::compare::compare_with_source;
+use super::model::{BuiltModel, VerifiedModel};
 use super::simulate::{choose_layers, choose_vlen};
 use super::trials::{try_engine, try_kernel};
-use crate::emit::{Reader, decode, is_own_witness};
-use crate::error::{Context, ErrorKind, Result, one_line};
-use crate::folder::{BuiltLayer, Folder};
+use crate::emit::{Reader, decode, is_own_witness, runs_on_host, usual_vlen};
+use crate::error::{Context, Error, ErrorKind, Result, one_line};
+use crate::folder::{BuiltLayer, Decoded, Folder, ModelRecord};
 use crate::io::Weights;
 use crate::limits::Limits;
+use crate::native::NO_COMPILER;
 use crate::progress::Progress;
 use crate::report::table;
 
@@ -38,6 +40,8 @@ pub struct VerifyOptions {
 pub struct Verification {
     /// The layers that passed.
     pub layers: Vec<VerifiedLayer>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    model: Option<VerifiedModel>,
     /// The first check that failed, in one line.
     pub failure: Option<String>,
     /// What the user should know, though it stopped nothing.
@@ -56,7 +60,7 @@ pub struct VerifiedLayer {
     pub cols: usize,
     /// The kind of its blobs.
     pub kind: String,
-    /// How many calls of its kernel or engine were simulated.
+    /// How many calls of its kernel or engine were made.
     pub calls: usize,
     /// Their largest error, as a multiple of f32's epsilon times |W| |x|.
     pub largest_error: f64,
@@ -69,9 +73,25 @@ pub struct VerifiedLayer {
 /// A check that fails is no error: see [`Verification::failure`].
 pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -> Result<Verification> {
     let folder = Folder::open(folder, &options.limits)?;
-    let chosen = choose_layers(&folder, &options.layers)?;
     let vlen = choose_vlen(&folder, options.vlen)?;
     let vlens = if options.vlen.is_some() { [vlen; 3] } else { [vlen, 128, 1024] };
+    if let Some(record) = &folder.manifest.model {
+        if !(options.layers.only.is_empty() && options.layers.skip.is_empty()) {
+            return Err(Error::option("--layer and --skip do not apply to a whole model"));
+        }
+        let mut vlens = vlens.to_vec();
+        if options.vlen.is_some() || usual_vlen(&folder).is_none() {
+            // One call goes step by step, and one runs whole.
+            vlens.truncate(2);
+        }
+        let mut warnings = Vec::new();
+        return match verify_model(&folder, record, source.as_ref(), &vlens, &mut warnings) {
+            Ok(model) => Ok(Verification { model: Some(model), warnings, ..Verification::default() }),
+            Err(Fault::Failed(message)) => Ok(Verification { failure: Some(message), ..Verification::default() }),
+            Err(Fault::Stopped(error)) => Err(error),
+        };
+    }
+    let chosen = choose_layers(&folder, &options.layers)?;
 
     let shared = folder.check(&folder.manifest.files).at(folder.path.display());
     let stage = options.progress.stage("verifying", chosen.len());
@@ -97,7 +117,34 @@ pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -
         let unchecked = chosen.iter().map(|&index| folder.layer(index)).filter(is_own_witness);
         verification.warnings = unchecked.map(|layer| unchecked_weights(&layer)).collect();
     }
+    if runs_on_host(&folder) && verification.layers.iter().any(|layer| layer.calls == 0) {
+        verification.warnings.push(one_line(&format!("{}: {NO_COMPILER}", folder.path.display())));
+    }
     Ok(verification)
+}
+
+fn verify_model(
+    folder: &Folder,
+    record: &ModelRecord,
+    source: Option<&Weights>,
+    vlens: &[usize],
+    warnings: &mut Vec<String>,
+) -> Result<VerifiedModel, Fault> {
+    let place = folder.path.display();
+    folder.check(&folder.manifest.files).at(&place)?;
+    let model = BuiltModel::open(folder, record).at(&place)?;
+    if let Some(source) = source {
+        source.require_program().map_err(Fault::Stopped)?;
+    }
+    let graph = source.map(|source| model.graph_of(source)).transpose().at(&place)?;
+    let was_pruned =
+        ["nm", "sparsity", "max_error", "config"].iter().any(|&key| folder.manifest.options.contains_key(key));
+    match model.verify(graph.as_ref(), vlens, warnings).at(&place).map_err(Fault::from) {
+        Err(Fault::Failed(message)) if was_pruned && source.is_some() => {
+            Err(Fault::Failed(format!("{message}; the source of a pruned model is the file from --save-weights")))
+        }
+        outcome => outcome,
+    }
 }
 
 fn unchecked_weights(layer: &BuiltLayer<'_>) -> String {
@@ -128,8 +175,7 @@ fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize;
     if let Some(check) = Reader::of(layer).check {
         check(layer, &decoded).at(&place)?;
     }
-    let errors = if layer.has_kernel() { try_kernel(layer, &decoded, vlens) } else { try_engine(layer, &decoded) };
-    let errors = errors.at(&place)?;
+    let errors = try_code(layer, &decoded, vlens).at(&place)?;
     if let Some(source) = source {
         let index = counterpart(layer, source).at(&place)?;
         let original = source.load(index).at(source.place(index)).map_err(Fault::Stopped)?;
@@ -144,6 +190,17 @@ fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize;
         largest_error: errors.into_iter().fold(0.0, f64::max),
         compared_with_source: source.is_some(),
     })
+}
+
+/// The largest error of each call that was made.
+fn try_code(layer: &BuiltLayer<'_>, decoded: &Decoded, vlens: [usize; 3]) -> Result<Vec<f64>> {
+    if layer.has_kernel() {
+        return try_kernel(layer, &layer.kernel()?, decoded, vlens);
+    }
+    if runs_on_host(layer.folder) {
+        return layer.native_kernel()?.map_or(Ok(Vec::new()), |kernel| try_kernel(layer, &kernel, decoded, vlens));
+    }
+    try_engine(layer, decoded)
 }
 
 /// The source's layer of the same NAME. A lone matrix is named after its file, so there the name does not matter.
@@ -163,6 +220,9 @@ fn counterpart(layer: &BuiltLayer<'_>, source: &Weights) -> Result<usize> {
 
 impl fmt::Display for Verification {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(model) = &self.model {
+            return model.fmt(f);
+        }
         let cells = |layer: &VerifiedLayer| {
             vec![
                 one_line(&layer.name),

@@ -3,8 +3,8 @@
 use base64::Engine;
 use serde_json::Value;
 
-use super::{MOST_LAYERS, model};
 use super::page::Gallery;
+use super::{MOST_LAYERS, model};
 use crate::error::Result;
 use crate::folder::Fields;
 use crate::limits::human_bytes;

@@ -13,7 +13,8 @@ pub(super) fn cards(model: &Value) -> Vec<(String, String)> {
     let cycles = model["modelled_cycles"].as_u64().map(|cycles| (grouped(cycles), "modelled cycles".to_owned()));
     let flash = if model["code_bytes"].is_null() { "flash, without the code" } else { "flash" };
     let sizes = [("flash_bytes", flash), ("ram_bytes", "RAM, with inputs and outputs"), ("arena_bytes", "arena")];
-    let sizes = sizes.into_iter().filter_map(|(key, label)| Some((human_bytes(model[key].as_f64()?), label.to_owned())));
+    let sizes =
+        sizes.into_iter().filter_map(|(key, label)| Some((human_bytes(model[key].as_f64()?), label.to_owned())));
     cycles.into_iter().chain(sizes).collect()
 }
 
@@ -24,7 +25,8 @@ pub(super) fn section(model: &Value) -> String {
     let total = model["modelled_cycles"].as_f64();
     let row = |(number, step): (usize, &Value)| {
         let [work, source] = ["work", "source"].map(|key| text(&step[key]).unwrap_or_default());
-        let cells = |(cycles, total): (u64, f64)| format!("<td>{}<td>{}", grouped(cycles), bar(cycles as f64 / total.max(1.0)));
+        let cells =
+            |(cycles, total): (u64, f64)| format!("<td>{}<td>{}", grouped(cycles), bar(cycles as f64 / total.max(1.0)));
         let cycles = step["modelled_cycles"].as_u64().zip(total).map(cells).unwrap_or_default();
         format!("<tr><td>{number}<td>{work}<td>{source}{cycles}\n")
     };

@@ -102,6 +102,15 @@ impl Function {
         self.body.extend(other.body);
     }
 
+    /// Replaces each instruction that takes a label's address.
+    pub fn relocate(&mut self, point: impl Fn(X, &Label) -> Inst) {
+        for line in &mut self.body {
+            if let Line::Inst(Inst::Lla(register, label)) = line {
+                *line = Line::Inst(point(*register, label));
+            }
+        }
+    }
+
     pub fn label(&mut self, label: impl Into<Label>) {
         self.body.push(Line::Label(label.into()));
     }
@@ -161,11 +170,15 @@ impl Function {
 
     /// The text of the body alone, with `scope` before each label that it defines.
     pub fn as_routine(&self, scope: &str) -> String {
-        let defined: HashSet<&Label> =
-            self.body.iter().filter_map(|line| if let Line::Label(label) = line { Some(label) } else { None }).collect();
+        let defined: HashSet<&Label> = self
+            .body
+            .iter()
+            .filter_map(|line| if let Line::Label(label) = line { Some(label) } else { None })
+            .collect();
         let mut body = self.body.clone();
         for line in &mut body {
-            if let Line::Label(label) | Line::Inst(Inst::Branch(.., label) | Inst::Jump(label) | Inst::Call(label)) = line
+            if let Line::Label(label) | Line::Inst(Inst::Branch(.., label) | Inst::Jump(label) | Inst::Call(label)) =
+                line
                 && defined.contains(label)
             {
                 label.0.insert_str(0, scope);

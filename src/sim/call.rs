@@ -13,8 +13,9 @@ use crate::matrix::{Dtype, Layout};
 /// Steps allowed for each column of x and each unit of the layer's size. Kernels take a few at most.
 const STEPS_PER_UNIT: u64 = 32;
 
-pub(crate) struct Kernel {
-    pub program: Program,
+/// A layer's code, as a `P`, and what calls of it must know.
+pub(crate) struct Kernel<P = Program> {
+    pub program: P,
     /// The layer's NAME.
     pub name: String,
     pub rows: usize,
@@ -64,13 +65,25 @@ pub(crate) struct ConvCall<'a> {
     pub clamp: Option<[f32; 2]>,
 }
 
+/// The entries of a kernel, wherever it runs.
+pub(crate) trait Callable {
+    /// Returns y as M rows of n.
+    fn product(&self, call: &Call<'_>) -> Result<Vec<f64>>;
+
+    /// Returns this layer's channels of y.
+    fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>>;
+
+    /// What a message says of the machine.
+    fn machine(&self, vlen: usize) -> String;
+}
+
 /// How x or y lies in memory.
-struct Placement {
+pub(crate) struct Placement {
     dtype: Dtype,
     layout: Layout,
     rows: usize,
     length: usize,
-    stride: usize,
+    pub stride: usize,
 }
 
 impl<'a> Call<'a> {
@@ -79,7 +92,7 @@ impl<'a> Call<'a> {
     }
 }
 
-impl Kernel {
+impl<P> Kernel<P> {
     pub fn is_integer(&self) -> bool {
         !self.x_dtype.is_float()
     }
@@ -93,19 +106,30 @@ impl Kernel {
         if self.is_integer() { Dtype::I32 } else { Dtype::F32 }
     }
 
+    /// How x and y lie in memory for this call.
+    pub fn placements(&self, call: &Call<'_>) -> [Placement; 2] {
+        let x = Placement::new(self.x_dtype, self.layout, self.cols, call.n, call.gap);
+        [x, Placement::new(self.y_dtype(), self.layout, self.rows, call.n, 2 * call.gap)]
+    }
+
+    /// The same for a call of the Conv entry, where each is one row.
+    pub fn conv_placements(&self, call: &ConvCall<'_>) -> [Placement; 2] {
+        let x = Placement::new(self.x_dtype, Layout::Kn, 1, call.x.len(), 0);
+        [x, Placement::new(self.y_dtype(), Layout::Kn, 1, self.rows * call.outputs, 0)]
+    }
+}
+
+impl Kernel {
     /// Returns y as M rows of n.
     pub fn call(&self, call: &Call<'_>) -> Result<(Vec<f64>, Counts)> {
         let Call { n, gap, .. } = *call;
         let workspace = self.size("workspace", &[n as u64], call.vlen)?;
         let elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
         self.limits.check_memory("x, y and the workspace", 12 * elements + u128::from(workspace))?;
-        let x = Placement::new(self.x_dtype, self.layout, self.cols, n, gap);
-        let y = Placement::new(self.y_dtype(), self.layout, self.rows, n, 2 * gap);
+        let [x, y] = self.placements(call);
 
         let mut machine = Machine::new(&self.program, call.vlen, self.tile);
-        let mut x_bytes = x.blank();
-        x.offsets().zip(call.x).for_each(|(at, &value)| x.dtype.write(value, &mut x_bytes[at..]));
-        x.map(Region::X, x_bytes, &mut machine);
+        x.map(Region::X, x.filled(call.x), &mut machine);
         y.map(Region::Y, y.blank(), &mut machine);
         machine.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
         machine.memory.cache = call.models_cache.then(Cache::new);
@@ -123,21 +147,17 @@ impl Kernel {
             arguments.push(i64::from(call.zero_point) as u64);
         }
         machine.call(&symbol, &arguments, self.step_budget(n))?;
-        let y_bytes = machine.memory.contents(Region::Y);
-        Ok((y.offsets().map(|at| y.dtype.read(&y_bytes[at..])).collect(), machine.counts()))
+        Ok((y.read(machine.memory.contents(Region::Y)), machine.counts()))
     }
 
-    /// Returns this layer's channels of y.
-    pub fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
-        let (height, width, y_dtype) = (call.height as u64, call.width as u64, self.y_dtype());
+    fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
+        let (height, width) = (call.height as u64, call.width as u64);
         let workspace = self.size("conv_workspace", &[height, width], call.vlen)?;
         self.limits.check_memory("the workspace", workspace.into())?;
-        let mut x = vec![0; call.x.len() * self.x_dtype.size()];
-        x.chunks_mut(self.x_dtype.size()).zip(call.x).for_each(|(bytes, &value)| self.x_dtype.write(value, bytes));
+        let [image, result] = self.conv_placements(call);
 
         let mut machine = Machine::new(&self.program, call.vlen, self.tile);
-        let y = vec![POISON; self.rows * call.outputs * y_dtype.size()];
-        let [x, y] = [(Region::X, x), (Region::Y, y)].map(|(region, bytes)| {
+        let [x, y] = [(Region::X, image.filled(call.x)), (Region::Y, result.blank())].map(|(region, bytes)| {
             let before = (bytes.len() as u64).wrapping_mul(call.group as u64);
             machine.memory.map(region, bytes);
             region.base().wrapping_sub(before)
@@ -150,7 +170,7 @@ impl Kernel {
         }
         let symbol = format!("spc_{}_conv{}", self.name, if call.clamp.is_some() { "_fused" } else { "" });
         machine.call(&symbol, &arguments, self.step_budget(call.outputs))?;
-        Ok(machine.memory.contents(Region::Y).chunks(y_dtype.size()).map(|bytes| y_dtype.read(bytes)).collect())
+        Ok(result.read(machine.memory.contents(Region::Y)))
     }
 
     /// Calls a function that gives a workspace's size.
@@ -166,6 +186,20 @@ impl Kernel {
     }
 }
 
+impl Callable for Kernel {
+    fn product(&self, call: &Call<'_>) -> Result<Vec<f64>> {
+        Ok(self.call(call)?.0)
+    }
+
+    fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
+        self.call_conv(call)
+    }
+
+    fn machine(&self, vlen: usize) -> String {
+        if self.tile.is_some() { String::new() } else { format!(" and VLEN {vlen}") }
+    }
+}
+
 impl Placement {
     /// For `features` rows of n.
     fn new(dtype: Dtype, layout: Layout, features: usize, n: usize, gap: usize) -> Self {
@@ -173,8 +207,18 @@ impl Placement {
         Self { dtype, layout, rows, length, stride: length + gap }
     }
 
-    fn blank(&self) -> Vec<u8> {
+    pub fn blank(&self) -> Vec<u8> {
         vec![POISON; self.rows * self.stride * self.dtype.size()]
+    }
+
+    pub fn filled(&self, values: &[f64]) -> Vec<u8> {
+        let mut bytes = self.blank();
+        self.offsets().zip(values).for_each(|(at, &value)| self.dtype.write(value, &mut bytes[at..]));
+        bytes
+    }
+
+    pub fn read(&self, bytes: &[u8]) -> Vec<f64> {
+        self.offsets().map(|at| self.dtype.read(&bytes[at..])).collect()
     }
 
     fn map(&self, region: Region, bytes: Vec<u8>, machine: &mut Machine<'_>) {

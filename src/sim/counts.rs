@@ -119,7 +119,7 @@ impl RegionBytes {
             y: of(Region::Y),
             workspace: of(Region::Workspace),
             blobs: of(Region::Blobs) + of(Region::Bias),
-            stack: of(Region::Stack),
+            stack: of(Region::Stack) + of(Region::Pointers),
         }
     }
 }

@@ -33,20 +33,42 @@ pub(super) enum Kind {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Op {
     Integer(Integer, Register, Register, Register),
+    /// The same on 32 bits, with the sign of the result extended.
+    Word(Integer, Register, Register, Register),
     Immediate(Integer, Register, Register, i16),
     Constant(Register, u64),
-    Load { rd: Register, at: Address, width: u8, is_signed: bool },
-    Store { rs: Register, at: Address, width: u8 },
+    Load {
+        rd: Register,
+        at: Address,
+        width: u8,
+        is_signed: bool,
+    },
+    Store {
+        rs: Register,
+        at: Address,
+        width: u8,
+    },
     Branch(Condition, Register, Register, u32),
-    Jump { to: u32, clobbers: Register },
+    Jump {
+        to: u32,
+        clobbers: Register,
+    },
     Call(u32),
     Return,
-    FloatLoad { fd: Register, at: Address, width: u8 },
+    FloatLoad {
+        fd: Register,
+        at: Address,
+        width: u8,
+    },
     FloatStore(Register, Address),
     FloatFromHalf(Register, Register),
     FloatFromBits(Register, Register),
-    FloatAdd(Register, Register, Register),
-    FloatMultiply(Register, Register, Register),
+    FloatToBits(Register, Register),
+    /// These two take the integer's width.
+    FloatFromInteger(Register, Register, u8),
+    FloatToInteger(Register, Register, u8),
+    Float(Float, Register, Register, Register),
+    FloatCompare(Comparison, Register, Register, Register),
     FloatMac(Register, Register, Register, Register),
     Vector(Vector),
     Matrix(Matrix),
@@ -58,16 +80,58 @@ pub(super) struct Address {
     pub offset: i16,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Integer {
     Add,
     Subtract,
     Multiply,
     Divide,
-    Remainder,
+    DivideUnsigned,
+    RemainderUnsigned,
     And,
+    Or,
+    Xor,
     ShiftLeft,
     ShiftRight,
+    ShiftRightSigned,
+    IsLess,
+    IsBelow,
+    Max,
+    Min,
+}
+
+/// An operation on two floats. Those that take one ignore the second.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Float {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Max,
+    Min,
+    CopySign,
+    CopyOppositeSign,
+    MultiplySigns,
+    SquareRoot,
+    EstimateReciprocal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Comparison {
+    Equal,
+    NotEqual,
+    Less,
+    AtMost,
+    Greater,
+    AtLeast,
+}
+
+/// How the bits of an element are read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Reading {
+    Unsigned,
+    Signed,
+    Float,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -95,13 +159,25 @@ pub(super) enum Vector {
         base: Register,
     },
     Lanes(Lanes),
-    /// Sets the bits of the lanes whose `vs2` is below `rs`, or above it, as unsigned numbers.
+    /// Sets the bits of the lanes whose `vs2` compares so with the operand.
     Compare {
         vd: Register,
         vs2: Register,
-        rs: Register,
-        is_below: bool,
+        operand: Operand,
+        comparison: Comparison,
+        reading: Reading,
     },
+    /// Folds the lanes of `vs2` into the first of `seed`.
+    Reduce {
+        op: LaneOp,
+        vd: Register,
+        vs2: Register,
+        seed: Register,
+    },
+    /// From an integer register to the first lane.
+    SetFirst(Register, Register),
+    /// To an integer register, how many bits of a mask are set.
+    CountMask(Register, Register),
     Mask(MaskLogic, Register, Register, Register),
 }
 
@@ -156,18 +232,22 @@ pub(super) enum LaneOp {
     Move,
     /// Each lane's own number.
     Number,
-    Add,
-    Subtract,
-    Multiply,
-    And,
-    ShiftLeft,
+    Integer(Integer),
+    Float(Float),
+    /// These two have their operands the other way round.
+    ReverseSubtract,
+    ReverseFloat(Float),
     Mac,
     WideningMac,
-    FloatAdd,
-    FloatMultiply,
-    FloatMax,
-    FloatMin,
     FloatMac,
+    /// Multiplies the destination, and adds `vs2`.
+    FloatMadd,
+    /// The operand where `v0` is set, and else `vs2`.
+    Merge,
+    NarrowingShift,
+    /// These two take how many times wider the integer is.
+    ToFloat(u8),
+    ToInteger(u8),
     IndexMac,
     Extend {
         factor: u8,
@@ -189,6 +269,8 @@ pub(super) enum Operand {
 pub(super) enum MaskLogic {
     And,
     AndNot,
+    Or,
+    Xor,
     Nor,
     Nand,
 }
@@ -229,11 +311,22 @@ impl Op {
 
 impl LaneOp {
     pub fn accumulates(self) -> bool {
-        matches!(self, Self::Mac | Self::WideningMac | Self::FloatMac | Self::IndexMac)
+        matches!(self, Self::Mac | Self::WideningMac | Self::FloatMac | Self::FloatMadd | Self::IndexMac)
     }
 
     pub fn is_float(self) -> bool {
         use LaneOp::*;
-        matches!(self, FloatAdd | FloatMultiply | FloatMax | FloatMin | FloatMac | IndexMac)
+        matches!(self, Float(_) | ReverseFloat(_) | FloatMac | FloatMadd | IndexMac | ToFloat(_) | ToInteger(_))
+    }
+
+    /// Whether its sources are extended by their signs.
+    pub fn is_signed(self) -> bool {
+        match self {
+            Self::Integer(op) => {
+                matches!(op, Integer::Divide | Integer::Max | Integer::Min | Integer::ShiftRightSigned)
+            }
+            Self::Extend { is_signed, .. } => is_signed,
+            _ => matches!(self, Self::WideningMac | Self::ToFloat(_)),
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The memory that a kernel may touch. Any other access is a trap.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::cache::Cache;
 use super::counts::ByRegion;
@@ -21,18 +22,21 @@ pub(super) enum Region {
     Workspace,
     Blobs,
     Bias,
+    /// The arrays that point at a model's tensors.
+    Pointers,
     Stack,
 }
 
 impl Region {
-    pub const ALL: [Self; 6] = [Self::X, Self::Y, Self::Workspace, Self::Blobs, Self::Bias, Self::Stack];
+    pub const ALL: [Self; 7] =
+        [Self::X, Self::Y, Self::Workspace, Self::Blobs, Self::Bias, Self::Pointers, Self::Stack];
 
     pub fn base(self) -> u64 {
         ((self as u64 + 1) << REGION_BITS) + MIDDLE
     }
 
     fn name(self) -> &'static str {
-        ["x", "y", "the workspace", "the read-only data", "the bias", "the stack"][self as usize]
+        ["x", "y", "the workspace", "the read-only data", "the bias", "the pointers", "the stack"][self as usize]
     }
 
     fn is_writable(self) -> bool {
@@ -43,8 +47,32 @@ impl Region {
 #[derive(Default)]
 struct Area<'a> {
     bytes: Cow<'a, [u8]>,
-    /// The length of a row and the distance between rows, if there are gaps.
-    rows: Option<(usize, usize)>,
+    allowed: Allowed,
+}
+
+/// The bytes of an area that may be touched.
+#[derive(Default)]
+enum Allowed {
+    #[default]
+    All,
+    /// The first `length` of every `stride`.
+    Rows { length: usize, stride: usize },
+    /// In rising order.
+    Parts(Vec<Range<usize>>),
+}
+
+impl Allowed {
+    #[inline(always)]
+    fn includes(&self, offset: usize, count: usize) -> bool {
+        match self {
+            Self::All => true,
+            Self::Rows { length, stride } => offset % stride + count <= *length,
+            Self::Parts(parts) => {
+                let after = parts.partition_point(|part| part.start <= offset);
+                after > 0 && offset + count <= parts[after - 1].end
+            }
+        }
+    }
 }
 
 #[derive(Default)]
@@ -57,12 +85,31 @@ pub(super) struct Memory<'a> {
 
 impl<'a> Memory<'a> {
     pub fn map(&mut self, region: Region, bytes: impl Into<Cow<'a, [u8]>>) {
-        self.areas[region as usize] = Area { bytes: bytes.into(), rows: None };
+        self.areas[region as usize] = Area { bytes: bytes.into(), allowed: Allowed::All };
     }
 
     /// Only the first `length` of every `stride` bytes may be touched.
     pub fn map_rows(&mut self, region: Region, bytes: Vec<u8>, length: usize, stride: usize) {
-        self.areas[region as usize] = Area { bytes: bytes.into(), rows: (length < stride).then_some((length, stride)) };
+        let allowed = if length < stride { Allowed::Rows { length, stride } } else { Allowed::All };
+        self.areas[region as usize] = Area { bytes: bytes.into(), allowed };
+    }
+
+    /// Lays tensors out with gaps that may not be touched, and gives where in the region each lies.
+    pub fn map_apart(&mut self, region: Region, tensors: &[Vec<u8>]) -> Vec<Range<usize>> {
+        const GAP: usize = 4096;
+        let mut bytes = Vec::new();
+        let mut parts = Vec::new();
+        for tensor in tensors {
+            bytes.resize((bytes.len() + GAP).next_multiple_of(GAP), POISON);
+            parts.push(bytes.len()..bytes.len() + tensor.len());
+            bytes.extend_from_slice(tensor);
+        }
+        self.areas[region as usize] = Area { bytes: bytes.into(), allowed: Allowed::Parts(parts.clone()) };
+        parts
+    }
+
+    pub fn unmap(&mut self, region: Region) -> Vec<u8> {
+        std::mem::take(&mut self.areas[region as usize]).bytes.into_owned()
     }
 
     pub fn contents(&self, region: Region) -> &[u8] {
@@ -109,7 +156,7 @@ impl<'a> Memory<'a> {
         let region = region_of(address)?;
         let (area, offset) = (&self.areas[region as usize], usize::try_from(address.checked_sub(region.base())?).ok()?);
         let is_inside = offset.checked_add(length)? <= area.bytes.len();
-        (is_inside && area.rows.is_none_or(|(row, stride)| offset % stride + length <= row)).then_some((region, offset))
+        (is_inside && area.allowed.includes(offset, length)).then_some((region, offset))
     }
 }
 

@@ -2,12 +2,14 @@
 //!
 //! It shares nothing with the generators, not even their instruction type, so that it can check them.
 
+mod arithmetic;
 mod cache;
 mod call;
 mod counts;
 mod instruction;
 mod memory;
 mod mnemonics;
+mod model;
 mod mse;
 mod operands;
 mod program;
@@ -16,20 +18,7 @@ mod scalar;
 mod tests;
 mod vector;
 
-pub(crate) use call::{Call, ConvCall, Epilogue, Kernel};
+pub(crate) use call::{Call, Callable, ConvCall, Epilogue, Kernel, Placement};
 pub use counts::{CacheCounts, Counts, InstructionCounts, RegionBytes};
+pub(crate) use model::{Executor, ModelMemory, SimulatedModel};
 pub(crate) use program::Program;
-
-/// The bits that RISC-V gives every NaN that it computes.
-const CANONICAL_NAN: u32 = 0x7FC0_0000;
-
-#[inline(always)]
-fn result_bits(value: f32) -> u32 {
-    if value.is_nan() { CANONICAL_NAN } else { value.to_bits() }
-}
-
-/// `sum + a * b` on the bits of three floats, rounded once.
-#[inline(always)]
-fn fused(sum: u32, a: u32, b: u32) -> u32 {
-    result_bits(f32::from_bits(a).mul_add(f32::from_bits(b), f32::from_bits(sum)))
-}

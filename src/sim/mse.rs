@@ -5,10 +5,10 @@ use std::ops::Range;
 use bytemuck::{cast_slice, cast_slice_mut};
 use multiversion::multiversion;
 
+use super::arithmetic::{fused, result_bits};
 use super::instruction::{Matrix, Register};
 use super::memory::Memory;
 use super::scalar::Registers;
-use super::{fused, result_bits};
 use crate::error::{Result, bail};
 
 pub(super) struct Engine {

@@ -78,7 +78,7 @@ impl<'a> Operands<'a> {
 
     pub fn vector_type(&mut self) -> Result<VectorType> {
         Ok(VectorType {
-            width: self.one_of(&[("e8", 1), ("e16", 2), ("e32", 4)])?,
+            width: self.one_of(&[("e8", 1), ("e16", 2), ("e32", 4), ("e64", 8)])?,
             eighths: self.one_of(&[
                 ("mf8", 1),
                 ("mf4", 2),
@@ -93,13 +93,16 @@ impl<'a> Operands<'a> {
         })
     }
 
-    fn one_of<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T> {
+    pub fn one_of<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T> {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
         self.take(&names.join(" or "), |word| choices.iter().find(|&&(name, _)| name == word).map(|&(_, value)| value))
     }
 }
 
 pub(super) fn number(word: &str) -> Option<i64> {
+    if let Some(words) = word.strip_suffix("*SPC_WORD") {
+        return words.parse::<i64>().ok()?.checked_mul(size_of::<u64>() as i64);
+    }
     let (digits, is_negative) = word.strip_prefix('-').map_or((word, false), |digits| (digits, true));
     let magnitude = match digits.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok()?,

@@ -2,14 +2,14 @@
 
 use half::f16;
 
+use super::arithmetic::{CANONICAL_NAN, extend, fused, result_bits, to_integer};
 use super::counts::{ByKind, Counts, InstructionCounts, RegionBytes};
-use super::instruction::{Address, Condition, Integer, Op, Register};
+use super::instruction::{Address, Condition, Op, Register};
 use super::memory::{Memory, POISON, Region};
 use super::mse::Engine;
 use super::operands::{FLOAT_NAMES, INTEGER_NAMES};
 use super::program::Program;
 use super::vector::VectorUnit;
-use super::{CANONICAL_NAN, fused, result_bits};
 use crate::error::{Context, Result, bail};
 
 const STACK_BYTES: usize = 16 << 10;
@@ -17,6 +17,7 @@ const RA: Register = 1;
 const SP: Register = 2;
 /// a0, and fa0.
 pub(super) const FIRST_ARGUMENT: Register = 10;
+const ARGUMENT_REGISTERS: usize = 8;
 const RETURN_ADDRESS: u64 = 0x1_0000;
 /// A `call` leaves this in ra, plus the index of the instruction after it.
 const CODE: u64 = 1 << 32;
@@ -96,7 +97,7 @@ impl<'a> Machine<'a> {
 
     /// Runs a function until it returns, or has taken `budget` steps.
     pub fn call(&mut self, symbol: &str, arguments: &[u64], budget: u64) -> Result<()> {
-        (FIRST_ARGUMENT..).zip(arguments).for_each(|(register, &value)| self.registers.set(register, value));
+        self.pass(arguments);
         let (program, before) = (self.program, self.registers.clone());
         let (mut next, mut line) = (program.entry(symbol)?, 0);
         for _ in 0..budget {
@@ -112,7 +113,18 @@ impl<'a> Machine<'a> {
                 return Err(trap.at(format_args!("{}:{line}", program.file)));
             }
         }
-        bail!("{}:{line}: it is still running after {budget} instructions, far more than the layer needs", program.file)
+        bail!("{}:{line}: it is still running after {budget} instructions, far more than it needs", program.file)
+    }
+
+    /// The first arguments go in registers, and the others on the stack.
+    fn pass(&mut self, arguments: &[u64]) {
+        let (first, others) = arguments.split_at(arguments.len().min(ARGUMENT_REGISTERS));
+        (FIRST_ARGUMENT..).zip(first).for_each(|(register, &value)| self.registers.set(register, value));
+        if !others.is_empty() {
+            let mut stack = vec![POISON; STACK_BYTES];
+            stack.extend(bytemuck::cast_slice(others));
+            self.memory.map(Region::Stack, stack);
+        }
     }
 
     #[inline(always)]
@@ -121,11 +133,11 @@ impl<'a> Machine<'a> {
         let float = |r: &Registers, register| f32::from_bits(r.single(register));
         match *op {
             Op::Integer(op, rd, a, b) => r.set(rd, op.apply(r.get(a), r.get(b))),
+            Op::Word(op, rd, a, b) => r.set(rd, extend(op.apply_at(4, r.get(a), r.get(b)), 4, true)),
             Op::Immediate(op, rd, a, value) => r.set(rd, op.apply(r.get(a), i64::from(value) as u64)),
             Op::Constant(rd, value) => r.set(rd, value),
             Op::Load { rd, at, width, is_signed } => {
-                let (value, spare) = (memory.load_number(r.address(at), width)?, 64 - 8 * width);
-                r.set(rd, if is_signed { ((value << spare) as i64 >> spare) as u64 } else { value });
+                r.set(rd, extend(memory.load_number(r.address(at), width)?, width, is_signed));
             }
             Op::Store { rs, at, width } => memory.store(r.address(at), &r.get(rs).to_le_bytes()[..width.into()])?,
             Op::Branch(condition, a, b, to) if condition.holds(r.get(a), r.get(b)) => *next = to as usize,
@@ -146,8 +158,13 @@ impl<'a> Machine<'a> {
                 r.set_single(fd, result_bits(half.to_f32()));
             }
             Op::FloatFromBits(fd, rs) => r.set_single(fd, r.get(rs) as u32),
-            Op::FloatAdd(fd, a, b) => r.set_single(fd, result_bits(float(r, a) + float(r, b))),
-            Op::FloatMultiply(fd, a, b) => r.set_single(fd, result_bits(float(r, a) * float(r, b))),
+            Op::FloatToBits(rd, fs) => r.set(rd, extend(r.floats[usize::from(fs)], 4, true)),
+            Op::FloatFromInteger(fd, rs, width) => {
+                r.set_single(fd, (extend(r.get(rs), width, true) as i64 as f32).to_bits());
+            }
+            Op::FloatToInteger(rd, fs, width) => r.set(rd, to_integer(r.single(fs), width)),
+            Op::Float(op, fd, a, b) => r.set_single(fd, op.apply(r.single(a), r.single(b))),
+            Op::FloatCompare(comparison, rd, a, b) => r.set(rd, comparison.holds(float(r, a), float(r, b)).into()),
             Op::FloatMac(fd, a, b, sum) => r.set_single(fd, fused(r.single(sum), r.single(a), r.single(b))),
             Op::Vector(ref op) => self.vector.execute(op, r, memory)?,
             Op::Matrix(op) => match &mut self.engine {
@@ -165,22 +182,6 @@ impl<'a> Machine<'a> {
             bytes_loaded: RegionBytes::new(&self.memory.loaded),
             bytes_stored: RegionBytes::new(&self.memory.stored),
             cache: self.memory.cache.as_ref().map(|cache| cache.counts.clone()).unwrap_or_default(),
-        }
-    }
-}
-
-impl Integer {
-    #[inline(always)]
-    fn apply(self, a: u64, b: u64) -> u64 {
-        match self {
-            Self::Add => a.wrapping_add(b),
-            Self::Subtract => a.wrapping_sub(b),
-            Self::Multiply => a.wrapping_mul(b),
-            Self::Divide => a.checked_div(b).unwrap_or(u64::MAX),
-            Self::Remainder => a.checked_rem(b).unwrap_or(a),
-            Self::And => a & b,
-            Self::ShiftLeft => a << (b & 63),
-            Self::ShiftRight => a >> (b & 63),
         }
     }
 }

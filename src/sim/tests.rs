@@ -43,7 +43,7 @@ fn narrow_loads_extend_and_narrow_stores_cut() {
 fn floats_of_16_bits_widen() {
     let text = "flh fa7, 0(a0); fadd.s ft11, fa7, fa7; fsw ft11, 0(a1); fcvt.s.h fa7, fa7;
         lhu t0, 2(a0); slli t0, t0, 16; fmv.w.x ft8, t0; fmul.s ft8, ft8, fa7; fsw ft8, 4(a1)";
-    assert_eq!(run(text, &[0x4040_3E00]).unwrap(), [super::CANONICAL_NAN, 4.5_f32.to_bits()]);
+    assert_eq!(run(text, &[0x4040_3E00]).unwrap(), [super::arithmetic::CANONICAL_NAN, 4.5_f32.to_bits()]);
 }
 
 #[test]

@@ -84,7 +84,8 @@ impl Access {
             }
             steps
         };
-        let distance = |steps: &[isize]| steps.iter().zip(&axes).map(|(step, (_, stride))| step * stride).sum::<isize>();
+        let distance =
+            |steps: &[isize]| steps.iter().zip(&axes).map(|(step, (_, stride))| step * stride).sum::<isize>();
         let start = steps_of(view.offset);
         let (mut lowest, mut highest) = (start.clone(), start.clone());
         let mut strides = Vec::new();

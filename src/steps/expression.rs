@@ -49,7 +49,10 @@ impl Expression {
     }
 
     pub fn first_of(tensor: &Tensor) -> Self {
-        let first = Tensor::from_bytes(crate::graph::Type::new(tensor.element(), &[]), &tensor.bytes()[..tensor.element().size()]);
+        let first = Tensor::from_bytes(
+            crate::graph::Type::new(tensor.element(), &[]),
+            &tensor.bytes()[..tensor.element().size()],
+        );
         match tensor.element() {
             Element::F32 => Self::float(first.values::<f32>()[0]),
             element => Self::integer(first.integers()[0], element),

@@ -41,7 +41,13 @@ struct Span {
 
 impl Image {
     /// Sweeps that fill `padded` with this image and its border.
-    pub fn pad(value: &Expression, shape: &[usize], pads: &[(usize, usize)], filler: &Expression, padded: &Self) -> Vec<Sweep> {
+    pub fn pad(
+        value: &Expression,
+        shape: &[usize],
+        pads: &[(usize, usize)],
+        filler: &Expression,
+        padded: &Self,
+    ) -> Vec<Sweep> {
         let mut sweeps = Vec::new();
         let mut inside = padded.shape.clone();
         let mut corner = padded.access.clone();

@@ -50,6 +50,12 @@ fn push_number(dtype: Dtype, value: f64, text: &mut String) {
     }
 }
 
+pub(super) fn float_literal(value: f32) -> String {
+    let mut text = String::new();
+    push_float(value, &mut text);
+    text
+}
+
 /// In hexadecimal, which every compiler must read exactly, and reads quickly.
 fn push_float(value: f32, text: &mut String) {
     if value.is_sign_negative() {

@@ -5,7 +5,7 @@ use crate::error::{Result, bail};
 use crate::folder::{BuiltLayer, Decoded};
 use crate::matrix::Dtype;
 
-/// A C kernel cannot be simulated, so this checks that its source holds the weights that were decoded.
+/// Checks that the source holds the weights that were decoded, which needs no compiler.
 pub(super) fn source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<()> {
     if layer.has("taps") {
         let taps = Plan::new(&decoded.0).and_then(|plan| plan.taps).unwrap_or_default();

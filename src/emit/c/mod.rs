@@ -3,10 +3,13 @@
 //! As on RVV, vectors run along n, and a panel of rows shares each load of x. The code is the same for
 //! every layer: the `.c` files here, behind constants that the C compiler folds. The weights are written
 //! out as arrays, since C99 cannot include a blob, so `NAME.c` needs no path and suits any byte order.
+//! A compiler that can include the large blobs, and is told where they are, skips their text.
 
 mod arrays;
+mod binary;
 mod blobs;
 mod check;
+mod model;
 mod plan;
 mod read;
 mod source;
@@ -24,9 +27,9 @@ use crate::pack::Job;
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure,
-    configure_model: None,
+    configure_model: Some(model::configure),
     readers: &[Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) }],
-    machine: Machine::PLAIN,
+    machine: Machine { is_host: true, ..Machine::PLAIN },
 };
 
 /// The most of n in the workspace at once, whatever the vectors.

@@ -1,8 +1,8 @@
 //! The text of `NAME.c`: the layer's constants, the code, and its arrays.
 
-use super::WIDEST_STRIP;
 use super::arrays::{c_type, initialiser};
 use super::blobs::Blobs;
+use super::{WIDEST_STRIP, binary};
 use crate::emit::conv::{PadBefore, Plan};
 use crate::emit::header::Types;
 use crate::emit::{Interface, comment_safe};
@@ -17,18 +17,23 @@ pub(super) struct Source<'a> {
     pub plan: Option<&'a Plan>,
 }
 
+/// `<strings.h>` has an `index`.
+fn private_name(array: &str) -> &str {
+    if array == "index" { "columns" } else { array }
+}
+
 impl Source<'_> {
     /// `files` must list the layer's blobs.
     pub fn text(&self, files: &Files) -> String {
         let (info, name, blobs) = (&self.layer.info, &self.layer.info.name, self.blobs);
         let record = |array: &str| &files[&blob_name(name, array)];
+        let is_exported = |array: &str| matches!(array, "bias" | "scale");
+        let is_large = |array: &str| !is_exported(array) && record(array).size > binary::LARGEST_TEXT as u64;
         let declaration = |array: &str| {
             let (dtype, length) = (c_type(record(array).dtype), record(array).shape.iter().product::<usize>().max(1));
-            match array {
-                "bias" | "scale" => format!("const {dtype} spc_{name}_{array}[{length}]"),
-                // <strings.h> has an `index`.
-                "index" => format!("static const {dtype} columns[{length}]"),
-                _ => format!("static const {dtype} {array}[{length}]"),
+            match is_exported(array) {
+                true => format!("const {dtype} spc_{name}_{array}[{length}]"),
+                false => format!("static const {dtype} {}[{length}]", private_name(array)),
             }
         };
         let taps = self.plan.and_then(|plan| plan.taps.as_deref());
@@ -60,14 +65,24 @@ impl Source<'_> {
         let cursors = [(c_type(record("index").dtype), "column_number"), (c_type(record("runs").dtype), "run_length")];
         text.extend(types.into_iter().chain(cursors).map(|(c_type, alias)| format!("typedef {c_type} {alias};\n")));
 
+        let arrays: Vec<&str> = reals().map(|(array, _)| array).chain(counts.map(|(array, _)| array)).collect();
+        if arrays.iter().any(|array| is_large(array)) {
+            text += &format!("\n{}", binary::layer_switch());
+        }
         text += "\n/* These are filled in at the end of the file. */\n";
-        let arrays = reals().map(|(array, _)| array).chain(counts.map(|(array, _)| array));
-        text.extend(arrays.map(declaration).filter(|line| line.starts_with("static")).map(|line| line + ";\n"));
+        for array in arrays.into_iter().filter(|array| !is_exported(array)) {
+            let (element, blob) = (c_type(record(array).dtype), blob_name(name, array));
+            text += &match is_large(array) {
+                true => binary::layer_array(element, private_name(array), &blob, &declaration(array)),
+                false => declaration(array) + ";\n",
+            };
+        }
         text += &self.code();
 
         let mut define = |array: &str, initialiser: String| {
             let (file, checksum) = (blob_name(name, array), &record(array).checksum);
-            text += &format!("\n/* {file} {checksum} */\n{} = {initialiser};\n", declaration(array));
+            let (start, end) = if is_large(array) { ("#if !HAS_BLOBS\n", "#endif\n") } else { ("", "") };
+            text += &format!("\n{start}/* {file} {checksum} */\n{} = {initialiser};\n{end}", declaration(array));
         };
         reals().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
         counts.into_iter().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
@@ -124,7 +139,13 @@ impl Source<'_> {
     fn code(&self) -> String {
         // C has no templates, and a macro of this length would be hard to read and to step through.
         let panels = ["vector", "number"].map(|unit| include_str!("panels.c").replace("UNIT", unit));
-        let mut parts = vec![include_str!("vectors.c"), &panels[0], &panels[1], include_str!("product.c")];
+        let mut parts = vec![
+            include_str!("compiler.c"),
+            include_str!("vectors.c"),
+            &panels[0],
+            &panels[1],
+            include_str!("product.c"),
+        ];
         if let Some(plan) = self.plan {
             parts.push(if plan.taps.is_some() { include_str!("depthwise.c") } else { include_str!("im2col.c") });
             parts.push(include_str!("conv.c"));

@@ -69,8 +69,11 @@ impl Routines {
     ) -> Result<Code> {
         let name = &model.record.name;
         let functions = driver::functions(model);
-        let mut text = format!("// {GENERATED}. Do not edit.\n//\n// spc_{name}: a whole model, declared in {name}.h\n");
-        text += &format!("// Its steps call the routines, which save no register.\n\n{SAVE_MACROS}{WORD_MACRO}{preamble}\n");
+        let mut text =
+            format!("// {GENERATED}. Do not edit.\n//\n// spc_{name}: a whole model, declared in {name}.h\n");
+        text += &format!(
+            "// Its steps call the routines, which save no register.\n\n{SAVE_MACROS}{WORD_MACRO}{preamble}\n"
+        );
         text += START_OF_CODE;
         text += &self.text;
         text.extend(functions.iter().map(|function| format!("\n{function}")));

@@ -84,7 +84,11 @@ impl<'a> Frame<'a> {
     /// The same for a scalar load or store, which can add a small offset itself.
     pub fn address(&mut self, place: Place) -> Address {
         let offset = place.offset as i64 * self.element_bytes(place.cursor);
-        if IMMEDIATES.contains(&offset) { Address(offset, POINTERS[place.cursor]) } else { Address(0, self.pointer(place)) }
+        if IMMEDIATES.contains(&offset) {
+            Address(offset, POINTERS[place.cursor])
+        } else {
+            Address(0, self.pointer(place))
+        }
     }
 
     /// What is left of a loop's turns. A loop of one turn has no counter.

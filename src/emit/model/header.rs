@@ -20,7 +20,7 @@ pub(super) fn write(model: &ModelRecord, code: &Code, files: &mut StagedFiles<'_
     files.text("spc.mk".to_owned(), &makefile(std::slice::from_ref(&code.source), code.march, &more))
 }
 
-fn c_type(element: Element) -> String {
+pub(in crate::emit) fn c_type(element: Element) -> String {
     let bits = 8 * element.size();
     match element {
         Element::F32 => "float".to_owned(),

@@ -8,6 +8,7 @@ mod header;
 pub(super) use assembly::Routines;
 pub(super) use driver::{POINTERS, ROUTINE_REGISTERS};
 pub(super) use frame::{Frame, SPARE, scalar_load};
+pub(super) use header::c_type;
 
 use crate::error::Result;
 use crate::folder::{Fields, ModelRecord, StagedFiles, blob_name};

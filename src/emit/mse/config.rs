@@ -22,13 +22,11 @@ struct Config {
 
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let layout = options.layout.take();
-    let tile = options.tile.take().unwrap_or(TILES[0]);
+    let tile = options.tile.take();
     let dense = take(&mut options.dense);
     let window = options.reg_window.take().map(|(tall, wide)| Window { tall, wide });
 
-    if !TILES.contains(&tile) {
-        return Err(Error::option(format!("--tile is {tile}; MSE's engines have 4, 8 or 16")));
-    }
+    let tile = checked_tile(tile)?;
     if let Some(window @ Window { tall, wide }) = window {
         let needed = window.registers(!dense);
         if tall == 0 || wide == 0 || needed > MATRIX_REGISTERS {
@@ -38,6 +36,14 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
         }
     }
     Ok(Box::new(Config { layout, engine: Engine { tile, window }, dense }))
+}
+
+pub(super) fn checked_tile(asked: Option<usize>) -> Result<usize> {
+    let tile = asked.unwrap_or(TILES[0]);
+    if !TILES.contains(&tile) {
+        return Err(Error::option(format!("--tile is {tile}; MSE's engines have 4, 8 or 16")));
+    }
+    Ok(tile)
 }
 
 impl Config {

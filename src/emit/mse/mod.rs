@@ -7,6 +7,7 @@
 mod blobs;
 mod config;
 mod cost;
+mod model;
 mod product;
 mod read;
 mod staging;
@@ -26,11 +27,13 @@ use crate::matrix::Dtype;
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure: config::configure,
+    configure_model: Some(model::configure),
     // The trial is wider than the widest strip, and no whole number of tiles.
-    configure_model: None,
     readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }],
-    machine: Machine { vlen: None, tile: Some(built_tile) },
+    machine: Machine { tile: Some(built_tile), ..Machine::PLAIN },
 };
+
+const MARCH: &str = "rv64gc";
 
 /// The sides that an engine's matrix registers can have, the default first.
 const TILES: [usize; 3] = [4, 8, 16];

@@ -6,11 +6,17 @@ use crate::folder::{GENERATED, StagedFiles};
 
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 
-const MAKE_VARIABLES: &str = "# Link this too where there is no engine.\nSPC_EMULATOR := $(SPC_DIR)/mse_emulate.c\n";
+pub(super) const MAKE_VARIABLES: &str =
+    "# Link this too where there is no engine.\nSPC_EMULATOR := $(SPC_DIR)/mse_emulate.c\n";
 
 /// Writes `spc.h`, `spc.mk`, `mse.inc` and `mse_emulate.c`.
 pub(super) fn write_support_files(layers: &[Compiled], tile: usize, files: &mut StagedFiles<'_>) -> Result<()> {
-    write_folder_files(layers, Some("rv64gc"), false, MAKE_VARIABLES, files)?;
+    write_folder_files(layers, Some(super::MARCH), false, MAKE_VARIABLES, files)?;
+    write_engine_files(tile, files)
+}
+
+/// Writes `mse.inc` and `mse_emulate.c`.
+pub(super) fn write_engine_files(tile: usize, files: &mut StagedFiles<'_>) -> Result<()> {
     let head = format!("/* {GENERATED}. */\n");
     let registers = register_numbers("mse", "m");
     files.text("mse.inc".to_owned(), &format!("{head}{}\n{registers}", include_str!("mse.inc")))?;

@@ -12,7 +12,8 @@ use crate::matrix::Dtype;
 use crate::pack::Job;
 use crate::riscv::Cpu;
 
-pub(in crate::emit) const TARGET: Description = Description { dtypes: &[Dtype::F32], configure, configure_model: None, ..super::TARGET };
+pub(in crate::emit) const TARGET: Description =
+    Description { dtypes: &[Dtype::F32], configure, configure_model: None, ..super::TARGET };
 
 const INDEXMAC_INC: &str = r"/* vindexmac.vx vd, vs2, rs1: vd[i] += vs2[0] * v[rs1 mod 32][i]
  *

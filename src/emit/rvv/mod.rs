@@ -38,7 +38,7 @@ pub(super) const TARGET: Description = Description {
     configure: config::configure,
     configure_model: Some(model::configure),
     readers: read::READERS,
-    machine: Machine { vlen: Some(tuned_vlen), tile: None },
+    machine: Machine { vlen: Some(tuned_vlen), ..Machine::PLAIN },
 };
 
 const MARCH: &str = "rv64gcv";

@@ -53,7 +53,8 @@ impl Fuser<'_> {
         let Work::Sweeps(sweeps) = &mut self.steps[step].work else { return None };
         let is_stored = sweeps.iter().flat_map(|sweep| &sweep.stores).any(|(to, _)| to.buffer == access.buffer);
         let mut results: Vec<_> = sweeps.iter_mut().flat_map(|sweep| &mut sweep.results).collect();
-        let is_short = !results.is_empty() && results.iter().map(|(_, value)| value.size).sum::<usize>() < LARGEST_RESULT;
+        let is_short =
+            !results.is_empty() && results.iter().map(|(_, value)| value.size).sum::<usize>() < LARGEST_RESULT;
         if is_stored || !is_short || !(0..operands.len()).all(is_number) {
             return None;
         }
@@ -76,7 +77,9 @@ impl Fuser<'_> {
             (Binary::Add, Other::Alike(addend)) if is_linear && epilogue.addend.is_none() && !is_depthwise => {
                 epilogue.addend = Some(addend);
             }
-            (Binary::Add | Binary::Sub, Other::ByOutput(more)) if is_linear && (function == Binary::Add || position == 0) => {
+            (Binary::Add | Binary::Sub, Other::ByOutput(more))
+                if is_linear && (function == Binary::Add || position == 0) =>
+            {
                 for (bias, more) in epilogue.bias.iter_mut().zip(more) {
                     *bias += if function == Binary::Add { more } else { -more };
                 }
@@ -106,12 +109,16 @@ impl Fuser<'_> {
         let value = self.value(other);
         let Work::Layer(layer) = &self.steps[step].work else { return None };
         let outputs = layer.outputs();
-        let all_finite = |numbers: Vec<f32>| numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers));
+        let all_finite =
+            |numbers: Vec<f32>| numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers));
         if let Some(number) = value.as_float() {
             return all_finite(vec![number; outputs]);
         }
         let access = value.as_load()?.with_rank(shape.len());
-        if access.strides == y.strides && self.is_ready_before(step, &access, layer) && self.buffers.tensor(access.buffer).is_none() {
+        if access.strides == y.strides
+            && self.is_ready_before(step, &access, layer)
+            && self.buffers.tensor(access.buffer).is_none()
+        {
             return Some(Other::Alike(access));
         }
         let order = y.order();

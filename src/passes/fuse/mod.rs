@@ -190,7 +190,8 @@ impl<'a> Fuser<'a> {
     /// The order of axes in which a value's operands lie, which is the quickest to store it in.
     fn natural_order(&self, value: &Expression, shape: &[usize]) -> Vec<usize> {
         let count: usize = shape.iter().product();
-        let is_whole = |access: &&Access| self.buffers.tensor(access.buffer).is_none() && access.distinct(shape) == count;
+        let is_whole =
+            |access: &&Access| self.buffers.tensor(access.buffer).is_none() && access.distinct(shape) == count;
         // Of equals, the newest is likeliest to have the layout that products gave it.
         let leader = value.accesses().into_iter().filter(is_whole).max_by_key(|access| access.buffer);
         leader.map_or_else(|| (0..shape.len()).collect(), Access::order)
@@ -230,7 +231,11 @@ impl<'a> Fuser<'a> {
             else {
                 return Some(leaf.clone());
             };
-            let own: Vec<usize> = shape.iter().zip(&access.strides).map(|(&length, &stride)| if stride == 0 { 1 } else { length }).collect();
+            let own: Vec<usize> = shape
+                .iter()
+                .zip(&access.strides)
+                .map(|(&length, &stride)| if stride == 0 { 1 } else { length })
+                .collect();
             let mut wanted = Access::ordered(access.buffer, &own, &order);
             if wanted.strides == access.strides || own.iter().product::<usize>() > tensor.count() {
                 return Some(leaf.clone());

@@ -31,9 +31,17 @@ impl<'a> Fuser<'a> {
         Expression::integer(0, self.element(self.current))
     }
 
-    fn new_layer(&mut self, x: Expression, shape: [usize; 4], weights: Tensor, window: Window, groups: usize) -> Box<Layer> {
+    fn new_layer(
+        &mut self,
+        x: Expression,
+        shape: [usize; 4],
+        weights: Tensor,
+        window: Window,
+        groups: usize,
+    ) -> Box<Layer> {
         let outputs = weights.shape()[0];
-        let epilogue = Epilogue { scales: vec![1.0; outputs], bias: vec![0.0; outputs], addend: None, bounds: Bounds::default() };
+        let epilogue =
+            Epilogue { scales: vec![1.0; outputs], bias: vec![0.0; outputs], addend: None, bounds: Bounds::default() };
         let y = self.buffers.add(Element::F32, self.graph.nodes[self.current].ty.count(), Home::Arena);
         Box::new(Layer { x, shape, weights, window, groups, epilogue, y })
     }
@@ -69,7 +77,10 @@ impl<'a> Fuser<'a> {
         let value = self.value(x);
         let (value, image) = match value.reshaped(shape, &flat).filter(|_| window == pointwise()) {
             Some(flattened) => (flattened, flat),
-            None => (value.reshaped(shape, &image).expect("it only gains an axis"), [image[0], image[1], image[2], image[3]]),
+            None => (
+                value.reshaped(shape, &image).expect("it only gains an axis"),
+                [image[0], image[1], image[2], image[3]],
+            ),
         };
         let weights = tensor.reshaped(&[tensor.shape()[0], tensor.shape()[1], window.kernel[0], window.kernel[1]]);
         let layer = self.new_layer(value, image, weights, window, groups);
@@ -96,7 +107,13 @@ impl<'a> Fuser<'a> {
     }
 
     /// All the other axes of x become the positions of one image, and y has a row of them for each output.
-    fn matmul_by_weights(&mut self, x: NodeId, has_terms_last: bool, weights: &Tensor, has_outputs_last: bool) -> Expression {
+    fn matmul_by_weights(
+        &mut self,
+        x: NodeId,
+        has_terms_last: bool,
+        weights: &Tensor,
+        has_outputs_last: bool,
+    ) -> Expression {
         let [outputs, terms] = *weights.shape() else { unreachable!("it is a matrix") };
         let axis_first = |rank: usize, is_last: bool| {
             let mut order: Vec<usize> = (0..rank).collect();

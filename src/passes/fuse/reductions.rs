@@ -17,7 +17,8 @@ impl Fuser<'_> {
         let Some((stored, source, results)) = self.take_last_map(&value, self.shape(x), axes) else {
             return self.finish(Work::Sweeps(vec![sweep]), &to);
         };
-        let mut inlined = |leaf: &Expression| Some(if leaf.as_load() == Some(&stored) { &source } else { leaf }.clone());
+        let mut inlined =
+            |leaf: &Expression| Some(if leaf.as_load() == Some(&stored) { &source } else { leaf }.clone());
         let term = &mut sweep.totals[0].terms[0];
         *term = term.with_leaves(&mut inlined).expect("every leaf is replaced");
         sweep.stores.push((stored, source));
@@ -27,7 +28,12 @@ impl Fuser<'_> {
     }
 
     /// Removes the last step, if it only stores what `value` is about to load again.
-    fn take_last_map(&mut self, value: &Expression, shape: &[usize], axes: &[usize]) -> Option<(Access, Expression, Vec<(NodeId, Access)>)> {
+    fn take_last_map(
+        &mut self,
+        value: &Expression,
+        shape: &[usize],
+        axes: &[usize],
+    ) -> Option<(Access, Expression, Vec<(NodeId, Access)>)> {
         let Work::Sweeps(sweeps) = &self.steps.last()?.work else { return None };
         let [sweep] = &sweeps[..] else { return None };
         let [(stored, source)] = &sweep.stores[..] else { return None };
@@ -89,7 +95,14 @@ impl Fuser<'_> {
         self.slide(x, window, reduction, shape[1], None)
     }
 
-    pub(super) fn slide(&mut self, x: NodeId, window: &Window, reduction: Reduction, groups: usize, weights: Option<Expression>) -> Expression {
+    pub(super) fn slide(
+        &mut self,
+        x: NodeId,
+        window: &Window,
+        reduction: Reduction,
+        groups: usize,
+        weights: Option<Expression>,
+    ) -> Expression {
         let x = Image { access: self.stored(x), shape: self.shape(x).to_vec() };
         let shape = self.shape(self.current).to_vec();
         let to = self.buffers.row_major(self.element(self.current), &shape);

@@ -34,7 +34,11 @@ impl Tiler<'_> {
         let x = layer.x.as_load().expect("fusion stores a grouped layer's input");
         let outputs = layer.output_lengths();
         let phases_fit = (0..2).all(|axis| layer.shape[2 + axis].div_ceil(layer.window.strides[axis]) <= outputs[axis]);
-        if self.machine.has_masks && phases_fit && layer.outputs() == layer.groups && layer.positions() >= self.machine.lanes / 2 {
+        if self.machine.has_masks
+            && phases_fit
+            && layer.outputs() == layer.groups
+            && layer.positions() >= self.machine.lanes / 2
+        {
             return self.stencil(layer, x);
         }
         let weights = self.buffers.table(scaled_weights(layer));
@@ -67,12 +71,20 @@ impl Tiler<'_> {
         let per_channel = phases.len() * positions * size_of::<f32>();
         let most = if is_in_place { channels } else { (self.machine.cache / COPY_SHARE / per_channel).max(1) };
         let at_a_time = channels.div_ceil(channels.div_ceil(most));
-        let source = if is_in_place { x.clone() } else { self.buffers.row_major(Element::F32, &[phases.len() * at_a_time * positions]) };
+        let source = if is_in_place {
+            x.clone()
+        } else {
+            self.buffers.row_major(Element::F32, &[phases.len() * at_a_time * positions])
+        };
 
-        let taps = taps.into_iter().map(|(phase, tap)| Tap { offset: tap.offset + (phase * at_a_time * positions) as isize, ..tap });
+        let taps = taps
+            .into_iter()
+            .map(|(phase, tap)| Tap { offset: tap.offset + (phase * at_a_time * positions) as isize, ..tap });
         let x_stride = if is_in_place { x.strides[1] as usize } else { positions };
-        let mut stencil = Stencil { channels, positions, x_stride, taps: taps.collect(), bounds: layer.epilogue.bounds };
-        let reach = |axis: usize| (layer.window.kernel[axis] * layer.window.dilations[axis]).max(layer.window.pads[axis].0);
+        let mut stencil =
+            Stencil { channels, positions, x_stride, taps: taps.collect(), bounds: layer.epilogue.bounds };
+        let reach =
+            |axis: usize| (layer.window.kernel[axis] * layer.window.dilations[axis]).max(layer.window.pads[axis].0);
         self.add_margin(source.buffer, (reach(0) * layer.output_lengths()[1] + reach(1)) * size_of::<f32>());
         let parameters = self.buffers.table(parameters_of(layer));
 
@@ -101,11 +113,17 @@ impl Tiler<'_> {
 
     fn copy_phase(&mut self, layer: &Layer, x: &Access, channels: usize, phase: [usize; 2], to: &Access) -> Result<()> {
         let strides = &layer.window.strides;
-        let [lines, columns] = [0, 1].map(|axis| layer.shape[2 + axis].saturating_sub(phase[axis]).div_ceil(strides[axis]));
+        let [lines, columns] =
+            [0, 1].map(|axis| layer.shape[2 + axis].saturating_sub(phase[axis]).div_ceil(strides[axis]));
         let shape = [channels, lines, columns];
         let steps = [x.strides[1], x.strides[2] * strides[0] as isize, x.strides[3] * strides[1] as isize];
         let from = Access::new(x.buffer, x.moved(2, phase[0]).moved(3, phase[1]).offset, &steps, &shape);
-        let to = Access::new(to.buffer, to.offset, &[layer.positions() as isize, layer.output_lengths()[1] as isize, 1], &shape);
+        let to = Access::new(
+            to.buffer,
+            to.offset,
+            &[layer.positions() as isize, layer.output_lengths()[1] as isize, 1],
+            &shape,
+        );
         self.sweep(&Sweep::map(&shape, to, self.buffers.load(&from)))
     }
 }

@@ -71,7 +71,14 @@ impl Tiler<'_> {
     }
 
     /// Adds the calls that copy a tile, and gives the one that multiplies it.
-    fn product_call(&mut self, layer: &Layer, tiling: &Tiling, tile: &Tile, source: &Access, routine: Routine) -> Result<Call> {
+    fn product_call(
+        &mut self,
+        layer: &Layer,
+        tiling: &Tiling,
+        tile: &Tile,
+        source: &Access,
+        routine: Routine,
+    ) -> Result<Call> {
         let x = if tiling.is_direct {
             source.moved(0, tile.image).moved(1, tile.channels.start)
         } else {
@@ -89,7 +96,13 @@ impl Tiler<'_> {
         Ok(Call { routine, pointers })
     }
 
-    fn routines(&mut self, layer: &Layer, group: usize, tiling: &Tiling, extents: &[Extent]) -> Result<Vec<Vec<Routine>>> {
+    fn routines(
+        &mut self,
+        layer: &Layer,
+        group: usize,
+        tiling: &Tiling,
+        extents: &[Extent],
+    ) -> Result<Vec<Vec<Routine>>> {
         let staging = &tiling.staging;
         let places = match self.direct_stride(layer).filter(|_| tiling.is_direct) {
             Some(stride) => (0..staging.channels).map(|channel| channel * stride).collect(),
@@ -168,7 +181,8 @@ fn matrix_of(layer: &Layer, group: usize, staging: &Staging) -> Sparse {
     let taps = layer.window.kernel[0] * layer.window.kernel[1];
     let blocks = channels.div_ceil(staging.channels);
     let cols = blocks * taps * staging.channels;
-    let mut matrix = Sparse { rows, cols, row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new() };
+    let mut matrix =
+        Sparse { rows, cols, row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new() };
     for row in 0..rows {
         let output = group * rows + row;
         let weights = &layer.weights.values::<f32>()[output * channels * taps..];
@@ -193,7 +207,19 @@ fn matrix_of(layer: &Layer, group: usize, staging: &Staging) -> Sparse {
 }
 
 fn digest(task: &Multiplication<'_>) -> [u8; 32] {
-    let Multiplication { matrix, places, unit, y_stride, extents, x_line_stride, y_line_stride, bias, has_addend, bounds, strips: _ } = task;
+    let Multiplication {
+        matrix,
+        places,
+        unit,
+        y_stride,
+        extents,
+        x_line_stride,
+        y_line_stride,
+        bias,
+        has_addend,
+        bounds,
+        strips: _,
+    } = task;
     let sizes = (matrix.cols, matrix.nnz(), places, unit, y_stride, extents, x_line_stride, y_line_stride);
     let mut hasher = Sha256::new();
     hasher.update(format!("{:?}", (sizes, bias, has_addend, bounds, &matrix.row_ids, &matrix.starts)));

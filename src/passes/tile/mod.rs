@@ -12,7 +12,8 @@ use std::collections::BTreeSet;
 use crate::error::{Context, Result};
 use crate::riscv::{CACHE_LINE, CACHE_MISS};
 use crate::steps::{
-    Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, PlannedStep, Pointer, Round, Step, Sweep, Work,
+    Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, PlannedStep, Pointer, Round, Step,
+    Sweep, Work,
 };
 
 /// A model whose buffers have no places yet.
@@ -114,7 +115,11 @@ impl Tiler<'_> {
         let most = (cycles as usize).saturating_mul(self.machine.lanes * size_of::<f32>() / 2);
         let bytes = |buffer: &BufferId| self.buffers[*buffer].bytes().min(most);
         let is_crowded = touched.iter().map(bytes).sum::<usize>() > self.machine.cache;
-        missed += touched.iter().filter(|&&buffer| is_crowded || self.buffers.tensor(buffer).is_some()).map(bytes).sum::<usize>();
+        missed += touched
+            .iter()
+            .filter(|&&buffer| is_crowded || self.buffers.tensor(buffer).is_some())
+            .map(bytes)
+            .sum::<usize>();
         cycles + CACHE_MISS * (missed / CACHE_LINE) as f64
     }
 }

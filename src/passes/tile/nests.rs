@@ -94,7 +94,8 @@ fn lower(sweep: &Sweep, loops: &[Loop], lanes: usize, buffers: &Buffers) -> (Nes
             let kind = lowering.builder.kind(*value);
             *value = lowering.builder.effect(Operation::Finish(pair_of(total.reduction), *value), kind);
         }
-        for (total, value) in sweep.totals.iter().zip(&mut running).filter(|(total, _)| total.start != identity(total)) {
+        for (total, value) in sweep.totals.iter().zip(&mut running).filter(|(total, _)| total.start != identity(total))
+        {
             let first = lowering.term(total, &total.start);
             *value = lowering.builder.combine(pair_of(total.reduction), *value, first);
         }

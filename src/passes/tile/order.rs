@@ -38,7 +38,8 @@ pub(super) fn choose(sweep: &Sweep, machine: Machine) -> (Vec<Loop>, usize) {
         }
     }
     let mut loops = merged(sweep, &accesses);
-    let can_reduce_lanes = !sweep.is_running() && sweep.totals.iter().all(|total| total.reduction != Reduction::Product);
+    let can_reduce_lanes =
+        !sweep.is_running() && sweep.totals.iter().all(|total| total.reduction != Reduction::Product);
     let cost = |index: &usize| cost_per_element(sweep, &accesses, &loops, *index, machine);
     let candidates = (0..loops.len()).rev().filter(|&index| can_reduce_lanes || !loops[index].is_reduced);
     let lanes = match candidates.min_by(|a, b| cost(a).total_cmp(&cost(b))) {
@@ -98,6 +99,7 @@ fn cost_per_element(sweep: &Sweep, accesses: &[&Access], loops: &[Loop], index: 
     }
     let group = lanes.turns.div_ceil(machine.lanes).next_power_of_two().min(LARGEST_GROUP);
     let vectors = lanes.turns.div_ceil(machine.lanes * group) as f64;
-    let finishing = if lanes.is_reduced && machine.lanes > 1 { sweep.totals.len() as f64 * LANE_REDUCTION_COST } else { 0.0 };
+    let finishing =
+        if lanes.is_reduced && machine.lanes > 1 { sweep.totals.len() as f64 * LANE_REDUCTION_COST } else { 0.0 };
     vectors * (group as f64 * per_register + VECTOR_OVERHEAD) / lanes.turns as f64 + finishing / reduced as f64
 }

@@ -31,7 +31,11 @@ impl Tiling {
     /// Lines that follow each other in the copy are one long line.
     pub fn extent(&self, lines: usize, width: usize) -> Extent {
         let across = &self.staging.across;
-        if width == across.output && width == across.extent() { Extent { lines: 1, width: lines * width } } else { Extent { lines, width } }
+        if width == across.output && width == across.extent() {
+            Extent { lines: 1, width: lines * width }
+        } else {
+            Extent { lines, width }
+        }
     }
 }
 
@@ -64,7 +68,8 @@ impl Problem<'_> {
     fn staging(&self, tile: [usize; 2], shares_copies: [bool; 2], channels: usize) -> Staging {
         let Layer { window, shape, .. } = self.layer;
         let outputs = self.layer.output_lengths();
-        let [down, across] = [0, 1].map(|axis| Axis::new(window, axis, shape[2 + axis], outputs[axis], tile[axis], shares_copies[axis]));
+        let [down, across] =
+            [0, 1].map(|axis| Axis::new(window, axis, shape[2 + axis], outputs[axis], tile[axis], shares_copies[axis]));
         Staging { down, across, channels }
     }
 
@@ -82,11 +87,15 @@ impl Problem<'_> {
         for &channels in &blocks {
             for &tile in &tiles {
                 for shares_across in [true, false] {
-                    candidates.push(Tiling { staging: self.staging(tile, [true, shares_across], channels), is_direct: false });
+                    candidates.push(Tiling {
+                        staging: self.staging(tile, [true, shares_across], channels),
+                        is_direct: false,
+                    });
                 }
             }
             if self.direct_stride.is_some() {
-                candidates.push(Tiling { staging: self.staging([height, width], [true; 2], channels), is_direct: true });
+                candidates
+                    .push(Tiling { staging: self.staging([height, width], [true; 2], channels), is_direct: true });
             }
         }
         let costs = candidates.into_iter().map(|tiling| (self.cycles(&tiling), tiling));
@@ -107,7 +116,8 @@ impl Problem<'_> {
     /// For each non-zero, along a line of this width.
     fn product_cycles(&self, width: usize) -> f64 {
         let Machine { lanes, strip, .. } = self.machine;
-        let of_strip = |width: usize| (width.div_ceil(lanes).next_power_of_two() as f64 * PRODUCT_COST).max(LEAST_PRODUCT_COST);
+        let of_strip =
+            |width: usize| (width.div_ceil(lanes).next_power_of_two() as f64 * PRODUCT_COST).max(LEAST_PRODUCT_COST);
         (width / strip) as f64 * of_strip(strip) + if width % strip > 0 { of_strip(width % strip) } else { 0.0 }
     }
 
@@ -124,7 +134,8 @@ impl Problem<'_> {
 
         let mut cycles = 0.0;
         for (lines, times_down) in [(down.tile, down.output / down.tile), (down.output % down.tile, 1)] {
-            for (width, times_across) in [(across.tile, across.output / across.tile), (across.output % across.tile, 1)] {
+            for (width, times_across) in [(across.tile, across.output / across.tile), (across.output % across.tile, 1)]
+            {
                 if lines * width == 0 {
                     continue;
                 }
@@ -133,7 +144,14 @@ impl Problem<'_> {
                 let mut own = nonzeros * extent.lines as f64 * self.product_cycles(extent.width);
                 own += strips * blocks * (rows * ROW_COST + rows / PANEL_ROWS * misses(spilled));
                 own += (blocks - 1.0) * misses(rows * (lines * width * FLOAT) as f64);
-                own += misses(weight_bytes) * if keeps_weights && blocks == 1.0 { 0.0 } else if keeps_weights { 1.0 } else { strips };
+                own += misses(weight_bytes)
+                    * if keeps_weights && blocks == 1.0 {
+                        0.0
+                    } else if keeps_weights {
+                        1.0
+                    } else {
+                        strips
+                    };
                 own += blocks * if tiling.is_direct { CALL_COST } else { self.copy_cycles(&tiling.staging, room) };
                 cycles += (times_down * times_across) as f64 * own;
             }
@@ -170,7 +188,8 @@ impl Problem<'_> {
         let lanes = self.machine.lanes;
         let copies = (down.phases.len() * across.phases.len()) as f64;
         let is_flat = staging.copies_flat(&self.layer.x);
-        let (lines, width) = if is_flat { (1, down.extent() * across.extent()) } else { (down.extent(), across.extent()) };
+        let (lines, width) =
+            if is_flat { (1, down.extent() * across.extent()) } else { (down.extent(), across.extent()) };
         let is_contiguous = across.stride == 1 && self.layer.x.accesses().iter().all(|own| own.strides[3].abs() <= 1);
         let per_register = if is_contiguous { COPY_COST } else { COPY_COST / 2.0 + lanes as f64 };
         let of_line = (width as f64 / lanes as f64 + 0.5) * per_register + VECTOR_COST;

@@ -58,7 +58,9 @@ fn check_names(network: &Network, options: &ModelOptions) -> Result<()> {
     let mut with_dimensions = inputs.clone();
     for length in network.inputs.iter().flat_map(|port| port.lengths.iter().flatten()) {
         match length {
-            Length::Free(name) if !name.is_empty() && !with_dimensions.contains(&name.as_str()) => with_dimensions.push(name),
+            Length::Free(name) if !name.is_empty() && !with_dimensions.contains(&name.as_str()) => {
+                with_dimensions.push(name)
+            }
             _ => {}
         }
     }
@@ -83,7 +85,8 @@ fn check_names(network: &Network, options: &ModelOptions) -> Result<()> {
 /// An input's shape, or else the options that would fix it.
 fn shape_of(name: &str, port: &Port, options: &ModelOptions) -> Result<Result<Vec<usize>, Vec<String>>> {
     let size = |name: &str, text: &str, part: &str| {
-        let complaint = |_| Error::option(format!("--shape {name}={text}: expected a size, or sizes such as 1x3x224x224"));
+        let complaint =
+            |_| Error::option(format!("--shape {name}={text}: expected a size, or sizes such as 1x3x224x224"));
         part.parse::<usize>().map_err(complaint)
     };
     if let Some(text) = given(&options.shapes, name) {
@@ -103,7 +106,8 @@ fn shape_of(name: &str, port: &Port, options: &ModelOptions) -> Result<Result<Ve
                 Some(text) => shape.push(size(own, text, text)?),
                 None if axis == 0 => shape.push(1),
                 None if own.is_empty() => {
-                    let sizes = lengths.iter().map(|length| length.fixed().map_or("SIZE".to_owned(), |own| own.to_string()));
+                    let sizes =
+                        lengths.iter().map(|length| length.fixed().map_or("SIZE".to_owned(), |own| own.to_string()));
                     missing.push(format!("--shape {}={}", one_line(name), sizes.collect::<Vec<_>>().join("x")));
                 }
                 None => missing.push(format!("--shape {}=SIZE", one_line(own))),
@@ -115,7 +119,9 @@ fn shape_of(name: &str, port: &Port, options: &ModelOptions) -> Result<Result<Ve
 
 fn from_file(name: &str, port: &Port, path: &Path, limits: &Limits) -> Result<Tensor> {
     let arrays = Arrays::open(path, limits)?;
-    let Some(array) = arrays.for_input(name, true) else { bail!("it has no array `{name}` (found {})", arrays.listing()) };
+    let Some(array) = arrays.for_input(name, true) else {
+        bail!("it has no array `{name}` (found {})", arrays.listing())
+    };
     let tensor = arrays.tensor(array, limits)?;
     if !port.admits(tensor.shape()) {
         bail!("found the shape {:?}; supply {port}", tensor.shape());

@@ -1,8 +1,16 @@
 //! `compile --whole-model`: from an ONNX model to a build folder with one function.
 
+mod built;
 mod inputs;
+mod probe;
+mod run;
+mod trial;
+mod verify;
 
 use std::path::Path;
+
+pub(super) use built::BuiltModel;
+pub(super) use verify::VerifiedModel;
 
 use super::build::{BuildOptions, commit, common_settings, open_outputs};
 use super::rewrite::prune_each;
@@ -12,7 +20,7 @@ use crate::error::{Context, Error, Result, bail};
 use crate::folder::{Manifest, ModelRecord, StagedFiles, StepRecord, TensorRecord, fields};
 use crate::graph::{Declared, Graph, Network, Terminal};
 use crate::io::{Saved, Saver, Weights};
-use crate::matrix::{Dtype, Layer, prefixed};
+use crate::matrix::{Dtype, Layer, Matrix, prefixed};
 use crate::operators::require_rules;
 use crate::passes::{self, Binding, Pass};
 use crate::report::{ModelReport, Report};
@@ -54,11 +62,17 @@ pub fn compile_model(
 
     choices.prepare(&mut weights)?;
     let mut saver = opened.map(|opened| Saver::start(&weights, opened, &request)).transpose()?;
-    let mut report = Report { output: Some(folder.to_owned()), warnings: choices.report(&weights).warnings, ..Report::default() };
+    let mut report =
+        Report { output: Some(folder.to_owned()), warnings: choices.report(&weights).warnings, ..Report::default() };
     report.warnings.extend(choices.why_idle(&weights));
     let edits = Edits::default();
     if choices.sparsity.is_some() {
-        let keep = |index: usize, layer: &Layer| weights.edit(&edits, index, &layer.matrix);
+        let keep = |index: usize, layer: &Layer| {
+            // Only a depthwise Conv loads sparse, and it is never pruned.
+            if !matches!(layer.matrix, Matrix::Sparse(_)) {
+                weights.edit(&edits, index, &layer.matrix);
+            }
+        };
         report.layers = prune_each(&weights, &choices, saver.as_mut(), keep)?;
         report.skipped = choices.report(&weights).skipped;
     }
@@ -70,6 +84,8 @@ pub fn compile_model(
     let mut record = record(&weights, &graph, &plan, generator.as_ref());
     freeze(weights.require_program()?.network(), &bindings, &mut record, &mut files)?;
     let code_bytes = Model { plan: &plan, record: &record }.write(generator.as_ref(), &mut files)?;
+    let trial = serde_json::to_vec(&trial::make(&graph, &plan)).map_err(|error| Error::input(error.to_string()))?;
+    files.stream(record.trial_file(), Dtype::U8, vec![trial.len()], |out| out.write_all(&trial))?;
     report.model = Some(ModelReport::new(record.clone(), &plan, code_bytes));
 
     let mut saved = saver.map_or(Ok(Saved::default()), Saver::finish)?;
@@ -95,7 +111,8 @@ fn check_model(weights: &Weights, options: &ModelOptions) -> Result<Vec<Binding>
         (known, bindings) => known.and(bindings)?,
     };
     let taken = network.inputs.iter().zip(&bindings).filter(|(_, binding)| matches!(binding, Binding::Typed(_)));
-    let is_other_float = |declared: Declared| declared.dtype().is_some_and(|dtype| dtype.is_float() && dtype != Dtype::F32);
+    let is_other_float =
+        |declared: Declared| declared.dtype().is_some_and(|dtype| dtype.is_float() && dtype != Dtype::F32);
     if let Some(port) = taken.map(|(port, _)| port).chain(&network.outputs).find(|port| is_other_float(port.declared)) {
         bail!("`{}` is {}, and compiled code has no float type but f32", network.name(port.wire), port.declared);
     }
@@ -136,7 +153,12 @@ fn record(weights: &Weights, graph: &Graph, plan: &Plan, generator: &dyn ModelGe
 }
 
 /// Keeps the values of the frozen inputs, without which the folder could not be held against its source.
-fn freeze(network: &Network, bindings: &[Binding], record: &mut ModelRecord, files: &mut StagedFiles<'_>) -> Result<()> {
+fn freeze(
+    network: &Network,
+    bindings: &[Binding],
+    record: &mut ModelRecord,
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
     for (port, binding) in network.inputs.iter().zip(bindings) {
         if let Binding::Frozen(tensor) = binding {
             let (file, bytes) = (record.frozen_file(record.frozen.len()), tensor.bytes());

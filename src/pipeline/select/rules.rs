@@ -177,6 +177,10 @@ impl Rule {
 
     /// A key that says how to encode the layer, and not how to prune it.
     pub fn first_key_of_kernels(&self) -> Option<&str> {
-        self.pattern.map(|_| "pattern").or(self.dtype.map(|_| "dtype")).or(self.options.keys().next().map(String::as_str))
+        self.pattern.map(|_| "pattern").or(self.dtype.map(|_| "dtype")).or(self
+            .options
+            .keys()
+            .next()
+            .map(String::as_str))
     }
 }

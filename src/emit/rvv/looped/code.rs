@@ -113,5 +113,4 @@ impl Generator<'_> {
             }
         }
     }
-
 }

@@ -88,8 +88,7 @@ impl Pipeline<'_> {
     /// One turn of a loop. The order puts each scalar instruction where the x60 issues it for free.
     fn turn(&self, slots: Loop, f: &mut Function) {
         let (shape, numbers) = (self.blobs.shape, self.numbers);
-        let ((base, stride), width, value_width) =
-            (self.strip, self.blobs.index_type.size(), numbers.weights.size());
+        let ((base, stride), width, value_width) = (self.strip, self.blobs.index_type.size(), numbers.weights.size());
         let weights = slots.iter().map(|subset| subset.count_ones() as usize).sum::<usize>();
         // The next turn expects its first two weights in the first two slots, so an odd count ends on the third.
         let slot_of = |weight: usize| match weight {

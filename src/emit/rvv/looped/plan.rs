@@ -108,7 +108,9 @@ fn smallest(candidates: &[Candidate]) -> &Candidate {
 /// The blobs and cycles of the fastest plan that keeps within the size budget, or of the smallest if none does.
 pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
     let (candidates, budget) = (candidates(task), budget(task));
-    let encode = |candidate: &Candidate| (Blobs::encode(task, candidate, Blobs::index_type(candidate.block_cols)), candidate.cycles);
+    let encode = |candidate: &Candidate| {
+        (Blobs::encode(task, candidate, Blobs::index_type(candidate.block_cols)), candidate.cycles)
+    };
     let mut promising = candidates.iter().filter(|candidate| candidate.bytes <= budget).map(encode);
     promising.find(|(blobs, _)| blobs.bytes(task) as f64 <= budget).unwrap_or_else(|| encode(smallest(&candidates)))
 }
@@ -116,7 +118,12 @@ pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
 /// The same for a model's product, whose blocks and LMUL are settled. The index holds `places`, and not columns.
 ///
 /// It runs for this many `strips`, against which the bytes of its code and of its arrays are weighed.
-pub(in crate::emit::rvv) fn blobs_for_blocks(task: &Task<'_>, lmul: usize, places: &[u32], strips: usize) -> (Blobs, f64) {
+pub(in crate::emit::rvv) fn blobs_for_blocks(
+    task: &Task<'_>,
+    lmul: usize,
+    places: &[u32],
+    strips: usize,
+) -> (Blobs, f64) {
     let of_height = |height: usize| {
         let sample = sample(task.matrix, places.len(), height);
         Pairing::ALL.map(|pairing| assess(task, &sample, Shape { lmul, height }, places.len(), pairing))
@@ -205,6 +212,7 @@ fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: us
     }
     bytes += stored_rows * Dtype::unsigned_for(matrix.rows.saturating_sub(1) as u32).size() as f64;
     let used = menu.loops.iter().zip(&panels_running).filter(|&(_, &running)| running > 0.0);
-    let code_bytes = used.map(|(slots, _)| LOOP_CODE + WEIGHT_CODE * f64::from(slots[0].count_ones() + slots[1].count_ones())).sum();
+    let code_bytes =
+        used.map(|(slots, _)| LOOP_CODE + WEIGHT_CODE * f64::from(slots[0].count_ones() + slots[1].count_ones())).sum();
     Candidate { shape, block_cols, menu, cycles: total, bytes, code_bytes }
 }

@@ -47,7 +47,8 @@ impl<'a> Clock<'a> {
         let Inst::Named(named) = inst else { return self.issue_scalars(1) };
         let Named { mnemonic, operands } = named.as_ref();
         let is_store = mnemonic.starts_with("vse") && !mnemonic.starts_with("vsext") || mnemonic.starts_with("vsse");
-        let reads_first = is_store || mnemonic.contains("macc") || mnemonic.contains("madd") || mnemonic.contains("msub");
+        let reads_first =
+            is_store || mnemonic.contains("macc") || mnemonic.contains("madd") || mnemonic.contains("msub");
         let read = operands.iter().skip(usize::from(!reads_first)).filter_map(slot);
         self.now = read.map(|slot| self.ready_at[slot]).fold(self.now, f64::max);
         let mut latency = SCALAR_LOAD_LATENCY;

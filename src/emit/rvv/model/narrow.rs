@@ -127,7 +127,11 @@ impl<'a> Form<'a> {
     /// One for each extent.
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Routine> {
         let (values, masks) = self.arrays();
-        let arrays = [(BIAS, bytemuck::cast_slice(self.task.bias)), (STRIP_VALUES, bytemuck::cast_slice(&values)), (STRIP_MASKS, &masks[..])];
+        let arrays = [
+            (BIAS, bytemuck::cast_slice(self.task.bias)),
+            (STRIP_VALUES, bytemuck::cast_slice(&values)),
+            (STRIP_MASKS, &masks[..]),
+        ];
         let pointers = arrays.map(|(register, array)| Routines::constant(register, constants.add(array) as isize));
         let mut all = Vec::new();
         for extent in self.task.extents {
@@ -143,7 +147,12 @@ impl<'a> Form<'a> {
     fn code(&self, positions: usize) -> Function {
         let (task, rows) = (self.task, self.task.rows());
         let mut f = Function::routine();
-        let strides = [(VALUES_STRIDE, rows * FLOAT), (MASKS_STRIDE, rows.div_ceil(8)), (X_STRIDE, task.unit * FLOAT), (Y_STRIDE, task.y_stride * FLOAT)];
+        let strides = [
+            (VALUES_STRIDE, rows * FLOAT),
+            (MASKS_STRIDE, rows.div_ceil(8)),
+            (X_STRIDE, task.unit * FLOAT),
+            (Y_STRIDE, task.y_stride * FLOAT),
+        ];
         f.extend(strides.map(|(register, bytes)| Li(register, bytes as i64)));
         f.extend(load_bounds(task.bounds, SPARE));
         for span in self.spans(positions) {
@@ -205,7 +214,10 @@ impl Strip<'_> {
         let (form, positions) = (self.form, self.sums.len());
         let input = |column: usize, position: usize| F(FIRST_INPUT + column * positions + position);
         for column in 0..form.group {
-            f.extend((0..positions).map(|position| Flw(input(column, position), Address((position * FLOAT) as i64, X_CURSOR))));
+            f.extend(
+                (0..positions)
+                    .map(|position| Flw(input(column, position), Address((position * FLOAT) as i64, X_CURSOR))),
+            );
             f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
         }
         for mask in 0..form.masks() {

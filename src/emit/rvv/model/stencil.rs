@@ -62,7 +62,8 @@ pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants
     f.push(Ret);
 
     let accesses = (generator.reads.len() + 1) as f64;
-    let of_span = |span: &Span| span.strips(core) * (accesses * core.load(span.lmul).max(LEAST_TAP_CYCLES) + CHANNEL_CYCLES);
+    let of_span =
+        |span: &Span| span.strips(core) * (accesses * core.load(span.lmul).max(LEAST_TAP_CYCLES) + CHANNEL_CYCLES);
     (f, stencil.channels as f64 * spans.iter().map(of_span).sum::<f64>())
 }
 

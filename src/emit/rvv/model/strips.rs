@@ -63,7 +63,8 @@ fn each_bound(bounds: Bounds) -> impl Iterator<Item = (FloatOp, usize, f32)> {
 
 /// Puts the bounds in `fa0` and `fa1`.
 pub(super) fn load_bounds(bounds: Bounds, spare: X) -> impl Iterator<Item = Inst> {
-    each_bound(bounds).flat_map(move |(_, index, bound)| [Li(spare, (bound.to_bits() as i32).into()), FmvWX(FA[index], spare)])
+    each_bound(bounds)
+        .flat_map(move |(_, index, bound)| [Li(spare, (bound.to_bits() as i32).into()), FmvWX(FA[index], spare)])
 }
 
 pub(super) fn clamp(bounds: Bounds, sums: &[V]) -> impl Iterator<Item = Inst> {

@@ -86,14 +86,23 @@ pub(super) fn routines(
         run_type: narrowest(&blobs.runs),
         row_type: narrowest(&[((task.rows() - 1) * task.y_stride * FLOAT) as u32]),
     };
-    let pipeline = Pipeline { blobs: &blobs, numbers: layer.numbers, strip: (X_STRIP, UNIT), run_type: product.run_type, adds_offsets: false };
+    let pipeline = Pipeline {
+        blobs: &blobs,
+        numbers: layer.numbers,
+        strip: (X_STRIP, UNIT),
+        run_type: product.run_type,
+        adds_offsets: false,
+    };
     let loops = routines.add(&product.loops(&pipeline));
     let strip_cycles = cycles_per_lane * core.lanes(lmul) as f64 / task.blocks() as f64;
 
     let mut all = Vec::new();
     let mut cursors = (0, 0);
     for block in 0..task.blocks() {
-        let role = Role { is_first: block == 0, bounds: if block + 1 == task.blocks() { task.bounds } else { Bounds::default() } };
+        let role = Role {
+            is_first: block == 0,
+            bounds: if block + 1 == task.blocks() { task.bounds } else { Bounds::default() },
+        };
         let arrays = product.arrays(block, role, &mut cursors);
         let start = constants.add(&arrays);
         let routine = |&extent: &Extent| {

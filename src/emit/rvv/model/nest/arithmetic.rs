@@ -111,7 +111,8 @@ impl Writer<'_> {
         let kinds = (self.nest.kind(a), self.nest.kind(value));
         let from = self.vector(a)?;
         // A result of another width may not overlap its operand.
-        let to = self.destination(value, if kinds.0.bits() == kinds.1.bits() { std::slice::from_ref(&a) } else { &[] })?;
+        let to =
+            self.destination(value, if kinds.0.bits() == kinds.1.bits() { std::slice::from_ref(&a) } else { &[] })?;
         self.use_bits(if kinds == (Kind::Int, Kind::Long) { 64 } else { 32 });
         self.push(match kinds {
             (Kind::Int, Kind::Long) => inst!("vsext.vf2", to, from),
@@ -134,7 +135,12 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(super) fn multiply_add(&mut self, value: Value, [a, b, c]: [Value; 3], must_fuse: bool) -> Result<Held, Crowded> {
+    pub(super) fn multiply_add(
+        &mut self,
+        value: Value,
+        [a, b, c]: [Value; 3],
+        must_fuse: bool,
+    ) -> Result<Held, Crowded> {
         let (first, second) = if self.dying(value, a).is_some() { (a, b) } else { (b, a) };
         let to = match (self.dying(value, c), self.dying(value, first)) {
             (None, Some(to)) if !self.is_scalar(c) => {

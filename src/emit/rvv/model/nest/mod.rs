@@ -8,7 +8,7 @@ use super::LEAST_VLEN;
 use super::clock::Clock;
 use crate::emit::model::{Frame, SPARE};
 use crate::error::{Error, Result};
-use crate::loops::{Kind, Nest, Operation, Value};
+use crate::loops::{Nest, Operation, Value};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{X, ZERO};
 use crate::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
@@ -44,12 +44,11 @@ struct Writer<'a> {
 
 /// Its code, and its modelled cycles.
 pub(super) fn fastest(nest: &Nest, core: &Core) -> Result<(Function, f64)> {
-    let has_longs = nest.statements.iter().any(|statement| statement.kind == Kind::Long);
     let mut orders: Vec<Vec<Value>> = LEADS.iter().map(|&lead| with_early_loads(nest, lead)).collect();
     orders.dedup();
     let mut ways = Vec::new();
     for lmul in [8, 4, 2, 1] {
-        let base = VectorType::new(if has_longs { 64 } else { 32 }, lmul).with_bits(32);
+        let base = VectorType::new(if nest.has_longs() { 64 } else { 32 }, lmul).with_bits(32);
         ways.extend(orders.iter().filter_map(|order| Writer::new(nest, core, base, lmul, order.clone()).write().ok()));
     }
     let fastest = ways.into_iter().min_by(|a, b| a.1.total_cmp(&b.1));
@@ -212,7 +211,8 @@ impl<'a> Writer<'a> {
     /// Whether this loop runs under a vector length that is set outside it. It then starts and ends with 32 bits.
     fn inherits_type(&self, level: usize) -> bool {
         let is_reduced = level >= self.nest.first_reduced;
-        let is_set = if self.nest.reduces_lanes() { is_reduced } else { self.lanes.is_none() || level > self.nest.lanes };
+        let is_set =
+            if self.nest.reduces_lanes() { is_reduced } else { self.lanes.is_none() || level > self.nest.lanes };
         is_set && !self.keeps_tail && self.frame.counter(level).is_some()
     }
 

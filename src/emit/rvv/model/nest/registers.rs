@@ -129,7 +129,8 @@ impl Writer<'_> {
         let later = self.order.iter().skip_while(|&&own| own != value).skip(1);
         let is_selection = |&&own: &&Value| matches!(self.nest.statements[own].operation, Operation::Select(..));
         let next = later.copied().find(|own| is_selection(&own));
-        let selects = |next: Value| matches!(self.nest.statements[next].operation, Operation::Select(mask, ..) if mask == value);
+        let selects =
+            |next: Value| matches!(self.nest.statements[next].operation, Operation::Select(mask, ..) if mask == value);
         if next.is_some_and(selects) && self.last_uses[value] == next { Ok(V(0)) } else { self.registers.take_mask() }
     }
 

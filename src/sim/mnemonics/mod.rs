@@ -1,10 +1,10 @@
 //! From the text of one instruction to its meaning.
 
+mod vector;
+
 use std::collections::HashMap;
 
-use super::instruction::{
-    Condition, Integer, LaneOp, Lanes, Length, MaskLogic, Matrix, Op, Operand, Stride, Transfer, Vector,
-};
+use super::instruction::{Comparison, Condition, Float, Integer, Matrix, Op};
 use super::operands::{Operands, TWELVE_BITS, number};
 use crate::error::{Result, bail, excerpt};
 
@@ -23,7 +23,9 @@ pub(super) fn parse(mnemonic: &str, operands: &str, labels: &Labels) -> Result<(
     let mut operands = Operands::new(operands);
     let op = if let Some(op) = scalar(mnemonic, &mut operands, labels)? {
         op
-    } else if let Some(op) = vector(mnemonic, &mut operands)? {
+    } else if let Some(op) = float(mnemonic, &mut operands)? {
+        op
+    } else if let Some(op) = vector::parse(mnemonic, &mut operands)? {
         Op::Vector(op)
     } else if let Some(op) = matrix(mnemonic, &mut operands)? {
         Op::Matrix(op)
@@ -54,12 +56,13 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         o.take("a label in the code", |word| if let Label::Code(to) = labels.get(word)? { Some(*to) } else { None })
     };
     let data = |word: &str| {
-        let (name, offset) = word.split_once('+').unwrap_or((word, "0"));
+        let (name, offset) = word.find(['+', '-']).map_or((word, "0"), |sign| word.split_at(sign));
         let Label::Data(address) = labels.get(name.trim())? else { return None };
-        Some(address.wrapping_add_signed(number(offset.trim())?))
+        Some(address.wrapping_add_signed(number(offset.trim_start_matches('+').trim())?))
     };
     let registers =
         |op, o: &mut Operands<'_>| -> Result<Op> { Ok(Op::Integer(op, o.integer()?, o.integer()?, o.integer()?)) };
+    let words = |op, o: &mut Operands<'_>| -> Result<Op> { Ok(Op::Word(op, o.integer()?, o.integer()?, o.integer()?)) };
     let immediate = |op, range, o: &mut Operands<'_>| -> Result<Op> {
         Ok(Op::Immediate(op, o.integer()?, o.integer()?, o.number(range)? as i16))
     };
@@ -75,8 +78,21 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         "add" => registers(Integer::Add, o)?,
         "sub" => registers(Integer::Subtract, o)?,
         "mul" => registers(Integer::Multiply, o)?,
-        "divu" => registers(Integer::Divide, o)?,
-        "remu" => registers(Integer::Remainder, o)?,
+        "div" => registers(Integer::Divide, o)?,
+        "divu" => registers(Integer::DivideUnsigned, o)?,
+        "remu" => registers(Integer::RemainderUnsigned, o)?,
+        "or" => registers(Integer::Or, o)?,
+        "xor" => registers(Integer::Xor, o)?,
+        "sll" => registers(Integer::ShiftLeft, o)?,
+        "sra" => registers(Integer::ShiftRightSigned, o)?,
+        "slt" => registers(Integer::IsLess, o)?,
+        "sltu" => registers(Integer::IsBelow, o)?,
+        "addw" => words(Integer::Add, o)?,
+        "subw" => words(Integer::Subtract, o)?,
+        "mulw" => words(Integer::Multiply, o)?,
+        "sllw" => words(Integer::ShiftLeft, o)?,
+        "xori" => immediate(Integer::Xor, TWELVE_BITS, o)?,
+        "sltiu" => immediate(Integer::IsBelow, TWELVE_BITS, o)?,
         "and" => registers(Integer::And, o)?,
         "addi" => immediate(Integer::Add, TWELVE_BITS, o)?,
         "andi" => immediate(Integer::And, TWELVE_BITS, o)?,
@@ -104,111 +120,44 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         "bnez" => Op::Branch(Condition::NotEqual, o.integer()?, 0, target(o)?),
         "j" => Op::Jump { to: target(o)?, clobbers: 0 },
         "jump" => Op::Jump { to: target(o)?, clobbers: o.integer()? },
-        "call" => Op::Call(target(o)?),
+        "call" | "jal" => Op::Call(target(o)?),
         "ret" => Op::Return,
+        _ => return Ok(None),
+    }))
+}
+
+fn float(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Op>> {
+    let pair = |op, o: &mut Operands<'_>| -> Result<Op> { Ok(Op::Float(op, o.float()?, o.float()?, o.float()?)) };
+    let compare = |comparison, o: &mut Operands<'_>| -> Result<Op> {
+        Ok(Op::FloatCompare(comparison, o.integer()?, o.float()?, o.float()?))
+    };
+    Ok(Some(match mnemonic {
         "flh" => Op::FloatLoad { fd: o.float()?, at: o.address()?, width: 2 },
         "flw" => Op::FloatLoad { fd: o.float()?, at: o.address()?, width: 4 },
         "fsw" => Op::FloatStore(o.float()?, o.address()?),
         "fcvt.s.h" => Op::FloatFromHalf(o.float()?, o.float()?),
         "fmv.w.x" => Op::FloatFromBits(o.float()?, o.integer()?),
-        "fadd.s" => Op::FloatAdd(o.float()?, o.float()?, o.float()?),
+        "fmv.x.w" => Op::FloatToBits(o.integer()?, o.float()?),
+        "fcvt.s.w" => Op::FloatFromInteger(o.float()?, o.integer()?, 4),
+        "fcvt.s.l" => Op::FloatFromInteger(o.float()?, o.integer()?, 8),
+        "fcvt.w.s" => Op::FloatToInteger(o.integer()?, o.float()?, 4),
+        "fcvt.l.s" => Op::FloatToInteger(o.integer()?, o.float()?, 8),
+        "fadd.s" => pair(Float::Add, o)?,
+        "fsub.s" => pair(Float::Subtract, o)?,
+        "fmul.s" => pair(Float::Multiply, o)?,
+        "fdiv.s" => pair(Float::Divide, o)?,
+        "fmax.s" => pair(Float::Max, o)?,
+        "fmin.s" => pair(Float::Min, o)?,
+        "fsgnj.s" => pair(Float::CopySign, o)?,
+        "fsgnjn.s" => pair(Float::CopyOppositeSign, o)?,
+        "fsgnjx.s" => pair(Float::MultiplySigns, o)?,
+        "fsqrt.s" => Op::Float(Float::SquareRoot, o.float()?, o.float()?, 0),
+        "feq.s" => compare(Comparison::Equal, o)?,
+        "flt.s" => compare(Comparison::Less, o)?,
+        "fle.s" => compare(Comparison::AtMost, o)?,
         "fmadd.s" => Op::FloatMac(o.float()?, o.float()?, o.float()?, o.float()?),
-        "fmul.s" => Op::FloatMultiply(o.float()?, o.float()?, o.float()?),
         _ => return Ok(None),
     }))
-}
-
-fn vector(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vector>> {
-    let logic =
-        |op, o: &mut Operands<'_>| -> Result<Vector> { Ok(Vector::Mask(op, o.vector()?, o.vector()?, o.vector()?)) };
-    Ok(Some(match mnemonic {
-        "vsetvli" => {
-            let rd = o.integer()?;
-            let length = match (rd, o.integer()?) {
-                (0, 0) => Length::Unchanged,
-                (_, 0) => Length::Longest,
-                (_, rs) => Length::In(rs),
-            };
-            Vector::Configure { rd, length, vtype: o.vector_type()? }
-        }
-        "vsetivli" => Vector::Configure {
-            rd: o.integer()?,
-            length: Length::Exactly(o.number(0..=31)? as u8),
-            vtype: o.vector_type()?,
-        },
-        "vlm.v" => Vector::LoadMask { vd: o.vector()?, base: o.base()? },
-        "vsm.v" => Vector::StoreMask { vs: o.vector()?, base: o.base()? },
-        "vmsltu.vx" | "vmsgtu.vx" => {
-            Vector::Compare { vd: o.vector()?, vs2: o.vector()?, rs: o.integer()?, is_below: mnemonic == "vmsltu.vx" }
-        }
-        "vmand.mm" => logic(MaskLogic::And, o)?,
-        "vmandn.mm" => logic(MaskLogic::AndNot, o)?,
-        "vmnor.mm" => logic(MaskLogic::Nor, o)?,
-        "vmnand.mm" => logic(MaskLogic::Nand, o)?,
-        _ => match transfer(mnemonic, o)? {
-            Some(transfer) => Vector::Transfer(transfer),
-            None => return Ok(lanes(mnemonic, o)?.map(Vector::Lanes)),
-        },
-    }))
-}
-
-fn transfer(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Transfer>> {
-    let (family, bits) = mnemonic.split_at(mnemonic.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
-    let width = match (family, bits) {
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "8.v") => 1,
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "16.v") => 2,
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "32.v") => 4,
-        _ => return Ok(None),
-    };
-    let (data, base) = (o.vector()?, o.base()?);
-    let stride = match family {
-        "vlse" | "vsse" => Stride::In(o.integer()?),
-        "vluxei" => Stride::Indexed(o.vector()?),
-        _ => Stride::Unit,
-    };
-    Ok(Some(Transfer { is_store: family.starts_with("vs"), data, base, width, stride, is_masked: o.mask()? }))
-}
-
-fn lanes(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Lanes>> {
-    let Some((name, form)) = mnemonic.split_once('.') else { return Ok(None) };
-    let op = match (name, form) {
-        ("vmv", "v.i" | "v.x") => LaneOp::Move,
-        ("vadd", "vx" | "vv") => LaneOp::Add,
-        ("vsub", "vx" | "vv") => LaneOp::Subtract,
-        ("vid", "v") => LaneOp::Number,
-        ("vmul", "vx" | "vv") => LaneOp::Multiply,
-        ("vand", "vx" | "vv") => LaneOp::And,
-        ("vsll", "vi") => LaneOp::ShiftLeft,
-        ("vmacc", "vx" | "vv") => LaneOp::Mac,
-        ("vwmacc", "vx" | "vv") => LaneOp::WideningMac,
-        ("vfadd", "vf" | "vv") => LaneOp::FloatAdd,
-        ("vfmul", "vf" | "vv") => LaneOp::FloatMultiply,
-        ("vfmax", "vf" | "vv") => LaneOp::FloatMax,
-        ("vfmin", "vf" | "vv") => LaneOp::FloatMin,
-        ("vfmacc", "vf" | "vv") => LaneOp::FloatMac,
-        ("vindexmac", "vx") => LaneOp::IndexMac,
-        ("vsext" | "vzext", "vf2") => LaneOp::Extend { factor: 2, is_signed: name == "vsext" },
-        ("vsext" | "vzext", "vf4") => LaneOp::Extend { factor: 4, is_signed: name == "vsext" },
-        ("vrgather", "vi") => LaneOp::Gather,
-        ("vslidedown", "vi") => LaneOp::SlideDown,
-        _ => return Ok(None),
-    };
-    let operand = |o: &mut Operands<'_>| match form {
-        "vv" => o.vector().map(Operand::Vector),
-        "vx" | "v.x" => o.integer().map(Operand::Integer),
-        "vf" => o.float().map(Operand::Float),
-        "vi" => o.number(0..=31).map(|value| Operand::Immediate(value as i8)),
-        "v.i" => o.number(-16..=15).map(|value| Operand::Immediate(value as i8)),
-        _ => Ok(Operand::Immediate(0)),
-    };
-    let vd = o.vector()?;
-    let (operand, vs2) = match op {
-        LaneOp::Move | LaneOp::Number => (operand(o)?, vd),
-        // The standard multiply-adds name their operands in the other order.
-        LaneOp::Mac | LaneOp::WideningMac | LaneOp::FloatMac => (operand(o)?, o.vector()?),
-        _ => o.vector().and_then(|vs2| Ok((operand(o)?, vs2)))?,
-    };
-    Ok(Some(Lanes { op, vd, vs2, operand, is_masked: op != LaneOp::Move && o.mask()? }))
 }
 
 fn matrix(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Matrix>> {

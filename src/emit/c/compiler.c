@@ -1,0 +1,26 @@
+/* A vector has SPC_LANES numbers. With 1, what follows is plain C99. More use the vector types of GCC and Clang. */
+#ifndef SPC_LANES
+#if !defined __GNUC__ || (__GNUC__ < 9 && !defined __clang__)
+#define SPC_LANES 1
+#elif defined __AVX2__ || (defined __AVX__ && !IS_INTEGER)
+#define SPC_LANES 8
+#elif defined __SSE2__ || defined __ARM_NEON || defined __wasm_simd128__
+#define SPC_LANES 4
+#elif defined __riscv_v && (defined __clang__ || __GNUC__ >= 14)
+#define SPC_LANES 4
+#else
+#define SPC_LANES 1
+#endif
+#endif
+
+/* Sums stay in registers only if their loops are unrolled, which -O2 does not do unasked. */
+#if defined __clang__
+#define INLINE static inline __attribute__((always_inline, unused))
+#define UNROLL
+#elif defined __GNUC__ && __GNUC__ >= 8
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#else
+#define INLINE static inline
+#define UNROLL
+#endif

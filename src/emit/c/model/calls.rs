@@ -1,0 +1,78 @@
+//! The functions that a model's users call, in C. They pass each routine its pointers.
+
+use crate::emit::comment_safe;
+use crate::emit::model::{Model, c_type};
+use crate::steps::{Base, Call, Plan, PlannedStep, Pointer};
+
+const PARAMETERS: &str = "const void *const *inputs, void *const *outputs, void *arena";
+const ALL_USED: &str = "    (void)inputs, (void)outputs, (void)arena, (void)CONSTANTS;\n";
+
+pub(super) fn functions(model: &Model<'_>) -> String {
+    let (name, steps) = (&model.record.name, &model.plan.steps);
+    let mut text: String =
+        steps.iter().enumerate().map(|(number, step)| step_function(model.plan, number, step)).collect();
+    text += &format!("\nint spc_{name}_steps({PARAMETERS}, size_t first, size_t end)\n{{\n{ALL_USED}");
+    text += "    (void)first, (void)end;\n";
+    for number in 0..steps.len() {
+        text += &format!(
+            "    if ({number} - first < end - first && step{number}(inputs, outputs, arena))\n        return 1;\n"
+        );
+    }
+    text += "    return 0;\n}\n";
+    text += &format!("\nint spc_{name}_run({PARAMETERS})\n{{\n");
+    text += &format!("    return spc_{name}_steps(inputs, outputs, arena, 0, {});\n}}\n", steps.len());
+    text + &with_arguments(model)
+}
+
+fn with_arguments(model: &Model<'_>) -> String {
+    let record = model.record;
+    let mut parameters = String::new();
+    let mut arrays = String::new();
+    for (qualifier, role, tensors) in [("const ", "input", &record.inputs), ("", "output", &record.outputs)] {
+        let mut elements = String::new();
+        for (index, tensor) in tensors.iter().enumerate() {
+            parameters += &format!("{qualifier}{} *{role}{index}, ", c_type(tensor.dtype));
+            elements += &format!("{role}{index}, ");
+        }
+        // C has no empty array.
+        arrays += &format!("    {qualifier}void *const {role}s[] = {{{elements}NULL}};\n");
+    }
+    let name = &record.name;
+    format!(
+        "\nint spc_{name}({parameters}void *arena)\n{{\n{arrays}    return spc_{name}_run(inputs, outputs, arena);\n}}\n"
+    )
+}
+
+fn step_function(plan: &Plan, number: usize, step: &PlannedStep) -> String {
+    let mut text = format!("\n/* {}, for {} */\n", step.description, comment_safe(&step.origin));
+    text += &format!("ROUTINE int step{number}({PARAMETERS})\n{{\n{ALL_USED}");
+    for round in &step.rounds {
+        let indent = if round.count > 1 { "        " } else { "    " };
+        let calls: String = round.calls.iter().map(|call| format!("{indent}{}\n", statement(plan, call))).collect();
+        text += &match round.count {
+            1 => calls,
+            count => format!("    for (ptrdiff_t turn = 0; turn < {count}; turn++) {{\n{calls}    }}\n"),
+        };
+    }
+    text + "    return 0;\n}\n"
+}
+
+fn statement(plan: &Plan, call: &Call) -> String {
+    let arguments: Vec<String> = call.pointers.iter().map(|&pointer| argument(plan, pointer)).collect();
+    let text = format!("routine{}({})", call.routine.number, arguments.join(", "));
+    if call.routine.can_fail { format!("if ({text}) return 1;") } else { text + ";" }
+}
+
+fn argument(plan: &Plan, pointer: Pointer) -> String {
+    let (base, offset) = plan.address(pointer);
+    let start = match base {
+        Base::Input(index) => format!("(const char *)inputs[{index}]"),
+        Base::Output(index) => format!("(char *)outputs[{index}]"),
+        Base::Constants => "CONSTANTS".to_owned(),
+        Base::Arena => "(char *)arena".to_owned(),
+    };
+    match pointer.advance {
+        0 => format!("{start} + {offset}"),
+        advance => format!("{start} + {offset} + turn * {advance}"),
+    }
+}

@@ -1,0 +1,161 @@
+/* UNIT_floats and UNIT_ints have UNIT_LANES lanes. A mask is an int with all its bits alike. */
+#if UNIT_LANES > 1
+#define UNIT_OF(type) __attribute__((vector_size(sizeof(type) * UNIT_LANES)))
+#define UNIT_lane(lanes, lane) (lanes)[lane]
+#define UNIT_is(comparison) ((UNIT_ints)(comparison))
+#define UNIT_convert(lanes, type) __builtin_convertvector(lanes, type)
+#define UNIT_ANYWHERE __attribute__((may_alias, aligned(1)))
+#else
+#define UNIT_OF(type)
+#define UNIT_lane(lanes, lane) (*((void)(lane), &(lanes)))
+#define UNIT_is(comparison) (-(int32_t)(comparison))
+#define UNIT_convert(lanes, type) ((type)(lanes))
+#define UNIT_ANYWHERE MAY_ALIAS
+#endif
+
+typedef float UNIT_floats UNIT_OF(float);
+typedef int32_t UNIT_ints UNIT_OF(int32_t);
+/* Sums and products go through these, which may wrap. */
+typedef uint32_t UNIT_unsigned_ints UNIT_OF(uint32_t);
+
+union UNIT_bits {
+    UNIT_floats floats;
+    UNIT_ints ints;
+};
+
+INLINE UNIT_floats UNIT_floats_of(float number)
+{
+    const UNIT_floats zeros = {0};
+    return number - zeros;
+}
+
+INLINE UNIT_ints UNIT_ints_of(int32_t number)
+{
+    const UNIT_ints zeros = {0};
+    return number - zeros;
+}
+
+INLINE UNIT_floats UNIT_as_floats(UNIT_ints ints)
+{
+    union UNIT_bits bits;
+    bits.ints = ints;
+    return bits.floats;
+}
+
+INLINE UNIT_ints UNIT_as_ints(UNIT_floats floats)
+{
+    union UNIT_bits bits;
+    bits.floats = floats;
+    return bits.ints;
+}
+
+INLINE UNIT_ints UNIT_choose_ints(UNIT_ints mask, UNIT_ints a, UNIT_ints b)
+{
+    return (a & mask) | (b & ~mask);
+}
+
+INLINE UNIT_floats UNIT_choose_floats(UNIT_ints mask, UNIT_floats a, UNIT_floats b)
+{
+#if UNIT_LANES > 1
+    return UNIT_as_floats(UNIT_choose_ints(mask, UNIT_as_ints(a), UNIT_as_ints(b)));
+#else
+    return mask ? a : b;
+#endif
+}
+
+/* Both give b if either is a NaN. */
+INLINE UNIT_floats UNIT_max_floats(UNIT_floats a, UNIT_floats b)
+{
+#if UNIT_LANES == 8 && defined __AVX__
+    return __builtin_ia32_maxps256(a, b);
+#elif UNIT_LANES == 4 && defined __SSE__
+    return __builtin_ia32_maxps(a, b);
+#else
+    return UNIT_choose_floats(UNIT_is(a > b), a, b);
+#endif
+}
+
+INLINE UNIT_floats UNIT_min_floats(UNIT_floats a, UNIT_floats b)
+{
+#if UNIT_LANES == 8 && defined __AVX__
+    return __builtin_ia32_minps256(a, b);
+#elif UNIT_LANES == 4 && defined __SSE__
+    return __builtin_ia32_minps(a, b);
+#else
+    return UNIT_choose_floats(UNIT_is(a < b), a, b);
+#endif
+}
+
+INLINE UNIT_floats UNIT_copy_sign(UNIT_floats size, UNIT_floats sign)
+{
+    return UNIT_as_floats(UNIT_choose_ints(UNIT_ints_of(INT32_MAX), UNIT_as_ints(size), UNIT_as_ints(sign)));
+}
+
+/* C leaves the conversion of a float that is out of range undefined. */
+INLINE UNIT_ints UNIT_to_ints(UNIT_floats whole)
+{
+    const UNIT_floats raised = UNIT_max_floats(whole, UNIT_floats_of(-0x1p31f));
+    return UNIT_convert(UNIT_min_floats(raised, UNIT_floats_of(0x1.fffffep30f)), UNIT_ints);
+}
+
+INLINE UNIT_floats UNIT_square_root(UNIT_floats x)
+{
+#if UNIT_LANES == 8 && defined __AVX__
+    return __builtin_ia32_sqrtps256(x);
+#elif UNIT_LANES == 4 && defined __SSE__
+    return __builtin_ia32_sqrtps(x);
+#else
+    for (size_t lane = 0; lane < UNIT_LANES; lane++)
+        UNIT_lane(x, lane) = square_root(UNIT_lane(x, lane));
+    return x;
+#endif
+}
+
+/* The product of two floats is exact in a double. */
+INLINE UNIT_floats UNIT_fused(UNIT_floats a, UNIT_floats b, UNIT_floats c)
+{
+    for (size_t lane = 0; lane < UNIT_LANES; lane++)
+        UNIT_lane(c, lane) = (float)((double)UNIT_lane(a, lane) * UNIT_lane(b, lane) + UNIT_lane(c, lane));
+    return c;
+}
+
+INLINE UNIT_ints UNIT_first_lanes(size_t count)
+{
+    UNIT_ints mask = {0};
+    UNROLL for (size_t lane = 0; lane < UNIT_LANES; lane++)
+        UNIT_lane(mask, lane) = -(lane < count);
+    return mask;
+}
+
+/* Loads and stores of the first `count` lanes, whose elements lie `stride` apart. */
+#define UNIT_ACCESS(name, type, kind, number)                                                       \
+    typedef type UNIT_stored_##name UNIT_OF(type) UNIT_ANYWHERE;                                    \
+    INLINE UNIT_##kind UNIT_load_##name(const name *from, ptrdiff_t stride, size_t count)           \
+    {                                                                                               \
+        UNIT_##kind lanes = {0};                                                                    \
+        if (stride == 0 || UNIT_LANES == 1)                                                         \
+            return UNIT_##kind##_of((number)*from);                                                 \
+        if (stride == 1 && count == UNIT_LANES)                                                     \
+            return UNIT_convert(*(const UNIT_stored_##name *)(const void *)from, UNIT_##kind);      \
+        UNROLL for (size_t lane = 0; lane < UNIT_LANES; lane++)                                     \
+            if (lane < count)                                                                       \
+                UNIT_lane(lanes, lane) = (number)from[(ptrdiff_t)lane * stride];                    \
+        return lanes;                                                                               \
+    }                                                                                               \
+    INLINE void UNIT_store_##name(name *to, ptrdiff_t stride, size_t count, UNIT_##kind lanes)      \
+    {                                                                                               \
+        if (UNIT_LANES > 1 && stride == 1 && count == UNIT_LANES) {                                 \
+            *(UNIT_stored_##name *)(void *)to = UNIT_convert(lanes, UNIT_stored_##name);            \
+            return;                                                                                 \
+        }                                                                                           \
+        UNROLL for (size_t lane = 0; lane < UNIT_LANES; lane++)                                     \
+            if (lane < count)                                                                       \
+                to[(ptrdiff_t)lane * stride] = (type)UNIT_lane(lanes, lane);                        \
+    }
+
+UNIT_ACCESS(f32, float, floats, float)
+UNIT_ACCESS(i32, int32_t, ints, int32_t)
+UNIT_ACCESS(i16, int16_t, ints, int32_t)
+UNIT_ACCESS(u16, uint16_t, ints, int32_t)
+UNIT_ACCESS(i8, int8_t, ints, int32_t)
+UNIT_ACCESS(u8, uint8_t, ints, int32_t)

@@ -1,0 +1,99 @@
+//! A whole model in portable C, with the vector types of GCC and Clang where they exist.
+
+mod calls;
+mod nest;
+mod product;
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::binary;
+use crate::emit::KernelOptions;
+use crate::emit::model::{Code, Model, ModelGenerator};
+use crate::error::Result;
+use crate::folder::{Fields, GENERATED, StagedFiles};
+use crate::loops::Nest;
+use crate::steps::{Backend, Constants, Machine, Multiplication, Routine};
+use product::Form;
+
+/// The vectors that tiles are sized for, and the longest that the code may be built with.
+const USUAL_LANES: usize = 8;
+const MOST_LANES: usize = 16;
+
+#[derive(Default)]
+struct Generator {
+    /// By their text after the name.
+    numbers: HashMap<String, usize>,
+    routines: String,
+    /// Those whose code the routines call.
+    forms: BTreeSet<Form>,
+}
+
+pub(super) fn configure(_: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
+    Ok(Box::<Generator>::default())
+}
+
+impl Generator {
+    fn add(&mut self, result: &str, text: String) -> Routine {
+        let next = self.numbers.len();
+        let number = *self.numbers.entry(text).or_insert_with_key(|text| {
+            self.routines += &format!("\nROUTINE {result} routine{next}{text}");
+            next
+        });
+        Routine::new(number, 0.0)
+    }
+
+    fn support(&self) -> String {
+        let [one, many] = ["one", "many"].map(|unit| include_str!("lanes.c").replace("UNIT", unit));
+        let mut parts = vec![include_str!("../compiler.c").to_owned(), include_str!("numbers.c").to_owned(), one, many];
+        parts.extend(product::support(&self.forms));
+        parts.join("\n")
+    }
+}
+
+impl Backend for Generator {
+    fn machine(&self) -> Machine {
+        Machine {
+            lanes: USUAL_LANES,
+            strip: product::STRIP_VECTORS * USUAL_LANES,
+            cache: 32 << 10,
+            has_masks: false,
+            overrun: MOST_LANES * size_of::<f32>(),
+            has_bare_products: false,
+        }
+    }
+
+    fn nest(&mut self, nest: &Nest) -> Result<Routine> {
+        let can_fail = nest.can_fail();
+        Ok(Routine { can_fail, ..self.add(if can_fail { "int" } else { "void" }, nest::text(nest)) })
+    }
+
+    fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
+        let form = Form::best(task);
+        self.forms.insert(form);
+        let of_block = |texts: Vec<String>| texts.into_iter().map(|text| self.add("void", text)).collect();
+        Ok(form.routines(task, constants).into_iter().map(of_block).collect())
+    }
+}
+
+impl ModelGenerator for Generator {
+    fn settings(&self) -> Fields {
+        Fields::new()
+    }
+
+    fn models_cycles(&self) -> bool {
+        false
+    }
+
+    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+        let name = &model.record.name;
+        let blob = model.constants_file();
+        let mut text =
+            format!("/* {GENERATED}. Do not edit.\n *\n * spc_{name}: a whole model, declared in {name}.h\n */\n");
+        text += &format!("#include \"{name}.h\"\n\n#define IS_INTEGER 1\n\n");
+        text += &binary::model_constants(name, &blob, &files.records[&blob].checksum, &model.plan.constants.bytes);
+        text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));
+        let source = format!("{name}.c");
+        files.text(source.clone(), &text)?;
+        Ok(Code { source, march: None, more: String::new(), bytes: None })
+    }
+}

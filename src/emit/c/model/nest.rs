@@ -1,0 +1,252 @@
+//! A nest as C loops, on the types and functions of `lanes.c`.
+
+use std::ops::Range;
+
+use crate::emit::c::arrays::float_literal;
+use crate::graph::Element;
+use crate::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
+
+struct Printer<'a> {
+    nest: &'a Nest,
+    /// `one` or `many`, which the names of types and functions start with.
+    unit: &'static str,
+    is_needed: Vec<bool>,
+    text: String,
+    depth: usize,
+    /// How many of the loops are open.
+    open: usize,
+    /// The lanes that are in use.
+    count: String,
+}
+
+/// The parameters and the body of its function.
+pub(super) fn text(nest: &Nest) -> String {
+    let unit = if suits_vectors(nest) { "many" } else { "one" };
+    let mut printer =
+        Printer { nest, unit, is_needed: nest.needed(), text: String::new(), depth: 1, open: 0, count: "1".to_owned() };
+    let mut parameters = Vec::new();
+    for (index, cursor) in nest.cursors.iter().enumerate() {
+        let stores = |operation| matches!(operation, Operation::Store(place, _) if place.cursor == index);
+        let qualifier = if nest.statements.iter().any(|own| stores(own.operation)) { "" } else { "const " };
+        parameters.push(format!("{qualifier}void *start{index}"));
+        printer.line(&format!("{qualifier}{} *const p{index} = start{index};", cursor.element.dtype()));
+        printer.line(&format!("(void)p{index};"));
+    }
+    printer.kept_loops();
+    if nest.can_fail() {
+        printer.line("return 0;");
+    }
+    format!("({})\n{{\n{}}}\n", parameters.join(", "), printer.text)
+}
+
+fn suits_vectors(nest: &Nest) -> bool {
+    let is_uniform = |value: Value| match nest.statements[value].operation {
+        Operation::Load(place) => nest.cursors[place.cursor].strides[nest.lanes] == 0,
+        _ => false,
+    };
+    let suits = |value: Value| match nest.statements[value].operation {
+        Operation::Load(Place { shift: Some(shift), .. }) => is_uniform(shift),
+        Operation::FailIf(_) => false,
+        _ => nest.kind(value) != Kind::Long,
+    };
+    nest.loops[nest.lanes] > 1 && (0..nest.statements.len()).all(suits)
+}
+
+fn plural(kind: Kind) -> &'static str {
+    match kind {
+        Kind::Float => "floats",
+        Kind::Int | Kind::Mask => "ints",
+        Kind::Long => "longs",
+    }
+}
+
+fn name(value: Value) -> String {
+    format!("v{value}")
+}
+
+impl Printer<'_> {
+    fn line(&mut self, line: &str) {
+        self.text += &format!("{}{line}\n", "    ".repeat(self.depth));
+    }
+
+    fn block(&mut self, head: &str, body: &dyn Fn(&mut Self)) {
+        self.line(&format!("{head} {{"));
+        self.depth += 1;
+        body(self);
+        self.depth -= 1;
+        self.line("}");
+    }
+
+    fn kept_loops(&mut self) {
+        if self.open < self.nest.first_reduced {
+            return self.next_loop(&Self::kept_loops);
+        }
+        self.statements(self.nest.head());
+        self.reduced_loops();
+        self.statements(self.nest.tail());
+    }
+
+    fn reduced_loops(&mut self) {
+        match self.open < self.nest.loops.len() {
+            true => self.next_loop(&Self::reduced_loops),
+            false => self.statements(self.nest.body.clone()),
+        }
+    }
+
+    /// The lanes' loop is written twice: for whole vectors, and for what is left.
+    fn next_loop(&mut self, body: &dyn Fn(&mut Self)) {
+        let (index, turns) = (format!("i{}", self.open), self.nest.loops[self.open]);
+        let has_vectors = self.open == self.nest.lanes && self.unit == "many";
+        self.open += 1;
+        if has_vectors {
+            let (whole, rest) = (format!("{turns} / SPC_LANES * SPC_LANES"), format!("{turns} % SPC_LANES"));
+            self.count = "SPC_LANES".to_owned();
+            self.block(&format!("for (ptrdiff_t {index} = 0; {index} < {whole}; {index} += SPC_LANES)"), body);
+            self.count = rest;
+            self.block(&format!("for (ptrdiff_t {index} = {whole}; {index} < {turns}; {index} += SPC_LANES)"), body);
+            self.count = "1".to_owned();
+        } else {
+            self.block(&format!("for (ptrdiff_t {index} = 0; {index} < {turns}; {index}++)"), body);
+        }
+        self.open -= 1;
+    }
+
+    fn statements(&mut self, values: Range<Value>) {
+        for value in values {
+            if self.is_needed[value] {
+                self.statement(value);
+            }
+        }
+    }
+
+    fn statement(&mut self, value: Value) {
+        let (unit, kind) = (self.unit, self.nest.kind(value));
+        let (own, lanes) = (name(value), format!("{unit}_{}", plural(kind)));
+        let result = match self.nest.statements[value].operation {
+            Operation::Constant(bits) => self.constant(bits, kind),
+            Operation::Load(place) if kind == Kind::Long => format!("(one_longs)*({})", self.address(place)),
+            Operation::Load(place) => format!("{unit}_load_{})", self.access(place)),
+            Operation::Map(function, a) => self.map(function, a, kind),
+            Operation::Combine(pair, a, b) => self.combine(pair, self.nest.kind(a), &name(a), &name(b)),
+            Operation::MultiplyAdd { operands: [a, b, c], must_fuse: true } => {
+                format!("{unit}_fused(v{a}, v{b}, v{c})")
+            }
+            Operation::MultiplyAdd { operands: [a, b, c], must_fuse: false } => format!("v{a} * v{b} + v{c}"),
+            Operation::Select(mask, a, b) => format!("{unit}_choose_{}(v{mask}, v{a}, v{b})", plural(kind)),
+            Operation::Start(first) => return self.line(&format!("{lanes} {own} = v{first};")),
+            Operation::Finish(pair, total) => return self.finish(value, pair, total),
+            Operation::Store(place, stored) => return self.store(place, stored),
+            Operation::Accumulate(pair, total, term) => return self.accumulate(pair, total, &name(term)),
+            Operation::AccumulateProduct(total, a, b) => {
+                let product = self.combine(Pair::Mul, kind, &name(a), &name(b));
+                return self.accumulate(Pair::Add, total, &format!("({product})"));
+            }
+            Operation::FailIf(mask) => return self.line(&format!("if (v{mask}) return 1;")),
+        };
+        self.line(&format!("const {lanes} {own} = {result};"));
+    }
+
+    fn constant(&self, bits: i32, kind: Kind) -> String {
+        let (unit, number) = (self.unit, f32::from_bits(bits as u32));
+        match kind {
+            Kind::Float if number.is_finite() => format!("{unit}_floats_of({})", float_literal(number)),
+            Kind::Float => format!("{unit}_as_floats({unit}_ints_of({bits}))"),
+            _ => format!("{unit}_{}_of({bits})", plural(kind)),
+        }
+    }
+
+    fn address(&self, place: Place) -> String {
+        let mut terms = vec![place.offset.to_string()];
+        let strides = self.nest.cursors[place.cursor].strides.iter().enumerate().take(self.open);
+        terms.extend(strides.filter(|&(_, &stride)| stride != 0).map(|(level, stride)| format!("i{level} * {stride}")));
+        terms.extend(place.shift.map(|shift| format!("{}_lane(v{shift}, 0)", self.unit)));
+        format!("p{} + ({})", place.cursor, terms.join(" + "))
+    }
+
+    /// The end of a load's or a store's name, and its first arguments.
+    fn access(&self, place: Place) -> String {
+        let cursor = &self.nest.cursors[place.cursor];
+        let stride = if self.open > self.nest.lanes { cursor.strides[self.nest.lanes] } else { 0 };
+        format!("{}({}, {stride}, {}", cursor.element.dtype(), self.address(place), self.count)
+    }
+
+    fn store(&mut self, place: Place, value: Value) {
+        let element: Element = self.nest.cursors[place.cursor].element;
+        let line = match self.nest.kind(value) {
+            Kind::Long => format!("*({}) = ({})v{value};", self.address(place), element.dtype()),
+            _ => format!("{}_store_{}, v{value});", self.unit, self.access(place)),
+        };
+        self.line(&line);
+    }
+
+    fn map(&self, function: Function, a: Value, kind: Kind) -> String {
+        let unit = self.unit;
+        match (function, self.nest.kind(a)) {
+            (Function::Neg, _) => format!("-v{a}"),
+            (Function::Abs, _) => format!("{unit}_as_floats({unit}_as_ints(v{a}) & INT32_MAX)"),
+            (Function::Sqrt, _) => format!("{unit}_square_root(v{a})"),
+            (Function::Reciprocal, _) => format!("1.0f / v{a}"),
+            (Function::Not, _) => format!("~v{a}"),
+            (Function::Convert, Kind::Float) => format!("{unit}_to_{}(v{a})", plural(kind)),
+            (Function::Convert, _) => format!("{unit}_convert(v{a}, {unit}_{})", plural(kind)),
+            (Function::Reinterpret, _) => format!("{unit}_as_{}(v{a})", plural(kind)),
+        }
+    }
+
+    /// `kind` is that of the operands.
+    fn combine(&self, pair: Pair, kind: Kind, a: &str, b: &str) -> String {
+        let (unit, lanes) = (self.unit, plural(kind));
+        let unsigned =
+            |sign: &str| format!("({unit}_{lanes})(({unit}_unsigned_{lanes}){a} {sign} ({unit}_unsigned_{lanes}){b})");
+        let wrapping = |sign: &str| if kind == Kind::Float { format!("{a} {sign} {b}") } else { unsigned(sign) };
+        let compared = |sign: &str| format!("{unit}_is({a} {sign} {b})");
+        match pair {
+            Pair::Add => wrapping("+"),
+            Pair::Sub => wrapping("-"),
+            Pair::Mul => wrapping("*"),
+            Pair::Div => format!("{a} / {b}"),
+            Pair::DivUnsigned => unsigned("/"),
+            Pair::Max if kind == Kind::Float => format!("{unit}_max_floats({a}, {b})"),
+            Pair::Min if kind == Kind::Float => format!("{unit}_min_floats({a}, {b})"),
+            // Compilers warn of an integer that is compared with itself.
+            Pair::Max | Pair::Min if a == b => a.to_owned(),
+            Pair::Equal | Pair::LessOrEqual if a == b && kind != Kind::Float => {
+                format!("{unit}_ints_of(((void){a}, -1))")
+            }
+            Pair::NotEqual | Pair::Less if a == b && kind != Kind::Float => format!("{unit}_ints_of(((void){a}, 0))"),
+            Pair::Max => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared(">")),
+            Pair::Min => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared("<")),
+            Pair::CopySign => format!("{unit}_copy_sign({a}, {b})"),
+            Pair::And => format!("{a} & {b}"),
+            Pair::Or => format!("{a} | {b}"),
+            Pair::Xor => format!("{a} ^ {b}"),
+            Pair::ShiftLeft => unsigned("<<"),
+            Pair::ShiftRight => format!("{a} >> {b}"),
+            Pair::Equal => compared("=="),
+            Pair::NotEqual => compared("!="),
+            Pair::Less => compared("<"),
+            Pair::LessOrEqual => compared("<="),
+        }
+    }
+
+    /// The idle lanes of a short vector keep their parts of a total.
+    fn accumulate(&mut self, pair: Pair, total: Value, term: &str) {
+        let kind = self.nest.kind(total);
+        let mut grown = self.combine(pair, kind, &name(total), term);
+        if self.unit == "many" && self.nest.reduces_lanes() && self.count != "SPC_LANES" {
+            grown = format!("many_choose_{}(many_first_lanes({}), {grown}, v{total})", plural(kind), self.count);
+        }
+        self.line(&format!("v{total} = {grown};"));
+    }
+
+    /// Leaves the result in the first lane.
+    fn finish(&mut self, value: Value, pair: Pair, total: Value) {
+        let kind = self.nest.kind(total);
+        self.line(&format!("{}_{} v{value} = v{total};", self.unit, plural(kind)));
+        if self.unit == "many" {
+            let part = format!("many_{}_of(many_lane(v{total}, lane))", plural(kind));
+            self.line("UNROLL for (size_t lane = 1; lane < SPC_LANES; lane++)");
+            self.line(&format!("    v{value} = {};", self.combine(pair, kind, &name(value), &part)));
+        }
+    }
+}

@@ -1,0 +1,58 @@
+/* Rounding, exp and their like depend on each step giving the nearest float. */
+#if defined __FAST_MATH__ || defined __ASSOCIATIVE_MATH__ || (defined __FINITE_MATH_ONLY__ && __FINITE_MATH_ONLY__)
+#error "Compile this file without -ffast-math, which would change its results."
+#endif
+#if defined __FLT_EVAL_METHOD__ && __FLT_EVAL_METHOD__ == 2
+#error "Compile this file with -msse2 -mfpmath=sse. The x87 unit would change its results."
+#endif
+#if defined __BYTE_ORDER__ && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "The model's constants are little-endian."
+#endif
+
+#ifdef __GNUC__
+#define MAY_ALIAS __attribute__((may_alias))
+#define ROUTINE static __attribute__((noinline))
+#else
+#define MAY_ALIAS
+#define ROUTINE static
+#endif
+
+/* The arena holds each of these types in turn. */
+typedef float MAY_ALIAS f32;
+typedef int8_t i8;
+typedef uint8_t u8;
+typedef int16_t MAY_ALIAS i16;
+typedef uint16_t MAY_ALIAS u16;
+typedef int32_t MAY_ALIAS i32;
+typedef uint32_t MAY_ALIAS u32;
+typedef int64_t MAY_ALIAS i64;
+typedef uint64_t MAY_ALIAS u64;
+
+/* Only loops of one lane have 64-bit integers. */
+typedef int64_t one_longs;
+typedef uint64_t one_unsigned_longs;
+#define one_longs_of(number) ((one_longs)(number))
+#define one_choose_longs(mask, a, b) ((mask) ? (a) : (b))
+#define one_LANES 1
+#define many_LANES SPC_LANES
+
+INLINE one_longs one_to_longs(float whole)
+{
+    return whole >= -0x1p63f && whole < 0x1p63f ? (one_longs)whole : INT64_MAX;
+}
+
+/* Newton's steps from an estimate with half the exponent. The compiler's own may call libm. */
+INLINE float square_root(float x)
+{
+    union {
+        double number;
+        uint64_t bits;
+    } root;
+    if (!(x > 0 && x <= 0x1.fffffep127f))
+        return x < 0 ? (x - x) / (x - x) : x;
+    root.number = x;
+    root.bits = (root.bits >> 1) + ((uint64_t)0x1FF8 << 48);
+    for (int step = 0; step < 4; step++)
+        root.number = 0.5 * (root.number + x / root.number);
+    return (float)root.number;
+}

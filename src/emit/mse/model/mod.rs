@@ -1,0 +1,109 @@
+//! A whole model for MSE: products on the matrix engine, and all else on the scalar core.
+
+mod nest;
+
+use std::collections::HashMap;
+
+use super::config::checked_tile;
+use super::product::{Engine, Product};
+use super::{MARCH, support};
+use crate::emit::model::{Code, Model, ModelGenerator, POINTERS, Routines};
+use crate::emit::{KernelOptions, N_LEFT, WORKSPACE, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::error::Result;
+use crate::folder::{Fields, StagedFiles, fields};
+use crate::limits::Limits;
+use crate::loops::Nest;
+use crate::matrix::{Layer, LayerInfo, Layout, Pattern};
+use crate::riscv::Inst::{Li, Mv, Ret};
+use crate::riscv::{CACHE_LINE, Function, Label};
+use crate::steps::{Backend, Constants, Extent, Machine, Multiplication, Routine};
+
+/// The tiles of n in one call of a product. Windows of 2, 3, 4 and 6 tiles all divide it.
+const STRIP_TILES: usize = 12;
+
+/// Sums of 32 bits must wrap, and on RV32 every sum does.
+const WORD_MACROS: &str =
+    "#if __riscv_xlen == 32\n#define addw add\n#define subw sub\n#define mulw mul\n#define sllw sll\n#endif\n";
+const REQUIRE_RV64: &str =
+    "#if __riscv_xlen == 32\n#error \"This model has 64-bit integers, which need RV64 on MSE.\"\n#endif\n";
+
+struct Generator {
+    engine: Engine,
+    dense: bool,
+    routines: Routines,
+    has_longs: bool,
+}
+
+pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
+    let dense = std::mem::take(&mut options.dense);
+    let engine = Engine { tile: checked_tile(options.tile.take())?, window: None };
+    Ok(Box::new(Generator { engine, dense, routines: Routines::default(), has_longs: false }))
+}
+
+impl Generator {
+    /// The routine of a layer's own kernel, and the bytes of its workspace.
+    fn kernel(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<(usize, usize)> {
+        let matrix = task.matrix;
+        let is_sparse = !self.dense && matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none();
+        let mut layer = Layer::new(LayerInfo::matrix("", matrix.rows, matrix.cols), matrix.clone());
+        let Product { mut kernel, .. } =
+            self.engine.product("", &mut layer, Layout::Kn, is_sparse, &Limits::default())?;
+        let mut starts = HashMap::new();
+        for blob in &kernel.blobs {
+            let array =
+                kernel.arrays.iter().find(|array| array.name == blob.array).expect("a plain matrix has no maps");
+            let mut bytes = Vec::new();
+            array.write_to(&mut bytes)?;
+            bytes.resize(bytes.len() + blob.overrun.0, blob.overrun.1);
+            starts.insert(Label::from(blob.array), constants.add(&bytes) as isize);
+        }
+        let mut code = kernel.functions.pop().expect("the product comes last");
+        code.relocate(|register, label| Routines::constant(register, starts[label]));
+        code.push(Ret);
+        Ok((self.routines.add(&code), kernel.interface.workspace_max.max(CACHE_LINE)))
+    }
+}
+
+impl Backend for Generator {
+    fn machine(&self) -> Machine {
+        let strip = STRIP_TILES * self.engine.tile;
+        Machine { lanes: 1, strip, cache: 32 << 10, has_masks: false, overrun: 0, has_bare_products: true }
+    }
+
+    fn nest(&mut self, nest: &Nest) -> Result<Routine> {
+        self.has_longs |= nest.has_longs();
+        let instructions = nest.loops.iter().product::<usize>() * (nest.statements.len() + nest.cursors.len());
+        let number = self.routines.add(&nest::generate(nest));
+        Ok(Routine { can_fail: nest.can_fail(), ..Routine::new(number, instructions as f64) })
+    }
+
+    fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
+        let (kernel, workspace) = self.kernel(task, constants)?;
+        let tile = self.engine.tile;
+        let routine = |extent: &Extent| {
+            let mut f = Function::routine();
+            f.extend([Mv(WORKSPACE, POINTERS[2]), Mv(Y_POINTER, POINTERS[1]), Li(N_LEFT, extent.width as i64)]);
+            f.extend([Li(X_STRIDE, task.unit as i64), Li(Y_STRIDE, task.y_stride as i64), self.routines.jump(kernel)]);
+            let padded: usize =
+                [task.rows(), task.matrix.cols, extent.width].map(|length| length + tile).iter().product();
+            Routine { workspace, ..Routine::new(self.routines.add(&f), (padded / tile) as f64) }
+        };
+        Ok(vec![task.extents.iter().map(routine).collect()])
+    }
+}
+
+impl ModelGenerator for Generator {
+    fn settings(&self) -> Fields {
+        fields! { "tile": self.engine.tile, "dense": self.dense }
+    }
+
+    fn models_cycles(&self) -> bool {
+        false
+    }
+
+    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+        support::write_engine_files(self.engine.tile, files)?;
+        let preamble = [support::PREAMBLE, if self.has_longs { REQUIRE_RV64 } else { WORD_MACROS }].concat();
+        Ok(Code { more: support::MAKE_VARIABLES.to_owned(), ..self.routines.write(model, MARCH, &preamble, files)? })
+    }
+}

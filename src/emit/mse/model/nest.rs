@@ -1,0 +1,296 @@
+//! A nest as scalar loops. Values that find no register go on the stack.
+
+use std::ops::Range;
+
+use crate::emit::model::{Frame, SPARE, scalar_load};
+use crate::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
+use crate::riscv::Condition::{Equal, NotEqual};
+use crate::riscv::Inst::{Add, Addi, Branch, FmvWX, Li, Slli};
+use crate::riscv::registers::{F, SP, X, ZERO};
+use crate::riscv::{self, Address, Condition, Inst, Operand, inst};
+
+/// As [`SPARE`], for floats.
+const SPARE_FLOATS: [F; 3] = [F(0), F(1), F(2)];
+/// A result that lives on the stack is made in this one of the spare registers.
+const RESULT: usize = 1;
+const SLOT_BYTES: i64 = 8;
+const STACK_ALIGNMENT: u64 = 16;
+
+#[derive(Clone, Copy)]
+enum Home {
+    Constant(i32),
+    Integer(X),
+    Float(F),
+    Stack(Address),
+}
+
+struct Writer<'a> {
+    nest: &'a Nest,
+    frame: Frame<'a>,
+    is_needed: Vec<bool>,
+    last_uses: Vec<Option<Value>>,
+    homes: Vec<Option<Home>>,
+    /// Those that hold no value.
+    free: Vec<Home>,
+    stack_bytes: i64,
+}
+
+pub(super) fn generate(nest: &Nest) -> riscv::Function {
+    let mut frame = Frame::new(nest);
+    let mut free: Vec<Home> = std::iter::from_fn(|| frame.take()).map(Home::Integer).collect();
+    free.extend((SPARE_FLOATS.len()..F::COUNT).map(|number| Home::Float(F(number))));
+    let is_needed = nest.needed();
+    let order: Vec<Value> = (0..nest.statements.len()).filter(|&value| is_needed[value]).collect();
+    let homes = vec![None; is_needed.len()];
+    let mut writer = Writer { nest, frame, is_needed, last_uses: nest.last_uses(&order), homes, free, stack_bytes: 0 };
+
+    let (kept, reduced) = (0..nest.first_reduced, nest.first_reduced..nest.loops.len());
+    kept.clone().for_each(|level| writer.frame.open(level));
+    writer.statements(nest.head());
+    reduced.clone().for_each(|level| writer.frame.open(level));
+    writer.statements(nest.body.clone());
+    reduced.rev().for_each(|level| writer.frame.close(level, None));
+    writer.statements(nest.tail());
+    kept.rev().for_each(|level| writer.frame.close(level, None));
+
+    let Writer { mut frame, stack_bytes, .. } = writer;
+    let bytes = (stack_bytes as u64).next_multiple_of(STACK_ALIGNMENT) as i64;
+    frame.prologue.extend((bytes > 0).then_some(Addi(SP, SP, -bytes)));
+    frame.finish((bytes > 0).then_some(Addi(SP, SP, bytes)).as_slice())
+}
+
+impl Writer<'_> {
+    fn push(&mut self, inst: Inst) {
+        self.frame.code.push(inst);
+    }
+
+    fn is_float(&self, value: Value) -> bool {
+        self.nest.kind(value) == Kind::Float
+    }
+
+    fn spare(&self, value: Value, number: usize) -> Operand {
+        if self.is_float(value) { SPARE_FLOATS[number].into() } else { SPARE[number].into() }
+    }
+
+    fn new_home(&mut self, value: Value) -> Home {
+        let is_float = self.is_float(value);
+        let is_register = |home: &Home| matches!((home, is_float), (Home::Float(_), true) | (Home::Integer(_), false));
+        let slot = || self.free.iter().position(|home| matches!(home, Home::Stack(_)));
+        match self.free.iter().position(is_register).or_else(slot) {
+            Some(index) => self.free.remove(index),
+            None => {
+                self.stack_bytes += SLOT_BYTES;
+                Home::Stack(Address(self.stack_bytes - SLOT_BYTES, SP))
+            }
+        }
+    }
+
+    /// The register that holds a value: its own, or else this one of the spare registers.
+    fn read(&mut self, value: Value, spare: usize) -> Operand {
+        match (self.homes[value].expect("a value has a home until its last use"), self.is_float(value)) {
+            (Home::Integer(register), _) => return register.into(),
+            (Home::Float(register), _) => return register.into(),
+            (Home::Constant(0), false) => return ZERO.into(),
+            (Home::Constant(number), false) => self.push(Li(SPARE[spare], number.into())),
+            (Home::Constant(bits), true) => {
+                self.frame.code.extend([Li(SPARE[spare], bits.into()), FmvWX(SPARE_FLOATS[spare], SPARE[spare])]);
+            }
+            (Home::Stack(slot), is_float) => {
+                self.push(inst!(if is_float { "flw" } else { "SPC_RESTORE" }, self.spare(value, spare), slot));
+            }
+        }
+        self.spare(value, spare)
+    }
+
+    fn read_integer(&mut self, value: Value, spare: usize) -> X {
+        match self.read(value, spare) {
+            Operand::X(register) => register,
+            _ => unreachable!("the value is no float"),
+        }
+    }
+
+    /// `compute` is to leave the value in the register that it is given.
+    fn write(&mut self, value: Value, compute: impl FnOnce(&mut Self, Operand)) {
+        let home = self.homes[value].unwrap_or_else(|| self.new_home(value));
+        self.homes[value] = Some(home);
+        match home {
+            Home::Integer(register) => compute(self, register.into()),
+            Home::Float(register) => compute(self, register.into()),
+            Home::Stack(slot) => {
+                let spare = self.spare(value, RESULT);
+                compute(self, spare.clone());
+                self.push(inst!(if self.is_float(value) { "fsw" } else { "SPC_SAVE" }, spare, slot));
+            }
+            Home::Constant(_) => unreachable!("nothing changes a constant"),
+        }
+    }
+
+    fn statements(&mut self, values: Range<Value>) {
+        for value in values {
+            if !self.is_needed[value] {
+                continue;
+            }
+            self.statement(value);
+            for operand in self.nest.statements[value].operation.operands() {
+                if self.last_uses[operand] == Some(value) {
+                    self.free.extend(self.homes[operand].take().filter(|home| !matches!(home, Home::Constant(_))));
+                }
+            }
+        }
+    }
+
+    fn statement(&mut self, value: Value) {
+        match self.nest.statements[value].operation {
+            Operation::Constant(bits) => self.homes[value] = Some(Home::Constant(bits)),
+            Operation::Load(place) => self.write(value, |writer, to| writer.load(to, place)),
+            Operation::Store(place, stored) => self.store(place, stored),
+            Operation::Map(function, a) => self.write(value, |writer, to| writer.map(to, function, a, value)),
+            Operation::Combine(pair, a, b) => self.combine(value, pair, a, b),
+            Operation::Accumulate(pair, total, term) => self.combine(total, pair, total, term),
+            Operation::MultiplyAdd { operands: [a, b, c], .. } => self.multiply_add(value, [a, b, c]),
+            Operation::AccumulateProduct(total, a, b) => self.multiply_add(total, [a, b, total]),
+            Operation::Select(mask, a, b) => {
+                let (mask, a, b) = (self.read_integer(mask, 0), self.read(a, RESULT), self.read(b, 2));
+                self.write(value, |writer, to| writer.choose(to, (NotEqual, mask), a, b));
+            }
+            Operation::Start(a) | Operation::Finish(_, a) => {
+                let from = self.read(a, RESULT);
+                self.write(value, |writer, to| writer.copy(to, from));
+            }
+            Operation::FailIf(mask) => {
+                let mask = self.read_integer(mask, 0);
+                self.frame.fail_unless_zero(mask);
+            }
+        }
+    }
+
+    fn copy(&mut self, to: Operand, from: Operand) {
+        match to {
+            _ if to == from => {}
+            Operand::F(_) => self.push(inst!("fsgnj.s", to, from.clone(), from)),
+            _ => self.push(inst!("mv", to, from)),
+        }
+    }
+
+    /// `a` if the register compares so with zero, and else `b`.
+    fn choose(&mut self, to: Operand, (condition, register): (Condition, X), a: Operand, b: Operand) {
+        self.copy(to.clone(), a);
+        let chosen = self.frame.code.fresh_label("chosen");
+        self.push(Branch(condition, register, ZERO, chosen.clone()));
+        self.copy(to, b);
+        self.frame.code.label(chosen);
+    }
+
+    fn load(&mut self, to: Operand, place: Place) {
+        let element = self.nest.cursors[place.cursor].element;
+        let address = match place.shift {
+            None => self.frame.address(place),
+            Some(shift) => {
+                let elements = self.read_integer(shift, 2);
+                self.push(Slli(SPARE[2], elements, element.size().ilog2()));
+                let pointer = self.frame.pointer(place);
+                self.push(Add(SPARE[0], pointer, SPARE[2]));
+                Address(0, SPARE[0])
+            }
+        };
+        self.push(inst!(scalar_load(element), to, address));
+    }
+
+    fn store(&mut self, place: Place, value: Value) {
+        let size = self.nest.cursors[place.cursor].element.size();
+        let mnemonic = if self.is_float(value) { "fsw" } else { ["sb", "sh", "sw", "sd"][size.ilog2() as usize] };
+        let (from, address) = (self.read(value, 2), self.frame.address(place));
+        self.push(inst!(mnemonic, from, address));
+    }
+
+    fn map(&mut self, to: Operand, function: Function, a: Value, value: Value) {
+        let from = self.read(a, 2);
+        let result = match (function, self.nest.kind(a), self.nest.kind(value)) {
+            (Function::Neg, ..) => inst!("fsgnjn.s", to, from.clone(), from),
+            (Function::Abs, ..) => inst!("fsgnjx.s", to, from.clone(), from),
+            (Function::Sqrt, ..) => inst!("fsqrt.s", to, from),
+            (Function::Reciprocal, ..) => {
+                self.frame.code.extend([Li(SPARE[0], 1f32.to_bits().into()), FmvWX(SPARE_FLOATS[0], SPARE[0])]);
+                inst!("fdiv.s", to, SPARE_FLOATS[0], from)
+            }
+            (Function::Not, ..) => inst!("xori", to, from, 1),
+            (Function::Reinterpret, Kind::Float, _) => inst!("fmv.x.w", to, from),
+            (Function::Reinterpret, ..) => inst!("fmv.w.x", to, from),
+            (Function::Convert, Kind::Float, Kind::Long) => inst!("fcvt.l.s", to, from),
+            (Function::Convert, Kind::Float, _) => inst!("fcvt.w.s", to, from),
+            (Function::Convert, Kind::Long, Kind::Float) => inst!("fcvt.s.l", to, from),
+            (Function::Convert, _, Kind::Float) => inst!("fcvt.s.w", to, from),
+            // An `Int` is always held with its sign extended.
+            (Function::Convert, ..) => inst!("addw", to, from, ZERO),
+        };
+        self.push(result);
+    }
+
+    fn multiply_add(&mut self, value: Value, [a, b, c]: [Value; 3]) {
+        let (a, b, c) = (self.read(a, 0), self.read(b, 2), self.read(c, RESULT));
+        let kind = self.nest.kind(value);
+        self.write(value, |writer, to| match kind {
+            Kind::Float => writer.push(inst!("fmadd.s", to, a, b, c)),
+            _ => {
+                writer.integers(SPARE[0].into(), Pair::Mul, kind, a, b);
+                writer.integers(to, Pair::Add, kind, c, SPARE[0].into());
+            }
+        });
+    }
+
+    fn combine(&mut self, value: Value, pair: Pair, a: Value, b: Value) {
+        let kind = self.nest.kind(a);
+        let (a, b) = (self.read(a, RESULT), self.read(b, 2));
+        self.write(value, |writer, to| match kind {
+            Kind::Float => writer.floats(to, pair, a, b),
+            _ => writer.integers(to, pair, kind, a, b),
+        });
+    }
+
+    fn floats(&mut self, to: Operand, pair: Pair, a: Operand, b: Operand) {
+        let mnemonic = match pair {
+            Pair::Add => "fadd.s",
+            Pair::Sub => "fsub.s",
+            Pair::Mul => "fmul.s",
+            Pair::Div => "fdiv.s",
+            Pair::Max => "fmax.s",
+            Pair::Min => "fmin.s",
+            Pair::CopySign => "fsgnj.s",
+            Pair::Equal | Pair::NotEqual => "feq.s",
+            Pair::Less => "flt.s",
+            Pair::LessOrEqual => "fle.s",
+            _ => unreachable!("it takes integers"),
+        };
+        self.push(inst!(mnemonic, to.clone(), a, b));
+        if pair == Pair::NotEqual {
+            self.push(inst!("xori", to.clone(), to, 1));
+        }
+    }
+
+    fn integers(&mut self, to: Operand, pair: Pair, kind: Kind, a: Operand, b: Operand) {
+        let wrapping = |mnemonic: &str| format!("{mnemonic}{}", if kind == Kind::Long { "" } else { "w" });
+        let flag = SPARE[0];
+        let code = match pair {
+            Pair::Add => vec![inst!(wrapping("add"), to, a, b)],
+            Pair::Sub => vec![inst!(wrapping("sub"), to, a, b)],
+            Pair::Mul => vec![inst!(wrapping("mul"), to, a, b)],
+            Pair::ShiftLeft => vec![inst!(wrapping("sll"), to, a, b)],
+            Pair::ShiftRight => vec![inst!("sra", to, a, b)],
+            Pair::Div => vec![inst!("div", to, a, b)],
+            Pair::DivUnsigned => vec![inst!("divu", to, a, b)],
+            Pair::And => vec![inst!("and", to, a, b)],
+            Pair::Or => vec![inst!("or", to, a, b)],
+            Pair::Xor => vec![inst!("xor", to, a, b)],
+            Pair::Less => vec![inst!("slt", to, a, b)],
+            Pair::LessOrEqual => vec![inst!("slt", flag, b, a), inst!("xori", to, flag, 1)],
+            Pair::Equal => vec![inst!("xor", flag, a, b), inst!("sltiu", to, flag, 1)],
+            Pair::NotEqual => vec![inst!("xor", flag, a, b), inst!("sltu", to, ZERO, flag)],
+            Pair::Max | Pair::Min => {
+                self.push(inst!("slt", flag, a.clone(), b.clone()));
+                return self.choose(to, (if pair == Pair::Max { Equal } else { NotEqual }, flag), a, b);
+            }
+            Pair::CopySign => unreachable!("it takes floats"),
+        };
+        self.frame.code.extend(code);
+    }
+}

@@ -1,0 +1,44 @@
+/* Reads one call of a layer's kernel, and writes y. */
+#define JOINED(name, end) name##end
+#define OWN(name, end) JOINED(name, end)
+#if DRIVES_INTEGERS
+#define ZERO_POINT , (int32_t)call->zero_point
+#else
+#define ZERO_POINT
+#endif
+
+int main(void)
+{
+    /* For the Conv entry, ldx and ldy are the image's height and width. */
+    const struct {
+        uint64_t is_conv, is_fused, ldx, ldy, n, group, zero_point, x_bytes, y_bytes, bias_bytes;
+        float low, high;
+    } *call = receive(0, sizeof *call);
+    const size_t skipped = call->group * call->y_bytes;
+    const void *x = receive(call->group * call->x_bytes, call->x_bytes);
+    void *y = allocate(skipped + call->y_bytes);
+    const float *bias = call->bias_bytes ? receive(0, call->bias_bytes) : NULL;
+
+    if (!call->is_conv) {
+        void *workspace = allocate(OWN(SYMBOL, _workspace)(call->n));
+        if (!call->is_fused)
+            SYMBOL(x, call->ldx, y, call->ldy, call->n, workspace ZERO_POINT);
+#if HAS_FUSED
+        else
+            OWN(SYMBOL, _fused)(x, call->ldx, y, call->ldy, call->n, workspace, bias, call->low, call->high);
+#endif
+    }
+#if HAS_CONV
+    if (call->is_conv) {
+        void *workspace = allocate(OWN(SYMBOL, _conv_workspace)(call->ldx, call->ldy));
+        if (!call->is_fused)
+            OWN(SYMBOL, _conv)(x, y, call->ldx, call->ldy, workspace ZERO_POINT);
+#if HAS_FUSED
+        else
+            OWN(SYMBOL, _conv_fused)(x, y, call->ldx, call->ldy, workspace, call->low, call->high);
+#endif
+    }
+#endif
+    fwrite((char *)y + skipped, 1, call->y_bytes, stdout);
+    return 0;
+}

@@ -1,0 +1,61 @@
+//! Builds the C of a folder with the host's compiler, and runs it in a process of its own.
+
+mod layer;
+mod model;
+
+use std::io::{self, Seek, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use tempfile::TempDir;
+
+pub(crate) use model::NativeModel;
+
+use crate::error::{Context, Result, bail};
+
+/// Not `$CC`, which in a Makefile is often a cross compiler.
+const COMPILER: &str = "cc";
+const PROGRAM: &str = "program";
+
+pub(crate) const NO_COMPILER: &str = "the C code was not run, since there is no `cc` to build it with";
+
+pub(crate) struct Executable(TempDir);
+
+impl Executable {
+    /// Links the folder's `NAME.c` with a driver that includes `NAME.h`. Gives `None` if there is no compiler.
+    fn build(folder: &Path, name: &str, driver: &str, defines: &[String]) -> Result<Option<Self>> {
+        let scratch = tempfile::tempdir().at("cannot make a folder to build the C code in")?;
+        let driver_path = scratch.path().join("driver.c");
+        std::fs::write(&driver_path, [include_str!("exchange.c"), driver].concat())?;
+        let mut command = Command::new(COMPILER);
+        command.current_dir(folder).args(["-O1", "-w", "-DSPC_DIR=\".\"", "-include", &format!("./{name}.h")]);
+        command.args(defines.iter().map(|define| format!("-D{define}")));
+        command.arg(format!("./{name}.c")).arg(std::path::absolute(driver_path)?);
+        command.arg("-o").arg(std::path::absolute(scratch.path().join(PROGRAM))?);
+        let outcome = match command.stdin(Stdio::null()).output() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            outcome => outcome.at(format_args!("cannot run {COMPILER}"))?,
+        };
+        if !outcome.status.success() {
+            let messages = String::from_utf8_lossy(&outcome.stderr);
+            let first = messages.lines().find(|line| line.contains("error")).or(messages.lines().next());
+            bail!("{COMPILER} cannot build {name}.c: {}", first.unwrap_or("it gave no reason"));
+        }
+        Ok(Some(Self(scratch)))
+    }
+
+    /// Gives it the parts on standard input, and returns its standard output, which must have `expected` bytes.
+    fn exchange(&self, parts: &[&[u8]], expected: usize) -> Result<Vec<u8>> {
+        let mut request = tempfile::tempfile_in(self.0.path())?;
+        parts.iter().try_for_each(|part| request.write_all(part))?;
+        request.rewind()?;
+        let outcome = Command::new(self.0.path().join(PROGRAM)).stdin(request).output().at("cannot run the C code")?;
+        if !outcome.status.success() {
+            bail!("the C code ended with {}", outcome.status);
+        }
+        if outcome.stdout.len() != expected {
+            bail!("the C code has other sizes than the manifest says");
+        }
+        Ok(outcome.stdout)
+    }
+}

@@ -1,0 +1,72 @@
+//! A build folder that holds a whole model, opened to be run.
+
+use crate::emit::{matrix_tile, runs_on_host};
+use crate::error::{Context, Error, Result, bail};
+use crate::folder::{Folder, ModelRecord, TensorRecord, Trial};
+use crate::graph::Tensor;
+use crate::native::NativeModel;
+use crate::sim::{Executor, ModelMemory, Program, SimulatedModel};
+
+pub(in crate::pipeline) struct BuiltModel<'a> {
+    pub folder: &'a Folder,
+    pub record: &'a ModelRecord,
+    pub trial: Trial,
+}
+
+pub(super) enum Code {
+    Assembly { program: Program, tile: Option<usize> },
+    Native(NativeModel),
+}
+
+impl<'a> BuiltModel<'a> {
+    pub fn open(folder: &'a Folder, record: &'a ModelRecord) -> Result<Self> {
+        let extent = |tensor: &TensorRecord| tensor.ty().extent().unwrap_or(usize::MAX) as u128;
+        let tensor_bytes: u128 = record.inputs.iter().chain(&record.outputs).chain(&record.frozen).map(extent).sum();
+        folder.limits.check_memory("the model's tensors and arena", tensor_bytes + record.arena_bytes as u128)?;
+        let name = record.trial_file();
+        let damaged = |error| Error::input(format!("{name} is damaged: {error}"));
+        let trial = serde_json::from_slice(&folder.read_listed(&name)?).map_err(damaged)?;
+        Ok(Self { folder, record, trial })
+    }
+
+    pub(super) fn source_name(&self) -> String {
+        format!("{}.{}", self.record.name, if runs_on_host(self.folder) { "c" } else { "S" })
+    }
+
+    /// Its source as it is now, whatever its checksum. Gives `None` for C if there is no compiler.
+    pub(super) fn code(&self) -> Result<Option<Code>> {
+        let (folder, name) = (self.folder, self.source_name());
+        let text = folder.read_unchecked(&name)?;
+        if runs_on_host(folder) {
+            return Ok(NativeModel::build(&folder.path, &self.record.name)?.map(Code::Native));
+        }
+        let program =
+            Program::parse(&name, &String::from_utf8_lossy(&text), &|blob| folder.read_listed(blob), &folder.limits)?;
+        Ok(Some(Code::Assembly { program, tile: matrix_tile(folder)? }))
+    }
+
+    pub(super) fn executor<'b>(&'b self, code: &'b Code, vlen: usize, models_cache: bool) -> Box<dyn Executor + 'b> {
+        match *code {
+            Code::Native(ref native) => Box::new(native),
+            Code::Assembly { ref program, tile } => {
+                let (name, budget) = (&self.record.name, self.trial.most_instructions);
+                Box::new(SimulatedModel { program, name, vlen, tile, budget, models_cache, counts: None })
+            }
+        }
+    }
+
+    pub(super) fn memory(&self, inputs: &[Tensor]) -> ModelMemory {
+        let inputs = inputs.iter().map(|tensor| tensor.bytes().to_vec()).collect();
+        ModelMemory::new(inputs, self.record.outputs.iter().map(|output| output.ty().bytes()), self.record.arena_bytes)
+    }
+
+    /// The value of one of the inputs that were frozen.
+    pub(super) fn frozen(&self, index: usize) -> Result<Tensor> {
+        let (name, ty) = (self.record.frozen_file(index), self.record.frozen[index].ty());
+        let bytes = self.folder.read_listed(&name).at(self.folder.path.display())?;
+        if bytes.len() != ty.bytes() {
+            bail!("{name} does not hold {ty}");
+        }
+        Ok(Tensor::from_bytes(ty, &bytes))
+    }
+}
