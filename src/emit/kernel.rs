@@ -86,6 +86,12 @@ pub(super) struct Kernel {
 }
 
 impl Kernel {
+    /// One with no code and no arrays yet.
+    pub fn new(interface: Interface, options: String, preamble: String) -> Self {
+        let (notes, arrays, blobs, functions) = Default::default();
+        Self { interface, options, notes, preamble, arrays, blobs, functions }
+    }
+
     /// Adds `spc_NAME_conv`, which takes up to `widest_strip` outputs at a time.
     pub fn add_conv(&mut self, name: &str, plan: &conv::Plan, unit: conv::Unit, widest_strip: usize) {
         let Interface { layout, x_dtype, fuse, workspace_max: kernel_workspace, .. } = self.interface;
@@ -93,10 +99,6 @@ impl Kernel {
         self.interface.conv_workspace_max = generator.workspace_max();
         self.notes.extend(generator.notes());
         self.functions.extend(generator.functions());
-        if let Some(taps) = plan.taps_array() {
-            self.blobs.push(Blob::exact(taps.name));
-            self.arrays.push(taps);
-        }
     }
 }
 

@@ -68,7 +68,9 @@ impl Reader {
     }
 
     pub fn of(layer: &BuiltLayer<'_>) -> Self {
-        let mut of_targets = Target::ALL.iter().flat_map(|target| target.description().readers);
+        // Targets may share a kind and check it in their own ways, so the folder's own comes first.
+        let own: Option<Target> = layer.folder.option("target");
+        let mut of_targets = own.iter().chain(Target::ALL).flat_map(|target| target.description().readers);
         match of_targets.find(|reader| reader.kind == layer.kind()) {
             Some(reader) => *reader,
             None => layer.kind().parse().map_or(Self::UNKNOWN, Self::of_format),

@@ -210,6 +210,21 @@ def test_only_the_fused_entry_turns_a_nan_into_a_bound(tmp_path, options, compil
     assert all((y == -1).all() for y in convs.run(calls, runner, clamp=(-1, 1)))
 
 
+@pytest.mark.parametrize(
+    ("target", "dtype", "size"),
+    [("mse", "f32", 4), *((target, *kind) for target in ("rvv", "c") for kind in [("f16", 2), ("bf16", 2), ("i8", 1)])],
+)
+def test_depthwise_weights_are_stored_once_in_their_type(tmp_path, target, dtype, size):
+    cases = {name: CASES[name] for name in ("depthwise", "depthwise_twice")}
+    source = save(tmp_path, network(cases, lambda shape: random_weights(*shape)))
+    spc("compile", "--target", target, "--dtype", dtype, source, "-o", tmp_path / "out")
+    for layer, case in zip(manifest(tmp_path / "out")["layers"], cases.values(), strict=True):
+        blobs = {name.split(".")[1]: file["size"] for name, file in layer["files"].items() if name.endswith(".bin")}
+        assert blobs.pop("values") == size * np.prod(case.shape)
+        assert set(blobs) <= {"bias", "scale"}
+    spc("verify", tmp_path / "out", source)
+
+
 def test_a_conv_of_unknown_geometry_has_no_entry_and_says_why(tmp_path):
     np.save(tmp_path / "w.npy", random_weights(8, 4, 3, 3))
     cases = {"volume": Case((8, 4, 2, 2, 2)), "still": Case((8, 4, 2, 2), {"strides": [0, 1]})}
@@ -224,7 +239,7 @@ def test_a_conv_of_unknown_geometry_has_no_entry_and_says_why(tmp_path):
 
 @pytest.mark.parametrize("target", ["rvv", "mse", "c"])
 def test_a_conv_whose_bias_is_computed_has_no_entry(tmp_path, target):
-    nodes = [node("Mul", "b b", "bias"), node("Conv", "x w bias", name="conv")]
+    nodes = [node("Exp", "b", "bias"), node("Conv", "x w bias", name="conv")]
     tensors = {"w": random_weights(8, 4, 3, 3), "b": random_weights(8)}
     source = save(tmp_path, model(nodes, tensors, {"x": random_weights(1, 4, 5, 5)}))
     spc("prune", "--nm=2:4", source, "-o", tmp_path / "w.spc")

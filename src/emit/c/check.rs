@@ -3,17 +3,28 @@
 use crate::emit::conv::Plan;
 use crate::error::{Result, bail};
 use crate::folder::{BuiltLayer, Decoded};
-use crate::matrix::Dtype;
+use crate::matrix::{Dtype, Layer, Sparse};
 
 /// Checks that the source holds the weights that were decoded, which needs no compiler.
 pub(super) fn source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<()> {
     if layer.has("taps") {
-        let taps = Plan::new(&decoded.0).and_then(|plan| plan.taps).unwrap_or_default();
-        if !layer.array("taps")?.iter().eq(taps.into_iter().map(f64::from)) {
+        let expected = taps_with_biases(&decoded.0).unwrap_or_default();
+        if !layer.array("taps")?.iter().eq(expected.into_iter().map(f64::from)) {
             bail!("`taps` does not hold the layer's weights and bias");
         }
     }
     arrays(layer)
+}
+
+/// What an older folder's depthwise layer has beside its panels: each output's bias, and then its weights.
+fn taps_with_biases(layer: &Layer<Sparse>) -> Option<Vec<f32>> {
+    let Plan { taps, geometry, has_bias } = Plan::new(layer, Dtype::F32)?;
+    let mut numbers = Vec::new();
+    for (output, weights) in taps?.weights.chunks(geometry.taps()).enumerate() {
+        numbers.push(layer.bias.as_ref().filter(|_| has_bias).map_or(0.0, |bias| bias[output]));
+        numbers.extend(weights);
+    }
+    Some(numbers)
 }
 
 /// Fails unless each of the layer's blobs is in `NAME.c`, number for number.

@@ -1,4 +1,29 @@
-/* Each output reads one channel, so it sums its taps straight from the image. A row of `taps` starts with the bias.
+#define TAPS (KERNEL_HEIGHT * KERNEL_WIDTH)
+
+/* The product, on patches that the caller made. */
+static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras)
+{
+    (void)workspace;
+    for (size_t row = 0; row < ROWS; row++) {
+        for (size_t at = 0; at < n; at++) {
+            number sum = extras->bias ? (number)extras->bias[row] : 0;
+            for (size_t tap = 0; tap < TAPS; tap++) {
+                const size_t column = tap * CHANNELS + row / (ROWS / CHANNELS);
+                const input *from = x + (IS_KN ? column * ldx + at : at * ldx + column);
+                sum += widen(values[row * TAPS + tap]) * load_one(from, extras->zero_point);
+            }
+            y[IS_KN ? row * ldy + at : at * ldy + row] = (output)clamp(sum, extras);
+        }
+    }
+}
+
+size_t spc_NAME_workspace(size_t n)
+{
+    (void)n;
+    return 0;
+}
+
+/* Each output reads one channel, so it sums its taps straight from the image.
  * Coordinates in the padding above and to the left wrap around, and so compare as too large.
  */
 static void convolve(const input *x, output *y, size_t height, size_t width, void *workspace, const struct extras *given)
@@ -15,7 +40,8 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
 
     for (size_t row = 0; row < ROWS; row++) {
         const input *channel = x + row / (ROWS / CHANNELS) * height * width;
-        const size_t bias = row * (1 + KERNEL_HEIGHT * KERNEL_WIDTH);
+        const weight *taps = values + row * TAPS;
+        const number bias = extras.bias ? (number)extras.bias[row] : 0;
         for (size_t out_row = 0; out_row < out_height; out_row++, y += out_width) {
             const size_t top = out_row * STRIDE_DOWN - PAD_TOP(height);
             for (size_t column = 0; column < out_width;) {
@@ -25,26 +51,26 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
                 const size_t left = start * STRIDE_ACROSS - pad_left;
                 if (is_vector) {
                     vector sums = {0}, inputs;
-                    sums += (number)taps[bias];
+                    sums += bias;
                     UNROLL for (size_t down = 0; down < KERNEL_HEIGHT; down++) {
                         if (top + down * DILATION_DOWN >= height)
                             continue;
                         UNROLL for (size_t across = 0; across < KERNEL_WIDTH; across++) {
                             const size_t at = (top + down * DILATION_DOWN) * width + left + across * DILATION_ACROSS;
                             load(&inputs, channel + at, STRIDE_ACROSS, extras.zero_point);
-                            sums += (number)taps[bias + 1 + down * KERNEL_WIDTH + across] * inputs;
+                            sums += widen(taps[down * KERNEL_WIDTH + across]) * inputs;
                         }
                     }
                     store(y + start, &sums, &extras);
                 } else {
-                    number sum = (number)taps[bias];
+                    number sum = bias;
                     UNROLL for (size_t down = 0; down < KERNEL_HEIGHT; down++) {
                         if (top + down * DILATION_DOWN >= height)
                             continue;
                         UNROLL for (size_t across = 0; across < KERNEL_WIDTH; across++) {
                             const size_t at = (top + down * DILATION_DOWN) * width + left + across * DILATION_ACROSS;
                             if (left + across * DILATION_ACROSS < width)
-                                sum += (number)taps[bias + 1 + down * KERNEL_WIDTH + across] * load_one(channel + at, extras.zero_point);
+                                sum += widen(taps[down * KERNEL_WIDTH + across]) * load_one(channel + at, extras.zero_point);
                         }
                     }
                     y[start] = (output)clamp(sum, &extras);

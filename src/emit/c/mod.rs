@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::options::Signature;
 use super::target::Machine;
-use super::{Compiled, Description, Generator, KernelOptions, Plan, Reader, write_folder_files};
+use super::{Compiled, Description, Generator, KernelOptions, Plan, Reader, conv, write_folder_files};
 use crate::error::Result;
 use crate::folder::{ConvMethod, Fields, StagedFiles, fields, length};
 use crate::matrix::Dtype;
@@ -28,7 +28,10 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure,
     configure_model: Some(model::configure),
-    readers: &[Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) }],
+    readers: &[
+        Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) },
+        Reader { check: Some(check::source), ..conv::READER },
+    ],
     machine: Machine { is_host: true, ..Machine::PLAIN },
 };
 

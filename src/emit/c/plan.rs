@@ -6,7 +6,7 @@ use super::{Parameters, WIDEST_STRIP};
 use crate::emit::options::Signature;
 use crate::emit::{Contents, Footprint, Interface, Plan, check_size, conv, header, narrowest};
 use crate::error::Result;
-use crate::folder::{Encoding, StagedFiles, blob_name, fields};
+use crate::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, offsets, write_side_arrays};
 
@@ -16,7 +16,8 @@ struct Kernel {
     /// The type of the array `values`.
     value_dtype: Dtype,
     interface: Interface,
-    blobs: Blobs,
+    /// A depthwise layer has its taps instead.
+    blobs: Option<Blobs>,
     conv: Option<conv::Plan>,
 }
 
@@ -32,12 +33,12 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature) -> Result<Plan> {
         // Only for its error: maps can add levels up to more than i8 stands for.
         offsets(&job)?;
     }
-    let blobs = Blobs::encode(matrix);
-    let conv = conv::Plan::new(&job.layer);
+    let conv = conv::Plan::new(&job.layer, value_dtype);
+    let blobs = conv.as_ref().is_none_or(|conv| conv.taps.is_none()).then(|| Blobs::encode(matrix));
 
     // A strip of x, and one of sums with a row to spare for short panels.
-    let workspace = 4 * WIDEST_STRIP * (matrix.cols + matrix.rows + 1);
-    let conv_workspace = conv.as_ref().map(|conv| if conv.taps.is_some() { 0 } else { workspace });
+    let workspace = if blobs.is_some() { 4 * WIDEST_STRIP * (matrix.cols + matrix.rows + 1) } else { 0 };
+    let conv_workspace = conv.as_ref().map(|_| workspace);
     let layout = signature.layout.unwrap_or(job.layer.info.layout);
     let interface = Interface {
         x_dtype,
@@ -45,16 +46,22 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature) -> Result<Plan> {
         conv_workspace_max: conv_workspace.unwrap_or(0),
         ..Interface::new(layout, workspace)
     };
-    let encoding = Encoding::of(&Parameters {
-        panel_rows: blobs.height,
-        block_cols: blobs.block_cols,
-        subsets: blobs.subsets.clone(),
-        x_dtype: interface.integer_x(),
-        conv_entry: conv.as_ref().map(conv::Plan::method),
-    });
-    let mut stats = fields! {
-        "loads_per_mac": blobs.index.len() as f64 / matrix.nnz().max(1) as f64, "workspace_bytes": workspace,
+    let (encoding, mut stats) = match (&blobs, &conv) {
+        (Some(blobs), _) => {
+            let parameters = Parameters {
+                panel_rows: blobs.height,
+                block_cols: blobs.block_cols,
+                subsets: blobs.subsets.clone(),
+                x_dtype: interface.integer_x(),
+                conv_entry: conv.as_ref().map(conv::Plan::method),
+            };
+            let loads_per_mac = blobs.index.len() as f64 / matrix.nnz().max(1) as f64;
+            (Encoding::of(&parameters), fields! { "loads_per_mac": loads_per_mac })
+        }
+        (None, Some(conv)) => (conv::Taps::encoding(&conv.geometry, &interface), Fields::new()),
+        (None, None) => unreachable!("only a Conv has taps"),
     };
+    stats.extend(fields! { "workspace_bytes": workspace });
     if let Some(bytes) = conv_workspace {
         stats.extend(fields! { "conv_workspace_bytes": bytes });
     }
@@ -69,20 +76,22 @@ impl Contents for Kernel {
     fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
         let Self { layer, interface, blobs, .. } = self;
         let name = &layer.info.name;
-        let panels = blobs.rows.len() / blobs.height;
-        files.array(blob_name(name, "values"), self.value_dtype, vec![blobs.values.len()], &blobs.values)?;
-        for (array, shape, counts) in [
-            ("index", vec![blobs.index.len()], &blobs.index),
-            ("runs", vec![panels, blobs.subsets.len()], &blobs.runs),
-            ("rows", vec![panels, blobs.height], &blobs.rows),
-        ] {
-            files.array(blob_name(name, array), narrowest(counts), shape, counts)?;
+        if let Some(blobs) = blobs {
+            let panels = blobs.rows.len() / blobs.height;
+            files.array(blob_name(name, "values"), self.value_dtype, vec![blobs.values.len()], &blobs.values)?;
+            for (array, shape, counts) in [
+                ("index", vec![blobs.index.len()], &blobs.index),
+                ("runs", vec![panels, blobs.subsets.len()], &blobs.runs),
+                ("rows", vec![panels, blobs.height], &blobs.rows),
+            ] {
+                files.array(blob_name(name, array), narrowest(counts), shape, counts)?;
+            }
+        }
+        if let Some(conv::Plan { taps: Some(taps), geometry, .. }) = &self.conv {
+            taps.array(geometry).write(name, files)?;
         }
         write_side_arrays(layer, None, files)?;
-        if let Some(taps) = self.conv.as_ref().and_then(conv::Plan::taps_array) {
-            taps.write(name, files)?;
-        }
-        let source = Source { layer, dtype: self.dtype, interface, blobs, plan: self.conv.as_ref() };
+        let source = Source { layer, dtype: self.dtype, interface, blobs: blobs.as_ref(), plan: self.conv.as_ref() };
         files.text(format!("{name}.c"), &source.text(&files.records))?;
         files.text(format!("{name}.h"), &header::layer_header(interface, layer))
     }

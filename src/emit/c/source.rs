@@ -13,7 +13,7 @@ pub(super) struct Source<'a> {
     pub layer: &'a Layer<Sparse>,
     pub dtype: Dtype,
     pub interface: &'a Interface,
-    pub blobs: &'a Blobs,
+    pub blobs: Option<&'a Blobs>,
     pub plan: Option<&'a Plan>,
 }
 
@@ -36,15 +36,15 @@ impl Source<'_> {
                 false => format!("static const {dtype} {}[{length}]", private_name(array)),
             }
         };
-        let taps = self.plan.and_then(|plan| plan.taps.as_deref());
+        let taps = self.plan.and_then(|plan| plan.taps.as_ref()).map(|taps| &taps.weights[..]);
         let reals = [
-            ("values", Some(&blobs.values[..])),
-            ("taps", taps),
+            ("values", blobs.map(|blobs| &blobs.values[..]).or(taps)),
             ("bias", self.layer.bias.as_deref()),
             ("scale", self.layer.scales()),
         ];
         let reals = || reals.into_iter().filter_map(|(array, numbers)| Some((array, numbers?)));
-        let counts = [("index", &blobs.index), ("runs", &blobs.runs), ("rows", &blobs.rows)];
+        let counts = blobs.map(|blobs| [("index", &blobs.index), ("runs", &blobs.runs), ("rows", &blobs.rows)]);
+        let counts = || counts.into_iter().flatten();
 
         let mut text = format!(
             "/* {GENERATED}. Do not edit.\n *\n * spc_{name}: y = W x, declared in {name}.h\n *   source:  \"{}\"\n \
@@ -62,10 +62,11 @@ impl Source<'_> {
         text += &format!("\n{}\n", self.constants());
         let Types { x, y, .. } = Types::of(self.interface.x_dtype);
         let types = [(x, "input"), (y, "output"), (c_type(record("values").dtype), "weight")];
-        let cursors = [(c_type(record("index").dtype), "column_number"), (c_type(record("runs").dtype), "run_length")];
+        let cursors = [("index", "column_number"), ("runs", "run_length")].into_iter().filter(|_| blobs.is_some());
+        let cursors = cursors.map(|(array, alias)| (c_type(record(array).dtype), alias));
         text.extend(types.into_iter().chain(cursors).map(|(c_type, alias)| format!("typedef {c_type} {alias};\n")));
 
-        let arrays: Vec<&str> = reals().map(|(array, _)| array).chain(counts.map(|(array, _)| array)).collect();
+        let arrays: Vec<&str> = reals().map(|(array, _)| array).chain(counts().map(|(array, _)| array)).collect();
         if arrays.iter().any(|array| is_large(array)) {
             text += &format!("\n{}", binary::layer_switch());
         }
@@ -85,15 +86,14 @@ impl Source<'_> {
             text += &format!("\n{start}/* {file} {checksum} */\n{} = {initialiser};\n{end}", declaration(array));
         };
         reals().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
-        counts.into_iter().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
+        counts().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
         text
     }
 
     fn constants(&self) -> String {
-        let (name, blobs, matrix) = (&self.layer.info.name, self.blobs, &self.layer.matrix);
+        let (name, matrix) = (&self.layer.info.name, &self.layer.matrix);
         let size = |value: usize| format!("((size_t){value})");
         let flag = |holds: bool| u8::from(holds).to_string();
-        let runs: String = blobs.subsets.iter().map(|subset| format!("run({subset}); ")).collect();
         let mut constants = vec![
             ("ROWS", size(matrix.rows)),
             ("COLS", size(matrix.cols)),
@@ -102,16 +102,18 @@ impl Source<'_> {
             ("IS_F16", flag(self.dtype == Dtype::F16)),
             ("IS_BF16", flag(self.dtype == Dtype::Bf16)),
             ("IS_FUSED", flag(self.interface.fuse)),
-            ("WIDEST_STRIP", WIDEST_STRIP.to_string()),
-            ("PANEL_ROWS", blobs.height.to_string()),
-            ("BLOCK_COLS", size(blobs.block_cols)),
-            ("BLOCKS", size(matrix.cols.div_ceil(blobs.block_cols).max(1))),
-            // Without a subset, this one keeps the compiler from finding the code unused.
-            (
-                "EACH_SUBSET(run)",
-                if runs.is_empty() { "if (0) run(1)" } else { runs.trim_end_matches("; ") }.to_owned(),
-            ),
         ];
+        if let Some(blobs) = self.blobs {
+            let runs: Vec<String> = blobs.subsets.iter().map(|subset| format!("run({subset})")).collect();
+            constants.extend([
+                ("WIDEST_STRIP", WIDEST_STRIP.to_string()),
+                ("PANEL_ROWS", blobs.height.to_string()),
+                ("BLOCK_COLS", size(blobs.block_cols)),
+                ("BLOCKS", size(matrix.cols.div_ceil(blobs.block_cols).max(1))),
+                // Without a subset, this one keeps the compiler from finding the code unused.
+                ("EACH_SUBSET(run)", if runs.is_empty() { "if (0) run(1)".to_owned() } else { runs.join("; ") }),
+            ]);
+        }
         if let Some(Plan { geometry, has_bias, .. }) = self.plan {
             constants.extend([
                 ("CHANNELS", size(geometry.channels)),
@@ -139,17 +141,15 @@ impl Source<'_> {
     fn code(&self) -> String {
         // C has no templates, and a macro of this length would be hard to read and to step through.
         let panels = ["vector", "number"].map(|unit| include_str!("panels.c").replace("UNIT", unit));
-        let mut parts = vec![
-            include_str!("compiler.c"),
-            include_str!("vectors.c"),
-            &panels[0],
-            &panels[1],
-            include_str!("product.c"),
-        ];
-        if let Some(plan) = self.plan {
-            parts.push(if plan.taps.is_some() { include_str!("depthwise.c") } else { include_str!("im2col.c") });
-            parts.push(include_str!("conv.c"));
+        let mut parts = vec![include_str!("compiler.c"), include_str!("vectors.c")];
+        if self.blobs.is_some() {
+            parts.extend([include_str!("strips.c"), &panels[0], &panels[1], include_str!("product.c")]);
+            parts.extend(self.plan.map(|_| include_str!("im2col.c")));
+        } else {
+            parts.push(include_str!("depthwise.c"));
         }
+        parts.push(include_str!("entries.c"));
+        parts.extend(self.plan.map(|_| include_str!("conv.c")));
         format!("\n{}", parts.join("\n").replace("spc_NAME", &format!("spc_{}", self.layer.info.name)))
     }
 }

@@ -1,18 +1,3 @@
-/* A strip is as many vectors as leave a panel's sums in registers. */
-#if defined __aarch64__ || defined __riscv || defined __powerpc__ || defined __AVX512VL__
-#define FITTING (24 / PANEL_ROWS)
-#else
-#define FITTING (12 / PANEL_ROWS)
-#endif
-#if FITTING >= 8 && 8 * SPC_LANES <= WIDEST_STRIP
-#define VECTORS 8
-#elif 4 * SPC_LANES <= WIDEST_STRIP
-#define VECTORS 4
-#else
-#define VECTORS (WIDEST_STRIP / SPC_LANES)
-#endif
-#define STRIP (VECTORS * SPC_LANES)
-
 #if IS_INTEGER
 typedef uint32_t number; /* Unsigned, so that a sum may wrap. */
 #define ZERO_POINT_PARAMETER , int32_t x_zero_point
@@ -39,13 +24,6 @@ struct extras {
     const float *bias;
     int clamps;
     float low, high;
-};
-
-/* How far a pass over W has come. */
-struct cursor {
-    const weight *value;
-    const column_number *column;
-    const run_length *run;
 };
 
 INLINE size_t least(size_t a, size_t b)

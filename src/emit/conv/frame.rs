@@ -10,7 +10,7 @@ use crate::riscv::registers::{A, FA, X, ZERO};
 use crate::riscv::{Function, VectorType};
 
 /// The bits of a bound that lets every sum pass: `vfmax` and `vfmin` give their other operand for a NaN.
-const NO_BOUND: i64 = 0x7FC0_0000;
+pub(super) const NO_BOUND: i64 = 0x7FC0_0000;
 
 /// What moves the data.
 #[derive(Clone, Copy)]

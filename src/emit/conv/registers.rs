@@ -19,6 +19,8 @@ pub(super) const TOP: X = S[8];
 pub(super) const COLUMN: X = S[9];
 pub(super) const PAD_LEFT: X = S[10];
 pub(super) const ZERO_POINT: X = S[11];
+/// The next output's bias in a depthwise Conv of floats, which has no zero point.
+pub(super) const BIASES: X = ZERO_POINT;
 
 /// The outputs in this strip, and how many of them have their patches.
 pub(super) const STRIP: X = N_LEFT;

@@ -142,14 +142,16 @@ impl Generator<'_> {
     pub(super) fn scalar_depthwise(&self, f: &mut Function) {
         let geometry = self.geometry();
         self.measure_plane(f);
-        f.push(Lla(WEIGHTS, "taps".into()));
+        f.push(Lla(WEIGHTS, "values".into()));
+        f.extend(self.plan.has_bias.then(|| Lla(BIASES, "bias".into())));
         f.repeat(geometry.channels, CHANNELS_LEFT, |f| {
             f.repeat(geometry.outputs / geometry.channels, COPIES_LEFT, |f| {
                 self.rewind(f);
                 f.label("conv_chunk");
                 self.next_chunk(LEFT, f, |lanes, f| self.sum_taps(lanes, f));
                 f.push(Branch(NotEqual, LEFT, ZERO, "conv_chunk".into()));
-                f.add_constant(WEIGHTS, WEIGHTS, 4 * (1 + geometry.taps()) as i64, SPARE);
+                f.add_constant(WEIGHTS, WEIGHTS, 4 * geometry.taps() as i64, SPARE);
+                f.extend(self.plan.has_bias.then_some(Addi(BIASES, BIASES, 4)));
             });
             f.push(Add(IMAGE, IMAGE, PLANE));
         });
@@ -163,8 +165,9 @@ impl Generator<'_> {
             f.extend(self.load_lanes(lanes, tap * across.dilation, at));
             f.extend((0..lanes).map(|lane| Fmadd(sum(lane), weight, F(lane), sum(lane))));
         };
-        f.extend((0..lanes).map(|lane| Flw(sum(lane), Address(0, WEIGHTS))));
-        f.push(Addi(NEXT_WEIGHT, WEIGHTS, 4));
+        let start = |sum: F| if self.plan.has_bias { Flw(sum, Address(0, BIASES)) } else { FmvWX(sum, ZERO) };
+        f.extend((0..lanes).map(sum).map(start));
+        f.push(Mv(NEXT_WEIGHT, WEIGHTS));
         if lanes > 1 && across.kernel <= WIDEST_UNROLLED {
             self.for_each_kernel_row(f, |f| {
                 f.push(Branch(AtLeast, ROW, HEIGHT, "conv_row_done".into()));

@@ -41,15 +41,15 @@ impl Generator<'_> {
         self.geometry().outputs / self.geometry().channels
     }
 
-    /// The bytes of `taps` from one channel's weights to the next channel's.
+    /// The bytes from one channel's weights to the next channel's.
     fn weight_step(&self) -> usize {
-        4 * (1 + self.geometry().taps()) * self.multiplier()
+        self.taps().dtype.size() * self.geometry().taps() * self.multiplier()
     }
 
     pub(super) fn vector_depthwise(&self, f: &mut Function) {
         let (channels, multiplier) = (self.geometry().channels, self.multiplier());
-        // The weights of a block must be within an offset's reach.
-        let block = CHANNELS.len().min(1 + 2040 / self.weight_step());
+        // The weights and the biases of a block must be within an offset's reach.
+        let block = CHANNELS.len().min(1 + 2040 / self.weight_step().max(4 * multiplier));
         self.rewind(f);
         self.measure_plane(f);
         f.label("conv_run");
@@ -65,7 +65,8 @@ impl Generator<'_> {
         });
 
         f.comment("Each channel's first output, then its second if it has one, and so on.");
-        f.extend([Mv(TABLE_END, TO), Lla(WEIGHTS, "taps".into()), Mv(TO, OUTPUT)]);
+        f.extend([Mv(TABLE_END, TO), Lla(WEIGHTS, "values".into()), Mv(TO, OUTPUT)]);
+        f.extend(self.plan.has_bias.then(|| Lla(BIASES, "bias".into())));
         f.multiply_constant(OUT_STEP, OUT_PLANE, 4 * multiplier, SPARE);
         f.repeat(multiplier, COPIES_LEFT, |f| {
             f.push(Mv(CHANNEL, IMAGE));
@@ -74,6 +75,9 @@ impl Generator<'_> {
             if multiplier > 1 {
                 let all = (channels * self.weight_step()) as i64;
                 f.add_constant(WEIGHTS, WEIGHTS, (self.weight_step() / multiplier) as i64 - all, SPARE);
+                if self.plan.has_bias {
+                    f.add_constant(BIASES, BIASES, 4 * (1 - self.geometry().outputs as i64), SPARE);
+                }
                 f.multiply_constant(SPARE, OUT_PLANE, 4 * (self.geometry().outputs - 1), SPARE);
                 f.push(Sub(TO, TO, SPARE));
             }
@@ -87,10 +91,8 @@ impl Generator<'_> {
         }
         let is_padded = self.geometry().is_padded();
         let weight = |place: usize, at: X| Address((place * self.weight_step()) as i64, at);
-        let biases =
-            sums.iter().enumerate().map(|(place, &sum)| [Load(4, SPARE, weight(place, WEIGHTS)), Vsplat(sum, SPARE)]);
-        f.extend(biases.flatten());
-        f.extend([Addi(NEXT_WEIGHT, WEIGHTS, 4), Mv(ENTRY, SPACE)]);
+        self.start_sums(sums, f);
+        f.extend([Mv(NEXT_WEIGHT, WEIGHTS), Mv(ENTRY, SPACE)]);
         let top = f.fresh_label("tap");
         f.label(top.clone());
         f.push(Load(4, OFFSET, Address(self.mask_bytes() as i64, ENTRY)));
@@ -100,7 +102,7 @@ impl Generator<'_> {
         f.extend(self.load_words(BUFFERS[0]));
         for (place, &sum) in sums.iter().enumerate() {
             let (input, at) = (BUFFERS[place % 2], weight(place, NEXT_WEIGHT));
-            f.push(if self.is_integer() { Load(4, OTHER, at) } else { Flw(F(place), at) });
+            f.extend(self.load_weight(F(place), at));
             if place + 1 < sums.len() {
                 f.push(Add(FROM, FROM, PLANE));
                 f.extend(self.load_words(BUFFERS[(place + 1) % 2]));
@@ -108,12 +110,24 @@ impl Generator<'_> {
             let multiply_add = if self.is_integer() { Vmacc(sum, OTHER, input) } else { Vfmacc(sum, F(place), input) };
             f.push(multiply_add.masked_if(is_padded));
         }
-        f.extend([Addi(NEXT_WEIGHT, NEXT_WEIGHT, 4), Branch(NotEqual, ENTRY, TABLE_END, top)]);
+        f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, self.taps().dtype.size() as i64));
+        f.push(Branch(NotEqual, ENTRY, TABLE_END, top));
         for (op, bound) in [(FloatOp::Max, FA[0]), (FloatOp::Min, FA[1])].into_iter().filter(|_| self.fuse) {
             f.extend(sums.iter().map(|&sum| Vf(op, sum, sum, bound)));
         }
         f.extend(sums.iter().flat_map(|&sum| [Vse(32, sum, TO), Add(TO, TO, OUT_STEP), Add(CHANNEL, CHANNEL, PLANE)]));
         f.add_constant(WEIGHTS, WEIGHTS, (sums.len() * self.weight_step()) as i64, SPARE);
+    }
+
+    fn start_sums(&self, sums: &[V], f: &mut Function) {
+        if !self.plan.has_bias {
+            return f.extend(sums.iter().map(|&sum| Vzero(sum)));
+        }
+        let step = 4 * self.multiplier() as i64;
+        for (place, &sum) in sums.iter().enumerate() {
+            f.extend([Load(4, SPARE, Address(place as i64 * step, BIASES)), Vsplat(sum, SPARE)]);
+        }
+        f.add_constant(BIASES, BIASES, sums.len() as i64 * step, SPARE);
     }
 
     /// Loads the tap at `FROM`. Bytes are widened, and have their zero point taken off.

@@ -6,7 +6,7 @@ use super::product::{Engine, Product};
 use super::tiling::Window;
 use super::{Parameters, TILES, cost, support};
 use crate::emit::conv::{self, Unit};
-use crate::emit::{Compiled, Estimate, Generator, KernelOptions, KernelPlan, Plan};
+use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, Plan};
 use crate::error::{Error, Result};
 use crate::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layout, Pattern};
@@ -75,10 +75,16 @@ impl Generator for Config {
         let mut layer = job.layer;
         let name = layer.info.name.clone();
         let layout = self.layout.unwrap_or(layer.info.layout);
+        let conv = conv::Plan::new(&layer, job.dtype);
+        if let Some(conv) = conv.as_ref().filter(|conv| conv.taps.is_some()) {
+            layer.fold_maps();
+            let interface = Interface { defines: vec![("TILE", self.engine.tile)], ..Interface::new(layout, 0) };
+            let kernel = Kernel::new(interface, "--target mse".to_owned(), String::new());
+            return conv.depthwise_layer(layer, pattern, kernel, Unit::Scalar, 1);
+        }
         let Product { mut kernel, tiling } = self.engine.product(&name, &mut layer, layout, is_sparse, job.limits)?;
 
         let Window { tall, wide } = tiling.window;
-        let conv = conv::Plan::new(&layer);
         if let Some(conv) = &conv {
             kernel.add_conv(&name, conv, Unit::Scalar, wide * tiling.tile);
         }

@@ -19,7 +19,7 @@ mod window;
 use serde::{Deserialize, Serialize};
 
 use super::target::Machine;
-use super::{Description, Reader};
+use super::{Description, Reader, conv};
 use crate::error::{Result, bail};
 use crate::folder::{ConvMethod, Folder, length};
 use crate::matrix::Dtype;
@@ -29,7 +29,7 @@ pub(super) const TARGET: Description = Description {
     configure: config::configure,
     configure_model: Some(model::configure),
     // The trial is wider than the widest strip, and no whole number of tiles.
-    readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }],
+    readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }, conv::READER],
     machine: Machine { tile: Some(built_tile), ..Machine::PLAIN },
 };
 

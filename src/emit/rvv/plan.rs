@@ -39,32 +39,31 @@ impl Common {
         check_room(&job)?;
         let numbers = Numbers::new(job.dtype, signature.x_dtype_for(&job)?, cpu);
         let offsets = offsets(&job)?;
+        let conv = conv::Plan::new(&job.layer, job.value_dtype());
         let layer = job.layer;
         let name = &layer.info.name;
         let layout = signature.layout.unwrap_or(layer.info.layout);
-        let conv = conv::Plan::new(&layer);
         let epilogue = match &conv {
             _ if signature.fuse => Epilogue::Fused,
-            Some(conv) if conv.has_bias && conv.taps.is_none() => Epilogue::Bias,
+            Some(conv) if conv.has_bias => Epilogue::Bias,
             _ => Epilogue::None,
         };
         let task =
             Task { name, matrix: &layer.matrix, offsets: offsets.as_deref(), numbers, layout, cpu, batch, epilogue };
-        let form = generate(&task)?;
-
-        let mut kernel = Kernel {
-            interface: Interface {
-                x_dtype: numbers.x,
-                fuse: signature.fuse,
-                ..Interface::new(layout, form.workspace_max)
-            },
-            options: format!("{} --cpu {cpu} --dtype {}", form.options, job.dtype),
-            notes: form.notes,
-            preamble: format!("{include}    .option arch, {}", numbers.extensions()),
-            arrays: Vec::new(),
-            blobs: Vec::new(),
-            functions: form.functions,
+        let empty_kernel = |options: &str, workspace_max: usize| {
+            let interface =
+                Interface { x_dtype: numbers.x, fuse: signature.fuse, ..Interface::new(layout, workspace_max) };
+            let preamble = format!("{include}    .option arch, {}", numbers.extensions());
+            Kernel::new(interface, format!("{options} --cpu {cpu} --dtype {}", job.dtype), preamble)
         };
+        if let Some(conv) = conv.as_ref().filter(|conv| conv.taps.is_some()) {
+            let (kernel, strip) = (empty_kernel("--target rvv", 0), task.widest_strip(conv::LMUL));
+            return conv.depthwise_layer(layer, pattern, kernel, Unit::Vector(conv::LMUL), strip);
+        }
+
+        let form = generate(&task)?;
+        let mut kernel =
+            Kernel { notes: form.notes, functions: form.functions, ..empty_kernel(&form.options, form.workspace_max) };
         for (array, read_ahead) in form.arrays {
             kernel.blobs.push(Blob { array: array.name, overrun: (read_ahead * array.dtype.size(), 0) });
             kernel.arrays.push(array);
@@ -73,7 +72,7 @@ impl Common {
             kernel.blobs.push(Blob::exact("offset"));
         }
         if let Some(conv) = &conv {
-            let lmul = if conv.taps.is_some() { conv::LMUL } else { form.lmul.max(conv::LMUL) };
+            let lmul = form.lmul.max(conv::LMUL);
             kernel.add_conv(name, conv, Unit::Vector(lmul), task.widest_strip(lmul));
         }
         let entries =
