@@ -3,6 +3,7 @@
 import io
 import json
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,9 @@ sys.path.insert(0, str(HERE.parent / "tests/e2e"))
 
 from harness import random_weights, spc  # noqa: E402
 from onnx_models import graph, integers, model, node, typed_tensor  # noqa: E402
+from test_layouts import LAYOUTS, STRANGERS, inside  # noqa: E402
 from test_onnx import DETOURS  # noqa: E402
+from test_sparse_files import ARCHIVES, CSR, A, by_hand  # noqa: E402
 
 W = random_weights(8, 8)
 FILTERS = random_weights(8, 4, 1, 2)
@@ -60,6 +63,25 @@ def models():
         yield model(nodes, {name: tensors[name] for each in nodes for name in each.input if name in tensors})
 
 
+def sparse_members():
+    """In the form that targets/scipy.rs zips."""
+    files = [written(scipy.sparse.save_npz, CSR[:4, :8].asformat(form)) for form in ("csr", "csc", "coo", "bsr", "dia")]
+    for file in [*files, *(written(np.savez, **arrays) for arrays in by_hand(A * (abs(A) > 1.5)).values())]:
+        archive = zipfile.ZipFile(io.BytesIO(file))
+        members = {name: archive.read(name) for name in archive.namelist()}
+        yield b"".join(f"{name}\n".encode() + len(data).to_bytes(2, "little") + data for name, data in members.items())
+
+
+def layouts():
+    experts = {"experts.up_proj": random_weights(2, 8, 4), "experts.down_proj": random_weights(2, 4, 8)}
+    for tensors in [
+        *(tensors for tensors, _ in LAYOUTS.values()),
+        *STRANGERS.values(),
+        experts | {"gate.weight": W[:2, :4]},
+    ]:
+        yield safetensors.numpy.save({name: np.array(each, order="C") for name, each in inside("fc", tensors).items()})
+
+
 ARRAYS = [W, np.asfortranarray(FILTERS), W.astype(">f2"), integers(np.int8, 3, 5), W[:0], W > 0, np.zeros(2, "f4,i1")]
 CHECKPOINTS = [
     {"fc.weight": W, "fc.bias": W[0], "wte.weight": W[:2]},
@@ -71,6 +93,10 @@ INDEX = json.dumps({"weight_map": {"fc.weight": "shard"}}).encode()
 SEEDS = {
     "mtx": MATRICES,
     "smtx": [b"3, 5, 6\n0 4 4 6\n0 1 2 3 1 4\n", b"1, 1, 0\r\n0 0\r\n"],
+    "edges": [b"# Undirected\n# Nodes: 4\n0\t1\n1\t2\n", b"a,b,w\n0,1,.5\n1,0,2\n", b"% bip\n1 3 4 99\n", b"0 1 {}\n"],
+    "scipy": list(sparse_members()),
+    "archive": list(ARCHIVES.values()),
+    "layouts": list(layouts()),
     "onnx": MODELS,
     "pb": [
         tensor.SerializeToString()

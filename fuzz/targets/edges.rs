@@ -1,0 +1,9 @@
+//! Lists of edges.
+#![no_main]
+
+use libfuzzer_sys::{Corpus, fuzz_target};
+
+fuzz_target!(|bytes: &[u8]| -> Corpus {
+    spc_fuzz::exercise(bytes);
+    if bytes.is_ascii() { Corpus::Keep } else { Corpus::Reject }
+});
