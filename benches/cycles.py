@@ -37,6 +37,16 @@ def run(*command: str | Path, stdin: str = "") -> str:
     return subprocess.run(command, input=stdin, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
+def qemu(vlen: int) -> list[str]:
+    return ["qemu-riscv64", "-cpu", f"rv64,v=true,vlen={vlen},elen=64,vext_spec=v1.0,Zfh=true"]
+
+
+def straightened(text: str) -> str:
+    """llvm-mca times a straight line, so every jump and branch is pointed at the label `start`."""
+    is_jump = text.split()[0] in ("j", "jr", "jal", "jalr", "ret")
+    return "j start" if is_jump else re.sub(r"0x[0-9a-f]+ <.*", "start", text)
+
+
 class Program:
     """A static RV64 Linux executable and its disassembly."""
 
@@ -50,9 +60,8 @@ class Program:
         """The address of each instruction in the first call of `function`."""
         # qemu 8.1 renamed the option.
         stepping = "-one-insn-per-tb" if "-one-insn-per-tb" in run("qemu-riscv64", "-h") else "-singlestep"
-        cpu = f"rv64,v=true,vlen={vlen},elen=64,vext_spec=v1.0,Zfh=true"
         with tempfile.NamedTemporaryFile("r") as log:
-            run("qemu-riscv64", "-cpu", cpu, stepping, "-d", "exec,nochain", "-D", log.name, self.path)
+            run(*qemu(vlen), stepping, "-d", "exec,nochain", "-D", log.name, self.path)
             executed = [int(line.split("/")[1], 16) for line in log if line.startswith("Trace")]
         entry = executed.index(self.symbols[function])
         caller = executed[entry - 1]
@@ -61,29 +70,8 @@ class Program:
     def size(self, address: int) -> int:
         return 2 if address + 2 in self.text else 4
 
-    def mispredictions(self, trace: list[int]) -> int:
-        """A branch has a two-bit counter that starts weakly taken. An indirect jump expects its last target."""
-        state: dict[int, int] = {}
-        missed = 0
-        for address, following in pairwise(trace):
-            mnemonic = self.text[address].split()[0]
-            if mnemonic in ("jr", "jalr"):
-                missed += state.get(address) != following
-                state[address] = following
-            elif mnemonic[:3] in ("beq", "bne", "blt", "bge", "bgt", "ble"):
-                taken = following not in (address + 2, address + 4)
-                counter = state.get(address, 2)
-                missed += taken != (counter > 1)
-                state[address] = max(0, min(3, counter + (1 if taken else -1)))
-        return missed
-
     def pipeline_cycles(self, trace: list[int], cpu: str) -> int:
-        """llvm-mca times a straight line, so every jump and branch is pointed at one label."""
-        straight = {}
-        for address in set(trace):
-            text = self.text[address]
-            is_jump = text.split()[0] in ("j", "jr", "jal", "jalr", "ret")
-            straight[address] = "j start" if is_jump else re.sub(r"0x[0-9a-f]+ <.*", "start", text)
+        straight = {address: straightened(self.text[address]) for address in set(trace)}
         source = "\n".join(["start:", *(straight[address] for address in trace), ""])
         options = ["-mtriple=riscv64", f"-mcpu={cpu}", FEATURES, "-iterations=1", "-all-views=false", "-summary-view"]
         report = run("llvm-mca" + LLVM_SUFFIX, *options, stdin=source)
@@ -91,7 +79,8 @@ class Program:
 
     def model(self, function: str, cpu: str) -> Figures:
         trace = self.trace(function, VLEN[cpu])
-        missed = self.mispredictions(trace)
+        predictor = Predictor(self)
+        missed = sum(predictor.misses(address, following) for address, following in pairwise(trace))
         return Figures(
             cycles=self.pipeline_cycles(trace, cpu) + MISPREDICTION_CYCLES * missed,
             instructions=len(trace),
@@ -100,6 +89,26 @@ class Program:
             mispredictions=missed,
             code_bytes=sum(map(self.size, set(trace))),
         )
+
+
+class Predictor:
+    """A branch has a two-bit counter that starts weakly taken. An indirect jump expects its last target."""
+
+    def __init__(self, program: Program) -> None:
+        self.text = program.text
+        self.state: dict[int, int] = {}
+
+    def misses(self, address: int, following: int) -> bool:
+        text = self.text[address]
+        if text.startswith(("jr", "jalr")):
+            expected, self.state[address] = self.state.get(address), following
+            return expected != following
+        if text.startswith(("beq", "bne", "blt", "bge", "bgt", "ble")):
+            taken = following not in (address + 2, address + 4)
+            counter = self.state.get(address, 2)
+            self.state[address] = max(0, min(3, counter + (1 if taken else -1)))
+            return taken != (counter > 1)
+        return False
 
 
 def main() -> None:
