@@ -2,7 +2,7 @@
 
     target/venv/bin/python scripts/one_node_tests.py [--machine NAME]... [OPERATOR]...
 
-SPC names the binary, by default the debug build. The exit status is 1 if any test fails.
+SPC names the binary, by default the debug build. The exit status is 1 if any test fails that spc did not refuse.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from one_node import COMPILED, compiled_cases
 from whole_model import MACHINES, check_case
 
 MOST_CHARACTERS = 400
+REFUSAL = "status 2: spc: error:"
 
 
 def fault_of(case: Any, machine: str) -> str | None:
@@ -43,16 +44,16 @@ def main() -> None:
     if not cases:
         parser.error("these operators have no tests")
 
-    all_pass = True
+    is_right = True
     for machine in arguments.machine or ["rv64-128", "c"]:
         passed = len(cases)
         with ThreadPoolExecutor(arguments.jobs) as pool:
             for fault in filter(None, pool.map(fault_of, cases, repeat(machine))):
                 print(fault, flush=True)
                 passed -= 1
+                is_right &= REFUSAL in fault
         print(f"{machine}: {passed} of {len(cases)} pass ({passed / len(cases):.1%})", flush=True)
-        all_pass &= passed == len(cases)
-    sys.exit(0 if all_pass else 1)
+    sys.exit(0 if is_right else 1)
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ impl Builder {
         const BIAS: f32 = 126.0;
         /// The first part has few enough bits to multiply exactly.
         const LN_2_PARTS: [f32; 2] = [355.0 / 512.0, -2.121_944_4e-4];
-        const DOUBLED: [f32; 6] = [0.016_625_06, 0.083_780_22, 0.333_342_28, 0.999_984_64, 2.0, 2.0];
+        const DOUBLED: [f32; 6] = [0.016_625_06, 0.083_780_22, 0.333_342_28, 0.999_984_6, 2.0, 2.0];
 
         let mut rest = self.clamp(x, UNDERFLOWS, highest);
         let shifted = self.multiply_add(rest, LOG2_E, ROUNDER + BIAS);

@@ -141,3 +141,14 @@ def test_verify_finds_a_source_that_differs_from_its_blobs(tmp_path):
     (tmp_path / "w.c").write_text(text)
     (tmp_path / "manifest.json").write_text(json.dumps(described))
     assert "w.c does not hold the numbers of w.values.bin" in report("verify", tmp_path, status=1)["failure"]
+
+
+def test_large_arrays_come_from_their_blobs_where_the_folder_is_named(tmp_path):
+    np.save(tmp_path / "w.npy", random_weights(300, 300))
+    spc("compile", "--target=c", tmp_path / "w.npy", "-o", tmp_path / "out")
+    values = (tmp_path / "out/w.values.bin").read_bytes()
+    for flags, has_text in [([], True), ([f'-DSPC_DIR="{tmp_path}/out"'], False)]:
+        assert (len(run("cc", "-E", *flags, tmp_path / "out/w.c").stdout) > len(values)) == has_text
+        run("cc", "-c", *flags, tmp_path / "out/w.c", "-o", tmp_path / "w.o")
+        assert values in (tmp_path / "w.o").read_bytes()
+    spc("verify", tmp_path / "out", tmp_path / "w.npy")

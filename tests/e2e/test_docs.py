@@ -57,6 +57,15 @@ def test_the_makefile_builds_a_program(tmp_path):
     run(*qemu(128), tmp_path / "app", status=32)
 
 
+def test_the_makefile_of_a_whole_model_builds_a_program(tmp_path):
+    shutil.copy(FIXTURES / "model.onnx", tmp_path)
+    (tmp_path / "Makefile").write_text(code_blocks("docs/models.md", "make")[0])
+    run("make", cwd=tmp_path, env=ON_PATH)
+    scores = run(*qemu(128), tmp_path / "app", input=np.load(FIXTURES / "input.npy").tobytes()).stdout
+    run(SPC, "run", "build", "--input", FIXTURES / "input.npy", "-o", "scores.npy", cwd=tmp_path)
+    np.testing.assert_allclose(np.frombuffer(scores, np.float32), np.load(tmp_path / "scores.npy")[0], atol=1e-5)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_decoder_gives_the_matrix(tmp_path, kind):
     page, heading = ("docs/c.md", "## Blobs") if kind == "c-panels" else ("docs/formats.md", f"### `{kind}`")

@@ -109,4 +109,4 @@ NOT_EXACT = {
 def test_a_layer_that_an_integer_kernel_would_change_gets_f32(tmp_path, case):
     done = report("compile", "--target=rvv", save(tmp_path, NOT_EXACT[case]), "-o", tmp_path / "out")
     assert manifest(tmp_path / "out")["layers"][0]["dtype"] == "f32"
-    assert len(done["warnings"]) == case.endswith("of w")
+    assert any("not 8 b" in warning for warning in done["warnings"]) == case.endswith("of w")

@@ -112,7 +112,9 @@ LINEAR = {
     "FusedGemm": direct(
         contrib("FusedGemm", "x w b", alpha=2.0, beta=0.5, activation="LeakyRelu", activation_alpha=1.0), w=W, b=BIAS
     ),
-    "DynamicQuantizeMatMul": direct(contrib("DynamicQuantizeMatMul", "x q s z b"), q=LEVELS // 2, s=SCALES, z=POINTS, b=BIAS),
+    "DynamicQuantizeMatMul": direct(
+        contrib("DynamicQuantizeMatMul", "x q s z b"), q=LEVELS // 2, s=SCALES, z=POINTS, b=BIAS
+    ),
     "MatMulIntegerToFloat": direct(
         QUANTISE_X, contrib("MatMulIntegerToFloat", "xq q xs s xz z b"), q=LEVELS // 2, s=SCALES, z=POINTS, b=BIAS
     ),

@@ -119,7 +119,7 @@ def test_choosing_layers(tmp_path):
         ("prune --nm 2:4 --sparsity 0.5 w.mtx", "cannot be used with"),
         ("prune --nm 2:4 --json w.mtx", "-o"),
         ("prune --nm 2:4 missing.mtx", "missing.mtx: No such file"),
-        ("prune --nm 2:4 .", "folder"),
+        ("prune --nm 2:4 .", "as a file"),
         ("prune --nm 2:4 w.mtx -o {out}/w.mtx", "cannot write"),
         ("prune --nm 2:4 w.mtx -o {out}.onnx", "needs a graph"),
         ("prune --nm 2:4 model.onnx -o {out}.mtx", "--layer"),

@@ -133,5 +133,5 @@ def test_a_bound_that_nothing_meets_leaves_the_model_dense(tmp_path):
     build = ["compile", "--target=rvv", trial.source, *trial.samples, "-o", "out"]
     found = report(*build, "--max-error=1e-6", cwd=tmp_path)
     assert (patterns(found), found["saved_config"]) == ([None] * 3, "out.spc.toml")
-    assert "no layer can be pruned" in found["warnings"][0]
+    assert any("no layer can be pruned" in warning for warning in found["warnings"])
     assert patterns(report(*build, "--config=out.spc.toml", cwd=tmp_path)) == [None] * 3

@@ -77,7 +77,7 @@ def test_a_free_axis_is_an_error_that_names_the_option(tmp_path):
     ],
 )
 def test_a_shape_or_constant_that_does_not_fit_is_refused(tmp_path, option, named):
-    lengths = [] if option.startswith("--shape=x") else ["--shape=length=5"]
+    lengths = [] if option.startswith(("--shape=x", "--shape=length")) else ["--shape=length=5"]
     assert re.search(rf"\b{named}\b", refused(tmp_path, with_free_axes(), *lengths, option))
 
 
@@ -203,8 +203,8 @@ def test_the_small_program_runs_until_its_input_ends(tmp_path, target):
     assert len(re.findall(rb"(?m)^.*\d.*$", timed.stderr)) >= len(manifest(folder)["model"]["steps"])
 
     bad_token = raw_inputs(ports(folder, "inputs"), feeds | {"ids": feeds["ids"] + VOCABULARY})
-    for bad in (request[:9], bad_token):
-        done = run(*command, input=bad, status=1)
+    for bad, status in {request[:9]: 2, bad_token: 1}.items():
+        done = run(*command, input=bad, status=status)
         assert (done.stdout, done.stderr.count(b"\n")) == (b"", 1)
 
 
@@ -232,6 +232,16 @@ def test_run_executes_a_folder(tmp_path, target):
     assert "positions" in refusal(*command)
 
 
+def test_the_simulator_gives_the_bits_that_qemu_does(tmp_path):
+    net = Network()
+    x = net.input("x", net.normal(3, 50, deviation=4))
+    functions = ["Exp", "Erf", "Tanh", "Sigmoid", "Sin", "Softplus", "Round", "Softmax"]
+    folder, feeds, _ = built(tmp_path, lambda: net.finish(**{name: net.add(name, x) for name in functions}), "rvv")
+    np.savez(tmp_path / "in.npz", **feeds)
+    spc("run", folder, "--input", tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--vlen=256")
+    np.testing.assert_equal(dict(written(tmp_path)), Program(folder, "rv64-256")(feeds))
+
+
 def test_run_takes_a_lone_input_as_an_array(tmp_path):
     folder, feeds, expected = built(tmp_path, networks.cnn, "rvv")
     np.save(tmp_path / "in.npy", feeds["image"])
@@ -254,8 +264,9 @@ def test_verify_names_the_step_of_a_changed_instruction(tmp_path, target, old, n
     net = Network()
     x = net.linear(net.input("x", net.normal(3, 20)), 20, 16)
     root = net.add("Sqrt", net.add("Abs", x))
+    # Two layers read it, so it is a step of its own.
     name = net.nodes[-1].name
-    last = net.linear(net.linear(root, 16, 16), 16, 8)
+    last = net.add("Add", net.linear(root, 16, 8), net.linear(root, 16, 8))
     folder, *_ = built(tmp_path, lambda: net.finish(y=last), target)
     assert report("verify", folder)["warnings"] == []
     source = folder / "model.S"

@@ -185,7 +185,7 @@ impl<'a> Fuser<'a> {
         let sweeps = match vector_side {
             None => vec![sweep],
             Some(side) => {
-                let factor = UNROLLED_TERMS.into_iter().find(|factor| terms % factor == 0).unwrap_or(1);
+                let factor = UNROLLED_TERMS.into_iter().find(|&factor| terms.is_multiple_of(factor)).unwrap_or(1);
                 sweep.unrolled(rank, factor).jammed(free_axes[1 - side], JAMMED_ROWS)
             }
         };

@@ -4,6 +4,8 @@ use super::Fuser;
 use crate::graph::{Binary, Element, NodeId, Reduction, Tensor, Window};
 use crate::steps::{Access, Expression, Image, Slide, Sweep, Term, Total, Work};
 
+type Results = Vec<(NodeId, Access)>;
+
 impl Fuser<'_> {
     pub(super) fn reduce(&mut self, reduction: Reduction, x: NodeId, axes: &[usize]) -> Expression {
         let element = self.element(x);
@@ -33,7 +35,7 @@ impl Fuser<'_> {
         value: &Expression,
         shape: &[usize],
         axes: &[usize],
-    ) -> Option<(Access, Expression, Vec<(NodeId, Access)>)> {
+    ) -> Option<(Access, Expression, Results)> {
         let Work::Sweeps(sweeps) = &self.steps.last()?.work else { return None };
         let [sweep] = &sweeps[..] else { return None };
         let [(stored, source)] = &sweep.stores[..] else { return None };

@@ -118,7 +118,8 @@ impl Problem<'_> {
         let Machine { lanes, strip, .. } = self.machine;
         let of_strip =
             |width: usize| (width.div_ceil(lanes).next_power_of_two() as f64 * PRODUCT_COST).max(LEAST_PRODUCT_COST);
-        (width / strip) as f64 * of_strip(strip) + if width % strip > 0 { of_strip(width % strip) } else { 0.0 }
+        let rest = width % strip;
+        (width / strip) as f64 * of_strip(strip) + if rest > 0 { of_strip(rest) } else { 0.0 }
     }
 
     fn cycles(&self, tiling: &Tiling) -> f64 {
