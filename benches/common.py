@@ -1,4 +1,4 @@
-"""What the benchmarks share: the binary, the sample model, and a program that calls a kernel once."""
+"""What the benchmarks share: the binary, the sample model, and a program that calls a kernel."""
 
 import json
 import os
@@ -19,15 +19,16 @@ ROOT = Path(__file__).resolve().parent.parent
 
 CALLER = """
 #include "spc.h"
-static float x[SPC_W_COLS * N], y[SPC_W_ROWS * N];
+static _Alignas(64) float x[SPC_W_COLS * N], y[SPC_W_ROWS * N];
 static _Alignas(64) char workspace[SPC_W_WORKSPACE_MAX];
 int main(void)
 {
     size_t ldx = SPC_W_LAYOUT_KN ? N : SPC_W_COLS, ldy = SPC_W_LAYOUT_KN ? N : SPC_W_ROWS;
+    for (int call = 0; call < CALLS; call++)
 #ifdef SPC_W_X_SIGNED
-    spc_w((void *)x, ldx, (void *)y, ldy, N, workspace, 0);
+        spc_w((void *)x, ldx, (void *)y, ldy, N, workspace, 0);
 #else
-    spc_w(x, ldx, y, ldy, N, workspace);
+        spc_w(x, ldx, y, ldy, N, workspace);
 #endif
     return 0;
 }
@@ -83,11 +84,11 @@ def minilm_layer(node_name: str) -> NDArray[np.float32]:
     return np.asarray(onnx.numpy_helper.to_array(tensor).T, dtype=np.float32)
 
 
-def link_caller(folder: Path, n: int, march: str) -> Path:
-    """Links the kernel `w` of a build folder with a main that calls it once."""
+def link_caller(folder: Path, n: int, march: str, calls: int = 1) -> Path:
+    """Links the kernel `w` of a build folder with a main that calls it."""
     (folder / "main.c").write_text(CALLER)
     sources = [folder / "main.c", folder / "w.S"]
-    options = ["-O1", "-static", f"-march={march}", f"-DN={n}", f"-I{folder}"]
+    options = ["-O1", "-static", f"-march={march}", f"-DN={n}", f"-DCALLS={calls}", f"-I{folder}"]
     subprocess.run(["riscv64-linux-gnu-gcc", *options, *sources, "-o", folder / "main"], check=True)
     return folder / "main"
 

@@ -37,6 +37,8 @@ pub(super) struct Description {
     pub configure: Configure<dyn Generator>,
     /// The same for a whole model, if it compiles one.
     pub configure_model: Option<Configure<dyn ModelGenerator>>,
+    /// Whether it gains from zeros only in weights that fit 2:4.
+    pub needs_groups: bool,
     /// A reader for each kind of blob that it writes, or ever wrote.
     pub readers: &'static [Reader],
     pub machine: Machine,
@@ -97,6 +99,10 @@ impl Target {
     /// The types that it can store weights in.
     pub(crate) fn dtypes(self) -> &'static [Dtype] {
         self.description().dtypes
+    }
+
+    pub(crate) fn needs_groups(self) -> bool {
+        self.description().needs_groups
     }
 
     /// Checks `options`, and refuses those that it does not have.

@@ -14,6 +14,7 @@ mod walk;
 
 use std::sync::Arc;
 
+use crate::error::Result;
 pub(crate) use builder::{Builder, Value};
 pub(crate) use network::{
     Attribute, Body, Declared, HIGHEST_RANK, Length, Network, Operator, Port, Stored, Wire, WireId,
@@ -95,6 +96,36 @@ impl Graph {
             terminal.node = new_ids[terminal.node];
         }
         Self { nodes, inputs, outputs }
+    }
+
+    pub fn push_node(&mut self, node: Node) -> NodeId {
+        self.nodes.push(node);
+        self.nodes.len() - 1
+    }
+
+    /// Adds a node with the type that its shape rule gives.
+    pub fn push(&mut self, op: Op, inputs: Vec<NodeId>, origin: &Arc<str>) -> Result<NodeId> {
+        let ty = op.result_type(&inputs.iter().map(|&input| &self.nodes[input].ty).collect::<Vec<_>>())?;
+        Ok(self.push_node(Node { op, inputs, ty, origin: origin.clone() }))
+    }
+
+    /// The same, but a node whose operands are all constants is evaluated.
+    pub fn push_folded(&mut self, op: Op, inputs: Vec<NodeId>, origin: &Arc<str>) -> Result<NodeId> {
+        let id = self.push(op, inputs, origin)?;
+        let operands: Option<Vec<&Tensor>> = self.nodes[id].inputs.iter().map(|&input| self.constant(input)).collect();
+        if let Some(operands) = operands {
+            let op = Op::Constant(self.nodes[id].evaluate(&operands)?);
+            self.nodes[id] = Node { op, inputs: Vec::new(), ..self.nodes[id].clone() };
+        }
+        Ok(id)
+    }
+
+    /// With the inputs and outputs of the graph that it was rewritten from, whose nodes have these `ids` here.
+    pub fn with_terminals_of(self, old: &Self, ids: &[NodeId]) -> Self {
+        let moved = |terminals: &[Terminal]| {
+            terminals.iter().map(|own| Terminal { name: own.name.clone(), node: ids[own.node] }).collect()
+        };
+        Self { inputs: moved(&old.inputs), outputs: moved(&old.outputs), ..self }
     }
 
     pub fn constant(&self, node: NodeId) -> Option<&Tensor> {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use super::tile::Tiled;
 use crate::riscv::CACHE_LINE;
-use crate::steps::{Base, BufferId, Buffers, Home, Plan, PlannedStep};
+use crate::steps::{Base, BufferId, Buffers, Home, Overwrite, Plan, PlannedStep};
 
 /// The first and the last step that use a buffer.
 type Life = (usize, usize);
@@ -22,7 +22,7 @@ pub(super) fn place(tiled: Tiled) -> Plan {
             &Home::Input(index) => Some((Base::Input(index), 0)),
             &Home::Output(index) => Some((Base::Output(index), 0)),
             Home::Constant(tensor) => lives[id].map(|_| (Base::Constants, constants.add(tensor.bytes()))),
-            Home::Arena => lives[id].map(|_| (Base::Arena, starts[owners[id]])),
+            Home::Arena => lives[id].map(|_| (Base::Arena, starts[owners[id].buffer] - owners[id].lead)),
             Home::Within(..) => None,
         };
     }
@@ -52,12 +52,18 @@ fn lives(buffers: &Buffers, steps: &[PlannedStep]) -> Vec<Option<Life>> {
     lives
 }
 
-/// For each buffer, the first of those that are written over each other in one place.
-fn owners(buffers: &Buffers, steps: &[PlannedStep], lives: &[Option<Life>]) -> Vec<BufferId> {
-    let mut owners: Vec<BufferId> = (0..buffers.0.len()).collect();
+/// The first of the buffers that are written over each other, and how many bytes before it one of them starts.
+#[derive(Clone, Copy)]
+struct Owner {
+    buffer: BufferId,
+    lead: usize,
+}
+
+fn owners(buffers: &Buffers, steps: &[PlannedStep], lives: &[Option<Life>]) -> Vec<Owner> {
+    let mut owners: Vec<Owner> = (0..buffers.0.len()).map(|buffer| Owner { buffer, lead: 0 }).collect();
     for (number, step) in steps.iter().enumerate() {
         let used = used_by(step);
-        let can_overwrite = |&&(new, old): &&(BufferId, BufferId)| {
+        let can_overwrite = |&&Overwrite { new, old, .. }: &&Overwrite| {
             let is_plain = |id: BufferId| {
                 let has_used_part = used.iter().any(|&other| other != id && buffers.root(other).0 == id);
                 buffers[id].home == Home::Arena && !has_used_part
@@ -67,32 +73,34 @@ fn owners(buffers: &Buffers, steps: &[PlannedStep], lives: &[Option<Life>]) -> V
             let meet = lives[new].zip(lives[old]).is_some_and(|(new, old)| new.0 == number && old.1 == number);
             new != old && is_plain(new) && is_plain(old) && is_alike && meet
         };
-        if let Some(&(new, old)) = step.overwritable.iter().find(can_overwrite) {
-            owners[new] = owners[old];
+        if let Some(&Overwrite { new, old, lead }) = step.overwritable.iter().find(can_overwrite) {
+            owners[new] = Owner { lead: owners[old].lead + lead, ..owners[old] };
         }
     }
     owners
 }
 
 /// The largest first, each as low as it fits. Gives where each owner starts, and the size of the arena.
-fn lay_out(buffers: &Buffers, lives: &[Option<Life>], owners: &[BufferId], steps: usize) -> (Vec<usize>, usize) {
+fn lay_out(buffers: &Buffers, lives: &[Option<Life>], owners: &[Owner], steps: usize) -> (Vec<usize>, usize) {
     let mut joint: Vec<Option<Life>> = vec![None; lives.len()];
-    let mut margins = vec![0; lives.len()];
+    let (mut margins, mut leads) = (vec![0; lives.len()], vec![0; lives.len()]);
     for (id, life) in lives.iter().enumerate().filter(|&(id, _)| buffers[id].home == Home::Arena) {
         let Some((first, last)) = *life else { continue };
-        let life = joint[owners[id]].get_or_insert((first, last));
+        let Owner { buffer: owner, lead } = owners[id];
+        leads[owner] = lead.max(leads[owner]);
+        let life = joint[owner].get_or_insert((first, last));
         *life = (life.0.min(first), life.1.max(last));
-        margins[owners[id]] = buffers[id].margin.next_multiple_of(CACHE_LINE).max(margins[owners[id]]);
+        margins[owner] = buffers[id].margin.next_multiple_of(CACHE_LINE).max(margins[owner]);
     }
     let mut order: Vec<(BufferId, Life)> =
         joint.iter().enumerate().filter_map(|(id, life)| Some((id, (*life)?))).collect();
-    order.sort_by_key(|&(id, _)| Reverse(buffers[id].bytes()));
+    order.sort_by_key(|&(id, _)| Reverse(leads[id] + buffers[id].bytes()));
 
     let mut starts = vec![0; lives.len()];
     let mut taken_in_step: Vec<Vec<(usize, usize)>> = vec![Vec::new(); steps];
     let mut arena_bytes = CACHE_LINE;
     for (id, (first, last)) in order {
-        let bytes = buffers[id].bytes().next_multiple_of(CACHE_LINE);
+        let bytes = leads[id] + buffers[id].bytes().next_multiple_of(CACHE_LINE);
         let taken: BTreeSet<(usize, usize)> = taken_in_step[first..=last].iter().flatten().copied().collect();
         let mut start = margins[id];
         for (other, end) in taken {
@@ -104,7 +112,7 @@ fn lay_out(buffers: &Buffers, lives: &[Option<Life>], owners: &[BufferId], steps
         for taken in &mut taken_in_step[first..=last] {
             taken.push((start, start + bytes));
         }
-        starts[id] = start;
+        starts[id] = start + leads[id];
         arena_bytes = arena_bytes.max(start + bytes + margins[id]);
     }
     (starts, arena_bytes)

@@ -8,8 +8,11 @@ mod fold;
 mod fuse;
 mod layers;
 mod memory;
+mod reciprocals;
 mod shapes;
+mod shrink;
 mod simplify;
+mod spread;
 mod taps;
 mod tile;
 
@@ -37,6 +40,8 @@ named_enum! {
         Fold = "fold",
         /// Replaces operations by cheaper ones with the same meaning.
         Simplify = "simplify",
+        /// Drops the channels whose weights are all zero, with whatever only feeds them.
+        Shrink = "shrink",
         /// Joins the primitives into steps, each one pass over memory. From here on there is no graph to evaluate.
         Fuse = "fuse",
         /// Cuts each step into calls of a target's routines, and gives every buffer its place.
@@ -44,21 +49,39 @@ named_enum! {
     }
 }
 
-type Rewrite = fn(Graph) -> Result<Graph>;
+/// How far to lower a network, and for what.
+#[derive(Clone, Copy)]
+pub(crate) struct Goal {
+    pub last: Pass,
+    /// The target is fast only on weights that fit 2:4.
+    pub needs_groups: bool,
+}
 
-const REWRITES: &[(Pass, Rewrite)] = &[(Pass::Fold, fold::fold), (Pass::Simplify, simplify::simplify)];
+impl From<Pass> for Goal {
+    fn from(last: Pass) -> Self {
+        Self { last, needs_groups: false }
+    }
+}
 
-/// The network's graph for these inputs, as the pass `last` leaves it.
+type Rewrite = fn(Graph, Goal) -> Result<Graph>;
+
+const REWRITES: &[(Pass, Rewrite)] = &[
+    (Pass::Fold, |graph, _| fold::fold(graph)),
+    (Pass::Simplify, |graph, _| simplify::simplify(graph)),
+    (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.needs_groups)),
+];
+
+/// The network's graph for these inputs, as the goal's last pass leaves it.
 pub(crate) fn lower(
     network: &Network,
     inputs: &[Binding],
     load: &Loader<'_>,
-    last: Pass,
+    goal: Goal,
     limits: &Limits,
 ) -> Result<Graph> {
     let mut graph = shapes::infer(network, inputs, load, limits)?;
-    for &(pass, rewrite) in REWRITES.iter().take_while(|(pass, _)| *pass as usize <= last as usize) {
-        graph = rewrite(graph)?;
+    for &(pass, rewrite) in REWRITES.iter().take_while(|(pass, _)| *pass as usize <= goal.last as usize) {
+        graph = rewrite(graph, goal)?;
         graph.verify().at(format_args!("internal error after the pass {pass}"))?;
     }
     Ok(graph)
@@ -66,5 +89,9 @@ pub(crate) fn lower(
 
 /// The calls that compute a graph, of routines that `backend` gathers.
 pub(crate) fn plan(graph: &Graph, backend: &mut dyn Backend) -> Result<Plan> {
-    Ok(memory::place(tile::tile(fuse(graph)?, backend)?))
+    let mut fused = fuse(graph)?;
+    if !backend.machine().has_bare_products {
+        fused = spread::spread(fused, graph);
+    }
+    Ok(memory::place(tile::tile(fused, backend)?))
 }

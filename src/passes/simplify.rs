@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::reciprocals;
 use crate::error::Result;
 use crate::graph::{Binary, Element, Graph, NodeId, Op, Reduction, Tensor, View};
 
@@ -27,7 +28,7 @@ pub(super) fn simplify(mut graph: Graph) -> Result<Graph> {
     for output in &mut graph.outputs {
         output.node = stand_ins[output.node];
     }
-    Ok(graph.without_unused())
+    reciprocals::multiply_instead(graph.without_unused())
 }
 
 /// Nodes with the same meaning and the same operands have the same result.

@@ -181,8 +181,14 @@ fn dump(program: Program<'_>, inputs: &[Binding], pass: Pass, limits: &Limits) -
     let unedited = Edits::default();
     match pass {
         Pass::Import => Ok(program.network().to_string()),
-        _ => Ok(passes::lower(program.network(), inputs, &|stored| program.load(stored, &unedited), pass, limits)?
-            .to_string()),
+        _ => Ok(passes::lower(
+            program.network(),
+            inputs,
+            &|stored| program.load(stored, &unedited),
+            pass.into(),
+            limits,
+        )?
+        .to_string()),
     }
 }
 
@@ -191,7 +197,7 @@ fn evaluate(program: Program<'_>, inputs: &[Tensor], options: &ModelRunOptions) 
     let unedited = Edits::default();
     let load = |stored| program.load(stored, &unedited);
     if let Some(pass) = options.after.filter(|&pass| pass != Pass::Import) {
-        return passes::lower(network, &bindings(inputs), &load, pass, &options.limits)?.evaluate(inputs);
+        return passes::lower(network, &bindings(inputs), &load, pass.into(), &options.limits)?.evaluate(inputs);
     }
     let builder = Builder::evaluating(&options.limits);
     let mut interpreter = Interpreter::new(network, &builder, &load);

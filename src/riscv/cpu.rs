@@ -1,6 +1,7 @@
 //! What vector instructions cost on each core.
 //!
-//! The figures were read off LLVM 22's scheduling models with `llvm-mca`, not measured on boards.
+//! The figures were read off LLVM 22's scheduling models with `llvm-mca`. Those of the X60 agree with the measurements
+//! of a Banana Pi BPI-F3 in rvv-bench-results by camel-cdr, from which its cost of a cache miss comes too.
 //! They only rank kernels: any kernel is correct on any core.
 
 use crate::named::named_enum;
@@ -33,6 +34,7 @@ pub(crate) struct Core {
     pub in_order: bool,
     /// The bytes of the nearest cache that vector loads go through, as far as it is known. This is in no LLVM model.
     pub vector_cache: usize,
+    pub code_cache: usize,
     /// Cycles that a multiply-add, and a unit-stride load or store, take for each register of a group.
     mac_per_register: f64,
     load_per_register: f64,
@@ -44,11 +46,14 @@ pub(crate) struct Core {
     pub waits_for_whole_load: bool,
     /// Cycles to step over a loop that does not run.
     pub skip: f64,
+    /// Whether a board was measured to lose [`CACHE_MISS`] for each line. Other cores only get an allowance for misses.
+    pub has_known_misses: bool,
 }
 
 const X280: Core = Core {
     vlen: 512,
     vector_cache: 256 << 10,
+    code_cache: 32 << 10,
     in_order: true,
     mac_per_register: 2.0,
     load_per_register: 2.0,
@@ -56,11 +61,13 @@ const X280: Core = Core {
     mac_latency: 8.0,
     waits_for_whole_load: false,
     skip: 2.0,
+    has_known_misses: false,
 };
 
 const X60: Core = Core {
     vlen: 256,
     vector_cache: 32 << 10,
+    code_cache: 32 << 10,
     in_order: true,
     mac_per_register: 1.0,
     load_per_register: 2.0,
@@ -68,11 +75,13 @@ const X60: Core = Core {
     mac_latency: 5.0,
     waits_for_whole_load: true,
     skip: 4.0,
+    has_known_misses: true,
 };
 
 const P670: Core = Core {
     vlen: 128,
     vector_cache: 32 << 10,
+    code_cache: 32 << 10,
     in_order: false,
     mac_per_register: 0.5,
     load_per_register: 1.0,
@@ -80,12 +89,18 @@ const P670: Core = Core {
     mac_latency: 6.0,
     waits_for_whole_load: false,
     skip: 0.5,
+    has_known_misses: false,
 };
 
 impl Cpu {
     /// The one core that stands for it, where code must be tuned for a single VLEN.
     pub(crate) fn middle(self) -> Self {
         if self == Self::Generic { Self::SpacemitX60 } else { self }
+    }
+
+    /// Whether kernels are chosen with every cache miss counted.
+    pub(crate) fn counts_misses(self) -> bool {
+        self.cores().iter().all(|core| core.has_known_misses)
     }
 
     /// The cores whose cycles, added up, a kernel should minimise.
@@ -107,6 +122,11 @@ impl Core {
 
     pub fn mac(&self, lmul: usize) -> f64 {
         self.mac_per_register * lmul as f64 + self.mac_overhead
+    }
+
+    /// The cycles lost when these bytes come from beyond the nearest cache.
+    pub fn misses(bytes: f64) -> f64 {
+        bytes / CACHE_LINE as f64 * CACHE_MISS
     }
 
     pub fn load(&self, lmul: usize) -> f64 {

@@ -239,6 +239,7 @@ pub(super) enum LaneOp {
     ReverseFloat(Float),
     Mac,
     WideningMac,
+    WidenHalf,
     FloatMac,
     /// Multiplies the destination, and adds `vs2`.
     FloatMadd,

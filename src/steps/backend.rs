@@ -2,8 +2,9 @@
 
 use super::{Bounds, Constants};
 use crate::error::Result;
+use crate::graph::Element;
 use crate::loops::Nest;
-use crate::matrix::Sparse;
+use crate::matrix::{Dtype, Sparse};
 
 pub(crate) trait Backend {
     fn machine(&self) -> Machine;
@@ -70,7 +71,10 @@ pub(crate) struct Multiplication<'a> {
     /// Between the lines of an extent.
     pub x_line_stride: usize,
     pub y_line_stride: usize,
-    pub bias: &'a [f32],
+    /// f32, or for sums of i32 the type that holds the weights. x is then i16.
+    pub weight_type: Dtype,
+    /// The bits of each row's first sum.
+    pub bias: &'a [u32],
     pub has_addend: bool,
     pub bounds: Bounds,
 }
@@ -90,6 +94,10 @@ impl Multiplication<'_> {
         self.matrix.rows
     }
 
+    pub fn is_integer(&self) -> bool {
+        !self.weight_type.is_float()
+    }
+
     pub fn blocks(&self) -> usize {
         self.matrix.cols / self.places.len()
     }
@@ -102,12 +110,17 @@ impl Multiplication<'_> {
 }
 
 /// A depthwise convolution in which each tap is the same distance from every output, and masked where it is padding.
+///
+/// At least two taps lie inside the image. The inputs and the parameters of one more channel may be read.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Stencil {
+    /// That of x and of the parameters: f32, or i16 for sums of i32 with no bias.
+    pub element: Element,
     pub channels: usize,
     pub positions: usize,
-    /// The elements between the channels of x. Those of y follow each other.
+    /// The elements between the channels of x, and of y.
     pub x_stride: usize,
+    pub y_stride: usize,
     pub taps: Vec<Tap>,
     pub bounds: Bounds,
 }

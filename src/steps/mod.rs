@@ -18,7 +18,7 @@ pub(crate) use access::Access;
 pub(crate) use backend::{Backend, Extent, Machine, Multiplication, Routine, Stencil, Tap};
 pub(crate) use buffers::{BufferId, Buffers, Home};
 pub(crate) use expression::{Expression, Term};
-pub(crate) use plan::{Base, Call, Constants, Plan, PlannedStep, Pointer, Round};
+pub(crate) use plan::{Base, Call, Constants, Overwrite, Plan, PlannedStep, Pointer, Round};
 pub(crate) use sweep::{Sweep, Total};
 pub(crate) use windows::{Image, Slide};
 
@@ -45,6 +45,7 @@ pub(crate) enum Work {
 }
 
 /// A convolution by constant weights of f32. A matrix product is one whose image has one row.
+#[derive(Clone)]
 pub(crate) struct Layer {
     /// `[batch, channels, height, width]`
     pub x: Expression,
@@ -56,9 +57,12 @@ pub(crate) struct Layer {
     pub epilogue: Epilogue,
     /// `[batch, outputs, positions]`, in that order.
     pub y: BufferId,
+    /// The elements from one output's positions to the next one's.
+    pub y_stride: usize,
 }
 
 /// What happens to a layer's sums, in this order.
+#[derive(Clone)]
 pub(crate) struct Epilogue {
     /// For each output. They are multiplied into the weights.
     pub scales: Vec<f32>,
@@ -74,7 +78,25 @@ pub(crate) struct Bounds {
     pub high: Option<f32>,
 }
 
+impl Fused {
+    pub fn layers(&self) -> impl Iterator<Item = &Layer> {
+        self.steps.iter().filter_map(|step| if let Work::Layer(layer) = &step.work { Some(&**layer) } else { None })
+    }
+}
+
 impl Layer {
+    pub fn is_integer(&self) -> bool {
+        !self.weights.element().is_float()
+    }
+
+    /// y as `[batch, outputs, height, width]`.
+    pub fn y_image(&self) -> Image {
+        let [height, width] = self.output_lengths();
+        let shape = vec![self.shape[0], self.outputs(), height, width];
+        let strides = [self.outputs() * self.y_stride, self.y_stride, width, 1].map(|stride| stride as isize);
+        Image { access: Access::new(self.y, 0, &strides, &shape), shape }
+    }
+
     pub fn outputs(&self) -> usize {
         self.weights.shape()[0]
     }

@@ -32,10 +32,18 @@ pub(crate) struct PlannedStep {
     pub description: String,
     pub rounds: Vec<Round>,
     pub results: Vec<(NodeId, Access)>,
-    /// Pairs of a buffer that it writes and one whose place that may take.
-    pub overwritable: Vec<(BufferId, BufferId)>,
+    pub overwritable: Vec<Overwrite>,
     /// Modelled, with cache misses.
     pub cycles: f64,
+}
+
+/// A buffer that a step writes, and one whose place that may take if nothing reads it later.
+#[derive(Clone, Copy)]
+pub(crate) struct Overwrite {
+    pub new: BufferId,
+    pub old: BufferId,
+    /// How many bytes before the old one the new one must start. It is whole cache lines.
+    pub lead: usize,
 }
 
 /// Calls that are made `count` times.

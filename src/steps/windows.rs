@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::{Access, Buffers, Expression, Sweep, Total};
-use crate::graph::{Binary, Reduction, Window, row_major_strides};
+use crate::graph::{Binary, Reduction, Window};
 
 /// With more regions than this, a padded copy of the image takes less code.
 const MOST_REGIONS: usize = 9;
@@ -178,7 +178,7 @@ impl Slide<'_> {
     }
 
     fn output_access(&self, region: &[Span], shape: &[usize]) -> Access {
-        let whole = row_major_strides(&self.y.shape);
+        let whole = &self.y.access.strides;
         let mut strides = vec![whole[0], whole[1] * shape[2] as isize];
         strides.extend(&whole[1..]);
         strides.resize(shape.len(), 0);

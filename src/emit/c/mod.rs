@@ -28,6 +28,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure,
     configure_model: Some(model::configure),
+    needs_groups: false,
     readers: &[
         Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) },
         Reader { check: Some(check::source), ..conv::READER },

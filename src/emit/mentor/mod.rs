@@ -12,6 +12,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
     configure_model: None,
+    needs_groups: false,
     readers: &[Reader {
         engine: Some(mentor::simulate),
         operand_layout: Some(mentor::lay_out),

@@ -11,7 +11,7 @@ use crate::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS, inst};
 
 const WORD_MACRO: &str = "#define SPC_WORD (__riscv_xlen / 8)\n";
 /// Pipelined loops read a little past their last constant.
-const READ_AHEAD: usize = 64;
+const READ_AHEAD: usize = 256;
 
 /// A model's routines. They save no register, and those with equal code are one.
 #[derive(Default)]

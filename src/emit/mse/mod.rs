@@ -28,6 +28,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure: config::configure,
     configure_model: Some(model::configure),
+    needs_groups: true,
     // The trial is wider than the widest strip, and no whole number of tiles.
     readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }, conv::READER],
     machine: Machine { tile: Some(built_tile), ..Machine::PLAIN },

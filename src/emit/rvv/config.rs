@@ -57,7 +57,11 @@ impl Config {
         }
         if let Style::Speed { max_code } = self.style {
             match straight::generate(task, max_code) {
-                Ok(form) => return form,
+                Ok(form) if !task.cpu.counts_misses() || straight::stays_cached(task, &form) => return form,
+                Ok(_) => warnings.push(format!(
+                    "--optimize speed would be slower on {}, whose caches it would overflow, so it got the size form",
+                    task.cpu
+                )),
                 Err(bytes) => warnings.push(format!(
                     "--optimize speed would take {} of code, past the cap of {}, so it got the size form; --max-code raises the cap",
                     human_bytes(bytes as f64),
@@ -116,6 +120,7 @@ impl Generator for Config {
             cpu: self.common.cpu,
             batch: Some(batch),
             epilogue: Epilogue::None,
+            is_tiled: false,
         };
         let cycles = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));
         Ok(vec![Estimate::new(format!("--batch {batch}"), task.call_cycles(cycles))])

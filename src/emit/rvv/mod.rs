@@ -37,6 +37,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure: config::configure,
     configure_model: Some(model::configure),
+    needs_groups: false,
     readers: read::READERS,
     machine: Machine { vlen: Some(tuned_vlen), ..Machine::PLAIN },
 };
@@ -64,6 +65,8 @@ struct Task<'a> {
     /// The usual n, if it is known.
     batch: Option<usize>,
     epilogue: Epilogue,
+    /// It is part of a whole model, whose tiles of x were cut to fit the cache.
+    is_tiled: bool,
 }
 
 /// What a kernel can do to its sums before it stores them.

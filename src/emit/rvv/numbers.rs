@@ -5,8 +5,8 @@
 
 use crate::matrix::Dtype;
 use crate::riscv::Inst::*;
-use crate::riscv::registers::{F, FA, S, V, X};
-use crate::riscv::{Address, Cpu, FloatOp, Inst, IntegerOp, VectorType};
+use crate::riscv::registers::{F, FA, S, V, X, ZERO};
+use crate::riscv::{Address, Cpu, FloatOp, Inst, IntegerOp, VectorType, inst};
 
 /// Weights are fetched this many multiply-adds before their use, into one of three slots.
 pub(super) const FETCH_DISTANCE: usize = 2;
@@ -27,15 +27,17 @@ pub(super) struct Numbers {
     pub x: Dtype,
     /// Whether scalars of f16 can be loaded and converted. Every named core can, but RV64GCV alone cannot.
     has_half: bool,
+    /// The same for vectors, which is Zvfhmin.
+    has_half_vectors: bool,
 }
 
 impl Numbers {
     pub fn new(weights: Dtype, x: Dtype, cpu: Cpu) -> Self {
-        Self { weights, x, has_half: cpu != Cpu::Generic }
+        Self { weights, x, has_half: cpu != Cpu::Generic, has_half_vectors: cpu == Cpu::SpacemitX60 }
     }
 
     pub fn is_integer(self) -> bool {
-        self.weights == Dtype::I8
+        !self.weights.is_float()
     }
 
     pub fn extensions(self) -> &'static str {
@@ -75,7 +77,7 @@ impl Numbers {
     /// Brings the weight `at` an address into a slot. Weights must be fetched in the order they lie in.
     pub fn fetch(self, slot: usize, at: Address) -> Vec<Inst> {
         let mut insts = match self.weights {
-            Dtype::I8 => vec![LoadSigned(1, INTEGER_SLOTS[slot], at)],
+            Dtype::I8 | Dtype::I16 => vec![LoadSigned(self.weights.size(), INTEGER_SLOTS[slot], at)],
             Dtype::Bf16 => vec![Slli(RAW, RAW, 16), FmvWX(F(slot), RAW)],
             Dtype::F16 if self.has_half => vec![FcvtSH(F(slot), RAW_HALF)],
             Dtype::F16 => vec![
@@ -97,6 +99,27 @@ impl Numbers {
 
     pub fn multiply_add(self, sum: V, slot: usize, x: V) -> Inst {
         if self.is_integer() { Vwmacc(sum, INTEGER_SLOTS[slot], x) } else { Vfmacc(sum, F(slot), x) }
+    }
+
+    /// Whether floats are widened by shifts, on the unit that masks need too.
+    pub fn widens_as_integers(self) -> bool {
+        self.weights == Dtype::Bf16 || (self.weights == Dtype::F16 && !self.has_half_vectors)
+    }
+
+    /// The same in stages that other work can go between. Integers are loaded as 16 bits, and floats as `kind`.
+    pub fn vector_stages(self, kind: VectorType, [weights, spare]: [V; 2], at: X) -> Vec<Vec<Inst>> {
+        match self.weights {
+            Dtype::I8 => vec![vec![Vle(8, spare, at)], vec![Vsext(2, weights, spare)]],
+            Dtype::F16 if self.has_half_vectors => {
+                let [halves, words] = [16, 32].map(|bits| Vsetvli(ZERO, ZERO, kind.with_bits(bits)));
+                vec![vec![Vle(16, spare, at)], Vec::new(), vec![halves, inst!("vfwcvt.f.f.v", weights, spare), words]]
+            }
+            _ => {
+                let mut insts = self.load_vector(weights, spare, at);
+                let last = insts.split_off(insts.len().min(2));
+                insts.into_iter().map(|inst| vec![inst]).chain([last]).collect()
+            }
+        }
     }
 
     /// Loads a vector of weights as 32-bit elements. It needs [`Self::half_constants`].

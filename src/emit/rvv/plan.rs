@@ -48,8 +48,17 @@ impl Common {
             Some(conv) if conv.has_bias => Epilogue::Bias,
             _ => Epilogue::None,
         };
-        let task =
-            Task { name, matrix: &layer.matrix, offsets: offsets.as_deref(), numbers, layout, cpu, batch, epilogue };
+        let task = Task {
+            name,
+            matrix: &layer.matrix,
+            offsets: offsets.as_deref(),
+            numbers,
+            layout,
+            cpu,
+            batch,
+            epilogue,
+            is_tiled: false,
+        };
         let empty_kernel = |options: &str, workspace_max: usize| {
             let interface =
                 Interface { x_dtype: numbers.x, fuse: signature.fuse, ..Interface::new(layout, workspace_max) };

@@ -15,6 +15,9 @@ impl Shape {
     /// the misses, and makes sharing win where the model alone sees a tie with a plain row loop.
     pub const MISS_ALLOWANCE: f64 = 0.1;
 
+    /// What a multiply-add and the load of its weight take to issue, however short the vector.
+    const ISSUE_CYCLES: f64 = 2.7;
+
     pub fn sum(self, row: usize) -> V {
         V(row * self.lmul)
     }
@@ -40,7 +43,8 @@ impl Shape {
         match (core.waits_for_whole_load, self.is_double_buffered()) {
             (false, _) => macs.max(load),
             // Scalar instructions hide only behind a multiply-add that is long enough.
-            (true, true) => (macs + (core.mac_latency - 1.0 - mac).max(0.0) * 2.0 + 0.4).max(load + 1.3),
+            (true, true) if mac < Self::ISSUE_CYCLES => (rows as f64 * Self::ISSUE_CYCLES + 2.0).max(load + 4.0),
+            (true, true) => (macs + 0.4).max(load + 1.3),
             (true, false) => macs - mac + load.max(core.mac_latency + 2.0) + 2.0,
         }
     }

@@ -99,6 +99,13 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
     })
 }
 
+/// Whether its code and a strip of x both fit their caches. Otherwise its misses cost more than it saves.
+pub(super) fn stays_cached(task: &Task<'_>, form: &Form) -> bool {
+    let code_bytes: usize = form.functions.iter().map(Function::most_bytes).sum();
+    let strip_bytes = task.matrix.cols * task.widest_strip(form.lmul) * task.numbers.operand_type(form.lmul).bits / 8;
+    task.cpu.cores().iter().all(|core| code_bytes <= core.code_cache && strip_bytes <= core.vector_cache * 3 / 4)
+}
+
 /// At each LMUL, the tallest panels with one and with two rows of x, and those that divide the rows evenly.
 fn shapes(task: &Task<'_>) -> impl Iterator<Item = Shape> {
     let rows = task.matrix.rows.max(1);

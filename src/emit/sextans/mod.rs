@@ -18,6 +18,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
     configure_model: None,
+    needs_groups: false,
     readers: &[Reader {
         engine: Some(sextans::simulate),
         operand_layout: Some(sextans::lay_out),

@@ -40,6 +40,17 @@ impl View {
     }
 
     /// Axis i is this view's axis `order[i]`.
+    /// The order of axes, if it does nothing but transpose a tensor of this shape.
+    pub fn as_permutation(&self, shape: &[usize]) -> Option<Vec<usize>> {
+        let whole = Self::whole(shape);
+        let mut order = Vec::new();
+        for (&length, &stride) in self.shape.iter().zip(&self.strides) {
+            let is_source = |axis: &usize| shape[*axis] == length && (length == 1 || whole.strides[*axis] == stride);
+            order.push((0..shape.len()).filter(is_source).find(|axis| !order.contains(axis))?);
+        }
+        (self.offset == 0 && order.len() == shape.len()).then_some(order)
+    }
+
     pub fn permuted(&self, order: &[usize]) -> Self {
         let shape = order.iter().map(|&axis| self.shape[axis]).collect();
         let strides = order.iter().map(|&axis| self.strides[axis]).collect();

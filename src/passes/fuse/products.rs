@@ -43,7 +43,8 @@ impl<'a> Fuser<'a> {
         let epilogue =
             Epilogue { scales: vec![1.0; outputs], bias: vec![0.0; outputs], addend: None, bounds: Bounds::default() };
         let y = self.buffers.add(Element::F32, self.graph.nodes[self.current].ty.count(), Home::Arena);
-        Box::new(Layer { x, shape, weights, window, groups, epilogue, y })
+        let y_stride = self.buffers[y].count / (shape[0] * outputs);
+        Box::new(Layer { x, shape, weights, window, groups, epilogue, y, y_stride })
     }
 
     pub(super) fn conv(&mut self, x: NodeId, weights: NodeId, window: &Window, groups: usize) -> Expression {

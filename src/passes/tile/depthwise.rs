@@ -6,10 +6,13 @@
 use super::Tiler;
 use crate::error::Result;
 use crate::graph::{Element, Reduction, Tensor, Window};
-use crate::steps::{Access, Call, Image, Layer, Slide, Stencil, Sweep, Tap};
+use crate::riscv::CACHE_LINE;
+use crate::steps::{Access, Call, Image, Layer, Overwrite, Slide, Stencil, Sweep, Tap};
 
-/// Copies are made for as many channels at a time as take this share of the cache.
-const COPY_SHARE: usize = 4;
+/// Channels go in blocks whose inputs take this share of the cache.
+const BLOCK_SHARE: usize = 4;
+/// Fewer channels than this do not repay the loads of their masks.
+const FEWEST_CHANNELS: usize = 3;
 
 /// Along one axis, the phase that a tap reads, and how far from the output's own entry.
 fn phase_and_shift(window: &Window, axis: usize, tap: usize) -> (usize, isize) {
@@ -30,12 +33,14 @@ fn scaled_weights(layer: &Layer) -> Tensor {
 }
 
 impl Tiler<'_> {
-    pub(super) fn depthwise(&mut self, layer: &Layer) -> Result<()> {
+    /// Says how y may take the place of x.
+    pub(super) fn depthwise(&mut self, layer: &Layer) -> Result<Option<Overwrite>> {
         let x = layer.x.as_load().expect("fusion stores a grouped layer's input");
         let outputs = layer.output_lengths();
         let phases_fit = (0..2).all(|axis| layer.shape[2 + axis].div_ceil(layer.window.strides[axis]) <= outputs[axis]);
         if self.machine.has_masks
             && phases_fit
+            && taps_of(layer).1.iter().filter(|(_, tap)| tap.is_inside.contains(&true)).count() >= 2
             && layer.outputs() == layer.groups
             && layer.positions() >= self.machine.lanes / 2
         {
@@ -43,7 +48,6 @@ impl Tiler<'_> {
         }
         let weights = self.buffers.table(scaled_weights(layer));
         let bias = self.buffers.table(Tensor::from_f32(&[layer.outputs()], &layer.epilogue.bias));
-        let shape = vec![layer.shape[0], layer.outputs(), outputs[0], outputs[1]];
         let slide = Slide {
             x: Image { access: x.clone(), shape: layer.shape.to_vec() },
             window: layer.window.clone(),
@@ -52,13 +56,13 @@ impl Tiler<'_> {
             weights: Some(self.buffers.load(&weights)),
             bias: Some(self.buffers.load(&bias)),
             finish: &|sum| layer.epilogue.bounds.apply(sum),
-            y: Image { access: Access::whole(layer.y, &shape), shape },
+            y: layer.y_image(),
         };
         let sweeps = slide.sweeps(&mut self.buffers);
-        self.sweeps(&sweeps)
+        self.sweeps(&sweeps).map(|()| None)
     }
 
-    fn stencil(&mut self, layer: &Layer, x: &Access) -> Result<()> {
+    fn stencil(&mut self, layer: &Layer, x: &Access) -> Result<Option<Overwrite>> {
         let [batch, channels, height, width] = layer.shape;
         let positions = layer.positions();
         let plane = Access::whole(x.buffer, &[height, width]);
@@ -69,7 +73,9 @@ impl Tiler<'_> {
             && self.is_in_arena(x.buffer);
         let (phases, taps) = taps_of(layer);
         let per_channel = phases.len() * positions * size_of::<f32>();
-        let most = if is_in_place { channels } else { (self.machine.cache / COPY_SHARE / per_channel).max(1) };
+        let fitting = self.machine.cache / BLOCK_SHARE / per_channel;
+        let is_large = is_in_place && fitting < FEWEST_CHANNELS;
+        let most = if is_large { channels } else { fitting.max(1) };
         let at_a_time = channels.div_ceil(channels.div_ceil(most));
         let source = if is_in_place {
             x.clone()
@@ -81,11 +87,18 @@ impl Tiler<'_> {
             .into_iter()
             .map(|(phase, tap)| Tap { offset: tap.offset + (phase * at_a_time * positions) as isize, ..tap });
         let x_stride = if is_in_place { x.strides[1] as usize } else { positions };
-        let mut stencil =
-            Stencil { channels, positions, x_stride, taps: taps.collect(), bounds: layer.epilogue.bounds };
+        let mut stencil = Stencil {
+            element: Element::F32,
+            channels,
+            positions,
+            x_stride,
+            y_stride: layer.y_stride,
+            taps: taps.collect(),
+            bounds: layer.epilogue.bounds,
+        };
         let reach =
             |axis: usize| (layer.window.kernel[axis] * layer.window.dilations[axis]).max(layer.window.pads[axis].0);
-        self.add_margin(source.buffer, (reach(0) * layer.output_lengths()[1] + reach(1)) * size_of::<f32>());
+        self.add_margin(source.buffer, (x_stride + reach(0) * layer.output_lengths()[1] + reach(1)) * size_of::<f32>());
         let parameters = self.buffers.table(parameters_of(layer));
 
         for image in 0..batch {
@@ -100,7 +113,7 @@ impl Tiler<'_> {
                 }
                 let pointers = vec![
                     self.pointer(if is_in_place { &own } else { &source }, 0),
-                    self.pointer(&Access::whole(layer.y, &[]), (image * channels + first) * positions),
+                    self.pointer(&Access::whole(layer.y, &[]), (image * channels + first) * layer.y_stride),
                     self.pointer(&parameters.moved(0, first), 0),
                 ];
                 let routine = self.backend.stencil(&stencil, &mut self.constants);
@@ -108,7 +121,10 @@ impl Tiler<'_> {
                 self.end_turn();
             }
         }
-        Ok(())
+        // Each block of y goes where the previous one of x was, which is still in the cache.
+        let lead = (at_a_time * layer.y_stride * size_of::<f32>()).next_multiple_of(CACHE_LINE);
+        let is_alike = is_in_place && !is_large && x.offset == 0 && x.strides == layer.y_image().access.strides;
+        Ok(is_alike.then_some(Overwrite { new: layer.y, old: x.buffer, lead }))
     }
 
     fn copy_phase(&mut self, layer: &Layer, x: &Access, channels: usize, phase: [usize; 2], to: &Access) -> Result<()> {

@@ -9,7 +9,7 @@ use super::staging::{Staging, Tile};
 use super::tiling::{Problem, Tiling};
 use crate::error::Result;
 use crate::graph::{Binary, Element, Tensor};
-use crate::matrix::Sparse;
+use crate::matrix::{Dtype, Sparse};
 use crate::steps::{Access, Bounds, Call, Expression, Extent, Home, Layer, Multiplication, Routine, Sweep};
 
 /// The routines of earlier products, by a digest of all that shapes them. The steps of a recurrent layer repeat one.
@@ -87,7 +87,7 @@ impl Tiler<'_> {
         };
         let channels = layer.shape[1] / layer.groups;
         let row = tile.image * layer.outputs() + tile.channels.start / channels * (layer.outputs() / layer.groups);
-        let start = row * layer.positions() + tile.lines.start * tiling.staging.across.output + tile.columns.start;
+        let start = row * layer.y_stride + tile.lines.start * tiling.staging.across.output + tile.columns.start;
         let mut pointers = vec![self.pointer(&x, 0), self.pointer(&Access::whole(layer.y, &[]), start)];
         let takes_addend = tile.channels.start.is_multiple_of(channels) && !self.machine.has_bare_products;
         if let Some(addend) = layer.epilogue.addend.as_ref().filter(|_| takes_addend) {
@@ -121,12 +121,13 @@ impl Tiler<'_> {
             matrix: &matrix,
             places: &places,
             unit,
-            y_stride: layer.positions(),
+            y_stride: layer.y_stride,
             extents,
             strips: (layer.shape[0] * layer.positions()).div_ceil(self.machine.strip),
             x_line_stride: staging.across.extent(),
             y_line_stride: staging.across.output,
-            bias: &epilogue.bias[group * rows..][..rows],
+            weight_type: Dtype::F32,
+            bias: bytemuck::cast_slice(&epilogue.bias[group * rows..][..rows]),
             has_addend: epilogue.addend.is_some(),
             bounds: epilogue.bounds,
         };
@@ -215,6 +216,7 @@ fn digest(task: &Multiplication<'_>) -> [u8; 32] {
         extents,
         x_line_stride,
         y_line_stride,
+        weight_type,
         bias,
         has_addend,
         bounds,
@@ -222,7 +224,7 @@ fn digest(task: &Multiplication<'_>) -> [u8; 32] {
     } = task;
     let sizes = (matrix.cols, matrix.nnz(), places, unit, y_stride, extents, x_line_stride, y_line_stride);
     let mut hasher = Sha256::new();
-    hasher.update(format!("{:?}", (sizes, bias, has_addend, bounds, &matrix.row_ids, &matrix.starts)));
+    hasher.update(format!("{:?}", (sizes, weight_type, bias, has_addend, bounds, &matrix.row_ids, &matrix.starts)));
     hasher.update(bytemuck::cast_slice(&matrix.columns));
     hasher.update(bytemuck::cast_slice(&matrix.values));
     hasher.finalize().into()

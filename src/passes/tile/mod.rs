@@ -12,8 +12,8 @@ use std::collections::BTreeSet;
 use crate::error::{Context, Result};
 use crate::riscv::{CACHE_LINE, CACHE_MISS};
 use crate::steps::{
-    Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, PlannedStep, Pointer, Round, Step,
-    Sweep, Work,
+    Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, Overwrite, PlannedStep, Pointer, Round,
+    Step, Sweep, Work,
 };
 
 /// A model whose buffers have no places yet.
@@ -54,10 +54,11 @@ pub(super) fn tile(fused: Fused, backend: &mut dyn Backend) -> Result<Tiled> {
 
 impl Tiler<'_> {
     fn step(&mut self, step: Step) -> Result<PlannedStep> {
-        let mut overwritable = step.work.overwritable();
+        let in_place = |(new, old)| Overwrite { new, old, lead: 0 };
+        let mut overwritable: Vec<Overwrite> = step.work.overwritable().into_iter().map(in_place).collect();
         match &step.work {
             Work::Sweeps(sweeps) => self.sweeps(sweeps)?,
-            Work::Layer(layer) if layer.is_depthwise() => self.depthwise(layer)?,
+            Work::Layer(layer) if layer.is_depthwise() => overwritable.extend(self.depthwise(layer)?),
             Work::Layer(layer) => {
                 self.layer(layer)?;
                 // A bare product has replaced y before the addend is read.

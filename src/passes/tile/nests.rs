@@ -17,12 +17,27 @@ struct Lowering<'a> {
     totals: Vec<Value>,
 }
 
+/// How many short sums across lanes grow at once, so that each hides the others' waits.
+const JAMMED_TOTALS: usize = 4;
+const LARGEST_JAMMED_TERM: usize = 5;
+
 impl Tiler<'_> {
+    fn axis_to_jam(&self, sweep: &Sweep, loops: &[Loop], lanes: usize) -> Option<usize> {
+        let [total] = &sweep.totals[..] else { return None };
+        let is_small = total.terms.iter().map(|term| term.size).sum::<usize>() <= LARGEST_JAMMED_TERM;
+        let can_jam = self.machine.lanes > 1 && loops[lanes].is_reduced && sweep.stores.is_empty() && is_small;
+        let axis = loops.iter().rfind(|own| !own.is_reduced)?.axis?;
+        (can_jam && sweep.shape[axis].is_multiple_of(JAMMED_TOTALS)).then_some(axis)
+    }
+
     pub(super) fn sweep(&mut self, sweep: &Sweep) -> Result<()> {
         if sweep.shape.contains(&0) {
             return Ok(());
         }
         let (mut loops, mut lanes) = order::choose(sweep, self.machine);
+        if let Some(axis) = self.axis_to_jam(sweep, &loops, lanes) {
+            return self.sweeps(&sweep.jammed(axis, JAMMED_TOTALS));
+        }
         // The loops that a routine has no registers for are its caller's.
         let mut outer = Vec::new();
         while loops.len() > MOST_LOOPS {

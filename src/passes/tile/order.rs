@@ -19,7 +19,7 @@ const LANE_REDUCTION_COST: f64 = 50.0;
 pub(super) struct Loop {
     pub turns: usize,
     /// The axis whose strides it has. A loop of one turn may have none.
-    axis: Option<usize>,
+    pub axis: Option<usize>,
     pub is_reduced: bool,
 }
 

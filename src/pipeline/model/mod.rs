@@ -22,7 +22,7 @@ use crate::graph::{Declared, Graph, Network, Terminal};
 use crate::io::{Saved, Saver, Weights};
 use crate::matrix::{Dtype, Layer, Matrix, prefixed};
 use crate::operators::require_rules;
-use crate::passes::{self, Binding, Pass};
+use crate::passes::{self, Binding, Goal, Pass};
 use crate::report::{ModelReport, Report};
 use crate::steps::{Plan, PlannedStep};
 use crate::store::Edits;
@@ -54,7 +54,7 @@ pub fn compile_model(
     let mut choices = Choices::for_whole_model(&weights, options)?;
     choices.inputs.extend(model.constants.iter().filter_map(|(_, value)| inputs::as_file(value)).map(Path::to_owned));
     if options.pruning.calibration.is_some() || options.pruning.permutes() {
-        lower(&weights, &bindings, &Edits::default(), Pass::Shapes)?;
+        lower(&weights, &bindings, &Edits::default(), Pass::Shapes.into())?;
     }
     let selected = choices.selected();
     let request = choices.request_to_save(&weights, &selected);
@@ -77,9 +77,10 @@ pub fn compile_model(
         report.skipped = choices.report(&weights).skipped;
     }
 
-    let graph = lower(&weights, &bindings, &edits, Pass::Simplify)?;
+    let goal = |last| Goal { last, needs_groups: target.needs_groups() };
+    let graph = lower(&weights, &bindings, &edits, goal(Pass::Plan))?;
     let plan = passes::plan(&graph, generator.as_mut()).at(&weights.label)?;
-    report.dump = model.dump.map(|pass| dump(&weights, &bindings, &edits, &plan, pass)).transpose()?;
+    report.dump = model.dump.map(|pass| dump(&weights, &bindings, &edits, &plan, goal(pass))).transpose()?;
     let mut files = build.files();
     let mut record = record(&weights, &graph, &plan, generator.as_ref());
     freeze(weights.require_program()?.network(), &bindings, &mut record, &mut files)?;
@@ -119,18 +120,18 @@ fn check_model(weights: &Weights, options: &ModelOptions) -> Result<Vec<Binding>
     Ok(bindings)
 }
 
-fn lower(weights: &Weights, bindings: &[Binding], edits: &Edits, last: Pass) -> Result<Graph> {
+fn lower(weights: &Weights, bindings: &[Binding], edits: &Edits, goal: Goal) -> Result<Graph> {
     let program = weights.require_program()?;
     let load = |stored| program.load(stored, edits);
-    passes::lower(program.network(), bindings, &load, last, &weights.options.limits).at(&weights.label)
+    passes::lower(program.network(), bindings, &load, goal, &weights.options.limits).at(&weights.label)
 }
 
-fn dump(weights: &Weights, bindings: &[Binding], edits: &Edits, plan: &Plan, pass: Pass) -> Result<String> {
-    Ok(match pass {
+fn dump(weights: &Weights, bindings: &[Binding], edits: &Edits, plan: &Plan, goal: Goal) -> Result<String> {
+    Ok(match goal.last {
         Pass::Import => weights.require_program()?.network().to_string(),
-        Pass::Fuse => passes::fuse(&lower(weights, bindings, edits, pass)?)?.to_string(),
+        Pass::Fuse => passes::fuse(&lower(weights, bindings, edits, goal)?)?.to_string(),
         Pass::Plan => plan.to_string(),
-        _ => lower(weights, bindings, edits, pass)?.to_string(),
+        _ => lower(weights, bindings, edits, goal)?.to_string(),
     })
 }
 

@@ -8,12 +8,13 @@ use serde::Serialize;
 use super::built::{BuiltModel, Code};
 use super::probe::Tolerance;
 use super::trial::{draw_inputs, signature, sketch};
+use crate::emit::Target;
 use crate::error::{Context, Result, bail, one_line};
 use crate::folder::{Probe, TensorRecord};
 use crate::graph::{Graph, NodeId, Tensor};
 use crate::io::Weights;
 use crate::native::NO_COMPILER;
-use crate::passes::{Binding, Pass};
+use crate::passes::{Binding, Goal, Pass};
 use crate::sim::{Executor, ModelMemory};
 use crate::store::Edits;
 
@@ -52,7 +53,8 @@ impl BuiltModel<'_> {
             _ => bail!("{} has the input `{name}`, and the compiled model has not", source.label),
         };
         let bindings = network.inputs.iter().map(|port| bind(network.name(port.wire))).collect::<Result<Vec<_>>>()?;
-        let graph = super::lower(source, &bindings, &Edits::default(), Pass::Simplify)?;
+        let needs_groups = self.folder.option("target").is_some_and(Target::needs_groups);
+        let graph = super::lower(source, &bindings, &Edits::default(), Goal { last: Pass::Plan, needs_groups })?;
         for (side, ends, records) in
             [("inputs", &graph.inputs, &self.record.inputs), ("outputs", &graph.outputs, &self.record.outputs)]
         {

@@ -130,6 +130,7 @@ fn lane_op(name: &str, form: &str) -> Option<LaneOp> {
         ("vfncvt", "f.x.w") => LaneOp::ToFloat(2),
         ("vfcvt", "x.f.v") => LaneOp::ToInteger(1),
         ("vfwcvt", "x.f.v") => LaneOp::ToInteger(2),
+        ("vfwcvt", "f.f.v") => LaneOp::WidenHalf,
         ("vindexmac", "vx") => LaneOp::IndexMac,
         ("vsext" | "vzext", "vf2") => LaneOp::Extend { factor: 2, is_signed: name == "vsext" },
         ("vsext" | "vzext", "vf4") => LaneOp::Extend { factor: 4, is_signed: name == "vsext" },

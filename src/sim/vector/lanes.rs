@@ -37,7 +37,8 @@ impl VectorUnit {
             require_singles(vtype)?;
         }
         let (destination_width, source_width) = match op {
-            LaneOp::WideningMac => (2 * width, width),
+            LaneOp::WidenHalf if width != 2 => bail!("the simulator widens only floats of 16 bits"),
+            LaneOp::WideningMac | LaneOp::WidenHalf => (2 * width, width),
             LaneOp::NarrowingShift => (width, 2 * width),
             LaneOp::ToInteger(factor) => (factor * width, width),
             LaneOp::ToFloat(factor) => (width, factor * width),
@@ -192,6 +193,7 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
         LaneOp::ReverseFloat(op) => each!(|_, a, b| op.apply(b as u32, a as u32).into()),
         LaneOp::FloatMac | LaneOp::IndexMac => each!(|sum, a, b| fused(sum as u32, a as u32, b as u32).into()),
         LaneOp::FloatMadd => each!(|factor, a, b| fused(a as u32, factor as u32, b as u32).into()),
+        LaneOp::WidenHalf => each!(|_, a, _| half::f16::from_bits(a as u16).to_f32().to_bits().into()),
         LaneOp::ToFloat(_) => each!(|_, a, _| (a as i64 as f32).to_bits().into()),
         LaneOp::ToInteger(factor) => each!(|_, a, _| to_integer(a as u32, factor * width)),
     }

@@ -97,11 +97,13 @@ impl Pipeline<'_> {
             _ => weight % 2,
         };
         let mut cursors = [Cursor::new(INDEX, 2 * width), Cursor::new(VALUES, value_width * weights)];
+        // A multiply-add at a smaller LMUL is too short for that.
+        let hides_scalars = shape.lmul >= 4;
         let mut weight = 0;
         for (column, subset) in slots.into_iter().enumerate() {
             let macs = subset.count_ones() as usize;
             for (place, row) in members(subset).enumerate() {
-                if place >= 2 {
+                if place >= 2 && hides_scalars {
                     f.extend(cursors.iter_mut().find_map(Cursor::advance));
                 }
                 let integer = Numbers::integer_slot(slot_of(weight));

@@ -16,7 +16,7 @@ use crate::riscv::{Core, MISPREDICTION};
 const OVERHEAD_BUDGET: f64 = 0.16;
 /// The share of a load's time that is charged on top when the strip of x does not fit the cache.
 const SPILL_ALLOWANCE: f64 = 0.75;
-/// With fewer rows, a strip of x is read too few times for keeping it in cache to repay the copy.
+/// Unless misses are counted: with fewer rows, a strip of x is read too few times for keeping it in cache to repay the copy.
 const FEWEST_BLOCKED_ROWS: usize = 96;
 /// What a byte of a model's flash is worth, with the miss that fetches it.
 const BYTE_CYCLES: f64 = 0.5;
@@ -117,13 +117,13 @@ pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
 
 /// The same for a model's product, whose blocks and LMUL are settled. The index holds `places`, and not columns.
 ///
-/// It runs for this many `strips`, against which the bytes of its code and of its arrays are weighed.
+/// It runs for this many `strips`, against which the bytes of its code and of its arrays are weighed. It gives those too.
 pub(in crate::emit::rvv) fn blobs_for_blocks(
     task: &Task<'_>,
     lmul: usize,
     places: &[u32],
     strips: usize,
-) -> (Blobs, f64) {
+) -> (Blobs, f64, f64) {
     let of_height = |height: usize| {
         let sample = sample(task.matrix, places.len(), height);
         Pairing::ALL.map(|pairing| assess(task, &sample, Shape { lmul, height }, places.len(), pairing))
@@ -137,7 +137,7 @@ pub(in crate::emit::rvv) fn blobs_for_blocks(
     for column in &mut blobs.index {
         *column = places[*column as usize];
     }
-    (blobs, best.cycles)
+    (blobs, best.cycles, best.bytes + best.code_bytes)
 }
 
 /// The cycles of the plan that [`best_blobs`] tries first.
@@ -152,11 +152,15 @@ fn cached_cols(task: &Task<'_>, core: &Core, lmul: usize) -> usize {
     core.vector_cache * 3 / 4 / (core.lanes(lmul) * task.numbers.operand_type(lmul).bits / 8)
 }
 
+fn weighs_spills(task: &Task<'_>) -> bool {
+    task.cpu.counts_misses() || task.matrix.rows >= FEWEST_BLOCKED_ROWS
+}
+
 /// The even blocks of K whose strips fit the cache, if the whole does not and the layer is full enough to gain.
 fn cached_block(task: &Task<'_>, lmul: usize) -> Option<usize> {
     let matrix = task.matrix;
     let blocks = matrix.cols.div_ceil(task.cpu.cores().iter().map(|core| cached_cols(task, core, lmul)).min()?);
-    (blocks > 1 && matrix.rows >= FEWEST_BLOCKED_ROWS && matrix.nnz() >= 8 * matrix.rows * blocks)
+    (blocks > 1 && weighs_spills(task) && matrix.nnz() >= 8 * matrix.rows * blocks)
         .then(|| matrix.cols.div_ceil(blocks))
 }
 
@@ -177,9 +181,13 @@ fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<(Panel, f64)
 
 fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: usize, pairing: Pairing) -> Candidate {
     let (matrix, lmul) = (task.matrix, shape.lmul);
-    let spills = |core: &Core| matrix.rows >= FEWEST_BLOCKED_ROWS && block_cols > cached_cols(task, core, lmul);
-    let misses =
-        |core: &Core| 2.0 * core.load(lmul) * if spills(core) { SPILL_ALLOWANCE } else { Shape::MISS_ALLOWANCE };
+    let row_misses = |core: &Core| Core::misses((core.lanes(lmul) * task.numbers.operand_type(lmul).bits / 8) as f64);
+    let misses = |core: &Core| match weighs_spills(task) && !task.is_tiled && block_cols > cached_cols(task, core, lmul)
+    {
+        true if task.cpu.counts_misses() => 2.0 * row_misses(core),
+        true => 2.0 * core.load(lmul) * SPILL_ALLOWANCE,
+        false => 2.0 * core.load(lmul) * Shape::MISS_ALLOWANCE,
+    };
     let turn_cost = |slots| task.cycles(lmul, |core| turn_cycles(core, shape, slots) + misses(core));
     let menu =
         Menu::new(shape.height, pairing.loops(shape.height), turn_cost, task.cycles(lmul, |_| MISPREDICTION + 1.0));
@@ -208,7 +216,8 @@ fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: us
             + matrix.rows as f64 * (last_store(core) + core.mac(lmul))
     });
     if block_cols < matrix.cols && task.layout == Layout::Kn {
-        total += matrix.cols as f64 * task.cycles(lmul, |core| 2.0 * core.load(lmul));
+        let misses = |core: &Core| if task.cpu.counts_misses() { row_misses(core) } else { 0.0 };
+        total += matrix.cols as f64 * task.cycles(lmul, |core| 2.0 * core.load(lmul) + misses(core));
     }
     bytes += stored_rows * Dtype::unsigned_for(matrix.rows.saturating_sub(1) as u32).size() as f64;
     let used = menu.loops.iter().zip(&panels_running).filter(|&(_, &running)| running > 0.0);

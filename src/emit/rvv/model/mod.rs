@@ -6,10 +6,14 @@ mod clock;
 mod narrow;
 mod nest;
 mod stencil;
+mod straight;
 mod strips;
+mod walk;
 mod wide;
 
 use std::collections::HashMap;
+
+use walk::Walk;
 
 use super::MARCH;
 use crate::emit::KernelOptions;
@@ -20,7 +24,10 @@ use crate::loops::Nest;
 use crate::riscv::{Core, Cpu};
 use crate::steps::{Backend, Constants, Machine, Multiplication, Routine, Stencil};
 
-const FLOAT: usize = size_of::<f32>();
+/// The bytes of a sum, be it a float or an integer.
+const WORD: usize = size_of::<f32>();
+/// How many cycles of an inference straight-line code must save for each byte that it adds.
+const CODE_BYTE_CYCLES: f64 = 1.0;
 /// The least VLEN that the V extension allows.
 const LEAST_VLEN: usize = 128;
 
@@ -41,7 +48,7 @@ impl Backend for Generator {
     fn machine(&self) -> Machine {
         Machine {
             lanes: self.core.lanes(1),
-            strip: self.core.lanes(wide::LARGEST_LMUL),
+            strip: self.core.lanes(walk::LARGEST_LMUL),
             cache: self.core.vector_cache,
             has_masks: true,
             overrun: 0,
@@ -60,9 +67,18 @@ impl Backend for Generator {
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
-        Ok(match narrow::Form::if_fastest(task, &self.core) {
-            Some(form) => vec![form.routines(&mut self.routines, constants)],
-            None => wide::routines(task, self.cpu, &self.core, &mut self.routines, constants),
+        if let Some(form) = narrow::Form::if_fastest(task, &self.core) {
+            return Ok(vec![form.routines(&mut self.routines, constants)]);
+        }
+        let walk = Walk { task, core: &self.core, cpu: self.cpu };
+        let looped = wide::Form::new(walk);
+        let cost = |strip_cycles: f64, bytes: f64| task.strips as f64 * strip_cycles + CODE_BYTE_CYCLES * bytes;
+        let pays = |form: &straight::Form<'_>| {
+            cost(form.strip_cycles(), form.bytes()) < cost(looped.strip_cycles, looped.bytes)
+        };
+        Ok(match straight::Form::new(walk).filter(pays) {
+            Some(form) => form.routines(&mut self.routines, constants),
+            None => looped.routines(&mut self.routines, constants),
         })
     }
 

@@ -3,7 +3,7 @@
 //! The columns go in groups. For each group, every row has the same number of *slots*, and masks say which column a
 //! slot's weight belongs to. Dense weights are groups of one column, which need no mask.
 
-use super::FLOAT;
+use super::WORD;
 use super::strips::{LEAST_MASKED_LMUL, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
 use crate::matrix::Sparse;
@@ -85,7 +85,7 @@ impl<'a> Form<'a> {
 
     fn bytes(&self) -> usize {
         let rows = self.task.rows();
-        self.groups() * (self.slots * rows * FLOAT + self.masks() * rows.div_ceil(8))
+        self.groups() * (self.slots * rows * WORD + self.masks() * rows.div_ceil(8))
     }
 
     fn spans(&self, positions: usize) -> Vec<Span> {
@@ -96,7 +96,7 @@ impl<'a> Form<'a> {
     fn cycles(&self, positions: usize) -> f64 {
         let core = self.core;
         let of_span = |span: &Span| {
-            let of_choice = (positions as f64 * core.mac(span.lmul)).max(core.mac_latency);
+            let of_choice = (positions as f64 * core.mac(span.lmul)).max(core.mac_latency) + self.masks().min(1) as f64;
             let loads = self.slots as f64 * core.load(span.lmul) + self.masks() as f64 * core.load(1);
             span.strips(core) * loads.max((self.slots * self.choices()) as f64 * of_choice + loads / 4.0)
         };
@@ -148,10 +148,10 @@ impl<'a> Form<'a> {
         let (task, rows) = (self.task, self.task.rows());
         let mut f = Function::routine();
         let strides = [
-            (VALUES_STRIDE, rows * FLOAT),
+            (VALUES_STRIDE, rows * WORD),
             (MASKS_STRIDE, rows.div_ceil(8)),
-            (X_STRIDE, task.unit * FLOAT),
-            (Y_STRIDE, task.y_stride * FLOAT),
+            (X_STRIDE, task.unit * WORD),
+            (Y_STRIDE, task.y_stride * WORD),
         ];
         f.extend(strides.map(|(register, bytes)| Li(register, bytes as i64)));
         f.extend(load_bounds(task.bounds, SPARE));
@@ -183,6 +183,7 @@ impl Strip<'_> {
             }
         }
         f.extend([Mv(X_CURSOR, X_START), Mv(MASKS, STRIP_MASKS)]);
+        f.extend(self.load_masks(0));
         f.extend([Vle(32, self.buffers[0], STRIP_VALUES), Add(VALUES, STRIP_VALUES, VALUES_STRIDE)]);
         // A turn of the loop uses both buffers. The last group stays outside it, since it has nothing to load ahead.
         let (groups, per_turn) = (self.form.groups(), 2 / slots);
@@ -196,7 +197,7 @@ impl Strip<'_> {
             f.extend(self.access(Y, position, sum, true));
         }
         f.extend([Mul(SPARE, LANES, Y_STRIDE), Add(Y, Y, SPARE), Add(ADDEND, ADDEND, SPARE)]);
-        f.extend([Slli(SPARE, LANES, FLOAT.ilog2()), Add(BIAS, BIAS, SPARE), Add(STRIP_VALUES, STRIP_VALUES, SPARE)]);
+        f.extend([Slli(SPARE, LANES, WORD.ilog2()), Add(BIAS, BIAS, SPARE), Add(STRIP_VALUES, STRIP_VALUES, SPARE)]);
         f.extend([Srli(SPARE, LANES, u8::BITS.ilog2()), Add(STRIP_MASKS, STRIP_MASKS, SPARE)]);
     }
 
@@ -207,35 +208,43 @@ impl Strip<'_> {
             (false, _) => Vlse(32, register, SPARE, Y_STRIDE),
             (true, _) => Vsse(32, register, SPARE, Y_STRIDE),
         };
-        [Addi(SPARE, start, (position * FLOAT) as i64), access]
+        [Addi(SPARE, start, (position * WORD) as i64), access]
     }
 
+    /// The masks of the slot whose weights are in this buffer.
+    fn masks(&self, buffer: usize) -> Vec<V> {
+        let stored = self.form.choices() - 1;
+        (0..stored).map(|choice| V(1 + buffer * stored + choice)).collect()
+    }
+
+    fn load_masks(&self, buffer: usize) -> impl Iterator<Item = Inst> {
+        self.masks(buffer).into_iter().flat_map(|mask| [Vlm(mask, MASKS), Add(MASKS, MASKS, MASKS_STRIDE)])
+    }
+
+    /// The next slot is loaded while this one is multiplied. Its masks come first, or they would wait for its weights.
     fn group(&self, number: usize, is_last: bool, f: &mut Function) {
         let (form, positions) = (self.form, self.sums.len());
         let input = |column: usize, position: usize| F(FIRST_INPUT + column * positions + position);
         for column in 0..form.group {
-            f.extend(
-                (0..positions)
-                    .map(|position| Flw(input(column, position), Address((position * FLOAT) as i64, X_CURSOR))),
-            );
+            let address = |position: usize| Address((position * WORD) as i64, X_CURSOR);
+            f.extend((0..positions).map(|position| Flw(input(column, position), address(position))));
             f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
         }
-        for mask in 0..form.masks() {
-            f.extend([Vlm(V(1 + mask), MASKS), Add(MASKS, MASKS, MASKS_STRIDE)]);
-        }
-        let stored = form.choices() - 1;
         for slot in 0..form.slots {
             let buffer = (number * form.slots + slot) % 2;
-            if !is_last || slot + 1 < form.slots {
-                f.extend([Vle(32, self.buffers[1 - buffer], VALUES), Add(VALUES, VALUES, VALUES_STRIDE)]);
+            let has_next = !is_last || slot + 1 < form.slots;
+            if has_next {
+                f.extend(self.load_masks(1 - buffer));
             }
-            let masks: Vec<V> = (0..stored).map(|choice| V(1 + slot * stored + choice)).collect();
             for choice in 0..form.choices() {
-                f.extend(select(&masks, choice));
+                f.extend(select(&self.masks(buffer), choice));
+                f.extend((has_next && choice == 0).then_some(Vle(32, self.buffers[1 - buffer], VALUES)));
                 for (position, &sum) in self.sums.iter().enumerate() {
-                    f.push(Vfmacc(sum, input(slot + choice, position), self.buffers[buffer]).masked_if(stored > 0));
+                    let weights = self.buffers[buffer];
+                    f.push(Vfmacc(sum, input(slot + choice, position), weights).masked_if(form.choices() > 1));
                 }
             }
+            f.push(Add(VALUES, VALUES, VALUES_STRIDE));
         }
     }
 }

@@ -1,22 +1,25 @@
 //! A depthwise convolution: for each strip of positions, its masks are loaded once and serve every channel.
 
-use super::FLOAT;
+use super::WORD;
 use super::strips::{LEAST_MASKED_LMUL, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
 use crate::riscv::Condition::NotEqual;
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::riscv::{Address, Core, Function, Inst, MaskOp, inst};
+use crate::riscv::{Address, Core, FloatOp, Function, Inst, MaskOp, VectorType, inst};
 use crate::steps::{Constants, Stencil};
 
 const LMUL: usize = 4;
 const SUM: V = V(28);
-const BUFFERS: [V; 2] = [V(20), V(24)];
+/// The first tap has a buffer of its own, and the others take turns in two.
+const BUFFERS: [V; 3] = [V(20), V(24), V(16)];
+const INTEGER_WEIGHTS: [X; 3] = [S[2], S[3], S[4]];
+const BIAS: F = F(3);
 /// The masks that stay in `v1` and on. Any others are loaded for each use.
-const MOST_HELD_MASKS: usize = 19;
+const MOST_HELD_MASKS: usize = 15;
 /// Starting and ending a channel, besides its loads and its store.
-const CHANNEL_CYCLES: f64 = 6.0;
-const LEAST_TAP_CYCLES: f64 = 5.0;
+const CHANNEL_CYCLES: f64 = 3.0;
+const LEAST_TAP_CYCLES: f64 = 6.0;
 
 /// The strip in the first channel.
 const X_STRIP: X = POINTERS[0];
@@ -53,11 +56,14 @@ pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants
     let table: Vec<u8> = generator.masks.iter().flat_map(|mask| mask_bytes(mask)).collect();
     let mut f = Function::routine();
     f.push(Routines::constant(MASKS, constants.add(&table) as isize));
-    f.extend([Li(X_STRIDE, (stencil.x_stride * FLOAT) as i64), Li(Y_STRIDE, (stencil.positions * FLOAT) as i64)]);
+    f.extend([
+        Li(X_STRIDE, (stencil.x_stride * stencil.element.size()) as i64),
+        Li(Y_STRIDE, (stencil.y_stride * WORD) as i64),
+    ]);
     f.extend(load_bounds(stencil.bounds, SPARE));
     let spans = spans(stencil.positions, core, LEAST_MASKED_LMUL, LMUL);
     for span in &spans {
-        span.each_strip([LEFT, LANES], &mut f, |f| generator.strip(f));
+        span.each_strip([LEFT, LANES], &mut f, |f| generator.strip(span.lmul, f));
     }
     f.push(Ret);
 
@@ -76,8 +82,10 @@ impl<'a> Generator<'a> {
                 masks.push(&tap.is_inside);
             }
             let mask = masks.iter().position(|&mask| mask == tap.is_inside);
-            reads.push(Read { number, offset: tap.offset as i64 * FLOAT as i64, mask });
+            reads.push(Read { number, offset: tap.offset as i64 * stencil.element.size() as i64, mask });
         }
+        // A tap with no mask can start the sum.
+        reads.sort_by_key(|read| read.mask.is_some());
         Self { stencil, reads, masks }
     }
 
@@ -86,70 +94,101 @@ impl<'a> Generator<'a> {
         f.push(Vlm(register, SPARE));
     }
 
+    fn is_integer(&self) -> bool {
+        !self.stencil.element.is_float()
+    }
+
+    fn slot(index: usize) -> usize {
+        if index == 0 { 2 } else { index % 2 }
+    }
+
     /// The bias is parameter 0.
-    fn load_parameter(register: F, number: usize, f: &mut Function) {
-        match (number * FLOAT) as i64 {
-            offset @ ..2048 => f.push(Flw(register, Address(offset, PARAMETERS))),
-            offset => {
-                f.add_constant(SPARE, PARAMETERS, offset, SPARE);
-                f.push(Flw(register, Address(0, SPARE)));
-            }
-        }
+    fn parameter(&self, number: usize) -> Address {
+        Address((number * self.stencil.element.size()) as i64, PARAMETERS)
     }
 
     fn point_at(&self, index: usize, f: &mut Function) {
-        if let Some(read) = self.reads.get(index) {
-            f.add_constant(ADDRESS, X_CURSOR, read.offset, ADDRESS);
-        }
+        f.add_constant(ADDRESS, X_CURSOR, self.reads[index % self.reads.len()].offset, ADDRESS);
     }
 
-    /// Loads a tap's inputs and its weight, and points at the next tap's inputs.
-    fn fetch(&self, index: usize, f: &mut Function) {
-        let Some(read) = self.reads.get(index) else { return };
-        f.push(Vle(32, BUFFERS[index % 2], ADDRESS));
-        Self::load_parameter(F(index % 2), 1 + read.number, f);
+    /// Loads a tap's inputs and its weight, and points at the next tap's inputs. After the last, that is the first
+    /// of the next channel. `meanwhile` runs during the load.
+    fn fetch(&self, index: usize, meanwhile: impl IntoIterator<Item = Inst>, f: &mut Function) {
+        let (slot, at, size) =
+            (Self::slot(index), self.parameter(1 + self.reads[index].number), self.stencil.element.size());
+        f.push(Vle(8 * size, BUFFERS[slot], ADDRESS));
+        f.extend(meanwhile);
+        f.push(if self.is_integer() { LoadSigned(size, INTEGER_WEIGHTS[slot], at) } else { Flw(F(slot), at) });
+        if index + 1 == self.reads.len() {
+            let step = self.parameter(1 + self.stencil.taps.len()).0;
+            f.extend([Add(X_CURSOR, X_CURSOR, X_STRIDE), Addi(PARAMETERS, PARAMETERS, step)]);
+        }
         self.point_at(index + 1, f);
     }
 
-    /// A channel's first load starts before the previous channel's sum is stored.
-    fn strip(&self, f: &mut Function) {
-        const BIAS: F = F(2);
+    fn select(&self, index: usize, f: &mut Function) {
+        match self.reads[index].mask {
+            Some(mask @ ..MOST_HELD_MASKS) => f.push(Vmask(MaskOp::And, V(0), V(1 + mask), V(1 + mask))),
+            Some(mask) => self.load_mask(mask, V(0), f),
+            None => {}
+        }
+    }
+
+    fn multiply_add(&self, index: usize) -> Inst {
+        let slot = Self::slot(index);
+        match self.is_integer() {
+            true => Vwmacc(SUM, INTEGER_WEIGHTS[slot], BUFFERS[slot]),
+            false => Vfmacc(SUM, F(slot), BUFFERS[slot]),
+        }
+        .masked_if(self.reads[index].mask.is_some())
+    }
+
+    /// Starts the sum with the first tap. Integers get no bias here.
+    fn start_sum(&self, f: &mut Function) {
+        let (slot, is_masked) = (Self::slot(0), self.reads[0].mask.is_some());
+        f.push(match (self.is_integer(), is_masked) {
+            (true, _) => inst!("vwmul.vx", SUM, BUFFERS[slot], if is_masked { ZERO } else { INTEGER_WEIGHTS[slot] }),
+            (false, true) => Vzero(SUM),
+            (false, false) => Vf(FloatOp::Mul, SUM, BUFFERS[slot], F(slot)),
+        });
+        if is_masked {
+            self.select(0, f);
+            f.push(self.multiply_add(0));
+        }
+    }
+
+    /// The loads never pause: a channel's first two start before the previous channel's sum is stored.
+    fn strip(&self, lmul: usize, f: &mut Function) {
+        let taps = self.reads.len();
+        let operands = VectorType::new(32, lmul).undisturbed().with_bits(16);
+        f.extend(self.is_integer().then_some(Vsetvli(ZERO, ZERO, operands)));
         for mask in 0..self.masks.len().min(MOST_HELD_MASKS) {
             self.load_mask(mask, V(1 + mask), f);
         }
         f.extend([Mv(X_CURSOR, X_STRIP), Mv(Y_CURSOR, Y_STRIP), Mv(PARAMETERS, ALL_PARAMETERS)]);
         f.push(Li(CHANNELS_LEFT, self.stencil.channels as i64));
-        let start = |f: &mut Function| {
-            self.point_at(0, f);
-            Self::load_parameter(BIAS, 0, f);
-            self.fetch(0, f);
-        };
-        let (top, started) = (f.fresh_label("channel"), f.fresh_label("started"));
-        start(f);
-        f.push(Jump(started.clone()));
-        f.label(top.clone());
-        start(f);
-        f.extend(self.store());
-        f.label(started);
-        f.push(inst!("vfmv.v.f", SUM, BIAS));
-        for (index, read) in self.reads.iter().enumerate() {
-            match read.mask {
-                Some(mask @ ..MOST_HELD_MASKS) => f.push(Vmask(MaskOp::And, V(0), V(1 + mask), V(1 + mask))),
-                Some(mask) => self.load_mask(mask, V(0), f),
-                None => {}
-            }
-            self.fetch(index + 1, f);
-            f.push(Vfmacc(SUM, F(index % 2), BUFFERS[index % 2]).masked_if(read.mask.is_some()));
-        }
-        f.add_constant(PARAMETERS, PARAMETERS, ((1 + self.stencil.taps.len()) * FLOAT) as i64, SPARE);
-        f.extend([Addi(CHANNELS_LEFT, CHANNELS_LEFT, -1), Add(X_CURSOR, X_CURSOR, X_STRIDE)]);
-        f.push(Branch(NotEqual, CHANNELS_LEFT, ZERO, top));
-        f.extend(self.store());
-        f.extend([Slli(SPARE, LANES, FLOAT.ilog2()), Add(X_STRIP, X_STRIP, SPARE), Add(Y_STRIP, Y_STRIP, SPARE)]);
-        f.extend([Srli(SPARE, LANES, u8::BITS.ilog2()), Add(MASKS, MASKS, SPARE)]);
-    }
+        self.point_at(0, f);
+        let load_bias = (!self.is_integer()).then(|| Flw(BIAS, self.parameter(0)));
+        self.fetch(0, load_bias.clone(), f);
+        self.fetch(1, None, f);
+        f.push(Sub(Y_CURSOR, Y_CURSOR, Y_STRIDE));
 
-    fn store(&self) -> impl Iterator<Item = Inst> {
-        clamp(self.stencil.bounds, &[SUM]).chain([Vse(32, SUM, Y_CURSOR), Add(Y_CURSOR, Y_CURSOR, Y_STRIDE)])
+        let top = f.fresh_label("channel");
+        f.label(top.clone());
+        self.start_sum(f);
+        for index in 1..taps {
+            let add_bias = (index == 1 && !self.is_integer()).then_some(Vf(FloatOp::Add, SUM, SUM, BIAS));
+            let next_bias = load_bias.clone().filter(|_| index + 1 == taps);
+            self.select(index, f);
+            self.fetch((index + 1) % taps, add_bias.into_iter().chain(next_bias), f);
+            f.push(self.multiply_add(index));
+        }
+        self.fetch(1, clamp(self.stencil.bounds, &[SUM]), f);
+        f.extend([Addi(CHANNELS_LEFT, CHANNELS_LEFT, -1), Add(Y_CURSOR, Y_CURSOR, Y_STRIDE), Vse(32, SUM, Y_CURSOR)]);
+        f.push(Branch(NotEqual, CHANNELS_LEFT, ZERO, top));
+        for (pointer, size) in [(X_STRIP, self.stencil.element.size()), (Y_STRIP, WORD)] {
+            f.extend([Slli(SPARE, LANES, size.ilog2()), Add(pointer, pointer, SPARE)]);
+        }
+        f.extend([Srli(SPARE, LANES, u8::BITS.ilog2()), Add(MASKS, MASKS, SPARE)]);
     }
 }

@@ -12,7 +12,7 @@ use crate::riscv::Address;
 
 const LENGTHS: X = S[1];
 const STEPS_LEFT: X = S[2];
-const OFFSETS: V = V(8);
+const OFFSETS: V = V(16);
 const INPUTS: V = V(12);
 
 pub(super) struct Plan {

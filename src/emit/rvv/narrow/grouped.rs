@@ -4,6 +4,8 @@
 //! as vector masks, so nothing is unpacked: for each d, one masked multiply-add takes that input of x.
 //! `vrgather` would do it in one, but costs ten multiply-adds on the x280, and more at a higher LMUL.
 
+use std::ops::Range;
+
 use super::*;
 use crate::emit::Array;
 use crate::emit::rvv::encoding::{Groups, Kind};
@@ -11,9 +13,13 @@ use crate::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
 use crate::riscv::registers::F;
-use crate::riscv::{Address, Inst, MaskOp};
+use crate::riscv::{Address, Inst, MaskOp, inst};
 
 const NEXT_X: X = A[7];
+const BUFFERS: [V; 2] = [WEIGHTS, V(28)];
+/// Each lane's input.
+const PICKED: V = V(6);
+const MASK_POINTERS: [X; 3] = [INDEX, A[5], S[3]];
 const GROUPS_LEFT: X = S[1];
 const BLOCKS_LEFT: X = S[2];
 /// A group's inputs, when they are integers.
@@ -25,6 +31,16 @@ pub(super) struct Plan {
     cut: Cut,
     pattern: Pattern,
     pub cycles: f64,
+}
+
+/// The work of one vector of outputs for one slot.
+struct Step {
+    sum: V,
+    weights: V,
+    /// Where the weights of the step after it go.
+    next: V,
+    /// Those of the group that the slot can stand for.
+    positions: Range<usize>,
 }
 
 impl Plan {
@@ -43,7 +59,7 @@ impl Plan {
         let plan = Self { cut, pattern, cycles: 0.0 };
         let per_slot = |core: &Core| {
             let (macs, load) = (plan.choices() as f64 * (core.mac(LMUL) + 0.5), core.load(LMUL));
-            if core.in_order { macs + load + 5.0 * plan.bits() as f64 } else { macs.max(load) }
+            if core.in_order { macs.max(load) + 4.0 * plan.bits() as f64 } else { macs.max(load) }
         };
         let cycles = cut.cycles(task, cut.vectors * slots(&pattern), per_slot);
         let pads_little = (matrix.rows * slots(&pattern)) as f64 <= MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64;
@@ -88,8 +104,8 @@ impl Plan {
             }),
             stats: fields! { "padding": values.len() - task.matrix.nnz() },
             arrays: vec![
-                (Array::values(task.numbers.weights, values), 0),
-                (Array::counts("index", Dtype::U8, vec![index.len()], index), 0),
+                (Array::values(task.numbers.weights, values), lanes),
+                (Array::counts("index", Dtype::U8, vec![index.len()], index), self.bits() * lanes / 8),
             ],
         }
     }
@@ -124,6 +140,17 @@ impl Plan {
 
     fn pass(&self, task: &Task<'_>, f: &mut Function) {
         f.extend([Lla(INDEX, "index".into()), Srli(SPARE, FIRST_LANE, 3), Add(INDEX, INDEX, SPARE)]);
+        let mask_bytes = self.cut.lanes as i64 / 8;
+        f.extend((1..self.bits()).map(|bit| Addi(MASK_POINTERS[bit], INDEX, bit as i64 * mask_bytes)));
+        f.extend(self.switch(task, true));
+        f.extend(task.numbers.vector_stages(VECTOR_TYPE, [BUFFERS[0], SPARE_VECTOR], VALUES).concat());
+        if self.picks(task) {
+            f.push(Addi(VALUES, VALUES, self.cut.lanes as i64));
+        } else {
+            self.load_masks(f);
+            self.advance(task, f);
+        }
+        f.extend(self.switch(task, false));
         let looped = (self.cut.vectors - 1) / self.block_vectors();
         if looped > 0 {
             f.push(Li(BLOCKS_LEFT, looped as i64));
@@ -135,10 +162,17 @@ impl Plan {
         self.block(task, self.cut.vectors - looped * self.block_vectors(), true, f);
     }
 
+    /// Integers are multiplied as 16 bits, and summed as 32.
+    fn switch(&self, task: &Task<'_>, is_to_operands: bool) -> Option<Inst> {
+        let bits = if is_to_operands { 16 } else { 32 };
+        task.numbers.is_integer().then_some(Vsetvli(ZERO, ZERO, VECTOR_TYPE.with_bits(bits)))
+    }
+
     fn block(&self, task: &Task<'_>, vectors: usize, is_last: bool, f: &mut Function) {
         let (cols, m) = (task.matrix.cols, self.pattern.m());
         f.extend((0..vectors).map(|vector| Vzero(sum(vector))));
         f.push(Mv(NEXT_X, X_POINTER));
+        f.extend(self.switch(task, true));
         if cols >= m {
             let top = f.fresh_label("group");
             f.push(Li(GROUPS_LEFT, (cols / m) as i64));
@@ -150,35 +184,99 @@ impl Plan {
             f.comment("The last group is short.");
             self.group(task, vectors, cols % m, f);
         }
+        f.extend(self.switch(task, false));
         (0..vectors).for_each(|vector| store(task, self.cut, sum(vector), is_last && vector + 1 == vectors, f));
     }
 
     fn group(&self, task: &Task<'_>, vectors: usize, inputs: usize, f: &mut Function) {
-        let (numbers, lanes) = (task.numbers, self.cut.lanes as i64);
-        for (position, &input) in INPUTS.iter().enumerate().take(inputs) {
-            let at = Address(0, NEXT_X);
-            match numbers.x {
-                Dtype::I8 => f.extend([LoadSigned(1, input, at), Sub(input, input, EXTRA)]),
-                Dtype::U8 => f.extend([Load(1, input, at), Sub(input, input, EXTRA)]),
-                _ => f.push(Flw(F(position), at)),
-            }
-            f.push(Add(NEXT_X, NEXT_X, X_STEP));
+        Self::load_inputs(task, inputs, f);
+        let steps = self.pattern.n() * vectors;
+        for number in 0..steps {
+            let slot = number / vectors;
+            // Every group starts in the first buffer.
+            let next = if number + 1 == steps { BUFFERS[0] } else { BUFFERS[(number + 1) % 2] };
+            let positions = slot..inputs.min(slot + self.choices());
+            let step = Step { sum: sum(number % vectors), weights: BUFFERS[number % 2], next, positions };
+            if self.picks(task) { self.pick_and_multiply(task, &step, f) } else { self.multiply(task, &step, f) }
         }
-        for (slot, vector) in (0..self.pattern.n()).flat_map(|slot| (0..vectors).map(move |vector| (slot, vector))) {
-            for bit in 0..self.bits() {
-                f.extend([Vlm(V(1 + bit), INDEX), Addi(INDEX, INDEX, lanes / 8)]);
-            }
-            f.extend(numbers.load_vector(WEIGHTS, SPARE_VECTOR, VALUES));
-            f.push(Addi(VALUES, VALUES, lanes * numbers.weights.size() as i64));
-            for (position, &input) in INPUTS.iter().enumerate().take(inputs).skip(slot).take(self.choices()) {
-                f.extend(self.select(position - slot));
-                let multiply_add = match numbers.is_integer() {
-                    true => Vmacc(sum(vector), input, WEIGHTS),
-                    false => Vfmacc(sum(vector), F(position), WEIGHTS),
-                };
-                f.push(multiply_add.masked_if(self.bits() > 0));
+    }
+
+    /// All the addresses come first, and then all the loads, so that an in-order core waits only once.
+    fn load_inputs(task: &Task<'_>, inputs: usize, f: &mut Function) {
+        let address = |position: usize| if position == 0 { NEXT_X } else { INPUTS[position] };
+        f.extend((1..inputs).map(|position| Add(address(position), address(position - 1), X_STEP)));
+        f.push(Add(SPARE, address(inputs - 1), X_STEP));
+        f.extend((0..inputs).map(|position| match (task.numbers.x, Address(0, address(position))) {
+            (Dtype::I8, at) => LoadSigned(1, INPUTS[position], at),
+            (Dtype::U8, at) => Load(1, INPUTS[position], at),
+            (_, at) => Flw(F(position), at),
+        }));
+        f.push(Mv(NEXT_X, SPARE));
+        f.extend(INPUTS[..inputs].iter().filter(|_| task.numbers.is_integer()).map(|&input| Sub(input, input, EXTRA)));
+    }
+
+    /// Integers are so short that picking each lane's input costs less than a masked multiply-add for each choice.
+    /// With up to three choices, each bit of d is the mask of one.
+    fn picks(&self, task: &Task<'_>) -> bool {
+        task.numbers.is_integer() && (2..=3).contains(&self.choices())
+    }
+
+    fn pick_and_multiply(&self, task: &Task<'_>, step: &Step, f: &mut Function) {
+        let mut stages = task.numbers.vector_stages(VECTOR_TYPE, [step.next, SPARE_VECTOR], VALUES).into_iter();
+        f.extend(stages.next().into_iter().flatten());
+        for (choice, position) in step.positions.clone().enumerate() {
+            match choice.checked_sub(1) {
+                None => f.push(Vsplat(PICKED, INPUTS[position])),
+                Some(bit) => {
+                    f.extend([
+                        Vlm(V(0), MASK_POINTERS[bit]),
+                        inst!("vmerge.vxm", PICKED, PICKED, INPUTS[position], V(0)),
+                    ]);
+                }
             }
         }
+        self.advance(task, f);
+        f.extend((!step.positions.is_empty()).then(|| inst!("vwmacc.vv", step.sum, PICKED, step.weights)));
+        f.extend(stages.flatten());
+    }
+
+    /// The next step's weights and masks get ready between the multiply-adds.
+    fn multiply(&self, task: &Task<'_>, step: &Step, f: &mut Function) {
+        let numbers = task.numbers;
+        let mut stages = numbers.vector_stages(VECTOR_TYPE, [step.next, SPARE_VECTOR], VALUES).into_iter();
+        // Scalar work goes where the core waits anyway: for the last mask, or else for the last stage.
+        let advances_early = step.next != step.weights && step.positions.len() > 1 && !numbers.widens_as_integers();
+        for (choice, position) in step.positions.clone().enumerate() {
+            f.extend(self.select(choice));
+            if advances_early && position + 1 == step.positions.end {
+                self.load_masks(f);
+                self.advance(task, f);
+            }
+            if step.next != step.weights {
+                f.extend(stages.next().into_iter().flatten());
+            }
+            let multiply_add = match numbers.is_integer() {
+                true => Vwmacc(step.sum, INPUTS[position], step.weights),
+                false => Vfmacc(step.sum, F(position), step.weights),
+            };
+            f.push(multiply_add.masked_if(self.bits() > 0));
+        }
+        f.extend(stages.flatten());
+        if !advances_early {
+            self.load_masks(f);
+            self.advance(task, f);
+        }
+    }
+
+    /// Each is read through a pointer of its own, so that all pointers can move at one place.
+    fn load_masks(&self, f: &mut Function) {
+        f.extend((0..self.bits()).map(|bit| Vlm(V(1 + bit), MASK_POINTERS[bit])));
+    }
+
+    fn advance(&self, task: &Task<'_>, f: &mut Function) {
+        let mask_bytes = (self.bits() * self.cut.lanes / 8) as i64;
+        f.extend(MASK_POINTERS[..self.bits()].iter().map(|&pointer| Addi(pointer, pointer, mask_bytes)));
+        f.push(Addi(VALUES, VALUES, (self.cut.lanes * task.numbers.weights.size()) as i64));
     }
 
     /// Sets `v0` in the lanes whose bits spell `choice`.

@@ -17,10 +17,10 @@ use crate::riscv::registers::{A, S, T, V, X, ZERO};
 use crate::riscv::{Core, Function, VectorType};
 
 const LMUL: usize = 4;
-/// Masks take the first group of registers, and weights the last two.
-const MOST_VECTORS: usize = 5;
+/// Masks take the first group of registers, a spare the second, and weights the last two.
+const MOST_VECTORS: usize = 4;
 const WEIGHTS: V = V(24);
-const SPARE_VECTOR: V = V(28);
+const SPARE_VECTOR: V = V(4);
 /// Masked multiply-adds must leave the other lanes alone.
 const VECTOR_TYPE: VectorType = VectorType::new(32, LMUL).undisturbed();
 
@@ -36,7 +36,7 @@ const X_STEP: X = T[6];
 const Y_STEP: X = S[0];
 
 fn sum(vector: usize) -> V {
-    V(LMUL * (1 + vector))
+    V(LMUL * (2 + vector))
 }
 
 /// How the outputs are cut into vectors.
@@ -160,8 +160,12 @@ fn store(task: &Task<'_>, cut: Cut, sum: V, may_overhang: bool, f: &mut Function
         f.push(Vsetvli(ZERO, SPARE, VECTOR_TYPE));
     }
     if task.epilogue != Epilogue::None {
-        let add_bias =
-            [Slli(SPARE, ROW, 2), Add(SPARE, SPARE, EXTRA), Vle(32, WEIGHTS, SPARE), VfaddVv(sum, sum, WEIGHTS)];
+        let add_bias = [
+            Slli(SPARE, ROW, 2),
+            Add(SPARE, SPARE, EXTRA),
+            Vle(32, SPARE_VECTOR, SPARE),
+            VfaddVv(sum, sum, SPARE_VECTOR),
+        ];
         frame::finish_sums(task, &[sum], add_bias, f);
     }
     f.extend([Mul(SPARE, ROW, Y_STEP), Add(SPARE, SPARE, Y_POINTER)]);
