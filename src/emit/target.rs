@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::folder::{Fields, Folder, StagedFiles};
 use crate::matrix::Dtype;
 use crate::pack::Job;
+use crate::steps::Traits;
 
 /// Defines [`Target`] from a table of names and their [`Description`]s.
 macro_rules! targets {
@@ -37,8 +38,7 @@ pub(super) struct Description {
     pub configure: Configure<dyn Generator>,
     /// The same for a whole model, if it compiles one.
     pub configure_model: Option<Configure<dyn ModelGenerator>>,
-    /// Whether it gains from zeros only in weights that fit 2:4.
-    pub needs_groups: bool,
+    pub traits: Traits,
     /// A reader for each kind of blob that it writes, or ever wrote.
     pub readers: &'static [Reader],
     pub machine: Machine,
@@ -101,8 +101,8 @@ impl Target {
         self.description().dtypes
     }
 
-    pub(crate) fn needs_groups(self) -> bool {
-        self.description().needs_groups
+    pub(crate) fn traits(self) -> Traits {
+        self.description().traits
     }
 
     /// Checks `options`, and refuses those that it does not have.

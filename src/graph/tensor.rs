@@ -239,6 +239,15 @@ impl Tensor {
         self.retyped(Type::new(self.element(), shape))
     }
 
+    /// Whether at most two of every four neighbours along an axis are not zero.
+    pub fn fits_two_of_four(&self, axis: usize) -> bool {
+        let mut order: Vec<usize> = (0..self.shape().len()).filter(|&other| other != axis).collect();
+        order.push(axis);
+        let rows = super::View::whole(self.shape()).permuted(&order).evaluate(self).cast(Element::F32);
+        let is_half_empty = |group: &[f32]| group.iter().filter(|&&weight| weight != 0.0).count() <= 2;
+        rows.values::<f32>().chunks(self.shape()[axis].max(1)).flat_map(|row| row.chunks(4)).all(is_half_empty)
+    }
+
     /// Whether there are elements, and all have the same bits.
     pub fn is_uniform(&self) -> bool {
         let (bytes, size) = (self.bytes(), self.element().size());

@@ -115,7 +115,7 @@ impl Builder {
         if self.kind(a) == kind { a } else { self.pure(Operation::Map(Function::Convert, a), kind) }
     }
 
-    pub(super) fn reinterpret(&mut self, a: Value) -> Value {
+    pub fn reinterpret(&mut self, a: Value) -> Value {
         let kind = if self.kind(a) == Kind::Float { Kind::Int } else { Kind::Float };
         self.pure(Operation::Map(Function::Reinterpret, a), kind)
     }

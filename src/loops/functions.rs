@@ -64,6 +64,28 @@ impl Builder {
         self.copy_sign(size, x)
     }
 
+    /// `round(x) + zero` within the bounds, plus a number so large that the sum has that level in its low bits.
+    pub fn raised_level(&mut self, x: Value, zero: Value, [low, high]: [f32; 2]) -> Value {
+        // An odd zero point would send ties the other way.
+        let raised = match self.constant_of(zero).map(|bits| f32::from_bits(bits as u32)) {
+            Some(even) if even % 2.0 == 0.0 => self.add(x, ROUNDER + even),
+            _ => {
+                let rounded = self.add(x, ROUNDER);
+                self.add(rounded, zero)
+            }
+        };
+        self.clamp(raised, ROUNDER + low, ROUNDER + high)
+    }
+
+    /// The level itself, as a float or an `Int`.
+    pub fn level_of(&mut self, raised: Value, kind: Kind) -> Value {
+        if kind == Kind::Float {
+            return self.sub(raised, ROUNDER);
+        }
+        let bits = self.reinterpret(raised);
+        self.with_integer(Pair::Sub, bits, ROUNDER.to_bits().into())
+    }
+
     pub(super) fn floor(&mut self, x: Value) -> Value {
         let nearest = self.round(x);
         let lower = self.sub(nearest, 1.0);

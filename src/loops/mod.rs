@@ -190,6 +190,19 @@ impl Nest {
         self.statements.iter().any(|statement| statement.kind == Kind::Long)
     }
 
+    /// The bits that an `Int` needs. They are fewer than 32 where only the low ones reach memory, and none depends on
+    /// a higher one.
+    pub fn int_bits(&self) -> usize {
+        let is_modular = |statement: &Statement| match statement.operation {
+            Operation::Load(place) => place.shift.is_none(),
+            Operation::Combine(pair, ..) => matches!(pair, Pair::Add | Pair::Sub | Pair::Mul | Pair::And),
+            operation => matches!(operation, Operation::Constant(_) | Operation::Store(..)),
+        };
+        let widest = self.cursors.iter().map(|cursor| 8 * cursor.element.size()).max();
+        let is_narrow = self.statements.iter().all(|own| own.kind == Kind::Int && is_modular(own));
+        widest.filter(|_| is_narrow).unwrap_or(Kind::Int.bits())
+    }
+
     /// For each statement, whether a store or a failure depends on it.
     pub fn needed(&self) -> Vec<bool> {
         let mut is_needed = vec![false; self.statements.len()];

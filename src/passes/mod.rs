@@ -6,6 +6,8 @@
 mod channels;
 mod fold;
 mod fuse;
+mod integers;
+mod join;
 mod layers;
 mod memory;
 mod reciprocals;
@@ -17,7 +19,6 @@ mod taps;
 mod tile;
 
 pub(crate) use channels::Channels;
-pub(crate) use fuse::fuse;
 pub(crate) use layers::{Trace, Traced, find_layers};
 pub(crate) use shapes::Binding;
 pub(crate) use taps::{Arrangement, Tap};
@@ -27,7 +28,7 @@ use crate::graph::{Graph, Network};
 use crate::limits::Limits;
 use crate::named::named_enum;
 use crate::operators::Loader;
-use crate::steps::{Backend, Plan};
+use crate::steps::{Backend, Fused, Plan, Traits};
 
 named_enum! {
     /// A stage on the way from a model's file to its code. They run in this order.
@@ -36,6 +37,8 @@ named_enum! {
         Import = "import",
         /// Infers every type and shape from those of the inputs, while it lowers the operators to primitives.
         Shapes = "shapes",
+        /// Turns the products of a quantised model into products of integers.
+        Integers = "integers",
         /// Evaluates what depends on no input, and drops what no output depends on.
         Fold = "fold",
         /// Replaces operations by cheaper ones with the same meaning.
@@ -53,22 +56,22 @@ named_enum! {
 #[derive(Clone, Copy)]
 pub(crate) struct Goal {
     pub last: Pass,
-    /// The target is fast only on weights that fit 2:4.
-    pub needs_groups: bool,
+    pub traits: Traits,
 }
 
 impl From<Pass> for Goal {
     fn from(last: Pass) -> Self {
-        Self { last, needs_groups: false }
+        Self { last, traits: Traits::USUAL }
     }
 }
 
 type Rewrite = fn(Graph, Goal) -> Result<Graph>;
 
 const REWRITES: &[(Pass, Rewrite)] = &[
+    (Pass::Integers, |graph, goal| if goal.traits.has_integers { integers::rewrite(graph) } else { Ok(graph) }),
     (Pass::Fold, |graph, _| fold::fold(graph)),
     (Pass::Simplify, |graph, _| simplify::simplify(graph)),
-    (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.needs_groups)),
+    (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.traits.needs_groups)),
 ];
 
 /// The network's graph for these inputs, as the goal's last pass leaves it.
@@ -87,9 +90,13 @@ pub(crate) fn lower(
     Ok(graph)
 }
 
+pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
+    fuse::fuse(graph, traits).map(join::join)
+}
+
 /// The calls that compute a graph, of routines that `backend` gathers.
-pub(crate) fn plan(graph: &Graph, backend: &mut dyn Backend) -> Result<Plan> {
-    let mut fused = fuse(graph)?;
+pub(crate) fn plan(graph: &Graph, traits: Traits, backend: &mut dyn Backend) -> Result<Plan> {
+    let mut fused = fuse(graph, traits)?;
     if !backend.machine().has_bare_products {
         fused = spread::spread(fused, graph);
     }

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::graph::{Graph, View};
 use crate::riscv::CACHE_LINE;
-use crate::steps::{Access, BufferId, Expression, Fused, Home, Step, Term, Work};
+use crate::steps::{Access, BufferId, Expression, Finish, Fused, Step, Term, Work};
 
 const LINE_ELEMENTS: usize = CACHE_LINE / size_of::<f32>();
 /// Shorter channels would grow by too large a share.
@@ -48,13 +48,8 @@ fn candidates(fused: &Fused) -> HashMap<BufferId, [usize; 2]> {
         }
     }
     shapes.retain(|&buffer, [channels, positions]| {
-        fused.buffers[buffer].home == Home::Arena && fused.buffers[buffer].count == *channels * *positions
+        fused.buffers.is_plain(buffer) && fused.buffers[buffer].count == *channels * *positions
     });
-    for buffer in &fused.buffers.0 {
-        if let Home::Within(outer, _) = buffer.home {
-            shapes.remove(&outer);
-        }
-    }
     shapes
 }
 
@@ -111,6 +106,11 @@ impl Spreading {
                 let mut layer = old.clone();
                 self.refuse_tables(&old.x);
                 layer.x = old.x.with_accesses(|own| self.access(own, &old.shape));
+                layer.zero_point = old.zero_point.with_accesses(|own| self.access(own, &old.shape));
+                if let Some(Finish { to, value }) = &mut layer.finish {
+                    let shape = old.y_image().shape;
+                    (*to, *value) = (self.access(to, &shape), value.with_accesses(|own| self.access(own, &shape)));
+                }
                 if self.shapes.contains_key(&layer.y) {
                     layer.y_stride = stride_for(layer.positions());
                 }

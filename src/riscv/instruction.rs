@@ -59,6 +59,11 @@ impl VectorType {
         Self { bits, eighths: self.eighths * bits / self.bits, ..self }
     }
 
+    /// Twice as many elements of the same width.
+    pub const fn doubled(self) -> Self {
+        Self { eighths: 2 * self.eighths, ..self }
+    }
+
     /// The registers of a group.
     pub const fn registers(self) -> usize {
         self.eighths.div_ceil(8)

@@ -1,6 +1,6 @@
 //! What tiling asks of a target: routines that take pointers, with every size built in.
 
-use super::{Bounds, Constants};
+use super::{Bounds, Constants, Layer};
 use crate::error::Result;
 use crate::graph::Element;
 use crate::loops::Nest;
@@ -12,12 +12,63 @@ pub(crate) trait Backend {
     /// It takes the nest's cursors.
     fn nest(&mut self, nest: &Nest) -> Result<Routine>;
 
+    /// How the product of an integer layer wants its bytes, if not as i16.
+    fn packing(&self, _layer: &Layer) -> Option<Packing> {
+        None
+    }
+
     /// For each block, a routine for each extent. They take x, y, and in the first block any addend.
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>>;
 
     /// It takes x, y, and for each channel its bias and its taps' weights. Only a machine that `has_masks` is asked.
     fn stencil(&mut self, _stencil: &Stencil, _constants: &mut Constants) -> Routine {
         unreachable!("this target has no masks")
+    }
+}
+
+/// What the passes over a graph know of a target.
+#[derive(Clone, Copy)]
+pub(crate) struct Traits {
+    /// It gains from zeros only in weights that fit 2:4.
+    pub needs_groups: bool,
+    /// It has products of integers.
+    pub has_integers: bool,
+}
+
+impl Traits {
+    pub const USUAL: Self = Self { needs_groups: false, has_integers: true };
+}
+
+/// The layouts of a product that multiplies bytes several at a time. It adds no bias.
+///
+/// An element of x is then a *cell*: the unsigned bytes of neighbouring channels at one position.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Packing {
+    /// The bytes of a cell, in whole words.
+    pub terms: usize,
+    /// An element of y has the sums of this many outputs.
+    pub outputs: usize,
+    /// Lines and rows are rounded up to multiples of these. What lies past their ends is read, and then ignored.
+    pub positions: usize,
+    pub panel_rows: usize,
+    /// The weights fit 2:4, and only two of each four are stored.
+    pub is_sparse: bool,
+}
+
+impl Packing {
+    pub const NONE: Self = Self { terms: 1, outputs: 1, positions: 1, panel_rows: 1, is_sparse: false };
+
+    /// The words that a tap's channels take, if they are so few that several taps share a long cell.
+    pub fn words_of_tap(self, layer: &Layer) -> Option<usize> {
+        const SHORTEST_SHARED: usize = 16;
+        let words = (layer.shape[1] / layer.groups).div_ceil(size_of::<u32>());
+        let shares = self.terms >= SHORTEST_SHARED.max(2 * words * size_of::<u32>()) && layer.taps() > 1;
+        shares.then_some(words)
+    }
+
+    /// The cells of all the taps, in that case.
+    pub fn cells_of_taps(self, layer: &Layer) -> Option<usize> {
+        Some((self.words_of_tap(layer)? * size_of::<u32>() * layer.taps()).div_ceil(self.terms))
     }
 }
 
@@ -71,8 +122,9 @@ pub(crate) struct Multiplication<'a> {
     /// Between the lines of an extent.
     pub x_line_stride: usize,
     pub y_line_stride: usize,
-    /// f32, or for sums of i32 the type that holds the weights. x is then i16.
+    /// f32, or for sums of i32 the type that holds the weights. x is then i16, unless it is packed.
     pub weight_type: Dtype,
+    pub packing: Option<Packing>,
     /// The bits of each row's first sum.
     pub bias: &'a [u32],
     pub has_addend: bool,
@@ -99,7 +151,7 @@ impl Multiplication<'_> {
     }
 
     pub fn blocks(&self) -> usize {
-        self.matrix.cols / self.places.len()
+        self.matrix.cols / (self.places.len() * self.packing.unwrap_or(Packing::NONE).terms)
     }
 
     pub fn is_narrow(&self) -> bool {

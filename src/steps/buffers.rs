@@ -90,6 +90,12 @@ impl Buffers {
         (buffer, start)
     }
 
+    /// Whether it lies in the arena on its own, with no other buffer inside it.
+    pub fn is_plain(&self, buffer: BufferId) -> bool {
+        let is_inside = |other: &Buffer| matches!(other.home, Home::Within(outer, _) if outer == buffer);
+        self[buffer].home == Home::Arena && !self.0.iter().any(is_inside)
+    }
+
     pub fn load(&self, access: &Access) -> Expression {
         Expression::load(access.clone(), self[access.buffer].element)
     }

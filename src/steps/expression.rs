@@ -108,6 +108,15 @@ impl Expression {
         terms
     }
 
+    pub fn has_lookup(&self) -> bool {
+        self.terms().iter().any(|term| matches!(term, Term::Lookup(..)))
+    }
+
+    /// For a value that is the same everywhere: the same with so many axes.
+    pub fn uniform(&self, rank: usize) -> Self {
+        self.with_accesses(|own| Access { strides: vec![0; rank], ..own.clone() })
+    }
+
     pub fn accesses(&self) -> Vec<&Access> {
         let mut accesses = Vec::new();
         for term in self.terms() {

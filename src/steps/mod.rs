@@ -15,7 +15,7 @@ mod windows;
 use std::sync::Arc;
 
 pub(crate) use access::Access;
-pub(crate) use backend::{Backend, Extent, Machine, Multiplication, Routine, Stencil, Tap};
+pub(crate) use backend::{Backend, Extent, Machine, Multiplication, Packing, Routine, Stencil, Tap, Traits};
 pub(crate) use buffers::{BufferId, Buffers, Home};
 pub(crate) use expression::{Expression, Term};
 pub(crate) use plan::{Base, Call, Constants, Overwrite, Plan, PlannedStep, Pointer, Round};
@@ -44,11 +44,15 @@ pub(crate) enum Work {
     Layer(Box<Layer>),
 }
 
-/// A convolution by constant weights of f32. A matrix product is one whose image has one row.
+/// A convolution by constant weights. A matrix product is one whose image has one row.
+///
+/// The weights, x and y are f32. Or else the weights are levels of nine bits as i32, x is a load of bytes, and y is i32.
 #[derive(Clone)]
 pub(crate) struct Layer {
     /// `[batch, channels, height, width]`
     pub x: Expression,
+    /// What is taken from each byte of x. It is the same everywhere.
+    pub zero_point: Expression,
     pub shape: [usize; 4],
     /// `[outputs, channels of a group, height, width]`
     pub weights: Tensor,
@@ -59,14 +63,23 @@ pub(crate) struct Layer {
     pub y: BufferId,
     /// The elements from one output's positions to the next one's.
     pub y_stride: usize,
+    /// With this, y is never stored.
+    pub finish: Option<Finish>,
 }
 
-/// What happens to a layer's sums, in this order.
+/// What becomes of each sum of an integer layer, which is total 0. The axes are those of [`Layer::y_image`].
+#[derive(Clone)]
+pub(crate) struct Finish {
+    pub to: Access,
+    pub value: Expression,
+}
+
+/// What happens to a layer's sums, in this order. Integers get only the bias.
 #[derive(Clone)]
 pub(crate) struct Epilogue {
     /// For each output. They are multiplied into the weights.
     pub scales: Vec<f32>,
-    pub bias: Vec<f32>,
+    pub bias: Vec<f64>,
     /// Where a tensor starts that is laid out as y is.
     pub addend: Option<Access>,
     pub bounds: Bounds,
@@ -101,6 +114,15 @@ impl Layer {
         self.weights.shape()[0]
     }
 
+    pub fn taps(&self) -> usize {
+        self.window.kernel.iter().product()
+    }
+
+    /// Whether the weights keep at most two of every four neighbouring channels.
+    pub fn fits_two_of_four(&self) -> bool {
+        self.weights.fits_two_of_four(1)
+    }
+
     pub fn is_depthwise(&self) -> bool {
         self.groups > 1 && self.groups == self.shape[1]
     }
@@ -129,6 +151,18 @@ impl Bounds {
 }
 
 impl Work {
+    pub fn reads(&self) -> Vec<BufferId> {
+        let accesses: Vec<&Access> = match self {
+            Self::Sweeps(sweeps) => sweeps.iter().flat_map(Sweep::reads).collect(),
+            Self::Layer(layer) => {
+                let values =
+                    [&layer.x, &layer.zero_point].into_iter().chain(layer.finish.as_ref().map(|own| &own.value));
+                values.flat_map(Expression::accesses).chain(&layer.epilogue.addend).collect()
+            }
+        };
+        accesses.into_iter().map(|access| access.buffer).collect()
+    }
+
     /// The buffers that it may write its result over, if nothing reads them later, each after the result's own.
     pub fn overwritable(&self) -> Vec<(BufferId, BufferId)> {
         match self {

@@ -32,13 +32,14 @@ impl Layer {
             terms if kernel[..] == [1, 1] => format!("product {outputs}x{terms}"),
             terms => format!("conv {}x{} as {outputs}x{terms}", kernel[0], kernel[1]),
         };
-        text += &format!(" at {positions}");
+        text += &format!(" at {positions}{}", if self.is_integer() { " in i8" } else { "" });
         let epilogue = &self.epilogue;
         let parts = [
             ("scale", epilogue.scales.iter().any(|&scale| scale != 1.0)),
             ("bias", epilogue.bias.iter().any(|&bias| bias != 0.0)),
             ("sum", epilogue.addend.is_some()),
             ("clamp", epilogue.bounds.low.or(epilogue.bounds.high).is_some()),
+            ("rescale", self.finish.is_some()),
         ];
         for (name, _) in parts.into_iter().filter(|&(_, is_fused)| is_fused) {
             text += &format!(" + {name}");
@@ -104,7 +105,10 @@ impl Display for Fused {
         for (number, step) in self.steps.iter().enumerate() {
             writeln!(f, "step {number}: {}  # {}", step.work.description(), one_line(&step.origin))?;
             match &step.work {
-                Work::Layer(layer) => writeln!(f, "    b{} = layer({}) for {:?}", layer.y, layer.x, layer.shape)?,
+                Work::Layer(layer) => {
+                    writeln!(f, "    b{} = layer({}) for {:?}", layer.y, layer.x, layer.shape)?;
+                    layer.finish.iter().try_for_each(|own| writeln!(f, "        {} = {}", own.to, own.value))?;
+                }
                 Work::Sweeps(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.fmt(f))?,
             }
         }

@@ -83,6 +83,21 @@ impl Sweep {
         }
     }
 
+    /// One sweep for both, if they are maps that read neighbouring elements. They then share their loads.
+    pub fn with_twin(&self, other: &Self) -> Option<Self> {
+        let ([(to, value)], [(other_to, other_value)]) = (&self.stores[..], &other.stores[..]) else { return None };
+        let (own, others) = (value.accesses(), other_value.accesses());
+        let is_next = |(a, b): (&&Access, &&Access)| {
+            a.buffer == b.buffer && a.buffer != to.buffer && a.strides == b.strides && a.offset.abs_diff(b.offset) == 1
+        };
+        let are_maps = self.totals.is_empty() && other.totals.is_empty() && self.shape == other.shape;
+        let are_alike = to.buffer == other_to.buffer && to.strides == other_to.strides && own.len() == others.len();
+        let has_gaps = own.first().is_some_and(|first| first.strides.contains(&2));
+        let stores = vec![self.stores[0].clone(), other.stores[0].clone()];
+        (are_maps && are_alike && has_gaps && own.iter().zip(&others).take(1).all(is_next))
+            .then(|| Self { stores, ..self.clone() })
+    }
+
     /// `turns` entries of an axis, `step` apart from `first`.
     fn part(&self, axis: usize, first: usize, turns: usize, step: usize) -> Self {
         let mut part = self.with_accesses(&|access| {

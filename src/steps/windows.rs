@@ -143,7 +143,7 @@ impl Slide<'_> {
 
         let mut term = buffers.load(&self.input_access(region, &shape));
         if let Some(weights) = &self.weights {
-            term = Expression::binary(Binary::Mul, term, weights.with_accesses(by_output));
+            term = Expression::binary(Binary::Mul, term.cast(weights.element), weights.with_accesses(by_output));
         }
         let mut total = Total::of(self.reduction, term);
         if let Some(bias) = &self.bias {

@@ -12,7 +12,7 @@ SEEDS_IN_A_TEST = 25
 @pytest.mark.parametrize("first", range(0, 100, SEEDS_IN_A_TEST))
 def test_random_graphs_agree_with_onnx_runtime(tmp_path, first):
     names = passes()
-    assert names[:3] == ["import", "shapes", "fold"]
+    assert names[:4] == ["import", "shapes", "integers", "fold"]
     for seed in range(first, first + SEEDS_IN_A_TEST):
         case = random_case(seed)
         for name in names:

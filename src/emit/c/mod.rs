@@ -23,12 +23,13 @@ use crate::error::Result;
 use crate::folder::{ConvMethod, Fields, StagedFiles, fields, length};
 use crate::matrix::Dtype;
 use crate::pack::Job;
+use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure,
     configure_model: Some(model::configure),
-    needs_groups: false,
+    traits: Traits::USUAL,
     readers: &[
         Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) },
         Reader { check: Some(check::source), ..conv::READER },

@@ -7,12 +7,13 @@ use crate::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, write_side_arrays};
 use crate::schedule::mentor::{self, Hardware};
+use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
     configure_model: None,
-    needs_groups: false,
+    traits: Traits::USUAL,
     readers: &[Reader {
         engine: Some(mentor::simulate),
         operand_layout: Some(mentor::lay_out),

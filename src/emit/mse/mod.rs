@@ -23,12 +23,13 @@ use super::{Description, Reader, conv};
 use crate::error::{Result, bail};
 use crate::folder::{ConvMethod, Folder, length};
 use crate::matrix::Dtype;
+use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure: config::configure,
     configure_model: Some(model::configure),
-    needs_groups: true,
+    traits: Traits { needs_groups: true, has_integers: false },
     // The trial is wider than the widest strip, and no whole number of tiles.
     readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }, conv::READER],
     machine: Machine { tile: Some(built_tile), ..Machine::PLAIN },

@@ -30,6 +30,7 @@ use super::{Array, Description};
 use crate::folder::{Fields, Folder};
 use crate::matrix::{Dtype, Layout, Sparse};
 use crate::riscv::{Core, Cpu, Function};
+use crate::steps::Traits;
 use encoding::Kind;
 use numbers::Numbers;
 
@@ -37,7 +38,7 @@ pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
     configure: config::configure,
     configure_model: Some(model::configure),
-    needs_groups: false,
+    traits: Traits::USUAL,
     readers: read::READERS,
     machine: Machine { vlen: Some(tuned_vlen), ..Machine::PLAIN },
 };

@@ -13,12 +13,13 @@ use crate::matrix::Dtype;
 use crate::pack::Job;
 use crate::schedule::Scheduler;
 use crate::schedule::sextans::{self, Hardware, Streams, Wiring};
+use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
     configure_model: None,
-    needs_groups: false,
+    traits: Traits::USUAL,
     readers: &[Reader {
         engine: Some(sextans::simulate),
         operand_layout: Some(sextans::lay_out),

@@ -9,7 +9,7 @@ const LARGEST_RESULT: usize = 16;
 
 /// What is known of the other operand, in the layer's own axes.
 enum Other {
-    ByOutput(Vec<f32>),
+    ByOutput(Vec<f64>),
     /// Laid out as y is.
     Alike(Access),
 }
@@ -70,6 +70,9 @@ impl Fuser<'_> {
         let &Term::Binary(function) = term else { return None };
         let other = self.other_operand(step, access, self.graph.nodes[self.current].inputs[1 - position])?;
         let Work::Layer(layer) = &mut self.steps[step].work else { return None };
+        if layer.is_integer() && !(function == Binary::Add && matches!(other, Other::ByOutput(_))) {
+            return None;
+        }
         let is_depthwise = layer.is_depthwise();
         let epilogue = &mut layer.epilogue;
         let is_linear = epilogue.bounds == Bounds::default();
@@ -86,17 +89,17 @@ impl Fuser<'_> {
             }
             (Binary::Mul, Other::ByOutput(factors)) if is_linear && epilogue.addend.is_none() => {
                 for (output, factor) in factors.into_iter().enumerate() {
-                    epilogue.scales[output] *= factor;
+                    epilogue.scales[output] *= factor as f32;
                     epilogue.bias[output] *= factor;
                 }
             }
             (Binary::Max | Binary::Min, Other::ByOutput(bounds)) if bounds.iter().all(|&bound| bound == bounds[0]) => {
-                let Bounds { low, high } = &mut epilogue.bounds;
+                let (Bounds { low, high }, bound) = (&mut epilogue.bounds, bounds[0] as f32);
                 if function == Binary::Max {
-                    *low = Some(low.map_or(bounds[0], |low| low.max(bounds[0])));
-                    *high = high.map(|high| high.max(bounds[0]));
+                    *low = Some(low.map_or(bound, |low| low.max(bound)));
+                    *high = high.map(|high| high.max(bound));
                 } else {
-                    *high = Some(high.map_or(bounds[0], |high| high.min(bounds[0])));
+                    *high = Some(high.map_or(bound, |high| high.min(bound)));
                 }
             }
             _ => return None,
@@ -106,27 +109,22 @@ impl Fuser<'_> {
 
     fn other_operand(&mut self, step: usize, y: &Access, other: NodeId) -> Option<Other> {
         let shape = self.shape(self.current);
-        let value = self.value(other);
+        let Some(constant) = self.graph.constant(other) else {
+            let access = self.value(other).as_load()?.with_rank(shape.len());
+            let Work::Layer(layer) = &self.steps[step].work else { return None };
+            return (access.strides == y.strides && self.is_ready_before(step, &access, layer))
+                .then_some(Other::Alike(access));
+        };
         let Work::Layer(layer) = &self.steps[step].work else { return None };
-        let outputs = layer.outputs();
-        let all_finite =
-            |numbers: Vec<f32>| numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers));
-        if let Some(number) = value.as_float() {
-            return all_finite(vec![number; outputs]);
-        }
-        let access = value.as_load()?.with_rank(shape.len());
-        if access.strides == y.strides
-            && self.is_ready_before(step, &access, layer)
-            && self.buffers.tensor(access.buffer).is_none()
-        {
-            return Some(Other::Alike(access));
-        }
-        let order = y.order();
+        let (order, outputs) = (y.order(), layer.outputs());
         let in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
-        let own = access.permuted(&order).reshaped(&in_memory, &[layer.shape[0], outputs, layer.positions()])?;
-        let numbers = self.buffers.tensor(own.buffer)?.values::<f32>();
+        let whole = Access::whole(y.buffer, if constant.is_uniform() { &[] } else { constant.shape() });
+        let own = whole.with_rank(shape.len()).permuted(&order);
+        let own = own.reshaped(&in_memory, &[layer.shape[0], outputs, layer.positions()])?;
         let [0, stride, 0] = own.strides[..] else { return None };
-        all_finite((0..outputs as isize).map(|output| numbers[(own.offset + output * stride) as usize]).collect())
+        let numbers = constant.reals();
+        let numbers: Vec<f64> = (0..outputs).map(|output| numbers[output * stride as usize]).collect();
+        numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers))
     }
 
     fn is_ready_before(&self, step: usize, addend: &Access, layer: &Layer) -> bool {

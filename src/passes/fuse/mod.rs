@@ -12,8 +12,8 @@ mod reductions;
 use std::collections::HashSet;
 
 use crate::error::{Result, bail};
-use crate::graph::{Element, Graph, Node, NodeId, Op, View};
-use crate::steps::{Access, BufferId, Buffers, Expression, Fused, Home, Step, Sweep, Term, Work};
+use crate::graph::{Binary, Element, Graph, Node, NodeId, Op, View};
+use crate::steps::{Access, BufferId, Buffers, Expression, Fused, Home, Step, Sweep, Term, Traits, Work};
 
 /// An expression stays within what every target's registers hold.
 const LARGEST_EXPRESSION: usize = 64;
@@ -21,6 +21,7 @@ const MOST_LOADS: usize = 8;
 
 struct Fuser<'a> {
     graph: &'a Graph,
+    traits: Traits,
     /// The node that is being fused.
     current: NodeId,
     values: Vec<Option<Expression>>,
@@ -33,11 +34,12 @@ struct Fuser<'a> {
     writers: Vec<Option<usize>>,
 }
 
-pub(crate) fn fuse(graph: &Graph) -> Result<Fused> {
+pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
     refuse_doubles(graph)?;
     let count = graph.nodes.len();
     let mut fuser = Fuser {
         graph,
+        traits,
         current: 0,
         values: vec![None; count],
         is_sole: vec![false; count],
@@ -82,6 +84,23 @@ fn is_elementwise(op: &Op) -> bool {
     matches!(op, Op::Unary(_) | Op::Binary(_) | Op::Select | Op::Cast(_))
 }
 
+/// For each node, whether it only widens bytes, centres them or scales them. That costs less than storing it.
+fn widening_nodes(graph: &Graph) -> Vec<bool> {
+    let mut is_widening: Vec<bool> = Vec::new();
+    for node in &graph.nodes {
+        let is_centred = |id: NodeId| is_widening[id] && graph.nodes[id].op != Op::Binary(Binary::Mul);
+        is_widening.push(match (&node.op, &node.inputs[..]) {
+            (Op::Cast(_), &[x]) => matches!(graph.nodes[x].ty.element, Element::I8 | Element::U8),
+            (Op::Binary(Binary::Sub), &[x, zero]) => {
+                is_widening[x] && matches!(graph.nodes[x].op, Op::Cast(_)) && graph.nodes[zero].ty.count() == 1
+            }
+            (Op::Binary(Binary::Mul), &[x, scale]) => is_centred(x) && graph.nodes[scale].ty.count() == 1,
+            _ => false,
+        });
+    }
+    is_widening
+}
+
 /// For each node, whether its uses end up in different loops. If they all meet in one, it need not be stored.
 fn shared_nodes(graph: &Graph) -> Vec<bool> {
     let mut ends: Vec<Vec<NodeId>> = vec![Vec::new(); graph.nodes.len()];
@@ -92,8 +111,16 @@ fn shared_nodes(graph: &Graph) -> Vec<bool> {
         ends[output.node].push(output.node);
         continues[output.node] = false;
     }
+    let is_widening = widening_nodes(graph);
     for (id, node) in graph.nodes.iter().enumerate().rev() {
         is_shared[id] = ends[id].iter().any(|&end| end != ends[id][0]);
+        if is_shared[id] && is_widening[id] {
+            // Its operands are shared in its place.
+            is_shared[id] = false;
+            let own = std::mem::take(&mut ends[id]);
+            node.inputs.iter().for_each(|&input| ends[input].extend(&own));
+            continue;
+        }
         let joins_later = is_elementwise(&node.op) && continues[id] && !is_shared[id];
         let end = ends[id].first().copied().filter(|_| joins_later).unwrap_or(id);
         for &input in &node.inputs {

@@ -55,7 +55,7 @@ impl Fuser<'_> {
 
     pub(super) fn pad(&mut self, x: NodeId, filler: NodeId, pads: &[(usize, usize)]) -> Expression {
         let shape = self.shape(self.current);
-        let filler = self.value(filler).with_accesses(|own| Access { strides: vec![0; shape.len()], ..own.clone() });
+        let filler = self.value(filler).uniform(shape.len());
         if self.is_empty(x) {
             return filler;
         }

@@ -1,8 +1,8 @@
-//! Matrix products and convolutions. Those by constant weights of f32 are layers, and the others are sweeps.
+//! Matrix products and convolutions. Those of floats or bytes by constant weights are layers, and the others are sweeps.
 
 use super::Fuser;
-use crate::graph::{Binary, Element, NodeId, Reduction, Tensor, View, Window};
-use crate::steps::{Access, Bounds, Epilogue, Expression, Home, Layer, Sweep, Total, Work};
+use crate::graph::{Binary, Element, NodeId, Op, Reduction, Tensor, View, Window};
+use crate::steps::{Access, Bounds, Epilogue, Expression, Home, Layer, Sweep, Term, Total, Work};
 
 /// The sums that a product of two activations keeps in registers. Two more groups of four hold what it loads.
 const JAMMED_ROWS: usize = 6;
@@ -10,6 +10,12 @@ const UNROLLED_TERMS: [usize; 2] = [4, 2];
 /// A shorter vector does not repay a transposed copy.
 const SHORTEST_VECTOR: usize = 4;
 const MOST_DEPTHWISE_TAPS: usize = 49;
+
+/// What a layer's weights multiply.
+struct Input {
+    node: NodeId,
+    zero_point: Expression,
+}
 
 /// An order of axes with the last two changed round.
 fn swapped(rank: usize) -> Vec<usize> {
@@ -23,8 +29,37 @@ fn pointwise() -> Window {
 }
 
 impl<'a> Fuser<'a> {
-    fn float_weights(&self, id: NodeId) -> Option<&'a Tensor> {
-        self.graph.constant(id).filter(|tensor| tensor.element() == Element::F32)
+    /// The weights, and what they multiply, if the two can be a layer.
+    fn layer_operands(&mut self, x: NodeId, weights: NodeId) -> Option<(Input, &'a Tensor)> {
+        let tensor = self.graph.constant(weights)?;
+        if tensor.element() == Element::F32 {
+            return Some((Input { node: x, zero_point: Expression::float(0.0) }, tensor));
+        }
+        let is_level = |level: &i32| level.unsigned_abs() <= u8::MAX.into();
+        if !self.traits.has_integers || tensor.element() != Element::I32 || !tensor.values().iter().all(is_level) {
+            return None;
+        }
+        let nodes = &self.graph.nodes;
+        let is_byte = |id: NodeId| matches!(nodes[id].ty.element, Element::I8 | Element::U8);
+        let widened = |id: NodeId| {
+            Some(*nodes[id].inputs.first()?).filter(|&own| matches!(nodes[id].op, Op::Cast(_)) && is_byte(own))
+        };
+        let (bytes, zero) = match (&nodes[x].op, &nodes[x].inputs[..]) {
+            (Op::Binary(Binary::Sub), &[wide, zero]) if nodes[zero].ty.count() == 1 => (widened(wide)?, Some(zero)),
+            _ => (widened(x)?, None),
+        };
+        let zero_point = zero.map_or(Expression::integer(0, Element::I32), |zero| self.value(zero).uniform(4));
+        // Less the zero point, a byte must fit 16 bits. Packed, the zero point must be such a byte itself.
+        let (least, greatest) = self.element(bytes).range();
+        let is_in_range = match (&zero_point.term, zero) {
+            (&Term::Number(number), _) => (least..=greatest).contains(&(number as f64)),
+            (_, zero) => zero.and_then(widened).is_some_and(|own| self.element(own) == self.element(bytes)),
+        };
+        if !is_in_range || self.shape(bytes) != self.shape(x) {
+            return None;
+        }
+        self.stored(bytes);
+        Some((Input { node: bytes, zero_point }, tensor))
     }
 
     fn zeros(&self) -> Expression {
@@ -33,7 +68,7 @@ impl<'a> Fuser<'a> {
 
     fn new_layer(
         &mut self,
-        x: Expression,
+        (x, zero_point): (Expression, Expression),
         shape: [usize; 4],
         weights: Tensor,
         window: Window,
@@ -42,9 +77,9 @@ impl<'a> Fuser<'a> {
         let outputs = weights.shape()[0];
         let epilogue =
             Epilogue { scales: vec![1.0; outputs], bias: vec![0.0; outputs], addend: None, bounds: Bounds::default() };
-        let y = self.buffers.add(Element::F32, self.graph.nodes[self.current].ty.count(), Home::Arena);
+        let y = self.buffers.add(weights.element(), self.graph.nodes[self.current].ty.count(), Home::Arena);
         let y_stride = self.buffers[y].count / (shape[0] * outputs);
-        Box::new(Layer { x, shape, weights, window, groups, epilogue, y, y_stride })
+        Box::new(Layer { x, zero_point, shape, weights, window, groups, epilogue, y, y_stride, finish: None })
     }
 
     pub(super) fn conv(&mut self, x: NodeId, weights: NodeId, window: &Window, groups: usize) -> Expression {
@@ -54,7 +89,8 @@ impl<'a> Fuser<'a> {
         let shape = self.shape(x);
         let taps: usize = window.kernel.iter().product();
         let is_large_depthwise = groups > 1 && groups == shape[1] && taps > MOST_DEPTHWISE_TAPS;
-        let Some(tensor) = self.float_weights(weights).filter(|_| shape.len() <= 4 && !is_large_depthwise) else {
+        let operands = (shape.len() <= 4 && !is_large_depthwise).then(|| self.layer_operands(x, weights));
+        let Some((Input { node: x, zero_point }, tensor)) = operands.flatten() else {
             if self.is_computed(weights) {
                 self.stored(weights);
             }
@@ -84,7 +120,7 @@ impl<'a> Fuser<'a> {
             ),
         };
         let weights = tensor.reshaped(&[tensor.shape()[0], tensor.shape()[1], window.kernel[0], window.kernel[1]]);
-        let layer = self.new_layer(value, image, weights, window, groups);
+        let layer = self.new_layer((value, zero_point), image, weights, window, groups);
         let y = Access::whole(layer.y, self.shape(self.current));
         self.finish(Work::Layer(layer), &y)
     }
@@ -94,14 +130,14 @@ impl<'a> Fuser<'a> {
             return self.zeros();
         }
         for side in [1, 0] {
-            let is_one_matrix = |tensor: &&Tensor| tensor.shape().iter().rev().skip(2).all(|&length| length == 1);
-            if let Some(weights) = self.float_weights(operands[side]).filter(is_one_matrix) {
+            let is_one_matrix = self.shape(operands[side]).iter().rev().skip(2).all(|&length| length == 1);
+            if is_one_matrix && let Some((x, weights)) = self.layer_operands(operands[1 - side], operands[side]) {
                 let [.., first, second] = *weights.shape() else { unreachable!("it is a matrix") };
                 let has_outputs_first = (side == 0) != transposed[side];
                 let order = if has_outputs_first { [0, 1] } else { [1, 0] };
                 let weights = View::whole(&[first, second]).permuted(&order).evaluate(weights);
                 let has_terms_last = (side == 1) != transposed[1 - side];
-                return self.matmul_by_weights(operands[1 - side], has_terms_last, &weights, side == 1);
+                return self.matmul_by_weights(x, has_terms_last, &weights, side == 1);
             }
         }
         self.matmul_of_values(operands, transposed)
@@ -110,7 +146,7 @@ impl<'a> Fuser<'a> {
     /// All the other axes of x become the positions of one image, and y has a row of them for each output.
     fn matmul_by_weights(
         &mut self,
-        x: NodeId,
+        Input { node: x, zero_point }: Input,
         has_terms_last: bool,
         weights: &Tensor,
         has_outputs_last: bool,
@@ -130,7 +166,8 @@ impl<'a> Fuser<'a> {
             self.store_in_order(x, &order);
             as_image(self.value(x)).expect("it lies in that order")
         });
-        let layer = self.new_layer(value, image, weights.reshaped(&[outputs, terms, 1, 1]), pointwise(), 1);
+        let layer =
+            self.new_layer((value, zero_point), image, weights.reshaped(&[outputs, terms, 1, 1]), pointwise(), 1);
         let result = self.shape(self.current);
         let y = Access::ordered(layer.y, result, &axis_first(result.len(), has_outputs_last));
         self.finish(Work::Layer(layer), &y)

@@ -40,8 +40,7 @@ impl Fuser<'_> {
         let [sweep] = &sweeps[..] else { return None };
         let [(stored, source)] = &sweep.stores[..] else { return None };
         let loads = value.accesses();
-        let is_plain = value.terms().iter().all(|term| !matches!(term, Term::Lookup(..)));
-        let reads_only_that = is_plain && !loads.is_empty() && loads.iter().all(|&load| load == stored);
+        let reads_only_that = !value.has_lookup() && !loads.is_empty() && loads.iter().all(|&load| load == stored);
         let is_alone = self.buffers[stored.buffer].count == shape.iter().product::<usize>();
         if !reads_only_that || !is_alone || !sweep.totals.is_empty() || sweep.shape != shape || axes.is_empty() {
             return None;

@@ -120,14 +120,6 @@ fn share_of(graph: &Graph, reader: NodeId, x: &Tensor, axis: usize, channels: &[
     Ok(is_even.then_some(greatest))
 }
 
-fn fits_two_of_four(weights: &Tensor, inputs: usize) -> bool {
-    let mut order: Vec<usize> = (0..weights.shape().len()).filter(|&axis| axis != inputs).collect();
-    order.push(inputs);
-    let rows = View::whole(weights.shape()).permuted(&order).evaluate(weights).reals();
-    let is_half_empty = |group: &[f64]| group.iter().filter(|&&weight| weight != 0.0).count() <= GROUP / 2;
-    rows.chunks(weights.shape()[inputs]).flat_map(|row| row.chunks(GROUP)).all(is_half_empty)
-}
-
 impl Changes {
     fn plan(&mut self, graph: &Graph, region: &Region, keeps_groups: bool) -> Result<()> {
         let varying = varying(graph, region);
@@ -153,7 +145,7 @@ impl Changes {
         }
         let wants_groups = |&(reader, axis): &(NodeId, usize)| {
             let ((weights, sides), ty) = (weights_of(graph, reader), &graph.nodes[reader].ty);
-            (keeps_groups || ty.count() / ty.shape[axis] < FEWEST_UNGROUPED) && fits_two_of_four(weights, sides.inputs)
+            (keeps_groups || ty.count() / ty.shape[axis] < FEWEST_UNGROUPED) && weights.fits_two_of_four(sides.inputs)
         };
         if region.readers.iter().any(wants_groups) {
             for group in is_needed.chunks_mut(GROUP).filter(|group| group.contains(&true)) {

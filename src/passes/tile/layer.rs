@@ -5,51 +5,51 @@ use std::collections::HashMap;
 use sha2::{Digest, Sha256};
 
 use super::Tiler;
-use super::staging::{Staging, Tile};
+use super::integers::{Part, Sums};
+use super::staging::Tile;
 use super::tiling::{Problem, Tiling};
+use super::weights::Columns;
 use crate::error::Result;
 use crate::graph::{Binary, Element, Tensor};
-use crate::matrix::{Dtype, Sparse};
-use crate::steps::{Access, Bounds, Call, Expression, Extent, Home, Layer, Multiplication, Routine, Sweep};
+use crate::matrix::Dtype;
+use crate::steps::{
+    Access, Bounds, BufferId, Call, Expression, Extent, Finish, Home, Layer, Multiplication, Packing, Routine, Sweep,
+};
 
 /// The routines of earlier products, by a digest of all that shapes them. The steps of a recurrent layer repeat one.
 pub(super) type Known = HashMap<[u8; 32], Vec<Vec<Routine>>>;
 
+/// What all the calls of a layer share.
+struct Job<'a> {
+    layer: &'a Layer,
+    packing: Option<Packing>,
+    tiling: Tiling,
+    extents: Vec<Extent>,
+    /// x itself, or where its tiles are copied to.
+    source: Access,
+    /// An integer layer's sums, and what becomes of them.
+    finish: Option<(Sums, Finish)>,
+    workspace: Option<BufferId>,
+}
+
 impl Tiler<'_> {
     pub(super) fn layer(&mut self, layer: &Layer) -> Result<()> {
-        let weights = layer.weights.values::<f32>();
-        let density = weights.iter().filter(|&&weight| weight != 0.0).count() as f64 / weights.len() as f64;
-        let problem = Problem { layer, machine: self.machine, density, direct_stride: self.direct_stride(layer) };
-        let tiling = problem.best();
-        let staging = &tiling.staging;
-        let source = match layer.x.as_load().filter(|_| tiling.is_direct) {
-            Some(x) => x.clone(),
-            None => self.buffers.row_major(Element::F32, &[staging.elements()]),
-        };
-        self.add_margin(source.buffer, self.machine.overrun);
-        let extents = extents(&tiling);
-        let mut workspace = None;
-        for group in 0..layer.groups {
-            let routines = self.routines(layer, group, &tiling, &extents)?;
+        let weights = layer.scaled_weights();
+        let weights = weights.values::<f32>();
+        let mut job = self.job(layer, weights);
+        for (group, weights) in weights.chunks(weights.len() / layer.groups).enumerate() {
+            let routines = self.routines(&job, group, weights)?;
             if let Some(bytes @ 1..) = routines.iter().flatten().map(|routine| routine.workspace).max() {
-                let buffer = *workspace.get_or_insert_with(|| self.buffers.add(Element::U8, 0, Home::Arena));
+                let buffer = *job.workspace.get_or_insert_with(|| self.buffers.add(Element::U8, 0, Home::Arena));
                 self.buffers[buffer].count = self.buffers[buffer].count.max(bytes);
             }
-            let channels = layer.shape[1] / layer.groups;
+            let rows = layer.outputs() / layer.groups;
             for image in 0..layer.shape[0] {
-                for lines in staging.down.tiles() {
-                    for columns in staging.across.tiles() {
-                        let extent = tiling.extent(lines.len(), columns.len());
-                        let variant = extents.iter().position(|&own| own == extent).expect("every extent is listed");
-                        for (block, routines) in routines.iter().enumerate() {
-                            let first = group * channels + block * staging.channels;
-                            let channels = first..(first + staging.channels).min((group + 1) * channels);
-                            let tile = Tile { image, channels, lines: lines.clone(), columns: columns.clone() };
-                            let mut call = self.product_call(layer, &tiling, &tile, &source, routines[variant])?;
-                            call.pointers.extend(workspace.map(|buffer| self.pointer(&Access::whole(buffer, &[]), 0)));
-                            self.calls.push(call);
-                        }
-                        self.end_turn();
+                for lines in job.tiling.staging.down.tiles() {
+                    for columns in job.tiling.staging.across.tiles() {
+                        let part =
+                            Part { image, outputs: group * rows..(group + 1) * rows, lines: lines.clone(), columns };
+                        self.tile(&job, group, &part, &routines)?;
                     }
                 }
             }
@@ -60,9 +60,46 @@ impl Tiler<'_> {
         Ok(())
     }
 
+    fn job<'a>(&mut self, layer: &'a Layer, weights: &[f32]) -> Job<'a> {
+        let packing = if layer.is_integer() { self.backend.packing(layer) } else { None };
+        let nonzeros = weights.iter().filter(|&&weight| weight != 0.0 || packing.is_some()).count();
+        let density = nonzeros as f64 / weights.len() as f64;
+        let direct_stride = self.direct_stride(layer);
+        let tiling = Problem { layer, packing, machine: self.machine, density, direct_stride }.best();
+        let staging = &tiling.staging;
+        let source = match (layer.x.as_load().filter(|_| tiling.is_direct), packing) {
+            (Some(x), _) => x.clone(),
+            (_, Some(packing)) => {
+                let cells = packing.cells_of_taps(layer).map_or(staging.elements(), |cells| cells * staging.plane());
+                self.buffers.row_major(Element::I32, &[cells * packing.terms / size_of::<i32>()])
+            }
+            _ => self
+                .buffers
+                .row_major(if layer.is_integer() { Element::I16 } else { Element::F32 }, &[staging.elements()]),
+        };
+        self.add_margin(source.buffer, packing.map_or(self.machine.overrun, |own| own.positions * own.terms));
+        let extents = tiling.extents();
+        let finish = layer.is_integer().then(|| {
+            let sums = self.sums(layer, &tiling, &extents, packing.unwrap_or(Packing::NONE));
+            (sums, self.finish_of(layer, packing.is_some(), packing.is_some()))
+        });
+        Job { layer, packing, tiling, extents, source, finish, workspace: None }
+    }
+
+    /// A packed product fills whole panels, of outputs and of positions.
+    fn sums(&mut self, layer: &Layer, tiling: &Tiling, extents: &[Extent], packing: Packing) -> Sums {
+        let (down, across) = (&tiling.staging.down, &tiling.staging.across);
+        let has_lines = extents.iter().any(|extent| extent.lines > 1);
+        let line_stride = across.tile.next_multiple_of(if has_lines { packing.positions } else { 1 });
+        let row_stride = (down.tile * line_stride).next_multiple_of(packing.positions);
+        let rows = (layer.outputs() / layer.groups).next_multiple_of(packing.panel_rows);
+        let buffer = self.buffers.add(Element::I32, rows * row_stride, Home::Arena);
+        Sums { buffer, group: packing.outputs, line_stride, row_stride }
+    }
+
     /// The elements between the rows of x, if each is a run in memory that needs no padding.
     fn direct_stride(&self, layer: &Layer) -> Option<usize> {
-        let x = layer.x.as_load()?;
+        let x = layer.x.as_load().filter(|_| !layer.is_integer())?;
         let window = &layer.window;
         let is_pointwise = window.kernel == [1, 1] && window.strides == [1, 1] && window.pads == [(0, 0); 2];
         let has_runs = layer.shape[2] == 1 && (layer.shape[3] == 1 || x.strides[3] == 1);
@@ -70,44 +107,78 @@ impl Tiler<'_> {
         usize::try_from(x.strides[1]).ok().filter(|_| is_pointwise && has_runs && can_overrun)
     }
 
-    /// Adds the calls that copy a tile, and gives the one that multiplies it.
-    fn product_call(
-        &mut self,
-        layer: &Layer,
-        tiling: &Tiling,
-        tile: &Tile,
-        source: &Access,
-        routine: Routine,
-    ) -> Result<Call> {
-        let x = if tiling.is_direct {
-            source.moved(0, tile.image).moved(1, tile.channels.start)
-        } else {
-            self.sweeps(&tiling.staging.sweeps(&layer.x, tile, source.buffer))?;
-            source.clone()
-        };
-        let channels = layer.shape[1] / layer.groups;
-        let row = tile.image * layer.outputs() + tile.channels.start / channels * (layer.outputs() / layer.groups);
-        let start = row * layer.y_stride + tile.lines.start * tiling.staging.across.output + tile.columns.start;
-        let mut pointers = vec![self.pointer(&x, 0), self.pointer(&Access::whole(layer.y, &[]), start)];
-        let takes_addend = tile.channels.start.is_multiple_of(channels) && !self.machine.has_bare_products;
-        if let Some(addend) = layer.epilogue.addend.as_ref().filter(|_| takes_addend) {
-            pointers.push(self.pointer(addend, start));
+    fn tile(&mut self, job: &Job<'_>, group: usize, part: &Part, routines: &[Vec<Routine>]) -> Result<()> {
+        let (layer, staging) = (job.layer, &job.tiling.staging);
+        let extent = job.tiling.extent(part.lines.len(), part.columns.len());
+        let variant = job.extents.iter().position(|&own| own == extent).expect("every extent is listed");
+        let row = part.image * layer.outputs() + part.outputs.start;
+        let start = row * layer.y_stride + part.lines.start * staging.across.output + part.columns.start;
+        for (block, routines) in routines.iter().enumerate() {
+            let x = self.stage(job, group, block, part)?;
+            let y = match &job.finish {
+                Some((sums, _)) => self.pointer(&Access::whole(sums.buffer, &[]), 0),
+                None => self.pointer(&Access::whole(layer.y, &[]), start),
+            };
+            let mut pointers = vec![self.pointer(&x, 0), y];
+            let addend = layer.epilogue.addend.as_ref().filter(|_| block == 0 && !self.machine.has_bare_products);
+            pointers.extend(addend.map(|addend| self.pointer(addend, start)));
+            pointers.extend(job.workspace.map(|buffer| self.pointer(&Access::whole(buffer, &[]), 0)));
+            self.calls.push(Call { routine: routines[variant], pointers });
         }
-        Ok(Call { routine, pointers })
+        if let Some((sums, finish)) = &job.finish {
+            self.finish(finish, sums, part)?;
+        }
+        self.end_turn();
+        Ok(())
     }
 
-    fn routines(
-        &mut self,
-        layer: &Layer,
-        group: usize,
-        tiling: &Tiling,
-        extents: &[Extent],
-    ) -> Result<Vec<Vec<Routine>>> {
-        let staging = &tiling.staging;
-        let places = match self.direct_stride(layer).filter(|_| tiling.is_direct) {
-            Some(stride) => (0..staging.channels).map(|channel| channel * stride).collect(),
-            None => staging.places(),
+    /// Adds the calls that copy one block of a tile, and gives where the product finds it.
+    fn stage(&mut self, job: &Job<'_>, group: usize, block: usize, part: &Part) -> Result<Access> {
+        let (layer, staging, buffer) = (job.layer, &job.tiling.staging, job.source.buffer);
+        let channels = layer.shape[1] / layer.groups;
+        let tile = |first: usize, count: usize| Tile {
+            image: part.image,
+            channels: first + block * staging.channels..first + count.min((block + 1) * staging.channels),
+            lines: part.lines.clone(),
+            columns: part.columns.clone(),
         };
+        let own = tile(group * channels, channels);
+        let sweeps = match job.packing {
+            _ if job.tiling.is_direct => return Ok(job.source.moved(0, part.image).moved(1, own.channels.start)),
+            Some(packing) => {
+                layer.pack(packing, staging, &tile(0, channels.div_ceil(packing.terms)), group * channels, buffer)
+            }
+            None if layer.is_integer() => {
+                staging.sweeps(&layer.centred(), &Expression::integer(0, Element::I32), &own, buffer)
+            }
+            None => staging.sweeps(&layer.x, &Expression::float(0.0), &own, buffer),
+        };
+        self.sweeps(&sweeps)?;
+        Ok(job.source.clone())
+    }
+
+    /// Where the rows of x start, and how the weights' columns lie.
+    fn places(&self, job: &Job<'_>) -> (Vec<usize>, Columns) {
+        let (layer, staging) = (job.layer, &job.tiling.staging);
+        let Packing { terms, .. } = job.packing.unwrap_or(Packing::NONE);
+        let spanning = job.packing.and_then(|own| own.cells_of_taps(layer).zip(own.words_of_tap(layer)));
+        let (places, channels): (Vec<usize>, usize) =
+            match (self.direct_stride(layer).filter(|_| job.tiling.is_direct), spanning) {
+                (Some(stride), _) => {
+                    ((0..staging.channels).map(|channel| channel * stride).collect(), staging.channels)
+                }
+                (_, Some((cells, words))) => {
+                    ((0..cells).map(|cell| cell * staging.plane()).collect(), words * size_of::<i32>())
+                }
+                _ => (staging.places(), staging.channels * terms),
+            };
+        let parts = if job.packing.is_some() { layer.byte_parts() } else { 1 };
+        (places.repeat(parts), Columns { channels, width: places.len() * terms, parts })
+    }
+
+    fn routines(&mut self, job: &Job<'_>, group: usize, weights: &[f32]) -> Result<Vec<Vec<Routine>>> {
+        let (layer, staging) = (job.layer, &job.tiling.staging);
+        let (places, columns) = self.places(job);
         let unit = places.iter().copied().fold(0, greatest_common_divisor);
         let places: Vec<u32> = match unit {
             // One row, or the same one repeated.
@@ -115,21 +186,21 @@ impl Tiler<'_> {
             _ => places.iter().map(|place| (place / unit) as u32).collect(),
         };
         let rows = layer.outputs() / layer.groups;
-        let matrix = matrix_of(layer, group, staging);
-        let epilogue = &layer.epilogue;
+        let sums = job.finish.as_ref().map(|(sums, _)| sums);
         let task = Multiplication {
-            matrix: &matrix,
+            matrix: &columns.matrix(layer, weights),
             places: &places,
             unit,
-            y_stride: layer.y_stride,
-            extents,
+            y_stride: sums.map_or(layer.y_stride, |sums| sums.row_stride),
+            extents: &job.extents,
             strips: (layer.shape[0] * layer.positions()).div_ceil(self.machine.strip),
             x_line_stride: staging.across.extent(),
-            y_line_stride: staging.across.output,
-            weight_type: Dtype::F32,
-            bias: bytemuck::cast_slice(&epilogue.bias[group * rows..][..rows]),
-            has_addend: epilogue.addend.is_some(),
-            bounds: epilogue.bounds,
+            y_line_stride: sums.map_or(staging.across.output, |sums| sums.line_stride),
+            weight_type: if job.packing.is_some() { Dtype::I8 } else { layer.weight_type() },
+            packing: job.packing,
+            bias: &layer.bias_words()[group * rows..][..rows],
+            has_addend: layer.epilogue.addend.is_some(),
+            bounds: layer.epilogue.bounds,
         };
         let digest = digest(&task);
         if !self.multiplications.contains_key(&digest) {
@@ -144,7 +215,7 @@ impl Tiler<'_> {
         let y = Access::whole(layer.y, &shape);
         let mut value = self.buffers.load(&y);
         if epilogue.bias.iter().any(|&bias| bias != 0.0) {
-            let bias = self.buffers.constant(&Tensor::from_f32(&[1, shape[1], 1], &epilogue.bias));
+            let bias = self.buffers.constant(&Tensor::from_reals(Element::F32, &[1, shape[1], 1], &epilogue.bias));
             value = Expression::binary(Binary::Add, value, bias);
         }
         if let Some(addend) = &epilogue.addend {
@@ -158,53 +229,8 @@ impl Tiler<'_> {
     }
 }
 
-fn extents(tiling: &Tiling) -> Vec<Extent> {
-    let mut extents = Vec::new();
-    for lines in tiling.staging.down.tiles() {
-        for columns in tiling.staging.across.tiles() {
-            let extent = tiling.extent(lines.len(), columns.len());
-            if !extents.contains(&extent) {
-                extents.push(extent);
-            }
-        }
-    }
-    extents
-}
-
 fn greatest_common_divisor(a: usize, b: usize) -> usize {
     if b == 0 { a } else { greatest_common_divisor(b, a % b) }
-}
-
-/// A group's scaled weights, by block, then tap, then channel. That is the order in which N:M groups lie.
-fn matrix_of(layer: &Layer, group: usize, staging: &Staging) -> Sparse {
-    let rows = layer.outputs() / layer.groups;
-    let channels = layer.shape[1] / layer.groups;
-    let taps = layer.window.kernel[0] * layer.window.kernel[1];
-    let blocks = channels.div_ceil(staging.channels);
-    let cols = blocks * taps * staging.channels;
-    let mut matrix =
-        Sparse { rows, cols, row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new() };
-    for row in 0..rows {
-        let output = group * rows + row;
-        let weights = &layer.weights.values::<f32>()[output * channels * taps..];
-        for block in 0..blocks {
-            let first = block * staging.channels;
-            for tap in 0..taps {
-                for channel in first..channels.min(first + staging.channels) {
-                    let weight = weights[channel * taps + tap] * layer.epilogue.scales[output];
-                    if weight != 0.0 {
-                        matrix.columns.push(((block * taps + tap) * staging.channels + channel - first) as u32);
-                        matrix.values.push(weight.into());
-                    }
-                }
-            }
-        }
-        if matrix.starts.last() != Some(&matrix.values.len()) {
-            matrix.row_ids.push(row as u32);
-            matrix.starts.push(matrix.values.len());
-        }
-    }
-    matrix
 }
 
 fn digest(task: &Multiplication<'_>) -> [u8; 32] {
@@ -217,6 +243,7 @@ fn digest(task: &Multiplication<'_>) -> [u8; 32] {
         x_line_stride,
         y_line_stride,
         weight_type,
+        packing,
         bias,
         has_addend,
         bounds,
@@ -224,7 +251,10 @@ fn digest(task: &Multiplication<'_>) -> [u8; 32] {
     } = task;
     let sizes = (matrix.cols, matrix.nnz(), places, unit, y_stride, extents, x_line_stride, y_line_stride);
     let mut hasher = Sha256::new();
-    hasher.update(format!("{:?}", (sizes, weight_type, bias, has_addend, bounds, &matrix.row_ids, &matrix.starts)));
+    hasher.update(format!(
+        "{:?}",
+        (sizes, weight_type, packing, bias, has_addend, bounds, &matrix.row_ids, &matrix.starts)
+    ));
     hasher.update(bytemuck::cast_slice(&matrix.columns));
     hasher.update(bytemuck::cast_slice(&matrix.values));
     hasher.finalize().into()

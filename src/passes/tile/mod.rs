@@ -1,11 +1,13 @@
 //! From steps to calls of a target's routines: the order of loops, and the pieces that fit the cache.
 
 mod depthwise;
+mod integers;
 mod layer;
 mod nests;
 mod order;
 mod staging;
 mod tiling;
+mod weights;
 
 use std::collections::BTreeSet;
 
@@ -73,7 +75,13 @@ impl Tiler<'_> {
     }
 
     fn sweeps(&mut self, sweeps: &[Sweep]) -> Result<()> {
-        sweeps.iter().try_for_each(|sweep| self.sweep(sweep))
+        let mut rest = sweeps;
+        while let [first, others @ ..] = rest {
+            let pair = others.first().and_then(|second| first.with_twin(second));
+            rest = &others[usize::from(pair.is_some())..];
+            self.sweep(pair.as_ref().unwrap_or(first))?;
+        }
+        Ok(())
     }
 
     /// Ends a group of calls. Groups that differ only in their addresses become a loop.

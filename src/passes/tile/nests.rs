@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::Tiler;
 use super::order::{self, Loop};
 use crate::error::{Result, bail};
-use crate::graph::{Binary, Element, Reduction};
+use crate::graph::{Binary, Element, Reduction, Unary};
 use crate::loops::{Builder, Cursor, Kind, MOST_CURSORS, MOST_LOOPS, Nest, Operation, Pair, Place, Value};
 use crate::steps::{Access, Buffers, Call, Expression, Sweep, Term, Total};
 
@@ -146,7 +146,31 @@ impl Lowering<'_> {
         Place { cursor, offset: access.offset - self.starts[cursor].offset, shift }
     }
 
+    /// The level of a quantising expression, as [`Builder::raised_level`] gives it.
+    fn raised_level(&mut self, expression: &Expression) -> Option<Value> {
+        let operands = |own: &Expression, term: Term| (own.term == term).then(|| own.operands.clone());
+        let is_narrow = expression.element.size() <= 2 && expression.element != Element::Bool;
+        let capped =
+            operands(operands(expression, Term::Cast).filter(|_| is_narrow)?.first()?, Term::Binary(Binary::Min))?;
+        let floored = operands(&capped[0], Term::Binary(Binary::Max))?;
+        let (low, high, range) = (floored[1].as_float()?, capped[1].as_float()?, expression.element.range());
+        let shifted = operands(&floored[0], Term::Binary(Binary::Add));
+        let rounded = operands(shifted.as_ref().map_or(&floored[0], |own| &own[0]), Term::Unary(Unary::Round))?;
+        let zero = shifted.map_or(Expression::float(0.0), |own| own[1].clone());
+        let is_level = |number: f32| number.fract() == 0.0 && (range.0..=range.1).contains(&number.into());
+        let is_widened = zero.term == Term::Cast && zero.operands[0].element == expression.element;
+        if !is_level(low) || !is_level(high) || !(is_widened || zero.as_float().is_some_and(is_level)) {
+            return None;
+        }
+        let [x, zero] = [&rounded[0], &zero].map(|own| self.value(own));
+        Some(self.builder.raised_level(x, zero, [low, high]))
+    }
+
     fn value(&mut self, expression: &Expression) -> Value {
+        let is_float_cast = expression.term == Term::Cast && expression.element == Element::F32;
+        if let Some(raised) = self.raised_level(if is_float_cast { &expression.operands[0] } else { expression }) {
+            return self.builder.level_of(raised, Kind::of(expression.element));
+        }
         // Taking the larger operand first keeps fewer values waiting. A condition comes last, next to its use.
         let mut order: Vec<usize> = (0..expression.operands.len()).collect();
         let is_condition = |index: usize| expression.term == Term::Select && index == 0;
@@ -208,7 +232,13 @@ impl Lowering<'_> {
 
     fn write(&mut self, writes: &[(Access, Expression)]) {
         for (to, expression) in writes {
-            let value = self.value(expression);
+            // A store keeps only the low bits, which are the level already.
+            let is_narrow = self.buffers[to.buffer].element == expression.element;
+            let raised = is_narrow.then(|| self.raised_level(expression)).flatten();
+            let value = match raised {
+                Some(raised) => self.builder.reinterpret(raised),
+                None => self.value(expression),
+            };
             let place = self.place(to, None);
             self.builder.store(place, value);
         }

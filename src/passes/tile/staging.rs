@@ -71,6 +71,7 @@ pub(super) struct Staging {
 }
 
 /// A part of a layer's input.
+#[derive(Clone)]
 pub(super) struct Tile {
     pub image: usize,
     pub channels: Range<usize>,
@@ -79,7 +80,7 @@ pub(super) struct Tile {
 }
 
 impl Staging {
-    fn plane(&self) -> usize {
+    pub fn plane(&self) -> usize {
         self.down.extent() * self.across.extent()
     }
 
@@ -108,13 +109,13 @@ impl Staging {
         let width = self.across.extent();
         let is_alike = |access: &Access| access.strides[2] == width as isize * access.strides[3];
         let has_whole_lines = self.across.tile == self.across.output && width == self.across.input;
-        self.down.stride == 1 && self.across.stride == 1 && has_whole_lines && x.as_load().is_some_and(is_alike)
+        self.down.stride == 1 && self.across.stride == 1 && has_whole_lines && x.accesses().into_iter().all(is_alike)
     }
 
     /// `x` is `[batch, channels, height, width]`.
-    pub fn sweeps(&self, x: &Expression, tile: &Tile, buffer: BufferId) -> Vec<Sweep> {
+    pub fn sweeps(&self, x: &Expression, filler: &Expression, tile: &Tile, buffer: BufferId) -> Vec<Sweep> {
         let width = self.across.extent();
-        let mut sweeps = Vec::new();
+        let (mut sweeps, mut sides) = (Vec::new(), Vec::new());
         for copy_down in 0..self.down.phases.len() {
             for copy_across in 0..self.across.phases.len() {
                 let (lines, top) = self.down.inside(copy_down, &tile.lines);
@@ -140,7 +141,6 @@ impl Staging {
                 });
                 sweeps.push(Sweep::map(&shape, to, from));
 
-                // The sides come after the copy, which may have run over them.
                 let all_lines = self.down.needed(copy_down, &tile.lines);
                 let all_columns = self.across.needed(copy_across, &tile.columns);
                 for (shape, to) in [
@@ -149,10 +149,12 @@ impl Staging {
                     part(0..lines.start, 0..all_columns),
                     part(lines.end..all_lines, 0..all_columns),
                 ] {
-                    sweeps.push(Sweep::map(&shape, to, Expression::float(0.0)));
+                    sides.push(Sweep::map(&shape, to, filler.uniform(shape.len())));
                 }
             }
         }
+        // The sides come after the copies, which may have run over them.
+        sweeps.extend(sides);
         sweeps.retain(|sweep| !sweep.shape.contains(&0));
         sweeps
     }

@@ -1,8 +1,8 @@
 //! Cuts a layer into tiles of positions and blocks of channels, by the modelled cycles of each way to do so.
 
 use super::staging::{Axis, Staging};
-use crate::riscv::{CACHE_LINE, CACHE_MISS, CACHE_WAYS};
-use crate::steps::{Extent, Layer, Machine, Multiplication};
+use crate::riscv::{CACHE_LINE, CACHE_MISS, CACHE_WAYS, Core};
+use crate::steps::{Extent, Layer, Machine, Multiplication, Packing};
 
 const FLOAT: usize = size_of::<f32>();
 /// Blocks keep the groups of 2:4 whole.
@@ -13,6 +13,12 @@ const X_SHARE: f64 = 0.75;
 const PRODUCT_COST: f64 = 1.2;
 const LEAST_PRODUCT_COST: f64 = 2.9;
 const COPY_COST: f64 = 4.4;
+/// For a cell of x and one output, and for packing a register of words.
+const PACKED_COST: f64 = 0.11;
+const PACKING_COST: f64 = 14.0;
+/// Finishing a register of integer sums, and starting a vector of them.
+const FINISH_COST: f64 = 10.0;
+const FINISH_OVERHEAD: f64 = 20.0;
 /// Starting and storing a row of sums, with its share of the short loops' branches.
 const ROW_COST: f64 = 70.0;
 const VECTOR_COST: f64 = 5.0;
@@ -37,10 +43,24 @@ impl Tiling {
             Extent { lines, width }
         }
     }
+
+    pub fn extents(&self) -> Vec<Extent> {
+        let mut extents = Vec::new();
+        for lines in self.staging.down.tiles() {
+            for columns in self.staging.across.tiles() {
+                let extent = self.extent(lines.len(), columns.len());
+                if !extents.contains(&extent) {
+                    extents.push(extent);
+                }
+            }
+        }
+        extents
+    }
 }
 
 pub(super) struct Problem<'a> {
     pub layer: &'a Layer,
+    pub packing: Option<Packing>,
     pub machine: Machine,
     /// The share of the weights that are not zero.
     pub density: f64,
@@ -61,8 +81,14 @@ fn part_lengths(whole: usize, step: usize) -> Vec<usize> {
 }
 
 impl Problem<'_> {
+    /// Those of a group, or its cells if x is packed.
     fn channels(&self) -> usize {
-        self.layer.shape[1] / self.layer.groups
+        (self.layer.shape[1] / self.layer.groups).div_ceil(self.packing.unwrap_or(Packing::NONE).terms)
+    }
+
+    /// The bytes of an element of x as the products read it. Its weights take about as many.
+    fn x_bytes(&self) -> usize {
+        self.packing.map_or(if self.layer.is_integer() { size_of::<i16>() } else { FLOAT }, |packing| packing.terms)
     }
 
     fn staging(&self, tile: [usize; 2], shares_copies: [bool; 2], channels: usize) -> Staging {
@@ -75,10 +101,11 @@ impl Problem<'_> {
 
     pub fn best(&self) -> Tiling {
         let [height, width] = self.layer.output_lengths();
-        if height * width < Multiplication::FEWEST_WIDE || self.machine.has_bare_products {
+        let spans_taps = self.packing.is_some_and(|packing| packing.words_of_tap(self.layer).is_some());
+        if height * width < Multiplication::FEWEST_WIDE || self.machine.has_bare_products || spans_taps {
             return self.patches();
         }
-        let blocks = part_lengths(self.channels(), CHANNEL_STEP);
+        let blocks = part_lengths(self.channels(), if self.packing.is_some() { 2 } else { CHANNEL_STEP });
         let mut tiles: Vec<[usize; 2]> = part_lengths(height, 1).into_iter().map(|lines| [lines, width]).collect();
         if height == 1 {
             tiles.extend(part_lengths(width, self.machine.strip).into_iter().map(|part| [1, part]));
@@ -115,6 +142,9 @@ impl Problem<'_> {
 
     /// For each non-zero, along a line of this width.
     fn product_cycles(&self, width: usize) -> f64 {
+        if let Some(Packing { positions, .. }) = self.packing {
+            return width.next_multiple_of(positions) as f64 * PACKED_COST;
+        }
         let Machine { lanes, strip, .. } = self.machine;
         let of_strip =
             |width: usize| (width.div_ceil(lanes).next_power_of_two() as f64 * PRODUCT_COST).max(LEAST_PRODUCT_COST);
@@ -130,7 +160,7 @@ impl Problem<'_> {
         let misses = |bytes: f64| bytes / CACHE_LINE as f64 * CACHE_MISS;
         let room = self.machine.cache as f64 * X_SHARE;
         let (strip_bytes, spilled) = self.strip_of_x(tiling);
-        let weight_bytes = nonzeros * FLOAT as f64;
+        let weight_bytes = nonzeros * self.x_bytes() as f64;
         let keeps_weights = weight_bytes / blocks + strip_bytes + rows * (self.machine.strip * FLOAT) as f64 <= room;
 
         let mut cycles = 0.0;
@@ -144,7 +174,7 @@ impl Problem<'_> {
                 let strips = (extent.lines * extent.width.div_ceil(self.machine.strip)) as f64;
                 let mut own = nonzeros * extent.lines as f64 * self.product_cycles(extent.width);
                 own += strips * blocks * (rows * ROW_COST + rows / PANEL_ROWS * misses(spilled));
-                own += (blocks - 1.0) * misses(rows * (lines * width * FLOAT) as f64);
+                own += self.sums_cycles(tiling, [lines, width], blocks);
                 own += misses(weight_bytes)
                     * if keeps_weights && blocks == 1.0 {
                         0.0
@@ -160,11 +190,26 @@ impl Problem<'_> {
         cycles
     }
 
+    /// What a tile's sums cost outside the products.
+    fn sums_cycles(&self, tiling: &Tiling, [lines, width]: [usize; 2], blocks: f64) -> f64 {
+        let rows = (self.layer.outputs() / self.layer.groups) as f64;
+        let bytes = rows * (lines * width * FLOAT) as f64;
+        if !self.layer.is_integer() {
+            return (blocks - 1.0) * Core::misses(bytes);
+        }
+        let staged = (tiling.staging.elements() * self.x_bytes()) as f64;
+        let spilled = (2.0 * ((bytes + staged) / (self.machine.cache as f64 * X_SHARE) - 1.0)).clamp(0.0, 1.0);
+        let registers = (lines * width).div_ceil(self.machine.lanes);
+        let vectors = registers.div_ceil(2 * self.machine.strip / self.machine.lanes);
+        let finishing = rows * (registers as f64 * FINISH_COST + vectors as f64 * FINISH_OVERHEAD);
+        finishing + CALL_COST + (blocks + 1.0) * spilled * Core::misses(bytes)
+    }
+
     /// The bytes of x that one strip of a block reads, and how many of those do not stay in the cache.
     fn strip_of_x(&self, tiling: &Tiling) -> (f64, f64) {
         let Staging { down, across, channels } = &tiling.staging;
         let cache = self.machine.cache;
-        let strip = self.machine.strip.min(tiling.extent(down.tile, across.tile).width) * FLOAT;
+        let strip = self.machine.strip.min(tiling.extent(down.tile, across.tile).width) * self.x_bytes();
         let mut room = cache as f64 * X_SHARE;
         let bytes = match self.direct_stride.filter(|_| tiling.is_direct).map(|stride| stride * FLOAT) {
             Some(stride) => {
@@ -173,11 +218,13 @@ impl Problem<'_> {
                 room *= (strip.next_multiple_of(CACHE_LINE) as f64 / period as f64).min(1.0);
                 channels * stride.min(strip + if stride % CACHE_LINE == 0 { 0 } else { CACHE_LINE })
             }
+            // Each panel of a packed product passes over the whole tile.
+            None if self.packing.is_some() => tiling.staging.elements() * self.x_bytes(),
             None => {
                 let copies = down.phases.len() * across.phases.len() * channels;
                 let lines = down.extent() - down.tile;
-                let of_copy = (strip + lines * across.extent() * FLOAT).min((lines + 1) * strip) + CACHE_LINE;
-                (copies * of_copy).min(tiling.staging.elements() * FLOAT)
+                let of_copy = (strip + lines * across.extent() * self.x_bytes()).min((lines + 1) * strip) + CACHE_LINE;
+                (copies * of_copy).min(tiling.staging.elements() * self.x_bytes())
             }
         } as f64;
         (bytes, bytes * (2.0 * (bytes / room - 1.0)).clamp(0.0, 1.0))
@@ -193,12 +240,16 @@ impl Problem<'_> {
             if is_flat { (1, down.extent() * across.extent()) } else { (down.extent(), across.extent()) };
         let is_contiguous = across.stride == 1 && self.layer.x.accesses().iter().all(|own| own.strides[3].abs() <= 1);
         let per_register = if is_contiguous { COPY_COST } else { COPY_COST / 2.0 + lanes as f64 };
-        let of_line = (width as f64 / lanes as f64 + 0.5) * per_register + VECTOR_COST;
+        let words = self.packing.map(|packing| (packing.terms / FLOAT) as f64);
+        let per_register =
+            words.map_or(per_register, |words| words * (PACKING_COST + 4.0 * (per_register - COPY_COST)));
+        let of_line =
+            (width as f64 / lanes as f64 + 0.5) * per_register + VECTOR_COST * words.map_or(1.0, |words| 4.0 * words);
         let sides = (across.taps.len() - 1) as f64 * down.phases.len() as f64;
         let mut cycles = copies * ((channels * lines) as f64 * of_line + CALL_COST) + CALL_COST;
         cycles += sides * ((channels * down.extent()) as f64 + CALL_COST);
 
-        let bytes = (staging.elements() * FLOAT) as f64;
+        let bytes = (staging.elements() * self.x_bytes()) as f64;
         let read = bytes * (across.stride as f64 / across.phases.len() as f64).min(1.0);
         // A copy that does not stay in the cache misses when it is written, and again when it is read.
         let missed = (read - bytes / across.phases.len() as f64 * down.tile as f64 / down.extent() as f64).max(0.0)

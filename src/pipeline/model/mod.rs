@@ -77,9 +77,9 @@ pub fn compile_model(
         report.skipped = choices.report(&weights).skipped;
     }
 
-    let goal = |last| Goal { last, needs_groups: target.needs_groups() };
+    let goal = |last| Goal { last, traits: target.traits() };
     let graph = lower(&weights, &bindings, &edits, goal(Pass::Plan))?;
-    let plan = passes::plan(&graph, generator.as_mut()).at(&weights.label)?;
+    let plan = passes::plan(&graph, target.traits(), generator.as_mut()).at(&weights.label)?;
     report.dump = model.dump.map(|pass| dump(&weights, &bindings, &edits, &plan, goal(pass))).transpose()?;
     let mut files = build.files();
     let mut record = record(&weights, &graph, &plan, generator.as_ref());
@@ -129,7 +129,7 @@ fn lower(weights: &Weights, bindings: &[Binding], edits: &Edits, goal: Goal) -> 
 fn dump(weights: &Weights, bindings: &[Binding], edits: &Edits, plan: &Plan, goal: Goal) -> Result<String> {
     Ok(match goal.last {
         Pass::Import => weights.require_program()?.network().to_string(),
-        Pass::Fuse => passes::fuse(&lower(weights, bindings, edits, goal)?)?.to_string(),
+        Pass::Fuse => passes::fuse(&lower(weights, bindings, edits, goal)?, goal.traits)?.to_string(),
         Pass::Plan => plan.to_string(),
         _ => lower(weights, bindings, edits, goal)?.to_string(),
     })

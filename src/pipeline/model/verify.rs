@@ -16,6 +16,7 @@ use crate::io::Weights;
 use crate::native::NO_COMPILER;
 use crate::passes::{Binding, Goal, Pass};
 use crate::sim::{Executor, ModelMemory};
+use crate::steps::Traits;
 use crate::store::Edits;
 
 /// The shares by which a result may be off: from exact operands, from the code's own, and after a rounding.
@@ -53,8 +54,8 @@ impl BuiltModel<'_> {
             _ => bail!("{} has the input `{name}`, and the compiled model has not", source.label),
         };
         let bindings = network.inputs.iter().map(|port| bind(network.name(port.wire))).collect::<Result<Vec<_>>>()?;
-        let needs_groups = self.folder.option("target").is_some_and(Target::needs_groups);
-        let graph = super::lower(source, &bindings, &Edits::default(), Goal { last: Pass::Plan, needs_groups })?;
+        let traits = self.folder.option("target").map_or(Traits::USUAL, Target::traits);
+        let graph = super::lower(source, &bindings, &Edits::default(), Goal { last: Pass::Plan, traits })?;
         for (side, ends, records) in
             [("inputs", &graph.inputs, &self.record.inputs), ("outputs", &graph.outputs, &self.record.outputs)]
         {

@@ -1,5 +1,6 @@
 //! A whole model in portable C, with the vector types of GCC and Clang where they exist.
 
+mod bytes;
 mod calls;
 mod nest;
 mod product;
@@ -12,7 +13,7 @@ use crate::emit::model::{Code, Model, ModelGenerator};
 use crate::error::Result;
 use crate::folder::{Fields, GENERATED, StagedFiles};
 use crate::loops::Nest;
-use crate::steps::{Backend, Constants, Machine, Multiplication, Routine};
+use crate::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Routine};
 use product::Form;
 
 /// The vectors that tiles are sized for, and the longest that the code may be built with.
@@ -65,6 +66,10 @@ impl Backend for Generator {
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {
         let can_fail = nest.can_fail();
         Ok(Routine { can_fail, ..self.add(if can_fail { "int" } else { "void" }, nest::text(nest)) })
+    }
+
+    fn packing(&self, layer: &Layer) -> Option<Packing> {
+        Some(bytes::packing(layer))
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {

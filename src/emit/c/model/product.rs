@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use rayon::prelude::*;
 
+use super::bytes;
 use crate::emit::c::arrays::float_literal;
 use crate::emit::panels::{self, Panel};
 use crate::matrix::Pattern;
@@ -14,7 +15,7 @@ use crate::steps::{Bounds, Constants, Extent, Multiplication};
 const PANEL_ROWS: usize = 3;
 pub(super) const STRIP_VECTORS: usize = 4;
 /// The rows that a narrow product sums at once. They fill whole vectors of any length.
-const BAND_ROWS: usize = super::MOST_LANES;
+pub(super) const BAND_ROWS: usize = super::MOST_LANES;
 /// A group's two choices take four bits.
 const GROUPS_PER_WORD: usize = 8;
 /// A narrow product that is sparser than this is quicker with one lane of each vector in use.
@@ -27,6 +28,7 @@ pub(super) enum Form {
     Narrow {
         is_sparse: bool,
     },
+    Bytes,
 }
 
 /// The code that these forms call.
@@ -35,6 +37,7 @@ pub(super) fn support(forms: &BTreeSet<Form>) -> Vec<String> {
         ("PANEL_ROWS", PANEL_ROWS),
         ("STRIP_VECTORS", STRIP_VECTORS),
         ("BAND_ROWS", BAND_ROWS),
+        ("BYTE_ROWS", bytes::BYTE_ROWS),
         ("GROUPS_PER_WORD", GROUPS_PER_WORD),
     ];
     let mut parts = vec![
@@ -44,17 +47,21 @@ pub(super) fn support(forms: &BTreeSet<Form>) -> Vec<String> {
     parts.extend(forms.iter().map(|form| match form {
         Form::Wide(bytes) => include_str!("wide.c").replace("INDEX", &format!("u{}", 8 * bytes)),
         Form::Narrow { .. } => include_str!("narrow.c").to_owned(),
+        Form::Bytes => include_str!("bytes.c").to_owned(),
     }));
     parts.dedup();
     parts
 }
 
 /// The fields of a `struct product` that say where arrays start.
-type Arrays = Vec<(&'static str, usize)>;
+pub(super) type Arrays = Vec<(&'static str, usize)>;
 
 impl Form {
     pub fn best(task: &Multiplication<'_>) -> Self {
         let matrix = task.matrix;
+        if task.packing.is_some() {
+            return Self::Bytes;
+        }
         if task.is_narrow() && matrix.nnz() as f64 >= LEAST_NARROW_DENSITY * (matrix.rows * matrix.cols) as f64 {
             let fits = matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none();
             return Self::Narrow { is_sparse: fits && matrix.cols.is_multiple_of(4) };
@@ -65,13 +72,14 @@ impl Form {
 
     /// For each block and extent, the parameters and the body of a function.
     pub fn routines(self, task: &Multiplication<'_>, constants: &mut Constants) -> Vec<Vec<String>> {
-        let bias = constants.add(bytemuck::cast_slice(task.bias));
+        let bias = (self != Self::Bytes).then(|| ("bias", constants.add(bytemuck::cast_slice(task.bias))));
         let of_block = |block: usize| {
             let mut arrays = match self {
                 Self::Wide(bytes) => wide_arrays(task, block, bytes, constants),
                 Self::Narrow { is_sparse } => narrow_arrays(task, is_sparse, constants),
+                Self::Bytes => bytes::arrays(task, task.packing.expect("bytes are packed"), block, constants),
             };
-            arrays.push(("bias", bias));
+            arrays.extend(bias);
             task.extents.iter().map(|&extent| self.routine(task, block, extent, &arrays)).collect()
         };
         (0..task.blocks()).map(of_block).collect()
@@ -89,8 +97,12 @@ impl Form {
             ("y_line_stride", task.y_line_stride),
             ("is_first", usize::from(block == 0)),
         ];
-        let mut fields: Vec<String> =
-            sizes.iter().chain(arrays).map(|(name, size)| format!(".{name} = {size}")).collect();
+        let mut fields: Vec<String> = sizes
+            .iter()
+            .filter(|(name, _)| arrays.iter().all(|(own, _)| own != name))
+            .chain(arrays)
+            .map(|(name, size)| format!(".{name} = {size}"))
+            .collect();
         let bounds = if block + 1 == task.blocks() { task.bounds } else { Bounds::default() };
         for (name, bound) in [("low", bounds.low), ("high", bounds.high)] {
             fields.extend(bound.map(|bound| format!(".has_{name} = 1, .{name} = {}", float_literal(bound))));
@@ -100,6 +112,10 @@ impl Form {
         let call = match self {
             Self::Wide(bytes) => format!("wide_u{}(&product, x, y, {addend})", 8 * bytes),
             Self::Narrow { is_sparse } => format!("narrow(&product, x, y, {addend}, {})", u8::from(is_sparse)),
+            Self::Bytes if task.packing.is_some_and(|own| own.positions == 1) => {
+                "narrow_bytes(&product, x, y)".to_owned()
+            }
+            Self::Bytes => "wide_bytes(&product, x, y)".to_owned(),
         };
         let fields: String = fields.chunks(6).map(|line| format!("        {},\n", line.join(", "))).collect();
         format!(

@@ -72,7 +72,8 @@ impl<'a> Clock<'a> {
             () if has(&[".mm"]) => (Unit::Integer, 1.0),
             () if has(&["div", "sqrt"]) => (Unit::Float, DIVISION_CYCLES * lmul as f64),
             () if has(&["red"]) => (Unit::Float, REDUCTION_CYCLES * (lmul + 2) as f64),
-            () if has(&["vfmv", "vfmerge", "vmf"]) => (Unit::Float, 2.0 * self.core.mac(lmul)),
+            () if has(&["vnsrl"]) => (Unit::Integer, 4.0 * self.core.mac(lmul)),
+            () if has(&["vfmv", "vfmerge", "vmf", "cvt"]) => (Unit::Float, 2.0 * self.core.mac(lmul)),
             () if has(&["vf"]) => (Unit::Float, self.core.mac(lmul)),
             () => (Unit::Integer, 2.0 * self.core.mac(lmul)),
         }

@@ -6,10 +6,11 @@
 use super::WORD;
 use super::strips::{LEAST_MASKED_LMUL, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
-use crate::matrix::Sparse;
+use crate::io::write_elements;
+use crate::matrix::{Dtype, Sparse};
 use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, F, S, T, V, X};
-use crate::riscv::{Address, CACHE_LINE, CACHE_MISS, Core, Function, Inst, MaskOp, inst};
+use crate::riscv::registers::{A, F, S, T, V, X, ZERO};
+use crate::riscv::{Address, CACHE_LINE, CACHE_MISS, Core, Function, Inst, MaskOp, VectorType, inst};
 use crate::steps::{Constants, Multiplication, Routine};
 
 const SPARSE_GROUP: usize = 4;
@@ -17,6 +18,10 @@ const SPARSE_GROUP: usize = 4;
 const WIDE_CYCLES: f64 = 3.6;
 /// The float registers of x come after those of the bounds.
 const FIRST_INPUT: usize = 10;
+
+const INTEGER_INPUTS: [X; 8] = [S[4], S[5], S[6], S[7], S[8], S[9], T[5], T[6]];
+/// Where the inputs that the masks picked start.
+const FIRST_PICKED: usize = 4;
 
 const X_START: X = POINTERS[0];
 /// These five point at the current strip.
@@ -55,7 +60,7 @@ fn fullest_group(matrix: &Sparse) -> usize {
 
 impl<'a> Form<'a> {
     pub fn if_fastest(task: &'a Multiplication<'a>, core: &'a Core) -> Option<Self> {
-        if !task.is_narrow() {
+        if !task.is_narrow() || task.weight_type == Dtype::I16 {
             return None;
         }
         let mut forms = vec![Self { task, core, group: 1, slots: 1 }];
@@ -85,11 +90,11 @@ impl<'a> Form<'a> {
 
     fn bytes(&self) -> usize {
         let rows = self.task.rows();
-        self.groups() * (self.slots * rows * WORD + self.masks() * rows.div_ceil(8))
+        self.groups() * (self.slots * rows * self.task.weight_type.size() + self.masks() * rows.div_ceil(8))
     }
 
     fn spans(&self, positions: usize) -> Vec<Span> {
-        let least = if self.masks() > 0 { LEAST_MASKED_LMUL } else { 1 };
+        let least = if self.masks() > 0 || self.task.is_integer() { LEAST_MASKED_LMUL } else { 1 };
         spans(self.task.rows(), self.core, least, if positions == 1 { 8 } else { 4 })
     }
 
@@ -126,12 +131,11 @@ impl<'a> Form<'a> {
 
     /// One for each extent.
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Routine> {
-        let (values, masks) = self.arrays();
-        let arrays = [
-            (BIAS, bytemuck::cast_slice(self.task.bias)),
-            (STRIP_VALUES, bytemuck::cast_slice(&values)),
-            (STRIP_MASKS, &masks[..]),
-        ];
+        let (weights, masks) = self.arrays();
+        let mut values = Vec::new();
+        write_elements(self.task.weight_type, &weights, &mut values).expect("memory takes any write");
+        let arrays =
+            [(BIAS, bytemuck::cast_slice(self.task.bias)), (STRIP_VALUES, &values[..]), (STRIP_MASKS, &masks[..])];
         let pointers = arrays.map(|(register, array)| Routines::constant(register, constants.add(array) as isize));
         let mut all = Vec::new();
         for extent in self.task.extents {
@@ -148,16 +152,16 @@ impl<'a> Form<'a> {
         let (task, rows) = (self.task, self.task.rows());
         let mut f = Function::routine();
         let strides = [
-            (VALUES_STRIDE, rows * WORD),
+            (VALUES_STRIDE, rows * task.weight_type.size()),
             (MASKS_STRIDE, rows.div_ceil(8)),
-            (X_STRIDE, task.unit * WORD),
+            (X_STRIDE, task.unit * if task.is_integer() { size_of::<i16>() } else { WORD }),
             (Y_STRIDE, task.y_stride * WORD),
         ];
         f.extend(strides.map(|(register, bytes)| Li(register, bytes as i64)));
         f.extend(load_bounds(task.bounds, SPARE));
         for span in self.spans(positions) {
             let groups: Vec<V> = (1..=2 + positions).map(|group| V(32 - group * span.lmul)).collect();
-            let strip = Strip { form: self, buffers: [groups[0], groups[1]], sums: &groups[2..] };
+            let strip = Strip { form: self, lmul: span.lmul, buffers: [groups[0], groups[1]], sums: &groups[2..] };
             span.each_strip([LEFT, LANES], &mut f, |f| strip.write(f));
         }
         f.push(Ret);
@@ -167,6 +171,7 @@ impl<'a> Form<'a> {
 
 struct Strip<'a> {
     form: &'a Form<'a>,
+    lmul: usize,
     buffers: [V; 2],
     /// One for each position.
     sums: &'a [V],
@@ -183,8 +188,14 @@ impl Strip<'_> {
             }
         }
         f.extend([Mv(X_CURSOR, X_START), Mv(MASKS, STRIP_MASKS)]);
-        f.extend(self.load_masks(0));
-        f.extend([Vle(32, self.buffers[0], STRIP_VALUES), Add(VALUES, STRIP_VALUES, VALUES_STRIDE)]);
+        let switch =
+            |bits| task.is_integer().then_some(Vsetvli(ZERO, ZERO, VectorType::new(32, self.lmul).with_bits(bits)));
+        f.extend(switch(16));
+        f.extend(self.load_masks(0).filter(|_| !task.is_integer()));
+        f.extend([
+            Vle(8 * task.weight_type.size(), self.buffers[0], STRIP_VALUES),
+            Add(VALUES, STRIP_VALUES, VALUES_STRIDE),
+        ]);
         // A turn of the loop uses both buffers. The last group stays outside it, since it has nothing to load ahead.
         let (groups, per_turn) = (self.form.groups(), 2 / slots);
         let turns = (groups - 1) / per_turn;
@@ -192,12 +203,14 @@ impl Strip<'_> {
         for group in turns * per_turn..groups {
             self.group(group, group + 1 == groups, f);
         }
+        f.extend(switch(32));
         f.extend(clamp(task.bounds, self.sums));
         for (position, &sum) in self.sums.iter().enumerate() {
             f.extend(self.access(Y, position, sum, true));
         }
         f.extend([Mul(SPARE, LANES, Y_STRIDE), Add(Y, Y, SPARE), Add(ADDEND, ADDEND, SPARE)]);
-        f.extend([Slli(SPARE, LANES, WORD.ilog2()), Add(BIAS, BIAS, SPARE), Add(STRIP_VALUES, STRIP_VALUES, SPARE)]);
+        f.extend([Slli(SPARE, LANES, WORD.ilog2()), Add(BIAS, BIAS, SPARE)]);
+        f.push(Add(STRIP_VALUES, STRIP_VALUES, if task.is_integer() { LANES } else { SPARE }));
         f.extend([Srli(SPARE, LANES, u8::BITS.ilog2()), Add(STRIP_MASKS, STRIP_MASKS, SPARE)]);
     }
 
@@ -224,6 +237,9 @@ impl Strip<'_> {
     /// The next slot is loaded while this one is multiplied. Its masks come first, or they would wait for its weights.
     fn group(&self, number: usize, is_last: bool, f: &mut Function) {
         let (form, positions) = (self.form, self.sums.len());
+        if form.task.is_integer() {
+            return self.integer_group(number, is_last, f);
+        }
         let input = |column: usize, position: usize| F(FIRST_INPUT + column * positions + position);
         for column in 0..form.group {
             let address = |position: usize| Address((position * WORD) as i64, X_CURSOR);
@@ -245,6 +261,41 @@ impl Strip<'_> {
                 }
             }
             f.push(Add(VALUES, VALUES, VALUES_STRIDE));
+        }
+    }
+
+    /// Each lane's input is picked by the masks, and then multiplied once.
+    fn integer_group(&self, number: usize, is_last: bool, f: &mut Function) {
+        let (form, positions) = (self.form, self.sums.len());
+        let input = |column: usize, position: usize| INTEGER_INPUTS[column * positions + position];
+        let picked = |position: usize| V(FIRST_PICKED + position * self.lmul / 2);
+        for column in 0..form.group {
+            let address = |position: usize| Address((position * size_of::<i16>()) as i64, X_CURSOR);
+            f.extend((0..positions).map(|position| LoadSigned(2, input(column, position), address(position))));
+            f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
+        }
+        for slot in 0..form.slots {
+            let buffer = (number * form.slots + slot) % 2;
+            let (bytes, last) = (self.buffers[buffer], form.choices() - 1);
+            let weights = V(bytes.0 + self.lmul / 2);
+            f.push(Vsext(2, weights, bytes));
+            f.extend((!is_last || slot + 1 < form.slots).then_some(Vle(8, self.buffers[1 - buffer], VALUES)));
+            f.push(Add(VALUES, VALUES, VALUES_STRIDE));
+            if last == 0 {
+                f.extend(
+                    self.sums.iter().enumerate().map(|(position, &sum)| Vwmacc(sum, input(slot, position), weights)),
+                );
+                continue;
+            }
+            f.extend((0..positions).map(|position| Vsplat(picked(position), input(slot + last, position))));
+            for choice in 0..last {
+                f.extend([Vlm(V(0), MASKS), Add(MASKS, MASKS, MASKS_STRIDE)]);
+                let merge = |at: usize| inst!("vmerge.vxm", picked(at), picked(at), input(slot + choice, at), V(0));
+                f.extend((0..positions).map(merge));
+            }
+            f.extend(
+                self.sums.iter().enumerate().map(|(position, &sum)| inst!("vwmacc.vv", sum, picked(position), weights)),
+            );
         }
     }
 }

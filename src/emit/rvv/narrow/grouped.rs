@@ -248,13 +248,14 @@ impl Plan {
         let advances_early = step.next != step.weights && step.positions.len() > 1 && !numbers.widens_as_integers();
         for (choice, position) in step.positions.clone().enumerate() {
             f.extend(self.select(choice));
+            let mut stage = if step.next == step.weights { Vec::new() } else { stages.next().unwrap_or_default() };
             if advances_early && position + 1 == step.positions.end {
+                let last = stage.pop();
                 self.load_masks(f);
+                f.extend(std::mem::replace(&mut stage, last.into_iter().collect()));
                 self.advance(task, f);
             }
-            if step.next != step.weights {
-                f.extend(stages.next().into_iter().flatten());
-            }
+            f.extend(stage);
             let multiply_add = match numbers.is_integer() {
                 true => Vwmacc(step.sum, INPUTS[position], step.weights),
                 false => Vfmacc(step.sum, F(position), step.weights),

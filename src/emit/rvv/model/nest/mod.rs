@@ -8,7 +8,7 @@ use super::LEAST_VLEN;
 use super::clock::Clock;
 use crate::emit::model::{Frame, SPARE};
 use crate::error::{Error, Result};
-use crate::loops::{Nest, Operation, Value};
+use crate::loops::{Kind, Nest, Operation, Value};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{X, ZERO};
 use crate::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
@@ -28,7 +28,7 @@ struct Writer<'a> {
     /// The statements in the order of the code, and for each value the last that needs it.
     order: Vec<Value>,
     last_uses: Vec<Option<Value>>,
-    /// The type of 32-bit elements.
+    /// The type of floats and `Int`s.
     base: VectorType,
     current: VectorType,
     /// The vector length, if the lanes take a loop.
@@ -48,7 +48,8 @@ pub(super) fn fastest(nest: &Nest, core: &Core) -> Result<(Function, f64)> {
     orders.dedup();
     let mut ways = Vec::new();
     for lmul in [8, 4, 2, 1] {
-        let base = VectorType::new(if nest.has_longs() { 64 } else { 32 }, lmul).with_bits(32);
+        let base =
+            VectorType::new(if nest.has_longs() { 64 } else { nest.int_bits() }, lmul).with_bits(nest.int_bits());
         ways.extend(orders.iter().filter_map(|order| Writer::new(nest, core, base, lmul, order.clone()).write().ok()));
     }
     let fastest = ways.into_iter().min_by(|a, b| a.1.total_cmp(&b.1));
@@ -157,7 +158,7 @@ impl<'a> Writer<'a> {
     fn statement(&mut self, value: Value) -> Result<Option<Held>, Crowded> {
         Ok(Some(match self.nest.statements[value].operation {
             Operation::Constant(bits) => Held::Constant(bits),
-            Operation::Load(place) => self.load(place, self.nest.kind(value))?,
+            Operation::Load(place) => self.load(value, place)?,
             Operation::Map(function, a) => self.map(value, function, a)?,
             Operation::Combine(pair, a, b) => self.combine(value, pair, a, b)?,
             Operation::MultiplyAdd { operands, must_fuse } => self.multiply_add(value, operands, must_fuse)?,
@@ -174,6 +175,10 @@ impl<'a> Writer<'a> {
     fn push(&mut self, inst: Inst) {
         self.clock.issue(&inst, self.current.registers());
         self.frame.code.push(inst);
+    }
+
+    fn bits(&self, kind: Kind) -> usize {
+        if kind == Kind::Long { kind.bits() } else { self.base.bits }
     }
 
     fn wanted_type(&self, bits: usize) -> VectorType {
@@ -208,7 +213,7 @@ impl<'a> Writer<'a> {
         self.clock = Clock::new(self.core);
     }
 
-    /// Whether this loop runs under a vector length that is set outside it. It then starts and ends with 32 bits.
+    /// Whether this loop runs under a vector length that is set outside it. It then starts and ends with the base type.
     fn inherits_type(&self, level: usize) -> bool {
         let is_reduced = level >= self.nest.first_reduced;
         let is_set =
@@ -218,20 +223,20 @@ impl<'a> Writer<'a> {
 
     fn open(&mut self, level: usize) {
         if self.inherits_type(level) {
-            self.use_bits(32);
+            self.use_bits(self.base.bits);
         }
         self.account();
         self.frequency *= self.passes(level);
         self.frame.open(level);
         if let Some((lanes, left)) = self.lanes.zip(self.frame.counter(level)).filter(|_| level == self.nest.lanes) {
-            self.current = self.wanted_type(32);
+            self.current = self.wanted_type(self.base.bits);
             self.push(Vsetvli(lanes, left, self.current));
         }
     }
 
     fn close(&mut self, level: usize) {
         if self.inherits_type(level) {
-            self.use_bits(32);
+            self.use_bits(self.base.bits);
         }
         self.frame.close(level, self.lanes.filter(|_| level == self.nest.lanes));
         if self.frame.counter(level).is_some() {

@@ -70,6 +70,20 @@ impl Registers {
         Ok(vector)
     }
 
+    /// Two neighbouring groups that make one of twice the size.
+    pub fn take_double_scratch(&mut self) -> Result<V, Crowded> {
+        let both = |first: V| self.bits(first) | self.bits(V(first.0 + self.group));
+        let free =
+            (0..32).step_by(2 * self.group).map(V).find(|&first| self.taken & both(first) == 0).ok_or(Crowded)?;
+        self.taken |= both(free);
+        self.scratch.extend([free, V(free.0 + self.group)]);
+        Ok(free)
+    }
+
+    pub fn is_held(&self, value: Value) -> bool {
+        self.values[value].is_some()
+    }
+
     pub fn release_scratch(&mut self) {
         while let Some(vector) = self.scratch.pop() {
             self.taken &= !self.bits(vector);
@@ -143,7 +157,7 @@ impl Writer<'_> {
 
     /// A value as a vector, if need be in a scratch group. It sets the elements' width to the value's.
     pub(super) fn vector(&mut self, value: Value) -> Result<V, Crowded> {
-        self.use_bits(self.nest.kind(value).bits());
+        self.use_bits(self.bits(self.nest.kind(value)));
         if let Held::Vector(vector) = self.registers.held(value) {
             return Ok(vector);
         }
@@ -154,7 +168,7 @@ impl Writer<'_> {
 
     /// A value in a group that `user` may change.
     pub(super) fn own_copy(&mut self, user: Value, value: Value) -> Result<V, Crowded> {
-        self.use_bits(self.nest.kind(value).bits());
+        self.use_bits(self.bits(self.nest.kind(value)));
         if let Some(vector) = self.dying(user, value) {
             return Ok(vector);
         }
