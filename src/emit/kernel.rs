@@ -20,6 +20,7 @@ pub(super) struct Array {
 
 pub(super) enum Data {
     Weights(Vec<f32>),
+    Numbers(Vec<f64>),
     Counts(Vec<u32>),
     Bytes(Vec<u8>),
 }
@@ -49,6 +50,7 @@ impl Array {
     pub fn write_to(&self, out: &mut dyn Write) -> io::Result<()> {
         match &self.data {
             Data::Weights(values) => write_elements(self.dtype, values, out),
+            Data::Numbers(numbers) => write_elements(self.dtype, numbers, out),
             Data::Counts(counts) => write_elements(self.dtype, counts, out),
             Data::Bytes(bytes) => write_elements(self.dtype, bytes, out),
         }

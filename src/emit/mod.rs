@@ -4,6 +4,7 @@ mod c;
 pub(crate) mod conv;
 mod header;
 mod identity;
+mod ime;
 mod kernel;
 mod mentor;
 mod model;
@@ -23,7 +24,7 @@ pub(crate) use model::{Model, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
 pub(crate) use plan::{Compiled, Footprint};
 pub(crate) use reader::{Packed, Reader, Timetable, decode, walked};
-pub(crate) use simulate::{matrix_tile, runs_on_host, usual_vlen};
+pub(crate) use simulate::{has_one_vlen, matrix_tile, runs_on_host, usual_vlen};
 pub(crate) use target::{Estimate, Generator};
 
 use crate::error::{Result, bail};
@@ -47,6 +48,10 @@ targets! {
     Sextans = "sextans" => sextans::TARGET,
     /// The pointer-free column stream of the Mentor engine.
     Mentor = "mentor" => mentor::TARGET,
+    /// RVV with the int8 matrix instruction of SpacemiT's X60, at VLEN 256.
+    Ime = "ime" => ime::TARGET,
+    /// RVV with the int8 matrix instructions of SpacemiT's A100, dense and 2:4, at VLEN 1024.
+    Ime2 = "ime2" => ime::TARGET_2,
 }
 
 // Every kernel's arguments. Strides are turned into bytes on entry.

@@ -16,6 +16,11 @@ pub(crate) fn usual_vlen(folder: &Folder) -> Option<usize> {
     machine(folder).vlen.map(|vlen| vlen(folder))
 }
 
+/// Whether the folder's code runs at its usual VLEN alone.
+pub(crate) fn has_one_vlen(folder: &Folder) -> bool {
+    machine(folder).has_one_vlen
+}
+
 /// Whether the folder's code is C.
 pub(crate) fn runs_on_host(folder: &Folder) -> bool {
     machine(folder).is_host

@@ -48,6 +48,8 @@ pub(super) struct Description {
 pub(super) struct Machine {
     /// The VLEN to simulate by default, if it has vector code.
     pub vlen: Option<fn(&Folder) -> usize>,
+    /// Its code refuses to run at any other.
+    pub has_one_vlen: bool,
     /// The side of its matrix registers, if it has any.
     pub tile: Option<fn(&Folder) -> Result<usize>>,
     /// Its code is C, which runs on the host instead.
@@ -55,7 +57,7 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    pub const PLAIN: Self = Self { vlen: None, tile: None, is_host: false };
+    pub const PLAIN: Self = Self { vlen: None, has_one_vlen: false, tile: None, is_host: false };
 }
 
 /// A target with its checked options.

@@ -39,7 +39,8 @@ pub(super) fn encode(
     let nnz_unrounded = order.nnz.unwrap_or_else(|| layer.matrix.survey(1.0).nonzeros);
     limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
     let (mut dtype, mut warnings) = (order.dtype.unwrap_or_else(|| default_dtype(info, encoder)), Vec::new());
-    if order.dtype.is_none() && dtype == Dtype::I8 && !layer.has_byte_levels() {
+    let may_be_float = order.dtype.is_none() && encoder.dtypes().contains(&Dtype::F32);
+    if may_be_float && dtype == Dtype::I8 && !layer.has_byte_levels() {
         warnings
             .push("its weights are not 8 bits with one scale for each output, so it gets f32 and not i8".to_owned());
         dtype = Dtype::F32;
@@ -123,5 +124,6 @@ pub(super) fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern
 pub(super) fn default_dtype(info: &LayerInfo, encoder: &Encoder) -> Dtype {
     let own =
         if info.quantised_input.is_some() { Some(Dtype::I8) } else { info.dtype.filter(|dtype| dtype.is_float()) };
-    own.filter(|dtype| encoder.dtypes().contains(dtype)).unwrap_or(Dtype::F32)
+    let mut preferred = own.into_iter().chain([Dtype::F32]);
+    preferred.find(|dtype| encoder.dtypes().contains(dtype)).unwrap_or(encoder.dtypes()[0])
 }

@@ -1,7 +1,7 @@
 //! What `run` and `verify` share: choosing a folder's layers, and the VLEN to simulate.
 
 use super::Selection;
-use crate::emit::usual_vlen;
+use crate::emit::{has_one_vlen, usual_vlen};
 use crate::error::{Error, Result};
 use crate::folder::Folder;
 use crate::matrix::Glob;
@@ -42,6 +42,9 @@ pub(super) fn choose_vlen(folder: &Folder, asked: Option<usize>) -> Result<usize
         (None, usual) => Ok(usual.unwrap_or(IDLE_VLEN)),
         (Some(_), None) => {
             Err(Error::option(format!("--vlen does not apply to {}, which has no vector code", folder.path.display())))
+        }
+        (Some(vlen), Some(only)) if vlen != only && has_one_vlen(folder) => {
+            Err(Error::option(format!("--vlen is {vlen}, but {} runs only at {only}", folder.path.display())))
         }
         (Some(vlen @ 128..=65536), _) if vlen.is_power_of_two() => Ok(vlen),
         (Some(vlen), _) => Err(Error::option(format!("--vlen is {vlen}; expected a power of two from 128 to 65536"))),

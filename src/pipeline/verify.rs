@@ -11,7 +11,7 @@ use super::compare::compare_with_source;
 use super::model::{BuiltModel, VerifiedModel};
 use super::simulate::{choose_layers, choose_vlen};
 use super::trials::{try_engine, try_kernel};
-use crate::emit::{Reader, decode, is_own_witness, runs_on_host, usual_vlen};
+use crate::emit::{Reader, decode, has_one_vlen, is_own_witness, runs_on_host, usual_vlen};
 use crate::error::{Context, Error, ErrorKind, Result, one_line};
 use crate::folder::{BuiltLayer, Decoded, Folder, ModelRecord};
 use crate::io::Weights;
@@ -74,13 +74,14 @@ pub struct VerifiedLayer {
 pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -> Result<Verification> {
     let folder = Folder::open(folder, &options.limits)?;
     let vlen = choose_vlen(&folder, options.vlen)?;
-    let vlens = if options.vlen.is_some() { [vlen; 3] } else { [vlen, 128, 1024] };
+    let is_fixed = options.vlen.is_some() || has_one_vlen(&folder);
+    let vlens = if is_fixed { [vlen; 3] } else { [vlen, 128, 1024] };
     if let Some(record) = &folder.manifest.model {
         if !(options.layers.only.is_empty() && options.layers.skip.is_empty()) {
             return Err(Error::option("--layer and --skip do not apply to a whole model"));
         }
         let mut vlens = vlens.to_vec();
-        if options.vlen.is_some() || usual_vlen(&folder).is_none() {
+        if is_fixed || usual_vlen(&folder).is_none() {
             // One call goes step by step, and one runs whole.
             vlens.truncate(2);
         }

@@ -46,6 +46,8 @@ pub struct InstructionCounts {
     pub vector_stores: u64,
     /// Vector multiply-adds, `vindexmac` included.
     pub vector_macs: u64,
+    /// SpacemiT's matrix instructions, dense and sparse.
+    pub vmadot: u64,
     /// All other vector instructions.
     pub vector_other: u64,
     /// MSE's loads.
@@ -102,6 +104,7 @@ impl InstructionCounts {
             vector_loads: of(Kind::VectorLoad),
             vector_stores: of(Kind::VectorStore),
             vector_macs: of(Kind::VectorMac),
+            vmadot: of(Kind::Vmadot),
             vector_other: of(Kind::VectorOther),
             matrix_loads: of(Kind::MatrixLoad),
             matrix_stores: of(Kind::MatrixStore),
@@ -137,6 +140,7 @@ impl fmt::Display for Counts {
             ("  vector loads", ran.vector_loads),
             ("  vector stores", ran.vector_stores),
             ("  vector multiply-adds", ran.vector_macs),
+            ("  vmadot", ran.vmadot),
             ("  other vector", ran.vector_other),
             ("  matrix loads", ran.matrix_loads),
             ("  matrix stores", ran.matrix_stores),

@@ -23,6 +23,7 @@ pub(super) enum Kind {
     VectorLoad,
     VectorStore,
     VectorMac,
+    Vmadot,
     VectorOther,
     MatrixLoad,
     MatrixStore,
@@ -55,6 +56,8 @@ pub(super) enum Op {
     },
     Call(u32),
     Return,
+    /// Ends the program, because the core's VLEN is not the one that it needs.
+    WrongCore,
     FloatLoad {
         fd: Register,
         at: Address,
@@ -179,6 +182,18 @@ pub(super) enum Vector {
     /// To an integer register, how many bits of a mask are set.
     CountMask(Register, Register),
     Mask(MaskLogic, Register, Register, Register),
+    Tiles(TileProduct),
+}
+
+/// `smt.vmadot`, or with a mask's register and segment `smt.vmadot.sp`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct TileProduct {
+    pub sums: Register,
+    pub x: Register,
+    pub weights: Register,
+    pub mask: Option<(Register, u8)>,
+    pub is_x_signed: bool,
+    pub are_weights_signed: bool,
 }
 
 /// The vector length that is asked for.
@@ -239,6 +254,7 @@ pub(super) enum LaneOp {
     ReverseFloat(Float),
     Mac,
     WideningMac,
+    WideningMultiply,
     WidenHalf,
     FloatMac,
     /// Multiplies the destination, and adds `vs2`.
@@ -300,6 +316,7 @@ impl Op {
             }
             Self::Vector(Vector::Transfer(_) | Vector::LoadMask { .. }) => Kind::VectorLoad,
             Self::Vector(Vector::Lanes(lanes)) if lanes.op.accumulates() => Kind::VectorMac,
+            Self::Vector(Vector::Tiles(_)) => Kind::Vmadot,
             Self::Vector(_) => Kind::VectorOther,
             Self::Matrix(Matrix::Transfer { is_store: true, .. }) => Kind::MatrixStore,
             Self::Matrix(Matrix::Transfer { .. }) => Kind::MatrixLoad,
@@ -327,7 +344,7 @@ impl LaneOp {
                 matches!(op, Integer::Divide | Integer::Max | Integer::Min | Integer::ShiftRightSigned)
             }
             Self::Extend { is_signed, .. } => is_signed,
-            _ => matches!(self, Self::WideningMac | Self::ToFloat(_)),
+            _ => matches!(self, Self::WideningMac | Self::WideningMultiply | Self::ToFloat(_)),
         }
     }
 }

@@ -86,7 +86,7 @@ impl<'a> Reader<'a> {
             let blob = (self.read_blob)(file)?;
             self.grow(blob.len() as u64, 0)?.copy_from_slice(&blob);
             self.program.blobs.push((file.to_owned(), comment.trim().to_owned()));
-        } else if word.starts_with('.') {
+        } else if word.starts_with('.') && word != ".insn" {
             self.directive(word, rest.trim())?;
         } else if self.section == Section::Code {
             self.instructions.push((line, word, rest.trim()));

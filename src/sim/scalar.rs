@@ -144,6 +144,7 @@ impl<'a> Machine<'a> {
             Op::Branch(..) => {}
             Op::Call(to) => r.set(RA, CODE + std::mem::replace(next, to as usize) as u64),
             Op::Return => *next = (r.get(RA) - CODE) as usize,
+            Op::WrongCore => bail!("it needs a core of another VLEN"),
             Op::Jump { to, clobbers } => {
                 r.set(clobbers, JUNK);
                 *next = to as usize;

@@ -105,7 +105,7 @@ class Kernels:
             }
             sources.append(f'#include "{folder}/spc.h"\n')
             self.has_half = manifest(folder)["options"].get("cpu", "generic") != "generic"
-            emulators += [folder / "mse_emulate.c"] * is_mse
+            emulators += folder.glob("*_emulate.c")
         (scratch / "spc.h").write_text("".join(sources))
         (scratch / "kernels.inc").write_text("".join(map(self.table_row, self.layers)))
         self.program = scratch / "driver"

@@ -10,9 +10,8 @@ from harness import spc
 from networks import VOCABULARY, Network
 from one_node import compiled_cases, operator_of
 from onnx_models import arrays, save
-from onnxruntime import quantization
 from random_graphs import random_case
-from whole_model import MACHINES, assert_close, assert_close_in_levels, check_case, programs, runtime_outputs
+from whole_model import MACHINES, assert_close, assert_close_in_levels, check_case, programs, quantise, runtime_outputs
 
 NETWORKS = {
     "cnn": networks.cnn,
@@ -66,26 +65,6 @@ def test_calibrated_weights_are_the_ones_that_run(tmp_path):
     proto, feeds = networks.cnn()
     np.savez(tmp_path / "fit.npz", image=Network().normal(16, *feeds["image"].shape[1:]))
     check_pruned(tmp_path, proto, feeds, ["rv64-256"], "--nm=2:4", "--calibration", tmp_path / "fit.npz")
-
-
-class Samples(quantization.CalibrationDataReader):
-    def __init__(self, samples):
-        self.rest = iter(samples)
-
-    def get_next(self):
-        return next(self.rest, None)
-
-
-def quantise(source, output, form, samples):
-    """As ONNX Runtime's quantiser does. Weights have 7 bits, so that its products do not saturate."""
-    if form == "dynamic":
-        quantization.quantize_dynamic(source, output, weight_type=quantization.QuantType.QUInt8, reduce_range=True)
-        return
-    # Other operators would become ONNX Runtime's own in the QOperator form.
-    operators = ["Conv", "MatMul"] if form == "QOperator" else None
-    settings = {"quant_format": quantization.QuantFormat[form], "op_types_to_quantize": operators}
-    settings["activation_type"] = quantization.QuantType.QUInt8 if operators else quantization.QuantType.QInt8
-    quantization.quantize_static(source, output, Samples(samples), per_channel=True, reduce_range=True, **settings)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from harness import GCC, HERE, manifest, qemu, run, spc
 from onnx_models import session
+from onnxruntime import quantization
 
 TOLERANCE = 1e-4
 # As in model_driver.c.
@@ -45,6 +46,11 @@ MACHINES = {
     "c": Machine("c", "cc -O2 -Wl,-z,now"),
     "mse": Machine("mse", f"{GCC} -O2 -static", (*qemu(None),)),
 }
+INTEGER_MACHINES = {
+    "ime": Machine("ime", f"{GCC} -O2 -static", (*qemu(256),)),
+    "ime2": Machine("ime2", f"{GCC} -O2 -static", (*qemu(1024),)),
+}
+ALL_MACHINES = MACHINES | INTEGER_MACHINES
 
 
 def compile_model(source, folder, target, *options):
@@ -73,11 +79,11 @@ class Program:
     """The model of a build folder, linked with model_driver.c."""
 
     def __init__(self, folder, machine_name):
-        machine = MACHINES[machine_name]
+        machine = ALL_MACHINES[machine_name]
         self.inputs, self.outputs = ports(folder, "inputs"), ports(folder, "outputs")
         sources = f"{HERE}/model_driver.c" + ("" if machine.target == "c" else f" {HERE}/checked_call.S")
         program = folder.with_name(f"{folder.name}-{machine_name}.elf")
-        self.command = machine.link(folder, program, sources, f"-DIS_EMULATED={int(machine.target == 'mse')}")
+        self.command = machine.link(folder, program, sources, f"-DIS_EMULATED={int(machine.target not in ('rvv', 'c'))}")
 
     def call(self, feeds, placements=PLACEMENTS, **options):
         """Returns the status and the outputs, which must not depend on where the tensors lie."""
@@ -106,9 +112,9 @@ class Program:
 
 def programs(source, scratch, machine_names, *options):
     """The model on each of these machines, by name. It is compiled to `scratch / target`, once for each target."""
-    for target in dict.fromkeys(MACHINES[name].target for name in machine_names):
+    for target in dict.fromkeys(ALL_MACHINES[name].target for name in machine_names):
         compile_model(source, scratch / target, target, *options)
-    return {name: Program(scratch / MACHINES[name].target, name) for name in machine_names}
+    return {name: Program(scratch / ALL_MACHINES[name].target, name) for name in machine_names}
 
 
 def check_case(folder, case, machine_names):
@@ -152,3 +158,23 @@ def assert_close_in_levels(program, source, samples, most, place="", placements=
     """
     shares = [difference(program(feeds, placements), runtime_outputs(source, feeds)) for feeds in samples]
     assert np.median(shares) <= TOLERANCE and max(shares) <= most, f"{place}: off by {shares} of the largest"
+
+
+class Samples(quantization.CalibrationDataReader):
+    def __init__(self, samples):
+        self.rest = iter(samples)
+
+    def get_next(self):
+        return next(self.rest, None)
+
+
+def quantise(source, output, form, samples):
+    """As ONNX Runtime's quantiser does. Weights have 7 bits, so that its products do not saturate."""
+    if form == "dynamic":
+        quantization.quantize_dynamic(source, output, weight_type=quantization.QuantType.QUInt8, reduce_range=True)
+        return
+    # Other operators would become ONNX Runtime's own in the QOperator form.
+    operators = ["Conv", "MatMul"] if form == "QOperator" else None
+    settings = {"quant_format": quantization.QuantFormat[form], "op_types_to_quantize": operators}
+    settings["activation_type"] = quantization.QuantType.QUInt8 if operators else quantization.QuantType.QInt8
+    quantization.quantize_static(source, output, Samples(samples), per_channel=True, reduce_range=True, **settings)

@@ -11,7 +11,7 @@ use crate::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS, inst};
 
 const WORD_MACRO: &str = "#define SPC_WORD (__riscv_xlen / 8)\n";
 /// Pipelined loops read a little past their last constant.
-const READ_AHEAD: usize = 256;
+const READ_AHEAD: usize = 1024;
 
 /// A model's routines. They save no register, and those with equal code are one.
 #[derive(Default)]
@@ -21,6 +21,8 @@ pub(in crate::emit) struct Routines {
     /// Where each starts and where the last ends, if every instruction takes the most that it can.
     starts: Vec<usize>,
     end: usize,
+    /// The one VLEN at which they are right, if they are not at any.
+    pub only_vlen: Option<usize>,
 }
 
 impl Routines {
@@ -68,7 +70,7 @@ impl Routines {
         files: &mut StagedFiles<'_>,
     ) -> Result<Code> {
         let name = &model.record.name;
-        let functions = driver::functions(model);
+        let functions = driver::functions(model, self.only_vlen);
         let mut text =
             format!("// {GENERATED}. Do not edit.\n//\n// spc_{name}: a whole model, declared in {name}.h\n");
         text += &format!(

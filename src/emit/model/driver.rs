@@ -1,11 +1,11 @@
 //! The functions that a model's users call, in RISC-V assembly. They pass each routine its pointers.
 
-use super::{Model, Routines};
+use super::{Model, Routines, WRONG_CORE};
 use crate::emit::comment_safe;
 use crate::riscv::Condition::{AtLeast, Below, NotEqual};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{A, RA, S, SP, T, X, ZERO};
-use crate::riscv::{Address, Function, Label, inst};
+use crate::riscv::{Address, Function, Label, VectorType, inst};
 use crate::steps::{Base, Plan, Pointer, Round};
 
 /// Where a routine finds its pointers. One that can fail leaves its status in the first.
@@ -23,11 +23,11 @@ const FIRST_STEP: Address = Address(16, SP);
 const STEP_COUNT: Address = Address(24, SP);
 const FRAME: i64 = 32;
 
-pub(super) fn functions(model: &Model<'_>) -> [Function; 3] {
+pub(super) fn functions(model: &Model<'_>, only_vlen: Option<usize>) -> [Function; 3] {
     let name = &model.record.name;
     let mut whole = Function::new(format!("spc_{name}_run")).also_entered_at("run");
     whole.extend([Li(A[3], 0), Li(A[4], model.plan.steps.len() as i64), Jump("steps".into())]);
-    [with_arguments(model), whole, steps(model)]
+    [with_arguments(model), whole, steps(model, only_vlen)]
 }
 
 /// Puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
@@ -51,11 +51,15 @@ fn with_arguments(model: &Model<'_>) -> Function {
     f
 }
 
-fn steps(model: &Model<'_>) -> Function {
+fn steps(model: &Model<'_>, only_vlen: Option<usize>) -> Function {
     let mut f = Function::new(format!("spc_{}_steps", model.record.name)).also_entered_at("steps").saving_all();
     f.extend([Addi(SP, SP, -FRAME), Mv(ARENA, A[2]), Sub(A[4], A[4], A[3])]);
     for (register, slot) in [(A[0], INPUTS), (A[1], OUTPUTS), (A[3], FIRST_STEP), (A[4], STEP_COUNT)] {
         f.push(inst!("SPC_SAVE", register, slot));
+    }
+    if let Some(vlen) = only_vlen {
+        f.extend([Vsetvli(T[0], ZERO, VectorType::new(8, 1)), Li(T[1], vlen as i64 / 8), Li(A[0], WRONG_CORE)]);
+        f.push(Branch(NotEqual, T[0], T[1], "ended".into()));
     }
     for (number, step) in model.plan.steps.iter().enumerate() {
         let past = Label(format!("past_step{number}"));

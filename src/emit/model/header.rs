@@ -1,6 +1,6 @@
 //! What a C program and its Makefile include for a whole model, and the small program that runs it.
 
-use super::Code;
+use super::{Code, WRONG_CORE};
 use crate::emit::comment_safe;
 use crate::emit::header::makefile;
 use crate::error::Result;
@@ -83,6 +83,8 @@ fn header(model: &ModelRecord) -> String {
 #define SPC_{upper}_OUTPUTS {output_count}
 #define SPC_{upper}_STEPS {step_count}
 
+#define SPC_WRONG_CORE {WRONG_CORE}
+
 #ifndef SPC_TENSOR_DEFINED
 #define SPC_TENSOR_DEFINED
 typedef struct spc_tensor {{
@@ -102,6 +104,7 @@ extern "C" {{
 
 /* Runs the model on row-major tensors that do not overlap. The arena has SPC_{upper}_ARENA bytes of any
  * content, and is 64-byte aligned. The result is 0, unless the data holds an index that is out of range.
+ * Code for one VLEN alone gives SPC_WRONG_CORE on any other.
  */
 int spc_{name}(
 {parameters}    void *arena);

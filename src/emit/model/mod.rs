@@ -15,6 +15,10 @@ use crate::folder::{Fields, ModelRecord, StagedFiles, blob_name};
 use crate::matrix::Dtype;
 use crate::steps::{Backend, Plan};
 
+/// What a model returns on a core that it was not made for, and what a program then exits with.
+const WRONG_CORE: i64 = 2;
+pub(super) const WRONG_CORE_EXIT: i64 = 3;
+
 /// A target with its checked options, which gathers the routines of one model.
 pub(crate) trait ModelGenerator: Backend {
     /// The options that shape the output, with their defaults filled in.
@@ -22,6 +26,11 @@ pub(crate) trait ModelGenerator: Backend {
 
     /// Whether its routines' cycles are those of a known core, and so worth reporting.
     fn models_cycles(&self) -> bool;
+
+    /// What its user should know, once the model is planned.
+    fn warning(&self) -> Option<String> {
+        None
+    }
 
     /// Writes the routines, and the functions that call them as the plan says.
     fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code>;

@@ -16,7 +16,7 @@ mod encoding;
 mod frame;
 pub(super) mod indexmac;
 mod looped;
-mod model;
+pub(super) mod model;
 mod narrow;
 mod numbers;
 mod paper;

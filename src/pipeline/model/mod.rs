@@ -80,6 +80,7 @@ pub fn compile_model(
     let goal = |last| Goal { last, traits: target.traits() };
     let graph = lower(&weights, &bindings, &edits, goal(Pass::Plan))?;
     let plan = passes::plan(&graph, target.traits(), generator.as_mut()).at(&weights.label)?;
+    report.warnings.extend(generator.warning().map(|warning| format!("{}: {warning}", weights.label)));
     report.dump = model.dump.map(|pass| dump(&weights, &bindings, &edits, &plan, goal(pass))).transpose()?;
     let mut files = build.files();
     let mut record = record(&weights, &graph, &plan, generator.as_ref());

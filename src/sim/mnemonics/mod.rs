@@ -122,6 +122,7 @@ fn scalar(mnemonic: &str, o: &mut Operands<'_>, labels: &Labels) -> Result<Optio
         "jump" => Op::Jump { to: target(o)?, clobbers: o.integer()? },
         "call" | "jal" => Op::Call(target(o)?),
         "ret" => Op::Return,
+        "spc_wrong_core" => Op::WrongCore,
         _ => return Ok(None),
     }))
 }

@@ -2,7 +2,8 @@
 
 use crate::error::Result;
 use crate::sim::instruction::{
-    Comparison, Float, Integer, LaneOp, Lanes, Length, MaskLogic, Operand, Reading, Stride, Transfer, Vector,
+    Comparison, Float, Integer, LaneOp, Lanes, Length, MaskLogic, Operand, Reading, Stride, TileProduct, Transfer,
+    Vector,
 };
 use crate::sim::operands::Operands;
 
@@ -24,6 +25,7 @@ pub(super) fn parse(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vecto
             length: Length::Exactly(o.number(0..=31)? as u8),
             vtype: o.vector_type()?,
         },
+        ".insn" => Vector::Tiles(tile_product(o)?),
         "vlm.v" => Vector::LoadMask { vd: o.vector()?, base: o.base()? },
         "vsm.v" => Vector::StoreMask { vs: o.vector()?, base: o.base()? },
         "vmv.s.x" => Vector::SetFirst(o.vector()?, o.integer()?),
@@ -39,6 +41,17 @@ pub(super) fn parse(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vecto
             None => return arithmetic(mnemonic, o),
         },
     }))
+}
+
+/// Decodes the fields of the word. A sparse one keeps its mask's segment in the low bits of two registers.
+fn tile_product(o: &mut Operands<'_>) -> Result<TileProduct> {
+    o.one_of(&[("r 0x2b", ())])?;
+    let signs = o.number(0..=3)?;
+    let mask_register = o.one_of(&[("0x71", None), ("0x74", Some(0)), ("0x75", Some(1))])?;
+    let (sums, x, weights) = (o.integer()?, o.integer()?, o.integer()?);
+    let mask = mask_register.map(|register| (register, sums % 2 + 2 * (x % 2)));
+    let [sums, x] = [sums, x].map(|field| if mask.is_some() { field & !1 } else { field });
+    Ok(TileProduct { sums, x, weights, mask, is_x_signed: signs & 2 != 0, are_weights_signed: signs & 1 != 0 })
 }
 
 fn transfer(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Transfer>> {
@@ -110,6 +123,7 @@ fn lane_op(name: &str, form: &str) -> Option<LaneOp> {
         ("vsra", "vi" | "vx" | "vv") => LaneOp::Integer(Integer::ShiftRightSigned),
         ("vnsrl", "wx") => LaneOp::NarrowingShift,
         ("vmacc", "vx" | "vv") => LaneOp::Mac,
+        ("vwmul", "vx") => LaneOp::WideningMultiply,
         ("vwmacc", "vx" | "vv") => LaneOp::WideningMac,
         ("vfadd", "vf" | "vv") | ("vfredusum", "vs") => LaneOp::Float(Float::Add),
         ("vfsub", "vf" | "vv") => LaneOp::Float(Float::Subtract),

@@ -38,7 +38,7 @@ impl VectorUnit {
         }
         let (destination_width, source_width) = match op {
             LaneOp::WidenHalf if width != 2 => bail!("the simulator widens only floats of 16 bits"),
-            LaneOp::WideningMac | LaneOp::WidenHalf => (2 * width, width),
+            LaneOp::WideningMac | LaneOp::WideningMultiply | LaneOp::WidenHalf => (2 * width, width),
             LaneOp::NarrowingShift => (width, 2 * width),
             LaneOp::ToInteger(factor) => (factor * width, width),
             LaneOp::ToFloat(factor) => (width, factor * width),
@@ -188,6 +188,7 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
         LaneOp::Integer(op) => each!(|_, a, b| op.apply_at(width, a, b)),
         LaneOp::ReverseSubtract => each!(|_, a, b| b.wrapping_sub(a)),
         LaneOp::NarrowingShift => each!(|_, a, b| a >> (b & (16 * u64::from(width) - 1))),
+        LaneOp::WideningMultiply => each!(|_, a, b| a.wrapping_mul(b)),
         LaneOp::Mac | LaneOp::WideningMac => each!(|sum, a, b| sum.wrapping_add(a.wrapping_mul(b))),
         LaneOp::Float(op) => each!(|_, a, b| op.apply(a as u32, b as u32).into()),
         LaneOp::ReverseFloat(op) => each!(|_, a, b| op.apply(b as u32, a as u32).into()),

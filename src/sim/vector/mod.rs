@@ -1,9 +1,10 @@
-//! The vector unit: RVV 1.0 with floats of 32 bits, and `vindexmac`.
+//! The vector unit: RVV 1.0 with floats of 32 bits, `vindexmac` and SpacemiT's matrix instructions.
 //!
 //! Agnostic elements become ones, which shows any use of them. Reserved encodings trap.
 
 mod file;
 mod lanes;
+mod matrix;
 
 use super::instruction::{Length, MaskLogic, Register, Stride, Transfer, Vector, VectorType};
 use super::memory::{Memory, POISON};
@@ -38,6 +39,7 @@ impl VectorUnit {
                 let bits = &self.file.bytes()[self.file.single(vs)];
                 registers.set(rd, (0..self.vl).filter(|lane| bits[lane / 8] >> (lane % 8) & 1 == 1).count() as u64);
             }
+            (Vector::Tiles(product), Some(vtype)) => self.multiply_tiles(product, vtype)?,
             _ if self.vl == 0 => {}
             (Vector::Transfer(transfer), Some(vtype)) => self.transfer(transfer, vtype, registers, memory)?,
             (Vector::Lanes(lanes), Some(vtype)) => self.compute(lanes, vtype, registers)?,

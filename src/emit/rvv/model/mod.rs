@@ -31,17 +31,22 @@ const CODE_BYTE_CYCLES: f64 = 1.0;
 /// The least VLEN that the V extension allows.
 const LEAST_VLEN: usize = 128;
 
-struct Generator {
+pub(in crate::emit) struct Generator {
     cpu: Cpu,
     core: Core,
-    routines: Routines,
+    pub routines: Routines,
     nests: HashMap<Nest, Routine>,
 }
 
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
-    let core = cpu.middle().cores()[0];
-    Ok(Box::new(Generator { cpu, core, routines: Routines::default(), nests: HashMap::new() }))
+    Ok(Box::new(Generator::new(cpu, cpu.middle().cores()[0])))
+}
+
+impl Generator {
+    pub fn new(cpu: Cpu, core: Core) -> Self {
+        Self { cpu, core, routines: Routines::default(), nests: HashMap::new() }
+    }
 }
 
 impl Backend for Generator {

@@ -1,0 +1,170 @@
+//! The loop over a panel's cells. Each operand has two buffers, and is loaded while the other is multiplied.
+
+use super::{SUM_BYTES, Shape, unconfirmed};
+use crate::riscv::Condition::{Equal, NotEqual};
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{S, T, V, X, ZERO};
+use crate::riscv::{Address, Function, Inst, VectorType, inst};
+
+/// These three move on with each cell. A step says how many bytes into x a cell is.
+pub(super) const STEPS: X = T[3];
+pub(super) const VALUES: X = T[4];
+pub(super) const MASKS: X = T[5];
+pub(super) const STEPS_END: X = T[6];
+const CELL: X = S[4];
+const NEXT_STEP: X = S[5];
+/// How many steps past the last are read. They must be places in x.
+pub(super) const STEPS_AHEAD: usize = 2;
+
+const MASK_BUFFERS: [V; 2] = [V(0), V(1)];
+const WEIGHT_BUFFERS: [V; 2] = [V(4), V(6)];
+const X_BUFFERS: [V; 2] = [V(8), V(12)];
+const WEIGHT_BUFFER_REGISTERS: usize = 2;
+const X_BUFFER_REGISTERS: usize = 4;
+const FIRST_SUM: usize = 16;
+
+const OPCODE: &str = "r 0x2b";
+const DENSE_FUNCTION: usize = 0x71;
+const SPARSE_FUNCTION: usize = 0x74;
+
+/// `smt.vmadot`, or with a mask register and its segment `smt.vmadot.sp`. The weights are signed.
+///
+/// Assemblers that do not know it take `.insn`, which names vector registers as integer ones.
+pub(super) fn vmadot([sums, x, weights]: [V; 3], mask: Option<(V, usize)>, is_x_signed: bool) -> Inst {
+    let (function, segment) = mask.map_or((DENSE_FUNCTION, 0), |(mask, segment)| (SPARSE_FUNCTION + mask.0, segment));
+    let [sums, x, weights] = [sums.0 + segment % 2, x.0 + segment / 2, weights.0].map(|number| format!("x{number}"));
+    inst!(".insn", OPCODE, 1 + 2 * i64::from(is_x_signed), format!("{function:#x}"), sums, x, weights)
+}
+
+/// With the vector type left as it is, wider elements make a longer group.
+fn element_bits(registers: usize) -> usize {
+    unconfirmed::VECTOR_TYPE.bits * registers
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Pipeline {
+    pub shape: Shape,
+    pub x: X,
+    pub is_x_signed: bool,
+    pub step_bytes: usize,
+}
+
+/// The part of a cell that one buffer of x and one of weights make.
+#[derive(Clone, Copy)]
+struct Stage {
+    cell: usize,
+    x_part: usize,
+    weight_part: usize,
+}
+
+impl Pipeline {
+    pub fn set_type(spare: X) -> Inst {
+        Vsetvli(spare, ZERO, unconfirmed::VECTOR_TYPE)
+    }
+
+    /// It sets the vector type too.
+    pub fn clear_sums(spare: X) -> [Inst; 4] {
+        let groups = VectorType::new(8, 8);
+        [Vsetvli(spare, ZERO, groups), Vzero(V(FIRST_SUM)), Vzero(V(FIRST_SUM + 8)), Self::set_type(spare)]
+    }
+
+    /// The bytes of one output tile's sums, which lie as `[positions, outputs]`.
+    pub fn sum_bytes(self) -> usize {
+        self.shape.positions() * self.shape.chip.side * SUM_BYTES
+    }
+
+    /// Loads or stores the sums of one output tile, at an address that is a multiple of 8.
+    pub fn move_sums(self, access: fn(usize, V, X) -> Inst, output_tile: usize, at: X) -> Inst {
+        access(element_bits(2 * self.shape.position_tiles()), self.sums(output_tile, 0), at)
+    }
+
+    fn sums(self, output_tile: usize, position_tile: usize) -> V {
+        V(FIRST_SUM + 2 * (output_tile * self.shape.position_tiles() + position_tile))
+    }
+
+    fn x_parts(self) -> usize {
+        self.shape.position_tiles() * self.shape.x_registers() / X_BUFFER_REGISTERS
+    }
+
+    fn weight_parts(self) -> usize {
+        self.shape.output_tiles / WEIGHT_BUFFER_REGISTERS
+    }
+
+    fn stage(self, number: usize) -> Stage {
+        let stages = self.x_parts().max(self.weight_parts());
+        Stage { cell: number / stages, x_part: number % self.x_parts(), weight_part: number % self.weight_parts() }
+    }
+
+    fn x_buffer(self, stage: Stage) -> V {
+        X_BUFFERS[(stage.cell * self.x_parts() + stage.x_part) % 2]
+    }
+
+    fn weight_buffer(self, stage: Stage) -> V {
+        WEIGHT_BUFFERS[(stage.cell * self.weight_parts() + stage.weight_part) % 2]
+    }
+
+    /// The loads of x and of the weights that a stage needs and the one before it did not.
+    fn loads(self, stage: Stage) -> [Vec<Inst>; 2] {
+        let bytes = |registers: usize| (registers * self.shape.chip.register_bytes()) as i64;
+        let starts_cell = stage.x_part + stage.weight_part == 0;
+        let (mut x, mut weights) = (Vec::new(), Vec::new());
+        if starts_cell || stage.x_part > 0 {
+            x.push(if starts_cell {
+                Add(CELL, self.x, NEXT_STEP)
+            } else {
+                Addi(CELL, CELL, bytes(X_BUFFER_REGISTERS))
+            });
+            x.push(Vle(element_bits(X_BUFFER_REGISTERS), self.x_buffer(stage), CELL));
+        }
+        if starts_cell {
+            x.push(Load(self.step_bytes, NEXT_STEP, Address(self.step_bytes as i64, STEPS)));
+        }
+        if starts_cell || stage.weight_part > 0 {
+            weights.push(Vle(element_bits(WEIGHT_BUFFER_REGISTERS), self.weight_buffer(stage), VALUES));
+            weights.push(Addi(VALUES, VALUES, bytes(WEIGHT_BUFFER_REGISTERS)));
+        }
+        if starts_cell && self.shape.is_sparse {
+            weights.push(Vle(element_bits(1), MASK_BUFFERS[stage.cell % 2], MASKS));
+            weights.push(Addi(MASKS, MASKS, self.shape.mask_bytes() as i64));
+        }
+        [x, weights]
+    }
+
+    fn products(self, stage: Stage, weight_tile: usize) -> impl Iterator<Item = Inst> {
+        let tiles = X_BUFFER_REGISTERS / self.shape.x_registers();
+        let output_tile = stage.weight_part * WEIGHT_BUFFER_REGISTERS + weight_tile;
+        let weights = V(self.weight_buffer(stage).0 + weight_tile);
+        let mask = (MASK_BUFFERS[stage.cell % 2], unconfirmed::mask_segment(output_tile));
+        (0..tiles).map(move |tile| {
+            let sums = self.sums(output_tile, stage.x_part * tiles + tile);
+            let x = V(self.x_buffer(stage).0 + tile * self.shape.x_registers());
+            vmadot([sums, x, weights], self.shape.is_sparse.then_some(mask), self.is_x_signed)
+        })
+    }
+
+    /// The bytes of values and of masks that are loaded past the last cell. The pointers end that far on.
+    pub fn overshoot(self) -> [usize; 2] {
+        [WEIGHT_BUFFER_REGISTERS * self.shape.chip.register_bytes(), self.shape.mask_bytes()]
+    }
+
+    /// Adds the cells from [`STEPS`] to [`STEPS_END`] to the sums. There is at least one.
+    pub fn run(self, f: &mut Function) {
+        let stages = self.x_parts().max(self.weight_parts());
+        f.push(Load(self.step_bytes, NEXT_STEP, Address(0, STEPS)));
+        f.extend(self.loads(self.stage(0)).concat());
+        let (top, end) = (f.fresh_label("cells"), f.fresh_label("summed"));
+        f.label(top.clone());
+        // After two cells, the buffers are back in their first roles.
+        for (cell, (condition, target)) in [(Equal, end.clone()), (NotEqual, top)].into_iter().enumerate() {
+            f.push(Addi(STEPS, STEPS, self.step_bytes as i64));
+            for number in cell * stages..(cell + 1) * stages {
+                for (weight_tile, loads) in self.loads(self.stage(number + 1)).into_iter().enumerate() {
+                    f.extend(loads);
+                    f.extend(self.products(self.stage(number), weight_tile));
+                }
+            }
+            f.push(Branch(condition, STEPS, STEPS_END, target));
+        }
+        f.label(end);
+    }
+}

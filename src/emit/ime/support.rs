@@ -1,0 +1,46 @@
+//! What all the kernels of a folder share: the way to stop on a wrong core, the emulator and the self-test.
+
+use super::{Chip, self_test};
+use crate::emit::model::WRONG_CORE_EXIT;
+use crate::error::Result;
+use crate::folder::{GENERATED, StagedFiles};
+
+pub(super) const MAKE_VARIABLES: &str = "\
+# Link this too where there is no matrix unit.
+SPC_EMULATOR := $(SPC_DIR)/ime_emulate.c
+# A program of its own, which checks what the code assumes of the matrix unit.
+SPC_SELFTEST := $(SPC_DIR)/ime_selftest.c
+";
+
+pub(super) const STOP_ON_WRONG_CORE: &str = "spc_wrong_core";
+
+/// A layer's kernel has no status to return, so it ends the program.
+pub(super) fn preamble(chip: Chip) -> String {
+    let message = format!("error: this code is for --target {}, and needs a core of VLEN {}", chip.target, chip.vlen);
+    let length = message.len() + 1;
+    format!(
+        r#"    .option arch, +v
+    .macro {STOP_ON_WRONG_CORE}
+#ifdef __linux__
+    .pushsection .rodata
+1:  .ascii "{message}\n"
+    .popsection
+    li        a0, 2 // standard error
+    lla       a1, 1b
+    li        a2, {length}
+    li        a7, 64 // write
+    ecall
+    li        a0, {WRONG_CORE_EXIT}
+    li        a7, 94 // exit_group
+    ecall
+#endif
+    unimp
+    .endm"#
+    )
+}
+
+pub(super) fn write_tools(chip: Chip, files: &mut StagedFiles<'_>) -> Result<()> {
+    let head = format!("/* {GENERATED}. */\n");
+    files.text("ime_emulate.c".to_owned(), &format!("{head}{}", include_str!("ime_emulate.c")))?;
+    files.text("ime_selftest.c".to_owned(), &format!("{head}{}", self_test::source(chip)))
+}
