@@ -2,7 +2,7 @@
 //!
 //! Open [`Weights`], then pass them to [`inspect`], [`advise`], [`prune()`], [`reorder()`], [`convert`], [`pack()`]
 //! or [`compile`].
-//! [`compile_model`] makes one function of a whole model.
+//! [`compile_model`] makes one function of a whole model, and [`eval`] measures one.
 //! [`run`] and [`verify`] simulate what a build folder holds.
 //!
 //! ```
@@ -69,12 +69,13 @@ pub use pipeline::{
     RunReport, Selection, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack, prune,
     reorder, run, verify,
 };
+pub use pipeline::{Evaluation, Scores, TextSampling, eval};
 pub use pipeline::{ModelOptions, ModelRun, ModelRunOptions, TensorFacts, compile_model, is_model, run_model};
 pub use plot::Page;
 pub use progress::Progress;
 pub use prune::{Method, Sparsity};
 pub use reorder::ReorderMethod;
-pub use report::{Accuracy, LayerReport, OutputError, Report, Skipped};
+pub use report::{Accuracy, LayerReport, Metric, Metrics, OutputError, Report, Skipped};
 pub use riscv::Cpu;
 pub use schedule::Scheduler;
 pub use sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};

@@ -48,6 +48,14 @@ impl Stage<'_> {
         }
     }
 
+    /// The same, with a word on how it goes after the stage's name.
+    pub fn advance_with(&self, units: usize, note: fmt::Arguments<'_>) {
+        if let Some(listener) = &self.progress.0 {
+            let done = self.done.fetch_add(units as u64, Ordering::Relaxed) + units as u64;
+            listener(&format!("{}, {note}", self.name), done, self.total);
+        }
+    }
+
     /// Runs `write` with a buffered writer that advances the stage by each byte.
     pub fn count_writes(&self, out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
         let mut counted = BufWriter::with_capacity(1 << 16, Counted { out, stage: self });

@@ -24,6 +24,11 @@ impl Random {
         ((u128::from(self.next()) * bound as u128) >> 64) as usize
     }
 
+    /// From 0 up to but not including 1.
+    pub fn share(&mut self) -> f32 {
+        (self.next() >> 40) as f32 / (1 << 24) as f32
+    }
+
     pub fn pick(&mut self, items: &[u32]) -> Option<u32> {
         items.get(self.below(items.len())).copied()
     }

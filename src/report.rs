@@ -1,5 +1,6 @@
 //! What an operation did, layer by layer: data for programs, and a table for people.
 
+mod accuracy;
 mod model;
 
 use std::fmt;
@@ -7,13 +8,15 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
+pub(crate) use accuracy::Trial;
+pub use accuracy::{Accuracy, Metric, Metrics, OutputError};
 pub(crate) use model::ModelReport;
 
 use crate::error::one_line;
 use crate::folder::Fields;
 use crate::limits::human_bytes;
 use crate::matrix::{LayerInfo, Pattern};
-use crate::prune::Method;
+use crate::prune::Sparsity;
 
 /// The outcome of an operation. It serialises as `--json` prints it, and displays as a table.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -36,7 +39,7 @@ pub struct Report {
     /// The file of rules that was read.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub config: Option<String>,
-    /// The file of rules that holds the choice of `--max-error`.
+    /// The file of rules that holds the choice of `--max-error`, `--keep-macs` or `--max-drop`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub saved_config: Option<String>,
     /// The text that [`ModelOptions::dump`](crate::ModelOptions::dump) asked for.
@@ -45,63 +48,6 @@ pub struct Report {
     /// The steps and the sizes of a whole model.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) model: Option<ModelReport>,
-}
-
-/// What pruning cost, on samples that were not fitted. Each layer's own error is in its [`LayerReport`].
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Accuracy {
-    /// How the layers were pruned.
-    pub method: Method,
-    /// The largest error of any output, if the model was run.
-    pub error: Option<f64>,
-    /// The error of each output.
-    pub outputs: Vec<OutputError>,
-    /// How many samples the model was fitted to.
-    pub fitted_samples: Option<usize>,
-    /// How many others it was measured on.
-    pub measured_samples: Option<usize>,
-    /// Whether those were held back from the calibration file.
-    pub held_back: bool,
-}
-
-/// One output of a model in an [`Accuracy`].
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct OutputError {
-    /// Its name in the model.
-    pub name: String,
-    /// The norm of its change over its norm in the dense model. For labels, the share that changed.
-    pub error: f64,
-}
-
-impl Accuracy {
-    pub(crate) fn unchecked(method: Method) -> Self {
-        Self {
-            method,
-            error: None,
-            outputs: Vec::new(),
-            fitted_samples: None,
-            measured_samples: None,
-            held_back: false,
-        }
-    }
-
-    fn describe(&self, has_layer_errors: bool, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let source = if self.held_back { "held back from the calibration" } else { "that were not fitted" };
-        for OutputError { name, error } in &self.outputs {
-            let (name, count) = (one_line(name), self.measured_samples.unwrap_or(0));
-            writeln!(f, "output {name}: error {error:.4} by {}, on {count} samples {source}", self.method)?;
-        }
-        match (self.outputs.is_empty(), has_layer_errors) {
-            (false, _) => Ok(()),
-            (true, true) => writeln!(f, "each error is of that layer alone, by {}, on samples {source}", self.method),
-            (true, false) if self.held_back => {
-                writeln!(f, "accuracy was not checked: no sample is left over; add --eval")
-            }
-            (true, false) => writeln!(f, "accuracy was not checked; add --calibration to prune better and measure it"),
-        }
-    }
 }
 
 /// One layer in a [`Report`].
@@ -141,6 +87,9 @@ pub struct LayerReport {
     /// The figures of its format, target or order, as the manifest has them.
     #[serde(skip_serializing_if = "Fields::is_empty")]
     pub(crate) stats: Fields,
+    /// What it was pruned to.
+    #[serde(skip)]
+    pub(crate) pruned_to: Option<Sparsity>,
     /// Those figures in words, a line to each.
     #[serde(skip)]
     pub(crate) notes: Vec<String>,
@@ -185,6 +134,7 @@ impl LayerReport {
             code_bytes: None,
             left_dense: None,
             stats: Fields::new(),
+            pruned_to: None,
             notes: Vec::new(),
             warnings: Vec::new(),
         }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::reader::{CHUNK, Place, Reader};
+use super::samples::Source;
 use super::split::{Step, fingerprint, overlap, sameness, unseen};
 use super::{RelativeError, Samples};
 use crate::error::{Context, Result, bail};
@@ -95,7 +96,10 @@ impl Activations {
     ) -> Result<Self> {
         let mut activations = Self { readers: Vec::new(), fitted: Vec::new(), measured: Vec::new() };
         let mut fitted_steps = Vec::new();
-        if let Some(arrays) = &samples.fit {
+        if samples.sampler.is_some() {
+            bail!("text needs a model with a graph: an ONNX model, or a folder with a config.json");
+        }
+        if let Some(arrays) = samples.fit.as_ref().and_then(Source::arrays) {
             let (reader, steps) = open(arrays, info, is_only, limits, warnings)?;
             let (fitted, measured) = samples.split(&steps);
             activations.fitted = places_of(&reader, &fitted, steps.len());
@@ -103,7 +107,7 @@ impl Activations {
             activations.readers.push(reader);
             fitted_steps = steps;
         }
-        if let Some(arrays) = &samples.eval {
+        if let Some(arrays) = samples.eval.as_ref().and_then(Source::arrays) {
             let (reader, steps) = open(arrays, info, is_only, limits, warnings)?;
             let measured = unseen(&steps, &fitted_steps);
             warnings.extend(overlap(measured.len(), steps.len(), &arrays.label));

@@ -1,14 +1,20 @@
 //! Cuts a file of samples into batches that a model's inputs accept.
 
 use super::Samples;
+use super::batch::{Batch, Facts};
+use super::metrics::Task;
+use super::roles::{tokens_of, usual_input};
+use super::samples::Source;
 use super::split::{Step, fingerprint, overlap, sameness, unseen};
-use super::stream::Batch;
+use super::stream::Course;
 use crate::error::{Context, Result, bail};
-use crate::graph::{Length, Network, Port, Tensor, Type};
-use crate::io::Arrays;
+use crate::graph::{Element, Length, Network, Port, Tensor, Type};
+use crate::io::{Arrays, Weights};
 use crate::limits::Limits;
-use crate::operators::Item;
+use crate::matrix::Levels;
 
+/// The most samples in one batch.
+const LARGEST_BATCH: usize = 64;
 /// Enough batches to share among threads. The count must not depend on them.
 const BATCHES: usize = 16;
 
@@ -16,6 +22,7 @@ const BATCHES: usize = 16;
 pub(crate) struct Batches {
     pub(super) all: Vec<Batch>,
     pub(super) fitted: usize,
+    pub(super) task: Task,
     pub fitted_samples: usize,
     pub measured_samples: usize,
     pub warnings: Vec<String>,
@@ -38,34 +45,69 @@ struct Feed<'a> {
 
 /// A file, as a number of steps. A step is the least that the model runs on: one sample, or its fixed batch.
 struct Feeds<'a> {
+    network: &'a Network,
     arrays: &'a Arrays,
+    /// One for each sample.
+    labels: Option<Vec<i64>>,
     feeds: Vec<Feed<'a>>,
     steps: usize,
     samples_per_step: usize,
 }
 
+impl Samples {
+    pub fn batches(&self, weights: &Weights) -> Result<Batches> {
+        let course = Course::new(weights);
+        let attempt = |largest| {
+            let mut batches = Batches::new(weights, &course, self, largest)?;
+            let Some(first) = batches.all.first() else { bail!("the text is too short for one sample of this model") };
+            let hint = if self.sampler.is_some() { " on text, of which --max-tokens sets the length" } else { "" };
+            batches.task = Task::find(&course, first).at(format_args!("{}{hint}", weights.label))?;
+            Ok(batches)
+        };
+        // Many graphs declare a free first axis and then reshape as if it were 1.
+        attempt(LARGEST_BATCH).or_else(|_| attempt(1))
+    }
+}
+
 impl Batches {
     /// No batch joins more than `largest` steps.
-    pub(super) fn new(network: &Network, samples: &Samples, largest: usize, limits: &Limits) -> Result<Self> {
-        let mut batches =
-            Self { all: Vec::new(), fitted: 0, fitted_samples: 0, measured_samples: 0, warnings: Vec::new() };
-        let mut fitted_steps = Vec::new();
-        if let Some(arrays) = &samples.fit {
-            let feeds = Feeds::new(network, arrays, limits, &mut batches.warnings)?;
-            fitted_steps = feeds.fingerprints(&mut batches.warnings);
-            let (fitted, held) = samples.split(&fitted_steps);
-            batches.fitted_samples = feeds.cut(&fitted, largest, &mut batches.all);
-            batches.fitted = batches.all.len();
-            batches.measured_samples = feeds.cut(&held, largest, &mut batches.all);
+    fn new(weights: &Weights, course: &Course<'_>, samples: &Samples, largest: usize) -> Result<Self> {
+        let (mut warnings, mut fitted_steps) = (samples.warnings.clone(), Vec::new());
+        let sampler = || samples.sampler.as_ref().expect("text has a sampler");
+        let [fitted, mut measured] = match &samples.fit {
+            None => Default::default(),
+            Some(Source::Text(text)) => sampler().to_fit(text, weights, samples.holds_back(), largest)?,
+            Some(Source::Arrays(arrays)) => {
+                let feeds = Feeds::new(weights, course, arrays, &mut warnings)?;
+                fitted_steps = feeds.fingerprints(&mut warnings);
+                let (fitted, held) = samples.split(&fitted_steps);
+                [fitted, held].map(|steps| feeds.cut(&steps, largest))
+            }
+        };
+        match &samples.eval {
+            None => {}
+            Some(Source::Text(text)) => {
+                measured = sampler().to_measure(text, weights, samples.fit.is_some(), largest)?
+            }
+            Some(Source::Arrays(arrays)) => {
+                let feeds = Feeds::new(weights, course, arrays, &mut warnings)?;
+                let steps = unseen(&feeds.fingerprints(&mut warnings), &fitted_steps);
+                let [kept, count] = [steps.len(), feeds.steps].map(|steps| steps * feeds.samples_per_step);
+                warnings.extend(overlap(kept, count, &arrays.label));
+                measured = feeds.cut(&steps, largest);
+            }
         }
-        if let Some(arrays) = &samples.eval {
-            let feeds = Feeds::new(network, arrays, limits, &mut batches.warnings)?;
-            let measured = unseen(&feeds.fingerprints(&mut batches.warnings), &fitted_steps);
-            let [kept, count] = [measured.len(), feeds.steps].map(|steps| steps * feeds.samples_per_step);
-            batches.warnings.extend(overlap(kept, count, &arrays.label));
-            batches.measured_samples = feeds.cut(&measured, largest, &mut batches.all);
-        }
-        Ok(batches)
+        let [fitted_samples, measured_samples] =
+            [&fitted, &measured].map(|own| own.iter().map(|batch| batch.facts.samples).sum());
+        let task = Task::default();
+        Ok(Self {
+            fitted: fitted.len(),
+            all: [fitted, measured].concat(),
+            task,
+            fitted_samples,
+            measured_samples,
+            warnings,
+        })
     }
 }
 
@@ -99,21 +141,31 @@ impl<'a> Feed<'a> {
         &self.tensor.bytes()[step * size..][..size]
     }
 
-    fn item(&self, steps: &[usize]) -> Item {
+    fn tensor_of(&self, steps: &[usize]) -> Tensor {
         let steps = if self.steps.is_some() { steps } else { &[0] };
         let mut ty = Type::new(self.tensor.element(), &self.shape);
         if let Some(first) = ty.shape.first_mut() {
             *first *= steps.len();
         }
         let parts: Vec<&[u8]> = steps.iter().map(|&step| self.bytes(step)).collect();
-        Item::Tensor(Tensor::from_bytes(ty, &parts.concat()).into())
+        Tensor::from_bytes(ty, &parts.concat())
     }
 }
 
-/// An array in its input's type.
-fn read(arrays: &Arrays, array: usize, input: &Port, limits: &Limits) -> Result<Tensor> {
+/// An array in its input's type. Numbers that a quantised input cannot hold as they are get its `levels`.
+fn read(arrays: &Arrays, array: usize, input: &Port, levels: Option<Levels>, limits: &Limits) -> Result<Tensor> {
     let given = arrays.tensor(array, limits)?;
-    let tensor = input.convert(&given).at(arrays.place(array))?;
+    let tensor = match (input.convert(&given), levels) {
+        (Err(_), Some(Levels { scale, zero_point })) => {
+            let level = |number: f64| f64::from((number as f32 / scale).round_ties_even()) + f64::from(zero_point);
+            Tensor::from_reals(
+                input.declared.element()?,
+                given.shape(),
+                &given.reals().into_iter().map(level).collect::<Vec<_>>(),
+            )
+        }
+        (converted, _) => converted.at(arrays.place(array))?,
+    };
     if given.element().is_float()
         && let Some(number) = given.reals().into_iter().find(|&number| !(number as f32).is_finite())
     {
@@ -122,10 +174,37 @@ fn read(arrays: &Arrays, array: usize, input: &Port, limits: &Limits) -> Result<
     Ok(tensor)
 }
 
+/// The class of each of `count` samples, from a list of them or from one row of flags or scores for each.
+fn read_labels(arrays: &Arrays, array: usize, count: usize, limits: &Limits) -> Result<Vec<i64>> {
+    let labels = arrays.tensor(array, limits)?;
+    if labels.shape().first() != Some(&count) || labels.count() == 0 || labels.shape().len() > 2 {
+        bail!(
+            "{}: found the shape {:?}; supply one class for each of {count} samples",
+            arrays.place(array),
+            labels.shape()
+        );
+    }
+    let class = |row: &[f64]| match row {
+        [class] if class.fract() == 0.0 => Ok(*class as i64),
+        [other] => bail!("{}: found {other}, expected the number of a class", arrays.place(array)),
+        _ => Ok((1..row.len()).fold(0, |best, at| if row[at] > row[best] { at } else { best }) as i64),
+    };
+    labels.reals().chunks(labels.count() / count).map(class).collect()
+}
+
 impl<'a> Feeds<'a> {
-    fn new(network: &'a Network, arrays: &'a Arrays, limits: &Limits, warnings: &mut Vec<String>) -> Result<Self> {
+    fn new(weights: &Weights, course: &Course<'a>, arrays: &'a Arrays, warnings: &mut Vec<String>) -> Result<Self> {
+        let (network, limits) = (course.network(), course.limits);
+        // A checkpoint's graph is spc's own, so its users need not know all its inputs.
+        let ids = arrays.find("input_ids").filter(|_| weights.has_config());
         let feed = |input: &'a Port| {
             let (name, wanted) = (network.name(input.wire), input);
+            if let Some(ids) = ids.filter(|_| arrays.find(name).is_none()) {
+                let usual = usual_input(name, input, &arrays.tensor(ids, limits)?);
+                if let Some(feed) = usual.and_then(|tensor| Feed::new(input, ids, tensor)) {
+                    return Ok(feed);
+                }
+            }
             let Some(array) = arrays.for_input(name, network.inputs.len() == 1) else {
                 let (label, found) = (&arrays.label, arrays.listing());
                 bail!(
@@ -133,7 +212,10 @@ impl<'a> Feeds<'a> {
                 );
             };
             let shape = arrays.shape(array);
-            match Feed::new(input, array, read(arrays, array, input, limits)?) {
+            let is_narrow =
+                matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
+            let levels = course.traced.input_levels(input.wire).filter(|_| is_narrow);
+            match Feed::new(input, array, read(arrays, array, input, levels, limits)?) {
                 Some(feed) => Ok(feed),
                 None => bail!(
                     "{}: found the shape {shape:?}; supply {wanted}, with the samples along the first axis",
@@ -158,7 +240,14 @@ impl<'a> Feeds<'a> {
                 arrays.label
             ));
         }
-        Ok(Self { arrays, feeds, steps, samples_per_step })
+        // A text model's samples often carry their own tokens as labels, which say nothing of a class.
+        let is_by_token =
+            |&array: &usize| arrays.shape(array) == arrays.shape(first.array) && arrays.shape(array).len() > 1;
+        let labels =
+            arrays.find("labels").filter(|array| !is_by_token(array) && feeds.iter().all(|feed| feed.array != *array));
+        let labels =
+            labels.map(|array| read_labels(arrays, array, steps * samples_per_step + unused, limits)).transpose()?;
+        Ok(Self { network, arrays, labels, feeds, steps, samples_per_step })
     }
 
     fn fingerprints(&self, warnings: &mut Vec<String>) -> Vec<Step> {
@@ -175,12 +264,22 @@ impl<'a> Feeds<'a> {
         steps
     }
 
-    /// Appends `steps` to `batches`, and returns how many samples they are.
-    fn cut(&self, steps: &[usize], largest: usize, batches: &mut Vec<Batch>) -> usize {
-        let can_join = self.feeds.iter().all(|feed| feed.is_free || feed.steps.is_none());
-        for steps in steps.chunks(if can_join { steps.len().div_ceil(BATCHES).max(2).min(largest) } else { 1 }) {
-            batches.push(self.feeds.iter().map(|feed| (feed.input.wire, feed.item(steps))).collect());
-        }
-        steps.len() * self.samples_per_step
+    fn cut(&self, steps: &[usize], largest: usize) -> Vec<Batch> {
+        let can_join = largest > 1 && self.feeds.iter().all(|feed| feed.is_free || feed.steps.is_none());
+        let joined = self.feeds.iter().filter(|feed| can_join && feed.is_free).map(|feed| feed.input.wire);
+        let batch = |steps: &[usize]| {
+            let inputs: Vec<_> = self.feeds.iter().map(|feed| (feed.input.wire, feed.tensor_of(steps))).collect();
+            let of_steps = |all: &Vec<i64>| {
+                steps
+                    .iter()
+                    .flat_map(|step| &all[step * self.samples_per_step..][..self.samples_per_step])
+                    .copied()
+                    .collect()
+            };
+            let (samples, labels) = (steps.len() * self.samples_per_step, self.labels.as_ref().map(of_steps));
+            let tokens = tokens_of(self.network, &inputs, samples);
+            Batch::new(inputs, Facts { samples, labels, tokens, joined: joined.clone().collect() })
+        };
+        steps.chunks(if can_join { steps.len().div_ceil(BATCHES).max(2).min(largest) } else { 1 }).map(batch).collect()
     }
 }

@@ -4,11 +4,11 @@
 //! up gives the best choice for every budget. That only ranks the choices, since layers also repair and amplify
 //! each other's errors. So a search along the ranking prunes in earnest and keeps the best that is within bounds.
 
-use super::{Outcome, Pass, Session};
-use crate::error::{Context, Error, Result};
+use super::sensitivity::Sensitivity;
+use super::{Pass, Session};
+use crate::error::{Error, Result};
 use crate::matrix::Pattern;
-use crate::prune::{Method, Recipe, Sparsity};
-use crate::store::Edits;
+use crate::prune::{Recipe, Sparsity};
 
 /// How many times the whole model may be pruned.
 const MOST_TRIALS: usize = 8;
@@ -51,25 +51,65 @@ impl Choice {
     }
 }
 
+/// The best choices of patterns, from all dense up.
+pub(super) struct Ranking {
+    candidates: Vec<Candidate>,
+    choices: Vec<Choice>,
+}
+
+impl Ranking {
+    /// `work` gives a family's multiply-adds, and the share of those that is zero already.
+    pub fn new(sensitivities: Vec<Sensitivity>, work: impl Fn(&Sensitivity) -> (f64, f64)) -> Self {
+        let candidate = |own: Sensitivity| {
+            let (work, zeros) = work(&own);
+            let saved = levels().map(|pattern| (work * (1.0 - Sparsity::Nm(pattern).kept_share() - zeros)) as u64);
+            Candidate { levels: saved.into_iter().zip(own.errors).collect(), family: own.family }
+        };
+        let candidates: Vec<Candidate> = sensitivities.into_iter().map(candidate).collect();
+        Self { choices: rank(&candidates), candidates }
+    }
+
+    pub fn most_saved(&self) -> f64 {
+        self.choices[self.choices.len() - 1].saved as f64
+    }
+
+    /// The recipes of the mildest choice that saves this many multiply-adds.
+    pub fn saving(&self, needed: f64, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
+        let first = self.choices.partition_point(|choice| (choice.saved as f64) < needed);
+        self.recipes(&self.choices[first.min(self.choices.len() - 1)], recipes)
+    }
+
+    fn recipes(&self, choice: &Choice, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
+        let mut recipes = recipes.to_vec();
+        for (candidate, &level) in self.candidates.iter().zip(&choice.levels) {
+            let sparsity = usize::from(level).checked_sub(1).map(|level| Sparsity::Nm(levels()[level]));
+            for &layer in &candidate.family {
+                recipes[layer] = recipes[layer].zip(sparsity).map(|(recipe, sparsity)| Recipe { sparsity, ..recipe });
+            }
+        }
+        recipes
+    }
+}
+
 impl Session<'_> {
-    /// Chooses for each layer whose recipe asks for [`Sparsity::MaxError`], and prunes.
-    pub fn prune_within(&self, recipes: &[Option<Recipe>], most: f64) -> Result<Pass> {
+    /// Chooses for each layer whose recipe asks for [`Sparsity::MaxError`], and prunes. `note` sees each trial.
+    pub fn prune_within(
+        &self,
+        recipes: &[Option<Recipe>],
+        vectors: &[f64],
+        most: f64,
+        note: &dyn Fn(&Pass) -> Result<()>,
+    ) -> Result<Pass> {
         if self.measured().is_empty() {
             return Err(Error::input("--max-error needs samples to measure on; supply two or more, or add --eval"));
         }
-        let candidates = self.candidates(recipes)?;
-        let ranking = rank(&candidates);
-        let attempt = |choice: &Choice| {
-            let mut recipes = recipes.to_vec();
-            for (candidate, &level) in candidates.iter().zip(&choice.levels) {
-                let sparsity = usize::from(level).checked_sub(1).map(|level| Sparsity::Nm(levels()[level]));
-                for &layer in &candidate.family {
-                    recipes[layer] =
-                        recipes[layer].zip(sparsity).map(|(recipe, sparsity)| Recipe { sparsity, ..recipe });
-                }
-            }
-            self.prune(&recipes)
-        };
+        let probes: Vec<_> =
+            self.measured().iter().step_by(BATCHES_PER_PROBE.min(self.measured().len().div_ceil(4))).cloned().collect();
+        let work = |layer: &usize| self.weights.layers[*layer].dense_weights() as f64 * vectors[*layer];
+        let sensitivities = self.sensitivities(recipes, &levels().map(Sparsity::Nm), &probes)?;
+        let all = Ranking::new(sensitivities, |own| (own.family.iter().map(work).sum(), 0.0));
+        let Ranking { candidates, choices: ranking } = &all;
+        let attempt = |choice: &Choice| self.prune(&all.recipes(choice, recipes));
         let (mut trials, mut best) = (0, None);
         let mut try_choice = |choice: &Choice, trials: &mut usize| -> Result<f64> {
             let pass = attempt(choice)?;
@@ -78,8 +118,11 @@ impl Session<'_> {
                     "--max-error cannot measure the output `{name}`, which is no tensor of numbers; use --nm"
                 )));
             }
-            let error =
-                pass.error().ok_or_else(|| Error::input("--max-error needs an output of numbers to measure"))?;
+            note(&pass)?;
+            let error = pass
+                .measured
+                .error()
+                .ok_or_else(|| Error::input("--max-error needs an output of numbers to measure"))?;
             *trials += 1;
             if error <= most {
                 best = Some(pass);
@@ -115,71 +158,12 @@ impl Session<'_> {
             }
         }
         let pass = best.map_or_else(|| attempt(&ranking[0]), Ok)?;
-        match pass.error().filter(|&error| error > most) {
+        match pass.measured.error().filter(|&error| error > most) {
             Some(error) => Err(Error::option(format!(
-                "--max-error is {most}, but the layers that rules prune cost {error:.3} alone"
+                "--max-error is {most}, but the layers that rules prune, and any rounding, cost {error:.3} alone"
             ))),
             None => Ok(pass),
         }
-    }
-
-    fn candidates(&self, recipes: &[Option<Recipe>]) -> Result<Vec<Candidate>> {
-        let (weights, unedited, outputs) = (self.weights, Edits::default(), self.course.outputs());
-        let is_open = |&(index, recipe): &(usize, Recipe)| {
-            matches!(recipe.sparsity, Sparsity::MaxError(_))
-                && self.family(index).into_iter().find(|&member| recipes[member].is_some()) == Some(index)
-        };
-        let mut open: Vec<_> = recipes
-            .iter()
-            .enumerate()
-            .filter_map(|(index, recipe)| Some((index, (*recipe)?)))
-            .filter(is_open)
-            .collect();
-        open.sort_by_key(|&(index, _)| self.course.traced.operator_of(index));
-        let probes: Vec<_> =
-            self.measured().iter().step_by(BATCHES_PER_PROBE.min(self.measured().len().div_ceil(4))).cloned().collect();
-        let (mut fitted, mut probe, mut expected) =
-            (self.stream(self.fitted()), self.stream(&probes), self.stream(&probes));
-        expected.advance(&outputs, &unedited).at(&weights.label)?;
-
-        let (stage, mut candidates) = (weights.options.progress.stage("ranking", open.len()), Vec::new());
-        for (index, recipe) in open {
-            let (family, info) = (self.family(index), &weights.layers[index]);
-            // With nothing before it to repair, a refit ranks as the much faster sweep does.
-            let method = if recipe.method == Method::Refit { Method::Sparsegpt } else { recipe.method };
-            let (mut vectors, mut statistics) = (probes.len(), None);
-            let mut start = self.stream(&probes);
-            if let Ok(tap) = self.course.traced.tap(index) {
-                probe.advance(&[tap.input], &unedited).at(&weights.label)?;
-                let batch: usize = tap.batch.iter().map(|&(_, length)| length).product();
-                vectors = self.inputs(index, &tap, &probe.batches).at(weights.place(index))?.total().div_ceil(batch);
-                start = probe.clone();
-                if self.is_alone(index) && method != Method::Magnitude {
-                    fitted.advance(&[tap.input], &unedited).at(&weights.label)?;
-                    let sums = statistics.insert(self.blank_statistics(index, method)?);
-                    self.gather(index, &tap, &fitted.batches, None, sums).at(weights.place(index))?;
-                }
-            }
-            if !self.is_alone(index) {
-                statistics = self.dense_statistics(&family, method, &mut Vec::new())?;
-            }
-            let level = |pattern: Pattern| {
-                let (edits, recipe) = (Edits::default(), Recipe { sparsity: Sparsity::Nm(pattern), method, ..recipe });
-                for &member in &family {
-                    self.prune_layer(member, recipe, statistics.as_ref(), &edits, &mut Outcome::default())?;
-                }
-                let mut found = start.clone();
-                found.advance(&outputs, &edits).at(&weights.label)?;
-                let errors = self.output_errors(&expected.batches, &found.batches);
-                let dropped = info.dense_weights() * (pattern.m() - pattern.n()) as u64 / pattern.m() as u64;
-                let squared = errors.iter().map(|(_, error)| error.min(1e6).powi(2)).sum();
-                Ok((dropped * (vectors * family.len()) as u64, squared))
-            };
-            let levels = levels().into_iter().map(level).collect::<Result<_>>()?;
-            candidates.push(Candidate { family, levels });
-            stage.advance(1);
-        }
-        Ok(candidates)
     }
 }
 

@@ -76,6 +76,7 @@ pub(crate) fn permute_channels(
             served(entry).into_iter().for_each(|layer| efficacies[layer] = Some(found.efficacy));
             set.writers.iter().for_each(|&layer| row_orders[layer] = Some(found.order.clone()));
         }
+        edits.spill()?;
         stage.advance(1);
     }
     Ok((edits, efficacies))

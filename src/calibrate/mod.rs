@@ -4,31 +4,37 @@
 //! own inputs (`activations.rs`).
 
 mod activations;
+mod batch;
 mod batches;
 mod budget;
 mod channels;
+mod compare;
+mod metrics;
 mod observe;
+mod quantise;
 mod reader;
+mod recover;
+mod roles;
+mod samples;
+mod sensitivity;
 mod session;
+mod shares;
 mod split;
 mod stream;
+mod text;
 
-use std::path::Path;
-
-use crate::error::{Error, Result};
-use crate::io::{Arrays, Weights};
-use crate::limits::Limits;
-use crate::prune::{Method, Pruned};
+use crate::prune::Pruned;
 pub(crate) use activations::Activations;
+pub(crate) use batches::Batches;
 pub(crate) use budget::levels;
 pub(crate) use channels::permute_channels;
+pub(crate) use compare::evaluate;
+pub(crate) use recover::Recovery;
+pub(crate) use roles::usual_input;
+pub(crate) use samples::Samples;
 pub(crate) use session::{Pass, Session};
-
-/// The files of samples. There is at least one.
-pub(crate) struct Samples {
-    fit: Option<Arrays>,
-    eval: Option<Arrays>,
-}
+pub(crate) use shares::points_lost;
+pub(crate) use text::TextOptions;
 
 /// What pruning did to a layer, and what that cost.
 #[derive(Clone, Debug, Default)]
@@ -42,56 +48,8 @@ pub(crate) struct Outcome {
     pub warnings: Vec<String>,
 }
 
-impl Samples {
-    pub fn open(
-        calibration: Option<&Path>,
-        eval: Option<&Path>,
-        method: Method,
-        limits: &Limits,
-    ) -> Result<Option<Self>> {
-        let [fit, eval] = [calibration, eval].map(|path| path.map(|path| Arrays::open(path, limits)).transpose());
-        Ok(match (fit?, eval?) {
-            (None, None) => None,
-            // Magnitude fits nothing, so any sample will do to measure on.
-            (fit, eval) if method == Method::Magnitude => Some(Self { fit: None, eval: eval.or(fit) }),
-            (Some(fit), Some(eval)) if fit.is_copy_of(&eval) => {
-                return Err(Error::option(format!(
-                    "--eval {} holds the calibration samples, on which the error looks too low; supply others, or drop --eval",
-                    eval.label
-                )));
-            }
-            (fit, eval) => Some(Self { fit, eval }),
-        })
-    }
-
-    /// Whether these are the inputs of a model that can be run, and not those of its layers.
-    pub fn are_for_graph(&self, weights: &Weights) -> bool {
-        let (Some(program), Some(arrays)) = (weights.program(), self.fit.as_ref().or(self.eval.as_ref())) else {
-            return false;
-        };
-        let network = program.network();
-        network.inputs.iter().any(|input| arrays.find(network.name(input.wire)).is_some())
-            || !weights.layers.iter().any(|info| activations::named(arrays, info).is_some())
-    }
-
-    /// The checksums of the file that is fitted and of the one that is measured on.
-    pub fn checksums(&self) -> [Option<String>; 2] {
-        [&self.fit, &self.eval].map(|arrays| arrays.as_ref().map(Arrays::checksum))
-    }
-
-    /// Whether errors are measured on a part of the calibration file.
-    pub fn holds_back(&self) -> bool {
-        self.eval.is_none()
-    }
-
-    /// The steps of the calibration file to fit, and those to measure on.
-    fn split(&self, steps: &[split::Step]) -> (Vec<usize>, Vec<usize>) {
-        if self.holds_back() { split::hold_back(steps) } else { ((0..steps.len()).collect(), Vec::new()) }
-    }
-}
-
 /// `|found - expected| / |expected|`, summed a part at a time.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct RelativeError {
     difference: f64,
     size: f64,

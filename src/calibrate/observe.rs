@@ -1,12 +1,12 @@
-//! What is read off the streams: a layer's statistics, its error, and the errors of the outputs.
+//! What is read off the streams: a layer's statistics and its error.
 
+use super::batch::Batch;
 use super::reader::{CHUNK, Place, Reader};
-use super::stream::{Batch, real, tensor_of, tensors};
+use super::stream::tensors;
 use super::{RelativeError, Session};
 use crate::error::Result;
-use crate::graph::{Element, Tensor};
 use crate::matrix::Dense;
-use crate::passes::Tap;
+use crate::passes::{Arrangement, Tap};
 use crate::prune::{Statistics, product, to_f32, view};
 
 impl Session<'_> {
@@ -18,8 +18,17 @@ impl Session<'_> {
         )
     }
 
-    fn places(reader: &Reader<'_>, tap: &Tap) -> Vec<Place> {
-        reader.places(|place| tap.batch.is_empty() || reader.meets(place, &tap.batch, &tap.input_arrangement))
+    /// Where the layer has a vector that is not padding.
+    fn places(reader: &Reader<'_>, tap: &Tap, batches: &[Batch]) -> Vec<Place> {
+        let real_vectors = |batch: &Batch| {
+            let input = batch.tensor(tap.input).filter(|_| tap.input_arrangement == Arrangement::Rows)?;
+            batch.facts.real_vectors(input.shape())
+        };
+        let flags: Vec<Option<Vec<bool>>> = batches.iter().map(real_vectors).collect();
+        let is_real = |(batch, vector): Place| flags[batch].as_ref().is_none_or(|flags| flags[vector]);
+        reader.places(|place| {
+            is_real(place) && (tap.batch.is_empty() || reader.meets(place, &tap.batch, &tap.input_arrangement))
+        })
     }
 
     /// A function from places to W x there. `pruned` is W, if it is not the dense one and must be multiplied by.
@@ -75,7 +84,7 @@ impl Session<'_> {
             let pair = [like_output(dense, residual)?, like_output(batches, residual)?];
             pair.iter().all(|reader| reader.has_shapes_of(&output)).then_some(pair)
         });
-        for places in Self::places(&x, tap).chunks(CHUNK) {
+        for places in Self::places(&x, tap, batches).chunks(CHUNK) {
             let mut y = aim.as_ref().map(|aim| aim(places));
             if let Some((y, residuals)) = y.as_mut().zip(residuals.as_ref()) {
                 let ([dense, sparse], factor) =
@@ -104,31 +113,9 @@ impl Session<'_> {
         }
         let (expected, found) = (self.products(index, tap, dense, None)?, self.products(index, tap, sparse, pruned)?);
         let mut error = RelativeError::default();
-        Self::places(&x, tap)
+        Self::places(&x, tap, dense)
             .chunks(CHUNK)
             .for_each(|places| error.add(&expected(places).values, &found(places).values));
         Ok(error.value())
-    }
-
-    /// For an output of bools or wide integers, such as labels, the error is the share that differ.
-    pub(super) fn output_errors(&self, dense: &[Batch], sparse: &[Batch]) -> Vec<(String, f64)> {
-        let of_output = |output| {
-            let mut error = RelativeError::default();
-            let (mut labels, mut differing) = (0, 0);
-            for (dense, sparse) in dense.iter().zip(sparse) {
-                let [expected, found] = [tensor_of(dense.get(&output)?)?, tensor_of(sparse.get(&output)?)?];
-                // Shapes that depend on the data may differ between the two models.
-                let found = if found.ty == expected.ty { found.clone() } else { Tensor::zeros(expected.ty.clone()) };
-                if matches!(expected.element(), Element::F32 | Element::F64 | Element::I8 | Element::U8) {
-                    error.add(&real(expected, 0.0), &real(&found, 0.0));
-                } else {
-                    labels += expected.count();
-                    differing += expected.integers().into_iter().zip(found.integers()).filter(|(a, b)| a != b).count();
-                }
-            }
-            let error = if labels > 0 { differing as f64 / labels as f64 } else { error.value()? };
-            Some((self.course.network().name(output).to_owned(), error))
-        };
-        self.course.outputs().into_iter().filter_map(of_output).collect()
     }
 }

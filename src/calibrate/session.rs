@@ -3,56 +3,41 @@
 //! Two streams go through the graph in step, one through the dense model and one through the pruned. Both
 //! also carry the samples that are only measured on.
 
+use super::Outcome;
+use super::batch::Batch;
 use super::batches::Batches;
-use super::stream::{Batch, Course, Stream};
-use super::{Outcome, Samples};
+use super::compare::{Measurement, Runner, compare, counterparts};
+use super::stream::{Course, Stream};
 use crate::error::{Context, Result};
 use crate::io::Weights;
-use crate::passes::Tap;
-use crate::prune::{Method, Recipe, Statistics};
+use crate::matrix::{Dtype, Levels, Matrix};
+use crate::passes::{Scheme, Tap};
+use crate::prune::{Method, Recipe, Statistics, as_stored, round_to_bytes};
 use crate::store::Edits;
-
-/// The most samples in one batch.
-const LARGEST_BATCH: usize = 64;
 
 pub(crate) struct Session<'a> {
     pub(super) weights: &'a Weights,
     pub(super) course: Course<'a>,
-    batches: &'a Batches,
+    pub(super) batches: &'a Batches,
+    /// Where the model is quantised, if it is.
+    pub scheme: Option<&'a Scheme>,
+    /// For each layer, the coarser type that a build will round it to. The errors include that.
+    pub stored_as: &'a [Option<Dtype>],
 }
 
 /// The model, pruned one way.
+#[derive(Clone)]
 pub(crate) struct Pass {
     pub edits: Edits,
     pub layers: Vec<Outcome>,
-    /// Each output's name and error, if there are samples to measure on.
-    pub outputs: Vec<(String, f64)>,
-}
-
-impl Pass {
-    /// The largest error of any output.
-    pub fn error(&self) -> Option<f64> {
-        self.outputs.iter().map(|&(_, error)| error).reduce(f64::max)
-    }
-}
-
-impl Samples {
-    /// Runs one batch through the whole model, so that a fault shows before the long work.
-    pub fn batches(&self, weights: &Weights) -> Result<Batches> {
-        let course = Course::new(weights);
-        let attempt = |largest| {
-            let batches = Batches::new(course.network(), self, largest, &weights.options.limits)?;
-            let mut stream = Stream::new(&course, &batches.all[..1]);
-            stream.advance(&course.outputs(), &Edits::default()).at(&weights.label).map(|()| batches)
-        };
-        // Many graphs declare a free first axis and then reshape as if it were 1.
-        attempt(LARGEST_BATCH).or_else(|_| attempt(1))
-    }
+    /// Those of the scheme's points.
+    pub ranges: Vec<Levels>,
+    pub measured: Measurement,
 }
 
 impl<'a> Session<'a> {
     pub fn new(weights: &'a Weights, batches: &'a Batches) -> Self {
-        Self { weights, course: Course::new(weights), batches }
+        Self { weights, course: Course::new(weights), batches, scheme: None, stored_as: &[] }
     }
 
     pub(super) fn fitted(&self) -> &'a [Batch] {
@@ -67,71 +52,144 @@ impl<'a> Session<'a> {
         Stream::new(&self.course, batches)
     }
 
-    /// Prunes each layer that has a recipe.
+    /// Whether the layer's weights are rounded here. Those that something else reads too are left to the QDQ model.
+    fn rounds(&self, index: usize) -> bool {
+        let is_own = || self.is_alone(index) && self.weights.layers[index].pinned.is_none();
+        self.scheme.is_some_and(|scheme| scheme.rounds_weights(index)) && is_own()
+    }
+
+    /// Prunes each layer that has a recipe, and rounds those of the scheme.
     pub fn prune(&self, recipes: &[Option<Recipe>]) -> Result<Pass> {
-        let (weights, unedited) = (self.weights, Edits::default());
-        let mut pass =
-            Pass { edits: Edits::default(), layers: vec![Outcome::default(); recipes.len()], outputs: Vec::new() };
-        let chosen: Vec<(usize, Recipe)> =
-            recipes.iter().enumerate().filter_map(|(at, recipe)| Some((at, (*recipe)?))).collect();
-        let stage =
-            weights.options.progress.stage("calibrating", chosen.iter().map(|&(at, _)| weights.load_size(at)).sum());
-        let mut tapped = Vec::new();
-        for &(index, recipe) in &chosen {
-            let family = self.family(index);
+        let mut pass = Pass {
+            edits: Edits::default(),
+            layers: vec![Outcome::default(); recipes.len()],
+            ranges: Vec::new(),
+            measured: Measurement::default(),
+        };
+        for (index, recipe) in recipes.iter().enumerate() {
             // Shared weights must be final before their first use, yet serve all of them.
-            if !self.is_alone(index) && pass.layers[index].pruned.is_none() {
+            if let Some(recipe) = recipe.filter(|_| !self.is_alone(index) && pass.layers[index].pruned.is_none()) {
+                let family = self.family(index);
                 let statistics = self.dense_statistics(&family, recipe.method, &mut pass.layers[index].warnings)?;
                 for &member in &family {
                     self.prune_layer(member, recipe, statistics.as_ref(), &pass.edits, &mut pass.layers[member])?;
                 }
             }
-            tapped.extend(self.course.traced.tap(index).ok().map(|tap| (index, recipe, tap)));
         }
+        self.walk(&mut pass, Some(recipes))?;
+        if self.stored_as.iter().any(Option::is_some) { self.measured_again(pass) } else { Ok(pass) }
+    }
 
-        tapped.sort_by_key(|(.., tap)| tap.operator);
+    /// With the errors of its weights as they are now, and as a build will store them.
+    pub(super) fn measured_again(&self, mut pass: Pass) -> Result<Pass> {
+        let exact = pass.edits.clone();
+        for (index, dtype) in self.stored_as.iter().enumerate().filter_map(|(index, dtype)| Some((index, (*dtype)?))) {
+            let layer = self.weights.load_compact(index, &exact);
+            let rounded = layer.and_then(|layer| as_stored(layer, dtype)).at(self.weights.place(index))?;
+            self.weights.edit(&pass.edits, index, &Matrix::F32(rounded));
+        }
+        self.walk(&mut pass, None)?;
+        Ok(Pass { edits: exact, ..pass })
+    }
 
-        let repairs = chosen.iter().any(|(_, recipe)| recipe.method == Method::Refit);
+    /// Takes the streams through the model. With no `recipes` it only measures.
+    fn walk(&self, pass: &mut Pass, recipes: Option<&[Option<Recipe>]>) -> Result<()> {
+        let (weights, unedited) = (self.weights, Edits::default());
+        let recipe = |index: usize| recipes.and_then(|recipes| recipes[index]);
+        let is_changed =
+            |&index: &usize| recipe(index).is_some() || pass.layers[index].pruned.is_some() || self.rounds(index);
+        let tap = |index: usize| self.course.traced.tap(index).ok().map(|tap| (index, tap));
+        let mut tapped: Vec<(usize, Tap)> = (0..pass.layers.len()).filter(is_changed).filter_map(tap).collect();
+        tapped.sort_by_key(|(_, tap)| tap.operator);
+        let total = tapped.iter().map(|&(index, _)| weights.load_size(index)).sum();
+        let stage = weights.options.progress.stage(if recipes.is_some() { "calibrating" } else { "measuring" }, total);
+
+        let repairs = recipes.unwrap_or_default().iter().flatten().any(|recipe| recipe.method == Method::Refit);
         let mut dense = self.stream(if repairs { &self.batches.all } else { self.measured() });
-        let mut sparse = self.stream(&self.batches.all);
-        for layers in tapped.chunk_by(|a, b| a.2.operator == b.2.operator) {
-            let tap = &layers[0].2;
+        let mut sparse = self.stream(if recipes.is_some() { &self.batches.all } else { self.measured() });
+        for layers in tapped.chunk_by(|a, b| a.1.operator == b.1.operator) {
+            let tap = &layers[0].1;
             let before: Vec<_> = [tap.input].into_iter().chain(tap.residual).collect();
             dense.advance(&[&before[..], &[tap.output]].concat(), &unedited).at(&weights.label)?;
             sparse.advance(&before, &pass.edits).at(&weights.label)?;
-            let mut pruned_weights = Vec::new();
-            for &(index, recipe, ref tap) in layers {
-                let mut statistics = None;
-                if self.is_alone(index) && recipe.method != Method::Magnitude {
+            for &(index, ref tap) in layers {
+                if recipes.is_some() && self.is_alone(index) {
                     let aim = repairs.then(|| &dense.batches[..self.batches.fitted]);
-                    let sums = statistics.insert(self.blank_statistics(index, recipe.method)?);
-                    self.gather(index, tap, &sparse.batches[..self.batches.fitted], aim, sums)
-                        .at(weights.place(index))?;
+                    self.fit_layer(index, recipe(index), tap, &sparse.batches[..self.batches.fitted], aim, pass)?;
                 }
-                if pass.layers[index].pruned.is_none() {
-                    self.prune_layer(index, recipe, statistics.as_ref(), &pass.edits, &mut pass.layers[index])?;
-                }
-                pruned_weights.push(tap.bias.is_none().then(|| weights.edited(&pass.edits, index)).flatten());
                 stage.advance(weights.load_size(index));
             }
+            pass.edits.spill()?;
             sparse.advance(&[tap.input, tap.output], &pass.edits).at(&weights.label)?;
-            for (&(index, _, ref tap), pruned) in layers.iter().zip(pruned_weights) {
+            for &(index, ref tap) in layers {
+                let pruned = tap.bias.is_none().then(|| weights.edited(&pass.edits, index)).flatten();
                 let error = self.layer_error(index, tap, [&dense, &sparse].map(|stream| self.tail(stream)), pruned);
                 pass.layers[index].error = error.at(weights.place(index))?;
             }
         }
-        for (stream, edits) in [(&mut dense, &unedited), (&mut sparse, &pass.edits)] {
+        for stream in [&mut dense, &mut sparse] {
             stream.batches = self.tail(stream).to_vec();
-            stream.advance(&self.course.outputs(), edits).at(&weights.label)?;
         }
-        pass.outputs = self.output_errors(&dense.batches, &sparse.batches);
-        Ok(pass)
+        self.measure_outputs(pass, Runner::new(dense, &unedited), sparse)
+    }
+
+    fn measure_outputs(&self, pass: &mut Pass, dense: Runner<'_>, sparse: Stream<'_>) -> Result<()> {
+        let tally = match self.scheme {
+            None => compare(Some(dense), Runner::new(sparse, &pass.edits), self.batches.task),
+            Some(scheme) => {
+                if pass.ranges.is_empty() {
+                    pass.ranges = self.ranges(scheme, &pass.edits)?;
+                }
+                let model = self.quantised(scheme, &pass.ranges, &pass.edits)?;
+                let course = Course::new(&model);
+                let moved = self.measured().iter().map(|batch| batch.moved(self.course.network(), course.network()));
+                let stream = Stream::new(&course, &moved.collect::<Result<Vec<_>>>()?);
+                let found = Runner { stream, edits: dense.edits, outputs: counterparts(&self.course, &course)? };
+                compare(Some(dense), found, self.batches.task)
+            }
+        };
+        pass.measured = Measurement::new(&self.course, &tally.at(&self.weights.label)?);
+        Ok(())
+    }
+
+    /// Prunes and rounds a layer that has its weights to itself. `aim` is the dense model's stream, if that is to be repaired to.
+    fn fit_layer(
+        &self,
+        index: usize,
+        recipe: Option<Recipe>,
+        tap: &Tap,
+        batches: &[Batch],
+        aim: Option<&[Batch]>,
+        pass: &mut Pass,
+    ) -> Result<()> {
+        let (weights, rounds) = (self.weights, self.rounds(index));
+        let method = match recipe.map_or(Method::Magnitude, |recipe| recipe.method) {
+            Method::Magnitude | Method::Wanda if rounds => Method::Sparsegpt,
+            method => method,
+        };
+        let mut statistics = None;
+        if method != Method::Magnitude {
+            let sums = statistics.insert(self.blank_statistics(index, method)?);
+            self.gather(index, tap, batches, aim.filter(|_| method == Method::Refit), sums).at(weights.place(index))?;
+        }
+        if let Some(recipe) = recipe {
+            self.prune_layer(index, recipe, statistics.as_ref(), &pass.edits, &mut pass.layers[index])?;
+        }
+        if let Some(statistics) = statistics.filter(|_| rounds) {
+            let layer = statistics.check().and_then(|()| weights.load_compact(index, &pass.edits));
+            let rounded = round_to_bytes(&layer.at(weights.place(index))?.matrix, &statistics);
+            let nnz = rounded.values.iter().filter(|&&weight| weight != 0.0).count();
+            pass.layers[index].pruned.iter_mut().for_each(|pruned| pruned.nnz = nnz);
+            weights.edit(&pass.edits, index, &Matrix::F32(rounded));
+        }
+        Ok(())
     }
 
     /// The names of the outputs that `pass` has no error for, though there were samples.
     pub fn unmeasured(&self, pass: &Pass) -> Vec<&'a str> {
         let names = self.course.outputs().into_iter().map(|output| self.course.network().name(output));
-        names.filter(|name| !self.measured().is_empty() && pass.outputs.iter().all(|(own, _)| own != name)).collect()
+        let is_measured = |name: &str| pass.measured.outputs.iter().any(|(own, _)| own == name);
+        names.filter(|name| !self.measured().is_empty() && !is_measured(name)).collect()
     }
 
     /// What the user should know of the errors in `pass`.

@@ -69,3 +69,14 @@ fn out_of_memory() -> ! {
         libc::_exit(super::FAILED.into())
     }
 }
+
+/// Calibration frees and allocates megabytes at every step. Having the kernel clear them anew costs a tenth of its time.
+pub fn keep_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    for (parameter, bytes) in
+        [(libc::M_MMAP_THRESHOLD, 31 << 20), (libc::M_TRIM_THRESHOLD, 1 << 30), (libc::M_TOP_PAD, 64 << 20)]
+    {
+        // SAFETY: `mallopt` takes no pointer, and a value that it refuses leaves the allocator as it was.
+        unsafe { libc::mallopt(parameter, bytes) };
+    }
+}

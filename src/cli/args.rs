@@ -11,7 +11,9 @@ use spc::{FileFormat, Format, Pattern};
 
 use super::advise::Advise;
 use super::compile::Compile;
+use super::eval::Eval;
 use super::pruning::{Build, Prune};
+use super::quantize::Quantize;
 use super::reorder::Reorder;
 use super::run::Run;
 use super::storage::Storage;
@@ -38,6 +40,10 @@ pub struct Cli {
 pub enum Command {
     /// Zero the smallest weights, and write them back in the input's format
     Prune(Prune),
+    /// Round a model's weights and activations to 8 bits, as a QDQ model
+    Quantize(Quantize),
+    /// Measure a model on samples: top-1, perplexity, and how close it is to the dense model
+    Eval(Eval),
     /// Order rows and columns so that a tiled product moves less data
     Reorder(Reorder),
     /// Write the weights in another format

@@ -22,6 +22,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     let has_page = !matches!(
         command,
         Command::Advise(_)
+            | Command::Eval(_)
             | Command::Run(_)
             | Command::Verify { .. }
             | Command::Completions { .. }
@@ -29,7 +30,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     );
     if common.report.is_some() && !has_page {
         return Err(Failure::Message(
-            "--report applies to inspect, prune, reorder, convert, pack and compile".to_owned(),
+            "--report applies to inspect, prune, quantize, reorder, convert, pack and compile".to_owned(),
         ));
     }
     let session = Session { page: common.report.as_ref().map(Page::new).transpose()?, common, bar, progress };
@@ -37,6 +38,8 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
     let report = match command {
         Command::Compile(compile) => return compile.run(session),
         Command::Prune(prune) => return prune.run(session),
+        Command::Quantize(quantize) => return quantize.run(session),
+        Command::Eval(eval) => return eval.run(session),
         Command::Reorder(reorder) => return reorder.run(session),
         Command::Advise(advise) => return advise.run(session),
         Command::Completions { shell } => return manuals::completions(shell),
@@ -99,11 +102,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn open(&self, input: &Input) -> Result<Weights, Failure> {
+    pub fn read_options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
         (options.limits, options.progress) = (self.common.limits(), self.progress.clone());
         self.page.iter().for_each(|page| page.watch(&mut options));
-        input.open(options)
+        options
+    }
+
+    pub fn open(&self, input: &Input) -> Result<Weights, Failure> {
+        input.open(self.read_options())
     }
 
     pub fn finish(self, report: &Report) -> Result<(), Failure> {

@@ -8,6 +8,7 @@ use spc::{BuildOptions, Dtype, Method, Pattern, PruneOptions, Sparsity};
 use super::Failure;
 use super::args::{Common, Destination, Input, one_of};
 use super::commands::Session;
+use super::eval::Text;
 
 /// The rules that are read from the current folder, unless others are named.
 const CONFIG: &str = "spc.toml";
@@ -17,7 +18,8 @@ const CONFIG: &str = "spc.toml";
 Examples:
   spc prune --nm 2:4 model.onnx -o pruned.onnx
   spc prune --nm 2:4 --permute --calibration samples.npz model.onnx -o pruned.onnx
-  spc prune --max-error 0.1 --calibration samples.npz model.onnx -o pruned.onnx
+  spc prune --keep-macs 0.5 --recover --calibration samples.npz model.onnx -o pruned.onnx
+  spc prune --nm 2:4 --calibration text.txt SmolLM2-135M/ -o pruned/
   spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
 pub struct Prune {
     #[command(flatten)]
@@ -40,15 +42,26 @@ pub struct Pruning {
     /// Choose among dense, 2:4 and 1:4 for each layer, keeping the outputs' relative error within this
     #[arg(long, value_name = "E", conflicts_with_all = ["nm", "sparsity"], allow_negative_numbers = true)]
     max_error: Option<f64>,
+    /// Keep this share of the multiply-adds, such as 0.5, and choose each layer's part
+    #[arg(long, value_name = "SHARE", conflicts_with_all = ["nm", "sparsity", "max_error"], allow_negative_numbers = true)]
+    keep_macs: Option<f64>,
+    /// Keep the least share that loses at most this many points of top-1, or of agreement without labels
+    #[arg(long, value_name = "POINTS", conflicts_with_all = ["nm", "sparsity", "max_error", "keep_macs"], allow_negative_numbers = true)]
+    max_drop: Option<f64>,
     /// How to choose the weights that stay [default: refit with --calibration, else magnitude]
     #[arg(long, value_parser = one_of(Method::ALL))]
     method: Option<Method>,
-    /// Samples as a .npz file: arrays named after an ONNX model's inputs, or else after the layers
+    /// Samples: a .npz file of arrays named after the model's inputs or else after the layers, or a file of text
     #[arg(long, value_name = "FILE")]
     calibration: Option<PathBuf>,
     /// Other samples, to measure the error on [default: an eighth of the calibration file]
     #[arg(long, value_name = "FILE")]
     eval: Option<PathBuf>,
+    #[command(flatten)]
+    recovery: Recovery,
+    /// Also round the weights and the activations to 8 bits, which makes a QDQ model
+    #[arg(long, value_name = "TYPE", value_parser = one_of(&[Dtype::I8]))]
+    quantize: Option<Dtype>,
     /// First reorder the columns so that N:M keeps more
     #[arg(long)]
     permute: bool,
@@ -64,9 +77,27 @@ pub struct Pruning {
     /// Do not read spc.toml
     #[arg(long, conflicts_with = "config")]
     no_config: bool,
-    /// Where the choice of --max-error goes, as rules for --config [default: OUTPUT.spc.toml]
+    /// Where the amounts that spc chooses go, as rules for --config [default: OUTPUT.spc.toml]
     #[arg(long, value_name = "FILE")]
     save_config: Option<PathBuf>,
+    #[command(flatten)]
+    text: Text,
+}
+
+#[derive(Args)]
+pub struct Recovery {
+    /// Then train the weights that stay toward the dense model's outputs
+    #[arg(long)]
+    recover: bool,
+    /// How many steps to train for [default: 200 to 3000, by the model's size]
+    #[arg(long, value_name = "N")]
+    recover_steps: Option<usize>,
+}
+
+impl Recovery {
+    pub fn set(&self, options: &mut spc::Pruning) {
+        (options.recover, options.recover_steps) = (self.recover, self.recover_steps);
+    }
 }
 
 #[derive(Args)]
@@ -85,26 +116,37 @@ pub struct Build {
     #[command(flatten)]
     pub pruning: Pruning,
     /// Keep the pruned weights in this file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", help_heading = "Pruning")]
     pub save_weights: Option<PathBuf>,
 }
 
 impl Prune {
     pub fn run(&self, session: Session) -> Result<(), Failure> {
         let config = self.pruning.config();
-        let Some(sparsity) = self.pruning.sparsity().or(config.as_ref().map(|_| Sparsity::ByRules)) else {
+        let has_other_work = config.is_some() || self.pruning.quantize.is_some();
+        let Some(sparsity) = self.pruning.sparsity().or(has_other_work.then_some(Sparsity::ByRules)) else {
             return Err(Failure::Message(
-                "say how much to prune: add --nm, --sparsity, --max-error or --config".to_owned(),
+                "say how much to prune: add --nm, --sparsity, --keep-macs, --max-drop, --max-error or --config"
+                    .to_owned(),
             ));
         };
         let mut options = PruneOptions::new(sparsity);
         (options.pruning, options.config) = (self.pruning.options(), config);
-        (options.layers, options.to) = (self.input.selection(), self.destination.to);
-        options.depfile.clone_from(&session.common.depfile);
-        let prune = |output: spc::Output<'_>| Ok(spc::prune(session.open(&self.input)?, &options, output)?);
-        let report = self.destination.write(&session.common, prune)?;
-        session.finish(&report)
+        prune(options, &self.input, &self.destination, session)
     }
+}
+
+pub fn prune(
+    mut options: PruneOptions,
+    input: &Input,
+    destination: &Destination,
+    session: Session,
+) -> Result<(), Failure> {
+    (options.layers, options.to) = (input.selection(), destination.to);
+    options.depfile.clone_from(&session.common.depfile);
+    let prune = |output: spc::Output<'_>| Ok(spc::prune(session.open(input)?, &options, output)?);
+    let report = destination.write(&session.common, prune)?;
+    session.finish(&report)
 }
 
 impl Pruning {
@@ -113,6 +155,8 @@ impl Pruning {
             .map(Sparsity::Nm)
             .or(self.sparsity.map(Sparsity::Unstructured))
             .or(self.max_error.map(Sparsity::MaxError))
+            .or(self.keep_macs.map(Sparsity::KeepMacs))
+            .or(self.max_drop.map(Sparsity::MaxDrop))
     }
 
     fn config(&self) -> Option<PathBuf> {
@@ -120,12 +164,14 @@ impl Pruning {
     }
 
     fn options(&self) -> spc::Pruning {
-        self.calibration.iter().for_each(|_| keep_freed_memory());
+        self.calibration.iter().for_each(|_| super::allocator::keep_freed_memory());
         let mut options = spc::Pruning::default();
         (options.method, options.calibration, options.eval) =
             (self.method, self.calibration.clone(), self.eval.clone());
         (options.permute, options.permute_only) = (self.permute, self.permute_only);
         (options.share_rows, options.save_config) = (self.share_rows, self.save_config.clone());
+        (options.quantize, options.text) = (self.quantize, self.text.options());
+        self.recovery.set(&mut options);
         options
     }
 }
@@ -138,16 +184,5 @@ impl Build {
         (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
         (options.pattern, options.dtype) = (self.pattern, self.dtype);
         Ok(options)
-    }
-}
-
-/// Calibration frees and allocates megabytes at every step. Having the kernel clear them anew costs a tenth of its time.
-fn keep_freed_memory() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    for (parameter, bytes) in
-        [(libc::M_MMAP_THRESHOLD, 31 << 20), (libc::M_TRIM_THRESHOLD, 1 << 30), (libc::M_TOP_PAD, 64 << 20)]
-    {
-        // SAFETY: `mallopt` takes no pointer, and a value that it refuses leaves the allocator as it was.
-        unsafe { libc::mallopt(parameter, bytes) };
     }
 }

@@ -3,7 +3,7 @@
 use super::{Compiled, comment_safe, conv};
 use crate::error::Result;
 use crate::folder::{GENERATED, StagedFiles};
-use crate::matrix::{Dtype, Layer, Layout, Sparse};
+use crate::matrix::{Dtype, Layer, Layout, Levels, Sparse};
 
 const SCALE_COMMENT: &str =
     "An output's real value is y times its scale, times the scale of x. But where the model rescales a
@@ -74,6 +74,14 @@ pub(super) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> Stri
         .chain(&x_signed)
         .map(|(key, value)| format!("#define SPC_{upper}_{key} {value}\n"))
         .collect();
+    let levels = ["X", "Y"].into_iter().zip(info.activation_levels).filter_map(|(side, levels)| Some((side, levels?)));
+    let of_side = |(side, Levels { scale, zero_point })| {
+        format!(
+            "/* In the model, {side} is real as (byte - zero point) times scale. */\n\
+             #define SPC_{upper}_{side}_SCALE {scale:e}f\n#define SPC_{upper}_{side}_ZERO_POINT ({zero_point})\n"
+        )
+    };
+    let defines = defines + &levels.map(of_side).collect::<String>();
     let shapes = match interface.layout {
         Layout::Kn => "x is COLS rows of n, and y is ROWS rows of n.",
         Layout::Nk => "x is n rows of COLS, and y is n rows of ROWS.",

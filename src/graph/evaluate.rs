@@ -19,8 +19,6 @@ impl Graph {
     }
 
     /// The results of any nodes.
-    ///
-    /// A backward pass can ask here for the results that its gradients read, and then walk the nodes in reverse.
     pub fn evaluate_nodes(&self, inputs: &[Tensor], wanted: &[NodeId]) -> Result<Vec<Tensor>> {
         let mut results = HashMap::new();
         self.visit_results(inputs, wanted, |id, tensor| drop(results.insert(id, tensor.clone())))?;

@@ -3,6 +3,7 @@
 //! A [`Network`] is a model as it was imported: named operators, on tensors of any shape. For given inputs it lowers
 //! to a [`Graph`]: a few primitives, on tensors whose types and shapes are all known.
 
+mod backward;
 mod builder;
 mod evaluate;
 mod network;
@@ -15,6 +16,7 @@ mod walk;
 use std::sync::Arc;
 
 use crate::error::Result;
+pub(crate) use backward::SEEN_THROUGH;
 pub(crate) use builder::{Builder, Value};
 pub(crate) use network::{
     Attribute, Body, Declared, HIGHEST_RANK, Length, Network, Operator, Port, Stored, Wire, WireId,

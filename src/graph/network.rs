@@ -46,6 +46,7 @@ const NARROW_DTYPES: [(i64, Dtype); 6] = [
 ];
 
 impl Declared {
+    pub const F32: Self = Self(1);
     pub const U8: Self = Self(2);
     pub const I64: Self = Self(7);
     pub const BOOL: Self = Self(9);

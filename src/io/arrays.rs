@@ -21,15 +21,23 @@ pub(crate) struct Arrays {
 impl Arrays {
     pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
         let label = path.display().to_string();
-        let (store, arrays) = Self::read(path, limits).at(&label)?;
+        if path.is_dir() {
+            bail!("{label}: found a folder, expected a .npz file, as numpy.savez writes");
+        }
+        Self::parse(Bytes::open(path, limits).at(&label)?, label, limits)
+    }
+
+    pub fn are_in(bytes: &[u8]) -> bool {
+        bytes.starts_with(npy::MAGIC) || bytes.starts_with(b"PK\x03\x04")
+    }
+
+    pub fn parse(bytes: Bytes, label: String, limits: &Limits) -> Result<Self> {
+        let (store, arrays) = Self::read(bytes, limits).at(&label)?;
         Ok(Self { label, store, arrays })
     }
 
-    fn read(path: &Path, limits: &Limits) -> Result<(Store, Vec<Named>)> {
-        if path.is_dir() {
-            bail!("found a folder, expected a .npz file, as numpy.savez writes");
-        }
-        let (bytes, mut store) = (Bytes::open(path, limits)?, Store::default());
+    fn read(bytes: Bytes, limits: &Limits) -> Result<(Store, Vec<Named>)> {
+        let mut store = Store::default();
         let mut arrays = if bytes.starts_with(npy::MAGIC) {
             vec![npy::add_file("", bytes, &mut store)?]
         } else if bytes.starts_with(b"PK") {

@@ -4,7 +4,8 @@ use crate::error::Result;
 use crate::io::Weights;
 use crate::io::weights::{Envelope, Source};
 use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix};
-use crate::store::{Edits, round_to_stored};
+use crate::passes::find_layers_among;
+use crate::store::{Edits, gather, round_to_stored};
 
 impl Weights {
     /// Moves each of `values`, new weights for `layer`, to the nearest that the layer's type or levels can hold.
@@ -42,10 +43,28 @@ impl Weights {
         edits.read(&model.store, &model.sites[index].view)
     }
 
+    /// A model's layer as `edits` has it. A depthwise one has only each output's own taps.
+    pub(crate) fn load_compact(&self, index: usize, edits: &Edits) -> Result<Layer<Dense<f32>>> {
+        let Source::Model(model, _) = &self.source else { unreachable!("only a model has edits") };
+        let (layer, view) = (self.load(index)?, &model.sites[index].view);
+        layer.matrix.require_within(Dtype::F32, 1.0)?;
+        Ok(layer.map(|_| edits.read(&model.store, view).unwrap_or_else(|| gather(&model.store, view))))
+    }
+
+    /// Notes in `edits` all the values of one of a model's tensors.
+    pub(crate) fn edit_tensor(&self, edits: &Edits, slot: usize, values: &[f32]) {
+        if let Source::Model(model, _) = &self.source {
+            edits.write_tensor(&model.store, slot, values);
+        }
+    }
+
     /// From now on a model is loaded, and written back, as edited.
     pub(crate) fn apply(&mut self, edits: Edits) -> Result<()> {
         let Source::Model(model, envelope) = &mut self.source else { return Ok(()) };
         model.store.apply(edits);
+        if let Some(described) = &mut self.described {
+            described.trace = find_layers_among(&mut described.network, model, &self.options.limits)?;
+        }
         match envelope {
             Envelope::Onnx(envelope) => envelope.trace_again(model, &self.options.limits),
             _ => Ok(()),

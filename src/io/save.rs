@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::export::Exporter;
 use super::sink::Sink;
 use super::weights::{Source, file_stem};
-use super::{FileFormat, PendingFile, Weights, same_path, write_back};
+use super::{FileFormat, ModelFolder, PendingFile, Weights, same_path, write_back};
 use crate::error::{Error, Result};
 use crate::matrix::{Layer, LayerInfo};
 use crate::store::Zeroed;
@@ -15,6 +15,8 @@ use crate::store::Zeroed;
 #[non_exhaustive]
 pub enum Output<'a> {
     /// A file, which appears whole or not at all. Its extension picks the format, else the input's does.
+    ///
+    /// For a checkpoint with a `config.json`, a folder or a path that ends in `/` gets the whole model.
     File(&'a Path),
     /// A stream, in the input's format, or as `.spc` if that cannot hold the result.
     Stream(&'a mut (dyn Write + Send)),
@@ -39,11 +41,15 @@ pub(crate) struct Request<'a> {
 #[derive(Default)]
 pub(crate) struct Saved {
     pub files: Vec<PendingFile>,
+    /// It comes after the files, so that it is dropped after them.
+    folder: Option<ModelFolder>,
 }
 
 impl Saved {
     pub fn commit(self) -> Result<()> {
-        self.files.into_iter().try_for_each(PendingFile::commit)
+        let outcome = self.files.into_iter().try_for_each(PendingFile::commit);
+        drop(self.folder);
+        outcome
     }
 }
 
@@ -59,6 +65,8 @@ pub(crate) struct Saver<'a> {
     mode: Mode<'a>,
     /// The file being written, unless it is a stream.
     pub path: Option<PathBuf>,
+    /// The model's folder around it, if that was asked for.
+    pub folder: Option<ModelFolder>,
 }
 
 /// An open output. Opening it first lets a bad path fail before a model is calibrated.
@@ -67,6 +75,7 @@ pub(crate) struct Opened<'a> {
     sink: Sink<'a>,
     /// The file being written, unless it is a stream.
     pub path: Option<PathBuf>,
+    folder: Option<ModelFolder>,
 }
 
 impl<'a> Saver<'a> {
@@ -77,7 +86,17 @@ impl<'a> Saver<'a> {
     pub fn open<'o: 'a>(weights: &Weights, output: Output<'o>, request: &Request<'_>) -> Result<Opened<'a>> {
         let holds_result = |format| !request.adds_maps || matches!(format, FileFormat::Mtx | FileFormat::Spc);
         let usual = if holds_result(weights.format) { weights.format } else { FileFormat::Spc };
+        let mut folder = None;
         let (format, sink) = match output {
+            Output::File(path) if ModelFolder::is_asked(path, weights) => {
+                if request.format.unwrap_or(usual) != FileFormat::Safetensors || !request.keeps_others {
+                    return Err(Error::option(format!(
+                        "{} is a folder, which only pruned safetensors can go to",
+                        path.display()
+                    )));
+                }
+                (usual, Sink::create(&folder.insert(ModelFolder::open(path, weights)?).weights)?)
+            }
             Output::File(path) => {
                 // A sparse matrix from a .npz file stays sparse in one.
                 let named = FileFormat::of_path(path)?.filter(|named| named.name() != usual.extension());
@@ -114,12 +133,12 @@ impl<'a> Saver<'a> {
         {
             return Err(Error::option(format!("will not replace {}: it holds part of the input", path.display())));
         }
-        Ok(Opened { format, sink, path })
+        Ok(Opened { format, sink, path, folder })
     }
 
     pub fn start(
         weights: &'a Weights,
-        Opened { format, sink, path }: Opened<'a>,
+        Opened { format, sink, path, folder }: Opened<'a>,
         request: &Request<'_>,
     ) -> Result<Self> {
         let is_whole = request.keeps_others || request.selected.iter().all(|&is_selected| is_selected);
@@ -149,7 +168,7 @@ impl<'a> Saver<'a> {
                 Mode::Export(wanted, exporter)
             }
         };
-        Ok(Self { weights, mode, path })
+        Ok(Self { weights, mode, path, folder })
     }
 
     /// Whether the layer has to be loaded and passed to [`Self::append`].
@@ -198,9 +217,10 @@ impl<'a> Saver<'a> {
         {
             return Err(Error::option(format!("will not replace {}: it is an input", file.path().display())));
         }
+        files.extend(self.folder.as_ref().map(ModelFolder::copied).transpose()?.into_iter().flatten());
         files.extend(sink.finish()?);
         files.iter().filter(|_| is_in_place).try_for_each(PendingFile::sync)?;
-        Ok(Saved { files })
+        Ok(Saved { files, folder: self.folder })
     }
 }
 

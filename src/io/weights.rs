@@ -9,7 +9,8 @@ use super::checkpoint::Origin;
 use super::container::Container;
 use super::format::HEAD_BYTES;
 use super::{
-    Bytes, FileFormat, Watcher, archive, checkpoint, compressed, edges, mtx, npy, npz, onnx, safetensors, scipy, smtx,
+    Bytes, FileFormat, Watcher, archive, checkpoint, compressed, edges, hub, mtx, npy, npz, onnx, safetensors, scipy,
+    smtx,
 };
 use crate::error::{Context, Error, Result};
 use crate::limits::Limits;
@@ -55,6 +56,9 @@ pub struct Weights {
     pub(crate) options: ReadOptions,
     pub(super) format: FileFormat,
     pub(super) source: Source,
+    /// The `config.json` beside a checkpoint, and the graph that it names once that is needed.
+    pub(super) config: Option<PathBuf>,
+    pub(super) described: Option<Box<hub::Described>>,
 }
 
 #[allow(clippy::large_enum_variant, reason = "there is one for each input")]
@@ -112,13 +116,15 @@ impl Weights {
             warnings: Vec::new(),
             is_pattern: false,
             options: options.clone(),
+            config: None,
+            described: None,
             source: Source::Folder(Box::new(folder)),
         };
         weights.name_layers().at(&weights.label)?;
         Ok(weights)
     }
 
-    fn parse(bytes: Bytes, path: Option<&Path>, label: String, options: &ReadOptions) -> Result<Self> {
+    pub(super) fn parse(bytes: Bytes, path: Option<&Path>, label: String, options: &ReadOptions) -> Result<Self> {
         let (bytes, member) = archive::unwrap(bytes, &options.limits).at(&label)?;
         let stem = member.as_deref().or(path).map(file_stem);
         let mut weights = Self {
@@ -130,10 +136,13 @@ impl Weights {
             warnings: Vec::new(),
             is_pattern: false,
             options: options.clone(),
+            config: None,
+            described: None,
             source: Source::Parsed(Vec::new(), None),
         };
         // What lies beside an archive is no part of its member.
         let path = path.filter(|_| member.is_none());
+        weights.config = path.filter(|_| weights.format == FileFormat::Safetensors).and_then(hub::config_beside);
         weights.list_layers(bytes, stem, path).and_then(|()| weights.name_layers()).at(&weights.label)?;
         Ok(weights)
     }
@@ -307,6 +316,12 @@ impl Weights {
             Source::Model(model, _) => model.families[index],
             _ => index,
         }
+    }
+
+    /// The `tokenizer.json` beside the model, or else above it: repositories keep ONNX files in a folder of their own.
+    pub(crate) fn tokenizer_beside(&self) -> Option<PathBuf> {
+        let folders = self.inputs.first()?.ancestors().skip(1).take(2);
+        folders.map(|folder| folder.join("tokenizer.json")).find(|path| path.is_file())
     }
 
     /// How messages name a layer.

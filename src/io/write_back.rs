@@ -36,7 +36,7 @@ pub(super) fn write(
                 stage.count_writes(&mut data, |out| Ok(onnx.write_data(store, zeroed, out)?))?;
                 beside.push(data);
             }
-            stage.count_writes(sink, |out| onnx.write_model(store, zeroed, &location, out))?;
+            stage.count_writes(sink, |out| onnx.write_model(store, zeroed, Some(&location), out))?;
         }
         Envelope::Shards(shards) => {
             match sink.path().filter(|path| path.extension().is_some_and(|extension| extension == "json")) {
@@ -78,9 +78,11 @@ fn fresh_data_path(model: &Path, inputs: &[PathBuf]) -> PathBuf {
     paths.find(|path| !is_input(path, inputs)).expect("there are only so many inputs")
 }
 
-/// Shards are named after their index, as Hugging Face's are. They replace the input's only if the index does.
+/// Shards are named after their index, as Hugging Face's are, and keep their names if it does. They replace the input's only if the index does.
 fn shard_names(shards: &Shards, index: &Path, inputs: &[PathBuf]) -> Result<Vec<String>> {
-    if is_input(index, inputs) {
+    let is_elsewhere = |name: &String| !name.contains('/') && !is_input(&index.with_file_name(name), inputs);
+    let is_namesake = inputs[0].file_name() == index.file_name() && shards.names.iter().all(is_elsewhere);
+    if is_input(index, inputs) || is_namesake {
         return Ok(shards.names.clone());
     }
     require_unicode_name(index)?;

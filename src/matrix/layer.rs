@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Dense, Dtype, Entry, IndexMap, Quantisation, Sparse, UNUSED};
+use super::{Dense, Dtype, Entry, IndexMap, Levels, Quantisation, Sparse, UNUSED};
 use crate::error::Result;
 use crate::named::named_enum;
 
@@ -80,6 +80,8 @@ pub(crate) struct LayerInfo {
     pub alpha: f64,
     /// The type of the layer's activations, if the model quantises them.
     pub quantised_input: Option<Dtype>,
+    /// Those of x and of y, where an ONNX model has them as constants. No file of spc's own keeps them.
+    pub activation_levels: [Option<Levels>; 2],
     /// Why pruning leaves the layer alone unless it is forced.
     pub left_dense: Option<String>,
     /// Why pruning the layer would change something else in the model.
@@ -102,6 +104,7 @@ impl LayerInfo {
             conv: None,
             alpha: 1.0,
             quantised_input: None,
+            activation_levels: [None; 2],
             left_dense: None,
             pinned: None,
             lone: false,

@@ -27,6 +27,6 @@ pub(crate) use names::{Namer, prefixed};
 pub use pattern::Pattern;
 pub(crate) use pattern::{BadGroup, Grouping};
 pub(crate) use product::multiply_tiles;
-pub(crate) use quantise::Quantisation;
+pub(crate) use quantise::{Levels, Quantisation};
 pub(crate) use sparse::{Row, Sparse, split_at_bounds};
 pub(crate) use survey::Survey;

@@ -16,6 +16,13 @@ pub(crate) struct Quantisation {
     pub zero_points: Option<Vec<i16>>,
 }
 
+/// An activation is its byte less the zero point, times the scale.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Levels {
+    pub scale: f32,
+    pub zero_point: i32,
+}
+
 /// Which weights share a scale and a zero point.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Block {

@@ -17,17 +17,21 @@ pub(crate) fn require_rules(network: &Network, operators: &[usize]) -> Result<()
     Ok(())
 }
 
+/// Gives what an operator gets in the place of a wire's value.
+type OnRead<'a> = dyn Fn(usize, WireId, &Value) -> Result<Value> + 'a;
+
 pub(crate) struct Interpreter<'a> {
     pub(super) network: &'a Network,
     pub(super) builder: &'a Builder,
     load: &'a Loader<'a>,
     /// What the wires carry. The caller fills in the inputs.
     pub items: HashMap<WireId, Item>,
+    pub on_read: Option<&'a OnRead<'a>>,
 }
 
 impl<'a> Interpreter<'a> {
     pub fn new(network: &'a Network, builder: &'a Builder, load: &'a Loader<'a>) -> Self {
-        Self { network, builder, load, items: HashMap::new() }
+        Self { network, builder, load, items: HashMap::new(), on_read: None }
     }
 
     /// What `targets` carry. Fails before any work if an operator on the way is unknown.
@@ -94,7 +98,15 @@ impl<'a> Interpreter<'a> {
         let (network, builder) = (self.network, self.builder);
         let operator = &network.operators[index];
         builder.set_origin(|| network.place(operator).into());
-        let inputs = self.inputs_of(operator)?;
+        let mut inputs = self.inputs_of(operator)?;
+        if let Some(on_read) = self.on_read {
+            for (item, wire) in inputs.iter_mut().zip(&operator.inputs) {
+                if let (Some(Item::Tensor(value)), &Some(wire)) = (item, wire) {
+                    *value = on_read(index, wire, value)?;
+                }
+            }
+            builder.set_origin(|| network.place(operator).into());
+        }
         let call = Call { builder, network, operator, inputs, load: self.load, seed: index as u64 };
         let results = match (operator.kind.as_str(), entry(&operator.kind)) {
             ("If", _) => self.branch(&call)?,

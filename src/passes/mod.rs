@@ -1,6 +1,6 @@
 //! What is found out about a model, and how its graph is rewritten.
 //!
-//! `layers`, `channels` and `taps` read the network, so they work whatever its shapes and operators are. The others
+//! `layers`, `channels`, `taps` and `scheme` read the network, so they work whatever its shapes and operators are. The others
 //! are the passes that [`lower`] and then [`plan`] run in order.
 
 mod channels;
@@ -11,6 +11,7 @@ mod join;
 mod layers;
 mod memory;
 mod reciprocals;
+mod scheme;
 mod shapes;
 mod shrink;
 mod simplify;
@@ -19,7 +20,8 @@ mod taps;
 mod tile;
 
 pub(crate) use channels::Channels;
-pub(crate) use layers::{Trace, Traced, find_layers};
+pub(crate) use layers::{Trace, Traced, find_layers, find_layers_among};
+pub(crate) use scheme::{Product, Scheme};
 pub(crate) use shapes::Binding;
 pub(crate) use taps::{Arrangement, Tap};
 

@@ -1,6 +1,6 @@
 //! Where a layer's inputs and outputs can be read while the model runs.
 
-use super::layers::{Contraction, Traced, is_basic_product, other_input};
+use super::layers::{Contraction, Traced, UNUSED, is_basic_product, other_input};
 use crate::graph::{Operator, WireId};
 use crate::matrix::Conv;
 
@@ -36,6 +36,9 @@ impl Traced<'_> {
     pub fn tap(&self, layer: usize) -> Result<Tap, &'static str> {
         let (origin, site) = (&self.trace.origins[layer], &self.model.sites[layer]);
         let operator = &self.network.operators[origin.operator];
+        if operator.kind == UNUSED {
+            return Err("the model's graph does not use it");
+        }
         if operator.is_nested {
             return Err("it is inside an If, Loop or Scan");
         }

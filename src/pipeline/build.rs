@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use super::backends::{Backend, Encoder};
-use super::encode::{Built, Order, encode};
+use super::encode::{Built, Order, default_dtype, encode};
 use super::layers::{self, Companions, Pruning};
 use super::select::{Choice, Plan, Selection};
 use crate::emit::{Compiled, KernelOptions, Target};
 use crate::error::{Context, Error, Result};
-use crate::folder::{BuildFolder, Fields, LayerRecord, MANIFEST, Manifest, fields};
+use crate::folder::{BuildFolder, Fields, MANIFEST, Manifest, fields};
 use crate::io::{Opened, Output, Request, Saved, Saver, Weights, depfile, same_path};
 use crate::matrix::{Dtype, LayerInfo, Pattern};
 use crate::pack::{Format, PackOptions};
@@ -62,9 +62,10 @@ pub fn compile(
 fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: &Path) -> Result<Report> {
     // Check the options, and select the layers.
     let encoder = backend.check(options.dtype)?;
-    let mut plan = Plan::for_building(&weights, options)?;
+    let mut plan = Plan::for_building(&mut weights, options, encoder.stores_groups())?;
     plan.inputs.extend(backend.inputs());
     let encoders = encoder_of_each_layer(&weights, &plan, backend)?;
+    plan.stored_as = coarser_types(&weights, &plan, &encoders, options);
 
     let selected = plan.selected();
     let request = plan.request_to_save(&weights, &selected);
@@ -150,7 +151,6 @@ fn report_layers(weights: &Weights, all_built: Vec<Built>, report: &mut Report) 
         report.layers.push(built.report);
         report.warnings.extend(built.warnings);
     }
-    report.warnings.extend(unmeasured_rounding(weights, &layers, report));
     report.warnings.extend(report.growth().map(|warning| format!("{}: {warning}", weights.label)));
     layers
 }
@@ -165,19 +165,14 @@ pub(super) fn commit(folder: BuildFolder, manifest: &Manifest, saved: Saved, inp
     folder.commit(manifest, &protected)
 }
 
-/// A warning, if errors were measured on weights that the build then rounded to a coarser type.
-fn unmeasured_rounding(weights: &Weights, layers: &[Compiled], report: &Report) -> Option<String> {
-    let is_coarser = |record: &&LayerRecord| {
-        let stored = weights.layers[record.index].dtype;
-        record.dtype.size() < 4 && stored.is_none_or(|stored| stored != record.dtype && stored.size() > 1)
+/// For each layer, the type that the build rounds it to, if that loses something.
+fn coarser_types(weights: &Weights, plan: &Plan, encoders: &[Encoder], options: &BuildOptions) -> Vec<Option<Dtype>> {
+    let of_layer = |((info, choice), encoder): ((&LayerInfo, &Choice), &Encoder)| {
+        let dtype = choice.rule.dtype.or(options.dtype).unwrap_or_else(|| default_dtype(info, encoder));
+        let is_coarser = dtype.size() < 4 && info.dtype.is_none_or(|stored| stored != dtype && stored.size() > 1);
+        (choice.is_selected && is_coarser).then_some(dtype)
     };
-    let dtype = layers.iter().map(|layer| &layer.record).find(is_coarser)?.dtype;
-    report.layers.iter().any(|layer| layer.error.is_some()).then(|| {
-        format!(
-            "{}: the errors, and any --max-error, are of pruning alone; rounding to {dtype} adds to them",
-            weights.label
-        )
-    })
+    weights.layers.iter().zip(&plan.choices).zip(encoders).map(of_layer).collect()
 }
 
 /// The backend with each layer's own options, checked before any work.
@@ -205,6 +200,8 @@ pub(super) fn common_settings(weights: &Weights, plan: &Plan, options: &BuildOpt
         "nm": options.prune.and_then(Sparsity::pattern),
         "sparsity": options.prune.and_then(Sparsity::share),
         "max_error": if let Some(Sparsity::MaxError(most)) = options.prune { Some(most) } else { None },
+        "keep_macs": if let Some(Sparsity::KeepMacs(share)) = options.prune { Some(share) } else { None },
+        "max_drop": if let Some(Sparsity::MaxDrop(points)) = options.prune { Some(points) } else { None },
     };
     settings.extend(plan.sparsity.iter().flat_map(|_| plan.pruner.settings()));
     settings.extend(fields! {

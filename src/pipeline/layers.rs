@@ -1,8 +1,10 @@
 //! The layer stage: loads layers a few at a time and works on them in parallel.
 
 mod account;
+mod calibrated;
 mod pruner;
 mod stages;
+mod trials;
 
 use std::borrow::Cow;
 

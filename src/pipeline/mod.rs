@@ -8,6 +8,7 @@ mod build;
 mod compare;
 mod encode;
 mod engines;
+mod eval;
 mod inspect;
 mod layers;
 mod model;
@@ -24,6 +25,7 @@ mod verify;
 
 pub use advise::{AdviseOptions, advise};
 pub use build::{BuildOptions, compile, pack};
+pub use eval::{Evaluation, Scores, TextSampling, eval};
 pub use inspect::{InspectOptions, inspect};
 pub use layers::Pruning;
 pub use model::{ModelOptions, compile_model};

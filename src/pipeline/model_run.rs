@@ -7,10 +7,11 @@ use serde::Serialize;
 
 use super::model::BuiltModel;
 use super::simulate::choose_vlen;
+use crate::calibrate::usual_input;
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::folder::{Folder, TensorRecord};
+use crate::folder::{Folder, MANIFEST, TensorRecord};
 use crate::graph::{Builder, Declared, Length, Network, Port, Tensor};
-use crate::io::{Arrays, PendingFile, Program, ReadOptions, Weights, same_path, write_tensors};
+use crate::io::{Arrays, CONFIG, PendingFile, Program, ReadOptions, Weights, same_path, write_tensors};
 use crate::limits::Limits;
 use crate::operators::{Interpreter, Item};
 use crate::passes::{self, Binding, Pass};
@@ -61,19 +62,25 @@ pub struct ModelRun {
 
 /// Whether `path` is for [`run_model`], and not a folder of layers for [`run`](crate::run).
 pub fn is_model(path: &Path) -> bool {
-    path.is_file() || Folder::open(path, &Limits::default()).is_ok_and(|folder| folder.manifest.model.is_some())
+    path.is_file()
+        || is_checkpoint(path)
+        || Folder::open(path, &Limits::default()).is_ok_and(|folder| folder.manifest.model.is_some())
+}
+
+fn is_checkpoint(path: &Path) -> bool {
+    path.join(CONFIG).is_file() && !path.join(MANIFEST).exists()
 }
 
 /// Runs the model at `path` on the arrays in the file `input`, and writes its outputs to `output`.
 ///
-/// An ONNX file is evaluated. The code in a build folder runs in the simulator, or on this machine if it is C.
+/// An ONNX file or a Hugging Face folder is evaluated. The code in a build folder runs in the simulator, or on this machine if it is C.
 pub fn run_model(
     path: &Path,
     input: Option<&Path>,
     output: Option<&Path>,
     options: &ModelRunOptions,
 ) -> Result<ModelRun> {
-    if path.is_dir() {
+    if path.is_dir() && !is_checkpoint(path) {
         return run_folder(&Folder::open(path, &options.limits)?, input, output, options);
     }
     if options.vlen.is_some() {
@@ -87,12 +94,13 @@ pub fn run_model(
         )));
     }
     let limits = &options.limits;
-    let weights = Weights::open(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
+    let mut weights = Weights::open(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
+    weights.describe()?;
     let program = weights.require_program()?;
     let network = program.network();
     let file = output.map(|output| create_output(output, &weights.inputs, input)).transpose()?;
     let ports: Vec<(&str, &Port)> = network.inputs.iter().map(|port| (network.name(port.wire), port)).collect();
-    let inputs = read_inputs(input, &ports, limits)?;
+    let inputs = read_inputs(input, &ports, weights.has_config(), limits)?;
 
     let dump =
         options.dump.map(|pass| dump(program, &bindings(&inputs), pass, limits)).transpose().at(&weights.label)?;
@@ -124,7 +132,7 @@ fn run_folder(
     };
     let ports: Vec<Port> = record.inputs.iter().map(port).collect();
     let ports: Vec<_> = record.inputs.iter().map(|tensor| tensor.name.as_str()).zip(&ports).collect();
-    let inputs = read_inputs(input, &ports, &options.limits)?;
+    let inputs = read_inputs(input, &ports, false, &options.limits)?;
 
     let mut warnings = Vec::new();
     let (results, counts) = model.run(&inputs, vlen, &mut warnings)?;
@@ -154,13 +162,18 @@ fn create_output(path: &Path, model_files: &[PathBuf], input: Option<&Path>) -> 
     PendingFile::create(path)
 }
 
-/// An array for each named port, in the port's type.
-fn read_inputs(path: Option<&Path>, ports: &[(&str, &Port)], limits: &Limits) -> Result<Vec<Tensor>> {
+/// An array for each named port, in the port's type. If it `fills`, a mask or token types may be left out.
+fn read_inputs(path: Option<&Path>, ports: &[(&str, &Port)], fills: bool, limits: &Limits) -> Result<Vec<Tensor>> {
     let arrays = path.map(|path| Arrays::open(path, limits)).transpose()?;
     let read = |&(name, port): &(&str, &Port)| {
         let Some(arrays) = &arrays else {
             return Err(Error::option(format!("the model takes `{name}`, {port}; supply it with --input")));
         };
+        if let Some(ids) = arrays.find("input_ids").filter(|_| fills && arrays.find(name).is_none())
+            && let Some(tensor) = usual_input(name, port, &arrays.tensor(ids, limits)?)
+        {
+            return Ok(tensor);
+        }
         let Some(array) = arrays.for_input(name, ports.len() == 1) else {
             bail!("{} has no array `{name}`; supply it as {port} (found {})", arrays.label, arrays.listing());
         };

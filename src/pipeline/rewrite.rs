@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use super::layers::{Companions, Pruning, for_each};
 use super::select::{Plan, Selection};
 use crate::calibrate::Outcome;
-use crate::error::Result;
-use crate::io::{FileFormat, Output, PendingFile, Request, Saver, Weights};
+use crate::error::{Error, Result};
+use crate::io::{FileFormat, ModelFolder, Output, PendingFile, Request, Saver, Weights};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::nm;
 use crate::prune::Sparsity;
@@ -60,17 +60,34 @@ pub struct ConvertOptions {
 /// Prunes and writes the weights. In a model only the bytes of weights change, and under a permutation those of
 /// the parameters that follow it.
 pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
-    let mut plan = Plan::for_pruning(&weights, options)?;
+    let folder = if let Output::File(path) = output {
+        Some(path).filter(|path| ModelFolder::is_asked(path, &weights))
+    } else {
+        None
+    };
+    if folder.is_some() && options.pruning.quantize.is_some() {
+        return Err(Error::option("--quantize makes an ONNX model, so name a .onnx file after -o"));
+    }
+    if folder.is_some() && options.pruning.permutes() {
+        // A folder has no place for index maps, so the order must go into the neighbours.
+        weights.describe()?;
+    }
+    let mut plan = Plan::for_pruning(&mut weights, options)?;
+    let tag = if plan.pruner.quantises() && options.sparsity == Sparsity::ByRules {
+        "i8".to_owned()
+    } else {
+        options.sparsity.tag()
+    };
     let request = Request {
         format: options.to,
-        tag: &options.sparsity.tag(),
+        tag: &tag,
         selected: &plan.selected(),
         keeps_others: true,
         adds_maps: plan.pruner.adds_maps(&weights),
     };
     let opened = Saver::open(&weights, output, &request)?;
     let path = opened.path.as_deref();
-    let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), path, path.as_slice())?;
+    let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), folder.or(path), path.as_slice())?;
     plan.prepare(&mut weights)?;
     let mut saver = Saver::start(&weights, opened, &request)?;
     let layers = prune_each(&weights, &plan, Some(&mut saver), |_, _| {})?;
@@ -112,7 +129,9 @@ fn commit(
     companions: Companions,
     layers: Vec<LayerReport>,
 ) -> Result<Report> {
-    let mut report = Report { layers, output: saver.path.clone(), ..plan.report(weights) };
+    let output = saver.folder.as_ref().map(|folder| folder.path.clone()).or(saver.path.clone());
+    let mut report = Report { layers, output, ..plan.report(weights) };
+    report.warnings.extend(saver.folder.as_ref().and_then(ModelFolder::warning));
     report.warnings.extend(plan.pruner.lost_order(Some(&saver)));
     let companions = companions.finish(weights, plan, &mut report)?;
     let saved = saver.finish()?;
@@ -136,7 +155,7 @@ pub(super) fn prune_each(
         let report =
             LayerReport { left_dense: plan.left_dense(index, outcome), ..untouched(index) }.with_outcome(outcome);
         let Some(pruned) = outcome.pruned else { return Ok(report) };
-        if pruned.changes_weights() {
+        if pruned.changes_weights() && !plan.pruner.is_pruned {
             keep(index, &layer);
         }
         let (dtype, pattern) = (layer.info.dtype.unwrap_or(Dtype::F32), pruned.sparsity.pattern());

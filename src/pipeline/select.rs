@@ -5,7 +5,7 @@ mod skipped;
 
 use std::path::{Path, PathBuf};
 
-use super::layers::{Pruner, Pruning};
+use super::layers::Pruner;
 use super::{BuildOptions, PruneOptions};
 use crate::error::{Error, Result, one_line};
 use crate::io::Weights;
@@ -47,6 +47,10 @@ pub(super) struct Plan {
     pub choices: Vec<Choice>,
     pub rules: Rules,
     pub pruner: Pruner,
+    /// What is built gains only from N:M, so a search chooses among patterns.
+    pub needs_pattern: bool,
+    /// For each layer, the coarser type that a build will round it to.
+    pub stored_as: Vec<Option<Dtype>>,
     /// The files of samples and of rules.
     pub inputs: Vec<PathBuf>,
     /// A warning, if `--force` names some weights that it cannot prune among others that it can.
@@ -54,7 +58,8 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub fn for_pruning(weights: &Weights, options: &PruneOptions) -> Result<Self> {
+    pub fn for_pruning(weights: &mut Weights, options: &PruneOptions) -> Result<Self> {
+        let pruner = Pruner::open(weights, &options.pruning)?;
         let (selection, sparsity, config) = (&options.layers, options.sparsity, options.config.as_deref());
         let mut plan = Self::with_rules(weights, selection, Some(sparsity), sparsity.pattern(), config)?;
         // Layers that share weights are pruned together or not at all, since the file has one copy.
@@ -74,14 +79,16 @@ impl Plan {
             }
         }
         // The choice that --max-error saved may be to prune nothing.
-        if sparsity != Sparsity::ByRules || !plan.choices.iter().any(|choice| choice.rule.keep_dense) {
+        let may_be_idle = pruner.quantises() || plan.choices.iter().any(|choice| choice.rule.keep_dense);
+        if sparsity != Sparsity::ByRules || !may_be_idle {
             plan.require_pruned(weights)?;
         }
-        plan.with_pruner(weights, &options.pruning)
+        plan.with_pruner(weights, pruner)
     }
 
-    pub fn for_building(weights: &Weights, options: &BuildOptions) -> Result<Self> {
-        let plan = Self::for_any_build(weights, options)?;
+    pub fn for_building(weights: &mut Weights, options: &BuildOptions, needs_pattern: bool) -> Result<Self> {
+        let pruner = Pruner::open(weights, &options.pruning)?;
+        let plan = Self::for_any_build(weights, options, needs_pattern)?;
         // One job of a parallel build may well get nothing but dense layers.
         let Selection { only, skip, keep_dense, .. } = &options.layers;
         if options.prune.is_some()
@@ -92,34 +99,44 @@ impl Plan {
         {
             plan.require_pruned(weights)?;
         }
-        plan.require_selected(weights)?.with_pruner(weights, &options.pruning)
+        plan.require_selected(weights)?.with_pruner(weights, pruner)
     }
 
     /// A whole model needs no layer, so having none to prune is only a warning.
-    pub fn for_whole_model(weights: &Weights, options: &BuildOptions) -> Result<Self> {
+    pub fn for_whole_model(weights: &mut Weights, options: &BuildOptions, needs_pattern: bool) -> Result<Self> {
         let dtype = options.dtype.filter(|&dtype| dtype != Dtype::F32).map(|dtype| format!("--dtype {dtype}"));
         if let Some(option) = dtype.or(options.pattern.map(|_| "--pattern".to_owned())) {
-            return Err(Error::option(format!("{option} does not apply to --whole-model")));
+            let instead = if options.dtype == Some(Dtype::I8) { "; use --quantize i8" } else { "" };
+            return Err(Error::option(format!("{option} does not apply to --whole-model{instead}")));
         }
-        let plan = Self::for_any_build(weights, options)?;
+        let pruner = Pruner::open(weights, &options.pruning)?;
+        let plan = Self::for_any_build(weights, options, needs_pattern)?;
         if let Some(key) = plan.choices.iter().find_map(|choice| choice.rule.first_key_of_kernels()) {
             return Err(Error::option(format!("{}: `{key}` does not apply to --whole-model", plan.rules.label)));
         }
-        plan.with_pruner(weights, &options.pruning)
+        plan.with_pruner(weights, pruner)
+    }
+
+    /// The option that chooses each layer's amount, and its value.
+    pub fn search_option(&self) -> Option<(&'static str, f64)> {
+        self.sparsity?.search_option()
     }
 
     /// Why a plan that was asked to prune has nothing to prune, if so.
     pub fn why_idle(&self, weights: &Weights) -> Option<String> {
-        self.sparsity.and(self.require_pruned(weights).err()).map(|why| format!("{why}; nothing was pruned"))
+        let is_asked = self.sparsity.filter(|&own| own != Sparsity::ByRules || !self.rules.is_empty());
+        is_asked.and(self.require_pruned(weights).err()).map(|why| format!("{why}; nothing was pruned"))
     }
 
-    fn for_any_build(weights: &Weights, options: &BuildOptions) -> Result<Self> {
+    fn for_any_build(weights: &Weights, options: &BuildOptions, needs_pattern: bool) -> Result<Self> {
         let pattern = match options.prune {
+            Some(Sparsity::KeepMacs(_) | Sparsity::MaxDrop(_)) => needs_pattern.then_some(Pattern::TWO_OF_FOUR),
             Some(sparsity) => sparsity.pattern(),
             None => Some(options.pattern.unwrap_or(Pattern::TWO_OF_FOUR)),
         };
         let mut plan = Self::with_rules(weights, &options.layers, options.prune, pattern, options.config.as_deref())?;
-        if options.save_weights.is_some() && plan.sparsity.is_none() {
+        plan.needs_pattern = needs_pattern;
+        if options.save_weights.is_some() && plan.sparsity.is_none() && options.pruning.quantize.is_none() {
             return Err(Error::option("--save-weights keeps the result of pruning; add --nm or --sparsity"));
         }
         // Rules that prune some layers leave the rest dense, as they do in `prune`.
@@ -135,9 +152,14 @@ impl Plan {
         Ok(plan)
     }
 
-    fn with_pruner(mut self, weights: &Weights, options: &Pruning) -> Result<Self> {
-        self.pruner = Pruner::new(weights, &self, options)?;
-        self.inputs.extend(options.calibration.iter().chain(&options.eval).cloned());
+    fn with_pruner(mut self, weights: &Weights, pruner: Pruner) -> Result<Self> {
+        if pruner.quantises() {
+            // With no rules, that prunes nothing.
+            self.sparsity.get_or_insert(Sparsity::ByRules);
+        }
+        pruner.check(weights, &self)?;
+        self.inputs.extend(pruner.inputs());
+        self.pruner = pruner;
         Ok(self)
     }
 
@@ -189,11 +211,12 @@ impl Plan {
         let choice = |(index, (info, rule)): (usize, (&LayerInfo, Rule))| {
             let pattern = match rule.sparsity().or(sparsity) {
                 Some(Sparsity::MaxError(_) | Sparsity::ByRules) => Some(Pattern::TWO_OF_FOUR),
+                Some(Sparsity::KeepMacs(_) | Sparsity::MaxDrop(_)) => pattern,
                 Some(own) => own.pattern(),
                 None => rule.pattern.or(pattern),
             };
             let by_default = dense_by_default(info, pattern).filter(|_| !force[index] && !rule.force);
-            let is_idle = sparsity == Some(Sparsity::ByRules) && rule.sparsity().is_none();
+            let is_idle = sparsity == Some(Sparsity::ByRules) && rule.sparsity().is_none() && config.is_some();
             Choice {
                 is_selected: (selection.only.is_empty() || only[index]) && !skip[index] && !rule.skip,
                 can_be_pruned: info.pinned.is_none() && by_default.is_none(),
@@ -225,7 +248,8 @@ impl Plan {
         }
         let inputs = config.map(Path::to_owned).into_iter().collect();
         let sparsity = sparsity.or(has_amounts.then_some(Sparsity::ByRules));
-        let plan = Self { sparsity, choices, rules, pruner: Pruner::default(), inputs, unforced };
+        let (pruner, needs_pattern, stored_as) = Default::default();
+        let plan = Self { sparsity, choices, rules, pruner, needs_pattern, stored_as, inputs, unforced };
         let amount = |index: usize| plan.choices[index].rule.sparsity().or(sparsity);
         let is_torn =
             |&index: &usize| plan.choices[index].left_dense.is_none() && amount(index) != amount(weights.family(index));

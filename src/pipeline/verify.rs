@@ -71,7 +71,7 @@ pub struct VerifiedLayer {
 /// Checks the files, blobs and kernels of `folder`, and that they hold the weights of `source` if that is given.
 ///
 /// A check that fails is no error: see [`Verification::failure`].
-pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -> Result<Verification> {
+pub fn verify(folder: &Path, mut source: Option<Weights>, options: &VerifyOptions) -> Result<Verification> {
     let folder = Folder::open(folder, &options.limits)?;
     let vlen = choose_vlen(&folder, options.vlen)?;
     let is_fixed = options.vlen.is_some() || has_one_vlen(&folder);
@@ -80,6 +80,7 @@ pub fn verify(folder: &Path, source: Option<Weights>, options: &VerifyOptions) -
         if !(options.layers.only.is_empty() && options.layers.skip.is_empty()) {
             return Err(Error::option("--layer and --skip do not apply to a whole model"));
         }
+        source.iter_mut().try_for_each(Weights::describe)?;
         let mut vlens = vlens.to_vec();
         if is_fixed || usual_vlen(&folder).is_none() {
             // One call goes step by step, and one runs whole.
@@ -138,8 +139,9 @@ fn verify_model(
         source.require_program().map_err(Fault::Stopped)?;
     }
     let graph = source.map(|source| model.graph_of(source)).transpose().at(&place)?;
-    let was_pruned =
-        ["nm", "sparsity", "max_error", "config"].iter().any(|&key| folder.manifest.options.contains_key(key));
+    let was_pruned = ["nm", "sparsity", "max_error", "keep_macs", "max_drop", "quantize", "config"]
+        .iter()
+        .any(|&key| folder.manifest.options.contains_key(key));
     match model.verify(graph.as_ref(), vlens, warnings).at(&place).map_err(Fault::from) {
         Err(Fault::Failed(message)) if was_pruned && source.is_some() => {
             Err(Fault::Failed(format!("{message}; the source of a pruned model is the file from --save-weights")))

@@ -4,7 +4,7 @@ use base64::Engine;
 use serde_json::Value;
 
 use super::page::Gallery;
-use super::{MOST_LAYERS, model};
+use super::{MOST_LAYERS, accuracy, model};
 use crate::error::Result;
 use crate::folder::Fields;
 use crate::limits::human_bytes;
@@ -49,7 +49,7 @@ pub(super) fn render(report: &Value, options: Option<&Fields>, gallery: &Gallery
         items if items.is_empty() => items,
         items => format!("<h2>Skipped</h2>\n<ul>\n{items}</ul>\n"),
     };
-    let whole = model::section(&report["model"]);
+    let whole = accuracy::section(&report["accuracy"]) + &model::section(&report["model"]);
     let undrawn =
         if layers.len() > MOST_LAYERS { format!(" The first {MOST_LAYERS} layers have them.") } else { String::new() };
     Ok(format!(
@@ -91,6 +91,7 @@ fn cards(report: &Value, layers: &[Value]) -> String {
             .iter()
             .filter_map(|output| Some((text(&output["error"])?, format!("error of {}", text(&output["name"])?)))),
     );
+    cards.extend(accuracy::cards(&report["accuracy"]));
     if report["accuracy"].is_object() && layers.iter().all(|layer| layer["error"].is_null()) && outputs.is_empty() {
         cards.push(("not checked".to_owned(), "accuracy, which needs --calibration".to_owned()));
     }

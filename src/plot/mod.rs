@@ -1,5 +1,6 @@
 //! Pictures of sparsity, and the page that shows them beside a report.
 
+mod accuracy;
 mod html;
 mod model;
 mod page;

@@ -13,7 +13,7 @@ use super::views::{Picture, of_built_layer, of_matrix};
 use super::{MOST_LAYERS, check_name, html};
 use crate::analyze::Inspection;
 use crate::error::{Context, Error, Result};
-use crate::folder::Folder;
+use crate::folder::{Folder, MANIFEST};
 use crate::io::{PendingFile, ReadOptions, Watcher};
 use crate::limits::Limits;
 use crate::matrix::Matrix;
@@ -67,7 +67,7 @@ impl Page {
 
     /// Writes the page. If the report's output is a build folder, it shows each layer's packed form too.
     pub fn write(&self, report: &Report) -> Result<()> {
-        self.write_any(report, report.output.as_deref().filter(|output| output.is_dir()))
+        self.write_any(report, report.output.as_deref().filter(|output| output.join(MANIFEST).exists()))
     }
 
     /// Writes the page for an inspection.

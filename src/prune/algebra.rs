@@ -60,7 +60,7 @@ pub(super) fn upper_factor_of_inverse(symmetric: &Dense<f32>, shift: f32) -> Opt
 
 /// A dot product in a fixed order that vectorises.
 #[inline(always)]
-pub(super) fn dot(a: &[f32], b: &[f32]) -> f32 {
+pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
     let mut sums = [0.0; 16];
     for (a, b) in a.iter().zip(b) {

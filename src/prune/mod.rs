@@ -10,6 +10,7 @@ mod nm;
 mod permute;
 mod recipe;
 mod refit;
+mod round;
 mod sparsegpt;
 mod statistics;
 mod unstructured;
@@ -17,10 +18,11 @@ mod unstructured;
 use crate::error::{Error, Result};
 use crate::matrix::{Dtype, Grouping, Layer, Matrix, Pattern, Survey};
 use crate::named::named_enum;
-pub(crate) use algebra::{product, view, zeros};
+pub(crate) use algebra::{dot, product, view, zeros};
 pub(crate) use mask::{band_scores, scores};
 pub(crate) use permute::{Effort, search};
 pub(crate) use recipe::{Recipe, permute_columns, to_f32};
+pub(crate) use round::{as_stored, level_of, round_to_bytes, scale_for};
 pub(crate) use statistics::Statistics;
 
 named_enum! {
@@ -50,6 +52,10 @@ pub enum Sparsity {
     MaxError(f64),
     /// Prune only the layers that a file of rules gives a sparsity.
     ByRules,
+    /// Keep this share of the dense model's multiply-adds, and choose each layer's part. It needs samples.
+    KeepMacs(f64),
+    /// Keep the least such share that loses at most this many points of top-1, or of agreement without labels.
+    MaxDrop(f64),
 }
 
 impl Sparsity {
@@ -60,6 +66,12 @@ impl Sparsity {
             ))),
             Self::MaxError(error) if !(error > 0.0 && error.is_finite()) => {
                 Err(Error::option(format!("--max-error is {error}; expected a relative error above 0, such as 0.1")))
+            }
+            Self::KeepMacs(share) if !(share > 0.0 && share <= 1.0) => Err(Error::option(format!(
+                "--keep-macs is {share}; expected a share above 0 and at most 1, such as 0.5"
+            ))),
+            Self::MaxDrop(points) if !(0.0..=100.0).contains(&points) => {
+                Err(Error::option(format!("--max-drop is {points}; expected points from 0 to 100, such as 1")))
             }
             _ => Ok(()),
         }
@@ -76,6 +88,21 @@ impl Sparsity {
         if let Self::Unstructured(share) = self { Some(share) } else { None }
     }
 
+    /// The option and its value, if each layer's amount is still to be chosen.
+    pub(crate) fn search_option(self) -> Option<(&'static str, f64)> {
+        match self {
+            Self::MaxError(error) => Some(("--max-error", error)),
+            Self::KeepMacs(share) => Some(("--keep-macs", share)),
+            Self::MaxDrop(points) => Some(("--max-drop", points)),
+            Self::Nm(_) | Self::Unstructured(_) | Self::ByRules => None,
+        }
+    }
+
+    /// The share of a layer's weights that it is known to keep.
+    pub(crate) fn kept_share(self) -> f64 {
+        self.pattern().map_or(1.0 - self.share().unwrap_or(0.0), |pattern| pattern.n() as f64 / pattern.m() as f64)
+    }
+
     /// How many of these weights stay, where there is no pattern.
     fn kept_of(self, weights: u64) -> usize {
         ((1.0 - self.share().unwrap_or(0.0)) * weights as f64).round() as usize
@@ -86,7 +113,7 @@ impl Sparsity {
         match self {
             Self::Nm(pattern) => format!("{}of{}", pattern.n(), pattern.m()),
             Self::Unstructured(share) => format!("sparse{}", (share * 1e8).round() / 1e6),
-            Self::MaxError(_) | Self::ByRules => "pruned".to_owned(),
+            _ => "pruned".to_owned(),
         }
     }
 }

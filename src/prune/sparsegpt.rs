@@ -12,7 +12,7 @@ use super::mask::{Masks, band_scores, keep_largest_of_few};
 use crate::matrix::{Dense, Grouping, multiply_tiles};
 
 /// The columns whose updates of the later ones are gathered into one product.
-const BLOCK: usize = 128;
+pub(super) const BLOCK: usize = 128;
 /// Added to the diagonal, as a share of its mean.
 pub(super) const DAMPING: f32 = 0.01;
 

@@ -28,10 +28,8 @@ impl Bytes {
         if !metadata.is_file() || metadata.len() == 0 {
             return Self::read(file, limits);
         }
-        // SAFETY: the mapping is read-only, and spc replaces files by renaming, never by writing
-        // into them. That no other program rewrites an input during the run is a documented limit.
-        match unsafe { Mmap::map(&file) } {
-            Ok(map) => Ok(Self::Mapped(map)),
+        match Self::map(&file) {
+            Ok(map) => Ok(map),
             Err(error) if error.kind() == std::io::ErrorKind::OutOfMemory => Err(Error::limit(format!(
                 "its {} do not fit in the address space; raise `ulimit -v`",
                 human_bytes(metadata.len() as f64)
@@ -41,8 +39,17 @@ impl Bytes {
         }
     }
 
+    pub fn map(file: &File) -> std::io::Result<Self> {
+        // SAFETY: the mapping is read-only, and spc replaces files by renaming, never by writing
+        // into them. That no other program rewrites an input during the run is a documented limit.
+        unsafe { Mmap::map(file) }.map(Self::Mapped)
+    }
+
     /// Says that `part` has been read. If it lies in a mapped file, its pages stop counting as this process's memory.
     pub fn release(&self, part: &[u8]) {
+        if let Self::Part(whole, _) = self {
+            return whole.release(part);
+        }
         #[cfg(unix)]
         if let Self::Mapped(map) = self
             && map.as_ptr_range().contains(&part.as_ptr())

@@ -1,17 +1,34 @@
 //! New contents for stored tensors, where pruning changes values or their order.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard};
+use std::io::Write;
+use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::{Store, View};
+use super::{Bytes, Store, View};
+use crate::error::{Context, Result};
 use crate::matrix::{Dense, Matrix, Real};
 
 /// Tensors as they will be, by their place in a [`Store`]. Layers add theirs from any thread.
 #[derive(Default)]
-pub(crate) struct Edits(Mutex<BTreeMap<usize, Vec<u8>>>);
+pub(crate) struct Edits(Mutex<BTreeMap<usize, Arc<Bytes>>>);
+
+impl Clone for Edits {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.tensors().clone()))
+    }
+}
+
+/// The elements, to be changed. They are copied first if they are shared or in a file.
+fn to_mut(held: &mut Arc<Bytes>) -> &mut [u8] {
+    if !matches!(Arc::get_mut(held), Some(Bytes::Owned(_))) {
+        *held = Arc::new(Bytes::Owned(held.to_vec()));
+    }
+    let Some(Bytes::Owned(bytes)) = Arc::get_mut(held) else { unreachable!("it was just made so") };
+    bytes
+}
 
 impl Edits {
-    fn tensors(&self) -> MutexGuard<'_, BTreeMap<usize, Vec<u8>>> {
+    fn tensors(&self) -> MutexGuard<'_, BTreeMap<usize, Arc<Bytes>>> {
         self.0.lock().expect("no thread panics while it edits a tensor")
     }
 
@@ -21,7 +38,41 @@ impl Edits {
 
     /// Passes a tensor's bytes to `read`, edited if they were.
     pub(crate) fn with_bytes<R>(&self, store: &Store, tensor: usize, read: impl FnOnce(&[u8]) -> R) -> R {
-        read(self.tensors().get(&tensor).map_or(store.bytes(tensor), Vec::as_slice))
+        let Some(edited) = self.tensors().get(&tensor).or(store.edited.get(&tensor)).cloned() else {
+            return read(store.bytes(tensor));
+        };
+        let result = read(&edited);
+        edited.release(&edited);
+        result
+    }
+
+    /// Moves the tensors to a temporary file once they are large, so that memory does not grow with the model.
+    pub(crate) fn spill(&self) -> Result<()> {
+        const MOST_HELD: usize = 64 << 20;
+        let mut tensors = self.tensors();
+        let held: Vec<&mut Arc<Bytes>> = tensors.values_mut().filter(|own| matches!(***own, Bytes::Owned(_))).collect();
+        if held.iter().map(|own| own.len()).sum::<usize>() <= MOST_HELD {
+            return Ok(());
+        }
+        let write = || {
+            let mut file = tempfile::tempfile()?;
+            held.iter().try_for_each(|own| file.write_all(own))?;
+            Bytes::map(&file)
+        };
+        let (whole, mut start) = (Arc::new(write().at("cannot keep the new weights in a temporary file")?), 0);
+        for own in held {
+            let part = start..start + own.len();
+            start = part.end;
+            *own = Arc::new(Bytes::Part(whole.clone(), part));
+        }
+        Ok(())
+    }
+
+    /// Replaces all the elements of a tensor of floats.
+    pub(crate) fn write_tensor(&self, store: &Store, tensor: usize, values: &[f32]) {
+        let (stored, mut bytes) = (&store.tensors[tensor], store.bytes(tensor).to_vec());
+        values.iter().enumerate().for_each(|(at, &value)| stored.put(&mut bytes, at, stored.nearest(value.into())));
+        self.tensors().insert(tensor, Arc::new(Bytes::Owned(bytes)));
     }
 
     /// The view as a matrix, if any of its tensors was edited.
@@ -32,7 +83,7 @@ impl Edits {
         let cols = view.count() / rows;
         let entry = |at: usize| {
             let (leaf, element) = view.resolve(index(at / cols, at % cols));
-            let bytes = tensors.get(&leaf.tensor).map_or(store.bytes(leaf.tensor), Vec::as_slice);
+            let bytes = tensors.get(&leaf.tensor).map_or(store.bytes(leaf.tensor), |own| &own[..]);
             leaf.real(element, store.tensors[leaf.tensor].element(bytes, element)) as f32
         };
         Some(Dense { rows, cols, values: (0..rows * cols).map(entry).collect() })
@@ -55,7 +106,8 @@ impl Edits {
         }
         let (index, mut tensors) = (view.matrix_indexer(), self.tensors());
         for tensor in view.tensors() {
-            let bytes = tensors.entry(tensor).or_insert_with(|| store.bytes(tensor).to_vec());
+            let bytes =
+                to_mut(tensors.entry(tensor).or_insert_with(|| Arc::new(Bytes::Owned(store.bytes(tensor).to_vec()))));
             let stored = &store.tensors[tensor];
             let is_plain = stored.is_native_f32() && view.leaf().is_some_and(|leaf| leaf.steps.is_empty());
             for (first, column) in
@@ -87,7 +139,7 @@ impl Edits {
             }
             reordered
         });
-        self.tensors().insert(tensor, reordered);
+        self.tensors().insert(tensor, Arc::new(Bytes::Owned(reordered)));
     }
 }
 

@@ -16,6 +16,7 @@ mod tensor;
 mod view;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub(crate) use bytes::{Bytes, beside};
 pub(crate) use companion::{Companion, Role};
@@ -36,7 +37,7 @@ pub(crate) struct Store {
     pub tensors: Vec<Tensor>,
     pub companions: Vec<Companion>,
     /// The elements that replace a tensor's own.
-    edited: BTreeMap<usize, Vec<u8>>,
+    edited: BTreeMap<usize, Arc<Bytes>>,
 }
 
 impl Store {
@@ -45,7 +46,7 @@ impl Store {
     }
 
     pub fn bytes(&self, tensor: usize) -> &[u8] {
-        self.edited.get(&tensor).map_or(self.original_bytes(tensor), Vec::as_slice)
+        self.edited.get(&tensor).map_or(self.original_bytes(tensor), |own| &own[..])
     }
 
     fn original_bytes(&self, tensor: usize) -> &[u8] {

@@ -3,7 +3,9 @@
 mod arithmetic;
 mod binary;
 mod cast;
+mod direct;
 mod functions;
+mod gradient;
 mod movement;
 mod product;
 mod reduce;
@@ -11,6 +13,7 @@ mod unary;
 mod window;
 
 pub(crate) use binary::Binary;
+pub(super) use gradient::Step;
 pub(crate) use movement::View;
 pub(crate) use reduce::Reduction;
 pub(crate) use unary::Unary;

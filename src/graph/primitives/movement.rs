@@ -39,7 +39,6 @@ impl View {
         Self { shape: to.to_vec(), strides: broadcast_strides(from, to.len()), offset: 0 }
     }
 
-    /// Axis i is this view's axis `order[i]`.
     /// The order of axes, if it does nothing but transpose a tensor of this shape.
     pub fn as_permutation(&self, shape: &[usize]) -> Option<Vec<usize>> {
         let whole = Self::whole(shape);
@@ -51,6 +50,7 @@ impl View {
         (self.offset == 0 && order.len() == shape.len()).then_some(order)
     }
 
+    /// Axis i is this view's axis `order[i]`.
     pub fn permuted(&self, order: &[usize]) -> Self {
         let shape = order.iter().map(|&axis| self.shape[axis]).collect();
         let strides = order.iter().map(|&axis| self.strides[axis]).collect();

@@ -5,6 +5,7 @@ use std::ops::Range;
 use faer::{MatMut, MatRef};
 
 use super::arithmetic::{Number, in_number_type, in_product_type};
+use super::direct::Staging;
 use super::product::Multiply;
 use super::reduce::{Reduction, with_combiner};
 use super::require_same_element;
@@ -28,9 +29,41 @@ pub(crate) struct Window {
 }
 
 /// Outputs of one channel that are neighbours, and for which one tap lies inside the input.
-struct Run {
-    outputs: Range<usize>,
+pub(super) struct Run {
+    pub outputs: Range<usize>,
     first_input: usize,
+}
+
+impl Run {
+    /// Updates each of its outputs with its input.
+    #[inline(always)]
+    pub fn update<T: Copy>(&self, outputs: &mut [T], inputs: &[T], stride: usize, combine: impl Fn(T, T) -> T) {
+        let (outputs, inputs) = (&mut outputs[self.outputs.clone()], &inputs[self.first_input..]);
+        if stride == 1 {
+            for (output, &input) in outputs.iter_mut().zip(inputs) {
+                *output = combine(*output, input);
+            }
+        } else {
+            for (index, output) in outputs.iter_mut().enumerate() {
+                *output = combine(*output, inputs[index * stride]);
+            }
+        }
+    }
+
+    /// Adds each of its outputs to its input.
+    #[inline(always)]
+    pub fn add_back(&self, outputs: &[f32], inputs: &mut [f32], stride: usize) {
+        let (outputs, inputs) = (&outputs[self.outputs.clone()], &mut inputs[self.first_input..]);
+        if stride == 1 {
+            inputs.iter_mut().zip(outputs).for_each(|(input, output)| *input += output);
+        } else {
+            outputs.iter().enumerate().for_each(|(index, output)| inputs[index * stride] += output);
+        }
+    }
+
+    pub fn counted_from(&self, first_output: usize) -> Self {
+        Self { outputs: self.outputs.start - first_output..self.outputs.end - first_output, ..*self }
+    }
 }
 
 impl Window {
@@ -78,7 +111,7 @@ impl Window {
     }
 
     /// The runs of each tap, in the order of the weights.
-    fn runs(&self, inputs: &[usize], outputs: &[usize]) -> Vec<Vec<Run>> {
+    pub(super) fn runs(&self, inputs: &[usize], outputs: &[usize]) -> Vec<Vec<Run>> {
         let mut taps = vec![vec![Run { outputs: 0..1, first_input: 0 }]];
         for axis in 0..inputs.len() {
             let is_last = axis + 1 == inputs.len();
@@ -111,26 +144,37 @@ impl Window {
         in_number_type!(ty.element, pool(self, reduction, x, &ty.shape)).cast(ty.element)
     }
 
+    /// The slopes along x. Of equal extremes, the first takes it all.
+    pub(super) fn pool_slopes(&self, reduction: Reduction, [x, y, slopes]: [&Tensor; 3]) -> Tensor {
+        let taps = self.runs(&x.shape()[2..], &y.shape()[2..]);
+        let [plane, positions] = [x, y].map(|own| own.shape()[2..].iter().product::<usize>());
+        let mut result = Tensor::zeros(x.ty.clone());
+        for_each_row(result.values_mut::<f32>(), plane, positions * taps.len(), &|channel, result| {
+            let (x, y) = (&x.values::<f32>()[channel * plane..], &y.values::<f32>()[channel * positions..]);
+            let mut left = slopes.values::<f32>()[channel * positions..][..positions].to_vec();
+            for run in taps.iter().flatten() {
+                if reduction == Reduction::Sum {
+                    run.add_back(&left, result, self.last_stride());
+                    continue;
+                }
+                let pairs = run.outputs.clone().zip((run.first_input..).step_by(self.last_stride()));
+                for (output, input) in pairs.filter(|&(output, input)| x[input] == y[output]) {
+                    result[input] += std::mem::take(&mut left[output]);
+                }
+            }
+        });
+        result
+    }
+
     pub(super) fn convolve(&self, x: &Tensor, weights: &Tensor, groups: usize, ty: &Type) -> Tensor {
         if weights.count() == 0 {
             return Tensor::zeros(ty.clone());
         }
+        let has_rows_and_taps = weights.shape()[0] > groups && self.kernel.iter().any(|&length| length > 1);
+        if ty.element == Element::F32 && has_rows_and_taps && Staging::pays(self, &ty.shape[2..]) {
+            return Staging::new(self, groups, x.shape(), &ty.shape).convolve(x, weights, &ty.shape);
+        }
         in_product_type!(ty.element, convolve(self, x, weights, groups, &ty.shape)).cast(ty.element)
-    }
-}
-
-/// Updates each output of `run` with its input.
-#[inline(always)]
-fn update<T: Copy>(outputs: &mut [T], inputs: &[T], run: &Run, stride: usize, combine: impl Fn(T, T) -> T) {
-    let (outputs, inputs) = (&mut outputs[run.outputs.clone()], &inputs[run.first_input..]);
-    if stride == 1 {
-        for (output, &input) in outputs.iter_mut().zip(inputs) {
-            *output = combine(*output, input);
-        }
-    } else {
-        for (index, output) in outputs.iter_mut().enumerate() {
-            *output = combine(*output, inputs[index * stride]);
-        }
     }
 }
 
@@ -144,7 +188,7 @@ fn pool<T: Number>(window: &Window, reduction: Reduction, x: &Tensor, shape: &[u
         let inputs = &x.values::<T>()[channel * plane..];
         outputs.fill(identity);
         for run in taps.iter().flatten() {
-            with_combiner!(reduction, T, combine => update(outputs, inputs, run, window.last_stride(), combine));
+            with_combiner!(reduction, T, combine => run.update(outputs, inputs, window.last_stride(), combine));
         }
     });
     result
@@ -166,7 +210,7 @@ fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: 
             for (term, &weight) in weights.iter().enumerate() {
                 let inputs = &inputs[term / taps.len() * plane..];
                 for run in &taps[term % taps.len()] {
-                    update(outputs, inputs, run, window.last_stride(), |sum, input| sum.plus(weight.times(input)));
+                    run.update(outputs, inputs, window.last_stride(), |sum, input| sum.plus(weight.times(input)));
                 }
             }
             return;
@@ -198,6 +242,6 @@ fn copy_tap<T: Copy>(inputs: &[T], runs: &[Run], stride: usize, part: &Range<usi
         let start = run.outputs.start.max(part.start);
         let outputs = start - part.start..run.outputs.end.min(part.end) - part.start;
         let first_input = run.first_input + (start - run.outputs.start) * stride;
-        update(row, inputs, &Run { outputs, first_input }, stride, |_, input| input);
+        Run { outputs, first_input }.update(row, inputs, stride, |_, input| input);
     }
 }

@@ -37,16 +37,17 @@ struct StoredConv {
     computed_bias: bool,
 }
 
-/// Converts both ways between two structs. `$nested` is an optional field that needs converting itself.
+/// Converts both ways between two structs. `$nested` is an optional field that needs converting itself,
+/// and `$unstored` is one that only the first has.
 macro_rules! convert {
-    ($one:ident <=> $other:ident, $fields:tt $(, $nested:ident)?) => {
+    ($one:ident <=> $other:ident, $fields:tt $(, $nested:ident; $unstored:ident)?) => {
         convert!($one => $other, $fields $(, $nested)?);
-        convert!($other => $one, $fields $(, $nested)?);
+        convert!($other => $one, $fields $(, $nested; $unstored)?);
     };
-    ($from:ident => $to:ident, [$($field:ident),+] $(, $nested:ident)?) => {
+    ($from:ident => $to:ident, [$($field:ident),+] $(, $nested:ident $(; $unstored:ident)?)?) => {
         impl From<$from> for $to {
             fn from(from: $from) -> Self {
-                Self { $($field: from.$field,)+ $($nested: from.$nested.map(Into::into),)? }
+                Self { $($field: from.$field,)+ $($nested: from.$nested.map(Into::into), $($unstored: Default::default(),)?)? }
             }
         }
     };
@@ -55,7 +56,7 @@ macro_rules! convert {
 convert!(
     LayerInfo <=> StoredLayer,
     [name, source, tensors, rows, cols, dtype, layout, alpha, quantised_input, left_dense, pinned, lone],
-    conv
+    conv; activation_levels
 );
 convert!(
     Conv <=> StoredConv,

@@ -3,14 +3,18 @@
 //! spc reads the protobuf wire format itself and keeps byte ranges, where a generated decoder would
 //! copy every tensor and drop unknown fields. Writing then copies the file and replaces only weights.
 
+mod compose;
 mod external;
 mod import;
 mod packing;
 mod patch;
 mod program;
+mod qdq;
 mod tensors;
+mod upgrade;
 mod wire;
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::checkpoint::{self, Named};
@@ -19,8 +23,10 @@ use crate::error::Result;
 use crate::graph::{Declared, Network, Stored};
 use crate::limits::Limits;
 use crate::passes::{Trace, find_layers};
-use crate::store::{Model, Store, View};
+use crate::store::{Data, Model, Store, Tensor, View};
+pub(super) use compose::{GraphWriter, Node, Setting};
 pub(crate) use program::Program;
+pub(crate) use qdq::{Qdq, RoundedConstant, RoundedTensor};
 use tensors::{Placed, Placer, TensorProto};
 pub(crate) use tensors::{is_tensor, tensor_header};
 use wire::{Field, Kind, fields};
@@ -82,6 +88,25 @@ pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result
     let (sites, skipped, trace) = find_layers(&network, &store, limits)?;
     let imported = Some(Box::new(Imported { network, protos, trace }));
     Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files(), imported }))
+}
+
+/// Imports a graph that spc made, whose weights are the tensors of `store` that `slots` names. Its own constants join those.
+pub(super) fn import_over(
+    file: &[u8],
+    slots: &HashMap<String, usize>,
+    store: &mut Store,
+    limits: &Limits,
+) -> Result<Network> {
+    let (mut network, protos) = import::import(file, limits)?;
+    for TensorProto { name, dims: shape, declared, raw_data, .. } in protos {
+        let slot = slots.get(&name).copied().unwrap_or(store.tensors.len());
+        if let Some((range, dtype)) = raw_data.clone().zip(declared.dtype()) {
+            store.add(Tensor::plain(&name, dtype, Data::Unpacked(file[range].to_vec())), shape.clone());
+        }
+        let declared = Declared::of(store.tensors[slot].dtype);
+        network.stored.push(Stored { name, shape, declared, slot: Ok(slot), is_literal: raw_data.is_some() });
+    }
+    Ok(network)
 }
 
 fn describe(proto: &TensorProto, placed: &Placed) -> Stored {

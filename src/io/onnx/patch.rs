@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::Envelope;
 use super::external::entry;
-use super::tensors::{EXTERNAL_DATA, Placed, typed_field};
+use super::tensors::{DATA_LOCATION, EXTERNAL_DATA, Placed, RAW_DATA, typed_field};
 use super::wire::{Field, Kind, fields, push_bytes, push_varint};
 use crate::error::Result;
 use crate::matrix::Dtype;
@@ -36,20 +36,31 @@ impl Envelope {
         for (placed, offset, file, range) in self.external_layout() {
             out.write_all(&vec![0; offset - end])?;
             end = offset + range.len();
-            match placed.slot {
-                Some(tensor) => zeroed.write_tensor(store, tensor, out)?,
-                None => out.write_all(&store.files[file][range])?,
-            }
+            write_external(store, zeroed, placed, &store.files[file][range], out)?;
         }
         Ok(())
     }
 
-    /// Writes the model itself. `location` names the file that [`Self::write_data`] filled.
-    pub fn write_model(&self, store: &Store, zeroed: &Zeroed, location: &str, out: &mut dyn Write) -> Result<()> {
+    /// Writes the model itself. `location` names the file that [`Self::write_data`] filled. With none, the model holds all its data.
+    pub fn write_model(
+        &self,
+        store: &Store,
+        zeroed: &Zeroed,
+        location: Option<&str>,
+        out: &mut dyn Write,
+    ) -> Result<()> {
         let file = &store.files[0];
         let (mut splices, mut rewrites) = (Vec::new(), Vec::new());
-        for (placed, offset, _, range) in self.external_layout() {
-            rewrites.push(relocate(file, placed, location, offset, range.len())?);
+        for (placed, offset, home, range) in self.external_layout() {
+            if let Some(location) = location {
+                rewrites.push(relocate(file, placed, location, offset, range.len())?);
+                continue;
+            }
+            let (mut elements, mut field) = (Vec::new(), Vec::new());
+            write_external(store, zeroed, placed, &store.files[home][range], &mut elements)?;
+            push_bytes(RAW_DATA, &elements, &mut field);
+            let places_data = |field: &Field| [RAW_DATA, EXTERNAL_DATA, DATA_LOCATION].contains(&field.number);
+            rewrites.push(replace_fields(file, placed, field, places_data)?);
         }
         for placed in self.tensors.iter().filter(|placed| placed.external.is_none()) {
             let Some(tensor) = placed.slot.filter(|&tensor| zeroed.touches(tensor)) else {
@@ -73,6 +84,20 @@ impl Envelope {
         rewrites.sort_by_key(|(range, _)| range.start);
         splice_rewrites(file, 0..file.len(), &mut rewrites, &mut splices)?;
         Ok(write_spliced(file, splices, store, zeroed, out)?)
+    }
+}
+
+/// `original` serves for a type that spc does not read.
+fn write_external(
+    store: &Store,
+    zeroed: &Zeroed,
+    placed: &Placed,
+    original: &[u8],
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    match placed.slot {
+        Some(tensor) => zeroed.write_tensor(store, tensor, out),
+        None => out.write_all(original),
     }
 }
 

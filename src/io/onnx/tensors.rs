@@ -11,7 +11,9 @@ use crate::limits::Limits;
 use crate::matrix::Dtype;
 use crate::store::{Data, Packing, Store, Tensor, check_size};
 
+pub(super) const RAW_DATA: u64 = 9;
 pub(super) const EXTERNAL_DATA: u64 = 13;
+pub(super) const DATA_LOCATION: u64 = 14;
 
 /// The field that holds a type's elements when `raw_data` does not. 16-bit floats sit as bits in `int32_data`.
 pub(super) fn typed_field(dtype: Dtype) -> u64 {
@@ -63,7 +65,7 @@ pub(super) struct TensorProto {
     pub sparse: Option<Sparse>,
     /// The elements, if they were an attribute's numbers and there is no message.
     pub literal: Option<Vec<u8>>,
-    raw_data: Option<Range<usize>>,
+    pub raw_data: Option<Range<usize>>,
     is_external: bool,
 }
 

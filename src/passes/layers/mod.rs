@@ -5,6 +5,7 @@ mod arithmetic;
 mod constants;
 mod convolutions;
 mod einsum;
+mod levels;
 mod matrices;
 mod products;
 mod rescaling;
@@ -13,9 +14,10 @@ mod unreached;
 
 use std::collections::{HashMap, HashSet};
 
-use crate::error::Result;
-use crate::graph::{Declared, Network, Operator, Stored};
+use crate::error::{Result, bail};
+use crate::graph::{Declared, Network, Operator, Stored, WireId};
 use crate::limits::Limits;
+use crate::matrix::Levels;
 use crate::store::{Model, Site, Skip, Store};
 use constants::Constants;
 pub(super) use einsum::Contraction;
@@ -31,7 +33,7 @@ pub(super) struct Origin {
     /// Which of that input's layers it is.
     pub part: usize,
     /// Its kind is numbered after the others.
-    is_later_kind: bool,
+    pub is_later_kind: bool,
 }
 
 /// How a network's layers lead back to its stored tensors.
@@ -59,6 +61,13 @@ impl<'a> Traced<'a> {
     pub fn operator_of(&self, layer: usize) -> usize {
         self.trace.origins[layer].operator
     }
+
+    /// How the model reads an input of integers as real numbers, if it does.
+    pub fn input_levels(&self, input: WireId) -> Option<Levels> {
+        let finder =
+            levels::Finder { network: self.network, constants: &self.trace.constants, store: &self.model.store };
+        finder.of_integers(input)
+    }
 }
 
 pub(crate) fn find_layers(network: &Network, store: &Store, limits: &Limits) -> Result<(Vec<Site>, Vec<Skip>, Trace)> {
@@ -69,6 +78,30 @@ pub(crate) fn find_layers(network: &Network, store: &Store, limits: &Limits) -> 
     layers.sort_by_key(|(_, origin)| (origin.is_later_kind, network.operators[origin.operator].is_inlined));
     let (sites, origins) = layers.into_iter().unzip();
     Ok((sites, skipped, Trace { constants, origins }))
+}
+
+/// The kind of operator that stands for a layer which the network does not use.
+pub(super) const UNUSED: &str = "spc.Unused";
+
+/// Traces a network over a model whose layers are known already, and gives those their views and biases from it.
+pub(crate) fn find_layers_among(network: &mut Network, model: &mut Model, limits: &Limits) -> Result<Trace> {
+    let (sites, _, Trace { constants, origins }) = find_layers(network, &model.store, limits)?;
+    let mut found: HashMap<_, _> = sites.into_iter().zip(origins).map(|own| (own.0.view.tensors(), own)).collect();
+    let mut origins = Vec::new();
+    for known in &mut model.sites {
+        let Some((site, origin)) = found.remove(&known.view.tensors()) else {
+            origins.push(Origin { operator: network.operators.len(), position: 0, part: 0, is_later_kind: true });
+            network.operators.push(Operator { kind: UNUSED.to_owned(), ..Operator::default() });
+            continue;
+        };
+        let shapes = [&site, &*known].map(|own| (own.info.rows, own.info.cols));
+        if shapes[0] != shapes[1] || site.view.is_column_major() != known.view.is_column_major() {
+            bail!("it calls for `{}` the other way round, or in another shape", known.info.source);
+        }
+        (known.view, known.bias) = (site.view, site.bias);
+        origins.push(origin);
+    }
+    Ok(Trace { constants, origins })
 }
 
 fn sort_uses(

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::activations::Activations;
 use super::constants::Constants;
+use super::levels::Finder;
 use super::rescaling::Rescaling;
 use super::signatures::{Bias, Form, Signature, Slot, is_basic_product, signature};
 use crate::graph::{Network, Operator, WireId};
@@ -93,7 +94,10 @@ impl Products<'_> {
         // The layers of one operand are parts of one view.
         let leaves = sites.first().map(|site| site.view.leaves()).unwrap_or_default();
         let can_be_zeroed = leaves.iter().all(|leaf| leaf.can_be_zeroed(self.store));
+        let finder = Finder { network: self.network, constants: self.constants, store: self.store };
+        let levels = [finder.of_input(operator, product.input.value), finder.of_output(operator)];
         for site in &mut sites {
+            site.info.activation_levels = levels;
             if !can_be_zeroed {
                 let reason = "its scales and zero points leave no stored value that reaches the product as zero";
                 site.info.pinned = Some(reason.to_owned());

@@ -95,9 +95,14 @@ impl AdviseOptions {
 }
 
 /// Ranks the storage formats by their exact bytes, the targets by modelled cycles, and the dataflows by traffic.
-pub fn advise(weights: Weights, options: &AdviseOptions) -> Result<Advice> {
-    let (sizes, limits) = (options.sizes()?, &weights.options.limits);
-    let plan = Plan::for_building(&weights, &BuildOptions { layers: options.layers.clone(), ..Default::default() })?;
+pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
+    let sizes = options.sizes()?;
+    let plan = Plan::for_building(
+        &mut weights,
+        &BuildOptions { layers: options.layers.clone(), ..Default::default() },
+        false,
+    )?;
+    let limits = &weights.options.limits;
     let (mut report, is_selected) = (plan.report(&weights), |index: usize| plan.choices[index].is_selected);
     let chosen: Vec<usize> = (0..weights.layers.len()).filter(|&index| is_selected(index)).collect();
     let times = options.times.as_deref().map(|path| read_times(path, &weights, &chosen, &mut report.warnings));

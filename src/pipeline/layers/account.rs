@@ -1,9 +1,9 @@
-//! What a run that prunes reads and leaves besides its weights: the depfile, the choice of `--max-error`, the report.
+//! What a run that prunes reads and leaves besides its weights: the depfile, the choice of amounts, the report.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use crate::calibrate::{Outcome, levels};
+use crate::calibrate::Outcome;
 use crate::error::{Error, Result};
 use crate::io::{PendingFile, Weights, depfile, same_path};
 use crate::pipeline::select::Plan;
@@ -25,8 +25,7 @@ impl Companions {
         output: Option<&Path>,
         written: &[&Path],
     ) -> Result<Self> {
-        let is_searching = matches!(plan.sparsity, Some(Sparsity::MaxError(_)));
-        let choice = is_searching.then(|| plan.pruner.choice_path(output)).transpose()?;
+        let choice = plan.search_option().map(|(option, _)| plan.pruner.choice_path(option, output)).transpose()?;
         if let Some(path) = written.iter().find(|path| plan.inputs.iter().any(|input| same_path(input, path))) {
             return Err(Error::option(format!("will not replace {}: it is an input", path.display())));
         }
@@ -60,23 +59,26 @@ impl Companions {
                 .extend(layer.warnings.drain(..).map(|warning| format!("{}: {warning}", weights.place(layer.index))));
         }
         let is_pruned = report.layers.iter().any(|layer| layer.magnitude_kept.is_some());
-        report.accuracy = (is_pruned || self.choice.is_some()).then(|| plan.pruner.accuracy());
+        report.accuracy =
+            (is_pruned || self.choice.is_some() || plan.pruner.quantises()).then(|| plan.pruner.accuracy());
         report.config = Some(plan.rules.label.clone()).filter(|label| !label.is_empty());
-        if let (Some(file), Some(Sparsity::MaxError(most))) = (&mut self.choice, plan.sparsity) {
-            let was_open = |layer: &&LayerReport| plan.sparsity_of(layer.index) == plan.sparsity;
-            let names = |pattern| {
-                let has_it = |layer: &&LayerReport| layer.pattern.filter(|_| layer.magnitude_kept.is_some()) == pattern;
-                report.layers.iter().filter(was_open).filter(has_it).map(|layer| layer.name.as_str()).collect()
-            };
-            let choices: Vec<_> =
-                [None].into_iter().chain(levels().map(Some)).map(|pattern| (pattern, names(pattern))).collect();
+        if let (Some(file), Some((option, value))) = (&mut self.choice, plan.search_option()) {
+            let mut choices: Vec<(Option<Sparsity>, Vec<&str>)> = Vec::new();
+            for layer in report.layers.iter().filter(|layer| plan.sparsity_of(layer.index) == plan.sparsity) {
+                match choices.iter_mut().find(|(amount, _)| *amount == layer.pruned_to) {
+                    Some((_, names)) => names.push(&layer.name),
+                    None => choices.push((layer.pruned_to, vec![&layer.name])),
+                }
+            }
+            let kept = |amount: Option<Sparsity>| amount.map_or(1.0, Sparsity::kept_share);
+            choices.sort_by(|a, b| kept(b.0).total_cmp(&kept(a.0)));
             let heading =
-                format!("The choice of --max-error {most}. Give it to --config, with the other options unchanged.");
+                format!("The choice of {option} {value}. Give it to --config, with the other options unchanged.");
             file.write_all(plan.rules.with_choices(&heading, plan.common_pattern(), &choices).as_bytes())?;
             report.saved_config = Some(file.path().display().to_string());
             if !is_pruned {
                 report.warnings.push(format!(
-                    "{}: no layer can be pruned within --max-error {most}, so all stay dense",
+                    "{}: no layer can be pruned within {option} {value}, so all stay dense",
                     weights.label
                 ));
             }
@@ -89,8 +91,7 @@ impl Plan {
     /// Why the layer is still dense after `outcome`, if it is.
     pub(in crate::pipeline) fn left_dense(&self, index: usize, outcome: &Outcome) -> Option<String> {
         let was_spared = self.sparsity_of(index).filter(|_| outcome.pruned.is_none());
-        let reason =
-            |sparsity| if matches!(sparsity, Sparsity::MaxError(_)) { "--max-error" } else { "--permute-only" };
+        let reason = |sparsity: Sparsity| sparsity.search_option().map_or("--permute-only", |(option, _)| option);
         self.choices[index].left_dense.clone().or(was_spared.map(|sparsity| reason(sparsity).to_owned()))
     }
 }
@@ -99,6 +100,7 @@ impl LayerReport {
     pub(in crate::pipeline) fn with_outcome(self, outcome: &Outcome) -> Self {
         Self {
             magnitude_kept: outcome.pruned.map(|pruned| pruned.magnitude_kept),
+            pruned_to: outcome.pruned.map(|pruned| pruned.sparsity),
             error: outcome.error,
             permutation_efficacy: outcome.efficacy,
             warnings: outcome.warnings.clone(),

@@ -6,6 +6,8 @@ use crate::calibrate::{Outcome, Samples};
 use crate::error::{Error, Result};
 use crate::folder::{Fields, fields};
 use crate::io::{Saver, Weights};
+use crate::matrix::Dtype;
+use crate::pipeline::TextSampling;
 use crate::pipeline::select::Plan;
 use crate::prune::{Method, Recipe, Sparsity};
 use crate::report::Accuracy;
@@ -16,7 +18,7 @@ use crate::report::Accuracy;
 pub struct Pruning {
     /// By default [`Method::Refit`] with calibration, and [`Method::Magnitude`] without.
     pub method: Option<Method>,
-    /// A `.npz` file of samples: the inputs of an ONNX model, or else those of each layer.
+    /// A `.npz` file of samples, which are the inputs of a model or else those of each layer, or a file of text.
     pub calibration: Option<PathBuf>,
     /// A file like that one, to measure errors on. By default a share of the calibration samples is held back.
     pub eval: Option<PathBuf>,
@@ -26,8 +28,16 @@ pub struct Pruning {
     pub permute_only: bool,
     /// Give this many neighbouring rows one mask.
     pub share_rows: Option<usize>,
-    /// Where to write the choice that [`Sparsity::MaxError`] makes, as rules. By default `OUTPUT.spc.toml`.
+    /// Where to write the amounts that spc chooses for the layers, as rules. By default `OUTPUT.spc.toml`.
     pub save_config: Option<PathBuf>,
+    /// Then train the weights that stay toward the dense model's outputs.
+    pub recover: bool,
+    /// For this many steps. By default as many as suit the model's size.
+    pub recover_steps: Option<usize>,
+    /// Round the weights and the activations to this type, [`Dtype::I8`]. The result is a QDQ model.
+    pub quantize: Option<Dtype>,
+    /// For files of samples that are text.
+    pub text: TextSampling,
 }
 
 #[derive(Default)]
@@ -37,7 +47,7 @@ pub(in crate::pipeline) struct Pruner {
     /// What the model stage did to each layer.
     pub(super) outcomes: Vec<Outcome>,
     /// Whether that included the pruning.
-    pub(super) is_pruned: bool,
+    pub is_pruned: bool,
     pub(super) accuracy: Option<Accuracy>,
     pub warnings: Vec<String>,
 }
@@ -51,30 +61,46 @@ impl Pruning {
         self.permute || self.permute_only
     }
 
+    /// The option that runs the model on the calibration samples, whatever the method.
+    fn fitting_option(&self) -> Option<&'static str> {
+        self.quantize.map(|_| "--quantize").or(self.recover.then_some("--recover"))
+    }
+
     fn check(&self, plan: &Plan) -> Result<()> {
         let (method, has_samples) = (self.method(), self.calibration.is_some() || self.eval.is_some());
-        let is_searching = matches!(plan.sparsity, Some(Sparsity::MaxError(_)));
+        let search = plan.search_option().map(|(option, _)| option);
+        let (is_searching, search) = (search.is_some(), search.unwrap_or_default());
+        let chooses_patterns = is_searching && (plan.needs_pattern || search == "--max-error");
         let has_groups = plan.sparsity.is_some_and(|sparsity| sparsity.pattern().is_some())
             || plan.choices.iter().any(|choice| choice.rule.sparsity().and_then(Sparsity::pattern).is_some());
         let complaint = match () {
             () if plan.sparsity.is_none() && *self != Self::default() => {
-                "--method, --calibration, --eval, --permute and --share-rows are for pruning; add --nm or --sparsity"
+                "--method, --calibration, --eval, --permute, --recover and --share-rows are for pruning; add --nm or --sparsity"
                     .to_owned()
             }
+            () if self.quantize.is_some_and(|dtype| dtype != Dtype::I8) => "--quantize takes only i8".to_owned(),
+            () if self.fitting_option().is_some() && self.calibration.is_none() => {
+                format!("{} needs samples; add --calibration", self.fitting_option().unwrap_or_default())
+            }
+            () if self.fitting_option().is_some() && self.permute_only => {
+                format!("--permute-only changes no weight, so it does not go with {}", self.fitting_option().unwrap_or_default())
+            }
+            () if self.recover_steps.is_some() && !self.recover => "--recover-steps is for --recover; add that".to_owned(),
+            () if self.recover_steps == Some(0) => "--recover-steps is 0; expected at least 1".to_owned(),
             () if method != Method::Magnitude && self.calibration.is_none() => {
                 format!("--method {method} needs samples; add --calibration")
             }
             () if is_searching && !has_samples => {
-                "--max-error needs samples to measure on; add --calibration".to_owned()
+                format!("{search} needs samples to measure on; add --calibration")
             }
             () if is_searching && self.permute_only => {
-                "--permute-only drops no weight, so give it --nm and not --max-error".to_owned()
+                format!("--permute-only drops no weight, so give it --nm and not {search}")
             }
             () if !is_searching && self.save_config.is_some() => {
-                "--save-config keeps the choice of --max-error; add that".to_owned()
+                "--save-config keeps the choice of --max-error, --keep-macs or --max-drop; add one of those".to_owned()
             }
-            () if self.permutes() && !(has_groups || is_searching || plan.rules.permute_for.is_some()) => {
-                "--permute regroups columns for N:M, and --sparsity has no groups".to_owned()
+            () if self.permutes() && !(has_groups || chooses_patterns || plan.rules.permute_for.is_some()) => {
+                format!("--permute regroups columns for N:M, and {} has no groups", if is_searching { search } else { "--sparsity" })
             }
             () if self.share_rows == Some(0) => "--share-rows is 0; expected at least 1".to_owned(),
             () => return Ok(()),
@@ -84,11 +110,40 @@ impl Pruning {
 }
 
 impl Pruner {
-    pub fn new(weights: &Weights, plan: &Plan, options: &Pruning) -> Result<Self> {
-        options.check(plan)?;
-        let (calibration, eval) = (options.calibration.as_deref(), options.eval.as_deref());
-        let samples = Samples::open(calibration, eval, options.method(), &weights.options.limits)?;
+    /// Opens the samples, and gives a checkpoint its graph if the options need one.
+    pub fn open(weights: &mut Weights, options: &Pruning) -> Result<Self> {
+        let files = [options.calibration.as_deref(), options.eval.as_deref()];
+        let is_fitted = options.method() != Method::Magnitude || options.fitting_option().is_some();
+        let samples = Samples::open(files, is_fitted, options.text.options(), weights)?;
+        if options.quantize.is_some() {
+            weights.become_onnx()?;
+        } else if samples.as_ref().is_some_and(Samples::are_tokens) {
+            weights.describe()?;
+        }
         Ok(Self { options: options.clone(), samples, ..Self::default() })
+    }
+
+    /// Refuses options that do not go with each other, or with the plan and its weights.
+    pub fn check(&self, weights: &Weights, plan: &Plan) -> Result<()> {
+        self.options.check(plan)?;
+        let search = plan.search_option().map(|(option, _)| option).filter(|&option| option != "--max-error");
+        let runs_model = self.samples.as_ref().is_some_and(|samples| samples.are_for_graph(weights));
+        match self.options.fitting_option().or(search).filter(|_| !runs_model) {
+            Some(option) => Err(Error::option(format!(
+                "{option} runs the model, so it needs an ONNX model or a folder with a config.json, and samples of its own inputs"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn quantises(&self) -> bool {
+        self.options.quantize.is_some()
+    }
+
+    /// The files that it reads.
+    pub fn inputs(&self) -> impl Iterator<Item = PathBuf> {
+        let tokenizer = self.samples.as_ref().and_then(Samples::tokenizer);
+        self.options.calibration.iter().chain(&self.options.eval).cloned().chain(tokenizer)
     }
 
     /// Whether layers may get a `col_map`. In a graph the order is folded into the neighbours instead.
@@ -110,7 +165,7 @@ impl Pruner {
     /// The options that affect the output. The samples go by their content, since a path depends on the folder.
     pub fn settings(&self) -> Fields {
         let (options, flag) = (&self.options, |is_set: bool| is_set.then_some(true));
-        let [calibration, eval] = self.samples.as_ref().map(Samples::checksums).unwrap_or_default();
+        let [calibration, eval, tokenizer] = self.samples.as_ref().map(Samples::checksums).unwrap_or_default();
         fields! {
             "method": options.method(),
             "calibration": calibration,
@@ -118,17 +173,23 @@ impl Pruner {
             "permute": flag(options.permute),
             "permute_only": flag(options.permute_only),
             "share_rows": options.share_rows,
+            "recover": flag(options.recover),
+            "recover_steps": options.recover_steps,
+            "quantize": options.quantize,
+            "tokenizer": tokenizer,
+            "samples": options.text.samples,
+            "max_tokens": options.text.max_tokens,
         }
     }
 
-    /// Where the choice of `--max-error` goes.
-    pub fn choice_path(&self, output: Option<&Path>) -> Result<PathBuf> {
+    /// Where the choice that `option` makes goes.
+    pub fn choice_path(&self, option: &str, output: Option<&Path>) -> Result<PathBuf> {
         let beside = |output: &Path| {
             let name = output.file_name().filter(|_| !output.exists() || output.is_file() || output.is_dir())?;
             Some(output.with_file_name(format!("{}.spc.toml", name.display())))
         };
         let path = self.options.save_config.clone().or_else(|| beside(output?));
-        path.ok_or_else(|| Error::option("--max-error writes its choice to a file; name one with --save-config"))
+        path.ok_or_else(|| Error::option(format!("{option} writes its choice to a file; name one with --save-config")))
     }
 
     /// What was measured of the model's outputs.

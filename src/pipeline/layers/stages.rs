@@ -1,18 +1,18 @@
 //! When a plan's layers are pruned: all at once where a graph is run or permuted, else each as it is loaded.
 
 use super::Pruner;
+use super::calibrated::Calibrated;
 use crate::calibrate::{Activations, Outcome, Session, levels, permute_channels};
 use crate::error::{Error, Result};
 use crate::io::Weights;
 use crate::matrix::{Layer, Pattern};
 use crate::pipeline::select::Plan;
-use crate::prune::{Method, Sparsity, Statistics, permute_columns, to_f32};
-use crate::report::{Accuracy, OutputError};
+use crate::prune::{Method, Sparsity, Statistics, as_stored, permute_columns, to_f32};
 
 impl Plan {
     /// The pattern that every layer is ordered for, so that the order does not depend on the choice.
     pub(in crate::pipeline) fn common_pattern(&self) -> Option<Pattern> {
-        let chosen = matches!(self.sparsity, Some(Sparsity::MaxError(_))).then_some(levels()[0]);
+        let chosen = self.search_option().map(|_| levels()[0]);
         self.rules.permute_for.or(chosen).filter(|_| self.pruner.options.permutes())
     }
 
@@ -26,7 +26,8 @@ impl Plan {
 
     /// Whether the layer's weights may change.
     pub(in crate::pipeline) fn touches(&self, index: usize) -> bool {
-        self.sparsity_of(index).is_some() || self.pattern_to_order_for(index).is_some()
+        let is_rounded = self.pruner.quantises() && self.choices[index].is_selected;
+        is_rounded || self.sparsity_of(index).is_some() || self.pattern_to_order_for(index).is_some()
     }
 
     /// The model stage: does all that spans a graph, and leaves the result in `weights`.
@@ -42,7 +43,8 @@ impl Plan {
                 "--permute reorders what the layers read, so it needs samples of the model's own inputs",
             ));
         }
-        if folds || self.pruner.accuracy().method != Method::Magnitude || batches.is_some() {
+        // Where a model is run or permuted, its new weights wait in a temporary file.
+        if !folds && batches.is_none() && options.method() != Method::Magnitude {
             let changed = (0..count).filter(|&index| self.touches(index)).map(|index| weights.load_size(index) as u128);
             weights.options.limits.check_memory("holding its new weights", changed.sum())?;
         }
@@ -67,29 +69,15 @@ impl Plan {
             weights.apply(edits)?;
         }
         if let Some(batches) = batches.filter(|_| !options.permute_only) {
-            let recipes: Vec<_> = (0..count).map(|index| Some(self.pruner.recipe(self.sparsity_of(index)?))).collect();
-            let session = Session::new(weights, &batches);
-            let pass = match self.sparsity {
-                Some(Sparsity::MaxError(most)) => session.prune_within(&recipes, most)?,
-                _ => session.prune(&recipes)?,
-            };
-            warnings.extend(session.warnings(&pass));
-            let (error, outputs) =
-                (pass.error(), pass.outputs.into_iter().map(|(name, error)| OutputError { name, error }));
-            let (fitted_samples, measured_samples) = (Some(batches.fitted_samples), Some(batches.measured_samples));
-            let accuracy = Accuracy {
-                error,
-                outputs: outputs.collect(),
-                fitted_samples,
-                measured_samples,
-                ..self.pruner.accuracy()
-            };
-            outcomes
-                .iter_mut()
-                .zip(pass.layers)
-                .for_each(|(outcome, new)| *outcome = Outcome { efficacy: outcome.efficacy, ..new });
+            let Calibrated { pass, accuracy, quantised } = self.calibrate(weights, &batches, &mut warnings)?;
+            for (outcome, new) in outcomes.iter_mut().zip(pass.layers) {
+                *outcome = Outcome { efficacy: outcome.efficacy, ..new };
+            }
             warnings.extend(batches.warnings);
-            weights.apply(pass.edits)?;
+            match quantised {
+                Some(quantised) => *weights = quantised,
+                None => weights.apply(pass.edits)?,
+            }
             (self.pruner.accuracy, self.pruner.is_pruned) = (Some(accuracy), true);
         }
         (self.pruner.outcomes, self.pruner.warnings) = (outcomes, warnings);
@@ -140,7 +128,11 @@ impl Plan {
                 &mut outcome.warnings,
             )?);
             if let Some((activations, dense)) = activations.as_ref().zip(dense.as_ref()) {
-                outcome.error = activations.error(dense, &to_f32(&layer.matrix, limits)?, layer.col_map.as_ref());
+                let mut pruned = to_f32(&layer.matrix, limits)?;
+                if let Some(&Some(dtype)) = self.stored_as.get(index) {
+                    pruned = as_stored(layer.clone().map(|_| pruned), dtype)?;
+                }
+                outcome.error = activations.error(dense, &pruned, layer.col_map.as_ref());
             }
             Ok(outcome)
         };

@@ -50,8 +50,9 @@ pub fn compile_model(
 ) -> Result<Report> {
     // Refuse all that can be refused before any work.
     let mut generator = target.configure_model(kernel)?;
+    weights.describe()?;
     let bindings = check_model(&weights, model).at(&weights.label)?;
-    let mut choices = Choices::for_whole_model(&weights, options)?;
+    let mut choices = Choices::for_whole_model(&mut weights, options, target.traits().needs_groups)?;
     choices.inputs.extend(model.constants.iter().filter_map(|(_, value)| inputs::as_file(value)).map(Path::to_owned));
     if options.pruning.calibration.is_some() || options.pruning.permutes() {
         lower(&weights, &bindings, &Edits::default(), Pass::Shapes.into())?;
@@ -101,7 +102,9 @@ pub fn compile_model(
 }
 
 fn check_model(weights: &Weights, options: &ModelOptions) -> Result<Vec<Binding>> {
-    let Some(program) = weights.program() else { bail!("--whole-model needs an ONNX model, and this has no graph") };
+    let Some(program) = weights.program() else {
+        bail!("--whole-model needs an ONNX model or a folder with a config.json, and this has no graph")
+    };
     let network = program.network();
     if weights.options.name.is_some() {
         return Err(Error::option("--name names a layer; use --prefix for a whole model"));

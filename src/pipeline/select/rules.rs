@@ -92,18 +92,22 @@ impl Rules {
         merged.into_iter().map(parse).collect()
     }
 
-    /// These rules, and then one for each pattern and its layers, as the text of a file.
+    /// These rules, and then one for each amount and its layers, as the text of a file.
     pub fn with_choices(
         &self,
         heading: &str,
         permute_for: Option<Pattern>,
-        choices: &[(Option<Pattern>, Vec<&str>)],
+        choices: &[(Option<Sparsity>, Vec<&str>)],
     ) -> String {
         let earlier = Self { permute_for, layer: self.layer.clone(), label: String::new() };
         let earlier = toml::to_string(&earlier).expect("it was read as TOML");
         let mut text = format!("# {heading}\n{}", earlier.replace("layer = []\n", ""));
-        for (pattern, names) in choices.iter().filter(|(_, names)| !names.is_empty()) {
-            let amount = pattern.map_or("keep_dense = true".to_owned(), |pattern| format!("nm = \"{pattern}\""));
+        for (amount, names) in choices.iter().filter(|(_, names)| !names.is_empty()) {
+            let amount = match amount {
+                Some(Sparsity::Nm(pattern)) => format!("nm = \"{pattern}\""),
+                Some(Sparsity::Unstructured(share)) => format!("sparsity = {share:?}"),
+                _ => "keep_dense = true".to_owned(),
+            };
             let names: String = names.iter().map(|name| format!("    \"{name}\",\n")).collect();
             write!(text, "\n[[layer]]\n{amount}\nmatch = [\n{names}]\n").expect("a string takes any text");
         }

@@ -18,7 +18,7 @@ const SOFTMAX_ON_ONE_AXIS: u64 = 13;
 const GEMM_OF_ANY_RANK: u64 = 29;
 
 #[derive(Clone, Copy)]
-enum Form {
+pub(in crate::io::onnx) enum Form {
     Integer,
     Integers,
     Float,
@@ -26,7 +26,7 @@ enum Form {
 }
 
 /// The attributes that later became inputs, each with its position.
-fn former_attributes(kind: &str) -> &'static [(&'static str, usize, Form)] {
+pub(in crate::io::onnx) fn former_attributes(kind: &str) -> &'static [(&'static str, usize, Form)] {
     use Form::{Float, Floats, Integer, Integers};
     match kind {
         "Clip" => &[("min", 1, Float), ("max", 2, Float)],
@@ -53,7 +53,7 @@ pub(super) fn qualified(domain: &str, name: &str) -> String {
 }
 
 /// The version of ONNX's own operators that `message` imports in its field `number`. By default the newest.
-pub(super) fn version(file: &[u8], message: Range<usize>, number: u64) -> u64 {
+pub(in crate::io::onnx) fn version(file: &[u8], message: Range<usize>, number: u64) -> u64 {
     for (_, opset) in messages(file, message).flatten().filter(|(own, _)| *own == number) {
         if descend(file, opset.clone(), &[1]).is_none_or(|domain| is_own(&domain.text(file)))
             && let Some(Field { kind: Kind::Varint(version), .. }) = descend(file, opset, &[2])

@@ -1,0 +1,187 @@
+//! `--quantize`: the range of each activation, and the model with its products between integers.
+
+use std::collections::HashMap;
+
+use rayon::prelude::*;
+
+use super::Session;
+use super::batch::Batch;
+use crate::error::{Context, Result, bail};
+use crate::graph::{Element, Tensor, WireId};
+use crate::io::{Qdq, RoundedConstant, RoundedTensor, Weights};
+use crate::matrix::Levels;
+use crate::passes::{Product, Scheme};
+use crate::prune::{level_of, scale_for};
+use crate::store::Edits;
+
+const STEPS: f32 = u8::MAX as f32;
+const BINS: usize = 4096;
+/// Each end of a range is tried at this many shares of its extreme.
+const SHARES: usize = 64;
+/// A bias leaves the sums this much room.
+const LARGEST_BIAS: f32 = (1 << 27) as f32;
+
+impl Levels {
+    /// Unsigned bytes from `least`, at most 0, to `most`, at least 0.
+    fn spanning(least: f32, most: f32) -> Self {
+        let scale = Some((most - least) / STEPS).filter(|scale| scale.is_normal()).unwrap_or(1.0);
+        Self { scale, zero_point: (-least / scale).round_ties_even() as i32 }
+    }
+
+    /// The real numbers of the first byte and of the last.
+    pub(super) fn ends(self) -> [f32; 2] {
+        [0.0, STEPS].map(|level| (level - self.zero_point as f32) * self.scale)
+    }
+
+    fn squared_error(self, values: &[f32]) -> f64 {
+        let [low, high] = self.ends();
+        let error = |value: f32| (value.clamp(low, high) / self.scale).round_ties_even() * self.scale - value;
+        values.iter().map(|&value| f64::from(error(value)).powi(2)).sum()
+    }
+}
+
+/// The levels that round `parts` with the least squared error. Clipping a few outliers buys finer steps for the rest.
+fn best_levels(parts: &[&[f32]]) -> Result<Levels> {
+    let values = || parts.iter().flat_map(|part| part.iter().copied());
+    let (least, most) = values().fold((0.0f32, 0.0f32), |(least, most), value| (least.min(value), most.max(value)));
+    if !(most - least).is_finite() || values().any(f32::is_nan) {
+        bail!("on the calibration samples it is NaN or overflows f32; supply samples like real inputs");
+    }
+    let width = (most - least) / BINS as f32;
+    let mut counts = vec![0u64; BINS];
+    // Zero is always a level, so it has no error.
+    values()
+        .filter(|&value| value != 0.0)
+        .for_each(|value| counts[(((value - least) / width) as usize).min(BINS - 1)] += 1);
+    let estimate = |levels: Levels| {
+        let [low, high] = levels.ends();
+        let of_bin = |(bin, &count): (usize, &u64)| {
+            let centre = least + (bin as f32 + 0.5) * width;
+            count as f64
+                * (f64::from(centre - centre.clamp(low, high)).powi(2) + f64::from(levels.scale).powi(2) / 12.0)
+        };
+        counts.iter().enumerate().map(of_bin).sum::<f64>()
+    };
+    let shortened = |end: f32, levels: &dyn Fn(f32) -> Levels| {
+        let tried = (1..=SHARES).rev().map(|share| end * share as f32 / SHARES as f32);
+        tried.map(|end| (estimate(levels(end)), end)).min_by(|a, b| a.0.total_cmp(&b.0)).map_or(end, |(_, end)| end)
+    };
+    let high = shortened(most, &|high| Levels::spanning(least, high));
+    let low = shortened(least, &|low| Levels::spanning(low, high));
+    // The whole range is exact for data that was bytes to begin with, which a histogram cannot see.
+    let [whole, clipped] = [Levels::spanning(least, most), Levels::spanning(low, high)];
+    let error = |levels: Levels| {
+        parts.par_iter().map(|part| levels.squared_error(part)).collect::<Vec<_>>().iter().sum::<f64>()
+    };
+    Ok(if error(clipped) < error(whole) { clipped } else { whole })
+}
+
+fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
+    let mut parts = Vec::new();
+    for batch in batches {
+        let Some(tensor) = batch.tensor(wire).filter(|tensor| tensor.element() == Element::F32) else {
+            bail!("it is no tensor of f32");
+        };
+        parts.extend(batch.facts.unpadded(tensor.shape()).into_iter().map(|run| &tensor.values::<f32>()[run]));
+    }
+    Ok(parts)
+}
+
+/// The weights as levels, and the scale of each entry of `axis`.
+fn rounded_weights(weights: &Tensor, axis: usize) -> (Tensor, Vec<f32>) {
+    let (outputs, run) = (weights.shape()[axis], weights.shape()[axis + 1..].iter().product::<usize>());
+    let each = || weights.values::<f32>().iter().enumerate().map(|(at, &weight)| (at / run % outputs, weight));
+    let mut sizes = vec![0.0f32; outputs];
+    each().for_each(|(output, weight)| sizes[output] = sizes[output].max(weight.abs()));
+    // An output with no weights still needs a scale, for its bias.
+    let smallest = sizes.iter().copied().filter(|&size| size > 0.0).reduce(f32::min).unwrap_or(1.0);
+    let scales: Vec<f32> = sizes.iter().map(|&size| scale_for(size.max(smallest))).collect();
+    let levels: Vec<f32> = each().map(|(output, weight)| level_of(weight, scales[output])).collect();
+    (Tensor::from_f32(weights.shape(), &levels).cast(Element::I8), scales)
+}
+
+impl Session<'_> {
+    /// The levels of each of the scheme's points, on the samples that are fitted.
+    pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Levels>> {
+        let stage = self.weights.options.progress.stage("ranging", scheme.points.len());
+        let (mut stream, mut known) = (self.stream(self.fitted()), HashMap::new());
+        let mut levels_of = |wire: WireId| -> Result<Levels> {
+            stage.advance(1);
+            if let Some(&levels) = known.get(&wire) {
+                return Ok(levels);
+            }
+            stream.advance(&[wire], edits)?;
+            let name = self.course.network().name(wire);
+            let levels = real_parts(&stream.batches, wire).and_then(|parts| best_levels(&parts));
+            let levels = levels.at(format_args!("tensor `{name}`"))?;
+            known.insert(wire, levels);
+            Ok(levels)
+        };
+        scheme.points.iter().map(|point| levels_of(point.observed).at(&self.weights.label)).collect()
+    }
+
+    fn rounded_constants(&self, product: &Product, input: Levels, edits: &Edits) -> Result<Vec<RoundedConstant>> {
+        let (Some(axis), operator) = (product.axis, &self.course.network().operators[product.operator]) else {
+            return Ok(Vec::new());
+        };
+        let constant = |position: usize| {
+            let wire = operator.input(position).filter(|&wire| !self.course.traced.varies[wire]);
+            wire.map(|wire| self.course.constant(wire, edits)).transpose()
+        };
+        let weights = constant(1)?.expect("a layer's weights are constant");
+        if let Some(weight) = weights.values::<f32>().iter().find(|weight| !weight.is_finite()) {
+            bail!("found the weight {weight}, expected finite numbers");
+        }
+        let (levels, scales) = rounded_weights(&weights, axis);
+        let of_sums: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
+        let mut constants = vec![RoundedConstant { operator: product.operator, position: 1, levels, scales, axis }];
+
+        let is_plain_sum = ["alpha", "beta"].iter().all(|factor| operator.float(factor, 1.0) == 1.0);
+        if let Some(bias) = constant(2)?.filter(|bias| is_plain_sum && bias.shape() == [of_sums.len()]) {
+            let levels: Vec<f32> =
+                bias.values::<f32>().iter().zip(&of_sums).map(|(bias, scale)| (bias / scale).round()).collect();
+            if levels.iter().all(|level| level.abs() < LARGEST_BIAS) {
+                let levels = Tensor::from_f32(bias.shape(), &levels).cast(Element::I32);
+                constants.push(RoundedConstant {
+                    operator: product.operator,
+                    position: 2,
+                    levels,
+                    scales: of_sums,
+                    axis: 0,
+                });
+            }
+        }
+        Ok(constants)
+    }
+
+    /// The QDQ model of the weights as `edits` has them.
+    pub fn quantised(&self, scheme: &Scheme, ranges: &[Levels], edits: &Edits) -> Result<Weights> {
+        let points = scheme.points.iter().zip(ranges);
+        let tensors =
+            points.map(|(own, &levels)| RoundedTensor { wire: own.wire, readers: &own.readers, levels }).collect();
+        let mut qdq = Qdq { tensors, constants: Vec::new(), names: HashMap::new() };
+        for product in &scheme.products {
+            let layer = product.layers[0];
+            qdq.constants
+                .extend(self.rounded_constants(product, ranges[product.point], edits).at(self.weights.place(layer))?);
+            if self.course.network().operators[product.operator].name.is_empty() {
+                qdq.names.insert(product.operator, self.weights.layers[layer].source.clone());
+            }
+        }
+        self.weights.with_qdq(&qdq, edits).at(&self.weights.label)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_keep_their_values_and_a_long_tail_is_clipped() {
+        let pixels: Vec<f32> = (0..100_000).map(|at| if at == 0 { 255.0 } else { (at % 200) as f32 }).collect();
+        assert_eq!(best_levels(&[&pixels]).unwrap(), Levels { scale: 1.0, zero_point: 0 });
+        let tailed: Vec<f32> = (1..=1_000_000).map(|at| -(at as f32 / 1e6).ln()).collect();
+        let [low, high] = best_levels(&[&tailed]).unwrap().ends();
+        assert!(low == 0.0 && (8.0..12.0).contains(&high), "{high}");
+    }
+}

@@ -1,0 +1,226 @@
+//! Samples from a file of plain text.
+//!
+//! The text is cut into as many equal stretches as there are samples, and each sample is the start of one.
+//! So no two overlap, and a file of any size takes only as long as its samples do.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use tokenizers::{EncodeOptions, Override, Tokenizer, TruncationParams};
+
+use super::batch::{Batch, Facts};
+use super::roles::{Role, roles, tokens_of};
+use super::split::{fingerprint, hold_back};
+use crate::error::{Context, Error, Result, bail};
+use crate::graph::{Element, Length, Network, Tensor};
+use crate::io::{Bytes, Weights};
+
+const USUAL_SAMPLES: usize = 256;
+const USUAL_LONGEST: usize = 256;
+const SHORTEST: usize = 8;
+/// Samples of one length make a batch, so there are only this many lengths.
+const LENGTHS: usize = 16;
+const BATCH_TOKENS: usize = 1024;
+/// About what a token of prose takes, and far more than any does on average.
+const USUAL_TOKEN_BYTES: usize = 5;
+const MOST_TOKEN_BYTES: usize = 32;
+/// A file to measure on gives one sample of full length for this many that are fitted.
+const FITTED_PER_MEASURED: usize = 8;
+
+pub(super) struct Text {
+    pub label: String,
+    lines: Vec<String>,
+}
+
+/// How text becomes samples.
+#[derive(Clone, Copy)]
+pub(crate) struct TextOptions<'a> {
+    pub tokenizer: Option<&'a Path>,
+    pub samples: Option<usize>,
+    pub max_tokens: Option<usize>,
+}
+
+pub(super) struct Sampler {
+    tokenizer: Tokenizer,
+    pub path: PathBuf,
+    pub checksum: String,
+    samples: usize,
+    max_tokens: Option<usize>,
+}
+
+/// What a model's input of tokens allows.
+struct Limit {
+    longest: usize,
+    fixed_length: Option<usize>,
+    fixed_samples: Option<usize>,
+    has_mask: bool,
+}
+
+impl Text {
+    pub fn parse(bytes: &[u8], label: String) -> Result<Self> {
+        let complaint =
+            |error| format!("{label}: expected a .npz file, as numpy.savez writes, or text in UTF-8 ({error})");
+        let text = std::str::from_utf8(bytes).map_err(|error| Error::input(complaint(error)))?;
+        let lines = text.trim_start_matches('\u{FEFF}').lines().map(str::trim_end).filter(|line| !line.is_empty());
+        let lines: Vec<String> = lines.map(str::to_owned).collect();
+        if lines.is_empty() {
+            bail!("{label} has no text");
+        }
+        Ok(Self { label, lines })
+    }
+
+    pub fn checksum(&self) -> String {
+        format!("crc32:{:08x}", crc32fast::hash(self.lines.join("\n").as_bytes()))
+    }
+
+    /// Drops the lines that `fitted` has too, and gives how many.
+    pub fn drop_lines_of(&mut self, fitted: &Self) -> usize {
+        let (seen, before): (HashSet<&String>, _) = (fitted.lines.iter().collect(), self.lines.len());
+        self.lines.retain(|line| !seen.contains(line));
+        before - self.lines.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lines.is_empty()
+    }
+
+    /// At most `count` stretches of about `least_bytes` or more. Each starts at a line, or else at a word.
+    fn stretches(&self, count: usize, least_bytes: usize) -> Vec<String> {
+        let text = self.lines.join("\n");
+        let count = count.min(text.len() / least_bytes).max(1);
+        let start = |number: usize| {
+            let [from, to] =
+                [2 * number, 2 * number + 1].map(|half| text.floor_char_boundary(half * text.len() / (2 * count)));
+            let boundary = |mark: char| text[from..to].find(mark).map(|at| from + at + 1);
+            if number == 0 { 0 } else { boundary('\n').or_else(|| boundary(' ')).unwrap_or(from) }
+        };
+        let starts: Vec<usize> = (0..count).map(start).chain([text.len()]).collect();
+        starts.windows(2).map(|ends| text[ends[0]..ends[1]].trim_end().to_owned()).collect()
+    }
+}
+
+impl Sampler {
+    pub fn open(options: TextOptions<'_>, weights: &Weights) -> Result<Self> {
+        let Some(path) = options.tokenizer.map(Path::to_owned).or_else(|| weights.tokenizer_beside()) else {
+            return Err(Error::option(
+                "text needs a tokenizer, and there is no tokenizer.json beside the model; add --tokenizer",
+            ));
+        };
+        let bytes = Bytes::open(&path, &weights.options.limits).at(path.display())?;
+        let tokenizer = tokenizers::from_bytes(&*bytes)
+            .map_err(|error| Error::input(format!("{}: expected a tokenizer.json ({error})", path.display())))?;
+        let (samples, max_tokens) = (options.samples.unwrap_or(USUAL_SAMPLES), options.max_tokens);
+        if samples == 0 || max_tokens.is_some_and(|most| most < SHORTEST) {
+            return Err(Error::option(format!(
+                "expected --samples of at least 1, and --max-tokens of at least {SHORTEST}"
+            )));
+        }
+        let checksum = format!("crc32:{:08x}", crc32fast::hash(&bytes));
+        Ok(Self { tokenizer, path, checksum, samples, max_tokens })
+    }
+
+    fn limit(&self, network: &Network, positions: Option<usize>) -> Result<Limit> {
+        let roles = roles(network);
+        let Some(at) = roles.iter().position(|&role| role == Some(Role::Ids)) else {
+            bail!("the samples are text, but the model has no input of tokens, such as `input_ids`");
+        };
+        let fixed = |length: &Length| length.fixed().filter(|&length| length > 0);
+        let (fixed_samples, fixed_length) = match network.inputs[at].lengths.as_deref() {
+            Some([samples, length]) => (fixed(samples), fixed(length)),
+            _ => (None, None),
+        };
+        let most = fixed_length.or(positions).unwrap_or(usize::MAX);
+        if let Some(asked) = self.max_tokens.filter(|&asked| asked > most) {
+            return Err(Error::option(format!("--max-tokens is {asked}, but the model takes at most {most}")));
+        }
+        let longest = self.max_tokens.unwrap_or(USUAL_LONGEST).min(most);
+        Ok(Limit { longest, fixed_length, fixed_samples, has_mask: roles.contains(&Some(Role::Mask)) })
+    }
+
+    /// The first tokens of a stretch, with the tokenizer's own marks around them.
+    fn encode(&self, stretch: &str, length: usize) -> Result<Vec<i64>> {
+        let (mut truncation, mut options) = (TruncationParams::default(), EncodeOptions::default());
+        truncation.max_length = length;
+        (options.padding, options.truncation) = (Override::Off, Override::With(truncation));
+        let start = &stretch[..stretch.floor_char_boundary(length.saturating_mul(MOST_TOKEN_BYTES))];
+        let encodings = self.tokenizer.encode(start, &options).wait();
+        let encodings = encodings.map_err(|error| Error::input(format!("{}: {error}", self.path.display())))?;
+        Ok(encodings[0].ids().iter().copied().map(i64::from).collect())
+    }
+
+    /// Samples of mixed lengths to fit, and if `holds_back` some others to measure on.
+    pub fn to_fit(&self, text: &Text, weights: &Weights, holds_back: bool, largest: usize) -> Result<[Vec<Batch>; 2]> {
+        let network = weights.require_program()?.network();
+        let limit = self.limit(network, weights.most_positions())?;
+        let shortest =
+            if limit.fixed_length.is_some() && !limit.has_mask { limit.longest } else { SHORTEST.min(limit.longest) };
+        // In equal ratios, which gives many sentences and enough late positions.
+        let ratio = (shortest as f64 / limit.longest as f64).powf(1.0 / (LENGTHS - 1) as f64);
+        let length = |number: usize| (limit.longest as f64 * ratio.powi((number % LENGTHS) as i32)).round() as usize;
+        let stretches = text.stretches(self.samples, limit.longest.midpoint(shortest) * USUAL_TOKEN_BYTES);
+        let encode = |(number, stretch): (usize, &String)| self.encode(stretch, length(number));
+        let samples: Vec<Vec<i64>> = stretches.iter().enumerate().map(encode).collect::<Result<_>>()?;
+
+        let steps: Vec<_> = samples.iter().map(|ids| vec![fingerprint([bytemuck::cast_slice(ids)])]).collect();
+        let (fitted, held) = if holds_back { hold_back(&steps) } else { ((0..samples.len()).collect(), Vec::new()) };
+        let batches = |chosen: Vec<usize>| batches(chosen.iter().map(|&at| &samples[at][..]), network, &limit, largest);
+        Ok([batches(fitted)?, batches(held)?])
+    }
+
+    /// Samples of full length. There are fewer of them if others `are_fitted`.
+    pub fn to_measure(&self, text: &Text, weights: &Weights, are_fitted: bool, largest: usize) -> Result<Vec<Batch>> {
+        let network = weights.require_program()?.network();
+        let limit = self.limit(network, weights.most_positions())?;
+        let count = if are_fitted { self.samples.div_ceil(FITTED_PER_MEASURED) } else { self.samples };
+        let stretches = text.stretches(count, limit.longest.saturating_mul(USUAL_TOKEN_BYTES));
+        let samples: Vec<_> = stretches.iter().map(|own| self.encode(own, limit.longest)).collect::<Result<_>>()?;
+        batches(
+            samples.iter().map(Vec::as_slice),
+            network,
+            &limit,
+            largest.min(BATCH_TOKENS / 2 / limit.longest).max(1),
+        )
+    }
+}
+
+/// The longest come first. Only a model of a fixed length gets padding.
+fn batches<'a>(
+    samples: impl Iterator<Item = &'a [i64]>,
+    network: &Network,
+    limit: &Limit,
+    largest: usize,
+) -> Result<Vec<Batch>> {
+    let mut by_length: BTreeMap<usize, Vec<&[i64]>> = BTreeMap::new();
+    let fits =
+        |ids: &&[i64]| !ids.is_empty() && (limit.has_mask || limit.fixed_length.is_none_or(|own| own == ids.len()));
+    for ids in samples.filter(fits) {
+        by_length.entry(limit.fixed_length.unwrap_or(ids.len())).or_default().push(ids);
+    }
+    let mut batches = Vec::new();
+    for (&length, samples) in by_length.iter().rev() {
+        let count = limit.fixed_samples.unwrap_or((BATCH_TOKENS / length).clamp(1, largest));
+        for own in samples.chunks(count).filter(|own| limit.fixed_samples.is_none_or(|fixed| fixed == own.len())) {
+            batches.push(batch(own, length, network, limit.fixed_samples.is_none() && largest > 1)?);
+        }
+    }
+    Ok(batches)
+}
+
+fn batch(samples: &[&[i64]], length: usize, network: &Network, is_joined: bool) -> Result<Batch> {
+    let places = || samples.iter().flat_map(|ids| (0..length).map(|at| ids.get(at).copied()));
+    let ids: Vec<i64> = places().map(|id| id.unwrap_or(0)).collect();
+    let ids = Tensor::from_integers(Element::I64, &[samples.len(), length], &ids);
+    let is_real: Vec<bool> = places().map(|id| id.is_some()).collect();
+    let mut inputs = Vec::new();
+    for (port, role) in network.inputs.iter().zip(roles(network)) {
+        let Some(tensor) = role.and_then(|role| role.filled(port, &ids, &is_real)) else {
+            bail!("spc cannot fill the input `{}`, {port}, from text; supply a .npz file", network.name(port.wire));
+        };
+        inputs.push((port.wire, tensor));
+    }
+    let has_samples = |tensor: &Tensor| is_joined && tensor.shape().len() > 1 && tensor.shape()[0] == samples.len();
+    let joined = inputs.iter().filter(|(_, tensor)| has_samples(tensor)).map(|&(wire, _)| wire).collect();
+    let facts =
+        Facts { samples: samples.len(), labels: None, tokens: tokens_of(network, &inputs, samples.len()), joined };
+    Ok(Batch::new(inputs, facts))
+}

@@ -1,0 +1,89 @@
+//! `eval`: how good a model is on some samples, alone or against the dense model that it came from.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use crate::calibrate::{Samples, TextOptions, evaluate};
+use crate::error::{Context, Error, Result, one_line};
+use crate::io::Weights;
+use crate::report::{Metrics, OutputError};
+
+/// How a file of text becomes samples.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct TextSampling {
+    /// A `tokenizer.json`. By default the one beside the model.
+    pub tokenizer: Option<PathBuf>,
+    /// How many samples to draw, at most. By default 256.
+    pub samples: Option<usize>,
+    /// The tokens of the longest sample. By default 256, or as many as the model takes.
+    pub max_tokens: Option<usize>,
+}
+
+impl TextSampling {
+    pub(super) fn options(&self) -> TextOptions<'_> {
+        TextOptions { tokenizer: self.tokenizer.as_deref(), samples: self.samples, max_tokens: self.max_tokens }
+    }
+}
+
+/// The outcome of [`eval`]. It serialises as `--json` prints it, and displays as a list.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// The figures, under the same keys as in the report of pruning.
+    pub accuracy: Scores,
+    /// What the user should know, though it stopped nothing.
+    pub warnings: Vec<String>,
+}
+
+/// The figures of an [`Evaluation`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Scores {
+    /// The largest error of any output, if there is a dense model.
+    pub error: Option<f64>,
+    /// The error of each output.
+    pub outputs: Vec<OutputError>,
+    /// How good the model is in its task's own terms.
+    pub metrics: Metrics,
+    /// How many samples it was measured on.
+    pub measured_samples: usize,
+}
+
+/// Runs `model` on the file `samples`, a `.npz` file or text, and compares it with `dense` if that is given.
+pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text: &TextSampling) -> Result<Evaluation> {
+    for weights in [&mut model].into_iter().chain(&mut dense) {
+        weights.describe()?;
+        weights.require_program()?;
+    }
+    // The pruned model may have been written far from its tokenizer.
+    let beside_dense =
+        dense.as_ref().and_then(Weights::tokenizer_beside).filter(|_| model.tokenizer_beside().is_none());
+    let samples = Samples::open(
+        [None, Some(samples)],
+        false,
+        text.options(),
+        beside_dense.and(dense.as_ref()).unwrap_or(&model),
+    )?;
+    let batches = samples.expect("a file was named").batches(&model)?;
+    let measured = evaluate(&model, dense.as_ref(), &batches).at(&model.label)?;
+    let Metrics { top1, perplexity, .. } = measured.metrics;
+    if dense.is_none() && top1.or(perplexity).is_none() {
+        return Err(Error::option(
+            "there is nothing to measure: add --against with the dense model, or an array `labels` to the samples",
+        ));
+    }
+    let (error, outputs) = (measured.error(), measured.output_errors());
+    let accuracy = Scores { error, outputs, metrics: measured.metrics, measured_samples: batches.measured_samples };
+    Ok(Evaluation { accuracy, warnings: batches.warnings })
+}
+
+impl fmt::Display for Evaluation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Scores { outputs, metrics, measured_samples, .. } = &self.accuracy;
+        outputs.iter().try_for_each(|own| writeln!(f, "output {}: error {:.4}", one_line(&own.name), own.error))?;
+        writeln!(f, "{metrics}on {measured_samples} samples; ± is one standard error")
+    }
+}

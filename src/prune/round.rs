@@ -1,0 +1,99 @@
+//! Rounds weights to 8 bits with a scale for each row, so that the errors make up for each other.
+//!
+//! It is the sweep of "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers" by Frantar,
+//! Ashkboos, Hoefler and Alistarh. Here a zero stays zero, and a row's largest weight stays on the last level.
+//! So the scales can be read off the weights again, and rounding twice changes nothing.
+
+use faer::Accum;
+use rayon::prelude::*;
+
+use super::Statistics;
+use super::algebra::{dot, product, upper_factor_of_inverse, view, view_mut, zeros};
+use super::sparsegpt::{BLOCK, DAMPING};
+use crate::error::Result;
+use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix, multiply_tiles};
+
+const LAST_LEVEL: f32 = i8::MAX as f32;
+
+/// The step between the levels of weights whose largest magnitude is this.
+pub(crate) fn scale_for(largest: f32) -> f32 {
+    (largest / LAST_LEVEL).max(f32::MIN_POSITIVE)
+}
+
+pub(crate) fn level_of(weight: f32, scale: f32) -> f32 {
+    (weight / scale).round_ties_even().clamp(-LAST_LEVEL, LAST_LEVEL)
+}
+
+fn largest(row: &[f32]) -> f32 {
+    row.iter().fold(0.0, |largest, weight| weight.abs().max(largest))
+}
+
+/// The weights as a build of this type holds them. A row is an output, or under a map a part of one.
+pub(crate) fn as_stored(mut layer: Layer<Dense<f32>>, dtype: Dtype) -> Result<Dense<f32>> {
+    layer.info.alpha = 1.0;
+    let rounded = layer.map(Matrix::F32).rounded(dtype)?;
+    let mut dense: Dense<f32> = rounded.matrix.to_dense();
+    for (row, values) in (0..).zip(dense.values.chunks_mut(dense.cols.max(1))) {
+        let scale =
+            rounded.scales().and_then(|scales| scales.get(IndexMap::apply(rounded.row_map.as_ref(), row) as usize));
+        values.iter_mut().for_each(|value| *value *= scale.unwrap_or(&1.0));
+    }
+    Ok(dense)
+}
+
+/// Each row gets the better of the sweep and its nearest levels.
+pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense<f32> {
+    let (cols, mut nearest) = (old.cols, old.clone());
+    for row in nearest.values.chunks_mut(cols) {
+        let scale = scale_for(largest(row));
+        row.iter_mut().for_each(|weight| *weight = scale * level_of(*weight, scale));
+    }
+    if statistics.is_blank() {
+        return nearest;
+    }
+    let gram = statistics.gram(&vec![statistics.mean_square().powf(-0.5); cols]);
+    let Some(factor) = upper_factor_of_inverse(&gram, DAMPING) else { return nearest };
+    let swept = sweep(old, &factor);
+    let errors = |rounded: &Dense<f32>| -> Vec<f32> {
+        let change = Dense { values: rounded.values.iter().zip(&old.values).map(|(a, b)| a - b).collect(), ..*old };
+        let image = product(view(&change), view(&gram));
+        change.values.chunks(cols).zip(image.values.chunks(cols)).map(|(a, b)| dot(a, b)).collect()
+    };
+    let gains = errors(&swept).into_iter().zip(errors(&nearest)).map(|(swept, nearest)| swept < nearest);
+    for ((row, swept), _) in
+        nearest.values.chunks_mut(cols).zip(swept.values.chunks(cols)).zip(gains).filter(|own| own.1)
+    {
+        row.copy_from_slice(swept);
+    }
+    nearest
+}
+
+fn sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
+    let (rows, cols, mut weights) = (old.rows, old.cols, old.clone());
+    let sizes: Vec<f32> = old.values.chunks(cols).map(largest).collect();
+    for first in (0..cols).step_by(BLOCK) {
+        let block = first..cols.min(first + BLOCK);
+        let mut updates = zeros(rows, block.len());
+        let each = (
+            weights.values.par_chunks_mut(cols),
+            updates.values.par_chunks_mut(block.len()),
+            old.values.par_chunks(cols),
+            &sizes,
+        );
+        each.into_par_iter().for_each(|(row, updates, old, &size)| {
+            let scale = scale_for(size);
+            for column in block.clone() {
+                let is_fixed = old[column] == 0.0 || old[column].abs() == size;
+                let rounded = scale * level_of(if is_fixed { old[column] } else { row[column] }, scale);
+                let factors = &factor.values[column * cols..][column..block.end];
+                let update = (rounded - row[column]) / factors[0];
+                row[column..].iter_mut().zip(factors).for_each(|(weight, factor)| *weight += update * factor);
+                (row[column], updates[column - first]) = (rounded, update);
+            }
+        });
+        let later = view(factor).submatrix(first, block.end, block.len(), cols - block.end);
+        let rest = view_mut(&mut weights).subcols_mut(block.end, cols - block.end);
+        multiply_tiles(rest, Accum::Add, (view(&updates), later), |_, _| true);
+    }
+    weights
+}
