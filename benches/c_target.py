@@ -1,135 +1,193 @@
-"""Time the kernels of --target c against plain loops that the same compiler builds, on one thread.
+"""Time --target c against ONNX Runtime on the dense model, side by side, on one thread.
 
-    python benches/c_target.py [COMPILER AND FLAGS ...]      by default "cc -O2" and "cc -O2 -march=native"
+    python benches/c_target.py [--cc "cc -O2 -march=native"] [layers] [models] [int8] [threads]
 
-The plain loops have every size as a constant and no aliasing, so the compiler is free to vectorise them.
+The two sides take turns, and each has its best time, less that of a call that does nothing. Every output is checked.
+The models are those of x60_models.py.
 """
 
+import argparse
 import ctypes
 import subprocess
 import sys
 import tempfile
-import time
+import timeit
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from common import print_table, spc
-from conv_layers import Conv
+import onnx
+import onnxruntime  # type: ignore[import-untyped]
+from common import ROOT, print_table, read_manifest, spc
 from numpy.typing import NDArray
+from whole_models import Feeds
+from x60_models import LEVELS_TOLERANCE, MODELS, save_samples
 
-# Rows, columns, n, the layout, and how it is pruned.
-PRODUCTS = [
-    (384, 384, 128, "kn", "--nm=2:4"),
-    (384, 1536, 128, "nk", "--nm=2:4"),
-    (384, 384, 128, "kn", "--nm=1:4"),
-    (384, 1536, 128, "kn", "--sparsity=0.9"),
-    (384, 384, 128, "kn", "--keep-dense=*"),
-    (384, 384, 1, "nk", "--nm=2:4"),
-]
-CONVS = [
-    Conv(64, 64, 3, 1, 28),
-    Conv(3, 32, 3, 2, 112),
-    Conv(128, 128, 1, 1, 28),
-    Conv(128, 128, 3, 1, 28, groups=128),
-    Conv(128, 128, 3, 2, 28, groups=128),
-]
+sys.path.insert(0, str(ROOT / "tests/e2e"))
 
-# Each layout gets the order of loops that suits it. Under nk, w is transposed.
-PRODUCT = """
-#include "w.c"
-enum { M = SPC_W_ROWS, K = SPC_W_COLS };
-void compiled(const float *w, const float *x, float *y, void *workspace)
+from networks import Network
+from whole_model import TOLERANCE, Samples, difference, ports, quantization, runtime_outputs
+
+Job = Callable[[], object]
+
+# Outputs, inputs, n, and how it is pruned.
+LAYERS = [
+    (384, 384, 128, "--nm=2:4"),
+    (1536, 576, 128, "--nm=2:4"),
+    (384, 384, 1, "--nm=2:4"),
+    (1536, 576, 1, "--nm=2:4"),
+    (384, 1536, 128, "--sparsity=0.9"),
+    (384, 1536, 1, "--sparsity=0.9"),
+]
+TURNS, TURN_SECONDS, ALIGNMENT = 15, 0.01, 64
+CC = ["cc", "-O2", "-march=native"]
+
+
+def best_times(*jobs: Job) -> list[float]:
+    """In microseconds."""
+    calls = [max(2, int(TURN_SECONDS / min(timeit.repeat(job, number=1, repeat=3)))) for job in jobs]
+    turns = [[timeit.timeit(job, number=n) / n for job, n in zip(jobs, calls, strict=True)] for _ in range(TURNS)]
+    return list(1e6 * np.min(turns, axis=0))
+
+
+def runtime(source: Path | bytes, feeds: Feeds) -> Job:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    session = onnxruntime.InferenceSession(source, options)
+    binding = session.io_binding()
+    for name, array in feeds.items():
+        binding.bind_cpu_input(name, array)
+    for port, array in zip(session.get_outputs(), session.run(None, feeds), strict=True):
+        binding.bind_ortvalue_output(port.name, onnxruntime.OrtValue.ortvalue_from_numpy(array))
+    return partial(session.run_with_iobinding, binding)
+
+
+@cache
+def overheads() -> list[float]:
+    net = Network()
+    model, feeds = net.finish(y=net.input("x", net.normal(1)))
+    return best_times(partial(ctypes.CDLL(None).getpagesize), runtime(model.SerializeToString(), feeds))
+
+
+def compared(own: Job, peer: Job) -> list[str]:
+    times = np.subtract(best_times(own, peer), overheads())
+    return [f"{times[0]:.1f}", f"{times[1]:.1f}", f"{times[1] / times[0]:.2f}"]
+
+
+def aligned(size: int) -> NDArray[np.uint8]:
+    room = np.zeros(size + ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % ALIGNMENT :][:size]
+
+
+def pointer(array: NDArray[Any]) -> ctypes.c_void_p:
+    return array.ctypes.data_as(ctypes.c_void_p)
+
+
+def library(folder: Path, *sources: str) -> ctypes.CDLL:
+    flags = ["-shared", "-fPIC", "-pthread", f'-DSPC_DIR="{folder}"']
+    subprocess.run([*CC, *flags, *sources, "-o", "library.so"], cwd=folder, check=True)
+    return ctypes.CDLL(str(folder / "library.so"))
+
+
+def layers(scratch: Path) -> None:
+    table = []
+    for number, (rows, cols, n, pruning) in enumerate(LAYERS):
+        net, folder, source, pruned = Network(), scratch / str(number), scratch / "w.onnx", scratch / "pruned.onnx"
+        model, feeds = net.finish(y=net.add("MatMul", net.input("x", net.normal(n, cols)), net.normal(cols, rows)))
+        onnx.save(model, source)
+        spc("compile", "--target=c", pruning, f"--batch={n}", source, f"--save-weights={pruned}", "-o", folder)
+        kernel, y = library(folder, "matmul0.c"), np.zeros((n, rows), np.float32)
+        sizes = [ctypes.c_size_t(size) for size in (cols, rows, n)]
+        workspace = pointer(aligned(kernel.spc_matmul0_workspace(sizes[2])))
+        own = partial(kernel.spc_matmul0, pointer(feeds["x"]), sizes[0], pointer(y), *sizes[1:], workspace)
+        table.append([f"{rows} x {cols}", n, f"`{pruning}`", *compared(own, runtime(source, feeds))])
+        assert difference({"y": y}, runtime_outputs(pruned, feeds)) <= TOLERANCE
+    print_table(["Layer", "n", "Pruning", "spc µs", "ONNX Runtime µs", "Speed"], table, keys=3)
+
+
+class Compiled:
+    """A model at 2:4, and the arguments that it is called with."""
+
+    def __init__(self, name: str, scratch: Path, *options: str) -> None:
+        model, self.feeds = MODELS[name]()
+        self.folder, self.source, self.saved = scratch / name, scratch / "source.onnx", scratch / "saved.onnx"
+        onnx.save(model, self.source)
+        shapes = [f"--shape={port}={'x'.join(map(str, array.shape))}" for port, array in self.feeds.items()]
+        if "--quantize=i8" in options:
+            options += ("--method=magnitude", f"--calibration={save_samples(self.feeds, scratch / 'samples.npz')}")
+        options += ("--whole-model", "--target=c", "--nm=2:4", *shapes, f"--save-weights={self.saved}")
+        spc("compile", *options, self.source, "-o", self.folder)
+        self.outputs = {port: np.zeros(shape, dtype) for port, (dtype, shape) in ports(self.folder, "outputs").items()}
+        sides = [[self.feeds[port] for port in ports(self.folder, "inputs")], list(self.outputs.values())]
+        tables = [np.array([array.ctypes.data for array in side], np.uintp) for side in sides]
+        self.arguments = list(map(pointer, [*tables, aligned(read_manifest(self.folder)["model"]["arena_bytes"])]))
+
+    def against(self, peers_model: Path, tolerance: float) -> list[str]:
+        own = partial(library(self.folder, "model.c").spc_model_run, *self.arguments)
+        cells = compared(own, runtime(peers_model, self.feeds))
+        assert difference(self.outputs, runtime_outputs(self.saved, self.feeds)) <= tolerance
+        return cells
+
+
+def models(scratch: Path) -> None:
+    table = []
+    for name in MODELS:
+        model = Compiled(name, scratch)
+        table.append([name, *model.against(model.source, TOLERANCE)])
+    print_table(["Model in f32", "spc µs", "ONNX Runtime µs", "Speed"], table)
+
+
+def int8(scratch: Path) -> None:
+    """ONNX Runtime runs what its own quantiser makes: dynamic for MiniLM, as its guide advises, and else static."""
+    table, peers = [], scratch / "peers.onnx"
+    for name in MODELS:
+        model = Compiled(name, scratch, "--quantize=i8")
+        if name == "minilm":
+            quantization.quantize_dynamic(model.source, peers)
+        else:
+            unsigned = quantization.QuantType.QUInt8
+            quantization.quantize_static(model.source, peers, Samples([model.feeds]), activation_type=unsigned)
+        table.append([name, *model.against(peers, LEVELS_TOLERANCE)])
+    print_table(["Model in int8", "spc µs", "ONNX Runtime µs", "Speed"], table)
+
+
+THREADED = """
+#include "spc.h"
+#include "spc_threads.h"
+int run(const void *const *inputs, void *const *outputs, void *arena, void *threads)
 {
-    spc_w(x, SPC_W_LAYOUT_KN ? N : K, y, SPC_W_LAYOUT_KN ? N : M, N, workspace);
-}
-#define MULTIPLY(a, b, tall, wide) \\
-    for (int i = 0; i < tall; i++) { \\
-        for (int j = 0; j < wide; j++) y[i * wide + j] = 0; \\
-        for (int k = 0; k < K; k++) \\
-            for (int j = 0; j < wide; j++) y[i * wide + j] += a[i * K + k] * b[k * wide + j]; \\
-    }
-void plain(const float *restrict w, const float *restrict x, float *restrict y, void *workspace)
-{
-    if (SPC_W_LAYOUT_KN) MULTIPLY(w, x, M, N) else MULTIPLY(x, w, N, M)
+    return spc_model_parallel(inputs, outputs, arena, spc_threads_for, threads);
 }
 """
-# The plain loop is given an image that is padded already.
-CONV = """
-#include "w.c"
-enum { M = SPC_W_ROWS, C = SPC_W_CONV_CHANNELS, OUT = SPC_W_CONV_WIDTH(SIDE), PADDED = SIDE + R - 1 };
-void compiled(const float *w, const float *x, float *y, void *workspace)
-{
-    spc_w_conv(x, y, SIDE, SIDE, workspace);
-}
-void plain(const float *restrict w, const float *restrict x, float *restrict y, void *workspace)
-{
-    x += C * SIDE * SIDE;
-    for (int m = 0; m < M; m++, y += OUT * OUT) {
-        for (int at = 0; at < OUT * OUT; at++) y[at] = spc_w_bias[m];
-        for (int c = G > 1 ? m : 0; c < (G > 1 ? m + 1 : C); c++)
-            for (int tap = 0; tap < R * R; tap++) {
-                const float scale = w[(m * R * R + tap) * C + c], *from = x + (c * PADDED + tap / R) * PADDED + tap % R;
-                for (int i = 0; i < OUT; i++)
-                    for (int j = 0; j < OUT; j++) y[i * OUT + j] += scale * from[(i * PADDED + j) * STEP];
-            }
-    }
-}
-"""
 
 
-def aligned(values: NDArray[np.float32]) -> NDArray[np.float32]:
-    room = np.zeros(values.size + 16, np.float32)
-    part = room[-room.ctypes.data % 64 // 4 :][: values.size]
-    part[:] = values.ravel()
-    return part
-
-
-def speedup(folder: Path, compiler: str, text: str, sizes: dict[str, int], operands: list[NDArray[np.float32]]) -> str:
-    """`operands` are w, x, and an array of y's size."""
-    library = folder / f"{abs(hash(compiler))}.so"
-    (folder / "bench.c").write_text(text)
-    defines = [f"-D{name}={size}" for name, size in sizes.items()]
-    subprocess.run([*compiler.split(), *defines, "-shared", "-fPIC", folder / "bench.c", "-o", library], check=True)
-    functions = ctypes.CDLL(str(library))
-    arrays = [aligned(array) for array in (*operands, np.zeros(1 << 20, np.float32))]
-    pointers = [ctypes.c_void_p(array.ctypes.data) for array in arrays]
-    best, results = {"plain": np.inf, "compiled": np.inf}, {}
-    for name in list(best) * 25:
-        start = time.perf_counter()
-        functions[name](*pointers)
-        best[name] = min(best[name], time.perf_counter() - start)
-        results[name] = arrays[2].copy()
-    np.testing.assert_allclose(results["compiled"], results["plain"], atol=2e-3)
-    return f"{best['plain'] / best['compiled']:.1f} ({1e6 * best['compiled']:.0f} µs)"
-
-
-def decoded(folder: Path) -> NDArray[np.float32]:
-    spc("convert", folder, "-o", folder / "decoded.npy")
-    return np.asarray(np.load(folder / "decoded.npy"), np.float32)
+def threads(scratch: Path) -> None:
+    (scratch / "alone").mkdir()
+    alone, shared = Compiled("minilm", scratch / "alone"), Compiled("minilm", scratch, "--cores=2")
+    (shared.folder / "run.c").write_text(THREADED)
+    code = library(shared.folder, "model.c", "spc_threads.c", "run.c")
+    code.spc_threads_start.restype = ctypes.c_void_p
+    pool = ctypes.c_void_p(code.spc_threads_start(ctypes.c_size_t(2)))
+    on_one = partial(library(alone.folder, "model.c").spc_model_run, *alone.arguments)
+    one, two = best_times(on_one, partial(code.run, *shared.arguments, pool))
+    code.spc_threads_stop(pool)
+    assert difference(shared.outputs, alone.outputs) <= TOLERANCE
+    row = ["minilm", f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"]
+    print_table(["Model", "One thread µs", "Two threads µs", "Speed"], [row])
 
 
 def main() -> None:
-    compilers, random = sys.argv[1:] or ["cc -O2", "cc -O2 -march=native"], np.random.default_rng(0)
-    table = []
-    with tempfile.TemporaryDirectory() as scratch:
-        for number, (rows, cols, n, layout, pruning) in enumerate(PRODUCTS):
-            folder, source = Path(scratch) / f"product{number}", Path(scratch) / "w.npy"
-            np.save(source, random.standard_normal((rows, cols), np.float32))
-            spc("compile", "--target=c", "--layout", layout, pruning, source, "-o", folder)
-            weights = decoded(folder) if layout == "kn" else decoded(folder).T
-            operands = [weights, random.standard_normal(cols * n, np.float32), np.zeros(rows * n, np.float32)]
-            label = f"{rows} x {cols}, `{pruning}`, `{layout}`, n = {n}"
-            table.append([label, *(speedup(folder, each, PRODUCT, {"N": n}, operands) for each in compilers)])
-        for number, conv in enumerate(CONVS):
-            folder, source = Path(scratch) / f"conv{number}", Path(scratch) / "w.onnx"
-            spc("compile", "--target=c", *conv.save(source), source, "-o", folder)
-            image = random.standard_normal((conv.channels, conv.side, conv.side), np.float32)
-            padded = np.pad(image, [(0, 0), *[(conv.kernel // 2,) * 2] * 2])
-            y = np.zeros(conv.outputs * conv.out_side**2, np.float32)
-            operands = [decoded(folder), np.concatenate([image.ravel(), padded.ravel()]), y]
-            sizes = {"SIDE": conv.side, "R": conv.kernel, "STEP": conv.stride, "G": conv.groups}
-            table.append([str(conv), *(speedup(folder, each, CONV, sizes, operands) for each in compilers)])
-    print_table(["Times as fast as a dense loop", *(f"`{each}`" for each in compilers)], table)
+    tables = {table.__name__: table for table in (layers, models, int8, threads)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("tables", nargs="*", help="by default, all")
+    parser.add_argument("--cc", default=" ".join(CC), help="the compiler and its flags")
+    arguments = parser.parse_args()
+    CC[:] = arguments.cc.split()
+    for name in arguments.tables or tables:
+        with tempfile.TemporaryDirectory() as scratch:
+            tables[name](Path(scratch))
 
 
 if __name__ == "__main__":

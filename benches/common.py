@@ -16,6 +16,7 @@ from huggingface_hub import hf_hub_download
 from numpy.typing import NDArray
 
 ROOT = Path(__file__).resolve().parent.parent
+FIGURES = ROOT / "docs/performance.md"
 
 CALLER = """
 #include "spc.h"
@@ -93,8 +94,24 @@ def link_caller(folder: Path, n: int, march: str, calls: int = 1) -> Path:
     return folder / "main"
 
 
-def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Prints Markdown, as the docs hold it."""
-    for row in (headings, ["---"] * len(headings), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)
+def table_line(cells: Sequence[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |\n"
+
+
+def publish(headings: Sequence[str], rows: Sequence[Sequence[object]], keys: int) -> None:
+    """Puts the rows into the page's table with these headings. Each replaces the one with its first `keys` cells."""
+    lines = FIGURES.read_text().splitlines(keepends=True)
+    if table_line(headings) not in lines:
+        return
+    first = end = lines.index(table_line(headings)) + 2
+    while end < len(lines) and lines[end].startswith("|"):
+        end += 1
+    merged = {tuple(line.split("|")[1 : keys + 1]): line for line in [*lines[first:end], *map(table_line, rows)]}
+    FIGURES.write_text("".join([*lines[:first], *merged.values(), *lines[end:]]))
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[object]], keys: int = 1) -> None:
+    """Prints Markdown. With SPC_PUBLISH set, it also updates the page of figures."""
+    print("".join(map(table_line, [headings, ["---"] * len(headings), *rows])), flush=True)
+    if "SPC_PUBLISH" in os.environ:
+        publish(headings, rows, keys)

@@ -118,7 +118,7 @@ def types() -> None:
 def tabulate(headings: list[str], cases: list[str], row: Callable[[str, str], list[object]]) -> None:
     with ThreadPoolExecutor(2) as pool:
         jobs = [pool.submit(row, case, core) for case in cases for core in VLEN]
-        print_table(headings, [job.result() for job in jobs])
+        print_table(headings, [job.result() for job in jobs], keys=2)
 
 
 def main() -> None:

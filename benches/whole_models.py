@@ -101,7 +101,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as scratch:
                 results.append(check(name, machine, Path(scratch)))
     headings = ["Model", "Machine", "spc (s)", "cc (s)", "Arena (KiB)", "Difference / largest"]
-    print_table(headings, [row for _, row in results])
+    print_table(headings, [row for _, row in results], keys=2)
     sys.exit(0 if all(share <= TOLERANCE for share, _ in results) else 1)
 
 

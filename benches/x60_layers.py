@@ -47,7 +47,8 @@ def row(layer: tuple[int, int, int, str]) -> list[object]:
 def main() -> None:
     binary()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        print_table(["Layer", "n", "Type", *FORMS, "XNNPACK dense", "XNNPACK sparse"], list(pool.map(row, XNNPACK)))
+        rows = list(pool.map(row, XNNPACK))
+    print_table(["Layer", "n", "Type", *FORMS, "XNNPACK dense", "XNNPACK sparse"], rows, keys=3)
 
 
 if __name__ == "__main__":

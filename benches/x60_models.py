@@ -1,9 +1,12 @@
 """Modelled cycles, flash and RAM of whole models on the SpacemiT X60, against the best peers, by the method of x60.py.
 
-    python benches/x60_models.py [--steps] [--mask MASK]... [MODEL]...
+    python benches/x60_models.py [--steps] [--mask MASK]... [--code CODE]... [MODEL]...
 
 kws, resnet8 and ad are MLPerf Tiny's, from the folder `onnx` of SPC_CORPUS. mobilenet has the published shapes of its
 visual wake words model, with seeded weights. Each program's outputs are checked against ONNX Runtime's.
+
+Neither qemu nor llvm-mca knows `smt.vmadot`. So `ime` is timed with `vmacc.vv` in its place, which also issues once
+a cycle, and its outputs are not checked.
 """
 
 import argparse
@@ -14,8 +17,9 @@ import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +35,12 @@ from networks import Network
 from whole_model import TOLERANCE, difference, ports, raw_inputs, read_outputs, runtime_outputs
 
 MASKS = {"dense": [], "2:4": ["--nm=2:4"], "half": ["--sparsity=0.5"]}
+# The target of each, and whether it is quantised.
+CODES = {"f32": ("rvv", False), "int8": ("rvv", True), "ime": ("ime", True)}
+VMADOT = re.compile(r"\.insn\s+r 0x2b, \d, 0x71, x(\d+), x(\d+), x(\d+)")
+CALIBRATION_SAMPLES = 16
+# One rounding that falls the other way moves the outputs by this share of the largest, at most.
+LEVELS_TOLERANCE = 0.2
 # The outputs and the stride of each separable block at a width of 0.25, from "MobileNets: Efficient Convolutional
 # Neural Networks for Mobile Vision Applications" by Howard, Zhu, Chen, Kalenichenko, Wang, Weyand, Andreetto and Adam.
 MOBILENET_BLOCKS = [(16, 1), (32, 2), (32, 1), (64, 2), (64, 1), (128, 2), *[(128, 1)] * 5, (256, 2), (256, 1)]
@@ -42,19 +52,21 @@ class Peers:
 
     cycles: int
     fastest: str
+    int8_cycles: int
     flash: int | None = None
     ram: int | None = None
 
 
 # By the same method, in f32, each dense and with its best settings, and without its packing of weights: XNNPACK
 # 75db3c09 (clang 22 at -O2, with its scalar fallback for narrow layers off), ncnn a4d2ea1d, IREE 3.14 (without its
-# runtime) and emx-onnx-cgen 1.4.0. Only XNNPACK ran MiniLM. RAM leaves out the inputs and outputs.
+# runtime) and emx-onnx-cgen 1.4.0. Only XNNPACK ran MiniLM, and only it ran int8, with its kernels of seven rows,
+# and dynamically quantised for MiniLM. RAM leaves out the inputs and outputs.
 PEERS = {
-    "kws": Peers(863_827, "XNNPACK", 100_976, 133_808),
-    "resnet8": Peers(4_292_741, "ncnn", 326_868, 301_104),
-    "mobilenet": Peers(4_074_428, "ncnn", 866_992, 350_792),
-    "ad": Peers(255_626, "IREE", 1_065_996, 2_416),
-    "minilm": Peers(118_415_611, "XNNPACK"),
+    "kws": Peers(863_827, "XNNPACK", 742_790, 100_976, 133_808),
+    "resnet8": Peers(4_292_741, "ncnn", 4_040_635, 326_868, 301_104),
+    "mobilenet": Peers(4_074_428, "ncnn", 3_878_658, 866_992, 350_792),
+    "ad": Peers(255_626, "IREE", 162_883, 1_065_996, 2_416),
+    "minilm": Peers(118_415_611, "XNNPACK", 88_184_461),
 }
 
 
@@ -101,18 +113,30 @@ def step_starts(program: Path) -> dict[int, str]:
     return {int(address, 16): str(int(number) + 1) for address, number in labels}
 
 
-def measure(name: str, mask: str) -> Result:
-    model, feeds = MODELS[name]()
+def save_samples(feeds: Feeds, file: Path) -> Path:
+    """The inputs, shuffled. The ranges that they give have no bearing on the cycles."""
+    random = np.random.default_rng(0)
+    shuffled = {port: np.repeat(array, CALIBRATION_SAMPLES, axis=0) for port, array in feeds.items()}
+    np.savez(file, allow_pickle=False, **{port: random.permuted(array, axis=1) for port, array in shuffled.items()})
+    return file
+
+
+def measure(name: str, code: str, mask: str) -> Result:
+    (model, feeds), (target, is_quantised) = MODELS[name](), CODES[code]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         source = pruned = folder / "source.onnx"
         onnx.save(model, source)
-        options = ["--whole-model", "--target=rvv", f"--cpu={CORE}", *MASKS[mask]]
+        options = ["--whole-model", f"--target={target}", *[f"--cpu={CORE}"] * (target == "rvv"), *MASKS[mask]]
         options += [f"--shape={port}={'x'.join(map(str, array.shape))}" for port, array in feeds.items()]
-        if MASKS[mask]:
+        if is_quantised:
+            options += ["--quantize=i8", f"--calibration={save_samples(feeds, folder / 'samples.npz')}"]
+            options += ["--method=magnitude"] * bool(MASKS[mask])
+        if MASKS[mask] or is_quantised:
             pruned = folder / "pruned.onnx"
             options.append(f"--save-weights={pruned}")
         spc("compile", *options, source, "-o", folder)
+        (folder / "model.S").write_text(VMADOT.sub(r"vmacc.vv v\1, v\2, v\3", (folder / "model.S").read_text()))
 
         gcc = ["riscv64-linux-gnu-gcc", "-O2", "-static", "-march=rv64gcv", f"-I{folder}"]
         run(*gcc, "-Wa,--keep-locals", "-c", folder / "model.S", "-o", folder / "model.o")
@@ -121,8 +145,9 @@ def measure(name: str, mask: str) -> Result:
         (folder / "inputs").write_bytes(2 * raw_inputs(ports(folder, "inputs"), feeds))
         trace = Trace(Program(folder / "main"), "spc_model_run", folder / "inputs")
         outputs = read_outputs(ports(folder, "outputs"), io.BytesIO(trace.output))
-        if difference(outputs, runtime_outputs(pruned, feeds)) > TOLERANCE:
-            sys.exit(f"{name}, {mask}: the outputs differ from ONNX Runtime's")
+        tolerance = LEVELS_TOLERANCE if is_quantised else TOLERANCE
+        if target == "rvv" and difference(outputs, runtime_outputs(pruned, feeds)) > tolerance:
+            sys.exit(f"{name}, {code}, {mask}: the outputs differ from ONNX Runtime's")
         parts = trace.profile(step_starts(folder / "main").get)
         record = read_manifest(folder)["model"]
     steps = zip(record["steps"], parts.values(), strict=False)
@@ -138,19 +163,22 @@ def print_steps(result: Result) -> None:
     print_table(["Step", "Work", "Cycles", "By spc's report", "Instructions", "Cache misses", "Mispredictions"], rows)
 
 
-def summary(name: str, mask: str, result: Result) -> list[object]:
+def summary(name: str, code: str, mask: str, result: Result) -> list[object]:
     def against(own: int, least: int | None) -> str:
         return f"{own / 1024:.0f}" + (f" ({own / least:.2f})" if least else "")
 
     peers = PEERS[name]
     speed = f"{peers.cycles / result.cycles:.2f}x {peers.fastest}"
-    return [name, mask, result.cycles, speed, against(result.flash, peers.flash), against(result.ram, peers.ram)]
+    if CODES[code][1]:
+        speed, peers = f"{peers.int8_cycles / result.cycles:.2f}x XNNPACK", replace(peers, flash=None, ram=None)
+    return [name, code, mask, result.cycles, speed, against(result.flash, peers.flash), against(result.ram, peers.ram)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"by default, all of {', '.join(MODELS)}")
     parser.add_argument("--mask", action="append", choices=MASKS, help="by default, all")
+    parser.add_argument("--code", action="append", choices=CODES, help="by default, all")
     parser.add_argument("--steps", action="store_true", help="also print the figures of each step")
     arguments = parser.parse_args()
     if unknown := set(arguments.models) - set(MODELS):
@@ -158,12 +186,12 @@ def main() -> None:
     binary()
     rows = []
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        cases = [(name, mask) for name in arguments.models or MODELS for mask in arguments.mask or MASKS]
+        cases = list(product(arguments.models or MODELS, arguments.code or CODES, arguments.mask or MASKS))
         for case, result in zip(cases, pool.map(lambda case: measure(*case), cases), strict=True):
             if arguments.steps:
                 print_steps(result)
             rows.append(summary(*case, result))
-    print_table(["Model", "Mask", "Cycles", "Speed", "Flash KiB (of the least peer's)", "RAM KiB (likewise)"], rows)
+    print_table(["Model", "Code", "Mask", "Modelled cycles", "Speed", "Flash KiB", "RAM KiB"], rows, keys=3)
 
 
 if __name__ == "__main__":

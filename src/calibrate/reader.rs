@@ -125,7 +125,8 @@ fn copy_strided(values: &[f32], stride: usize, row: &mut [f32]) {
 impl Patches {
     fn new(conv: &Conv, shape: &[usize]) -> Option<Self> {
         let [_, channels, sizes @ ..] = shape else { return None };
-        if sizes.len() != conv.kernel.len() || *channels != conv.channels * conv.groups || sizes.contains(&0) {
+        let expected = if conv.depthwise { conv.channels } else { conv.channels * conv.groups };
+        if sizes.len() != conv.kernel.len() || *channels != expected || sizes.contains(&0) {
             return None;
         }
         let axis = |(at, (&inputs, &kernel)): (usize, (&usize, &usize))| {

@@ -26,6 +26,8 @@ pub(crate) struct Ladder {
     /// The multiply-adds of the dense model for one sample, and those that are left before any choice.
     total: f64,
     left: f64,
+    /// The work of one weight of each layer. A share is rounded to whole weights.
+    rounding: f64,
     rungs: Rungs,
 }
 
@@ -89,7 +91,8 @@ impl Ladder {
             Rungs::Patterns(ranking) => return ranking.saving(needed, &self.recipes),
         };
         let mut recipes = self.recipes.clone();
-        for (curve, share) in curves.iter().zip(allot(curves, needed)) {
+        for (curve, share) in curves.iter().zip(allot(curves, if needed > 0.0 { needed + self.rounding } else { 0.0 }))
+        {
             for &layer in &curve.sensitivity.family {
                 let recipe = recipes[layer].filter(|_| share > curve.zeros);
                 recipes[layer] = recipe.map(|recipe| Recipe { sparsity: Sparsity::Unstructured(share), ..recipe });
@@ -138,7 +141,7 @@ impl Session<'_> {
                 Rungs::Curves(sensitivities.into_iter().map(curve).collect())
             }
         };
-        Ok(Ladder { recipes: recipes.to_vec(), total, left, rungs })
+        Ok(Ladder { recipes: recipes.to_vec(), total, left, rounding: vectors.iter().sum(), rungs })
     }
 
     pub fn prune_to_share(&self, ladder: &Ladder, kept: f64) -> Result<Pass> {

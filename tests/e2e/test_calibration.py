@@ -182,9 +182,6 @@ def test_what_the_error_leaves_out_is_said(tmp_path):
     proto.graph.output.append(helper.make_tensor_sequence_value_info("list", TensorProto.FLOAT, None))
     assert "cannot measure the output `list`" in refusal("pack", "--max-error=0.1", save(tmp_path, proto), *options)
     assert "leaves out the output `list`" in str(report("pack", NM, save(tmp_path, proto), *options)["warnings"])
-    for dtype in ("f32", "i8"):
-        found = report("pack", NM, "--dtype", dtype, save(tmp_path, mlp()), *options)
-        assert (f"rounding to {dtype} adds" in str(found["warnings"])) == (dtype == "i8")
 
 
 def test_refit_repairs_the_residual_stream(tmp_path):

@@ -241,9 +241,9 @@ impl WithSimd for Sums<'_> {
                     }
                 }
             }
-            for row in 0..ROWS {
-                let own = sums[row];
-                result[row].extend_from_slice(bytemuck::cast_slice(&own));
+            // Without this copy, the loop below would keep the sums in memory throughout the loop above.
+            for (result, sums) in result.iter_mut().zip(std::hint::black_box(sums)) {
+                result.extend_from_slice(bytemuck::cast_slice(&sums));
             }
         }
         result

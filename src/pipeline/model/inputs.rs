@@ -1,5 +1,6 @@
 //! Settles a model's inputs: their shapes from `--shape`, and the values of those that `--constant` freezes.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use super::ModelOptions;
@@ -12,6 +13,7 @@ use crate::passes::Binding;
 /// One for each of the network's inputs.
 pub(super) fn bind(network: &Network, options: &ModelOptions, limits: &Limits) -> Result<Vec<Binding>> {
     check_names(network, options)?;
+    let implied = implied_lengths(network, options)?;
     let mut bindings = Vec::new();
     let mut free = Vec::new();
     for port in &network.inputs {
@@ -22,7 +24,7 @@ pub(super) fn bind(network: &Network, options: &ModelOptions, limits: &Limits) -
             bindings.push(Binding::Frozen(from_file(name, port, path, limits).at(place())?));
             continue;
         }
-        let shape = match shape_of(name, port, options)? {
+        let shape = match shape_of(name, port, options, &implied)? {
             Ok(shape) => shape,
             Err(missing) => {
                 free.extend(missing);
@@ -82,8 +84,29 @@ fn check_names(network: &Network, options: &ModelOptions) -> Result<()> {
     Ok(())
 }
 
+/// The free dimensions that the shapes of whole inputs fix for the other inputs too.
+fn implied_lengths<'a>(network: &'a Network, options: &ModelOptions) -> Result<HashMap<&'a str, usize>> {
+    let mut implied = HashMap::new();
+    for port in network.inputs.iter().filter(|port| given(&options.shapes, network.name(port.wire)).is_some()) {
+        let shape = shape_of(network.name(port.wire), port, options, &HashMap::new())?.unwrap_or_default();
+        for (length, size) in port.lengths.iter().flatten().zip(shape) {
+            if let Length::Free(name) = length
+                && !name.is_empty()
+            {
+                implied.entry(name.as_str()).or_insert(size);
+            }
+        }
+    }
+    Ok(implied)
+}
+
 /// An input's shape, or else the options that would fix it.
-fn shape_of(name: &str, port: &Port, options: &ModelOptions) -> Result<Result<Vec<usize>, Vec<String>>> {
+fn shape_of(
+    name: &str,
+    port: &Port,
+    options: &ModelOptions,
+    implied: &HashMap<&str, usize>,
+) -> Result<Result<Vec<usize>, Vec<String>>> {
     let size = |name: &str, text: &str, part: &str| {
         let complaint =
             |_| Error::option(format!("--shape {name}={text}: expected a size, or sizes such as 1x3x224x224"));
@@ -104,6 +127,7 @@ fn shape_of(name: &str, port: &Port, options: &ModelOptions) -> Result<Result<Ve
             Length::Fixed(length) => shape.push(*length),
             Length::Free(own) => match given(&options.shapes, own) {
                 Some(text) => shape.push(size(own, text, text)?),
+                None if implied.contains_key(own.as_str()) => shape.push(implied[own.as_str()]),
                 None if axis == 0 => shape.push(1),
                 None if own.is_empty() => {
                     let sizes =
