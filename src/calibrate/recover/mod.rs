@@ -5,6 +5,7 @@
 
 mod lesson;
 mod loss;
+mod orthogonal;
 mod parameters;
 mod shards;
 
@@ -51,6 +52,8 @@ struct Schedule {
     shards: usize,
     /// The input elements of a shard.
     shard_size: usize,
+    /// The multiply-adds of a step's forward pass.
+    step_work: f64,
 }
 
 impl Schedule {
@@ -67,7 +70,7 @@ impl Schedule {
         let shards = ((STEP_WORK / work).ceil() as usize).min(MOST_STEP_SAMPLES / in_shard).max(FEWEST_SHARDS);
         let usual = ((USUAL_WORK / (work * shards as f64)) as usize).clamp(*USUAL_STEPS.start(), *USUAL_STEPS.end());
         let steps = recovery.steps.unwrap_or(usual).div_ceil(recovery.haste);
-        Self { steps, shards, shard_size: in_shard * shards::sample_size(first) }
+        Self { steps, shards, shard_size: in_shard * shards::sample_size(first), step_work: work * shards as f64 }
     }
 
     fn rate(&self, step: usize) -> f32 {
@@ -141,6 +144,10 @@ impl Session<'_> {
         });
 
         let schedule = Schedule::new(&lesson, &trained[0], count * size_of::<f32>(), recovery);
+        // Muon learns more from a step, but for a large matrix it costs more than the step does.
+        if parameters.iter().map(Parameter::orthogonal_work).sum::<f64>() <= schedule.step_work {
+            parameters.iter_mut().for_each(Parameter::orthogonalise_steps);
+        }
         let best = self.train(&school, &mut parameters, &schedule, &trained, &held).at(&self.weights.label)?;
         let Some((values, steps)) = best else {
             return give_up("no step lowered the error on the held-back samples", start);

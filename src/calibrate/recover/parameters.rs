@@ -3,14 +3,17 @@
 use std::collections::HashSet;
 
 use super::super::Session;
+use super::orthogonal;
 use crate::error::Result;
 use crate::graph::{Network, Operator, Tensor, WireId};
-use crate::matrix::Dtype;
-use crate::prune::{level_of, scale_for};
+use crate::matrix::{Dense, Dtype};
+use crate::prune::{dot, level_of, scale_for};
 use crate::store::Edits;
 
 /// The greatest rate, as a share of the root mean square of a tensor's non-zeros.
-const RATE: f32 = 0.015;
+const RATE: f32 = 0.01;
+/// Muon moves every weight by about its rate, where Adam moves few of them so far.
+const ORTHOGONAL_SHARE: f32 = 0.15;
 /// A bias of zeros has no size of its own.
 const LEAST_SIZE: f32 = 0.01;
 const SLOPE_MEMORY: f32 = 0.9;
@@ -33,6 +36,7 @@ pub(super) struct Parameter {
     /// The running means of its slopes and of their squares, and how many steps those have had.
     means: Vec<[f32; 2]>,
     steps: i32,
+    is_orthogonal: bool,
 }
 
 impl Parameter {
@@ -60,11 +64,45 @@ impl Parameter {
         used
     }
 
+    /// Its rows and columns, if it is the weights of a layer.
+    fn matrix(&self) -> Option<(usize, usize)> {
+        let rows = *self.dense.shape().first().filter(|&&rows| self.is_masked && 1 < rows && rows < self.count())?;
+        Some((rows, self.count() / rows))
+    }
+
+    /// The multiply-adds that [`Self::orthogonalise_steps`] adds to a step.
+    pub fn orthogonal_work(&self) -> f64 {
+        self.matrix().map_or(0.0, |(rows, cols)| orthogonal::work(rows, cols))
+    }
+
+    /// From now on a matrix follows Muon, and not Adam.
+    pub fn orthogonalise_steps(&mut self) {
+        self.is_orthogonal = self.matrix().is_some();
+    }
+
+    fn descend_orthogonally(&mut self, slopes: &[f32], share: f32, (rows, cols): (usize, usize)) {
+        let ahead = |((value, [mean, _]), &slope): ((&f32, &mut [f32; 2]), &f32)| {
+            *mean = SLOPE_MEMORY * *mean + slope;
+            if *value == 0.0 { 0.0 } else { SLOPE_MEMORY * *mean + slope }
+        };
+        let values = self.latent.iter().zip(&mut self.means).zip(slopes).map(ahead).collect();
+        let mut direction = Dense { rows, cols, values };
+        orthogonal::orthogonalise(&mut direction);
+        let size = (dot(&direction.values, &direction.values) / self.count() as f32).sqrt().max(f32::MIN_POSITIVE);
+        let rate = share * self.rate * ORTHOGONAL_SHARE / size;
+        for (value, step) in self.latent.iter_mut().zip(direction.values).filter(|(value, _)| **value != 0.0) {
+            *value -= rate * step;
+        }
+    }
+
     /// `share` is that of its greatest rate.
     pub fn descend(&mut self, slopes: &[f32], share: f32) {
         // One sample that overflows must not spoil the run.
         if !slopes.iter().fold(true, |is_finite, slope| is_finite & (slope * slope).is_finite()) {
             return;
+        }
+        if let Some(matrix) = self.matrix().filter(|_| self.is_orthogonal) {
+            return self.descend_orthogonally(slopes, share, matrix);
         }
         self.steps += 1;
         let rate =
@@ -151,6 +189,7 @@ impl Session<'_> {
                 rate: RATE * if layers.is_empty() { size.max(LEAST_SIZE) } else { size },
                 means: vec![[0.0; 2]; latent.len()],
                 steps: 0,
+                is_orthogonal: false,
                 latent,
             });
         }

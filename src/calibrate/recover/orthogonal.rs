@@ -1,0 +1,49 @@
+//! Muon's direction, from "Muon: An optimizer for hidden layers in neural networks" by Jordan and others.
+//!
+//! A layer's slopes are dominated by a few directions. Giving all their singular values about the same size lets the
+//! weak directions learn as fast as the strong ones.
+
+use crate::matrix::Dense;
+use crate::prune::{dot, product, view};
+
+/// The odd polynomial of a Newton-Schulz iteration, which takes singular values toward 1.
+const POLYNOMIAL: [f32; 3] = [3.4445, -4.7750, 2.0315];
+const ITERATIONS: usize = 5;
+
+/// The multiply-adds of [`orthogonalise`].
+pub(super) fn work(rows: usize, cols: usize) -> f64 {
+    let (short, long) = (rows.min(cols) as f64, rows.max(cols) as f64);
+    ITERATIONS as f64 * short * short * (2.0 * long + short)
+}
+
+/// Keeps the singular vectors, and brings the singular values near to 1.
+pub(super) fn orthogonalise(matrix: &mut Dense<f32>) {
+    let size = dot(&matrix.values, &matrix.values).sqrt().max(f32::MIN_POSITIVE);
+    matrix.values.iter_mut().for_each(|value| *value /= size);
+    let [linear, cubic, quintic] = POLYNOMIAL;
+    let is_wide = matrix.rows <= matrix.cols;
+    for _ in 0..ITERATIONS {
+        let x = view(matrix);
+        let gram = if is_wide { product(x, x.transpose()) } else { product(x.transpose(), x) };
+        let mut factor = product(view(&gram), view(&gram));
+        factor.values.iter_mut().zip(&gram.values).for_each(|(own, gram)| *own = quintic * *own + cubic * gram);
+        factor.values.iter_mut().step_by(gram.cols + 1).for_each(|diagonal| *diagonal += linear);
+        *matrix = if is_wide { product(view(&factor), x) } else { product(x, view(&factor)) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strong_and_weak_directions_end_near_to_one() {
+        for (rows, cols, places) in [(2, 3, [1, 5]), (3, 2, [1, 4])] {
+            let mut matrix = Dense { rows, cols, values: vec![0.0; 6] };
+            (matrix.values[places[0]], matrix.values[places[1]]) = (50.0, -1.0);
+            orthogonalise(&mut matrix);
+            assert!((0.6..1.3).contains(&matrix.values[places[0]]), "{:?}", matrix.values);
+            assert!((-1.3..-0.6).contains(&matrix.values[places[1]]), "{:?}", matrix.values);
+        }
+    }
+}
