@@ -20,6 +20,7 @@ KINDS = {
     "rvv-gather": "compile --target=rvv --batch=1",
     "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
     "c-panels": "compile --target=c",
+    "ime-tiles": "compile --target=ime2 --dtype=i8",
     "mse-tiles": "compile --target=mse --tile=8 --layout=nk --keep-dense=*",
 }
 
@@ -68,8 +69,8 @@ def test_the_makefile_of_a_whole_model_builds_a_program(tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_decoder_gives_the_matrix(tmp_path, kind):
-    page, heading = ("docs/c.md", "## Blobs") if kind == "c-panels" else ("docs/formats.md", f"### `{kind}`")
-    decoder = re.search(rf"{heading}.*?```python\n(.*?)```", (ROOT / page).read_text(), re.S)[1]
+    manual = "".join((ROOT / page).read_text() for page in PAGES)
+    decoder = re.search(rf"### `{kind}`.*?```python\n(.*?)```", manual, re.S)[1]
     cases = {name: matrix for name, matrix in few().items() if matrix.size}
     decoded = 0
     for folder in build_all(cases, tmp_path, *KINDS[kind].split()):
@@ -84,6 +85,10 @@ def test_each_decoder_gives_the_matrix(tmp_path, kind):
             stored = np.zeros((layer["stored_rows"], layer["stored_cols"]))
             names = {"np": np, "islice": itertools.islice, "product": itertools.product}
             exec(decoder, names | {"W": stored, "e": layer["encoding"], "blob": blob})
-            assert (stored == cases[folder.name]).all(), folder.name
+            if layer["dtype"] == "i8":
+                scales = blob("scale")[:, None]
+                assert (abs(stored * scales - cases[folder.name]) <= 0.501 * scales).all(), folder.name
+            else:
+                assert (stored == cases[folder.name]).all(), folder.name
             decoded += 1
     assert decoded
