@@ -45,9 +45,9 @@ TURNS, TURN_SECONDS, ALIGNMENT = 15, 0.01, 64
 CC = ["cc", "-O2", "-march=native"]
 
 
-def best_times(*jobs: Job) -> list[float]:
+def best_times(*jobs: Job, seconds: float = TURN_SECONDS) -> list[float]:
     """In microseconds."""
-    calls = [max(2, int(TURN_SECONDS / min(timeit.repeat(job, number=1, repeat=3)))) for job in jobs]
+    calls = [max(2, int(seconds / min(timeit.repeat(job, number=1, repeat=3)))) for job in jobs]
     turns = [[timeit.timeit(job, number=n) / n for job, n in zip(jobs, calls, strict=True)] for _ in range(TURNS)]
     return list(1e6 * np.min(turns, axis=0))
 
@@ -171,7 +171,8 @@ def threads(scratch: Path) -> None:
     code.spc_threads_start.restype = ctypes.c_void_p
     pool = ctypes.c_void_p(code.spc_threads_start(ctypes.c_size_t(2)))
     on_one = partial(library(alone.folder, "model.c").spc_model_run, *alone.arguments)
-    one, two = best_times(on_one, partial(code.run, *shared.arguments, pool))
+    # The second thread sleeps between turns, and the system takes a while to give it a core of its own.
+    one, two = best_times(on_one, partial(code.run, *shared.arguments, pool), seconds=20 * TURN_SECONDS)
     code.spc_threads_stop(pool)
     assert difference(shared.outputs, alone.outputs) <= TOLERANCE
     row = ["minilm", f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}"]

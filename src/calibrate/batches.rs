@@ -186,7 +186,7 @@ fn read_labels(arrays: &Arrays, array: usize, count: usize, limits: &Limits) -> 
     }
     let class = |row: &[f64]| match row {
         [class] if class.fract() == 0.0 => Ok(*class as i64),
-        [other] => bail!("{}: found {other}, expected the number of a class", arrays.place(array)),
+        [other] => bail!("{}: found {other}; supply the numbers of classes", arrays.place(array)),
         _ => Ok((1..row.len()).fold(0, |best, at| if row[at] > row[best] { at } else { best }) as i64),
     };
     labels.reals().chunks(labels.count() / count).map(class).collect()
@@ -245,8 +245,10 @@ impl<'a> Feeds<'a> {
             |&array: &usize| arrays.shape(array) == arrays.shape(first.array) && arrays.shape(array).len() > 1;
         let labels =
             arrays.find("labels").filter(|array| !is_by_token(array) && feeds.iter().all(|feed| feed.array != *array));
+        // An array of that name may be for another task, which is no reason to stop.
+        let labels = labels.map(|array| read_labels(arrays, array, steps * samples_per_step + unused, limits));
         let labels =
-            labels.map(|array| read_labels(arrays, array, steps * samples_per_step + unused, limits)).transpose()?;
+            labels.and_then(|own| own.map_err(|error| warnings.push(format!("{error}, or get no top-1"))).ok());
         Ok(Self { network, arrays, labels, feeds, steps, samples_per_step })
     }
 

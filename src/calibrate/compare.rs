@@ -22,6 +22,7 @@ pub(crate) struct Measurement {
     /// Each output's name and error, if there are samples to measure on.
     pub outputs: Vec<(String, f64)>,
     pub metrics: Metrics,
+    pub warning: Option<String>,
 }
 
 impl Measurement {
@@ -30,6 +31,7 @@ impl Measurement {
         Self {
             outputs: course.outputs().into_iter().zip(tally.errors()).filter_map(named).collect(),
             metrics: tally.metrics(),
+            warning: tally.warning(),
         }
     }
 

@@ -57,6 +57,8 @@ struct OutputTally {
 pub(super) struct Tally {
     outputs: Vec<OutputTally>,
     top1: [Mean; 2],
+    /// The first label that is no class, and how many classes there are.
+    stray_label: Option<(i64, usize)>,
     agreement: Mean,
     cosine: Mean,
     /// The negative logarithm of the chance that a model gives the next token.
@@ -177,7 +179,7 @@ impl Tally {
         }
         let Some(label) = label else { return Ok(()) };
         if has_scores && !(0..width as i64).contains(&label) {
-            bail!("found the label {label}, but the model's classes are 0 to {}", width - 1);
+            self.stray_label.get_or_insert((label, width));
         }
         self.top1
             .iter_mut()
@@ -216,6 +218,7 @@ impl Tally {
             own.differing.add(other.differing);
             own.is_no_tensor |= other.is_no_tensor;
         }
+        self.stray_label = self.stray_label.or(other.stray_label);
         let own = self.top1.iter_mut().chain(&mut self.surprise).chain([&mut self.agreement, &mut self.cosine]);
         let others = other.top1.into_iter().chain(other.surprise).chain([other.agreement, other.cosine]);
         own.zip(others).for_each(|(own, other)| own.add(other));
@@ -224,6 +227,11 @@ impl Tally {
     /// Each output's error, if it has one.
     pub fn errors(&self) -> impl Iterator<Item = Option<f64>> {
         self.outputs.iter().map(|own| own.differing.value().or_else(|| own.error.value()).filter(|_| !own.is_no_tensor))
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        let (label, classes) = self.stray_label?;
+        Some(format!("found the label {label}, but the model's classes are 0 to {}, so there is no top-1", classes - 1))
     }
 
     pub fn metrics(&self) -> Metrics {
@@ -236,7 +244,7 @@ impl Tally {
             standard_error: own.standard_error.map(|error| error * own.pruned.exp()),
         });
         Metrics {
-            top1: metric(self.top1[0].value(), self.top1[1]),
+            top1: metric(self.top1[0].value(), self.top1[1]).filter(|_| self.stray_label.is_none()),
             agreement: metric(Some(1.0), self.agreement),
             cosine: metric(Some(1.0), self.cosine),
             perplexity,

@@ -196,7 +196,7 @@ impl<'a> Session<'a> {
     pub fn warnings(&self, pass: &Pass) -> Vec<String> {
         let left_out =
             |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers, or is all zeros");
-        self.unmeasured(pass).into_iter().map(left_out).collect()
+        self.unmeasured(pass).into_iter().map(left_out).chain(pass.measured.warning.clone()).collect()
     }
 
     /// The stream's batches that are measured on.

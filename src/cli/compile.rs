@@ -36,6 +36,9 @@ struct WholeModel {
     /// Freeze an input, to a number or to a .npy file
     #[arg(long, value_name = "INPUT=VALUE", value_parser = assignment, requires = "whole_model")]
     constant: Vec<(String, String)>,
+    /// Cut the work into parts for this many cores, which spc_model_parallel runs
+    #[arg(long, value_name = "N", requires = "whole_model")]
+    cores: Option<usize>,
     /// Print the model on standard output, as this pass leaves it
     #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), conflicts_with = "json", requires = "whole_model")]
     dump: Option<Pass>,
@@ -57,6 +60,7 @@ impl Compile {
         let mut whole = ModelOptions::default();
         whole.shapes = model.shape;
         whole.constants = model.constant;
+        whole.cores = model.cores;
         whole.dump = model.dump;
         let report = spc::compile_model(weights, target, &kernel.options(), &options, &whole, &build.output)?;
         if let Some(text) = &report.dump {

@@ -23,7 +23,7 @@ pub struct Kernel {
     /// rvv: spc's own kernel, or the published row-wise one for comparison [default: panels]
     #[arg(long, value_parser = one_of(KernelKind::ALL))]
     pub kernel: Option<KernelKind>,
-    /// rvv: the usual n, to tune for. The kernel stays correct for every n
+    /// rvv, c: the usual n, to tune for. The kernel stays correct for every n
     #[arg(long, value_name = "N")]
     pub batch: Option<usize>,
     /// rvv, c: also emit spc_NAME_fused, which adds a bias and clamps, and spc_NAME_conv_fused

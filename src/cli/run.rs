@@ -10,7 +10,7 @@ use super::Failure;
 use super::args::one_of;
 use super::commands::Session;
 
-const GRAPH_PASSES: &[Pass] = &[Pass::Import, Pass::Shapes, Pass::Fold, Pass::Simplify];
+const GRAPH_PASSES: &[Pass] = &[Pass::Import, Pass::Shapes, Pass::Integers, Pass::Fold, Pass::Simplify, Pass::Shrink];
 
 #[derive(Args)]
 pub struct Run {

@@ -1,5 +1,6 @@
-//! What a C program and its Makefile include: `NAME.h`, `spc.h` and `spc.mk`.
+//! What a C program includes: `NAME.h` and `spc.h`.
 
+use super::build_files::{NamedFile, write_build_files};
 use super::{Compiled, comment_safe, conv};
 use crate::error::Result;
 use crate::folder::{GENERATED, StagedFiles};
@@ -135,12 +136,12 @@ void spc_{name}({arguments}{zero_point});
     )
 }
 
-/// Writes `spc.h` and `spc.mk`. The sources are assembly for `march`, or C without one. `more` is Make text to append.
+/// Writes `spc.h` and the build files. The sources are assembly for `march`, or C without one.
 pub(super) fn write_folder_files(
     layers: &[Compiled],
     march: Option<&str>,
     fuse: bool,
-    more: &str,
+    more: &[NamedFile<'_>],
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
     // With no guard of its own, the spc.h of two models can both be included.
@@ -150,26 +151,5 @@ pub(super) fn write_folder_files(
 
     let extension = if march.is_some() { "S" } else { "c" };
     let sources: Vec<String> = layers.iter().map(|layer| format!("{}.{extension}", layer.record.name)).collect();
-    files.text("spc.mk".to_owned(), &makefile(&sources, march, more))
-}
-
-pub(super) fn makefile(sources: &[String], march: Option<&str>, more: &str) -> String {
-    let sources: String = sources.iter().map(|source| format!(" \\\n\t$(SPC_DIR)/{source}")).collect();
-    let assembler_flags = |march| {
-        format!(
-            r#"# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
-SPC_CFLAGS += -march=$(or $(SPC_MARCH),{march})
-SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARCH)),ilp32d)))
-"#
-        )
-    };
-    format!(
-        r#"# {GENERATED}. Do not edit.
-SPC_DIR := $(patsubst %/,%,$(dir $(lastword $(MAKEFILE_LIST))))
-SPC_SOURCES :={sources}
-# -idirafter, because a layer may have the name of a system header.
-SPC_CFLAGS := -idirafter $(SPC_DIR) -DSPC_DIR='"$(SPC_DIR)"'
-{}{more}"#,
-        march.map(assembler_flags).unwrap_or_default()
-    )
+    write_build_files(&sources, march, more, files)
 }

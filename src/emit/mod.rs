@@ -1,5 +1,6 @@
 //! The targets, a folder to each, and what they share.
 
+mod build_files;
 mod c;
 pub(crate) mod conv;
 mod header;

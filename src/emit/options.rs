@@ -47,7 +47,7 @@ pub struct KernelOptions {
     pub max_code: Option<u64>,
     /// RVV: whose kernel. By default [`KernelKind::Panels`].
     pub kernel: Option<KernelKind>,
-    /// RVV: the usual n. The kernel is tuned for it, and stays correct for every n.
+    /// RVV and C: the usual n. The kernel is tuned for it, and stays correct for every n.
     pub batch: Option<usize>,
     /// RVV and C: also emit `spc_NAME_fused`, which adds a bias and clamps.
     pub fuse: bool,
@@ -76,6 +76,13 @@ pub struct KernelOptions {
 }
 
 impl KernelOptions {
+    pub(super) fn take_batch(&mut self) -> Result<Option<usize>> {
+        match self.batch.take() {
+            Some(0) => Err(Error::option("--batch is 0; expected the usual n, at least 1")),
+            batch => Ok(batch),
+        }
+    }
+
     /// The flag of the first option that is set.
     pub(super) fn first_flag(&self) -> Option<&'static str> {
         // Naming every field makes a new one an error here.

@@ -13,6 +13,8 @@ pub(crate) struct ModelRecord {
     /// The inputs that `--constant` froze. Each has a file.
     pub frozen: Vec<TensorRecord>,
     pub arena_bytes: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cores: Option<usize>,
     pub steps: Vec<StepRecord>,
 }
 
@@ -28,10 +30,17 @@ pub(crate) struct StepRecord {
     /// The operator that it mostly stands for.
     pub source: String,
     pub work: String,
+    /// How many cores it can keep busy, if several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parts: Option<usize>,
     pub modelled_cycles: Option<u64>,
 }
 
 impl ModelRecord {
+    pub fn cores(&self) -> usize {
+        self.cores.unwrap_or(1)
+    }
+
     pub fn trial_file(&self) -> String {
         format!("{}.trial.json", self.name)
     }

@@ -97,10 +97,10 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
 }
 
 /// The calls that compute a graph, of routines that `backend` gathers.
-pub(crate) fn plan(graph: &Graph, traits: Traits, backend: &mut dyn Backend) -> Result<Plan> {
+pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<Plan> {
     let mut fused = fuse(graph, traits)?;
     if !backend.machine().has_bare_products {
         fused = spread::spread(fused, graph);
     }
-    Ok(memory::place(tile::tile(fused, backend)?))
+    Ok(memory::place(tile::tile(fused, cores, backend)?))
 }

@@ -70,14 +70,15 @@ pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text
     let batches = samples.expect("a file was named").batches(&model)?;
     let measured = evaluate(&model, dense.as_ref(), &batches).at(&model.label)?;
     let Metrics { top1, perplexity, .. } = measured.metrics;
+    let warnings: Vec<String> = batches.warnings.into_iter().chain(measured.warning.clone()).collect();
     if dense.is_none() && top1.or(perplexity).is_none() {
-        return Err(Error::option(
-            "there is nothing to measure: add --against with the dense model, or an array `labels` to the samples",
-        ));
+        let usual = "add --against with the dense model, or an array `labels` to the samples";
+        let reason = warnings.iter().find(|warning| warning.ends_with("top-1")).map_or(usual, String::as_str);
+        return Err(Error::option(format!("there is nothing to measure: {reason}")));
     }
     let (error, outputs) = (measured.error(), measured.output_errors());
     let accuracy = Scores { error, outputs, metrics: measured.metrics, measured_samples: batches.measured_samples };
-    Ok(Evaluation { accuracy, warnings: batches.warnings })
+    Ok(Evaluation { accuracy, warnings })
 }
 
 impl fmt::Display for Evaluation {

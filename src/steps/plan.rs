@@ -50,6 +50,8 @@ pub(crate) struct Overwrite {
 #[derive(Clone, Debug)]
 pub(crate) struct Round {
     pub count: usize,
+    /// The parts of a step may run at the same time.
+    pub part: usize,
     pub calls: Vec<Call>,
 }
 
@@ -77,6 +79,10 @@ impl Plan {
 }
 
 impl PlannedStep {
+    pub fn parts(&self) -> usize {
+        self.rounds.last().map_or(1, |round| round.part + 1)
+    }
+
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
         self.rounds.iter().flat_map(|round| &round.calls)
     }

@@ -99,7 +99,7 @@ impl Sweep {
     }
 
     /// `turns` entries of an axis, `step` apart from `first`.
-    fn part(&self, axis: usize, first: usize, turns: usize, step: usize) -> Self {
+    pub fn part(&self, axis: usize, first: usize, turns: usize, step: usize) -> Self {
         let mut part = self.with_accesses(&|access| {
             let mut access = access.moved(axis, first);
             access.strides[axis] *= if turns == 1 { 0 } else { step as isize };

@@ -98,11 +98,16 @@ def gpt2(tensors, ids, _):
 
 
 def bert(tensors, ids, _):
-    x = tensors.table("embeddings.word_embeddings", WORDS)[ids] + tensors.table("embeddings.token_type_embeddings", 2)[0]
+    x = (
+        tensors.table("embeddings.word_embeddings", WORDS)[ids]
+        + tensors.table("embeddings.token_type_embeddings", 2)[0]
+    )
     x = x + tensors.table("embeddings.position_embeddings", POSITIONS)[: len(ids)]
     x = tensors.layer_norm("embeddings.LayerNorm", x, 1e-12)
     for block in (f"encoder.layer.{number}" for number in range(BLOCKS)):
-        parts = (heads(tensors.linear(f"{block}.attention.self.{name}", x, WIDTH)) for name in ("query", "key", "value"))
+        parts = (
+            heads(tensors.linear(f"{block}.attention.self.{name}", x, WIDTH)) for name in ("query", "key", "value")
+        )
         x = x + tensors.linear(f"{block}.attention.output.dense", attend(*parts), WIDTH)
         x = tensors.layer_norm(f"{block}.attention.output.LayerNorm", x, 1e-12)
         wide = tensors.linear(f"{block}.intermediate.dense", x, INNER)

@@ -9,7 +9,10 @@
 
 enum { TENSORS = SPC_MODEL_INPUTS + SPC_MODEL_OUTPUTS, ARENA_ALIGNMENT = 64 };
 /* The model's 4 KiB, and the frames between `main` and it. */
-enum { MOST_STACK = 4096 + 320, PAINTED_WORDS = 8192 };
+#ifndef MODEL_STACK
+#define MODEL_STACK 4096
+#endif
+enum { MOST_STACK = MODEL_STACK + 320, PAINTED_WORDS = 8192 };
 #define PAINT UINT32_C(0x5EA1ED00)
 
 /* Where each tensor lies: against the guard page before it or after it, or aligned to no more than an element. */

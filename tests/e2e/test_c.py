@@ -14,6 +14,7 @@ from harness import (
     HERE,
     Kernels,
     manifest,
+    prune_nm,
     qemu,
     random_weights,
     report,
@@ -25,6 +26,8 @@ from onnx_models import integers, model, node, save
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wmissing-prototypes", "-Werror"]
 CLANG = ASSEMBLERS["llvm"][0]
+ARM_GCC = "aarch64-linux-gnu-gcc"
+EMULATORS = {GCC: qemu(None), ARM_GCC: ["qemu-aarch64"]}
 SIZES = [0, 1, 2, 5, 8, 16, 33, 70]
 
 
@@ -34,7 +37,7 @@ class CKernels(Kernels):
     def __init__(self, folders, scratch, compiler):
         scratch = scratch / "link"
         scratch.mkdir()
-        self.layers, self.is_foreign, self.program = {}, compiler[0] == GCC, scratch / "driver"
+        self.layers, self.emulator, self.program = {}, EMULATORS.get(compiler[0], []), scratch / "driver"
         for folder in folders:
             described = manifest(folder)
             self.layers |= {
@@ -45,11 +48,11 @@ class CKernels(Kernels):
         self.objects = sorted(scratch.glob("*.o"))
         (scratch / "spc.h").write_text("".join(f'#include "{folder}/spc.h"\n' for folder in folders))
         (scratch / "kernels.inc").write_text("".join(map(self.table_row, self.layers)))
-        link = [*compiler, "-O0", *["-static"] * self.is_foreign, "-iquote", scratch]
+        link = [*compiler, "-O0", *["-static"] * bool(self.emulator), "-iquote", scratch]
         run(*link, HERE / "driver.c", HERE / "host_call.c", *self.objects, "-o", self.program)
 
     def runner(self, vlen):
-        return qemu(None) if self.is_foreign else []
+        return self.emulator
 
 
 def some(*names):
@@ -67,23 +70,33 @@ def test_every_case_is_right_and_verifies(tmp_path, layout):
         spc("verify", folder, tmp_path / f"{folder.name}.mtx")
 
 
-@pytest.mark.parametrize(
-    "compiler",
-    [["gcc", "-O2"], ["gcc", "-O3", "-march=native"], [CLANG, "-O2"], [GCC, "-O2", "-march=rv64gc"]],
-    ids=["gcc", "native", "clang", "rv64gc"],
-)
+COMPILERS = {
+    "gcc": ["gcc", "-O2"],
+    "native": ["gcc", "-O3", "-march=native"],
+    "clang": [CLANG, "-O2"],
+    "rv64gc": [GCC, "-O2", "-march=rv64gc"],
+    "neon": [ARM_GCC, "-O2"],
+}
+
+
+@pytest.mark.parametrize("compiler", COMPILERS.values(), ids=COMPILERS)
 def test_optimised_kernels_are_right_quiet_and_need_no_libc(tmp_path, compiler):
     cases = some("blocked", "no_cols") | {"sparse97": unstructured()["sparse97"]}
     folders = build_all(cases, tmp_path, "compile", "--target=c", "--fuse")
+    narrow = {"narrow": prune_nm(random_weights(37, 72), 2, 4)[:, :70], "full": random_weights(20, 33)}
+    folders += build_all(narrow, tmp_path, "compile", "--target=c", "--fuse", "--batch=1", "--layout=nk")
+    cases |= narrow | {"turned": cases["blocked"]}
+    folders += build_all({"turned": cases["blocked"]}, tmp_path, "compile", "--target=c", "--fuse", "--layout=nk")
     kernels = CKernels(folders, tmp_path, [*compiler, "-fno-stack-protector"])
     kernels.check(cases, SIZES)
     assert not re.search(rb"U \w", run("nm", "--undefined-only", *kernels.objects).stdout)
 
 
 @pytest.mark.parametrize("layout", ["kn", "nk"])
-def test_the_fused_entry_adds_the_bias_and_clamps(tmp_path, layout):
+@pytest.mark.parametrize("batch", ["--batch=1", "--batch=64"])
+def test_the_fused_entry_adds_the_bias_and_clamps(tmp_path, layout, batch):
     cases = some("w37x70")
-    folders = build_all(cases, tmp_path, "compile", "--target=c", "--fuse", "--layout", layout)
+    folders = build_all(cases, tmp_path, "compile", "--target=c", "--fuse", "--layout", layout, batch)
     kernels, x = CKernels(folders, tmp_path, ["gcc"]), random_weights(70, 23)
     for bias in (random_weights(37), None):
         (y,), _ = kernels.multiply([("w37x70", x, 2)], fused=({"w37x70": bias}, -1, 2.5))
@@ -92,10 +105,11 @@ def test_the_fused_entry_adds_the_bias_and_clamps(tmp_path, layout):
 
 
 @pytest.mark.parametrize("dtype", ["f32", "f16", "bf16"])
-def test_weights_keep_every_bit_of_their_type(tmp_path, dtype):
+@pytest.mark.parametrize("batch", ["--batch=1", "--batch=64"])
+def test_weights_keep_every_bit_of_their_type(tmp_path, dtype, batch):
     weights = random_weights(7, 9)
     weights[0] = np.float32({"f16": [6e-8, -3e-5, 65504]}.get(dtype, [1e-40, -1.5e-38, 3e38])).repeat(3)
-    (folder,) = build_all({"w": weights}, tmp_path, "compile", "--target=c", "--dtype", dtype)
+    (folder,) = build_all({"w": weights}, tmp_path, "compile", "--target=c", "--dtype", dtype, batch)
     spc("convert", folder, "-o", tmp_path / "rounded.npy")
     rounded = np.load(tmp_path / "rounded.npy")
     np.testing.assert_allclose(rounded[1:], weights[1:], rtol={"f32": 0, "f16": 2**-11, "bf16": 2**-8}[dtype])
@@ -105,9 +119,10 @@ def test_weights_keep_every_bit_of_their_type(tmp_path, dtype):
 
 
 @pytest.mark.parametrize(("x_dtype", "lowest"), [(np.int8, -128), (np.uint8, -30)])
-def test_integer_kernels_are_exact(tmp_path, x_dtype, lowest):
+@pytest.mark.parametrize("batch", ["--batch=1", "--batch=64"])
+def test_integer_kernels_are_exact(tmp_path, x_dtype, lowest, batch):
     weights = (integers(np.uint8, 20, 300).astype(np.int64) + lowest) * (random_weights(20, 300) > 0)
-    options = ["--dtype=i8", "--x-dtype", "i8" if x_dtype == np.int8 else "u8"]
+    options = [batch, "--dtype=i8", "--x-dtype", "i8" if x_dtype == np.int8 else "u8"]
     folders = build_all({"w": weights}, tmp_path, "compile", "--target=c", *options)
     calls = [("w", integers(x_dtype, 300, n), 1) for n in SIZES]
     for (_, x, _), y in zip(calls, CKernels(folders, tmp_path, ["gcc"]).multiply(calls, zero_point=99)[0], strict=True):

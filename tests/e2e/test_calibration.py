@@ -296,6 +296,7 @@ def test_fixed_batches_scalars_and_masks_are_fed(tmp_path):
     found = report("prune", NM, save(tmp_path, proto), "-o", tmp_path / "p.onnx", "--calibration", tmp_path / "fit.npz")
     assert (found["accuracy"]["fitted_samples"], found["accuracy"]["measured_samples"]) == (44, 4)
     assert "the last 2 of" in found["warnings"][0]
+    assert "top1" not in found["accuracy"]["metrics"] and any("no top-1" in warning for warning in found["warnings"])
 
 
 def test_a_graph_that_assumes_one_sample_gets_one(tmp_path):

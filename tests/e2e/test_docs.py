@@ -20,6 +20,7 @@ KINDS = {
     "rvv-gather": "compile --target=rvv --batch=1",
     "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
     "c-panels": "compile --target=c",
+    "c-groups": "compile --target=c --batch=1",
     "ime-tiles": "compile --target=ime2 --dtype=i8",
     "mse-tiles": "compile --target=mse --tile=8 --layout=nk --keep-dense=*",
 }

@@ -11,6 +11,8 @@ from harness import FIXTURES, SPC, refusal, run, spc
 
 COMMANDS = [
     "prune",
+    "quantize",
+    "eval",
     "reorder",
     "convert",
     "inspect",

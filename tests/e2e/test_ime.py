@@ -87,7 +87,7 @@ def vendor_examples():
     yield "ime2", sparse_w, x, [2544, 2856, 3184, 3200, 3528, 3576, 4032, 4322], 252280
 
 
-@pytest.mark.parametrize(("target", "weights", "x", "first_row", "total"), vendor_examples())
+@pytest.mark.parametrize(("target", "weights", "x", "first_row", "total"), list(vendor_examples()))
 def test_the_vendors_worked_example(tmp_path, target, weights, x, first_row, total):
     np.save(tmp_path / "w.npy", np.int8(weights))
     np.save(tmp_path / "x.npy", np.int8(x.T))
@@ -130,7 +130,10 @@ def test_the_self_test_tells_what_holds(tmp_path, target):
 )
 def test_a_quantised_network(tmp_path, network, form):
     proto, feeds = network()
-    samples = [feeds | {name: Network(seed).normal(*feeds[name].shape) for name in feeds.keys() & {"image"}} for seed in range(3)]
+    samples = [
+        feeds | {name: Network(seed).normal(*feeds[name].shape) for name in feeds.keys() & {"image"}}
+        for seed in range(3)
+    ]
     source, saved = tmp_path / "quantised.onnx", tmp_path / "saved.onnx"
     quantise(save(tmp_path, proto), source, form, samples)
     for name, program in programs(source, tmp_path, INTEGER_MACHINES, "--nm=2:4", "--save-weights", saved).items():
@@ -141,7 +144,9 @@ def test_a_quantised_network(tmp_path, network, form):
 
 def test_code_stops_on_a_core_of_another_vlen(tmp_path):
     proto, feeds = networks.perceptron()
-    done = report("compile", "--whole-model", "--target=ime2", save(tmp_path, proto), "-o", folder := tmp_path / "model")
+    done = report(
+        "compile", "--whole-model", "--target=ime2", save(tmp_path, proto), "-o", folder := tmp_path / "model"
+    )
     assert "no step uses the matrix unit" in done["warnings"][0]
     *_, main = INTEGER_MACHINES["ime2"].link(folder, tmp_path / "main", "$(SPC_MAIN)")
     assert b"VLEN" in run(*qemu(256), main, input=feeds["x"].tobytes(), status=3).stderr

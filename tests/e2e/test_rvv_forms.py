@@ -23,8 +23,10 @@ def kinds(folders):
 def test_the_speed_form_is_right_and_has_no_index(tmp_path, layout, cpu):
     cases = two_of_four() | unstructured() | with_maps(tmp_path)
     folders = build(cases, tmp_path, "--optimize=speed", "--layout", layout, "--cpu", cpu)
-    assert set(kinds(folders).values()) == {"rvv-straight"}
-    assert not list(tmp_path.glob("*/*.index.bin"))
+    straight = [name for name, kind in kinds(folders).items() if kind == "rvv-straight"]
+    # On the X60 a layer keeps the size form where the other would miss the cache too often.
+    assert len(straight) > len(folders) / 2 if cpu == "spacemit-x60" else len(straight) == len(folders)
+    assert not [blob for name in straight for blob in (tmp_path / name).glob("*.index.bin")]
     Kernels(folders, tmp_path, "gnu").check(cases, [0, 1, 37], 128)
     Kernels(folders, tmp_path, "llvm").check(cases, [5], 1024)
 
@@ -136,11 +138,11 @@ def test_indexmac_kernels_assemble(tmp_path, assembler):
     assert provisional.to_bytes(4, "little") in (tmp_path / "w.o").read_bytes()
 
 
-def test_only_a_large_layer_is_cut_into_blocks(tmp_path):
-    cases = in_blocks() | {"short": in_blocks()["blocked"][:48]}
+def test_only_a_layer_with_long_rows_is_cut_into_blocks(tmp_path):
+    cases = in_blocks() | {"short": in_blocks()["blocked"][:, :64]}
     tall, short = (manifest(folder)["layers"][0] for folder in build(cases, tmp_path, "--cpu=spacemit-x60"))
     assert tall["stats"]["workspace_bytes"] <= 24 << 10
-    assert (tall["encoding"]["block_cols"] < 803, short["encoding"]["block_cols"]) == (True, 803)
+    assert (tall["encoding"]["block_cols"] < 803, short["encoding"]["block_cols"]) == (True, 64)
 
 
 RV32_START = """

@@ -203,7 +203,7 @@ def test_a_changed_instruction_fails_in_every_kind_of_rvv_kernel(tmp_path, name)
         changed = re.sub(old, new, text, count=1)
         assert changed != text, change
         forge(source, changed.encode())
-        assert re.search("but its blobs give|other weights|outside|past", failure(folder)), change
+        assert re.search("but its blobs give|other weights|outside|past|overwrites its mask", failure(folder)), change
 
 
 def test_the_checksum_of_straight_line_weights_is_as_documented(tmp_path):

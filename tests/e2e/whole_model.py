@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from harness import GCC, HERE, manifest, qemu, run, spc
+from harness import ASSEMBLERS, GCC, HERE, manifest, qemu, run, spc
 from onnx_models import session
 from onnxruntime import quantization
 
@@ -50,7 +50,18 @@ INTEGER_MACHINES = {
     "ime": Machine("ime", f"{GCC} -O2 -static", (*qemu(256),)),
     "ime2": Machine("ime2", f"{GCC} -O2 -static", (*qemu(1024),)),
 }
-ALL_MACHINES = MACHINES | INTEGER_MACHINES
+ARM_GCC, ARM_QEMU = "aarch64-linux-gnu-gcc -O2 -static", ("qemu-aarch64", "-cpu", "max")
+# Other ways to build the C target. Sixteen lanes check AVX-512's sizes on any host, where they may need more stack.
+C_MACHINES = {
+    "native": Machine("c", "cc -O2 -march=native -Wl,-z,now"),
+    "clang": Machine("c", f"{ASSEMBLERS['llvm'][0]} -O2 -march=native -Wl,-z,now"),
+    "wide": Machine("c", "cc -O1 -march=native -DSPC_LANES=16 -DMODEL_STACK=16384 -Wno-psabi -Wl,-z,now"),
+    "plain": Machine("c", "cc -O1 -DSPC_LANES=1 -Wl,-z,now"),
+    "neon": Machine("c", ARM_GCC, ARM_QEMU),
+    "sdot": Machine("c", f"{ARM_GCC} -march=armv8.2-a+dotprod", ARM_QEMU),
+    "usdot": Machine("c", f"{ARM_GCC} -march=armv8.6-a", ARM_QEMU),
+}
+ALL_MACHINES = MACHINES | INTEGER_MACHINES | C_MACHINES
 
 
 def compile_model(source, folder, target, *options):
@@ -83,7 +94,9 @@ class Program:
         self.inputs, self.outputs = ports(folder, "inputs"), ports(folder, "outputs")
         sources = f"{HERE}/model_driver.c" + ("" if machine.target == "c" else f" {HERE}/checked_call.S")
         program = folder.with_name(f"{folder.name}-{machine_name}.elf")
-        self.command = machine.link(folder, program, sources, f"-DIS_EMULATED={int(machine.target not in ('rvv', 'c'))}")
+        self.command = machine.link(
+            folder, program, sources, f"-DIS_EMULATED={int(machine.target not in ('rvv', 'c'))}"
+        )
 
     def call(self, feeds, placements=PLACEMENTS, **options):
         """Returns the status and the outputs, which must not depend on where the tensors lie."""

@@ -2,6 +2,8 @@
 #ifndef SPC_LANES
 #if !defined __GNUC__ || (__GNUC__ < 9 && !defined __clang__)
 #define SPC_LANES 1
+#elif defined __AVX512F__ && defined __AVX512VL__ && defined __AVX512BW__
+#define SPC_LANES 16
 #elif defined __AVX2__ || (defined __AVX__ && !IS_INTEGER)
 #define SPC_LANES 8
 #elif defined __SSE2__ || defined __ARM_NEON || defined __wasm_simd128__
@@ -19,8 +21,17 @@
 #define UNROLL
 #elif defined __GNUC__ && __GNUC__ >= 8
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 8")
+#define UNROLL _Pragma("GCC unroll 16")
 #else
 #define INLINE static inline
 #define UNROLL
 #endif
+
+/* A compiler would rather load an operand again for each of its uses, and the loads are the limit. */
+#if defined __GNUC__ && defined __AVX__ && (SPC_LANES <= 8 && SPC_LANES > 1 || defined __AVX512F__ && SPC_LANES == 16)
+#define KEEP_IN_REGISTER(lanes) __asm__("" : "+v"(lanes))
+#else
+#define KEEP_IN_REGISTER(lanes) (void)0
+#endif
+
+#define ROWS_IN(subset) (((subset) & 1) + ((subset) >> 1 & 1) + ((subset) >> 2))

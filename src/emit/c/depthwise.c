@@ -17,7 +17,7 @@ static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n,
     }
 }
 
-size_t spc_NAME_workspace(size_t n)
+size_t ENTRY(_workspace)(size_t n)
 {
     (void)n;
     return 0;
@@ -81,7 +81,7 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
     }
 }
 
-size_t spc_NAME_conv_workspace(size_t height, size_t width)
+size_t ENTRY(_conv_workspace)(size_t height, size_t width)
 {
     (void)height;
     (void)width;

@@ -50,7 +50,7 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
     }
 }
 
-size_t spc_NAME_conv_workspace(size_t height, size_t width)
+size_t ENTRY(_conv_workspace)(size_t height, size_t width)
 {
-    return spc_NAME_workspace(OUT_HEIGHT(height) * OUT_WIDTH(width));
+    return ENTRY(_workspace)(OUT_HEIGHT(height) * OUT_WIDTH(width));
 }

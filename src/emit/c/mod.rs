@@ -1,17 +1,20 @@
 //! Kernels in portable C99.
 //!
 //! As on RVV, vectors run along n, and a panel of rows shares each load of x. The code is the same for
-//! every layer: the `.c` files here, behind constants that the C compiler folds. The weights are written
+//! every layer: the `.c` files here, which make one header, behind constants that the C compiler folds. The weights are written
 //! out as arrays, since C99 cannot include a blob, so `NAME.c` needs no path and suits any byte order.
 //! A compiler that can include the large blobs, and is told where they are, skips their text.
 
 mod arrays;
 mod binary;
 mod blobs;
+mod bundles;
 mod check;
+mod groups;
 mod model;
 mod plan;
 mod read;
+mod runtime;
 mod source;
 
 use serde::{Deserialize, Serialize};
@@ -32,13 +35,16 @@ pub(super) const TARGET: Description = Description {
     traits: Traits::USUAL,
     readers: &[
         Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) },
+        Reader { check: Some(check::source), ..Reader::new("c-groups", groups::walk) },
         Reader { check: Some(check::source), ..conv::READER },
     ],
     machine: Machine { is_host: true, ..Machine::PLAIN },
 };
 
+/// The longest vectors that the code may be built with.
+const MOST_LANES: usize = 16;
 /// The most of n in the workspace at once, whatever the vectors.
-const WIDEST_STRIP: usize = 32;
+const WIDEST_STRIP: usize = 4 * MOST_LANES;
 
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
@@ -55,24 +61,28 @@ struct Parameters {
     conv_entry: Option<ConvMethod>,
 }
 
-struct Config(Signature);
+struct Config {
+    signature: Signature,
+    batch: Option<usize>,
+}
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    Ok(Box::new(Config(Signature::take(options).checked()?)))
+    Ok(Box::new(Config { signature: Signature::take(options).checked()?, batch: options.take_batch()? }))
 }
 
 impl Generator for Config {
     fn settings(&self) -> Fields {
-        let Signature { layout, fuse, x_dtype } = self.0;
-        fields! { "layout": layout, "fuse": fuse, "x_dtype": x_dtype }
+        let Signature { layout, fuse, x_dtype } = self.signature;
+        fields! { "layout": layout, "fuse": fuse, "batch": self.batch, "x_dtype": x_dtype }
     }
 
     fn plan(&self, job: Job<'_>) -> Result<Plan> {
-        plan::plan(job, self.0)
+        plan::plan(job, self.signature, self.batch)
     }
 
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
-        self.0.check_used(layers)?;
-        write_folder_files(layers, None, self.0.fuse, "", files)
+        self.signature.check_used(layers)?;
+        files.text(runtime::FILE.to_owned(), &runtime::text())?;
+        write_folder_files(layers, None, self.signature.fuse, &[], files)
     }
 }

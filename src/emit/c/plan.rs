@@ -1,14 +1,17 @@
 //! The plan of a layer's C kernel, and its files.
 
-use super::blobs::Blobs;
+use super::blobs::{Blobs, Counts};
+use super::bundles::{self, PANEL_ROWS};
+use super::groups::{self, BAND_ROWS, Groups};
 use super::source::Source;
 use super::{Parameters, WIDEST_STRIP};
 use crate::emit::options::Signature;
-use crate::emit::{Contents, Footprint, Interface, Plan, check_size, conv, header, narrowest};
+use crate::emit::{Contents, Footprint, Interface, Plan, check_size, conv, header};
 use crate::error::Result;
 use crate::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, offsets, write_side_arrays};
+use crate::steps::Multiplication;
 
 struct Kernel {
     layer: Layer<Sparse>,
@@ -21,7 +24,7 @@ struct Kernel {
     conv: Option<conv::Plan>,
 }
 
-pub(super) fn plan(mut job: Job<'_>, signature: Signature) -> Result<Plan> {
+pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>) -> Result<Plan> {
     let pattern = job.pattern_that_holds();
     let x_dtype = signature.x_dtype_for(&job)?;
     job.fold_maps()?;
@@ -34,10 +37,16 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature) -> Result<Plan> {
         offsets(&job)?;
     }
     let conv = conv::Plan::new(&job.layer, value_dtype);
-    let blobs = conv.as_ref().is_none_or(|conv| conv.taps.is_none()).then(|| Blobs::encode(matrix));
-
-    // A strip of x, and one of sums with a row to spare for short panels.
-    let workspace = if blobs.is_some() { 4 * WIDEST_STRIP * (matrix.cols + matrix.rows + 1) } else { 0 };
+    let is_narrow = batch.is_some_and(|n| n < Multiplication::FEWEST_WIDE) && Groups::suit(matrix);
+    let (blobs, numbers) = match &conv {
+        Some(conv) if conv.taps.is_some() => (None, 0),
+        None if is_narrow => {
+            (Some(Blobs::Groups(Groups::encode(matrix))), BAND_ROWS + matrix.cols.next_multiple_of(BAND_ROWS))
+        }
+        // A strip of x, and one of sums with a row to spare for short panels.
+        _ => (Some(Blobs::panels(matrix)), WIDEST_STRIP * (matrix.cols + matrix.rows + 1)),
+    };
+    let workspace = numbers * size_of::<f32>();
     let conv_workspace = conv.as_ref().map(|_| workspace);
     let layout = signature.layout.unwrap_or(job.layer.info.layout);
     let interface = Interface {
@@ -47,15 +56,19 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature) -> Result<Plan> {
         ..Interface::new(layout, workspace)
     };
     let (encoding, mut stats) = match (&blobs, &conv) {
-        (Some(blobs), _) => {
+        (Some(Blobs::Groups(own)), _) => {
+            let parameters = groups::Parameters { sparse: own.shape.is_sparse, x_dtype: interface.integer_x() };
+            (Encoding::of(&parameters), fields! { "padding": own.values.len() - matrix.nnz() })
+        }
+        (Some(Blobs::Panels { block_cols, panels }), _) => {
             let parameters = Parameters {
-                panel_rows: blobs.height,
-                block_cols: blobs.block_cols,
-                subsets: blobs.subsets.clone(),
+                panel_rows: PANEL_ROWS,
+                block_cols: *block_cols,
+                subsets: bundles::subsets(),
                 x_dtype: interface.integer_x(),
                 conv_entry: conv.as_ref().map(conv::Plan::method),
             };
-            let loads_per_mac = blobs.index.len() as f64 / matrix.nnz().max(1) as f64;
+            let loads_per_mac = panels.index.len() as f64 / matrix.nnz().max(1) as f64;
             (Encoding::of(&parameters), fields! { "loads_per_mac": loads_per_mac })
         }
         (None, Some(conv)) => (conv::Taps::encoding(&conv.geometry, &interface), Fields::new()),
@@ -77,14 +90,10 @@ impl Contents for Kernel {
         let Self { layer, interface, blobs, .. } = self;
         let name = &layer.info.name;
         if let Some(blobs) = blobs {
-            let panels = blobs.rows.len() / blobs.height;
-            files.array(blob_name(name, "values"), self.value_dtype, vec![blobs.values.len()], &blobs.values)?;
-            for (array, shape, counts) in [
-                ("index", vec![blobs.index.len()], &blobs.index),
-                ("runs", vec![panels, blobs.subsets.len()], &blobs.runs),
-                ("rows", vec![panels, blobs.height], &blobs.rows),
-            ] {
-                files.array(blob_name(name, array), narrowest(counts), shape, counts)?;
+            let (values, shape) = blobs.values();
+            files.array(blob_name(name, "values"), self.value_dtype, shape, values)?;
+            for Counts { name: array, dtype, shape, numbers } in blobs.counts() {
+                files.array(blob_name(name, array), dtype, shape, numbers)?;
             }
         }
         if let Some(conv::Plan { taps: Some(taps), geometry, .. }) = &self.conv {

@@ -1,21 +1,60 @@
-/* A transposition goes this many rows at a time, so that its lines stay in cache whatever the stride. */
-#define TILE 16
-
 /* The width of the next strip when n are left. The workspace holds its COLS rows of x, then its sums. */
 static size_t strip_for(size_t n)
 {
-    return n > SPC_LANES * (VECTORS / 4) ? STRIP : n > 1 ? SPC_LANES : n;
+    return n > STRIP / 2 ? STRIP : n > SPC_LANES ? STRIP / 2 : n > 1 ? SPC_LANES : n;
 }
 
 static void multiply(number *x, size_t strip)
 {
-    void *from = x, *to = x + COLS * strip;
+    void *to = x + COLS * strip;
     if (strip == STRIP)
-        multiply_vectors((const vector *)from, (vector *)to, VECTORS);
+        multiply_vectors(x, (vector *)to, VECTORS);
+    else if (strip == STRIP / 2)
+        multiply_vectors(x, (vector *)to, VECTORS / 2);
     else if (strip == 1)
-        multiply_numbers((const number *)from, (number *)to, 1);
+        multiply_numbers(x, (number *)to, 1);
     else
-        multiply_vectors((const vector *)from, (vector *)to, 1);
+        multiply_vectors(x, (vector *)to, 1);
+}
+
+/* A transposition goes this many rows at a time, so that its lines stay in cache whatever the stride. */
+#define TILE 16
+
+#if SPC_LANES > 1 && (defined __clang__ || __GNUC__ >= 12)
+#define SQUARE 4
+INLINE void transpose_square(number *to, size_t to_stride, const number *from, size_t from_stride)
+{
+    typedef number four __attribute__((vector_size(16), may_alias, aligned(4)));
+    four lines[SQUARE];
+    UNROLL for (size_t line = 0; line < SQUARE; line++)
+        lines[line] = *(const four *)(const void *)(from + line * from_stride);
+    UNROLL for (int pass = 0; pass < 2; pass++) {
+        const four a = lines[0], b = lines[1], c = lines[2], d = lines[3];
+        lines[0] = __builtin_shufflevector(a, c, 0, 4, 1, 5);
+        lines[1] = __builtin_shufflevector(a, c, 2, 6, 3, 7);
+        lines[2] = __builtin_shufflevector(b, d, 0, 4, 1, 5);
+        lines[3] = __builtin_shufflevector(b, d, 2, 6, 3, 7);
+    }
+    UNROLL for (size_t line = 0; line < SQUARE; line++)
+        *(four *)(void *)(to + line * to_stride) = lines[line];
+}
+#else
+#define SQUARE 1
+#define transpose_square(to, to_stride, from, from_stride) (*(to) = *(from))
+#endif
+
+/* `from` has `lines` of `length` numbers. */
+static void transpose(number *to, size_t to_stride, const number *from, size_t from_stride, size_t lines, size_t length)
+{
+    const size_t whole_lines = lines - lines % SQUARE, whole_length = length - length % SQUARE;
+    for (size_t top = 0; top < whole_lines; top += TILE)
+        for (size_t left = 0; left < whole_length; left += TILE)
+            for (size_t line = top; line < least(top + TILE, whole_lines); line += SQUARE)
+                for (size_t at = left; at < least(left + TILE, whole_length); at += SQUARE)
+                    transpose_square(to + at * to_stride + line, to_stride, from + line * from_stride + at, from_stride);
+    for (size_t line = 0; line < lines; line++)
+        for (size_t at = line < whole_lines ? whole_length : 0; at < length; at++)
+            to[at * to_stride + line] = from[line * from_stride + at];
 }
 
 static void stage_x(number *staged, size_t strip, const input *x, size_t ldx, size_t count, number zero_point)
@@ -32,7 +71,9 @@ static void stage_x(number *staged, size_t strip, const input *x, size_t ldx, si
         for (; at < count; at++)
             staged[col * strip + at] = load_one(x + col * ldx + at, zero_point);
     }
-    for (size_t first = 0, end; !IS_KN && first != COLS; first = end) {
+    if (!IS_KN && !IS_INTEGER)
+        transpose(staged, strip, (const number *)(const void *)x, ldx, count, COLS);
+    for (size_t first = 0, end; !IS_KN && IS_INTEGER && first != COLS; first = end) {
         end = least(first + TILE, COLS);
         for (size_t at = 0; at < count; at++)
             for (size_t col = first; col < end; col++)
@@ -52,6 +93,10 @@ INLINE void write_y(output *y, size_t ldy, int is_kn, const number *sums, size_t
         }
         for (; at < count; at++)
             y[row * ldy + at] = (output)clamp(sums[row * strip + at] + bias, &extras);
+    }
+    if (!is_kn && !extras.bias && !extras.clamps) {
+        transpose((number *)(void *)y, ldy, sums, strip, ROWS, count);
+        return;
     }
     for (size_t first = 0, end; !is_kn && first != ROWS; first = end) {
         end = least(first + TILE, ROWS);
@@ -73,7 +118,7 @@ static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n,
     }
 }
 
-size_t spc_NAME_workspace(size_t n)
+size_t ENTRY(_workspace)(size_t n)
 {
     return (sizeof(number) * strip_for(n) * (COLS + ROWS + 1) + 63) / 64 * 64;
 }

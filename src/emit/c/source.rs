@@ -1,8 +1,8 @@
-//! The text of `NAME.c`: the layer's constants, the code, and its arrays.
+//! The text of `NAME.c`: the layer's constants and its arrays.
 
 use super::arrays::{c_type, initialiser};
 use super::blobs::Blobs;
-use super::{WIDEST_STRIP, binary};
+use super::{binary, runtime};
 use crate::emit::conv::{PadBefore, Plan};
 use crate::emit::header::Types;
 use crate::emit::{Interface, comment_safe};
@@ -38,13 +38,13 @@ impl Source<'_> {
         };
         let taps = self.plan.and_then(|plan| plan.taps.as_ref()).map(|taps| &taps.weights[..]);
         let reals = [
-            ("values", blobs.map(|blobs| &blobs.values[..]).or(taps)),
+            ("values", blobs.map(|blobs| blobs.values().0).or(taps)),
             ("bias", self.layer.bias.as_deref()),
             ("scale", self.layer.scales()),
         ];
         let reals = || reals.into_iter().filter_map(|(array, numbers)| Some((array, numbers?)));
-        let counts = blobs.map(|blobs| [("index", &blobs.index), ("runs", &blobs.runs), ("rows", &blobs.rows)]);
-        let counts = || counts.into_iter().flatten();
+        let counts = blobs.map(Blobs::counts).unwrap_or_default();
+        let counts = || counts.iter().map(|own| (own.name, own.numbers));
 
         let mut text = format!(
             "/* {GENERATED}. Do not edit.\n *\n * spc_{name}: y = W x, declared in {name}.h\n *   source:  \"{}\"\n \
@@ -62,7 +62,8 @@ impl Source<'_> {
         text += &format!("\n{}\n", self.constants());
         let Types { x, y, .. } = Types::of(self.interface.x_dtype);
         let types = [(x, "input"), (y, "output"), (c_type(record("values").dtype), "weight")];
-        let cursors = [("index", "column_number"), ("runs", "run_length")].into_iter().filter(|_| blobs.is_some());
+        let has_panels = matches!(blobs, Some(Blobs::Panels { .. }));
+        let cursors = [("index", "column_number"), ("runs", "run_length")].into_iter().filter(|_| has_panels);
         let cursors = cursors.map(|(array, alias)| (c_type(record(array).dtype), alias));
         text.extend(types.into_iter().chain(cursors).map(|(c_type, alias)| format!("typedef {c_type} {alias};\n")));
 
@@ -78,7 +79,7 @@ impl Source<'_> {
                 false => declaration(array) + ";\n",
             };
         }
-        text += &self.code();
+        text += &format!("\n#include \"{}\"\n", runtime::FILE);
 
         let mut define = |array: &str, initialiser: String| {
             let (file, checksum) = (blob_name(name, array), &record(array).checksum);
@@ -103,16 +104,15 @@ impl Source<'_> {
             ("IS_BF16", flag(self.dtype == Dtype::Bf16)),
             ("IS_FUSED", flag(self.interface.fuse)),
         ];
-        if let Some(blobs) = self.blobs {
-            let runs: Vec<String> = blobs.subsets.iter().map(|subset| format!("run({subset})")).collect();
-            constants.extend([
-                ("WIDEST_STRIP", WIDEST_STRIP.to_string()),
-                ("PANEL_ROWS", blobs.height.to_string()),
-                ("BLOCK_COLS", size(blobs.block_cols)),
-                ("BLOCKS", size(matrix.cols.div_ceil(blobs.block_cols).max(1))),
-                // Without a subset, this one keeps the compiler from finding the code unused.
-                ("EACH_SUBSET(run)", if runs.is_empty() { "if (0) run(1)".to_owned() } else { runs.join("; ") }),
-            ]);
+        constants.push(("ENTRY(suffix)", format!("spc_{name}##suffix")));
+        match self.blobs {
+            Some(&Blobs::Panels { block_cols, .. }) => constants
+                .extend([("BLOCK_COLS", size(block_cols)), ("BLOCKS", size(matrix.cols.div_ceil(block_cols).max(1)))]),
+            Some(Blobs::Groups(groups)) => {
+                let choices = if groups.shape.is_sparse { private_name("index") } else { "NULL" };
+                constants.extend([("IS_SPARSE", flag(groups.shape.is_sparse)), ("CHOICES", choices.to_owned())]);
+            }
+            None => {}
         }
         if let Some(Plan { geometry, has_bias, .. }) = self.plan {
             constants.extend([
@@ -136,20 +136,5 @@ impl Source<'_> {
             }
         }
         constants.iter().map(|(key, value)| format!("#define {key} {value}\n")).collect()
-    }
-
-    fn code(&self) -> String {
-        // C has no templates, and a macro of this length would be hard to read and to step through.
-        let panels = ["vector", "number"].map(|unit| include_str!("panels.c").replace("UNIT", unit));
-        let mut parts = vec![include_str!("compiler.c"), include_str!("vectors.c")];
-        if self.blobs.is_some() {
-            parts.extend([include_str!("strips.c"), &panels[0], &panels[1], include_str!("product.c")]);
-            parts.extend(self.plan.map(|_| include_str!("im2col.c")));
-        } else {
-            parts.push(include_str!("depthwise.c"));
-        }
-        parts.push(include_str!("entries.c"));
-        parts.extend(self.plan.map(|_| include_str!("conv.c")));
-        format!("\n{}", parts.join("\n").replace("spc_NAME", &format!("spc_{}", self.layer.info.name)))
     }
 }

@@ -55,6 +55,24 @@ INLINE number widen(weight stored)
 #endif
 }
 
+INLINE void load_weights(vector *lanes, const weight *from)
+{
+#if SPC_LANES == 1
+    *lanes = widen(*from);
+#else
+    typedef weight stored __attribute__((vector_size(sizeof(weight) * SPC_LANES), may_alias, aligned(1)));
+#if IS_F16 || IS_BF16
+    typedef uint32_t words __attribute__((vector_size(4 * SPC_LANES)));
+    const words bits = __builtin_convertvector(*(const stored *)(const void *)from, words) << 16;
+    *lanes = (vector)bits;
+    if (IS_F16)
+        *lanes = (vector)((bits & 0x80000000u) | (bits & 0x7FFFFFFFu) >> 3) * 0x1p112f;
+#else
+    *lanes = __builtin_convertvector(*(const stored *)(const void *)from, vector);
+#endif
+#endif
+}
+
 INLINE number load_one(const input *from, number zero_point)
 {
     return IS_INTEGER ? (number)*from - zero_point : (number)*from;

@@ -95,7 +95,7 @@ impl Generator for Config {
     }
 
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
-        write_folder_files(layers, Some(MARCH), false, support::MAKE_VARIABLES, files)?;
+        write_folder_files(layers, Some(MARCH), false, support::TOOLS, files)?;
         support::write_tools(self.chip, files)
     }
 }

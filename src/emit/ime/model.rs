@@ -173,6 +173,6 @@ impl ModelGenerator for Generator {
     fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         support::write_tools(self.chip, files)?;
         let code = self.vectors.routines.write(model, MARCH, "", files)?;
-        Ok(Code { more: support::MAKE_VARIABLES.to_owned(), ..code })
+        Ok(Code { more: support::TOOLS, ..code })
     }
 }

@@ -1,16 +1,23 @@
 //! What all the kernels of a folder share: the way to stop on a wrong core, the emulator and the self-test.
 
 use super::{Chip, self_test};
+use crate::emit::build_files::NamedFile;
 use crate::emit::model::WRONG_CORE_EXIT;
 use crate::error::Result;
 use crate::folder::{GENERATED, StagedFiles};
 
-pub(super) const MAKE_VARIABLES: &str = "\
-# Link this too where there is no matrix unit.
-SPC_EMULATOR := $(SPC_DIR)/ime_emulate.c
-# A program of its own, which checks what the code assumes of the matrix unit.
-SPC_SELFTEST := $(SPC_DIR)/ime_selftest.c
-";
+pub(super) const TOOLS: &[NamedFile<'static>] = &[
+    NamedFile {
+        variable: "SPC_EMULATOR",
+        file: "ime_emulate.c",
+        purpose: "Link this too where there is no matrix unit.",
+    },
+    NamedFile {
+        variable: "SPC_SELFTEST",
+        file: "ime_selftest.c",
+        purpose: "A program of its own, which checks what the code assumes of the matrix unit.",
+    },
+];
 
 pub(super) const STOP_ON_WRONG_CORE: &str = "spc_wrong_core";
 

@@ -85,6 +85,6 @@ impl Routines {
         let source = format!("{name}.S");
         files.text(source.clone(), &text)?;
         let bytes = self.end + functions.iter().map(Function::most_bytes).sum::<usize>();
-        Ok(Code { source, march: Some(march), more: String::new(), bytes: Some(bytes) })
+        Ok(Code { source, march: Some(march), more: &[], bytes: Some(bytes) })
     }
 }

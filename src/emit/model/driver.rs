@@ -19,15 +19,26 @@ const ARENA: X = S[11];
 /// The arguments that wait on the stack while steps run.
 const INPUTS: Address = Address(0, SP);
 const OUTPUTS: Address = Address(8, SP);
-const FIRST_STEP: Address = Address(16, SP);
-const STEP_COUNT: Address = Address(24, SP);
-const FRAME: i64 = 32;
+/// Which steps run, and which of their parts: the first, and how many.
+const STEPS: [Address; 2] = [Address(16, SP), Address(24, SP)];
+const PARTS: [Address; 2] = [Address(32, SP), Address(40, SP)];
+const FRAME: i64 = 48;
 
-pub(super) fn functions(model: &Model<'_>, only_vlen: Option<usize>) -> [Function; 3] {
+pub(super) fn functions(model: &Model<'_>, only_vlen: Option<usize>) -> Vec<Function> {
     let name = &model.record.name;
     let mut whole = Function::new(format!("spc_{name}_run")).also_entered_at("run");
     whole.extend([Li(A[3], 0), Li(A[4], model.plan.steps.len() as i64), Jump("steps".into())]);
-    [with_arguments(model), whole, steps(model, only_vlen)]
+    let mut functions = vec![with_arguments(model), whole];
+    let mut calls = Function::new(format!("spc_{name}_steps")).also_entered_at("steps");
+    if model.record.cores() > 1 {
+        calls.extend([Li(A[5], 0), Li(A[6], model.record.cores() as i64), Jump("parts".into())]);
+        let mut one = Function::new(format!("spc_{name}_part"));
+        one.extend([Mv(A[5], A[4]), Li(A[6], 1), Addi(A[4], A[3], 1), Jump("parts".into())]);
+        functions.extend([calls, one]);
+        calls = Function::new(format!("spc_{name}_some_parts")).also_entered_at("parts");
+    }
+    functions.push(steps(model, only_vlen, calls.saving_all()));
+    functions
 }
 
 /// Puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
@@ -51,10 +62,13 @@ fn with_arguments(model: &Model<'_>) -> Function {
     f
 }
 
-fn steps(model: &Model<'_>, only_vlen: Option<usize>) -> Function {
-    let mut f = Function::new(format!("spc_{}_steps", model.record.name)).also_entered_at("steps").saving_all();
+fn steps(model: &Model<'_>, only_vlen: Option<usize>, mut f: Function) -> Function {
+    let has_parts = model.record.cores() > 1;
     f.extend([Addi(SP, SP, -FRAME), Mv(ARENA, A[2]), Sub(A[4], A[4], A[3])]);
-    for (register, slot) in [(A[0], INPUTS), (A[1], OUTPUTS), (A[3], FIRST_STEP), (A[4], STEP_COUNT)] {
+    let parts = [(A[5], PARTS[0]), (A[6], PARTS[1])].into_iter().filter(|_| has_parts);
+    for (register, slot) in
+        [(A[0], INPUTS), (A[1], OUTPUTS), (A[3], STEPS[0]), (A[4], STEPS[1])].into_iter().chain(parts)
+    {
         f.push(inst!("SPC_SAVE", register, slot));
     }
     if let Some(vlen) = only_vlen {
@@ -64,10 +78,12 @@ fn steps(model: &Model<'_>, only_vlen: Option<usize>) -> Function {
     for (number, step) in model.plan.steps.iter().enumerate() {
         let past = Label(format!("past_step{number}"));
         f.comment(format!("Step {number}: {}, for {}", step.description, comment_safe(&step.origin)));
-        f.extend([inst!("SPC_RESTORE", T[0], FIRST_STEP), inst!("SPC_RESTORE", T[1], STEP_COUNT)]);
-        f.extend([Li(T[2], number as i64), Sub(T[0], T[2], T[0]), Branch(AtLeast, T[0], T[1], past.clone())]);
-        for round in &step.rounds {
-            make_calls(model.plan, round, &mut f);
+        skip_unless_among(STEPS, number, &past, &mut f);
+        for rounds in step.rounds.chunk_by(|a, b| a.part == b.part) {
+            let past_part = has_parts.then(|| Label(format!("past_step{number}_part{}", rounds[0].part)));
+            past_part.iter().for_each(|past| skip_unless_among(PARTS, rounds[0].part, past, &mut f));
+            rounds.iter().for_each(|round| make_calls(model.plan, round, &mut f));
+            past_part.into_iter().for_each(|past| f.label(past));
         }
         f.label(past);
     }
@@ -75,6 +91,11 @@ fn steps(model: &Model<'_>, only_vlen: Option<usize>) -> Function {
     f.label("ended");
     f.push(Addi(SP, SP, FRAME));
     f
+}
+
+fn skip_unless_among([first, count]: [Address; 2], number: usize, past: &Label, f: &mut Function) {
+    f.extend([inst!("SPC_RESTORE", T[0], first), inst!("SPC_RESTORE", T[1], count)]);
+    f.extend([Li(T[2], number as i64), Sub(T[0], T[2], T[0]), Branch(AtLeast, T[0], T[1], past.clone())]);
 }
 
 fn make_calls(plan: &Plan, round: &Round, f: &mut Function) {

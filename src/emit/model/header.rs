@@ -1,8 +1,8 @@
 //! What a C program and its Makefile include for a whole model, and the small program that runs it.
 
-use super::{Code, WRONG_CORE};
+use super::{Code, WRONG_CORE, parallel};
+use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
-use crate::emit::header::makefile;
 use crate::error::Result;
 use crate::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
 use crate::graph::Element;
@@ -16,8 +16,13 @@ pub(super) fn write(model: &ModelRecord, code: &Code, files: &mut StagedFiles<'_
     files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n#include \"{name}.h\"\n"))?;
     let main = format!("{name}_main.c");
     files.text(main.clone(), &main_program(model))?;
-    let more = format!("SPC_MAIN := $(SPC_DIR)/{main}\n{}", code.more);
-    files.text("spc.mk".to_owned(), &makefile(std::slice::from_ref(&code.source), code.march, &more))
+    let mut more =
+        vec![NamedFile { variable: "SPC_MAIN", file: &main, purpose: "A small program that runs the model." }];
+    more.extend(code.more);
+    if model.cores() > 1 {
+        more.push(parallel::write_threads(files)?);
+    }
+    write_build_files(std::slice::from_ref(&code.source), code.march, &more, files)
 }
 
 pub(in crate::emit) fn c_type(element: Element) -> String {
@@ -69,6 +74,7 @@ fn header(model: &ModelRecord) -> String {
     let parameters: String = read.chain(outputs.iter().map(|tensor| parameter("", tensor))).collect();
     let input_table = table(&format!("spc_{name}_inputs"), inputs);
     let output_table = table(&format!("spc_{name}_outputs"), outputs);
+    let parallel = if model.cores() > 1 { parallel::declarations(model) } else { String::new() };
     let (input_count, output_count, step_count) = (inputs.len(), outputs.len(), steps.len());
     format!(
         r#"/* {GENERATED}. Do not edit. */
@@ -114,7 +120,7 @@ int spc_{name}_run(const void *const *inputs, void *const *outputs, void *arena)
 
 /* Runs only the steps from first to before end. The earlier ones must have run, with the same arguments. */
 int spc_{name}_steps(const void *const *inputs, void *const *outputs, void *arena, size_t first, size_t end);
-
+{parallel}
 #ifdef __cplusplus
 }}
 #endif
@@ -124,10 +130,15 @@ int spc_{name}_steps(const void *const *inputs, void *const *outputs, void *aren
     )
 }
 
+/// C text that was written for a model with no prefix.
+pub(super) fn renamed(text: &str, name: &str) -> String {
+    text.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()))
+        .replace("spc_model", &format!("spc_{name}"))
+}
+
 fn main_program(model: &ModelRecord) -> String {
     let name = &model.name;
     let names: String = model.steps.iter().map(|step| format!("    {},\n", string_literal(&step.work))).collect();
-    let own = MAIN.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()));
-    let own = own.replace("spc_model", &format!("spc_{name}")).replace("model.h", &format!("{name}.h"));
+    let own = renamed(MAIN, name).replace("model.h", &format!("{name}.h"));
     format!("/* {GENERATED}. Do not edit. */\n{}", own.replace("    /* steps */\n", &names))
 }

@@ -4,12 +4,14 @@ mod assembly;
 mod driver;
 mod frame;
 mod header;
+mod parallel;
 
 pub(super) use assembly::Routines;
 pub(super) use driver::{POINTERS, ROUTINE_REGISTERS};
 pub(super) use frame::{Frame, SPARE, scalar_load};
 pub(super) use header::c_type;
 
+use super::build_files::NamedFile;
 use crate::error::Result;
 use crate::folder::{Fields, ModelRecord, StagedFiles, blob_name};
 use crate::matrix::Dtype;
@@ -46,8 +48,7 @@ pub(crate) struct Code {
     pub source: String,
     /// The `-march` of assembly.
     pub march: Option<&'static str>,
-    /// Make text for `spc.mk`.
-    pub more: String,
+    pub more: &'static [NamedFile<'static>],
     /// The most that it assembles to. None if a C compiler decides it.
     pub bytes: Option<usize>,
 }

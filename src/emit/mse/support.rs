@@ -1,17 +1,21 @@
 //! The files that all MSE kernels of a folder share: the instruction macros and the emulator.
 
+use crate::emit::build_files::NamedFile;
 use crate::emit::{Compiled, register_numbers, write_folder_files};
 use crate::error::Result;
 use crate::folder::{GENERATED, StagedFiles};
 
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 
-pub(super) const MAKE_VARIABLES: &str =
-    "# Link this too where there is no engine.\nSPC_EMULATOR := $(SPC_DIR)/mse_emulate.c\n";
+pub(super) const TOOLS: &[NamedFile<'static>] = &[NamedFile {
+    variable: "SPC_EMULATOR",
+    file: "mse_emulate.c",
+    purpose: "Link this too where there is no engine.",
+}];
 
 /// Writes `spc.h`, `spc.mk`, `mse.inc` and `mse_emulate.c`.
 pub(super) fn write_support_files(layers: &[Compiled], tile: usize, files: &mut StagedFiles<'_>) -> Result<()> {
-    write_folder_files(layers, Some(super::MARCH), false, MAKE_VARIABLES, files)?;
+    write_folder_files(layers, Some(super::MARCH), false, TOOLS, files)?;
     write_engine_files(tile, files)
 }
 

@@ -32,7 +32,7 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
     let kind = options.kernel.take().unwrap_or(KernelKind::Panels);
     let optimize = options.optimize.take();
     let max_code = options.max_code.take();
-    let batch = options.batch.take();
+    let batch = options.take_batch()?;
 
     let tuning = optimize.and(Some("--optimize")).or(batch.and(Some("--batch"))).or(max_code.and(Some("--max-code")));
     let style = match (kind, tuning) {
@@ -44,9 +44,6 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
         _ if max_code.is_some() => return Err(Error::option("--max-code applies to --optimize speed only")),
         _ => Style::Size,
     };
-    if batch == Some(0) {
-        return Err(Error::option("--batch is 0; expected the usual n, at least 1"));
-    }
     Ok(Box::new(Config { common: Common { signature: signature.checked()?, cpu, batch }, style }))
 }
 
@@ -104,7 +101,7 @@ impl Generator for Config {
 
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
         self.common.signature.check_used(layers)?;
-        write_folder_files(layers, Some(MARCH), self.common.signature.fuse, "", files)
+        write_folder_files(layers, Some(MARCH), self.common.signature.fuse, &[], files)
     }
 
     /// For f32 weights and the layout `kn`, on the mean of the cores. Only a sample of panels is planned.

@@ -48,7 +48,7 @@ impl Generator for Config {
     }
 
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
-        write_folder_files(layers, Some(MARCH), self.0.signature.fuse, "", files)?;
+        write_folder_files(layers, Some(MARCH), self.0.signature.fuse, &[], files)?;
         let registers = register_numbers("indexmac", "v");
         files.text("indexmac.inc".to_owned(), &format!("/* {GENERATED}. */\n{INDEXMAC_INC}\n{registers}"))
     }

@@ -1,5 +1,6 @@
 //! What a Sextans host program compiles: a description of each layer, and the routines that they share.
 
+use crate::emit::build_files::write_build_files;
 use crate::emit::{Compiled, comment_safe};
 use crate::error::{Result, bail};
 use crate::folder::{GENERATED, StagedFiles};
@@ -76,16 +77,9 @@ pub(super) fn write_shared_files(layers: &[Compiled], files: &mut StagedFiles<'_
     let names: Vec<&str> = layers.iter().map(|layer| layer.record.name.as_str()).collect();
     let banner = format!("/* {GENERATED}. Do not edit. */\n");
     let includes: String = names.iter().map(|name| format!("#include \"{name}.h\"\n")).collect();
-    let sources: String = names.iter().map(|name| format!(" \\\n\t$(SPC_DIR)/{name}.c")).collect();
-    let makefile = format!(
-        r"# {GENERATED}. Do not edit.
-SPC_DIR := $(patsubst %/,%,$(dir $(lastword $(MAKEFILE_LIST))))
-SPC_SOURCES := $(SPC_DIR)/sextans-host.c{sources}
-SPC_CFLAGS := -idirafter $(SPC_DIR)
-"
-    );
+    let sources: Vec<String> = ["sextans-host"].iter().chain(&names).map(|name| format!("{name}.c")).collect();
     files.text("sextans-host.h".to_owned(), &(banner.clone() + include_str!("sextans-host.h")))?;
     files.text("sextans-host.c".to_owned(), &(banner.clone() + include_str!("sextans-host.c")))?;
     files.text("spc.h".to_owned(), &(banner + &includes))?;
-    files.text("spc.mk".to_owned(), &makefile)
+    write_build_files(&sources, None, &[], files)
 }

@@ -110,7 +110,8 @@ impl Tiler<'_> {
         };
         let reach =
             |axis: usize| (layer.window.kernel[axis] * layer.window.dilations[axis]).max(layer.window.pads[axis].0);
-        self.add_margin(source.buffer, (x_stride + reach(0) * layer.output_lengths()[1] + reach(1)) * size_of::<f32>());
+        let beyond = x_stride + reach(0) * layer.output_lengths()[1] + reach(1);
+        self.add_margin(source.buffer, beyond * size_of::<f32>() + self.machine.overrun);
         let parameters = self.buffers.table(parameters_of(layer).cast(element));
         let [lines, columns] = layer.output_lengths();
         let finish = layer.is_integer().then(|| {

@@ -5,6 +5,7 @@ mod integers;
 mod layer;
 mod nests;
 mod order;
+mod share;
 mod staging;
 mod tiling;
 mod weights;
@@ -34,9 +35,10 @@ struct Tiler<'a> {
     /// Those of the current step, and the calls that are to be its next turn.
     rounds: Vec<Round>,
     calls: Vec<Call>,
+    part: usize,
 }
 
-pub(super) fn tile(fused: Fused, backend: &mut dyn Backend) -> Result<Tiled> {
+pub(super) fn tile(fused: Fused, cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
     let mut tiler = Tiler {
         machine: backend.machine(),
         backend,
@@ -45,33 +47,51 @@ pub(super) fn tile(fused: Fused, backend: &mut dyn Backend) -> Result<Tiled> {
         multiplications: layer::Known::default(),
         rounds: Vec::new(),
         calls: Vec::new(),
+        part: 0,
     };
     let mut steps = Vec::new();
     for step in fused.steps {
-        let origin = step.origin.clone();
-        steps.push(tiler.step(step).at(origin)?);
+        for step in share::separate(step, cores, &tiler.buffers) {
+            let origin = step.origin.clone();
+            steps.push(tiler.step(step, cores).at(origin)?);
+        }
     }
     Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps })
 }
 
 impl Tiler<'_> {
-    fn step(&mut self, step: Step) -> Result<PlannedStep> {
+    fn step(&mut self, step: Step, cores: usize) -> Result<PlannedStep> {
         let in_place = |(new, old)| Overwrite { new, old, lead: 0 };
         let mut overwritable: Vec<Overwrite> = step.work.overwritable().into_iter().map(in_place).collect();
-        match &step.work {
-            Work::Sweeps(sweeps) => self.sweeps(sweeps)?,
-            Work::Layer(layer) if layer.is_depthwise() => overwritable.extend(self.depthwise(layer)?),
-            Work::Layer(layer) => {
-                self.layer(layer)?;
-                // A bare product has replaced y before the addend is read.
-                overwritable.retain(|_| !self.machine.has_bare_products);
+        if matches!(&step.work, Work::Layer(layer) if !layer.is_depthwise()) {
+            // A bare product has replaced y before the addend is read.
+            overwritable.retain(|_| !self.machine.has_bare_products);
+        }
+        self.part = 0;
+        match &share::parts(&step.work, cores, &mut self.buffers)[..] {
+            [] | [_] => overwritable.extend(self.work(&step.work)?),
+            parts => {
+                for part in parts {
+                    self.work(part)?;
+                    self.part += 1;
+                }
             }
         }
-        self.end_turn();
         let rounds = std::mem::take(&mut self.rounds);
         let cycles = self.cycles(&rounds);
         let description = step.work.description();
         Ok(PlannedStep { origin: step.origin, description, rounds, results: step.results, overwritable, cycles })
+    }
+
+    /// Says how else its result may take the place of what it reads, if its calls run in order.
+    fn work(&mut self, work: &Work) -> Result<Option<Overwrite>> {
+        let overwrite = match work {
+            Work::Sweeps(sweeps) => self.sweeps(sweeps).map(|()| None),
+            Work::Layer(layer) if layer.is_depthwise() => self.depthwise(layer),
+            Work::Layer(layer) => self.layer(layer).map(|()| None),
+        };
+        self.end_turn();
+        overwrite
     }
 
     fn sweeps(&mut self, sweeps: &[Sweep]) -> Result<()> {
@@ -87,8 +107,9 @@ impl Tiler<'_> {
     /// Ends a group of calls. Groups that differ only in their addresses become a loop.
     fn end_turn(&mut self) {
         let calls = std::mem::take(&mut self.calls);
-        if !calls.is_empty() && !self.rounds.last_mut().is_some_and(|round| round.absorb(&calls)) {
-            self.rounds.push(Round { count: 1, calls });
+        let last = self.rounds.last_mut().filter(|round| round.part == self.part);
+        if !calls.is_empty() && !last.is_some_and(|round| round.absorb(&calls)) {
+            self.rounds.push(Round { count: 1, part: self.part, calls });
         }
     }
 

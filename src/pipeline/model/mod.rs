@@ -27,6 +27,9 @@ use crate::report::{ModelReport, Report};
 use crate::steps::{Plan, PlannedStep};
 use crate::store::Edits;
 
+/// A byte counts the parts of a step, and their statuses wait on the stack.
+const MOST_CORES: usize = 64;
+
 /// What [`compile_model`] needs besides the [`BuildOptions`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -35,6 +38,8 @@ pub struct ModelOptions {
     pub shapes: Vec<(String, String)>,
     /// Inputs to freeze, each with a number, numbers with commas between them, or the path of a `.npy` file.
     pub constants: Vec<(String, String)>,
+    /// Cut the steps into parts for this many cores, which `spc_model_parallel` runs.
+    pub cores: Option<usize>,
     /// Also give the model as text in [`Report::dump`], as this pass leaves it.
     pub dump: Option<Pass>,
 }
@@ -50,6 +55,10 @@ pub fn compile_model(
 ) -> Result<Report> {
     // Refuse all that can be refused before any work.
     let mut generator = target.configure_model(kernel)?;
+    let cores = model.cores.unwrap_or(1);
+    if !(1..=MOST_CORES).contains(&cores) {
+        return Err(Error::option(format!("--cores is {cores}; expected 1 to {MOST_CORES}")));
+    }
     weights.describe()?;
     let bindings = check_model(&weights, model).at(&weights.label)?;
     let mut choices = Choices::for_whole_model(&mut weights, options, target.traits().needs_groups)?;
@@ -80,11 +89,12 @@ pub fn compile_model(
 
     let goal = |last| Goal { last, traits: target.traits() };
     let graph = lower(&weights, &bindings, &edits, goal(Pass::Plan))?;
-    let plan = passes::plan(&graph, target.traits(), generator.as_mut()).at(&weights.label)?;
+    let plan = passes::plan(&graph, target.traits(), cores, generator.as_mut()).at(&weights.label)?;
     report.warnings.extend(generator.warning().map(|warning| format!("{}: {warning}", weights.label)));
     report.dump = model.dump.map(|pass| dump(&weights, &bindings, &edits, &plan, goal(pass))).transpose()?;
     let mut files = build.files();
     let mut record = record(&weights, &graph, &plan, generator.as_ref());
+    record.cores = model.cores;
     freeze(weights.require_program()?.network(), &bindings, &mut record, &mut files)?;
     let code_bytes = Model { plan: &plan, record: &record }.write(generator.as_ref(), &mut files)?;
     let trial = serde_json::to_vec(&trial::make(&graph, &plan)).map_err(|error| Error::input(error.to_string()))?;
@@ -145,6 +155,7 @@ fn record(weights: &Weights, graph: &Graph, plan: &Plan, generator: &dyn ModelGe
     let step = |step: &PlannedStep| StepRecord {
         source: step.origin.to_string(),
         work: step.description.clone(),
+        parts: Some(step.parts()).filter(|&parts| parts > 1),
         modelled_cycles: generator.models_cycles().then_some(step.cycles.round() as u64),
     };
     ModelRecord {
@@ -152,6 +163,7 @@ fn record(weights: &Weights, graph: &Graph, plan: &Plan, generator: &dyn ModelGe
         inputs: graph.inputs.iter().map(tensor).collect(),
         outputs: graph.outputs.iter().map(tensor).collect(),
         frozen: Vec::new(),
+        cores: None,
         arena_bytes: plan.arena_bytes,
         steps: plan.steps.iter().map(step).collect(),
     }

@@ -46,6 +46,16 @@ INLINE many_ints dot(many_ints sums, many_ints x, many_ints w)
     const many_unsigned_ints high = pair_sums((halves)((unsigned_halves)x >> 8), (halves)w >> 8);
     return (many_ints)((many_unsigned_ints)sums + low + high);
 }
+
+#ifdef __AVX__
+#define HAS_MILD_DOT
+INLINE many_ints mild_dot(many_ints sums, many_ints x, many_ints w)
+{
+    halves pairs;
+    __asm__("vpmaddubsw %2, %1, %0" : "=v"(pairs) : "v"(x), "v"(w));
+    return (many_ints)((many_unsigned_ints)sums + pair_sums(pairs, (halves)many_ints_of(0x10001)));
+}
+#endif
 #else
 INLINE many_ints dot(many_ints sums, many_ints x, many_ints w)
 {
@@ -58,16 +68,22 @@ INLINE many_ints dot(many_ints sums, many_ints x, many_ints w)
 }
 #endif
 
+/* A wide product's weights are mild: no pair of them can take a sum past 16 bits. */
+#ifndef HAS_MILD_DOT
+#define mild_dot dot
+#endif
+
 #if SPC_LANES == 16 || defined __aarch64__
 #define BYTE_VECTORS 4
 #else
 #define BYTE_VECTORS 2
 #endif
 
-/* One panel at `vectors` whole vectors of positions. */
-INLINE void byte_panel(const struct product *product, const i32 *weights, const i32 *x, i32 *y, size_t vectors)
+/* One panel, whose cells lie between two bounds, at `vectors` whole vectors of positions. */
+INLINE void byte_panel(const struct product *product, const u32 *bounds, const i32 *x, i32 *y, size_t vectors)
 {
     const u32 *places = ARRAY(u32, product->index);
+    const i32 *weights = ARRAY(i32, product->values) + bounds[0] * (size_t)BYTE_ROWS;
     many_ints sums[BYTE_ROWS][BYTE_VECTORS];
     UNROLL for (size_t row = 0; row < BYTE_ROWS; row++) {
         UNROLL for (size_t part = 0; part < vectors; part++) {
@@ -75,13 +91,13 @@ INLINE void byte_panel(const struct product *product, const i32 *weights, const 
             sums[row][part] = product->is_first ? many_ints_of(0) : many_load_i32(own, 1, SPC_LANES);
         }
     }
-    for (size_t cell = 0; cell < product->cols; cell++, weights += BYTE_ROWS) {
+    for (size_t cell = bounds[0], end = bounds[1]; cell < end; cell++, weights += BYTE_ROWS) {
         many_ints inputs[BYTE_VECTORS];
         UNROLL for (size_t part = 0; part < vectors; part++)
             inputs[part] = many_load_i32(x + places[cell] + part * SPC_LANES, 1, SPC_LANES);
         UNROLL for (size_t row = 0; row < BYTE_ROWS; row++) {
             UNROLL for (size_t part = 0; part < vectors; part++)
-                sums[row][part] = dot(sums[row][part], inputs[part], many_ints_of(weights[row]));
+                sums[row][part] = mild_dot(sums[row][part], inputs[part], many_ints_of(weights[row]));
         }
     }
     UNROLL for (size_t row = 0; row < BYTE_ROWS; row++) {
@@ -94,17 +110,17 @@ INLINE void byte_panel(const struct product *product, const i32 *weights, const 
 ROUTINE MAY_BE_UNUSED void wide_bytes(const struct product *product, const i32 *x, i32 *y)
 {
     for (size_t first = 0; first < product->rows; first += BYTE_ROWS) {
-        const i32 *weights = ARRAY(i32, product->values) + first * product->cols;
+        const u32 *bounds = ARRAY(u32, product->runs) + first / BYTE_ROWS;
         for (size_t line = 0; line < product->lines; line++) {
             const i32 *from = x + line * product->x_line_stride;
             i32 *to = y + first * product->y_stride + line * product->y_line_stride;
             size_t done = 0;
             for (; done + (BYTE_VECTORS - 1) * SPC_LANES < product->width; done += BYTE_VECTORS * SPC_LANES)
-                byte_panel(product, weights, from + done, to + done, BYTE_VECTORS);
+                byte_panel(product, bounds, from + done, to + done, BYTE_VECTORS);
             for (; BYTE_VECTORS > 2 && done + SPC_LANES < product->width; done += 2 * SPC_LANES)
-                byte_panel(product, weights, from + done, to + done, 2);
+                byte_panel(product, bounds, from + done, to + done, 2);
             if (done < product->width)
-                byte_panel(product, weights, from + done, to + done, 1);
+                byte_panel(product, bounds, from + done, to + done, 1);
         }
     }
 }

@@ -13,14 +13,18 @@ pub(super) fn functions(model: &Model<'_>) -> String {
         steps.iter().enumerate().map(|(number, step)| step_function(model.plan, number, step)).collect();
     text += &format!("\nint spc_{name}_steps({PARAMETERS}, size_t first, size_t end)\n{{\n{ALL_USED}");
     text += "    (void)first, (void)end;\n";
-    for number in 0..steps.len() {
-        text += &format!(
-            "    if ({number} - first < end - first && step{number}(inputs, outputs, arena))\n        return 1;\n"
-        );
+    for (number, step) in steps.iter().enumerate() {
+        for part in 0..step.parts() {
+            let call = format!("step{number}_{part}(inputs, outputs, arena)");
+            text += &format!("    if ({number} - first < end - first && {call})\n        return 1;\n");
+        }
     }
     text += "    return 0;\n}\n";
     text += &format!("\nint spc_{name}_run({PARAMETERS})\n{{\n");
     text += &format!("    return spc_{name}_steps(inputs, outputs, arena, 0, {});\n}}\n", steps.len());
+    if model.record.cores() > 1 {
+        text += &one_part(model);
+    }
     text + &with_arguments(model)
 }
 
@@ -45,16 +49,32 @@ fn with_arguments(model: &Model<'_>) -> String {
 
 fn step_function(plan: &Plan, number: usize, step: &PlannedStep) -> String {
     let mut text = format!("\n/* {}, for {} */\n", step.description, comment_safe(&step.origin));
-    text += &format!("ROUTINE int step{number}({PARAMETERS})\n{{\n{ALL_USED}");
-    for round in &step.rounds {
-        let indent = if round.count > 1 { "        " } else { "    " };
-        let calls: String = round.calls.iter().map(|call| format!("{indent}{}\n", statement(plan, call))).collect();
-        text += &match round.count {
-            1 => calls,
-            count => format!("    for (ptrdiff_t turn = 0; turn < {count}; turn++) {{\n{calls}    }}\n"),
-        };
+    for part in 0..step.parts() {
+        text += &format!("ROUTINE int step{number}_{part}({PARAMETERS})\n{{\n{ALL_USED}");
+        for round in step.rounds.iter().filter(|round| round.part == part) {
+            let indent = if round.count > 1 { "        " } else { "    " };
+            let calls: String = round.calls.iter().map(|call| format!("{indent}{}\n", statement(plan, call))).collect();
+            text += &match round.count {
+                1 => calls,
+                count => format!("    for (ptrdiff_t turn = 0; turn < {count}; turn++) {{\n{calls}    }}\n"),
+            };
+        }
+        text += "    return 0;\n}\n";
     }
-    text + "    return 0;\n}\n"
+    text
+}
+
+fn one_part(model: &Model<'_>) -> String {
+    let cores = model.record.cores();
+    let mut text = format!("\nint spc_{}_part({PARAMETERS}, size_t step, size_t part)\n{{\n", model.record.name);
+    text += &format!("{ALL_USED}    switch (step * {cores} + part) {{\n");
+    for (number, step) in model.plan.steps.iter().enumerate() {
+        for part in 0..step.parts() {
+            let case = number * cores + part;
+            text += &format!("    case {case}:\n        return step{number}_{part}(inputs, outputs, arena);\n");
+        }
+    }
+    text + "    }\n    return 0;\n}\n"
 }
 
 fn statement(plan: &Plan, call: &Call) -> String {

@@ -13,6 +13,12 @@
 #define UNIT_ANYWHERE MAY_ALIAS
 #endif
 
+#if UNIT_LANES == 8 && defined __AVX2__ || UNIT_LANES == 16 && defined __AVX512BW__
+#define UNIT_IS_AVX 1
+#else
+#define UNIT_IS_AVX 0
+#endif
+
 typedef float UNIT_floats UNIT_OF(float);
 typedef int32_t UNIT_ints UNIT_OF(int32_t);
 /* Sums and products go through these, which may wrap. */
@@ -66,8 +72,9 @@ INLINE UNIT_floats UNIT_choose_floats(UNIT_ints mask, UNIT_floats a, UNIT_floats
 /* Both give b if either is a NaN. */
 INLINE UNIT_floats UNIT_max_floats(UNIT_floats a, UNIT_floats b)
 {
-#if UNIT_LANES == 8 && defined __AVX__
-    return __builtin_ia32_maxps256(a, b);
+#if UNIT_IS_AVX
+    __asm__("vmaxps %2, %1, %0" : "=v"(a) : "v"(a), "v"(b));
+    return a;
 #elif UNIT_LANES == 4 && defined __SSE__
     return __builtin_ia32_maxps(a, b);
 #else
@@ -77,8 +84,9 @@ INLINE UNIT_floats UNIT_max_floats(UNIT_floats a, UNIT_floats b)
 
 INLINE UNIT_floats UNIT_min_floats(UNIT_floats a, UNIT_floats b)
 {
-#if UNIT_LANES == 8 && defined __AVX__
-    return __builtin_ia32_minps256(a, b);
+#if UNIT_IS_AVX
+    __asm__("vminps %2, %1, %0" : "=v"(a) : "v"(a), "v"(b));
+    return a;
 #elif UNIT_LANES == 4 && defined __SSE__
     return __builtin_ia32_minps(a, b);
 #else
@@ -100,8 +108,9 @@ INLINE UNIT_ints UNIT_to_ints(UNIT_floats whole)
 
 INLINE UNIT_floats UNIT_square_root(UNIT_floats x)
 {
-#if UNIT_LANES == 8 && defined __AVX__
-    return __builtin_ia32_sqrtps256(x);
+#if UNIT_IS_AVX
+    __asm__("vsqrtps %1, %0" : "=v"(x) : "v"(x));
+    return x;
 #elif UNIT_LANES == 4 && defined __SSE__
     return __builtin_ia32_sqrtps(x);
 #else
@@ -126,36 +135,3 @@ INLINE UNIT_ints UNIT_first_lanes(size_t count)
         UNIT_lane(mask, lane) = -(lane < count);
     return mask;
 }
-
-/* Loads and stores of the first `count` lanes, whose elements lie `stride` apart. */
-#define UNIT_ACCESS(name, type, kind, number)                                                       \
-    typedef type UNIT_stored_##name UNIT_OF(type) UNIT_ANYWHERE;                                    \
-    INLINE UNIT_##kind UNIT_load_##name(const name *from, ptrdiff_t stride, size_t count)           \
-    {                                                                                               \
-        UNIT_##kind lanes = {0};                                                                    \
-        if (stride == 0 || UNIT_LANES == 1)                                                         \
-            return UNIT_##kind##_of((number)*from);                                                 \
-        if (stride == 1 && count == UNIT_LANES)                                                     \
-            return UNIT_convert(*(const UNIT_stored_##name *)(const void *)from, UNIT_##kind);      \
-        UNROLL for (size_t lane = 0; lane < UNIT_LANES; lane++)                                     \
-            if (lane < count)                                                                       \
-                UNIT_lane(lanes, lane) = (number)from[(ptrdiff_t)lane * stride];                    \
-        return lanes;                                                                               \
-    }                                                                                               \
-    INLINE void UNIT_store_##name(name *to, ptrdiff_t stride, size_t count, UNIT_##kind lanes)      \
-    {                                                                                               \
-        if (UNIT_LANES > 1 && stride == 1 && count == UNIT_LANES) {                                 \
-            *(UNIT_stored_##name *)(void *)to = UNIT_convert(lanes, UNIT_stored_##name);            \
-            return;                                                                                 \
-        }                                                                                           \
-        UNROLL for (size_t lane = 0; lane < UNIT_LANES; lane++)                                     \
-            if (lane < count)                                                                       \
-                to[(ptrdiff_t)lane * stride] = (type)UNIT_lane(lanes, lane);                        \
-    }
-
-UNIT_ACCESS(f32, float, floats, float)
-UNIT_ACCESS(i32, int32_t, ints, int32_t)
-UNIT_ACCESS(i16, int16_t, ints, int32_t)
-UNIT_ACCESS(u16, uint16_t, ints, int32_t)
-UNIT_ACCESS(i8, int8_t, ints, int32_t)
-UNIT_ACCESS(u8, uint8_t, ints, int32_t)

@@ -4,21 +4,21 @@ mod bytes;
 mod calls;
 mod nest;
 mod product;
+mod stencil;
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::binary;
+use super::{MOST_LANES, binary};
 use crate::emit::KernelOptions;
 use crate::emit::model::{Code, Model, ModelGenerator};
 use crate::error::Result;
 use crate::folder::{Fields, GENERATED, StagedFiles};
 use crate::loops::Nest;
-use crate::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Routine};
+use crate::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Routine, Stencil};
 use product::Form;
 
-/// The vectors that tiles are sized for, and the longest that the code may be built with.
+/// The vectors that tiles are sized for.
 const USUAL_LANES: usize = 8;
-const MOST_LANES: usize = 16;
 
 #[derive(Default)]
 struct Generator {
@@ -44,7 +44,8 @@ impl Generator {
     }
 
     fn support(&self) -> String {
-        let [one, many] = ["one", "many"].map(|unit| include_str!("lanes.c").replace("UNIT", unit));
+        let lanes = [include_str!("lanes.c"), include_str!("access.c")].join("\n");
+        let [one, many] = ["one", "many"].map(|unit| lanes.replace("UNIT", unit));
         let mut parts = vec![include_str!("../compiler.c").to_owned(), include_str!("numbers.c").to_owned(), one, many];
         parts.extend(product::support(&self.forms));
         parts.join("\n")
@@ -55,9 +56,9 @@ impl Backend for Generator {
     fn machine(&self) -> Machine {
         Machine {
             lanes: USUAL_LANES,
-            strip: product::STRIP_VECTORS * USUAL_LANES,
-            cache: 32 << 10,
-            has_masks: false,
+            strip: product::STRIP_VECTORS * MOST_LANES,
+            cache: 48 << 10,
+            has_masks: true,
             overrun: MOST_LANES * size_of::<f32>(),
             has_bare_products: false,
         }
@@ -66,6 +67,10 @@ impl Backend for Generator {
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {
         let can_fail = nest.can_fail();
         Ok(Routine { can_fail, ..self.add(if can_fail { "int" } else { "void" }, nest::text(nest)) })
+    }
+
+    fn stencil(&mut self, stencil: &Stencil, constants: &mut Constants) -> Routine {
+        self.add("void", stencil::text(stencil, constants))
     }
 
     fn packing(&self, layer: &Layer) -> Option<Packing> {
@@ -99,6 +104,6 @@ impl ModelGenerator for Generator {
         text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));
         let source = format!("{name}.c");
         files.text(source.clone(), &text)?;
-        Ok(Code { source, march: None, more: String::new(), bytes: None })
+        Ok(Code { source, march: None, more: &[], bytes: None })
     }
 }

@@ -2,24 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use rayon::prelude::*;
-
 use super::bytes;
 use crate::emit::c::arrays::float_literal;
-use crate::emit::panels::{self, Panel};
-use crate::matrix::Pattern;
-use crate::pack::nm::fill_group;
+use crate::emit::c::bundles::{PANEL_ROWS, Panels};
+use crate::emit::c::groups::{BAND_ROWS, Groups};
+use crate::emit::c::runtime::Instance;
 use crate::steps::{Bounds, Constants, Extent, Multiplication};
 
-/// Three rows of four vectors leave room for x and the weights in 16 registers.
-const PANEL_ROWS: usize = 3;
 pub(super) const STRIP_VECTORS: usize = 4;
-/// The rows that a narrow product sums at once. They fill whole vectors of any length.
-pub(super) const BAND_ROWS: usize = super::MOST_LANES;
-/// A group's two choices take four bits.
-const GROUPS_PER_WORD: usize = 8;
-/// A narrow product that is sparser than this is quicker with one lane of each vector in use.
-const LEAST_NARROW_DENSITY: f64 = 0.15;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Form {
@@ -35,18 +25,21 @@ pub(super) enum Form {
 pub(super) fn support(forms: &BTreeSet<Form>) -> Vec<String> {
     let sizes = [
         ("PANEL_ROWS", PANEL_ROWS),
-        ("STRIP_VECTORS", STRIP_VECTORS),
+        ("VECTORS", STRIP_VECTORS),
         ("BAND_ROWS", BAND_ROWS),
         ("BYTE_ROWS", bytes::BYTE_ROWS),
-        ("GROUPS_PER_WORD", GROUPS_PER_WORD),
     ];
     let mut parts = vec![
         sizes.map(|(name, size)| format!("#define {name} {size}\n")).concat(),
         include_str!("products.c").to_owned(),
     ];
     parts.extend(forms.iter().map(|form| match form {
-        Form::Wide(bytes) => include_str!("wide.c").replace("INDEX", &format!("u{}", 8 * bytes)),
-        Form::Narrow { .. } => include_str!("narrow.c").to_owned(),
+        Form::Wide(bytes) => {
+            let index = &format!("u{}", 8 * bytes);
+            let instance = Instance { suffix: index, is_vector: true, column: index, run: index };
+            instance.of(&[include_str!("../bundles.c"), include_str!("wide.c")].join("\n"))
+        }
+        Form::Narrow { .. } => [include_str!("../groups.c"), include_str!("narrow.c")].join("\n"),
         Form::Bytes => include_str!("bytes.c").to_owned(),
     }));
     parts.dedup();
@@ -62,11 +55,10 @@ impl Form {
         if task.packing.is_some() {
             return Self::Bytes;
         }
-        if task.is_narrow() && matrix.nnz() as f64 >= LEAST_NARROW_DENSITY * (matrix.rows * matrix.cols) as f64 {
-            let fits = matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none();
-            return Self::Narrow { is_sparse: fits && matrix.cols.is_multiple_of(4) };
+        if task.is_narrow() && Groups::suit(matrix) {
+            return Self::Narrow { is_sparse: Groups::fit_two_of_four(matrix) };
         }
-        let largest = task.places.iter().fold(task.places.len(), |largest, &place| largest.max(place as usize));
+        let largest = task.places.iter().map(|&place| place as usize * task.unit).fold(task.places.len(), usize::max);
         Self::Wide(if largest <= u16::MAX.into() { 2 } else { 4 })
     }
 
@@ -76,7 +68,7 @@ impl Form {
         let of_block = |block: usize| {
             let mut arrays = match self {
                 Self::Wide(bytes) => wide_arrays(task, block, bytes, constants),
-                Self::Narrow { is_sparse } => narrow_arrays(task, is_sparse, constants),
+                Self::Narrow { .. } => narrow_arrays(task, constants),
                 Self::Bytes => bytes::arrays(task, task.packing.expect("bytes are packed"), block, constants),
             };
             arrays.extend(bias);
@@ -125,53 +117,28 @@ impl Form {
 }
 
 fn wide_arrays(task: &Multiplication<'_>, block: usize, bytes: usize, constants: &mut Constants) -> Arrays {
-    let columns = block * task.places.len()..(block + 1) * task.places.len();
-    let of_band = |band| panels::of_band(task.matrix, band, columns.clone(), PANEL_ROWS);
-    let panels: Vec<Panel> = panels::bands(task.rows(), PANEL_ROWS).into_par_iter().flat_map_iter(of_band).collect();
-    let (mut values, mut index, mut runs, mut rows) = (Vec::<f32>::new(), Vec::new(), Vec::new(), Vec::new());
-    for panel in panels {
-        rows.extend((0..PANEL_ROWS).map(|place| *panel.rows.get(place).unwrap_or(&panel.rows[0])));
-        for subset in 1..1 << PANEL_ROWS {
-            let mut run = 0_u32;
-            for column in panel.columns.iter().filter(|column| column.subset == subset) {
-                index.extend(&task.places[column.number as usize].to_le_bytes()[..bytes]);
-                values.extend((0..PANEL_ROWS).filter(|row| subset >> row & 1 == 1).map(|row| column.weights[row]));
-                run += 1;
-            }
-            runs.extend(&run.to_le_bytes()[..bytes]);
-        }
+    let mut panels = Panels::of_block(task.matrix, block * task.places.len()..(block + 1) * task.places.len());
+    for rows in panels.rows.chunks_mut(PANEL_ROWS) {
+        let first = rows[0];
+        rows.iter_mut().filter(|row| **row as usize == task.rows()).for_each(|row| *row = first);
     }
+    let stored = |number: u32| number.to_le_bytes().into_iter().take(bytes);
+    let start = |&column: &u32| task.places[column as usize] * task.unit as u32;
+    let index: Vec<u8> = panels.index.iter().map(start).flat_map(stored).collect();
+    let runs: Vec<u8> = panels.runs.iter().copied().flat_map(stored).collect();
     let arrays = [
-        ("values", bytemuck::cast_slice(&values)),
+        ("values", bytemuck::cast_slice(&panels.values)),
         ("index", &index[..]),
         ("runs", &runs),
-        ("panel_rows", bytemuck::cast_slice(&rows)),
+        ("panel_rows", bytemuck::cast_slice(&panels.rows)),
     ];
     arrays.map(|(name, array)| (name, constants.add(array))).into()
 }
 
-/// The weights as `[bands, groups, 2, rows of a band]`, and their choices as `[bands, words, rows of a band]`.
-fn narrow_arrays(task: &Multiplication<'_>, is_sparse: bool, constants: &mut Constants) -> Arrays {
-    let group = if is_sparse { 4 } else { 2 };
-    let (bands, groups) = (task.rows().div_ceil(BAND_ROWS), task.matrix.cols.div_ceil(group));
-    let words = groups.div_ceil(GROUPS_PER_WORD);
-    let mut values = vec![0.0_f32; bands * groups * 2 * BAND_ROWS];
-    let mut choices = vec![0_u32; bands * words * BAND_ROWS];
-    for number in 0..task.rows() {
-        let (band, lane, mut row) = (number / BAND_ROWS, number % BAND_ROWS, task.matrix.row(number));
-        for at in 0..groups {
-            let mut slot = 2 * at;
-            fill_group(row.take_before((at + 1) * group), at * group, 2, |position, value| {
-                values[(band * groups * 2 + slot) * BAND_ROWS + lane] = value as f32;
-                let word = &mut choices[(band * words + at / GROUPS_PER_WORD) * BAND_ROWS + lane];
-                *word |= (position as u32) << (2 * (slot % (2 * GROUPS_PER_WORD)));
-                slot += 1;
-            });
-        }
-    }
-    let mut arrays = vec![("values", constants.add(bytemuck::cast_slice(&values)))];
-    if is_sparse {
-        arrays.push(("index", constants.add(bytemuck::cast_slice(&choices))));
-    }
-    arrays
+fn narrow_arrays(task: &Multiplication<'_>, constants: &mut Constants) -> Arrays {
+    let Groups { values, choices, .. } = Groups::encode(task.matrix);
+    vec![
+        ("values", constants.add(bytemuck::cast_slice(&values))),
+        ("index", constants.add(bytemuck::cast_slice(&choices))),
+    ]
 }

@@ -104,6 +104,6 @@ impl ModelGenerator for Generator {
     fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         support::write_engine_files(self.engine.tile, files)?;
         let preamble = [support::PREAMBLE, if self.has_longs { REQUIRE_RV64 } else { WORD_MACROS }].concat();
-        Ok(Code { more: support::MAKE_VARIABLES.to_owned(), ..self.routines.write(model, MARCH, &preamble, files)? })
+        Ok(Code { more: support::TOOLS, ..self.routines.write(model, MARCH, &preamble, files)? })
     }
 }

@@ -1,0 +1,12 @@
+# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
+enable_language(ASM)
+set(spc_march MARCH_HERE)
+if(SPC_MARCH)
+    set(spc_march "${SPC_MARCH}")
+endif()
+target_compile_options(${spc_library} PUBLIC "-march=${spc_march}")
+if(SPC_MABI)
+    target_compile_options(${spc_library} PUBLIC "-mabi=${SPC_MABI}")
+elseif(spc_march MATCHES "^rv32")
+    target_compile_options(${spc_library} PUBLIC -mabi=ilp32d)
+endif()

@@ -1,0 +1,60 @@
+//! What a Makefile and a CMake project include: `spc.mk` and `spc.cmake`.
+
+use crate::error::Result;
+use crate::folder::{GENERATED, StagedFiles};
+
+/// A source that not every program wants, and so has a variable of its own.
+#[derive(Clone, Copy)]
+pub(crate) struct NamedFile<'a> {
+    pub variable: &'a str,
+    pub file: &'a str,
+    pub purpose: &'a str,
+}
+
+/// The sources are assembly for `march`, or C without one.
+pub(super) fn write_build_files(
+    sources: &[String],
+    march: Option<&str>,
+    more: &[NamedFile<'_>],
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
+    files.text("spc.mk".to_owned(), &makefile(sources, march, more))?;
+    files.text("spc.cmake".to_owned(), &cmake_file(sources, march, more))
+}
+
+fn makefile(sources: &[String], march: Option<&str>, more: &[NamedFile<'_>]) -> String {
+    let sources: String = sources.iter().map(|source| format!(" \\\n\t$(SPC_DIR)/{source}")).collect();
+    let mut text = format!(
+        r#"# {GENERATED}. Do not edit.
+SPC_DIR := $(patsubst %/,%,$(dir $(lastword $(MAKEFILE_LIST))))
+SPC_SOURCES :={sources}
+# -idirafter, because a layer may have the name of a system header.
+SPC_CFLAGS := -idirafter $(SPC_DIR) -DSPC_DIR='"$(SPC_DIR)"'
+"#
+    );
+    if let Some(march) = march {
+        text += &format!(
+            "# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
+SPC_CFLAGS += -march=$(or $(SPC_MARCH),{march})
+SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARCH)),ilp32d)))
+"
+        );
+    }
+    for NamedFile { variable, file, purpose } in more {
+        text += &format!("# {purpose}\n{variable} := $(SPC_DIR)/{file}\n");
+    }
+    text
+}
+
+fn cmake_file(sources: &[String], march: Option<&str>, more: &[NamedFile<'_>]) -> String {
+    let sources: String = sources.iter().map(|source| format!("\n    \"${{SPC_DIR}}/{source}\"")).collect();
+    let mut text = format!("# {GENERATED}. Do not edit.\n");
+    text += &include_str!("library.cmake").replace("SOURCES_HERE", &sources);
+    if let Some(march) = march {
+        text += &include_str!("assembly.cmake").replace("MARCH_HERE", march);
+    }
+    for NamedFile { variable, file, purpose } in more {
+        text += &format!("# {purpose}\nset({variable} \"${{SPC_DIR}}/{file}\")\n");
+    }
+    text
+}

@@ -1,0 +1,121 @@
+//! Panels of three rows, with their columns in *bundles*.
+//!
+//! A bundle is up to three columns that between them give each row one weight. A loop over bundles therefore has the
+//! same number of independent sums whatever the mask is, and loads each row of x once for the rows that share it.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::emit::panels::{self, Column, Panel, Subset};
+use crate::matrix::Sparse;
+
+/// Three rows of four vectors leave room for x and the weights in 16 registers.
+pub(super) const PANEL_ROWS: usize = 3;
+/// The subsets of each kind of bundle, in the order of `bundles.c`. The last three are for what the fuller rows have left.
+const KINDS: [&[Subset]; 8] = [&[7], &[1, 6], &[2, 5], &[4, 3], &[1, 2, 4], &[3], &[1, 2], &[1]];
+
+/// The subset of each of a panel's runs.
+pub(super) fn subsets() -> Vec<Subset> {
+    KINDS.concat()
+}
+
+/// The arrays of some panels, each in the order of use.
+#[derive(Default)]
+pub(super) struct Panels {
+    /// For each column in `index`, a weight for each row of its subset.
+    pub values: Vec<f32>,
+    /// Column numbers within the block, run after run.
+    pub index: Vec<u32>,
+    /// For each panel and each of [`subsets`], how many columns it has. The runs of one kind of bundle are equally long.
+    pub runs: Vec<u32>,
+    /// The rows of each panel, the fullest first. A short one has M in the places that it does not fill.
+    pub rows: Vec<u32>,
+}
+
+impl Panels {
+    pub fn of_block(matrix: &Sparse, columns: Range<usize>) -> Self {
+        let of_band = |band| {
+            let mut part = Self::default();
+            for panel in panels::of_band(matrix, band, columns.clone(), PANEL_ROWS) {
+                part.push(panel, matrix.rows as u32);
+            }
+            part
+        };
+        Self::joined(panels::bands(matrix.rows, PANEL_ROWS).into_par_iter().map(of_band).collect())
+    }
+
+    pub fn joined(parts: Vec<Self>) -> Self {
+        let mut whole = Self::default();
+        for part in parts {
+            whole.values.extend(part.values);
+            whole.index.extend(part.index);
+            whole.runs.extend(part.runs);
+            whole.rows.extend(part.rows);
+        }
+        whole
+    }
+
+    fn push(&mut self, panel: Panel, no_row: u32) {
+        let mut order: [usize; PANEL_ROWS] = std::array::from_fn(|place| place);
+        order.sort_by_key(|&place| Reverse(panel.columns.iter().filter(|own| has(own.subset, place)).count()));
+        self.rows.extend(order.map(|place| panel.rows.get(place).copied().unwrap_or(no_row)));
+
+        let mut waiting = Waiting::default();
+        // They are taken from the end, and so come out rising.
+        for Column { number, subset, weights } in panel.columns.into_iter().rev() {
+            let own: Subset = (0..PANEL_ROWS).map(|place| Subset::from(has(subset, order[place])) << place).sum();
+            waiting[usize::from(own)].push((number, order.map(|place| weights[place])));
+        }
+        for (kind, count) in KINDS.into_iter().zip(count_bundles(&mut waiting)) {
+            for &subset in kind {
+                let own = &mut waiting[usize::from(subset)];
+                for (number, weights) in own.drain(own.len() - count..).rev() {
+                    self.index.push(number);
+                    self.values.extend((0..PANEL_ROWS).filter(|&place| has(subset, place)).map(|place| weights[place]));
+                }
+                self.runs.push(count as u32);
+            }
+        }
+    }
+}
+
+fn has(subset: Subset, place: usize) -> bool {
+    subset >> place & 1 == 1
+}
+
+/// By subset, columns with their weights.
+type Waiting = [Vec<(u32, [f32; PANEL_ROWS])>; 1 << PANEL_ROWS];
+
+/// How many bundles there are of each kind. A column of two rows is split in two where the bundles need that.
+fn count_bundles(waiting: &mut Waiting) -> [usize; KINDS.len()] {
+    const LAST_ROW: usize = PANEL_ROWS - 1;
+    let mut left = waiting.each_ref().map(Vec::len);
+    let mut counts = [0; KINDS.len()];
+    loop {
+        let has_last_row = (0..left.len()).any(|subset| has(subset as Subset, LAST_ROW) && left[subset] > 0);
+        for (kind, count) in KINDS.into_iter().zip(&mut counts) {
+            // A bundle without the last row would take columns that a full one still needs.
+            if has_last_row == kind.iter().any(|&subset| has(subset, LAST_ROW)) {
+                let most = kind.iter().map(|&subset| left[usize::from(subset)]).min().unwrap_or(0);
+                kind.iter().for_each(|&subset| left[usize::from(subset)] -= most);
+                *count += most;
+            }
+        }
+        if !has_last_row {
+            return counts;
+        }
+        // What the last row still has lacks partners, and those are tied up in other columns of two rows.
+        let lacking = if left[6] > 0 { [3, 5] } else { [3, 6] };
+        let split = lacking.into_iter().max_by_key(|&subset| left[subset]).filter(|_| left[6] + left[5] > 0);
+        if let Some(split) = split {
+            let column = waiting[split].pop().expect("no row has fewer weights than the last");
+            left[split] -= 1;
+            for single in (0..PANEL_ROWS).map(|place| 1 << place).filter(|single| split & single != 0) {
+                waiting[single].push(column);
+                left[single] += 1;
+            }
+        }
+    }
+}

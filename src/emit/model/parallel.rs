@@ -1,0 +1,21 @@
+//! What a model for several cores has besides: `spc_model_parallel`, and a parallel-for on POSIX threads.
+
+use super::header::renamed;
+use crate::emit::build_files::NamedFile;
+use crate::error::Result;
+use crate::folder::{GENERATED, ModelRecord, StagedFiles};
+
+/// The text for the model's header.
+pub(super) fn declarations(model: &ModelRecord) -> String {
+    let parts: String = model.steps.iter().map(|step| format!("{}, ", step.parts.unwrap_or(1))).collect();
+    let text = include_str!("parallel.h").replace("CORES_HERE", &model.cores().to_string());
+    renamed(&text.replace("PARTS_HERE", &parts), &model.name)
+}
+
+pub(super) fn write_threads(files: &mut StagedFiles<'_>) -> Result<NamedFile<'static>> {
+    const SOURCE: &str = "spc_threads.c";
+    for (file, text) in [(SOURCE, include_str!("spc_threads.c")), ("spc_threads.h", include_str!("spc_threads.h"))] {
+        files.text(file.to_owned(), &format!("/* {GENERATED}. Do not edit. */\n{text}"))?;
+    }
+    Ok(NamedFile { variable: "SPC_THREADS", file: SOURCE, purpose: "A parallel-for. Build it with -pthread." })
+}
