@@ -15,11 +15,13 @@ use crate::report::{Skipped, list_skipped, table};
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Advice {
+    /// How messages name the input.
+    pub input: String,
     /// The columns of the right operand.
     pub batch: usize,
     /// The fewest bytes first.
     pub formats: Vec<FormatCost>,
-    /// The fewest modelled cycles first.
+    /// Target after target, each with its fewest modelled cycles first. Those of two targets cannot be compared.
     pub targets: Vec<TargetCost>,
     /// The least traffic first.
     pub dataflows: Vec<Dataflow>,
@@ -133,7 +135,9 @@ impl Advice {
         for (rank, FormatCost { name, options, bytes, padding, .. }) in self.formats.iter().enumerate() {
             add("format", rank, name, options, [Some(*bytes), Some(*padding), None, None], String::new());
         }
-        for (rank, TargetCost { name, options, modelled_cycles, .. }) in self.targets.iter().enumerate() {
+        let of_each = self.targets.chunk_by(|first, second| first.name == second.name);
+        for (rank, TargetCost { name, options, modelled_cycles, .. }) in of_each.flat_map(|own| own.iter().enumerate())
+        {
             add("target", rank, name, options, [None, None, Some(*modelled_cycles), None], String::new());
         }
         for (rank, Dataflow { name, traffic, reads_of_a, reads_of_b, partial_sums }) in
@@ -167,9 +171,7 @@ impl fmt::Display for Advice {
             .iter()
             .try_for_each(|Unranked { name, reason }| writeln!(f, "not {name}: {}", one_line(reason)))?;
         list_skipped(&self.skipped, self.skipped_share, f)?;
-        if let Some(target) = self.targets.first().filter(|_| !is_sparse) {
-            writeln!(f, "# The fewest modelled cycles:\n{}", target.command)?;
-        }
+        writeln!(f, "Each target is another machine, so its cycles rank only its own options.")?;
         writeln!(f, "# The fewest bytes:\n{}", self.command)
     }
 }

@@ -2,6 +2,7 @@
 
 mod accumulators;
 mod advice;
+mod csv;
 mod dataflow;
 mod features;
 mod product;

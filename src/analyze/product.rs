@@ -23,6 +23,11 @@ pub(crate) struct Engines {
     pub merge_ways: usize,
 }
 
+impl Engines {
+    pub const PUBLISHED: Self =
+        Self { pes: 8, queues: (10, 512), scratchpad: (4096, 8), cache: (128, 8), merge_ways: 16 };
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Product {
     pub multiplies: usize,

@@ -66,9 +66,9 @@ pub(super) fn compare(dense: Option<Runner<'_>>, found: Runner<'_>, task: Task) 
     }
     let dense = dense.map(|own| own.stream.approach(&own.outputs, own.edits)).transpose()?;
     let found = found.stream.approach(&found.outputs, found.edits)?;
-    let of_batch = |index: usize| {
+    let of_batch = |index: usize| -> Result<Tally> {
         let expected = dense.as_ref().map(|dense| dense.finish(index)).transpose()?;
-        Tally::of_batch(found.facts(index), task, expected.as_deref(), &found.finish(index)?)
+        Ok(Tally::of_batch(found.facts(index), task, expected.as_deref(), &found.finish(index)?))
     };
     for own in (0..count).into_par_iter().with_max_len(1).map(of_batch).collect::<Vec<_>>() {
         tally.add(&own?);

@@ -3,7 +3,6 @@
 use super::RelativeError;
 use super::batch::{Facts, Tokens};
 use super::stream::real;
-use crate::error::{Result, bail};
 use crate::graph::{Element, Tensor};
 use crate::report::{Metric, Metrics};
 
@@ -119,12 +118,7 @@ impl OutputTally {
 
 impl Tally {
     /// An output that is no tensor is `None`.
-    pub fn of_batch(
-        facts: &Facts,
-        task: Task,
-        dense: Option<&[Option<Tensor>]>,
-        found: &[Option<Tensor>],
-    ) -> Result<Self> {
+    pub fn of_batch(facts: &Facts, task: Task, dense: Option<&[Option<Tensor>]>, found: &[Option<Tensor>]) -> Self {
         let of_output =
             |(expected, found): (&Option<Tensor>, &Option<Tensor>)| match expected.as_ref().zip(found.as_ref()) {
                 Some((expected, found)) => OutputTally::new(facts, expected, found),
@@ -135,7 +129,7 @@ impl Tally {
         let Some(Some(found)) =
             found.get(task.output).filter(|found| found.as_ref().is_some_and(|own| own.count() > 0))
         else {
-            return Ok(tally);
+            return tally;
         };
         let dense = dense.and_then(|dense| dense[task.output].as_ref()).filter(|dense| dense.shape() == found.shape());
         let reals = [dense, Some(found)].map(|own| own.map(|own| real(own, 0.0)));
@@ -150,34 +144,28 @@ impl Tally {
                 for sample in 0..facts.samples {
                     let own = both.map(|own| own.map(|own| &own[sample * width..][..width]));
                     let label = facts.labels.as_ref().map(|labels| labels[sample]);
-                    tally.add_sample(own, label, is_vector, holds_reals(found))?;
+                    tally.add_sample(own, label, is_vector, holds_reals(found));
                 }
             }
             _ => {}
         }
-        Ok(tally)
+        tally
     }
 
-    fn add_sample(
-        &mut self,
-        both: [Option<&[f32]>; 2],
-        label: Option<i64>,
-        is_vector: bool,
-        is_real: bool,
-    ) -> Result<()> {
+    fn add_sample(&mut self, both: [Option<&[f32]>; 2], label: Option<i64>, is_vector: bool, is_real: bool) {
         let width = both[1].map_or(0, <[f32]>::len);
         let has_scores = is_real && width > 1;
         if let ([Some(dense), Some(found)], true) = (both, has_scores) {
             self.cosine.add_one(cosine(dense, found));
         }
         if !((has_scores && is_vector) || (!is_real && width == 1)) {
-            return Ok(());
+            return;
         }
         let classes = both.map(|own| own.map(|own| if has_scores { best(own) as i64 } else { own[0] as i64 }));
         if let [Some(dense), Some(found)] = classes {
             self.agreement.add_one(dense == found);
         }
-        let Some(label) = label else { return Ok(()) };
+        let Some(label) = label else { return };
         if has_scores && !(0..width as i64).contains(&label) {
             self.stray_label.get_or_insert((label, width));
         }
@@ -185,7 +173,6 @@ impl Tally {
             .iter_mut()
             .zip(classes)
             .for_each(|(top1, class)| class.into_iter().for_each(|own| top1.add_one(own == label)));
-        Ok(())
     }
 
     fn add_tokens(&mut self, task: Task, tokens: &Tokens, sample: usize, width: usize, both: [Option<&[f32]>; 2]) {

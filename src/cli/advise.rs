@@ -1,9 +1,12 @@
 //! `advise`.
 
+use std::fmt;
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::Args;
-use spc::{AdviseOptions, Dtype};
+use serde::Serialize;
+use spc::{Advice, AdviseOptions, Dtype};
 
 use super::Failure;
 use super::args::{Input, one_of, two_numbers};
@@ -15,7 +18,8 @@ const ENGINES: &str = "Engines";
 #[command(after_help = "\
 Examples:
   spc advise w.mtx --batch 128
-  spc advise a.mtx --times b.mtx --json")]
+  spc advise a.mtx --times b.mtx --json
+  spc advise *.mtx --csv advice.csv")]
 pub struct Advise {
     /// Multiply by this sparse B, and count the product exactly
     #[arg(long, value_name = "FILE")]
@@ -28,6 +32,12 @@ pub struct Advise {
     dtype: Option<Dtype>,
     #[command(flatten)]
     input: Input,
+    /// More inputs, each with advice of its own. --json then prints a list
+    #[arg(value_name = "MORE")]
+    more: Vec<PathBuf>,
+    /// Also write a line for each input and choice to this file, or with `-` to standard output
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
     /// The PEs that take rows in rotation, for the load imbalance [default: 8]
     #[arg(long, value_name = "N", help_heading = ENGINES)]
     pes: Option<usize>,
@@ -59,11 +69,37 @@ impl Advise {
         (options.batch, options.lanes, options.pes) = (self.batch, self.lanes, self.pes);
         (options.batch_rows, options.queues, options.scratchpad) = (self.batch_rows, self.queues, self.scratchpad);
         (options.cache, options.merge_ways) = (self.cache, self.merge_ways);
-        let advice = spc::advise(session.open(&self.input)?, &options)?;
-        // The command is to be the last line.
-        if !session.common.quiet {
-            advice.warnings.iter().for_each(|warning| super::say(format_args!("spc: warning: {warning}")));
+        let is_csv_printed = self.csv.as_deref().is_some_and(|path| path == "-");
+        if is_csv_printed && session.common.json {
+            return Err(Failure::Message(
+                "--json and --csv - both need standard output; name a file for one".to_owned(),
+            ));
         }
-        Ok(session.print(&advice, &[], None)?)
+        let mut all = Vec::new();
+        for path in [self.input.path.clone()].into_iter().chain(self.more.iter().cloned().map(Some)) {
+            all.push(spc::advise(session.open(&Input { path, ..self.input.clone() })?, &options)?);
+        }
+        match self.csv.as_deref() {
+            Some(_) if is_csv_printed => io::stdout().write_all(&Advice::csv(&all))?,
+            Some(path) => Advice::save_csv(&all, path)?,
+            None => {}
+        }
+        // The command is to be the last line.
+        for warning in all.iter().flat_map(|advice| &advice.warnings).filter(|_| !session.common.quiet) {
+            super::say(format_args!("spc: warning: {warning}"));
+        }
+        Ok(match &all[..] {
+            [only] => session.print(only, &[], None),
+            _ => session.print(&Several(all), &[], None),
+        }?)
+    }
+}
+
+#[derive(Serialize)]
+struct Several(Vec<Advice>);
+
+impl fmt::Display for Several {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|advice| writeln!(f, "{}:\n{advice}", advice.input))
     }
 }

@@ -52,6 +52,9 @@ Examples:
   spc convert matrix.tar.gz -o w.mtx
   spc convert model.onnx --layer fc1 --to npy > fc1.npy")]
     Convert {
+        /// Write the transpose of each matrix
+        #[arg(long)]
+        transpose: bool,
         #[command(flatten)]
         destination: Destination,
         #[command(flatten)]
@@ -173,7 +176,7 @@ pub struct Destination {
     pub to: Option<FileFormat>,
 }
 
-#[derive(Args)]
+#[derive(Clone, Args)]
 pub struct Input {
     /// The weights, or a build folder. With none, or `-`, standard input
     #[arg(value_name = "IN")]

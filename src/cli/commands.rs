@@ -44,9 +44,10 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
         Command::Advise(advise) => return advise.run(session),
         Command::Completions { shell } => return manuals::completions(shell),
         Command::Man { output } => return manuals::man(output.as_deref()),
-        Command::Convert { destination, input } => {
+        Command::Convert { transpose, destination, input } => {
             input.refuse_pruning_options()?;
             let mut options = ConvertOptions::default();
+            options.transpose = transpose;
             (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
             destination.write(common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
         }

@@ -20,7 +20,7 @@ pub struct Kernel {
     /// rvv: with --optimize speed, a layer whose code would be larger gets the size form [default: 1M]
     #[arg(long, value_name = "BYTES", value_parser = byte_count)]
     pub max_code: Option<u64>,
-    /// rvv: spc's own kernel, or the published row-wise one for comparison [default: panels]
+    /// rvv, snitch, scg: spc's own kernel, or the published row-wise one for comparison [default: panels]
     #[arg(long, value_parser = one_of(KernelKind::ALL))]
     pub kernel: Option<KernelKind>,
     /// rvv, c: the usual n, to tune for. The kernel stays correct for every n
@@ -41,6 +41,9 @@ pub struct Kernel {
     /// mse: the tiles of W by the tiles of x to hold in registers, such as 8x3 [default: the best for each layer]
     #[arg(long, value_name = "XxY", value_parser = two_numbers)]
     pub reg_window: Option<(usize, usize)>,
+    /// sparse-t: the engine's variant, 1 or 2 [default: 2]
+    #[arg(long, value_name = "N")]
+    pub variant: Option<usize>,
     /// sextans: the shortest schedule, or the authors' byte for byte [default: optimal]
     #[arg(long, value_parser = one_of(Scheduler::ALL))]
     pub scheduler: Option<Scheduler>,
@@ -73,6 +76,7 @@ impl Kernel {
         (options.fuse, options.x_dtype) = (self.fuse, self.x_dtype);
         (options.scheduler, options.balance, options.compare_designs) =
             (self.scheduler, self.balance, self.compare_designs);
+        options.variant = self.variant;
         (options.pes, options.window) = (self.pes, self.window);
         (options.distance, options.rows_per_pe) = (self.distance, self.rows_per_pe);
         options

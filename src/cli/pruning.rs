@@ -111,6 +111,9 @@ pub struct Build {
     /// The pattern that the weights must fit [default: the tightest that holds]
     #[arg(long, value_name = "N:M")]
     pub pattern: Option<Pattern>,
+    /// Also write each blob as NAME.ARRAY.hex for $readmemh, in words of this many bits
+    #[arg(long, value_name = "WIDTH")]
+    pub hex: Option<usize>,
     #[command(flatten)]
     pub input: Input,
     #[command(flatten)]
@@ -183,6 +186,7 @@ impl Build {
         (options.pruning, options.config) = (self.pruning.options(), self.pruning.config());
         (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
         (options.pattern, options.dtype) = (self.pattern, self.dtype);
+        options.hex = self.hex;
         Ok(options)
     }
 }

@@ -17,11 +17,11 @@ pub struct Run {
     /// The build folder, or an ONNX model to evaluate
     #[arg(value_name = "DIR")]
     pub folder: PathBuf,
-    /// A model's inputs as a .npz file. For a layer, x as a .npy file or any matrix file, dense or sparse: K rows of n,
+    /// A model's inputs as a .npz file. For a layer, x as a .npy file, a matrix file or a build folder: K rows of n,
     /// or n rows of K if the layout is nk, or one vector
     #[arg(long, value_name = "FILE")]
     pub input: Option<PathBuf>,
-    /// Where a model's outputs go, as a .npz file, or a layer's y, as a .npy file [default: nowhere]
+    /// Where a model's outputs go, as a .npz file, or a layer's y, in the format of its extension [default: nowhere]
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// The layer with this NAME, source name or @index, if there are several
@@ -33,6 +33,12 @@ pub struct Run {
     /// The zero point of x, for a kernel of --dtype i8 [default: 0]
     #[arg(long, value_name = "Z", allow_negative_numbers = true)]
     pub zero_point: Option<i32>,
+    /// Write the operand and the expected result here, as the engine's memory holds them
+    #[arg(long, value_name = "DIR")]
+    pub vectors: Option<PathBuf>,
+    /// Also write those as NAME.ARRAY.hex for $readmemh, in words of this many bits
+    #[arg(long, value_name = "WIDTH")]
+    pub hex: Option<usize>,
     /// Lower the model for these inputs, and evaluate it as this pass leaves it
     #[arg(long, value_name = "PASS", value_parser = one_of(GRAPH_PASSES), help_heading = "ONNX models")]
     pub after: Option<Pass>,
@@ -48,9 +54,6 @@ pub struct Run {
     /// M rows of n to add to the product
     #[arg(long, value_name = "FILE", help_heading = "Sextans and Mentor")]
     pub initial: Option<PathBuf>,
-    /// Write B, the initial C and the expected C here, as the engine's memory holds them
-    #[arg(long, value_name = "DIR", help_heading = "Sextans and Mentor")]
-    pub vectors: Option<PathBuf>,
     /// The adder's cycles [default: the --distance that was scheduled for]
     #[arg(long, value_name = "CYCLES", help_heading = "Sextans and Mentor")]
     pub latency: Option<usize>,
@@ -74,6 +77,7 @@ impl Run {
             ("--beta", self.beta.is_some()),
             ("--initial", self.initial.is_some()),
             ("--vectors", self.vectors.is_some()),
+            ("--hex", self.hex.is_some()),
             ("--latency", self.latency.is_some()),
         ];
         if let Some((option, _)) = for_layers.iter().find(|(_, is_set)| *is_set) {
@@ -104,6 +108,7 @@ impl Run {
         (options.vlen, options.zero_point, options.limits) = (self.vlen, self.zero_point, common.limits());
         (options.alpha, options.beta, options.latency) = (self.alpha, self.beta, self.latency);
         (options.initial, options.vectors) = (self.initial, self.vectors);
+        options.hex = self.hex;
         let report = spc::run(&self.folder, input, self.output.as_deref(), &options)?;
         Ok(session.print(&report, &report.warnings, self.output.as_deref())?)
     }

@@ -36,7 +36,7 @@ SPC_CFLAGS := -idirafter $(SPC_DIR) -DSPC_DIR='"$(SPC_DIR)"'
         text += &format!(
             "# Set SPC_MARCH for another -march, such as RV32's, and SPC_MABI for another -mabi.
 SPC_CFLAGS += -march=$(or $(SPC_MARCH),{march})
-SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(SPC_MARCH)),ilp32d)))
+SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(or $(SPC_MARCH),{march})),ilp32d)))
 "
         );
     }

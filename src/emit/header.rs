@@ -47,6 +47,9 @@ impl Types {
         match x_dtype {
             Dtype::I8 => integers("int8_t"),
             Dtype::U8 => integers("uint8_t"),
+            Dtype::F64 => Self { x: "double", y: "double", zero_point: "" },
+            // The bits of an f16, which C99 has no type for.
+            Dtype::F16 => Self { x: "uint16_t", y: "uint16_t", zero_point: "" },
             _ => Self { x: "float", y: "float", zero_point: "" },
         }
     }
@@ -67,8 +70,7 @@ pub(super) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> Stri
         // Never 0, so that it can size an array.
         ("WORKSPACE_MAX", interface.workspace_max.max(64)),
     ];
-    let x_signed =
-        (interface.x_dtype != Dtype::F32).then_some(("X_SIGNED", usize::from(interface.x_dtype == Dtype::I8)));
+    let x_signed = (!interface.x_dtype.is_float()).then_some(("X_SIGNED", usize::from(interface.x_dtype == Dtype::I8)));
     let defines: String = common
         .iter()
         .chain(&interface.defines)
@@ -89,7 +91,7 @@ pub(super) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> Stri
     };
     let conv = conv::declarations(info, interface);
     let (arguments, zero_point) = (product_arguments(interface.x_dtype), Types::of(interface.x_dtype).zero_point);
-    let product = if interface.x_dtype == Dtype::F32 { "W x" } else { "W (x - x_zero_point)" };
+    let product = if interface.x_dtype.is_float() { "W x" } else { "W (x - x_zero_point)" };
     let array = |comment: &str, array: &str| {
         format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")
     };

@@ -15,9 +15,14 @@ mod panels;
 mod plan;
 mod reader;
 mod rvv;
+mod scalar_target;
+mod scg;
 mod sextans;
 mod simulate;
+mod snitch;
 mod source;
+mod sparse_t;
+mod strides;
 mod target;
 
 pub(crate) use identity::is_own_witness;
@@ -53,6 +58,12 @@ targets! {
     Ime = "ime" => ime::TARGET,
     /// RVV with the int8 matrix instructions of SpacemiT's A100, dense and 2:4, at VLEN 1024.
     Ime2 = "ime2" => ime::TARGET_2,
+    /// RV32 with the stream registers and the FREP of a Snitch core, in f64.
+    Snitch = "snitch" => snitch::TARGET,
+    /// RV64 with the seven instructions of SCG, in f16.
+    Scg = "scg" => scg::TARGET,
+    /// C for a microcontroller with the Sparse-T gather engine, in i8.
+    SparseT = "sparse-t" => sparse_t::TARGET,
 }
 
 // Every kernel's arguments. Strides are turned into bytes on entry.

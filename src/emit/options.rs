@@ -23,11 +23,11 @@ named_enum! {
 }
 
 named_enum! {
-    /// Whose RVV kernel to emit.
+    /// Whose kernel to emit.
     KernelKind {
-        /// spc's own, which shares each load of x between the rows of a panel.
+        /// spc's own. On RVV it shares each load of x between the rows of a panel.
         Panels = "panels",
-        /// That of Titopoulos and others, which loads x once for each multiply-add. It is for comparison.
+        /// The published one, which takes a row at a time. It is for comparison.
         Rowwise = "rowwise",
     }
 }
@@ -45,7 +45,7 @@ pub struct KernelOptions {
     pub optimize: Option<Optimize>,
     /// RVV: the most bytes of code for one layer under [`Optimize::Speed`]. By default 1 MiB.
     pub max_code: Option<u64>,
-    /// RVV: whose kernel. By default [`KernelKind::Panels`].
+    /// RVV, Snitch and SCG: whose kernel. By default [`KernelKind::Panels`].
     pub kernel: Option<KernelKind>,
     /// RVV and C: the usual n. The kernel is tuned for it, and stays correct for every n.
     pub batch: Option<usize>,
@@ -59,6 +59,8 @@ pub struct KernelOptions {
     pub dense: bool,
     /// MSE: how many tiles of W and of x a register window spans. By default the best for each layer.
     pub reg_window: Option<(usize, usize)>,
+    /// Sparse-T: the engine's variant, 1 or 2. By default 2, which also fetches the weights.
+    pub variant: Option<usize>,
     /// Sextans: how entries are ordered. By default [`Scheduler::Optimal`].
     pub scheduler: Option<Scheduler>,
     /// Sextans: split long rows and deal rows evenly to PEs, where that saves cycles.
@@ -98,6 +100,7 @@ impl KernelOptions {
             tile,
             dense,
             reg_window,
+            variant,
             scheduler,
             balance,
             compare_designs,
@@ -118,6 +121,7 @@ impl KernelOptions {
             ("--tile", tile.is_some()),
             ("--dense", dense),
             ("--reg-window", reg_window.is_some()),
+            ("--variant", variant.is_some()),
             ("--scheduler", scheduler.is_some()),
             ("--balance", balance),
             ("--compare-designs", compare_designs),

@@ -4,12 +4,14 @@
 
 use super::{Target, identity};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Decoded};
+use crate::folder::{BuiltLayer, Decoded, Fields};
 use crate::matrix::{Entry, Layer, Sparse};
 use crate::pack::engine::Engine;
 use crate::pack::sorpack::merge::{Cell, Pairing};
 use crate::pack::{Format, Slots, Walk, sorpack, spsa};
 use crate::schedule::LayOut;
+
+type Time = fn(&BuiltLayer<'_>, usize) -> Result<(u64, Fields)>;
 
 /// How to read, check and draw one kind of blob.
 #[derive(Clone, Copy)]
@@ -20,6 +22,8 @@ pub(crate) struct Reader {
     pub walk: Option<Walk>,
     /// A model of its engine, if that does more than add products up in the walk's order.
     pub engine: Option<Engine>,
+    /// If it has a formula for its cycles: those of n vectors, and related figures.
+    pub time: Option<Time>,
     /// If its engine packs x too, and so takes a sparse one as it is.
     pub pairing: Option<Pairing>,
     /// If its engine streams, and so takes alpha and beta: how the dense operands lie in memory.
@@ -55,6 +59,7 @@ impl Reader {
         kind: "",
         walk: None,
         engine: None,
+        time: None,
         pairing: None,
         operand_layout: None,
         check: None,

@@ -59,7 +59,7 @@ impl BuiltLayer<'_> {
     pub fn kernel_of<P>(&self, program: P) -> Result<Kernel<P>> {
         let (record, limits) = (self.record, self.folder.limits);
         let x_dtype = match self.encoding::<Entries>()?.x_dtype {
-            _ if !record.is_quantised() => Dtype::F32,
+            _ if !record.is_quantised() => machine(self.folder).real,
             Some(Dtype::U8) => Dtype::U8,
             Some(_) => Dtype::I8,
             None => bail!("the manifest has no `x_dtype` in its encoding"),

@@ -54,10 +54,12 @@ pub(super) struct Machine {
     pub tile: Option<fn(&Folder) -> Result<usize>>,
     /// Its code is C, which runs on the host instead.
     pub is_host: bool,
+    /// The type of x and y, unless the weights are quantised.
+    pub real: Dtype,
 }
 
 impl Machine {
-    pub const PLAIN: Self = Self { vlen: None, has_one_vlen: false, tile: None, is_host: false };
+    pub const PLAIN: Self = Self { vlen: None, has_one_vlen: false, tile: None, is_host: false, real: Dtype::F32 };
 }
 
 /// A target with its checked options.

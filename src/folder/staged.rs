@@ -1,11 +1,11 @@
 //! The files of a build, written beside their folder until it is committed.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufReader, BufWriter, Write};
 
 use rayon::prelude::*;
 
-use super::{BuildFolder, FileRecord, Files, GENERATED};
+use super::{BuildFolder, FileRecord, Files, GENERATED, HexWidth};
 use crate::error::Result;
 use crate::io::{Checksum, cannot_write, write_elements};
 use crate::matrix::Dtype;
@@ -81,6 +81,18 @@ impl StagedFiles<'_> {
         values: &[T],
     ) -> Result<()> {
         self.stream(name, dtype, shape, |out| write_elements(dtype, values, out))
+    }
+
+    /// Writes each array so far once more, as hexadecimal words, if a width is given.
+    pub fn add_hex(&mut self, width: Option<HexWidth>) -> Result<()> {
+        let (Some(width), Some(folder)) = (width, self.folder) else { return Ok(()) };
+        for (blob, record) in self.records.clone() {
+            let Some(name) = HexWidth::name_for(&blob) else { continue };
+            let fill =
+                |out: &mut dyn Write| width.write(BufReader::new(File::open(folder.staging().join(&blob))?), out);
+            self.stream(name, Dtype::U8, vec![width.text_bytes(record.size as usize)], fill)?;
+        }
+        Ok(())
     }
 
     pub fn text(&mut self, name: String, text: &str) -> Result<()> {

@@ -24,6 +24,7 @@ mod scipy;
 mod sink;
 mod smtx;
 mod tensor_files;
+mod transpose;
 mod watcher;
 mod weights;
 mod write_back;

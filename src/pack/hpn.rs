@@ -28,9 +28,9 @@ struct Parameters {
 }
 
 #[derive(Clone, Copy)]
-struct Mapping {
-    groups: usize,
-    parts: usize,
+pub(super) struct Mapping {
+    pub groups: usize,
+    pub parts: usize,
     cut: ColumnCut,
     range: Divisor,
 }
@@ -41,7 +41,14 @@ impl Mapping {
         is_valid.then(|| Self { groups, parts, cut, range: Divisor::new(cols.div_ceil(parts).max(1)) })
     }
 
-    fn part(self, column: usize) -> usize {
+    /// The layer's own, for a matrix of so many columns.
+    pub fn of(layer: &BuiltLayer<'_>, cols: usize) -> Result<Self> {
+        let Parameters { row_groups, column_parts, cut } = layer.encoding()?;
+        Self::new(row_groups, column_parts, cut, cols)
+            .ok_or_else(|| Error::input(format!("expected at most {MOST_CHANNELS} channels")))
+    }
+
+    pub fn part(self, column: usize) -> usize {
         match self.cut {
             _ if self.parts == 1 => 0,
             ColumnCut::Ranges => self.range.quotient(column as u32) as usize,

@@ -14,6 +14,7 @@ mod job;
 pub(crate) mod nm;
 mod options;
 mod plain;
+pub(crate) mod products;
 mod scg;
 mod slots;
 pub(crate) mod sorpack;
@@ -21,6 +22,7 @@ pub(crate) mod spsa;
 
 pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
 pub use options::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
+pub(crate) use plain::walk_lines;
 pub(crate) use slots::Slots;
 
 use std::ops::RangeInclusive;

@@ -86,7 +86,7 @@ fn encode_lines(
     arrays.finish(Encoding::of(&kind), fields! { "padding": 0 }, files)
 }
 
-fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'_>) -> Result<()> {
+pub(crate) fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'_>) -> Result<()> {
     let (values, (count, _)) = (layer.values()?, axis.order(slots.rows, slots.cols));
     let index = layer.indices("index", &[values.len()])?;
     for (line, range) in layer.indices("ptr", &[count + 1])?.ranges("ptr", values.len())?.enumerate() {

@@ -8,7 +8,7 @@ use super::layers::{self, Companions, Pruning};
 use super::select::{Choice, Plan, Selection};
 use crate::emit::{Compiled, KernelOptions, Target};
 use crate::error::{Context, Error, Result};
-use crate::folder::{BuildFolder, Fields, MANIFEST, Manifest, fields};
+use crate::folder::{BuildFolder, Fields, HexWidth, MANIFEST, Manifest, fields};
 use crate::io::{Opened, Output, Request, Saved, Saver, Weights, depfile, same_path};
 use crate::matrix::{Dtype, LayerInfo, Pattern};
 use crate::pack::{Format, PackOptions};
@@ -33,8 +33,16 @@ pub struct BuildOptions {
     pub pattern: Option<Pattern>,
     /// The type that weights are rounded to.
     pub dtype: Option<Dtype>,
+    /// Also write each blob as text for `$readmemh`, in words of this many bits.
+    pub hex: Option<usize>,
     /// Where to write a Make rule that lists the files that were read.
     pub depfile: Option<PathBuf>,
+}
+
+impl BuildOptions {
+    pub(super) fn hex_width(&self) -> Result<Option<HexWidth>> {
+        self.hex.map(HexWidth::new).transpose()
+    }
 }
 
 /// Writes the weights to `folder` in a storage format, with no code.
@@ -62,6 +70,7 @@ pub fn compile(
 fn build(mut weights: Weights, backend: &Backend, options: &BuildOptions, path: &Path) -> Result<Report> {
     // Check the options, and select the layers.
     let encoder = backend.check(options.dtype)?;
+    options.hex_width()?;
     let mut plan = Plan::for_building(&mut weights, options, encoder.stores_groups())?;
     plan.inputs.extend(backend.inputs());
     let encoders = encoder_of_each_layer(&weights, &plan, backend)?;
@@ -135,6 +144,7 @@ fn encode_layers<'a>(
             required: rule.pattern.or(options.pattern),
             pruned_to: outcome.pruned.and_then(|pruned| pruned.sparsity.pattern()),
             left_dense: left_dense.as_deref(),
+            hex: options.hex_width()?,
             nnz: outcome.pruned.map(|pruned| pruned.nnz),
         };
         let mut built = encode(weights, index, layer.into_owned(), &order, folder)?;
@@ -208,6 +218,7 @@ pub(super) fn common_settings(weights: &Weights, plan: &Plan, options: &BuildOpt
         "config": Some(&plan.rules).filter(|rules| !rules.is_empty()),
         "pattern": options.pattern,
         "dtype": options.dtype,
+        "hex": options.hex,
         "name": weights.options.name,
         "prefix": weights.options.prefix,
         "layer": options.layers.only,

@@ -3,11 +3,11 @@
 use super::backends::Encoder;
 use crate::emit::Compiled;
 use crate::error::Result;
-use crate::folder::{BuildFolder, LayerRecord, fields};
+use crate::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields};
 use crate::io::Weights;
 use crate::limits::human_bytes;
 use crate::matrix::{Dtype, Layer, LayerInfo, Pattern, Sparse};
-use crate::pack::{Job, does_not_fit};
+use crate::pack::{Encoded, Job, does_not_fit};
 use crate::report::LayerReport;
 
 /// What is asked of one layer.
@@ -20,6 +20,7 @@ pub(super) struct Order<'a> {
     pub left_dense: Option<&'a str>,
     /// Its non-zeros, if they were counted already.
     pub nnz: Option<usize>,
+    pub hex: Option<HexWidth>,
 }
 
 pub(super) struct Built {
@@ -61,10 +62,10 @@ pub(super) fn encode(
         return Err(does_not_fit(pattern, &group, ""));
     }
     let mut files = folder.files();
-    let (encoded, footprint) = encoder.encode(job, &mut files)?;
+    let (mut encoded, footprint) = encoder.encode(job, &mut files)?;
 
     let bytes = files.weight_bytes();
-    warnings.extend(encoded.warnings);
+    warnings.append(&mut encoded.warnings);
     if nnz < nnz_unrounded {
         warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
     }
@@ -82,9 +83,23 @@ pub(super) fn encode(
         ..LayerReport::untouched(index, info, dtype.size())
     };
     let mut stats = fields! { "bytes": bytes, "dense_bytes": report.bytes_before };
-    stats.extend(encoded.stats);
-    (report.stats, report.notes) = (stats.clone(), encoded.notes);
-    let record = LayerRecord {
+    stats.append(&mut encoded.stats);
+    (report.stats, report.notes) = (stats.clone(), std::mem::take(&mut encoded.notes));
+    files.add_hex(order.hex)?;
+    let record = record_of(index, info, nnz, dtype, Encoded { stats, ..encoded }, files);
+    let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
+    Ok(Built { compiled: Compiled { record, footprint }, report, warnings })
+}
+
+pub(super) fn record_of(
+    index: usize,
+    info: &LayerInfo,
+    nnz: usize,
+    dtype: Dtype,
+    encoded: Encoded,
+    files: StagedFiles<'_>,
+) -> LayerRecord {
+    LayerRecord {
         index,
         name: info.name.clone(),
         source: info.source.clone(),
@@ -99,10 +114,8 @@ pub(super) fn encode(
         conv: info.conv.clone(),
         encoding: encoded.encoding,
         files: files.records,
-        stats,
-    };
-    let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
-    Ok(Built { compiled: Compiled { record, footprint }, report, warnings })
+        stats: encoded.stats,
+    }
 }
 
 /// Whether undoing the maps makes the weights fit `named`, or with none, 2:4 or any tighter pattern than they do.

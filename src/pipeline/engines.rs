@@ -1,14 +1,12 @@
 //! The product of a layer with no assembly: the host's gather, its engine, and the host's scatter-add.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
 
 use crate::emit::{Reader, walked};
 use crate::error::Result;
-use crate::folder::{BuiltLayer, Fields};
-use crate::matrix::{Dtype, Entry, IndexMap, Sparse, UNUSED};
-use crate::pack::engine::{Operands, Outcome, gather, gather_transposed, scatter_add, sum_dtype};
-use crate::pack::sorpack::merge::Pairing;
+use crate::folder::BuiltLayer;
+use crate::matrix::{Dtype, Entry};
+use crate::pack::engine::{Operands, Outcome, gather, scatter_add, sum_dtype};
 
 /// What the engine itself took and gave, in the stored order of rows and columns.
 pub(super) struct Exchange<'a> {
@@ -42,32 +40,6 @@ pub(super) fn multiply_as_engine<'a>(
         std::mem::replace(&mut outcome.y, logical)
     });
     Ok((outcome, Exchange { x, initial, y }))
-}
-
-/// The same for a sparse x of K rows, in memory that follows the non-zeros. Returns y, and what the engine counted.
-pub(super) fn multiply_sparse(built: &BuiltLayer<'_>, pairing: Pairing, x: &Sparse) -> Result<(Sparse, Fields)> {
-    let (record, limits) = (built.record, &built.folder.limits);
-    let (dtype, layer) = (sum_dtype(record.dtype), walked(built)?);
-    let source = |entry: &Entry| x.row(IndexMap::apply(layer.col_map.as_ref(), entry.column) as usize).columns.len();
-    let products: u128 = layer.matrix.iter().map(|entry| source(entry) as u128).sum();
-    limits.check_memory("y", 64 * products.min(record.stored_rows as u128 * x.cols as u128))?;
-
-    let add = |sums: &mut BTreeMap<(u32, u32), f64>, at, term: f64| {
-        let sum = sums.entry(at).or_default();
-        *sum = dtype.round(*sum + term);
-    };
-    let pair = pairing(built, &gather_transposed(layer.col_map.as_ref(), x, record.stored_cols))?;
-    let mut sums = BTreeMap::new();
-    let stats = pair.multiply(dtype, |row, column, merged| add(&mut sums, (row, column), merged));
-    if let Some(map) = &layer.row_map {
-        for ((row, column), sum) in std::mem::take(&mut sums) {
-            if map.0[row as usize] != UNUSED {
-                add(&mut sums, (map.0[row as usize], column), sum);
-            }
-        }
-    }
-    let entries: Vec<Entry> = sums.into_iter().map(|((row, column), value)| Entry { row, column, value }).collect();
-    Ok((Sparse::from_entries(record.rows, x.cols, &entries), stats))
 }
 
 fn add_up(entries: &[Entry], rows: usize, &Operands { x, n, .. }: &Operands<'_>, dtype: Dtype) -> Vec<f64> {

@@ -6,6 +6,7 @@ mod advise;
 mod backends;
 mod build;
 mod compare;
+mod dense_product;
 mod encode;
 mod engines;
 mod eval;
@@ -20,7 +21,9 @@ mod rewrite;
 mod run;
 mod select;
 mod simulate;
+mod sparse_product;
 mod trials;
+mod vectors;
 mod verify;
 
 pub use advise::{AdviseOptions, advise};

@@ -1,8 +1,9 @@
 //! The operands of `run`, from a NumPy array or from any file with one matrix.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result, bail};
+use crate::folder::MANIFEST;
 use crate::io::{Bytes, ReadOptions, Weights, npy};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layout, Matrix, Sparse};
@@ -16,7 +17,7 @@ pub(super) struct Operand {
 
 impl Operand {
     /// Reads vectors of `length`: the file's columns under `kn`, and its rows under `nk`.
-    pub fn read(bytes: &[u8], length: usize, layout: Layout, limits: &Limits) -> Result<Self> {
+    pub fn read(given: Given, length: usize, layout: Layout, limits: &Limits) -> Result<Self> {
         let count_vectors = |dims: &[usize]| {
             let n = match (layout, dims) {
                 (_, &[k]) if k == length => 1,
@@ -28,13 +29,16 @@ impl Operand {
             };
             limits.check_memory("x", 16 * length.max(1) as u128 * n as u128).map(|()| n)
         };
-        if let Some(matrix) = matrix_unless_npy(bytes, limits)? {
-            let n = count_vectors(&[matrix.rows(), matrix.cols()])?;
-            let values = matrix.into_sparse().to_dense().values;
-            let values = if layout == Layout::Nk { transposed(&values, n) } else { values };
-            return Ok(Self { values, n, is_one_vector: false });
-        }
-        let array = npy::parse(bytes)?;
+        let bytes = match given {
+            Given::Npy(bytes) => bytes,
+            Given::Matrix(matrix) => {
+                let n = count_vectors(&[matrix.rows(), matrix.cols()])?;
+                let values = matrix.into_sparse().to_dense().values;
+                let values = if layout == Layout::Nk { transposed(&values, n) } else { values };
+                return Ok(Self { values, n, is_one_vector: false });
+            }
+        };
+        let array = npy::parse(&bytes)?;
         let dtype =
             array.dtype.map_err(|name| Error::input(format!("found NumPy's type {name}, expected real numbers")))?;
         let n = count_vectors(&array.dims)?;
@@ -56,28 +60,41 @@ impl Operand {
     }
 }
 
-pub(super) fn open(path: &Path, limits: &Limits) -> Result<Bytes> {
-    if path.is_dir() {
-        bail!("found a folder, expected a .npy file");
-    }
-    Bytes::open(path, limits)
+/// What the file or the build folder of an operand holds.
+pub(super) enum Given {
+    Npy(Bytes),
+    Matrix(Matrix),
 }
 
-/// The non-zeros of a matrix of `length` rows, rounded to `dtype`, unless the file is a NumPy array.
-pub(super) fn read_sparse(bytes: &[u8], length: usize, dtype: Dtype, limits: &Limits) -> Result<Option<Sparse>> {
-    match matrix_unless_npy(bytes, limits)? {
-        Some(x) if x.rows() != length => bail!("found the shape {:?}, expected [{length}, n]", [x.rows(), x.cols()]),
-        x => Ok(x.map(|x| x.into_sparse_with(|value| dtype.round(value)))),
+impl Given {
+    /// Also gives the files that were read.
+    pub fn open(path: &Path, limits: &Limits) -> Result<(Self, Vec<PathBuf>)> {
+        let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
+        let mut files = vec![path.to_owned()];
+        let weights = if path.join(MANIFEST).is_file() {
+            Weights::open(path, &options)?
+        } else if path.is_dir() {
+            bail!("found a folder, expected a .npy file, a matrix file or a build folder");
+        } else {
+            let bytes = Bytes::open(path, limits)?;
+            if bytes.starts_with(npy::MAGIC) {
+                return Ok((Self::Npy(bytes), files));
+            }
+            Weights::read(&bytes[..], "as it is no .npy file", &options)?
+        };
+        files.extend_from_slice(&weights.inputs);
+        let matrix = weights.only_matrix()?;
+        matrix.require_within(Dtype::F64, 1.0)?;
+        Ok((Self::Matrix(matrix), files))
     }
 }
 
-fn matrix_unless_npy(bytes: &[u8], limits: &Limits) -> Result<Option<Matrix>> {
-    if bytes.starts_with(npy::MAGIC) {
-        return Ok(None);
+/// The non-zeros of a matrix that must have `length` rows, rounded to `dtype`.
+pub(super) fn nonzeros(x: Matrix, length: usize, dtype: Dtype) -> Result<Sparse> {
+    if x.rows() != length {
+        bail!("found the shape {:?}, expected [{length}, n]", [x.rows(), x.cols()]);
     }
-    let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
-    let matrix = Weights::read(bytes, "as it is no .npy file", &options)?.only_matrix()?;
-    matrix.require_within(Dtype::F64, 1.0).map(|()| Some(matrix))
+    Ok(x.into_sparse_with(|value| dtype.round(value)))
 }
 
 /// `values` has `rows` rows.

@@ -49,6 +49,8 @@ impl PruneOptions {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ConvertOptions {
+    /// Write the transpose of each layer, as a plain matrix.
+    pub transpose: bool,
     /// Which layers to write.
     pub layers: Selection,
     /// The output's format, if not the one that [`Output`] implies.
@@ -95,8 +97,11 @@ pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -
 }
 
 /// Writes the weights in another format.
-pub fn convert(weights: Weights, options: &ConvertOptions, output: Output<'_>) -> Result<Report> {
+pub fn convert(mut weights: Weights, options: &ConvertOptions, output: Output<'_>) -> Result<Report> {
     let plan = Plan::for_converting(&weights, &options.layers)?;
+    if options.transpose {
+        weights = weights.transposed(&plan.selected())?;
+    }
     let request = Request {
         format: options.to,
         tag: "converted",

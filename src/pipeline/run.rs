@@ -6,18 +6,21 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::Selection;
-use super::engines::{Exchange, multiply_as_engine, multiply_sparse};
-use super::operand::{self, Operand, read_sparse, transposed};
+use super::dense_product::{model_engine, simulate};
+use super::operand::{Given, Operand, nonzeros, transposed};
 use super::simulate::{choose_layers, choose_vlen};
+use super::sparse_product::SparseProduct;
+use super::vectors::Vectors;
 use crate::emit::{Reader, usual_vlen};
-use crate::error::{Context, Error, Result, bail, one_line};
-use crate::folder::{BuiltLayer, Fields, Folder, blob_name};
-use crate::io::{PendingFile, same_path, write_elements, write_product};
+use crate::error::{Context, Error, Result, one_line};
+use crate::folder::{BuiltLayer, Fields, Folder, HexWidth};
+use crate::io::{PendingFile, same_path, write_product};
 use crate::limits::Limits;
-use crate::matrix::{Dense, Dtype, Layout, Matrix, Sparse};
-use crate::pack::engine::{Operands, Outcome, sum_dtype};
-use crate::schedule::{Vector, check_distance};
-use crate::sim::{Call, Counts};
+use crate::matrix::{Dense, Layout, Matrix, Sparse};
+use crate::pack::Format;
+use crate::pack::engine::sum_dtype;
+use crate::schedule::check_distance;
+use crate::sim::Counts;
 
 /// How to [`run`].
 #[derive(Clone, Debug, Default)]
@@ -35,8 +38,10 @@ pub struct RunOptions {
     pub beta: Option<f32>,
     /// Sextans and Mentor: a file with M rows of n to add to the product.
     pub initial: Option<PathBuf>,
-    /// Sextans and Mentor: a folder for the engine's dense operands and result, as its memory holds them.
+    /// A folder for the operand and the result, as the engine's memory holds them.
     pub vectors: Option<PathBuf>,
+    /// Also write those as text for `$readmemh`, in words of this many bits.
+    pub hex: Option<usize>,
     /// Sextans and Mentor: the adder's cycles. By default the distance that was scheduled for.
     pub latency: Option<usize>,
     /// What to refuse as too large.
@@ -60,14 +65,17 @@ pub struct RunReport {
     /// What the kernel did. A folder from `pack` has none.
     #[serde(flatten)]
     pub counts: Option<Counts>,
+    /// Those of an engine that runs no assembly. A kernel has them in `counts`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) modelled_cycles: Option<u64>,
     /// What the model of an engine counted.
     #[serde(skip_serializing_if = "Fields::is_empty")]
-    stats: Fields,
+    pub(super) stats: Fields,
     /// What the user should know, though it stopped nothing.
     pub warnings: Vec<String>,
 }
 
-/// Multiplies the x in the file `input` by one layer of `folder`, and writes y to `output` if that is given.
+/// Multiplies the x in the file or build folder `input` by one layer of `folder`, and writes y to `output` if that is given.
 ///
 /// A kernel runs in the simulator. Any other layer is multiplied from its blobs, the way its engine would.
 pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOptions) -> Result<RunReport> {
@@ -77,7 +85,10 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     options.check(&layer)?;
     let file = output.map(|path| create_output("-o", path, &folder.paths())).transpose()?;
     let layout = record.layout.unwrap_or(Layout::Kn);
-    let bytes = operand::open(input, &options.limits).at(input.display())?;
+    let (given, mut protected) = Given::open(input, &options.limits).at(input.display())?;
+    protected.extend(folder.paths());
+    let hex = options.hex.map(HexWidth::new).transpose()?;
+    let vectors = options.vectors.as_deref().map(|folder| Vectors { folder, hex, protected: &protected });
     let mut report = RunReport {
         layer: record.name.clone(),
         rows: record.rows,
@@ -85,28 +96,27 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
         n: 0,
         vlen: usual_vlen(&folder).and(Some(vlen)),
         counts: None,
+        modelled_cycles: None,
         stats: Fields::new(),
         warnings: Vec::new(),
     };
-    if let Some(pairing) = Reader::of(&layer).pairing
-        && let Some(x) =
-            read_sparse(&bytes, record.cols, sum_dtype(record.dtype), &options.limits).at(input.display())?
-    {
-        let (y, stats) = multiply_sparse(&layer, pairing, &x).at(layer.place())?;
-        file.map_or(Ok(()), |file| write_sparse(&layer, y, file))?;
-        return Ok(RunReport { n: x.cols, stats, ..report });
-    }
-    let x = Operand::read(&bytes, record.cols, layout, &options.limits).at(input.display())?;
+    let format: Option<Format> = layer.kind().parse().ok().filter(|_| record.layout.is_none());
+    let x = match (given, format) {
+        (Given::Matrix(x), Some(format)) if matches!(x, Matrix::Sparse(_)) || Reader::of(&layer).pairing.is_some() => {
+            let x = nonzeros(x, record.cols, sum_dtype(record.dtype)).at(input.display())?;
+            let stats = run_sparse(&layer, format, &x, file, vectors.as_ref())?;
+            return Ok(RunReport { n: x.cols, stats, ..report });
+        }
+        (given, _) => Operand::read(given, record.cols, layout, &options.limits).at(input.display())?,
+    };
     options.limits.check_memory("y", 24 * record.rows as u128 * x.n.max(1) as u128)?;
     report.n = x.n;
-    let (y, dtype, vectors) = match layer.has_kernel() {
-        true => simulate(&layer, &x, vlen, options.zero_point.unwrap_or(0), &mut report)
-            .map(|(y, dtype)| (y, dtype, Vec::new())),
+    let (y, dtype, arrays) = match layer.has_kernel() {
+        true => simulate(&layer, &x, vlen, options, &mut report),
         false => model_engine(&layer, &x, options, &mut report),
     }
     .at(layer.place())?;
-    let stage = |path: &PathBuf| stage_vectors(&vectors, &record.name, path, &folder.paths());
-    let mut files = options.vectors.as_ref().map_or(Ok(Vec::new()), stage)?;
+    let mut files = vectors.map_or(Ok(Vec::new()), |vectors| vectors.stage_dense(&record.name, &arrays))?;
 
     if let Some(file) = file {
         let y = match layout {
@@ -121,14 +131,22 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     Ok(report)
 }
 
-fn write_sparse(layer: &BuiltLayer<'_>, mut y: Sparse, file: PendingFile) -> Result<()> {
-    let (dtype, scales) = (sum_dtype(layer.record.dtype), layer.per_output("scale")?);
-    for (&row, bounds) in y.row_ids.iter().zip(y.starts.windows(2)) {
-        let scale = scales.as_ref().map_or(1.0, |scales| f64::from(scales[row as usize]));
-        y.values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value = dtype.round(*value * scale));
+/// Returns what the engine counted.
+fn run_sparse(
+    layer: &BuiltLayer<'_>,
+    format: Format,
+    x: &Sparse,
+    file: Option<PendingFile>,
+    vectors: Option<&Vectors<'_>>,
+) -> Result<Fields> {
+    let mut product = SparseProduct::of(layer, format, x).at(layer.place())?;
+    vectors.map_or(Ok(()), |vectors| vectors.write_sparse(layer, format, &product))?;
+    let stats = std::mem::take(&mut product.stats);
+    if let Some(file) = file {
+        let (y, dtype) = (Matrix::Sparse(product.into_logical(layer)?), sum_dtype(layer.record.dtype));
+        write_product(file, y, dtype, false, &layer.folder.limits)?.map_or(Ok(()), PendingFile::commit)?;
     }
-    y.drop_zeros();
-    write_product(file, Matrix::Sparse(y), dtype, false, &layer.folder.limits)?.map_or(Ok(()), PendingFile::commit)
+    Ok(stats)
 }
 
 fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLayer<'a>> {
@@ -141,91 +159,14 @@ fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLaye
     Ok(layer)
 }
 
-fn create_output(option: &str, path: &Path, protected: &[PathBuf]) -> Result<PendingFile> {
+pub(super) fn create_output(option: &str, path: &Path, protected: &[PathBuf]) -> Result<PendingFile> {
     if protected.iter().any(|file| same_path(file, path)) {
         return Err(Error::option(format!(
-            "{option} {} is a file of the build folder; choose another name",
+            "{option} {} is a file of the build folder or of the operand; choose another name",
             path.display()
         )));
     }
     PendingFile::create(path)
-}
-
-fn simulate(
-    layer: &BuiltLayer<'_>,
-    x: &Operand,
-    vlen: usize,
-    zero_point: i32,
-    report: &mut RunReport,
-) -> Result<(Vec<f64>, Dtype)> {
-    // Trying out an edit to a kernel is a fair use of the simulator.
-    let source = layer.folder.read_unchecked(&layer.source_name())?;
-    if layer.source().is_err() {
-        let warning = format!("{}: {} has changed since it was compiled", layer.place(), layer.source_name());
-        report.warnings.push(one_line(&warning));
-    }
-    let kernel = layer.kernel_from(&source)?;
-    if kernel.is_integer() {
-        let (dtype, range) = (kernel.x_dtype, kernel.x_range());
-        if !range.contains(&zero_point) {
-            return Err(Error::option(format!("--zero-point is {zero_point}, which x's type {dtype} cannot hold")));
-        }
-        if let Some(value) = x.values.iter().find(|&&value| value.fract() != 0.0 || !range.contains(&(value as i32))) {
-            bail!("x holds {value}, but the kernel takes {dtype}");
-        }
-    }
-    let (y, counts) = kernel.call(&Call { zero_point, models_cache: true, ..Call::plain(&x.values, x.n, vlen) })?;
-    report.counts = Some(counts);
-    Ok((y, kernel.y_dtype()))
-}
-
-/// Runs the model of the layer's engine. Returns y, its type, and the test vectors if they were asked for.
-fn model_engine(
-    layer: &BuiltLayer<'_>,
-    x: &Operand,
-    options: &RunOptions,
-    report: &mut RunReport,
-) -> Result<(Vec<f64>, Dtype, Vec<Vector>)> {
-    let (rows, dtype) = (layer.record.rows, sum_dtype(layer.record.dtype));
-    let open = |path: &Path| Operand::read(&operand::open(path, &options.limits)?, rows, Layout::Kn, &options.limits);
-    let read = |path: &PathBuf| match open(path).at(path.display())? {
-        Operand { n, .. } if n != x.n => bail!("{} has {n} columns, and x has {}", path.display(), x.n),
-        initial => Ok(initial.values),
-    };
-    let initial = options.initial.as_ref().map(read).transpose()?;
-    let values: Vec<f64> = x.values.iter().map(|&value| dtype.round(value)).collect();
-    let operands = Operands {
-        alpha: options.alpha.unwrap_or(1.0),
-        beta: options.beta.unwrap_or(if initial.is_some() { 1.0 } else { 0.0 }),
-        initial: initial.as_deref(),
-        latency: options.latency,
-        ..Operands::plain(&values, x.n)
-    };
-    let (Outcome { mut y, stats, fault }, exchange) = multiply_as_engine(layer, &operands)?;
-    let vectors = match Reader::of(layer).operand_layout.filter(|_| options.vectors.is_some()) {
-        Some(lay_out) => {
-            let Exchange { x, initial, y: stored } = &exchange;
-            lay_out(layer, &Operands { x, initial: *initial, ..operands }, stored.as_ref().unwrap_or(&y))?
-        }
-        None => Vec::new(),
-    };
-    for (row, &scale) in y.chunks_mut(x.n.max(1)).zip(layer.per_output("scale")?.iter().flatten()) {
-        row.iter_mut().for_each(|value| *value = dtype.round(*value * f64::from(scale)));
-    }
-    report.stats = stats;
-    report.warnings.extend(fault.map(|fault| one_line(&format!("{}: the result is wrong: {fault}", layer.place()))));
-    Ok((y, dtype, vectors))
-}
-
-/// Writes each vector as `NAME.ARRAY.bin`.
-fn stage_vectors(vectors: &[Vector], name: &str, folder: &Path, protected: &[PathBuf]) -> Result<Vec<PendingFile>> {
-    std::fs::create_dir_all(folder).at(format_args!("cannot write to the folder {}", folder.display()))?;
-    let stage = |(array, values): &Vector| {
-        let mut file = create_output("--vectors", &folder.join(blob_name(name, array)), protected)?;
-        write_elements(Dtype::F32, values, &mut file)?;
-        Ok(file)
-    };
-    vectors.iter().map(stage).collect()
 }
 
 impl RunOptions {
@@ -234,12 +175,13 @@ impl RunOptions {
             ("--alpha", self.alpha.is_some()),
             ("--beta", self.beta.is_some()),
             ("--initial", self.initial.is_some()),
-            ("--vectors", self.vectors.is_some()),
             ("--latency", self.latency.is_some()),
         ];
         let foreign = streaming.iter().find(|(_, is_set)| *is_set && Reader::of(layer).operand_layout.is_none());
         let problem = if let Some((option, _)) = foreign {
             format!("{option} applies only to a folder for --target sextans or mentor")
+        } else if self.hex.is_some() && self.vectors.is_none() {
+            "--hex writes the test vectors as text; add --vectors DIR".to_owned()
         } else if self.zero_point.is_some() && !(layer.has_kernel() && layer.record.is_quantised()) {
             "--zero-point applies only to a kernel of --dtype i8".to_owned()
         } else if self.beta.is_some_and(|beta| beta != 0.0) && self.initial.is_none() {
@@ -258,11 +200,10 @@ impl fmt::Display for RunReport {
         write!(f, "{}: {} x {}, n = {}", one_line(&self.layer), self.rows, self.cols, self.n)?;
         self.vlen.iter().try_for_each(|vlen| write!(f, ", VLEN {vlen}"))?;
         match &self.counts {
-            Some(counts) => write!(f, "\n\n{counts}"),
-            None => {
-                writeln!(f, ", multiplied from its blobs")?;
-                self.stats.iter().try_for_each(|(key, value)| writeln!(f, "{}: {value}", key.replace('_', " ")))
-            }
+            Some(counts) => write!(f, "\n\n{counts}")?,
+            None => writeln!(f, ", multiplied from its blobs")?,
         }
+        self.modelled_cycles.iter().try_for_each(|cycles| writeln!(f, "modelled cycles: {cycles}"))?;
+        self.stats.iter().try_for_each(|(key, value)| writeln!(f, "{}: {value}", key.replace('_', " ")))
     }
 }

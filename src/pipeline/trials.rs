@@ -5,6 +5,7 @@ use crate::emit::Reader;
 use crate::emit::conv::{Axis, Geometry};
 use crate::error::{Context, Result, bail};
 use crate::folder::{BuiltLayer, Decoded, Entries};
+use crate::matrix::Dtype;
 use crate::pack::engine::Operands;
 use crate::sim::{Call, Callable, ConvCall, Epilogue, Kernel};
 
@@ -36,12 +37,15 @@ where
     }
     let mut errors = Vec::new();
     for (n, gap, vlen, epilogue) in trials {
-        let mut element = || if kernel.is_integer() { random.level(kernel) } else { random.real() };
-        let (zero_point, x): (_, Vec<f64>) = (element() as i32, (0..kernel.cols * n).map(|_| element()).collect());
+        let mut element =
+            || if kernel.is_integer() { random.level(kernel) } else { kernel.x_dtype.round(random.real()) };
+        // A float kernel has no zero point, though rounding may make an element 1.
+        let zero_point = element() as i32 * i32::from(kernel.is_integer());
+        let x: Vec<f64> = (0..kernel.cols * n).map(|_| element()).collect();
         let call = Call { gap, zero_point, epilogue, ..Call::plain(&x, n, vlen) };
         let entry = if epilogue.is_some() { "the fused entry " } else { "" };
         let core = kernel.machine(vlen);
-        let error = kernel.product(&call).and_then(|y| largest_error(&y, kernel.is_integer(), decoded, &call));
+        let error = kernel.product(&call).and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &call));
         errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
     }
     if layer.encoding::<Entries>()?.conv_entry.is_some() {
@@ -86,7 +90,7 @@ where
     let epilogue = (!kernel.is_integer()).then_some(Epilogue { bias: decoded.0.bias.as_deref(), low, high });
     let as_product = Call { zero_point, epilogue, ..Call::plain(&patches, n, vlen) };
     let y = kernel.convolution(&ConvCall { x: &x, height, width, outputs: n, group, vlen, zero_point, clamp });
-    y.and_then(|y| largest_error(&y, kernel.is_integer(), decoded, &as_product))
+    y.and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &as_product))
         .at(format_args!("the Conv entry on an image of {height} x {width}"))
 }
 
@@ -107,12 +111,13 @@ pub(super) fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Ve
     if let Some(fault) = outcome.fault {
         bail!("{fault}");
     }
-    Ok(vec![largest_error(&outcome.y, false, decoded, &Call::plain(&x, N, 0))?])
+    Ok(vec![largest_error(&outcome.y, Dtype::F32, decoded, &Call::plain(&x, N, 0))?])
 }
 
-fn largest_error(y: &[f64], is_integer: bool, decoded: &Decoded, call: &Call<'_>) -> Result<f64> {
+fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &Call<'_>) -> Result<f64> {
     let x: Vec<f64> = call.x.iter().map(|value| value - f64::from(call.zero_point)).collect();
     let product = decoded.multiply(&x, call.n);
+    let epsilon = if dtype == Dtype::F64 { f64::EPSILON } else { EPSILON };
     let mut largest = 0.0_f64;
     for (at, &found) in y.iter().enumerate() {
         let (row, mut expected, mut magnitude) = (at / call.n, product.values[at], product.magnitudes[at]);
@@ -120,8 +125,14 @@ fn largest_error(y: &[f64], is_integer: bool, decoded: &Decoded, call: &Call<'_>
             let bias = bias.map_or(0.0, |bias| f64::from(bias[row]));
             (expected, magnitude) = ((expected + bias).clamp(low.into(), high.into()), magnitude + bias.abs());
         }
-        let is_right = if is_integer {
+        let is_right = if dtype == Dtype::I32 {
             found == f64::from(expected as i64 as i32)
+        } else if dtype == Dtype::F16 {
+            // A tolerance wide enough for these sums would hide a lost term.
+            let terms =
+                decoded.0.matrix.row(row).entries().map(|(column, weight)| weight * x[column * call.n + at % call.n]);
+            expected = terms.fold(0.0, |sum, term| dtype.round(sum + dtype.round(term)));
+            found == expected || found.is_nan() && expected.is_nan()
         } else if magnitude > f64::from(f32::MAX) / 2.0 {
             // A sum on the way may overflow, and no result is then wrong.
             true
@@ -129,8 +140,8 @@ fn largest_error(y: &[f64], is_integer: bool, decoded: &Decoded, call: &Call<'_>
             // Below the smallest normal number, rounding is no longer relative.
             let terms = product.terms[row] as f64;
             let error =
-                (found - expected).abs() / (EPSILON * (magnitude + (terms + 1.0) * f64::from(f32::MIN_POSITIVE)));
-            largest = largest.max(error);
+                (found - expected).abs() / (epsilon * (magnitude + (terms + 1.0) * f64::from(f32::MIN_POSITIVE)));
+            largest = largest.max(error * epsilon / EPSILON);
             // With x of random signs, the errors of a sum add up like a random walk.
             error <= 8.0 + 2.0 * terms.sqrt()
         };

@@ -2,7 +2,7 @@
 
 use super::CacheCounts;
 
-const LINE_BYTES: u64 = 64;
+pub(super) const LINE_BYTES: u64 = 64;
 const WAYS: usize = 8;
 const L1_BYTES: usize = 32 << 10;
 const L2_BYTES: usize = 512 << 10;
@@ -14,7 +14,7 @@ pub(super) struct Cache {
 }
 
 /// The lines of each set, the most recently used first.
-struct Level(Vec<[u64; WAYS]>);
+pub(super) struct Level(Vec<[u64; WAYS]>);
 
 impl Cache {
     pub fn new() -> Self {
@@ -33,11 +33,11 @@ impl Cache {
 }
 
 impl Level {
-    fn new(bytes: usize) -> Self {
+    pub fn new(bytes: usize) -> Self {
         Self(vec![[u64::MAX; WAYS]; bytes / LINE_BYTES as usize / WAYS])
     }
 
-    fn hits(&mut self, line: u64) -> bool {
+    pub fn hits(&mut self, line: u64) -> bool {
         let index = line as usize & (self.0.len() - 1);
         let mut displaced = line;
         self.0[index].iter_mut().any(|way| {

@@ -21,7 +21,7 @@ pub(crate) struct Kernel<P = Program> {
     pub rows: usize,
     pub cols: usize,
     pub layout: Layout,
-    /// f32, or the 8-bit type of an integer kernel, whose y is i32.
+    /// A float type, which y has too, or the 8-bit type of an integer kernel, whose y is i32.
     pub x_dtype: Dtype,
     /// The side of MSE's registers, if that is the target.
     pub tile: Option<usize>,
@@ -103,7 +103,7 @@ impl<P> Kernel<P> {
     }
 
     pub fn y_dtype(&self) -> Dtype {
-        if self.is_integer() { Dtype::I32 } else { Dtype::F32 }
+        if self.is_integer() { Dtype::I32 } else { self.x_dtype }
     }
 
     /// How x and y lie in memory for this call.
@@ -125,7 +125,7 @@ impl Kernel {
         let Call { n, gap, .. } = *call;
         let workspace = self.size("workspace", &[n as u64], call.vlen)?;
         let elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
-        self.limits.check_memory("x, y and the workspace", 12 * elements + u128::from(workspace))?;
+        self.limits.check_memory("x, y and the workspace", 16 * elements + u128::from(workspace))?;
         let [x, y] = self.placements(call);
 
         let mut machine = Machine::new(&self.program, call.vlen, self.tile);
@@ -196,7 +196,11 @@ impl Callable for Kernel {
     }
 
     fn machine(&self, vlen: usize) -> String {
-        if self.tile.is_some() { String::new() } else { format!(" and VLEN {vlen}") }
+        if self.tile.is_some() || !(self.is_integer() || self.x_dtype == Dtype::F32) {
+            String::new()
+        } else {
+            format!(" and VLEN {vlen}")
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::instruction::Kind;
 use super::memory::Region;
+use crate::folder::Fields;
 use crate::report::table;
 
 /// The instructions, memory traffic and cache misses of one call of a kernel. It displays as a table.
@@ -22,6 +23,12 @@ pub struct Counts {
     pub bytes_stored: RegionBytes,
     /// What a model of the data caches saw.
     pub cache: CacheCounts,
+    /// By the model of MSE, Snitch or SCG. Other code has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub modelled_cycles: Option<u64>,
+    /// What else that model counted.
+    #[serde(skip)]
+    pub(crate) stats: Fields,
 }
 
 /// Machine instructions, with pseudo-instructions counted as the assembler expands them.
@@ -50,6 +57,8 @@ pub struct InstructionCounts {
     pub vmadot: u64,
     /// All other vector instructions.
     pub vector_other: u64,
+    /// Snitch's and SCG's own instructions.
+    pub custom: u64,
     /// MSE's loads.
     pub matrix_loads: u64,
     /// MSE's stores.
@@ -106,6 +115,7 @@ impl InstructionCounts {
             vector_macs: of(Kind::VectorMac),
             vmadot: of(Kind::Vmadot),
             vector_other: of(Kind::VectorOther),
+            custom: of(Kind::Custom),
             matrix_loads: of(Kind::MatrixLoad),
             matrix_stores: of(Kind::MatrixStore),
             mmacf: of(Kind::Mmacf),
@@ -142,10 +152,12 @@ impl fmt::Display for Counts {
             ("  vector multiply-adds", ran.vector_macs),
             ("  vmadot", ran.vmadot),
             ("  other vector", ran.vector_other),
+            ("  custom", ran.custom),
             ("  matrix loads", ran.matrix_loads),
             ("  matrix stores", ran.matrix_stores),
             ("  mmacf", ran.mmacf),
             ("  other matrix", ran.matrix_other),
+            ("modelled cycles", self.modelled_cycles.unwrap_or(0)),
             ("multiply-add lanes", self.mac_lanes),
             ("cache lines touched", cache.accesses),
             ("  L1 misses", cache.l1_misses),

@@ -1,5 +1,7 @@
 //! Parsed instructions. Widths are in bytes, and a jump's target is an index into the program.
 
+use super::{scg, snitch};
+
 /// A register's number, in whichever file the instruction implies.
 pub(super) type Register = u8;
 
@@ -25,6 +27,7 @@ pub(super) enum Kind {
     VectorMac,
     Vmadot,
     VectorOther,
+    Custom,
     MatrixLoad,
     MatrixStore,
     Mmacf,
@@ -75,6 +78,8 @@ pub(super) enum Op {
     FloatMac(Register, Register, Register, Register),
     Vector(Vector),
     Matrix(Matrix),
+    Snitch(snitch::Op),
+    Scg(scg::Op),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -322,6 +327,8 @@ impl Op {
             Self::Matrix(Matrix::Transfer { .. }) => Kind::MatrixLoad,
             Self::Matrix(Matrix::Mac(..)) => Kind::Mmacf,
             Self::Matrix(_) => Kind::MatrixOther,
+            Self::Snitch(snitch::Op::Double(..) | snitch::Op::Wait(_)) => Kind::Scalar,
+            Self::Snitch(_) | Self::Scg(_) => Kind::Custom,
             _ => Kind::Scalar,
         }
     }

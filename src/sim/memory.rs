@@ -112,6 +112,11 @@ impl<'a> Memory<'a> {
         std::mem::take(&mut self.areas[region as usize]).bytes.into_owned()
     }
 
+    /// Where each region starts, and its bytes.
+    pub fn extents(&self) -> impl Iterator<Item = (u64, usize)> {
+        Region::ALL.into_iter().map(|region| (region.base(), self.contents(region).len()))
+    }
+
     pub fn contents(&self, region: Region) -> &[u8] {
         &self.areas[region as usize].bytes
     }

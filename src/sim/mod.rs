@@ -11,9 +11,12 @@ mod memory;
 mod mnemonics;
 mod model;
 mod mse;
+pub(crate) mod mse_timing;
 mod operands;
 mod program;
 mod scalar;
+mod scg;
+mod snitch;
 #[cfg(test)]
 mod tests;
 mod vector;

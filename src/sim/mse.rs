@@ -8,6 +8,7 @@ use multiversion::multiversion;
 use super::arithmetic::{fused, result_bits};
 use super::instruction::{Matrix, Register};
 use super::memory::Memory;
+use super::mse_timing::Timing;
 use super::scalar::Registers;
 use crate::error::{Result, bail};
 
@@ -18,6 +19,8 @@ pub(super) struct Engine {
     /// Two tiles of results, since a destination may also be a source.
     scratch: Vec<u32>,
     pub mac_lanes: u64,
+    /// From the first instruction on, if the caches are modelled.
+    pub timing: Option<Timing>,
 }
 
 impl Engine {
@@ -30,11 +33,12 @@ impl Engine {
             mask: vec![0; 4 * values],
             scratch: vec![0; 2 * values],
             mac_lanes: 0,
+            timing: None,
         }
     }
 
     pub fn execute(&mut self, op: Matrix, registers: &Registers, memory: &mut Memory<'_>) -> Result<()> {
-        let Self { side, words, mask, scratch, mac_lanes } = self;
+        let Self { side, words, mask, scratch, mac_lanes, timing } = self;
         let (side, values) = (*side, *side * *side);
         let tile =
             |register: Register| -> Range<usize> { usize::from(register) * values..usize::from(register + 1) * values };
@@ -42,6 +46,10 @@ impl Engine {
             Matrix::Transfer { is_store, tile: register, base, stride } => {
                 let mut address = registers.get(base);
                 let (run, stride) = stride.map_or((values, 0), |stride| (side, registers.get(stride)));
+                if let Some(timing) = timing {
+                    let runs = (0..values / run).map(|row| address.wrapping_add(stride.wrapping_mul(row as u64)));
+                    timing.transfer(runs, 4 * run);
+                }
                 for row in words[tile(register)].chunks_exact_mut(run) {
                     match is_store {
                         true => memory.store(address, cast_slice(row))?,
@@ -62,6 +70,7 @@ impl Engine {
                 multiply(sums, &words[tile(a)], &words[tile(b)], transposed);
                 words[tile(md)].copy_from_slice(sums);
                 *mac_lanes += (values * side) as u64;
+                timing.iter_mut().for_each(Timing::multiply);
             }
             Matrix::Add(md, a, b) | Matrix::Subtract(md, a, b) => {
                 for ((md, a), b) in tile(md).zip(tile(a)).zip(tile(b)) {

@@ -7,10 +7,13 @@ use super::counts::{ByKind, Counts, InstructionCounts, RegionBytes};
 use super::instruction::{Address, Condition, Op, Register};
 use super::memory::{Memory, POISON, Region};
 use super::mse::Engine;
+use super::mse_timing::Timing;
 use super::operands::{FLOAT_NAMES, INTEGER_NAMES};
 use super::program::Program;
 use super::vector::VectorUnit;
+use super::{scg, snitch};
 use crate::error::{Context, Result, bail};
+use crate::folder::fields;
 
 const STACK_BYTES: usize = 16 << 10;
 const RA: Register = 1;
@@ -22,7 +25,7 @@ const RETURN_ADDRESS: u64 = 0x1_0000;
 /// A `call` leaves this in ra, plus the index of the instruction after it.
 const CODE: u64 = 1 << 32;
 /// What a register holds if the kernel may assume nothing of it. It is no address, and as a float it is a NaN.
-const JUNK: u64 = 0xDEAD_BEEF_DEAD_BE00;
+pub(super) const JUNK: u64 = 0xDEAD_BEEF_DEAD_BE00;
 
 /// The integer and float registers.
 #[derive(Clone)]
@@ -78,6 +81,9 @@ pub(super) struct Machine<'a> {
     pub memory: Memory<'a>,
     vector: VectorUnit,
     engine: Option<Engine>,
+    /// These two are there from their first instruction on.
+    snitch: Option<Box<snitch::Fpu>>,
+    scg: Option<scg::Unit>,
     executed: ByKind,
 }
 
@@ -92,7 +98,7 @@ impl<'a> Machine<'a> {
         memory.map(Region::Blobs, &program.data[..]);
         memory.map(Region::Stack, vec![POISON; STACK_BYTES]);
         let (vector, engine) = (VectorUnit::new(vlen), tile.map(Engine::new));
-        Self { program, registers, memory, vector, engine, executed: ByKind::default() }
+        Self { program, registers, memory, vector, engine, snitch: None, scg: None, executed: ByKind::default() }
     }
 
     /// Runs a function until it returns, or has taken `budget` steps.
@@ -169,16 +175,44 @@ impl<'a> Machine<'a> {
             Op::FloatMac(fd, a, b, sum) => r.set_single(fd, fused(r.single(sum), r.single(a), r.single(b))),
             Op::Vector(ref op) => self.vector.execute(op, r, memory)?,
             Op::Matrix(op) => match &mut self.engine {
-                Some(engine) => engine.execute(op, r, memory)?,
+                Some(engine) => {
+                    if memory.cache.is_some() {
+                        let timing = engine.timing.get_or_insert_with(|| Timing::new(memory.extents()));
+                        timing.issue(self.executed.iter().sum());
+                    }
+                    engine.execute(op, r, memory)?;
+                }
                 None => bail!("found an MSE instruction, but the target has no matrix engine"),
             },
+            Op::Snitch(op) => self.snitch.get_or_insert_default().execute(op, self.executed.iter().sum(), r, memory)?,
+            Op::Scg(op) => self.scg.get_or_insert_default().execute(op, r, memory)?,
         }
         Ok(())
     }
 
     pub fn counts(&self) -> Counts {
+        let instructions = InstructionCounts::new(&self.executed);
+        let InstructionCounts { total, custom, .. } = instructions;
+        let (cycles, stats) = match (&self.engine, &self.snitch, &self.scg) {
+            (Some(Engine { timing: Some(timing), .. }), ..) => {
+                let cycles = timing.cycles(total);
+                (Some(cycles), fields! { "share_of_peak": instructions.mmacf as f64 / cycles as f64 })
+            }
+            (_, Some(fpu), _) => {
+                let cycles = fpu.cycles(total);
+                let busy = fpu.operations as f64 / cycles as f64;
+                (Some(cycles), fields! { "fpu_use": busy, "moved_bytes": fpu.moved_bytes })
+            }
+            (.., Some(unit)) => {
+                let each = custom as f64 / unit.terms.max(1) as f64;
+                (Some(scg::cycles(total, custom)), fields! { "terms": unit.terms, "custom_per_term": each })
+            }
+            _ => Default::default(),
+        };
         Counts {
-            instructions: InstructionCounts::new(&self.executed),
+            instructions,
+            modelled_cycles: cycles,
+            stats,
             mac_lanes: self.vector.mac_lanes + self.engine.as_ref().map_or(0, |engine| engine.mac_lanes),
             bytes_loaded: RegionBytes::new(&self.memory.loaded),
             bytes_stored: RegionBytes::new(&self.memory.stored),

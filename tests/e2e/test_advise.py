@@ -1,7 +1,9 @@
 """`advise`: its sizes against the files', its counts against SciPy's, and the papers' examples."""
 
+import csv
 import itertools
 import json
+import re
 import shutil
 
 import numpy as np
@@ -75,7 +77,7 @@ def test_cycles_are_those_of_the_builds(tmp_path):
     matrix, n = two_of_four()["w150x139"], 48
     matrix[3:, 100:] = 0
     targets = advise(tmp_path, matrix, options=f"--batch={n}")["targets"]
-    assert [cost["modelled_cycles"] for cost in targets] == sorted(cost["modelled_cycles"] for cost in targets)
+    assert [cost["options"] for cost in targets if cost["name"] == "sextans"] == ["--balance", ""]
     cycles = {f"{cost['name']} {cost['options']}".strip(): cost["modelled_cycles"] for cost in targets}
     stats = {key: follow(cost["command"], tmp_path)[0]["stats"] for key, cost in zip(cycles, targets, strict=True)}
     assert cycles["sextans"] == 6 * stats["sextans"]["total_cycles"]
@@ -83,11 +85,11 @@ def test_cycles_are_those_of_the_builds(tmp_path):
     assert cycles["mentor"] == 2 * stats["mentor"]["stream_cycles"]
     assert cycles[f"rvv --batch {n}"] == pytest.approx(stats[f"rvv --batch {n}"]["modelled_cycles"], rel=0.05)
 
-    follow("spc compile --target=mse --reg-window=9x3 --layout=nk a.mtx", tmp_path)
-    np.save(tmp_path / "x.npy", random_weights(n, 139))
-    counts = report("run", tmp_path / "out", "--input", tmp_path / "x.npy")["instructions"]
-    executed = sum(counts[kind] for kind in ("matrix_loads", "matrix_stores", "mmacf", "matrix_other"))
-    assert cycles["mse"] == pytest.approx(executed, rel=0.05)
+    np.save(tmp_path / "x.npy", np.sign(random_weights(n, 139)))
+    for target, options in {"mse": "--reg-window=9x3", "snitch": "", "scg": "", "sparse-t": ""}.items():
+        follow(f"spc compile --target={target} {options} --layout=nk a.mtx", tmp_path)
+        found = report("run", tmp_path / "out", "--input", tmp_path / "x.npy")
+        assert cycles[target] == pytest.approx(found["modelled_cycles"], rel=0.05), target
 
 
 def test_the_table_ends_with_the_command_and_works_in_a_pipe(tmp_path):
@@ -95,7 +97,7 @@ def test_the_table_ends_with_the_command_and_works_in_a_pipe(tmp_path):
     done = spc("advise", input=pruned)
     lines = done.stderr.decode().splitlines()
     assert (done.stdout, lines[-1]) == (b"", "spc pack --format nm")
-    assert sum(line.split()[:2] in (["format", "1"], ["target", "1"], ["dataflow", "1"]) for line in lines) == 3
+    assert sum(line.split()[:2] in (["format", "1"], ["dataflow", "1"]) for line in lines) == 2
 
 
 def test_dense_dataflows_follow_mentors_table(tmp_path):
@@ -261,3 +263,21 @@ def test_bad_requests_are_refused(tmp_path, arguments, words):
     write_mtx(tmp_path / "nan.mtx", np.full((2, 3), np.nan))
     shutil.copy(FIXTURES / "model.onnx", tmp_path)
     assert words in refusal("advise", *arguments.split(), cwd=tmp_path)
+
+
+def test_several_inputs_give_a_list_and_one_table(tmp_path):
+    inputs = [FIXTURES / "w.mtx", FIXTURES / "model.onnx"]
+    found = report("advise", *inputs, "--csv", tmp_path / "advice.csv")
+    assert found == [report("advise", source) for source in inputs]
+    lines = list(csv.DictReader((tmp_path / "advice.csv").read_text().splitlines()))
+    listed = [(line["input"], line["name"], int(line["bytes"])) for line in lines if line["kind"] == "format"]
+    assert listed == [(own["input"], choice["name"], choice["bytes"]) for own in found for choice in own["formats"]]
+    assert spc("advise", *inputs, "--csv=-").stdout == (tmp_path / "advice.csv").read_bytes()
+    (tmp_path / "a.mtx").write_text("a matrix")
+    assert "would replace" in refusal("advise", "--csv", tmp_path / "a.mtx", *inputs)
+
+
+def test_no_target_is_recommended_over_another():
+    text = spc("advise", FIXTURES / "w.mtx").stderr.decode()
+    assert "spc compile" not in text
+    assert all(re.search(rf"target +1 +{name} ", text) for name in ("rvv", "sextans", "snitch", "scg", "sparse-t"))

@@ -87,7 +87,12 @@ def test_one_changed_layer_rebuilds_one_object_and_its_weights_link(tmp_path, ru
         spc("compile", "--target=rvv", tmp_path / "pruned.onnx", "-o", tmp_path / "whole")
         parts = {path.name: path.read_bytes() for path in tmp_path.glob("layers/*/*")}
         whole = snapshot(tmp_path / "whole")
-        assert {name for name in whole if whole[name] != parts[name]} == {"manifest.json", "spc.h", "spc.mk"}
+        assert {name for name in whole if whole[name] != parts[name]} == {
+            "manifest.json",
+            "spc.h",
+            "spc.mk",
+            "spc.cmake",
+        }
 
 
 @pytest.mark.parametrize("tool", ["make", "ninja"])

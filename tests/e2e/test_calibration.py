@@ -295,7 +295,7 @@ def test_fixed_batches_scalars_and_masks_are_fed(tmp_path):
     np.savez(tmp_path / "fit.npz", x=x.astype(np.float64), mask=mask, gain=2, labels=np.arange(50))
     found = report("prune", NM, save(tmp_path, proto), "-o", tmp_path / "p.onnx", "--calibration", tmp_path / "fit.npz")
     assert (found["accuracy"]["fitted_samples"], found["accuracy"]["measured_samples"]) == (44, 4)
-    assert "the last 2 of" in found["warnings"][0]
+    assert any("the last 2 of" in warning for warning in found["warnings"])
     assert "top1" not in found["accuracy"]["metrics"] and any("no top-1" in warning for warning in found["warnings"])
 
 

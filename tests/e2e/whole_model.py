@@ -55,7 +55,7 @@ ARM_GCC, ARM_QEMU = "aarch64-linux-gnu-gcc -O2 -static", ("qemu-aarch64", "-cpu"
 C_MACHINES = {
     "native": Machine("c", "cc -O2 -march=native -Wl,-z,now"),
     "clang": Machine("c", f"{ASSEMBLERS['llvm'][0]} -O2 -march=native -Wl,-z,now"),
-    "wide": Machine("c", "cc -O1 -march=native -DSPC_LANES=16 -DMODEL_STACK=16384 -Wno-psabi -Wl,-z,now"),
+    "wide": Machine("c", "cc -O2 -march=native -DSPC_LANES=16 -DMODEL_STACK=30000 -Wno-psabi -Wl,-z,now"),
     "plain": Machine("c", "cc -O1 -DSPC_LANES=1 -Wl,-z,now"),
     "neon": Machine("c", ARM_GCC, ARM_QEMU),
     "sdot": Machine("c", f"{ARM_GCC} -march=armv8.2-a+dotprod", ARM_QEMU),

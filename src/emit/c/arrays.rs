@@ -8,7 +8,7 @@ use crate::matrix::Dtype;
 const PART: usize = 1 << 14;
 
 /// The C type of a blob's elements. 16-bit floats are their bits.
-pub(super) fn c_type(dtype: Dtype) -> &'static str {
+pub(in crate::emit) fn c_type(dtype: Dtype) -> &'static str {
     match dtype {
         Dtype::U8 => "uint8_t",
         Dtype::U16 | Dtype::F16 | Dtype::Bf16 => "uint16_t",
@@ -21,7 +21,7 @@ pub(super) fn c_type(dtype: Dtype) -> &'static str {
 }
 
 /// The braces of an initialiser. C has no empty arrays, so an empty one gets a zero.
-pub(super) fn initialiser<T: Copy + Default + Into<f64> + Sync>(dtype: Dtype, numbers: &[T]) -> String {
+pub(in crate::emit) fn initialiser<T: Copy + Default + Into<f64> + Sync>(dtype: Dtype, numbers: &[T]) -> String {
     let zero = [T::default()];
     let print = |part: &[T]| {
         let mut text = String::new();

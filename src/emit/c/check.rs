@@ -6,7 +6,7 @@ use crate::folder::{BuiltLayer, Decoded};
 use crate::matrix::{Dtype, Layer, Sparse};
 
 /// Checks that the source holds the weights that were decoded, which needs no compiler.
-pub(super) fn source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<()> {
+pub(in crate::emit) fn source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<()> {
     if layer.has("taps") {
         let expected = taps_with_biases(&decoded.0).unwrap_or_default();
         if !layer.array("taps")?.iter().eq(expected.into_iter().map(f64::from)) {

@@ -5,11 +5,11 @@
 //! out as arrays, since C99 cannot include a blob, so `NAME.c` needs no path and suits any byte order.
 //! A compiler that can include the large blobs, and is told where they are, skips their text.
 
-mod arrays;
+pub(super) mod arrays;
 mod binary;
 mod blobs;
 mod bundles;
-mod check;
+pub(super) mod check;
 mod groups;
 mod model;
 mod plan;

@@ -105,6 +105,6 @@ impl Generator for Config {
     }
 
     fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
-        Ok(vec![Estimate::new("", cost::matrix_instructions(&job.layer.matrix, self.is_sparse(job, "")?, n))])
+        Ok(vec![Estimate::new("", cost::estimate(&job.layer.matrix, self.engine.tile, self.is_sparse(job, "")?, n))])
     }
 }

@@ -5,6 +5,7 @@
 //! of T columns at a time. The paper packs both operands at run time; here W is packed offline.
 
 mod blobs;
+mod blocks;
 mod config;
 mod cost;
 mod model;

@@ -1,5 +1,6 @@
 //! The outer loop of an MSE kernel, over strips of n, and the register plan that its parts share.
 
+use super::blocks::first_cursors;
 use super::tiling::{Tiling, Window};
 use crate::emit::{N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
@@ -9,7 +10,7 @@ use crate::riscv::registers::{A, S, T, X, ZERO};
 use crate::riscv::{Function, Label};
 
 /// How much of n is done, and how much the current strip covers.
-const N_DONE: X = S[0];
+pub(super) const N_DONE: X = S[0];
 pub(super) const STRIP: X = S[1];
 /// Where tiles of x are loaded from when they are not packed: the strip, and the bytes between rows and tiles.
 pub(super) const SOURCE: X = S[2];
@@ -22,6 +23,8 @@ pub(super) const OUT_TILE_STRIDE: X = S[7];
 /// Added to a sixteenth of `VALUES`, this gives the address of those values' indices.
 pub(super) const INDEX_BIAS: X = S[8];
 pub(super) const WINDOWS_END: X = S[9];
+/// The bytes of a row of a tile, where whole tiles are loaded row by row.
+pub(super) const TILE_ROW: X = S[10];
 pub(super) const VALUES: X = T[0];
 pub(super) const STEPS: X = T[1];
 pub(super) const STEPS_END: X = T[2];
@@ -61,6 +64,11 @@ impl Generator<'_> {
             ),
             format!("  {INDEX_BIAS}: added to {VALUES} / 16, the cursor in index"),
         ]
+    }
+
+    /// The authors' public simulator runs dense kernels at T = 4, and of the loads it decodes only `mls`.
+    pub(super) fn loads_by_rows(&self) -> bool {
+        !self.tiling.is_sparse && self.tiling.tile == 4
     }
 
     pub fn workspace_max(&self) -> usize {
@@ -104,11 +112,20 @@ impl Generator<'_> {
                 Sub(INDEX_BIAS, INDEX_BIAS, VALUES),
             ]);
         }
+        f.extend(self.loads_by_rows().then(|| Li(TILE_ROW, 4 * self.tiling.tile as i64)));
+        let has_blocks = self.tiling.windows_per_block().is_some();
+        if has_blocks {
+            self.start_blocks(&mut f);
+        }
         f.label("strip");
         self.choose_strip(&mut f);
         self.prepare_x(&mut f);
         self.prepare_y(&mut f);
-        f.extend([Lla(VALUES, "values".into()), Lla(STEPS, "steps".into()), Lla(WINDOWS, "windows".into())]);
+        if has_blocks {
+            self.enter_block(&mut f)
+        } else {
+            first_cursors(&mut f)
+        }
 
         let (tile, widest) = (self.tiling.tile as i64, self.tiling.window.wide);
         for wide in (1..=widest).rev() {
@@ -124,11 +141,17 @@ impl Generator<'_> {
             }
         }
         f.label("multiplied");
+        if has_blocks {
+            self.leave_block(&mut f);
+        }
         self.finish_y(&mut f);
 
         f.comment("The next strip.");
         self.move_along_n(STRIP, &mut f);
         f.push(Branch(NotEqual, N_LEFT, ZERO, "strip".into()));
+        if has_blocks {
+            self.next_block(&mut f);
+        }
         f.label("done");
         f
     }
@@ -147,7 +170,7 @@ impl Generator<'_> {
         f.label("chosen");
     }
 
-    fn move_along_n(&self, count: X, f: &mut Function) {
+    pub(super) fn move_along_n(&self, count: X, f: &mut Function) {
         f.extend([Sub(N_LEFT, N_LEFT, count), Add(N_DONE, N_DONE, count)]);
         for (pointer, stride) in [(X_POINTER, X_STRIDE), (Y_POINTER, Y_STRIDE)] {
             f.push(match self.layout {

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::cost::{self, Work};
 use crate::matrix::{Layer, Layout, Sparse};
 
 /// One load of indices serves this many tiles of weights.
@@ -20,6 +21,10 @@ pub(super) struct Window {
 }
 
 impl Window {
+    pub fn strip_bytes(self, tile: usize, cols: usize) -> usize {
+        self.wide * tile * cols * size_of::<f32>()
+    }
+
     /// The sums, the tiles of x, and the weights, which come in pairs when they are sparse.
     pub fn registers(self, is_sparse: bool) -> usize {
         self.tall.saturating_mul(self.wide).saturating_add(self.wide).saturating_add(1 + usize::from(is_sparse))
@@ -79,10 +84,10 @@ impl Tiling {
         let mut best = (f64::INFINITY, tiling.window, Vec::new());
         for window in candidates {
             (tiling.window, tiling.steps) = (window, occupied.chunks(window.tall).map(union).collect());
-            let (loads, mmacfs) = tiling.work();
-            let instructions = (loads + mmacfs) as f64 / window.wide as f64;
-            if instructions < best.0 {
-                best = (instructions, window, std::mem::take(&mut tiling.steps));
+            let of_strip = tiling.work().cycles(tile, window.strip_bytes(tile, cols), tiling.can_have_blocks());
+            let cycles = of_strip / window.wide as f64;
+            if cycles < best.0 {
+                best = (cycles, window, std::mem::take(&mut tiling.steps));
             }
         }
         (_, tiling.window, tiling.steps) = best;
@@ -139,20 +144,27 @@ impl Tiling {
         registers.sum::<usize>() as u128 * (self.tile * self.tile) as u128
     }
 
-    /// The matrix loads and the `mmacf`s of one strip of the window's full width.
-    fn work(&self) -> (usize, usize) {
-        let weight_loads =
-            |tiles: usize| if self.is_sparse { tiles.div_ceil(2) + tiles.div_ceil(TILES_PER_MASK) } else { tiles };
-        let x_loads = self.steps.iter().map(Vec::len).sum::<usize>() * self.window.wide;
-        (
-            x_loads + self.weight_tiles().map(weight_loads).sum::<usize>(),
-            self.weight_tiles().sum::<usize>() * self.window.wide,
-        )
+    fn work(&self) -> Work {
+        self.steps.iter().enumerate().fold(Work::default(), |work, (number, steps)| {
+            work.with(Window { tall: self.row_tiles_of(number).len(), ..self.window }, steps.len(), self.is_sparse)
+        })
     }
 
     pub fn loads_per_mmacf(&self) -> f64 {
-        let (loads, mmacfs) = self.work();
-        loads as f64 / mmacfs.max(1) as f64
+        let work = self.work();
+        (work.x_loads + work.weight_loads) as f64 / work.mmacfs.max(1) as f64
+    }
+
+    /// Each block would repeat the scalar copies of x and y.
+    fn can_have_blocks(&self) -> bool {
+        !self.packs_x && !self.stages_y
+    }
+
+    /// If the weights would crowd the cache, how many windows pass over all of n before the next ones start.
+    pub fn windows_per_block(&self) -> Option<usize> {
+        let bytes = self.stored_values() as usize * size_of::<f32>();
+        let windows = self.steps.len().div_ceil(cost::blocks(bytes, self.window.strip_bytes(self.tile, self.cols)));
+        (self.can_have_blocks() && windows < self.steps.len()).then_some(windows)
     }
 
     pub fn skipped_steps(&self) -> usize {

@@ -7,7 +7,7 @@ use crate::matrix::Layout;
 use crate::riscv::Condition::{Equal, NotEqual};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{M, T, X};
-use crate::riscv::{Address, Function, Label};
+use crate::riscv::{Address, Function, Inst, Label};
 
 const ADDRESS: X = T[4];
 const SPARE: X = T[5];
@@ -26,14 +26,22 @@ impl Generator<'_> {
         if looped > 0 {
             let top = Label(format!("window{wide}"));
             let window = Window { tall: tiling.window.tall, wide };
-            f.add_constant(WINDOWS_END, WINDOWS, (looped * self.count_type.size()) as i64, SPARE);
+            match tiling.windows_per_block() {
+                Some(windows) => self.limit_to_block(windows, looped, &format!("looped{wide}"), f),
+                None => f.add_constant(WINDOWS_END, WINDOWS, (looped * self.count_type.size()) as i64, SPARE),
+            }
             f.label(top.clone());
             self.slide(window, most_steps(&tiling.steps[..looped]), &top.0, f);
             self.store(window, 0, f);
             f.push(Branch(NotEqual, WINDOWS, WINDOWS_END, top));
+            f.label(Label(format!("looped{wide}")));
         }
         if looped == last {
             f.comment("The last window.");
+            if tiling.windows_per_block().is_some() {
+                self.point_at_window(ADDRESS, last, f);
+                f.push(Branch(NotEqual, WINDOWS, ADDRESS, "multiplied".into()));
+            }
             let window = Window { tall: last_tiles.len(), wide };
             self.slide(window, tiling.steps[last].len(), &format!("last{wide}"), f);
             self.store(window, overlap, f);
@@ -102,7 +110,7 @@ impl Generator<'_> {
         f.push(Add(ADDRESS, ADDRESS, base));
         for x_tile in 0..wide {
             let (advance, load) = match tiling.packs_x {
-                true => (Addi(ADDRESS, ADDRESS, self.tile_bytes()), Ml(self.x_tile(x_tile), ADDRESS)),
+                true => (Addi(ADDRESS, ADDRESS, self.tile_bytes()), self.load_tile(self.x_tile(x_tile), ADDRESS)),
                 false => (Add(ADDRESS, ADDRESS, SOURCE_TILE_STRIDE), Mls(self.x_tile(x_tile), ADDRESS, SOURCE_STRIDE)),
             };
             f.extend((x_tile > 0).then_some(advance).into_iter().chain([load]));
@@ -111,7 +119,7 @@ impl Generator<'_> {
 
     /// Brings the `number`th tile of the unrolled loop into a register. A pair may straddle two steps.
     fn load_weights(&self, number: usize, f: &mut Function) -> M {
-        let load = |register| [Ml(register, VALUES), Addi(VALUES, VALUES, self.tile_bytes())];
+        let load = |register| [self.load_tile(register, VALUES), Addi(VALUES, VALUES, self.tile_bytes())];
         if !self.tiling.is_sparse {
             f.extend(load(WEIGHTS[1]));
             return WEIGHTS[1];
@@ -156,6 +164,10 @@ impl Generator<'_> {
             }
             f.push(one_tile_on(OUT, is_kn));
         }
+    }
+
+    fn load_tile(&self, register: M, address: X) -> Inst {
+        if self.loads_by_rows() { Mls(register, address, TILE_ROW) } else { Ml(register, address) }
     }
 
     fn tile_bytes(&self) -> i64 {

@@ -79,22 +79,23 @@ impl AdviseOptions {
             }
             Ok((count, each))
         };
+        let usual = Engines::PUBLISHED;
         Ok(Sizes {
             batch: within("--batch", self.batch.unwrap_or(64), 1..=u32::MAX as usize)?,
             lanes: within("--lanes", self.lanes.unwrap_or(32), 1..=MOST)?,
             batch_rows: within("--batch-rows", self.batch_rows.unwrap_or(4), 1..=MOST)?,
             engines: Engines {
-                pes: within("--pes", self.pes.unwrap_or(8), 1..=MOST)?,
-                queues: table("--queues", self.queues.unwrap_or((10, 512)), 2)?,
-                scratchpad: table("--scratchpad", self.scratchpad.unwrap_or((4096, 8)), 1)?,
-                cache: table("--cache", self.cache.unwrap_or((128, 8)), 1)?,
-                merge_ways: within("--merge-ways", self.merge_ways.unwrap_or(16), 2..=MOST)?,
+                pes: within("--pes", self.pes.unwrap_or(usual.pes), 1..=MOST)?,
+                queues: table("--queues", self.queues.unwrap_or(usual.queues), 2)?,
+                scratchpad: table("--scratchpad", self.scratchpad.unwrap_or(usual.scratchpad), 1)?,
+                cache: table("--cache", self.cache.unwrap_or(usual.cache), 1)?,
+                merge_ways: within("--merge-ways", self.merge_ways.unwrap_or(usual.merge_ways), 2..=MOST)?,
             },
         })
     }
 }
 
-/// Ranks the storage formats by their exact bytes, the targets by modelled cycles, and the dataflows by traffic.
+/// Ranks the storage formats by their exact bytes, each target's options by modelled cycles, and the dataflows by traffic.
 pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
     let sizes = options.sizes()?;
     let plan = Plan::for_building(
@@ -134,6 +135,7 @@ pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
         sum.ok_or_else(|| "no layer is chosen".to_owned())
     };
     let mut advice = Advice {
+        input: weights.label.clone(),
         batch,
         formats: Vec::new(),
         targets: Vec::new(),
@@ -148,7 +150,9 @@ pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
     let input = command::input_arguments(&weights, options);
     candidates.iter().enumerate().for_each(|(number, candidate)| enter(&mut advice, candidate, total(number), &input));
     advice.formats.sort_by_key(|format| format.bytes);
-    advice.targets.sort_by_key(|target| target.modelled_cycles);
+    for lines in advice.targets.chunk_by_mut(|first, second| first.name == second.name) {
+        lines.sort_by_key(|line| line.modelled_cycles);
+    }
     match advice.formats.first() {
         Some(best) => Ok(Advice { command: best.command.clone(), ..advice }),
         None => bail!("{}: no format can hold it: {}", weights.label, advice.unranked[0].reason),

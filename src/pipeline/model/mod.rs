@@ -59,6 +59,7 @@ pub fn compile_model(
     if !(1..=MOST_CORES).contains(&cores) {
         return Err(Error::option(format!("--cores is {cores}; expected 1 to {MOST_CORES}")));
     }
+    let hex = options.hex_width()?;
     weights.describe()?;
     let bindings = check_model(&weights, model).at(&weights.label)?;
     let mut choices = Choices::for_whole_model(&mut weights, options, target.traits().needs_groups)?;
@@ -97,6 +98,7 @@ pub fn compile_model(
     record.cores = model.cores;
     freeze(weights.require_program()?.network(), &bindings, &mut record, &mut files)?;
     let code_bytes = Model { plan: &plan, record: &record }.write(generator.as_ref(), &mut files)?;
+    files.add_hex(hex)?;
     let trial = serde_json::to_vec(&trial::make(&graph, &plan)).map_err(|error| Error::input(error.to_string()))?;
     files.stream(record.trial_file(), Dtype::U8, vec![trial.len()], |out| out.write_all(&trial))?;
     report.model = Some(ModelReport::new(record.clone(), &plan, code_bytes));

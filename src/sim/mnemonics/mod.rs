@@ -6,6 +6,7 @@ use std::collections::HashMap;
 
 use super::instruction::{Comparison, Condition, Float, Integer, Matrix, Op};
 use super::operands::{Operands, TWELVE_BITS, number};
+use super::{scg, snitch};
 use crate::error::{Result, bail, excerpt};
 
 #[derive(Clone, Copy)]
@@ -25,6 +26,10 @@ pub(super) fn parse(mnemonic: &str, operands: &str, labels: &Labels) -> Result<(
         op
     } else if let Some(op) = float(mnemonic, &mut operands)? {
         op
+    } else if let Some(op) = snitch::parse(mnemonic, &mut operands)? {
+        Op::Snitch(op)
+    } else if let Some(op) = scg::parse(mnemonic, &mut operands)? {
+        Op::Scg(op)
     } else if let Some(op) = vector::parse(mnemonic, &mut operands)? {
         Op::Vector(op)
     } else if let Some(op) = matrix(mnemonic, &mut operands)? {
@@ -34,7 +39,7 @@ pub(super) fn parse(mnemonic: &str, operands: &str, labels: &Labels) -> Result<(
     };
     operands.finish()?;
     let expansion = match (mnemonic, op) {
-        ("lla" | "jump" | "call", _) => 2,
+        ("lla" | "jump" | "call" | "snitch_wait", _) => 2,
         (_, Op::Constant(_, value)) => instructions_to_load(value as i64),
         _ => 1,
     };

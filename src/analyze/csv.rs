@@ -1,0 +1,64 @@
+//! Advice as CSV, with a line for each input and choice.
+
+use std::io::Write;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::Advice;
+use crate::error::{Context, Error, Result};
+use crate::io::{PendingFile, same_path};
+
+#[derive(Clone, Copy, Default, Serialize)]
+struct Line<'a> {
+    input: &'a str,
+    kind: &'a str,
+    name: &'a str,
+    options: &'a str,
+    bytes: Option<u64>,
+    padding: Option<u64>,
+    modelled_cycles: Option<u64>,
+    traffic: Option<u64>,
+}
+
+impl Advice {
+    fn lines(&self) -> Vec<Line<'_>> {
+        let line = |kind, name, options| Line { input: &self.input, kind, name, options, ..Line::default() };
+        let formats = self.formats.iter().map(|own| Line {
+            bytes: Some(own.bytes),
+            padding: Some(own.padding),
+            ..line("format", &own.name, &own.options)
+        });
+        let targets = self
+            .targets
+            .iter()
+            .map(|own| Line { modelled_cycles: Some(own.modelled_cycles), ..line("target", &own.name, &own.options) });
+        let dataflows =
+            self.dataflows.iter().map(|own| Line { traffic: Some(own.traffic), ..line("dataflow", &own.name, "") });
+        formats.chain(targets).chain(dataflows).collect()
+    }
+
+    /// The formats, targets and dataflows of each, under one line of headings.
+    pub fn csv(all: &[Self]) -> Vec<u8> {
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        for line in all.iter().flat_map(Self::lines) {
+            writer.serialize(line).expect("a line has only text and numbers");
+        }
+        writer.into_inner().expect("memory takes any write")
+    }
+
+    /// Writes that to a file, whole or not at all.
+    pub fn save_csv(all: &[Self], path: &Path) -> Result<()> {
+        // A glob right after --csv would name a matrix.
+        let is_csv = path.extension().is_some_and(|found| found.eq_ignore_ascii_case("csv"));
+        if all.iter().any(|advice| same_path(Path::new(&advice.input), path)) || path.is_file() && !is_csv {
+            return Err(Error::option(format!(
+                "--csv would replace {}; name a new file, or one that ends in .csv",
+                path.display()
+            )));
+        }
+        let mut file = PendingFile::create(path)?;
+        file.write_all(&Self::csv(all)).at(path.display())?;
+        file.commit()
+    }
+}

@@ -1,0 +1,149 @@
+//! The code of an SCG kernel. It works on strips of eight vectors, which it copies so that each row is one aligned block.
+
+use super::{BLOCK_BYTES, LANES, RECORD_BYTES};
+use crate::emit::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::matrix::{Dtype, Layout, Sparse};
+use crate::riscv::Condition::{AtLeast, Equal, NotEqual};
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{A, S, T, V, X, ZERO};
+use crate::riscv::{Address, Function, Inst, Label, inst};
+
+const WEIGHTS: V = V(0);
+const COLUMNS: V = V(1);
+const INPUTS: V = V(2);
+const PRODUCTS: V = V(3);
+
+/// The vectors of this strip, and where its y waits.
+const WIDTH: X = S[8];
+const STAGED_Y: X = S[9];
+const RECORD: X = A[0];
+/// The current row in the table, and the table's end.
+const ROW: X = A[1];
+const ROWS_END: X = A[2];
+const TERMS_LEFT: X = A[3];
+/// The slot of the sum so far, and the one that its next merge fills. A product waits in the slot at 0.
+const SUM: X = A[4];
+const NEXT_SUM: X = A[5];
+const SLICE: X = A[6];
+const NEXT_SLICE: X = A[7];
+const SPARE: X = T[0];
+const ROW_BYTES: i64 = 2 * size_of::<u32>() as i64;
+
+pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bool) -> Function {
+    let mut f = Function::new(format!("spc_{name}"));
+    keep_arguments(layout, Dtype::F16, &mut f);
+    f.push(Branch(Equal, VECTORS_LEFT, ZERO, "done".into()));
+    f.add_constant(STAGED_Y, SCRATCH, (BLOCK_BYTES * matrix.cols) as i64, SPARE);
+    if matrix.row_ids.len() < matrix.rows {
+        f.comment("No instruction stores an empty row.");
+        f.push(Mv(T[1], STAGED_Y));
+        f.repeat(matrix.rows, SPARE, |f| {
+            f.extend((0..BLOCK_BYTES as i64).step_by(4).map(|offset| StoreWord(ZERO, Address(offset, T[1]))));
+            f.push(Addi(T[1], T[1], BLOCK_BYTES as i64));
+        });
+    }
+    f.label("strip");
+    f.push(Li(WIDTH, LANES as i64));
+    f.at_most(WIDTH, VECTORS_LEFT);
+    copy_strip(INPUT, SCRATCH, matrix.cols, &mut f);
+    if matrix.nnz() > 0 {
+        f.extend([Lla(RECORD, "records".into()), Lla(ROW, "rows".into())]);
+        f.add_constant(ROWS_END, ROW, ROW_BYTES * matrix.row_ids.len() as i64, SPARE);
+        f.extend([Li(SUM, 2 * BLOCK_BYTES as i64), Li(NEXT_SUM, 3 * BLOCK_BYTES as i64)]);
+        if is_sliced {
+            sliced_rows(&mut f)
+        } else {
+            running_rows(&mut f)
+        }
+        f.label("multiplied");
+    }
+    copy_strip(OUTPUT, STAGED_Y, matrix.rows, &mut f);
+    f.extend([Sub(VECTORS_LEFT, VECTORS_LEFT, WIDTH), Branch(NotEqual, VECTORS_LEFT, ZERO, "strip".into())]);
+    f.label("done");
+    f
+}
+
+/// Copies x to its stage, or y from its stage, and moves the operand on to the next strip.
+fn copy_strip(operand: Operand, stage: X, length: usize, f: &mut Function) {
+    let [lane, lanes_left, staged, own, end] = [T[1], T[2], T[3], T[4], T[5]];
+    let (from, to) = if stage == SCRATCH { (own, staged) } else { (staged, own) };
+    if length == 0 {
+        return;
+    }
+    f.extend([Mv(lane, stage), Mv(lanes_left, WIDTH)]);
+    let (vector, element) = (f.fresh_label("vector"), f.fresh_label("element"));
+    f.label(vector.clone());
+    f.extend([Mv(staged, lane), Mv(own, operand.start)]);
+    f.add_constant(end, lane, (BLOCK_BYTES * length) as i64, SPARE);
+    f.label(element.clone());
+    f.extend([Load(2, SPARE, Address(0, from)), inst!("sh", SPARE, Address(0, to))]);
+    f.extend([
+        Addi(staged, staged, BLOCK_BYTES as i64),
+        Add(own, own, operand.stride),
+        Branch(NotEqual, staged, end, element),
+    ]);
+    f.extend([Addi(lane, lane, 2), Add(operand.start, operand.start, operand.step)]);
+    f.extend([Addi(lanes_left, lanes_left, -1), Branch(NotEqual, lanes_left, ZERO, vector)]);
+}
+
+fn load_record() -> [Inst; 2] {
+    [inst!("scg.ldvalidx", WEIGHTS, COLUMNS, RECORD), Addi(RECORD, RECORD, RECORD_BYTES as i64)]
+}
+
+/// One lane's product. It starts the next row if no term is left, and else is merged into the sum.
+fn add_term(lane: usize, f: &mut Function) {
+    let (merge, added) = (Label(format!("merge{lane}")), Label(format!("added{lane}")));
+    f.extend([inst!("scg.vsmv", SPARE, COLUMNS, lane as i64), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2())]);
+    f.extend([Add(SPARE, SPARE, SCRATCH), inst!("scg.ldprf", INPUTS, SPARE, SPARE)]);
+    f.push(inst!("scg.vsmul", PRODUCTS, WEIGHTS, INPUTS, lane as i64));
+    f.push(Branch(NotEqual, TERMS_LEFT, ZERO, merge.clone()));
+    f.extend([Load(4, TERMS_LEFT, Address(4, ROW)), inst!("scg.stps", PRODUCTS, SUM), Jump(added.clone())]);
+    f.label(merge);
+    f.extend([inst!("scg.stps", PRODUCTS, ZERO), inst!("scg.merge", NEXT_SUM, SUM, ZERO)]);
+    f.extend([SUM, NEXT_SUM].map(|slot| inst!("xori", slot, slot, BLOCK_BYTES as i64)));
+    f.label(added);
+    f.push(Addi(TERMS_LEFT, TERMS_LEFT, -1));
+}
+
+fn end_row(f: &mut Function) {
+    f.extend([Load(4, SPARE, Address(0, ROW)), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2()), Add(SPARE, SPARE, STAGED_Y)]);
+    f.extend([
+        inst!("scg.stres", SPARE, SUM),
+        Addi(ROW, ROW, ROW_BYTES),
+        Branch(Equal, ROW, ROWS_END, "multiplied".into()),
+    ]);
+}
+
+/// A row goes on where the last one ended, so every lane of a record is used.
+fn running_rows(f: &mut Function) {
+    f.push(Li(TERMS_LEFT, 0));
+    f.label("record");
+    f.extend(load_record());
+    for lane in 0..LANES {
+        let next = Label(format!("past{lane}"));
+        add_term(lane, f);
+        f.push(Branch(NotEqual, TERMS_LEFT, ZERO, next.clone()));
+        end_row(f);
+        f.label(next);
+    }
+    f.push(Jump("record".into()));
+}
+
+/// The paper's sequence: each row of a slice passes over the slice's records, and takes its own lane of each.
+fn sliced_rows(f: &mut Function) {
+    f.extend([Li(TERMS_LEFT, 0), Mv(NEXT_SLICE, RECORD)]);
+    f.label("slice");
+    f.push(Mv(SLICE, NEXT_SLICE));
+    for lane in 0..LANES {
+        let (term, shorter) = (Label(format!("term{lane}")), Label(format!("shorter{lane}")));
+        f.push(Mv(RECORD, SLICE));
+        f.label(term.clone());
+        f.extend(load_record());
+        add_term(lane, f);
+        f.push(Branch(NotEqual, TERMS_LEFT, ZERO, term));
+        f.extend([Branch(AtLeast, NEXT_SLICE, RECORD, shorter.clone()), Mv(NEXT_SLICE, RECORD)]);
+        f.label(shorter);
+        end_row(f);
+    }
+    f.push(Jump("slice".into()));
+}

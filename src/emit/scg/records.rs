@@ -1,0 +1,63 @@
+//! The kind `scg-records`. Rows with no entry are left out.
+
+use half::f16;
+
+use super::{BLOCK_BYTES, LANES, Parameters, RECORD_BYTES};
+use crate::error::{Result, bail};
+use crate::folder::BuiltLayer;
+use crate::matrix::{Dtype, Sparse};
+use crate::pack::{Axis, Slots};
+
+/// For rows of these lengths: the slot of each one's first entry, the slots between a row's entries, and the records.
+fn places(lengths: &[usize], is_sliced: bool) -> (Vec<usize>, usize, usize) {
+    let step = if is_sliced { LANES } else { 1 };
+    let (mut firsts, mut slots) = (Vec::new(), 0);
+    for slice in lengths.chunks(step) {
+        firsts.extend(slots..slots + slice.len());
+        slots += slice.iter().max().unwrap_or(&0) * step;
+    }
+    (firsts, step, slots.div_ceil(LANES))
+}
+
+/// Where a slot's value starts. Its column is a block further on.
+fn offset(slot: usize) -> usize {
+    slot / LANES * RECORD_BYTES + 2 * (slot % LANES)
+}
+
+pub(super) fn encode(matrix: &Sparse, is_sliced: bool) -> Vec<u8> {
+    let lengths: Vec<usize> = matrix.listed_rows().map(|(_, row)| row.columns.len()).collect();
+    let (firsts, step, records) = places(&lengths, is_sliced);
+    let mut bytes = vec![0; records * RECORD_BYTES];
+    for ((_, row), first) in matrix.listed_rows().zip(firsts) {
+        for ((column, value), slot) in row.entries().zip((first..).step_by(step)) {
+            bytes[offset(slot)..][..2].copy_from_slice(&f16::from_f64(value).to_le_bytes());
+            bytes[offset(slot) + BLOCK_BYTES..][..2].copy_from_slice(&(column as u16).to_le_bytes());
+        }
+    }
+    bytes
+}
+
+pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Parameters { sliced: is_sliced } = layer.encoding()?;
+    let (bytes, table) = (layer.records("records", RECORD_BYTES, LANES)?, layer.unsigned("rows")?);
+    let table: Vec<usize> = table.numbers().collect();
+    let (rows, lengths): (Vec<usize>, Vec<usize>) =
+        table.as_chunks().0.iter().map(|&[row, length]| (row, length)).unzip();
+    if !rows.is_sorted_by(|a, b| a < b) || lengths.iter().any(|length| !(1..=slots.cols).contains(length)) {
+        bail!("expected rows in rising order, each with 1 to {} entries", slots.cols);
+    }
+    let (firsts, step, records) = places(&lengths, is_sliced);
+    if records * RECORD_BYTES != bytes.len() {
+        bail!("expected {records} records for the lengths of its rows");
+    }
+    let entry = |slot: usize| {
+        (Dtype::U16.read(&bytes[offset(slot) + BLOCK_BYTES..]) as usize, Dtype::F16.read(&bytes[offset(slot)..]))
+    };
+    if (0..records * LANES).filter(|&slot| entry(slot) != (0, 0.0)).count() != lengths.iter().sum::<usize>() {
+        bail!("expected a weight in each slot of a row, and zeros in the others");
+    }
+    for ((row, length), first) in rows.into_iter().zip(lengths).zip(firsts) {
+        slots.add_line(Axis::Rows, row, (first..).step_by(step).take(length).map(entry))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,217 @@
+//! The code of a Snitch kernel. For each of the n vectors it moves each chunk in, and multiplies it in one set of jobs.
+
+use super::chunks::{Chunk, Chunks, index_words};
+use super::{Parameters, SUMS, WORD};
+use crate::emit::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::matrix::{Dtype, Layout, Sparse};
+use crate::riscv::Condition::{Equal, NotEqual};
+use crate::riscv::Inst::*;
+use crate::riscv::registers::{A, F, S, T, X, ZERO};
+use crate::riscv::{Address, Function, Inst, Label, inst};
+
+/// Each stream stands for the float register of its number.
+const Y: F = F(0);
+const GATHERED: F = F(1);
+const WEIGHTS: F = F(2);
+const ALL_STREAMS: F = F(31);
+
+/// The registers of a stream.
+#[derive(Clone, Copy)]
+enum Setting {
+    Repeat = 1,
+    Bound = 2,
+    Stride = 6,
+    IndexSetup = 10,
+    IndexBase = 11,
+    StartGather = 16,
+    StartScatter = 20,
+    StartRead = 24,
+}
+
+/// The CSR that turns the streams on, and the bit of a stream's status that says that it is done.
+const REDIRECTION: &str = "0x7c0";
+const DONE_BIT: u32 = 31;
+/// FREP rotates the destination and the addend.
+const ROTATED_SUMS: i64 = 0b1001;
+
+/// The operands of `snitch_move`.
+const TO: X = A[0];
+const TO_STRIDE: X = A[1];
+const FROM: X = A[2];
+const FROM_STRIDE: X = A[3];
+const WORDS: X = A[4];
+const VALUES: X = S[8];
+const INDEX: X = S[9];
+const SPARE: X = T[0];
+/// What the routine for a chunk is given. Its groups have over two entries, then two and then one.
+const ENTRIES: X = T[2];
+const ROWS: X = T[3];
+const INDEX_WORDS: X = T[4];
+const GROUPS: [X; 3] = [A[5], A[6], A[7]];
+const LENGTHS: X = T[1];
+const CHUNK: X = T[5];
+
+fn sum(number: usize) -> F {
+    F(3 + number)
+}
+
+fn set(stream: F, setting: Setting, value: X) -> Inst {
+    inst!("scfgwi", value, 32 * setting as i64 + stream.0 as i64)
+}
+
+fn first_term(to: F) -> Inst {
+    inst!("fmul.d", to, WEIGHTS, GATHERED)
+}
+
+fn next_term(to: F, so_far: F) -> Inst {
+    inst!("fmadd.d", to, WEIGHTS, GATHERED, so_far)
+}
+
+/// One more term than `SPARE` says, dealt to the sums in turn.
+fn repeated_terms() -> [Inst; 2] {
+    [inst!("frep.o", SPARE, 1, SUMS as i64 - 1, ROTATED_SUMS), next_term(sum(0), sum(0))]
+}
+
+pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layout) -> Function {
+    let parameters = chunks.parameters;
+    let mut f = Function::new(format!("spc_{name}"));
+    keep_arguments(layout, Dtype::F64, &mut f);
+    f.push(Jump("start".into()));
+    f.label("chunk");
+    multiply_chunk(parameters, &mut f);
+
+    f.label("start");
+    f.push(Branch(Equal, VECTORS_LEFT, ZERO, "done".into()));
+    f.extend([StoreWord(ZERO, Address(0, SCRATCH)), StoreWord(ZERO, Address(4, SCRATCH))]);
+    f.extend([set(ALL_STREAMS, Setting::Repeat, ZERO), Li(SPARE, WORD as i64), set(WEIGHTS, Setting::Stride, SPARE)]);
+    f.push(Li(SPARE, size_of::<u16>().ilog2().into()));
+    for stream in [Y, GATHERED] {
+        f.extend([set(stream, Setting::IndexSetup, SPARE), set(stream, Setting::IndexBase, SCRATCH)]);
+    }
+    f.label("vector");
+    f.extend([Lla(VALUES, "values".into()), Lla(INDEX, "index".into())]);
+    let mut resident = None;
+    for band in chunks.list.chunk_by(|a, b| a.first_row == b.first_row) {
+        let first_row = band[0].first_row;
+        f.comment(format!("The band from row {first_row}."));
+        for chunk in band {
+            let cols = parameters.block_cols.min(matrix.cols - chunk.first_col);
+            if resident.replace(chunk.first_col) != Some(chunk.first_col) && cols > 0 {
+                point(INPUT, chunk.first_col, [FROM, FROM_STRIDE], &mut f);
+                move_words(Parameters::X, [TO, TO_STRIDE], cols, &mut f);
+            }
+            call(chunk, parameters.lanes, &mut f);
+        }
+        point(OUTPUT, first_row, [TO, TO_STRIDE], &mut f);
+        move_words(parameters.y(), [FROM, FROM_STRIDE], parameters.band_rows.min(matrix.rows - first_row), &mut f);
+    }
+    f.extend([INPUT, OUTPUT].map(|own| Add(own.start, own.start, own.step)));
+    f.extend([Addi(VECTORS_LEFT, VECTORS_LEFT, -1), Branch(NotEqual, VECTORS_LEFT, ZERO, "vector".into())]);
+    f.label("done");
+    f
+}
+
+/// Sets one side of a transfer to an operand's elements from `first` on.
+fn point(operand: Operand, first: usize, [pointer, stride]: [X; 2], f: &mut Function) {
+    f.extend([Li(pointer, first as i64), Mul(pointer, pointer, operand.stride), Add(pointer, pointer, operand.start)]);
+    f.push(Mv(stride, operand.stride));
+}
+
+/// Sets the other side to the scratchpad from the word `first` on, and makes the transfer.
+fn move_words(first: usize, [pointer, stride]: [X; 2], count: usize, f: &mut Function) {
+    f.add_constant(pointer, SCRATCH, (WORD * first) as i64, SPARE);
+    f.extend([Li(stride, WORD as i64), Li(WORDS, count as i64), inst!("snitch_move")]);
+}
+
+fn call(chunk: &Chunk, lanes: usize, f: &mut Function) {
+    let groups = chunk.lengths.len();
+    let sizes =
+        [(ENTRIES, chunk.entries), (ROWS, groups * lanes), (INDEX_WORDS, index_words(chunk.entries, groups, lanes))];
+    f.extend(sizes.map(|(register, size)| Li(register, size as i64)));
+    if lanes > 1 {
+        let count = |capped: usize| chunk.lengths.iter().filter(|&&length| length.min(3) == capped).count();
+        f.extend(GROUPS.into_iter().zip([3, 2, 1]).map(|(register, length)| Li(register, count(length) as i64)));
+    }
+    f.push(Call("chunk".into()));
+}
+
+fn multiply_chunk(parameters: Parameters, f: &mut Function) {
+    f.comment(format!(
+        "Move a chunk in, and start its streams. {LENGTHS} passes over its arrays, and ends at the last."
+    ));
+    f.add_constant(CHUNK, SCRATCH, (WORD * parameters.chunk()) as i64, SPARE);
+    f.extend([Li(TO_STRIDE, WORD as i64), Li(FROM_STRIDE, WORD as i64)]);
+    f.extend([Slli(SPARE, ENTRIES, WORD.ilog2()), Add(LENGTHS, CHUNK, SPARE)]);
+    for (to, cursor, words) in [(CHUNK, VALUES, ENTRIES), (LENGTHS, INDEX, INDEX_WORDS)] {
+        f.extend([Mv(TO, to), Mv(FROM, cursor), Mv(WORDS, words), inst!("snitch_move")]);
+        f.extend([Slli(SPARE, words, WORD.ilog2()), Add(cursor, cursor, SPARE)]);
+    }
+    f.extend([Addi(SPARE, ENTRIES, -1), set(WEIGHTS, Setting::Bound, SPARE), set(WEIGHTS, Setting::StartRead, CHUNK)]);
+    for (stream, count, start) in [(GATHERED, ENTRIES, Setting::StartGather), (Y, ROWS, Setting::StartScatter)] {
+        f.extend([Addi(SPARE, count, -1), set(stream, Setting::Bound, SPARE), set(stream, start, LENGTHS)]);
+        f.extend([Slli(SPARE, count, 1), Add(LENGTHS, LENGTHS, SPARE)]);
+    }
+    f.push(inst!("csrsi", REDIRECTION, 1));
+    if parameters.lanes > 1 {
+        interleaved_rows(f)
+    } else {
+        single_rows(f)
+    }
+    f.push(inst!("snitch_wait", SPARE));
+    f.label("storing");
+    f.extend([
+        inst!("scfgri", SPARE, Y.0 as i64),
+        Srli(SPARE, SPARE, DONE_BIT),
+        Branch(Equal, SPARE, ZERO, "storing".into()),
+    ]);
+    f.extend([inst!("csrci", REDIRECTION, 1), Ret]);
+}
+
+fn next_length() -> [Inst; 2] {
+    [Load(2, SPARE, Address(0, LENGTHS)), Addi(LENGTHS, LENGTHS, 2)]
+}
+
+/// Each of four rows has one sum, so nothing is left to add up when they end.
+fn interleaved_rows(f: &mut Function) {
+    for (left, name) in GROUPS.into_iter().zip(["long", "two", "one"]) {
+        let (top, past) = (Label::from(name), Label(format!("past_{name}")));
+        f.push(Branch(Equal, left, ZERO, past.clone()));
+        f.label(top.clone());
+        f.extend((0..SUMS).map(|lane| first_term(if name == "one" { Y } else { sum(lane) })));
+        if name == "long" {
+            f.extend(next_length());
+            f.extend([Slli(SPARE, SPARE, SUMS.ilog2()), Addi(SPARE, SPARE, -2 * SUMS as i64 - 1)]);
+            f.extend(repeated_terms());
+        }
+        f.extend((0..SUMS).filter(|_| name != "one").map(|lane| next_term(Y, sum(lane))));
+        f.extend([Addi(left, left, -1), Branch(NotEqual, left, ZERO, top)]);
+        f.label(past);
+    }
+}
+
+/// As the paper describes it: a row's first terms are written out, FREP takes the rest, and the sums are then added up.
+fn single_rows(f: &mut Function) {
+    let with_sums = |count: usize| Label(format!("sums{count}"));
+    let add = |to: F, a: usize, b: usize| inst!("fadd.d", to, sum(a), sum(b));
+    f.label("row");
+    f.extend(next_length());
+    f.extend([Addi(ROWS, ROWS, -1), Addi(SPARE, SPARE, -1), Branch(Equal, SPARE, ZERO, with_sums(1))]);
+    f.push(first_term(sum(0)));
+    for count in 2..=SUMS {
+        f.extend([first_term(sum(count - 1)), Addi(SPARE, SPARE, -1), Branch(Equal, SPARE, ZERO, with_sums(count))]);
+    }
+    f.push(Addi(SPARE, SPARE, -1));
+    f.extend(repeated_terms());
+    let endings = [
+        vec![add(sum(0), 0, 1), add(sum(2), 2, 3), add(Y, 0, 2)],
+        vec![add(sum(0), 0, 1), add(Y, 0, 2)],
+        vec![add(Y, 0, 1)],
+        vec![first_term(Y)],
+    ];
+    for (count, ending) in (1..=SUMS).rev().zip(endings) {
+        f.label(with_sums(count));
+        f.extend(ending);
+        f.extend([Branch(NotEqual, ROWS, ZERO, "row".into()), Jump("rows_done".into())]);
+    }
+    f.label("rows_done");
+}

@@ -1,0 +1,107 @@
+//! Kernels for a Snitch core, whose FPU reads and writes *streams* of memory in the place of three registers.
+//!
+//! From "Sparse Stream Semantic Registers" by Scheffler, Zaruba, Schuiki, Hoefler and Benini. One stream walks the
+//! weights, one gathers x, and one scatters y. They reach only the scratchpad, so the operands go through it in pieces.
+
+mod chunks;
+mod kernel;
+mod read;
+
+use serde::{Deserialize, Serialize};
+
+use super::scalar_target::{Generated, ScalarTarget};
+use super::target::Machine;
+use super::{Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader, kernel::Data};
+use super::{register_numbers, strides, write_folder_files};
+use crate::error::Result;
+use crate::folder::{Encoding, GENERATED, StagedFiles, length};
+use crate::matrix::{Dtype, Layer, Layout, Sparse};
+use crate::steps::Traits;
+use chunks::Chunks;
+
+pub(super) const TARGET: Description = Description {
+    dtypes: &[Dtype::F64],
+    configure: |options| ScalarTarget { generate, cycles, write_shared }.configure(options),
+    configure_model: None,
+    traits: Traits::USUAL,
+    readers: &[Reader { widest_trial: 3, ..Reader::new("snitch-chunks", read::walk) }],
+    machine: Machine { real: Dtype::F64, ..Machine::PLAIN },
+};
+
+const MARCH: &str = "rv32imafd";
+const PREAMBLE: &str = "#ifdef SPC_SNITCH_INC\n#include SPC_SNITCH_INC\n#else\n#include \"snitch.inc\"\n#endif\n";
+const WORD: usize = size_of::<f64>();
+/// So many sums grow at once, which hides the FPU's latency.
+const SUMS: usize = 4;
+/// An index is 16 bits.
+const INDICES_PER_WORD: usize = WORD / size_of::<u16>();
+
+/// What the manifest says of the blobs. In the scratchpad a zero comes first, then x's block, y's band and a spare word.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "snitch-chunks")]
+struct Parameters {
+    /// The rows of a group, whose entries take turns.
+    #[serde(deserialize_with = "length")]
+    lanes: usize,
+    #[serde(deserialize_with = "length")]
+    block_cols: usize,
+    #[serde(deserialize_with = "length")]
+    band_rows: usize,
+}
+
+/// These count words from the start of the scratchpad.
+impl Parameters {
+    const ZERO: usize = 0;
+    const X: usize = 1;
+
+    fn y(self) -> usize {
+        Self::X + self.block_cols
+    }
+
+    fn spare(self) -> usize {
+        self.y() + self.band_rows
+    }
+
+    fn chunk(self) -> usize {
+        self.spare() + 1
+    }
+}
+
+fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<Generated> {
+    let (name, lanes) = (&layer.info.name, if kind == KernelKind::Rowwise { 1 } else { SUMS });
+    let chunks = Chunks::encode(&layer.matrix, lanes);
+    let workspace = (WORD * chunks.scratchpad_words()).next_multiple_of(64);
+    let interface = Interface { x_dtype: Dtype::F64, ..Interface::new(layout, workspace) };
+    let mut own = Kernel::new(interface, format!("--target snitch --kernel {kind}"), PREAMBLE.to_owned());
+    own.notes =
+        vec!["The workspace must lie in the scratchpad. ft0 scatters y, ft1 gathers x and ft2 reads W.".to_owned()];
+    own.functions =
+        vec![strides::fixed_workspace(name, workspace), kernel::product(name, &layer.matrix, &chunks, layout)];
+    own.blobs = vec![Blob::exact("values"), Blob::exact("index")];
+
+    let Chunks { parameters, list, values, index } = chunks;
+    let padding = values.len() - layer.matrix.nnz();
+    let table = list.iter().flat_map(|own| [own.first_row, own.first_col, own.entries, own.lengths.len()]);
+    own.arrays = vec![
+        Array { name: "values", dtype: Dtype::F64, shape: vec![values.len()], data: Data::Numbers(values) },
+        Array::counts("index", Dtype::U16, vec![index.len()], index),
+        Array::counts("chunks", Dtype::U32, vec![list.len(), 4], table.map(|number| number as u32).collect()),
+    ];
+    Ok(Generated { kernel: own, encoding: Encoding::of(&parameters), padding })
+}
+
+/// A row takes as long as its words do through the gathering stream's port, or as its instructions take to issue.
+fn cycles(matrix: &Sparse, n: usize) -> Result<f64> {
+    const EMPTY_ROW: f64 = 6.0 / SUMS as f64;
+    const INSTRUCTIONS_PER_ROW: f64 = 15.0 / SUMS as f64;
+    let of_row = |length: usize| (length as f64 * (1.0 + 1.0 / INDICES_PER_WORD as f64)).max(INSTRUCTIONS_PER_ROW);
+    Ok(n as f64
+        * (matrix.listed_rows().map(|(_, row)| of_row(row.columns.len())).sum::<f64>()
+            + EMPTY_ROW * (matrix.rows - matrix.row_ids.len()) as f64))
+}
+
+fn write_shared(layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
+    let macros = format!("/* {GENERATED}. */\n{}\n{}", include_str!("snitch.inc"), register_numbers("snitch", "f"));
+    files.text("snitch.inc".to_owned(), &macros)?;
+    write_folder_files(layers, Some(MARCH), false, &[], files)
+}
