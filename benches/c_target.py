@@ -122,7 +122,8 @@ class Compiled:
         self.outputs = {port: np.zeros(shape, dtype) for port, (dtype, shape) in ports(self.folder, "outputs").items()}
         sides = [[self.feeds[port] for port in ports(self.folder, "inputs")], list(self.outputs.values())]
         tables = [np.array([array.ctypes.data for array in side], np.uintp) for side in sides]
-        self.arguments = list(map(pointer, [*tables, aligned(read_manifest(self.folder)["model"]["arena_bytes"])]))
+        arena = aligned(read_manifest(self.folder)["model"]["arena_bytes"])
+        self.arguments = [*map(pointer, tables), pointer(arena)]
 
     def against(self, peers_model: Path, tolerance: float) -> list[str]:
         own = partial(library(self.folder, "model.c").spc_model_run, *self.arguments)

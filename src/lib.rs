@@ -45,6 +45,7 @@ mod pack;
 mod passes;
 mod pipeline;
 mod plot;
+mod products;
 mod progress;
 mod prune;
 mod random;

@@ -11,7 +11,7 @@ use crate::graph::{Element, Tensor, WireId};
 use crate::io::{Qdq, RoundedConstant, RoundedTensor, Weights};
 use crate::matrix::Levels;
 use crate::passes::{Product, Scheme};
-use crate::prune::{level_of, scale_for};
+use crate::prune::{largest, level_of, scale_for, top_level_of};
 use crate::store::Edits;
 
 const STEPS: f32 = u8::MAX as f32;
@@ -91,11 +91,11 @@ fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
 fn rounded_weights(weights: &Tensor, axis: usize) -> (Tensor, Vec<f32>) {
     let (outputs, run) = (weights.shape()[axis], weights.shape()[axis + 1..].iter().product::<usize>());
     let each = || weights.values::<f32>().iter().enumerate().map(|(at, &weight)| (at / run % outputs, weight));
-    let mut sizes = vec![0.0f32; outputs];
-    each().for_each(|(output, weight)| sizes[output] = sizes[output].max(weight.abs()));
+    let mut rows = vec![Vec::new(); outputs];
+    each().for_each(|(output, weight)| rows[output].push(weight));
     // An output with no weights still needs a scale, for its bias.
-    let smallest = sizes.iter().copied().filter(|&size| size > 0.0).reduce(f32::min).unwrap_or(1.0);
-    let scales: Vec<f32> = sizes.iter().map(|&size| scale_for(size.max(smallest))).collect();
+    let smallest = rows.iter().map(|row| largest(row)).filter(|&size| size > 0.0).reduce(f32::min).unwrap_or(1.0);
+    let scales: Vec<f32> = rows.iter().map(|row| scale_for(largest(row).max(smallest), top_level_of(row))).collect();
     let levels: Vec<f32> = each().map(|(output, weight)| level_of(weight, scales[output])).collect();
     (Tensor::from_f32(weights.shape(), &levels).cast(Element::I8), scales)
 }

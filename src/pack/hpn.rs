@@ -28,7 +28,7 @@ struct Parameters {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Mapping {
+pub(crate) struct Mapping {
     pub groups: usize,
     pub parts: usize,
     cut: ColumnCut,

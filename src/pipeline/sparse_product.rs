@@ -8,9 +8,10 @@ use crate::emit::{Reader, walked};
 use crate::error::Result;
 use crate::folder::{BuiltLayer, Fields};
 use crate::matrix::{Entry, IndexMap, Layer, LayerInfo, Sparse};
+use crate::pack::Format;
 use crate::pack::engine::{gather_transposed, sum_dtype};
 use crate::pack::sorpack::merge::Pairing;
-use crate::pack::{Format, products};
+use crate::products;
 
 /// What the engine took and gave, in the stored order of A's columns and rows, and before any scale.
 pub(super) struct SparseProduct<'a> {

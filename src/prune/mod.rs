@@ -22,7 +22,7 @@ pub(crate) use algebra::{dot, product, view, zeros};
 pub(crate) use mask::{band_scores, scores};
 pub(crate) use permute::{Effort, search};
 pub(crate) use recipe::{Recipe, permute_columns, to_f32};
-pub(crate) use round::{as_stored, level_of, round_to_bytes, scale_for};
+pub(crate) use round::{as_stored, largest, level_of, round_to_bytes, scale_for, top_level_of};
 pub(crate) use statistics::Statistics;
 
 named_enum! {

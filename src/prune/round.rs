@@ -1,8 +1,8 @@
 //! Rounds weights to 8 bits with a scale for each row, so that the errors make up for each other.
 //!
 //! It is the sweep of "GPTQ: Accurate Post-Training Quantization for Generative Pre-trained Transformers" by Frantar,
-//! Ashkboos, Hoefler and Alistarh. Here a zero stays zero, and a row's largest weight stays on the last level.
-//! So the scales can be read off the weights again, and rounding twice changes nothing.
+//! Ashkboos, Hoefler and Alistarh. Here a zero stays zero, and a row's largest weight stays on its *top level*.
+//! So the scales can be read off the weights again.
 
 use faer::Accum;
 use rayon::prelude::*;
@@ -15,16 +15,36 @@ use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix, multiply_tiles};
 
 const LAST_LEVEL: f32 = i8::MAX as f32;
 
-/// The step between the levels of weights whose largest magnitude is this.
-pub(crate) fn scale_for(largest: f32) -> f32 {
-    (largest / LAST_LEVEL).max(f32::MIN_POSITIVE)
+/// How far from a level, in steps, a weight that was rounded to it may lie.
+const ON_LEVEL: f32 = 1e-3;
+
+/// The step between the levels of weights whose largest magnitude is on this level.
+pub(crate) fn scale_for(largest: f32, top_level: f32) -> f32 {
+    (largest / top_level).max(f32::MIN_POSITIVE)
+}
+
+/// Without VNNI, x86 adds the products of two neighbouring weights in 16 bits, and ONNX Runtime lets that saturate.
+/// So the top level is as high as leaves the sum of each such pair within a byte.
+fn top_level_for(row: &[f32]) -> f32 {
+    let widest = row.chunks(2).fold(largest(row), |widest, pair| pair.iter().sum::<f32>().abs().max(widest));
+    if widest > 0.0 { (LAST_LEVEL * (largest(row) / widest)).floor() } else { LAST_LEVEL }
+}
+
+/// The top level that a row was rounded with, or the last level if it was not rounded.
+pub(crate) fn top_level_of(row: &[f32]) -> f32 {
+    let size = largest(row);
+    let holds = |top_level: &f32| {
+        let scale = scale_for(size, *top_level);
+        row.iter().all(|&weight| (weight / scale - level_of(weight, scale)).abs() <= ON_LEVEL)
+    };
+    (i8::MAX / 2..i8::MAX).map(f32::from).find(holds).unwrap_or(LAST_LEVEL)
 }
 
 pub(crate) fn level_of(weight: f32, scale: f32) -> f32 {
     (weight / scale).round_ties_even().clamp(-LAST_LEVEL, LAST_LEVEL)
 }
 
-fn largest(row: &[f32]) -> f32 {
+pub(crate) fn largest(row: &[f32]) -> f32 {
     row.iter().fold(0.0, |largest, weight| weight.abs().max(largest))
 }
 
@@ -45,7 +65,7 @@ pub(crate) fn as_stored(mut layer: Layer<Dense<f32>>, dtype: Dtype) -> Result<De
 pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense<f32> {
     let (cols, mut nearest) = (old.cols, old.clone());
     for row in nearest.values.chunks_mut(cols) {
-        let scale = scale_for(largest(row));
+        let scale = scale_for(largest(row), top_level_for(row));
         row.iter_mut().for_each(|weight| *weight = scale * level_of(*weight, scale));
     }
     if statistics.is_blank() {
@@ -70,7 +90,7 @@ pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense
 
 fn sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
     let (rows, cols, mut weights) = (old.rows, old.cols, old.clone());
-    let sizes: Vec<f32> = old.values.chunks(cols).map(largest).collect();
+    let sizes: Vec<[f32; 2]> = old.values.chunks(cols).map(|row| [largest(row), top_level_for(row)]).collect();
     for first in (0..cols).step_by(BLOCK) {
         let block = first..cols.min(first + BLOCK);
         let mut updates = zeros(rows, block.len());
@@ -80,11 +100,12 @@ fn sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
             old.values.par_chunks(cols),
             &sizes,
         );
-        each.into_par_iter().for_each(|(row, updates, old, &size)| {
-            let scale = scale_for(size);
+        each.into_par_iter().for_each(|(row, updates, old, &[size, top_level])| {
+            let scale = scale_for(size, top_level);
             for column in block.clone() {
                 let is_fixed = old[column] == 0.0 || old[column].abs() == size;
-                let rounded = scale * level_of(if is_fixed { old[column] } else { row[column] }, scale);
+                let wanted = if is_fixed { old[column] } else { row[column].clamp(-size, size) };
+                let rounded = scale * level_of(wanted, scale);
                 let factors = &factor.values[column * cols..][column..block.end];
                 let update = (rounded - row[column]) / factors[0];
                 row[column..].iter_mut().zip(factors).for_each(|(weight, factor)| *weight += update * factor);

@@ -41,7 +41,8 @@ class CKernels(Kernels):
         for folder in folders:
             described = manifest(folder)
             self.layers |= {
-                layer["name"]: layer | {"fuse": described["options"].get("fuse", False)} for layer in described["layers"]
+                layer["name"]: layer | {"fuse": described["options"].get("fuse", False)}
+                for layer in described["layers"]
             }
         sources = [source for folder in folders for source in folder.glob("*.c")]
         assert run(*compiler, *STRICT, "-c", *sources, cwd=scratch).stderr == b""

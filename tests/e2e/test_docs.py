@@ -22,6 +22,8 @@ KINDS = {
     "c-panels": "compile --target=c",
     "c-groups": "compile --target=c --batch=1",
     "ime-tiles": "compile --target=ime2 --dtype=i8",
+    "snitch-chunks": "compile --target=snitch",
+    "scg-records": "compile --target=scg --kernel=rowwise",
     "mse-tiles": "compile --target=mse --tile=8 --layout=nk --keep-dense=*",
 }
 
@@ -90,6 +92,7 @@ def test_each_decoder_gives_the_matrix(tmp_path, kind):
                 scales = blob("scale")[:, None]
                 assert (abs(stored * scales - cases[folder.name]) <= 0.501 * scales).all(), folder.name
             else:
-                assert (stored == cases[folder.name]).all(), folder.name
+                rounded = np.float16(cases[folder.name]) if layer["dtype"] == "f16" else cases[folder.name]
+                assert (stored == rounded).all(), folder.name
             decoded += 1
     assert decoded

@@ -202,3 +202,20 @@ def test_the_same_file_runs_on_rv32(tmp_path, form, dtype):
 )
 def test_options_that_do_not_go_together(tmp_path, options, expected):
     assert expected in refusal("compile", "--target=rvv", *options.split(), FIXTURES / "w.mtx", "-o", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ("rvv", 0.8),
+        ("rvv --cpu=spacemit-x60", 0.8),
+        ("rvv --cpu=sifive-x280", 0.8),
+        ("rvv --batch=1", 0.66),
+        ("ime2", 0.66),
+    ],
+)
+def test_bytes_at_two_of_four_are_well_below_their_dense_size(tmp_path, options, most):
+    np.save(tmp_path / "w.npy", random_weights(192, 640))
+    spc("compile", "--nm=2:4", "--dtype=i8", "--target", *options.split(), tmp_path / "w.npy", "-o", tmp_path / "out")
+    assert manifest(tmp_path / "out")["layers"][0]["stats"]["bytes"] <= most * 192 * 640
+    spc("verify", tmp_path / "out")

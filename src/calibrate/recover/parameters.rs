@@ -7,7 +7,7 @@ use super::orthogonal;
 use crate::error::Result;
 use crate::graph::{Network, Operator, Tensor, WireId};
 use crate::matrix::{Dense, Dtype};
-use crate::prune::{dot, level_of, scale_for};
+use crate::prune::{dot, level_of, scale_for, top_level_of};
 use crate::store::Edits;
 
 /// The greatest rate, as a share of the root mean square of a tensor's non-zeros.
@@ -30,13 +30,36 @@ pub(super) struct Parameter {
     /// A layer's zeros stay.
     is_masked: bool,
     dtype: Dtype,
-    /// If it is rounded to bytes, the row of each element.
-    rows: Option<Vec<u32>>,
+    rounding: Option<ByteRounding>,
     rate: f32,
     /// The running means of its slopes and of their squares, and how many steps those have had.
     means: Vec<[f32; 2]>,
     steps: i32,
     is_orthogonal: bool,
+}
+
+/// The row of each element, and the top level that each row keeps while it is trained.
+struct ByteRounding {
+    rows: Vec<u32>,
+    top_levels: Vec<f32>,
+}
+
+impl ByteRounding {
+    fn of(values: &[f32], rows: Vec<u32>) -> Self {
+        let mut of_each = vec![Vec::new(); rows.iter().max().map_or(0, |&last| last as usize + 1)];
+        values.iter().zip(&rows).for_each(|(&value, &row)| of_each[row as usize].push(value));
+        Self { top_levels: of_each.iter().map(|row| top_level_of(row)).collect(), rows }
+    }
+
+    fn apply(&self, values: &mut [f32]) {
+        let rows = || self.rows.iter().map(|&row| row as usize);
+        let mut sizes = vec![0.0f32; self.top_levels.len()];
+        values.iter().zip(rows()).for_each(|(value, row)| sizes[row] = sizes[row].max(value.abs()));
+        for (value, row) in values.iter_mut().zip(rows()) {
+            let scale = scale_for(sizes[row], self.top_levels[row]);
+            *value = scale * level_of(*value, scale);
+        }
+    }
 }
 
 impl Parameter {
@@ -48,16 +71,8 @@ impl Parameter {
     pub fn used(&self) -> Tensor {
         let mut used = Tensor::from_f32(self.dense.shape(), &self.latent);
         let values = used.values_mut::<f32>();
-        if let Some(rows) = &self.rows {
-            let mut sizes = vec![0.0f32; rows.iter().max().map_or(0, |&last| last as usize + 1)];
-            values
-                .iter()
-                .zip(rows)
-                .for_each(|(value, &row)| sizes[row as usize] = sizes[row as usize].max(value.abs()));
-            let scales: Vec<f32> = sizes.into_iter().map(scale_for).collect();
-            for (value, scale) in values.iter_mut().zip(rows.iter().map(|&row| scales[row as usize])) {
-                *value = scale * level_of(*value, scale);
-            }
+        if let Some(rounding) = &self.rounding {
+            rounding.apply(values);
         } else if self.dtype != Dtype::F32 {
             values.iter_mut().for_each(|value| *value = self.dtype.round((*value).into()) as f32);
         }
@@ -185,7 +200,10 @@ impl Session<'_> {
                 dense: program.load(index, &Edits::default())?,
                 is_masked: !layers.is_empty(),
                 dtype,
-                rows: layers.iter().any(is_rounded).then(|| program.rows_of_elements(slot)),
+                rounding: layers
+                    .iter()
+                    .any(is_rounded)
+                    .then(|| ByteRounding::of(&latent, program.rows_of_elements(slot))),
                 rate: RATE * if layers.is_empty() { size.max(LEAST_SIZE) } else { size },
                 means: vec![[0.0; 2]; latent.len()],
                 steps: 0,

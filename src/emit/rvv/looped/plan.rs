@@ -12,8 +12,12 @@ use crate::emit::rvv::shape::Shape;
 use crate::matrix::{Dtype, Layout, Sparse};
 use crate::riscv::{Core, MISPREDICTION};
 
-/// Everything but the non-zeros' own values may add this share of the dense size: 0.66 in all at 2:4.
-const OVERHEAD_BUDGET: f64 = 0.16;
+/// Everything but the non-zeros' own values may add these bytes for each dense weight.
+/// At 2:4 that makes 0.66 of the dense size in f32, and 0.8 in i8 with its scales.
+const FLOAT_OVERHEAD: f64 = 0.64;
+const BYTE_OVERHEAD: f64 = 0.29;
+/// A byte numbers the columns of a block this wide.
+const WIDEST_BYTE_INDEXED: usize = 1 << u8::BITS;
 /// The share of a load's time that is charged on top when the strip of x does not fit the cache.
 const SPILL_ALLOWANCE: f64 = 0.75;
 /// Unless misses are counted: with fewer rows, a strip of x is read too few times for keeping it in cache to repay the copy.
@@ -86,7 +90,8 @@ fn candidates(task: &Task<'_>) -> Vec<Candidate> {
     let shapes = (1..=tallest).flat_map(|height| [4, 8].map(|lmul| Shape { lmul, height }));
     let mut candidates = Vec::new();
     for shape in shapes.filter(|shape| (shape.height + 1) * shape.lmul <= 32) {
-        for block_cols in [matrix.cols.max(1)].into_iter().chain(cached_block(task, shape.lmul)) {
+        let blocks = [Some(matrix.cols.max(1)), cached_block(task, shape.lmul), byte_indexed_block(task)];
+        for block_cols in blocks.into_iter().flatten() {
             let sample = sample(matrix, block_cols, shape.height);
             candidates.extend(Pairing::ALL.map(|pairing| assess(task, &sample, shape, block_cols, pairing)));
         }
@@ -98,7 +103,8 @@ fn candidates(task: &Task<'_>) -> Vec<Candidate> {
 /// The bytes that the blobs should keep within.
 fn budget(task: &Task<'_>) -> f64 {
     let values = (task.numbers.weights.size() * task.matrix.nnz()) as f64;
-    values + 4.0 * OVERHEAD_BUDGET * task.matrix.rows as f64 * task.matrix.cols as f64
+    let overhead = if task.numbers.weights.size() == 1 { BYTE_OVERHEAD } else { FLOAT_OVERHEAD };
+    values + overhead * task.matrix.rows as f64 * task.matrix.cols as f64
 }
 
 fn smallest(candidates: &[Candidate]) -> &Candidate {
@@ -158,10 +164,18 @@ fn weighs_spills(task: &Task<'_>) -> bool {
 
 /// The even blocks of K whose strips fit the cache, if the whole does not and the layer is full enough to gain.
 fn cached_block(task: &Task<'_>, lmul: usize) -> Option<usize> {
-    let matrix = task.matrix;
-    let blocks = matrix.cols.div_ceil(task.cpu.cores().iter().map(|core| cached_cols(task, core, lmul)).min()?);
-    (blocks > 1 && weighs_spills(task) && matrix.nnz() >= 8 * matrix.rows * blocks)
-        .then(|| matrix.cols.div_ceil(blocks))
+    let widest = task.cpu.cores().iter().map(|core| cached_cols(task, core, lmul)).min()?;
+    even_block(task.matrix, widest).filter(|_| weighs_spills(task))
+}
+
+/// Beside weights of one byte, indices of two would take all that the zeros save.
+fn byte_indexed_block(task: &Task<'_>) -> Option<usize> {
+    even_block(task.matrix, WIDEST_BYTE_INDEXED).filter(|_| task.numbers.weights.size() == 1)
+}
+
+fn even_block(matrix: &Sparse, widest: usize) -> Option<usize> {
+    let blocks = matrix.cols.div_ceil(widest);
+    (blocks > 1 && matrix.nnz() >= 8 * matrix.rows * blocks).then(|| matrix.cols.div_ceil(blocks))
 }
 
 /// Panels from evenly spaced bands of one block, each with the number of panels that it stands for.

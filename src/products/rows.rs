@@ -1,7 +1,7 @@
 //! Adds up one row of a sparse product.
 
 use crate::analyze::Engines;
-use crate::matrix::{Entry, Sparse};
+use crate::matrix::{Entry, Row, Sparse};
 
 /// MatRaptor's merge queues, one of which is spare, and the entries of each.
 const QUEUES: (usize, usize) = Engines::PUBLISHED.queues;
@@ -62,38 +62,49 @@ impl Accumulator {
     }
 }
 
-pub(super) struct Adder<'a> {
-    b: &'a Sparse,
+/// An entry of A, and the row of B that it scales.
+pub(super) struct Term<'a> {
+    pub entry: Entry,
+    pub row: Row<'a>,
+}
+
+impl<'a> Term<'a> {
+    /// `None` if that row is empty.
+    pub fn new(entry: Entry, b: &'a Sparse) -> Option<Self> {
+        Some(Self { entry, row: b.row(entry.column as usize) }).filter(|term| !term.row.columns.is_empty())
+    }
+
+    fn products(&self, is_single: bool) -> impl Iterator<Item = Sum> {
+        self.row.entries().map(move |(column, value)| (column as u32, rounded(self.entry.value * value, is_single)))
+    }
+}
+
+pub(super) struct Adder {
     order: Order,
     total: Accumulator,
     part: Accumulator,
     queues: Vec<Vec<Sum>>,
 }
 
-fn terms(b: &Sparse, entry: Entry, is_single: bool) -> impl Iterator<Item = Sum> {
-    b.row(entry.column as usize)
-        .entries()
-        .map(move |(column, value)| (column as u32, rounded(entry.value * value, is_single)))
-}
-
-impl<'a> Adder<'a> {
+impl Adder {
     /// Sums are rounded to f32 if `is_single`.
-    pub fn new(b: &'a Sparse, order: Order, is_single: bool) -> Self {
-        let [total, part] = [(); 2].map(|()| Accumulator { places: vec![0; b.cols], sums: Vec::new(), is_single });
-        Self { b, order, total, part, queues: vec![Vec::new(); QUEUES.0 - 1] }
+    pub fn new(cols: usize, order: Order, is_single: bool) -> Self {
+        let [total, part] = [(); 2].map(|()| Accumulator { places: vec![0; cols], sums: Vec::new(), is_single });
+        Self { order, total, part, queues: vec![Vec::new(); QUEUES.0 - 1] }
     }
 
     /// Gives the sums of a row of A, whose entries are in order, with their columns rising.
-    pub fn add_row(&mut self, row: &[Entry], give: impl FnMut(Sum)) {
+    pub fn add_row(&mut self, row: &[Term<'_>], give: impl FnMut(Sum)) {
         if self.order == Order::Queues && self.fill_queues(row) {
             self.queues.iter().flatten().for_each(|&sum| self.total.add(sum));
         } else {
-            let Self { b, order, total, part, .. } = self;
-            let parts = row.chunk_by(|first, second| order.part_of(first.column) == order.part_of(second.column));
-            for (number, entries) in parts.enumerate() {
+            let Self { order, total, part, .. } = self;
+            let parts =
+                row.chunk_by(|first, second| order.part_of(first.entry.column) == order.part_of(second.entry.column));
+            for (number, terms) in parts.enumerate() {
                 let own = if number == 0 { &mut *total } else { &mut *part };
                 let is_single = own.is_single;
-                entries.iter().flat_map(|&entry| terms(b, entry, is_single)).for_each(|term| own.add(term));
+                terms.iter().flat_map(|term| term.products(is_single)).for_each(|product| own.add(product));
                 part.drain().for_each(|sum| total.add(sum));
             }
         }
@@ -102,11 +113,11 @@ impl<'a> Adder<'a> {
     }
 
     /// Each row of B is merged with the shortest queue. If one overflows, the row of C is left to the host.
-    fn fill_queues(&mut self, row: &[Entry]) -> bool {
+    fn fill_queues(&mut self, row: &[Term<'_>]) -> bool {
         self.queues.iter_mut().for_each(Vec::clear);
-        row.iter().all(|&entry| {
+        row.iter().all(|term| {
             let shortest = self.queues.iter_mut().min_by_key(|queue| queue.len()).expect("there are queues");
-            shortest.drain(..).chain(terms(self.b, entry, self.total.is_single)).for_each(|term| self.part.add(term));
+            shortest.drain(..).chain(term.products(self.total.is_single)).for_each(|sum| self.part.add(sum));
             shortest.extend(self.part.drain());
             shortest.len() <= QUEUES.1
         })

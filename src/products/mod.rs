@@ -10,13 +10,13 @@ use rayon::prelude::*;
 
 pub(crate) use counts::count;
 
-use super::counts::Seen;
-use super::engine::sum_dtype;
-use super::{Format, hpn};
 use crate::error::Result;
 use crate::folder::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, Sparse, split_at_bounds};
-use rows::{Adder, Order};
+use crate::pack::counts::Seen;
+use crate::pack::engine::sum_dtype;
+use crate::pack::{Format, hpn};
+use rows::{Adder, Order, Term};
 
 /// The rows are cut into about this many jobs for the threads.
 const JOBS: usize = 64;
@@ -54,15 +54,15 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
         return Ok(Sparse { cols: b.cols, ..c });
     }
     let order = order_of(layer, format)?;
-    walked.retain(|entry| !b.row(entry.column as usize).columns.is_empty());
     walked.par_sort_by_key(|entry| (entry.row, order.part_of(entry.column)));
-    let rows: Vec<&[Entry]> = walked.chunk_by(|first, second| first.row == second.row).collect();
-    let jobs: Vec<&[&[Entry]]> = rows.chunks(rows.len().div_ceil(JOBS).max(1)).collect();
+    let terms: Vec<Term<'_>> = walked.into_par_iter().filter_map(|entry| Term::new(entry, b)).collect();
+    let rows: Vec<&[Term<'_>]> = terms.chunk_by(|first, second| first.entry.row == second.entry.row).collect();
+    let jobs: Vec<&[&[Term<'_>]]> = rows.chunks(rows.len().div_ceil(JOBS).max(1)).collect();
 
-    let lengths_of = |rows: &&[&[Entry]]| {
+    let lengths_of = |rows: &&[&[Term<'_>]]| {
         let mut seen = Seen::below(b.cols);
-        let length = |row: &&[Entry]| {
-            row.iter().for_each(|entry| seen.extend(b.row(entry.column as usize).columns.iter().copied()));
+        let length = |row: &&[Term<'_>]| {
+            row.iter().for_each(|term| seen.extend(term.row.columns.iter().copied()));
             seen.take_count()
         };
         rows.iter().map(length).collect::<Vec<_>>()
@@ -79,7 +79,7 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let is_single = sum_dtype(layer.record.dtype) == Dtype::F32;
     let parts = split_at_bounds(&mut columns, &bounds).into_par_iter().zip(split_at_bounds(&mut values, &bounds));
     parts.zip(&jobs).for_each_init(
-        || Adder::new(b, order, is_single),
+        || Adder::new(b.cols, order, is_single),
         |adder, ((columns, values), rows)| {
             let mut places = columns.iter_mut().zip(values);
             for row in *rows {
@@ -90,6 +90,6 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
             }
         },
     );
-    let row_ids = rows.iter().map(|row| row[0].row).collect();
+    let row_ids = rows.iter().map(|row| row[0].entry.row).collect();
     Ok(Sparse { rows: layer.record.stored_rows, cols: b.cols, row_ids, starts, columns, values })
 }

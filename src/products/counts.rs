@@ -74,13 +74,18 @@ impl Operands<'_> {
 
     /// PEs take A's rows in rotation. With no cache, one reads its row of A and a row of B for each entry, and writes C's.
     fn by_rows(&self, pes: usize) -> Fields {
-        let multiplies = |row: Row<'_>| row.columns.iter().map(|&inner| self.b.row(inner as usize).columns.len()).sum();
-        let bytes = |(number, row): (usize, Row<'_>)| {
-            let entries = row.columns.len() + multiplies(row) + self.c.row(number).columns.len();
-            (number, self.entry_bytes * entries + ROW_BYTES * (2 + row.columns.len()))
-        };
-        let work = dealt(pes, self.a.listed_rows().map(|(number, row)| (number, multiplies(row))));
-        of_units(work, dealt(pes, self.a.listed_rows().map(bytes)))
+        let meetings = self
+            .meetings()
+            .flat_map(|(_, column, row)| column.entries().map(move |(number, _)| (number, row.columns.len())));
+        let work = dealt(pes, meetings);
+        let of_a = self
+            .a
+            .listed_rows()
+            .map(|(number, row)| (number, (self.entry_bytes + ROW_BYTES) * row.columns.len() + 2 * ROW_BYTES));
+        let of_c = self.c.listed_rows().map(|(number, row)| (number, self.entry_bytes * row.columns.len()));
+        let of_b = work.iter().map(|multiplies| self.entry_bytes * multiplies).enumerate();
+        let bytes = dealt(pes, of_a.chain(of_b).chain(of_c));
+        of_units(work, bytes)
     }
 
     /// HPN's channels hold shards of B. Each reads its part of a row of B for each entry of A that needs it.
