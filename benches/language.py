@@ -54,7 +54,8 @@ def correlation(folder: Path) -> str:
     model, tokenizer = load(folder, is_encoder=True)
     with (TASKS / "stsb_dev.csv").open(newline="") as file:
         firsts, seconds, scores = zip(*csv.reader(file), strict=True)
-    sentences, embeddings = sorted({*firsts, *seconds}, key=len), {}
+    sentences = sorted({*firsts, *seconds}, key=len)
+    embeddings: dict[str, Any] = {}
     for start in range(0, len(sentences), SENTENCES_AT_ONCE):
         some = sentences[start : start + SENTENCES_AT_ONCE]
         inputs = tokenizer(some, return_tensors="pt", padding=True)
