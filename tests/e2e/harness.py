@@ -88,6 +88,21 @@ def qemu(vlen, has_half=False):
     return ["qemu-riscv64", "-cpu", "rv64" + (vector if vlen else "")]
 
 
+def run_on(folder, x):
+    """The result and the report of `spc run`."""
+    np.save(folder.parent / "x.npy", x)
+    found = report("run", folder, "--input", folder.parent / "x.npy", "-o", folder.parent / "y.npy")
+    return np.load(folder.parent / "y.npy"), found
+
+
+def machine_words(source, assembler, *flags):
+    """What a `.S` file assembles to, in words of 32 bits."""
+    code = source.with_suffix(".o")
+    run(*ASSEMBLERS[assembler], *flags, "-I", source.parent, "-c", source, "-o", code)
+    run(GCC.replace("gcc", "objcopy"), "-O", "binary", "-j", ".text", code)
+    return np.fromfile(code, "<u4").tolist()
+
+
 class Kernels:
     """The kernels of one or more build folders, linked with driver.c."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import build_all, few, unstructured, with_maps
-from harness import ASSEMBLERS, GCC, qemu, random_weights, refusal, report, run, spc
+from harness import ASSEMBLERS, GCC, machine_words, qemu, random_weights, refusal, run, run_on, spc
 
 KERNELS = {"--kernel=panels": 5.2, "--kernel=rowwise": 6}
 
@@ -31,12 +31,6 @@ def sums_in_order(weights, x):
     return y
 
 
-def product(folder, x):
-    np.save(folder.parent / "x.npy", x)
-    found = report("run", folder, "--input", folder.parent / "x.npy", "-o", folder.parent / "y.npy")
-    return np.load(folder.parent / "y.npy"), found
-
-
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("layout", ["kn", "nk"])
 def test_every_case_is_exact_and_verifies(tmp_path, kernel, layout):
@@ -44,7 +38,7 @@ def test_every_case_is_exact_and_verifies(tmp_path, kernel, layout):
     for folder in build_all(cases, tmp_path, "compile", "--target=scg", kernel, "--layout", layout):
         spc("verify", folder, tmp_path / f"{folder.name}.mtx")
         x = random_weights(cases[folder.name].shape[1], 11)
-        y, _ = product(folder, x if layout == "kn" else x.T)
+        y, _ = run_on(folder, x if layout == "kn" else x.T)
         np.testing.assert_array_equal(y if layout == "kn" else y.T, sums_in_order(cases[folder.name], x))
 
 
@@ -52,7 +46,7 @@ def test_every_case_is_exact_and_verifies(tmp_path, kernel, layout):
 def test_the_instructions_of_a_term_and_the_error_are_reported(tmp_path, kernel, most):
     weights, x = np.float16(unstructured()["sparse97"]), np.float16(random_weights(280, 16))
     (folder,) = build_all({"w": np.float32(weights)}, tmp_path, "compile", "--target=scg", kernel)
-    y, found = product(folder, x)
+    y, found = run_on(folder, x)
     assert most - 0.1 < found["instructions"]["custom"] / (2 * np.count_nonzero(weights)) <= most
     assert found["instructions"]["custom"] < found["modelled_cycles"] < found["instructions"]["total"]
     exact = np.float64(weights) @ np.float64(x)
@@ -70,7 +64,7 @@ def test_the_emulator_gives_the_same_bits_under_qemu(tmp_path, kernel):
     run("make", "--file=-", "all", input=f"{rule} main.c $(SPC_SOURCES) $(SPC_EMULATOR)\n".encode(), cwd=tmp_path)
     y = np.frombuffer(run(*qemu(None), tmp_path / "a.out", input=x.tobytes()).stdout, np.float16).reshape(37, 10)
     np.testing.assert_array_equal(y, sums_in_order(weights, x))
-    simulated, found = product(folder, x)
+    simulated, found = run_on(folder, x)
     np.testing.assert_array_equal(y, simulated)
     assert not np.isfinite(y).all() and "not finite" in found["warnings"][0]
 
@@ -88,10 +82,8 @@ def test_the_encodings_are_those_of_the_paper(tmp_path, assembler):
         "stres x12, x7": 0x0003E60B,
     }
     (folder / "words.S").write_text('#include "scg.inc"\n' + "".join(f"scg.{line}\n" for line in words))
-    for name in ("w", "words"):
-        run(*ASSEMBLERS[assembler], "-I", folder, "-c", folder / f"{name}.S", "-o", tmp_path / "code.o")
-    run(GCC.replace("gcc", "objcopy"), "-O", "binary", "-j", ".text", tmp_path / "code.o", tmp_path / "code.bin")
-    assert np.fromfile(tmp_path / "code.bin", "<u4").tolist() == list(words.values())
+    assert machine_words(folder / "w.S", assembler)
+    assert machine_words(folder / "words.S", assembler) == list(words.values())
 
 
 def test_more_columns_than_a_lane_numbers_are_refused(tmp_path):

@@ -6,33 +6,28 @@ import numpy as np
 import pytest
 import scipy.sparse
 from cases import build_all, few, unstructured, with_maps
-from harness import ASSEMBLERS, CORPUS, GCC, manifest, needs_corpus, read_mtx, refusal, report, run, spc, write_mtx
+from harness import (
+    ASSEMBLERS,
+    CORPUS,
+    GCC,
+    machine_words,
+    manifest,
+    needs_corpus,
+    read_mtx,
+    refusal,
+    run,
+    run_on,
+    spc,
+    write_mtx,
+)
 
 KERNELS = ["--kernel=panels", "--kernel=rowwise"]
 RV32 = ["-march=rv32imafd", "-mabi=ilp32d"]
 PLAIN_CYCLES_PER_ENTRY = 9
 
 
-def product(folder, x):
-    np.save(folder.parent / "x.npy", x)
-    found = report("run", folder, "--input", folder.parent / "x.npy", "-o", folder.parent / "y.npy")
-    return np.load(folder.parent / "y.npy"), found
-
-
-def code_of(source, scratch, assembler="gnu"):
-    run(
-        *ASSEMBLERS[assembler],
-        *RV32,
-        *["--target=riscv32"] * (assembler == "llvm"),
-        "-I",
-        source.parent,
-        "-c",
-        source,
-        "-o",
-        scratch / "code.o",
-    )
-    run(GCC.replace("gcc", "objcopy"), "-O", "binary", "-j", ".text", scratch / "code.o", scratch / "code.bin")
-    return np.fromfile(scratch / "code.bin", "<u4").tolist()
+def code_of(source, assembler="gnu"):
+    return machine_words(source, assembler, *RV32, *["--target=riscv32"] * (assembler == "llvm"))
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -43,7 +38,7 @@ def test_every_case_is_right_and_verifies(tmp_path, kernel, layout):
         weights = cases[folder.name].astype(np.float64)
         spc("verify", folder, tmp_path / f"{folder.name}.mtx")
         x = np.random.default_rng(0).standard_normal((weights.shape[1], 3))
-        y, _ = product(folder, x if layout == "kn" else x.T)
+        y, _ = run_on(folder, x if layout == "kn" else x.T)
         np.testing.assert_allclose(y if layout == "kn" else y.T, weights @ x, atol=1e-12)
 
 
@@ -57,15 +52,15 @@ def test_a_large_matrix_goes_through_the_scratchpad_in_pieces(tmp_path, kernel):
     x = np.random.default_rng(0).standard_normal(11000)
     # It must reach only the rows that have its column.
     x[0] = np.inf
-    np.testing.assert_allclose(product(tmp_path / "out", x)[0], matrix.tocsr() @ x, atol=1e-9)
+    np.testing.assert_allclose(run_on(tmp_path / "out", x)[0], matrix.tocsr() @ x, atol=1e-9)
     spc("verify", tmp_path / "out", source)
-    assert code_of(tmp_path / "out/a.S", tmp_path) and code_of(tmp_path / "out/a.S", tmp_path, "llvm")
+    assert code_of(tmp_path / "out/a.S") and code_of(tmp_path / "out/a.S", "llvm")
 
 
 def test_long_rows_have_the_papers_speed_up(tmp_path):
     matrix = scipy.sparse.random_array((300, 3071), density=133 / 3071, rng=0)
     spc("compile", "--target=snitch", "--kernel=rowwise", write_mtx(tmp_path / "a.mtx", matrix), "-o", tmp_path / "out")
-    _, found = product(tmp_path / "out", np.ones(3071))
+    _, found = run_on(tmp_path / "out", np.ones(3071))
     assert PLAIN_CYCLES_PER_ENTRY * matrix.nnz / found["modelled_cycles"] == pytest.approx(7.0, rel=0.1)
     assert found["stats"]["fpu_use"] == pytest.approx(0.79, abs=0.03)
 
@@ -76,7 +71,7 @@ def test_short_rows_take_a_cycle_and_a_half_for_each_entry(tmp_path, name):
     (source,) = CORPUS.glob(f"matrices/{name}.mtx*")
     spc("compile", "--target=snitch", source, "-o", tmp_path / "out")
     matrix = read_mtx(source)
-    y, found = product(tmp_path / "out", np.ones(len(matrix)))
+    y, found = run_on(tmp_path / "out", np.ones(len(matrix)))
     np.testing.assert_allclose(y, matrix.sum(1), atol=1e-9)
     assert found["modelled_cycles"] <= 1.5 * np.count_nonzero(matrix)
 
@@ -91,7 +86,7 @@ def test_the_encodings_are_those_of_the_hardware(tmp_path, assembler):
         "frep.s 1, 3, 9": 0x8000398B,
     }
     (folder / "words.S").write_text("\n".join(['#include "snitch.inc"', *words, ""]))
-    assert code_of(folder / "words.S", tmp_path, assembler) == list(words.values())
+    assert code_of(folder / "words.S", assembler) == list(words.values())
 
 
 MOVER = """

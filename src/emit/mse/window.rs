@@ -34,7 +34,9 @@ impl Generator<'_> {
             self.slide(window, most_steps(&tiling.steps[..looped]), &top.0, f);
             self.store(window, 0, f);
             f.push(Branch(NotEqual, WINDOWS, WINDOWS_END, top));
-            f.label(Label(format!("looped{wide}")));
+            if tiling.windows_per_block().is_some() {
+                f.label(Label(format!("looped{wide}")));
+            }
         }
         if looped == last {
             f.comment("The last window.");
