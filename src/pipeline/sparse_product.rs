@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use crate::emit::{Reader, walked};
 use crate::error::Result;
 use crate::folder::{BuiltLayer, Fields};
-use crate::matrix::{Entry, IndexMap, Layer, LayerInfo, Sparse};
+use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse, UNUSED};
 use crate::pack::Format;
 use crate::pack::engine::{gather_transposed, sum_dtype};
 use crate::pack::sorpack::merge::Pairing;
@@ -44,10 +44,13 @@ impl<'a> SparseProduct<'a> {
 
     /// C in the caller's order, with the scales applied.
     pub fn into_logical(self, built: &BuiltLayer<'_>) -> Result<Sparse> {
-        let info = LayerInfo::matrix("", built.record.rows, self.c.cols);
-        let mut layer = Layer { row_map: self.row_map, ..Layer::new(info, self.c) };
-        layer.fold_maps();
-        let (mut c, dtype, scales) = (layer.matrix, sum_dtype(built.record.dtype), built.per_output("scale")?);
+        let (mut c, dtype, scales) = (self.c, sum_dtype(built.record.dtype), built.per_output("scale")?);
+        if let Some(map) = &self.row_map {
+            let moved = c.entries().map(|entry| Entry { row: map.0[entry.row as usize], ..entry });
+            let mut sums = moved.filter(|entry| entry.row != UNUSED).collect();
+            add_up(&mut sums, dtype);
+            c = Sparse::from_entries(built.record.rows, c.cols, &sums);
+        }
         for (&row, bounds) in c.row_ids.iter().zip(c.starts.windows(2)) {
             let scale = scales.as_ref().map_or(1.0, |scales| f64::from(scales[row as usize]));
             c.values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value = dtype.round(*value * scale));
@@ -57,29 +60,32 @@ impl<'a> SparseProduct<'a> {
     }
 }
 
+/// Leaves one entry at each position. The sort is stable, so a sum takes its terms in the order that they came.
+fn add_up(sums: &mut Vec<Entry>, dtype: Dtype) {
+    sums.par_sort_by_key(|entry| (entry.row, entry.column));
+    sums.dedup_by(|later, first| {
+        let is_same = (later.row, later.column) == (first.row, first.column);
+        if is_same {
+            first.value = dtype.round(first.value + later.value);
+        }
+        is_same
+    });
+}
+
 /// For an engine that packs B too, and gives sums in no order of rows.
 fn by_pairs(built: &BuiltLayer<'_>, pairing: Pairing, b: &Sparse) -> Result<(Sparse, Fields)> {
     const FIRST_ROOM: usize = 1 << 22;
     let (dtype, limits) = (sum_dtype(built.record.dtype), &built.folder.limits);
-    // The sort is stable, so each sum takes its terms in the order that they came.
-    let add_up = |sums: &mut Vec<Entry>| {
-        sums.par_sort_by_key(|entry| (entry.row, entry.column));
-        sums.dedup_by(|later, first| {
-            let is_same = (later.row, later.column) == (first.row, first.column);
-            first.value = if is_same { dtype.round(first.value + later.value) } else { first.value };
-            is_same
-        });
-    };
     let (mut sums, mut room, mut outcome) = (Vec::new(), FIRST_ROOM, Ok(()));
     let stats = pairing(built, &b.transposed())?.multiply(dtype, |row, column, value| {
         if sums.len() == room && outcome.is_ok() {
-            add_up(&mut sums);
+            add_up(&mut sums, dtype);
             room = room.max(2 * sums.len());
             outcome = limits.check_memory("the product's non-zeros", (2 * size_of::<Entry>() * sums.len()) as u128);
         }
         sums.extend(outcome.is_ok().then_some(Entry { row, column, value }));
     });
     outcome?;
-    add_up(&mut sums);
+    add_up(&mut sums, dtype);
     Ok((Sparse::from_entries(built.record.stored_rows, b.cols, &sums), stats))
 }

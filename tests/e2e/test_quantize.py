@@ -47,7 +47,9 @@ def test_zeros_stay_zeros_and_each_output_has_a_scale(tmp_path):
     before = [array for array in arrays(onnx.load(pruned)).values() if array.ndim > 1]
     for weights, rounded in zip(before, levels(trial.output), strict=True):
         assert not rounded[weights == 0].any()
-        assert (np.abs(rounded.astype(int)).max(axis=0) > 100).all()
+        # The levels are all used, as far as the sums of neighbours allow. Those must not overflow x86's 16 bits.
+        pairs = np.abs(rounded.astype(int).reshape(-1, 2, rounded.shape[1]).sum(1)).max(0)
+        assert (np.maximum(pairs, np.abs(rounded.astype(int)).max(0)) > 120).all() and pairs.max() <= 132
     spc("inspect", "--require=2:4", trial.output)
 
 

@@ -23,8 +23,8 @@ pub(super) const OUT_TILE_STRIDE: X = S[7];
 /// Added to a sixteenth of `VALUES`, this gives the address of those values' indices.
 pub(super) const INDEX_BIAS: X = S[8];
 pub(super) const WINDOWS_END: X = S[9];
-/// The bytes of a row of a tile, where whole tiles are loaded row by row.
-pub(super) const TILE_ROW: X = S[10];
+/// The bytes of a row of a tile, where whole tiles are loaded row by row. The copies of y use this register too.
+pub(super) const TILE_ROW: X = A[7];
 pub(super) const VALUES: X = T[0];
 pub(super) const STEPS: X = T[1];
 pub(super) const STEPS_END: X = T[2];
@@ -112,7 +112,6 @@ impl Generator<'_> {
                 Sub(INDEX_BIAS, INDEX_BIAS, VALUES),
             ]);
         }
-        f.extend(self.loads_by_rows().then(|| Li(TILE_ROW, 4 * self.tiling.tile as i64)));
         let has_blocks = self.tiling.windows_per_block().is_some();
         if has_blocks {
             self.start_blocks(&mut f);
@@ -121,6 +120,7 @@ impl Generator<'_> {
         self.choose_strip(&mut f);
         self.prepare_x(&mut f);
         self.prepare_y(&mut f);
+        f.extend(self.loads_by_rows().then(|| Li(TILE_ROW, 4 * self.tiling.tile as i64)));
         if has_blocks {
             self.enter_block(&mut f)
         } else {
