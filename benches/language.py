@@ -62,7 +62,7 @@ def correlation(folder: Path) -> str:
         sums = (model(**inputs)[0] * inputs["attention_mask"][..., None]).sum(1)
         embeddings |= dict(zip(some, torch.nn.functional.normalize(sums), strict=True))
     cosines = [float(embeddings[first] @ embeddings[second]) for first, second in zip(firsts, seconds, strict=True)]
-    return f"{100 * scipy.stats.spearmanr(cosines, list(map(float, scores))).statistic:.1f}"
+    return f"{100 * scipy.stats.spearmanr(cosines, list(map(float, scores))).statistic:.2f}"
 
 
 def error_on_novels(source: Path, pruned: Path) -> str:
@@ -89,7 +89,7 @@ def prune_on_text(source: Path, output: Path, options: str) -> list[str]:
 def encoder(scratch: Path) -> None:
     source, output = download(ENCODER), scratch / "pruned"
     rows = [["dense", correlation(source), "0", "", ""]]
-    for options in ("--nm 2:4",):
+    for options in ("--nm 2:4", "--nm 2:4 --recover"):
         costs = prune_on_text(source, output, options)
         rows.append([f"`{options}`", correlation(output), error_on_novels(source, output), *costs])
     print_table(["MiniLM", "STS", "Error on novels", "Seconds", "Peak MiB"], rows)

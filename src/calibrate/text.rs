@@ -14,8 +14,15 @@ use super::split::{fingerprint, hold_back};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::{Element, Length, Network, Tensor};
 use crate::io::{Bytes, Weights};
+use crate::matrix::LayerInfo;
 
+/// A model with fewer weights than this has the time for more samples.
+const SMALL_MODEL_WEIGHTS: u64 = 32 << 20;
 const USUAL_SAMPLES: usize = 256;
+const SMALL_MODEL_SAMPLES: usize = 1024;
+/// About this many samples have lengths of the whole range. Any others have the shorter lengths, as sentences do.
+const RANGING_SAMPLES: usize = 256;
+const SHORTER_LENGTHS: usize = 10;
 const USUAL_LONGEST: usize = 256;
 const SHORTEST: usize = 8;
 /// Samples of one length make a batch, so there are only this many lengths.
@@ -91,8 +98,8 @@ impl Text {
         let start = |number: usize| {
             let [from, to] =
                 [2 * number, 2 * number + 1].map(|half| text.floor_char_boundary(half * text.len() / (2 * count)));
-            let boundary = |mark: char| text[from..to].find(mark).map(|at| from + at + 1);
-            if number == 0 { 0 } else { boundary('\n').or_else(|| boundary(' ')).unwrap_or(from) }
+            let boundary = |mark: &str| text[from..to].find(mark).map(|at| from + at + mark.len());
+            if number == 0 { 0 } else { ["\n", ". ", " "].into_iter().find_map(boundary).unwrap_or(from) }
         };
         let starts: Vec<usize> = (0..count).map(start).chain([text.len()]).collect();
         starts.windows(2).map(|ends| text[ends[0]..ends[1]].trim_end().to_owned()).collect()
@@ -109,7 +116,9 @@ impl Sampler {
         let bytes = Bytes::open(&path, &weights.options.limits).at(path.display())?;
         let tokenizer = tokenizers::from_bytes(&*bytes)
             .map_err(|error| Error::input(format!("{}: expected a tokenizer.json ({error})", path.display())))?;
-        let (samples, max_tokens) = (options.samples.unwrap_or(USUAL_SAMPLES), options.max_tokens);
+        let is_small = weights.layers.iter().map(LayerInfo::dense_weights).sum::<u64>() < SMALL_MODEL_WEIGHTS;
+        let samples = options.samples.unwrap_or(if is_small { SMALL_MODEL_SAMPLES } else { USUAL_SAMPLES });
+        let max_tokens = options.max_tokens;
         if samples == 0 || max_tokens.is_some_and(|most| most < SHORTEST) {
             return Err(Error::option(format!(
                 "expected --samples of at least 1, and --max-tokens of at least {SHORTEST}"
@@ -156,9 +165,19 @@ impl Sampler {
             if limit.fixed_length.is_some() && !limit.has_mask { limit.longest } else { SHORTEST.min(limit.longest) };
         // In equal ratios, which gives many sentences and enough late positions.
         let ratio = (shortest as f64 / limit.longest as f64).powf(1.0 / (LENGTHS - 1) as f64);
-        let length = |number: usize| (limit.longest as f64 * ratio.powi((number % LENGTHS) as i32)).round() as usize;
         let stretches = text.stretches(self.samples, limit.longest.midpoint(shortest) * USUAL_TOKEN_BYTES);
-        let encode = |(number, stretch): (usize, &String)| self.encode(stretch, length(number));
+        let period = stretches.len().div_ceil(RANGING_SAMPLES);
+        let length = |number: usize| {
+            let rank = match number % period {
+                0 => number / period % LENGTHS,
+                _ => LENGTHS - 1 - (number - number / period) % SHORTER_LENGTHS,
+            };
+            (limit.longest as f64 * ratio.powi(rank as i32)).round() as usize
+        };
+        let encode = |(number, stretch): (usize, &String)| {
+            let sentence = (number % period > 0).then(|| short_sentence(stretch, length(number))).flatten();
+            sentence.map_or_else(|| self.encode(stretch, length(number)), |own| self.encode(own, limit.longest))
+        };
         let samples: Vec<Vec<i64>> = stretches.iter().enumerate().map(encode).collect::<Result<_>>()?;
 
         let steps: Vec<_> = samples.iter().map(|ids| vec![fingerprint([bytemuck::cast_slice(ids)])]).collect();
@@ -181,6 +200,13 @@ impl Sampler {
             largest.min(BATCH_TOKENS / 2 / limit.longest).max(1),
         )
     }
+}
+
+/// The whole sentence whose length is nearest to so many tokens, if the stretch has any that is not far longer.
+fn short_sentence(stretch: &str, tokens: usize) -> Option<&str> {
+    let wanted = tokens * USUAL_TOKEN_BYTES;
+    let sentences = stretch.lines().flat_map(|line| line.split_inclusive(". ")).map(str::trim);
+    sentences.filter(|own| own.ends_with('.') && own.len() <= 4 * wanted).min_by_key(|own| own.len().abs_diff(wanted))
 }
 
 /// The longest come first. Only a model of a fixed length gets padding.

@@ -33,7 +33,7 @@ pub struct Text {
     /// The model's tokenizer.json [default: the one beside the model]
     #[arg(long, value_name = "FILE")]
     tokenizer: Option<PathBuf>,
-    /// How many samples to draw, at most [default: 256]
+    /// How many samples to draw, at most [default: 256, or 1024 for a small model]
     #[arg(long, value_name = "N")]
     samples: Option<usize>,
     /// The tokens of the longest sample [default: 256, or as many as the model takes]

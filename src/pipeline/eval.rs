@@ -16,7 +16,7 @@ use crate::report::{Metrics, OutputError};
 pub struct TextSampling {
     /// A `tokenizer.json`. By default the one beside the model.
     pub tokenizer: Option<PathBuf>,
-    /// How many samples to draw, at most. By default 256.
+    /// How many samples to draw, at most. By default 256, or 1024 for a small model.
     pub samples: Option<usize>,
     /// The tokens of the longest sample. By default 256, or as many as the model takes.
     pub max_tokens: Option<usize>,
