@@ -89,7 +89,7 @@ def prune_on_text(source: Path, output: Path, options: str) -> list[str]:
 def encoder(scratch: Path) -> None:
     source, output = download(ENCODER), scratch / "pruned"
     rows = [["dense", correlation(source), "0", "", ""]]
-    for options in ("--nm 2:4", "--nm 2:4 --recover"):
+    for options in ("--nm 2:4",):
         costs = prune_on_text(source, output, options)
         rows.append([f"`{options}`", correlation(output), error_on_novels(source, output), *costs])
     print_table(["MiniLM", "STS", "Error on novels", "Seconds", "Peak MiB"], rows)

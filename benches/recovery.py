@@ -83,7 +83,7 @@ def others(scratch: Path) -> None:
         output, samples = scratch / "pruned.onnx", [f"--calibration={fit}", f"--eval={unseen}"]
         report, (seconds, _, peak) = prune(source, output, "--nm=2:4", "--recover", *samples)
         before = report["accuracy"]["trials"][1]["error"]
-        steps = report["accuracy"]["recovered_steps"]
+        steps = report["accuracy"].get("recovered_steps", 0)
         rows.append([name, f"{before:.3f}", error(source, output, unseen), steps, f"{seconds:.0f}", peak])
     print_table(["At 2:4", "Error before", "After `--recover`", "Steps", "Seconds", "Peak MiB"], rows)
 

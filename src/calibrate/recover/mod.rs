@@ -23,8 +23,8 @@ use parameters::Parameter;
 const CHECKS: usize = 12;
 /// The rate rises over this share of the steps, and then falls to zero.
 const WARM_UP: f32 = 0.05;
-/// With a file to measure on, one in this many of the fitted batches is held back from training.
-const BATCHES_PER_HELD: usize = 8;
+/// The moves of all the parameters add up in the outputs, so a model with more than this many takes smaller steps.
+const FULL_RATE_PARAMETERS: f32 = 1e5;
 /// The forward pass of a step aims at this many multiply-adds, and those of all the steps at this many.
 const STEP_WORK: f64 = 4e8;
 const USUAL_WORK: f64 = 1.2e12;
@@ -43,7 +43,7 @@ pub(crate) struct Recovery<'a> {
     pub haste: usize,
     /// For each layer, whether it may change.
     pub is_trained: &'a [bool],
-    /// Whether the samples that are measured on may also choose the best step. Those of `--eval` may not.
+    /// Whether the samples that are measured on may choose the best step. Those of `--eval` only accept the last.
     pub holds_back: bool,
 }
 
@@ -54,6 +54,10 @@ struct Schedule {
     shard_size: usize,
     /// The multiply-adds of a step's forward pass.
     step_work: f64,
+    /// The share of the parameters' own rates that the fastest step takes.
+    peak: f32,
+    /// Whether a step before the last may be the result.
+    keeps_best: bool,
 }
 
 impl Schedule {
@@ -70,12 +74,20 @@ impl Schedule {
         let shards = ((STEP_WORK / work).ceil() as usize).min(MOST_STEP_SAMPLES / in_shard).max(FEWEST_SHARDS);
         let usual = ((USUAL_WORK / (work * shards as f64)) as usize).clamp(*USUAL_STEPS.start(), *USUAL_STEPS.end());
         let steps = recovery.steps.unwrap_or(usual).div_ceil(recovery.haste);
-        Self { steps, shards, shard_size: in_shard * shards::sample_size(first), step_work: work * shards as f64 }
+        let peak = (FULL_RATE_PARAMETERS / (parameter_bytes / size_of::<f32>()) as f32).sqrt().min(1.0);
+        Self {
+            steps,
+            shards,
+            peak,
+            keeps_best: recovery.holds_back,
+            shard_size: in_shard * shards::sample_size(first),
+            step_work: work * shards as f64,
+        }
     }
 
     fn rate(&self, step: usize) -> f32 {
         let done = (step as f32 + 0.5) / self.steps as f32;
-        (done / WARM_UP).min((1.0 - done) / (1.0 - WARM_UP))
+        self.peak * (done / WARM_UP).min((1.0 - done) / (1.0 - WARM_UP))
     }
 }
 
@@ -102,20 +114,8 @@ fn summed_slopes(shards: &[Batch], of_shard: &(dyn Fn(&Batch) -> Result<Slopes> 
 impl Session<'_> {
     /// A pass that is no worse than `start` on the held-back samples, and how many steps led to it.
     pub fn recover(&self, start: Pass, recovery: Recovery<'_>, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
-        let (trained, held) = match recovery.holds_back {
-            true => (self.fitted().to_vec(), self.measured().to_vec()),
-            false => {
-                let some = |is_held: bool| {
-                    let numbered = self.fitted().iter().rev().enumerate();
-                    numbered
-                        .filter(|(at, _)| (at % BATCHES_PER_HELD == 1) == is_held)
-                        .map(|(_, own)| own.clone())
-                        .rev()
-                        .collect::<Vec<_>>()
-                };
-                (some(false), some(true))
-            }
-        };
+        // The pruning has fitted all the others so closely that any training would look like a loss on them.
+        let (trained, held) = (self.fitted(), self.measured());
         let mut give_up = |reason: &str, start: Pass| {
             warnings.push(format!("--recover changed nothing, because {reason}"));
             Ok((start, 0))
@@ -148,7 +148,7 @@ impl Session<'_> {
         if parameters.iter().map(Parameter::orthogonal_work).sum::<f64>() <= schedule.step_work {
             parameters.iter_mut().for_each(Parameter::orthogonalise_steps);
         }
-        let best = self.train(&school, &mut parameters, &schedule, &trained, &held).at(&self.weights.label)?;
+        let best = self.train(&school, &mut parameters, &schedule, trained, held).at(&self.weights.label)?;
         let Some((values, steps)) = best else {
             return give_up("no step lowered the error on the held-back samples", start);
         };
@@ -158,7 +158,7 @@ impl Session<'_> {
             .zip(values)
             .for_each(|(parameter, values)| self.weights.edit_tensor(&pass.edits, parameter.slot, values.values()));
         let pass = self.measured_again(pass)?;
-        if recovery.holds_back && pass.measured.error() > start.measured.error() {
+        if pass.measured.error() > start.measured.error() {
             return give_up("it did not lower the error on the held-back samples", start);
         }
         warnings.extend(limited);
@@ -184,6 +184,7 @@ impl Session<'_> {
         };
         let (mut values, mut random, mut best) = (used(parameters), Random(0), None);
         let mut least = held_loss(&values)?;
+        let mut latest = least;
         for step in 0..schedule.steps {
             let shards: Vec<Batch> =
                 (0..schedule.shards).map(|_| shards::draw(trained, schedule.shard_size, &mut random)).collect();
@@ -193,12 +194,12 @@ impl Session<'_> {
             });
             values = used(parameters);
             if (schedule.steps - 1 - step).is_multiple_of(schedule.steps.div_ceil(CHECKS)) {
-                let loss = held_loss(&values)?;
-                if loss < least {
-                    (least, best) = (loss, Some((values.clone(), step + 1)));
+                latest = held_loss(&values)?;
+                if latest < least && (schedule.keeps_best || step + 1 == schedule.steps) {
+                    (least, best) = (latest, Some((values.clone(), step + 1)));
                 }
             }
-            stage.advance_with(1, format_args!("held-back error {:.4}", least.sqrt()));
+            stage.advance_with(1, format_args!("held-back error {:.4}", latest.sqrt()));
         }
         Ok(best)
     }
