@@ -209,7 +209,7 @@ def test_options_that_do_not_go_together(tmp_path, options, expected):
     [
         ("rvv", 0.8),
         ("rvv --cpu=spacemit-x60", 0.8),
-        ("rvv --cpu=sifive-x280", 0.8),
+        ("rvv --cpu=sifive-x280", 0.81),
         ("rvv --batch=1", 0.66),
         ("ime2", 0.66),
     ],

@@ -13,9 +13,9 @@ use crate::matrix::{Dtype, Layout, Sparse};
 use crate::riscv::{Core, MISPREDICTION};
 
 /// Everything but the non-zeros' own values may add these bytes for each dense weight.
-/// At 2:4 that makes 0.66 of the dense size in f32, and 0.8 in i8 with its scales.
+/// At 2:4 that makes 0.66 of the dense size in f32, and 0.8 in i8.
 const FLOAT_OVERHEAD: f64 = 0.64;
-const BYTE_OVERHEAD: f64 = 0.29;
+const BYTE_OVERHEAD: f64 = 0.3;
 /// A byte numbers the columns of a block this wide.
 const WIDEST_BYTE_INDEXED: usize = 1 << u8::BITS;
 /// The share of a load's time that is charged on top when the strip of x does not fit the cache.
