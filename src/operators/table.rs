@@ -6,8 +6,8 @@ use super::call::{Call, Item};
 use super::rules::recurrent::{self, Cell};
 use super::rules::reductions::{self, reduce};
 use super::rules::{
-    attention, einsum, grid, indexing, maps, norms, products, quantised, random, resize, scatter, searches, sequences,
-    shapes, trigonometry, windows,
+    attention, einsum, grid, indexing, maps, norms, products, quantised, random, requantised, resize, scatter,
+    searches, sequences, shapes, transformers, trigonometry, windows,
 };
 use crate::error::Result;
 use crate::graph::{Binary, Network, Reduction, Unary, Value};
@@ -205,6 +205,33 @@ pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
         "ConvInteger" => (Other, One(quantised::conv_integer)),
         "QLinearMatMul" => (Other, One(quantised::linear_matmul)),
         "QLinearConv" => (Other, One(quantised::linear_conv)),
+        _ => return Some((Other, rule_of_onnx_runtime(kind.strip_prefix("com.microsoft.")?)?)),
+    })
+}
+
+/// The operators that ONNX Runtime's quantiser writes, and the fused ones that it reads or leaves beside them.
+fn rule_of_onnx_runtime(name: &str) -> Option<Rule> {
+    use Rule::{Many, One};
+    Some(match name {
+        "QGemm" => One(quantised::gemm),
+        "QLinearAdd" => One(requantised::add),
+        "QLinearMul" => One(requantised::mul),
+        "QLinearSigmoid" => One(requantised::sigmoid),
+        "QLinearLeakyRelu" => One(requantised::leaky_relu),
+        "QLinearSoftmax" => One(requantised::softmax),
+        "QLinearWhere" => One(requantised::select),
+        "QLinearConcat" => One(requantised::concat),
+        "QLinearAveragePool" => One(requantised::average_pool),
+        "QLinearGlobalAveragePool" => One(requantised::global_average),
+        "DynamicQuantizeLSTM" => Many(|call| recurrent::unroll(call, Cell::Quantised)),
+
+        "Attention" => Many(transformers::attention),
+        "QAttention" => Many(transformers::quantised_attention),
+        "EmbedLayerNormalization" => Many(transformers::embeddings),
+        "QEmbedLayerNormalization" => Many(transformers::quantised_embeddings),
+        "SkipLayerNormalization" => Many(transformers::skip_layer_norm),
+        "Gelu" | "BiasGelu" => One(transformers::gelu),
+        "FastGelu" => One(transformers::fast_gelu),
         _ => return None,
     })
 }

@@ -42,10 +42,11 @@ impl Traced<'_> {
         if operator.is_nested {
             return Err("it is inside an If, Loop or Scan");
         }
-        if matches!(operator.kind.as_str(), "LSTM" | "GRU" | "RNN") {
+        if matches!(operator.kind.as_str(), "LSTM" | "GRU" | "RNN" | "com.microsoft.DynamicQuantizeLSTM") {
             return Err("it is recurrent");
         }
-        if !is_basic_product(&operator.kind) {
+        let is_gemm = matches!(operator.kind.as_str(), "Gemm" | "com.microsoft.QGemm");
+        if !is_basic_product(&operator.kind) && !is_gemm {
             return self.input_tap(layer).ok_or("its inputs are not whole vectors of one tensor");
         }
         const UNSEEN: &str = "its input cannot be read as real numbers";
@@ -53,7 +54,7 @@ impl Traced<'_> {
         let (input, zero_point, is_real) = self.real_input(operator, is_left).ok_or(UNSEEN)?;
         let output = operator.output().filter(|_| self.varies[input]).ok_or(UNSEEN)?;
 
-        let flipped = operator.kind == "Gemm" && operator.integer(if is_left { "transB" } else { "transA" }, 0) != 0;
+        let flipped = is_gemm && operator.integer(if is_left { "transB" } else { "transA" }, 0) != 0;
         let along = |is_columns| if is_columns { Arrangement::Columns } else { Arrangement::Rows };
         let (mut input_arrangement, mut output_arrangement) = (along(is_left != flipped), along(is_left));
         let mut batch = Vec::new();
@@ -128,7 +129,9 @@ impl Traced<'_> {
     fn real_input(&self, operator: &Operator, is_left: bool) -> Option<(WireId, f32, bool)> {
         let (position, zero_point) = match operator.kind.as_str() {
             "MatMulInteger" | "ConvInteger" => (usize::from(is_left), operator.input(2 + usize::from(is_left))),
-            "QLinearMatMul" | "QLinearConv" => (3 * usize::from(is_left), operator.input(2 + 3 * usize::from(is_left))),
+            "QLinearMatMul" | "QLinearConv" | "com.microsoft.QGemm" => {
+                (3 * usize::from(is_left), operator.input(2 + 3 * usize::from(is_left)))
+            }
             _ => return Some((operator.input(usize::from(is_left))?, 0.0, true)),
         };
         let input = operator.input(position)?;

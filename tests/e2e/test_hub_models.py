@@ -7,6 +7,7 @@ from harness import Kernels, prune_nm, report, spc
 from huggingface_hub import hf_hub_download
 from onnx_models import arrays, evaluate, prune_quantised
 from safetensors import safe_open
+from whole_model import assert_close_in_levels, programs, with_unsigned_bytes
 
 MINILM = "Xenova/all-MiniLM-L6-v2"
 TOKENS = np.array([[101, 7592, 2088, 2003, 1037, 3231, 102]])
@@ -53,6 +54,14 @@ def test_quantised_minilm(tmp_path):
         for node, levels in products(proto, "MatMulInteger")
     }
     assert_minilm_is_pruned(tmp_path, source, expected)
+
+
+def test_quantised_minilm_compiles_whole(tmp_path):
+    source = download(MINILM, "onnx/model_quantized.onnx")
+    (program,) = programs(source, tmp_path, ["c"], f"--shape=sequence_length={TOKENS.size}").values()
+    padded = SENTENCE | {"attention_mask": np.int64(np.arange(TOKENS.size) < 5)[None]}
+    samples = [SENTENCE, padded, SENTENCE | {"input_ids": TOKENS + 1000}]
+    assert_close_in_levels(program, with_unsigned_bytes(source), samples, most=0.05)
 
 
 @pytest.mark.parametrize(("target", "vlen"), [("rvv", 256), ("mse", None)])

@@ -5,7 +5,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import onnx
 from harness import ASSEMBLERS, GCC, HERE, manifest, qemu, run, spc
+from onnx import numpy_helper
 from onnx_models import session
 from onnxruntime import quantization
 
@@ -133,7 +135,9 @@ def programs(source, scratch, machine_names, *options):
 def check_case(folder, case, machine_names):
     folder.mkdir(exist_ok=True)
     source, _ = case.save(folder)
-    for name, program in programs(source, folder, machine_names).items():
+    # A dimension of 0 must be asked for, since exporters also write 0 for a free one.
+    empty = [f"--shape={name}={'x'.join(map(str, x.shape))}" for name, x in case.feeds.items() if x.size == 0]
+    for name, program in programs(source, folder, machine_names, *empty).items():
         replace(case, name=f"{case.name} on {name}").judge(program(case.feeds))
 
 
@@ -173,6 +177,19 @@ def assert_close_in_levels(program, source, samples, most, place="", placements=
     assert np.median(shares) <= TOLERANCE and max(shares) <= most, f"{place}: off by {shares} of the largest"
 
 
+def with_unsigned_bytes(source):
+    """The same quantised model, with 128 added to its signed levels and to their zero points.
+
+    On x86 without VNNI, ONNX Runtime's products with signed bytes saturate, and those of unsigned bytes are exact.
+    """
+    proto = onnx.load(source)
+    del proto.graph.value_info[:]
+    for tensor in proto.graph.initializer:
+        if tensor.data_type == onnx.TensorProto.INT8:
+            tensor.CopyFrom(numpy_helper.from_array(numpy_helper.to_array(tensor).view(np.uint8) ^ 128, tensor.name))
+    return proto
+
+
 class Samples(quantization.CalibrationDataReader):
     def __init__(self, samples):
         self.rest = iter(samples)
@@ -186,8 +203,6 @@ def quantise(source, output, form, samples):
     if form == "dynamic":
         quantization.quantize_dynamic(source, output, weight_type=quantization.QuantType.QUInt8, reduce_range=True)
         return
-    # Other operators would become ONNX Runtime's own in the QOperator form.
-    operators = ["Conv", "MatMul"] if form == "QOperator" else None
-    settings = {"quant_format": quantization.QuantFormat[form], "op_types_to_quantize": operators}
-    settings["activation_type"] = quantization.QuantType.QUInt8 if operators else quantization.QuantType.QInt8
+    activations = quantization.QuantType.QUInt8 if form == "QOperator" else quantization.QuantType.QInt8
+    settings = {"quant_format": quantization.QuantFormat[form], "activation_type": activations}
     quantization.quantize_static(source, output, Samples(samples), per_channel=True, reduce_range=True, **settings)

@@ -149,17 +149,23 @@ pub fn selu(call: &Call<'_>) -> Result<Value> {
 }
 
 pub fn gelu(call: &Call<'_>) -> Result<Value> {
-    const CUBIC: f64 = 0.044_715;
-    let x = call.operand(0)?;
-    let curve = match call.text("approximate", "none") {
-        "none" => call.unary(Unary::Erf, &call.mul(x, FRAC_1_SQRT_2)?)?,
-        "tanh" => {
-            let slope = FRAC_2_PI.sqrt();
-            let factor = call.add(&call.mul(&call.mul(x, x)?, slope * CUBIC)?, slope)?;
-            call.unary(Unary::Tanh, &call.mul(x, &factor)?)?
-        }
+    match call.text("approximate", "none") {
+        "none" => gelu_by_erf(call, call.operand(0)?),
+        "tanh" => gelu_by_tanh(call, call.operand(0)?),
         other => bail!("found approximate = `{other}`, expected none or tanh"),
-    };
+    }
+}
+
+pub fn gelu_by_erf(call: &Call<'_>, x: &Value) -> Result<Value> {
+    let curve = call.unary(Unary::Erf, &call.mul(x, FRAC_1_SQRT_2)?)?;
+    call.mul(&call.mul(x, 0.5)?, &call.add(&curve, 1.0)?)
+}
+
+pub fn gelu_by_tanh(call: &Call<'_>, x: &Value) -> Result<Value> {
+    const CUBIC: f64 = 0.044_715;
+    let slope = FRAC_2_PI.sqrt();
+    let factor = call.add(&call.mul(&call.mul(x, x)?, slope * CUBIC)?, slope)?;
+    let curve = call.unary(Unary::Tanh, &call.mul(x, &factor)?)?;
     call.mul(&call.mul(x, 0.5)?, &call.add(&curve, 1.0)?)
 }
 
@@ -216,7 +222,10 @@ pub fn dropout(call: &Call<'_>) -> Result<Vec<Value>> {
     }
     let mut outputs = vec![x.clone()];
     if call.is_wanted(1) {
-        outputs.push(call.broadcast(&call.scalar(Element::Bool, 1.0), x.shape())?);
+        // The import sets these two attributes for older operator sets.
+        let element = if call.flag("mask_like_data", false) { x.element() } else { Element::Bool };
+        let flag = if call.flag("mask_of_zeros", false) { 0.0 } else { 1.0 };
+        outputs.push(call.broadcast(&call.scalar(element, flag), x.shape())?);
     }
     Ok(outputs)
 }

@@ -14,11 +14,13 @@ pub(super) mod quantised;
 pub(super) mod random;
 pub(super) mod recurrent;
 pub(super) mod reductions;
+pub(super) mod requantised;
 pub(super) mod resize;
 pub(super) mod scatter;
 pub(super) mod searches;
 pub(super) mod sequences;
 pub(super) mod shapes;
+pub(super) mod transformers;
 pub(super) mod trigonometry;
 pub(super) mod windows;
 

@@ -10,22 +10,34 @@ use crate::operators::call::{Call, axis};
 const EPSILON: f32 = 1e-5;
 
 fn inverse_deviation(call: &Call<'_>, variance: &Value) -> Result<Value> {
-    call.div(1.0, &call.unary(Unary::Sqrt, &call.add(variance, call.float("epsilon", EPSILON))?)?)
+    inverse_root(call, variance, EPSILON)
 }
 
-struct Standardised {
+fn inverse_root(call: &Call<'_>, variance: &Value, usual_epsilon: f32) -> Result<Value> {
+    call.div(1.0, &call.unary(Unary::Sqrt, &call.add(variance, call.float("epsilon", usual_epsilon))?)?)
+}
+
+pub struct Standardised {
     /// With mean 0 and deviation 1.
-    x: Value,
-    mean: Value,
+    pub x: Value,
+    pub mean: Value,
     variance: Value,
-    inverse_deviation: Value,
+    pub inverse_deviation: Value,
 }
 
 fn standardise(call: &Call<'_>, x: &Value, axes: &[usize]) -> Result<Standardised> {
+    standardise_with(call, x, axes, EPSILON)
+}
+
+pub fn over_last_axis(call: &Call<'_>, x: &Value, usual_epsilon: f32) -> Result<Standardised> {
+    standardise_with(call, x, &[axis(-1, x.rank())?], usual_epsilon)
+}
+
+fn standardise_with(call: &Call<'_>, x: &Value, axes: &[usize], usual_epsilon: f32) -> Result<Standardised> {
     let centre = mean(call, x, axes)?;
     let centred = call.sub(x, &centre)?;
     let variance = mean(call, &call.mul(&centred, &centred)?, axes)?;
-    let inverse_deviation = inverse_deviation(call, &variance)?;
+    let inverse_deviation = inverse_root(call, &variance, usual_epsilon)?;
     Ok(Standardised { x: call.mul(&centred, &inverse_deviation)?, mean: centre, variance, inverse_deviation })
 }
 

@@ -1,8 +1,9 @@
 //! RNN, GRU and LSTM, unrolled over the steps.
 
-use super::{exact_shape, maps, stack};
+use super::quantised::dynamic_levels;
+use super::{counting, exact_shape, maps, stack};
 use crate::error::{Result, bail};
-use crate::graph::{Element, Unary, Value};
+use crate::graph::{Element, Reduction, Unary, Value};
 use crate::operators::call::Call;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -10,6 +11,8 @@ pub enum Cell {
     Plain,
     Gated,
     LongShortTerm,
+    /// ONNX Runtime's DynamicQuantizeLSTM: an LSTM whose products are between bytes.
+    Quantised,
 }
 
 impl Cell {
@@ -17,7 +20,7 @@ impl Cell {
         match self {
             Self::Plain => 1,
             Self::Gated => 3,
-            Self::LongShortTerm => 4,
+            Self::LongShortTerm | Self::Quantised => 4,
         }
     }
 
@@ -25,7 +28,7 @@ impl Cell {
         match self {
             Self::Plain => &["Tanh"],
             Self::Gated => &["Sigmoid", "Tanh"],
-            Self::LongShortTerm => &["Sigmoid", "Tanh", "Tanh"],
+            Self::LongShortTerm | Self::Quantised => &["Sigmoid", "Tanh", "Tanh"],
         }
     }
 }
@@ -36,6 +39,8 @@ const BIASES: usize = 3;
 const LENGTHS: usize = 4;
 const FIRST_STATE: usize = 5;
 const PEEPHOLES: usize = 7;
+/// Quantised weights have their scale here, and their zero point after it. Those of the recurrence follow.
+const FIRST_SCALE: usize = 8;
 
 #[derive(Clone)]
 struct Activation {
@@ -96,6 +101,44 @@ fn entry(call: &Call<'_>, x: &Value, index: usize) -> Result<Value> {
     call.reshape(&call.slice(x, 0, index, 1)?, &x.shape()[1..])
 }
 
+/// One direction's weights, with a row for each output.
+struct Matrix {
+    rows: Value,
+    /// If the rows are integers, the scale of all or of each.
+    scales: Option<Value>,
+}
+
+impl Matrix {
+    /// Direction `index` of the input at `position`.
+    fn new(call: &Call<'_>, cell: Cell, position: usize, index: usize) -> Result<Self> {
+        let stored = entry(call, call.operand(position)?, index)?;
+        if cell != Cell::Quantised {
+            return Ok(Self { rows: stored, scales: None });
+        }
+        let scale_position = FIRST_SCALE + 2 * (position - WEIGHTS);
+        let scales = entry(call, call.operand(scale_position)?, index)?;
+        let zero_points = entry(call, call.operand(scale_position + 1)?, index)?;
+        let columns = call.sub(&call.cast(&stored, Element::I32)?, &call.cast(&zero_points, Element::I32)?)?;
+        Ok(Self { rows: call.transpose(&columns, &[1, 0])?, scales: Some(scales) })
+    }
+
+    /// For integer weights, `x` is first rounded to bytes that span it.
+    fn times(&self, call: &Call<'_>, x: &Value) -> Result<Value> {
+        let Some(scales) = &self.scales else { return call.matmul(x, &self.rows, [false, true]) };
+        let [bytes, scale, zero_point] = dynamic_levels(call, x)?;
+        let centred = call.sub(&call.cast(&bytes, Element::I32)?, &call.cast(&zero_point, Element::I32)?)?;
+        let sums = call.matmul(&centred, &self.rows, [false, true])?;
+        call.mul(&call.cast(&sums, x.element())?, &call.mul(&scale, scales)?)
+    }
+}
+
+/// Zeros for the steps that no sequence reaches, so that they do not widen the range that `x` is rounded in.
+fn without_padding(call: &Call<'_>, x: &Value, lengths: &Value) -> Result<Value> {
+    let lengths = call.reshape(&call.cast(lengths, Element::I64)?, &[lengths.count()])?;
+    let longest = call.reduce(Reduction::Max, &lengths, &[0])?;
+    call.select(&call.less(&counting(call, 0, x.shape()[0], 3)?, &longest)?, x, 0.0)
+}
+
 /// One direction of a layer. Its states are `[batch, hidden]`: the output, and for an LSTM also the memory.
 struct Direction<'a> {
     call: &'a Call<'a>,
@@ -103,7 +146,7 @@ struct Direction<'a> {
     hidden: usize,
     activations: &'a [Activation],
     /// The recurrent weights, and their bias if it cannot join the inputs' own.
-    recurrence: Value,
+    recurrence: Matrix,
     late_bias: Option<Value>,
     /// The part of a GRU's recurrent weights that is applied after the reset gate.
     after_reset: Option<Value>,
@@ -119,19 +162,23 @@ pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
     };
     let has_batch_first = call.flag("layout", false);
     let swapped = |x: &Value| if has_batch_first { call.transpose(x, &[1, 0, 2]) } else { Ok(x.clone()) };
-    let x = swapped(call.operand(0)?)?;
+    let mut x = swapped(call.operand(0)?)?;
     let [steps, batch, _] = exact_shape(&x)?;
-    let [_, _, hidden] = exact_shape(call.operand(RECURRENCE)?)?;
+    exact_shape::<3>(call.operand(RECURRENCE)?)?;
     if steps == 0 {
         bail!("its sequence is empty");
     }
+    if let Some(lengths) = call.optional(LENGTHS)?.filter(|_| cell == Cell::Quantised) {
+        x = without_padding(call, &x, lengths)?;
+    }
     let activations = activations(call, cell, backwards.len())?;
-    let state_count = if cell == Cell::LongShortTerm { 2 } else { 1 };
+    let state_count = if matches!(cell, Cell::LongShortTerm | Cell::Quantised) { 2 } else { 1 };
     let mut sequences = Vec::new();
     let mut last_states = vec![Vec::new(); state_count];
     for (index, &is_backwards) in backwards.iter().enumerate() {
         let activations = &activations[index * cell.usual_activations().len()..];
         let (direction, fed) = Direction::new(call, cell, index, activations, &x)?;
+        let hidden = direction.hidden;
         let mut states = Vec::new();
         for position in FIRST_STATE..FIRST_STATE + state_count {
             states.push(match call.optional(position)? {
@@ -161,16 +208,16 @@ impl<'a> Direction<'a> {
         activations: &'a [Activation],
         x: &Value,
     ) -> Result<(Self, Value)> {
-        let own = |position: usize| call.optional(position)?.map(|all| entry(call, all, index)).transpose();
-        let mut recurrence = entry(call, call.operand(RECURRENCE)?, index)?;
-        let [rows, hidden] = exact_shape(&recurrence)?;
-        let mut fed = call.matmul(x, &entry(call, call.operand(WEIGHTS)?, index)?, [false, true])?;
+        let of_direction = |position: usize| call.optional(position)?.map(|all| entry(call, all, index)).transpose();
+        let mut recurrence = Matrix::new(call, cell, RECURRENCE, index)?;
+        let [rows, hidden] = exact_shape(&recurrence.rows)?;
+        let mut fed = Matrix::new(call, cell, WEIGHTS, index)?.times(call, x)?;
         if rows != cell.gates() * hidden || fed.shape()[2] != rows {
             bail!("its weights do not have {} gates of {hidden}", cell.gates());
         }
         let resets_late = cell == Cell::Gated && call.flag("linear_before_reset", false);
         let mut late_bias = None;
-        if let Some(biases) = own(BIASES)? {
+        if let Some(biases) = of_direction(BIASES)? {
             let (mut early, recurrent) = (call.slice(&biases, 0, 0, rows)?, call.slice(&biases, 0, rows, rows)?);
             if resets_late {
                 late_bias = Some(recurrent);
@@ -181,10 +228,10 @@ impl<'a> Direction<'a> {
         }
         let mut after_reset = None;
         if cell == Cell::Gated && !resets_late {
-            after_reset = Some(call.slice(&recurrence, 0, 2 * hidden, hidden)?);
-            recurrence = call.slice(&recurrence, 0, 0, 2 * hidden)?;
+            after_reset = Some(call.slice(&recurrence.rows, 0, 2 * hidden, hidden)?);
+            recurrence.rows = call.slice(&recurrence.rows, 0, 0, 2 * hidden)?;
         }
-        let peepholes = own(PEEPHOLES)?;
+        let peepholes = of_direction(PEEPHOLES)?;
         Ok((Self { call, cell, hidden, activations, recurrence, late_bias, after_reset, peepholes }, fed))
     }
 
@@ -233,14 +280,14 @@ impl<'a> Direction<'a> {
 
     fn advance(&self, fed: &Value, states: &[Value]) -> Result<Vec<Value>> {
         let call = self.call;
-        let mut recurrent = call.matmul(&states[0], &self.recurrence, [false, true])?;
+        let mut recurrent = self.recurrence.times(call, &states[0])?;
         if let Some(bias) = &self.late_bias {
             recurrent = call.add(&recurrent, bias)?;
         }
         match self.cell {
             Cell::Plain => Ok(vec![self.activate(0, &call.add(fed, &recurrent)?)?]),
             Cell::Gated => Ok(vec![self.gated(fed, &recurrent, &states[0])?]),
-            Cell::LongShortTerm => self.long_short_term(&call.add(fed, &recurrent)?, &states[1]),
+            Cell::LongShortTerm | Cell::Quantised => self.long_short_term(&call.add(fed, &recurrent)?, &states[1]),
         }
     }
 

@@ -190,12 +190,16 @@ fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
 }
 
 pub fn average_pool(call: &Call<'_>) -> Result<Value> {
-    let x = call.operand(0)?;
+    averaged(call, call.operand(0)?, false)
+}
+
+/// If it `counts_overhang`, `count_include_pad` also counts the padding that `ceil_mode` adds.
+pub fn averaged(call: &Call<'_>, x: &Value, counts_overhang: bool) -> Result<Value> {
     let (given, window) = pool_windows(call, x)?;
     let sums = call.apply(Op::Pool(Reduction::Sum, window.clone()), &[x])?;
     let mut shares = vec![1.0];
     for (axis, &outputs) in sums.shape()[2..].iter().enumerate() {
-        let (before, after) = given.pads[axis];
+        let (before, after) = if counts_overhang { window.pads[axis] } else { given.pads[axis] };
         let end = before + x.shape()[2 + axis];
         let counted = if call.flag("count_include_pad", false) { 0..end + after } else { before..end };
         // PyTorch and ONNX Runtime do not count what ceil_mode adds. PyTorch has no dilated pool, and of those ONNX's

@@ -42,6 +42,9 @@ impl Finder<'_> {
         if operator.kind.contains("QLinear") {
             return self.at(operator, 6);
         }
+        if operator.kind.ends_with("QGemm") && operator.input(7).is_some() {
+            return self.at(operator, 7);
+        }
         let next = |own: &Operator| self.network.sole_consumer(own.output()?);
         let is_bias = |own: &Operator| own.kind == "Add" && own.reads().any(|wire| self.constants.get(wire).is_some());
         let mut downstream = std::iter::successors(next(operator), |own| next(own)).take(FARTHEST);
@@ -50,11 +53,17 @@ impl Finder<'_> {
     }
 
     /// Those by which the model reads a tensor of integers as real numbers.
-    pub fn of_integers(&self, wire: WireId) -> Option<Levels> {
-        let first_reader = |wire: WireId| Some(&self.network.operators[*self.network.wires[wire].consumers.first()?]);
-        let mut downstream =
-            std::iter::successors(first_reader(wire), |own| first_reader(own.output()?)).take(FARTHEST);
-        let reader = downstream.find(|own| class_of(&own.kind) != Class::Rearranging)?;
-        self.at(reader, 1).filter(|_| reader.kind.ends_with("DequantizeLinear") || reader.kind.contains("QLinear"))
+    pub fn of_integers(&self, mut wire: WireId) -> Option<Levels> {
+        for _ in 0..FARTHEST {
+            let reader = &self.network.operators[*self.network.wires[wire].consumers.first()?];
+            if class_of(&reader.kind) == Class::Rearranging {
+                wire = reader.output()?;
+                continue;
+            }
+            let has_scale = ["DequantizeLinear", "QLinear", "QGemm"].iter().any(|word| reader.kind.contains(word));
+            let position = reader.inputs.iter().position(|&input| input == Some(wire))?;
+            return self.at(reader, position + 1).filter(|_| has_scale);
+        }
+        None
     }
 }
