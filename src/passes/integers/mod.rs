@@ -153,24 +153,24 @@ impl Rewriter<'_> {
         self.binary(Binary::Mul, sums, factor).map(Some)
     }
 
-    /// A quantiser gives a bias the scale of the sums, so it can be added to them as integers.
+    /// A quantiser gives a bias the scale of the sums, so it can be added to them as integers if an i32 holds both.
     fn with_integer_bias(&mut self, scaled: NodeId, bias: NodeId) -> Result<Option<NodeId>> {
-        /// The sums keep room for it.
-        const LARGEST: f32 = (1 << 28) as f32;
         let Some([wide, factor]) = operands(&self.graph, scaled, Binary::Mul) else { return Ok(None) };
         let (Op::Cast(_), &[sums]) = (&self.graph.nodes[wide].op, &self.graph.nodes[wide].inputs[..]) else {
             return Ok(None);
         };
-        let is_product = matches!(self.graph.nodes[sums].op, Op::Conv { .. } | Op::MatMul { .. });
+        let Some(largest_sum) = patterns::largest_sum(&self.graph, sums) else { return Ok(None) };
         let are_known = [factor, bias].iter().all(|&id| self.graph.constant(id).is_some());
         let elements = [sums, wide].map(|id| self.graph.nodes[id].ty.element);
-        if !is_product || !are_known || elements != [Element::I32, Element::F32] {
+        if !are_known || elements != [Element::I32, Element::F32] {
             return Ok(None);
         }
         let ratio = self.binary(Binary::Div, bias, factor)?;
-        let is_whole =
-            |ratio: &f32| (ratio - ratio.round()).abs() <= 4.0 * f32::EPSILON * ratio.abs() && ratio.abs() < LARGEST;
-        if !self.graph.constant(ratio).is_some_and(|ratios| ratios.values::<f32>().iter().all(is_whole)) {
+        let can_be_added = |ratio: &f32| {
+            let is_whole = (ratio - ratio.round()).abs() <= 4.0 * f32::EPSILON * ratio.abs();
+            is_whole && largest_sum + f64::from(ratio.round().abs()) <= f64::from(i32::MAX)
+        };
+        if !self.graph.constant(ratio).is_some_and(|ratios| ratios.values::<f32>().iter().all(can_be_added)) {
             return Ok(None);
         }
         let levels = self.push(Op::Unary(Unary::Round), &[ratio])?;

@@ -26,6 +26,37 @@ pub(super) fn centring(graph: &Graph, id: NodeId) -> Option<(NodeId, Option<Node
     is_byte(graph.nodes[bytes].ty.element).then_some((bytes, zero))
 }
 
+/// A bound on the size of a node's integers, if they are constants, or bytes less a zero point.
+fn largest_level(graph: &Graph, id: NodeId) -> Option<f64> {
+    let range = |id: NodeId| match (&graph.nodes[id].op, &graph.nodes[id].inputs[..]) {
+        (Op::Constant(tensor), _) if tensor.element() == Element::I32 => {
+            let levels = tensor.values::<i32>();
+            Some((f64::from(*levels.iter().min()?), f64::from(*levels.iter().max()?)))
+        }
+        (Op::Cast(_), &[bytes]) if is_byte(graph.nodes[bytes].ty.element) => {
+            Some(graph.nodes[bytes].ty.element.range())
+        }
+        _ => None,
+    };
+    let ((least, greatest), (least_zero, greatest_zero)) = match (&graph.nodes[id].op, &graph.nodes[id].inputs[..]) {
+        (Op::Binary(Binary::Sub), &[wide, zero]) => (range(wide)?, range(zero)?),
+        _ => (range(id)?, (0.0, 0.0)),
+    };
+    Some((greatest - least_zero).max(greatest_zero - least))
+}
+
+/// A bound on the size of the sums, if the node is a product of such integers.
+pub(super) fn largest_sum(graph: &Graph, id: NodeId) -> Option<f64> {
+    let &[a, b] = &graph.nodes[id].inputs[..] else { return None };
+    let shape = &graph.nodes[b].ty.shape;
+    let terms = match graph.nodes[id].op {
+        Op::Conv { .. } => shape[1..].iter().product(),
+        Op::MatMul { transposed } => shape[shape.len() - 2 + usize::from(transposed[1])],
+        _ => return None,
+    };
+    Some(terms as f64 * largest_level(graph, a)? * largest_level(graph, b)?)
+}
+
 /// The entries of an axis, if the floats do not differ along any other.
 pub(super) fn along(tensor: &Tensor, axis: usize) -> Option<Tensor> {
     let (numbers, length) = (tensor.values::<f32>(), tensor.shape()[axis]);
