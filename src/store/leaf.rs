@@ -160,7 +160,7 @@ impl Leaf {
 
     /// What a stored element must be to mean zero, if that is not 0.
     pub fn zero_point(&self) -> Option<&Parameter> {
-        match self.steps.iter().map(|step| &**step).find(|step| !matches!(step, Step::Round(_)))? {
+        match self.steps.iter().map(|step| &**step).find(|step| !matches!(step, Step::Round(_) | Step::Clamp { .. }))? {
             Step::Dequantise { zero_point, .. } => zero_point.unless_zero(),
             _ => None,
         }
@@ -180,10 +180,11 @@ impl Leaf {
             Step::Quantise { scale, .. } if scale.values.iter().any(|&scale| scale as f32 == 0.0) => None,
             Step::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
             Step::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
-            Step::Clamp { lowest, highest } if !(*lowest..=*highest).contains(&0.0) => None,
-            Step::Scale(_) | Step::Clamp { .. } | Step::Abs | Step::Tanh | Step::Sign | Step::Whole => {
-                zero.is_none().then_some(None)
+            Step::Clamp { lowest, highest } => {
+                let zeros = zero.map_or(&[0.0][..], |zero| &zero.values);
+                zeros.iter().all(|value| (lowest..=highest).contains(&value)).then_some(zero)
             }
+            Step::Scale(_) | Step::Abs | Step::Tanh | Step::Sign | Step::Whole => zero.is_none().then_some(None),
         });
         last == Some(None) && stored.is_none_or(|zero_point| zero_point.values.iter().all(is_held))
     }

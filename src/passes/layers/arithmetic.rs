@@ -29,6 +29,8 @@ impl Arithmetic<'_> {
         let result = match kind {
             "CastLike" => self.cast_like(source)?,
             "Gather" => self.picked(source)?,
+            // This is how exporters state a narrow range, or fewer bits than the levels' type has.
+            "Clip" if !source.is_float() => Constant { view: source.view.then(&Arc::new(self.clamp()?))?, ..*source },
             _ if source.is_float() => {
                 let view = source.view.then(&Arc::new(self.step(&source.view, position)?))?;
                 // An f32 is rounded as its layer is loaded.
@@ -62,10 +64,7 @@ impl Arithmetic<'_> {
                 Some(Step::Dequantise { scale: Parameter::constant(1.0), zero_point })
             }
             "Relu" => Some(Step::Clamp { lowest: 0.0, highest: f64::INFINITY }),
-            "Clip" => {
-                let (lowest, highest) = (self.bound(1, f64::NEG_INFINITY)?, self.bound(2, f64::INFINITY)?);
-                (lowest..=highest).contains(&0.0).then_some(Step::Clamp { lowest, highest })
-            }
+            "Clip" => self.clamp().filter(|clamp| matches!(clamp, Step::Clamp { lowest: ..=0.0, highest: 0.0.. })),
             "Abs" => Some(Step::Abs),
             "Tanh" => Some(Step::Tanh),
             "Sign" => Some(Step::Sign),
@@ -93,6 +92,12 @@ impl Arithmetic<'_> {
         let values: Vec<f64> = self.constants.numbers(source, self.store).into_iter().map(convert).collect();
         let values = Some(values).filter(|values| values.iter().all(|value| value.is_finite()))?;
         view.parameter(values, &shape, &vec![1; view.rank()], self.store)
+    }
+
+    fn clamp(&self) -> Option<Step> {
+        let lowest = self.bound(1, f64::NEG_INFINITY)?;
+        let highest = self.bound(2, f64::INFINITY)?;
+        (lowest <= highest).then_some(Step::Clamp { lowest, highest })
     }
 
     fn bound(&self, position: usize, default: f64) -> Option<f64> {
