@@ -11,6 +11,8 @@ use crate::graph::{Declared, Length, Tensor};
 pub(super) const IR_VERSION: u64 = 1;
 pub(super) const GRAPH: u64 = 7;
 pub(super) const OPSET_IMPORT: u64 = 8;
+pub(super) const FUNCTION: u64 = 25;
+pub(super) const FUNCTION_OPSET_IMPORT: u64 = 9;
 pub(super) const NODE: u64 = 1;
 pub(super) const INITIALIZER: u64 = 5;
 pub(super) const INPUT: u64 = 11;
@@ -163,15 +165,15 @@ impl GraphWriter {
         let mut model = Vec::new();
         push_integer(IR_VERSION, ir_version, &mut model);
         push_bytes(GRAPH, &self.bytes, &mut model);
-        push_own_opset(opset, &mut model);
+        push_own_opset(OPSET_IMPORT, opset, &mut model);
         model
     }
 }
 
-pub(super) fn push_own_opset(version: i64, model: &mut Vec<u8>) {
+pub(super) fn push_own_opset(number: u64, version: i64, out: &mut Vec<u8>) {
     let mut opset = wrapped(1, b"");
     push_integer(2, version, &mut opset);
-    push_bytes(OPSET_IMPORT, &opset, model);
+    push_bytes(number, &opset, out);
 }
 
 fn value_info(name: &str, declared: Declared, lengths: &[Length]) -> Vec<u8> {

@@ -4,14 +4,14 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use super::compose::{
-    GRAPH, GraphWriter, INITIALIZER, INPUT, IR_VERSION, NODE, Node, OPSET_IMPORT, Setting, VALUE_INFO, push_integer,
-    push_own_opset,
+    FUNCTION, FUNCTION_OPSET_IMPORT, GRAPH, GraphWriter, INITIALIZER, INPUT, IR_VERSION, NODE, Node, OPSET_IMPORT,
+    Setting, VALUE_INFO, push_integer, push_own_opset,
 };
 use super::import::opset_version;
 use super::upgrade;
 use super::wire::{Kind, descend, fields, push_bytes};
 use crate::error::{Result, bail};
-use crate::graph::{Element, Network, Operator, Tensor, WireId};
+use crate::graph::{Declared, Element, Network, Operator, Tensor, WireId};
 use crate::matrix::Levels;
 
 /// The IR version that came with operator set 13.
@@ -85,18 +85,33 @@ impl Rewriter {
     }
 }
 
+fn is_own_opset(file: &[u8], message: Range<usize>) -> bool {
+    descend(file, message, &[1]).is_none_or(|domain| matches!(domain.text(file).as_str(), "" | "ai.onnx"))
+}
+
+/// A local function must import the operator set that its model does.
+fn with_raised_opset(file: &[u8], message: Range<usize>) -> Result<Vec<u8>> {
+    let mut function = Vec::new();
+    for field in fields(file, message) {
+        let field = field?;
+        if field.number == FUNCTION_OPSET_IMPORT && is_own_opset(file, field.payload.clone()) {
+            push_own_opset(FUNCTION_OPSET_IMPORT, upgrade::WANTED as i64, &mut function);
+        } else {
+            function.extend(&file[field.tag.start..field.payload.end]);
+        }
+    }
+    Ok(function)
+}
+
 impl Qdq<'_> {
     /// `file` holds the model that `network` was imported from, with no external data.
     pub(super) fn write(&self, file: &[u8], network: &Network) -> Result<Vec<u8>> {
         let version = opset_version(file, 0..file.len(), OPSET_IMPORT);
         if version < upgrade::WANTED {
             let inner = network.operators.iter().filter(|own| own.is_nested || own.is_inlined);
-            let kind = inner.map(|own| own.kind.as_str()).find(|kind| upgrade::changes(kind));
+            let kind = inner.map(|own| own.kind.as_str()).find(|kind| upgrade::changes(kind, version));
             upgrade::require_possible(version, kind)?;
         }
-        let is_own_opset = |message: Range<usize>| {
-            descend(file, message, &[1]).is_none_or(|domain| matches!(domain.text(file).as_str(), "" | "ai.onnx"))
-        };
         let mut model = Vec::new();
         for field in fields(file, 0..file.len()) {
             let field = field?;
@@ -105,8 +120,11 @@ impl Qdq<'_> {
                     push_integer(IR_VERSION, own.max(LEAST_IR_VERSION) as i64, &mut model)
                 }
                 (GRAPH, _) => push_bytes(GRAPH, &self.graph(file, field.payload, network, version)?, &mut model),
-                (OPSET_IMPORT, _) if version < upgrade::WANTED && is_own_opset(field.payload.clone()) => {
-                    push_own_opset(upgrade::WANTED as i64, &mut model);
+                (OPSET_IMPORT, _) if version < upgrade::WANTED && is_own_opset(file, field.payload.clone()) => {
+                    push_own_opset(OPSET_IMPORT, upgrade::WANTED as i64, &mut model);
+                }
+                (FUNCTION, Kind::Bytes) if version < upgrade::WANTED => {
+                    push_bytes(FUNCTION, &with_raised_opset(file, field.payload)?, &mut model);
                 }
                 _ => model.extend(&file[field.tag.start..field.payload.end]),
             }
@@ -155,10 +173,13 @@ impl Qdq<'_> {
                 NODE if is_among(&unused, 2) => {}
                 NODE => {
                     let mut node = Node::parse(file, field.payload.clone())?;
-                    if let Some(&index) = node.outputs.first().and_then(|output| operators.get(&**output)) {
+                    let index = node.outputs.first().and_then(|output| operators.get(&**output)).copied();
+                    if let Some(index) = index {
                         self.redirect(index, &mut node, network, &mut rewriter, &mut rounded);
                     }
-                    rewriter.add_upgraded(node, version)?;
+                    let result = index.and_then(|index| network.operators[index].output());
+                    let float_type = || result.map_or(Declared::F32, |wire| upgrade::float_type(network, wire));
+                    rewriter.add_upgraded(node, version, float_type)?;
                 }
                 INITIALIZER if is_among(&unused, 8) => {}
                 VALUE_INFO if is_among(&unused, 1) => {}

@@ -16,7 +16,7 @@ use crate::error::{Error, Result, bail};
 use crate::graph::{Attribute, Body, Network, Operator, Port, Wire, WireId};
 use crate::limits::Limits;
 use functions::Functions;
-pub(super) use opsets::{Form, former_attributes, version as opset_version};
+pub(super) use opsets::{Form, MASK_OF_BOOLS, former_attributes, version as opset_version};
 
 /// Protobuf's own parsers stop at 100 nested messages, and a subgraph takes three.
 const DEEPEST_SUBGRAPH: usize = 40;

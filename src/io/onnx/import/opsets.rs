@@ -10,8 +10,12 @@ use crate::matrix::Dtype;
 
 /// Before this version, an operand broadcasts from an `axis` and not from the last.
 const NUMPY_BROADCASTING: u64 = 7;
+/// Before this, a Dropout's mask has the type of its data.
+pub(in crate::io::onnx) const MASK_OF_BOOLS: u64 = 10;
 /// Before this, Resize has two inputs and one way to map coordinates.
 const GENERAL_RESIZE: u64 = 11;
+/// Before this, ONNX leaves a Dropout's mask open outside training, and ONNX Runtime gives zeros.
+const MASK_OF_ONES: u64 = 12;
 /// Before this, a softmax runs over its axis and all later ones together.
 const SOFTMAX_ON_ONE_AXIS: u64 = 13;
 /// Before this, a Gemm's first input and its result are matrices.
@@ -96,6 +100,10 @@ impl Importer<'_> {
                     text("coordinate_transformation_mode", "asymmetric"),
                     text("nearest_mode", "simple"),
                 ];
+            }
+            "Dropout" if version < MASK_OF_ONES => {
+                operator.attributes.push(integer("mask_of_zeros", 1));
+                operator.attributes.push(integer("mask_like_data", (version < MASK_OF_BOOLS).into()));
             }
             "Gemm" if version >= GEMM_OF_ANY_RANK => operator.attributes.push(integer("any_rank", 1)),
             "Scatter" => operator.kind = "ScatterElements".to_owned(),
