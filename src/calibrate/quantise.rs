@@ -87,20 +87,66 @@ fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
     Ok(parts)
 }
 
-/// The weights as levels, and the scale of each entry of `axis`.
-fn rounded_weights(weights: &Tensor, axis: usize) -> (Tensor, Vec<f32>) {
+/// For each of the outputs, the least scale of its weights at which its bias fits the sums.
+///
+/// A runtime rounds a bias to the scale of the sums even if it is stored as floats, and then overflows in silence.
+fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Levels) -> Vec<f32> {
+    let biases = match bias {
+        Some(bias) if bias.count() == outputs || bias.count() == 1 => bias.reals(),
+        _ => vec![0.0],
+    };
+    let least_scale = |bias: &f64| {
+        let size = if bias.is_finite() { bias.abs() as f32 } else { 0.0 };
+        (size / LARGEST_BIAS).max(f32::MIN_POSITIVE) / input.scale
+    };
+    biases.iter().cycle().take(outputs).map(least_scale).collect()
+}
+
+/// The weights as levels, and the scale of each entry of `axis`, which is no less than its `least_scales`.
+fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tensor, Vec<f32>) {
     let (outputs, run) = (weights.shape()[axis], weights.shape()[axis + 1..].iter().product::<usize>());
     let each = || weights.values::<f32>().iter().enumerate().map(|(at, &weight)| (at / run % outputs, weight));
     let mut rows = vec![Vec::new(); outputs];
     each().for_each(|(output, weight)| rows[output].push(weight));
     // An output with no weights still needs a scale, for its bias.
     let smallest = rows.iter().map(|row| largest(row)).filter(|&size| size > 0.0).reduce(f32::min).unwrap_or(1.0);
-    let scales: Vec<f32> = rows.iter().map(|row| scale_for(largest(row).max(smallest), top_level_of(row))).collect();
+    let scale = |(row, &least): (&Vec<f32>, &f32)| scale_for(largest(row).max(smallest), top_level_of(row)).max(least);
+    let scales: Vec<f32> = rows.iter().zip(least_scales).map(scale).collect();
     let levels: Vec<f32> = each().map(|(output, weight)| level_of(weight, scales[output])).collect();
     (Tensor::from_f32(weights.shape(), &levels).cast(Element::I8), scales)
 }
 
+/// Whether the samples all give a wire the same numbers. Its first axis is taken for theirs if it has their count.
+fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
+    let mut samples = Vec::new();
+    for batch in batches {
+        let Some(tensor) = batch.tensor(wire).filter(|tensor| tensor.count() > 0) else { return false };
+        let count = if tensor.shape().first() == Some(&batch.facts.samples) { batch.facts.samples } else { 1 };
+        samples.extend(tensor.bytes().chunks(tensor.bytes().len() / count));
+    }
+    samples.len() > 1 && samples.iter().all(|&sample| sample == samples[0])
+}
+
 impl Session<'_> {
+    /// The scheme's layers whose input the samples show no range for: it is 0, or never moves though they differ.
+    ///
+    /// The state of a streaming model is often sampled so, and would be clipped or rounded away once it is live.
+    pub fn unranged_layers(&self, scheme: &Scheme) -> Result<Vec<usize>> {
+        let mut stream = self.stream(self.fitted());
+        let samples_differ = self.course.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
+        let mut layers = Vec::new();
+        for product in &scheme.products {
+            let wire = scheme.points[product.point].wire;
+            stream.advance(&[wire], &Edits::default()).at(&self.weights.label)?;
+            let is_zero = real_parts(&stream.batches, wire)
+                .is_ok_and(|parts| parts.iter().all(|part| part.iter().all(|&value| value == 0.0)));
+            if is_zero || (samples_differ && is_same_in_all(&stream.batches, wire)) {
+                layers.extend(&product.layers);
+            }
+        }
+        Ok(layers)
+    }
+
     /// The levels of each of the scheme's points, on the samples that are fitted.
     pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Levels>> {
         let stage = self.weights.options.progress.stage("ranging", scheme.points.len());
@@ -132,7 +178,9 @@ impl Session<'_> {
         if let Some(weight) = weights.values::<f32>().iter().find(|weight| !weight.is_finite()) {
             bail!("found the weight {weight}, expected finite numbers");
         }
-        let (levels, scales) = rounded_weights(&weights, axis);
+        let bias = product.bias.map(|wire| self.course.constant(wire, edits)).transpose()?;
+        let least_scales = least_scales(bias.as_ref(), weights.shape()[axis], input);
+        let (levels, scales) = rounded_weights(&weights, axis, &least_scales);
         let of_sums: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
         let mut constants = vec![RoundedConstant { operator: product.operator, position: 1, levels, scales, axis }];
 
@@ -140,7 +188,7 @@ impl Session<'_> {
         if let Some(bias) = constant(2)?.filter(|bias| is_plain_sum && bias.shape() == [of_sums.len()]) {
             let levels: Vec<f32> =
                 bias.values::<f32>().iter().zip(&of_sums).map(|(bias, scale)| (bias / scale).round()).collect();
-            if levels.iter().all(|level| level.abs() < LARGEST_BIAS) {
+            if levels.iter().all(|level| level.is_finite()) {
                 let levels = Tensor::from_f32(bias.shape(), &levels).cast(Element::I32);
                 constants.push(RoundedConstant {
                     operator: product.operator,

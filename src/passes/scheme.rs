@@ -1,6 +1,7 @@
 //! Where `--quantize` rounds a model: the products, and the tensors that they read.
 
 use super::Traced;
+use super::layers::other_input;
 use crate::graph::{Declared, Operator, WireId};
 use crate::operators::{Class, class_of};
 
@@ -15,6 +16,8 @@ pub(crate) struct Product {
     pub layers: Vec<usize>,
     /// The axis of its weights that the outputs run along. `None` if those are integers already.
     pub axis: Option<usize>,
+    /// The constant that it adds, or else that the next operator does. A runtime may join the two.
+    pub bias: Option<WireId>,
     /// The point of its input.
     pub point: usize,
 }
@@ -90,7 +93,13 @@ impl Traced<'_> {
         let has_levels = self.model.sites[layers[0]].view.leaves().iter().all(|leaf| leaf.is_quantised());
         let is_first = operator.kind == "Conv" || operator.integer("transB", 0) != 0;
         let axis = (!has_levels).then_some(usize::from(!is_first));
-        scheme.products.push(Product { operator: index, layers: layers.to_vec(), axis, point });
+        let bias = operator.input(2).or_else(|| self.added_to(operator)).filter(|&bias| !self.varies[bias]);
+        scheme.products.push(Product { operator: index, layers: layers.to_vec(), axis, bias, point });
+    }
+
+    fn added_to(&self, operator: &Operator) -> Option<WireId> {
+        let result = operator.output()?;
+        other_input(self.network.sole_consumer(result).filter(|next| next.kind == "Add")?, result)
     }
 
     /// What only moves or picks elements can work on bytes, so the rounding may as well come before it.

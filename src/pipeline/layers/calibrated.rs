@@ -93,7 +93,7 @@ impl Run<'_> {
 
 impl Plan {
     /// Where `--quantize` rounds the model.
-    fn scheme(&self, weights: &Weights, warnings: &mut Vec<String>) -> Result<Option<Scheme>> {
+    fn scheme(&self, weights: &Weights, batches: &Batches, warnings: &mut Vec<String>) -> Result<Option<Scheme>> {
         if self.pruner.options.quantize.is_none() {
             return Ok(None);
         }
@@ -101,10 +101,16 @@ impl Plan {
         let is_float =
             |index: usize| self.choices[index].is_selected && weights.layers[index].quantised_input.is_none();
         let chosen: Vec<bool> = (0..self.choices.len()).map(is_float).collect();
-        let scheme = traced.scheme(&chosen);
+        let unranged = Session::new(weights, batches).unranged_layers(&traced.scheme(&chosen))?;
+        let ranged: Vec<bool> = (0..chosen.len()).map(|index| chosen[index] && !unranged.contains(&index)).collect();
+        let scheme = traced.scheme(&ranged);
         let left: Vec<usize> = (0..chosen.len()).filter(|&index| chosen[index] && !scheme.has_layer(index)).collect();
         let complaint = left.first().map(|&first| {
-            let reason = traced.stays_float(first).unwrap_or("another layer of its node is not chosen");
+            let reason = if unranged.contains(&first) {
+                "its input is the same in every sample, so its range is not known"
+            } else {
+                traced.stays_float(first).unwrap_or("another layer of its node is not chosen")
+            };
             format!("{} of the layers stay float, such as {} ({reason})", left.len(), weights.layers[first].name)
         });
         match (scheme.products.is_empty(), complaint) {
@@ -121,7 +127,7 @@ impl Plan {
         batches: &Batches,
         warnings: &mut Vec<String>,
     ) -> Result<Calibrated> {
-        let scheme = self.scheme(weights, warnings)?;
+        let scheme = self.scheme(weights, batches, warnings)?;
         let is_float = |index: usize| scheme.as_ref().is_none_or(|scheme| !scheme.has_layer(index));
         let stored_as: Vec<_> =
             self.stored_as.iter().enumerate().map(|(index, own)| own.filter(|_| is_float(index))).collect();
