@@ -14,9 +14,21 @@ pub(super) enum Reading {
     Chances,
 }
 
+/// The mean leaves out the infinities of a mask.
 fn centre(values: &mut [f32]) {
-    let mean = values.iter().sum::<f32>() / values.len() as f32;
+    let unmasked = || values.iter().filter(|value| !value.is_infinite());
+    let mean = unmasked().sum::<f32>() / unmasked().count().max(1) as f32;
     values.iter_mut().for_each(|value| *value -= mean);
+}
+
+/// A score that both models mask with an infinity is no error.
+fn clear_masked(found: &mut [f32], expected: &mut [f32]) {
+    for (found, expected) in found.iter_mut().zip(expected) {
+        if expected.is_infinite() && found == expected {
+            *found = 0.0;
+            *expected = 0.0;
+        }
+    }
 }
 
 /// Turns scores into the logarithms of their chances.
@@ -40,6 +52,7 @@ impl Reading {
                 expected.values()[first..][..width].clone_into(&mut right);
                 if self == Self::Chances {
                     [own, &mut right].into_iter().for_each(normalise);
+                    clear_masked(&mut all[first..][..width], &mut right);
                     for (own, right) in all[first..].iter_mut().zip(&right) {
                         loss += f64::from(right.exp() * (right - *own));
                         *own = own.exp() - right.exp();
@@ -50,6 +63,7 @@ impl Reading {
                 if self == Self::Centred {
                     [&mut *own, &mut right].into_iter().for_each(centre);
                 }
+                clear_masked(own, &mut right);
                 own.iter_mut().zip(&right).for_each(|(own, right)| *own -= right);
                 loss += f64::from(dot(own, own));
                 size += f64::from(dot(&right, &right));
