@@ -1,10 +1,11 @@
 //! Cuts a file of samples into batches that a model's inputs accept.
 
-use super::Samples;
+use std::collections::HashMap;
+
 use super::batch::{Batch, Facts};
 use super::metrics::Task;
 use super::roles::{tokens_of, usual_input};
-use super::samples::Source;
+use super::samples::{Frozen, Samples, Source};
 use super::split::{Step, fingerprint, overlap, sameness, unseen};
 use super::stream::Course;
 use crate::error::{Context, Result, bail};
@@ -49,7 +50,9 @@ struct Feeds<'a> {
     arrays: &'a Arrays,
     /// One for each sample.
     labels: Option<Vec<i64>>,
+    /// One for each input that is not frozen.
     feeds: Vec<Feed<'a>>,
+    frozen: &'a Frozen,
     steps: usize,
     samples_per_step: usize,
 }
@@ -76,9 +79,11 @@ impl Batches {
         let sampler = || samples.sampler.as_ref().expect("text has a sampler");
         let [fitted, mut measured] = match &samples.fit {
             None => Default::default(),
-            Some(Source::Text(text)) => sampler().to_fit(text, weights, samples.holds_back(), largest)?,
+            Some(Source::Text(text)) => {
+                sampler().to_fit(text, weights, &samples.frozen, samples.holds_back(), largest)?
+            }
             Some(Source::Arrays(arrays)) => {
-                let feeds = Feeds::new(weights, course, arrays, &mut warnings)?;
+                let feeds = Feeds::new(weights, course, arrays, &samples.frozen, &mut warnings)?;
                 fitted_steps = feeds.fingerprints(&mut warnings);
                 let (fitted, held) = samples.split(&fitted_steps);
                 [fitted, held].map(|steps| feeds.cut(&steps, largest))
@@ -87,10 +92,10 @@ impl Batches {
         match &samples.eval {
             None => {}
             Some(Source::Text(text)) => {
-                measured = sampler().to_measure(text, weights, samples.fit.is_some(), largest)?
+                measured = sampler().to_measure(text, weights, &samples.frozen, samples.fit.is_some(), largest)?
             }
             Some(Source::Arrays(arrays)) => {
-                let feeds = Feeds::new(weights, course, arrays, &mut warnings)?;
+                let feeds = Feeds::new(weights, course, arrays, &samples.frozen, &mut warnings)?;
                 let steps = unseen(&feeds.fingerprints(&mut warnings), &fitted_steps);
                 let [kept, count] = [steps.len(), feeds.steps].map(|steps| steps * feeds.samples_per_step);
                 warnings.extend(overlap(kept, count, &arrays.label));
@@ -112,10 +117,14 @@ impl Batches {
 }
 
 impl<'a> Feed<'a> {
-    fn new(input: &'a Port, array: usize, tensor: Tensor) -> Option<Self> {
+    /// `settled` has the free lengths that are no longer free, by name.
+    fn new(input: &'a Port, array: usize, tensor: Tensor, settled: &HashMap<&str, usize>) -> Option<Self> {
         let shape = &tensor.shape().to_vec()[..];
-        // Some exporters write 0 for a free length.
-        let fixed = |length: &Length| length.fixed().filter(|&length| length > 0);
+        let fixed = |length: &Length| match length {
+            Length::Fixed(length) => Some(*length),
+            Length::Zero => None,
+            Length::Free(name) => settled.get(name.as_str()).copied(),
+        };
         let dims = input.lengths.as_ref().map_or(vec![None; shape.len()], |all| all.iter().map(fixed).collect());
         let fits = |shape: &[usize], dims: &[Option<usize>]| {
             shape.len() == dims.len()
@@ -152,9 +161,37 @@ impl<'a> Feed<'a> {
     }
 }
 
+/// The named free lengths that frozen inputs have, and that the samples of the other inputs must therefore have too.
+fn settled_lengths<'a>(network: &'a Network, frozen: &Frozen) -> HashMap<&'a str, usize> {
+    let mut settled = HashMap::new();
+    for port in &network.inputs {
+        let Some(tensor) = frozen.get(network.name(port.wire)) else { continue };
+        for (length, &size) in port.lengths.iter().flatten().zip(tensor.shape()) {
+            if let Length::Free(name) = length
+                && !name.is_empty()
+            {
+                settled.insert(name.as_str(), size);
+            }
+        }
+    }
+    settled
+}
+
+/// Refuses NaN. Infinities are refused too unless they may be a mask, which is added to scores before a softmax.
+fn check_numbers(tensor: &Tensor, may_be_mask: bool) -> Result<()> {
+    if !tensor.element().is_float() {
+        return Ok(());
+    }
+    let is_refused = |number: &f64| number.is_nan() || (!may_be_mask && (*number as f32).is_infinite());
+    match tensor.reals().into_iter().find(is_refused) {
+        Some(number) => bail!("found {number}, expected finite numbers"),
+        None => Ok(()),
+    }
+}
+
 /// An array in its input's type. Numbers that a quantised input cannot hold as they are get its `levels`.
-fn read(arrays: &Arrays, array: usize, input: &Port, levels: Option<Levels>, limits: &Limits) -> Result<Tensor> {
-    let given = arrays.tensor(array, limits)?;
+fn read(course: &Course<'_>, arrays: &Arrays, array: usize, input: &Port, levels: Option<Levels>) -> Result<Tensor> {
+    let given = arrays.tensor(array, course.limits)?;
     let tensor = match (input.convert(&given), levels) {
         (Err(_), Some(Levels { scale, zero_point })) => {
             let level = |number: f64| f64::from((number as f32 / scale).round_ties_even()) + f64::from(zero_point);
@@ -166,11 +203,8 @@ fn read(arrays: &Arrays, array: usize, input: &Port, levels: Option<Levels>, lim
         }
         (converted, _) => converted.at(arrays.place(array))?,
     };
-    if given.element().is_float()
-        && let Some(number) = given.reals().into_iter().find(|&number| !(number as f32).is_finite())
-    {
-        bail!("{}: found {number}, expected finite numbers", arrays.place(array));
-    }
+    let may_be_mask = tensor.element().is_float() && !course.traced.is_read_by_layer(input.wire);
+    check_numbers(&given, may_be_mask).at(arrays.place(array))?;
     Ok(tensor)
 }
 
@@ -193,19 +227,28 @@ fn read_labels(arrays: &Arrays, array: usize, count: usize, limits: &Limits) -> 
 }
 
 impl<'a> Feeds<'a> {
-    fn new(weights: &Weights, course: &Course<'a>, arrays: &'a Arrays, warnings: &mut Vec<String>) -> Result<Self> {
+    fn new(
+        weights: &Weights,
+        course: &Course<'a>,
+        arrays: &'a Arrays,
+        frozen: &'a Frozen,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
         let (network, limits) = (course.network(), course.limits);
+        let sampled: Vec<&Port> =
+            network.inputs.iter().filter(|port| !frozen.contains_key(network.name(port.wire))).collect();
+        let settled = settled_lengths(network, frozen);
         // A checkpoint's graph is spc's own, so its users need not know all its inputs.
         let ids = arrays.find("input_ids").filter(|_| weights.has_config());
         let feed = |input: &'a Port| {
             let (name, wanted) = (network.name(input.wire), input);
             if let Some(ids) = ids.filter(|_| arrays.find(name).is_none()) {
                 let usual = usual_input(name, input, &arrays.tensor(ids, limits)?);
-                if let Some(feed) = usual.and_then(|tensor| Feed::new(input, ids, tensor)) {
+                if let Some(feed) = usual.and_then(|tensor| Feed::new(input, ids, tensor, &settled)) {
                     return Ok(feed);
                 }
             }
-            let Some(array) = arrays.for_input(name, network.inputs.len() == 1) else {
+            let Some(array) = arrays.for_input(name, sampled.len() == 1) else {
                 let (label, found) = (&arrays.label, arrays.listing());
                 bail!(
                     "{label} has no array `{name}`; supply that input of the model as {wanted}, with the samples along the first axis (found {found})"
@@ -215,7 +258,7 @@ impl<'a> Feeds<'a> {
             let is_narrow =
                 matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
             let levels = course.traced.input_levels(input.wire).filter(|_| is_narrow);
-            match Feed::new(input, array, read(arrays, array, input, levels, limits)?) {
+            match Feed::new(input, array, read(course, arrays, array, input, levels)?, &settled) {
                 Some(feed) => Ok(feed),
                 None => bail!(
                     "{}: found the shape {shape:?}; supply {wanted}, with the samples along the first axis",
@@ -223,7 +266,7 @@ impl<'a> Feeds<'a> {
                 ),
             }
         };
-        let feeds: Vec<Feed<'a>> = network.inputs.iter().map(feed).collect::<Result<_>>()?;
+        let feeds: Vec<Feed<'a>> = sampled.iter().copied().map(feed).collect::<Result<_>>()?;
         let Some(first) = feeds.iter().find(|feed| feed.steps.is_some()).or(feeds.first()) else {
             bail!("the model has no inputs to calibrate with");
         };
@@ -249,7 +292,7 @@ impl<'a> Feeds<'a> {
         let labels = labels.map(|array| read_labels(arrays, array, steps * samples_per_step + unused, limits));
         let labels =
             labels.and_then(|own| own.map_err(|error| warnings.push(format!("{error}, or get no top-1"))).ok());
-        Ok(Self { network, arrays, labels, feeds, steps, samples_per_step })
+        Ok(Self { network, arrays, labels, feeds, frozen, steps, samples_per_step })
     }
 
     fn fingerprints(&self, warnings: &mut Vec<String>) -> Vec<Step> {
@@ -270,7 +313,11 @@ impl<'a> Feeds<'a> {
         let can_join = largest > 1 && self.feeds.iter().all(|feed| feed.is_free || feed.steps.is_none());
         let joined = self.feeds.iter().filter(|feed| can_join && feed.is_free).map(|feed| feed.input.wire);
         let batch = |steps: &[usize]| {
-            let inputs: Vec<_> = self.feeds.iter().map(|feed| (feed.input.wire, feed.tensor_of(steps))).collect();
+            let input = |port: &Port| match self.feeds.iter().find(|feed| feed.input.wire == port.wire) {
+                Some(feed) => (port.wire, feed.tensor_of(steps)),
+                None => (port.wire, self.frozen[self.network.name(port.wire)].clone()),
+            };
+            let inputs: Vec<_> = self.network.inputs.iter().map(input).collect();
             let of_steps = |all: &Vec<i64>| {
                 steps
                     .iter()

@@ -31,7 +31,7 @@ pub(crate) use channels::permute_channels;
 pub(crate) use compare::evaluate;
 pub(crate) use recover::Recovery;
 pub(crate) use roles::usual_input;
-pub(crate) use samples::Samples;
+pub(crate) use samples::{Frozen, Samples};
 pub(crate) use session::{Pass, Session};
 pub(crate) use shares::points_lost;
 pub(crate) use text::TextOptions;

@@ -1,16 +1,21 @@
 //! The files of samples: arrays or text, one to fit and one to measure on.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::text::{Sampler, Text, TextOptions};
 use super::{activations, split};
 use crate::error::{Context, Error, Result};
+use crate::graph::Tensor;
 use crate::io::{Arrays, Bytes, Weights};
 
 pub(super) enum Source {
     Arrays(Arrays),
     Text(Text),
 }
+
+/// By name, the inputs of a model that have one value whatever the samples hold.
+pub(crate) type Frozen = HashMap<String, Tensor>;
 
 /// There is at least one file.
 pub(crate) struct Samples {
@@ -19,6 +24,7 @@ pub(crate) struct Samples {
     /// If either is text.
     pub(super) sampler: Option<Sampler>,
     pub(super) warnings: Vec<String>,
+    pub frozen: Frozen,
 }
 
 impl Source {
@@ -81,7 +87,7 @@ impl Samples {
             return Err(Error::option("--tokenizer, --samples and --max-tokens apply to a file of text"));
         }
         let sampler = has_text.then(|| Sampler::open(text, weights)).transpose()?;
-        Ok((fit.is_some() || eval.is_some()).then_some(Self { fit, eval, sampler, warnings }))
+        Ok((fit.is_some() || eval.is_some()).then_some(Self { fit, eval, sampler, warnings, frozen: Frozen::new() }))
     }
 
     fn first_arrays(&self) -> Option<&Arrays> {

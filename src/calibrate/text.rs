@@ -10,6 +10,7 @@ use tokenizers::{EncodeOptions, Override, Tokenizer, TruncationParams};
 
 use super::batch::{Batch, Facts};
 use super::roles::{Role, roles, tokens_of};
+use super::samples::Frozen;
 use super::split::{fingerprint, hold_back};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::{Element, Length, Network, Tensor};
@@ -158,7 +159,14 @@ impl Sampler {
     }
 
     /// Samples of mixed lengths to fit, and if `holds_back` some others to measure on.
-    pub fn to_fit(&self, text: &Text, weights: &Weights, holds_back: bool, largest: usize) -> Result<[Vec<Batch>; 2]> {
+    pub fn to_fit(
+        &self,
+        text: &Text,
+        weights: &Weights,
+        frozen: &Frozen,
+        holds_back: bool,
+        largest: usize,
+    ) -> Result<[Vec<Batch>; 2]> {
         let network = weights.require_program()?.network();
         let limit = self.limit(network, weights.most_positions())?;
         let shortest =
@@ -182,12 +190,20 @@ impl Sampler {
 
         let steps: Vec<_> = samples.iter().map(|ids| vec![fingerprint([bytemuck::cast_slice(ids)])]).collect();
         let (fitted, held) = if holds_back { hold_back(&steps) } else { ((0..samples.len()).collect(), Vec::new()) };
-        let batches = |chosen: Vec<usize>| batches(chosen.iter().map(|&at| &samples[at][..]), network, &limit, largest);
+        let batches =
+            |chosen: Vec<usize>| batches(chosen.iter().map(|&at| &samples[at][..]), network, frozen, &limit, largest);
         Ok([batches(fitted)?, batches(held)?])
     }
 
     /// Samples of full length. There are fewer of them if others `are_fitted`.
-    pub fn to_measure(&self, text: &Text, weights: &Weights, are_fitted: bool, largest: usize) -> Result<Vec<Batch>> {
+    pub fn to_measure(
+        &self,
+        text: &Text,
+        weights: &Weights,
+        frozen: &Frozen,
+        are_fitted: bool,
+        largest: usize,
+    ) -> Result<Vec<Batch>> {
         let network = weights.require_program()?.network();
         let limit = self.limit(network, weights.most_positions())?;
         let count = if are_fitted { self.samples.div_ceil(FITTED_PER_MEASURED) } else { self.samples };
@@ -196,6 +212,7 @@ impl Sampler {
         batches(
             samples.iter().map(Vec::as_slice),
             network,
+            frozen,
             &limit,
             largest.min(BATCH_TOKENS / 2 / limit.longest).max(1),
         )
@@ -213,6 +230,7 @@ fn short_sentence(stretch: &str, tokens: usize) -> Option<&str> {
 fn batches<'a>(
     samples: impl Iterator<Item = &'a [i64]>,
     network: &Network,
+    frozen: &Frozen,
     limit: &Limit,
     largest: usize,
 ) -> Result<Vec<Batch>> {
@@ -226,20 +244,21 @@ fn batches<'a>(
     for (&length, samples) in by_length.iter().rev() {
         let count = limit.fixed_samples.unwrap_or((BATCH_TOKENS / length).clamp(1, largest));
         for own in samples.chunks(count).filter(|own| limit.fixed_samples.is_none_or(|fixed| fixed == own.len())) {
-            batches.push(batch(own, length, network, limit.fixed_samples.is_none() && largest > 1)?);
+            batches.push(batch(own, length, network, frozen, limit.fixed_samples.is_none() && largest > 1)?);
         }
     }
     Ok(batches)
 }
 
-fn batch(samples: &[&[i64]], length: usize, network: &Network, is_joined: bool) -> Result<Batch> {
+fn batch(samples: &[&[i64]], length: usize, network: &Network, frozen: &Frozen, is_joined: bool) -> Result<Batch> {
     let places = || samples.iter().flat_map(|ids| (0..length).map(|at| ids.get(at).copied()));
     let ids: Vec<i64> = places().map(|id| id.unwrap_or(0)).collect();
     let ids = Tensor::from_integers(Element::I64, &[samples.len(), length], &ids);
     let is_real: Vec<bool> = places().map(|id| id.is_some()).collect();
     let mut inputs = Vec::new();
     for (port, role) in network.inputs.iter().zip(roles(network)) {
-        let Some(tensor) = role.and_then(|role| role.filled(port, &ids, &is_real)) else {
+        let filled = role.and_then(|role| role.filled(port, &ids, &is_real));
+        let Some(tensor) = filled.or_else(|| frozen.get(network.name(port.wire)).cloned()) else {
             bail!("spc cannot fill the input `{}`, {port}, from text; supply a .npz file", network.name(port.wire));
         };
         inputs.push((port.wire, tensor));

@@ -115,12 +115,15 @@ pub(crate) enum Length {
     Fixed(usize),
     /// Its name may be empty.
     Free(String),
+    /// It is declared as 0, which some exporters write for a free length. It is 0 unless another is given.
+    Zero,
 }
 
 impl Length {
     pub fn fixed(&self) -> Option<usize> {
         match self {
             Self::Fixed(length) => Some(*length),
+            Self::Zero => Some(0),
             Self::Free(_) => None,
         }
     }
@@ -137,7 +140,7 @@ pub(crate) struct Port {
 
 impl Port {
     pub fn admits(&self, shape: &[usize]) -> bool {
-        let fits = |(length, &own): (&Length, &usize)| length.fixed().is_none_or(|length| length == own);
+        let fits = |(length, &given): (&Length, &usize)| !matches!(length, Length::Fixed(fixed) if *fixed != given);
         self.lengths.as_ref().is_none_or(|lengths| lengths.len() == shape.len() && lengths.iter().zip(shape).all(fits))
     }
 

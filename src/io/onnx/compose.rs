@@ -7,7 +7,7 @@ use super::wire::{fields, push_bytes, push_varint};
 use crate::error::Result;
 use crate::graph::{Declared, Length, Tensor};
 
-/// The fields of a `ModelProto`, and of a `GraphProto`.
+/// The fields of a `ModelProto`, of a `FunctionProto`, and of a `GraphProto`.
 pub(super) const IR_VERSION: u64 = 1;
 pub(super) const GRAPH: u64 = 7;
 pub(super) const OPSET_IMPORT: u64 = 8;
@@ -182,6 +182,7 @@ fn value_info(name: &str, declared: Declared, lengths: &[Length]) -> Vec<u8> {
         let mut dimension = Vec::new();
         match length {
             Length::Fixed(length) => push_integer(1, *length as i64, &mut dimension),
+            Length::Zero => push_integer(1, 0, &mut dimension),
             Length::Free(name) => push_bytes(2, name.as_bytes(), &mut dimension),
         }
         push_bytes(1, &dimension, &mut shape);

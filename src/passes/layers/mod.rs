@@ -62,6 +62,10 @@ impl<'a> Traced<'a> {
         self.trace.origins[layer].operator
     }
 
+    pub fn is_read_by_layer(&self, wire: WireId) -> bool {
+        self.trace.origins.iter().any(|origin| self.network.wires[wire].consumers.contains(&origin.operator))
+    }
+
     /// How the model reads an input of integers as real numbers, if it does.
     pub fn input_levels(&self, input: WireId) -> Option<Levels> {
         let finder =

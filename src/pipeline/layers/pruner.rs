@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::calibrate::{Outcome, Samples};
+use crate::calibrate::{Frozen, Outcome, Samples};
 use crate::error::{Error, Result};
 use crate::folder::{Fields, fields};
 use crate::io::{Saver, Weights};
@@ -133,6 +133,13 @@ impl Pruner {
                 "{option} runs the model, so it needs an ONNX model or a folder with a config.json, and samples of its own inputs"
             ))),
             None => Ok(()),
+        }
+    }
+
+    /// The model runs on its samples with these inputs fixed.
+    pub fn freeze(&mut self, inputs: Frozen) {
+        if let Some(samples) = &mut self.samples {
+            samples.frozen = inputs;
         }
     }
 

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use super::ModelOptions;
+use crate::calibrate::Frozen;
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::graph::{Element, Length, Network, Port, Tensor, Type};
+use crate::graph::{Element, Graph, Length, Network, Op, Port, Tensor, Type};
 use crate::io::Arrays;
 use crate::limits::Limits;
 use crate::passes::Binding;
@@ -44,6 +45,64 @@ pub(super) fn bind(network: &Network, options: &ModelOptions, limits: &Limits) -
         return Err(Error::option(format!("the inputs have free dimensions; fix them with {}", free.join(" "))));
     }
     Ok(bindings)
+}
+
+/// Refuses a dimension that is declared as 0 and left so, if the model then does not do its work.
+///
+/// An empty cache of earlier tokens is no fault. `lower` gives the model's graph for the bindings.
+pub(super) fn check_zero_lengths(
+    network: &Network,
+    options: &ModelOptions,
+    lower: impl Fn() -> Result<Graph>,
+) -> Result<()> {
+    let mut names = Vec::new();
+    let mut remedies = Vec::new();
+    for port in &network.inputs {
+        let name = network.name(port.wire);
+        let is_given = given(&options.shapes, name).or(given(&options.constants, name)).is_some();
+        if let Some(lengths) = port.lengths.as_ref().filter(|lengths| !is_given && lengths.contains(&Length::Zero)) {
+            names.push(format!("`{}`", one_line(name)));
+            remedies.push(shape_option(name, lengths));
+        }
+    }
+    if names.is_empty() {
+        return Ok(());
+    }
+    let fault = match lower() {
+        Ok(graph) if !is_idle(&graph) => return Ok(()),
+        Ok(_) => "the model has nothing to work on".to_owned(),
+        Err(error) => format!("the model fails ({error})"),
+    };
+    Err(Error::option(format!(
+        "a dimension of {} is 0, and {fault}; set it with {}",
+        names.join(" and "),
+        remedies.join(" ")
+    )))
+}
+
+/// Whether a product of the graph, or each of its outputs, is empty.
+fn is_idle(graph: &Graph) -> bool {
+    let mut products = graph.nodes.iter().filter(|node| matches!(node.op, Op::Conv { .. } | Op::MatMul { .. }));
+    products.any(|node| node.ty.count() == 0)
+        || graph.outputs.iter().all(|output| graph.nodes[output.node].ty.count() == 0)
+}
+
+/// The option that gives an input its whole shape, with a word for each size that the user must choose.
+fn shape_option(name: &str, lengths: &[Length]) -> String {
+    let size = |length: &Length| match length {
+        Length::Fixed(size) => size.to_string(),
+        Length::Free(_) | Length::Zero => "SIZE".to_owned(),
+    };
+    format!("--shape {}={}", one_line(name), lengths.iter().map(size).collect::<Vec<_>>().join("x"))
+}
+
+/// The values of the inputs that `bindings` freeze.
+pub(super) fn frozen(network: &Network, bindings: &[Binding]) -> Frozen {
+    let named = |(port, binding): (&Port, &Binding)| match binding {
+        Binding::Frozen(tensor) => Some((network.name(port.wire).to_owned(), tensor.clone())),
+        Binding::Typed(_) => None,
+    };
+    network.inputs.iter().zip(bindings).filter_map(named).collect()
 }
 
 /// The file that a value of `--constant` names, if it is no list of numbers.
@@ -125,15 +184,12 @@ fn shape_of(
     for (axis, length) in lengths.iter().enumerate() {
         match length {
             Length::Fixed(length) => shape.push(*length),
+            Length::Zero => shape.push(0),
             Length::Free(own) => match given(&options.shapes, own) {
                 Some(text) => shape.push(size(own, text, text)?),
                 None if implied.contains_key(own.as_str()) => shape.push(implied[own.as_str()]),
                 None if axis == 0 => shape.push(1),
-                None if own.is_empty() => {
-                    let sizes =
-                        lengths.iter().map(|length| length.fixed().map_or("SIZE".to_owned(), |own| own.to_string()));
-                    missing.push(format!("--shape {}={}", one_line(name), sizes.collect::<Vec<_>>().join("x")));
-                }
+                None if own.is_empty() => missing.push(shape_option(name, lengths)),
                 None => missing.push(format!("--shape {}=SIZE", one_line(own))),
             },
         }

@@ -64,6 +64,7 @@ pub fn compile_model(
     let bindings = check_model(&weights, model).at(&weights.label)?;
     let mut choices = Choices::for_whole_model(&mut weights, options, target.traits().needs_groups)?;
     choices.inputs.extend(model.constants.iter().filter_map(|(_, value)| inputs::as_file(value)).map(Path::to_owned));
+    choices.pruner.freeze(inputs::frozen(weights.require_program()?.network(), &bindings));
     if options.pruning.calibration.is_some() || options.pruning.permutes() {
         lower(&weights, &bindings, &Edits::default(), Pass::Shapes.into())?;
     }
@@ -127,6 +128,11 @@ fn check_model(weights: &Weights, options: &ModelOptions) -> Result<Vec<Binding>
         (Err(unknown), Err(free)) => bail!("{unknown}; also, {free}"),
         (known, bindings) => known.and(bindings)?,
     };
+    let lower_shapes = || {
+        let load = |stored| program.load(stored, &Edits::default());
+        passes::lower(network, &bindings, &load, Pass::Shapes.into(), &weights.options.limits)
+    };
+    inputs::check_zero_lengths(network, options, lower_shapes)?;
     let taken = network.inputs.iter().zip(&bindings).filter(|(_, binding)| matches!(binding, Binding::Typed(_)));
     let is_other_float =
         |declared: Declared| declared.dtype().is_some_and(|dtype| dtype.is_float() && dtype != Dtype::F32);

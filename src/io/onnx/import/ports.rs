@@ -26,7 +26,8 @@ pub(super) fn port(file: &[u8], info: Range<usize>, wire: WireId) -> Port {
 /// Some exporters write -1 for a length that is free.
 fn length(file: &[u8], axis: Field) -> Length {
     match descend(file, axis.payload.clone(), &[1]) {
-        Some(Field { kind: Kind::Varint(length), .. }) if length as i64 >= 0 => Length::Fixed(length as usize),
+        Some(Field { kind: Kind::Varint(0), .. }) => Length::Zero,
+        Some(Field { kind: Kind::Varint(length), .. }) if length as i64 > 0 => Length::Fixed(length as usize),
         _ => Length::Free(descend(file, axis.payload, &[2]).map_or(String::new(), |name| name.text(file))),
     }
 }
