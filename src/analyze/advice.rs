@@ -1,6 +1,7 @@
 //! What `advise` found: data for programs, and one ranked table for people.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use serde::Serialize;
 
@@ -17,6 +18,9 @@ use crate::report::{Skipped, list_skipped, table};
 pub struct Advice {
     /// How messages name the input.
     pub input: String,
+    /// The files that were read.
+    #[serde(skip)]
+    pub(crate) files: Vec<PathBuf>,
     /// The columns of the right operand.
     pub batch: usize,
     /// The fewest bytes first.

@@ -51,7 +51,8 @@ impl Advice {
     pub fn save_csv(all: &[Self], path: &Path) -> Result<()> {
         // A glob right after --csv would name a matrix.
         let is_csv = path.extension().is_some_and(|found| found.eq_ignore_ascii_case("csv"));
-        if all.iter().any(|advice| same_path(Path::new(&advice.input), path)) || path.is_file() && !is_csv {
+        let is_input = all.iter().flat_map(|advice| &advice.files).any(|file| same_path(file, path));
+        if is_input || path.is_file() && !is_csv {
             return Err(Error::option(format!(
                 "--csv would replace {}; name a new file, or one that ends in .csv",
                 path.display()

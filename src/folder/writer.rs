@@ -162,7 +162,8 @@ fn lock_folder(path: &Path) -> io::Result<File> {
             Err(error) | Ok(Err(error)) if error.kind() == io::ErrorKind::NotFound && retries.next().is_some() => {
                 continue;
             }
-            Ok(Err(_)) => return File::create(path.join(".spc-lock")).and_then(lock),
+            // Appending leaves the content alone, should the name be a link to some other file.
+            Ok(Err(_)) => return File::options().create(true).append(true).open(path.join(".spc-lock")).and_then(lock),
             Err(error) => return Err(error),
         };
         if same_file::Handle::from_path(path).ok() == Some(same_file::Handle::from_file(folder.try_clone()?)?) {

@@ -36,7 +36,7 @@ pub(crate) use elements::{read_elements, write_elements};
 pub use format::FileFormat;
 pub(crate) use hub::{CONFIG, ModelFolder};
 pub(crate) use onnx::{Program, Qdq, RoundedConstant, RoundedTensor};
-pub(crate) use pending::{PendingFile, cannot_write, same_path};
+pub(crate) use pending::{PendingFile, cannot_write, require_no_input, same_path};
 pub use save::Output;
 pub(crate) use save::{Opened, Request, Saved, Saver};
 pub(crate) use tensor_files::{write_product, write_tensors};

@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 
 use same_file::Handle;
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 
 /// A file being written under a temporary name. Dropping it without `commit` leaves no trace.
+///
+/// No existing file is ever written into, so the other names of a hard link keep their content.
 pub(crate) struct PendingFile {
     file: File,
     /// As the user wrote it.
@@ -18,17 +20,38 @@ pub(crate) struct PendingFile {
 }
 
 impl PendingFile {
+    /// A file that the user named. It is written through a symbolic link, as a shell does.
     pub fn create(path: &Path) -> Result<Self> {
-        Self::open(path).at(format_args!("cannot write {}", path.display()))
+        if has_link(path) && is_standard_input(path) {
+            return Err(links_to_input(path, "the file on standard input"));
+        }
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        Self::open(path, target).at(format_args!("cannot write {}", path.display()))
     }
 
-    fn open(path: &Path) -> io::Result<Self> {
+    /// A file whose name spc chose. It takes the place of a link, so whatever that leads to stays as it is.
+    pub fn create_unlinked(path: &Path) -> Result<Self> {
+        Self::open(path, path.to_owned()).at(format_args!("cannot write {}", path.display()))
+    }
+
+    /// A file that the user named, which may replace one of `inputs` only under that input's own name.
+    pub fn create_over(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
+        let mut reached = inputs.iter().filter(|input| same_path(input, path)).peekable();
+        if reached.peek().is_none() {
+            return Self::create(path);
+        }
+        match reached.find(|input| !is_named_alike(input, path)) {
+            Some(input) => Err(links_to_input(path, &format!("the input {}", input.display()))),
+            // An input that is a link shares its file with others, as in a Hugging Face cache.
+            None => Self::create_unlinked(path),
+        }
+    }
+
+    fn open(path: &Path, target: PathBuf) -> io::Result<Self> {
         let existing = fs::metadata(path).ok();
         if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
             return Ok(Self { file: File::options().write(true).open(path)?, path: path.to_owned(), rename: None });
         }
-        // Write through a symbolic link, as a shell does.
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let name = target.file_name().ok_or(io::ErrorKind::InvalidFilename)?;
         // One name per target, so that a rerun finds and removes what a killed run left.
         let temporary = target.with_file_name(format!(".spc-{:08x}.tmp", crc32fast::hash(name.as_encoded_bytes())));
@@ -100,6 +123,32 @@ impl Drop for PendingFile {
             fs::remove_file(temporary).ok();
         }
     }
+}
+
+fn links_to_input(path: &Path, input: &str) -> Error {
+    Error::option(format!("will not replace {}: a link makes it {input}; choose another name", path.display()))
+}
+
+fn is_standard_input(path: &Path) -> bool {
+    path.is_file() && Handle::stdin().is_ok_and(|input| Handle::from_path(path).is_ok_and(|file| file == input))
+}
+
+fn has_link(path: &Path) -> bool {
+    path.ancestors().any(Path::is_symlink)
+}
+
+/// Whether two paths to one file are the same but for their spelling, and not because of a link.
+fn is_named_alike(a: &Path, b: &Path) -> bool {
+    let is_spelled_alike = std::path::absolute(a).ok() == std::path::absolute(b).ok();
+    is_spelled_alike || !(has_link(a) || has_link(b))
+}
+
+/// Fails if writing `path` would replace one of `inputs`, under any name.
+pub(crate) fn require_no_input(path: &Path, inputs: &[PathBuf]) -> Result<()> {
+    if inputs.iter().any(|input| same_path(input, path)) {
+        return Err(Error::option(format!("will not replace {}: it is an input", path.display())));
+    }
+    Ok(())
 }
 
 /// Whether two paths name one file, which need not exist yet.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::export::Exporter;
 use super::sink::Sink;
 use super::weights::{Source, file_stem};
-use super::{FileFormat, ModelFolder, PendingFile, Weights, same_path, write_back};
+use super::{FileFormat, ModelFolder, PendingFile, Weights, require_no_input, same_path, write_back};
 use crate::error::{Error, Result};
 use crate::matrix::{Layer, LayerInfo};
 use crate::store::Zeroed;
@@ -46,6 +46,11 @@ pub(crate) struct Saved {
 }
 
 impl Saved {
+    /// Fails if committing would replace one of `inputs`.
+    pub fn check(&self, inputs: &[PathBuf]) -> Result<()> {
+        self.files.iter().try_for_each(|file| require_no_input(file.path(), inputs))
+    }
+
     pub fn commit(self) -> Result<()> {
         let outcome = self.files.into_iter().try_for_each(PendingFile::commit);
         drop(self.folder);
@@ -95,16 +100,18 @@ impl<'a> Saver<'a> {
                         path.display()
                     )));
                 }
-                (usual, Sink::create(&folder.insert(ModelFolder::open(path, weights)?).weights)?)
+                let folder = folder.insert(ModelFolder::open(path, weights)?);
+                (usual, Sink::of_file(PendingFile::create_unlinked(&folder.weights)?))
             }
             Output::File(path) => {
                 // A sparse matrix from a .npz file stays sparse in one.
                 let named = FileFormat::of_path(path)?.filter(|named| named.name() != usual.extension());
-                (request.format.or(named).unwrap_or(usual), Sink::create(path)?)
+                (request.format.or(named).unwrap_or(usual), Sink::of_file(create_named(path, weights)?))
             }
             Output::Folder(folder) => {
                 let format = request.format.unwrap_or(usual);
-                (format, Sink::create(&made_up_path(weights, folder, request.tag, format)?)?)
+                let path = made_up_path(weights, folder, request.tag, format)?;
+                (format, Sink::of_file(PendingFile::create_unlinked(&path)?))
             }
             Output::Stream(stream) => {
                 // Shards and blobs can be merged into one stream, but maps and external data cannot.
@@ -128,11 +135,6 @@ impl<'a> Saver<'a> {
             )));
         }
         let path = sink.path().map(Path::to_owned);
-        if let Some(path) =
-            path.as_ref().filter(|path| weights.inputs.iter().skip(1).any(|input| same_path(input, path)))
-        {
-            return Err(Error::option(format!("will not replace {}: it holds part of the input", path.display())));
-        }
         Ok(Opened { format, sink, path, folder })
     }
 
@@ -212,16 +214,22 @@ impl<'a> Saver<'a> {
         // Files beside the output may replace an input's only when the output itself replaces that input.
         let inputs = &self.weights.inputs;
         let is_in_place = self.path.as_ref().zip(inputs.first()).is_some_and(|(path, input)| same_path(path, input));
-        if let Some(file) =
-            files.iter().find(|file| !is_in_place && inputs.iter().any(|input| same_path(input, file.path())))
-        {
-            return Err(Error::option(format!("will not replace {}: it is an input", file.path().display())));
+        if !is_in_place {
+            files.iter().try_for_each(|file| require_no_input(file.path(), inputs))?;
         }
         files.extend(self.folder.as_ref().map(ModelFolder::copied).transpose()?.into_iter().flatten());
         files.extend(sink.finish()?);
         files.iter().filter(|_| is_in_place).try_for_each(PendingFile::sync)?;
         Ok(Saved { files, folder: self.folder })
     }
+}
+
+/// The file that the user named. It may be the input itself, but no other file that the input needs.
+fn create_named(path: &Path, weights: &Weights) -> Result<PendingFile> {
+    if weights.inputs.iter().skip(1).any(|input| same_path(input, path)) {
+        return Err(Error::option(format!("will not replace {}: it holds part of the input", path.display())));
+    }
+    PendingFile::create_over(path, &weights.inputs)
 }
 
 fn made_up_path(weights: &Weights, folder: &Path, tag: &str, format: FileFormat) -> Result<PathBuf> {

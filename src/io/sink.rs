@@ -19,10 +19,6 @@ pub(super) enum Sink<'a> {
 }
 
 impl Sink<'_> {
-    pub fn create(path: &Path) -> Result<Self> {
-        PendingFile::create(path).map(Self::of_file)
-    }
-
     /// A name that ends in `.gz` gets gzip.
     pub fn of_file(file: PendingFile) -> Self {
         let is_gzip = file.path().extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));

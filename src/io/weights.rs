@@ -40,6 +40,8 @@ pub struct ReadOptions {
     /// Who hears of progress.
     pub progress: Progress,
     pub(crate) watcher: Watcher,
+    /// Where the page that watches will be written, so that an operation can refuse that before its work.
+    pub(crate) page: Option<PathBuf>,
 }
 
 /// The layers of a matrix file or a model, ready for one operation.

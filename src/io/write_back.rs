@@ -32,7 +32,7 @@ pub(super) fn write(
                 require_unicode_name(model)?;
                 let path = fresh_data_path(model, &weights.inputs);
                 location = file_name(&path);
-                let mut data = PendingFile::create(&path)?;
+                let mut data = PendingFile::create_unlinked(&path)?;
                 stage.count_writes(&mut data, |out| Ok(onnx.write_data(store, zeroed, out)?))?;
                 beside.push(data);
             }
@@ -104,7 +104,7 @@ fn write_shards(
     stage: &Stage<'_>,
 ) -> Result<Vec<PendingFile>> {
     let write = |(file, path): (usize, PathBuf)| {
-        let mut shard = PendingFile::create(&path)?;
+        let mut shard = PendingFile::create_unlinked(&path)?;
         stage.count_writes(&mut shard, |out| Ok(zeroed.write_file(store, file, 0, out)?))?;
         Ok(shard)
     };

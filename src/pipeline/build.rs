@@ -167,6 +167,7 @@ fn report_layers(weights: &Weights, all_built: Vec<Built>, report: &mut Report) 
 
 /// Puts every output in its place, unless that would replace one of `inputs`.
 pub(super) fn commit(folder: BuildFolder, manifest: &Manifest, saved: Saved, inputs: Vec<PathBuf>) -> Result<()> {
+    saved.check(&inputs)?;
     let mut protected = inputs;
     protected.extend(saved.files.iter().map(|file| file.path().to_owned()));
     folder.check(manifest, &protected)?;

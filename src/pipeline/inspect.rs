@@ -6,7 +6,7 @@ use super::layers;
 use super::select::{Plan, Selection};
 use crate::analyze::{self, Inspection};
 use crate::error::{Result, one_line};
-use crate::io::Weights;
+use crate::io::{Weights, require_no_input};
 use crate::matrix::{Layer, Matrix, Pattern, Sparse};
 use crate::plot;
 
@@ -26,6 +26,9 @@ pub struct InspectOptions {
 pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection> {
     let plan = Plan::for_inspecting(&weights, &options.layers, options.require)?;
     let is_selected = |index: usize| plan.choices[index].is_selected;
+    for path in options.plot.iter().chain(&weights.options.page) {
+        require_no_input(path, &weights.inputs)?;
+    }
     let file = options.plot.as_deref().map(plot::create_sheet).transpose()?;
     let selected = || (0..weights.layers.len()).filter(|&index| is_selected(index));
     let first_undrawn = selected().nth(plot::MOST_LAYERS).filter(|_| file.is_some());

@@ -140,6 +140,7 @@ fn commit(
     report.warnings.extend(plan.pruner.lost_order(Some(&saver)));
     let companions = companions.finish(weights, plan, &mut report)?;
     let saved = saver.finish()?;
+    saved.check(&plan.inputs)?;
     companions.into_iter().try_for_each(PendingFile::commit)?;
     saved.commit()?;
     Ok(report)

@@ -83,10 +83,13 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     let layer = only_layer(&folder, &options.layers)?;
     let (record, vlen) = (layer.record, choose_vlen(&folder, options.vlen)?);
     options.check(&layer)?;
-    let file = output.map(|path| create_output("-o", path, &folder.paths())).transpose()?;
     let layout = record.layout.unwrap_or(Layout::Kn);
     let (given, mut protected) = Given::open(input, &options.limits).at(input.display())?;
     protected.extend(folder.paths());
+    let operands: Vec<PathBuf> = [input.to_owned()].into_iter().chain(options.initial.clone()).collect();
+    protected.retain(|path| !operands.contains(path));
+    let file = output.map(|path| create_result(path, &protected, &operands)).transpose()?;
+    protected.extend(operands);
     let hex = options.hex.map(HexWidth::new).transpose()?;
     let vectors = options.vectors.as_deref().map(|folder| Vectors { folder, hex, protected: &protected });
     let mut report = RunReport {
@@ -159,14 +162,26 @@ fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLaye
     Ok(layer)
 }
 
+/// The result may take the place of one of the `operands`, if it is given that very name.
+fn create_result(path: &Path, protected: &[PathBuf], operands: &[PathBuf]) -> Result<PendingFile> {
+    require_unprotected("-o", path, protected)?;
+    PendingFile::create_over(path, operands)
+}
+
+/// A file of the folder that `option` names.
 pub(super) fn create_output(option: &str, path: &Path, protected: &[PathBuf]) -> Result<PendingFile> {
+    require_unprotected(option, path, protected)?;
+    PendingFile::create_unlinked(path)
+}
+
+fn require_unprotected(option: &str, path: &Path, protected: &[PathBuf]) -> Result<()> {
     if protected.iter().any(|file| same_path(file, path)) {
         return Err(Error::option(format!(
             "{option} {} is a file of the build folder or of the operand; choose another name",
             path.display()
         )));
     }
-    PendingFile::create(path)
+    Ok(())
 }
 
 impl RunOptions {

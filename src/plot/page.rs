@@ -47,6 +47,7 @@ impl Page {
 
     /// Makes weights that are opened with `options` show their layers to this page.
     pub fn watch(&self, options: &mut ReadOptions) {
+        options.page = Some(self.path.clone());
         let page = self.clone();
         options.watcher = Watcher::new(move |stage, index, matrix: &Matrix| {
             let is_wanted = |gallery: &Gallery| match gallery.get(&index) {

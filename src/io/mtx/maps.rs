@@ -27,7 +27,7 @@ pub(crate) fn stage_maps(layer: &Layer, path: &Path) -> Result<(String, Vec<Pend
         npy::write_header(Dtype::U32, &[entries.len()], &mut bytes)?;
         bytes.extend_from_slice(bytemuck::cast_slice(entries));
         comment += &format!(" {role}={}", Checksum::of(&bytes));
-        let mut file = PendingFile::create(&map_path(path, role))?;
+        let mut file = PendingFile::create_unlinked(&map_path(path, role))?;
         file.write_all(&bytes)?;
         files.push(file);
     }

@@ -136,6 +136,7 @@ pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
     };
     let mut advice = Advice {
         input: weights.label.clone(),
+        files: weights.inputs.iter().chain(&options.times).cloned().collect(),
         batch,
         formats: Vec::new(),
         targets: Vec::new(),

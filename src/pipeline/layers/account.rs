@@ -1,14 +1,18 @@
 //! What a run that prunes reads and leaves besides its weights: the depfile, the choice of amounts, the report.
 
+use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use crate::calibrate::Outcome;
 use crate::error::{Error, Result};
-use crate::io::{PendingFile, Weights, depfile, same_path};
+use crate::io::{PendingFile, Weights, depfile, require_no_input, same_path};
 use crate::pipeline::select::Plan;
 use crate::prune::Sparsity;
 use crate::report::{LayerReport, Report};
+
+/// How the comment starts that heads a file of chosen amounts.
+const CHOICE_HEADING: &str = "The choice of";
 
 /// The files that go with an output. They are opened before the work, and committed before the output.
 pub(in crate::pipeline) struct Companions {
@@ -26,12 +30,11 @@ impl Companions {
         written: &[&Path],
     ) -> Result<Self> {
         let choice = plan.search_option().map(|(option, _)| plan.pruner.choice_path(option, output)).transpose()?;
-        if let Some(path) = written.iter().find(|path| plan.inputs.iter().any(|input| same_path(input, path))) {
-            return Err(Error::option(format!("will not replace {}: it is an input", path.display())));
-        }
+        written.iter().try_for_each(|path| require_no_input(path, &plan.inputs))?;
         let inputs = [&weights.inputs[..], &plan.inputs].concat();
         let mut taken: Vec<&Path> = inputs.iter().map(PathBuf::as_path).chain(written.iter().copied()).collect();
-        for (option, path) in [("--save-config", choice.as_deref()), ("--depfile", depfile)] {
+        let page = weights.options.page.as_deref();
+        for (option, path) in [("--save-config", choice.as_deref()), ("--depfile", depfile), ("--report", page)] {
             if let Some(path) = path.filter(|path| taken.iter().any(|other| same_path(other, path))) {
                 return Err(Error::option(format!(
                     "{option} {} is also an input or an output; choose another name",
@@ -39,6 +42,9 @@ impl Companions {
                 )));
             }
             taken.extend(path);
+        }
+        if let Some(path) = choice.as_deref().filter(|_| plan.pruner.options.save_config.is_none()) {
+            require_earlier_choice(path)?;
         }
         let stage = |path| match written.first() {
             Some(target) => depfile::stage(path, target, &inputs),
@@ -73,7 +79,7 @@ impl Companions {
             let kept = |amount: Option<Sparsity>| amount.map_or(1.0, Sparsity::kept_share);
             choices.sort_by(|a, b| kept(b.0).total_cmp(&kept(a.0)));
             let heading =
-                format!("The choice of {option} {value}. Give it to --config, with the other options unchanged.");
+                format!("{CHOICE_HEADING} {option} {value}. Give it to --config, with the other options unchanged.");
             file.write_all(plan.rules.with_choices(&heading, plan.common_pattern(), &choices).as_bytes())?;
             report.saved_config = Some(file.path().display().to_string());
             if !is_pruned {
@@ -85,6 +91,18 @@ impl Companions {
         }
         Ok(self.depfile.into_iter().chain(self.choice).collect())
     }
+}
+
+/// Fails if the name that spc made up for its choice is that of the user's own rules.
+fn require_earlier_choice(path: &Path) -> Result<()> {
+    let start = format!("# {CHOICE_HEADING}");
+    if fs::read(path).is_ok_and(|text| !text.starts_with(start.as_bytes())) {
+        return Err(Error::option(format!(
+            "will not replace {}: spc did not write it; name another file with --save-config",
+            path.display()
+        )));
+    }
+    Ok(())
 }
 
 impl Plan {
