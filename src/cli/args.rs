@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{PathBufValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use clap_complete::Shell;
 use spc::{FileFormat, Format, Pattern};
@@ -132,7 +132,7 @@ Examples:
     #[command(after_help = "Examples:\n  spc man | man -l -\n  spc man -o ~/.local/share/man/man1")]
     Man {
         /// Where spc.1, spc-prune.1 and the others go
-        #[arg(short, long, value_name = "DIR")]
+        #[arg(short, long, value_name = "DIR", value_parser = on_disk())]
         output: Option<PathBuf>,
     },
 }
@@ -150,7 +150,7 @@ pub struct Common {
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
     /// Write a Make rule that lists the files that were read
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE", value_parser = on_disk())]
     pub depfile: Option<PathBuf>,
     /// Also write the report as one .html page, with pictures of each layer before and after
     #[arg(long, global = true, value_name = "FILE")]
@@ -214,6 +214,13 @@ where
 {
     PossibleValuesParser::new(values.iter().map(|&value| value.into()))
         .map(|name| name.parse().expect("a listed name parses"))
+}
+
+/// Parses the path of an output that cannot be a stream. Elsewhere `-` is standard output, so it is no name here.
+pub fn on_disk() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| {
+        if path.as_os_str() == "-" { Err("this cannot go to standard output; expected a path") } else { Ok(path) }
+    })
 }
 
 pub fn byte_count(text: &str) -> Result<u64, &'static str> {

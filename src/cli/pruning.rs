@@ -6,7 +6,7 @@ use clap::Args;
 use spc::{BuildOptions, Dtype, Method, Pattern, PruneOptions, Sparsity};
 
 use super::Failure;
-use super::args::{Common, Destination, Input, one_of};
+use super::args::{Common, Destination, Input, on_disk, one_of};
 use super::commands::Session;
 use super::eval::Text;
 
@@ -78,7 +78,7 @@ pub struct Pruning {
     #[arg(long, conflicts_with = "config")]
     no_config: bool,
     /// Where the amounts that spc chooses go, as rules for --config [default: OUTPUT.spc.toml]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = on_disk())]
     save_config: Option<PathBuf>,
     #[command(flatten)]
     text: Text,
@@ -103,7 +103,7 @@ impl Recovery {
 #[derive(Args)]
 pub struct Build {
     /// The build folder
-    #[arg(short, long, value_name = "DIR", default_value = "spc-out")]
+    #[arg(short, long, value_name = "DIR", default_value = "spc-out", value_parser = on_disk())]
     pub output: PathBuf,
     /// The type that weights are rounded to [default: their own if possible, else f32]
     #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
@@ -119,7 +119,7 @@ pub struct Build {
     #[command(flatten)]
     pub pruning: Pruning,
     /// Keep the pruned weights in this file
-    #[arg(long, value_name = "FILE", help_heading = "Pruning")]
+    #[arg(long, value_name = "FILE", help_heading = "Pruning", value_parser = on_disk())]
     pub save_weights: Option<PathBuf>,
 }
 

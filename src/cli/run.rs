@@ -7,7 +7,7 @@ use clap::Args;
 use spc::{ModelRunOptions, Pass, RunOptions};
 
 use super::Failure;
-use super::args::one_of;
+use super::args::{on_disk, one_of};
 use super::commands::Session;
 
 const GRAPH_PASSES: &[Pass] = &[Pass::Import, Pass::Shapes, Pass::Integers, Pass::Fold, Pass::Simplify, Pass::Shrink];
@@ -34,7 +34,7 @@ pub struct Run {
     #[arg(long, value_name = "Z", allow_negative_numbers = true)]
     pub zero_point: Option<i32>,
     /// Write the operand and the expected result here, as the engine's memory holds them
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = on_disk())]
     pub vectors: Option<PathBuf>,
     /// Also write those as NAME.ARRAY.hex for $readmemh, in words of this many bits
     #[arg(long, value_name = "WIDTH")]
