@@ -168,7 +168,7 @@ pub struct Common {
 
 #[derive(Args)]
 pub struct Destination {
-    /// Where the weights go [default: standard output, or a file like w.2of4.mtx if that is a terminal]
+    /// Where the weights go. A model's folder gives a folder, unless this names a format [default: standard output, or a file like w.2of4.mtx if that is a terminal]
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
     /// The format to write [default: the one that -o's extension names, else the input's]

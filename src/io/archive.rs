@@ -83,7 +83,7 @@ fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
 }
 
 /// The file of weights in a model's folder, if there is one.
-pub(crate) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
+pub(super) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
     let mut paths = Vec::new();
     for entry in folder.read_dir()? {
         let path = entry?.path();

@@ -29,7 +29,6 @@ mod watcher;
 mod weights;
 mod write_back;
 
-pub(crate) use archive::weights_in;
 pub(crate) use arrays::Arrays;
 pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};

@@ -72,6 +72,11 @@ impl PendingFile {
         &self.path
     }
 
+    /// Where what has been written can be read before the commit.
+    pub fn content(&self) -> &Path {
+        self.rename.as_ref().map_or(&self.path, |(temporary, _)| temporary)
+    }
+
     pub fn commit(mut self) -> Result<()> {
         if let Some((temporary, target)) = &self.rename {
             fs::rename(temporary, target).at(format_args!("cannot write {}", self.path.display()))?;

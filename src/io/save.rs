@@ -16,7 +16,8 @@ use crate::store::Zeroed;
 pub enum Output<'a> {
     /// A file, which appears whole or not at all. Its extension picks the format, else the input's does.
     ///
-    /// For a checkpoint with a `config.json`, a folder or a path that ends in `/` gets the whole model.
+    /// For a checkpoint with a `config.json`, a folder or a path that ends in `/` gets the whole model. So does any
+    /// path that names no format, if the input is a model's folder.
     File(&'a Path),
     /// A stream, in the input's format, or as `.spc` if that cannot hold the result.
     Stream(&'a mut (dyn Write + Send)),
@@ -37,6 +38,18 @@ pub(crate) struct Request<'a> {
     pub adds_maps: bool,
 }
 
+impl Request<'_> {
+    fn is_whole(&self) -> bool {
+        self.keeps_others || self.selected.iter().all(|&is_selected| is_selected)
+    }
+
+    /// Whether the result is the input's own model, which is what a model's folder holds.
+    fn keeps_model(&self, weights: &Weights) -> bool {
+        let keeps_format = self.format.is_none_or(|format| format == weights.format);
+        matches!(weights.source, Source::Model(..)) && keeps_format && self.is_whole() && !self.adds_maps
+    }
+}
+
 /// Files that are written but not yet in place. The one that the user named is last.
 #[derive(Default)]
 pub(crate) struct Saved {
@@ -52,9 +65,11 @@ impl Saved {
     }
 
     pub fn commit(self) -> Result<()> {
-        let outcome = self.files.into_iter().try_for_each(PendingFile::commit);
-        drop(self.folder);
-        outcome
+        let publish = || self.files.into_iter().try_for_each(PendingFile::commit);
+        match self.folder {
+            Some(folder) => folder.commit(publish),
+            None => publish(),
+        }
     }
 }
 
@@ -80,7 +95,7 @@ pub(crate) struct Opened<'a> {
     sink: Sink<'a>,
     /// The file being written, unless it is a stream.
     pub path: Option<PathBuf>,
-    folder: Option<ModelFolder>,
+    pub folder: Option<ModelFolder>,
 }
 
 impl<'a> Saver<'a> {
@@ -92,11 +107,14 @@ impl<'a> Saver<'a> {
         let holds_result = |format| !request.adds_maps || matches!(format, FileFormat::Mtx | FileFormat::Spc);
         let usual = if holds_result(weights.format) { weights.format } else { FileFormat::Spc };
         let mut folder = None;
+        let may_be_folder = request.format.is_none() && request.keeps_model(weights);
+        let is_folder =
+            |path| ModelFolder::is_named(path, weights) || (may_be_folder && ModelFolder::is_implied(path, weights));
         let (format, sink) = match output {
-            Output::File(path) if ModelFolder::is_asked(path, weights) => {
-                if request.format.unwrap_or(usual) != FileFormat::Safetensors || !request.keeps_others {
+            Output::File(path) if is_folder(path) => {
+                if !request.keeps_model(weights) {
                     return Err(Error::option(format!(
-                        "{} is a folder, which only pruned safetensors can go to",
+                        "{} is a folder, which only the whole model in its own format can go to",
                         path.display()
                     )));
                 }
@@ -143,7 +161,7 @@ impl<'a> Saver<'a> {
         Opened { format, sink, path, folder }: Opened<'a>,
         request: &Request<'_>,
     ) -> Result<Self> {
-        let is_whole = request.keeps_others || request.selected.iter().all(|&is_selected| is_selected);
+        let is_whole = request.is_whole();
         let mode = match &weights.source {
             Source::Model(model, _) if format == weights.format && is_whole => {
                 Mode::WriteBack(Zeroed::new(&model.store), sink)
@@ -220,7 +238,11 @@ impl<'a> Saver<'a> {
         files.extend(self.folder.as_ref().map(ModelFolder::copied).transpose()?.into_iter().flatten());
         files.extend(sink.finish()?);
         files.iter().filter(|_| is_in_place).try_for_each(PendingFile::sync)?;
-        Ok(Saved { files, folder: self.folder })
+        let mut saved = Saved { files, folder: self.folder };
+        if let Some(folder) = &mut saved.folder {
+            folder.expect(&saved.files)?;
+        }
+        Ok(saved)
     }
 }
 

@@ -57,6 +57,8 @@ pub struct Weights {
     pub(crate) is_pattern: bool,
     pub(crate) options: ReadOptions,
     pub(super) format: FileFormat,
+    /// The user named a model's folder, and not the file in it.
+    pub(super) is_model_folder: bool,
     pub(super) source: Source,
     /// The `config.json` beside a checkpoint, and the graph that it names once that is needed.
     pub(super) config: Option<PathBuf>,
@@ -99,6 +101,14 @@ impl Weights {
         Self::parse(bytes, is_named.then_some(path), label, options)
     }
 
+    /// Opens the file of weights in a folder that is no build folder, if it has one.
+    pub(crate) fn open_in(folder: &Path, options: &ReadOptions) -> Result<Option<Self>> {
+        let Some(file) = archive::weights_in(folder).at(folder.display())? else { return Ok(None) };
+        let mut weights = Self::open_file(&file, options)?;
+        weights.is_model_folder = matches!(weights.format, FileFormat::Safetensors | FileFormat::Onnx);
+        Ok(Some(weights))
+    }
+
     /// Reads a stream to its end. `label` names it in messages.
     pub fn read(reader: impl Read, label: &str, options: &ReadOptions) -> Result<Self> {
         Self::parse(Bytes::read(reader, &options.limits).at(label)?, None, label.to_owned(), options)
@@ -117,6 +127,7 @@ impl Weights {
             skipped: Vec::new(),
             warnings: Vec::new(),
             is_pattern: false,
+            is_model_folder: false,
             options: options.clone(),
             config: None,
             described: None,
@@ -137,6 +148,7 @@ impl Weights {
             skipped: Vec::new(),
             warnings: Vec::new(),
             is_pattern: false,
+            is_model_folder: false,
             options: options.clone(),
             config: None,
             described: None,

@@ -122,7 +122,8 @@ pub(super) fn open_outputs<'a>(
     let opened = save_path.map(|path| Saver::open(weights, beside_input(weights, path)?, request)).transpose()?;
     let manifest = path.join(MANIFEST);
     let written: Vec<&Path> = [manifest.as_path()].into_iter().chain(save_path).collect();
-    let companions = Companions::open(weights, plan, options.depfile.as_deref(), Some(path), &written)?;
+    let copy = opened.as_ref().and_then(|opened| opened.folder.as_ref());
+    let companions = Companions::open(weights, plan, options.depfile.as_deref(), Some(path), &written, copy)?;
     Ok((folder, opened, companions))
 }
 

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use crate::emit::decode;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::folder::{BuiltLayer, Folder, MANIFEST};
-use crate::io::{ReadOptions, StoredLayers, Weights, weights_in};
+use crate::io::{ReadOptions, StoredLayers, Weights};
 use crate::matrix::{Layer, LayerInfo, Matrix};
 
 impl Weights {
@@ -16,9 +16,9 @@ impl Weights {
             return Self::open_file(path, options);
         }
         if !path.join(MANIFEST).exists()
-            && let Some(file) = weights_in(path).at(path.display())?
+            && let Some(weights) = Self::open_in(path, options)?
         {
-            return Self::open_file(&file, options);
+            return Ok(weights);
         }
         Self::open_folder(path, Folder::open(path, &options.limits)?.require_layers()?, options)
     }

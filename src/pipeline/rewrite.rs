@@ -62,17 +62,16 @@ pub struct ConvertOptions {
 /// Prunes and writes the weights. In a model only the bytes of weights change, and under a permutation those of
 /// the parameters that follow it.
 pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
-    let folder = if let Output::File(path) = output {
-        Some(path).filter(|path| ModelFolder::is_asked(path, &weights))
-    } else {
-        None
-    };
-    if folder.is_some() && options.pruning.quantize.is_some() {
-        return Err(Error::option("--quantize makes an ONNX model, so name a .onnx file after -o"));
-    }
-    if folder.is_some() && options.pruning.permutes() {
-        // A folder has no place for index maps, so the order must go into the neighbours.
-        weights.describe()?;
+    if let Output::File(path) = output {
+        let is_named = ModelFolder::is_named(path, &weights);
+        if is_named && weights.has_config() && options.pruning.quantize.is_some() {
+            return Err(Error::option("--quantize makes an ONNX model, so name a .onnx file after -o"));
+        }
+        let is_implied = options.to.is_none() && ModelFolder::is_implied(path, &weights);
+        if (is_named || is_implied) && options.pruning.permutes() {
+            // A folder has no place for index maps, so the order must go into the neighbours.
+            weights.describe()?;
+        }
     }
     let mut plan = Plan::for_pruning(&mut weights, options)?;
     let tag = if plan.pruner.quantises() && options.sparsity == Sparsity::ByRules {
@@ -89,7 +88,9 @@ pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -
     };
     let opened = Saver::open(&weights, output, &request)?;
     let path = opened.path.as_deref();
-    let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), folder.or(path), path.as_slice())?;
+    let folder = opened.folder.as_ref();
+    let output = folder.map(|folder| folder.path.as_path()).or(path);
+    let companions = Companions::open(&weights, &plan, options.depfile.as_deref(), output, path.as_slice(), folder)?;
     plan.prepare(&mut weights)?;
     let mut saver = Saver::start(&weights, opened, &request)?;
     let layers = prune_each(&weights, &plan, Some(&mut saver), |_, _| {})?;
@@ -122,7 +123,7 @@ pub(super) fn rewrite(
 ) -> Result<Report> {
     let mut saver = Saver::new(weights, output, request)?;
     let path = saver.path.as_deref();
-    let companions = Companions::open(weights, plan, depfile, path, path.as_slice())?;
+    let companions = Companions::open(weights, plan, depfile, path, path.as_slice(), saver.folder.as_ref())?;
     let layers = each_layer(&mut saver)?;
     commit(weights, plan, saver, companions, layers)
 }

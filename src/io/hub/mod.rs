@@ -8,6 +8,8 @@ mod config;
 mod folder;
 mod gpt2;
 mod llama;
+mod needed;
+mod record;
 mod sketch;
 
 use std::path::{Path, PathBuf};
@@ -23,6 +25,8 @@ pub(crate) use folder::ModelFolder;
 use sketch::Sketch;
 
 pub(crate) const CONFIG: &str = "config.json";
+/// PEFT's description of an adapter, such as LoRA.
+const ADAPTER_CONFIG: &str = "adapter_config.json";
 
 /// The graph of a checkpoint.
 pub(super) struct Described {
@@ -34,6 +38,20 @@ pub(super) struct Described {
 /// The configuration beside a file of safetensors, if there is one.
 pub(super) fn config_beside(path: &Path) -> Option<PathBuf> {
     Some(path.with_file_name(CONFIG)).filter(|config| config.is_file())
+}
+
+/// Fails if an adapter lies beside these weights, since transformers would add it to them.
+fn refuse_adapter(weights: &Path) -> Result<()> {
+    let adapter = weights.with_file_name(ADAPTER_CONFIG);
+    let is_adapter_itself = weights.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"adapter_"));
+    if adapter.exists() && !is_adapter_itself {
+        bail!(
+            "{} puts an adapter on the weights, which spc does not apply; merge it first, as merge_and_unload() does, \
+             or move it away",
+            adapter.display()
+        );
+    }
+    Ok(())
 }
 
 fn sketched<'a>(config: &'a Config, model: &'a Model, holds_weights: bool) -> Result<Sketch<'a>> {
@@ -64,6 +82,7 @@ impl Weights {
         let (Some(path), Source::Model(model, _), None) = (&self.config, &mut self.source, &self.described) else {
             return Ok(());
         };
+        refuse_adapter(&self.inputs[0])?;
         let limits = &self.options.limits;
         let config = Config::open(path, limits).at(path.display())?;
         let sketch = sketched(&config, model, false).at(path.display())?;
@@ -81,6 +100,7 @@ impl Weights {
     /// Turns a checkpoint with a `config.json` into an ONNX model of f32, in memory.
     pub(crate) fn become_onnx(&mut self) -> Result<()> {
         let (Some(path), Source::Model(model, _)) = (&self.config, &self.source) else { return Ok(()) };
+        refuse_adapter(&self.inputs[0])?;
         let count: usize = (0..model.store.tensors.len()).map(|tensor| model.store.count(tensor)).sum();
         self.options
             .limits

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crate::calibrate::Outcome;
 use crate::error::{Error, Result};
-use crate::io::{PendingFile, Weights, depfile, require_no_input, same_path};
+use crate::io::{ModelFolder, PendingFile, Weights, depfile, require_no_input, same_path};
 use crate::pipeline::select::Plan;
 use crate::prune::Sparsity;
 use crate::report::{LayerReport, Report};
@@ -22,16 +22,25 @@ pub(in crate::pipeline) struct Companions {
 
 impl Companions {
     /// `output` is the file or folder that the user named, and `written` the files that it means, the depfile's target first.
+    /// `copy` is the model's folder that is written, if one is.
     pub fn open(
         weights: &Weights,
         plan: &Plan,
         depfile: Option<&Path>,
         output: Option<&Path>,
         written: &[&Path],
+        copy: Option<&ModelFolder>,
     ) -> Result<Self> {
         let choice = plan.search_option().map(|(option, _)| plan.pruner.choice_path(option, output)).transpose()?;
+        let copies: Vec<PathBuf> = copy.into_iter().flat_map(ModelFolder::targets).collect();
+        let written: Vec<&Path> = written.iter().copied().chain(copies.iter().map(PathBuf::as_path)).collect();
         written.iter().try_for_each(|path| require_no_input(path, &plan.inputs))?;
-        let inputs = [&weights.inputs[..], &plan.inputs].concat();
+        let mut inputs = [&weights.inputs[..], &plan.inputs].concat();
+        for source in copy.into_iter().flat_map(ModelFolder::sources) {
+            if !inputs.contains(&source) {
+                inputs.push(source);
+            }
+        }
         let mut taken: Vec<&Path> = inputs.iter().map(PathBuf::as_path).chain(written.iter().copied()).collect();
         let page = weights.options.page.as_deref();
         for (option, path) in [("--save-config", choice.as_deref()), ("--depfile", depfile), ("--report", page)] {
