@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use safetensors::{Dtype as Stored, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
-use super::checkpoint::{self, Metadata, Named, Origin};
+use super::checkpoint::{self, Metadata, Named, Origin, Stated};
 use super::{Bytes, ReadOptions, beside};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
@@ -38,13 +38,13 @@ pub(super) fn is_index(head: &[u8]) -> bool {
     head.trim_ascii_start().starts_with(b"{") && memchr::memmem::find(head, b"\"weight_map\"").is_some()
 }
 
-pub(super) fn read(bytes: Bytes, options: &ReadOptions) -> Result<Model> {
+pub(super) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<Model> {
     let mut store = Store::default();
     let (tensors, metadata) = add_file(bytes, &mut store, &options.limits)?;
-    checkpoint::many(store, &tensors, &Origin::Safetensors(metadata), options)
+    checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)
 }
 
-pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptions) -> Result<(Model, Shards)> {
+pub(super) fn read_shards(index: &[u8], path: Option<&Path>, stated: Stated, options: &ReadOptions) -> Result<(Model, Shards)> {
     options.limits.check_memory("parsing the index", BYTES_PER_JSON_BYTE * index.len() as u128)?;
     let index: Value =
         serde_json::from_slice(index).map_err(|error| Error::input(format!("the index is not JSON: {error}")))?;
@@ -86,7 +86,7 @@ pub(super) fn read_shards(index: &[u8], path: Option<&Path>, options: &ReadOptio
             if is_elsewhere { "another shard" } else { "no shard" }
         );
     }
-    Ok((checkpoint::many(store, &tensors, &Origin::Safetensors(metadata), options)?, Shards { index, names, paths }))
+    Ok((checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)?, Shards { index, names, paths }))
 }
 
 fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Metadata)> {

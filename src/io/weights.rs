@@ -5,7 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use super::checkpoint::Origin;
+use super::checkpoint::{Origin, Stated};
 use super::container::Container;
 use super::format::HEAD_BYTES;
 use super::{
@@ -201,14 +201,7 @@ impl Weights {
                 self.inputs.extend_from_slice(&envelope.data_files);
                 self.adopt(model, Envelope::Onnx(envelope));
             }
-            FileFormat::Safetensors if safetensors::is_file(&bytes) => {
-                self.adopt(safetensors::read(bytes, options)?, Envelope::Plain)
-            }
-            FileFormat::Safetensors => {
-                let (model, shards) = safetensors::read_shards(&mtx::to_ascii_compatible(&bytes), path, options)?;
-                self.inputs.extend_from_slice(&shards.paths);
-                self.adopt(model, Envelope::Shards(shards));
-            }
+            FileFormat::Safetensors => self.list_safetensors(bytes, path)?,
             FileFormat::Npy => {
                 let mut store = Store::default();
                 let array = npy::add_file(name, bytes, &mut store)?;
@@ -216,6 +209,27 @@ impl Weights {
             }
             FileFormat::Npz | FileFormat::Scipy => self.list_arrays(bytes, name)?,
         }
+        Ok(())
+    }
+
+    /// One file or an index of shards, with what a `config.json` beside it says of the tensors.
+    fn list_safetensors(&mut self, bytes: Bytes, path: Option<&Path>) -> Result<()> {
+        let options = &self.options.clone();
+        // Python writes configs that are not JSON, such as one with `Infinity`, and their weights can still be read.
+        let (stated, complaint) = match self.config.as_ref().map(|config| hub::read_stated(config, &options.limits)) {
+            None => (Stated::default(), None),
+            Some(Ok(stated)) => (stated, None),
+            Some(Err(error)) => (Stated::unread(), Some(format!("{} was not read: {error}", hub::CONFIG))),
+        };
+        if safetensors::is_file(&bytes) {
+            self.adopt(safetensors::read(bytes, stated, options)?, Envelope::Plain);
+        } else {
+            let (model, shards) = safetensors::read_shards(&mtx::to_ascii_compatible(&bytes), path, stated, options)?;
+            self.inputs.extend_from_slice(&shards.paths);
+            self.adopt(model, Envelope::Shards(shards));
+        }
+        self.inputs.extend(self.config.clone());
+        self.warnings.extend(complaint);
         Ok(())
     }
 

@@ -61,6 +61,17 @@ impl Store {
         self.tensors[tensor].count(self.bytes(tensor).len())
     }
 
+    /// Whether two tensors hold the same numbers, in whatever types.
+    pub fn are_equal(&self, a: usize, b: usize) -> bool {
+        let [first, second] = [a, b].map(|tensor| &self.tensors[tensor]);
+        let is_plain = |tensor: &Tensor| !tensor.is_packed() && !tensor.big_endian;
+        if first.dtype == second.dtype && is_plain(first) && is_plain(second) && self.bytes(a) == self.bytes(b) {
+            return true;
+        }
+        let is_same = |index| first.element(self.bytes(a), index) == second.element(self.bytes(b), index);
+        self.count(a) == self.count(b) && (0..self.count(a)).all(is_same)
+    }
+
     /// Adds a row-major tensor whose size was checked, and returns a view of it.
     pub fn add(&mut self, tensor: Tensor, dims: Vec<usize>) -> View {
         self.tensors.push(tensor);

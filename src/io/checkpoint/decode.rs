@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::layouts::{Decoding, Parts};
+use super::stated::Scheme;
 use super::tensors::{Named, Tensors};
 use crate::graph::HIGHEST_RANK;
 use crate::matrix::Dtype;
@@ -33,9 +34,12 @@ pub(super) fn decode(parts: &Parts<'_>, tensors: &Tensors<'_>, store: &mut Store
             let shape = listed_shape(helper(shape), store).ok_or_else(|| misfit(shape, "a shape"))?;
             spread(&values, helper(bitmask), shape, store).map(plain).ok_or_else(|| misfit(bitmask, "a bitmask"))
         }
-        Decoding::Packed { shape } => listed_shape(helper(shape), store)
-            .and_then(|shape| unpacked(&values, shape, store))
-            .ok_or_else(|| misfit(shape, "the shape of weights that are packed in 4 or 8 bits")),
+        Decoding::Packed { shape } => {
+            let listed = listed_shape(helper(shape), store).ok_or_else(|| misfit(shape, "a shape"))?;
+            let bits = field_bits(&values.shape, &listed, tensors.schemes())?;
+            unpacked(&values, listed, bits, store)
+                .ok_or_else(|| format!("it is packed in {bits} bits, and spc reads only 4 or 8 that fill whole words"))
+        }
     }
 }
 
@@ -110,17 +114,33 @@ fn spread(values: &View, bitmask: &Named, shape: Vec<usize>, store: &mut Store) 
     Some(View::of_tensor(slot(values), shape))
 }
 
-/// Rows that end in padding do not show how wide their fields are, so they are not read.
-fn unpacked(words: &View, shape: Vec<usize>, store: &mut Store) -> Option<Decoded> {
+/// How wide the fields are. A short row takes as many words at two widths, and then only the configuration can tell.
+fn field_bits(words: &[usize], shape: &[usize], schemes: &[Scheme]) -> Result<usize, String> {
+    let (Some(&row_words), Some(&cols)) = (words.last(), shape.last()) else {
+        return Err("it has no rows of packed weights".to_owned());
+    };
+    let is_stated = |bits: usize| schemes.is_empty() || schemes.iter().any(|scheme| scheme.bits == bits);
+    let fits = |&bits: &usize| is_stated(bits) && (cols * bits).div_ceil(i32::BITS as usize) == row_words;
+    match (1..=u8::BITS as usize).filter(fits).collect::<Vec<_>>()[..] {
+        [bits] => Ok(bits),
+        [] if schemes.is_empty() => Err(format!("{row_words} words do not fit a row of {cols} packed weights")),
+        [] => Err("it is not packed in as many bits as `quantization_config` says".to_owned()),
+        [first, second, ..] => Err(format!(
+            "it could be packed in {first} bits or in {second}, and no `quantization_config` in a config.json says which"
+        )),
+    }
+}
+
+fn unpacked(words: &View, shape: Vec<usize>, bits: usize, store: &mut Store) -> Option<Decoded> {
     let tensor = &mut store.tensors[slot(words)];
     let (&[rows, row_words], &[listed_rows, cols]) = (&words.shape[..], &shape[..]) else { return None };
-    let row_bytes = row_words * Dtype::I32.size();
-    if tensor.dtype != Dtype::I32 || tensor.big_endian || rows != listed_rows {
+    let fills_words = cols * bits == row_words * i32::BITS as usize;
+    if tensor.dtype != Dtype::I32 || tensor.big_endian || rows != listed_rows || !fills_words {
         return None;
     }
-    let (packing, offset) = match cols {
-        _ if cols == row_bytes => (Packing::Plain, 128.0),
-        _ if cols == 2 * row_bytes => (Packing::Nibbles(rows * cols), 8.0),
+    let (packing, offset) = match bits {
+        8 => (Packing::Plain, 128.0),
+        4 => (Packing::Nibbles(rows * cols), 8.0),
         _ => return None,
     };
     tensor.dtype = Dtype::U8;

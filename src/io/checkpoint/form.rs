@@ -153,7 +153,7 @@ impl Judge<'_> {
     /// Whether it is a matrix that somebody saved under a name of their own, and not a parameter of a model.
     fn is_saved_by_hand(&self, name: &str) -> bool {
         match self.tensors.origin {
-            Origin::Safetensors(_) => !self.has_modules && !name.contains('.'),
+            Origin::Safetensors(..) => !self.has_modules && !name.contains('.'),
             Origin::NumPy | Origin::Lone => !self.has_modules || !name.contains('.'),
         }
     }

@@ -69,25 +69,37 @@ pub(super) enum Levels {
     Either,
 }
 
+/// What a library allows of the blocks of weights that share a scale.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Blocks {
+    /// They divide each axis evenly.
+    Even,
+    /// They are squares whose side is a power of two, and the last of them may be cut short.
+    Squares,
+    /// They have any size, and may be cut short.
+    Any,
+}
+
 /// A weight is (stored - zero point) x scale / divisor.
 pub(super) struct Scaling {
     pub scale: &'static str,
     pub zero_point: Option<&'static str>,
     pub divisor: f64,
     pub levels: Levels,
+    pub blocks: Blocks,
     /// A number that is 0 unless the weights were rearranged for some GPU.
     pub arrangement: Option<&'static str>,
 }
 
 const fn scaling(scale: &'static str, levels: Levels) -> Scaling {
-    Scaling { scale, zero_point: None, divisor: 1.0, levels, arrangement: None }
+    Scaling { scale, zero_point: None, divisor: 1.0, levels, blocks: Blocks::Even, arrangement: None }
 }
 
 const SCALINGS: [Scaling; 7] = [
     // compressed-tensors: int-quantized and float-quantized.
-    Scaling { zero_point: Some("weight_zero_point"), ..scaling("weight_scale", Levels::Either) },
+    Scaling { zero_point: Some("weight_zero_point"), blocks: Blocks::Any, ..scaling("weight_scale", Levels::Either) },
     // Transformers: fine-grained FP8, as in DeepSeek-V3. Despite the name, it multiplies.
-    scaling("weight_scale_inv", Levels::Float8),
+    Scaling { blocks: Blocks::Squares, ..scaling("weight_scale_inv", Levels::Float8) },
     // torchao.
     Scaling { zero_point: Some("_weight_zero_point"), ..scaling("_weight_scale", Levels::Either) },
     // optimum-quanto.

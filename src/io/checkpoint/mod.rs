@@ -12,6 +12,7 @@ mod neighbours;
 mod order;
 mod reader;
 mod scales;
+mod stated;
 mod tensors;
 
 use std::collections::HashSet;
@@ -25,6 +26,7 @@ use form::{Judge, Kind, Refusal, Wishes};
 use layouts::Parts;
 use order::Orders;
 use reader::Reader;
+pub(super) use stated::{Scheme, Stated};
 use tensors::Tensors;
 pub(super) use tensors::{Metadata, Named, Origin};
 
@@ -75,6 +77,9 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
     skipped.retain(|skip| !reader.explained.contains(skip.source.as_str()));
     if candidates.is_empty() {
         skipped.extend(named.iter().map(|tensor| Skip::of_vector(&tensor.name, &tensor.shape)));
+    }
+    if tensors.stated().is_some_and(|stated| stated.ties_head) {
+        stated::pin_tied_heads(&mut sites, tensors, &reader.store);
     }
     let warnings = reader.warnings();
     Ok(Model { warnings, ..Model::new(reader.store, sites, skipped, &options.limits)? })

@@ -77,6 +77,21 @@ pub(super) fn is_embedding(name: &str) -> bool {
     part.contains("embed") || has_word(&part, &["wte", "wpe", "emb", "embs"]) || part == "shared"
 }
 
+/// Whether it is named as the weights that give a language model's score for each word.
+pub(super) fn is_head(name: &str) -> bool {
+    const ENDS: [&str; 6] = [
+        "lm_head.weight",
+        "lm_head.decoder.weight",
+        "predictions.decoder.weight",
+        "vocab_projector.weight",
+        "lm_loss.weight",
+        "pred_layer.proj.weight",
+    ];
+    // Other models have modules of these names in each block, so they count only at the top.
+    const AT_THE_TOP: [&str; 3] = ["proj_out.weight", "output_projection.weight", "decoder.weight"];
+    ENDS.iter().any(|end| name.ends_with(end)) || AT_THE_TOP.contains(&name)
+}
+
 pub(super) fn is_conv_transpose(name: &str) -> bool {
     let part = telling_part(name).to_ascii_lowercase().replace('_', "");
     part == "ups" || ["deconv", "convtr", "transposedconv", "transposeconv"].iter().any(|word| part.contains(word))

@@ -44,7 +44,7 @@ impl<'a> Reader<'a> {
 
     /// NumPy's users keep matrices in any type, but in safetensors only i8 is a number for each weight.
     fn may_be_packed(&self, dtype: Dtype) -> bool {
-        matches!(self.tensors.origin, Origin::Safetensors(_)) && !dtype.is_float() && dtype != Dtype::I8
+        matches!(self.tensors.origin, Origin::Safetensors(..)) && !dtype.is_float() && dtype != Dtype::I8
     }
 
     /// Fails with the reason why elements of this type are not read as weights.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::decode::{Decoded, slot};
-use super::layouts::{Parts, Scaling};
+use super::layouts::{Blocks, Parts, Scaling};
+use super::stated::Scheme;
 use super::tensors::{Named, Tensors};
 use crate::store::{Parameter, Step, Store, View};
 
@@ -28,8 +29,22 @@ impl Scaled<'_> {
 
         let table = find(Some(scaling.scale)).expect("a scaling is only recognised with its scale");
         let is_real = |table: &View| store.tensors[slot(table)].dtype.is_float();
-        let scale = table.view.as_ref().ok().filter(|table| is_real(table)).and_then(|table| self.parameter(table));
-        let mut scale = scale.ok_or_else(|| format!("`{}` does not fit it as a table of scales", table.name))?;
+        let misfit = || format!("`{}` does not fit it as a table of scales", table.name);
+        let scales = table.view.as_ref().ok().filter(|table| is_real(table)).ok_or_else(misfit)?;
+        let shape = self.spread_shape(scales).filter(|shape| !shape.contains(&0)).ok_or_else(misfit)?;
+        let blocks = match &self.possible_blocks(&shape, scaling.blocks, tensors.schemes())[..] {
+            [] => return Err(misfit()),
+            [blocks] => blocks.clone(),
+            [first, second, ..] => {
+                return Err(format!(
+                    "`{}` could be for blocks of {first:?} or of {second:?}, \
+                     and no `quantization_config` in a config.json says which",
+                    table.name
+                ));
+            }
+        };
+        let parameter = |table: &View| view.parameter(table.values(store), &shape, &blocks, store);
+        let mut scale = parameter(scales).ok_or_else(misfit)?;
         for value in &mut scale.values {
             *value /= scaling.divisor;
         }
@@ -40,18 +55,12 @@ impl Scaled<'_> {
             // Packed weights have packed zero points.
             Some(points) => (points.view.as_ref().ok())
                 .filter(|_| has_levels && self.decoded.offset == 0.0 && points.shape == table.shape)
-                .and_then(|points| self.parameter(points))
+                .and_then(parameter)
                 .ok_or_else(|| format!("`{}` does not fit it as a table of zero points", points.name))?,
         };
         let step = if has_levels { Step::Dequantise { scale, zero_point } } else { Step::Scale(scale) };
         let real = view.then(&Arc::new(step)).filter(|real| real.leaves()[0].can_be_zeroed(store));
         real.ok_or_else(|| "its zero points leave no stored value that means zero".to_owned())
-    }
-
-    fn parameter(&self, table: &View) -> Option<Parameter> {
-        let view = &self.decoded.view;
-        let shape = self.spread_shape(table).filter(|shape| !shape.contains(&0))?;
-        view.parameter(table.values(self.store), &shape, &self.blocks(&shape)?, self.store)
     }
 
     /// The table's shape in the weights' rank. A list has an entry for each output, wherever that axis is.
@@ -74,16 +83,50 @@ impl Scaled<'_> {
         (table.rank() == weights.len()).then(|| table.shape.clone())
     }
 
-    /// How many weights along each axis share an entry of a table of this shape.
-    fn blocks(&self, shape: &[usize]) -> Option<Vec<usize>> {
-        let view = &self.decoded.view;
-        let axes = || view.shape.iter().zip(shape);
-        // FP8 comes in squares whose side is a power of two, and the last of them may be cut short.
-        let is_float8 = self.store.tensors[slot(view)].dtype.is_float8();
-        let fits = |&side: &usize| axes().skip(self.stack_axes).all(|(length, &count)| length.div_ceil(side) == count);
-        if let Some(side) = (0..usize::BITS).map(|power| 1 << power).find(fits).filter(|_| is_float8) {
-            return Some((0..shape.len()).map(|axis| if axis < self.stack_axes { 1 } else { side }).collect());
+    /// The ways, as far as two, in which a table of this shape may cover the weights.
+    ///
+    /// Each gives how many weights along each axis share an entry.
+    fn possible_blocks(&self, shape: &[usize], allowed: Blocks, schemes: &[Scheme]) -> Vec<Vec<usize>> {
+        let lengths = &self.decoded.view.shape;
+        let axes = || lengths.iter().copied().zip(shape.iter().copied());
+        let even: Vec<usize> = axes().map(|(length, count)| length / count).collect();
+        let is_even = axes().all(|(length, count)| length.is_multiple_of(count));
+        let is_plain = axes().all(|(length, count)| count == 1 || count == length);
+        if is_plain || allowed == Blocks::Even || lengths.len() != self.stack_axes + 2 {
+            return Vec::from_iter(is_even.then_some(even));
         }
-        axes().map(|(&length, &count)| length.is_multiple_of(count).then_some(length / count)).collect()
+
+        let [rows, cols] = [0, 1].map(|axis| lengths[self.stack_axes + axis]);
+        let [down, across] = [0, 1].map(|axis| shape[self.stack_axes + axis]);
+        let powers_of_two = (0..usize::BITS).map(|power| 1usize << power);
+        let candidates: Vec<[usize; 2]> = if !schemes.is_empty() {
+            schemes.iter().filter_map(|scheme| scheme.block).collect()
+        } else if allowed == Blocks::Squares {
+            let fits = |&side: &usize| [rows.div_ceil(side), cols.div_ceil(side)] == [down, across];
+            let square = powers_of_two.clone().find(fits);
+            square.map(|side| [side, side]).or(is_even.then_some([rows / down, cols / across])).into_iter().collect()
+        } else if down == rows {
+            // Groups divide a row evenly. A block that is one row high need not, but then its width is a power of two.
+            is_even.then_some(cols / across).into_iter().chain(powers_of_two).map(|width| [1, width]).collect()
+        } else {
+            // The smallest block that needs so many entries, and the largest.
+            let smallest = [rows.div_ceil(down), cols.div_ceil(across)];
+            let largest = [(rows, down), (cols, across)].map(|(length, count)| match count {
+                1 => length,
+                _ => length.saturating_sub(1) / (count - 1),
+            });
+            vec![smallest, largest]
+        };
+
+        let mut possible = Vec::new();
+        for [height, width] in candidates {
+            let mut blocks = vec![1; self.stack_axes];
+            blocks.extend([height.min(rows), width.min(cols)]);
+            let fits = !blocks.contains(&0) && [rows.div_ceil(height), cols.div_ceil(width)] == [down, across];
+            if fits && !possible.contains(&blocks) && possible.len() < 2 {
+                possible.push(blocks);
+            }
+        }
+        possible
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
+use super::stated::{Scheme, Stated};
 use crate::store::View;
 
 pub(in crate::io) struct Named {
@@ -29,7 +30,7 @@ pub(in crate::io) enum Origin {
     /// A file of one tensor, which is a layer whatever it is called.
     Lone,
     NumPy,
-    Safetensors(Metadata),
+    Safetensors(Metadata, Stated),
 }
 
 pub(super) struct Tensors<'a> {
@@ -67,7 +68,15 @@ impl<'a> Tensors<'a> {
     }
 
     fn metadata(&self) -> Option<&'a Metadata> {
-        if let Origin::Safetensors(metadata) = self.origin { Some(metadata) } else { None }
+        if let Origin::Safetensors(metadata, _) = self.origin { Some(metadata) } else { None }
+    }
+
+    pub fn stated(&self) -> Option<&'a Stated> {
+        if let Origin::Safetensors(_, stated) = self.origin { Some(stated) } else { None }
+    }
+
+    pub fn schemes(&self) -> &'a [Scheme] {
+        self.stated().map_or(&[], |stated| &stated.schemes)
     }
 
     pub fn bias(&self, weights: &str) -> Option<&'a Named> {

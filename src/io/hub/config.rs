@@ -1,9 +1,10 @@
-//! The settings of a `config.json`. One that is null counts as absent.
+//! The settings of a `config.json`. One that is null counts as absent, or as off if it is a flag.
 
 use std::path::Path;
 
 use serde_json::Value;
 
+use super::keys;
 use crate::error::{Error, Result, bail};
 use crate::io::Bytes;
 use crate::limits::Limits;
@@ -11,11 +12,15 @@ use crate::limits::Limits;
 /// No size of a model is larger, and the products of a few then stay small.
 const LARGEST: u64 = 1 << 24;
 
+/// What a byte of JSON can take once parsed.
+const BYTES_PER_JSON_BYTE: u128 = 64;
+
 pub(super) struct Config(Value);
 
 impl Config {
     pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
         let bytes = Bytes::open(path, limits)?;
+        limits.check_memory("parsing it", BYTES_PER_JSON_BYTE * bytes.len() as u128)?;
         serde_json::from_slice(&bytes).map(Self).map_err(|error| Error::input(format!("it is not JSON: {error}")))
     }
 
@@ -42,8 +47,13 @@ impl Config {
         Ok(self.get(key, "a number", Value::as_f64)?.unwrap_or(default))
     }
 
+    /// A number that has no default.
+    pub fn required_number(&self, key: &str) -> Result<f64> {
+        self.get(key, "a number", Value::as_f64)?.ok_or_else(|| Error::input(format!("it lacks `{key}`")))
+    }
+
     pub fn flag(&self, key: &str, default: bool) -> Result<bool> {
-        Ok(self.get(key, "true or false", Value::as_bool)?.unwrap_or(default))
+        Ok(self.get(key, "true or false", Value::as_bool)?.unwrap_or(default && !self.has_key(key)))
     }
 
     pub fn text<'a>(&'a self, key: &str, default: &'a str) -> Result<&'a str> {
@@ -55,8 +65,35 @@ impl Config {
         Ok(names.unwrap_or_default())
     }
 
+    /// A table of settings, unless it is empty.
     pub fn section(&self, key: &str) -> Result<Option<Self>> {
-        self.get(key, "a table of settings", |value| value.is_object().then(|| Self(value.clone())))
+        let table = self.get(key, "a table of settings", Value::as_object)?;
+        Ok(table.filter(|table| !table.is_empty()).map(|table| Self(table.clone().into())))
+    }
+
+    /// The height and the width of a block, as a list or in the older form `128x128`.
+    pub fn block(&self, key: &str) -> Result<Option<[usize; 2]>> {
+        self.get(key, "two sizes", |value| {
+            let sizes: [usize; 2] = match value.as_str().and_then(|text| text.split_once('x')) {
+                Some((height, width)) => [height.parse().ok()?, width.parse().ok()?],
+                None => serde_json::from_value(value.clone()).ok()?,
+            };
+            (!sizes.contains(&0)).then_some(sizes)
+        })
+    }
+
+    /// The keys that have a value.
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        let entries = self.0.as_object().into_iter().flatten();
+        entries.filter(|(_, value)| !value.is_null()).map(|(key, _)| key.as_str())
+    }
+
+    /// Whether the head shares the embedding table's weights.
+    ///
+    /// It does by default in transformers, though many architectures change that. Of those, spc knows Llama's kin.
+    pub fn ties_head(&self) -> Result<bool> {
+        let is_llama = super::llama::FAMILIES.contains(&self.text("model_type", "")?);
+        self.flag("tie_word_embeddings", !is_llama)
     }
 
     /// The classes of a classifier.
@@ -67,11 +104,31 @@ impl Config {
 
     /// Fails if any of these settings is on.
     pub fn refuse(&self, keys: &[&str]) -> Result<()> {
-        let is_on =
-            |value: &Value| !value.is_null() && *value != false && !value.as_object().is_some_and(|own| own.is_empty());
-        match keys.iter().find(|&&key| self.0.get(key).is_some_and(is_on)) {
+        let is_off = |value: &Value| {
+            let is_empty = value.as_object().is_some_and(serde_json::Map::is_empty);
+            value.is_null() || *value == false || *value == 0 || is_empty
+        };
+        match keys.iter().find(|&&key| !is_off(&self.0[key])) {
             Some(key) => bail!("it sets `{key}`, which spc does not implement"),
             None => Ok(()),
+        }
+    }
+
+    /// Fails if there is a key that is neither general nor one of `known`, since that could change the arithmetic.
+    pub fn refuse_unknown(&self, known: &[&[&str]]) -> Result<()> {
+        match self.keys().find(|key| !keys::is_general(key) && !known.iter().any(|list| list.contains(key))) {
+            Some(key) => bail!("it sets `{key}`, which spc does not know; remove it if it changes no output"),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if the model is computed by Python in its folder, and not by transformers' own class.
+    pub fn refuse_custom_code(&self) -> Result<()> {
+        match self.section("auto_map")? {
+            Some(classes) if classes.keys().any(|key| key.starts_with("AutoModel")) => {
+                bail!("its `auto_map` names code of its own for the model, which spc cannot follow")
+            }
+            _ => Ok(()),
         }
     }
 }

@@ -1,24 +1,61 @@
 //! GPT-2. The defaults are those of transformers.
 
+use super::config::Config;
 use super::sketch::{Heads, IDS, Sketch};
-use crate::error::Result;
+use crate::error::{Result, bail};
+
+const READ_KEYS: &[&str] = &[
+    "n_embd",
+    "n_head",
+    "n_inner",
+    "n_layer",
+    "n_positions",
+    "activation_function",
+    "layer_norm_epsilon",
+    "scale_attn_weights",
+    "scale_attn_by_inverse_layer_idx",
+];
+
+/// Most are for a head that spc has no graph for. `reorder_and_upcast_attn` only asks for f32, which spc always uses.
+const HARMLESS_KEYS: &[&str] = &[
+    "n_ctx",
+    "is_decoder",
+    "predict_special_tokens",
+    "reorder_and_upcast_attn",
+    "summary_activation",
+    "summary_proj_to_labels",
+    "summary_type",
+    "summary_use_proj",
+];
+
+/// GPT-2 has its own `key` for each size, but the `alias` that other models use overrides that.
+fn size(config: &Config, alias: &str, key: &str, default: usize) -> Result<usize> {
+    config.size(alias, config.size(key, default)?)
+}
 
 pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     let config = sketch.config;
     sketch.decoder_head()?;
-    let (width, heads) = (config.size("n_embd", 768)?, config.size("n_head", 12)?);
-    let (inner, positions) = (config.size("n_inner", 4 * width)?, config.size("n_positions", 1024)?);
+    config.refuse_unknown(&[READ_KEYS, HARMLESS_KEYS])?;
+    if !config.flag("is_causal", true)? {
+        bail!("it turns `is_causal` off, which spc does not implement for GPT-2");
+    }
+    let width = size(config, "hidden_size", "n_embd", 768)?;
+    let heads = size(config, "num_attention_heads", "n_head", 12)?;
+    let blocks = size(config, "num_hidden_layers", "n_layer", 12)?;
+    let positions = size(config, "max_position_embeddings", "n_positions", 1024)?;
+    let inner = config.size("n_inner", 4 * width)?;
     let epsilon = config.number("layer_norm_epsilon", 1e-5)?;
     let scale = if config.flag("scale_attn_weights", true)? { ((width / heads) as f32).sqrt().recip() } else { 1.0 };
     let fades = config.flag("scale_attn_by_inverse_layer_idx", false)?;
 
-    let prefix = sketch.prefix("transformer.", "wte.weight");
-    let (table, shape) = (format!("{prefix}wte"), [config.size("vocab_size", 50257)?, width]);
+    let prefix = sketch.prefix("transformer.", "wpe.weight");
+    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}wte"), [config.size("vocab_size", 50257)?, width])?;
     let places = sketch.tokens();
-    let words = sketch.embedding(&table, IDS, shape)?;
+    let words = sketch.embedding(&vocabulary.table, IDS, vocabulary.shape)?;
     let order = sketch.embedding(&format!("{prefix}wpe"), &places.positions, [positions, width])?;
     let mut x = sketch.add("Add", &[&words, &order]);
-    for block in 0..config.size("n_layer", 12)? {
+    for block in 0..blocks {
         let module = |name: &str| format!("{prefix}h.{block}.{name}");
         let normed = sketch.layer_norm(&module("ln_1"), &x, width, epsilon)?;
         let joined = sketch.transposed_linear(&module("attn.c_attn"), &normed, [width, 3 * width])?;
@@ -44,5 +81,5 @@ pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     }
     let x = sketch.layer_norm(&format!("{prefix}ln_f"), &x, width, epsilon)?;
     sketch.most_positions = Some(positions);
-    sketch.end_decoder(&x, &table, shape, true)
+    sketch.end_decoder(&x, &vocabulary)
 }

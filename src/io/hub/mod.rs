@@ -7,10 +7,12 @@ mod bert;
 mod config;
 mod folder;
 mod gpt2;
+mod keys;
 mod llama;
 mod needed;
 mod record;
 mod sketch;
+mod stated;
 
 use std::path::{Path, PathBuf};
 
@@ -23,6 +25,7 @@ use crate::store::Model;
 use config::Config;
 pub(crate) use folder::ModelFolder;
 use sketch::Sketch;
+pub(super) use stated::read_stated;
 
 pub(crate) const CONFIG: &str = "config.json";
 /// PEFT's description of an adapter, such as LoRA.
@@ -55,14 +58,17 @@ fn refuse_adapter(weights: &Path) -> Result<()> {
 }
 
 fn sketched<'a>(config: &'a Config, model: &'a Model, holds_weights: bool) -> Result<Sketch<'a>> {
-    config.refuse(&["quantization_config", "add_cross_attention", "pruned_heads"])?;
-    let mut sketch = Sketch::new(config, &model.store, holds_weights);
-    match config.text("model_type", "")? {
-        "llama" | "mistral" | "qwen2" => llama::describe(&mut sketch)?,
-        "gpt2" => gpt2::describe(&mut sketch)?,
-        "bert" => bert::describe(&mut sketch)?,
+    let describe = match config.text("model_type", "")? {
+        family if llama::FAMILIES.contains(&family) => llama::describe,
+        "gpt2" => gpt2::describe,
+        "bert" => bert::describe,
         other => bail!("spc has no graph for the model_type `{other}`, only for llama, mistral, qwen2, gpt2 and bert"),
-    }
+    };
+    config.refuse(keys::UNIMPLEMENTED)?;
+    config.refuse_custom_code()?;
+    let mut sketch = Sketch::new(config, &model.store, holds_weights);
+    describe(&mut sketch)?;
+    sketch.refuse_unused()?;
     Ok(sketch)
 }
 
@@ -86,13 +92,10 @@ impl Weights {
         let limits = &self.options.limits;
         let config = Config::open(path, limits).at(path.display())?;
         let sketch = sketched(&config, model, false).at(path.display())?;
-        let (most_positions, tied, slots) = (sketch.most_positions, sketch.tied.clone(), sketch.slots.clone());
+        let most_positions = sketch.most_positions;
+        let slots = sketch.slots.clone();
         let mut network = onnx::import_over(&sketch.finish(), &slots, &mut model.store, limits)?;
         let trace = find_layers_among(&mut network, model, limits).at(path.display())?;
-        for info in self.layers.iter_mut().filter(|info| info.tensors.iter().any(|name| Some(name) == tied.as_ref())) {
-            info.pinned = Some("config.json ties its weights to the embedding table".to_owned());
-        }
-        self.inputs.push(path.clone());
         self.described = Some(Box::new(Described { network, trace, most_positions }));
         Ok(())
     }
@@ -107,7 +110,7 @@ impl Weights {
             .check_memory("its weights as an ONNX model", 3 * size_of::<f32>() as u128 * count as u128)?;
         let config = Config::open(path, &self.options.limits).at(path.display())?;
         let bytes = sketched(&config, model, true).at(path.display())?.finish();
-        let inputs = [&self.inputs[..], std::slice::from_ref(path)].concat();
+        let inputs = self.inputs.clone();
         *self = Self { inputs, ..Self::parse(Bytes::Owned(bytes), None, self.label.clone(), &self.options)? };
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! What the descriptions share: an ONNX graph under construction, in which a value is a name.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::config::Config;
 use crate::error::{Result, bail};
@@ -13,6 +13,11 @@ const OPSET: i64 = 23;
 const OPSET_WITH_WINDOWS: i64 = 25;
 const IR_VERSION: i64 = 11;
 pub(super) const IDS: &str = "input_ids";
+/// The module of a decoder's head.
+const HEAD: &str = "lm_head";
+/// How the names end of the buffers that older versions of transformers saved. They follow from the config.
+const BUFFERS: [&str; 5] =
+    ["rotary_emb.inv_freq", ".attn.bias", ".attn.masked_bias", "embeddings.position_ids", "embeddings.token_type_ids"];
 
 pub(super) struct Sketch<'a> {
     pub config: &'a Config,
@@ -22,8 +27,8 @@ pub(super) struct Sketch<'a> {
     holds_weights: bool,
     pub slots: HashMap<String, usize>,
     pub most_positions: Option<usize>,
-    /// A stored tensor that the embedding table takes the place of.
-    pub tied: Option<String>,
+    /// The stored tensors that the graph may do without.
+    spared: HashSet<String>,
     values: usize,
     opset: i64,
 }
@@ -54,14 +59,31 @@ pub(super) enum Head {
     Hidden,
 }
 
+/// The modules that hold the embedding table and the weights of the head. They are one if the two are tied.
+pub(super) struct Vocabulary {
+    pub table: String,
+    pub head: String,
+    /// `[words, width]`
+    pub shape: [usize; 2],
+}
+
 fn batch_and_tokens() -> Vec<Length> {
     ["batch_size", "sequence_length"].map(|name| Length::Free(name.to_owned())).into()
 }
 
 impl<'a> Sketch<'a> {
     pub fn new(config: &'a Config, store: &'a Store, holds_weights: bool) -> Self {
-        let (graph, slots) = Default::default();
-        Self { config, store, graph, holds_weights, slots, most_positions: None, tied: None, values: 0, opset: OPSET }
+        Self {
+            config,
+            store,
+            graph: GraphWriter::default(),
+            holds_weights,
+            slots: HashMap::new(),
+            most_positions: None,
+            spared: HashSet::new(),
+            values: 0,
+            opset: OPSET,
+        }
     }
 
     pub fn finish(self) -> Vec<u8> {
@@ -101,7 +123,55 @@ impl<'a> Sketch<'a> {
     }
 
     pub fn has(&self, tensor: &str) -> bool {
-        self.store.tensors.iter().any(|own| own.name == tensor)
+        self.slot(tensor).is_some()
+    }
+
+    fn slot(&self, name: &str) -> Option<usize> {
+        self.store.tensors.iter().position(|tensor| tensor.name == name)
+    }
+
+    /// Lets the graph do without the tensors whose names start like this.
+    pub fn spare(&mut self, start: &str) {
+        let names = self.store.tensors.iter().map(|tensor| &tensor.name);
+        self.spared.extend(names.filter(|name| name.starts_with(start)).cloned());
+    }
+
+    /// Fails if the graph leaves out a stored tensor, which shows that the model is not the one that it describes.
+    pub fn refuse_unused(&self) -> Result<()> {
+        let is_unused = |name: &&String| {
+            let is_buffer = BUFFERS.iter().any(|end| name.ends_with(end));
+            !(self.slots.contains_key(*name) || self.spared.contains(*name) || is_buffer)
+        };
+        match self.store.tensors.iter().map(|tensor| &tensor.name).find(is_unused) {
+            Some(name) => bail!("the checkpoint has `{name}`, which the model that this describes does not use"),
+            None => Ok(()),
+        }
+    }
+
+    /// Ties the modules `table` and `head` as transformers does: either stands in for the other, but two that differ
+    /// stay apart.
+    pub fn vocabulary(&mut self, table: &str, head: &str, shape: [usize; 2]) -> Result<Vocabulary> {
+        let mut vocabulary = Vocabulary { table: table.to_owned(), head: head.to_owned(), shape };
+        if !self.config.ties_head()? {
+            return Ok(vocabulary);
+        }
+        match [table, head].map(|module| self.slot(&format!("{module}.weight"))) {
+            [_, None] => vocabulary.head = table.to_owned(),
+            [None, Some(_)] => vocabulary.table = head.to_owned(),
+            [Some(of_table), Some(of_head)] if self.store.are_equal(of_table, of_head) => {
+                self.spare(&format!("{head}.weight"));
+                // A graph over the checkpoint reads both copies, so that a new order of the channels reaches both.
+                if self.holds_weights {
+                    vocabulary.head = table.to_owned();
+                }
+            }
+            [Some(_), Some(_)] => {}
+        }
+        Ok(vocabulary)
+    }
+
+    pub fn decoder_vocabulary(&mut self, table: &str, shape: [usize; 2]) -> Result<Vocabulary> {
+        self.vocabulary(table, HEAD, shape)
     }
 
     /// `prefix` if the checkpoint has it before the name of `tensor`. A model that was saved without a head has none.
@@ -144,8 +214,17 @@ impl<'a> Sketch<'a> {
         let mut lengths = batch_and_tokens();
         lengths.truncate(1 + usize::from(is_by_token));
         lengths.push(Length::Fixed(width));
+        self.declare_output(name, value, &lengths);
+    }
+
+    /// An output with one number for each token.
+    pub fn output_of_scores(&mut self, name: &str, value: &str) {
+        self.declare_output(name, value, &batch_and_tokens());
+    }
+
+    fn declare_output(&mut self, name: &str, value: &str, lengths: &[Length]) {
         self.graph.node(&Node::new("Identity", &[value], name));
-        self.graph.output(name, &lengths);
+        self.graph.output(name, lengths);
     }
 
     /// Declares the tokens and their mask. Positions count from the first token, padding or not, as in transformers.
@@ -235,7 +314,8 @@ impl<'a> Sketch<'a> {
 
     pub fn decoder_head(&self) -> Result<Head> {
         match self.architecture()? {
-            name if name.is_empty() || name.ends_with("ForCausalLM") || name.ends_with("LMHeadModel") => {
+            // The first conversions of Llama spelled its class that way.
+            "" | "LlamaForCausalLM" | "LLaMAForCausalLM" | "MistralForCausalLM" | "Qwen2ForCausalLM" | "GPT2LMHeadModel" => {
                 Ok(Head::Logits)
             }
             "LlamaModel" | "MistralModel" | "Qwen2Model" | "GPT2Model" => Ok(Head::Hidden),
@@ -243,22 +323,14 @@ impl<'a> Sketch<'a> {
         }
     }
 
-    /// Ends a decoder. `table` is the module of its embeddings, and `shape` is theirs.
-    pub fn end_decoder(
-        &mut self,
-        x: &str,
-        table: &str,
-        [vocabulary, width]: [usize; 2],
-        ties_by_default: bool,
-    ) -> Result<()> {
+    pub fn end_decoder(&mut self, x: &str, vocabulary: &Vocabulary) -> Result<()> {
+        let [words, width] = vocabulary.shape;
         if self.decoder_head()? == Head::Hidden {
             self.output("last_hidden_state", x, true, width);
             return Ok(());
         }
-        let is_tied = self.config.flag("tie_word_embeddings", ties_by_default)?;
-        self.tied = is_tied.then(|| "lm_head.weight".to_owned());
-        let logits = self.linear(if is_tied { table } else { "lm_head" }, x, [width, vocabulary], false)?;
-        self.output("logits", &logits, true, vocabulary);
+        let logits = self.linear(&vocabulary.head, x, [width, words], false)?;
+        self.output("logits", &logits, true, words);
         Ok(())
     }
 }
