@@ -33,7 +33,7 @@ pub struct Inspection {
     pub skipped_share: f64,
     /// What the user should know.
     pub warnings: Vec<String>,
-    /// If a pattern was required and does not hold, the first group that breaks it.
+    /// If a pattern was required and does not hold, the first group that breaks it, or the weights that cannot be checked.
     pub violation: Option<String>,
 }
 

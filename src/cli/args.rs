@@ -67,7 +67,7 @@ Examples:
   spc inspect --require 2:4 --quiet pruned.onnx
   spc inspect build/ --plot build.png")]
     Inspect {
-        /// Exit with status 1 unless every layer that prune would take fits this pattern
+        /// Exit with status 1 unless every layer that prune would take fits this pattern, and no product goes unread
         #[arg(long, value_name = "N:M")]
         require: Option<Pattern>,
         /// Draw each layer's non-zeros in this .png file, and for a build folder its packed form too

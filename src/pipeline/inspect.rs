@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::layers;
-use super::select::{Plan, Selection};
+use super::select::{Plan, Selection, unchecked};
 use crate::analyze::{self, Inspection};
 use crate::error::{Result, one_line};
 use crate::io::{Weights, require_no_input};
@@ -59,12 +59,14 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
     let mut report = plan.report(&weights);
     let shortened = format!("--plot draws the first {} layers; choose others with --layer", plot::MOST_LAYERS);
     report.warnings.extend(first_undrawn.map(|_| shortened));
+    let unchecked = options.require.and_then(|_| unchecked(&weights, &options.layers));
+    let unchecked = unchecked.map(|reason| one_line(&format!("{}: {reason}", weights.label)));
     Ok(Inspection {
         layers,
         skipped: report.skipped,
         skipped_share: report.skipped_share,
         warnings: report.warnings,
-        violation: violations.into_iter().flatten().next(),
+        violation: violations.into_iter().flatten().next().or(unchecked),
     })
 }
 

@@ -13,6 +13,7 @@ use crate::matrix::{Dtype, Glob, LayerInfo, Pattern};
 use crate::prune::Sparsity;
 use crate::report::{Report, Skipped};
 use rules::{Rule, Rules};
+pub(super) use skipped::unchecked;
 
 const NO_RULE: &str = "no rule gives it nm or sparsity";
 

@@ -22,7 +22,7 @@ pub(crate) use bytes::{Bytes, beside};
 pub(crate) use companion::{Companion, Role};
 pub(crate) use edits::{Edits, round_to_stored};
 pub(crate) use leaf::{Leaf, Parameter, Step};
-pub(crate) use model::{Model, Site, Skip, gather};
+pub(crate) use model::{Model, Product, Site, Skip, gather};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
 pub(crate) use tensor::{Data, Packing, Presence, Tensor};
 pub(crate) use view::View;

@@ -24,14 +24,22 @@ pub(crate) struct Skip {
     pub source: String,
     pub shape: Vec<usize>,
     pub reason: String,
-    /// It holds the weights of a product, or may well do so.
-    pub is_product: bool,
+    pub product: Product,
+}
+
+/// Whether a tensor that is no layer holds the weights of a product.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Product {
+    No,
+    /// Its shape suggests so, and nothing else does.
+    Perhaps,
+    Surely,
 }
 
 impl Skip {
     pub fn of_vector(source: &str, shape: &[usize]) -> Self {
         let reason = "it has fewer than two dimensions".to_owned();
-        Self { source: source.to_owned(), shape: shape.to_vec(), reason, is_product: false }
+        Self { source: source.to_owned(), shape: shape.to_vec(), reason, product: Product::No }
     }
 
     /// How many numbers it holds. A shape that a file only claims may be past any integer.

@@ -6,7 +6,7 @@ use super::order::Orders;
 use super::tensors::{Origin, Tensors};
 use crate::error::Result;
 use crate::matrix::{Conv, Layout};
-use crate::store::{Site, View};
+use crate::store::{Product, Site, View};
 
 /// A kernel is never longer than this, unless a name or a bias says that it is one.
 const LONGEST_UNNAMED_KERNEL: usize = 7;
@@ -33,17 +33,23 @@ pub(super) struct Form {
 /// Why a tensor is no layer.
 pub(super) struct Refusal {
     pub reason: String,
-    /// It is, or may well be, the weights of a product all the same.
-    pub is_product: bool,
+    /// Whether it is the weights of a product all the same.
+    pub product: Product,
 }
 
 impl Refusal {
     pub fn of_product(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), is_product: true }
+        Self { reason: reason.into(), product: Product::Surely }
     }
 
     fn of_other(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), is_product: false }
+        Self { reason: reason.into(), product: Product::No }
+    }
+
+    /// For a tensor of which only its shape suggests anything.
+    pub fn by_shape(reason: impl Into<String>, shape: &[usize]) -> Self {
+        let long_axes = shape.iter().filter(|&&length| length > LONGEST_UNNAMED_KERNEL).count();
+        Self { reason: reason.into(), product: if long_axes >= 2 { Product::Perhaps } else { Product::No } }
     }
 }
 
@@ -118,10 +124,10 @@ impl Judge<'_> {
                 Ok(Kind::ConvChannelsLast)
             }
             _ if is_conv => Ok(Kind::Conv),
-            rank => Err(Refusal {
-                reason: format!("with no graph, {rank} dimensions could be a Conv or a stack of matrices"),
-                is_product: has_two_long_axes(shape),
-            }),
+            rank => Err(Refusal::by_shape(
+                format!("with no graph, {rank} dimensions could be a Conv or a stack of matrices"),
+                shape,
+            )),
         }
     }
 
@@ -142,12 +148,9 @@ impl Judge<'_> {
         if self.is_saved_by_hand(name) || (shape.len() == 2 && by_bias.is_some()) {
             return Ok(());
         }
-        Err(Refusal {
-            reason: "it is no module's weight, so it may be stored either way round; \
-                     --transposed or --not-transposed makes it a layer"
-                .to_owned(),
-            is_product: has_two_long_axes(shape),
-        })
+        let reason = "it is no module's weight, so it may be stored either way round; \
+                      --transposed or --not-transposed makes it a layer";
+        Err(Refusal::by_shape(reason, shape))
     }
 
     /// Whether it is a matrix that somebody saved under a name of their own, and not a parameter of a model.
@@ -174,10 +177,6 @@ impl Judge<'_> {
     fn has_bias_along_second_axis(&self, name: &str, shape: &[usize]) -> bool {
         self.tensors.bias(name).is_some_and(|bias| bias.shape != [shape[0]] && bias.shape == [shape[1]])
     }
-}
-
-pub(super) fn has_two_long_axes(shape: &[usize]) -> bool {
-    shape.iter().filter(|&&length| length > LONGEST_UNNAMED_KERNEL).count() >= 2
 }
 
 impl Form {

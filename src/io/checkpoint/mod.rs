@@ -20,7 +20,7 @@ use std::collections::HashSet;
 use super::ReadOptions;
 use crate::error::{Error, Result};
 use crate::matrix::Glob;
-use crate::store::{Model, Site, Skip, Store};
+use crate::store::{Model, Product, Site, Skip, Store};
 use experts::Experts;
 use form::{Judge, Kind, Refusal, Wishes};
 use layouts::Parts;
@@ -52,7 +52,7 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
         let wishes = globs.wishes(parts);
         let form = match reader.check_type(parts) {
             Ok(()) => judge.form(&parts.name, shape, wishes)?,
-            Err(reason) => Err(Refusal { reason, is_product: is_unread_product(parts, shape) }),
+            Err(reason) => Err(unread(parts, shape, reason)),
         };
         if form.as_ref().is_ok_and(|form| form.kind == Kind::Stack) {
             options.limits.check_memory("listing its experts", (shape[0] + later_sites.len()) as u128 * Site::BYTES)?;
@@ -67,8 +67,8 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
                 }
                 list.append(&mut found);
             }
-            Err(Refusal { reason, is_product }) => {
-                skipped.push(Skip { source: parts.values.name.clone(), shape: shape.clone(), reason, is_product });
+            Err(Refusal { reason, product }) => {
+                skipped.push(Skip { source: parts.values.name.clone(), shape: shape.clone(), reason, product });
             }
         }
     }
@@ -97,9 +97,15 @@ fn candidates<'a>(tensors: &Tensors<'a>, store: &Store) -> Vec<(Parts<'a>, Vec<u
     all.into_iter().filter_map(with_shape).collect()
 }
 
-fn is_unread_product(parts: &Parts<'_>, shape: &[usize]) -> bool {
-    let is_weight = names::is_module_weight(&parts.name) || form::has_two_long_axes(shape);
-    is_weight && parts.values.bools.is_none() && names::non_layer(&parts.name, false).is_none()
+/// For a tensor whose elements are not read. Packing makes an axis short, so there the name counts before the shape.
+fn unread(parts: &Parts<'_>, shape: &[usize], reason: String) -> Refusal {
+    if parts.values.bools.is_some() || names::non_layer(&parts.name, false).is_some() {
+        Refusal { reason, product: Product::No }
+    } else if names::is_module_weight(&parts.name) || names::is_packed_weight(&parts.name) {
+        Refusal::of_product(reason)
+    } else {
+        Refusal::by_shape(reason, shape)
+    }
 }
 
 struct Globs {

@@ -38,6 +38,14 @@ pub(super) fn is_module_weight(name: &str) -> bool {
     own == "weight" || own.ends_with("_weight") || RECURRENT_WEIGHTS.iter().any(|start| own.starts_with(start))
 }
 
+/// Whether it is named as the packed weights of GPTQ, AWQ, Marlin, ExLlama, HQQ, AQLM, MXFP4 and their like.
+pub(super) fn is_packed_weight(name: &str) -> bool {
+    const NAMES: [&str; 9] =
+        ["qweight", "weight_packed", "_weight_qdata", "B", "W_q", "codes", "trellis", "Qidxs", "_data"];
+    let last = own(name);
+    NAMES.contains(&last) || last.ends_with("_blocks")
+}
+
 /// Flax and Keras call their weights `kernel`, and put the outputs last.
 pub(super) fn is_module_kernel(name: &str) -> bool {
     let before = name.trim_end_matches(":0").strip_suffix("kernel");

@@ -10,7 +10,7 @@ use super::{Bytes, npy};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
 use crate::matrix::Layer;
-use crate::store::{Skip, Store};
+use crate::store::{Product, Skip, Store};
 pub(super) use write::Writer;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -146,7 +146,7 @@ pub(super) fn read(store: &Store, named: &[Named], name: &str, limits: &Limits) 
             source: array.name.clone(),
             shape: array.shape.clone(),
             reason,
-            is_product: false,
+            product: Product::No,
         });
     }
     Ok(Some(contents))

@@ -18,7 +18,7 @@ use crate::error::{Result, bail};
 use crate::graph::{Declared, Network, Operator, Stored, WireId};
 use crate::limits::Limits;
 use crate::matrix::Levels;
-use crate::store::{Model, Site, Skip, Store};
+use crate::store::{Model, Product, Site, Skip, Store};
 use constants::Constants;
 pub(super) use einsum::Contraction;
 pub(super) use products::other_input;
@@ -175,7 +175,8 @@ fn sort_uses(
             Err(reason) => reason,
         };
         let is_product = feeds_product && stored.declared != Declared::BOOL;
-        Some(Skip { source: stored.name.clone(), shape: stored.shape.clone(), reason: reason.to_owned(), is_product })
+        let product = if is_product { Product::Surely } else { Product::No };
+        Some(Skip { source: stored.name.clone(), shape: stored.shape.clone(), reason: reason.to_owned(), product })
     };
     let feeding = unreached::feeding_products(network, &reached);
     Ok((sites, origins, network.stored.iter().zip(feeding).filter_map(skip).collect()))

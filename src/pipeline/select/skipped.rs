@@ -1,10 +1,10 @@
 //! Says how much of a model is out of reach, so that nothing stays dense in silence.
 
-use super::matching;
+use super::{Selection, matching};
 use crate::error::{Error, Result};
 use crate::io::Weights;
 use crate::matrix::Glob;
-use crate::store::Skip;
+use crate::store::{Product, Skip};
 
 /// The first of the largest.
 pub(super) fn largest<'a>(skips: impl Iterator<Item = &'a Skip>) -> Option<&'a Skip> {
@@ -30,10 +30,24 @@ fn share_of(weights: &Weights, count: f64) -> f64 {
 
 /// A warning, if any product's weights are no layer.
 pub(super) fn warning(weights: &Weights) -> Option<String> {
-    let products = || weights.skipped.iter().filter(|skip| skip.is_product);
+    let products = || weights.skipped.iter().filter(|skip| skip.product != Product::No);
     let example = describe(largest(products())?);
     let percent = 100.0 * share_of(weights, products().map(Skip::size).sum());
     Some(format!("{percent:.1}% of the weights belong to products that spc neither prunes nor checks: {example}"))
+}
+
+/// Why a gate cannot vouch for the model, if some products that `selection` covers are no layers.
+///
+/// Tensors that only look like weights count once they outweigh the layers, since learned tokens look the same.
+pub(in crate::pipeline) fn unchecked(weights: &Weights, selection: &Selection) -> Option<String> {
+    let names = |globs: &[String], skip: &Skip| globs.iter().any(|text| Glob::new(text).matches(&skip.source));
+    let is_covered =
+        |skip: &&Skip| (selection.only.is_empty() || names(&selection.only, skip)) && !names(&selection.skip, skip);
+    let covered = |product| weights.skipped.iter().filter(is_covered).filter(move |skip| skip.product == product);
+    let in_layers: f64 = weights.layers.iter().map(|info| info.dense_weights() as f64).sum();
+    let outweigh_layers = covered(Product::Perhaps).map(Skip::size).sum::<f64>() > in_layers;
+    let example = largest(covered(Product::Surely)).or(largest(covered(Product::Perhaps)).filter(|_| outweigh_layers))?;
+    Some(format!("some weights cannot be checked: {}; --skip leaves them out of the check", describe(example)))
 }
 
 /// Fails if a glob names only weights that cannot be pruned. Returns a warning if one names some.
