@@ -3,7 +3,7 @@
 use super::experts::{self, Experts};
 use super::names;
 use super::order::Orders;
-use super::tensors::{Origin, Tensors};
+use super::tensors::Tensors;
 use crate::error::Result;
 use crate::matrix::{Conv, Layout};
 use crate::store::{Product, Site, View};
@@ -64,8 +64,8 @@ pub(super) struct Judge<'a> {
     pub tensors: &'a Tensors<'a>,
     pub orders: &'a Orders<'a>,
     pub experts: &'a Experts<'a>,
-    /// Whether any tensor is a module's weight, which makes the file a model's and not a few arrays.
-    pub has_modules: bool,
+    /// Whether the file holds a few matrices under names of somebody's own, and not the parameters of a model.
+    pub is_saved_by_hand: bool,
     /// How many tensors have two or more dimensions.
     pub count: usize,
 }
@@ -145,20 +145,12 @@ impl Judge<'_> {
             return Err(Refusal::of_other("a column of numbers that is no module's weight; --force makes it a layer"));
         }
         let by_bias = self.orders.by_bias(name, shape).or(self.orders.by_bias_of_others(name));
-        if self.is_saved_by_hand(name) || (shape.len() == 2 && by_bias.is_some()) {
+        if self.is_saved_by_hand || (shape.len() == 2 && by_bias.is_some()) {
             return Ok(());
         }
         let reason = "it is no module's weight, so it may be stored either way round; \
                       --transposed or --not-transposed makes it a layer";
         Err(Refusal::by_shape(reason, shape))
-    }
-
-    /// Whether it is a matrix that somebody saved under a name of their own, and not a parameter of a model.
-    fn is_saved_by_hand(&self, name: &str) -> bool {
-        match self.tensors.origin {
-            Origin::Safetensors(..) => !self.has_modules && !name.contains('.'),
-            Origin::NumPy | Origin::Lone => !self.has_modules || !name.contains('.'),
-        }
     }
 
     /// Whether a module's weights of 3 or 5 dimensions are a Conv's.

@@ -42,9 +42,8 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
     let outline: Vec<(&str, &[usize])> = candidates.iter().map(|(parts, shape)| (&*parts.name, &shape[..])).collect();
     let orders = &Orders::new(tensors, outline.iter().copied());
     let experts = &Experts::new(&outline, orders);
-    let has_modules =
-        outline.iter().any(|(name, _)| matches!(names::split(name), (module, "weight") if !module.is_empty()));
-    let judge = Judge { tensors, orders, experts, has_modules, count: outline.len() };
+    let is_saved_by_hand = is_saved_by_hand(tensors, &outline);
+    let judge = Judge { tensors, orders, experts, is_saved_by_hand, count: outline.len() };
 
     let mut reader = Reader::new(tensors, store);
     let (mut sites, mut later_sites, mut skipped) = (Vec::new(), Vec::new(), Vec::new());
@@ -95,6 +94,15 @@ fn candidates<'a>(tensors: &Tensors<'a>, store: &Store) -> Vec<(Parts<'a>, Vec<u
         (shape.len() >= 2 && !helpers.contains(&*parts.values.name)).then_some((parts, shape))
     };
     all.into_iter().filter_map(with_shape).collect()
+}
+
+/// A model shows in the weight of any module, even a norm's. In safetensors it shows in any path of modules too.
+fn is_saved_by_hand(tensors: &Tensors<'_>, outline: &[(&str, &[usize])]) -> bool {
+    let matrices = || outline.iter().map(|&(name, _)| name);
+    let mut all = matrices().chain(tensors.in_order.iter().map(|tensor| tensor.name.as_str()));
+    let has_modules = all.any(|name| matches!(names::split(name), (module, "weight") if !module.is_empty()));
+    let has_paths = matches!(tensors.origin, Origin::Safetensors(..)) && matrices().any(|name| name.contains('.'));
+    !has_modules && !has_paths
 }
 
 /// For a tensor whose elements are not read. Packing makes an axis short, so there the name counts before the shape.
