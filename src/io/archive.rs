@@ -84,15 +84,35 @@ fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
 
 /// The file of weights in a model's folder, if there is one.
 pub(super) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
-    let mut paths = Vec::new();
+    let mut files = Vec::new();
     for entry in folder.read_dir()? {
-        let path = entry?.path();
-        if path.is_file() && rank(&path).is_some_and(|rank| rank < Rank::Text) {
-            paths.push(path);
-        }
+        files.extend(Some(entry?.path()).filter(|path| path.is_file()));
     }
-    paths.sort();
-    Ok(choose(&paths)?.map(|index| paths.swap_remove(index)))
+    files.sort();
+    let foreign = files.iter().find(|path| is_foreign_model(path)).cloned();
+    // Beside a model in another format, arrays are its samples, and an adapter is only a part of it.
+    let worst = if foreign.is_some() { Rank::Weights } else { Rank::Arrays };
+    let is_adapter = |path: &Path| path.file_stem().is_some_and(|stem| stem == "adapter_model");
+    files.retain(|path| rank(path).is_some_and(|rank| rank <= worst) && !(foreign.is_some() && is_adapter(path)));
+    match (choose(&files)?, foreign) {
+        (Some(index), _) => Ok(Some(files.swap_remove(index))),
+        (None, Some(path)) => bail!(
+            "spc does not read {}; save the model as safetensors, or export it to ONNX",
+            path.file_name().unwrap_or_default().display()
+        ),
+        (None, None) => Ok(None),
+    }
+}
+
+/// Whether the name is one that a framework gives to a whole model, in a format that spc does not read.
+fn is_foreign_model(path: &Path) -> bool {
+    const STARTS: [&str; 6] =
+        ["pytorch_model", "diffusion_pytorch_model", "adapter_model", "tf_model", "flax_model", "consolidated"];
+    const EXTENSIONS: [&str; 6] = ["bin", "pt", "pth", "ckpt", "h5", "msgpack"];
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let Some((stem, extension)) = name.rsplit_once('.') else { return false };
+    let is_named = stem == "model" || STARTS.iter().any(|start| stem.starts_with(start));
+    extension == "gguf" || (is_named && EXTENSIONS.contains(&extension))
 }
 
 /// How sure a name makes it that a file is the one that is meant. The surest comes first.
