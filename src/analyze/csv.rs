@@ -1,5 +1,6 @@
 //! Advice as CSV, with a line for each input and choice.
 
+use std::borrow::Cow;
 use std::io::Write;
 use std::path::Path;
 
@@ -9,12 +10,20 @@ use super::Advice;
 use crate::error::{Context, Error, Result};
 use crate::io::{PendingFile, same_path};
 
-#[derive(Clone, Copy, Default, Serialize)]
+/// A spreadsheet evaluates a cell that starts with one of these.
+const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+
+/// Puts `lead` before a cell that would be a formula. The lead must leave its meaning as it is.
+fn as_text<'a>(cell: &'a str, lead: &str) -> Cow<'a, str> {
+    if cell.starts_with(FORMULA_STARTS) { format!("{lead}{cell}").into() } else { cell.into() }
+}
+
+#[derive(Default, Serialize)]
 struct Line<'a> {
-    input: &'a str,
+    input: Cow<'a, str>,
     kind: &'a str,
     name: &'a str,
-    options: &'a str,
+    options: Cow<'a, str>,
     bytes: Option<u64>,
     padding: Option<u64>,
     modelled_cycles: Option<u64>,
@@ -23,7 +32,7 @@ struct Line<'a> {
 
 impl Advice {
     fn lines(&self) -> Vec<Line<'_>> {
-        let line = |kind, name, options| Line { input: &self.input, kind, name, options, ..Line::default() };
+        let line = |kind, name, options| Line { input: as_text(&self.input, "./"), kind, name, options: as_text(options, " "), ..Line::default() };
         let formats = self.formats.iter().map(|own| Line {
             bytes: Some(own.bytes),
             padding: Some(own.padding),

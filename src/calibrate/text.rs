@@ -69,6 +69,10 @@ impl Text {
         let complaint =
             |error| format!("{label}: expected a .npz file, as numpy.savez writes, or text in UTF-8 ({error})");
         let text = std::str::from_utf8(bytes).map_err(|error| Error::input(complaint(error)))?;
+        // Latin letters in UTF-16 are valid UTF-8, with a NUL beside each.
+        if text.contains('\0') {
+            bail!("{label}: expected text in UTF-8, and found a NUL, as UTF-16 has; save it as UTF-8");
+        }
         let lines = text.trim_start_matches('\u{FEFF}').lines().map(str::trim_end).filter(|line| !line.is_empty());
         let lines: Vec<String> = lines.map(str::to_owned).collect();
         if lines.is_empty() {
