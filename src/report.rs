@@ -76,6 +76,9 @@ pub struct LayerReport {
     /// If its columns were reordered, the share that this won back of what N:M loses against free choice in a row.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub permutation_efficacy: Option<f64>,
+    /// If its weights were rounded to a narrower float, the most that this changed any of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub largest_rounding: Option<f64>,
     /// Its size as a dense matrix.
     pub bytes_before: u64,
     /// The size of its blobs. With no blobs, what `pack --format nm` would take, or else CSR.
@@ -129,6 +132,7 @@ impl LayerReport {
             magnitude_kept: None,
             error: None,
             permutation_efficacy: None,
+            largest_rounding: None,
             bytes_before: dense_bytes,
             bytes_after: dense_bytes,
             code_bytes: None,

@@ -27,7 +27,7 @@ pub struct Advise {
     /// Multiply by a dense B with this many columns [default: 64]
     #[arg(long, value_name = "N")]
     batch: Option<usize>,
-    /// The type that weights are rounded to [default: their own if possible, else f32]
+    /// The type that weights are rounded to [default: f32 for .mtx and other text, else their own if possible]
     #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
     dtype: Option<Dtype>,
     #[command(flatten)]

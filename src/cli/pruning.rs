@@ -105,7 +105,7 @@ pub struct Build {
     /// The build folder
     #[arg(short, long, value_name = "DIR", default_value = "spc-out", value_parser = on_disk())]
     pub output: PathBuf,
-    /// The type that weights are rounded to [default: their own if possible, else f32]
+    /// The type that weights are rounded to [default: f32 for .mtx and other text, else their own if possible]
     #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
     pub dtype: Option<Dtype>,
     /// The pattern that the weights must fit [default: the tightest that holds]

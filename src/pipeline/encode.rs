@@ -1,12 +1,14 @@
 //! One layer of a build: rounds it, hands it to the backend, and describes the result.
 
+use rayon::prelude::*;
+
 use super::backends::Encoder;
 use crate::emit::Compiled;
 use crate::error::Result;
 use crate::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields};
 use crate::io::Weights;
 use crate::limits::human_bytes;
-use crate::matrix::{Dtype, Layer, LayerInfo, Pattern, Sparse};
+use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix, Pattern, Sparse};
 use crate::pack::{Encoded, Job, does_not_fit};
 use crate::report::LayerReport;
 
@@ -46,6 +48,7 @@ pub(super) fn encode(
             .push("its weights are not 8 bits with one scale for each output, so it gets f32 and not i8".to_owned());
         dtype = Dtype::F32;
     }
+    let rounding = largest_rounding(&layer, dtype);
     let rounded = layer.rounded(dtype)?;
     let nnz = rounded.matrix.nnz();
 
@@ -80,15 +83,34 @@ pub(super) fn encode(
         bytes_after: bytes,
         code_bytes: footprint.code_bytes.map(|bytes| bytes as u64),
         left_dense: left_dense.map(str::to_owned),
+        largest_rounding: rounding,
         ..LayerReport::untouched(index, info, dtype.size())
     };
     let mut stats = fields! { "bytes": bytes, "dense_bytes": report.bytes_before };
     stats.append(&mut encoded.stats);
     (report.stats, report.notes) = (stats.clone(), std::mem::take(&mut encoded.notes));
+    report.notes.extend(rounding.map(|most| format!("the largest rounding to {dtype} is {most:.2e}")));
     files.add_hex(order.hex)?;
     let record = record_of(index, info, nnz, dtype, Encoded { stats, ..encoded }, files);
     let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
     Ok(Built { compiled: Compiled { record, footprint }, report, warnings })
+}
+
+/// The most that rounding to the float type `dtype` changes a weight, if it changes any.
+fn largest_rounding(layer: &Layer, dtype: Dtype) -> Option<f64> {
+    let alpha = layer.info.alpha;
+    let holds_all = dtype == Dtype::F64 || (dtype == Dtype::F32 && matches!(layer.matrix, Matrix::F32(_)) && alpha == 1.0);
+    if holds_all || !dtype.is_float() {
+        return None;
+    }
+    let change = |value: f64| (dtype.round(alpha * value) - alpha * value).abs();
+    let largest = match &layer.matrix {
+        Matrix::F32(Dense { values, .. }) => values.par_iter().map(|&value| change(value.into())).reduce(|| 0.0, f64::max),
+        Matrix::F64(Dense { values, .. }) | Matrix::Sparse(Sparse { values, .. }) => {
+            values.par_iter().map(|&value| change(value)).reduce(|| 0.0, f64::max)
+        }
+    };
+    (largest > 0.0).then_some(largest)
 }
 
 pub(super) fn record_of(
