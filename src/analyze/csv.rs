@@ -32,7 +32,13 @@ struct Line<'a> {
 
 impl Advice {
     fn lines(&self) -> Vec<Line<'_>> {
-        let line = |kind, name, options| Line { input: as_text(&self.input, "./"), kind, name, options: as_text(options, " "), ..Line::default() };
+        let line = |kind, name, options| Line {
+            input: as_text(&self.input, "./"),
+            kind,
+            name,
+            options: as_text(options, " "),
+            ..Line::default()
+        };
         let formats = self.formats.iter().map(|own| Line {
             bytes: Some(own.bytes),
             padding: Some(own.padding),

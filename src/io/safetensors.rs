@@ -44,7 +44,12 @@ pub(super) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Resul
     checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)
 }
 
-pub(super) fn read_shards(index: &[u8], path: Option<&Path>, stated: Stated, options: &ReadOptions) -> Result<(Model, Shards)> {
+pub(super) fn read_shards(
+    index: &[u8],
+    path: Option<&Path>,
+    stated: Stated,
+    options: &ReadOptions,
+) -> Result<(Model, Shards)> {
     options.limits.check_memory("parsing the index", BYTES_PER_JSON_BYTE * index.len() as u128)?;
     let index: Value =
         serde_json::from_slice(index).map_err(|error| Error::input(format!("the index is not JSON: {error}")))?;
@@ -86,7 +91,10 @@ pub(super) fn read_shards(index: &[u8], path: Option<&Path>, stated: Stated, opt
             if is_elsewhere { "another shard" } else { "no shard" }
         );
     }
-    Ok((checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)?, Shards { index, names, paths }))
+    Ok((
+        checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)?,
+        Shards { index, names, paths },
+    ))
 }
 
 fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Metadata)> {

@@ -99,13 +99,16 @@ pub(super) fn encode(
 /// The most that rounding to the float type `dtype` changes a weight, if it changes any.
 fn largest_rounding(layer: &Layer, dtype: Dtype) -> Option<f64> {
     let alpha = layer.info.alpha;
-    let holds_all = dtype == Dtype::F64 || (dtype == Dtype::F32 && matches!(layer.matrix, Matrix::F32(_)) && alpha == 1.0);
+    let holds_all =
+        dtype == Dtype::F64 || (dtype == Dtype::F32 && matches!(layer.matrix, Matrix::F32(_)) && alpha == 1.0);
     if holds_all || !dtype.is_float() {
         return None;
     }
     let change = |value: f64| (dtype.round(alpha * value) - alpha * value).abs();
     let largest = match &layer.matrix {
-        Matrix::F32(Dense { values, .. }) => values.par_iter().map(|&value| change(value.into())).reduce(|| 0.0, f64::max),
+        Matrix::F32(Dense { values, .. }) => {
+            values.par_iter().map(|&value| change(value.into())).reduce(|| 0.0, f64::max)
+        }
         Matrix::F64(Dense { values, .. }) | Matrix::Sparse(Sparse { values, .. }) => {
             values.par_iter().map(|&value| change(value)).reduce(|| 0.0, f64::max)
         }

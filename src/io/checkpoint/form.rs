@@ -60,12 +60,22 @@ pub(super) struct Wishes {
     pub is_transposed: Option<bool>,
 }
 
+/// What the names in a file show it to hold.
+#[derive(Clone, Copy)]
+pub(super) enum Contents {
+    /// A few matrices, under names of somebody's own.
+    Matrices,
+    /// The weights of modules, beside which a name with no dot is such a matrix.
+    ModulesAndMatrices,
+    /// The parameters of a model.
+    Model,
+}
+
 pub(super) struct Judge<'a> {
     pub tensors: &'a Tensors<'a>,
     pub orders: &'a Orders<'a>,
     pub experts: &'a Experts<'a>,
-    /// Whether the file holds a few matrices under names of somebody's own, and not the parameters of a model.
-    pub is_saved_by_hand: bool,
+    pub contents: Contents,
     /// How many tensors have two or more dimensions.
     pub count: usize,
 }
@@ -145,12 +155,22 @@ impl Judge<'_> {
             return Err(Refusal::of_other("a column of numbers that is no module's weight; --force makes it a layer"));
         }
         let by_bias = self.orders.by_bias(name, shape).or(self.orders.by_bias_of_others(name));
-        if self.is_saved_by_hand || (shape.len() == 2 && by_bias.is_some()) {
+        if self.is_saved_by_hand(name) || (shape.len() == 2 && by_bias.is_some()) {
             return Ok(());
         }
         let reason = "it is no module's weight, so it may be stored either way round; \
                       --transposed or --not-transposed makes it a layer";
-        Err(Refusal::by_shape(reason, shape))
+        Err(if names::is_part_of_weight(name) { Refusal::of_product(reason) } else { Refusal::by_shape(reason, shape) })
+    }
+
+    /// Whether it is a matrix that somebody saved under a name of their own, and not a parameter of a model.
+    fn is_saved_by_hand(&self, name: &str) -> bool {
+        match self.contents {
+            _ if names::is_clip_projection(name) => false,
+            Contents::Matrices => true,
+            Contents::ModulesAndMatrices => !name.contains('.'),
+            Contents::Model => false,
+        }
     }
 
     /// Whether a module's weights of 3 or 5 dimensions are a Conv's.

@@ -22,7 +22,7 @@ use crate::error::{Error, Result};
 use crate::matrix::Glob;
 use crate::store::{Model, Product, Site, Skip, Store};
 use experts::Experts;
-use form::{Judge, Kind, Refusal, Wishes};
+use form::{Contents, Judge, Kind, Refusal, Wishes};
 use layouts::Parts;
 use order::Orders;
 use reader::Reader;
@@ -42,8 +42,7 @@ pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
     let outline: Vec<(&str, &[usize])> = candidates.iter().map(|(parts, shape)| (&*parts.name, &shape[..])).collect();
     let orders = &Orders::new(tensors, outline.iter().copied());
     let experts = &Experts::new(&outline, orders);
-    let is_saved_by_hand = is_saved_by_hand(tensors, &outline);
-    let judge = Judge { tensors, orders, experts, is_saved_by_hand, count: outline.len() };
+    let judge = Judge { tensors, orders, experts, contents: contents(tensors, &outline), count: outline.len() };
 
     let mut reader = Reader::new(tensors, store);
     let (mut sites, mut later_sites, mut skipped) = (Vec::new(), Vec::new(), Vec::new());
@@ -96,20 +95,28 @@ fn candidates<'a>(tensors: &Tensors<'a>, store: &Store) -> Vec<(Parts<'a>, Vec<u
     all.into_iter().filter_map(with_shape).collect()
 }
 
-/// A model shows in the weight of any module, even a norm's. In safetensors it shows in any path of modules too.
-fn is_saved_by_hand(tensors: &Tensors<'_>, outline: &[(&str, &[usize])]) -> bool {
-    let matrices = || outline.iter().map(|&(name, _)| name);
-    let mut all = matrices().chain(tensors.in_order.iter().map(|tensor| tensor.name.as_str()));
-    let has_modules = all.any(|name| matches!(names::split(name), (module, "weight") if !module.is_empty()));
-    let has_paths = matches!(tensors.origin, Origin::Safetensors(..)) && matrices().any(|name| name.contains('.'));
-    !has_modules && !has_paths
+/// Modules show in the weight of any of them, even a norm's. In safetensors they show in any name with a dot too.
+fn contents(tensors: &Tensors<'_>, outline: &[(&str, &[usize])]) -> Contents {
+    let is_of_module = |name: &str| matches!(names::split(name), (module, "weight") if !module.is_empty());
+    let has_modules = outline.iter().any(|(name, _)| is_of_module(name))
+        || tensors.in_order.iter().any(|tensor| is_of_module(&tensor.name));
+    let paths: Vec<&str> = outline.iter().map(|&(name, _)| name).filter(|name| name.contains('.')).collect();
+    let is_bare_parameter = |name: &str| {
+        !names::is_module_weight(name) && !names::is_module_kernel(name) && names::non_layer(name, false).is_none()
+    };
+    match tensors.origin {
+        Origin::Safetensors(..) if has_modules || !paths.is_empty() => Contents::Model,
+        _ if !has_modules => Contents::Matrices,
+        _ if paths.iter().copied().any(is_bare_parameter) => Contents::Model,
+        _ => Contents::ModulesAndMatrices,
+    }
 }
 
 /// For a tensor whose elements are not read. Packing makes an axis short, so there the name counts before the shape.
 fn unread(parts: &Parts<'_>, shape: &[usize], reason: String) -> Refusal {
     if parts.values.bools.is_some() || names::non_layer(&parts.name, false).is_some() {
         Refusal { reason, product: Product::No }
-    } else if names::is_module_weight(&parts.name) || names::is_packed_weight(&parts.name) {
+    } else if names::is_module_weight(&parts.name) || names::is_part_of_weight(&parts.name) {
         Refusal::of_product(reason)
     } else {
         Refusal::by_shape(reason, shape)

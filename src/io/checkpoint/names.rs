@@ -38,12 +38,17 @@ pub(super) fn is_module_weight(name: &str) -> bool {
     own == "weight" || own.ends_with("_weight") || RECURRENT_WEIGHTS.iter().any(|start| own.starts_with(start))
 }
 
-/// Whether it is named as the packed weights of GPTQ, AWQ, Marlin, ExLlama, HQQ, AQLM, MXFP4 and their like.
-pub(super) fn is_packed_weight(name: &str) -> bool {
-    const NAMES: [&str; 9] =
-        ["qweight", "weight_packed", "_weight_qdata", "B", "W_q", "codes", "trellis", "Qidxs", "_data"];
+/// Whether it is named as what a module's weights are made from, such as `weight_orig`, or as the packed weights of
+/// GPTQ, AWQ, HQQ, AQLM, ExLlama, QuIP, torchao, quanto or MXFP4.
+pub(super) fn is_part_of_weight(name: &str) -> bool {
+    const PACKED: [&str; 7] = ["qweight", "W_q", "codes", "trellis", "Qidxs", "_weight_qdata", "_data"];
     let last = own(name);
-    NAMES.contains(&last) || last.ends_with("_blocks")
+    PACKED.contains(&last) || last.starts_with("weight_") || last.ends_with("_blocks")
+}
+
+/// CLIP keeps these as bare parameters, with the outputs last.
+pub(super) fn is_clip_projection(name: &str) -> bool {
+    matches!(name, "text_projection" | "image_projection" | "visual.proj")
 }
 
 /// Flax and Keras call their weights `kernel`, and put the outputs last.

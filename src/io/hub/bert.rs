@@ -7,15 +7,19 @@ use crate::io::onnx::Setting;
 const READ_KEYS: &[&str] =
     &["intermediate_size", "hidden_act", "layer_norm_eps", "type_vocab_size", "position_embedding_type", "is_decoder"];
 
-/// Google's own checkpoints have these, and no code reads them.
+/// Google's checkpoints and TinyBERT's have these, and transformers reads none of them.
 const HARMLESS_KEYS: &[&str] = &[
+    "cell",
     "directionality",
+    "emb_size",
     "embedding_size",
     "pooler_fc_size",
     "pooler_num_attention_heads",
     "pooler_num_fc_layers",
     "pooler_size_per_head",
     "pooler_type",
+    "pre_trained",
+    "structure",
 ];
 
 /// The modules of the two heads that BERT is pretrained with.

@@ -122,7 +122,7 @@ const NOTES: &[&str] = &[
 ];
 
 /// How the names of special tokens end, and those of dropout, which only training has.
-const HARMLESS_ENDINGS: &[&str] = &["_token_id", "_token_ids", "dropout", "dropout_prob", "_pdrop"];
+const HARMLESS_ENDINGS: &[&str] = &["_token_id", "_token_ids", "dropout", "dropout_prob", "dropout_rate", "_pdrop"];
 
 /// Whether spc reads the key for every architecture, or knows that it changes no output.
 pub(super) fn is_general(key: &str) -> bool {

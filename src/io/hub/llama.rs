@@ -11,7 +11,7 @@ use crate::io::onnx::Setting;
 /// The values of `model_type` that this describes.
 pub(super) const FAMILIES: [&str; 3] = ["llama", "mistral", "qwen2"];
 
-/// Only Llama reads the two keys for biases, as in transformers. `is_decoder` changes nothing.
+/// Only Llama reads the two keys for biases, as in transformers. The last two change nothing.
 const KEYS: &[&str] = &[
     "intermediate_size",
     "num_key_value_heads",
@@ -27,6 +27,7 @@ const KEYS: &[&str] = &[
     "partial_rotary_factor",
     "original_max_position_embeddings",
     "is_decoder",
+    "bias",
 ];
 
 const ROPE_KEYS: &[&str] = &[
@@ -53,9 +54,13 @@ struct Family {
 impl Family {
     fn named(name: &str) -> Self {
         match name {
-            "mistral" => {
-                Self { words: 32000, inner: 14336, key_heads: Some(8), positions: 131072, window_keys: &["sliding_window"] }
-            }
+            "mistral" => Self {
+                words: 32000,
+                inner: 14336,
+                key_heads: Some(8),
+                positions: 131072,
+                window_keys: &["sliding_window"],
+            },
             "qwen2" => Self {
                 words: 151936,
                 inner: 22016,
@@ -145,7 +150,8 @@ fn turns(sketch: &mut Sketch<'_>, places: &Places, size: usize, positions: usize
 fn window(config: &Config, family: &str, block: usize) -> Result<Option<usize>> {
     const USUAL_WINDOW: usize = 4096;
     let has_windows = family == "mistral" || (family == "qwen2" && config.flag("use_sliding_window", false)?);
-    let size = if config.has_key("sliding_window") { config.size_if_any("sliding_window")? } else { Some(USUAL_WINDOW) };
+    let size =
+        if config.has_key("sliding_window") { config.size_if_any("sliding_window")? } else { Some(USUAL_WINDOW) };
     let size = size.filter(|_| has_windows);
     let kinds = config.texts("layer_types")?;
     if kinds.is_empty() {

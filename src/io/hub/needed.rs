@@ -104,7 +104,8 @@ fn is_known(name: &str) -> bool {
     let stem = lower.strip_suffix(".md").or(lower.strip_suffix(".txt")).unwrap_or(&lower);
     let is_terms = TERMS.contains(&stem) || (stem.starts_with("license") && !stem.contains('.'));
     // Mistral numbers its tokenizers, as in `tokenizer.model.v3`.
-    let is_tokenizer = name == "tokenizer.model" || name.starts_with("tokenizer.model.v") || name.ends_with(".tiktoken");
+    let is_tokenizer =
+        name == "tokenizer.model" || name.starts_with("tokenizer.model.v") || name.ends_with(".tiktoken");
     SETTINGS.contains(&name) || VOCABULARIES.contains(&name) || is_tokenizer || is_terms
 }
 

@@ -58,9 +58,8 @@ impl Record {
             return Ok(Self::default());
         }
         let parsed = serde_json::from_slice(&fs::read(&path).at(path.display())?);
-        let mut record: Self = parsed.map_err(|error| {
-            Error::input(format!("{} is damaged ({error}); choose another folder", path.display()))
-        })?;
+        let mut record: Self = parsed
+            .map_err(|error| Error::input(format!("{} is damaged ({error}); choose another folder", path.display())))?;
         // The list comes from disk, so it must not be able to point outside the folder.
         record.files.retain(|entry| is_inside(&entry.name));
         Ok(record)

@@ -315,9 +315,8 @@ impl<'a> Sketch<'a> {
     pub fn decoder_head(&self) -> Result<Head> {
         match self.architecture()? {
             // The first conversions of Llama spelled its class that way.
-            "" | "LlamaForCausalLM" | "LLaMAForCausalLM" | "MistralForCausalLM" | "Qwen2ForCausalLM" | "GPT2LMHeadModel" => {
-                Ok(Head::Logits)
-            }
+            "" | "LlamaForCausalLM" | "LLaMAForCausalLM" | "MistralForCausalLM" | "Qwen2ForCausalLM"
+            | "GPT2LMHeadModel" => Ok(Head::Logits),
             "LlamaModel" | "MistralModel" | "Qwen2Model" | "GPT2Model" => Ok(Head::Hidden),
             other => bail!("spc has no graph for the architecture `{other}`"),
         }

@@ -46,7 +46,8 @@ pub(in crate::pipeline) fn unchecked(weights: &Weights, selection: &Selection) -
     let covered = |product| weights.skipped.iter().filter(is_covered).filter(move |skip| skip.product == product);
     let in_layers: f64 = weights.layers.iter().map(|info| info.dense_weights() as f64).sum();
     let outweigh_layers = covered(Product::Perhaps).map(Skip::size).sum::<f64>() > in_layers;
-    let example = largest(covered(Product::Surely)).or(largest(covered(Product::Perhaps)).filter(|_| outweigh_layers))?;
+    let example =
+        largest(covered(Product::Surely)).or(largest(covered(Product::Perhaps)).filter(|_| outweigh_layers))?;
     Some(format!("some weights cannot be checked: {}; --skip leaves them out of the check", describe(example)))
 }
 
