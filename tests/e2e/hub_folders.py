@@ -59,24 +59,26 @@ def attend(queries, keys, values, window=None):
     return (scipy.special.softmax(scores, -1) @ values).swapaxes(0, 1).reshape(-1, WIDTH)
 
 
-def rotated(x, base):
+def rotated(x, base, stretch):
     half = x.shape[-1] // 2
-    angles = np.outer(np.arange(x.shape[1]), base ** -(np.arange(half) / half))
+    angles = np.outer(np.arange(x.shape[1]), stretch(base ** -(np.arange(half) / half)))
     turned = (x[..., :half] + 1j * x[..., half:]) * np.exp(1j * angles)
     return np.concatenate([turned.real, turned.imag], -1)
 
 
-def llama(tensors, ids, family):
+def llama(tensors, ids, family, windows=None, stretch=lambda frequencies: frequencies):
+    """`windows` has one for each block, where None sees the later tokens too."""
     config, table = CONFIGS[family], tensors.table("model.embed_tokens", WORDS)
     x, shared = table[ids], config["num_key_value_heads"] * WIDTH // HEADS
-    for block in (f"model.layers.{number}" for number in range(BLOCKS)):
+    for number, window in enumerate(windows or [config.get("sliding_window", POSITIONS)] * BLOCKS):
+        block = f"model.layers.{number}"
         normed = tensors.rms_norm(f"{block}.input_layernorm", x)
         q, k, v = (
             heads(tensors.linear(f"{block}.self_attn.{name}_proj", normed, outputs, family == "qwen2"))
             for name, outputs in {"q": WIDTH, "k": shared, "v": shared}.items()
         )
-        q, k = (rotated(own, config.get("rope_theta", 1e4)) for own in (q, k))
-        mixed = attend(q, k, v, config.get("sliding_window", POSITIONS))
+        q, k = (rotated(part, config.get("rope_theta", 1e4), stretch) for part in (q, k))
+        mixed = attend(q, k, v, window)
         x = x + tensors.linear(f"{block}.self_attn.o_proj", mixed, WIDTH, False)
         normed = tensors.rms_norm(f"{block}.post_attention_layernorm", x)
         gate, up = (tensors.linear(f"{block}.mlp.{name}_proj", normed, INNER, False) for name in ("gate", "up"))
@@ -116,12 +118,21 @@ def bert(tensors, ids, _):
     return x
 
 
-def forward(family, tensors, ids):
-    return {"gpt2": gpt2, "bert": bert}.get(family, llama)(tensors, np.asarray(ids), family)
+def forward(family, tensors, ids, **meaning):
+    return {"gpt2": gpt2, "bert": bert}.get(family, llama)(tensors, np.asarray(ids), family, **meaning)
 
 
 def load(folder):
     return Tensors(safetensors.numpy.load_file(folder / "model.safetensors"))
+
+
+def save(folder, tensors):
+    safetensors.numpy.save_file(dict(tensors), folder / "model.safetensors", {"format": "pt"})
+
+
+def edit_config(folder, **settings):
+    path = folder / "config.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | settings))
 
 
 def write_tokenizer(path):
@@ -142,7 +153,7 @@ def write_text(path, seed=0, lines=200):
 def write_folder(folder, family, **settings):
     folder.mkdir()
     forward(family, tensors := Tensors(), [0])
-    safetensors.numpy.save_file(tensors.data, folder / "model.safetensors", {"format": "pt"})
+    save(folder, tensors)
     (folder / "config.json").write_text(json.dumps({"model_type": family} | CONFIGS[family] | settings))
     write_tokenizer(folder / "tokenizer.json")
     return folder

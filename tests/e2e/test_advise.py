@@ -277,6 +277,17 @@ def test_several_inputs_give_a_list_and_one_table(tmp_path):
     assert "would replace" in refusal("advise", "--csv", tmp_path / "a.mtx", *inputs)
 
 
+@pytest.mark.parametrize("name", ["=1+1.mtx", "@sum.mtx", "+1.mtx"])
+def test_no_cell_of_the_table_is_a_formula(tmp_path, name):
+    shutil.copy(FIXTURES / "w.mtx", tmp_path / name)
+    found = report("advise", name, "--csv=advice.csv", cwd=tmp_path)
+    lines = list(csv.DictReader((tmp_path / "advice.csv").read_text().splitlines()))
+    assert not any(cell.startswith(("=", "+", "-", "@")) for line in lines for cell in line.values())
+    assert {line["input"] for line in lines} == {f"./{name}"}
+    options = [line["options"].split() for line in lines if line["kind"] == "target"]
+    assert options == [choice["options"].split() for choice in found["targets"]]
+
+
 def test_no_target_is_recommended_over_another():
     text = spc("advise", FIXTURES / "w.mtx").stderr.decode()
     assert "spc compile" not in text

@@ -255,7 +255,86 @@ def test_what_spc_does_not_know_is_left_alone_with_a_warning(tmp_path, case):
     assert all(after[name].tobytes() == np.asarray(array).tobytes() for name, array in tensors.items())
     (warning,) = summary["warnings"]
     assert "neither prunes nor checks" in warning
-    assert report("inspect", "--require", "2:4", tmp_path / "out.safetensors")["warnings"] != []
+    gate = ["inspect", "--require", "2:4", tmp_path / "out.safetensors"]
+    # Nothing but its shape says that a bare parameter is weights, and this one does not outweigh the layer.
+    assert report(*gate, status=0 if case == "a bare parameter" else 1)["warnings"] != []
+    spc(*gate, "--skip", "odd.*")
+
+
+@pytest.mark.parametrize(
+    "body", [{"up.qweight": np.ones((2, 32), np.int32)}, {"up.W_q": np.ones((4, 32), np.uint8)}, {"a.w": W, "b.w": W}]
+)
+def test_the_gate_fails_if_it_cannot_read_the_body(tmp_path, body):
+    _, summary = prune(save(tmp_path, body | {"lm_head.weight": W}))
+    assert "neither prunes nor checks" in summary["warnings"][0]
+    gate = ["inspect", "--require=2:4", tmp_path / "out.safetensors"]
+    assert "cannot be checked" in report(*gate, status=1)["violation"]
+    spc(*gate, "--layer", "lm_head*")
+
+
+def state(folder, *schemes):
+    """Writes the config of compressed-tensors, with a group for each scheme."""
+    groups = {f"group_{number}": {"targets": ["Linear"], "weights": scheme} for number, scheme in enumerate(schemes)}
+    (folder / "config.json").write_text(json.dumps({"quantization_config": {"config_groups": groups}}))
+
+
+def in_blocks(block):
+    return {"num_bits": 8, "strategy": "block", "block_structure": block}
+
+
+@pytest.mark.parametrize("levels", [LEVELS, FP8], ids=["i8", "fp8"])
+@pytest.mark.parametrize("block", [(8, 16), (12, 16), (12, 20), (16, 24)])
+def test_the_blocks_of_scales_are_read_from_the_config(tmp_path, levels, block):
+    tensors = {"weight": levels, "weight_scale": scales(-(-16 // block[0]), -(-32 // block[1]))}
+    path = save(tmp_path, inside("fc", tensors))
+    assert "could be for blocks" in refusal(*PRUNE, path)
+    state(tmp_path, in_blocks((4, 4)))
+    assert "does not fit" in refusal(*PRUNE, path)
+    state(tmp_path, in_blocks(block), in_blocks((block[0], 31)))
+    assert "could be for blocks" in refusal(*PRUNE, path)
+    state(tmp_path, in_blocks(block), {"num_bits": 4, "strategy": "group", "group_size": 16})
+    expected = scaled("weight", "weight_scale", block)(tensors)
+    np.testing.assert_allclose(matrices(path, tmp_path)["fc_weight"], expected, rtol=1e-6)
+
+
+def test_the_blocks_of_fine_grained_fp8_are_read_from_the_config(tmp_path):
+    tensors = {"weight": FP8, "weight_scale_inv": scales(2, 4)}
+    (tmp_path / "config.json").write_text(json.dumps({"quantization_config": {"weight_block_size": [12, 10]}}))
+    found = matrices(save(tmp_path, inside("fc", tensors)), tmp_path)
+    np.testing.assert_allclose(found["fc_weight"], scaled("weight", "weight_scale_inv", (12, 10))(tensors), rtol=1e-6)
+
+
+def test_the_width_of_packed_weights_is_read_from_the_config(tmp_path):
+    """A row of 16 takes two words at 3 bits and at 4."""
+    levels = (LEVELS[:, :16] // 10).clip(-8, 7)
+    tensors = packed(levels, 4)
+    path = save(tmp_path, inside("fc", tensors))
+    assert "in 3 bits or in 4" in refusal(*PRUNE, path)
+    state(tmp_path, {"num_bits": 3, "strategy": "group", "group_size": 4})
+    assert "packed in 3 bits" in refusal(*PRUNE, path)
+    state(tmp_path, {"num_bits": 4, "strategy": "group", "group_size": 4})
+    expected = levels * tensors["weight_scale"].repeat(4, 1)
+    np.testing.assert_allclose(matrices(path, tmp_path)["fc_weight"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "bare", "neighbour"),
+    [
+        ("in.safetensors", "text_projection", {"visual.proj": W}),
+        ("in.safetensors", "mixer", {"audio.proj": W}),
+        ("in.safetensors", "mixer", {"ln.weight": BIAS}),
+        ("in.npz", "text_projection", {"fc.weight": W}),
+        ("in.npz", "mixer", {"fc.weight": W, "audio.proj": W}),
+    ],
+)
+def test_a_bare_square_parameter_of_a_model_is_skipped(tmp_path, name, bare, neighbour):
+    square = random_weights(16, 16)
+    tensors = {bare: square} | neighbour
+    save(tmp_path, tensors)
+    np.savez(tmp_path / "in.npz", **tensors)
+    assert bare in [each["source"] for each in report("inspect", tmp_path / name)["skipped"]]
+    spc("convert", tmp_path / name, "--transposed", bare, "--layer", bare, "-o", tmp_path / "w.npy")
+    np.testing.assert_array_equal(np.load(tmp_path / "w.npy"), square.T)
 
 
 def test_metadata_can_show_packed_weights(tmp_path):

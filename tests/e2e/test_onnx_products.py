@@ -319,7 +319,8 @@ def test_a_product_that_is_out_of_reach_gets_a_warning(tmp_path, case):
     assert "is skipped" in refusal("prune", "--nm=2:4", save(tmp_path, proto))
     proto.graph.node.extend([node("MatMul", "y last", "z"), node("Gather", "table x", "row")])
     proto.graph.initializer.extend([numpy_helper.from_array(prune_nm(W, 2, 4, 0), name) for name in ("last", "table")])
-    summary = report("inspect", "--require=2:4", save(tmp_path, proto))
+    summary = report("inspect", "--require=2:4", save(tmp_path, proto), status=1)
+    assert "cannot be checked" in summary["violation"]
     sizes = {each["source"]: np.prod(each["shape"]) for each in summary["skipped"]}
     total = sum(sizes.values()) + W.size
     assert summary["skipped_share"] == pytest.approx(1 - W.size / total)

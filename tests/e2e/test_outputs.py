@@ -97,3 +97,16 @@ def test_blobs_that_are_larger_than_the_dense_weights_get_a_warning(tmp_path):
     (warning,) = report(*command)["warnings"]
     assert "more than the 1.0 KiB of the dense weights" in warning
     assert report(*command, "--sparsity=0.8")["warnings"] == []
+
+
+@pytest.mark.parametrize("build", ["pack --format=csr", "compile --target=c"])
+def test_doubles_become_f32_and_the_report_gives_the_largest_rounding(tmp_path, build):
+    doubles = np.random.default_rng(0).normal(size=(8, 8))
+    command = [*build.split(), write_mtx(tmp_path / "w.mtx", doubles), "-o", tmp_path / "out"]
+    largest = abs(doubles - np.float32(doubles)).max()
+    assert report(*command)["layers"][0]["largest_rounding"] == largest
+    assert manifest(tmp_path / "out")["layers"][0]["dtype"] == "f32"
+    printed = re.search(rb"largest rounding to f32 is (\S+)", spc(*command).stderr)
+    assert float(printed[1]) == pytest.approx(largest, rel=0.01)
+    write_mtx(tmp_path / "w.mtx", W)
+    assert "largest_rounding" not in report(*command)["layers"][0]

@@ -41,6 +41,7 @@ def test_a_folder_is_pruned_on_text_into_a_folder(tmp_path, family):
     spc("prune", "--nm=2:4", folder, "-o", f"{tmp_path}/plain/")
     assert snapshot(folder) == before
     after = snapshot(tmp_path / "fitted")
+    del after[".spc-files.json"]
     assert after.keys() == before.keys() - {"pytorch_model.bin"} and "pytorch_model.bin" in str(found["warnings"])
     assert [name for name in after if after[name] != before[name]] == ["model.safetensors"]
     assert ("cosine" if family == "bert" else "perplexity") in found["accuracy"]["metrics"]
@@ -106,8 +107,9 @@ def test_text_fills_the_inputs_of_an_onnx_model(tmp_path):
 
     text.write_bytes(text.read_text().replace("\n", " \r\n\r\n").encode("utf-8-sig"))
     assert spc(*options, text).stdout == clean
-    text.write_text("w1 w2", "utf-16")
-    assert "UTF-8" in refusal(*options, text)
+    for encoding in ("utf-16", "utf-16-le", "utf-16-be", "utf-32-le"):
+        text.write_text("w1 w2", encoding)
+        assert "UTF-8" in refusal(*options, text)
 
 
 def test_padding_counts_in_no_statistic_and_no_error(tmp_path):
