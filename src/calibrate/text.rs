@@ -73,8 +73,8 @@ impl Text {
         if text.contains('\0') {
             bail!("{label}: expected text in UTF-8, and found a NUL, as UTF-16 has; save it as UTF-8");
         }
-        let lines = text.trim_start_matches('\u{FEFF}').lines().map(str::trim_end).filter(|line| !line.is_empty());
-        let lines: Vec<String> = lines.map(str::to_owned).collect();
+        let lines = text.trim_start_matches('\u{FEFF}').split(['\n', '\r']).map(str::trim_end);
+        let lines: Vec<String> = lines.filter(|line| !line.is_empty()).map(str::to_owned).collect();
         if lines.is_empty() {
             bail!("{label} has no text");
         }

@@ -107,6 +107,8 @@ def test_text_fills_the_inputs_of_an_onnx_model(tmp_path):
 
     text.write_bytes(text.read_text().replace("\n", " \r\n\r\n").encode("utf-8-sig"))
     assert spc(*options, text).stdout == clean
+    text.write_bytes(text.read_bytes().replace(b"\n", b""))
+    assert spc(*options, text).stdout == clean
     for encoding in ("utf-16", "utf-16-le", "utf-16-be", "utf-32-le"):
         text.write_text("w1 w2", encoding)
         assert "UTF-8" in refusal(*options, text)
