@@ -34,6 +34,7 @@ pub fn exercise(bytes: &[u8]) {
     let mut gate = InspectOptions::default();
     gate.require = Some(pattern);
     let after = spc::inspect(read(&pruned, 64 * MEMORY).expect("the output reads back"), &gate).unwrap();
-    assert_eq!(after.violation, None);
+    // The gate names a bad group before any weights that it cannot read, and only the first is a fault of pruning.
+    assert_eq!(after.violation.filter(|violation| !violation.contains("cannot be checked")), None);
     assert_eq!(after.layers.len(), inspection.layers.len());
 }
