@@ -111,14 +111,22 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     }
     let choices = is_sparse.then(|| layer.shaped("index", Dtype::U32, &shape.of_choices())).transpose()?;
     let width = group_cols(is_sparse);
-    for row in 0..shape.bands * BAND_ROWS {
+    let position = |row: usize, slot: usize| {
+        let (word, bit) = shape.choice_at(row, slot);
+        choices.as_ref().map_or(slot % KEPT, |words| words.get(word) as usize >> bit & 3)
+    };
+    let value = |row: usize, slot: usize| values.get(shape.value_at(row, slot));
+    for row in 0..slots.rows {
         for group in 0..shape.groups {
-            let weight = |slot: usize| {
-                let (word, bit) = shape.choice_at(row, slot);
-                let position = choices.as_ref().map_or(slot % KEPT, |own| own.get(word) as usize >> bit & 3);
-                (position, values.get(shape.value_at(row, slot)))
-            };
-            slots.add_group(row, group * width, width, (group * KEPT..(group + 1) * KEPT).map(weight))?;
+            let weights = (group * KEPT..(group + 1) * KEPT).map(|slot| (position(row, slot), value(row, slot)));
+            slots.add_group(row, group * width, width, weights)?;
+        }
+    }
+    // The rows that fill the last band hold no groups: their values and their choices are all zero.
+    for row in slots.rows..shape.bands * BAND_ROWS {
+        let is_blank = |slot: usize| value(row, slot) == 0.0 && (!is_sparse || position(row, slot) == 0);
+        if !(0..shape.groups * KEPT).all(is_blank) {
+            bail!("row {} only fills the last band, but is not zero", row + 1);
         }
     }
     Ok(())
