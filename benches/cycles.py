@@ -2,7 +2,8 @@
 
 qemu records every instruction from the function's entry to its return. llvm-mca times that trace
 on LLVM's scheduling model of a core, and each branch that a simple predictor misses adds 8 cycles.
-Caches are assumed to hit. These are modelled cycles, not measurements of a board.
+Caches are assumed to hit. On the X60, masked and indexed instructions cost what `as_on_the_x60` says.
+These are modelled cycles, not measurements of a board.
 
     python benches/cycles.py PROGRAM FUNCTION [--cpu spacemit-x60]
 """
@@ -13,6 +14,7 @@ import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -21,6 +23,15 @@ VLEN = {"sifive-x280": 512, "spacemit-x60": 256, "sifive-p670": 128}
 MISPREDICTION_CYCLES = 8
 LLVM_SUFFIX = os.environ.get("LLVM_SUFFIX", "-22")
 FEATURES = "--mattr=+m,+a,+f,+d,+c,+v,+zfh,+zvfh,+zba,+zbb"
+X60 = "spacemit-x60"
+
+VECTOR_TYPE = re.compile(r"vseti?vli\s.*?e(?P<sew>\d+), (?P<lmul>mf?\d)")
+INDEXED_ACCESS = re.compile(r"v[ls][uo]xei")
+MASKED_ARITHMETIC = re.compile(r"v[afsw]*[nr]?(m?add|m?sub|mul|macc|msac|min|max).*v0\.t")
+# LLVM's model of the X60 already gives these the time that they take under a mask.
+CHARGED_IN_FULL = re.compile(r"v(r?add|r?sub|smul|fwadd|fwsub)")
+WIDENING = re.compile(r"vf?w")
+DOUBLED_LMUL = {"mf8": "mf4", "mf4": "mf2", "mf2": "m1", "m1": "m2", "m2": "m4", "m4": "m8"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,46 @@ def straightened(text: str) -> str:
     """llvm-mca times a straight line, so every jump and branch is pointed at the label `start`."""
     is_jump = text.split()[0] in ("j", "jr", "jal", "jalr", "ret")
     return "j start" if is_jump else re.sub(r"0x[0-9a-f]+ <.*", "start", text)
+
+
+def as_on_the_x60(instructions: Iterable[str]) -> Iterator[str]:
+    """Respells the instructions that LLVM's model of the X60 undercharges, so that llvm-mca gives a board's times.
+
+    On a Banana Pi BPI-F3, masked arithmetic takes twice as long as unmasked, and a strided access takes a cycle for
+    each element (camel-cdr/rvv-bench-results). An indexed access is taken to be no faster than a strided one.
+    """
+    sew = "32"
+    lmul = "m1"
+    for instruction in instructions:
+        if vector_type := VECTOR_TYPE.match(instruction):
+            sew = vector_type["sew"]
+            lmul = vector_type["lmul"]
+        if INDEXED_ACCESS.match(instruction):
+            # LLVM charges half a cycle an element, and counts the elements rightly only if the indices are as wide.
+            yield from [re.sub(r"xei\d+", f"xei{sew}", instruction)] * 2
+        elif MASKED_ARITHMETIC.match(instruction) and not CHARGED_IN_FULL.match(instruction):
+            yield from at_twice_the_cost(instruction, lmul)
+        else:
+            yield instruction
+
+
+def at_twice_the_cost(instruction: str, lmul: str) -> list[str]:
+    """A copy would also wait for the first one's result, so the register group is doubled wherever it can be."""
+    largest = "m4" if WIDENING.match(instruction) else "m8"
+    if lmul == largest:
+        return [instruction, instruction]
+    directive = "# LLVM-MCA-RISCV-LMUL "
+    return [directive + DOUBLED_LMUL[lmul].upper(), instruction, directive + lmul.upper()]
+
+
+def time_regions(regions: Iterable[Iterable[str]], cpu: str) -> list[int]:
+    """The cycles of each straight run of instructions, when it starts on an idle core."""
+    lines = ["start:"]
+    for region in regions:
+        lines += ["# LLVM-MCA-BEGIN", *(as_on_the_x60(region) if cpu == X60 else region), "# LLVM-MCA-END"]
+    options = ["-mtriple=riscv64", f"-mcpu={cpu}", FEATURES, "-iterations=1", "-all-views=false", "-summary-view"]
+    report = run("llvm-mca" + LLVM_SUFFIX, *options, stdin="\n".join(lines) + "\n")
+    return [int(total) for total in re.findall(r"Total Cycles: +(\d+)", report)]
 
 
 class Program:
@@ -72,10 +123,8 @@ class Program:
 
     def pipeline_cycles(self, trace: list[int], cpu: str) -> int:
         straight = {address: straightened(self.text[address]) for address in set(trace)}
-        source = "\n".join(["start:", *(straight[address] for address in trace), ""])
-        options = ["-mtriple=riscv64", f"-mcpu={cpu}", FEATURES, "-iterations=1", "-all-views=false", "-summary-view"]
-        report = run("llvm-mca" + LLVM_SUFFIX, *options, stdin=source)
-        return int(report.split("Total Cycles:")[1].split()[0])
+        (cycles,) = time_regions([(straight[address] for address in trace)], cpu)
+        return cycles
 
     def model(self, function: str, cpu: str) -> Figures:
         trace = self.trace(function, VLEN[cpu])

@@ -5,7 +5,8 @@
 The last call of FUNCTION counts, so a program should call it twice to warm the caches. qemu records the blocks that
 run, and their misses in two four-way caches of 32 KiB, for code and for data. The trace is cut into stretches, and
 llvm-mca times each distinct one after the instructions that led to it. A miss adds 8 cycles, and so does a branch that
-a two-bit predictor gets wrong. These are modelled cycles, not measurements of a board.
+a two-bit predictor gets wrong. Masked and indexed instructions cost what `as_on_the_x60` in cycles.py says. These are
+modelled cycles, not measurements of a board.
 """
 
 import argparse
@@ -20,9 +21,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
-from cycles import FEATURES, LLVM_SUFFIX, MISPREDICTION_CYCLES, VLEN, Predictor, Program, qemu, run, straightened
+from cycles import MISPREDICTION_CYCLES, VLEN, X60, Predictor, Program, qemu, run, straightened, time_regions
 
-CORE = "spacemit-x60"
 MISS_CYCLES = 8
 # In instructions. A stretch ends at the first backward jump past the shortest length.
 SHORTEST_STRETCH, LONGEST_STRETCH, LEAD = 100, 400, 24
@@ -54,7 +54,7 @@ class Trace:
             plugin = folder / "plugin.so"
             run("cc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("x60_trace.c"), "-o", plugin)
             options = f"{plugin},entry={program.symbols[function]:x},folder={folder}"
-            command = [*qemu(VLEN[CORE]), "-plugin", options, str(program.path)]
+            command = [*qemu(VLEN[X60]), "-plugin", options, str(program.path)]
             self.output = subprocess.run(command, stdin=source, stdout=subprocess.PIPE, check=True).stdout
             self.blocks = [list(map(int, line.split())) for line in (folder / "blocks.txt").read_text().splitlines()]
             records = np.fromfile(folder / "visits.bin", np.uint32).reshape(-1, 2)
@@ -89,14 +89,12 @@ class Trace:
 
     def time(self, stretches: Sequence[Stretch]) -> list[int]:
         """A stretch takes as long as it adds to its lead."""
-        lines = ["start:"]
-        for vector_type, lead, own in stretches:
-            for blocks in (lead, lead + own):
-                lines += ["# LLVM-MCA-BEGIN", f"vsetvli zero, zero, {vector_type}"]
-                lines += [*(line for block in blocks for line in self.code[block]), "# LLVM-MCA-END"]
-        options = ["-mtriple=riscv64", f"-mcpu={CORE}", FEATURES, "-iterations=1", "-all-views=false", "-summary-view"]
-        report = run("llvm-mca" + LLVM_SUFFIX, *options, stdin="\n".join(lines) + "\n")
-        totals = [int(total) for total in re.findall(r"Total Cycles: +(\d+)", report)]
+        regions = []
+        for vector_type, lead, body in stretches:
+            for blocks in (lead, lead + body):
+                instructions = [line for block in blocks for line in self.code[block]]
+                regions.append([f"vsetvli zero, zero, {vector_type}", *instructions])
+        totals = time_regions(regions, X60)
         return [totals[index + 1] - totals[index] for index in range(0, len(totals), 2)]
 
     def pipeline_cycles(self, counts: Counter[Stretch]) -> dict[Stretch, float]:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 from common import binary, link_caller, print_table, spc
-from cycles import Program
-from x60 import CORE, Trace
+from cycles import X60, Program
+from x60 import Trace
 
 # By rows, columns, n and type: the cycles of XNNPACK 75db3c09's dense gemm (7x4v, or one row at n = 1, without its
 # packing) and of its f32-spmm 8vx1 at 2:4, by the same method, built by clang 22 at -O2.
@@ -32,7 +32,7 @@ def cycles(layer: tuple[int, int, int, str], options: list[str]) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         np.save(folder / "w.npy", np.random.default_rng(0).standard_normal((rows, cols), np.float32))
-        tuning = [f"--cpu={CORE}", f"--dtype={dtype}", *["--batch=1"] * (n == 1)]
+        tuning = [f"--cpu={X60}", f"--dtype={dtype}", *["--batch=1"] * (n == 1)]
         spc("compile", "--target=rvv", *tuning, *options, folder / "w.npy", "-o", folder)
         program = Program(link_caller(folder, n, "rv64gcv", calls=2))
         return round(Trace(program, "spc_w", Path(os.devnull)).total().cycles)

@@ -25,9 +25,9 @@ from pathlib import Path
 import numpy as np
 import onnx
 from common import ROOT, binary, print_table, read_manifest, spc
-from cycles import LLVM_SUFFIX, Program, run
+from cycles import LLVM_SUFFIX, X60, Program, run
 from whole_models import Feeds, sentence_encoder
-from x60 import CORE, Figures, Trace
+from x60 import Figures, Trace
 
 sys.path.insert(0, str(ROOT / "tests/e2e"))
 
@@ -127,7 +127,7 @@ def measure(name: str, code: str, mask: str) -> Result:
         folder = Path(scratch)
         source = pruned = folder / "source.onnx"
         onnx.save(model, source)
-        options = ["--whole-model", f"--target={target}", *[f"--cpu={CORE}"] * (target == "rvv"), *MASKS[mask]]
+        options = ["--whole-model", f"--target={target}", *[f"--cpu={X60}"] * (target == "rvv"), *MASKS[mask]]
         options += [f"--shape={port}={'x'.join(map(str, array.shape))}" for port, array in feeds.items()]
         if is_quantised:
             options += ["--quantize=i8", f"--calibration={save_samples(feeds, folder / 'samples.npz')}"]
