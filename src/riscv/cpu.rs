@@ -1,7 +1,8 @@
 //! What vector instructions cost on each core.
 //!
-//! The figures were read off LLVM 22's scheduling models with `llvm-mca`. Those of the X60 agree with the measurements
-//! of a Banana Pi BPI-F3 in rvv-bench-results by camel-cdr, from which its cost of a cache miss comes too.
+//! The figures were read off LLVM 22's scheduling models with `llvm-mca`. Those of the X60 were checked against the
+//! measurements of a Banana Pi BPI-F3 in rvv-bench-results by camel-cdr. Its costs of a cache miss and of masked
+//! arithmetic come from there, since LLVM has none for the first and half for the second.
 //! They only rank kernels: any kernel is correct on any core.
 
 use crate::named::named_enum;
@@ -40,6 +41,8 @@ pub(crate) struct Core {
     load_per_register: f64,
     /// Cycles that a multiply-add takes whatever its LMUL.
     mac_overhead: f64,
+    /// How many times as long a multiply-add takes under a mask.
+    masked_slowdown: f64,
     /// Cycles before a sum can take its next multiply-add.
     pub mac_latency: f64,
     /// Whether a multiply-add waits for the whole of the load before it, and not just the first elements.
@@ -58,6 +61,7 @@ const X280: Core = Core {
     mac_per_register: 2.0,
     load_per_register: 2.0,
     mac_overhead: 1.0,
+    masked_slowdown: 1.0,
     mac_latency: 8.0,
     waits_for_whole_load: false,
     skip: 2.0,
@@ -72,6 +76,7 @@ const X60: Core = Core {
     mac_per_register: 1.0,
     load_per_register: 2.0,
     mac_overhead: 0.0,
+    masked_slowdown: 2.0,
     mac_latency: 5.0,
     waits_for_whole_load: true,
     skip: 4.0,
@@ -86,6 +91,7 @@ const P670: Core = Core {
     mac_per_register: 0.5,
     load_per_register: 1.0,
     mac_overhead: 0.0,
+    masked_slowdown: 1.0,
     mac_latency: 6.0,
     waits_for_whole_load: false,
     skip: 0.5,
@@ -122,6 +128,20 @@ impl Core {
 
     pub fn mac(&self, lmul: usize) -> f64 {
         self.mac_per_register * lmul as f64 + self.mac_overhead
+    }
+
+    pub fn masked_mac(&self, lmul: usize) -> f64 {
+        self.masked_slowdown * self.mac(lmul)
+    }
+
+    /// An instruction that extends, shifts, splats or merges the elements of a group.
+    pub fn shuffle(&self, lmul: usize) -> f64 {
+        2.0 * self.mac(lmul)
+    }
+
+    /// A strided or indexed load or store, which takes a cycle for each element.
+    pub fn scattered_access(&self, lmul: usize) -> f64 {
+        self.lanes(lmul) as f64
     }
 
     /// The cycles lost when these bytes come from beyond the nearest cache.

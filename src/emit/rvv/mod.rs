@@ -48,6 +48,9 @@ const MARCH: &str = "rv64gcv";
 const MODELLED_N: usize = 128;
 /// For kernels that were tuned for no one core.
 const USUAL_VLEN: usize = 256;
+/// At a small n, how many times as fast a kernel must be to replace one with smaller weights. Storing a pruned layer
+/// dense can double its flash, and the cost model is too rough to promise a smaller gain.
+const LEAST_GAIN: f64 = 1.15;
 
 fn tuned_vlen(folder: &Folder) -> usize {
     if let Some([core]) = folder.option("cpu").map(Cpu::cores) { core.vlen } else { USUAL_VLEN }

@@ -67,7 +67,7 @@ impl<'a> Clock<'a> {
     fn cost(&self, mnemonic: &str, is_store: bool, lmul: usize) -> (Unit, f64) {
         let has = |parts: &[&str]| parts.iter().any(|part| mnemonic.contains(part));
         match () {
-            () if has(&["vlse", "vsse", "vluxei"]) => (Unit::Memory, self.core.lanes(lmul) as f64),
+            () if has(&["vlse", "vsse", "vluxei"]) => (Unit::Memory, self.core.scattered_access(lmul)),
             () if is_store || has(&["vle"]) => (Unit::Memory, self.core.load(lmul)),
             () if has(&[".mm"]) => (Unit::Integer, 1.0),
             () if has(&["div", "sqrt"]) => (Unit::Float, DIVISION_CYCLES * lmul as f64),
@@ -75,7 +75,7 @@ impl<'a> Clock<'a> {
             () if has(&["vnsrl"]) => (Unit::Integer, 4.0 * self.core.mac(lmul)),
             () if has(&["vfmv", "vfmerge", "vmf", "cvt"]) => (Unit::Float, 2.0 * self.core.mac(lmul)),
             () if has(&["vf"]) => (Unit::Float, self.core.mac(lmul)),
-            () => (Unit::Integer, 2.0 * self.core.mac(lmul)),
+            () => (Unit::Integer, self.core.shuffle(lmul)),
         }
     }
 

@@ -1,7 +1,7 @@
 //! A depthwise convolution: for each strip of positions, its masks are loaded once and serve every channel.
 
 use super::WORD;
-use super::strips::{LEAST_MASKED_LMUL, Span, clamp, load_bounds, mask_bytes, spans};
+use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
 use crate::riscv::Condition::NotEqual;
 use crate::riscv::Inst::*;
@@ -67,9 +67,7 @@ pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants
     }
     f.push(Ret);
 
-    let accesses = (generator.reads.len() + 1) as f64;
-    let of_span =
-        |span: &Span| span.strips(core) * (accesses * core.load(span.lmul).max(LEAST_TAP_CYCLES) + CHANNEL_CYCLES);
+    let of_span = |span: &Span| span.strips(core) * generator.channel_cycles(core, span.lmul);
     (f, stencil.channels as f64 * spans.iter().map(of_span).sum::<f64>())
 }
 
@@ -87,6 +85,16 @@ impl<'a> Generator<'a> {
         // A tap with no mask can start the sum.
         reads.sort_by_key(|read| read.mask.is_some());
         Self { stencil, reads, masks }
+    }
+
+    /// The cycles of one strip of one channel. A tap's load overlaps the multiply-add of the tap before it.
+    fn channel_cycles(&self, core: &Core, lmul: usize) -> f64 {
+        let access = core.load(lmul).max(LEAST_TAP_CYCLES);
+        let of_tap = |read: &Read| match read.mask {
+            Some(_) => access.max(core.masked_mac(lmul) + SELECT_CYCLES),
+            None => access,
+        };
+        self.reads.iter().map(of_tap).sum::<f64>() + access + CHANNEL_CYCLES
     }
 
     fn load_mask(&self, mask: usize, register: V, f: &mut Function) {

@@ -9,6 +9,8 @@ use crate::steps::Bounds;
 
 /// A mask is loaded from a whole byte, and a group this large has eight lanes at any VLEN.
 pub(super) const LEAST_MASKED_LMUL: usize = 2;
+/// Putting a mask in `v0`.
+pub(super) const SELECT_CYCLES: f64 = 1.0;
 
 /// Positions that are taken in strips of one LMUL.
 #[derive(Clone, Copy)]

@@ -29,8 +29,10 @@ impl Plan {
         };
         let lengths: Vec<u32> = (0..cut.vectors).filter_map(longest).collect();
         let steps: usize = lengths.iter().map(|&length| length as usize).sum();
-        // A gather takes about a cycle for each lane.
-        let cycles = cut.cycles(task, steps, |core| core.lanes(LMUL) as f64 + 3.0 * core.load(LMUL));
+        let index_type = Dtype::unsigned_for(task.matrix.cols.saturating_sub(1) as u32);
+        let bytes = steps * cut.lanes * (task.numbers.weights.size() + index_type.size());
+        let per_step = |core: &Core| core.scattered_access(LMUL) + 3.0 * core.load(LMUL);
+        let cycles = cut.cycles(task, steps, per_step) + misses(task, bytes);
         // Offsets into x are 32 bits.
         let suits =
             !task.numbers.is_integer() && task.matrix.cols < 1 << 30 && steps * cut.lanes <= 3 * task.matrix.nnz();

@@ -26,6 +26,11 @@ const BLOCKS_LEFT: X = S[2];
 const INPUTS: [X; 8] = [S[4], S[5], S[6], S[7], S[8], S[9], S[10], S[11]];
 /// With more padding than this, gathering reads fewer bytes.
 const MOST_SLOTS_PER_NONZERO: f64 = 2.2;
+/// The inputs that a dense layer loads at a time.
+const DENSE_GROUP: usize = 4;
+/// How long an in-order core waits for each stored mask, and for the second instruction that a choice of three bits needs.
+const MASK_LOAD_CYCLES: f64 = 4.0;
+const SECOND_SELECT_CYCLES: f64 = 2.0;
 
 pub(super) struct Plan {
     cut: Cut,
@@ -45,25 +50,49 @@ struct Step {
 
 impl Plan {
     /// Takes the pattern that stores the fewest values, if that pads little.
-    pub fn new(task: &Task<'_>, cut: Cut) -> Option<Self> {
+    pub fn smallest(task: &Task<'_>, cut: Cut) -> Option<Self> {
         let matrix = task.matrix;
         // Even 1:8 would pad too much, which saves looking at every group.
         if matrix.rows as f64 * matrix.cols.div_ceil(8) as f64 > MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64 {
             return None;
         }
-        let slots = |pattern: &Pattern| matrix.cols.div_ceil(pattern.m()) * pattern.n();
         let patterns = [4, 2, 8]
             .into_iter()
             .map(|m| Pattern::new(matrix.fullest_group_of(m), m).expect("a group holds at most its length"));
-        let pattern = patterns.min_by_key(|pattern| 8 * pattern.n() / pattern.m())?;
+        Self::new(task, cut, patterns.min_by_key(|pattern| 8 * pattern.n() / pattern.m())?)
+    }
+
+    /// Stores the zeros too, and so needs no mask.
+    pub fn dense(task: &Task<'_>, cut: Cut) -> Option<Self> {
+        Self::new(task, cut, Pattern::new(DENSE_GROUP, DENSE_GROUP).expect("a group can be full"))
+    }
+
+    fn new(task: &Task<'_>, cut: Cut, pattern: Pattern) -> Option<Self> {
+        let matrix = task.matrix;
+        let slots = matrix.cols.div_ceil(pattern.m()) * pattern.n();
+        if matrix.rows as f64 * slots as f64 > MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64 {
+            return None;
+        }
         let plan = Self { cut, pattern, cycles: 0.0 };
-        let per_slot = |core: &Core| {
-            let (macs, load) = (plan.choices() as f64 * (core.mac(LMUL) + 0.5), core.load(LMUL));
-            if core.in_order { macs.max(load) + 4.0 * plan.bits() as f64 } else { macs.max(load) }
-        };
-        let cycles = cut.cycles(task, cut.vectors * slots(&pattern), per_slot);
-        let pads_little = (matrix.rows * slots(&pattern)) as f64 <= MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64;
-        pads_little.then_some(Self { cycles, ..plan })
+        let steps = cut.vectors * slots;
+        let bytes = steps * cut.lanes * (8 * task.numbers.weights.size() + plan.bits()) / 8;
+        let cycles = cut.cycles(task, steps, |core| plan.step_cycles(task, core)) + misses(task, bytes);
+        Some(Self { cycles, ..plan })
+    }
+
+    /// The cycles of one [`Step`].
+    fn step_cycles(&self, task: &Task<'_>, core: &Core) -> f64 {
+        let choices = self.choices() as f64;
+        if self.picks(task) {
+            // The weights are widened, and the inputs take a splat or a merge for each choice, all in 16 bits.
+            return (1.0 + choices) * core.shuffle(LMUL / 2) + core.mac(LMUL);
+        }
+        let mac = if self.bits() > 0 { core.masked_mac(LMUL) } else { core.mac(LMUL) };
+        let widening = if matches!(task.numbers.weights, Dtype::F16 | Dtype::Bf16) { core.shuffle(LMUL) } else { 0.0 };
+        let busiest_unit = (choices * (mac + 0.5)).max(core.load(LMUL) + widening);
+        let second_selects = if self.bits() == 3 { choices } else { 0.0 };
+        let stalls = MASK_LOAD_CYCLES * self.bits() as f64 + SECOND_SELECT_CYCLES * second_selects;
+        if core.in_order { busiest_unit + stalls } else { busiest_unit }
     }
 
     /// How many positions a value can have.

@@ -8,7 +8,7 @@ mod gathered;
 mod grouped;
 
 use super::frame::{self, SPARE};
-use super::{Epilogue, Form, Task};
+use super::{Epilogue, Form, LEAST_GAIN, Task};
 use crate::emit::{EXTRA, N_LEFT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::Layout;
 use crate::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
@@ -67,25 +67,45 @@ impl Cut {
     }
 }
 
+/// The cycles lost in one pass over these bytes of blobs, on a core whose misses are known.
+fn misses(task: &Task<'_>, bytes: usize) -> f64 {
+    if task.cpu.counts_misses() { Core::misses(bytes as f64) } else { 0.0 }
+}
+
 enum Plan {
     Grouped(grouped::Plan),
     Gathered(gathered::Plan),
 }
 
+impl Plan {
+    fn cycles(&self) -> f64 {
+        match self {
+            Self::Grouped(plan) => plan.cycles,
+            Self::Gathered(plan) => plan.cycles,
+        }
+    }
+}
+
 /// `None` unless the usual n is known, and so small that this form is the faster.
 fn plan(task: &Task<'_>) -> Option<Plan> {
     task.batch.filter(|_| task.matrix.nnz() > 0 && task.offsets.is_none())?;
-    let (cut, wide) = (Cut::new(task), task.cycles(LMUL, |core| 1.3 * task.matrix.nnz() as f64 * core.mac(LMUL)));
-    let grouped = grouped::Plan::new(task, cut).filter(|plan| plan.cycles < wide).map(Plan::Grouped);
-    grouped.or_else(|| gathered::Plan::new(task, cut).filter(|plan| plan.cycles < wide).map(Plan::Gathered))
+    let cut = Cut::new(task);
+    let nnz = task.matrix.nnz();
+    let wide_misses = misses(task, nnz * task.numbers.weights.size());
+    let wide = task.cycles(LMUL, |core| 1.3 * nnz as f64 * core.mac(LMUL) + wide_misses);
+    // These go from the fewest bytes to the most. Dense weights can only be judged where their misses are counted.
+    let plans = [
+        grouped::Plan::smallest(task, cut).map(Plan::Grouped),
+        gathered::Plan::new(task, cut).map(Plan::Gathered),
+        grouped::Plan::dense(task, cut).filter(|_| task.cpu.counts_misses()).map(Plan::Grouped),
+    ];
+    let faster_than_wide = plans.into_iter().flatten().filter(|plan| plan.cycles() < wide);
+    faster_than_wide.reduce(|kept, larger| if LEAST_GAIN * larger.cycles() < kept.cycles() { larger } else { kept })
 }
 
 /// The cycles of what [`generate`] would give.
 pub(super) fn estimate(task: &Task<'_>) -> Option<f64> {
-    Some(match plan(task)? {
-        Plan::Grouped(plan) => plan.cycles,
-        Plan::Gathered(plan) => plan.cycles,
-    })
+    plan(task).map(|plan| plan.cycles())
 }
 
 pub(super) fn generate(task: &Task<'_>) -> Option<Form> {
