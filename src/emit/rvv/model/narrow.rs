@@ -2,15 +2,21 @@
 //!
 //! The columns go in groups. For each group, every row has the same number of *slots*, and masks say which column a
 //! slot's weight belongs to. Dense weights are groups of one column, which need no mask.
+//!
+//! The rows go in *bands* of one vector of the core. Each band's weights and masks are stored in the order in which they
+//! are read, because a cache's prefetcher follows that, and a line of masks is then fetched only once.
+
+use std::ops::Range;
 
 use super::WORD;
-use super::strips::{LEAST_MASKED_LMUL, Span, clamp, load_bounds, mask_bytes, spans};
+use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
+use crate::emit::rvv::LEAST_GAIN;
 use crate::io::write_elements;
 use crate::matrix::{Dtype, Sparse};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::riscv::{Address, CACHE_LINE, CACHE_MISS, Core, Function, Inst, MaskOp, VectorType, inst};
+use crate::riscv::{Address, Core, Function, Inst, MaskOp, VectorType, inst};
 use crate::steps::{Constants, Multiplication, Routine};
 
 const SPARSE_GROUP: usize = 4;
@@ -37,8 +43,7 @@ const X_CURSOR: X = T[1];
 const VALUES: X = T[2];
 const MASKS: X = T[3];
 const GROUPS_LEFT: X = T[4];
-const VALUES_STRIDE: X = S[0];
-const MASKS_STRIDE: X = S[1];
+const BANDS_LEFT: X = S[0];
 const X_STRIDE: X = S[2];
 const Y_STRIDE: X = S[3];
 
@@ -48,6 +53,14 @@ pub(super) struct Form<'a> {
     core: &'a Core,
     group: usize,
     slots: usize,
+}
+
+/// A run of equal bands.
+#[derive(Clone, Copy)]
+struct Bands {
+    count: usize,
+    /// The rows of each.
+    span: Span,
 }
 
 fn fullest_group(matrix: &Sparse) -> usize {
@@ -63,15 +76,13 @@ impl<'a> Form<'a> {
         if !task.is_narrow() || task.weight_type == Dtype::I16 {
             return None;
         }
-        let mut forms = vec![Self { task, core, group: 1, slots: 1 }];
-        let slots = fullest_group(task.matrix);
         let positions = task.extents[0].width;
-        if task.matrix.cols.is_multiple_of(SPARSE_GROUP) && (1..=2).contains(&slots) && positions <= 2 {
-            forms.push(Self { task, core, group: SPARSE_GROUP, slots });
-        }
-        let cost = |form: &Self| form.cycles(positions) + (form.bytes() / CACHE_LINE) as f64 * CACHE_MISS;
-        let fastest = forms.into_iter().min_by(|a, b| cost(a).total_cmp(&cost(b)))?;
-        Some(fastest).filter(|form| cost(form) < WIDE_CYCLES * task.matrix.nnz() as f64)
+        let cost = |form: &Self| form.cycles(positions) + Core::misses(form.bytes() as f64);
+        let dense = Self { task, core, group: 1, slots: 1 };
+        let sparse = Self { task, core, group: SPARSE_GROUP, slots: fullest_group(task.matrix) };
+        let fits = task.matrix.cols.is_multiple_of(SPARSE_GROUP) && (1..=2).contains(&sparse.slots) && positions <= 2;
+        let form = if fits && cost(&sparse) < LEAST_GAIN * cost(&dense) { sparse } else { dense };
+        Some(form).filter(|form| cost(form) < WIDE_CYCLES * task.matrix.nnz() as f64)
     }
 
     fn groups(&self) -> usize {
@@ -88,34 +99,80 @@ impl<'a> Form<'a> {
         self.slots * (self.choices() - 1)
     }
 
-    fn bytes(&self) -> usize {
-        let rows = self.task.rows();
-        self.groups() * (self.slots * rows * self.task.weight_type.size() + self.masks() * rows.div_ceil(8))
+    fn value_bytes(&self, rows: usize) -> usize {
+        self.groups() * self.slots * rows * self.task.weight_type.size()
     }
 
-    fn spans(&self, positions: usize) -> Vec<Span> {
+    fn mask_bytes(&self, rows: usize) -> usize {
+        self.groups() * self.masks() * rows.div_ceil(8)
+    }
+
+    fn bytes(&self) -> usize {
+        self.value_bytes(self.task.rows()) + self.mask_bytes(self.task.rows())
+    }
+
+    /// Full bands, and then a short one. All extents share the weights, so the widest decides.
+    fn bands(&self) -> Vec<Bands> {
         let least = if self.masks() > 0 || self.task.is_integer() { LEAST_MASKED_LMUL } else { 1 };
-        spans(self.task.rows(), self.core, least, if positions == 1 { 8 } else { 4 })
+        let largest = if self.task.extents.iter().all(|extent| extent.width == 1) { 8 } else { 4 };
+        let mut bands = Vec::new();
+        for Span { width, lmul } in spans(self.task.rows(), self.core, least, largest) {
+            let lanes = self.core.lanes(lmul);
+            bands.push(Bands { count: width / lanes, span: Span { width: lanes, lmul } });
+            bands.push(Bands { count: 1, span: Span { width: width % lanes, lmul } });
+        }
+        bands.retain(|bands| bands.count > 0 && bands.span.width > 0);
+        bands
     }
 
     fn cycles(&self, positions: usize) -> f64 {
+        let of_bands = |bands: &Bands| bands.count as f64 * self.slot_cycles(bands.span.lmul, positions);
+        (self.groups() * self.slots) as f64 * self.bands().iter().map(of_bands).sum::<f64>()
+    }
+
+    /// The cycles of one slot of one band.
+    fn slot_cycles(&self, lmul: usize, positions: usize) -> f64 {
         let core = self.core;
-        let of_span = |span: &Span| {
-            let of_choice = (positions as f64 * core.mac(span.lmul)).max(core.mac_latency) + self.masks().min(1) as f64;
-            let loads = self.slots as f64 * core.load(span.lmul) + self.masks() as f64 * core.load(1);
-            span.strips(core) * loads.max((self.slots * self.choices()) as f64 * of_choice + loads / 4.0)
+        let choices = self.choices() as f64;
+        let positions = positions as f64;
+        let is_masked = self.choices() > 1;
+        if self.task.is_integer() {
+            // The weights are widened once, and each position's inputs take a splat or a merge for each choice.
+            let picks = if is_masked { positions * choices } else { 0.0 };
+            return (1.0 + picks) * core.shuffle(lmul / 2) + (positions * core.mac(lmul)).max(core.mac_latency);
+        }
+        let of_choice = match is_masked {
+            true => (positions * core.masked_mac(lmul)).max(core.mac_latency) + SELECT_CYCLES,
+            false => (positions * core.mac(lmul)).max(core.mac_latency),
         };
-        self.groups() as f64 * self.spans(positions).iter().map(of_span).sum::<f64>()
+        let loads = core.load(lmul) + (choices - 1.0) * core.load(1);
+        loads.max(choices * of_choice + loads / 4.0)
+    }
+
+    /// The weights and the masks of all bands, one band after another.
+    fn arrays(&self) -> (Vec<f32>, Vec<u8>) {
+        let mut values = Vec::new();
+        let mut masks = Vec::new();
+        let mut top = 0;
+        for Bands { count, span } in self.bands() {
+            for _ in 0..count {
+                let (band_values, band_masks) = self.band_arrays(top..top + span.width);
+                values.extend(band_values);
+                masks.extend(band_masks);
+                top += span.width;
+            }
+        }
+        (values, masks)
     }
 
     /// The weights as `[groups, slots, rows]`, and the masks as `[groups, slots, choices but the last, rows]`.
-    fn arrays(&self) -> (Vec<f32>, Vec<u8>) {
-        let rows = self.task.rows();
+    fn band_arrays(&self, band: Range<usize>) -> (Vec<f32>, Vec<u8>) {
+        let rows = band.len();
         let mut values = vec![0.0; self.groups() * self.slots * rows];
         let mut masks = vec![false; self.groups() * self.masks() * rows];
         for row in 0..rows {
             let mut next = 0;
-            for (column, weight) in self.task.matrix.row(row).entries() {
+            for (column, weight) in self.task.matrix.row(band.start + row).entries() {
                 let (group, place) = (column / self.group, column % self.group);
                 let slot = next.max(group * self.slots + (place + 1).saturating_sub(self.choices()));
                 next = slot + 1;
@@ -149,20 +206,32 @@ impl<'a> Form<'a> {
     }
 
     fn code(&self, positions: usize) -> Function {
-        let (task, rows) = (self.task, self.task.rows());
+        let task = self.task;
         let mut f = Function::routine();
         let strides = [
-            (VALUES_STRIDE, rows * task.weight_type.size()),
-            (MASKS_STRIDE, rows.div_ceil(8)),
             (X_STRIDE, task.unit * if task.is_integer() { size_of::<i16>() } else { WORD }),
             (Y_STRIDE, task.y_stride * WORD),
         ];
         f.extend(strides.map(|(register, bytes)| Li(register, bytes as i64)));
         f.extend(load_bounds(task.bounds, SPARE));
-        for span in self.spans(positions) {
+        for Bands { count, span } in self.bands() {
             let groups: Vec<V> = (1..=2 + positions).map(|group| V(32 - group * span.lmul)).collect();
-            let strip = Strip { form: self, lmul: span.lmul, buffers: [groups[0], groups[1]], sums: &groups[2..] };
-            span.each_strip([LEFT, LANES], &mut f, |f| strip.write(f));
+            let strip = Strip {
+                form: self,
+                lmul: span.lmul,
+                values_stride: (span.width * task.weight_type.size()) as i64,
+                masks_stride: span.width.div_ceil(8) as i64,
+                buffers: [groups[0], groups[1]],
+                sums: &groups[2..],
+            };
+            f.repeat(count, BANDS_LEFT, |f| {
+                // A core with shorter vectors takes several strips, which move each pointer on by one stride in all.
+                span.each_strip([LEFT, LANES], f, |f| strip.write(f));
+                let values_left = self.value_bytes(span.width) as i64 - strip.values_stride;
+                let masks_left = self.mask_bytes(span.width) as i64 - strip.masks_stride;
+                f.add_constant(STRIP_VALUES, STRIP_VALUES, values_left, SPARE);
+                f.add_constant(STRIP_MASKS, STRIP_MASKS, masks_left, SPARE);
+            });
         }
         f.push(Ret);
         f
@@ -172,6 +241,9 @@ impl<'a> Form<'a> {
 struct Strip<'a> {
     form: &'a Form<'a>,
     lmul: usize,
+    /// The bytes of a band's weights for one slot, and of one of its masks. A band is so short that `addi` takes them.
+    values_stride: i64,
+    masks_stride: i64,
     buffers: [V; 2],
     /// One for each position.
     sums: &'a [V],
@@ -194,7 +266,7 @@ impl Strip<'_> {
         f.extend(self.load_masks(0).filter(|_| !task.is_integer()));
         f.extend([
             Vle(8 * task.weight_type.size(), self.buffers[0], STRIP_VALUES),
-            Add(VALUES, STRIP_VALUES, VALUES_STRIDE),
+            Addi(VALUES, STRIP_VALUES, self.values_stride),
         ]);
         // A turn of the loop uses both buffers. The last group stays outside it, since it has nothing to load ahead.
         let (groups, per_turn) = (self.form.groups(), 2 / slots);
@@ -231,7 +303,7 @@ impl Strip<'_> {
     }
 
     fn load_masks(&self, buffer: usize) -> impl Iterator<Item = Inst> {
-        self.masks(buffer).into_iter().flat_map(|mask| [Vlm(mask, MASKS), Add(MASKS, MASKS, MASKS_STRIDE)])
+        self.masks(buffer).into_iter().flat_map(|mask| [Vlm(mask, MASKS), Addi(MASKS, MASKS, self.masks_stride)])
     }
 
     /// The next slot is loaded while this one is multiplied. Its masks come first, or they would wait for its weights.
@@ -260,7 +332,7 @@ impl Strip<'_> {
                     f.push(Vfmacc(sum, input(slot + choice, position), weights).masked_if(form.choices() > 1));
                 }
             }
-            f.push(Add(VALUES, VALUES, VALUES_STRIDE));
+            f.push(Addi(VALUES, VALUES, self.values_stride));
         }
     }
 
@@ -280,7 +352,7 @@ impl Strip<'_> {
             let weights = V(bytes.0 + self.lmul / 2);
             f.push(Vsext(2, weights, bytes));
             f.extend((!is_last || slot + 1 < form.slots).then_some(Vle(8, self.buffers[1 - buffer], VALUES)));
-            f.push(Add(VALUES, VALUES, VALUES_STRIDE));
+            f.push(Addi(VALUES, VALUES, self.values_stride));
             if last == 0 {
                 f.extend(
                     self.sums.iter().enumerate().map(|(position, &sum)| Vwmacc(sum, input(slot, position), weights)),
@@ -289,7 +361,7 @@ impl Strip<'_> {
             }
             f.extend((0..positions).map(|position| Vsplat(picked(position), input(slot + last, position))));
             for choice in 0..last {
-                f.extend([Vlm(V(0), MASKS), Add(MASKS, MASKS, MASKS_STRIDE)]);
+                f.extend([Vlm(V(0), MASKS), Addi(MASKS, MASKS, self.masks_stride)]);
                 let merge = |at: usize| inst!("vmerge.vxm", picked(at), picked(at), input(slot + choice, at), V(0));
                 f.extend((0..positions).map(merge));
             }
