@@ -9,7 +9,7 @@ import pytest
 from harness import GCC, ROOT, manifest, prune_nm, random_weights, run, spc
 from networks import Network
 from onnx_models import save
-from whole_model import assert_close, compile_model, programs, runtime_outputs
+from whole_model import assert_close, assert_close_in_levels, compile_model, programs, runtime_outputs
 
 sys.path.append(str(ROOT / "benches"))
 from common import link_caller
@@ -95,3 +95,16 @@ def test_bands_of_outputs_are_right_at_any_vlen(tmp_path, cpu, positions, output
     built = programs(save(tmp_path, proto), tmp_path, ["rv64-128", "rv64-256"], f"--cpu={cpu}")
     for name, program in built.items():
         assert_close(program(feeds), runtime_outputs(proto, feeds), name)
+
+
+@pytest.mark.parametrize("pruning", [[], ["--nm=2:4", "--method=magnitude"]])
+@pytest.mark.parametrize("positions", [1, 2])
+def test_bands_of_integer_outputs_are_right_at_any_vlen(tmp_path, pruning, positions):
+    net = Network()
+    proto, feeds = net.finish(y=net.linear(net.input("x", net.normal(positions, 44)), 44, 317))
+    np.savez(tmp_path / "samples.npz", x=net.normal(16 * positions, 44))
+    saved = tmp_path / "saved.onnx"
+    options = [*pruning, "--quantize=i8", "--calibration", tmp_path / "samples.npz", "--save-weights", saved]
+    built = programs(save(tmp_path, proto), tmp_path, ["rv64-128", "rv64-256", "ime2"], *options)
+    for name, program in built.items():
+        assert_close_in_levels(program, saved, [feeds], most=0.02, place=name)
