@@ -86,10 +86,32 @@ pub(crate) enum Operation {
     /// Changes a total.
     Accumulate(Pair, Value, Value),
     AccumulateProduct(Value, Value, Value),
+    /// Makes a float total that started at 0 a NaN, if the other value is one. It never becomes one otherwise.
+    AccumulateNan(Value, Value),
     /// A total with its lanes combined, where the lanes are reduced.
     Finish(Pair, Value),
-    /// Ends the model with a status, if any lane is set.
-    FailIf(Value),
+    /// Ends the model with a status, if any lane is set. After a `Finish`, only the first lane counts.
+    FailIf(Value, Failure),
+}
+
+/// What is wrong with a model's inputs. The numbers are the statuses that it returns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Failure {
+    BadIndex = 1,
+    NanInput = 3,
+}
+
+impl Failure {
+    pub const ALL: [Self; 2] = [Self::BadIndex, Self::NanInput];
+
+    /// What a status that is not 0 says, for a message.
+    pub fn describe(status: i32) -> String {
+        match Self::ALL.into_iter().find(|&failure| failure as i32 == status) {
+            Some(Self::BadIndex) => "the inputs hold an index that is out of range".to_owned(),
+            Some(Self::NanInput) => "the inputs hold a NaN".to_owned(),
+            None => format!("the code returns the status {status}"),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -156,8 +178,8 @@ impl Operation {
         match self {
             Self::Constant(_) => Vec::new(),
             Self::Load(place) => place.shift.into_iter().collect(),
-            Self::Store(_, a) | Self::Map(_, a) | Self::Start(a) | Self::Finish(_, a) | Self::FailIf(a) => vec![a],
-            Self::Combine(_, a, b) | Self::Accumulate(_, a, b) => vec![a, b],
+            Self::Store(_, a) | Self::Map(_, a) | Self::Start(a) | Self::Finish(_, a) | Self::FailIf(a, _) => vec![a],
+            Self::Combine(_, a, b) | Self::Accumulate(_, a, b) | Self::AccumulateNan(a, b) => vec![a, b],
             Self::MultiplyAdd { operands, .. } => operands.to_vec(),
             Self::Select(a, b, c) | Self::AccumulateProduct(a, b, c) => vec![a, b, c],
         }
@@ -183,7 +205,11 @@ impl Nest {
     }
 
     pub fn can_fail(&self) -> bool {
-        self.statements.iter().any(|statement| matches!(statement.operation, Operation::FailIf(_)))
+        Failure::ALL.into_iter().any(|failure| self.can_fail_with(failure))
+    }
+
+    pub fn can_fail_with(&self, failure: Failure) -> bool {
+        self.statements.iter().any(|statement| matches!(statement.operation, Operation::FailIf(_, kind) if kind == failure))
     }
 
     pub fn has_longs(&self) -> bool {
@@ -208,8 +234,8 @@ impl Nest {
         let mut is_needed = vec![false; self.statements.len()];
         for (value, statement) in self.statements.iter().enumerate().rev() {
             is_needed[value] |= match statement.operation {
-                Operation::Store(..) | Operation::FailIf(_) => true,
-                Operation::Accumulate(_, total, _) | Operation::AccumulateProduct(total, ..) => is_needed[total],
+                Operation::Store(..) | Operation::FailIf(..) => true,
+                Operation::Accumulate(_, total, _) | Operation::AccumulateProduct(total, ..) | Operation::AccumulateNan(total, _) => is_needed[total],
                 _ => false,
             };
             if is_needed[value] {

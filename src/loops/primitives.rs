@@ -1,7 +1,7 @@
 //! The graph's element-wise primitives as statements, with the graph's meaning for every type.
 
 use super::functions::{ERF, TANH};
-use super::{Builder, Function, Kind, Operation, Pair, Place, Value};
+use super::{Builder, Failure, Function, Kind, Operation, Pair, Place, Value};
 use crate::graph::{Binary, Element, Unary};
 
 impl Builder {
@@ -214,6 +214,13 @@ impl Builder {
         self.select(is_fraction, zero, result)
     }
 
+    /// The model fails if any lane of a total of [`Operation::AccumulateNan`] is a NaN.
+    pub fn fail_if_nan(&mut self, total: Value) {
+        let all_lanes = self.effect(Operation::Finish(Pair::Add, total), Kind::Float);
+        let is_nan = self.combine(Pair::NotEqual, all_lanes, all_lanes);
+        self.effect(Operation::FailIf(is_nan, Failure::NanInput), Kind::Mask);
+    }
+
     /// An index that may count from the end, as an `Int` from 0. The model fails if it is out of range.
     pub fn checked(&mut self, index: Value, length: usize) -> Value {
         let length = length as i64;
@@ -221,7 +228,7 @@ impl Builder {
         let last = self.integer(length - 1, self.kind(index));
         let is_above = self.less(last, index);
         let is_outside = self.combine(Pair::Or, is_below, is_above);
-        self.effect(Operation::FailIf(is_outside), Kind::Mask);
+        self.effect(Operation::FailIf(is_outside, Failure::BadIndex), Kind::Mask);
         let index = self.convert(index, Kind::Int);
         let from_end = self.with_integer(Pair::Add, index, length);
         let is_negative = self.with_integer(Pair::Less, index, 0);

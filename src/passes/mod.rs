@@ -10,6 +10,7 @@ mod integers;
 mod join;
 mod layers;
 mod memory;
+mod nans;
 mod reciprocals;
 mod scheme;
 mod shapes;
@@ -102,5 +103,5 @@ pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dy
     if !backend.machine().has_bare_products {
         fused = spread::spread(fused, graph);
     }
-    Ok(memory::place(tile::tile(fused, cores, backend)?))
+    Ok(memory::place(tile::tile(fused, nans::inputs_to_check(graph), cores, backend)?))
 }

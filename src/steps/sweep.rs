@@ -12,6 +12,8 @@ pub(crate) struct Sweep {
     /// A total in one of these is its value so far.
     pub stores: Vec<(Access, Expression)>,
     pub results: Vec<(Access, Expression)>,
+    /// The model fails if this is a NaN anywhere. Every axis is then reduced.
+    pub watched: Option<Expression>,
 }
 
 #[derive(Clone, Debug)]
@@ -34,7 +36,12 @@ impl Sweep {
 
     pub fn reduction(shape: &[usize], reduced: &[usize], total: Total, to: Access) -> Self {
         let results = vec![(to, Expression::total(0, total.start.element))];
-        Self { shape: shape.to_vec(), reduced: reduced.to_vec(), totals: vec![total], stores: Vec::new(), results }
+        Self { shape: shape.to_vec(), reduced: reduced.to_vec(), totals: vec![total], results, ..Self::default() }
+    }
+
+    /// The same map, which also makes the model fail if a float is a NaN.
+    pub fn watching(self, value: Expression) -> Self {
+        Self { reduced: (0..self.shape.len()).collect(), watched: Some(value), ..self }
     }
 
     pub fn writes(&self) -> impl Iterator<Item = &(Access, Expression)> {
@@ -43,7 +50,7 @@ impl Sweep {
 
     pub fn expressions(&self) -> impl Iterator<Item = &Expression> {
         let totals = self.totals.iter().flat_map(|total| total.terms.iter().chain([&total.start]));
-        totals.chain(self.writes().map(|(_, value)| value))
+        totals.chain(self.writes().map(|(_, value)| value)).chain(&self.watched)
     }
 
     pub fn reads(&self) -> impl Iterator<Item = &Access> {
@@ -80,6 +87,7 @@ impl Sweep {
             totals: self.totals.iter().map(total).collect(),
             stores: writes(&self.stores),
             results: writes(&self.results),
+            watched: self.watched.as_ref().map(|value| value.with_accesses(replace)),
         }
     }
 

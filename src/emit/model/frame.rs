@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::{POINTERS, ROUTINE_REGISTERS};
 use crate::graph::Element;
-use crate::loops::{Nest, Place};
+use crate::loops::{Failure, Nest, Place};
 use crate::riscv::Condition::NotEqual;
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{A, T, X, ZERO};
@@ -145,8 +145,12 @@ impl<'a> Frame<'a> {
     }
 
     /// Ends the model with a status, unless the register is 0.
-    pub fn fail_unless_zero(&mut self, register: X) {
-        self.code.push(Branch(NotEqual, register, ZERO, "failed".into()));
+    pub fn fail_unless_zero(&mut self, register: X, failure: Failure) {
+        self.code.push(Branch(NotEqual, register, ZERO, Self::exit(failure)));
+    }
+
+    fn exit(failure: Failure) -> Label {
+        Label(format!("failed{}", failure as i64))
     }
 
     /// The whole routine. `before_return` runs on each way out.
@@ -156,9 +160,12 @@ impl<'a> Frame<'a> {
         routine.append(self.code);
         if self.nest.can_fail() {
             routine.push(Li(A[0], 0));
-            routine.extend(before_return.iter().cloned().chain([Ret]));
-            routine.label("failed");
-            routine.push(Li(A[0], 1));
+            for failure in Failure::ALL.into_iter().filter(|&failure| self.nest.can_fail_with(failure)) {
+                routine.push(Jump("returning".into()));
+                routine.label(Self::exit(failure));
+                routine.push(Li(A[0], failure as i64));
+            }
+            routine.label("returning");
         }
         routine.extend(before_return.iter().cloned().chain([Ret]));
         routine

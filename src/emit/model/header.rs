@@ -6,6 +6,7 @@ use crate::emit::comment_safe;
 use crate::error::Result;
 use crate::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
 use crate::graph::Element;
+use crate::loops::Failure;
 
 const MAIN: &str = include_str!("main.c");
 
@@ -76,6 +77,8 @@ fn header(model: &ModelRecord) -> String {
     let output_table = table(&format!("spc_{name}_outputs"), outputs);
     let parallel = if model.cores() > 1 { parallel::declarations(model) } else { String::new() };
     let (input_count, output_count, step_count) = (inputs.len(), outputs.len(), steps.len());
+    let bad_index = Failure::BadIndex as i32;
+    let nan_input = Failure::NanInput as i32;
     format!(
         r#"/* {GENERATED}. Do not edit. */
 #ifndef SPC_{upper}_H
@@ -89,7 +92,9 @@ fn header(model: &ModelRecord) -> String {
 #define SPC_{upper}_OUTPUTS {output_count}
 #define SPC_{upper}_STEPS {step_count}
 
+#define SPC_BAD_INDEX {bad_index}
 #define SPC_WRONG_CORE {WRONG_CORE}
+#define SPC_NAN_INPUT {nan_input}
 
 #ifndef SPC_TENSOR_DEFINED
 #define SPC_TENSOR_DEFINED
@@ -109,7 +114,8 @@ extern "C" {{
 #endif
 
 /* Runs the model on row-major tensors that do not overlap. The arena has SPC_{upper}_ARENA bytes of any
- * content, and is 64-byte aligned. The result is 0, unless the data holds an index that is out of range.
+ * content, and is 64-byte aligned. The result is 0, or SPC_BAD_INDEX if the data holds an index that is out of
+ * range, or SPC_NAN_INPUT if an input holds a NaN that might not show in the outputs.
  * Code for one VLEN alone gives SPC_WRONG_CORE on any other.
  */
 int spc_{name}(

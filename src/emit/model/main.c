@@ -12,7 +12,7 @@
 
 #include "model.h"
 
-enum { ALIGNMENT = 64, BAD_INDEX = 1, BAD_USE = 2, WRONG_CORE = 3 };
+enum { ALIGNMENT = 64, BAD_DATA = 1, BAD_USE = 2, WRONG_CORE = 3 };
 
 static const char *const step_names[] = {
     /* steps */
@@ -64,7 +64,8 @@ static void run_once(void *arena, int is_timed) {
     }
     int status = is_timed ? run_timed(arena) : spc_model_run((const void *const *)inputs, outputs, arena);
     if (status == SPC_WRONG_CORE) fail(WRONG_CORE, "this core's VLEN is not the one that the code needs", "");
-    if (status) fail(BAD_INDEX, "the data holds an index that is out of range", "");
+    if (status == SPC_NAN_INPUT) fail(BAD_DATA, "the data holds a NaN", "");
+    if (status) fail(BAD_DATA, "the data holds an index that is out of range", "");
     for (int index = 0; index != SPC_MODEL_OUTPUTS; index++)
         fwrite(outputs[index], 1, spc_model_outputs[index].bytes, stdout);
     if (fflush(stdout) || ferror(stdout)) fail(BAD_USE, "cannot write the outputs", "");

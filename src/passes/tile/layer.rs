@@ -113,6 +113,7 @@ impl Tiler<'_> {
         let variant = job.extents.iter().position(|&own| own == extent).expect("every extent is listed");
         let row = part.image * layer.outputs() + part.outputs.start;
         let start = row * layer.y_stride + part.lines.start * staging.across.output + part.columns.start;
+        self.watch_tile(layer, staging, group, part)?;
         for (block, routines) in routines.iter().enumerate() {
             let x = self.stage(job, group, block, part)?;
             let y = match &job.finish {

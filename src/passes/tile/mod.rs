@@ -8,6 +8,7 @@ mod order;
 mod share;
 mod staging;
 mod tiling;
+mod watch;
 mod weights;
 
 use std::collections::BTreeSet;
@@ -36,9 +37,13 @@ struct Tiler<'a> {
     rounds: Vec<Round>,
     calls: Vec<Call>,
     part: usize,
+    /// For each input, whether it is still to be checked for NaNs.
+    unchecked_inputs: Vec<bool>,
+    /// The input that the current step checks as it reads it.
+    watched: Option<BufferId>,
 }
 
-pub(super) fn tile(fused: Fused, cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
+pub(super) fn tile(fused: Fused, inputs_to_check: Vec<bool>, cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
     let mut tiler = Tiler {
         machine: backend.machine(),
         backend,
@@ -48,6 +53,8 @@ pub(super) fn tile(fused: Fused, cores: usize, backend: &mut dyn Backend) -> Res
         rounds: Vec::new(),
         calls: Vec::new(),
         part: 0,
+        unchecked_inputs: inputs_to_check,
+        watched: None,
     };
     let mut steps = Vec::new();
     for step in fused.steps {
@@ -68,6 +75,7 @@ impl Tiler<'_> {
             overwritable.retain(|_| !self.machine.has_bare_products);
         }
         self.part = 0;
+        self.check_inputs(&step.work)?;
         match &share::parts(&step.work, cores, &mut self.buffers)[..] {
             [] | [_] => overwritable.extend(self.work(&step.work)?),
             parts => {
@@ -86,6 +94,7 @@ impl Tiler<'_> {
     /// Says how else its result may take the place of what it reads, if its calls run in order.
     fn work(&mut self, work: &Work) -> Result<Option<Overwrite>> {
         let overwrite = match work {
+            Work::Sweeps(sweeps) if self.watched.is_some() => self.watching_map(&sweeps[0]).map(|()| None),
             Work::Sweeps(sweeps) => self.sweeps(sweeps).map(|()| None),
             Work::Layer(layer) if layer.is_depthwise() => self.depthwise(layer),
             Work::Layer(layer) => self.layer(layer).map(|()| None),

@@ -92,7 +92,16 @@ fn lower(sweep: &Sweep, loops: &[Loop], lanes: usize, buffers: &Buffers) -> (Nes
         running.push(lowering.builder.effect(Operation::Start(first), lowering.builder.kind(first)));
     }
 
+    let watch = sweep.watched.as_ref().map(|watched| {
+        let zero = lowering.value(&Expression::float(0.0));
+        (lowering.builder.effect(Operation::Start(zero), Kind::Float), watched)
+    });
+
     let start = lowering.builder.boundary();
+    if let Some((total, watched)) = watch {
+        let value = lowering.value(watched);
+        lowering.builder.effect(Operation::AccumulateNan(total, value), Kind::Float);
+    }
     for index in 0..sweep.totals.first().map_or(0, |total| total.terms.len()) {
         for (total, &value) in sweep.totals.iter().zip(&running) {
             lowering.accumulate(total, value, &total.terms[index]);
@@ -104,6 +113,9 @@ fn lower(sweep: &Sweep, loops: &[Loop], lanes: usize, buffers: &Buffers) -> (Nes
     lowering.write(&sweep.stores);
 
     let end = lowering.builder.boundary();
+    if let Some((total, _)) = watch {
+        lowering.builder.fail_if_nan(total);
+    }
     if reduces_lanes {
         for (total, value) in sweep.totals.iter().zip(&mut running) {
             let kind = lowering.builder.kind(*value);

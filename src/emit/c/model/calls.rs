@@ -12,14 +12,14 @@ pub(super) fn functions(model: &Model<'_>) -> String {
     let mut text: String =
         steps.iter().enumerate().map(|(number, step)| step_function(model.plan, number, step)).collect();
     text += &format!("\nint spc_{name}_steps({PARAMETERS}, size_t first, size_t end)\n{{\n{ALL_USED}");
-    text += "    (void)first, (void)end;\n";
+    text += "    int status = 0;\n    (void)first, (void)end;\n";
     for (number, step) in steps.iter().enumerate() {
         for part in 0..step.parts() {
             let call = format!("step{number}_{part}(inputs, outputs, arena)");
-            text += &format!("    if ({number} - first < end - first && {call})\n        return 1;\n");
+            text += &format!("    if ({number} - first < end - first && (status = {call}) != 0)\n        return status;\n");
         }
     }
-    text += "    return 0;\n}\n";
+    text += "    return status;\n}\n";
     text += &format!("\nint spc_{name}_run({PARAMETERS})\n{{\n");
     text += &format!("    return spc_{name}_steps(inputs, outputs, arena, 0, {});\n}}\n", steps.len());
     if model.record.cores() > 1 {
@@ -50,7 +50,7 @@ fn with_arguments(model: &Model<'_>) -> String {
 fn step_function(plan: &Plan, number: usize, step: &PlannedStep) -> String {
     let mut text = format!("\n/* {}, for {} */\n", step.description, comment_safe(&step.origin));
     for part in 0..step.parts() {
-        text += &format!("ROUTINE int step{number}_{part}({PARAMETERS})\n{{\n{ALL_USED}");
+        text += &format!("ROUTINE int step{number}_{part}({PARAMETERS})\n{{\n    int status = 0;\n{ALL_USED}");
         for round in step.rounds.iter().filter(|round| round.part == part) {
             let indent = if round.count > 1 { "        " } else { "    " };
             let calls: String = round.calls.iter().map(|call| format!("{indent}{}\n", statement(plan, call))).collect();
@@ -59,7 +59,7 @@ fn step_function(plan: &Plan, number: usize, step: &PlannedStep) -> String {
                 count => format!("    for (ptrdiff_t turn = 0; turn < {count}; turn++) {{\n{calls}    }}\n"),
             };
         }
-        text += "    return 0;\n}\n";
+        text += "    return status;\n}\n";
     }
     text
 }
@@ -80,7 +80,7 @@ fn one_part(model: &Model<'_>) -> String {
 fn statement(plan: &Plan, call: &Call) -> String {
     let arguments: Vec<String> = call.pointers.iter().map(|&pointer| argument(plan, pointer)).collect();
     let text = format!("routine{}({})", call.routine.number, arguments.join(", "));
-    if call.routine.can_fail { format!("if ({text}) return 1;") } else { text + ";" }
+    if call.routine.can_fail { format!("if ((status = {text}) != 0) return status;") } else { text + ";" }
 }
 
 fn argument(plan: &Plan, pointer: Pointer) -> String {

@@ -94,6 +94,12 @@ INLINE UNIT_floats UNIT_min_floats(UNIT_floats a, UNIT_floats b)
 #endif
 }
 
+/* A float with all its bits set is a NaN. The next turn of a loop waits less for this than for a sum. */
+INLINE UNIT_floats UNIT_or_nan(UNIT_floats total, UNIT_floats x)
+{
+    return UNIT_as_floats(UNIT_as_ints(total) | UNIT_is(x != x));
+}
+
 INLINE UNIT_floats UNIT_copy_sign(UNIT_floats size, UNIT_floats sign)
 {
     return UNIT_as_floats(UNIT_choose_ints(UNIT_ints_of(INT32_MAX), UNIT_as_ints(size), UNIT_as_ints(sign)));

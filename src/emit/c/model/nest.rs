@@ -46,7 +46,7 @@ fn suits_vectors(nest: &Nest) -> bool {
     };
     let suits = |value: Value| match nest.statements[value].operation {
         Operation::Load(Place { shift: Some(shift), .. }) => is_uniform(shift),
-        Operation::FailIf(_) => false,
+        Operation::FailIf(..) => nest.reduces_lanes() && nest.tail().contains(&value),
         _ => nest.kind(value) != Kind::Long,
     };
     nest.loops[nest.lanes] > 1 && (0..nest.statements.len()).all(suits)
@@ -141,7 +141,10 @@ impl Printer<'_> {
                 let product = self.combine(Pair::Mul, kind, &name(a), &name(b));
                 return self.accumulate(Pair::Add, total, &format!("({product})"));
             }
-            Operation::FailIf(mask) => return self.line(&format!("if (v{mask}) return 1;")),
+            Operation::AccumulateNan(total, x) => return self.line(&format!("v{total} = {unit}_or_nan(v{total}, v{x});")),
+            Operation::FailIf(mask, failure) => {
+                return self.line(&format!("if ({unit}_lane(v{mask}, 0)) return {};", failure as i32));
+            }
         };
         self.line(&format!("const {lanes} {own} = {result};"));
     }

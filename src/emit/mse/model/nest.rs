@@ -149,6 +149,8 @@ impl Writer<'_> {
             Operation::Accumulate(pair, total, term) => self.combine(total, pair, total, term),
             Operation::MultiplyAdd { operands: [a, b, c], .. } => self.multiply_add(value, [a, b, c]),
             Operation::AccumulateProduct(total, a, b) => self.multiply_add(total, [a, b, total]),
+            // A sum of squares can overflow, but only a NaN makes it a NaN.
+            Operation::AccumulateNan(total, x) => self.multiply_add(total, [x, x, total]),
             Operation::Select(mask, a, b) => {
                 let (mask, a, b) = (self.read_integer(mask, 0), self.read(a, RESULT), self.read(b, 2));
                 self.write(value, |writer, to| writer.choose(to, (NotEqual, mask), a, b));
@@ -157,9 +159,9 @@ impl Writer<'_> {
                 let from = self.read(a, RESULT);
                 self.write(value, |writer, to| writer.copy(to, from));
             }
-            Operation::FailIf(mask) => {
+            Operation::FailIf(mask, failure) => {
                 let mask = self.read_integer(mask, 0);
-                self.frame.fail_unless_zero(mask);
+                self.frame.fail_unless_zero(mask, failure);
             }
         }
     }

@@ -4,7 +4,7 @@ use super::registers::Held;
 use super::{Crowded, Writer};
 use crate::emit::model::{SPARE, scalar_load};
 use crate::graph::Element;
-use crate::loops::{Kind, Operation, Place, Value};
+use crate::loops::{Failure, Kind, Operation, Place, Value};
 use crate::riscv::Inst::*;
 use crate::riscv::registers::{V, X, ZERO};
 use crate::riscv::{Operand, inst};
@@ -189,9 +189,9 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(super) fn fail_if(&mut self, mask: Value) -> Result<(), Crowded> {
+    pub(super) fn fail_if(&mut self, mask: Value, failure: Failure) -> Result<(), Crowded> {
         self.push(inst!("vcpop.m", SPARE[0], self.mask(mask)));
-        self.frame.fail_unless_zero(SPARE[0]);
+        self.frame.fail_unless_zero(SPARE[0], failure);
         Ok(())
     }
 }

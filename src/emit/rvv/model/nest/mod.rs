@@ -168,7 +168,9 @@ impl<'a> Writer<'a> {
             Operation::Store(place, stored) => return self.store(place, stored).map(|()| None),
             Operation::Accumulate(pair, total, term) => return self.accumulate(pair, total, term).map(|()| None),
             Operation::AccumulateProduct(total, a, b) => return self.accumulate_product(total, a, b).map(|()| None),
-            Operation::FailIf(mask) => return self.fail_if(mask).map(|()| None),
+            // A sum of squares can overflow, but only a NaN makes it a NaN.
+            Operation::AccumulateNan(total, x) => return self.accumulate_product(total, x, x).map(|()| None),
+            Operation::FailIf(mask, failure) => return self.fail_if(mask, failure).map(|()| None),
         }))
     }
 
