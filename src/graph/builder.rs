@@ -68,6 +68,8 @@ impl From<Tensor> for Value {
 pub(crate) struct Builder {
     limits: Limits,
     recording: Option<RefCell<Recording>>,
+    /// Whether evaluating fails where a NaN would become an integer.
+    refuses_nans: bool,
 }
 
 #[derive(Default)]
@@ -82,11 +84,16 @@ struct Recording {
 
 impl Builder {
     pub fn evaluating(limits: &Limits) -> Self {
-        Self { limits: *limits, recording: None }
+        Self { limits: *limits, recording: None, refuses_nans: false }
+    }
+
+    /// Evaluates a model on these inputs. If one holds a NaN, no NaN may become a plausible level or index.
+    pub fn evaluating_on(inputs: &[Tensor], limits: &Limits) -> Self {
+        Self { refuses_nans: inputs.iter().any(Tensor::has_nan), ..Self::evaluating(limits) }
     }
 
     pub fn recording(limits: &Limits) -> Self {
-        Self { limits: *limits, recording: Some(RefCell::default()) }
+        Self { limits: *limits, recording: Some(RefCell::default()), refuses_nans: false }
     }
 
     /// Names the nodes that are recorded from now on.
@@ -127,6 +134,10 @@ impl Builder {
         self.check_size(&ty)?;
         let Some(recording) = &self.recording else {
             let tensors: Vec<&Tensor> = operands.iter().filter_map(|operand| operand.tensor()).collect();
+            let makes_integers = matches!(op, Op::Cast(_) | Op::ArgReduce(..)) && !ty.element.is_float();
+            if self.refuses_nans && makes_integers && ty.element != Element::Bool && tensors[0].has_nan() {
+                bail!("the inputs hold a NaN, which would become an integer here");
+            }
             return op.evaluate(&tensors, &ty).map(Value::from);
         };
         let mut recording = recording.borrow_mut();

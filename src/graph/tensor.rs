@@ -248,6 +248,14 @@ impl Tensor {
         rows.values::<f32>().chunks(self.shape()[axis].max(1)).flat_map(|row| row.chunks(4)).all(is_half_empty)
     }
 
+    pub fn has_nan(&self) -> bool {
+        match self.element() {
+            Element::F32 => self.values::<f32>().iter().any(|number| number.is_nan()),
+            Element::F64 => self.values::<f64>().iter().any(|number| number.is_nan()),
+            _ => false,
+        }
+    }
+
     /// Whether there are elements, and all have the same bits.
     pub fn is_uniform(&self) -> bool {
         let (bytes, size) = (self.bytes(), self.element().size());

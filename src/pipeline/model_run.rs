@@ -212,7 +212,7 @@ fn evaluate(program: Program<'_>, inputs: &[Tensor], options: &ModelRunOptions) 
     if let Some(pass) = options.after.filter(|&pass| pass != Pass::Import) {
         return passes::lower(network, &bindings(inputs), &load, pass.into(), &options.limits)?.evaluate(inputs);
     }
-    let builder = Builder::evaluating(&options.limits);
+    let builder = Builder::evaluating_on(inputs, &options.limits);
     let mut interpreter = Interpreter::new(network, &builder, &load);
     for (port, tensor) in network.inputs.iter().zip(inputs) {
         interpreter.items.insert(port.wire, Item::Tensor(tensor.clone().into()));

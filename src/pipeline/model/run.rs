@@ -3,6 +3,7 @@
 use super::built::BuiltModel;
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::graph::Tensor;
+use crate::loops::Failure;
 use crate::native::NO_COMPILER;
 use crate::sim::Counts;
 
@@ -22,8 +23,9 @@ impl BuiltModel<'_> {
         }
         let mut executor = self.executor(&code, vlen, true);
         let mut memory = self.memory(inputs);
-        if executor.execute(&mut memory, None).at(&place)? != 0 {
-            bail!("the inputs hold an index that is out of range");
+        let status = executor.execute(&mut memory, None).at(&place)?;
+        if status != 0 {
+            bail!("{}", Failure::describe(status));
         }
         let outputs = self.record.outputs.iter().zip(&memory.outputs);
         Ok((outputs.map(|(output, bytes)| Tensor::from_bytes(output.ty(), bytes)).collect(), executor.counts()))
