@@ -30,7 +30,7 @@ pub fn sum(builder: &Builder, x: &Value, axes: &[usize]) -> Result<Value> {
 pub fn mean(builder: &Builder, x: &Value, axes: &[usize]) -> Result<Value> {
     let count = axes.iter().map(|&axis| x.shape()[axis]).product::<usize>() as f64;
     if x.element().is_float() {
-        return builder.mul(&sum(builder, x, axes)?, 1.0 / count);
+        return builder.div(&sum(builder, x, axes)?, count);
     }
     // The sum of narrow integers may not fit them, though their mean does.
     let total = sum(builder, &builder.cast(x, Element::I64)?, axes)?;

@@ -197,7 +197,7 @@ pub fn average_pool(call: &Call<'_>) -> Result<Value> {
 pub fn averaged(call: &Call<'_>, x: &Value, counts_overhang: bool) -> Result<Value> {
     let (given, window) = pool_windows(call, x)?;
     let sums = call.apply(Op::Pool(Reduction::Sum, window.clone()), &[x])?;
-    let mut shares = vec![1.0];
+    let mut divisors = vec![1.0];
     for (axis, &outputs) in sums.shape()[2..].iter().enumerate() {
         let (before, after) = if counts_overhang { window.pads[axis] } else { given.pads[axis] };
         let end = before + x.shape()[2 + axis];
@@ -209,16 +209,18 @@ pub fn averaged(call: &Call<'_>, x: &Value, counts_overhang: bool) -> Result<Val
             bail!("runtimes differ on a dilated window that ceil_mode takes past the padding, with count_include_pad");
         }
         let count = |output: usize| {
-            let places =
-                (0..window.kernel[axis]).map(|tap| output * window.strides[axis] + tap * window.dilations[axis]);
-            places.filter(|place| counted.contains(place)).count().max(1) as f64
+            let taps_before = |place: usize| {
+                let distance = place.saturating_sub(output * window.strides[axis]);
+                distance.div_ceil(window.dilations[axis]).min(window.kernel[axis])
+            };
+            (taps_before(counted.end) - taps_before(counted.start)).max(1) as f64
         };
         let counts: Vec<f64> = (0..outputs).map(count).collect();
-        shares = shares.iter().flat_map(|share| counts.iter().map(move |count| share / count)).collect();
+        divisors = divisors.iter().flat_map(|divisor| counts.iter().map(move |count| divisor * count)).collect();
     }
-    let is_uniform = shares.iter().all(|&share| share == shares[0]);
+    let is_uniform = divisors.iter().all(|&divisor| divisor == divisors[0]);
     let shape = if is_uniform { &[] } else { &sums.shape()[2..] };
-    call.mul(&sums, &call.constant(Tensor::from_reals(x.element(), shape, &shares)))
+    call.div(&sums, &call.constant(Tensor::from_reals(x.element(), shape, &divisors)))
 }
 
 pub fn max_pool(call: &Call<'_>) -> Result<Vec<Value>> {

@@ -48,6 +48,10 @@ impl Fuser<'_> {
 
     fn amend_reduction(&mut self, step: usize, access: &Access, term: &Term, position: usize) -> Option<()> {
         let node = &self.graph.nodes[self.current];
+        // A reduction finishes its results one at a time, and dividing one takes as long as dividing a whole vector.
+        if *term == Term::Binary(Binary::Div) && position == 0 && node.ty.element.is_float() && node.ty.count() > 1 {
+            return None;
+        }
         let operands: Vec<Expression> = node.inputs.iter().map(|&input| self.value(input)).collect();
         let is_number = |index: usize| index == position || matches!(operands[index].term, Term::Number(_));
         let Work::Sweeps(sweeps) = &mut self.steps[step].work else { return None };
