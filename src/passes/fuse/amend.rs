@@ -6,12 +6,39 @@ use crate::steps::{Access, Bounds, Expression, Layer, Term, Work};
 
 /// A reduction's result is few elements, but the code for it should stay short too.
 const LARGEST_RESULT: usize = 16;
+/// With a larger factor in the weights, terms that cancel in their sum could overflow first.
+const LARGEST_SCALE: f64 = (1_u64 << 32) as f64;
 
 /// What is known of the other operand, in the layer's own axes.
 enum Other {
     ByOutput(Vec<f64>),
     /// Laid out as y is.
     Alike(Access),
+}
+
+/// Whether a layer's weights and bias can take over a sum or a product, and neither overflow nor underflow.
+fn stays_in_range(layer: &Layer, function: Binary, numbers: &[f64]) -> bool {
+    if layer.is_integer() {
+        return true;
+    }
+    let is_finite = |number: f64| (number as f32).is_finite();
+    let rows = layer.weights.values::<f32>().chunks(layer.weights.count() / layer.outputs());
+    rows.zip(numbers).enumerate().all(|(output, (weights, &number))| {
+        let bias = layer.epilogue.bias[output];
+        match function {
+            Binary::Add | Binary::Sub => is_finite(bias.abs() + number.abs()),
+            Binary::Mul => {
+                let scale = f64::from(layer.epilogue.scales[output]) * number;
+                is_finite(bias * number) && can_scale(weights, scale)
+            }
+            _ => true,
+        }
+    })
+}
+
+fn can_scale(weights: &[f32], scale: f64) -> bool {
+    let keeps_its_bits = |&weight: &f32| weight == 0.0 || (weight * scale as f32).is_normal();
+    scale == 0.0 || ((scale as f32).is_normal() && scale.abs() <= LARGEST_SCALE && weights.iter().all(keeps_its_bits))
 }
 
 impl Fuser<'_> {
@@ -75,6 +102,9 @@ impl Fuser<'_> {
         let other = self.other_operand(step, access, self.graph.nodes[self.current].inputs[1 - position])?;
         let Work::Layer(layer) = &mut self.steps[step].work else { return None };
         if layer.is_integer() && !(function == Binary::Add && matches!(other, Other::ByOutput(_))) {
+            return None;
+        }
+        if matches!(&other, Other::ByOutput(numbers) if !stays_in_range(layer, function, numbers)) {
             return None;
         }
         let is_depthwise = layer.is_depthwise();
