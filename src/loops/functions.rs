@@ -141,6 +141,9 @@ impl Builder {
         let sum = self.add(power, 1.0);
         let result = self.map(Function::Reciprocal, sum);
         let result = self.min(result, 1.0);
+        // Left at its least value, the result would show in a product with a huge x, as in Swish.
+        let vanishes = self.less(HIGHEST, negated);
+        let result = self.choose(vanishes, 0.0, result);
         self.unless_nan(x, result)
     }
 

@@ -2,6 +2,7 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
 
+use super::trigonometry::{exp_less_one, log_of_one_plus};
 use crate::error::{Result, bail};
 use crate::graph::{Binary, Builder, Declared, Element, Op, Type, Unary, Value};
 use crate::operators::call::{Call, axis};
@@ -132,13 +133,13 @@ pub fn leaky_relu(call: &Call<'_>) -> Result<Value> {
 }
 
 pub fn elu(builder: &Builder, x: &Value, alpha: f64) -> Result<Value> {
-    let below = builder.sub(&builder.unary(Unary::Exp, x)?, 1.0)?;
+    let below = exp_less_one(builder, x)?;
     builder.select(&builder.less(x, 0.0)?, &builder.mul(&below, alpha)?, x)
 }
 
 pub fn celu(call: &Call<'_>) -> Result<Value> {
     let (x, alpha) = (call.operand(0)?, call.float("alpha", 1.0));
-    let below = call.sub(&call.unary(Unary::Exp, &call.div(x, alpha)?)?, 1.0)?;
+    let below = exp_less_one(call, &call.div(x, alpha)?)?;
     call.add(&call.max(x, 0.0)?, &call.min(&call.mul(&below, alpha)?, 0.0)?)
 }
 
@@ -184,10 +185,10 @@ pub fn swish(call: &Call<'_>) -> Result<Value> {
     call.mul(x, &call.unary(Unary::Sigmoid, &scaled(call, x, call.float("alpha", 1.0))?)?)
 }
 
-/// Written so that no large x overflows.
+/// Written so that no large x overflows, and no small result is lost in a sum with 1.
 pub fn softplus(builder: &Builder, x: &Value) -> Result<Value> {
     let decay = builder.unary(Unary::Exp, &builder.unary(Unary::Neg, &builder.unary(Unary::Abs, x)?)?)?;
-    builder.add(&builder.max(x, 0.0)?, &builder.unary(Unary::Log, &builder.add(&decay, 1.0)?)?)
+    builder.add(&builder.max(x, 0.0)?, &log_of_one_plus(builder, &decay)?)
 }
 
 pub fn mish(call: &Call<'_>) -> Result<Value> {

@@ -1,6 +1,6 @@
 //! The circular and hyperbolic functions that are no primitives, in forms that do not cancel near zero.
 
-use std::f64::consts::FRAC_PI_2;
+use std::f64::consts::{FRAC_PI_2, LN_2};
 
 use crate::error::Result;
 use crate::graph::{Builder, Element, Unary, Value};
@@ -9,9 +9,11 @@ pub fn tan(builder: &Builder, x: &Value) -> Result<Value> {
     builder.div(&builder.unary(Unary::Sin, x)?, &builder.unary(Unary::Cos, x)?)
 }
 
+/// It squares `exp(|x| / 2)`, since `exp(x)` leaves the range of floats before the result does.
 pub fn cosh(builder: &Builder, x: &Value) -> Result<Value> {
-    let power = builder.unary(Unary::Exp, x)?;
-    builder.mul(&builder.add(&power, &builder.div(1.0, &power)?)?, 0.5)
+    let root = builder.unary(Unary::Exp, &builder.mul(&builder.unary(Unary::Abs, x)?, 0.5)?)?;
+    let half_power = builder.mul(&builder.mul(&root, 0.5)?, &root)?;
+    builder.add(&half_power, &builder.div(0.25, &half_power)?)
 }
 
 pub fn sinh(builder: &Builder, x: &Value) -> Result<Value> {
@@ -60,8 +62,21 @@ pub fn acos(builder: &Builder, x: &Value) -> Result<Value> {
     builder.mul(&atan(builder, &half_tangent)?, 2.0)
 }
 
+/// `exp(x) - 1`. Near 0 the difference would cancel, so a series takes over.
+pub fn exp_less_one(builder: &Builder, x: &Value) -> Result<Value> {
+    const SMALL: f64 = 1.0 / 16.0;
+    let terms = if x.element() == Element::F64 { 9 } else { 4 };
+    let coefficient = |power: u32| 1.0 / f64::from((1..=power).product::<u32>());
+    let mut series = builder.mul(x, coefficient(terms))?;
+    for power in (1..terms).rev() {
+        series = builder.mul(&builder.add(&series, coefficient(power))?, x)?;
+    }
+    let difference = builder.sub(&builder.unary(Unary::Exp, x)?, 1.0)?;
+    builder.select(&builder.less(&builder.unary(Unary::Abs, x)?, SMALL)?, &series, &difference)
+}
+
 /// `log(1 + x)`. Below 1, a factor makes up for what the sum loses of `x`.
-fn log_of_one_plus(builder: &Builder, x: &Value) -> Result<Value> {
+pub fn log_of_one_plus(builder: &Builder, x: &Value) -> Result<Value> {
     let sum = builder.add(x, 1.0)?;
     let log = builder.unary(Unary::Log, &sum)?;
     let mended = builder.mul(&log, &builder.div(x, &builder.sub(&sum, 1.0)?)?)?;
@@ -69,19 +84,26 @@ fn log_of_one_plus(builder: &Builder, x: &Value) -> Result<Value> {
     builder.select(&builder.less(x, 1.0)?, &small, &log)
 }
 
+/// `log(2 x)` for a large `x`, which is both asinh and acosh to the last bit, and else `moderate`.
+fn unless_large(builder: &Builder, x: &Value, moderate: &Value) -> Result<Value> {
+    const LARGE: f64 = 1e9;
+    let of_large = builder.add(&builder.unary(Unary::Log, &builder.max(x, LARGE)?)?, LN_2)?;
+    builder.select(&builder.less(LARGE, x)?, &of_large, moderate)
+}
+
 pub fn asinh(builder: &Builder, x: &Value) -> Result<Value> {
     odd(builder, x, |x| {
         let inverse = builder.div(1.0, x)?;
         // This is `sqrt(1 + x²) - 1`, with no square that a large x overflows.
         let excess = builder.div(x, &builder.add(&inverse, &hypotenuse(builder, &inverse)?)?)?;
-        log_of_one_plus(builder, &builder.add(x, &excess)?)
+        unless_large(builder, x, &log_of_one_plus(builder, &builder.add(x, &excess)?)?)
     })
 }
 
 pub fn acosh(builder: &Builder, x: &Value) -> Result<Value> {
     let (below, above) = (builder.sub(x, 1.0)?, builder.add(x, 1.0)?);
     let root = builder.mul(&builder.unary(Unary::Sqrt, &below)?, &builder.unary(Unary::Sqrt, &above)?)?;
-    log_of_one_plus(builder, &builder.add(&below, &root)?)
+    unless_large(builder, x, &log_of_one_plus(builder, &builder.add(&below, &root)?)?)
 }
 
 pub fn atanh(builder: &Builder, x: &Value) -> Result<Value> {
