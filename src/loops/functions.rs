@@ -4,11 +4,11 @@ use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, LN_2, LOG2_E};
 
 use super::{Builder, Function, Kind, Operation, Pair, Value};
 
-const FRACTION_BITS: i64 = 23;
+pub(super) const FRACTION_BITS: i64 = 23;
 /// Every float of at least this size is whole.
 const WHOLE: f32 = (1 << FRACTION_BITS) as f32;
 /// Adding this leaves a rounded integer of either sign in the low bits.
-const ROUNDER: f32 = 1.5 * WHOLE;
+pub(super) const ROUNDER: f32 = 1.5 * WHOLE;
 
 /// An odd function that levels off at 1, as x P(x²) / Q(x²). The coefficients are minimax fits for the relative error.
 pub(super) struct Saturating {
@@ -32,7 +32,7 @@ pub(super) const TANH: Saturating = Saturating {
 
 impl Builder {
     /// Coefficients start with the highest power's.
-    fn polynomial(&mut self, x: Value, coefficients: &[f32]) -> Value {
+    pub(super) fn polynomial(&mut self, x: Value, coefficients: &[f32]) -> Value {
         let mut sum = match coefficients[0] {
             1.0 => self.add(x, coefficients[1]),
             first => self.multiply_add(x, first, coefficients[1]),
@@ -159,14 +159,12 @@ impl Builder {
         self.unless_nan(x, result)
     }
 
-    pub(super) fn log(&mut self, x: Value) -> Value {
-        /// Of 2 atanh(s) / s, in s².
-        const SERIES: [f32; 5] = [2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
+    /// For a positive x, a whole power of two and what that multiplies: a number between the roots of a half and of two.
+    pub(super) fn split_exponent(&mut self, x: Value) -> (Value, Value) {
         let enlarged = self.mul(x, WHOLE);
         let is_subnormal = self.less(x, f32::MIN_POSITIVE);
         let normal = self.select(is_subnormal, enlarged, x);
 
-        // x is a power of two times a number between the square roots of a half and of two.
         let bits = self.reinterpret(normal);
         let centred = self.with_integer(Pair::Sub, bits, FRAC_1_SQRT_2.to_bits().into());
         let twos = self.with_integer(Pair::ShiftRight, centred, FRACTION_BITS);
@@ -175,8 +173,13 @@ impl Builder {
         let rest = self.reinterpret(rest);
         let twos = self.convert(twos, Kind::Float);
         let fewer_twos = self.sub(twos, FRACTION_BITS as f32);
-        let twos = self.select(is_subnormal, fewer_twos, twos);
+        (self.select(is_subnormal, fewer_twos, twos), rest)
+    }
 
+    pub(super) fn log(&mut self, x: Value) -> Value {
+        /// Of 2 atanh(s) / s, in s².
+        const SERIES: [f32; 5] = [2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
+        let (twos, rest) = self.split_exponent(x);
         let sum = self.add(rest, 1.0);
         let reciprocal = self.map(Function::Reciprocal, sum);
         let difference = self.sub(rest, 1.0);
@@ -227,31 +230,6 @@ impl Builder {
     pub(super) fn has_bit(&mut self, integer: Value, bit: i64) -> Value {
         let masked = self.with_integer(Pair::And, integer, bit);
         self.with_integer(Pair::NotEqual, masked, 0)
-    }
-
-    pub(super) fn power(&mut self, x: Value, exponent: Value) -> Value {
-        let size = self.map(Function::Abs, x);
-        let logarithm = self.log(size);
-        let scaled = self.mul(logarithm, exponent);
-        let mut result = self.exp(scaled);
-        let is_one = self.equal(size, 1.0);
-        result = self.choose(is_one, 1.0, result);
-
-        let half = self.mul(exponent, 0.5);
-        let is_even = self.is_whole(half);
-        let is_whole = self.is_whole(exponent);
-        let negated = self.map(Function::Neg, result);
-        let unless_even = self.choose(is_whole, negated, f32::NAN);
-        let of_negative = self.select(is_even, result, unless_even);
-        let is_negative = self.less(x, 0.0);
-        result = self.select(is_negative, of_negative, result);
-        let is_zeroth = self.equal(exponent, 0.0);
-        self.choose(is_zeroth, 1.0, result)
-    }
-
-    fn is_whole(&mut self, x: Value) -> Value {
-        let rounded = self.round(x);
-        self.equal(rounded, x)
     }
 
     /// Exact, unless the quotient is past 2^66. Then it is NaN.

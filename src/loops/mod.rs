@@ -4,6 +4,7 @@
 
 mod builder;
 mod functions;
+mod power;
 mod primitives;
 
 use std::ops::Range;
