@@ -138,6 +138,15 @@ impl Expression {
         Some(Self::new(self.term.clone(), self.element, operands))
     }
 
+    /// The tree with `new` wherever it has the subtree `old`.
+    pub fn replacing(&self, old: &Self, new: &Self) -> Self {
+        if self == old {
+            return new.clone();
+        }
+        let operands = self.operands.iter().map(|operand| operand.replacing(old, new)).collect();
+        Self::new(self.term.clone(), self.element, operands)
+    }
+
     pub fn try_with_accesses(&self, replace: &dyn Fn(&Access) -> Option<Access>) -> Option<Self> {
         self.with_leaves(&mut |leaf| {
             let term = match &leaf.term {

@@ -73,13 +73,20 @@ impl Sweep {
     }
 
     pub fn with_accesses(&self, replace: &dyn Fn(&Access) -> Access) -> Self {
-        let writes = |writes: &[(Access, Expression)]| {
-            writes.iter().map(|(to, value)| (replace(to), value.with_accesses(replace))).collect()
-        };
+        let mut sweep = self.with_expressions(&|value| value.with_accesses(replace));
+        for (to, _) in sweep.stores.iter_mut().chain(&mut sweep.results) {
+            *to = replace(to);
+        }
+        sweep
+    }
+
+    pub fn with_expressions(&self, replace: &dyn Fn(&Expression) -> Expression) -> Self {
+        let writes =
+            |writes: &[(Access, Expression)]| writes.iter().map(|(to, value)| (to.clone(), replace(value))).collect();
         let total = |total: &Total| Total {
             reduction: total.reduction,
-            start: total.start.with_accesses(replace),
-            terms: total.terms.iter().map(|term| term.with_accesses(replace)).collect(),
+            start: replace(&total.start),
+            terms: total.terms.iter().map(replace).collect(),
         };
         Self {
             shape: self.shape.clone(),
@@ -87,7 +94,7 @@ impl Sweep {
             totals: self.totals.iter().map(total).collect(),
             stores: writes(&self.stores),
             results: writes(&self.results),
-            watched: self.watched.as_ref().map(|value| value.with_accesses(replace)),
+            watched: self.watched.as_ref().map(replace),
         }
     }
 

@@ -6,12 +6,13 @@ mod layer;
 mod nests;
 mod order;
 mod share;
+mod spill;
 mod staging;
 mod tiling;
 mod watch;
 mod weights;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use crate::error::{Context, Result};
 use crate::riscv::{CACHE_LINE, CACHE_MISS};
@@ -41,6 +42,9 @@ struct Tiler<'a> {
     unchecked_inputs: Vec<bool>,
     /// The input that the current step checks as it reads it.
     watched: Option<BufferId>,
+    /// The current step's buffers for parts of expressions, and how many of them are in use.
+    spills: HashMap<spill::Slot, BufferId>,
+    spill_depth: usize,
 }
 
 pub(super) fn tile(fused: Fused, inputs_to_check: Vec<bool>, cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
@@ -55,6 +59,8 @@ pub(super) fn tile(fused: Fused, inputs_to_check: Vec<bool>, cores: usize, backe
         part: 0,
         unchecked_inputs: inputs_to_check,
         watched: None,
+        spills: HashMap::new(),
+        spill_depth: 0,
     };
     let mut steps = Vec::new();
     for step in fused.steps {
@@ -75,6 +81,7 @@ impl Tiler<'_> {
             overwritable.retain(|_| !self.machine.has_bare_products);
         }
         self.part = 0;
+        self.spills.clear();
         self.check_inputs(&step.work)?;
         match &share::parts(&step.work, cores, &mut self.buffers)[..] {
             [] | [_] => overwritable.extend(self.work(&step.work)?),

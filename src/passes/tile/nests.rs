@@ -49,7 +49,7 @@ impl Tiler<'_> {
         }
         let (nest, starts) = lower(sweep, &loops, lanes, &self.buffers);
         if nest.cursors.len() > MOST_CURSORS {
-            bail!("internal error: a loop has {} cursors", nest.cursors.len());
+            return self.sweep_in_pieces(sweep);
         }
         let routine = self.backend.nest(&nest)?;
         for turn in 0..outer.iter().map(|own| own.turns).product() {
