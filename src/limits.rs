@@ -2,6 +2,9 @@
 
 use crate::error::{Error, Result};
 
+/// A small file of zeros may expand a thousand times and still be honest.
+const ALWAYS_ALLOWED: u64 = 128 << 20;
+
 /// How large an input may claim to be before it is refused.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -10,7 +13,7 @@ pub struct Limits {
     pub max_dimension: u32,
     /// The most bytes that one step may need: an expanded file, a layer or its packed form.
     pub max_memory: u64,
-    /// The most times that a compressed file may expand, once it is past 128 MiB.
+    /// The most times that a compressed file, or what a model derives from its tensors, may expand past 128 MiB.
     pub max_expansion: u64,
 }
 
@@ -37,8 +40,6 @@ impl Limits {
     }
 
     pub(crate) fn check_ratio(&self, compressed: u64, expanded: u64) -> Result<()> {
-        // A small file of zeros may expand a thousand times and still be honest.
-        const ALWAYS_ALLOWED: u64 = 128 << 20;
         if expanded > ALWAYS_ALLOWED.max(compressed.saturating_mul(self.max_expansion)) {
             let most = self.max_expansion;
             return Err(Error::limit(format!(
@@ -46,6 +47,19 @@ impl Limits {
             )));
         }
         Ok(())
+    }
+
+    /// Fails if something takes far more bytes than the tensors that it is made for.
+    pub(crate) fn check_growth(&self, what: &str, tensor_bytes: u128, bytes: u128) -> Result<()> {
+        let most = self.max_expansion;
+        if bytes > u128::from(ALWAYS_ALLOWED).max(tensor_bytes.saturating_mul(most.into())) {
+            let needed = human_bytes(bytes as f64);
+            return Err(Error::limit(format!(
+                "{what} would take {needed}, over {most} times the tensors that it is made for; \
+                 raise that limit with --max-expansion"
+            )));
+        }
+        self.check_memory(what, bytes)
     }
 
     pub(crate) fn check_memory(&self, what: &str, bytes: u128) -> Result<()> {

@@ -10,11 +10,13 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::{Element, Graph, Node, NodeId, Op, Tensor, Terminal, Type};
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::limits::Limits;
 
 /// A generous size in memory of a recorded node.
 const BYTES_PER_NODE: u128 = 512;
+/// An LSTM of ten thousand steps has fewer.
+const MOST_NODES: usize = 1 << 20;
 
 /// The result of a primitive.
 #[derive(Clone, Debug)]
@@ -111,6 +113,15 @@ impl Builder {
         }
     }
 
+    /// Fails if the recorded graph has grown too large, as when a long loop is unrolled.
+    pub fn check_graph_size(&self) -> Result<()> {
+        let nodes = self.recording.as_ref().map_or(0, |recording| recording.borrow().graph.nodes.len());
+        if nodes > MOST_NODES {
+            return Err(Error::limit(format!("unrolled, the graph is past the limit of {MOST_NODES} primitives")));
+        }
+        self.limits.check_memory("the graph", nodes as u128 * BYTES_PER_NODE)
+    }
+
     pub fn input(&self, name: &str, ty: Type) -> Result<Value> {
         self.check_size(&ty)?;
         let mut recording = self.recording.as_ref().expect("only a graph has inputs").borrow_mut();
@@ -132,6 +143,10 @@ impl Builder {
         let types: Vec<&Type> = operands.iter().map(|operand| operand.ty()).collect();
         let ty = op.result_type(&types)?;
         self.check_size(&ty)?;
+        if let Op::Pool(_, window) | Op::Conv { window, .. } = &op {
+            let tensor_bytes = types.iter().chain([&&ty]).map(|tensor| tensor.bytes() as u128).sum();
+            self.limits.check_growth("its window", tensor_bytes, window.scratch_bytes(types[0], &ty))?;
+        }
         let Some(recording) = &self.recording else {
             let tensors: Vec<&Tensor> = operands.iter().filter_map(|operand| operand.tensor()).collect();
             let makes_integers = matches!(op, Op::Cast(_) | Op::ArgReduce(..)) && !ty.element.is_float();
@@ -140,8 +155,8 @@ impl Builder {
             }
             return op.evaluate(&tensors, &ty).map(Value::from);
         };
+        self.check_graph_size()?;
         let mut recording = recording.borrow_mut();
-        self.limits.check_memory("the graph", recording.graph.nodes.len() as u128 * BYTES_PER_NODE)?;
         let inputs = operands.iter().map(|operand| recording.node_of(operand)).collect();
         Ok(Value(Source::Recorded(recording.push(op, inputs, ty.clone()), ty)))
     }

@@ -35,6 +35,7 @@ impl Interpreter<'_> {
         let mut goes_on = condition != Some(0);
         let mut turn = 0;
         while goes_on && turn < most_turns.unwrap_or(i64::MAX) {
+            call.check_graph_size()?;
             let mut inner = self.within(call.operator);
             let counters = [call.indices(&[], &[turn]), call.scalar(Element::Bool, 1.0)].map(Item::Tensor);
             let count = carried.len();

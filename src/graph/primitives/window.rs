@@ -110,6 +110,19 @@ impl Window {
         }
     }
 
+    /// The most bytes that sliding over `x` takes besides the tensors: a padded copy of it, and the runs of all taps.
+    pub fn scratch_bytes(&self, x: &Type, y: &Type) -> u128 {
+        fn product(factors: impl IntoIterator<Item = usize>) -> u128 {
+            factors.into_iter().fold(1, |product, factor| product.saturating_mul(factor as u128))
+        }
+        let padded = x.shape[2..].iter().zip(&self.pads).map(|(length, (before, after))| before + length + after);
+        let copy = product(padded.chain([x.shape[0], x.shape[1], x.element.size()]));
+        // A tap has a list, with a run for each line of outputs that it takes from the input.
+        let lines: usize = (2..x.shape.len() - 1).map(|axis| x.shape[axis].min(y.shape[axis])).product();
+        let of_tap = size_of::<Vec<Run>>().saturating_add(lines.saturating_mul(size_of::<Run>()));
+        copy.saturating_add(product(self.kernel.iter().copied().chain([of_tap])))
+    }
+
     /// The runs of each tap, in the order of the weights.
     pub(super) fn runs(&self, inputs: &[usize], outputs: &[usize]) -> Vec<Vec<Run>> {
         let mut taps = vec![vec![Run { outputs: 0..1, first_input: 0 }]];

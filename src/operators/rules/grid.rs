@@ -5,6 +5,9 @@ use crate::error::{Result, bail};
 use crate::graph::{Element, Unary, Value};
 use crate::operators::call::Call;
 
+/// The taps multiply with each axis. A cubic volume has 64.
+const MOST_TAPS: usize = 4096;
+
 /// An input for each point, as `[batch, points, 1]`: its index, and its weight.
 struct Tap {
     index: Value,
@@ -50,6 +53,9 @@ pub fn sample(call: &Call<'_>) -> Result<Value> {
         let coordinates = call.slice(&points, 2, lengths.len() - 1 - number, 1)?;
         let axis = Axis { call, length: length as f64, outside, margin };
         taps = axis.extend(&taps, &coordinates)?;
+        if taps.len() > MOST_TAPS {
+            bail!("each point of its {} axes takes over {MOST_TAPS} inputs, which is the limit", lengths.len());
+        }
     }
     let plane = lengths.iter().product();
     let pixels = call.transpose(&call.reshape(x, &[batch, channels, plane])?, &[0, 2, 1])?;
