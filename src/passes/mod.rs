@@ -11,6 +11,7 @@ mod join;
 mod layers;
 mod memory;
 mod nans;
+mod reach;
 mod reciprocals;
 mod scheme;
 mod shapes;
@@ -100,8 +101,12 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
 /// The calls that compute a graph, of routines that `backend` gathers.
 pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<Plan> {
     let mut fused = fuse(graph, traits)?;
+    let reach = backend.reach();
+    reach::check_early(graph, &fused.buffers, reach)?;
     if !backend.machine().has_bare_products {
         fused = spread::spread(fused, graph);
     }
-    Ok(memory::place(tile::tile(fused, nans::inputs_to_check(graph), cores, backend)?))
+    let plan = memory::place(tile::tile(fused, nans::inputs_to_check(graph), cores, backend)?);
+    reach::check_plan(&plan, reach)?;
+    Ok(plan)
 }

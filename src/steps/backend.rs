@@ -9,6 +9,14 @@ use crate::matrix::{Dtype, Sparse};
 pub(crate) trait Backend {
     fn machine(&self) -> Machine;
 
+    /// The most bytes of the arena, of the constants, and of a tensor.
+    ///
+    /// No object on RV32 can pass 2 GiB, and `lla` reaches no farther on RV64. The code needs some of that distance.
+    fn reach(&self) -> usize {
+        const ROOM_FOR_CODE: usize = 64 << 20;
+        i32::MAX as usize - ROOM_FOR_CODE
+    }
+
     /// It takes the nest's cursors.
     fn nest(&mut self, nest: &Nest) -> Result<Routine>;
 

@@ -14,7 +14,7 @@ use crate::emit::model::{Code, Model, ModelGenerator};
 use crate::error::Result;
 use crate::folder::{Fields, GENERATED, StagedFiles};
 use crate::loops::Nest;
-use crate::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Routine, Stencil};
+use crate::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Plan, Routine, Stencil};
 use product::Form;
 
 /// The vectors that tiles are sized for.
@@ -31,6 +31,13 @@ struct Generator {
 
 pub(super) fn configure(_: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
     Ok(Box::<Generator>::default())
+}
+
+/// Stops the build for a machine whose offsets would wrap.
+fn require_reach(plan: &Plan) -> String {
+    let tensors = plan.buffers.0.iter().map(|buffer| buffer.bytes());
+    let largest = tensors.fold(plan.arena_bytes.max(plan.constants.bytes.len()), usize::max);
+    format!("#if PTRDIFF_MAX < {largest}\n#error \"This model is too large for this machine's addresses.\"\n#endif\n\n")
 }
 
 impl Generator {
@@ -62,6 +69,11 @@ impl Backend for Generator {
             overrun: MOST_LANES * size_of::<f32>(),
             has_bare_products: false,
         }
+    }
+
+    /// Only the C compiler knows it, so the code asks that.
+    fn reach(&self) -> usize {
+        usize::MAX
     }
 
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {
@@ -100,6 +112,7 @@ impl ModelGenerator for Generator {
         let mut text =
             format!("/* {GENERATED}. Do not edit.\n *\n * spc_{name}: a whole model, declared in {name}.h\n */\n");
         text += &format!("#include \"{name}.h\"\n\n#define IS_INTEGER 1\n\n");
+        text += &require_reach(model.plan);
         text += &binary::model_constants(name, &blob, &files.records[&blob].checksum, &model.plan.constants.bytes);
         text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));
         let source = format!("{name}.c");
