@@ -30,6 +30,8 @@ enum Line {
     Inst(Inst),
     Label(Label),
     Comment(String),
+    /// A `.cfi_` directive, without that prefix.
+    Unwinding(String),
 }
 
 /// Which callee-saved registers a function saves.
@@ -117,6 +119,11 @@ impl Function {
 
     pub fn comment(&mut self, text: impl Into<String>) {
         self.body.push(Line::Comment(text.into()));
+    }
+
+    /// Tells an unwinder of a change to the frame that [`unwinding_after`] cannot see.
+    pub fn note_for_unwinding(&mut self, directive: impl Into<String>) {
+        self.body.push(Line::Unwinding(directive.into()));
     }
 
     /// `rd = rs + value`, using `spare` if the value is too large for an immediate.
@@ -232,12 +239,30 @@ impl Function {
                         _ => writeln!(f, "    jump      {to}, t0\n{past}:")?,
                     }
                 }
-                Line::Inst(inst) => writeln!(f, "    {inst}")?,
+                Line::Inst(inst) => {
+                    writeln!(f, "    {inst}")?;
+                    if let Some(directive) = unwinding_after(inst) {
+                        writeln!(f, "    .cfi_{directive}")?;
+                    }
+                }
+                Line::Unwinding(directive) => writeln!(f, "    .cfi_{directive}")?,
                 Line::Label(label) => writeln!(f, "{label}:")?,
                 Line::Comment(text) => writeln!(f, "\n    // {text}")?,
             }
         }
         Ok(())
+    }
+}
+
+/// The `.cfi_` directive for an instruction that moves the stack pointer or the return address.
+///
+/// Directives apply in the order of the text, so a body must undo each such move once, on its only way out.
+fn unwinding_after(inst: &Inst) -> Option<String> {
+    match *inst {
+        Inst::Addi(SP, SP, bytes) => Some(format!("adjust_cfa_offset {}", -bytes)),
+        Inst::Mv(RA, _) => Some(format!("restore {RA}")),
+        Inst::Mv(keeper, RA) => Some(format!("register {RA}, {keeper}")),
+        _ => None,
     }
 }
 
@@ -265,6 +290,9 @@ impl fmt::Display for Function {
         self.print_body(f)?;
         for (&register, offset) in slots() {
             writeln!(f, "    SPC_RESTORE {register}, {}", Address(offset, SP))?;
+        }
+        for register in &saved {
+            writeln!(f, "    .cfi_restore {register}")?;
         }
         if frame > 0 {
             writeln!(f, "    {}\n    .cfi_def_cfa_offset 0", Inst::Addi(SP, SP, frame))?;

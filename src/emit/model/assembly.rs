@@ -61,6 +61,12 @@ impl Routines {
         Inst::Lla(register, Label(format!("constants{offset:+}")))
     }
 
+    /// Each routine leaves the frame as it found it, so one local symbol and one unwind entry serve them all.
+    fn as_one_function(&self, symbol: &str) -> String {
+        let start = format!("    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc\n");
+        format!("{start}{}    .cfi_endproc\n    .size {symbol}, . - {symbol}\n", self.text)
+    }
+
     /// `preamble` goes before any code.
     pub fn write(
         &self,
@@ -77,7 +83,7 @@ impl Routines {
             "// Its steps call the routines, which save no register.\n\n{SAVE_MACROS}{WORD_MACRO}{preamble}\n"
         );
         text += START_OF_CODE;
-        text += &self.text;
+        text += &self.as_one_function(&format!("spc_{name}_routines"));
         text.extend(functions.iter().map(|function| format!("\n{function}")));
         text += &format!("\n{INCLUDE_BLOB}    .p2align 6\n.Lconstants:\n");
         text += &include_blob(&model.constants_file(), &files.records);

@@ -50,7 +50,9 @@ fn with_arguments(model: &Model<'_>) -> Function {
     let frame = below + A.len();
     let mut f = Function::new(format!("spc_{}", model.record.name)).saving_nothing();
     f.push(inst!("addi", SP, SP, format!("-{}", words(frame))));
+    f.note_for_unwinding(format!("def_cfa_offset {}", words(frame)));
     f.push(inst!("SPC_SAVE", RA, Address(0, SP)));
+    f.note_for_unwinding(format!("offset {RA}, -{}", words(frame)));
     for (index, &argument) in A.iter().enumerate().take(inputs + outputs + 1) {
         f.push(inst!("SPC_SAVE", argument, format!("{}(sp)", words(below + index))));
     }
@@ -58,7 +60,10 @@ fn with_arguments(model: &Model<'_>) -> Function {
         f.extend([inst!("li", register, words(below + index)), Add(register, register, SP)]);
     }
     f.extend([inst!("SPC_RESTORE", A[2], Address(0, A[2])), Call("run".into())]);
-    f.extend([inst!("SPC_RESTORE", RA, Address(0, SP)), inst!("addi", SP, SP, words(frame))]);
+    f.push(inst!("SPC_RESTORE", RA, Address(0, SP)));
+    f.note_for_unwinding(format!("restore {RA}"));
+    f.push(inst!("addi", SP, SP, words(frame)));
+    f.note_for_unwinding("def_cfa_offset 0");
     f
 }
 
