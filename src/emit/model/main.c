@@ -9,6 +9,10 @@
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
+#ifdef _WIN32
+#include <fcntl.h>
+#include <io.h>
+#endif
 
 #include "model.h"
 
@@ -37,9 +41,22 @@ static void *allocate(size_t bytes, const char *name) {
 }
 
 static double microseconds(void) {
+#ifdef _WIN32
+    /* On Windows, this is the time that has passed. */
+    return 1e6 * (double)clock() / CLOCKS_PER_SEC;
+#else
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     return 1e6 * (double)now.tv_sec + 1e-3 * (double)now.tv_nsec;
+#endif
+}
+
+/* In text mode, Windows changes the ends of lines, and takes the byte 26 for the end of the input. */
+static void use_binary_streams(void) {
+#ifdef _WIN32
+    if (_setmode(_fileno(stdin), _O_BINARY) == -1 || _setmode(_fileno(stdout), _O_BINARY) == -1)
+        fail(BAD_USE, "cannot make the standard streams binary", "");
+#endif
 }
 
 static int has_more_input(void) {
@@ -84,6 +101,7 @@ static void print_times(unsigned long runs) {
 int main(int count, char **arguments) {
     int is_timed = count == 2 && strcmp(arguments[1], "--time") == 0;
     if (count > 1 && !is_timed) fail(BAD_USE, "the only option is --time", "");
+    use_binary_streams();
 
     size_t input_bytes = 0;
     for (int index = 0; index != SPC_MODEL_INPUTS; index++) {
