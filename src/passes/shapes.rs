@@ -1,7 +1,7 @@
 //! From a network to a graph: given its inputs' types, each operator is lowered and every shape follows.
 
-use crate::error::Result;
-use crate::graph::{Builder, Graph, Network, Tensor, Type};
+use crate::error::{Context, Result};
+use crate::graph::{Builder, Graph, Network, Op, Tensor, Type};
 use crate::limits::Limits;
 use crate::operators::{Interpreter, Item, Loader};
 
@@ -24,5 +24,22 @@ pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, li
         interpreter.items.insert(port.wire, Item::Tensor(value));
     }
     let outputs = interpreter.outputs()?;
-    Ok(builder.finish(outputs))
+    let graph = builder.finish(outputs);
+    check_derived_constants(&graph, limits)?;
+    Ok(graph)
+}
+
+/// Folding is about to evaluate these, and a few bytes of ConstantOfShape can ask for any size.
+fn check_derived_constants(graph: &Graph, limits: &Limits) -> Result<()> {
+    let given = graph.nodes.iter().filter(|node| node.inputs.is_empty());
+    let given_bytes = given.map(|node| node.ty.bytes() as u128).sum();
+    let is_needed = graph.needed_for(graph.outputs.iter().map(|output| output.node));
+    let mut varies: Vec<bool> = Vec::new();
+    for (id, node) in graph.nodes.iter().enumerate() {
+        varies.push(node.op == Op::Input || node.inputs.iter().any(|&input| varies[input]));
+        if is_needed[id] && !varies[id] {
+            limits.check_growth("a constant", given_bytes, node.ty.bytes() as u128).at(&node.origin)?;
+        }
+    }
+    Ok(())
 }
