@@ -114,11 +114,13 @@ INLINE UNIT_ints UNIT_to_ints(UNIT_floats whole)
 
 INLINE UNIT_floats UNIT_square_root(UNIT_floats x)
 {
-#if UNIT_IS_AVX
+#if UNIT_IS_AVX || UNIT_LANES == 4 && defined __AVX__
     __asm__("vsqrtps %1, %0" : "=v"(x) : "v"(x));
     return x;
 #elif UNIT_LANES == 4 && defined __SSE__
-    return __builtin_ia32_sqrtps(x);
+    /* Clang has dropped the builtin for this. */
+    __asm__("sqrtps %0, %0" : "+x"(x));
+    return x;
 #else
     for (size_t lane = 0; lane < UNIT_LANES; lane++)
         UNIT_lane(x, lane) = square_root(UNIT_lane(x, lane));
