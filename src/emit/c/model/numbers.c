@@ -1,6 +1,19 @@
 /* Rounding, exp and their like depend on each step giving the nearest float. */
 #if defined __FAST_MATH__ || defined __ASSOCIATIVE_MATH__ || (defined __FINITE_MATH_ONLY__ && __FINITE_MATH_ONLY__)
 #error "Compile this file without -ffast-math, which would change its results."
+#elif defined __RECIPROCAL_MATH__ || defined __NO_SIGNED_ZEROS__
+#error "Compile this file without -freciprocal-math and -fno-signed-zeros, which would change its results."
+#endif
+/* Clang defines no macro for most such options, but it can turn them off. Not every target has the last pragma. */
+#ifdef __clang__
+#pragma clang diagnostic push
+#pragma clang diagnostic ignored "-Wignored-pragmas"
+#pragma clang fp reassociate(off)
+#if __clang_major__ >= 18
+#pragma clang fp reciprocal(off)
+#endif
+#pragma float_control(precise, on)
+#pragma clang diagnostic pop
 #endif
 #if defined __FLT_EVAL_METHOD__ && __FLT_EVAL_METHOD__ == 2
 #error "Compile this file with -msse2 -mfpmath=sse. The x87 unit would change its results."
