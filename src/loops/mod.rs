@@ -210,7 +210,9 @@ impl Nest {
     }
 
     pub fn can_fail_with(&self, failure: Failure) -> bool {
-        self.statements.iter().any(|statement| matches!(statement.operation, Operation::FailIf(_, kind) if kind == failure))
+        self.statements
+            .iter()
+            .any(|statement| matches!(statement.operation, Operation::FailIf(_, kind) if kind == failure))
     }
 
     pub fn has_longs(&self) -> bool {
@@ -236,7 +238,9 @@ impl Nest {
         for (value, statement) in self.statements.iter().enumerate().rev() {
             is_needed[value] |= match statement.operation {
                 Operation::Store(..) | Operation::FailIf(..) => true,
-                Operation::Accumulate(_, total, _) | Operation::AccumulateProduct(total, ..) | Operation::AccumulateNan(total, _) => is_needed[total],
+                Operation::Accumulate(_, total, _)
+                | Operation::AccumulateProduct(total, ..)
+                | Operation::AccumulateNan(total, _) => is_needed[total],
                 _ => false,
             };
             if is_needed[value] {

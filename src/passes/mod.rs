@@ -106,7 +106,7 @@ pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dy
     if !backend.machine().has_bare_products {
         fused = spread::spread(fused, graph);
     }
-    let plan = memory::place(tile::tile(fused, nans::inputs_to_check(graph), cores, backend)?);
+    let plan = memory::place(tile::tile(fused, &nans::inputs_to_check(graph), cores, backend)?);
     reach::check_plan(&plan, reach)?;
     Ok(plan)
 }

@@ -19,7 +19,8 @@ fn readers(graph: &Graph) -> Vec<Readers> {
         if matches!(node.op, Op::MatMul { .. } | Op::Conv { .. }) {
             continue;
         }
-        let rounds = matches!(node.op, Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil) | Op::Binary(Binary::Remainder));
+        let rounds =
+            matches!(node.op, Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil) | Op::Binary(Binary::Remainder));
         let later = readers[id];
         for &input in &node.inputs {
             readers[input].has_step_function |= later.has_step_function || rounds || !node.ty.element.is_float();

@@ -12,8 +12,8 @@ pub(crate) struct Sweep {
     /// A total in one of these is its value so far.
     pub stores: Vec<(Access, Expression)>,
     pub results: Vec<(Access, Expression)>,
-    /// The model fails if this is a NaN anywhere. Every axis is then reduced.
-    pub watched: Option<Expression>,
+    /// The model fails if one of these floats is a NaN anywhere. With any, every axis is reduced.
+    pub watched: Vec<Expression>,
 }
 
 #[derive(Clone, Debug)]
@@ -39,9 +39,9 @@ impl Sweep {
         Self { shape: shape.to_vec(), reduced: reduced.to_vec(), totals: vec![total], results, ..Self::default() }
     }
 
-    /// The same map, which also makes the model fail if a float is a NaN.
-    pub fn watching(self, value: Expression) -> Self {
-        Self { reduced: (0..self.shape.len()).collect(), watched: Some(value), ..self }
+    /// The same map, which also makes the model fail if one of these floats is a NaN.
+    pub fn watching(self, watched: Vec<Expression>) -> Self {
+        Self { reduced: (0..self.shape.len()).collect(), watched, ..self }
     }
 
     pub fn writes(&self) -> impl Iterator<Item = &(Access, Expression)> {
@@ -94,7 +94,7 @@ impl Sweep {
             totals: self.totals.iter().map(total).collect(),
             stores: writes(&self.stores),
             results: writes(&self.results),
-            watched: self.watched.as_ref().map(replace),
+            watched: self.watched.iter().map(replace).collect(),
         }
     }
 

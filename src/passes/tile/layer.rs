@@ -37,6 +37,11 @@ impl Tiler<'_> {
         let weights = layer.scaled_weights();
         let weights = weights.values::<f32>();
         let mut job = self.job(layer, weights);
+        if job.tiling.is_direct {
+            // No loop copies x, so none would check it.
+            self.scan(&layer.shape, self.watched_loads(layer.x.accesses()))?;
+            self.end_turn();
+        }
         for (group, weights) in weights.chunks(weights.len() / layer.groups).enumerate() {
             let routines = self.routines(&job, group, weights)?;
             if let Some(bytes @ 1..) = routines.iter().flatten().map(|routine| routine.workspace).max() {
@@ -113,7 +118,6 @@ impl Tiler<'_> {
         let variant = job.extents.iter().position(|&own| own == extent).expect("every extent is listed");
         let row = part.image * layer.outputs() + part.outputs.start;
         let start = row * layer.y_stride + part.lines.start * staging.across.output + part.columns.start;
-        self.watch_tile(layer, staging, group, part)?;
         for (block, routines) in routines.iter().enumerate() {
             let x = self.stage(job, group, block, part)?;
             let y = match &job.finish {

@@ -38,16 +38,15 @@ struct Tiler<'a> {
     rounds: Vec<Round>,
     calls: Vec<Call>,
     part: usize,
-    /// For each input, whether it is still to be checked for NaNs.
-    unchecked_inputs: Vec<bool>,
-    /// The input that the current step checks as it reads it.
-    watched: Option<BufferId>,
+    unchecked: Vec<watch::Unchecked>,
+    /// The inputs that the current step checks for NaNs as it reads them.
+    watched: Vec<BufferId>,
     /// The current step's buffers for parts of expressions, and how many of them are in use.
     spills: HashMap<spill::Slot, BufferId>,
     spill_depth: usize,
 }
 
-pub(super) fn tile(fused: Fused, inputs_to_check: Vec<bool>, cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
+pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
     let mut tiler = Tiler {
         machine: backend.machine(),
         backend,
@@ -57,17 +56,18 @@ pub(super) fn tile(fused: Fused, inputs_to_check: Vec<bool>, cores: usize, backe
         rounds: Vec::new(),
         calls: Vec::new(),
         part: 0,
-        unchecked_inputs: inputs_to_check,
-        watched: None,
+        unchecked: Vec::new(),
+        watched: Vec::new(),
         spills: HashMap::new(),
         spill_depth: 0,
     };
+    let separated: Vec<Step> =
+        fused.steps.into_iter().flat_map(|step| share::separate(step, cores, &tiler.buffers)).collect();
+    tiler.list_unchecked(&separated, inputs_to_check);
     let mut steps = Vec::new();
-    for step in fused.steps {
-        for step in share::separate(step, cores, &tiler.buffers) {
-            let origin = step.origin.clone();
-            steps.push(tiler.step(step, cores).at(origin)?);
-        }
+    for step in separated {
+        let origin = step.origin.clone();
+        steps.push(tiler.step(step, cores).at(origin)?);
     }
     Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps })
 }
@@ -101,7 +101,6 @@ impl Tiler<'_> {
     /// Says how else its result may take the place of what it reads, if its calls run in order.
     fn work(&mut self, work: &Work) -> Result<Option<Overwrite>> {
         let overwrite = match work {
-            Work::Sweeps(sweeps) if self.watched.is_some() => self.watching_map(&sweeps[0]).map(|()| None),
             Work::Sweeps(sweeps) => self.sweeps(sweeps).map(|()| None),
             Work::Layer(layer) if layer.is_depthwise() => self.depthwise(layer),
             Work::Layer(layer) => self.layer(layer).map(|()| None),
@@ -115,7 +114,11 @@ impl Tiler<'_> {
         while let [first, others @ ..] = rest {
             let pair = others.first().and_then(|second| first.with_twin(second));
             rest = &others[usize::from(pair.is_some())..];
-            self.sweep(pair.as_ref().unwrap_or(first))?;
+            let sweep = pair.as_ref().unwrap_or(first);
+            match self.watched_loads(sweep.reads()) {
+                loads if loads.is_empty() => self.sweep(sweep)?,
+                loads => self.sweep(&sweep.clone().watching(loads))?,
+            }
         }
         Ok(())
     }

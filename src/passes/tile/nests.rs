@@ -92,15 +92,17 @@ fn lower(sweep: &Sweep, loops: &[Loop], lanes: usize, buffers: &Buffers) -> (Nes
         running.push(lowering.builder.effect(Operation::Start(first), lowering.builder.kind(first)));
     }
 
-    let watch = sweep.watched.as_ref().map(|watched| {
+    let nan_total = (!sweep.watched.is_empty()).then(|| {
         let zero = lowering.value(&Expression::float(0.0));
-        (lowering.builder.effect(Operation::Start(zero), Kind::Float), watched)
+        lowering.builder.effect(Operation::Start(zero), Kind::Float)
     });
 
     let start = lowering.builder.boundary();
-    if let Some((total, watched)) = watch {
-        let value = lowering.value(watched);
-        lowering.builder.effect(Operation::AccumulateNan(total, value), Kind::Float);
+    if let Some(total) = nan_total {
+        for watched in &sweep.watched {
+            let value = lowering.value(watched);
+            lowering.builder.effect(Operation::AccumulateNan(total, value), Kind::Float);
+        }
     }
     for index in 0..sweep.totals.first().map_or(0, |total| total.terms.len()) {
         for (total, &value) in sweep.totals.iter().zip(&running) {
@@ -113,7 +115,7 @@ fn lower(sweep: &Sweep, loops: &[Loop], lanes: usize, buffers: &Buffers) -> (Nes
     lowering.write(&sweep.stores);
 
     let end = lowering.builder.boundary();
-    if let Some((total, _)) = watch {
+    if let Some(total) = nan_total {
         lowering.builder.fail_if_nan(total);
     }
     if reduces_lanes {

@@ -20,6 +20,12 @@ pub(super) struct Slot {
 impl Tiler<'_> {
     /// Stores the largest part of an expression that one loop can compute, and lets the sweep load that.
     pub(super) fn sweep_in_pieces(&mut self, sweep: &Sweep) -> Result<()> {
+        if !sweep.watched.is_empty() {
+            for watched in &sweep.watched {
+                self.scan(&sweep.shape, vec![watched.clone()])?;
+            }
+            return self.sweep(&Sweep { reduced: Vec::new(), watched: Vec::new(), ..sweep.clone() });
+        }
         if sweep.totals.is_empty() && sweep.stores.len() > 1 {
             for (to, value) in &sweep.stores {
                 self.sweep(&Sweep::map(&sweep.shape, to.clone(), value.clone()))?;
@@ -30,7 +36,8 @@ impl Tiler<'_> {
             bail!("internal error: no part of a loop with too many cursors can be stored")
         };
         let varies = |axis: usize| piece.accesses().iter().any(|access| access.strides[axis] != 0);
-        let shape: Vec<usize> = (0..sweep.shape.len()).map(|axis| if varies(axis) { sweep.shape[axis] } else { 1 }).collect();
+        let shape: Vec<usize> =
+            (0..sweep.shape.len()).map(|axis| if varies(axis) { sweep.shape[axis] } else { 1 }).collect();
         let buffer = self.spill_buffer(piece.element, shape.iter().product());
         let stored = Access::whole(buffer, &shape);
 

@@ -1,81 +1,80 @@
 //! Looks for NaNs in an input, in the first step that reads it. No step is added for that.
 //!
-//! An input that crowds the cache is checked piece by piece as the step reads it, so that it is fetched only once.
-
-use std::ops::Range;
+//! An input that crowds the cache is checked by the loops that load it anyway, so that it is fetched only once.
 
 use super::Tiler;
-use super::integers::Part;
-use super::staging::{Axis, Staging};
 use crate::error::Result;
 use crate::loops::MOST_LOOPS;
-use crate::steps::{Access, BufferId, Home, Layer, Sweep, Work};
+use crate::steps::{Access, BufferId, Expression, Home, Step, Sweep, Work};
+
+/// An input that is still to be checked.
+pub(super) struct Unchecked {
+    buffer: BufferId,
+    /// Only one step reads it, so an element which that step skips has no effect.
+    has_one_reader: bool,
+}
 
 impl Tiler<'_> {
-    /// Checks the inputs that `work` is the first to read. One may be left to the work itself, as `self.watched`.
-    pub(super) fn check_inputs(&mut self, work: &Work) -> Result<()> {
-        self.watched = None;
-        for buffer in work.reads() {
-            let Home::Input(index) = self.buffers[buffer].home else { continue };
-            if !std::mem::take(&mut self.unchecked_inputs[index]) {
-                continue;
+    /// `inputs_to_check` has an entry for each of the model's inputs.
+    pub(super) fn list_unchecked(&mut self, steps: &[Step], inputs_to_check: &[bool]) {
+        let reads: Vec<Vec<BufferId>> = steps.iter().map(|step| step.work.reads()).collect();
+        for (buffer, facts) in self.buffers.0.iter().enumerate() {
+            if matches!(facts.home, Home::Input(index) if inputs_to_check[index]) {
+                let has_one_reader = reads.iter().filter(|read| read.contains(&buffer)).count() == 1;
+                self.unchecked.push(Unchecked { buffer, has_one_reader });
             }
+        }
+    }
+
+    /// Checks the inputs that `work` is the first to read, or leaves them to its own loops as `self.watched`.
+    pub(super) fn check_inputs(&mut self, work: &Work) -> Result<()> {
+        let reads = work.reads();
+        let due: Vec<Unchecked> = self.unchecked.extract_if(.., |input| reads.contains(&input.buffer)).collect();
+        self.watched.clear();
+        for Unchecked { buffer, has_one_reader } in due {
             let is_large = self.buffers[buffer].bytes() > self.machine.cache / 2;
-            if is_large && self.watched.is_none() && self.can_watch(work, buffer) {
-                self.watched = Some(buffer);
+            if is_large && has_one_reader && can_watch(work, buffer) {
+                self.watched.push(buffer);
             } else {
                 let shape = [self.buffers[buffer].count];
-                self.scan(&Access::whole(buffer, &shape), &shape)?;
+                self.scan(&shape, vec![self.buffers.load(&Access::whole(buffer, &shape))])?;
                 self.end_turn();
             }
         }
         Ok(())
     }
 
-    /// Whether the work is a map or a layer that goes over all of the buffer once.
-    fn can_watch(&self, work: &Work, buffer: BufferId) -> bool {
-        let covers = |access: &Access, shape: &[usize]| {
-            access.is_dense(shape) && shape.iter().product::<usize>() == self.buffers[buffer].count
-        };
-        match work {
-            Work::Layer(layer) => {
-                !layer.is_depthwise()
-                    && layer.x.as_load().is_some_and(|x| x.buffer == buffer && covers(x, &layer.shape))
-            }
-            Work::Sweeps(sweeps) => {
-                let [sweep] = &sweeps[..] else { return false };
-                let is_plain = sweep.totals.is_empty() && !sweep.expressions().any(|value| value.has_lookup());
-                let read = sweep.reads().find(|read| read.buffer == buffer);
-                is_plain && sweep.shape.len() <= MOST_LOOPS && read.is_some_and(|read| covers(read, &sweep.shape))
+    /// A loop that does nothing but check.
+    pub(super) fn scan(&mut self, shape: &[usize], values: Vec<Expression>) -> Result<()> {
+        if values.is_empty() {
+            return Ok(());
+        }
+        self.sweep(&Sweep { shape: shape.to_vec(), ..Sweep::default() }.watching(values))
+    }
+
+    /// Those of these accesses that read a watched input, as loads.
+    pub(super) fn watched_loads<'a>(&self, accesses: impl IntoIterator<Item = &'a Access>) -> Vec<Expression> {
+        let mut loads = Vec::new();
+        for access in accesses.into_iter().filter(|access| self.watched.contains(&access.buffer)) {
+            let load = self.buffers.load(access);
+            if !loads.contains(&load) {
+                loads.push(load);
             }
         }
-    }
-
-    fn scan(&mut self, access: &Access, shape: &[usize]) -> Result<()> {
-        let nothing = Sweep { shape: shape.to_vec(), ..Sweep::default() };
-        self.sweep(&nothing.watching(self.buffers.load(access)))
-    }
-
-    /// A step's map, which checks the watched input as it loads it.
-    pub(super) fn watching_map(&mut self, map: &Sweep) -> Result<()> {
-        let read = map.reads().find(|read| Some(read.buffer) == self.watched).expect("it reads the watched input");
-        self.sweep(&map.clone().watching(self.buffers.load(read)))
-    }
-
-    /// Checks a tile's share of the watched input, if that is the layer's x.
-    pub(super) fn watch_tile(&mut self, layer: &Layer, staging: &Staging, group: usize, part: &Part) -> Result<()> {
-        let Some(x) = layer.x.as_load().filter(|x| Some(x.buffer) == self.watched) else { return Ok(()) };
-        let channels = layer.shape[1] / layer.groups;
-        let lines = share_of_input(&staging.down, &part.lines);
-        let columns = share_of_input(&staging.across, &part.columns);
-        let corner = x.moved(0, part.image).moved(1, group * channels).moved(2, lines.start).moved(3, columns.start);
-        let shape = [1, channels, lines.len(), columns.len()];
-        self.scan(&Access::new(corner.buffer, corner.offset, &corner.strides, &shape), &shape)
+        loads
     }
 }
 
-/// The entries of the input that these outputs stride over. The shares of all the tiles make up the whole axis.
-fn share_of_input(axis: &Axis, outputs: &Range<usize>) -> Range<usize> {
-    let boundary = |output: usize| if output == axis.output { axis.input } else { axis.input.min(output * axis.stride) };
-    boundary(outputs.start)..boundary(outputs.end)
+/// Whether the work reads the buffer only in maps. A layer's maps are those that copy its x.
+fn can_watch(work: &Work, buffer: BufferId) -> bool {
+    match work {
+        Work::Layer(layer) => {
+            let is_addend = layer.epilogue.addend.as_ref().is_some_and(|addend| addend.buffer == buffer);
+            !layer.is_depthwise() && !layer.is_integer() && !is_addend && !layer.x.has_lookup()
+        }
+        Work::Sweeps(sweeps) => sweeps.iter().all(|sweep| {
+            let has_lookup = sweep.expressions().any(Expression::has_lookup);
+            sweep.totals.is_empty() && !has_lookup && sweep.shape.len() <= MOST_LOOPS
+        }),
+    }
 }

@@ -16,7 +16,8 @@ pub(super) fn functions(model: &Model<'_>) -> String {
     for (number, step) in steps.iter().enumerate() {
         for part in 0..step.parts() {
             let call = format!("step{number}_{part}(inputs, outputs, arena)");
-            text += &format!("    if ({number} - first < end - first && (status = {call}) != 0)\n        return status;\n");
+            text +=
+                &format!("    if ({number} - first < end - first && (status = {call}) != 0)\n        return status;\n");
         }
     }
     text += "    return status;\n}\n";

@@ -141,7 +141,9 @@ impl Printer<'_> {
                 let product = self.combine(Pair::Mul, kind, &name(a), &name(b));
                 return self.accumulate(Pair::Add, total, &format!("({product})"));
             }
-            Operation::AccumulateNan(total, x) => return self.line(&format!("v{total} = {unit}_or_nan(v{total}, v{x});")),
+            Operation::AccumulateNan(total, x) => {
+                return self.line(&format!("v{total} = {unit}_or_nan(v{total}, v{x});"));
+            }
             Operation::FailIf(mask, failure) => {
                 return self.line(&format!("if ({unit}_lane(v{mask}, 0)) return {};", failure as i32));
             }
