@@ -8,6 +8,14 @@
 #ifdef __clang__
 #pragma clang diagnostic push
 #pragma clang diagnostic ignored "-Wignored-pragmas"
+#if __has_warning("-Wnan-infinity-disabled")
+/* No pragma undoes -fno-honor-nans or -fno-honor-infinities, so this function stops such a build. */
+#pragma clang diagnostic error "-Wnan-infinity-disabled"
+INLINE int needs_nans_and_infinities(float x)
+{
+    return __builtin_isnan(x) || __builtin_isinf(x);
+}
+#endif
 #pragma clang fp reassociate(off)
 #if __clang_major__ >= 18
 #pragma clang fp reciprocal(off)
