@@ -1,7 +1,7 @@
 //! Finds the inputs in which compiled code must look for a NaN.
 //!
-//! Arithmetic carries a NaN to the outputs by itself. A machine's maximum drops it, and so does a conversion to an
-//! integer, so the outputs would look plausible. Checking an input once costs far less than mending each of those.
+//! Arithmetic carries a NaN to the outputs by itself. A machine's maximum drops it, and so do a threshold and a
+//! conversion to an integer, so the outputs would look plausible. Checking an input once costs far less than mending those.
 
 use crate::graph::{Binary, Element, Graph, Node, NodeId, Op, Reduction};
 
@@ -25,7 +25,7 @@ pub(super) fn inputs_to_check(graph: &Graph) -> Vec<bool> {
 
 fn drops_nans(node: &Node) -> bool {
     match node.op {
-        Op::Binary(function) => matches!(function, Binary::Max | Binary::Min),
+        Op::Binary(function) => matches!(function, Binary::Max | Binary::Min | Binary::Less | Binary::LessOrEqual),
         Op::Reduce(reduction, _) | Op::Pool(reduction, _) => matches!(reduction, Reduction::Max | Reduction::Min),
         Op::Cast(element) => !element.is_float() && element != Element::Bool,
         Op::ArgReduce(..) => true,
