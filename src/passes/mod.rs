@@ -100,9 +100,10 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
 
 /// The calls that compute a graph, of routines that `backend` gathers.
 pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<Plan> {
-    let mut fused = fuse(graph, traits)?;
     let reach = backend.reach();
-    reach::check_early(graph, &fused.buffers, reach)?;
+    reach::check_weights(graph, reach)?;
+    let mut fused = fuse(graph, traits)?;
+    reach::check_buffers(&fused.buffers, reach)?;
     if !backend.machine().has_bare_products {
         fused = spread::spread(fused, graph);
     }

@@ -1,7 +1,7 @@
 //! Finds the inputs in which compiled code must look for a NaN.
 //!
-//! Arithmetic carries a NaN to the outputs by itself. A machine's maximum drops it, and so do a threshold and a
-//! conversion to an integer, so the outputs would look plausible. Checking an input once costs far less than mending those.
+//! Arithmetic carries a NaN to the outputs by itself. A maximum, a threshold or a conversion to an integer drops it,
+//! so the outputs would look plausible. Checking an input once costs far less than mending each of those.
 
 use crate::graph::{Binary, Element, Graph, Node, NodeId, Op, Reduction};
 

@@ -5,10 +5,8 @@ use crate::graph::{Element, Graph, Op, Tensor};
 use crate::limits::human_bytes;
 use crate::steps::{Buffers, Plan};
 
-/// Before the plan, which takes long for so large a model. `reach` is in bytes.
-pub(super) fn check_early(graph: &Graph, buffers: &Buffers, reach: usize) -> Result<()> {
-    let largest = buffers.0.iter().map(|buffer| buffer.bytes()).max().unwrap_or(0);
-    check("a tensor", largest, reach)?;
+/// This needs only the graph. `reach` is in bytes.
+pub(super) fn check_weights(graph: &Graph, reach: usize) -> Result<()> {
     let mut is_weights = vec![false; graph.nodes.len()];
     for node in graph.nodes.iter().filter(|node| matches!(node.op, Op::MatMul { .. } | Op::Conv { .. })) {
         for &input in &node.inputs {
@@ -22,6 +20,11 @@ pub(super) fn check_early(graph: &Graph, buffers: &Buffers, reach: usize) -> Res
     check("the weights", weights().map(least_stored_bytes).sum(), reach)
 }
 
+/// This comes before tiling, which takes long for so large a tensor.
+pub(super) fn check_buffers(buffers: &Buffers, reach: usize) -> Result<()> {
+    check("a tensor", buffers.0.iter().map(|buffer| buffer.bytes()).max().unwrap_or(0), reach)
+}
+
 pub(super) fn check_plan(plan: &Plan, reach: usize) -> Result<()> {
     check("the arena", plan.arena_bytes, reach)?;
     check("the constants", plan.constants.bytes.len(), reach)
@@ -29,9 +32,10 @@ pub(super) fn check_plan(plan: &Plan, reach: usize) -> Result<()> {
 
 /// Zeros may be skipped, and an integer may take one byte.
 fn least_stored_bytes(weights: &Tensor) -> usize {
-    let size = weights.element().size();
-    let nonzeros = weights.bytes().chunks(size).filter(|bytes| bytes.iter().any(|&byte| byte != 0)).count();
-    if weights.element() == Element::F32 { nonzeros * size } else { nonzeros }
+    match weights.element() {
+        Element::F32 => weights.values::<f32>().iter().filter(|&&weight| weight != 0.0).count() * size_of::<f32>(),
+        element => weights.bytes().chunks(element.size()).filter(|bytes| bytes.iter().any(|&byte| byte != 0)).count(),
+    }
 }
 
 fn check(what: &str, bytes: usize, reach: usize) -> Result<()> {

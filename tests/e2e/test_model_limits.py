@@ -31,13 +31,15 @@ def compile_refusal(folder, model, target="rvv"):
     ("operator", "operands", "attributes"),
     [
         ("MaxPool", [], {"kernel_shape": [HUGE] * 2, "pads": [HUGE // 2] * 4}),
+        ("MaxPool", [], {"kernel_shape": [301] * 2, "pads": [150] * 4, "outputs": ["maxima", "indices"]}),
         ("AveragePool", [], {"kernel_shape": [3001] * 2, "pads": [1500] * 4}),
         ("Conv", [np.ones((2, 4, 3, 3), np.float32)], {"dilations": [HUGE] * 2, "pads": [HUGE] * 4}),
     ],
 )
 def test_a_huge_window_is_refused(tmp_path, operator, operands, attributes):
     net = Network()
-    model, feeds = net.finish(y=net.add(operator, net.input("x", net.normal(1, 4, 8, 8)), *operands, **attributes))
+    net.add(operator, net.input("x", net.normal(1, 4, 8, 8)), *operands, **attributes)
+    model, feeds = net.finish(y=net.nodes[-1].output[-1])
     assert "its window would take" in compile_refusal(tmp_path, model)
     np.savez(tmp_path / "in.npz", **feeds)
     command = "run", save(tmp_path, model), "--input", tmp_path / "in.npz", "-o", tmp_path / "out.npz"

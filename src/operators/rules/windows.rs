@@ -236,6 +236,13 @@ pub fn max_pool(call: &Call<'_>) -> Result<Vec<Value>> {
 /// The flat index in `x` of the first greatest element of each window.
 fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window) -> Result<Value> {
     const OUTSIDE: f64 = -1.0;
+    /// Each tap takes primitives of its own, which only an image as large as the window justifies.
+    const TAPS_ALWAYS_ALLOWED: usize = 4096;
+    let taps: usize = window.kernel.iter().product();
+    let most_taps = TAPS_ALWAYS_ALLOWED.max(x.shape()[2..].iter().product());
+    if taps > most_taps {
+        bail!("its window would take {taps} taps, and with indices the limit for this input is {most_taps}");
+    }
     let mut numbering = View::whole(x.shape());
     if call.flag("storage_order", false) {
         for axis in 2..x.rank() {
@@ -247,7 +254,7 @@ fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window)
     let padded = |x: &Value| call.apply(Op::Pad(pads.clone()), &[x, &call.scalar(x.element(), OUTSIDE)]);
     let (values, places) = (padded(x)?, padded(&places)?);
     let mut found = call.broadcast(&call.scalar(Element::I64, OUTSIDE), maxima.shape())?;
-    for tap in (0..window.kernel.iter().product::<usize>()).rev() {
+    for tap in (0..taps).rev() {
         let mut view = View::whole(values.shape());
         let mut rest = tap;
         for axis in (0..window.kernel.len()).rev() {
