@@ -66,6 +66,13 @@ def test_a_layer_for_one_column_gets_the_kernel_and_the_cycles_that_masks_allow(
     assert layer["stats"]["modelled_cycles"] == pytest.approx(traced.cycles, rel=0.12)
 
 
+@pytest.mark.parametrize(("rows", "n"), [(48, 2), (256, 3)])
+def test_a_layer_stays_small_where_dense_weights_would_gain_little(tmp_path, rows, n):
+    np.save(tmp_path / "w.npy", prune_nm(random_weights(rows, 512), n, 4))
+    spc("compile", "--target=rvv", f"--cpu={X60}", "--batch=1", tmp_path / "w.npy", "-o", tmp_path / "build")
+    assert manifest(tmp_path / "build")["layers"][0]["encoding"]["n"] == n
+
+
 def one_layer(positions, inputs, outputs):
     net = Network()
     weights = prune_nm(net.normal(inputs, outputs), 2, 4, axis=0)

@@ -30,7 +30,7 @@ const MOST_SLOTS_PER_NONZERO: f64 = 2.2;
 const DENSE_GROUP: usize = 4;
 /// How long an in-order core waits for each stored mask, and for the second instruction that a choice of three bits needs.
 const MASK_LOAD_CYCLES: f64 = 4.0;
-const SECOND_SELECT_CYCLES: f64 = 2.0;
+const SECOND_SELECT_CYCLES: f64 = 3.0;
 
 pub(super) struct Plan {
     cut: Cut,
@@ -92,7 +92,9 @@ impl Plan {
         let busiest_unit = (choices * (mac + 0.5)).max(core.load(LMUL) + widening);
         let second_selects = if self.bits() == 3 { choices } else { 0.0 };
         let stalls = MASK_LOAD_CYCLES * self.bits() as f64 + SECOND_SELECT_CYCLES * second_selects;
-        if core.in_order { busiest_unit + stalls } else { busiest_unit }
+        // The time that a mask adds to the step's last multiply-add overlaps the wait for the next masks.
+        let hidden = mac - core.mac(LMUL);
+        if core.in_order { busiest_unit + stalls - hidden } else { busiest_unit }
     }
 
     /// How many positions a value can have.
