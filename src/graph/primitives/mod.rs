@@ -88,6 +88,21 @@ impl Op {
         }
     }
 
+    /// The result, of the type that the shape rule gives.
+    pub fn apply(&self, operands: &[&Tensor]) -> Result<Tensor> {
+        let types: Vec<&Type> = operands.iter().map(|operand| &operand.ty).collect();
+        self.evaluate(operands, &self.result_type(&types)?)
+    }
+
+    /// The terms in each sum of a MatMul or a Conv whose second operand has this shape. Other primitives have none.
+    pub fn terms(&self, second: &[usize]) -> usize {
+        match self {
+            Self::MatMul { transposed } => second[second.len() - 2 + usize::from(transposed[1])],
+            Self::Conv { .. } => second[1..].iter().product(),
+            _ => 0,
+        }
+    }
+
     /// The result, whose type `ty` the shape rule gave. Only an index that is out of range fails.
     pub fn evaluate(&self, operands: &[&Tensor], ty: &Type) -> Result<Tensor> {
         Ok(match (self, operands) {

@@ -9,7 +9,7 @@ mod regions;
 use std::collections::HashMap;
 
 use crate::error::Result;
-use crate::graph::{Binary, Element, Graph, Node, NodeId, Op, Reduction, Tensor, Type, View};
+use crate::graph::{Binary, Element, Graph, Node, NodeId, Op, Reduction, Tensor, View};
 use regions::{Region, Role, Sides};
 
 /// The weights of a group of 2:4.
@@ -55,14 +55,9 @@ fn has_nonzeros(tensor: &Tensor, axis: usize) -> Vec<bool> {
     found
 }
 
-fn evaluated(op: Op, operands: &[&Tensor]) -> Result<Tensor> {
-    let types: Vec<&Type> = operands.iter().map(|operand| &operand.ty).collect();
-    op.evaluate(operands, &op.result_type(&types)?)
-}
-
 fn picked(tensor: &Tensor, axis: usize, entries: &[usize]) -> Result<Tensor> {
     let entries: Vec<i64> = entries.iter().map(|&entry| entry as i64).collect();
-    evaluated(Op::Gather(axis), &[tensor, &Tensor::from_integers(Element::I64, &[entries.len()], &entries)])
+    Op::Gather(axis).apply(&[tensor, &Tensor::from_integers(Element::I64, &[entries.len()], &entries)])
 }
 
 fn weights_of(graph: &Graph, product: NodeId) -> (&Tensor, Sides) {
@@ -109,9 +104,9 @@ fn at_rest(graph: &Graph, region: &Region) -> Result<HashMap<NodeId, Tensor>> {
 fn share_of(graph: &Graph, reader: NodeId, x: &Tensor, axis: usize, channels: &[usize]) -> Result<Option<Tensor>> {
     let (weights, sides) = weights_of(graph, reader);
     let operands = [&picked(x, axis, channels)?, &picked(weights, sides.inputs, channels)?];
-    let sums = evaluated(graph.nodes[reader].op.clone(), &operands)?;
+    let sums = graph.nodes[reader].op.apply(&operands)?;
     let others: Vec<usize> = (0..sums.shape().len()).filter(|&other| other != axis).collect();
-    let extreme = |reduction| evaluated(Op::Reduce(reduction, others.clone()), &[&sums]);
+    let extreme = |reduction| Op::Reduce(reduction, others.clone()).apply(&[&sums]);
     let (least, greatest) = (extreme(Reduction::Min)?, extreme(Reduction::Max)?);
     let largest = greatest.reals().iter().fold(0.0, |largest: f64, number| largest.max(number.abs()));
     // Sums of equal terms may still be taken in different orders.
