@@ -6,6 +6,9 @@ use super::{Access, Expression, Fused, Home, Layer, Plan, Sweep, Term, Work};
 use crate::error::one_line;
 use crate::graph::{Element, Op};
 
+/// How the description of a step starts, if it checks indices and prepares them for a later step. Folders store this.
+pub(crate) const INDEX_CHECK: &str = "check";
+
 fn by(lengths: &[usize]) -> String {
     let lengths: Vec<String> = lengths.iter().filter(|&&length| length != 1).map(usize::to_string).collect();
     if lengths.is_empty() { "1".to_owned() } else { lengths.join("x") }
@@ -52,11 +55,11 @@ impl Sweep {
     fn description(&self) -> String {
         let terms: Vec<&Term> = self.expressions().flat_map(Expression::terms).collect();
         let kind = match self.totals.first() {
-            Some(total) => format!("{:?}", total.reduction).to_lowercase(),
-            None if terms.iter().any(|term| matches!(term, Term::Checked(_))) => "check".to_owned(),
-            None if terms.iter().any(|term| matches!(term, Term::Lookup(..))) => "gather".to_owned(),
-            None if terms.len() == 1 => "copy".to_owned(),
-            None => "map".to_owned(),
+            Some(total) => total.reduction.name(),
+            None if terms.iter().any(|term| matches!(term, Term::Checked(_))) => INDEX_CHECK,
+            None if terms.iter().any(|term| matches!(term, Term::Lookup(..))) => "gather",
+            None if terms.len() == 1 => "copy",
+            None => "map",
         };
         format!("{kind} over {}", by(&self.shape))
     }

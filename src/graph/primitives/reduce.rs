@@ -51,6 +51,16 @@ pub(super) fn index_type(x: &Type, axis: usize) -> Result<Type> {
 }
 
 impl Reduction {
+    /// How reports and manifests name it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Sum => "sum",
+            Self::Product => "product",
+            Self::Max => "max",
+            Self::Min => "min",
+        }
+    }
+
     /// The result for no elements, as a scalar.
     pub fn identity(self, element: Element) -> Tensor {
         let (least, greatest) = element.range();
