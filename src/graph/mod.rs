@@ -6,6 +6,7 @@
 mod backward;
 mod builder;
 mod evaluate;
+mod extract;
 mod network;
 mod primitives;
 mod print;
@@ -45,15 +46,29 @@ pub(crate) struct Terminal {
     pub node: NodeId,
 }
 
+/// The node of a rewritten graph that has the value of a node of the source's.
+#[derive(Clone, Debug)]
+pub(crate) struct Counterpart {
+    pub node: NodeId,
+    /// If some channels were dropped: their axis, and the indices of those that stay.
+    pub kept: Option<(usize, Tensor)>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Graph {
     /// In an order in which they can run.
     pub nodes: Vec<Node>,
     pub inputs: Vec<Terminal>,
     pub outputs: Vec<Terminal>,
+    /// For each node of the graph as it was before any rewrite, what became of it.
+    pub counterparts: Vec<Option<Counterpart>>,
 }
 
 impl Graph {
+    pub fn input_types(&self) -> impl Iterator<Item = Type> {
+        self.inputs.iter().map(|input| self.nodes[input.node].ty.clone())
+    }
+
     /// For each node, whether any of `targets` depends on it.
     pub fn needed_for(&self, targets: impl IntoIterator<Item = NodeId>) -> Vec<bool> {
         let mut is_needed = vec![false; self.nodes.len()];
@@ -82,7 +97,7 @@ impl Graph {
 
     /// The graph without the nodes that no output depends on. Its inputs all stay.
     pub fn without_unused(self) -> Self {
-        let Self { nodes, mut inputs, mut outputs } = self;
+        let Self { nodes, mut inputs, mut outputs, mut counterparts } = self;
         let all = Self { nodes, ..Self::default() };
         let is_needed = all.needed_for(inputs.iter().chain(&outputs).map(|terminal| terminal.node));
         let mut new_ids = vec![0; all.nodes.len()];
@@ -97,7 +112,19 @@ impl Graph {
         for terminal in inputs.iter_mut().chain(&mut outputs) {
             terminal.node = new_ids[terminal.node];
         }
-        Self { nodes, inputs, outputs }
+        for counterpart in &mut counterparts {
+            counterpart.take_if(|counterpart| !is_needed[counterpart.node]);
+        }
+        let mut graph = Self { nodes, inputs, outputs, counterparts };
+        graph.move_counterparts(&new_ids);
+        graph
+    }
+
+    /// Follows a rewrite that gave the value of each node to the one at its place in `ids`.
+    pub fn move_counterparts(&mut self, ids: &[NodeId]) {
+        for counterpart in self.counterparts.iter_mut().flatten() {
+            counterpart.node = ids[counterpart.node];
+        }
     }
 
     pub fn push_node(&mut self, node: Node) -> NodeId {
@@ -127,7 +154,10 @@ impl Graph {
         let moved = |terminals: &[Terminal]| {
             terminals.iter().map(|own| Terminal { name: own.name.clone(), node: ids[own.node] }).collect()
         };
-        Self { inputs: moved(&old.inputs), outputs: moved(&old.outputs), ..self }
+        let counterparts = old.counterparts.clone();
+        let mut graph = Self { inputs: moved(&old.inputs), outputs: moved(&old.outputs), counterparts, ..self };
+        graph.move_counterparts(ids);
+        graph
     }
 
     pub fn constant(&self, node: NodeId) -> Option<&Tensor> {

@@ -11,7 +11,7 @@ use crate::steps::{Base, BufferId, Buffers, Home, Overwrite, Plan, PlannedStep};
 type Life = (usize, usize);
 
 pub(super) fn place(tiled: Tiled) -> Plan {
-    let Tiled { buffers, mut constants, steps } = tiled;
+    let Tiled { buffers, mut constants, steps, stored_late } = tiled;
     let lives = lives(&buffers, &steps);
     let owners = owners(&buffers, &steps, &lives);
     let (starts, arena_bytes) = lay_out(&buffers, &lives, &owners, steps.len());
@@ -33,7 +33,7 @@ pub(super) fn place(tiled: Tiled) -> Plan {
     let places = (0..buffers.0.len()).map(place).collect();
     let lives =
         lives.iter().zip(&buffers.0).map(|(life, buffer)| life.filter(|_| buffer.home == Home::Arena)).collect();
-    Plan { buffers, steps, constants, places, lives, arena_bytes }
+    Plan { buffers, steps, constants, places, lives, arena_bytes, stored_late }
 }
 
 fn used_by(step: &PlannedStep) -> BTreeSet<BufferId> {

@@ -86,7 +86,11 @@ pub(crate) fn lower(
     goal: Goal,
     limits: &Limits,
 ) -> Result<Graph> {
-    let mut graph = shapes::infer(network, inputs, load, limits)?;
+    rewrite(shapes::infer(network, inputs, load, limits)?, goal)
+}
+
+/// Takes a graph from the pass `shapes` to the goal's last pass.
+pub(crate) fn rewrite(mut graph: Graph, goal: Goal) -> Result<Graph> {
     for &(pass, rewrite) in REWRITES.iter().take_while(|(pass, _)| *pass as usize <= goal.last as usize) {
         graph = rewrite(graph, goal)?;
         graph.verify().at(format_args!("internal error after the pass {pass}"))?;

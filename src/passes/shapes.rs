@@ -1,7 +1,7 @@
 //! From a network to a graph: given its inputs' types, each operator is lowered and every shape follows.
 
 use crate::error::{Context, Result};
-use crate::graph::{Builder, Graph, Network, Op, Tensor, Type};
+use crate::graph::{Builder, Counterpart, Graph, Network, Op, Tensor, Type};
 use crate::limits::Limits;
 use crate::operators::{Interpreter, Item, Loader};
 
@@ -24,7 +24,8 @@ pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, li
         interpreter.items.insert(port.wire, Item::Tensor(value));
     }
     let outputs = interpreter.outputs()?;
-    let graph = builder.finish(outputs);
+    let mut graph = builder.finish(outputs);
+    graph.counterparts = (0..graph.nodes.len()).map(|node| Some(Counterpart { node, kept: None })).collect();
     check_derived_constants(&graph, limits)?;
     Ok(graph)
 }

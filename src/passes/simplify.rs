@@ -28,6 +28,7 @@ pub(super) fn simplify(mut graph: Graph) -> Result<Graph> {
     for output in &mut graph.outputs {
         output.node = stand_ins[output.node];
     }
+    graph.move_counterparts(&stand_ins);
     reciprocals::multiply_instead(graph.without_unused())
 }
 

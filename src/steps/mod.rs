@@ -12,6 +12,7 @@ mod print;
 mod sweep;
 mod windows;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(crate) use access::Access;
@@ -19,6 +20,7 @@ pub(crate) use backend::{Backend, Extent, Machine, Multiplication, Packing, Rout
 pub(crate) use buffers::{BufferId, Buffers, Home};
 pub(crate) use expression::{Expression, Term};
 pub(crate) use plan::{Base, Call, Constants, Overwrite, Plan, PlannedStep, Pointer, Round};
+pub(crate) use print::INDEX_CHECK;
 pub(crate) use sweep::{Sweep, Total};
 pub(crate) use windows::{Image, Slide};
 
@@ -29,6 +31,8 @@ use crate::graph::{NodeId, Tensor, Window};
 pub(crate) struct Fused {
     pub buffers: Buffers,
     pub steps: Vec<Step>,
+    /// The nodes that were stored after a step may have taken their expressions, which that step then computes again.
+    pub stored_late: BTreeSet<NodeId>,
 }
 
 pub(crate) struct Step {

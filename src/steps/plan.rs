@@ -1,6 +1,6 @@
 //! A whole model as calls of routines, with every address settled.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
@@ -16,6 +16,8 @@ pub(crate) struct Plan {
     /// The first and the last step that use each buffer of the arena.
     pub lives: Vec<Option<(usize, usize)>>,
     pub arena_bytes: usize,
+    /// As in [`Fused`](super::Fused).
+    pub stored_late: BTreeSet<NodeId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -9,7 +9,7 @@ mod movement;
 mod products;
 mod reductions;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use crate::error::{Result, bail};
 use crate::graph::{Binary, Element, Graph, Node, NodeId, Op, View};
@@ -32,6 +32,7 @@ struct Fuser<'a> {
     steps: Vec<Step>,
     /// For each buffer, the last step that writes it.
     writers: Vec<Option<usize>>,
+    stored_late: BTreeSet<NodeId>,
 }
 
 pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
@@ -47,6 +48,7 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
         buffers: Buffers::default(),
         steps: Vec::new(),
         writers: Vec::new(),
+        stored_late: BTreeSet::new(),
     };
     let is_shared = shared_nodes(graph);
     for (id, node) in graph.nodes.iter().enumerate().filter(|(_, node)| node.ty.count() > 0) {
@@ -69,7 +71,7 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
             fuser.give_output(output.node, index);
         }
     }
-    Ok(Fused { buffers: fuser.buffers, steps: fuser.steps })
+    Ok(Fused { buffers: fuser.buffers, steps: fuser.steps, stored_late: fuser.stored_late })
 }
 
 fn refuse_doubles(graph: &Graph) -> Result<()> {
@@ -276,6 +278,10 @@ impl<'a> Fuser<'a> {
 
     /// Adds a step that leaves the value of the node `id` at `result`.
     fn push(&mut self, id: NodeId, work: Work, result: &Access) {
+        let was_stored = |step: &Step| step.results.iter().any(|&(node, _)| node == id);
+        if id != self.current && self.use_counts[id] > 1 && !self.steps.iter().rev().any(was_stored) {
+            self.stored_late.insert(id);
+        }
         self.push_helper(work);
         let step = self.steps.last_mut().expect("a step was just added");
         step.origin = self.graph.nodes[id].origin.clone();

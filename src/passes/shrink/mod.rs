@@ -33,8 +33,8 @@ type Cut = (usize, Vec<usize>);
 struct Changes {
     /// By node and operand.
     cuts: HashMap<(NodeId, usize), Vec<Cut>>,
-    /// For a node whose shape is part of its primitive, its channels' axis and how many stay.
-    lengths: HashMap<NodeId, (usize, usize)>,
+    /// For each node of a region that shrinks, the channels of its result that stay.
+    results: HashMap<NodeId, Cut>,
     /// For a reader, what its constant channels added.
     biases: HashMap<NodeId, Tensor>,
 }
@@ -55,9 +55,13 @@ fn has_nonzeros(tensor: &Tensor, axis: usize) -> Vec<bool> {
     found
 }
 
-fn picked(tensor: &Tensor, axis: usize, entries: &[usize]) -> Result<Tensor> {
+fn as_indices(entries: &[usize]) -> Tensor {
     let entries: Vec<i64> = entries.iter().map(|&entry| entry as i64).collect();
-    Op::Gather(axis).apply(&[tensor, &Tensor::from_integers(Element::I64, &[entries.len()], &entries)])
+    Tensor::from_integers(Element::I64, &[entries.len()], &entries)
+}
+
+fn picked(tensor: &Tensor, axis: usize, entries: &[usize]) -> Result<Tensor> {
+    Op::Gather(axis).apply(&[tensor, &as_indices(entries)])
 }
 
 fn weights_of(graph: &Graph, product: NodeId) -> (&Tensor, Sides) {
@@ -170,7 +174,7 @@ impl Changes {
         }
         for &(id, axis, role) in &region.nodes {
             let node = &graph.nodes[id];
-            self.lengths.insert(id, (axis, kept.len()));
+            self.results.insert(id, (axis, kept.to_vec()));
             if role != Role::Other {
                 cut(id, 1, weights_of(graph, id).1.outputs);
                 continue;
@@ -183,7 +187,7 @@ impl Changes {
         }
     }
 
-    fn apply(mut self, old: Graph) -> Result<Graph> {
+    fn apply(mut self, mut old: Graph) -> Result<Graph> {
         let mut graph = Graph::default();
         let mut ids = Vec::new();
         for (id, node) in old.nodes.iter().enumerate() {
@@ -194,7 +198,7 @@ impl Changes {
                     *input = graph.push(Op::Constant(part), Vec::new(), &node.origin)?;
                 }
             }
-            let resized = self.lengths.get(&id).copied();
+            let resized = self.results.get(&id).map(|(axis, kept)| (*axis, kept.len()));
             let mut new = match node.op {
                 Op::Input => graph.push_node(node.clone()),
                 _ => graph.push(resized_op(&old, node, resized), inputs, &node.origin)?,
@@ -208,6 +212,9 @@ impl Changes {
                 new = graph.push(Op::Binary(Binary::Add), vec![new, bias], &node.origin)?;
             }
             ids.push(new);
+        }
+        for counterpart in old.counterparts.iter_mut().flatten() {
+            counterpart.kept = self.results.get(&counterpart.node).map(|(axis, kept)| (*axis, as_indices(kept)));
         }
         Ok(graph.with_terminals_of(&old, &ids).without_unused())
     }

@@ -15,6 +15,7 @@ mod weights;
 use std::collections::{BTreeSet, HashMap};
 
 use crate::error::{Context, Result};
+use crate::graph::NodeId;
 use crate::riscv::{CACHE_LINE, CACHE_MISS};
 use crate::steps::{
     Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, Overwrite, PlannedStep, Pointer, Round,
@@ -26,6 +27,7 @@ pub(super) struct Tiled {
     pub buffers: Buffers,
     pub constants: Constants,
     pub steps: Vec<PlannedStep>,
+    pub stored_late: BTreeSet<NodeId>,
 }
 
 struct Tiler<'a> {
@@ -69,7 +71,7 @@ pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend
         let origin = step.origin.clone();
         steps.push(tiler.step(step, cores).at(origin)?);
     }
-    Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps })
+    Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps, stored_late: fused.stored_late })
 }
 
 impl Tiler<'_> {
