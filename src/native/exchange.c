@@ -1,4 +1,4 @@
-/* How a driver gets its arguments. The process ends after one call, so nothing is freed. */
+/* How a driver gets its arguments. It allocates each of them once, so nothing is freed. */
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,12 +14,17 @@ static char *allocate(size_t bytes)
     return memset(block + ALIGNMENT - (uintptr_t)block % ALIGNMENT, POISON, bytes);
 }
 
+static void fill(void *block, size_t bytes)
+{
+    if (fread(block, 1, bytes, stdin) != bytes)
+        exit(EXIT_FAILURE);
+}
+
 /* A block that has `skipped` bytes of room before what is read. */
 static void *receive(size_t skipped, size_t bytes)
 {
     char *block = allocate(skipped + bytes);
-    if (fread(block + skipped, 1, bytes, stdin) != bytes)
-        exit(EXIT_FAILURE);
+    fill(block + skipped, bytes);
     return block;
 }
 

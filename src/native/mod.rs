@@ -44,12 +44,16 @@ impl Executable {
         Ok(Some(Self(scratch)))
     }
 
+    fn command(&self) -> Command {
+        Command::new(self.0.path().join(PROGRAM))
+    }
+
     /// Gives it the parts on standard input, and returns its standard output, which must have `expected` bytes.
     fn exchange(&self, parts: &[&[u8]], expected: usize) -> Result<Vec<u8>> {
         let mut request = tempfile::tempfile_in(self.0.path())?;
         parts.iter().try_for_each(|part| request.write_all(part))?;
         request.rewind()?;
-        let outcome = Command::new(self.0.path().join(PROGRAM)).stdin(request).output().at("cannot run the C code")?;
+        let outcome = self.command().stdin(request).output().at("cannot run the C code")?;
         if !outcome.status.success() {
             bail!("the C code ended with {}", outcome.status);
         }
