@@ -30,6 +30,7 @@ compile_error!("spc reads and writes arrays in the host's byte order, which must
 
 mod analyze;
 mod calibrate;
+mod check;
 mod emit;
 mod error;
 mod folder;

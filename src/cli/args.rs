@@ -110,7 +110,8 @@ Examples:
         after_help = "\
 Examples:
   spc verify build/
-  spc verify build/ pruned.onnx"
+  spc verify build/ pruned.onnx
+  spc verify build/ pruned.onnx --input samples.npz"
     )]
     Verify {
         /// The build folder
@@ -119,6 +120,9 @@ Examples:
         /// Simulate vector registers of this many bits only [default: several]
         #[arg(long, value_name = "N")]
         vlen: Option<usize>,
+        /// Your own samples of a whole model's inputs, as a .npz or .npy file, to try besides the seeded ones
+        #[arg(long = "input", value_name = "FILE")]
+        samples: Option<PathBuf>,
         #[command(flatten)]
         input: Input,
     },

@@ -65,11 +65,12 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             };
         }
         Command::Run(run) => return run.run(session),
-        Command::Verify { folder, vlen, input } => {
+        Command::Verify { folder, vlen, samples, input } => {
             common.refuse_depfile("verify, which writes no file")?;
             input.refuse_pruning_options()?;
             let mut options = VerifyOptions::default();
             (options.layers, options.vlen) = (input.selection(), vlen);
+            options.input = samples;
             (options.limits, options.progress) = (common.limits(), session.progress.clone());
             let source = if input.path.is_some() {
                 Some(open(&input)?)

@@ -19,5 +19,5 @@ pub(crate) use hex::HexWidth;
 pub(crate) use manifest::{Fields, FileRecord, Files, LayerRecord, MANIFEST, Manifest, blob_name, fields};
 pub(crate) use model::{ModelRecord, StepRecord, TensorRecord};
 pub(crate) use staged::StagedFiles;
-pub(crate) use trial::{Probe, Sketch, Trial};
+pub(crate) use trial::{ChannelSketch, Draw, Exercise, Operand, Probe, RecordedExercise, Sketch, Trial};
 pub(crate) use writer::{BuildFolder, GENERATED};

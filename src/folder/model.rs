@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::graph::{Element, Type};
+use crate::graph::{Declared, Element, Length, Port, Type};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ModelRecord {
@@ -53,6 +53,12 @@ impl ModelRecord {
 impl TensorRecord {
     pub fn new(name: &str, ty: &Type) -> Self {
         Self { name: name.to_owned(), dtype: ty.element, shape: ty.shape.clone() }
+    }
+
+    /// What an array must be like to stand for it.
+    pub fn port(&self) -> Port {
+        let lengths = self.shape.iter().copied().map(Length::Fixed).collect();
+        Port { wire: 0, declared: Declared::of_element(self.dtype), lengths: Some(lengths) }
     }
 
     pub fn ty(&self) -> Type {

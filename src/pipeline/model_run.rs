@@ -10,7 +10,7 @@ use super::simulate::choose_vlen;
 use crate::calibrate::usual_input;
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::folder::{Folder, MANIFEST, TensorRecord};
-use crate::graph::{Builder, Declared, Length, Network, Port, Tensor};
+use crate::graph::{Builder, Declared, Network, Port, Tensor};
 use crate::io::{Arrays, CONFIG, PendingFile, Program, ReadOptions, Weights, same_path, write_tensors};
 use crate::limits::Limits;
 use crate::operators::{Interpreter, Item};
@@ -126,11 +126,7 @@ fn run_folder(
     let model = BuiltModel::open(folder, record).at(&place)?;
     let file = output.map(|output| create_output(output, &folder.paths(), input)).transpose()?;
     let declared = |tensor: &TensorRecord| Declared::of_element(tensor.dtype);
-    let port = |tensor: &TensorRecord| {
-        let lengths = tensor.shape.iter().copied().map(Length::Fixed).collect();
-        Port { wire: 0, declared: declared(tensor), lengths: Some(lengths) }
-    };
-    let ports: Vec<Port> = record.inputs.iter().map(port).collect();
+    let ports: Vec<Port> = record.inputs.iter().map(TensorRecord::port).collect();
     let ports: Vec<_> = record.inputs.iter().map(|tensor| tensor.name.as_str()).zip(&ports).collect();
     let inputs = read_inputs(input, &ports, false, &options.limits)?;
 

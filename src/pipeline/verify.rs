@@ -1,7 +1,7 @@
 //! `verify`: that a build folder is whole, consistent, and computes its source's product.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
 use serde::Serialize;
@@ -28,6 +28,8 @@ pub struct VerifyOptions {
     pub layers: Selection,
     /// The only VLEN to simulate. By default there are several.
     pub vlen: Option<usize>,
+    /// A `.npz` or `.npy` file with samples of a whole model's inputs, to try besides the seeded ones.
+    pub input: Option<PathBuf>,
     /// What to refuse as too large.
     pub limits: Limits,
     /// Who hears of progress.
@@ -83,15 +85,17 @@ pub fn verify(folder: &Path, mut source: Option<Weights>, options: &VerifyOption
         source.iter_mut().try_for_each(Weights::describe)?;
         let mut vlens = vlens.to_vec();
         if is_fixed || usual_vlen(&folder).is_none() {
-            // One call goes step by step, and one runs whole.
-            vlens.truncate(2);
+            vlens.truncate(1);
         }
         let mut warnings = Vec::new();
-        return match verify_model(&folder, record, source.as_ref(), &vlens, &mut warnings) {
+        return match verify_model(&folder, record, source.as_ref(), options.input.as_deref(), &vlens, &mut warnings) {
             Ok(model) => Ok(Verification { model: Some(model), warnings, ..Verification::default() }),
             Err(Fault::Failed(message)) => Ok(Verification { failure: Some(message), ..Verification::default() }),
             Err(Fault::Stopped(error)) => Err(error),
         };
+    }
+    if options.input.is_some() {
+        return Err(Error::option("--input applies only to a whole model; a layer's weights are compared one by one"));
     }
     let chosen = choose_layers(&folder, &options.layers)?;
 
@@ -129,6 +133,7 @@ fn verify_model(
     folder: &Folder,
     record: &ModelRecord,
     source: Option<&Weights>,
+    input: Option<&Path>,
     vlens: &[usize],
     warnings: &mut Vec<String>,
 ) -> Result<VerifiedModel, Fault> {
@@ -138,11 +143,13 @@ fn verify_model(
     if let Some(source) = source {
         source.require_program().map_err(Fault::Stopped)?;
     }
-    let graph = source.map(|source| model.graph_of(source)).transpose().at(&place)?;
+    let fills = source.is_some_and(Weights::has_config);
+    let samples = input.map_or(Ok(Vec::new()), |path| model.read_samples(path, fills)).map_err(Fault::Stopped)?;
+    let graphs = source.map(|source| model.lower_source(source)).transpose().at(&place)?;
     let was_pruned = ["nm", "sparsity", "max_error", "keep_macs", "max_drop", "quantize", "config"]
         .iter()
         .any(|&key| folder.manifest.options.contains_key(key));
-    match model.verify(graph.as_ref(), vlens, warnings).at(&place).map_err(Fault::from) {
+    match model.verify(graphs.as_ref(), &samples, vlens, warnings).at(&place).map_err(Fault::from) {
         Err(Fault::Failed(message)) if was_pruned && source.is_some() => {
             Err(Fault::Failed(format!("{message}; the source of a pruned model is the file from --save-weights")))
         }

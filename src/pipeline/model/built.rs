@@ -45,14 +45,19 @@ impl<'a> BuiltModel<'a> {
         Ok(Some(Code::Assembly { program, tile: matrix_tile(folder)? }))
     }
 
-    pub(super) fn executor<'b>(&'b self, code: &'b Code, vlen: usize, models_cache: bool) -> Box<dyn Executor + 'b> {
-        match *code {
-            Code::Native(ref native) => Box::new(native),
+    pub(super) fn executor<'b>(
+        &'b self,
+        code: &'b Code,
+        vlen: usize,
+        models_cache: bool,
+    ) -> Result<Box<dyn Executor + 'b>> {
+        Ok(match *code {
+            Code::Native(ref native) => Box::new(native.start(self.trial.most_instructions)?),
             Code::Assembly { ref program, tile } => {
                 let (name, budget) = (&self.record.name, self.trial.most_instructions);
                 Box::new(SimulatedModel { program, name, vlen, tile, budget, models_cache, counts: None })
             }
-        }
+        })
     }
 
     pub(super) fn memory(&self, inputs: &[Tensor]) -> ModelMemory {

@@ -2,9 +2,8 @@
 
 mod built;
 mod inputs;
-mod probe;
 mod run;
-mod trial;
+mod samples;
 mod verify;
 
 use std::path::Path;
@@ -15,6 +14,7 @@ pub(super) use verify::VerifiedModel;
 use super::build::{BuildOptions, commit, common_settings, open_outputs};
 use super::rewrite::prune_each;
 use super::select::Plan as Choices;
+use crate::check::make_trial;
 use crate::emit::{KernelOptions, Model, ModelGenerator, Target};
 use crate::error::{Context, Error, Result, bail};
 use crate::folder::{Manifest, ModelRecord, StagedFiles, StepRecord, TensorRecord, fields};
@@ -100,7 +100,8 @@ pub fn compile_model(
     freeze(weights.require_program()?.network(), &bindings, &mut record, &mut files)?;
     let code_bytes = Model { plan: &plan, record: &record }.write(generator.as_ref(), &mut files)?;
     files.add_hex(hex)?;
-    let trial = serde_json::to_vec(&trial::make(&graph, &plan)).map_err(|error| Error::input(error.to_string()))?;
+    let trial = make_trial(&graph, &plan, &record.steps).at(&weights.label)?;
+    let trial = serde_json::to_vec(&trial).map_err(|error| Error::input(error.to_string()))?;
     files.stream(record.trial_file(), Dtype::U8, vec![trial.len()], |out| out.write_all(&trial))?;
     report.model = Some(ModelReport::new(record.clone(), &plan, code_bytes));
 

@@ -21,7 +21,7 @@ impl BuiltModel<'_> {
         if self.folder.read_listed(&source).is_err() {
             warnings.push(one_line(&format!("{place}: {source} has changed since it was compiled")));
         }
-        let mut executor = self.executor(&code, vlen, true);
+        let mut executor = self.executor(&code, vlen, true).at(&place)?;
         let mut memory = self.memory(inputs);
         let status = executor.execute(&mut memory, None).at(&place)?;
         if status != 0 {
