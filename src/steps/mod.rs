@@ -31,7 +31,7 @@ use crate::graph::{NodeId, Tensor, Window};
 pub(crate) struct Fused {
     pub buffers: Buffers,
     pub steps: Vec<Step>,
-    /// The nodes that were stored after a step may have taken their expressions, which that step then computes again.
+    /// The stored nodes that some step does not load, since it computes them again from their own operands.
     pub stored_late: BTreeSet<NodeId>,
 }
 

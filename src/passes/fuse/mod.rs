@@ -278,14 +278,21 @@ impl<'a> Fuser<'a> {
 
     /// Adds a step that leaves the value of the node `id` at `result`.
     fn push(&mut self, id: NodeId, work: Work, result: &Access) {
-        let was_stored = |step: &Step| step.results.iter().any(|&(node, _)| node == id);
-        if id != self.current && self.use_counts[id] > 1 && !self.steps.iter().rev().any(was_stored) {
-            self.stored_late.insert(id);
+        if id != self.current {
+            self.note_late_store(id);
         }
         self.push_helper(work);
         let step = self.steps.last_mut().expect("a step was just added");
         step.origin = self.graph.nodes[id].origin.clone();
         step.results.push((id, result.clone()));
+    }
+
+    /// Notes that a node is about to be stored where not all of its readers will look, unless they have it elsewhere.
+    fn note_late_store(&mut self, id: NodeId) {
+        let was_stored = |step: &Step| step.results.iter().any(|&(node, _)| node == id);
+        if self.use_counts[id] > 1 && !self.steps.iter().rev().any(was_stored) {
+            self.stored_late.insert(id);
+        }
     }
 
     /// Adds a step whose result is no node's value.
@@ -331,6 +338,9 @@ impl<'a> Fuser<'a> {
         let to = Access::whole(self.buffers.add(ty.element, ty.count(), Home::Output(index)), &ty.shape);
         let earlier = self.value(id);
         if !self.move_into(id, &to) {
+            if earlier.as_load().is_some() {
+                self.note_late_store(id);
+            }
             self.store(id, to);
             // Later steps keep to the layout that the earlier ones chose.
             if earlier.as_load().is_some() {
