@@ -6,15 +6,21 @@
 
 use std::collections::BTreeMap;
 
-use super::seeded::{OF_MANY_STEPS, Summaries, distance};
+use super::seeded::{OF_MANY_STEPS, Summaries, distance, tolerance};
 use crate::folder::{Probe, StepRecord};
 use crate::graph::{Graph, NodeId};
 use crate::steps::Fused;
 
+/// Roundings that tipped seldom move a result by more than this share of its size.
+const LARGEST_DRIFT: f64 = 0.05;
+/// A real difference does not shrink by this factor within so many results.
+const HEALING: f64 = 10.0;
+const NEIGHBOURS: usize = 5;
+
 pub(super) struct Alignment {
     /// For each probe, its node of the rewritten graph.
     pub nodes: Vec<Option<NodeId>>,
-    /// The first probe for which the source has another shape, with the source's node.
+    /// The first probe for which the source has another number of channels, with the source's node.
     pub conflict: Option<(usize, NodeId)>,
 }
 
@@ -41,7 +47,7 @@ pub(super) fn align(graph: &Graph, fused: &Fused, steps: &[StepRecord], probes: 
         for (probe, node) in probes_of_origin.into_iter().zip(nodes_of_origin) {
             if suits(probe, node) {
                 nodes[probe] = Some(node);
-            } else if probes[probe].shape != graph.nodes[node].ty.shape {
+            } else if differ_in_channels(&probes[probe].shape, &graph.nodes[node].ty.shape) {
                 conflicts.push((probe, node));
             }
         }
@@ -52,20 +58,32 @@ pub(super) fn align(graph: &Graph, fused: &Fused, steps: &[StepRecord], probes: 
 impl Alignment {
     /// Says whether the source gives the outputs that were recorded for the seeded sample.
     ///
-    /// If it does, a probe whose own record it does not give was fused in another way, and loses its node.
+    /// A probe whose record it does not give, though it gives those that follow, was fused in another way when the
+    /// model was compiled. That probe loses its node.
     pub fn confirm(&mut self, probes: &[Probe], summaries: &Summaries) -> bool {
-        let agrees = |index: usize| {
-            let summary = self.nodes[index].and_then(|node| summaries.get(&node));
-            summary.is_none_or(|it| distance(probes, index, it.sketch, probes[index].sketch) <= OF_MANY_STEPS)
+        let distance_at = |index: usize| {
+            let summary = summaries.get(&self.nodes[index]?)?;
+            Some((index, distance(probes, index, summary.sketch, probes[index].sketch)))
         };
-        let differing: Vec<usize> = (0..probes.len()).filter(|&index| !agrees(index)).collect();
-        if differing.iter().any(|&index| probes[index].step.is_none()) {
-            return false;
+        let distances: Vec<(usize, f64)> = (0..probes.len()).filter_map(distance_at).collect();
+        let outputs = || distances.iter().filter(|&&(index, _)| probes[index].step.is_none());
+        let gives_outputs = outputs().all(|&(_, share)| share <= OF_MANY_STEPS);
+        let may_give_outputs = outputs().all(|&(index, share)| share <= tolerance(&probes[index]));
+        for (place, &(index, share)) in distances.iter().enumerate() {
+            let heals = distances[place..].iter().take(NEIGHBOURS).any(|&(_, later)| later < share / HEALING);
+            let is_mispaired = match probes[index].drifts {
+                true => may_give_outputs && share > LARGEST_DRIFT && heals,
+                false => may_give_outputs && share > OF_MANY_STEPS && (gives_outputs || heals),
+            };
+            if is_mispaired && probes[index].step.is_some() {
+                self.nodes[index] = None;
+            }
         }
-        // After a rounding that tipped, the records differ though the pairing is right.
-        for index in differing.into_iter().filter(|&index| !probes[index].drifts) {
-            self.nodes[index] = None;
-        }
-        true
+        gives_outputs
     }
+}
+
+/// Whether two shapes differ in their number of channels alone.
+fn differ_in_channels(a: &[usize], b: &[usize]) -> bool {
+    a.len() == b.len() && a.iter().zip(b).filter(|(a, b)| a != b).count() == 1
 }

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::Findings;
 use super::coverage::ROUND_LIMIT;
 use super::runner::{Runner, Sample};
-use super::seeded::{AFTER_ROUNDING, OF_MANY_STEPS, require_near};
+use super::seeded::{require_near, tolerance};
 use super::sketch::Sums;
 use crate::error::{Context, Result, bail};
 use crate::folder::RecordedExercise;
@@ -24,8 +24,7 @@ pub(crate) fn check_against_record(runner: &Runner<'_>, samples: &[Vec<Tensor>])
 
     if runner.trial.exercises.is_none() {
         findings.steps_not_alone = runner.record.steps.len();
-        let drifts = runner.trial.probes.iter().any(|probe| probe.drifts);
-        let tolerance = if drifts { AFTER_ROUNDING } else { OF_MANY_STEPS };
+        let tolerance = runner.trial.probes.iter().map(tolerance).fold(0.0, f64::max);
         let extent = match runner.seeded_inputs() {
             Some(_) => format!("results were compared for one input only, within {tolerance} of their size"),
             None => "the code was not run".to_owned(),

@@ -13,7 +13,7 @@ use crate::random::Random;
 const LARGEST_SKETCHED: f64 = 1e6;
 /// The share by which a result may be off after many steps, and after a rounding that may have tipped.
 pub(super) const OF_MANY_STEPS: f64 = 1e-3;
-pub(super) const AFTER_ROUNDING: f64 = 0.3;
+const AFTER_ROUNDING: f64 = 0.3;
 /// A result that all but cancels has its operands' errors, so its size counts as at least this share of theirs.
 const FLOOR_SHARE: f64 = 0.01;
 
@@ -136,6 +136,11 @@ pub(super) fn distance(probes: &[Probe], index: usize, found: Option<Sketch>, ri
     distance / f64::from(right.norm).max(floor).max(f32::MIN_POSITIVE.into())
 }
 
+/// The share by which a probe may be off after all the steps before it.
+pub(super) fn tolerance(probe: &Probe) -> f64 {
+    if probe.drifts { AFTER_ROUNDING } else { OF_MANY_STEPS }
+}
+
 /// Holds what all the steps so far made of the model's inputs against a sketch. Returns their distance.
 pub(super) fn require_near(probes: &[Probe], index: usize, found: &Tensor, right: Option<Sketch>) -> Result<f64> {
     let probe = &probes[index];
@@ -147,7 +152,7 @@ pub(super) fn require_near(probes: &[Probe], index: usize, found: &Tensor, right
     if share.is_infinite() {
         bail!("the code gives a NaN, and the evaluator none");
     }
-    if share > if probe.drifts { AFTER_ROUNDING } else { OF_MANY_STEPS } {
+    if share > tolerance(probe) {
         bail!("the code's result differs from the evaluator's by {share:.1e} of its size");
     }
     Ok(share)

@@ -83,7 +83,7 @@ impl Checker<'_, '_> {
         findings.steps_not_alone = self.unpaired_steps.len();
         if let Some(first) = self.unpaired_steps.first() {
             findings.warnings.push(format!(
-                "{} of the {} steps, from step {first} on, have no like in the source as it compiles now, so they were \
+                "{} of the {} steps, from step {first} on, match no step of the source as it compiles now, so they were \
                  judged only together with later ones, which is less strict; compile it again to have each judged alone",
                 self.unpaired_steps.len(),
                 self.runner.record.steps.len()
@@ -107,7 +107,8 @@ impl Checker<'_, '_> {
             let operands = exercise.draw(&session.types, round);
             if let Ok(verdict) = witness.verdict(&operands, round) {
                 let found = session.run(round, &operands);
-                findings.note_error(found.and_then(|found| verdict.require(&found)).at(self.place(planned))?);
+                // Drawn operands may cancel far more than real ones, so their errors are not reported.
+                found.and_then(|found| verdict.require(&found)).at(self.place(planned))?;
                 findings.calls += exercise.steps.len();
                 coverage.observe(&verdict.rewritten);
             }

@@ -107,7 +107,7 @@ impl fmt::Display for VerifiedModel {
             writeln!(f, "all {steps} steps agree with the results recorded when it was compiled, in {calls} calls")?;
         }
         if steps_judged_alone < steps {
-            writeln!(f, "only {steps_judged_alone} of them were judged alone")?;
+            writeln!(f, "{} of them were not judged alone", steps - steps_judged_alone)?;
         }
         if unexercised_channels > 0 {
             writeln!(
