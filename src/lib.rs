@@ -28,59 +28,51 @@
 #[cfg(not(target_endian = "little"))]
 compile_error!("spc reads and writes arrays in the host's byte order, which must be little-endian");
 
-mod analyze;
 mod calibrate;
 mod check;
 mod emit;
 mod error;
-mod folder;
 mod graph;
 mod io;
 mod limits;
-mod loops;
+mod lower;
 mod matrix;
+mod model;
 mod named;
-mod native;
-mod operators;
 mod pack;
-mod passes;
 mod pipeline;
-mod plot;
-mod products;
 mod progress;
 mod prune;
 mod random;
 mod reorder;
 mod report;
-mod riscv;
 mod schedule;
-mod sim;
-mod steps;
-mod store;
+mod table;
 
-pub use analyze::{Advice, Dataflow, FormatCost, Inspection, LayerFacts, RowLengths, TargetCost, Unranked};
+pub use calibrate::{Metric, Metrics, OutputError};
+pub use check::sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
+pub use emit::riscv::Cpu;
 pub use emit::{KernelKind, KernelOptions, Optimize, Target};
 pub use error::{Error, ErrorKind, Result};
-pub use io::{FileFormat, Output, ReadOptions, Weights};
+pub use io::{FileFormat, ReadOptions};
 pub use limits::Limits;
+pub use lower::Pass;
 pub use matrix::{Dtype, Layout, Pattern};
+pub use model::{Output, Weights};
 pub use pack::{Axis, Coloring, ColumnCut, EllWidth, Format, IndexWidth, PackOptions, Padding, TileOrder};
-pub use passes::Pass;
 pub use pipeline::{
-    AdviseOptions, BuildOptions, ConvertOptions, InspectOptions, PruneOptions, Pruning, ReorderOptions, RunOptions,
-    RunReport, Selection, Verification, VerifiedLayer, VerifyOptions, advise, compile, convert, inspect, pack, prune,
-    reorder, run, verify,
+    AdviseOptions, BuildOptions, ConvertOptions, Evaluation, InspectOptions, ModelOptions, ModelRun, ModelRunOptions,
+    PruneOptions, Pruning, ReorderOptions, RunOptions, RunReport, Scores, Selection, TensorFacts, TextSampling,
+    Verification, VerifiedLayer, VerifyOptions, advise, compile, compile_model, convert, eval, inspect, is_model, pack,
+    prune, reorder, run, run_model, verify,
 };
-pub use pipeline::{Evaluation, Scores, TextSampling, eval};
-pub use pipeline::{ModelOptions, ModelRun, ModelRunOptions, TensorFacts, compile_model, is_model, run_model};
-pub use plot::Page;
 pub use progress::Progress;
 pub use prune::{Method, Sparsity};
 pub use reorder::ReorderMethod;
-pub use report::{Accuracy, LayerReport, Metric, Metrics, OutputError, Report, Skipped};
-pub use riscv::Cpu;
+pub use report::analyze::{Advice, Dataflow, FormatCost, Inspection, LayerFacts, RowLengths, TargetCost, Unranked};
+pub use report::plot::Page;
+pub use report::{Accuracy, LayerReport, Report, Skipped};
 pub use schedule::Scheduler;
-pub use sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 
 /// Property tests draw the same cases on every run.
 #[cfg(test)]

@@ -2,6 +2,9 @@
 
 use crate::error::{Error, Result};
 
+/// The most axes of a tensor, which is NumPy's limit. Axes then fit the bits of a word.
+pub(crate) const HIGHEST_RANK: usize = 64;
+
 /// A small file of zeros may expand a thousand times and still be honest.
 const ALWAYS_ALLOWED: u64 = 128 << 20;
 

@@ -7,10 +7,9 @@ use super::samples::Source;
 use super::split::{Step, fingerprint, overlap, sameness, unseen};
 use super::{RelativeError, Samples};
 use crate::error::{Context, Result, bail};
-use crate::io::Arrays;
 use crate::limits::Limits;
 use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
-use crate::passes::Arrangement;
+use crate::model::{Arrangement, Arrays};
 use crate::prune::{Method, Statistics, product, view};
 
 pub(crate) struct Activations {

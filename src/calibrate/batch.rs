@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::error::{Context, Result, bail};
+use crate::graph::operators::Item;
 use crate::graph::{Network, Tensor, WireId};
-use crate::operators::Item;
 
 #[derive(Clone, Default)]
 pub(super) struct Batch {

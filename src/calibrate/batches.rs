@@ -9,10 +9,10 @@ use super::samples::{Frozen, Samples, Source};
 use super::split::{Step, fingerprint, overlap, sameness, unseen};
 use super::stream::Course;
 use crate::error::{Context, Result, bail};
-use crate::graph::{Element, Length, Network, Port, Tensor, Type};
-use crate::io::{Arrays, Weights};
+use crate::graph::{Length, Network, Port, Tensor, Type};
 use crate::limits::Limits;
-use crate::matrix::Levels;
+use crate::matrix::{Element, Levels};
+use crate::model::{Arrays, Weights};
 
 /// The most samples in one batch.
 const LARGEST_BATCH: usize = 64;

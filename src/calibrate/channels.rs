@@ -2,11 +2,10 @@
 
 use super::Session;
 use crate::error::{Context, Result};
-use crate::io::Weights;
+use crate::io::store::Edits;
 use crate::matrix::{Dense, Dtype, Layer, Matrix, Pattern, gather_strided};
-use crate::passes::Channels;
+use crate::model::{Channels, Weights};
 use crate::prune::{Effort, Method, band_scores, scores, search};
-use crate::store::Edits;
 
 /// Norms take few samples to learn, so only one batch in this many is run for them.
 const BATCHES_PER_NORM: usize = 8;

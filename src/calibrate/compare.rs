@@ -5,12 +5,13 @@ use rayon::prelude::*;
 use super::batch::Batch;
 use super::batches::Batches;
 use super::metrics::{Tally, Task};
+use super::scores::{Metrics, OutputError};
 use super::stream::{Course, Stream};
 use crate::error::{Context, Result, bail};
-use crate::graph::{Element, Tensor, WireId};
-use crate::io::Weights;
-use crate::report::{Metrics, OutputError};
-use crate::store::Edits;
+use crate::graph::{Tensor, WireId};
+use crate::io::store::Edits;
+use crate::matrix::Element;
+use crate::model::Weights;
 
 /// When whole models run from their inputs, this many batches are on their way at once.
 const BATCHES_AT_A_TIME: usize = 8;

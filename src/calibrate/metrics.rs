@@ -2,9 +2,10 @@
 
 use super::RelativeError;
 use super::batch::{Facts, Tokens};
+use super::scores::{Metric, Metrics};
 use super::stream::real;
-use crate::graph::{Element, Tensor};
-use crate::report::{Metric, Metrics};
+use crate::graph::Tensor;
+use crate::matrix::Element;
 
 /// A mean over samples, each of which may count many tokens.
 #[derive(Clone, Copy, Default)]

@@ -6,7 +6,7 @@ use super::stream::tensors;
 use super::{RelativeError, Session};
 use crate::error::Result;
 use crate::matrix::Dense;
-use crate::passes::{Arrangement, Tap};
+use crate::model::{Arrangement, Tap};
 use crate::prune::{Statistics, product, to_f32, view};
 
 impl Session<'_> {

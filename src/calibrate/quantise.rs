@@ -7,12 +7,11 @@ use rayon::prelude::*;
 use super::Session;
 use super::batch::Batch;
 use crate::error::{Context, Result, bail};
-use crate::graph::{Element, Tensor, WireId};
-use crate::io::{Qdq, RoundedConstant, RoundedTensor, Weights};
-use crate::matrix::Levels;
-use crate::passes::{Product, Scheme};
+use crate::graph::{Tensor, WireId};
+use crate::io::store::Edits;
+use crate::matrix::{Element, Levels};
+use crate::model::{Product, Qdq, RoundedConstant, RoundedTensor, Scheme, Weights};
 use crate::prune::{largest, level_of, scale_for, top_level_of};
-use crate::store::Edits;
 
 const STEPS: f32 = u8::MAX as f32;
 const BINS: usize = 4096;

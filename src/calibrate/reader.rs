@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use crate::error::{Error, Result};
 use crate::matrix::{Conv, Dense};
-use crate::passes::Arrangement;
+use crate::model::Arrangement;
 use crate::prune::zeros;
 use crate::random::Random;
 

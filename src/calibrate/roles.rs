@@ -1,7 +1,8 @@
 //! The usual inputs of a text model, which are known by their names.
 
 use super::batch::Tokens;
-use crate::graph::{Element, Length, Network, Port, Tensor, Type, WireId};
+use crate::graph::{Length, Network, Port, Tensor, Type, WireId};
+use crate::matrix::Element;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {

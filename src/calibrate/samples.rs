@@ -7,7 +7,8 @@ use super::text::{Sampler, Text, TextOptions};
 use super::{activations, split};
 use crate::error::{Context, Error, Result};
 use crate::graph::Tensor;
-use crate::io::{Arrays, Bytes, Weights};
+use crate::io::Bytes;
+use crate::model::{Arrays, Weights};
 
 pub(super) enum Source {
     Arrays(Arrays),

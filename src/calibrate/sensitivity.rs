@@ -5,8 +5,8 @@ use super::compare::{Runner, compare};
 use super::metrics::Task;
 use super::{Outcome, Session};
 use crate::error::{Context, Result};
+use crate::io::store::Edits;
 use crate::prune::{Method, Recipe, Sparsity};
-use crate::store::Edits;
 
 /// Layers that share weights.
 pub(super) struct Sensitivity {

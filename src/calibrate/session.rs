@@ -9,11 +9,10 @@ use super::batches::Batches;
 use super::compare::{Measurement, Runner, compare, counterparts};
 use super::stream::{Course, Stream};
 use crate::error::{Context, Result};
-use crate::io::Weights;
+use crate::io::store::Edits;
 use crate::matrix::{Dtype, Levels, Matrix};
-use crate::passes::{Scheme, Tap};
+use crate::model::{Scheme, Tap, Weights};
 use crate::prune::{Method, Recipe, Statistics, as_stored, round_to_bytes};
-use crate::store::Edits;
 
 pub(crate) struct Session<'a> {
     pub(super) weights: &'a Weights,
@@ -258,8 +257,9 @@ impl<'a> Session<'a> {
     ) -> Result<()> {
         let weights = self.weights;
         let mut layer = weights.load(index).at(weights.place(index))?;
-        let pruned =
-            recipe.apply(weights, index, &mut layer, statistics, &mut outcome.warnings).at(weights.place(index))?;
+        let pruned = recipe
+            .apply(&mut layer, statistics, weights.rounding_of(index), &weights.options.limits, &mut outcome.warnings)
+            .at(weights.place(index))?;
         if pruned.changes_weights() {
             weights.edit(edits, index, &layer.matrix);
         }

@@ -4,11 +4,11 @@
 //! to add up, zeros go a little at a time to the layer where they cost least for the work that they save.
 
 use super::budget::{Ranking, levels};
+use super::scores::Metrics;
 use super::sensitivity::Sensitivity;
 use super::{Pass, Session};
 use crate::error::{Error, Result};
 use crate::prune::{Recipe, Sparsity};
-use crate::report::Metrics;
 
 const PROBED_SHARES: [f64; 3] = [0.4, 0.65, 0.85];
 /// The probes of all the layers take about this many multiply-adds, if one batch does not take more.

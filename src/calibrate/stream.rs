@@ -11,12 +11,12 @@ use rayon::prelude::*;
 use super::batch::{Batch, Facts};
 use super::reader::Tensor;
 use crate::error::{Error, ErrorKind, Result};
-use crate::graph::{self, Builder, Element, Network, WireId};
-use crate::io::{Program, Weights};
+use crate::graph::operators::{Interpreter, Item, require_rules};
+use crate::graph::{self, Builder, Network, WireId};
+use crate::io::store::Edits;
 use crate::limits::Limits;
-use crate::operators::{Interpreter, Item, require_rules};
-use crate::passes::Traced;
-use crate::store::Edits;
+use crate::matrix::Element;
+use crate::model::{Program, Traced, Weights};
 
 /// How many operators have their weights in memory at a time.
 const OPERATORS_AT_A_TIME: usize = 32;

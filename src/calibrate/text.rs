@@ -13,9 +13,10 @@ use super::roles::{Role, roles, tokens_of};
 use super::samples::Frozen;
 use super::split::{fingerprint, hold_back};
 use crate::error::{Context, Error, Result, bail};
-use crate::graph::{Element, Length, Network, Tensor};
-use crate::io::{Bytes, Weights};
-use crate::matrix::LayerInfo;
+use crate::graph::{Length, Network, Tensor};
+use crate::io::Bytes;
+use crate::matrix::{Element, LayerInfo};
+use crate::model::Weights;
 
 /// A model with fewer weights than this has the time for more samples.
 const SMALL_MODEL_WEIGHTS: u64 = 32 << 20;

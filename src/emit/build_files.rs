@@ -1,7 +1,7 @@
 //! What a Makefile and a CMake project include: `spc.mk` and `spc.cmake`.
 
 use crate::error::Result;
-use crate::folder::{GENERATED, StagedFiles};
+use crate::io::folder::{GENERATED, StagedFiles};
 
 /// A source that not every program wants, and so has a variable of its own.
 #[derive(Clone, Copy)]

@@ -2,43 +2,34 @@
 
 mod build_files;
 mod c;
-pub(crate) mod conv;
-mod header;
-mod identity;
 mod ime;
-mod kernel;
+pub(crate) mod layer;
 mod mentor;
 mod model;
-mod mse;
+pub(crate) mod mse;
 mod options;
-mod panels;
-mod plan;
-mod reader;
+mod platform;
+pub(crate) mod riscv;
 mod rvv;
-mod scalar_target;
 mod scg;
 mod sextans;
-mod simulate;
 mod snitch;
-mod source;
 mod sparse_t;
-mod strides;
 mod target;
 
-pub(crate) use identity::is_own_witness;
+pub(crate) use layer::plan::{Compiled, Footprint};
+pub(crate) use layer::reader::{Packed, Reader, Timetable, walked};
 pub(crate) use model::{Model, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
-pub(crate) use plan::{Compiled, Footprint};
-pub(crate) use reader::{Packed, Reader, Timetable, decode, walked};
-pub(crate) use simulate::{has_one_vlen, matrix_tile, runs_on_host, usual_vlen};
+pub(crate) use platform::{has_one_vlen, matrix_tile, real_dtype, runs_on_host, usual_vlen};
 pub(crate) use target::{Estimate, Generator};
 
 use crate::error::{Result, bail};
 use crate::matrix::{Dtype, Layer, Sparse};
-use crate::riscv::registers::{A, X, X_NAMES};
-use header::{Interface, write_folder_files};
-use kernel::{Array, Blob, Kernel, KernelPlan};
-use plan::{Contents, Cycles, Plan};
+use layer::header::{Interface, write_folder_files};
+use layer::kernel::{Array, Blob, Kernel, KernelPlan};
+use layer::plan::{Contents, Cycles, Plan};
+use riscv::registers::{A, X, X_NAMES};
 use target::{Description, targets};
 
 targets! {

@@ -5,11 +5,11 @@ use std::mem::take;
 use serde::{Deserialize, Serialize};
 
 use super::Compiled;
+use crate::emit::riscv::Cpu;
 use crate::error::{Error, Result};
 use crate::matrix::{Dtype, Layout};
 use crate::named::named_enum;
 use crate::pack::Job;
-use crate::riscv::Cpu;
 use crate::schedule::Scheduler;
 
 named_enum! {

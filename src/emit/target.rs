@@ -2,10 +2,10 @@
 
 use super::{Compiled, KernelOptions, ModelGenerator, Plan, Reader, Target};
 use crate::error::{Error, Result};
-use crate::folder::{Fields, Folder, StagedFiles};
+use crate::io::folder::{Fields, Folder, StagedFiles};
+use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 use crate::pack::Job;
-use crate::steps::Traits;
 
 /// Defines [`Target`] from a table of names and their [`Description`]s.
 macro_rules! targets {
@@ -41,11 +41,11 @@ pub(super) struct Description {
     pub traits: Traits,
     /// A reader for each kind of blob that it writes, or ever wrote.
     pub readers: &'static [Reader],
-    pub machine: Machine,
+    pub platform: Platform,
 }
 
 /// What the simulator needs to run a target's assembly, from the options of a build.
-pub(super) struct Machine {
+pub(super) struct Platform {
     /// The VLEN to simulate by default, if it has vector code.
     pub vlen: Option<fn(&Folder) -> usize>,
     /// Its code refuses to run at any other.
@@ -58,7 +58,7 @@ pub(super) struct Machine {
     pub real: Dtype,
 }
 
-impl Machine {
+impl Platform {
     pub const PLAIN: Self = Self { vlen: None, has_one_vlen: false, tile: None, is_host: false, real: Dtype::F32 };
 }
 

@@ -1,9 +1,10 @@
 //! The gradients of a graph, by walking its nodes in reverse.
 
 use super::primitives::Step;
-use super::{Builder, Element, Graph, Node, NodeId, Tensor, Value};
+use super::{Builder, Graph, Node, NodeId, Tensor, Value};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
+use crate::matrix::Element;
 
 /// The origin of a rounding that training should see through, as if it were not there.
 pub(crate) const SEEN_THROUGH: &str = "the rounding of an activation";

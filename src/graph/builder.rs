@@ -9,9 +9,10 @@ use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::{Element, Graph, Node, NodeId, Op, Tensor, Terminal, Type};
+use super::{Graph, Node, NodeId, Op, Tensor, Terminal, Type};
 use crate::error::{Error, Result, bail};
 use crate::limits::Limits;
+use crate::matrix::Element;
 
 /// A generous size in memory of a recorded node.
 const BYTES_PER_NODE: u128 = 512;

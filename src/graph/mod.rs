@@ -8,8 +8,10 @@ mod builder;
 mod evaluate;
 mod extract;
 mod network;
+pub(crate) mod operators;
 mod primitives;
 mod print;
+mod record;
 mod tensor;
 mod verify;
 mod walk;
@@ -19,11 +21,9 @@ use std::sync::Arc;
 use crate::error::Result;
 pub(crate) use backward::SEEN_THROUGH;
 pub(crate) use builder::{Builder, Value};
-pub(crate) use network::{
-    Attribute, Body, Declared, HIGHEST_RANK, Length, Network, Operator, Port, Stored, Wire, WireId,
-};
+pub(crate) use network::{Attribute, Body, Length, Network, Operator, Port, Stored, Wire, WireId};
 pub(crate) use primitives::{Binary, Op, Reduction, Unary, View, Window};
-pub(crate) use tensor::{Element, Tensor, Type};
+pub(crate) use tensor::{Tensor, Type};
 pub(crate) use walk::{broadcast_shapes, broadcast_strides, row_major_strides};
 
 /// An index into [`Graph::nodes`]. Each node has one result, so this also names that.

@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 
 use super::{Graph, Network, Op, Tensor, Window, WireId};
 use crate::error::one_line;
+use crate::matrix::Element;
 
 /// A longer constant is shown by its type alone.
 const LONGEST_SHOWN: usize = 8;
@@ -59,9 +60,9 @@ impl Display for Op {
 fn elements(tensor: &Tensor) -> String {
     match tensor.element() {
         _ if tensor.count() > LONGEST_SHOWN => String::new(),
-        super::Element::F32 => format!(" {:?}", tensor.values::<f32>()),
-        super::Element::F64 => format!(" {:?}", tensor.values::<f64>()),
-        super::Element::U64 => format!(" {:?}", tensor.values::<u64>()),
+        Element::F32 => format!(" {:?}", tensor.values::<f32>()),
+        Element::F64 => format!(" {:?}", tensor.values::<f64>()),
+        Element::U64 => format!(" {:?}", tensor.values::<u64>()),
         _ => format!(" {:?}", tensor.integers()),
     }
 }

@@ -40,8 +40,9 @@ impl Graph {
 
 #[cfg(test)]
 mod tests {
-    use crate::graph::{Builder, Element, Graph, Type};
+    use crate::graph::{Builder, Graph, Type};
     use crate::limits::Limits;
+    use crate::matrix::Element;
 
     fn doubled() -> Graph {
         let builder = Builder::recording(&Limits::default());

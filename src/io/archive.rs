@@ -16,7 +16,7 @@ use crate::limits::Limits;
 const TEXT_EXTENSIONS: [&str; 7] = ["txt", "edges", "edgelist", "el", "wel", "tsv", "csv"];
 
 /// The file inside any compression and archive, and its name if an archive gave it one.
-pub(super) fn unwrap(bytes: Bytes, limits: &Limits) -> Result<(Bytes, Option<PathBuf>)> {
+pub(crate) fn unwrap(bytes: Bytes, limits: &Limits) -> Result<(Bytes, Option<PathBuf>)> {
     let packed_size = bytes.len() as u64;
     let bytes = decompress(bytes, limits)?;
     let (name, member) = if bytes.get(257..262) == Some(b"ustar") {
@@ -83,7 +83,7 @@ fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
 }
 
 /// The file of weights in a model's folder, if there is one.
-pub(super) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
+pub(crate) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
     let mut files = Vec::new();
     for entry in folder.read_dir()? {
         files.extend(Some(entry?.path()).filter(|path| path.is_file()));

@@ -8,7 +8,7 @@ use crate::error::{Context, Result};
 use crate::limits::Limits;
 
 /// The extensions of compressed files, which come after their own.
-pub(super) const EXTENSIONS: [&str; 4] = ["gz", "bz2", "xz", "zst"];
+pub(crate) const EXTENSIONS: [&str; 4] = ["gz", "bz2", "xz", "zst"];
 
 /// The file inside the compression, or else the file itself.
 pub(super) fn decompress(bytes: Bytes, limits: &Limits) -> Result<Bytes> {

@@ -86,7 +86,7 @@ fn starts_with_size(text: &[u8]) -> bool {
     rows.all(|row| row.iter().zip([most_rows, most_cols]).all(|(index, most)| (1..=most).contains(index)))
 }
 
-pub(super) fn read(text: &[u8], limits: &Limits) -> Result<MatrixFile> {
+pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<MatrixFile> {
     let preamble = Preamble::parse(text).unwrap_or_default();
     let columns = edges(text).next().map_or(0, |(_, line)| fields(line).count());
     let copies = 1 + u128::from(preamble.is_undirected);

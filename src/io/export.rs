@@ -12,7 +12,7 @@ use super::{
 use crate::error::{Error, Result};
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix};
 
-pub(super) struct Exporter<'a> {
+pub(crate) struct Exporter<'a> {
     format: FileFormat,
     out: Out<'a>,
     options: &'a ReadOptions,

@@ -31,7 +31,7 @@ named_enum! {
 }
 
 /// Enough of a file's start for the comments that can come before a banner.
-pub(super) const HEAD_BYTES: usize = 1 << 16;
+pub(crate) const HEAD_BYTES: usize = 1 << 16;
 
 /// The extensions of well-known formats that spc cannot write. A file so named must not hold something else.
 const FOREIGN: [&str; 29] = [
@@ -41,7 +41,7 @@ const FOREIGN: [&str; 29] = [
 ];
 
 impl FileFormat {
-    pub(super) fn extension(self) -> &'static str {
+    pub(crate) fn extension(self) -> &'static str {
         if self == Self::Scipy { Self::Npz.name() } else { self.name() }
     }
 
@@ -66,7 +66,7 @@ impl FileFormat {
     }
 
     /// Fails with a guess at what the file is instead.
-    pub(super) fn of_content(bytes: &[u8]) -> Result<Self> {
+    pub(crate) fn of_content(bytes: &[u8]) -> Result<Self> {
         let head = mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)]);
         Ok(match bytes {
             _ if bytes.starts_with(container::MAGIC) => Self::Spc,

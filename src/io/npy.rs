@@ -7,8 +7,8 @@ use std::ops::Range;
 use super::Bytes;
 use super::checkpoint::Named;
 use crate::error::{Error, Result, bail, excerpt};
+use crate::io::store::{Data, Store, Tensor, check_size};
 use crate::matrix::Dtype;
-use crate::store::{Data, Store, Tensor, check_size};
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
 
@@ -123,7 +123,7 @@ fn shape_of(text: &[u8]) -> Result<Vec<usize>> {
 }
 
 /// Adds a `.npy` file and its array to `store`.
-pub(super) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Named> {
+pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Named> {
     let Array { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
     let is_bool = dtype.as_ref().is_err_and(|name| name == "|b1") && check_size(Dtype::U8, &dims, data.len()).is_ok();
     let data = Data::InFile { file: store.files.len(), range: data };
@@ -149,7 +149,7 @@ pub(crate) fn write_header(dtype: Dtype, shape: &[usize], out: &mut dyn Write) -
 }
 
 /// The same, for a type by NumPy's name for it.
-pub(super) fn write_described_header(descr: &str, shape: &[usize], out: &mut dyn Write) -> io::Result<()> {
+pub(crate) fn write_described_header(descr: &str, shape: &[usize], out: &mut dyn Write) -> io::Result<()> {
     let shape: String = shape.iter().map(|dim| format!("{dim},")).collect();
     let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape})}}");
     let length = (MAGIC.len() + 4 + text.len() + 1).next_multiple_of(64) - MAGIC.len() - 4;

@@ -11,11 +11,11 @@ use zip::{CompressionMethod, ZipArchive, ZipWriter};
 use super::checkpoint::Named;
 use super::{Bytes, npy};
 use crate::error::{Context, Error, Result, bail};
+use crate::io::store::{Store, Zeroed};
 use crate::limits::Limits;
-use crate::store::{Store, Zeroed};
 
 /// For each member of the archive, the file of the store that holds it, if it is an array.
-pub(super) struct Members(Vec<Option<usize>>);
+pub(crate) struct Members(Vec<Option<usize>>);
 
 pub(super) fn damaged(error: ZipError) -> Error {
     match error {
@@ -25,7 +25,7 @@ pub(super) fn damaged(error: ZipError) -> Error {
 }
 
 /// The archive becomes the first file of `store`, which is empty, and its arrays follow.
-pub(super) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Members)> {
+pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Members)> {
     let bytes = Arc::new(bytes);
     let mut archive = ZipArchive::new(Cursor::new(&bytes[..])).map_err(damaged)?;
     let (mut arrays, mut members, mut total, mut expanded) = (Vec::new(), Vec::new(), 0u64, 0u64);
@@ -99,7 +99,7 @@ fn member_options(method: CompressionMethod, size: u64) -> SimpleFileOptions {
 }
 
 /// Writes an archive of arrays, one at a time.
-pub(super) struct Writer<W: Write> {
+pub(crate) struct Writer<W: Write> {
     zip: ZipWriter<StreamWriter<W>>,
     method: CompressionMethod,
 }

@@ -8,11 +8,12 @@ use safetensors::{Dtype as Stored, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
 use super::checkpoint::{self, Metadata, Named, Origin, Stated};
-use super::{Bytes, ReadOptions, beside};
+use super::{Bytes, beside};
 use crate::error::{Context, Error, Result, bail};
+use crate::io::ReadOptions;
+use crate::io::store::{Data, Model, Store, Tensor, Zeroed, check_size};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
-use crate::store::{Data, Model, Store, Tensor, Zeroed, check_size};
 
 type Object = serde_json::Map<String, serde_json::Value>;
 
@@ -23,13 +24,13 @@ const LENGTH_BYTES: usize = 8;
 const BYTES_PER_JSON_BYTE: u128 = 64;
 
 /// The index of a sharded model. Its shards are the store's files, in this order.
-pub(super) struct Shards {
+pub(crate) struct Shards {
     index: Value,
     pub names: Vec<String>,
     pub paths: Vec<PathBuf>,
 }
 
-pub(super) fn is_file(bytes: &[u8]) -> bool {
+pub(crate) fn is_file(bytes: &[u8]) -> bool {
     matches!(bytes.get(LENGTH_BYTES..), Some([b'{', b'"' | b'}' | b' ' | b'\n' | b'\r' | b'\t', ..]))
         && !bytes[..LENGTH_BYTES].iter().all(u8::is_ascii_graphic)
 }
@@ -38,13 +39,13 @@ pub(super) fn is_index(head: &[u8]) -> bool {
     head.trim_ascii_start().starts_with(b"{") && memchr::memmem::find(head, b"\"weight_map\"").is_some()
 }
 
-pub(super) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<Model> {
+pub(crate) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<Model> {
     let mut store = Store::default();
     let (tensors, metadata) = add_file(bytes, &mut store, &options.limits)?;
     checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)
 }
 
-pub(super) fn read_shards(
+pub(crate) fn read_shards(
     index: &[u8],
     path: Option<&Path>,
     stated: Stated,

@@ -10,7 +10,7 @@ use flate2::write::GzEncoder;
 use super::PendingFile;
 use crate::error::{Context, Result};
 
-pub(super) enum Sink<'a> {
+pub(crate) enum Sink<'a> {
     File(PendingFile),
     Gzip(Box<GzEncoder<PendingFile>>),
     Stream(&'a mut (dyn Write + Send)),

@@ -32,7 +32,7 @@ pub(super) fn is_smtx(head: &[u8]) -> bool {
     sizes(head).is_some() && lines(head).nth(1).is_none_or(|offsets| !offsets.contains(&b','))
 }
 
-pub(super) fn read(text: &[u8], limits: &Limits) -> Result<Sparse> {
+pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<Sparse> {
     let Some([rows, cols, nnz]) = sizes(text) else { bail!("line 1: expected `rows, cols, nnz`") };
     let (rows, cols) = (limits.check_dimension("rows", rows)?, limits.check_dimension("columns", cols)?);
     limits.check_memory("reading it", 52 * u128::from(nnz.min(text.len() as u64 / 2)))?;

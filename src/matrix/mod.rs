@@ -2,6 +2,8 @@
 
 mod assemble;
 mod blocks;
+mod computed;
+mod declared;
 mod dense;
 mod element;
 mod float8;
@@ -17,6 +19,8 @@ mod survey;
 
 pub(crate) use assemble::{Assembler, Entry};
 pub(crate) use blocks::{Band, BlockScratch, Divisor};
+pub(crate) use computed::{Element, with_rust_type};
+pub(crate) use declared::Declared;
 pub(crate) use dense::{Dense, Real, gather_columns, gather_strided};
 pub use element::Dtype;
 pub(crate) use glob::Glob;

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::{Encoded, Job};
 use crate::error::{Error, Result};
-use crate::folder::{Encoding, Fields, StagedFiles};
+use crate::io::folder::{Encoding, Fields, StagedFiles};
 use crate::matrix::Dtype;
 
 const BUFFER_BYTES: usize = 1 << 17;

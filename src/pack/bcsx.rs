@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::arrays::{Arrays, Writer, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Padding, Slots, within};
 use crate::error::{Error, Result, bail};
-use crate::folder::{Array, BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{Array, BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
 
 /// BIAS, BMAJ, BROW, BCOL and BSTEP.

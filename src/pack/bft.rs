@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::io::write_elements;
 use crate::matrix::{Dtype, Row};
 use crate::reorder::Figures;

@@ -8,7 +8,7 @@ use super::arrays::{Arrays, Writer, check_pointer};
 use super::counts::{Imbalance, dealt};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Row};
 
 const MOST_CHANNELS: usize = 1024;

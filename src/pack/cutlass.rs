@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::arrays::Arrays;
 use super::{Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::{Dtype, IndexMap, Layer, Pattern, Row, Sparse, UNUSED};
 
 const DTYPES: &[Dtype] = &[Dtype::F16, Dtype::Bf16, Dtype::I8, Dtype::F32];

@@ -9,7 +9,7 @@ use super::arrays::{Arrays, check_pointer};
 use super::counts::Seen;
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Sparse};
 
 /// A block's record: its block row, the length of its JC, and its starts in `jc`, `ir` and `aux`.

@@ -6,7 +6,7 @@ use super::arrays::Arrays;
 use super::counts::Spread;
 use super::{ANY_DTYPE, Axis, Codec, EllWidth, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::{Dtype, Sparse};
 
 /// The index of a lane whose line is shorter than the width.

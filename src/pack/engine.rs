@@ -1,7 +1,7 @@
 //! What a model of an engine is given and returns, and the host's gather and scatter-add around it.
 
 use crate::error::Result;
-use crate::folder::{BuiltLayer, Fields};
+use crate::io::folder::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Sparse, UNUSED};
 
 /// Computes a layer's product from its blobs the way that its hardware would, in stored rows and columns.

@@ -6,7 +6,7 @@ use super::arrays::{Arrays, check_pointer};
 use super::counts::{Imbalance, Spread};
 use super::{ANY_DTYPE, Axis, Codec, ColumnCut, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Divisor, Dtype};
 
 const MOST_CHANNELS: usize = 256;

@@ -1,7 +1,7 @@
 //! What every layout and kernel generator is given and returns.
 
 use crate::error::{Error, Result, bail};
-use crate::folder::{Encoding, Fields, StagedFiles, blob_name};
+use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name};
 use crate::limits::Limits;
 use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
 
@@ -14,6 +14,8 @@ pub(crate) struct Job<'a> {
     pub pattern: Option<Pattern>,
     /// The layer is left dense on purpose, so fitting no pattern is no error.
     pub may_be_dense: bool,
+    /// The operand x, for a format that packs it beside the weights.
+    pub activations: Option<&'a Layer>,
     pub limits: &'a Limits,
 }
 

@@ -27,7 +27,7 @@ pub(crate) use slots::Slots;
 use std::ops::RangeInclusive;
 
 use crate::error::{Error, Result};
-use crate::folder::{BuiltLayer, StagedFiles};
+use crate::io::folder::{BuiltLayer, StagedFiles};
 use crate::matrix::Dtype;
 use crate::named::named_enum;
 use engine::Engine;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets, write_side_arrays};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, blob_name, fields, length};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, blob_name, fields, length};
 use crate::io::write_elements;
 use crate::matrix::{Dtype, Grouping, IndexMap, Pattern, Row, Sparse};
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::arrays::{Arrays, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, IndexWidth, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::Dtype;
 
 const OPTIONS: &[&str] = &["--index-width"];

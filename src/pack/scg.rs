@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::arrays::{Arrays, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Row, Sparse};
 
 /// Columns have 16 bits, so a wider matrix is cut into strips of this many, each laid out as if it were alone.

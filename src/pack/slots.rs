@@ -2,7 +2,7 @@
 
 use super::Axis;
 use crate::error::{Result, bail};
-use crate::folder::LayerRecord;
+use crate::io::folder::LayerRecord;
 use crate::matrix::{Entry, IndexMap};
 
 pub(crate) struct Slots<'a> {

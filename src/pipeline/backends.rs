@@ -5,9 +5,12 @@ use std::path::PathBuf;
 use serde_json::Value;
 
 use crate::emit::{Compiled, Footprint, Generator, KernelOptions, Target};
-use crate::error::{Error, Result};
-use crate::folder::{Fields, StagedFiles, fields};
-use crate::matrix::Dtype;
+use crate::error::{Context, Error, Result, bail};
+use crate::io::ReadOptions;
+use crate::io::folder::{Fields, StagedFiles, fields};
+use crate::limits::Limits;
+use crate::matrix::{Dtype, Layer, LayerInfo};
+use crate::model::Weights;
 use crate::pack::{Encoded, Format, Job, PackOptions};
 
 /// What a build is asked to write, with the options that only it has.
@@ -89,6 +92,17 @@ impl Encoder {
         });
         settings.retain(|_, value| !value.is_null());
         settings
+    }
+
+    /// What `--activations` holds for a layer: the file's only matrix, or the one named after the layer.
+    pub fn activations_for(&self, info: &LayerInfo, limits: &Limits) -> Result<Option<Layer>> {
+        let Self::Pack(_, PackOptions { activations: Some(path), .. }) = self else { return Ok(None) };
+        let file = Weights::open_file(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
+        let is_for_layer = |name: &String| file.layers.len() == 1 || [&info.name, &info.source].contains(&name);
+        let Some(index) = file.layers.iter().position(|array| is_for_layer(&array.source)) else {
+            bail!("{}: expected one matrix, or one named {}", path.display(), info.name);
+        };
+        file.load(index).at(path.display()).map(Some)
     }
 
     pub fn encode(&self, job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<(Encoded, Footprint)> {

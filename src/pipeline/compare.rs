@@ -1,7 +1,7 @@
 //! Compares the weights of a build folder with those that it was built from.
 
 use crate::error::{Result, bail};
-use crate::folder::Decoded;
+use crate::io::folder::Decoded;
 use crate::matrix::{Dtype, Layer, Row, Sparse};
 
 /// Where two matrices differ.

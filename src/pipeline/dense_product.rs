@@ -6,12 +6,13 @@ use super::engines::{Exchange, multiply_as_engine};
 use super::operand::{Given, Operand, transposed};
 use super::run::{RunOptions, RunReport};
 use super::vectors::DenseVector;
-use crate::emit::{Reader, decode};
+use crate::check::decode;
+use crate::check::sim::Call;
+use crate::emit::Reader;
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::folder::{BuiltLayer, fields};
+use crate::io::folder::{BuiltLayer, fields};
 use crate::matrix::{Dtype, Layout};
 use crate::pack::engine::{Operands, Outcome, sum_dtype};
-use crate::sim::Call;
 
 /// y as M rows of n, the type that it is written in, and the test vectors if they were asked for.
 type Product = (Vec<f64>, Dtype, Vec<DenseVector>);

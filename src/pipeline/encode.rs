@@ -5,10 +5,10 @@ use rayon::prelude::*;
 use super::backends::Encoder;
 use crate::emit::Compiled;
 use crate::error::Result;
-use crate::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields};
-use crate::io::Weights;
+use crate::io::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields};
 use crate::limits::human_bytes;
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix, Pattern, Sparse};
+use crate::model::Weights;
 use crate::pack::{Encoded, Job, does_not_fit};
 use crate::report::LayerReport;
 
@@ -54,7 +54,9 @@ pub(super) fn encode(
 
     let named = order.required.filter(|_| left_dense.is_none());
     let pattern = named.or(order.pruned_to);
-    let mut job = Job { layer: rounded, dtype, pattern, may_be_dense: left_dense.is_some(), limits };
+    let activations = encoder.activations_for(info, limits)?;
+    let may_be_dense = left_dense.is_some();
+    let mut job = Job { layer: rounded, dtype, pattern, may_be_dense, activations: activations.as_ref(), limits };
     if encoder.stores_groups() && order.pruned_to.is_none() && order_breaks_pattern(&job.layer, named) {
         job.fold_maps()?;
         warnings.push("its stored order breaks its N:M pattern, so the original order is used".to_owned());

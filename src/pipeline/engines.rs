@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::emit::{Reader, walked};
 use crate::error::Result;
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dtype, Entry};
 use crate::pack::engine::{Operands, Outcome, gather, scatter_add, sum_dtype};
 

@@ -5,10 +5,9 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::calibrate::{Samples, TextOptions, evaluate};
+use crate::calibrate::{Metrics, OutputError, Samples, TextOptions, evaluate};
 use crate::error::{Context, Error, Result, one_line};
-use crate::io::Weights;
-use crate::report::{Metrics, OutputError};
+use crate::model::Weights;
 
 /// How a file of text becomes samples.
 #[derive(Clone, Debug, Default, PartialEq)]

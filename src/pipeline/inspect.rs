@@ -4,11 +4,12 @@ use std::path::PathBuf;
 
 use super::layers;
 use super::select::{Plan, Selection, unchecked};
-use crate::analyze::{self, Inspection};
 use crate::error::{Result, one_line};
-use crate::io::{Weights, require_no_input};
+use crate::io::require_no_input;
 use crate::matrix::{Layer, Matrix, Pattern, Sparse};
-use crate::plot;
+use crate::model::Weights;
+use crate::report::analyze::Inspection;
+use crate::report::{analyze, plot};
 
 /// How to [`inspect`].
 #[derive(Clone, Debug, Default)]

@@ -8,15 +8,18 @@ use serde::Serialize;
 use super::model::BuiltModel;
 use super::simulate::choose_vlen;
 use crate::calibrate::usual_input;
+use crate::check::sim::Counts;
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::folder::{Folder, MANIFEST, TensorRecord};
-use crate::graph::{Builder, Declared, Network, Port, Tensor};
-use crate::io::{Arrays, CONFIG, PendingFile, Program, ReadOptions, Weights, same_path, write_tensors};
+use crate::graph::operators::{Interpreter, Item};
+use crate::graph::{Builder, Network, Port, Tensor};
+use crate::io::folder::{Folder, MANIFEST, TensorRecord};
+use crate::io::store::Edits;
+use crate::io::{PendingFile, ReadOptions, same_path};
 use crate::limits::Limits;
-use crate::operators::{Interpreter, Item};
-use crate::passes::{self, Binding, Pass};
-use crate::sim::Counts;
-use crate::store::Edits;
+use crate::lower as passes;
+use crate::lower::{Binding, Pass};
+use crate::matrix::Declared;
+use crate::model::{Arrays, CONFIG, Program, Weights, write_tensors};
 
 /// How to [`run_model`].
 #[derive(Clone, Debug, Default)]

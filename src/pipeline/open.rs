@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::emit::decode;
+use crate::check::decode;
 use crate::error::Result;
-use crate::folder::{BuiltLayer, Folder, MANIFEST};
-use crate::io::{ReadOptions, StoredLayers, Weights};
+use crate::io::ReadOptions;
+use crate::io::folder::{BuiltLayer, Folder, MANIFEST};
 use crate::matrix::{Layer, LayerInfo, Matrix};
+use crate::model::{StoredLayers, Weights};
 
 impl Weights {
     /// Opens a file, whose format is recognised by its content, or a build folder, or the weights in a model's folder.

@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result, bail};
-use crate::folder::MANIFEST;
-use crate::io::{Bytes, ReadOptions, Weights, npy};
+use crate::io::folder::MANIFEST;
+use crate::io::{Bytes, ReadOptions, npy};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layout, Matrix, Sparse};
+use crate::model::Weights;
 
 /// `n` vectors, as a row for each of their elements.
 pub(super) struct Operand {

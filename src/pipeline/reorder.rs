@@ -8,9 +8,10 @@ use super::layers::for_each;
 use super::rewrite::rewrite;
 use super::select::{Plan, Selection};
 use crate::error::{Error, Result};
-use crate::folder::fields;
-use crate::io::{FileFormat, Output, Request, Saver, Weights};
+use crate::io::FileFormat;
+use crate::io::folder::fields;
 use crate::matrix::{Dtype, IndexMap, Layer, Matrix, Sparse};
+use crate::model::{Output, Request, Saver, Weights};
 use crate::reorder::{Figures, PatternFate, ReorderMethod, Reordered, Settings, memory_needed};
 use crate::report::{LayerReport, Report};
 

@@ -11,16 +11,17 @@ use super::operand::{Given, Operand, nonzeros, transposed};
 use super::simulate::{choose_layers, choose_vlen};
 use super::sparse_product::SparseProduct;
 use super::vectors::Vectors;
+use crate::check::sim::Counts;
 use crate::emit::{Reader, usual_vlen};
 use crate::error::{Context, Error, Result, one_line};
-use crate::folder::{BuiltLayer, Fields, Folder, HexWidth};
-use crate::io::{PendingFile, same_path, write_product};
+use crate::io::folder::{BuiltLayer, Fields, Folder, HexWidth};
+use crate::io::{PendingFile, same_path};
 use crate::limits::Limits;
 use crate::matrix::{Dense, Layout, Matrix, Sparse};
+use crate::model::write_product;
 use crate::pack::Format;
 use crate::pack::engine::sum_dtype;
 use crate::schedule::check_distance;
-use crate::sim::Counts;
 
 /// How to [`run`].
 #[derive(Clone, Debug, Default)]

@@ -3,7 +3,7 @@
 use super::Selection;
 use crate::emit::{has_one_vlen, usual_vlen};
 use crate::error::{Error, Result};
-use crate::folder::Folder;
+use crate::io::folder::Folder;
 use crate::matrix::Glob;
 
 /// The simulator has vector registers even for code that uses none.

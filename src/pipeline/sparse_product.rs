@@ -4,14 +4,14 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
+use crate::check::products;
 use crate::emit::{Reader, walked};
 use crate::error::Result;
-use crate::folder::{BuiltLayer, Fields};
+use crate::io::folder::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse, UNUSED};
 use crate::pack::Format;
 use crate::pack::engine::{gather_transposed, sum_dtype};
 use crate::pack::sorpack::merge::Pairing;
-use crate::products;
 
 /// What the engine took and gave, in the stored order of A's columns and rows, and before any scale.
 pub(super) struct SparseProduct<'a> {

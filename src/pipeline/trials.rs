@@ -1,13 +1,13 @@
 //! Runs a kernel or an engine in its simulator, or a kernel in C, and holds its results against the decoded matrix's product.
 
 use super::engines::multiply_as_engine;
+use crate::check::sim::{Call, Callable, ConvCall, Epilogue, Kernel};
 use crate::emit::Reader;
-use crate::emit::conv::{Axis, Geometry};
+use crate::emit::layer::conv::{Axis, Geometry};
 use crate::error::{Context, Result, bail};
-use crate::folder::{BuiltLayer, Decoded, Entries};
+use crate::io::folder::{BuiltLayer, Decoded, Entries};
 use crate::matrix::Dtype;
 use crate::pack::engine::Operands;
-use crate::sim::{Call, Callable, ConvCall, Epilogue, Kernel};
 
 const EPSILON: f64 = f32::EPSILON as f64;
 

@@ -7,7 +7,7 @@ use super::encode::record_of;
 use super::run::create_output;
 use super::sparse_product::SparseProduct;
 use crate::error::{Context, Error, Result};
-use crate::folder::{BuildFolder, BuiltLayer, HexWidth, MANIFEST, Manifest, blob_name, fields};
+use crate::io::folder::{BuildFolder, BuiltLayer, HexWidth, MANIFEST, Manifest, blob_name, fields};
 use crate::io::{PendingFile, same_path, write_elements};
 use crate::matrix::{Dtype, Layer, LayerInfo};
 use crate::pack::engine::sum_dtype;
@@ -59,7 +59,8 @@ impl Vectors<'_> {
         for (index, (name, matrix)) in [("b", &*product.b), ("c", &product.c)].into_iter().enumerate() {
             let info = LayerInfo { name: name.to_owned(), ..LayerInfo::matrix(name, matrix.rows, matrix.cols) };
             let layer = Layer::new(info.clone(), matrix.clone());
-            let job = Job { layer, dtype, pattern: None, may_be_dense: false, limits: &a.folder.limits };
+            let job =
+                Job { layer, dtype, pattern: None, may_be_dense: false, activations: None, limits: &a.folder.limits };
             let mut files = folder.files();
             let encoded = (format.codec().encode)(&job, &options, &mut files)?;
             files.add_hex(self.hex)?;

@@ -11,14 +11,15 @@ use super::compare::compare_with_source;
 use super::model::{BuiltModel, VerifiedModel};
 use super::simulate::{choose_layers, choose_vlen};
 use super::trials::{try_engine, try_kernel};
-use crate::emit::{Reader, decode, has_one_vlen, is_own_witness, runs_on_host, usual_vlen};
+use crate::check::native::NO_COMPILER;
+use crate::check::{decode, is_own_witness};
+use crate::emit::{Reader, has_one_vlen, runs_on_host, usual_vlen};
 use crate::error::{Context, Error, ErrorKind, Result, one_line};
-use crate::folder::{BuiltLayer, Decoded, Folder, ModelRecord};
-use crate::io::Weights;
+use crate::io::folder::{BuiltLayer, Decoded, Folder, ModelRecord};
 use crate::limits::Limits;
-use crate::native::NO_COMPILER;
+use crate::model::Weights;
 use crate::progress::Progress;
-use crate::report::table;
+use crate::table::table;
 
 /// How to [`verify`].
 #[derive(Clone, Debug, Default)]

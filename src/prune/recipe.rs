@@ -4,7 +4,6 @@ use super::mask::{Masks, scores, zero_like};
 use super::permute::{Effort, search};
 use super::{Method, Pruned, Sparsity, Statistics, band_scores, prune, refit, sparsegpt, survey_finite};
 use crate::error::{Result, bail};
-use crate::io::Weights;
 use crate::limits::Limits;
 use crate::matrix::{Dense, Dtype, Entry, IndexMap, Layer, Matrix, Pattern, Sparse, gather_strided};
 
@@ -18,16 +17,17 @@ pub(crate) struct Recipe {
 }
 
 impl Recipe {
-    /// Prunes `layer`, which is layer `index` of `weights`. With no `statistics` the method is magnitude.
+    /// Prunes `layer`. With no `statistics` the method is magnitude.
+    ///
+    /// `round_to_stored` takes refitted weights to the nearest values that the layer's file can hold.
     pub fn apply(
         self,
-        weights: &Weights,
-        index: usize,
         layer: &mut Layer,
         statistics: Option<&Statistics>,
+        round_to_stored: impl Fn(&Layer, &mut Dense<f32>),
+        limits: &Limits,
         warnings: &mut Vec<String>,
     ) -> Result<Pruned> {
-        let limits = &weights.options.limits;
         statistics.map_or(Ok(()), Statistics::check)?;
         if statistics.is_some_and(Statistics::is_blank) {
             warnings.push("its calibration inputs are all zero, so it is pruned by magnitude".to_owned());
@@ -47,7 +47,7 @@ impl Recipe {
         let is_refitted = self.method != Method::Wanda && statistics.is_some() && !already_fits;
         if let Some(statistics) = statistics.filter(|_| is_refitted) {
             kept = self.fit(&to_f32(&layer.matrix, limits)?, statistics, masks, warnings)?;
-            weights.round_to_stored(index, layer, &mut kept);
+            round_to_stored(layer, &mut kept);
         }
         zero_like(&mut layer.matrix, &kept);
         let magnitude_kept = if already_fits { 1.0 } else { layer.matrix.survey(scale).magnitude / before.magnitude };

@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::table;
 use crate::error::one_line;
-use crate::folder::{ModelRecord, StepRecord, TensorRecord};
+use crate::io::folder::{ModelRecord, StepRecord, TensorRecord};
 use crate::limits::human_bytes;
-use crate::steps::Plan;
+use crate::lower::steps::Plan;
+use crate::table::table;
 
 /// The characters across the picture of the arena.
 const PICTURE_WIDTH: usize = 32;

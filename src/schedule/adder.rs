@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::folder::Fields;
+use crate::io::folder::Fields;
 use crate::pack::engine::{Operands, Outcome};
 
 /// A row's sums are read when an entry issues, and written back `latency` cycles later.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::adder::Adder;
 use super::{Vector, as_damage, check_distance, check_range};
 use crate::error::{Error, Result, bail};
-use crate::folder::{BuiltLayer, StagedFiles, blob_name, fields, length};
+use crate::io::folder::{BuiltLayer, StagedFiles, blob_name, fields, length};
 use crate::matrix::{BlockScratch, Dtype, Sparse};
 use crate::pack::Slots;
 use crate::pack::engine::{Operands, Outcome};

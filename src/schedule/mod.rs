@@ -5,7 +5,7 @@ pub(crate) mod mentor;
 pub(crate) mod sextans;
 
 use crate::error::{Error, Result};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::named::named_enum;
 use crate::pack::engine::Operands;
 

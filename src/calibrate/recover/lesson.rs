@@ -9,10 +9,10 @@ use super::super::{Pass, Session};
 use super::loss::Reading;
 use super::parameters::Parameter;
 use crate::error::Result;
-use crate::graph::{Builder, Element, Graph, NodeId, Op, SEEN_THROUGH, Tensor, Type, Unary, Value, WireId};
-use crate::matrix::Levels;
-use crate::operators::{Interpreter, Item};
-use crate::store::Edits;
+use crate::graph::operators::{Interpreter, Item};
+use crate::graph::{Builder, Graph, NodeId, Op, SEEN_THROUGH, Tensor, Type, Unary, Value, WireId};
+use crate::io::store::Edits;
+use crate::matrix::{Element, Levels};
 
 /// The weight in the loss of the running sums of a residual network, all together. The outputs have 1.
 const HINT_WEIGHT: f32 = 0.2;

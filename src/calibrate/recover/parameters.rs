@@ -6,9 +6,9 @@ use super::super::Session;
 use super::orthogonal;
 use crate::error::Result;
 use crate::graph::{Network, Operator, Tensor, WireId};
+use crate::io::store::Edits;
 use crate::matrix::{Dense, Dtype};
 use crate::prune::{dot, level_of, scale_for, top_level_of};
-use crate::store::Edits;
 
 /// The greatest rate, as a share of the root mean square of a tensor's non-zeros.
 const RATE: f32 = 0.01;

@@ -1,7 +1,8 @@
 //! Draws the samples of a step. The dense model labels whatever is drawn, so real numbers can be varied freely.
 
 use super::super::batch::{Batch, Facts, Tokens};
-use crate::graph::{Element, Tensor, Type};
+use crate::graph::{Tensor, Type};
+use crate::matrix::Element;
 use crate::random::Random;
 
 /// An image moves by up to one part in this many of its side.

@@ -8,7 +8,8 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use crate::emit::panels::{self, Column, Panel, Subset};
+use crate::emit::layer::panels;
+use crate::emit::layer::panels::{Column, Panel, Subset};
 use crate::matrix::Sparse;
 
 /// Three rows of four vectors leave room for x and the weights in 16 registers.

@@ -1,8 +1,8 @@
 //! Reads the arrays out of `NAME.c`, which holds its own copy of each blob.
 
-use crate::emit::conv::Plan;
+use crate::emit::layer::conv::Plan;
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Decoded};
+use crate::io::folder::{BuiltLayer, Decoded};
 use crate::matrix::{Dtype, Layer, Sparse};
 
 /// Checks that the source holds the weights that were decoded, which needs no compiler.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, bail};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dtype, Pattern, Sparse};
 use crate::pack::Slots;
 use crate::pack::nm::fill_group;

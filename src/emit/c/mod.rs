@@ -19,14 +19,15 @@ mod source;
 
 use serde::{Deserialize, Serialize};
 
+use super::layer::conv;
 use super::options::Signature;
-use super::target::Machine;
-use super::{Compiled, Description, Generator, KernelOptions, Plan, Reader, conv, write_folder_files};
+use super::target::Platform;
+use super::{Compiled, Description, Generator, KernelOptions, Plan, Reader, write_folder_files};
 use crate::error::Result;
-use crate::folder::{ConvMethod, Fields, StagedFiles, fields, length};
+use crate::io::folder::{ConvMethod, Fields, StagedFiles, fields, length};
+use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 use crate::pack::Job;
-use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
@@ -38,7 +39,7 @@ pub(super) const TARGET: Description = Description {
         Reader { check: Some(check::source), ..Reader::new("c-groups", groups::walk) },
         Reader { check: Some(check::source), ..conv::READER },
     ],
-    machine: Machine { is_host: true, ..Machine::PLAIN },
+    platform: Platform { is_host: true, ..Platform::PLAIN },
 };
 
 /// The longest vectors that the code may be built with.

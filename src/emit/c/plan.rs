@@ -5,13 +5,14 @@ use super::bundles::{self, PANEL_ROWS};
 use super::groups::{self, BAND_ROWS, Groups};
 use super::source::Source;
 use super::{Parameters, WIDEST_STRIP};
+use crate::emit::layer::{conv, header};
 use crate::emit::options::Signature;
-use crate::emit::{Contents, Footprint, Interface, Plan, check_size, conv, header};
+use crate::emit::{Contents, Footprint, Interface, Plan, check_size};
 use crate::error::Result;
-use crate::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
+use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
+use crate::lower::steps::Multiplication;
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, offsets, write_side_arrays};
-use crate::steps::Multiplication;
 
 struct Kernel {
     layer: Layer<Sparse>,

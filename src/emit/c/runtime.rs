@@ -3,7 +3,7 @@
 use super::WIDEST_STRIP;
 use super::bundles::PANEL_ROWS;
 use super::groups::BAND_ROWS;
-use crate::folder::GENERATED;
+use crate::io::folder::GENERATED;
 
 /// A NAME has no hyphen, so no layer's files can clash with it.
 pub(super) const FILE: &str = "spc-runtime.h";

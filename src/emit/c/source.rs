@@ -3,10 +3,10 @@
 use super::arrays::{c_type, initialiser};
 use super::blobs::Blobs;
 use super::{binary, runtime};
-use crate::emit::conv::{PadBefore, Plan};
-use crate::emit::header::Types;
+use crate::emit::layer::conv::{PadBefore, Plan};
+use crate::emit::layer::header::Types;
 use crate::emit::{Interface, comment_safe};
-use crate::folder::{Files, GENERATED, blob_name};
+use crate::io::folder::{Files, GENERATED, blob_name};
 use crate::matrix::{Dtype, Layer, Sparse};
 
 pub(super) struct Source<'a> {

@@ -4,11 +4,12 @@ use std::mem::take;
 
 use super::kernel::{Arrays, Product};
 use super::{Chip, MARCH, Parameters, Shape, support};
-use crate::emit::conv::{self, Unit};
+use crate::emit::layer::conv;
+use crate::emit::layer::conv::Unit;
 use crate::emit::options::Signature;
 use crate::emit::{Compiled, Generator, Interface, Kernel, KernelOptions, KernelPlan, Plan, write_folder_files};
 use crate::error::{Result, bail};
-use crate::folder::{Encoding, Entries, Fields, StagedFiles, fields};
+use crate::io::folder::{Encoding, Entries, Fields, StagedFiles, fields};
 use crate::matrix::{Entry, IndexMap, Layer, Pattern, Sparse, UNUSED};
 use crate::pack::Job;
 

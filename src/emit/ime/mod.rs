@@ -16,11 +16,12 @@ mod unconfirmed;
 
 use serde::{Deserialize, Serialize};
 
-use super::target::Machine;
-use super::{Description, Reader, conv};
-use crate::folder::{Entries, length};
+use super::layer::conv;
+use super::target::Platform;
+use super::{Description, Reader};
+use crate::io::folder::{Entries, length};
+use crate::lower::steps::{Packing, Traits};
 use crate::matrix::Dtype;
-use crate::steps::{Packing, Traits};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::I8],
@@ -28,14 +29,14 @@ pub(super) const TARGET: Description = Description {
     configure_model: Some(|_| Ok(model::generator(X60))),
     traits: Traits::USUAL,
     readers: &[Reader::new("ime-tiles", read::walk), conv::READER],
-    machine: Machine { vlen: Some(|_| X60.vlen), has_one_vlen: true, ..Machine::PLAIN },
+    platform: Platform { vlen: Some(|_| X60.vlen), has_one_vlen: true, ..Platform::PLAIN },
 };
 
 pub(super) const TARGET_2: Description = Description {
     configure: |options| config::configure(A100, options),
     configure_model: Some(|_| Ok(model::generator(A100))),
     traits: Traits { needs_groups: true, ..Traits::USUAL },
-    machine: Machine { vlen: Some(|_| A100.vlen), has_one_vlen: true, ..Machine::PLAIN },
+    platform: Platform { vlen: Some(|_| A100.vlen), has_one_vlen: true, ..Platform::PLAIN },
     ..TARGET
 };
 

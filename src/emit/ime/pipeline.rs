@@ -1,10 +1,10 @@
 //! The loop over a panel's cells. Each operand has two buffers, and is loaded while the other is multiplied.
 
 use super::{SUM_BYTES, Shape, unconfirmed};
-use crate::riscv::Condition::{Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{S, T, V, X, ZERO};
-use crate::riscv::{Address, Function, Inst, VectorType, inst};
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, Function, Inst, VectorType, inst};
 
 /// These three move on with each cell. A step says how many bytes into x a cell is.
 pub(super) const STEPS: X = T[3];

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Parameters;
 use crate::error::{Result, bail};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::matrix::Dtype;
 use crate::pack::Slots;
 

@@ -6,9 +6,9 @@ use super::pipeline::vmadot;
 use super::tiles::{Tiles, panel};
 use super::{Chip, Shape, unconfirmed};
 use crate::emit::model::WRONG_CORE_EXIT;
+use crate::emit::riscv::Inst::Vsetvli;
+use crate::emit::riscv::registers::{T, V, ZERO};
 use crate::matrix::{Entry, Sparse};
-use crate::riscv::Inst::Vsetvli;
-use crate::riscv::registers::{T, V, ZERO};
 
 const PROGRAM: &str = include_str!("ime_selftest.c");
 /// The positions that a group of four can keep.

@@ -4,7 +4,7 @@ use super::{Chip, self_test};
 use crate::emit::build_files::NamedFile;
 use crate::emit::model::WRONG_CORE_EXIT;
 use crate::error::Result;
-use crate::folder::{GENERATED, StagedFiles};
+use crate::io::folder::{GENERATED, StagedFiles};
 
 pub(super) const TOOLS: &[NamedFile<'static>] = &[
     NamedFile {

@@ -2,7 +2,7 @@
 //!
 //! If the self-test fails on a board, the mend is here. The simulator and the emulator read the documents on their own.
 
-use crate::riscv::VectorType;
+use crate::emit::riscv::VectorType;
 
 /// One document takes the tile from the vector length, and the other ignores that. This suits both.
 pub(super) const VECTOR_TYPE: VectorType = VectorType::new(8, 1);

@@ -1,13 +1,13 @@
 //! The target `mentor`: one stream for each layer, and no code.
 
-use super::target::Machine;
+use super::target::Platform;
 use super::{Compiled, Contents, Description, Estimate, Footprint, Generator, KernelOptions, Packed, Plan, Reader};
 use crate::error::Result;
-use crate::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::lower::steps::Traits;
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, write_side_arrays};
 use crate::schedule::mentor::{self, Hardware};
-use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
@@ -20,7 +20,7 @@ pub(super) const TARGET: Description = Description {
         packed: Packed::Values("bubble or control"),
         ..Reader::new("mentor", mentor::walk)
     }],
-    machine: Machine::PLAIN,
+    platform: Platform::PLAIN,
 };
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {

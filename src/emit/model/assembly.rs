@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use super::{Code, Model, driver};
-use crate::emit::source::{END_OF_FILE, INCLUDE_BLOB, START_OF_CODE, include_blob};
+use crate::emit::layer::source::{END_OF_FILE, INCLUDE_BLOB, START_OF_CODE, include_blob};
+use crate::emit::riscv::registers::{T, X};
+use crate::emit::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS, inst};
 use crate::error::Result;
-use crate::folder::{GENERATED, StagedFiles};
-use crate::riscv::registers::{T, X};
-use crate::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS, inst};
+use crate::io::folder::{GENERATED, StagedFiles};
 
 const WORD_MACRO: &str = "#define SPC_WORD (__riscv_xlen / 8)\n";
 /// Pipelined loops read a little past their last constant.

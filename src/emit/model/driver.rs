@@ -2,11 +2,11 @@
 
 use super::{Model, Routines, WRONG_CORE};
 use crate::emit::comment_safe;
-use crate::riscv::Condition::{AtLeast, Below, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, RA, S, SP, T, X, ZERO};
-use crate::riscv::{Address, Function, Label, VectorType, inst};
-use crate::steps::{Base, Plan, Pointer, Round};
+use crate::emit::riscv::Condition::{AtLeast, Below, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, RA, S, SP, T, X, ZERO};
+use crate::emit::riscv::{Address, Function, Label, VectorType, inst};
+use crate::lower::steps::{Base, Plan, Pointer, Round};
 
 /// Where a routine finds its pointers. One that can fail leaves its status in the first.
 pub(in crate::emit) const POINTERS: [X; 12] = [A[0], A[1], A[2], A[3], A[4], A[5], A[6], A[7], S[0], S[1], S[2], S[3]];

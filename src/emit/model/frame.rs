@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 
 use super::{POINTERS, ROUTINE_REGISTERS};
-use crate::graph::Element;
-use crate::loops::{Failure, Nest, Place};
-use crate::riscv::Condition::NotEqual;
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, T, X, ZERO};
-use crate::riscv::{Address, Function, Inst, Label};
+use crate::emit::riscv::Condition::NotEqual;
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, T, X, ZERO};
+use crate::emit::riscv::{Address, Function, Inst, Label};
+use crate::lower::loops::{Failure, Nest, Place};
+use crate::matrix::Element;
 
 /// No value stays in these from one statement to the next.
 pub(in crate::emit) const SPARE: [X; 3] = [T[0], T[1], T[2]];

@@ -4,9 +4,9 @@ use super::{Code, WRONG_CORE, parallel};
 use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
 use crate::error::Result;
-use crate::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
-use crate::graph::Element;
-use crate::loops::Failure;
+use crate::io::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
+use crate::lower::loops::Failure;
+use crate::matrix::Element;
 
 const MAIN: &str = include_str!("main.c");
 

@@ -13,9 +13,9 @@ pub(super) use header::c_type;
 
 use super::build_files::NamedFile;
 use crate::error::Result;
-use crate::folder::{Fields, ModelRecord, StagedFiles, blob_name};
+use crate::io::folder::{Fields, ModelRecord, StagedFiles, blob_name};
+use crate::lower::steps::{Backend, Plan};
 use crate::matrix::Dtype;
-use crate::steps::{Backend, Plan};
 
 /// What a model returns on a core that it was not made for, and what a program then exits with.
 const WRONG_CORE: i64 = 2;

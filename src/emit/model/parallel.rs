@@ -3,7 +3,7 @@
 use super::header::renamed;
 use crate::emit::build_files::NamedFile;
 use crate::error::Result;
-use crate::folder::{GENERATED, ModelRecord, StagedFiles};
+use crate::io::folder::{GENERATED, ModelRecord, StagedFiles};
 
 /// The text for the model's header.
 pub(super) fn declarations(model: &ModelRecord) -> String {

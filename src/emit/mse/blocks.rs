@@ -3,10 +3,10 @@
 //! The blobs' order is the same as without blocks. Where a block starts in them waits on the stack.
 
 use super::strips::*;
-use crate::riscv::Condition::{AtLeast, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{SP, T, X, ZERO};
-use crate::riscv::{Address, Function, inst};
+use crate::emit::riscv::Condition::{AtLeast, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{SP, T, X, ZERO};
+use crate::emit::riscv::{Address, Function, inst};
 
 const CURSORS: [X; 3] = [VALUES, STEPS, WINDOWS];
 /// Where the cursors of this block are kept, and those of the next.

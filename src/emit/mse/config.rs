@@ -5,10 +5,11 @@ use std::mem::take;
 use super::product::{Engine, Product};
 use super::tiling::Window;
 use super::{Parameters, TILES, cost, support};
-use crate::emit::conv::{self, Unit};
+use crate::emit::layer::conv;
+use crate::emit::layer::conv::Unit;
 use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, Plan};
 use crate::error::{Error, Result};
-use crate::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layout, Pattern};
 use crate::pack::{Job, does_not_fit};
 

@@ -10,6 +10,7 @@ mod config;
 mod cost;
 mod model;
 mod product;
+pub(crate) mod rates;
 mod read;
 mod staging;
 mod strips;
@@ -19,12 +20,13 @@ mod window;
 
 use serde::{Deserialize, Serialize};
 
-use super::target::Machine;
-use super::{Description, Reader, conv};
+use super::layer::conv;
+use super::target::Platform;
+use super::{Description, Reader};
 use crate::error::{Result, bail};
-use crate::folder::{ConvMethod, Folder, length};
+use crate::io::folder::{ConvMethod, Folder, length};
+use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
-use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
@@ -33,7 +35,7 @@ pub(super) const TARGET: Description = Description {
     traits: Traits { needs_groups: true, has_integers: false },
     // The trial is wider than the widest strip, and no whole number of tiles.
     readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }, conv::READER],
-    machine: Machine { tile: Some(built_tile), ..Machine::PLAIN },
+    platform: Platform { tile: Some(built_tile), ..Platform::PLAIN },
 };
 
 const MARCH: &str = "rv64gc";

@@ -5,12 +5,12 @@
 //! before, which only reaches sums that are never copied out.
 
 use super::strips::*;
+use crate::emit::riscv::Condition::{AtLeast, Below, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, F, T, X, ZERO};
+use crate::emit::riscv::{Address, Function, Inst, Label};
 use crate::emit::{WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::Layout;
-use crate::riscv::Condition::{AtLeast, Below, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, F, T, X, ZERO};
-use crate::riscv::{Address, Function, Inst, Label};
 
 const COUNTER: X = T[0];
 const LIMIT: X = T[1];

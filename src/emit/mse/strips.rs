@@ -2,12 +2,12 @@
 
 use super::blocks::first_cursors;
 use super::tiling::{Tiling, Window};
+use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, S, T, X, ZERO};
+use crate::emit::riscv::{Function, Label};
 use crate::emit::{N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
-use crate::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, S, T, X, ZERO};
-use crate::riscv::{Function, Label};
 
 /// How much of n is done, and how much the current strip covers.
 pub(super) const N_DONE: X = S[0];

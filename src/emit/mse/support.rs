@@ -3,7 +3,7 @@
 use crate::emit::build_files::NamedFile;
 use crate::emit::{Compiled, register_numbers, write_folder_files};
 use crate::error::Result;
-use crate::folder::{GENERATED, StagedFiles};
+use crate::io::folder::{GENERATED, StagedFiles};
 
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 

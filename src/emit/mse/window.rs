@@ -3,11 +3,11 @@
 use super::strips::*;
 use super::tiling::{TILES_PER_MASK, Window};
 use crate::emit::WORKSPACE;
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{M, T, X};
+use crate::emit::riscv::{Address, Function, Inst, Label};
 use crate::matrix::Layout;
-use crate::riscv::Condition::{Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{M, T, X};
-use crate::riscv::{Address, Function, Inst, Label};
 
 const ADDRESS: X = T[4];
 const SPARE: X = T[5];

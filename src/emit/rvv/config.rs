@@ -4,13 +4,13 @@ use super::numbers::Numbers;
 use super::plan::{Common, check_room};
 use super::{Epilogue, Form, MARCH, Task, looped, narrow, paper, straight};
 use crate::emit::options::Signature;
+use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, Optimize, Plan, write_folder_files};
 use crate::error::{Error, Result};
-use crate::folder::{Fields, StagedFiles, fields};
+use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::limits::human_bytes;
 use crate::matrix::{Dtype, Layout};
 use crate::pack::Job;
-use crate::riscv::Cpu;
 
 const DEFAULT_MAX_CODE: u64 = 1 << 20;
 

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::emit::identity::Witness;
-use crate::folder::{Entries, length};
+use crate::emit::layer::witness::Witness;
+use crate::io::folder::{Entries, length};
 
 #[derive(Serialize)]
 pub(super) struct Parameters {

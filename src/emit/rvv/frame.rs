@@ -1,12 +1,12 @@
 //! What the kernels with vectors along n share: the loop over strips, the copy of x, and the rows of y.
 
 use super::{Epilogue, Task};
+use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, FloatOp, Function, Inst, IntegerOp, VectorType};
 use crate::emit::{EXTRA, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
-use crate::riscv::Condition::{AtLeast, Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
-use crate::riscv::{Address, FloatOp, Function, Inst, IntegerOp, VectorType};
 
 /// The bytes in a row of the strip, as the multiply-adds see it.
 const STRIP_BYTES: X = T[6];

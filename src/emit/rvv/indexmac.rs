@@ -5,12 +5,12 @@ use std::mem::take;
 use super::plan::Common;
 use super::{MARCH, paper};
 use crate::emit::options::Signature;
+use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Description, Generator, KernelOptions, Plan, register_numbers, write_folder_files};
 use crate::error::Result;
-use crate::folder::{Fields, GENERATED, StagedFiles, fields};
+use crate::io::folder::{Fields, GENERATED, StagedFiles, fields};
 use crate::matrix::Dtype;
 use crate::pack::Job;
-use crate::riscv::Cpu;
 
 pub(in crate::emit) const TARGET: Description =
     Description { dtypes: &[Dtype::F32], configure, configure_model: None, ..super::TARGET };

@@ -25,12 +25,12 @@ mod read;
 mod shape;
 mod straight;
 
-use super::target::Machine;
+use super::target::Platform;
 use super::{Array, Description};
-use crate::folder::{Fields, Folder};
+use crate::emit::riscv::{Core, Cpu, Function};
+use crate::io::folder::{Fields, Folder};
+use crate::lower::steps::Traits;
 use crate::matrix::{Dtype, Layout, Sparse};
-use crate::riscv::{Core, Cpu, Function};
-use crate::steps::Traits;
 use encoding::Kind;
 use numbers::Numbers;
 
@@ -40,7 +40,7 @@ pub(super) const TARGET: Description = Description {
     configure_model: Some(model::configure),
     traits: Traits::USUAL,
     readers: read::READERS,
-    machine: Machine { vlen: Some(tuned_vlen), ..Machine::PLAIN },
+    platform: Platform { vlen: Some(tuned_vlen), ..Platform::PLAIN },
 };
 
 const MARCH: &str = "rv64gcv";

@@ -3,10 +3,10 @@
 //! 16-bit floats are widened, so x, y and the sums stay f32. For i8, x is widened to 16 bits and has
 //! its zero point taken off once, on its way into the workspace, and the sums are 32-bit integers.
 
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{F, FA, S, V, X, ZERO};
+use crate::emit::riscv::{Address, Cpu, FloatOp, Inst, IntegerOp, VectorType, inst};
 use crate::matrix::Dtype;
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{F, FA, S, V, X, ZERO};
-use crate::riscv::{Address, Cpu, FloatOp, Inst, IntegerOp, VectorType, inst};
 
 /// Weights are fetched this many multiply-adds before their use, into one of three slots.
 pub(super) const FETCH_DISTANCE: usize = 2;

@@ -7,16 +7,16 @@
 use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
 use super::plan::Common;
 use super::{Array, Form, Kind, Task, encoding};
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, Function, VectorType};
 use crate::emit::{Plan, narrowest};
 use crate::error::{Error, Result};
-use crate::folder::fields;
+use crate::io::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
 use crate::pack::{Job, does_not_fit};
-use crate::riscv::Condition::{Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{S, T, V, X, ZERO};
-use crate::riscv::{Address, Function, VectorType};
 
 pub(super) const HEIGHT: usize = 8;
 /// The weights in a vector register.

@@ -3,14 +3,15 @@
 use super::encoding::Parameters;
 use super::numbers::Numbers;
 use super::{Epilogue, Form, MODELLED_N, Task};
-use crate::emit::conv::{self, Unit};
+use crate::emit::layer::conv;
+use crate::emit::layer::conv::Unit;
 use crate::emit::options::Signature;
+use crate::emit::riscv::Cpu;
 use crate::emit::{Blob, Cycles, Interface, Kernel, KernelPlan, Plan};
 use crate::error::Result;
-use crate::folder::{Encoding, Entries};
+use crate::io::folder::{Encoding, Entries};
 use crate::matrix::Pattern;
 use crate::pack::{Job, offsets};
-use crate::riscv::Cpu;
 
 /// The options that do not choose the form.
 pub(super) struct Common {

@@ -1,7 +1,7 @@
 //! The register plan of a panel, and what its columns cost.
 
-use crate::riscv::Core;
-use crate::riscv::registers::V;
+use crate::emit::riscv::Core;
+use crate::emit::riscv::registers::V;
 
 /// How the 32 vector registers are divided between a panel's sums and rows of x.
 #[derive(Clone, Copy, Debug)]

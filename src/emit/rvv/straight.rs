@@ -8,12 +8,12 @@ use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
 use super::numbers::{FETCH_DISTANCE, Numbers, READ_AHEAD};
 use super::shape::Shape;
 use super::{Array, Form, Kind, Task};
-use crate::emit::identity::Witness;
-use crate::emit::panels;
-use crate::folder::fields;
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{F, S, T, V, X};
-use crate::riscv::{Address, Core, FloatOp, Function};
+use crate::emit::layer::panels;
+use crate::emit::layer::witness::Witness;
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{F, S, T, V, X};
+use crate::emit::riscv::{Address, Core, FloatOp, Function};
+use crate::io::folder::fields;
 
 const VALUES: X = T[0];
 /// Two times the stride of x's rows, three times, and so on.

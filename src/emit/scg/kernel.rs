@@ -1,12 +1,12 @@
 //! The code of an SCG kernel. It works on strips of eight vectors, which it copies so that each row is one aligned block.
 
 use super::{BLOCK_BYTES, LANES, RECORD_BYTES};
-use crate::emit::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::emit::layer::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, Function, Inst, Label, inst};
 use crate::matrix::{Dtype, Layout, Sparse};
-use crate::riscv::Condition::{AtLeast, Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, S, T, V, X, ZERO};
-use crate::riscv::{Address, Function, Inst, Label, inst};
 
 const WEIGHTS: V = V(0);
 const COLUMNS: V = V(1);

@@ -10,14 +10,16 @@ mod records;
 use serde::{Deserialize, Serialize};
 
 use super::build_files::NamedFile;
-use super::scalar_target::{Generated, ScalarTarget};
-use super::target::Machine;
-use super::{Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader};
-use super::{register_numbers, strides, write_folder_files};
+use super::layer::scalar_target::{Generated, ScalarTarget};
+use super::layer::strides;
+use super::target::Platform;
+use super::{
+    Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader, register_numbers, write_folder_files,
+};
 use crate::error::{Result, bail};
-use crate::folder::{Encoding, GENERATED, StagedFiles};
+use crate::io::folder::{Encoding, GENERATED, StagedFiles};
+use crate::lower::steps::Traits;
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
-use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F16],
@@ -25,7 +27,7 @@ pub(super) const TARGET: Description = Description {
     configure_model: None,
     traits: Traits::USUAL,
     readers: &[Reader { widest_trial: LANES + 3, ..Reader::new("scg-records", records::walk) }],
-    machine: Machine { real: Dtype::F16, ..Machine::PLAIN },
+    platform: Platform { real: Dtype::F16, ..Platform::PLAIN },
 };
 
 const MARCH: &str = "rv64gc";

@@ -4,7 +4,7 @@ use half::f16;
 
 use super::{BLOCK_BYTES, LANES, Parameters, RECORD_BYTES};
 use crate::error::{Result, bail};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dtype, Sparse};
 use crate::pack::{Axis, Slots};
 

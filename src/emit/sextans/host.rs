@@ -3,7 +3,7 @@
 use crate::emit::build_files::write_build_files;
 use crate::emit::{Compiled, comment_safe};
 use crate::error::{Result, bail};
-use crate::folder::{GENERATED, StagedFiles};
+use crate::io::folder::{GENERATED, StagedFiles};
 use crate::matrix::{Layer, Sparse};
 use crate::schedule::sextans::{Hardware, Launch};
 

@@ -5,15 +5,15 @@ mod plan;
 
 use std::mem::take;
 
-use super::target::Machine;
+use super::target::Platform;
 use super::{Compiled, Description, Estimate, Generator, KernelOptions, Packed, Plan, Reader, Timetable};
 use crate::error::Result;
-use crate::folder::{BuiltLayer, Fields, StagedFiles, fields};
+use crate::io::folder::{BuiltLayer, Fields, StagedFiles, fields};
+use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 use crate::pack::Job;
 use crate::schedule::Scheduler;
 use crate::schedule::sextans::{self, Hardware, Streams, Wiring};
-use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
@@ -26,7 +26,7 @@ pub(super) const TARGET: Description = Description {
         packed: Packed::Timetable(timetable),
         ..Reader::new("sextans", sextans::walk)
     }],
-    machine: Machine::PLAIN,
+    platform: Platform::PLAIN,
 };
 
 /// The columns of B that one pass over the streams serves.

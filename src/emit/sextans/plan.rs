@@ -3,7 +3,7 @@
 use super::{Config, host};
 use crate::emit::{Contents, Footprint, Plan};
 use crate::error::Result;
-use crate::folder::{Encoding, Fields, StagedFiles, fields};
+use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{IndexMap, Layer, Sparse, UNUSED};
 use crate::pack::{Encoded, Job, write_side_arrays};
 use crate::schedule::sextans::{self, Cycles, Hardware, Launch, Parameters, Schedule, compare_designs, write_channels};

@@ -2,12 +2,12 @@
 
 use super::chunks::{Chunk, Chunks, index_words};
 use super::{Parameters, SUMS, WORD};
-use crate::emit::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::emit::layer::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, F, S, T, X, ZERO};
+use crate::emit::riscv::{Address, Function, Inst, Label, inst};
 use crate::matrix::{Dtype, Layout, Sparse};
-use crate::riscv::Condition::{Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, F, S, T, X, ZERO};
-use crate::riscv::{Address, Function, Inst, Label, inst};
 
 /// Each stream stands for the float register of its number.
 const Y: F = F(0);

@@ -9,14 +9,17 @@ mod read;
 
 use serde::{Deserialize, Serialize};
 
-use super::scalar_target::{Generated, ScalarTarget};
-use super::target::Machine;
-use super::{Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader, kernel::Data};
-use super::{register_numbers, strides, write_folder_files};
+use super::layer::kernel::Data;
+use super::layer::scalar_target::{Generated, ScalarTarget};
+use super::layer::strides;
+use super::target::Platform;
+use super::{
+    Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader, register_numbers, write_folder_files,
+};
 use crate::error::Result;
-use crate::folder::{Encoding, GENERATED, StagedFiles, length};
+use crate::io::folder::{Encoding, GENERATED, StagedFiles, length};
+use crate::lower::steps::Traits;
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
-use crate::steps::Traits;
 use chunks::Chunks;
 
 pub(super) const TARGET: Description = Description {
@@ -25,7 +28,7 @@ pub(super) const TARGET: Description = Description {
     configure_model: None,
     traits: Traits::USUAL,
     readers: &[Reader { widest_trial: 3, ..Reader::new("snitch-chunks", read::walk) }],
-    machine: Machine { real: Dtype::F64, ..Machine::PLAIN },
+    platform: Platform { real: Dtype::F64, ..Platform::PLAIN },
 };
 
 const MARCH: &str = "rv32imafd";

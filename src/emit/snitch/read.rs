@@ -3,7 +3,7 @@
 use super::chunks::index_words;
 use super::{INDICES_PER_WORD, Parameters};
 use crate::error::{Result, bail};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::pack::Slots;
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {

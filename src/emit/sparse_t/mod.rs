@@ -8,14 +8,16 @@ use serde::{Deserialize, Serialize};
 
 use super::c::check;
 use super::options::Signature;
-use super::target::Machine;
-use super::{Compiled, Description, Estimate, Footprint, Generator, Interface, KernelOptions, Plan, Reader};
-use super::{check_size, write_folder_files};
+use super::target::Platform;
+use super::{
+    Compiled, Description, Estimate, Footprint, Generator, Interface, KernelOptions, Plan, Reader, check_size,
+    write_folder_files,
+};
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, Encoding, Fields, GENERATED, StagedFiles, fields};
+use crate::io::folder::{BuiltLayer, Encoding, Fields, GENERATED, StagedFiles, fields};
+use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 use crate::pack::{Axis, Encoded, Job, offsets, walk_lines, within};
-use crate::steps::Traits;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::I8],
@@ -27,7 +29,7 @@ pub(super) const TARGET: Description = Description {
         time: Some(time),
         ..Reader::new("sparse-t", |layer, slots| walk_lines(layer, Axis::Rows, slots))
     }],
-    machine: Machine { is_host: true, ..Machine::PLAIN },
+    platform: Platform { is_host: true, ..Platform::PLAIN },
 };
 
 /// A NAME has no hyphen, so no layer's files can clash with it.

@@ -2,10 +2,10 @@
 
 use super::DEVICE_HEADER;
 use crate::emit::c::arrays::{c_type, initialiser};
-use crate::emit::header::{Types, layer_header};
+use crate::emit::layer::header::{Types, layer_header};
 use crate::emit::{Contents, Interface, narrowest};
 use crate::error::Result;
-use crate::folder::{GENERATED, StagedFiles, blob_name};
+use crate::io::folder::{GENERATED, StagedFiles, blob_name};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::write_side_arrays;
 

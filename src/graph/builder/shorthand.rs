@@ -2,7 +2,8 @@
 
 use super::{Builder, Value};
 use crate::error::{Result, bail};
-use crate::graph::{Binary, Element, Op, Reduction, Tensor, Unary, View, broadcast_shapes};
+use crate::graph::{Binary, Op, Reduction, Tensor, Unary, View, broadcast_shapes};
+use crate::matrix::Element;
 
 /// An operand of an element-wise primitive. A number takes the type of the other operand.
 #[derive(Clone, Copy)]

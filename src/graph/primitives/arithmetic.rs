@@ -2,7 +2,8 @@
 
 use bytemuck::Pod;
 
-use crate::graph::{Element, Tensor};
+use crate::graph::Tensor;
+use crate::matrix::Element;
 
 pub(super) trait Number: Pod + PartialOrd + Send + Sync {
     const ELEMENT: Element;
@@ -55,8 +56,8 @@ number!(i64, I64, i64::wrapping_add, i64::wrapping_mul);
 macro_rules! in_number_type {
     ($element:expr, $function:ident($($argument:expr),*)) => {
         match $element {
-            $crate::graph::Element::F32 => $function::<f32>($($argument),*),
-            $crate::graph::Element::F64 => $function::<f64>($($argument),*),
+            $crate::matrix::Element::F32 => $function::<f32>($($argument),*),
+            $crate::matrix::Element::F64 => $function::<f64>($($argument),*),
             _ => $function::<i64>($($argument),*),
         }
     };

@@ -7,7 +7,8 @@ use super::arithmetic::Number;
 use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::Walk;
-use crate::graph::{Element, Tensor, Type, broadcast_shapes};
+use crate::graph::{Tensor, Type, broadcast_shapes};
+use crate::matrix::Element;
 
 /// Integers wrap, and their quotient or remainder by zero is 0. On bools, `Min` is and, and `Max` is or.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

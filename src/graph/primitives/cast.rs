@@ -2,8 +2,8 @@
 
 use bytemuck::Pod;
 
-use crate::graph::tensor::with_rust_type;
-use crate::graph::{Element, Tensor, Type};
+use crate::graph::{Tensor, Type};
+use crate::matrix::{Element, with_rust_type};
 
 impl Tensor {
     /// A float becomes the `i64` toward zero, and a narrower integer type keeps the low bits of that.

@@ -7,7 +7,8 @@ use pulp::{Arch, Simd, WithSimd};
 
 use super::window::{Run, Window};
 use crate::graph::walk::for_each_row;
-use crate::graph::{Element, Tensor, Type};
+use crate::graph::{Tensor, Type};
+use crate::matrix::Element;
 
 /// The sums that stay in registers: rows of weights, by vectors of positions or by terms.
 const ROWS: usize = 4;

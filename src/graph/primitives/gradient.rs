@@ -7,7 +7,8 @@ use multiversion::multiversion;
 use super::direct::Staging;
 use super::{Binary, Op, Reduction, Unary, View};
 use crate::error::Result;
-use crate::graph::{Builder, Element, Tensor, Type, Value};
+use crate::graph::{Builder, Tensor, Type, Value};
+use crate::matrix::Element;
 
 /// A primitive that has run on f32.
 pub(in crate::graph) struct Step<'a> {

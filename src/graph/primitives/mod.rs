@@ -19,8 +19,9 @@ pub(crate) use reduce::Reduction;
 pub(crate) use unary::Unary;
 pub(crate) use window::Window;
 
-use super::{Element, Tensor, Type};
+use super::{Tensor, Type};
 use crate::error::{Result, bail};
+use crate::matrix::Element;
 
 /// Operands are listed after each primitive. Those of the element-wise ones broadcast, as in NumPy.
 #[derive(Clone, Debug, PartialEq)]

@@ -5,7 +5,8 @@ use bytemuck::Pod;
 use super::{around, require_axis, require_same_element};
 use crate::error::{Result, bail};
 use crate::graph::walk::{Walk, for_each_row};
-use crate::graph::{Element, Tensor, Type, broadcast_strides, row_major_strides};
+use crate::graph::{Tensor, Type, broadcast_strides, row_major_strides};
+use crate::matrix::Element;
 
 /// Calls `$function::<T>` with an unsigned type as large as an element.
 macro_rules! by_size {

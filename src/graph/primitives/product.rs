@@ -6,8 +6,8 @@ use super::arithmetic::{Number, in_product_type};
 use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
-use crate::graph::{Element, Tensor, Type, View, broadcast_shapes};
-use crate::matrix::multiply_tiles;
+use crate::graph::{Tensor, Type, View, broadcast_shapes};
+use crate::matrix::{Element, multiply_tiles};
 
 pub(super) trait Multiply: Number {
     /// Sets `result`, which holds zeros, to `a b`.

@@ -4,7 +4,8 @@ use super::arithmetic::{Number, in_number_type, in_signed_order};
 use super::{around, require_axis};
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
-use crate::graph::{Element, Tensor, Type};
+use crate::graph::{Tensor, Type};
+use crate::matrix::Element;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Reduction {

@@ -5,7 +5,8 @@ use multiversion::multiversion;
 use super::functions::{erf, exp, sigmoid, tanh};
 use crate::error::{Result, bail};
 use crate::graph::walk::{TASK, for_each_part};
-use crate::graph::{Element, Tensor, Type};
+use crate::graph::{Tensor, Type};
+use crate::matrix::Element;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Unary {

@@ -11,7 +11,8 @@ use super::reduce::{Reduction, with_combiner};
 use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
-use crate::graph::{Element, Tensor, Type};
+use crate::graph::{Tensor, Type};
+use crate::matrix::Element;
 
 /// The elements of patches that are laid out at a time. About this many fit a second-level cache.
 const PATCH_ELEMENTS: usize = 1 << 17;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::layouts::{Decoding, Parts};
 use super::stated::Scheme;
 use super::tensors::{Named, Tensors};
-use crate::graph::HIGHEST_RANK;
+use crate::io::store::{Companion, Packing, Presence, Role, Step, Store, View};
+use crate::limits::HIGHEST_RANK;
 use crate::matrix::Dtype;
-use crate::store::{Companion, Packing, Presence, Role, Step, Store, View};
 
 pub(super) struct Decoded {
     pub view: View,

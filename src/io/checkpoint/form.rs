@@ -5,8 +5,8 @@ use super::names;
 use super::order::Orders;
 use super::tensors::Tensors;
 use crate::error::Result;
+use crate::io::store::{Product, Site, View};
 use crate::matrix::{Conv, Layout};
-use crate::store::{Product, Site, View};
 
 /// A kernel is never longer than this, unless a name or a bias says that it is one.
 const LONGEST_UNNAMED_KERNEL: usize = 7;

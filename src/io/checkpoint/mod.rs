@@ -17,25 +17,25 @@ mod tensors;
 
 use std::collections::HashSet;
 
-use super::ReadOptions;
 use crate::error::{Error, Result};
+use crate::io::ReadOptions;
+use crate::io::store::{Model, Product, Site, Skip, Store};
 use crate::matrix::Glob;
-use crate::store::{Model, Product, Site, Skip, Store};
 use experts::Experts;
 use form::{Contents, Judge, Kind, Refusal, Wishes};
 use layouts::Parts;
 use order::Orders;
 use reader::Reader;
-pub(super) use stated::{Scheme, Stated};
+pub(crate) use stated::{Scheme, Stated};
 use tensors::Tensors;
-pub(super) use tensors::{Metadata, Named, Origin};
+pub(crate) use tensors::{Metadata, Named, Origin};
 
 /// A file's one tensor, which is a layer whatever it is called.
-pub(super) fn lone(store: Store, tensor: Named, options: &ReadOptions) -> Result<Model> {
+pub(crate) fn lone(store: Store, tensor: Named, options: &ReadOptions) -> Result<Model> {
     many(store, &[tensor], &Origin::Lone, options)
 }
 
-pub(super) fn many(store: Store, named: &[Named], origin: &Origin, options: &ReadOptions) -> Result<Model> {
+pub(crate) fn many(store: Store, named: &[Named], origin: &Origin, options: &ReadOptions) -> Result<Model> {
     let tensors = &Tensors::new(named, origin);
     let candidates = candidates(tensors, &store);
     let globs = Globs::new(options, &candidates)?;

@@ -3,7 +3,7 @@
 use super::layouts::Parts;
 use super::names;
 use super::tensors::{Named, Tensors};
-use crate::store::{Store, View};
+use crate::io::store::{Store, View};
 
 /// Words in the names of tensors that go with the activations, or with training alone.
 const HARMLESS: [&str; 16] = [

@@ -9,8 +9,8 @@ use super::names;
 use super::neighbours::Neighbours;
 use super::scales::Scaled;
 use super::tensors::{Named, Origin, Tensors};
+use crate::io::store::{Site, Store, View};
 use crate::matrix::Dtype;
-use crate::store::{Site, Store, View};
 
 pub(super) struct Reader<'a> {
     tensors: &'a Tensors<'a>,

@@ -6,7 +6,7 @@ use super::decode::{Decoded, slot};
 use super::layouts::{Blocks, Parts, Scaling};
 use super::stated::Scheme;
 use super::tensors::{Named, Tensors};
-use crate::store::{Parameter, Step, Store, View};
+use crate::io::store::{Parameter, Step, Store, View};
 
 /// Stored weights, and what their axes mean.
 pub(super) struct Scaled<'a> {

@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use super::decode::slot;
 use super::names;
 use super::tensors::Tensors;
-use crate::store::{Site, Store};
+use crate::io::store::{Site, Store};
 
 /// The default is that of a checkpoint with no configuration.
 #[derive(Default)]
-pub(in crate::io) struct Stated {
+pub(crate) struct Stated {
     /// The head may share its weights with the embedding table.
     pub ties_head: bool,
     /// Each module that is quantised follows one of these. They are matched by the shapes of its tensors.
@@ -24,7 +24,7 @@ impl Stated {
 }
 
 /// One way in which weights are quantised.
-pub(in crate::io) struct Scheme {
+pub(crate) struct Scheme {
     pub bits: usize,
     /// How many rows and columns share a scale, unless a whole row or the whole tensor does.
     pub block: Option<[usize; 2]>,

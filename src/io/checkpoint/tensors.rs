@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use super::stated::{Scheme, Stated};
-use crate::store::View;
+use crate::io::store::View;
 
-pub(in crate::io) struct Named {
+pub(crate) struct Named {
     pub name: String,
     pub shape: Vec<usize>,
     /// The tensor in the store, or why it cannot be a layer.
@@ -23,10 +23,10 @@ impl Named {
 }
 
 /// The notes in a safetensors header.
-pub(in crate::io) type Metadata = BTreeMap<String, String>;
+pub(crate) type Metadata = BTreeMap<String, String>;
 
 /// The kind of file, which says how far its names can be trusted to be a framework's.
-pub(in crate::io) enum Origin {
+pub(crate) enum Origin {
     /// A file of one tensor, which is a layer whatever it is called.
     Lone,
     NumPy,

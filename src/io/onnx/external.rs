@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use super::tensors::EXTERNAL_DATA;
 use super::wire::{Field, Kind, fields};
 use crate::error::{Context, Result, bail};
+use crate::io::store::Store;
 use crate::io::{Bytes, beside};
 use crate::limits::Limits;
-use crate::store::Store;
 
 /// The key and value of an `external_data` entry.
-pub(super) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {
+pub(crate) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {
     let (mut key, mut value) = (String::new(), String::new());
     for part in fields(file, field.payload.clone()) {
         match part? {
@@ -24,7 +24,7 @@ pub(super) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {
     Ok((key, value))
 }
 
-pub(super) struct ExternalFiles<'a> {
+pub(crate) struct ExternalFiles<'a> {
     model: Option<&'a Path>,
     limits: &'a Limits,
     /// Each file's place in the store, by its location.

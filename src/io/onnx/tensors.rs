@@ -6,17 +6,16 @@ use std::path::{Path, PathBuf};
 use super::external::ExternalFiles;
 use super::wire::{Kind, fields, push_bytes, push_varint};
 use crate::error::{Context, Result, bail};
-use crate::graph::{Declared, HIGHEST_RANK};
-use crate::limits::Limits;
-use crate::matrix::Dtype;
-use crate::store::{Data, Packing, Store, Tensor, check_size};
+use crate::io::store::{Data, Packing, Store, Tensor, check_size};
+use crate::limits::{HIGHEST_RANK, Limits};
+use crate::matrix::{Declared, Dtype};
 
-pub(super) const RAW_DATA: u64 = 9;
-pub(super) const EXTERNAL_DATA: u64 = 13;
-pub(super) const DATA_LOCATION: u64 = 14;
+pub(crate) const RAW_DATA: u64 = 9;
+pub(crate) const EXTERNAL_DATA: u64 = 13;
+pub(crate) const DATA_LOCATION: u64 = 14;
 
 /// The field that holds a type's elements when `raw_data` does not. 16-bit floats sit as bits in `int32_data`.
-pub(super) fn typed_field(dtype: Dtype) -> u64 {
+pub(crate) fn typed_field(dtype: Dtype) -> u64 {
     match dtype {
         Dtype::F32 => 4,
         Dtype::I64 => 7,
@@ -48,14 +47,14 @@ pub(crate) fn tensor_header(name: &str, dtype: Dtype, shape: &[usize]) -> Vec<u8
     header
 }
 
-pub(super) struct Sparse {
+pub(crate) struct Sparse {
     pub shape: Vec<usize>,
     /// The tensor that says where its values go.
     pub indices: Option<usize>,
 }
 
 #[derive(Default)]
-pub(super) struct TensorProto {
+pub(crate) struct TensorProto {
     pub message: Range<usize>,
     pub name: String,
     pub name_range: Range<usize>,
@@ -103,7 +102,7 @@ impl TensorProto {
 }
 
 /// A tensor whose data has been found.
-pub(super) struct Placed {
+pub(crate) struct Placed {
     pub message: Range<usize>,
     /// Its index in the store, where a bool is a byte. Types that spc does not read have none.
     pub slot: Option<usize>,
@@ -111,7 +110,7 @@ pub(super) struct Placed {
     pub external: Option<(usize, Range<usize>)>,
 }
 
-pub(super) struct Placer<'a> {
+pub(crate) struct Placer<'a> {
     external: ExternalFiles<'a>,
     limits: &'a Limits,
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Varint(u64),
     Fixed64,
     Bytes,
@@ -15,7 +15,7 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Field {
+pub(crate) struct Field {
     pub number: u64,
     pub kind: Kind,
     /// Where the tag starts, and where it ends. A length may lie between that and the payload.
@@ -54,7 +54,7 @@ fn varint(bytes: &[u8], at: &mut usize) -> Result<u64> {
 }
 
 /// The fields of the message that fills `range`. It ends after the first error.
-pub(super) fn fields(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<Field>> {
+pub(crate) fn fields(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<Field>> {
     let (message, mut at) = (&file[..range.end], range.start);
     std::iter::from_fn(move || {
         (at < message.len()).then(|| field(message, &mut at).inspect_err(|_| at = message.len()))
@@ -62,19 +62,19 @@ pub(super) fn fields(file: &[u8], range: Range<usize>) -> impl Iterator<Item = R
 }
 
 /// The length-delimited fields of a message, by number.
-pub(super) fn messages(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<(u64, Range<usize>)>> {
+pub(crate) fn messages(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<(u64, Range<usize>)>> {
     let is_delimited = |field: &Result<Field>| !field.as_ref().is_ok_and(|field| field.kind != Kind::Bytes);
     fields(file, range).filter(is_delimited).map(|field| field.map(|field| (field.number, field.payload)))
 }
 
 /// The payloads of the length-delimited fields with this number.
-pub(super) fn repeated(file: &[u8], range: Range<usize>, number: u64) -> Result<Vec<Range<usize>>> {
+pub(crate) fn repeated(file: &[u8], range: Range<usize>, number: u64) -> Result<Vec<Range<usize>>> {
     let wanted = messages(file, range).filter(|field| !matches!(field, Ok((other, _)) if *other != number));
     wanted.map(|field| field.map(|(_, payload)| payload)).collect()
 }
 
 /// The field that these numbers lead to, through nested messages.
-pub(super) fn descend(file: &[u8], message: Range<usize>, numbers: &[u64]) -> Option<Field> {
+pub(crate) fn descend(file: &[u8], message: Range<usize>, numbers: &[u64]) -> Option<Field> {
     let (number, rest) = numbers.split_first()?;
     let field = fields(file, message).flatten().find(|field| field.number == *number)?;
     if rest.is_empty() { Some(field) } else { descend(file, field.payload, rest) }
@@ -117,7 +117,7 @@ fn field(message: &[u8], at: &mut usize) -> Result<Field> {
     }
 }
 
-pub(super) fn push_varint(mut value: u64, out: &mut Vec<u8>) {
+pub(crate) fn push_varint(mut value: u64, out: &mut Vec<u8>) {
     while value >= 0x80 {
         out.push(value as u8 | 0x80);
         value >>= 7;
@@ -125,7 +125,7 @@ pub(super) fn push_varint(mut value: u64, out: &mut Vec<u8>) {
     out.push(value as u8);
 }
 
-pub(super) fn push_bytes(number: u64, payload: &[u8], out: &mut Vec<u8>) {
+pub(crate) fn push_bytes(number: u64, payload: &[u8], out: &mut Vec<u8>) {
     push_varint(number << 3 | 2, out);
     push_varint(payload.len() as u64, out);
     out.extend_from_slice(payload);

@@ -8,9 +8,9 @@ use std::collections::{HashMap, HashSet};
 use super::checkpoint::Named;
 use super::{Bytes, npy};
 use crate::error::{Context, Result};
+use crate::io::store::{Product, Skip, Store};
 use crate::limits::Limits;
 use crate::matrix::Layer;
-use crate::store::{Product, Skip, Store};
 pub(super) use write::Writer;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,12 +87,12 @@ struct Stored {
 }
 
 /// A file that holds sparse matrices, and perhaps other arrays.
-pub(super) struct Archive {
+pub(crate) struct Archive {
     bytes: Bytes,
     matrices: Vec<Stored>,
 }
 
-pub(super) struct Contents {
+pub(crate) struct Contents {
     pub layers: Vec<Layer>,
     pub skipped: Vec<Skip>,
     pub warnings: Vec<String>,
@@ -108,7 +108,7 @@ impl Contents {
 }
 
 /// The sparse matrices among the arrays of a `.npz` file, if it has any. One with no prefix is called `name`.
-pub(super) fn read(store: &Store, named: &[Named], name: &str, limits: &Limits) -> Result<Option<Contents>> {
+pub(crate) fn read(store: &Store, named: &[Named], name: &str, limits: &Limits) -> Result<Option<Contents>> {
     // Each array has a file, after the archive's own.
     let by_name = named.iter().zip(1..).map(|(array, file)| (array.name.as_str(), (array, file))).collect();
     let arrays = Arrays { store, by_name };

@@ -2,9 +2,9 @@
 
 use super::{Arrays, SHAPE_NAMES, Spelling, Stored, Structure};
 use crate::error::{Error, Result, bail};
+use crate::io::store::View;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Entry, Layer, LayerInfo, Matrix, Sparse};
-use crate::store::View;
 
 /// An entry's value and indices as they are read, and the entry as it is sorted and in the matrix.
 const BYTES_PER_ENTRY: u128 = 84;

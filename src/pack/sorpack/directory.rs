@@ -1,7 +1,7 @@
 //! Where the tiles that have entries lie. It lists no others, so its size follows the non-zeros.
 
 use crate::error::{Result, bail};
-use crate::folder::{BuiltLayer, StagedFiles};
+use crate::io::folder::{BuiltLayer, StagedFiles};
 use crate::io::write_elements;
 use crate::matrix::Dtype;
 use crate::pack::Job;

@@ -9,7 +9,7 @@ use super::directory::{check_entries, index_dtype, write_directory, write_parts}
 use super::merge::Cell;
 use super::slots::Slotter;
 use crate::error::Result;
-use crate::folder::StagedFiles;
+use crate::io::folder::StagedFiles;
 use crate::matrix::{Band, BlockScratch, Divisor, Dtype, Entry, Sparse};
 use crate::pack::{Job, TileOrder};
 

@@ -5,7 +5,7 @@
 use rayon::prelude::*;
 
 use crate::error::Result;
-use crate::folder::{BuiltLayer, Fields, fields};
+use crate::io::folder::{BuiltLayer, Fields, fields};
 use crate::matrix::{Dense, Dtype, Entry, Sparse};
 use crate::pack::engine::{Operands, Outcome, sum_dtype};
 

@@ -12,8 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::engine::gather_transposed;
 use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder};
 use crate::error::{Context, Error, Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
-use crate::io::{ReadOptions, Weights};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Entry, Layer, Sparse};
 use directory::read_directory;
 use layout::Layout;
@@ -55,9 +54,9 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     let mut stats = fields! { "tiles": layout.tiles(), "slots": slots, "padding": slots - nnz, "condensing_factor": condensing_factor };
     let mut notes =
         vec![format!("{slots} slots in {} tiles, condensing factor {condensing_factor:.3}", layout.tiles())];
-    if let Some(path) = &options.activations {
+    if let Some((path, x)) = options.activations.as_ref().zip(job.activations) {
         let dtype = if job.dtype.is_float() { job.dtype } else { Dtype::F32 };
-        let x = read_activations(path, job, dtype)?;
+        let x = stored_activations(path, x, job, dtype)?;
         let streamed = Layout::new(&x, side, order)?;
         streamed.write(job, "x_", dtype, files)?;
         let (merges, slots) =
@@ -70,15 +69,10 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     Ok(Encoded { notes, padding: slots - nnz, ..job.finish(Encoding::of(&parameters), stats, files)? })
 }
 
-/// The file's only matrix, or the one named after the layer, transposed and in the layer's stored order of K.
-fn read_activations(path: &Path, job: &Job<'_>, dtype: Dtype) -> Result<Sparse> {
+/// The activations, transposed and in the layer's stored order of K. `path` names them in messages.
+fn stored_activations(path: &Path, x: &Layer, job: &Job<'_>, dtype: Dtype) -> Result<Sparse> {
     let Layer { info, col_map, matrix, .. } = &job.layer;
-    let file = Weights::open_file(path, &ReadOptions { limits: *job.limits, ..ReadOptions::default() })?;
-    let is_for_layer = |name: &String| file.layers.len() == 1 || [&info.name, &info.source].contains(&name);
-    let Some(index) = file.layers.iter().position(|array| is_for_layer(&array.source)) else {
-        bail!("{}: expected one matrix, or one named {}", path.display(), info.name);
-    };
-    let mut x = file.load(index).and_then(|x| x.rounded(dtype)).at(path.display())?;
+    let mut x = x.clone().rounded(dtype).at(path.display())?;
     x.fold_maps();
     if x.matrix.rows != info.cols {
         bail!(

@@ -12,7 +12,7 @@ use super::sorpack::directory::{check_entries, index_dtype, read_directory, writ
 use super::sorpack::merge::{Cell, Pair, multiply};
 use super::{ANY_DTYPE, Codec, Coloring, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
-use crate::folder::{BuiltLayer, Encoding, StagedFiles, fields};
+use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::io::write_elements;
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
 use coloring::Colorer;

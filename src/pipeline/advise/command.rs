@@ -1,8 +1,8 @@
 //! The words that make another command work on the same layers of the same input.
 
 use super::AdviseOptions;
-use crate::io::Weights;
 use crate::limits::Limits;
+use crate::model::Weights;
 use crate::pipeline::Selection;
 
 /// They start with a space, and are quoted for a shell. Weights that came through a pipe must be piped again.

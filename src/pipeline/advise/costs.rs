@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use crate::emit::{Estimate, KernelOptions, Target};
 use crate::error::{Error, ErrorKind, Result};
-use crate::folder::StagedFiles;
+use crate::io::folder::StagedFiles;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer};
 use crate::pack::{EllWidth, Format, IndexWidth, Job, PackOptions};
@@ -85,7 +85,7 @@ impl Question<'_> {
         };
         let job = |dtype: Dtype| {
             let (layer, &Self { may_be_dense, limits, .. }) = (layer.clone().rounded(dtype)?, self);
-            Ok(Job { layer, dtype, pattern: None, may_be_dense, limits })
+            Ok(Job { layer, dtype, pattern: None, may_be_dense, activations: None, limits })
         };
         let encoders = candidates.iter().filter_map(|candidate| candidate.backend.check(self.dtype).ok());
         let used: Vec<Dtype> = encoders.map(|encoder| dtype_for(&encoder)).collect();

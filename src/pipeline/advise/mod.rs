@@ -8,15 +8,17 @@ use std::path::{Path, PathBuf};
 use super::backends::Backend;
 use super::select::{Plan, Selection};
 use super::{BuildOptions, layers};
-use crate::analyze::{
-    Advice, Engines, Features, Fetches, FormatCost, LayerAdvice, Product, TargetCost, Traffic, Unranked, load_imbalance,
-};
+use crate::check::products::symbolic::{Engines, Product};
 use crate::emit::Estimate;
 use crate::error::{Context, Error, ErrorKind, Result, bail};
-use crate::io::{ReadOptions, Weights};
+use crate::io::ReadOptions;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer, Matrix, Sparse};
+use crate::model::Weights;
 use crate::pack::within;
+use crate::report::analyze::{
+    Advice, Features, Fetches, FormatCost, LayerAdvice, TargetCost, Traffic, Unranked, load_imbalance,
+};
 use costs::{Candidate, Cost, Question};
 
 /// How to [`advise`]. The layer is A in C = A B. The default sizes are those of the published engines.

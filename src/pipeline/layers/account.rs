@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use crate::calibrate::Outcome;
 use crate::error::{Error, Result};
-use crate::io::{ModelFolder, PendingFile, Weights, depfile, require_no_input, same_path};
+use crate::io::{PendingFile, depfile, require_no_input, same_path};
+use crate::model::{ModelFolder, Weights};
 use crate::pipeline::select::Plan;
 use crate::prune::Sparsity;
 use crate::report::{LayerReport, Report};

@@ -3,8 +3,7 @@
 use super::trials::Trials;
 use crate::calibrate::{Batches, Pass, Recovery, Session, points_lost};
 use crate::error::{Result, bail};
-use crate::io::Weights;
-use crate::passes::Scheme;
+use crate::model::{Scheme, Weights};
 use crate::pipeline::select::Plan;
 use crate::prune::{Recipe, Sparsity};
 use crate::report::Accuracy;

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use crate::calibrate::{Frozen, Outcome, Samples};
 use crate::error::{Error, Result};
-use crate::folder::{Fields, fields};
-use crate::io::{Saver, Weights};
+use crate::io::folder::{Fields, fields};
 use crate::matrix::Dtype;
+use crate::model::{Saver, Weights};
 use crate::pipeline::TextSampling;
 use crate::pipeline::select::Plan;
 use crate::prune::{Method, Recipe, Sparsity};

@@ -4,8 +4,8 @@ use super::Pruner;
 use super::calibrated::Calibrated;
 use crate::calibrate::{Activations, Outcome, Session, levels, permute_channels};
 use crate::error::{Error, Result};
-use crate::io::Weights;
 use crate::matrix::{Layer, Pattern};
+use crate::model::Weights;
 use crate::pipeline::select::Plan;
 use crate::prune::{Method, Sparsity, Statistics, as_stored, permute_columns, to_f32};
 
@@ -121,10 +121,10 @@ impl Plan {
         let attempt = |layer: &mut Layer, sparsity| -> Result<Outcome> {
             let mut outcome = outcome.clone();
             outcome.pruned = Some(self.pruner.recipe(sparsity).apply(
-                weights,
-                index,
                 layer,
                 statistics.as_ref(),
+                weights.rounding_of(index),
+                limits,
                 &mut outcome.warnings,
             )?);
             if let Some((activations, dense)) = activations.as_ref().zip(dense.as_ref()) {

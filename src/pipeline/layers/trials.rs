@@ -4,15 +4,14 @@ use std::cell::RefCell;
 
 use rayon::prelude::*;
 
-use crate::calibrate::Pass;
+use crate::calibrate::{Metrics, Pass};
 use crate::emit::{Generator, KernelOptions, Target};
 use crate::error::Result;
-use crate::io::Weights;
+use crate::io::store::Edits;
 use crate::matrix::{Dtype, Matrix};
+use crate::model::{Scheme, Weights};
 use crate::pack::Job;
-use crate::passes::Scheme;
-use crate::report::{Metrics, Trial};
-use crate::store::Edits;
+use crate::report::Trial;
 
 pub(super) struct Trials<'a> {
     weights: &'a Weights,
@@ -38,8 +37,14 @@ impl<'a> Trials<'a> {
             }
             let layer = layer.map(Matrix::into_sparse);
             let nonzeros = layer.matrix.nnz() as u64;
-            let job =
-                Job { layer, dtype: Dtype::F32, pattern: None, may_be_dense: true, limits: &weights.options.limits };
+            let job = Job {
+                layer,
+                dtype: Dtype::F32,
+                pattern: None,
+                may_be_dense: true,
+                activations: None,
+                limits: &weights.options.limits,
+            };
             let cycles = generator.estimate(&job, vectors[index].ceil() as usize)?[0].modelled_cycles;
             let is_bytes = scheme.is_some_and(|scheme| scheme.has_layer(index));
             let size = if is_bytes { 1 } else { info.dtype.unwrap_or(Dtype::F32).size() as u64 };

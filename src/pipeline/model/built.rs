@@ -1,11 +1,11 @@
 //! A build folder that holds a whole model, opened to be run.
 
+use crate::check::native::NativeModel;
+use crate::check::sim::{Executor, ModelMemory, Program, SimulatedModel};
 use crate::emit::{matrix_tile, runs_on_host};
 use crate::error::{Context, Error, Result, bail};
-use crate::folder::{Folder, ModelRecord, TensorRecord, Trial};
 use crate::graph::Tensor;
-use crate::native::NativeModel;
-use crate::sim::{Executor, ModelMemory, Program, SimulatedModel};
+use crate::io::folder::{Folder, ModelRecord, TensorRecord, Trial};
 
 pub(in crate::pipeline) struct BuiltModel<'a> {
     pub folder: &'a Folder,

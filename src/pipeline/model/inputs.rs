@@ -6,10 +6,11 @@ use std::path::Path;
 use super::ModelOptions;
 use crate::calibrate::Frozen;
 use crate::error::{Context, Error, Result, bail, one_line};
-use crate::graph::{Element, Graph, Length, Network, Op, Port, Tensor, Type};
-use crate::io::Arrays;
+use crate::graph::{Graph, Length, Network, Op, Port, Tensor, Type};
 use crate::limits::Limits;
-use crate::passes::Binding;
+use crate::lower::Binding;
+use crate::matrix::Element;
+use crate::model::Arrays;
 
 /// One for each of the network's inputs.
 pub(super) fn bind(network: &Network, options: &ModelOptions, limits: &Limits) -> Result<Vec<Binding>> {

@@ -17,15 +17,16 @@ use super::select::Plan as Choices;
 use crate::check::make_trial;
 use crate::emit::{KernelOptions, Model, ModelGenerator, Target};
 use crate::error::{Context, Error, Result, bail};
-use crate::folder::{Manifest, ModelRecord, StagedFiles, StepRecord, TensorRecord, fields};
-use crate::graph::{Declared, Graph, Network, Terminal};
-use crate::io::{Saved, Saver, Weights};
-use crate::matrix::{Dtype, Layer, Matrix, prefixed};
-use crate::operators::require_rules;
-use crate::passes::{self, Binding, Goal, Pass};
+use crate::graph::operators::require_rules;
+use crate::graph::{Graph, Network, Terminal};
+use crate::io::folder::{Manifest, ModelRecord, StagedFiles, StepRecord, TensorRecord, fields};
+use crate::io::store::Edits;
+use crate::lower as passes;
+use crate::lower::steps::{Plan, PlannedStep};
+use crate::lower::{Binding, Goal, Pass};
+use crate::matrix::{Declared, Dtype, Layer, Matrix, prefixed};
+use crate::model::{Saved, Saver, Weights};
 use crate::report::{ModelReport, Report};
-use crate::steps::{Plan, PlannedStep};
-use crate::store::Edits;
 
 /// A byte counts the parts of a step, and their statuses wait on the stack.
 const MOST_CORES: usize = 64;

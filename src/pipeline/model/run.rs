@@ -1,11 +1,11 @@
 //! `run` on a folder that holds a whole model.
 
 use super::built::BuiltModel;
+use crate::check::native::NO_COMPILER;
+use crate::check::sim::Counts;
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::graph::Tensor;
-use crate::loops::Failure;
-use crate::native::NO_COMPILER;
-use crate::sim::Counts;
+use crate::lower::loops::Failure;
 
 impl BuiltModel<'_> {
     /// The outputs, and what the simulator counted.

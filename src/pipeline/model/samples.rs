@@ -5,9 +5,9 @@ use std::path::Path;
 use super::built::BuiltModel;
 use crate::calibrate::usual_input;
 use crate::error::{Context, Result, bail};
-use crate::folder::TensorRecord;
 use crate::graph::Tensor;
-use crate::io::Arrays;
+use crate::io::folder::TensorRecord;
+use crate::model::Arrays;
 
 impl BuiltModel<'_> {
     /// For each sample, the model's inputs. If it `fills`, a mask or token types may be left out.

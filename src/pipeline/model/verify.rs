@@ -5,16 +5,17 @@ use std::fmt;
 use serde::Serialize;
 
 use super::built::BuiltModel;
+use crate::check::native::NO_COMPILER;
 use crate::check::{Findings, Runner, Source, check_against_record, check_against_source};
 use crate::emit::Target;
 use crate::error::{Context, Result, bail, one_line};
-use crate::folder::TensorRecord;
 use crate::graph::Tensor;
-use crate::io::Weights;
-use crate::native::NO_COMPILER;
-use crate::passes::{self, Binding, Goal, Pass};
-use crate::steps::Traits;
-use crate::store::Edits;
+use crate::io::folder::TensorRecord;
+use crate::io::store::Edits;
+use crate::lower as passes;
+use crate::lower::steps::Traits;
+use crate::lower::{Binding, Goal, Pass};
+use crate::model::Weights;
 
 #[derive(Clone, Debug, Serialize)]
 pub(in crate::pipeline) struct VerifiedModel {

@@ -2,9 +2,9 @@
 
 use super::{Selection, matching};
 use crate::error::{Error, Result};
-use crate::io::Weights;
+use crate::io::store::{Product, Skip};
 use crate::matrix::Glob;
-use crate::store::{Product, Skip};
+use crate::model::Weights;
 
 /// The first of the largest.
 pub(super) fn largest<'a>(skips: impl Iterator<Item = &'a Skip>) -> Option<&'a Skip> {

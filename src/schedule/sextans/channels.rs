@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use super::order::{Stream, cycles};
 use super::{BUBBLE, BUBBLE_ROW, GROUP, Hardware, Wiring, row_of};
 use crate::error::{Result, bail};
-use crate::folder::{StagedFiles, blob_name};
+use crate::io::folder::{StagedFiles, blob_name};
 use crate::matrix::Dtype;
 
 /// The cycles that are interleaved at a time.

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Scheduler, check_distance, check_range};
 use crate::error::{Error, Result};
-use crate::folder::length;
+use crate::io::folder::length;
 use crate::limits::Limits;
 use crate::matrix::{IndexMap, Sparse};
 use order::Stream;

@@ -3,7 +3,7 @@
 use super::channels::{channel_words, pes_of, pointer_words};
 use super::{BUBBLE, COLUMN_SHIFT, GROUP, Hardware, Parameters, row_of};
 use crate::error::{Result, bail};
-use crate::folder::{Array, BuiltLayer, fields};
+use crate::io::folder::{Array, BuiltLayer, fields};
 use crate::matrix::Dtype;
 use crate::pack::Slots;
 use crate::pack::engine::{Operands, Outcome};

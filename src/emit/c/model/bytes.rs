@@ -3,7 +3,7 @@
 use super::MOST_LANES;
 use super::product::Arrays;
 use crate::emit::c::groups::BAND_ROWS;
-use crate::steps::{Constants, Layer, Multiplication, Packing};
+use crate::lower::steps::{Constants, Layer, Multiplication, Packing};
 
 /// The rows whose sums a wide product holds at once.
 pub(super) const BYTE_ROWS: usize = 4;

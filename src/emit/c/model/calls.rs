@@ -2,7 +2,7 @@
 
 use crate::emit::comment_safe;
 use crate::emit::model::{Model, c_type};
-use crate::steps::{Base, Call, Plan, PlannedStep, Pointer};
+use crate::lower::steps::{Base, Call, Plan, PlannedStep, Pointer};
 
 const PARAMETERS: &str = "const void *const *inputs, void *const *outputs, void *arena";
 const ALL_USED: &str = "    (void)inputs, (void)outputs, (void)arena, (void)CONSTANTS;\n";

@@ -12,9 +12,9 @@ use super::{MOST_LANES, binary};
 use crate::emit::KernelOptions;
 use crate::emit::model::{Code, Model, ModelGenerator};
 use crate::error::Result;
-use crate::folder::{Fields, GENERATED, StagedFiles};
-use crate::loops::Nest;
-use crate::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Plan, Routine, Stencil};
+use crate::io::folder::{Fields, GENERATED, StagedFiles};
+use crate::lower::loops::Nest;
+use crate::lower::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Plan, Routine, Stencil};
 use product::Form;
 
 /// The vectors that tiles are sized for.

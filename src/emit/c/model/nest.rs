@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use crate::emit::c::arrays::float_literal;
-use crate::graph::Element;
-use crate::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
+use crate::lower::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
+use crate::matrix::Element;
 
 struct Printer<'a> {
     nest: &'a Nest,

@@ -7,7 +7,7 @@ use crate::emit::c::arrays::float_literal;
 use crate::emit::c::bundles::{PANEL_ROWS, Panels};
 use crate::emit::c::groups::{BAND_ROWS, Groups};
 use crate::emit::c::runtime::Instance;
-use crate::steps::{Bounds, Constants, Extent, Multiplication};
+use crate::lower::steps::{Bounds, Constants, Extent, Multiplication};
 
 pub(super) const STRIP_VECTORS: usize = 4;
 

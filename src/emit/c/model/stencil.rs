@@ -2,8 +2,8 @@
 
 use crate::emit::c::MOST_LANES;
 use crate::emit::c::arrays::float_literal;
-use crate::graph::Element;
-use crate::steps::{Constants, Stencil};
+use crate::lower::steps::{Constants, Stencil};
+use crate::matrix::Element;
 
 /// A sum is split into this many, so that a multiply-add need not wait for the one before it.
 const CHAINS: usize = 3;

@@ -8,15 +8,15 @@ use super::config::checked_tile;
 use super::product::{Engine, Product};
 use super::{MARCH, support};
 use crate::emit::model::{Code, Model, ModelGenerator, POINTERS, Routines};
+use crate::emit::riscv::Inst::{Li, Mv, Ret};
+use crate::emit::riscv::{CACHE_LINE, Function, Label};
 use crate::emit::{KernelOptions, N_LEFT, WORKSPACE, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::error::Result;
-use crate::folder::{Fields, StagedFiles, fields};
+use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::limits::Limits;
-use crate::loops::Nest;
+use crate::lower::loops::Nest;
+use crate::lower::steps::{Backend, Constants, Extent, Machine, Multiplication, Routine};
 use crate::matrix::{Layer, LayerInfo, Layout, Pattern};
-use crate::riscv::Inst::{Li, Mv, Ret};
-use crate::riscv::{CACHE_LINE, Function, Label};
-use crate::steps::{Backend, Constants, Extent, Machine, Multiplication, Routine};
 
 /// The tiles of n in one call of a product. Windows of 2, 3, 4 and 6 tiles all divide it.
 const STRIP_TILES: usize = 12;

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use crate::emit::model::{Frame, SPARE, scalar_load};
-use crate::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
-use crate::riscv::Condition::{Equal, NotEqual};
-use crate::riscv::Inst::{Add, Addi, Branch, FmvWX, Li, Slli};
-use crate::riscv::registers::{F, SP, X, ZERO};
-use crate::riscv::{self, Address, Condition, Inst, Operand, inst};
+use crate::emit::riscv;
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::{Add, Addi, Branch, FmvWX, Li, Slli};
+use crate::emit::riscv::registers::{F, SP, X, ZERO};
+use crate::emit::riscv::{Address, Condition, Inst, Operand, inst};
+use crate::lower::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
 
 /// As [`SPARE`], for floats.
 const SPARE_FLOATS: [F; 3] = [F(0), F(1), F(2)];

@@ -2,12 +2,12 @@
 
 use super::blobs::Blobs;
 use super::pipeline::{INDEX, NEXT_COLUMN, NEXT_RUN, Pipeline, RUN_END, RUNS, VALUES};
+use crate::emit::riscv::Condition::{Below, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, Function};
 use crate::emit::rvv::frame::{BLOCK, Frame, ROW_REGISTERS, SPARE};
 use crate::matrix::Dtype;
-use crate::riscv::Condition::{Below, Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{S, T, V, X, ZERO};
-use crate::riscv::{Address, Function};
 
 const ROWS: X = T[3];
 const ROWS_END: X = S[1];

@@ -5,7 +5,7 @@
 //! that would idle, and removes short runs, whose branches cost more than the wasted multiply-adds.
 
 use super::Loop;
-use crate::emit::panels::{Column, Subset, TALLEST};
+use crate::emit::layer::panels::{Column, Subset, TALLEST};
 
 const SUBSETS: usize = 1 << TALLEST;
 /// Moving a longer run's columns up would cost more than its branch does.

@@ -17,9 +17,9 @@ use super::frame::Frame;
 use super::numbers::READ_AHEAD;
 use super::shape::Shape;
 use super::{Array, Form, Kind, Task};
+use crate::emit::layer::panels::Subset;
 use crate::emit::narrowest;
-use crate::emit::panels::Subset;
-use crate::folder::fields;
+use crate::io::folder::fields;
 
 /// A loop takes two columns at a time, so that one row of x can load while the other is in use.
 type Loop = [Subset; 2];

@@ -6,13 +6,13 @@
 
 use super::blobs::Blobs;
 use super::{Loop, members};
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{S, T, X};
+use crate::emit::riscv::{Address, Function, Inst, Label};
 use crate::emit::rvv::frame::{NEXT_X, ROW_REGISTERS};
 use crate::emit::rvv::numbers::{FETCH_DISTANCE, Numbers};
 use crate::matrix::Dtype;
-use crate::riscv::Condition::{Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{S, T, X};
-use crate::riscv::{Address, Function, Inst, Label};
 
 pub(in crate::emit::rvv) const VALUES: X = T[0];
 pub(in crate::emit::rvv) const INDEX: X = T[1];

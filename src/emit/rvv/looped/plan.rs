@@ -5,12 +5,13 @@ use rayon::prelude::*;
 use super::Loop;
 use super::blobs::Blobs;
 use super::cover::Menu;
+use crate::emit::layer::panels;
+use crate::emit::layer::panels::{Panel, Subset, TALLEST};
 use crate::emit::narrowest;
-use crate::emit::panels::{self, Panel, Subset, TALLEST};
+use crate::emit::riscv::{Core, MISPREDICTION};
 use crate::emit::rvv::Task;
 use crate::emit::rvv::shape::Shape;
 use crate::matrix::{Dtype, Layout, Sparse};
-use crate::riscv::{Core, MISPREDICTION};
 
 /// Everything but the non-zeros' own values may add these bytes for each dense weight.
 /// At 2:4 that makes 0.66 of the dense size in f32, and 0.8 in i8.

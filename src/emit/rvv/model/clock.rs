@@ -1,6 +1,6 @@
 //! Times a run of instructions on an in-order core, well enough to choose between ways to write one loop.
 
-use crate::riscv::{Core, Inst, Named, Operand};
+use crate::emit::riscv::{Core, Inst, Named, Operand};
 
 /// Scalar instructions issue in pairs.
 const SCALAR_CYCLES: f64 = 0.5;

@@ -18,11 +18,11 @@ use walk::Walk;
 use super::MARCH;
 use crate::emit::KernelOptions;
 use crate::emit::model::{Code, Model, ModelGenerator, Routines};
+use crate::emit::riscv::{Core, Cpu};
 use crate::error::Result;
-use crate::folder::{Fields, StagedFiles, fields};
-use crate::loops::Nest;
-use crate::riscv::{Core, Cpu};
-use crate::steps::{Backend, Constants, Machine, Multiplication, Routine, Stencil};
+use crate::io::folder::{Fields, StagedFiles, fields};
+use crate::lower::loops::Nest;
+use crate::lower::steps::{Backend, Constants, Machine, Multiplication, Routine, Stencil};
 
 /// The bytes of a sum, be it a float or an integer.
 const WORD: usize = size_of::<f32>();

@@ -11,13 +11,13 @@ use std::ops::Range;
 use super::WORD;
 use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, Core, Function, Inst, MaskOp, VectorType, inst};
 use crate::emit::rvv::LEAST_GAIN;
 use crate::io::write_elements;
+use crate::lower::steps::{Constants, Multiplication, Routine};
 use crate::matrix::{Dtype, Sparse};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::riscv::{Address, Core, Function, Inst, MaskOp, VectorType, inst};
-use crate::steps::{Constants, Multiplication, Routine};
 
 const SPARSE_GROUP: usize = 4;
 /// What a non-zero costs in the form whose vectors run along the positions, with its share of misses.

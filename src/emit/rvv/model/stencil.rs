@@ -3,11 +3,11 @@
 use super::WORD;
 use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
-use crate::riscv::Condition::NotEqual;
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::riscv::{Address, Core, FloatOp, Function, Inst, MaskOp, VectorType, inst};
-use crate::steps::{Constants, Stencil};
+use crate::emit::riscv::Condition::NotEqual;
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, Core, FloatOp, Function, Inst, MaskOp, VectorType, inst};
+use crate::lower::steps::{Constants, Stencil};
 
 const LMUL: usize = 4;
 const SUM: V = V(28);

@@ -1,11 +1,11 @@
 //! What products and stencils share: the strips of a line, masks as bytes, and the bounds of their sums.
 
 use super::LEAST_VLEN;
-use crate::riscv::Condition::NotEqual;
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{FA, V, X, ZERO};
-use crate::riscv::{Core, FloatOp, Function, Inst, VectorType};
-use crate::steps::Bounds;
+use crate::emit::riscv::Condition::NotEqual;
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{FA, V, X, ZERO};
+use crate::emit::riscv::{Core, FloatOp, Function, Inst, VectorType};
+use crate::lower::steps::Bounds;
 
 /// A mask is loaded from a whole byte, and a group this large has eight lanes at any VLEN.
 pub(super) const LEAST_MASKED_LMUL: usize = 2;

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use super::WORD;
 use super::strips::{Span, load_bounds, spans};
 use crate::emit::model::POINTERS;
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, RA, S, T, X, ZERO};
+use crate::emit::riscv::{Core, Cpu, Function, Inst, VectorType};
 use crate::emit::rvv::numbers::Numbers;
+use crate::lower::steps::{Bounds, Extent, Multiplication};
 use crate::matrix::Dtype;
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, RA, S, T, X, ZERO};
-use crate::riscv::{Core, Cpu, Function, Inst, VectorType};
-use crate::steps::{Bounds, Extent, Multiplication};
 
 pub(super) const LARGEST_LMUL: usize = 4;
 

@@ -3,12 +3,11 @@
 //! The rows of a vector are padded to the longest, so very uneven rows make the wide kernel the faster.
 
 use super::*;
-use crate::emit::Array;
+use crate::emit::riscv::Address;
 use crate::emit::rvv::encoding::{Gather, Kind};
-use crate::emit::{WORKSPACE, narrowest};
-use crate::folder::fields;
+use crate::emit::{Array, WORKSPACE, narrowest};
+use crate::io::folder::fields;
 use crate::matrix::Dtype;
-use crate::riscv::Address;
 
 const LENGTHS: X = S[1];
 const STEPS_LEFT: X = S[2];

@@ -8,12 +8,12 @@ use std::ops::Range;
 
 use super::*;
 use crate::emit::Array;
+use crate::emit::riscv::registers::F;
+use crate::emit::riscv::{Address, Inst, MaskOp, inst};
 use crate::emit::rvv::encoding::{Groups, Kind};
-use crate::folder::fields;
+use crate::io::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
-use crate::riscv::registers::F;
-use crate::riscv::{Address, Inst, MaskOp, inst};
 
 const NEXT_X: X = A[7];
 const BUFFERS: [V; 2] = [WEIGHTS, V(28)];

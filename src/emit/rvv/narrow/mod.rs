@@ -9,12 +9,12 @@ mod grouped;
 
 use super::frame::{self, SPARE};
 use super::{Epilogue, Form, LEAST_GAIN, Task};
+use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
+use crate::emit::riscv::{Core, Function, VectorType};
 use crate::emit::{EXTRA, N_LEFT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::Layout;
-use crate::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{A, S, T, V, X, ZERO};
-use crate::riscv::{Core, Function, VectorType};
 
 const LMUL: usize = 4;
 /// Masks take the first group of registers, a spare the second, and weights the last two.

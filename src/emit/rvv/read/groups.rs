@@ -2,7 +2,7 @@
 
 use crate::emit::rvv::encoding::Groups;
 use crate::error::{Result, bail};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::pack::Slots;
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {

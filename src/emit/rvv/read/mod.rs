@@ -5,7 +5,8 @@ mod groups;
 mod panels;
 mod paper;
 
-use crate::emit::{Reader, conv};
+use crate::emit::Reader;
+use crate::emit::layer::conv;
 
 /// The narrow kinds take one column at a time, so more of them would show nothing new.
 const NARROW_TRIAL: usize = 3;

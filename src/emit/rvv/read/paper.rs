@@ -3,7 +3,7 @@
 use crate::emit::rvv::encoding::Paper;
 use crate::emit::rvv::paper::{CHUNK, HEIGHT, panel_rows};
 use crate::error::{Result, bail};
-use crate::folder::BuiltLayer;
+use crate::io::folder::BuiltLayer;
 use crate::matrix::Dtype;
 use crate::pack::Slots;
 

@@ -2,9 +2,9 @@
 
 use super::registers::Held;
 use super::{Crowded, Writer};
-use crate::loops::{Function, Kind, Pair, Value};
-use crate::riscv::inst;
-use crate::riscv::registers::{V, ZERO};
+use crate::emit::riscv::inst;
+use crate::emit::riscv::registers::{V, ZERO};
+use crate::lower::loops::{Function, Kind, Pair, Value};
 
 /// The mnemonic of a pair whose first operand is a vector, and any for one whose first operand is a scalar.
 fn mnemonics(pair: Pair, kind: Kind) -> (&'static str, Option<&'static str>) {

@@ -3,11 +3,11 @@
 use super::registers::Held;
 use super::{Crowded, Writer};
 use crate::emit::model::{SPARE, scalar_load};
-use crate::graph::Element;
-use crate::loops::{Failure, Kind, Operation, Place, Value};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{V, X, ZERO};
-use crate::riscv::{Operand, inst};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{V, X, ZERO};
+use crate::emit::riscv::{Operand, inst};
+use crate::lower::loops::{Failure, Kind, Operation, Place, Value};
+use crate::matrix::Element;
 
 impl Writer<'_> {
     fn element(&self, place: Place) -> Element {

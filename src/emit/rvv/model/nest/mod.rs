@@ -7,11 +7,11 @@ mod registers;
 use super::LEAST_VLEN;
 use super::clock::Clock;
 use crate::emit::model::{Frame, SPARE};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{X, ZERO};
+use crate::emit::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
 use crate::error::{Error, Result};
-use crate::loops::{Kind, Nest, Operation, Value};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{X, ZERO};
-use crate::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
+use crate::lower::loops::{Kind, Nest, Operation, Value};
 use registers::{Held, Registers};
 
 /// How many statements a load may be moved ahead of.

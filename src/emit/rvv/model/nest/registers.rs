@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use super::{Crowded, Writer};
 use crate::emit::model::SPARE;
-use crate::loops::{Kind, Nest, Operation, Place, Value};
-use crate::riscv::Inst::*;
-use crate::riscv::registers::{F, V};
-use crate::riscv::{Operand, inst};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{F, V};
+use crate::emit::riscv::{Operand, inst};
+use crate::lower::loops::{Kind, Nest, Operation, Place, Value};
 
 /// For a float that has no register of its own, until the next instruction.
 const SPARE_FLOAT: F = F(0);

@@ -1,0 +1,182 @@
+//! The bounds of the primitives that work on each element apart.
+
+use super::sums::slack_of_products;
+use super::{Bounds, EPSILON, UNDERFLOW, hull, rising};
+use crate::error::Result;
+use crate::graph::{Binary, Op, Tensor, Unary};
+use crate::matrix::Element;
+
+/// A sum or a product rounds once, and may be regrouped with its neighbours.
+const ARITHMETIC_SLACK: f64 = 2.0 * EPSILON;
+/// A quotient may be a product by a reciprocal that was itself approximated.
+const QUOTIENT_SLACK: f64 = 4.0 * EPSILON;
+/// The evaluator and the code each approximate a function such as exp to a few bits in the last place.
+const FUNCTION_SLACK: f64 = 16.0 * EPSILON;
+/// A power is the exponential of a rounded number of up to 89.
+const POWER_SLACK: f64 = 256.0 * EPSILON;
+/// Every whole number below this is a float.
+const EXACTLY_HELD: f64 = (1 << f32::MANTISSA_DIGITS) as f64;
+/// Compiled code cannot count the turns of a larger angle.
+const LARGEST_ANGLE: f64 = 4e6;
+
+const UNKNOWN: (f64, f64) = (f64::NAN, f64::NAN);
+
+pub(super) fn unary(function: Unary, x: &Bounds) -> Result<Bounds> {
+    let op = Op::Unary(function);
+    Ok(match function {
+        Unary::Neg => negated(x),
+        Unary::Abs => Bounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(magnitudes) },
+        Unary::Floor | Unary::Ceil | Unary::Round => Bounds { is_whole: true, ..rising(&op, &[x])? },
+        Unary::Sin => x.mapped(|low, high| wave(libm::sin, low, high)),
+        Unary::Cos => x.mapped(|low, high| wave(libm::cos, low, high)),
+        Unary::Sqrt | Unary::Erf | Unary::Tanh => rising(&op, &[x])?.widened(FUNCTION_SLACK, 0.0),
+        Unary::Log => rising(&op, &[x])?.widened(FUNCTION_SLACK, EPSILON),
+        Unary::Exp | Unary::Sigmoid => never_negative(&rising(&op, &[x])?.widened(FUNCTION_SLACK, UNDERFLOW)),
+    })
+}
+
+pub(super) fn binary(function: Binary, a: &Bounds, b: &Bounds) -> Result<Bounds> {
+    match function {
+        Binary::Add => add(a, b),
+        Binary::Sub => add(a, &negated(b)),
+        Binary::Mul => multiply(a, b),
+        Binary::Div => divide(a, b),
+        Binary::Remainder => remainder(a, b),
+        Binary::Pow => power(a, b),
+        Binary::Max | Binary::Min => rising(&Op::Binary(function), &[a, b]),
+        Binary::Equal => compare(a, b, |low, high| (low == 0.0 && high == 0.0, low <= 0.0 && 0.0 <= high)),
+        Binary::Less => compare(a, b, |low, high| (high < 0.0, low < 0.0)),
+        Binary::LessOrEqual => compare(a, b, |low, high| (high <= 0.0, low <= 0.0)),
+    }
+}
+
+pub(super) fn select(condition: &Bounds, a: &Bounds, b: &Bounds) -> Result<Bounds> {
+    let mut ends = Vec::new();
+    for truths in condition.ends() {
+        let truths = truths.cast(Element::Bool);
+        ends.push(Op::Select.apply(&[&truths, &a.low, &b.low])?);
+        if !(a.is_point && b.is_point) {
+            ends.push(Op::Select.apply(&[&truths, &a.high, &b.high])?);
+        }
+    }
+    Ok(Bounds { is_whole: a.is_whole && b.is_whole, ..hull(&ends)? })
+}
+
+/// An integer's fraction is dropped by the caller.
+pub(super) fn cast(x: &Bounds, element: Element) -> Result<Bounds> {
+    match element {
+        Element::Bool => Ok(truths(x, |low, high| (low > 0.0 || high < 0.0, low != 0.0 || high != 0.0))),
+        Element::F32 | Element::F64 => rising(&Op::Cast(element), &[x]),
+        _ => Ok(x.clone()),
+    }
+}
+
+/// The least and the greatest size of a number in a range.
+pub(super) fn magnitudes(low: f64, high: f64) -> (f64, f64) {
+    if low.is_nan() || high.is_nan() {
+        return UNKNOWN;
+    }
+    (low.max(-high).max(0.0), high.max(-low))
+}
+
+fn negated(x: &Bounds) -> Bounds {
+    Bounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(|low, high| (-high, -low)) }
+}
+
+fn never_negative(x: &Bounds) -> Bounds {
+    x.mapped(|low, high| (if low < 0.0 { 0.0 } else { low }, high))
+}
+
+/// Neither a sine nor a cosine changes faster than its angle.
+fn wave(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
+    let (_, size) = magnitudes(low, high);
+    if size > LARGEST_ANGLE {
+        return UNKNOWN;
+    }
+    let middle = function((low + high) / 2.0);
+    let radius = (high - low) / 2.0 + FUNCTION_SLACK * size.min(1.0).max(middle.abs()) + EPSILON * size;
+    (middle - radius, middle + radius)
+}
+
+fn is_exactly_held(x: &Bounds) -> bool {
+    x.ranges().all(|(low, high)| !(low <= -EXACTLY_HELD || high >= EXACTLY_HELD))
+}
+
+fn add(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+    let op = Op::Binary(Binary::Add);
+    if a.is_whole && b.is_whole {
+        let sum = rising(&op, &[a, b])?;
+        if is_exactly_held(&sum) {
+            return Ok(sum);
+        }
+    }
+    // A bias or a residual may be where a product's sum starts, and is then rounded with every term.
+    let slack = match a.terms.max(b.terms) {
+        0 => [ARITHMETIC_SLACK; 2],
+        terms => [a, b].map(|addend| if addend.terms == terms { ARITHMETIC_SLACK } else { slack_of_products(terms) }),
+    };
+    rising(&op, &[&a.widened(slack[0], 0.0), &b.widened(slack[1], 0.0)])
+}
+
+/// Applies a function that takes its extremes where each operand is at one of the given points.
+fn at_corners(function: Binary, a: &[&Tensor], b: &[&Tensor]) -> Result<Bounds> {
+    let mut corners = Vec::new();
+    for a in a {
+        for b in b {
+            corners.push(Op::Binary(function).apply(&[a, b])?);
+        }
+    }
+    hull(&corners)
+}
+
+fn multiply(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+    let product = Bounds { terms: a.terms.max(b.terms), ..at_corners(Binary::Mul, &a.ends(), &b.ends())? };
+    if a.is_whole && b.is_whole && is_exactly_held(&product) {
+        return Ok(Bounds { is_whole: true, ..product });
+    }
+    Ok(product.widened(ARITHMETIC_SLACK, 0.0))
+}
+
+fn divide(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+    let away_from_zero = b.mapped(|low, high| if low <= 0.0 && 0.0 <= high { UNKNOWN } else { (low, high) });
+    let divisor = Bounds { is_point: b.is_point, ..away_from_zero };
+    let quotient = Bounds { terms: a.terms, ..at_corners(Binary::Div, &a.ends(), &divisor.ends())? };
+    Ok(quotient.widened(QUOTIENT_SLACK, 0.0))
+}
+
+fn remainder(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+    if a.is_point && b.is_point && a.is_rounded() {
+        return rising(&Op::Binary(Binary::Remainder), &[a, b]);
+    }
+    let quotient = divide(a, b)?.mapped(|low, high| (low.trunc(), high.trunc()));
+    add(a, &negated(&multiply(&quotient, b)?))
+}
+
+fn power(base: &Bounds, exponent: &Bounds) -> Result<Bounds> {
+    // An even power has its least value between the ends, if they lie on both sides of 0.
+    let nearest_zero = base.mapped(|low, high| (if low <= 0.0 && 0.0 <= high { 0.0 } else { low }, high)).low;
+    let mut bases = base.ends();
+    if !base.is_point {
+        bases.push(&nearest_zero);
+    }
+    Ok(at_corners(Binary::Pow, &bases, &exponent.ends())?.widened(POWER_SLACK, 0.0))
+}
+
+/// `test` takes the range of `a - b`, and says whether the comparison must hold and whether it may.
+fn compare(a: &Bounds, b: &Bounds, test: impl Fn(f64, f64) -> (bool, bool)) -> Result<Bounds> {
+    Ok(truths(&rising(&Op::Binary(Binary::Add), &[a, &negated(b)])?, test))
+}
+
+fn truths(x: &Bounds, test: impl Fn(f64, f64) -> (bool, bool)) -> Bounds {
+    x.mapped(|low, high| {
+        let (must, may) = if low.is_nan() || high.is_nan() { (false, true) } else { test(low, high) };
+        (f64::from(must), f64::from(may))
+    })
+}
+
+impl Bounds {
+    /// Both ends, or one if they are the same.
+    pub(super) fn ends(&self) -> Vec<&Tensor> {
+        if self.is_point { vec![&self.low] } else { vec![&self.low, &self.high] }
+    }
+}

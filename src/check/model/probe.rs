@@ -1,0 +1,89 @@
+//! Finds a probe's tensor in a model's memory.
+
+use crate::check::sim::ModelMemory;
+use crate::error::{Result, bail};
+use crate::graph::{Tensor, Type};
+use crate::io::folder::Probe;
+
+/// Which of a tensor's elements share their weights and their bias.
+#[derive(Clone, Copy)]
+pub(super) struct Channels {
+    pub count: usize,
+    /// The neighbouring elements of one channel, in row-major order.
+    run: usize,
+}
+
+impl Channels {
+    /// The channel of each element in row-major order, without end.
+    pub fn of_elements(self) -> impl Iterator<Item = usize> {
+        (0..self.count).flat_map(move |channel| std::iter::repeat_n(channel, self.run)).cycle()
+    }
+}
+
+impl Probe {
+    pub(super) fn ty(&self) -> Type {
+        Type::new(self.dtype, &self.shape)
+    }
+
+    /// A layer stores its result channel by channel, so the channels are the slowest axis in memory, a batch's aside.
+    pub(super) fn channels(&self) -> Channels {
+        let rank = self.shape.len().min(self.strides.len());
+        let is_batch = |axis: usize| axis == 0 && rank > 2;
+        let long_axes = (0..rank).filter(|&axis| self.shape[axis] > 1);
+        match long_axes.max_by_key(|&axis| (!is_batch(axis), self.strides[axis].unsigned_abs())) {
+            Some(axis) => Channels { count: self.shape[axis], run: self.shape[axis + 1..].iter().product() },
+            None => Channels { count: 1, run: 1 },
+        }
+    }
+
+    /// Whether both are the same elements of the memory.
+    pub(super) fn is_at(&self, other: &Self) -> bool {
+        let axes = self.shape.iter().zip(&self.strides).zip(&other.strides);
+        let has_same_strides = axes.into_iter().all(|((&length, stride), other)| length == 1 || stride == other);
+        self.output == other.output && self.offset == other.offset && self.ty() == other.ty() && has_same_strides
+    }
+
+    /// Fails if it could not lie in a memory of this size.
+    pub(super) fn require_room(&self, bytes: usize) -> Result<()> {
+        if self.ty().extent().is_none() || self.ty().bytes() > bytes || self.strides.len() != self.shape.len() {
+            bail!("the trial has a tensor that the model has no room for");
+        }
+        Ok(())
+    }
+
+    /// Its part of the memory, and where each of its elements starts there.
+    fn locate<'a>(&self, memory: &'a mut ModelMemory) -> Result<(&'a mut [u8], Vec<usize>)> {
+        let part = self.output.map_or(Some(&mut memory.arena), |index| memory.outputs.get_mut(index));
+        let part = part.map_or(&mut [][..], Vec::as_mut_slice);
+        self.require_room(part.len())?;
+        let size = self.dtype.size();
+        let mut starts = vec![self.offset; usize::from(self.ty().count() > 0)];
+        for (&length, &stride) in self.shape.iter().zip(&self.strides) {
+            let step = (stride as usize).wrapping_mul(size);
+            let along = |start: usize| (0..length).map(move |index| start.wrapping_add(index.wrapping_mul(step)));
+            starts = starts.into_iter().flat_map(along).collect();
+        }
+        if starts.iter().any(|start| start.saturating_add(size) > part.len()) {
+            bail!("the trial has a tensor that lies outside the model's memory");
+        }
+        Ok((part, starts))
+    }
+
+    pub(super) fn read(&self, memory: &mut ModelMemory) -> Result<Tensor> {
+        let (part, starts) = self.locate(memory)?;
+        let size = self.dtype.size();
+        let mut tensor = Tensor::zeros(self.ty());
+        for (element, start) in tensor.values_mut::<u8>().chunks_mut(size).zip(starts) {
+            element.copy_from_slice(&part[start..start + size]);
+        }
+        Ok(tensor)
+    }
+
+    pub(super) fn write(&self, memory: &mut ModelMemory, tensor: &Tensor) -> Result<()> {
+        let (part, starts) = self.locate(memory)?;
+        for (element, start) in tensor.bytes().chunks(self.dtype.size()).zip(starts) {
+            part[start..start + element.len()].copy_from_slice(element);
+        }
+        Ok(())
+    }
+}

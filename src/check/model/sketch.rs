@@ -1,0 +1,155 @@
+//! Sums up all the rounds of an exercise in a few numbers for each channel. These are part of the folder's format.
+//!
+//! Each element is added with a seeded sign. A wrong weight then moves its channel's sum like a random walk, and so do
+//! the errors of right code, which the bounds of the elements limit.
+
+use super::operands::CLASSES;
+use super::probe::Channels;
+use crate::error::{Result, bail};
+use crate::graph::Tensor;
+use crate::io::folder::{ChannelSketch, Probe};
+use crate::random::{Random, scramble};
+
+/// By Hoeffding's inequality, a right sum strays further than this many roots of its squared radii once in 10¹⁰ times.
+const DEVIATIONS: f64 = 7.0;
+/// Sums of integers are kept as remainders by this prime, which an f32 holds exactly, with a half too.
+const MODULUS: f64 = 8_388_593.0;
+/// With no smaller scale, numbers that underflow move a sum by less than [`LEAST_RADIUS`].
+const LEAST_SCALE: f32 = 1e-20;
+const LEAST_RADIUS: f64 = 1e-9;
+
+/// A [`ChannelSketch`] while its rounds are added.
+pub(super) struct Sums {
+    channels: Channels,
+    groups: usize,
+    is_float: bool,
+    scales: Vec<f32>,
+    sums: Vec<Sum>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Sum {
+    middle: f64,
+    radii: f64,
+    squared_radii: f64,
+}
+
+impl Sums {
+    /// With more channels than `most_groups`, neighbours share a sum.
+    pub fn new(probe: &Probe, most_groups: usize) -> Self {
+        let channels = probe.channels();
+        let groups = channels.count.min(most_groups);
+        let sums = vec![Sum::default(); CLASSES * groups];
+        Self { channels, groups, is_float: probe.dtype.is_float(), scales: Vec::new(), sums }
+    }
+
+    /// Ready to add what the code gives, and then to be held against `recorded`.
+    pub fn like(probe: &Probe, recorded: &ChannelSketch) -> Result<Self> {
+        let sums = Self::new(probe, (recorded.sums.len() / CLASSES).max(1));
+        if recorded.scales.len() != CLASSES || recorded.sums.len() != sums.sums.len() {
+            bail!("the trial has a sketch that does not suit its tensor");
+        }
+        Ok(Self { scales: recorded.scales.clone(), ..sums })
+    }
+
+    /// Adds the range of each element. The first round of a class sets its scale.
+    pub fn add_ranges(&mut self, round: usize, ranges: &[(f64, f64)]) {
+        if self.scales.len() == round && round < CLASSES {
+            self.scales.push(median_size(ranges));
+        }
+        self.add(round, ranges.iter().copied());
+    }
+
+    /// Adds a round in which any result is right.
+    pub fn add_unknown(&mut self, round: usize) {
+        self.add_ranges(round, &[]);
+        self.sums[round % CLASSES * self.groups..][..self.groups].fill(Sum { middle: f64::NAN, ..Sum::default() });
+    }
+
+    pub fn add_found(&mut self, round: usize, found: &Tensor) {
+        self.add(round, found.reals().into_iter().map(|number| (number, number)));
+    }
+
+    fn add(&mut self, round: usize, ranges: impl Iterator<Item = (f64, f64)>) {
+        let scale = f64::from(self.scales[round % CLASSES]);
+        // Floats are pressed into -1 to 1, so that a mask of huge numbers does not hide the others.
+        let pressed = |number: f64| match self.is_float {
+            true if number.is_infinite() => number.signum(),
+            true => number / (scale + number.abs()),
+            false => number,
+        };
+        let group_of: Vec<usize> = (0..self.channels.count).map(|at| at * self.groups / self.channels.count).collect();
+        let sums = &mut self.sums[round % CLASSES * self.groups..];
+        let mut random = Random(scramble(round as u64));
+        for ((low, high), channel) in ranges.zip(self.channels.of_elements()) {
+            let radius = (pressed(high) - pressed(low)) / 2.0;
+            let middle = pressed(low) + radius;
+            let sum = &mut sums[group_of[channel]];
+            sum.middle += f64::from_bits(middle.to_bits() ^ (random.next() << 63));
+            sum.radii += radius;
+            sum.squared_radii += radius * radius;
+        }
+    }
+
+    pub fn finish(self) -> ChannelSketch {
+        let stored = |sum: &Sum| {
+            let radius = sum.radii.min(DEVIATIONS * sum.squared_radii.sqrt());
+            match self.is_float {
+                _ if !sum.middle.is_finite() => [0.0, f32::INFINITY],
+                true => {
+                    [sum.middle, radius + f64::from(f32::EPSILON) * sum.middle.abs() + LEAST_RADIUS].map(|x| x as f32)
+                }
+                false => [sum.middle.rem_euclid(MODULUS) as f32, radius as f32],
+            }
+        };
+        ChannelSketch { sums: self.sums.iter().map(stored).collect(), scales: self.scales }
+    }
+
+    /// Fails at the first sum that right code would not give.
+    pub fn require(&self, recorded: &ChannelSketch) -> Result<()> {
+        for (index, (found, &[right, radius])) in self.sums.iter().zip(&recorded.sums).enumerate() {
+            let mut difference = found.middle - f64::from(right);
+            if !self.is_float {
+                difference -= (difference / MODULUS).round() * MODULUS;
+            }
+            if radius.is_finite() && (difference.is_nan() || difference.abs() > f64::from(radius)) {
+                let first_channel = |group: usize| (group * self.channels.count).div_ceil(self.groups);
+                let group = index % self.groups;
+                let channels = match (first_channel(group), first_channel(group + 1) - 1) {
+                    (first, last) if first == last => format!("channel {first}"),
+                    (first, last) => format!("channels {first} to {last}"),
+                };
+                bail!("the code's result in {channels} is not the one that was recorded when the model was compiled");
+            }
+        }
+        Ok(())
+    }
+}
+
+impl ChannelSketch {
+    /// Whether it says anything of the class of this round.
+    pub(super) fn judges(&self, round: usize) -> bool {
+        let groups = self.sums.len() / CLASSES;
+        self.sums[round % CLASSES * groups..][..groups].iter().any(|[_, radius]| radius.is_finite())
+    }
+
+    /// Whether some sum may be anything.
+    pub(super) fn has_gaps(&self) -> bool {
+        self.sums.iter().any(|[_, radius]| !radius.is_finite())
+    }
+}
+
+fn median_size(ranges: &[(f64, f64)]) -> f32 {
+    /// A prime step does not keep to one place in each row.
+    const STEP: usize = 13;
+    /// Numbers above this are taken for a mask, even where they are the most.
+    const LARGEST: f32 = 1e8;
+    let step = if ranges.len() > STEP * STEP { STEP } else { 1 };
+    let sizes = ranges.iter().step_by(step).map(|&(low, _)| low.abs() as f32);
+    let mut sizes: Vec<f32> = sizes.filter(|size| (LEAST_SCALE..LARGEST).contains(size)).collect();
+    if sizes.is_empty() {
+        return 1.0;
+    }
+    let middle = sizes.len() / 2;
+    *sizes.select_nth_unstable_by(middle, f32::total_cmp).1
+}

@@ -1,0 +1,168 @@
+//! A depthwise layer in assembly. Its product, on patches that the caller made, reads the same taps as its Conv.
+
+use super::frame::NO_BOUND;
+use super::registers::{OTHER, SPARE};
+use super::vector::{LMUL, WORDS};
+use super::{Generator, Plan, Taps, Unit};
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
+use crate::emit::riscv::{Address, FloatOp, Function, Inst, IntegerOp};
+use crate::emit::{
+    self, Blob, EXTRA, Interface, Kernel, KernelPlan, N_LEFT, PRODUCT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE,
+};
+use crate::error::Result;
+use crate::io::folder::Fields;
+use crate::matrix::{Dtype, Layer, Layout, Pattern, Sparse};
+
+/// The bytes from one of n to the next. `X_STRIDE` and `Y_STRIDE` hold those between channels.
+const X_STEP: X = A[5];
+const Y_STEP: X = A[7];
+const LANES: X = T[0];
+const WEIGHTS: X = T[1];
+const CHANNEL: X = T[2];
+const FROM: X = T[3];
+const TO: X = T[4];
+const TAP_STEP: X = S[0];
+const BIASES: X = S[1];
+const CHANNELS_LEFT: X = S[2];
+const COPIES_LEFT: X = S[3];
+const TAPS_LEFT: X = S[4];
+const SUM: V = V(LMUL);
+const INPUTS: V = V(2 * LMUL);
+const BYTES: V = V(1);
+
+impl Plan {
+    /// The whole layer, if it has taps. Its maps must be folded in.
+    pub(in crate::emit) fn depthwise_layer(
+        &self,
+        layer: Layer<Sparse>,
+        pattern: Option<Pattern>,
+        mut kernel: Kernel,
+        unit: Unit,
+        widest_strip: usize,
+    ) -> Result<emit::Plan> {
+        let name = &layer.info.name;
+        let Interface { layout, x_dtype, fuse, .. } = kernel.interface;
+        let generator = Generator { name, plan: self, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace: 0 };
+        kernel.notes.push("Each output sums the taps of its own channel.".to_owned());
+        kernel.functions = generator.product_functions();
+        kernel.arrays.push(generator.taps().array(&self.geometry));
+        kernel.blobs.push(Blob::exact("values"));
+        kernel.add_conv(name, self, unit, widest_strip);
+        let encoding = Taps::encoding(&self.geometry, &kernel.interface);
+        let plan = KernelPlan { layer, kernel, offsets: None, has_conv: true, cycles: None };
+        plan.described(pattern, encoding, Fields::new())
+    }
+}
+
+impl Generator<'_> {
+    pub(super) fn taps(&self) -> &Taps {
+        self.plan.taps.as_ref().expect("the layer is depthwise")
+    }
+
+    /// Brings a weight to `OTHER` if it is an integer, and else to `float`. It may overwrite `SPARE`.
+    pub(super) fn load_weight(&self, float: F, at: Address) -> Vec<Inst> {
+        /// An f16 is shifted to an f32's place, its copies of the sign are cleared, and 2^112 mends its exponent.
+        const HALF_BITS: i64 = 0x8FFF_E000_u32 as i32 as i64;
+        const HALF_SCALE: i64 = 0x7780_0000;
+        const SPARE_FLOAT: F = F(11);
+        match self.taps().dtype {
+            Dtype::F32 => vec![Flw(float, at)],
+            Dtype::Bf16 => vec![LoadSigned(2, OTHER, at), Slli(OTHER, OTHER, 16), FmvWX(float, OTHER)],
+            Dtype::F16 => vec![
+                LoadSigned(2, OTHER, at),
+                Li(SPARE, HALF_SCALE),
+                FmvWX(SPARE_FLOAT, SPARE),
+                Li(SPARE, HALF_BITS),
+                Slli(OTHER, OTHER, 13),
+                And(OTHER, OTHER, SPARE),
+                FmvWX(float, OTHER),
+                Fmul(float, float, SPARE_FLOAT),
+            ],
+            integer => vec![LoadSigned(integer.size(), OTHER, at)],
+        }
+    }
+
+    fn product_functions(&self) -> Vec<Function> {
+        let mut size = Function::new(format!("spc_{}_workspace", self.name));
+        size.push(Li(A[0], 0));
+        let mut functions = vec![size];
+        let mut f = Function::new(format!("spc_{}", self.name));
+        if self.fuse {
+            f.extend([Li(EXTRA, 0), Li(SPARE, NO_BOUND), FmvWX(FA[0], SPARE), FmvWX(FA[1], SPARE)]);
+            f.push(Jump(PRODUCT.into()));
+            functions.push(f);
+            f = Function::new(format!("spc_{}_fused", self.name)).also_entered_at(PRODUCT);
+        }
+        self.product(&mut f);
+        functions.push(f);
+        functions
+    }
+
+    fn product(&self, f: &mut Function) {
+        let geometry = self.geometry();
+        f.push(Branch(Equal, N_LEFT, ZERO, "done".into()));
+        for (stride, step, shift) in [(X_STRIDE, X_STEP, self.x_shift()), (Y_STRIDE, Y_STEP, 2)] {
+            f.extend(match self.layout {
+                Layout::Kn => [Slli(stride, stride, shift), Li(step, 1 << shift)],
+                Layout::Nk => [Slli(step, stride, shift), Li(stride, 1 << shift)],
+            });
+        }
+        f.multiply_constant(TAP_STEP, X_STRIDE, geometry.channels, SPARE);
+        f.label("strip");
+        f.push(if matches!(self.unit, Unit::Scalar) { Li(LANES, 1) } else { Vsetvli(LANES, N_LEFT, WORDS) });
+        f.extend([Lla(WEIGHTS, "values".into()), Mv(CHANNEL, X_POINTER), Mv(TO, Y_POINTER), Mv(BIASES, EXTRA)]);
+        f.repeat(geometry.channels, CHANNELS_LEFT, |f| {
+            f.repeat(geometry.outputs / geometry.channels, COPIES_LEFT, |f| {
+                f.push(Mv(FROM, CHANNEL));
+                match self.unit {
+                    Unit::Scalar => self.scalar_output(f),
+                    Unit::Vector(_) => self.vector_output(f),
+                }
+                f.push(Add(TO, TO, Y_STRIDE));
+            });
+            f.push(Add(CHANNEL, CHANNEL, X_STRIDE));
+        });
+        for (pointer, step) in [(X_POINTER, X_STEP), (Y_POINTER, Y_STEP)] {
+            f.extend([Mul(SPARE, LANES, step), Add(pointer, pointer, SPARE)]);
+        }
+        f.extend([Sub(N_LEFT, N_LEFT, LANES), Branch(NotEqual, N_LEFT, ZERO, "strip".into())]);
+        f.label("done");
+    }
+
+    /// `multiply` finds the weight in `OTHER` or `ft0`.
+    fn each_tap(&self, f: &mut Function, multiply: Vec<Inst>) {
+        f.repeat(self.geometry().taps(), TAPS_LEFT, |f| {
+            f.extend(self.load_weight(F(0), Address(0, WEIGHTS)));
+            f.extend(multiply);
+            f.extend([Addi(WEIGHTS, WEIGHTS, self.taps().dtype.size() as i64), Add(FROM, FROM, TAP_STEP)]);
+        });
+    }
+
+    fn scalar_output(&self, f: &mut Function) {
+        let (input, sum) = (F(1), F(2));
+        f.push(FmvWX(sum, ZERO));
+        self.each_tap(f, vec![Flw(input, Address(0, FROM)), Fmadd(sum, F(0), input, sum)]);
+        f.push(Fsw(sum, Address(0, TO)));
+    }
+
+    fn vector_output(&self, f: &mut Function) {
+        let is_kn = self.layout == Layout::Kn;
+        let load = |bits, to| if is_kn { Vle(bits, to, FROM) } else { Vlse(bits, to, FROM, X_STEP) };
+        let widen = if self.x_dtype == Dtype::I8 { Vsext } else { Vzext };
+        let centre = Vx(IntegerOp::Sub, INPUTS, INPUTS, EXTRA);
+        f.push(Vzero(SUM));
+        match self.is_integer() {
+            true => self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, Vmacc(SUM, OTHER, INPUTS)]),
+            false => self.each_tap(f, vec![load(32, INPUTS), Vfmacc(SUM, F(0), INPUTS)]),
+        }
+        if self.fuse {
+            f.extend([Branch(Equal, EXTRA, ZERO, "biased".into()), Flw(F(0), Address(0, BIASES))]);
+            f.extend([Addi(BIASES, BIASES, 4), Vf(FloatOp::Add, SUM, SUM, F(0))]);
+            f.label("biased");
+            f.extend([Vf(FloatOp::Max, SUM, SUM, FA[0]), Vf(FloatOp::Min, SUM, SUM, FA[1])]);
+        }
+        f.push(if is_kn { Vse(32, SUM, TO) } else { Vsse(32, SUM, TO, Y_STEP) });
+    }
+}

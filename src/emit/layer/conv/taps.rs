@@ -1,0 +1,75 @@
+//! The kind `depthwise`: a row of taps for each output, which serves both the product and `spc_NAME_conv`.
+
+use serde::{Deserialize, Serialize};
+
+use super::Geometry;
+use crate::emit::layer::kernel::{Array, Data};
+use crate::emit::{Interface, Reader};
+use crate::error::{Result, bail};
+use crate::io::folder::{BuiltLayer, ConvMethod, Encoding, Entries, length};
+use crate::matrix::{Dtype, Layer, Sparse};
+use crate::pack::Slots;
+
+pub(in crate::emit) const READER: Reader = Reader::new("depthwise", walk);
+/// A layer with fewer non-zeros than this share of its taps is stored as any other matrix.
+const LEAST_DENSITY: f64 = 1.0 / 64.0;
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "depthwise")]
+struct Parameters {
+    #[serde(deserialize_with = "length")]
+    channels: usize,
+    #[serde(flatten)]
+    entries: Entries,
+}
+
+pub(crate) struct Taps {
+    pub weights: Vec<f32>,
+    pub dtype: Dtype,
+}
+
+impl Taps {
+    /// `None` unless each output reads its own channel alone, which an edited file need not keep to.
+    pub fn of(layer: &Layer<Sparse>, geometry: &Geometry, dtype: Dtype) -> Option<Self> {
+        let (&Geometry { channels, outputs, .. }, taps) = (geometry, geometry.taps());
+        let is_too_sparse = LEAST_DENSITY * (outputs * taps) as f64 > (layer.matrix.nnz() + outputs) as f64;
+        if !layer.info.is_depthwise() || outputs % channels != 0 || is_too_sparse {
+            return None;
+        }
+        let mut logical = layer.clone();
+        logical.fold_maps();
+        let mut weights = vec![0.0; outputs * taps];
+        for entry in logical.matrix.entries() {
+            let (row, column) = (entry.row as usize, entry.column as usize);
+            if column % channels != row / (outputs / channels) {
+                return None;
+            }
+            weights[row * taps + column / channels] = entry.value as f32;
+        }
+        Some(Self { weights, dtype })
+    }
+
+    pub(in crate::emit) fn array(&self, geometry: &Geometry) -> Array {
+        let shape = vec![geometry.outputs, geometry.taps()];
+        Array { name: "values", dtype: self.dtype, shape, data: Data::Weights(self.weights.clone()) }
+    }
+
+    pub(in crate::emit) fn encoding(geometry: &Geometry, interface: &Interface) -> Encoding {
+        let entries = Entries { conv_entry: Some(ConvMethod::Depthwise), x_dtype: interface.integer_x() };
+        Encoding::of(&Parameters { channels: geometry.channels, entries })
+    }
+}
+
+fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let Parameters { channels, .. } = layer.encoding()?;
+    let values = layer.values()?;
+    let (rows, taps) = (slots.rows, slots.cols / channels);
+    if !rows.is_multiple_of(channels) || taps * channels != slots.cols || values.shape != [rows, taps] {
+        bail!("expected a row of taps for each of {rows} outputs, which share {channels} channels equally");
+    }
+    for (at, value) in values.iter().enumerate() {
+        let (row, tap) = (at / taps, at % taps);
+        slots.add(row, tap * channels + row / (rows / channels), value)?;
+    }
+    Ok(())
+}

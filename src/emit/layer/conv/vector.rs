@@ -1,0 +1,144 @@
+//! im2col with vectors.
+//!
+//! A *run* of outputs has one lane each, and goes on over the ends of rows, so that narrow images fill
+//! vectors too. For each tap a mask turns off the lanes that read padding, and serves every channel.
+//! Where the lanes' inputs are consecutive the loads have unit stride. Otherwise they gather.
+
+use super::Generator;
+use super::registers::*;
+use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{A, V, X, ZERO};
+use crate::emit::riscv::{Function, Inst, IntegerOp, MaskOp, VectorType};
+use crate::matrix::Layout;
+
+pub(in crate::emit) const LMUL: usize = 4;
+/// Lanes that read padding keep what they were filled with.
+pub(super) const WORDS: VectorType = VectorType::new(32, LMUL).undisturbed();
+pub(super) const BYTES: VectorType = VectorType::new(8, LMUL / 4).undisturbed();
+
+/// The outputs in this run.
+pub(super) const LANES: X = A[6];
+pub(super) const MASK: V = V(0);
+const ROW_MASK: V = V(1);
+/// For each lane, the bytes from `TAP_AT` to its input, and that input's row and column.
+const OFFSETS: V = V(4);
+const ROWS: V = V(8);
+const COLUMNS: V = V(12);
+/// As many channels are in flight at once.
+pub(super) const CHANNELS: [V; 4] = [V(16), V(20), V(24), V(28)];
+
+impl Generator<'_> {
+    pub(super) fn gathers(&self) -> bool {
+        self.geometry().across.stride > 1
+    }
+
+    /// Loads this tap of every lane. To gather, the element width must be that of x.
+    pub(super) fn load_tap(&self, buffer: V, at: X) -> Inst {
+        let load = if self.gathers() { Vluxei(buffer, at, OFFSETS) } else { Vle(8 << self.x_shift(), buffer, at) };
+        load.masked_if(self.geometry().is_padded())
+    }
+
+    /// Starts a run of at most `LANES` outputs, and moves `TOP` and `COLUMN` past it.
+    pub(super) fn start_run(&self, f: &mut Function) {
+        let (down, across) = (self.geometry().down, self.geometry().across);
+        if !self.gathers() {
+            f.comment("A run stops at the end of a row, unless the next row's inputs follow on.");
+            f.multiply_constant(SPARE, WIDTH, down.stride, SPARE);
+            f.extend([Branch(Equal, SPARE, OUT_WIDTH, "conv_follows".into()), Sub(SPARE, OUT_WIDTH, COLUMN)]);
+            f.at_most(LANES, SPARE);
+            f.label("conv_follows");
+        }
+        f.extend([Vsetvli(LANES, LANES, WORDS), Sub(OTHER, if self.gathers() { ZERO } else { COLUMN }, PAD_LEFT)]);
+        self.locate_window(OTHER, f);
+
+        let (needs_lanes, first_top, row_step, last_column) =
+            (self.gathers() || self.geometry().is_padded(), FROM, OTHER, SPARE);
+        if needs_lanes {
+            f.extend([Vid(COLUMNS), Vx(IntegerOp::Add, COLUMNS, COLUMNS, COLUMN), Vzero(ROWS)]);
+            f.extend([Mv(first_top, TOP), Addi(last_column, OUT_WIDTH, -1)]);
+        }
+        f.extend([Li(row_step, down.stride as i64), Add(COLUMN, COLUMN, LANES)]);
+        f.push(Branch(Below, COLUMN, OUT_WIDTH, "conv_placed".into()));
+        f.label("conv_wrap");
+        if needs_lanes {
+            f.push(Vx(IntegerOp::IsAbove, MASK, COLUMNS, last_column));
+            f.extend(
+                [Vx(IntegerOp::Sub, COLUMNS, COLUMNS, OUT_WIDTH), Vx(IntegerOp::Add, ROWS, ROWS, row_step)]
+                    .map(|inst| inst.masked_if(true)),
+            );
+        }
+        f.extend([Sub(COLUMN, COLUMN, OUT_WIDTH), Add(TOP, TOP, row_step)]);
+        f.push(Branch(AtLeast, COLUMN, OUT_WIDTH, "conv_wrap".into()));
+        f.label("conv_placed");
+        if self.gathers() {
+            f.extend([Li(SPARE, across.stride as i64), Vx(IntegerOp::Mul, COLUMNS, COLUMNS, SPARE)]);
+            f.extend([Vx(IntegerOp::Add, OFFSETS, COLUMNS, ZERO), Vmacc(OFFSETS, WIDTH, ROWS)]);
+            f.extend((self.x_shift() > 0).then(|| Vsll(OFFSETS, OFFSETS, self.x_shift())));
+        }
+        if self.geometry().is_padded() {
+            f.extend([Vx(IntegerOp::Add, ROWS, ROWS, first_top), Vx(IntegerOp::Sub, COLUMNS, COLUMNS, PAD_LEFT)]);
+        }
+    }
+
+    /// Runs `body` with `TAP_AT` at each tap, and if there is padding with the lanes that are inside in `MASK`.
+    pub(super) fn for_each_masked_tap(&self, f: &mut Function, body: impl FnOnce(&mut Function)) {
+        let (down, across, is_padded) = (self.geometry().down, self.geometry().across, self.geometry().is_padded());
+        let shift = |lanes: V, by: i64| {
+            [Li(SPARE, by), Vx(IntegerOp::Add, lanes, lanes, SPARE)].into_iter().filter(move |_| is_padded)
+        };
+        self.for_each_kernel_row(f, |f| {
+            // A negative coordinate compares as a large one.
+            f.extend(is_padded.then_some(Vx(IntegerOp::IsBelow, ROW_MASK, ROWS, HEIGHT)));
+            f.extend(shift(ROWS, down.dilation as i64));
+            self.for_each_tap_of_row(f, |f| {
+                f.extend(is_padded.then_some(Vx(IntegerOp::IsBelow, MASK, COLUMNS, WIDTH)));
+                f.extend(shift(COLUMNS, across.dilation as i64));
+                f.extend(is_padded.then_some(Vmask(MaskOp::And, MASK, MASK, ROW_MASK)));
+                body(f);
+            });
+            f.extend(shift(COLUMNS, -((across.kernel * across.dilation) as i64)));
+        });
+    }
+
+    pub(super) fn vector_patches(&self, f: &mut Function) {
+        let (channels, bits) = (self.geometry().channels, 8 << self.x_shift());
+        let copy = |buffers: &[V], f: &mut Function| {
+            f.extend(buffers.iter().flat_map(|&buffer| [self.load_tap(buffer, FROM), Add(FROM, FROM, PLANE)]));
+            for &buffer in buffers {
+                f.push(if self.layout == Layout::Kn { Vse(bits, buffer, TO) } else { Vsse(bits, buffer, TO, N_STEP) });
+                f.push(Add(TO, TO, K_STEP));
+            }
+        };
+        f.label("conv_run");
+        f.push(Sub(LANES, STRIP, FILLED));
+        self.start_run(f);
+        self.locate_next_patch(f);
+        self.for_each_masked_tap(f, |f| {
+            f.extend(self.is_integer().then_some(Vsetvli(ZERO, ZERO, BYTES)));
+            if self.geometry().is_padded() {
+                let padding = if self.is_integer() { ZERO_POINT } else { ZERO };
+                f.extend(CHANNELS.iter().take(channels).map(|&buffer| Vsplat(buffer, padding)));
+            }
+            f.push(Mv(FROM, TAP_AT));
+            f.repeat(channels / CHANNELS.len(), COUNT, |f| copy(&CHANNELS, f));
+            copy(&CHANNELS[..channels % CHANNELS.len()], f);
+            f.extend(self.is_integer().then_some(Vsetvli(ZERO, ZERO, WORDS)));
+        });
+        f.extend([Add(FILLED, FILLED, LANES), Branch(NotEqual, FILLED, STRIP, "conv_run".into())]);
+    }
+
+    pub(super) fn vector_finish(&self, lmul: usize, f: &mut Function) {
+        if self.layout == Layout::Kn {
+            return;
+        }
+        let outputs = self.geometry().outputs;
+        f.comment("Transpose the strip into y.");
+        self.locate_sums(FROM, f);
+        f.extend([Vsetvli(ZERO, STRIP, VectorType::new(32, lmul)), Li(N_STEP, 4 * outputs as i64)]);
+        f.extend([Mv(TO, OUTPUT), Slli(OTHER, OUT_PLANE, 2)]);
+        f.repeat(outputs, COUNT, |f| {
+            f.extend([Vlse(32, V(0), FROM, N_STEP), Addi(FROM, FROM, 4), Vse(32, V(0), TO), Add(TO, TO, OTHER)]);
+        });
+    }
+}

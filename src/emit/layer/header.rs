@@ -1,0 +1,158 @@
+//! What a C program includes: `NAME.h` and `spc.h`.
+
+use super::conv;
+use crate::emit::build_files::{NamedFile, write_build_files};
+use crate::emit::{Compiled, comment_safe};
+use crate::error::Result;
+use crate::io::folder::{GENERATED, StagedFiles};
+use crate::matrix::{Dtype, Layer, Layout, Levels, Sparse};
+
+const SCALE_COMMENT: &str =
+    "An output's real value is y times its scale, times the scale of x. But where the model rescales a
+ * MatMulInteger or ConvInteger by constants alone, these are those constants, and x's is among them.";
+
+/// What a layer's header declares.
+pub(in crate::emit) struct Interface {
+    pub layout: Layout,
+    /// Constants, besides those that every kernel has.
+    pub defines: Vec<(&'static str, usize)>,
+    /// If it is an integer type, y is `int32_t`.
+    pub x_dtype: Dtype,
+    pub fuse: bool,
+    pub workspace_max: usize,
+    pub conv_workspace_max: usize,
+}
+
+impl Interface {
+    /// The plain f32 product alone.
+    pub fn new(layout: Layout, workspace_max: usize) -> Self {
+        Self { layout, defines: Vec::new(), x_dtype: Dtype::F32, fuse: false, workspace_max, conv_workspace_max: 0 }
+    }
+
+    /// The type of x, if it is an integer type.
+    pub fn integer_x(&self) -> Option<Dtype> {
+        Some(self.x_dtype).filter(|dtype| !dtype.is_float())
+    }
+}
+
+/// The C types of x and y, and the parameter that an integer kernel adds.
+pub(in crate::emit) struct Types {
+    pub x: &'static str,
+    pub y: &'static str,
+    pub zero_point: &'static str,
+}
+
+impl Types {
+    pub fn of(x_dtype: Dtype) -> Self {
+        let integers = |x| Self { x, y: "int32_t", zero_point: ", int32_t x_zero_point" };
+        match x_dtype {
+            Dtype::I8 => integers("int8_t"),
+            Dtype::U8 => integers("uint8_t"),
+            Dtype::F64 => Self { x: "double", y: "double", zero_point: "" },
+            // The bits of an f16, which C99 has no type for.
+            Dtype::F16 => Self { x: "uint16_t", y: "uint16_t", zero_point: "" },
+            _ => Self { x: "float", y: "float", zero_point: "" },
+        }
+    }
+}
+
+fn product_arguments(x_dtype: Dtype) -> String {
+    let Types { x, y, .. } = Types::of(x_dtype);
+    format!("const {x} *x, size_t ldx, {y} *y, size_t ldy, size_t n, void *workspace")
+}
+
+pub(in crate::emit) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> String {
+    let (info, name) = (&layer.info, &layer.info.name);
+    let (upper, source) = (name.to_ascii_uppercase(), comment_safe(&info.source));
+    let common = [
+        ("ROWS", info.rows),
+        ("COLS", info.cols),
+        ("LAYOUT_KN", usize::from(interface.layout == Layout::Kn)),
+        // Never 0, so that it can size an array.
+        ("WORKSPACE_MAX", interface.workspace_max.max(64)),
+    ];
+    let x_signed = (!interface.x_dtype.is_float()).then_some(("X_SIGNED", usize::from(interface.x_dtype == Dtype::I8)));
+    let defines: String = common
+        .iter()
+        .chain(&interface.defines)
+        .chain(&x_signed)
+        .map(|(key, value)| format!("#define SPC_{upper}_{key} {value}\n"))
+        .collect();
+    let levels = ["X", "Y"].into_iter().zip(info.activation_levels).filter_map(|(side, levels)| Some((side, levels?)));
+    let of_side = |(side, Levels { scale, zero_point })| {
+        format!(
+            "/* In the model, {side} is real as (byte - zero point) times scale. */\n\
+             #define SPC_{upper}_{side}_SCALE {scale:e}f\n#define SPC_{upper}_{side}_ZERO_POINT ({zero_point})\n"
+        )
+    };
+    let defines = defines + &levels.map(of_side).collect::<String>();
+    let shapes = match interface.layout {
+        Layout::Kn => "x is COLS rows of n, and y is ROWS rows of n.",
+        Layout::Nk => "x is n rows of COLS, and y is n rows of ROWS.",
+    };
+    let conv = conv::declarations(info, interface);
+    let (arguments, zero_point) = (product_arguments(interface.x_dtype), Types::of(interface.x_dtype).zero_point);
+    let product = if interface.x_dtype.is_float() { "W x" } else { "W (x - x_zero_point)" };
+    let array = |comment: &str, array: &str| {
+        format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")
+    };
+    let fused = || {
+        format!(
+            "\n/* The same, then adds bias[output] unless bias is null, and clamps to low and high. */\nvoid spc_{name}_fused({arguments},\n    const float *bias, float low, float high);\n"
+        )
+    };
+    let extras: String = [
+        interface.fuse.then(fused),
+        layer.scales().map(|_| array(SCALE_COMMENT, "scale")),
+        layer.bias.as_ref().map(|_| array(&format!("The layer's bias. spc_{name} does not add it."), "bias")),
+    ]
+    .into_iter()
+    .flatten()
+    .collect();
+    format!(
+        r#"/* {GENERATED} from "{source}". Do not edit. */
+#ifndef SPC_{upper}_H
+#define SPC_{upper}_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+{defines}
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+/* The bytes of workspace that a call with this n needs. It may be 0. */
+size_t spc_{name}_workspace(size_t n);
+
+/* Overwrites y with {product}, where {shapes}
+ * ldx and ldy are row strides in elements. The workspace is 64-byte aligned.
+ */
+void spc_{name}({arguments}{zero_point});
+{extras}{conv}
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"#
+    )
+}
+
+/// Writes `spc.h` and the build files. The sources are assembly for `march`, or C without one.
+pub(in crate::emit) fn write_folder_files(
+    layers: &[Compiled],
+    march: Option<&str>,
+    fuse: bool,
+    more: &[NamedFile<'_>],
+    files: &mut StagedFiles<'_>,
+) -> Result<()> {
+    // With no guard of its own, the spc.h of two models can both be included.
+    let includes: String = layers.iter().map(|layer| format!("#include \"{}.h\"\n", layer.record.name)).collect();
+    let convs = conv::whole_conv_functions(layers, fuse);
+    files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n{includes}{convs}"))?;
+
+    let extension = if march.is_some() { "S" } else { "c" };
+    let sources: Vec<String> = layers.iter().map(|layer| format!("{}.{extension}", layer.record.name)).collect();
+    write_build_files(&sources, march, more, files)
+}

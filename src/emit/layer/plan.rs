@@ -1,0 +1,57 @@
+//! What a generator decides about a layer, as a value that can be read before anything is written.
+
+use crate::error::Result;
+use crate::io::folder::{Fields, LayerRecord, StagedFiles, fields};
+use crate::pack::Encoded;
+
+pub(crate) struct Plan {
+    /// The layout of x and y and of the blobs, and what the report says of them.
+    pub encoded: Encoded,
+    pub footprint: Footprint,
+    pub contents: Box<dyn Contents>,
+}
+
+/// The code and blobs of a plan.
+pub(crate) trait Contents {
+    fn write(&self, files: &mut StagedFiles<'_>) -> Result<()>;
+}
+
+/// What a kernel takes when it runs. A layer with no kernel has the default.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Footprint {
+    /// The most bytes of workspace for the product, whatever n is.
+    pub workspace: usize,
+    /// The same for `spc_NAME_conv`, if there is one.
+    pub conv_workspace: Option<usize>,
+    /// None if a C compiler decides it.
+    pub code_bytes: Option<usize>,
+    pub cycles: Option<Cycles>,
+}
+
+/// The modelled cycles of one call with this n.
+#[derive(Clone, Copy)]
+pub(crate) struct Cycles {
+    pub modelled: u64,
+    pub n: usize,
+}
+
+/// A layer whose files are written.
+pub(crate) struct Compiled {
+    pub record: LayerRecord,
+    pub footprint: Footprint,
+}
+
+impl Footprint {
+    /// As the manifest of an assembly kernel lists it.
+    pub(in crate::emit) fn stats(&self) -> Fields {
+        let mut stats = fields! {
+            "conv_workspace_bytes": self.conv_workspace,
+            "code_bytes": self.code_bytes,
+            "workspace_bytes": self.workspace,
+            "modelled_cycles": self.cycles.map(|cycles| cycles.modelled),
+            "modelled_n": self.cycles.map(|cycles| cycles.n),
+        };
+        stats.retain(|_, value| !value.is_null());
+        stats
+    }
+}

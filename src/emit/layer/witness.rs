@@ -1,0 +1,28 @@
+//! The checksum of weights that live in a kernel's code, so that a changed kernel shows.
+
+use serde::{Deserialize, Serialize};
+
+use crate::io::Checksum;
+use crate::matrix::Sparse;
+
+/// What an encoding records of weights that only the kernel can give back, so that a changed kernel shows.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Witness {
+    /// Older folders have none.
+    pub weights_checksum: Option<String>,
+}
+
+impl Witness {
+    pub fn of(matrix: &Sparse) -> Self {
+        Self { weights_checksum: Some(checksum(matrix)) }
+    }
+}
+
+/// Of each non-zero's row, column and value, by rows.
+pub(crate) fn checksum(matrix: &Sparse) -> String {
+    let mut checksum = Checksum::default();
+    for entry in matrix.entries() {
+        checksum.update(bytemuck::bytes_of(&[entry.row, entry.column, (entry.value as f32).to_bits()]));
+    }
+    checksum.finish()
+}

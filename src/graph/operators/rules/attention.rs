@@ -1,0 +1,163 @@
+//! Attention and RotaryEmbedding.
+
+use super::reductions::{softmax, sum};
+use super::{counting, exact_shape, positive, require_rank};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::Call;
+use crate::graph::{Op, Reduction, Unary, Value};
+use crate::matrix::Element;
+
+const MASK: usize = 3;
+const PAST_KEY: usize = 4;
+const PAST_VALUE: usize = 5;
+const VALID_LENGTHS: usize = 6;
+const HEADS_FOR_STEPS: [usize; 4] = [0, 2, 1, 3];
+
+/// `[batch, heads, steps, size]`, from that or from `[batch, steps, heads × size]`.
+fn by_head(call: &Call<'_>, x: &Value, heads: &str) -> Result<Value> {
+    if x.rank() == 4 {
+        return Ok(x.clone());
+    }
+    let [batch, steps, width] = exact_shape(x)?;
+    let heads = positive(call, heads, 0)?;
+    call.transpose(&call.reshape(x, &[batch, steps, heads, width / heads])?, &HEADS_FOR_STEPS)
+}
+
+/// Undoes [`by_head`] for the first input.
+fn as_given(call: &Call<'_>, y: Value) -> Result<Value> {
+    if call.operand(0)?.rank() == 4 {
+        return Ok(y);
+    }
+    let [batch, heads, steps, size] = exact_shape(&y)?;
+    call.reshape(&call.transpose(&y, &HEADS_FOR_STEPS)?, &[batch, steps, heads * size])
+}
+
+pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
+    let with_past = |position: usize, past: usize| {
+        let new = by_head(call, call.operand(position)?, "kv_num_heads")?;
+        call.optional(past)?.map_or(Ok(new.clone()), |past| call.concat(&[past.clone(), new], 2))
+    };
+    let queries = by_head(call, call.operand(0)?, "q_num_heads")?;
+    let (keys, values) = (with_past(1, PAST_KEY)?, with_past(2, PAST_VALUE)?);
+    let [batch, heads, steps, size] = exact_shape(&queries)?;
+    let [_, shared_heads, known, _] = exact_shape(&keys)?;
+    if heads.checked_rem(shared_heads) != Some(0) {
+        bail!("{heads} heads of queries cannot share {shared_heads} of keys");
+    }
+    // The heads that share their keys are rows of one product.
+    let rows = heads / shared_heads * steps;
+    let grouped = |x: &Value| call.reshape(x, &[batch, shared_heads, rows, x.shape()[3]]);
+    let by_query_head = |x: &Value| call.reshape(x, &[batch, heads, steps, x.shape()[3]]);
+
+    let products = by_query_head(&call.matmul(&grouped(&queries)?, &keys, [false, true])?)?;
+    let scores = call.mul(&products, call.float("scale", (size as f32).sqrt().recip()))?;
+    let capped = match call.float("softcap", 0.0) {
+        cap if cap > 0.0 => call.mul(&call.unary(Unary::Tanh, &call.div(&scores, cap)?)?, cap)?,
+        _ => scores.clone(),
+    };
+    let (biased, weights) = match bias(call, &capped, known)? {
+        Some(bias) => {
+            let biased = call.reshape(&call.add(&capped, &bias)?, capped.shape())?;
+            (biased.clone(), masked_softmax(call, &biased)?)
+        }
+        None => (capped.clone(), softmax(call, &capped, &[3])?),
+    };
+    let y = by_query_head(&call.matmul(&grouped(&weights)?, &values, [false, false])?)?;
+    let mode = call.integer("qk_matmul_output_mode", 0);
+    let Some(shown) = [scores, capped, biased, weights].into_iter().nth(mode as usize) else {
+        bail!("found qk_matmul_output_mode = {mode}, expected 0 to 3")
+    };
+    Ok(vec![as_given(call, y)?, keys, values, shown])
+}
+
+/// A query that may see no key gets zeros.
+fn masked_softmax(call: &Call<'_>, x: &Value) -> Result<Value> {
+    let shift = call.max(&call.reduce(Reduction::Max, x, &[3])?, f64::from(f32::MIN))?;
+    let powers = call.unary(Unary::Exp, &call.sub(x, &shift)?)?;
+    // The greatest power is 1, so any other total is at least that.
+    call.mul(&powers, &call.div(1.0, &call.max(&sum(call, &powers, &[3])?, 1.0)?)?)
+}
+
+/// What the mask, causality, the window and the lengths add to the scores.
+fn bias(call: &Call<'_>, scores: &Value, known: usize) -> Result<Option<Value>> {
+    let element = scores.element();
+    let hidden = call.scalar(element, f64::NEG_INFINITY);
+    let mut bias = None;
+    if let Some(mask) = call.optional(MASK)? {
+        require_rank(mask, 1)?;
+        let mut mask = match mask.element() {
+            Element::Bool => call.select(mask, 0.0, &hidden)?,
+            _ => call.cast(mask, element)?,
+        };
+        let last = mask.rank() - 1;
+        if mask.shape()[last] < known {
+            let mut pads = vec![(0, 0); mask.rank()];
+            pads[last].1 = known - mask.shape()[last];
+            mask = call.apply(Op::Pad(pads), &[&mask, &hidden])?;
+        }
+        bias = Some(mask);
+    }
+    for is_seen in visibility(call, scores.shape()[2], known)? {
+        let so_far = bias.unwrap_or_else(|| call.scalar(element, 0.0));
+        bias = Some(call.select(&is_seen, &so_far, &hidden)?);
+    }
+    Ok(bias)
+}
+
+/// The conditions under which a query sees a key.
+fn visibility(call: &Call<'_>, steps: usize, known: usize) -> Result<Vec<Value>> {
+    let keys = counting(call, 1, known, 2)?;
+    let mut queries = counting(call, 0, steps, 2)?;
+    let mut conditions = Vec::new();
+    if let Some(past) = call.optional(PAST_KEY)? {
+        queries = call.add(&queries, past.shape()[2] as f64)?;
+    } else if let Some(lengths) = call.optional(VALID_LENGTHS)? {
+        let lengths = call.reshape(lengths, &[lengths.count(), 1, 1, 1])?;
+        queries = call.add(&queries, &call.sub(&lengths, steps as f64)?)?;
+        conditions.push(call.less(&keys, &lengths)?);
+    }
+    let ahead = if call.flag("is_causal", false) { 0 } else { call.integer("right_window_size", -1) };
+    if ahead >= 0 {
+        conditions.push(call.less_or_equal(&keys, &call.add(&queries, ahead as f64)?)?);
+    }
+    let behind = call.integer("left_window_size", -1);
+    if behind >= 0 {
+        conditions.push(call.less_or_equal(&call.sub(&queries, behind as f64)?, &keys)?);
+    }
+    Ok(conditions)
+}
+
+pub fn rotary_embedding(call: &Call<'_>) -> Result<Value> {
+    let x = by_head(call, call.operand(0)?, "num_heads")?;
+    let [batch, heads, steps, size] = exact_shape(&x)?;
+    let turned = match call.integer("rotary_embedding_dim", 0) {
+        0 => size,
+        given => usize::try_from(given).unwrap_or(usize::MAX),
+    };
+    let pairs = turned / 2;
+    let table = |position: usize| {
+        let mut table = call.operand(position)?.clone();
+        if let Some(places) = call.optional(3)? {
+            table = call.gather(&table, places, 0)?;
+        }
+        let [batch, steps, _] = exact_shape(&table)?;
+        call.reshape(&call.slice(&table, 2, 0, pairs)?, &[batch, 1, steps, pairs])
+    };
+    let (cos, sin) = (table(1)?, table(2)?);
+
+    // The two members of a pair get an axis of their own.
+    let side = if call.flag("interleaved", false) { 4 } else { 3 };
+    let half = [batch, heads, steps, pairs];
+    let with_side = |length: usize| [&half[..side], &[length], &half[side..]].concat();
+    let paired = call.reshape(&call.slice(&x, 3, 0, turned)?, &with_side(2))?;
+    let member = |index: usize| call.reshape(&call.slice(&paired, side, index, 1)?, &half);
+    let (first, second) = (member(0)?, member(1)?);
+    let real = call.sub(&call.mul(&first, &cos)?, &call.mul(&second, &sin)?)?;
+    let imaginary = call.add(&call.mul(&first, &sin)?, &call.mul(&second, &cos)?)?;
+    let members = [call.reshape(&real, &with_side(1))?, call.reshape(&imaginary, &with_side(1))?];
+    let mut y = call.reshape(&call.concat(&members, side)?, &[batch, heads, steps, turned])?;
+    if turned < size {
+        y = call.concat(&[y, call.slice(&x, 3, turned, size - turned)?], 3)?;
+    }
+    as_given(call, y)
+}

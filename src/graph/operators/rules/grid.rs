@@ -1,0 +1,142 @@
+//! GridSample. Each output is a weighted sum of the inputs around a point that the data gives.
+
+use super::{counting, require_rank};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::Call;
+use crate::graph::{Unary, Value};
+use crate::matrix::Element;
+
+/// The taps multiply with each axis. A cubic volume has 64.
+const MOST_TAPS: usize = 4096;
+
+/// An input for each point, as `[batch, points, 1]`: its index, and its weight.
+struct Tap {
+    index: Value,
+    weight: Value,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Outside {
+    Zeros,
+    Border,
+    Reflection,
+}
+
+/// One axis of the image.
+struct Axis<'a> {
+    call: &'a Call<'a>,
+    length: f64,
+    outside: Outside,
+    /// How far the image reaches past the centres of its first and last pixels.
+    margin: f64,
+}
+
+pub fn sample(call: &Call<'_>) -> Result<Value> {
+    let (x, grid) = (call.operand(0)?, call.operand(1)?);
+    require_rank(x, 3)?;
+    let (batch, channels, lengths) = (x.shape()[0], x.shape()[1], &x.shape()[2..]);
+    if grid.rank() != x.rank() || grid.shape()[0] != batch || grid.shape()[x.rank() - 1] != lengths.len() {
+        bail!("the grid {} does not suit {}", grid.ty(), x.ty());
+    }
+    let outside = match call.text("padding_mode", "zeros") {
+        "zeros" => Outside::Zeros,
+        "border" => Outside::Border,
+        "reflection" => Outside::Reflection,
+        other => bail!("found padding_mode = `{other}`, expected zeros, border or reflection"),
+    };
+    let margin = if call.flag("align_corners", false) { 0.0 } else { 0.5 };
+    let outputs = &grid.shape()[1..x.rank() - 1];
+    let points = call.reshape(grid, &[batch, outputs.iter().product(), lengths.len()])?;
+
+    let mut taps = vec![Tap { index: counting(call, 0, batch, 3)?, weight: call.scalar(grid.element(), 1.0) }];
+    for (number, &length) in lengths.iter().enumerate() {
+        // A point lists its coordinates from the last axis to the first.
+        let coordinates = call.slice(&points, 2, lengths.len() - 1 - number, 1)?;
+        let axis = Axis { call, length: length as f64, outside, margin };
+        taps = axis.extend(&taps, &coordinates)?;
+        if taps.len() > MOST_TAPS {
+            bail!("each point of its {} axes takes over {MOST_TAPS} inputs, which is the limit", lengths.len());
+        }
+    }
+    let plane = lengths.iter().product();
+    let pixels = call.transpose(&call.reshape(x, &[batch, channels, plane])?, &[0, 2, 1])?;
+    let pixels = call.cast(&call.reshape(&pixels, &[batch * plane, channels])?, grid.element())?;
+    let mut sum = call.scalar(grid.element(), 0.0);
+    for Tap { index, weight } in &taps {
+        let found = call.gather(&pixels, &call.reshape(index, &points.shape()[..2])?, 0)?;
+        sum = call.add(&sum, &call.mul(&found, weight)?)?;
+    }
+    let y = call.reshape(&call.transpose(&sum, &[0, 2, 1])?, &[&[batch, channels], outputs].concat())?;
+    call.cast(&y, x.element())
+}
+
+impl Axis<'_> {
+    /// Each of the taps over the earlier axes, with each of this one's.
+    fn extend(&self, earlier: &[Tap], coordinates: &Value) -> Result<Vec<Tap>> {
+        let call = self.call;
+        let mut taps = Vec::new();
+        for own in self.taps(coordinates)? {
+            for Tap { index, weight } in earlier {
+                let index = call.add(&call.mul(index, self.length)?, &own.index)?;
+                taps.push(Tap { index, weight: call.mul(weight, &own.weight)? });
+            }
+        }
+        Ok(taps)
+    }
+
+    /// The distance in pixels between the coordinates -1 and 1.
+    fn span(&self) -> f64 {
+        self.length - 1.0 + 2.0 * self.margin
+    }
+
+    fn taps(&self, coordinates: &Value) -> Result<Vec<Tap>> {
+        let call = self.call;
+        let place = call.sub(&call.mul(&call.add(coordinates, 1.0)?, self.span() / 2.0)?, self.margin)?;
+        let below = call.unary(Unary::Floor, &place)?;
+        let distance = |shift: f64| call.unary(Unary::Abs, &call.sub(&call.sub(&place, &below)?, shift)?);
+        let neighbour = |shift: f64, weight: Value| self.tap(&call.add(&below, shift)?, weight);
+        // Operator set 16 has the longer names.
+        match call.text("mode", "linear") {
+            "nearest" => Ok(vec![self.tap(&call.unary(Unary::Round, &place)?, call.scalar(place.element(), 1.0))?]),
+            "linear" | "bilinear" => {
+                [0.0, 1.0].into_iter().map(|shift| neighbour(shift, call.sub(1.0, &distance(shift)?)?)).collect()
+            }
+            "cubic" | "bicubic" => CUBIC_PIECES
+                .iter()
+                .map(|(shift, piece)| neighbour(*shift, cubic(call, piece, &distance(*shift)?)?))
+                .collect(),
+            other => bail!("found mode = `{other}`, expected nearest, linear or cubic"),
+        }
+    }
+
+    /// The tap for a pixel that may lie outside the image.
+    fn tap(&self, pixel: &Value, mut weight: Value) -> Result<Tap> {
+        let call = self.call;
+        let reflects = self.outside == Outside::Reflection && self.span() > 0.0;
+        let moved = if reflects { self.reflected(pixel)? } else { pixel.clone() };
+        let inside = call.min(&call.max(&moved, 0.0)?, self.length - 1.0)?;
+        if self.outside == Outside::Zeros {
+            weight = call.select(&call.equal(&inside, pixel)?, &weight, 0.0)?;
+        }
+        Ok(Tap { index: call.cast(&inside, Element::I64)?, weight })
+    }
+
+    fn reflected(&self, pixel: &Value) -> Result<Value> {
+        let (call, period) = (self.call, 2.0 * self.span());
+        let from_edge = call.remainder(&call.unary(Unary::Abs, &call.add(pixel, self.margin)?)?, period)?;
+        call.sub(&call.min(&from_edge, &call.sub(period, &from_edge)?)?, self.margin)
+    }
+}
+
+/// Keys' kernel with a = -3/4, as polynomials in the distance that start with the highest power.
+const NEAR: [f64; 4] = [1.25, -2.25, 0.0, 1.0];
+const FAR: [f64; 4] = [-0.75, 3.75, -6.0, 3.0];
+const CUBIC_PIECES: [(f64, [f64; 4]); 4] = [(-1.0, FAR), (0.0, NEAR), (1.0, NEAR), (2.0, FAR)];
+
+fn cubic(call: &Call<'_>, coefficients: &[f64; 4], x: &Value) -> Result<Value> {
+    let mut sum = call.scalar(x.element(), coefficients[0]);
+    for &coefficient in &coefficients[1..] {
+        sum = call.add(&call.mul(&sum, x)?, coefficient)?;
+    }
+    Ok(sum)
+}

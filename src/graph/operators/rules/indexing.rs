@@ -1,0 +1,211 @@
+//! The operators that choose elements by their place.
+
+use super::{along, counting, exact_shape, lengths, require_rank};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::{Call, axes, axis};
+use crate::graph::{Op, Type, Value, View, row_major_strides};
+use crate::matrix::Element;
+
+pub fn slice(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let (starts, ends) = (call.fixed(1)?.integers(), call.fixed(2)?.integers());
+    let sliced = axes(&call.list(3)?.unwrap_or_else(|| (0..starts.len() as i64).collect()), x.rank())?;
+    let steps = call.list(4)?.unwrap_or_else(|| vec![1; starts.len()]);
+    if [ends.len(), sliced.len(), steps.len()] != [starts.len(); 3] || steps.contains(&0) {
+        bail!("it needs a start, an end and a step other than 0 for each axis");
+    }
+    let mut view = View::whole(x.shape());
+    for (index, &axis) in sliced.iter().enumerate() {
+        let (length, step) = (x.shape()[axis] as i64, steps[index]);
+        let from_first = |given: i64| if given < 0 { given + length } else { given };
+        let (start, end) = (from_first(starts[index]), from_first(ends[index]));
+        let (start, span) = if step > 0 {
+            let start = start.clamp(0, length);
+            (start, end.clamp(0, length) - start)
+        } else {
+            let start = start.max(0).min(length - 1);
+            (start, start - end.clamp(-1, length - 1))
+        };
+        let count = (span.max(0) as u64).div_ceil(step.unsigned_abs());
+        view = view.sliced(axis, start.max(0) as usize, count as usize, step as isize);
+    }
+    call.view(x, view)
+}
+
+pub fn gather(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    call.gather(x, call.operand(1)?, axis(call.integer("axis", 0), x.rank())?)
+}
+
+/// How far each index along an axis moves in the flat tensor. Looking that up refuses an index that is out of range.
+fn offsets(call: &Call<'_>, indices: &Value, length: usize, stride: isize) -> Result<Value> {
+    call.gather(&call.mul(&counting(call, 0, length, 1)?, stride as f64)?, indices, 0)
+}
+
+pub fn gather_elements(call: &Call<'_>) -> Result<Value> {
+    let (x, indices) = (call.operand(0)?, call.operand(1)?);
+    call.gather(&call.reshape(x, &[x.count()])?, &element_places(call, x, indices)?, 0)
+}
+
+pub fn element_places(call: &Call<'_>, x: &Value, indices: &Value) -> Result<Value> {
+    places_along(call, x, indices, axis(call.integer("axis", 0), x.rank())?)
+}
+
+/// Where each index leads in the flat `x`. It moves along one axis, and keeps its own place along the others.
+pub fn places_along(call: &Call<'_>, x: &Value, indices: &Value, chosen: usize) -> Result<Value> {
+    let fits = |axis: usize| axis == chosen || indices.shape()[axis] <= x.shape()[axis];
+    if indices.rank() != x.rank() || !(0..x.rank()).all(fits) {
+        bail!("the indices {} do not suit {}", indices.ty(), x.ty());
+    }
+    let strides = row_major_strides(x.shape());
+    let mut places = offsets(call, indices, x.shape()[chosen], strides[chosen])?;
+    for axis in (0..x.rank()).filter(|&axis| axis != chosen && indices.shape()[axis] > 1) {
+        let own = counting(call, axis, indices.shape()[axis], x.rank())?;
+        places = call.add(&places, &call.mul(&own, strides[axis] as f64)?)?;
+    }
+    Ok(places)
+}
+
+pub fn gather_nd(call: &Call<'_>) -> Result<Value> {
+    let (x, indices) = (call.operand(0)?, call.operand(1)?);
+    let (places, slice) = slice_places(call, x, indices)?;
+    let count = x.shape()[..x.rank() - slice.len()].iter().product();
+    call.gather(&call.reshape(x, &[&[count], slice].concat())?, &places, 0)
+}
+
+/// The number of the slice of `x` that each row of indices names, and the shape of those slices.
+pub fn slice_places<'a>(call: &Call<'_>, x: &'a Value, indices: &Value) -> Result<(Value, &'a [usize])> {
+    require_rank(indices, 1)?;
+    let last = indices.rank() - 1;
+    let batch = usize::try_from(call.integer("batch_dims", 0)).unwrap_or(usize::MAX);
+    let indexed = batch.saturating_add(indices.shape()[last]);
+    if batch > last || indexed > x.rank() || indices.shape()[..batch] != x.shape()[..batch] {
+        bail!("the indices {} do not suit {}", indices.ty(), x.ty());
+    }
+    let (outer, inner) = x.shape().split_at(indexed);
+    let strides = row_major_strides(outer);
+    let mut places = call.broadcast(&call.scalar(Element::I64, 0.0), &indices.shape()[..last])?;
+    for axis in 0..indexed {
+        let moves = if axis < batch {
+            call.mul(&counting(call, axis, outer[axis], last)?, strides[axis] as f64)?
+        } else {
+            let column = call.reshape(&call.slice(indices, last, axis - batch, 1)?, places.shape())?;
+            offsets(call, &column, outer[axis], strides[axis])?
+        };
+        places = call.add(&places, &moves)?;
+    }
+    Ok((places, inner))
+}
+
+pub fn reverse_sequences(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let sides = axes(&[call.integer("batch_axis", 1), call.integer("time_axis", 0)], x.rank())?;
+    let (batch, time) = (sides[0], sides[1]);
+    let lengths = call.reshape(call.operand(1)?, &along(batch, x.shape()[batch], x.rank()))?;
+    let steps = counting(call, time, x.shape()[time], x.rank())?;
+    let mirrored = call.sub(&call.sub(&lengths, 1.0)?, &steps)?;
+    let sources = call.broadcast(&call.select(&call.less(&steps, &lengths)?, &mirrored, &steps)?, x.shape())?;
+    call.gather(&call.reshape(x, &[x.count()])?, &places_along(call, x, &sources, time)?, 0)
+}
+
+/// An index that is out of range marks no element.
+pub fn one_hot(call: &Call<'_>) -> Result<Value> {
+    let indices = call.cast(call.operand(0)?, Element::I64)?;
+    let depth = lengths("a depth", &[call.fixed_integer(1)?])?[0];
+    let axis = axis(call.integer("axis", -1), indices.rank() + 1)?;
+    let mut shape = indices.shape().to_vec();
+    shape.insert(axis, 1);
+    let indices = call.reshape(&indices, &shape)?;
+    let from_first = call.select(&call.less(&indices, 0.0)?, &call.add(&indices, depth as f64)?, &indices)?;
+    let is_marked = call.equal(&from_first, &counting(call, axis, depth, shape.len())?)?;
+    let choices = call.reshape(call.operand(2)?, &[2])?;
+    call.select(&is_marked, &call.slice(&choices, 0, 1, 1)?, &call.slice(&choices, 0, 0, 1)?)
+}
+
+pub fn eye(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let [rows, columns] = exact_shape(x)?;
+    let diagonal = call.add(&counting(call, 0, rows, 2)?, call.integer("k", 0) as f64)?;
+    call.cast(&call.equal(&diagonal, &counting(call, 1, columns, 2)?)?, call.element("dtype", x.element())?)
+}
+
+pub fn triangle(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    require_rank(x, 2)?;
+    let [.., rows, columns] = *x.shape() else { unreachable!("it has two axes") };
+    let mut diagonal = counting(call, 0, rows, 2)?;
+    if let Some(shift) = call.optional(1)? {
+        diagonal = call.add(&diagonal, &call.reshape(shift, &[])?)?;
+    }
+    let columns = counting(call, 1, columns, 2)?;
+    let is_kept = match call.flag("upper", true) {
+        true => call.less_or_equal(&diagonal, &columns)?,
+        false => call.less_or_equal(&columns, &diagonal)?,
+    };
+    call.select(&is_kept, x, 0.0)
+}
+
+pub fn pad(call: &Call<'_>) -> Result<Value> {
+    let mut x = call.operand(0)?.clone();
+    let amounts = call.fixed(1)?.integers();
+    let padded = call.list(3)?.map_or(Ok((0..x.rank()).collect()), |given| axes(&given, x.rank()))?;
+    if amounts.len() != 2 * padded.len() {
+        bail!("the pads {amounts:?} do not suit {}", x.ty());
+    }
+    let mut pads = vec![(0, 0); x.rank()];
+    for (index, &axis) in padded.iter().enumerate() {
+        let ends = [amounts[index], amounts[padded.len() + index]];
+        // A negative amount removes elements.
+        let [skipped, dropped] = ends.map(|amount| amount.min(0).unsigned_abs() as usize);
+        let [before, after] = ends.map(|amount| amount.max(0) as usize);
+        let length = x.shape()[axis];
+        // What the tensor lacks is taken from the padding at the other end.
+        let lacking = skipped.saturating_add(dropped).saturating_sub(length);
+        if lacking > before + after {
+            bail!("the pads {amounts:?} remove more than {} has", x.ty());
+        }
+        x = call.slice(&x, axis, skipped.min(length), length.saturating_sub(skipped.saturating_add(dropped)))?;
+        pads[axis] = (before.saturating_sub(lacking), after.saturating_sub(lacking));
+    }
+    if pads.iter().all(|&pads| pads == (0, 0)) {
+        return Ok(x);
+    }
+    let mode = call.text("mode", "constant");
+    if mode == "constant" {
+        let filler = match call.optional(2)?.filter(|filler| filler.count() > 0) {
+            Some(filler) => call.reshape(&call.cast(filler, x.element())?, &[])?,
+            None => call.scalar(x.element(), 0.0),
+        };
+        return call.apply(Op::Pad(pads), &[&x, &filler]);
+    }
+    for (axis, &ends) in pads.iter().enumerate().filter(|(_, ends)| **ends != (0, 0)) {
+        x = pad_from_within(call, &x, axis, ends, mode)?;
+    }
+    Ok(x)
+}
+
+fn pad_from_within(
+    call: &Call<'_>,
+    x: &Value,
+    axis: usize,
+    (before, after): (usize, usize),
+    mode: &str,
+) -> Result<Value> {
+    let length = x.shape()[axis] as i64;
+    if length == 0 {
+        bail!("axis {axis} of {} has no element to repeat", x.ty());
+    }
+    call.check_size(&Type::new(Element::I64, &[before.saturating_add(after)]))?;
+    let period = (2 * (length - 1)).max(1);
+    let source: &dyn Fn(i64) -> i64 = match mode {
+        "edge" => &|place| place.clamp(0, length - 1),
+        "wrap" => &|place| place.rem_euclid(length),
+        "reflect" => &|place| place.rem_euclid(period).min(period - place.rem_euclid(period)),
+        other => bail!("found mode = `{other}`, expected constant, edge, reflect or wrap"),
+    };
+    let border = |places: std::ops::Range<i64>| {
+        let indices: Vec<i64> = places.map(source).collect();
+        call.gather(x, &call.indices(&[indices.len()], &indices), axis)
+    };
+    call.concat(&[border(-(before as i64)..0)?, x.clone(), border(length..length + after as i64)?], axis)
+}

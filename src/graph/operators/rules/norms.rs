@@ -1,0 +1,150 @@
+//! The normalisations.
+
+use super::maps::fixed_power;
+use super::reductions::{l1, l2, mean};
+use super::{along, positive, require_rank};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::{Call, axis};
+use crate::graph::{Op, Reduction, Unary, Value, Window};
+
+const EPSILON: f32 = 1e-5;
+
+fn inverse_deviation(call: &Call<'_>, variance: &Value) -> Result<Value> {
+    inverse_root(call, variance, EPSILON)
+}
+
+fn inverse_root(call: &Call<'_>, variance: &Value, usual_epsilon: f32) -> Result<Value> {
+    call.div(1.0, &call.unary(Unary::Sqrt, &call.add(variance, call.float("epsilon", usual_epsilon))?)?)
+}
+
+pub struct Standardised {
+    /// With mean 0 and deviation 1.
+    pub x: Value,
+    pub mean: Value,
+    variance: Value,
+    pub inverse_deviation: Value,
+}
+
+fn standardise(call: &Call<'_>, x: &Value, axes: &[usize]) -> Result<Standardised> {
+    standardise_with(call, x, axes, EPSILON)
+}
+
+pub fn over_last_axis(call: &Call<'_>, x: &Value, usual_epsilon: f32) -> Result<Standardised> {
+    standardise_with(call, x, &[axis(-1, x.rank())?], usual_epsilon)
+}
+
+fn standardise_with(call: &Call<'_>, x: &Value, axes: &[usize], usual_epsilon: f32) -> Result<Standardised> {
+    let centre = mean(call, x, axes)?;
+    let centred = call.sub(x, &centre)?;
+    let variance = mean(call, &call.mul(&centred, &centred)?, axes)?;
+    let inverse_deviation = inverse_root(call, &variance, usual_epsilon)?;
+    Ok(Standardised { x: call.mul(&centred, &inverse_deviation)?, mean: centre, variance, inverse_deviation })
+}
+
+/// An input with an entry for each channel, shaped to broadcast against `x`.
+fn per_channel(call: &Call<'_>, position: usize, x: &Value) -> Result<Value> {
+    let parameter = call.cast(call.operand(position)?, x.element())?;
+    if parameter.rank() > 1 {
+        // The first operator sets could give each position its own.
+        return Ok(parameter);
+    }
+    call.reshape(&parameter, &along(0, parameter.count(), x.rank().max(2) - 1))
+}
+
+/// Applies the second and third inputs, a gain and a bias for each channel.
+fn with_gain_and_bias(call: &Call<'_>, x: &Value) -> Result<Value> {
+    call.add(&call.mul(x, &per_channel(call, 1, x)?)?, &per_channel(call, 2, x)?)
+}
+
+pub fn batch(call: &Call<'_>) -> Result<Vec<Value>> {
+    let x = call.operand(0)?;
+    if call.flag("training_mode", false) {
+        return batch_in_training(call, x);
+    }
+    let gain = call.mul(&per_channel(call, 1, x)?, &inverse_deviation(call, &per_channel(call, 4, x)?)?)?;
+    let shift = call.sub(&per_channel(call, 2, x)?, &call.mul(&per_channel(call, 3, x)?, &gain)?)?;
+    Ok(vec![call.add(&call.mul(x, &gain)?, &shift)?])
+}
+
+fn batch_in_training(call: &Call<'_>, x: &Value) -> Result<Vec<Value>> {
+    let others: Vec<usize> = (0..x.rank()).filter(|&axis| axis != 1).collect();
+    let standardised = standardise(call, x, &others)?;
+    let momentum = call.float("momentum", 0.9);
+    let mut outputs = vec![with_gain_and_bias(call, &standardised.x)?];
+    for (position, current) in [(3, &standardised.mean), (4, &standardised.variance)] {
+        let running = call.operand(position)?;
+        let current = call.reshape(&call.cast(current, running.element())?, running.shape())?;
+        outputs.push(call.add(&call.mul(running, momentum)?, &call.mul(&current, 1.0 - momentum)?)?);
+    }
+    Ok(outputs)
+}
+
+pub fn instance(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    require_rank(x, 2)?;
+    with_gain_and_bias(call, &standardise(call, x, &(2..x.rank()).collect::<Vec<_>>())?.x)
+}
+
+pub fn group(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    require_rank(x, 2)?;
+    let groups = positive(call, "num_groups", 0)?;
+    let channels = x.shape()[1];
+    if channels % groups != 0 {
+        bail!("{channels} channels do not make {groups} equal groups");
+    }
+    let size = x.shape()[1..].iter().product::<usize>() / groups;
+    let grouped = standardise(call, &call.reshape(x, &[x.shape()[0], groups, size])?, &[2])?.x;
+    // Operator set 18 has a gain for each group, and later ones for each channel.
+    if call.operand(1)?.count() != channels {
+        return call.reshape(&with_gain_and_bias(call, &grouped)?, x.shape());
+    }
+    with_gain_and_bias(call, &call.reshape(&grouped, x.shape())?)
+}
+
+fn trailing_axes(call: &Call<'_>, x: &Value) -> Result<Vec<usize>> {
+    Ok((axis(call.integer("axis", -1), x.rank())?..x.rank()).collect())
+}
+
+pub fn layer(call: &Call<'_>) -> Result<Vec<Value>> {
+    let x = call.operand(0)?;
+    let standardised = standardise(call, x, &trailing_axes(call, x)?)?;
+    let mut y = call.mul(&standardised.x, call.operand(1)?)?;
+    if let Some(bias) = call.optional(2)? {
+        y = call.add(&y, bias)?;
+    }
+    Ok(vec![y, standardised.mean, standardised.inverse_deviation])
+}
+
+pub fn root_mean_square(call: &Call<'_>) -> Result<Value> {
+    let (x, gain) = (call.operand(0)?, call.operand(1)?);
+    let mean_square = mean(call, &call.mul(x, x)?, &trailing_axes(call, x)?)?;
+    let normalised = call.mul(x, &inverse_deviation(call, &mean_square)?)?;
+    call.mul(&call.cast(&normalised, gain.element())?, gain)
+}
+
+pub fn unit_length(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let axes = [axis(call.integer("axis", -1), x.rank())?];
+    let norm = match call.integer("p", 2) {
+        1 => l1(call, x, &axes)?,
+        2 => l2(call, x, &axes)?,
+        other => bail!("found p = {other}, expected 1 or 2"),
+    };
+    call.div(x, &call.select(&call.equal(&norm, 0.0)?, 1.0, &norm)?)
+}
+
+pub fn local_response(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    require_rank(x, 2)?;
+    let size = positive(call, "size", 0)?;
+    // The channels become the rows of one image, so that a window can slide over them.
+    let image = [x.shape()[0], 1, x.shape()[1], x.shape()[2..].iter().product()];
+    let squares = call.reshape(&call.mul(x, x)?, &image)?;
+    let [before, after] = [(size - 1) / 2, size / 2].map(|reach| reach.min(x.shape()[1]));
+    let pads = vec![(before, after), (0, 0)];
+    let window = Window { kernel: vec![before + 1 + after, 1], strides: vec![1, 1], dilations: vec![1, 1], pads };
+    let sums = call.reshape(&call.apply(Op::Pool(Reduction::Sum, window), &[&squares])?, x.shape())?;
+    let base = call.add(&call.mul(&sums, call.float("alpha", 1e-4) / size as f64)?, call.float("bias", 1.0))?;
+    call.mul(x, &fixed_power(call, &base, -call.float("beta", 0.75))?)
+}

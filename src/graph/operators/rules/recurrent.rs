@@ -1,0 +1,327 @@
+//! RNN, GRU and LSTM, unrolled over the steps.
+
+use super::quantised::dynamic_levels;
+use super::{counting, exact_shape, maps, stack};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::Call;
+use crate::graph::{Reduction, Unary, Value};
+use crate::matrix::Element;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cell {
+    Plain,
+    Gated,
+    LongShortTerm,
+    /// ONNX Runtime's DynamicQuantizeLSTM: an LSTM whose products are between bytes.
+    Quantised,
+}
+
+impl Cell {
+    fn gates(self) -> usize {
+        match self {
+            Self::Plain => 1,
+            Self::Gated => 3,
+            Self::LongShortTerm | Self::Quantised => 4,
+        }
+    }
+
+    fn usual_activations(self) -> &'static [&'static str] {
+        match self {
+            Self::Plain => &["Tanh"],
+            Self::Gated => &["Sigmoid", "Tanh"],
+            Self::LongShortTerm | Self::Quantised => &["Sigmoid", "Tanh", "Tanh"],
+        }
+    }
+}
+
+const WEIGHTS: usize = 1;
+const RECURRENCE: usize = 2;
+const BIASES: usize = 3;
+const LENGTHS: usize = 4;
+const FIRST_STATE: usize = 5;
+const PEEPHOLES: usize = 7;
+/// Quantised weights have their scale here, and their zero point after it. Those of the recurrence follow.
+const FIRST_SCALE: usize = 8;
+
+#[derive(Clone)]
+struct Activation {
+    name: String,
+    alpha: f64,
+    beta: f64,
+}
+
+/// Those of all directions. Each takes from the lists of alphas and betas only what it uses.
+fn activations(call: &Call<'_>, cell: Cell, directions: usize) -> Result<Vec<Activation>> {
+    let usual = cell.usual_activations().repeat(directions);
+    let given = call.operator.attribute("activations").filter(|attribute| !attribute.texts.is_empty());
+    let names = given.map_or(usual.clone(), |attribute| attribute.texts.iter().map(String::as_str).collect());
+    if names.len() < usual.len() {
+        bail!("found the activations {names:?}, expected {}", usual.len());
+    }
+    let listed = |name| call.operator.attribute(name).into_iter().flat_map(|attribute| &attribute.floats);
+    let (mut alphas, mut betas) = (listed("activation_alpha"), listed("activation_beta"));
+    let mut activations = Vec::new();
+    for name in names {
+        let name = name.to_lowercase();
+        let (alpha, beta): (Option<f32>, Option<f32>) = match name.as_str() {
+            "affine" | "scaledtanh" => (Some(1.0), Some(0.0)),
+            "hardsigmoid" => (Some(0.2), Some(0.5)),
+            "leakyrelu" => (Some(0.01), None),
+            "thresholdedrelu" | "elu" => (Some(1.0), None),
+            _ => (None, None),
+        };
+        let alpha = alpha.map_or(0.0, |usual| *alphas.next().unwrap_or(&usual)).into();
+        let beta = beta.map_or(0.0, |usual| *betas.next().unwrap_or(&usual)).into();
+        activations.push(Activation { name, alpha, beta });
+    }
+    Ok(activations)
+}
+
+impl Activation {
+    fn apply(&self, call: &Call<'_>, x: &Value) -> Result<Value> {
+        let Self { alpha, beta, .. } = *self;
+        match self.name.as_str() {
+            "sigmoid" => call.unary(Unary::Sigmoid, x),
+            "tanh" => call.unary(Unary::Tanh, x),
+            "relu" => call.max(x, 0.0),
+            "affine" => call.add(&call.mul(x, alpha)?, beta),
+            "scaledtanh" => call.mul(&call.unary(Unary::Tanh, &call.mul(x, beta)?)?, alpha),
+            "hardsigmoid" => maps::hard_sigmoid(call, x, alpha, beta),
+            "leakyrelu" => maps::leaky(call, x, &call.scalar(x.element(), alpha)),
+            "thresholdedrelu" => maps::thresholded(call, x, alpha),
+            "elu" => maps::elu(call, x, alpha),
+            "softsign" => maps::softsign(call, x),
+            "softplus" => maps::softplus(call, x),
+            other => bail!("found the activation `{other}`, which ONNX does not define"),
+        }
+    }
+}
+
+/// Entry `index` of the first axis, without that axis.
+fn entry(call: &Call<'_>, x: &Value, index: usize) -> Result<Value> {
+    call.reshape(&call.slice(x, 0, index, 1)?, &x.shape()[1..])
+}
+
+/// One direction's weights, with a row for each output.
+struct Matrix {
+    rows: Value,
+    /// If the rows are integers, the scale of all or of each.
+    scales: Option<Value>,
+}
+
+impl Matrix {
+    /// Direction `index` of the input at `position`.
+    fn new(call: &Call<'_>, cell: Cell, position: usize, index: usize) -> Result<Self> {
+        let stored = entry(call, call.operand(position)?, index)?;
+        if cell != Cell::Quantised {
+            return Ok(Self { rows: stored, scales: None });
+        }
+        let scale_position = FIRST_SCALE + 2 * (position - WEIGHTS);
+        let scales = entry(call, call.operand(scale_position)?, index)?;
+        let zero_points = entry(call, call.operand(scale_position + 1)?, index)?;
+        let columns = call.sub(&call.cast(&stored, Element::I32)?, &call.cast(&zero_points, Element::I32)?)?;
+        Ok(Self { rows: call.transpose(&columns, &[1, 0])?, scales: Some(scales) })
+    }
+
+    /// For integer weights, `x` is first rounded to bytes that span it.
+    fn times(&self, call: &Call<'_>, x: &Value) -> Result<Value> {
+        let Some(scales) = &self.scales else { return call.matmul(x, &self.rows, [false, true]) };
+        let [bytes, scale, zero_point] = dynamic_levels(call, x)?;
+        let centred = call.sub(&call.cast(&bytes, Element::I32)?, &call.cast(&zero_point, Element::I32)?)?;
+        let sums = call.matmul(&centred, &self.rows, [false, true])?;
+        call.mul(&call.cast(&sums, x.element())?, &call.mul(&scale, scales)?)
+    }
+}
+
+/// Zeros for the steps that no sequence reaches, so that they do not widen the range that `x` is rounded in.
+fn without_padding(call: &Call<'_>, x: &Value, lengths: &Value) -> Result<Value> {
+    let lengths = call.reshape(&call.cast(lengths, Element::I64)?, &[lengths.count()])?;
+    let longest = call.reduce(Reduction::Max, &lengths, &[0])?;
+    call.select(&call.less(&counting(call, 0, x.shape()[0], 3)?, &longest)?, x, 0.0)
+}
+
+/// One direction of a layer. Its states are `[batch, hidden]`: the output, and for an LSTM also the memory.
+struct Direction<'a> {
+    call: &'a Call<'a>,
+    cell: Cell,
+    hidden: usize,
+    activations: &'a [Activation],
+    /// The recurrent weights, and their bias if it cannot join the inputs' own.
+    recurrence: Matrix,
+    late_bias: Option<Value>,
+    /// The part of a GRU's recurrent weights that is applied after the reset gate.
+    after_reset: Option<Value>,
+    peepholes: Option<Value>,
+}
+
+pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
+    let backwards: &[bool] = match call.text("direction", "forward") {
+        "forward" => &[false],
+        "reverse" => &[true],
+        "bidirectional" => &[false, true],
+        other => bail!("found direction = `{other}`, expected forward, reverse or bidirectional"),
+    };
+    let has_batch_first = call.flag("layout", false);
+    let swapped = |x: &Value| if has_batch_first { call.transpose(x, &[1, 0, 2]) } else { Ok(x.clone()) };
+    let mut x = swapped(call.operand(0)?)?;
+    let [steps, batch, _] = exact_shape(&x)?;
+    exact_shape::<3>(call.operand(RECURRENCE)?)?;
+    if steps == 0 {
+        bail!("its sequence is empty");
+    }
+    if let Some(lengths) = call.optional(LENGTHS)?.filter(|_| cell == Cell::Quantised) {
+        x = without_padding(call, &x, lengths)?;
+    }
+    let activations = activations(call, cell, backwards.len())?;
+    let state_count = if matches!(cell, Cell::LongShortTerm | Cell::Quantised) { 2 } else { 1 };
+    let mut sequences = Vec::new();
+    let mut last_states = vec![Vec::new(); state_count];
+    for (index, &is_backwards) in backwards.iter().enumerate() {
+        let activations = &activations[index * cell.usual_activations().len()..];
+        let (direction, fed) = Direction::new(call, cell, index, activations, &x)?;
+        let hidden = direction.hidden;
+        let mut states = Vec::new();
+        for position in FIRST_STATE..FIRST_STATE + state_count {
+            states.push(match call.optional(position)? {
+                Some(given) => call.reshape(&entry(call, &swapped(given)?, index)?, &[batch, hidden])?,
+                None => call.broadcast(&call.scalar(x.element(), 0.0), &[batch, hidden])?,
+            });
+        }
+        sequences.push(direction.run(&fed, &mut states, is_backwards)?);
+        for (last, state) in last_states.iter_mut().zip(states) {
+            last.push(state);
+        }
+    }
+    let sequence = stack(call, &sequences, 1)?;
+    let mut outputs = vec![if has_batch_first { call.transpose(&sequence, &[2, 0, 1, 3])? } else { sequence }];
+    for states in last_states {
+        outputs.push(swapped(&stack(call, &states, 0)?)?);
+    }
+    Ok(outputs)
+}
+
+impl<'a> Direction<'a> {
+    /// Also gives what the inputs add to the gates at all steps, from one product.
+    fn new(
+        call: &'a Call<'a>,
+        cell: Cell,
+        index: usize,
+        activations: &'a [Activation],
+        x: &Value,
+    ) -> Result<(Self, Value)> {
+        let of_direction = |position: usize| call.optional(position)?.map(|all| entry(call, all, index)).transpose();
+        let mut recurrence = Matrix::new(call, cell, RECURRENCE, index)?;
+        let [rows, hidden] = exact_shape(&recurrence.rows)?;
+        let mut fed = Matrix::new(call, cell, WEIGHTS, index)?.times(call, x)?;
+        if rows != cell.gates() * hidden || fed.shape()[2] != rows {
+            bail!("its weights do not have {} gates of {hidden}", cell.gates());
+        }
+        let resets_late = cell == Cell::Gated && call.flag("linear_before_reset", false);
+        let mut late_bias = None;
+        if let Some(biases) = of_direction(BIASES)? {
+            let (mut early, recurrent) = (call.slice(&biases, 0, 0, rows)?, call.slice(&biases, 0, rows, rows)?);
+            if resets_late {
+                late_bias = Some(recurrent);
+            } else {
+                early = call.add(&early, &recurrent)?;
+            }
+            fed = call.add(&fed, &early)?;
+        }
+        let mut after_reset = None;
+        if cell == Cell::Gated && !resets_late {
+            after_reset = Some(call.slice(&recurrence.rows, 0, 2 * hidden, hidden)?);
+            recurrence.rows = call.slice(&recurrence.rows, 0, 0, 2 * hidden)?;
+        }
+        let peepholes = of_direction(PEEPHOLES)?;
+        Ok((Self { call, cell, hidden, activations, recurrence, late_bias, after_reset, peepholes }, fed))
+    }
+
+    /// The outputs of all steps. Past the end of a sequence they are 0, and its states stay.
+    fn run(&self, fed: &Value, states: &mut Vec<Value>, is_backwards: bool) -> Result<Value> {
+        let call = self.call;
+        let [steps, batch, _] = exact_shape(fed)?;
+        let lengths = call.optional(LENGTHS)?.map(|lengths| call.reshape(lengths, &[batch, 1])).transpose()?;
+        let mut outputs = Vec::new();
+        for turn in 0..steps {
+            let step = if is_backwards { steps - 1 - turn } else { turn };
+            let mut next = self.advance(&entry(call, fed, step)?, states)?;
+            let mut output = next[0].clone();
+            if let Some(lengths) = &lengths {
+                let is_within = call.less(step as f64, &call.cast(lengths, Element::I32)?)?;
+                output = call.select(&is_within, &output, 0.0)?;
+                for (new, old) in next.iter_mut().zip(states.iter()) {
+                    *new = call.select(&is_within, &*new, old)?;
+                }
+            }
+            outputs.push(output);
+            *states = next;
+        }
+        if let Some(lengths) = &lengths {
+            for state in states {
+                *state = call.select(&call.less(0.0, lengths)?, &*state, 0.0)?;
+            }
+        }
+        if is_backwards {
+            outputs.reverse();
+        }
+        stack(call, &outputs, 0)
+    }
+
+    /// One of the equal parts of the last axis.
+    fn part(&self, x: &Value, index: usize) -> Result<Value> {
+        self.call.slice(x, x.rank().saturating_sub(1), index * self.hidden, self.hidden)
+    }
+
+    fn activate(&self, index: usize, x: &Value) -> Result<Value> {
+        let call = self.call;
+        let limit = call.float("clip", f32::INFINITY);
+        let clipped = if limit.is_finite() { call.min(&call.max(x, -limit)?, limit)? } else { x.clone() };
+        self.activations[index].apply(call, &clipped)
+    }
+
+    fn advance(&self, fed: &Value, states: &[Value]) -> Result<Vec<Value>> {
+        let call = self.call;
+        let mut recurrent = self.recurrence.times(call, &states[0])?;
+        if let Some(bias) = &self.late_bias {
+            recurrent = call.add(&recurrent, bias)?;
+        }
+        match self.cell {
+            Cell::Plain => Ok(vec![self.activate(0, &call.add(fed, &recurrent)?)?]),
+            Cell::Gated => Ok(vec![self.gated(fed, &recurrent, &states[0])?]),
+            Cell::LongShortTerm | Cell::Quantised => self.long_short_term(&call.add(fed, &recurrent)?, &states[1]),
+        }
+    }
+
+    fn gated(&self, fed: &Value, recurrent: &Value, state: &Value) -> Result<Value> {
+        let call = self.call;
+        let gate = |index: usize| self.activate(0, &call.add(&self.part(fed, index)?, &self.part(recurrent, index)?)?);
+        let (update, reset) = (gate(0)?, gate(1)?);
+        let recalled = match &self.after_reset {
+            Some(weights) => call.matmul(&call.mul(&reset, state)?, weights, [false, true])?,
+            None => call.mul(&reset, &self.part(recurrent, 2)?)?,
+        };
+        let candidate = self.activate(1, &call.add(&self.part(fed, 2)?, &recalled)?)?;
+        call.add(&call.mul(&call.sub(1.0, &update)?, &candidate)?, &call.mul(&update, state)?)
+    }
+
+    fn long_short_term(&self, gates: &Value, memory: &Value) -> Result<Vec<Value>> {
+        const INPUT: usize = 0;
+        const OUTPUT: usize = 1;
+        const FORGET: usize = 2;
+        const CANDIDATE: usize = 3;
+        let call = self.call;
+        let gate = |index: usize, memory: &Value| {
+            let mut sum = self.part(gates, index)?;
+            if let Some(peepholes) = &self.peepholes {
+                sum = call.add(&sum, &call.mul(&self.part(peepholes, index)?, memory)?)?;
+            }
+            self.activate(0, &sum)
+        };
+        let input = gate(INPUT, memory)?;
+        let forget = if call.flag("input_forget", false) { call.sub(1.0, &input)? } else { gate(FORGET, memory)? };
+        let candidate = self.activate(1, &self.part(gates, CANDIDATE)?)?;
+        let memory = call.add(&call.mul(&forget, memory)?, &call.mul(&input, &candidate)?)?;
+        let output = call.mul(&gate(OUTPUT, &memory)?, &self.activations[2].apply(call, &memory)?)?;
+        Ok(vec![output, memory])
+    }
+}

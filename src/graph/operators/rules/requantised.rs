@@ -1,0 +1,133 @@
+//! The operators of `com.microsoft` that ONNX Runtime's quantiser writes in the place of element-wise ones and pools.
+//!
+//! Each makes its operands real, does what the float operator does, and rounds the result to levels again.
+//! Those that an attention mask passes through work on levels, since the real numbers of a mask can overflow f32.
+
+use super::quantised::to_levels;
+use super::reductions::{mean, sum};
+use super::{maps, require_rank, windows};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::{Call, axis};
+use crate::graph::{Reduction, Unary, Value};
+use crate::matrix::Element;
+
+/// An operand takes three inputs: its levels, its scale and its zero point.
+const INPUTS_PER_OPERAND: usize = 3;
+/// Before this operator set, a softmax runs over its axis and all later ones together.
+const SOFTMAX_ON_ONE_AXIS: i64 = 13;
+
+/// The levels of the operand whose three inputs start at `first`, less their zero point if they have one.
+fn centred(call: &Call<'_>, first: usize) -> Result<Value> {
+    let levels = call.cast(call.operand(first)?, Element::F32)?;
+    match call.item(first + 2) {
+        Some(_) => call.sub(&levels, &scalar(call, first + 2)?),
+        None => Ok(levels),
+    }
+}
+
+/// The real numbers of that operand.
+fn operand(call: &Call<'_>, first: usize) -> Result<Value> {
+    call.mul(&centred(call, first)?, &scalar(call, first + 1)?)
+}
+
+/// That operand in multiples of the input `scale`.
+fn in_steps(call: &Call<'_>, first: usize, scale: usize) -> Result<Value> {
+    call.mul(&centred(call, first)?, &call.div(&scalar(call, first + 1)?, &scalar(call, scale)?)?)
+}
+
+fn scalar(call: &Call<'_>, position: usize) -> Result<Value> {
+    call.reshape(&call.cast(call.operand(position)?, Element::F32)?, &[])
+}
+
+/// Rounds multiples of the result's scale to `element`, around the zero point at `zero_point` if there is one.
+fn rounded_steps(call: &Call<'_>, steps: &Value, zero_point: usize, element: Element) -> Result<Value> {
+    let zero_point = call.item(zero_point).map(|_| scalar(call, zero_point)).transpose()?;
+    to_levels(call, steps, zero_point.as_ref(), element)
+}
+
+/// Rounds real numbers to `element`, by the input `scale` and the zero point after it.
+fn rounded(call: &Call<'_>, y: &Value, scale: usize, element: Element) -> Result<Value> {
+    rounded_steps(call, &call.div(y, &scalar(call, scale)?)?, scale + 1, element)
+}
+
+fn of_one_operand(call: &Call<'_>, function: impl Fn(&Value) -> Result<Value>) -> Result<Value> {
+    let y = function(&operand(call, 0)?)?;
+    rounded(call, &y, INPUTS_PER_OPERAND, call.operand(0)?.element())
+}
+
+pub fn add(call: &Call<'_>) -> Result<Value> {
+    const SCALE: usize = 2 * INPUTS_PER_OPERAND;
+    let steps = call.add(&in_steps(call, 0, SCALE)?, &in_steps(call, INPUTS_PER_OPERAND, SCALE)?)?;
+    rounded_steps(call, &steps, SCALE + 1, call.operand(0)?.element())
+}
+
+pub fn mul(call: &Call<'_>) -> Result<Value> {
+    const SCALE: usize = 2 * INPUTS_PER_OPERAND;
+    let products = call.mul(&centred(call, 0)?, &centred(call, INPUTS_PER_OPERAND)?)?;
+    let scale = call.mul(&scalar(call, 1)?, &scalar(call, INPUTS_PER_OPERAND + 1)?)?;
+    let steps = call.mul(&products, &call.div(&scale, &scalar(call, SCALE)?)?)?;
+    rounded_steps(call, &steps, SCALE + 1, call.operand(0)?.element())
+}
+
+pub fn sigmoid(call: &Call<'_>) -> Result<Value> {
+    of_one_operand(call, |x| call.unary(Unary::Sigmoid, x))
+}
+
+pub fn leaky_relu(call: &Call<'_>) -> Result<Value> {
+    of_one_operand(call, |x| maps::leaky(call, x, &call.scalar(Element::F32, call.float("alpha", 0.01))))
+}
+
+pub fn select(call: &Call<'_>) -> Result<Value> {
+    let y = call.select(call.operand(0)?, &operand(call, 1)?, &operand(call, 1 + INPUTS_PER_OPERAND)?)?;
+    rounded(call, &y, 1 + 2 * INPUTS_PER_OPERAND, call.operand(1)?.element())
+}
+
+/// The result's scale and zero point come first here, and then the operands.
+pub fn concat(call: &Call<'_>) -> Result<Value> {
+    const FIRST_OPERAND: usize = 2;
+    let first = call.operand(FIRST_OPERAND)?;
+    let mut parts = Vec::new();
+    for position in (FIRST_OPERAND..call.inputs.len()).step_by(INPUTS_PER_OPERAND) {
+        parts.push(rounded(call, &operand(call, position)?, 0, first.element())?);
+    }
+    call.concat(&parts, axis(call.integer("axis", 1), first.rank())?)
+}
+
+pub fn softmax(call: &Call<'_>) -> Result<Value> {
+    let x = call.cast(call.operand(0)?, Element::F32)?;
+    let first = axis(call.integer("axis", -1), x.rank())?;
+    let axes: Vec<usize> = match call.integer("opset", 0) {
+        0 => bail!("it has no attribute `opset`, which says what its axis means"),
+        ..SOFTMAX_ON_ONE_AXIS => (first..x.rank()).collect(),
+        _ => vec![first],
+    };
+    let shifted = call.sub(&x, &call.reduce(Reduction::Max, &x, &axes)?)?;
+    let powers = call.unary(Unary::Exp, &call.mul(&shifted, &scalar(call, 1)?)?)?;
+    // ONNX Runtime, which defines this operator, takes a whole number of steps from 0 to 1.
+    let steps_in_one = call.unary(Unary::Floor, &call.div(1.0, &scalar(call, INPUTS_PER_OPERAND)?)?)?;
+    let steps = call.mul(&powers, &call.div(&steps_in_one, &sum(call, &powers, &axes)?)?)?;
+    rounded_steps(call, &steps, INPUTS_PER_OPERAND + 1, call.operand(0)?.element())
+}
+
+/// `pool` takes images with their channels first, wherever the operator has them.
+fn pooled(call: &Call<'_>, pool: impl Fn(&Value) -> Result<Value>) -> Result<Value> {
+    of_one_operand(call, |x| {
+        require_rank(x, 3)?;
+        if !call.flag("channels_last", false) {
+            return pool(x);
+        }
+        let mut channels_first: Vec<usize> = (0..x.rank()).collect();
+        let mut channels_last = channels_first.clone();
+        channels_first[1..].rotate_right(1);
+        channels_last[1..].rotate_left(1);
+        call.transpose(&pool(&call.transpose(x, &channels_first)?)?, &channels_last)
+    })
+}
+
+pub fn average_pool(call: &Call<'_>) -> Result<Value> {
+    pooled(call, |x| windows::averaged(call, x, true))
+}
+
+pub fn global_average(call: &Call<'_>) -> Result<Value> {
+    pooled(call, |x| mean(call, x, &(2..x.rank()).collect::<Vec<_>>()))
+}

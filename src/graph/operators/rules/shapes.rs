@@ -1,0 +1,195 @@
+//! The operators that give, change or fill a shape.
+
+use super::{exact_shape, lengths, positive};
+use crate::error::{Result, bail};
+use crate::graph::operators::call::{Call, Item, axes, axis};
+use crate::graph::{Tensor, Type, Value, View, broadcast_shapes};
+use crate::matrix::Element;
+
+pub fn identity(call: &Call<'_>) -> Result<Item> {
+    call.item(0).cloned().map_or_else(|| call.operand(0).cloned().map(Item::Tensor), Ok)
+}
+
+pub fn shape(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let rank = x.rank() as i64;
+    let bound = |given: i64| if given < 0 { given + rank } else { given }.clamp(0, rank) as usize;
+    let part = x.shape().get(bound(call.integer("start", 0))..bound(call.integer("end", rank))).unwrap_or_default();
+    let part: Vec<i64> = part.iter().map(|&length| length as i64).collect();
+    Ok(call.indices(&[part.len()], &part))
+}
+
+pub fn size(call: &Call<'_>) -> Result<Value> {
+    Ok(call.indices(&[], &[call.operand(0)?.count() as i64]))
+}
+
+pub fn reshape(call: &Call<'_>) -> Result<Value> {
+    const INFERRED: i64 = -1;
+    let x = call.operand(0)?;
+    let given = call.fixed(1)?.integers();
+    let mut shape = Vec::new();
+    for (axis, &length) in given.iter().enumerate() {
+        shape.push(match (length, x.shape().get(axis)) {
+            (0, Some(&own)) if !call.flag("allowzero", false) => own,
+            (INFERRED, _) if !given[..axis].contains(&INFERRED) => 1,
+            (0.., _) => length as usize,
+            _ => bail!("{} cannot take the shape {given:?}", x.ty()),
+        });
+    }
+    if let Some(axis) = given.iter().position(|&length| length == INFERRED) {
+        let others = shape.iter().try_fold(1, |product: usize, &length| product.checked_mul(length));
+        shape[axis] = others.and_then(|others| x.count().checked_div(others)).unwrap_or(0);
+    }
+    call.reshape(x, &shape)
+}
+
+pub fn flatten(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let given = call.integer("axis", 1);
+    let split = if given == x.rank() as i64 { x.rank() } else { axis(given, x.rank())? };
+    let (rows, columns) = x.shape().split_at(split);
+    call.reshape(x, &[rows.iter().product(), columns.iter().product()])
+}
+
+pub fn squeeze(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let removed = match call.list(1)?.filter(|given| !given.is_empty()) {
+        Some(given) => axes(&given, x.rank())?,
+        None => (0..x.rank()).filter(|&axis| x.shape()[axis] == 1).collect(),
+    };
+    if let Some(axis) = removed.iter().find(|&&axis| x.shape()[axis] != 1) {
+        bail!("axis {axis} of {} is not of length 1", x.ty());
+    }
+    let shape: Vec<usize> = (0..x.rank()).filter(|axis| !removed.contains(axis)).map(|axis| x.shape()[axis]).collect();
+    call.reshape(x, &shape)
+}
+
+pub fn unsqueeze(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let given = call.fixed(1)?.integers();
+    let mut added = axes(&given, x.rank() + given.len())?;
+    added.sort_unstable();
+    let mut shape = x.shape().to_vec();
+    for axis in added {
+        shape.insert(axis, 1);
+    }
+    call.reshape(x, &shape)
+}
+
+pub fn transpose(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let order = call.integers("perm").map_or(Ok((0..x.rank()).rev().collect()), |given| axes(given, x.rank()))?;
+    call.transpose(x, &order)
+}
+
+pub fn expand(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    call.broadcast(x, &broadcast_shapes(&[x.shape(), &lengths("a shape", &call.fixed(1)?.integers())?])?)
+}
+
+pub fn tile(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let repeats = lengths("repeats", &call.fixed(1)?.integers())?;
+    if repeats.len() != x.rank() {
+        bail!("the repeats {repeats:?} do not suit {}", x.ty());
+    }
+    let whole = View::whole(x.shape());
+    let mut view = View::whole(&[]);
+    for (axis, &count) in repeats.iter().enumerate() {
+        view.shape.extend([count, whole.shape[axis]]);
+        view.strides.extend([0, whole.strides[axis]]);
+    }
+    let tiled = call.view(x, view)?;
+    let shape: Vec<usize> = tiled.shape().chunks(2).map(|pair| pair[0] * pair[1]).collect();
+    call.reshape(&tiled, &shape)
+}
+
+pub fn concat(call: &Call<'_>) -> Result<Value> {
+    call.concat(&call.operands()?, axis(call.integer("axis", 1), call.operand(0)?.rank())?)
+}
+
+pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
+    let x = call.operand(0)?;
+    let axis = axis(call.integer("axis", 0), x.rank())?;
+    let (total, count) = (x.shape()[axis], call.operator.outputs.len().max(1));
+    let usual = total.div_ceil(count);
+    let sizes = match call.list(1)?.filter(|given| !given.is_empty()) {
+        Some(given) => lengths("sizes", &given)?,
+        None => (0..count).map(|part| usual.min(total.saturating_sub(part * usual))).collect(),
+    };
+    parts(call, x, axis, &sizes)
+}
+
+/// `x`, cut along an axis.
+pub fn parts(call: &Call<'_>, x: &Value, axis: usize, sizes: &[usize]) -> Result<Vec<Value>> {
+    let mut parts = Vec::new();
+    let mut start = 0;
+    for &size in sizes {
+        parts.push(call.slice(x, axis, start, size)?);
+        start += size;
+    }
+    if start != x.shape()[axis] {
+        bail!("the sizes {sizes:?} do not add up to axis {axis} of {}", x.ty());
+    }
+    Ok(parts)
+}
+
+pub fn filled(call: &Call<'_>) -> Result<Value> {
+    let filler = call.tensor("value")?.unwrap_or_else(|| Tensor::from_f32(&[], &[0.0]));
+    call.broadcast(&call.reshape(&call.constant(filler), &[])?, &lengths("a shape", &call.fixed(0)?.integers())?)
+}
+
+pub fn range(call: &Call<'_>) -> Result<Value> {
+    let settings = [call.fixed(0)?, call.fixed(1)?, call.fixed(2)?];
+    if settings.iter().any(|setting| setting.count() != 1) || settings[2].reals() == [0.0] {
+        bail!("it takes a start, a limit, and a step that is not 0");
+    }
+    let element = settings[0].element();
+    let counted = |steps: f64| {
+        let count = steps.ceil().max(0.0) as usize;
+        call.check_size(&Type::new(Element::F64, &[count])).map(|()| count)
+    };
+    Ok(call.constant(if element.is_float() {
+        let [start, limit, step] = settings.map(|setting| setting.reals()[0]);
+        let count = counted((limit - start) / step)?;
+        let numbers: Vec<f64> = (0..count).map(|index| start + index as f64 * step).collect();
+        Tensor::from_reals(element, &[count], &numbers)
+    } else {
+        let [start, limit, step] = settings.map(|setting| i128::from(setting.integers()[0]));
+        let count = counted((limit - start) as f64 / step as f64)?;
+        let numbers: Vec<i64> = (0..count).map(|index| (start + index as i128 * step) as i64).collect();
+        Tensor::from_integers(element, &[count], &numbers)
+    }))
+}
+
+/// Whether a block's elements are neighbours among the channels.
+fn has_blocks_together(call: &Call<'_>) -> Result<bool> {
+    match call.text("mode", "DCR") {
+        "DCR" => Ok(false),
+        "CRD" => Ok(true),
+        other => bail!("found mode = `{other}`, expected DCR or CRD"),
+    }
+}
+
+pub fn depth_to_space(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let [batch, depth, height, width] = exact_shape(x)?;
+    let block = positive(call, "blocksize", 0)?;
+    let channels = depth / block / block;
+    let (split, order) = match has_blocks_together(call)? {
+        true => ([batch, channels, block, block, height, width], [0, 1, 4, 2, 5, 3]),
+        false => ([batch, block, block, channels, height, width], [0, 3, 4, 1, 5, 2]),
+    };
+    let moved = call.transpose(&call.reshape(x, &split)?, &order)?;
+    call.reshape(&moved, &[batch, channels, height * block, width * block])
+}
+
+pub fn space_to_depth(call: &Call<'_>) -> Result<Value> {
+    let x = call.operand(0)?;
+    let [batch, channels, height, width] = exact_shape(x)?;
+    let block = positive(call, "blocksize", 0)?;
+    let (rows, columns) = (height / block, width / block);
+    let order = if has_blocks_together(call)? { [0, 1, 3, 5, 2, 4] } else { [0, 3, 5, 1, 2, 4] };
+    let moved = call.transpose(&call.reshape(x, &[batch, channels, rows, block, columns, block])?, &order)?;
+    call.reshape(&moved, &[batch, channels * block * block, rows, columns])
+}

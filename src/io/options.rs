@@ -1,0 +1,30 @@
+//! How to read weights.
+
+use std::path::PathBuf;
+
+use super::Watcher;
+use crate::limits::Limits;
+use crate::progress::Progress;
+
+/// How to read weights. The limits and the listener also serve the operation that takes them.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ReadOptions {
+    /// The name of a lone matrix. By default its file's, or the one that `prune` passed through a pipe.
+    pub name: Option<String>,
+    /// Goes before every layer's name, to keep two models apart.
+    pub prefix: Option<String>,
+    /// Globs of the tensors that are stored [K, M], in a file with no graph. GPT-2's are recognised anyway.
+    pub transposed: Vec<String>,
+    /// Globs of the tensors that are stored [M, K], whatever their names suggest.
+    pub not_transposed: Vec<String>,
+    /// Globs of the tensors that are layers, though their names or their neighbours suggest otherwise.
+    pub as_layers: Vec<String>,
+    /// What to refuse as too large.
+    pub limits: Limits,
+    /// Who hears of progress.
+    pub progress: Progress,
+    pub(crate) watcher: Watcher,
+    /// Where the page that watches will be written, so that an operation can refuse that before its work.
+    pub(crate) page: Option<PathBuf>,
+}

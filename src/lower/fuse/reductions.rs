@@ -1,0 +1,125 @@
+//! Reductions, running sums and pooling.
+
+use super::Fuser;
+use crate::graph::{Binary, NodeId, Reduction, Tensor, Window};
+use crate::lower::steps::{Access, Expression, Image, Slide, Sweep, Term, Total, Work};
+use crate::matrix::Element;
+
+type Results = Vec<(NodeId, Access)>;
+
+impl Fuser<'_> {
+    pub(super) fn reduce(&mut self, reduction: Reduction, x: NodeId, axes: &[usize]) -> Expression {
+        let element = self.element(x);
+        if self.is_empty(x) {
+            return Expression::first_of(&reduction.identity(element));
+        }
+        let value = self.value(x);
+        let order = self.natural_order(&value, self.shape(x));
+        let to = self.buffers.temporary(element, self.shape(self.current), &order);
+        let mut sweep = reduction_of(self.shape(x), axes, reduction, value.clone(), &to);
+        let Some((stored, source, results)) = self.take_last_map(&value, self.shape(x), axes) else {
+            return self.finish(Work::Sweeps(vec![sweep]), &to);
+        };
+        let mut inlined =
+            |leaf: &Expression| Some(if leaf.as_load() == Some(&stored) { &source } else { leaf }.clone());
+        let term = &mut sweep.totals[0].terms[0];
+        *term = term.with_leaves(&mut inlined).expect("every leaf is replaced");
+        sweep.stores.push((stored, source));
+        let value = self.finish(Work::Sweeps(vec![sweep]), &to);
+        self.steps.last_mut().expect("a step was just added").results.extend(results);
+        value
+    }
+
+    /// Removes the last step, if it only stores what `value` is about to load again.
+    fn take_last_map(
+        &mut self,
+        value: &Expression,
+        shape: &[usize],
+        axes: &[usize],
+    ) -> Option<(Access, Expression, Results)> {
+        let Work::Sweeps(sweeps) = &self.steps.last()?.work else { return None };
+        let [sweep] = &sweeps[..] else { return None };
+        let [(stored, source)] = &sweep.stores[..] else { return None };
+        let loads = value.accesses();
+        let reads_only_that = !value.has_lookup() && !loads.is_empty() && loads.iter().all(|&load| load == stored);
+        let is_alone = self.buffers[stored.buffer].count == shape.iter().product::<usize>();
+        if !reads_only_that || !is_alone || !sweep.totals.is_empty() || sweep.shape != shape || axes.is_empty() {
+            return None;
+        }
+        let (stored, source) = (stored.clone(), source.clone());
+        Some((stored, source, self.steps.pop()?.results))
+    }
+
+    /// The least index whose element is not beaten by the extreme.
+    pub(super) fn find(&mut self, reduction: Reduction, x: NodeId, axis: usize) -> Expression {
+        let (shape, reduced) = (self.shape(x), self.shape(self.current));
+        let stored = self.stored(x);
+        let value = self.buffers.load(&stored);
+        let extremes = self.buffers.row_major(value.element, reduced);
+        let first = reduction_of(shape, &[axis], reduction, value.clone(), &extremes);
+
+        let mut along = vec![1; shape.len()];
+        along[axis] = shape[axis];
+        let indices: Vec<i64> = (0..shape[axis] as i64).collect();
+        let indices = self.buffers.constant(&Tensor::from_integers(Element::I32, &along, &indices));
+        let extreme = self.buffers.load(&extremes);
+        let is_beaten = match reduction {
+            Reduction::Max => Expression::binary(Binary::Less, value, extreme),
+            _ => Expression::binary(Binary::Less, extreme, value),
+        };
+        let last = Expression::integer(shape[axis] as i64 - 1, Element::I32);
+        let candidate = Expression::new(Term::Select, Element::I32, vec![is_beaten, last, indices]);
+        let to = self.buffers.row_major(Element::I64, reduced);
+        let second = reduction_of(shape, &[axis], Reduction::Min, candidate, &to);
+        let second = Sweep { results: vec![(to.clone(), second.results[0].1.clone().cast(Element::I64))], ..second };
+        self.finish(Work::Sweeps(vec![first, second]), &to)
+    }
+
+    pub(super) fn running_sum(&mut self, x: NodeId, axis: usize) -> Expression {
+        let (value, shape) = (self.value(x), self.shape(x));
+        let order = self.natural_order(&value, shape);
+        let to = self.buffers.temporary(value.element, shape, &order);
+        let so_far = Expression::total(0, value.element);
+        let totals = vec![Total::of(Reduction::Sum, value)];
+        let sweep = Sweep { reduced: vec![axis], totals, ..Sweep::map(shape, to.clone(), so_far) };
+        self.finish(Work::Sweeps(vec![sweep]), &to)
+    }
+
+    pub(super) fn pool(&mut self, reduction: Reduction, x: NodeId, window: &Window) -> Expression {
+        let (shape, element) = (self.shape(x), self.element(x));
+        if self.is_empty(x) {
+            return Expression::first_of(&reduction.identity(element));
+        }
+        let is_unpadded = window.pads.iter().all(|&pads| pads == (0, 0));
+        if is_unpadded && window.kernel == shape[2..] {
+            return self.reduce(reduction, x, &(2..shape.len()).collect::<Vec<_>>());
+        }
+        self.slide(x, window, reduction, shape[1], None)
+    }
+
+    pub(super) fn slide(
+        &mut self,
+        x: NodeId,
+        window: &Window,
+        reduction: Reduction,
+        groups: usize,
+        weights: Option<Expression>,
+    ) -> Expression {
+        let x = Image { access: self.stored(x), shape: self.shape(x).to_vec() };
+        let shape = self.shape(self.current).to_vec();
+        let to = self.buffers.row_major(self.element(self.current), &shape);
+        let y = Image { access: to.clone(), shape };
+        let slide = Slide { x, window: window.clone(), reduction, groups, weights, bias: None, finish: &|sum| sum, y };
+        let sweeps = slide.sweeps(&mut self.buffers);
+        self.finish(Work::Sweeps(sweeps), &to)
+    }
+}
+
+/// Totals are numbers, so bools are counted as those.
+fn reduction_of(shape: &[usize], axes: &[usize], reduction: Reduction, value: Expression, to: &Access) -> Sweep {
+    let element = value.element;
+    let number = if element == Element::Bool { value.cast(Element::I32) } else { value };
+    let mut sweep = Sweep::reduction(shape, axes, Total::of(reduction, number), to.clone());
+    sweep.results[0].1 = sweep.results[0].1.clone().cast(element);
+    sweep
+}

@@ -1,0 +1,46 @@
+//! From a network to a graph: given its inputs' types, each operator is lowered and every shape follows.
+
+use crate::error::{Context, Result};
+use crate::graph::operators::{Interpreter, Item, Loader};
+use crate::graph::{Builder, Counterpart, Graph, Network, Op, Tensor, Type};
+use crate::limits::Limits;
+
+/// What is settled about one of a network's inputs.
+#[derive(Clone, Debug)]
+pub(crate) enum Binding {
+    Typed(Type),
+    /// It is a constant, and no input of the graph.
+    Frozen(Tensor),
+}
+
+pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, limits: &Limits) -> Result<Graph> {
+    let builder = Builder::recording(limits);
+    let mut interpreter = Interpreter::new(network, &builder, load);
+    for (port, binding) in network.inputs.iter().zip(inputs) {
+        let value = match binding {
+            Binding::Typed(ty) => builder.input(network.name(port.wire), ty.clone())?,
+            Binding::Frozen(tensor) => builder.constant(tensor.clone()),
+        };
+        interpreter.items.insert(port.wire, Item::Tensor(value));
+    }
+    let outputs = interpreter.outputs()?;
+    let mut graph = builder.finish(outputs);
+    graph.counterparts = (0..graph.nodes.len()).map(|node| Some(Counterpart { node, kept: None })).collect();
+    check_derived_constants(&graph, limits)?;
+    Ok(graph)
+}
+
+/// Folding is about to evaluate these, and a few bytes of ConstantOfShape can ask for any size.
+fn check_derived_constants(graph: &Graph, limits: &Limits) -> Result<()> {
+    let given = graph.nodes.iter().filter(|node| node.inputs.is_empty());
+    let given_bytes = given.map(|node| node.ty.bytes() as u128).sum();
+    let is_needed = graph.needed_for(graph.outputs.iter().map(|output| output.node));
+    let mut varies: Vec<bool> = Vec::new();
+    for (id, node) in graph.nodes.iter().enumerate() {
+        varies.push(node.op == Op::Input || node.inputs.iter().any(|&input| varies[input]));
+        if is_needed[id] && !varies[id] {
+            limits.check_growth("a constant", given_bytes, node.ty.bytes() as u128).at(&node.origin)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,155 @@
+//! Where the elements of a tensor lie in a buffer.
+
+use super::BufferId;
+use crate::graph::{View, row_major_strides};
+
+/// Element `[i, j, ...]` is at `offset + i strides[0] + j strides[1] + ...`, counted in elements.
+///
+/// The shape is kept by whatever holds the access. An axis of length 1 has the stride 0, so that equal means equal.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Access {
+    pub buffer: BufferId,
+    pub offset: isize,
+    pub strides: Vec<isize>,
+}
+
+impl Access {
+    pub fn new(buffer: BufferId, offset: isize, strides: &[isize], shape: &[usize]) -> Self {
+        let strides = strides.iter().zip(shape).map(|(&stride, &length)| if length == 1 { 0 } else { stride });
+        Self { buffer, offset, strides: strides.collect() }
+    }
+
+    pub fn whole(buffer: BufferId, shape: &[usize]) -> Self {
+        Self::new(buffer, 0, &row_major_strides(shape), shape)
+    }
+
+    /// A whole buffer in which the axes come in `order`, the slowest first.
+    pub fn ordered(buffer: BufferId, shape: &[usize], order: &[usize]) -> Self {
+        let mut strides = vec![0; shape.len()];
+        let mut stride = 1;
+        for &axis in order.iter().rev() {
+            strides[axis] = stride;
+            stride *= shape[axis] as isize;
+        }
+        Self::new(buffer, 0, &strides, shape)
+    }
+
+    /// The axes from the slowest to the fastest.
+    pub fn order(&self) -> Vec<usize> {
+        let mut order: Vec<usize> = (0..self.strides.len()).collect();
+        order.sort_by_key(|&axis| std::cmp::Reverse(self.strides[axis].unsigned_abs()));
+        order
+    }
+
+    /// Whether it reads one run of elements, each once, in whatever order of the axes.
+    pub fn is_dense(&self, shape: &[usize]) -> bool {
+        self.strides == Self::ordered(self.buffer, shape, &self.order()).strides
+    }
+
+    /// How many different elements it reads, at most.
+    pub fn distinct(&self, shape: &[usize]) -> usize {
+        shape.iter().zip(&self.strides).filter(|&(_, &stride)| stride != 0).map(|(length, _)| length).product()
+    }
+
+    pub fn moved(&self, axis: usize, entries: usize) -> Self {
+        Self { offset: self.offset + self.strides[axis] * entries as isize, ..self.clone() }
+    }
+
+    pub fn permuted(&self, order: &[usize]) -> Self {
+        Self { strides: order.iter().map(|&axis| self.strides[axis]).collect(), ..self.clone() }
+    }
+
+    /// With leading axes along which it repeats.
+    pub fn with_rank(&self, rank: usize) -> Self {
+        let mut strides = vec![0; rank - self.strides.len()];
+        strides.extend(&self.strides);
+        Self { strides, ..self.clone() }
+    }
+
+    /// The same elements as a view of the buffer, if no offset is negative.
+    pub fn as_view(&self, shape: &[usize]) -> View {
+        View { shape: shape.to_vec(), strides: self.strides.clone(), offset: self.offset as usize }
+    }
+
+    /// Where the elements of a view of this tensor lie, if strides can say that.
+    ///
+    /// Each of the view's strides is written as steps along this tensor's axes. That holds while none overflows.
+    pub fn viewed(&self, shape: &[usize], view: &View) -> Option<Self> {
+        let axes = self.merged_axes(shape);
+        let steps_of = |mut flat: usize| -> Vec<isize> {
+            let mut steps = Vec::new();
+            for &(length, _) in &axes {
+                steps.push((flat % length) as isize);
+                flat /= length;
+            }
+            steps
+        };
+        let distance =
+            |steps: &[isize]| steps.iter().zip(&axes).map(|(step, (_, stride))| step * stride).sum::<isize>();
+        let start = steps_of(view.offset);
+        let (mut lowest, mut highest) = (start.clone(), start.clone());
+        let mut strides = Vec::new();
+        for (&length, &stride) in view.shape.iter().zip(&view.strides) {
+            let steps = steps_of(if length > 1 { stride.unsigned_abs() } else { 0 });
+            let reached = if stride < 0 { &mut lowest } else { &mut highest };
+            for (place, step) in reached.iter_mut().zip(&steps) {
+                *place += stride.signum() * step * (length as isize - 1);
+            }
+            strides.push(stride.signum() * distance(&steps));
+        }
+        let stays_inside = (0..axes.len()).all(|axis| lowest[axis] >= 0 && highest[axis] < axes[axis].0 as isize);
+        stays_inside.then(|| Self { buffer: self.buffer, offset: self.offset + distance(&start), strides })
+    }
+
+    pub fn reshaped(&self, from: &[usize], to: &[usize]) -> Option<Self> {
+        self.viewed(from, &View::whole(to))
+    }
+
+    /// Lengths and strides, the last axis first. Axes that continue each other are one.
+    fn merged_axes(&self, shape: &[usize]) -> Vec<(usize, isize)> {
+        let mut axes: Vec<(usize, isize)> = Vec::new();
+        for (&length, &stride) in shape.iter().zip(&self.strides).rev().filter(|&(&length, _)| length > 1) {
+            match axes.last_mut() {
+                Some((inner, step)) if *inner as isize * *step == stride => *inner *= length,
+                _ => axes.push((length, stride)),
+            }
+        }
+        axes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::graph::Tensor;
+    use crate::matrix::Element;
+
+    proptest! {
+        #![proptest_config(crate::seeded(500))]
+
+        #[test]
+        fn a_view_of_an_access_reads_what_the_two_read_in_turn(
+            order in Just(vec![0, 1, 2]).prop_shuffle(),
+            split in prop::sample::select(vec![vec![24], vec![6, 4], vec![2, 12], vec![2, 3, 2, 2], vec![3, 8]]),
+            start in 0usize..2,
+            is_reversed: bool,
+        ) {
+            let shape = [2, 3, 4];
+            let numbers = Tensor::from_integers(Element::I64, &[24], &(0..24).collect::<Vec<_>>());
+            let access = Access::ordered(0, &shape, &order);
+            let last = split.len() - 1;
+            let length = split[last] - start;
+            let view = match is_reversed {
+                true => View::whole(&split).sliced(last, split[last] - 1, length, -1),
+                false => View::whole(&split).sliced(last, start, length, 1),
+            };
+            let expected = view.evaluate(&access.as_view(&shape).evaluate(&numbers));
+            match access.viewed(&shape, &view) {
+                Some(direct) => prop_assert_eq!(direct.as_view(&view.shape).evaluate(&numbers).integers(), expected.integers()),
+                None => prop_assert_ne!(order, vec![0, 1, 2]),
+            }
+        }
+    }
+}

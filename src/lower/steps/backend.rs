@@ -1,0 +1,192 @@
+//! What tiling asks of a target: routines that take pointers, with every size built in.
+
+use super::{Bounds, Constants, Layer};
+use crate::error::Result;
+use crate::lower::loops::Nest;
+use crate::matrix::{Dtype, Element, Sparse};
+
+pub(crate) trait Backend {
+    fn machine(&self) -> Machine;
+
+    /// The most bytes of the arena, of the constants, and of a tensor.
+    ///
+    /// No object on RV32 can pass 2 GiB, and `lla` reaches no farther on RV64. The code needs some of that distance.
+    fn reach(&self) -> usize {
+        const ROOM_FOR_CODE: usize = 64 << 20;
+        i32::MAX as usize - ROOM_FOR_CODE
+    }
+
+    /// It takes the nest's cursors.
+    fn nest(&mut self, nest: &Nest) -> Result<Routine>;
+
+    /// How the product of an integer layer wants its bytes, if not as i16.
+    fn packing(&self, _layer: &Layer) -> Option<Packing> {
+        None
+    }
+
+    /// For each block, a routine for each extent. They take x, y, and in the first block any addend.
+    fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>>;
+
+    /// It takes x, y, and for each channel its bias and its taps' weights. Only a machine that `has_masks` is asked.
+    fn stencil(&mut self, _stencil: &Stencil, _constants: &mut Constants) -> Routine {
+        unreachable!("this target has no masks")
+    }
+}
+
+/// What the passes over a graph know of a target.
+#[derive(Clone, Copy)]
+pub(crate) struct Traits {
+    /// It gains from zeros only in weights that fit 2:4.
+    pub needs_groups: bool,
+    /// It has products of integers.
+    pub has_integers: bool,
+}
+
+impl Traits {
+    pub const USUAL: Self = Self { needs_groups: false, has_integers: true };
+}
+
+/// The layouts of a product that multiplies bytes several at a time. It adds no bias.
+///
+/// An element of x is then a *cell*: the unsigned bytes of neighbouring channels at one position.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Packing {
+    /// The bytes of a cell, in whole words.
+    pub terms: usize,
+    /// An element of y has the sums of this many outputs.
+    pub outputs: usize,
+    /// Lines and rows are rounded up to multiples of these. What lies past their ends is read, and then ignored.
+    pub positions: usize,
+    pub panel_rows: usize,
+    /// The weights fit 2:4, and only two of each four are stored.
+    pub is_sparse: bool,
+}
+
+impl Packing {
+    pub const NONE: Self = Self { terms: 1, outputs: 1, positions: 1, panel_rows: 1, is_sparse: false };
+
+    /// The words that a tap's channels take, if they are so few that several taps share a long cell.
+    pub fn words_of_tap(self, layer: &Layer) -> Option<usize> {
+        const SHORTEST_SHARED: usize = 16;
+        let words = (layer.shape[1] / layer.groups).div_ceil(size_of::<u32>());
+        let shares = self.terms >= SHORTEST_SHARED.max(2 * words * size_of::<u32>()) && layer.taps() > 1;
+        shares.then_some(words)
+    }
+
+    /// The cells of all the taps, in that case.
+    pub fn cells_of_taps(self, layer: &Layer) -> Option<usize> {
+        Some((self.words_of_tap(layer)? * size_of::<u32>() * layer.taps()).div_ceil(self.terms))
+    }
+}
+
+/// What tiling is tuned for. The result is right on any other machine too.
+#[derive(Clone, Copy)]
+pub(crate) struct Machine {
+    /// The f32 elements of a register.
+    pub lanes: usize,
+    /// How many outputs of a row a product sums at once.
+    pub strip: usize,
+    /// The bytes of the nearest cache.
+    pub cache: usize,
+    pub has_masks: bool,
+    /// How many bytes its products may read past the end of x.
+    pub overrun: usize,
+    /// Its products take one plain matrix of patches, and have no epilogue.
+    pub has_bare_products: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Routine {
+    pub number: usize,
+    /// Modelled, with every access a hit.
+    pub cycles: f64,
+    /// The bytes of constants that it reads on its own account, counted each time that they stream past.
+    pub streamed: usize,
+    /// Whether it gives a status.
+    pub can_fail: bool,
+    /// If it is not 0, the routine takes one more pointer, to this many bytes.
+    pub workspace: usize,
+}
+
+impl Routine {
+    pub fn new(number: usize, cycles: f64) -> Self {
+        Self { number, cycles, streamed: 0, can_fail: false, workspace: 0 }
+    }
+}
+
+/// y = W x, where each row of x and of y is a run of neighbouring elements.
+pub(crate) struct Multiplication<'a> {
+    /// Its columns are equal blocks. The first starts the sums, the others add to y, and the last applies the bounds.
+    pub matrix: &'a Sparse,
+    /// For each of a block's columns, how many units into x its row starts.
+    pub places: &'a [u32],
+    /// In elements, as the strides are.
+    pub unit: usize,
+    pub y_stride: usize,
+    pub extents: &'a [Extent],
+    /// How many strips the whole layer has, which says how much code its speed is worth.
+    pub strips: usize,
+    /// Between the lines of an extent.
+    pub x_line_stride: usize,
+    pub y_line_stride: usize,
+    /// f32, or for sums of i32 the type that holds the weights. x is then i16, unless it is packed.
+    pub weight_type: Dtype,
+    pub packing: Option<Packing>,
+    /// The bits of each row's first sum.
+    pub bias: &'a [u32],
+    pub has_addend: bool,
+    pub bounds: Bounds,
+}
+
+/// The positions of one call: some lines of an image.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Extent {
+    pub lines: usize,
+    pub width: usize,
+}
+
+impl Multiplication<'_> {
+    /// With fewer positions than this, x is one block whose columns are in order, so vectors can run along the outputs.
+    pub const FEWEST_WIDE: usize = 4;
+
+    pub fn rows(&self) -> usize {
+        self.matrix.rows
+    }
+
+    pub fn is_integer(&self) -> bool {
+        !self.weight_type.is_float()
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.matrix.cols / (self.places.len() * self.packing.unwrap_or(Packing::NONE).terms)
+    }
+
+    pub fn is_narrow(&self) -> bool {
+        let is_in_order = self.places.iter().enumerate().all(|(column, &place)| column == place as usize);
+        let is_short = |extent: &Extent| extent.lines == 1 && extent.width < Self::FEWEST_WIDE;
+        self.blocks() == 1 && self.extents.iter().all(is_short) && is_in_order
+    }
+}
+
+/// A depthwise convolution in which each tap is the same distance from every output, and masked where it is padding.
+///
+/// At least two taps lie inside the image. The inputs and the parameters of one more channel may be read.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Stencil {
+    /// That of x and of the parameters: f32, or i16 for sums of i32 with no bias.
+    pub element: Element,
+    pub channels: usize,
+    pub positions: usize,
+    /// The elements between the channels of x, and of y.
+    pub x_stride: usize,
+    pub y_stride: usize,
+    pub taps: Vec<Tap>,
+    pub bounds: Bounds,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Tap {
+    pub offset: isize,
+    /// For each position.
+    pub is_inside: Vec<bool>,
+}

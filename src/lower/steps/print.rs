@@ -1,0 +1,149 @@
+//! Steps as text: a few words for reports, and in full for `--dump`.
+
+use std::fmt::{self, Display};
+
+use super::{Access, Expression, Fused, Home, Layer, Plan, Sweep, Term, Work};
+use crate::error::one_line;
+use crate::graph::Op;
+use crate::matrix::Element;
+
+/// How the description of a step starts, if it checks indices and prepares them for a later step. Folders store this.
+pub(crate) const INDEX_CHECK: &str = "check";
+
+fn by(lengths: &[usize]) -> String {
+    let lengths: Vec<String> = lengths.iter().filter(|&&length| length != 1).map(usize::to_string).collect();
+    if lengths.is_empty() { "1".to_owned() } else { lengths.join("x") }
+}
+
+impl Work {
+    pub fn description(&self) -> String {
+        match self {
+            Self::Layer(layer) => layer.description(),
+            Self::Sweeps(sweeps) => {
+                let work = |sweep: &&Sweep| sweep.shape.iter().product::<usize>();
+                sweeps.iter().max_by_key(work).map_or("nothing".to_owned(), Sweep::description)
+            }
+        }
+    }
+}
+
+impl Layer {
+    fn description(&self) -> String {
+        let (outputs, positions) = (self.outputs(), self.shape[0] * self.positions());
+        let kernel = &self.window.kernel;
+        let mut text = match self.weights.count() / outputs {
+            _ if self.is_depthwise() => format!("depthwise {}x{} of {outputs}", kernel[0], kernel[1]),
+            terms if kernel[..] == [1, 1] => format!("product {outputs}x{terms}"),
+            terms => format!("conv {}x{} as {outputs}x{terms}", kernel[0], kernel[1]),
+        };
+        text += &format!(" at {positions}{}", if self.is_integer() { " in i8" } else { "" });
+        let epilogue = &self.epilogue;
+        let parts = [
+            ("scale", epilogue.scales.iter().any(|&scale| scale != 1.0)),
+            ("bias", epilogue.bias.iter().any(|&bias| bias != 0.0)),
+            ("sum", epilogue.addend.is_some()),
+            ("clamp", epilogue.bounds.low.or(epilogue.bounds.high).is_some()),
+            ("rescale", self.finish.is_some()),
+        ];
+        for (name, _) in parts.into_iter().filter(|&(_, is_fused)| is_fused) {
+            text += &format!(" + {name}");
+        }
+        text
+    }
+}
+
+impl Sweep {
+    fn description(&self) -> String {
+        let terms: Vec<&Term> = self.expressions().flat_map(Expression::terms).collect();
+        let kind = match self.totals.first() {
+            Some(total) => total.reduction.name(),
+            None if terms.iter().any(|term| matches!(term, Term::Checked(_))) => INDEX_CHECK,
+            None if terms.iter().any(|term| matches!(term, Term::Lookup(..))) => "gather",
+            None if terms.len() == 1 => "copy",
+            None => "map",
+        };
+        format!("{kind} over {}", by(&self.shape))
+    }
+}
+
+impl Display for Access {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "b{}+{}{:?}", self.buffer, self.offset, self.strides)
+    }
+}
+
+impl Display for Expression {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.term {
+            Term::Number(bits) if self.element == Element::F32 => write!(f, "{:?}", f32::from_bits(*bits as u32))?,
+            Term::Number(number) => write!(f, "{number}")?,
+            Term::Load(access) => write!(f, "{access}")?,
+            Term::Lookup(table, shifts) => write!(f, "{table} at {shifts}")?,
+            Term::Total(index) => write!(f, "t{index}")?,
+            Term::Unary(function) => write!(f, "{}", Op::Unary(*function))?,
+            Term::Binary(function) => write!(f, "{}", Op::Binary(*function))?,
+            Term::Select => write!(f, "select")?,
+            Term::Cast => write!(f, "{}", self.element)?,
+            Term::Checked(length) => write!(f, "below_{length}")?,
+        }
+        if !self.operands.is_empty() {
+            write!(f, "({})", self.operands.iter().map(Self::to_string).collect::<Vec<_>>().join(", "))?;
+        }
+        Ok(())
+    }
+}
+
+impl Display for Sweep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "    for {:?}, reducing {:?}:", self.shape, self.reduced)?;
+        for (index, total) in self.totals.iter().enumerate() {
+            let terms: Vec<String> = total.terms.iter().map(Expression::to_string).collect();
+            writeln!(f, "        t{index} = {:?} of {}, {}", total.reduction, total.start, terms.join(", "))?;
+        }
+        self.writes().try_for_each(|(to, value)| writeln!(f, "        {to} = {value}"))
+    }
+}
+
+impl Display for Fused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (number, step) in self.steps.iter().enumerate() {
+            writeln!(f, "step {number}: {}  # {}", step.work.description(), one_line(&step.origin))?;
+            match &step.work {
+                Work::Layer(layer) => {
+                    writeln!(f, "    b{} = layer({}) for {:?}", layer.y, layer.x, layer.shape)?;
+                    layer.finish.iter().try_for_each(|own| writeln!(f, "        {} = {}", own.to, own.value))?;
+                }
+                Work::Sweeps(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.fmt(f))?,
+            }
+        }
+        for (id, buffer) in self.buffers.0.iter().enumerate() {
+            match buffer.home {
+                Home::Input(index) => writeln!(f, "b{id} is input {index}")?,
+                Home::Output(index) => writeln!(f, "b{id} is output {index}")?,
+                Home::Within(outer, offset) => writeln!(f, "b{id} is b{outer}+{offset}")?,
+                Home::Constant(_) | Home::Arena => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (number, step) in self.steps.iter().enumerate() {
+            writeln!(f, "step {number}: {}  # {}", step.description, one_line(&step.origin))?;
+            for round in &step.rounds {
+                writeln!(f, "    {} times:", round.count)?;
+                for call in &round.calls {
+                    write!(f, "        routine {}", call.routine.number)?;
+                    for &pointer in &call.pointers {
+                        let (base, offset) = self.address(pointer);
+                        write!(f, " {base:?}+{offset}/{}", pointer.advance)?;
+                    }
+                    writeln!(f)?;
+                }
+            }
+        }
+        writeln!(f, "arena: {} bytes, constants: {} bytes", self.arena_bytes, self.constants.bytes.len())
+    }
+}

@@ -1,0 +1,72 @@
+//! Splits a sweep that needs more pointers than a routine has registers for.
+
+use std::collections::HashSet;
+
+use super::Tiler;
+use crate::error::{Result, bail};
+use crate::lower::loops::MOST_CURSORS;
+use crate::lower::steps::{Access, BufferId, Expression, Home, Sweep, Term};
+use crate::matrix::Element;
+
+/// Where part of an expression waits for the rest. All the tiles of a step's part use the same one in turn.
+#[derive(PartialEq, Eq, Hash)]
+pub(super) struct Slot {
+    part: usize,
+    /// How many others are in use.
+    depth: usize,
+    element: Element,
+}
+
+impl Tiler<'_> {
+    /// Stores the largest part of an expression that one loop can compute, and lets the sweep load that.
+    pub(super) fn sweep_in_pieces(&mut self, sweep: &Sweep) -> Result<()> {
+        if !sweep.watched.is_empty() {
+            for watched in &sweep.watched {
+                self.scan(&sweep.shape, vec![watched.clone()])?;
+            }
+            return self.sweep(&Sweep { reduced: Vec::new(), watched: Vec::new(), ..sweep.clone() });
+        }
+        if sweep.totals.is_empty() && sweep.stores.len() > 1 {
+            for (to, value) in &sweep.stores {
+                self.sweep(&Sweep::map(&sweep.shape, to.clone(), value.clone()))?;
+            }
+            return Ok(());
+        }
+        let Some(piece) = sweep.expressions().filter_map(largest_piece).max_by_key(|piece| cursor_count(piece)) else {
+            bail!("internal error: no part of a loop with too many cursors can be stored")
+        };
+        let varies = |axis: usize| piece.accesses().iter().any(|access| access.strides[axis] != 0);
+        let shape: Vec<usize> =
+            (0..sweep.shape.len()).map(|axis| if varies(axis) { sweep.shape[axis] } else { 1 }).collect();
+        let buffer = self.spill_buffer(piece.element, shape.iter().product());
+        let stored = Access::whole(buffer, &shape);
+
+        self.spill_depth += 1;
+        self.sweep(&Sweep::map(&shape, stored.clone(), piece.clone()))?;
+        let load = self.buffers.load(&stored);
+        self.sweep(&sweep.with_expressions(&|value| value.replacing(piece, &load)))?;
+        self.spill_depth -= 1;
+        Ok(())
+    }
+
+    fn spill_buffer(&mut self, element: Element, count: usize) -> BufferId {
+        let slot = Slot { part: self.part, depth: self.spill_depth, element };
+        let buffer = *self.spills.entry(slot).or_insert_with(|| self.buffers.add(element, 0, Home::Arena));
+        self.buffers[buffer].count = self.buffers[buffer].count.max(count);
+        buffer
+    }
+}
+
+/// Accesses that move alike share a cursor.
+fn cursor_count(value: &Expression) -> usize {
+    value.accesses().iter().map(|access| (access.buffer, &access.strides)).collect::<HashSet<_>>().len()
+}
+
+/// The subtree with the most cursors that leaves one for its store. Storing one with a single cursor gains nothing.
+fn largest_piece(value: &Expression) -> Option<&Expression> {
+    let has_total = value.terms().iter().any(|term| matches!(term, Term::Total(_)));
+    if !has_total && (2..MOST_CURSORS).contains(&cursor_count(value)) {
+        return Some(value);
+    }
+    value.operands.iter().filter_map(largest_piece).max_by_key(|piece| cursor_count(piece))
+}

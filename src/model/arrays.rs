@@ -1,0 +1,142 @@
+//! The named arrays of a `.npz` file, or the one of a `.npy` file, as data rather than as weights.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use crate::error::{Context, Error, Result, bail};
+use crate::graph;
+use crate::io::checkpoint::Named;
+use crate::io::store::{Store, Tensor, View, gather};
+use crate::io::{Bytes, npy, npz};
+use crate::limits::Limits;
+use crate::matrix::Real;
+
+pub(crate) struct Arrays {
+    /// How messages name the file.
+    pub label: String,
+    store: Store,
+    arrays: Vec<Named>,
+}
+
+impl Arrays {
+    pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
+        let label = path.display().to_string();
+        if path.is_dir() {
+            bail!("{label}: found a folder, expected a .npz file, as numpy.savez writes");
+        }
+        Self::parse(Bytes::open(path, limits).at(&label)?, label, limits)
+    }
+
+    pub fn are_in(bytes: &[u8]) -> bool {
+        bytes.starts_with(npy::MAGIC) || bytes.starts_with(b"PK\x03\x04")
+    }
+
+    pub fn parse(bytes: Bytes, label: String, limits: &Limits) -> Result<Self> {
+        let (store, arrays) = Self::read(bytes, limits).at(&label)?;
+        Ok(Self { label, store, arrays })
+    }
+
+    fn read(bytes: Bytes, limits: &Limits) -> Result<(Store, Vec<Named>)> {
+        let mut store = Store::default();
+        let mut arrays = if bytes.starts_with(npy::MAGIC) {
+            vec![npy::add_file("", bytes, &mut store)?]
+        } else if bytes.starts_with(b"PK") {
+            npz::read_arrays(bytes, &mut store, limits)?.0
+        } else {
+            bail!("expected a .npz file, as numpy.savez writes");
+        };
+        // Masks are often bool, which no weights are.
+        for array in &mut arrays {
+            if let Some(bytes) = array.bools.take() {
+                array.view = Ok(bytes);
+            }
+        }
+        Ok((store, arrays))
+    }
+
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.arrays.iter().map(|array| array.name.as_str())
+    }
+
+    pub fn find(&self, name: &str) -> Option<usize> {
+        self.names().position(|own| own == name)
+    }
+
+    pub fn shape(&self, array: usize) -> &[usize] {
+        &self.arrays[array].shape
+    }
+
+    /// How messages name an array.
+    pub fn place(&self, array: usize) -> String {
+        match self.arrays[array].name.as_str() {
+            "" => self.label.clone(),
+            name => format!("{}: array `{name}`", self.label),
+        }
+    }
+
+    /// The names, for a message that says what was found.
+    pub fn listing(&self) -> String {
+        let names: Vec<String> = self.names().take(8).map(|name| format!("`{name}`")).collect();
+        match self.arrays.len() {
+            0 => "no arrays".to_owned(),
+            1..=8 => names.join(", "),
+            _ => format!("{}, ...", names.join(", ")),
+        }
+    }
+
+    /// The finite numbers of `count` entries of an array's first axis, from `first`, in row-major order.
+    pub fn entries<T: Real>(&self, array: usize, first: usize, count: usize) -> Result<Vec<T>> {
+        let view = match &self.arrays[array].view {
+            Ok(view) => view,
+            Err(reason) => bail!("{}: {reason}", self.place(array)),
+        };
+        let values = match view.rank() {
+            0 => view.values(&self.store).into_iter().map(T::from_f64).collect(),
+            _ => gather::<T>(&self.store, &view.sliced(0, first, count, 1)).values,
+        };
+        match values.iter().map(|&value| value.into()).find(|value: &f64| !(*value as f32).is_finite()) {
+            Some(value) => bail!("{}: found {value}, expected finite numbers", self.place(array)),
+            None => Ok(values),
+        }
+    }
+
+    /// An array exactly as it is stored. Bools come as bytes.
+    pub fn tensor(&self, array: usize, limits: &Limits) -> Result<graph::Tensor> {
+        let Named { shape, view, .. } = &self.arrays[array];
+        let view = view.as_ref().map_err(|reason| Error::input(reason).at(self.place(array)))?;
+        limits.check_memory(&self.place(array), size_of::<f64>() as u128 * view.count() as u128)?;
+        let slot = view.leaves()[0].tensor;
+        let Tensor { dtype, big_endian, .. } = self.store.tensors[slot];
+        let mut bytes = Cow::Borrowed(self.store.bytes(slot));
+        if big_endian {
+            for element in bytes.to_mut().chunks_mut(dtype.size()) {
+                element.reverse();
+            }
+        }
+        let stored = graph::Tensor::from_stored(dtype, shape, &bytes);
+        if *view == View::of_tensor(slot, shape.clone()) {
+            return Ok(stored);
+        }
+        let reversed: Vec<usize> = (0..shape.len()).rev().collect();
+        let column_major = graph::View::whole(&graph::View::whole(shape).permuted(&reversed).shape);
+        Ok(column_major.permuted(&reversed).evaluate(&stored))
+    }
+
+    /// The array for a model's input. A lone input also takes a `.npy` file, whose array has no name.
+    pub fn for_input(&self, name: &str, is_lone: bool) -> Option<usize> {
+        self.find(name).or_else(|| self.find("").filter(|_| is_lone))
+    }
+
+    /// Of the numbers alone, since an archive also holds the time at which it was written.
+    pub fn checksum(&self) -> String {
+        let mut hasher = crc32fast::Hasher::new();
+        (0..self.store.tensors.len()).for_each(|tensor| hasher.update(self.store.bytes(tensor)));
+        format!("crc32:{:08x}", hasher.finalize())
+    }
+
+    /// Whether both files hold the same numbers.
+    pub fn is_copy_of(&self, other: &Self) -> bool {
+        let count = self.store.tensors.len();
+        count == other.store.tensors.len() && (0..count).all(|at| self.store.bytes(at) == other.store.bytes(at))
+    }
+}

@@ -1,0 +1,54 @@
+//! What a `config.json` says of the tensors themselves, whatever their architecture.
+
+use std::path::Path;
+
+use super::config::Config;
+use crate::error::Result;
+use crate::io::checkpoint::{Scheme, Stated};
+use crate::limits::Limits;
+
+pub(in crate::model) fn read_stated(path: &Path, limits: &Limits) -> Result<Stated> {
+    let config = Config::open(path, limits)?;
+    // A model that also takes images or sound keeps the settings of its language model apart.
+    let text = config.section("text_config")?;
+    let mut schemes = Vec::new();
+    let mut ties_head = false;
+    for part in [&config].into_iter().chain(&text) {
+        ties_head |= part.ties_head()?;
+        for key in ["quantization_config", "compression_config"] {
+            if let Some(quantisation) = part.section(key)? {
+                schemes.extend(schemes_of(&quantisation)?);
+            }
+        }
+    }
+    Ok(Stated { ties_head, schemes })
+}
+
+fn schemes_of(quantisation: &Config) -> Result<Vec<Scheme>> {
+    let mut schemes = Vec::new();
+    // Transformers' fine-grained FP8.
+    if let Some(block) = quantisation.block("weight_block_size")? {
+        schemes.push(Scheme { bits: u8::BITS as usize, block: Some(block) });
+    }
+    // compressed-tensors, which has a scheme for each group of modules.
+    if let Some(groups) = quantisation.section("config_groups")? {
+        for name in groups.keys() {
+            let Some(group) = groups.section(name)? else { continue };
+            if let Some(weights) = group.section("weights")? {
+                schemes.push(scheme_of(&weights)?);
+            }
+        }
+    }
+    Ok(schemes)
+}
+
+fn scheme_of(weights: &Config) -> Result<Scheme> {
+    // A group size of -1 stands for a whole row.
+    let has_groups = weights.number("group_size", 0.0)? > 0.0;
+    let block = match weights.text("strategy", if has_groups { "group" } else { "tensor" })? {
+        "block" => weights.block("block_structure")?,
+        "group" | "tensor_group" if has_groups => weights.size_if_any("group_size")?.map(|size| [1, size]),
+        _ => None,
+    };
+    Ok(Scheme { bits: weights.size("num_bits", u8::BITS as usize)?, block })
+}

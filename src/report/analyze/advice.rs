@@ -1,0 +1,183 @@
+//! What `advise` found: data for programs, and one ranked table for people.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::{Features, Fetches};
+use crate::check::products::symbolic::Product;
+use crate::error::one_line;
+use crate::pack::counts::Imbalance;
+use crate::report::{Skipped, list_skipped};
+use crate::table::table;
+
+/// The outcome of [`advise`](crate::advise), added up over the layers.
+///
+/// It serialises as `--json` prints it, with each layer's features, and displays as a table.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Advice {
+    /// How messages name the input.
+    pub input: String,
+    /// The files that were read.
+    #[serde(skip)]
+    pub(crate) files: Vec<PathBuf>,
+    /// The columns of the right operand.
+    pub batch: usize,
+    /// The fewest bytes first.
+    pub formats: Vec<FormatCost>,
+    /// Target after target, each with its fewest modelled cycles first. Those of two targets cannot be compared.
+    pub targets: Vec<TargetCost>,
+    /// The least traffic first.
+    pub dataflows: Vec<Dataflow>,
+    /// The formats and targets that have no figure.
+    pub unranked: Vec<Unranked>,
+    pub(crate) layers: Vec<LayerAdvice>,
+    /// The command that writes the smallest format.
+    pub command: String,
+    /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
+    pub skipped: Vec<Skipped>,
+    /// The share of the input's weights that those hold, from 0 to 1.
+    pub skipped_share: f64,
+    /// What the user should know, though it stopped nothing.
+    pub warnings: Vec<String>,
+}
+
+/// A storage format in [`Advice`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct FormatCost {
+    /// What `--format` takes.
+    pub name: String,
+    /// The options that make it smaller than it is by default, or nothing.
+    pub options: String,
+    /// The size of its blobs, without the bias.
+    pub bytes: u64,
+    /// The zeros that it stores.
+    pub padding: u64,
+    /// The command that writes it.
+    pub command: String,
+}
+
+/// A target in [`Advice`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TargetCost {
+    /// What `--target` takes.
+    pub name: String,
+    /// The options that were modelled, or nothing.
+    pub options: String,
+    /// For one product with a dense operand. Each target is a different machine, with a clock of its own.
+    pub modelled_cycles: u64,
+    /// The command that compiles for it.
+    pub command: String,
+}
+
+/// An order of the loops of C = A B, in [`Advice`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Dataflow {
+    /// `inner`, `outer`, `row-wise` or `column-wise`.
+    pub name: String,
+    /// The elements that move to or from memory.
+    pub traffic: u64,
+    /// How often a non-zero of A is read, on average.
+    pub reads_of_a: f64,
+    /// How often an element of B is read, on average.
+    pub reads_of_b: f64,
+    /// The part of the traffic that is partial sums.
+    pub partial_sums: u64,
+}
+
+/// A format or target that does not apply, or that has no model.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Unranked {
+    /// What `--format` or `--target` takes.
+    pub name: String,
+    /// Why.
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct LayerAdvice {
+    pub index: usize,
+    pub name: String,
+    pub source: String,
+    /// Of the stored matrix, in the order that an engine meets it.
+    pub features: Features,
+    pub pes: usize,
+    pub load_imbalance: Imbalance,
+    pub row_fetches: Fetches,
+    /// The features of a sparse B.
+    pub times: Option<Features>,
+    pub product: Option<Product>,
+}
+
+impl fmt::Display for LayerAdvice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "A = {}: {}", self.name, self.features)?;
+        writeln!(f, "  load imbalance on {} PEs: {}", self.pes, self.load_imbalance)?;
+        let Fetches { batch_rows, per_batch, ideal, baseline, .. } = self.row_fetches;
+        writeln!(
+            f,
+            "  rows of B fetched for each batch of {batch_rows} rows: {per_batch:.1}, {ideal} in all against {baseline} unshared"
+        )?;
+        self.times.iter().try_for_each(|features| write!(f, "B: {features}"))?;
+        self.product.iter().try_for_each(|product| write!(f, "A B: {product}"))
+    }
+}
+
+impl Advice {
+    fn rows(&self) -> Vec<Vec<String>> {
+        let mut rows = Vec::new();
+        let mut add = |kind: &str, rank: usize, name: &str, options: &str, figures: [Option<u64>; 4], note: String| {
+            let lead =
+                [if rank == 0 { kind } else { "" }.to_owned(), (rank + 1).to_string(), format!("{name} {options}")];
+            let figures = figures.map(|figure| figure.map_or(String::new(), |figure| figure.to_string()));
+            rows.push([&lead[..], &figures, &[note]].concat());
+        };
+        for (rank, FormatCost { name, options, bytes, padding, .. }) in self.formats.iter().enumerate() {
+            add("format", rank, name, options, [Some(*bytes), Some(*padding), None, None], String::new());
+        }
+        let of_each = self.targets.chunk_by(|first, second| first.name == second.name);
+        for (rank, TargetCost { name, options, modelled_cycles, .. }) in of_each.flat_map(|own| own.iter().enumerate())
+        {
+            add("target", rank, name, options, [None, None, Some(*modelled_cycles), None], String::new());
+        }
+        for (rank, Dataflow { name, traffic, reads_of_a, reads_of_b, partial_sums }) in
+            self.dataflows.iter().enumerate()
+        {
+            let sums = format!(", {:.0}% partial sums", 100.0 * *partial_sums as f64 / *traffic as f64);
+            let why =
+                format!("reads A x{reads_of_a:.1}, B x{reads_of_b:.1}{}", if *partial_sums > 0 { &sums } else { "" });
+            add("dataflow", rank, name, "", [None, None, None, Some(*traffic)], why);
+        }
+        rows
+    }
+}
+
+impl fmt::Display for Advice {
+    /// The features, the table, and last the command. Warnings are left to the caller.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.layers[..] {
+            [only] => write!(f, "{only}")?,
+            all => writeln!(f, "{} layers, added up. --layer shows the features of one.", all.len())?,
+        }
+        let is_sparse = self.layers.iter().any(|layer| layer.product.is_some());
+        let batch = self.batch;
+        match is_sparse {
+            true => writeln!(f, "Targets take B as dense, with {batch} columns.\n")?,
+            false => writeln!(f, "B: dense, {batch} columns\n")?,
+        }
+        table(&["", ">rank", "choice", ">bytes", ">padding", ">modelled cycles", ">traffic", ""], &self.rows(), f)?;
+        writeln!(f)?;
+        self.unranked
+            .iter()
+            .try_for_each(|Unranked { name, reason }| writeln!(f, "not {name}: {}", one_line(reason)))?;
+        list_skipped(&self.skipped, self.skipped_share, f)?;
+        writeln!(f, "Each target is another machine, so its cycles rank only its own options.")?;
+        writeln!(f, "# The fewest bytes:\n{}", self.command)
+    }
+}
