@@ -67,7 +67,8 @@ impl Limits {
 
     pub(crate) fn check_memory(&self, what: &str, bytes: u128) -> Result<()> {
         if bytes > u128::from(self.max_memory) {
-            let (needed, most) = (human_bytes(bytes as f64), human_bytes(self.max_memory as f64));
+            let needed = human_bytes(bytes as f64);
+            let most = human_bytes(self.max_memory as f64);
             return Err(Error::limit(format!(
                 "{what} would take {needed}, past the limit of {most}; raise it with --max-memory"
             )));

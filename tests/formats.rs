@@ -78,13 +78,15 @@ fn read(file: &[u8]) -> spc::Result<Weights> {
 }
 
 fn convert(file: &[u8], format: FileFormat) -> spc::Result<Vec<u8>> {
-    let (mut options, mut out) = (ConvertOptions::default(), Vec::new());
+    let mut options = ConvertOptions::default();
+    let mut out = Vec::new();
     options.to = Some(format);
     spc::convert(read(file)?, &options, Output::Stream(&mut out)).map(|_| out)
 }
 
 fn prune(file: &[u8], n: usize, m: usize) -> spc::Result<Vec<u8>> {
-    let (mut options, mut out) = (PruneOptions::new(Sparsity::Nm(Pattern::new(n, m)?)), Vec::new());
+    let mut options = PruneOptions::new(Sparsity::Nm(Pattern::new(n, m)?));
+    let mut out = Vec::new();
     options.layers.force = vec!["*".to_owned()];
     spc::prune(read(file)?, &options, Output::Stream(&mut out)).map(|_| out)
 }

@@ -33,7 +33,8 @@ fn another_crate_reads_what_spc_writes() {
 
 #[test]
 fn progress_reaches_its_total() {
-    let (mut options, finished) = (ReadOptions::default(), Arc::new(AtomicBool::new(false)));
+    let mut options = ReadOptions::default();
+    let finished = Arc::new(AtomicBool::new(false));
     let seen = Arc::clone(&finished);
     options.progress = Progress::new(move |stage, done, total| {
         seen.fetch_or(stage == "pruning" && done == total, Ordering::Relaxed);
@@ -56,8 +57,9 @@ fn errors_have_kinds() {
 #[test]
 fn small_kernels_read_as_before() {
     for target in [Target::Rvv, Target::Mse] {
-        let (scratch, mut options, mut kernel) =
-            (tempfile::tempdir().unwrap(), BuildOptions::default(), KernelOptions::default());
+        let scratch = tempfile::tempdir().unwrap();
+        let mut options = BuildOptions::default();
+        let mut kernel = KernelOptions::default();
         options.prune = Some(two_of_four());
         kernel.reg_window = (target == Target::Mse).then_some((1, 1));
         spc::compile(small(&ReadOptions::default()), target, &kernel, &options, scratch.path()).unwrap();

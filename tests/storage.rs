@@ -124,7 +124,8 @@ fn open(path: &Path) -> spc::Result<Weights> {
 /// Packs with the `settings` that apply. Returns the bytes, or none if the format does not have the type.
 fn pack(source: &Path, format: Format, dtype: Dtype, mut settings: Value, folder: &Path) -> Option<u64> {
     let mut build = BuildOptions::default();
-    (build.dtype, build.layers.keep_dense) = (Some(dtype), vec!["*".to_owned()]);
+    build.dtype = Some(dtype);
+    build.layers.keep_dense = vec!["*".to_owned()];
     loop {
         let storage: PackOptions = serde_json::from_value(settings.clone()).unwrap();
         let message = match spc::pack(open(source).unwrap(), format, &storage, &build, folder) {
@@ -144,7 +145,8 @@ fn numbers(file: &[u8]) -> Vec<f64> {
 }
 
 fn decoded(folder: &Path) -> spc::Result<Vec<f64>> {
-    let (mut options, mut text) = (ConvertOptions::default(), Vec::new());
+    let mut options = ConvertOptions::default();
+    let mut text = Vec::new();
     options.to = Some(FileFormat::Mtx);
     spc::convert(open(folder)?, &options, Output::Stream(&mut text))?;
     let mut npy = Vec::new();

@@ -12,11 +12,13 @@ fn section(file: &[u8], start: usize, length_at: usize) -> Option<&[u8]> {
 /// Stops where the file stops making sense.
 fn repair_checksums(file: &mut [u8]) -> Option<()> {
     let header = section(file, 24, 16)?;
-    let (checksum, mut at) = (crc32fast::hash(header), (24 + header.len()).next_multiple_of(ALIGNMENT));
+    let checksum = crc32fast::hash(header);
+    let mut at = (24 + header.len()).next_multiple_of(ALIGNMENT);
     file[12..16].copy_from_slice(&checksum.to_le_bytes());
     loop {
         let array = section(file, at + ALIGNMENT, at + 8)?;
-        let (checksum, length) = (crc32fast::hash(&[&file[at..at + 4], array].concat()), array.len());
+        let checksum = crc32fast::hash(&[&file[at..at + 4], array].concat());
+        let length = array.len();
         file[at + 4..at + 8].copy_from_slice(&checksum.to_le_bytes());
         at += ALIGNMENT + length.next_multiple_of(ALIGNMENT);
     }

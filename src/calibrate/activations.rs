@@ -45,12 +45,15 @@ fn open(
         None => format!("[samples, {cols}]"),
     };
     let Some(array) = named(arrays, info).or((is_only && arrays.names().len() == 1).then_some(0)) else {
-        let (label, name, found) = (&arrays.label, &info.name, arrays.listing());
+        let label = &arrays.label;
+        let name = &info.name;
+        let found = arrays.listing();
         bail!(
             "{label} has no array `{name}`; supply the layer's input activations under that name as {wanted}, or add --keep-dense (found {found})"
         );
     };
-    let (shape, place) = (arrays.shape(array), arrays.place(array));
+    let shape = arrays.shape(array);
+    let place = arrays.place(array);
     let (arrangement, samples) = match (shape, &info.conv) {
         _ if shape.contains(&0) => bail!("{place} is empty; supply {wanted}"),
         (&[samples, channels, _, ..], Some(conv)) if channels == conv.channels * conv.groups => {

@@ -64,7 +64,8 @@ impl Facts {
     /// Whether each vector along the last axis of a tensor is a real token's, if it has one for each token and some are not.
     pub fn real_vectors(&self, shape: &[usize]) -> Option<Vec<bool>> {
         let Tokens { length, is_real, .. } = self.tokens.as_ref().filter(|own| own.is_real.contains(&false))?;
-        let (samples, length) = (self.samples, *length);
+        let samples = self.samples;
+        let length = *length;
         match *shape {
             [first, second, _] if [first, second] == [samples, length] => Some(is_real.clone()),
             [first, _] if first == samples * length => Some(is_real.clone()),

@@ -75,7 +75,8 @@ impl Samples {
 impl Batches {
     /// No batch joins more than `largest` steps.
     fn new(weights: &Weights, course: &Course<'_>, samples: &Samples, largest: usize) -> Result<Self> {
-        let (mut warnings, mut fitted_steps) = (samples.warnings.clone(), Vec::new());
+        let mut warnings = samples.warnings.clone();
+        let mut fitted_steps = Vec::new();
         let sampler = || samples.sampler.as_ref().expect("text has a sampler");
         let [fitted, mut measured] = match &samples.fit {
             None => Default::default(),
@@ -234,14 +235,16 @@ impl<'a> Feeds<'a> {
         frozen: &'a Frozen,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
-        let (network, limits) = (course.network(), course.limits);
+        let network = course.network();
+        let limits = course.limits;
         let sampled: Vec<&Port> =
             network.inputs.iter().filter(|port| !frozen.contains_key(network.name(port.wire))).collect();
         let settled = settled_lengths(network, frozen);
         // A checkpoint's graph is spc's own, so its users need not know all its inputs.
         let ids = arrays.find("input_ids").filter(|_| weights.has_config());
         let feed = |input: &'a Port| {
-            let (name, wanted) = (network.name(input.wire), input);
+            let name = network.name(input.wire);
+            let wanted = input;
             if let Some(ids) = ids.filter(|_| arrays.find(name).is_none()) {
                 let usual = usual_input(name, input, &arrays.tensor(ids, limits)?);
                 if let Some(feed) = usual.and_then(|tensor| Feed::new(input, ids, tensor, &settled)) {
@@ -249,7 +252,8 @@ impl<'a> Feeds<'a> {
                 }
             }
             let Some(array) = arrays.for_input(name, sampled.len() == 1) else {
-                let (label, found) = (&arrays.label, arrays.listing());
+                let label = &arrays.label;
+                let found = arrays.listing();
                 bail!(
                     "{label} has no array `{name}`; supply that input of the model as {wanted}, with the samples along the first axis (found {found})"
                 );
@@ -270,7 +274,8 @@ impl<'a> Feeds<'a> {
         let Some(first) = feeds.iter().find(|feed| feed.steps.is_some()).or(feeds.first()) else {
             bail!("the model has no inputs to calibrate with");
         };
-        let (steps, samples_per_step) = (first.steps.unwrap_or(1), first.entries);
+        let steps = first.steps.unwrap_or(1);
+        let samples_per_step = first.entries;
         if let Some(other) = feeds.iter().find(|feed| feed.steps.is_some_and(|own| own != steps)) {
             let [a, b] = [first, other]
                 .map(|feed| format!("{} of `{}`", arrays.shape(feed.array)[0], network.name(feed.input.wire)));
@@ -325,7 +330,8 @@ impl<'a> Feeds<'a> {
                     .copied()
                     .collect()
             };
-            let (samples, labels) = (steps.len() * self.samples_per_step, self.labels.as_ref().map(of_steps));
+            let samples = steps.len() * self.samples_per_step;
+            let labels = self.labels.as_ref().map(of_steps);
             let tokens = tokens_of(self.network, &inputs, samples);
             Batch::new(inputs, Facts { samples, labels, tokens, joined: joined.clone().collect() })
         };

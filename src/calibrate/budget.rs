@@ -43,9 +43,10 @@ struct Choice {
 impl Choice {
     /// With the candidate at `index` one level sparser, if there is one.
     fn raised(&self, index: usize, candidate: &Candidate) -> Option<Self> {
-        let (level, mut levels) = (usize::from(self.levels[index]), self.levels.clone());
-        let (old, new) =
-            (level.checked_sub(1).map_or((0, 0.0), |at| candidate.levels[at]), candidate.levels.get(level)?);
+        let level = usize::from(self.levels[index]);
+        let mut levels = self.levels.clone();
+        let old = level.checked_sub(1).map_or((0, 0.0), |at| candidate.levels[at]);
+        let new = candidate.levels.get(level)?;
         levels[index] += 1;
         Some(Self { saved: self.saved + new.0 - old.0, predicted: self.predicted + new.1 - old.1, levels })
     }
@@ -110,7 +111,8 @@ impl Session<'_> {
         let all = Ranking::new(sensitivities, |own| (own.family.iter().map(work).sum(), 0.0));
         let Ranking { candidates, choices: ranking } = &all;
         let attempt = |choice: &Choice| self.prune(&all.recipes(choice, recipes));
-        let (mut trials, mut best) = (0, None);
+        let mut trials = 0;
+        let mut best = None;
         let mut try_choice = |choice: &Choice, trials: &mut usize| -> Result<f64> {
             let pass = attempt(choice)?;
             if let Some(name) = self.unmeasured(&pass).first() {
@@ -130,7 +132,10 @@ impl Session<'_> {
             Ok(error)
         };
         // The choices strictly between these two are open, and `ratio` is the true error over the predicted one.
-        let (mut within, mut beyond, mut ratio, mut reached) = (0, ranking.len(), 1.0, 0.0);
+        let mut within = 0;
+        let mut beyond = ranking.len();
+        let mut ratio = 1.0;
+        let mut reached = 0.0;
         let is_open = |trials: usize, reached: f64| trials < MOST_TRIALS && reached <= CLOSE_ENOUGH * most;
         while within + 1 < beyond && is_open(trials, reached) {
             let guess = ranking.partition_point(|choice| ratio * choice.predicted.sqrt() <= most).saturating_sub(1);
@@ -142,7 +147,8 @@ impl Session<'_> {
             if error <= most { (within, reached) = (next, error) } else { beyond = next }
         }
         // The ranking may have wronged a layer, so any trials that are left go to single steps, the mildest first.
-        let (mut chosen, mut steps) = (ranking[within].clone(), Vec::from_iter(0..candidates.len()));
+        let mut chosen = ranking[within].clone();
+        let mut steps = Vec::from_iter(0..candidates.len());
         while is_open(trials, reached) {
             let step =
                 |(at, &candidate): (usize, &usize)| Some((at, chosen.raised(candidate, &candidates[candidate])?));

@@ -20,7 +20,8 @@ pub(crate) fn permute_channels(
     share_rows: usize,
     session: Option<&Session<'_>>,
 ) -> Result<(Edits, Vec<Option<f64>>)> {
-    let (network, count) = (weights.program().expect("the weights have a graph").traced(), patterns.len());
+    let network = weights.program().expect("the weights have a graph").traced();
+    let count = patterns.len();
     let pattern_of = |set: &Channels| {
         set.readers.iter().filter_map(|&layer| Some((layer, patterns[layer]?))).min_by_key(|&(layer, _)| layer)
     };
@@ -50,7 +51,9 @@ pub(crate) fn permute_channels(
     let norms = session.map_or(Ok(vec![None; count]), |session| session.input_norms(&layers))?;
 
     let stage = weights.options.progress.stage("permuting", sets.len());
-    let (edits, mut efficacies, mut row_orders) = (Edits::default(), vec![None; count], vec![None::<Vec<u32>>; count]);
+    let edits = Edits::default();
+    let mut efficacies = vec![None; count];
+    let mut row_orders = vec![None::<Vec<u32>>; count];
     // Going backward settles a layer's rows first, and so which of them share a mask.
     for entry @ (set, pattern) in sets.iter().rev() {
         let mut values = Vec::new();
@@ -84,9 +87,11 @@ pub(crate) fn permute_channels(
 impl Session<'_> {
     /// For each layer among `layers`, which are in the order of the graph, the norms of its inputs in the dense model.
     fn input_norms(&self, layers: &[usize]) -> Result<Vec<Option<Vec<f32>>>> {
-        let (weights, fitted) = (self.weights, self.fitted());
+        let weights = self.weights;
+        let fitted = self.fitted();
         let spread_out: Vec<_> = fitted.iter().step_by(BATCHES_PER_NORM).cloned().collect();
-        let (mut stream, mut norms) = (self.stream(&spread_out), vec![None; weights.layers.len()]);
+        let mut stream = self.stream(&spread_out);
+        let mut norms = vec![None; weights.layers.len()];
         for &layer in layers.iter().filter(|_| !fitted.is_empty()) {
             let Ok(tap) = self.course.traced.tap(layer) else { continue };
             stream.advance(&[tap.input], &Edits::default()).at(&weights.label)?;

@@ -79,7 +79,8 @@ pub(super) fn compare(dense: Option<Runner<'_>>, found: Runner<'_>, task: Task) 
 
 /// The outputs of `other` that stand for those of `course`: by their names, or else in order.
 pub(super) fn counterparts(course: &Course<'_>, other: &Course<'_>) -> Result<Vec<WireId>> {
-    let (own, others) = (course.outputs(), other.outputs());
+    let own = course.outputs();
+    let others = other.outputs();
     let named = |&wire: &WireId| {
         others.iter().copied().find(|&theirs| other.network().name(theirs) == course.network().name(wire))
     };
@@ -92,7 +93,9 @@ pub(super) fn counterparts(course: &Course<'_>, other: &Course<'_>) -> Result<Ve
 
 /// Measures `model` on all the batches, which are for it, against `dense` if there is one.
 pub(crate) fn evaluate(model: &Weights, dense: Option<&Weights>, batches: &Batches) -> Result<Measurement> {
-    let (course, unedited, mut tally) = (Course::new(model), Edits::default(), Tally::default());
+    let course = Course::new(model);
+    let unedited = Edits::default();
+    let mut tally = Tally::default();
     let dense = dense.map(Course::new);
     let stage = model.options.progress.stage("measuring", batches.all.len());
     for some in batches.all.chunks(BATCHES_AT_A_TIME) {
@@ -112,7 +115,8 @@ pub(crate) fn evaluate(model: &Weights, dense: Option<&Weights>, batches: &Batch
 impl Task {
     /// Runs one batch through the whole model, so that a fault shows before the long work.
     pub(super) fn find(course: &Course<'_>, batch: &Batch) -> Result<Self> {
-        let (wires, unedited) = (course.outputs(), Edits::default());
+        let wires = course.outputs();
+        let unedited = Edits::default();
         let named = wires.iter().position(|&wire| course.network().name(wire).contains("logit"));
         let output = named.unwrap_or(0);
         let run = |batch: Batch| -> Result<Option<Tensor>> {
@@ -133,7 +137,8 @@ impl Task {
         };
         let first = tokens.is_real[..tokens.length].windows(2).position(|pair| pair == [true; 2]);
         let Some(first) = first.filter(|_| scores.count() == ids.len() * width) else { return Ok(task) };
-        let (mut changed, mut ids) = (batch.clone(), ids.clone());
+        let mut changed = batch.clone();
+        let mut ids = ids.clone();
         ids[first + 1] = i64::from(ids[first + 1] == 0);
         let given = batch.tensor(*wire).expect("the tokens are an input");
         changed.items.extend(
@@ -141,7 +146,8 @@ impl Task {
                 .items,
         );
         let of_first = |own: &Tensor| own.values::<f32>().get(first * width..(first + 1) * width).map(<[f32]>::to_vec);
-        let (before, after) = (of_first(&scores).unwrap_or_default(), run(changed).at("with a token changed")?);
+        let before = of_first(&scores).unwrap_or_default();
+        let after = run(changed).at("with a token changed")?;
         let size = before.iter().fold(0.0f32, |size, score| size.max(score.abs()));
         let is_same = |after: Vec<f32>| before.iter().zip(after).all(|(a, b)| (a - b).abs() <= 1e-4 * size);
         // A model that finds its scales as it runs lets every token move every other a little, so it is known by its cache.

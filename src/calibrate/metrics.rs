@@ -23,8 +23,9 @@ impl Mean {
     }
 
     fn add(&mut self, other: Self) {
-        (self.samples, self.sum, self.count) =
-            (self.samples + other.samples, self.sum + other.sum, self.count + other.count);
+        self.samples = self.samples + other.samples;
+        self.sum = self.sum + other.sum;
+        self.count = self.count + other.count;
         self.moments.iter_mut().zip(other.moments).for_each(|(own, other)| *own += other);
     }
 
@@ -38,7 +39,8 @@ impl Mean {
 
     /// Samples are taken to be independent, and the tokens of one sample are not.
     fn standard_error(self) -> Option<f64> {
-        let (mean, [squares, products, counts]) = (self.value()?, self.moments);
+        let mean = self.value()?;
+        let [squares, products, counts] = self.moments;
         let spread = (squares - 2.0 * mean * products + mean * mean * counts).max(0.0);
         (self.samples > 1.0).then(|| (spread * self.samples / (self.samples - 1.0)).sqrt() / self.count)
     }
@@ -106,11 +108,14 @@ impl OutputTally {
         // Shapes that depend on the data may differ between the two models.
         let found = if found.shape() == expected.shape() { found.clone() } else { Tensor::zeros(expected.ty.clone()) };
         if holds_reals(expected) {
-            let (runs, expected, found) = (facts.unpadded(expected.shape()), real(expected, 0.0), real(&found, 0.0));
+            let runs = facts.unpadded(expected.shape());
+            let expected = real(expected, 0.0);
+            let found = real(&found, 0.0);
             runs.into_iter().for_each(|run| tally.error.add(&expected[run.clone()], &found[run]));
         } else {
-            let (runs, expected, found) =
-                (facts.unpadded(&[expected.shape(), &[1]].concat()), expected.integers(), found.integers());
+            let runs = facts.unpadded(&[expected.shape(), &[1]].concat());
+            let expected = expected.integers();
+            let found = found.integers();
             runs.into_iter().flatten().for_each(|at| tally.differing.add_one(expected[at] != found[at]));
         }
         tally

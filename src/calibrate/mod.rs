@@ -60,10 +60,12 @@ struct RelativeError {
 impl RelativeError {
     fn add(&mut self, expected: &[f32], found: &[f32]) {
         const LANES: usize = 8;
-        let (mut differences, mut sizes) = ([0.0; LANES], [0.0; LANES]);
+        let mut differences = [0.0; LANES];
+        let mut sizes = [0.0; LANES];
         for (expected, found) in expected.chunks(LANES).zip(found.chunks(LANES)) {
             for lane in 0..expected.len().min(found.len()) {
-                let (expected, found) = (f64::from(expected[lane]), f64::from(found[lane]));
+                let expected = f64::from(expected[lane]);
+                let found = f64::from(found[lane]);
                 // A mask of infinities is no error where both sides have it.
                 differences[lane] += if found == expected { 0.0 } else { (found - expected) * (found - expected) };
                 sizes[lane] += if expected.is_finite() { expected * expected } else { 0.0 };

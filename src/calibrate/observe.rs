@@ -72,7 +72,8 @@ impl Session<'_> {
         dense: Option<&[Batch]>,
         statistics: &mut Statistics,
     ) -> Result<()> {
-        let (info, x) = (&self.weights.layers[index], self.inputs(index, tap, batches)?);
+        let info = &self.weights.layers[index];
+        let x = self.inputs(index, tap, batches)?;
         // Shapes that depend on the data may differ between the two models.
         let dense = dense.filter(|dense| self.inputs(index, tap, dense).is_ok_and(|own| own.has_shapes_of(&x)));
         let aim = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
@@ -80,15 +81,16 @@ impl Session<'_> {
             let like_output = |batches, value| {
                 Reader::new(tensors(batches, value, 0.0).ok()?, &tap.output_arrangement, info.rows).ok()
             };
-            let (output, residual) = (like_output(dense, tap.output)?, tap.residual?);
+            let output = like_output(dense, tap.output)?;
+            let residual = tap.residual?;
             let pair = [like_output(dense, residual)?, like_output(batches, residual)?];
             pair.iter().all(|reader| reader.has_shapes_of(&output)).then_some(pair)
         });
         for places in Self::places(&x, tap, batches).chunks(CHUNK) {
             let mut y = aim.as_ref().map(|aim| aim(places));
             if let Some((y, residuals)) = y.as_mut().zip(residuals.as_ref()) {
-                let ([dense, sparse], factor) =
-                    (residuals.each_ref().map(|reader| reader.read(places)), info.alpha.recip() as f32);
+                let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places));
+                let factor = info.alpha.recip() as f32;
                 y.values
                     .iter_mut()
                     .zip(dense.values)
@@ -111,7 +113,8 @@ impl Session<'_> {
         if x.total() == 0 || !x.has_shapes_of(&self.inputs(index, tap, sparse)?) {
             return Ok(None);
         }
-        let (expected, found) = (self.products(index, tap, dense, None)?, self.products(index, tap, sparse, pruned)?);
+        let expected = self.products(index, tap, dense, None)?;
+        let found = self.products(index, tap, sparse, pruned)?;
         let mut error = RelativeError::default();
         Self::places(&x, tap, dense)
             .chunks(CHUNK)

@@ -103,7 +103,8 @@ fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Levels) -> Vec<f32
 
 /// The weights as levels, and the scale of each entry of `axis`, which is no less than its `least_scales`.
 fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tensor, Vec<f32>) {
-    let (outputs, run) = (weights.shape()[axis], weights.shape()[axis + 1..].iter().product::<usize>());
+    let outputs = weights.shape()[axis];
+    let run = weights.shape()[axis + 1..].iter().product::<usize>();
     let each = || weights.values::<f32>().iter().enumerate().map(|(at, &weight)| (at / run % outputs, weight));
     let mut rows = vec![Vec::new(); outputs];
     each().for_each(|(output, weight)| rows[output].push(weight));
@@ -149,7 +150,8 @@ impl Session<'_> {
     /// The levels of each of the scheme's points, on the samples that are fitted.
     pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Levels>> {
         let stage = self.weights.options.progress.stage("ranging", scheme.points.len());
-        let (mut stream, mut known) = (self.stream(self.fitted()), HashMap::new());
+        let mut stream = self.stream(self.fitted());
+        let mut known = HashMap::new();
         let mut levels_of = |wire: WireId| -> Result<Levels> {
             stage.advance(1);
             if let Some(&levels) = known.get(&wire) {

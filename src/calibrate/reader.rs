@@ -79,7 +79,8 @@ impl<'a> Reader<'a> {
     /// The places that `is_wanted`, thinned at random where there are more than a fit can gain from.
     pub fn places(&self, is_wanted: impl Fn(Place) -> bool) -> Vec<Place> {
         let all = || (0..self.tensors.len()).flat_map(|tensor| (0..self.count(tensor)).map(move |at| (tensor, at)));
-        let (count, most) = (all().filter(|&place| is_wanted(place)).count(), (64 * self.width).max(1 << 15));
+        let count = all().filter(|&place| is_wanted(place)).count();
+        let most = (64 * self.width).max(1 << 15);
         let mut random = Random(0);
         all().filter(|&place| is_wanted(place) && random.below(count) < most).collect()
     }
@@ -144,7 +145,8 @@ impl Patches {
             Some(Axis { inputs, outputs, kernel, stride, dilation, before })
         };
         let axes = sizes.iter().zip(&conv.kernel).enumerate().map(axis).collect::<Option<_>>()?;
-        let (plane, first_channel) = (sizes.iter().product(), conv.group * conv.channels);
+        let plane = sizes.iter().product();
+        let first_channel = conv.group * conv.channels;
         Some(Self { channels: conv.channels, first_channel, plane, image: plane * channels, axes })
     }
 
@@ -156,11 +158,14 @@ impl Patches {
     fn read(&self, values: &[f32], vector: usize, row: &mut [f32]) {
         let image = &values[vector / self.positions() * self.image + self.first_channel * self.plane..];
         for (mut tap, part) in row.chunks_mut(self.channels).enumerate() {
-            let (mut position, mut step) = (vector, 1);
+            let mut position = vector;
+            let mut step = 1;
             let offset = self.axes.iter().rev().try_fold(0, |offset, axis| {
                 let padded = position % axis.outputs * axis.stride + tap % axis.kernel * axis.dilation;
                 let along = padded.checked_sub(axis.before).filter(|&along| along < axis.inputs)? * step;
-                (position, tap, step) = (position / axis.outputs, tap / axis.kernel, step * axis.inputs);
+                position = position / axis.outputs;
+                tap = tap / axis.kernel;
+                step = step * axis.inputs;
                 Some(offset + along)
             });
             offset.into_iter().for_each(|offset| copy_strided(&image[offset..], self.plane, part));

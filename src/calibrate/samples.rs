@@ -30,7 +30,8 @@ pub(crate) struct Samples {
 
 impl Source {
     fn open(path: &Path, weights: &Weights) -> Result<Self> {
-        let (label, limits) = (path.display().to_string(), &weights.options.limits);
+        let label = path.display().to_string();
+        let limits = &weights.options.limits;
         if path.is_dir() || path.extension().is_some_and(|found| found == "npz" || found == "npy") {
             return Arrays::open(path, limits).map(Self::Arrays);
         }

@@ -18,10 +18,12 @@ pub(super) struct Sensitivity {
 impl Session<'_> {
     /// For each layer, how many vectors it multiplies for one sample. A layer that cannot be watched counts one.
     pub fn vectors_per_sample(&self) -> Result<Vec<f64>> {
-        let (weights, first) = (self.weights, &self.batches.all[..1]);
+        let weights = self.weights;
+        let first = &self.batches.all[..1];
         let mut layers: Vec<usize> = (0..weights.layers.len()).collect();
         layers.sort_by_key(|&layer| self.course.traced.operator_of(layer));
-        let (mut stream, mut vectors) = (self.stream(first), vec![1.0; layers.len()]);
+        let mut stream = self.stream(first);
+        let mut vectors = vec![1.0; layers.len()];
         for (layer, tap) in layers.into_iter().filter_map(|layer| Some((layer, self.course.traced.tap(layer).ok()?))) {
             // An operator that leads to no output does no work.
             if stream.advance(&[tap.input], &Edits::default()).is_ok() {
@@ -40,7 +42,8 @@ impl Session<'_> {
         amounts: &[Sparsity],
         probes: &[Batch],
     ) -> Result<Vec<Sensitivity>> {
-        let (weights, unedited) = (self.weights, Edits::default());
+        let weights = self.weights;
+        let unedited = Edits::default();
         let is_open = |&(index, recipe): &(usize, Recipe)| {
             recipe.sparsity.search_option().is_some()
                 && self.family(index).into_iter().find(|&member| recipes[member].is_some()) == Some(index)
@@ -52,16 +55,19 @@ impl Session<'_> {
             .filter(is_open)
             .collect();
         open.sort_by_key(|&(index, _)| self.course.traced.operator_of(index));
-        let (mut fitted, mut probe, mut expected) =
-            (self.stream(self.fitted()), self.stream(probes), self.stream(probes));
+        let mut fitted = self.stream(self.fitted());
+        let mut probe = self.stream(probes);
+        let mut expected = self.stream(probes);
         expected.advance(&self.course.outputs(), &unedited).at(&weights.label)?;
 
-        let (stage, mut all) = (weights.options.progress.stage("ranking", open.len()), Vec::new());
+        let stage = weights.options.progress.stage("ranking", open.len());
+        let mut all = Vec::new();
         for (index, recipe) in open {
             let family = self.family(index);
             // With nothing before it to repair, a refit ranks as the much faster sweep does.
             let method = if recipe.method == Method::Refit { Method::Sparsegpt } else { recipe.method };
-            let (mut start, mut statistics) = (self.stream(probes), None);
+            let mut start = self.stream(probes);
+            let mut statistics = None;
             if let Ok(tap) = self.course.traced.tap(index) {
                 probe.advance(&[tap.input], &unedited).at(&weights.label)?;
                 start = probe.clone();
@@ -75,11 +81,13 @@ impl Session<'_> {
                 statistics = self.dense_statistics(&family, method, &mut Vec::new())?;
             }
             let error = |&sparsity: &Sparsity| {
-                let (edits, recipe) = (Edits::default(), Recipe { sparsity, method, ..recipe });
+                let edits = Edits::default();
+                let recipe = Recipe { sparsity, method, ..recipe };
                 for &member in &family {
                     self.prune_layer(member, recipe, statistics.as_ref(), &edits, &mut Outcome::default())?;
                 }
-                let (dense, found) = (Runner::new(expected.clone(), &unedited), Runner::new(start.clone(), &edits));
+                let dense = Runner::new(expected.clone(), &unedited);
+                let found = Runner::new(start.clone(), &edits);
                 let tally = compare(Some(dense), found, Task::NONE).at(&weights.label)?;
                 Ok(tally.errors().flatten().map(|error| error.min(1e6).powi(2)).sum())
             };

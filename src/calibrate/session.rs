@@ -93,7 +93,8 @@ impl<'a> Session<'a> {
 
     /// Takes the streams through the model. With no `recipes` it only measures.
     fn walk(&self, pass: &mut Pass, recipes: Option<&[Option<Recipe>]>) -> Result<()> {
-        let (weights, unedited) = (self.weights, Edits::default());
+        let weights = self.weights;
+        let unedited = Edits::default();
         let recipe = |index: usize| recipes.and_then(|recipes| recipes[index]);
         let is_changed =
             |&index: &usize| recipe(index).is_some() || pass.layers[index].pruned.is_some() || self.rounds(index);
@@ -161,7 +162,8 @@ impl<'a> Session<'a> {
         aim: Option<&[Batch]>,
         pass: &mut Pass,
     ) -> Result<()> {
-        let (weights, rounds) = (self.weights, self.rounds(index));
+        let weights = self.weights;
+        let rounds = self.rounds(index);
         let method = match recipe.map_or(Method::Magnitude, |recipe| recipe.method) {
             Method::Magnitude | Method::Wanda if rounds => Method::Sparsegpt,
             method => method,
@@ -239,7 +241,8 @@ impl<'a> Session<'a> {
                 return Ok(None);
             }
         };
-        let (mut statistics, mut stream) = (self.blank_statistics(family[0], method)?, self.stream(self.fitted()));
+        let mut statistics = self.blank_statistics(family[0], method)?;
+        let mut stream = self.stream(self.fitted());
         for (&member, tap) in family.iter().zip(&taps) {
             stream.advance(&[tap.input], &Edits::default()).at(&self.weights.label)?;
             self.gather(member, tap, &stream.batches, None, &mut statistics).at(self.weights.place(member))?;

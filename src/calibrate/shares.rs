@@ -161,7 +161,9 @@ impl Session<'_> {
         points: f64,
         finish: &dyn Fn(Pass) -> Result<Pass>,
     ) -> Result<(f64, Pass)> {
-        let (mut failed, mut within, mut best) = (ladder.least(), 1.0, None);
+        let mut failed = ladder.least();
+        let mut within = 1.0;
+        let mut best = None;
         for _ in 0..HALVINGS {
             let kept = failed.midpoint(within);
             let pass = finish(self.prune(&ladder.recipes(kept))?)?;
@@ -169,7 +171,8 @@ impl Session<'_> {
                 Error::input("--max-drop needs a model that gives classes, and samples to measure on; use --keep-macs")
             };
             if points_lost(&pass.measured.metrics).ok_or_else(unmeasured)?.0 <= points {
-                (within, best) = (kept, Some(pass));
+                within = kept;
+                best = Some(pass);
             } else {
                 failed = kept;
             }

@@ -88,7 +88,8 @@ impl Text {
 
     /// Drops the lines that `fitted` has too, and gives how many.
     pub fn drop_lines_of(&mut self, fitted: &Self) -> usize {
-        let (seen, before): (HashSet<&String>, _) = (fitted.lines.iter().collect(), self.lines.len());
+        let seen: HashSet<&String> = fitted.lines.iter().collect();
+        let before = self.lines.len();
         self.lines.retain(|line| !seen.contains(line));
         before - self.lines.len()
     }
@@ -154,9 +155,11 @@ impl Sampler {
 
     /// The first tokens of a stretch, with the tokenizer's own marks around them.
     fn encode(&self, stretch: &str, length: usize) -> Result<Vec<i64>> {
-        let (mut truncation, mut options) = (TruncationParams::default(), EncodeOptions::default());
+        let mut truncation = TruncationParams::default();
+        let mut options = EncodeOptions::default();
         truncation.max_length = length;
-        (options.padding, options.truncation) = (Override::Off, Override::With(truncation));
+        options.padding = Override::Off;
+        options.truncation = Override::With(truncation);
         let start = &stretch[..stretch.floor_char_boundary(length.saturating_mul(MOST_TOKEN_BYTES))];
         let encodings = self.tokenizer.encode(start, &options).wait();
         let encodings = encodings.map_err(|error| Error::input(format!("{}: {error}", self.path.display())))?;

@@ -32,7 +32,8 @@ impl BuiltLayer<'_> {
 
     /// Its code in any form, with what calls of it must know.
     pub fn kernel_of<P>(&self, program: P) -> Result<Kernel<P>> {
-        let (record, limits) = (self.record, self.folder.limits);
+        let record = self.record;
+        let limits = self.folder.limits;
         let x_dtype = match self.encoding::<Entries>()?.x_dtype {
             _ if !record.is_quantised() => real_dtype(self.folder),
             Some(Dtype::U8) => Dtype::U8,

@@ -65,10 +65,17 @@ impl Advise {
     pub fn run(&self, session: Session) -> Result<(), Failure> {
         session.common.refuse_depfile("advise, which writes no file")?;
         let mut options = AdviseOptions::default();
-        (options.layers, options.dtype, options.times) = (self.input.selection(), self.dtype, self.times.clone());
-        (options.batch, options.lanes, options.pes) = (self.batch, self.lanes, self.pes);
-        (options.batch_rows, options.queues, options.scratchpad) = (self.batch_rows, self.queues, self.scratchpad);
-        (options.cache, options.merge_ways) = (self.cache, self.merge_ways);
+        options.layers = self.input.selection();
+        options.dtype = self.dtype;
+        options.times = self.times.clone();
+        options.batch = self.batch;
+        options.lanes = self.lanes;
+        options.pes = self.pes;
+        options.batch_rows = self.batch_rows;
+        options.queues = self.queues;
+        options.scratchpad = self.scratchpad;
+        options.cache = self.cache;
+        options.merge_ways = self.merge_ways;
         let is_csv_printed = self.csv.as_deref().is_some_and(|path| path == "-");
         if is_csv_printed && session.common.json {
             return Err(Failure::Message(

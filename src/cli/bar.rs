@@ -19,7 +19,8 @@ impl Bar {
         if is_quiet || !io::stderr().is_terminal() {
             return (Self(bar), Progress::default());
         }
-        let (start, shown) = (Instant::now(), bar.clone());
+        let start = Instant::now();
+        let shown = bar.clone();
         let listener = move |stage: &str, done, total| {
             if start.elapsed() >= PATIENCE {
                 shown.update(|state| {

@@ -34,7 +34,8 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
         ));
     }
     let session = Session { page: common.report.as_ref().map(Page::new).transpose()?, common, bar, progress };
-    let (common, open) = (&session.common, |input: &Input| session.open(input));
+    let common = &session.common;
+    let open = |input: &Input| session.open(input);
     let report = match command {
         Command::Compile(compile) => return compile.run(session),
         Command::Prune(prune) => return prune.run(session),
@@ -48,13 +49,17 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             input.refuse_pruning_options()?;
             let mut options = ConvertOptions::default();
             options.transpose = transpose;
-            (options.layers, options.to, options.depfile) = (input.selection(), destination.to, common.depfile.clone());
+            options.layers = input.selection();
+            options.to = destination.to;
+            options.depfile = common.depfile.clone();
             destination.write(common, |output| Ok(spc::convert(open(&input)?, &options, output)?))?
         }
         Command::Inspect { require, plot, input } => {
             common.refuse_depfile("inspect")?;
             let mut options = InspectOptions::default();
-            (options.layers, options.require, options.plot) = (input.selection(), require, plot);
+            options.layers = input.selection();
+            options.require = require;
+            options.plot = plot;
             let inspection = spc::inspect(open(&input)?, &options)?;
             session.page.iter().try_for_each(|page| page.write_inspection(&inspection))?;
             // A reader that leaves early must not turn a failed check into a pass.
@@ -69,9 +74,11 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             common.refuse_depfile("verify, which writes no file")?;
             input.refuse_pruning_options()?;
             let mut options = VerifyOptions::default();
-            (options.layers, options.vlen) = (input.selection(), vlen);
+            options.layers = input.selection();
+            options.vlen = vlen;
             options.input = samples;
-            (options.limits, options.progress) = (common.limits(), session.progress.clone());
+            options.limits = common.limits();
+            options.progress = session.progress.clone();
             let source = if input.path.is_some() {
                 Some(open(&input)?)
             } else {
@@ -106,7 +113,8 @@ pub struct Session {
 impl Session {
     pub fn read_options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
-        (options.limits, options.progress) = (self.common.limits(), self.progress.clone());
+        options.limits = self.common.limits();
+        options.progress = self.progress.clone();
         self.page.iter().for_each(|page| page.watch(&mut options));
         options
     }
@@ -187,8 +195,10 @@ fn unbuffered_stdout() -> io::Result<impl Write + Send> {
 
 impl Input {
     fn open(&self, mut options: ReadOptions) -> Result<Weights, Failure> {
-        (options.name, options.prefix) = (self.name.clone(), self.prefix.clone());
-        (options.transposed, options.not_transposed) = (self.transposed.clone(), self.not_transposed.clone());
+        options.name = self.name.clone();
+        options.prefix = self.prefix.clone();
+        options.transposed = self.transposed.clone();
+        options.not_transposed = self.not_transposed.clone();
         options.as_layers.clone_from(&self.force);
         match self.path.as_deref().filter(|&path| path != "-") {
             Some(path) => Ok(Weights::open(path, &options)?),
@@ -217,8 +227,10 @@ impl Input {
 
     pub fn selection(&self) -> Selection {
         let mut selection = Selection::default();
-        (selection.only, selection.skip) = (self.layer.clone(), self.skip.clone());
-        (selection.keep_dense, selection.force) = (self.keep_dense.clone(), self.force.clone());
+        selection.only = self.layer.clone();
+        selection.skip = self.skip.clone();
+        selection.keep_dense = self.keep_dense.clone();
+        selection.force = self.force.clone();
         selection
     }
 }

@@ -44,8 +44,9 @@ pub struct Text {
 impl Text {
     pub fn options(&self) -> TextSampling {
         let mut options = TextSampling::default();
-        (options.tokenizer, options.samples, options.max_tokens) =
-            (self.tokenizer.clone(), self.samples, self.max_tokens);
+        options.tokenizer = self.tokenizer.clone();
+        options.samples = self.samples;
+        options.max_tokens = self.max_tokens;
         options
     }
 }
@@ -55,7 +56,8 @@ impl Eval {
         session.common.refuse_depfile("eval, which writes no file")?;
         super::allocator::keep_freed_memory();
         let open = |path: &PathBuf| Weights::open(path, &session.read_options());
-        let (model, dense) = (open(&self.model)?, self.against.as_ref().map(open).transpose()?);
+        let model = open(&self.model)?;
+        let dense = self.against.as_ref().map(open).transpose()?;
         let evaluation = spc::eval(model, dense, &self.eval, &self.text.options())?;
         Ok(session.print(&evaluation, &evaluation.warnings, None)?)
     }

@@ -70,15 +70,25 @@ pub struct Kernel {
 impl Kernel {
     pub fn options(&self) -> KernelOptions {
         let mut options = KernelOptions::default();
-        (options.layout, options.cpu, options.optimize) = (self.layout, self.cpu, self.optimize);
-        (options.tile, options.dense, options.reg_window) = (self.tile, self.dense, self.reg_window);
-        (options.max_code, options.kernel, options.batch) = (self.max_code, self.kernel, self.batch);
-        (options.fuse, options.x_dtype) = (self.fuse, self.x_dtype);
-        (options.scheduler, options.balance, options.compare_designs) =
-            (self.scheduler, self.balance, self.compare_designs);
+        options.layout = self.layout;
+        options.cpu = self.cpu;
+        options.optimize = self.optimize;
+        options.tile = self.tile;
+        options.dense = self.dense;
+        options.reg_window = self.reg_window;
+        options.max_code = self.max_code;
+        options.kernel = self.kernel;
+        options.batch = self.batch;
+        options.fuse = self.fuse;
+        options.x_dtype = self.x_dtype;
+        options.scheduler = self.scheduler;
+        options.balance = self.balance;
+        options.compare_designs = self.compare_designs;
         options.variant = self.variant;
-        (options.pes, options.window) = (self.pes, self.window);
-        (options.distance, options.rows_per_pe) = (self.distance, self.rows_per_pe);
+        options.pes = self.pes;
+        options.window = self.window;
+        options.distance = self.distance;
+        options.rows_per_pe = self.rows_per_pe;
         options
     }
 }

@@ -96,7 +96,8 @@ pub struct Recovery {
 
 impl Recovery {
     pub fn set(&self, options: &mut spc::Pruning) {
-        (options.recover, options.recover_steps) = (self.recover, self.recover_steps);
+        options.recover = self.recover;
+        options.recover_steps = self.recover_steps;
     }
 }
 
@@ -134,7 +135,8 @@ impl Prune {
             ));
         };
         let mut options = PruneOptions::new(sparsity);
-        (options.pruning, options.config) = (self.pruning.options(), config);
+        options.pruning = self.pruning.options();
+        options.config = config;
         prune(options, &self.input, &self.destination, session)
     }
 }
@@ -145,7 +147,8 @@ pub fn prune(
     destination: &Destination,
     session: Session,
 ) -> Result<(), Failure> {
-    (options.layers, options.to) = (input.selection(), destination.to);
+    options.layers = input.selection();
+    options.to = destination.to;
     options.depfile.clone_from(&session.common.depfile);
     let prune = |output: spc::Output<'_>| Ok(spc::prune(session.open(input)?, &options, output)?);
     let report = destination.write(&session.common, prune)?;
@@ -169,10 +172,13 @@ impl Pruning {
     fn options(&self) -> spc::Pruning {
         self.calibration.iter().for_each(|_| super::allocator::keep_freed_memory());
         let mut options = spc::Pruning::default();
-        (options.method, options.calibration, options.eval) =
-            (self.method, self.calibration.clone(), self.eval.clone());
-        (options.permute, options.permute_only) = (self.permute, self.permute_only);
-        (options.share_rows, options.save_config) = (self.share_rows, self.save_config.clone());
+        options.method = self.method;
+        options.calibration = self.calibration.clone();
+        options.eval = self.eval.clone();
+        options.permute = self.permute;
+        options.permute_only = self.permute_only;
+        options.share_rows = self.share_rows;
+        options.save_config = self.save_config.clone();
         (options.quantize, options.text) = (self.quantize, self.text.options());
         self.recovery.set(&mut options);
         options
@@ -182,10 +188,14 @@ impl Pruning {
 impl Build {
     pub fn options(&self, common: &Common) -> Result<BuildOptions, Failure> {
         let mut options = BuildOptions::default();
-        (options.prune, options.save_weights) = (self.pruning.sparsity(), self.save_weights.clone());
-        (options.pruning, options.config) = (self.pruning.options(), self.pruning.config());
-        (options.layers, options.depfile) = (self.input.selection(), common.depfile.clone());
-        (options.pattern, options.dtype) = (self.pattern, self.dtype);
+        options.prune = self.pruning.sparsity();
+        options.save_weights = self.save_weights.clone();
+        options.pruning = self.pruning.options();
+        options.config = self.pruning.config();
+        options.layers = self.input.selection();
+        options.depfile = common.depfile.clone();
+        options.pattern = self.pattern;
+        options.dtype = self.dtype;
         options.hex = self.hex;
         Ok(options)
     }

@@ -37,8 +37,10 @@ impl Quantize {
         // With no rules, no layer is pruned.
         let mut options = PruneOptions::new(Sparsity::ByRules);
         let pruning = &mut options.pruning;
-        (pruning.calibration, pruning.eval) = (Some(self.calibration), self.eval);
-        (pruning.quantize, pruning.text) = (Some(Dtype::I8), self.text.options());
+        pruning.calibration = Some(self.calibration);
+        pruning.eval = self.eval;
+        pruning.quantize = Some(Dtype::I8);
+        pruning.text = self.text.options();
         self.recovery.set(pruning);
         super::pruning::prune(options, &self.input, &self.destination, session)
     }

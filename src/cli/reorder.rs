@@ -47,10 +47,14 @@ impl Reorder {
     pub fn run(&self, session: Session) -> Result<(), Failure> {
         self.input.refuse_pruning_options()?;
         let mut options = ReorderOptions::default();
-        (options.method, options.tile, options.keep_columns) = (self.method, self.tile, self.keep_columns);
-        (options.max_degree, options.search_depth, options.refine) =
-            (self.max_degree, self.search_depth, !self.no_refine);
-        (options.layers, options.to) = (self.input.selection(), self.destination.to);
+        options.method = self.method;
+        options.tile = self.tile;
+        options.keep_columns = self.keep_columns;
+        options.max_degree = self.max_degree;
+        options.search_depth = self.search_depth;
+        options.refine = !self.no_refine;
+        options.layers = self.input.selection();
+        options.to = self.destination.to;
         options.depfile.clone_from(&session.common.depfile);
         let reorder = |output: spc::Output<'_>| Ok(spc::reorder(session.open(&self.input)?, &options, output)?);
         let report = self.destination.write(&session.common, reorder)?;

@@ -105,9 +105,14 @@ impl Run {
         };
         let mut options = RunOptions::default();
         options.layers.only.extend(self.layer.clone());
-        (options.vlen, options.zero_point, options.limits) = (self.vlen, self.zero_point, common.limits());
-        (options.alpha, options.beta, options.latency) = (self.alpha, self.beta, self.latency);
-        (options.initial, options.vectors) = (self.initial, self.vectors);
+        options.vlen = self.vlen;
+        options.zero_point = self.zero_point;
+        options.limits = common.limits();
+        options.alpha = self.alpha;
+        options.beta = self.beta;
+        options.latency = self.latency;
+        options.initial = self.initial;
+        options.vectors = self.vectors;
         options.hex = self.hex;
         let report = spc::run(&self.folder, input, self.output.as_deref(), &options)?;
         Ok(session.print(&report, &report.warnings, self.output.as_deref())?)

@@ -72,14 +72,25 @@ pub struct Storage {
 impl Storage {
     pub fn options(self) -> PackOptions {
         let mut options = PackOptions::default();
-        (options.tile, options.order, options.activations) = (self.tile, self.order, self.activations);
-        (options.block, options.threshold) = (self.block, self.threshold);
-        (options.coloring, options.max_flow) = (self.coloring, self.max_flow);
-        (options.index_width, options.axis, options.width) = (self.index_width, self.axis, self.width);
-        (options.lanes, options.sort_rows, options.padding) = (self.lanes, self.sort_rows, self.padding);
-        (options.channels, options.interleave, options.per_channel) =
-            (self.channels, self.interleave, self.per_channel);
-        (options.triples, options.shards, options.cut) = (self.triples, self.shards, self.cut);
+        options.tile = self.tile;
+        options.order = self.order;
+        options.activations = self.activations;
+        options.block = self.block;
+        options.threshold = self.threshold;
+        options.coloring = self.coloring;
+        options.max_flow = self.max_flow;
+        options.index_width = self.index_width;
+        options.axis = self.axis;
+        options.width = self.width;
+        options.lanes = self.lanes;
+        options.sort_rows = self.sort_rows;
+        options.padding = self.padding;
+        options.channels = self.channels;
+        options.interleave = self.interleave;
+        options.per_channel = self.per_channel;
+        options.triples = self.triples;
+        options.shards = self.shards;
+        options.cut = self.cut;
         options
     }
 }

@@ -53,7 +53,8 @@ impl Graph {
         sources: &[NodeId],
         limits: &Limits,
     ) -> Result<Vec<Option<Tensor>>> {
-        let (builder, is_smooth) = (&Builder::evaluating(limits), self.smooth_in(sources));
+        let builder = &Builder::evaluating(limits);
+        let is_smooth = self.smooth_in(sources);
         let mut results: Vec<Value> = results.into_iter().map(Value::from).collect();
         let mut all: Vec<Option<Value>> = vec![None; self.nodes.len()];
         let add = |sum: &mut Option<Value>, more: Value| -> Result<()> {
@@ -172,10 +173,13 @@ mod tests {
             let mut each = |least: usize, most: usize| -> Vec<usize> {
                 (0..rank).map(|_| least + random.below(most + 1 - least)).collect()
             };
-            let (kernel, strides, dilations) = (each(1, 3), each(1, 1 + case % 5 / 2), each(1, 2));
+            let kernel = each(1, 3);
+            let strides = each(1, 1 + case % 5 / 2);
+            let dilations = each(1, 2);
             let pads = each(0, 2).into_iter().zip(each(0, 2)).collect();
             let lengths = each(5, [30, 7, 5][rank - 1]);
-            let (groups, window) = (1 + case % 2, Window { kernel: kernel.clone(), strides, dilations, pads });
+            let groups = 1 + case % 2;
+            let window = Window { kernel: kernel.clone(), strides, dilations, pads };
             let channels = if rank == 3 { 1 } else { 1 + case % 7 };
             let x = [vec![1 + case % 4 / 2, groups * channels], lengths].concat();
             let weights = [vec![groups * (1 + case / 2 % 5), channels], kernel].concat();

@@ -160,7 +160,8 @@ impl Tensor {
 
     /// Whether there are elements, and all have the same bits.
     pub fn is_uniform(&self) -> bool {
-        let (bytes, size) = (self.bytes(), self.element().size());
+        let bytes = self.bytes();
+        let size = self.element().size();
         !bytes.is_empty() && bytes[size..] == bytes[..bytes.len() - size]
     }
 }

@@ -66,7 +66,8 @@ fn from_zip(bytes: &[u8], limits: &Limits) -> Result<(PathBuf, Bytes)> {
 }
 
 fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
-    let (mut names, mut ranges) = (Vec::new(), Vec::new());
+    let mut names = Vec::new();
+    let mut ranges = Vec::new();
     for entry in tar::Archive::new(Cursor::new(&archive[..])).entries_with_seek()? {
         let entry = entry?;
         if entry.header().entry_type().is_file() {

@@ -103,7 +103,8 @@ pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<MatrixFile> {
         warnings.push("it is read as a list of edges from node 0, with the third column as their weights".to_owned());
     }
     let count = |index: fn(&Entry) -> u32| entries.iter().map(|entry| index(entry) as usize + 1).max().unwrap_or(0);
-    let (mut rows, mut cols) = (count(|entry| entry.row), count(|entry| entry.column));
+    let mut rows = count(|entry| entry.row);
+    let mut cols = count(|entry| entry.column);
     if !preamble.is_bipartite {
         rows = rows.max(cols).max(limits.check_dimension("nodes", preamble.nodes)?);
         cols = rows;
@@ -143,7 +144,8 @@ fn edge(line: &[u8], columns: usize, preamble: &Preamble, limits: &Limits) -> Re
         limits.check_dimension("nodes", index.saturating_add(1)).at(excerpt(field))?;
         Ok(index as u32)
     };
-    let (row, column) = (index()?, index()?);
+    let row = index()?;
+    let column = index()?;
     let value = fields.next().map_or(Ok(1.0), real).map_err(Error::input)?;
     Ok(Entry { row, column, value })
 }

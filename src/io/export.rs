@@ -100,7 +100,8 @@ impl<'a> Exporter<'a> {
                     sink.path().filter(|_| layer.has_maps()).map(|path| mtx::stage_maps(&layer, path)).transpose()?;
                 let (comment, files) = maps.unzip();
                 self.beside = files.unwrap_or_default();
-                let (name, progress) = (layer.info.name.clone(), &self.options.progress);
+                let name = layer.info.name.clone();
+                let progress = &self.options.progress;
                 let matrix = if comment.is_some() { layer.matrix } else { layer.into_logical() };
                 Ok(mtx::write(&matrix, &name, comment.as_deref(), progress, sink)?)
             }
@@ -124,7 +125,8 @@ impl<'a> Exporter<'a> {
 }
 
 fn write_dense(layer: Layer, format: FileFormat, options: &ReadOptions, out: &mut dyn Write) -> Result<()> {
-    let (info, dtype) = (layer.info.clone(), dense_type(&layer.info));
+    let info = layer.info.clone();
+    let dtype = dense_type(&layer.info);
     let shape = [info.rows, info.cols];
     options
         .limits

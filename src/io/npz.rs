@@ -28,7 +28,10 @@ pub(super) fn damaged(error: ZipError) -> Error {
 pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Members)> {
     let bytes = Arc::new(bytes);
     let mut archive = ZipArchive::new(Cursor::new(&bytes[..])).map_err(damaged)?;
-    let (mut arrays, mut members, mut total, mut expanded) = (Vec::new(), Vec::new(), 0u64, 0u64);
+    let mut arrays = Vec::new();
+    let mut members = Vec::new();
+    let mut total = 0u64;
+    let mut expanded = 0u64;
     for index in 0..archive.len() {
         let member = archive.by_index(index).map_err(damaged)?;
         let name = String::from_utf8_lossy(member.name_raw()).into_owned();

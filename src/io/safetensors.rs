@@ -62,7 +62,9 @@ pub(crate) fn read_shards(
     };
     names.sort();
     names.dedup();
-    let (mut store, mut tensors, mut paths) = (Store::default(), Vec::new(), Vec::new());
+    let mut store = Store::default();
+    let mut tensors = Vec::new();
+    let mut paths = Vec::new();
     let mut metadata = Metadata::new();
     let mut replaced = Vec::new();
     for name in &names {
@@ -113,7 +115,8 @@ fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Nam
     })?;
     let mut infos: Vec<_> = metadata.tensors().into_iter().collect();
     infos.sort_by(|a, b| (a.1.data_offsets, &a.0).cmp(&(b.1.data_offsets, &b.0)));
-    let (file, start) = (store.files.len(), LENGTH_BYTES + header);
+    let file = store.files.len();
+    let start = LENGTH_BYTES + header;
     store.files.push(bytes);
     let mut tensors = Vec::new();
     for (name, info) in infos {

@@ -34,10 +34,12 @@ pub(super) fn is_smtx(head: &[u8]) -> bool {
 
 pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<Sparse> {
     let Some([rows, cols, nnz]) = sizes(text) else { bail!("line 1: expected `rows, cols, nnz`") };
-    let (rows, cols) = (limits.check_dimension("rows", rows)?, limits.check_dimension("columns", cols)?);
+    let rows = limits.check_dimension("rows", rows)?;
+    let cols = limits.check_dimension("columns", cols)?;
     limits.check_memory("reading it", 52 * u128::from(nnz.min(text.len() as u64 / 2)))?;
     let mut lines = lines(text).skip(1);
-    let (offsets, columns) = (numbers(lines.next()).at("the row offsets")?, numbers(lines.next()).at("the columns")?);
+    let offsets = numbers(lines.next()).at("the row offsets")?;
+    let columns = numbers(lines.next()).at("the columns")?;
     if let Some(extra) = lines.next() {
         bail!("found {} after the columns, expected the end of the file", excerpt(extra));
     }

@@ -32,7 +32,8 @@ fn as_finish(layer: &Layer, sweeps: &[Sweep]) -> Option<Finish> {
     let [Sweep { shape, totals, stores, .. }] = sweeps else { return None };
     let ([], [(to, value)]) = (&totals[..], &stores[..]) else { return None };
     let own: Vec<&Access> = value.accesses().into_iter().filter(|access| access.buffer == layer.y).collect();
-    let (&sums, image) = (own.first()?, layer.y_image());
+    let &sums = own.first()?;
+    let image = layer.y_image();
     let is_whole = shape.iter().product::<usize>() == image.shape.iter().product::<usize>() && sums.is_dense(shape);
     if !is_whole || own.iter().any(|&other| other != sums) || value.has_lookup() {
         return None;

@@ -83,7 +83,8 @@ fn owners(buffers: &Buffers, steps: &[PlannedStep], lives: &[Option<Life>]) -> V
 /// The largest first, each as low as it fits. Gives where each owner starts, and the size of the arena.
 fn lay_out(buffers: &Buffers, lives: &[Option<Life>], owners: &[Owner], steps: usize) -> (Vec<usize>, usize) {
     let mut joint: Vec<Option<Life>> = vec![None; lives.len()];
-    let (mut margins, mut leads) = (vec![0; lives.len()], vec![0; lives.len()]);
+    let mut margins = vec![0; lives.len()];
+    let mut leads = vec![0; lives.len()];
     for (id, life) in lives.iter().enumerate().filter(|&(id, _)| buffers[id].home == Home::Arena) {
         let Some((first, last)) = *life else { continue };
         let Owner { buffer: owner, lead } = owners[id];

@@ -109,7 +109,8 @@ impl Spreading {
                 layer.zero_point = old.zero_point.with_accesses(|own| self.access(own, &old.shape));
                 if let Some(Finish { to, value }) = &mut layer.finish {
                     let shape = old.y_image().shape;
-                    (*to, *value) = (self.access(to, &shape), value.with_accesses(|own| self.access(own, &shape)));
+                    *to = self.access(to, &shape);
+                    *value = value.with_accesses(|own| self.access(own, &shape));
                 }
                 if self.shapes.contains_key(&layer.y) {
                     layer.y_stride = stride_for(layer.positions());

@@ -57,7 +57,8 @@ impl Assembler {
         let bounds: Vec<usize> =
             (0..=self.buckets).map(|bucket| batches.iter().map(|batch| batch.starts[bucket]).sum()).collect();
         let total = bounds[self.buckets];
-        let (mut columns, mut values) = (vec![0; total], vec![0.0; total]);
+        let mut columns = vec![0; total];
+        let mut values = vec![0.0; total];
         let written: Vec<Written> = (split_at_bounds(&mut columns, &bounds), split_at_bounds(&mut values, &bounds))
             .into_par_iter()
             .enumerate()
@@ -71,7 +72,8 @@ impl Assembler {
             .collect();
 
         let listed = written.iter().map(|bucket| bucket.row_ids.len()).sum();
-        let (mut row_ids, mut starts) = (Vec::with_capacity(listed), Vec::with_capacity(listed + 1));
+        let mut row_ids = Vec::with_capacity(listed);
+        let mut starts = Vec::with_capacity(listed + 1);
         starts.push(0);
         let mut end = 0;
         for (bucket, &start) in written.iter().zip(&bounds) {
@@ -154,10 +156,12 @@ fn counting_sort(
 }
 
 fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> Written {
-    let (mut written, mut end) = (Written::default(), 0);
+    let mut written = Written::default();
+    let mut end = 0;
     for row in sorted.chunk_by_mut(|a, b| a.row == b.row) {
         sort_by_column(row);
-        let (start, mut sum) = (end, 0.0);
+        let start = end;
+        let mut sum = 0.0;
         for (at, entry) in row.iter().enumerate() {
             sum += entry.value;
             if row.get(at + 1).is_some_and(|next| next.column == entry.column) {
@@ -165,7 +169,8 @@ fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> 
                 continue;
             }
             (columns[end], values[end]) = (entry.column, sum);
-            (end, sum) = (end + usize::from(sum != 0.0), 0.0);
+            end = end + usize::from(sum != 0.0);
+            sum = 0.0;
         }
         if end > start {
             written.row_ids.push(row[0].row);
@@ -179,7 +184,8 @@ fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> 
 fn sort_by_column(row: &mut [Entry]) {
     let mut moves_left = 4 * row.len();
     for next in 1..row.len() {
-        let (entry, mut at) = (row[next], next);
+        let entry = row[next];
+        let mut at = next;
         while at > 0 && row[at - 1].column > entry.column {
             row.swap(at - 1, at);
             at -= 1;

@@ -73,7 +73,8 @@ impl<'a> Band<'a> {
 
     /// Its rows that have entries, numbered from its top.
     pub fn rows(&self) -> impl Iterator<Item = (usize, Row<'a>)> + use<'a> {
-        let (matrix, top) = (self.matrix, self.top);
+        let matrix = self.matrix;
+        let top = self.top;
         self.listed.clone().map(move |at| (matrix.row_ids[at] as usize - top, matrix.listed_row(at)))
     }
 
@@ -82,8 +83,10 @@ impl<'a> Band<'a> {
     /// Entries are in row-major order, and count rows and columns from the block's corner.
     pub fn for_each_block(&self, width: usize, scratch: &mut BlockScratch, mut visit: impl FnMut(usize, &[Entry])) {
         let BlockScratch { entries, spare, ends } = scratch;
-        let (divisor, blocks) = (Divisor::new(width), self.matrix.cols.div_ceil(width));
-        let (width, place) = (divisor.get(), |column: u32| divisor.quotient(column));
+        let divisor = Divisor::new(width);
+        let blocks = self.matrix.cols.div_ceil(width);
+        let width = divisor.get();
+        let place = |column: u32| divisor.quotient(column);
         if blocks > 8 * self.nnz() {
             entries.clear();
             for (row, values) in self.rows() {

@@ -69,8 +69,11 @@ impl<T: Real> Dense<T> {
     pub fn to_sparse(&self, convert: impl Fn(f64) -> f64) -> Sparse {
         let count = self.values.iter().filter(|&&value| value != T::default()).count();
         // Each entry is written and only non-zeros advance: a branch would miss half the time at 2:4.
-        let (mut columns, mut values) = (vec![0; count + 1], vec![0.0; count + 1]);
-        let (mut row_ids, mut starts, mut end) = (Vec::new(), vec![0], 0);
+        let mut columns = vec![0; count + 1];
+        let mut values = vec![0.0; count + 1];
+        let mut row_ids = Vec::new();
+        let mut starts = vec![0];
+        let mut end = 0;
         for (id, row) in self.values.chunks(self.cols.max(1)).enumerate() {
             let start = end;
             for (column, &value) in row.iter().enumerate() {

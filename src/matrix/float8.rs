@@ -69,7 +69,8 @@ mod tests {
         for (format, largest) in [(E4M3, 448.0), (E5M2, 57344.0), (E4M3_FNUZ, 240.0), (E5M2_FNUZ, 57344.0)] {
             assert_eq!(format.value(format.nearest(-1e9)), -largest);
             for code in 0..format.largest {
-                let (low, high) = (format.value(code), format.value(code + 1));
+                let low = format.value(code);
+                let high = format.value(code + 1);
                 assert_eq!(format.nearest(0.6 * low + 0.4 * high), code);
                 assert_eq!(format.nearest(0.4 * low + 0.6 * high), code + 1);
                 assert_eq!(format.nearest(low.midpoint(high)), code.next_multiple_of(2));

@@ -256,7 +256,8 @@ impl Layer<Sparse> {
         if !self.has_maps() {
             return;
         }
-        let (row_map, col_map) = (self.row_map.take(), self.col_map.take());
+        let row_map = self.row_map.take();
+        let col_map = self.col_map.take();
         let logical = self.matrix.entries().map(|entry| Entry {
             row: IndexMap::apply(row_map.as_ref(), entry.row),
             column: IndexMap::apply(col_map.as_ref(), entry.column),

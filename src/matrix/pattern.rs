@@ -94,7 +94,8 @@ impl Grouping {
     /// The columns of the group that holds `column`.
     #[inline]
     pub fn group_of(self, column: u32) -> std::ops::Range<u32> {
-        let (span, m) = (self.span as u32, self.m as u32);
+        let span = self.span as u32;
+        let m = self.m as u32;
         let within = if column < span { column } else { column % span };
         let offset = if m.is_power_of_two() { within & (m - 1) } else { within % m };
         column - offset..column - offset + m.min(span - (within - offset))

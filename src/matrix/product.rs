@@ -16,7 +16,10 @@ pub(crate) fn multiply_tiles(
     (a, b): (MatRef<'_, f32>, MatRef<'_, f32>),
     is_wanted: fn(usize, usize) -> bool,
 ) {
-    let (rows, cols, mut below, mut tiles) = (sum.nrows(), sum.ncols(), sum, Vec::new());
+    let rows = sum.nrows();
+    let cols = sum.ncols();
+    let mut below = sum;
+    let mut tiles = Vec::new();
     for row in (0..rows).step_by(TILE) {
         let mut right;
         (right, below) = below.split_at_row_mut(TILE.min(rows - row));
@@ -27,7 +30,8 @@ pub(crate) fn multiply_tiles(
         }
     }
     tiles.into_par_iter().with_max_len(1).for_each(|(row, column, tile)| {
-        let (a, b) = (a.subrows(row, tile.nrows()), b.subcols(column, tile.ncols()));
+        let a = a.subrows(row, tile.nrows());
+        let b = b.subcols(column, tile.ncols());
         matmul(tile, accum, a, b, 1.0, Par::Seq);
     });
 }

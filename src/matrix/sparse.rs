@@ -32,8 +32,8 @@ impl<'a> Row<'a> {
     #[inline]
     pub fn take_before(&mut self, end: usize) -> Self {
         let count = self.columns.iter().take_while(|&&column| (column as usize) < end).count();
-        let ((columns, other_columns), (values, other_values)) =
-            (self.columns.split_at(count), self.values.split_at(count));
+        let (columns, other_columns) = self.columns.split_at(count);
+        let (values, other_values) = self.values.split_at(count);
         *self = Self { columns: other_columns, values: other_values };
         Self { columns, values }
     }
@@ -105,9 +105,12 @@ impl Sparse {
 
     /// Restores the invariants after values were set to zero in place.
     pub fn drop_zeros(&mut self) {
-        let (mut listed, mut end, mut from) = (0, 0, 0);
+        let mut listed = 0;
+        let mut end = 0;
+        let mut from = 0;
         for position in 0..self.row_ids.len() {
-            let (start, until) = (end, self.starts[position + 1]);
+            let start = end;
+            let until = self.starts[position + 1];
             for offset in from..until {
                 let value = self.values[offset];
                 (self.columns[end], self.values[end]) = (self.columns[offset], value);

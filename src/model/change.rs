@@ -50,7 +50,8 @@ impl Weights {
     /// A model's layer as `edits` has it. A depthwise one has only each output's own taps.
     pub(crate) fn load_compact(&self, index: usize, edits: &Edits) -> Result<Layer<Dense<f32>>> {
         let Source::Model(model, _) = &self.source else { unreachable!("only a model has edits") };
-        let (layer, view) = (self.load(index)?, &model.sites[index].view);
+        let layer = self.load(index)?;
+        let view = &model.sites[index].view;
         layer.matrix.require_within(Dtype::F32, 1.0)?;
         Ok(layer.map(|_| edits.read(&model.store, view).unwrap_or_else(|| gather(&model.store, view))))
     }

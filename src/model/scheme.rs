@@ -78,7 +78,8 @@ impl Traced<'_> {
     }
 
     fn add_product(&self, layers: &[usize], scheme: &mut Scheme) {
-        let (network, index) = (self.network, self.operator_of(layers[0]));
+        let network = self.network;
+        let index = self.operator_of(layers[0]);
         let operator = &network.operators[index];
         let wire = operator.input(0).expect("its input varies");
         let point = scheme.points.iter().position(|point| point.wire == wire).unwrap_or(scheme.points.len());

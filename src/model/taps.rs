@@ -34,7 +34,8 @@ pub(crate) struct Tap {
 impl Traced<'_> {
     /// The tap of a layer, or why it has none.
     pub fn tap(&self, layer: usize) -> Result<Tap, &'static str> {
-        let (origin, site) = (&self.trace.origins[layer], &self.model.sites[layer]);
+        let origin = &self.trace.origins[layer];
+        let site = &self.model.sites[layer];
         let operator = &self.network.operators[origin.operator];
         if operator.kind == UNUSED {
             return Err("the model's graph does not use it");
@@ -56,7 +57,8 @@ impl Traced<'_> {
 
         let flipped = is_gemm && operator.integer(if is_left { "transB" } else { "transA" }, 0) != 0;
         let along = |is_columns| if is_columns { Arrangement::Columns } else { Arrangement::Rows };
-        let (mut input_arrangement, mut output_arrangement) = (along(is_left != flipped), along(is_left));
+        let mut input_arrangement = along(is_left != flipped);
+        let mut output_arrangement = along(is_left);
         let mut batch = Vec::new();
         if let Some(conv) = &site.info.conv {
             let pointwise = Conv::plain(site.info.rows, vec![1; conv.kernel.len()]);
@@ -91,7 +93,8 @@ impl Traced<'_> {
 
     /// The tap of an Einsum or a ConvTranspose, whose W x is worked out from x.
     fn input_tap(&self, layer: usize) -> Option<Tap> {
-        let (origin, info) = (&self.trace.origins[layer], &self.model.sites[layer].info);
+        let origin = &self.trace.origins[layer];
+        let info = &self.model.sites[layer].info;
         let operator = &self.network.operators[origin.operator];
         let shape = &self.trace.constants.input(operator, origin.position)?.view.shape;
         let input_arrangement = match operator.kind.as_str() {

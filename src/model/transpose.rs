@@ -15,7 +15,8 @@ fn dense_transposed<T: Real>(matrix: &Dense<T>) -> Dense<T> {
 impl Weights {
     /// Only the layers that are `selected` can then be loaded. They lose their biases, which were for the other axis.
     pub(crate) fn transposed(self, selected: &[bool]) -> Result<Self> {
-        let (mut infos, mut layers) = (Vec::new(), Vec::new());
+        let mut infos = Vec::new();
+        let mut layers = Vec::new();
         for (index, old) in self.layers.iter().enumerate() {
             // Levels with a scale for each row, and a factor that is folded in, need a wider type.
             let dtype = old.dtype.filter(|dtype| dtype.is_float() && old.alpha == 1.0);

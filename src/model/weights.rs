@@ -154,7 +154,8 @@ impl Weights {
                 if let Some(comment) = file.maps {
                     self.inputs.extend(mtx::load_maps(&mut layer, &comment, path, limits)?);
                 }
-                (self.warnings, self.is_pattern) = (file.warnings, file.is_pattern);
+                self.warnings = file.warnings;
+                self.is_pattern = file.is_pattern;
                 self.adopt_layer(layer);
             }
             FileFormat::Smtx => {
@@ -166,7 +167,8 @@ impl Weights {
             }
             FileFormat::Spc => {
                 let (container, layers) = Container::open(bytes, limits)?;
-                (self.source, self.layers) = (Source::Container(container), layers);
+                self.source = Source::Container(container);
+                self.layers = layers;
             }
             FileFormat::Onnx | FileFormat::Pb => {
                 let (model, envelope) = match self.format {
@@ -275,7 +277,8 @@ impl Weights {
 
     /// Each layer can be loaded once.
     pub(crate) fn load(&self, index: usize) -> Result<Layer> {
-        let (info, limits) = (&self.layers[index], &self.options.limits);
+        let info = &self.layers[index];
+        let limits = &self.options.limits;
         let layer = match &self.source {
             Source::Parsed(layers, _) => {
                 let layer =

@@ -86,7 +86,8 @@ fn shard_names(shards: &Shards, index: &Path, inputs: &[PathBuf]) -> Result<Vec<
         return Ok(shards.names.clone());
     }
     require_unicode_name(index)?;
-    let (stem, count) = (file_stem(index), shards.names.len());
+    let stem = file_stem(index);
+    let count = shards.names.len();
     let names: Vec<String> =
         (1..=count).map(|number| format!("{stem}-{number:05}-of-{count:05}.safetensors")).collect();
     match names.iter().find(|name| is_input(&index.with_file_name(name), inputs)) {

@@ -133,9 +133,11 @@ impl Geometry {
         }
         let values = &image.bytes[4 * (words.start + self.bias() + count)..];
         let entry = |at: usize| (word(self.bias() + at), self.dtype.read(&values[at * self.dtype.size()..]));
-        let ((first_line, first_index), mut start) = (self.axis.order(word(2) * self.side, word(3) * self.side), 0);
+        let (first_line, first_index) = self.axis.order(word(2) * self.side, word(3) * self.side);
+        let mut start = 0;
         for line in 0..self.side {
-            let (weights, end) = (start..start + length(line), start + room(line));
+            let weights = start..start + length(line);
+            let end = start + room(line);
             let mut pads = weights.end..if line + 1 == self.side { count } else { end };
             if weights.clone().any(|at| entry(at).0 >= self.side) || pads.any(|at| entry(at) != (0, 0.0)) {
                 bail!("line {} has an index outside the block, or padding that is not zero", line + 1);
@@ -149,13 +151,15 @@ impl Geometry {
 }
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (matrix, dtype) = (&job.layer.matrix, job.value_dtype());
+    let matrix = &job.layer.matrix;
+    let dtype = job.value_dtype();
     let side = within("--tile", options.tile.unwrap_or(64), 1..=1 << 16)?;
     let step = options.lanes.unwrap_or((VECTOR_BYTES / dtype.size()).min(1 << side.trailing_zeros()));
     if !step.is_power_of_two() || !side.is_multiple_of(step) {
         return Err(Error::option(format!("--lanes is {step}; expected a power of two that divides --tile {side}")));
     }
-    let (axis, padding) = (options.axis.unwrap_or(Axis::Rows), options.padding.unwrap_or(Padding::Line));
+    let axis = options.axis.unwrap_or(Axis::Rows);
+    let padding = options.padding.unwrap_or(Padding::Line);
     let geometry = Geometry { side, step, axis, padding, dtype };
     let [blocks, slots, words] = geometry.measure(matrix);
     check_pointer(words as u128, "words")?;
@@ -163,7 +167,8 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     let ends = RefCell::new(vec![0]);
     let mut arrays = Arrays::new(job);
     arrays.add("blocks", Dtype::U32, &[words], |out| {
-        let (mut scratch, mut end) = (BlockScratch::default(), 0);
+        let mut scratch = BlockScratch::default();
+        let mut end = 0;
         for band in matrix.bands(side) {
             geometry.for_each_block(&band, &mut scratch, |place, entries| {
                 geometry.write_block(band.index, place, entries, out);

@@ -62,7 +62,8 @@ impl<'a> Tile<'a> {
 }
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (matrix, height) = (&job.layer.matrix, options.tile.unwrap_or(DEFAULT_TILE));
+    let matrix = &job.layer.matrix;
+    let height = options.tile.unwrap_or(DEFAULT_TILE);
     if !(1..=u32::MAX as usize).contains(&height) {
         return Err(Error::option(format!("--tile is {height}, expected 1 to {}", u32::MAX)));
     }
@@ -88,10 +89,11 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     write(files, "row_pulls", &rows().map(|(_, row)| row.columns.len() as u32 - 1).collect::<Vec<_>>())?;
 
     // A tile's own list of columns makes its indices shorter, which pays only if its rows share them.
-    let (widths, pulls) = (per_tile(|tile| tile.columns.len()), matrix.nnz() - matrix.row_ids.len());
+    let widths = per_tile(|tile| tile.columns.len());
+    let pulls = matrix.nnz() - matrix.row_ids.len();
     let columns: Vec<u32> = tiles.iter().flat_map(|tile| &tile.columns).copied().collect();
-    let (stored, local) =
-        (narrowest(&columns), Dtype::unsigned_for(widths.iter().max().map_or(0, |most| most.saturating_sub(1))));
+    let stored = narrowest(&columns);
+    let local = Dtype::unsigned_for(widths.iter().max().map_or(0, |most| most.saturating_sub(1)));
     let saved = (push_rows.len() + pulls) * (stored.size() - local.size());
     let is_local = saved > columns.len() * stored.size() + count * narrowest(&widths).size();
     if is_local {
@@ -177,8 +179,12 @@ fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { tile: height, local_columns } = built.encoding()?;
     let open = |name| Fiber::open(built, name);
     let mut values = Fiber { name: "values", items: built.values()?.iter().collect(), read: 0 };
-    let (mut tile_pushes, mut pushed, mut push_rows) = (open("tile_pushes")?, open("pushed")?, open("push_rows")?);
-    let (mut rows, mut row_pulls, mut pulled) = (open("rows")?, open("row_pulls")?, open("pulled")?);
+    let mut tile_pushes = open("tile_pushes")?;
+    let mut pushed = open("pushed")?;
+    let mut push_rows = open("push_rows")?;
+    let mut rows = open("rows")?;
+    let mut row_pulls = open("row_pulls")?;
+    let mut pulled = open("pulled")?;
     let mut lists = if local_columns { Some([open("tile_columns")?, open("columns")?]) } else { None };
 
     let mut finished = Vec::<u32>::new();

@@ -31,7 +31,8 @@ struct Parameters {
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let channels = within("--channels", options.channels.unwrap_or(8), 1..=MOST_CHANNELS)?;
     let interleave = within("--interleave", options.interleave.unwrap_or(8), 1..=1 << 24)?;
-    let (matrix, dtype) = (&job.layer.matrix, job.value_dtype());
+    let matrix = &job.layer.matrix;
+    let dtype = job.value_dtype();
     let loads = dealt(channels, matrix.listed_rows().map(|(id, row)| (id, row.columns.len())));
     let depth = loads.iter().copied().fold(0, usize::max).next_multiple_of(interleave);
     check_pointer(depth as u128, "entries in a channel")?;
@@ -45,7 +46,8 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         out.number_as(Dtype::U32, column);
     };
 
-    let (record, mut arrays) = (dtype.size() + 4, Arrays::new(job));
+    let record = dtype.size() + 4;
+    let mut arrays = Arrays::new(job);
     arrays.add("rows", Dtype::U32, &[matrix.rows, 2], |out| {
         let mut filled = vec![0; channels];
         for (row, channel) in matrix.every_row().zip((0..channels).cycle()) {
@@ -104,9 +106,11 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
         };
         (Dtype::U32.read(&bytes[dtype.size()..]) as usize, dtype.read(bytes))
     };
-    let (table, mut filled) = (layer.shaped("rows", Dtype::U32, &[slots.rows, 2])?, vec![0; channels]);
+    let table = layer.shaped("rows", Dtype::U32, &[slots.rows, 2])?;
+    let mut filled = vec![0; channels];
     for (row, channel) in (0..slots.rows).zip((0..channels).cycle()) {
-        let (length, start) = (table.number(2 * row), table.number(2 * row + 1));
+        let length = table.number(2 * row);
+        let start = table.number(2 * row + 1);
         if start != filled[channel] || start + length > depth {
             bail!("row {} does not follow the one before it in its channel, or runs past the end", row + 1);
         }

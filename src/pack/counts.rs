@@ -58,7 +58,8 @@ pub(crate) struct Imbalance {
 
 impl Imbalance {
     pub fn of(loads: &[usize]) -> Self {
-        let (most, total) = (loads.iter().copied().max().unwrap_or(0) as f64, loads.iter().sum::<usize>());
+        let most = loads.iter().copied().max().unwrap_or(0) as f64;
+        let total = loads.iter().sum::<usize>();
         Self {
             max_over_min: loads.iter().min().filter(|&&least| least > 0).map(|&least| most / least as f64),
             max_over_mean: if total == 0 { 1.0 } else { most * loads.len() as f64 / total as f64 },
@@ -100,7 +101,8 @@ impl Seen {
         let mut count = self.members.len();
         self.members.resize(count + indices.len(), 0);
         for index in indices {
-            let (word, bit) = (&mut self.bits[index as usize / 64], 1 << (index % 64));
+            let word = &mut self.bits[index as usize / 64];
+            let bit = 1 << (index % 64);
             self.members[count] = index;
             count += usize::from(*word & bit == 0);
             *word |= bit;

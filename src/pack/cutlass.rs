@@ -55,7 +55,8 @@ impl Geometry {
     /// Where a group's nibble lies among those of `index`.
     fn nibble_at(self, row: usize, group: usize) -> usize {
         let per_word = 2 * self.word.size();
-        let (column, within) = (group / per_word, row % self.band);
+        let column = group / per_word;
+        let within = row % self.band;
         let row = row - within + self.band / 8 * (within % 8) + within / 8;
         // Each 2 x 2 square of words is transposed, and pairs of columns are then stored one after another.
         let word = 2 * self.rows * (column / 2) + 2 * ((row & !1) + column % 2) + row % 2;
@@ -96,7 +97,9 @@ impl Geometry {
 
 /// Makes any layer fit `pattern`, by following each N of its columns with unused ones.
 fn spread(layer: &mut Layer<Sparse>, pattern: Pattern) {
-    let (n, m, cols) = (pattern.n(), pattern.m(), layer.matrix.cols);
+    let n = pattern.n();
+    let m = pattern.m();
+    let cols = layer.matrix.cols;
     let source = |stored: usize| match stored / m * n + stored % m {
         column if stored % m < n && column < cols => IndexMap::apply(layer.col_map.as_ref(), column as u32),
         _ => UNUSED,
@@ -107,7 +110,8 @@ fn spread(layer: &mut Layer<Sparse>, pattern: Pattern) {
 }
 
 fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (pattern, mut layer) = (Geometry::new(job.dtype, 0, 0).pattern, Cow::Borrowed(&job.layer));
+    let pattern = Geometry::new(job.dtype, 0, 0).pattern;
+    let mut layer = Cow::Borrowed(&job.layer);
     let bad_group = layer.matrix.first_bad_group(pattern, layer.span());
     match &bad_group {
         Some(group) if !job.may_be_dense => {
@@ -122,7 +126,8 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
         None if layer.span() < layer.matrix.cols => layer.to_mut().align_groups(pattern.m()),
         None => {}
     }
-    let (matrix, offsets) = (&layer.matrix, offsets(job)?);
+    let matrix = &layer.matrix;
+    let offsets = offsets(job)?;
     let geometry = Geometry::new(job.dtype, matrix.rows, matrix.cols);
     let offset_of = |row: usize| {
         let offsets = offsets.as_ref().filter(|_| row < matrix.rows);
@@ -157,16 +162,19 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let (values, geometry) = (layer.values()?, Geometry::new(layer.record.dtype, slots.rows, slots.cols));
+    let values = layer.values()?;
+    let geometry = Geometry::new(layer.record.dtype, slots.rows, slots.cols);
     let Geometry { pattern, rows, cols, .. } = geometry;
     if values.dtype != layer.record.dtype || !DTYPES.contains(&values.dtype) || values.shape != [rows, cols / 2] {
         bail!("expected {rows} x {} values of f16, bf16, i8 or f32", cols / 2);
     }
-    let (index, mut values) = (layer.shaped("index", geometry.word, &geometry.index_shape())?, values.iter());
+    let index = layer.shaped("index", geometry.word, &geometry.index_shape())?;
+    let mut values = values.iter();
     for row in 0..if cols == 0 { 0 } else { rows } {
         for (group, first) in (0..cols).step_by(pattern.m()).enumerate() {
             let at = geometry.nibble_at(row, group);
-            let (nibble, mut mask) = (index.bytes[at / 2] >> (at % 2 * 4) & 0xF, 0);
+            let nibble = index.bytes[at / 2] >> (at % 2 * 4) & 0xF;
+            let mut mask = 0;
             for (position, value) in geometry.positions(nibble).zip(&mut values) {
                 mask |= usize::from(slots.add(row, first + position, value)?) << position;
             }

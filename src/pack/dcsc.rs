@@ -35,7 +35,8 @@ fn aux_shape(side: usize, listed: usize) -> (usize, usize) {
 
 /// For each range of columns, its first position in `jc`, and then the end.
 fn aux(side: usize, jc: &[u32]) -> impl Iterator<Item = u32> {
-    let ((width, length), mut position) = (aux_shape(side, jc.len()), 0);
+    let (width, length) = aux_shape(side, jc.len());
+    let mut position = 0;
     (0..length).map(move |range| {
         position += jc[position..].iter().take_while(|&&column| (column as usize) < range * width).count();
         position as u32
@@ -73,11 +74,14 @@ struct Blocks {
 impl Blocks {
     /// With `triples`, JC has a column for every entry, and there is no CP or AUX.
     fn of(matrix: &Sparse, side: usize, triples: bool) -> Self {
-        let (mut all, mut scratch) = (Self::default(), BlockScratch::default());
+        let mut all = Self::default();
+        let mut scratch = BlockScratch::default();
         // The rows of the transpose are the columns.
         for band in matrix.transposed().bands(side) {
             band.for_each_block(side, &mut scratch, |row, entries| {
-                let (jc, ir, aux_start) = (all.jc.len(), all.ir.len(), all.aux.len());
+                let jc = all.jc.len();
+                let ir = all.ir.len();
+                let aux_start = all.aux.len();
                 for column in entries.chunk_by(|a, b| a.row == b.row && !triples) {
                     all.jc.push(column[0].row);
                     all.cp.push((all.ir.len() - ir) as u32);
@@ -98,13 +102,17 @@ impl Blocks {
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let side = within("--tile", options.tile.unwrap_or(1 << 14), 1..=u32::MAX as usize)?;
-    let (matrix, triples) = (&job.layer.matrix, options.triples);
-    let ([count, listed, aux_entries], nnz) = (measure(matrix, side), matrix.nnz());
+    let matrix = &job.layer.matrix;
+    let triples = options.triples;
+    let [count, listed, aux_entries] = measure(matrix, side);
+    let nnz = matrix.nnz();
     check_pointer(nnz.max(aux_entries) as u128, "entries")?;
-    let (index, grid) = (if side <= 1 << 16 { Dtype::U16 } else { Dtype::U32 }, matrix.cols.div_ceil(side));
+    let index = if side <= 1 << 16 { Dtype::U16 } else { Dtype::U32 };
+    let grid = matrix.cols.div_ceil(side);
 
     let blocks = LazyCell::new(|| Blocks::of(matrix, side, triples));
-    let (blocks, mut arrays) = (&blocks, Arrays::new(job));
+    let blocks = &blocks;
+    let mut arrays = Arrays::new(job);
     arrays.add("block_ptr", Dtype::U32, &[grid + 1], |out| {
         (0..=grid).for_each(|column| out.number(blocks.places.partition_point(|&place| (place as usize) < column)));
     });
@@ -126,7 +134,10 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { tile: side, triples } = layer.encoding()?;
     let read = |array: &str| -> Result<Vec<u32>> { Ok(layer.unsigned(array)?.numbers().map(|at| at as u32).collect()) };
-    let (values, records, jc, ir) = (layer.values()?, read("blocks")?, read("jc")?, read("ir")?);
+    let values = layer.values()?;
+    let records = read("blocks")?;
+    let jc = read("jc")?;
+    let ir = read("ir")?;
     let (cp, stored_aux) = if triples { Default::default() } else { (read("cp")?, read("aux")?) };
     let (records, rest) = records.as_chunks::<RECORD>();
     if !rest.is_empty() || ir.len() != values.len() || jc.iter().chain(&ir).any(|&index| index as usize >= side) {

@@ -39,7 +39,8 @@ fn choose_width(lines: &Sparse, rule: EllWidth, dtype: Dtype) -> Result<usize> {
 }
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (axis, dtype) = (options.axis.unwrap_or(Axis::Rows), job.value_dtype());
+    let axis = options.axis.unwrap_or(Axis::Rows);
+    let dtype = job.value_dtype();
     let lines = &*axis.lines_of(&job.layer.matrix);
     let width = choose_width(lines, options.width.unwrap_or(EllWidth::Paper), dtype)?;
     let remainder: usize = lines.row_lengths().map(|length| length.saturating_sub(width)).sum();
@@ -51,7 +52,8 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         })
     };
 
-    let (shape, mut arrays) = ([width, lines.rows], Arrays::new(job));
+    let shape = [width, lines.rows];
+    let mut arrays = Arrays::new(job);
     arrays.add("values", dtype, &shape, |out| {
         lanes().for_each(|(line, plane)| out.value(line.values.get(plane).copied().unwrap_or(0.0)));
     });
@@ -68,7 +70,8 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { axis, width } = layer.encoding()?;
-    let (values, (lines, _)) = (layer.values()?, axis.order(slots.rows, slots.cols));
+    let values = layer.values()?;
+    let (lines, _) = axis.order(slots.rows, slots.cols);
     let index = layer.shaped("index", Dtype::U32, &[width, lines])?;
     if values.shape != index.shape {
         bail!("expected a value for each entry of `index`");

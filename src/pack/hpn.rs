@@ -62,7 +62,8 @@ impl Mapping {
 }
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (matrix, dtype) = (&job.layer.matrix, job.value_dtype());
+    let matrix = &job.layer.matrix;
+    let dtype = job.value_dtype();
     let variation = Spread::of(matrix.rows, matrix.row_lengths()).variation();
     let (groups, parts) = options.shards.unwrap_or(if variation >= SKEWED { (8, 2) } else { (16, 1) });
     let mapping =
@@ -111,11 +112,12 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     };
     let mut weights = 0;
     for channel in 0..groups * parts {
-        let (values, rows) = (layer.array(&format!("values{channel}"))?, mapping.rows_of(channel, slots.rows));
+        let values = layer.array(&format!("values{channel}"))?;
+        let rows = mapping.rows_of(channel, slots.rows);
         weights += values.len();
         layer.check_weights(weights)?;
-        let (index, name) =
-            (layer.shaped(&format!("index{channel}"), Dtype::U32, &[values.len()])?, format!("ptr{channel}"));
+        let index = layer.shaped(&format!("index{channel}"), Dtype::U32, &[values.len()])?;
+        let name = format!("ptr{channel}");
         if index.numbers().any(|column| mapping.part(column) != channel % parts) {
             bail!("channel {channel} holds a column of another part");
         }

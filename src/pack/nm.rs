@@ -34,7 +34,9 @@ struct Parameters {
 }
 
 fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (pattern, offsets, Job { dtype, limits, .. }) = (choose_pattern(job)?, offsets(job)?, job);
+    let pattern = choose_pattern(job)?;
+    let offsets = offsets(job)?;
+    let Job { dtype, limits, .. } = job;
     let mut layer = Cow::Borrowed(&job.layer);
     if layer.span() < layer.matrix.cols && !layer.span().is_multiple_of(pattern.m()) {
         layer.to_mut().align_groups(pattern.m());
@@ -43,7 +45,8 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
         let output = IndexMap::apply(layer.row_map.as_ref(), row as u32) as usize;
         offsets.as_ref().and_then(|offsets| offsets.get(output)).map_or(0.0, |&offset| f64::from(offset))
     };
-    let (matrix, name) = (&layer.matrix, &layer.info.name);
+    let matrix = &layer.matrix;
+    let name = &layer.info.name;
     limits.check_memory(
         &format!("its {pattern} storage"),
         size(matrix.rows, matrix.cols, matrix.cols.max(1), pattern, *dtype),
@@ -71,13 +74,15 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     if n > m || bits != m.next_power_of_two().ilog2() as usize {
         bail!("{n}:{m} with {bits} index bits is no N:M layout");
     }
-    let (values, index) = (layer.values()?, layer.unsigned("index")?);
+    let values = layer.values()?;
+    let index = layer.unsigned("index")?;
     let per_row = slots.cols.div_ceil(m) * n;
     let row_bytes = (per_row * bits).div_ceil(8);
     if values.shape != [slots.rows, per_row] || index.shape != [slots.rows, row_bytes] || index.dtype.size() != 1 {
         bail!("expected {per_row} values and {row_bytes} bytes of index for each of {} rows", slots.rows);
     }
-    let (rows, mut values) = (values.len().checked_div(per_row).unwrap_or(0), values.iter());
+    let rows = values.len().checked_div(per_row).unwrap_or(0);
+    let mut values = values.iter();
     for row in 0..rows {
         let bit = |at: usize| usize::from(index.bytes[row * row_bytes + at / 8] >> (at % 8) & 1);
         let position = |slot: usize| (0..bits).map(|place| bit(slot * bits + place) << place).sum();
@@ -118,7 +123,8 @@ fn encode_rows(
 ) -> io::Result<()> {
     let mut values = Vec::new();
     for id in 0..matrix.rows {
-        let (mut row, offset) = (matrix.row(id), offset_of(id));
+        let mut row = matrix.row(id);
+        let offset = offset_of(id);
         for first in (0..matrix.cols).step_by(pattern.m()) {
             fill_group(row.take_before(first + pattern.m()), first, pattern.n(), |position, value| {
                 index.push(position, pattern.index_bits());
@@ -139,11 +145,13 @@ fn encode_rows(
 /// A group with fewer than `n` entries is filled with zeros at the lowest unused positions.
 #[inline]
 pub(crate) fn fill_group(group: Row<'_>, first: usize, n: usize, mut slot: impl FnMut(usize, f64)) {
-    let (mut missing, mut next) = (n - group.columns.len(), 0);
+    let mut missing = n - group.columns.len();
+    let mut next = 0;
     for (column, value) in group.entries() {
         while missing > 0 && next < column - first {
             slot(next, 0.0);
-            (missing, next) = (missing - 1, next + 1);
+            missing = missing - 1;
+            next = next + 1;
         }
         slot(column - first, value);
         next = column - first + 1;
@@ -166,7 +174,8 @@ impl BitWriter {
         self.pending_bits += bits;
         while self.pending_bits >= 8 {
             self.bytes.push(self.pending as u8);
-            (self.pending, self.pending_bits) = (self.pending >> 8, self.pending_bits - 8);
+            self.pending = self.pending >> 8;
+            self.pending_bits = self.pending_bits - 8;
         }
     }
 

@@ -49,7 +49,8 @@ fn index_dtype(options: &PackOptions, length: usize) -> Result<Dtype> {
         IndexWidth::Bits64 => Dtype::U64,
     };
     if dtype.size() < narrowest.size() {
-        let (given, needed) = (8 * dtype.size(), 8 * narrowest.size());
+        let given = 8 * dtype.size();
+        let needed = 8 * narrowest.size();
         return Err(Error::option(format!(
             "--index-width {given} cannot number {length} positions; expected at least {needed}, or auto"
         )));
@@ -65,7 +66,8 @@ fn encode_lines(
     files: &mut StagedFiles<'_>,
 ) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
-    let ((count, length), nnz) = (axis.order(matrix.rows, matrix.cols), matrix.nnz());
+    let (count, length) = axis.order(matrix.rows, matrix.cols);
+    let nnz = matrix.nnz();
     let index = index_dtype(options, length)?;
     let pointer = if index == Dtype::U64 { index } else { Dtype::U32 };
     if pointer == Dtype::U32 {
@@ -87,7 +89,8 @@ fn encode_lines(
 }
 
 pub(crate) fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'_>) -> Result<()> {
-    let (values, (count, _)) = (layer.values()?, axis.order(slots.rows, slots.cols));
+    let values = layer.values()?;
+    let (count, _) = axis.order(slots.rows, slots.cols);
     let index = layer.indices("index", &[values.len()])?;
     for (line, range) in layer.indices("ptr", &[count + 1])?.ranges("ptr", values.len())?.enumerate() {
         slots.add_line(axis, line, range.map(|at| (index.number(at), values.get(at))))?;
@@ -96,8 +99,10 @@ pub(crate) fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'
 }
 
 fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (matrix, mut arrays) = (&job.layer.matrix, Arrays::new(job));
-    let (index, shape) = (index_dtype(options, matrix.rows.max(matrix.cols))?, [matrix.nnz()]);
+    let matrix = &job.layer.matrix;
+    let mut arrays = Arrays::new(job);
+    let index = index_dtype(options, matrix.rows.max(matrix.cols))?;
+    let shape = [matrix.nnz()];
     arrays.add("row", index, &shape, |out| matrix.entries().for_each(|entry| out.number(entry.row as usize)));
     arrays.add("col", index, &shape, |out| matrix.columns.iter().for_each(|&column| out.number(column as usize)));
     arrays.add("values", job.value_dtype(), &shape, |out| matrix.values.iter().for_each(|&value| out.value(value)));
@@ -106,7 +111,8 @@ fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<
 
 fn walk_triples(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let values = layer.values()?;
-    let (rows, columns) = (layer.indices("row", &[values.len()])?, layer.indices("col", &[values.len()])?);
+    let rows = layer.indices("row", &[values.len()])?;
+    let columns = layer.indices("col", &[values.len()])?;
     let positions = || (0..values.len()).map(|at| (rows.number(at), columns.number(at)));
     if !positions().is_sorted_by(|a, b| a < b) {
         bail!("expected its entries in order of row, then column");

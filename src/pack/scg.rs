@@ -44,7 +44,9 @@ fn sorted(layer: &Layer<Sparse>) -> Layer<Sparse> {
 
 /// The sum of the widths of every slice in every strip.
 fn count_groups(matrix: &Sparse, lanes: usize) -> usize {
-    let (mut widths, mut touched, mut groups) = (vec![0; strips(matrix.cols)], Vec::new(), 0);
+    let mut widths = vec![0; strips(matrix.cols)];
+    let mut touched = Vec::new();
+    let mut groups = 0;
     for band in matrix.bands(lanes) {
         for run in band.rows().flat_map(|(_, row)| row.columns.chunk_by(|a, b| a ^ b < STRIP as u32)) {
             let strip = run[0] as usize / STRIP;
@@ -70,10 +72,12 @@ fn for_each_slice(matrix: &Sparse, lanes: usize, mut visit: impl FnMut(&[Row<'_>
 }
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (lanes, dtype) = (within("--lanes", options.lanes.unwrap_or(8), 1..=1 << 16)?, job.value_dtype());
+    let lanes = within("--lanes", options.lanes.unwrap_or(8), 1..=1 << 16)?;
+    let dtype = job.value_dtype();
     let layer = if options.sort_rows { Cow::Owned(sorted(&job.layer)) } else { Cow::Borrowed(&job.layer) };
     let matrix = &layer.matrix;
-    let (groups, strips) = (count_groups(matrix, lanes), strips(matrix.cols));
+    let groups = count_groups(matrix, lanes);
+    let strips = strips(matrix.cols);
     check_pointer(groups as u128, "groups")?;
 
     let mut arrays = Arrays::new(job);
@@ -108,12 +112,16 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { lanes, value_dtype: dtype } = layer.encoding()?;
-    let (rows, strips, record) = (slots.rows, strips(slots.cols), lanes * (dtype.size() + 2));
-    let (groups, slices) = (layer.records("groups", record, lanes)?, rows.div_ceil(lanes));
+    let rows = slots.rows;
+    let strips = strips(slots.cols);
+    let record = lanes * (dtype.size() + 2);
+    let groups = layer.records("groups", record, lanes)?;
+    let slices = rows.div_ceil(lanes);
     let pointers = layer.shaped("slice_ptr", Dtype::U32, &[strips * slices + 1])?;
     let lengths = layer.shaped("row_len", Dtype::U32, &[strips * rows])?;
     for (number, range) in pointers.ranges("slice_ptr", groups.len() / record)?.enumerate() {
-        let (strip, top) = (number / slices, number % slices * lanes);
+        let strip = number / slices;
+        let top = number % slices * lanes;
         let length = |lane: usize| if top + lane < rows { lengths.number(strip * rows + top + lane) } else { 0 };
         if (0..lanes.min(rows - top)).map(length).max() != Some(range.len()) {
             bail!("slice {} is not as wide as its longest row", number + 1);

@@ -72,7 +72,8 @@ impl<'a> Slots<'a> {
         let mut least = 0;
         for (index, value) in weights {
             // An index from a file may be the largest number that there is.
-            let (line, index) = (line.min(u32::MAX as usize), index.min(u32::MAX as usize));
+            let line = line.min(u32::MAX as usize);
+            let index = index.min(u32::MAX as usize);
             let (row, column) = axis.order(line, index);
             if index < least {
                 bail!("the weight at row {}, column {} is out of order", row + 1, column + 1);

@@ -14,7 +14,8 @@ struct Difference {
 
 /// Each weight must be the source's rounded to `dtype`, or within half a step of it if that is i8.
 pub(super) fn compare_with_source(decoded: Decoded, dtype: Dtype, source: Layer, label: &str) -> Result<()> {
-    let (rows, cols) = (decoded.0.info.rows, decoded.0.info.cols);
+    let rows = decoded.0.info.rows;
+    let cols = decoded.0.info.cols;
     if (source.info.rows, source.info.cols) != (rows, cols) {
         bail!("it is {rows} x {cols}, but in {label} it is {} x {}", source.info.rows, source.info.cols);
     }

@@ -54,7 +54,8 @@ pub(super) fn simulate(
     }
     let kernel = layer.kernel_from(&source)?;
     if kernel.is_integer() {
-        let (dtype, range) = (kernel.x_dtype, kernel.x_range());
+        let dtype = kernel.x_dtype;
+        let range = kernel.x_range();
         if !range.contains(&zero_point) {
             return Err(Error::option(format!("--zero-point is {zero_point}, which x's type {dtype} cannot hold")));
         }
@@ -82,7 +83,8 @@ pub(super) fn model_engine(
     options: &RunOptions,
     report: &mut RunReport,
 ) -> Result<Product> {
-    let (rows, dtype) = (layer.record.rows, sum_dtype(layer.record.dtype));
+    let rows = layer.record.rows;
+    let dtype = sum_dtype(layer.record.dtype);
     let open = |path: &Path| Operand::read(Given::open(path, &options.limits)?.0, rows, Layout::Kn, &options.limits);
     let read = |path: &PathBuf| match open(path).at(path.display())? {
         Operand { n, .. } if n != x.n => bail!("{} has {n} columns, and x has {}", path.display(), x.n),
@@ -115,7 +117,8 @@ pub(super) fn model_engine(
     report.stats = stats;
     if let Some(time) = Reader::of(layer).time {
         let (cycles, stats) = time(layer, x.n)?;
-        (report.modelled_cycles, report.stats) = (Some(cycles), stats);
+        report.modelled_cycles = Some(cycles);
+        report.stats = stats;
     }
     report.warnings.extend(fault.map(|fault| one_line(&format!("{}: the result is wrong: {fault}", layer.place()))));
     Ok((y, dtype, vectors))

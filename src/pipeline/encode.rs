@@ -38,10 +38,13 @@ pub(super) fn encode(
     order: &Order<'_>,
     folder: &BuildFolder,
 ) -> Result<Built> {
-    let (info, limits, &Order { encoder, left_dense, .. }) = (&weights.layers[index], &weights.options.limits, order);
+    let info = &weights.layers[index];
+    let limits = &weights.options.limits;
+    let &Order { encoder, left_dense, .. } = order;
     let nnz_unrounded = order.nnz.unwrap_or_else(|| layer.matrix.survey(1.0).nonzeros);
     limits.check_memory("its non-zeros", 12 * nnz_unrounded as u128)?;
-    let (mut dtype, mut warnings) = (order.dtype.unwrap_or_else(|| default_dtype(info, encoder)), Vec::new());
+    let mut dtype = order.dtype.unwrap_or_else(|| default_dtype(info, encoder));
+    let mut warnings = Vec::new();
     let may_be_float = order.dtype.is_none() && encoder.dtypes().contains(&Dtype::F32);
     if may_be_float && dtype == Dtype::I8 && !layer.has_byte_levels() {
         warnings
@@ -76,7 +79,8 @@ pub(super) fn encode(
     }
     let csr_bytes = Sparse::csr_bytes(info.rows, nnz, dtype.size());
     if bytes >= 10 * csr_bytes {
-        let (size, csr_size) = (human_bytes(bytes as f64), human_bytes(csr_bytes as f64));
+        let size = human_bytes(bytes as f64);
+        let csr_size = human_bytes(csr_bytes as f64);
         warnings.push(format!("its blobs take {size}, {} times the {csr_size} of CSR", bytes / csr_bytes));
     }
     let mut report = LayerReport {
@@ -90,7 +94,8 @@ pub(super) fn encode(
     };
     let mut stats = fields! { "bytes": bytes, "dense_bytes": report.bytes_before };
     stats.append(&mut encoded.stats);
-    (report.stats, report.notes) = (stats.clone(), std::mem::take(&mut encoded.notes));
+    report.stats = stats.clone();
+    report.notes = std::mem::take(&mut encoded.notes);
     report.notes.extend(rounding.map(|most| format!("the largest rounding to {dtype} is {most:.2e}")));
     files.add_hex(order.hex)?;
     let record = record_of(index, info, nnz, dtype, Encoded { stats, ..encoded }, files);

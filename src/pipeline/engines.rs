@@ -21,7 +21,8 @@ pub(super) fn multiply_as_engine<'a>(
     built: &BuiltLayer<'_>,
     operands: &Operands<'a>,
 ) -> Result<(Outcome, Exchange<'a>)> {
-    let (record, n) = (built.record, operands.n);
+    let record = built.record;
+    let n = operands.n;
     let dtype = sum_dtype(record.dtype);
     let size = 24 * (record.stored_rows + record.stored_cols) as u128 * n as u128;
     built.folder.limits.check_memory("x and y", size)?;

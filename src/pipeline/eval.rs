@@ -75,7 +75,8 @@ pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text
         let reason = warnings.iter().find(|warning| warning.ends_with("top-1")).map_or(usual, String::as_str);
         return Err(Error::option(format!("there is nothing to measure: {reason}")));
     }
-    let (error, outputs) = (measured.error(), measured.output_errors());
+    let error = measured.error();
+    let outputs = measured.output_errors();
     let accuracy = Scores { error, outputs, metrics: measured.metrics, measured_samples: batches.measured_samples };
     Ok(Evaluation { accuracy, warnings })
 }

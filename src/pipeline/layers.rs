@@ -38,7 +38,8 @@ pub(super) fn for_each<R: Send>(
     let loaded: Vec<usize> = (0..weights.layers.len()).filter(|&index| is_needed(index) || is_saved[index]).collect();
     let total = loaded.iter().fold(0usize, |total, &index| total.saturating_add(weights.load_size(index)));
     let stage = weights.options.progress.stage(stage, total);
-    let (mut results, mut waiting) = (Vec::new(), &loaded[..]);
+    let mut results = Vec::new();
+    let mut waiting = &loaded[..];
     while !waiting.is_empty() {
         let mut room = BATCH_BYTES;
         let fits = |&&index: &&usize| room.checked_sub(weights.load_size(index)).inspect(|&left| room = left).is_some();

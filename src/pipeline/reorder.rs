@@ -68,7 +68,8 @@ impl ReorderOptions {
         if let Some((option, _)) = given.iter().find(|(_, is_given)| *is_given && method != ReorderMethod::Adt) {
             return Err(Error::option(format!("{option} does not apply to --method {method}")));
         }
-        let (search_depth, largest) = (self.search_depth.unwrap_or(5), u32::MAX as usize);
+        let search_depth = self.search_depth.unwrap_or(5);
+        let largest = u32::MAX as usize;
         let ranges = [
             ("--tile", tile, largest),
             ("--search-depth", search_depth, DEEPEST_SEARCH),
@@ -85,8 +86,10 @@ impl ReorderOptions {
 ///
 /// Index maps record the order, so whatever is built from the result computes the original product.
 pub fn reorder(weights: Weights, options: &ReorderOptions, output: Output<'_>) -> Result<Report> {
-    let (settings, plan) = (options.settings()?, Plan::for_converting(&weights, &options.layers)?);
-    let (format, tag) = (options.to, options.method.name());
+    let settings = options.settings()?;
+    let plan = Plan::for_converting(&weights, &options.layers)?;
+    let format = options.to;
+    let tag = options.method.name();
     let request = Request { format, tag, selected: &plan.selected(), keeps_others: true, adds_maps: true };
     let mut warnings = Vec::new();
     let mut report = rewrite(&weights, &plan, output, &request, options.depfile.as_deref(), |saver| {
@@ -125,9 +128,11 @@ fn reorder_each(weights: &Weights, plan: &Plan, settings: Settings, saver: &mut 
 }
 
 fn reorder_layer(weights: &Weights, index: usize, layer: Layer, settings: Settings) -> Result<(Layer, Outcome)> {
-    let (info, nnz) = (&weights.layers[index], layer.matrix.survey(1.0).nonzeros);
+    let info = &weights.layers[index];
+    let nnz = layer.matrix.survey(1.0).nonzeros;
     let pieces = settings.max_degree.map_or(0, |most| nnz / most);
-    let (rows, cols) = (layer.matrix.rows().max(info.rows) + pieces, layer.matrix.cols().max(info.cols) + pieces);
+    let rows = layer.matrix.rows().max(info.rows) + pieces;
+    let cols = layer.matrix.cols().max(info.cols) + pieces;
     weights.options.limits.check_memory("reordering it", memory_needed(rows, cols, nnz))?;
     if rows + cols >= u32::MAX as usize {
         return Err(Error::limit(format!(
@@ -140,18 +145,21 @@ fn reorder_layer(weights: &Weights, index: usize, layer: Layer, settings: Settin
     let sparse = layer.map(Matrix::into_sparse);
     let Reordered { layer: reordered, before, after, pattern } = crate::reorder::reorder(&sparse, settings);
 
-    let (mut notes, mut warnings) = (describe(&before, &after, settings.tile), Vec::new());
+    let mut notes = describe(&before, &after, settings.tile);
+    let mut warnings = Vec::new();
     notes.extend(reordered.is_none().then(|| "no better order was found, so it is left as it was".to_owned()));
     let layer =
         reordered.map(|layer| layer.map(Matrix::Sparse)).or(dense).unwrap_or_else(|| sparse.map(Matrix::Sparse));
     weights.options.watcher.show("reordered", index, &layer.matrix);
     if after.row_loads > before.row_loads {
-        let (before, after) = (before.row_loads, after.row_loads);
+        let before = before.row_loads;
+        let after = after.row_loads;
         warnings.push(format!("this order loads {after} rows of x, where the input's loads {before}"));
     }
     let [split_rows, split_cols] =
         [&layer.row_map, &layer.col_map].map(|map| map.as_ref().map_or(0, IndexMap::repeated));
-    let (stored_rows, stored_cols) = (layer.matrix.rows(), layer.matrix.cols());
+    let stored_rows = layer.matrix.rows();
+    let stored_cols = layer.matrix.cols();
     if split_rows + split_cols > 0 {
         notes.push(format!(
             "{split_rows} rows and {split_cols} columns are split, so it is stored as {stored_rows} x {stored_cols}"

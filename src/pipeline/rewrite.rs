@@ -166,8 +166,10 @@ pub(super) fn prune_each(
         if pruned.changes_weights() && !plan.pruner.is_pruned {
             keep(index, &layer);
         }
-        let (dtype, pattern) = (layer.info.dtype.unwrap_or(Dtype::F32), pruned.sparsity.pattern());
-        let (rows, cols) = (layer.matrix.rows(), layer.matrix.cols());
+        let dtype = layer.info.dtype.unwrap_or(Dtype::F32);
+        let pattern = pruned.sparsity.pattern();
+        let rows = layer.matrix.rows();
+        let cols = layer.matrix.cols();
         let bytes_after = match pattern {
             Some(pattern) => u64::try_from(nm::size(rows, cols, layer.span(), pattern, dtype)).unwrap_or(u64::MAX),
             None => Sparse::csr_bytes(rows, pruned.nnz, dtype.size()),
@@ -191,7 +193,8 @@ fn convert_each(weights: &Weights, plan: &Plan, saver: &mut Saver<'_>) -> Result
         |index| plan.choices[index].is_selected,
         |index, layer, _| {
             layer.matrix.require_within(Dtype::F64, layer.info.alpha)?;
-            let (nnz, value_bytes) = (layer.matrix.survey(1.0).nonzeros, layer.info.dtype.unwrap_or(Dtype::F32).size());
+            let nnz = layer.matrix.survey(1.0).nonzeros;
+            let value_bytes = layer.info.dtype.unwrap_or(Dtype::F32).size();
             let report = LayerReport::untouched(index, &layer.info, value_bytes);
             let bytes_after = Sparse::csr_bytes(layer.matrix.rows(), nnz, value_bytes).min(report.bytes_before);
             Ok(LayerReport { nnz: Some(nnz), bytes_after, ..report })

@@ -82,7 +82,8 @@ pub struct RunReport {
 pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOptions) -> Result<RunReport> {
     let folder = Folder::open(folder, &options.limits)?.require_layers()?;
     let layer = only_layer(&folder, &options.layers)?;
-    let (record, vlen) = (layer.record, choose_vlen(&folder, options.vlen)?);
+    let record = layer.record;
+    let vlen = choose_vlen(&folder, options.vlen)?;
     options.check(&layer)?;
     let layout = record.layout.unwrap_or(Layout::Kn);
     let (given, mut protected) = Given::open(input, &options.limits).at(input.display())?;
@@ -147,7 +148,8 @@ fn run_sparse(
     vectors.map_or(Ok(()), |vectors| vectors.write_sparse(layer, format, &product))?;
     let stats = std::mem::take(&mut product.stats);
     if let Some(file) = file {
-        let (y, dtype) = (Matrix::Sparse(product.into_logical(layer)?), sum_dtype(layer.record.dtype));
+        let y = Matrix::Sparse(product.into_logical(layer)?);
+        let dtype = sum_dtype(layer.record.dtype);
         write_product(file, y, dtype, false, &layer.folder.limits)?.map_or(Ok(()), PendingFile::commit)?;
     }
     Ok(stats)
@@ -157,7 +159,9 @@ fn only_layer<'a>(folder: &'a Folder, selection: &Selection) -> Result<BuiltLaye
     let chosen = choose_layers(folder, selection)?;
     let layer = folder.layer(chosen[0]);
     if chosen.len() > 1 {
-        let (path, count, name) = (folder.path.display(), chosen.len(), &layer.record.name);
+        let path = folder.path.display();
+        let count = chosen.len();
+        let name = &layer.record.name;
         return Err(Error::option(format!("{path}: found {count} layers to run; choose one, as in --layer {name}")));
     }
     Ok(layer)

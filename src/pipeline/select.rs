@@ -61,11 +61,14 @@ pub(super) struct Plan {
 impl Plan {
     pub fn for_pruning(weights: &mut Weights, options: &PruneOptions) -> Result<Self> {
         let pruner = Pruner::open(weights, &options.pruning)?;
-        let (selection, sparsity, config) = (&options.layers, options.sparsity, options.config.as_deref());
+        let selection = &options.layers;
+        let sparsity = options.sparsity;
+        let config = options.config.as_deref();
         let mut plan = Self::with_rules(weights, selection, Some(sparsity), sparsity.pattern(), config)?;
         // Layers that share weights are pruned together or not at all, since the file has one copy.
         let skipped = matching(weights, "--skip", &selection.skip)?;
-        let (mut is_wanted, mut is_barred) = (vec![false; skipped.len()], vec![false; skipped.len()]);
+        let mut is_wanted = vec![false; skipped.len()];
+        let mut is_barred = vec![false; skipped.len()];
         for (index, choice) in plan.choices.iter().enumerate() {
             is_wanted[weights.family(index)] |= choice.is_selected;
             is_barred[weights.family(index)] |= skipped[index] || choice.rule.skip;
@@ -344,7 +347,8 @@ fn matching(weights: &Weights, option: &str, globs: &[String]) -> Result<Vec<boo
         for (index, info) in weights.layers.iter().enumerate() {
             let by_index = text.starts_with('@') && matches(&format!("@{index}"));
             if by_index || [&info.name, &info.source].into_iter().chain(&info.tensors).any(matches) {
-                (matched[index], is_used) = (true, true);
+                matched[index] = true;
+                is_used = true;
             }
         }
         if !is_used {

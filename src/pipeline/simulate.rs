@@ -11,11 +11,13 @@ const IDLE_VLEN: usize = 256;
 
 /// The indices of the layers that `selection` leaves, of which there is at least one.
 pub(super) fn choose_layers(folder: &Folder, selection: &Selection) -> Result<Vec<usize>> {
-    let (layers, label) = (&folder.manifest.layers, folder.path.display());
+    let layers = &folder.manifest.layers;
+    let label = folder.path.display();
     let matching = |option: &str, globs: &[String]| -> Result<Vec<usize>> {
         let mut matched = Vec::new();
         for text in globs {
-            let (glob, before) = (Glob::new(text), matched.len());
+            let glob = Glob::new(text);
+            let before = matched.len();
             matched.extend((0..layers.len()).filter(|&index| {
                 let by_index = text.starts_with('@') && glob.matches(&format!("@{}", layers[index].index));
                 by_index || glob.matches(&layers[index].name) || glob.matches(&layers[index].source)
@@ -27,7 +29,8 @@ pub(super) fn choose_layers(folder: &Folder, selection: &Selection) -> Result<Ve
         }
         Ok(matched)
     };
-    let (only, skip) = (matching("--layer", &selection.only)?, matching("--skip", &selection.skip)?);
+    let only = matching("--layer", &selection.only)?;
+    let skip = matching("--skip", &selection.skip)?;
     let is_chosen = |index: &usize| (selection.only.is_empty() || only.contains(index)) && !skip.contains(index);
     let chosen: Vec<usize> = (0..layers.len()).filter(is_chosen).collect();
     if chosen.is_empty() {

@@ -23,7 +23,8 @@ pub(super) struct SparseProduct<'a> {
 
 impl<'a> SparseProduct<'a> {
     pub fn of(built: &BuiltLayer<'_>, format: Format, b: &'a Sparse) -> Result<Self> {
-        let (record, Layer { matrix: entries, row_map, col_map, .. }) = (built.record, walked(built)?);
+        let record = built.record;
+        let Layer { matrix: entries, row_map, col_map, .. } = walked(built)?;
         let gathered = |map| gather_transposed(Some(map), b, record.stored_cols).transposed();
         let b = col_map.as_ref().map_or(Cow::Borrowed(b), |map| Cow::Owned(gathered(map)));
         let (mut c, stats) = match Reader::of(built).pairing {
@@ -44,7 +45,9 @@ impl<'a> SparseProduct<'a> {
 
     /// C in the caller's order, with the scales applied.
     pub fn into_logical(self, built: &BuiltLayer<'_>) -> Result<Sparse> {
-        let (mut c, dtype, scales) = (self.c, sum_dtype(built.record.dtype), built.per_output("scale")?);
+        let mut c = self.c;
+        let dtype = sum_dtype(built.record.dtype);
+        let scales = built.per_output("scale")?;
         if let Some(map) = &self.row_map {
             let moved = c.entries().map(|entry| Entry { row: map.0[entry.row as usize], ..entry });
             let mut sums = moved.filter(|entry| entry.row != UNUSED).collect();
@@ -75,8 +78,11 @@ fn add_up(sums: &mut Vec<Entry>, dtype: Dtype) {
 /// For an engine that packs B too, and gives sums in no order of rows.
 fn by_pairs(built: &BuiltLayer<'_>, pairing: Pairing, b: &Sparse) -> Result<(Sparse, Fields)> {
     const FIRST_ROOM: usize = 1 << 22;
-    let (dtype, limits) = (sum_dtype(built.record.dtype), &built.folder.limits);
-    let (mut sums, mut room, mut outcome) = (Vec::new(), FIRST_ROOM, Ok(()));
+    let dtype = sum_dtype(built.record.dtype);
+    let limits = &built.folder.limits;
+    let mut sums = Vec::new();
+    let mut room = FIRST_ROOM;
+    let mut outcome = Ok(());
     let stats = pairing(built, &b.transposed())?.multiply(dtype, |row, column, value| {
         if sums.len() == room && outcome.is_ok() {
             add_up(&mut sums, dtype);

@@ -71,17 +71,21 @@ where
         bail!("the manifest gives it a `conv_entry`, but no geometry that one can have");
     };
     let size = |axis: Axis, outputs: usize| (outputs * axis.stride + axis.reach()).saturating_sub(axis.padding).max(1);
-    let (height, width) = (size(down, outputs[0]), size(across, outputs[1]));
-    let (out_width, n) = (across.outputs(width), down.outputs(height) * across.outputs(width));
+    let height = size(down, outputs[0]);
+    let width = size(across, outputs[1]);
+    let out_width = across.outputs(width);
+    let n = down.outputs(height) * across.outputs(width);
     let elements = (height * width) as u128 * channels as u128 + n as u128 * (kernel.rows + kernel.cols) as u128;
     kernel.limits.check_memory("an image and its patches", 32 * elements)?;
 
     let mut random = Random::default();
     let mut element = || if kernel.is_integer() { random.level(kernel) } else { random.real() };
-    let (zero_point, x): (_, Vec<f64>) =
-        (element() as i32, (0..channels * height * width).map(|_| element()).collect());
+    let zero_point = element() as i32;
+    let x: Vec<f64> = (0..channels * height * width).map(|_| element()).collect();
     let input = |at: usize| {
-        let (tap, channel, output) = (at / n / channels, at / n % channels, at % n);
+        let tap = at / n / channels;
+        let channel = at / n % channels;
+        let output = at % n;
         let row = down.input(height, output / out_width, tap / across.kernel)?;
         Some(x[(channel * height + row) * width + across.input(width, output % out_width, tap % across.kernel)?])
     };
@@ -120,10 +124,13 @@ fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &Call<'_>) ->
     let epsilon = if dtype == Dtype::F64 { f64::EPSILON } else { EPSILON };
     let mut largest = 0.0_f64;
     for (at, &found) in y.iter().enumerate() {
-        let (row, mut expected, mut magnitude) = (at / call.n, product.values[at], product.magnitudes[at]);
+        let row = at / call.n;
+        let mut expected = product.values[at];
+        let mut magnitude = product.magnitudes[at];
         if let Some(Epilogue { bias, low, high }) = call.epilogue {
             let bias = bias.map_or(0.0, |bias| f64::from(bias[row]));
-            (expected, magnitude) = ((expected + bias).clamp(low.into(), high.into()), magnitude + bias.abs());
+            expected = (expected + bias).clamp(low.into(), high.into());
+            magnitude = magnitude + bias.abs();
         }
         let is_right = if dtype == Dtype::I32 {
             found == f64::from(expected as i64 as i32)

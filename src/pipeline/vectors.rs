@@ -35,7 +35,8 @@ impl Vectors<'_> {
             write_elements(*dtype, values, &mut file)?;
             files.push(file);
             if let Some((width, name)) = self.hex.zip(HexWidth::name_for(&blob)) {
-                let (mut bytes, mut text) = (Vec::new(), Vec::new());
+                let mut bytes = Vec::new();
+                let mut text = Vec::new();
                 write_elements(*dtype, values, &mut bytes)?;
                 width.write(&bytes[..], &mut text)?;
                 let mut file = create_output("--vectors", &self.folder.join(name), self.protected)?;
@@ -53,7 +54,8 @@ impl Vectors<'_> {
             let folder = self.folder.display();
             return Err(Error::option(format!("--vectors {folder} holds an operand; choose another folder")));
         }
-        let (folder, dtype) = (BuildFolder::open(self.folder)?, sum_dtype(a.record.dtype));
+        let folder = BuildFolder::open(self.folder)?;
+        let dtype = sum_dtype(a.record.dtype);
         let (format, options) = storage_beside(a, format);
         let mut records = Vec::new();
         for (index, (name, matrix)) in [("b", &*product.b), ("c", &product.c)].into_iter().enumerate() {

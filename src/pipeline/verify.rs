@@ -180,7 +180,8 @@ impl From<crate::Error> for Fault {
 }
 
 fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize; 3]) -> Result<VerifiedLayer, Fault> {
-    let (record, place) = (layer.record, layer.place());
+    let record = layer.record;
+    let place = layer.place();
     layer.folder.check(&record.files).at(&place)?;
     let decoded = decode(layer).at(&place)?;
     if let Some(check) = Reader::of(layer).check {
@@ -216,7 +217,8 @@ fn try_code(layer: &BuiltLayer<'_>, decoded: &Decoded, vlens: [usize; 3]) -> Res
 
 /// The source's layer of the same NAME. A lone matrix is named after its file, so there the name does not matter.
 fn counterpart(layer: &BuiltLayer<'_>, source: &Weights) -> Result<usize> {
-    let (layers, name) = (&source.layers, &layer.record.name);
+    let layers = &source.layers;
+    let name = &layer.record.name;
     let is_lone = matches!(&layers[..], [only] if only.lone) && layer.folder.manifest.layers.len() == 1;
     layers.iter().position(|info| is_lone || info.name == *name).ok_or_else(|| {
         let has_prefix = source.options.prefix.is_some();

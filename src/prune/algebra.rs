@@ -31,7 +31,8 @@ pub(crate) fn product(a: MatRef<'_, f32>, b: MatRef<'_, f32>) -> Dense<f32> {
 
 /// The lower Cholesky factor of `symmetric + shift I`, if that is positive definite.
 fn cholesky(symmetric: MatRef<'_, f32>, shift: f32) -> Option<Mat<f32>> {
-    let (size, mut factor) = (symmetric.nrows(), symmetric.to_owned());
+    let size = symmetric.nrows();
+    let mut factor = symmetric.to_owned();
     (0..size).for_each(|at| factor[(at, at)] += shift);
     let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f32>(size, Par::Seq, Default::default()));
     let stack = MemStack::new(&mut scratch);
@@ -41,7 +42,8 @@ fn cholesky(symmetric: MatRef<'_, f32>, shift: f32) -> Option<Mat<f32>> {
 
 /// The inverse of `symmetric + shift I`, if that is positive definite.
 pub(super) fn inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> {
-    let (size, factor) = (symmetric.rows, cholesky(view(symmetric).transpose(), shift)?);
+    let size = symmetric.rows;
+    let factor = cholesky(view(symmetric).transpose(), shift)?;
     let mut lower = Mat::zeros(size, size);
     let mut scratch = MemBuffer::new(llt::inverse::inverse_scratch::<f32>(size, Par::Seq));
     llt::inverse::inverse(lower.as_mut(), factor.as_ref(), Par::Seq, MemStack::new(&mut scratch));
@@ -52,7 +54,8 @@ pub(super) fn inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> 
 ///
 /// Factoring the matrix back to front gives `R Rᵀ` with R upper triangular, and U is R's inverse.
 pub(super) fn upper_factor_of_inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> {
-    let (size, factor) = (symmetric.rows, cholesky(view(symmetric).transpose().reverse_rows_and_cols(), shift)?);
+    let size = symmetric.rows;
+    let factor = cholesky(view(symmetric).transpose().reverse_rows_and_cols(), shift)?;
     let mut lower = Mat::zeros(size, size);
     invert_lower_triangular(lower.as_mut(), factor.as_ref(), Par::Seq);
     Some(gather_strided(size, size, |row, column| lower[(size - 1 - row, size - 1 - column)]))
@@ -61,7 +64,8 @@ pub(super) fn upper_factor_of_inverse(symmetric: &Dense<f32>, shift: f32) -> Opt
 /// A dot product in a fixed order that vectorises.
 #[inline(always)]
 pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
+    let (a, a_rest) = a.as_chunks::<16>();
+    let (b, b_rest) = b.as_chunks::<16>();
     let mut sums = [0.0; 16];
     for (a, b) in a.iter().zip(b) {
         (0..16).for_each(|lane| sums[lane] += a[lane] * b[lane]);

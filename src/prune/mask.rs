@@ -26,7 +26,8 @@ impl Masks {
         }
         let mut bands = band_scores(values, self.share_rows, score);
         self.keep_largest(&mut bands, is_by_row);
-        let (cols, share_rows) = (values.cols.max(1), self.share_rows);
+        let cols = values.cols.max(1);
+        let share_rows = self.share_rows;
         values.values.par_chunks_mut(cols).enumerate().for_each(|(row, values)| {
             let kept = &bands.values[row / share_rows * cols..];
             values.iter_mut().zip(kept).for_each(|(value, &kept)| *value = if kept == 0.0 { 0.0 } else { *value });
@@ -67,7 +68,8 @@ pub(super) fn keep_largest_of_few(scores: &mut [f32], keep: usize) {
 
 /// For each band of `share_rows` rows, each column's mean score. A mean is fair to a short last band.
 pub(crate) fn band_scores(values: &Dense<f32>, share_rows: usize, score: fn(f32) -> f32) -> Dense<f32> {
-    let (mut bands, cols) = (zeros(values.rows.div_ceil(share_rows), values.cols), values.cols.max(1));
+    let mut bands = zeros(values.rows.div_ceil(share_rows), values.cols);
+    let cols = values.cols.max(1);
     let rows = values.values.par_chunks(cols * share_rows.min(values.rows.max(1)));
     bands.values.par_chunks_mut(cols).zip(rows).for_each(|(band, rows)| {
         let share = 1.0 / (rows.len() / cols) as f32;

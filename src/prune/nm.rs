@@ -12,7 +12,8 @@ const VALUES_PER_TASK: usize = 1 << 16;
 
 /// Prunes row-major `values`, whose groups start afresh every `span` entries.
 pub(super) fn prune_dense<T: Real>(values: &mut [T], span: usize, pattern: Pattern) {
-    let (n, m) = (pattern.n(), pattern.m());
+    let n = pattern.n();
+    let m = pattern.m();
     if span.is_multiple_of(m) {
         values.par_chunks_mut(VALUES_PER_TASK.next_multiple_of(m)).for_each(|run| prune_run(run, n, m));
     } else {

@@ -49,7 +49,8 @@ impl Effort {
 
 /// `scores` are not negative.
 pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> Option<Permutation> {
-    let (cols, m) = (scores.cols, pattern.m());
+    let cols = scores.cols;
+    let m = pattern.m();
     if cols <= m || pattern.n() == m || scores.rows == 0 {
         return None;
     }
@@ -57,7 +58,8 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
         nm::prune_dense(&mut scores.values, cols, pattern);
         sum_of_rows(&scores, |row| row.iter().map(|&score| f64::from(score)).sum())
     };
-    let (plain, keep) = (kept_sum(scores.clone()), cols / m * pattern.n() + pattern.n().min(cols % m));
+    let plain = kept_sum(scores.clone());
+    let keep = cols / m * pattern.n() + pattern.n().min(cols % m);
     let bound = sum_of_rows(scores, |row| {
         row.to_vec().select_nth_unstable_by(keep, |a, b| b.total_cmp(a)).0.iter().map(|&score| f64::from(score)).sum()
     });
@@ -67,8 +69,10 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
     let mut order: Vec<u32> = (0..cols.next_multiple_of(m)).map(|column| column.min(cols) as u32).collect();
     let affordable = effort.in_all / (cols * (columns.height + 2) * LANES) as u64;
     let swaps = (affordable as usize).clamp(32, effort.per_column);
-    let (rounds, block_groups) = (ROUNDS.min(swaps / 16), (COLUMNS_PER_BLOCK / m).max(8));
-    let (mut groups, mut random): (Vec<usize>, _) = ((0..order.len() / m).collect(), Random(0));
+    let rounds = ROUNDS.min(swaps / 16);
+    let block_groups = (COLUMNS_PER_BLOCK / m).max(8);
+    let mut groups: Vec<usize> = (0..order.len() / m).collect();
+    let mut random = Random(0);
     let mut spread = None;
     for round in 0..rounds {
         random.shuffle(&mut groups);
@@ -79,7 +83,8 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
         let temperature =
             if round + 1 == rounds { 0.0 } else { spread * HOT * (COLD / HOT).powf(round as f32 / rounds as f32) };
         let anneal = |(number, members): (usize, Vec<u32>)| {
-            let (steps, mut block) = (members.len() * swaps / rounds, Block::new(&columns, members, pattern));
+            let steps = members.len() * swaps / rounds;
+            let mut block = Block::new(&columns, members, pattern);
             anneal(&mut block, steps, temperature, Random(Random((round << 32 | number) as u64).next()));
             block.members
         };
@@ -148,7 +153,8 @@ struct Block<'a> {
 
 impl<'a> Block<'a> {
     fn new(columns: &'a Columns, members: Vec<u32>, pattern: Pattern) -> Self {
-        let (bars, losses) = (vec![[0; LANES]; members.len() * columns.height], vec![0; members.len()]);
+        let bars = vec![[0; LANES]; members.len() * columns.height];
+        let losses = vec![0; members.len()];
         let mut block = Self { columns, pattern, members, bars, losses };
         (0..block.members.len() / pattern.m()).for_each(|group| set_bars(&mut block, group));
         block
@@ -156,14 +162,17 @@ impl<'a> Block<'a> {
 
     #[inline(always)]
     fn loss(&self, place: usize, column: u32) -> i32 {
-        let (scores, bars) = (self.columns.get(column), &self.bars[place * self.columns.height..]);
+        let scores = self.columns.get(column);
+        let bars = &self.bars[place * self.columns.height..];
         let mut total = 0;
         // Each lane has room for 128 pairs of bytes.
         let mut first = 0;
         while first < scores.len() {
             let mut sums = [0u16; LANES / 2];
             for part in first..scores.len().min(first + 128) {
-                let (scores, bars, mut lower) = (&scores[part], &bars[part], [0; LANES]);
+                let scores = &scores[part];
+                let bars = &bars[part];
+                let mut lower = [0; LANES];
                 for lane in 0..LANES {
                     lower[lane] = scores[lane].min(bars[lane]);
                 }
@@ -183,8 +192,10 @@ impl<'a> Block<'a> {
     /// Two places in different groups, and how much more is lost if they swap.
     #[inline(always)]
     fn propose(&self, random: &mut Random) -> Option<(usize, usize, i32)> {
-        let (a, b) = (random.below(self.members.len()), random.below(self.members.len()));
-        let (m, [first, second]) = (self.pattern.m() as u32, [self.members[a], self.members[b]]);
+        let a = random.below(self.members.len());
+        let b = random.below(self.members.len());
+        let m = self.pattern.m() as u32;
+        let [first, second] = [self.members[a], self.members[b]];
         if a as u32 / m == b as u32 / m || first.max(second) as usize == self.columns.count {
             return None;
         }
@@ -217,8 +228,11 @@ fn anneal(block: &mut Block<'_>, steps: usize, temperature: f32, mut random: Ran
 
 #[multiversion(targets("x86_64+avx512f+avx512bw", "x86_64+avx2"))]
 fn set_bars(block: &mut Block<'_>, group: usize) {
-    let (n, m, columns) = (block.pattern.n(), block.pattern.m(), block.columns);
-    let (places, mut largest) = (group * m..(group + 1) * m, [[0; LANES]; Pattern::LARGEST_M]);
+    let n = block.pattern.n();
+    let m = block.pattern.m();
+    let columns = block.columns;
+    let places = group * m..(group + 1) * m;
+    let mut largest = [[0; LANES]; Pattern::LARGEST_M];
     for part in 0..columns.height {
         largest[..=n].fill([0; LANES]);
         for place in places.clone() {
@@ -229,7 +243,8 @@ fn set_bars(block: &mut Block<'_>, group: usize) {
                 }
             }
         }
-        let (last_kept, first_dropped) = (largest[n - 1], largest[n]);
+        let last_kept = largest[n - 1];
+        let first_dropped = largest[n];
         for place in places.clone() {
             let mut bars = columns.get(block.members[place])[part];
             for lane in 0..LANES {

@@ -109,7 +109,9 @@ pub(crate) fn permute_columns(
     survey_finite(layer)?;
     let scores = band_scores(&scores(&layer.matrix, norms), share_rows, f32::abs);
     let Some(found) = search(&scores, pattern, Effort::THOROUGH) else { return Ok(None) };
-    let (order, rows, cols) = (found.order, layer.matrix.rows(), layer.matrix.cols());
+    let order = found.order;
+    let rows = layer.matrix.rows();
+    let cols = layer.matrix.cols();
     let old = |row: usize, column: usize| row * cols + order[column] as usize;
     layer.matrix = match &layer.matrix {
         Matrix::F32(dense) => Matrix::F32(gather_strided(rows, cols, |row, column| dense.values[old(row, column)])),

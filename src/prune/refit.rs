@@ -75,9 +75,13 @@ impl Quadratic {
     }
 
     fn find_mask(&self, masks: Masks) -> Option<Dense<f32>> {
-        let (rows, cols) = (self.old.rows, self.old.cols);
-        let (mut sparse, mut dual) = (self.old.clone(), self.old.clone());
-        let (mut force, mut change, mut previous) = (zeros(rows, cols), zeros(rows, cols), PENALTIES[0]);
+        let rows = self.old.rows;
+        let cols = self.old.cols;
+        let mut sparse = self.old.clone();
+        let mut dual = self.old.clone();
+        let mut force = zeros(rows, cols);
+        let mut change = zeros(rows, cols);
+        let mut previous = PENALTIES[0];
         // An inverse takes one thread, so a few are made at once where memory allows.
         for penalties in PENALTIES.chunks(if cols <= WIDEST_FOR_ALL_INVERSES { PENALTIES.len() } else { 2 }) {
             let inverses: Option<Vec<_>> = penalties.par_iter().map(|&shift| inverse(&self.hessian, shift)).collect();
@@ -101,8 +105,10 @@ impl Quadratic {
 
     /// Conjugate gradients on the non-zeros of each row.
     fn solve_kept(&self, weights: &mut Dense<f32>) {
-        let (kept, cols) = (weights.values.clone(), weights.cols);
-        let (mut direction, mut image) = (weights.clone(), zeros(weights.rows, cols));
+        let kept = weights.values.clone();
+        let cols = weights.cols;
+        let mut direction = weights.clone();
+        let mut image = zeros(weights.rows, cols);
         direction.values.iter_mut().zip(&self.old.values).for_each(|(change, old)| *change -= old);
         let mut residual = product(view(&direction), view(&self.hessian));
         for ((residual, pull), &kept) in residual.values.iter_mut().zip(&self.pull.values).zip(&kept) {
@@ -125,7 +131,8 @@ impl Quadratic {
 /// One step of conjugate gradients. `image` is the Hessian times `direction`.
 #[multiversion(targets("x86_64+avx2"))]
 fn descend(weights: &mut [f32], residual: &mut [f32], direction: &mut [f32], image: &[f32], kept: &[f32]) {
-    let (before, curvature) = (dot(residual, residual), dot(direction, image));
+    let before = dot(residual, residual);
+    let curvature = dot(direction, image);
     if before.is_normal() && curvature.is_normal() && curvature > 0.0 {
         let length = before / curvature;
         weights.iter_mut().zip(&*direction).for_each(|(weight, direction)| *weight += length * direction);
@@ -157,7 +164,10 @@ fn runs_mut(matrix: &mut Dense<f32>) -> ChunksMut<'_, f32> {
 #[multiversion(targets("x86_64+avx2"))]
 fn exert(force: &mut [f32], dual: &mut [f32], [sparse, old, pull]: [&[f32]; 3], penalty: f32, jump: f32) {
     let count = force.len();
-    let (dual, sparse, old, pull) = (&mut dual[..count], &sparse[..count], &old[..count], &pull[..count]);
+    let dual = &mut dual[..count];
+    let sparse = &sparse[..count];
+    let old = &old[..count];
+    let pull = &pull[..count];
     for at in 0..count {
         dual[at] = (dual[at] - sparse[at]) * jump;
         force[at] = pull[at] + penalty * (sparse[at] - dual[at] - old[at]);
@@ -168,7 +178,9 @@ fn exert(force: &mut [f32], dual: &mut [f32], [sparse, old, pull]: [&[f32]; 3], 
 #[multiversion(targets("x86_64+avx2"))]
 fn advance(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32]) {
     let count = sparse.len();
-    let (dual, old, change) = (&mut dual[..count], &old[..count], &change[..count]);
+    let dual = &mut dual[..count];
+    let old = &old[..count];
+    let change = &change[..count];
     for at in 0..count {
         dual[at] += RELAXATION * (old[at] + change[at]) + (1.0 - RELAXATION) * sparse[at];
     }

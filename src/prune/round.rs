@@ -63,7 +63,8 @@ pub(crate) fn as_stored(mut layer: Layer<Dense<f32>>, dtype: Dtype) -> Result<De
 
 /// Each row gets the better of the sweep and its nearest levels.
 pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense<f32> {
-    let (cols, mut nearest) = (old.cols, old.clone());
+    let cols = old.cols;
+    let mut nearest = old.clone();
     for row in nearest.values.chunks_mut(cols) {
         let scale = scale_for(largest(row), top_level_for(row));
         row.iter_mut().for_each(|weight| *weight = scale * level_of(*weight, scale));
@@ -89,7 +90,9 @@ pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense
 }
 
 fn sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
-    let (rows, cols, mut weights) = (old.rows, old.cols, old.clone());
+    let rows = old.rows;
+    let cols = old.cols;
+    let mut weights = old.clone();
     let sizes: Vec<[f32; 2]> = old.values.chunks(cols).map(|row| [largest(row), top_level_for(row)]).collect();
     for first in (0..cols).step_by(BLOCK) {
         let block = first..cols.min(first + BLOCK);

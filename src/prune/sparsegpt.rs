@@ -18,11 +18,15 @@ pub(super) const DAMPING: f32 = 0.01;
 
 /// `None` if the damping is too low to factor the inputs' Gram matrix.
 pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
-    let (rows, cols, pattern) = (old.rows, old.cols, masks.sparsity.pattern());
+    let rows = old.rows;
+    let cols = old.cols;
+    let pattern = masks.sparsity.pattern();
     let factor = upper_factor_of_inverse(&statistics.gram(&vec![statistics.mean_square().powf(-0.5); cols]), damping)?;
     let grouping = Grouping { span: masks.span, m: pattern.map_or(1, |pattern| pattern.m()) };
     let score = |weight: f32, column: usize| (weight / factor.values[column * (cols + 1)]).powi(2);
-    let (mut weights, share_rows, mut first) = (old.clone(), masks.share_rows.min(rows), 0);
+    let mut weights = old.clone();
+    let share_rows = masks.share_rows.min(rows);
+    let mut first = 0;
     while first < cols {
         let block = first..grouping.group_of((first + BLOCK).min(cols) as u32 - 1).end as usize;
         let mut kept = zeros(rows.div_ceil(share_rows), block.len());

@@ -52,7 +52,8 @@ fn largest_dropped<T: Real>(values: &[T], keep: usize) -> (T, usize) {
     };
     let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
     let counts = values.par_chunks(VALUES_PER_TASK).map(count_bins).reduce_with(add).unwrap_or_default();
-    let (mut boundary, mut rank) = (BINS - 1, keep);
+    let mut boundary = BINS - 1;
+    let mut rank = keep;
     while counts[boundary] <= rank {
         rank -= counts[boundary];
         boundary -= 1;

@@ -44,7 +44,8 @@ impl Arrangement {
 
     /// Cuts each row with more than `most` entries into the fewest pieces that share them evenly, in order.
     pub fn split_rows(&mut self, most: usize) {
-        let (mut starts, mut sources) = (Vec::new(), Vec::new());
+        let mut starts = Vec::new();
+        let mut sources = Vec::new();
         for (bounds, &source) in self.entries.starts.windows(2).zip(&self.row_sources) {
             let length = bounds[1] - bounds[0];
             let pieces = length.div_ceil(most).max(1);
@@ -52,7 +53,8 @@ impl Arrangement {
             sources.resize(starts.len(), source);
         }
         starts.push(self.entries.items.len());
-        (self.entries.starts, self.row_sources) = (starts, sources);
+        self.entries.starts = starts;
+        self.row_sources = sources;
     }
 
     /// Does the same for columns.
@@ -60,7 +62,8 @@ impl Arrangement {
         let lengths = self.entries.occurrences(self.cols());
         let pieces = |length: u32| (length as usize).div_ceil(most).max(1);
         // For each column, its first piece and the entries that it has dealt out.
-        let (mut dealt, mut sources) = (Vec::with_capacity(self.cols()), Vec::new());
+        let mut dealt = Vec::with_capacity(self.cols());
+        let mut sources = Vec::new();
         for (&length, &source) in lengths.iter().zip(&self.col_sources) {
             dealt.push((sources.len() as u32, 0u32));
             sources.resize(sources.len() + pieces(length), source);
@@ -69,7 +72,8 @@ impl Arrangement {
             return;
         }
         for column in &mut self.entries.items {
-            let (length, (first, count)) = (lengths[*column as usize], &mut dealt[*column as usize]);
+            let length = lengths[*column as usize];
+            let (first, count) = &mut dealt[*column as usize];
             *column = *first;
             if length as usize > most {
                 *count += 1;
@@ -97,7 +101,8 @@ impl Arrangement {
 
     /// Stores `layer`, whose matrix this arranges, in this way. The new maps go on top of any that it has.
     pub fn apply(self, layer: &Layer<Sparse>) -> Layer<Sparse> {
-        let (rows, cols) = (self.rows(), self.cols());
+        let rows = self.rows();
+        let cols = self.cols();
         let Self { entries: Lists { mut starts, items: mut columns }, row_sources, col_sources } = self;
         let row_ids: Vec<u32> =
             (0..rows as u32).filter(|&row| starts[row as usize] < starts[row as usize + 1]).collect();
@@ -119,7 +124,8 @@ impl Arrangement {
             }));
             keys.sort_unstable();
             for ((column, value), &key) in columns.iter_mut().zip(values).zip(&*keys) {
-                (*column, *value) = ((key >> 32) as u32, source.values[key as u32 as usize]);
+                *column = (key >> 32) as u32;
+                *value = source.values[key as u32 as usize];
             }
         });
         Layer {

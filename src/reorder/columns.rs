@@ -23,9 +23,11 @@ pub(super) fn by_tile(arrangement: &Arrangement, tile: usize) -> Vec<u32> {
         for &column in columns {
             let used = &mut uses[column as usize];
             used.in_last = if used.last == id { used.in_last + 1 } else { 1 };
-            (used.first, used.last) = (used.first.min(id), id);
+            used.first = used.first.min(id);
+            used.last = id;
             if used.in_last > used.in_busiest {
-                (used.busiest, used.in_busiest) = (id, used.in_last);
+                used.busiest = id;
+                used.in_busiest = used.in_last;
             }
         }
     }

@@ -25,7 +25,8 @@ pub(crate) struct Spread {
 impl Figures {
     pub fn of(layer: &Layer<Sparse>, tile: usize) -> Self {
         let matrix = &layer.matrix;
-        let (tiles, blocks) = (matrix.rows.div_ceil(tile), matrix.cols.div_ceil(tile));
+        let tiles = matrix.rows.div_ceil(tile);
+        let blocks = matrix.cols.div_ceil(tile);
         let width = u32::try_from(tile).unwrap_or(u32::MAX);
         let input = |column| IndexMap::apply(layer.col_map.as_ref(), column);
         let row_loads = matrix.rows.saturating_sub(layer.info.rows) + distinct(matrix, tile, layer.info.cols, input);

@@ -23,11 +23,13 @@ impl Graph {
     /// The arrangement may be split, but not yet reordered.
     pub fn new(arrangement: &Arrangement, is_square: bool) -> Self {
         let vertices = vertices(arrangement, is_square);
-        let (rows, columns) = (&arrangement.entries, arrangement.entries.transposed(arrangement.cols()));
+        let rows = &arrangement.entries;
+        let columns = arrangement.entries.transposed(arrangement.cols());
         if vertices.iter().all(|vertex| vertex.row == vertex.column) && *rows == columns {
             return Self { neighbours: columns, vertices };
         }
-        let (mut of_row, mut of_column) = (vec![0; arrangement.rows()], vec![0; arrangement.cols()]);
+        let mut of_row = vec![0; arrangement.rows()];
+        let mut of_column = vec![0; arrangement.cols()];
         for (id, vertex) in vertices.iter().enumerate() {
             of_row.get_mut(vertex.row as usize).into_iter().for_each(|entry| *entry = id as u32);
             of_column.get_mut(vertex.column as usize).into_iter().for_each(|entry| *entry = id as u32);
@@ -75,7 +77,8 @@ fn vertices(arrangement: &Arrangement, is_square: bool) -> Vec<Vertex> {
             });
         }
     };
-    let (rows, columns) = (families(&arrangement.row_sources), families(&arrangement.col_sources));
+    let rows = families(&arrangement.row_sources);
+    let columns = families(&arrangement.col_sources);
     if is_square {
         rows.zip(columns).for_each(|(rows, columns)| add(rows, columns));
     } else {

@@ -89,7 +89,8 @@ pub(crate) fn reorder(layer: &Layer<Sparse>, settings: Settings) -> Reordered {
 
 /// The tightest pattern that holds. In a nearly empty matrix, trying every M would cost more than the traversal.
 fn fitted_pattern(layer: &Layer<Sparse>) -> Option<Pattern> {
-    let (matrix, span) = (&layer.matrix, layer.span());
+    let matrix = &layer.matrix;
+    let span = layer.span();
     if span < matrix.cols || matrix.nnz() as u64 >= matrix.row_ids.len() as u64 * matrix.cols as u64 / 256 {
         return matrix.tightest_pattern(span);
     }
@@ -112,7 +113,8 @@ fn exceeds(matrix: &Sparse, most: usize, keep_columns: bool) -> bool {
 
 fn arrange(matrix: &Sparse, settings: Settings) -> Arrangement {
     let Settings { tile, search_depth, max_degree, keep_columns, .. } = settings;
-    let (mut arrangement, is_square) = (Arrangement::of(matrix), matrix.rows == matrix.cols);
+    let mut arrangement = Arrangement::of(matrix);
+    let is_square = matrix.rows == matrix.cols;
     let refines = settings.method == ReorderMethod::Adt && settings.refine;
     let thresholds = match max_degree {
         None if settings.method == ReorderMethod::Adt && !refines => Some(default_thresholds(&arrangement, is_square)),

@@ -9,12 +9,14 @@ pub(super) fn reverse_cuthill_mckee(neighbours: &Lists) -> Vec<u32> {
     let degree = |vertex: u32| neighbours[vertex].len();
     let mut starts: Vec<u32> = (0..neighbours.len() as u32).collect();
     starts.sort_by_key(|&vertex| degree(vertex));
-    let (mut order, mut is_seen) = (Vec::with_capacity(starts.len()), vec![false; starts.len()]);
+    let mut order = Vec::with_capacity(starts.len());
+    let mut is_seen = vec![false; starts.len()];
     for mut start in starts {
         if is_seen[start as usize] {
             continue;
         }
-        let (first, mut most_levels) = (order.len(), 0);
+        let first = order.len();
+        let mut most_levels = 0;
         for restart in 0..=MOST_RESTARTS {
             order.drain(first..).for_each(|vertex: u32| is_seen[vertex as usize] = false);
             let (levels, last_level) = search(neighbours, start, &mut order, &mut is_seen);
@@ -31,7 +33,8 @@ pub(super) fn reverse_cuthill_mckee(neighbours: &Lists) -> Vec<u32> {
 
 /// Appends `start`'s component breadth first, low degrees first. Returns its levels, and where the last one begins.
 fn search(neighbours: &Lists, start: u32, order: &mut Vec<u32>, is_seen: &mut [bool]) -> (usize, usize) {
-    let (mut levels, mut level) = (1, order.len()..order.len() + 1);
+    let mut levels = 1;
+    let mut level = order.len()..order.len() + 1;
     order.push(start);
     is_seen[start as usize] = true;
     loop {
@@ -44,6 +47,7 @@ fn search(neighbours: &Lists, start: u32, order: &mut Vec<u32>, is_seen: &mut [b
         if order.len() == level.end {
             return (levels, level.start);
         }
-        (levels, level) = (levels + 1, level.end..order.len());
+        levels = levels + 1;
+        level = level.end..order.len();
     }
 }

@@ -21,7 +21,9 @@ pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
         passed: Vec::new(),
         unchecked: 0,
     };
-    let (mut path, mut restart_from, mut tile_start) = (Vec::new(), 0, 0);
+    let mut path = Vec::new();
+    let mut restart_from = 0;
+    let mut tile_start = 0;
     // The gaps that earlier tiles left are filled in the order of those tiles, which keeps each filling local.
     let mut oldest = 0;
     while search.order.len() < count {
@@ -39,7 +41,9 @@ pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
         search.take(vertex);
         path.push(vertex);
         if search.rows == tile {
-            (search.rows, search.tile, search.unchecked) = (0, search.tile + 1, search.passed.len());
+            search.rows = 0;
+            search.tile = search.tile + 1;
+            search.unchecked = search.passed.len();
             path.clear();
             // The next tile starts beside this one, and from then on looks only to its own members.
             restart_from = std::mem::replace(&mut tile_start, search.order.len());

@@ -88,7 +88,8 @@ impl Accuracy {
         let source = if self.held_back { "held back from the calibration" } else { "that were not fitted" };
         let trained = self.recovered_steps.map(|steps| format!(" and {steps} steps of training")).unwrap_or_default();
         for OutputError { name, error } in &self.outputs {
-            let (name, count) = (one_line(name), self.measured_samples.unwrap_or(0));
+            let name = one_line(name);
+            let count = self.measured_samples.unwrap_or(0);
             writeln!(f, "output {name}: error {error:.4} by {}{trained}, on {count} samples {source}", self.method)?;
         }
         match (self.outputs.is_empty(), has_layer_errors) {

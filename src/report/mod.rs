@@ -175,7 +175,8 @@ impl Report {
     /// A warning, if the layers take more room than they would dense.
     pub(crate) fn growth(&self) -> Option<String> {
         let total = |bytes: fn(&LayerReport) -> u64| self.layers.iter().map(|layer| bytes(layer) as f64).sum::<f64>();
-        let (before, after) = (total(|layer| layer.bytes_before), total(|layer| layer.bytes_after));
+        let before = total(|layer| layer.bytes_before);
+        let after = total(|layer| layer.bytes_after);
         (after > before).then(|| {
             format!("the blobs take {}, more than the {} of the dense weights", human_bytes(after), human_bytes(before))
         })
@@ -189,7 +190,8 @@ impl fmt::Display for Report {
         if self.layers.len() > 1 {
             let total =
                 |bytes: fn(&LayerReport) -> u64| human_bytes(self.layers.iter().map(|layer| bytes(layer) as f64).sum());
-            let (before, after) = (total(|layer| layer.bytes_before), total(|layer| layer.bytes_after));
+            let before = total(|layer| layer.bytes_before);
+            let after = total(|layer| layer.bytes_after);
             rows.push(["", "total", "", "", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
         }
         let mut headings = vec![

@@ -27,7 +27,8 @@ pub(super) struct Adder {
 impl Adder {
     pub fn new(rows: usize, n: usize, latency: usize) -> Self {
         let (landings, in_flight, first_hazard) = Default::default();
-        let (sums, ready) = (vec![0.0; rows * n], vec![0; rows]);
+        let sums = vec![0.0; rows * n];
+        let ready = vec![0; rows];
         Self { latency: latency as u64, n, sums, ready, landings, in_flight, epoch: 0, hazards: 0, first_hazard }
     }
 
@@ -36,7 +37,8 @@ impl Adder {
         let now = self.epoch + cycle as u64;
         self.land(now);
         if now < self.ready[row] {
-            let (gap, latency) = (now + self.latency - self.ready[row], self.latency);
+            let gap = now + self.latency - self.ready[row];
+            let latency = self.latency;
             self.hazards += 1;
             self.first_hazard.get_or_insert_with(|| {
                 format!("two entries of stored row {} are {gap} cycles apart, and the adder takes {latency}", row + 1)

@@ -53,16 +53,20 @@ impl Hardware {
 
 /// Calls `emit(index, value, count)` for each run of equal entries.
 fn for_each_run(matrix: &Sparse, hardware: Hardware, mut emit: impl FnMut(i32, f32, usize)) {
-    let (mut bands, mut scratch) = (matrix.bands(hardware.rows_per_pe).into_iter().peekable(), BlockScratch::default());
-    let (panels, mut ready) = (hardware.panels(matrix.rows), Vec::new());
+    let mut bands = matrix.bands(hardware.rows_per_pe).into_iter().peekable();
+    let mut scratch = BlockScratch::default();
+    let panels = hardware.panels(matrix.rows);
+    let mut ready = Vec::new();
     for panel in 0..panels {
-        let (mut slot, mut closed) = (0, 0);
+        let mut slot = 0;
+        let mut closed = 0;
         if let Some(band) = bands.next_if(|band| band.index == panel) {
             ready.clear();
             ready.resize(band.rows().last().map_or(0, |(row, _)| row + 1), 0);
             band.for_each_block(1, &mut scratch, |column, entries| {
                 emit(REST, 0.0, column - closed);
-                (slot, closed) = (slot + column - closed, column);
+                slot = slot + column - closed;
+                closed = column;
                 for entry in entries {
                     let ready: &mut usize = &mut ready[entry.row as usize];
                     if *ready > slot {
@@ -70,7 +74,8 @@ fn for_each_run(matrix: &Sparse, hardware: Hardware, mut emit: impl FnMut(i32, f
                         slot = *ready;
                     }
                     emit((band.top + entry.row as usize) as i32, entry.value as f32, 1);
-                    (*ready, slot) = (slot + hardware.distance, slot + 1);
+                    *ready = slot + hardware.distance;
+                    slot = slot + 1;
                 }
             });
         }
@@ -105,7 +110,8 @@ pub(crate) fn write_stream(
     files.in_parallel(2, |array, files| {
         let (name, dtype) = [("index", Dtype::I32), ("values", Dtype::F32)][array];
         files.stream(blob_name(layer, name), dtype, vec![length], |out| {
-            let (mut words, mut outcome) = (Vec::<u32>::new(), io::Result::Ok(()));
+            let mut words = Vec::<u32>::new();
+            let mut outcome = io::Result::Ok(());
             for_each_run(matrix, hardware, |index, value, count| {
                 for _ in 0..count {
                     words.push([index as u32, value.to_bits()][array]);
@@ -123,12 +129,17 @@ pub(crate) fn write_stream(
 
 /// Calls `visit(cycle, row, column, value)` for each weight, and returns the stream's length.
 fn replay(layer: &BuiltLayer<'_>, mut visit: impl FnMut(usize, usize, usize, f64) -> Result<()>) -> Result<usize> {
-    let (hardware, index, values) = (Hardware::of(layer)?, layer.array("index")?, layer.values()?);
-    let (rows, cols) = (layer.record.stored_rows, layer.record.stored_cols);
+    let hardware = Hardware::of(layer)?;
+    let index = layer.array("index")?;
+    let values = layer.values()?;
+    let rows = layer.record.stored_rows;
+    let cols = layer.record.stored_cols;
     if (index.dtype, values.dtype, index.len()) != (Dtype::I32, Dtype::F32, values.len()) {
         bail!("expected an i32 in `index` for each f32 in `values`");
     }
-    let (mut panel, mut column, panels) = (0, 0, hardware.panels(rows));
+    let mut panel = 0;
+    let mut column = 0;
+    let panels = hardware.panels(rows);
     for (cycle, (index, value)) in index.iter().zip(values.iter()).enumerate() {
         let row = index as usize;
         match index as i32 {
@@ -156,7 +167,8 @@ pub(crate) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
 }
 
 pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let (hardware, n) = (Hardware::of(layer)?, operands.n);
+    let hardware = Hardware::of(layer)?;
+    let n = operands.n;
     // Every strip of B replays the same stream into its own scratchpad, so one pass stands for all.
     let mut adder = Adder::new(layer.record.stored_rows, n, operands.latency.unwrap_or(hardware.distance));
     let length = replay(layer, |cycle, row, column, value| {
@@ -168,7 +180,9 @@ pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Resul
 
 /// B and C are strips of a column for each PE, each strip row-major.
 pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &Operands<'_>, y: &[f64]) -> Result<Vec<Vector>> {
-    let (pes, n, record) = (Hardware::of(layer)?.pes, operands.n, layer.record);
+    let pes = Hardware::of(layer)?.pes;
+    let n = operands.n;
+    let record = layer.record;
     let strips = |name: &str, values: &[f64], rows: usize| {
         layer.folder.limits.check_memory("its vectors", 4 * rows as u128 * n.next_multiple_of(pes) as u128)?;
         let mut laid = vec![0.0; rows * n.next_multiple_of(pes)];

@@ -66,7 +66,8 @@ fn absorb_transposes(mut graph: Graph) -> Graph {
 
 fn rounded(builder: &Builder, x: &Value, levels: Levels) -> Result<Value> {
     builder.set_origin(|| SEEN_THROUGH.into());
-    let ([low, high], scale) = (levels.ends().map(f64::from), f64::from(levels.scale));
+    let [low, high] = levels.ends().map(f64::from);
+    let scale = f64::from(levels.scale);
     let held = builder.min(&builder.max(x, low)?, high)?;
     builder.mul(&builder.unary(Unary::Round, &builder.mul(&held, scale.recip())?)?, scale)
 }
@@ -103,7 +104,8 @@ impl Lesson {
 
 impl<'a> School<'a> {
     pub fn new(session: &'a Session<'a>, start: &Pass, parameters: &[Parameter]) -> Self {
-        let (network, task) = (session.course.network(), session.batches.task);
+        let network = session.course.network();
+        let task = session.batches.task;
         let mut outputs = session.course.outputs();
         if task.is_language_model {
             outputs = vec![outputs[task.output]];
@@ -151,14 +153,16 @@ impl<'a> School<'a> {
         if let Some(lesson) = lessons().get(&types) {
             return Ok(lesson.clone());
         }
-        let (teacher, student) = (self.lower(&types, true)?, self.lower(&types, false)?);
+        let teacher = self.lower(&types, true)?;
+        let student = self.lower(&types, false)?;
         let parameters = student.inputs[types.len()..].iter().map(|input| input.node).collect();
         let outputs = self.targets.iter().filter(|target| !target.is_hint).count();
         Ok(lessons().entry(types).or_insert(Arc::new(Lesson { teacher, student, parameters, outputs })).clone())
     }
 
     fn constant(&self, stored: usize, is_dense: bool) -> Result<Tensor> {
-        let (program, unedited) = (self.session.course.program, Edits::default());
+        let program = self.session.course.program;
+        let unedited = Edits::default();
         let is_edited = program.network().stored[stored].slot.as_ref().is_ok_and(|&slot| self.edits.touches(slot));
         let key = (stored, is_dense || !is_edited);
         let constants = || self.constants.lock().expect("no thread panics while it holds the constants");

@@ -42,8 +42,10 @@ impl Reading {
     /// The loss without the padding, and its slopes times `weight`.
     pub fn loss(self, facts: &Facts, expected: &Tensor, found: &Tensor, weight: f32) -> (f64, Tensor) {
         let mut slopes = Tensor::zeros(found.ty.clone());
-        let (all, mut right) = (slopes.values_mut::<f32>(), Vec::new());
-        let (mut loss, mut size) = (0.0, 0.0);
+        let all = slopes.values_mut::<f32>();
+        let mut right = Vec::new();
+        let mut loss = 0.0;
+        let mut size = 0.0;
         for run in facts.unpadded(found.shape()) {
             let width = if self == Self::Plain { run.len() } else { found.shape().last().copied().unwrap_or(1) };
             for first in run.step_by(width.max(1)) {

@@ -115,7 +115,8 @@ impl Session<'_> {
     /// A pass that is no worse than `start` on the held-back samples, and how many steps led to it.
     pub fn recover(&self, start: Pass, recovery: Recovery<'_>, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
         // The pruning has fitted all the others so closely that any training would look like a loss on them.
-        let (trained, held) = (self.fitted(), self.measured());
+        let trained = self.fitted();
+        let held = self.measured();
         let mut give_up = |reason: &str, start: Pass| {
             warnings.push(format!("--recover changed nothing, because {reason}"));
             Ok((start, 0))
@@ -182,7 +183,9 @@ impl Session<'_> {
             let weighted = losses.into_iter().zip(held).map(|(loss, batch)| Ok(loss? * batch.facts.samples as f64));
             Ok(weighted.sum::<Result<f64>>()? / held.iter().map(|batch| batch.facts.samples as f64).sum::<f64>())
         };
-        let (mut values, mut random, mut best) = (used(parameters), Random(0), None);
+        let mut values = used(parameters);
+        let mut random = Random(0);
+        let mut best = None;
         let mut least = held_loss(&values)?;
         let mut latest = least;
         for step in 0..schedule.steps {
@@ -196,7 +199,8 @@ impl Session<'_> {
             if (schedule.steps - 1 - step).is_multiple_of(schedule.steps.div_ceil(CHECKS)) {
                 latest = held_loss(&values)?;
                 if latest < least && (schedule.keeps_best || step + 1 == schedule.steps) {
-                    (least, best) = (latest, Some((values.clone(), step + 1)));
+                    least = latest;
+                    best = Some((values.clone(), step + 1));
                 }
             }
             stage.advance_with(1, format_args!("held-back error {:.4}", latest.sqrt()));

@@ -12,7 +12,8 @@ const ITERATIONS: usize = 5;
 
 /// The multiply-adds of [`orthogonalise`].
 pub(super) fn work(rows: usize, cols: usize) -> f64 {
-    let (short, long) = (rows.min(cols) as f64, rows.max(cols) as f64);
+    let short = rows.min(cols) as f64;
+    let long = rows.max(cols) as f64;
     ITERATIONS as f64 * short * short * (2.0 * long + short)
 }
 

@@ -156,12 +156,14 @@ fn is_bias_or_gain(operator: &Operator, wire: WireId) -> bool {
 impl Session<'_> {
     /// The float weights of the layers that `is_trained`, and the biases and gains after them, as `edits` has them.
     pub(super) fn parameters(&self, is_trained: &[bool], edits: &Edits) -> Result<Vec<Parameter>> {
-        let (network, program) = (self.course.network(), self.course.program);
+        let network = self.course.network();
+        let program = self.course.program;
         let operators = |wanted: bool| -> HashSet<usize> {
             let layers = (0..is_trained.len()).filter(|&layer| is_trained[layer] == wanted);
             layers.map(|layer| self.course.traced.operator_of(layer)).collect()
         };
-        let (frozen, is_after) = (operators(false), after_layers(network, &operators(true)));
+        let frozen = operators(false);
+        let is_after = after_layers(network, &operators(true));
         let follows_training = |index: usize| {
             let operator = &network.operators[index];
             let mut sources = operator.reads().filter_map(|wire| network.wires[wire].producer);

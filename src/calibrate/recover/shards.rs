@@ -60,7 +60,8 @@ fn moved(images: &Tensor, random: &mut Random) -> Tensor {
         });
         let is_mirrored = planes * depth == 3 && random.below(2) == 0;
         for (at, pixel) in to.chunks_mut(depth).enumerate() {
-            let (line, column) = (at / width, at % width);
+            let line = at / width;
+            let column = at % width;
             let column = across(if is_mirrored { width - 1 - column } else { column });
             let source = (line / height * height + down(line % height)) * width + column;
             pixel.copy_from_slice(&from[source * depth..][..depth]);
@@ -79,7 +80,8 @@ pub(super) fn draw(batches: &[Batch], size: usize, random: &mut Random) -> Batch
     let Some((wire, own)) = lone(&shard) else { return shard };
     let mut mixed = moved(&own, random);
     if let Some((_, other)) = lone(&pick(batches, size, random)).filter(|(_, other)| other.ty == own.ty) {
-        let (other, length) = (moved(&other, random), (own.count() / shard.facts.samples).max(1));
+        let other = moved(&other, random);
+        let length = (own.count() / shard.facts.samples).max(1);
         for (own, other) in mixed.values_mut::<f32>().chunks_mut(length).zip(other.values::<f32>().chunks(length)) {
             // Mostly a little, since an even mix has less contrast than any real sample.
             let share = random.share().powi(2) / 4.0;

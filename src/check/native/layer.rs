@@ -27,7 +27,8 @@ struct Request {
 impl BuiltLayer<'_> {
     /// The kernel in `NAME.c`, built. Gives `None` if there is no compiler.
     pub fn native_kernel(&self) -> Result<Option<Kernel<Executable>>> {
-        let (name, is_integer) = (&self.record.name, self.record.is_quantised());
+        let name = &self.record.name;
+        let is_integer = self.record.is_quantised();
         let defines = [
             format!("SYMBOL=spc_{name}"),
             format!("DRIVES_INTEGERS={}", u8::from(is_integer)),
@@ -41,7 +42,9 @@ impl BuiltLayer<'_> {
 
 impl Kernel<Executable> {
     fn send(&self, request: Request, [x, y]: [Placement; 2], values: &[f64], bias: &[f32]) -> Result<Vec<f64>> {
-        let (x_bytes, y_bytes, bias) = (x.filled(values), y.blank().len(), bytemuck::cast_slice(bias));
+        let x_bytes = x.filled(values);
+        let y_bytes = y.blank().len();
+        let bias = bytemuck::cast_slice(bias);
         let request = Request {
             x_bytes: x_bytes.len() as u64,
             y_bytes: y_bytes as u64,

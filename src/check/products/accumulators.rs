@@ -48,7 +48,8 @@ fn merge(mut left: &[u32], mut right: &[u32], union: &mut Vec<u32>) {
     union.clear();
     while let (Some(&a), Some(&b)) = (left.first(), right.first()) {
         union.push(a.min(b));
-        (left, right) = (&left[usize::from(a <= b)..], &right[usize::from(b <= a)..]);
+        left = &left[usize::from(a <= b)..];
+        right = &right[usize::from(b <= a)..];
     }
     union.extend(left.iter().chain(right));
 }
@@ -66,7 +67,8 @@ impl Table {
 
     /// Whether some set gets more of these distinct `keys` than it has ways.
     pub fn overflows(&mut self, keys: impl ExactSizeIterator<Item = u32> + Clone) -> bool {
-        let (sets, ways) = (self.counts.len() as u32, self.ways);
+        let sets = self.counts.len() as u32;
+        let ways = self.ways;
         if keys.len() <= ways || keys.len() > self.counts.len() * ways {
             return keys.len() > ways;
         }
@@ -111,7 +113,8 @@ impl Cache {
         }
         rows.clone_into(&mut self.sorted);
         self.sorted.sort_unstable();
-        let (Table { counts, ways }, mut latest) = (&mut self.table, None);
+        let Table { counts, ways } = &mut self.table;
+        let mut latest = None;
         for &row in &self.sorted {
             let set = (row % PRIME % counts.len() as u32) as usize;
             let evicted = std::mem::replace(&mut self.residents[set * *ways + counts[set] as usize % *ways], row);
@@ -157,8 +160,8 @@ impl<'a> Conflicts<'a> {
 
     pub fn chunking(self, rows: usize, (sets, ways): (usize, usize), spilling_columns: usize) -> Chunking {
         let pair = |(past, &row): (AtomicU32, &u32)| Some((past.into_inner().checked_sub(1)?, row));
-        let (pairs, mut cuts): (Vec<_>, Vec<u32>) =
-            (self.past.into_iter().zip(self.row_ids).filter_map(pair).collect(), Vec::new());
+        let pairs: Vec<_> = self.past.into_iter().zip(self.row_ids).filter_map(pair).collect();
+        let mut cuts: Vec<u32> = Vec::new();
         // Cutting as late as possible gives the fewest spans.
         for &(earlier, row) in &pairs {
             if cuts.last().is_none_or(|&cut| cut <= earlier) {

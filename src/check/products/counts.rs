@@ -49,7 +49,8 @@ pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, [a, b, c]: [&Sparse;
             operands.planes(is_by_columns.then(|| parameter(layer, "width")).transpose()?, multiplies)
         }
         Format::Bcsx => {
-            let (side, lanes) = (parameter(layer, "tile")?, parameter(layer, "lanes")?);
+            let side = parameter(layer, "tile")?;
+let lanes = parameter(layer, "lanes")?;
             operands.blocks(side).into_iter().chain(operands.vectors(side, lanes, multiplies)).collect()
         }
         Format::Dcsc | Format::Bft => operands.blocks(parameter(layer, "tile")?),
@@ -127,7 +128,8 @@ impl Operands<'_> {
             };
             lines.bands(side).into_iter().map(census).collect::<HashMap<_, _>>()
         });
-        let (mut pairs, mut entries) = (0_u64, 0_u64);
+        let mut pairs = 0_u64;
+        let mut entries = 0_u64;
         for (top, (a_blocks, a_entries)) in of_a {
             let (b_blocks, b_entries) = of_b.get(&top).copied().unwrap_or_default();
             pairs += a_blocks * b_blocks;

@@ -69,7 +69,8 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
         };
         rows.iter().map(length).collect::<Vec<_>>()
     };
-    let (mut starts, mut bounds) = (vec![0], vec![0]);
+    let mut starts = vec![0];
+    let mut bounds = vec![0];
     for lengths in jobs.par_iter().map(lengths_of).collect::<Vec<_>>() {
         lengths.into_iter().for_each(|length| starts.push(starts[starts.len() - 1] + length));
         bounds.push(starts[starts.len() - 1]);
@@ -77,7 +78,8 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let nnz = starts[rows.len()];
     layer.folder.limits.check_memory("the product's non-zeros", 12 * nnz as u128)?;
 
-    let (mut columns, mut values) = (vec![0; nnz], vec![0.0; nnz]);
+    let mut columns = vec![0; nnz];
+    let mut values = vec![0.0; nnz];
     let is_single = sum_dtype(layer.record.dtype) == Dtype::F32;
     let parts = split_at_bounds(&mut columns, &bounds).into_par_iter().zip(split_at_bounds(&mut values, &bounds));
     parts.zip(&jobs).for_each_init(

@@ -79,10 +79,13 @@ fn map_rows<S, T: Send>(
 ) -> Vec<T> {
     let mut occupied = Seen::below(b.cols);
     b.columns.chunks(1 << 16).for_each(|columns| occupied.extend(columns.iter().copied()));
-    let (full, stage) = (occupied.members().len(), progress.stage(stage, a.row_ids.len()));
+    let full = occupied.members().len();
+    let stage = progress.stage(stage, a.row_ids.len());
     let share = a.row_ids.len().div_ceil(256).max(1);
     let multiply = |(part, rows): (usize, &[u32])| {
-        let (mut state, mut seen, mut terms) = (state(), Seen::below(b.cols), Vec::new());
+        let mut state = state();
+        let mut seen = Seen::below(b.cols);
+        let mut terms = Vec::new();
         let line = |(&row, position): (&u32, usize)| {
             terms.clear();
             let rows_of_b = a.listed_row(position).columns.iter().map(|&inner| b.row(inner as usize).columns);
@@ -137,7 +140,8 @@ impl Product {
             Overflow { shape, count: rows.len(), rows }
         };
         let (multiplies, nnz) = lines.iter().fold((0, 0), |sum, line| (sum.0 + line.multiplies, sum.1 + line.nnz));
-        let (ways, most_terms) = (engines.merge_ways, lines.iter().map(|line| line.terms).fold(2, usize::max));
+        let ways = engines.merge_ways;
+        let most_terms = lines.iter().map(|line| line.terms).fold(2, usize::max);
         Self {
             multiplies,
             nnz,

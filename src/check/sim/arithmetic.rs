@@ -35,7 +35,8 @@ pub(super) fn to_integer(bits: u32, width: u8) -> u64 {
 impl Integer {
     #[inline(always)]
     pub fn apply(self, a: u64, b: u64) -> u64 {
-        let (signed_a, signed_b) = (a as i64, b as i64);
+        let signed_a = a as i64;
+        let signed_b = b as i64;
         match self {
             Self::Add => a.wrapping_add(b),
             Self::Subtract => a.wrapping_sub(b),
@@ -68,7 +69,8 @@ impl Integer {
 impl Float {
     #[inline(always)]
     pub fn apply(self, a: u32, b: u32) -> u32 {
-        let (x, y) = (f32::from_bits(a), f32::from_bits(b));
+        let x = f32::from_bits(a);
+        let y = f32::from_bits(b);
         match self {
             Self::Add => result_bits(x + y),
             Self::Subtract => result_bits(x - y),

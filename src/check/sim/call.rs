@@ -134,7 +134,8 @@ impl Kernel {
         machine.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
         machine.memory.cache = call.models_cache.then(Cache::new);
 
-        let (ldx, ldy) = (x.stride as u64, y.stride as u64);
+        let ldx = x.stride as u64;
+        let ldy = y.stride as u64;
         let mut arguments = vec![Region::X.base(), ldx, Region::Y.base(), ldy, n as u64, Region::Workspace.base()];
         let mut symbol = format!("spc_{}", self.name);
         if let Some(Epilogue { bias, low, high }) = call.epilogue {
@@ -151,7 +152,8 @@ impl Kernel {
     }
 
     fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
-        let (height, width) = (call.height as u64, call.width as u64);
+        let height = call.height as u64;
+        let width = call.width as u64;
         let workspace = self.size("conv_workspace", &[height, width], call.vlen)?;
         self.limits.check_memory("the workspace", workspace.into())?;
         let [image, result] = self.conv_placements(call);

@@ -159,7 +159,8 @@ impl<'a> Memory<'a> {
     #[inline(always)]
     fn find(&self, address: u64, length: usize) -> Option<(Region, usize)> {
         let region = region_of(address)?;
-        let (area, offset) = (&self.areas[region as usize], usize::try_from(address.checked_sub(region.base())?).ok()?);
+        let area = &self.areas[region as usize];
+        let offset = usize::try_from(address.checked_sub(region.base())?).ok()?;
         let is_inside = offset.checked_add(length)? <= area.bytes.len();
         (is_inside && area.allowed.includes(offset, length)).then_some((region, offset))
     }
@@ -175,7 +176,8 @@ fn trap(access: &str, address: u64, length: usize) -> Error {
     let Some(region) = region_of(address) else {
         return Error::input(format!("a {access} of {length} bytes at {address:#x} is outside every operand"));
     };
-    let (name, offset) = (region.name(), address.wrapping_sub(region.base()) as i64);
+    let name = region.name();
+    let offset = address.wrapping_sub(region.base()) as i64;
     Error::input(match region {
         _ if access == "store" && !region.is_writable() => format!("a store to {name}, which is read-only"),
         Region::X | Region::Y => {

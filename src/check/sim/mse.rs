@@ -74,7 +74,8 @@ impl Engine {
             }
             Matrix::Add(md, a, b) | Matrix::Subtract(md, a, b) => {
                 for ((md, a), b) in tile(md).zip(tile(a)).zip(tile(b)) {
-                    let (a, b) = (f32::from_bits(words[a]), f32::from_bits(words[b]));
+                    let a = f32::from_bits(words[a]);
+                    let b = f32::from_bits(words[b]);
                     words[md] = result_bits(if let Matrix::Add(..) = op { a + b } else { a - b });
                 }
             }

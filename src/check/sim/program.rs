@@ -120,8 +120,9 @@ impl<'a> Reader<'a> {
                 self.grow(length.next_multiple_of(1 << operands.number(0..=16)?) - length, 0)?;
             }
             ".fill" => {
-                let (count, _, filler) =
-                    (operands.number(0..=i64::MAX)?, operands.number(1..=1)?, operands.number(0..=255)?);
+                let count = operands.number(0..=i64::MAX)?;
+                let _ = operands.number(1..=1)?;
+                let filler = operands.number(0..=255)?;
                 self.grow(count as u64, filler as u8)?;
             }
             _ if name == ".p2align" || name.starts_with(".cfi_") || IGNORED.contains(&name) => {}

@@ -97,20 +97,24 @@ impl<'a> Machine<'a> {
         let mut memory = Memory::default();
         memory.map(Region::Blobs, &program.data[..]);
         memory.map(Region::Stack, vec![POISON; STACK_BYTES]);
-        let (vector, engine) = (VectorUnit::new(vlen), tile.map(Engine::new));
+        let vector = VectorUnit::new(vlen);
+        let engine = tile.map(Engine::new);
         Self { program, registers, memory, vector, engine, snitch: None, scg: None, executed: ByKind::default() }
     }
 
     /// Runs a function until it returns, or has taken `budget` steps.
     pub fn call(&mut self, symbol: &str, arguments: &[u64], budget: u64) -> Result<()> {
         self.pass(arguments);
-        let (program, before) = (self.program, self.registers.clone());
-        let (mut next, mut line) = (program.entry(symbol)?, 0);
+        let program = self.program;
+        let before = self.registers.clone();
+        let mut next = program.entry(symbol)?;
+        let mut line = 0;
         for _ in 0..budget {
             let Some(instruction) = program.code.get(next) else {
                 bail!("{}: it runs off the end of the code", program.file)
             };
-            (next, line) = (next + 1, instruction.line);
+            next = next + 1;
+            line = instruction.line;
             self.executed[instruction.kind as usize] += u64::from(instruction.expansion);
             if matches!(instruction.op, Op::Return) && !(CODE..2 * CODE).contains(&self.registers.get(RA)) {
                 return self.registers.require_preserved(&before).at(format_args!("{}:{line}", program.file));

@@ -34,7 +34,9 @@ pub(super) fn parse(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Op>> 
         "scg.ldvalidx" => Op::LoadRecord { values: vector(o)?, columns: vector(o)?, address: o.integer()? },
         "scg.vsmv" => Op::Extract { rd: o.integer()?, source: vector(o)?, lane: lane(o)? },
         "scg.ldprf" => {
-            let (vd, address, _prefetched) = (vector(o)?, o.integer()?, o.integer()?);
+            let vd = vector(o)?;
+            let address = o.integer()?;
+            let _prefetched = o.integer()?;
             Op::Load { vd, address }
         }
         "scg.vsmul" => Op::Multiply { vd: vector(o)?, scalars: vector(o)?, vector: vector(o)?, lane: lane(o)? },
@@ -92,11 +94,14 @@ impl Unit {
             }
             Op::Park { source, slot } => self.slots[slot_in(slot)?] = self.registers[source],
             Op::Merge([sum, first, second]) => {
-                let (sum, first, second) = (slot_in(sum)?, slot_in(first)?, slot_in(second)?);
+                let sum = slot_in(sum)?;
+                let first = slot_in(first)?;
+                let second = slot_in(second)?;
                 if sum == first || sum == second {
                     bail!("a merge overwrites one of its sources, which the paper never does");
                 }
-                let (first, second) = (self.slots[first], self.slots[second]);
+                let first = self.slots[first];
+                let second = self.slots[second];
                 self.slots[sum] = std::array::from_fn(|lane| combine(first[lane], second[lane], |a, b| a + b));
             }
             Op::Store { address, slot } => {

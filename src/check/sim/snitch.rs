@@ -70,7 +70,8 @@ pub(super) fn parse(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Op>> 
             Op::Redirect(mnemonic == "csrsi")
         }
         "frep.o" => {
-            let (passes, _length) = (o.integer()?, o.number(1..=1)?);
+            let passes = o.integer()?;
+            let _length = o.number(1..=1)?;
             Op::Repeat { passes, rotated: o.number(0..=7)? as u8 + 1, mask: o.number(0..=15)? as u8 }
         }
         "fadd.d" => Op::Double(Double::Add, [o.float()?, o.float()?, o.float()?, 0]),
@@ -181,7 +182,8 @@ impl Fpu {
         }
         match op {
             Op::Configure(rs, place) => {
-                let (register, chosen) = (usize::from(place / 32), place % 32);
+                let register = usize::from(place / 32);
+                let chosen = place % 32;
                 for (stream, number) in self.streams.iter_mut().zip(0..) {
                     if chosen == number || chosen == ALL_STREAMS {
                         stream.configure(register, registers.get(rs), number < 2, now)?;
@@ -228,7 +230,8 @@ impl Fpu {
         memory: &mut Memory<'_>,
     ) -> Result<()> {
         let wanted_at = self.free_at.max(now);
-        let (mut start, mut values) = (wanted_at, [0.0; 3]);
+        let mut start = wanted_at;
+        let mut values = [0.0; 3];
         for (value, source) in values.iter_mut().zip(sources).take(if op == Double::MultiplyAdd { 3 } else { 2 }) {
             let (own, ready_at) = match self.streams.get_mut(usize::from(source)).filter(|_| self.is_redirected) {
                 Some(stream) => {

@@ -64,7 +64,8 @@ fn push_float(value: f32, text: &mut String) {
     if !value.is_finite() {
         return text.push_str(if value.is_nan() { "NAN" } else { "INFINITY" });
     }
-    let (field, fraction) = (value.to_bits() >> 23 & 0xFF, value.to_bits() & 0x7F_FFFF);
+    let field = value.to_bits() >> 23 & 0xFF;
+    let fraction = value.to_bits() & 0x7F_FFFF;
     let (digits, exponent) = if field == 0 { (fraction, -149) } else { (fraction | 1 << 23, field as i32 - 150) };
     let (digits, exponent) = match digits.trailing_zeros() {
         32 => (0, 0),

@@ -87,7 +87,8 @@ impl Groups {
         let mut values = vec![0.0; shape.of_values().iter().product()];
         let mut choices = vec![0; if shape.is_sparse { shape.of_choices().iter().product() } else { 0 }];
         for number in 0..matrix.rows {
-            let (mut row, mut slot) = (matrix.row(number), 0);
+            let mut row = matrix.row(number);
+            let mut slot = 0;
             for first in (0..matrix.cols).step_by(width) {
                 fill_group(row.take_before(first + width), first, KEPT, |position, value| {
                     values[shape.value_at(number, slot)] = value as f32;
@@ -105,7 +106,8 @@ impl Groups {
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { sparse: is_sparse, .. } = layer.encoding()?;
-    let (shape, values) = (Shape::new(slots.rows, slots.cols, is_sparse), layer.values()?);
+    let shape = Shape::new(slots.rows, slots.cols, is_sparse);
+    let values = layer.values()?;
     if values.shape != shape.of_values() {
         bail!("expected values of the shape {:?}", shape.of_values());
     }

@@ -10,8 +10,10 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     if height > 8 || subsets.iter().any(|&subset| u32::from(subset) >> height != 0) {
         bail!("its `subsets` are not those of a panel of {height} rows");
     }
-    let (values, index) = (layer.values()?, layer.unsigned("index")?);
-    let (runs, rows) = (layer.unsigned("runs")?, layer.unsigned("rows")?);
+    let values = layer.values()?;
+    let index = layer.unsigned("index")?;
+    let runs = layer.unsigned("runs")?;
+    let rows = layer.unsigned("rows")?;
     let per_block = slots.rows.div_ceil(height);
     let panels = per_block * slots.cols.div_ceil(block_cols).max(1);
     if rows.shape != [panels, height] || runs.shape != [panels, subsets.len()] {
@@ -26,7 +28,9 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
         }
     }
 
-    let (mut values, mut index, mut runs) = (values.iter(), index.numbers(), runs.numbers());
+    let mut values = values.iter();
+    let mut index = index.numbers();
+    let mut runs = runs.numbers();
     for (panel, rows) in rows.chunks(height).enumerate() {
         let first = panel / per_block * block_cols;
         for subset in subsets.iter().zip(&mut runs).flat_map(|(subset, run)| std::iter::repeat_n(subset, run)) {

@@ -25,12 +25,15 @@ fn private_name(array: &str) -> &str {
 impl Source<'_> {
     /// `files` must list the layer's blobs.
     pub fn text(&self, files: &Files) -> String {
-        let (info, name, blobs) = (&self.layer.info, &self.layer.info.name, self.blobs);
+        let info = &self.layer.info;
+        let name = &self.layer.info.name;
+        let blobs = self.blobs;
         let record = |array: &str| &files[&blob_name(name, array)];
         let is_exported = |array: &str| matches!(array, "bias" | "scale");
         let is_large = |array: &str| !is_exported(array) && record(array).size > binary::LARGEST_TEXT as u64;
         let declaration = |array: &str| {
-            let (dtype, length) = (c_type(record(array).dtype), record(array).shape.iter().product::<usize>().max(1));
+            let dtype = c_type(record(array).dtype);
+            let length = record(array).shape.iter().product::<usize>().max(1);
             match is_exported(array) {
                 true => format!("const {dtype} spc_{name}_{array}[{length}]"),
                 false => format!("static const {dtype} {}[{length}]", private_name(array)),
@@ -73,7 +76,8 @@ impl Source<'_> {
         }
         text += "\n/* These are filled in at the end of the file. */\n";
         for array in arrays.into_iter().filter(|array| !is_exported(array)) {
-            let (element, blob) = (c_type(record(array).dtype), blob_name(name, array));
+            let element = c_type(record(array).dtype);
+            let blob = blob_name(name, array);
             text += &match is_large(array) {
                 true => binary::layer_array(element, private_name(array), &blob, &declaration(array)),
                 false => declaration(array) + ";\n",
@@ -82,7 +86,8 @@ impl Source<'_> {
         text += &format!("\n#include \"{}\"\n", runtime::FILE);
 
         let mut define = |array: &str, initialiser: String| {
-            let (file, checksum) = (blob_name(name, array), &record(array).checksum);
+            let file = blob_name(name, array);
+            let checksum = &record(array).checksum;
             let (start, end) = if is_large(array) { ("#if !HAS_BLOBS\n", "#endif\n") } else { ("", "") };
             text += &format!("\n{start}/* {file} {checksum} */\n{} = {initialiser};\n{end}", declaration(array));
         };
@@ -92,7 +97,8 @@ impl Source<'_> {
     }
 
     fn constants(&self) -> String {
-        let (name, matrix) = (&self.layer.info.name, &self.layer.matrix);
+        let name = &self.layer.info.name;
+        let matrix = &self.layer.matrix;
         let size = |value: usize| format!("((size_t){value})");
         let flag = |holds: bool| u8::from(holds).to_string();
         let mut constants = vec![
@@ -125,7 +131,8 @@ impl Source<'_> {
             let down = ["KERNEL_HEIGHT", "STRIDE_DOWN", "DILATION_DOWN", "PAD_TOP(size)"];
             let across = ["KERNEL_WIDTH", "STRIDE_ACROSS", "DILATION_ACROSS", "PAD_LEFT(size)"];
             for (keys, axis) in [(down, geometry.down), (across, geometry.across)] {
-                let (stride, reach) = (axis.stride, axis.reach());
+                let stride = axis.stride;
+                let reach = axis.reach();
                 let pad = match axis.before {
                     PadBefore::Fixed(before) => size(before),
                     PadBefore::Half(extra) => {

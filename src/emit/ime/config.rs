@@ -69,7 +69,8 @@ impl Generator for Config {
         let options = format!("--target {}{}", self.chip.target, if self.dense { " --dense" } else { "" });
         let interface = Interface { x_dtype, ..Interface::new(layout, 0) };
         let mut kernel = Kernel::new(interface, options, support::preamble(self.chip));
-        let (unit, strip) = (Unit::Vector(conv::LMUL), conv::LMUL * self.chip.vlen / 32);
+        let unit = Unit::Vector(conv::LMUL);
+        let strip = conv::LMUL * self.chip.vlen / 32;
         if let Some(conv) = depthwise {
             return conv.depthwise_layer(layer, pattern, kernel, unit, strip);
         }

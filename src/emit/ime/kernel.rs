@@ -88,7 +88,8 @@ pub(super) struct Product<'a> {
 impl Product<'_> {
     pub fn add_to(&self, kernel: &mut Kernel, arrays: Arrays) {
         let Self { layer, shape, .. } = *self;
-        let (steps, panels) = (Array::narrowest("steps", arrays.steps), Array::narrowest("panels", arrays.panels));
+        let steps = Array::narrowest("steps", arrays.steps);
+        let panels = Array::narrowest("panels", arrays.panels);
         let step_bytes = steps.dtype.size();
         let pipeline = Pipeline { shape, x: WORKSPACE, is_x_signed: self.x_dtype == Dtype::I8, step_bytes };
         let bytes = self.strip_bytes() + shape.output_tiles * pipeline.sum_bytes();
@@ -155,7 +156,8 @@ impl Product<'_> {
 
     /// Runs `body` for each cell, with how many columns it has. What a short cell lacks has no weights.
     fn each_cell(&self, f: &mut Function, body: impl Fn(usize, &mut Function)) {
-        let (cols, terms) = (self.layer.matrix.cols, self.shape.terms());
+        let cols = self.layer.matrix.cols;
+        let terms = self.shape.terms();
         f.repeat(cols / terms, LEFT, |f| body(terms, f));
         if !cols.is_multiple_of(terms) {
             body(cols % terms, f);
@@ -164,8 +166,10 @@ impl Product<'_> {
 
     /// Where a position's columns are neighbours in x.
     fn copy_cells(&self, f: &mut Function) {
-        let (terms, x_bytes) = (self.shape.terms() as i64, self.shape.x_bytes() as i64);
-        let (first_from, first_to) = (MAP, GAP);
+        let terms = self.shape.terms() as i64;
+        let x_bytes = self.shape.x_bytes() as i64;
+        let first_from = MAP;
+        let first_to = GAP;
         f.extend([Mv(first_from, X_POINTER), Mv(first_to, WORKSPACE)]);
         self.each_cell(f, |columns, f| {
             f.extend([Li(SPARE, columns as i64), Vsetvli(ZERO, SPARE, VectorType::new(8, 1))]);

@@ -47,8 +47,10 @@ pub(super) fn generator(chip: Chip) -> Box<dyn ModelGenerator> {
 /// The panels of one block, each over all the lines and strips, so that the weights are read once.
 fn walk(task: &Multiplication<'_>, shape: Shape, extent: Extent, is_first: bool) -> Function {
     let pipeline = Pipeline { shape, x: X_STRIP, is_x_signed: false, step_bytes: STEP_BYTES };
-    let (cells, strips) = (task.places.len(), extent.width.div_ceil(shape.positions()));
-    let (x_bytes, y_bytes) = (shape.terms() as i64, (shape.chip.side * SUM_BYTES) as i64);
+    let cells = task.places.len();
+    let strips = extent.width.div_ceil(shape.positions());
+    let x_bytes = shape.terms() as i64;
+    let y_bytes = (shape.chip.side * SUM_BYTES) as i64;
     let advance = |f: &mut Function, [x, y]: [i64; 2]| {
         f.add_constant(X_STRIP, X_STRIP, x * x_bytes, SPARE);
         f.add_constant(Y_STRIP, Y_STRIP, y * y_bytes, SPARE);
@@ -99,7 +101,8 @@ impl Generator {
         block: usize,
         constants: &mut Constants,
     ) -> Vec<Routine> {
-        let (cells, panels) = (task.places.len(), task.rows().div_ceil(shape.rows()));
+        let cells = task.places.len();
+        let panels = task.rows().div_ceil(shape.rows());
         let mut tiles = Tiles::default();
         for rows in (0..panels).map(|number| panel(task.matrix, shape, number)) {
             (block * cells..(block + 1) * cells).for_each(|cell| tiles.push_cell(shape, &rows, cell, 0));

@@ -107,7 +107,8 @@ impl Pipeline {
     fn loads(self, stage: Stage) -> [Vec<Inst>; 2] {
         let bytes = |registers: usize| (registers * self.shape.chip.register_bytes()) as i64;
         let starts_cell = stage.x_part + stage.weight_part == 0;
-        let (mut x, mut weights) = (Vec::new(), Vec::new());
+        let mut x = Vec::new();
+        let mut weights = Vec::new();
         if starts_cell || stage.x_part > 0 {
             x.push(if starts_cell {
                 Add(CELL, self.x, NEXT_STEP)
@@ -152,7 +153,8 @@ impl Pipeline {
         let stages = self.x_parts().max(self.weight_parts());
         f.push(Load(self.step_bytes, NEXT_STEP, Address(0, STEPS)));
         f.extend(self.loads(self.stage(0)).concat());
-        let (top, end) = (f.fresh_label("cells"), f.fresh_label("summed"));
+        let top = f.fresh_label("cells");
+        let end = f.fresh_label("summed");
         f.label(top.clone());
         // After two cells, the buffers are back in their first roles.
         for (cell, (condition, target)) in [(Equal, end.clone()), (NotEqual, top)].into_iter().enumerate() {

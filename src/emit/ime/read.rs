@@ -18,7 +18,9 @@ fn position(mask: u8, is_second: bool) -> Result<usize> {
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { panel_rows, cell_cols, step_unit, sparse: is_sparse, .. } = layer.encoding()?;
-    let (values, steps, panels) = (layer.values()?, layer.unsigned("steps")?, layer.unsigned("panels")?);
+    let values = layer.values()?;
+    let steps = layer.unsigned("steps")?;
+    let panels = layer.unsigned("panels")?;
     let sums = layer.shaped("sums", Dtype::I32, &[slots.rows])?;
     if panels.len() != slots.rows.div_ceil(panel_rows) || panels.numbers().sum::<usize>() != steps.len() {
         bail!("expected {} panels that share the {} steps", slots.rows.div_ceil(panel_rows), steps.len());
@@ -29,7 +31,8 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     }
     let masks = is_sparse.then(|| layer.shaped("index", Dtype::U8, &[values.len() / 4])).transpose()?;
 
-    let (mut steps, mut at) = (steps.numbers(), 0);
+    let mut steps = steps.numbers();
+    let mut at = 0;
     for (panel, count) in panels.numbers().enumerate() {
         let own: Vec<usize> = steps.by_ref().take(count).collect();
         let is_cell = |step: &usize| step.is_multiple_of(step_unit) && step / step_unit * cell_cols < slots.cols.max(1);

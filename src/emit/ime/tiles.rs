@@ -28,7 +28,8 @@ pub(super) fn part_of(level: f64, part: usize) -> i8 {
 
 impl Tiles {
     pub fn push_cell(&mut self, shape: Shape, rows: &[Row<'_>], cell: usize, part: usize) {
-        let (first, end) = (cell * shape.terms(), (cell + 1) * shape.terms());
+        let first = cell * shape.terms();
+        let end = (cell + 1) * shape.terms();
         for row in rows {
             let mut entries = row.within(first, end);
             if !shape.is_sparse {

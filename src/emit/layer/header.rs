@@ -62,8 +62,10 @@ fn product_arguments(x_dtype: Dtype) -> String {
 }
 
 pub(in crate::emit) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> String {
-    let (info, name) = (&layer.info, &layer.info.name);
-    let (upper, source) = (name.to_ascii_uppercase(), comment_safe(&info.source));
+    let info = &layer.info;
+    let name = &layer.info.name;
+    let upper = name.to_ascii_uppercase();
+    let source = comment_safe(&info.source);
     let common = [
         ("ROWS", info.rows),
         ("COLS", info.cols),
@@ -91,7 +93,8 @@ pub(in crate::emit) fn layer_header(interface: &Interface, layer: &Layer<Sparse>
         Layout::Nk => "x is n rows of COLS, and y is n rows of ROWS.",
     };
     let conv = conv::declarations(info, interface);
-    let (arguments, zero_point) = (product_arguments(interface.x_dtype), Types::of(interface.x_dtype).zero_point);
+    let arguments = product_arguments(interface.x_dtype);
+    let zero_point = Types::of(interface.x_dtype).zero_point;
     let product = if interface.x_dtype.is_float() { "W x" } else { "W (x - x_zero_point)" };
     let array = |comment: &str, array: &str| {
         format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")

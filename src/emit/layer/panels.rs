@@ -114,7 +114,8 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
             let here = first / height;
             for there in here + 1..shared.len() {
                 for second in there * height..order.len().min((there + 1) * height) {
-                    let (a, b) = (order[first], order[second]);
+                    let a = order[first];
+                    let b = order[second];
                     if shared[there][a] + shared[here][b] - 2 * affinity[a][b] > shared[here][a] + shared[there][b] {
                         order.swap(first, second);
                         for panel in [here, there] {

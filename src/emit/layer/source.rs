@@ -31,7 +31,8 @@ const REQUIRE_FLOAT_REGISTERS: &str = r#"#ifdef __riscv_float_abi_soft
 "#;
 
 pub(in crate::emit) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) -> String {
-    let (info, name) = (&layer.info, &layer.info.name);
+    let info = &layer.info;
+    let name = &layer.info.name;
     let mut head = vec![
         format!("{GENERATED}. Do not edit."),
         String::new(),

@@ -43,7 +43,8 @@ pub(super) fn functions(model: &Model<'_>, only_vlen: Option<usize>) -> Vec<Func
 
 /// Puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
 fn with_arguments(model: &Model<'_>) -> Function {
-    let (inputs, outputs) = (model.record.inputs.len(), model.record.outputs.len());
+    let inputs = model.record.inputs.len();
+    let outputs = model.record.outputs.len();
     let words = |count: usize| format!("{count}*SPC_WORD");
     // The return address lies below them, in as many words as keep the stack aligned.
     let below = 4;

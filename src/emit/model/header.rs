@@ -54,7 +54,8 @@ fn table(symbol: &str, tensors: &[TensorRecord]) -> String {
             shape = format!("{symbol}_{index}_shape");
             shapes += &format!("static const size_t {shape}[] = {{{}}};\n", lengths.join(", "));
         }
-        let (name, rank) = (string_literal(&tensor.name), tensor.shape.len());
+        let name = string_literal(&tensor.name);
+        let rank = tensor.shape.len();
         rows += &format!("    {{{name}, \"{}\", {rank}, {shape}, {}}},\n", tensor.dtype, tensor.ty().bytes());
     }
     if tensors.is_empty() {
@@ -76,7 +77,9 @@ fn header(model: &ModelRecord) -> String {
     let input_table = table(&format!("spc_{name}_inputs"), inputs);
     let output_table = table(&format!("spc_{name}_outputs"), outputs);
     let parallel = if model.cores() > 1 { parallel::declarations(model) } else { String::new() };
-    let (input_count, output_count, step_count) = (inputs.len(), outputs.len(), steps.len());
+    let input_count = inputs.len();
+    let output_count = outputs.len();
+    let step_count = steps.len();
     let bad_index = Failure::BadIndex as i32;
     let nan_input = Failure::NanInput as i32;
     format!(

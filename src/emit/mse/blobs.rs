@@ -33,7 +33,8 @@ fn encode_window(matrix: &Sparse, tiling: &Tiling, window: usize) -> (Vec<f32>, 
     let tile = tiling.tile;
     let row_numbers = tiling.row_tiles_of(window).flat_map(|row_tile| (tiling.first_row(row_tile)..).take(tile));
     let mut rows: Vec<Row<'_>> = row_numbers.map(|row| matrix.row(row)).collect();
-    let (mut values, mut index) = (Vec::new(), BitWriter::default());
+    let mut values = Vec::new();
+    let mut index = BitWriter::default();
     let mut push_group = |values: &mut Vec<f32>, group: Row<'_>, first: usize| {
         fill_group(group, first, 2, |position, value| {
             index.push(position, 2);

@@ -39,7 +39,8 @@ impl Work {
     /// `strip_bytes` are those of x. With blocks of rows, the weights stay in the cache from strip to strip.
     pub fn cycles(self, tile: usize, strip_bytes: usize, has_blocks: bool) -> f64 {
         let bytes = |tiles: usize| tiles * tile * tile * size_of::<f32>();
-        let (transfers, weights) = (self.x_loads + self.weight_loads + self.stores, bytes(self.weight_loads));
+        let transfers = self.x_loads + self.weight_loads + self.stores;
+        let weights = bytes(self.weight_loads);
         let missed = if strip_bytes > ROOM {
             bytes(transfers)
         } else if has_blocks {
@@ -55,7 +56,8 @@ impl Work {
 /// For n vectors under `nk`, with a window of 9 x 3 tiles.
 pub(super) fn estimate(matrix: &Sparse, tile: usize, is_sparse: bool, n: usize) -> u64 {
     let window = Window { tall: 9, wide: 3.min(n.div_ceil(tile)).max(1) };
-    let (mut work, mut steps) = (Work::default(), Seen::below(matrix.cols.div_ceil(tile)));
+    let mut work = Work::default();
+    let mut steps = Seen::below(matrix.cols.div_ceil(tile));
     for band in matrix.bands(window.tall * tile) {
         let tall = window.tall.min((matrix.rows - band.top).div_ceil(tile));
         steps.extend(band.columns().iter().map(|&column| column / tile as u32));

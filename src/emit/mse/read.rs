@@ -14,8 +14,10 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     {
         bail!("tiles of {side} in windows of {tall}, the last at row {last_top}, do not cover {} rows", slots.rows);
     }
-    let (values, index) = (layer.values()?, layer.unsigned("index")?);
-    let (steps, windows) = (layer.unsigned("steps")?, layer.unsigned("windows")?);
+    let values = layer.values()?;
+    let index = layer.unsigned("index")?;
+    let steps = layer.unsigned("steps")?;
+    let windows = layer.unsigned("windows")?;
     if windows.len() != tiles.div_ceil(tall) || windows.numbers().sum::<usize>() != steps.len() {
         bail!("expected {} windows that share the {} steps", tiles.div_ceil(tall), steps.len());
     }
@@ -31,7 +33,8 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
 
     let values: Vec<f64> = values.iter().collect();
     let position = |at: usize| usize::from(index.bytes[at / 4] >> (at % 4 * 2) & 3);
-    let (mut steps, mut at) = (steps.numbers(), 0);
+    let mut steps = steps.numbers();
+    let mut at = 0;
     for (window, count) in windows.numbers().enumerate() {
         let firsts: Vec<usize> = steps.by_ref().take(count).collect();
         if !firsts.is_sorted_by(|a, b| a < b) || firsts.last().is_some_and(|&first| first >= slots.cols) {
@@ -40,7 +43,8 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
         for (first, tile) in firsts.iter().flat_map(|&first| tiles_of(window).map(move |tile| (first, tile))) {
             let top = if tile + 1 == tiles { last_top } else { tile * side };
             for row in top..top + side {
-                let (start, entries) = (at, &values[at..at + width]);
+                let start = at;
+                let entries = &values[at..at + width];
                 at += width;
                 if row < tile * side {
                     // The tile before holds this row too.

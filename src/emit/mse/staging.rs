@@ -98,7 +98,8 @@ impl Generator<'_> {
 
     /// Lays the strip out as whole tiles, by step and then along n, so that `ml` loads them.
     fn pack_x(&self, f: &mut Function) {
-        let (tile, layer) = (self.tiling.tile, self.layer);
+        let tile = self.tiling.tile;
+        let layer = self.layer;
         let row_bytes = 4 * tile as i64;
         let has_zeros = layer.col_map.is_some() || self.padded_cols() > layer.matrix.cols;
         f.comment("Pack the strip of x into tiles, one stored column at a time.");

@@ -40,8 +40,10 @@ pub(super) struct Generator<'a> {
 
 impl Generator<'_> {
     pub fn notes(&self) -> Vec<String> {
-        let (Window { tall, wide }, tile) = (self.tiling.window, self.tiling.tile);
-        let (sums, weights) = (tall * wide, if self.tiling.is_sparse { "m30, m31" } else { "m31" });
+        let Window { tall, wide } = self.tiling.window;
+        let tile = self.tiling.tile;
+        let sums = tall * wide;
+        let weights = if self.tiling.is_sparse { "m30, m31" } else { "m31" };
         vec![
             format!(
                 "For each strip of up to {wide} tiles of n, a window of {tall} x {wide} tiles of y stays in registers while it"
@@ -127,7 +129,8 @@ impl Generator<'_> {
             first_cursors(&mut f)
         }
 
-        let (tile, widest) = (self.tiling.tile as i64, self.tiling.window.wide);
+        let tile = self.tiling.tile as i64;
+        let widest = self.tiling.window.wide;
         for wide in (1..=widest).rev() {
             f.comment(format!("A strip of {wide} tile{}.", if wide == 1 { "" } else { "s" }));
             let narrower = Label(format!("below{wide}"));
@@ -157,7 +160,8 @@ impl Generator<'_> {
     }
 
     fn choose_strip(&self, f: &mut Function) {
-        let (tile, excess) = (self.tiling.tile as i64, T[0]);
+        let tile = self.tiling.tile as i64;
+        let excess = T[0];
         f.comment("The strip is whole tiles. The last one moves back over finished work to end with n, if it can.");
         f.extend([Li(STRIP, self.tiling.window.wide as i64 * tile), Branch(AtLeast, N_LEFT, STRIP, "chosen".into())]);
         f.extend([Addi(STRIP, N_LEFT, tile - 1), Andi(STRIP, STRIP, -tile), Sub(excess, STRIP, N_LEFT)]);

@@ -83,7 +83,8 @@ impl Tiling {
         };
         let mut best = (f64::INFINITY, tiling.window, Vec::new());
         for window in candidates {
-            (tiling.window, tiling.steps) = (window, occupied.chunks(window.tall).map(union).collect());
+            tiling.window = window;
+            tiling.steps = occupied.chunks(window.tall).map(union).collect();
             let of_strip = tiling.work().cycles(tile, window.strip_bytes(tile, cols), tiling.can_have_blocks());
             let cycles = of_strip / window.wide as f64;
             if cycles < best.0 {

@@ -76,8 +76,10 @@ impl Generator<'_> {
 
     /// Zeroes the window's sums and adds up its steps.
     fn slide(&self, window: Window, most_steps: usize, name: &str, f: &mut Function) {
-        let (top, done) = (Label(format!("{name}_steps")), Label(format!("{name}_store")));
-        let (count_width, step_width) = (self.count_type.size(), self.step_type.size());
+        let top = Label(format!("{name}_steps"));
+        let done = Label(format!("{name}_store"));
+        let count_width = self.count_type.size();
+        let step_width = self.step_type.size();
         f.extend([Load(count_width, STEPS_END, Address(0, WINDOWS)), Addi(WINDOWS, WINDOWS, count_width as i64)]);
         f.extend((step_width > 1).then(|| Slli(STEPS_END, STEPS_END, step_width.ilog2())));
         f.push(Add(STEPS_END, STEPS_END, STEPS));
@@ -104,7 +106,8 @@ impl Generator<'_> {
     }
 
     fn load_x(&self, wide: usize, f: &mut Function) {
-        let (tiling, width) = (self.tiling, self.step_type.size());
+        let tiling = self.tiling;
+        let width = self.step_type.size();
         f.extend([Load(width, ADDRESS, Address(0, STEPS)), Addi(STEPS, STEPS, width as i64)]);
         let (base, bytes_per_column) =
             if tiling.packs_x { (WORKSPACE, 4 * tiling.tile * tiling.window.wide) } else { (SOURCE, 4) };

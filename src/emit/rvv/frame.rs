@@ -42,7 +42,9 @@ pub(super) fn entry(task: &Task<'_>) -> (Option<Function>, Function) {
 
 /// Adds any bias with `add_bias`, and clamps `sums` if the call came through the fused entry.
 pub(super) fn finish_sums(task: &Task<'_>, sums: &[V], add_bias: impl IntoIterator<Item = Inst>, f: &mut Function) {
-    let (biased, plain, clamps) = (f.fresh_label("biased"), f.fresh_label("plain"), task.epilogue == Epilogue::Fused);
+    let biased = f.fresh_label("biased");
+    let plain = f.fresh_label("plain");
+    let clamps = task.epilogue == Epilogue::Fused;
     if clamps {
         f.extend([Andi(SPARE, EXTRA, NOT_FUSED), Branch(NotEqual, SPARE, ZERO, plain.clone())]);
     }
@@ -175,7 +177,8 @@ impl<'a> Frame<'a> {
     }
 
     fn close(&self, f: &mut Function) {
-        let (lanes, step) = (T[0], T[1]);
+        let lanes = T[0];
+        let step = T[1];
         f.comment("The next strip.");
         f.extend([self.strip_lanes(lanes), Sub(N_LEFT, N_LEFT, lanes)]);
         for (pointer, stride, bytes) in [(X_POINTER, X_STRIDE, self.task.numbers.x.size()), (Y_POINTER, Y_STRIDE, 4)] {
@@ -194,8 +197,12 @@ impl<'a> Frame<'a> {
         if !self.stages_x() {
             return;
         }
-        let (from, to, left, numbers) = (NEXT_X, ROW_REGISTERS[6], SPARE, self.task.numbers);
-        let (bytes, is_kn) = (numbers.x.size(), self.task.layout == Layout::Kn);
+        let from = NEXT_X;
+        let to = ROW_REGISTERS[6];
+        let left = SPARE;
+        let numbers = self.task.numbers;
+        let bytes = numbers.x.size();
+        let is_kn = self.task.layout == Layout::Kn;
         f.comment(if is_kn {
             "Copy the strip of x into the workspace."
         } else {
@@ -214,7 +221,8 @@ impl<'a> Frame<'a> {
         }
         f.push(Mv(to, WORKSPACE));
         f.label("stage");
-        let (row, wide) = (V(0), if numbers.is_integer() { V(8) } else { V(0) });
+        let row = V(0);
+        let wide = if numbers.is_integer() { V(8) } else { V(0) };
         f.push(if is_kn { Vle(8 * bytes, row, from) } else { Vlse(8 * bytes, row, from, X_STRIDE) });
         f.extend([
             if is_kn { Add(from, from, X_STRIDE) } else { Addi(from, from, bytes as i64) },

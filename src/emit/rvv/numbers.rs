@@ -51,7 +51,8 @@ impl Numbers {
 
     /// Sets the constants for widening f16 by shifts.
     pub fn half_constants(self) -> Vec<Inst> {
-        let (scale, mask) = (2f32.powi(112).to_bits().into(), (0x8FFF_E000_u32 as i32).into());
+        let scale = 2f32.powi(112).to_bits().into();
+        let mask = (0x8FFF_E000_u32 as i32).into();
         let constants = [Li(HALF_MASK, scale), FmvWX(HALF_SCALE, HALF_MASK), Li(HALF_MASK, mask)];
         constants.into_iter().filter(|_| self.weights == Dtype::F16).collect()
     }

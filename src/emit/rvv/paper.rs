@@ -49,7 +49,8 @@ pub(super) fn plan(job: Job<'_>, common: &Common, indexmac: Option<&str>) -> Res
     if job.dtype != Dtype::F32 {
         return Err(Error::option(format!("--kernel rowwise takes f32 weights, not {}; add --dtype f32", job.dtype)));
     }
-    let (pattern, limits) = (job.pattern_that_holds(), job.limits);
+    let pattern = job.pattern_that_holds();
+    let limits = job.limits;
     let bad_group = job.layer.matrix.first_bad_group(Pattern::TWO_OF_FOUR, job.layer.span());
     if let Some(group) = bad_group.filter(|_| pattern.is_none() && !job.may_be_dense) {
         return Err(does_not_fit(Pattern::TWO_OF_FOUR, &group, ", or --keep-dense"));
@@ -73,10 +74,12 @@ pub(super) fn panel_rows(rows: usize) -> impl Iterator<Item = usize> {
 
 impl Paper {
     fn generate(&self, task: &Task<'_>) -> Form {
-        let (frame, rows) = (Frame::unblocked(task, 1), task.matrix.rows);
+        let frame = Frame::unblocked(task, 1);
+        let rows = task.matrix.rows;
         let panels = rows.div_ceil(HEIGHT);
         let numbers: Vec<u32> = panel_rows(rows).map(|row| row as u32).collect();
-        let (row_type, (values, index)) = (narrowest(&numbers), self.encode(task));
+        let row_type = narrowest(&numbers);
+        let (values, index) = self.encode(task);
         let (options, method, upper) = match self.has_indexmac {
             true => {
                 ("--target rvv-indexmac", "holds 16 rows of x in registers, among which vindexmac chooses", "rows of x")
@@ -114,11 +117,14 @@ impl Paper {
 
     /// Both go by panel, step, chunk and row. Padding has position 0, which is within x even in a short group.
     fn encode(&self, task: &Task<'_>) -> (Vec<f32>, Vec<u32>) {
-        let (matrix, mut values, mut index) = (task.matrix, Vec::new(), Vec::new());
+        let matrix = task.matrix;
+        let mut values = Vec::new();
+        let mut index = Vec::new();
         for first_row in (0..matrix.rows).step_by(HEIGHT).filter(|_| matrix.nnz() > 0) {
             let mut rows: [Row<'_>; HEIGHT] = std::array::from_fn(|place| matrix.row(first_row + place));
             for step in (0..matrix.cols).step_by(self.m * self.groups) {
-                let (start, groups) = (values.len(), self.groups.min((matrix.cols - step).div_ceil(self.m)));
+                let start = values.len();
+                let groups = self.groups.min((matrix.cols - step).div_ceil(self.m));
                 values.resize(start + (groups * self.n).next_multiple_of(CHUNK) * HEIGHT, 0.0);
                 index.resize(values.len(), 0);
                 for (place, row) in rows.iter_mut().enumerate() {
@@ -137,8 +143,10 @@ impl Paper {
     }
 
     fn strip(&self, frame: &Frame<'_>, row_type: Dtype, f: &mut Function) {
-        let (matrix, (base, stride)) = (frame.task.matrix, frame.strip());
-        let (sums, width): (Vec<V>, _) = ((0..HEIGHT).map(V).collect(), self.m * self.groups);
+        let matrix = frame.task.matrix;
+        let (base, stride) = frame.strip();
+        let sums: Vec<V> = (0..HEIGHT).map(V).collect();
+        let width = self.m * self.groups;
         frame.stage_x(f);
         f.extend([
             Lla(VALUES, "values".into()),
@@ -173,7 +181,8 @@ impl Paper {
         }
         // The later half goes first, because a short panel names its first row in its empty places.
         for (half, sums) in sums.chunks(HEIGHT / 2).enumerate().rev() {
-            let (at, bytes) = (ROW_REGISTERS[HEIGHT / 2], half * HEIGHT / 2 * row_type.size());
+            let at = ROW_REGISTERS[HEIGHT / 2];
+            let bytes = half * HEIGHT / 2 * row_type.size();
             f.push(Addi(at, ROWS, bytes as i64));
             Frame::number_rows(sums.len(), row_type, at, f);
             frame.store(sums, f);
@@ -184,7 +193,8 @@ impl Paper {
 
     fn step(&self, columns: usize, stride: X, f: &mut Function) {
         let slots = columns.div_ceil(self.m) * self.n;
-        let (weights, upper) = (|row: usize| V(HEIGHT + row), |number: usize| V(UNROLL + number));
+        let weights = |row: usize| V(HEIGHT + row);
+        let upper = |number: usize| V(UNROLL + number);
         let rows = || POSITIONS.into_iter().enumerate();
         if self.has_indexmac {
             f.extend((0..columns).flat_map(|column| [Vle(32, upper(column), NEXT_X), Add(NEXT_X, NEXT_X, stride)]));

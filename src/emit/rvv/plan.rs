@@ -67,7 +67,8 @@ impl Common {
             Kernel::new(interface, format!("{options} --cpu {cpu} --dtype {}", job.dtype), preamble)
         };
         if let Some(conv) = conv.as_ref().filter(|conv| conv.taps.is_some()) {
-            let (kernel, strip) = (empty_kernel("--target rvv", 0), task.widest_strip(conv::LMUL));
+            let kernel = empty_kernel("--target rvv", 0);
+            let strip = task.widest_strip(conv::LMUL);
             return conv.depthwise_layer(layer, pattern, kernel, Unit::Vector(conv::LMUL), strip);
         }
 

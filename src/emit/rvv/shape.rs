@@ -38,7 +38,8 @@ impl Shape {
 
     /// The cycles that an in-order core takes for a column that `rows` rows use.
     pub fn column_cycles(self, core: &Core, rows: usize) -> f64 {
-        let (mac, load) = (core.mac(self.lmul), core.load(self.lmul));
+        let mac = core.mac(self.lmul);
+        let load = core.load(self.lmul);
         let macs = rows as f64 * mac;
         match (core.waits_for_whole_load, self.is_double_buffered()) {
             (false, _) => macs.max(load),
@@ -50,7 +51,8 @@ impl Shape {
     }
 
     pub fn register_note(self) -> String {
-        let (first, second) = (self.buffer(0), self.buffer(1));
+        let first = self.buffer(0);
+        let second = self.buffer(1);
         let buffers = if first == second { first.to_string() } else { format!("{first}, {second}") };
         format!(
             "  v0 to v{}: the panel's sums    {buffers}: rows of x    ft0 to ft2: weights",

@@ -31,8 +31,10 @@ impl Panel {
     }
 
     fn cycles(&self, task: &Task<'_>, core: &Core, shape: Shape) -> f64 {
-        let (mac, load) = (core.mac(shape.lmul), core.load(shape.lmul));
-        let (macs, loads) = (self.entries.len() as f64, self.columns().count() as f64);
+        let mac = core.mac(shape.lmul);
+        let load = core.load(shape.lmul);
+        let macs = self.entries.len() as f64;
+        let loads = self.columns().count() as f64;
         let pipeline = if core.in_order {
             self.columns().map(|column| shape.column_cycles(core, column.len())).sum()
         } else {
@@ -147,7 +149,8 @@ struct Walker {
 impl Walker {
     fn go_to(&mut self, column: u32, f: &mut Function) {
         let step = if column > self.column { Add } else { Sub };
-        let (mut left, longest) = (self.column.abs_diff(column) as usize, self.multiples.len());
+        let mut left = self.column.abs_diff(column) as usize;
+        let longest = self.multiples.len();
         self.column = column;
         if left > 3 * longest {
             return f.extend([
@@ -164,7 +167,8 @@ impl Walker {
 }
 
 fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
-    let (task, (base, stride)) = (frame.task, frame.strip());
+    let task = frame.task;
+    let (base, stride) = frame.strip();
     let numbers = task.numbers;
     let mut walker = Walker { multiples: [stride].into_iter().chain(STRIDE_MULTIPLES).collect(), column: 0 };
     let mut upcoming = panels.iter().flat_map(Panel::columns).map(|column| column[0].0);
@@ -177,7 +181,9 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
         f.push(frame.load_x(shape.buffer(0), NEXT_X));
     }
 
-    let (mut weight, mut loaded, mut offset) = (0, 0, FETCH_DISTANCE * numbers.weights.size());
+    let mut weight = 0;
+    let mut loaded = 0;
+    let mut offset = FETCH_DISTANCE * numbers.weights.size();
     for panel in panels {
         f.comment(format!("Rows {:?}.", panel.rows));
         let sums: Vec<V> = (0..panel.rows.len()).map(|place| frame.sum(place)).collect();
@@ -200,7 +206,8 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
                 f.push(Addi(VALUES, VALUES, std::mem::take(&mut offset) as i64));
             }
             for (position, &(_, place, _)) in column.iter().enumerate() {
-                let (slot, x) = (weight % 3, shape.buffer(loaded));
+                let slot = weight % 3;
+                let x = shape.buffer(loaded);
                 let row_offset = task.offsets.map(|offsets| offsets[panel.rows[place]]).filter(|&offset| offset != 0);
                 f.extend(
                     row_offset
@@ -214,7 +221,8 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
                 if position == shape.load_after(column.len()) && next.is_some() {
                     f.push(frame.load_x(shape.buffer(loaded + 1), NEXT_X));
                 }
-                (weight, offset) = (weight + 1, offset + numbers.weights.size());
+                weight = weight + 1;
+                offset = offset + numbers.weights.size();
             }
             loaded += 1;
         }

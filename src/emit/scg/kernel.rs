@@ -71,7 +71,8 @@ fn copy_strip(operand: Operand, stage: X, length: usize, f: &mut Function) {
         return;
     }
     f.extend([Mv(lane, stage), Mv(lanes_left, WIDTH)]);
-    let (vector, element) = (f.fresh_label("vector"), f.fresh_label("element"));
+    let vector = f.fresh_label("vector");
+    let element = f.fresh_label("element");
     f.label(vector.clone());
     f.extend([Mv(staged, lane), Mv(own, operand.start)]);
     f.add_constant(end, lane, (BLOCK_BYTES * length) as i64, SPARE);
@@ -92,7 +93,8 @@ fn load_record() -> [Inst; 2] {
 
 /// One lane's product. It starts the next row if no term is left, and else is merged into the sum.
 fn add_term(lane: usize, f: &mut Function) {
-    let (merge, added) = (Label(format!("merge{lane}")), Label(format!("added{lane}")));
+    let merge = Label(format!("merge{lane}"));
+    let added = Label(format!("added{lane}"));
     f.extend([inst!("scg.vsmv", SPARE, COLUMNS, lane as i64), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2())]);
     f.extend([Add(SPARE, SPARE, SCRATCH), inst!("scg.ldprf", INPUTS, SPARE, SPARE)]);
     f.push(inst!("scg.vsmul", PRODUCTS, WEIGHTS, INPUTS, lane as i64));
@@ -135,7 +137,8 @@ fn sliced_rows(f: &mut Function) {
     f.label("slice");
     f.push(Mv(SLICE, NEXT_SLICE));
     for lane in 0..LANES {
-        let (term, shorter) = (Label(format!("term{lane}")), Label(format!("shorter{lane}")));
+        let term = Label(format!("term{lane}"));
+        let shorter = Label(format!("shorter{lane}"));
         f.push(Mv(RECORD, SLICE));
         f.label(term.clone());
         f.extend(load_record());

@@ -53,7 +53,9 @@ fn check_width(matrix: &Sparse) -> Result<()> {
 }
 
 fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<Generated> {
-    let (name, matrix, is_sliced) = (&layer.info.name, &layer.matrix, kind == KernelKind::Rowwise);
+    let name = &layer.info.name;
+    let matrix = &layer.matrix;
+    let is_sliced = kind == KernelKind::Rowwise;
     check_width(matrix)?;
     let workspace = (BLOCK_BYTES * (matrix.cols + matrix.rows)).next_multiple_of(64);
     let interface = Interface { x_dtype: Dtype::F16, ..Interface::new(layout, workspace) };

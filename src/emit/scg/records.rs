@@ -11,7 +11,8 @@ use crate::pack::{Axis, Slots};
 /// For rows of these lengths: the slot of each one's first entry, the slots between a row's entries, and the records.
 fn places(lengths: &[usize], is_sliced: bool) -> (Vec<usize>, usize, usize) {
     let step = if is_sliced { LANES } else { 1 };
-    let (mut firsts, mut slots) = (Vec::new(), 0);
+    let mut firsts = Vec::new();
+    let mut slots = 0;
     for slice in lengths.chunks(step) {
         firsts.extend(slots..slots + slice.len());
         slots += slice.iter().max().unwrap_or(&0) * step;
@@ -39,7 +40,8 @@ pub(super) fn encode(matrix: &Sparse, is_sliced: bool) -> Vec<u8> {
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { sliced: is_sliced } = layer.encoding()?;
-    let (bytes, table) = (layer.records("records", RECORD_BYTES, LANES)?, layer.unsigned("rows")?);
+    let bytes = layer.records("records", RECORD_BYTES, LANES)?;
+    let table = layer.unsigned("rows")?;
     let table: Vec<usize> = table.numbers().collect();
     let (rows, lengths): (Vec<usize>, Vec<usize>) =
         table.as_chunks().0.iter().map(|&[row, length]| (row, length)).unzip();

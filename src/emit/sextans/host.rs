@@ -13,12 +13,18 @@ pub(super) fn write_layer_files(
     hardware: Hardware,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
-    let (info, name, stored_cols) = (&layer.info, &layer.info.name, layer.matrix.cols);
+    let info = &layer.info;
+    let name = &layer.info.name;
+    let stored_cols = layer.matrix.cols;
     if stored_cols > i32::MAX as usize {
         bail!("it has {stored_cols} columns, and the kernel takes K as an i32");
     }
-    let (upper, source) = (name.to_ascii_uppercase(), comment_safe(&info.source));
-    let (rows, cols, count, channels) = (info.rows, info.cols, launches.len(), hardware.channels());
+    let upper = name.to_ascii_uppercase();
+    let source = comment_safe(&info.source);
+    let rows = info.rows;
+    let cols = info.cols;
+    let count = launches.len();
+    let channels = hardware.channels();
     let header = format!(
         r#"/* {GENERATED} from "{source}". Do not edit. */
 #ifndef SPC_{upper}_H
@@ -44,14 +50,21 @@ extern const struct sextans_layer spc_{name};
 #endif
 "#
     );
-    let (mut table, mut top, mut a, mut q) = (String::new(), 0, 0, 0);
+    let mut table = String::new();
+    let mut top = 0;
+    let mut a = 0;
+    let mut q = 0;
     for launch in launches {
-        let (rows, cycles, a_words, q_words) =
-            (launch.rows, launch.cycles(), launch.channel_words(), launch.pointer_words());
+        let rows = launch.rows;
+        let cycles = launch.cycles();
+        let a_words = launch.channel_words();
+        let q_words = launch.pointer_words();
         table += &format!(
             "    {{ .first_row = {top}, .rows = {rows}, .cycles = {cycles}, .a_offset = {a}, .a_words = {a_words}, .q_offset = {q}, .q_words = {q_words} }},\n"
         );
-        (top, a, q) = (top + rows, a + a_words, q + q_words);
+        top = top + rows;
+        a = a + a_words;
+        q = q + q_words;
     }
     let [has_row_map, has_col_map] = [&layer.row_map, &layer.col_map].map(|map| u8::from(map.is_some()));
     let windows = hardware.windows(stored_cols);

@@ -38,10 +38,13 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
         used.for_each(|row| *row = IndexMap::apply(job.layer.row_map.as_ref(), *row));
         job.layer.row_map = Some(IndexMap(rows));
     }
-    let (layer, slots) = (&job.layer, cycles.stream * hardware.pes as u64);
+    let layer = &job.layer;
+    let slots = cycles.stream * hardware.pes as u64;
 
-    let (nnz, lower_bound) = (layer.matrix.nnz() as u64, if config.balance { floor } else { unbalanced.stream });
-    let (bubbles, pe_use) = (slots - nnz, nnz as f64 / slots.max(1) as f64);
+    let nnz = layer.matrix.nnz() as u64;
+    let lower_bound = if config.balance { floor } else { unbalanced.stream };
+    let bubbles = slots - nnz;
+    let pe_use = nnz as f64 / slots.max(1) as f64;
     let mut stats = fields! {
         "stream_cycles": cycles.stream, "total_cycles": cycles.total, "bubbles": bubbles, "lower_bound": lower_bound,
         "pe_use": pe_use, "panels": launches.len(), "needs_host_maps": layer.has_maps(),

@@ -62,7 +62,8 @@ fn even_part(whole: usize, most: usize) -> usize {
 
 impl Chunks {
     pub fn encode(matrix: &Sparse, lanes: usize) -> Self {
-        let (block_cols, band_rows) = (even_part(matrix.cols, WIDEST_BLOCK), even_part(matrix.rows, TALLEST_BAND));
+        let block_cols = even_part(matrix.cols, WIDEST_BLOCK);
+        let band_rows = even_part(matrix.rows, TALLEST_BAND);
         let parameters = Parameters { lanes, block_cols, band_rows };
         let mut chunks = Self { parameters, list: Vec::new(), values: Vec::new(), index: Vec::new() };
         for first_row in (0..matrix.rows).step_by(band_rows) {
@@ -70,7 +71,8 @@ impl Chunks {
             let mut rounds: BTreeMap<(usize, usize), Vec<Piece<'_>>> = BTreeMap::new();
             let mut empty = Vec::new();
             for row in 0..band_rows.min(matrix.rows - first_row) {
-                let (mut rest, mut goes_on) = (matrix.row(first_row + row), false);
+                let mut rest = matrix.row(first_row + row);
+                let mut goes_on = false;
                 empty.extend(rest.columns.is_empty().then_some(Piece { row, entries: rest, goes_on }));
                 while let Some(&column) = rest.columns.first() {
                     let block = column as usize / block_cols;
@@ -97,11 +99,13 @@ impl Chunks {
 
     /// No two of the pieces are of one row.
     fn add_round(&mut self, mut pieces: Vec<Piece<'_>>, first_row: usize, first_col: usize) {
-        let (lanes, room) = (self.parameters.lanes, SCRATCHPAD_WORDS - self.parameters.chunk());
+        let lanes = self.parameters.lanes;
+        let room = SCRATCHPAD_WORDS - self.parameters.chunk();
         if lanes > 1 {
             pieces.sort_by_key(|piece| Reverse(piece.length()));
         }
-        let (mut groups, mut entries) = (Vec::new(), 0);
+        let mut groups = Vec::new();
+        let mut entries = 0;
         for group in pieces.chunks(lanes) {
             let more = lanes * group[0].length();
             if entries + more + index_words(entries + more, groups.len() + 1, lanes) > room {
@@ -115,7 +119,8 @@ impl Chunks {
     }
 
     fn add_chunk(&mut self, groups: &[&[Piece<'_>]], first_row: usize, first_col: usize) {
-        let (parameters, before) = (self.parameters, self.values.len());
+        let parameters = self.parameters;
+        let before = self.values.len();
         let lengths: Vec<usize> = groups.iter().map(|group| group[0].length()).collect();
         let lanes = || 0..parameters.lanes;
         for (group, &length) in groups.iter().zip(&lengths) {

@@ -174,7 +174,8 @@ fn next_length() -> [Inst; 2] {
 /// Each of four rows has one sum, so nothing is left to add up when they end.
 fn interleaved_rows(f: &mut Function) {
     for (left, name) in GROUPS.into_iter().zip(["long", "two", "one"]) {
-        let (top, past) = (Label::from(name), Label(format!("past_{name}")));
+        let top = Label::from(name);
+        let past = Label(format!("past_{name}"));
         f.push(Branch(Equal, left, ZERO, past.clone()));
         f.label(top.clone());
         f.extend((0..SUMS).map(|lane| first_term(if name == "one" { Y } else { sum(lane) })));

@@ -71,7 +71,8 @@ impl Parameters {
 }
 
 fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<Generated> {
-    let (name, lanes) = (&layer.info.name, if kind == KernelKind::Rowwise { 1 } else { SUMS });
+    let name = &layer.info.name;
+    let lanes = if kind == KernelKind::Rowwise { 1 } else { SUMS };
     let chunks = Chunks::encode(&layer.matrix, lanes);
     let workspace = (WORD * chunks.scratchpad_words()).next_multiple_of(64);
     let interface = Interface { x_dtype: Dtype::F64, ..Interface::new(layout, workspace) };

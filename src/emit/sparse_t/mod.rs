@@ -85,12 +85,14 @@ impl Generator for Config {
     }
 
     fn plan(&self, mut job: Job<'_>) -> Result<Plan> {
-        let (pattern, x_dtype) = (job.pattern_that_holds(), self.signature.x_dtype_for(&job)?);
+        let pattern = job.pattern_that_holds();
+        let x_dtype = self.signature.x_dtype_for(&job)?;
         job.fold_maps()?;
         check_size(&job.layer)?;
         // Only for its error: maps can add levels up to more than i8 stands for.
         offsets(&job)?;
-        let (value_dtype, mut layer) = (job.value_dtype(), job.layer);
+        let value_dtype = job.value_dtype();
+        let mut layer = job.layer;
         job.limits.check_memory("its kernel's source", 32 * (layer.matrix.rows + layer.matrix.nnz()) as u128)?;
         // There is no entry for a Conv, so its header declares none.
         layer.info.conv = None;

@@ -19,7 +19,8 @@ pub(super) struct Source {
 impl Contents for Source {
     fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
         let Self { layer, interface, variant, .. } = self;
-        let (name, matrix) = (&layer.info.name, &layer.matrix);
+        let name = &layer.info.name;
+        let matrix = &layer.matrix;
         let mut starts = vec![0];
         for row in matrix.every_row() {
             starts.push(starts[starts.len() - 1] + row.columns.len() as u32);
@@ -31,7 +32,8 @@ impl Contents for Source {
 
         let dtype = |array: &str| files.records[&blob_name(name, array)].dtype;
         let define = |array: &str, qualifier: &str, symbol: &str, numbers: String| {
-            let (file, c_type) = (blob_name(name, array), c_type(dtype(array)));
+            let file = blob_name(name, array);
+            let c_type = c_type(dtype(array));
             format!("\n/* {file} {} */\n{qualifier} {c_type} {symbol}[] = {numbers};\n", files.records[&file].checksum)
         };
         let mut text =

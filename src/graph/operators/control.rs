@@ -24,7 +24,8 @@ impl Interpreter<'_> {
     pub(super) fn repeat(&mut self, call: &Call<'_>) -> Result<Vec<Item>> {
         let body = body(call, "body")?;
         let setting = |position: usize| call.item(position).map(|_| call.fixed_integer(position)).transpose();
-        let (most_turns, condition) = (setting(0)?, setting(1)?);
+        let most_turns = setting(0)?;
+        let condition = setting(1)?;
         let mut carried: Vec<Item> = call.inputs.iter().skip(2).flatten().cloned().collect();
         if body.inputs.len() != carried.len() + 2 || body.outputs.len() <= carried.len() {
             bail!("its body does not take and give the {} values that it carries", carried.len());

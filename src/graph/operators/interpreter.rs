@@ -95,7 +95,8 @@ impl<'a> Interpreter<'a> {
     }
 
     fn apply(&mut self, index: usize) -> Result<Vec<Item>> {
-        let (network, builder) = (self.network, self.builder);
+        let network = self.network;
+        let builder = self.builder;
         let operator = &network.operators[index];
         builder.set_origin(|| network.place(operator).into());
         let mut inputs = self.inputs_of(operator)?;

@@ -118,7 +118,8 @@ type Kernel<'a, T> = &'a (dyn Fn(&[T], &[T], &mut [T]) + Sync);
 
 /// Gives `kernel` each run. An operand that does not move along it is one element.
 fn runs<T: Number>(walk: &Walk<2>, a: &Tensor, b: &Tensor, result: &mut Tensor, kernel: Kernel<'_, T>) {
-    let (a, b) = (a.values::<T>(), b.values::<T>());
+    let a = a.values::<T>();
+    let b = b.values::<T>();
     let steps = walk.steps();
     walk.fill(result.values_mut(), &|run, offsets| {
         let [a_length, b_length] = steps.map(|step| if step == 0 { 1 } else { run.len() });
@@ -181,7 +182,9 @@ pub(super) fn select(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> T
     fn of_words<T: Pod + Send + Sync>(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
         let walk = Walk::broadcasting(&ty.shape, [condition.shape(), a.shape(), b.shape()]);
         let steps = walk.steps();
-        let (condition, a, b) = (condition.bytes(), a.values::<T>(), b.values::<T>());
+        let condition = condition.bytes();
+        let a = a.values::<T>();
+        let b = b.values::<T>();
         let mut result = Tensor::zeros(ty.clone());
         walk.fill(result.values_mut::<T>(), &|run, offsets| {
             for (index, value) in run.iter_mut().enumerate() {

@@ -36,7 +36,9 @@ pub(super) struct Staging {
 
 impl Staging {
     pub fn new(window: &Window, groups: usize, x: &[usize], y: &[usize]) -> Self {
-        let (inputs, outputs, last) = (&x[2..], &y[2..], x.len() - 3);
+        let inputs = &x[2..];
+        let outputs = &y[2..];
+        let last = x.len() - 3;
         let reach = |axis: usize| (window.kernel[axis] - 1) * window.dilations[axis];
         let mut lengths: Vec<usize> =
             (0..=last).map(|axis| outputs[axis] + reach(axis) / window.strides[axis]).collect();
@@ -48,7 +50,9 @@ impl Staging {
         let mut taps = vec![(0, 0)];
         for axis in 0..=last {
             let shifts = (0..window.kernel[axis]).map(|tap| tap * window.dilations[axis]);
-            let (stride, count, length) = (window.strides[axis], counts[axis], lengths[axis]);
+            let stride = window.strides[axis];
+            let count = counts[axis];
+            let length = lengths[axis];
             let along = |&(phase, distance): &(usize, usize)| {
                 shifts.clone().map(move |shift| (phase * count + shift % stride, distance * length + shift / stride))
             };
@@ -135,7 +139,8 @@ impl Staging {
     fn packed(&self, rows: usize, terms: usize, weight: impl Fn(usize, usize, usize) -> f32) -> Vec<[f32; ROWS]> {
         let mut packed = vec![[0.0; ROWS]; self.groups * rows.div_ceil(ROWS) * terms];
         for (number, block) in packed.chunks_mut(terms.max(1)).enumerate() {
-            let (group, first) = (number / rows.div_ceil(ROWS), number % rows.div_ceil(ROWS) * ROWS);
+            let group = number / rows.div_ceil(ROWS);
+            let first = number % rows.div_ceil(ROWS) * ROWS;
             for row in first..rows.min(first + ROWS) {
                 block.iter_mut().enumerate().for_each(|(term, own)| own[row - first] = weight(group, row, term));
             }
@@ -144,11 +149,14 @@ impl Staging {
     }
 
     pub fn convolve(&self, x: &Tensor, weights: &Tensor, shape: &[usize]) -> Tensor {
-        let (terms, offsets, weights) = (self.terms(), self.offsets(), weights.values::<f32>());
+        let terms = self.terms();
+        let offsets = self.offsets();
+        let weights = weights.values::<f32>();
         let packed =
             self.packed(self.rows, terms, |group, row, term| weights[(group * self.rows + row) * terms + term]);
         let mut y = Tensor::zeros(Type::new(Element::F32, shape));
-        let (size, block_size) = (self.rows * self.positions, ROWS * self.positions);
+        let size = self.rows * self.positions;
+        let block_size = ROWS * self.positions;
         for_each_row(y.values_mut::<f32>(), size, size * terms / ROWS, &|unit, y| {
             let x = self.staged_x(x.values(), unit);
             for_each_row(y, block_size, block_size * terms / SLACK, &|block, y| {
@@ -200,7 +208,9 @@ impl Staging {
 
     /// The slopes of the weights, from those of y.
     pub fn weight_slopes(&self, slopes: &Tensor, x: &Tensor, shape: &[usize]) -> Tensor {
-        let (terms, offsets, images) = (self.terms(), self.offsets(), x.shape()[0]);
+        let terms = self.terms();
+        let offsets = self.offsets();
+        let images = x.shape()[0];
         let mut result = Tensor::zeros(Type::new(Element::F32, shape));
         let cost = terms * self.positions * images;
         for_each_row(result.values_mut::<f32>(), self.rows * terms, self.rows * cost, &|group, result| {
@@ -266,7 +276,8 @@ impl WithSimd for Dots<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let (terms, count) = (self.offsets.len(), self.length.div_ceil(S::F32_LANES));
+        let terms = self.offsets.len();
+        let count = self.length.div_ceil(S::F32_LANES);
         for first in (0..terms).step_by(WIDTH) {
             let mut sums = [[simd.splat_f32s(0.0); WIDTH]; ROWS];
             for [slopes, x] in self.images {

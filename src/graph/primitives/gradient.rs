@@ -109,7 +109,8 @@ impl Step<'_> {
 
     fn binary(&self, function: Binary, position: usize) -> Result<Value> {
         let Self { builder: b, result, slopes, .. } = *self;
-        let (left, right) = (&self.operands[0], &self.operands[1]);
+        let left = &self.operands[0];
+        let right = &self.operands[1];
         let negated = |value: Result<Value>| b.unary(Unary::Neg, &value?);
         match (function, position) {
             (Binary::Add, _) | (Binary::Sub | Binary::Remainder, 0) => Ok(slopes.clone()),
@@ -141,7 +142,9 @@ impl Step<'_> {
     }
 
     fn reduction(&self, reduction: Reduction, axes: &[usize]) -> Result<Value> {
-        let (b, x, slopes) = (self.builder, &self.operands[0], self.slopes);
+        let b = self.builder;
+        let x = &self.operands[0];
+        let slopes = self.slopes;
         match reduction {
             Reduction::Sum => b.broadcast(slopes, x.shape()),
             Reduction::Max | Reduction::Min => {
@@ -150,7 +153,8 @@ impl Step<'_> {
             }
             Reduction::Product => {
                 let is_zero = b.equal(x, 0.0)?;
-                let (zeros, factors) = (b.cast(&is_zero, Element::F32)?, b.select(&is_zero, 1.0, x)?);
+                let zeros = b.cast(&is_zero, Element::F32)?;
+                let factors = b.select(&is_zero, 1.0, x)?;
                 let has_no_other_zero = b.equal(&b.reduce(Reduction::Sum, &zeros, axes)?, &zeros)?;
                 let others = b.div(&b.reduce(Reduction::Product, &factors, axes)?, &factors)?;
                 b.mul(slopes, &b.select(&has_no_other_zero, &others, 0.0)?)
@@ -159,13 +163,16 @@ impl Step<'_> {
     }
 
     fn product(&self, transposed: [bool; 2], position: usize) -> Result<Value> {
-        let (b, right) = (self.builder, &self.operands[1]);
-        let (mut left, mut slopes) = (self.operands[0].clone(), self.slopes.clone());
+        let b = self.builder;
+        let right = &self.operands[1];
+        let mut left = self.operands[0].clone();
+        let mut slopes = self.slopes.clone();
         if position == 1 && right.rank() == 2 && !transposed[0] {
             // One tall product sums over the batch too.
             let terms = left.shape()[left.rank() - 1];
             let rows = left.count() / terms;
-            (left, slopes) = (b.reshape(&left, &[rows, terms])?, b.reshape(&slopes, &[rows, slopes.count() / rows])?);
+            left = b.reshape(&left, &[rows, terms])?;
+            slopes = b.reshape(&slopes, &[rows, slopes.count() / rows])?;
         }
         match (position, transposed[position]) {
             (0, false) => b.matmul(&slopes, right, [false, !transposed[1]]),

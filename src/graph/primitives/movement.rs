@@ -201,7 +201,8 @@ pub(super) fn gather(x: &Tensor, indices: &Tensor, axis: usize, ty: &Type) -> Re
         places.push(place as usize);
     }
     let mut result = Tensor::zeros(ty.clone());
-    let (bytes, width) = (x.bytes(), inner * x.element().size());
+    let bytes = x.bytes();
+    let width = inner * x.element().size();
     for_each_row(result.values_mut::<u8>(), width, inner, &|index, row| {
         let source = index / places.len() * length + places[index % places.len()];
         row.copy_from_slice(&bytes[source * width..][..width]);

@@ -36,7 +36,9 @@ impl Multiply for i32 {
         if exact_terms < SHORTEST_PIECE {
             return multiply_plainly(result, a, b);
         }
-        let (rows, terms, columns) = (a.nrows(), a.ncols(), b.ncols());
+        let rows = a.nrows();
+        let terms = a.ncols();
+        let columns = b.ncols();
         let a = MatRef::from_row_major_slice(&a_floats, rows, terms);
         let b = MatRef::from_row_major_slice(&b_floats, terms, columns);
         let mut sums = vec![0.0; rows * columns];

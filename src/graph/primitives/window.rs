@@ -39,7 +39,8 @@ impl Run {
     /// Updates each of its outputs with its input.
     #[inline(always)]
     pub fn update<T: Copy>(&self, outputs: &mut [T], inputs: &[T], stride: usize, combine: impl Fn(T, T) -> T) {
-        let (outputs, inputs) = (&mut outputs[self.outputs.clone()], &inputs[self.first_input..]);
+        let outputs = &mut outputs[self.outputs.clone()];
+        let inputs = &inputs[self.first_input..];
         if stride == 1 {
             for (output, &input) in outputs.iter_mut().zip(inputs) {
                 *output = combine(*output, input);
@@ -54,7 +55,8 @@ impl Run {
     /// Adds each of its outputs to its input.
     #[inline(always)]
     pub fn add_back(&self, outputs: &[f32], inputs: &mut [f32], stride: usize) {
-        let (outputs, inputs) = (&outputs[self.outputs.clone()], &mut inputs[self.first_input..]);
+        let outputs = &outputs[self.outputs.clone()];
+        let inputs = &mut inputs[self.first_input..];
         if stride == 1 {
             inputs.iter_mut().zip(outputs).for_each(|(input, output)| *input += output);
         } else {
@@ -129,7 +131,8 @@ impl Window {
         let mut taps = vec![vec![Run { outputs: 0..1, first_input: 0 }]];
         for axis in 0..inputs.len() {
             let is_last = axis + 1 == inputs.len();
-            let (stride, before) = (self.strides[axis], self.pads[axis].0);
+            let stride = self.strides[axis];
+            let before = self.pads[axis].0;
             let extend = |outer: &[Run], tap: usize| {
                 let shift = tap * self.dilations[axis];
                 let first = before.saturating_sub(shift).div_ceil(stride);
@@ -164,7 +167,8 @@ impl Window {
         let [plane, positions] = [x, y].map(|own| own.shape()[2..].iter().product::<usize>());
         let mut result = Tensor::zeros(x.ty.clone());
         for_each_row(result.values_mut::<f32>(), plane, positions * taps.len(), &|channel, result| {
-            let (x, y) = (&x.values::<f32>()[channel * plane..], &y.values::<f32>()[channel * positions..]);
+            let x = &x.values::<f32>()[channel * plane..];
+            let y = &y.values::<f32>()[channel * positions..];
             let mut left = slopes.values::<f32>()[channel * positions..][..positions].to_vec();
             for run in taps.iter().flatten() {
                 if reduction == Reduction::Sum {
@@ -212,7 +216,8 @@ fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: 
     let [x, weights] = [x, weights].map(|operand| operand.cast(T::ELEMENT));
     let taps = window.runs(&x.shape()[2..], &shape[2..]);
     let [plane, positions] = [x.shape(), shape].map(|shape| shape[2..].iter().product::<usize>());
-    let (rows, channels) = (shape[1] / groups, weights.shape()[1]);
+    let rows = shape[1] / groups;
+    let channels = weights.shape()[1];
     let terms = channels * taps.len();
     let is_pointwise = taps.len() == 1 && plane == positions && window.pads.iter().all(|&pads| pads == (0, 0));
 

@@ -45,7 +45,9 @@ pub(crate) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
     let judge = Judge { tensors, orders, experts, contents: contents(tensors, &outline), count: outline.len() };
 
     let mut reader = Reader::new(tensors, store);
-    let (mut sites, mut later_sites, mut skipped) = (Vec::new(), Vec::new(), Vec::new());
+    let mut sites = Vec::new();
+    let mut later_sites = Vec::new();
+    let mut skipped = Vec::new();
     for (parts, shape) in &candidates {
         let wishes = globs.wishes(parts);
         let form = match reader.check_type(parts) {

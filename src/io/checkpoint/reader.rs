@@ -112,7 +112,8 @@ impl<'a> Reader<'a> {
             Some(view.each_value(&self.store).map(|value| value as f32).collect::<Vec<_>>())
         };
         let masked = |name: &str| {
-            let (values, mask) = (numbers(&format!("{name}_orig"))?, numbers(&format!("{name}_mask"))?);
+            let values = numbers(&format!("{name}_orig"))?;
+            let mask = numbers(&format!("{name}_mask"))?;
             Some(values.iter().zip(mask).map(|(value, flag)| value * flag).collect())
         };
         names::bias_names(weights).iter().find_map(|name| numbers(name).or_else(|| masked(name)))

@@ -20,7 +20,8 @@ pub(super) struct Scaled<'a> {
 impl Scaled<'_> {
     /// The real weights, or why the tables do not give them.
     pub fn real(&self, scaling: &Scaling, parts: &Parts<'_>, tensors: &Tensors<'_>) -> Result<View, String> {
-        let (view, store) = (&self.decoded.view, self.store);
+        let view = &self.decoded.view;
+        let store = self.store;
         let find = |end: Option<&str>| parts.find(end?, tensors);
         let is_zero = |tensor: &Named| tensor.numbers().is_some_and(|view| view.each_value(store).all(|at| at == 0.0));
         if let Some(arrangement) = find(scaling.arrangement).filter(|tensor| !is_zero(tensor)) {

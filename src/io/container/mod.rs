@@ -82,7 +82,8 @@ pub(crate) fn write_end(out: &mut dyn Write) -> io::Result<()> {
 
 fn write_array<T: bytemuck::Pod>(role: Role, values: &[T], out: &mut dyn Write) -> io::Result<()> {
     let bytes: &[u8] = bytemuck::cast_slice(values);
-    let (role, length) = ((role as u32).to_le_bytes(), (bytes.len() as u64).to_le_bytes());
+    let role = (role as u32).to_le_bytes();
+    let length = (bytes.len() as u64).to_le_bytes();
     write_padded(&[&role[..], &array_checksum(&role, bytes).to_le_bytes(), &length].concat(), out)?;
     write_padded(bytes, out)
 }
@@ -144,7 +145,8 @@ impl Container {
         let mut at = padded(header)?;
         loop {
             let start = padded(section(at, 16)?)?;
-            let (role, array) = (u32_at(at) as usize, section(start, u64_at(at + 8))?);
+            let role = u32_at(at) as usize;
+            let array = section(start, u64_at(at + 8))?;
             at = padded(array.clone())?;
             if role == Role::End as usize {
                 check_array(&bytes, array)?;
@@ -177,7 +179,8 @@ impl Container {
     pub fn load(&self, index: usize, info: &LayerInfo, limits: &Limits) -> Result<Layer> {
         let misshapen = || damaged("an array does not fit its layer's shape");
         let Some(&[rows, cols]) = self.array::<u64>(index, Role::Shape)?.as_deref() else { return Err(misshapen()) };
-        let (rows, cols) = (limits.check_dimension("rows", rows)?, limits.check_dimension("columns", cols)?);
+        let rows = limits.check_dimension("rows", rows)?;
+        let cols = limits.check_dimension("columns", cols)?;
         let fills = |length: usize| rows.checked_mul(cols) == Some(length);
         let matrix = if let Some(values) = self.array(index, Role::DenseF32)? {
             fills(values.len()).then_some(Matrix::F32(Dense { rows, cols, values }))

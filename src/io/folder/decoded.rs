@@ -49,7 +49,8 @@ impl Decoded {
         for (row, entries) in matrix.listed_rows().filter_map(|(row, entries)| Some((logical(row_map, row)?, entries)))
         {
             product.terms[row] += entries.columns.len();
-            let (sums, magnitudes) = (&mut product.values[row * n..][..n], &mut product.magnitudes[row * n..][..n]);
+            let sums = &mut product.values[row * n..][..n];
+            let magnitudes = &mut product.magnitudes[row * n..][..n];
             for (column, weight) in entries.entries().filter_map(|(at, weight)| Some((logical(col_map, at)?, weight))) {
                 for ((sum, magnitude), x) in sums.iter_mut().zip(&mut *magnitudes).zip(&x[column * n..][..n]) {
                     *sum += weight * x;

@@ -29,7 +29,8 @@ impl HexWidth {
     /// A word's first byte is its lowest, and zeros fill the last word.
     pub fn write(self, mut array: impl BufRead, out: &mut dyn Write) -> io::Result<()> {
         const DIGITS: &[u8; 16] = b"0123456789abcdef";
-        let (mut word, mut line) = (Vec::new(), Vec::new());
+        let mut word = Vec::new();
+        let mut line = Vec::new();
         while (&mut array).take(self.0 as u64).read_to_end(&mut word)? > 0 {
             word.resize(self.0, 0);
             line.extend(

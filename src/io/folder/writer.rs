@@ -188,12 +188,14 @@ fn is_generated(path: &Path) -> bool {
 fn same_content(a: &Path, b: &Path) -> bool {
     const BLOCK: u64 = 1 << 16;
     let compare = || -> io::Result<bool> {
-        let (mut a, mut b) = (File::open(a)?, File::open(b)?);
+        let mut a = File::open(a)?;
+        let mut b = File::open(b)?;
         let length = a.metadata()?.len();
         if length != b.metadata()?.len() {
             return Ok(false);
         }
-        let (mut left, mut right) = (vec![0; BLOCK as usize], vec![0; BLOCK as usize]);
+        let mut left = vec![0; BLOCK as usize];
+        let mut right = vec![0; BLOCK as usize];
         for start in (0..length).step_by(BLOCK as usize) {
             let size = BLOCK.min(length - start) as usize;
             a.read_exact(&mut left[..size])?;

@@ -42,7 +42,8 @@ fn parse_lines<const COORDINATE: bool>(
     header: &Header,
     mut accept: impl FnMut(usize, Entry),
 ) -> Result<usize, BadLine> {
-    let (mut at, mut rounded) = (range.start, 0);
+    let mut at = range.start;
+    let mut rounded = 0;
     while at < range.end {
         if text[at].is_ascii_whitespace() {
             at += 1;

@@ -63,7 +63,8 @@ pub(crate) fn load_maps(
             _ => return Err(malformed()),
         }
     }
-    let (rows, cols) = (layer.info.rows, layer.info.cols);
+    let rows = layer.info.rows;
+    let cols = layer.info.cols;
     if !IndexMap::joins(layer.row_map.as_ref(), layer.matrix.rows(), rows)
         || !IndexMap::joins(layer.col_map.as_ref(), layer.matrix.cols(), cols)
     {

@@ -27,7 +27,8 @@ struct Line<'a> {
 /// The entry on the line that starts `bytes`, and that line's length.
 #[inline(always)]
 pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Header) -> Option<(Entry, usize)> {
-    let (mut digits, mut line_ends) = (0, 0);
+    let mut digits = 0;
+    let mut line_ends = 0;
     for (number, &block) in bytes.as_chunks().0.iter().take(if COORDINATE { 4 } else { 2 }).enumerate() {
         let block = u8x16::from(block);
         let value = block - u8x16::splat(b'0');
@@ -35,10 +36,11 @@ pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Heade
         digits |= u64::from(value.min(u8x16::splat(9)).simd_eq(value).to_bitmask()) << (16 * number);
         line_ends |= u64::from(is_end.to_bitmask()) << (16 * number);
     }
-    let (line, end) =
-        (Line { bytes, non_digits: !digits }, Some(line_ends).filter(|&ends| ends != 0)?.trailing_zeros() as usize);
+    let line = Line { bytes, non_digits: !digits };
+    let end = Some(line_ends).filter(|&ends| ends != 0)?.trailing_zeros() as usize;
 
-    let (mut entry, mut at) = (Entry { row: 0, column: 0, value: 1.0 }, 0);
+    let mut entry = Entry { row: 0, column: 0, value: 1.0 };
+    let mut at = 0;
     if COORDINATE {
         (entry.row, at) = line.index(at, header.rows)?;
         if !header.vector {
@@ -161,7 +163,8 @@ impl Line<'_> {
         if length.wrapping_sub(1) >= 2 {
             return None;
         }
-        let (tens, ones) = (i64::from(self.byte(first) & 0xF), i64::from(self.byte(first + length - 1) & 0xF));
+        let tens = i64::from(self.byte(first) & 0xF);
+        let ones = i64::from(self.byte(first + length - 1) & 0xF);
         let size = (tens * 10 * i64::from(length == 2) + ones) * i64::from(has_exponent);
         exponent += std::hint::select_unpredictable(sign == b'-', -size, size);
         at = std::hint::select_unpredictable(has_exponent, first + length, at);
@@ -174,15 +177,22 @@ const SCALES: [(u64, i64); 2 * LARGEST_EXPONENT as usize + 1] = {
     let middle = LARGEST_EXPONENT as usize;
     let mut scales = [(0, 0); 2 * LARGEST_EXPONENT as usize + 1];
     // 124 bits leave room for a factor of ten, and keep the error far below the 64 that are used.
-    let (mut up, mut up_exponent, mut down, mut down_exponent) = (1u128 << 123, -63, 1u128 << 123, -63);
+    let mut up = 1u128 << 123;
+    let mut up_exponent = -63;
+    let mut down = 1u128 << 123;
+    let mut down_exponent = -63;
     let mut power = 0;
     while power <= middle {
         scales[middle + power] = ((up >> 60) as u64, up_exponent);
         scales[middle - power] = ((down >> 60) as u64, down_exponent);
-        (up, down) = (up * 10, (down << 4) / 10);
-        let (up_excess, down_excess) = (4 - up.leading_zeros(), 4 - down.leading_zeros());
-        (up, up_exponent) = (up >> up_excess, up_exponent + up_excess as i64);
-        (down, down_exponent) = (down >> down_excess, down_exponent + down_excess as i64 - 4);
+        up = up * 10;
+        down = (down << 4) / 10;
+        let up_excess = 4 - up.leading_zeros();
+        let down_excess = 4 - down.leading_zeros();
+        up = up >> up_excess;
+        up_exponent = up_exponent + up_excess as i64;
+        down = down >> down_excess;
+        down_exponent = down_exponent + down_excess as i64 - 4;
         power += 1;
     }
     scales

@@ -101,7 +101,8 @@ impl Reader<'_> {
     /// Counts the repeats as the file lists them, and refuses an entry that is listed with its mirror image.
     fn check_mirrored_duplicates(&self) -> Result<usize> {
         let mut first_seen = HashMap::new();
-        let (mut duplicates, mut clash) = (0, None);
+        let mut duplicates = 0;
+        let mut clash = None;
         for_each_entry(self.text, self.header.body..self.text.len(), self.header, |at, Entry { row, column, .. }| {
             if clash.is_none() {
                 let &mut (first_at, first_row) =
@@ -169,10 +170,13 @@ impl Reader<'_> {
                 Ok((items.len(), rounded, finish(items)))
             })
             .collect();
-        let (mut found, mut rounded, mut parts) = (0, 0, Vec::new());
+        let mut found = 0;
+        let mut rounded = 0;
+        let mut parts = Vec::new();
         for result in parsed {
             let (count, rounded_here, part) = result.map_err(|bad| self.error(bad))?;
-            (found, rounded) = (found + count as u64, rounded + rounded_here);
+            found = found + count as u64;
+            rounded = rounded + rounded_here;
             parts.extend(part);
         }
         let Header { coordinate, symmetry, rows, entries, .. } = *self.header;
@@ -232,7 +236,8 @@ impl<'a> Parts<'a> {
             let values = self.from(start);
             let (filled, rest) = buffer.split_at_mut(values.len().min(buffer.len()));
             filled.copy_from_slice(&values[..filled.len()]);
-            (start, buffer) = (start + filled.len(), rest);
+            start = start + filled.len();
+            buffer = rest;
         }
     }
 }

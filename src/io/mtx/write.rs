@@ -27,7 +27,8 @@ pub(crate) fn write(
         _ => ("array", String::new()),
     };
     let maps = maps.map_or(String::new(), |maps| format!("{MAPS_COMMENT}{maps}\n"));
-    let (rows, cols) = (matrix.rows(), matrix.cols());
+    let rows = matrix.rows();
+    let cols = matrix.cols();
     let head =
         format!("%%MatrixMarket matrix {format} real general\n{NAME_COMMENT}{name}\n{maps}{rows} {cols}{entries}\n");
     out.write_all(head.as_bytes())?;
@@ -48,7 +49,8 @@ fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Wr
     write_in_order(if rows == 0 { 0 } else { cols }, columns_per_task, progress, out, |columns, text| {
         // The extra line keeps the copies from starting a multiple of 4 KiB apart.
         let mut copies = vec![T::default(); WIDTH.min(cols) * (rows + WIDTH)];
-        let (mut buffers, mut line) = ([(); 64].map(|()| zmij::Buffer::new()), [0; LONGEST_RUN]);
+        let mut buffers = [(); 64].map(|()| zmij::Buffer::new());
+        let mut line = [0; LONGEST_RUN];
         for first in columns.clone().step_by(WIDTH) {
             let width = WIDTH.min(columns.end - first);
             for (row, values) in values.chunks_exact(cols).enumerate() {
@@ -86,7 +88,8 @@ fn format_run<'a, T: Real>(
         *number = buffer.format(values[at].into());
     }
     // The text is built with copies of a fixed size, and what they write too far is overwritten or cut off.
-    let (mut end, mut next) = (0, 0);
+    let mut end = 0;
+    let mut next = 0;
     let zeros = |count: usize, line: &mut [u8], end: &mut usize| {
         let mut start = *end;
         *end += 2 * count;
@@ -109,14 +112,16 @@ fn format_run<'a, T: Real>(
             _ => line[end..end + digits.len()].copy_from_slice(digits),
         }
         line[end + digits.len()] = b'\n';
-        (end, next) = (end + digits.len() + 1, at + 1);
+        end = end + digits.len() + 1;
+        next = at + 1;
     }
     zeros(values.len() - next, line, &mut end);
     &line[..end]
 }
 
 fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
-    let (mut row_digits, mut column_digits) = (itoa::Buffer::new(), itoa::Buffer::new());
+    let mut row_digits = itoa::Buffer::new();
+    let mut column_digits = itoa::Buffer::new();
     let first = sparse.starts.partition_point(|&start| start <= range.start) - 1;
     for (bounds, &row) in sparse.starts[first..].windows(2).zip(&sparse.row_ids[first..]) {
         if bounds[0] >= range.end {
@@ -149,7 +154,8 @@ fn write_in_order(
 ) -> io::Result<()> {
     let stage = progress.stage("writing", count);
     let tasks = 4 * rayon::current_num_threads();
-    let (mut ready, mut next) = (vec![Vec::new(); tasks], vec![Vec::new(); tasks]);
+    let mut ready = vec![Vec::new(); tasks];
+    let mut next = vec![Vec::new(); tasks];
     // One more wave than there is work for, to write the last.
     for wave in 0..=count.div_ceil(tasks * per_task) {
         let fill = |(task, text): (usize, &mut Vec<u8>)| {

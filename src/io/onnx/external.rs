@@ -13,7 +13,8 @@ use crate::limits::Limits;
 
 /// The key and value of an `external_data` entry.
 pub(crate) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {
-    let (mut key, mut value) = (String::new(), String::new());
+    let mut key = String::new();
+    let mut value = String::new();
     for part in fields(file, field.payload.clone()) {
         match part? {
             part @ Field { number: 1, kind: Kind::Bytes, .. } => key = part.text(file),
@@ -54,7 +55,8 @@ impl<'a> ExternalFiles<'a> {
         };
         let Some(location) = entries.get("location") else { bail!("its data is external, but it names no location") };
         let file = self.open(location, store)?;
-        let (offset, available) = (number("offset")?.unwrap_or(0), store.files[file].len());
+        let offset = number("offset")?.unwrap_or(0);
+        let available = store.files[file].len();
         let Some(length) = number("length")?.or(size) else {
             bail!("its external data has no length, and its type and shape give none");
         };

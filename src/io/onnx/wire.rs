@@ -30,7 +30,8 @@ impl Field {
 
     /// The values of a repeated integer field, which a writer may pack or not.
     pub fn integers<'a>(&self, file: &'a [u8]) -> impl Iterator<Item = Result<i64>> + 'a {
-        let (file, mut at) = (&file[..self.payload.end], self.payload.start);
+        let file = &file[..self.payload.end];
+        let mut at = self.payload.start;
         std::iter::from_fn(move || {
             (at < file.len()).then(|| varint(file, &mut at).map(|value| value as i64).inspect_err(|_| at = file.len()))
         })
@@ -55,7 +56,8 @@ fn varint(bytes: &[u8], at: &mut usize) -> Result<u64> {
 
 /// The fields of the message that fills `range`. It ends after the first error.
 pub(crate) fn fields(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<Field>> {
-    let (message, mut at) = (&file[..range.end], range.start);
+    let message = &file[..range.end];
+    let mut at = range.start;
     std::iter::from_fn(move || {
         (at < message.len()).then(|| field(message, &mut at).inspect_err(|_| at = message.len()))
     })
@@ -81,7 +83,8 @@ pub(crate) fn descend(file: &[u8], message: Range<usize>, numbers: &[u64]) -> Op
 }
 
 fn field(message: &[u8], at: &mut usize) -> Result<Field> {
-    let (mut first, mut open_groups) = (None, 0usize);
+    let mut first = None;
+    let mut open_groups = 0usize;
     loop {
         let start = *at;
         let key = varint(message, at)?;

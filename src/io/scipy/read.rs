@@ -107,8 +107,10 @@ impl<'a> Reader<'a> {
     }
 
     fn compressed(&mut self, values: &[f64], data_shape: &[usize]) -> Result<()> {
-        let (index_key, pointer_key) = (self.stored.spelling.positions[0], self.stored.spelling.positions[1]);
-        let (indices, pointers) = (self.indices(index_key)?, self.indices(pointer_key)?);
+        let index_key = self.stored.spelling.positions[0];
+        let pointer_key = self.stored.spelling.positions[1];
+        let indices = self.indices(index_key)?;
+        let pointers = self.indices(pointer_key)?;
         let (count, height, width) = match *data_shape {
             [count] => (count, 1, 1),
             [count, height, width] if height * width > 0 => (count, height, width),
@@ -162,7 +164,8 @@ impl<'a> Reader<'a> {
     }
 
     fn listed(&mut self, values: &[f64]) -> Result<()> {
-        let (keys, count) = (self.stored.spelling.positions, values.len());
+        let keys = self.stored.spelling.positions;
+        let count = values.len();
         let [rows, columns] = match *keys {
             [rows, columns] => [self.indices(rows)?, self.indices(columns)?],
             _ => self.coordinates(keys[0], count)?,
@@ -175,7 +178,8 @@ impl<'a> Reader<'a> {
 
     /// TensorFlow, which calls the shape `dense_shape`, has a row for each entry. The others have one for each axis.
     fn coordinates(&mut self, key: &str, count: usize) -> Result<[Vec<usize>; 2]> {
-        let (shape, all) = (&self.view(key)?.shape, self.indices(key)?);
+        let shape = &self.view(key)?.shape;
+        let all = self.indices(key)?;
         let is_tensorflow = self.arrays.get(&self.stored.prefix, "dense_shape").is_some();
         self.stored.is_by_column = *shape == [count, 2] && (count != 2 || is_tensorflow);
         if self.stored.is_by_column {

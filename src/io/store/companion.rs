@@ -31,7 +31,8 @@ impl Companion {
     }
 
     fn move_zeros_to_mask(&self, store: &Store, pruned: &mut [u8], mask: &mut [u8]) {
-        let (tensor, original) = (&store.tensors[self.weights], store.original_bytes(self.weights));
+        let tensor = &store.tensors[self.weights];
+        let original = store.original_bytes(self.weights);
         for index in 0..store.count(self.weights) {
             let old = tensor.element(original, index);
             if old != 0.0 && tensor.element(pruned, index) == 0.0 {
@@ -43,7 +44,8 @@ impl Companion {
 
     /// Each length changes as its slice's norm did, so that the weights that stay keep their values.
     fn shorten(&self, store: &Store, slices: &Parameter, pruned: &mut [u8], lengths: &mut [u8]) {
-        let (tensor, original) = (&store.tensors[self.weights], store.original_bytes(self.weights));
+        let tensor = &store.tensors[self.weights];
+        let original = store.original_bytes(self.weights);
         let count = store.count(self.weights);
         let old = slices.norms((0..count).map(|index| tensor.element(original, index)));
         let new = slices.norms((0..count).map(|index| tensor.element(pruned, index)));

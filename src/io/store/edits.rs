@@ -59,7 +59,8 @@ impl Edits {
             held.iter().try_for_each(|own| file.write_all(own))?;
             Bytes::map(&file)
         };
-        let (whole, mut start) = (Arc::new(write().at("cannot keep the new weights in a temporary file")?), 0);
+        let whole = Arc::new(write().at("cannot keep the new weights in a temporary file")?);
+        let mut start = 0;
         for own in held {
             let part = start..start + own.len();
             start = part.end;
@@ -70,7 +71,8 @@ impl Edits {
 
     /// Replaces all the elements of a tensor of floats.
     pub(crate) fn write_tensor(&self, store: &Store, tensor: usize, values: &[f32]) {
-        let (stored, mut bytes) = (&store.tensors[tensor], store.bytes(tensor).to_vec());
+        let stored = &store.tensors[tensor];
+        let mut bytes = store.bytes(tensor).to_vec();
         values.iter().enumerate().for_each(|(at, &value)| stored.put(&mut bytes, at, stored.nearest(value.into())));
         self.tensors().insert(tensor, Arc::new(Bytes::Owned(bytes)));
     }
@@ -79,7 +81,8 @@ impl Edits {
     pub(crate) fn read(&self, store: &Store, view: &View) -> Option<Dense<f32>> {
         let tensors = self.tensors();
         view.tensors().into_iter().find(|tensor| tensors.contains_key(tensor))?;
-        let (index, rows) = (view.matrix_indexer(), view.shape[0]);
+        let index = view.matrix_indexer();
+        let rows = view.shape[0];
         let cols = view.count() / rows;
         let entry = |at: usize| {
             let (leaf, element) = view.resolve(index(at / cols, at % cols));
@@ -104,7 +107,8 @@ impl Edits {
         if dense.values.is_empty() {
             return;
         }
-        let (index, mut tensors) = (view.matrix_indexer(), self.tensors());
+        let index = view.matrix_indexer();
+        let mut tensors = self.tensors();
         for tensor in view.tensors() {
             let bytes =
                 to_mut(tensors.entry(tensor).or_insert_with(|| Arc::new(Bytes::Owned(store.bytes(tensor).to_vec()))));

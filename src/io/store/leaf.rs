@@ -123,7 +123,8 @@ impl PartialEq for Leaf {
 impl Leaf {
     /// A function from an element's index to its real value.
     pub fn reader<'a>(&'a self, store: &'a Store) -> impl Fn(usize) -> f64 + Sync + 'a {
-        let (bytes, tensor) = (store.bytes(self.tensor), &store.tensors[self.tensor]);
+        let bytes = store.bytes(self.tensor);
+        let tensor = &store.tensors[self.tensor];
         move |element| self.real(element, tensor.element(bytes, element))
     }
 

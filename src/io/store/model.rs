@@ -163,7 +163,8 @@ impl Model {
 
 /// The view as a matrix: its first axis is the rows, and the others are the columns.
 pub(crate) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
-    let (rows, cols) = (view.shape[0], view.shape[1..].iter().product());
+    let rows = view.shape[0];
+    let cols = view.shape[1..].iter().product();
     if rows == 0 || cols == 0 {
         return Dense { rows, cols, values: Vec::new() };
     }
@@ -203,7 +204,8 @@ fn row_scales(view: &View) -> Option<Vec<f32>> {
 fn block_diagonal(taps: &Dense<f64>, channels: usize) -> Sparse {
     let outputs_per_channel = taps.rows / channels;
     let entry = |(offset, &value): (usize, &f64)| {
-        let (row, tap) = (offset / taps.cols, offset % taps.cols);
+        let row = offset / taps.cols;
+        let tap = offset % taps.cols;
         Entry { row: row as u32, column: (tap * channels + row / outputs_per_channel) as u32, value }
     };
     let entries: Vec<Entry> = taps.values.iter().enumerate().map(entry).collect();

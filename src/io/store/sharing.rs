@@ -87,7 +87,8 @@ impl Sharing {
     }
 
     fn walk(&mut self, index: usize, Site { view, .. }: &Site, tables: &mut HashMap<usize, Vec<Option<Use>>>) {
-        let (indexer, span) = (view.matrix_indexer(), view.shape[view.rank() - 1]);
+        let indexer = view.matrix_indexer();
+        let span = view.shape[view.rank() - 1];
         let cols = view.count() / view.shape[0];
         let mut places = Vec::with_capacity(span);
         for (row, first) in (0..view.shape[0]).flat_map(|row| (0..cols).step_by(span).map(move |first| (row, first))) {
@@ -123,7 +124,8 @@ impl Sharing {
     }
 
     fn join(&mut self, a: usize, b: usize) {
-        let (a, b) = (self.first(a), self.first(b));
+        let a = self.first(a);
+        let b = self.first(b);
         self.families[a.max(b)] = a.min(b);
     }
 }

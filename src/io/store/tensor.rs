@@ -49,7 +49,8 @@ impl FromIterator<bool> for Presence {
     fn from_iter<I: IntoIterator<Item = bool>>(flags: I) -> Self {
         let mut presence = Self::default();
         for is_present in flags {
-            let (word, bit) = (presence.length / WORD_BITS, presence.length % WORD_BITS);
+            let word = presence.length / WORD_BITS;
+            let bit = presence.length % WORD_BITS;
             if bit == 0 {
                 presence.words.push(0);
                 presence.earlier.push(presence.count);

@@ -221,7 +221,8 @@ impl View {
             Base::Joined { axis, shape, parts } => (*axis, shape, parts),
         };
         let inner: usize = shape[axis + 1..].iter().product();
-        let (outer, mut rest) = (index / (inner * shape[axis]), index % (inner * shape[axis]));
+        let outer = index / (inner * shape[axis]);
+        let mut rest = index % (inner * shape[axis]);
         for part in parts {
             let size = inner * part.shape[axis];
             if rest < size {

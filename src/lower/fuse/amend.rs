@@ -128,7 +128,8 @@ impl Fuser<'_> {
                 }
             }
             (Binary::Max | Binary::Min, Other::ByOutput(bounds)) if bounds.iter().all(|&bound| bound == bounds[0]) => {
-                let (Bounds { low, high }, bound) = (&mut epilogue.bounds, bounds[0] as f32);
+                let Bounds { low, high } = &mut epilogue.bounds;
+                let bound = bounds[0] as f32;
                 if function == Binary::Max {
                     *low = Some(low.map_or(bound, |low| low.max(bound)));
                     *high = high.map(|high| high.max(bound));
@@ -150,7 +151,8 @@ impl Fuser<'_> {
                 .then_some(Other::Alike(access));
         };
         let Work::Layer(layer) = &self.steps[step].work else { return None };
-        let (order, outputs) = (y.order(), layer.outputs());
+        let order = y.order();
+        let outputs = layer.outputs();
         let in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
         let whole = Access::whole(y.buffer, if constant.is_uniform() { &[] } else { constant.shape() });
         let own = whole.with_rank(shape.len()).permuted(&order);

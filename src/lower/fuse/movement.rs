@@ -24,7 +24,8 @@ impl Fuser<'_> {
     /// A new tensor for the current node, in the layout of `like` unless it is an output.
     fn result_like(&mut self, like: NodeId) -> Access {
         let id = self.current;
-        let (shape, own) = (self.shape(id), self.shape(like));
+        let shape = self.shape(id);
+        let own = self.shape(like);
         let is_output = self.graph.outputs.iter().any(|output| output.node == id);
         let has_same_units = shape.iter().zip(own).all(|(&length, &own)| (length == 1) == (own == 1));
         if is_output || !has_same_units || self.is_empty(like) {
@@ -68,7 +69,8 @@ impl Fuser<'_> {
 
     pub(super) fn gather(&mut self, x: NodeId, indices: NodeId, axis: usize) -> Result<Expression> {
         let origin = &self.graph.nodes[self.current].origin;
-        let (length, bytes) = (self.shape(x)[axis], self.graph.nodes[x].ty.bytes());
+        let length = self.shape(x)[axis];
+        let bytes = self.graph.nodes[x].ty.bytes();
         if length == 0 || u32::try_from(bytes).is_err() || i32::try_from(length).is_err() {
             bail!("{origin}: compiled code gathers from 1 byte to 4 GiB, and found {}", self.graph.nodes[x].ty);
         }

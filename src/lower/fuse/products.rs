@@ -211,7 +211,8 @@ impl<'a> Fuser<'a> {
         let [a, b] = [0, 1].map(|side| {
             self.value(operands[side]).with_accesses(|own| {
                 let mut spread = own.with_rank(rank);
-                let (free, summed) = (spread.strides[rank - free_of(side)], spread.strides[rank - (3 - free_of(side))]);
+                let free = spread.strides[rank - free_of(side)];
+                let summed = spread.strides[rank - (3 - free_of(side))];
                 spread.strides.splice(rank - 2.., if side == 0 { [free, 0, summed] } else { [0, free, summed] });
                 spread
             })

@@ -46,13 +46,15 @@ impl Fuser<'_> {
         if !reads_only_that || !is_alone || !sweep.totals.is_empty() || sweep.shape != shape || axes.is_empty() {
             return None;
         }
-        let (stored, source) = (stored.clone(), source.clone());
+        let stored = stored.clone();
+        let source = source.clone();
         Some((stored, source, self.steps.pop()?.results))
     }
 
     /// The least index whose element is not beaten by the extreme.
     pub(super) fn find(&mut self, reduction: Reduction, x: NodeId, axis: usize) -> Expression {
-        let (shape, reduced) = (self.shape(x), self.shape(self.current));
+        let shape = self.shape(x);
+        let reduced = self.shape(self.current);
         let stored = self.stored(x);
         let value = self.buffers.load(&stored);
         let extremes = self.buffers.row_major(value.element, reduced);
@@ -76,7 +78,8 @@ impl Fuser<'_> {
     }
 
     pub(super) fn running_sum(&mut self, x: NodeId, axis: usize) -> Expression {
-        let (value, shape) = (self.value(x), self.shape(x));
+        let value = self.value(x);
+        let shape = self.shape(x);
         let order = self.natural_order(&value, shape);
         let to = self.buffers.temporary(value.element, shape, &order);
         let so_far = Expression::total(0, value.element);
@@ -86,7 +89,8 @@ impl Fuser<'_> {
     }
 
     pub(super) fn pool(&mut self, reduction: Reduction, x: NodeId, window: &Window) -> Expression {
-        let (shape, element) = (self.shape(x), self.element(x));
+        let shape = self.shape(x);
+        let element = self.element(x);
         if self.is_empty(x) {
             return Expression::first_of(&reduction.identity(element));
         }

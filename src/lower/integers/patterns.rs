@@ -60,7 +60,8 @@ pub(super) fn largest_sum(graph: &Graph, id: NodeId) -> Option<f64> {
 
 /// The entries of an axis, if the floats do not differ along any other.
 pub(super) fn along(tensor: &Tensor, axis: usize) -> Option<Tensor> {
-    let (numbers, length) = (tensor.values::<f32>(), tensor.shape()[axis]);
+    let numbers = tensor.values::<f32>();
+    let length = tensor.shape()[axis];
     let run: usize = tensor.shape()[axis + 1..].iter().product();
     let entries: Vec<f32> = numbers.iter().step_by(run).take(length).copied().collect();
     let agrees = |(index, own): (usize, &[f32])| own.iter().all(|&number| number == entries[index % length]);
@@ -142,10 +143,12 @@ impl Rounding {
             Some((x, (number(graph, bound).filter(|bound| !bound.is_nan())? / scale).round_ties_even() + zero))
         };
         if let Some((x, high)) = bounded(self.x, Binary::Min) {
-            (self.x, self.high) = (x, high.min(self.high).max(self.low));
+            self.x = x;
+            self.high = high.min(self.high).max(self.low);
         }
         if let Some((x, low)) = bounded(self.x, Binary::Max) {
-            (self.x, self.low) = (x, low.max(self.low).min(self.high));
+            self.x = x;
+            self.low = low.max(self.low).min(self.high);
         }
     }
 }

@@ -33,7 +33,8 @@ impl Builder {
 
     /// Keeps the low bits of an integer that is narrower than its register.
     pub fn wrapped(&mut self, value: Value, element: Element) -> Value {
-        let (bits, held) = (8 * element.size() as i64, self.kind(value).bits() as i64);
+        let bits = 8 * element.size() as i64;
+        let held = self.kind(value).bits() as i64;
         if element.is_float() || element == Element::Bool || bits == held {
             return value;
         }
@@ -53,7 +54,8 @@ impl Builder {
         const TWO_TO_THE_64: f32 = u64::MAX as f32;
         if from == Element::Bool {
             let one = if to.is_float() { 1f32.to_bits().into() } else { 1 };
-            let (one, zero) = (self.number(one, to), self.number(0, to));
+            let one = self.number(one, to);
+            let zero = self.number(0, to);
             return self.select(x, one, zero);
         }
         match (from, to) {

@@ -112,7 +112,8 @@ fn share_of(graph: &Graph, reader: NodeId, x: &Tensor, axis: usize, channels: &[
     let sums = graph.nodes[reader].op.apply(&operands)?;
     let others: Vec<usize> = (0..sums.shape().len()).filter(|&other| other != axis).collect();
     let extreme = |reduction| Op::Reduce(reduction, others.clone()).apply(&[&sums]);
-    let (least, greatest) = (extreme(Reduction::Min)?, extreme(Reduction::Max)?);
+    let least = extreme(Reduction::Min)?;
+    let greatest = extreme(Reduction::Max)?;
     let largest = greatest.reals().iter().fold(0.0, |largest: f64, number| largest.max(number.abs()));
     // Sums of equal terms may still be taken in different orders.
     let slack = if sums.element().is_float() { 4.0 * f64::from(f32::EPSILON) * largest } else { 0.0 };
@@ -144,7 +145,8 @@ impl Changes {
             return Ok(());
         }
         let wants_groups = |&(reader, axis): &(NodeId, usize)| {
-            let ((weights, sides), ty) = (weights_of(graph, reader), &graph.nodes[reader].ty);
+            let (weights, sides) = weights_of(graph, reader);
+            let ty = &graph.nodes[reader].ty;
             (keeps_groups || ty.count() / ty.shape[axis] < FEWEST_UNGROUPED) && weights.fits_two_of_four(sides.inputs)
         };
         if region.readers.iter().any(wants_groups) {

@@ -49,7 +49,8 @@ fn product_axis(graph: &Graph, id: NodeId) -> Option<usize> {
 
 /// Where a node's result has the channels that its operand `x` has along `axis`, if it treats each apart.
 fn passed_axis(graph: &Graph, id: NodeId, x: NodeId, axis: usize) -> Option<usize> {
-    let (node, shape) = (&graph.nodes[id], &graph.nodes[x].ty.shape);
+    let node = &graph.nodes[id];
+    let shape = &graph.nodes[x].ty.shape;
     let own = &node.ty.shape;
     let before = |shape: &[usize], axis: usize| shape[..axis].iter().product::<usize>();
     match &node.op {
@@ -80,7 +81,8 @@ impl Sets {
     }
 
     fn join(&mut self, a: NodeId, b: NodeId) {
-        let (a, b) = (self.first(a), self.first(b));
+        let a = self.first(a);
+        let b = self.first(b);
         self.0[a.max(b)] = a.min(b);
     }
 }

@@ -87,7 +87,8 @@ impl Access {
         let distance =
             |steps: &[isize]| steps.iter().zip(&axes).map(|(step, (_, stride))| step * stride).sum::<isize>();
         let start = steps_of(view.offset);
-        let (mut lowest, mut highest) = (start.clone(), start.clone());
+        let mut lowest = start.clone();
+        let mut highest = start.clone();
         let mut strides = Vec::new();
         for (&length, &stride) in view.shape.iter().zip(&view.strides) {
             let steps = steps_of(if length > 1 { stride.unsigned_abs() } else { 0 });

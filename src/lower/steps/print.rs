@@ -29,7 +29,8 @@ impl Work {
 
 impl Layer {
     fn description(&self) -> String {
-        let (outputs, positions) = (self.outputs(), self.shape[0] * self.positions());
+        let outputs = self.outputs();
+        let positions = self.shape[0] * self.positions();
         let kernel = &self.window.kernel;
         let mut text = match self.weights.count() / outputs {
             _ if self.is_depthwise() => format!("depthwise {}x{} of {outputs}", kernel[0], kernel[1]),

@@ -101,7 +101,8 @@ impl Sweep {
     /// One sweep for both, if they are maps that read neighbouring elements. They then share their loads.
     pub fn with_twin(&self, other: &Self) -> Option<Self> {
         let ([(to, value)], [(other_to, other_value)]) = (&self.stores[..], &other.stores[..]) else { return None };
-        let (own, others) = (value.accesses(), other_value.accesses());
+        let own = value.accesses();
+        let others = other_value.accesses();
         let is_next = |(a, b): (&&Access, &&Access)| {
             a.buffer == b.buffer && a.buffer != to.buffer && a.strides == b.strides && a.offset.abs_diff(b.offset) == 1
         };

@@ -122,7 +122,8 @@ impl Slide<'_> {
     /// Its axes are the leading ones, the outputs' places, the channels of a group, and the taps.
     fn sweep(&self, region: &[Span], buffers: &Buffers) -> Sweep {
         let axes = region.len();
-        let (channels, rows) = (self.x.shape[1] / self.groups, self.y.shape[1] / self.groups);
+        let channels = self.x.shape[1] / self.groups;
+        let rows = self.y.shape[1] / self.groups;
         let mut shape = vec![self.x.shape[0], self.groups, rows];
         shape.extend(region.iter().map(|span| span.outputs.len()));
         shape.push(channels);
@@ -161,14 +162,16 @@ impl Slide<'_> {
     }
 
     fn input_access(&self, region: &[Span], shape: &[usize]) -> Access {
-        let (x, axes) = (&self.x.access, region.len());
+        let x = &self.x.access;
+        let axes = region.len();
         let mut strides = vec![0; shape.len()];
         strides[0] = x.strides[0];
         strides[1] = x.strides[1] * shape[LEADING + axes] as isize;
         strides[LEADING + axes] = x.strides[1];
         let mut offset = x.offset;
         for (axis, span) in region.iter().enumerate() {
-            let (stride, dilation) = (self.window.strides[axis], self.window.dilations[axis]);
+            let stride = self.window.strides[axis];
+            let dilation = self.window.dilations[axis];
             let first = span.outputs.start * stride + span.taps.start * dilation - self.window.pads[axis].0;
             offset += first as isize * x.strides[2 + axis];
             strides[LEADING + axis] = stride as isize * x.strides[2 + axis];

@@ -92,7 +92,8 @@ impl Layer {
         first: usize,
         to: BufferId,
     ) -> Vec<Sweep> {
-        let (channels, words) = (self.shape[1] / self.groups, packing.terms / WORD_BYTES);
+        let channels = self.shape[1] / self.groups;
+        let words = packing.terms / WORD_BYTES;
         let filler = times(self.packed_zero(), 0x0101_0101);
         let mut sweeps = Vec::new();
         // `place` says at which word a position of a copy goes.
@@ -164,7 +165,8 @@ impl Tiler<'_> {
     }
 
     pub(super) fn finish(&mut self, finish: &Finish, sums: &Sums, part: &Part) -> Result<()> {
-        let (whole, rest) = (part.outputs.len() / sums.group, part.outputs.len() % sums.group);
+        let whole = part.outputs.len() / sums.group;
+        let rest = part.outputs.len() % sums.group;
         for (first, groups, members) in [(0, whole, sums.group), (whole, 1, rest)] {
             let shape = [groups, members, part.lines.len(), part.columns.len()];
             let output = part.outputs.start + first * sums.group;

@@ -93,7 +93,8 @@ impl Tiler<'_> {
 
     /// A packed product fills whole panels, of outputs and of positions.
     fn sums(&mut self, layer: &Layer, tiling: &Tiling, extents: &[Extent], packing: Packing) -> Sums {
-        let (down, across) = (&tiling.staging.down, &tiling.staging.across);
+        let down = &tiling.staging.down;
+        let across = &tiling.staging.across;
         let has_lines = extents.iter().any(|extent| extent.lines > 1);
         let line_stride = across.tile.next_multiple_of(if has_lines { packing.positions } else { 1 });
         let row_stride = (down.tile * line_stride).next_multiple_of(packing.positions);
@@ -113,7 +114,8 @@ impl Tiler<'_> {
     }
 
     fn tile(&mut self, job: &Job<'_>, group: usize, part: &Part, routines: &[Vec<Routine>]) -> Result<()> {
-        let (layer, staging) = (job.layer, &job.tiling.staging);
+        let layer = job.layer;
+        let staging = &job.tiling.staging;
         let extent = job.tiling.extent(part.lines.len(), part.columns.len());
         let variant = job.extents.iter().position(|&own| own == extent).expect("every extent is listed");
         let row = part.image * layer.outputs() + part.outputs.start;
@@ -139,7 +141,9 @@ impl Tiler<'_> {
 
     /// Adds the calls that copy one block of a tile, and gives where the product finds it.
     fn stage(&mut self, job: &Job<'_>, group: usize, block: usize, part: &Part) -> Result<Access> {
-        let (layer, staging, buffer) = (job.layer, &job.tiling.staging, job.source.buffer);
+        let layer = job.layer;
+        let staging = &job.tiling.staging;
+        let buffer = job.source.buffer;
         let channels = layer.shape[1] / layer.groups;
         let tile = |first: usize, count: usize| Tile {
             image: part.image,
@@ -164,7 +168,8 @@ impl Tiler<'_> {
 
     /// Where the rows of x start, and how the weights' columns lie.
     fn places(&self, job: &Job<'_>) -> (Vec<usize>, Columns) {
-        let (layer, staging) = (job.layer, &job.tiling.staging);
+        let layer = job.layer;
+        let staging = &job.tiling.staging;
         let Packing { terms, .. } = job.packing.unwrap_or(Packing::NONE);
         let spanning = job.packing.and_then(|own| own.cells_of_taps(layer).zip(own.words_of_tap(layer)));
         let (places, channels): (Vec<usize>, usize) =
@@ -182,7 +187,8 @@ impl Tiler<'_> {
     }
 
     fn routines(&mut self, job: &Job<'_>, group: usize, weights: &[f32]) -> Result<Vec<Vec<Routine>>> {
-        let (layer, staging) = (job.layer, &job.tiling.staging);
+        let layer = job.layer;
+        let staging = &job.tiling.staging;
         let (places, columns) = self.places(job);
         let unit = places.iter().copied().fold(0, greatest_common_divisor);
         let places: Vec<u32> = match unit {

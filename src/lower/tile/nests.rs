@@ -168,7 +168,9 @@ impl Lowering<'_> {
         let capped =
             operands(operands(expression, Term::Cast).filter(|_| is_narrow)?.first()?, Term::Binary(Binary::Min))?;
         let floored = operands(&capped[0], Term::Binary(Binary::Max))?;
-        let (low, high, range) = (floored[1].as_float()?, capped[1].as_float()?, expression.element.range());
+        let low = floored[1].as_float()?;
+        let high = capped[1].as_float()?;
+        let range = expression.element.range();
         let shifted = operands(&floored[0], Term::Binary(Binary::Add));
         let rounded = operands(shifted.as_ref().map_or(&floored[0], |own| &own[0]), Term::Unary(Unary::Round))?;
         let zero = shifted.map_or(Expression::float(0.0), |own| own[1].clone());

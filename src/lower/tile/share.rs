@@ -76,7 +76,8 @@ fn of_sweep(sweep: &Sweep, cores: usize, buffers: &Buffers) -> Vec<Sweep> {
 }
 
 fn of_layer(layer: &Layer, cores: usize, buffers: &mut Buffers) -> Vec<Layer> {
-    let (batch, outputs) = (layer.shape[0], layer.outputs());
+    let batch = layer.shape[0];
+    let outputs = layer.outputs();
     let parts = cores.min(layer.weights.count().saturating_mul(batch * layer.positions()) / LEAST_PRODUCTS);
     if parts < 2 {
         return Vec::new();
@@ -95,7 +96,8 @@ fn of_layer(layer: &Layer, cores: usize, buffers: &mut Buffers) -> Vec<Layer> {
 impl Layer {
     /// Some whole images, or else some outputs of one. With several groups, those are whole groups.
     fn part(&self, images: Range<usize>, outputs: Range<usize>, buffers: &mut Buffers) -> Self {
-        let (rows, channels) = (self.outputs() / self.groups, self.shape[1] / self.groups);
+        let rows = self.outputs() / self.groups;
+        let channels = self.shape[1] / self.groups;
         let groups = if self.groups == 1 { 0..1 } else { outputs.start / rows..outputs.end / rows };
         let start = (images.start * self.outputs() + outputs.start) * self.y_stride;
         let count = (images.len() * outputs.len() * self.y_stride).min(buffers[self.y].count.saturating_sub(start));

@@ -115,7 +115,8 @@ impl Staging {
     /// `x` is `[batch, channels, height, width]`.
     pub fn sweeps(&self, x: &Expression, filler: &Expression, tile: &Tile, buffer: BufferId) -> Vec<Sweep> {
         let width = self.across.extent();
-        let (mut sweeps, mut sides) = (Vec::new(), Vec::new());
+        let mut sweeps = Vec::new();
+        let mut sides = Vec::new();
         for copy_down in 0..self.down.phases.len() {
             for copy_across in 0..self.across.phases.len() {
                 let (lines, top) = self.down.inside(copy_down, &tile.lines);

@@ -69,7 +69,8 @@ impl Columns {
     pub fn matrix(&self, layer: &Layer, weights: &[f32]) -> Sparse {
         let channels = layer.shape[1] / layer.groups;
         let taps = layer.window.kernel[0] * layer.window.kernel[1];
-        let (rows, pieces) = (layer.outputs() / layer.groups, channels.div_ceil(self.channels) * self.parts);
+        let rows = layer.outputs() / layer.groups;
+        let pieces = channels.div_ceil(self.channels) * self.parts;
         let cols = pieces * self.width;
         let mut matrix =
             Sparse { rows, cols, row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new() };

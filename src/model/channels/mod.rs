@@ -59,7 +59,8 @@ struct Tracer<'a> {
 impl Traced<'_> {
     /// The sets that some layer reads, in the order of the graph.
     pub fn free_channels(&self) -> Vec<Channels> {
-        let (network, origins) = (self.network, &self.trace.origins);
+        let network = self.network;
+        let origins = &self.trace.origins;
         let of_constant = |value| {
             let shape = &self.trace.constants.get(value)?.view.shape;
             let units = shape.iter().fold(u64::MAX, |units, &length| units << 1 | u64::from(length == 1));
@@ -127,10 +128,12 @@ impl Tracer<'_> {
     }
 
     fn join(&mut self, a: usize, b: usize) {
-        let (a, b) = (self.root(a), self.root(b));
+        let a = self.root(a);
+        let b = self.root(b);
         if a != b {
             self.joined[a.max(b)] = a.min(b);
-            let (later, set) = (std::mem::take(&mut self.sets[a.max(b)]), &mut self.sets[a.min(b)]);
+            let later = std::mem::take(&mut self.sets[a.max(b)]);
+            let set = &mut self.sets[a.min(b)];
             set.is_pinned |= later.is_pinned || later.count != set.count;
             set.readers.extend(later.readers);
             set.writers.extend(later.writers);

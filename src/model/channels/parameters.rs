@@ -20,7 +20,8 @@ impl Traced<'_> {
         count: usize,
         depth: usize,
     ) -> Option<Vec<(usize, usize)>> {
-        let (constants, known) = (&self.trace.constants, &self.network.wires[value]);
+        let constants = &self.trace.constants;
+        let known = &self.network.wires[value];
         let view = &constants.get(value)?.view;
         let from_first = view.rank().checked_sub(axis + 1).filter(|&at| view.shape[at] == count && depth < FARTHEST)?;
         // Exporters keep one copy of equal tensors, such as zero points, and these need no reordering.

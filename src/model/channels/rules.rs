@@ -55,11 +55,16 @@ impl Tracer<'_> {
     }
 
     fn product(&mut self, operator: &Operator, layers: Range<usize>) -> Option<Known> {
-        let (layer, traced) = (layers.start, self.traced);
-        let (info, position) = (&traced.model.sites[layer].info, traced.trace.origins[layer].position);
-        let (is_left, is_integer) = (position == 0, operator.kind.ends_with("Integer"));
-        let (weights, input) = (operator.input(position), operator.input(usize::from(is_left))?);
-        let (x, rank) = (self.known[input], self.known[weights?].rank?);
+        let layer = layers.start;
+        let traced = self.traced;
+        let info = &traced.model.sites[layer].info;
+        let position = traced.trace.origins[layer].position;
+        let is_left = position == 0;
+        let is_integer = operator.kind.ends_with("Integer");
+        let weights = operator.input(position);
+        let input = operator.input(usize::from(is_left))?;
+        let x = self.known[input];
+        let rank = self.known[weights?].rank?;
         if is_integer && self.input(operator, 2 + usize::from(is_left)).is_some_and(|zero| zero.units != u64::MAX) {
             return None;
         }
@@ -126,7 +131,8 @@ impl Tracer<'_> {
 
     /// Channels pass if nothing follows them in memory, and they become the last axis.
     fn reshape(&mut self, operator: &Operator, x: Known) -> Known {
-        let (network, target) = (self.traced.network, self.list(operator, 1));
+        let network = self.traced.network;
+        let target = self.list(operator, 1);
         let rank = if operator.kind == "Flatten" { Some(2) } else { target.as_ref().map(Vec::len) };
         let channels = x.channels.filter(|&(set, axis)| {
             // A product fails on a last axis of any other length, and its weights are held against the count.

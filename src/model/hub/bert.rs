@@ -34,8 +34,10 @@ pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     if kind != "absolute" {
         bail!("its `position_embedding_type` is {kind}, which spc does not implement");
     }
-    let (width, inner) = (config.size("hidden_size", 768)?, config.size("intermediate_size", 3072)?);
-    let (heads, positions) = (config.size("num_attention_heads", 12)?, config.size("max_position_embeddings", 512)?);
+    let width = config.size("hidden_size", 768)?;
+    let inner = config.size("intermediate_size", 3072)?;
+    let heads = config.size("num_attention_heads", 12)?;
+    let positions = config.size("max_position_embeddings", 512)?;
     let epsilon = config.number("layer_norm_eps", 1e-12)?;
 
     let prefix = sketch.prefix("bert.", "embeddings.position_embeddings.weight");

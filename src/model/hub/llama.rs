@@ -182,7 +182,8 @@ pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     let size = config.size("head_dim", width / queries)?;
     let is_causal = config.flag("is_causal", true)?;
     let flag = |key: &str| Ok::<_, crate::Error>(family == "llama" && config.flag(key, false)?);
-    let (attention_has_bias, mlp_has_bias) = (flag("attention_bias")?, flag("mlp_bias")?);
+    let attention_has_bias = flag("attention_bias")?;
+    let mlp_has_bias = flag("mlp_bias")?;
     let epsilon = config.number("rms_norm_eps", 1e-6)? as f32;
     let norm = |sketch: &mut Sketch<'_>, module: &str, x: &str| -> Result<String> {
         let gain = sketch.parameter(&format!("{module}.weight"), &[width])?;

@@ -230,14 +230,16 @@ impl<'a> Sketch<'a> {
 
     /// Declares the tokens and their mask. Positions count from the first token, padding or not, as in transformers.
     pub fn tokens(&mut self) -> Places {
-        let (ids, mask) = (self.input(IDS), self.input("attention_mask"));
+        let ids = self.input(IDS);
+        let mask = self.input("attention_mask");
         let [zero, one] = [0, 1].map(|number| self.integers(&[], &[number]));
         let shape = self.add("Shape", &[ids]);
         let length = self.add("Gather", &[&shape, &one]);
         let positions = self.add("Range", &[&zero, &length, &one]);
         let positions_by_sample = self.add("Expand", &[&positions, &shape]);
 
-        let (twice, middle) = (self.integers(&[2], &[1, 1]), self.integers(&[2], &[1, 2]));
+        let twice = self.integers(&[2], &[1, 1]);
+        let middle = self.integers(&[2], &[1, 2]);
         let square = self.add("Gather", &[&shape, &twice]);
         let flags = self.add_with("Cast", &[mask], [("to", Setting::Integer(Declared::BOOL.0))]);
         let keys = self.add("Unsqueeze", &[&flags, &middle]);

@@ -145,7 +145,8 @@ impl Constants {
             "Unsqueeze" => {
                 let added = list(1)??;
                 let rank = Some(view.rank() + added.len()).filter(|&rank| rank <= HIGHEST_RANK)?;
-                let (added, mut kept) = (axes(&added, rank).ok()?, view.shape.iter().copied());
+                let added = axes(&added, rank).ok()?;
+                let mut kept = view.shape.iter().copied();
                 view.reshaped(
                     (0..rank)
                         .map(|axis| if added.contains(&axis) { Some(1) } else { kept.next() })
@@ -191,7 +192,8 @@ impl Constants {
     fn split(&self, operator: &Operator, store: &Store) -> Option<Vec<Constant>> {
         let Constant { view, declared } = self.input(operator, 0)?;
         let axis = axis(operator.integer("axis", 0), view.rank()).ok()?;
-        let (total, sizes) = (view.shape[axis], self.list(operator, 1, store)?);
+        let total = view.shape[axis];
+        let sizes = self.list(operator, 1, store)?;
         let mut start = 0;
         let part = |index: usize| {
             let length = match &sizes {
@@ -259,7 +261,8 @@ impl Constants {
     ) -> Option<Parameter> {
         let Some(value) = value else { return Some(Parameter::constant(default)) };
         let source = &self.get(value)?.view;
-        let (mut shape, mut blocks) = (vec![1; view.rank()], vec![1; view.rank()]);
+        let mut shape = vec![1; view.rank()];
+        let mut blocks = vec![1; view.rank()];
         if source.count() != 1 {
             blocks[along?] = block;
             match source.rank() {
@@ -273,7 +276,9 @@ impl Constants {
 }
 
 pub(super) fn cast(source: &Constant, declared: Declared) -> Option<Constant> {
-    let (view, from, to) = (&source.view, source.declared.stored_dtype()?, declared.dtype()?);
+    let view = &source.view;
+    let from = source.declared.stored_dtype()?;
+    let to = declared.dtype()?;
     let view = match (from.is_float(), to.is_float()) {
         _ if from == to => view.clone(),
         (_, true) if to.size() > from.size() => view.clone(),
@@ -309,7 +314,8 @@ fn slice(view: &View, starts: &[i64], ends: &[i64], listed: Option<Vec<i64>>, st
             i128::from(steps.as_ref().map_or(Some(&1), |steps| steps.get(index)).copied().filter(|&step| step != 0)?);
         let size = Some(view.shape[axis] as i128).filter(|&size| size > 0)?;
         let from_end = |bound: &i64| i128::from(*bound) + if *bound < 0 { size } else { 0 };
-        let (start, end) = (from_end(starts.get(index)?), from_end(ends.get(index)?));
+        let start = from_end(starts.get(index)?);
+        let end = from_end(ends.get(index)?);
         let (start, end) = if step > 0 {
             (start.clamp(0, size), end.clamp(0, size))
         } else {

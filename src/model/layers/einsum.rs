@@ -37,7 +37,9 @@ impl Contraction {
             let fits = |label: char| other.contains(label) == in_other && result.contains(label) == in_result;
             labels.match_indices(fits).map(|(axis, _)| axis).collect()
         };
-        let (batch, outputs, inputs) = (axes(true, true), axes(false, true), axes(true, false));
+        let batch = axes(true, true);
+        let outputs = axes(false, true);
+        let inputs = axes(true, false);
         let around = |axes: &[usize], term: &str| {
             let &[axis] = axes else { return (None, None) };
             let count = |part: &str| (!part.contains(ELLIPSIS)).then_some(part.len());

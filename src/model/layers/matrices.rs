@@ -11,7 +11,8 @@ use crate::matrix::Layout;
 impl Products<'_> {
     pub(super) fn matmul(&self, product: &Product<'_>) -> Result<Vec<Site>, Refusal> {
         let Product { operator, is_left, .. } = *product;
-        let (rank, form) = (product.view.rank(), product.signature.form);
+        let rank = product.view.rank();
+        let form = product.signature.form;
         if rank < 2 || (form == Form::Gemm && rank != 2) {
             return Err(MISFIT);
         }
@@ -24,7 +25,8 @@ impl Products<'_> {
         if is_left == is_set("trans") {
             order.swap(rank - 2, rank - 1);
         }
-        let (outputs, axes_after_rows) = (order[rank - 2], usize::from(is_left));
+        let outputs = order[rank - 2];
+        let axes_after_rows = usize::from(is_left);
         let (view, later_bias) = self.real_weights(product, outputs, axes_after_rows)?;
 
         let alpha = if form == Form::MatMul { 1.0 } else { f64::from(operator.float("alpha", 1.0)) };
@@ -50,7 +52,8 @@ impl Products<'_> {
         for &length in leading {
             matrices = matrices.iter().flat_map(|batch| (0..length).map(|index| batch.at(index))).collect();
         }
-        let (is_batch, quantised_input) = (matrices.len() > 1, self.quantised_input(product, view));
+        let is_batch = matrices.len() > 1;
+        let quantised_input = self.quantised_input(product, view);
         let site = |(index, matrix)| {
             let mut site = Site { bias: bias.clone(), ..Site::matrix("", matrix, Layout::Nk) };
             site.info.quantised_input = quantised_input;
@@ -67,7 +70,8 @@ impl Products<'_> {
         let Contraction { batch, outputs, inputs, axes_after_rows, .. } =
             contraction.ok_or("its Einsum is no product of a matrix of weights with one other operand")?;
         let length = |axes: &[usize]| axes.iter().map(|&axis| view.shape[axis]).product::<usize>();
-        let (rows, cols) = (length(&outputs), length(&inputs));
+        let rows = length(&outputs);
+        let cols = length(&inputs);
         let shape = batch.iter().map(|&axis| view.shape[axis]).chain([rows, cols]).collect();
         let matrices = view.permuted([batch, outputs, inputs].concat().into_iter()).reshaped(shape).ok_or(MISFIT)?;
         let bias = axes_after_rows.and_then(|after| self.following_add(product.operator.output(), rows, after));
@@ -86,7 +90,9 @@ impl Products<'_> {
             return Err("its MatMulNBits has its weights in an order of its own");
         }
         let size = |name| usize::try_from(operator.integer(name, 0)).ok().filter(|&size| size > 0).ok_or(MISFIT);
-        let (rows, cols, block) = (size("N")?, size("K")?, size("block_size")?);
+        let rows = size("N")?;
+        let cols = size("K")?;
+        let block = size("block_size")?;
         let count = cols.div_ceil(block);
         let width = count.checked_mul(block).filter(|width| width.checked_mul(rows) == Some(product.view.count()));
         let levels = width.and_then(|width| product.view.reshaped(vec![rows, width])).ok_or(MISFIT)?;
@@ -114,7 +120,8 @@ impl Products<'_> {
     /// The left slot is W and the right one R. B holds W's bias and then R's.
     pub(super) fn recurrent(&self, product: &Product<'_>) -> Result<Vec<Site>, Refusal> {
         const BIASES: usize = 3;
-        let (operator, side) = (product.operator, usize::from(!product.is_left));
+        let operator = product.operator;
+        let side = usize::from(!product.is_left);
         if product.view.rank() != 3 || product.view.shape[0] > 2 {
             return Err(MISFIT);
         }
@@ -122,7 +129,8 @@ impl Products<'_> {
             Form::Recurrent => product.view.clone(),
             _ => self.dequantised_gates(product).ok_or(UNKNOWN_SCALE)?,
         };
-        let (directions, rows) = (view.shape[0], view.shape[1]);
+        let directions = view.shape[0];
+        let rows = view.shape[1];
         let biases = self.view(operator, BIASES).filter(|biases| biases.shape == [directions, 2 * rows]);
         let site = |direction: usize| {
             let mut site = Site::matrix("", view.at(direction), Layout::Nk);
@@ -146,7 +154,8 @@ impl Products<'_> {
             shape.resize(3, 1);
             view.parameter(self.constants.numbers(table, self.store), &shape, &[1; 3], self.store)
         };
-        let (scale, zero_point) = (parameter(product.weights.scale)?, parameter(product.weights.zero_point)?);
+        let scale = parameter(product.weights.scale)?;
+        let zero_point = parameter(product.weights.zero_point)?;
         view.then(&Arc::new(Step::Dequantise { scale, zero_point }))
     }
 }

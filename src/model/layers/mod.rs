@@ -102,7 +102,8 @@ pub(crate) fn find_layers_among(network: &mut Network, model: &mut Model, limits
         if shapes[0] != shapes[1] || site.view.is_column_major() != known.view.is_column_major() {
             bail!("it calls for `{}` the other way round, or in another shape", known.info.source);
         }
-        (known.view, known.bias) = (site.view, site.bias);
+        known.view = site.view;
+        known.bias = site.bias;
         origins.push(origin);
     }
     Ok(Trace { constants, origins })
@@ -115,7 +116,8 @@ fn sort_uses(
     limits: &Limits,
 ) -> Result<(Vec<Site>, Vec<Origin>, Vec<Skip>)> {
     let products = Products { network, constants, store };
-    let (mut sites, mut origins) = (Vec::new(), Vec::new());
+    let mut sites = Vec::new();
+    let mut origins = Vec::new();
     // For each stored tensor, the first use that is not as a layer's weights.
     let mut other_uses: HashMap<usize, String> = HashMap::new();
     let mut note_use = |value: usize, describe: &dyn Fn() -> String| {

@@ -64,7 +64,8 @@ impl Products<'_> {
     pub fn operands(&self, operator: &Operator) -> Vec<Operand> {
         let Some(signature) = signature(&operator.kind) else { return Vec::new() };
         let operand = |&side: &usize| {
-            let (weights, input) = (signature.slots[side], signature.slots[1 - side]);
+            let weights = signature.slots[side];
+            let input = signature.slots[1 - side];
             let view = self.view(operator, weights.value)?;
             let product = Product { operator, signature, weights, input, is_left: side == 0, view };
             let parts = [Some(weights.value), weights.scale, weights.zero_point];

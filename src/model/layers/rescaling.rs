@@ -20,9 +20,11 @@ impl Products<'_> {
     pub(super) fn rescaling(&self, operator: &Operator, rows: usize, axes_after_rows: usize) -> Option<Rescaling> {
         let constant = |value| self.along_rows(value, rows, axes_after_rows);
         let next = |value, op: &str| self.network.sole_consumer(value).filter(|next| next.kind == op);
-        let (mut value, mut levels) = (operator.output()?, None);
+        let mut value = operator.output()?;
+        let mut levels = None;
         if let Some(add) = next(value, "Add") {
-            (levels, value) = (Some(constant(other_input(add, value)?)?), add.output()?);
+            levels = Some(constant(other_input(add, value)?)?);
+            value = add.output()?;
         }
         // `None` is a factor that is known only at run time.
         let mut factors: Vec<Option<Vec<f64>>> = Vec::new();
@@ -58,7 +60,8 @@ impl Products<'_> {
     fn dequantised_by(&self, operator: &Operator, rows: usize, axes_after_rows: usize) -> Option<Vec<f64>> {
         let is_zero =
             |zero_point| self.along_rows(zero_point, rows, 0).is_some_and(|all| all.iter().all(|&at| at == 0.0));
-        let (scales, axis) = (self.along_rows(operator.input(1)?, rows, 0)?, operator.integer("axis", 1));
+        let scales = self.along_rows(operator.input(1)?, rows, 0)?;
+        let axis = operator.integer("axis", 1);
         // The product's rank is not known, so an axis that counts from the first is taken to be the one of this length.
         let fits = scales.len() == 1 || axis >= 0 || axis == -1 - axes_after_rows as i64;
         (fits && operator.input(2).is_none_or(is_zero)).then_some(scales)

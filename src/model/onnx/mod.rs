@@ -89,7 +89,8 @@ pub(super) fn import_over(
 
 fn describe(proto: &TensorProto, placed: &Placed) -> Stored {
     let slot = placed.slot.ok_or_else(|| format!("spc does not read {} elements", proto.declared));
-    let (name, shape) = (proto.name.clone(), proto.dims.clone());
+    let name = proto.name.clone();
+    let shape = proto.dims.clone();
     Stored { name, shape, declared: proto.declared, slot, is_literal: proto.literal.is_some() }
 }
 

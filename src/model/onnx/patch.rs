@@ -50,13 +50,15 @@ impl Envelope {
         out: &mut dyn Write,
     ) -> Result<()> {
         let file = &store.files[0];
-        let (mut splices, mut rewrites) = (Vec::new(), Vec::new());
+        let mut splices = Vec::new();
+        let mut rewrites = Vec::new();
         for (placed, offset, home, range) in self.external_layout() {
             if let Some(location) = location {
                 rewrites.push(relocate(file, placed, location, offset, range.len())?);
                 continue;
             }
-            let (mut elements, mut field) = (Vec::new(), Vec::new());
+            let mut elements = Vec::new();
+            let mut field = Vec::new();
             write_external(store, zeroed, placed, &store.files[home][range], &mut elements)?;
             push_bytes(RAW_DATA, &elements, &mut field);
             let places_data = |field: &Field| [RAW_DATA, EXTERNAL_DATA, DATA_LOCATION].contains(&field.number);

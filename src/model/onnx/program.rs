@@ -47,7 +47,8 @@ impl Weights {
         };
         let size: usize = model.store.files.iter().map(|file| file.len()).sum();
         self.options.limits.check_memory("writing it quantised", 3 * size as u128)?;
-        let (mut zeroed, mut float) = (Zeroed::new(&model.store), Vec::new());
+        let mut zeroed = Zeroed::new(&model.store);
+        let mut float = Vec::new();
         zeroed.refitted = edits.clone();
         envelope.write_model(&model.store, &zeroed, None, &mut float)?;
         let bytes = qdq.write(&float, self.require_program()?.network())?;
@@ -94,7 +95,8 @@ impl<'a> Program<'a> {
     }
 
     fn load_listed(&self, stored: usize, edits: &Edits) -> Result<Tensor> {
-        let (own, store) = (&self.network.stored[stored], &self.model.store);
+        let own = &self.network.stored[stored];
+        let store = &self.model.store;
         let (shape, declared, slot) = match self.file {
             Some((protos, placed)) => (&protos[stored].dims, protos[stored].declared, placed[stored].slot),
             None => (&own.shape, own.declared, own.slot.as_ref().ok().copied()),
@@ -133,9 +135,11 @@ impl<'a> Program<'a> {
 
     /// For each element of a tensor of weights, a number that it shares with the rest of its layer's row.
     pub fn rows_of_elements(&self, slot: usize) -> Vec<u32> {
-        let (mut rows, mut next) = (vec![0; self.model.store.count(slot)], 0);
+        let mut rows = vec![0; self.model.store.count(slot)];
+        let mut next = 0;
         for view in self.layers_in(slot).into_iter().map(|layer| &self.model.sites[layer].view) {
-            let (index, cols) = (view.matrix_indexer(), view.count() / view.shape[0]);
+            let index = view.matrix_indexer();
+            let cols = view.count() / view.shape[0];
             for row in 0..view.shape[0] {
                 let elements = (0..cols).map(|column| view.resolve(index(row, column)));
                 elements.filter(|(leaf, _)| leaf.tensor == slot).for_each(|(_, element)| rows[element] = next);

@@ -139,7 +139,8 @@ impl Qdq<'_> {
     fn unused<'a>(&self, network: &'a Network) -> HashSet<&'a str> {
         let mut uses: Vec<usize> = network.readers().iter().map(Vec::len).collect();
         let replaced = self.constants.iter().filter_map(|own| network.operators[own.operator].input(own.position));
-        let (mut released, mut unused): (Vec<WireId>, _) = (replaced.collect(), HashSet::new());
+        let mut released: Vec<WireId> = replaced.collect();
+        let mut unused = HashSet::new();
         while let Some(wire) = released.pop() {
             uses[wire] -= 1;
             let is_plain = |source: &Operator| source.outputs.len() == 1 && !source.is_inlined;
@@ -162,7 +163,8 @@ impl Qdq<'_> {
             outer.filter_map(|(index, own)| Some((network.name(own.output()?), index))).collect();
         let names = network.wires.iter().map(|wire| &wire.name).chain(network.operators.iter().map(|own| &own.name));
         let mut rewriter = Rewriter { graph: GraphWriter::default(), taken: names.cloned().collect() };
-        let (unused, mut rounded) = (self.unused(network), HashMap::new());
+        let unused = self.unused(network);
+        let mut rounded = HashMap::new();
         let stored: HashSet<&str> =
             network.wires.iter().filter(|own| own.stored.is_some()).map(|own| &*own.name).collect();
         for field in fields(file, message) {

@@ -73,7 +73,8 @@ pub(super) fn require_possible(version: u64, inner_kind: Option<&str>) -> Result
 
 /// The numbers of an `AttributeProto`. A writer may leave out a lone zero.
 fn numbers(message: &[u8], form: Form) -> Result<Tensor> {
-    let (mut integers, mut floats) = (Vec::new(), Vec::new());
+    let mut integers = Vec::new();
+    let mut floats = Vec::new();
     for field in fields(message, 0..message.len()) {
         let field = field?;
         match field.number {
@@ -196,7 +197,8 @@ impl Rewriter {
 
     /// An older softmax runs over its axis and all later ones together.
     fn add_flattened(&mut self, mut node: Node, output: &str) -> Result<()> {
-        let (axis, input) = (take_integer(&mut node, "axis", 1)?, node.inputs.first().cloned().unwrap_or_default());
+        let axis = take_integer(&mut node, "axis", 1)?;
+        let input = node.inputs.first().cloned().unwrap_or_default();
         if axis == -1 {
             self.graph.node(&node);
             return Ok(());
@@ -204,7 +206,8 @@ impl Rewriter {
         let [shape, rows, result] = ["shape", "rows", "of_rows"].map(|part| self.fresh(&format!("{output}_{part}")));
         self.graph.node(&Node::new("Shape", &[&input], &shape));
         self.graph.node(&Node::new("Flatten", &[&input], &rows).with("axis", Setting::Integer(axis)));
-        (node.inputs, node.outputs) = (vec![rows], vec![result.clone()]);
+        node.inputs = vec![rows];
+        node.outputs = vec![result.clone()];
         self.graph.node(&node);
         let name = self.fresh(output);
         self.graph.node(&Node::new("Reshape", &[&result, &shape], output).named(&name));

@@ -30,7 +30,8 @@ pub(crate) fn write_directory<'a>(
     across: usize,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
-    let (mut numbers, mut pointers) = (Vec::new(), vec![0u32]);
+    let mut numbers = Vec::new();
+    let mut pointers = vec![0u32];
     for (number, tiles) in bands.clone() {
         numbers.push(number as u32);
         pointers.push(pointers[pointers.len() - 1] + tiles.len() as u32);
@@ -49,7 +50,8 @@ pub(crate) fn read_directory(
 ) -> Result<Vec<(usize, usize)>> {
     let numbers =
         |array: &str| layer.unsigned(&format!("{prefix}{array}")).map(|array| array.numbers().collect::<Vec<_>>());
-    let (bands, tiles) = (numbers("bands")?, numbers("tiles")?);
+    let bands = numbers("bands")?;
+    let tiles = numbers("tiles")?;
     let pointers = layer.pointers(&format!("{prefix}band_ptr"), bands.len(), tiles.len())?;
     let mut corners = Vec::with_capacity(tiles.len());
     for (band, bounds) in bands.iter().zip(pointers.windows(2)) {

@@ -80,7 +80,8 @@ impl<'a> Layout<'a> {
             0x81..=0x8000 => Dtype::I16,
             _ => Dtype::I32,
         };
-        let (shape, name) = (vec![self.lines(), self.side], |array: &str| job.blob(&format!("{prefix}{array}")));
+        let shape = vec![self.lines(), self.side];
+        let name = |array: &str| job.blob(&format!("{prefix}{array}"));
         let size = shape[0] as u128 * (self.side * (dtype.size() + label_dtype.size())) as u128;
         job.limits.check_memory("its tiles", size)?;
         files.in_parallel(2, |half, files| {
@@ -114,7 +115,8 @@ impl<'a> Layout<'a> {
         element: impl Fn(usize, f64) -> f64,
         out: &mut dyn Write,
     ) -> io::Result<()> {
-        let (side, mut bytes) = (Divisor::new(self.side), Vec::new());
+        let side = Divisor::new(self.side);
+        let mut bytes = Vec::new();
         for (band, tiles) in &self.bands {
             bytes.clear();
             bytes.resize(tiles.line_count as usize * self.side * dtype.size(), hole);
@@ -133,7 +135,8 @@ impl<'a> Layout<'a> {
 
 fn slot_band(band: &Band<'_>, side: usize, order: TileOrder, scratch: &mut Scratch) -> Tiles {
     let Scratch { blocks, slotter, cursors, .. } = scratch;
-    let (mut tiles, mut start) = (Tiles { lines: vec![0; band.nnz()], ..Tiles::default() }, 0);
+    let mut tiles = Tiles { lines: vec![0; band.nnz()], ..Tiles::default() };
+    let mut start = 0;
     cursors.resize(side, 0);
     band.rows().for_each(|(label, row)| (cursors[label], start) = (start, start + row.columns.len()));
     band.for_each_block(side, blocks, |place, entries| {
@@ -167,12 +170,17 @@ impl Patterns {
         }
         // Each tile is written and only those with entries advance, since a branch would often miss.
         let room = patterns.len().min(band.nnz()) + 1;
-        let (mut places, mut widths, mut count, mut line_count) = (vec![0; room], vec![0; room], 0, 0);
+        let mut places = vec![0; room];
+        let mut widths = vec![0; room];
+        let mut count = 0;
+        let mut line_count = 0;
         answers.clear();
         answers.extend(patterns.iter().enumerate().map(|(place, &pattern)| {
-            let (answer, first_line) = (self.look_up(pattern, slotter), line_count);
+            let answer = self.look_up(pattern, slotter);
+            let first_line = line_count;
             (places[count], widths[count]) = (place as u32, (answer >> 32) as u8 as u32);
-            (line_count, count) = (line_count + widths[count], count + usize::from(pattern != 0));
+            line_count = line_count + widths[count];
+            count = count + usize::from(pattern != 0);
             (first_line, answer as u32)
         }));
         places.truncate(count);

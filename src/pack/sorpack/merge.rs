@@ -83,7 +83,8 @@ impl Pair {
 
 /// Calls `merge` with each set of products that are added on the spot.
 fn meet(w: &[Cell], x: &[Cell], mut merge: impl FnMut(&[Entry])) -> Merges {
-    let (mut merges, mut products) = (Merges::default(), Vec::new());
+    let mut merges = Merges::default();
+    let mut products = Vec::new();
     let x_lines: Vec<&[Cell]> = x.chunk_by(|a, b| a.line == b.line).collect();
     for w_line in w.chunk_by(|a, b| a.line == b.line) {
         for &(mut x_line) in &x_lines {
@@ -108,7 +109,8 @@ pub(crate) fn multiply(
     layer: &BuiltLayer<'_>,
     &Operands { x, n, .. }: &Operands<'_>,
 ) -> Result<Outcome> {
-    let (record, dtype) = (layer.record, sum_dtype(layer.record.dtype));
+    let record = layer.record;
+    let dtype = sum_dtype(layer.record.dtype);
     let x = Dense { rows: record.stored_cols, cols: n, values: x.to_vec() }.to_sparse(|value| value).transposed();
     let mut y = vec![0.0; record.stored_rows * n];
     let stats = pairing(layer, &x)?.multiply(dtype, |row, column, merged| {

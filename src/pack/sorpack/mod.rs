@@ -41,11 +41,13 @@ struct Parameters {
 const LARGEST_TILE: usize = 1 << 20;
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (side, order) = (options.tile.unwrap_or(4), options.order.unwrap_or(TileOrder::Paper));
+    let side = options.tile.unwrap_or(4);
+    let order = options.order.unwrap_or(TileOrder::Paper);
     if !(1..=LARGEST_TILE).contains(&side) {
         return Err(Error::option(format!("--tile is {side}; expected 1 to {LARGEST_TILE}")));
     }
-    let (layout, nnz) = (Layout::new(&job.layer.matrix, side, order)?, job.layer.matrix.nnz());
+    let layout = Layout::new(&job.layer.matrix, side, order)?;
+    let nnz = job.layer.matrix.nnz();
     layout.write(job, "", job.value_dtype(), files)?;
 
     let slots = layout.lines() * side;
@@ -59,8 +61,8 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         let x = stored_activations(path, x, job, dtype)?;
         let streamed = Layout::new(&x, side, order)?;
         streamed.write(job, "x_", dtype, files)?;
-        let (merges, slots) =
-            (Pair::new(layout.cells(), streamed.cells(), side).count_merges(), streamed.lines() * side);
+        let merges = Pair::new(layout.cells(), streamed.cells(), side).count_merges();
+        let slots = streamed.lines() * side;
         parameters.x_cols = Some(x.rows as u32);
         stats.extend(fields! { "x_slots": slots, "x_condensing_factor": x.nnz() as f64 / slots.max(1) as f64 });
         stats.extend(merges.stats());
@@ -96,7 +98,8 @@ fn read_lines(
     let cols = layer.record.stored_cols;
     let corners = read_directory(layer, prefix, (side, side), (rows, cols))?;
     let widths = layer.unsigned(&format!("{prefix}widths"))?;
-    let (labels, values) = (layer.array(&format!("{prefix}labels"))?, layer.array(&format!("{prefix}values"))?);
+    let labels = layer.array(&format!("{prefix}labels"))?;
+    let values = layer.array(&format!("{prefix}values"))?;
     let shape = [widths.numbers().sum(), side];
     if side > LARGEST_TILE
         || widths.len() != corners.len()
@@ -110,17 +113,20 @@ fn read_lines(
         .folder
         .limits
         .check_memory("its weights", 64 * labels.iter().filter(|&label| label >= 0.0).count() as u128)?;
-    let (mut first_line, mut heights) = (0, Vec::new());
+    let mut first_line = 0;
+    let mut heights = Vec::new();
     for ((top, left), width) in corners.into_iter().zip(widths.numbers()) {
         heights.clear();
         heights.resize(side, 0);
         for (slot, line) in (first_line..first_line + width).enumerate() {
             for (position, height) in heights.iter_mut().enumerate() {
-                let (label, value) = (labels.get(line * side + position), values.get(line * side + position));
+                let label = labels.get(line * side + position);
+                let value = values.get(line * side + position);
                 if label == -1.0 && value == 0.0 {
                     continue;
                 }
-                let (row, column) = (top + (label as usize).min(side), left + position);
+                let row = top + (label as usize).min(side);
+                let column = left + position;
                 if label < 0.0 || row >= rows.min(top + side) || column >= cols {
                     bail!("the tile at row {}, column {} holds {value} under the label {label}", top + 1, left + 1);
                 }

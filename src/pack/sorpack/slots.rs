@@ -40,7 +40,8 @@ impl Slotter {
         let mut width = 0;
         for at in self.rows.iter().cloned().flatten() {
             let height = &mut self.heights[entries[at].column as usize];
-            (self.slots[at], *height) = (*height, *height + 1);
+            self.slots[at] = *height;
+            *height = *height + 1;
             width = width.max(*height);
         }
         if order == TileOrder::Aligned && width > 1 {

@@ -47,8 +47,11 @@ impl Colorer {
     ) -> (usize, usize) {
         self.heights.resize(width, 0);
         self.starts.resize(entries.len() + 1, 0);
-        let (heights, starts) = (&mut self.heights[..], &mut self.starts[..]);
-        let (mut count, mut previous, mut fullest) = (0, u32::MAX, 0);
+        let heights = &mut self.heights[..];
+        let starts = &mut self.starts[..];
+        let mut count = 0;
+        let mut previous = u32::MAX;
+        let mut fullest = 0;
         // Each entry is written and only a row's first advances, since a branch would often miss.
         for (at, entry) in entries.iter().enumerate() {
             heights[entry.column as usize] += 1;
@@ -86,7 +89,8 @@ impl Colorer {
 
     /// Tries each way in turn until one meets the bound, and else keeps the best.
     fn best(&mut self, entries: &[Entry], bound: usize) -> usize {
-        let (rows, threshold) = (self.rows().len(), self.threshold as usize);
+        let rows = self.rows().len();
+        let threshold = self.threshold as usize;
         // With room to spare in every group, the longest rows first into the first group that fits nearly always does.
         let is_roomy = rows <= bound * threshold / 2 || rows == threshold;
         let mut best = (usize::MAX, Vec::new());
@@ -135,7 +139,8 @@ impl Colorer {
         self.keys.clear();
         self.keys.resize(self.heights.len().min(entries.len()) + 1, 0);
         self.order.resize(lengths().len(), 0);
-        let (places, order) = (&mut self.keys[..], &mut self.order[..]);
+        let places = &mut self.keys[..];
+        let order = &mut self.order[..];
         lengths().for_each(|length| places[length - 1] += 1);
         (1..places.len()).rev().for_each(|length| places[length - 1] += places[length]);
         for (row, length) in lengths().enumerate() {
@@ -147,9 +152,13 @@ impl Colorer {
 
     fn first_fit(&mut self, entries: &[Entry]) -> usize {
         self.reset(1);
-        let (width, threshold, mut count) = (self.heights.len(), self.threshold, 0);
+        let width = self.heights.len();
+        let threshold = self.threshold;
+        let mut count = 0;
         // The one set of sizes here is that of the full groups.
-        let (full, sizes, groups) = (&mut self.sized[..], &mut self.sizes[..], &mut self.groups[..]);
+        let full = &mut self.sized[..];
+        let sizes = &mut self.sizes[..];
+        let groups = &mut self.groups[..];
         for &row in &self.order {
             let own = &entries[self.starts[row as usize] as usize..self.starts[row as usize + 1] as usize];
             for (word, full) in full.iter_mut().enumerate() {
@@ -158,7 +167,8 @@ impl Colorer {
                 if place < 64 {
                     own.iter().for_each(|entry| users[entry.column as usize] |= 1 << place);
                     let group = 64 * word + place as usize;
-                    (groups[row as usize], count) = (group as u32, count.max(group + 1));
+                    groups[row as usize] = group as u32;
+                    count = count.max(group + 1);
                     sizes[group] += 1;
                     *full |= u64::from(sizes[group] == threshold) << place;
                     break;
@@ -179,7 +189,8 @@ impl Colorer {
         (0..count).for_each(|group| self.sized[group / 64] |= 1 << (group % 64));
         let [mut in_all, mut for_failures] = [REPAIR_BUDGET, failure_budget].map(|each| each * self.order.len());
         for at in 0..self.order.len() {
-            let (row, allowed) = (self.order[at] as usize, in_all.min(for_failures));
+            let row = self.order[at] as usize;
+            let allowed = in_all.min(for_failures);
             let mut left = allowed;
             if !self.settle(entries, row, 2, at, &mut left) {
                 self.sized[count / 64] |= 1 << (count % 64);
@@ -264,7 +275,8 @@ impl Colorer {
 
     #[inline(always)]
     fn toggle(&mut self, entries: &[Entry], row: usize, group: usize) {
-        let (own, users) = (self.row(entries, row), &mut self.users[group / 64 * self.heights.len()..]);
+        let own = self.row(entries, row);
+        let users = &mut self.users[group / 64 * self.heights.len()..];
         own.iter().for_each(|entry| users[entry.column as usize] ^= 1 << (group % 64));
     }
 
@@ -296,7 +308,8 @@ mod tests {
         left.sort_by_key(|&row| Reverse(masks.iter().filter(|&other| other & masks[row] != 0).count()));
         let mut groups = vec![0; masks.len()];
         for group in 0..masks.len() as u32 {
-            let (mut used, mut size) = (0, 0);
+            let mut used = 0;
+            let mut size = 0;
             left.retain(|&row| {
                 let joins = used & masks[row] == 0 && size < threshold;
                 if joins {

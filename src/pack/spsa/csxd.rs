@@ -84,10 +84,12 @@ pub(super) fn append(
         &mut fills[..count]
     });
     slashes.resize(entries.len(), [0; 2]);
-    let (mut row, mut previous) = (0, entries[0].row);
+    let mut row = 0;
+    let mut previous = entries[0].row;
     for (entry, slashes) in entries.iter().zip(slashes.iter_mut()) {
         row += usize::from(std::mem::replace(&mut previous, entry.row) != entry.row);
-        let (column, mark) = (entry.column - left, if is_narrow { 1 << entry.column } else { 1 });
+        let column = entry.column - left;
+        let mark = if is_narrow { 1 << entry.column } else { 1 };
         *slashes = [groups[row] + column, height as u32 - 1 - groups[row] + column];
         rising[slashes[0] as usize] += mark;
         falling[slashes[1] as usize] += mark;
@@ -104,8 +106,10 @@ pub(super) fn append(
         blocks.numbers.push(left + number as u32);
         blocks.ends.push(end);
     }
-    let (values, starts) = (&mut values[..], &mut starts[..count]);
-    let (columns, labels) = (&mut blocks.columns[..values.len()], &mut blocks.labels[..values.len()]);
+    let values = &mut values[..];
+    let starts = &mut starts[..count];
+    let columns = &mut blocks.columns[..values.len()];
+    let labels = &mut blocks.labels[..values.len()];
     let mut put = |entry: &Entry, to: u32| {
         (values[to as usize], columns[to as usize], labels[to as usize]) =
             (entry.value, entry.column as u16, entry.row as u16);
@@ -134,7 +138,8 @@ pub(super) fn append(
 
 /// The slashes that have entries, and the fewest empty ones between them that keep every jump within `max_flow`.
 fn stored(counts: &[u64], max_flow: usize) -> impl Iterator<Item = usize> {
-    let (end, mut last) = (counts.iter().rposition(|&count| count > 0).map_or(0, |last| last + 1), None);
+    let end = counts.iter().rposition(|&count| count > 0).map_or(0, |last| last + 1);
+    let mut last = None;
     (0..end).filter(move |&number| {
         let is_stored = counts[number] > 0 || last.is_some_and(|last| number - last == max_flow);
         last = if is_stored { Some(number) } else { last };

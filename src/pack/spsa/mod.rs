@@ -50,14 +50,16 @@ struct Array {
 
 impl Array {
     fn new(options: &PackOptions) -> Result<Self> {
-        let ((height, width), (most_rows, most_cols)) = (options.block.unwrap_or((256, 8)), LARGEST_BLOCK);
+        let (height, width) = options.block.unwrap_or((256, 8));
+        let (most_rows, most_cols) = LARGEST_BLOCK;
         if !(1..=most_rows).contains(&height) || !(1..=most_cols).contains(&width) {
             return Err(Error::option(format!("--block is {height}x{width}; expected 1x1 to {most_rows}x{most_cols}")));
         }
         if options.threshold == Some(0) || options.max_flow == Some(0) {
             return Err(Error::option("expected at least 1 for --threshold and for --max-flow"));
         }
-        let (coloring, max_flow) = (options.coloring.unwrap_or(Coloring::Best), options.max_flow.unwrap_or(4));
+        let coloring = options.coloring.unwrap_or(Coloring::Best);
+        let max_flow = options.max_flow.unwrap_or(4);
         Ok(Self { height, width, threshold: options.threshold, coloring, max_flow })
     }
 
@@ -101,14 +103,17 @@ impl Array {
 }
 
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let (array, matrix) = (Array::new(options)?, &job.layer.matrix);
+    let array = Array::new(options)?;
+    let matrix = &job.layer.matrix;
     check_entries(matrix.nnz())?;
-    let (bands, dtype) = (matrix.bands(array.height), job.value_dtype());
+    let bands = matrix.bands(array.height);
+    let dtype = job.value_dtype();
     let packed: Vec<Blocks> =
         bands.par_iter().map_init(Default::default, |scratch, band| array.pack(band, dtype, scratch)).collect();
 
     let Array { height, width, threshold, coloring, max_flow } = array;
-    let (across, all) = (matrix.cols.div_ceil(width), packed.iter());
+    let across = matrix.cols.div_ceil(width);
+    let all = packed.iter();
     files.in_parallel(2, |half, files| {
         if half == 0 {
             let fill = |out: &mut dyn Write| all.clone().try_for_each(|band| out.write_all(&band.values));
@@ -137,11 +142,13 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     })?;
 
     let total = |count: fn(&Blocks) -> usize| packed.iter().map(count).sum::<usize>();
-    let (blocks, slashes, lower_bound) =
-        (total(|band| band.places.len()), total(|band| band.numbers.len()), total(|band| band.lower_bound));
+    let blocks = total(|band| band.places.len());
+    let slashes = total(|band| band.numbers.len());
+    let lower_bound = total(|band| band.lower_bound);
     let packed_rows = total(|band| band.heights.iter().map(|&height| height as usize).sum());
     let compression = matrix.rows as f64 * across as f64 / packed_rows.max(1) as f64;
-    let (cycles, dense_cycles) = (slashes + blocks * (width - 1), array.dense_cycles(matrix));
+    let cycles = slashes + blocks * (width - 1);
+    let dense_cycles = array.dense_cycles(matrix);
     let stats = fields! {
         "blocks": blocks, "packed_rows": packed_rows, "lower_bound": lower_bound, "compression": compression,
         "slashes": slashes, "cycles": cycles, "dense_cycles": dense_cycles, "padding": 0,
@@ -161,12 +168,17 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 
 /// Visits the entries slash by slash. Each one's line is its packed row.
 fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()>) -> Result<()> {
-    let (array, shape) = (Array::of(layer)?, (layer.record.stored_rows, layer.record.stored_cols));
+    let array = Array::of(layer)?;
+    let shape = (layer.record.stored_rows, layer.record.stored_cols);
     let corners = read_directory(layer, "", (array.height, array.width), shape)?;
     let numbers = |name| layer.unsigned(name).map(|array| array.numbers().collect::<Vec<_>>());
-    let (heights, directions, counts, slashes) =
-        (numbers("heights")?, numbers("directions")?, numbers("slashes")?, numbers("nr")?);
-    let (values, columns, labels) = (layer.values()?, layer.unsigned("index")?, layer.unsigned("labels")?);
+    let heights = numbers("heights")?;
+    let directions = numbers("directions")?;
+    let counts = numbers("slashes")?;
+    let slashes = numbers("nr")?;
+    let values = layer.values()?;
+    let columns = layer.unsigned("index")?;
+    let labels = layer.unsigned("labels")?;
     let pointers = layer.pointers("ptr", slashes.len(), values.len())?;
     if [&heights, &directions, &counts].iter().any(|array| array.len() != corners.len())
         || counts.iter().sum::<usize>() != slashes.len()
@@ -174,11 +186,14 @@ fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()
     {
         bail!("its arrays do not agree on the numbers of blocks, slashes and entries");
     }
-    let (mut first_slash, mut first_line, mut members) = (0, 0, Vec::new());
+    let mut first_slash = 0;
+    let mut first_line = 0;
+    let mut members = Vec::new();
     for (block, (top, left)) in corners.into_iter().enumerate() {
         let damaged =
             |what: &str| Err(Error::input(format!("the block at row {}, column {} {what}", top + 1, left + 1)));
-        let (height, stored) = (heights[block], first_slash..first_slash + counts[block]);
+        let height = heights[block];
+        let stored = first_slash..first_slash + counts[block];
         if directions[block] > 1 || !slashes[stored.clone()].is_sorted_by(|a, b| a < b && b - a <= array.max_flow) {
             return damaged("has slashes that do not rise, or a jump past the flow");
         }
@@ -186,7 +201,8 @@ fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()
         for slash in stored.clone() {
             let mut least = 0;
             for at in pointers[slash]..pointers[slash + 1] {
-                let (column, label) = (columns.get(at) as usize, labels.get(at) as usize);
+                let column = columns.get(at) as usize;
+                let label = labels.get(at) as usize;
                 let Some(row) = slashes[slash].checked_sub(column).filter(|&row| row < height) else {
                     return damaged("has an entry outside its packed rows");
                 };
@@ -215,7 +231,8 @@ fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()
         if array.threshold.is_some_and(|threshold| groups().any(|group| group.len() > threshold)) {
             return damaged("has a group past the threshold");
         }
-        (first_slash, first_line) = (stored.end, first_line + height);
+        first_slash = stored.end;
+        first_line = first_line + height;
     }
     Ok(())
 }
@@ -236,11 +253,15 @@ pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
 
 pub(crate) fn pair(layer: &BuiltLayer<'_>, operand: &Sparse) -> Result<Pair> {
     let array = Array::of(layer)?;
-    let (mut x, mut lines, mut colorer, mut scratch) = (Vec::new(), 0, Colorer::default(), BlockScratch::default());
+    let mut x = Vec::new();
+    let mut lines = 0;
+    let mut colorer = Colorer::default();
+    let mut scratch = BlockScratch::default();
     for band in operand.bands(array.height) {
         band.for_each_block(array.width, &mut scratch, |place, entries| {
             let (height, _) = colorer.color(entries, array.width, array.threshold, array.coloring);
-            let (top, left) = (band.top as u32, (place * array.width) as u32);
+            let top = band.top as u32;
+            let left = (place * array.width) as u32;
             for (row, &group) in colorer.rows().zip(&colorer.groups) {
                 let placed =
                     |entry: &Entry| Entry { row: top + entry.row, column: left + entry.column, value: entry.value };

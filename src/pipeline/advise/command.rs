@@ -7,7 +7,8 @@ use crate::pipeline::Selection;
 
 /// They start with a space, and are quoted for a shell. Weights that came through a pipe must be piped again.
 pub(super) fn input_arguments(weights: &Weights, options: &AdviseOptions) -> String {
-    let (read, Selection { only, skip, keep_dense, force }) = (&weights.options, &options.layers);
+    let read = &weights.options;
+    let Selection { only, skip, keep_dense, force } = &options.layers;
     let raised = |limit: fn(&Limits) -> u64| {
         Vec::from_iter((limit(&read.limits) != limit(&Limits::default())).then(|| limit(&read.limits).to_string()))
     };

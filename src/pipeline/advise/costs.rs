@@ -84,7 +84,8 @@ impl Question<'_> {
             (None, own) => own,
         };
         let job = |dtype: Dtype| {
-            let (layer, &Self { may_be_dense, limits, .. }) = (layer.clone().rounded(dtype)?, self);
+            let layer = layer.clone().rounded(dtype)?;
+            let &Self { may_be_dense, limits, .. } = self;
             Ok(Job { layer, dtype, pattern: None, may_be_dense, activations: None, limits })
         };
         let encoders = candidates.iter().filter_map(|candidate| candidate.backend.check(self.dtype).ok());

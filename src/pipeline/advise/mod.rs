@@ -106,10 +106,12 @@ pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
         false,
     )?;
     let limits = &weights.options.limits;
-    let (mut report, is_selected) = (plan.report(&weights), |index: usize| plan.choices[index].is_selected);
+    let mut report = plan.report(&weights);
+    let is_selected = |index: usize| plan.choices[index].is_selected;
     let chosen: Vec<usize> = (0..weights.layers.len()).filter(|&index| is_selected(index)).collect();
     let times = options.times.as_deref().map(|path| read_times(path, &weights, &chosen, &mut report.warnings));
-    let (times, candidates) = (times.transpose()?, costs::candidates());
+    let times = times.transpose()?;
+    let candidates = costs::candidates();
     let batch = times.as_ref().map_or(sizes.batch, |b| b.cols);
 
     let layers = layers::for_each(&weights, &plan, "advising", None, is_selected, |index, layer, _| {
@@ -169,9 +171,11 @@ fn check_room(matrix: &Matrix, limits: &Limits) -> Result<()> {
 }
 
 fn read_times(path: &Path, a: &Weights, chosen: &[usize], warnings: &mut Vec<String>) -> Result<Sparse> {
-    let (info, ReadOptions { limits, progress, .. }) = (&a.layers[chosen[0]], &a.options);
+    let info = &a.layers[chosen[0]];
+    let ReadOptions { limits, progress, .. } = &a.options;
     if chosen.len() > 1 {
-        let (count, name) = (chosen.len(), &info.name);
+        let count = chosen.len();
+        let name = &info.name;
         return Err(Error::option(format!(
             "--times takes one layer, and {count} are chosen; add one, as in --layer {name}"
         )));
@@ -234,7 +238,9 @@ fn enter(advice: &mut Advice, Candidate { backend, options }: &Candidate, total:
         Err(_) => {}
         Ok(Cost::Format { bytes, padding }) => {
             if advice.formats.iter().all(|other| other.name != name || other.bytes > bytes) {
-                let (name, command, options) = (name.into(), command(options), (*options).into());
+                let name = name.into();
+                let command = command(options);
+                let options = (*options).into();
                 advice.formats.push(FormatCost { name, options, bytes, padding, command });
             }
         }

@@ -39,13 +39,15 @@ impl Run<'_> {
         if !pruner.options.recover {
             return Ok((pass, 0));
         }
-        let (steps, holds_back) = (pruner.options.recover_steps, pruner.accuracy().held_back);
+        let steps = pruner.options.recover_steps;
+        let holds_back = pruner.accuracy().held_back;
         self.session.recover(pass, Recovery { steps, haste, is_trained: &self.is_trained, holds_back }, warnings)
     }
 
     /// The pass that the options ask for, and its steps of training.
     fn choose(&self, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
-        let (session, recipes) = (&self.session, &self.recipes);
+        let session = &self.session;
+        let recipes = &self.recipes;
         let vectors = self.trials.as_ref().map_or(&[][..], |trials| &trials.vectors);
         let ladder = || session.ladder(recipes, vectors, self.plan.needs_pattern);
         let pass = match self.plan.sparsity {
@@ -131,7 +133,8 @@ impl Plan {
         let stored_as: Vec<_> =
             self.stored_as.iter().enumerate().map(|(index, own)| own.filter(|_| is_float(index))).collect();
         let mut session = Session::new(weights, batches);
-        (session.scheme, session.stored_as) = (scheme.as_ref(), &stored_as);
+        session.scheme = scheme.as_ref();
+        session.stored_as = &stored_as;
         let has_choice = self.pruner.options.recover || self.search_option().is_some();
         let trials =
             has_choice.then(|| Trials::new(weights, scheme.as_ref(), session.vectors_per_sample()?)).transpose()?;

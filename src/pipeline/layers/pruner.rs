@@ -67,9 +67,11 @@ impl Pruning {
     }
 
     fn check(&self, plan: &Plan) -> Result<()> {
-        let (method, has_samples) = (self.method(), self.calibration.is_some() || self.eval.is_some());
+        let method = self.method();
+        let has_samples = self.calibration.is_some() || self.eval.is_some();
         let search = plan.search_option().map(|(option, _)| option);
-        let (is_searching, search) = (search.is_some(), search.unwrap_or_default());
+        let is_searching = search.is_some();
+        let search = search.unwrap_or_default();
         let chooses_patterns = is_searching && (plan.needs_pattern || search == "--max-error");
         let has_groups = plan.sparsity.is_some_and(|sparsity| sparsity.pattern().is_some())
             || plan.choices.iter().any(|choice| choice.rule.sparsity().and_then(Sparsity::pattern).is_some());
@@ -171,7 +173,8 @@ impl Pruner {
 
     /// The options that affect the output. The samples go by their content, since a path depends on the folder.
     pub fn settings(&self) -> Fields {
-        let (options, flag) = (&self.options, |is_set: bool| is_set.then_some(true));
+        let options = &self.options;
+        let flag = |is_set: bool| is_set.then_some(true);
         let [calibration, eval, tokenizer] = self.samples.as_ref().map(Samples::checksums).unwrap_or_default();
         fields! {
             "method": options.method(),

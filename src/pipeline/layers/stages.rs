@@ -32,8 +32,10 @@ impl Plan {
 
     /// The model stage: does all that spans a graph, and leaves the result in `weights`.
     pub(in crate::pipeline) fn prepare(&mut self, weights: &mut Weights) -> Result<()> {
-        let (count, options) = (self.choices.len(), &self.pruner.options);
-        let (samples, folds) = (self.pruner.samples.as_ref(), options.permutes() && weights.has_graph());
+        let count = self.choices.len();
+        let options = &self.pruner.options;
+        let samples = self.pruner.samples.as_ref();
+        let folds = options.permutes() && weights.has_graph();
         let batches = samples
             .filter(|samples| samples.are_for_graph(weights))
             .map(|samples| samples.batches(weights))
@@ -48,7 +50,8 @@ impl Plan {
             let changed = (0..count).filter(|&index| self.touches(index)).map(|index| weights.load_size(index) as u128);
             weights.options.limits.check_memory("holding its new weights", changed.sum())?;
         }
-        let (mut outcomes, mut warnings) = (vec![Outcome::default(); count], Vec::new());
+        let mut outcomes = vec![Outcome::default(); count];
+        let mut warnings = Vec::new();
         if folds {
             let patterns: Vec<_> = (0..count).map(|index| self.pattern_to_order_for(index)).collect();
             let session = batches.as_ref().map(|batches| Session::new(weights, batches));
@@ -78,15 +81,18 @@ impl Plan {
                 Some(quantised) => *weights = quantised,
                 None => weights.apply(pass.edits)?,
             }
-            (self.pruner.accuracy, self.pruner.is_pruned) = (Some(accuracy), true);
+            self.pruner.accuracy = Some(accuracy);
+            self.pruner.is_pruned = true;
         }
-        (self.pruner.outcomes, self.pruner.warnings) = (outcomes, warnings);
+        self.pruner.outcomes = outcomes;
+        self.pruner.warnings = warnings;
         Ok(())
     }
 
     /// The layer stage: does what is left to do to a loaded layer. Also says whether that changed its weights.
     pub(super) fn prune(&self, weights: &Weights, index: usize, layer: &mut Layer) -> Result<(Outcome, bool)> {
-        let (Pruner { options, samples, outcomes, is_pruned, .. }, limits) = (&self.pruner, &weights.options.limits);
+        let Pruner { options, samples, outcomes, is_pruned, .. } = &self.pruner;
+        let limits = &weights.options.limits;
         let mut outcome = outcomes.get(index).cloned().unwrap_or_default();
         let pattern = self.pattern_to_order_for(index).filter(|_| !weights.has_graph());
         let sparsity = self.sparsity_of(index).filter(|_| !options.permute_only);

@@ -31,7 +31,8 @@ impl<'a> Trials<'a> {
     fn costs(&self, choice: &str, edits: &Edits, scheme: Option<&Scheme>) -> Result<Trial> {
         let Self { weights, vectors, generator, .. } = self;
         let of_layer = |index: usize| -> Result<(f64, u64, u64)> {
-            let (info, mut layer) = (&weights.layers[index], weights.load(index)?);
+            let info = &weights.layers[index];
+            let mut layer = weights.load(index)?;
             if let Some(edited) = weights.edited(edits, index).filter(|_| !info.is_depthwise()) {
                 layer.matrix = Matrix::F32(edited);
             }

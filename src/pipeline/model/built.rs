@@ -35,7 +35,8 @@ impl<'a> BuiltModel<'a> {
 
     /// Its source as it is now, whatever its checksum. Gives `None` for C if there is no compiler.
     pub(super) fn code(&self) -> Result<Option<Code>> {
-        let (folder, name) = (self.folder, self.source_name());
+        let folder = self.folder;
+        let name = self.source_name();
         let text = folder.read_unchecked(&name)?;
         if runs_on_host(folder) {
             return Ok(NativeModel::build(&folder.path, &self.record.name)?.map(Code::Native));
@@ -54,7 +55,8 @@ impl<'a> BuiltModel<'a> {
         Ok(match *code {
             Code::Native(ref native) => Box::new(native.start(self.trial.most_instructions)?),
             Code::Assembly { ref program, tile } => {
-                let (name, budget) = (&self.record.name, self.trial.most_instructions);
+                let name = &self.record.name;
+                let budget = self.trial.most_instructions;
                 Box::new(SimulatedModel { program, name, vlen, tile, budget, models_cache, counts: None })
             }
         })
@@ -67,7 +69,8 @@ impl<'a> BuiltModel<'a> {
 
     /// The value of one of the inputs that were frozen.
     pub(super) fn frozen(&self, index: usize) -> Result<Tensor> {
-        let (name, ty) = (self.record.frozen_file(index), self.record.frozen[index].ty());
+        let name = self.record.frozen_file(index);
+        let ty = self.record.frozen[index].ty();
         let bytes = self.folder.read_listed(&name).at(self.folder.path.display())?;
         if bytes.len() != ty.bytes() {
             bail!("{name} does not hold {ty}");

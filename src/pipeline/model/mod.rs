@@ -188,7 +188,8 @@ fn freeze(
 ) -> Result<()> {
     for (port, binding) in network.inputs.iter().zip(bindings) {
         if let Binding::Frozen(tensor) = binding {
-            let (file, bytes) = (record.frozen_file(record.frozen.len()), tensor.bytes());
+            let file = record.frozen_file(record.frozen.len());
+            let bytes = tensor.bytes();
             files.stream(file, Dtype::U8, vec![bytes.len()], |out| out.write_all(bytes))?;
             record.frozen.push(TensorRecord::new(network.name(port.wire), &tensor.ty));
         }

@@ -15,7 +15,8 @@ impl BuiltModel<'_> {
         vlen: usize,
         warnings: &mut Vec<String>,
     ) -> Result<(Vec<Tensor>, Option<Counts>)> {
-        let (place, source) = (self.folder.path.display(), self.source_name());
+        let place = self.folder.path.display();
+        let source = self.source_name();
         let code = self.code().at(&place)?.ok_or_else(|| Error::input(NO_COMPILER).at(&place))?;
         // Trying out an edit to the code is a fair use of the simulator.
         if self.folder.read_listed(&source).is_err() {

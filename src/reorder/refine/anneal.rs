@@ -24,7 +24,8 @@ pub(super) fn anneal(
     let rounds = if order.len() <= tile * MOST_TILES { 1 } else { (sweeps / SWEEPS_PER_ROUND).max(2) };
     let per_round = sweeps / rounds;
     for round in 0..rounds {
-        let (groups, seed) = (groups(matrix, columns, order, tile, random), random.next());
+        let groups = groups(matrix, columns, order, tile, random);
+        let seed = random.next();
         let improve = |scratch: &mut Vec<u32>, tiles: &Vec<u32>| {
             let members: Vec<&[u32]> = tiles.iter().map(|&id| rows_of(order, tile, id)).collect();
             let mut group = Group::new(matrix, &members, scratch);
@@ -56,9 +57,11 @@ fn rows_of(order: &[u32], tile: usize, id: u32) -> &[u32] {
 /// Grows each group by random steps from a tile's row, through a column, to another row's tile.
 fn groups(matrix: &Lists, columns: &Lists, order: &[u32], tile: usize, random: &mut Random) -> Vec<Vec<u32>> {
     const STEPS_TO_FIND_A_TILE: usize = 24;
-    let (tiles, positions) = (order.len().div_ceil(tile), positions(order));
+    let tiles = order.len().div_ceil(tile);
+    let positions = positions(order);
     let size = tiles.div_ceil(tiles.div_ceil(MOST_TILES));
-    let (mut is_free, mut groups) = (vec![true; tiles], Vec::<Vec<u32>>::new());
+    let mut is_free = vec![true; tiles];
+    let mut groups = Vec::<Vec<u32>>::new();
     let start = random.below(tiles);
     let mut in_turn = (start..tiles).chain(0..start);
     for taken in 0..tiles {

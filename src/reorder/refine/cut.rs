@@ -27,7 +27,8 @@ pub(super) struct Cut<'a> {
 impl<'a> Cut<'a> {
     /// Side 0 should weigh `target`.
     pub fn new(graph: &'a Hypergraph, sides: Vec<u8>, target: usize, tolerance: u32) -> Self {
-        let (mut gains, mut cost) = (vec![0; graph.len()], 0);
+        let mut gains = vec![0; graph.len()];
+        let mut cost = 0;
         let count = |(pins, &weight): (&[u32], &u32)| {
             let ones: u32 = pins.iter().map(|&pin| u32::from(sides[pin as usize])).sum();
             let counts = [pins.len() as u32 - ones, ones];
@@ -43,7 +44,8 @@ impl<'a> Cut<'a> {
         let counts = graph.pins.iter().zip(&graph.net_weights).map(count).collect();
         let weight: i64 =
             graph.weights.iter().zip(&sides).map(|(&weight, &side)| i64::from(weight) * i64::from(1 - side)).sum();
-        let (excess, tolerance) = (weight - target as i64, i64::from(tolerance));
+        let excess = weight - target as i64;
+        let tolerance = i64::from(tolerance);
         Self { graph, sides, counts, gains, cost, excess, tolerance, raised: Vec::new() }
     }
 
@@ -72,9 +74,11 @@ impl<'a> Cut<'a> {
             queued[usize::from(side)].push(key(gain, 0, vertex as u32));
         }
         let mut queues = queued.map(BinaryHeap::from);
-        let (mut is_moved, mut moves) = (vec![false; self.graph.len()], Vec::new());
+        let mut is_moved = vec![false; self.graph.len()];
+        let mut moves = Vec::new();
         let patience = (self.graph.len() / 8).clamp(8, 64) + self.graph.len() / 256;
-        let (mut best, mut kept) = (self.rank(), 0);
+        let mut best = self.rank();
+        let mut kept = 0;
         while moves.len() < kept + patience {
             let mut top = |side: usize| loop {
                 let (gain, vertex) = unkey(*queues[side].peek()?);
@@ -101,7 +105,8 @@ impl<'a> Cut<'a> {
                 ));
             }
             if self.rank() < best {
-                (best, kept) = (self.rank(), moves.len());
+                best = self.rank();
+                kept = moves.len();
             }
         }
         moves[kept..].iter().rev().for_each(|&vertex| self.flip(vertex));
@@ -109,12 +114,14 @@ impl<'a> Cut<'a> {
 
     fn flip(&mut self, vertex: u32) {
         let Self { graph, sides, gains, raised, .. } = self;
-        let (from, gain) = (sides[vertex as usize], gains[vertex as usize]);
+        let from = sides[vertex as usize];
+        let gain = gains[vertex as usize];
         sides[vertex as usize] = 1 - from;
         raised.clear();
         for &net in &graph.nets[vertex] {
             let counts = &mut self.counts[net as usize];
-            let (left, joined) = (counts[usize::from(from)] - 1, counts[usize::from(1 - from)]);
+            let left = counts[usize::from(from)] - 1;
+            let joined = counts[usize::from(1 - from)];
             (counts[usize::from(from)], counts[usize::from(1 - from)]) = (left, joined + 1);
             if left > 1 && joined > 1 {
                 continue;

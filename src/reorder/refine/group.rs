@@ -79,7 +79,8 @@ impl Group {
     pub fn new(matrix: &Lists, tiles: &[&[u32]], scratch: &mut [u32]) -> Self {
         let members = || tiles.iter().copied().flatten().map(|&row| &matrix[row]);
         // A column's entry goes from 0 to NONE in its first row, and to its number from 1 in its second.
-        let (mut columns, mut touched) = (0, Vec::new());
+        let mut columns = 0;
+        let mut touched = Vec::new();
         for &column in members().flatten() {
             let entry = &mut scratch[column as usize];
             if *entry == 0 {
@@ -110,7 +111,8 @@ impl Group {
     /// Counts a row into its tile, or with a `change` of -1 out of it.
     #[inline]
     fn count(&mut self, row: usize, change: i16) {
-        let (tile, tiles) = (usize::from(self.tile_of[row]), self.excess.len());
+        let tile = usize::from(self.tile_of[row]);
+        let tiles = self.excess.len();
         self.excess[tile] += i64::from(change);
         for &column in &self.rows[row as u32] {
             // In a tile so large that this wraps, a move is merely mispriced.
@@ -130,7 +132,8 @@ impl Group {
 
     #[inline]
     fn share(&self, row: usize, shared: &mut Shared) {
-        let (columns, home) = (&self.rows[row as u32], self.tile_of[row]);
+        let columns = &self.rows[row as u32];
+        let home = self.tile_of[row];
         shared.depth = (usize::BITS - columns.len().leading_zeros()) as usize;
         shared.at_home = 0;
         // Three planes in registers hold the sum of seven columns.
@@ -164,7 +167,8 @@ impl Group {
         let mut shared = Shared { planes: [0; 32], depth: 0, at_home: 0 };
         for row in 0..self.tile_of.len() {
             self.share(row, &mut shared);
-            let (home, word) = (usize::from(self.tile_of[row]), random.next());
+            let home = usize::from(self.tile_of[row]);
+            let word = random.next();
             let to_beat = shared.at_home * LOAD - stiffness * (self.excess[home] - 1) - heat(word as u32, temperature);
             let likely = shared.at_least(((to_beat - stiffness * 2) / LOAD + 1).max(1)) & !(1 << home);
             let turn = (word >> 32) as u32 % 64;

@@ -23,7 +23,8 @@ pub(super) fn split_hubs(arrangement: &Arrangement, columns: &Lists, tile: usize
     let mut by_length: Vec<u32> = (0..rows.len() as u32).collect();
     by_length.chunks_mut(tile).for_each(|members| members.sort_by_key(|&row| rows[row].len()));
 
-    let (mut pieces, mut votes) = (Vec::new(), vec![0u32; rows.len().div_ceil(tile)]);
+    let mut pieces = Vec::new();
+    let mut votes = vec![0u32; rows.len().div_ceil(tile)];
     for hub in (0..rows.len() as u32).filter(|&row| is_hub[row as usize]) {
         for share in offers(hub, rows, columns, &is_hub, tile, &mut votes).chunk_by(|a, b| a.0 == b.0) {
             // The piece is an extra row, and the row that it pushes out may find none of its columns.
@@ -36,8 +37,11 @@ pub(super) fn split_hubs(arrangement: &Arrangement, columns: &Lists, tile: usize
     }
     pieces.sort_by_key(|piece| Reverse(piece.gain));
 
-    let (mut order, mut taken): (Vec<u32>, _) = ((0..rows.len() as u32).collect(), vec![0; votes.len()]);
-    let (mut added, mut sources, mut given) = (Lists::with_capacity(0, 0), arrangement.row_sources.clone(), Vec::new());
+    let mut order: Vec<u32> = (0..rows.len() as u32).collect();
+    let mut taken = vec![0; votes.len()];
+    let mut added = Lists::with_capacity(0, 0);
+    let mut sources = arrangement.row_sources.clone();
+    let mut given = Vec::new();
     for piece in pieces.into_iter().take(rows.len().saturating_sub(1) / 100) {
         let members = by_length.chunks(tile).nth(piece.tile).expect("the piece is for one of the tiles");
         let Some(&pushed_out) = members[..members.len() / 2].get(taken[piece.tile]) else { continue };
@@ -54,8 +58,8 @@ pub(super) fn split_hubs(arrangement: &Arrangement, columns: &Lists, tile: usize
     order[rows.len()..].sort_unstable();
     given.sort_unstable();
 
-    let (mut entries, mut given) =
-        (Lists::with_capacity(sources.len(), rows.items.len()), given.into_iter().peekable());
+    let mut entries = Lists::with_capacity(sources.len(), rows.items.len());
+    let mut given = given.into_iter().peekable();
     for (id, row) in rows.iter().enumerate() {
         entries.push(row.iter().copied().filter(|&column| given.next_if_eq(&(id as u32, column)).is_none()));
     }

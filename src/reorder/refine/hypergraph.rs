@@ -31,7 +31,8 @@ impl Hypergraph {
         weights: Vec<u32>,
         most_pins: usize,
     ) -> Self {
-        let (mut pins, mut net_weights) = (Lists::with_capacity(columns.len(), columns.items.len()), Vec::new());
+        let mut pins = Lists::with_capacity(columns.len(), columns.items.len());
+        let mut net_weights = Vec::new();
         // The last place stands for NONE, which every net has seen already.
         let mut seen_by = vec![NONE; weights.len() + 1];
         // Equal nets tend to be near each other, so a small table that forgets finds most of them.
@@ -86,7 +87,8 @@ impl Hypergraph {
         let mut leaders: Vec<u32> = (0..self.len() as u32).collect();
         let mut visits = leaders.clone();
         visits.chunks_mut(SHUFFLED_RUN).for_each(|run| random.shuffle_forwards(run));
-        let (mut weights, mut ratings) = (self.weights.clone(), Ratings::new(self.len()));
+        let mut weights = self.weights.clone();
+        let mut ratings = Ratings::new(self.len());
         let mut loner = None;
         for vertex in visits {
             let weight = self.weights[vertex as usize];
@@ -105,11 +107,13 @@ impl Hypergraph {
                 weights[leader as usize] += weight;
             }
         }
-        let (mut labels, mut count) = (vec![NONE; self.len()], 0);
+        let mut labels = vec![NONE; self.len()];
+        let mut count = 0;
         for leader in &mut leaders {
             let label = &mut labels[*leader as usize];
             if *label == NONE {
-                (*label, count) = (count, count + 1);
+                *label = count;
+                count = count + 1;
             }
             *leader = *label;
         }
@@ -131,7 +135,9 @@ fn smallest_nets(pins: &Lists, weights: &[u32], most_pins: usize) -> (Lists, Vec
         taken
     });
     // The class that fits only in part is thinned evenly, so that no region of the graph loses all its nets.
-    let (mut kept, mut kept_weights, mut credit) = (Lists::with_capacity(0, most_pins), Vec::new(), [0; CLASSES]);
+    let mut kept = Lists::with_capacity(0, most_pins);
+    let mut kept_weights = Vec::new();
+    let mut credit = [0; CLASSES];
     for (net, weight, class) in nets() {
         credit[class] += allowed[class];
         if credit[class] >= totals[class] {
@@ -160,7 +166,8 @@ impl Ratings {
 
     /// Reads about `budget` pins, which keeps hubs from taking quadratic time.
     fn gather(&mut self, graph: &Hypergraph, vertex: u32, leaders: &[u32], budget: usize, random: &mut Random) {
-        let (mut total, salt) = (0, random.next() | 1);
+        let mut total = 0;
+        let salt = random.next() | 1;
         self.nets.clear();
         self.nets.extend(graph.nets[vertex].iter().take(budget).map(|&net| {
             let size = graph.pins[net].len();
@@ -171,7 +178,8 @@ impl Ratings {
         if total > budget {
             self.nets.sort_unstable();
         }
-        let (mut read, mut count) = (0, 0);
+        let mut read = 0;
+        let mut count = 0;
         for net in self.nets.iter().map(|&key| key as u32) {
             let mut pins = &graph.pins[net];
             let tie = graph.net_weights[net as usize] as f32 / (pins.len() - 1) as f32;

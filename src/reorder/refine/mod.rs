@@ -46,7 +46,8 @@ pub(super) fn refine(arrangement: &mut Arrangement, traversal: &[u32], tile: usi
 
 fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_split: bool, effort: &Effort) {
     let mut random = Random(0);
-    let (rows, cols) = (arrangement.rows(), arrangement.cols());
+    let rows = arrangement.rows();
+    let cols = arrangement.cols();
     // In the traversal's order, and with columns by first use, neighbours lie close in memory.
     let near = by_first_use(arrangement.entries.select(traversal), cols);
     let graph = Hypergraph::new(&near.transposed(cols), |_| 1, |row| row, vec![1; rows], usize::MAX);
@@ -74,7 +75,8 @@ fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_spl
 }
 
 fn loads(rows: &Lists, cols: usize, order: &[u32], tile: usize) -> usize {
-    let (mut last_tiles, mut loads) = (vec![u32::MAX; cols], 0);
+    let mut last_tiles = vec![u32::MAX; cols];
+    let mut loads = 0;
     for (id, members) in (0..).zip(order.chunks(tile)) {
         for &column in members.iter().flat_map(|&row| &rows[row]) {
             loads += usize::from(std::mem::replace(&mut last_tiles[column as usize], id) != id);
@@ -84,11 +86,13 @@ fn loads(rows: &Lists, cols: usize, order: &[u32], tile: usize) -> usize {
 }
 
 fn by_first_use(mut rows: Lists, cols: usize) -> Lists {
-    let (mut names, mut count) = (vec![u32::MAX; cols], 0);
+    let mut names = vec![u32::MAX; cols];
+    let mut count = 0;
     for column in &mut rows.items {
         let name = &mut names[*column as usize];
         if *name == u32::MAX {
-            (*name, count) = (count, count + 1);
+            *name = count;
+            count = count + 1;
         }
         *column = *name;
     }

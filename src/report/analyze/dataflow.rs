@@ -20,8 +20,11 @@ pub(crate) struct Traffic {
 impl Traffic {
     /// `lanes` rows of A, or columns of B, are worked on at once and share what they read. C is not counted.
     pub fn dense(a: &Sparse, n: usize, lanes: usize) -> Self {
-        let (fetches, passes) = (Fetches::of(a, lanes).ideal as u128, a.rows.div_ceil(lanes) as u128);
-        let (strips, nnz, n) = (n.div_ceil(lanes) as u128, a.nnz() as u128, n as u128);
+        let fetches = Fetches::of(a, lanes).ideal as u128;
+        let passes = a.rows.div_ceil(lanes) as u128;
+        let strips = n.div_ceil(lanes) as u128;
+        let nnz = a.nnz() as u128;
+        let n = n as u128;
         let b = a.cols as u128 * n;
         let moved =
             [[nnz, passes * b, 0, 0], [nnz, b, 2 * nnz * n, 0], [nnz, fetches * n, 0, 0], [strips * nnz, b, 0, 0]];

@@ -44,7 +44,8 @@ pub(crate) struct Tiles {
 
 impl From<Spread> for Lengths {
     fn from(spread: Spread) -> Self {
-        let (mean, max) = (spread.mean(), spread.longest);
+        let mean = spread.mean();
+        let max = spread.longest;
         let imbalance = if max == 0 { 1.0 } else { max as f64 / mean };
         Self { mean, variance: spread.variance(), max, imbalance, variation: spread.variation() }
     }
@@ -79,10 +80,12 @@ fn column_spread(matrix: &Sparse) -> Spread {
 
 fn tiles(matrix: &Sparse) -> (Tiles, Tiles) {
     let mut seen = Seen::below(matrix.cols.div_ceil(TILE));
-    let (mut counts, mut densities) = ([0; 2], [0.0; 2]);
+    let mut counts = [0; 2];
+    let mut densities = [0.0; 2];
     let last_start = matrix.cols.saturating_sub(1) / TILE * TILE;
     for band in matrix.bands(TILE) {
-        let (height, nnz) = (TILE.min(matrix.rows - band.top) as f64, band.nnz() as f64);
+        let height = TILE.min(matrix.rows - band.top) as f64;
+        let nnz = band.nnz() as f64;
         let in_last = band.columns().iter().filter(|&&column| column as usize >= last_start).count() as f64;
         seen.extend(band.columns().iter().map(|&column| column / TILE as u32));
         counts = [counts[0] + 1, counts[1] + seen.take_count()];
@@ -115,7 +118,8 @@ pub(crate) struct Fetches {
 
 impl Fetches {
     pub fn of(matrix: &Sparse, batch_rows: usize) -> Self {
-        let (listed, baseline) = (matrix.row_ids.len(), matrix.nnz());
+        let listed = matrix.row_ids.len();
+        let baseline = matrix.nnz();
         let batches = listed.div_ceil(batch_rows);
         let count = |seen: &mut Seen, batch: usize| {
             let starts = &matrix.starts[batch * batch_rows..=listed.min((batch + 1) * batch_rows)];
@@ -129,8 +133,8 @@ impl Fetches {
             .with_min_len(batches / 16)
             .map_init(|| Seen::below(matrix.cols), count)
             .reduce(|| (0, 0, 0), |a, b| (a.0 + b.0, a.1 + b.1, a.2 + b.2));
-        let (per_batch, reduction) =
-            (ideal as f64 / batches.max(1) as f64, (baseline - ideal) as f64 / baseline.max(1) as f64);
+        let per_batch = ideal as f64 / batches.max(1) as f64;
+        let reduction = (baseline - ideal) as f64 / baseline.max(1) as f64;
         Self { batch_rows, batches, baseline, ideal, per_batch, reduction, lower_bound, upper_bound }
     }
 }
@@ -140,7 +144,8 @@ impl fmt::Display for Features {
         let Self { rows, cols, nnz, density, bands, tiles, .. } = self;
         writeln!(f, "{rows} x {cols}, {nnz} non-zeros, density {:.3}%", 100.0 * density)?;
         for (lines, lengths) in [("rows", self.row_lengths), ("columns", self.column_lengths)] {
-            let (Lengths { mean, max, imbalance, .. }, deviation) = (lengths, lengths.variance.sqrt());
+            let Lengths { mean, max, imbalance, .. } = lengths;
+            let deviation = lengths.variance.sqrt();
             writeln!(
                 f,
                 "  {lines}: mean {mean:.1}, deviation {deviation:.1}, longest {max} ({imbalance:.1} times the mean)"

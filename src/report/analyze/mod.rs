@@ -82,7 +82,8 @@ pub struct RowLengths {
 }
 
 pub(crate) fn facts(index: usize, layer: &Layer<Sparse>, left_dense: Option<String>) -> LayerFacts {
-    let (info, matrix) = (&layer.info, &layer.matrix);
+    let info = &layer.info;
+    let matrix = &layer.matrix;
     let pattern = matrix.tightest_pattern(layer.span());
     let is_tighter = |flat: &Pattern| pattern.is_none_or(|pattern| flat.n() * pattern.m() < pattern.n() * flat.m());
     // Any mask fits some loose pattern by chance, so only one that halves the weights is worth a word.
@@ -111,7 +112,8 @@ pub(crate) fn facts(index: usize, layer: &Layer<Sparse>, left_dense: Option<Stri
 /// A Conv's weights with K in the order that they are stored in, (C, R, S), if that is another order.
 pub(crate) fn flattened(layer: &Layer<Sparse>) -> Option<Sparse> {
     let conv = layer.info.conv.as_ref().filter(|conv| !conv.depthwise && !layer.has_maps())?;
-    let (channels, taps) = (conv.channels as u32, (layer.matrix.cols / conv.channels) as u32);
+    let channels = conv.channels as u32;
+    let taps = (layer.matrix.cols / conv.channels) as u32;
     let moved = |entry: Entry| Entry { column: entry.column % channels * taps + entry.column / channels, ..entry };
     (taps > 1).then(|| {
         Sparse::from_entries(

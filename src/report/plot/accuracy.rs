@@ -21,11 +21,13 @@ pub(super) fn section(accuracy: &Value) -> String {
     let Some(dense) = trials.first() else { return String::new() };
     let metrics = || METRICS.into_iter().filter(|&name| accuracy["metrics"][name].is_object());
     let row = |trial: &Value| {
-        let (cycles, bytes) = (trial["modelled_cycles"].as_u64()?, trial["bytes"].as_f64()?);
+        let cycles = trial["modelled_cycles"].as_u64()?;
+        let bytes = trial["bytes"].as_f64()?;
         let share = bar(cycles as f64 / dense["modelled_cycles"].as_f64()?.max(1.0));
         let figures = [&trial["error"]].into_iter().chain(metrics().map(|name| &trial["metrics"][name]["pruned"]));
         let figures: String = figures.map(|figure| format!("<td>{}", text(figure).unwrap_or_default())).collect();
-        let (choice, macs) = (text(&trial["choice"])?, 100.0 * trial["macs"].as_f64()?);
+        let choice = text(&trial["choice"])?;
+        let macs = 100.0 * trial["macs"].as_f64()?;
         Some(format!(
             "<tr><td>{choice}<td>{macs:.1}%<td>{}<td>{share}<td>{}{figures}\n",
             grouped(cycles),

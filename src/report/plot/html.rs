@@ -119,8 +119,8 @@ fn section(layer: &Value, gallery: &Gallery) -> Result<String> {
     for (stage, picture) in
         layer["index"].as_u64().and_then(|index| gallery.get(&(index as usize))).into_iter().flatten()
     {
-        let (data, caption) =
-            (base64::engine::general_purpose::STANDARD.encode(picture.image.to_png()?), escape(&picture.caption));
+        let data = base64::engine::general_purpose::STANDARD.encode(picture.image.to_png()?);
+        let caption = escape(&picture.caption);
         figures += &format!(
             "<figure><figcaption><b>{stage}</b>{caption}</figcaption><img alt=\"{stage}: {caption}\" src=\"data:image/png;base64,{data}\"></figure>\n"
         );
@@ -130,7 +130,8 @@ fn section(layer: &Value, gallery: &Gallery) -> Result<String> {
         describe(key, &layer[key], &mut facts);
     }
     describe("", &layer["stats"], &mut facts);
-    let (index, name) = (&layer["index"], text(&layer["name"]).unwrap_or_default());
+    let index = &layer["index"];
+    let name = text(&layer["name"]).unwrap_or_default();
     Ok(format!("<h2 id=\"layer{index}\">{name}</h2>\n<section>\n{figures}<dl>{facts}</dl></section>\n"))
 }
 

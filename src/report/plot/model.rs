@@ -41,16 +41,20 @@ pub(super) fn section(model: &Value) -> String {
 
 fn arena(model: &Value) -> String {
     let rectangle = |(index, buffer): (usize, &Value)| {
-        let (first, last) = (buffer["first_step"].as_u64()?, buffer["last_step"].as_u64()?);
-        let (offset, bytes) = (&buffer["offset"], &buffer["bytes"]);
-        let (steps, hue) = (last + 1 - first, index * HUE_STEP % 360);
+        let first = buffer["first_step"].as_u64()?;
+        let last = buffer["last_step"].as_u64()?;
+        let offset = &buffer["offset"];
+        let bytes = &buffer["bytes"];
+        let steps = last + 1 - first;
+        let hue = index * HUE_STEP % 360;
         Some(format!(
             "<rect x=\"{first}\" y=\"{offset}\" width=\"{steps}\" height=\"{bytes}\" fill=\"hsl({hue} 55% 55% / 0.8)\">\
              <title>{bytes} bytes at {offset}, steps {first} to {last}</title></rect>\n"
         ))
     };
     let rectangles: String = list(&model["buffers"]).iter().enumerate().filter_map(rectangle).collect();
-    let (steps, bytes) = (list(&model["steps"]).len().max(1), &model["arena_bytes"]);
+    let steps = list(&model["steps"]).len().max(1);
+    let bytes = &model["arena_bytes"];
     format!(
         "<svg role=\"img\" aria-label=\"The arena\" width=\"100%\" height=\"320\" viewBox=\"0 0 {steps} {bytes}\" \
          preserveAspectRatio=\"none\">\n{rectangles}</svg>\n"

@@ -56,7 +56,8 @@ impl Page {
                 None => gallery.len() < MOST_LAYERS || gallery.keys().next_back() > Some(&index),
             };
             if is_wanted(&page.gallery()) {
-                let (picture, mut gallery) = (of_matrix(matrix, SIDE), page.gallery());
+                let picture = of_matrix(matrix, SIDE);
+                let mut gallery = page.gallery();
                 gallery.entry(index).or_default().push((stage, picture));
                 // Layers come in any order, and the first ones stay.
                 if gallery.len() > MOST_LAYERS {
@@ -78,8 +79,8 @@ impl Page {
 
     fn write_any(&self, report: &impl Serialize, folder: Option<&Path>) -> Result<()> {
         let report = serde_json::to_value(report).map_err(|error| Error::input(error.to_string()))?;
-        let (mut gallery, folder) =
-            (self.gallery().clone(), folder.map(|path| Folder::open(path, &Limits::default())).transpose()?);
+        let mut gallery = self.gallery().clone();
+        let folder = folder.map(|path| Folder::open(path, &Limits::default())).transpose()?;
         if let Some(folder) = &folder {
             let draw = |index| of_built_layer(&folder.layer(index), SIDE).at(folder.layer(index).place());
             let drawn: Vec<_> = (0..folder.manifest.layers.len().min(MOST_LAYERS)).into_par_iter().map(draw).collect();

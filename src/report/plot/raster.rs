@@ -21,7 +21,8 @@ struct Axis {
 
 impl Axis {
     fn new(cells: usize, pixels: f64) -> Self {
-        let (cells, pixels) = (cells.max(1), pixels.max(1.0) as usize);
+        let cells = cells.max(1);
+        let pixels = pixels.max(1.0) as usize;
         // Bins of unequal sizes would show as stripes, so each has the same whole number of cells.
         let cells_per_bin = cells.div_ceil(pixels);
         let bins = cells.div_ceil(cells_per_bin);
@@ -113,9 +114,11 @@ impl Raster {
             }
         };
         let colors: Vec<Option<Color>> = (0..self.weights.len()).map(color).collect();
-        let (width, height) = (across.bins * across.zoom, down.bins * down.zoom);
+        let width = across.bins * across.zoom;
+        let height = down.bins * down.zoom;
         let pixel = |at: usize| {
-            let (y, x) = (at / width, at % width);
+            let y = at / width;
+            let x = at % width;
             let is_line = self.blocks.is_some_and(|(rows, cols)| down.has_line(y, rows) || across.has_line(x, cols));
             let color = colors[y / down.zoom * across.bins + x / across.zoom];
             // A line must not hide a cell that has only that one pixel.

@@ -34,14 +34,16 @@ pub(crate) fn write_sheet(pictures: &[(&str, Picture)], out: &mut impl Write) ->
     let height = |row: &[(&str, Picture)]| {
         2 * LINE + row.iter().map(|(_, picture)| picture.image.height).fold(0, usize::max) + MARGIN
     };
-    let (width, total) =
-        (MARGIN + across * cell, MARGIN + pictures.chunks(across).map(height).sum::<usize>() + LINE + MARGIN / 2);
+    let width = MARGIN + across * cell;
+    let total = MARGIN + pictures.chunks(across).map(height).sum::<usize>() + LINE + MARGIN / 2;
     let mut sheet = Image { width, height: total, pixels: vec![PAPER; width * total] };
 
     let mut top = MARGIN;
     for row in pictures.chunks(across) {
         for (place, (name, Picture { caption, image, .. })) in row.iter().enumerate() {
-            let (left, letters, y) = (MARGIN + place * cell, (cell - MARGIN) / LETTER, top + 2 * LINE);
+            let left = MARGIN + place * cell;
+            let letters = (cell - MARGIN) / LETTER;
+            let y = top + 2 * LINE;
             // A model's names differ at their ends.
             let name: String = name.chars().skip(name.chars().count().saturating_sub(letters)).collect();
             sheet.write(&name, left, top, [0; 3]);

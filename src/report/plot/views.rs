@@ -33,7 +33,8 @@ pub(crate) fn of_sparse(matrix: &Sparse, blocks: Option<(usize, usize)>, side: u
 
 pub(super) fn of_matrix(matrix: &Matrix, side: usize) -> Picture {
     fn of_dense<T: Real>(&Dense { rows, cols, ref values }: &Dense<T>, side: usize) -> Picture {
-        let (mut raster, mut nnz) = (Raster::new(rows, cols, side), 0);
+        let mut raster = Raster::new(rows, cols, side);
+        let mut nnz = 0;
         for (row, values) in values.chunks(cols.max(1)).enumerate() {
             let columns = (0..cols).filter(|&column| values[column] != T::default());
             nnz += columns.map(|column| raster.add_weight(row, column)).count();
@@ -76,7 +77,8 @@ impl Blocks {
 }
 
 fn of_timetable(timetable: &dyn Timetable, side: usize) -> Result<Picture> {
-    let (pes, cycles) = (timetable.pes(), timetable.cycles());
+    let pes = timetable.pes();
+    let cycles = timetable.cycles();
     let mut raster = Raster::stretched(pes, cycles, side);
     for pe in 0..pes {
         raster.add_stored(pe, 0..cycles);

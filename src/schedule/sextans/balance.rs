@@ -21,7 +21,8 @@ const FULL: f32 = 1e12;
 /// The panels, if some placing takes fewer cycles in all than `plain`, whose stream cannot get below `floor`.
 pub(super) fn balance(matrix: &Sparse, hardware: Hardware, plain: &[Panel], floor: u64) -> Option<Vec<Panel>> {
     let total = |panels: &[Panel]| Cycles::bound(panels, matrix.cols, hardware).total;
-    let (to_beat, rows) = (total(plain), matrix.row_ids.len());
+    let to_beat = total(plain);
+    let rows = matrix.row_ids.len();
     let fewest_panels = rows.div_ceil(hardware.pes * hardware.rows_per_pe).max(1);
     let reloads = (fewest_panels as u64 - 1) * hardware.launch_cycles(0, matrix.cols, 0);
     if hardware.launch_cycles(rows, matrix.cols, floor) + reloads >= to_beat {
@@ -86,8 +87,11 @@ struct Dealer {
 /// Places `rows` with no window's target below `least`. Also returns whether it lacked room for pieces.
 #[multiversion(targets("x86_64+avx2"))]
 fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel, bool) {
-    let (pes, distance, windows) = (hardware.pes, hardware.distance as u32, hardware.windows(matrix.cols));
-    let (mut entries, window) = (vec![0u64; windows], Divisor::new(hardware.window));
+    let pes = hardware.pes;
+    let distance = hardware.distance as u32;
+    let windows = hardware.windows(matrix.cols);
+    let mut entries = vec![0u64; windows];
+    let window = Divisor::new(hardware.window);
     let mut columns = Vec::new();
     for batch in rows.chunks(BATCH) {
         fetch(matrix, batch, &mut columns);
@@ -109,7 +113,8 @@ fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel
         spare: pes * hardware.rows_per_pe - rows.len(),
         is_cramped: false,
     };
-    let (mut pending, mut costs) = (Vec::new(), vec![0.0; pes]);
+    let mut pending = Vec::new();
+    let mut costs = vec![0.0; pes];
     for batch in rows.chunks(BATCH) {
         let lengths = fetch(matrix, batch, &mut columns);
         let mut columns = &columns[..];
@@ -144,7 +149,8 @@ impl Dealer {
         let wanted = pending.iter().map(needed).fold(1, u32::max);
         let mut planned = (wanted as usize).min(self.spare + 1) as u32;
         self.is_cramped |= planned < wanted;
-        let (is_short_of_room, mut is_first) = (planned < wanted, true);
+        let is_short_of_room = planned < wanted;
+        let mut is_first = true;
         while !pending.is_empty() {
             let share = |run: &Run| if planned == 1 { run.left } else { run.left.div_ceil(planned) };
             let pe = self.cheapest(pending, share, costs);
@@ -165,7 +171,8 @@ impl Dealer {
                     if !is_whole {
                         self.chosen.extend(run.offset..run.offset + count);
                     }
-                    (run.offset, run.left) = (run.offset + count, run.left - count);
+                    run.offset = run.offset + count;
+                    run.left = run.left - count;
                 }
             }
             if is_whole {
@@ -173,11 +180,13 @@ impl Dealer {
             } else {
                 pending.retain(|run| run.left > 0)
             }
-            let (local, length) = (self.pieces[pe].len(), (self.chosen.len() - first) as u32);
+            let local = self.pieces[pe].len();
+            let length = (self.chosen.len() - first) as u32;
             self.pieces[pe].push(Piece { local: local as u32, listed, length, first });
             self.row_prices[pe] = if local + 1 == self.rows_per_pe { f32::INFINITY } else { (local + 1) as f32 };
             self.spare -= usize::from(!pending.is_empty());
-            (planned, is_first) = ((planned - 1).max(1), false);
+            planned = (planned - 1).max(1);
+            is_first = false;
         }
     }
 
@@ -185,7 +194,8 @@ impl Dealer {
     fn cheapest(&self, pending: &[Run], share: impl Fn(&Run) -> u32, costs: &mut [f32]) -> usize {
         costs.copy_from_slice(&self.row_prices);
         for run in pending {
-            let (count, prices) = (share(run) as f32, &self.prices[run.window * self.pes..][..self.pes]);
+            let count = share(run) as f32;
+            let prices = &self.prices[run.window * self.pes..][..self.pes];
             for (costs, &prices) in costs.as_chunks_mut::<GROUP>().0.iter_mut().zip(prices.as_chunks::<GROUP>().0) {
                 let mut sums = *costs;
                 for lane in 0..GROUP {
@@ -202,7 +212,8 @@ impl Dealer {
     /// The most entries that a new piece can bring to a PE within the window's target.
     #[inline(always)]
     fn room(&self, window: usize, pe: usize) -> u32 {
-        let (target, load) = (self.targets[window], self.loads[window * self.pes + pe]);
+        let target = self.targets[window];
+        let load = self.loads[window * self.pes + pe];
         let has_all_ties = u32::from(load.longest) >= target.longest && load.ties >= target.ties;
         (target.longest - u32::from(has_all_ties)).min(target.cycles.saturating_sub(load.entries))
     }

@@ -61,9 +61,12 @@ pub(crate) fn compare_designs(matrix: &Sparse, hardware: Hardware) -> Vec<Estima
 
 /// The stream cycles when column k goes to PE k mod PEs, and the additions that join each row's partial sums.
 fn by_column(band: &Band<'_>, cols: usize, hardware: Hardware) -> (u64, usize) {
-    let (pes, window) = (hardware.pes, Divisor::new(hardware.window));
+    let pes = hardware.pes;
+    let window = Divisor::new(hardware.window);
     let mut loads = vec![Load::default(); hardware.windows(cols) * pes];
-    let (mut counts, mut last_row, mut additions) = (vec![0; pes], vec![None; pes], 0);
+    let mut counts = vec![0; pes];
+    let mut last_row = vec![None; pes];
+    let mut additions = 0;
     for (number, row) in band.rows() {
         for run in row.columns.chunk_by(|&a, &b| window.quotient(a) == window.quotient(b)) {
             run.iter().for_each(|&column| counts[column as usize % pes] += 1);
@@ -87,8 +90,8 @@ mod tests {
     #[test]
     fn a_full_row_is_quicker_by_column() {
         let entries = [(0, 0), (0, 1), (0, 2), (0, 3), (1, 1)].map(|(row, column)| Entry { row, column, value: 1.0 });
-        let (matrix, hardware) =
-            (Sparse::from_entries(4, 4, &entries), Hardware { pes: 2, distance: 2, ..Hardware::PUBLISHED });
+        let matrix = Sparse::from_entries(4, 4, &entries);
+        let hardware = Hardware { pes: 2, distance: 2, ..Hardware::PUBLISHED };
         assert_eq!(panel::in_rotation(&matrix, hardware)[0].shortest, [7]);
         assert_eq!(by_column(&matrix.bands(4)[0], 4, hardware), (3, 1));
     }

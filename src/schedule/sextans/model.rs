@@ -34,11 +34,13 @@ impl<'a> Streams<'a> {
     pub fn open(layer: &'a BuiltLayer<'a>) -> Result<Self> {
         let Parameters { hardware, panel_rows: heights } = layer.encoding()?;
         let hardware = hardware.checked().map_err(as_damage)?;
-        let (rows, most) = (layer.record.stored_rows, hardware.pes * hardware.rows_per_pe);
+        let rows = layer.record.stored_rows;
+        let most = hardware.pes * hardware.rows_per_pe;
         if heights.iter().any(|&height| height > most) || heights.iter().sum::<usize>() != rows {
             bail!("expected panels of at most {most} rows that add up to {rows}");
         }
-        let (windows, pointers) = (hardware.windows(layer.record.stored_cols), layer.array("q")?);
+        let windows = hardware.windows(layer.record.stored_cols);
+        let pointers = layer.array("q")?;
         if pointers.dtype != Dtype::I32 || pointers.len() != heights.len() * pointer_words(windows) {
             bail!("expected {} i32 in `q` for each of {} launches", pointer_words(windows), heights.len());
         }
@@ -76,7 +78,9 @@ impl<'a> Streams<'a> {
         let length: usize = self.launches.iter().map(|(_, pointers)| channel_words(pointers[pointers.len() - 1])).sum();
         for channel in 0..self.hardware.channels() {
             let Array { dtype, bytes, .. } = self.layer.array(&format!("a{channel}"))?;
-            let (mut rest, mut top, mut start) = (bytes.as_chunks::<8>().0, 0, 0);
+            let mut rest = bytes.as_chunks::<8>().0;
+            let mut top = 0;
+            let mut start = 0;
             if dtype != Dtype::U64 || rest.len() != length {
                 bail!("expected {length} u64 in `a{channel}`, as the pointers say");
             }
@@ -91,21 +95,24 @@ impl<'a> Streams<'a> {
                         let stream =
                             (bounds[0]..bounds[1]).map(|cycle| u64::from_le_bytes(words[cycle * GROUP + place]));
                         for (cycle, word) in stream.enumerate().filter(|&(_, word)| word != BUBBLE) {
-                            let (row, column) = (row_of(word) as usize * pes + pe, (word >> COLUMN_SHIFT) as usize);
+                            let row = row_of(word) as usize * pes + pe;
+                            let column = (word >> COLUMN_SHIFT) as usize;
                             if row >= *height || column >= width {
                                 bail!(
                                     "PE {pe} has an entry at cycle {} outside its panel or window",
                                     bounds[0] + cycle
                                 );
                             }
-                            let (row, column, value) =
-                                (top + row, window * width + column, f32::from_bits(word as u32));
+                            let row = top + row;
+                            let column = window * width + column;
+                            let value = f32::from_bits(word as u32);
                             visit(Event::Entry { pe, cycle: start + bounds[0] + cycle, row, column, value })?;
                         }
                         visit(Event::EndOfWindow)?;
                     }
                 }
-                (top, start) = (top + height, start + cycles);
+                top = top + height;
+                start = start + cycles;
             }
         }
         Ok(())
@@ -121,7 +128,9 @@ pub(crate) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
 }
 
 pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let (streams, n, record) = (Streams::open(layer)?, operands.n, layer.record);
+    let streams = Streams::open(layer)?;
+    let n = operands.n;
+    let record = layer.record;
     // Every 8 columns of B replay the same streams, so one pass stands for all.
     let mut adder = Adder::new(record.stored_rows, n, operands.latency.unwrap_or(streams.hardware.distance));
     streams.replay(|event| {
@@ -142,7 +151,8 @@ pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Resul
 
 /// B in 4 channels, and C in 8, in which launches follow one another.
 pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &Operands<'_>, y: &[f64]) -> Result<Vec<Vector>> {
-    let (streams, n) = (Streams::open(layer)?, operands.n);
+    let streams = Streams::open(layer)?;
+    let n = operands.n;
     let floats = |strip: usize| (strip * n.div_ceil(8)).next_multiple_of(1024);
     let named = |name: &'static str, channels: Vec<Vec<f32>>| {
         channels.into_iter().enumerate().map(move |(number, values)| (format!("{name}{number}"), values))
@@ -150,16 +160,20 @@ pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &Operands<'_>, y: &[f64]
     let strip = 16 * layer.record.stored_cols.div_ceil(8);
     let mut b = vec![vec![0.0; floats(strip)]; 4];
     for (at, &value) in operands.x.iter().enumerate() {
-        let (k, j) = (at / n, at % n);
+        let k = at / n;
+        let j = at % n;
         b[j / 2 % 4][j / 8 * strip + k / 8 * 16 + j % 2 * 8 + k % 8] = value as f32;
     }
     let c = |values: &[f64]| {
-        let (mut channels, mut values) = (vec![Vec::new(); 8], values.iter());
+        let mut channels = vec![Vec::new(); 8];
+        let mut values = values.iter();
         for (rows, _) in &streams.launches {
-            let (strip, start) = (rows.next_multiple_of(16), channels[0].len());
+            let strip = rows.next_multiple_of(16);
+            let start = channels[0].len();
             channels.iter_mut().for_each(|channel| channel.resize(start + floats(strip), 0.0));
             for (at, &value) in values.by_ref().take(rows * n).enumerate() {
-                let (row, j) = (at / n, at % n);
+                let row = at / n;
+                let j = at % n;
                 channels[row % 8][start + j / 8 * strip + row / 8 * 8 + j % 8] = value as f32;
             }
         }

@@ -17,8 +17,9 @@ pub(super) struct Stream {
 impl Stream {
     pub fn new(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware, scheduler: Scheduler) -> Self {
         let (entries, mut starts) = by_window(matrix, panel, pe, hardware);
-        let (mut words, mut scratch, mut start) =
-            (Vec::with_capacity(entries.len() + entries.len() / 16), Scratch::default(), 0);
+        let mut words = Vec::with_capacity(entries.len() + entries.len() / 16);
+        let mut scratch = Scratch::default();
+        let mut start = 0;
         for end in &mut starts[1..] {
             match scheduler {
                 Scheduler::Optimal => in_frames(&entries[start..*end], hardware.distance, &mut scratch, &mut words),
@@ -43,13 +44,15 @@ pub(super) fn cycles(word: u64) -> u64 {
 
 /// The PE's entries, by window and then row, and where each window starts.
 fn by_window(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware) -> (Vec<u64>, Vec<usize>) {
-    let (window, pieces) = (Divisor::new(hardware.window), &panel.pieces[pe]);
+    let window = Divisor::new(hardware.window);
+    let pieces = &panel.pieces[pe];
     // Rows lie all over the matrix, so they are fetched once, in a loop that can overlap its cache misses.
     let rows: Vec<_> = pieces.iter().map(|piece| matrix.listed_row(piece.listed as usize)).collect();
     let count =
         |(piece, row): (&Piece, &Row<'_>)| if piece.length == 0 { row.columns.len() } else { piece.length as usize };
     let total = pieces.iter().zip(&rows).map(count).sum();
-    let (mut columns, mut entries) = (Vec::with_capacity(total), Vec::with_capacity(total));
+    let mut columns = Vec::with_capacity(total);
+    let mut entries = Vec::with_capacity(total);
     for (piece, row) in pieces.iter().zip(rows) {
         let entry = |value: f64| u64::from(piece.local) << ROW_SHIFT | u64::from((value as f32).to_bits());
         if piece.length == 0 {
@@ -148,7 +151,8 @@ fn first_fit(entries: &[u64], distance: usize, scratch: &mut Scratch, words: &mu
     for &(cycle, entry) in placed.iter() {
         push_bubbles(cycle - next, words);
         words.push(entry);
-        (next, ready[row_of(entry) as usize]) = (cycle + 1, 0);
+        next = cycle + 1;
+        ready[row_of(entry) as usize] = 0;
     }
 }
 

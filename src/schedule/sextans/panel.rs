@@ -84,12 +84,13 @@ pub(super) fn find_runs(columns: &[u32], window: Divisor, runs: &mut Vec<Run>) {
     let last = columns.last().map_or(0, |&last| window.quotient(last) as usize);
     runs.resize(columns.len().min(last + 1), Run::default());
     // Every entry rewrites its run, since a branch on a new window would often miss.
-    let (mut count, mut run) = (0, Run { window: usize::MAX, ..Run::default() });
+    let mut count = 0;
+    let mut run = Run { window: usize::MAX, ..Run::default() };
     for (at, &column) in columns.iter().enumerate() {
         let window = window.quotient(column) as usize;
         let offset = std::hint::select_unpredictable(window != run.window, at as u32, run.offset);
-        (count, run) =
-            (count + usize::from(window != run.window), Run { window, offset, left: at as u32 + 1 - offset });
+        count = count + usize::from(window != run.window);
+        run = Run { window, offset, left: at as u32 + 1 - offset };
         runs[count - 1] = run;
     }
     runs.truncate(count);
@@ -102,11 +103,13 @@ pub(super) fn count(matrix: &Sparse, hardware: Hardware) -> usize {
 
 /// The engine's own placing: row r goes to PE r mod PEs.
 pub(super) fn in_rotation(matrix: &Sparse, hardware: Hardware) -> Vec<Panel> {
-    let (pes, height) = (hardware.pes, hardware.pes * hardware.rows_per_pe);
+    let pes = hardware.pes;
+    let height = hardware.pes * hardware.rows_per_pe;
     let panel = |number: usize| {
         let top = number * height;
         let listed_before = |row: usize| matrix.row_ids.partition_point(|&id| (id as usize) < row);
-        let (mut pieces, mut runs) = (vec![Vec::new(); pes], Vec::new());
+        let mut pieces = vec![Vec::new(); pes];
+        let mut runs = Vec::new();
         let mut loads = vec![Load::default(); hardware.windows(matrix.cols) * pes];
         for listed in listed_before(top)..listed_before(top + height) {
             let row = matrix.row_ids[listed] as usize - top;

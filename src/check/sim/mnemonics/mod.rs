@@ -180,7 +180,9 @@ fn matrix(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Matrix>> {
         "maddf" => Matrix::Add(o.matrix()?, o.matrix()?, o.matrix()?),
         "msubf" => Matrix::Subtract(o.matrix()?, o.matrix()?, o.matrix()?),
         "mmkset" => {
-            let (indices, _, _) = (o.matrix()?, o.number(2..=2)?, o.number(4..=4)?);
+            let indices = o.matrix()?;
+            let _ = o.number(2..=2)?;
+            let _ = o.number(4..=4)?;
             Matrix::SetMask(indices)
         }
         "mmkshift" => Matrix::ShiftMask(o.number(0..=1023)? as u16),

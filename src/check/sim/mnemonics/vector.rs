@@ -48,7 +48,9 @@ fn tile_product(o: &mut Operands<'_>) -> Result<TileProduct> {
     o.one_of(&[("r 0x2b", ())])?;
     let signs = o.number(0..=3)?;
     let mask_register = o.one_of(&[("0x71", None), ("0x74", Some(0)), ("0x75", Some(1))])?;
-    let (sums, x, weights) = (o.integer()?, o.integer()?, o.integer()?);
+    let sums = o.integer()?;
+    let x = o.integer()?;
+    let weights = o.integer()?;
     let mask = mask_register.map(|register| (register, sums % 2 + 2 * (x % 2)));
     let [sums, x] = [sums, x].map(|field| if mask.is_some() { field & !1 } else { field });
     Ok(TileProduct { sums, x, weights, mask, is_x_signed: signs & 2 != 0, are_weights_signed: signs & 1 != 0 })
@@ -63,7 +65,8 @@ fn transfer(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Transfer>> {
         ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "64.v") => 8,
         _ => return Ok(None),
     };
-    let (data, base) = (o.vector()?, o.base()?);
+    let data = o.vector()?;
+    let base = o.base()?;
     let stride = match family {
         "vlse" | "vsse" => Stride::In(o.integer()?),
         "vluxei" => Stride::Indexed(o.vector()?),
@@ -158,7 +161,8 @@ fn lane_op(name: &str, form: &str) -> Option<LaneOp> {
 fn arithmetic(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vector>> {
     let Some((name, form)) = mnemonic.split_once('.') else { return Ok(None) };
     if let Some((comparison, reading)) = comparison(name, form) {
-        let (vd, vs2) = (o.vector()?, o.vector()?);
+        let vd = o.vector()?;
+        let vs2 = o.vector()?;
         return Ok(Some(Vector::Compare { vd, vs2, operand: operand(form, o)?, comparison, reading }));
     }
     let Some(op) = lane_op(name, form) else { return Ok(None) };

@@ -50,14 +50,16 @@ impl RegisterFile {
     #[inline(always)]
     pub fn group(&self, register: Register, width: u8, vtype: VectorType) -> Result<Group> {
         let eighths = (usize::from(vtype.eighths) * usize::from(width)) >> vtype.width.trailing_zeros();
-        let (first, count) = (usize::from(register), eighths.div_ceil(8));
+        let first = usize::from(register);
+        let count = eighths.div_ceil(8);
         if !(1..=8).contains(&count) || width > 8 {
             bail!("v{register} cannot hold elements of {} bits at this SEW and LMUL", 8 * width);
         }
         if first & (count - 1) != 0 {
             bail!("v{register} does not start a group of {count} registers");
         }
-        let (start, end) = (first * self.register_bytes, (first + count) * self.register_bytes);
+        let start = first * self.register_bytes;
+        let end = (first + count) * self.register_bytes;
         Ok(Group { start, end, width: width.into(), is_fractional: eighths < 8 })
     }
 

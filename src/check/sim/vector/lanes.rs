@@ -32,7 +32,9 @@ impl VectorUnit {
     #[inline]
     pub(super) fn compute(&mut self, lanes: Lanes, vtype: VectorType, registers: &Registers) -> Result<()> {
         let Self { file, vl, scratch: [result, a, b], mac_lanes, .. } = self;
-        let (Lanes { op, is_masked, .. }, vl, width) = (lanes, *vl, vtype.width);
+        let Lanes { op, is_masked, .. } = lanes;
+        let vl = *vl;
+        let width = vtype.width;
         if op.is_float() || matches!(lanes.operand, Operand::Float(_)) {
             require_singles(vtype)?;
         }
@@ -45,7 +47,8 @@ impl VectorUnit {
             LaneOp::Extend { factor, .. } => (width, width / factor),
             _ => (width, width),
         };
-        let (destination, is_signed) = (file.group(lanes.vd, destination_width, vtype)?, op.is_signed());
+        let destination = file.group(lanes.vd, destination_width, vtype)?;
+        let is_signed = op.is_signed();
         let (source, scalar) = match lanes.operand {
             Operand::Integer(register) if op == LaneOp::IndexMac => {
                 let weight: u32 = pod_read_unaligned(&file.bytes()[file.single(lanes.vs2)][..4]);
@@ -72,7 +75,8 @@ impl VectorUnit {
         }
 
         destination.require_legal_overlap(source)?;
-        let (result, b) = (&mut result[..vl], &mut b[..vl]);
+        let result = &mut result[..vl];
+        let b = &mut b[..vl];
         if let LaneOp::Gather | LaneOp::SlideDown = op {
             if op == LaneOp::Gather && destination.overlaps(source) {
                 bail!("vrgather's destination overlaps its source");
@@ -117,7 +121,8 @@ impl VectorUnit {
         if reading == Reading::Float {
             require_singles(vtype)?;
         }
-        let (destination, is_signed) = (file.single(vd), reading == Reading::Signed);
+        let destination = file.single(vd);
+        let is_signed = reading == Reading::Signed;
         b[..*vl].fill(scalar(operand, is_signed, vtype, registers));
         let second = if let Operand::Vector(register) = operand { Some((register, &mut *b)) } else { None };
         for (register, values) in [(vs2, &mut *a)].into_iter().chain(second) {
@@ -143,7 +148,8 @@ impl VectorUnit {
         if op.is_float() {
             require_singles(vtype)?;
         }
-        let (lanes, mut total) = (&mut self.scratch[0][..self.vl], [0]);
+        let lanes = &mut self.scratch[0][..self.vl];
+        let mut total = [0];
         self.file.read(self.file.group(vs2, vtype.width, vtype)?, op.is_signed(), lanes);
         let one_register = VectorType { eighths: 8, ..vtype };
         self.file.read(self.file.group(seed, vtype.width, one_register)?, op.is_signed(), &mut total);

@@ -44,7 +44,8 @@ impl VectorUnit {
             (Vector::Transfer(transfer), Some(vtype)) => self.transfer(transfer, vtype, registers, memory)?,
             (Vector::Lanes(lanes), Some(vtype)) => self.compute(lanes, vtype, registers)?,
             (Vector::LoadMask { vd, base }, _) => {
-                let (bits, register) = (memory.load(registers.get(base), self.vl.div_ceil(8))?, self.file.single(vd));
+                let bits = memory.load(registers.get(base), self.vl.div_ceil(8))?;
+                let register = self.file.single(vd);
                 let (body, tail) = self.file.bytes_mut()[register].split_at_mut(bits.len());
                 body.copy_from_slice(bits);
                 tail.fill(POISON);
@@ -88,7 +89,9 @@ impl VectorUnit {
     ) -> Result<()> {
         let Self { file, vl, scratch: [values, offsets, _], .. } = self;
         let width = if let Stride::Indexed(_) = op.stride { vtype.width } else { op.width };
-        let (data, base, vl) = (file.group(op.data, width, vtype)?, registers.get(op.base), *vl);
+        let data = file.group(op.data, width, vtype)?;
+        let base = registers.get(op.base);
+        let vl = *vl;
         let stride = match op.stride {
             Stride::Unit if !op.is_masked => {
                 let body = data.start..data.start + vl * data.width;
@@ -125,7 +128,8 @@ impl VectorUnit {
         let [destination, a, b] = [vd, a, b].map(|register| self.file.single(register));
         let bytes = self.file.bytes_mut();
         for at in 0..destination.len() {
-            let (a, b) = (bytes[a.start + at], bytes[b.start + at]);
+            let a = bytes[a.start + at];
+            let b = bytes[b.start + at];
             let tail = (0xFF_u32 << self.vl.saturating_sub(8 * at).min(8)) as u8;
             bytes[destination.start + at] = tail
                 | match logic {

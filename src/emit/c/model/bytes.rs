@@ -22,13 +22,15 @@ type Word = [i8; TERMS];
 
 /// The weights are `[panels, cells, rows of a panel, 4]`. The index has each cell's words from the start of x.
 pub(super) fn arrays(task: &Multiplication<'_>, packing: Packing, block: usize, constants: &mut Constants) -> Arrays {
-    let (height, width) = (packing.panel_rows, task.places.len() * TERMS);
+    let height = packing.panel_rows;
+    let width = task.places.len() * TERMS;
     let is_narrow = packing.positions == 1;
     let cells = task.places.len().next_multiple_of(if is_narrow { CHAINS } else { 1 });
     let mut words = vec![Word::default(); task.rows().next_multiple_of(height) * cells];
     for row in 0..task.rows() {
         for (column, level) in task.matrix.row(row).within(block * width, (block + 1) * width).entries() {
-            let (cell, term) = (column % width / TERMS, column % TERMS);
+            let cell = column % width / TERMS;
+            let term = column % TERMS;
             words[(row / height * cells + cell) * height + row % height][term] = level as i8;
         }
     }
@@ -43,7 +45,9 @@ pub(super) fn arrays(task: &Multiplication<'_>, packing: Packing, block: usize, 
 
 /// Each panel lists its own cells. One with no weight is left out, and one that is not mild comes twice.
 fn mild_arrays(words: &[Word], places: &[u32], constants: &mut Constants) -> Arrays {
-    let (mut values, mut index, mut bounds) = (Vec::<Word>::new(), Vec::new(), vec![0]);
+    let mut values = Vec::<Word>::new();
+    let mut index = Vec::new();
+    let mut bounds = vec![0];
     for panel in words.chunks(places.len() * BYTE_ROWS) {
         for (cell, &place) in panel.chunks(BYTE_ROWS).zip(places) {
             let (first, second): (Vec<Word>, Vec<Word>) = cell.iter().map(|&word| mild_parts(word)).unzip();

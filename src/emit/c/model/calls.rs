@@ -8,7 +8,8 @@ const PARAMETERS: &str = "const void *const *inputs, void *const *outputs, void 
 const ALL_USED: &str = "    (void)inputs, (void)outputs, (void)arena, (void)CONSTANTS;\n";
 
 pub(super) fn functions(model: &Model<'_>) -> String {
-    let (name, steps) = (&model.record.name, &model.plan.steps);
+    let name = &model.record.name;
+    let steps = &model.plan.steps;
     let mut text: String =
         steps.iter().enumerate().map(|(number, step)| step_function(model.plan, number, step)).collect();
     text += &format!("\nint spc_{name}_steps({PARAMETERS}, size_t first, size_t end)\n{{\n{ALL_USED}");

@@ -95,11 +95,13 @@ impl Printer<'_> {
 
     /// The lanes' loop is written twice: for whole vectors, and for what is left.
     fn next_loop(&mut self, body: &dyn Fn(&mut Self)) {
-        let (index, turns) = (format!("i{}", self.open), self.nest.loops[self.open]);
+        let index = format!("i{}", self.open);
+        let turns = self.nest.loops[self.open];
         let has_vectors = self.open == self.nest.lanes && self.unit == "many";
         self.open += 1;
         if has_vectors {
-            let (whole, rest) = (format!("{turns} / SPC_LANES * SPC_LANES"), format!("{turns} % SPC_LANES"));
+            let whole = format!("{turns} / SPC_LANES * SPC_LANES");
+            let rest = format!("{turns} % SPC_LANES");
             self.count = "SPC_LANES".to_owned();
             self.block(&format!("for (ptrdiff_t {index} = 0; {index} < {whole}; {index} += SPC_LANES)"), body);
             self.count = rest;
@@ -120,8 +122,10 @@ impl Printer<'_> {
     }
 
     fn statement(&mut self, value: Value) {
-        let (unit, kind) = (self.unit, self.nest.kind(value));
-        let (own, lanes) = (name(value), format!("{unit}_{}", plural(kind)));
+        let unit = self.unit;
+        let kind = self.nest.kind(value);
+        let own = name(value);
+        let lanes = format!("{unit}_{}", plural(kind));
         let result = match self.nest.statements[value].operation {
             Operation::Constant(bits) => self.constant(bits, kind),
             Operation::Load(place) if kind == Kind::Long => format!("(one_longs)*({})", self.address(place)),
@@ -152,7 +156,8 @@ impl Printer<'_> {
     }
 
     fn constant(&self, bits: i32, kind: Kind) -> String {
-        let (unit, number) = (self.unit, f32::from_bits(bits as u32));
+        let unit = self.unit;
+        let number = f32::from_bits(bits as u32);
         match kind {
             Kind::Float if number.is_finite() => format!("{unit}_floats_of({})", float_literal(number)),
             Kind::Float => format!("{unit}_as_floats({unit}_ints_of({bits}))"),
@@ -200,7 +205,8 @@ impl Printer<'_> {
 
     /// `kind` is that of the operands.
     fn combine(&self, pair: Pair, kind: Kind, a: &str, b: &str) -> String {
-        let (unit, lanes) = (self.unit, plural(kind));
+        let unit = self.unit;
+        let lanes = plural(kind);
         let unsigned =
             |sign: &str| format!("({unit}_{lanes})(({unit}_unsigned_{lanes}){a} {sign} ({unit}_unsigned_{lanes}){b})");
         let wrapping = |sign: &str| if kind == Kind::Float { format!("{a} {sign} {b}") } else { unsigned(sign) };

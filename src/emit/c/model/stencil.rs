@@ -29,7 +29,8 @@ pub(super) fn text(stencil: &Stencil, constants: &mut Constants) -> String {
             }
             mask = format!("mask{start}");
         }
-        let (from, weight) = (format!("from + ({})", tap.offset), 1 + number);
+        let from = format!("from + ({})", tap.offset);
+        let weight = 1 + number;
         let term = match is_float {
             true => format!("own[{weight}] * many_as_floats(many_as_ints(many_whole_f32({from})) & {mask})"),
             false => format!("many_tap({from}, own + {weight}, {mask})"),

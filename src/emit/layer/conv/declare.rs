@@ -11,7 +11,8 @@ use crate::matrix::{Conv, Dtype, LayerInfo};
 /// The text of `NAME.h` that states the geometry, and declares `spc_NAME_conv` if there is one.
 pub(in crate::emit) fn declarations(info: &LayerInfo, interface: &Interface) -> String {
     let (Some(conv), Some(geometry)) = (&info.conv, Geometry::of(info)) else { return String::new() };
-    let (name, description) = (&info.name, describe(conv));
+    let name = &info.name;
+    let description = describe(conv);
     let geometry = match geometry {
         Ok(geometry) => geometry,
         Err(reason) => return format!("\n/* {description}\n * There is no spc_{name}_conv, because {reason}.\n */\n"),
@@ -32,7 +33,8 @@ pub(in crate::emit) fn declarations(info: &LayerInfo, interface: &Interface) -> 
         notes += "\n * The Conv is 1-D: pass 1 for the height, and the length for the width.";
     }
     if groups > 1 {
-        let (input, output) = (group * channels, group * outputs);
+        let input = group * channels;
+        let output = group * outputs;
         notes += &format!(
             "\n * x and y hold every group. This one reads {channels} channels from {input} on, and writes {outputs} from {output} on."
         );
@@ -126,7 +128,8 @@ pub(in crate::emit) fn whole_conv_functions(layers: &[Compiled], fuse: bool) -> 
 }
 
 fn whole_conv(name: &str, groups: &[Compiled], x_dtype: Dtype, fuse: bool) -> String {
-    let (upper, first) = (name.to_ascii_uppercase(), groups[0].record.name.to_ascii_uppercase());
+    let upper = name.to_ascii_uppercase();
+    let first = groups[0].record.name.to_ascii_uppercase();
     let each = |line: &dyn Fn(&str) -> String| groups.iter().map(|group| line(&group.record.name)).collect::<String>();
     let aliases: String = ["CHANNELS", "OUTPUTS", "HEIGHT", "WIDTH"]
         .map(|key| format!("#define SPC_{upper}_CONV_{key} SPC_{first}_CONV_{key}\n"))

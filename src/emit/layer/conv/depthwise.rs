@@ -141,7 +141,8 @@ impl Generator<'_> {
     }
 
     fn scalar_output(&self, f: &mut Function) {
-        let (input, sum) = (F(1), F(2));
+        let input = F(1);
+        let sum = F(2);
         f.push(FmvWX(sum, ZERO));
         self.each_tap(f, vec![Flw(input, Address(0, FROM)), Fmadd(sum, F(0), input, sum)]);
         f.push(Fsw(sum, Address(0, TO)));

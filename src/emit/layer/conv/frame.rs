@@ -161,7 +161,8 @@ impl Generator<'_> {
         if self.copies_patches() {
             f.comment("Copy the strip's patches.");
             self.measure_plane(f);
-            let (size, cols) = (self.x_dtype.size() as i64, self.geometry().cols() as i64);
+            let size = self.x_dtype.size() as i64;
+            let cols = self.geometry().cols() as i64;
             f.extend(match self.layout {
                 Layout::Kn => [Slli(K_STEP, STRIP, self.x_shift()), Li(N_STEP, size)],
                 Layout::Nk => [Li(K_STEP, size), Li(N_STEP, size * cols)],

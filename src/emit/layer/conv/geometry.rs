@@ -41,7 +41,8 @@ impl Axis {
     fn new(conv: &Conv, axis: usize) -> Option<Self> {
         let within =
             |values: &[usize], at: usize, least| values.get(at).copied().filter(|v| (least..=LARGEST).contains(v));
-        let (kernel, stride) = (within(&conv.kernel, axis, 1)?, within(&conv.strides, axis, 1)?);
+        let kernel = within(&conv.kernel, axis, 1)?;
+        let stride = within(&conv.strides, axis, 1)?;
         let dilation = within(&conv.dilations, axis, 1)?;
         let reach = (kernel - 1).checked_mul(dilation).filter(|&reach| reach < LARGEST)?;
         let same = |extra: usize| match stride == 1 || reach == 0 {

@@ -51,11 +51,14 @@ impl Generator<'_> {
 
     /// Runs `inside` or `padding` for each tap of a chunk, and then `after`.
     fn for_each_tap(&self, lanes: usize, f: &mut Function, [inside, padding, after]: [&dyn Fn(&mut Function); 3]) {
-        let (down, across) = (self.geometry().down, self.geometry().across);
-        let (checks_row, checks_column) = (down.padding > 0, across.padding > 0 && lanes == 1);
+        let down = self.geometry().down;
+        let across = self.geometry().across;
+        let checks_row = down.padding > 0;
+        let checks_column = across.padding > 0 && lanes == 1;
         self.for_each_kernel_row(f, |f| {
             self.for_each_tap_of_row(f, |f| {
-                let (outside, next) = (f.fresh_label("padding"), f.fresh_label("next"));
+                let outside = f.fresh_label("padding");
+                let next = f.fresh_label("next");
                 // A negative coordinate compares as a large one.
                 f.extend(checks_row.then(|| Branch(AtLeast, ROW, HEIGHT, outside.clone())));
                 f.extend(checks_column.then(|| Branch(AtLeast, TAP_COLUMN, WIDTH, outside.clone())));
@@ -115,11 +118,16 @@ impl Generator<'_> {
     }
 
     pub(super) fn scalar_finish(&self, f: &mut Function) {
-        let (outputs, has_bias, is_kn) = (self.geometry().outputs, self.plan.has_bias, self.layout == Layout::Kn);
+        let outputs = self.geometry().outputs;
+        let has_bias = self.plan.has_bias;
+        let is_kn = self.layout == Layout::Kn;
         if is_kn && !has_bias {
             return;
         }
-        let (sums, row, bias, end) = (A[0], A[1], A[2], A[3]);
+        let sums = A[0];
+        let row = A[1];
+        let bias = A[2];
+        let end = A[3];
         f.comment(if is_kn { "Add the bias." } else { "Transpose the strip into y, with any bias." });
         f.extend(has_bias.then(|| Lla(bias, "bias".into())));
         f.extend([Mv(row, OUTPUT), Slli(K_STEP, OUT_PLANE, 2), Slli(OTHER, STRIP, 2)]);
@@ -158,8 +166,10 @@ impl Generator<'_> {
     }
 
     fn sum_taps(&self, lanes: usize, f: &mut Function) {
-        let (down, across) = (self.geometry().down, self.geometry().across);
-        let (sum, weight) = (|lane: usize| F(CHUNK + lane), F(2 * CHUNK));
+        let down = self.geometry().down;
+        let across = self.geometry().across;
+        let sum = |lane: usize| F(CHUNK + lane);
+        let weight = F(2 * CHUNK);
         let multiply = |tap: usize, at: X, f: &mut Function| {
             f.push(Flw(weight, Address(4 * tap as i64, NEXT_WEIGHT)));
             f.extend(self.load_lanes(lanes, tap * across.dilation, at));

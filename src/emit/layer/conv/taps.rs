@@ -31,7 +31,8 @@ pub(crate) struct Taps {
 impl Taps {
     /// `None` unless each output reads its own channel alone, which an edited file need not keep to.
     pub fn of(layer: &Layer<Sparse>, geometry: &Geometry, dtype: Dtype) -> Option<Self> {
-        let (&Geometry { channels, outputs, .. }, taps) = (geometry, geometry.taps());
+        let &Geometry { channels, outputs, .. } = geometry;
+        let taps = geometry.taps();
         let is_too_sparse = LEAST_DENSITY * (outputs * taps) as f64 > (layer.matrix.nnz() + outputs) as f64;
         if !layer.info.is_depthwise() || outputs % channels != 0 || is_too_sparse {
             return None;
@@ -40,7 +41,8 @@ impl Taps {
         logical.fold_maps();
         let mut weights = vec![0.0; outputs * taps];
         for entry in logical.matrix.entries() {
-            let (row, column) = (entry.row as usize, entry.column as usize);
+            let row = entry.row as usize;
+            let column = entry.column as usize;
             if column % channels != row / (outputs / channels) {
                 return None;
             }
@@ -63,12 +65,14 @@ impl Taps {
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Parameters { channels, .. } = layer.encoding()?;
     let values = layer.values()?;
-    let (rows, taps) = (slots.rows, slots.cols / channels);
+    let rows = slots.rows;
+    let taps = slots.cols / channels;
     if !rows.is_multiple_of(channels) || taps * channels != slots.cols || values.shape != [rows, taps] {
         bail!("expected a row of taps for each of {rows} outputs, which share {channels} channels equally");
     }
     for (at, value) in values.iter().enumerate() {
-        let (row, tap) = (at / taps, at % taps);
+        let row = at / taps;
+        let tap = at % taps;
         slots.add(row, tap * channels + row / (rows / channels), value)?;
     }
     Ok(())

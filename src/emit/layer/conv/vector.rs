@@ -41,7 +41,8 @@ impl Generator<'_> {
 
     /// Starts a run of at most `LANES` outputs, and moves `TOP` and `COLUMN` past it.
     pub(super) fn start_run(&self, f: &mut Function) {
-        let (down, across) = (self.geometry().down, self.geometry().across);
+        let down = self.geometry().down;
+        let across = self.geometry().across;
         if !self.gathers() {
             f.comment("A run stops at the end of a row, unless the next row's inputs follow on.");
             f.multiply_constant(SPARE, WIDTH, down.stride, SPARE);
@@ -52,8 +53,10 @@ impl Generator<'_> {
         f.extend([Vsetvli(LANES, LANES, WORDS), Sub(OTHER, if self.gathers() { ZERO } else { COLUMN }, PAD_LEFT)]);
         self.locate_window(OTHER, f);
 
-        let (needs_lanes, first_top, row_step, last_column) =
-            (self.gathers() || self.geometry().is_padded(), FROM, OTHER, SPARE);
+        let needs_lanes = self.gathers() || self.geometry().is_padded();
+        let first_top = FROM;
+        let row_step = OTHER;
+        let last_column = SPARE;
         if needs_lanes {
             f.extend([Vid(COLUMNS), Vx(IntegerOp::Add, COLUMNS, COLUMNS, COLUMN), Vzero(ROWS)]);
             f.extend([Mv(first_top, TOP), Addi(last_column, OUT_WIDTH, -1)]);
@@ -83,7 +86,9 @@ impl Generator<'_> {
 
     /// Runs `body` with `TAP_AT` at each tap, and if there is padding with the lanes that are inside in `MASK`.
     pub(super) fn for_each_masked_tap(&self, f: &mut Function, body: impl FnOnce(&mut Function)) {
-        let (down, across, is_padded) = (self.geometry().down, self.geometry().across, self.geometry().is_padded());
+        let down = self.geometry().down;
+        let across = self.geometry().across;
+        let is_padded = self.geometry().is_padded();
         let shift = |lanes: V, by: i64| {
             [Li(SPARE, by), Vx(IntegerOp::Add, lanes, lanes, SPARE)].into_iter().filter(move |_| is_padded)
         };
@@ -102,7 +107,8 @@ impl Generator<'_> {
     }
 
     pub(super) fn vector_patches(&self, f: &mut Function) {
-        let (channels, bits) = (self.geometry().channels, 8 << self.x_shift());
+        let channels = self.geometry().channels;
+        let bits = 8 << self.x_shift();
         let copy = |buffers: &[V], f: &mut Function| {
             f.extend(buffers.iter().flat_map(|&buffer| [self.load_tap(buffer, FROM), Add(FROM, FROM, PLANE)]));
             for &buffer in buffers {

@@ -47,7 +47,8 @@ impl Generator<'_> {
     }
 
     pub(super) fn vector_depthwise(&self, f: &mut Function) {
-        let (channels, multiplier) = (self.geometry().channels, self.multiplier());
+        let channels = self.geometry().channels;
+        let multiplier = self.multiplier();
         // The weights and the biases of a block must be within an offset's reach.
         let block = CHANNELS.len().min(1 + 2040 / self.weight_step().max(4 * multiplier));
         self.rewind(f);
@@ -101,7 +102,8 @@ impl Generator<'_> {
         // Each load is one channel ahead of its multiply-add.
         f.extend(self.load_words(BUFFERS[0]));
         for (place, &sum) in sums.iter().enumerate() {
-            let (input, at) = (BUFFERS[place % 2], weight(place, NEXT_WEIGHT));
+            let input = BUFFERS[place % 2];
+            let at = weight(place, NEXT_WEIGHT);
             f.extend(self.load_weight(F(place), at));
             if place + 1 < sums.len() {
                 f.push(Add(FROM, FROM, PLANE));

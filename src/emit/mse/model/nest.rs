@@ -45,7 +45,8 @@ pub(super) fn generate(nest: &Nest) -> riscv::Function {
     let homes = vec![None; is_needed.len()];
     let mut writer = Writer { nest, frame, is_needed, last_uses: nest.last_uses(&order), homes, free, stack_bytes: 0 };
 
-    let (kept, reduced) = (0..nest.first_reduced, nest.first_reduced..nest.loops.len());
+    let kept = 0..nest.first_reduced;
+    let reduced = nest.first_reduced..nest.loops.len();
     kept.clone().for_each(|level| writer.frame.open(level));
     writer.statements(nest.head());
     reduced.clone().for_each(|level| writer.frame.open(level));
@@ -153,7 +154,9 @@ impl Writer<'_> {
             // A sum of squares can overflow, but only a NaN makes it a NaN.
             Operation::AccumulateNan(total, x) => self.multiply_add(total, [x, x, total]),
             Operation::Select(mask, a, b) => {
-                let (mask, a, b) = (self.read_integer(mask, 0), self.read(a, RESULT), self.read(b, 2));
+                let mask = self.read_integer(mask, 0);
+                let a = self.read(a, RESULT);
+                let b = self.read(b, 2);
                 self.write(value, |writer, to| writer.choose(to, (NotEqual, mask), a, b));
             }
             Operation::Start(a) | Operation::Finish(_, a) => {
@@ -202,7 +205,8 @@ impl Writer<'_> {
     fn store(&mut self, place: Place, value: Value) {
         let size = self.nest.cursors[place.cursor].element.size();
         let mnemonic = if self.is_float(value) { "fsw" } else { ["sb", "sh", "sw", "sd"][size.ilog2() as usize] };
-        let (from, address) = (self.read(value, 2), self.frame.address(place));
+        let from = self.read(value, 2);
+        let address = self.frame.address(place);
         self.push(inst!(mnemonic, from, address));
     }
 
@@ -230,7 +234,9 @@ impl Writer<'_> {
     }
 
     fn multiply_add(&mut self, value: Value, [a, b, c]: [Value; 3]) {
-        let (a, b, c) = (self.read(a, 0), self.read(b, 2), self.read(c, RESULT));
+        let a = self.read(a, 0);
+        let b = self.read(b, 2);
+        let c = self.read(c, RESULT);
         let kind = self.nest.kind(value);
         self.write(value, |writer, to| match kind {
             Kind::Float => writer.push(inst!("fmadd.s", to, a, b, c)),
@@ -243,7 +249,8 @@ impl Writer<'_> {
 
     fn combine(&mut self, value: Value, pair: Pair, a: Value, b: Value) {
         let kind = self.nest.kind(a);
-        let (a, b) = (self.read(a, RESULT), self.read(b, 2));
+        let a = self.read(a, RESULT);
+        let b = self.read(b, 2);
         self.write(value, |writer, to| match kind {
             Kind::Float => writer.floats(to, pair, a, b),
             _ => writer.integers(to, pair, kind, a, b),

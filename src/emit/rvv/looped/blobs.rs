@@ -48,7 +48,8 @@ impl Blobs {
         let matrix = task.matrix;
         let bands = panels::bands(matrix.rows, shape.height);
         let encode_part = |number: usize| {
-            let (first, mut part) = (number / bands.len() * block_cols, Part::default());
+            let first = number / bands.len() * block_cols;
+            let mut part = Part::default();
             for panel in
                 panels::of_band(matrix, bands[number % bands.len()].clone(), first..first + block_cols, shape.height)
             {

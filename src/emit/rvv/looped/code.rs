@@ -48,7 +48,8 @@ impl Generator<'_> {
     }
 
     pub fn strip(&self, f: &mut Function) {
-        let (frame, has_loops) = (self.frame, !self.blobs.loops.is_empty());
+        let frame = self.frame;
+        let has_loops = !self.blobs.loops.is_empty();
         let matrix = frame.task.matrix;
         f.push(Lla(ROWS, "rows".into()));
         if has_loops {

@@ -50,7 +50,8 @@ impl Menu {
         let mut homes = vec![Home::default(); 1 << height];
         for (index, subset) in loops.iter().enumerate().flat_map(|(index, slots)| slots.map(|subset| (index, subset))) {
             let home = &mut homes[usize::from(subset)];
-            (home.index, home.slots_per_turn) = (index, home.slots_per_turn + 1);
+            home.index = index;
+            home.slots_per_turn = home.slots_per_turn + 1;
         }
         let slot_costs: Vec<f64> =
             homes.iter().map(|home| turn_costs[home.index] / f64::from(home.slots_per_turn)).collect();
@@ -105,7 +106,8 @@ impl Menu {
         if fewer == 0 || fewer > cover.turns[index] {
             return false;
         }
-        let (moves_before, mut added) = (cover.moves.len(), Vec::new());
+        let moves_before = cover.moves.len();
+        let mut added = Vec::new();
         cover.turns[index] -= fewer;
         let mut gain =
             f64::from(fewer) * self.turn_costs[index] + if cover.turns[index] == 0 { self.run_cost } else { 0.0 };
@@ -127,7 +129,8 @@ impl Menu {
                     gain = 0.0;
                     break;
                 };
-                let (home, turns) = (other.index, evicted.div_ceil(other.slots_per_turn));
+                let home = other.index;
+                let turns = evicted.div_ceil(other.slots_per_turn);
                 cover.turns[home] += turns;
                 added.push((home, turns));
                 gain -= f64::from(turns) * self.turn_costs[home];

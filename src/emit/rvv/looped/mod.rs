@@ -31,9 +31,12 @@ fn members(subset: Subset) -> impl Iterator<Item = usize> {
 
 pub(super) fn generate(task: &Task<'_>) -> Form {
     let (blobs, cycles) = plan::best_blobs(task);
-    let (Shape { lmul, height }, panels, nnz) = (blobs.shape, blobs.rows.len() / blobs.shape.height, task.matrix.nnz());
+    let Shape { lmul, height } = blobs.shape;
+    let panels = blobs.rows.len() / blobs.shape.height;
+    let nnz = task.matrix.nnz();
     let frame = Frame { task, lmul, block_cols: blobs.block_cols };
-    let (run_type, row_type) = (narrowest(&blobs.runs), narrowest(&blobs.rows));
+    let run_type = narrowest(&blobs.runs);
+    let row_type = narrowest(&blobs.rows);
     let generator = code::Generator { frame: &frame, blobs: &blobs, run_type, row_type };
     Form {
         options: "--target rvv --optimize size".to_owned(),

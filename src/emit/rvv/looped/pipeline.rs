@@ -37,7 +37,8 @@ impl Pipeline<'_> {
     pub const COLUMNS_AHEAD: usize = 3;
 
     pub fn fill(&self, f: &mut Function) {
-        let ((base, stride), width) = (self.strip, self.blobs.index_type.size());
+        let (base, stride) = self.strip;
+        let width = self.blobs.index_type.size();
         f.comment("Fill the pipeline.");
         for column in 0..Self::COLUMNS_AHEAD {
             f.push(Load(width, NEXT_COLUMN, Address((column * width) as i64, INDEX)));
@@ -60,7 +61,8 @@ impl Pipeline<'_> {
             let [first, second] =
                 slots.map(|subset| members(subset).map(|row| row.to_string()).collect::<Vec<_>>().join(" "));
             f.comment(format!("A column of rows {first}, then a column of rows {second}."));
-            let (top, past) = (Label(format!("loop{index}")), Label(format!("past{index}")));
+            let top = Label(format!("loop{index}"));
+            let past = Label(format!("past{index}"));
             let may_skip = !self.blobs.always_runs(index);
             f.push(Add(RUN_END, INDEX, NEXT_RUN));
             f.extend(load_run(index + 1));
@@ -87,8 +89,11 @@ impl Pipeline<'_> {
 
     /// One turn of a loop. The order puts each scalar instruction where the x60 issues it for free.
     fn turn(&self, slots: Loop, f: &mut Function) {
-        let (shape, numbers) = (self.blobs.shape, self.numbers);
-        let ((base, stride), width, value_width) = (self.strip, self.blobs.index_type.size(), numbers.weights.size());
+        let shape = self.blobs.shape;
+        let numbers = self.numbers;
+        let (base, stride) = self.strip;
+        let width = self.blobs.index_type.size();
+        let value_width = numbers.weights.size();
         let weights = slots.iter().map(|subset| subset.count_ones() as usize).sum::<usize>();
         // The next turn expects its first two weights in the first two slots, so an odd count ends on the third.
         let slot_of = |weight: usize| match weight {

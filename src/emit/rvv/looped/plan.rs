@@ -114,7 +114,8 @@ fn smallest(candidates: &[Candidate]) -> &Candidate {
 
 /// The blobs and cycles of the fastest plan that keeps within the size budget, or of the smallest if none does.
 pub(super) fn best_blobs(task: &Task<'_>) -> (Blobs, f64) {
-    let (candidates, budget) = (candidates(task), budget(task));
+    let candidates = candidates(task);
+    let budget = budget(task);
     let encode = |candidate: &Candidate| {
         (Blobs::encode(task, candidate, Blobs::index_type(candidate.block_cols)), candidate.cycles)
     };
@@ -149,7 +150,8 @@ pub(in crate::emit::rvv) fn blobs_for_blocks(
 
 /// The cycles of the plan that [`best_blobs`] tries first.
 pub(in crate::emit::rvv) fn estimate(task: &Task<'_>) -> f64 {
-    let (candidates, budget) = (candidates(task), budget(task));
+    let candidates = candidates(task);
+    let budget = budget(task);
     let best = candidates.iter().find(|candidate| candidate.bytes <= budget).unwrap_or_else(|| smallest(&candidates));
     best.cycles
 }
@@ -181,7 +183,8 @@ fn even_block(matrix: &Sparse, widest: usize) -> Option<usize> {
 
 /// Panels from evenly spaced bands of one block, each with the number of panels that it stands for.
 fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<(Panel, f64)> {
-    let (bands, blocks) = (panels::bands(matrix.rows, height), matrix.cols.div_ceil(block_cols).max(1));
+    let bands = panels::bands(matrix.rows, height);
+    let blocks = matrix.cols.div_ceil(block_cols).max(1);
     let Some((last, others)) = bands.split_last() else { return Vec::new() };
     let count = (SAMPLED_NONZEROS * bands.len() / matrix.nnz().max(1)).clamp(1, MOST_SAMPLED_BANDS).min(others.len());
     let spaced = (0..count)
@@ -195,7 +198,8 @@ fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<(Panel, f64)
 }
 
 fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: usize, pairing: Pairing) -> Candidate {
-    let (matrix, lmul) = (task.matrix, shape.lmul);
+    let matrix = task.matrix;
+    let lmul = shape.lmul;
     let row_misses = |core: &Core| Core::misses((core.lanes(lmul) * task.numbers.operand_type(lmul).bits / 8) as f64);
     let misses = |core: &Core| match weighs_spills(task) && !task.is_tiled && block_cols > cached_cols(task, core, lmul)
     {
@@ -206,8 +210,11 @@ fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: us
     let turn_cost = |slots| task.cycles(lmul, |core| turn_cycles(core, shape, slots) + misses(core));
     let menu =
         Menu::new(shape.height, pairing.loops(shape.height), turn_cost, task.cycles(lmul, |_| MISPREDICTION + 1.0));
-    let (value_bytes, index_bytes) = (task.numbers.weights.size() as f64, Blobs::index_type(block_cols).size() as f64);
-    let (mut total, mut bytes, mut panels) = (0.0, 0.0, 0.0);
+    let value_bytes = task.numbers.weights.size() as f64;
+    let index_bytes = Blobs::index_type(block_cols).size() as f64;
+    let mut total = 0.0;
+    let mut bytes = 0.0;
+    let mut panels = 0.0;
     let mut panels_running = vec![0.0; menu.loops.len()];
     for (panel, weight) in sample {
         let cover = menu.cover(&panel.columns);
@@ -216,7 +223,8 @@ fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: us
             bytes += weight * f64::from(turns) * (value_bytes * values + 2.0 * index_bytes);
             *running += if turns > 0 { *weight } else { 0.0 };
         }
-        (total, panels) = (total + weight * menu.cost(&cover), panels + weight);
+        total = total + weight * menu.cost(&cover);
+        panels = panels + weight;
     }
     // A loop that only some panels run is tested by all, and that branch is hard to predict.
     for share in panels_running.iter().map(|running| running / panels).filter(|&share| share > 0.0) {

@@ -173,7 +173,8 @@ impl<'a> Form<'a> {
         for row in 0..rows {
             let mut next = 0;
             for (column, weight) in self.task.matrix.row(band.start + row).entries() {
-                let (group, place) = (column / self.group, column % self.group);
+                let group = column / self.group;
+                let place = column % self.group;
                 let slot = next.max(group * self.slots + (place + 1).saturating_sub(self.choices()));
                 next = slot + 1;
                 values[slot * rows + row] = weight as f32;
@@ -269,7 +270,8 @@ impl Strip<'_> {
             Addi(VALUES, STRIP_VALUES, self.values_stride),
         ]);
         // A turn of the loop uses both buffers. The last group stays outside it, since it has nothing to load ahead.
-        let (groups, per_turn) = (self.form.groups(), 2 / slots);
+        let groups = self.form.groups();
+        let per_turn = 2 / slots;
         let turns = (groups - 1) / per_turn;
         f.repeat(turns, GROUPS_LEFT, |f| (0..per_turn).for_each(|group| self.group(group, false, f)));
         for group in turns * per_turn..groups {
@@ -308,7 +310,8 @@ impl Strip<'_> {
 
     /// The next slot is loaded while this one is multiplied. Its masks come first, or they would wait for its weights.
     fn group(&self, number: usize, is_last: bool, f: &mut Function) {
-        let (form, positions) = (self.form, self.sums.len());
+        let form = self.form;
+        let positions = self.sums.len();
         if form.task.is_integer() {
             return self.integer_group(number, is_last, f);
         }
@@ -338,7 +341,8 @@ impl Strip<'_> {
 
     /// Each lane's input is picked by the masks, and then multiplied once.
     fn integer_group(&self, number: usize, is_last: bool, f: &mut Function) {
-        let (form, positions) = (self.form, self.sums.len());
+        let form = self.form;
+        let positions = self.sums.len();
         let input = |column: usize, position: usize| INTEGER_INPUTS[column * positions + position];
         let picked = |position: usize| V(FIRST_PICKED + position * self.lmul / 2);
         for column in 0..form.group {
@@ -348,7 +352,8 @@ impl Strip<'_> {
         }
         for slot in 0..form.slots {
             let buffer = (number * form.slots + slot) % 2;
-            let (bytes, last) = (self.buffers[buffer], form.choices() - 1);
+            let bytes = self.buffers[buffer];
+            let last = form.choices() - 1;
             let weights = V(bytes.0 + self.lmul / 2);
             f.push(Vsext(2, weights, bytes));
             f.extend((!is_last || slot + 1 < form.slots).then_some(Vle(8, self.buffers[1 - buffer], VALUES)));

@@ -122,8 +122,9 @@ impl<'a> Generator<'a> {
     /// Loads a tap's inputs and its weight, and points at the next tap's inputs. After the last, that is the first
     /// of the next channel. `meanwhile` runs during the load.
     fn fetch(&self, index: usize, meanwhile: impl IntoIterator<Item = Inst>, f: &mut Function) {
-        let (slot, at, size) =
-            (Self::slot(index), self.parameter(1 + self.reads[index].number), self.stencil.element.size());
+        let slot = Self::slot(index);
+        let at = self.parameter(1 + self.reads[index].number);
+        let size = self.stencil.element.size();
         f.push(Vle(8 * size, BUFFERS[slot], ADDRESS));
         f.extend(meanwhile);
         f.push(if self.is_integer() { LoadSigned(size, INTEGER_WEIGHTS[slot], at) } else { Flw(F(slot), at) });
@@ -153,7 +154,8 @@ impl<'a> Generator<'a> {
 
     /// Starts the sum with the first tap. Integers get no bias here.
     fn start_sum(&self, f: &mut Function) {
-        let (slot, is_masked) = (Self::slot(0), self.reads[0].mask.is_some());
+        let slot = Self::slot(0);
+        let is_masked = self.reads[0].mask.is_some();
         f.push(match (self.is_integer(), is_masked) {
             (true, _) => inst!("vwmul.vx", SUM, BUFFERS[slot], if is_masked { ZERO } else { INTEGER_WEIGHTS[slot] }),
             (false, true) => Vzero(SUM),

@@ -103,7 +103,8 @@ impl<'a> Form<'a> {
 
     /// For all blocks of one of the widest strips.
     pub fn strip_cycles(&self) -> f64 {
-        let (core, shape) = (self.walk.core, Shape { lmul: self.walk.lmul(), ..self.shape });
+        let core = self.walk.core;
+        let shape = Shape { lmul: self.walk.lmul(), ..self.shape };
         let of_column = |column: &panels::Column| shape.column_cycles(core, column.subset.count_ones() as usize);
         let rows = (self.walk.task.rows() * self.blocks.len()) as f64;
         self.columns().map(of_column).sum::<f64>() + rows * ROW_STORES * core.load(shape.lmul)
@@ -121,9 +122,11 @@ impl<'a> Form<'a> {
     }
 
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Vec<Routine>> {
-        let (walk, mut all) = (&self.walk, Vec::new());
+        let walk = &self.walk;
+        let mut all = Vec::new();
         for (block, panels) in self.blocks.iter().enumerate() {
-            let (role, arrays) = (walk.role(block), self.arrays(panels));
+            let role = walk.role(block);
+            let arrays = self.arrays(panels);
             let start = constants.add(&arrays);
             let held = Writer::new(self, role, self.shape.lmul, Vec::new()).strip(panels).commonest_steps();
             // Floats take one body at every LMUL.
@@ -146,8 +149,10 @@ impl<'a> Form<'a> {
 
 impl<'a> Writer<'a> {
     fn new(form: &'a Form<'a>, role: Role, lmul: usize, held: Vec<i64>) -> Self {
-        let (x, y) = (Cursor { register: NEXT_X, at: 0 }, Cursor { register: NEXT_Y, at: 0 });
-        let (f, counts) = (Function::routine(), HashMap::new());
+        let x = Cursor { register: NEXT_X, at: 0 };
+        let y = Cursor { register: NEXT_Y, at: 0 };
+        let f = Function::routine();
+        let counts = HashMap::new();
         Self { form, role, lmul, f, x, y, held, counts, weights: 0, values_moved: 0, loads: 0 }
     }
 
@@ -190,7 +195,8 @@ impl<'a> Writer<'a> {
     /// The loads of x run one column ahead, and their addresses two, across all panels.
     fn strip(mut self, panels: &[Panel]) -> Self {
         let walk = &self.form.walk;
-        let (numbers, shape) = (walk.numbers(), self.form.shape);
+        let numbers = walk.numbers();
+        let shape = self.form.shape;
         let all: Vec<u32> = panels.iter().flat_map(|panel| &panel.columns).map(|column| column.number).collect();
         self.f.extend([Mv(NEXT_X, X_STRIP), Mv(NEXT_Y, Y_STRIP), Mv(BIASES, ARRAYS)]);
         self.f.add_constant(VALUES, ARRAYS, (walk.task.rows() * WORD) as i64, SPARE);

@@ -50,7 +50,8 @@ fn push_numbers(bytes: &mut Vec<u8>, dtype: Dtype, numbers: impl IntoIterator<It
 
 impl<'a> Form<'a> {
     pub fn new(walk: Walk<'a>) -> Self {
-        let (task, lanes) = (walk.task, walk.core.lanes(walk.lmul()));
+        let task = walk.task;
+        let lanes = walk.core.lanes(walk.lmul());
         let layer = Task {
             name: "",
             matrix: task.matrix,
@@ -75,7 +76,8 @@ impl<'a> Form<'a> {
     }
 
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Vec<Routine>> {
-        let (walk, task) = (&self.walk, self.walk.task);
+        let walk = &self.walk;
+        let task = self.walk.task;
         let loops = routines.add(&self.loops());
         let mut all = Vec::new();
         let mut cursors = (0, 0);
@@ -106,7 +108,8 @@ impl<'a> Form<'a> {
     }
 
     fn pipeline(&self) -> Pipeline<'_> {
-        let (blobs, numbers) = (&self.blobs, self.walk.numbers());
+        let blobs = &self.blobs;
+        let numbers = self.walk.numbers();
         Pipeline { blobs, numbers, strip: (X_STRIP, UNIT), run_type: self.run_type, adds_offsets: false }
     }
 
@@ -121,7 +124,8 @@ impl<'a> Form<'a> {
 
     /// `cursors` are where the block starts in the index and in the values. They move on to the next.
     fn arrays(&self, block: usize, role: Role, cursors: &mut (usize, usize)) -> Vec<u8> {
-        let (blobs, task) = (&self.blobs, self.walk.task);
+        let blobs = &self.blobs;
+        let task = self.walk.task;
         let mut bytes = vec![0; WORD];
         for rows in blobs.rows.chunks(self.height()).skip(block * self.panels).take(self.panels) {
             push_numbers(&mut bytes, self.row_type, rows.iter().map(|row| row * (task.y_stride * WORD) as u32));
@@ -197,7 +201,8 @@ impl<'a> Form<'a> {
         f.push(self.load_row(sums.len() - 1));
         f.extend(clamp(role.bounds, &sums[sums.len() - 1..]));
         for (index, &sum) in sums.iter().enumerate().rev() {
-            let (row, restarted) = (ROWS[index % 2], sums.get(index + 1).filter(|_| restarts));
+            let row = ROWS[index % 2];
+            let restarted = sums.get(index + 1).filter(|_| restarts);
             f.push(Add(row, row, Y_STRIP));
             f.extend(restarted.map(|_| next_bias(index + 1)));
             f.extend(index.checked_sub(1).map(|next| self.load_row(next)));

@@ -39,8 +39,10 @@ impl Plan {
     }
 
     pub fn generate(self, task: &Task<'_>) -> Form {
-        let (matrix, lanes) = (task.matrix, self.cut.lanes);
-        let (mut values, mut index) = (Vec::new(), Vec::new());
+        let matrix = task.matrix;
+        let lanes = self.cut.lanes;
+        let mut values = Vec::new();
+        let mut index = Vec::new();
         for (vector, &length) in self.lengths.iter().enumerate() {
             let start = values.len();
             values.resize(start + length as usize * lanes, 0.0);
@@ -52,7 +54,8 @@ impl Plan {
                 }
             }
         }
-        let (index_type, length_type) = (narrowest(&index), narrowest(&self.lengths));
+        let index_type = narrowest(&index);
+        let length_type = narrowest(&self.lengths);
         let workspace_max = if task.layout == Layout::Kn { (4 * matrix.cols).next_multiple_of(64) } else { 0 };
         Form {
             options: String::new(),
@@ -83,7 +86,8 @@ impl Plan {
     }
 
     fn pass(&self, task: &Task<'_>, index_type: Dtype, length_type: Dtype, f: &mut Function) {
-        let (lanes, width) = (self.cut.lanes, index_type.size());
+        let lanes = self.cut.lanes;
+        let width = index_type.size();
         f.extend([
             Lla(INDEX, "index".into()),
             Slli(SPARE, FIRST_LANE, width.ilog2()),
@@ -119,7 +123,9 @@ fn pack_column(task: &Task<'_>, f: &mut Function) {
     if task.layout == Layout::Nk {
         return;
     }
-    let (from, to, left) = (VALUES, INDEX, ROW);
+    let from = VALUES;
+    let to = INDEX;
+    let left = ROW;
     f.comment("Copy the column of x into the workspace.");
     f.extend([Mv(from, X_POINTER), Mv(to, WORKSPACE), Li(left, task.matrix.cols as i64)]);
     f.label("pack");

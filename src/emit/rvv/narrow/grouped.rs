@@ -113,7 +113,8 @@ impl Plan {
 
     pub fn generate(&self, task: &Task<'_>) -> Form {
         let (values, index) = self.encode(task);
-        let (Cut { lanes, .. }, pattern) = (self.cut, self.pattern);
+        let Cut { lanes, .. } = self.cut;
+        let pattern = self.pattern;
         Form {
             options: String::new(),
             notes: vec![
@@ -143,8 +144,12 @@ impl Plan {
 
     /// Both go by block, group, slot and vector. The index has a mask for each bit of d, lowest first.
     fn encode(&self, task: &Task<'_>) -> (Vec<f32>, Vec<u32>) {
-        let (Cut { lanes, vectors }, n, m, bits) = (self.cut, self.pattern.n(), self.pattern.m(), self.bits());
-        let (mut values, mut index) = (Vec::new(), Vec::new());
+        let Cut { lanes, vectors } = self.cut;
+        let n = self.pattern.n();
+        let m = self.pattern.m();
+        let bits = self.bits();
+        let mut values = Vec::new();
+        let mut index = Vec::new();
         for first_row in (0..vectors * lanes).step_by(self.block_vectors() * lanes) {
             let height = (vectors * lanes - first_row).min(self.block_vectors() * lanes);
             let mut rows: Vec<Row<'_>> = (first_row..first_row + height).map(|row| task.matrix.row(row)).collect();
@@ -155,7 +160,8 @@ impl Plan {
                 for (place, row) in rows.iter_mut().enumerate() {
                     let mut slot = 0;
                     fill_group(row.take_before(first + m), first, n, |position, value| {
-                        let (at, lane) = (start + slot * height + place, place % lanes);
+                        let at = start + slot * height + place;
+                        let lane = place % lanes;
                         values[at] = value as f32;
                         for bit in 0..bits {
                             index[((at - lane) * bits + bit * lanes + lane) / 8] |=
@@ -200,7 +206,8 @@ impl Plan {
     }
 
     fn block(&self, task: &Task<'_>, vectors: usize, is_last: bool, f: &mut Function) {
-        let (cols, m) = (task.matrix.cols, self.pattern.m());
+        let cols = task.matrix.cols;
+        let m = self.pattern.m();
         f.extend((0..vectors).map(|vector| Vzero(sum(vector))));
         f.push(Mv(NEXT_X, X_POINTER));
         f.extend(self.switch(task, true));
@@ -313,7 +320,8 @@ impl Plan {
 
     /// Sets `v0` in the lanes whose bits spell `choice`.
     fn select(&self, choice: usize) -> Vec<Inst> {
-        let (mask, [low, middle, high]) = (V(0), [1, 2, 3].map(V));
+        let mask = V(0);
+        let [low, middle, high] = [1, 2, 3].map(V);
         let mut insts = match (self.bits(), choice & 3) {
             (0, _) => return Vec::new(),
             (1, 0) => vec![Vmask(MaskOp::Nand, mask, low, low)],

@@ -50,7 +50,8 @@ struct Cut {
 impl Cut {
     /// Fewer vectors save instructions and less padding saves bytes. Memory binds, so bytes weigh more.
     fn new(task: &Task<'_>) -> Self {
-        let (rows, cores) = (task.matrix.rows, task.cpu.cores());
+        let rows = task.matrix.rows;
+        let cores = task.cpu.cores();
         let widest = cores[cores.len() / 2].lanes(LMUL);
         let cuts = (8..=widest).step_by(8).map(|lanes| Self { lanes, vectors: rows.div_ceil(lanes) });
         let cost = |cut: &Self| cut.vectors as u128 * ((cut.lanes * cut.vectors) as u128).pow(3);

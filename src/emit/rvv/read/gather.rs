@@ -8,8 +8,10 @@ use crate::pack::Slots;
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let Gather { lanes } = layer.encoding()?;
     let values = layer.values()?;
-    let (index, lengths) = (layer.unsigned("index")?, layer.unsigned("lengths")?);
-    let (vectors, count) = (slots.rows.div_ceil(lanes), lengths.numbers().sum::<usize>().checked_mul(lanes));
+    let index = layer.unsigned("index")?;
+    let lengths = layer.unsigned("lengths")?;
+    let vectors = slots.rows.div_ceil(lanes);
+    let count = lengths.numbers().sum::<usize>().checked_mul(lanes);
     if lengths.len() != vectors || count != Some(values.len()) || index.len() != values.len() {
         bail!("expected {vectors} lengths, and {lanes} values and columns for each of their steps");
     }

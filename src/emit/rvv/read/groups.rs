@@ -10,8 +10,10 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     if n > m || bits != (m - n + 1).next_power_of_two().ilog2() as usize || lanes % 8 != 0 {
         bail!("{n}:{m} with {bits} index bits and {lanes} lanes is no layout of groups");
     }
-    let (values, index) = (layer.values()?, layer.unsigned("index")?.bytes);
-    let (rows, groups) = (slots.rows.next_multiple_of(lanes), slots.cols.div_ceil(m));
+    let values = layer.values()?;
+    let index = layer.unsigned("index")?.bytes;
+    let rows = slots.rows.next_multiple_of(lanes);
+    let groups = slots.cols.div_ceil(m);
     if rows.checked_mul(groups * n) != Some(values.len()) || index.len() != values.len() * bits / 8 {
         bail!("expected {} values for each of {rows} rows, and {bits} bits of index for each value", groups * n);
     }

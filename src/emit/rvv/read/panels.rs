@@ -10,8 +10,10 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     if height > 8 || loops.as_flattened().iter().any(|&subset| u32::from(subset) >> height != 0) {
         bail!("its loops are not subsets of a panel of {height} rows");
     }
-    let (values, index) = (layer.values()?, layer.unsigned("index")?);
-    let (runs, rows) = (layer.unsigned("runs")?, layer.unsigned("rows")?);
+    let values = layer.values()?;
+    let index = layer.unsigned("index")?;
+    let runs = layer.unsigned("runs")?;
+    let rows = layer.unsigned("rows")?;
     let per_block = slots.rows.div_ceil(height);
     let panels = per_block * slots.cols.div_ceil(block_cols).max(1);
     if rows.shape != [panels, height] || runs.shape != [panels, loops.len()] {
@@ -21,7 +23,9 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     rows.chunks((per_block * height).max(1)).try_for_each(|block| require_each_row_once(block, height, slots.rows))?;
 
     let turn_bytes = 2 * index.dtype.size();
-    let (mut values, mut index, mut runs) = (values.iter(), index.numbers(), runs.numbers());
+    let mut values = values.iter();
+    let mut index = index.numbers();
+    let mut runs = runs.numbers();
     for (panel, rows) in rows.chunks(height).enumerate() {
         let first = panel / per_block * block_cols;
         for (subsets, run) in loops.iter().zip(&mut runs) {

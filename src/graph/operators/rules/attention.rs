@@ -38,7 +38,8 @@ pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
         call.optional(past)?.map_or(Ok(new.clone()), |past| call.concat(&[past.clone(), new], 2))
     };
     let queries = by_head(call, call.operand(0)?, "q_num_heads")?;
-    let (keys, values) = (with_past(1, PAST_KEY)?, with_past(2, PAST_VALUE)?);
+    let keys = with_past(1, PAST_KEY)?;
+    let values = with_past(2, PAST_VALUE)?;
     let [batch, heads, steps, size] = exact_shape(&queries)?;
     let [_, shared_heads, known, _] = exact_shape(&keys)?;
     if heads.checked_rem(shared_heads) != Some(0) {
@@ -143,7 +144,8 @@ pub fn rotary_embedding(call: &Call<'_>) -> Result<Value> {
         let [batch, steps, _] = exact_shape(&table)?;
         call.reshape(&call.slice(&table, 2, 0, pairs)?, &[batch, 1, steps, pairs])
     };
-    let (cos, sin) = (table(1)?, table(2)?);
+    let cos = table(1)?;
+    let sin = table(2)?;
 
     // The two members of a pair get an axis of their own.
     let side = if call.flag("interleaved", false) { 4 } else { 3 };
@@ -151,7 +153,8 @@ pub fn rotary_embedding(call: &Call<'_>) -> Result<Value> {
     let with_side = |length: usize| [&half[..side], &[length], &half[side..]].concat();
     let paired = call.reshape(&call.slice(&x, 3, 0, turned)?, &with_side(2))?;
     let member = |index: usize| call.reshape(&call.slice(&paired, side, index, 1)?, &half);
-    let (first, second) = (member(0)?, member(1)?);
+    let first = member(0)?;
+    let second = member(1)?;
     let real = call.sub(&call.mul(&first, &cos)?, &call.mul(&second, &sin)?)?;
     let imaginary = call.add(&call.mul(&first, &sin)?, &call.mul(&second, &cos)?)?;
     let members = [call.reshape(&real, &with_side(1))?, call.reshape(&imaginary, &with_side(1))?];

@@ -32,9 +32,12 @@ struct Axis<'a> {
 }
 
 pub fn sample(call: &Call<'_>) -> Result<Value> {
-    let (x, grid) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let grid = call.operand(1)?;
     require_rank(x, 3)?;
-    let (batch, channels, lengths) = (x.shape()[0], x.shape()[1], &x.shape()[2..]);
+    let batch = x.shape()[0];
+    let channels = x.shape()[1];
+    let lengths = &x.shape()[2..];
     if grid.rank() != x.rank() || grid.shape()[0] != batch || grid.shape()[x.rank() - 1] != lengths.len() {
         bail!("the grid {} does not suit {}", grid.ty(), x.ty());
     }
@@ -122,7 +125,8 @@ impl Axis<'_> {
     }
 
     fn reflected(&self, pixel: &Value) -> Result<Value> {
-        let (call, period) = (self.call, 2.0 * self.span());
+        let call = self.call;
+        let period = 2.0 * self.span();
         let from_edge = call.remainder(&call.unary(Unary::Abs, &call.add(pixel, self.margin)?)?, period)?;
         call.sub(&call.min(&from_edge, &call.sub(period, &from_edge)?)?, self.margin)
     }

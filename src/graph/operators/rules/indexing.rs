@@ -8,7 +8,8 @@ use crate::matrix::Element;
 
 pub fn slice(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let (starts, ends) = (call.fixed(1)?.integers(), call.fixed(2)?.integers());
+    let starts = call.fixed(1)?.integers();
+    let ends = call.fixed(2)?.integers();
     let sliced = axes(&call.list(3)?.unwrap_or_else(|| (0..starts.len() as i64).collect()), x.rank())?;
     let steps = call.list(4)?.unwrap_or_else(|| vec![1; starts.len()]);
     if [ends.len(), sliced.len(), steps.len()] != [starts.len(); 3] || steps.contains(&0) {
@@ -16,9 +17,11 @@ pub fn slice(call: &Call<'_>) -> Result<Value> {
     }
     let mut view = View::whole(x.shape());
     for (index, &axis) in sliced.iter().enumerate() {
-        let (length, step) = (x.shape()[axis] as i64, steps[index]);
+        let length = x.shape()[axis] as i64;
+        let step = steps[index];
         let from_first = |given: i64| if given < 0 { given + length } else { given };
-        let (start, end) = (from_first(starts[index]), from_first(ends[index]));
+        let start = from_first(starts[index]);
+        let end = from_first(ends[index]);
         let (start, span) = if step > 0 {
             let start = start.clamp(0, length);
             (start, end.clamp(0, length) - start)
@@ -43,7 +46,8 @@ fn offsets(call: &Call<'_>, indices: &Value, length: usize, stride: isize) -> Re
 }
 
 pub fn gather_elements(call: &Call<'_>) -> Result<Value> {
-    let (x, indices) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let indices = call.operand(1)?;
     call.gather(&call.reshape(x, &[x.count()])?, &element_places(call, x, indices)?, 0)
 }
 
@@ -67,7 +71,8 @@ pub fn places_along(call: &Call<'_>, x: &Value, indices: &Value, chosen: usize) 
 }
 
 pub fn gather_nd(call: &Call<'_>) -> Result<Value> {
-    let (x, indices) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let indices = call.operand(1)?;
     let (places, slice) = slice_places(call, x, indices)?;
     let count = x.shape()[..x.rank() - slice.len()].iter().product();
     call.gather(&call.reshape(x, &[&[count], slice].concat())?, &places, 0)
@@ -100,7 +105,8 @@ pub fn slice_places<'a>(call: &Call<'_>, x: &'a Value, indices: &Value) -> Resul
 pub fn reverse_sequences(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let sides = axes(&[call.integer("batch_axis", 1), call.integer("time_axis", 0)], x.rank())?;
-    let (batch, time) = (sides[0], sides[1]);
+    let batch = sides[0];
+    let time = sides[1];
     let lengths = call.reshape(call.operand(1)?, &along(batch, x.shape()[batch], x.rank()))?;
     let steps = counting(call, time, x.shape()[time], x.rank())?;
     let mirrored = call.sub(&call.sub(&lengths, 1.0)?, &steps)?;

@@ -53,7 +53,8 @@ pub fn cast(call: &Call<'_>) -> Result<Value> {
 
 /// No primitive shows an element's bits, so they must be known.
 pub fn bit_cast(call: &Call<'_>) -> Result<Value> {
-    let (x, declared) = (call.fixed(0)?, Declared(call.integer("to", 0)));
+    let x = call.fixed(0)?;
+    let declared = Declared(call.integer("to", 0));
     let element = declared.element()?;
     if declared.dtype() != Some(element.dtype()) || element.size() != x.element().size() {
         bail!("spc cannot read the bits of {} as {declared}", x.element());
@@ -102,7 +103,8 @@ pub fn modulo(call: &Call<'_>) -> Result<Value> {
 }
 
 pub fn pow(call: &Call<'_>) -> Result<Value> {
-    let (x, exponent) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let exponent = call.operand(1)?;
     let known = if exponent.count() == 1 { call.known(exponent)? } else { None };
     if let Some(known) = known.filter(|_| exponent.rank() <= x.rank() && x.element().is_float()) {
         return fixed_power(call, x, known.reals()[0]);
@@ -139,7 +141,8 @@ pub fn elu(builder: &Builder, x: &Value, alpha: f64) -> Result<Value> {
 }
 
 pub fn celu(call: &Call<'_>) -> Result<Value> {
-    let (x, alpha) = (call.operand(0)?, call.float("alpha", 1.0));
+    let x = call.operand(0)?;
+    let alpha = call.float("alpha", 1.0);
     let below = exp_less_one(call, &call.div(x, alpha)?)?;
     call.add(&call.max(x, 0.0)?, &call.min(&call.mul(&below, alpha)?, 0.0)?)
 }
@@ -234,7 +237,8 @@ pub fn dropout(call: &Call<'_>) -> Result<Vec<Value>> {
 
 /// The first input with trailing ones, so that it broadcasts against the second from `axis` on.
 pub fn align(call: &Call<'_>) -> Result<Value> {
-    let (x, other) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let other = call.operand(1)?;
     if x.count() == 1 || x.rank() >= other.rank() {
         return Ok(x.clone());
     }

@@ -117,7 +117,8 @@ pub fn layer(call: &Call<'_>) -> Result<Vec<Value>> {
 }
 
 pub fn root_mean_square(call: &Call<'_>) -> Result<Value> {
-    let (x, gain) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let gain = call.operand(1)?;
     let mean_square = mean(call, &call.mul(x, x)?, &trailing_axes(call, x)?)?;
     let normalised = call.mul(x, &inverse_deviation(call, &mean_square)?)?;
     call.mul(&call.cast(&normalised, gain.element())?, gain)

@@ -22,7 +22,8 @@ pub fn matmul(builder: &Builder, a: &Value, b: &Value) -> Result<Value> {
 }
 
 pub fn gemm(call: &Call<'_>) -> Result<Value> {
-    let (a, b) = (call.operand(0)?, call.operand(1)?);
+    let a = call.operand(0)?;
+    let b = call.operand(1)?;
     exact_shape::<2>(b)?;
     let is_vector = a.rank() == 1;
     let rows = if is_vector { call.reshape(a, &[1, a.count()])? } else { a.clone() };

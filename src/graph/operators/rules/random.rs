@@ -28,13 +28,15 @@ fn drawn(call: &Call<'_>, draw: impl Fn(&mut Random) -> f64) -> Result<Value> {
 }
 
 pub fn uniform(call: &Call<'_>) -> Result<Value> {
-    let (low, high) = (call.float("low", 0.0), call.float("high", 1.0));
+    let low = call.float("low", 0.0);
+    let high = call.float("high", 1.0);
     drawn(call, |random| low + (high - low) * share(random))
 }
 
 /// By the transform of Box and Muller.
 pub fn normal(call: &Call<'_>) -> Result<Value> {
-    let (mean, scale) = (call.float("mean", 0.0), call.float("scale", 1.0));
+    let mean = call.float("mean", 0.0);
+    let scale = call.float("scale", 1.0);
     drawn(call, |random| {
         let radius = (-2.0 * libm::log(1.0 - share(random))).sqrt();
         mean + scale * radius * libm::cos(TAU * share(random))

@@ -59,7 +59,8 @@ fn activations(call: &Call<'_>, cell: Cell, directions: usize) -> Result<Vec<Act
         bail!("found the activations {names:?}, expected {}", usual.len());
     }
     let listed = |name| call.operator.attribute(name).into_iter().flat_map(|attribute| &attribute.floats);
-    let (mut alphas, mut betas) = (listed("activation_alpha"), listed("activation_beta"));
+    let mut alphas = listed("activation_alpha");
+    let mut betas = listed("activation_beta");
     let mut activations = Vec::new();
     for name in names {
         let name = name.to_lowercase();
@@ -219,7 +220,8 @@ impl<'a> Direction<'a> {
         let resets_late = cell == Cell::Gated && call.flag("linear_before_reset", false);
         let mut late_bias = None;
         if let Some(biases) = of_direction(BIASES)? {
-            let (mut early, recurrent) = (call.slice(&biases, 0, 0, rows)?, call.slice(&biases, 0, rows, rows)?);
+            let mut early = call.slice(&biases, 0, 0, rows)?;
+            let recurrent = call.slice(&biases, 0, rows, rows)?;
             if resets_late {
                 late_bias = Some(recurrent);
             } else {
@@ -295,7 +297,8 @@ impl<'a> Direction<'a> {
     fn gated(&self, fed: &Value, recurrent: &Value, state: &Value) -> Result<Value> {
         let call = self.call;
         let gate = |index: usize| self.activate(0, &call.add(&self.part(fed, index)?, &self.part(recurrent, index)?)?);
-        let (update, reset) = (gate(0)?, gate(1)?);
+        let update = gate(0)?;
+        let reset = gate(1)?;
         let recalled = match &self.after_reset {
             Some(weights) => call.matmul(&call.mul(&reset, state)?, weights, [false, true])?,
             None => call.mul(&reset, &self.part(recurrent, 2)?)?,

@@ -79,7 +79,9 @@ fn scalings(call: &Call<'_>, x: &Value) -> Result<Vec<Scaling>> {
     };
     let mut scalings = Vec::new();
     for (index, &axis) in resized.iter().enumerate() {
-        let (inputs, outputs, scale) = (inputs[index], outputs[index], scales[index]);
+        let inputs = inputs[index];
+        let outputs = outputs[index];
+        let scale = scales[index];
         if outputs > 0 && !(scale.is_finite() && scale > 0.0) {
             bail!("axis {axis} of {} cannot be scaled by {scale}", x.ty());
         }
@@ -104,7 +106,9 @@ fn scales_for(call: &Call<'_>, inputs: &[usize], sizes: Vec<usize>) -> Result<(V
 impl Scaling {
     /// Where an output lies among the inputs.
     fn source(&self, call: &Call<'_>, output: usize) -> Result<f64> {
-        let (output, inputs, outputs) = (output as f64, self.inputs as f64, self.outputs as f64);
+        let output = output as f64;
+        let inputs = self.inputs as f64;
+        let outputs = self.outputs as f64;
         let centred = (output + 0.5) / self.scale - 0.5;
         let (start, end) = self.region;
         Ok(match coordinate_mode(call) {

@@ -18,7 +18,8 @@ pub fn slices(call: &Call<'_>) -> Result<Value> {
 
 /// Takes the data for rows of the shape `slice`. Each update goes to the row that `places` has for it.
 fn scatter(call: &Call<'_>, places: &Value, slice: &[usize]) -> Result<Value> {
-    let (x, updates) = (call.operand(0)?, call.operand(2)?);
+    let x = call.operand(0)?;
+    let updates = call.operand(2)?;
     if updates.shape() != [places.shape(), slice].concat() {
         bail!("the updates {} do not suit the indices {}", updates.ty(), call.operand(1)?.ty());
     }
@@ -78,7 +79,8 @@ fn chosen_rows(call: &Call<'_>, table: &Value, rows: &[i64]) -> Result<Value> {
 
 /// Halves each list of sources, and gives the table with the rows that they now name.
 fn combine_pairs(call: &Call<'_>, function: Binary, table: &Value, sources: &mut [Vec<i64>]) -> Result<Value> {
-    let (mut firsts, mut seconds) = (Vec::new(), Vec::new());
+    let mut firsts = Vec::new();
+    let mut seconds = Vec::new();
     for own in sources.iter_mut().filter(|own| own.len() > 1) {
         for pair in std::mem::take(own).chunks(2) {
             let &[first, second] = pair else {
@@ -90,6 +92,7 @@ fn combine_pairs(call: &Call<'_>, function: Binary, table: &Value, sources: &mut
             seconds.push(second);
         }
     }
-    let (firsts, seconds) = (chosen_rows(call, table, &firsts)?, chosen_rows(call, table, &seconds)?);
+    let firsts = chosen_rows(call, table, &firsts)?;
+    let seconds = chosen_rows(call, table, &seconds)?;
     call.concat(&[table.clone(), call.apply(Op::Binary(function), &[&firsts, &seconds])?], 0)
 }

@@ -31,7 +31,8 @@ fn compare(a: f64, b: f64) -> Ordering {
 pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.fixed(0)?;
     let axis = axis(call.integer("axis", -1), x.shape().len())?;
-    let (length, given) = (x.shape()[axis], call.fixed_integer(1)?);
+    let length = x.shape()[axis];
+    let given = call.fixed_integer(1)?;
     let Some(count) = usize::try_from(given).ok().filter(|&count| count <= length) else {
         bail!("axis {axis} of {} has no {given} entries", x.ty)
     };
@@ -39,7 +40,8 @@ pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
     shape[axis] = count;
     let inner: usize = shape[axis + 1..].iter().product();
     // Wide integers that round to one float are told apart by their own values.
-    let (reals, integers) = (x.reals(), x.integers());
+    let reals = x.reals();
+    let integers = x.integers();
     let rising = |a: usize, b: usize| compare(reals[a], reals[b]).then(integers[a].cmp(&integers[b]));
     let falls = call.flag("largest", true);
 
@@ -54,7 +56,8 @@ pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
             }
         }
     }
-    let (x, indices) = (call.operand(0)?, call.constant(indices));
+    let x = call.operand(0)?;
+    let indices = call.constant(indices);
     let values = call.gather(&call.reshape(x, &[x.count()])?, &places_along(call, x, &indices, axis)?, 0)?;
     Ok(vec![values, indices])
 }
@@ -93,13 +96,15 @@ pub fn suppress_overlaps(call: &Call<'_>) -> Result<Value> {
     let most_kept = setting(2)?.unwrap_or(0.0) as usize;
     let largest_overlap = setting(3)?.unwrap_or(0.0) as f32;
     let threshold = setting(4)?;
-    let (corners, scores) = (call.fixed(0)?.cast(Element::F32), call.fixed(1)?.reals());
+    let corners = call.fixed(0)?.cast(Element::F32);
+    let scores = call.fixed(1)?.reals();
     let is_centred = call.flag("center_point_box", false);
     let boxes: Vec<Bounds> = corners.values().iter().map(|&numbers| Bounds::new(numbers, is_centred)).collect();
 
     let mut selected = Vec::new();
     for (list, scores) in scores.chunks(count.max(1)).enumerate() {
-        let (image, class) = (list / classes, list % classes);
+        let image = list / classes;
+        let class = list % classes;
         let boxes = &boxes[image * count..];
         let mut candidates: Vec<usize> = (0..count).collect();
         candidates.retain(|&index| threshold.is_none_or(|threshold| scores[index] > threshold));

@@ -111,7 +111,8 @@ pub fn concat(call: &Call<'_>) -> Result<Value> {
 pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
     let axis = axis(call.integer("axis", 0), x.rank())?;
-    let (total, count) = (x.shape()[axis], call.operator.outputs.len().max(1));
+    let total = x.shape()[axis];
+    let count = call.operator.outputs.len().max(1);
     let usual = total.div_ceil(count);
     let sizes = match call.list(1)?.filter(|given| !given.is_empty()) {
         Some(given) => lengths("sizes", &given)?,
@@ -188,7 +189,8 @@ pub fn space_to_depth(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let [batch, channels, height, width] = exact_shape(x)?;
     let block = positive(call, "blocksize", 0)?;
-    let (rows, columns) = (height / block, width / block);
+    let rows = height / block;
+    let columns = width / block;
     let order = if has_blocks_together(call)? { [0, 1, 3, 5, 2, 4] } else { [0, 3, 5, 1, 2, 4] };
     let moved = call.transpose(&call.reshape(x, &[batch, channels, rows, block, columns, block])?, &order)?;
     call.reshape(&moved, &[batch, channels * block * block, rows, columns])

@@ -102,7 +102,8 @@ pub fn asinh(builder: &Builder, x: &Value) -> Result<Value> {
 }
 
 pub fn acosh(builder: &Builder, x: &Value) -> Result<Value> {
-    let (below, above) = (builder.sub(x, 1.0)?, builder.add(x, 1.0)?);
+    let below = builder.sub(x, 1.0)?;
+    let above = builder.add(x, 1.0)?;
     let root = builder.mul(&builder.unary(Unary::Sqrt, &below)?, &builder.unary(Unary::Sqrt, &above)?)?;
     unless_large(builder, x, &log_of_one_plus(builder, &builder.add(&below, &root)?)?)
 }

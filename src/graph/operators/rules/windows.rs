@@ -77,7 +77,8 @@ pub fn conv(call: &Call<'_>) -> Result<Value> {
 
 /// Outputs that are a stride apart use the same taps. Each such phase is a plain convolution, so no zero is inserted.
 pub fn conv_transpose(call: &Call<'_>) -> Result<Value> {
-    let (x, weights) = (call.operand(0)?, call.operand(1)?);
+    let x = call.operand(0)?;
+    let weights = call.operand(1)?;
     require_rank(weights, 3)?;
     let groups = positive(call, "group", 1)?;
     if x.rank() != weights.rank() || x.shape()[1] != weights.shape()[0] || x.shape()[1] % groups != 0 {
@@ -116,13 +117,16 @@ pub fn conv_transpose(call: &Call<'_>) -> Result<Value> {
 /// `[outputs × phases, inputs of a group, taps of a phase...]`
 fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: usize) -> Result<Value> {
     let axes = window.kernel.len();
-    let (inputs, outputs) = (weights.shape()[0] / groups, weights.shape()[1]);
+    let inputs = weights.shape()[0] / groups;
+    let outputs = weights.shape()[1];
     let mut pads = vec![(0, 0); 2];
     pads.resize(2 + axes, (0, 1));
     let padded = call.apply(Op::Pad(pads), &[weights, &call.scalar(weights.element(), 0.0)])?;
     let mut taps = call.reshape(&padded, &[&[groups, inputs], &padded.shape()[1..]].concat())?;
     for axis in (0..axes).rev() {
-        let (stride, dilation, zero_tap) = (window.strides[axis], window.dilations[axis], window.kernel[axis]);
+        let stride = window.strides[axis];
+        let dilation = window.dilations[axis];
+        let zero_tap = window.kernel[axis];
         let count = reach(window, axis).div_ceil(stride);
         call.check_size(&Type::new(Element::I64, &[stride, count]))?;
         let mut chosen = Vec::new();
@@ -178,7 +182,9 @@ fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
     let mut extended = given.clone();
     for (axis, &length) in x.shape()[2..].iter().enumerate() {
         let (before, after) = given.pads[axis];
-        let (stride, reach, padded) = (given.strides[axis], reach(&given, axis), before + length + after);
+        let stride = given.strides[axis];
+        let reach = reach(&given, axis);
+        let padded = before + length + after;
         // ONNX's shape inference rounds toward zero, so a window that is too long by less than a stride still counts.
         let may_hang = if reach > padded { reach - padded < stride } else { call.flag("ceil_mode", false) };
         let last_start = padded.saturating_sub(reach).next_multiple_of(stride);
@@ -253,7 +259,8 @@ fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window)
     let places = call.view(&counting(call, 0, x.count(), 1)?, numbering)?;
     let pads = [&[(0, 0); 2], &window.pads[..]].concat();
     let padded = |x: &Value| call.apply(Op::Pad(pads.clone()), &[x, &call.scalar(x.element(), OUTSIDE)]);
-    let (values, places) = (padded(x)?, padded(&places)?);
+    let values = padded(x)?;
+    let places = padded(&places)?;
     let mut found = call.broadcast(&call.scalar(Element::I64, OUTSIDE), maxima.shape())?;
     for tap in (0..taps).rev() {
         let mut view = View::whole(values.shape());

@@ -141,7 +141,8 @@ impl<'a> Importer<'a> {
         self.open_bodies.push(Vec::new());
         // Counting ahead refuses a flood of tiny nodes before any is built.
         self.count_items(messages(file, range.clone()).count())?;
-        let (mut inputs, mut outputs) = (Vec::new(), Vec::new());
+        let mut inputs = Vec::new();
+        let mut outputs = Vec::new();
         // Names are declared first, because initializers follow the nodes that read them.
         for field in messages(file, range.clone()) {
             match field? {
@@ -225,7 +226,8 @@ impl<'a> Importer<'a> {
         let is_nested = self.open_bodies.len() > 1;
         let mut operator = Operator { is_nested, is_inlined: self.context.caller.is_some(), ..Operator::default() };
         let first_inner_wire = self.network.wires.len();
-        let (mut domain, mut overload) = (String::new(), String::new());
+        let mut domain = String::new();
+        let mut overload = String::new();
         for field in messages(self.file, range) {
             self.count_items(1)?;
             match field? {

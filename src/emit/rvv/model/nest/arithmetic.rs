@@ -84,7 +84,8 @@ impl Writer<'_> {
             Function::Convert => return self.convert(value, a).map(Held::Vector),
             Function::Neg | Function::Abs | Function::Sqrt => {}
         }
-        let (from, to) = (self.vector(a)?, self.destination(value, &[a])?);
+        let from = self.vector(a)?;
+        let to = self.destination(value, &[a])?;
         self.push(match function {
             Function::Neg => inst!("vfsgnjn.vv", to, from, from),
             Function::Abs => inst!("vfsgnjx.vv", to, from, from),
@@ -96,7 +97,8 @@ impl Writer<'_> {
     /// An estimate of seven bits, and two of Newton's steps. A division takes five times as long.
     fn reciprocal(&mut self, a: Value) -> Result<V, Crowded> {
         let x = self.vector(a)?;
-        let (estimate, factor) = (self.registers.take_vector()?, self.registers.take_scratch()?);
+        let estimate = self.registers.take_vector()?;
+        let factor = self.registers.take_scratch()?;
         self.push(inst!("vfrec7.v", estimate, x));
         for _ in 0..2 {
             self.push(inst!("vfmul.vv", factor, estimate, x));

@@ -75,7 +75,8 @@ impl Writer<'_> {
     /// Every other element comes faster from one long load than from a strided one, if the elements are narrow or a
     /// later statement wants those in between.
     fn load_alternate(&mut self, value: Value, place: Place) -> Result<Option<Held>, Crowded> {
-        let (kind, bits) = (self.nest.kind(value), 8 * self.element(place).size());
+        let kind = self.nest.kind(value);
+        let bits = 8 * self.element(place).size();
         let narrow = self.wanted_type(bits);
         let is_alternate =
             self.lane_stride(place) == 2 * self.frame.element_bytes(place.cursor) && place.shift.is_none();
@@ -141,7 +142,8 @@ impl Writer<'_> {
 
     /// `verb` is the start of the mnemonic: `vl` or `vs`.
     fn access(&mut self, verb: &str, vector: V, place: Place, pointer: X) {
-        let (size, stride) = (self.frame.element_bytes(place.cursor), self.lane_stride(place));
+        let size = self.frame.element_bytes(place.cursor);
+        let stride = self.lane_stride(place);
         let at = format!("({pointer})");
         self.clock.issue_scalars(usize::from(pointer == SPARE[0]));
         if stride == size {
@@ -157,7 +159,8 @@ impl Writer<'_> {
         let size = self.frame.element_bytes(place.cursor);
         let stride = if self.is_single { 0 } else { self.lane_stride(place) };
         let behind = (-stride).max(0) * (self.nest.loops[self.nest.lanes] as i64 - 1);
-        let (shifts, offsets) = (self.vector(shift)?, self.registers.take_scratch()?);
+        let shifts = self.vector(shift)?;
+        let offsets = self.registers.take_scratch()?;
         self.push(inst!("vsll.vi", offsets, shifts, i64::from(size.ilog2())));
         if stride != 0 {
             self.push(inst!("vid.v", to));
