@@ -75,8 +75,12 @@ pub(crate) fn permute_channels(
         let stacked = Dense { rows: values.len() / set.count, cols: set.count, values };
         if let Some(found) = search(&stacked, *pattern, Effort::BRISK) {
             network.reorder(set, &found.order, &edits);
-            served(entry).into_iter().for_each(|layer| efficacies[layer] = Some(found.efficacy));
-            set.writers.iter().for_each(|&layer| row_orders[layer] = Some(found.order.clone()));
+            for layer in served(entry).into_iter() {
+                efficacies[layer] = Some(found.efficacy);
+            }
+            for &layer in set.writers.iter() {
+                row_orders[layer] = Some(found.order.clone());
+            }
         }
         edits.spill()?;
         stage.advance(1);

@@ -26,7 +26,9 @@ impl Mean {
         self.samples = self.samples + other.samples;
         self.sum = self.sum + other.sum;
         self.count = self.count + other.count;
-        self.moments.iter_mut().zip(other.moments).for_each(|(own, other)| *own += other);
+        for (own, other) in self.moments.iter_mut().zip(other.moments) {
+            *own += other;
+        }
     }
 
     fn add_one(&mut self, value: impl Into<f64>) {
@@ -111,12 +113,16 @@ impl OutputTally {
             let runs = facts.unpadded(expected.shape());
             let expected = real(expected, 0.0);
             let found = real(&found, 0.0);
-            runs.into_iter().for_each(|run| tally.error.add(&expected[run.clone()], &found[run]));
+            for run in runs.into_iter() {
+                tally.error.add(&expected[run.clone()], &found[run]);
+            }
         } else {
             let runs = facts.unpadded(&[expected.shape(), &[1]].concat());
             let expected = expected.integers();
             let found = found.integers();
-            runs.into_iter().flatten().for_each(|at| tally.differing.add_one(expected[at] != found[at]));
+            for at in runs.into_iter().flatten() {
+                tally.differing.add_one(expected[at] != found[at]);
+            }
         }
         tally
     }
@@ -142,7 +148,9 @@ impl Tally {
         let both = reals.each_ref().map(Option::as_deref);
         match (found.shape(), &facts.tokens) {
             (&[samples, length, width], Some(tokens)) if [samples, length] == [facts.samples, tokens.length] => {
-                (0..samples).for_each(|sample| tally.add_tokens(task, tokens, sample, width, both));
+                for sample in 0..samples {
+                    tally.add_tokens(task, tokens, sample, width, both);
+                }
             }
             (shape, _) if facts.samples == 1 || shape.first() == Some(&facts.samples) => {
                 let width = found.count() / facts.samples;
@@ -175,10 +183,11 @@ impl Tally {
         if has_scores && !(0..width as i64).contains(&label) {
             self.stray_label.get_or_insert((label, width));
         }
-        self.top1
-            .iter_mut()
-            .zip(classes)
-            .for_each(|(top1, class)| class.into_iter().for_each(|own| top1.add_one(own == label)));
+        for (top1, class) in self.top1.iter_mut().zip(classes) {
+            for own in class.into_iter() {
+                top1.add_one(own == label);
+            }
+        }
     }
 
     fn add_tokens(&mut self, task: Task, tokens: &Tokens, sample: usize, width: usize, both: [Option<&[f32]>; 2]) {
@@ -214,7 +223,9 @@ impl Tally {
         self.stray_label = self.stray_label.or(other.stray_label);
         let own = self.top1.iter_mut().chain(&mut self.surprise).chain([&mut self.agreement, &mut self.cosine]);
         let others = other.top1.into_iter().chain(other.surprise).chain([other.agreement, other.cosine]);
-        own.zip(others).for_each(|(own, other)| own.add(other));
+        for (own, other) in own.zip(others) {
+            own.add(other);
+        }
     }
 
     /// Each output's error, if it has one.

@@ -55,9 +55,9 @@ impl Session<'_> {
                 return product(view(&read), view(matrix).transpose());
             }
             for row in read.values.chunks_mut(read.cols) {
-                row.iter_mut()
-                    .zip(tap.bias.as_deref().unwrap_or_default())
-                    .for_each(|(y, bias)| *y = (*y - bias) * factor);
+                for (y, bias) in row.iter_mut().zip(tap.bias.as_deref().unwrap_or_default()) {
+                    *y = (*y - bias) * factor;
+                }
             }
             read
         })
@@ -91,11 +91,9 @@ impl Session<'_> {
             if let Some((y, residuals)) = y.as_mut().zip(residuals.as_ref()) {
                 let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places));
                 let factor = info.alpha.recip() as f32;
-                y.values
-                    .iter_mut()
-                    .zip(dense.values)
-                    .zip(sparse.values)
-                    .for_each(|((y, dense), sparse)| *y += (dense - sparse) * factor);
+                for ((y, dense), sparse) in y.values.iter_mut().zip(dense.values).zip(sparse.values) {
+                    *y += (dense - sparse) * factor;
+                }
             }
             statistics.add(&x.read(places), y.as_ref());
         }
@@ -116,9 +114,9 @@ impl Session<'_> {
         let expected = self.products(index, tap, dense, None)?;
         let found = self.products(index, tap, sparse, pruned)?;
         let mut error = RelativeError::default();
-        Self::places(&x, tap, dense)
-            .chunks(CHUNK)
-            .for_each(|places| error.add(&expected(places).values, &found(places).values));
+        for places in Self::places(&x, tap, dense).chunks(CHUNK) {
+            error.add(&expected(places).values, &found(places).values);
+        }
         Ok(error.value())
     }
 }

@@ -49,9 +49,9 @@ fn best_levels(parts: &[&[f32]]) -> Result<Levels> {
     let width = (most - least) / BINS as f32;
     let mut counts = vec![0u64; BINS];
     // Zero is always a level, so it has no error.
-    values()
-        .filter(|&value| value != 0.0)
-        .for_each(|value| counts[(((value - least) / width) as usize).min(BINS - 1)] += 1);
+    for value in values().filter(|&value| value != 0.0) {
+        counts[(((value - least) / width) as usize).min(BINS - 1)] += 1;
+    }
     let estimate = |levels: Levels| {
         let [low, high] = levels.ends();
         let of_bin = |(bin, &count): (usize, &u64)| {
@@ -107,7 +107,9 @@ fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tens
     let run = weights.shape()[axis + 1..].iter().product::<usize>();
     let each = || weights.values::<f32>().iter().enumerate().map(|(at, &weight)| (at / run % outputs, weight));
     let mut rows = vec![Vec::new(); outputs];
-    each().for_each(|(output, weight)| rows[output].push(weight));
+    for (output, weight) in each() {
+        rows[output].push(weight);
+    }
     // An output with no weights still needs a scale, for its bias.
     let smallest = rows.iter().map(|row| largest(row)).filter(|&size| size > 0.0).reduce(f32::min).unwrap_or(1.0);
     let scale = |(row, &least): (&Vec<f32>, &f32)| scale_for(largest(row).max(smallest), top_level_of(row)).max(least);

@@ -168,7 +168,9 @@ impl Patches {
                 step = step * axis.inputs;
                 Some(offset + along)
             });
-            offset.into_iter().for_each(|offset| copy_strided(&image[offset..], self.plane, part));
+            for offset in offset.into_iter() {
+                copy_strided(&image[offset..], self.plane, part);
+            }
         }
     }
 }

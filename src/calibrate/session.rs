@@ -180,7 +180,9 @@ impl<'a> Session<'a> {
             let layer = statistics.check().and_then(|()| weights.load_compact(index, &pass.edits));
             let rounded = round_to_bytes(&layer.at(weights.place(index))?.matrix, &statistics);
             let nnz = rounded.values.iter().filter(|&&weight| weight != 0.0).count();
-            pass.layers[index].pruned.iter_mut().for_each(|pruned| pruned.nnz = nnz);
+            for pruned in pass.layers[index].pruned.iter_mut() {
+                pruned.nnz = nnz;
+            }
             weights.edit(&pass.edits, index, &Matrix::F32(rounded));
         }
         Ok(())

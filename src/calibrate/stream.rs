@@ -138,14 +138,19 @@ impl<'a> Stream<'a> {
         if self.batches.is_empty() {
             return Ok(());
         }
-        self.order(targets)?.chunks(OPERATORS_AT_A_TIME).try_for_each(|operators| self.run(operators, targets, edits))
+        for operators in self.order(targets)?.chunks(OPERATORS_AT_A_TIME) {
+            self.run(operators, targets, edits)?;
+        }
+        Ok(())
     }
 
     /// Runs on until only the last few operators before `targets` are left.
     pub fn approach(mut self, targets: &[WireId], edits: &'a Edits) -> Result<Ending<'a>> {
         let order = self.order(targets)?;
         let (first, last) = order.split_at(order.len().saturating_sub(OPERATORS_AT_A_TIME));
-        first.chunks(OPERATORS_AT_A_TIME).try_for_each(|operators| self.run(operators, targets, edits))?;
+        for operators in first.chunks(OPERATORS_AT_A_TIME) {
+            self.run(operators, targets, edits)?;
+        }
         Ok(Ending { leg: Leg::new(self.course, last, edits)?, targets: targets.to_vec(), batches: self.batches })
     }
 

@@ -40,7 +40,9 @@ fn multiply_identity(kernel: &Kernel) -> Result<Sparse> {
     let strip = |first: usize| -> Result<Vec<Entry>> {
         let n = STRIP.min(cols - first);
         let mut x = vec![0.0; cols * n];
-        (0..n).for_each(|column| x[(first + column) * n + column] = 1.0);
+        for column in 0..n {
+            x[(first + column) * n + column] = 1.0;
+        }
         let (y, _) = kernel.call(&Call::plain(&x, n, VLEN))?;
         let entry = |(at, value)| Entry { row: (at / n) as u32, column: (first + at % n) as u32, value };
         Ok(y.into_iter().enumerate().filter(|&(_, value)| value != 0.0).map(entry).collect())

@@ -107,6 +107,9 @@ struct Several(Vec<Advice>);
 
 impl fmt::Display for Several {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|advice| writeln!(f, "{}:\n{advice}", advice.input))
+        for advice in self.0.iter() {
+            writeln!(f, "{}:\n{advice}", advice.input)?;
+        }
+        Ok(())
     }
 }

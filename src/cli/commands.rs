@@ -61,7 +61,9 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             options.require = require;
             options.plot = plot;
             let inspection = spc::inspect(open(&input)?, &options)?;
-            session.page.iter().try_for_each(|page| page.write_inspection(&inspection))?;
+            for page in session.page.iter() {
+                page.write_inspection(&inspection)?;
+            }
             // A reader that leaves early must not turn a failed check into a pass.
             let printed = session.print(&inspection, &inspection.warnings, options.plot.as_deref());
             return match &inspection.violation {
@@ -115,7 +117,9 @@ impl Session {
         let mut options = ReadOptions::default();
         options.limits = self.common.limits();
         options.progress = self.progress.clone();
-        self.page.iter().for_each(|page| page.watch(&mut options));
+        for page in self.page.iter() {
+            page.watch(&mut options);
+        }
         options
     }
 
@@ -124,7 +128,9 @@ impl Session {
     }
 
     pub fn finish(self, report: &Report) -> Result<(), Failure> {
-        self.page.iter().try_for_each(|page| page.write(report))?;
+        for page in self.page.iter() {
+            page.write(report)?;
+        }
         Ok(self.print(report, &report.warnings, report.output.as_deref())?)
     }
 
@@ -141,12 +147,13 @@ impl Session {
             writeln!(io::stdout(), "{}", serde_json::to_string_pretty(report)?)?;
         } else if !common.quiet {
             say(report.to_string().trim_end());
-            output
-                .into_iter()
-                .chain(common.report.as_deref())
-                .for_each(|path| say(format_args!("wrote {}", path.display())));
+            for path in output.into_iter().chain(common.report.as_deref()) {
+                say(format_args!("wrote {}", path.display()));
+            }
         }
-        warnings.iter().filter(|_| !common.quiet).for_each(|warning| say(format_args!("spc: warning: {warning}")));
+        for warning in warnings.iter().filter(|_| !common.quiet) {
+            say(format_args!("spc: warning: {warning}"));
+        }
         Ok(())
     }
 }

@@ -170,7 +170,9 @@ impl Pruning {
     }
 
     fn options(&self) -> spc::Pruning {
-        self.calibration.iter().for_each(|_| super::allocator::keep_freed_memory());
+        for _ in self.calibration.iter() {
+            super::allocator::keep_freed_memory();
+        }
         let mut options = spc::Pruning::default();
         options.method = self.method;
         options.calibration = self.calibration.clone();

@@ -21,7 +21,9 @@ impl Graph {
     /// For each node, whether its result changes smoothly with any of `sources`.
     pub fn smooth_in(&self, sources: &[NodeId]) -> Vec<bool> {
         let mut is_smooth = vec![false; self.nodes.len()];
-        sources.iter().for_each(|&source| is_smooth[source] = true);
+        for &source in sources.iter() {
+            is_smooth[source] = true;
+        }
         for (id, node) in self.nodes.iter().enumerate() {
             is_smooth[id] |= node.passes_slopes() && node.inputs.iter().any(|&input| is_smooth[input]);
         }
@@ -31,10 +33,14 @@ impl Graph {
     /// For each node, whether slopes come back to it from any of `targets`.
     pub fn reached_from(&self, targets: &[NodeId]) -> Vec<bool> {
         let mut is_reached = vec![false; self.nodes.len()];
-        targets.iter().for_each(|&target| is_reached[target] = true);
+        for &target in targets.iter() {
+            is_reached[target] = true;
+        }
         for (id, node) in self.nodes.iter().enumerate().rev() {
             if is_reached[id] && node.passes_slopes() {
-                node.inputs.iter().for_each(|&input| is_reached[input] = true);
+                for &input in node.inputs.iter() {
+                    is_reached[input] = true;
+                }
             }
         }
         is_reached

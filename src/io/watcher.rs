@@ -16,7 +16,9 @@ impl Watcher {
     }
 
     pub fn show(&self, stage: &'static str, index: usize, matrix: &Matrix) {
-        self.0.iter().for_each(|look| look(stage, index, matrix));
+        for look in self.0.iter() {
+            look(stage, index, matrix);
+        }
     }
 }
 

@@ -98,7 +98,9 @@ impl Spreading {
     fn step(&self, step: &Step, graph: &Graph) -> Step {
         let work = match &step.work {
             Work::Sweeps(sweeps) => {
-                sweeps.iter().flat_map(|sweep| sweep.expressions()).for_each(|own| self.refuse_tables(own));
+                for own in sweeps.iter().flat_map(|sweep| sweep.expressions()) {
+                    self.refuse_tables(own);
+                }
                 let spread = sweeps.iter().map(|sweep| sweep.with_accesses(&|own| self.access(own, &sweep.shape)));
                 Work::Sweeps(spread.collect())
             }

@@ -141,7 +141,11 @@ fn counting_sort(
     // Counts go two places up, so that the cursors, one place up, end as the starts.
     starts.clear();
     starts.resize(keys + 2, 0);
-    parts.iter().for_each(|part| part.iter().for_each(|entry| starts[key(entry) + 2] += 1));
+    for part in parts.iter() {
+        for entry in part.iter() {
+            starts[key(entry) + 2] += 1;
+        }
+    }
     for index in 2..starts.len() {
         starts[index] += starts[index - 1];
     }

@@ -56,7 +56,9 @@ impl Sparse {
     pub fn transposed(&self) -> Self {
         let swap = |entry: Entry| Entry { row: entry.column, column: entry.row, value: entry.value };
         let mut entries = Vec::with_capacity(self.nnz());
-        self.entries().for_each(|entry| entries.push(swap(entry)));
+        for entry in self.entries() {
+            entries.push(swap(entry));
+        }
         Self::from_entries(self.cols, self.rows, &entries)
     }
 }
@@ -95,15 +97,21 @@ impl<'a> Band<'a> {
             sort_below(blocks, |entry| place(entry.column), entries, spare, ends);
             for block in entries.chunk_by_mut(|a, b| place(a.column) == place(b.column)) {
                 let place = place(block[0].column);
-                block.iter_mut().for_each(|entry| entry.column -= place * width);
+                for entry in block.iter_mut() {
+                    entry.column -= place * width;
+                }
                 visit(place as usize, block);
             }
             return;
         }
         ends.clear();
         ends.resize(blocks + 1, 0);
-        self.rows().flat_map(|(_, row)| row.columns).for_each(|&column| ends[place(column) as usize + 1] += 1);
-        (1..=blocks).for_each(|block| ends[block] += ends[block - 1]);
+        for &column in self.rows().flat_map(|(_, row)| row.columns) {
+            ends[place(column) as usize + 1] += 1;
+        }
+        for block in 1..=blocks {
+            ends[block] += ends[block - 1];
+        }
         entries.resize(self.nnz(), Entry::default());
         for (row, values) in self.rows() {
             for (&column, &value) in values.columns.iter().zip(values.values) {
@@ -140,7 +148,9 @@ fn sort_below(
         let digit = |entry: &Entry| (key(entry) >> shift) as usize & ((1 << digit_bits) - 1);
         starts.clear();
         starts.resize(1 << digit_bits, 0);
-        entries.iter().for_each(|entry| starts[digit(entry)] += 1);
+        for entry in entries.iter() {
+            starts[digit(entry)] += 1;
+        }
         starts.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
         for entry in entries.iter() {
             let start = &mut starts[digit(entry)];

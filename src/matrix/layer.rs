@@ -149,7 +149,9 @@ impl Matrix {
             Self::F64(dense) => dense.to_sparse(convert),
             Self::Sparse(mut sparse) => {
                 let has_zeros = |part: &mut [f64]| {
-                    part.iter_mut().for_each(|value| *value = convert(*value));
+                    for value in part.iter_mut() {
+                        *value = convert(*value);
+                    }
                     part.contains(&0.0)
                 };
                 if sparse.values.par_chunks_mut(1 << 14).map(has_zeros).reduce(|| false, |a, b| a | b) {

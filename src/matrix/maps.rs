@@ -27,7 +27,9 @@ impl IndexMap {
     /// The map of a new storage whose indices each stand for one of `sources` under `map`, unless that is the
     /// identity on `logical` indices.
     pub fn compose(map: Option<&Self>, mut sources: Vec<u32>, logical: usize) -> Option<Self> {
-        sources.iter_mut().for_each(|source| *source = Self::apply(map, *source));
+        for source in sources.iter_mut() {
+            *source = Self::apply(map, *source);
+        }
         // No map at all would start a Conv's N:M groups afresh at each kernel position, which a map does not.
         (map.is_some() || !sources.iter().copied().eq(0..logical as u32)).then_some(Self(sources))
     }

@@ -160,7 +160,9 @@ impl Sparse {
         let add_row = |mut part: Self, (position, &row): (usize, &u32)| {
             let columns = self.listed_row(position).columns;
             let runs = columns.chunk_by(|left, right| right - left < Pattern::LARGEST_M as u32);
-            runs.filter(|run| run.len() > 1).for_each(|run| part.columns.extend_from_slice(run));
+            for run in runs.filter(|run| run.len() > 1) {
+                part.columns.extend_from_slice(run);
+            }
             if part.starts.last() != Some(&part.columns.len()) {
                 part.row_ids.push(row);
                 part.starts.push(part.columns.len());

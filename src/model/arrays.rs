@@ -130,7 +130,9 @@ impl Arrays {
     /// Of the numbers alone, since an archive also holds the time at which it was written.
     pub fn checksum(&self) -> String {
         let mut hasher = crc32fast::Hasher::new();
-        (0..self.store.tensors.len()).for_each(|tensor| hasher.update(self.store.bytes(tensor)));
+        for tensor in 0..self.store.tensors.len() {
+            hasher.update(self.store.bytes(tensor));
+        }
         format!("crc32:{:08x}", hasher.finalize())
     }
 

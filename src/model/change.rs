@@ -19,7 +19,10 @@ impl Weights {
         }
         let dtype = layer.info.dtype.unwrap_or(Dtype::F32);
         if dtype.is_float() && layer.quantisation.is_none() {
-            return values.values.iter_mut().for_each(|value| *value = dtype.round((*value).into()) as f32);
+            for value in values.values.iter_mut() {
+                *value = dtype.round((*value).into()) as f32;
+            }
+            return;
         }
         // The zero point is gone, so the levels known to exist are those between a row's old extremes.
         let old = layer.matrix.clone().into_sparse();

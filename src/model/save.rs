@@ -63,7 +63,10 @@ pub(crate) struct Saved {
 impl Saved {
     /// Fails if committing would replace one of `inputs`.
     pub fn check(&self, inputs: &[PathBuf]) -> Result<()> {
-        self.files.iter().try_for_each(|file| require_no_input(file.path(), inputs))
+        for file in self.files.iter() {
+            require_no_input(file.path(), inputs)?;
+        }
+        Ok(())
     }
 
     pub fn commit(self) -> Result<()> {
@@ -235,7 +238,9 @@ impl<'a> Saver<'a> {
         let inputs = &self.weights.inputs;
         let is_in_place = self.path.as_ref().zip(inputs.first()).is_some_and(|(path, input)| same_path(path, input));
         if !is_in_place {
-            files.iter().try_for_each(|file| require_no_input(file.path(), inputs))?;
+            for file in files.iter() {
+                require_no_input(file.path(), inputs)?;
+            }
         }
         files.extend(self.folder.as_ref().map(ModelFolder::copied).transpose()?.into_iter().flatten());
         files.extend(sink.finish()?);

@@ -48,7 +48,9 @@ fn write_npy(y: &Matrix, dtype: Dtype, is_vector: bool, limits: &Limits, sink: &
             let mut values = vec![0.0; y.cols];
             for row in y.every_row() {
                 values.fill(0.0);
-                row.entries().for_each(|(column, value)| values[column] = value);
+                for (column, value) in row.entries() {
+                    values[column] = value;
+                }
                 write_elements(dtype, &values, &mut out)?;
             }
         }

@@ -97,7 +97,9 @@ impl Geometry {
     }
 
     fn write_block(self, row: usize, column: usize, entries: &[Entry], out: &mut Writer<'_>) {
-        self.descriptors(row, column).into_iter().for_each(|word| out.number(word));
+        for word in self.descriptors(row, column).into_iter() {
+            out.number(word);
+        }
         out.zero_bytes(4 * (self.bias() - self.side - DESCRIPTORS));
         let mut total = 0;
         for line in 0..self.side {
@@ -105,11 +107,15 @@ impl Geometry {
             out.number(total);
         }
         for run in self.runs(entries) {
-            run.iter().for_each(|entry| out.number(entry.column as usize));
+            for entry in run.iter() {
+                out.number(entry.column as usize);
+            }
             out.zero_bytes(4 * (self.padded(run.len()) - run.len()));
         }
         for run in self.runs(entries) {
-            run.iter().for_each(|entry| out.value_as(self.dtype, entry.value));
+            for entry in run.iter() {
+                out.value_as(self.dtype, entry.value);
+            }
             out.zero_bytes(self.dtype.size() * (self.padded(run.len()) - run.len()));
         }
         out.zero_bytes((self.slots(entries) * self.dtype.size()).wrapping_neg() % 4);
@@ -177,7 +183,11 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
             });
         }
     });
-    arrays.add("directory", Dtype::U32, &[blocks + 1], |out| ends.take().into_iter().for_each(|end| out.number(end)));
+    arrays.add("directory", Dtype::U32, &[blocks + 1], |out| {
+        for end in ends.take().into_iter() {
+            out.number(end);
+        }
+    });
     let encoding = Encoding::of(&Parameters { tile: side, lanes: step, axis, padding, value_dtype: dtype });
     let size_over_csr = 4.0 * words as f64 / Sparse::csr_bytes(matrix.rows, matrix.nnz(), dtype.size()) as f64;
     let stats = fields! { "padding": slots - matrix.nnz(), "blocks": blocks, "size_over_csr": size_over_csr };

@@ -55,7 +55,9 @@ impl<'a> Tile<'a> {
         let mut values = Vec::new();
         for rows in self.pushes() {
             values.extend(rows.iter().map(|(_, row)| row.values[0]));
-            rows.iter().for_each(|(_, row)| values.extend(&row.values[1..]));
+            for (_, row) in rows.iter() {
+                values.extend(&row.values[1..]);
+            }
         }
         values
     }
@@ -73,7 +75,9 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         matrix.bands(height).par_iter().map(|band| Tile::new(band.index, band.rows().collect())).collect();
     let per_tile = |figure: fn(&Tile<'_>) -> usize| {
         let mut figures = vec![0; count];
-        tiles.iter().for_each(|tile| figures[tile.index] = figure(tile) as u32);
+        for tile in tiles.iter() {
+            figures[tile.index] = figure(tile) as u32;
+        }
         figures
     };
     let narrowest = |numbers: &[u32]| Dtype::unsigned_for(numbers.iter().copied().max().unwrap_or(0));
@@ -201,13 +205,17 @@ fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
             if touched.last().is_none_or(|&row| row as usize >= height) {
                 bail!("a push in the tile at row {} has no rows, or rows outside the tile", top + 1);
             }
-            touched.iter().try_for_each(|&row| visit(row, push))?;
+            for &row in touched.iter() {
+                visit(row, push)?;
+            }
             for &row in touched {
                 let pulls = pulled.rising(row_pulls.next()?)?;
                 if pulls.first().is_some_and(|&first| first <= push) {
                     bail!("row {} is not pushed at its lowest column", top + row as usize + 1);
                 }
-                pulls.iter().try_for_each(|&index| visit(row, index))?;
+                for &index in pulls.iter() {
+                    visit(row, index)?;
+                }
             }
             finished.extend(touched);
         }

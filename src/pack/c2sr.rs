@@ -59,14 +59,18 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     if options.per_channel {
         for channel in 0..channels {
             arrays.add(&format!("entries{channel}"), Dtype::U8, &[depth, record], move |out| {
-                stream(channel).take(depth).for_each(|entry| put(out, entry));
+                for entry in stream(channel).take(depth) {
+                    put(out, entry);
+                }
             });
         }
     } else {
         arrays.add("entries", Dtype::U8, &[channels * depth, record], |out| {
             let mut streams: Vec<_> = (0..channels).map(stream).collect();
             for turn in 0..channels * depth / interleave {
-                streams[turn % channels].by_ref().take(interleave).for_each(|entry| put(out, entry));
+                for entry in streams[turn % channels].by_ref().take(interleave) {
+                    put(out, entry);
+                }
             }
         });
     }

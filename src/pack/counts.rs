@@ -80,7 +80,9 @@ impl fmt::Display for Imbalance {
 /// The loads of `units` that take rows in rotation. `rows` gives each row's number and its work.
 pub(crate) fn dealt(units: usize, rows: impl Iterator<Item = (usize, usize)>) -> Vec<usize> {
     let mut loads = vec![0; units];
-    rows.for_each(|(row, work)| loads[row % units] += work);
+    for (row, work) in rows {
+        loads[row % units] += work;
+    }
     loads
 }
 
@@ -117,7 +119,9 @@ impl Seen {
 
     /// Empties it, and returns how many it held.
     pub fn take_count(&mut self) -> usize {
-        self.members.iter().for_each(|&index| self.bits[index as usize / 64] = 0);
+        for &index in self.members.iter() {
+            self.bits[index as usize / 64] = 0;
+        }
         self.members.drain(..).len()
     }
 }

@@ -106,7 +106,9 @@ fn spread(layer: &mut Layer<Sparse>, pattern: Pattern) {
     };
     layer.matrix.cols = cols.div_ceil(n) * m;
     layer.col_map = Some(IndexMap((0..layer.matrix.cols).map(source).collect()));
-    layer.matrix.columns.iter_mut().for_each(|column| *column += *column / n as u32 * (m - n) as u32);
+    for column in layer.matrix.columns.iter_mut() {
+        *column += *column / n as u32 * (m - n) as u32;
+    }
 }
 
 fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
@@ -150,7 +152,9 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
             let at = geometry.nibble_at(row, group);
             bytes[at / 2] |= nibble << (at % 2 * 4);
         });
-        bytes.into_iter().for_each(|byte| out.number_as(Dtype::U8, byte.into()));
+        for byte in bytes.into_iter() {
+            out.number_as(Dtype::U8, byte.into());
+        }
     });
     arrays.write(files)?;
     let encoding = Encoding::of(&Parameters { n: pattern.n(), m: pattern.m() });

@@ -114,11 +114,21 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     let blocks = &blocks;
     let mut arrays = Arrays::new(job);
     arrays.add("block_ptr", Dtype::U32, &[grid + 1], |out| {
-        (0..=grid).for_each(|column| out.number(blocks.places.partition_point(|&place| (place as usize) < column)));
+        for column in 0..=grid {
+            out.number(blocks.places.partition_point(|&place| (place as usize) < column));
+        }
     });
-    arrays.add("values", job.value_dtype(), &[nnz], |out| blocks.values.iter().for_each(|&value| out.value(value)));
+    arrays.add("values", job.value_dtype(), &[nnz], |out| {
+        for &value in blocks.values.iter() {
+            out.value(value);
+        }
+    });
     let mut add = |array, dtype, shape: &[usize], numbers: fn(&Blocks) -> &[u32]| {
-        arrays.add(array, dtype, shape, move |out| numbers(blocks).iter().for_each(|&at| out.number(at as usize)));
+        arrays.add(array, dtype, shape, move |out| {
+            for &at in numbers(blocks).iter() {
+                out.number(at as usize);
+            }
+        });
     };
     add("blocks", Dtype::U32, &[count, RECORD], |blocks| &blocks.records);
     add("ir", index, &[nnz], |blocks| &blocks.ir);

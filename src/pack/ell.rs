@@ -55,14 +55,30 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     let shape = [width, lines.rows];
     let mut arrays = Arrays::new(job);
     arrays.add("values", dtype, &shape, |out| {
-        lanes().for_each(|(line, plane)| out.value(line.values.get(plane).copied().unwrap_or(0.0)));
+        for (line, plane) in lanes() {
+            out.value(line.values.get(plane).copied().unwrap_or(0.0));
+        }
     });
     arrays.add("index", Dtype::U32, &shape, |out| {
-        lanes().for_each(|(line, plane)| out.number(line.columns.get(plane).map_or(PAD, |&index| index as usize)));
+        for (line, plane) in lanes() {
+            out.number(line.columns.get(plane).map_or(PAD, |&index| index as usize));
+        }
     });
-    arrays.add("coo_row", Dtype::U32, &[remainder], |out| triples().for_each(|((row, _), _)| out.number(row)));
-    arrays.add("coo_col", Dtype::U32, &[remainder], |out| triples().for_each(|((_, column), _)| out.number(column)));
-    arrays.add("coo_values", dtype, &[remainder], |out| triples().for_each(|(_, value)| out.value(value)));
+    arrays.add("coo_row", Dtype::U32, &[remainder], |out| {
+        for ((row, _), _) in triples() {
+            out.number(row);
+        }
+    });
+    arrays.add("coo_col", Dtype::U32, &[remainder], |out| {
+        for ((_, column), _) in triples() {
+            out.number(column);
+        }
+    });
+    arrays.add("coo_values", dtype, &[remainder], |out| {
+        for (_, value) in triples() {
+            out.value(value);
+        }
+    });
     let padding = width * lines.rows - (lines.nnz() - remainder);
     let stats = fields! { "padding": padding, "remainder": remainder };
     Ok(Encoded { padding, ..arrays.finish(Encoding::of(&Parameters { axis, width }), stats, files)? })

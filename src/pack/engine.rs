@@ -74,6 +74,8 @@ pub(crate) fn gather_transposed(map: Option<&IndexMap>, x: &Sparse, stored: usiz
 /// Adds each row of `stored` into the row of `logical` that `map` names, rounding to `dtype`.
 pub(crate) fn scatter_add(map: &IndexMap, stored: &[f64], logical: &mut [f64], n: usize, dtype: Dtype) {
     for (row, &target) in stored.chunks(n.max(1)).zip(&map.0).filter(|&(_, &target)| target != UNUSED) {
-        logical[target as usize * n..][..n].iter_mut().zip(row).for_each(|(sum, term)| *sum = dtype.round(*sum + term));
+        for (sum, term) in logical[target as usize * n..][..n].iter_mut().zip(row) {
+            *sum = dtype.round(*sum + term);
+        }
     }
 }

@@ -75,7 +75,9 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     let mut loads = vec![0; groups * parts];
     for (id, row) in matrix.listed_rows() {
         let loads = &mut loads[id % groups * parts..];
-        row.columns.iter().for_each(|&column| loads[mapping.part(column as usize)] += 1);
+        for &column in row.columns.iter() {
+            loads[mapping.part(column as usize)] += 1;
+        }
     }
 
     let mut arrays = Arrays::new(job);
@@ -92,10 +94,14 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
             out.number(end);
         });
         arrays.add(&format!("index{channel}"), Dtype::U32, &[load], move |out| {
-            rows().flatten().for_each(|(column, _)| out.number(column));
+            for (column, _) in rows().flatten() {
+                out.number(column);
+            }
         });
         arrays.add(&format!("values{channel}"), dtype, &[load], move |out| {
-            rows().flatten().for_each(|(_, value)| out.value(value));
+            for (_, value) in rows().flatten() {
+                out.value(value);
+            }
         });
     }
     let imbalance = Imbalance::of(&loads).max_over_mean;

@@ -93,7 +93,9 @@ impl Job<'_> {
         if self.layer.has_maps() {
             self.layer.fold_maps();
             let matrix = &mut self.layer.matrix;
-            matrix.values.iter_mut().for_each(|value| *value = self.dtype.round(*value));
+            for value in matrix.values.iter_mut() {
+                *value = self.dtype.round(*value);
+            }
             matrix.drop_zeros();
             if matrix.values.iter().any(|value| value.is_infinite()) {
                 bail!("its index maps add weights up to more than {} holds", self.dtype);
@@ -128,12 +130,14 @@ pub(crate) fn write_side_arrays(
 ) -> Result<()> {
     let name = &layer.info.name;
     for (array, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
-        map.iter().try_for_each(|map| files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0))?;
+        for map in map.iter() {
+            files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0)?;
+        }
     }
     for (array, values) in [("bias", layer.bias.as_deref()), ("scale", layer.scales())] {
-        values
-            .into_iter()
-            .try_for_each(|values| files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values))?;
+        for values in values.into_iter() {
+            files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values)?;
+        }
     }
     offsets.map_or(Ok(()), |offsets| files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets))
 }

@@ -156,7 +156,9 @@ pub(crate) fn fill_group(group: Row<'_>, first: usize, n: usize, mut slot: impl 
         slot(column - first, value);
         next = column - first + 1;
     }
-    (next..next + missing).for_each(|position| slot(position, 0.0));
+    for position in next..next + missing {
+        slot(position, 0.0);
+    }
 }
 
 /// Packs numbers into bytes, lowest bits first.

@@ -83,8 +83,16 @@ fn encode_lines(
             start + line.columns.len()
         });
     });
-    arrays.add("index", index, &[nnz], |out| lines.columns.iter().for_each(|&index| out.number(index as usize)));
-    arrays.add("values", job.value_dtype(), &[nnz], |out| lines.values.iter().for_each(|&value| out.value(value)));
+    arrays.add("index", index, &[nnz], |out| {
+        for &index in lines.columns.iter() {
+            out.number(index as usize);
+        }
+    });
+    arrays.add("values", job.value_dtype(), &[nnz], |out| {
+        for &value in lines.values.iter() {
+            out.value(value);
+        }
+    });
     arrays.finish(Encoding::of(&kind), fields! { "padding": 0 }, files)
 }
 
@@ -103,9 +111,21 @@ fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<
     let mut arrays = Arrays::new(job);
     let index = index_dtype(options, matrix.rows.max(matrix.cols))?;
     let shape = [matrix.nnz()];
-    arrays.add("row", index, &shape, |out| matrix.entries().for_each(|entry| out.number(entry.row as usize)));
-    arrays.add("col", index, &shape, |out| matrix.columns.iter().for_each(|&column| out.number(column as usize)));
-    arrays.add("values", job.value_dtype(), &shape, |out| matrix.values.iter().for_each(|&value| out.value(value)));
+    arrays.add("row", index, &shape, |out| {
+        for entry in matrix.entries() {
+            out.number(entry.row as usize);
+        }
+    });
+    arrays.add("col", index, &shape, |out| {
+        for &column in matrix.columns.iter() {
+            out.number(column as usize);
+        }
+    });
+    arrays.add("values", job.value_dtype(), &shape, |out| {
+        for &value in matrix.values.iter() {
+            out.value(value);
+        }
+    });
     arrays.finish(Encoding::of(&Kind::Coo), fields! { "padding": 0 }, files)
 }
 
@@ -117,7 +137,8 @@ fn walk_triples(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     if !positions().is_sorted_by(|a, b| a < b) {
         bail!("expected its entries in order of row, then column");
     }
-    positions()
-        .zip(values.iter())
-        .try_for_each(|((row, column), value)| slots.add_line(Axis::Rows, row, [(column, value)]))
+    for ((row, column), value) in positions().zip(values.iter()) {
+        slots.add_line(Axis::Rows, row, [(column, value)])?;
+    }
+    Ok(())
 }

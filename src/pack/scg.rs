@@ -85,10 +85,12 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         for_each_slice(matrix, lanes, |rows, width| {
             let padded = || (0..lanes).map(|lane| rows.get(lane).copied().unwrap_or_default());
             for group in 0..width {
-                padded().for_each(|row| out.value_as(dtype, row.values.get(group).copied().unwrap_or(0.0)));
-                padded().for_each(|row| {
+                for row in padded() {
+                    out.value_as(dtype, row.values.get(group).copied().unwrap_or(0.0));
+                }
+                for row in padded() {
                     out.number_as(Dtype::U16, row.columns.get(group).map_or(0, |&column| column as usize % STRIP));
-                });
+                }
             }
         });
     });
@@ -101,7 +103,11 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         out.number(start);
     });
     arrays.add("row_len", Dtype::U32, &[strips * matrix.rows], |out| {
-        for_each_slice(matrix, lanes, |rows, _| rows.iter().for_each(|row| out.number(row.columns.len())));
+        for_each_slice(matrix, lanes, |rows, _| {
+            for row in rows.iter() {
+                out.number(row.columns.len());
+            }
+        });
     });
     arrays.write(files)?;
     let encoding = Encoding::of(&Parameters { lanes, value_dtype: dtype });

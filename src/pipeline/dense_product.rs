@@ -112,7 +112,9 @@ pub(super) fn model_engine(
         None => plain_vectors(layer, x.n, [(dtype, stored_x), (dtype, stored_y)]),
     };
     for (row, &scale) in y.chunks_mut(x.n.max(1)).zip(layer.per_output("scale")?.iter().flatten()) {
-        row.iter_mut().for_each(|value| *value = dtype.round(*value * f64::from(scale)));
+        for value in row.iter_mut() {
+            *value = dtype.round(*value * f64::from(scale));
+        }
     }
     report.stats = stats;
     if let Some(time) = Reader::of(layer).time {

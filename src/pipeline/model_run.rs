@@ -224,6 +224,9 @@ impl fmt::Display for ModelRun {
         for TensorFacts { name, dtype, shape } in &self.outputs {
             writeln!(f, "output {}: {dtype} {shape:?}", one_line(name))?;
         }
-        self.counts.iter().try_for_each(|counts| write!(f, "\n{counts}"))
+        for counts in self.counts.iter() {
+            write!(f, "\n{counts}")?;
+        }
+        Ok(())
     }
 }

@@ -218,12 +218,19 @@ impl RunOptions {
 impl fmt::Display for RunReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {} x {}, n = {}", one_line(&self.layer), self.rows, self.cols, self.n)?;
-        self.vlen.iter().try_for_each(|vlen| write!(f, ", VLEN {vlen}"))?;
+        for vlen in self.vlen.iter() {
+            write!(f, ", VLEN {vlen}")?;
+        }
         match &self.counts {
             Some(counts) => write!(f, "\n\n{counts}")?,
             None => writeln!(f, ", multiplied from its blobs")?,
         }
-        self.modelled_cycles.iter().try_for_each(|cycles| writeln!(f, "modelled cycles: {cycles}"))?;
-        self.stats.iter().try_for_each(|(key, value)| writeln!(f, "{}: {value}", key.replace('_', " ")))
+        for cycles in self.modelled_cycles.iter() {
+            writeln!(f, "modelled cycles: {cycles}")?;
+        }
+        for (key, value) in self.stats.iter() {
+            writeln!(f, "{}: {value}", key.replace('_', " "))?;
+        }
+        Ok(())
     }
 }

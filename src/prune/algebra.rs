@@ -33,7 +33,9 @@ pub(crate) fn product(a: MatRef<'_, f32>, b: MatRef<'_, f32>) -> Dense<f32> {
 fn cholesky(symmetric: MatRef<'_, f32>, shift: f32) -> Option<Mat<f32>> {
     let size = symmetric.nrows();
     let mut factor = symmetric.to_owned();
-    (0..size).for_each(|at| factor[(at, at)] += shift);
+    for at in 0..size {
+        factor[(at, at)] += shift;
+    }
     let mut scratch = MemBuffer::new(llt::factor::cholesky_in_place_scratch::<f32>(size, Par::Seq, Default::default()));
     let stack = MemStack::new(&mut scratch);
     llt::factor::cholesky_in_place(factor.as_mut(), Default::default(), Par::Seq, stack, Default::default()).ok()?;
@@ -68,7 +70,9 @@ pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
     let (b, b_rest) = b.as_chunks::<16>();
     let mut sums = [0.0; 16];
     for (a, b) in a.iter().zip(b) {
-        (0..16).for_each(|lane| sums[lane] += a[lane] * b[lane]);
+        for lane in 0..16 {
+            sums[lane] += a[lane] * b[lane];
+        }
     }
     sums.iter().sum::<f32>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f32>()
 }

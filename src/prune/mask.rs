@@ -30,7 +30,9 @@ impl Masks {
         let share_rows = self.share_rows;
         values.values.par_chunks_mut(cols).enumerate().for_each(|(row, values)| {
             let kept = &bands.values[row / share_rows * cols..];
-            values.iter_mut().zip(kept).for_each(|(value, &kept)| *value = if kept == 0.0 { 0.0 } else { *value });
+            for (value, &kept) in values.iter_mut().zip(kept) {
+                *value = if kept == 0.0 { 0.0 } else { *value };
+            }
         });
     }
 
@@ -62,7 +64,9 @@ pub(super) fn keep_largest_of_few(scores: &mut [f32], keep: usize) {
     if keep < scores.len() {
         let mut order: Vec<usize> = (0..scores.len()).collect();
         order.select_nth_unstable_by_key(keep, |&at| (-scores[at].key(), at));
-        order[keep..].iter().for_each(|&at| scores[at] = 0.0);
+        for &at in order[keep..].iter() {
+            scores[at] = 0.0;
+        }
     }
 }
 
@@ -74,7 +78,9 @@ pub(crate) fn band_scores(values: &Dense<f32>, share_rows: usize, score: fn(f32)
     bands.values.par_chunks_mut(cols).zip(rows).for_each(|(band, rows)| {
         let share = 1.0 / (rows.len() / cols) as f32;
         for row in rows.chunks(cols) {
-            band.iter_mut().zip(row).for_each(|(sum, &value)| *sum += share * score(value));
+            for (sum, &value) in band.iter_mut().zip(row) {
+                *sum += share * score(value);
+            }
         }
     });
     bands
@@ -100,7 +106,9 @@ pub(crate) fn scores(matrix: &Matrix, norms: Option<&[f32]>) -> Dense<f32> {
         None => vec![1.0; scores.cols],
     };
     for row in scores.values.chunks_mut(factors.len().max(1)) {
-        row.iter_mut().zip(&factors).for_each(|(score, factor)| *score = score.abs() * factor);
+        for (score, factor) in row.iter_mut().zip(&factors) {
+            *score = score.abs() * factor;
+        }
     }
     scores
 }
@@ -109,7 +117,9 @@ pub(crate) fn scores(matrix: &Matrix, norms: Option<&[f32]>) -> Dense<f32> {
 pub(super) fn zero_like(matrix: &mut Matrix, kept: &Dense<f32>) {
     fn zero_dense<T: Real>(values: &mut [T], kept: &[f32]) {
         let dropped = values.iter_mut().zip(kept).filter(|(value, kept)| **kept == 0.0 && **value != T::default());
-        dropped.for_each(|(value, _)| *value = T::default());
+        for (value, _) in dropped {
+            *value = T::default();
+        }
     }
     match matrix {
         Matrix::F32(dense) => zero_dense(&mut dense.values, &kept.values),

@@ -189,7 +189,9 @@ mod tests {
     fn by_sorting(values: &mut [f64], keep: usize) {
         let mut order: Vec<usize> = (0..values.len()).collect();
         order.sort_by(|&a, &b| values[b].abs().total_cmp(&values[a].abs()));
-        order.iter().skip(keep).for_each(|&index| values[index] = 0.0);
+        for &index in order.iter().skip(keep) {
+            values[index] = 0.0;
+        }
     }
 
     /// Prunes the same weights in each kind of storage.

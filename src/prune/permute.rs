@@ -89,10 +89,9 @@ pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> O
             block.members
         };
         let members: Vec<u32> = blocks.into_par_iter().enumerate().flat_map_iter(anneal).collect();
-        groups
-            .iter()
-            .zip(members.chunks(m))
-            .for_each(|(group, members)| order[group * m..][..m].copy_from_slice(members));
+        for (group, members) in groups.iter().zip(members.chunks(m)) {
+            order[group * m..][..m].copy_from_slice(members);
+        }
     }
     order.chunks_mut(m).for_each(<[u32]>::sort_unstable);
     order.truncate(cols);
@@ -126,11 +125,9 @@ impl Columns {
         let mut bytes = vec![[0; LANES]; (scores.cols + 1) * height];
         bytes[..scores.cols * height].par_chunks_mut(height).enumerate().with_min_len(16).for_each(
             |(column, bytes)| {
-                bytes
-                    .as_flattened_mut()
-                    .iter_mut()
-                    .zip(&rows)
-                    .for_each(|(byte, row)| *byte = (row[column] * scale + 0.5) as u8);
+                for (byte, row) in bytes.as_flattened_mut().iter_mut().zip(&rows) {
+                    *byte = (row[column] * scale + 0.5) as u8;
+                }
             },
         );
         Some(Self { scores: bytes, height, count: scores.cols })
@@ -156,7 +153,9 @@ impl<'a> Block<'a> {
         let bars = vec![[0; LANES]; members.len() * columns.height];
         let losses = vec![0; members.len()];
         let mut block = Self { columns, pattern, members, bars, losses };
-        (0..block.members.len() / pattern.m()).for_each(|group| set_bars(&mut block, group));
+        for group in 0..block.members.len() / pattern.m() {
+            set_bars(&mut block, group);
+        }
         block
     }
 

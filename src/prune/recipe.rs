@@ -118,7 +118,9 @@ pub(crate) fn permute_columns(
         Matrix::F64(dense) => Matrix::F64(gather_strided(rows, cols, |row, column| dense.values[old(row, column)])),
         Matrix::Sparse(sparse) => {
             let mut new = vec![0; cols];
-            order.iter().zip(0..).for_each(|(&old, column)| new[old as usize] = column);
+            for (&old, column) in order.iter().zip(0..) {
+                new[old as usize] = column;
+            }
             let moved = sparse.entries().map(|entry| Entry { column: new[entry.column as usize], ..entry });
             Matrix::Sparse(Sparse::from_entries(rows, cols, &moved.collect::<Vec<_>>()))
         }

@@ -49,7 +49,9 @@ pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, dam
 
 fn scale_columns(matrix: &mut Dense<f32>, factors: &[f32]) {
     for row in matrix.values.chunks_mut(factors.len()) {
-        row.iter_mut().zip(factors).for_each(|(value, factor)| *value *= factor);
+        for (value, factor) in row.iter_mut().zip(factors) {
+            *value *= factor;
+        }
     }
 }
 
@@ -68,9 +70,13 @@ impl Quadratic {
             pull.values.copy_from_slice(&aim.values);
             scale_columns(&mut pull, &units.iter().map(|unit| unit / mean).collect::<Vec<_>>());
             let reached = product(view(&old), view(&hessian));
-            pull.values.iter_mut().zip(reached.values).for_each(|(pull, reached)| *pull -= reached);
+            for (pull, reached) in pull.values.iter_mut().zip(reached.values) {
+                *pull -= reached;
+            }
         }
-        hessian.values.iter_mut().step_by(old.cols + 1).for_each(|entry| *entry = 1.0);
+        for entry in hessian.values.iter_mut().step_by(old.cols + 1) {
+            *entry = 1.0;
+        }
         Self { hessian, old, pull, units }
     }
 
@@ -109,7 +115,9 @@ impl Quadratic {
         let cols = weights.cols;
         let mut direction = weights.clone();
         let mut image = zeros(weights.rows, cols);
-        direction.values.iter_mut().zip(&self.old.values).for_each(|(change, old)| *change -= old);
+        for (change, old) in direction.values.iter_mut().zip(&self.old.values) {
+            *change -= old;
+        }
         let mut residual = product(view(&direction), view(&self.hessian));
         for ((residual, pull), &kept) in residual.values.iter_mut().zip(&self.pull.values).zip(&kept) {
             *residual = if kept == 0.0 { 0.0 } else { pull - *residual };
@@ -135,15 +143,16 @@ fn descend(weights: &mut [f32], residual: &mut [f32], direction: &mut [f32], ima
     let curvature = dot(direction, image);
     if before.is_normal() && curvature.is_normal() && curvature > 0.0 {
         let length = before / curvature;
-        weights.iter_mut().zip(&*direction).for_each(|(weight, direction)| *weight += length * direction);
+        for (weight, direction) in weights.iter_mut().zip(&*direction) {
+            *weight += length * direction;
+        }
         for ((residual, &image), &kept) in residual.iter_mut().zip(image).zip(kept) {
             *residual -= if kept == 0.0 { 0.0 } else { length * image };
         }
         let carried = dot(residual, residual) / before;
-        direction
-            .iter_mut()
-            .zip(&*residual)
-            .for_each(|(direction, residual)| *direction = residual + carried * *direction);
+        for (direction, residual) in direction.iter_mut().zip(&*residual) {
+            *direction = residual + carried * *direction;
+        }
     }
 }
 

@@ -56,7 +56,9 @@ pub(crate) fn as_stored(mut layer: Layer<Dense<f32>>, dtype: Dtype) -> Result<De
     for (row, values) in (0..).zip(dense.values.chunks_mut(dense.cols.max(1))) {
         let scale =
             rounded.scales().and_then(|scales| scales.get(IndexMap::apply(rounded.row_map.as_ref(), row) as usize));
-        values.iter_mut().for_each(|value| *value *= scale.unwrap_or(&1.0));
+        for value in values.iter_mut() {
+            *value *= scale.unwrap_or(&1.0);
+        }
     }
     Ok(dense)
 }
@@ -67,7 +69,9 @@ pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense
     let mut nearest = old.clone();
     for row in nearest.values.chunks_mut(cols) {
         let scale = scale_for(largest(row), top_level_for(row));
-        row.iter_mut().for_each(|weight| *weight = scale * level_of(*weight, scale));
+        for weight in row.iter_mut() {
+            *weight = scale * level_of(*weight, scale);
+        }
     }
     if statistics.is_blank() {
         return nearest;
@@ -111,7 +115,9 @@ fn sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
                 let rounded = scale * level_of(wanted, scale);
                 let factors = &factor.values[column * cols..][column..block.end];
                 let update = (rounded - row[column]) / factors[0];
-                row[column..].iter_mut().zip(factors).for_each(|(weight, factor)| *weight += update * factor);
+                for (weight, factor) in row[column..].iter_mut().zip(factors) {
+                    *weight += update * factor;
+                }
                 (row[column], updates[column - first]) = (rounded, update);
             }
         });

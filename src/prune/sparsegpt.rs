@@ -53,7 +53,9 @@ pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, dam
                     let factors = &factor.values[column * cols..][column..block.end];
                     for (row, updates) in band.chunks_mut(cols).zip(updates.chunks_mut(block.len())) {
                         let update = -row[column] / factors[0];
-                        row[column..].iter_mut().zip(factors).for_each(|(weight, factor)| *weight += update * factor);
+                        for (weight, factor) in row[column..].iter_mut().zip(factors) {
+                            *weight += update * factor;
+                        }
                         (row[column], updates[column - first]) = (0.0, update);
                     }
                 }

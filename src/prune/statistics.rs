@@ -34,7 +34,9 @@ impl Statistics {
     pub fn add(&mut self, x: &Dense<f32>, y: Option<&Dense<f32>>) {
         self.samples += x.rows;
         for row in x.values.chunks(x.cols.max(1)) {
-            self.squares.iter_mut().zip(row).for_each(|(sum, &value)| *sum += f64::from(value * value));
+            for (sum, &value) in self.squares.iter_mut().zip(row) {
+                *sum += f64::from(value * value);
+            }
         }
         if let Some(lower) = &mut self.lower {
             multiply_tiles(view_mut(lower), Accum::Add, (view(x).transpose(), view(x)), |row, column| row >= column);

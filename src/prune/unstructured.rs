@@ -36,10 +36,9 @@ pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
         .collect();
     values.par_chunks_mut(VALUES_PER_TASK).zip(ties_kept).for_each(|(part, ties_kept)| {
         drop_below(part, threshold);
-        part.iter_mut()
-            .filter(|value| value.abs() == threshold)
-            .skip(ties_kept)
-            .for_each(|value| *value = T::default());
+        for value in part.iter_mut().filter(|value| value.abs() == threshold).skip(ties_kept) {
+            *value = T::default();
+        }
     });
 }
 
@@ -47,7 +46,9 @@ pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
 fn largest_dropped<T: Real>(values: &[T], keep: usize) -> (T, usize) {
     let count_bins = |part: &[T]| {
         let mut counts = vec![0usize; BINS];
-        part.iter().for_each(|&value| counts[bin(value)] += 1);
+        for &value in part.iter() {
+            counts[bin(value)] += 1;
+        }
         counts
     };
     let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();

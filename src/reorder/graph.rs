@@ -31,8 +31,12 @@ impl Graph {
         let mut of_row = vec![0; arrangement.rows()];
         let mut of_column = vec![0; arrangement.cols()];
         for (id, vertex) in vertices.iter().enumerate() {
-            of_row.get_mut(vertex.row as usize).into_iter().for_each(|entry| *entry = id as u32);
-            of_column.get_mut(vertex.column as usize).into_iter().for_each(|entry| *entry = id as u32);
+            for entry in of_row.get_mut(vertex.row as usize).into_iter() {
+                *entry = id as u32;
+            }
+            for entry in of_column.get_mut(vertex.column as usize).into_iter() {
+                *entry = id as u32;
+            }
         }
         let mut neighbours = Lists::with_capacity(vertices.len(), 2 * rows.items.len());
         let mut both = Vec::new();
@@ -80,10 +84,16 @@ fn vertices(arrangement: &Arrangement, is_square: bool) -> Vec<Vertex> {
     let rows = families(&arrangement.row_sources);
     let columns = families(&arrangement.col_sources);
     if is_square {
-        rows.zip(columns).for_each(|(rows, columns)| add(rows, columns));
+        for (rows, columns) in rows.zip(columns) {
+            add(rows, columns);
+        }
     } else {
-        rows.for_each(|rows| add(rows, 0..0));
-        columns.for_each(|columns| add(0..0, columns));
+        for rows in rows {
+            add(rows, 0..0);
+        }
+        for columns in columns {
+            add(0..0, columns);
+        }
     }
     vertices
 }

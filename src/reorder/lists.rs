@@ -43,7 +43,9 @@ impl Lists {
     /// How many lists hold each of `count` items.
     pub fn occurrences(&self, count: usize) -> Vec<u32> {
         let mut occurrences = vec![0; count];
-        self.items.iter().for_each(|&item| occurrences[item as usize] += 1);
+        for &item in self.items.iter() {
+            occurrences[item as usize] += 1;
+        }
         occurrences
     }
 
@@ -51,8 +53,12 @@ impl Lists {
     pub fn transposed(&self, count: usize) -> Self {
         // Shifted by one, each start serves as its list's cursor and ends up as the next list's start.
         let mut starts = vec![0; count + 2];
-        self.items.iter().for_each(|&item| starts[item as usize + 2] += 1);
-        (2..starts.len()).for_each(|item| starts[item] += starts[item - 1]);
+        for &item in self.items.iter() {
+            starts[item as usize + 2] += 1;
+        }
+        for item in 2..starts.len() {
+            starts[item] += starts[item - 1];
+        }
         let mut items = vec![0; self.items.len()];
         for (id, list) in self.iter().enumerate() {
             for &item in list {
@@ -68,7 +74,9 @@ impl Lists {
     /// The lists that `ids` names, in that order.
     pub fn select(&self, ids: &[u32]) -> Self {
         let mut selected = Self::with_capacity(ids.len(), ids.iter().map(|&id| self[id].len()).sum());
-        ids.iter().for_each(|&id| selected.push(self[id].iter().copied()));
+        for &id in ids.iter() {
+            selected.push(self[id].iter().copied());
+        }
         selected
     }
 }
@@ -85,6 +93,8 @@ impl Index<u32> for Lists {
 /// Where each index stands in `order`, which is a permutation.
 pub(super) fn positions(order: &[u32]) -> Vec<u32> {
     let mut positions = vec![0; order.len()];
-    order.iter().enumerate().for_each(|(position, &id)| positions[id as usize] = position as u32);
+    for (position, &id) in order.iter().enumerate() {
+        positions[id as usize] = position as u32;
+    }
     positions
 }

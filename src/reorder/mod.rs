@@ -143,7 +143,9 @@ fn arrange(matrix: &Sparse, settings: Settings) -> Arrangement {
         return arrangement;
     }
     if refines {
-        max_degree.into_iter().for_each(|most| arrangement.split_columns(most));
+        for most in max_degree.into_iter() {
+            arrangement.split_columns(most);
+        }
         columns = columns::by_tile(&arrangement, tile);
     }
     arrangement.order_columns(&columns);

@@ -18,7 +18,9 @@ pub(super) fn reverse_cuthill_mckee(neighbours: &Lists) -> Vec<u32> {
         let first = order.len();
         let mut most_levels = 0;
         for restart in 0..=MOST_RESTARTS {
-            order.drain(first..).for_each(|vertex: u32| is_seen[vertex as usize] = false);
+            for vertex in order.drain(first..) {
+                is_seen[vertex as usize] = false;
+            }
             let (levels, last_level) = search(neighbours, start, &mut order, &mut is_seen);
             if levels <= most_levels || restart == MOST_RESTARTS {
                 break;

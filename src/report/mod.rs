@@ -210,21 +210,32 @@ impl fmt::Display for Report {
         for column in (1..headings.len() - 1).rev() {
             if rows.iter().all(|row| row[column].is_empty()) {
                 headings.remove(column);
-                rows.iter_mut().for_each(|row| drop(row.remove(column)));
+                for row in rows.iter_mut() {
+                    drop(row.remove(column));
+                }
             }
         }
         table(&headings, &rows, f)?;
         for layer in &self.layers {
-            layer.notes.iter().try_for_each(|note| writeln!(f, "{}: {note}", layer.name))?;
+            for note in layer.notes.iter() {
+                writeln!(f, "{}: {note}", layer.name)?;
+            }
         }
         list_skipped(&self.skipped, self.skipped_share, f)?;
-        self.model.iter().try_for_each(|model| model.fmt(f))?;
-        self.config.iter().try_for_each(|path| writeln!(f, "followed the rules in {}", one_line(path)))?;
+        for model in self.model.iter() {
+            model.fmt(f)?;
+        }
+        for path in self.config.iter() {
+            writeln!(f, "followed the rules in {}", one_line(path))?;
+        }
         let has_layer_errors = self.layers.iter().any(|layer| layer.error.is_some());
-        self.accuracy.iter().try_for_each(|accuracy| accuracy.describe(has_layer_errors, f))?;
-        self.saved_config
-            .iter()
-            .try_for_each(|path| writeln!(f, "wrote the choice to {}, for --config", one_line(path)))
+        for accuracy in self.accuracy.iter() {
+            accuracy.describe(has_layer_errors, f)?;
+        }
+        for path in self.saved_config.iter() {
+            writeln!(f, "wrote the choice to {}, for --config", one_line(path))?;
+        }
+        Ok(())
     }
 }
 
@@ -241,7 +252,9 @@ pub(crate) fn list_skipped(skipped: &[Skipped], share: f64, f: &mut fmt::Formatt
         [] => Ok(()),
         [only] => writeln!(f, "{only} ({share})"),
         _ => {
-            skipped.iter().try_for_each(|skipped| writeln!(f, "{skipped}"))?;
+            for skipped in skipped.iter() {
+                writeln!(f, "{skipped}")?;
+            }
             writeln!(f, "in all, {share} were skipped")
         }
     }

@@ -59,7 +59,9 @@ impl Adder {
     fn land(&mut self, now: u64) {
         while let Some((_, row)) = self.landings.pop_front_if(|(cycle, _)| *cycle <= now) {
             let sums = &mut self.sums[row * self.n..][..self.n];
-            sums.iter_mut().zip(self.in_flight.drain(..self.n)).for_each(|(sum, landed)| *sum = landed);
+            for (sum, landed) in sums.iter_mut().zip(self.in_flight.drain(..self.n)) {
+                *sum = landed;
+            }
         }
     }
 

@@ -18,7 +18,9 @@ pub(super) enum Reading {
 fn centre(values: &mut [f32]) {
     let unmasked = || values.iter().filter(|value| !value.is_infinite());
     let mean = unmasked().sum::<f32>() / unmasked().count().max(1) as f32;
-    values.iter_mut().for_each(|value| *value -= mean);
+    for value in values.iter_mut() {
+        *value -= mean;
+    }
 }
 
 /// A score that both models mask with an infinity is no error.
@@ -35,7 +37,9 @@ fn clear_masked(found: &mut [f32], expected: &mut [f32]) {
 fn normalise(scores: &mut [f32]) {
     let greatest = scores.iter().copied().fold(f32::NEG_INFINITY, f32::max);
     let shift = greatest + scores.iter().map(|score| (score - greatest).exp()).sum::<f32>().ln();
-    scores.iter_mut().for_each(|score| *score -= shift);
+    for score in scores.iter_mut() {
+        *score -= shift;
+    }
 }
 
 impl Reading {
@@ -66,14 +70,18 @@ impl Reading {
                     [&mut *own, &mut right].into_iter().for_each(centre);
                 }
                 clear_masked(own, &mut right);
-                own.iter_mut().zip(&right).for_each(|(own, right)| *own -= right);
+                for (own, right) in own.iter_mut().zip(&right) {
+                    *own -= right;
+                }
                 loss += f64::from(dot(own, own));
                 size += f64::from(dot(&right, &right));
             }
         }
         let share = if size > 0.0 { 1.0 / size } else { 0.0 };
         let factor = weight * share as f32 * if self == Self::Chances { 1.0 } else { 2.0 };
-        all.iter_mut().for_each(|slope| *slope *= factor);
+        for slope in all.iter_mut() {
+            *slope *= factor;
+        }
         (loss * share, slopes)
     }
 }

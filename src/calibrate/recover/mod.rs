@@ -102,7 +102,9 @@ fn summed_slopes(shards: &[Batch], of_shard: &(dyn Fn(&Batch) -> Result<Slopes> 
     for (sum, more) in sums.iter_mut().zip(second?) {
         match (sum.as_mut(), more) {
             (Some(sum), Some(more)) => {
-                sum.values_mut::<f32>().iter_mut().zip(more.values::<f32>()).for_each(|(a, b)| *a += b)
+                for (a, b) in sum.values_mut::<f32>().iter_mut().zip(more.values::<f32>()) {
+                    *a += b;
+                }
             }
             (None, more) => *sum = more,
             (_, None) => {}
@@ -154,10 +156,9 @@ impl Session<'_> {
             return give_up("no step lowered the error on the held-back samples", start);
         };
         let pass = start.clone();
-        parameters
-            .iter()
-            .zip(values)
-            .for_each(|(parameter, values)| self.weights.edit_tensor(&pass.edits, parameter.slot, values.values()));
+        for (parameter, values) in parameters.iter().zip(values) {
+            self.weights.edit_tensor(&pass.edits, parameter.slot, values.values());
+        }
         let pass = self.measured_again(pass)?;
         if pass.measured.error() > start.measured.error() {
             return give_up("it did not lower the error on the held-back samples", start);
@@ -193,7 +194,9 @@ impl Session<'_> {
                 (0..schedule.shards).map(|_| shards::draw(trained, schedule.shard_size, &mut random)).collect();
             let slopes = summed_slopes(&shards, &|shard| school.slopes(shard, &values))?;
             parameters.par_iter_mut().zip(slopes).for_each(|(parameter, slopes)| {
-                slopes.iter().for_each(|slopes| parameter.descend(slopes.values(), schedule.rate(step)));
+                for slopes in slopes.iter() {
+                    parameter.descend(slopes.values(), schedule.rate(step));
+                }
             });
             values = used(parameters);
             if (schedule.steps - 1 - step).is_multiple_of(schedule.steps.div_ceil(CHECKS)) {

@@ -20,15 +20,21 @@ pub(super) fn work(rows: usize, cols: usize) -> f64 {
 /// Keeps the singular vectors, and brings the singular values near to 1.
 pub(super) fn orthogonalise(matrix: &mut Dense<f32>) {
     let size = dot(&matrix.values, &matrix.values).sqrt().max(f32::MIN_POSITIVE);
-    matrix.values.iter_mut().for_each(|value| *value /= size);
+    for value in matrix.values.iter_mut() {
+        *value /= size;
+    }
     let [linear, cubic, quintic] = POLYNOMIAL;
     let is_wide = matrix.rows <= matrix.cols;
     for _ in 0..ITERATIONS {
         let x = view(matrix);
         let gram = if is_wide { product(x, x.transpose()) } else { product(x.transpose(), x) };
         let mut factor = product(view(&gram), view(&gram));
-        factor.values.iter_mut().zip(&gram.values).for_each(|(own, gram)| *own = quintic * *own + cubic * gram);
-        factor.values.iter_mut().step_by(gram.cols + 1).for_each(|diagonal| *diagonal += linear);
+        for (own, gram) in factor.values.iter_mut().zip(&gram.values) {
+            *own = quintic * *own + cubic * gram;
+        }
+        for diagonal in factor.values.iter_mut().step_by(gram.cols + 1) {
+            *diagonal += linear;
+        }
         *matrix = if is_wide { product(view(&factor), x) } else { product(x, view(&factor)) };
     }
 }

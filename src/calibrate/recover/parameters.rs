@@ -47,14 +47,18 @@ struct ByteRounding {
 impl ByteRounding {
     fn of(values: &[f32], rows: Vec<u32>) -> Self {
         let mut of_each = vec![Vec::new(); rows.iter().max().map_or(0, |&last| last as usize + 1)];
-        values.iter().zip(&rows).for_each(|(&value, &row)| of_each[row as usize].push(value));
+        for (&value, &row) in values.iter().zip(&rows) {
+            of_each[row as usize].push(value);
+        }
         Self { top_levels: of_each.iter().map(|row| top_level_of(row)).collect(), rows }
     }
 
     fn apply(&self, values: &mut [f32]) {
         let rows = || self.rows.iter().map(|&row| row as usize);
         let mut sizes = vec![0.0f32; self.top_levels.len()];
-        values.iter().zip(rows()).for_each(|(value, row)| sizes[row] = sizes[row].max(value.abs()));
+        for (value, row) in values.iter().zip(rows()) {
+            sizes[row] = sizes[row].max(value.abs());
+        }
         for (value, row) in values.iter_mut().zip(rows()) {
             let scale = scale_for(sizes[row], self.top_levels[row]);
             *value = scale * level_of(*value, scale);
@@ -74,7 +78,9 @@ impl Parameter {
         if let Some(rounding) = &self.rounding {
             rounding.apply(values);
         } else if self.dtype != Dtype::F32 {
-            values.iter_mut().for_each(|value| *value = self.dtype.round((*value).into()) as f32);
+            for value in values.iter_mut() {
+                *value = self.dtype.round((*value).into()) as f32;
+            }
         }
         used
     }
@@ -137,7 +143,9 @@ fn after_layers(network: &Network, operators: &HashSet<usize>) -> Vec<bool> {
     for (index, operator) in network.operators.iter().enumerate() {
         let passes_on =
             !matches!(operator.kind.as_str(), "Shape" | "Size") && operator.reads().any(|wire| is_after[wire]);
-        operator.outputs.iter().flatten().for_each(|&wire| is_after[wire] = passes_on || operators.contains(&index));
+        for &wire in operator.outputs.iter().flatten() {
+            is_after[wire] = passes_on || operators.contains(&index);
+        }
     }
     is_after
 }

@@ -85,7 +85,9 @@ pub(super) fn draw(batches: &[Batch], size: usize, random: &mut Random) -> Batch
         for (own, other) in mixed.values_mut::<f32>().chunks_mut(length).zip(other.values::<f32>().chunks(length)) {
             // Mostly a little, since an even mix has less contrast than any real sample.
             let share = random.share().powi(2) / 4.0;
-            own.iter_mut().zip(other).for_each(|(own, other)| *own += share * (other - *own));
+            for (own, other) in own.iter_mut().zip(other) {
+                *own += share * (other - *own);
+            }
         }
     }
     Batch::new([(wire, mixed)], Facts::clone(&shard.facts))

@@ -51,7 +51,9 @@ impl Executable {
     /// Gives it the parts on standard input, and returns its standard output, which must have `expected` bytes.
     fn exchange(&self, parts: &[&[u8]], expected: usize) -> Result<Vec<u8>> {
         let mut request = tempfile::tempfile_in(self.0.path())?;
-        parts.iter().try_for_each(|part| request.write_all(part))?;
+        for part in parts.iter() {
+            request.write_all(part)?;
+        }
         request.rewind()?;
         let outcome = self.command().stdin(request).output().at("cannot run the C code")?;
         if !outcome.status.success() {

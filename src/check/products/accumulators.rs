@@ -87,7 +87,9 @@ impl Table {
         if self.counts.len() <= 32 * keys.len() {
             self.counts.fill(0);
         } else {
-            keys.for_each(|key| self.counts[(key % sets) as usize] = 0);
+            for key in keys {
+                self.counts[(key % sets) as usize] = 0;
+            }
         }
     }
 }

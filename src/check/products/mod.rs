@@ -52,7 +52,9 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     if b.cols > b.nnz() {
         let (narrow, used) = without_empty_columns(b);
         let mut c = multiply(layer, format, walked, &narrow)?;
-        c.columns.iter_mut().for_each(|column| *column = used[*column as usize]);
+        for column in c.columns.iter_mut() {
+            *column = used[*column as usize];
+        }
         return Ok(Sparse { cols: b.cols, ..c });
     }
     let order = order_of(layer, format)?;
@@ -64,7 +66,9 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let lengths_of = |rows: &&[&[Term<'_>]]| {
         let mut seen = Seen::below(b.cols);
         let length = |row: &&[Term<'_>]| {
-            row.iter().for_each(|term| seen.extend(term.row.columns.iter().copied()));
+            for term in row.iter() {
+                seen.extend(term.row.columns.iter().copied());
+            }
             seen.take_count()
         };
         rows.iter().map(length).collect::<Vec<_>>()
@@ -72,7 +76,9 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let mut starts = vec![0];
     let mut bounds = vec![0];
     for lengths in jobs.par_iter().map(lengths_of).collect::<Vec<_>>() {
-        lengths.into_iter().for_each(|length| starts.push(starts[starts.len() - 1] + length));
+        for length in lengths.into_iter() {
+            starts.push(starts[starts.len() - 1] + length);
+        }
         bounds.push(starts[starts.len() - 1]);
     }
     let nnz = starts[rows.len()];

@@ -96,7 +96,9 @@ impl Adder {
     /// Gives the sums of a row of A, whose entries are in order, with their columns rising.
     pub fn add_row(&mut self, row: &[Term<'_>], give: impl FnMut(Sum)) {
         if self.order == Order::Queues && self.fill_queues(row) {
-            self.queues.iter().flatten().for_each(|&sum| self.total.add(sum));
+            for &sum in self.queues.iter().flatten() {
+                self.total.add(sum);
+            }
         } else {
             let Self { order, total, part, .. } = self;
             let parts =
@@ -104,8 +106,12 @@ impl Adder {
             for (number, terms) in parts.enumerate() {
                 let own = if number == 0 { &mut *total } else { &mut *part };
                 let is_single = own.is_single;
-                terms.iter().flat_map(|term| term.products(is_single)).for_each(|product| own.add(product));
-                part.drain().for_each(|sum| total.add(sum));
+                for product in terms.iter().flat_map(|term| term.products(is_single)) {
+                    own.add(product);
+                }
+                for sum in part.drain() {
+                    total.add(sum);
+                }
             }
         }
         self.total.sums.sort_unstable_by_key(|&(column, _)| column);
@@ -117,7 +123,9 @@ impl Adder {
         self.queues.iter_mut().for_each(Vec::clear);
         row.iter().all(|term| {
             let shortest = self.queues.iter_mut().min_by_key(|queue| queue.len()).expect("there are queues");
-            shortest.drain(..).chain(term.products(self.total.is_single)).for_each(|sum| self.part.add(sum));
+            for sum in shortest.drain(..).chain(term.products(self.total.is_single)) {
+                self.part.add(sum);
+            }
             shortest.extend(self.part.drain());
             shortest.len() <= QUEUES.1
         })

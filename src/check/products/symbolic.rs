@@ -78,7 +78,9 @@ fn map_rows<S, T: Send>(
     visit: impl Fn(&mut S, u32, &[&[u32]], &[u32]) -> T + Sync,
 ) -> Vec<T> {
     let mut occupied = Seen::below(b.cols);
-    b.columns.chunks(1 << 16).for_each(|columns| occupied.extend(columns.iter().copied()));
+    for columns in b.columns.chunks(1 << 16) {
+        occupied.extend(columns.iter().copied());
+    }
     let full = occupied.members().len();
     let stage = progress.stage(stage, a.row_ids.len());
     let share = a.row_ids.len().div_ceil(256).max(1);

@@ -219,7 +219,9 @@ impl Placement {
 
     pub fn filled(&self, values: &[f64]) -> Vec<u8> {
         let mut bytes = self.blank();
-        self.offsets().zip(values).for_each(|(at, &value)| self.dtype.write(value, &mut bytes[at..]));
+        for (at, &value) in self.offsets().zip(values) {
+            self.dtype.write(value, &mut bytes[at..]);
+        }
         bytes
     }
 

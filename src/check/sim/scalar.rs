@@ -129,7 +129,9 @@ impl<'a> Machine<'a> {
     /// The first arguments go in registers, and the others on the stack.
     fn pass(&mut self, arguments: &[u64]) {
         let (first, others) = arguments.split_at(arguments.len().min(ARGUMENT_REGISTERS));
-        (FIRST_ARGUMENT..).zip(first).for_each(|(register, &value)| self.registers.set(register, value));
+        for (register, &value) in (FIRST_ARGUMENT..).zip(first) {
+            self.registers.set(register, value);
+        }
         if !others.is_empty() {
             let mut stack = vec![POISON; STACK_BYTES];
             stack.extend(bytemuck::cast_slice(others));

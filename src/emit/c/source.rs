@@ -91,8 +91,12 @@ impl Source<'_> {
             let (start, end) = if is_large(array) { ("#if !HAS_BLOBS\n", "#endif\n") } else { ("", "") };
             text += &format!("\n{start}/* {file} {checksum} */\n{} = {initialiser};\n{end}", declaration(array));
         };
-        reals().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
-        counts().for_each(|(array, numbers)| define(array, initialiser(record(array).dtype, numbers)));
+        for (array, numbers) in reals() {
+            define(array, initialiser(record(array).dtype, numbers));
+        }
+        for (array, numbers) in counts() {
+            define(array, initialiser(record(array).dtype, numbers));
+        }
         text
     }
 

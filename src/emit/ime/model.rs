@@ -105,7 +105,9 @@ impl Generator {
         let panels = task.rows().div_ceil(shape.rows());
         let mut tiles = Tiles::default();
         for rows in (0..panels).map(|number| panel(task.matrix, shape, number)) {
-            (block * cells..(block + 1) * cells).for_each(|cell| tiles.push_cell(shape, &rows, cell, 0));
+            for cell in block * cells..(block + 1) * cells {
+                tiles.push_cell(shape, &rows, cell, 0);
+            }
         }
         let places = task.places.iter().chain([&task.places[0]; STEPS_AHEAD]);
         let steps: Vec<u32> = places.map(|&place| place * (task.unit * shape.terms()) as u32).collect();

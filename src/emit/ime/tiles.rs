@@ -35,9 +35,9 @@ impl Tiles {
             if !shape.is_sparse {
                 let start = self.values.len();
                 self.values.resize(start + shape.terms(), 0);
-                entries
-                    .entries()
-                    .for_each(|(column, level)| self.values[start + column - first] = part_of(level, part));
+                for (column, level) in entries.entries() {
+                    self.values[start + column - first] = part_of(level, part);
+                }
                 continue;
             }
             for pair in (first..end).step_by(2 * GROUP) {

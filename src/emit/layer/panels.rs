@@ -76,7 +76,9 @@ fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
     let words = cols.min(32 * mean_length).div_ceil(64).next_power_of_two();
     let mut bits = vec![0u64; rows.len() * words];
     for (row, bits) in rows.iter().zip(bits.chunks_mut(words)) {
-        row.columns.iter().for_each(|&column| bits[(column as usize / 64) & (words - 1)] |= 1 << (column % 64));
+        for &column in row.columns.iter() {
+            bits[(column as usize / 64) & (words - 1)] |= 1 << (column % 64);
+        }
     }
     let mut affinity = vec![[0; BAND_ROWS]; rows.len()];
     for (a, first) in bits.chunks(words).enumerate() {

@@ -87,9 +87,15 @@ fn steps(model: &Model<'_>, only_vlen: Option<usize>, mut f: Function) -> Functi
         skip_unless_among(STEPS, number, &past, &mut f);
         for rounds in step.rounds.chunk_by(|a, b| a.part == b.part) {
             let past_part = has_parts.then(|| Label(format!("past_step{number}_part{}", rounds[0].part)));
-            past_part.iter().for_each(|past| skip_unless_among(PARTS, rounds[0].part, past, &mut f));
-            rounds.iter().for_each(|round| make_calls(model.plan, round, &mut f));
-            past_part.into_iter().for_each(|past| f.label(past));
+            for past in past_part.iter() {
+                skip_unless_among(PARTS, rounds[0].part, past, &mut f);
+            }
+            for round in rounds.iter() {
+                make_calls(model.plan, round, &mut f);
+            }
+            for past in past_part.into_iter() {
+                f.label(past);
+            }
         }
         f.label(past);
     }

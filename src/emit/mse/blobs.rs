@@ -45,13 +45,15 @@ fn encode_window(matrix: &Sparse, tiling: &Tiling, window: usize) -> (Vec<f32>, 
         for row in &mut rows {
             let mut entries = row.take_before(step.columns.end);
             if tiling.is_sparse {
-                (step.first..step.first + tile)
-                    .step_by(4)
-                    .for_each(|first| push_group(&mut values, entries.take_before(first + 4), first));
+                for first in (step.first..step.first + tile).step_by(4) {
+                    push_group(&mut values, entries.take_before(first + 4), first);
+                }
             } else {
                 let start = values.len();
                 values.resize(start + tile, 0.0);
-                entries.entries().for_each(|(column, value)| values[start + column - step.first] = value as f32);
+                for (column, value) in entries.entries() {
+                    values[start + column - step.first] = value as f32;
+                }
             }
         }
     }

@@ -54,7 +54,9 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
                         slots.add_group(row, first + 4 * group, 4, positions.zip(pair.iter().copied()))?;
                     }
                 } else {
-                    (first..).zip(entries).try_for_each(|(column, &value)| slots.add(row, column, value).map(drop))?;
+                    for (column, &value) in (first..).zip(entries) {
+                        slots.add(row, column, value).map(drop)?;
+                    }
                 }
             }
         }

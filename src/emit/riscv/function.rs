@@ -274,7 +274,9 @@ impl fmt::Display for Function {
             "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc"
         )?;
         if let Some((label, first)) = &self.entry {
-            first.iter().try_for_each(|inst| writeln!(f, "    {inst}"))?;
+            for inst in first.iter() {
+                writeln!(f, "    {inst}")?;
+            }
             writeln!(f, "{label}:")?;
         }
         let saved = self.saved();
@@ -286,7 +288,9 @@ impl fmt::Display for Function {
         for (&register, offset) in slots() {
             writeln!(f, "    SPC_SAVE  {register}, {}", Address(offset, SP))?;
         }
-        slots().try_for_each(|(register, offset)| writeln!(f, "    .cfi_offset {register}, {}", offset - frame))?;
+        for (register, offset) in slots() {
+            writeln!(f, "    .cfi_offset {register}, {}", offset - frame)?;
+        }
         self.print_body(f)?;
         for (&register, offset) in slots() {
             writeln!(f, "    SPC_RESTORE {register}, {}", Address(offset, SP))?;

@@ -201,7 +201,9 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
         );
         for column in panel.columns() {
             let next = upcoming.next();
-            next.iter().for_each(|&next| walker.go_to(next, f));
+            for &next in next.iter() {
+                walker.go_to(next, f);
+            }
             if offset > 1900 {
                 f.push(Addi(VALUES, VALUES, std::mem::take(&mut offset) as i64));
             }

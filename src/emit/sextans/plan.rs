@@ -35,7 +35,9 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
     let is_balanced = row_map.is_some();
     if let Some(IndexMap(mut rows)) = row_map {
         let used = rows.iter_mut().filter(|row| **row != UNUSED);
-        used.for_each(|row| *row = IndexMap::apply(job.layer.row_map.as_ref(), *row));
+        for row in used {
+            *row = IndexMap::apply(job.layer.row_map.as_ref(), *row);
+        }
         job.layer.row_map = Some(IndexMap(rows));
     }
     let layer = &job.layer;

@@ -105,7 +105,9 @@ impl Staging {
         let channels = x[unit * self.channels * self.image..].chunks(self.image.max(1)).take(self.channels);
         let sources = channels.flat_map(|channel| self.phases.iter().map(move |runs| (channel, runs)));
         for ((channel, runs), plane) in sources.zip(staged.chunks_mut(self.plane)) {
-            runs.iter().for_each(|run| run.update(plane, channel, self.stride, |_, input| input));
+            for run in runs.iter() {
+                run.update(plane, channel, self.stride, |_, input| input);
+            }
         }
         staged
     }
@@ -130,7 +132,9 @@ impl Staging {
         for (row, own) in slopes[unit * self.rows * self.positions..].chunks(self.positions).take(self.rows).enumerate()
         {
             let plane = &mut staged[self.slope_start(row)..];
-            self.lines.iter().for_each(|line| line.update(plane, own, 1, |_, slope| slope));
+            for line in self.lines.iter() {
+                line.update(plane, own, 1, |_, slope| slope);
+            }
         }
         staged
     }
@@ -142,7 +146,9 @@ impl Staging {
             let group = number / rows.div_ceil(ROWS);
             let first = number % rows.div_ceil(ROWS) * ROWS;
             for row in first..rows.min(first + ROWS) {
-                block.iter_mut().enumerate().for_each(|(term, own)| own[row - first] = weight(group, row, term));
+                for (term, own) in block.iter_mut().enumerate() {
+                    own[row - first] = weight(group, row, term);
+                }
             }
         }
         packed
@@ -163,7 +169,9 @@ impl Staging {
                 let weights = &packed[(unit % self.groups * self.rows.div_ceil(ROWS) + block) * terms..][..terms];
                 let sums = Arch::new().dispatch(Sums { weights, offsets: &offsets, x: &x, length: self.length() });
                 for (y, sums) in y.chunks_mut(self.positions).zip(&sums) {
-                    self.lines.iter().for_each(|line| line.add_back(sums, y, 1));
+                    for line in self.lines.iter() {
+                        line.add_back(sums, y, 1);
+                    }
                 }
             });
         });
@@ -198,7 +206,9 @@ impl Staging {
                     let length = runs.last().map_or(0, |run| run.outputs.end);
                     let sums = Arch::new().dispatch(Sums { weights, offsets, x: &slopes, length });
                     for (channel, sums) in result.chunks_mut(self.image).zip(&sums) {
-                        runs.iter().for_each(|run| run.add_back(sums, channel, self.stride));
+                        for run in runs.iter() {
+                            run.add_back(sums, channel, self.stride);
+                        }
                     }
                 }
             }
@@ -304,7 +314,9 @@ impl WithSimd for Dots<'_> {
                 }
             }
             for (result, totals) in self.result.chunks_mut(terms).zip(totals) {
-                result[first..].iter_mut().zip(totals).for_each(|(result, total)| *result = total);
+                for (result, total) in result[first..].iter_mut().zip(totals) {
+                    *result = total;
+                }
             }
         }
     }

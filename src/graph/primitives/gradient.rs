@@ -57,7 +57,9 @@ impl Step<'_> {
             Op::View(view) => match view.as_permutation(x.shape()) {
                 Some(order) => {
                     let mut inverse = order.clone();
-                    order.iter().enumerate().for_each(|(axis, &source)| inverse[source] = axis);
+                    for (axis, &source) in order.iter().enumerate() {
+                        inverse[source] = axis;
+                    }
                     builder.transpose(slopes, &inverse)?
                 }
                 None => self.scattered()?,

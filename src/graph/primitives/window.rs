@@ -58,9 +58,13 @@ impl Run {
         let outputs = &outputs[self.outputs.clone()];
         let inputs = &mut inputs[self.first_input..];
         if stride == 1 {
-            inputs.iter_mut().zip(outputs).for_each(|(input, output)| *input += output);
+            for (input, output) in inputs.iter_mut().zip(outputs) {
+                *input += output;
+            }
         } else {
-            outputs.iter().enumerate().for_each(|(index, output)| inputs[index * stride] += output);
+            for (index, output) in outputs.iter().enumerate() {
+                inputs[index * stride] += output;
+            }
         }
     }
 

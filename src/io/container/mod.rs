@@ -70,9 +70,13 @@ pub(crate) fn write_layer(layer: &Layer, out: &mut dyn Write) -> io::Result<()> 
         }
     }
     for (role, map) in [(Role::RowMap, &layer.row_map), (Role::ColMap, &layer.col_map)] {
-        map.iter().try_for_each(|map| write_array(role, &map.0, out))?;
+        for map in map.iter() {
+            write_array(role, &map.0, out)?;
+        }
     }
-    layer.bias.iter().try_for_each(|bias| write_array(Role::Bias, bias, out))?;
+    for bias in layer.bias.iter() {
+        write_array(Role::Bias, bias, out)?;
+    }
     layer.scales().map_or(Ok(()), |scales| write_array(Role::Scales, scales, out))
 }
 
@@ -139,7 +143,9 @@ impl Container {
             bincode::serde::borrow_decode_from_slice(&bytes[header.clone()], header_encoding())
                 .map_err(|_| damaged("the header does not decode"))?;
         let infos: Vec<LayerInfo> = stored.into_iter().map(LayerInfo::from).collect();
-        infos.iter().try_for_each(|info| check_info(info, limits))?;
+        for info in infos.iter() {
+            check_info(info, limits)?;
+        }
 
         let mut arrays: Vec<[Option<Range<usize>>; ROLES]> = Vec::new();
         let mut at = padded(header)?;

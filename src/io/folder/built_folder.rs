@@ -91,7 +91,10 @@ impl Folder {
     }
 
     pub fn check(&self, files: &Files) -> Result<()> {
-        files.iter().try_for_each(|(name, record)| self.read(name, record).map(drop))
+        for (name, record) in files.iter() {
+            self.read(name, record).map(drop)?;
+        }
+        Ok(())
     }
 }
 

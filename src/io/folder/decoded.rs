@@ -69,7 +69,9 @@ impl Decoded {
             let Sparse { row_ids, starts, values, .. } = &mut layer.matrix;
             for (&row, bounds) in row_ids.iter().zip(starts.windows(2)) {
                 let factor = f64::from(quantisation.row_scales()[row as usize]);
-                values[bounds[0]..bounds[1]].iter_mut().for_each(|value| *value *= factor);
+                for value in values[bounds[0]..bounds[1]].iter_mut() {
+                    *value *= factor;
+                }
             }
             layer.matrix.drop_zeros();
         }

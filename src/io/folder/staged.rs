@@ -69,7 +69,10 @@ impl StagedFiles<'_> {
             stage(number, &mut files).map(|()| files.records)
         };
         let written: Vec<_> = (0..count).into_par_iter().with_max_len(1).map(write).collect();
-        written.into_iter().try_for_each(|records| records.map(|records| self.records.extend(records)))
+        for records in written.into_iter() {
+            records.map(|records| self.records.extend(records))?;
+        }
+        Ok(())
     }
 
     /// Writes `values`, which `dtype` must hold exactly.

@@ -102,7 +102,9 @@ impl BuildFolder {
             return Err(error);
         }
         self.created.clear();
-        replaced.iter().try_for_each(|name| self.publish(name))?;
+        for name in replaced.iter() {
+            self.publish(name)?;
+        }
         for stale in self.owned.iter().filter(|name| !current.contains(name)).map(|name| self.path.join(name)) {
             if stale.is_file() && !protected.iter().any(|path| same_path(path, &stale)) {
                 fs::remove_file(&stale).at(format_args!("cannot remove {}", stale.display()))?;

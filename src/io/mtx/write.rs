@@ -61,9 +61,9 @@ fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Wr
                 }
             }
             for column in copies.chunks(rows + WIDTH).take(width) {
-                column[..rows]
-                    .chunks(64)
-                    .for_each(|values| text.extend_from_slice(format_run(values, &mut buffers, &mut line)));
+                for values in column[..rows].chunks(64) {
+                    text.extend_from_slice(format_run(values, &mut buffers, &mut line));
+                }
             }
         }
     })

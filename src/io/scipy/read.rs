@@ -173,7 +173,10 @@ impl<'a> Reader<'a> {
         if rows.len() != count || columns.len() != count {
             bail!("found {} rows and {} columns for {count} values", rows.len(), columns.len());
         }
-        (0..count).try_for_each(|at| self.push(rows[at], columns[at], values[at]))
+        for at in 0..count {
+            self.push(rows[at], columns[at], values[at])?;
+        }
+        Ok(())
     }
 
     /// TensorFlow, which calls the shape `dense_shape`, has a row for each entry. The others have one for each axis.

@@ -56,7 +56,9 @@ impl Edits {
         }
         let write = || {
             let mut file = tempfile::tempfile()?;
-            held.iter().try_for_each(|own| file.write_all(own))?;
+            for own in held.iter() {
+                file.write_all(own)?;
+            }
             Bytes::map(&file)
         };
         let whole = Arc::new(write().at("cannot keep the new weights in a temporary file")?);
@@ -73,7 +75,9 @@ impl Edits {
     pub(crate) fn write_tensor(&self, store: &Store, tensor: usize, values: &[f32]) {
         let stored = &store.tensors[tensor];
         let mut bytes = store.bytes(tensor).to_vec();
-        values.iter().enumerate().for_each(|(at, &value)| stored.put(&mut bytes, at, stored.nearest(value.into())));
+        for (at, &value) in values.iter().enumerate() {
+            stored.put(&mut bytes, at, stored.nearest(value.into()));
+        }
         self.tensors().insert(tensor, Arc::new(Bytes::Owned(bytes)));
     }
 
@@ -139,7 +143,9 @@ impl Edits {
         let reordered = self.with_bytes(store, tensor, |bytes| {
             let mut reordered = Vec::with_capacity(bytes.len());
             for slab in bytes.chunks((run * order.len()).max(1)) {
-                order.iter().for_each(|&old| reordered.extend_from_slice(&slab[old as usize * run..][..run]));
+                for &old in order.iter() {
+                    reordered.extend_from_slice(&slab[old as usize * run..][..run]);
+                }
             }
             reordered
         });

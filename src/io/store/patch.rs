@@ -63,11 +63,19 @@ impl Zeroed {
         if let Some(leaf) = view.leaf() {
             return self.with_bits(store, leaf, |bits| match (view.is_column_major(), view.is_row_major()) {
                 (true, _) => mark_by_column(dense, &index, bits),
-                (_, true) => rows.for_each(|(row, values)| mark_run(values, index(row, 0), bits)),
-                _ => rows.for_each(|(row, values)| {
-                    let zeros = values.iter().map(|&value| u32::from(value == T::default()));
-                    zeros.enumerate().for_each(|(column, is_zero)| set_bits(bits, index(row, column), is_zero));
-                }),
+                (_, true) => {
+                    for (row, values) in rows {
+                        mark_run(values, index(row, 0), bits);
+                    }
+                }
+                _ => {
+                    for (row, values) in rows {
+                        let zeros = values.iter().map(|&value| u32::from(value == T::default()));
+                        for (column, is_zero) in zeros.enumerate() {
+                            set_bits(bits, index(row, column), is_zero);
+                        }
+                    }
+                }
             });
         }
         for (row, values) in rows {

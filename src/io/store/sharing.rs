@@ -36,7 +36,9 @@ impl Sharing {
             match earlier.take(8).find(|&&other| sites[other].view == site.view) {
                 Some(&twin) => sharing.join(twin, index),
                 None => {
-                    tensors.iter().for_each(|&tensor| readers.entry(tensor).or_default().push(index));
+                    for &tensor in tensors.iter() {
+                        readers.entry(tensor).or_default().push(index);
+                    }
                     distinct.push(index);
                 }
             }
@@ -73,7 +75,9 @@ impl Sharing {
             if leaves
                 .any(|leaf| first.is_some_and(|first| leaf != first && (leaf.is_rescaled() || first.is_rescaled())))
             {
-                readers.iter().for_each(|&index| sharing.conflicts[index] = true);
+                for &index in readers.iter() {
+                    sharing.conflicts[index] = true;
+                }
             }
         }
 

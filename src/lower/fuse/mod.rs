@@ -121,7 +121,9 @@ fn shared_nodes(graph: &Graph) -> Vec<bool> {
             // Its operands are shared in its place.
             is_shared[id] = false;
             let own = std::mem::take(&mut ends[id]);
-            node.inputs.iter().for_each(|&input| ends[input].extend(&own));
+            for &input in node.inputs.iter() {
+                ends[input].extend(&own);
+            }
             continue;
         }
         let joins_later = is_elementwise(&node.op) && continues[id] && !is_shared[id];

@@ -244,7 +244,9 @@ impl Nest {
                 _ => false,
             };
             if is_needed[value] {
-                statement.operation.operands().into_iter().for_each(|operand| is_needed[operand] = true);
+                for operand in statement.operation.operands().into_iter() {
+                    is_needed[operand] = true;
+                }
             }
         }
         is_needed

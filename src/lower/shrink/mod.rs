@@ -137,9 +137,13 @@ impl Changes {
             if let Some(values) = rest.as_ref().filter(|_| !constant.is_empty()) {
                 let is_lit = has_nonzeros(&values[&x], axis);
                 let can_fold = share_of(graph, reader, &values[&x], axis, &constant)?.is_some();
-                constant.iter().for_each(|&channel| stays[channel] = is_lit[channel] && !can_fold);
+                for &channel in constant.iter() {
+                    stays[channel] = is_lit[channel] && !can_fold;
+                }
             }
-            all().for_each(|channel| is_needed[channel] |= stays[channel]);
+            for channel in all() {
+                is_needed[channel] |= stays[channel];
+            }
         }
         if !is_needed.contains(&false) {
             return Ok(());
@@ -185,7 +189,9 @@ impl Changes {
             for (operand, &input) in node.inputs.iter().enumerate() {
                 let Some(shape) = graph.constant(input).map(Tensor::shape) else { continue };
                 let own_axis = (axis + shape.len()).checked_sub(node.ty.shape.len());
-                own_axis.filter(|&own| shape[own] > 1).into_iter().for_each(|own| cut(id, operand, own));
+                for own in own_axis.filter(|&own| shape[own] > 1).into_iter() {
+                    cut(id, operand, own);
+                }
             }
         }
     }

@@ -113,7 +113,9 @@ pub(super) fn find(graph: &Graph) -> Vec<Region> {
             Some(&Some(axis)) if passed.iter().all(|&other| other == Some(axis)) => {
                 members[id] =
                     Some((axis, if matches!(node.op, Op::Conv { .. }) { Role::Depthwise } else { Role::Other }));
-                variables.iter().for_each(|&input| sets.join(id, input));
+                for &input in variables.iter() {
+                    sets.join(id, input);
+                }
             }
             _ => pinned.extend(variables),
         }

@@ -101,7 +101,10 @@ impl Display for Sweep {
             let terms: Vec<String> = total.terms.iter().map(Expression::to_string).collect();
             writeln!(f, "        t{index} = {:?} of {}, {}", total.reduction, total.start, terms.join(", "))?;
         }
-        self.writes().try_for_each(|(to, value)| writeln!(f, "        {to} = {value}"))
+        for (to, value) in self.writes() {
+            writeln!(f, "        {to} = {value}")?;
+        }
+        Ok(())
     }
 }
 
@@ -112,7 +115,9 @@ impl Display for Fused {
             match &step.work {
                 Work::Layer(layer) => {
                     writeln!(f, "    b{} = layer({}) for {:?}", layer.y, layer.x, layer.shape)?;
-                    layer.finish.iter().try_for_each(|own| writeln!(f, "        {} = {}", own.to, own.value))?;
+                    for own in layer.finish.iter() {
+                        writeln!(f, "        {} = {}", own.to, own.value)?;
+                    }
                 }
                 Work::Sweeps(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.fmt(f))?,
             }

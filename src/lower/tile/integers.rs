@@ -101,7 +101,9 @@ impl Layer {
             for mut sweep in staging.sweeps(&x, &filler, &Tile { channels: 0..cells, ..tile.clone() }, to) {
                 let (at, _) = &mut sweep.stores[0];
                 at.offset = place(at.offset as usize) as isize;
-                at.strides.iter_mut().for_each(|stride| *stride *= words as isize);
+                for stride in at.strides.iter_mut() {
+                    *stride *= words as isize;
+                }
                 sweeps.push(sweep);
             }
         };
@@ -153,7 +155,9 @@ impl Tiler<'_> {
             let row_sums: Vec<i64> = rows.map(|row| row.iter().map(|&level| i64::from(level)).sum()).collect();
             let zero = layer.packed_zero();
             if let Term::Number(zero) = zero.term {
-                bias.iter_mut().zip(&row_sums).for_each(|(bias, row_sum)| *bias -= zero * row_sum);
+                for (bias, row_sum) in bias.iter_mut().zip(&row_sums) {
+                    *bias -= zero * row_sum;
+                }
             } else {
                 let part = Expression::binary(Binary::Mul, self.by_output(&row_sums), zero);
                 sum = Expression::binary(Binary::Sub, sum, part);

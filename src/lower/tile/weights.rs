@@ -43,7 +43,9 @@ impl Layer {
         let terms = weights.count() / self.outputs();
         if self.epilogue.scales.iter().any(|&scale| scale != 1.0) {
             for (own, scale) in weights.values_mut::<f32>().chunks_mut(terms).zip(&self.epilogue.scales) {
-                own.iter_mut().for_each(|weight| *weight *= scale);
+                for weight in own.iter_mut() {
+                    *weight *= scale;
+                }
             }
         }
         weights

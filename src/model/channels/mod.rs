@@ -86,10 +86,16 @@ impl Traced<'_> {
             let outcome = if operator.is_nested || has_more { None } else { tracer.follow(operator, layers) };
             match outcome.zip(operator.output()) {
                 Some((known, output)) => tracer.known[output] = known,
-                None => operator.reads().for_each(|value| tracer.pin(value)),
+                None => {
+                    for value in operator.reads() {
+                        tracer.pin(value);
+                    }
+                }
             }
         }
-        (0..network.wires.len()).filter(|&value| network.wires[value].is_output).for_each(|value| tracer.pin(value));
+        for value in (0..network.wires.len()).filter(|&value| network.wires[value].is_output) {
+            tracer.pin(value);
+        }
         tracer.sets.retain(|set| !set.is_pinned && !set.readers.is_empty());
         tracer.sets
     }

@@ -22,13 +22,16 @@ impl Tracer<'_> {
             "Shape" | "Size" => Some(Known::default()),
             "QuantizeLinear" | "DequantizeLinear" => (self.input(operator, 1)?.units == u64::MAX).then_some(x),
             "DynamicQuantizeLinear" => {
-                operator.outputs.iter().skip(1).flatten().for_each(|&value| self.known[value] = Known::SCALAR);
+                for &value in operator.outputs.iter().skip(1).flatten() {
+                    self.known[value] = Known::SCALAR;
+                }
                 Some(x)
             }
             "BatchNormalization" | "InstanceNormalization" if operator.integer("spatial", 1) == 1 => {
                 if let Some((set, _)) = channels_first(x)? {
-                    (1..operator.inputs.len())
-                        .for_each(|position| self.add_parameter(set, operator.input(position), 0));
+                    for position in 1..operator.inputs.len() {
+                        self.add_parameter(set, operator.input(position), 0);
+                    }
                 }
                 Some(x)
             }
@@ -98,7 +101,9 @@ impl Tracer<'_> {
             }
         }
         let addend = operator.input(if is_integer { 2 + position } else { 2 });
-        addend.into_iter().for_each(|addend| self.pin(addend));
+        for addend in addend.into_iter() {
+            self.pin(addend);
+        }
         if let Some(set) = written {
             self.set(set).writers.push(layer);
             self.add_parameter(set, weights, weights_m);
@@ -148,7 +153,9 @@ impl Tracer<'_> {
             };
             is_last && x.units & below(axis) == below(axis)
         });
-        operator.input(0).filter(|_| channels.is_none()).into_iter().for_each(|input| self.pin(input));
+        for input in operator.input(0).filter(|_| channels.is_none()).into_iter() {
+            self.pin(input);
+        }
         Known { rank, channels: channels.map(|(set, _)| (set, 0)), units: 0 }
     }
 

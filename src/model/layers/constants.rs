@@ -228,7 +228,9 @@ impl Constants {
             Dtype::I8 | Dtype::I16 => -levels / 2.0,
             Dtype::U8 | Dtype::U16 => 0.0,
             dtype if dtype.is_float8() && zero_point.unless_zero().is_none() && !scale.values.contains(&0.0) => {
-                scale.values.iter_mut().for_each(|value| *value = value.recip());
+                for value in scale.values.iter_mut() {
+                    *value = value.recip();
+                }
                 let view = view.then(&Arc::new(Step::Scale(scale)))?.then(&Arc::new(Step::Round(dtype)))?;
                 return Some(Constant { view, declared });
             }

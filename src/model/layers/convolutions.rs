@@ -37,7 +37,9 @@ impl Products<'_> {
         }
         let mut sites = Site::transposed_convolution("", view, groups).ok_or(MISFIT)?;
         let quantised_input = self.quantised_input(product, view);
-        sites.iter_mut().for_each(|site| site.info.quantised_input = quantised_input);
+        for site in sites.iter_mut() {
+            site.info.quantised_input = quantised_input;
+        }
         Ok(sites)
     }
 }

@@ -12,7 +12,9 @@ pub(super) fn feeding_products(network: &Network, layers: &HashSet<(usize, usize
     let mut is_fixed: Vec<bool> = network.wires.iter().map(|wire| wire.stored.is_some()).collect();
     for operator in &network.operators {
         if operator.bodies().next().is_none() && operands(operator).all(|wire| is_fixed[wire]) {
-            operator.outputs.iter().flatten().for_each(|&wire| is_fixed[wire] = true);
+            for &wire in operator.outputs.iter().flatten() {
+                is_fixed[wire] = true;
+            }
         }
     }
 
@@ -33,12 +35,16 @@ pub(super) fn feeding_products(network: &Network, layers: &HashSet<(usize, usize
             None if may_hide_product(&operator.kind) => operands(operator).collect(),
             None => continue,
         };
-        weights.into_iter().filter(|&wire| is_fixed[wire]).for_each(|wire| feeds[wire] = true);
+        for wire in weights.into_iter().filter(|&wire| is_fixed[wire]) {
+            feeds[wire] = true;
+        }
     }
 
     let mut stored = vec![false; network.stored.len()];
     for (wire, _) in network.wires.iter().zip(feeds).filter(|(_, feeds)| *feeds) {
-        wire.stored.into_iter().for_each(|tensor| stored[tensor] = true);
+        for tensor in wire.stored.into_iter() {
+            stored[tensor] = true;
+        }
     }
     stored
 }

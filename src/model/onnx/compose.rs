@@ -114,14 +114,20 @@ impl Node {
 
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut message = Vec::new();
-        self.inputs.iter().for_each(|name| push_bytes(1, name.as_bytes(), &mut message));
-        self.outputs.iter().for_each(|name| push_bytes(2, name.as_bytes(), &mut message));
+        for name in self.inputs.iter() {
+            push_bytes(1, name.as_bytes(), &mut message);
+        }
+        for name in self.outputs.iter() {
+            push_bytes(2, name.as_bytes(), &mut message);
+        }
         for (number, text) in [(3, &self.name), (4, &self.kind), (7, &self.domain)] {
             if !text.is_empty() {
                 push_bytes(number, text.as_bytes(), &mut message);
             }
         }
-        self.attributes.iter().for_each(|(_, attribute)| push_bytes(5, attribute, &mut message));
+        for (_, attribute) in self.attributes.iter() {
+            push_bytes(5, attribute, &mut message);
+        }
         message.extend(&self.rest);
         message
     }
@@ -147,7 +153,9 @@ impl GraphWriter {
     /// An initializer of f32 whose elements are elsewhere.
     pub fn placeholder(&mut self, name: &str, shape: &[usize]) {
         let mut message = Vec::new();
-        shape.iter().for_each(|&length| push_integer(1, length as i64, &mut message));
+        for &length in shape.iter() {
+            push_integer(1, length as i64, &mut message);
+        }
         push_integer(2, Declared::F32.0, &mut message);
         push_bytes(8, name.as_bytes(), &mut message);
         push_bytes(INITIALIZER, &message, &mut self.bytes);

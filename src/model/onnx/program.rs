@@ -57,7 +57,9 @@ impl Weights {
         if !quantised.layers.iter().map(shape).eq(self.layers.iter().map(shape)) {
             bail!("its layers cannot be found again once it is quantised");
         }
-        quantised.layers.iter_mut().zip(&self.layers).for_each(|(new, old)| new.name.clone_from(&old.name));
+        for (new, old) in quantised.layers.iter_mut().zip(&self.layers) {
+            new.name.clone_from(&old.name);
+        }
         Ok(Self { inputs: self.inputs.clone(), ..quantised })
     }
 
@@ -142,7 +144,9 @@ impl<'a> Program<'a> {
             let cols = view.count() / view.shape[0];
             for row in 0..view.shape[0] {
                 let elements = (0..cols).map(|column| view.resolve(index(row, column)));
-                elements.filter(|(leaf, _)| leaf.tensor == slot).for_each(|(_, element)| rows[element] = next);
+                for (_, element) in elements.filter(|(leaf, _)| leaf.tensor == slot) {
+                    rows[element] = next;
+                }
                 next += 1;
             }
         }

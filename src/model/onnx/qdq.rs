@@ -205,7 +205,9 @@ impl Qdq<'_> {
         for (number, tensor) in self.tensors.iter().enumerate().filter(|(_, own)| own.readers.contains(&operator)) {
             let name = network.name(tensor.wire);
             let real = rounded.entry(number).or_insert_with(|| rewriter.round_tensor(name, tensor.levels));
-            node.inputs.iter_mut().filter(|input| *input == name).for_each(|input| input.clone_from(real));
+            for input in node.inputs.iter_mut().filter(|input| *input == name) {
+                input.clone_from(real);
+            }
         }
         for constant in self.constants.iter().filter(|own| own.operator == operator) {
             node.inputs[constant.position] = rewriter.round_constant(&node.inputs[constant.position], constant);

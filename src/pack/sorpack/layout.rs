@@ -138,7 +138,9 @@ fn slot_band(band: &Band<'_>, side: usize, order: TileOrder, scratch: &mut Scrat
     let mut tiles = Tiles { lines: vec![0; band.nnz()], ..Tiles::default() };
     let mut start = 0;
     cursors.resize(side, 0);
-    band.rows().for_each(|(label, row)| (cursors[label], start) = (start, start + row.columns.len()));
+    for (label, row) in band.rows() {
+        (cursors[label], start) = (start, start + row.columns.len());
+    }
     band.for_each_block(side, blocks, |place, entries| {
         let width = slotter.assign(entries, side, order);
         for (entry, slot) in entries.iter().zip(&slotter.slots) {
@@ -166,7 +168,9 @@ impl Patterns {
         patterns.clear();
         patterns.resize(cols.div_ceil(SMALL), 0);
         for (label, row) in band.rows() {
-            row.columns.iter().for_each(|&column| patterns[column as usize / SMALL] |= 1 << cell(label, column));
+            for &column in row.columns.iter() {
+                patterns[column as usize / SMALL] |= 1 << cell(label, column);
+            }
         }
         // Each tile is written and only those with entries advance, since a branch would often miss.
         let room = patterns.len().min(band.nnz()) + 1;

@@ -47,7 +47,9 @@ impl Slotter {
         if order == TileOrder::Aligned && width > 1 {
             self.align(entries, width);
         }
-        entries.iter().for_each(|entry| self.heights[entry.column as usize] = 0);
+        for entry in entries.iter() {
+            self.heights[entry.column as usize] = 0;
+        }
         width
     }
 
@@ -88,15 +90,17 @@ impl Slotter {
                 }
             }
         };
-        rows.iter().zip(homes).for_each(|(row, &home)| take(row, home, slots, is_taken));
+        for (row, &home) in rows.iter().zip(homes) {
+            take(row, home, slots, is_taken);
+        }
         for row in rows.iter() {
             while slots[row.clone()].contains(&UNPLACED) {
                 free.clear();
                 free.resize(width as usize, 0);
                 for at in row.clone().filter(|&at| slots[at] == UNPLACED) {
-                    free.iter_mut()
-                        .zip(&is_taken[places[at]..])
-                        .for_each(|(count, &is_taken)| *count += u32::from(!is_taken));
+                    for (count, &is_taken) in free.iter_mut().zip(&is_taken[places[at]..]) {
+                        *count += u32::from(!is_taken);
+                    }
                 }
                 take(row, (0..width).min_by_key(|&slot| Reverse(free[slot as usize])).unwrap_or(0), slots, is_taken);
             }

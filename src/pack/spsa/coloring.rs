@@ -72,7 +72,11 @@ impl Colorer {
         };
         match width <= entries.len() {
             true => self.heights.fill(0),
-            false => entries.iter().for_each(|entry| self.heights[entry.column as usize] = 0),
+            false => {
+                for entry in entries.iter() {
+                    self.heights[entry.column as usize] = 0;
+                }
+            }
         }
         (groups, bound)
     }
@@ -119,7 +123,9 @@ impl Colorer {
     fn welsh_powell(&mut self, entries: &[Entry]) -> usize {
         // For now the bit sets are of rows.
         let rows = 0..self.rows().len();
-        rows.clone().for_each(|row| self.toggle(entries, row, row));
+        for row in rows.clone() {
+            self.toggle(entries, row, row);
+        }
         let conflicts = |row| (0..self.words).map(|word| self.in_the_way(entries, row, word).count_ones()).sum();
         self.keys = rows.map(conflicts).collect();
         self.clear_users(entries);
@@ -141,8 +147,12 @@ impl Colorer {
         self.order.resize(lengths().len(), 0);
         let places = &mut self.keys[..];
         let order = &mut self.order[..];
-        lengths().for_each(|length| places[length - 1] += 1);
-        (1..places.len()).rev().for_each(|length| places[length - 1] += places[length]);
+        for length in lengths() {
+            places[length - 1] += 1;
+        }
+        for length in (1..places.len()).rev() {
+            places[length - 1] += places[length];
+        }
         for (row, length) in lengths().enumerate() {
             order[places[length] as usize] = row as u32;
             places[length] += 1;
@@ -165,7 +175,9 @@ impl Colorer {
                 let users = &mut self.users[word * width..][..width];
                 let place = own.iter().fold(*full, |all, entry| all | users[entry.column as usize]).trailing_ones();
                 if place < 64 {
-                    own.iter().for_each(|entry| users[entry.column as usize] |= 1 << place);
+                    for entry in own.iter() {
+                        users[entry.column as usize] |= 1 << place;
+                    }
                     let group = 64 * word + place as usize;
                     groups[row as usize] = group as u32;
                     count = count.max(group + 1);
@@ -186,7 +198,9 @@ impl Colorer {
         self.order_by_keys();
         self.threshold = self.threshold.min(self.heights.len() as u32);
         self.reset(self.threshold as usize + 1);
-        (0..count).for_each(|group| self.sized[group / 64] |= 1 << (group % 64));
+        for group in 0..count {
+            self.sized[group / 64] |= 1 << (group % 64);
+        }
         let [mut in_all, mut for_failures] = [REPAIR_BUDGET, failure_budget].map(|each| each * self.order.len());
         for at in 0..self.order.len() {
             let row = self.order[at] as usize;
@@ -277,14 +291,20 @@ impl Colorer {
     fn toggle(&mut self, entries: &[Entry], row: usize, group: usize) {
         let own = self.row(entries, row);
         let users = &mut self.users[group / 64 * self.heights.len()..];
-        own.iter().for_each(|entry| users[entry.column as usize] ^= 1 << (group % 64));
+        for entry in own.iter() {
+            users[entry.column as usize] ^= 1 << (group % 64);
+        }
     }
 
     fn clear_users(&mut self, entries: &[Entry]) {
         for users in self.users.chunks_mut(self.heights.len()).take(self.words) {
             match users.len() <= entries.len() {
                 true => users.fill(0),
-                false => entries.iter().for_each(|entry| users[entry.column as usize] = 0),
+                false => {
+                    for entry in entries.iter() {
+                        users[entry.column as usize] = 0;
+                    }
+                }
             }
         }
     }

@@ -120,7 +120,9 @@ impl Question<'_> {
         // Finding a pattern takes a while, so it is not repeated unless there was none.
         let is_nm = |&at: &usize| matches!(candidates[at].backend, Backend::Pack(Format::Nm, _));
         if let [plain, dense] = (0..candidates.len()).filter(is_nm).collect::<Vec<_>>()[..] {
-            jobs.iter_mut().flat_map(|(_, job)| job).for_each(|job| job.may_be_dense = true);
+            for job in jobs.iter_mut().flat_map(|(_, job)| job) {
+                job.may_be_dense = true;
+            }
             costs[dense] = match &costs[plain] {
                 Ok(cost) => Ok(cost.clone()),
                 Err(error) if error.kind() == ErrorKind::Input => cost(&candidates[dense], &jobs),

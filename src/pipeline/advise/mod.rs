@@ -153,7 +153,9 @@ pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
         warnings: report.warnings,
     };
     let input = command::input_arguments(&weights, options);
-    candidates.iter().enumerate().for_each(|(number, candidate)| enter(&mut advice, candidate, total(number), &input));
+    for (number, candidate) in candidates.iter().enumerate() {
+        enter(&mut advice, candidate, total(number), &input);
+    }
     advice.formats.sort_by_key(|format| format.bytes);
     for lines in advice.targets.chunk_by_mut(|first, second| first.name == second.name) {
         lines.sort_by_key(|line| line.modelled_cycles);

@@ -30,7 +30,10 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn note(&self, choice: &str, pass: &Pass) -> Result<()> {
-        self.trials.iter().try_for_each(|trials| trials.note(choice, pass))
+        for trials in self.trials.iter() {
+            trials.note(choice, pass)?;
+        }
+        Ok(())
     }
 
     /// With `--recover`, the trained pass and its steps.

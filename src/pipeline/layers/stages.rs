@@ -68,7 +68,9 @@ impl Plan {
                         .to_owned(),
                 );
             }
-            outcomes.iter_mut().zip(efficacies).for_each(|(outcome, efficacy)| outcome.efficacy = efficacy);
+            for (outcome, efficacy) in outcomes.iter_mut().zip(efficacies) {
+                outcome.efficacy = efficacy;
+            }
             weights.apply(edits)?;
         }
         if let Some(batches) = batches.filter(|_| !options.permute_only) {

@@ -165,7 +165,11 @@ impl Rule {
     pub fn overlay(&self, backend: &Backend) -> Result<Backend> {
         fn overlaid<T: Serialize + DeserializeOwned>(options: &T, rule: &Fields) -> Result<T> {
             let mut fields = fields_of(options);
-            rule.iter().for_each(|(key, value)| fields.get_mut(key).into_iter().for_each(|own| *own = value.clone()));
+            for (key, value) in rule.iter() {
+                for own in fields.get_mut(key).into_iter() {
+                    *own = value.clone();
+                }
+            }
             parse(fields)
         }
         Ok(match backend {

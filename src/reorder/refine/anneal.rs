@@ -37,7 +37,9 @@ pub(super) fn anneal(
             }
             group.balance();
             let mut rows = vec![Vec::new(); tiles.len()];
-            members.concat().into_iter().zip(group.tile_of).for_each(|(row, home)| rows[usize::from(home)].push(row));
+            for (row, home) in members.concat().into_iter().zip(group.tile_of) {
+                rows[usize::from(home)].push(row);
+            }
             rows
         };
         let share = groups.len().div_ceil(4 * rayon::current_num_threads());

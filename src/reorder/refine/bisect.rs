@@ -34,7 +34,9 @@ pub(super) fn arrange(
             break;
         }
         graph = graph.relabelled(&labels, count, usize::MAX);
-        cluster_of.iter_mut().for_each(|cluster| *cluster = labels[*cluster as usize]);
+        for cluster in cluster_of.iter_mut() {
+            *cluster = labels[*cluster as usize];
+        }
     }
     let mut order: Vec<u32> = (0..graph.len() as u32).collect();
     Bisection { tile, tolerance: grain / 4, attempts }.descend(graph, &mut order, 0, random.fork());

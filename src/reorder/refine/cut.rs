@@ -37,7 +37,9 @@ impl<'a> Cut<'a> {
                 let gain =
                     |side: usize| weight as i32 * (i32::from(counts[side] == 1) - i32::from(counts[1 - side] == 0));
                 let by_side = [gain(0), gain(1)];
-                pins.iter().for_each(|&pin| gains[pin as usize] += by_side[usize::from(sides[pin as usize] & 1)]);
+                for &pin in pins.iter() {
+                    gains[pin as usize] += by_side[usize::from(sides[pin as usize] & 1)];
+                }
             }
             counts
         };
@@ -109,7 +111,9 @@ impl<'a> Cut<'a> {
                 kept = moves.len();
             }
         }
-        moves[kept..].iter().rev().for_each(|&vertex| self.flip(vertex));
+        for &vertex in moves[kept..].iter().rev() {
+            self.flip(vertex);
+        }
     }
 
     fn flip(&mut self, vertex: u32) {

@@ -95,7 +95,9 @@ impl Group {
         for row in members() {
             rows.push(row.iter().map(|&column| scratch[column as usize]).filter(|&id| id != NONE).map(|id| id - 1));
         }
-        touched.iter().for_each(|&column| scratch[column as usize] = 0);
+        for &column in touched.iter() {
+            scratch[column as usize] = 0;
+        }
 
         let mut group = Self {
             rows,
@@ -104,7 +106,9 @@ impl Group {
             holders: vec![Holders::default(); columns as usize],
             counts: vec![0; columns as usize * tiles.len()],
         };
-        (0..group.tile_of.len()).for_each(|row| group.count(row, 1));
+        for row in 0..group.tile_of.len() {
+            group.count(row, 1);
+        }
         group
     }
 
@@ -147,7 +151,9 @@ impl Group {
             }
             if batch == 0 {
                 shared.planes[..3].copy_from_slice(&sum);
-                shared.planes[3..shared.depth.max(3)].iter_mut().for_each(|plane| *plane = 0);
+                for plane in shared.planes[3..shared.depth.max(3)].iter_mut() {
+                    *plane = 0;
+                }
                 continue;
             }
             let mut carry = 0;
@@ -205,7 +211,9 @@ impl Group {
         let mut stale = !0u64;
         while self.excess.iter().any(|&excess| excess > 0) {
             let mut loosest = [(i64::MAX, 0); MOST_TILES];
-            bits(stale).take_while(|&tile| tile < tiles).for_each(|tile| moves[tile] = loosest);
+            for tile in bits(stale).take_while(|&tile| tile < tiles) {
+                moves[tile] = loosest;
+            }
             for (row, &home) in self.tile_of.iter().enumerate().filter(|(_, home)| stale >> **home & 1 == 1) {
                 self.share(row, &mut shared);
                 let home = usize::from(home);
@@ -215,7 +223,9 @@ impl Group {
                 }
             }
             for (moves, loosest) in moves.iter_mut().zip(loosest) {
-                moves.iter_mut().for_each(|cheapest| *cheapest = loosest.min(*cheapest));
+                for cheapest in moves.iter_mut() {
+                    *cheapest = loosest.min(*cheapest);
+                }
             }
             stale = 0;
             while let Some(chain) = self.cheapest_chain(&moves, stale) {
@@ -231,7 +241,9 @@ impl Group {
     fn cheapest_chain(&self, moves: &[[(i64, usize); MOST_TILES]], stale: u64) -> Option<Vec<usize>> {
         let mut open = (!0 >> (MOST_TILES - moves.len())) & !stale;
         let mut reached = [(i64::MAX, None); MOST_TILES];
-        bits(open).filter(|&tile| self.excess[tile] > 0).for_each(|tile| reached[tile].0 = 0);
+        for tile in bits(open).filter(|&tile| self.excess[tile] > 0) {
+            reached[tile].0 = 0;
+        }
         loop {
             let tile = bits(open).min_by_key(|&tile| reached[tile].0).filter(|&tile| reached[tile].0 < i64::MAX)?;
             if self.excess[tile] < 0 {

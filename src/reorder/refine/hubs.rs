@@ -21,7 +21,9 @@ pub(super) fn split_hubs(arrangement: &Arrangement, columns: &Lists, tile: usize
     let threshold = default_max_degree(rows.iter().map(|row| row.len() as u32).collect());
     let is_hub: Vec<bool> = rows.iter().map(|row| row.len() > threshold).collect();
     let mut by_length: Vec<u32> = (0..rows.len() as u32).collect();
-    by_length.chunks_mut(tile).for_each(|members| members.sort_by_key(|&row| rows[row].len()));
+    for members in by_length.chunks_mut(tile) {
+        members.sort_by_key(|&row| rows[row].len());
+    }
 
     let mut pieces = Vec::new();
     let mut votes = vec![0u32; rows.len().div_ceil(tile)];
@@ -63,7 +65,9 @@ pub(super) fn split_hubs(arrangement: &Arrangement, columns: &Lists, tile: usize
     for (id, row) in rows.iter().enumerate() {
         entries.push(row.iter().copied().filter(|&column| given.next_if_eq(&(id as u32, column)).is_none()));
     }
-    added.iter().for_each(|piece| entries.push(piece.iter().copied()));
+    for piece in added.iter() {
+        entries.push(piece.iter().copied());
+    }
     let mut split = Arrangement { entries, row_sources: sources, col_sources: arrangement.col_sources.clone() };
     split.order_rows(&order);
     Some(split)
@@ -94,11 +98,15 @@ fn offers(
         let mut last = None;
         takers.push(users.map(|&row| tile_of(row) as u32).filter(|&id| last.replace(id) != Some(id)));
     }
-    takers.items.iter().for_each(|&id| votes[id as usize] += 1);
+    for &id in takers.items.iter() {
+        votes[id as usize] += 1;
+    }
     let best = |tiles: &[u32]| tiles.iter().map(|&id| id as usize).max_by_key(|&id| votes[id]);
     let mut offers: Vec<_> =
         takers.iter().zip(alone).filter_map(|(tiles, column)| Some((best(tiles)?, column))).collect();
-    takers.items.iter().for_each(|&id| votes[id as usize] = 0);
+    for &id in takers.items.iter() {
+        votes[id as usize] = 0;
+    }
     offers.sort_unstable();
     offers
 }

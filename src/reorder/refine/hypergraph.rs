@@ -86,7 +86,9 @@ impl Hypergraph {
     pub fn clusters(&self, heaviest: u32, pins_per_net: usize, random: &mut Random) -> (Vec<u32>, usize) {
         let mut leaders: Vec<u32> = (0..self.len() as u32).collect();
         let mut visits = leaders.clone();
-        visits.chunks_mut(SHUFFLED_RUN).for_each(|run| random.shuffle_forwards(run));
+        for run in visits.chunks_mut(SHUFFLED_RUN) {
+            random.shuffle_forwards(run);
+        }
         let mut weights = self.weights.clone();
         let mut ratings = Ratings::new(self.len());
         let mut loner = None;
@@ -127,7 +129,9 @@ fn smallest_nets(pins: &Lists, weights: &[u32], most_pins: usize) -> (Lists, Vec
     let nets =
         || pins.iter().zip(weights).map(|(net, &weight)| (net, weight, (net.len() / weight as usize).min(CLASSES - 1)));
     let mut totals = [0; CLASSES];
-    nets().for_each(|(net, _, class)| totals[class] += net.len());
+    for (net, _, class) in nets() {
+        totals[class] += net.len();
+    }
     let mut room = most_pins;
     let allowed = totals.map(|total| {
         let taken = total.min(room);

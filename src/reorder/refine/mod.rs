@@ -69,7 +69,9 @@ fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_spl
     let mut order = as_it_is(start);
     anneal::anneal(&start.entries, &columns, &mut order, tile, effort.sweeps, &mut random);
     if loads(&start.entries, cols, &order, tile) + (start.rows() - rows) < unannealed {
-        split.into_iter().for_each(|split| *arrangement = split);
+        for split in split.into_iter() {
+            *arrangement = split;
+        }
         arrangement.order_rows(&order);
     }
 }

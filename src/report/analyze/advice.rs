@@ -124,8 +124,13 @@ impl fmt::Display for LayerAdvice {
             f,
             "  rows of B fetched for each batch of {batch_rows} rows: {per_batch:.1}, {ideal} in all against {baseline} unshared"
         )?;
-        self.times.iter().try_for_each(|features| write!(f, "B: {features}"))?;
-        self.product.iter().try_for_each(|product| write!(f, "A B: {product}"))
+        for features in self.times.iter() {
+            write!(f, "B: {features}")?;
+        }
+        for product in self.product.iter() {
+            write!(f, "A B: {product}")?;
+        }
+        Ok(())
     }
 }
 
@@ -173,9 +178,9 @@ impl fmt::Display for Advice {
         }
         table(&["", ">rank", "choice", ">bytes", ">padding", ">modelled cycles", ">traffic", ""], &self.rows(), f)?;
         writeln!(f)?;
-        self.unranked
-            .iter()
-            .try_for_each(|Unranked { name, reason }| writeln!(f, "not {name}: {}", one_line(reason)))?;
+        for Unranked { name, reason } in self.unranked.iter() {
+            writeln!(f, "not {name}: {}", one_line(reason))?;
+        }
         list_skipped(&self.skipped, self.skipped_share, f)?;
         writeln!(f, "Each target is another machine, so its cycles rank only its own options.")?;
         writeln!(f, "# The fewest bytes:\n{}", self.command)

@@ -40,7 +40,9 @@ impl Traffic {
 
     pub fn plus(mut self, other: &Self) -> Self {
         let sums = self.moved.as_flattened_mut().iter_mut().chain(&mut self.sizes);
-        sums.zip(other.moved.as_flattened().iter().chain(&other.sizes)).for_each(|(sum, term)| *sum += term);
+        for (sum, term) in sums.zip(other.moved.as_flattened().iter().chain(&other.sizes)) {
+            *sum += term;
+        }
         self
     }
 

@@ -139,10 +139,14 @@ fn section(layer: &Value, gallery: &Gallery) -> Result<String> {
 fn describe(name: &str, value: &Value, facts: &mut String) {
     match value {
         Value::Object(fields) => {
-            fields.iter().for_each(|(key, value)| describe(&format!("{name} {key}"), value, facts))
+            for (key, value) in fields.iter() {
+                describe(&format!("{name} {key}"), value, facts);
+            }
         }
         Value::Array(items) => {
-            items.iter().zip(1..).for_each(|(item, place)| describe(&format!("{name} #{place}"), item, facts))
+            for (item, place) in items.iter().zip(1..) {
+                describe(&format!("{name} #{place}"), item, facts);
+            }
         }
         _ => facts.extend(text(value).map(|text| format!("<dt>{}<dd>{text}", escape(name.replace('_', " ").trim())))),
     }

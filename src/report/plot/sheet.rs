@@ -65,7 +65,9 @@ pub(crate) fn write_sheet(pictures: &[(&str, Picture)], out: &mut impl Write) ->
 
 impl Image {
     fn fill(&mut self, left: usize, top: usize, width: usize, height: usize, color: Color) {
-        (top..top + height).for_each(|y| self.pixels[y * self.width + left..][..width].fill(color));
+        for y in top..top + height {
+            self.pixels[y * self.width + left..][..width].fill(color);
+        }
     }
 
     fn write(&mut self, text: &str, left: usize, top: usize, [red, green, blue]: Color) {

@@ -27,7 +27,9 @@ impl Picture {
 pub(crate) fn of_sparse(matrix: &Sparse, blocks: Option<(usize, usize)>, side: usize) -> Picture {
     let mut raster = Raster::new(matrix.rows, matrix.cols, side);
     raster.blocks = blocks;
-    matrix.entries().for_each(|entry| raster.add_weight(entry.row as usize, entry.column as usize));
+    for entry in matrix.entries() {
+        raster.add_weight(entry.row as usize, entry.column as usize);
+    }
     Picture::of_weights(&raster, matrix.rows, matrix.cols, matrix.nnz())
 }
 
@@ -97,8 +99,12 @@ fn of_lines(layer: &BuiltLayer<'_>, cells: &[Cell], (height, width): (usize, usi
     for tile in cells.chunk_by(|a, b| corner(a.entry.row, a.entry.column) == corner(b.entry.row, b.entry.column)) {
         let (top, left) = corner(tile[0].entry.row, tile[0].entry.column);
         let end = tile.iter().map(|cell| cell.line + 1).fold(first_line, usize::max);
-        (0..end - first_line).for_each(|line| raster.add_stored(top + line, left..cols.min(left + width)));
-        tile.iter().for_each(|cell| raster.add_weight(top + cell.line - first_line, cell.entry.column as usize));
+        for line in 0..end - first_line {
+            raster.add_stored(top + line, left..cols.min(left + width));
+        }
+        for cell in tile.iter() {
+            raster.add_weight(top + cell.line - first_line, cell.entry.column as usize);
+        }
         first_line = end;
     }
     let caption = format!("{}, {first_line} packed rows", layer.kind());
@@ -117,7 +123,9 @@ fn of_values(layer: &BuiltLayer<'_>, padding: &'static str, side: usize) -> Resu
     for (row, start) in (0..values.len()).step_by(width).enumerate() {
         let length = width.min(values.len() - start);
         raster.add_stored(row, 0..length);
-        (0..length).filter(|&at| values.get(start + at) != 0.0).for_each(|at| raster.add_weight(row, at));
+        for at in (0..length).filter(|&at| values.get(start + at) != 0.0) {
+            raster.add_weight(row, at);
+        }
     }
     let caption = format!("{}, {} stored values", layer.kind(), values.len());
     Ok(Picture { caption, image: raster.render(), padding: Some(padding) })

@@ -95,7 +95,9 @@ fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel
     let mut columns = Vec::new();
     for batch in rows.chunks(BATCH) {
         fetch(matrix, batch, &mut columns);
-        columns.iter().for_each(|&column| entries[window.quotient(column) as usize] += 1);
+        for &column in columns.iter() {
+            entries[window.quotient(column) as usize] += 1;
+        }
     }
     let target = |&entries: &u64| {
         let cycles = u32::try_from(entries.div_ceil(pes as u64)).unwrap_or(u32::MAX).max(least).max(1);
@@ -134,7 +136,9 @@ fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel
 fn fetch(matrix: &Sparse, rows: &[u32], columns: &mut Vec<u32>) -> Vec<usize> {
     let rows: Vec<&[u32]> = rows.iter().map(|&row| matrix.listed_row(row as usize).columns).collect();
     columns.clear();
-    rows.iter().for_each(|row| columns.extend_from_slice(row));
+    for row in rows.iter() {
+        columns.extend_from_slice(row);
+    }
     rows.iter().map(|row| row.len()).collect()
 }
 

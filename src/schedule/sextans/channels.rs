@@ -98,7 +98,9 @@ pub(crate) fn write_channels(
         }
         let start = pointers.len();
         pointers.push(0);
-        launch.lengths.iter().for_each(|&length| pointers.push(pointers[pointers.len() - 1] + length as i32));
+        for &length in launch.lengths.iter() {
+            pointers.push(pointers[pointers.len() - 1] + length as i32);
+        }
         pointers.resize(start + launch.pointer_words(), 0);
     }
     files.array(blob_name(name, "q"), Dtype::I32, vec![pointers.len()], &pointers)?;

@@ -69,7 +69,9 @@ fn by_column(band: &Band<'_>, cols: usize, hardware: Hardware) -> (u64, usize) {
     let mut additions = 0;
     for (number, row) in band.rows() {
         for run in row.columns.chunk_by(|&a, &b| window.quotient(a) == window.quotient(b)) {
-            run.iter().for_each(|&column| counts[column as usize % pes] += 1);
+            for &column in run.iter() {
+                counts[column as usize % pes] += 1;
+            }
             for pe in run.iter().map(|&column| column as usize % pes) {
                 if counts[pe] > 0 {
                     loads[window.quotient(run[0]) as usize * pes + pe].add(std::mem::take(&mut counts[pe]));

@@ -170,7 +170,9 @@ pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &Operands<'_>, y: &[f64]
         for (rows, _) in &streams.launches {
             let strip = rows.next_multiple_of(16);
             let start = channels[0].len();
-            channels.iter_mut().for_each(|channel| channel.resize(start + floats(strip), 0.0));
+            for channel in channels.iter_mut() {
+                channel.resize(start + floats(strip), 0.0);
+            }
             for (at, &value) in values.by_ref().take(rows * n).enumerate() {
                 let row = at / n;
                 let j = at % n;

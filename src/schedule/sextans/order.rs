@@ -66,8 +66,12 @@ fn by_window(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware) -> (
     }
     // Counts go two places up, so that the cursors, one place up, end as the starts.
     let mut starts = vec![0; hardware.windows(matrix.cols) + 2];
-    columns.iter().for_each(|&column| starts[window.quotient(column) as usize + 2] += 1);
-    (2..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
+    for &column in columns.iter() {
+        starts[window.quotient(column) as usize + 2] += 1;
+    }
+    for at in 2..starts.len() {
+        starts[at] += starts[at - 1];
+    }
     let mut sorted = vec![0; entries.len()];
     for (column, entry) in columns.into_iter().zip(entries) {
         let number = window.quotient(column);
@@ -110,8 +114,16 @@ fn in_frames(entries: &[u64], distance: usize, scratch: &mut Scratch, words: &mu
     for row in rows() {
         match frames - row.len() {
             0 => longest.push(start),
-            1 => row.iter().for_each(|&entry| dealt.push(entry)),
-            _ => row.iter().for_each(|&entry| others.push(entry)),
+            1 => {
+                for &entry in row.iter() {
+                    dealt.push(entry);
+                }
+            }
+            _ => {
+                for &entry in row.iter() {
+                    others.push(entry);
+                }
+            }
         }
         start += row.len();
     }

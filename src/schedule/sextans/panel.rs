@@ -116,7 +116,9 @@ pub(super) fn in_rotation(matrix: &Sparse, hardware: Hardware) -> Vec<Panel> {
             let pe = row % pes;
             pieces[pe].push(Piece { local: (row / pes) as u32, listed: listed as u32, length: 0, first: 0 });
             find_runs(matrix.listed_row(listed).columns, Divisor::new(hardware.window), &mut runs);
-            runs.iter().for_each(|run| loads[run.window * pes + pe].add(run.left));
+            for run in runs.iter() {
+                loads[run.window * pes + pe].add(run.left);
+            }
         }
         Panel::new(height.min(matrix.rows - top), pieces, Vec::new(), &loads, hardware)
     };

@@ -70,10 +70,9 @@ impl RegisterFile {
 
     pub fn read(&self, group: Group, is_signed: bool, values: &mut [u64]) {
         fn widen<T: bytemuck::Pod + Into<i64>>(bytes: &[u8], values: &mut [u64]) {
-            values
-                .iter_mut()
-                .zip(cast_slice::<u8, T>(bytes))
-                .for_each(|(value, &narrow)| *value = narrow.into() as u64);
+            for (value, &narrow) in values.iter_mut().zip(cast_slice::<u8, T>(bytes)) {
+                *value = narrow.into() as u64;
+            }
         }
         let bytes = &self.bytes()[group.start..][..values.len() * group.width];
         match (group.width, is_signed) {

@@ -104,7 +104,9 @@ impl VectorUnit {
             if destination.start == 0 {
                 bail!("a masked instruction overwrites its mask, v0");
             }
-            (0..vl).filter(|&lane| file.is_active(lane)).for_each(|lane| result[lane] = b[lane]);
+            for lane in (0..vl).filter(|&lane| file.is_active(lane)) {
+                result[lane] = b[lane];
+            }
         }
         file.write(destination, result, is_masked, vtype)
     }
@@ -139,7 +141,9 @@ impl VectorUnit {
         };
         let bits = &mut file.bytes_mut()[destination];
         bits.fill(POISON);
-        (0..*vl).filter(|&lane| !holds(a[lane], b[lane])).for_each(|lane| bits[lane / 8] &= !(1 << (lane % 8)));
+        for lane in (0..*vl).filter(|&lane| !holds(a[lane], b[lane])) {
+            bits[lane / 8] &= !(1 << (lane % 8));
+        }
         Ok(())
     }
 
@@ -190,7 +194,11 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
     match op {
         LaneOp::Move => each!(|_, _, b| b),
         LaneOp::Extend { .. } | LaneOp::Gather | LaneOp::SlideDown | LaneOp::Merge => each!(|_, a, _| a),
-        LaneOp::Number => result.iter_mut().zip(0..).for_each(|(lane, number)| *lane = number),
+        LaneOp::Number => {
+            for (lane, number) in result.iter_mut().zip(0..) {
+                *lane = number;
+            }
+        }
         LaneOp::Integer(op) => each!(|_, a, b| op.apply_at(width, a, b)),
         LaneOp::ReverseSubtract => each!(|_, a, b| b.wrapping_sub(a)),
         LaneOp::NarrowingShift => each!(|_, a, b| a >> (b & (16 * u64::from(width) - 1))),

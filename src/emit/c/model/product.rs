@@ -120,7 +120,9 @@ fn wide_arrays(task: &Multiplication<'_>, block: usize, bytes: usize, constants:
     let mut panels = Panels::of_block(task.matrix, block * task.places.len()..(block + 1) * task.places.len());
     for rows in panels.rows.chunks_mut(PANEL_ROWS) {
         let first = rows[0];
-        rows.iter_mut().filter(|row| **row as usize == task.rows()).for_each(|row| *row = first);
+        for row in rows.iter_mut().filter(|row| **row as usize == task.rows()) {
+            *row = first;
+        }
     }
     let stored = |number: u32| number.to_le_bytes().into_iter().take(bytes);
     let start = |&column: &u32| task.places[column as usize] * task.unit as u32;

@@ -181,7 +181,9 @@ impl Generator<'_> {
         if lanes > 1 && across.kernel <= WIDEST_UNROLLED {
             self.for_each_kernel_row(f, |f| {
                 f.push(Branch(AtLeast, ROW, HEIGHT, "conv_row_done".into()));
-                (0..across.kernel).for_each(|tap| multiply(tap, ROW_AT, f));
+                for tap in 0..across.kernel {
+                    multiply(tap, ROW_AT, f);
+                }
                 f.label("conv_row_done");
                 f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, 4 * across.kernel as i64));
                 f.add_constant(ROW, ROW, down.dilation as i64, SPARE);

@@ -47,13 +47,21 @@ pub(super) fn generate(nest: &Nest) -> riscv::Function {
 
     let kept = 0..nest.first_reduced;
     let reduced = nest.first_reduced..nest.loops.len();
-    kept.clone().for_each(|level| writer.frame.open(level));
+    for level in kept.clone() {
+        writer.frame.open(level);
+    }
     writer.statements(nest.head());
-    reduced.clone().for_each(|level| writer.frame.open(level));
+    for level in reduced.clone() {
+        writer.frame.open(level);
+    }
     writer.statements(nest.body.clone());
-    reduced.rev().for_each(|level| writer.frame.close(level, None));
+    for level in reduced.rev() {
+        writer.frame.close(level, None);
+    }
     writer.statements(nest.tail());
-    kept.rev().for_each(|level| writer.frame.close(level, None));
+    for level in kept.rev() {
+        writer.frame.close(level, None);
+    }
 
     let Writer { mut frame, stack_bytes, .. } = writer;
     let bytes = (stack_bytes as u64).next_multiple_of(STACK_ALIGNMENT) as i64;

@@ -95,7 +95,9 @@ impl Part {
         let cover = menu.cover(&panel.columns);
         // Each subset's columns, last first, so that popping takes them in rising order.
         let mut waiting: Vec<Vec<&Column>> = vec![Vec::new(); 1 << height];
-        panel.columns.iter().rev().for_each(|column| waiting[usize::from(column.subset)].push(column));
+        for column in panel.columns.iter().rev() {
+            waiting[usize::from(column.subset)].push(column);
+        }
         for &(from, to, count) in &cover.moves {
             let moved: Vec<&Column> = waiting[usize::from(from)].drain(..count as usize).collect();
             waiting[usize::from(to)].splice(..0, moved);

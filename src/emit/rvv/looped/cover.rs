@@ -82,7 +82,9 @@ impl Menu {
 
     pub fn cover(&self, columns: &[Column]) -> Cover {
         let mut cover = Cover { turns: [0; SUBSETS], filled: [0; SUBSETS], moves: Vec::new() };
-        columns.iter().for_each(|column| cover.filled[usize::from(column.subset)] += 1);
+        for column in columns.iter() {
+            cover.filled[usize::from(column.subset)] += 1;
+        }
         for (turns, slots) in cover.turns.iter_mut().zip(&self.loops) {
             let needed =
                 slots.map(|subset| cover.filled[usize::from(subset)].div_ceil(self.home(subset).slots_per_turn));
@@ -141,13 +143,12 @@ impl Menu {
             return true;
         }
         cover.turns[index] += fewer;
-        added.into_iter().for_each(|(home, turns)| cover.turns[home] -= turns);
-        cover
-            .moves
-            .split_off(moves_before)
-            .into_iter()
-            .rev()
-            .for_each(|(from, to, count)| cover.shift(to, from, count));
+        for (home, turns) in added.into_iter() {
+            cover.turns[home] -= turns;
+        }
+        for (from, to, count) in cover.moves.split_off(moves_before).into_iter().rev() {
+            cover.shift(to, from, count);
+        }
         false
     }
 }

@@ -273,7 +273,11 @@ impl Strip<'_> {
         let groups = self.form.groups();
         let per_turn = 2 / slots;
         let turns = (groups - 1) / per_turn;
-        f.repeat(turns, GROUPS_LEFT, |f| (0..per_turn).for_each(|group| self.group(group, false, f)));
+        f.repeat(turns, GROUPS_LEFT, |f| {
+            for group in 0..per_turn {
+                self.group(group, false, f);
+            }
+        });
         for group in turns * per_turn..groups {
             self.group(group, group + 1 == groups, f);
         }

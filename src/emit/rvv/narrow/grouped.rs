@@ -223,7 +223,9 @@ impl Plan {
             self.group(task, vectors, cols % m, f);
         }
         f.extend(self.switch(task, false));
-        (0..vectors).for_each(|vector| store(task, self.cut, sum(vector), is_last && vector + 1 == vectors, f));
+        for vector in 0..vectors {
+            store(task, self.cut, sum(vector), is_last && vector + 1 == vectors, f);
+        }
     }
 
     fn group(&self, task: &Task<'_>, vectors: usize, inputs: usize, f: &mut Function) {

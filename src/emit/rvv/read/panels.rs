@@ -20,7 +20,9 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
         bail!("expected {height} rows and {} runs for each of {panels} panels", loops.len());
     }
     let rows: Vec<usize> = rows.numbers().collect();
-    rows.chunks((per_block * height).max(1)).try_for_each(|block| require_each_row_once(block, height, slots.rows))?;
+    for block in rows.chunks((per_block * height).max(1)) {
+        require_each_row_once(block, height, slots.rows)?;
+    }
 
     let turn_bytes = 2 * index.dtype.size();
     let mut values = values.iter();

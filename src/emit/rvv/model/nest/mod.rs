@@ -113,21 +113,29 @@ impl<'a> Writer<'a> {
         if self.lanes.is_none() && !nest.reduces_lanes() {
             self.set_full_length();
         }
-        (0..nest.first_reduced).for_each(|level| self.open(level));
+        for level in 0..nest.first_reduced {
+            self.open(level);
+        }
         if nest.reduces_lanes() {
             self.set_full_length();
         }
         self.statements(nest.head())?;
         // The last vector may be short, and must leave the other lanes' parts of a total alone.
         self.keeps_tail = nest.reduces_lanes() && self.lanes.is_some();
-        (nest.first_reduced..nest.loops.len()).for_each(|level| self.open(level));
+        for level in nest.first_reduced..nest.loops.len() {
+            self.open(level);
+        }
         self.statements(nest.body.clone())?;
-        (nest.first_reduced..nest.loops.len()).rev().for_each(|level| self.close(level));
+        for level in (nest.first_reduced..nest.loops.len()).rev() {
+            self.close(level);
+        }
         if std::mem::take(&mut self.keeps_tail) {
             self.set_full_length();
         }
         self.statements(nest.tail())?;
-        (0..nest.first_reduced).rev().for_each(|level| self.close(level));
+        for level in (0..nest.first_reduced).rev() {
+            self.close(level);
+        }
         self.account();
         let cycles = self.cycles + self.frame.prologue.len() as f64 + MISPREDICTION;
         Ok((self.frame.finish(&[]), cycles))
