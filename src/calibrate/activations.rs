@@ -9,7 +9,7 @@ use super::{RelativeError, Samples};
 use crate::error::{Context, Result, bail};
 use crate::limits::Limits;
 use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
-use crate::model::{Arrangement, Arrays};
+use crate::model::{Arrangement, NamedArrays};
 use crate::prune::{Method, Statistics, product, view};
 
 pub(crate) struct Activations {
@@ -21,7 +21,7 @@ pub(crate) struct Activations {
 }
 
 /// The array under the layer's NAME, or that of its node, its tensor or its module.
-pub(super) fn named(arrays: &Arrays, info: &LayerInfo) -> Option<usize> {
+pub(super) fn named(arrays: &NamedArrays, info: &LayerInfo) -> Option<usize> {
     let module = info.source.strip_suffix(".weight");
     [&info.name, &info.source]
         .into_iter()
@@ -33,7 +33,7 @@ pub(super) fn named(arrays: &Arrays, info: &LayerInfo) -> Option<usize> {
 
 /// The layer's reader, and its samples.
 fn open(
-    arrays: &Arrays,
+    arrays: &NamedArrays,
     info: &LayerInfo,
     is_only: bool,
     limits: &Limits,

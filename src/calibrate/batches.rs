@@ -12,7 +12,7 @@ use crate::error::{Context, Result, bail};
 use crate::graph::{Length, Network, Port, Tensor, Type};
 use crate::limits::Limits;
 use crate::matrix::{Element, Levels};
-use crate::model::{Arrays, Weights};
+use crate::model::{NamedArrays, Weights};
 
 /// The most samples in one batch.
 const LARGEST_BATCH: usize = 64;
@@ -47,7 +47,7 @@ struct Feed<'a> {
 /// A file, as a number of steps. A step is the least that the model runs on: one sample, or its fixed batch.
 struct Feeds<'a> {
     network: &'a Network,
-    arrays: &'a Arrays,
+    arrays: &'a NamedArrays,
     /// One for each sample.
     labels: Option<Vec<i64>>,
     /// One for each input that is not frozen.
@@ -191,7 +191,13 @@ fn check_numbers(tensor: &Tensor, may_be_mask: bool) -> Result<()> {
 }
 
 /// An array in its input's type. Numbers that a quantised input cannot hold as they are get its `levels`.
-fn read(course: &Course<'_>, arrays: &Arrays, array: usize, input: &Port, levels: Option<Levels>) -> Result<Tensor> {
+fn read(
+    course: &Course<'_>,
+    arrays: &NamedArrays,
+    array: usize,
+    input: &Port,
+    levels: Option<Levels>,
+) -> Result<Tensor> {
     let given = arrays.tensor(array, course.limits)?;
     let tensor = match (input.convert(&given), levels) {
         (Err(_), Some(Levels { scale, zero_point })) => {
@@ -210,7 +216,7 @@ fn read(course: &Course<'_>, arrays: &Arrays, array: usize, input: &Port, levels
 }
 
 /// The class of each of `count` samples, from a list of them or from one row of flags or scores for each.
-fn read_labels(arrays: &Arrays, array: usize, count: usize, limits: &Limits) -> Result<Vec<i64>> {
+fn read_labels(arrays: &NamedArrays, array: usize, count: usize, limits: &Limits) -> Result<Vec<i64>> {
     let labels = arrays.tensor(array, limits)?;
     if labels.shape().first() != Some(&count) || labels.count() == 0 || labels.shape().len() > 2 {
         bail!(
@@ -231,7 +237,7 @@ impl<'a> Feeds<'a> {
     fn new(
         weights: &Weights,
         course: &Course<'a>,
-        arrays: &'a Arrays,
+        arrays: &'a NamedArrays,
         frozen: &'a Frozen,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {

@@ -5,7 +5,7 @@
 //! each other's errors. So a search along the ranking prunes in earnest and keeps the best that is within bounds.
 
 use super::sensitivity::Sensitivity;
-use super::{Pass, Session};
+use super::{PruningRun, Session};
 use crate::error::{Error, Result};
 use crate::matrix::Pattern;
 use crate::prune::{Recipe, Sparsity};
@@ -99,8 +99,8 @@ impl Session<'_> {
         recipes: &[Option<Recipe>],
         vectors: &[f64],
         most: f64,
-        note: &dyn Fn(&Pass) -> Result<()>,
-    ) -> Result<Pass> {
+        note: &dyn Fn(&PruningRun) -> Result<()>,
+    ) -> Result<PruningRun> {
         if self.measured().is_empty() {
             return Err(Error::input("--max-error needs samples to measure on; supply two or more, or add --eval"));
         }

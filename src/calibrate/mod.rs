@@ -34,13 +34,13 @@ pub(crate) use recover::Recovery;
 pub(crate) use roles::usual_input;
 pub(crate) use samples::{Frozen, Samples};
 pub use scores::{Metric, Metrics, OutputError};
-pub(crate) use session::{Pass, Session};
+pub(crate) use session::{PruningRun, Session};
 pub(crate) use shares::points_lost;
 pub(crate) use text::TextOptions;
 
 /// What pruning did to a layer, and what that cost.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Outcome {
+pub(crate) struct LayerOutcome {
     /// `None` if no weight was to be dropped.
     pub pruned: Option<Pruned>,
     /// The relative error of W x, on samples that were not fitted.

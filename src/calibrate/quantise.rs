@@ -10,7 +10,7 @@ use crate::error::{Context, Result, bail};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
 use crate::matrix::{Element, Levels};
-use crate::model::{Product, Qdq, RoundedConstant, RoundedTensor, Scheme, Weights};
+use crate::model::{Qdq, QuantisedProduct, RoundedConstant, RoundedTensor, Scheme, Weights};
 use crate::prune::{largest, level_of, scale_for, top_level_of};
 
 const STEPS: f32 = u8::MAX as f32;
@@ -169,7 +169,12 @@ impl Session<'_> {
         scheme.points.iter().map(|point| levels_of(point.observed).at(&self.weights.label)).collect()
     }
 
-    fn rounded_constants(&self, product: &Product, input: Levels, edits: &Edits) -> Result<Vec<RoundedConstant>> {
+    fn rounded_constants(
+        &self,
+        product: &QuantisedProduct,
+        input: Levels,
+        edits: &Edits,
+    ) -> Result<Vec<RoundedConstant>> {
         let (Some(axis), operator) = (product.axis, &self.course.network().operators[product.operator]) else {
             return Ok(Vec::new());
         };

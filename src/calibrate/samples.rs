@@ -8,10 +8,10 @@ use super::{activations, split};
 use crate::error::{Context, Error, Result};
 use crate::graph::Tensor;
 use crate::io::Bytes;
-use crate::model::{Arrays, Weights};
+use crate::model::{NamedArrays, Weights};
 
 pub(super) enum Source {
-    Arrays(Arrays),
+    Arrays(NamedArrays),
     Text(Text),
 }
 
@@ -33,16 +33,16 @@ impl Source {
         let label = path.display().to_string();
         let limits = &weights.options.limits;
         if path.is_dir() || path.extension().is_some_and(|found| found == "npz" || found == "npy") {
-            return Arrays::open(path, limits).map(Self::Arrays);
+            return NamedArrays::open(path, limits).map(Self::Arrays);
         }
         let bytes = Bytes::open(path, limits).at(&label)?;
-        match Arrays::are_in(&bytes) {
-            true => Arrays::parse(bytes, label, limits).map(Self::Arrays),
+        match NamedArrays::are_in(&bytes) {
+            true => NamedArrays::parse(bytes, label, limits).map(Self::Arrays),
             false => Text::parse(&bytes, label).map(Self::Text),
         }
     }
 
-    pub fn arrays(&self) -> Option<&Arrays> {
+    pub fn arrays(&self) -> Option<&NamedArrays> {
         if let Self::Arrays(arrays) = self { Some(arrays) } else { None }
     }
 
@@ -92,7 +92,7 @@ impl Samples {
         Ok((fit.is_some() || eval.is_some()).then_some(Self { fit, eval, sampler, warnings, frozen: Frozen::new() }))
     }
 
-    fn first_arrays(&self) -> Option<&Arrays> {
+    fn first_arrays(&self) -> Option<&NamedArrays> {
         self.fit.as_ref().or(self.eval.as_ref()).and_then(Source::arrays)
     }
 

@@ -3,7 +3,7 @@
 use super::batch::Batch;
 use super::compare::{Runner, compare};
 use super::metrics::Task;
-use super::{Outcome, Session};
+use super::{LayerOutcome, Session};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
 use crate::prune::{Method, Recipe, Sparsity};
@@ -84,7 +84,7 @@ impl Session<'_> {
                 let edits = Edits::default();
                 let recipe = Recipe { sparsity, method, ..recipe };
                 for &member in &family {
-                    self.prune_layer(member, recipe, statistics.as_ref(), &edits, &mut Outcome::default())?;
+                    self.prune_layer(member, recipe, statistics.as_ref(), &edits, &mut LayerOutcome::default())?;
                 }
                 let dense = Runner::new(expected.clone(), &unedited);
                 let found = Runner::new(start.clone(), &edits);

@@ -3,7 +3,7 @@
 //! Two streams go through the graph in step, one through the dense model and one through the pruned. Both
 //! also carry the samples that are only measured on.
 
-use super::Outcome;
+use super::LayerOutcome;
 use super::batch::Batch;
 use super::batches::Batches;
 use super::compare::{Measurement, Runner, compare, counterparts};
@@ -26,9 +26,9 @@ pub(crate) struct Session<'a> {
 
 /// The model, pruned one way.
 #[derive(Clone)]
-pub(crate) struct Pass {
+pub(crate) struct PruningRun {
     pub edits: Edits,
-    pub layers: Vec<Outcome>,
+    pub layers: Vec<LayerOutcome>,
     /// Those of the scheme's points.
     pub ranges: Vec<Levels>,
     pub measured: Measurement,
@@ -58,10 +58,10 @@ impl<'a> Session<'a> {
     }
 
     /// Prunes each layer that has a recipe, and rounds those of the scheme.
-    pub fn prune(&self, recipes: &[Option<Recipe>]) -> Result<Pass> {
-        let mut pass = Pass {
+    pub fn prune(&self, recipes: &[Option<Recipe>]) -> Result<PruningRun> {
+        let mut pass = PruningRun {
             edits: Edits::default(),
-            layers: vec![Outcome::default(); recipes.len()],
+            layers: vec![LayerOutcome::default(); recipes.len()],
             ranges: Vec::new(),
             measured: Measurement::default(),
         };
@@ -80,7 +80,7 @@ impl<'a> Session<'a> {
     }
 
     /// With the errors of its weights as they are now, and as a build will store them.
-    pub(super) fn measured_again(&self, mut pass: Pass) -> Result<Pass> {
+    pub(super) fn measured_again(&self, mut pass: PruningRun) -> Result<PruningRun> {
         let exact = pass.edits.clone();
         for (index, dtype) in self.stored_as.iter().enumerate().filter_map(|(index, dtype)| Some((index, (*dtype)?))) {
             let layer = self.weights.load_compact(index, &exact);
@@ -88,11 +88,11 @@ impl<'a> Session<'a> {
             self.weights.edit(&pass.edits, index, &Matrix::F32(rounded));
         }
         self.walk(&mut pass, None)?;
-        Ok(Pass { edits: exact, ..pass })
+        Ok(PruningRun { edits: exact, ..pass })
     }
 
     /// Takes the streams through the model. With no `recipes` it only measures.
-    fn walk(&self, pass: &mut Pass, recipes: Option<&[Option<Recipe>]>) -> Result<()> {
+    fn walk(&self, pass: &mut PruningRun, recipes: Option<&[Option<Recipe>]>) -> Result<()> {
         let weights = self.weights;
         let unedited = Edits::default();
         let recipe = |index: usize| recipes.and_then(|recipes| recipes[index]);
@@ -133,7 +133,7 @@ impl<'a> Session<'a> {
         self.measure_outputs(pass, Runner::new(dense, &unedited), sparse)
     }
 
-    fn measure_outputs(&self, pass: &mut Pass, dense: Runner<'_>, sparse: Stream<'_>) -> Result<()> {
+    fn measure_outputs(&self, pass: &mut PruningRun, dense: Runner<'_>, sparse: Stream<'_>) -> Result<()> {
         let tally = match self.scheme {
             None => compare(Some(dense), Runner::new(sparse, &pass.edits), self.batches.task),
             Some(scheme) => {
@@ -160,7 +160,7 @@ impl<'a> Session<'a> {
         tap: &Tap,
         batches: &[Batch],
         aim: Option<&[Batch]>,
-        pass: &mut Pass,
+        pass: &mut PruningRun,
     ) -> Result<()> {
         let weights = self.weights;
         let rounds = self.rounds(index);
@@ -189,14 +189,14 @@ impl<'a> Session<'a> {
     }
 
     /// The names of the outputs that `pass` has no error for, though there were samples.
-    pub fn unmeasured(&self, pass: &Pass) -> Vec<&'a str> {
+    pub fn unmeasured(&self, pass: &PruningRun) -> Vec<&'a str> {
         let names = self.course.outputs().into_iter().map(|output| self.course.network().name(output));
         let is_measured = |name: &str| pass.measured.outputs.iter().any(|(own, _)| own == name);
         names.filter(|name| !self.measured().is_empty() && !is_measured(name)).collect()
     }
 
     /// What the user should know of the errors in `pass`.
-    pub fn warnings(&self, pass: &Pass) -> Vec<String> {
+    pub fn warnings(&self, pass: &PruningRun) -> Vec<String> {
         let left_out =
             |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers, or is all zeros");
         self.unmeasured(pass).into_iter().map(left_out).chain(pass.measured.warning.clone()).collect()
@@ -258,7 +258,7 @@ impl<'a> Session<'a> {
         recipe: Recipe,
         statistics: Option<&Statistics>,
         edits: &Edits,
-        outcome: &mut Outcome,
+        outcome: &mut LayerOutcome,
     ) -> Result<()> {
         let weights = self.weights;
         let mut layer = weights.load(index).at(weights.place(index))?;

@@ -6,7 +6,7 @@
 use super::budget::{Ranking, levels};
 use super::scores::Metrics;
 use super::sensitivity::Sensitivity;
-use super::{Pass, Session};
+use super::{PruningRun, Session};
 use crate::error::{Error, Result};
 use crate::prune::{Recipe, Sparsity};
 
@@ -144,7 +144,7 @@ impl Session<'_> {
         Ok(Ladder { recipes: recipes.to_vec(), total, left, rounding: vectors.iter().sum(), rungs })
     }
 
-    pub fn prune_to_share(&self, ladder: &Ladder, kept: f64) -> Result<Pass> {
+    pub fn prune_to_share(&self, ladder: &Ladder, kept: f64) -> Result<PruningRun> {
         if kept < ladder.least() {
             return Err(Error::option(format!(
                 "--keep-macs is {kept}, but the layers that may be pruned leave at least {:.3} of the work",
@@ -159,8 +159,8 @@ impl Session<'_> {
         &self,
         ladder: &Ladder,
         points: f64,
-        finish: &dyn Fn(Pass) -> Result<Pass>,
-    ) -> Result<(f64, Pass)> {
+        finish: &dyn Fn(PruningRun) -> Result<PruningRun>,
+    ) -> Result<(f64, PruningRun)> {
         let mut failed = ladder.least();
         let mut within = 1.0;
         let mut best = None;

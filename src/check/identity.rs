@@ -2,9 +2,9 @@
 
 use rayon::prelude::*;
 
-use crate::check::sim::{Call, Kernel};
-use crate::emit::Reader;
-use crate::emit::layer::witness::{Witness, checksum};
+use crate::check::sim::{KernelCall, LoadedKernel};
+use crate::emit::BlobReader;
+use crate::emit::layer::witness::{WeightsWitness, checksum};
 use crate::error::{Result, bail};
 use crate::io::folder::BuiltLayer;
 use crate::matrix::{Entry, Sparse};
@@ -15,17 +15,17 @@ const VLEN: usize = 2048;
 
 /// Whether the layer's weights can only be had from its kernel.
 pub(super) fn is_needed(layer: &BuiltLayer<'_>) -> bool {
-    Reader::of(layer).walk.is_none() && layer.has_kernel()
+    BlobReader::of(layer).walk.is_none() && layer.has_kernel()
 }
 
 /// Whether the folder holds nothing to check the layer's kernel against, but that kernel.
 pub(crate) fn is_own_witness(layer: &BuiltLayer<'_>) -> bool {
-    is_needed(layer) && layer.encoding().is_ok_and(|witness: Witness| witness.weights_checksum.is_none())
+    is_needed(layer) && layer.encoding().is_ok_and(|witness: WeightsWitness| witness.weights_checksum.is_none())
 }
 
 /// The weights that the layer's kernel multiplies by, which must be those that it was built for.
 pub(super) fn recover(layer: &BuiltLayer<'_>) -> Result<Sparse> {
-    let Witness { weights_checksum } = layer.encoding()?;
+    let WeightsWitness { weights_checksum } = layer.encoding()?;
     let matrix = multiply_identity(&layer.kernel()?)?;
     if weights_checksum.is_some_and(|expected| expected != checksum(&matrix)) {
         bail!("the kernel multiplies by other weights than it was built for");
@@ -34,8 +34,8 @@ pub(super) fn recover(layer: &BuiltLayer<'_>) -> Result<Sparse> {
 }
 
 /// An integer kernel gives its levels.
-fn multiply_identity(kernel: &Kernel) -> Result<Sparse> {
-    let Kernel { rows, cols, limits, .. } = *kernel;
+fn multiply_identity(kernel: &LoadedKernel) -> Result<Sparse> {
+    let LoadedKernel { rows, cols, limits, .. } = *kernel;
     limits.check_memory("a strip of the identity", 8 * STRIP as u128 * cols as u128)?;
     let strip = |first: usize| -> Result<Vec<Entry>> {
         let n = STRIP.min(cols - first);
@@ -43,7 +43,7 @@ fn multiply_identity(kernel: &Kernel) -> Result<Sparse> {
         for column in 0..n {
             x[(first + column) * n + column] = 1.0;
         }
-        let (y, _) = kernel.call(&Call::plain(&x, n, VLEN))?;
+        let (y, _) = kernel.call(&KernelCall::plain(&x, n, VLEN))?;
         let entry = |(at, value)| Entry { row: (at / n) as u32, column: (first + at % n) as u32, value };
         Ok(y.into_iter().enumerate().filter(|&(_, value)| value != 0.0).map(entry).collect())
     };

@@ -1,6 +1,6 @@
 //! Loads a layer's assembly and blobs into the simulator.
 
-use super::sim::{Kernel, Program};
+use super::sim::{Assembly, LoadedKernel};
 use crate::emit::{matrix_tile, real_dtype};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Entries};
@@ -14,7 +14,7 @@ impl BuiltLayer<'_> {
     }
 
     /// The kernel in `NAME.S`, which must carry its blobs' checksums.
-    pub fn kernel(&self) -> Result<Kernel> {
+    pub fn kernel(&self) -> Result<LoadedKernel> {
         let kernel = self.kernel_from(&self.source()?)?;
         for (blob, comment) in &kernel.program.blobs {
             if *comment != self.file(blob)?.checksum {
@@ -24,14 +24,14 @@ impl BuiltLayer<'_> {
         Ok(kernel)
     }
 
-    pub fn kernel_from(&self, source: &[u8]) -> Result<Kernel> {
+    pub fn kernel_from(&self, source: &[u8]) -> Result<LoadedKernel> {
         let read_blob = |name: &str| self.folder.read(name, self.file(name)?);
         let text = String::from_utf8_lossy(source);
-        self.kernel_of(Program::parse(&self.source_name(), &text, &read_blob, &self.folder.limits)?)
+        self.kernel_of(Assembly::parse(&self.source_name(), &text, &read_blob, &self.folder.limits)?)
     }
 
     /// Its code in any form, with what calls of it must know.
-    pub fn kernel_of<P>(&self, program: P) -> Result<Kernel<P>> {
+    pub fn kernel_of<P>(&self, program: P) -> Result<LoadedKernel<P>> {
         let record = self.record;
         let limits = self.folder.limits;
         let x_dtype = match self.encoding::<Entries>()?.x_dtype {
@@ -40,7 +40,7 @@ impl BuiltLayer<'_> {
             Some(_) => Dtype::I8,
             None => bail!("the manifest has no `x_dtype` in its encoding"),
         };
-        Ok(Kernel {
+        Ok(LoadedKernel {
             program,
             name: record.name.clone(),
             rows: record.rows,

@@ -10,4 +10,4 @@ pub(crate) mod sim;
 
 pub(crate) use decode::decode;
 pub(crate) use identity::is_own_witness;
-pub(crate) use model::{Findings, Runner, Source, check_against_record, check_against_source, make_trial};
+pub(crate) use model::{Findings, LoweredSource, Runner, check_against_record, check_against_source, make_trial};

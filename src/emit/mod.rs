@@ -18,8 +18,8 @@ mod sparse_t;
 mod target;
 
 pub(crate) use layer::plan::{Compiled, Footprint};
-pub(crate) use layer::reader::{Packed, Reader, Timetable, walked};
-pub(crate) use model::{Model, ModelGenerator};
+pub(crate) use layer::reader::{BlobReader, Packed, Timetable, walked};
+pub(crate) use model::{ModelCode, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
 pub(crate) use platform::{has_one_vlen, matrix_tile, real_dtype, runs_on_host, usual_vlen};
 pub(crate) use target::{Estimate, Generator};
@@ -28,7 +28,7 @@ use crate::error::{Result, bail};
 use crate::matrix::{Dtype, Layer, Sparse};
 use layer::header::{Interface, write_folder_files};
 use layer::kernel::{Array, Blob, Kernel, KernelPlan};
-use layer::plan::{Contents, Cycles, Plan};
+use layer::plan::{Contents, Cycles, LayerPlan};
 use riscv::registers::{A, X, X_NAMES};
 use target::{Description, targets};
 

@@ -1,6 +1,6 @@
 //! What spc asks of a target.
 
-use super::{Compiled, KernelOptions, ModelGenerator, Plan, Reader, Target};
+use super::{BlobReader, Compiled, KernelOptions, LayerPlan, ModelGenerator, Target};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, Folder, StagedFiles};
 use crate::lower::steps::Traits;
@@ -40,7 +40,7 @@ pub(super) struct Description {
     pub configure_model: Option<Configure<dyn ModelGenerator>>,
     pub traits: Traits,
     /// A reader for each kind of blob that it writes, or ever wrote.
-    pub readers: &'static [Reader],
+    pub readers: &'static [BlobReader],
     pub platform: Platform,
 }
 
@@ -73,7 +73,7 @@ pub(crate) trait Generator: Send + Sync {
     }
 
     /// Decides everything about one layer, and writes nothing.
-    fn plan(&self, job: Job<'_>) -> Result<Plan>;
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan>;
 
     /// Writes the files that the layers share.
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()>;

@@ -21,7 +21,7 @@ pub(crate) struct Exporter<'a> {
 
 enum Out<'a> {
     Plain(Sink<'a>),
-    Zip(Box<npz::Writer<Sink<'a>>>),
+    Zip(Box<npz::NpzWriter<Sink<'a>>>),
     Sparse(Box<scipy::Writer<'a, Sink<'a>>>),
 }
 
@@ -69,7 +69,7 @@ impl<'a> Exporter<'a> {
             }
         }
         let out = match format {
-            FileFormat::Npz => Out::Zip(Box::new(npz::Writer::new(sink))),
+            FileFormat::Npz => Out::Zip(Box::new(npz::NpzWriter::new(sink))),
             FileFormat::Scipy => Out::Sparse(Box::new(scipy::Writer::new(sink, original))),
             _ => Out::Plain(sink),
         };

@@ -5,9 +5,9 @@ use std::io::{self, Write};
 use std::ops::Range;
 
 use super::Bytes;
-use super::checkpoint::Named;
+use super::checkpoint::NamedTensor;
 use crate::error::{Error, Result, bail, excerpt};
-use crate::io::store::{Data, Store, Tensor, check_size};
+use crate::io::store::{Data, Store, StoredTensor, check_size};
 use crate::matrix::Dtype;
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -123,13 +123,13 @@ fn shape_of(text: &[u8]) -> Result<Vec<usize>> {
 }
 
 /// Adds a `.npy` file and its array to `store`.
-pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Named> {
+pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<NamedTensor> {
     let Array { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
     let is_bool = dtype.as_ref().is_err_and(|name| name == "|b1") && check_size(Dtype::U8, &dims, data.len()).is_ok();
     let data = Data::InFile { file: store.files.len(), range: data };
     store.files.push(bytes);
     let add = |dtype| {
-        let tensor = Tensor { big_endian, ..Tensor::plain(name, dtype, data) };
+        let tensor = StoredTensor { big_endian, ..StoredTensor::plain(name, dtype, data) };
         match column_major {
             true => store.add(tensor, dims.iter().rev().copied().collect()).reversed_axes(),
             false => store.add(tensor, dims.clone()),
@@ -140,7 +140,7 @@ pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Na
         Err(reason) if is_bool => (Err(reason), Some(add(Dtype::U8))),
         dtype => (dtype.map(add), None),
     };
-    Ok(Named { name: name.to_owned(), shape: dims, view, bools })
+    Ok(NamedTensor { name: name.to_owned(), shape: dims, view, bools })
 }
 
 /// Starts a file of version 1. The elements must follow, little-endian and row-major.

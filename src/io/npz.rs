@@ -8,7 +8,7 @@ use zip::result::ZipError;
 use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
-use super::checkpoint::Named;
+use super::checkpoint::NamedTensor;
 use super::{Bytes, npy};
 use crate::error::{Context, Error, Result, bail};
 use crate::io::store::{Store, Zeroed};
@@ -25,7 +25,7 @@ pub(super) fn damaged(error: ZipError) -> Error {
 }
 
 /// The archive becomes the first file of `store`, which is empty, and its arrays follow.
-pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Members)> {
+pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<NamedTensor>, Members)> {
     let bytes = Arc::new(bytes);
     let mut archive = ZipArchive::new(Cursor::new(&bytes[..])).map_err(damaged)?;
     let mut arrays = Vec::new();
@@ -102,12 +102,12 @@ fn member_options(method: CompressionMethod, size: u64) -> SimpleFileOptions {
 }
 
 /// Writes an archive of arrays, one at a time.
-pub(crate) struct Writer<W: Write> {
+pub(crate) struct NpzWriter<W: Write> {
     zip: ZipWriter<StreamWriter<W>>,
     method: CompressionMethod,
 }
 
-impl<W: Write> Writer<W> {
+impl<W: Write> NpzWriter<W> {
     pub fn new(out: W) -> Self {
         Self { zip: ZipWriter::new_stream(out), method: CompressionMethod::Stored }
     }

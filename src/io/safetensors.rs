@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use safetensors::{Dtype as Stored, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
-use super::checkpoint::{self, Metadata, Named, Origin, Stated};
+use super::checkpoint::{self, Metadata, NamedTensor, Origin, Stated};
 use super::{Bytes, beside};
 use crate::error::{Context, Error, Result, bail};
 use crate::io::ReadOptions;
-use crate::io::store::{Data, Model, Store, Tensor, Zeroed, check_size};
+use crate::io::store::{Data, Store, StoredModel, StoredTensor, Zeroed, check_size};
 use crate::limits::Limits;
 use crate::matrix::Dtype;
 
@@ -39,7 +39,7 @@ pub(super) fn is_index(head: &[u8]) -> bool {
     head.trim_ascii_start().starts_with(b"{") && memchr::memmem::find(head, b"\"weight_map\"").is_some()
 }
 
-pub(crate) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<Model> {
+pub(crate) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<StoredModel> {
     let mut store = Store::default();
     let (tensors, metadata) = add_file(bytes, &mut store, &options.limits)?;
     checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)
@@ -50,7 +50,7 @@ pub(crate) fn read_shards(
     path: Option<&Path>,
     stated: Stated,
     options: &ReadOptions,
-) -> Result<(Model, Shards)> {
+) -> Result<(StoredModel, Shards)> {
     options.limits.check_memory("parsing the index", BYTES_PER_JSON_BYTE * index.len() as u128)?;
     let index: Value =
         serde_json::from_slice(index).map_err(|error| Error::input(format!("the index is not JSON: {error}")))?;
@@ -100,7 +100,7 @@ pub(crate) fn read_shards(
     ))
 }
 
-fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Named>, Metadata)> {
+fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<NamedTensor>, Metadata)> {
     let promised = bytes.first_chunk().map_or(0, |&length| u64::from_le_bytes(length));
     // A header that is longer than its file is damage, which no option would help.
     if promised <= bytes.len() as u64 {
@@ -124,11 +124,11 @@ fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Nam
         let mut view = None;
         if let Some(dtype) = dtype_of(info.dtype) {
             check_size(dtype, &info.shape, range.len()).at(format_args!("tensor `{name}`"))?;
-            view = Some(store.add(Tensor::plain(&name, dtype, Data::InFile { file, range }), info.shape.clone()));
+            view = Some(store.add(StoredTensor::plain(&name, dtype, Data::InFile { file, range }), info.shape.clone()));
         }
         let bools = view.take_if(|_| info.dtype == Stored::BOOL);
         let view = view.ok_or_else(|| format!("spc does not read {} elements", info.dtype));
-        tensors.push(Named { name, shape: info.shape.clone(), view, bools });
+        tensors.push(NamedTensor { name, shape: info.shape.clone(), view, bools });
     }
     Ok((tensors, metadata.metadata().iter().flatten().map(|(key, text)| (key.clone(), text.clone())).collect()))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::lower::steps::{Access, BufferId, Expression, Finish, Fused, Layer, Step, Sweep, Work};
+use crate::lower::steps::{Access, BufferId, Expression, Finish, Fused, LayerStep, Step, Sweep, Work};
 
 pub(super) fn join(mut fused: Fused) -> Fused {
     let mut readers: HashMap<BufferId, Vec<usize>> = HashMap::new();
@@ -28,7 +28,7 @@ pub(super) fn join(mut fused: Fused) -> Fused {
 }
 
 /// The sweep in the layer's own axes, if it maps each sum to one element.
-fn as_finish(layer: &Layer, sweeps: &[Sweep]) -> Option<Finish> {
+fn as_finish(layer: &LayerStep, sweeps: &[Sweep]) -> Option<Finish> {
     let [Sweep { shape, totals, stores, .. }] = sweeps else { return None };
     let ([], [(to, value)]) = (&totals[..], &stores[..]) else { return None };
     let own: Vec<&Access> = value.accesses().into_iter().filter(|access| access.buffer == layer.y).collect();

@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 
 use super::tile::Tiled;
 use crate::emit::riscv::CACHE_LINE;
-use crate::lower::steps::{Base, BufferId, Buffers, Home, Overwrite, Plan, PlannedStep};
+use crate::lower::steps::{Base, BufferId, Buffers, Home, ModelPlan, Overwrite, PlannedStep};
 
 /// The first and the last step that use a buffer.
 type Life = (usize, usize);
 
-pub(super) fn place(tiled: Tiled) -> Plan {
+pub(super) fn place(tiled: Tiled) -> ModelPlan {
     let Tiled { buffers, mut constants, steps, stored_late } = tiled;
     let lives = lives(&buffers, &steps);
     let owners = owners(&buffers, &steps, &lives);
@@ -33,7 +33,7 @@ pub(super) fn place(tiled: Tiled) -> Plan {
     let places = (0..buffers.0.len()).map(place).collect();
     let lives =
         lives.iter().zip(&buffers.0).map(|(life, buffer)| life.filter(|_| buffer.home == Home::Arena)).collect();
-    Plan { buffers, steps, constants, places, lives, arena_bytes, stored_late }
+    ModelPlan { buffers, steps, constants, places, lives, arena_bytes, stored_late }
 }
 
 fn used_by(step: &PlannedStep) -> BTreeSet<BufferId> {

@@ -26,7 +26,7 @@ use crate::graph::operators::Loader;
 use crate::graph::{Graph, Network};
 use crate::limits::Limits;
 use crate::named::named_enum;
-use steps::{Backend, Fused, Plan, Traits};
+use steps::{Backend, Fused, ModelPlan, Traits};
 
 named_enum! {
     /// A stage on the way from a model's file to its code. They run in this order.
@@ -97,7 +97,7 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
 }
 
 /// The calls that compute a graph, of routines that `backend` gathers.
-pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<Plan> {
+pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<ModelPlan> {
     let reach = backend.reach();
     reach::check_weights(graph, reach)?;
     let mut fused = fuse(graph, traits)?;

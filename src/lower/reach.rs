@@ -3,7 +3,7 @@
 use crate::error::{Error, Result};
 use crate::graph::{Graph, Op, Tensor};
 use crate::limits::human_bytes;
-use crate::lower::steps::{Buffers, Plan};
+use crate::lower::steps::{Buffers, ModelPlan};
 use crate::matrix::Element;
 
 /// This needs only the graph. `reach` is in bytes.
@@ -26,7 +26,7 @@ pub(super) fn check_buffers(buffers: &Buffers, reach: usize) -> Result<()> {
     check("a tensor", buffers.0.iter().map(|buffer| buffer.bytes()).max().unwrap_or(0), reach)
 }
 
-pub(super) fn check_plan(plan: &Plan, reach: usize) -> Result<()> {
+pub(super) fn check_plan(plan: &ModelPlan, reach: usize) -> Result<()> {
     check("the arena", plan.arena_bytes, reach)?;
     check("the constants", plan.constants.bytes.len(), reach)
 }

@@ -5,20 +5,20 @@ use std::path::Path;
 
 use crate::error::{Context, Error, Result, bail};
 use crate::graph;
-use crate::io::checkpoint::Named;
-use crate::io::store::{Store, Tensor, View, gather};
+use crate::io::checkpoint::NamedTensor;
+use crate::io::store::{Store, StoredTensor, StoredView, gather};
 use crate::io::{Bytes, npy, npz};
 use crate::limits::Limits;
 use crate::matrix::Real;
 
-pub(crate) struct Arrays {
+pub(crate) struct NamedArrays {
     /// How messages name the file.
     pub label: String,
     store: Store,
-    arrays: Vec<Named>,
+    arrays: Vec<NamedTensor>,
 }
 
-impl Arrays {
+impl NamedArrays {
     pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
         let label = path.display().to_string();
         if path.is_dir() {
@@ -36,7 +36,7 @@ impl Arrays {
         Ok(Self { label, store, arrays })
     }
 
-    fn read(bytes: Bytes, limits: &Limits) -> Result<(Store, Vec<Named>)> {
+    fn read(bytes: Bytes, limits: &Limits) -> Result<(Store, Vec<NamedTensor>)> {
         let mut store = Store::default();
         let mut arrays = if bytes.starts_with(npy::MAGIC) {
             vec![npy::add_file("", bytes, &mut store)?]
@@ -102,11 +102,11 @@ impl Arrays {
 
     /// An array exactly as it is stored. Bools come as bytes.
     pub fn tensor(&self, array: usize, limits: &Limits) -> Result<graph::Tensor> {
-        let Named { shape, view, .. } = &self.arrays[array];
+        let NamedTensor { shape, view, .. } = &self.arrays[array];
         let view = view.as_ref().map_err(|reason| Error::input(reason).at(self.place(array)))?;
         limits.check_memory(&self.place(array), size_of::<f64>() as u128 * view.count() as u128)?;
         let slot = view.leaves()[0].tensor;
-        let Tensor { dtype, big_endian, .. } = self.store.tensors[slot];
+        let StoredTensor { dtype, big_endian, .. } = self.store.tensors[slot];
         let mut bytes = Cow::Borrowed(self.store.bytes(slot));
         if big_endian {
             for element in bytes.to_mut().chunks_mut(dtype.size()) {
@@ -114,7 +114,7 @@ impl Arrays {
             }
         }
         let stored = graph::Tensor::from_stored(dtype, shape, &bytes);
-        if *view == View::of_tensor(slot, shape.clone()) {
+        if *view == StoredView::of_tensor(slot, shape.clone()) {
             return Ok(stored);
         }
         let reversed: Vec<usize> = (0..shape.len()).rev().collect();

@@ -16,14 +16,14 @@ mod transpose;
 mod weights;
 mod write_back;
 
-pub(crate) use arrays::Arrays;
+pub(crate) use arrays::NamedArrays;
 pub(crate) use channels::Channels;
 pub(crate) use hub::{CONFIG, ModelFolder};
 pub(crate) use layers::Traced;
 pub(crate) use onnx::{Program, Qdq, RoundedConstant, RoundedTensor};
 pub use save::Output;
 pub(crate) use save::{Opened, Request, Saved, Saver};
-pub(crate) use scheme::{Product, Scheme};
+pub(crate) use scheme::{QuantisedProduct, Scheme};
 pub(crate) use taps::{Arrangement, Tap};
 pub(crate) use tensor_files::{write_product, write_tensors};
 pub(crate) use weights::StoredLayers;

@@ -6,12 +6,12 @@ use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
 
 pub(crate) struct Scheme {
-    pub products: Vec<Product>,
+    pub products: Vec<QuantisedProduct>,
     /// In the order of the graph.
     pub points: Vec<Point>,
 }
 
-pub(crate) struct Product {
+pub(crate) struct QuantisedProduct {
     pub operator: usize,
     pub layers: Vec<usize>,
     /// The axis of its weights that the outputs run along. `None` if those are integers already.
@@ -95,7 +95,7 @@ impl Traced<'_> {
         let is_first = operator.kind == "Conv" || operator.integer("transB", 0) != 0;
         let axis = (!has_levels).then_some(usize::from(!is_first));
         let bias = operator.input(2).or_else(|| self.added_to(operator)).filter(|&bias| !self.varies[bias]);
-        scheme.products.push(Product { operator: index, layers: layers.to_vec(), axis, bias, point });
+        scheme.products.push(QuantisedProduct { operator: index, layers: layers.to_vec(), axis, bias, point });
     }
 
     fn added_to(&self, operator: &Operator) -> Option<WireId> {

@@ -69,7 +69,7 @@ pub(crate) fn write_tensors(file: PendingFile, tensors: &[(&str, &Tensor)], decl
             return Err(Error::option(format!("the model has {count} outputs, so name a .npz file after -o")));
         }
         (FileFormat::Npz, _) => {
-            let mut archive = npz::Writer::new(BufWriter::new(&mut sink));
+            let mut archive = npz::NpzWriter::new(BufWriter::new(&mut sink));
             let mut written = HashSet::new();
             for (&(name, tensor), &declared) in tensors.iter().zip(declared) {
                 if written.insert(name) {

@@ -10,7 +10,7 @@ use crate::error::{Context, Error, Result};
 use crate::io::checkpoint::{Origin, Stated};
 use crate::io::container::Container;
 use crate::io::format::HEAD_BYTES;
-use crate::io::store::{Model, Skip, Store};
+use crate::io::store::{Skip, Store, StoredModel};
 use crate::io::{
     Bytes, FileFormat, ReadOptions, archive, checkpoint, compressed, edges, mtx, npy, npz, safetensors, scipy, smtx,
 };
@@ -45,7 +45,7 @@ pub(super) enum Source {
     /// Read whole, and each handed over by its one load. Sparse arrays come with the file that they are in.
     Parsed(Vec<Mutex<Option<Layer>>>, Option<scipy::Archive>),
     Container(Container),
-    Model(Model, Envelope),
+    Model(StoredModel, Envelope),
     Folder(Box<dyn StoredLayers>),
 }
 
@@ -247,7 +247,7 @@ impl Weights {
         self.source = Source::Parsed(layers.into_iter().map(|layer| Mutex::new(Some(layer))).collect(), archive);
     }
 
-    fn adopt(&mut self, mut model: Model, envelope: Envelope) {
+    fn adopt(&mut self, mut model: StoredModel, envelope: Envelope) {
         let described = |info: &LayerInfo| LayerInfo { name: format!("{} {}", info.source, info.name), ..info.clone() };
         self.layers = model.sites.iter().map(|site| described(&site.info)).collect();
         self.skipped = std::mem::take(&mut model.skipped);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::arrays::{Arrays, Writer, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Padding, Slots, within};
 use crate::error::{Error, Result, bail};
-use crate::io::folder::{Array, BuiltLayer, Encoding, StagedFiles, fields, length};
+use crate::io::folder::{BlobArray, BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
 
 /// BIAS, BMAJ, BROW, BCOL and BSTEP.
@@ -122,7 +122,12 @@ impl Geometry {
     }
 
     /// Walks the block in `words` of `image`, and returns its place.
-    fn walk_block(self, image: &Array, words: std::ops::Range<usize>, slots: &mut Slots<'_>) -> Result<(usize, usize)> {
+    fn walk_block(
+        self,
+        image: &BlobArray,
+        words: std::ops::Range<usize>,
+        slots: &mut Slots<'_>,
+    ) -> Result<(usize, usize)> {
         let word = |at: usize| image.number(words.start + at);
         if words.len() <= self.bias() || !(0..DESCRIPTORS).map(word).eq(self.descriptors(word(2), word(3))) {
             bail!("it is too short, or its descriptors are not those of the manifest");

@@ -7,11 +7,11 @@ use crate::matrix::{Dtype, Entry, IndexMap, Sparse, UNUSED};
 /// Computes a layer's product from its blobs the way that its hardware would, in stored rows and columns.
 ///
 /// Their walk has already checked them.
-pub(crate) type Engine = fn(&BuiltLayer<'_>, &Operands<'_>) -> Result<Outcome>;
+pub(crate) type Engine = fn(&BuiltLayer<'_>, &EngineOperands<'_>) -> Result<EngineOutput>;
 
 /// The operands of `alpha` W x + `beta` `initial`. Only the streaming engines take more than `x` and `n`.
 #[derive(Clone, Copy)]
-pub(crate) struct Operands<'a> {
+pub(crate) struct EngineOperands<'a> {
     /// K rows of `n`.
     pub x: &'a [f64],
     pub n: usize,
@@ -23,7 +23,7 @@ pub(crate) struct Operands<'a> {
     pub latency: Option<usize>,
 }
 
-impl<'a> Operands<'a> {
+impl<'a> EngineOperands<'a> {
     pub fn plain(x: &'a [f64], n: usize) -> Self {
         Self { x, n, alpha: 1.0, beta: 0.0, initial: None, latency: None }
     }
@@ -35,7 +35,7 @@ impl<'a> Operands<'a> {
 }
 
 #[derive(Default)]
-pub(crate) struct Outcome {
+pub(crate) struct EngineOutput {
     /// M rows of n.
     pub y: Vec<f64>,
     /// What the engine counted.

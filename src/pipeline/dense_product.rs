@@ -7,12 +7,12 @@ use super::operand::{Given, Operand, transposed};
 use super::run::{RunOptions, RunReport};
 use super::vectors::DenseVector;
 use crate::check::decode;
-use crate::check::sim::Call;
-use crate::emit::Reader;
+use crate::check::sim::KernelCall;
+use crate::emit::BlobReader;
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::io::folder::{BuiltLayer, fields};
 use crate::matrix::{Dtype, Layout};
-use crate::pack::engine::{Operands, Outcome, sum_dtype};
+use crate::pack::engine::{EngineOperands, EngineOutput, sum_dtype};
 
 /// y as M rows of n, the type that it is written in, and the test vectors if they were asked for.
 type Product = (Vec<f64>, Dtype, Vec<DenseVector>);
@@ -64,7 +64,8 @@ pub(super) fn simulate(
         }
     }
     let values: Vec<f64> = x.values.iter().map(|&value| kernel.x_dtype.round(value)).collect();
-    let (y, mut counts) = kernel.call(&Call { zero_point, models_cache: true, ..Call::plain(&values, x.n, vlen) })?;
+    let (y, mut counts) =
+        kernel.call(&KernelCall { zero_point, models_cache: true, ..KernelCall::plain(&values, x.n, vlen) })?;
     report.stats = std::mem::take(&mut counts.stats);
     report.counts = Some(counts);
     let mut dtype = kernel.y_dtype();
@@ -92,21 +93,21 @@ pub(super) fn model_engine(
     };
     let initial = options.initial.as_ref().map(read).transpose()?;
     let values: Vec<f64> = x.values.iter().map(|&value| dtype.round(value)).collect();
-    let operands = Operands {
+    let operands = EngineOperands {
         alpha: options.alpha.unwrap_or(1.0),
         beta: options.beta.unwrap_or(if initial.is_some() { 1.0 } else { 0.0 }),
         initial: initial.as_deref(),
         latency: options.latency,
-        ..Operands::plain(&values, x.n)
+        ..EngineOperands::plain(&values, x.n)
     };
-    let (Outcome { mut y, stats, fault }, exchange) = multiply_as_engine(layer, &operands)?;
+    let (EngineOutput { mut y, stats, fault }, exchange) = multiply_as_engine(layer, &operands)?;
     let Exchange { x: stored_x, initial, y: stored_y } = &exchange;
     let stored_y = stored_y.as_ref().unwrap_or(&y);
-    let vectors = match Reader::of(layer).operand_layout {
+    let vectors = match BlobReader::of(layer).operand_layout {
         _ if options.vectors.is_none() => Vec::new(),
         Some(lay_out) => {
             let arrays =
-                lay_out(layer, &Operands { x: stored_x, initial: *initial, ..operands }, stored_y)?.into_iter();
+                lay_out(layer, &EngineOperands { x: stored_x, initial: *initial, ..operands }, stored_y)?.into_iter();
             arrays.map(|(name, values)| (name, Dtype::F32, values.into_iter().map(f64::from).collect())).collect()
         }
         None => plain_vectors(layer, x.n, [(dtype, stored_x), (dtype, stored_y)]),
@@ -117,7 +118,7 @@ pub(super) fn model_engine(
         }
     }
     report.stats = stats;
-    if let Some(time) = Reader::of(layer).time {
+    if let Some(time) = BlobReader::of(layer).time {
         let (cycles, stats) = time(layer, x.n)?;
         report.modelled_cycles = Some(cycles);
         report.stats = stats;

@@ -11,7 +11,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use super::select::Plan;
-use crate::calibrate::Outcome;
+use crate::calibrate::LayerOutcome;
 use crate::error::{Context, Result};
 use crate::matrix::Layer;
 use crate::model::{Saver, Weights};
@@ -31,7 +31,7 @@ pub(super) fn for_each<R: Send>(
     stage: &'static str,
     mut saver: Option<&mut Saver<'_>>,
     is_needed: impl Fn(usize) -> bool + Sync,
-    work: impl Fn(usize, Cow<'_, Layer>, &Outcome) -> Result<R> + Sync,
+    work: impl Fn(usize, Cow<'_, Layer>, &LayerOutcome) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
     let is_saved: Vec<bool> =
         (0..weights.layers.len()).map(|index| saver.as_ref().is_some_and(|saver| saver.wants(index))).collect();

@@ -19,7 +19,7 @@ use crate::limits::Limits;
 use crate::lower as passes;
 use crate::lower::{Binding, Pass};
 use crate::matrix::Declared;
-use crate::model::{Arrays, CONFIG, Program, Weights, write_tensors};
+use crate::model::{CONFIG, NamedArrays, Program, Weights, write_tensors};
 
 /// How to [`run_model`].
 #[derive(Clone, Debug, Default)]
@@ -163,7 +163,7 @@ fn create_output(path: &Path, model_files: &[PathBuf], input: Option<&Path>) -> 
 
 /// An array for each named port, in the port's type. If it `fills`, a mask or token types may be left out.
 fn read_inputs(path: Option<&Path>, ports: &[(&str, &Port)], fills: bool, limits: &Limits) -> Result<Vec<Tensor>> {
-    let arrays = path.map(|path| Arrays::open(path, limits)).transpose()?;
+    let arrays = path.map(|path| NamedArrays::open(path, limits)).transpose()?;
     let read = |&(name, port): &(&str, &Port)| {
         let Some(arrays) = &arrays else {
             return Err(Error::option(format!("the model takes `{name}`, {port}; supply it with --input")));

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::layers::{Companions, Pruning, for_each};
 use super::select::{Plan, Selection};
-use crate::calibrate::Outcome;
+use crate::calibrate::LayerOutcome;
 use crate::error::{Error, Result};
 use crate::io::{FileFormat, PendingFile};
 use crate::matrix::{Dtype, Layer, Sparse};
@@ -159,7 +159,7 @@ pub(super) fn prune_each(
         let info = &weights.layers[index];
         LayerReport::untouched(index, info, info.dtype.unwrap_or(Dtype::F32).size())
     };
-    let describe = |index, layer: Cow<'_, Layer>, outcome: &Outcome| {
+    let describe = |index, layer: Cow<'_, Layer>, outcome: &LayerOutcome| {
         let report =
             LayerReport { left_dense: plan.left_dense(index, outcome), ..untouched(index) }.with_outcome(outcome);
         let Some(pruned) = outcome.pruned else { return Ok(report) };

@@ -12,7 +12,7 @@ use super::simulate::{choose_layers, choose_vlen};
 use super::sparse_product::SparseProduct;
 use super::vectors::Vectors;
 use crate::check::sim::Counts;
-use crate::emit::{Reader, usual_vlen};
+use crate::emit::{BlobReader, usual_vlen};
 use crate::error::{Context, Error, Result, one_line};
 use crate::io::folder::{BuiltLayer, Fields, Folder, HexWidth};
 use crate::io::{PendingFile, same_path};
@@ -107,7 +107,9 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     };
     let format: Option<Format> = layer.kind().parse().ok().filter(|_| record.layout.is_none());
     let x = match (given, format) {
-        (Given::Matrix(x), Some(format)) if matches!(x, Matrix::Sparse(_)) || Reader::of(&layer).pairing.is_some() => {
+        (Given::Matrix(x), Some(format))
+            if matches!(x, Matrix::Sparse(_)) || BlobReader::of(&layer).pairing.is_some() =>
+        {
             let x = nonzeros(x, record.cols, sum_dtype(record.dtype)).at(input.display())?;
             let stats = run_sparse(&layer, format, &x, file, vectors.as_ref())?;
             return Ok(RunReport { n: x.cols, stats, ..report });
@@ -197,7 +199,7 @@ impl RunOptions {
             ("--initial", self.initial.is_some()),
             ("--latency", self.latency.is_some()),
         ];
-        let foreign = streaming.iter().find(|(_, is_set)| *is_set && Reader::of(layer).operand_layout.is_none());
+        let foreign = streaming.iter().find(|(_, is_set)| *is_set && BlobReader::of(layer).operand_layout.is_none());
         let problem = if let Some((option, _)) = foreign {
             format!("{option} applies only to a folder for --target sextans or mentor")
         } else if self.hex.is_some() && self.vectors.is_none() {

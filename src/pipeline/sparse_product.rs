@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 
 use crate::check::products;
-use crate::emit::{Reader, walked};
+use crate::emit::{BlobReader, walked};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse, UNUSED};
@@ -27,7 +27,7 @@ impl<'a> SparseProduct<'a> {
         let Layer { matrix: entries, row_map, col_map, .. } = walked(built)?;
         let gathered = |map| gather_transposed(Some(map), b, record.stored_cols).transposed();
         let b = col_map.as_ref().map_or(Cow::Borrowed(b), |map| Cow::Owned(gathered(map)));
-        let (mut c, stats) = match Reader::of(built).pairing {
+        let (mut c, stats) = match BlobReader::of(built).pairing {
             Some(pairing) => {
                 drop(entries);
                 by_pairs(built, pairing, &b)?

@@ -1,13 +1,13 @@
 //! Runs a kernel or an engine in its simulator, or a kernel in C, and holds its results against the decoded matrix's product.
 
 use super::engines::multiply_as_engine;
-use crate::check::sim::{Call, Callable, ConvCall, Epilogue, Kernel};
-use crate::emit::Reader;
+use crate::check::sim::{Callable, ConvCall, Epilogue, KernelCall, LoadedKernel};
+use crate::emit::BlobReader;
 use crate::emit::layer::conv::{Axis, Geometry};
 use crate::error::{Context, Result, bail};
 use crate::io::folder::{BuiltLayer, Decoded, Entries};
 use crate::matrix::Dtype;
-use crate::pack::engine::Operands;
+use crate::pack::engine::EngineOperands;
 
 const EPSILON: f64 = f32::EPSILON as f64;
 
@@ -16,17 +16,17 @@ const EPSILON: f64 = f32::EPSILON as f64;
 /// `vlens` is the usual one, a short one and a long one.
 pub(super) fn try_kernel<P>(
     layer: &BuiltLayer<'_>,
-    kernel: &Kernel<P>,
+    kernel: &LoadedKernel<P>,
     decoded: &Decoded,
     [usual, short, long]: [usize; 3],
 ) -> Result<Vec<f64>>
 where
-    Kernel<P>: Callable,
+    LoadedKernel<P>: Callable,
 {
     kernel.limits.check_memory("x and y", 2048 * (kernel.rows + kernel.cols) as u128)?;
     let mut random = Random::default();
     let bias: Vec<f32> = (0..kernel.rows).map(|_| random.real() as f32).collect();
-    let wide = Reader::of(layer).widest_trial;
+    let wide = BlobReader::of(layer).widest_trial;
     let is_fused = layer.folder.option("fuse") == Some(true);
     let mut trials =
         vec![(0, 0, usual, None), (1, 3, usual, None), (wide, 1, short, None), (wide / 8 + 2, 0, long, None)];
@@ -42,7 +42,7 @@ where
         // A float kernel has no zero point, though rounding may make an element 1.
         let zero_point = element() as i32 * i32::from(kernel.is_integer());
         let x: Vec<f64> = (0..kernel.cols * n).map(|_| element()).collect();
-        let call = Call { gap, zero_point, epilogue, ..Call::plain(&x, n, vlen) };
+        let call = KernelCall { gap, zero_point, epilogue, ..KernelCall::plain(&x, n, vlen) };
         let entry = if epilogue.is_some() { "the fused entry " } else { "" };
         let core = kernel.machine(vlen);
         let error = kernel.product(&call).and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &call));
@@ -58,14 +58,14 @@ where
 
 /// Calls `spc_NAME_conv` on an image that gives about so many rows and columns of outputs.
 fn try_conv<P>(
-    kernel: &Kernel<P>,
+    kernel: &LoadedKernel<P>,
     decoded: &Decoded,
     outputs: [usize; 2],
     vlen: usize,
     clamp: Option<[f32; 2]>,
 ) -> Result<f64>
 where
-    Kernel<P>: Callable,
+    LoadedKernel<P>: Callable,
 {
     let Some(Ok(Geometry { down, across, channels, group, .. })) = Geometry::of(&decoded.0.info) else {
         bail!("the manifest gives it a `conv_entry`, but no geometry that one can have");
@@ -92,7 +92,7 @@ where
     let patches: Vec<f64> = (0..kernel.cols * n).map(|at| input(at).unwrap_or(zero_point.into())).collect();
     let [low, high] = clamp.unwrap_or([f32::NEG_INFINITY, f32::INFINITY]);
     let epilogue = (!kernel.is_integer()).then_some(Epilogue { bias: decoded.0.bias.as_deref(), low, high });
-    let as_product = Call { zero_point, epilogue, ..Call::plain(&patches, n, vlen) };
+    let as_product = KernelCall { zero_point, epilogue, ..KernelCall::plain(&patches, n, vlen) };
     let y = kernel.convolution(&ConvCall { x: &x, height, width, outputs: n, group, vlen, zero_point, clamp });
     y.and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &as_product))
         .at(format_args!("the Conv entry on an image of {height} x {width}"))
@@ -103,7 +103,7 @@ pub(super) fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Ve
     const N: usize = 3;
     // An engine that only merges reads nothing that decoding has not checked, so it is not worth a mostly idle x and y.
     let is_hypersparse = layer.record.rows + layer.record.cols > layer.record.nnz.saturating_mul(16).max(1 << 16);
-    let reader = Reader::of(layer);
+    let reader = BlobReader::of(layer);
     if reader.engine.is_none() || (is_hypersparse && reader.pairing.is_some()) {
         return Ok(Vec::new());
     }
@@ -111,14 +111,14 @@ pub(super) fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Ve
     let mut random = Random::default();
     // Zeros, because some engines pack x too.
     let x: Vec<f64> = (0..layer.record.cols * N).map(|_| random.real() * f64::from(random.bits(3) > 0)).collect();
-    let (outcome, _) = multiply_as_engine(layer, &Operands::plain(&x, N))?;
+    let (outcome, _) = multiply_as_engine(layer, &EngineOperands::plain(&x, N))?;
     if let Some(fault) = outcome.fault {
         bail!("{fault}");
     }
-    Ok(vec![largest_error(&outcome.y, Dtype::F32, decoded, &Call::plain(&x, N, 0))?])
+    Ok(vec![largest_error(&outcome.y, Dtype::F32, decoded, &KernelCall::plain(&x, N, 0))?])
 }
 
-fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &Call<'_>) -> Result<f64> {
+fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &KernelCall<'_>) -> Result<f64> {
     let x: Vec<f64> = call.x.iter().map(|value| value - f64::from(call.zero_point)).collect();
     let product = decoded.multiply(&x, call.n);
     let epsilon = if dtype == Dtype::F64 { f64::EPSILON } else { EPSILON };
@@ -175,7 +175,7 @@ impl Random {
         if self.bits(1) == 0 { magnitude } else { -magnitude }
     }
 
-    fn level<P>(&mut self, kernel: &Kernel<P>) -> f64 {
+    fn level<P>(&mut self, kernel: &LoadedKernel<P>) -> f64 {
         f64::from(*kernel.x_range().start()) + self.bits(8) as f64
     }
 }

@@ -13,7 +13,7 @@ use super::simulate::{choose_layers, choose_vlen};
 use super::trials::{try_engine, try_kernel};
 use crate::check::native::NO_COMPILER;
 use crate::check::{decode, is_own_witness};
-use crate::emit::{Reader, has_one_vlen, runs_on_host, usual_vlen};
+use crate::emit::{BlobReader, has_one_vlen, runs_on_host, usual_vlen};
 use crate::error::{Context, Error, ErrorKind, Result, one_line};
 use crate::io::folder::{BuiltLayer, Decoded, Folder, ModelRecord};
 use crate::limits::Limits;
@@ -184,7 +184,7 @@ fn verify_layer(layer: &BuiltLayer<'_>, source: Option<&Weights>, vlens: [usize;
     let place = layer.place();
     layer.folder.check(&record.files).at(&place)?;
     let decoded = decode(layer).at(&place)?;
-    if let Some(check) = Reader::of(layer).check {
+    if let Some(check) = BlobReader::of(layer).check {
         check(layer, &decoded).at(&place)?;
     }
     let errors = try_code(layer, &decoded, vlens).at(&place)?;

@@ -33,12 +33,12 @@ pub struct Accuracy {
     pub(crate) recovered_steps: Option<usize>,
     /// The dense model, and then each choice that was tried.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(crate) trials: Vec<Trial>,
+    pub(crate) trials: Vec<PruningChoice>,
 }
 
 /// One way to prune a model. Its costs are those of the layers alone, for one sample.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Trial {
+pub(crate) struct PruningChoice {
     pub choice: String,
     /// As a share of the dense model's.
     pub macs: f64,
@@ -69,7 +69,7 @@ impl Accuracy {
         let metrics: Vec<String> = self.metrics.named().map(|(name, ..)| format!(">{name}")).collect();
         let mut headings = vec!["choice", ">multiply-adds", ">modelled cycles", ">weights", ">error"];
         headings.extend(metrics.iter().map(String::as_str));
-        let row = |trial: &Trial| {
+        let row = |trial: &PruningChoice| {
             let mut row =
                 vec![trial.choice.clone(), format!("{:.1}%", 100.0 * trial.macs), trial.modelled_cycles.to_string()];
             row.extend([

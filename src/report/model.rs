@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::error::one_line;
 use crate::io::folder::{ModelRecord, StepRecord, TensorRecord};
 use crate::limits::human_bytes;
-use crate::lower::steps::Plan;
+use crate::lower::steps::ModelPlan;
 use crate::table::table;
 
 /// The characters across the picture of the arena.
@@ -36,7 +36,7 @@ pub(crate) struct ArenaBuffer {
 }
 
 impl ModelReport {
-    pub fn new(record: ModelRecord, plan: &Plan, code_bytes: Option<usize>) -> Self {
+    pub fn new(record: ModelRecord, plan: &ModelPlan, code_bytes: Option<usize>) -> Self {
         let mut buffers = Vec::new();
         for ((buffer, life), place) in plan.buffers.0.iter().zip(&plan.lives).zip(&plan.places) {
             if let (&Some((first_step, last_step)), &Some((_, offset))) = (life, place) {

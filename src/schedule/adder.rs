@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::io::folder::Fields;
-use crate::pack::engine::{Operands, Outcome};
+use crate::pack::engine::{EngineOperands, EngineOutput};
 
 /// A row's sums are read when an entry issues, and written back `latency` cycles later.
 ///
@@ -65,11 +65,11 @@ impl Adder {
         }
     }
 
-    pub fn outcome(mut self, operands: &Operands<'_>, mut stats: Fields) -> Outcome {
+    pub fn outcome(mut self, operands: &EngineOperands<'_>, mut stats: Fields) -> EngineOutput {
         self.drain();
         let count = if self.hazards == 1 { "a hazard".to_owned() } else { format!("{} hazards", self.hazards) };
         stats.insert("hazards".to_owned(), self.hazards.into());
-        Outcome {
+        EngineOutput {
             y: self.sums.iter().enumerate().map(|(at, &sum)| operands.scaled(sum, at).into()).collect(),
             stats,
             fault: self.first_hazard.map(|first| format!("the schedule has {count}: {first}")),
@@ -85,7 +85,7 @@ mod tests {
         let mut adder = Adder::new(1, 1, 4);
         adder.issue(0, 0, 2.0, &[1.0]);
         adder.issue(gap, 0, 5.0, &[1.0]);
-        let outcome = adder.outcome(&Operands::plain(&[], 1), Fields::new());
+        let outcome = adder.outcome(&EngineOperands::plain(&[], 1), Fields::new());
         (outcome.y, outcome.fault)
     }
 

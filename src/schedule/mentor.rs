@@ -10,7 +10,7 @@ use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, StagedFiles, blob_name, fields, length};
 use crate::matrix::{BlockScratch, Dtype, Sparse};
 use crate::pack::Slots;
-use crate::pack::engine::{Operands, Outcome};
+use crate::pack::engine::{EngineOperands, EngineOutput};
 
 /// Closes a column.
 const REST: i32 = -1;
@@ -22,7 +22,7 @@ const END: i32 = -4;
 /// It is also what the manifest says of the blobs.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "mentor")]
-pub(crate) struct Hardware {
+pub(crate) struct MentorHardware {
     /// Each takes one column of B.
     #[serde(deserialize_with = "length")]
     pub pes: usize,
@@ -33,7 +33,7 @@ pub(crate) struct Hardware {
     pub rows_per_pe: usize,
 }
 
-impl Hardware {
+impl MentorHardware {
     pub const PUBLISHED: Self = Self { pes: 32, distance: 5, rows_per_pe: 4096 };
 
     pub fn checked(self) -> Result<Self> {
@@ -52,7 +52,7 @@ impl Hardware {
 }
 
 /// Calls `emit(index, value, count)` for each run of equal entries.
-fn for_each_run(matrix: &Sparse, hardware: Hardware, mut emit: impl FnMut(i32, f32, usize)) {
+fn for_each_run(matrix: &Sparse, hardware: MentorHardware, mut emit: impl FnMut(i32, f32, usize)) {
     let mut bands = matrix.bands(hardware.rows_per_pe).into_iter().peekable();
     let mut scratch = BlockScratch::default();
     let panels = hardware.panels(matrix.rows);
@@ -85,7 +85,7 @@ fn for_each_run(matrix: &Sparse, hardware: Hardware, mut emit: impl FnMut(i32, f
 }
 
 /// How many entries the stream has, each of which takes a cycle.
-pub(crate) fn stream_length(matrix: &Sparse, hardware: Hardware) -> Result<usize> {
+pub(crate) fn stream_length(matrix: &Sparse, hardware: MentorHardware) -> Result<usize> {
     let mut length = 0usize;
     if matrix.rows > i32::MAX as usize {
         bail!("it has {} rows, and a row's number is an i32", matrix.rows);
@@ -103,7 +103,7 @@ pub(crate) fn stream_length(matrix: &Sparse, hardware: Hardware) -> Result<usize
 pub(crate) fn write_stream(
     layer: &str,
     matrix: &Sparse,
-    hardware: Hardware,
+    hardware: MentorHardware,
     length: usize,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
@@ -129,7 +129,7 @@ pub(crate) fn write_stream(
 
 /// Calls `visit(cycle, row, column, value)` for each weight, and returns the stream's length.
 fn replay(layer: &BuiltLayer<'_>, mut visit: impl FnMut(usize, usize, usize, f64) -> Result<()>) -> Result<usize> {
-    let hardware = Hardware::of(layer)?;
+    let hardware = MentorHardware::of(layer)?;
     let index = layer.array("index")?;
     let values = layer.values()?;
     let rows = layer.record.stored_rows;
@@ -166,8 +166,8 @@ pub(crate) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     replay(layer, |_, row, column, value| slots.add_weight(row, column, value)).map(drop)
 }
 
-pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
-    let hardware = Hardware::of(layer)?;
+pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &EngineOperands<'_>) -> Result<EngineOutput> {
+    let hardware = MentorHardware::of(layer)?;
     let n = operands.n;
     // Every strip of B replays the same stream into its own scratchpad, so one pass stands for all.
     let mut adder = Adder::new(layer.record.stored_rows, n, operands.latency.unwrap_or(hardware.distance));
@@ -179,8 +179,8 @@ pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Resul
 }
 
 /// B and C are strips of a column for each PE, each strip row-major.
-pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &Operands<'_>, y: &[f64]) -> Result<Vec<Vector>> {
-    let pes = Hardware::of(layer)?.pes;
+pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &EngineOperands<'_>, y: &[f64]) -> Result<Vec<Vector>> {
+    let pes = MentorHardware::of(layer)?.pes;
     let n = operands.n;
     let record = layer.record;
     let strips = |name: &str, values: &[f64], rows: usize| {

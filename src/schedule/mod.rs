@@ -7,7 +7,7 @@ pub(crate) mod sextans;
 use crate::error::{Error, Result};
 use crate::io::folder::BuiltLayer;
 use crate::named::named_enum;
-use crate::pack::engine::Operands;
+use crate::pack::engine::EngineOperands;
 
 named_enum! {
     /// How a Sextans PE's entries are ordered.
@@ -23,7 +23,7 @@ named_enum! {
 pub(crate) type Vector = (String, Vec<f32>);
 
 /// Lays out an engine's operands, and the result that it gave for them.
-pub(crate) type LayOut = fn(&BuiltLayer<'_>, &Operands<'_>, &[f64]) -> Result<Vec<Vector>>;
+pub(crate) type LayOut = fn(&BuiltLayer<'_>, &EngineOperands<'_>, &[f64]) -> Result<Vec<Vector>>;
 
 /// Far past any adder's depth. It bounds what a model keeps in flight.
 const LONGEST_DISTANCE: usize = 1024;

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use super::super::batch::Batch;
-use super::super::{Pass, Session};
+use super::super::{PruningRun, Session};
 use super::loss::Reading;
 use super::parameters::Parameter;
 use crate::error::Result;
@@ -103,7 +103,7 @@ impl Lesson {
 }
 
 impl<'a> School<'a> {
-    pub fn new(session: &'a Session<'a>, start: &Pass, parameters: &[Parameter]) -> Self {
+    pub fn new(session: &'a Session<'a>, start: &PruningRun, parameters: &[Parameter]) -> Self {
         let network = session.course.network();
         let task = session.batches.task;
         let mut outputs = session.course.outputs();

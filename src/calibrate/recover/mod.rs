@@ -12,7 +12,7 @@ mod shards;
 use rayon::prelude::*;
 
 use super::batch::Batch;
-use super::{Pass, Session};
+use super::{PruningRun, Session};
 use crate::error::{Context, ErrorKind, Result};
 use crate::graph::Tensor;
 use crate::random::Random;
@@ -115,11 +115,16 @@ fn summed_slopes(shards: &[Batch], of_shard: &(dyn Fn(&Batch) -> Result<Slopes> 
 
 impl Session<'_> {
     /// A pass that is no worse than `start` on the held-back samples, and how many steps led to it.
-    pub fn recover(&self, start: Pass, recovery: Recovery<'_>, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
+    pub fn recover(
+        &self,
+        start: PruningRun,
+        recovery: Recovery<'_>,
+        warnings: &mut Vec<String>,
+    ) -> Result<(PruningRun, usize)> {
         // The pruning has fitted all the others so closely that any training would look like a loss on them.
         let trained = self.fitted();
         let held = self.measured();
-        let mut give_up = |reason: &str, start: Pass| {
+        let mut give_up = |reason: &str, start: PruningRun| {
             warnings.push(format!("--recover changed nothing, because {reason}"));
             Ok((start, 0))
         };

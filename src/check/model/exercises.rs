@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use super::seeded::{Summaries, table_lengths};
 use crate::error::Result;
 use crate::graph::{Binary, Graph, NodeId, Op, Reduction, Unary};
-use crate::io::folder::{Draw, Exercise, Operand, Probe, StepRecord};
+use crate::io::folder::{Draw, Exercise, Probe, SeededOperand, StepRecord};
 use crate::lower::steps::INDEX_CHECK;
 use crate::matrix::Element;
 
@@ -163,7 +163,7 @@ impl<'a> Planner<'a> {
             matches!(self.graph.nodes[id].op, Op::Unary(Unary::Sqrt | Unary::Log) | Op::Binary(Binary::Pow))
                 && !operands.contains(&id)
         });
-        let operand = |&id: &NodeId| Operand {
+        let operand = |&id: &NodeId| SeededOperand {
             input: self.graph.inputs.iter().position(|input| input.node == id),
             probes: self.probes_before(id, step).collect(),
             draw: self.draw(id, needs_positives),

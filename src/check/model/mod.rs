@@ -21,7 +21,7 @@ mod witness;
 pub(crate) use record::make_trial;
 pub(crate) use recorded::check_against_record;
 pub(crate) use runner::Runner;
-pub(crate) use source::{Source, check_against_source};
+pub(crate) use source::{LoweredSource, check_against_source};
 
 /// What a check that passed has covered.
 #[derive(Clone, Debug, Default)]

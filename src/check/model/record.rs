@@ -10,7 +10,7 @@ use super::sketch::Sums;
 use crate::error::Result;
 use crate::graph::{Graph, NodeId, Type, row_major_strides};
 use crate::io::folder::{Probe, RecordedExercise, StepRecord, Trial};
-use crate::lower::steps::{Base, Plan};
+use crate::lower::steps::{Base, ModelPlan};
 
 /// Far more than any core's code takes for each modelled cycle, and for a call that does nothing.
 const INSTRUCTIONS_PER_CYCLE: f64 = 64.0;
@@ -20,7 +20,7 @@ const GROUPS: usize = 1 << 15;
 const LEAST_GROUPS: usize = 4;
 const MOST_GROUPS: usize = 256;
 
-pub(crate) fn make_trial(graph: &Graph, plan: &Plan, steps: &[StepRecord]) -> Result<Trial> {
+pub(crate) fn make_trial(graph: &Graph, plan: &ModelPlan, steps: &[StepRecord]) -> Result<Trial> {
     let (mut probes, nodes): (Vec<Probe>, Vec<NodeId>) = probes(graph, plan).into_iter().unzip();
     let (ranges, summaries) = seeded::choose(graph, &nodes).unzip();
     let summaries = summaries.unwrap_or_default();
@@ -36,7 +36,7 @@ pub(crate) fn make_trial(graph: &Graph, plan: &Plan, steps: &[StepRecord]) -> Re
     Ok(Trial { most_instructions: most_instructions(plan), ranges, probes, exercises: Some(exercises) })
 }
 
-fn most_instructions(plan: &Plan) -> u64 {
+fn most_instructions(plan: &ModelPlan) -> u64 {
     let cycles: f64 = plan.steps.iter().map(|step| step.cycles).sum();
     let calls: usize =
         plan.steps.iter().flat_map(|step| &step.rounds).map(|round| round.count * round.calls.len() + 1).sum();
@@ -44,7 +44,7 @@ fn most_instructions(plan: &Plan) -> u64 {
 }
 
 /// Each with its node, and with no sketch yet.
-fn probes(graph: &Graph, plan: &Plan) -> Vec<(Probe, NodeId)> {
+fn probes(graph: &Graph, plan: &ModelPlan) -> Vec<(Probe, NodeId)> {
     let drifts = seeded::drifting_nodes(graph);
     let row_major = |node: NodeId| {
         let Type { element, shape } = graph.nodes[node].ty.clone();

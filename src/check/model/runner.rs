@@ -5,7 +5,7 @@ use super::seeded::draw_inputs;
 use crate::check::sim::{Executor, ModelMemory};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::{Tensor, Type};
-use crate::io::folder::{Exercise, ModelRecord, Operand, Probe, TensorRecord, Trial};
+use crate::io::folder::{Exercise, ModelRecord, Probe, SeededOperand, TensorRecord, Trial};
 use crate::lower::loops::Failure;
 
 /// Makes an executor for vector registers of so many bits.
@@ -88,7 +88,7 @@ impl<'code> Runner<'code> {
 
     pub(super) fn session<'a>(&'a self, exercise: &'a Exercise) -> Result<Session<'a, 'code>> {
         let probes = &self.trial.probes;
-        let type_of = |operand: &Operand| {
+        let type_of = |operand: &SeededOperand| {
             let input = operand.input.map(|index| self.record.inputs.get(index).map(TensorRecord::ty));
             let mut types = input.into_iter().chain(operand.probes.iter().map(|&at| probes.get(at).map(Probe::ty)));
             types.next()?.filter(|first| types.all(|other| other.as_ref() == Some(first)))

@@ -13,11 +13,11 @@ use super::seeded::{require_near, sketch, summarise};
 use super::witness::Reference;
 use crate::error::{Context, Result, bail};
 use crate::graph::{Graph, NodeId, Tensor};
-use crate::io::folder::Operand;
+use crate::io::folder::SeededOperand;
 use crate::lower::steps::Fused;
 
 /// A source, lowered for the inputs that the model was compiled for.
-pub(crate) struct Source {
+pub(crate) struct LoweredSource {
     /// Before any rewrite.
     pub original: Graph,
     /// As the compiler's passes leave it.
@@ -36,7 +36,11 @@ struct Checker<'a, 'code> {
 }
 
 /// `samples` are the user's.
-pub(crate) fn check_against_source(runner: &Runner<'_>, source: &Source, samples: &[Vec<Tensor>]) -> Result<Findings> {
+pub(crate) fn check_against_source(
+    runner: &Runner<'_>,
+    source: &LoweredSource,
+    samples: &[Vec<Tensor>],
+) -> Result<Findings> {
     let graph = &source.rewritten;
     let probes = &runner.trial.probes;
     let steps = &runner.record.steps;
@@ -124,7 +128,7 @@ impl Checker<'_, '_> {
         self.runner.run_sample(sample, self.runner.vlens[0], &mut |step, values| {
             let mut largest = 0.0_f64;
             while let Some(planned) = exercises.next_if(|planned| probes[planned.exercise.results[0]].step == step) {
-                let value = |operand: &Operand| match operand.input {
+                let value = |operand: &SeededOperand| match operand.input {
                     Some(index) => sample.inputs[index].clone(),
                     None => values[operand.probes[0]].clone(),
                 };

@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Executable;
-use crate::check::sim::{Call, Callable, ConvCall, Kernel, Placement};
+use crate::check::sim::{Callable, ConvCall, KernelCall, LoadedKernel, Placement};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Entries};
 
@@ -26,7 +26,7 @@ struct Request {
 
 impl BuiltLayer<'_> {
     /// The kernel in `NAME.c`, built. Gives `None` if there is no compiler.
-    pub fn native_kernel(&self) -> Result<Option<Kernel<Executable>>> {
+    pub fn native_kernel(&self) -> Result<Option<LoadedKernel<Executable>>> {
         let name = &self.record.name;
         let is_integer = self.record.is_quantised();
         let defines = [
@@ -40,7 +40,7 @@ impl BuiltLayer<'_> {
     }
 }
 
-impl Kernel<Executable> {
+impl LoadedKernel<Executable> {
     fn send(&self, request: Request, [x, y]: [Placement; 2], values: &[f64], bias: &[f32]) -> Result<Vec<f64>> {
         let x_bytes = x.filled(values);
         let y_bytes = y.blank().len();
@@ -55,8 +55,8 @@ impl Kernel<Executable> {
     }
 }
 
-impl Callable for Kernel<Executable> {
-    fn product(&self, call: &Call<'_>) -> Result<Vec<f64>> {
+impl Callable for LoadedKernel<Executable> {
+    fn product(&self, call: &KernelCall<'_>) -> Result<Vec<f64>> {
         let placements = self.placements(call);
         let request = Request {
             is_fused: call.epilogue.is_some().into(),

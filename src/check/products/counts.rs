@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::parameter;
-use super::symbolic::{Engines, Product};
+use super::symbolic::{Engines, SymbolicProduct};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields, fields};
 use crate::matrix::{Band, Row, Sparse};
@@ -31,7 +31,7 @@ pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, [a, b, c]: [&Sparse;
     let operands = Operands { a, b, c, a_columns: a.transposed(), entry_bytes };
     let multiplies: usize = operands.meetings().map(|(_, column, row)| column.columns.len() * row.columns.len()).sum();
     let mut stats = fields! { "multiplies": multiplies, "nnz": c.nnz(), "merges": multiplies - c.nnz() };
-    let symbolic = || Product::of(a, b, Engines::PUBLISHED, &Progress::default());
+    let symbolic = || SymbolicProduct::of(a, b, Engines::PUBLISHED, &Progress::default());
     stats.extend(match format {
         Format::Hpn => operands.shards(hpn::Mapping::of(layer, b.cols)?),
         Format::C2sr => operands.by_rows(parameter(layer, "channels")?),
@@ -41,7 +41,7 @@ pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, [a, b, c]: [&Sparse;
         Format::C2sr => fields! { "overflowing_rows": symbolic().merge_queues.count },
         Format::Csr | Format::Coo => fields! { "overflowing_rows": symbolic().hash_scratchpad.count },
         Format::Csc => {
-            let Product { merge_passes: passes, chunking, .. } = symbolic();
+            let SymbolicProduct { merge_passes: passes, chunking, .. } = symbolic();
             fields! { "overflowing_columns": chunking.spilling_columns, "rows_merged_in_passes": passes.rows_needing_several }
         }
         Format::Ell => {

@@ -29,7 +29,7 @@ impl Engines {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Product {
+pub(crate) struct SymbolicProduct {
     pub multiplies: usize,
     /// Of C's structure: a sum that cancels still counts.
     pub nnz: usize,
@@ -110,7 +110,7 @@ fn map_rows<S, T: Send>(
     a.row_ids.par_chunks(share).enumerate().with_max_len(1).flat_map_iter(multiply).collect()
 }
 
-impl Product {
+impl SymbolicProduct {
     pub fn of(a: &Sparse, b: &Sparse, engines: Engines, progress: &Progress) -> Self {
         let lines = map_rows(
             (a, b),
@@ -166,7 +166,7 @@ impl Product {
     }
 }
 
-impl fmt::Display for Product {
+impl fmt::Display for SymbolicProduct {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { multiplies, nnz, compression, longest_row, longest_column, work_imbalance, .. } = self;
         writeln!(f, "{multiplies} multiplies, {nnz} non-zeros, {compression:.2} multiplies for each")?;

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::cache::Cache;
 use super::memory::{POISON, Region};
 use super::scalar::{FIRST_ARGUMENT, Machine};
-use super::{Counts, Program};
+use super::{Assembly, Counts};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layout};
@@ -14,7 +14,7 @@ use crate::matrix::{Dtype, Layout};
 const STEPS_PER_UNIT: u64 = 32;
 
 /// A layer's code, as a `P`, and what calls of it must know.
-pub(crate) struct Kernel<P = Program> {
+pub(crate) struct LoadedKernel<P = Assembly> {
     pub program: P,
     /// The layer's NAME.
     pub name: String,
@@ -29,7 +29,7 @@ pub(crate) struct Kernel<P = Program> {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Call<'a> {
+pub(crate) struct KernelCall<'a> {
     /// K rows of n, whatever the kernel's layout.
     pub x: &'a [f64],
     pub n: usize,
@@ -68,7 +68,7 @@ pub(crate) struct ConvCall<'a> {
 /// The entries of a kernel, wherever it runs.
 pub(crate) trait Callable {
     /// Returns y as M rows of n.
-    fn product(&self, call: &Call<'_>) -> Result<Vec<f64>>;
+    fn product(&self, call: &KernelCall<'_>) -> Result<Vec<f64>>;
 
     /// Returns this layer's channels of y.
     fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>>;
@@ -86,13 +86,13 @@ pub(crate) struct Placement {
     pub stride: usize,
 }
 
-impl<'a> Call<'a> {
+impl<'a> KernelCall<'a> {
     pub fn plain(x: &'a [f64], n: usize, vlen: usize) -> Self {
         Self { x, n, vlen, gap: 0, zero_point: 0, epilogue: None, models_cache: false }
     }
 }
 
-impl<P> Kernel<P> {
+impl<P> LoadedKernel<P> {
     pub fn is_integer(&self) -> bool {
         !self.x_dtype.is_float()
     }
@@ -107,7 +107,7 @@ impl<P> Kernel<P> {
     }
 
     /// How x and y lie in memory for this call.
-    pub fn placements(&self, call: &Call<'_>) -> [Placement; 2] {
+    pub fn placements(&self, call: &KernelCall<'_>) -> [Placement; 2] {
         let x = Placement::new(self.x_dtype, self.layout, self.cols, call.n, call.gap);
         [x, Placement::new(self.y_dtype(), self.layout, self.rows, call.n, 2 * call.gap)]
     }
@@ -119,10 +119,10 @@ impl<P> Kernel<P> {
     }
 }
 
-impl Kernel {
+impl LoadedKernel {
     /// Returns y as M rows of n.
-    pub fn call(&self, call: &Call<'_>) -> Result<(Vec<f64>, Counts)> {
-        let Call { n, gap, .. } = *call;
+    pub fn call(&self, call: &KernelCall<'_>) -> Result<(Vec<f64>, Counts)> {
+        let KernelCall { n, gap, .. } = *call;
         let workspace = self.size("workspace", &[n as u64], call.vlen)?;
         let elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
         self.limits.check_memory("x, y and the workspace", 16 * elements + u128::from(workspace))?;
@@ -188,8 +188,8 @@ impl Kernel {
     }
 }
 
-impl Callable for Kernel {
-    fn product(&self, call: &Call<'_>) -> Result<Vec<f64>> {
+impl Callable for LoadedKernel {
+    fn product(&self, call: &KernelCall<'_>) -> Result<Vec<f64>> {
         Ok(self.call(call)?.0)
     }
 

@@ -21,7 +21,7 @@ mod snitch;
 mod tests;
 mod vector;
 
-pub(crate) use call::{Call, Callable, ConvCall, Epilogue, Kernel, Placement};
+pub(crate) use call::{Callable, ConvCall, Epilogue, KernelCall, LoadedKernel, Placement};
 pub use counts::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 pub(crate) use model::{Executor, ModelMemory, SimulatedModel};
-pub(crate) use program::Program;
+pub(crate) use program::Assembly;

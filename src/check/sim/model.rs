@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::cache::Cache;
 use super::memory::{POISON, Region};
 use super::scalar::{FIRST_ARGUMENT, Machine};
-use super::{Counts, Program};
+use super::{Assembly, Counts};
 use crate::error::Result;
 
 /// All that a call of a model reads and writes, but its constants.
@@ -36,7 +36,7 @@ pub(crate) trait Executor: Send {
 }
 
 pub(crate) struct SimulatedModel<'a> {
-    pub program: &'a Program,
+    pub program: &'a Assembly,
     /// Its symbols start with `spc_` and this.
     pub name: &'a str,
     pub vlen: usize,

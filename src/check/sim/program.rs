@@ -11,7 +11,7 @@ use crate::limits::Limits;
 const IGNORED: [&str; 9] =
     [".option", ".globl", ".global", ".hidden", ".type", ".size", ".attribute", ".file", ".ident"];
 
-pub(crate) struct Program {
+pub(crate) struct Assembly {
     /// How messages name it.
     pub(super) file: String,
     pub(super) code: Vec<Instruction>,
@@ -30,7 +30,7 @@ enum Section {
 
 /// The first pass, which finds the labels that the instructions need.
 struct Reader<'a> {
-    program: Program,
+    program: Assembly,
     section: Section,
     is_in_macro: bool,
     /// Line number, mnemonic and operands.
@@ -39,7 +39,7 @@ struct Reader<'a> {
     limits: &'a Limits,
 }
 
-impl Program {
+impl Assembly {
     pub fn parse(file: &str, text: &str, read_blob: &dyn Fn(&str) -> Result<Vec<u8>>, limits: &Limits) -> Result<Self> {
         let program = Self {
             file: file.to_owned(),

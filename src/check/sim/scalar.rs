@@ -9,7 +9,7 @@ use super::memory::{Memory, POISON, Region};
 use super::mse::Engine;
 use super::mse_timing::Timing;
 use super::operands::{FLOAT_NAMES, INTEGER_NAMES};
-use super::program::Program;
+use super::program::Assembly;
 use super::vector::VectorUnit;
 use super::{scg, snitch};
 use crate::error::{Context, Result, bail};
@@ -76,7 +76,7 @@ impl Registers {
 }
 
 pub(super) struct Machine<'a> {
-    program: &'a Program,
+    program: &'a Assembly,
     pub registers: Registers,
     pub memory: Memory<'a>,
     vector: VectorUnit,
@@ -89,7 +89,7 @@ pub(super) struct Machine<'a> {
 
 impl<'a> Machine<'a> {
     /// `tile` is the side of MSE's registers, if the core has them.
-    pub fn new(program: &'a Program, vlen: usize, tile: Option<usize>) -> Self {
+    pub fn new(program: &'a Assembly, vlen: usize, tile: Option<usize>) -> Self {
         let junk = std::array::from_fn(|number| JUNK + number as u64);
         let mut registers = Registers { integers: junk, floats: junk };
         registers.set(RA, RETURN_ADDRESS);

@@ -2,7 +2,7 @@
 
 use super::memory::Region;
 use super::mnemonics::instructions_to_load;
-use super::program::Program;
+use super::program::Assembly;
 use super::scalar::Machine;
 use crate::error::Result;
 use crate::limits::Limits;
@@ -12,7 +12,7 @@ const ONES: u32 = u32::MAX;
 /// Runs statements at VLEN 128 and T = 4, with `input` at a0. Returns the `N` words at a1.
 fn run<const N: usize>(statements: &str, input: &[u32]) -> Result<[u32; N]> {
     let text = format!("main:\n{}\nret\n", statements.replace(';', "\n"));
-    let program = Program::parse("test.S", &text, &|_| Ok(Vec::new()), &Limits::default())?;
+    let program = Assembly::parse("test.S", &text, &|_| Ok(Vec::new()), &Limits::default())?;
     let mut machine = Machine::new(&program, 128, Some(4));
     machine.memory.map(Region::X, bytemuck::cast_slice::<u32, u8>(input));
     machine.memory.map(Region::Y, vec![0; 4 * N]);

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use super::layer::conv;
 use super::options::Signature;
 use super::target::Platform;
-use super::{Compiled, Description, Generator, KernelOptions, Plan, Reader, write_folder_files};
+use super::{BlobReader, Compiled, Description, Generator, KernelOptions, LayerPlan, write_folder_files};
 use crate::error::Result;
 use crate::io::folder::{ConvMethod, Fields, StagedFiles, fields, length};
 use crate::lower::steps::Traits;
@@ -35,9 +35,9 @@ pub(super) const TARGET: Description = Description {
     configure_model: Some(model::configure),
     traits: Traits::USUAL,
     readers: &[
-        Reader { check: Some(check::source), ..Reader::new("c-panels", read::walk) },
-        Reader { check: Some(check::source), ..Reader::new("c-groups", groups::walk) },
-        Reader { check: Some(check::source), ..conv::READER },
+        BlobReader { check: Some(check::source), ..BlobReader::new("c-panels", read::walk) },
+        BlobReader { check: Some(check::source), ..BlobReader::new("c-groups", groups::walk) },
+        BlobReader { check: Some(check::source), ..conv::READER },
     ],
     platform: Platform { is_host: true, ..Platform::PLAIN },
 };
@@ -77,7 +77,7 @@ impl Generator for Config {
         fields! { "layout": layout, "fuse": fuse, "batch": self.batch, "x_dtype": x_dtype }
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         plan::plan(job, self.signature, self.batch)
     }
 

@@ -7,7 +7,7 @@ use super::source::Source;
 use super::{Parameters, WIDEST_STRIP};
 use crate::emit::layer::{conv, header};
 use crate::emit::options::Signature;
-use crate::emit::{Contents, Footprint, Interface, Plan, check_size};
+use crate::emit::{Contents, Footprint, Interface, LayerPlan, check_size};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
 use crate::lower::steps::Multiplication;
@@ -25,7 +25,7 @@ struct Kernel {
     conv: Option<conv::Plan>,
 }
 
-pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>) -> Result<Plan> {
+pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>) -> Result<LayerPlan> {
     let pattern = job.pattern_that_holds();
     let x_dtype = signature.x_dtype_for(&job)?;
     job.fold_maps()?;
@@ -79,7 +79,7 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>)
     if let Some(bytes) = conv_workspace {
         stats.extend(fields! { "conv_workspace_bytes": bytes });
     }
-    Ok(Plan {
+    Ok(LayerPlan {
         encoded: Encoded { layout: Some(layout), ..Encoded::new(matrix, pattern, encoding, stats) },
         footprint: Footprint { workspace, conv_workspace, ..Footprint::default() },
         contents: Box::new(Kernel { layer: job.layer, dtype: job.dtype, value_dtype, interface, blobs, conv }),

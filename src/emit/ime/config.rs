@@ -7,7 +7,7 @@ use super::{Chip, MARCH, Parameters, Shape, support};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
 use crate::emit::options::Signature;
-use crate::emit::{Compiled, Generator, Interface, Kernel, KernelOptions, KernelPlan, Plan, write_folder_files};
+use crate::emit::{Compiled, Generator, Interface, Kernel, KernelOptions, KernelPlan, LayerPlan, write_folder_files};
 use crate::error::{Result, bail};
 use crate::io::folder::{Encoding, Entries, Fields, StagedFiles, fields};
 use crate::matrix::{Entry, IndexMap, Layer, Pattern, Sparse, UNUSED};
@@ -51,7 +51,7 @@ impl Generator for Config {
         self.chip.has_sparse && !self.dense
     }
 
-    fn plan(&self, mut job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, mut job: Job<'_>) -> Result<LayerPlan> {
         if job.layer.quantisation.is_none() {
             bail!("its weights are not 8 bits with one scale for each output, as --target {} needs", self.chip.target);
         }

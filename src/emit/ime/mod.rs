@@ -18,9 +18,9 @@ use serde::{Deserialize, Serialize};
 
 use super::layer::conv;
 use super::target::Platform;
-use super::{Description, Reader};
+use super::{BlobReader, Description};
 use crate::io::folder::{Entries, length};
-use crate::lower::steps::{Packing, Traits};
+use crate::lower::steps::{CellLayout, Traits};
 use crate::matrix::Dtype;
 
 pub(super) const TARGET: Description = Description {
@@ -28,7 +28,7 @@ pub(super) const TARGET: Description = Description {
     configure: |options| config::configure(X60, options),
     configure_model: Some(|_| Ok(model::generator(X60))),
     traits: Traits::USUAL,
-    readers: &[Reader::new("ime-tiles", read::walk), conv::READER],
+    readers: &[BlobReader::new("ime-tiles", read::walk), conv::READER],
     platform: Platform { vlen: Some(|_| X60.vlen), has_one_vlen: true, ..Platform::PLAIN },
 };
 
@@ -129,8 +129,8 @@ impl Shape {
         if self.is_sparse { self.rows() * self.terms() / 8 } else { 0 }
     }
 
-    fn packing(self) -> Packing {
-        Packing {
+    fn packing(self) -> CellLayout {
+        CellLayout {
             terms: self.terms(),
             outputs: self.chip.side,
             positions: self.positions(),

@@ -3,7 +3,7 @@
 use super::pipeline::{MASKS, Pipeline, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
 use super::tiles::{Tiles, panel};
 use super::{Chip, MARCH, SUM_BYTES, Shape, support};
-use crate::emit::model::{Code, Model, ModelGenerator, POINTERS, Routines};
+use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, X};
 use crate::emit::riscv::{Cpu, Function};
@@ -11,7 +11,9 @@ use crate::emit::rvv::model::Generator as Vectors;
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles};
 use crate::lower::loops::Nest;
-use crate::lower::steps::{Backend, Constants, Extent, Layer, Machine, Multiplication, Packing, Routine, Stencil};
+use crate::lower::steps::{
+    Backend, CellLayout, Constants, Extent, LayerStep, Machine, Multiplication, Routine, Stencil,
+};
 
 const X_STRIP: X = POINTERS[0];
 const Y_STRIP: X = POINTERS[1];
@@ -142,7 +144,7 @@ impl Backend for Generator {
         self.vectors.nest(nest)
     }
 
-    fn packing(&self, layer: &Layer) -> Option<Packing> {
+    fn packing(&self, layer: &LayerStep) -> Option<CellLayout> {
         let is_sparse = self.chip.has_sparse && layer.fits_two_of_four();
         let shape = Shape::new(self.chip, is_sparse, layer.outputs() / layer.groups);
         (layer.positions() >= Multiplication::FEWEST_WIDE).then(|| shape.packing())
@@ -175,7 +177,7 @@ impl ModelGenerator for Generator {
         (!self.has_products).then(|| format!("no step uses the matrix unit, because {reason}"))
     }
 
-    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         support::write_tools(self.chip, files)?;
         let code = self.vectors.routines.write(model, MARCH, "", files)?;
         Ok(Code { more: support::TOOLS, ..code })

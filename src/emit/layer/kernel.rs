@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::{conv, header, source};
 use crate::emit::riscv::Function;
-use crate::emit::{Contents, Cycles, Footprint, Interface, Plan, check_size, narrowest};
+use crate::emit::{Contents, Cycles, Footprint, Interface, LayerPlan, check_size, narrowest};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name};
 use crate::io::write_elements;
@@ -117,7 +117,7 @@ pub(in crate::emit) struct KernelPlan {
 
 impl KernelPlan {
     /// `stats` are the figures that only this form of kernel has.
-    pub fn described(self, pattern: Option<Pattern>, encoding: Encoding, mut stats: Fields) -> Result<Plan> {
+    pub fn described(self, pattern: Option<Pattern>, encoding: Encoding, mut stats: Fields) -> Result<LayerPlan> {
         check_size(&self.layer)?;
         let interface = &self.kernel.interface;
         let footprint = Footprint {
@@ -129,7 +129,7 @@ impl KernelPlan {
         stats.extend(footprint.stats());
         let encoded =
             Encoded { layout: Some(interface.layout), ..Encoded::new(&self.layer.matrix, pattern, encoding, stats) };
-        Ok(Plan { encoded, footprint, contents: Box::new(self) })
+        Ok(LayerPlan { encoded, footprint, contents: Box::new(self) })
     }
 }
 

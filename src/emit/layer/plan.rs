@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::io::folder::{Fields, LayerRecord, StagedFiles, fields};
 use crate::pack::Encoded;
 
-pub(crate) struct Plan {
+pub(crate) struct LayerPlan {
     /// The layout of x and y and of the blobs, and what the report says of them.
     pub encoded: Encoded,
     pub footprint: Footprint,

@@ -15,7 +15,7 @@ type Time = fn(&BuiltLayer<'_>, usize) -> Result<(u64, Fields)>;
 
 /// How to read, check and draw one kind of blob.
 #[derive(Clone, Copy)]
-pub(crate) struct Reader {
+pub(crate) struct BlobReader {
     /// The `kind` of the encodings that it reads.
     pub kind: &'static str,
     /// None if the positions of the weights are in the kernel's code.
@@ -53,7 +53,7 @@ pub(crate) trait Timetable {
     fn for_each_busy_slot(&self, visit: &mut dyn FnMut(usize, usize)) -> Result<()>;
 }
 
-impl Reader {
+impl BlobReader {
     /// That of a kind that spc does not know. Every other starts from it.
     pub(in crate::emit) const UNKNOWN: Self = Self {
         kind: "",
@@ -95,7 +95,7 @@ impl Reader {
 
 /// The stored weights in the order of their walk, with their maps.
 pub(crate) fn walked(built: &BuiltLayer<'_>) -> Result<Layer<Vec<Entry>>> {
-    let Some(walk) = Reader::of(built).walk else {
+    let Some(walk) = BlobReader::of(built).walk else {
         bail!("this spc cannot decode blobs of the kind `{}`", built.kind());
     };
     let record = built.record;

@@ -1,6 +1,8 @@
 //! What Snitch and SCG share: their options, and the way from a layer to a kernel.
 
-use crate::emit::{Compiled, Estimate, Generator, Kernel, KernelKind, KernelOptions, KernelPlan, Plan, check_size};
+use crate::emit::{
+    Compiled, Estimate, Generator, Kernel, KernelKind, KernelOptions, KernelPlan, LayerPlan, check_size,
+};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layer, Layout, Sparse};
@@ -39,7 +41,7 @@ impl Generator for Config {
         fields! { "layout": self.layout, "kernel": self.kind }
     }
 
-    fn plan(&self, mut job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, mut job: Job<'_>) -> Result<LayerPlan> {
         let pattern = job.pattern_that_holds();
         job.fold_maps()?;
         check_size(&job.layer)?;

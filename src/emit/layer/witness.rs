@@ -7,12 +7,12 @@ use crate::matrix::Sparse;
 
 /// What an encoding records of weights that only the kernel can give back, so that a changed kernel shows.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Witness {
+pub(crate) struct WeightsWitness {
     /// Older folders have none.
     pub weights_checksum: Option<String>,
 }
 
-impl Witness {
+impl WeightsWitness {
     pub fn of(matrix: &Sparse) -> Self {
         Self { weights_checksum: Some(checksum(matrix)) }
     }

@@ -1,31 +1,33 @@
 //! The target `mentor`: one stream for each layer, and no code.
 
 use super::target::Platform;
-use super::{Compiled, Contents, Description, Estimate, Footprint, Generator, KernelOptions, Packed, Plan, Reader};
+use super::{
+    BlobReader, Compiled, Contents, Description, Estimate, Footprint, Generator, KernelOptions, LayerPlan, Packed,
+};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::lower::steps::Traits;
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, write_side_arrays};
-use crate::schedule::mentor::{self, Hardware};
+use crate::schedule::mentor::{self, MentorHardware};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
     configure_model: None,
     traits: Traits::USUAL,
-    readers: &[Reader {
+    readers: &[BlobReader {
         engine: Some(mentor::simulate),
         operand_layout: Some(mentor::lay_out),
         packed: Packed::Values("bubble or control"),
-        ..Reader::new("mentor", mentor::walk)
+        ..BlobReader::new("mentor", mentor::walk)
     }],
     platform: Platform::PLAIN,
 };
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let usual = Hardware::PUBLISHED;
-    let hardware = Hardware {
+    let usual = MentorHardware::PUBLISHED;
+    let hardware = MentorHardware {
         pes: options.pes.take().unwrap_or(usual.pes),
         distance: options.distance.take().unwrap_or(usual.distance),
         rows_per_pe: options.rows_per_pe.take().unwrap_or(usual.rows_per_pe),
@@ -33,16 +35,16 @@ fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     Ok(Box::new(hardware.checked()?))
 }
 
-impl Generator for Hardware {
+impl Generator for MentorHardware {
     fn settings(&self) -> Fields {
         fields! { "pes": self.pes, "distance": self.distance, "rows_per_pe": self.rows_per_pe }
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         let length = mentor::stream_length(&job.layer.matrix, *self)?;
         let stream = Stream { layer: job.layer, hardware: *self, length };
         let (stats, notes) = stream.figures();
-        Ok(Plan {
+        Ok(LayerPlan {
             encoded: Encoded { notes, ..Encoded::new(&stream.layer.matrix, job.pattern, Encoding::of(self), stats) },
             footprint: Footprint::default(),
             contents: Box::new(stream),
@@ -61,7 +63,7 @@ impl Generator for Hardware {
 
 struct Stream {
     layer: Layer<Sparse>,
-    hardware: Hardware,
+    hardware: MentorHardware,
     length: usize,
 }
 

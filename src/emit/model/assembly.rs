@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Code, Model, driver};
+use super::{Code, ModelCode, driver};
 use crate::emit::layer::source::{END_OF_FILE, INCLUDE_BLOB, START_OF_CODE, include_blob};
 use crate::emit::riscv::registers::{T, X};
 use crate::emit::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS, inst};
@@ -70,7 +70,7 @@ impl Routines {
     /// `preamble` goes before any code.
     pub fn write(
         &self,
-        model: &Model<'_>,
+        model: &ModelCode<'_>,
         march: &'static str,
         preamble: &str,
         files: &mut StagedFiles<'_>,

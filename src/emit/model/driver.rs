@@ -1,12 +1,12 @@
 //! The functions that a model's users call, in RISC-V assembly. They pass each routine its pointers.
 
-use super::{Model, Routines, WRONG_CORE};
+use super::{ModelCode, Routines, WRONG_CORE};
 use crate::emit::comment_safe;
 use crate::emit::riscv::Condition::{AtLeast, Below, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, RA, S, SP, T, X, ZERO};
 use crate::emit::riscv::{Address, Function, Label, VectorType, inst};
-use crate::lower::steps::{Base, Plan, Pointer, Round};
+use crate::lower::steps::{Base, ModelPlan, Pointer, Round};
 
 /// Where a routine finds its pointers. One that can fail leaves its status in the first.
 pub(in crate::emit) const POINTERS: [X; 12] = [A[0], A[1], A[2], A[3], A[4], A[5], A[6], A[7], S[0], S[1], S[2], S[3]];
@@ -24,7 +24,7 @@ const STEPS: [Address; 2] = [Address(16, SP), Address(24, SP)];
 const PARTS: [Address; 2] = [Address(32, SP), Address(40, SP)];
 const FRAME: i64 = 48;
 
-pub(super) fn functions(model: &Model<'_>, only_vlen: Option<usize>) -> Vec<Function> {
+pub(super) fn functions(model: &ModelCode<'_>, only_vlen: Option<usize>) -> Vec<Function> {
     let name = &model.record.name;
     let mut whole = Function::new(format!("spc_{name}_run")).also_entered_at("run");
     whole.extend([Li(A[3], 0), Li(A[4], model.plan.steps.len() as i64), Jump("steps".into())]);
@@ -42,7 +42,7 @@ pub(super) fn functions(model: &Model<'_>, only_vlen: Option<usize>) -> Vec<Func
 }
 
 /// Puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
-fn with_arguments(model: &Model<'_>) -> Function {
+fn with_arguments(model: &ModelCode<'_>) -> Function {
     let inputs = model.record.inputs.len();
     let outputs = model.record.outputs.len();
     let words = |count: usize| format!("{count}*SPC_WORD");
@@ -68,7 +68,7 @@ fn with_arguments(model: &Model<'_>) -> Function {
     f
 }
 
-fn steps(model: &Model<'_>, only_vlen: Option<usize>, mut f: Function) -> Function {
+fn steps(model: &ModelCode<'_>, only_vlen: Option<usize>, mut f: Function) -> Function {
     let has_parts = model.record.cores() > 1;
     f.extend([Addi(SP, SP, -FRAME), Mv(ARENA, A[2]), Sub(A[4], A[4], A[3])]);
     let parts = [(A[5], PARTS[0]), (A[6], PARTS[1])].into_iter().filter(|_| has_parts);
@@ -110,7 +110,7 @@ fn skip_unless_among([first, count]: [Address; 2], number: usize, past: &Label, 
     f.extend([Li(T[2], number as i64), Sub(T[0], T[2], T[0]), Branch(AtLeast, T[0], T[1], past.clone())]);
 }
 
-fn make_calls(plan: &Plan, round: &Round, f: &mut Function) {
+fn make_calls(plan: &ModelPlan, round: &Round, f: &mut Function) {
     let top = f.fresh_label("turn");
     if round.count > 1 {
         f.push(Li(TURN, 0));
@@ -130,7 +130,7 @@ fn make_calls(plan: &Plan, round: &Round, f: &mut Function) {
     }
 }
 
-fn point(plan: &Plan, register: X, pointer: Pointer, f: &mut Function) {
+fn point(plan: &ModelPlan, register: X, pointer: Pointer, f: &mut Function) {
     let (base, offset) = plan.address(pointer);
     let mut from_table = |table: Address, index: usize| {
         f.extend([inst!("SPC_RESTORE", register, table), inst!("li", T[0], format!("{index}*SPC_WORD"))]);

@@ -14,7 +14,7 @@ pub(super) use header::c_type;
 use super::build_files::NamedFile;
 use crate::error::Result;
 use crate::io::folder::{Fields, ModelRecord, StagedFiles, blob_name};
-use crate::lower::steps::{Backend, Plan};
+use crate::lower::steps::{Backend, ModelPlan};
 use crate::matrix::Dtype;
 
 /// What a model returns on a core that it was not made for, and what a program then exits with.
@@ -35,11 +35,11 @@ pub(crate) trait ModelGenerator: Backend {
     }
 
     /// Writes the routines, and the functions that call them as the plan says.
-    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code>;
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code>;
 }
 
-pub(crate) struct Model<'a> {
-    pub plan: &'a Plan,
+pub(crate) struct ModelCode<'a> {
+    pub plan: &'a ModelPlan,
     pub record: &'a ModelRecord,
 }
 
@@ -53,7 +53,7 @@ pub(crate) struct Code {
     pub bytes: Option<usize>,
 }
 
-impl Model<'_> {
+impl ModelCode<'_> {
     pub fn constants_file(&self) -> String {
         blob_name(&self.record.name, "constants")
     }

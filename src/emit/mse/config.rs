@@ -7,7 +7,7 @@ use super::tiling::Window;
 use super::{Parameters, TILES, cost, support};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
-use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, Plan};
+use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, LayerPlan};
 use crate::error::{Error, Result};
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layout, Pattern};
@@ -70,7 +70,7 @@ impl Generator for Config {
         true
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         let is_sparse = self.is_sparse(&job, ", or --dense")?;
         let pattern = job.pattern_that_holds();
         let mut layer = job.layer;

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use super::layer::conv;
 use super::target::Platform;
-use super::{Description, Reader};
+use super::{BlobReader, Description};
 use crate::error::{Result, bail};
 use crate::io::folder::{ConvMethod, Folder, length};
 use crate::lower::steps::Traits;
@@ -34,7 +34,7 @@ pub(super) const TARGET: Description = Description {
     configure_model: Some(model::configure),
     traits: Traits { needs_groups: true, has_integers: false },
     // The trial is wider than the widest strip, and no whole number of tiles.
-    readers: &[Reader { widest_trial: 53, ..Reader::new("mse-tiles", read::walk) }, conv::READER],
+    readers: &[BlobReader { widest_trial: 53, ..BlobReader::new("mse-tiles", read::walk) }, conv::READER],
     platform: Platform { tile: Some(built_tile), ..Platform::PLAIN },
 };
 

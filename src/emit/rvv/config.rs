@@ -5,7 +5,7 @@ use super::plan::{Common, check_room};
 use super::{Epilogue, Form, MARCH, Task, looped, narrow, paper, straight};
 use crate::emit::options::Signature;
 use crate::emit::riscv::Cpu;
-use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, Optimize, Plan, write_folder_files};
+use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, LayerPlan, Optimize, write_folder_files};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::limits::human_bytes;
@@ -88,7 +88,7 @@ impl Generator for Config {
         self.style == Style::Rowwise
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         if self.style == Style::Rowwise {
             return paper::plan(job, &self.common, None);
         }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::emit::layer::witness::Witness;
+use crate::emit::layer::witness::WeightsWitness;
 use crate::io::folder::{Entries, length};
 
 #[derive(Serialize)]
@@ -43,7 +43,7 @@ pub(super) struct Straight {
     pub panel_rows: usize,
     pub lmul: usize,
     #[serde(flatten)]
-    pub weights: Witness,
+    pub weights: WeightsWitness,
 }
 
 #[derive(Serialize, Deserialize)]

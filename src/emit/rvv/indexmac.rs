@@ -6,7 +6,7 @@ use super::plan::Common;
 use super::{MARCH, paper};
 use crate::emit::options::Signature;
 use crate::emit::riscv::Cpu;
-use crate::emit::{Compiled, Description, Generator, KernelOptions, Plan, register_numbers, write_folder_files};
+use crate::emit::{Compiled, Description, Generator, KernelOptions, LayerPlan, register_numbers, write_folder_files};
 use crate::error::Result;
 use crate::io::folder::{Fields, GENERATED, StagedFiles, fields};
 use crate::matrix::Dtype;
@@ -43,7 +43,7 @@ impl Generator for Config {
         true
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         paper::plan(job, &self.0, Some(INCLUDE))
     }
 

@@ -11,7 +11,7 @@ use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, VectorType};
-use crate::emit::{Plan, narrowest};
+use crate::emit::{LayerPlan, narrowest};
 use crate::error::{Error, Result};
 use crate::io::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
@@ -44,7 +44,7 @@ struct Paper {
 }
 
 /// The kernel with `vindexmac` if `indexmac` has the text that defines that, else the row-wise one.
-pub(super) fn plan(job: Job<'_>, common: &Common, indexmac: Option<&str>) -> Result<Plan> {
+pub(super) fn plan(job: Job<'_>, common: &Common, indexmac: Option<&str>) -> Result<LayerPlan> {
     let has_indexmac = indexmac.is_some();
     if job.dtype != Dtype::F32 {
         return Err(Error::option(format!("--kernel rowwise takes f32 weights, not {}; add --dtype f32", job.dtype)));

@@ -7,7 +7,7 @@ use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
 use crate::emit::options::Signature;
 use crate::emit::riscv::Cpu;
-use crate::emit::{Blob, Cycles, Interface, Kernel, KernelPlan, Plan};
+use crate::emit::{Blob, Cycles, Interface, Kernel, KernelPlan, LayerPlan};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Entries};
 use crate::matrix::Pattern;
@@ -34,7 +34,7 @@ impl Common {
         pattern: Option<Pattern>,
         include: &str,
         generate: impl FnOnce(&Task<'_>) -> Result<Form>,
-    ) -> Result<Plan> {
+    ) -> Result<LayerPlan> {
         let Self { signature, cpu, batch } = *self;
         job.fold_maps()?;
         check_room(&job)?;

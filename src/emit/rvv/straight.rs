@@ -9,7 +9,7 @@ use super::numbers::{FETCH_DISTANCE, Numbers, READ_AHEAD};
 use super::shape::Shape;
 use super::{Array, Form, Kind, Task};
 use crate::emit::layer::panels;
-use crate::emit::layer::witness::Witness;
+use crate::emit::layer::witness::WeightsWitness;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, S, T, V, X};
 use crate::emit::riscv::{Address, Core, FloatOp, Function};
@@ -95,7 +95,7 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
         kind: Kind::Straight(Straight {
             panel_rows: shape.height,
             lmul: shape.lmul,
-            weights: Witness::of(task.matrix),
+            weights: WeightsWitness::of(task.matrix),
         }),
         stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },
     })

@@ -14,7 +14,7 @@ use super::layer::scalar_target::{Generated, ScalarTarget};
 use super::layer::strides;
 use super::target::Platform;
 use super::{
-    Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader, register_numbers, write_folder_files,
+    Array, Blob, BlobReader, Compiled, Description, Interface, Kernel, KernelKind, register_numbers, write_folder_files,
 };
 use crate::error::{Result, bail};
 use crate::io::folder::{Encoding, GENERATED, StagedFiles};
@@ -26,7 +26,7 @@ pub(super) const TARGET: Description = Description {
     configure: |options| ScalarTarget { generate, cycles, write_shared }.configure(options),
     configure_model: None,
     traits: Traits::USUAL,
-    readers: &[Reader { widest_trial: LANES + 3, ..Reader::new("scg-records", records::walk) }],
+    readers: &[BlobReader { widest_trial: LANES + 3, ..BlobReader::new("scg-records", records::walk) }],
     platform: Platform { real: Dtype::F16, ..Platform::PLAIN },
 };
 

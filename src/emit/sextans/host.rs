@@ -5,12 +5,12 @@ use crate::emit::{Compiled, comment_safe};
 use crate::error::{Result, bail};
 use crate::io::folder::{GENERATED, StagedFiles};
 use crate::matrix::{Layer, Sparse};
-use crate::schedule::sextans::{Hardware, Launch};
+use crate::schedule::sextans::{Launch, SextansHardware};
 
 pub(super) fn write_layer_files(
     layer: &Layer<Sparse>,
     launches: &[Launch],
-    hardware: Hardware,
+    hardware: SextansHardware,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
     let info = &layer.info;

@@ -6,25 +6,25 @@ mod plan;
 use std::mem::take;
 
 use super::target::Platform;
-use super::{Compiled, Description, Estimate, Generator, KernelOptions, Packed, Plan, Reader, Timetable};
+use super::{BlobReader, Compiled, Description, Estimate, Generator, KernelOptions, LayerPlan, Packed, Timetable};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields, StagedFiles, fields};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 use crate::pack::Job;
 use crate::schedule::Scheduler;
-use crate::schedule::sextans::{self, Hardware, Streams, Wiring};
+use crate::schedule::sextans::{self, SextansHardware, Streams, Wiring};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
     configure,
     configure_model: None,
     traits: Traits::USUAL,
-    readers: &[Reader {
+    readers: &[BlobReader {
         engine: Some(sextans::simulate),
         operand_layout: Some(sextans::lay_out),
         packed: Packed::Timetable(timetable),
-        ..Reader::new("sextans", sextans::walk)
+        ..BlobReader::new("sextans", sextans::walk)
     }],
     platform: Platform::PLAIN,
 };
@@ -33,17 +33,17 @@ pub(super) const TARGET: Description = Description {
 const STRIP: usize = 8;
 
 struct Config {
-    hardware: Hardware,
+    hardware: SextansHardware,
     scheduler: Scheduler,
     balance: bool,
     compare_designs: bool,
 }
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let usual = Hardware::PUBLISHED;
+    let usual = SextansHardware::PUBLISHED;
     let pes = options.pes.take().unwrap_or(usual.pes);
     let config = Config {
-        hardware: Hardware {
+        hardware: SextansHardware {
             pes,
             wiring: Wiring::for_pes(pes),
             window: options.window.take().unwrap_or(usual.window),
@@ -60,14 +60,14 @@ fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
 
 impl Generator for Config {
     fn settings(&self) -> Fields {
-        let Hardware { pes, window, distance, rows_per_pe, .. } = self.hardware;
+        let SextansHardware { pes, window, distance, rows_per_pe, .. } = self.hardware;
         fields! {
             "pes": pes, "window": window, "distance": distance, "rows_per_pe": rows_per_pe,
             "scheduler": self.scheduler, "balance": self.balance, "compare_designs": self.compare_designs,
         }
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         plan::plan(job, self)
     }
 
@@ -76,7 +76,7 @@ impl Generator for Config {
     }
 
     fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
-        let placed = sextans::Plan::new(&job.layer.matrix, self.hardware, job.limits)?;
+        let placed = sextans::ScheduleOutline::new(&job.layer.matrix, self.hardware, job.limits)?;
         let strips = n.div_ceil(STRIP) as u64;
         Ok(vec![
             Estimate::new("", placed.unbalanced_cycles.total.saturating_mul(strips)),

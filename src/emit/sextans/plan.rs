@@ -1,12 +1,14 @@
 //! A layer's schedule, and what the report says of it.
 
 use super::{Config, host};
-use crate::emit::{Contents, Footprint, Plan};
+use crate::emit::{Contents, Footprint, LayerPlan};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{IndexMap, Layer, Sparse, UNUSED};
 use crate::pack::{Encoded, Job, write_side_arrays};
-use crate::schedule::sextans::{self, Cycles, Hardware, Launch, Parameters, Schedule, compare_designs, write_channels};
+use crate::schedule::sextans::{
+    self, Cycles, Launch, Schedule, SextansHardware, SextansParameters, compare_designs, write_channels,
+};
 
 /// The published engine tests only the top bit of an entry's row to tell a bubble.
 const ROWS_BELOW_BUBBLES: usize = 1 << 17;
@@ -14,7 +16,7 @@ const ROWS_BELOW_BUBBLES: usize = 1 << 17;
 struct Scheduled {
     layer: Layer<Sparse>,
     launches: Vec<Launch>,
-    hardware: Hardware,
+    hardware: SextansHardware,
 }
 
 impl Contents for Scheduled {
@@ -25,10 +27,10 @@ impl Contents for Scheduled {
     }
 }
 
-pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
+pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<LayerPlan> {
     let hardware = config.hardware;
-    let placed = sextans::Plan::new(&job.layer.matrix, hardware, job.limits)?;
-    let sextans::Plan { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = placed;
+    let placed = sextans::ScheduleOutline::new(&job.layer.matrix, hardware, job.limits)?;
+    let sextans::ScheduleOutline { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = placed;
     let Schedule { launches, cycles, row_map } =
         placed.schedule(&job.layer.matrix, hardware, config.scheduler, config.balance);
 
@@ -80,9 +82,9 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
         )
     });
     let stored_rows = heights.iter().sum();
-    let encoding = Encoding::of(&Parameters { hardware, panel_rows: heights });
+    let encoding = Encoding::of(&SextansParameters { hardware, panel_rows: heights });
     let warnings = bubble_warning.or_else(|| beyond_published(hardware)).into_iter().collect();
-    Ok(Plan {
+    Ok(LayerPlan {
         encoded: Encoded { stored_rows, notes, warnings, ..Encoded::new(&layer.matrix, job.pattern, encoding, stats) },
         footprint: Footprint::default(),
         contents: Box::new(Scheduled { layer: job.layer, launches, hardware }),
@@ -90,8 +92,8 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<Plan> {
 }
 
 /// A warning, if the streams assume larger memories than the published engine has.
-fn beyond_published(hardware: Hardware) -> Option<String> {
-    let published = Hardware::PUBLISHED;
+fn beyond_published(hardware: SextansHardware) -> Option<String> {
+    let published = SextansHardware::PUBLISHED;
     let sizes = [
         ("--rows-per-pe", hardware.rows_per_pe, published.rows_per_pe, "rows for each PE"),
         ("--window", hardware.window, published.window, "columns in a window"),
@@ -108,7 +110,7 @@ fn gain(verb: &str, from: Cycles, to: Cycles) -> String {
     )
 }
 
-fn rank_designs(matrix: &Sparse, hardware: Hardware, stats: &mut Fields, notes: &mut Vec<String>) {
+fn rank_designs(matrix: &Sparse, hardware: SextansHardware, stats: &mut Fields, notes: &mut Vec<String>) {
     let estimates = compare_designs(matrix, hardware);
     let longest = matrix.listed_rows().map(|(_, row)| row.columns.len()).max().unwrap_or(0);
     let row_imbalance = longest as f64 * matrix.rows as f64 / matrix.nnz().max(1) as f64;

@@ -14,7 +14,7 @@ use super::layer::scalar_target::{Generated, ScalarTarget};
 use super::layer::strides;
 use super::target::Platform;
 use super::{
-    Array, Blob, Compiled, Description, Interface, Kernel, KernelKind, Reader, register_numbers, write_folder_files,
+    Array, Blob, BlobReader, Compiled, Description, Interface, Kernel, KernelKind, register_numbers, write_folder_files,
 };
 use crate::error::Result;
 use crate::io::folder::{Encoding, GENERATED, StagedFiles, length};
@@ -27,7 +27,7 @@ pub(super) const TARGET: Description = Description {
     configure: |options| ScalarTarget { generate, cycles, write_shared }.configure(options),
     configure_model: None,
     traits: Traits::USUAL,
-    readers: &[Reader { widest_trial: 3, ..Reader::new("snitch-chunks", read::walk) }],
+    readers: &[BlobReader { widest_trial: 3, ..BlobReader::new("snitch-chunks", read::walk) }],
     platform: Platform { real: Dtype::F64, ..Platform::PLAIN },
 };
 

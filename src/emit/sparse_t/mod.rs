@@ -10,7 +10,7 @@ use super::c::check;
 use super::options::Signature;
 use super::target::Platform;
 use super::{
-    Compiled, Description, Estimate, Footprint, Generator, Interface, KernelOptions, Plan, Reader, check_size,
+    BlobReader, Compiled, Description, Estimate, Footprint, Generator, Interface, KernelOptions, LayerPlan, check_size,
     write_folder_files,
 };
 use crate::error::{Result, bail};
@@ -24,10 +24,10 @@ pub(super) const TARGET: Description = Description {
     configure,
     configure_model: None,
     traits: Traits::USUAL,
-    readers: &[Reader {
+    readers: &[BlobReader {
         check: Some(check::source),
         time: Some(time),
-        ..Reader::new("sparse-t", |layer, slots| walk_lines(layer, Axis::Rows, slots))
+        ..BlobReader::new("sparse-t", |layer, slots| walk_lines(layer, Axis::Rows, slots))
     }],
     platform: Platform { is_host: true, ..Platform::PLAIN },
 };
@@ -84,7 +84,7 @@ impl Generator for Config {
         fields! { "layout": self.signature.layout, "variant": self.variant, "x_dtype": self.signature.x_dtype }
     }
 
-    fn plan(&self, mut job: Job<'_>) -> Result<Plan> {
+    fn plan(&self, mut job: Job<'_>) -> Result<LayerPlan> {
         let pattern = job.pattern_that_holds();
         let x_dtype = self.signature.x_dtype_for(&job)?;
         job.fold_maps()?;
@@ -101,7 +101,7 @@ impl Generator for Config {
         let interface = Interface { x_dtype, ..Interface::new(layout, workspace) };
         let encoding = Encoding::of(&Parameters { variant: self.variant, x_dtype });
         let encoded = Encoded::new(&layer.matrix, pattern, encoding, fields! { "workspace_bytes": workspace });
-        Ok(Plan {
+        Ok(LayerPlan {
             encoded: Encoded { layout: Some(layout), ..encoded },
             footprint: Footprint { workspace, ..Footprint::default() },
             contents: Box::new(source::Source { layer, value_dtype, interface, variant: self.variant }),

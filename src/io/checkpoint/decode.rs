@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::layouts::{Decoding, Parts};
-use super::stated::Scheme;
-use super::tensors::{Named, Tensors};
-use crate::io::store::{Companion, Packing, Presence, Role, Step, Store, View};
+use super::stated::StatedScheme;
+use super::tensors::{NamedTensor, Tensors};
+use crate::io::store::{Companion, Conversion, Presence, Role, Store, StoredLayout, StoredView};
 use crate::limits::HIGHEST_RANK;
 use crate::matrix::Dtype;
 
 pub(super) struct Decoded {
-    pub view: View,
+    pub view: StoredView,
     /// What was added to each number to make it unsigned.
     pub offset: f64,
 }
@@ -53,36 +53,36 @@ pub(super) fn shape(parts: &Parts<'_>, tensors: &Tensors<'_>, store: &Store) -> 
 }
 
 /// A checkpoint's views are each of one whole tensor.
-pub(super) fn slot(view: &View) -> usize {
+pub(super) fn slot(view: &StoredView) -> usize {
     view.leaves()[0].tensor
 }
 
-fn is_row_major(view: &View) -> bool {
-    *view == View::of_tensor(slot(view), view.shape.clone())
+fn is_row_major(view: &StoredView) -> bool {
+    *view == StoredView::of_tensor(slot(view), view.shape.clone())
 }
 
-fn listed_shape(listed: &Named, store: &Store) -> Option<Vec<usize>> {
+fn listed_shape(listed: &NamedTensor, store: &Store) -> Option<Vec<usize>> {
     let lengths = listed.numbers().filter(|view| (1..=HIGHEST_RANK).contains(&view.count()))?.values(store);
     let is_length = |&length: &f64| length >= 1.0 && length.fract() == 0.0;
     let is_sound = lengths.iter().all(is_length) && lengths.iter().product::<f64>() < isize::MAX as f64 / 16.0;
     is_sound.then(|| lengths.into_iter().map(|length| length as usize).collect())
 }
 
-fn masked(values: View, mask: &Named, store: &mut Store) -> Option<View> {
+fn masked(values: StoredView, mask: &NamedTensor, store: &mut Store) -> Option<StoredView> {
     let mask = mask.numbers().filter(|mask| mask.shape == values.shape && is_row_major(mask))?;
     let as_flag = |value: f64| (value == 0.0 || value == 1.0).then_some(value == 1.0);
     let presence: Presence = (0..mask.count()).map(mask.leaf()?.reader(store)).map(as_flag).collect::<Option<_>>()?;
-    store.tensors[slot(&values)].packing = Packing::Masked(presence);
+    store.tensors[slot(&values)].packing = StoredLayout::Masked(presence);
     store.companions.push(Companion { weights: slot(&values), other: slot(mask), role: Role::Mask });
     Some(values)
 }
 
 /// The norm runs over the axes along which `length` has one entry.
-fn normalised(direction: &View, length: &Named, store: &mut Store) -> Option<View> {
+fn normalised(direction: &StoredView, length: &NamedTensor, store: &mut Store) -> Option<StoredView> {
     let length = length.view.as_ref().ok().filter(|length| is_row_major(length))?;
     let ones = vec![1; direction.rank()];
     let shape = if length.count() == 1 { &ones } else { &length.shape };
-    let is_real = |view: &View| store.tensors[slot(view)].dtype.is_float();
+    let is_real = |view: &StoredView| store.tensors[slot(view)].dtype.is_float();
     if shape.len() != direction.rank() || !is_real(direction) || !is_real(length) {
         return None;
     }
@@ -93,10 +93,10 @@ fn normalised(direction: &View, length: &Named, store: &mut Store) -> Option<Vie
     }
     let role = Role::Lengths(Arc::new(factors.clone()));
     store.companions.push(Companion { weights: slot(direction), other: slot(length), role });
-    direction.then(&Arc::new(Step::Scale(factors)))
+    direction.then(&Arc::new(Conversion::Scale(factors)))
 }
 
-fn spread(values: &View, bitmask: &Named, shape: Vec<usize>, store: &mut Store) -> Option<View> {
+fn spread(values: &StoredView, bitmask: &NamedTensor, shape: Vec<usize>, store: &mut Store) -> Option<StoredView> {
     const BYTE_BITS: usize = u8::BITS as usize;
     let bitmask = bitmask.view.as_ref().ok().filter(|bitmask| is_row_major(bitmask))?;
     let (&cols, rows) = shape.split_last()?;
@@ -110,12 +110,12 @@ fn spread(values: &View, bitmask: &Named, shape: Vec<usize>, store: &mut Store) 
     if presence.count() != values.count() {
         return None;
     }
-    store.tensors[slot(values)].packing = Packing::Listed(presence);
-    Some(View::of_tensor(slot(values), shape))
+    store.tensors[slot(values)].packing = StoredLayout::Listed(presence);
+    Some(StoredView::of_tensor(slot(values), shape))
 }
 
 /// How wide the fields are. A short row takes as many words at two widths, and then only the configuration can tell.
-fn field_bits(words: &[usize], shape: &[usize], schemes: &[Scheme]) -> Result<usize, String> {
+fn field_bits(words: &[usize], shape: &[usize], schemes: &[StatedScheme]) -> Result<usize, String> {
     let (Some(&row_words), Some(&cols)) = (words.last(), shape.last()) else {
         return Err("it has no rows of packed weights".to_owned());
     };
@@ -131,7 +131,7 @@ fn field_bits(words: &[usize], shape: &[usize], schemes: &[Scheme]) -> Result<us
     }
 }
 
-fn unpacked(words: &View, shape: Vec<usize>, bits: usize, store: &mut Store) -> Option<Decoded> {
+fn unpacked(words: &StoredView, shape: Vec<usize>, bits: usize, store: &mut Store) -> Option<Decoded> {
     let tensor = &mut store.tensors[slot(words)];
     let (&[rows, row_words], &[listed_rows, cols]) = (&words.shape[..], &shape[..]) else { return None };
     let fills_words = cols * bits == row_words * i32::BITS as usize;
@@ -139,11 +139,11 @@ fn unpacked(words: &View, shape: Vec<usize>, bits: usize, store: &mut Store) -> 
         return None;
     }
     let (packing, offset) = match bits {
-        8 => (Packing::Plain, 128.0),
-        4 => (Packing::Nibbles(rows * cols), 8.0),
+        8 => (StoredLayout::Plain, 128.0),
+        4 => (StoredLayout::Nibbles(rows * cols), 8.0),
         _ => return None,
     };
     tensor.dtype = Dtype::U8;
     tensor.packing = packing;
-    Some(Decoded { view: View::of_tensor(slot(words), shape), offset })
+    Some(Decoded { view: StoredView::of_tensor(slot(words), shape), offset })
 }

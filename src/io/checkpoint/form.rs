@@ -5,7 +5,7 @@ use super::names;
 use super::order::Orders;
 use super::tensors::Tensors;
 use crate::error::Result;
-use crate::io::store::{Product, Site, View};
+use crate::io::store::{ProductUse, Site, StoredView};
 use crate::matrix::{Conv, Layout};
 
 /// A kernel is never longer than this, unless a name or a bias says that it is one.
@@ -34,22 +34,22 @@ pub(super) struct Form {
 pub(super) struct Refusal {
     pub reason: String,
     /// Whether it is the weights of a product all the same.
-    pub product: Product,
+    pub product: ProductUse,
 }
 
 impl Refusal {
     pub fn of_product(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), product: Product::Surely }
+        Self { reason: reason.into(), product: ProductUse::Surely }
     }
 
     fn of_other(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), product: Product::No }
+        Self { reason: reason.into(), product: ProductUse::No }
     }
 
     /// For a tensor of which only its shape suggests anything.
     pub fn by_shape(reason: impl Into<String>, shape: &[usize]) -> Self {
         let long_axes = shape.iter().filter(|&&length| length > LONGEST_UNNAMED_KERNEL).count();
-        Self { reason: reason.into(), product: if long_axes >= 2 { Product::Perhaps } else { Product::No } }
+        Self { reason: reason.into(), product: if long_axes >= 2 { ProductUse::Perhaps } else { ProductUse::No } }
     }
 }
 
@@ -206,9 +206,10 @@ impl Form {
     }
 
     /// The layers of weights that are stored as `view`.
-    pub fn sites(self, name: &str, view: &View) -> Vec<Site> {
-        let matrix =
-            |view: View| Site::matrix(name, if self.is_transposed { view.reversed_axes() } else { view }, Layout::Kn);
+    pub fn sites(self, name: &str, view: &StoredView) -> Vec<Site> {
+        let matrix = |view: StoredView| {
+            Site::matrix(name, if self.is_transposed { view.reversed_axes() } else { view }, Layout::Kn)
+        };
         let expert = |number: usize| {
             let mut site = matrix(view.at(number));
             site.info.name = format!("e{number}");

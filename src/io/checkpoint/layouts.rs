@@ -3,7 +3,7 @@
 //! A layout has up to two parts. Its storage says where the numbers are, and its scaling what they mean. Each row
 //! of the two tables follows the library's own code for reading it.
 
-use super::tensors::{Named, Tensors};
+use super::tensors::{NamedTensor, Tensors};
 
 /// How the stored tensor leads to a dense one. The texts here and below end the names of tensors.
 #[derive(Clone, Copy, PartialEq)]
@@ -116,7 +116,7 @@ const SCALINGS: [Scaling; 7] = [
 pub(super) struct Parts<'a> {
     /// What they would be called as one dense tensor.
     pub name: String,
-    pub values: &'a Named,
+    pub values: &'a NamedTensor,
     pub decoding: Decoding,
     /// What the names of the parts start with.
     stem: &'a str,
@@ -124,7 +124,7 @@ pub(super) struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    pub fn of(values: &'a Named, tensors: &Tensors<'a>) -> Self {
+    pub fn of(values: &'a NamedTensor, tensors: &Tensors<'a>) -> Self {
         let as_storage = |storage: &Storage| {
             let stem = values.name.strip_suffix(storage.values)?;
             let Storage { decoding, redundant, .. } = *storage;
@@ -156,19 +156,19 @@ impl<'a> Parts<'a> {
         self.name == self.values.name
     }
 
-    pub fn find(&self, end: &str, tensors: &Tensors<'a>) -> Option<&'a Named> {
+    pub fn find(&self, end: &str, tensors: &Tensors<'a>) -> Option<&'a NamedTensor> {
         // Beside a parameter `P` that is no module's weight, `weight_scale` is `P_scale`.
         let end = if self.stem == self.name { end.strip_prefix("weight")? } else { end };
         tensors.get(&format!("{}{end}", self.stem))
     }
 
     /// The tensors of the storage besides the values.
-    pub fn helpers(&self, tensors: &Tensors<'a>) -> Vec<&'a Named> {
+    pub fn helpers(&self, tensors: &Tensors<'a>) -> Vec<&'a NamedTensor> {
         self.needed().iter().chain(self.redundant).filter_map(|end| self.find(end, tensors)).collect()
     }
 
     /// The scaling for these levels whose scale is there, and all its tensors, the scale first.
-    pub fn scaling(&self, levels: Levels, tensors: &Tensors<'a>) -> Option<(&'static Scaling, Vec<&'a Named>)> {
+    pub fn scaling(&self, levels: Levels, tensors: &Tensors<'a>) -> Option<(&'static Scaling, Vec<&'a NamedTensor>)> {
         let suits = |scaling: &&Scaling| scaling.levels == levels || scaling.levels == Levels::Either;
         let scaling = SCALINGS.iter().filter(suits).find(|scaling| self.find(scaling.scale, tensors).is_some())?;
         let ends = [Some(scaling.scale), scaling.zero_point, scaling.arrangement];

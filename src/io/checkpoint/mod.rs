@@ -19,23 +19,23 @@ use std::collections::HashSet;
 
 use crate::error::{Error, Result};
 use crate::io::ReadOptions;
-use crate::io::store::{Model, Product, Site, Skip, Store};
+use crate::io::store::{ProductUse, Site, Skip, Store, StoredModel};
 use crate::matrix::Glob;
 use experts::Experts;
 use form::{Contents, Judge, Kind, Refusal, Wishes};
 use layouts::Parts;
 use order::Orders;
 use reader::Reader;
-pub(crate) use stated::{Scheme, Stated};
+pub(crate) use stated::{Stated, StatedScheme};
 use tensors::Tensors;
-pub(crate) use tensors::{Metadata, Named, Origin};
+pub(crate) use tensors::{Metadata, NamedTensor, Origin};
 
 /// A file's one tensor, which is a layer whatever it is called.
-pub(crate) fn lone(store: Store, tensor: Named, options: &ReadOptions) -> Result<Model> {
+pub(crate) fn lone(store: Store, tensor: NamedTensor, options: &ReadOptions) -> Result<StoredModel> {
     many(store, &[tensor], &Origin::Lone, options)
 }
 
-pub(crate) fn many(store: Store, named: &[Named], origin: &Origin, options: &ReadOptions) -> Result<Model> {
+pub(crate) fn many(store: Store, named: &[NamedTensor], origin: &Origin, options: &ReadOptions) -> Result<StoredModel> {
     let tensors = &Tensors::new(named, origin);
     let candidates = candidates(tensors, &store);
     let globs = Globs::new(options, &candidates)?;
@@ -82,7 +82,7 @@ pub(crate) fn many(store: Store, named: &[Named], origin: &Origin, options: &Rea
         stated::pin_tied_heads(&mut sites, tensors, &reader.store);
     }
     let warnings = reader.warnings();
-    Ok(Model { warnings, ..Model::new(reader.store, sites, skipped, &options.limits)? })
+    Ok(StoredModel { warnings, ..StoredModel::new(reader.store, sites, skipped, &options.limits)? })
 }
 
 /// Each tensor that could be weights, with the others of its storage, and their shape as one.
@@ -117,7 +117,7 @@ fn contents(tensors: &Tensors<'_>, outline: &[(&str, &[usize])]) -> Contents {
 /// For a tensor whose elements are not read. Packing makes an axis short, so there the name counts before the shape.
 fn unread(parts: &Parts<'_>, shape: &[usize], reason: String) -> Refusal {
     if parts.values.bools.is_some() || names::non_layer(&parts.name, false).is_some() {
-        Refusal { reason, product: Product::No }
+        Refusal { reason, product: ProductUse::No }
     } else if names::is_module_weight(&parts.name) || names::is_part_of_weight(&parts.name) {
         Refusal::of_product(reason)
     } else {

@@ -2,8 +2,8 @@
 
 use super::layouts::Parts;
 use super::names;
-use super::tensors::{Named, Tensors};
-use crate::io::store::{Store, View};
+use super::tensors::{NamedTensor, Tensors};
+use crate::io::store::{Store, StoredView};
 
 /// Words in the names of tensors that go with the activations, or with training alone.
 const HARMLESS: [&str; 16] = [
@@ -48,21 +48,21 @@ const UNPACKED_CLASSES: [&str; 3] = ["Int8Tensor", "IntxUnpackedToInt8Tensor", "
 pub(super) struct Neighbours<'a> {
     pub parts: &'a Parts<'a>,
     /// The tensors that its layout explains.
-    pub known: &'a [&'a Named],
+    pub known: &'a [&'a NamedTensor],
     pub tensors: &'a Tensors<'a>,
     pub store: &'a Store,
 }
 
 impl Neighbours<'_> {
     /// Why `view` may not be the weights. Levels mean nothing alone, so beside them every stranger counts.
-    pub fn doubt(&self, view: &View, has_levels: bool) -> Option<String> {
+    pub fn doubt(&self, view: &StoredView, has_levels: bool) -> Option<String> {
         if let Some(class) = self.class().filter(|class| !UNPACKED_CLASSES.contains(&class.as_str()) && has_levels) {
             return Some(format!("the metadata says that it is a {class}, which spc does not decode"));
         }
         let name = &self.parts.name;
         let module = names::split(name).0;
         let is_weight = names::own(name) == "weight";
-        let is_stranger = |other: &&Named| {
+        let is_stranger = |other: &&NamedTensor| {
             let own = &other.name[module.len()..];
             let extension = other.name.strip_prefix(name.as_str()).filter(|rest| rest.starts_with(['_', '.']));
             let extends_weight = is_weight && (extension.is_some() || own.starts_with("_weight_"));
@@ -90,7 +90,7 @@ impl Neighbours<'_> {
     }
 
     /// Whether `other` is a mask that would change no weight.
-    fn is_spent_mask(&self, other: &Named, weights: &View) -> bool {
+    fn is_spent_mask(&self, other: &NamedTensor, weights: &StoredView) -> bool {
         let Some(mask) = other.numbers().filter(|_| names::own(&other.name).ends_with("mask")) else { return false };
         let is_applied = |(flag, weight): (f64, f64)| flag == 1.0 || (flag == 0.0 && weight == 0.0);
         mask.shape == weights.shape && mask.each_value(self.store).zip(weights.each_value(self.store)).all(is_applied)

@@ -8,8 +8,8 @@ use super::layouts::{Decoding, Levels, Parts};
 use super::names;
 use super::neighbours::Neighbours;
 use super::scales::Scaled;
-use super::tensors::{Named, Origin, Tensors};
-use crate::io::store::{Site, Store, View};
+use super::tensors::{NamedTensor, Origin, Tensors};
+use crate::io::store::{Site, Store, StoredView};
 use crate::matrix::Dtype;
 
 pub(super) struct Reader<'a> {
@@ -33,12 +33,12 @@ impl<'a> Reader<'a> {
     }
 
     /// Whether it is a matrix or a 2-D Conv, of a type that is weights even with no layout.
-    pub fn is_first_kind(&self, tensor: &Named) -> bool {
+    pub fn is_first_kind(&self, tensor: &NamedTensor) -> bool {
         let is_usual = |dtype: Dtype| !dtype.is_float8() && !self.may_be_packed(dtype);
         matches!(tensor.shape.len(), 2 | 4) && tensor.view.as_ref().is_ok_and(|view| is_usual(self.dtype(view)))
     }
 
-    fn dtype(&self, view: &View) -> Dtype {
+    fn dtype(&self, view: &StoredView) -> Dtype {
         self.store.tensors[slot(view)].dtype
     }
 
@@ -73,7 +73,7 @@ impl<'a> Reader<'a> {
         Ok(sites)
     }
 
-    fn real_weights(&mut self, parts: &Parts<'a>, form: Form, is_forced: bool) -> Result<View, String> {
+    fn real_weights(&mut self, parts: &Parts<'a>, form: Form, is_forced: bool) -> Result<StoredView, String> {
         let tensors = self.tensors;
         let decoded = decode(parts, tensors, &mut self.store)?;
         let dtype = self.dtype(&decoded.view);
@@ -81,7 +81,7 @@ impl<'a> Reader<'a> {
             if dtype.is_float() { dtype.is_float8().then_some(Levels::Float8) } else { Some(Levels::Integers) };
         let scaling = levels.and_then(|levels| parts.scaling(levels, tensors));
         let tables = scaling.iter().flat_map(|(_, tables)| tables.iter().copied());
-        let known: Vec<&Named> = tables.chain(parts.helpers(tensors)).chain([parts.values]).collect();
+        let known: Vec<&NamedTensor> = tables.chain(parts.helpers(tensors)).chain([parts.values]).collect();
         let neighbours = Neighbours { parts, known: &known, tensors, store: &self.store };
         if !is_forced && let Some(doubt) = neighbours.doubt(&decoded.view, levels.is_some()) {
             return Err(format!("{doubt}; --force takes it as it is"));

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::decode::{Decoded, slot};
 use super::layouts::{Blocks, Parts, Scaling};
-use super::stated::Scheme;
-use super::tensors::{Named, Tensors};
-use crate::io::store::{Parameter, Step, Store, View};
+use super::stated::StatedScheme;
+use super::tensors::{NamedTensor, Tensors};
+use crate::io::store::{Conversion, Parameter, Store, StoredView};
 
 /// Stored weights, and what their axes mean.
 pub(super) struct Scaled<'a> {
@@ -19,17 +19,18 @@ pub(super) struct Scaled<'a> {
 
 impl Scaled<'_> {
     /// The real weights, or why the tables do not give them.
-    pub fn real(&self, scaling: &Scaling, parts: &Parts<'_>, tensors: &Tensors<'_>) -> Result<View, String> {
+    pub fn real(&self, scaling: &Scaling, parts: &Parts<'_>, tensors: &Tensors<'_>) -> Result<StoredView, String> {
         let view = &self.decoded.view;
         let store = self.store;
         let find = |end: Option<&str>| parts.find(end?, tensors);
-        let is_zero = |tensor: &Named| tensor.numbers().is_some_and(|view| view.each_value(store).all(|at| at == 0.0));
+        let is_zero =
+            |tensor: &NamedTensor| tensor.numbers().is_some_and(|view| view.each_value(store).all(|at| at == 0.0));
         if let Some(arrangement) = find(scaling.arrangement).filter(|tensor| !is_zero(tensor)) {
             return Err(format!("`{}` says that it is rearranged for a GPU", arrangement.name));
         }
 
         let table = find(Some(scaling.scale)).expect("a scaling is only recognised with its scale");
-        let is_real = |table: &View| store.tensors[slot(table)].dtype.is_float();
+        let is_real = |table: &StoredView| store.tensors[slot(table)].dtype.is_float();
         let misfit = || format!("`{}` does not fit it as a table of scales", table.name);
         let scales = table.view.as_ref().ok().filter(|table| is_real(table)).ok_or_else(misfit)?;
         let shape = self.spread_shape(scales).filter(|shape| !shape.contains(&0)).ok_or_else(misfit)?;
@@ -44,7 +45,7 @@ impl Scaled<'_> {
                 ));
             }
         };
-        let parameter = |table: &View| view.parameter(table.values(store), &shape, &blocks, store);
+        let parameter = |table: &StoredView| view.parameter(table.values(store), &shape, &blocks, store);
         let mut scale = parameter(scales).ok_or_else(misfit)?;
         for value in &mut scale.values {
             *value /= scaling.divisor;
@@ -59,13 +60,13 @@ impl Scaled<'_> {
                 .and_then(parameter)
                 .ok_or_else(|| format!("`{}` does not fit it as a table of zero points", points.name))?,
         };
-        let step = if has_levels { Step::Dequantise { scale, zero_point } } else { Step::Scale(scale) };
+        let step = if has_levels { Conversion::Dequantise { scale, zero_point } } else { Conversion::Scale(scale) };
         let real = view.then(&Arc::new(step)).filter(|real| real.leaves()[0].can_be_zeroed(store));
         real.ok_or_else(|| "its zero points leave no stored value that means zero".to_owned())
     }
 
     /// The table's shape in the weights' rank. A list has an entry for each output, wherever that axis is.
-    fn spread_shape(&self, table: &View) -> Option<Vec<usize>> {
+    fn spread_shape(&self, table: &StoredView) -> Option<Vec<usize>> {
         let weights = &self.decoded.view.shape;
         let mut shape = vec![1; weights.len()];
         if table.count() == 1 {
@@ -87,7 +88,7 @@ impl Scaled<'_> {
     /// The ways, as far as two, in which a table of this shape may cover the weights.
     ///
     /// Each gives how many weights along each axis share an entry.
-    fn possible_blocks(&self, shape: &[usize], allowed: Blocks, schemes: &[Scheme]) -> Vec<Vec<usize>> {
+    fn possible_blocks(&self, shape: &[usize], allowed: Blocks, schemes: &[StatedScheme]) -> Vec<Vec<usize>> {
         let lengths = &self.decoded.view.shape;
         let axes = || lengths.iter().copied().zip(shape.iter().copied());
         let even: Vec<usize> = axes().map(|(length, count)| length / count).collect();

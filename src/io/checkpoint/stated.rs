@@ -13,7 +13,7 @@ pub(crate) struct Stated {
     /// The head may share its weights with the embedding table.
     pub ties_head: bool,
     /// Each module that is quantised follows one of these. They are matched by the shapes of its tensors.
-    pub schemes: Vec<Scheme>,
+    pub schemes: Vec<StatedScheme>,
 }
 
 impl Stated {
@@ -24,7 +24,7 @@ impl Stated {
 }
 
 /// One way in which weights are quantised.
-pub(crate) struct Scheme {
+pub(crate) struct StatedScheme {
     pub bits: usize,
     /// How many rows and columns share a scale, unless a whole row or the whole tensor does.
     pub block: Option<[usize; 2]>,

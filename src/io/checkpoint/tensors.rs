@@ -3,21 +3,21 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use super::stated::{Scheme, Stated};
-use crate::io::store::View;
+use super::stated::{Stated, StatedScheme};
+use crate::io::store::StoredView;
 
-pub(crate) struct Named {
+pub(crate) struct NamedTensor {
     pub name: String,
     pub shape: Vec<usize>,
     /// The tensor in the store, or why it cannot be a layer.
-    pub view: Result<View, String>,
+    pub view: Result<StoredView, String>,
     /// The tensor as bytes, if it holds bools.
-    pub bools: Option<View>,
+    pub bools: Option<StoredView>,
 }
 
-impl Named {
+impl NamedTensor {
     /// Its elements, where a bool is 0 or 1.
-    pub fn numbers(&self) -> Option<&View> {
+    pub fn numbers(&self) -> Option<&StoredView> {
         self.view.as_ref().ok().or(self.bools.as_ref())
     }
 }
@@ -34,13 +34,13 @@ pub(crate) enum Origin {
 }
 
 pub(super) struct Tensors<'a> {
-    pub in_order: &'a [Named],
-    by_name: BTreeMap<&'a str, &'a Named>,
+    pub in_order: &'a [NamedTensor],
+    by_name: BTreeMap<&'a str, &'a NamedTensor>,
     pub origin: &'a Origin,
 }
 
 impl<'a> Tensors<'a> {
-    pub fn new(in_order: &'a [Named], origin: &'a Origin) -> Self {
+    pub fn new(in_order: &'a [NamedTensor], origin: &'a Origin) -> Self {
         Self { in_order, by_name: in_order.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect(), origin }
     }
 
@@ -48,11 +48,11 @@ impl<'a> Tensors<'a> {
         matches!(self.origin, Origin::Lone)
     }
 
-    pub fn get(&self, name: &str) -> Option<&'a Named> {
+    pub fn get(&self, name: &str) -> Option<&'a NamedTensor> {
         self.by_name.get(name).copied()
     }
 
-    pub fn starting_with<'s>(&'s self, start: &'s str) -> impl Iterator<Item = &'a Named> + 's {
+    pub fn starting_with<'s>(&'s self, start: &'s str) -> impl Iterator<Item = &'a NamedTensor> + 's {
         // A module has a few dozen tensors. The bound keeps a file of countless names from taking quadratic time.
         const MOST_NEIGHBOURS: usize = 256;
         let from_start = self.by_name.range::<str, _>((Bound::Included(start), Bound::Unbounded));
@@ -75,11 +75,11 @@ impl<'a> Tensors<'a> {
         if let Origin::Safetensors(_, stated) = self.origin { Some(stated) } else { None }
     }
 
-    pub fn schemes(&self) -> &'a [Scheme] {
+    pub fn schemes(&self) -> &'a [StatedScheme] {
         self.stated().map_or(&[], |stated| &stated.schemes)
     }
 
-    pub fn bias(&self, weights: &str) -> Option<&'a Named> {
+    pub fn bias(&self, weights: &str) -> Option<&'a NamedTensor> {
         super::names::bias_names(weights).iter().find_map(|name| self.get(name))
     }
 }

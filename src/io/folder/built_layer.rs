@@ -18,13 +18,13 @@ pub(crate) struct BuiltLayer<'a> {
 }
 
 /// A blob whose size and checksum are right.
-pub(crate) struct Array {
+pub(crate) struct BlobArray {
     pub dtype: Dtype,
     pub shape: Vec<usize>,
     pub bytes: Vec<u8>,
 }
 
-impl Array {
+impl BlobArray {
     pub fn len(&self) -> usize {
         self.bytes.len() / self.dtype.size()
     }
@@ -97,21 +97,21 @@ impl BuiltLayer<'_> {
         self.record.files.get(name).ok_or_else(|| Error::input(format!("the manifest does not list `{name}`")))
     }
 
-    pub fn array(&self, array: &str) -> Result<Array> {
+    pub fn array(&self, array: &str) -> Result<BlobArray> {
         let name = blob_name(&self.record.name, array);
         let record = self.file(&name)?;
-        Ok(Array { dtype: record.dtype, shape: record.shape.clone(), bytes: self.folder.read(&name, record)? })
+        Ok(BlobArray { dtype: record.dtype, shape: record.shape.clone(), bytes: self.folder.read(&name, record)? })
     }
 
-    pub fn unsigned(&self, array: &str) -> Result<Array> {
+    pub fn unsigned(&self, array: &str) -> Result<BlobArray> {
         match self.array(array)? {
-            numbers @ Array { dtype: Dtype::U8 | Dtype::U16 | Dtype::U32, .. } => Ok(numbers),
-            Array { dtype, .. } => bail!("`{array}` holds {dtype}, expected u8, u16 or u32"),
+            numbers @ BlobArray { dtype: Dtype::U8 | Dtype::U16 | Dtype::U32, .. } => Ok(numbers),
+            BlobArray { dtype, .. } => bail!("`{array}` holds {dtype}, expected u8, u16 or u32"),
         }
     }
 
     /// An array whose type and shape the layout fixes.
-    pub fn shaped(&self, array: &str, dtype: Dtype, shape: &[usize]) -> Result<Array> {
+    pub fn shaped(&self, array: &str, dtype: Dtype, shape: &[usize]) -> Result<BlobArray> {
         match self.array(array)? {
             found if found.dtype == dtype && found.shape == shape => Ok(found),
             found => bail!("`{array}` is {:?} of {}, expected {shape:?} of {dtype}", found.shape, found.dtype),
@@ -119,7 +119,7 @@ impl BuiltLayer<'_> {
     }
 
     /// An unsigned array of any width, whose shape the layout fixes.
-    pub fn indices(&self, array: &str, shape: &[usize]) -> Result<Array> {
+    pub fn indices(&self, array: &str, shape: &[usize]) -> Result<BlobArray> {
         let dtype = self.file(&blob_name(&self.record.name, array))?.dtype;
         self.shaped(array, if matches!(dtype, Dtype::U8 | Dtype::U16 | Dtype::U64) { dtype } else { Dtype::U32 }, shape)
     }
@@ -141,7 +141,7 @@ impl BuiltLayer<'_> {
     }
 
     /// The weights that a decoder places.
-    pub fn values(&self) -> Result<Array> {
+    pub fn values(&self) -> Result<BlobArray> {
         let values = self.array("values")?;
         self.check_weights(values.len()).map(|()| values)
     }

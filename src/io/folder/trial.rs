@@ -53,14 +53,14 @@ pub(crate) struct Sketch {
 pub(crate) struct Exercise {
     /// The steps to run, in order. Any before the last make operands that cannot be drawn.
     pub steps: Vec<usize>,
-    pub operands: Vec<Operand>,
+    pub operands: Vec<SeededOperand>,
     /// The probes to judge.
     pub results: Vec<usize>,
 }
 
 /// A tensor that an exercise fills with seeded numbers.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Operand {
+pub(crate) struct SeededOperand {
     /// The input of the model that it is, if any.
     pub input: Option<usize>,
     /// The probes that hold it.

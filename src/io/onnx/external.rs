@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::tensors::EXTERNAL_DATA;
-use super::wire::{Field, Kind, fields};
+use super::wire::{Field, WireType, fields};
 use crate::error::{Context, Result, bail};
 use crate::io::store::Store;
 use crate::io::{Bytes, beside};
@@ -17,8 +17,8 @@ pub(crate) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {
     let mut value = String::new();
     for part in fields(file, field.payload.clone()) {
         match part? {
-            part @ Field { number: 1, kind: Kind::Bytes, .. } => key = part.text(file),
-            part @ Field { number: 2, kind: Kind::Bytes, .. } => value = part.text(file),
+            part @ Field { number: 1, kind: WireType::Bytes, .. } => key = part.text(file),
+            part @ Field { number: 2, kind: WireType::Bytes, .. } => value = part.text(file),
             _ => {}
         }
     }
@@ -46,8 +46,9 @@ impl<'a> ExternalFiles<'a> {
         store: &mut Store,
     ) -> Result<(usize, Range<usize>)> {
         let model = &store.files[0];
-        let entries =
-            fields(model, message).flatten().filter(|field| field.number == EXTERNAL_DATA && field.kind == Kind::Bytes);
+        let entries = fields(model, message)
+            .flatten()
+            .filter(|field| field.number == EXTERNAL_DATA && field.kind == WireType::Bytes);
         let entries = entries.map(|field| entry(model, &field)).collect::<Result<HashMap<_, _>>>()?;
         let number = |key: &str| match entries.get(key).map(|text| (text, text.trim().parse::<usize>())) {
             Some((text, Err(_))) => bail!("found `{text}` as the {key} of its external data, expected a number"),

@@ -8,7 +8,7 @@ pub(crate) mod tensors;
 pub(crate) mod wire;
 
 pub(super) use tensors::{is_tensor, tensor_header};
-use wire::{Field, Kind, fields};
+use wire::{Field, WireType, fields};
 
 /// The format has no magic number. A model opens with its IR version, or at least has nothing but a `ModelProto`'s fields before its graph.
 pub(crate) fn is_model(file: &[u8]) -> bool {
@@ -16,8 +16,8 @@ pub(crate) fn is_model(file: &[u8]) -> bool {
     for field in fields(file, 0..file.len()).take(64) {
         let Ok(Field { number, kind, payload, .. }) = field else { break };
         match (number, kind) {
-            (7, Kind::Bytes) => return true,
-            (1 | 5, Kind::Varint(_)) | (2..=4 | 6 | 8 | 14 | 20 | 25, Kind::Bytes) => at = payload.end,
+            (7, WireType::Bytes) => return true,
+            (1 | 5, WireType::Varint(_)) | (2..=4 | 6 | 8 | 14 | 20 | 25, WireType::Bytes) => at = payload.end,
             _ => return false,
         }
     }

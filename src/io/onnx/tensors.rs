@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use super::external::ExternalFiles;
-use super::wire::{Kind, fields, push_bytes, push_varint};
+use super::wire::{WireType, fields, push_bytes, push_varint};
 use crate::error::{Context, Result, bail};
-use crate::io::store::{Data, Packing, Store, Tensor, check_size};
+use crate::io::store::{Data, Store, StoredLayout, StoredTensor, check_size};
 use crate::limits::{HIGHEST_RANK, Limits};
 use crate::matrix::{Declared, Dtype};
 
@@ -30,7 +30,7 @@ pub(crate) fn is_tensor(file: &[u8]) -> bool {
     let mut fields = fields(file, 0..file.len()).map_while(Result::ok).take(HIGHEST_RANK + 1);
     fields
         .find(|field| field.number != 1)
-        .is_some_and(|field| matches!((field.number, field.kind), (2, Kind::Varint(1..=64))))
+        .is_some_and(|field| matches!((field.number, field.kind), (2, WireType::Varint(1..=64))))
 }
 
 /// All of a `TensorProto` but its `raw_data`'s bytes, which must follow.
@@ -47,7 +47,7 @@ pub(crate) fn tensor_header(name: &str, dtype: Dtype, shape: &[usize]) -> Vec<u8
     header
 }
 
-pub(crate) struct Sparse {
+pub(crate) struct SparseProto {
     pub shape: Vec<usize>,
     /// The tensor that says where its values go.
     pub indices: Option<usize>,
@@ -61,7 +61,7 @@ pub(crate) struct TensorProto {
     pub dims: Vec<usize>,
     pub declared: Declared,
     /// Set if this holds the values of a sparse tensor.
-    pub sparse: Option<Sparse>,
+    pub sparse: Option<SparseProto>,
     /// The elements, if they were an attribute's numbers and there is no message.
     pub literal: Option<Vec<u8>>,
     pub raw_data: Option<Range<usize>>,
@@ -78,7 +78,7 @@ impl TensorProto {
         for field in fields(file, message) {
             let field = field?;
             match (field.number, field.kind) {
-                (1, Kind::Varint(_) | Kind::Bytes) => {
+                (1, WireType::Varint(_) | WireType::Bytes) => {
                     for dim in field.integers(file) {
                         let dim = dim?;
                         let Some(dim) = usize::try_from(dim).ok().filter(|_| proto.dims.len() < HIGHEST_RANK) else {
@@ -90,10 +90,10 @@ impl TensorProto {
                         proto.dims.push(dim);
                     }
                 }
-                (2, Kind::Varint(data_type)) => proto.declared = Declared(data_type as i64),
-                (8, Kind::Bytes) => (proto.name, proto.name_range) = (field.text(file), field.payload),
-                (9, Kind::Bytes) => proto.raw_data = Some(field.payload),
-                (14, Kind::Varint(location)) => proto.is_external = location == 1,
+                (2, WireType::Varint(data_type)) => proto.declared = Declared(data_type as i64),
+                (8, WireType::Bytes) => (proto.name, proto.name_range) = (field.text(file), field.payload),
+                (9, WireType::Bytes) => proto.raw_data = Some(field.payload),
+                (14, WireType::Varint(location)) => proto.is_external = location == 1,
                 _ => {}
             }
         }
@@ -150,10 +150,10 @@ impl<'a> Placer<'a> {
             Data::Unpacked(bytes) => bytes.len(),
         };
         let packing = match count.filter(|&count| count > 0 && proto.declared.bits() == Some(4)) {
-            Some(count) => check_size(dtype, &[count.div_ceil(2)], found).map(|()| Packing::Nibbles(count))?,
-            None => check_size(dtype, &proto.dims, found).map(|()| Packing::Plain)?,
+            Some(count) => check_size(dtype, &[count.div_ceil(2)], found).map(|()| StoredLayout::Nibbles(count))?,
+            None => check_size(dtype, &proto.dims, found).map(|()| StoredLayout::Plain)?,
         };
-        store.add(Tensor { packing, ..Tensor::plain(&proto.name, dtype, data) }, proto.dims.clone());
+        store.add(StoredTensor { packing, ..StoredTensor::plain(&proto.name, dtype, data) }, proto.dims.clone());
         placed.slot = Some(store.tensors.len() - 1);
         Ok(placed)
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum WireType {
     Varint(u64),
     Fixed64,
     Bytes,
@@ -17,7 +17,7 @@ pub(crate) enum Kind {
 #[derive(Clone, Debug)]
 pub(crate) struct Field {
     pub number: u64,
-    pub kind: Kind,
+    pub kind: WireType,
     /// Where the tag starts, and where it ends. A length may lie between that and the payload.
     pub tag: Range<usize>,
     pub payload: Range<usize>,
@@ -65,7 +65,7 @@ pub(crate) fn fields(file: &[u8], range: Range<usize>) -> impl Iterator<Item = R
 
 /// The length-delimited fields of a message, by number.
 pub(crate) fn messages(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<(u64, Range<usize>)>> {
-    let is_delimited = |field: &Result<Field>| !field.as_ref().is_ok_and(|field| field.kind != Kind::Bytes);
+    let is_delimited = |field: &Result<Field>| !field.as_ref().is_ok_and(|field| field.kind != WireType::Bytes);
     fields(file, range).filter(is_delimited).map(|field| field.map(|field| (field.number, field.payload)))
 }
 
@@ -92,19 +92,19 @@ fn field(message: &[u8], at: &mut usize) -> Result<Field> {
         let (kind, length) = match key & 7 {
             _ if key >> 3 == 0 => return Err(malformed(start, "a field has the number 0")),
             0 => (
-                Kind::Varint(varint(message, &mut at.clone())?),
+                WireType::Varint(varint(message, &mut at.clone())?),
                 message[*at..].iter().take_while(|&&byte| byte >= 0x80).count() as u64 + 1,
             ),
-            1 => (Kind::Fixed64, 8),
-            2 => (Kind::Bytes, varint(message, at)?),
-            5 => (Kind::Fixed32, 4),
+            1 => (WireType::Fixed64, 8),
+            2 => (WireType::Bytes, varint(message, at)?),
+            5 => (WireType::Fixed32, 4),
             3 => {
                 open_groups += 1;
-                (Kind::Group, 0)
+                (WireType::Group, 0)
             }
             4 if open_groups > 0 => {
                 open_groups -= 1;
-                (Kind::Group, 0)
+                (WireType::Group, 0)
             }
             _ => return Err(malformed(start, "a field has an unknown wire type")),
         };

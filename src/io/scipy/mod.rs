@@ -5,10 +5,10 @@ mod write;
 
 use std::collections::{HashMap, HashSet};
 
-use super::checkpoint::Named;
+use super::checkpoint::NamedTensor;
 use super::{Bytes, npy};
 use crate::error::{Context, Result};
-use crate::io::store::{Product, Skip, Store};
+use crate::io::store::{ProductUse, Skip, Store};
 use crate::limits::Limits;
 use crate::matrix::Layer;
 pub(super) use write::Writer;
@@ -59,11 +59,11 @@ const SHAPE_NAMES: [&str; 3] = ["shape", "size", "dense_shape"];
 struct Arrays<'a> {
     store: &'a Store,
     /// Each with its file in the store.
-    by_name: HashMap<&'a str, (&'a Named, usize)>,
+    by_name: HashMap<&'a str, (&'a NamedTensor, usize)>,
 }
 
 impl Arrays<'_> {
-    fn get(&self, prefix: &str, key: &str) -> Option<&Named> {
+    fn get(&self, prefix: &str, key: &str) -> Option<&NamedTensor> {
         self.by_name.get(format!("{prefix}{key}").as_str()).map(|&(array, _)| array)
     }
 
@@ -108,7 +108,7 @@ impl Contents {
 }
 
 /// The sparse matrices among the arrays of a `.npz` file, if it has any. One with no prefix is called `name`.
-pub(crate) fn read(store: &Store, named: &[Named], name: &str, limits: &Limits) -> Result<Option<Contents>> {
+pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Limits) -> Result<Option<Contents>> {
     // Each array has a file, after the archive's own.
     let by_name = named.iter().zip(1..).map(|(array, file)| (array.name.as_str(), (array, file))).collect();
     let arrays = Arrays { store, by_name };
@@ -146,7 +146,7 @@ pub(crate) fn read(store: &Store, named: &[Named], name: &str, limits: &Limits) 
             source: array.name.clone(),
             shape: array.shape.clone(),
             reason,
-            product: Product::No,
+            product: ProductUse::No,
         });
     }
     Ok(Some(contents))

@@ -2,7 +2,7 @@
 
 use super::{Arrays, SHAPE_NAMES, Spelling, Stored, Structure};
 use crate::error::{Error, Result, bail};
-use crate::io::store::View;
+use crate::io::store::StoredView;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Entry, Layer, LayerInfo, Matrix, Sparse};
 
@@ -58,7 +58,7 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn view(&self, key: &str) -> Result<&'a View> {
+    fn view(&self, key: &str) -> Result<&'a StoredView> {
         let array =
             self.arrays.get(&self.stored.prefix, key).ok_or_else(|| Error::input(format!("`{key}` is missing")))?;
         match (array.numbers(), &array.view) {

@@ -10,7 +10,7 @@ use crate::limits::Limits;
 use crate::matrix::{Dtype, Entry, Sparse};
 
 pub(in crate::io) struct Writer<'a, W: Write> {
-    arrays: npz::Writer<W>,
+    arrays: npz::NpzWriter<W>,
     /// If there is one, each of its matrices is written in turn, and its other arrays are kept.
     original: Option<&'a Archive>,
     written: usize,
@@ -19,7 +19,7 @@ pub(in crate::io) struct Writer<'a, W: Write> {
 
 impl<'a, W: Write> Writer<'a, W> {
     pub fn new(out: W, original: Option<&'a Archive>) -> Self {
-        Self { arrays: npz::Writer::compressing(out), original, written: 0, replaced: HashSet::new() }
+        Self { arrays: npz::NpzWriter::compressing(out), original, written: 0, replaced: HashSet::new() }
     }
 
     /// The values keep `source`, the type that they were read in, if SciPy has it and it holds them.

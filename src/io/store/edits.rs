@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::{Bytes, Store, View};
+use super::{Bytes, Store, StoredView};
 use crate::error::{Context, Result};
 use crate::matrix::{Dense, Matrix, Real};
 
@@ -82,7 +82,7 @@ impl Edits {
     }
 
     /// The view as a matrix, if any of its tensors was edited.
-    pub(crate) fn read(&self, store: &Store, view: &View) -> Option<Dense<f32>> {
+    pub(crate) fn read(&self, store: &Store, view: &StoredView) -> Option<Dense<f32>> {
         let tensors = self.tensors();
         view.tensors().into_iter().find(|tensor| tensors.contains_key(tensor))?;
         let index = view.matrix_indexer();
@@ -97,7 +97,7 @@ impl Edits {
     }
 
     /// Stores `matrix`, which was loaded from `view` and then changed.
-    pub(crate) fn write(&self, store: &Store, view: &View, matrix: &Matrix) {
+    pub(crate) fn write(&self, store: &Store, view: &StoredView, matrix: &Matrix) {
         match matrix {
             Matrix::F32(dense) => self.write_dense(store, view, dense),
             Matrix::F64(dense) => self.write_dense(store, view, dense),
@@ -105,7 +105,7 @@ impl Edits {
         }
     }
 
-    fn write_dense<T: Real>(&self, store: &Store, view: &View, dense: &Dense<T>) {
+    fn write_dense<T: Real>(&self, store: &Store, view: &StoredView, dense: &Dense<T>) {
         /// Rows at a time, so that a column-major tensor is written a cache line at a time.
         const BAND: usize = 16;
         if dense.values.is_empty() {
@@ -161,7 +161,7 @@ impl Store {
 }
 
 /// Moves each weight of `dense`, which was loaded from `view`, to the nearest that can be stored there.
-pub(crate) fn round_to_stored<T: Real>(store: &Store, view: &View, dense: &mut Dense<T>) {
+pub(crate) fn round_to_stored<T: Real>(store: &Store, view: &StoredView, dense: &mut Dense<T>) {
     let is_exact = |leaf: &&super::Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].is_native_f32();
     if dense.values.is_empty() || view.leaves().iter().all(is_exact) {
         return;

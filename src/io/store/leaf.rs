@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Store, Tensor};
+use super::{Store, StoredTensor};
 use crate::matrix::Dtype;
 
 /// A scale or a zero point, looked up by an element's place in its stored tensor.
@@ -45,7 +45,7 @@ impl Parameter {
 
 /// Something done to each element on its way from storage.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Step {
+pub(crate) enum Conversion {
     Round(Dtype),
     Quantise {
         scale: Parameter,
@@ -70,7 +70,7 @@ pub(crate) enum Step {
     Whole,
 }
 
-impl Step {
+impl Conversion {
     #[inline]
     fn apply(&self, element: usize, value: f64) -> f64 {
         match self {
@@ -109,7 +109,7 @@ impl Step {
 #[derive(Clone, Debug)]
 pub(crate) struct Leaf {
     pub tensor: usize,
-    pub steps: Vec<Arc<Step>>,
+    pub steps: Vec<Arc<Conversion>>,
 }
 
 impl PartialEq for Leaf {
@@ -135,34 +135,39 @@ impl Leaf {
     }
 
     /// What to store for an element of `tensor`, so that it means as nearly `real` as it can.
-    pub fn nearest_stored(&self, tensor: &Tensor, element: usize, real: f64) -> f64 {
+    pub fn nearest_stored(&self, tensor: &StoredTensor, element: usize, real: f64) -> f64 {
         let wanted = self.steps.iter().rev().fold(real, |value, step| step.undo(element, value));
         if tensor.place(element).is_some() { tensor.nearest(wanted) } else { 0.0 }
     }
 
     pub fn is_quantised(&self) -> bool {
-        self.steps.iter().any(|step| matches!(**step, Step::Quantise { .. } | Step::Dequantise { .. }))
+        self.steps.iter().any(|step| matches!(**step, Conversion::Quantise { .. } | Conversion::Dequantise { .. }))
     }
 
     /// Whether its steps do more than round.
     pub fn is_rescaled(&self) -> bool {
-        self.steps.iter().any(|step| !matches!(**step, Step::Round(_)))
+        self.steps.iter().any(|step| !matches!(**step, Conversion::Round(_)))
     }
 
     /// The step between the levels that an element is quantised to.
     pub fn scale(&self, element: usize) -> Option<f64> {
         self.steps.iter().fold(None, |so_far, step| match &**step {
-            Step::Dequantise { scale, .. } => Some(scale.at(element)),
-            Step::Scale(factor) => Some(so_far? * factor.at(element)),
-            Step::Tanh | Step::Sign => None,
+            Conversion::Dequantise { scale, .. } => Some(scale.at(element)),
+            Conversion::Scale(factor) => Some(so_far? * factor.at(element)),
+            Conversion::Tanh | Conversion::Sign => None,
             _ => so_far,
         })
     }
 
     /// What a stored element must be to mean zero, if that is not 0.
     pub fn zero_point(&self) -> Option<&Parameter> {
-        match self.steps.iter().map(|step| &**step).find(|step| !matches!(step, Step::Round(_) | Step::Clamp { .. }))? {
-            Step::Dequantise { zero_point, .. } => zero_point.unless_zero(),
+        match self
+            .steps
+            .iter()
+            .map(|step| &**step)
+            .find(|step| !matches!(step, Conversion::Round(_) | Conversion::Clamp { .. }))?
+        {
+            Conversion::Dequantise { zero_point, .. } => zero_point.unless_zero(),
             _ => None,
         }
     }
@@ -173,19 +178,21 @@ impl Leaf {
         let is_held = |&value: &f64| tensor.nearest(value) == value && !tensor.has_absent_elements();
         let stored = self.zero_point();
         let last = self.steps.iter().try_fold(stored, |zero, step| match &**step {
-            Step::Round(dtype) => {
+            Conversion::Round(dtype) => {
                 let is_exact = |zero: &Parameter| zero.values.iter().all(|&value| dtype.round(value) == value);
                 zero.is_none_or(is_exact).then_some(zero)
             }
             // Zero over zero is NaN.
-            Step::Quantise { scale, .. } if scale.values.iter().any(|&scale| scale as f32 == 0.0) => None,
-            Step::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
-            Step::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
-            Step::Clamp { lowest, highest } => {
+            Conversion::Quantise { scale, .. } if scale.values.iter().any(|&scale| scale as f32 == 0.0) => None,
+            Conversion::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
+            Conversion::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
+            Conversion::Clamp { lowest, highest } => {
                 let zeros = zero.map_or(&[0.0][..], |zero| &zero.values);
                 zeros.iter().all(|value| (lowest..=highest).contains(&value)).then_some(zero)
             }
-            Step::Scale(_) | Step::Abs | Step::Tanh | Step::Sign | Step::Whole => zero.is_none().then_some(None),
+            Conversion::Scale(_) | Conversion::Abs | Conversion::Tanh | Conversion::Sign | Conversion::Whole => {
+                zero.is_none().then_some(None)
+            }
         });
         last == Some(None) && stored.is_none_or(|zero_point| zero_point.values.iter().all(is_held))
     }

@@ -21,11 +21,11 @@ use std::sync::Arc;
 pub(crate) use bytes::{Bytes, beside};
 pub(crate) use companion::{Companion, Role};
 pub(crate) use edits::{Edits, round_to_stored};
-pub(crate) use leaf::{Leaf, Parameter, Step};
-pub(crate) use model::{Model, Product, Site, Skip, gather};
+pub(crate) use leaf::{Conversion, Leaf, Parameter};
+pub(crate) use model::{ProductUse, Site, Skip, StoredModel, gather};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
-pub(crate) use tensor::{Data, Packing, Presence, Tensor};
-pub(crate) use view::View;
+pub(crate) use tensor::{Data, Presence, StoredLayout, StoredTensor};
+pub(crate) use view::StoredView;
 
 use crate::error::{Result, bail};
 use crate::matrix::Dtype;
@@ -34,7 +34,7 @@ use crate::matrix::Dtype;
 #[derive(Default)]
 pub(crate) struct Store {
     pub files: Vec<Bytes>,
-    pub tensors: Vec<Tensor>,
+    pub tensors: Vec<StoredTensor>,
     pub companions: Vec<Companion>,
     /// The elements that replace a tensor's own.
     edited: BTreeMap<usize, Arc<Bytes>>,
@@ -64,7 +64,7 @@ impl Store {
     /// Whether two tensors hold the same numbers, in whatever types.
     pub fn are_equal(&self, a: usize, b: usize) -> bool {
         let [first, second] = [a, b].map(|tensor| &self.tensors[tensor]);
-        let is_plain = |tensor: &Tensor| !tensor.is_packed() && !tensor.big_endian;
+        let is_plain = |tensor: &StoredTensor| !tensor.is_packed() && !tensor.big_endian;
         if first.dtype == second.dtype && is_plain(first) && is_plain(second) && self.bytes(a) == self.bytes(b) {
             return true;
         }
@@ -73,9 +73,9 @@ impl Store {
     }
 
     /// Adds a row-major tensor whose size was checked, and returns a view of it.
-    pub fn add(&mut self, tensor: Tensor, dims: Vec<usize>) -> View {
+    pub fn add(&mut self, tensor: StoredTensor, dims: Vec<usize>) -> StoredView {
         self.tensors.push(tensor);
-        View::of_tensor(self.tensors.len() - 1, dims)
+        StoredView::of_tensor(self.tensors.len() - 1, dims)
     }
 }
 

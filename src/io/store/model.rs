@@ -1,7 +1,7 @@
 //! The layers of a model, loaded one at a time from its mapped files.
 
 use super::sharing::Sharing;
-use super::{Step, Store, View};
+use super::{Conversion, Store, StoredView};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
 use crate::matrix::{
@@ -14,7 +14,7 @@ const FEWEST_OUTPUTS: usize = 8;
 /// Where a layer's weights are. The view's first axis is the rows, and the others are K.
 pub(crate) struct Site {
     pub info: LayerInfo,
-    pub view: View,
+    pub view: StoredView,
     pub bias: Option<Vec<f32>>,
 }
 
@@ -24,12 +24,12 @@ pub(crate) struct Skip {
     pub source: String,
     pub shape: Vec<usize>,
     pub reason: String,
-    pub product: Product,
+    pub product: ProductUse,
 }
 
 /// Whether a tensor that is no layer holds the weights of a product.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Product {
+pub(crate) enum ProductUse {
     No,
     /// Its shape suggests so, and nothing else does.
     Perhaps,
@@ -39,7 +39,7 @@ pub(crate) enum Product {
 impl Skip {
     pub fn of_vector(source: &str, shape: &[usize]) -> Self {
         let reason = "it has fewer than two dimensions".to_owned();
-        Self { source: source.to_owned(), shape: shape.to_vec(), reason, product: Product::No }
+        Self { source: source.to_owned(), shape: shape.to_vec(), reason, product: ProductUse::No }
     }
 
     /// How many numbers it holds. A shape that a file only claims may be past any integer.
@@ -53,7 +53,7 @@ impl Site {
     pub const BYTES: u128 = 2048;
 
     /// A layer whose weights are `view`, of shape [M, K].
-    pub fn matrix(source: &str, view: View, layout: Layout) -> Self {
+    pub fn matrix(source: &str, view: StoredView, layout: Layout) -> Self {
         let mut info = LayerInfo::matrix(source, view.shape[0], view.shape[1..].iter().product());
         info.layout = layout;
         Self { info, view, bias: None }
@@ -68,7 +68,7 @@ impl Site {
     /// The layers of a Conv whose weights have the shape [O, C, kernel...]: one for each group.
     ///
     /// A depthwise Conv is one block-diagonal layer, because a kernel per channel would serve nobody.
-    pub fn convolution(source: &str, weights: &View, geometry: Conv) -> Vec<Self> {
+    pub fn convolution(source: &str, weights: &StoredView, geometry: Conv) -> Vec<Self> {
         let channels_last = weights.permuted([0].into_iter().chain(2..weights.rank()).chain([1]));
         if geometry.groups > 1 && geometry.channels == 1 {
             let mut site = Self::matrix(source, channels_last, Layout::Kn);
@@ -92,7 +92,7 @@ impl Site {
     /// The layers of a ConvTranspose whose weights have the shape [C, O, kernel...]: one for each group.
     ///
     /// W takes a pixel's C channels to all that it adds to the image, so its rows are (O, kernel...).
-    pub fn transposed_convolution(source: &str, weights: &View, groups: usize) -> Option<Vec<Self>> {
+    pub fn transposed_convolution(source: &str, weights: &StoredView, groups: usize) -> Option<Vec<Self>> {
         let flat = weights.reshaped(vec![weights.shape[0], weights.shape[1..].iter().product()])?;
         let channels = weights.shape[0] / groups;
         let group_site = |group: usize| {
@@ -108,7 +108,7 @@ impl Site {
     }
 }
 
-pub(crate) struct Model {
+pub(crate) struct StoredModel {
     pub store: Store,
     /// Until the layers are named, each `info.name` holds what tells it from others of its source.
     pub sites: Vec<Site>,
@@ -119,7 +119,7 @@ pub(crate) struct Model {
     pub families: Vec<usize>,
 }
 
-impl Model {
+impl StoredModel {
     pub fn new(store: Store, mut sites: Vec<Site>, skipped: Vec<Skip>, limits: &Limits) -> Result<Self> {
         for site in &mut sites {
             limits.check_dimension("rows", site.info.rows as u64).at(&site.info.source)?;
@@ -146,7 +146,7 @@ impl Model {
         let Site { view, bias, .. } = &self.sites[index];
         let is_narrow = view.leaves().iter().all(|leaf| {
             let dtype = self.store.tensors[leaf.tensor].dtype;
-            let narrows = |step: &Step| matches!(step, Step::Round(dtype) if dtype.fits_f32());
+            let narrows = |step: &Conversion| matches!(step, Conversion::Round(dtype) if dtype.fits_f32());
             dtype.fits_f32() || leaf.is_quantised() || leaf.steps.iter().any(|step| narrows(step))
         });
         limits.check_memory("the layer", view.count() as u128 * if is_narrow { 4 } else { 8 })?;
@@ -162,7 +162,7 @@ impl Model {
 }
 
 /// The view as a matrix: its first axis is the rows, and the others are the columns.
-pub(crate) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
+pub(crate) fn gather<T: Real>(store: &Store, view: &StoredView) -> Dense<T> {
     let rows = view.shape[0];
     let cols = view.shape[1..].iter().product();
     if rows == 0 || cols == 0 {
@@ -191,7 +191,7 @@ pub(crate) fn gather<T: Real>(store: &Store, view: &View) -> Dense<T> {
 }
 
 /// The scale of each row's first weight. Whether it serves the whole row is checked where it matters.
-fn row_scales(view: &View) -> Option<Vec<f32>> {
+fn row_scales(view: &StoredView) -> Option<Vec<f32>> {
     let index = (view.count() > 0).then(|| view.matrix_indexer())?;
     let scale = |row| {
         let (leaf, element) = view.resolve(index(row, 0));

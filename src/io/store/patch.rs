@@ -7,7 +7,7 @@ use std::sync::Mutex;
 
 use multiversion::multiversion;
 
-use super::{Data, Edits, Leaf, Store, Tensor, View};
+use super::{Data, Edits, Leaf, Store, StoredTensor, StoredView};
 use crate::matrix::{Dense, Matrix, Real};
 
 /// Elements patched at a time: a multiple of 32 whose bytes stay in cache on their way out.
@@ -46,7 +46,7 @@ impl Zeroed {
     }
 
     /// Notes the zeros of `matrix`, which was loaded from `view` and then pruned.
-    pub fn record(&self, store: &Store, view: &View, matrix: &Matrix) {
+    pub fn record(&self, store: &Store, view: &StoredView, matrix: &Matrix) {
         match matrix {
             Matrix::F32(dense) => self.record_dense(store, view, dense),
             Matrix::F64(dense) => self.record_dense(store, view, dense),
@@ -54,7 +54,7 @@ impl Zeroed {
         }
     }
 
-    fn record_dense<T: Real>(&self, store: &Store, view: &View, dense: &Dense<T>) {
+    fn record_dense<T: Real>(&self, store: &Store, view: &StoredView, dense: &Dense<T>) {
         if dense.values.is_empty() {
             return;
         }
@@ -102,7 +102,7 @@ impl Zeroed {
 
     /// The pruned tensors that lie in one of the store's files, as splices that count from byte `start`.
     fn splices(&self, store: &Store, file: usize, start: usize) -> Vec<(Range<usize>, Piece)> {
-        let splice = |(index, tensor): (usize, &Tensor)| match &tensor.data {
+        let splice = |(index, tensor): (usize, &StoredTensor)| match &tensor.data {
             Data::InFile { file: home, range } if *home == file && self.touches(index) => {
                 Some((range.start - start..range.end - start, Piece::Tensor(index)))
             }

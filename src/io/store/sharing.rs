@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::{Site, Step, Store};
+use super::{Conversion, Site, Store};
 use crate::error::Result;
 use crate::limits::Limits;
 
@@ -102,7 +102,7 @@ impl Sharing {
                 places.push((leaf.tensor, element));
                 hasher.update(&(element as u64 ^ (leaf.tensor as u64) << 40).to_le_bytes());
                 for step in &leaf.steps {
-                    if let Step::Round(dtype) = **step {
+                    if let Conversion::Round(dtype) = **step {
                         hasher.update(&[dtype as u8]);
                     }
                 }

@@ -9,12 +9,12 @@ const NIBBLE: u8 = 0xF;
 const NIBBLE_LEVELS: f64 = 16.0;
 const WORD_BITS: usize = u64::BITS as usize;
 
-pub(crate) struct Tensor {
+pub(crate) struct StoredTensor {
     pub name: String,
     pub dtype: Dtype,
     pub big_endian: bool,
     pub data: Data,
-    pub packing: Packing,
+    pub packing: StoredLayout,
 }
 
 pub(crate) enum Data {
@@ -25,7 +25,7 @@ pub(crate) enum Data {
 }
 
 /// Views index a tensor as if it were dense. This leads from that index to the bytes.
-pub(crate) enum Packing {
+pub(crate) enum StoredLayout {
     Plain,
     /// So many integers of 4 bits, two to a byte, the low half first. The type, i8 or u8, gives their sign.
     Nibbles(usize),
@@ -79,14 +79,14 @@ impl Presence {
     }
 }
 
-impl Tensor {
+impl StoredTensor {
     /// Little-endian elements, one after another.
     pub fn plain(name: &str, dtype: Dtype, data: Data) -> Self {
-        Self { name: name.to_owned(), dtype, big_endian: false, data, packing: Packing::Plain }
+        Self { name: name.to_owned(), dtype, big_endian: false, data, packing: StoredLayout::Plain }
     }
 
     pub fn is_packed(&self) -> bool {
-        !matches!(self.packing, Packing::Plain)
+        !matches!(self.packing, StoredLayout::Plain)
     }
 
     /// Whether its bytes are a Rust slice of `f32`.
@@ -95,15 +95,15 @@ impl Tensor {
     }
 
     pub(super) fn has_absent_elements(&self) -> bool {
-        matches!(self.packing, Packing::Listed(_) | Packing::Masked(_))
+        matches!(self.packing, StoredLayout::Listed(_) | StoredLayout::Masked(_))
     }
 
     /// The number of elements, absent ones included, if it has so many `bytes`.
     pub(super) fn count(&self, bytes: usize) -> usize {
         match &self.packing {
-            Packing::Plain | Packing::Masked(_) => bytes / self.dtype.size(),
-            Packing::Nibbles(count) => *count,
-            Packing::Listed(presence) => presence.length,
+            StoredLayout::Plain | StoredLayout::Masked(_) => bytes / self.dtype.size(),
+            StoredLayout::Nibbles(count) => *count,
+            StoredLayout::Listed(presence) => presence.length,
         }
     }
 
@@ -111,10 +111,10 @@ impl Tensor {
     #[inline]
     pub(super) fn place(&self, index: usize) -> Option<Range<usize>> {
         let slot = match &self.packing {
-            Packing::Plain => index,
-            Packing::Nibbles(_) => index / 2,
-            Packing::Listed(presence) => presence.has(index).then(|| presence.count_before(index))?,
-            Packing::Masked(presence) => presence.has(index).then_some(index)?,
+            StoredLayout::Plain => index,
+            StoredLayout::Nibbles(_) => index / 2,
+            StoredLayout::Listed(presence) => presence.has(index).then(|| presence.count_before(index))?,
+            StoredLayout::Masked(presence) => presence.has(index).then_some(index)?,
         };
         Some(slot * self.dtype.size()..(slot + 1) * self.dtype.size())
     }
@@ -124,7 +124,7 @@ impl Tensor {
     pub(super) fn element(&self, bytes: &[u8], index: usize) -> f64 {
         let Some(place) = self.place(index) else { return 0.0 };
         let bytes = &bytes[place];
-        if matches!(self.packing, Packing::Nibbles(_)) {
+        if matches!(self.packing, StoredLayout::Nibbles(_)) {
             let in_high_half = (bytes[0] >> (index % 2 * NIBBLE_BITS)) << NIBBLE_BITS;
             self.dtype.read(&[in_high_half]) / NIBBLE_LEVELS
         } else if self.big_endian {
@@ -138,7 +138,7 @@ impl Tensor {
     pub(super) fn put(&self, bytes: &mut [u8], index: usize, value: f64) {
         let Some(place) = self.place(index) else { return };
         let bytes = &mut bytes[place];
-        if matches!(self.packing, Packing::Nibbles(_)) {
+        if matches!(self.packing, StoredLayout::Nibbles(_)) {
             let shift = index % 2 * NIBBLE_BITS;
             bytes[0] = bytes[0] & !(NIBBLE << shift) | (value as i8 as u8 & NIBBLE) << shift;
             return;
@@ -152,7 +152,7 @@ impl Tensor {
     /// The nearest number that an element can hold.
     pub(super) fn nearest(&self, value: f64) -> f64 {
         match self.packing {
-            Packing::Nibbles(_) => {
+            StoredLayout::Nibbles(_) => {
                 let lowest = if self.dtype == Dtype::I8 { -NIBBLE_LEVELS / 2.0 } else { 0.0 };
                 value.round_ties_even().clamp(lowest, lowest + NIBBLE_LEVELS - 1.0)
             }

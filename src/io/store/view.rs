@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Leaf, Parameter, Step, Store};
+use super::{Conversion, Leaf, Parameter, Store};
 
 /// Views are walked recursively, and a small file could describe an exponentially large one.
 const MOST_PARTS: usize = 512;
@@ -16,12 +16,12 @@ enum Base {
     Joined {
         axis: usize,
         shape: Vec<usize>,
-        parts: Vec<View>,
+        parts: Vec<StoredView>,
     },
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct View {
+pub(crate) struct StoredView {
     base: Arc<Base>,
     offset: usize,
     pub shape: Vec<usize>,
@@ -38,7 +38,7 @@ fn row_major(shape: &[usize]) -> Vec<isize> {
     strides
 }
 
-impl View {
+impl StoredView {
     fn whole(base: Base, shape: Vec<usize>, parts: usize) -> Self {
         Self { base: Arc::new(base), offset: 0, strides: row_major(&shape), shape, parts }
     }
@@ -116,7 +116,7 @@ impl View {
     }
 
     /// The view with `step` applied to each element.
-    pub fn then(&self, step: &Arc<Step>) -> Option<Self> {
+    pub fn then(&self, step: &Arc<Conversion>) -> Option<Self> {
         let base = match &*self.base {
             Base::Stored(leaf) if leaf.steps.len() >= 8 => return None,
             Base::Stored(leaf) => Base::Stored(Leaf {

@@ -2,7 +2,7 @@
 
 use super::Fuser;
 use crate::graph::{Binary, NodeId};
-use crate::lower::steps::{Access, Bounds, Expression, Layer, Term, Work};
+use crate::lower::steps::{Access, Bounds, Expression, LayerStep, Term, Work};
 
 /// A reduction's result is few elements, but the code for it should stay short too.
 const LARGEST_RESULT: usize = 16;
@@ -17,7 +17,7 @@ enum Other {
 }
 
 /// Whether a layer's weights and bias can take over a sum or a product, and neither overflow nor underflow.
-fn stays_in_range(layer: &Layer, function: Binary, numbers: &[f64]) -> bool {
+fn stays_in_range(layer: &LayerStep, function: Binary, numbers: &[f64]) -> bool {
     if layer.is_integer() {
         return true;
     }
@@ -163,7 +163,7 @@ impl Fuser<'_> {
         numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers))
     }
 
-    fn is_ready_before(&self, step: usize, addend: &Access, layer: &Layer) -> bool {
+    fn is_ready_before(&self, step: usize, addend: &Access, layer: &LayerStep) -> bool {
         addend.buffer != layer.y && self.writer(addend.buffer).is_none_or(|writer| writer < step)
     }
 }

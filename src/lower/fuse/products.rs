@@ -2,7 +2,7 @@
 
 use super::Fuser;
 use crate::graph::{Binary, NodeId, Op, Reduction, Tensor, View, Window};
-use crate::lower::steps::{Access, Bounds, Epilogue, Expression, Home, Layer, Sweep, Term, Total, Work};
+use crate::lower::steps::{Access, Bounds, Epilogue, Expression, Home, LayerStep, Sweep, Term, Total, Work};
 use crate::matrix::Element;
 
 /// The sums that a product of two activations keeps in registers. Two more groups of four hold what it loads.
@@ -74,13 +74,13 @@ impl<'a> Fuser<'a> {
         weights: Tensor,
         window: Window,
         groups: usize,
-    ) -> Box<Layer> {
+    ) -> Box<LayerStep> {
         let outputs = weights.shape()[0];
         let epilogue =
             Epilogue { scales: vec![1.0; outputs], bias: vec![0.0; outputs], addend: None, bounds: Bounds::default() };
         let y = self.buffers.add(weights.element(), self.graph.nodes[self.current].ty.count(), Home::Arena);
         let y_stride = self.buffers[y].count / (shape[0] * outputs);
-        Box::new(Layer { x, zero_point, shape, weights, window, groups, epilogue, y, y_stride, finish: None })
+        Box::new(LayerStep { x, zero_point, shape, weights, window, groups, epilogue, y, y_stride, finish: None })
     }
 
     pub(super) fn conv(&mut self, x: NodeId, weights: NodeId, window: &Window, groups: usize) -> Expression {

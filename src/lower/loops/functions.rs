@@ -2,7 +2,7 @@
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, LN_2, LOG2_E};
 
-use super::{Builder, Function, Kind, Operation, Pair, Value};
+use super::{BinaryOp, Builder, Operation, UnaryOp, Value, ValueKind};
 
 pub(super) const FRACTION_BITS: i64 = 23;
 /// Every float of at least this size is whole.
@@ -56,7 +56,7 @@ impl Builder {
 
     /// Ties go to the even neighbour.
     pub(super) fn round(&mut self, x: Value) -> Value {
-        let size = self.map(Function::Abs, x);
+        let size = self.map(UnaryOp::Abs, x);
         let shifted = self.add(size, WHOLE);
         let rounded = self.sub(shifted, WHOLE);
         let has_fraction = self.less(size, WHOLE);
@@ -78,12 +78,12 @@ impl Builder {
     }
 
     /// The level itself, as a float or an `Int`.
-    pub fn level_of(&mut self, raised: Value, kind: Kind) -> Value {
-        if kind == Kind::Float {
+    pub fn level_of(&mut self, raised: Value, kind: ValueKind) -> Value {
+        if kind == ValueKind::Float {
             return self.sub(raised, ROUNDER);
         }
         let bits = self.reinterpret(raised);
-        self.with_integer(Pair::Sub, bits, ROUNDER.to_bits().into())
+        self.with_integer(BinaryOp::Sub, bits, ROUNDER.to_bits().into())
     }
 
     pub(super) fn floor(&mut self, x: Value) -> Value {
@@ -94,13 +94,13 @@ impl Builder {
     }
 
     pub(super) fn ceil(&mut self, x: Value) -> Value {
-        let negated = self.map(Function::Neg, x);
+        let negated = self.map(UnaryOp::Neg, x);
         let floor = self.floor(negated);
-        self.map(Function::Neg, floor)
+        self.map(UnaryOp::Neg, floor)
     }
 
     pub(super) fn truncate(&mut self, x: Value) -> Value {
-        let size = self.map(Function::Abs, x);
+        let size = self.map(UnaryOp::Abs, x);
         let floor = self.floor(size);
         self.copy_sign(floor, x)
     }
@@ -127,7 +127,7 @@ impl Builder {
             rest = self.multiply_add(twos, -part, rest);
         }
         let exponent = self.reinterpret(shifted);
-        let scale = self.with_integer(Pair::ShiftLeft, exponent, FRACTION_BITS);
+        let scale = self.with_integer(BinaryOp::ShiftLeft, exponent, FRACTION_BITS);
         let scale = self.reinterpret(scale);
         let doubled = self.polynomial(rest, &DOUBLED);
         self.mul(doubled, scale)
@@ -139,7 +139,7 @@ impl Builder {
         let negated = self.mul(x, -1.0);
         let power = self.exp_up_to(negated, HIGHEST);
         let sum = self.add(power, 1.0);
-        let result = self.map(Function::Reciprocal, sum);
+        let result = self.map(UnaryOp::Reciprocal, sum);
         let result = self.min(result, 1.0);
         // Left at its least value, the result would show in a product with a huge x, as in Swish.
         let vanishes = self.less(HIGHEST, negated);
@@ -151,7 +151,7 @@ impl Builder {
         let square = self.mul(x, x);
         let square = self.min(square, function.limit * function.limit);
         let denominator = self.polynomial(square, function.denominator);
-        let reciprocal = self.map(Function::Reciprocal, denominator);
+        let reciprocal = self.map(UnaryOp::Reciprocal, denominator);
         let numerator = self.polynomial(square, function.numerator);
         let slope = self.mul(numerator, reciprocal);
         let result = self.mul(slope, x);
@@ -166,12 +166,12 @@ impl Builder {
         let normal = self.select(is_subnormal, enlarged, x);
 
         let bits = self.reinterpret(normal);
-        let centred = self.with_integer(Pair::Sub, bits, FRAC_1_SQRT_2.to_bits().into());
-        let twos = self.with_integer(Pair::ShiftRight, centred, FRACTION_BITS);
-        let exponent = self.with_integer(Pair::ShiftLeft, twos, FRACTION_BITS);
-        let rest = self.combine(Pair::Sub, bits, exponent);
+        let centred = self.with_integer(BinaryOp::Sub, bits, FRAC_1_SQRT_2.to_bits().into());
+        let twos = self.with_integer(BinaryOp::ShiftRight, centred, FRACTION_BITS);
+        let exponent = self.with_integer(BinaryOp::ShiftLeft, twos, FRACTION_BITS);
+        let rest = self.combine(BinaryOp::Sub, bits, exponent);
         let rest = self.reinterpret(rest);
-        let twos = self.convert(twos, Kind::Float);
+        let twos = self.convert(twos, ValueKind::Float);
         let fewer_twos = self.sub(twos, FRACTION_BITS as f32);
         (self.select(is_subnormal, fewer_twos, twos), rest)
     }
@@ -181,7 +181,7 @@ impl Builder {
         const SERIES: [f32; 5] = [2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
         let (twos, rest) = self.split_exponent(x);
         let sum = self.add(rest, 1.0);
-        let reciprocal = self.map(Function::Reciprocal, sum);
+        let reciprocal = self.map(UnaryOp::Reciprocal, sum);
         let difference = self.sub(rest, 1.0);
         let ratio = self.mul(difference, reciprocal);
         let square = self.mul(ratio, ratio);
@@ -216,39 +216,39 @@ impl Builder {
         let cosine = self.polynomial(square, &COSINE);
 
         let quadrant = self.reinterpret(shifted);
-        let quadrant = self.with_integer(Pair::Add, quadrant, quarters);
+        let quadrant = self.with_integer(BinaryOp::Add, quadrant, quarters);
         let is_odd = self.has_bit(quadrant, 1);
         let size = self.select(is_odd, cosine, sine);
-        let negated = self.map(Function::Neg, size);
+        let negated = self.map(UnaryOp::Neg, size);
         let is_lower = self.has_bit(quadrant, 2);
         let result = self.select(is_lower, negated, size);
-        let reach = self.map(Function::Abs, x);
+        let reach = self.map(UnaryOp::Abs, x);
         let is_too_large = self.less(LARGEST, reach);
         self.choose(is_too_large, f32::NAN, result)
     }
 
     pub(super) fn has_bit(&mut self, integer: Value, bit: i64) -> Value {
-        let masked = self.with_integer(Pair::And, integer, bit);
-        self.with_integer(Pair::NotEqual, masked, 0)
+        let masked = self.with_integer(BinaryOp::And, integer, bit);
+        self.with_integer(BinaryOp::NotEqual, masked, 0)
     }
 
     /// Exact, unless the quotient is past 2^66. Then it is NaN.
     pub(super) fn float_remainder(&mut self, a: Value, b: Value) -> Value {
         /// Each takes 22 bits off the quotient.
         const ROUNDS: usize = 3;
-        let dividend = self.map(Function::Abs, a);
-        let divisor = self.map(Function::Abs, b);
-        let negated = self.map(Function::Neg, divisor);
+        let dividend = self.map(UnaryOp::Abs, a);
+        let divisor = self.map(UnaryOp::Abs, b);
+        let negated = self.map(UnaryOp::Neg, divisor);
         let mut rest = dividend;
         for _ in 0..ROUNDS {
-            let quotient = self.combine(Pair::Div, rest, divisor);
+            let quotient = self.combine(BinaryOp::Div, rest, divisor);
             let quotient = self.round(quotient);
             rest = self.fused_multiply_add(quotient, negated, rest);
         }
         let wrapped = self.add(rest, divisor);
         let is_negative = self.less(rest, 0.0);
         rest = self.select(is_negative, wrapped, rest);
-        let size = self.map(Function::Abs, rest);
+        let size = self.map(UnaryOp::Abs, rest);
         let is_reduced = self.less(size, divisor);
         rest = self.choose(is_reduced, rest, f32::NAN);
         let is_small = self.less(dividend, divisor);
@@ -260,8 +260,8 @@ impl Builder {
     pub(super) fn is_known_whole(&self, x: Value) -> bool {
         match self.statements[x].operation {
             Operation::Constant(bits) => f32::from_bits(bits as u32).fract() == 0.0,
-            Operation::Map(Function::Convert, _) => true,
-            Operation::Combine(Pair::Add | Pair::Sub | Pair::Max | Pair::Min, a, b) => {
+            Operation::Map(UnaryOp::Convert, _) => true,
+            Operation::Combine(BinaryOp::Add | BinaryOp::Sub | BinaryOp::Max | BinaryOp::Min, a, b) => {
                 self.whole.contains(&x)
                     || (self.constant_of(b).is_some() && self.is_known_whole(a) && self.is_known_whole(b))
             }

@@ -43,7 +43,7 @@ pub(crate) struct Cursor {
 pub(crate) type Value = usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Kind {
+pub(crate) enum ValueKind {
     Float,
     /// 32 bits with a sign.
     Int,
@@ -54,7 +54,7 @@ pub(crate) enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Statement {
     pub operation: Operation,
-    pub kind: Kind,
+    pub kind: ValueKind,
 }
 
 /// In elements from a cursor.
@@ -74,8 +74,8 @@ pub(crate) enum Operation {
     Load(Place),
     /// A narrow integer keeps the low bits.
     Store(Place, Value),
-    Map(Function, Value),
-    Combine(Pair, Value, Value),
+    Map(UnaryOp, Value),
+    Combine(BinaryOp, Value, Value),
     /// a b + c on floats. Unless it must be fused, the product may be rounded.
     MultiplyAdd {
         operands: [Value; 3],
@@ -85,12 +85,12 @@ pub(crate) enum Operation {
     /// A total, with its first value.
     Start(Value),
     /// Changes a total.
-    Accumulate(Pair, Value, Value),
+    Accumulate(BinaryOp, Value, Value),
     AccumulateProduct(Value, Value, Value),
     /// Makes a float total that started at 0 a NaN, if the other value is one. It never becomes one otherwise.
     AccumulateNan(Value, Value),
     /// A total with its lanes combined, where the lanes are reduced.
-    Finish(Pair, Value),
+    Finish(BinaryOp, Value),
     /// Ends the model with a status, if any lane is set. After a `Finish`, only the first lane counts.
     FailIf(Value, Failure),
 }
@@ -116,7 +116,7 @@ impl Failure {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Function {
+pub(crate) enum UnaryOp {
     Neg,
     Abs,
     Sqrt,
@@ -130,7 +130,7 @@ pub(crate) enum Function {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Pair {
+pub(crate) enum BinaryOp {
     Add,
     Sub,
     Mul,
@@ -152,7 +152,7 @@ pub(crate) enum Pair {
     LessOrEqual,
 }
 
-impl Kind {
+impl ValueKind {
     /// An unsigned word takes a `Long`, so that it compares and divides as a signed number.
     pub fn of(element: Element) -> Self {
         match element {
@@ -168,7 +168,7 @@ impl Kind {
     }
 }
 
-impl Pair {
+impl BinaryOp {
     pub fn is_comparison(self) -> bool {
         matches!(self, Self::Equal | Self::NotEqual | Self::Less | Self::LessOrEqual)
     }
@@ -201,7 +201,7 @@ impl Nest {
         self.body.end..self.statements.len()
     }
 
-    pub fn kind(&self, value: Value) -> Kind {
+    pub fn kind(&self, value: Value) -> ValueKind {
         self.statements[value].kind
     }
 
@@ -216,7 +216,7 @@ impl Nest {
     }
 
     pub fn has_longs(&self) -> bool {
-        self.statements.iter().any(|statement| statement.kind == Kind::Long)
+        self.statements.iter().any(|statement| statement.kind == ValueKind::Long)
     }
 
     /// The bits that an `Int` needs. They are fewer than 32 where only the low ones reach memory, and none depends on
@@ -224,12 +224,14 @@ impl Nest {
     pub fn int_bits(&self) -> usize {
         let is_modular = |statement: &Statement| match statement.operation {
             Operation::Load(place) => place.shift.is_none(),
-            Operation::Combine(pair, ..) => matches!(pair, Pair::Add | Pair::Sub | Pair::Mul | Pair::And),
+            Operation::Combine(pair, ..) => {
+                matches!(pair, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul | BinaryOp::And)
+            }
             operation => matches!(operation, Operation::Constant(_) | Operation::Store(..)),
         };
         let widest = self.cursors.iter().map(|cursor| 8 * cursor.element.size()).max();
-        let is_narrow = self.statements.iter().all(|own| own.kind == Kind::Int && is_modular(own));
-        widest.filter(|_| is_narrow).unwrap_or(Kind::Int.bits())
+        let is_narrow = self.statements.iter().all(|own| own.kind == ValueKind::Int && is_modular(own));
+        widest.filter(|_| is_narrow).unwrap_or(ValueKind::Int.bits())
     }
 
     /// For each statement, whether a store or a failure depends on it.

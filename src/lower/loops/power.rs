@@ -5,7 +5,7 @@
 use std::f32::consts::{LN_2, LOG2_E};
 
 use super::functions::{FRACTION_BITS, ROUNDER};
-use super::{Builder, Function, Pair, Value};
+use super::{BinaryOp, Builder, UnaryOp, Value};
 
 /// What rounding these two constants to floats lost.
 const LN_2_REST: f32 = (std::f64::consts::LN_2 - LN_2 as f64) as f32;
@@ -20,7 +20,7 @@ struct DoubleFloat {
 
 impl Builder {
     pub(super) fn power(&mut self, x: Value, exponent: Value) -> Value {
-        let size = self.map(Function::Abs, x);
+        let size = self.map(UnaryOp::Abs, x);
         let logarithm = self.precise_log2(size);
         let mut scaled = self.exact_product(logarithm.high, exponent);
         scaled.low = self.multiply_add(logarithm.low, exponent, scaled.low);
@@ -35,7 +35,7 @@ impl Builder {
         let of_whole = self.select(is_even, result, of_odd);
         let is_negative = self.less(x, 0.0);
         let is_finite = self.less(size, f32::INFINITY);
-        let has_no_root = self.combine(Pair::And, is_negative, is_finite);
+        let has_no_root = self.combine(BinaryOp::And, is_negative, is_finite);
         let of_fraction = self.choose(has_no_root, f32::NAN, result);
         let result = self.select(is_whole, of_whole, of_fraction);
         let is_zeroth = self.equal(exponent, 0.0);
@@ -51,7 +51,7 @@ impl Builder {
         // A C compiler could fuse a plain product with a later sum, which would count the low part twice.
         let zero = self.value(0.0);
         let high = self.fused_multiply_add(a, b, zero);
-        let negated = self.map(Function::Neg, high);
+        let negated = self.map(UnaryOp::Neg, high);
         DoubleFloat { high, low: self.fused_multiply_add(a, b, negated) }
     }
 
@@ -68,12 +68,12 @@ impl Builder {
         const SERIES: [f32; 6] = [1.0 / 13.0, 1.0 / 11.0, 1.0 / 9.0, 1.0 / 7.0, 1.0 / 5.0, 1.0 / 3.0];
         let (twos, rest) = self.split_exponent(x);
         let sum = self.add(rest, 1.0);
-        let reciprocal = self.map(Function::Reciprocal, sum);
+        let reciprocal = self.map(UnaryOp::Reciprocal, sum);
         let difference = self.sub(rest, 1.0);
         let ratio = self.mul(difference, reciprocal);
         // The sum was rounded, so the division's remainder takes it as 2 plus the difference.
         let remainder = self.multiply_add(ratio, -2.0, difference);
-        let negated = self.map(Function::Neg, ratio);
+        let negated = self.map(UnaryOp::Neg, ratio);
         let remainder = self.fused_multiply_add(negated, difference, remainder);
         let ratio_error = self.mul(remainder, reciprocal);
 
@@ -122,7 +122,7 @@ impl Builder {
         let infinite = self.mul(x.high, f32::INFINITY);
         let is_negative = self.less(x.high, 0.0);
         let extreme = self.choose(is_negative, 0.0, infinite);
-        let size = self.map(Function::Abs, x.high);
+        let size = self.map(UnaryOp::Abs, x.high);
         let is_moderate = self.less(size, LARGEST);
         self.select(is_moderate, result, extreme)
     }
@@ -131,12 +131,12 @@ impl Builder {
     fn times_power_of_two(&mut self, x: Value, shifted: Value) -> Value {
         const BIAS: i64 = f32::MAX_EXP as i64 - 1;
         let bits = self.reinterpret(shifted);
-        let both_exponents = self.with_integer(Pair::Sub, bits, i64::from(ROUNDER.to_bits()) - 2 * BIAS);
-        let first = self.with_integer(Pair::ShiftRight, both_exponents, 1);
-        let second = self.combine(Pair::Sub, both_exponents, first);
+        let both_exponents = self.with_integer(BinaryOp::Sub, bits, i64::from(ROUNDER.to_bits()) - 2 * BIAS);
+        let first = self.with_integer(BinaryOp::ShiftRight, both_exponents, 1);
+        let second = self.combine(BinaryOp::Sub, both_exponents, first);
         let mut result = x;
         for exponent in [first, second] {
-            let bits = self.with_integer(Pair::ShiftLeft, exponent, FRACTION_BITS);
+            let bits = self.with_integer(BinaryOp::ShiftLeft, exponent, FRACTION_BITS);
             let factor = self.reinterpret(bits);
             result = self.mul(result, factor);
         }

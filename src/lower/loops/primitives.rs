@@ -1,18 +1,18 @@
 //! The graph's element-wise primitives as statements, with the graph's meaning for every type.
 
 use super::functions::{ERF, TANH};
-use super::{Builder, Failure, Function, Kind, Operation, Pair, Place, Value};
+use super::{BinaryOp, Builder, Failure, Operation, Place, UnaryOp, Value, ValueKind};
 use crate::graph::{Binary, Unary};
 use crate::matrix::Element;
 
 impl Builder {
     /// The bits of a float, or the value of an integer.
     pub fn number(&mut self, number: i64, element: Element) -> Value {
-        match Kind::of(element) {
-            Kind::Float => self.value(f32::from_bits(number as u32)),
-            Kind::Mask => {
-                let integer = self.integer(number, Kind::Int);
-                self.with_integer(Pair::NotEqual, integer, 0)
+        match ValueKind::of(element) {
+            ValueKind::Float => self.value(f32::from_bits(number as u32)),
+            ValueKind::Mask => {
+                let integer = self.integer(number, ValueKind::Int);
+                self.with_integer(BinaryOp::NotEqual, integer, 0)
             }
             kind => self.integer(number, kind),
         }
@@ -20,14 +20,15 @@ impl Builder {
 
     pub fn load(&mut self, place: Place, element: Element) -> Value {
         if element != Element::Bool {
-            return self.pure(Operation::Load(place), Kind::of(element));
+            return self.pure(Operation::Load(place), ValueKind::of(element));
         }
-        let byte = self.pure(Operation::Load(place), Kind::Int);
-        self.with_integer(Pair::NotEqual, byte, 0)
+        let byte = self.pure(Operation::Load(place), ValueKind::Int);
+        self.with_integer(BinaryOp::NotEqual, byte, 0)
     }
 
     pub fn store(&mut self, place: Place, value: Value) {
-        let value = if self.kind(value) == Kind::Mask { self.cast(value, Element::Bool, Element::I32) } else { value };
+        let value =
+            if self.kind(value) == ValueKind::Mask { self.cast(value, Element::Bool, Element::I32) } else { value };
         self.effect(Operation::Store(place, value), self.kind(value));
     }
 
@@ -39,15 +40,15 @@ impl Builder {
             return value;
         }
         if !element.is_signed_integer() {
-            return self.with_integer(Pair::And, value, (1 << bits) - 1);
+            return self.with_integer(BinaryOp::And, value, (1 << bits) - 1);
         }
-        let raised = self.with_integer(Pair::ShiftLeft, value, held - bits);
-        self.with_integer(Pair::ShiftRight, raised, held - bits)
+        let raised = self.with_integer(BinaryOp::ShiftLeft, value, held - bits);
+        self.with_integer(BinaryOp::ShiftRight, raised, held - bits)
     }
 
     /// Flips the top bit of a u64, so that it compares rightly as a `Long`. Doing so again undoes it.
     pub fn in_signed_order(&mut self, value: Value, element: Element) -> Value {
-        if element == Element::U64 { self.with_integer(Pair::Add, value, i64::MIN) } else { value }
+        if element == Element::U64 { self.with_integer(BinaryOp::Add, value, i64::MIN) } else { value }
     }
 
     pub fn cast(&mut self, x: Value, from: Element, to: Element) -> Value {
@@ -61,10 +62,10 @@ impl Builder {
         match (from, to) {
             (_, Element::Bool) => {
                 let zero = self.number(0, from);
-                self.combine(Pair::NotEqual, x, zero)
+                self.combine(BinaryOp::NotEqual, x, zero)
             }
             (Element::U64, Element::F32) => {
-                let signed = self.convert(x, Kind::Float);
+                let signed = self.convert(x, ValueKind::Float);
                 let raised = self.add(signed, TWO_TO_THE_64);
                 let is_high = self.less(signed, 0.0);
                 self.select(is_high, raised, signed)
@@ -76,11 +77,11 @@ impl Builder {
                     let is_low = self.less(whole, TWO_TO_THE_64 / 2.0);
                     whole = self.select(is_low, whole, lowered);
                 }
-                let integer = self.convert(whole, Kind::of(to));
+                let integer = self.convert(whole, ValueKind::of(to));
                 if self.is_within(whole, to) { integer } else { self.wrapped(integer, to) }
             }
             _ => {
-                let converted = self.convert(x, Kind::of(to));
+                let converted = self.convert(x, ValueKind::of(to));
                 let fits = to.range().0 <= from.range().0 && from.range().1 <= to.range().1;
                 if fits { converted } else { self.wrapped(converted, to) }
             }
@@ -90,8 +91,8 @@ impl Builder {
     /// Whether a float was just clamped to the range of a type, as in quantising.
     fn is_within(&self, x: Value, element: Element) -> bool {
         let bound = |value: Value| self.constant_of(value).map(|bits| f64::from(f32::from_bits(bits as u32)));
-        let Operation::Combine(Pair::Min, raised, high) = self.statements[x].operation else { return false };
-        let Operation::Combine(Pair::Max, _, low) = self.statements[raised].operation else { return false };
+        let Operation::Combine(BinaryOp::Min, raised, high) = self.statements[x].operation else { return false };
+        let Operation::Combine(BinaryOp::Max, _, low) = self.statements[raised].operation else { return false };
         bound(low).zip(bound(high)) == Some(element.range())
     }
 
@@ -106,9 +107,9 @@ impl Builder {
             return self.wrapped(result, element);
         }
         let result = match function {
-            Unary::Neg => self.map(Function::Neg, x),
-            Unary::Abs => self.map(Function::Abs, x),
-            Unary::Sqrt => self.map(Function::Sqrt, x),
+            Unary::Neg => self.map(UnaryOp::Neg, x),
+            Unary::Abs => self.map(UnaryOp::Abs, x),
+            Unary::Sqrt => self.map(UnaryOp::Sqrt, x),
             Unary::Exp => self.exp(x),
             Unary::Log => self.log(x),
             Unary::Erf => self.saturating(x, &ERF),
@@ -135,22 +136,22 @@ impl Builder {
             Binary::Add => self.add(a, b),
             Binary::Sub => self.sub(a, b),
             Binary::Mul => self.mul(a, b),
-            Binary::Div if element.is_float() => self.combine(Pair::Div, a, b),
+            Binary::Div if element.is_float() => self.combine(BinaryOp::Div, a, b),
             Binary::Div => self.quotient(a, b, element),
             Binary::Remainder if element.is_float() => self.float_remainder(a, b),
             Binary::Remainder => self.integer_remainder(a, b, element),
             Binary::Pow if element.is_float() => self.power(a, b),
             Binary::Pow => self.integer_power(a, b, element),
             Binary::Equal => return self.equal(a, b),
-            Binary::Max => return self.ordering(Pair::Max, a, b, element),
-            Binary::Min => return self.ordering(Pair::Min, a, b, element),
-            Binary::Less => return self.ordering(Pair::Less, a, b, element),
-            Binary::LessOrEqual => return self.ordering(Pair::LessOrEqual, a, b, element),
+            Binary::Max => return self.ordering(BinaryOp::Max, a, b, element),
+            Binary::Min => return self.ordering(BinaryOp::Min, a, b, element),
+            Binary::Less => return self.ordering(BinaryOp::Less, a, b, element),
+            Binary::LessOrEqual => return self.ordering(BinaryOp::LessOrEqual, a, b, element),
         };
         self.wrapped(result, element)
     }
 
-    fn ordering(&mut self, pair: Pair, a: Value, b: Value, element: Element) -> Value {
+    fn ordering(&mut self, pair: BinaryOp, a: Value, b: Value, element: Element) -> Value {
         let [a, b] = [a, b].map(|operand| self.in_signed_order(operand, element));
         let result = self.combine(pair, a, b);
         if pair.is_comparison() { result } else { self.in_signed_order(result, element) }
@@ -158,25 +159,25 @@ impl Builder {
 
     fn logic(&mut self, function: Binary, a: Value, b: Value) -> Value {
         let (pair, first) = match function {
-            Binary::Max => (Pair::Or, a),
-            Binary::Min => (Pair::And, a),
-            Binary::Equal => (Pair::Xor, self.map(Function::Not, a)),
-            Binary::Less => (Pair::And, self.map(Function::Not, a)),
-            _ => (Pair::Or, self.map(Function::Not, a)),
+            Binary::Max => (BinaryOp::Or, a),
+            Binary::Min => (BinaryOp::And, a),
+            Binary::Equal => (BinaryOp::Xor, self.map(UnaryOp::Not, a)),
+            Binary::Less => (BinaryOp::And, self.map(UnaryOp::Not, a)),
+            _ => (BinaryOp::Or, self.map(UnaryOp::Not, a)),
         };
         self.combine(pair, first, b)
     }
 
     /// C traps on the divisors 0 and -1, and RISC-V has other results for them, so they never reach a division.
     fn quotient(&mut self, a: Value, b: Value, element: Element) -> Value {
-        let pair = if element == Element::U64 { Pair::DivUnsigned } else { Pair::Div };
+        let pair = if element == Element::U64 { BinaryOp::DivUnsigned } else { BinaryOp::Div };
         if self.constant_of(b).is_some_and(|divisor| divisor > 0) {
             return self.combine(pair, a, b);
         }
-        let mut is_special = self.with_integer(Pair::Equal, b, 0);
+        let mut is_special = self.with_integer(BinaryOp::Equal, b, 0);
         if element.is_signed_integer() {
-            let negates = self.with_integer(Pair::Equal, b, -1);
-            is_special = self.combine(Pair::Or, is_special, negates);
+            let negates = self.with_integer(BinaryOp::Equal, b, -1);
+            is_special = self.combine(BinaryOp::Or, is_special, negates);
         }
         let one = self.number(1, element);
         let divisor = self.select(is_special, one, b);
@@ -189,15 +190,15 @@ impl Builder {
         let quotient = self.quotient(a, b, element);
         let multiple = self.mul(quotient, b);
         let remainder = self.sub(a, multiple);
-        let is_by_zero = self.with_integer(Pair::Equal, b, 0);
+        let is_by_zero = self.with_integer(BinaryOp::Equal, b, 0);
         self.select(is_by_zero, b, remainder)
     }
 
     /// Past an exponent of 63 only the powers of 0, 1 and -1 fit, so the higher bits just have to keep it from 0.
     fn integer_power(&mut self, base: Value, exponent: Value, element: Element) -> Value {
         const BITS: u32 = 6;
-        let parity = self.with_integer(Pair::And, exponent, 1);
-        let largest = self.with_integer(Pair::Add, parity, (1 << BITS) - 2);
+        let parity = self.with_integer(BinaryOp::And, exponent, 1);
+        let largest = self.with_integer(BinaryOp::Add, parity, (1 << BITS) - 2);
         let held = self.min(exponent, largest);
         let mut result = self.number(1, element);
         let mut factor = base;
@@ -210,31 +211,31 @@ impl Builder {
             result = self.select(is_set, product, result);
         }
         let size = self.unary(Unary::Abs, base, element);
-        let is_no_unit = self.with_integer(Pair::NotEqual, size, 1);
-        let is_negative = self.with_integer(Pair::Less, exponent, 0);
-        let is_fraction = self.combine(Pair::And, is_no_unit, is_negative);
+        let is_no_unit = self.with_integer(BinaryOp::NotEqual, size, 1);
+        let is_negative = self.with_integer(BinaryOp::Less, exponent, 0);
+        let is_fraction = self.combine(BinaryOp::And, is_no_unit, is_negative);
         let zero = self.number(0, element);
         self.select(is_fraction, zero, result)
     }
 
     /// The model fails if any lane of a total of [`Operation::AccumulateNan`] is a NaN.
     pub fn fail_if_nan(&mut self, total: Value) {
-        let all_lanes = self.effect(Operation::Finish(Pair::Add, total), Kind::Float);
-        let is_nan = self.combine(Pair::NotEqual, all_lanes, all_lanes);
-        self.effect(Operation::FailIf(is_nan, Failure::NanInput), Kind::Mask);
+        let all_lanes = self.effect(Operation::Finish(BinaryOp::Add, total), ValueKind::Float);
+        let is_nan = self.combine(BinaryOp::NotEqual, all_lanes, all_lanes);
+        self.effect(Operation::FailIf(is_nan, Failure::NanInput), ValueKind::Mask);
     }
 
     /// An index that may count from the end, as an `Int` from 0. The model fails if it is out of range.
     pub fn checked(&mut self, index: Value, length: usize) -> Value {
         let length = length as i64;
-        let is_below = self.with_integer(Pair::Less, index, -length);
+        let is_below = self.with_integer(BinaryOp::Less, index, -length);
         let last = self.integer(length - 1, self.kind(index));
         let is_above = self.less(last, index);
-        let is_outside = self.combine(Pair::Or, is_below, is_above);
-        self.effect(Operation::FailIf(is_outside, Failure::BadIndex), Kind::Mask);
-        let index = self.convert(index, Kind::Int);
-        let from_end = self.with_integer(Pair::Add, index, length);
-        let is_negative = self.with_integer(Pair::Less, index, 0);
+        let is_outside = self.combine(BinaryOp::Or, is_below, is_above);
+        self.effect(Operation::FailIf(is_outside, Failure::BadIndex), ValueKind::Mask);
+        let index = self.convert(index, ValueKind::Int);
+        let from_end = self.with_integer(BinaryOp::Add, index, length);
+        let is_negative = self.with_integer(BinaryOp::Less, index, 0);
         self.select(is_negative, from_end, index)
     }
 }

@@ -1,6 +1,6 @@
 //! What tiling asks of a target: routines that take pointers, with every size built in.
 
-use super::{Bounds, Constants, Layer};
+use super::{Bounds, Constants, LayerStep};
 use crate::error::Result;
 use crate::lower::loops::Nest;
 use crate::matrix::{Dtype, Element, Sparse};
@@ -20,7 +20,7 @@ pub(crate) trait Backend {
     fn nest(&mut self, nest: &Nest) -> Result<Routine>;
 
     /// How the product of an integer layer wants its bytes, if not as i16.
-    fn packing(&self, _layer: &Layer) -> Option<Packing> {
+    fn packing(&self, _layer: &LayerStep) -> Option<CellLayout> {
         None
     }
 
@@ -50,7 +50,7 @@ impl Traits {
 ///
 /// An element of x is then a *cell*: the unsigned bytes of neighbouring channels at one position.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Packing {
+pub(crate) struct CellLayout {
     /// The bytes of a cell, in whole words.
     pub terms: usize,
     /// An element of y has the sums of this many outputs.
@@ -62,11 +62,11 @@ pub(crate) struct Packing {
     pub is_sparse: bool,
 }
 
-impl Packing {
+impl CellLayout {
     pub const NONE: Self = Self { terms: 1, outputs: 1, positions: 1, panel_rows: 1, is_sparse: false };
 
     /// The words that a tap's channels take, if they are so few that several taps share a long cell.
-    pub fn words_of_tap(self, layer: &Layer) -> Option<usize> {
+    pub fn words_of_tap(self, layer: &LayerStep) -> Option<usize> {
         const SHORTEST_SHARED: usize = 16;
         let words = (layer.shape[1] / layer.groups).div_ceil(size_of::<u32>());
         let shares = self.terms >= SHORTEST_SHARED.max(2 * words * size_of::<u32>()) && layer.taps() > 1;
@@ -74,7 +74,7 @@ impl Packing {
     }
 
     /// The cells of all the taps, in that case.
-    pub fn cells_of_taps(self, layer: &Layer) -> Option<usize> {
+    pub fn cells_of_taps(self, layer: &LayerStep) -> Option<usize> {
         Some((self.words_of_tap(layer)? * size_of::<u32>() * layer.taps()).div_ceil(self.terms))
     }
 }
@@ -131,7 +131,7 @@ pub(crate) struct Multiplication<'a> {
     pub y_line_stride: usize,
     /// f32, or for sums of i32 the type that holds the weights. x is then i16, unless it is packed.
     pub weight_type: Dtype,
-    pub packing: Option<Packing>,
+    pub packing: Option<CellLayout>,
     /// The bits of each row's first sum.
     pub bias: &'a [u32],
     pub has_addend: bool,
@@ -158,7 +158,7 @@ impl Multiplication<'_> {
     }
 
     pub fn blocks(&self) -> usize {
-        self.matrix.cols / (self.places.len() * self.packing.unwrap_or(Packing::NONE).terms)
+        self.matrix.cols / (self.places.len() * self.packing.unwrap_or(CellLayout::NONE).terms)
     }
 
     pub fn is_narrow(&self) -> bool {

@@ -1,7 +1,7 @@
 //! A whole model between its graph and its code.
 //!
 //! Fusion turns the graph into [`Step`]s on buffers. Tiling turns each step into calls of a target's routines, and
-//! the memory pass gives each buffer its place. The result is a [`Plan`].
+//! the memory pass gives each buffer its place. The result is a [`ModelPlan`].
 
 mod access;
 mod backend;
@@ -16,10 +16,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(crate) use access::Access;
-pub(crate) use backend::{Backend, Extent, Machine, Multiplication, Packing, Routine, Stencil, Tap, Traits};
+pub(crate) use backend::{Backend, CellLayout, Extent, Machine, Multiplication, Routine, Stencil, Tap, Traits};
 pub(crate) use buffers::{BufferId, Buffers, Home};
 pub(crate) use expression::{Expression, Term};
-pub(crate) use plan::{Base, Call, Constants, Overwrite, Plan, PlannedStep, Pointer, Round};
+pub(crate) use plan::{Base, Constants, ModelPlan, Overwrite, PlannedStep, Pointer, Round, RoutineCall};
 pub(crate) use print::INDEX_CHECK;
 pub(crate) use sweep::{Sweep, Total};
 pub(crate) use windows::{Image, Slide};
@@ -45,14 +45,14 @@ pub(crate) struct Step {
 
 pub(crate) enum Work {
     Sweeps(Vec<Sweep>),
-    Layer(Box<Layer>),
+    Layer(Box<LayerStep>),
 }
 
 /// A convolution by constant weights. A matrix product is one whose image has one row.
 ///
 /// The weights, x and y are f32. Or else the weights are levels of nine bits as i32, x is a load of bytes, and y is i32.
 #[derive(Clone)]
-pub(crate) struct Layer {
+pub(crate) struct LayerStep {
     /// `[batch, channels, height, width]`
     pub x: Expression,
     /// What is taken from each byte of x. It is the same everywhere.
@@ -71,7 +71,7 @@ pub(crate) struct Layer {
     pub finish: Option<Finish>,
 }
 
-/// What becomes of each sum of an integer layer, which is total 0. The axes are those of [`Layer::y_image`].
+/// What becomes of each sum of an integer layer, which is total 0. The axes are those of [`LayerStep::y_image`].
 #[derive(Clone)]
 pub(crate) struct Finish {
     pub to: Access,
@@ -96,12 +96,12 @@ pub(crate) struct Bounds {
 }
 
 impl Fused {
-    pub fn layers(&self) -> impl Iterator<Item = &Layer> {
+    pub fn layers(&self) -> impl Iterator<Item = &LayerStep> {
         self.steps.iter().filter_map(|step| if let Work::Layer(layer) = &step.work { Some(&**layer) } else { None })
     }
 }
 
-impl Layer {
+impl LayerStep {
     pub fn is_integer(&self) -> bool {
         !self.weights.element().is_float()
     }

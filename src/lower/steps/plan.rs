@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Access, BufferId, Buffers, Routine};
 use crate::graph::NodeId;
 
-pub(crate) struct Plan {
+pub(crate) struct ModelPlan {
     pub buffers: Buffers,
     pub steps: Vec<PlannedStep>,
     pub constants: Constants,
@@ -54,11 +54,11 @@ pub(crate) struct Round {
     pub count: usize,
     /// The parts of a step may run at the same time.
     pub part: usize,
-    pub calls: Vec<Call>,
+    pub calls: Vec<RoutineCall>,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Call {
+pub(crate) struct RoutineCall {
     pub routine: Routine,
     pub pointers: Vec<Pointer>,
 }
@@ -72,7 +72,7 @@ pub(crate) struct Pointer {
     pub advance: isize,
 }
 
-impl Plan {
+impl ModelPlan {
     /// What a pointer counts from, and how many bytes.
     pub fn address(&self, pointer: Pointer) -> (Base, isize) {
         let (base, start) = self.places[pointer.buffer].expect("a buffer that is used has a place");
@@ -85,19 +85,19 @@ impl PlannedStep {
         self.rounds.last().map_or(1, |round| round.part + 1)
     }
 
-    pub fn calls(&self) -> impl Iterator<Item = &Call> {
+    pub fn calls(&self) -> impl Iterator<Item = &RoutineCall> {
         self.rounds.iter().flat_map(|round| &round.calls)
     }
 }
 
 impl Round {
     /// Takes `calls` as one more turn, if they differ from the last only as that did from the one before.
-    pub fn absorb(&mut self, calls: &[Call]) -> bool {
+    pub fn absorb(&mut self, calls: &[RoutineCall]) -> bool {
         let count = self.count as isize;
         let continues = |first: &Pointer, next: &Pointer| {
             first.buffer == next.buffer && (count == 1 || next.offset == first.offset + count * first.advance)
         };
-        let repeats = |(first, next): (&Call, &Call)| {
+        let repeats = |(first, next): (&RoutineCall, &RoutineCall)| {
             first.routine.number == next.routine.number
                 && first.pointers.iter().zip(&next.pointers).all(|(first, next)| continues(first, next))
         };

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use super::{Access, Expression, Fused, Home, Layer, Plan, Sweep, Term, Work};
+use super::{Access, Expression, Fused, Home, LayerStep, ModelPlan, Sweep, Term, Work};
 use crate::error::one_line;
 use crate::graph::Op;
 use crate::matrix::Element;
@@ -27,7 +27,7 @@ impl Work {
     }
 }
 
-impl Layer {
+impl LayerStep {
     fn description(&self) -> String {
         let outputs = self.outputs();
         let positions = self.shape[0] * self.positions();
@@ -134,7 +134,7 @@ impl Display for Fused {
     }
 }
 
-impl Display for Plan {
+impl Display for ModelPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (number, step) in self.steps.iter().enumerate() {
             writeln!(f, "step {number}: {}  # {}", step.description, one_line(&step.origin))?;

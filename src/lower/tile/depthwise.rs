@@ -9,7 +9,7 @@ use crate::emit::riscv::CACHE_LINE;
 use crate::error::Result;
 use crate::graph::{Reduction, Tensor, Window};
 use crate::lower::steps::{
-    Access, Call, Expression, Finish, Home, Image, Layer, Overwrite, Slide, Stencil, Sweep, Tap, Term,
+    Access, Expression, Finish, Home, Image, LayerStep, Overwrite, RoutineCall, Slide, Stencil, Sweep, Tap, Term,
 };
 use crate::matrix::Element;
 
@@ -27,7 +27,7 @@ fn phase_and_shift(window: &Window, axis: usize, tap: usize) -> (usize, isize) {
 
 impl Tiler<'_> {
     /// Says how y may take the place of x.
-    pub(super) fn depthwise(&mut self, layer: &Layer) -> Result<Option<Overwrite>> {
+    pub(super) fn depthwise(&mut self, layer: &LayerStep) -> Result<Option<Overwrite>> {
         let x = layer.x.as_load().expect("fusion stores a grouped layer's input");
         let outputs = layer.output_lengths();
         let phases_fit = (0..2).all(|axis| layer.shape[2 + axis].div_ceil(layer.window.strides[axis]) <= outputs[axis]);
@@ -42,7 +42,7 @@ impl Tiler<'_> {
         self.slide(layer, x).map(|()| None)
     }
 
-    fn slide(&mut self, layer: &Layer, x: &Access) -> Result<()> {
+    fn slide(&mut self, layer: &LayerStep, x: &Access) -> Result<()> {
         let mut x = Image { access: x.clone(), shape: layer.shape.to_vec() };
         let mut weights = layer.scaled_weights();
         if layer.is_integer() {
@@ -74,7 +74,7 @@ impl Tiler<'_> {
         self.sweep(&Sweep::map(&shape, to.clone(), value))
     }
 
-    fn stencil(&mut self, layer: &Layer, x: &Access) -> Result<Option<Overwrite>> {
+    fn stencil(&mut self, layer: &LayerStep, x: &Access) -> Result<Option<Overwrite>> {
         let [batch, channels, height, width] = layer.shape;
         let positions = layer.positions();
         let plane = Access::whole(x.buffer, &[height, width]);
@@ -144,7 +144,7 @@ impl Tiler<'_> {
                     self.pointer(&parameters.moved(0, first), 0),
                 ];
                 let routine = self.backend.stencil(&stencil, &mut self.constants);
-                self.calls.push(Call { routine, pointers });
+                self.calls.push(RoutineCall { routine, pointers });
                 if let Some((sums, finish)) = &finish {
                     self.finish(finish, sums, &part)?;
                 }
@@ -159,7 +159,7 @@ impl Tiler<'_> {
 }
 
 /// The copy of one phase of some channels, as planes with the output's size.
-fn copy_of(layer: &Layer, part: &Part, phase: [usize; 2], to: &Access) -> Sweep {
+fn copy_of(layer: &LayerStep, part: &Part, phase: [usize; 2], to: &Access) -> Sweep {
     let strides = &layer.window.strides;
     let [lines, columns] = [0, 1].map(|axis| layer.shape[2 + axis].saturating_sub(phase[axis]).div_ceil(strides[axis]));
     let shape = [part.outputs.len(), lines, columns];
@@ -173,7 +173,7 @@ fn copy_of(layer: &Layer, part: &Part, phase: [usize; 2], to: &Access) -> Sweep 
 }
 
 /// The phases that are read, and each tap with the number of its own.
-fn taps_of(layer: &Layer) -> (Vec<[usize; 2]>, Vec<(usize, Tap)>) {
+fn taps_of(layer: &LayerStep) -> (Vec<[usize; 2]>, Vec<(usize, Tap)>) {
     let window = &layer.window;
     let [_, width] = layer.output_lengths();
     let mut phases = Vec::new();
@@ -198,7 +198,7 @@ fn taps_of(layer: &Layer) -> (Vec<[usize; 2]>, Vec<(usize, Tap)>) {
 }
 
 /// For each channel, its bias and then its weights.
-fn parameters_of(layer: &Layer) -> Tensor {
+fn parameters_of(layer: &LayerStep) -> Tensor {
     let weights = layer.scaled_weights();
     let taps = weights.count() / layer.outputs();
     let mut parameters = Vec::new();

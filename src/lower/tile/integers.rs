@@ -6,7 +6,7 @@ use super::Tiler;
 use super::staging::{Staging, Tile};
 use crate::error::Result;
 use crate::graph::{Binary, Tensor};
-use crate::lower::steps::{Access, BufferId, Expression, Finish, Layer, Packing, Sweep, Term};
+use crate::lower::steps::{Access, BufferId, CellLayout, Expression, Finish, LayerStep, Sweep, Term};
 use crate::matrix::Element;
 
 const WORD_BYTES: usize = size_of::<u32>();
@@ -50,7 +50,7 @@ fn times(a: Expression, factor: i64) -> Expression {
     }
 }
 
-impl Layer {
+impl LayerStep {
     /// x less its zero point, which takes nine bits.
     pub(super) fn centred(&self) -> Expression {
         let wide = self.x.clone().cast(Element::I32);
@@ -86,7 +86,7 @@ impl Layer {
     /// Sweeps that pack a tile, whose channels count cells of the group that starts at the channel `first`.
     pub(super) fn pack(
         &self,
-        packing: Packing,
+        packing: CellLayout,
         staging: &Staging,
         tile: &Tile,
         first: usize,
@@ -143,7 +143,7 @@ impl Tiler<'_> {
     }
 
     /// What is done with each sum. It adds the bias if the product does not, and the zero point's part if x is packed.
-    pub(super) fn finish_of(&mut self, layer: &Layer, adds_bias: bool, is_packed: bool) -> Finish {
+    pub(super) fn finish_of(&mut self, layer: &LayerStep, adds_bias: bool, is_packed: bool) -> Finish {
         let total = Expression::total(0, Element::I32);
         let Finish { to, value } =
             layer.finish.clone().unwrap_or(Finish { to: layer.y_image().access, value: total.clone() });

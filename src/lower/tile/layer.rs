@@ -12,7 +12,8 @@ use super::weights::Columns;
 use crate::error::Result;
 use crate::graph::{Binary, Tensor};
 use crate::lower::steps::{
-    Access, Bounds, BufferId, Call, Expression, Extent, Finish, Home, Layer, Multiplication, Packing, Routine, Sweep,
+    Access, Bounds, BufferId, CellLayout, Expression, Extent, Finish, Home, LayerStep, Multiplication, Routine,
+    RoutineCall, Sweep,
 };
 use crate::matrix::{Dtype, Element};
 
@@ -21,8 +22,8 @@ pub(super) type Known = HashMap<[u8; 32], Vec<Vec<Routine>>>;
 
 /// What all the calls of a layer share.
 struct Job<'a> {
-    layer: &'a Layer,
-    packing: Option<Packing>,
+    layer: &'a LayerStep,
+    packing: Option<CellLayout>,
     tiling: Tiling,
     extents: Vec<Extent>,
     /// x itself, or where its tiles are copied to.
@@ -33,7 +34,7 @@ struct Job<'a> {
 }
 
 impl Tiler<'_> {
-    pub(super) fn layer(&mut self, layer: &Layer) -> Result<()> {
+    pub(super) fn layer(&mut self, layer: &LayerStep) -> Result<()> {
         let weights = layer.scaled_weights();
         let weights = weights.values::<f32>();
         let mut job = self.job(layer, weights);
@@ -65,7 +66,7 @@ impl Tiler<'_> {
         Ok(())
     }
 
-    fn job<'a>(&mut self, layer: &'a Layer, weights: &[f32]) -> Job<'a> {
+    fn job<'a>(&mut self, layer: &'a LayerStep, weights: &[f32]) -> Job<'a> {
         let packing = if layer.is_integer() { self.backend.packing(layer) } else { None };
         let nonzeros = weights.iter().filter(|&&weight| weight != 0.0 || packing.is_some()).count();
         let density = nonzeros as f64 / weights.len() as f64;
@@ -85,14 +86,14 @@ impl Tiler<'_> {
         self.add_margin(source.buffer, packing.map_or(self.machine.overrun, |own| own.positions * own.terms));
         let extents = tiling.extents();
         let finish = layer.is_integer().then(|| {
-            let sums = self.sums(layer, &tiling, &extents, packing.unwrap_or(Packing::NONE));
+            let sums = self.sums(layer, &tiling, &extents, packing.unwrap_or(CellLayout::NONE));
             (sums, self.finish_of(layer, packing.is_some(), packing.is_some()))
         });
         Job { layer, packing, tiling, extents, source, finish, workspace: None }
     }
 
     /// A packed product fills whole panels, of outputs and of positions.
-    fn sums(&mut self, layer: &Layer, tiling: &Tiling, extents: &[Extent], packing: Packing) -> Sums {
+    fn sums(&mut self, layer: &LayerStep, tiling: &Tiling, extents: &[Extent], packing: CellLayout) -> Sums {
         let down = &tiling.staging.down;
         let across = &tiling.staging.across;
         let has_lines = extents.iter().any(|extent| extent.lines > 1);
@@ -104,7 +105,7 @@ impl Tiler<'_> {
     }
 
     /// The elements between the rows of x, if each is a run in memory that needs no padding.
-    fn direct_stride(&self, layer: &Layer) -> Option<usize> {
+    fn direct_stride(&self, layer: &LayerStep) -> Option<usize> {
         let x = layer.x.as_load().filter(|_| !layer.is_integer())?;
         let window = &layer.window;
         let is_pointwise = window.kernel == [1, 1] && window.strides == [1, 1] && window.pads == [(0, 0); 2];
@@ -130,7 +131,7 @@ impl Tiler<'_> {
             let addend = layer.epilogue.addend.as_ref().filter(|_| block == 0 && !self.machine.has_bare_products);
             pointers.extend(addend.map(|addend| self.pointer(addend, start)));
             pointers.extend(job.workspace.map(|buffer| self.pointer(&Access::whole(buffer, &[]), 0)));
-            self.calls.push(Call { routine: routines[variant], pointers });
+            self.calls.push(RoutineCall { routine: routines[variant], pointers });
         }
         if let Some((sums, finish)) = &job.finish {
             self.finish(finish, sums, part)?;
@@ -170,7 +171,7 @@ impl Tiler<'_> {
     fn places(&self, job: &Job<'_>) -> (Vec<usize>, Columns) {
         let layer = job.layer;
         let staging = &job.tiling.staging;
-        let Packing { terms, .. } = job.packing.unwrap_or(Packing::NONE);
+        let CellLayout { terms, .. } = job.packing.unwrap_or(CellLayout::NONE);
         let spanning = job.packing.and_then(|own| own.cells_of_taps(layer).zip(own.words_of_tap(layer)));
         let (places, channels): (Vec<usize>, usize) =
             match (self.direct_stride(layer).filter(|_| job.tiling.is_direct), spanning) {
@@ -220,7 +221,7 @@ impl Tiler<'_> {
         Ok(self.multiplications[&digest].clone())
     }
 
-    fn epilogue_apart(&mut self, layer: &Layer) -> Result<()> {
+    fn epilogue_apart(&mut self, layer: &LayerStep) -> Result<()> {
         let epilogue = &layer.epilogue;
         let shape = [layer.shape[0], layer.outputs(), layer.positions()];
         let y = Access::whole(layer.y, &shape);

@@ -18,8 +18,8 @@ use crate::emit::riscv::{CACHE_LINE, CACHE_MISS};
 use crate::error::{Context, Result};
 use crate::graph::NodeId;
 use crate::lower::steps::{
-    Access, Backend, BufferId, Buffers, Call, Constants, Fused, Home, Machine, Overwrite, PlannedStep, Pointer, Round,
-    Step, Sweep, Work,
+    Access, Backend, BufferId, Buffers, Constants, Fused, Home, Machine, Overwrite, PlannedStep, Pointer, Round,
+    RoutineCall, Step, Sweep, Work,
 };
 
 /// A model whose buffers have no places yet.
@@ -38,7 +38,7 @@ struct Tiler<'a> {
     multiplications: layer::Known,
     /// Those of the current step, and the calls that are to be its next turn.
     rounds: Vec<Round>,
-    calls: Vec<Call>,
+    calls: Vec<RoutineCall>,
     part: usize,
     unchecked: Vec<watch::Unchecked>,
     /// The inputs that the current step checks for NaNs as it reads them.

@@ -6,8 +6,10 @@ use super::Tiler;
 use super::order::{self, Loop};
 use crate::error::{Result, bail};
 use crate::graph::{Binary, Reduction, Unary};
-use crate::lower::loops::{Builder, Cursor, Kind, MOST_CURSORS, MOST_LOOPS, Nest, Operation, Pair, Place, Value};
-use crate::lower::steps::{Access, Buffers, Call, Expression, Sweep, Term, Total};
+use crate::lower::loops::{
+    BinaryOp, Builder, Cursor, MOST_CURSORS, MOST_LOOPS, Nest, Operation, Place, Value, ValueKind,
+};
+use crate::lower::steps::{Access, Buffers, Expression, RoutineCall, Sweep, Term, Total};
 use crate::matrix::Element;
 
 struct Lowering<'a> {
@@ -63,7 +65,7 @@ impl Tiler<'_> {
                 rest /= own.turns;
             }
             let pointers = starts.iter().map(|start| self.pointer(start, 0)).collect();
-            self.calls.push(Call { routine, pointers });
+            self.calls.push(RoutineCall { routine, pointers });
             if !outer.is_empty() {
                 self.end_turn();
             }
@@ -72,12 +74,12 @@ impl Tiler<'_> {
     }
 }
 
-fn pair_of(reduction: Reduction) -> Pair {
+fn pair_of(reduction: Reduction) -> BinaryOp {
     match reduction {
-        Reduction::Sum => Pair::Add,
-        Reduction::Product => Pair::Mul,
-        Reduction::Max => Pair::Max,
-        Reduction::Min => Pair::Min,
+        Reduction::Sum => BinaryOp::Add,
+        Reduction::Product => BinaryOp::Mul,
+        Reduction::Max => BinaryOp::Max,
+        Reduction::Min => BinaryOp::Min,
     }
 }
 
@@ -95,14 +97,14 @@ fn lower(sweep: &Sweep, loops: &[Loop], lanes: usize, buffers: &Buffers) -> (Nes
 
     let nan_total = (!sweep.watched.is_empty()).then(|| {
         let zero = lowering.value(&Expression::float(0.0));
-        lowering.builder.effect(Operation::Start(zero), Kind::Float)
+        lowering.builder.effect(Operation::Start(zero), ValueKind::Float)
     });
 
     let start = lowering.builder.boundary();
     if let Some(total) = nan_total {
         for watched in &sweep.watched {
             let value = lowering.value(watched);
-            lowering.builder.effect(Operation::AccumulateNan(total, value), Kind::Float);
+            lowering.builder.effect(Operation::AccumulateNan(total, value), ValueKind::Float);
         }
     }
     for index in 0..sweep.totals.first().map_or(0, |total| total.terms.len()) {
@@ -186,7 +188,7 @@ impl Lowering<'_> {
     fn value(&mut self, expression: &Expression) -> Value {
         let is_float_cast = expression.term == Term::Cast && expression.element == Element::F32;
         if let Some(raised) = self.raised_level(if is_float_cast { &expression.operands[0] } else { expression }) {
-            return self.builder.level_of(raised, Kind::of(expression.element));
+            return self.builder.level_of(raised, ValueKind::of(expression.element));
         }
         // Taking the larger operand first keeps fewer values waiting. A condition comes last, next to its use.
         let mut order: Vec<usize> = (0..expression.operands.len()).collect();
@@ -236,7 +238,7 @@ impl Lowering<'_> {
             }
             _ => Operation::Accumulate(pair_of(total.reduction), running, self.term(total, term)),
         };
-        self.builder.effect(operation, Kind::of(term.element));
+        self.builder.effect(operation, ValueKind::of(term.element));
     }
 
     fn read_totals(&mut self, totals: &[Total], running: &[Value]) {

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use crate::graph::View;
-use crate::lower::steps::{Access, Buffers, Epilogue, Finish, Home, Layer, Step, Sweep, Work};
+use crate::lower::steps::{Access, Buffers, Epilogue, Finish, Home, LayerStep, Step, Sweep, Work};
 
 /// The least multiply-adds of a layer's part, and operations of a sweep's, that repay the wait for another core.
 const LEAST_PRODUCTS: usize = 1 << 16;
@@ -75,7 +75,7 @@ fn of_sweep(sweep: &Sweep, cores: usize, buffers: &Buffers) -> Vec<Sweep> {
     cut(axis).map(|range| sweep.part(axis, range.start, range.len(), 1)).collect()
 }
 
-fn of_layer(layer: &Layer, cores: usize, buffers: &mut Buffers) -> Vec<Layer> {
+fn of_layer(layer: &LayerStep, cores: usize, buffers: &mut Buffers) -> Vec<LayerStep> {
     let batch = layer.shape[0];
     let outputs = layer.outputs();
     let parts = cores.min(layer.weights.count().saturating_mul(batch * layer.positions()) / LEAST_PRODUCTS);
@@ -93,7 +93,7 @@ fn of_layer(layer: &Layer, cores: usize, buffers: &mut Buffers) -> Vec<Layer> {
     ranges(outputs, parts, grain).map(|own| layer.part(0..1, own, buffers)).collect()
 }
 
-impl Layer {
+impl LayerStep {
     /// Some whole images, or else some outputs of one. With several groups, those are whole groups.
     fn part(&self, images: Range<usize>, outputs: Range<usize>, buffers: &mut Buffers) -> Self {
         let rows = self.outputs() / self.groups;

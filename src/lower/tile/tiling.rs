@@ -2,7 +2,7 @@
 
 use super::staging::{Axis, Staging};
 use crate::emit::riscv::{CACHE_LINE, CACHE_MISS, CACHE_WAYS, Core};
-use crate::lower::steps::{Extent, Layer, Machine, Multiplication, Packing};
+use crate::lower::steps::{CellLayout, Extent, LayerStep, Machine, Multiplication};
 
 const FLOAT: usize = size_of::<f32>();
 /// Blocks keep the groups of 2:4 whole.
@@ -59,8 +59,8 @@ impl Tiling {
 }
 
 pub(super) struct Problem<'a> {
-    pub layer: &'a Layer,
-    pub packing: Option<Packing>,
+    pub layer: &'a LayerStep,
+    pub packing: Option<CellLayout>,
     pub machine: Machine,
     /// The share of the weights that are not zero.
     pub density: f64,
@@ -83,7 +83,7 @@ fn part_lengths(whole: usize, step: usize) -> Vec<usize> {
 impl Problem<'_> {
     /// Those of a group, or its cells if x is packed.
     fn channels(&self) -> usize {
-        (self.layer.shape[1] / self.layer.groups).div_ceil(self.packing.unwrap_or(Packing::NONE).terms)
+        (self.layer.shape[1] / self.layer.groups).div_ceil(self.packing.unwrap_or(CellLayout::NONE).terms)
     }
 
     /// The bytes of an element of x as the products read it. Its weights take about as many.
@@ -92,7 +92,7 @@ impl Problem<'_> {
     }
 
     fn staging(&self, tile: [usize; 2], shares_copies: [bool; 2], channels: usize) -> Staging {
-        let Layer { window, shape, .. } = self.layer;
+        let LayerStep { window, shape, .. } = self.layer;
         let outputs = self.layer.output_lengths();
         let [down, across] =
             [0, 1].map(|axis| Axis::new(window, axis, shape[2 + axis], outputs[axis], tile[axis], shares_copies[axis]));
@@ -142,7 +142,7 @@ impl Problem<'_> {
 
     /// For each non-zero, along a line of this width.
     fn product_cycles(&self, width: usize) -> f64 {
-        if let Some(Packing { positions, .. }) = self.packing {
+        if let Some(CellLayout { positions, .. }) = self.packing {
             return width.next_multiple_of(positions) as f64 * PACKED_COST;
         }
         let Machine { lanes, strip, .. } = self.machine;

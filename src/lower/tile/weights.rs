@@ -1,7 +1,7 @@
 //! A layer's weights as the matrix that its products take.
 
 use crate::graph::Tensor;
-use crate::lower::steps::Layer;
+use crate::lower::steps::LayerStep;
 use crate::matrix::{Dtype, Element, Sparse};
 
 /// How the channels of a group become columns: by block, then part, then tap, then channel. N:M groups lie that way.
@@ -14,7 +14,7 @@ pub(super) struct Columns {
     pub parts: usize,
 }
 
-impl Layer {
+impl LayerStep {
     fn level_range(&self) -> (i32, i32) {
         self.weights.values::<i32>().iter().fold((0, 0), |(least, most), &level| (least.min(level), most.max(level)))
     }
@@ -68,7 +68,7 @@ impl Columns {
     }
 
     /// `weights` are those of one group of the layer.
-    pub fn matrix(&self, layer: &Layer, weights: &[f32]) -> Sparse {
+    pub fn matrix(&self, layer: &LayerStep, weights: &[f32]) -> Sparse {
         let channels = layer.shape[1] / layer.groups;
         let taps = layer.window.kernel[0] * layer.window.kernel[1];
         let rows = layer.outputs() / layer.groups;

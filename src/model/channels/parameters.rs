@@ -1,7 +1,7 @@
 //! Follows an axis of a constant back to the stored tensors that must be reordered with it.
 
 use crate::graph::WireId;
-use crate::io::store::View;
+use crate::io::store::StoredView;
 use crate::model::layers::Traced;
 
 /// How many nodes back to look.
@@ -33,7 +33,8 @@ impl Traced<'_> {
         if let Some(tensor) = known.stored {
             // A damaged graph may also make this name in a node.
             let stored = &self.network.stored[tensor];
-            let is_own = stored.slot.as_ref().is_ok_and(|&slot| View::of_tensor(slot, stored.shape.clone()) == *view);
+            let is_own =
+                stored.slot.as_ref().is_ok_and(|&slot| StoredView::of_tensor(slot, stored.shape.clone()) == *view);
             let is_packed = stored.slot.as_ref().is_ok_and(|&slot| self.model.store.tensors[slot].is_packed());
             return (is_own && !stored.is_literal && !is_packed).then(|| vec![(tensor, from_first)]);
         }

@@ -21,7 +21,7 @@ use super::weights::{Source, Weights};
 use crate::error::{Context, Result, bail};
 use crate::graph::Network;
 use crate::io::Bytes;
-use crate::io::store::Model;
+use crate::io::store::StoredModel;
 use crate::model::layers::{Trace, find_layers_among};
 use config::Config;
 pub(crate) use folder::ModelFolder;
@@ -58,7 +58,7 @@ fn refuse_adapter(weights: &Path) -> Result<()> {
     Ok(())
 }
 
-fn sketched<'a>(config: &'a Config, model: &'a Model, holds_weights: bool) -> Result<Sketch<'a>> {
+fn sketched<'a>(config: &'a Config, model: &'a StoredModel, holds_weights: bool) -> Result<Sketch<'a>> {
     let describe = match config.text("model_type", "")? {
         family if llama::FAMILIES.contains(&family) => llama::describe,
         "gpt2" => gpt2::describe,

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::config::Config;
 use crate::error::Result;
-use crate::io::checkpoint::{Scheme, Stated};
+use crate::io::checkpoint::{Stated, StatedScheme};
 use crate::limits::Limits;
 
 pub(in crate::model) fn read_stated(path: &Path, limits: &Limits) -> Result<Stated> {
@@ -24,11 +24,11 @@ pub(in crate::model) fn read_stated(path: &Path, limits: &Limits) -> Result<Stat
     Ok(Stated { ties_head, schemes })
 }
 
-fn schemes_of(quantisation: &Config) -> Result<Vec<Scheme>> {
+fn schemes_of(quantisation: &Config) -> Result<Vec<StatedScheme>> {
     let mut schemes = Vec::new();
     // Transformers' fine-grained FP8.
     if let Some(block) = quantisation.block("weight_block_size")? {
-        schemes.push(Scheme { bits: u8::BITS as usize, block: Some(block) });
+        schemes.push(StatedScheme { bits: u8::BITS as usize, block: Some(block) });
     }
     // compressed-tensors, which has a scheme for each group of modules.
     if let Some(groups) = quantisation.section("config_groups")? {
@@ -42,7 +42,7 @@ fn schemes_of(quantisation: &Config) -> Result<Vec<Scheme>> {
     Ok(schemes)
 }
 
-fn scheme_of(weights: &Config) -> Result<Scheme> {
+fn scheme_of(weights: &Config) -> Result<StatedScheme> {
     // A group size of -1 stands for a whole row.
     let has_groups = weights.number("group_size", 0.0)? > 0.0;
     let block = match weights.text("strategy", if has_groups { "group" } else { "tensor" })? {
@@ -50,5 +50,5 @@ fn scheme_of(weights: &Config) -> Result<Scheme> {
         "group" | "tensor_group" if has_groups => weights.size_if_any("group_size")?.map(|size| [1, size]),
         _ => None,
     };
-    Ok(Scheme { bits: weights.size("num_bits", u8::BITS as usize)?, block })
+    Ok(StatedScheme { bits: weights.size("num_bits", u8::BITS as usize)?, block })
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::constants::{Constant, Constants, cast};
 use crate::graph::operators::axis;
 use crate::graph::{Network, Operator};
-use crate::io::store::{Parameter, Step, Store, View};
+use crate::io::store::{Conversion, Parameter, Store, StoredView};
 use crate::matrix::Dtype;
 
 pub(super) struct Arithmetic<'a> {
@@ -35,7 +35,7 @@ impl Arithmetic<'_> {
                 let view = source.view.then(&Arc::new(self.step(&source.view, position)?))?;
                 // An f32 is rounded as its layer is loaded.
                 let view = match source.declared.dtype()? {
-                    narrow @ (Dtype::F16 | Dtype::Bf16) => view.then(&Arc::new(Step::Round(narrow)))?,
+                    narrow @ (Dtype::F16 | Dtype::Bf16) => view.then(&Arc::new(Conversion::Round(narrow)))?,
                     _ => view,
                 };
                 Constant { view, ..*source }
@@ -50,32 +50,34 @@ impl Arithmetic<'_> {
     }
 
     /// `view` is input `position`.
-    fn step(&self, view: &View, position: usize) -> Option<Step> {
-        let factor = |at, convert| self.broadcast(at, view, convert).map(Step::Scale);
+    fn step(&self, view: &StoredView, position: usize) -> Option<Conversion> {
+        let factor = |at, convert| self.broadcast(at, view, convert).map(Conversion::Scale);
         match self.operator.kind.as_str() {
             "Mul" => factor(1 - position, |value| value),
             "Div" => factor(1, f64::recip),
             "Where" if position == 1 => factor(0, |flag| f64::from(flag != 0.0)),
             "Where" => factor(0, |flag| f64::from(flag == 0.0)),
-            "Neg" => Some(Step::Scale(Parameter::constant(-1.0))),
+            "Neg" => Some(Conversion::Scale(Parameter::constant(-1.0))),
             // Levels less their zero point, as some exporters write DequantizeLinear.
             "Sub" if view.tensors().into_iter().all(|tensor| !self.store.tensors[tensor].dtype.is_float()) => {
                 let zero_point = self.broadcast(1, view, |value| value)?;
-                Some(Step::Dequantise { scale: Parameter::constant(1.0), zero_point })
+                Some(Conversion::Dequantise { scale: Parameter::constant(1.0), zero_point })
             }
-            "Relu" => Some(Step::Clamp { lowest: 0.0, highest: f64::INFINITY }),
-            "Clip" => self.clamp().filter(|clamp| matches!(clamp, Step::Clamp { lowest: ..=0.0, highest: 0.0.. })),
-            "Abs" => Some(Step::Abs),
-            "Tanh" => Some(Step::Tanh),
-            "Sign" => Some(Step::Sign),
-            "Round" => Some(Step::Whole),
+            "Relu" => Some(Conversion::Clamp { lowest: 0.0, highest: f64::INFINITY }),
+            "Clip" => {
+                self.clamp().filter(|clamp| matches!(clamp, Conversion::Clamp { lowest: ..=0.0, highest: 0.0.. }))
+            }
+            "Abs" => Some(Conversion::Abs),
+            "Tanh" => Some(Conversion::Tanh),
+            "Sign" => Some(Conversion::Sign),
+            "Round" => Some(Conversion::Whole),
             _ => None,
         }
     }
 
     /// Whether `first` scales or masks `second`, and not the other way round.
-    fn is_factor(&self, first: &View, second: &View) -> bool {
-        let is_mask = |view: &View| view.each_value(self.store).all(|value| value == 0.0 || value == 1.0);
+    fn is_factor(&self, first: &StoredView, second: &StoredView) -> bool {
+        let is_mask = |view: &StoredView| view.each_value(self.store).all(|value| value == 0.0 || value == 1.0);
         first.count() < second.count() || (first.count() == second.count() && is_mask(first) && !is_mask(second))
     }
 
@@ -86,7 +88,7 @@ impl Arithmetic<'_> {
     }
 
     /// An input's numbers, converted and tied to the elements of `view`. Zero times infinity would not be zero.
-    fn broadcast(&self, position: usize, view: &View, convert: fn(f64) -> f64) -> Option<Parameter> {
+    fn broadcast(&self, position: usize, view: &StoredView, convert: fn(f64) -> f64) -> Option<Parameter> {
         let source = &self.input(position)?.view;
         let shape = padded_shape(source, view)?;
         let values: Vec<f64> = self.constants.numbers(source, self.store).into_iter().map(convert).collect();
@@ -94,10 +96,10 @@ impl Arithmetic<'_> {
         view.parameter(values, &shape, &vec![1; view.rank()], self.store)
     }
 
-    fn clamp(&self) -> Option<Step> {
+    fn clamp(&self) -> Option<Conversion> {
         let lowest = self.bound(1, f64::NEG_INFINITY)?;
         let highest = self.bound(2, f64::INFINITY)?;
-        (lowest <= highest).then_some(Step::Clamp { lowest, highest })
+        (lowest <= highest).then_some(Conversion::Clamp { lowest, highest })
     }
 
     fn bound(&self, position: usize, default: f64) -> Option<f64> {
@@ -130,7 +132,7 @@ impl Arithmetic<'_> {
 }
 
 /// The shape of `source` in the rank of `view`, if it broadcasts to that.
-fn padded_shape(source: &View, view: &View) -> Option<Vec<usize>> {
+fn padded_shape(source: &StoredView, view: &StoredView) -> Option<Vec<usize>> {
     let shape = [&vec![1; view.rank().checked_sub(source.rank())?][..], &source.shape].concat();
     shape.iter().zip(&view.shape).all(|(&own, &length)| own == 1 || own == length).then_some(shape)
 }

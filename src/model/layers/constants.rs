@@ -10,7 +10,7 @@ use super::arithmetic::Arithmetic;
 use crate::error::{Context, Result};
 use crate::graph::operators::{axes, axis};
 use crate::graph::{Network, Operator, Stored, WireId};
-use crate::io::store::{Parameter, Step, Store, View};
+use crate::io::store::{Conversion, Parameter, Store, StoredView};
 use crate::limits::{HIGHEST_RANK, Limits};
 use crate::matrix::{Declared, Dtype};
 
@@ -19,7 +19,7 @@ const LONGEST_LIST: usize = 1024;
 
 #[derive(Clone)]
 pub(crate) struct Constant {
-    pub view: View,
+    pub view: StoredView,
     pub declared: Declared,
 }
 
@@ -48,7 +48,7 @@ impl Constants {
     pub fn trace(network: &Network, store: &Store, limits: &Limits) -> Result<Self> {
         let stored = |tensor: usize| {
             let Stored { shape, slot: Ok(slot), declared, .. } = &network.stored[tensor] else { return None };
-            Some(Constant { view: View::of_tensor(*slot, shape.clone()), declared: *declared })
+            Some(Constant { view: StoredView::of_tensor(*slot, shape.clone()), declared: *declared })
         };
         let is_later_kind = |tensor: usize| {
             let Stored { slot, declared, .. } = &network.stored[tensor];
@@ -88,7 +88,7 @@ impl Constants {
         self.later_kinds[value]
     }
 
-    pub fn holds_bools(&self, view: &View) -> bool {
+    pub fn holds_bools(&self, view: &StoredView) -> bool {
         view.leaves().iter().any(|leaf| self.bools.contains(&leaf.tensor))
     }
 
@@ -104,7 +104,7 @@ impl Constants {
     }
 
     /// The real values of a scale, a zero point or a bias.
-    pub fn numbers(&self, view: &View, store: &Store) -> Vec<f64> {
+    pub fn numbers(&self, view: &StoredView, store: &Store) -> Vec<f64> {
         self.spend(view.count().saturating_mul(size_of::<f64>()));
         view.values(store)
     }
@@ -165,8 +165,10 @@ impl Constants {
             "Concat" => {
                 let parts =
                     (0..operator.inputs.len()).map(|position| Some(self.input(operator, position)?.view.clone()));
-                let joined =
-                    View::joined(axis(operator.integer("axis", 0), view.rank()).ok()?, parts.collect::<Option<_>>()?)?;
+                let joined = StoredView::joined(
+                    axis(operator.integer("axis", 0), view.rank()).ok()?,
+                    parts.collect::<Option<_>>()?,
+                )?;
                 // More elements than are stored means that weights repeat, and their copies cannot be pruned apart.
                 let stored: usize = joined.tensors().into_iter().map(|tensor| store.count(tensor)).sum();
                 (joined.count() <= stored).then_some(joined)?
@@ -209,14 +211,14 @@ impl Constants {
     fn dequantise(&self, operator: &Operator, source: &Constant, store: &Store) -> Option<Constant> {
         let (scale, zero_point) = self.quantisation(operator, &source.view, store)?;
         let step = match source.declared.stored_dtype()? {
-            dtype if !dtype.is_float() => Step::Dequantise { scale, zero_point },
-            dtype if dtype.is_float8() && zero_point.unless_zero().is_none() => Step::Scale(scale),
+            dtype if !dtype.is_float() => Conversion::Dequantise { scale, zero_point },
+            dtype if dtype.is_float8() && zero_point.unless_zero().is_none() => Conversion::Scale(scale),
             _ => return None,
         };
         Some(Constant { view: source.view.then(&Arc::new(step))?, declared: self.input(operator, 1)?.declared })
     }
 
-    fn quantise(&self, operator: &Operator, view: &View, store: &Store) -> Option<Constant> {
+    fn quantise(&self, operator: &Operator, view: &StoredView, store: &Store) -> Option<Constant> {
         let declared = match (self.input(operator, 2), operator.integer("output_dtype", 0)) {
             (Some(zero_point), _) => zero_point.declared,
             (None, 0) => Declared::U8,
@@ -231,17 +233,17 @@ impl Constants {
                 for value in scale.values.iter_mut() {
                     *value = value.recip();
                 }
-                let view = view.then(&Arc::new(Step::Scale(scale)))?.then(&Arc::new(Step::Round(dtype)))?;
+                let view = view.then(&Arc::new(Conversion::Scale(scale)))?.then(&Arc::new(Conversion::Round(dtype)))?;
                 return Some(Constant { view, declared });
             }
             _ => return None,
         };
-        let step = Step::Quantise { scale, zero_point, lowest, highest: lowest + levels - 1.0 };
+        let step = Conversion::Quantise { scale, zero_point, lowest, highest: lowest + levels - 1.0 };
         Some(Constant { view: view.then(&Arc::new(step))?, declared })
     }
 
     /// The scale and zero point of a QuantizeLinear or DequantizeLinear node.
-    fn quantisation(&self, operator: &Operator, view: &View, store: &Store) -> Option<(Parameter, Parameter)> {
+    fn quantisation(&self, operator: &Operator, view: &StoredView, store: &Store) -> Option<(Parameter, Parameter)> {
         let along = axis(operator.integer("axis", 1), view.rank()).ok();
         let block = usize::try_from(operator.integer("block_size", 0)).ok()?.max(1);
         let parameter =
@@ -257,7 +259,7 @@ impl Constants {
         &self,
         value: Option<WireId>,
         default: f64,
-        view: &View,
+        view: &StoredView,
         (along, block): (Option<usize>, usize),
         store: &Store,
     ) -> Option<Parameter> {
@@ -284,7 +286,7 @@ pub(super) fn cast(source: &Constant, declared: Declared) -> Option<Constant> {
     let view = match (from.is_float(), to.is_float()) {
         _ if from == to => view.clone(),
         (_, true) if to.size() > from.size() => view.clone(),
-        (_, true) => view.then(&Arc::new(Step::Round(to)))?,
+        (_, true) => view.then(&Arc::new(Conversion::Round(to)))?,
         (false, false) if to == Dtype::I64 && from != Dtype::U64 => view.clone(),
         _ => return None,
     };
@@ -292,7 +294,7 @@ pub(super) fn cast(source: &Constant, declared: Declared) -> Option<Constant> {
 }
 
 /// In Reshape's target, 0 copies the old length and one -1 takes what is left.
-fn new_shape(view: &View, target: &[i64], allow_zero: bool) -> Option<Vec<usize>> {
+fn new_shape(view: &StoredView, target: &[i64], allow_zero: bool) -> Option<Vec<usize>> {
     let length = |(axis, &length): (usize, &i64)| match length {
         -1 => Some(1),
         0 if !allow_zero => view.shape.get(axis).copied(),
@@ -308,7 +310,13 @@ fn new_shape(view: &View, target: &[i64], allow_zero: bool) -> Option<Vec<usize>
     (shape.iter().product::<usize>() == view.count()).then_some(shape)
 }
 
-fn slice(view: &View, starts: &[i64], ends: &[i64], listed: Option<Vec<i64>>, steps: Option<Vec<i64>>) -> Option<View> {
+fn slice(
+    view: &StoredView,
+    starts: &[i64],
+    ends: &[i64],
+    listed: Option<Vec<i64>>,
+    steps: Option<Vec<i64>>,
+) -> Option<StoredView> {
     let listed = listed.unwrap_or_else(|| (0..starts.len() as i64).collect());
     let mut sliced = view.clone();
     for (index, axis) in axes(&listed, view.rank()).ok()?.into_iter().enumerate() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::einsum::Contraction;
 use super::products::{MISFIT, MOST_MATRICES, Product, Products, Refusal, UNKNOWN_SCALE};
 use super::signatures::{Bias, Form};
-use crate::io::store::{Parameter, Site, Step, View};
+use crate::io::store::{Conversion, Parameter, Site, StoredView};
 use crate::matrix::Layout;
 
 impl Products<'_> {
@@ -45,7 +45,7 @@ impl Products<'_> {
     }
 
     /// A layer for each matrix of `view`, whose shape is [batch..., M, K].
-    fn batch(&self, product: &Product<'_>, view: &View, bias: Option<Vec<f32>>) -> Result<Vec<Site>, Refusal> {
+    fn batch(&self, product: &Product<'_>, view: &StoredView, bias: Option<Vec<f32>>) -> Result<Vec<Site>, Refusal> {
         let leading = &view.shape[..view.rank() - 2];
         if leading.iter().product::<usize>() > MOST_MATRICES {
             return Err("it is a batch of more than 65536 matrices");
@@ -112,7 +112,8 @@ impl Products<'_> {
             None if product.weights.zero_point.and_then(|position| operator.input(position)).is_some() => None,
             None => Some(Parameter::constant(f64::from(1 << (bits - 1)))),
         };
-        let step = scale.zip(zero_point).map(|(scale, zero_point)| Arc::new(Step::Dequantise { scale, zero_point }));
+        let step =
+            scale.zip(zero_point).map(|(scale, zero_point)| Arc::new(Conversion::Dequantise { scale, zero_point }));
         let real = step.and_then(|step| levels.then(&step)).ok_or(UNKNOWN_SCALE)?;
         let bias =
             self.own_bias(product, rows, 0, 1.0).unwrap_or_else(|| self.following_add(operator.output(), rows, 0));
@@ -148,7 +149,7 @@ impl Products<'_> {
     }
 
     /// Each direction has one scale and zero point, or one for each of its outputs.
-    fn dequantised_gates(&self, product: &Product<'_>) -> Option<View> {
+    fn dequantised_gates(&self, product: &Product<'_>) -> Option<StoredView> {
         let view = product.view.permuted([0, 2, 1].into_iter());
         let parameter = |position: Option<usize>| {
             let table = self.view(product.operator, position?).filter(|table| table.rank() <= 2)?;
@@ -158,7 +159,7 @@ impl Products<'_> {
         };
         let scale = parameter(product.weights.scale)?;
         let zero_point = parameter(product.weights.zero_point)?;
-        view.then(&Arc::new(Step::Dequantise { scale, zero_point }))
+        view.then(&Arc::new(Conversion::Dequantise { scale, zero_point }))
     }
 }
 

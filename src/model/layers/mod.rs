@@ -16,7 +16,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::error::{Result, bail};
 use crate::graph::{Network, Operator, Stored, WireId};
-use crate::io::store::{Model, Product, Site, Skip, Store};
+use crate::io::store::{ProductUse, Site, Skip, Store, StoredModel};
 use crate::limits::Limits;
 use crate::matrix::{Declared, Levels};
 use constants::Constants;
@@ -46,14 +46,14 @@ pub(crate) struct Trace {
 /// A network with its layers, which is what the passes that observe or reorder them work on.
 pub(crate) struct Traced<'a> {
     pub network: &'a Network,
-    pub(super) model: &'a Model,
+    pub(super) model: &'a StoredModel,
     pub(super) trace: &'a Trace,
     /// For each wire, whether it depends on the model's inputs.
     pub varies: Vec<bool>,
 }
 
 impl<'a> Traced<'a> {
-    pub fn new(network: &'a Network, model: &'a Model, trace: &'a Trace) -> Self {
+    pub fn new(network: &'a Network, model: &'a StoredModel, trace: &'a Trace) -> Self {
         Self { network, model, trace, varies: network.varying() }
     }
 
@@ -88,7 +88,7 @@ pub(crate) fn find_layers(network: &Network, store: &Store, limits: &Limits) -> 
 pub(super) const UNUSED: &str = "spc.Unused";
 
 /// Traces a network over a model whose layers are known already, and gives those their views and biases from it.
-pub(crate) fn find_layers_among(network: &mut Network, model: &mut Model, limits: &Limits) -> Result<Trace> {
+pub(crate) fn find_layers_among(network: &mut Network, model: &mut StoredModel, limits: &Limits) -> Result<Trace> {
     let (sites, _, Trace { constants, origins }) = find_layers(network, &model.store, limits)?;
     let mut found: HashMap<_, _> = sites.into_iter().zip(origins).map(|own| (own.0.view.tensors(), own)).collect();
     let mut origins = Vec::new();
@@ -177,7 +177,7 @@ fn sort_uses(
             Err(reason) => reason,
         };
         let is_product = feeds_product && stored.declared != Declared::BOOL;
-        let product = if is_product { Product::Surely } else { Product::No };
+        let product = if is_product { ProductUse::Surely } else { ProductUse::No };
         Some(Skip { source: stored.name.clone(), shape: stored.shape.clone(), reason: reason.to_owned(), product })
     };
     let feeding = unreached::feeding_products(network, &reached);

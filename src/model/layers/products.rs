@@ -8,7 +8,7 @@ use super::levels::Finder;
 use super::rescaling::Rescaling;
 use super::signatures::{Bias, Form, Signature, Slot, is_basic_product, signature};
 use crate::graph::{Network, Operator, WireId};
-use crate::io::store::{Site, Step, Store, View};
+use crate::io::store::{Conversion, Site, Store, StoredView};
 use crate::matrix::Dtype;
 
 /// A tensor of more matrices than this is data of some other kind.
@@ -35,7 +35,7 @@ pub(super) struct Product<'a> {
     pub input: Slot,
     pub is_left: bool,
     /// The weights as the node gets them.
-    pub view: &'a View,
+    pub view: &'a StoredView,
 }
 
 pub(super) struct Products<'a> {
@@ -109,7 +109,7 @@ impl Products<'_> {
         Ok(sites)
     }
 
-    pub(super) fn view(&self, operator: &Operator, position: usize) -> Option<&View> {
+    pub(super) fn view(&self, operator: &Operator, position: usize) -> Option<&StoredView> {
         self.constants.input(operator, position).map(|constant| &constant.view)
     }
 
@@ -121,7 +121,7 @@ impl Products<'_> {
         product: &Product<'_>,
         outputs: usize,
         axes_after_rows: usize,
-    ) -> Result<(View, Option<Vec<f32>>), Refusal> {
+    ) -> Result<(StoredView, Option<Vec<f32>>), Refusal> {
         let Product { operator, weights: slot, view, .. } = *product;
         let following_add = |result| self.following_add(result, view.shape[outputs], axes_after_rows);
         let result = operator.output().filter(|_| product.signature.is_linear);
@@ -141,13 +141,13 @@ impl Products<'_> {
         };
         let step = scale
             .zip(parameter(operator.input(zero_point), 0.0))
-            .map(|(scale, zero_point)| Step::Dequantise { scale, zero_point });
+            .map(|(scale, zero_point)| Conversion::Dequantise { scale, zero_point });
         let real = step.and_then(|step| view.then(&Arc::new(step)));
         Ok((real.ok_or(UNKNOWN_SCALE)?, bias))
     }
 
     /// The type of the activations, if they come in as 8-bit integers and the weights are quantised too.
-    pub(super) fn quantised_input(&self, product: &Product<'_>, weights: &View) -> Option<Dtype> {
+    pub(super) fn quantised_input(&self, product: &Product<'_>, weights: &StoredView) -> Option<Dtype> {
         let Product { operator, input, .. } = *product;
         let activations = Activations { network: self.network, constants: self.constants };
         let value = operator.input(input.value)?;

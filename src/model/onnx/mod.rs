@@ -13,9 +13,9 @@ use std::path::{Path, PathBuf};
 
 use crate::error::Result;
 use crate::graph::{Network, Stored};
-use crate::io::checkpoint::Named;
+use crate::io::checkpoint::NamedTensor;
 use crate::io::onnx::tensors::{Placed, Placer, TensorProto};
-use crate::io::store::{Data, Model, Store, Tensor, View};
+use crate::io::store::{Data, Store, StoredModel, StoredTensor, StoredView};
 use crate::io::{Bytes, ReadOptions, checkpoint};
 use crate::limits::Limits;
 use crate::matrix::Declared;
@@ -42,7 +42,7 @@ struct Imported {
 
 impl Envelope {
     /// Reads the layers' biases and scales afresh, after their tensors were edited.
-    pub fn trace_again(&mut self, model: &mut Model, limits: &Limits) -> Result<()> {
+    pub fn trace_again(&mut self, model: &mut StoredModel, limits: &Limits) -> Result<()> {
         let Some(imported) = &mut self.imported else { return Ok(()) };
         let (sites, _, trace) = find_layers(&imported.network, &model.store, limits)?;
         imported.trace = trace;
@@ -55,7 +55,7 @@ impl Envelope {
 }
 
 /// `path` is where external data is looked for.
-pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result<(Model, Envelope)> {
+pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result<(StoredModel, Envelope)> {
     let (mut network, protos) = import::import(&bytes, limits)?;
     let mut store = Store::of_file(bytes);
     let mut placer = Placer::new(path, limits);
@@ -65,7 +65,10 @@ pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result
     packing::split_bytes(&mut network, &mut store);
     let (sites, skipped, trace) = find_layers(&network, &store, limits)?;
     let imported = Some(Box::new(Imported { network, protos, trace }));
-    Ok((Model::new(store, sites, skipped, limits)?, Envelope { tensors, data_files: placer.into_files(), imported }))
+    Ok((
+        StoredModel::new(store, sites, skipped, limits)?,
+        Envelope { tensors, data_files: placer.into_files(), imported },
+    ))
 }
 
 /// Imports a graph that spc made, whose weights are the tensors of `store` that `slots` names. Its own constants join those.
@@ -79,7 +82,7 @@ pub(super) fn import_over(
     for TensorProto { name, dims: shape, declared, raw_data, .. } in protos {
         let slot = slots.get(&name).copied().unwrap_or(store.tensors.len());
         if let Some((range, dtype)) = raw_data.clone().zip(declared.dtype()) {
-            store.add(Tensor::plain(&name, dtype, Data::Unpacked(file[range].to_vec())), shape.clone());
+            store.add(StoredTensor::plain(&name, dtype, Data::Unpacked(file[range].to_vec())), shape.clone());
         }
         let declared = Declared::of(store.tensors[slot].dtype);
         network.stored.push(Stored { name, shape, declared, slot: Ok(slot), is_literal: raw_data.is_some() });
@@ -100,7 +103,7 @@ pub(super) fn read_tensor(
     name: &str,
     path: Option<&Path>,
     options: &ReadOptions,
-) -> Result<(Model, Envelope)> {
+) -> Result<(StoredModel, Envelope)> {
     let proto = TensorProto::parse(&bytes, 0..bytes.len())?;
     let mut store = Store::of_file(bytes);
     let mut placer = Placer::new(path, &options.limits);
@@ -108,8 +111,8 @@ pub(super) fn read_tensor(
     let Stored { shape, slot, declared, .. } = describe(&proto, &placed);
     let view = match slot {
         _ if declared == Declared::BOOL => Err("spc does not read bool elements".to_owned()),
-        slot => slot.map(|slot| View::of_tensor(slot, shape.clone())),
+        slot => slot.map(|slot| StoredView::of_tensor(slot, shape.clone())),
     };
-    let model = checkpoint::lone(store, Named { name: name.to_owned(), shape, view, bools: None }, options)?;
+    let model = checkpoint::lone(store, NamedTensor { name: name.to_owned(), shape, view, bools: None }, options)?;
     Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files(), imported: None }))
 }

@@ -2,8 +2,8 @@
 
 use crate::error::Result;
 use crate::graph::Network;
-use crate::io::onnx::tensors::{Placed, Sparse, TensorProto};
-use crate::io::store::{Packing, Presence, Store, View};
+use crate::io::onnx::tensors::{Placed, SparseProto, TensorProto};
+use crate::io::store::{Presence, Store, StoredLayout, StoredView};
 use crate::limits::Limits;
 use crate::matrix::Declared;
 
@@ -19,7 +19,7 @@ pub(super) fn split_bytes(network: &mut Network, store: &mut Store) {
         {
             *last *= 2;
             stored.declared = Declared::U4;
-            store.tensors[slot].packing = Packing::Nibbles(2 * store.count(slot));
+            store.tensors[slot].packing = StoredLayout::Nibbles(2 * store.count(slot));
         }
     }
 }
@@ -35,7 +35,7 @@ pub(super) fn spread_sparse(
     let file_bytes = store.files.iter().map(|file| file.len() as u64).sum();
     let mut dense_bytes = 0u64;
     for (tensor, proto) in protos.iter().enumerate() {
-        let Some(Sparse { shape, indices }) = &proto.sparse else { continue };
+        let Some(SparseProto { shape, indices }) = &proto.sparse else { continue };
         let count = shape.iter().try_fold(1usize, |count, &length| count.checked_mul(length.max(1)));
         let bytes = count.map_or(u64::MAX, |count| count.saturating_mul(size_of::<f64>()) as u64);
         let total = dense_bytes.saturating_add(bytes);
@@ -43,7 +43,7 @@ pub(super) fn spread_sparse(
             limits.check_ratio(file_bytes, total).and_then(|()| limits.check_memory("its zeros", total.into()));
         let listed = indices.filter(|&indices| protos[indices].declared == Declared::I64);
         let listed =
-            listed.and_then(|indices| Some(View::of_tensor(placed[indices].slot?, protos[indices].dims.clone())));
+            listed.and_then(|indices| Some(StoredView::of_tensor(placed[indices].slot?, protos[indices].dims.clone())));
 
         let stored = &mut network.stored[tensor];
         stored.shape.clone_from(shape);
@@ -54,7 +54,7 @@ pub(super) fn spread_sparse(
             let suits = |presence: &Presence| presence.count() == store.count(slot) && !store.tensors[slot].is_packed();
             let presence =
                 presence.filter(suits).ok_or("it is a sparse tensor, and its indices do not rise within it")?;
-            store.tensors[slot].packing = Packing::Listed(presence);
+            store.tensors[slot].packing = StoredLayout::Listed(presence);
             Ok(slot)
         });
         // Indices are no weights, and a list is not reported as skipped.
@@ -65,7 +65,7 @@ pub(super) fn spread_sparse(
 }
 
 /// Each value has one flat index, or one for each axis. ONNX asks that they rise.
-fn presence(indices: &View, shape: &[usize], store: &Store) -> Option<Presence> {
+fn presence(indices: &StoredView, shape: &[usize], store: &Store) -> Option<Presence> {
     let count = shape.iter().product();
     let lengths = if indices.rank() == 1 { &[count] } else { shape };
     let flat = |place: &[f64]| {

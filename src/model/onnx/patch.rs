@@ -10,8 +10,8 @@ use super::Envelope;
 use crate::error::Result;
 use crate::io::onnx::external::entry;
 use crate::io::onnx::tensors::{DATA_LOCATION, EXTERNAL_DATA, Placed, RAW_DATA, typed_field};
-use crate::io::onnx::wire::{Field, Kind, fields, push_bytes, push_varint};
-use crate::io::store::{Data, Packing, Piece, Store, Zeroed, write_spliced};
+use crate::io::onnx::wire::{Field, WireType, fields, push_bytes, push_varint};
+use crate::io::store::{Data, Piece, Store, StoredLayout, Zeroed, write_spliced};
 use crate::matrix::Dtype;
 
 /// A message's new content, by the range of its old one.
@@ -77,7 +77,7 @@ impl Envelope {
                         // Two 4-bit elements are listed as one unsigned byte.
                         let stored = &store.tensors[tensor];
                         let dtype =
-                            if matches!(stored.packing, Packing::Nibbles(_)) { Dtype::U8 } else { stored.dtype };
+                            if matches!(stored.packing, StoredLayout::Nibbles(_)) { Dtype::U8 } else { stored.dtype };
                         rewrites.push(repack(file, placed, dtype, &after)?);
                     }
                 }
@@ -132,7 +132,7 @@ fn relocate(file: &[u8], placed: &Placed, location: &str, offset: usize, length:
     let describes_old_file = |key: &str| matches!(key, "location" | "offset" | "length" | "checksum" | "basepath");
     replace_fields(file, placed, entries, |field| {
         field.number == EXTERNAL_DATA
-            && field.kind == Kind::Bytes
+            && field.kind == WireType::Bytes
             && entry(file, field).is_ok_and(|(key, _)| describes_old_file(&key))
     })
 }

@@ -6,8 +6,8 @@ use super::{Envelope, Imported, Qdq};
 use crate::error::{Error, Result, bail};
 use crate::graph::{Network, Tensor, Type, row_major_strides};
 use crate::io::Bytes;
-use crate::io::onnx::tensors::{Placed, Sparse, TensorProto};
-use crate::io::store::{Edits, Model, Site, Step, Zeroed};
+use crate::io::onnx::tensors::{Placed, SparseProto, TensorProto};
+use crate::io::store::{Conversion, Edits, Site, StoredModel, Zeroed};
 use crate::limits::Limits;
 use crate::matrix::{Declared, Dtype, Element, LayerInfo};
 use crate::model::layers::{Trace, Traced};
@@ -16,7 +16,7 @@ use crate::model::weights::{Source, Weights};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Program<'a> {
-    model: &'a Model,
+    model: &'a StoredModel,
     network: &'a Network,
     trace: &'a Trace,
     /// For each stored tensor of an ONNX file. A checkpoint has none.
@@ -89,8 +89,8 @@ impl<'a> Program<'a> {
         let values = self.load_listed(stored, edits)?;
         match self.file.and_then(|(protos, _)| protos[stored].sparse.as_ref()) {
             None => Ok(values),
-            Some(Sparse { indices: None, .. }) => bail!("it is sparse, and has no indices"),
-            Some(Sparse { indices: Some(indices), shape }) => {
+            Some(SparseProto { indices: None, .. }) => bail!("it is sparse, and has no indices"),
+            Some(SparseProto { indices: Some(indices), shape }) => {
                 self.spread(&values, &self.load_listed(*indices, edits)?, shape)
             }
         }
@@ -130,7 +130,7 @@ impl<'a> Program<'a> {
     /// Whether a layer's weights are stored as they are used, and only by layers.
     pub fn has_plain_weights(&self, layer: usize) -> bool {
         let Site { info, view, .. } = &self.model.sites[layer];
-        let is_cast = |step: &Arc<Step>| matches!(**step, Step::Round(_));
+        let is_cast = |step: &Arc<Conversion>| matches!(**step, Conversion::Round(_));
         view.leaves().iter().all(|leaf| leaf.steps.iter().all(is_cast))
             && (info.pinned.is_none() || info.is_depthwise())
     }

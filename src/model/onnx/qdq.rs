@@ -11,7 +11,7 @@ use super::import::opset_version;
 use super::upgrade;
 use crate::error::{Result, bail};
 use crate::graph::{Network, Operator, Tensor, WireId};
-use crate::io::onnx::wire::{Kind, descend, fields, push_bytes};
+use crate::io::onnx::wire::{WireType, descend, fields, push_bytes};
 use crate::matrix::{Declared, Element, Levels};
 
 /// The IR version that came with operator set 13.
@@ -116,14 +116,14 @@ impl Qdq<'_> {
         for field in fields(file, 0..file.len()) {
             let field = field?;
             match (field.number, field.kind) {
-                (IR_VERSION, Kind::Varint(own)) => {
+                (IR_VERSION, WireType::Varint(own)) => {
                     push_integer(IR_VERSION, own.max(LEAST_IR_VERSION) as i64, &mut model)
                 }
                 (GRAPH, _) => push_bytes(GRAPH, &self.graph(file, field.payload, network, version)?, &mut model),
                 (OPSET_IMPORT, _) if version < upgrade::WANTED && is_own_opset(file, field.payload.clone()) => {
                     push_own_opset(OPSET_IMPORT, upgrade::WANTED as i64, &mut model);
                 }
-                (FUNCTION, Kind::Bytes) if version < upgrade::WANTED => {
+                (FUNCTION, WireType::Bytes) if version < upgrade::WANTED => {
                     push_bytes(FUNCTION, &with_raised_opset(file, field.payload)?, &mut model);
                 }
                 _ => model.extend(&file[field.tag.start..field.payload.end]),

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields, fields};
 use crate::matrix::{Dense, Dtype, Entry, Sparse};
-use crate::pack::engine::{Operands, Outcome, sum_dtype};
+use crate::pack::engine::{EngineOperands, EngineOutput, sum_dtype};
 
 /// An entry, whose row is its label, and the line that holds it.
 #[derive(Clone, Copy)]
@@ -107,8 +107,8 @@ fn meet(w: &[Cell], x: &[Cell], mut merge: impl FnMut(&[Entry])) -> Merges {
 pub(crate) fn multiply(
     pairing: Pairing,
     layer: &BuiltLayer<'_>,
-    &Operands { x, n, .. }: &Operands<'_>,
-) -> Result<Outcome> {
+    &EngineOperands { x, n, .. }: &EngineOperands<'_>,
+) -> Result<EngineOutput> {
     let record = layer.record;
     let dtype = sum_dtype(layer.record.dtype);
     let x = Dense { rows: record.stored_cols, cols: n, values: x.to_vec() }.to_sparse(|value| value).transposed();
@@ -117,5 +117,5 @@ pub(crate) fn multiply(
         let sum = &mut y[row as usize * n + column as usize];
         *sum = dtype.round(*sum + merged);
     });
-    Ok(Outcome { y, stats, fault: None })
+    Ok(EngineOutput { y, stats, fault: None })
 }

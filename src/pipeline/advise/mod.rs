@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::backends::Backend;
 use super::select::{Plan, Selection};
 use super::{BuildOptions, layers};
-use crate::check::products::symbolic::{Engines, Product};
+use crate::check::products::symbolic::{Engines, SymbolicProduct};
 use crate::emit::Estimate;
 use crate::error::{Context, Error, ErrorKind, Result, bail};
 use crate::io::ReadOptions;
@@ -208,7 +208,7 @@ fn analyse(
     let (product, traffic) = match times {
         Some(b) => {
             let a = layer.logical();
-            let product = Product::of(&a, b, sizes.engines, &weights.options.progress);
+            let product = SymbolicProduct::of(&a, b, sizes.engines, &weights.options.progress);
             let traffic = Traffic::sparse(&a, b, &product);
             (Some(product), traffic)
         }

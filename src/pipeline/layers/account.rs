@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use crate::calibrate::Outcome;
+use crate::calibrate::LayerOutcome;
 use crate::error::{Error, Result};
 use crate::io::{PendingFile, depfile, require_no_input, same_path};
 use crate::model::{ModelFolder, Weights};
@@ -119,7 +119,7 @@ fn require_earlier_choice(path: &Path) -> Result<()> {
 
 impl Plan {
     /// Why the layer is still dense after `outcome`, if it is.
-    pub(in crate::pipeline) fn left_dense(&self, index: usize, outcome: &Outcome) -> Option<String> {
+    pub(in crate::pipeline) fn left_dense(&self, index: usize, outcome: &LayerOutcome) -> Option<String> {
         let was_spared = self.sparsity_of(index).filter(|_| outcome.pruned.is_none());
         let reason = |sparsity: Sparsity| sparsity.search_option().map_or("--permute-only", |(option, _)| option);
         self.choices[index].left_dense.clone().or(was_spared.map(|sparsity| reason(sparsity).to_owned()))
@@ -127,7 +127,7 @@ impl Plan {
 }
 
 impl LayerReport {
-    pub(in crate::pipeline) fn with_outcome(self, outcome: &Outcome) -> Self {
+    pub(in crate::pipeline) fn with_outcome(self, outcome: &LayerOutcome) -> Self {
         Self {
             magnitude_kept: outcome.pruned.map(|pruned| pruned.magnitude_kept),
             pruned_to: outcome.pruned.map(|pruned| pruned.sparsity),

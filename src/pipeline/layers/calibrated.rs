@@ -1,7 +1,7 @@
 //! All that runs a model on its samples: the choice of amounts, the pruning, the training and the rounding.
 
 use super::trials::Trials;
-use crate::calibrate::{Batches, Pass, Recovery, Session, points_lost};
+use crate::calibrate::{Batches, PruningRun, Recovery, Session, points_lost};
 use crate::error::{Result, bail};
 use crate::model::{Scheme, Weights};
 use crate::pipeline::select::Plan;
@@ -12,7 +12,7 @@ use crate::report::Accuracy;
 const SEARCH_HASTE: usize = 8;
 
 pub(super) struct Calibrated {
-    pub pass: Pass,
+    pub pass: PruningRun,
     pub accuracy: Accuracy,
     /// The QDQ model, which takes the place of the weights.
     pub quantised: Option<Weights>,
@@ -29,7 +29,7 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn note(&self, choice: &str, pass: &Pass) -> Result<()> {
+    fn note(&self, choice: &str, pass: &PruningRun) -> Result<()> {
         for trials in self.trials.iter() {
             trials.note(choice, pass)?;
         }
@@ -37,7 +37,7 @@ impl Run<'_> {
     }
 
     /// With `--recover`, the trained pass and its steps.
-    fn recovered(&self, pass: Pass, haste: usize, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
+    fn recovered(&self, pass: PruningRun, haste: usize, warnings: &mut Vec<String>) -> Result<(PruningRun, usize)> {
         let pruner = &self.plan.pruner;
         if !pruner.options.recover {
             return Ok((pass, 0));
@@ -48,7 +48,7 @@ impl Run<'_> {
     }
 
     /// The pass that the options ask for, and its steps of training.
-    fn choose(&self, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
+    fn choose(&self, warnings: &mut Vec<String>) -> Result<(PruningRun, usize)> {
         let session = &self.session;
         let recipes = &self.recipes;
         let vectors = self.trials.as_ref().map_or(&[][..], |trials| &trials.vectors);
@@ -69,10 +69,10 @@ impl Run<'_> {
         Ok((pass, steps))
     }
 
-    fn within_drop(&self, points: f64, warnings: &mut Vec<String>) -> Result<(Pass, usize)> {
+    fn within_drop(&self, points: f64, warnings: &mut Vec<String>) -> Result<(PruningRun, usize)> {
         let vectors = &self.trials.as_ref().expect("a search has trials").vectors;
         let ladder = self.session.ladder(&self.recipes, vectors, self.plan.needs_pattern)?;
-        let briefly = |pass: Pass| {
+        let briefly = |pass: PruningRun| {
             let (pass, _) = self.recovered(pass, SEARCH_HASTE, &mut Vec::new())?;
             self.note("tried", &pass).map(|()| pass)
         };

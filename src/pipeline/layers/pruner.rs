@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::calibrate::{Frozen, Outcome, Samples};
+use crate::calibrate::{Frozen, LayerOutcome, Samples};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, fields};
 use crate::matrix::Dtype;
@@ -45,7 +45,7 @@ pub(in crate::pipeline) struct Pruner {
     pub(super) options: Pruning,
     pub(super) samples: Option<Samples>,
     /// What the model stage did to each layer.
-    pub(super) outcomes: Vec<Outcome>,
+    pub(super) outcomes: Vec<LayerOutcome>,
     /// Whether that included the pruning.
     pub is_pruned: bool,
     pub(super) accuracy: Option<Accuracy>,

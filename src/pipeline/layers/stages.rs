@@ -2,7 +2,7 @@
 
 use super::Pruner;
 use super::calibrated::Calibrated;
-use crate::calibrate::{Activations, Outcome, Session, levels, permute_channels};
+use crate::calibrate::{Activations, LayerOutcome, Session, levels, permute_channels};
 use crate::error::{Error, Result};
 use crate::matrix::{Layer, Pattern};
 use crate::model::Weights;
@@ -50,7 +50,7 @@ impl Plan {
             let changed = (0..count).filter(|&index| self.touches(index)).map(|index| weights.load_size(index) as u128);
             weights.options.limits.check_memory("holding its new weights", changed.sum())?;
         }
-        let mut outcomes = vec![Outcome::default(); count];
+        let mut outcomes = vec![LayerOutcome::default(); count];
         let mut warnings = Vec::new();
         if folds {
             let patterns: Vec<_> = (0..count).map(|index| self.pattern_to_order_for(index)).collect();
@@ -76,7 +76,7 @@ impl Plan {
         if let Some(batches) = batches.filter(|_| !options.permute_only) {
             let Calibrated { pass, accuracy, quantised } = self.calibrate(weights, &batches, &mut warnings)?;
             for (outcome, new) in outcomes.iter_mut().zip(pass.layers) {
-                *outcome = Outcome { efficacy: outcome.efficacy, ..new };
+                *outcome = LayerOutcome { efficacy: outcome.efficacy, ..new };
             }
             warnings.extend(batches.warnings);
             match quantised {
@@ -92,7 +92,7 @@ impl Plan {
     }
 
     /// The layer stage: does what is left to do to a loaded layer. Also says whether that changed its weights.
-    pub(super) fn prune(&self, weights: &Weights, index: usize, layer: &mut Layer) -> Result<(Outcome, bool)> {
+    pub(super) fn prune(&self, weights: &Weights, index: usize, layer: &mut Layer) -> Result<(LayerOutcome, bool)> {
         let Pruner { options, samples, outcomes, is_pruned, .. } = &self.pruner;
         let limits = &weights.options.limits;
         let mut outcome = outcomes.get(index).cloned().unwrap_or_default();
@@ -126,7 +126,7 @@ impl Plan {
                 .extend(statistics.take().map(|_| "it shares its weights, so it is pruned by magnitude".to_owned()));
         }
         let dense = activations.as_ref().map(|_| to_f32(&layer.matrix, limits)).transpose()?;
-        let attempt = |layer: &mut Layer, sparsity| -> Result<Outcome> {
+        let attempt = |layer: &mut Layer, sparsity| -> Result<LayerOutcome> {
             let mut outcome = outcome.clone();
             outcome.pruned = Some(self.pruner.recipe(sparsity).apply(
                 layer,
@@ -144,7 +144,7 @@ impl Plan {
             }
             Ok(outcome)
         };
-        let changes = |outcome: Outcome| {
+        let changes = |outcome: LayerOutcome| {
             let changes = outcome.pruned.is_some_and(|pruned| pruned.changes_weights());
             Ok((outcome, changes))
         };

@@ -4,14 +4,14 @@ use std::cell::RefCell;
 
 use rayon::prelude::*;
 
-use crate::calibrate::{Metrics, Pass};
+use crate::calibrate::{Metrics, PruningRun};
 use crate::emit::{Generator, KernelOptions, Target};
 use crate::error::Result;
 use crate::io::store::Edits;
 use crate::matrix::{Dtype, Matrix};
 use crate::model::{Scheme, Weights};
 use crate::pack::Job;
-use crate::report::Trial;
+use crate::report::PruningChoice;
 
 pub(super) struct Trials<'a> {
     weights: &'a Weights,
@@ -19,7 +19,7 @@ pub(super) struct Trials<'a> {
     /// For each layer, how many it multiplies for one sample.
     pub vectors: Vec<f64>,
     generator: Box<dyn Generator>,
-    tried: RefCell<Vec<Trial>>,
+    tried: RefCell<Vec<PruningChoice>>,
 }
 
 impl<'a> Trials<'a> {
@@ -28,7 +28,7 @@ impl<'a> Trials<'a> {
         Ok(Self { weights, scheme, vectors, generator, tried: RefCell::default() })
     }
 
-    fn costs(&self, choice: &str, edits: &Edits, scheme: Option<&Scheme>) -> Result<Trial> {
+    fn costs(&self, choice: &str, edits: &Edits, scheme: Option<&Scheme>) -> Result<PruningChoice> {
         let Self { weights, vectors, generator, .. } = self;
         let of_layer = |index: usize| -> Result<(f64, u64, u64)> {
             let info = &weights.layers[index];
@@ -54,7 +54,7 @@ impl<'a> Trials<'a> {
         };
         let layers: Vec<_> = (0..vectors.len()).into_par_iter().map(of_layer).collect::<Result<_>>()?;
         let total: f64 = weights.layers.iter().zip(vectors).map(|(info, own)| info.dense_weights() as f64 * own).sum();
-        Ok(Trial {
+        Ok(PruningChoice {
             choice: choice.to_owned(),
             macs: layers.iter().map(|layer| layer.0).sum::<f64>() / total,
             modelled_cycles: layers.iter().map(|layer| layer.1).sum(),
@@ -64,15 +64,19 @@ impl<'a> Trials<'a> {
         })
     }
 
-    pub fn note(&self, choice: &str, pass: &Pass) -> Result<()> {
+    pub fn note(&self, choice: &str, pass: &PruningRun) -> Result<()> {
         let costs = self.costs(choice, &pass.edits, self.scheme)?;
-        self.tried.borrow_mut().push(Trial { error: pass.measured.error(), metrics: pass.measured.metrics, ..costs });
+        self.tried.borrow_mut().push(PruningChoice {
+            error: pass.measured.error(),
+            metrics: pass.measured.metrics,
+            ..costs
+        });
         Ok(())
     }
 
     /// The dense model, and then the others as they were tried. `metrics` are those of any of them.
-    pub fn finish(self, metrics: Metrics) -> Result<Vec<Trial>> {
-        let dense = Trial { metrics: metrics.of_dense(), ..self.costs("dense", &Edits::default(), None)? };
+    pub fn finish(self, metrics: Metrics) -> Result<Vec<PruningChoice>> {
+        let dense = PruningChoice { metrics: metrics.of_dense(), ..self.costs("dense", &Edits::default(), None)? };
         Ok([dense].into_iter().chain(self.tried.into_inner()).collect())
     }
 }

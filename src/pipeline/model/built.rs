@@ -1,7 +1,7 @@
 //! A build folder that holds a whole model, opened to be run.
 
 use crate::check::native::NativeModel;
-use crate::check::sim::{Executor, ModelMemory, Program, SimulatedModel};
+use crate::check::sim::{Assembly, Executor, ModelMemory, SimulatedModel};
 use crate::emit::{matrix_tile, runs_on_host};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::Tensor;
@@ -14,7 +14,7 @@ pub(in crate::pipeline) struct BuiltModel<'a> {
 }
 
 pub(super) enum Code {
-    Assembly { program: Program, tile: Option<usize> },
+    Assembly { program: Assembly, tile: Option<usize> },
     Native(NativeModel),
 }
 
@@ -42,7 +42,7 @@ impl<'a> BuiltModel<'a> {
             return Ok(NativeModel::build(&folder.path, &self.record.name)?.map(Code::Native));
         }
         let program =
-            Program::parse(&name, &String::from_utf8_lossy(&text), &|blob| folder.read_listed(blob), &folder.limits)?;
+            Assembly::parse(&name, &String::from_utf8_lossy(&text), &|blob| folder.read_listed(blob), &folder.limits)?;
         Ok(Some(Code::Assembly { program, tile: matrix_tile(folder)? }))
     }
 

@@ -10,7 +10,7 @@ use crate::graph::{Graph, Length, Network, Op, Port, Tensor, Type};
 use crate::limits::Limits;
 use crate::lower::Binding;
 use crate::matrix::Element;
-use crate::model::Arrays;
+use crate::model::NamedArrays;
 
 /// One for each of the network's inputs.
 pub(super) fn bind(network: &Network, options: &ModelOptions, limits: &Limits) -> Result<Vec<Binding>> {
@@ -199,7 +199,7 @@ fn shape_of(
 }
 
 fn from_file(name: &str, port: &Port, path: &Path, limits: &Limits) -> Result<Tensor> {
-    let arrays = Arrays::open(path, limits)?;
+    let arrays = NamedArrays::open(path, limits)?;
     let Some(array) = arrays.for_input(name, true) else {
         bail!("it has no array `{name}` (found {})", arrays.listing())
     };

@@ -15,14 +15,14 @@ use super::build::{BuildOptions, commit, common_settings, open_outputs};
 use super::rewrite::prune_each;
 use super::select::Plan as Choices;
 use crate::check::make_trial;
-use crate::emit::{KernelOptions, Model, ModelGenerator, Target};
+use crate::emit::{KernelOptions, ModelCode, ModelGenerator, Target};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::operators::require_rules;
 use crate::graph::{Graph, Network, Terminal};
 use crate::io::folder::{Manifest, ModelRecord, StagedFiles, StepRecord, TensorRecord, fields};
 use crate::io::store::Edits;
 use crate::lower as passes;
-use crate::lower::steps::{Plan, PlannedStep};
+use crate::lower::steps::{ModelPlan, PlannedStep};
 use crate::lower::{Binding, Goal, Pass};
 use crate::matrix::{Declared, Dtype, Layer, Matrix, prefixed};
 use crate::model::{Saved, Saver, Weights};
@@ -99,7 +99,7 @@ pub fn compile_model(
     let mut record = record(&weights, &graph, &plan, generator.as_ref());
     record.cores = model.cores;
     freeze(weights.require_program()?.network(), &bindings, &mut record, &mut files)?;
-    let code_bytes = Model { plan: &plan, record: &record }.write(generator.as_ref(), &mut files)?;
+    let code_bytes = ModelCode { plan: &plan, record: &record }.write(generator.as_ref(), &mut files)?;
     files.add_hex(hex)?;
     let trial = make_trial(&graph, &plan, &record.steps).at(&weights.label)?;
     let trial = serde_json::to_vec(&trial).map_err(|error| Error::input(error.to_string()))?;
@@ -150,7 +150,7 @@ fn lower(weights: &Weights, bindings: &[Binding], edits: &Edits, goal: Goal) -> 
     passes::lower(program.network(), bindings, &load, goal, &weights.options.limits).at(&weights.label)
 }
 
-fn dump(weights: &Weights, bindings: &[Binding], edits: &Edits, plan: &Plan, goal: Goal) -> Result<String> {
+fn dump(weights: &Weights, bindings: &[Binding], edits: &Edits, plan: &ModelPlan, goal: Goal) -> Result<String> {
     Ok(match goal.last {
         Pass::Import => weights.require_program()?.network().to_string(),
         Pass::Fuse => passes::fuse(&lower(weights, bindings, edits, goal)?, goal.traits)?.to_string(),
@@ -159,7 +159,7 @@ fn dump(weights: &Weights, bindings: &[Binding], edits: &Edits, plan: &Plan, goa
     })
 }
 
-fn record(weights: &Weights, graph: &Graph, plan: &Plan, generator: &dyn ModelGenerator) -> ModelRecord {
+fn record(weights: &Weights, graph: &Graph, plan: &ModelPlan, generator: &dyn ModelGenerator) -> ModelRecord {
     const NAME: &str = "model";
     let tensor = |terminal: &Terminal| TensorRecord::new(&terminal.name, &graph.nodes[terminal.node].ty);
     let step = |step: &PlannedStep| StepRecord {

@@ -7,12 +7,12 @@ use crate::calibrate::usual_input;
 use crate::error::{Context, Result, bail};
 use crate::graph::Tensor;
 use crate::io::folder::TensorRecord;
-use crate::model::Arrays;
+use crate::model::NamedArrays;
 
 impl BuiltModel<'_> {
     /// For each sample, the model's inputs. If it `fills`, a mask or token types may be left out.
     pub fn read_samples(&self, path: &Path, fills: bool) -> Result<Vec<Vec<Tensor>>> {
-        let arrays = Arrays::open(path, &self.folder.limits)?;
+        let arrays = NamedArrays::open(path, &self.folder.limits)?;
         let inputs = &self.record.inputs;
         let values: Vec<Vec<Tensor>> =
             inputs.iter().map(|input| self.values_of(input, &arrays, fills)).collect::<Result<_>>()?;
@@ -28,7 +28,7 @@ impl BuiltModel<'_> {
     }
 
     /// An array holds its samples along an axis of their own, or along the input's first.
-    fn values_of(&self, input: &TensorRecord, arrays: &Arrays, fills: bool) -> Result<Vec<Tensor>> {
+    fn values_of(&self, input: &TensorRecord, arrays: &NamedArrays, fills: bool) -> Result<Vec<Tensor>> {
         let limits = &self.folder.limits;
         let port = input.port();
         let name = &input.name;

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::built::BuiltModel;
 use crate::check::native::NO_COMPILER;
-use crate::check::{Findings, Runner, Source, check_against_record, check_against_source};
+use crate::check::{Findings, LoweredSource, Runner, check_against_record, check_against_source};
 use crate::emit::Target;
 use crate::error::{Context, Result, bail, one_line};
 use crate::graph::Tensor;
@@ -35,7 +35,7 @@ pub(in crate::pipeline) struct VerifiedModel {
 
 impl BuiltModel<'_> {
     /// The source's graphs for the inputs that the model was compiled for.
-    pub fn lower_source(&self, source: &Weights) -> Result<Source> {
+    pub fn lower_source(&self, source: &Weights) -> Result<LoweredSource> {
         let network = source.require_program()?.network();
         let named = |tensors: &[TensorRecord], name: &str| tensors.iter().position(|tensor| tensor.name == name);
         let bind = |name: &str| match (named(&self.record.inputs, name), named(&self.record.frozen, name)) {
@@ -55,13 +55,13 @@ impl BuiltModel<'_> {
         let traits = self.folder.option("target").map_or(Traits::USUAL, Target::traits);
         let rewritten = passes::rewrite(original.clone(), Goal { last: Pass::Plan, traits }).at(&source.label)?;
         let fused = passes::fuse(&rewritten, traits).at(&source.label)?;
-        Ok(Source { original, rewritten, fused })
+        Ok(LoweredSource { original, rewritten, fused })
     }
 
     /// `samples` are the user's, and the first of `vlens` is the usual one.
     pub fn verify(
         &self,
-        source: Option<&Source>,
+        source: Option<&LoweredSource>,
         samples: &[Vec<Tensor>],
         vlens: &[usize],
         warnings: &mut Vec<String>,

@@ -2,7 +2,7 @@
 
 use super::{Selection, matching};
 use crate::error::{Error, Result};
-use crate::io::store::{Product, Skip};
+use crate::io::store::{ProductUse, Skip};
 use crate::matrix::Glob;
 use crate::model::Weights;
 
@@ -30,7 +30,7 @@ fn share_of(weights: &Weights, count: f64) -> f64 {
 
 /// A warning, if any product's weights are no layer.
 pub(super) fn warning(weights: &Weights) -> Option<String> {
-    let products = || weights.skipped.iter().filter(|skip| skip.product != Product::No);
+    let products = || weights.skipped.iter().filter(|skip| skip.product != ProductUse::No);
     let example = describe(largest(products())?);
     let percent = 100.0 * share_of(weights, products().map(Skip::size).sum());
     Some(format!("{percent:.1}% of the weights belong to products that spc neither prunes nor checks: {example}"))
@@ -45,9 +45,9 @@ pub(in crate::pipeline) fn unchecked(weights: &Weights, selection: &Selection) -
         |skip: &&Skip| (selection.only.is_empty() || names(&selection.only, skip)) && !names(&selection.skip, skip);
     let covered = |product| weights.skipped.iter().filter(is_covered).filter(move |skip| skip.product == product);
     let in_layers: f64 = weights.layers.iter().map(|info| info.dense_weights() as f64).sum();
-    let outweigh_layers = covered(Product::Perhaps).map(Skip::size).sum::<f64>() > in_layers;
+    let outweigh_layers = covered(ProductUse::Perhaps).map(Skip::size).sum::<f64>() > in_layers;
     let example =
-        largest(covered(Product::Surely)).or(largest(covered(Product::Perhaps)).filter(|_| outweigh_layers))?;
+        largest(covered(ProductUse::Surely)).or(largest(covered(ProductUse::Perhaps)).filter(|_| outweigh_layers))?;
     Some(format!("some weights cannot be checked: {}; --skip leaves them out of the check", describe(example)))
 }
 

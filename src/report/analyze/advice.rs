@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::{Features, Fetches};
-use crate::check::products::symbolic::Product;
+use crate::check::products::symbolic::SymbolicProduct;
 use crate::error::one_line;
 use crate::pack::counts::Imbalance;
 use crate::report::{Skipped, list_skipped};
@@ -112,7 +112,7 @@ pub(crate) struct LayerAdvice {
     pub row_fetches: Fetches,
     /// The features of a sparse B.
     pub times: Option<Features>,
-    pub product: Option<Product>,
+    pub product: Option<SymbolicProduct>,
 }
 
 impl fmt::Display for LayerAdvice {

@@ -4,7 +4,7 @@
 
 use super::Dataflow;
 use super::features::Fetches;
-use crate::check::products::symbolic::Product;
+use crate::check::products::symbolic::SymbolicProduct;
 use crate::matrix::Sparse;
 
 const NAMES: [&str; 4] = ["inner", "outer", "row-wise", "column-wise"];
@@ -32,7 +32,7 @@ impl Traffic {
     }
 
     /// With no cache.
-    pub fn sparse(a: &Sparse, b: &Sparse, product: &Product) -> Self {
+    pub fn sparse(a: &Sparse, b: &Sparse, product: &SymbolicProduct) -> Self {
         let [passes, a, b, f, c] =
             [a.row_ids.len(), a.nnz(), b.nnz(), product.multiplies, product.nnz].map(|count| count as u128);
         Self { moved: [[a, passes * b, 0, c], [a, b, 2 * f, c], [a, f, 0, c], [f, b, 0, c]], sizes: [a, b] }

@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::raster::{Image, Raster};
 use crate::check::decode;
-use crate::emit::{Packed, Reader, Timetable};
+use crate::emit::{BlobReader, Packed, Timetable};
 use crate::error::Result;
 use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dense, Matrix, Real, Sparse};
@@ -54,7 +54,7 @@ pub(super) fn of_matrix(matrix: &Matrix, side: usize) -> Picture {
 pub(crate) fn of_built_layer(layer: &BuiltLayer<'_>, side: usize) -> Result<Vec<Picture>> {
     let blocks = layer.encoding::<Blocks>().ok().and_then(Blocks::size);
     let mut pictures = vec![of_sparse(&decode(layer)?.0.matrix, blocks, side)];
-    pictures.extend(match Reader::of(layer).packed {
+    pictures.extend(match BlobReader::of(layer).packed {
         Packed::Timetable(open) => Some(of_timetable(open(layer)?.as_ref(), side)?),
         Packed::Lines(cells) => {
             let cells = cells(layer)?;

@@ -8,7 +8,7 @@ use multiversion::multiversion;
 use rayon::prelude::*;
 
 use super::panel::{Load, Panel, Piece, Run, find_runs};
-use super::{Cycles, GROUP, Hardware};
+use super::{Cycles, GROUP, SextansHardware};
 use crate::matrix::{Divisor, Sparse};
 
 /// The entries that may be dealt to 64 PEs in the search for targets that pay. More PEs cost more.
@@ -19,7 +19,7 @@ const BATCH: usize = 256;
 const FULL: f32 = 1e12;
 
 /// The panels, if some placing takes fewer cycles in all than `plain`, whose stream cannot get below `floor`.
-pub(super) fn balance(matrix: &Sparse, hardware: Hardware, plain: &[Panel], floor: u64) -> Option<Vec<Panel>> {
+pub(super) fn balance(matrix: &Sparse, hardware: SextansHardware, plain: &[Panel], floor: u64) -> Option<Vec<Panel>> {
     let total = |panels: &[Panel]| Cycles::bound(panels, matrix.cols, hardware).total;
     let to_beat = total(plain);
     let rows = matrix.row_ids.len();
@@ -86,7 +86,7 @@ struct Dealer {
 
 /// Places `rows` with no window's target below `least`. Also returns whether it lacked room for pieces.
 #[multiversion(targets("x86_64+avx2"))]
-fn deal(matrix: &Sparse, hardware: Hardware, rows: &[u32], least: u32) -> (Panel, bool) {
+fn deal(matrix: &Sparse, hardware: SextansHardware, rows: &[u32], least: u32) -> (Panel, bool) {
     let pes = hardware.pes;
     let distance = hardware.distance as u32;
     let windows = hardware.windows(matrix.cols);

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::order::{Stream, cycles};
-use super::{BUBBLE, BUBBLE_ROW, GROUP, Hardware, Wiring, row_of};
+use super::{BUBBLE, BUBBLE_ROW, GROUP, SextansHardware, Wiring, row_of};
 use crate::error::{Result, bail};
 use crate::io::folder::{StagedFiles, blob_name};
 use crate::matrix::Dtype;
@@ -30,7 +30,7 @@ pub(super) fn pointer_words(windows: usize) -> usize {
 }
 
 /// The PE that each word of a channel's cycle goes to.
-pub(super) fn pes_of(channel: usize, hardware: Hardware) -> [usize; GROUP] {
+pub(super) fn pes_of(channel: usize, hardware: SextansHardware) -> [usize; GROUP] {
     const RUN: usize = GROUP / 2;
     let channels = hardware.channels();
     match hardware.wiring {
@@ -88,7 +88,7 @@ impl Launch {
 pub(crate) fn write_channels(
     name: &str,
     launches: &[Launch],
-    hardware: Hardware,
+    hardware: SextansHardware,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
     let mut pointers = Vec::new();

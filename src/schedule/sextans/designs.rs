@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::Hardware;
+use super::SextansHardware;
 use super::panel::{self, Load, slowest};
 use crate::matrix::{Band, Divisor, Sparse};
 
@@ -36,9 +36,9 @@ pub(crate) struct Estimate {
 }
 
 /// The designs, fewest cycles first. Their window, distance and rows for each PE are those of `hardware`.
-pub(crate) fn compare_designs(matrix: &Sparse, hardware: Hardware) -> Vec<Estimate> {
+pub(crate) fn compare_designs(matrix: &Sparse, hardware: SextansHardware) -> Vec<Estimate> {
     let estimate = |(number, design): (usize, &Design)| {
-        let hardware = Hardware { pes: design.pes, ..hardware };
+        let hardware = SextansHardware { pes: design.pes, ..hardware };
         let (stream_cycles, additions) = if design.deals_columns {
             let bands = matrix.bands(hardware.pes * hardware.rows_per_pe);
             bands
@@ -60,7 +60,7 @@ pub(crate) fn compare_designs(matrix: &Sparse, hardware: Hardware) -> Vec<Estima
 }
 
 /// The stream cycles when column k goes to PE k mod PEs, and the additions that join each row's partial sums.
-fn by_column(band: &Band<'_>, cols: usize, hardware: Hardware) -> (u64, usize) {
+fn by_column(band: &Band<'_>, cols: usize, hardware: SextansHardware) -> (u64, usize) {
     let pes = hardware.pes;
     let window = Divisor::new(hardware.window);
     let mut loads = vec![Load::default(); hardware.windows(cols) * pes];
@@ -93,7 +93,7 @@ mod tests {
     fn a_full_row_is_quicker_by_column() {
         let entries = [(0, 0), (0, 1), (0, 2), (0, 3), (1, 1)].map(|(row, column)| Entry { row, column, value: 1.0 });
         let matrix = Sparse::from_entries(4, 4, &entries);
-        let hardware = Hardware { pes: 2, distance: 2, ..Hardware::PUBLISHED };
+        let hardware = SextansHardware { pes: 2, distance: 2, ..SextansHardware::PUBLISHED };
         assert_eq!(panel::in_rotation(&matrix, hardware)[0].shortest, [7]);
         assert_eq!(by_column(&matrix.bands(4)[0], 4, hardware), (3, 1));
     }

@@ -35,7 +35,7 @@ fn row_of(entry: u64) -> u64 {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Hardware {
+pub(crate) struct SextansHardware {
     #[serde(deserialize_with = "length")]
     pub pes: usize,
     #[serde(deserialize_with = "length")]
@@ -79,14 +79,14 @@ impl Wiring {
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "sextans")]
-pub(crate) struct Parameters {
+pub(crate) struct SextansParameters {
     #[serde(flatten)]
-    pub hardware: Hardware,
+    pub hardware: SextansHardware,
     /// The rows of each launch.
     pub panel_rows: Vec<usize>,
 }
 
-impl Hardware {
+impl SextansHardware {
     pub const PUBLISHED: Self =
         Self { pes: 64, window: 4096, distance: 10, rows_per_pe: 8192, wiring: Wiring::Interleaved };
 
@@ -126,7 +126,7 @@ pub(crate) struct Cycles {
 
 impl Cycles {
     /// Each launch is its rows and the lengths of its windows.
-    fn of<'a>(launches: impl Iterator<Item = (usize, &'a [u64])>, cols: usize, hardware: Hardware) -> Self {
+    fn of<'a>(launches: impl Iterator<Item = (usize, &'a [u64])>, cols: usize, hardware: SextansHardware) -> Self {
         launches.fold(Self::default(), |sum, (rows, lengths)| {
             let stream = lengths.iter().sum();
             Self { stream: sum.stream + stream, total: sum.total + hardware.launch_cycles(rows, cols, stream) }
@@ -134,13 +134,13 @@ impl Cycles {
     }
 
     /// The fewest that any order of these panels' entries takes.
-    fn bound(panels: &[Panel], cols: usize, hardware: Hardware) -> Self {
+    fn bound(panels: &[Panel], cols: usize, hardware: SextansHardware) -> Self {
         Self::of(panels.iter().map(|panel| (panel.rows, &panel.shortest[..])), cols, hardware)
     }
 }
 
 /// What can be known of a matrix's schedules without ordering any entry.
-pub(crate) struct Plan {
+pub(crate) struct ScheduleOutline {
     plain: Vec<Panel>,
     /// None if no balance saves cycles.
     balanced: Option<Vec<Panel>>,
@@ -158,8 +158,8 @@ pub(crate) struct Schedule {
     pub row_map: Option<IndexMap>,
 }
 
-impl Plan {
-    pub fn new(matrix: &Sparse, hardware: Hardware, limits: &Limits) -> Result<Self> {
+impl ScheduleOutline {
+    pub fn new(matrix: &Sparse, hardware: SextansHardware, limits: &Limits) -> Result<Self> {
         let streams = panel::count(matrix, hardware) as u128 * hardware.pes as u128;
         limits.check_memory("its table of streams", 32 * streams * (hardware.windows(matrix.cols) as u128 + 4))?;
         let plain = panel::in_rotation(matrix, hardware);
@@ -173,7 +173,13 @@ impl Plan {
         Ok(Self { plain, balanced, unbalanced_cycles, balanced_cycles, floor })
     }
 
-    pub fn schedule(self, matrix: &Sparse, hardware: Hardware, scheduler: Scheduler, may_balance: bool) -> Schedule {
+    pub fn schedule(
+        self,
+        matrix: &Sparse,
+        hardware: SextansHardware,
+        scheduler: Scheduler,
+        may_balance: bool,
+    ) -> Schedule {
         let ordered = |panels: &[Panel], row_map| {
             let launch = |panel: &Panel| {
                 let stream = |pe| Stream::new(matrix, panel, pe, hardware, scheduler);

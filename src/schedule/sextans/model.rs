@@ -1,18 +1,18 @@
 //! Reads the channel files back the way the engine does: to decode them, and to run them cycle by cycle.
 
 use super::channels::{channel_words, pes_of, pointer_words};
-use super::{BUBBLE, COLUMN_SHIFT, GROUP, Hardware, Parameters, row_of};
+use super::{BUBBLE, COLUMN_SHIFT, GROUP, SextansHardware, SextansParameters, row_of};
 use crate::error::{Result, bail};
-use crate::io::folder::{Array, BuiltLayer, fields};
+use crate::io::folder::{BlobArray, BuiltLayer, fields};
 use crate::matrix::Dtype;
 use crate::pack::Slots;
-use crate::pack::engine::{Operands, Outcome};
+use crate::pack::engine::{EngineOperands, EngineOutput};
 use crate::schedule::adder::Adder;
 use crate::schedule::{Vector, as_damage};
 
 pub(crate) struct Streams<'a> {
     layer: &'a BuiltLayer<'a>,
-    pub hardware: Hardware,
+    pub hardware: SextansHardware,
     /// Each launch's rows, and the cycles at which its windows start and the last one ends.
     launches: Vec<(usize, Vec<usize>)>,
 }
@@ -32,7 +32,7 @@ enum Event {
 
 impl<'a> Streams<'a> {
     pub fn open(layer: &'a BuiltLayer<'a>) -> Result<Self> {
-        let Parameters { hardware, panel_rows: heights } = layer.encoding()?;
+        let SextansParameters { hardware, panel_rows: heights } = layer.encoding()?;
         let hardware = hardware.checked().map_err(as_damage)?;
         let rows = layer.record.stored_rows;
         let most = hardware.pes * hardware.rows_per_pe;
@@ -74,10 +74,10 @@ impl<'a> Streams<'a> {
 
     /// PEs share no rows, so they are replayed one after another.
     fn replay(&self, mut visit: impl FnMut(Event) -> Result<()>) -> Result<()> {
-        let Hardware { pes, window: width, .. } = self.hardware;
+        let SextansHardware { pes, window: width, .. } = self.hardware;
         let length: usize = self.launches.iter().map(|(_, pointers)| channel_words(pointers[pointers.len() - 1])).sum();
         for channel in 0..self.hardware.channels() {
-            let Array { dtype, bytes, .. } = self.layer.array(&format!("a{channel}"))?;
+            let BlobArray { dtype, bytes, .. } = self.layer.array(&format!("a{channel}"))?;
             let mut rest = bytes.as_chunks::<8>().0;
             let mut top = 0;
             let mut start = 0;
@@ -127,7 +127,7 @@ pub(crate) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     })
 }
 
-pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Result<Outcome> {
+pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &EngineOperands<'_>) -> Result<EngineOutput> {
     let streams = Streams::open(layer)?;
     let n = operands.n;
     let record = layer.record;
@@ -150,7 +150,7 @@ pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &Operands<'_>) -> Resul
 }
 
 /// B in 4 channels, and C in 8, in which launches follow one another.
-pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &Operands<'_>, y: &[f64]) -> Result<Vec<Vector>> {
+pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &EngineOperands<'_>, y: &[f64]) -> Result<Vec<Vector>> {
     let streams = Streams::open(layer)?;
     let n = operands.n;
     let floats = |strip: usize| (strip * n.div_ceil(8)).next_multiple_of(1024);

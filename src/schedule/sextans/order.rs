@@ -1,7 +1,7 @@
 //! Orders one PE's entries within each window, so that those of a row are far enough apart.
 
 use super::panel::{Panel, Piece};
-use super::{BUBBLE, BUBBLE_ROW, COLUMN_SHIFT, Hardware, ROW_SHIFT, row_of};
+use super::{BUBBLE, BUBBLE_ROW, COLUMN_SHIFT, ROW_SHIFT, SextansHardware, row_of};
 use crate::matrix::{Divisor, Row, Sparse};
 use crate::schedule::Scheduler;
 
@@ -15,7 +15,7 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub fn new(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware, scheduler: Scheduler) -> Self {
+    pub fn new(matrix: &Sparse, panel: &Panel, pe: usize, hardware: SextansHardware, scheduler: Scheduler) -> Self {
         let (entries, mut starts) = by_window(matrix, panel, pe, hardware);
         let mut words = Vec::with_capacity(entries.len() + entries.len() / 16);
         let mut scratch = Scratch::default();
@@ -43,7 +43,7 @@ pub(super) fn cycles(word: u64) -> u64 {
 }
 
 /// The PE's entries, by window and then row, and where each window starts.
-fn by_window(matrix: &Sparse, panel: &Panel, pe: usize, hardware: Hardware) -> (Vec<u64>, Vec<usize>) {
+fn by_window(matrix: &Sparse, panel: &Panel, pe: usize, hardware: SextansHardware) -> (Vec<u64>, Vec<usize>) {
     let window = Divisor::new(hardware.window);
     let pieces = &panel.pieces[pe];
     // Rows lie all over the matrix, so they are fetched once, in a loop that can overlap its cache misses.

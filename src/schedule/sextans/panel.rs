@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::Hardware;
+use super::SextansHardware;
 use crate::matrix::{Divisor, IndexMap, Sparse, UNUSED};
 
 /// A stored row: a row of the matrix, or some of its entries.
@@ -56,7 +56,13 @@ impl Load {
 
 impl Panel {
     /// `loads` goes by window, then PE.
-    pub fn new(rows: usize, pieces: Vec<Vec<Piece>>, chosen: Vec<u32>, loads: &[Load], hardware: Hardware) -> Self {
+    pub fn new(
+        rows: usize,
+        pieces: Vec<Vec<Piece>>,
+        chosen: Vec<u32>,
+        loads: &[Load],
+        hardware: SextansHardware,
+    ) -> Self {
         let windows = || loads.chunks(hardware.pes);
         let entries = windows().map(|loads| loads.iter().map(|load| u64::from(load.entries)).sum()).collect();
         Self { rows, pieces, chosen, entries, shortest: slowest(loads, hardware).collect() }
@@ -64,7 +70,7 @@ impl Panel {
 }
 
 /// For each window of `loads`, the cycles of its slowest PE.
-pub(super) fn slowest(loads: &[Load], hardware: Hardware) -> impl Iterator<Item = u64> {
+pub(super) fn slowest(loads: &[Load], hardware: SextansHardware) -> impl Iterator<Item = u64> {
     loads
         .chunks(hardware.pes)
         .map(move |loads| loads.iter().map(|load| load.cycles(hardware.distance)).fold(0, u64::max))
@@ -97,12 +103,12 @@ pub(super) fn find_runs(columns: &[u32], window: Divisor, runs: &mut Vec<Run>) {
 }
 
 /// The launches that the matrix needs with each row where it is.
-pub(super) fn count(matrix: &Sparse, hardware: Hardware) -> usize {
+pub(super) fn count(matrix: &Sparse, hardware: SextansHardware) -> usize {
     matrix.rows.div_ceil(hardware.pes * hardware.rows_per_pe).max(1)
 }
 
 /// The engine's own placing: row r goes to PE r mod PEs.
-pub(super) fn in_rotation(matrix: &Sparse, hardware: Hardware) -> Vec<Panel> {
+pub(super) fn in_rotation(matrix: &Sparse, hardware: SextansHardware) -> Vec<Panel> {
     let pes = hardware.pes;
     let height = hardware.pes * hardware.rows_per_pe;
     let panel = |number: usize| {

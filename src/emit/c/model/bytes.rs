@@ -3,7 +3,7 @@
 use super::MOST_LANES;
 use super::product::Arrays;
 use crate::emit::c::groups::BAND_ROWS;
-use crate::lower::steps::{Constants, Layer, Multiplication, Packing};
+use crate::lower::steps::{CellLayout, Constants, LayerStep, Multiplication};
 
 /// The rows whose sums a wide product holds at once.
 pub(super) const BYTE_ROWS: usize = 4;
@@ -11,17 +11,22 @@ const TERMS: usize = size_of::<i32>();
 /// A narrow product takes this many cells at a time.
 const CHAINS: usize = 4;
 
-pub(super) fn packing(layer: &Layer) -> Packing {
+pub(super) fn packing(layer: &LayerStep) -> CellLayout {
     let is_narrow = layer.positions() < Multiplication::FEWEST_WIDE;
     let (positions, panel_rows) = if is_narrow { (1, BAND_ROWS) } else { (MOST_LANES, BYTE_ROWS) };
-    Packing { terms: TERMS, outputs: 1, positions, panel_rows, is_sparse: false }
+    CellLayout { terms: TERMS, outputs: 1, positions, panel_rows, is_sparse: false }
 }
 
 /// The weights of one row for one cell.
 type Word = [i8; TERMS];
 
 /// The weights are `[panels, cells, rows of a panel, 4]`. The index has each cell's words from the start of x.
-pub(super) fn arrays(task: &Multiplication<'_>, packing: Packing, block: usize, constants: &mut Constants) -> Arrays {
+pub(super) fn arrays(
+    task: &Multiplication<'_>,
+    packing: CellLayout,
+    block: usize,
+    constants: &mut Constants,
+) -> Arrays {
     let height = packing.panel_rows;
     let width = task.places.len() * TERMS;
     let is_narrow = packing.positions == 1;

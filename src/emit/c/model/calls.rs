@@ -1,13 +1,13 @@
 //! The functions that a model's users call, in C. They pass each routine its pointers.
 
 use crate::emit::comment_safe;
-use crate::emit::model::{Model, c_type};
-use crate::lower::steps::{Base, Call, Plan, PlannedStep, Pointer};
+use crate::emit::model::{ModelCode, c_type};
+use crate::lower::steps::{Base, ModelPlan, PlannedStep, Pointer, RoutineCall};
 
 const PARAMETERS: &str = "const void *const *inputs, void *const *outputs, void *arena";
 const ALL_USED: &str = "    (void)inputs, (void)outputs, (void)arena, (void)CONSTANTS;\n";
 
-pub(super) fn functions(model: &Model<'_>) -> String {
+pub(super) fn functions(model: &ModelCode<'_>) -> String {
     let name = &model.record.name;
     let steps = &model.plan.steps;
     let mut text: String =
@@ -30,7 +30,7 @@ pub(super) fn functions(model: &Model<'_>) -> String {
     text + &with_arguments(model)
 }
 
-fn with_arguments(model: &Model<'_>) -> String {
+fn with_arguments(model: &ModelCode<'_>) -> String {
     let record = model.record;
     let mut parameters = String::new();
     let mut arrays = String::new();
@@ -49,7 +49,7 @@ fn with_arguments(model: &Model<'_>) -> String {
     )
 }
 
-fn step_function(plan: &Plan, number: usize, step: &PlannedStep) -> String {
+fn step_function(plan: &ModelPlan, number: usize, step: &PlannedStep) -> String {
     let mut text = format!("\n/* {}, for {} */\n", step.description, comment_safe(&step.origin));
     for part in 0..step.parts() {
         text += &format!("ROUTINE int step{number}_{part}({PARAMETERS})\n{{\n    int status = 0;\n{ALL_USED}");
@@ -66,7 +66,7 @@ fn step_function(plan: &Plan, number: usize, step: &PlannedStep) -> String {
     text
 }
 
-fn one_part(model: &Model<'_>) -> String {
+fn one_part(model: &ModelCode<'_>) -> String {
     let cores = model.record.cores();
     let mut text = format!("\nint spc_{}_part({PARAMETERS}, size_t step, size_t part)\n{{\n", model.record.name);
     text += &format!("{ALL_USED}    switch (step * {cores} + part) {{\n");
@@ -79,13 +79,13 @@ fn one_part(model: &Model<'_>) -> String {
     text + "    }\n    return 0;\n}\n"
 }
 
-fn statement(plan: &Plan, call: &Call) -> String {
+fn statement(plan: &ModelPlan, call: &RoutineCall) -> String {
     let arguments: Vec<String> = call.pointers.iter().map(|&pointer| argument(plan, pointer)).collect();
     let text = format!("routine{}({})", call.routine.number, arguments.join(", "));
     if call.routine.can_fail { format!("if ((status = {text}) != 0) return status;") } else { text + ";" }
 }
 
-fn argument(plan: &Plan, pointer: Pointer) -> String {
+fn argument(plan: &ModelPlan, pointer: Pointer) -> String {
     let (base, offset) = plan.address(pointer);
     let start = match base {
         Base::Input(index) => format!("(const char *)inputs[{index}]"),

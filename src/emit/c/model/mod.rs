@@ -10,11 +10,13 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::{MOST_LANES, binary};
 use crate::emit::KernelOptions;
-use crate::emit::model::{Code, Model, ModelGenerator};
+use crate::emit::model::{Code, ModelCode, ModelGenerator};
 use crate::error::Result;
 use crate::io::folder::{Fields, GENERATED, StagedFiles};
 use crate::lower::loops::Nest;
-use crate::lower::steps::{Backend, Constants, Layer, Machine, Multiplication, Packing, Plan, Routine, Stencil};
+use crate::lower::steps::{
+    Backend, CellLayout, Constants, LayerStep, Machine, ModelPlan, Multiplication, Routine, Stencil,
+};
 use product::Form;
 
 /// The vectors that tiles are sized for.
@@ -34,7 +36,7 @@ pub(super) fn configure(_: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>
 }
 
 /// Stops the build for a machine whose offsets would wrap.
-fn require_reach(plan: &Plan) -> String {
+fn require_reach(plan: &ModelPlan) -> String {
     let tensors = plan.buffers.0.iter().map(|buffer| buffer.bytes());
     let largest = tensors.fold(plan.arena_bytes.max(plan.constants.bytes.len()), usize::max);
     format!("#if PTRDIFF_MAX < {largest}\n#error \"This model is too large for this machine's addresses.\"\n#endif\n\n")
@@ -85,7 +87,7 @@ impl Backend for Generator {
         self.add("void", stencil::text(stencil, constants))
     }
 
-    fn packing(&self, layer: &Layer) -> Option<Packing> {
+    fn packing(&self, layer: &LayerStep) -> Option<CellLayout> {
         Some(bytes::packing(layer))
     }
 
@@ -106,7 +108,7 @@ impl ModelGenerator for Generator {
         false
     }
 
-    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         let name = &model.record.name;
         let blob = model.constants_file();
         let mut text =

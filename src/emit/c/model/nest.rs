@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::emit::c::arrays::float_literal;
-use crate::lower::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
+use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
 use crate::matrix::Element;
 
 struct Printer<'a> {
@@ -47,16 +47,16 @@ fn suits_vectors(nest: &Nest) -> bool {
     let suits = |value: Value| match nest.statements[value].operation {
         Operation::Load(Place { shift: Some(shift), .. }) => is_uniform(shift),
         Operation::FailIf(..) => nest.reduces_lanes() && nest.tail().contains(&value),
-        _ => nest.kind(value) != Kind::Long,
+        _ => nest.kind(value) != ValueKind::Long,
     };
     nest.loops[nest.lanes] > 1 && (0..nest.statements.len()).all(suits)
 }
 
-fn plural(kind: Kind) -> &'static str {
+fn plural(kind: ValueKind) -> &'static str {
     match kind {
-        Kind::Float => "floats",
-        Kind::Int | Kind::Mask => "ints",
-        Kind::Long => "longs",
+        ValueKind::Float => "floats",
+        ValueKind::Int | ValueKind::Mask => "ints",
+        ValueKind::Long => "longs",
     }
 }
 
@@ -128,7 +128,7 @@ impl Printer<'_> {
         let lanes = format!("{unit}_{}", plural(kind));
         let result = match self.nest.statements[value].operation {
             Operation::Constant(bits) => self.constant(bits, kind),
-            Operation::Load(place) if kind == Kind::Long => format!("(one_longs)*({})", self.address(place)),
+            Operation::Load(place) if kind == ValueKind::Long => format!("(one_longs)*({})", self.address(place)),
             Operation::Load(place) => format!("{unit}_load_{})", self.access(place)),
             Operation::Map(function, a) => self.map(function, a, kind),
             Operation::Combine(pair, a, b) => self.combine(pair, self.nest.kind(a), &name(a), &name(b)),
@@ -142,8 +142,8 @@ impl Printer<'_> {
             Operation::Store(place, stored) => return self.store(place, stored),
             Operation::Accumulate(pair, total, term) => return self.accumulate(pair, total, &name(term)),
             Operation::AccumulateProduct(total, a, b) => {
-                let product = self.combine(Pair::Mul, kind, &name(a), &name(b));
-                return self.accumulate(Pair::Add, total, &format!("({product})"));
+                let product = self.combine(BinaryOp::Mul, kind, &name(a), &name(b));
+                return self.accumulate(BinaryOp::Add, total, &format!("({product})"));
             }
             Operation::AccumulateNan(total, x) => {
                 return self.line(&format!("v{total} = {unit}_or_nan(v{total}, v{x});"));
@@ -155,12 +155,12 @@ impl Printer<'_> {
         self.line(&format!("const {lanes} {own} = {result};"));
     }
 
-    fn constant(&self, bits: i32, kind: Kind) -> String {
+    fn constant(&self, bits: i32, kind: ValueKind) -> String {
         let unit = self.unit;
         let number = f32::from_bits(bits as u32);
         match kind {
-            Kind::Float if number.is_finite() => format!("{unit}_floats_of({})", float_literal(number)),
-            Kind::Float => format!("{unit}_as_floats({unit}_ints_of({bits}))"),
+            ValueKind::Float if number.is_finite() => format!("{unit}_floats_of({})", float_literal(number)),
+            ValueKind::Float => format!("{unit}_as_floats({unit}_ints_of({bits}))"),
             _ => format!("{unit}_{}_of({bits})", plural(kind)),
         }
     }
@@ -183,65 +183,67 @@ impl Printer<'_> {
     fn store(&mut self, place: Place, value: Value) {
         let element: Element = self.nest.cursors[place.cursor].element;
         let line = match self.nest.kind(value) {
-            Kind::Long => format!("*({}) = ({})v{value};", self.address(place), element.dtype()),
+            ValueKind::Long => format!("*({}) = ({})v{value};", self.address(place), element.dtype()),
             _ => format!("{}_store_{}, v{value});", self.unit, self.access(place)),
         };
         self.line(&line);
     }
 
-    fn map(&self, function: Function, a: Value, kind: Kind) -> String {
+    fn map(&self, function: UnaryOp, a: Value, kind: ValueKind) -> String {
         let unit = self.unit;
         match (function, self.nest.kind(a)) {
-            (Function::Neg, _) => format!("-v{a}"),
-            (Function::Abs, _) => format!("{unit}_as_floats({unit}_as_ints(v{a}) & INT32_MAX)"),
-            (Function::Sqrt, _) => format!("{unit}_square_root(v{a})"),
-            (Function::Reciprocal, _) => format!("1.0f / v{a}"),
-            (Function::Not, _) => format!("~v{a}"),
-            (Function::Convert, Kind::Float) => format!("{unit}_to_{}(v{a})", plural(kind)),
-            (Function::Convert, _) => format!("{unit}_convert(v{a}, {unit}_{})", plural(kind)),
-            (Function::Reinterpret, _) => format!("{unit}_as_{}(v{a})", plural(kind)),
+            (UnaryOp::Neg, _) => format!("-v{a}"),
+            (UnaryOp::Abs, _) => format!("{unit}_as_floats({unit}_as_ints(v{a}) & INT32_MAX)"),
+            (UnaryOp::Sqrt, _) => format!("{unit}_square_root(v{a})"),
+            (UnaryOp::Reciprocal, _) => format!("1.0f / v{a}"),
+            (UnaryOp::Not, _) => format!("~v{a}"),
+            (UnaryOp::Convert, ValueKind::Float) => format!("{unit}_to_{}(v{a})", plural(kind)),
+            (UnaryOp::Convert, _) => format!("{unit}_convert(v{a}, {unit}_{})", plural(kind)),
+            (UnaryOp::Reinterpret, _) => format!("{unit}_as_{}(v{a})", plural(kind)),
         }
     }
 
     /// `kind` is that of the operands.
-    fn combine(&self, pair: Pair, kind: Kind, a: &str, b: &str) -> String {
+    fn combine(&self, pair: BinaryOp, kind: ValueKind, a: &str, b: &str) -> String {
         let unit = self.unit;
         let lanes = plural(kind);
         let unsigned =
             |sign: &str| format!("({unit}_{lanes})(({unit}_unsigned_{lanes}){a} {sign} ({unit}_unsigned_{lanes}){b})");
-        let wrapping = |sign: &str| if kind == Kind::Float { format!("{a} {sign} {b}") } else { unsigned(sign) };
+        let wrapping = |sign: &str| if kind == ValueKind::Float { format!("{a} {sign} {b}") } else { unsigned(sign) };
         let compared = |sign: &str| format!("{unit}_is({a} {sign} {b})");
         match pair {
-            Pair::Add => wrapping("+"),
-            Pair::Sub => wrapping("-"),
-            Pair::Mul => wrapping("*"),
-            Pair::Div => format!("{a} / {b}"),
-            Pair::DivUnsigned => unsigned("/"),
-            Pair::Max if kind == Kind::Float => format!("{unit}_max_floats({a}, {b})"),
-            Pair::Min if kind == Kind::Float => format!("{unit}_min_floats({a}, {b})"),
+            BinaryOp::Add => wrapping("+"),
+            BinaryOp::Sub => wrapping("-"),
+            BinaryOp::Mul => wrapping("*"),
+            BinaryOp::Div => format!("{a} / {b}"),
+            BinaryOp::DivUnsigned => unsigned("/"),
+            BinaryOp::Max if kind == ValueKind::Float => format!("{unit}_max_floats({a}, {b})"),
+            BinaryOp::Min if kind == ValueKind::Float => format!("{unit}_min_floats({a}, {b})"),
             // Compilers warn of an integer that is compared with itself.
-            Pair::Max | Pair::Min if a == b => a.to_owned(),
-            Pair::Equal | Pair::LessOrEqual if a == b && kind != Kind::Float => {
+            BinaryOp::Max | BinaryOp::Min if a == b => a.to_owned(),
+            BinaryOp::Equal | BinaryOp::LessOrEqual if a == b && kind != ValueKind::Float => {
                 format!("{unit}_ints_of(((void){a}, -1))")
             }
-            Pair::NotEqual | Pair::Less if a == b && kind != Kind::Float => format!("{unit}_ints_of(((void){a}, 0))"),
-            Pair::Max => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared(">")),
-            Pair::Min => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared("<")),
-            Pair::CopySign => format!("{unit}_copy_sign({a}, {b})"),
-            Pair::And => format!("{a} & {b}"),
-            Pair::Or => format!("{a} | {b}"),
-            Pair::Xor => format!("{a} ^ {b}"),
-            Pair::ShiftLeft => unsigned("<<"),
-            Pair::ShiftRight => format!("{a} >> {b}"),
-            Pair::Equal => compared("=="),
-            Pair::NotEqual => compared("!="),
-            Pair::Less => compared("<"),
-            Pair::LessOrEqual => compared("<="),
+            BinaryOp::NotEqual | BinaryOp::Less if a == b && kind != ValueKind::Float => {
+                format!("{unit}_ints_of(((void){a}, 0))")
+            }
+            BinaryOp::Max => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared(">")),
+            BinaryOp::Min => format!("{unit}_choose_{lanes}({}, {a}, {b})", compared("<")),
+            BinaryOp::CopySign => format!("{unit}_copy_sign({a}, {b})"),
+            BinaryOp::And => format!("{a} & {b}"),
+            BinaryOp::Or => format!("{a} | {b}"),
+            BinaryOp::Xor => format!("{a} ^ {b}"),
+            BinaryOp::ShiftLeft => unsigned("<<"),
+            BinaryOp::ShiftRight => format!("{a} >> {b}"),
+            BinaryOp::Equal => compared("=="),
+            BinaryOp::NotEqual => compared("!="),
+            BinaryOp::Less => compared("<"),
+            BinaryOp::LessOrEqual => compared("<="),
         }
     }
 
     /// The idle lanes of a short vector keep their parts of a total.
-    fn accumulate(&mut self, pair: Pair, total: Value, term: &str) {
+    fn accumulate(&mut self, pair: BinaryOp, total: Value, term: &str) {
         let kind = self.nest.kind(total);
         let mut grown = self.combine(pair, kind, &name(total), term);
         if self.unit == "many" && self.nest.reduces_lanes() && self.count != "SPC_LANES" {
@@ -251,7 +253,7 @@ impl Printer<'_> {
     }
 
     /// Leaves the result in the first lane.
-    fn finish(&mut self, value: Value, pair: Pair, total: Value) {
+    fn finish(&mut self, value: Value, pair: BinaryOp, total: Value) {
         let kind = self.nest.kind(total);
         self.line(&format!("{}_{} v{value} = v{total};", self.unit, plural(kind)));
         if self.unit == "many" {

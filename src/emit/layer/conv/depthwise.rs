@@ -41,7 +41,7 @@ impl Plan {
         mut kernel: Kernel,
         unit: Unit,
         widest_strip: usize,
-    ) -> Result<emit::Plan> {
+    ) -> Result<emit::LayerPlan> {
         let name = &layer.info.name;
         let Interface { layout, x_dtype, fuse, .. } = kernel.interface;
         let generator = Generator { name, plan: self, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace: 0 };

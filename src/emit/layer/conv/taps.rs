@@ -4,13 +4,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Geometry;
 use crate::emit::layer::kernel::{Array, Data};
-use crate::emit::{Interface, Reader};
+use crate::emit::{BlobReader, Interface};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, ConvMethod, Encoding, Entries, length};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::Slots;
 
-pub(in crate::emit) const READER: Reader = Reader::new("depthwise", walk);
+pub(in crate::emit) const READER: BlobReader = BlobReader::new("depthwise", walk);
 /// A layer with fewer non-zeros than this share of its taps is stored as any other matrix.
 const LEAST_DENSITY: f64 = 1.0 / 64.0;
 

@@ -8,7 +8,7 @@ use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::{Add, Addi, Branch, FmvWX, Li, Slli};
 use crate::emit::riscv::registers::{F, SP, X, ZERO};
 use crate::emit::riscv::{Address, Condition, Inst, Operand, inst};
-use crate::lower::loops::{Function, Kind, Nest, Operation, Pair, Place, Value};
+use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
 
 /// As [`SPARE`], for floats.
 const SPARE_FLOATS: [F; 3] = [F(0), F(1), F(2)];
@@ -75,7 +75,7 @@ impl Writer<'_> {
     }
 
     fn is_float(&self, value: Value) -> bool {
-        self.nest.kind(value) == Kind::Float
+        self.nest.kind(value) == ValueKind::Float
     }
 
     fn spare(&self, value: Value, number: usize) -> Operand {
@@ -218,25 +218,25 @@ impl Writer<'_> {
         self.push(inst!(mnemonic, from, address));
     }
 
-    fn map(&mut self, to: Operand, function: Function, a: Value, value: Value) {
+    fn map(&mut self, to: Operand, function: UnaryOp, a: Value, value: Value) {
         let from = self.read(a, 2);
         let result = match (function, self.nest.kind(a), self.nest.kind(value)) {
-            (Function::Neg, ..) => inst!("fsgnjn.s", to, from.clone(), from),
-            (Function::Abs, ..) => inst!("fsgnjx.s", to, from.clone(), from),
-            (Function::Sqrt, ..) => inst!("fsqrt.s", to, from),
-            (Function::Reciprocal, ..) => {
+            (UnaryOp::Neg, ..) => inst!("fsgnjn.s", to, from.clone(), from),
+            (UnaryOp::Abs, ..) => inst!("fsgnjx.s", to, from.clone(), from),
+            (UnaryOp::Sqrt, ..) => inst!("fsqrt.s", to, from),
+            (UnaryOp::Reciprocal, ..) => {
                 self.frame.code.extend([Li(SPARE[0], 1f32.to_bits().into()), FmvWX(SPARE_FLOATS[0], SPARE[0])]);
                 inst!("fdiv.s", to, SPARE_FLOATS[0], from)
             }
-            (Function::Not, ..) => inst!("xori", to, from, 1),
-            (Function::Reinterpret, Kind::Float, _) => inst!("fmv.x.w", to, from),
-            (Function::Reinterpret, ..) => inst!("fmv.w.x", to, from),
-            (Function::Convert, Kind::Float, Kind::Long) => inst!("fcvt.l.s", to, from),
-            (Function::Convert, Kind::Float, _) => inst!("fcvt.w.s", to, from),
-            (Function::Convert, Kind::Long, Kind::Float) => inst!("fcvt.s.l", to, from),
-            (Function::Convert, _, Kind::Float) => inst!("fcvt.s.w", to, from),
+            (UnaryOp::Not, ..) => inst!("xori", to, from, 1),
+            (UnaryOp::Reinterpret, ValueKind::Float, _) => inst!("fmv.x.w", to, from),
+            (UnaryOp::Reinterpret, ..) => inst!("fmv.w.x", to, from),
+            (UnaryOp::Convert, ValueKind::Float, ValueKind::Long) => inst!("fcvt.l.s", to, from),
+            (UnaryOp::Convert, ValueKind::Float, _) => inst!("fcvt.w.s", to, from),
+            (UnaryOp::Convert, ValueKind::Long, ValueKind::Float) => inst!("fcvt.s.l", to, from),
+            (UnaryOp::Convert, _, ValueKind::Float) => inst!("fcvt.s.w", to, from),
             // An `Int` is always held with its sign extended.
-            (Function::Convert, ..) => inst!("addw", to, from, ZERO),
+            (UnaryOp::Convert, ..) => inst!("addw", to, from, ZERO),
         };
         self.push(result);
     }
@@ -247,67 +247,67 @@ impl Writer<'_> {
         let c = self.read(c, RESULT);
         let kind = self.nest.kind(value);
         self.write(value, |writer, to| match kind {
-            Kind::Float => writer.push(inst!("fmadd.s", to, a, b, c)),
+            ValueKind::Float => writer.push(inst!("fmadd.s", to, a, b, c)),
             _ => {
-                writer.integers(SPARE[0].into(), Pair::Mul, kind, a, b);
-                writer.integers(to, Pair::Add, kind, c, SPARE[0].into());
+                writer.integers(SPARE[0].into(), BinaryOp::Mul, kind, a, b);
+                writer.integers(to, BinaryOp::Add, kind, c, SPARE[0].into());
             }
         });
     }
 
-    fn combine(&mut self, value: Value, pair: Pair, a: Value, b: Value) {
+    fn combine(&mut self, value: Value, pair: BinaryOp, a: Value, b: Value) {
         let kind = self.nest.kind(a);
         let a = self.read(a, RESULT);
         let b = self.read(b, 2);
         self.write(value, |writer, to| match kind {
-            Kind::Float => writer.floats(to, pair, a, b),
+            ValueKind::Float => writer.floats(to, pair, a, b),
             _ => writer.integers(to, pair, kind, a, b),
         });
     }
 
-    fn floats(&mut self, to: Operand, pair: Pair, a: Operand, b: Operand) {
+    fn floats(&mut self, to: Operand, pair: BinaryOp, a: Operand, b: Operand) {
         let mnemonic = match pair {
-            Pair::Add => "fadd.s",
-            Pair::Sub => "fsub.s",
-            Pair::Mul => "fmul.s",
-            Pair::Div => "fdiv.s",
-            Pair::Max => "fmax.s",
-            Pair::Min => "fmin.s",
-            Pair::CopySign => "fsgnj.s",
-            Pair::Equal | Pair::NotEqual => "feq.s",
-            Pair::Less => "flt.s",
-            Pair::LessOrEqual => "fle.s",
+            BinaryOp::Add => "fadd.s",
+            BinaryOp::Sub => "fsub.s",
+            BinaryOp::Mul => "fmul.s",
+            BinaryOp::Div => "fdiv.s",
+            BinaryOp::Max => "fmax.s",
+            BinaryOp::Min => "fmin.s",
+            BinaryOp::CopySign => "fsgnj.s",
+            BinaryOp::Equal | BinaryOp::NotEqual => "feq.s",
+            BinaryOp::Less => "flt.s",
+            BinaryOp::LessOrEqual => "fle.s",
             _ => unreachable!("it takes integers"),
         };
         self.push(inst!(mnemonic, to.clone(), a, b));
-        if pair == Pair::NotEqual {
+        if pair == BinaryOp::NotEqual {
             self.push(inst!("xori", to.clone(), to, 1));
         }
     }
 
-    fn integers(&mut self, to: Operand, pair: Pair, kind: Kind, a: Operand, b: Operand) {
-        let wrapping = |mnemonic: &str| format!("{mnemonic}{}", if kind == Kind::Long { "" } else { "w" });
+    fn integers(&mut self, to: Operand, pair: BinaryOp, kind: ValueKind, a: Operand, b: Operand) {
+        let wrapping = |mnemonic: &str| format!("{mnemonic}{}", if kind == ValueKind::Long { "" } else { "w" });
         let flag = SPARE[0];
         let code = match pair {
-            Pair::Add => vec![inst!(wrapping("add"), to, a, b)],
-            Pair::Sub => vec![inst!(wrapping("sub"), to, a, b)],
-            Pair::Mul => vec![inst!(wrapping("mul"), to, a, b)],
-            Pair::ShiftLeft => vec![inst!(wrapping("sll"), to, a, b)],
-            Pair::ShiftRight => vec![inst!("sra", to, a, b)],
-            Pair::Div => vec![inst!("div", to, a, b)],
-            Pair::DivUnsigned => vec![inst!("divu", to, a, b)],
-            Pair::And => vec![inst!("and", to, a, b)],
-            Pair::Or => vec![inst!("or", to, a, b)],
-            Pair::Xor => vec![inst!("xor", to, a, b)],
-            Pair::Less => vec![inst!("slt", to, a, b)],
-            Pair::LessOrEqual => vec![inst!("slt", flag, b, a), inst!("xori", to, flag, 1)],
-            Pair::Equal => vec![inst!("xor", flag, a, b), inst!("sltiu", to, flag, 1)],
-            Pair::NotEqual => vec![inst!("xor", flag, a, b), inst!("sltu", to, ZERO, flag)],
-            Pair::Max | Pair::Min => {
+            BinaryOp::Add => vec![inst!(wrapping("add"), to, a, b)],
+            BinaryOp::Sub => vec![inst!(wrapping("sub"), to, a, b)],
+            BinaryOp::Mul => vec![inst!(wrapping("mul"), to, a, b)],
+            BinaryOp::ShiftLeft => vec![inst!(wrapping("sll"), to, a, b)],
+            BinaryOp::ShiftRight => vec![inst!("sra", to, a, b)],
+            BinaryOp::Div => vec![inst!("div", to, a, b)],
+            BinaryOp::DivUnsigned => vec![inst!("divu", to, a, b)],
+            BinaryOp::And => vec![inst!("and", to, a, b)],
+            BinaryOp::Or => vec![inst!("or", to, a, b)],
+            BinaryOp::Xor => vec![inst!("xor", to, a, b)],
+            BinaryOp::Less => vec![inst!("slt", to, a, b)],
+            BinaryOp::LessOrEqual => vec![inst!("slt", flag, b, a), inst!("xori", to, flag, 1)],
+            BinaryOp::Equal => vec![inst!("xor", flag, a, b), inst!("sltiu", to, flag, 1)],
+            BinaryOp::NotEqual => vec![inst!("xor", flag, a, b), inst!("sltu", to, ZERO, flag)],
+            BinaryOp::Max | BinaryOp::Min => {
                 self.push(inst!("slt", flag, a.clone(), b.clone()));
-                return self.choose(to, (if pair == Pair::Max { Equal } else { NotEqual }, flag), a, b);
+                return self.choose(to, (if pair == BinaryOp::Max { Equal } else { NotEqual }, flag), a, b);
             }
-            Pair::CopySign => unreachable!("it takes floats"),
+            BinaryOp::CopySign => unreachable!("it takes floats"),
         };
         self.frame.code.extend(code);
     }

@@ -17,7 +17,7 @@ use walk::Walk;
 
 use super::MARCH;
 use crate::emit::KernelOptions;
-use crate::emit::model::{Code, Model, ModelGenerator, Routines};
+use crate::emit::model::{Code, ModelCode, ModelGenerator, Routines};
 use crate::emit::riscv::{Core, Cpu};
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles, fields};
@@ -102,7 +102,7 @@ impl ModelGenerator for Generator {
         true
     }
 
-    fn write_code(&self, model: &Model<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         self.routines.write(model, MARCH, "", files)
     }
 }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::Importer;
 use crate::error::Result;
 use crate::graph::Attribute;
-use crate::io::onnx::tensors::{Sparse, TensorProto};
-use crate::io::onnx::wire::{Kind, fields};
+use crate::io::onnx::tensors::{SparseProto, TensorProto};
+use crate::io::onnx::wire::{WireType, fields};
 use crate::limits::HIGHEST_RANK;
 
 /// About this many bytes of packed integers take the memory of one parsed field.
@@ -23,24 +23,24 @@ impl Importer<'_> {
             let field = field?;
             let payload = field.payload.clone();
             match (field.number, field.kind) {
-                (1, Kind::Bytes) => name = field.text(file),
-                (2 | 7, Kind::Fixed32 | Kind::Bytes) => {
+                (1, WireType::Bytes) => name = field.text(file),
+                (2 | 7, WireType::Fixed32 | WireType::Bytes) => {
                     attribute.floats.extend(file[payload].as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)));
                 }
-                (3 | 8, Kind::Varint(_) | Kind::Bytes) => {
+                (3 | 8, WireType::Varint(_) | WireType::Bytes) => {
                     self.count_items(payload.len() / PACKED_BYTES_PER_ITEM)?;
                     for integer in field.integers(file) {
                         attribute.integers.push(integer?);
                     }
                 }
-                (4 | 9, Kind::Bytes) => {
+                (4 | 9, WireType::Bytes) => {
                     self.count_items(1)?;
                     attribute.texts.push(field.text(file));
                 }
-                (5 | 10, Kind::Bytes) => attribute.stored = Some(self.tensor(payload)?),
-                (6 | 11, Kind::Bytes) => attribute.body = Some(self.body(payload)?),
-                (21, Kind::Bytes) => reference = field.text(file),
-                (22 | 23, Kind::Bytes) => attribute.stored = self.sparse_tensor(payload)?,
+                (5 | 10, WireType::Bytes) => attribute.stored = Some(self.tensor(payload)?),
+                (6 | 11, WireType::Bytes) => attribute.body = Some(self.body(payload)?),
+                (21, WireType::Bytes) => reference = field.text(file),
+                (22 | 23, WireType::Bytes) => attribute.stored = self.sparse_tensor(payload)?,
                 _ => {}
             }
         }
@@ -69,12 +69,12 @@ impl Importer<'_> {
     /// Returns the tensor of values, which carries the name.
     pub(super) fn sparse_tensor(&mut self, range: Range<usize>) -> Result<Option<usize>> {
         let mut values = None;
-        let mut sparse = Sparse { shape: Vec::new(), indices: None };
+        let mut sparse = SparseProto { shape: Vec::new(), indices: None };
         for field in fields(self.file, range) {
             let field = field?;
             match (field.number, field.kind) {
-                (1, Kind::Bytes) => values = Some(self.tensor(field.payload)?),
-                (2, Kind::Bytes) => sparse.indices = Some(self.tensor(field.payload)?),
+                (1, WireType::Bytes) => values = Some(self.tensor(field.payload)?),
+                (2, WireType::Bytes) => sparse.indices = Some(self.tensor(field.payload)?),
                 (3, _) => {
                     let room = HIGHEST_RANK - sparse.shape.len();
                     sparse.shape.extend(field.integers(self.file).take(room).flatten().map(|length| length as usize));

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Importer;
 use crate::graph::{Attribute, Operator, WireId};
 use crate::io::onnx::tensors::TensorProto;
-use crate::io::onnx::wire::{Field, Kind, descend, messages};
+use crate::io::onnx::wire::{Field, WireType, descend, messages};
 use crate::matrix::Dtype;
 
 /// Before this version, an operand broadcasts from an `axis` and not from the last.
@@ -60,7 +60,7 @@ pub(super) fn qualified(domain: &str, name: &str) -> String {
 pub(in crate::model::onnx) fn version(file: &[u8], message: Range<usize>, number: u64) -> u64 {
     for (_, opset) in messages(file, message).flatten().filter(|(own, _)| *own == number) {
         if descend(file, opset.clone(), &[1]).is_none_or(|domain| is_own(&domain.text(file)))
-            && let Some(Field { kind: Kind::Varint(version), .. }) = descend(file, opset, &[2])
+            && let Some(Field { kind: WireType::Varint(version), .. }) = descend(file, opset, &[2])
         {
             return version;
         }

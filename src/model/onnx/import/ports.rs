@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::error::Result;
 use crate::graph::{Length, Port, WireId};
-use crate::io::onnx::wire::{Field, Kind, descend, fields, repeated};
+use crate::io::onnx::wire::{Field, WireType, descend, fields, repeated};
 use crate::limits::HIGHEST_RANK;
 use crate::matrix::Declared;
 
@@ -18,7 +18,7 @@ pub(super) fn name(file: &[u8], info: Range<usize>) -> Result<Range<usize>> {
 
 pub(super) fn port(file: &[u8], info: Range<usize>, wire: WireId) -> Port {
     let declared = match descend(file, info.clone(), &ELEMENT_TYPE) {
-        Some(Field { kind: Kind::Varint(number), .. }) => Declared(number as i64),
+        Some(Field { kind: WireType::Varint(number), .. }) => Declared(number as i64),
         _ => Declared::default(),
     };
     let axes = descend(file, info, &SHAPE).map(|shape| fields(file, shape.payload).flatten().take(HIGHEST_RANK));
@@ -28,8 +28,8 @@ pub(super) fn port(file: &[u8], info: Range<usize>, wire: WireId) -> Port {
 /// Some exporters write -1 for a length that is free.
 fn length(file: &[u8], axis: Field) -> Length {
     match descend(file, axis.payload.clone(), &[1]) {
-        Some(Field { kind: Kind::Varint(0), .. }) => Length::Zero,
-        Some(Field { kind: Kind::Varint(length), .. }) if length as i64 > 0 => Length::Fixed(length as usize),
+        Some(Field { kind: WireType::Varint(0), .. }) => Length::Zero,
+        Some(Field { kind: WireType::Varint(length), .. }) if length as i64 > 0 => Length::Fixed(length as usize),
         _ => Length::Free(descend(file, axis.payload, &[2]).map_or(String::new(), |name| name.text(file))),
     }
 }

@@ -4,39 +4,39 @@ use super::registers::Held;
 use super::{Crowded, Writer};
 use crate::emit::riscv::inst;
 use crate::emit::riscv::registers::{V, ZERO};
-use crate::lower::loops::{Function, Kind, Pair, Value};
+use crate::lower::loops::{BinaryOp, UnaryOp, Value, ValueKind};
 
 /// The mnemonic of a pair whose first operand is a vector, and any for one whose first operand is a scalar.
-fn mnemonics(pair: Pair, kind: Kind) -> (&'static str, Option<&'static str>) {
+fn mnemonics(pair: BinaryOp, kind: ValueKind) -> (&'static str, Option<&'static str>) {
     let either = |mnemonic| (mnemonic, Some(mnemonic));
-    match (pair, kind == Kind::Float) {
-        (Pair::Add, true) => either("vfadd"),
-        (Pair::Add, false) => either("vadd"),
-        (Pair::Sub, true) => ("vfsub", Some("vfrsub")),
-        (Pair::Sub, false) => ("vsub", Some("vrsub")),
-        (Pair::Mul, true) => either("vfmul"),
-        (Pair::Mul, false) => either("vmul"),
-        (Pair::Div, true) => ("vfdiv", Some("vfrdiv")),
-        (Pair::Div, false) => ("vdiv", None),
-        (Pair::DivUnsigned, _) => ("vdivu", None),
-        (Pair::Max, true) => either("vfmax"),
-        (Pair::Max, false) => either("vmax"),
-        (Pair::Min, true) => either("vfmin"),
-        (Pair::Min, false) => either("vmin"),
-        (Pair::CopySign, _) => ("vfsgnj", None),
-        (Pair::And, _) => either("vand"),
-        (Pair::Or, _) => either("vor"),
-        (Pair::Xor, _) => either("vxor"),
-        (Pair::ShiftLeft, _) => ("vsll", None),
-        (Pair::ShiftRight, _) => ("vsra", None),
-        (Pair::Equal, true) => either("vmfeq"),
-        (Pair::Equal, false) => either("vmseq"),
-        (Pair::NotEqual, true) => either("vmfne"),
-        (Pair::NotEqual, false) => either("vmsne"),
-        (Pair::Less, true) => ("vmflt", Some("vmfgt")),
-        (Pair::Less, false) => ("vmslt", Some("vmsgt")),
-        (Pair::LessOrEqual, true) => ("vmfle", Some("vmfge")),
-        (Pair::LessOrEqual, false) => ("vmsle", None),
+    match (pair, kind == ValueKind::Float) {
+        (BinaryOp::Add, true) => either("vfadd"),
+        (BinaryOp::Add, false) => either("vadd"),
+        (BinaryOp::Sub, true) => ("vfsub", Some("vfrsub")),
+        (BinaryOp::Sub, false) => ("vsub", Some("vrsub")),
+        (BinaryOp::Mul, true) => either("vfmul"),
+        (BinaryOp::Mul, false) => either("vmul"),
+        (BinaryOp::Div, true) => ("vfdiv", Some("vfrdiv")),
+        (BinaryOp::Div, false) => ("vdiv", None),
+        (BinaryOp::DivUnsigned, _) => ("vdivu", None),
+        (BinaryOp::Max, true) => either("vfmax"),
+        (BinaryOp::Max, false) => either("vmax"),
+        (BinaryOp::Min, true) => either("vfmin"),
+        (BinaryOp::Min, false) => either("vmin"),
+        (BinaryOp::CopySign, _) => ("vfsgnj", None),
+        (BinaryOp::And, _) => either("vand"),
+        (BinaryOp::Or, _) => either("vor"),
+        (BinaryOp::Xor, _) => either("vxor"),
+        (BinaryOp::ShiftLeft, _) => ("vsll", None),
+        (BinaryOp::ShiftRight, _) => ("vsra", None),
+        (BinaryOp::Equal, true) => either("vmfeq"),
+        (BinaryOp::Equal, false) => either("vmseq"),
+        (BinaryOp::NotEqual, true) => either("vmfne"),
+        (BinaryOp::NotEqual, false) => either("vmsne"),
+        (BinaryOp::Less, true) => ("vmflt", Some("vmfgt")),
+        (BinaryOp::Less, false) => ("vmslt", Some("vmsgt")),
+        (BinaryOp::LessOrEqual, true) => ("vmfle", Some("vmfge")),
+        (BinaryOp::LessOrEqual, false) => ("vmsle", None),
     }
 }
 
@@ -47,7 +47,7 @@ impl Writer<'_> {
         self.push(inst!(format!("{mnemonic}.v{form}"), to, vector, operand));
     }
 
-    fn pair_into(&mut self, to: V, pair: Pair, a: Value, b: Value) -> Result<(), Crowded> {
+    fn pair_into(&mut self, to: V, pair: BinaryOp, a: Value, b: Value) -> Result<(), Crowded> {
         let (mnemonic, first, second) = match mnemonics(pair, self.nest.kind(a)) {
             (_, Some(reversed)) if self.is_scalar(a) && !self.is_scalar(b) => (reversed, b, a),
             (mnemonic, _) => (mnemonic, a, b),
@@ -57,8 +57,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    pub(super) fn combine(&mut self, value: Value, pair: Pair, a: Value, b: Value) -> Result<Held, Crowded> {
-        if self.nest.kind(value) != Kind::Mask {
+    pub(super) fn combine(&mut self, value: Value, pair: BinaryOp, a: Value, b: Value) -> Result<Held, Crowded> {
+        if self.nest.kind(value) != ValueKind::Mask {
             let to = self.destination(value, &[a, b])?;
             return self.pair_into(to, pair, a, b).map(|()| Held::Vector(to));
         }
@@ -66,29 +66,29 @@ impl Writer<'_> {
         if pair.is_comparison() {
             self.pair_into(to, pair, a, b)?;
         } else {
-            let logic = mnemonics(pair, Kind::Mask).0.replacen('v', "vm", 1);
+            let logic = mnemonics(pair, ValueKind::Mask).0.replacen('v', "vm", 1);
             self.push(inst!(format!("{logic}.mm"), to, self.mask(a), self.mask(b)));
         }
         Ok(Held::Mask(to))
     }
 
-    pub(super) fn map(&mut self, value: Value, function: Function, a: Value) -> Result<Held, Crowded> {
+    pub(super) fn map(&mut self, value: Value, function: UnaryOp, a: Value) -> Result<Held, Crowded> {
         match function {
-            Function::Not => {
+            UnaryOp::Not => {
                 let to = self.mask_destination(value)?;
                 self.push(inst!("vmnand.mm", to, self.mask(a), self.mask(a)));
                 return Ok(Held::Mask(to));
             }
-            Function::Reinterpret => return self.own_copy(value, a).map(Held::Vector),
-            Function::Reciprocal => return self.reciprocal(a).map(Held::Vector),
-            Function::Convert => return self.convert(value, a).map(Held::Vector),
-            Function::Neg | Function::Abs | Function::Sqrt => {}
+            UnaryOp::Reinterpret => return self.own_copy(value, a).map(Held::Vector),
+            UnaryOp::Reciprocal => return self.reciprocal(a).map(Held::Vector),
+            UnaryOp::Convert => return self.convert(value, a).map(Held::Vector),
+            UnaryOp::Neg | UnaryOp::Abs | UnaryOp::Sqrt => {}
         }
         let from = self.vector(a)?;
         let to = self.destination(value, &[a])?;
         self.push(match function {
-            Function::Neg => inst!("vfsgnjn.vv", to, from, from),
-            Function::Abs => inst!("vfsgnjx.vv", to, from, from),
+            UnaryOp::Neg => inst!("vfsgnjn.vv", to, from, from),
+            UnaryOp::Abs => inst!("vfsgnjx.vv", to, from, from),
             _ => inst!("vfsqrt.v", to, from),
         });
         Ok(Held::Vector(to))
@@ -115,13 +115,13 @@ impl Writer<'_> {
         // A result of another width may not overlap its operand.
         let to =
             self.destination(value, if kinds.0.bits() == kinds.1.bits() { std::slice::from_ref(&a) } else { &[] })?;
-        self.use_bits(if kinds == (Kind::Int, Kind::Long) { 64 } else { 32 });
+        self.use_bits(if kinds == (ValueKind::Int, ValueKind::Long) { 64 } else { 32 });
         self.push(match kinds {
-            (Kind::Int, Kind::Long) => inst!("vsext.vf2", to, from),
-            (Kind::Long, Kind::Int) => inst!("vnsrl.wx", to, from, ZERO),
-            (Kind::Long, _) => inst!("vfncvt.f.x.w", to, from),
-            (_, Kind::Long) => inst!("vfwcvt.x.f.v", to, from),
-            (Kind::Int, _) => inst!("vfcvt.f.x.v", to, from),
+            (ValueKind::Int, ValueKind::Long) => inst!("vsext.vf2", to, from),
+            (ValueKind::Long, ValueKind::Int) => inst!("vnsrl.wx", to, from, ZERO),
+            (ValueKind::Long, _) => inst!("vfncvt.f.x.w", to, from),
+            (_, ValueKind::Long) => inst!("vfwcvt.x.f.v", to, from),
+            (ValueKind::Int, _) => inst!("vfcvt.f.x.v", to, from),
             _ => inst!("vfcvt.x.f.v", to, from),
         });
         Ok(to)
@@ -132,7 +132,7 @@ impl Writer<'_> {
         let (factor, other) = if self.is_scalar(b) { (b, a) } else { (a, b) };
         let vector = self.vector(other)?;
         let (form, factor) = self.operand(factor);
-        let mnemonic = if self.nest.kind(a) == Kind::Float { "vfmacc" } else { "vmacc" };
+        let mnemonic = if self.nest.kind(a) == ValueKind::Float { "vfmacc" } else { "vmacc" };
         self.push(inst!(format!("{mnemonic}.v{form}"), sum, factor, vector));
         Ok(())
     }
@@ -154,7 +154,7 @@ impl Writer<'_> {
             // A product and a sum take less time than a copy and a multiply-add.
             (None, _) if !must_fuse => {
                 let to = self.destination(value, &[a, b])?;
-                self.pair_into(to, Pair::Mul, a, b)?;
+                self.pair_into(to, BinaryOp::Mul, a, b)?;
                 self.with_value("vfadd", to, to, c);
                 to
             }
@@ -180,7 +180,7 @@ impl Writer<'_> {
         Ok(Held::Vector(to))
     }
 
-    pub(super) fn accumulate(&mut self, pair: Pair, total: Value, term: Value) -> Result<(), Crowded> {
+    pub(super) fn accumulate(&mut self, pair: BinaryOp, total: Value, term: Value) -> Result<(), Crowded> {
         let to = self.vector(total)?;
         self.pair_into(to, pair, total, term)
     }
@@ -191,18 +191,18 @@ impl Writer<'_> {
     }
 
     /// Leaves the result in the first lane.
-    pub(super) fn finish_total(&mut self, value: Value, pair: Pair, total: Value) -> Result<Held, Crowded> {
+    pub(super) fn finish_total(&mut self, value: Value, pair: BinaryOp, total: Value) -> Result<Held, Crowded> {
         let parts = self.vector(total)?;
         let mut seed = parts;
-        if pair == Pair::Add {
+        if pair == BinaryOp::Add {
             seed = self.registers.take_scratch()?;
             self.push(inst!("vmv.s.x", seed, ZERO));
         }
-        let mnemonic = match (pair, self.nest.kind(total) == Kind::Float) {
-            (Pair::Add, true) => "vfredusum.vs",
-            (Pair::Add, false) => "vredsum.vs",
-            (Pair::Max, true) => "vfredmax.vs",
-            (Pair::Max, false) => "vredmax.vs",
+        let mnemonic = match (pair, self.nest.kind(total) == ValueKind::Float) {
+            (BinaryOp::Add, true) => "vfredusum.vs",
+            (BinaryOp::Add, false) => "vredsum.vs",
+            (BinaryOp::Max, true) => "vfredmax.vs",
+            (BinaryOp::Max, false) => "vredmax.vs",
             (_, true) => "vfredmin.vs",
             (_, false) => "vredmin.vs",
         };

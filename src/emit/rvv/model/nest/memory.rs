@@ -6,7 +6,7 @@ use crate::emit::model::{SPARE, scalar_load};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{V, X, ZERO};
 use crate::emit::riscv::{Operand, inst};
-use crate::lower::loops::{Failure, Kind, Operation, Place, Value};
+use crate::lower::loops::{Failure, Operation, Place, Value, ValueKind};
 use crate::matrix::Element;
 
 impl Writer<'_> {
@@ -33,8 +33,8 @@ impl Writer<'_> {
             return Ok(self.registers.held(value));
         }
         // RV32 has no register for a long, so one is always a vector.
-        if self.lane_stride(place) == 0 && place.shift.is_none() && kind != Kind::Long {
-            let float = if kind == Kind::Float { self.registers.take_float() } else { None };
+        if self.lane_stride(place) == 0 && place.shift.is_none() && kind != ValueKind::Long {
+            let float = if kind == ValueKind::Float { self.registers.take_float() } else { None };
             let Some(float) = float else { return Ok(Held::InMemory(place)) };
             self.load_scalar(place, float.into());
             return Ok(Held::Float(float));
@@ -56,7 +56,7 @@ impl Writer<'_> {
     fn widened(
         &mut self,
         place: Place,
-        kind: Kind,
+        kind: ValueKind,
         fill: impl FnOnce(&mut Self, V) -> Result<(), Crowded>,
     ) -> Result<Held, Crowded> {
         let element = self.element(place);

@@ -11,7 +11,7 @@ use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{X, ZERO};
 use crate::emit::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
 use crate::error::{Error, Result};
-use crate::lower::loops::{Kind, Nest, Operation, Value};
+use crate::lower::loops::{Nest, Operation, Value, ValueKind};
 use registers::{Held, Registers};
 
 /// How many statements a load may be moved ahead of.
@@ -187,8 +187,8 @@ impl<'a> Writer<'a> {
         self.frame.code.push(inst);
     }
 
-    fn bits(&self, kind: Kind) -> usize {
-        if kind == Kind::Long { kind.bits() } else { self.base.bits }
+    fn bits(&self, kind: ValueKind) -> usize {
+        if kind == ValueKind::Long { kind.bits() } else { self.base.bits }
     }
 
     fn wanted_type(&self, bits: usize) -> VectorType {

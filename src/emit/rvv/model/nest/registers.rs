@@ -7,7 +7,7 @@ use crate::emit::model::SPARE;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, V};
 use crate::emit::riscv::{Operand, inst};
-use crate::lower::loops::{Kind, Nest, Operation, Place, Value};
+use crate::lower::loops::{Nest, Operation, Place, Value, ValueKind};
 
 /// For a float that has no register of its own, until the next instruction.
 const SPARE_FLOAT: F = F(0);
@@ -40,7 +40,7 @@ pub(super) struct Registers {
 
 impl Registers {
     pub fn new(nest: &Nest, group: usize) -> Self {
-        let has_masks = nest.statements.iter().any(|statement| statement.kind == Kind::Mask);
+        let has_masks = nest.statements.iter().any(|statement| statement.kind == ValueKind::Mask);
         Self {
             group,
             taken: u32::from(has_masks),
@@ -193,9 +193,9 @@ impl Writer<'_> {
         match (self.registers.held(value), self.nest.kind(value)) {
             (Held::Vector(vector) | Held::Mask(vector), _) => ("v", vector.into()),
             (Held::Float(float), _) => ("f", float.into()),
-            (Held::Constant(bits), Kind::Float) => ("f", self.float_constant(f32::from_bits(bits as u32)).into()),
+            (Held::Constant(bits), ValueKind::Float) => ("f", self.float_constant(f32::from_bits(bits as u32)).into()),
             (Held::Constant(number), _) => ("x", self.frame.constant(number.into(), SPARE[2]).into()),
-            (Held::InMemory(place), Kind::Float) => {
+            (Held::InMemory(place), ValueKind::Float) => {
                 self.load_scalar(place, SPARE_FLOAT.into());
                 ("f", SPARE_FLOAT.into())
             }
