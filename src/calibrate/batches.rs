@@ -93,7 +93,7 @@ impl Batches {
         match &samples.eval {
             None => {}
             Some(Source::Text(text)) => {
-                measured = sampler().to_measure(text, weights, &samples.frozen, samples.fit.is_some(), largest)?
+                measured = sampler().to_measure(text, weights, &samples.frozen, samples.fit.is_some(), largest)?;
             }
             Some(Source::Arrays(arrays)) => {
                 let feeds = Feeds::new(weights, course, arrays, &samples.frozen, &mut warnings)?;

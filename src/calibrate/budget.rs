@@ -158,7 +158,7 @@ impl Session<'_> {
             let has_failed = ranking.get(beyond).is_some_and(|failed| failed.levels == next.levels);
             let error = if has_failed { f64::INFINITY } else { try_choice(&next, &mut trials)? };
             if error <= most {
-                (chosen, reached) = (next, error)
+                (chosen, reached) = (next, error);
             } else {
                 steps.remove(at);
             }

@@ -75,10 +75,10 @@ pub(crate) fn permute_channels(
         let stacked = Dense { rows: values.len() / set.count, cols: set.count, values };
         if let Some(found) = search(&stacked, *pattern, Effort::BRISK) {
             network.reorder(set, &found.order, &edits);
-            for layer in served(entry).into_iter() {
+            for layer in served(entry) {
                 efficacies[layer] = Some(found.efficacy);
             }
-            for &layer in set.writers.iter() {
+            for &layer in &set.writers {
                 row_orders[layer] = Some(found.order.clone());
             }
         }

@@ -23,9 +23,9 @@ impl Mean {
     }
 
     fn add(&mut self, other: Self) {
-        self.samples = self.samples + other.samples;
-        self.sum = self.sum + other.sum;
-        self.count = self.count + other.count;
+        self.samples += other.samples;
+        self.sum += other.sum;
+        self.count += other.count;
         for (own, other) in self.moments.iter_mut().zip(other.moments) {
             *own += other;
         }
@@ -113,7 +113,7 @@ impl OutputTally {
             let runs = facts.unpadded(expected.shape());
             let expected = real(expected, 0.0);
             let found = real(&found, 0.0);
-            for run in runs.into_iter() {
+            for run in runs {
                 tally.error.add(&expected[run.clone()], &found[run]);
             }
         } else {
@@ -184,7 +184,7 @@ impl Tally {
             self.stray_label.get_or_insert((label, width));
         }
         for (top1, class) in self.top1.iter_mut().zip(classes) {
-            for own in class.into_iter() {
+            if let Some(own) = class {
                 top1.add_one(own == label);
             }
         }

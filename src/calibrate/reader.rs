@@ -108,7 +108,7 @@ impl<'a> Reader<'a> {
             match *unfolding {
                 Unfolding::Columns(1) => row.copy_from_slice(&values[vector * self.width..][..self.width]),
                 Unfolding::Columns(columns) => {
-                    copy_strided(&values[vector / columns * columns * self.width + vector % columns..], columns, row)
+                    copy_strided(&values[vector / columns * columns * self.width + vector % columns..], columns, row);
                 }
                 Unfolding::Patches(ref patches) => patches.read(values, vector, row),
             }
@@ -163,12 +163,12 @@ impl Patches {
             let offset = self.axes.iter().rev().try_fold(0, |offset, axis| {
                 let padded = position % axis.outputs * axis.stride + tap % axis.kernel * axis.dilation;
                 let along = padded.checked_sub(axis.before).filter(|&along| along < axis.inputs)? * step;
-                position = position / axis.outputs;
-                tap = tap / axis.kernel;
-                step = step * axis.inputs;
+                position /= axis.outputs;
+                tap /= axis.kernel;
+                step *= axis.inputs;
                 Some(offset + along)
             });
-            for offset in offset.into_iter() {
+            if let Some(offset) = offset {
                 copy_strided(&image[offset..], self.plane, part);
             }
         }

@@ -36,9 +36,10 @@ impl Source {
             return NamedArrays::open(path, limits).map(Self::Arrays);
         }
         let bytes = Bytes::open(path, limits).at(&label)?;
-        match NamedArrays::are_in(&bytes) {
-            true => NamedArrays::parse(bytes, label, limits).map(Self::Arrays),
-            false => Text::parse(&bytes, label).map(Self::Text),
+        if NamedArrays::are_in(&bytes) {
+            NamedArrays::parse(bytes, label, limits).map(Self::Arrays)
+        } else {
+            Text::parse(&bytes, label).map(Self::Text)
         }
     }
 

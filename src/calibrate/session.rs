@@ -180,7 +180,7 @@ impl<'a> Session<'a> {
             let layer = statistics.check().and_then(|()| weights.load_compact(index, &pass.edits));
             let rounded = round_to_bytes(&layer.at(weights.place(index))?.matrix, &statistics);
             let nnz = rounded.values.iter().filter(|&&weight| weight != 0.0).count();
-            for pruned in pass.layers[index].pruned.iter_mut() {
+            if let Some(pruned) = &mut pass.layers[index].pruned {
                 pruned.nnz = nnz;
             }
             weights.edit(&pass.edits, index, &Matrix::F32(rounded));
@@ -231,9 +231,12 @@ impl<'a> Session<'a> {
         method: Method,
         warnings: &mut Vec<String>,
     ) -> Result<Option<Statistics>> {
-        let tap = |&member: &usize| match self.weights.are_twins(family[0], member) {
-            true => self.course.traced.tap(member),
-            false => Err("it shares a part of its weights with another layer"),
+        let tap = |&member: &usize| {
+            if self.weights.are_twins(family[0], member) {
+                self.course.traced.tap(member)
+            } else {
+                Err("it shares a part of its weights with another layer")
+            }
         };
         let taps = match family.iter().map(tap).collect::<Result<Vec<Tap>, _>>() {
             _ if method == Method::Magnitude => return Ok(None),

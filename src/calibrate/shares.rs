@@ -133,13 +133,11 @@ impl Session<'_> {
         let sensitivities =
             self.sensitivities(recipes, &amounts, &self.batches.all[self.batches.all.len() - count..])?;
         let work_of = |own: &Sensitivity| own.family.iter().map(|&layer| work[layer]).sum::<f64>();
-        let rungs = match needs_pattern {
-            true => Rungs::Patterns(Ranking::new(sensitivities, |own| (work_of(own), zeros[own.family[0]]))),
-            false => {
-                let curve =
-                    |own: Sensitivity| Curve { work: work_of(&own), zeros: zeros[own.family[0]], sensitivity: own };
-                Rungs::Curves(sensitivities.into_iter().map(curve).collect())
-            }
+        let rungs = if needs_pattern {
+            Rungs::Patterns(Ranking::new(sensitivities, |own| (work_of(own), zeros[own.family[0]])))
+        } else {
+            let curve = |own: Sensitivity| Curve { work: work_of(&own), zeros: zeros[own.family[0]], sensitivity: own };
+            Rungs::Curves(sensitivities.into_iter().map(curve).collect())
         };
         Ok(Ladder { recipes: recipes.to_vec(), total, left, rounding: vectors.iter().sum(), rungs })
     }

@@ -107,7 +107,7 @@ struct Several(Vec<Advice>);
 
 impl fmt::Display for Several {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for advice in self.0.iter() {
+        for advice in &self.0 {
             writeln!(f, "{}:\n{advice}", advice.input)?;
         }
         Ok(())

@@ -61,7 +61,7 @@ pub fn run(Cli { command, common }: Cli) -> Result<(), Failure> {
             options.require = require;
             options.plot = plot;
             let inspection = spc::inspect(open(&input)?, &options)?;
-            for page in session.page.iter() {
+            if let Some(page) = &session.page {
                 page.write_inspection(&inspection)?;
             }
             // A reader that leaves early must not turn a failed check into a pass.
@@ -117,7 +117,7 @@ impl Session {
         let mut options = ReadOptions::default();
         options.limits = self.common.limits();
         options.progress = self.progress.clone();
-        for page in self.page.iter() {
+        if let Some(page) = &self.page {
             page.watch(&mut options);
         }
         options
@@ -128,7 +128,7 @@ impl Session {
     }
 
     pub fn finish(self, report: &Report) -> Result<(), Failure> {
-        for page in self.page.iter() {
+        if let Some(page) = &self.page {
             page.write(report)?;
         }
         Ok(self.print(report, &report.warnings, report.output.as_deref())?)
@@ -217,9 +217,10 @@ impl Input {
     }
 
     pub fn refuse_pruning_options(&self) -> Result<(), Failure> {
-        match self.keep_dense.is_empty() {
-            true => Ok(()),
-            false => Err(Failure::Message("--keep-dense does not apply to a command that never prunes".to_owned())),
+        if self.keep_dense.is_empty() {
+            Ok(())
+        } else {
+            Err(Failure::Message("--keep-dense does not apply to a command that never prunes".to_owned()))
         }
     }
 

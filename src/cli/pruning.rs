@@ -170,7 +170,7 @@ impl Pruning {
     }
 
     fn options(&self) -> spc::Pruning {
-        for _ in self.calibration.iter() {
+        if let Some(_) = &self.calibration {
             super::allocator::keep_freed_memory();
         }
         let mut options = spc::Pruning::default();

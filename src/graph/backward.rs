@@ -21,7 +21,7 @@ impl Graph {
     /// For each node, whether its result changes smoothly with any of `sources`.
     pub fn smooth_in(&self, sources: &[NodeId]) -> Vec<bool> {
         let mut is_smooth = vec![false; self.nodes.len()];
-        for &source in sources.iter() {
+        for &source in sources {
             is_smooth[source] = true;
         }
         for (id, node) in self.nodes.iter().enumerate() {
@@ -33,12 +33,12 @@ impl Graph {
     /// For each node, whether slopes come back to it from any of `targets`.
     pub fn reached_from(&self, targets: &[NodeId]) -> Vec<bool> {
         let mut is_reached = vec![false; self.nodes.len()];
-        for &target in targets.iter() {
+        for &target in targets {
             is_reached[target] = true;
         }
         for (id, node) in self.nodes.iter().enumerate().rev() {
             if is_reached[id] && node.passes_slopes() {
-                for &input in node.inputs.iter() {
+                for &input in &node.inputs {
                     is_reached[input] = true;
                 }
             }

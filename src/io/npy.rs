@@ -130,9 +130,10 @@ pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Na
     store.files.push(bytes);
     let add = |dtype| {
         let tensor = StoredTensor { big_endian, ..StoredTensor::plain(name, dtype, data) };
-        match column_major {
-            true => store.add(tensor, dims.iter().rev().copied().collect()).reversed_axes(),
-            false => store.add(tensor, dims.clone()),
+        if column_major {
+            store.add(tensor, dims.iter().rev().copied().collect()).reversed_axes()
+        } else {
+            store.add(tensor, dims.clone())
         }
     };
     let dtype = dtype.map_err(|name| format!("spc does not read NumPy's type {name}"));

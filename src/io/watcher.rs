@@ -16,7 +16,7 @@ impl Watcher {
     }
 
     pub fn show(&self, stage: &'static str, index: usize, matrix: &Matrix) {
-        for look in self.0.iter() {
+        if let Some(look) = &self.0 {
             look(stage, index, matrix);
         }
     }

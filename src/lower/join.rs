@@ -41,9 +41,8 @@ fn as_finish(layer: &LayerStep, sweeps: &[Sweep]) -> Option<Finish> {
     let order = sums.order();
     let in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
     let in_image = |access: &Access| access.permuted(&order).reshaped(&in_memory, &image.shape);
-    let mut marked = |leaf: &Expression| match leaf.as_load() == Some(sums) {
-        true => Some(Expression::total(0, leaf.element)),
-        false => Some(leaf.clone()),
+    let mut marked = |leaf: &Expression| {
+        if leaf.as_load() == Some(sums) { Some(Expression::total(0, leaf.element)) } else { Some(leaf.clone()) }
     };
     Some(Finish { to: in_image(to)?, value: value.with_leaves(&mut marked)?.try_with_accesses(&in_image)? })
 }

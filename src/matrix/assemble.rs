@@ -141,8 +141,8 @@ fn counting_sort(
     // Counts go two places up, so that the cursors, one place up, end as the starts.
     starts.clear();
     starts.resize(keys + 2, 0);
-    for part in parts.iter() {
-        for entry in part.iter() {
+    for part in parts {
+        for entry in *part {
             starts[key(entry) + 2] += 1;
         }
     }
@@ -173,7 +173,7 @@ fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> 
                 continue;
             }
             (columns[end], values[end]) = (entry.column, sum);
-            end = end + usize::from(sum != 0.0);
+            end += usize::from(sum != 0.0);
             sum = 0.0;
         }
         if end > start {

@@ -27,7 +27,7 @@ impl IndexMap {
     /// The map of a new storage whose indices each stand for one of `sources` under `map`, unless that is the
     /// identity on `logical` indices.
     pub fn compose(map: Option<&Self>, mut sources: Vec<u32>, logical: usize) -> Option<Self> {
-        for source in sources.iter_mut() {
+        for source in &mut sources {
             *source = Self::apply(map, *source);
         }
         // No map at all would start a Conv's N:M groups afresh at each kernel position, which a map does not.

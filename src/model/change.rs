@@ -19,7 +19,7 @@ impl Weights {
         }
         let dtype = layer.info.dtype.unwrap_or(Dtype::F32);
         if dtype.is_float() && layer.quantisation.is_none() {
-            for value in values.values.iter_mut() {
+            for value in &mut values.values {
                 *value = dtype.round((*value).into()) as f32;
             }
             return;

@@ -63,7 +63,7 @@ pub(crate) struct Saved {
 impl Saved {
     /// Fails if committing would replace one of `inputs`.
     pub fn check(&self, inputs: &[PathBuf]) -> Result<()> {
-        for file in self.files.iter() {
+        for file in &self.files {
             require_no_input(file.path(), inputs)?;
         }
         Ok(())
@@ -238,7 +238,7 @@ impl<'a> Saver<'a> {
         let inputs = &self.weights.inputs;
         let is_in_place = self.path.as_ref().zip(inputs.first()).is_some_and(|(path, input)| same_path(path, input));
         if !is_in_place {
-            for file in files.iter() {
+            for file in &files {
                 require_no_input(file.path(), inputs)?;
             }
         }

@@ -146,9 +146,10 @@ impl Weights {
         }
         match self.format {
             FileFormat::Mtx => {
-                let file = match mtx::has_banner(&mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)])) {
-                    true => mtx::read(&bytes, limits, &options.progress)?,
-                    false => edges::read(&mtx::to_ascii_compatible(&bytes), limits)?,
+                let file = if mtx::has_banner(&mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)])) {
+                    mtx::read(&bytes, limits, &options.progress)?
+                } else {
+                    edges::read(&mtx::to_ascii_compatible(&bytes), limits)?
                 };
                 let mut layer = lone_layer(stem.or(file.name).as_deref().unwrap_or(UNNAMED), file.matrix);
                 if let Some(comment) = file.maps {

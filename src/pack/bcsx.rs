@@ -97,7 +97,7 @@ impl Geometry {
     }
 
     fn write_block(self, row: usize, column: usize, entries: &[Entry], out: &mut Writer<'_>) {
-        for word in self.descriptors(row, column).into_iter() {
+        for word in self.descriptors(row, column) {
             out.number(word);
         }
         out.zero_bytes(4 * (self.bias() - self.side - DESCRIPTORS));
@@ -107,13 +107,13 @@ impl Geometry {
             out.number(total);
         }
         for run in self.runs(entries) {
-            for entry in run.iter() {
+            for entry in run {
                 out.number(entry.column as usize);
             }
             out.zero_bytes(4 * (self.padded(run.len()) - run.len()));
         }
         for run in self.runs(entries) {
-            for entry in run.iter() {
+            for entry in run {
                 out.value_as(self.dtype, entry.value);
             }
             out.zero_bytes(self.dtype.size() * (self.padded(run.len()) - run.len()));
@@ -189,7 +189,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         }
     });
     arrays.add("directory", Dtype::U32, &[blocks + 1], |out| {
-        for end in ends.take().into_iter() {
+        for end in ends.take() {
             out.number(end);
         }
     });

@@ -55,7 +55,7 @@ impl<'a> Tile<'a> {
         let mut values = Vec::new();
         for rows in self.pushes() {
             values.extend(rows.iter().map(|(_, row)| row.values[0]));
-            for (_, row) in rows.iter() {
+            for (_, row) in rows {
                 values.extend(&row.values[1..]);
             }
         }
@@ -75,7 +75,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         matrix.bands(height).par_iter().map(|band| Tile::new(band.index, band.rows().collect())).collect();
     let per_tile = |figure: fn(&Tile<'_>) -> usize| {
         let mut figures = vec![0; count];
-        for tile in tiles.iter() {
+        for tile in &tiles {
             figures[tile.index] = figure(tile) as u32;
         }
         figures
@@ -205,7 +205,7 @@ fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
             if touched.last().is_none_or(|&row| row as usize >= height) {
                 bail!("a push in the tile at row {} has no rows, or rows outside the tile", top + 1);
             }
-            for &row in touched.iter() {
+            for &row in touched {
                 visit(row, push)?;
             }
             for &row in touched {
@@ -213,7 +213,7 @@ fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
                 if pulls.first().is_some_and(|&first| first <= push) {
                     bail!("row {} is not pushed at its lowest column", top + row as usize + 1);
                 }
-                for &index in pulls.iter() {
+                for &index in pulls {
                     visit(row, index)?;
                 }
             }

@@ -91,11 +91,10 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     if channels > MOST_CHANNELS {
         bail!("found {channels} channels, expected at most {MOST_CHANNELS}");
     }
-    let images: Vec<Vec<u8>> = match per_channel {
-        true => {
-            (0..channels).map(|at| layer.records(&format!("entries{at}"), record, channels)).collect::<Result<_>>()?
-        }
-        false => vec![layer.records("entries", record, 1)?],
+    let images: Vec<Vec<u8>> = if per_channel {
+        (0..channels).map(|at| layer.records(&format!("entries{at}"), record, channels)).collect::<Result<_>>()?
+    } else {
+        vec![layer.records("entries", record, 1)?]
     };
     let depth = images[0].len() / record / if per_channel { 1 } else { channels };
     if !depth.is_multiple_of(interleave)
@@ -104,9 +103,10 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
         bail!("expected {channels} channels of one length, a multiple of {interleave} entries");
     }
     let entry = |channel: usize, at: usize| {
-        let bytes = match per_channel {
-            true => &images[channel][at * record..],
-            false => &images[0][((at / interleave * channels + channel) * interleave + at % interleave) * record..],
+        let bytes = if per_channel {
+            &images[channel][at * record..]
+        } else {
+            &images[0][((at / interleave * channels + channel) * interleave + at % interleave) * record..]
         };
         (Dtype::U32.read(&bytes[dtype.size()..]) as usize, dtype.read(bytes))
     };

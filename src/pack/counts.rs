@@ -119,7 +119,7 @@ impl Seen {
 
     /// Empties it, and returns how many it held.
     pub fn take_count(&mut self) -> usize {
-        for &index in self.members.iter() {
+        for &index in &self.members {
             self.bits[index as usize / 64] = 0;
         }
         self.members.drain(..).len()

@@ -106,7 +106,7 @@ fn spread(layer: &mut Layer<Sparse>, pattern: Pattern) {
     };
     layer.matrix.cols = cols.div_ceil(n) * m;
     layer.col_map = Some(IndexMap((0..layer.matrix.cols).map(source).collect()));
-    for column in layer.matrix.columns.iter_mut() {
+    for column in &mut layer.matrix.columns {
         *column += *column / n as u32 * (m - n) as u32;
     }
 }
@@ -152,7 +152,7 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
             let at = geometry.nibble_at(row, group);
             bytes[at / 2] |= nibble << (at % 2 * 4);
         });
-        for byte in bytes.into_iter() {
+        for byte in bytes {
             out.number_as(Dtype::U8, byte.into());
         }
     });

@@ -119,13 +119,13 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         }
     });
     arrays.add("values", job.value_dtype(), &[nnz], |out| {
-        for &value in blocks.values.iter() {
+        for &value in &blocks.values {
             out.value(value);
         }
     });
     let mut add = |array, dtype, shape: &[usize], numbers: fn(&Blocks) -> &[u32]| {
         arrays.add(array, dtype, shape, move |out| {
-            for &at in numbers(blocks).iter() {
+            for &at in numbers(blocks) {
                 out.number(at as usize);
             }
         });

@@ -75,7 +75,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     let mut loads = vec![0; groups * parts];
     for (id, row) in matrix.listed_rows() {
         let loads = &mut loads[id % groups * parts..];
-        for &column in row.columns.iter() {
+        for &column in row.columns {
             loads[mapping.part(column as usize)] += 1;
         }
     }

@@ -93,7 +93,7 @@ impl Job<'_> {
         if self.layer.has_maps() {
             self.layer.fold_maps();
             let matrix = &mut self.layer.matrix;
-            for value in matrix.values.iter_mut() {
+            for value in &mut matrix.values {
                 *value = self.dtype.round(*value);
             }
             matrix.drop_zeros();
@@ -130,12 +130,12 @@ pub(crate) fn write_side_arrays(
 ) -> Result<()> {
     let name = &layer.info.name;
     for (array, map) in [("row_map", &layer.row_map), ("col_map", &layer.col_map)] {
-        for map in map.iter() {
+        if let Some(map) = map {
             files.array(blob_name(name, array), Dtype::U32, vec![map.0.len()], &map.0)?;
         }
     }
     for (array, values) in [("bias", layer.bias.as_deref()), ("scale", layer.scales())] {
-        for values in values.into_iter() {
+        if let Some(values) = values {
             files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values)?;
         }
     }

@@ -108,8 +108,9 @@ pub(crate) struct Codec {
 
 /// The value of `option`, if `range` has it.
 pub(crate) fn within(option: &str, value: usize, range: RangeInclusive<usize>) -> Result<usize> {
-    match range.contains(&value) {
-        true => Ok(value),
-        false => Err(Error::option(format!("{option} is {value}; expected {} to {}", range.start(), range.end()))),
+    if range.contains(&value) {
+        Ok(value)
+    } else {
+        Err(Error::option(format!("{option} is {value}; expected {} to {}", range.start(), range.end())))
     }
 }

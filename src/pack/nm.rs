@@ -150,8 +150,8 @@ pub(crate) fn fill_group(group: Row<'_>, first: usize, n: usize, mut slot: impl 
     for (column, value) in group.entries() {
         while missing > 0 && next < column - first {
             slot(next, 0.0);
-            missing = missing - 1;
-            next = next + 1;
+            missing -= 1;
+            next += 1;
         }
         slot(column - first, value);
         next = column - first + 1;
@@ -176,8 +176,8 @@ impl BitWriter {
         self.pending_bits += bits;
         while self.pending_bits >= 8 {
             self.bytes.push(self.pending as u8);
-            self.pending = self.pending >> 8;
-            self.pending_bits = self.pending_bits - 8;
+            self.pending >>= 8;
+            self.pending_bits -= 8;
         }
     }
 

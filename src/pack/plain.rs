@@ -84,12 +84,12 @@ fn encode_lines(
         });
     });
     arrays.add("index", index, &[nnz], |out| {
-        for &index in lines.columns.iter() {
+        for &index in &lines.columns {
             out.number(index as usize);
         }
     });
     arrays.add("values", job.value_dtype(), &[nnz], |out| {
-        for &value in lines.values.iter() {
+        for &value in &lines.values {
             out.value(value);
         }
     });
@@ -117,12 +117,12 @@ fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<
         }
     });
     arrays.add("col", index, &shape, |out| {
-        for &column in matrix.columns.iter() {
+        for &column in &matrix.columns {
             out.number(column as usize);
         }
     });
     arrays.add("values", job.value_dtype(), &shape, |out| {
-        for &value in matrix.values.iter() {
+        for &value in &matrix.values {
             out.value(value);
         }
     });

@@ -104,7 +104,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
     });
     arrays.add("row_len", Dtype::U32, &[strips * matrix.rows], |out| {
         for_each_slice(matrix, lanes, |rows, _| {
-            for row in rows.iter() {
+            for row in rows {
                 out.number(row.columns.len());
             }
         });

@@ -84,7 +84,7 @@ pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text
 impl fmt::Display for Evaluation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Scores { outputs, metrics, measured_samples, .. } = &self.accuracy;
-        for own in outputs.iter() {
+        for own in outputs {
             writeln!(f, "output {}: error {:.4}", one_line(&own.name), own.error)?;
         }
         writeln!(f, "{metrics}on {measured_samples} samples; ± is one standard error")

@@ -224,7 +224,7 @@ impl fmt::Display for ModelRun {
         for TensorFacts { name, dtype, shape } in &self.outputs {
             writeln!(f, "output {}: {dtype} {shape:?}", one_line(name))?;
         }
-        for counts in self.counts.iter() {
+        if let Some(counts) = &self.counts {
             write!(f, "\n{counts}")?;
         }
         Ok(())

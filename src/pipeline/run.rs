@@ -118,9 +118,10 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     };
     options.limits.check_memory("y", 24 * record.rows as u128 * x.n.max(1) as u128)?;
     report.n = x.n;
-    let (y, dtype, arrays) = match layer.has_kernel() {
-        true => simulate(&layer, &x, vlen, options, &mut report),
-        false => model_engine(&layer, &x, options, &mut report),
+    let (y, dtype, arrays) = if layer.has_kernel() {
+        simulate(&layer, &x, vlen, options, &mut report)
+    } else {
+        model_engine(&layer, &x, options, &mut report)
     }
     .at(layer.place())?;
     let mut files = vectors.map_or(Ok(Vec::new()), |vectors| vectors.stage_dense(&record.name, &arrays))?;
@@ -220,17 +221,17 @@ impl RunOptions {
 impl fmt::Display for RunReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {} x {}, n = {}", one_line(&self.layer), self.rows, self.cols, self.n)?;
-        for vlen in self.vlen.iter() {
+        if let Some(vlen) = &self.vlen {
             write!(f, ", VLEN {vlen}")?;
         }
         match &self.counts {
             Some(counts) => write!(f, "\n\n{counts}")?,
             None => writeln!(f, ", multiplied from its blobs")?,
         }
-        for cycles in self.modelled_cycles.iter() {
+        if let Some(cycles) = &self.modelled_cycles {
             writeln!(f, "modelled cycles: {cycles}")?;
         }
-        for (key, value) in self.stats.iter() {
+        for (key, value) in &self.stats {
             writeln!(f, "{}: {value}", key.replace('_', " "))?;
         }
         Ok(())

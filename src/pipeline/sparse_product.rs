@@ -56,7 +56,7 @@ impl<'a> SparseProduct<'a> {
         }
         for (&row, bounds) in c.row_ids.iter().zip(c.starts.windows(2)) {
             let scale = scales.as_ref().map_or(1.0, |scales| f64::from(scales[row as usize]));
-            for value in c.values[bounds[0]..bounds[1]].iter_mut() {
+            for value in &mut c.values[bounds[0]..bounds[1]] {
                 *value = dtype.round(*value * scale);
             }
         }

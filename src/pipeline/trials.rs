@@ -130,7 +130,7 @@ fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &KernelCall<'
         if let Some(Epilogue { bias, low, high }) = call.epilogue {
             let bias = bias.map_or(0.0, |bias| f64::from(bias[row]));
             expected = (expected + bias).clamp(low.into(), high.into());
-            magnitude = magnitude + bias.abs();
+            magnitude += bias.abs();
         }
         let is_right = if dtype == Dtype::I32 {
             found == f64::from(expected as i64 as i32)

@@ -64,7 +64,7 @@ pub(super) fn keep_largest_of_few(scores: &mut [f32], keep: usize) {
     if keep < scores.len() {
         let mut order: Vec<usize> = (0..scores.len()).collect();
         order.select_nth_unstable_by_key(keep, |&at| (-scores[at].key(), at));
-        for &at in order[keep..].iter() {
+        for &at in &order[keep..] {
             scores[at] = 0.0;
         }
     }

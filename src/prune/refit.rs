@@ -97,7 +97,7 @@ impl Quadratic {
                     let rows =
                         (runs_mut(&mut force), runs_mut(&mut dual), runs(&sparse), runs(&self.old), runs(&self.pull));
                     rows.into_par_iter().for_each(|(force, dual, sparse, old, pull)| {
-                        exert(force, dual, [sparse, old, pull], penalty, jump)
+                        exert(force, dual, [sparse, old, pull], penalty, jump);
                     });
                     multiply_into(&mut change, view(&force), view(&inverse));
                     let rows = (runs_mut(&mut sparse), runs_mut(&mut dual), runs(&self.old), runs(&change));
@@ -130,7 +130,7 @@ impl Quadratic {
             (weights, residual, direction, image.values.par_chunks(cols), kept.par_chunks(cols))
                 .into_par_iter()
                 .for_each(|(weights, residual, direction, image, kept)| {
-                    descend(weights, residual, direction, image, kept)
+                    descend(weights, residual, direction, image, kept);
                 });
         }
     }

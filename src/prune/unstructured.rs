@@ -46,7 +46,7 @@ pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
 fn largest_dropped<T: Real>(values: &[T], keep: usize) -> (T, usize) {
     let count_bins = |part: &[T]| {
         let mut counts = vec![0usize; BINS];
-        for &value in part.iter() {
+        for &value in part {
             counts[bin(value)] += 1;
         }
         counts

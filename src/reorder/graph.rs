@@ -31,10 +31,10 @@ impl Graph {
         let mut of_row = vec![0; arrangement.rows()];
         let mut of_column = vec![0; arrangement.cols()];
         for (id, vertex) in vertices.iter().enumerate() {
-            for entry in of_row.get_mut(vertex.row as usize).into_iter() {
+            if let Some(entry) = of_row.get_mut(vertex.row as usize) {
                 *entry = id as u32;
             }
-            for entry in of_column.get_mut(vertex.column as usize).into_iter() {
+            if let Some(entry) = of_column.get_mut(vertex.column as usize) {
                 *entry = id as u32;
             }
         }

@@ -43,7 +43,7 @@ impl Lists {
     /// How many lists hold each of `count` items.
     pub fn occurrences(&self, count: usize) -> Vec<u32> {
         let mut occurrences = vec![0; count];
-        for &item in self.items.iter() {
+        for &item in &self.items {
             occurrences[item as usize] += 1;
         }
         occurrences
@@ -53,7 +53,7 @@ impl Lists {
     pub fn transposed(&self, count: usize) -> Self {
         // Shifted by one, each start serves as its list's cursor and ends up as the next list's start.
         let mut starts = vec![0; count + 2];
-        for &item in self.items.iter() {
+        for &item in &self.items {
             starts[item as usize + 2] += 1;
         }
         for item in 2..starts.len() {
@@ -74,7 +74,7 @@ impl Lists {
     /// The lists that `ids` names, in that order.
     pub fn select(&self, ids: &[u32]) -> Self {
         let mut selected = Self::with_capacity(ids.len(), ids.iter().map(|&id| self[id].len()).sum());
-        for &id in ids.iter() {
+        for &id in ids {
             selected.push(self[id].iter().copied());
         }
         selected

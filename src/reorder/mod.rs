@@ -143,7 +143,7 @@ fn arrange(matrix: &Sparse, settings: Settings) -> Arrangement {
         return arrangement;
     }
     if refines {
-        for most in max_degree.into_iter() {
+        if let Some(most) = max_degree {
             arrangement.split_columns(most);
         }
         columns = columns::by_tile(&arrangement, tile);

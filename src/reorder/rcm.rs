@@ -49,7 +49,7 @@ fn search(neighbours: &Lists, start: u32, order: &mut Vec<u32>, is_seen: &mut [b
         if order.len() == level.end {
             return (levels, level.start);
         }
-        levels = levels + 1;
+        levels += 1;
         level = level.end..order.len();
     }
 }

@@ -42,7 +42,7 @@ pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
         path.push(vertex);
         if search.rows == tile {
             search.rows = 0;
-            search.tile = search.tile + 1;
+            search.tile += 1;
             search.unchecked = search.passed.len();
             path.clear();
             // The next tile starts beside this one, and from then on looks only to its own members.

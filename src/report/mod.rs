@@ -210,29 +210,29 @@ impl fmt::Display for Report {
         for column in (1..headings.len() - 1).rev() {
             if rows.iter().all(|row| row[column].is_empty()) {
                 headings.remove(column);
-                for row in rows.iter_mut() {
+                for row in &mut rows {
                     drop(row.remove(column));
                 }
             }
         }
         table(&headings, &rows, f)?;
         for layer in &self.layers {
-            for note in layer.notes.iter() {
+            for note in &layer.notes {
                 writeln!(f, "{}: {note}", layer.name)?;
             }
         }
         list_skipped(&self.skipped, self.skipped_share, f)?;
-        for model in self.model.iter() {
+        if let Some(model) = &self.model {
             model.fmt(f)?;
         }
-        for path in self.config.iter() {
+        if let Some(path) = &self.config {
             writeln!(f, "followed the rules in {}", one_line(path))?;
         }
         let has_layer_errors = self.layers.iter().any(|layer| layer.error.is_some());
-        for accuracy in self.accuracy.iter() {
+        if let Some(accuracy) = &self.accuracy {
             accuracy.describe(has_layer_errors, f)?;
         }
-        for path in self.saved_config.iter() {
+        if let Some(path) = &self.saved_config {
             writeln!(f, "wrote the choice to {}, for --config", one_line(path))?;
         }
         Ok(())
@@ -252,7 +252,7 @@ pub(crate) fn list_skipped(skipped: &[Skipped], share: f64, f: &mut fmt::Formatt
         [] => Ok(()),
         [only] => writeln!(f, "{only} ({share})"),
         _ => {
-            for skipped in skipped.iter() {
+            for skipped in skipped {
                 writeln!(f, "{skipped}")?;
             }
             writeln!(f, "in all, {share} were skipped")

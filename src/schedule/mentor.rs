@@ -75,7 +75,7 @@ fn for_each_run(matrix: &Sparse, hardware: MentorHardware, mut emit: impl FnMut(
                     }
                     emit((band.top + entry.row as usize) as i32, entry.value as f32, 1);
                     *ready = slot + hardware.distance;
-                    slot = slot + 1;
+                    slot += 1;
                 }
             });
         }
@@ -144,7 +144,7 @@ fn replay(layer: &BuiltLayer<'_>, mut visit: impl FnMut(usize, usize, usize, f64
         let row = index as usize;
         match index as i32 {
             0.. if row < rows && row / hardware.rows_per_pe == panel && column < cols => {
-                visit(cycle, row, column, value)?
+                visit(cycle, row, column, value)?;
             }
             ..0 if value != 0.0 => bail!("entry {} of the stream is a control entry with a value", cycle + 1),
             REST if column < cols => column += 1,

@@ -33,9 +33,10 @@ pub(crate) fn check_distance(option: &str, cycles: usize) -> Result<()> {
 }
 
 fn check_range(option: &str, value: usize, most: usize, why: &str) -> Result<()> {
-    match (1..=most).contains(&value) {
-        true => Ok(()),
-        false => Err(Error::option(format!("{option} is {value}; expected 1 to {most}{why}"))),
+    if (1..=most).contains(&value) {
+        Ok(())
+    } else {
+        Err(Error::option(format!("{option} is {value}; expected 1 to {most}{why}")))
     }
 }
 

@@ -199,7 +199,7 @@ impl Session<'_> {
                 (0..schedule.shards).map(|_| shards::draw(trained, schedule.shard_size, &mut random)).collect();
             let slopes = summed_slopes(&shards, &|shard| school.slopes(shard, &values))?;
             parameters.par_iter_mut().zip(slopes).for_each(|(parameter, slopes)| {
-                for slopes in slopes.iter() {
+                if let Some(slopes) = &slopes {
                     parameter.descend(slopes.values(), schedule.rate(step));
                 }
             });

@@ -20,7 +20,7 @@ pub(super) fn work(rows: usize, cols: usize) -> f64 {
 /// Keeps the singular vectors, and brings the singular values near to 1.
 pub(super) fn orthogonalise(matrix: &mut Dense<f32>) {
     let size = dot(&matrix.values, &matrix.values).sqrt().max(f32::MIN_POSITIVE);
-    for value in matrix.values.iter_mut() {
+    for value in &mut matrix.values {
         *value /= size;
     }
     let [linear, cubic, quintic] = POLYNOMIAL;

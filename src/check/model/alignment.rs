@@ -71,9 +71,10 @@ impl Alignment {
         let may_give_outputs = outputs().all(|&(index, share)| share <= tolerance(&probes[index]));
         for (place, &(index, share)) in distances.iter().enumerate() {
             let heals = distances[place..].iter().take(NEIGHBOURS).any(|&(_, later)| later < share / HEALING);
-            let is_mispaired = match probes[index].drifts {
-                true => may_give_outputs && share > LARGEST_DRIFT && heals,
-                false => may_give_outputs && share > OF_MANY_STEPS && (gives_outputs || heals),
+            let is_mispaired = if probes[index].drifts {
+                may_give_outputs && share > LARGEST_DRIFT && heals
+            } else {
+                may_give_outputs && share > OF_MANY_STEPS && (gives_outputs || heals)
             };
             if is_mispaired && probes[index].step.is_some() {
                 self.nodes[index] = None;

@@ -51,7 +51,7 @@ impl Executable {
     /// Gives it the parts on standard input, and returns its standard output, which must have `expected` bytes.
     fn exchange(&self, parts: &[&[u8]], expected: usize) -> Result<Vec<u8>> {
         let mut request = tempfile::tempfile_in(self.0.path())?;
-        for part in parts.iter() {
+        for part in parts {
             request.write_all(part)?;
         }
         request.rewind()?;

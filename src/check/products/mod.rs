@@ -52,7 +52,7 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     if b.cols > b.nnz() {
         let (narrow, used) = without_empty_columns(b);
         let mut c = multiply(layer, format, walked, &narrow)?;
-        for column in c.columns.iter_mut() {
+        for column in &mut c.columns {
             *column = used[*column as usize];
         }
         return Ok(Sparse { cols: b.cols, ..c });
@@ -66,7 +66,7 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let lengths_of = |rows: &&[&[Term<'_>]]| {
         let mut seen = Seen::below(b.cols);
         let length = |row: &&[Term<'_>]| {
-            for term in row.iter() {
+            for term in *row {
                 seen.extend(term.row.columns.iter().copied());
             }
             seen.take_count()
@@ -76,7 +76,7 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let mut starts = vec![0];
     let mut bounds = vec![0];
     for lengths in jobs.par_iter().map(lengths_of).collect::<Vec<_>>() {
-        for length in lengths.into_iter() {
+        for length in lengths {
             starts.push(starts[starts.len() - 1] + length);
         }
         bounds.push(starts[starts.len() - 1]);

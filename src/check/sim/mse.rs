@@ -51,9 +51,10 @@ impl Engine {
                     timing.transfer(runs, 4 * run);
                 }
                 for row in words[tile(register)].chunks_exact_mut(run) {
-                    match is_store {
-                        true => memory.store(address, cast_slice(row))?,
-                        false => cast_slice_mut(row).copy_from_slice(memory.load(address, 4 * run)?),
+                    if is_store {
+                        memory.store(address, cast_slice(row))?
+                    } else {
+                        cast_slice_mut(row).copy_from_slice(memory.load(address, 4 * run)?)
                     }
                     address = address.wrapping_add(stride);
                 }

@@ -113,7 +113,7 @@ impl<'a> Machine<'a> {
             let Some(instruction) = program.code.get(next) else {
                 bail!("{}: it runs off the end of the code", program.file)
             };
-            next = next + 1;
+            next += 1;
             line = instruction.line;
             self.executed[instruction.kind as usize] += u64::from(instruction.expansion);
             if matches!(instruction.op, Op::Return) && !(CODE..2 * CODE).contains(&self.registers.get(RA)) {

@@ -100,7 +100,7 @@ fn count_bundles(waiting: &mut Waiting) -> [usize; KINDS.len()] {
             // A bundle without the last row would take columns that a full one still needs.
             if has_last_row == kind.iter().any(|&subset| has(subset, LAST_ROW)) {
                 let most = kind.iter().map(|&subset| left[usize::from(subset)]).min().unwrap_or(0);
-                for &subset in kind.iter() {
+                for &subset in kind {
                     left[usize::from(subset)] -= most;
                 }
                 *count += most;

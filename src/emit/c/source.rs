@@ -34,9 +34,10 @@ impl Source<'_> {
         let declaration = |array: &str| {
             let dtype = c_type(record(array).dtype);
             let length = record(array).shape.iter().product::<usize>().max(1);
-            match is_exported(array) {
-                true => format!("const {dtype} spc_{name}_{array}[{length}]"),
-                false => format!("static const {dtype} {}[{length}]", private_name(array)),
+            if is_exported(array) {
+                format!("const {dtype} spc_{name}_{array}[{length}]")
+            } else {
+                format!("static const {dtype} {}[{length}]", private_name(array))
             }
         };
         let taps = self.plan.and_then(|plan| plan.taps.as_ref()).map(|taps| &taps.weights[..]);
@@ -78,9 +79,10 @@ impl Source<'_> {
         for array in arrays.into_iter().filter(|array| !is_exported(array)) {
             let element = c_type(record(array).dtype);
             let blob = blob_name(name, array);
-            text += &match is_large(array) {
-                true => binary::layer_array(element, private_name(array), &blob, &declaration(array)),
-                false => declaration(array) + ";\n",
+            text += &if is_large(array) {
+                binary::layer_array(element, private_name(array), &blob, &declaration(array))
+            } else {
+                declaration(array) + ";\n"
             };
         }
         text += &format!("\n#include \"{}\"\n", runtime::FILE);

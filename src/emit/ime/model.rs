@@ -74,9 +74,9 @@ fn walk(task: &Multiplication<'_>, shape: Shape, extent: Extent, is_first: bool)
                 f.extend([Mv(STEPS, FIRST_STEP), Mv(VALUES, PANEL_VALUES)]);
                 f.extend(shape.is_sparse.then_some(Mv(MASKS, PANEL_MASKS)));
                 if is_first {
-                    f.extend(Pipeline::clear_sums(SPARE))
+                    f.extend(Pipeline::clear_sums(SPARE));
                 } else {
-                    move_sums(f, Vle)
+                    move_sums(f, Vle);
                 }
                 pipeline.run(f);
                 move_sums(f, Vse);

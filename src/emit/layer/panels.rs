@@ -76,7 +76,7 @@ fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
     let words = cols.min(32 * mean_length).div_ceil(64).next_power_of_two();
     let mut bits = vec![0u64; rows.len() * words];
     for (row, bits) in rows.iter().zip(bits.chunks_mut(words)) {
-        for &column in row.columns.iter() {
+        for &column in row.columns {
             bits[(column as usize / 64) & (words - 1)] |= 1 << (column % 64);
         }
     }

@@ -87,13 +87,13 @@ fn steps(model: &ModelCode<'_>, only_vlen: Option<usize>, mut f: Function) -> Fu
         skip_unless_among(STEPS, number, &past, &mut f);
         for rounds in step.rounds.chunk_by(|a, b| a.part == b.part) {
             let past_part = has_parts.then(|| Label(format!("past_step{number}_part{}", rounds[0].part)));
-            for past in past_part.iter() {
+            if let Some(past) = &past_part {
                 skip_unless_among(PARTS, rounds[0].part, past, &mut f);
             }
-            for round in rounds.iter() {
+            for round in rounds {
                 make_calls(model.plan, round, &mut f);
             }
-            for past in past_part.into_iter() {
+            if let Some(past) = past_part {
                 f.label(past);
             }
         }

@@ -124,9 +124,9 @@ impl Generator<'_> {
         self.prepare_y(&mut f);
         f.extend(self.loads_by_rows().then(|| Li(TILE_ROW, 4 * self.tiling.tile as i64)));
         if has_blocks {
-            self.enter_block(&mut f)
+            self.enter_block(&mut f);
         } else {
-            first_cursors(&mut f)
+            first_cursors(&mut f);
         }
 
         let tile = self.tiling.tile as i64;

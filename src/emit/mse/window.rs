@@ -114,9 +114,10 @@ impl Generator<'_> {
         f.multiply_constant(ADDRESS, ADDRESS, bytes_per_column, SPARE);
         f.push(Add(ADDRESS, ADDRESS, base));
         for x_tile in 0..wide {
-            let (advance, load) = match tiling.packs_x {
-                true => (Addi(ADDRESS, ADDRESS, self.tile_bytes()), self.load_tile(self.x_tile(x_tile), ADDRESS)),
-                false => (Add(ADDRESS, ADDRESS, SOURCE_TILE_STRIDE), Mls(self.x_tile(x_tile), ADDRESS, SOURCE_STRIDE)),
+            let (advance, load) = if tiling.packs_x {
+                (Addi(ADDRESS, ADDRESS, self.tile_bytes()), self.load_tile(self.x_tile(x_tile), ADDRESS))
+            } else {
+                (Add(ADDRESS, ADDRESS, SOURCE_TILE_STRIDE), Mls(self.x_tile(x_tile), ADDRESS, SOURCE_STRIDE))
             };
             f.extend((x_tile > 0).then_some(advance).into_iter().chain([load]));
         }
@@ -149,9 +150,12 @@ impl Generator<'_> {
 
     /// Stores the window's sums. Its last tile starts `overlap` rows early.
     fn store(&self, window: Window, overlap: usize, f: &mut Function) {
-        let one_tile_on = |register, is_along_stride| match is_along_stride {
-            true => Add(register, register, OUT_TILE_STRIDE),
-            false => Addi(register, register, 4 * self.tiling.tile as i64),
+        let one_tile_on = |register, is_along_stride| {
+            if is_along_stride {
+                Add(register, register, OUT_TILE_STRIDE)
+            } else {
+                Addi(register, register, 4 * self.tiling.tile as i64)
+            }
         };
         let is_kn = self.layout == Layout::Kn;
         for row_tile in 0..window.tall {

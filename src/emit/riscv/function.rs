@@ -274,7 +274,7 @@ impl fmt::Display for Function {
             "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc"
         )?;
         if let Some((label, first)) = &self.entry {
-            for inst in first.iter() {
+            if let Some(inst) = first {
                 writeln!(f, "    {inst}")?;
             }
             writeln!(f, "{label}:")?;

@@ -80,15 +80,10 @@ impl Paper {
         let numbers: Vec<u32> = panel_rows(rows).map(|row| row as u32).collect();
         let row_type = narrowest(&numbers);
         let (values, index) = self.encode(task);
-        let (options, method, upper) = match self.has_indexmac {
-            true => {
-                ("--target rvv-indexmac", "holds 16 rows of x in registers, among which vindexmac chooses", "rows of x")
-            }
-            false => (
-                "--target rvv --kernel rowwise",
-                "loads a row of x for each weight",
-                "rows of x, and broadcast weights",
-            ),
+        let (options, method, upper) = if self.has_indexmac {
+            ("--target rvv-indexmac", "holds 16 rows of x in registers, among which vindexmac chooses", "rows of x")
+        } else {
+            ("--target rvv --kernel rowwise", "loads a row of x for each weight", "rows of x, and broadcast weights")
         };
         let mut notes = vec![
             format!("For each strip of x and each 8 rows of W, the kernel {method}."),
@@ -175,7 +170,7 @@ impl Paper {
             self.step(width, stride, f);
             f.extend([Addi(STEPS_LEFT, STEPS_LEFT, -1), Branch(NotEqual, STEPS_LEFT, ZERO, "step".into())]);
             f.label("rest");
-            if matrix.cols % width > 0 {
+            if !matrix.cols.is_multiple_of(width) {
                 self.step(matrix.cols % width, stride, f);
             }
         }

@@ -201,7 +201,7 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
         );
         for column in panel.columns() {
             let next = upcoming.next();
-            for &next in next.iter() {
+            if let Some(&next) = &next {
                 walker.go_to(next, f);
             }
             if offset > 1900 {
@@ -215,16 +215,17 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
                     row_offset
                         .map(|offset| Addi(Numbers::integer_slot(slot), Numbers::integer_slot(slot), offset.into())),
                 );
-                f.push(match std::mem::replace(&mut is_started[place], true) {
-                    true => numbers.multiply_add(sums[place], slot, x),
-                    false => Vf(FloatOp::Mul, sums[place], x, F(slot)),
+                f.push(if std::mem::replace(&mut is_started[place], true) {
+                    numbers.multiply_add(sums[place], slot, x)
+                } else {
+                    Vf(FloatOp::Mul, sums[place], x, F(slot))
                 });
                 f.extend(numbers.fetch((weight + FETCH_DISTANCE) % 3, Address(offset as i64, VALUES)));
                 if position == shape.load_after(column.len()) && next.is_some() {
                     f.push(frame.load_x(shape.buffer(loaded + 1), NEXT_X));
                 }
-                weight = weight + 1;
-                offset = offset + numbers.weights.size();
+                weight += 1;
+                offset += numbers.weights.size();
             }
             loaded += 1;
         }

@@ -51,9 +51,9 @@ pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bo
         f.add_constant(ROWS_END, ROW, ROW_BYTES * matrix.row_ids.len() as i64, SPARE);
         f.extend([Li(SUM, 2 * BLOCK_BYTES as i64), Li(NEXT_SUM, 3 * BLOCK_BYTES as i64)]);
         if is_sliced {
-            sliced_rows(&mut f)
+            sliced_rows(&mut f);
         } else {
-            running_rows(&mut f)
+            running_rows(&mut f);
         }
         f.label("multiplied");
     }

@@ -62,9 +62,9 @@ extern const struct sextans_layer spc_{name};
         table += &format!(
             "    {{ .first_row = {top}, .rows = {rows}, .cycles = {cycles}, .a_offset = {a}, .a_words = {a_words}, .q_offset = {q}, .q_words = {q_words} }},\n"
         );
-        top = top + rows;
-        a = a + a_words;
-        q = q + q_words;
+        top += rows;
+        a += a_words;
+        q += q_words;
     }
     let [has_row_map, has_col_map] = [&layer.row_map, &layer.col_map].map(|map| u8::from(map.is_some()));
     let windows = hardware.windows(stored_cols);

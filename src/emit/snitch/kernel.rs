@@ -153,9 +153,9 @@ fn multiply_chunk(parameters: Parameters, f: &mut Function) {
     }
     f.push(inst!("csrsi", REDIRECTION, 1));
     if parameters.lanes > 1 {
-        interleaved_rows(f)
+        interleaved_rows(f);
     } else {
-        single_rows(f)
+        single_rows(f);
     }
     f.push(inst!("snitch_wait", SPARE));
     f.label("storing");

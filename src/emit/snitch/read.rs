@@ -40,7 +40,7 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
                 bail!("chunk {number} has an entry that is no weight, no padding and no earlier sum");
             }
         }
-        next_value = next_value + entries;
+        next_value += entries;
         start = end;
     }
     if next_value != values.len() || start != index.len() {

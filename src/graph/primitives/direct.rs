@@ -105,7 +105,7 @@ impl Staging {
         let channels = x[unit * self.channels * self.image..].chunks(self.image.max(1)).take(self.channels);
         let sources = channels.flat_map(|channel| self.phases.iter().map(move |runs| (channel, runs)));
         for ((channel, runs), plane) in sources.zip(staged.chunks_mut(self.plane)) {
-            for run in runs.iter() {
+            for run in runs {
                 run.update(plane, channel, self.stride, |_, input| input);
             }
         }
@@ -132,7 +132,7 @@ impl Staging {
         for (row, own) in slopes[unit * self.rows * self.positions..].chunks(self.positions).take(self.rows).enumerate()
         {
             let plane = &mut staged[self.slope_start(row)..];
-            for line in self.lines.iter() {
+            for line in &self.lines {
                 line.update(plane, own, 1, |_, slope| slope);
             }
         }
@@ -169,7 +169,7 @@ impl Staging {
                 let weights = &packed[(unit % self.groups * self.rows.div_ceil(ROWS) + block) * terms..][..terms];
                 let sums = Arch::new().dispatch(Sums { weights, offsets: &offsets, x: &x, length: self.length() });
                 for (y, sums) in y.chunks_mut(self.positions).zip(&sums) {
-                    for line in self.lines.iter() {
+                    for line in &self.lines {
                         line.add_back(sums, y, 1);
                     }
                 }
@@ -206,7 +206,7 @@ impl Staging {
                     let length = runs.last().map_or(0, |run| run.outputs.end);
                     let sums = Arch::new().dispatch(Sums { weights, offsets, x: &slopes, length });
                     for (channel, sums) in result.chunks_mut(self.image).zip(&sums) {
-                        for run in runs.iter() {
+                        for run in runs {
                             run.add_back(sums, channel, self.stride);
                         }
                     }

@@ -137,8 +137,9 @@ fn matrix_numbers(own: &[usize], batch: &[usize]) -> Vec<i64> {
 
 fn matrix<T>(all: &[T], number: usize, (rows, columns): (usize, usize), is_transposed: bool) -> MatRef<'_, T> {
     let values = &all[number * rows * columns..][..rows * columns];
-    match is_transposed {
-        true => MatRef::from_column_major_slice(values, rows, columns),
-        false => MatRef::from_row_major_slice(values, rows, columns),
+    if is_transposed {
+        MatRef::from_column_major_slice(values, rows, columns)
+    } else {
+        MatRef::from_row_major_slice(values, rows, columns)
     }
 }

@@ -70,11 +70,11 @@ pub(crate) fn write_layer(layer: &Layer, out: &mut dyn Write) -> io::Result<()> 
         }
     }
     for (role, map) in [(Role::RowMap, &layer.row_map), (Role::ColMap, &layer.col_map)] {
-        for map in map.iter() {
+        if let Some(map) = map {
             write_array(role, &map.0, out)?;
         }
     }
-    for bias in layer.bias.iter() {
+    if let Some(bias) = &layer.bias {
         write_array(Role::Bias, bias, out)?;
     }
     layer.scales().map_or(Ok(()), |scales| write_array(Role::Scales, scales, out))
@@ -143,7 +143,7 @@ impl Container {
             bincode::serde::borrow_decode_from_slice(&bytes[header.clone()], header_encoding())
                 .map_err(|_| damaged("the header does not decode"))?;
         let infos: Vec<LayerInfo> = stored.into_iter().map(LayerInfo::from).collect();
-        for info in infos.iter() {
+        for info in &infos {
             check_info(info, limits)?;
         }
 

@@ -91,7 +91,7 @@ impl Folder {
     }
 
     pub fn check(&self, files: &Files) -> Result<()> {
-        for (name, record) in files.iter() {
+        for (name, record) in files {
             self.read(name, record).map(drop)?;
         }
         Ok(())

@@ -69,7 +69,7 @@ impl Decoded {
             let Sparse { row_ids, starts, values, .. } = &mut layer.matrix;
             for (&row, bounds) in row_ids.iter().zip(starts.windows(2)) {
                 let factor = f64::from(quantisation.row_scales()[row as usize]);
-                for value in values[bounds[0]..bounds[1]].iter_mut() {
+                for value in &mut values[bounds[0]..bounds[1]] {
                     *value *= factor;
                 }
             }

@@ -69,7 +69,7 @@ impl StagedFiles<'_> {
             stage(number, &mut files).map(|()| files.records)
         };
         let written: Vec<_> = (0..count).into_par_iter().with_max_len(1).map(write).collect();
-        for records in written.into_iter() {
+        for records in written {
             records.map(|records| self.records.extend(records))?;
         }
         Ok(())

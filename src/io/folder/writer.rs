@@ -102,7 +102,7 @@ impl BuildFolder {
             return Err(error);
         }
         self.created.clear();
-        for name in replaced.iter() {
+        for name in &replaced {
             self.publish(name)?;
         }
         for stale in self.owned.iter().filter(|name| !current.contains(name)).map(|name| self.path.join(name)) {

@@ -29,9 +29,10 @@ pub(super) fn for_each_entry(
     header: &Header,
     accept: impl FnMut(usize, Entry),
 ) -> Result<usize, BadLine> {
-    match header.coordinate {
-        true => parse_lines::<true>(text, range, header, accept),
-        false => parse_lines::<false>(text, range, header, accept),
+    if header.coordinate {
+        parse_lines::<true>(text, range, header, accept)
+    } else {
+        parse_lines::<false>(text, range, header, accept)
     }
 }
 

@@ -175,8 +175,8 @@ impl Reader<'_> {
         let mut parts = Vec::new();
         for result in parsed {
             let (count, rounded_here, part) = result.map_err(|bad| self.error(bad))?;
-            found = found + count as u64;
-            rounded = rounded + rounded_here;
+            found += count as u64;
+            rounded += rounded_here;
             parts.extend(part);
         }
         let Header { coordinate, symmetry, rows, entries, .. } = *self.header;
@@ -236,7 +236,7 @@ impl<'a> Parts<'a> {
             let values = self.from(start);
             let (filled, rest) = buffer.split_at_mut(values.len().min(buffer.len()));
             filled.copy_from_slice(&values[..filled.len()]);
-            start = start + filled.len();
+            start += filled.len();
             buffer = rest;
         }
     }

@@ -36,7 +36,7 @@ pub(crate) fn write(
         Matrix::F32(dense) => write_array(dense, progress, out),
         Matrix::F64(dense) => write_array(dense, progress, out),
         Matrix::Sparse(sparse) => write_in_order(sparse.nnz(), ENTRIES_PER_TASK, progress, out, |range, text| {
-            coordinates(sparse, range, text)
+            coordinates(sparse, range, text);
         }),
     }
 }

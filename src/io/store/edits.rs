@@ -56,7 +56,7 @@ impl Edits {
         }
         let write = || {
             let mut file = tempfile::tempfile()?;
-            for own in held.iter() {
+            for own in &held {
                 file.write_all(own)?;
             }
             Bytes::map(&file)
@@ -143,7 +143,7 @@ impl Edits {
         let reordered = self.with_bytes(store, tensor, |bytes| {
             let mut reordered = Vec::with_capacity(bytes.len());
             for slab in bytes.chunks((run * order.len()).max(1)) {
-                for &old in order.iter() {
+                for &old in order {
                     reordered.extend_from_slice(&slab[old as usize * run..][..run]);
                 }
             }

@@ -36,7 +36,7 @@ impl Sharing {
             match earlier.take(8).find(|&&other| sites[other].view == site.view) {
                 Some(&twin) => sharing.join(twin, index),
                 None => {
-                    for &tensor in tensors.iter() {
+                    for &tensor in &tensors {
                         readers.entry(tensor).or_default().push(index);
                     }
                     distinct.push(index);
@@ -75,7 +75,7 @@ impl Sharing {
             if leaves
                 .any(|leaf| first.is_some_and(|first| leaf != first && (leaf.is_rescaled() || first.is_rescaled())))
             {
-                for &index in readers.iter() {
+                for &index in readers {
                     sharing.conflicts[index] = true;
                 }
             }

@@ -121,7 +121,7 @@ fn shared_nodes(graph: &Graph) -> Vec<bool> {
             // Its operands are shared in its place.
             is_shared[id] = false;
             let own = std::mem::take(&mut ends[id]);
-            for &input in node.inputs.iter() {
+            for &input in &node.inputs {
                 ends[input].extend(&own);
             }
             continue;

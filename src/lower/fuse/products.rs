@@ -180,7 +180,7 @@ impl<'a> Fuser<'a> {
         let rank = result.len();
         let free_axes = [rank - 2, rank - 1];
         // The axis of an operand, from its end, that is not summed over.
-        let free_of = |side: usize| if (side == 0) != transposed[side] { 2 } else { 1 };
+        let free_of = |side: usize| if (side == 0) == transposed[side] { 1 } else { 2 };
         for operand in operands {
             if self.is_computed(operand) {
                 self.stored(operand);

@@ -246,7 +246,7 @@ impl Nest {
                 _ => false,
             };
             if is_needed[value] {
-                for operand in statement.operation.operands().into_iter() {
+                for operand in statement.operation.operands() {
                     is_needed[operand] = true;
                 }
             }

@@ -137,7 +137,7 @@ impl Changes {
             if let Some(values) = rest.as_ref().filter(|_| !constant.is_empty()) {
                 let is_lit = has_nonzeros(&values[&x], axis);
                 let can_fold = share_of(graph, reader, &values[&x], axis, &constant)?.is_some();
-                for &channel in constant.iter() {
+                for &channel in &constant {
                     stays[channel] = is_lit[channel] && !can_fold;
                 }
             }
@@ -189,7 +189,7 @@ impl Changes {
             for (operand, &input) in node.inputs.iter().enumerate() {
                 let Some(shape) = graph.constant(input).map(Tensor::shape) else { continue };
                 let own_axis = (axis + shape.len()).checked_sub(node.ty.shape.len());
-                for own in own_axis.filter(|&own| shape[own] > 1).into_iter() {
+                if let Some(own) = own_axis.filter(|&own| shape[own] > 1) {
                     cut(id, operand, own);
                 }
             }

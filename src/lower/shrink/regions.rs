@@ -113,7 +113,7 @@ pub(super) fn find(graph: &Graph) -> Vec<Region> {
             Some(&Some(axis)) if passed.iter().all(|&other| other == Some(axis)) => {
                 members[id] =
                     Some((axis, if matches!(node.op, Op::Conv { .. }) { Role::Depthwise } else { Role::Other }));
-                for &input in variables.iter() {
+                for &input in &variables {
                     sets.join(id, input);
                 }
             }

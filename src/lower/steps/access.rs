@@ -142,10 +142,7 @@ mod tests {
             let access = Access::ordered(0, &shape, &order);
             let last = split.len() - 1;
             let length = split[last] - start;
-            let view = match is_reversed {
-                true => View::whole(&split).sliced(last, split[last] - 1, length, -1),
-                false => View::whole(&split).sliced(last, start, length, 1),
-            };
+            let view = if is_reversed { View::whole(&split).sliced(last, split[last] - 1, length, -1) } else { View::whole(&split).sliced(last, start, length, 1) };
             let expected = view.evaluate(&access.as_view(&shape).evaluate(&numbers));
             match access.viewed(&shape, &view) {
                 Some(direct) => prop_assert_eq!(direct.as_view(&view.shape).evaluate(&numbers).integers(), expected.integers()),

@@ -115,7 +115,7 @@ impl Display for Fused {
             match &step.work {
                 Work::Layer(layer) => {
                     writeln!(f, "    b{} = layer({}) for {:?}", layer.y, layer.x, layer.shape)?;
-                    for own in layer.finish.iter() {
+                    if let Some(own) = &layer.finish {
                         writeln!(f, "        {} = {}", own.to, own.value)?;
                     }
                 }

@@ -101,7 +101,7 @@ impl LayerStep {
             for mut sweep in staging.sweeps(&x, &filler, &Tile { channels: 0..cells, ..tile.clone() }, to) {
                 let (at, _) = &mut sweep.stores[0];
                 at.offset = place(at.offset as usize) as isize;
-                for stride in at.strides.iter_mut() {
+                for stride in &mut at.strides {
                     *stride *= words as isize;
                 }
                 sweeps.push(sweep);
@@ -133,12 +133,11 @@ impl LayerStep {
 impl Tiler<'_> {
     fn by_output(&mut self, numbers: &[i64]) -> Expression {
         let tensor = Tensor::from_integers(Element::I32, &[1, numbers.len(), 1, 1], numbers);
-        match tensor.is_uniform() {
-            true => Expression::first_of(&tensor),
-            false => {
-                let table = self.buffers.table(tensor);
-                self.buffers.load(&table)
-            }
+        if tensor.is_uniform() {
+            Expression::first_of(&tensor)
+        } else {
+            let table = self.buffers.table(tensor);
+            self.buffers.load(&table)
         }
     }
 

@@ -127,9 +127,10 @@ impl Staging {
                     let offset = (start + lines.start * width + columns.start) as isize;
                     (shape, Access::new(buffer, offset, &[self.plane() as isize, width as isize, 1], &shape))
                 };
-                let (shape, to) = match self.copies_flat(x) && !lines.is_empty() && !columns.is_empty() {
-                    true => part(lines.start..lines.start + 1, columns.start..(lines.len() - 1) * width + columns.end),
-                    false => part(lines.clone(), columns.clone()),
+                let (shape, to) = if self.copies_flat(x) && !lines.is_empty() && !columns.is_empty() {
+                    part(lines.start..lines.start + 1, columns.start..(lines.len() - 1) * width + columns.end)
+                } else {
+                    part(lines.clone(), columns.clone())
                 };
                 let line = top + (lines.start * self.down.stride) as isize;
                 let column = left + (columns.start * self.across.stride) as isize;

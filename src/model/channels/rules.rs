@@ -101,7 +101,7 @@ impl Tracer<'_> {
             }
         }
         let addend = operator.input(if is_integer { 2 + position } else { 2 });
-        for addend in addend.into_iter() {
+        if let Some(addend) = addend {
             self.pin(addend);
         }
         if let Some(set) = written {
@@ -153,7 +153,7 @@ impl Tracer<'_> {
             };
             is_last && x.units & below(axis) == below(axis)
         });
-        for input in operator.input(0).filter(|_| channels.is_none()).into_iter() {
+        if let Some(input) = operator.input(0).filter(|_| channels.is_none()) {
             self.pin(input);
         }
         Known { rank, channels: channels.map(|(set, _)| (set, 0)), units: 0 }

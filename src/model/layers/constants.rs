@@ -230,7 +230,7 @@ impl Constants {
             Dtype::I8 | Dtype::I16 => -levels / 2.0,
             Dtype::U8 | Dtype::U16 => 0.0,
             dtype if dtype.is_float8() && zero_point.unless_zero().is_none() && !scale.values.contains(&0.0) => {
-                for value in scale.values.iter_mut() {
+                for value in &mut scale.values {
                     *value = value.recip();
                 }
                 let view = view.then(&Arc::new(Conversion::Scale(scale)))?.then(&Arc::new(Conversion::Round(dtype)))?;

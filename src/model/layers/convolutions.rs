@@ -37,7 +37,7 @@ impl Products<'_> {
         }
         let mut sites = Site::transposed_convolution("", view, groups).ok_or(MISFIT)?;
         let quantised_input = self.quantised_input(product, view);
-        for site in sites.iter_mut() {
+        for site in &mut sites {
             site.info.quantised_input = quantised_input;
         }
         Ok(sites)

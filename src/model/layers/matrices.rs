@@ -38,7 +38,7 @@ impl Products<'_> {
         let factor = if has_levels { alpha } else { operator.float("beta", 1.0).into() };
         let own_bias = self.own_bias(product, view.shape[outputs], axes_after_rows, factor).filter(|_| factor != 0.0);
         let mut sites = self.batch(product, &view.permuted(order.into_iter()), own_bias.unwrap_or(later_bias))?;
-        for site in sites.iter_mut() {
+        for site in &mut sites {
             site.info.alpha = alpha;
         }
         Ok(sites)

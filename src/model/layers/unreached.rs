@@ -42,7 +42,7 @@ pub(super) fn feeding_products(network: &Network, layers: &HashSet<(usize, usize
 
     let mut stored = vec![false; network.stored.len()];
     for (wire, _) in network.wires.iter().zip(feeds).filter(|(_, feeds)| *feeds) {
-        for tensor in wire.stored.into_iter() {
+        if let Some(tensor) = wire.stored {
             stored[tensor] = true;
         }
     }

@@ -114,10 +114,10 @@ impl Node {
 
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut message = Vec::new();
-        for name in self.inputs.iter() {
+        for name in &self.inputs {
             push_bytes(1, name.as_bytes(), &mut message);
         }
-        for name in self.outputs.iter() {
+        for name in &self.outputs {
             push_bytes(2, name.as_bytes(), &mut message);
         }
         for (number, text) in [(3, &self.name), (4, &self.kind), (7, &self.domain)] {
@@ -125,7 +125,7 @@ impl Node {
                 push_bytes(number, text.as_bytes(), &mut message);
             }
         }
-        for (_, attribute) in self.attributes.iter() {
+        for (_, attribute) in &self.attributes {
             push_bytes(5, attribute, &mut message);
         }
         message.extend(&self.rest);
@@ -153,7 +153,7 @@ impl GraphWriter {
     /// An initializer of f32 whose elements are elsewhere.
     pub fn placeholder(&mut self, name: &str, shape: &[usize]) {
         let mut message = Vec::new();
-        for &length in shape.iter() {
+        for &length in shape {
             push_integer(1, length as i64, &mut message);
         }
         push_integer(2, Declared::F32.0, &mut message);

@@ -117,7 +117,7 @@ impl Qdq<'_> {
             let field = field?;
             match (field.number, field.kind) {
                 (IR_VERSION, WireType::Varint(own)) => {
-                    push_integer(IR_VERSION, own.max(LEAST_IR_VERSION) as i64, &mut model)
+                    push_integer(IR_VERSION, own.max(LEAST_IR_VERSION) as i64, &mut model);
                 }
                 (GRAPH, _) => push_bytes(GRAPH, &self.graph(file, field.payload, network, version)?, &mut model),
                 (OPSET_IMPORT, _) if version < upgrade::WANTED && is_own_opset(file, field.payload.clone()) => {

@@ -137,7 +137,7 @@ impl Rewriter {
             "Softmax" | "LogSoftmax" | "Hardmax" => self.add_flattened(node, &output)?,
             "Upsample" | "Resize" if node.inputs.len() == 2 => self.add_resize(node, &output),
             "Dropout" => {
-                self.add_dropout(node, &output, if version < MASK_OF_BOOLS { float_type() } else { Declared::BOOL })
+                self.add_dropout(node, &output, if version < MASK_OF_BOOLS { float_type() } else { Declared::BOOL });
             }
             "Scatter" => {
                 node.kind = "ScatterElements".to_owned();

@@ -48,9 +48,10 @@ impl<'a> Layout<'a> {
         check_entries(matrix.nnz())?;
         let known = Patterns { order, known: (0..1 << (SMALL * SMALL)).map(|_| AtomicU64::new(0)).collect() };
         let pack = |scratch: &mut Scratch, band: Band<'a>| {
-            let tiles = match side == SMALL && matrix.cols <= 8 * SMALL * band.nnz() {
-                true => known.look_up_band(&band, matrix.cols, scratch),
-                false => slot_band(&band, side, order, scratch),
+            let tiles = if side == SMALL && matrix.cols <= 8 * SMALL * band.nnz() {
+                known.look_up_band(&band, matrix.cols, scratch)
+            } else {
+                slot_band(&band, side, order, scratch)
             };
             (band, tiles)
         };
@@ -168,7 +169,7 @@ impl Patterns {
         patterns.clear();
         patterns.resize(cols.div_ceil(SMALL), 0);
         for (label, row) in band.rows() {
-            for &column in row.columns.iter() {
+            for &column in row.columns {
                 patterns[column as usize / SMALL] |= 1 << cell(label, column);
             }
         }
@@ -183,8 +184,8 @@ impl Patterns {
             let answer = self.look_up(pattern, slotter);
             let first_line = line_count;
             (places[count], widths[count]) = (place as u32, (answer >> 32) as u8 as u32);
-            line_count = line_count + widths[count];
-            count = count + usize::from(pattern != 0);
+            line_count += widths[count];
+            count += usize::from(pattern != 0);
             (first_line, answer as u32)
         }));
         places.truncate(count);

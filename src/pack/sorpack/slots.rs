@@ -41,13 +41,13 @@ impl Slotter {
         for at in self.rows.iter().cloned().flatten() {
             let height = &mut self.heights[entries[at].column as usize];
             self.slots[at] = *height;
-            *height = *height + 1;
+            *height += 1;
             width = width.max(*height);
         }
         if order == TileOrder::Aligned && width > 1 {
             self.align(entries, width);
         }
-        for entry in entries.iter() {
+        for entry in entries {
             self.heights[entry.column as usize] = 0;
         }
         width

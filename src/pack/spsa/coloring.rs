@@ -70,12 +70,11 @@ impl Colorer {
             Coloring::Paper => self.welsh_powell(entries),
             Coloring::Best => self.best(entries, bound),
         };
-        match width <= entries.len() {
-            true => self.heights.fill(0),
-            false => {
-                for entry in entries.iter() {
-                    self.heights[entry.column as usize] = 0;
-                }
+        if width <= entries.len() {
+            self.heights.fill(0)
+        } else {
+            for entry in entries {
+                self.heights[entry.column as usize] = 0;
             }
         }
         (groups, bound)
@@ -175,7 +174,7 @@ impl Colorer {
                 let users = &mut self.users[word * width..][..width];
                 let place = own.iter().fold(*full, |all, entry| all | users[entry.column as usize]).trailing_ones();
                 if place < 64 {
-                    for entry in own.iter() {
+                    for entry in own {
                         users[entry.column as usize] |= 1 << place;
                     }
                     let group = 64 * word + place as usize;
@@ -291,19 +290,18 @@ impl Colorer {
     fn toggle(&mut self, entries: &[Entry], row: usize, group: usize) {
         let own = self.row(entries, row);
         let users = &mut self.users[group / 64 * self.heights.len()..];
-        for entry in own.iter() {
+        for entry in own {
             users[entry.column as usize] ^= 1 << (group % 64);
         }
     }
 
     fn clear_users(&mut self, entries: &[Entry]) {
         for users in self.users.chunks_mut(self.heights.len()).take(self.words) {
-            match users.len() <= entries.len() {
-                true => users.fill(0),
-                false => {
-                    for entry in entries.iter() {
-                        users[entry.column as usize] = 0;
-                    }
+            if users.len() <= entries.len() {
+                users.fill(0)
+            } else {
+                for entry in entries {
+                    users[entry.column as usize] = 0;
                 }
             }
         }

@@ -74,9 +74,10 @@ pub(super) fn append(
 ) {
     let Slasher { values, slashes, fills, starts, by_column } = slasher;
     let is_narrow = width <= 64;
-    let (left, right) = match is_narrow {
-        true => (0, width as u32 - 1),
-        false => entries.iter().fold((u32::MAX, 0), |(left, right), at| (left.min(at.column), right.max(at.column))),
+    let (left, right) = if is_narrow {
+        (0, width as u32 - 1)
+    } else {
+        entries.iter().fold((u32::MAX, 0), |(left, right), at| (left.min(at.column), right.max(at.column)))
     };
     let count = (right - left) as usize + height;
     let [rising, falling] = fills.each_mut().map(|fills| {

@@ -232,7 +232,7 @@ fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()
             return damaged("has a group past the threshold");
         }
         first_slash = stored.end;
-        first_line = first_line + height;
+        first_line += height;
     }
     Ok(())
 }

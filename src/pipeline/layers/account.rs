@@ -35,7 +35,7 @@ impl Companions {
         let choice = plan.search_option().map(|(option, _)| plan.pruner.choice_path(option, output)).transpose()?;
         let copies: Vec<PathBuf> = copy.into_iter().flat_map(ModelFolder::targets).collect();
         let written: Vec<&Path> = written.iter().copied().chain(copies.iter().map(PathBuf::as_path)).collect();
-        for path in written.iter() {
+        for path in &written {
             require_no_input(path, &plan.inputs)?;
         }
         let mut inputs = [&weights.inputs[..], &plan.inputs].concat();

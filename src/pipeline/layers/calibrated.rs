@@ -30,7 +30,7 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn note(&self, choice: &str, pass: &PruningRun) -> Result<()> {
-        for trials in self.trials.iter() {
+        if let Some(trials) = &self.trials {
             trials.note(choice, pass)?;
         }
         Ok(())

@@ -121,7 +121,7 @@ fn check_names(network: &Network, options: &ModelOptions) -> Result<()> {
     for length in network.inputs.iter().flat_map(|port| port.lengths.iter().flatten()) {
         match length {
             Length::Free(name) if !name.is_empty() && !with_dimensions.contains(&name.as_str()) => {
-                with_dimensions.push(name)
+                with_dimensions.push(name);
             }
             _ => {}
         }

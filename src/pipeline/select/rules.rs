@@ -165,8 +165,8 @@ impl Rule {
     pub fn overlay(&self, backend: &Backend) -> Result<Backend> {
         fn overlaid<T: Serialize + DeserializeOwned>(options: &T, rule: &Fields) -> Result<T> {
             let mut fields = fields_of(options);
-            for (key, value) in rule.iter() {
-                for own in fields.get_mut(key).into_iter() {
+            for (key, value) in rule {
+                if let Some(own) = fields.get_mut(key) {
                     *own = value.clone();
                 }
             }

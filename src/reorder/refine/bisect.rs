@@ -34,7 +34,7 @@ pub(super) fn arrange(
             break;
         }
         graph = graph.relabelled(&labels, count, usize::MAX);
-        for cluster in cluster_of.iter_mut() {
+        for cluster in &mut cluster_of {
             *cluster = labels[*cluster as usize];
         }
     }

@@ -37,7 +37,7 @@ impl<'a> Cut<'a> {
                 let gain =
                     |side: usize| weight as i32 * (i32::from(counts[side] == 1) - i32::from(counts[1 - side] == 0));
                 let by_side = [gain(0), gain(1)];
-                for &pin in pins.iter() {
+                for &pin in pins {
                     gains[pin as usize] += by_side[usize::from(sides[pin as usize] & 1)];
                 }
             }

@@ -95,7 +95,7 @@ impl Group {
         for row in members() {
             rows.push(row.iter().map(|&column| scratch[column as usize]).filter(|&id| id != NONE).map(|id| id - 1));
         }
-        for &column in touched.iter() {
+        for &column in &touched {
             scratch[column as usize] = 0;
         }
 
@@ -151,7 +151,7 @@ impl Group {
             }
             if batch == 0 {
                 shared.planes[..3].copy_from_slice(&sum);
-                for plane in shared.planes[3..shared.depth.max(3)].iter_mut() {
+                for plane in &mut shared.planes[3..shared.depth.max(3)] {
                     *plane = 0;
                 }
                 continue;

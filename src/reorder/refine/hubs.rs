@@ -98,13 +98,13 @@ fn offers(
         let mut last = None;
         takers.push(users.map(|&row| tile_of(row) as u32).filter(|&id| last.replace(id) != Some(id)));
     }
-    for &id in takers.items.iter() {
+    for &id in &takers.items {
         votes[id as usize] += 1;
     }
     let best = |tiles: &[u32]| tiles.iter().map(|&id| id as usize).max_by_key(|&id| votes[id]);
     let mut offers: Vec<_> =
         takers.iter().zip(alone).filter_map(|(tiles, column)| Some((best(tiles)?, column))).collect();
-    for &id in takers.items.iter() {
+    for &id in &takers.items {
         votes[id as usize] = 0;
     }
     offers.sort_unstable();

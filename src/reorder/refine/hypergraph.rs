@@ -115,7 +115,7 @@ impl Hypergraph {
             let label = &mut labels[*leader as usize];
             if *label == NONE {
                 *label = count;
-                count = count + 1;
+                count += 1;
             }
             *leader = *label;
         }

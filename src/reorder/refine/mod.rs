@@ -69,7 +69,7 @@ fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_spl
     let mut order = as_it_is(start);
     anneal::anneal(&start.entries, &columns, &mut order, tile, effort.sweeps, &mut random);
     if loads(&start.entries, cols, &order, tile) + (start.rows() - rows) < unannealed {
-        for split in split.into_iter() {
+        if let Some(split) = split {
             *arrangement = split;
         }
         arrangement.order_rows(&order);
@@ -94,7 +94,7 @@ fn by_first_use(mut rows: Lists, cols: usize) -> Lists {
         let name = &mut names[*column as usize];
         if *name == u32::MAX {
             *name = count;
-            count = count + 1;
+            count += 1;
         }
         *column = *name;
     }

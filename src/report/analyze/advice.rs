@@ -124,10 +124,10 @@ impl fmt::Display for LayerAdvice {
             f,
             "  rows of B fetched for each batch of {batch_rows} rows: {per_batch:.1}, {ideal} in all against {baseline} unshared"
         )?;
-        for features in self.times.iter() {
+        if let Some(features) = &self.times {
             write!(f, "B: {features}")?;
         }
-        for product in self.product.iter() {
+        if let Some(product) = &self.product {
             write!(f, "A B: {product}")?;
         }
         Ok(())
@@ -172,13 +172,14 @@ impl fmt::Display for Advice {
         }
         let is_sparse = self.layers.iter().any(|layer| layer.product.is_some());
         let batch = self.batch;
-        match is_sparse {
-            true => writeln!(f, "Targets take B as dense, with {batch} columns.\n")?,
-            false => writeln!(f, "B: dense, {batch} columns\n")?,
+        if is_sparse {
+            writeln!(f, "Targets take B as dense, with {batch} columns.\n")?
+        } else {
+            writeln!(f, "B: dense, {batch} columns\n")?
         }
         table(&["", ">rank", "choice", ">bytes", ">padding", ">modelled cycles", ">traffic", ""], &self.rows(), f)?;
         writeln!(f)?;
-        for Unranked { name, reason } in self.unranked.iter() {
+        for Unranked { name, reason } in &self.unranked {
             writeln!(f, "not {name}: {}", one_line(reason))?;
         }
         list_skipped(&self.skipped, self.skipped_share, f)?;

@@ -74,7 +74,7 @@ fn column_spread(matrix: &Sparse) -> Spread {
         return Spread::of(matrix.cols, columns.chunk_by(|a, b| a == b).map(<[u32]>::len));
     }
     let mut lengths = vec![0u32; matrix.cols];
-    for &column in matrix.columns.iter() {
+    for &column in &matrix.columns {
         lengths[column as usize] += 1;
     }
     Spread::of(matrix.cols, lengths.into_iter().map(|length| length as usize))

@@ -139,7 +139,7 @@ fn section(layer: &Value, gallery: &Gallery) -> Result<String> {
 fn describe(name: &str, value: &Value, facts: &mut String) {
     match value {
         Value::Object(fields) => {
-            for (key, value) in fields.iter() {
+            for (key, value) in fields {
                 describe(&format!("{name} {key}"), value, facts);
             }
         }

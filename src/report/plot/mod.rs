@@ -22,11 +22,10 @@ pub(crate) const MOST_LAYERS: usize = 512;
 
 /// A name must end in `.extension`, which also keeps a slip from replacing weights.
 fn check_name(option: &str, path: &Path, extension: &str) -> Result<()> {
-    match path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension)) {
-        true => Ok(()),
-        false => {
-            Err(Error::option(format!("{option} is {}; expected a name that ends in .{extension}", path.display())))
-        }
+    if path.extension().is_some_and(|found| found.eq_ignore_ascii_case(extension)) {
+        Ok(())
+    } else {
+        Err(Error::option(format!("{option} is {}; expected a name that ends in .{extension}", path.display())))
     }
 }
 

@@ -102,7 +102,7 @@ fn of_lines(layer: &BuiltLayer<'_>, cells: &[Cell], (height, width): (usize, usi
         for line in 0..end - first_line {
             raster.add_stored(top + line, left..cols.min(left + width));
         }
-        for cell in tile.iter() {
+        for cell in tile {
             raster.add_weight(top + cell.line - first_line, cell.entry.column as usize);
         }
         first_line = end;

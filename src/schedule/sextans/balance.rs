@@ -95,7 +95,7 @@ fn deal(matrix: &Sparse, hardware: SextansHardware, rows: &[u32], least: u32) ->
     let mut columns = Vec::new();
     for batch in rows.chunks(BATCH) {
         fetch(matrix, batch, &mut columns);
-        for &column in columns.iter() {
+        for &column in &columns {
             entries[window.quotient(column) as usize] += 1;
         }
     }
@@ -136,7 +136,7 @@ fn deal(matrix: &Sparse, hardware: SextansHardware, rows: &[u32], least: u32) ->
 fn fetch(matrix: &Sparse, rows: &[u32], columns: &mut Vec<u32>) -> Vec<usize> {
     let rows: Vec<&[u32]> = rows.iter().map(|&row| matrix.listed_row(row as usize).columns).collect();
     columns.clear();
-    for row in rows.iter() {
+    for row in &rows {
         columns.extend_from_slice(row);
     }
     rows.iter().map(|row| row.len()).collect()
@@ -175,14 +175,14 @@ impl Dealer {
                     if !is_whole {
                         self.chosen.extend(run.offset..run.offset + count);
                     }
-                    run.offset = run.offset + count;
-                    run.left = run.left - count;
+                    run.offset += count;
+                    run.left -= count;
                 }
             }
             if is_whole {
-                pending.clear()
+                pending.clear();
             } else {
-                pending.retain(|run| run.left > 0)
+                pending.retain(|run| run.left > 0);
             }
             let local = self.pieces[pe].len();
             let length = (self.chosen.len() - first) as u32;

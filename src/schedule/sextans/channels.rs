@@ -98,7 +98,7 @@ pub(crate) fn write_channels(
         }
         let start = pointers.len();
         pointers.push(0);
-        for &length in launch.lengths.iter() {
+        for &length in &launch.lengths {
             pointers.push(pointers[pointers.len() - 1] + length as i32);
         }
         pointers.resize(start + launch.pointer_words(), 0);

@@ -69,7 +69,7 @@ fn by_column(band: &Band<'_>, cols: usize, hardware: SextansHardware) -> (u64, u
     let mut additions = 0;
     for (number, row) in band.rows() {
         for run in row.columns.chunk_by(|&a, &b| window.quotient(a) == window.quotient(b)) {
-            for &column in run.iter() {
+            for &column in run {
                 counts[column as usize % pes] += 1;
             }
             for pe in run.iter().map(|&column| column as usize % pes) {

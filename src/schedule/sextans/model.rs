@@ -111,8 +111,8 @@ impl<'a> Streams<'a> {
                         visit(Event::EndOfWindow)?;
                     }
                 }
-                top = top + height;
-                start = start + cycles;
+                top += height;
+                start += cycles;
             }
         }
         Ok(())
@@ -136,7 +136,7 @@ pub(crate) fn simulate(layer: &BuiltLayer<'_>, operands: &EngineOperands<'_>) ->
     streams.replay(|event| {
         match event {
             Event::Entry { cycle, row, column, value, .. } => {
-                adder.issue(cycle, row, value, &operands.x[column * n..][..n])
+                adder.issue(cycle, row, value, &operands.x[column * n..][..n]);
             }
             Event::EndOfWindow => adder.drain(),
         }
@@ -170,7 +170,7 @@ pub(crate) fn lay_out(layer: &BuiltLayer<'_>, operands: &EngineOperands<'_>, y: 
         for (rows, _) in &streams.launches {
             let strip = rows.next_multiple_of(16);
             let start = channels[0].len();
-            for channel in channels.iter_mut() {
+            for channel in &mut channels {
                 channel.resize(start + floats(strip), 0.0);
             }
             for (at, &value) in values.by_ref().take(rows * n).enumerate() {

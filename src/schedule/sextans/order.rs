@@ -66,7 +66,7 @@ fn by_window(matrix: &Sparse, panel: &Panel, pe: usize, hardware: SextansHardwar
     }
     // Counts go two places up, so that the cursors, one place up, end as the starts.
     let mut starts = vec![0; hardware.windows(matrix.cols) + 2];
-    for &column in columns.iter() {
+    for &column in &columns {
         starts[window.quotient(column) as usize + 2] += 1;
     }
     for at in 2..starts.len() {
@@ -115,12 +115,12 @@ fn in_frames(entries: &[u64], distance: usize, scratch: &mut Scratch, words: &mu
         match frames - row.len() {
             0 => longest.push(start),
             1 => {
-                for &entry in row.iter() {
+                for &entry in row {
                     dealt.push(entry);
                 }
             }
             _ => {
-                for &entry in row.iter() {
+                for &entry in row {
                     others.push(entry);
                 }
             }

@@ -95,7 +95,7 @@ pub(super) fn find_runs(columns: &[u32], window: Divisor, runs: &mut Vec<Run>) {
     for (at, &column) in columns.iter().enumerate() {
         let window = window.quotient(column) as usize;
         let offset = std::hint::select_unpredictable(window != run.window, at as u32, run.offset);
-        count = count + usize::from(window != run.window);
+        count += usize::from(window != run.window);
         run = Run { window, offset, left: at as u32 + 1 - offset };
         runs[count - 1] = run;
     }
@@ -122,7 +122,7 @@ pub(super) fn in_rotation(matrix: &Sparse, hardware: SextansHardware) -> Vec<Pan
             let pe = row % pes;
             pieces[pe].push(Piece { local: (row / pes) as u32, listed: listed as u32, length: 0, first: 0 });
             find_runs(matrix.listed_row(listed).columns, Divisor::new(hardware.window), &mut runs);
-            for run in runs.iter() {
+            for run in &runs {
                 loads[run.window * pes + pe].add(run.left);
             }
         }

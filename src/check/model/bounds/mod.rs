@@ -92,9 +92,10 @@ fn of_node(node: &Node, operands: &[&Bounds]) -> Result<Bounds> {
 fn rising(op: &Op, operands: &[&Bounds]) -> Result<Bounds> {
     let is_point = operands.iter().all(|operand| operand.is_point);
     let low = op.apply(&operands.iter().map(|operand| &operand.low).collect::<Vec<_>>())?;
-    let high = match is_point {
-        true => low.clone(),
-        false => op.apply(&operands.iter().map(|operand| &operand.high).collect::<Vec<_>>())?,
+    let high = if is_point {
+        low.clone()
+    } else {
+        op.apply(&operands.iter().map(|operand| &operand.high).collect::<Vec<_>>())?
     };
     let is_whole = operands.iter().all(|operand| operand.is_whole);
     let terms = operands.iter().map(|operand| operand.terms).max().unwrap_or(0);

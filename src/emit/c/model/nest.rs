@@ -87,9 +87,10 @@ impl Printer<'_> {
     }
 
     fn reduced_loops(&mut self) {
-        match self.open < self.nest.loops.len() {
-            true => self.next_loop(&Self::reduced_loops),
-            false => self.statements(self.nest.body.clone()),
+        if self.open < self.nest.loops.len() {
+            self.next_loop(&Self::reduced_loops)
+        } else {
+            self.statements(self.nest.body.clone())
         }
     }
 

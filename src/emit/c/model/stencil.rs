@@ -31,9 +31,10 @@ pub(super) fn text(stencil: &Stencil, constants: &mut Constants) -> String {
         }
         let from = format!("from + ({})", tap.offset);
         let weight = 1 + number;
-        let term = match is_float {
-            true => format!("own[{weight}] * many_as_floats(many_as_ints(many_whole_f32({from})) & {mask})"),
-            false => format!("many_tap({from}, own + {weight}, {mask})"),
+        let term = if is_float {
+            format!("own[{weight}] * many_as_floats(many_as_ints(many_whole_f32({from})) & {mask})")
+        } else {
+            format!("many_tap({from}, own + {weight}, {mask})")
         };
         match sums.get_mut(turn % CHAINS) {
             Some(sum) => *sum += &format!("\n                + {term}"),

@@ -45,11 +45,12 @@ pub(in crate::emit) fn declarations(info: &LayerInfo, interface: &Interface) -> 
         _ => "the Conv of one image less x_zero_point, before the scale and the bias",
     };
     let arguments = arguments(interface.x_dtype);
-    let fused = match interface.fuse {
-        true => format!(
+    let fused = if interface.fuse {
+        format!(
             "\n/* The same, then clamps to low and high. */\nvoid spc_{name}_conv_fused({arguments},\n    float low, float high);\n"
-        ),
-        false => String::new(),
+        )
+    } else {
+        String::new()
     };
     format!(
         "
@@ -89,12 +90,13 @@ fn describe(conv: &Conv) -> String {
         (false, 1) => "a Conv".to_owned(),
         (false, _) => format!("group {group} of a Conv's {groups}, counted from 0,"),
     };
-    let steps = match strides.is_empty() {
-        true => String::new(),
-        false => format!(
+    let steps = if strides.is_empty() {
+        String::new()
+    } else {
+        format!(
             ", strides {strides:?}, pads {pads:?}, dilations {dilations:?}, auto_pad {}",
             comment_safe(&conv.auto_pad)
-        ),
+        )
     };
     format!(
         "This is {part} over {channels} channels. In the product, x holds one patch of the image for each of n.\

@@ -154,9 +154,10 @@ impl Generator<'_> {
         let widen = if self.x_dtype == Dtype::I8 { Vsext } else { Vzext };
         let centre = Vx(IntegerOp::Sub, INPUTS, INPUTS, EXTRA);
         f.push(Vzero(SUM));
-        match self.is_integer() {
-            true => self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, Vmacc(SUM, OTHER, INPUTS)]),
-            false => self.each_tap(f, vec![load(32, INPUTS), Vfmacc(SUM, F(0), INPUTS)]),
+        if self.is_integer() {
+            self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, Vmacc(SUM, OTHER, INPUTS)])
+        } else {
+            self.each_tap(f, vec![load(32, INPUTS), Vfmacc(SUM, F(0), INPUTS)])
         }
         if self.fuse {
             f.extend([Branch(Equal, EXTRA, ZERO, "biased".into()), Flw(F(0), Address(0, BIASES))]);

@@ -45,9 +45,12 @@ impl Axis {
         let stride = within(&conv.strides, axis, 1)?;
         let dilation = within(&conv.dilations, axis, 1)?;
         let reach = (kernel - 1).checked_mul(dilation).filter(|&reach| reach < LARGEST)?;
-        let same = |extra: usize| match stride == 1 || reach == 0 {
-            true => (PadBefore::Fixed((reach + extra) / 2), reach),
-            false => (PadBefore::Half(extra), reach),
+        let same = |extra: usize| {
+            if stride == 1 || reach == 0 {
+                (PadBefore::Fixed((reach + extra) / 2), reach)
+            } else {
+                (PadBefore::Half(extra), reach)
+            }
         };
         let (before, padding) = match conv.auto_pad.as_str() {
             "NOTSET" => {

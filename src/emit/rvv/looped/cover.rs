@@ -51,7 +51,7 @@ impl Menu {
         for (index, subset) in loops.iter().enumerate().flat_map(|(index, slots)| slots.map(|subset| (index, subset))) {
             let home = &mut homes[usize::from(subset)];
             home.index = index;
-            home.slots_per_turn = home.slots_per_turn + 1;
+            home.slots_per_turn += 1;
         }
         let slot_costs: Vec<f64> =
             homes.iter().map(|home| turn_costs[home.index] / f64::from(home.slots_per_turn)).collect();
@@ -82,7 +82,7 @@ impl Menu {
 
     pub fn cover(&self, columns: &[Column]) -> Cover {
         let mut cover = Cover { turns: [0; SUBSETS], filled: [0; SUBSETS], moves: Vec::new() };
-        for column in columns.iter() {
+        for column in columns {
             cover.filled[usize::from(column.subset)] += 1;
         }
         for (turns, slots) in cover.turns.iter_mut().zip(&self.loops) {
@@ -143,7 +143,7 @@ impl Menu {
             return true;
         }
         cover.turns[index] += fewer;
-        for (home, turns) in added.into_iter() {
+        for (home, turns) in added {
             cover.turns[home] -= turns;
         }
         for (from, to, count) in cover.moves.split_off(moves_before).into_iter().rev() {

@@ -87,7 +87,7 @@ pub(super) struct Candidate {
 fn candidates(task: &Task<'_>) -> Vec<Candidate> {
     let matrix = task.matrix;
     // Other types take more instructions for a weight, and 127 loops of those would be past 16 KiB.
-    let tallest = if task.numbers.weights != Dtype::F32 { TALLEST - 1 } else { TALLEST }.min(matrix.rows.max(1));
+    let tallest = if task.numbers.weights == Dtype::F32 { TALLEST } else { TALLEST - 1 }.min(matrix.rows.max(1));
     let shapes = (1..=tallest).flat_map(|height| [4, 8].map(|lmul| Shape { lmul, height }));
     let mut candidates = Vec::new();
     for shape in shapes.filter(|shape| (shape.height + 1) * shape.lmul <= 32) {
@@ -223,8 +223,8 @@ fn assess(task: &Task<'_>, sample: &[(Panel, f64)], shape: Shape, block_cols: us
             bytes += weight * f64::from(turns) * (value_bytes * values + 2.0 * index_bytes);
             *running += if turns > 0 { *weight } else { 0.0 };
         }
-        total = total + weight * menu.cost(&cover);
-        panels = panels + weight;
+        total += weight * menu.cost(&cover);
+        panels += weight;
     }
     // A loop that only some panels run is tested by all, and that branch is hard to predict.
     for share in panels_running.iter().map(|running| running / panels).filter(|&share| share > 0.0) {

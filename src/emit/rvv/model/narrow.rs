@@ -141,9 +141,10 @@ impl<'a> Form<'a> {
             let picks = if is_masked { positions * choices } else { 0.0 };
             return (1.0 + picks) * core.shuffle(lmul / 2) + (positions * core.mac(lmul)).max(core.mac_latency);
         }
-        let of_choice = match is_masked {
-            true => (positions * core.masked_mac(lmul)).max(core.mac_latency) + SELECT_CYCLES,
-            false => (positions * core.mac(lmul)).max(core.mac_latency),
+        let of_choice = if is_masked {
+            (positions * core.masked_mac(lmul)).max(core.mac_latency) + SELECT_CYCLES
+        } else {
+            (positions * core.mac(lmul)).max(core.mac_latency)
         };
         let loads = core.load(lmul) + (choices - 1.0) * core.load(1);
         loads.max(choices * of_choice + loads / 4.0)

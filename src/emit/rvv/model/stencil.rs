@@ -145,9 +145,10 @@ impl<'a> Generator<'a> {
 
     fn multiply_add(&self, index: usize) -> Inst {
         let slot = Self::slot(index);
-        match self.is_integer() {
-            true => Vwmacc(SUM, INTEGER_WEIGHTS[slot], BUFFERS[slot]),
-            false => Vfmacc(SUM, F(slot), BUFFERS[slot]),
+        if self.is_integer() {
+            Vwmacc(SUM, INTEGER_WEIGHTS[slot], BUFFERS[slot])
+        } else {
+            Vfmacc(SUM, F(slot), BUFFERS[slot])
         }
         .masked_if(self.reads[index].mask.is_some())
     }

@@ -23,9 +23,10 @@ pub(super) struct Span {
 pub(super) fn spans(width: usize, core: &Core, least: usize, largest: usize) -> Vec<Span> {
     let rest = width % core.lanes(largest);
     let lmul = rest.div_ceil(core.lanes(1)).next_power_of_two().max(least);
-    let spans = match lmul < largest {
-        true => vec![Span { width: width - rest, lmul: largest }, Span { width: rest, lmul }],
-        false => vec![Span { width, lmul: largest }],
+    let spans = if lmul < largest {
+        vec![Span { width: width - rest, lmul: largest }, Span { width: rest, lmul }]
+    } else {
+        vec![Span { width, lmul: largest }]
     };
     spans.into_iter().filter(|span| span.width > 0).collect()
 }

@@ -218,7 +218,7 @@ impl Plan {
             self.group(task, vectors, m, f);
             f.extend([Addi(GROUPS_LEFT, GROUPS_LEFT, -1), Branch(NotEqual, GROUPS_LEFT, ZERO, top)]);
         }
-        if cols % m > 0 {
+        if !cols.is_multiple_of(m) {
             f.comment("The last group is short.");
             self.group(task, vectors, cols % m, f);
         }
@@ -296,9 +296,10 @@ impl Plan {
                 self.advance(task, f);
             }
             f.extend(stage);
-            let multiply_add = match numbers.is_integer() {
-                true => Vwmacc(step.sum, INPUTS[position], step.weights),
-                false => Vfmacc(step.sum, F(position), step.weights),
+            let multiply_add = if numbers.is_integer() {
+                Vwmacc(step.sum, INPUTS[position], step.weights)
+            } else {
+                Vfmacc(step.sum, F(position), step.weights)
             };
             f.push(multiply_add.masked_if(self.bits() > 0));
         }

@@ -144,9 +144,10 @@ pub fn triangle(call: &Call<'_>) -> Result<Value> {
         diagonal = call.add(&diagonal, &call.reshape(shift, &[])?)?;
     }
     let columns = counting(call, 1, columns, 2)?;
-    let is_kept = match call.flag("upper", true) {
-        true => call.less_or_equal(&diagonal, &columns)?,
-        false => call.less_or_equal(&columns, &diagonal)?,
+    let is_kept = if call.flag("upper", true) {
+        call.less_or_equal(&diagonal, &columns)?
+    } else {
+        call.less_or_equal(&columns, &diagonal)?
     };
     call.select(&is_kept, x, 0.0)
 }

@@ -177,9 +177,10 @@ pub fn depth_to_space(call: &Call<'_>) -> Result<Value> {
     let [batch, depth, height, width] = exact_shape(x)?;
     let block = positive(call, "blocksize", 0)?;
     let channels = depth / block / block;
-    let (split, order) = match has_blocks_together(call)? {
-        true => ([batch, channels, block, block, height, width], [0, 1, 4, 2, 5, 3]),
-        false => ([batch, block, block, channels, height, width], [0, 3, 4, 1, 5, 2]),
+    let (split, order) = if has_blocks_together(call)? {
+        ([batch, channels, block, block, height, width], [0, 1, 4, 2, 5, 3])
+    } else {
+        ([batch, block, block, channels, height, width], [0, 3, 4, 1, 5, 2])
     };
     let moved = call.transpose(&call.reshape(x, &split)?, &order)?;
     call.reshape(&moved, &[batch, channels, height * block, width * block])

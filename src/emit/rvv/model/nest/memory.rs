@@ -16,9 +16,10 @@ impl Writer<'_> {
 
     /// The bytes from one lane's element to the next.
     fn lane_stride(&self, place: Place) -> i64 {
-        match self.is_single {
-            true => self.frame.element_bytes(place.cursor),
-            false => self.frame.stride_bytes(place.cursor, self.nest.lanes),
+        if self.is_single {
+            self.frame.element_bytes(place.cursor)
+        } else {
+            self.frame.stride_bytes(place.cursor, self.nest.lanes)
         }
     }
 
