@@ -17,6 +17,8 @@ pub enum ErrorKind {
     Io,
     /// The reader of the output closed the pipe.
     ClosedPipe,
+    /// spc broke one of its own rules. The input is not at fault.
+    Internal,
 }
 
 /// An error whose message is one line: where it happened, what was found and what was expected.
@@ -45,6 +47,11 @@ impl Error {
 
     pub(crate) fn limit(message: impl Into<String>) -> Self {
         Self { kind: ErrorKind::Limit, message: message.into() }
+    }
+
+    pub(crate) fn internal(message: impl Display) -> Self {
+        let message = format!("internal error: {message}; this is a bug in spc, so please report it");
+        Self { kind: ErrorKind::Internal, message }
     }
 
     /// Puts a place, such as a file or a layer, in front of the message.

@@ -170,7 +170,7 @@ impl Pruning {
     }
 
     fn options(&self) -> spc::Pruning {
-        if let Some(_) = &self.calibration {
+        if self.calibration.is_some() {
             super::allocator::keep_freed_memory();
         }
         let mut options = spc::Pruning::default();

@@ -52,9 +52,9 @@ impl Engine {
                 }
                 for row in words[tile(register)].chunks_exact_mut(run) {
                     if is_store {
-                        memory.store(address, cast_slice(row))?
+                        memory.store(address, cast_slice(row))?;
                     } else {
-                        cast_slice_mut(row).copy_from_slice(memory.load(address, 4 * run)?)
+                        cast_slice_mut(row).copy_from_slice(memory.load(address, 4 * run)?);
                     }
                     address = address.wrapping_add(stride);
                 }

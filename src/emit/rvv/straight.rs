@@ -201,7 +201,7 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
         );
         for column in panel.columns() {
             let next = upcoming.next();
-            if let Some(&next) = &next {
+            if let Some(next) = next {
                 walker.go_to(next, f);
             }
             if offset > 1900 {

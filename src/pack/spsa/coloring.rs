@@ -71,7 +71,7 @@ impl Colorer {
             Coloring::Best => self.best(entries, bound),
         };
         if width <= entries.len() {
-            self.heights.fill(0)
+            self.heights.fill(0);
         } else {
             for entry in entries {
                 self.heights[entry.column as usize] = 0;
@@ -298,7 +298,7 @@ impl Colorer {
     fn clear_users(&mut self, entries: &[Entry]) {
         for users in self.users.chunks_mut(self.heights.len()).take(self.words) {
             if users.len() <= entries.len() {
-                users.fill(0)
+                users.fill(0);
             } else {
                 for entry in entries {
                     users[entry.column as usize] = 0;

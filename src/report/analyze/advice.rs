@@ -173,9 +173,9 @@ impl fmt::Display for Advice {
         let is_sparse = self.layers.iter().any(|layer| layer.product.is_some());
         let batch = self.batch;
         if is_sparse {
-            writeln!(f, "Targets take B as dense, with {batch} columns.\n")?
+            writeln!(f, "Targets take B as dense, with {batch} columns.\n")?;
         } else {
-            writeln!(f, "B: dense, {batch} columns\n")?
+            writeln!(f, "B: dense, {batch} columns\n")?;
         }
         table(&["", ">rank", "choice", ">bytes", ">padding", ">modelled cycles", ">traffic", ""], &self.rows(), f)?;
         writeln!(f)?;

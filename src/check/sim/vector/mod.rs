@@ -117,9 +117,9 @@ impl VectorUnit {
         for lane in (0..vl).filter(|&lane| !op.is_masked || file.is_active(lane)) {
             let offset = stride.map_or(offsets[lane], |stride: u64| stride.wrapping_mul(lane as u64));
             if op.is_store {
-                memory.store(base.wrapping_add(offset), &values[lane].to_le_bytes()[..data.width])?
+                memory.store(base.wrapping_add(offset), &values[lane].to_le_bytes()[..data.width])?;
             } else {
-                values[lane] = memory.load_number(base.wrapping_add(offset), width)?
+                values[lane] = memory.load_number(base.wrapping_add(offset), width)?;
             }
         }
         if op.is_store { Ok(()) } else { file.write(data, &values[..vl], op.is_masked, vtype) }

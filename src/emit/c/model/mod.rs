@@ -2,6 +2,7 @@
 
 mod bytes;
 mod calls;
+mod machine;
 mod nest;
 mod product;
 mod stencil;
@@ -63,14 +64,7 @@ impl Generator {
 
 impl Backend for Generator {
     fn machine(&self) -> Machine {
-        Machine {
-            lanes: USUAL_LANES,
-            strip: product::STRIP_VECTORS * MOST_LANES,
-            cache: 48 << 10,
-            has_masks: true,
-            overrun: MOST_LANES * size_of::<f32>(),
-            has_bare_products: false,
-        }
+        machine::describe()
     }
 
     /// Only the C compiler knows it, so the code asks that.

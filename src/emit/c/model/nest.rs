@@ -88,9 +88,9 @@ impl Printer<'_> {
 
     fn reduced_loops(&mut self) {
         if self.open < self.nest.loops.len() {
-            self.next_loop(&Self::reduced_loops)
+            self.next_loop(&Self::reduced_loops);
         } else {
-            self.statements(self.nest.body.clone())
+            self.statements(self.nest.body.clone());
         }
     }
 

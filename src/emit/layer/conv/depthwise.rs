@@ -155,9 +155,9 @@ impl Generator<'_> {
         let centre = Vx(IntegerOp::Sub, INPUTS, INPUTS, EXTRA);
         f.push(Vzero(SUM));
         if self.is_integer() {
-            self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, Vmacc(SUM, OTHER, INPUTS)])
+            self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, Vmacc(SUM, OTHER, INPUTS)]);
         } else {
-            self.each_tap(f, vec![load(32, INPUTS), Vfmacc(SUM, F(0), INPUTS)])
+            self.each_tap(f, vec![load(32, INPUTS), Vfmacc(SUM, F(0), INPUTS)]);
         }
         if self.fuse {
             f.extend([Branch(Equal, EXTRA, ZERO, "biased".into()), Flw(F(0), Address(0, BIASES))]);

@@ -249,9 +249,9 @@ impl Generator<'_> {
     fn call_kernel(&self, f: &mut Function) {
         f.comment("Multiply. The kernel leaves fa0 and fa1 alone.");
         if self.copies_patches() {
-            self.locate_patches(X_POINTER, f)
+            self.locate_patches(X_POINTER, f);
         } else {
-            f.push(Mv(X_POINTER, IMAGE))
+            f.push(Mv(X_POINTER, IMAGE));
         }
         if self.layout == Layout::Kn {
             f.push(Mv(X_STRIDE, if self.copies_patches() { STRIP } else { OUT_PLANE }));

@@ -1,5 +1,6 @@
 //! A whole model for MSE: products on the matrix engine, and all else on the scalar core.
 
+mod machine;
 mod nest;
 
 use std::collections::HashMap;
@@ -66,8 +67,7 @@ impl Generator {
 
 impl Backend for Generator {
     fn machine(&self) -> Machine {
-        let strip = STRIP_TILES * self.engine.tile;
-        Machine { lanes: 1, strip, cache: 32 << 10, has_masks: false, overrun: 0, has_bare_products: true }
+        machine::describe(self.engine.tile)
     }
 
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {

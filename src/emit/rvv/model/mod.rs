@@ -3,6 +3,7 @@
 //! They are tuned for one core, and right at any VLEN from 128.
 
 mod clock;
+mod machine;
 mod narrow;
 mod nest;
 mod stencil;
@@ -51,14 +52,7 @@ impl Generator {
 
 impl Backend for Generator {
     fn machine(&self) -> Machine {
-        Machine {
-            lanes: self.core.lanes(1),
-            strip: self.core.lanes(walk::LARGEST_LMUL),
-            cache: self.core.vector_cache,
-            has_masks: true,
-            overrun: 0,
-            has_bare_products: false,
-        }
+        machine::describe(&self.core)
     }
 
     fn nest(&mut self, nest: &Nest) -> Result<Routine> {

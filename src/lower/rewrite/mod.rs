@@ -1,0 +1,45 @@
+//! The passes from a network to the graph that is fused. Each leaves a graph with the same meaning.
+
+mod fold;
+mod integers;
+mod reciprocals;
+mod shapes;
+mod shrink;
+mod simplify;
+
+pub(crate) use shapes::Binding;
+
+use super::pass::{Goal, Pass};
+use crate::error::{Error, Result};
+use crate::graph::operators::Loader;
+use crate::graph::{Graph, Network};
+use crate::limits::Limits;
+
+type Rewrite = fn(Graph, Goal) -> Result<Graph>;
+
+const REWRITES: &[(Pass, Rewrite)] = &[
+    (Pass::Integers, |graph, goal| if goal.traits.has_integers { integers::rewrite(graph) } else { Ok(graph) }),
+    (Pass::Fold, |graph, _| fold::fold(graph)),
+    (Pass::Simplify, |graph, _| simplify::simplify(graph)),
+    (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.traits.needs_groups)),
+];
+
+/// The network's graph for these inputs, as the goal's last pass leaves it.
+pub(crate) fn lower(
+    network: &Network,
+    inputs: &[Binding],
+    load: &Loader<'_>,
+    goal: Goal,
+    limits: &Limits,
+) -> Result<Graph> {
+    rewrite(shapes::infer(network, inputs, load, limits)?, goal)
+}
+
+/// Takes a graph from the pass `shapes` to the goal's last pass.
+pub(crate) fn rewrite(mut graph: Graph, goal: Goal) -> Result<Graph> {
+    for &(pass, rewrite) in REWRITES.iter().take_while(|(pass, _)| *pass as usize <= goal.last as usize) {
+        graph = rewrite(graph, goal)?;
+        graph.verify().map_err(|error| Error::internal(format_args!("after the pass {pass}: {error}")))?;
+    }
+    Ok(graph)
+}
