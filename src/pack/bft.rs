@@ -1,8 +1,13 @@
-//! The bidirectional fiber tree: each tile of rows in pull-after-push order.
+//! The bidirectional fiber tree: each tile of rows, in the order of a product that loads few rows of x and of y.
 //!
 //! From "Rethinking Tiling and Dataflow for SpMM Acceleration: A Graph Transformation Framework" by Ghazizadeh, Yin,
-//! Tian, Ye, Yao and Zheng. A push visits the lowest column that has entries left, and pulls then finish the rows that
-//! it touched. So a row is pushed once, at its first column, and the order is a sort of the tile's rows by that.
+//! Tian, Ye, Yao and Zheng. A *push* visits the entries of the lowest column that has any left, with one row of x.
+//! Then a *pull* for each other entry of the rows just touched finishes those rows of y. So a row is pushed once, at
+//! its first column, and the order is a sort of the tile's rows by that column.
+//!
+//! The arrays are the levels of a tree, each a list of counts and a list of indices: a tile has pushes
+//! (`tile_pushes`, `pushed`), a push has rows (`push_rows`, `rows`), and a row has pulls (`row_pulls`, `pulled`).
+//! A *fiber* is the children of one node.
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -11,39 +16,46 @@ use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::io::write_elements;
-use crate::matrix::{Dtype, Row};
+use crate::matrix::{Band, Dtype, Row};
 use crate::reorder::Figures;
 
 const DEFAULT_TILE: usize = 64;
+/// The memory that encoding is assumed to take for each tile, and for each non-zero.
+const BYTES_PER_TILE: u128 = 8;
+const BYTES_PER_ENTRY: u128 = 32;
 
 pub(super) const CODEC: Codec = Codec { options: &["--tile"], dtypes: ANY_DTYPE, encode, walk, engine: None };
 
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "bft")]
-struct Parameters {
+struct BftEncoding {
+    /// The rows of a tile.
     #[serde(deserialize_with = "length")]
     tile: usize,
+    /// Each tile lists the columns that it uses, and `pushed` and `pulled` are positions in that list.
     local_columns: bool,
 }
 
-/// A tile that has entries.
-struct Tile<'a> {
+/// The tree of a tile that has entries.
+struct FiberTree<'a> {
+    /// The tile's number among all tiles, empty ones included.
     index: usize,
-    /// By their first columns.
+    /// The rows that have entries, each after its number within the tile, sorted by their first columns.
     rows: Vec<(usize, Row<'a>)>,
-    /// The columns that it has entries in, rising.
+    /// The columns that the tile has entries in, rising.
     columns: Vec<u32>,
 }
 
-impl<'a> Tile<'a> {
-    fn new(index: usize, mut rows: Vec<(usize, Row<'a>)>) -> Self {
+impl<'a> FiberTree<'a> {
+    fn new(band: &Band<'a>) -> Self {
+        let mut rows: Vec<_> = band.rows().collect();
         rows.sort_by_key(|(_, row)| row.columns[0]);
         let mut columns: Vec<u32> = rows.iter().flat_map(|(_, row)| row.columns).copied().collect();
         columns.sort_unstable();
         columns.dedup();
         columns.shrink_to_fit();
-        Self { index, rows, columns }
+        Self { index: band.index, rows, columns }
     }
 
     /// The rows of each push.
@@ -51,6 +63,24 @@ impl<'a> Tile<'a> {
         self.rows.chunk_by(|(_, a), (_, b)| a.columns[0] == b.columns[0])
     }
 
+    /// The column of each push.
+    fn pushed_columns(&self) -> Vec<u32> {
+        self.pushes().map(|rows| rows[0].1.columns[0]).collect()
+    }
+
+    /// The column of each pull, row by row.
+    fn pulled_columns(&self) -> Vec<u32> {
+        self.rows.iter().flat_map(|(_, row)| &row.columns[1..]).copied().collect()
+    }
+
+    /// Replaces each of `columns` by its position in the tile's list of columns.
+    fn make_local(&self, columns: &mut [u32]) {
+        for column in columns {
+            *column = self.columns.partition_point(|other| other < column) as u32;
+        }
+    }
+
+    /// The weights in stored order: those of each push, and then those of its rows' pulls.
     fn values(&self) -> Vec<f64> {
         let mut values = Vec::new();
         for rows in self.pushes() {
@@ -63,106 +93,120 @@ impl<'a> Tile<'a> {
     }
 }
 
+/// The narrowest unsigned type that holds all of `numbers`.
+fn narrowest(numbers: &[u32]) -> Dtype {
+    Dtype::unsigned_for(numbers.iter().copied().max().unwrap_or(0))
+}
+
+fn write_narrowest(job: &Job<'_>, array: &str, numbers: &[u32], files: &mut StagedFiles<'_>) -> Result<()> {
+    files.array(job.blob(array), narrowest(numbers), vec![numbers.len()], numbers)
+}
+
+/// A count for each of `tiles` tiles: `count` of its tree, or 0 if it is empty.
+fn count_per_tile(trees: &[FiberTree<'_>], tiles: usize, count: fn(&FiberTree<'_>) -> usize) -> Vec<u32> {
+    let mut counts = vec![0; tiles];
+    for tree in trees {
+        counts[tree.index] = count(tree) as u32;
+    }
+    counts
+}
+
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
     let height = options.tile.unwrap_or(DEFAULT_TILE);
     if !(1..=u32::MAX as usize).contains(&height) {
         return Err(Error::option(format!("--tile is {height}, expected 1 to {}", u32::MAX)));
     }
-    let count = matrix.rows.div_ceil(height);
-    job.limits.check_memory("its fiber trees", 8 * count as u128 + 32 * matrix.nnz() as u128)?;
-    let tiles: Vec<Tile<'_>> =
-        matrix.bands(height).par_iter().map(|band| Tile::new(band.index, band.rows().collect())).collect();
-    let per_tile = |figure: fn(&Tile<'_>) -> usize| {
-        let mut figures = vec![0; count];
-        for tile in &tiles {
-            figures[tile.index] = figure(tile) as u32;
-        }
-        figures
-    };
-    let narrowest = |numbers: &[u32]| Dtype::unsigned_for(numbers.iter().copied().max().unwrap_or(0));
-    let write = |files: &mut StagedFiles<'_>, array: &str, numbers: &[u32]| {
-        files.array(job.blob(array), narrowest(numbers), vec![numbers.len()], numbers)
-    };
+    let tiles = matrix.rows.div_ceil(height);
+    let memory = BYTES_PER_TILE * tiles as u128 + BYTES_PER_ENTRY * matrix.nnz() as u128;
+    job.limits.check_memory("its fiber trees", memory)?;
+    let trees: Vec<FiberTree<'_>> = matrix.bands(height).par_iter().map(FiberTree::new).collect();
 
-    let push_rows: Vec<u32> = tiles.iter().flat_map(Tile::pushes).map(|rows| rows.len() as u32).collect();
-    let rows = || tiles.iter().flat_map(|tile| &tile.rows);
-    write(files, "tile_pushes", &per_tile(|tile| tile.pushes().count()))?;
-    write(files, "push_rows", &push_rows)?;
-    write(files, "rows", &rows().map(|&(id, _)| id as u32).collect::<Vec<_>>())?;
-    write(files, "row_pulls", &rows().map(|(_, row)| row.columns.len() as u32 - 1).collect::<Vec<_>>())?;
+    let tile_pushes = count_per_tile(&trees, tiles, |tree| tree.pushes().count());
+    let push_rows: Vec<u32> = trees.iter().flat_map(FiberTree::pushes).map(|rows| rows.len() as u32).collect();
+    let all_rows = trees.iter().flat_map(|tree| &tree.rows);
+    let rows: Vec<u32> = all_rows.clone().map(|&(number, _)| number as u32).collect();
+    let row_pulls: Vec<u32> = all_rows.map(|(_, row)| row.columns.len() as u32 - 1).collect();
+    write_narrowest(job, "tile_pushes", &tile_pushes, files)?;
+    write_narrowest(job, "push_rows", &push_rows, files)?;
+    write_narrowest(job, "rows", &rows, files)?;
+    write_narrowest(job, "row_pulls", &row_pulls, files)?;
+    let pushes = push_rows.len();
+    let pulls = matrix.nnz() - rows.len();
 
-    // A tile's own list of columns makes its indices shorter, which pays only if its rows share them.
-    let widths = per_tile(|tile| tile.columns.len());
-    let pulls = matrix.nnz() - matrix.row_ids.len();
-    let columns: Vec<u32> = tiles.iter().flat_map(|tile| &tile.columns).copied().collect();
-    let stored = narrowest(&columns);
-    let local = Dtype::unsigned_for(widths.iter().max().map_or(0, |most| most.saturating_sub(1)));
-    let saved = (push_rows.len() + pulls) * (stored.size() - local.size());
-    let is_local = saved > columns.len() * stored.size() + count * narrowest(&widths).size();
-    if is_local {
-        write(files, "tile_columns", &widths)?;
-        write(files, "columns", &columns)?;
+    // A list of columns for each tile makes its indices shorter, which pays only if its rows share columns.
+    let list_lengths = count_per_tile(&trees, tiles, |tree| tree.columns.len());
+    let lists: Vec<u32> = trees.iter().flat_map(|tree| &tree.columns).copied().collect();
+    let longest_list = list_lengths.iter().copied().max().unwrap_or(0);
+    let global_dtype = narrowest(&lists);
+    let local_dtype = Dtype::unsigned_for(longest_list.saturating_sub(1));
+    let saved_bytes = (pushes + pulls) * (global_dtype.size() - local_dtype.size());
+    let list_bytes = lists.len() * global_dtype.size() + tiles * narrowest(&list_lengths).size();
+    let local_columns = saved_bytes > list_bytes;
+    if local_columns {
+        write_narrowest(job, "tile_columns", &list_lengths, files)?;
+        write_narrowest(job, "columns", &lists, files)?;
     }
-    let index_dtype = if is_local { local } else { stored };
-    let mut write_index = |array: &str, length: usize, of_tile: fn(&Tile<'_>) -> Vec<u32>| {
+
+    let index_dtype = if local_columns { local_dtype } else { global_dtype };
+    let mut write_columns = |array: &str, length: usize, columns_of: fn(&FiberTree<'_>) -> Vec<u32>| {
+        let indices_of = |tree: &FiberTree<'_>| {
+            let mut indices = columns_of(tree);
+            if local_columns {
+                tree.make_local(&mut indices);
+            }
+            indices
+        };
         files.stream(job.blob(array), index_dtype, vec![length], |out| {
-            let index = |tile: &Tile<'_>| {
-                let place = |column| {
-                    if is_local { tile.columns.partition_point(|&other| other < column) as u32 } else { column }
-                };
-                of_tile(tile).into_iter().map(place).collect::<Vec<_>>()
-            };
-            write_elements(index_dtype, &tiles.par_iter().map(index).collect::<Vec<_>>().concat(), out)
+            let by_tile: Vec<Vec<u32>> = trees.par_iter().map(indices_of).collect();
+            write_elements(index_dtype, &by_tile.concat(), out)
         })
     };
-    write_index("pushed", push_rows.len(), |tile| tile.pushes().map(|rows| rows[0].1.columns[0]).collect())?;
-    write_index("pulled", pulls, |tile| tile.rows.iter().flat_map(|(_, row)| &row.columns[1..]).copied().collect())?;
+    write_columns("pushed", pushes, |tree| tree.pushed_columns())?;
+    write_columns("pulled", pulls, |tree| tree.pulled_columns())?;
     let dtype = job.value_dtype();
     files.stream(job.blob("values"), dtype, vec![matrix.nnz()], |out| {
-        tiles.iter().try_for_each(|tile| write_elements(dtype, &tile.values(), out))
+        trees.iter().try_for_each(|tree| write_elements(dtype, &tree.values(), out))
     })?;
 
     let Figures { row_loads, empty_tiles, tile_nnz } = Figures::of(&job.layer, height);
     let stats = fields! {
-        "padding": 0, "tiles": count, "pushes": push_rows.len(), "pulls": pulls,
+        "padding": 0, "tiles": tiles, "pushes": pushes, "pulls": pulls,
         "row_loads": row_loads, "empty_tiles": empty_tiles, "tile_nnz": tile_nnz,
     };
-    let encoded = job.finish(Encoding::of(&Parameters { tile: height, local_columns: is_local }), stats, files)?;
-    let note = format!(
-        "{count} tiles of {height} rows load {row_loads} rows of x, in {} pushes and {pulls} pulls",
-        push_rows.len()
-    );
+    let encoded = job.finish(Encoding::of(&BftEncoding { tile: height, local_columns }), stats, files)?;
+    let note =
+        format!("{tiles} tiles of {height} rows load {row_loads} rows of x, in {pushes} pushes and {pulls} pulls");
     Ok(Encoded { notes: vec![note], ..encoded })
 }
 
-/// An array that is read from its start, and must be used up exactly.
-struct Fiber<T> {
+/// An array that is read from its start, fiber by fiber, and must be used up exactly.
+struct FiberReader<T> {
     name: &'static str,
     items: Vec<T>,
+    /// How many items have been taken.
     read: usize,
 }
 
-impl Fiber<u32> {
-    fn open(built: &BuiltLayer<'_>, name: &'static str) -> Result<Self> {
-        Ok(Self { name, items: built.unsigned(name)?.numbers().map(|number| number as u32).collect(), read: 0 })
+impl FiberReader<u32> {
+    fn open(layer: &BuiltLayer<'_>, name: &'static str) -> Result<Self> {
+        let items = layer.unsigned(name)?.numbers().map(|number| number as u32).collect();
+        Ok(Self { name, items, read: 0 })
     }
 
-    fn next(&mut self) -> Result<usize> {
-        Ok(self.take(1)?[0] as usize)
-    }
-
-    /// The next `count`, which must rise.
-    fn rising(&mut self, count: usize) -> Result<&[u32]> {
+    /// Takes the next fiber, whose length is the next item of `lengths`. Its indices must rise.
+    fn next_fiber(&mut self, lengths: &mut Self) -> Result<&[u32]> {
         let name = self.name;
-        match self.take(count)? {
-            items if items.is_sorted_by(|a, b| a < b) => Ok(items),
-            _ => bail!("the indices of a fiber in `{name}` do not rise"),
+        let length = lengths.take(1)?[0];
+        let indices = self.take(length as usize)?;
+        if !indices.is_sorted_by(|a, b| a < b) {
+            bail!("the indices of a fiber in `{name}` do not rise");
         }
+        Ok(indices)
     }
 }
 
-impl<T> Fiber<T> {
+impl<T> FiberReader<T> {
     fn take(&mut self, count: usize) -> Result<&[T]> {
         let Some(items) = self.items[self.read..].get(..count) else {
             bail!("`{}` is shorter than the counts say", self.name)
@@ -171,6 +215,7 @@ impl<T> Fiber<T> {
         Ok(items)
     }
 
+    /// Checks that no item is left.
     fn finish(self) -> Result<()> {
         if self.read < self.items.len() {
             bail!("`{}` is longer than the counts say", self.name);
@@ -179,29 +224,34 @@ impl<T> Fiber<T> {
     }
 }
 
-fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let Parameters { tile: height, local_columns } = built.encoding()?;
-    let open = |name| Fiber::open(built, name);
-    let mut values = Fiber { name: "values", items: built.values()?.iter().collect(), read: 0 };
+fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    let BftEncoding { tile: height, local_columns } = layer.encoding()?;
+    let open = |name| FiberReader::open(layer, name);
+    let mut values = FiberReader { name: "values", items: layer.values()?.iter().collect(), read: 0 };
     let mut tile_pushes = open("tile_pushes")?;
     let mut pushed = open("pushed")?;
     let mut push_rows = open("push_rows")?;
     let mut rows = open("rows")?;
     let mut row_pulls = open("row_pulls")?;
     let mut pulled = open("pulled")?;
-    let mut lists = if local_columns { Some([open("tile_columns")?, open("columns")?]) } else { None };
+    let mut column_lists = if local_columns { Some((open("tile_columns")?, open("columns")?)) } else { None };
 
-    let mut finished = Vec::<u32>::new();
+    let mut finished_rows = Vec::<u32>::new();
     for top in (0..slots.rows).step_by(height) {
-        let list = lists.as_mut().map(|[widths, columns]| columns.rising(widths.next()?)).transpose()?;
+        let column_list = match &mut column_lists {
+            Some((lengths, columns)) => Some(columns.next_fiber(lengths)?),
+            None => None,
+        };
         let mut visit = |row: u32, index: u32| {
-            let Some(&column) = list.map_or(Some(&index), |list| list.get(index as usize)) else {
-                bail!("the tile at row {} has an index past its list of columns", top + 1);
+            let column = match column_list {
+                None => index,
+                Some(list) if (index as usize) < list.len() => list[index as usize],
+                Some(_) => bail!("the tile at row {} has an index past its list of columns", top + 1),
             };
             slots.add_weight(top + row as usize, column as usize, values.take(1)?[0])
         };
-        for &push in pushed.rising(tile_pushes.next()?)? {
-            let touched = rows.rising(push_rows.next()?)?;
+        for &push in pushed.next_fiber(&mut tile_pushes)? {
+            let touched = rows.next_fiber(&mut push_rows)?;
             if touched.last().is_none_or(|&row| row as usize >= height) {
                 bail!("a push in the tile at row {} has no rows, or rows outside the tile", top + 1);
             }
@@ -209,7 +259,7 @@ fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
                 visit(row, push)?;
             }
             for &row in touched {
-                let pulls = pulled.rising(row_pulls.next()?)?;
+                let pulls = pulled.next_fiber(&mut row_pulls)?;
                 if pulls.first().is_some_and(|&first| first <= push) {
                     bail!("row {} is not pushed at its lowest column", top + row as usize + 1);
                 }
@@ -217,15 +267,21 @@ fn walk(built: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
                     visit(row, index)?;
                 }
             }
-            finished.extend(touched);
+            finished_rows.extend(touched);
         }
-        finished.sort_unstable();
-        if let Some(pair) = finished.windows(2).find(|pair| pair[0] == pair[1]) {
+        finished_rows.sort_unstable();
+        if let Some(pair) = finished_rows.windows(2).find(|pair| pair[0] == pair[1]) {
             bail!("row {} is pushed twice, though its pulls should finish it", top + pair[0] as usize + 1);
         }
-        finished.clear();
+        finished_rows.clear();
     }
-    let fibers = [tile_pushes, pushed, push_rows, rows, row_pulls, pulled];
-    fibers.into_iter().chain(lists.into_iter().flatten()).try_for_each(Fiber::finish)?;
+
+    for reader in [tile_pushes, pushed, push_rows, rows, row_pulls, pulled] {
+        reader.finish()?;
+    }
+    if let Some((lengths, columns)) = column_lists {
+        lengths.finish()?;
+        columns.finish()?;
+    }
     values.finish()
 }

@@ -1,27 +1,30 @@
-//! Counting that layouts and `advise` share.
+//! Statistics of how a matrix's entries are spread over rows and over units of hardware, and a quick way to count
+//! distinct indices. Formats choose their defaults by these, and `advise` and the models of engines report them.
 
 use std::fmt;
 
 use serde::Serialize;
 
-/// The lengths of a matrix's rows, or of its columns.
+/// The mean, variance and maximum of the lengths of a matrix's lines: its rows, or its columns.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Spread {
     lines: u128,
+    /// The sum of the lengths, and of their squares. Integers keep both exact.
     sum: u128,
     squares: u128,
     pub longest: usize,
 }
 
 impl Spread {
-    /// `lengths` may leave out the empty ones of the `lines`.
+    /// Summarises `lines` lines. `lengths` may leave out the empty ones.
     pub fn of(lines: usize, lengths: impl Iterator<Item = usize>) -> Self {
-        lengths.fold(Self { lines: lines.max(1) as u128, ..Self::default() }, |all, length| Self {
-            sum: all.sum + length as u128,
-            squares: all.squares + (length as u128).pow(2),
-            longest: all.longest.max(length),
-            ..all
-        })
+        let mut spread = Self { lines: lines.max(1) as u128, ..Self::default() };
+        for length in lengths {
+            spread.sum += length as u128;
+            spread.squares += (length as u128).pow(2);
+            spread.longest = spread.longest.max(length);
+        }
+        spread
     }
 
     pub fn mean(self) -> f64 {
@@ -51,7 +54,7 @@ impl Spread {
 /// How unevenly work falls on some units.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Imbalance {
-    /// None if a unit gets nothing.
+    /// The largest load over the smallest, or none if some unit gets nothing.
     pub max_over_min: Option<f64>,
     pub max_over_mean: f64,
 }
@@ -59,9 +62,10 @@ pub(crate) struct Imbalance {
 impl Imbalance {
     pub fn of(loads: &[usize]) -> Self {
         let most = loads.iter().copied().max().unwrap_or(0) as f64;
+        let least = loads.iter().copied().min().unwrap_or(0);
         let total = loads.iter().sum::<usize>();
         Self {
-            max_over_min: loads.iter().min().filter(|&&least| least > 0).map(|&least| most / least as f64),
+            max_over_min: if least == 0 { None } else { Some(most / least as f64) },
             max_over_mean: if total == 0 { 1.0 } else { most * loads.len() as f64 / total as f64 },
         }
     }
@@ -88,11 +92,13 @@ pub(crate) fn dealt(units: usize, rows: impl Iterator<Item = (usize, usize)>) ->
 
 /// A set of indices that is emptied in the time that it took to fill.
 pub(crate) struct Seen {
+    /// A bit for each possible index, set if it is a member.
     bits: Vec<u64>,
     members: Vec<u32>,
 }
 
 impl Seen {
+    /// An empty set for indices below `bound`.
     pub fn below(bound: usize) -> Self {
         Self { bits: vec![0; bound.div_ceil(64)], members: Vec::new() }
     }
@@ -112,16 +118,18 @@ impl Seen {
         self.members.truncate(count);
     }
 
-    /// In the order that they came.
+    /// The distinct indices, in the order that they were first added.
     pub fn members(&self) -> &[u32] {
         &self.members
     }
 
-    /// Empties it, and returns how many it held.
+    /// Empties the set, and returns how many indices it held.
     pub fn take_count(&mut self) -> usize {
         for &index in &self.members {
             self.bits[index as usize / 64] = 0;
         }
-        self.members.drain(..).len()
+        let count = self.members.len();
+        self.members.clear();
+        count
     }
 }

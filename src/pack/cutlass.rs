@@ -1,10 +1,16 @@
 //! The operand of NVIDIA's sparse tensor cores, as CUTLASS reads it on SM80 and PyTorch writes it.
+//!
+//! The matrix must be 2:4, or 1:2 for f32, and is padded to whole tiles. `values` holds the kept half of each row,
+//! row-major. `index` has a nibble for each group, with two positions of two bits each, the lower in the low bits. So
+//! a group with non-zeros at positions 1 and 3 has the nibble 0b11_01. The words of `index` are then shuffled into
+//! the order in which the GPU loads them.
 
 use std::borrow::Cow;
 
 use serde::Serialize;
 
-use super::arrays::Arrays;
+use super::arrays::PendingArrays;
+use super::job::offset_of_row;
 use super::{Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
@@ -17,61 +23,80 @@ pub(super) const CODEC: Codec = Codec { options: &[], dtypes: DTYPES, encode, wa
 /// What the manifest says of the blobs.
 #[derive(Serialize)]
 #[serde(tag = "kind", rename = "cutlass-sm80")]
-struct Parameters {
+struct CutlassEncoding {
     n: usize,
     m: usize,
 }
 
+/// The pattern that the tensor cores need of weights in `dtype`.
+fn pattern_for(dtype: Dtype) -> Pattern {
+    if dtype == Dtype::F32 { Pattern::one_of(2) } else { Pattern::TWO_OF_FOUR }
+}
+
+/// The shapes of the two arrays, and how the nibbles of `index` are coded and shuffled.
 #[derive(Clone, Copy)]
-struct Geometry {
+struct CutlassLayout {
     pattern: Pattern,
     /// The type of a word of `index`, which has a nibble for each group.
     word: Dtype,
-    /// The rows that the shuffle mixes.
+    /// How many consecutive rows the shuffle mixes.
     band: usize,
     /// The shape, padded to whole tiles of the engine.
     rows: usize,
     cols: usize,
 }
 
-impl Geometry {
+impl CutlassLayout {
     fn new(dtype: Dtype, rows: usize, cols: usize) -> Self {
-        let (pattern, word, band, tile_cols) = match dtype {
-            Dtype::I8 => (Pattern::TWO_OF_FOUR, Dtype::I32, 16, 128),
-            Dtype::F32 => (Pattern::one_of(2), Dtype::I16, 32, 32),
-            _ => (Pattern::TWO_OF_FOUR, Dtype::I16, 32, 64),
+        let (word, band) = if dtype == Dtype::I8 { (Dtype::I32, 16) } else { (Dtype::I16, 32) };
+        let tile_cols = match dtype {
+            Dtype::I8 => 128,
+            Dtype::F32 => 32,
+            _ => 64,
         };
-        Self { pattern, word, band, rows: rows.next_multiple_of(band), cols: cols.next_multiple_of(tile_cols) }
+        let rows = rows.next_multiple_of(band);
+        let cols = cols.next_multiple_of(tile_cols);
+        Self { pattern: pattern_for(dtype), word, band, rows, cols }
     }
 
+    /// The groups in a row.
     fn groups(self) -> usize {
         self.cols / self.pattern.m()
     }
 
-    fn index_shape(self) -> [usize; 2] {
-        [self.rows, self.groups() / (2 * self.word.size())]
+    fn nibbles_per_word(self) -> usize {
+        2 * self.word.size()
     }
 
-    /// Where a group's nibble lies among those of `index`.
-    fn nibble_at(self, row: usize, group: usize) -> usize {
-        let per_word = 2 * self.word.size();
-        let column = group / per_word;
-        let within = row % self.band;
-        let row = row - within + self.band / 8 * (within % 8) + within / 8;
+    fn index_shape(self) -> [usize; 2] {
+        [self.rows, self.groups() / self.nibbles_per_word()]
+    }
+
+    /// Where a group's nibble lies among all the nibbles of `index`.
+    fn nibble_position(self, row: usize, group: usize) -> usize {
+        let per_word = self.nibbles_per_word();
+        let word_column = group / per_word;
+        // Within a band, rows that are 8 apart become neighbours.
+        let in_band = row % self.band;
+        let word_row = row - in_band + self.band / 8 * (in_band % 8) + in_band / 8;
         // Each 2 x 2 square of words is transposed, and pairs of columns are then stored one after another.
-        let word = 2 * self.rows * (column / 2) + 2 * ((row & !1) + column % 2) + row % 2;
+        let transposed_row = (word_row & !1) + word_column % 2;
+        let pair_start = 2 * self.rows * (word_column / 2);
+        let word = pair_start + 2 * transposed_row + word_row % 2;
         word * per_word + group % per_word
     }
 
     /// The nibble of a group that has non-zeros at the bits of `mask`. An f32 counts as two halves.
+    ///
+    /// As in PyTorch, a lone position 0 or 1 is completed by position 2, and any other short group is 2 and 3.
     fn nibble(self, mask: usize) -> u8 {
         match (self.pattern.n(), mask) {
-            (1, 0b01) | (2, 0b0011) => 0x4,
-            (2, 0b0001 | 0b0101) => 0x8,
-            (2, 0b0010 | 0b0110) => 0x9,
-            (2, 0b1001) => 0xC,
-            (2, 0b1010) => 0xD,
-            _ => 0xE,
+            (1, 0b01) | (2, 0b0011) => 0b01_00,
+            (2, 0b0001 | 0b0101) => 0b10_00,
+            (2, 0b0010 | 0b0110) => 0b10_01,
+            (2, 0b1001) => 0b11_00,
+            (2, 0b1010) => 0b11_01,
+            _ => 0b11_10,
         }
     }
 
@@ -96,23 +121,25 @@ impl Geometry {
 }
 
 /// Makes any layer fit `pattern`, by following each N of its columns with unused ones.
-fn spread(layer: &mut Layer<Sparse>, pattern: Pattern) {
+fn spread_columns(layer: &mut Layer<Sparse>, pattern: Pattern) {
     let n = pattern.n();
     let m = pattern.m();
     let cols = layer.matrix.cols;
-    let source = |stored: usize| match stored / m * n + stored % m {
-        column if stored % m < n && column < cols => IndexMap::apply(layer.col_map.as_ref(), column as u32),
-        _ => UNUSED,
+    let source = |stored: usize| {
+        let position = stored % m;
+        let column = stored / m * n + position;
+        if position < n && column < cols { IndexMap::apply(layer.col_map.as_ref(), column as u32) } else { UNUSED }
     };
     layer.matrix.cols = cols.div_ceil(n) * m;
     layer.col_map = Some(IndexMap((0..layer.matrix.cols).map(source).collect()));
     for column in &mut layer.matrix.columns {
-        *column += *column / n as u32 * (m - n) as u32;
+        let group = *column / n as u32;
+        *column += group * (m - n) as u32;
     }
 }
 
 fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let pattern = Geometry::new(job.dtype, 0, 0).pattern;
+    let pattern = pattern_for(job.dtype);
     let mut layer = Cow::Borrowed(&job.layer);
     let bad_group = layer.matrix.first_bad_group(pattern, layer.span());
     match &bad_group {
@@ -121,68 +148,73 @@ fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result
             return Err(does_not_fit(pattern, group, halve));
         }
         Some(_) => {
+            // Spreading doubles the columns, and the map has a u32 for each.
             job.limits.check_dimension("stored columns", 2 * layer.matrix.cols as u64 + 2)?;
             job.limits.check_memory("its column map", 8 * layer.matrix.cols as u128)?;
-            spread(layer.to_mut(), pattern);
+            spread_columns(layer.to_mut(), pattern);
         }
         None if layer.span() < layer.matrix.cols => layer.to_mut().align_groups(pattern.m()),
         None => {}
     }
     let matrix = &layer.matrix;
     let offsets = offsets(job)?;
-    let geometry = Geometry::new(job.dtype, matrix.rows, matrix.cols);
-    let offset_of = |row: usize| {
-        let offsets = offsets.as_ref().filter(|_| row < matrix.rows);
-        let offset = offsets.and_then(|all| all.get(IndexMap::apply(layer.row_map.as_ref(), row as u32) as usize));
-        offset.map_or(0.0, |&offset| f64::from(offset))
-    };
+    let layout = CutlassLayout::new(job.dtype, matrix.rows, matrix.cols);
 
-    let mut arrays = Arrays::new(job);
-    arrays.add("values", job.dtype, &[geometry.rows, geometry.cols / 2], |out| {
-        geometry.for_each_group(matrix, |row, group, nibble, entries| {
-            for column in geometry.positions(nibble).map(|position| group * pattern.m() + position) {
-                let weight = entries.entries().find(|&(at, _)| at == column).map_or(0.0, |(_, value)| value);
-                out.value(weight - offset_of(row));
+    let mut arrays = PendingArrays::new(job);
+    arrays.add("values", job.dtype, &[layout.rows, layout.cols / 2], |out| {
+        layout.for_each_group(matrix, |row, group, nibble, entries| {
+            let offset = offset_of_row(&layer, offsets.as_deref(), row);
+            for position in layout.positions(nibble) {
+                let wanted = group * pattern.m() + position;
+                let entry = entries.entries().find(|&(column, _)| column == wanted);
+                let weight = entry.map_or(0.0, |(_, value)| value);
+                out.value(weight - offset);
             }
         });
     });
-    arrays.add("index", geometry.word, &geometry.index_shape(), |out| {
-        let mut bytes = vec![0u8; geometry.rows * geometry.groups() / 2];
-        geometry.for_each_group(matrix, |row, group, nibble, _| {
-            let at = geometry.nibble_at(row, group);
-            bytes[at / 2] |= nibble << (at % 2 * 4);
+    arrays.add("index", layout.word, &layout.index_shape(), |out| {
+        let mut bytes = vec![0u8; layout.rows * layout.groups() / 2];
+        layout.for_each_group(matrix, |row, group, nibble, _| {
+            let place = layout.nibble_position(row, group);
+            bytes[place / 2] |= nibble << (place % 2 * 4);
         });
         for byte in bytes {
             out.number_as(Dtype::U8, byte.into());
         }
     });
     arrays.write(files)?;
-    let encoding = Encoding::of(&Parameters { n: pattern.n(), m: pattern.m() });
-    let padding = geometry.rows * (geometry.cols / 2) - matrix.nnz();
+    let encoding = Encoding::of(&CutlassEncoding { n: pattern.n(), m: pattern.m() });
+    let padding = layout.rows * (layout.cols / 2) - matrix.nnz();
     let stats = fields! { "padding": padding };
-    let notes = bad_group.iter().map(|_| format!("it is dense, so a column map spreads it out to {pattern}")).collect();
-    let pattern = bad_group.is_none().then_some(pattern);
+    let (pattern, notes) = match bad_group {
+        Some(_) => (None, vec![format!("it is dense, so a column map spreads it out to {pattern}")]),
+        None => (Some(pattern), Vec::new()),
+    };
     Ok(Encoded { pattern, padding, notes, ..job.finish_as(&layer, offsets.as_deref(), encoding, stats, files)? })
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let values = layer.values()?;
-    let geometry = Geometry::new(layer.record.dtype, slots.rows, slots.cols);
-    let Geometry { pattern, rows, cols, .. } = geometry;
+    let layout = CutlassLayout::new(layer.record.dtype, slots.rows, slots.cols);
+    let CutlassLayout { pattern, rows, cols, .. } = layout;
     if values.dtype != layer.record.dtype || !DTYPES.contains(&values.dtype) || values.shape != [rows, cols / 2] {
         bail!("expected {rows} x {} values of f16, bf16, i8 or f32", cols / 2);
     }
-    let index = layer.shaped("index", geometry.word, &geometry.index_shape())?;
+    let index = layer.shaped("index", layout.word, &layout.index_shape())?;
+    if cols == 0 {
+        return Ok(());
+    }
     let mut values = values.iter();
-    for row in 0..if cols == 0 { 0 } else { rows } {
+    for row in 0..rows {
         for (group, first) in (0..cols).step_by(pattern.m()).enumerate() {
-            let at = geometry.nibble_at(row, group);
-            let nibble = index.bytes[at / 2] >> (at % 2 * 4) & 0xF;
+            let place = layout.nibble_position(row, group);
+            let nibble = index.bytes[place / 2] >> (place % 2 * 4) & 0xF;
             let mut mask = 0;
-            for (position, value) in geometry.positions(nibble).zip(&mut values) {
-                mask |= usize::from(slots.add(row, first + position, value)?) << position;
+            for (position, value) in layout.positions(nibble).zip(&mut values) {
+                let is_weight = slots.add(row, first + position, value)?;
+                mask |= usize::from(is_weight) << position;
             }
-            if nibble != geometry.nibble(mask) {
+            if nibble != layout.nibble(mask) {
                 bail!("row {}'s group at column {} has the wrong index, {nibble:#X}", row + 1, first + 1);
             }
         }

@@ -1,13 +1,16 @@
-//! What every layout and kernel generator is given and returns.
+//! The input and the result of encoding one layer, which storage formats and kernel generators have in common.
+//!
+//! This file also writes the side arrays, which any layer may have whatever its format: index maps, the bias, and the
+//! scales and offsets of i8 weights.
 
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name};
 use crate::limits::Limits;
-use crate::matrix::{BadGroup, Dtype, Layer, Layout, Pattern, Sparse};
+use crate::matrix::{BadGroup, Dtype, IndexMap, Layer, Layout, Pattern, Sparse};
 
 /// One layer to encode.
 pub(crate) struct Job<'a> {
-    /// Its weights are already rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
+    /// The layer, with its weights rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
     pub layer: Layer<Sparse>,
     pub dtype: Dtype,
     /// The pattern that the user named. The weights are known to fit it.
@@ -26,9 +29,11 @@ pub(crate) struct Encoded {
     pub pattern: Option<Pattern>,
     /// The layout of x and y, if there is a kernel.
     pub layout: Option<Layout>,
+    /// The `kind` of the blobs, and that kind's parameters.
     pub encoding: Encoding,
     /// The zeros that a storage format stores.
     pub padding: usize,
+    /// The figures that go under `stats` in the manifest.
     pub stats: Fields,
     /// The figures in words, for the report.
     pub notes: Vec<String>,
@@ -53,15 +58,17 @@ impl Encoded {
 }
 
 impl Job<'_> {
-    /// The pattern that was named, else the tightest that holds.
+    /// The N:M pattern that the user named, or else the tightest that the weights fit.
     pub fn pattern_that_holds(&self) -> Option<Pattern> {
         self.pattern.or_else(|| self.layer.matrix.tightest_pattern(self.layer.span()))
     }
 
-    /// The type of a `values` array that holds non-zeros alone. i8's levels get 16 bits if zero points take them past 8.
+    /// The type of a `values` array that holds non-zeros alone.
+    ///
+    /// The levels of i8 get 16 bits if zero points take them past 8.
     pub fn value_dtype(&self) -> Dtype {
-        let is_wide = self.layer.quantisation.is_some()
-            && self.layer.matrix.values.iter().any(|level| !(-128.0..=127.0).contains(level));
+        let fits_a_byte = |level: &f64| (f64::from(i8::MIN)..=f64::from(i8::MAX)).contains(level);
+        let is_wide = self.layer.quantisation.is_some() && !self.layer.matrix.values.iter().all(fits_a_byte);
         if is_wide { Dtype::I16 } else { self.dtype }
     }
 
@@ -75,7 +82,8 @@ impl Job<'_> {
         self.finish_as(&self.layer, None, encoding, stats, files)
     }
 
-    /// The same for a layout that stores `layer`, which is the job's under other maps.
+    /// Writes the side arrays, and describes a layout with no kernel that stores `layer`: the job's layer under other
+    /// index maps.
     pub fn finish_as(
         &self,
         layer: &Layer<Sparse>,
@@ -88,7 +96,7 @@ impl Job<'_> {
         Ok(Encoded::new(&layer.matrix, self.pattern, encoding, stats))
     }
 
-    /// Undoes the maps. Weights that then share a position are summed, and the sum is rounded too.
+    /// Undoes the layer's index maps. Weights that then share a position are summed, and the sum is rounded too.
     pub fn fold_maps(&mut self) -> Result<()> {
         if self.layer.has_maps() {
             self.layer.fold_maps();
@@ -111,6 +119,17 @@ impl Job<'_> {
 pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
     let Some(quantisation) = &job.layer.quantisation else { return Ok(None) };
     Ok(quantisation.fitted_to(&job.layer.output_ranges())?.offsets())
+}
+
+/// What was taken off the levels of the stored `row`. `offsets` goes by output, as [`offsets`] returns them.
+pub(super) fn offset_of_row(layer: &Layer<Sparse>, offsets: Option<&[i16]>, row: usize) -> f64 {
+    let Some(offsets) = offsets else { return 0.0 };
+    // A row of padding, or one that the map leaves unused, has no output.
+    if row >= layer.matrix.rows {
+        return 0.0;
+    }
+    let output = IndexMap::apply(layer.row_map.as_ref(), row as u32);
+    offsets.get(output as usize).copied().map_or(0.0, f64::from)
 }
 
 /// The error for weights that do not fit `pattern`. `other_ways` lists options besides pruning.
@@ -139,5 +158,8 @@ pub(crate) fn write_side_arrays(
             files.array(blob_name(name, array), Dtype::F32, vec![values.len()], values)?;
         }
     }
-    offsets.map_or(Ok(()), |offsets| files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets))
+    if let Some(offsets) = offsets {
+        files.array(blob_name(name, "offset"), Dtype::I16, vec![offsets.len()], offsets)?;
+    }
+    Ok(())
 }

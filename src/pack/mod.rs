@@ -1,4 +1,8 @@
-//! Storage layouts. A new one is a module and an entry in this table.
+//! Storage formats: the ways in which `spc pack` lays a sparse matrix out in files for some engine.
+//!
+//! Each format is a module with a [`Codec`], whose two halves mirror each other. `encode` writes a layer's arrays.
+//! `walk` reads them back without trusting them, and hands each weight to a [`Slots`]. A new format is such a module,
+//! a variant of [`Format`], and a line in [`Format::codec`].
 
 mod arrays;
 mod bcsx;
@@ -18,6 +22,7 @@ mod scg;
 mod slots;
 pub(crate) mod sorpack;
 pub(crate) mod spsa;
+mod systolic;
 
 pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
 pub use options::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
@@ -87,6 +92,7 @@ impl Format {
     }
 }
 
+/// The types of weights for a format that sets no limit on them.
 const ANY_DTYPE: &[Dtype] = &[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8];
 
 /// Visits every stored weight in its engine's order. It trusts nothing, and checks the layout's invariants.
@@ -94,23 +100,32 @@ pub(crate) type Walk = fn(&BuiltLayer<'_>, &mut Slots<'_>) -> Result<()>;
 
 /// All that spc needs of a format. `convert`, `verify`, `run` and `advise` follow from it.
 pub(crate) struct Codec {
-    /// The flags of the [`PackOptions`] that it has.
+    /// The flags of the [`PackOptions`] that apply to the format.
     pub options: &'static [&'static str],
+    /// The types that the format can store weights in.
     pub dtypes: &'static [Dtype],
-    /// Its `encoding` must have the format's name as `kind`, and it must count its stored zeros as `padding`.
+    /// Writes a layer's arrays. The result's `encoding` must have the format's name as `kind`, and its `padding` must
+    /// count the stored zeros.
     ///
-    /// With [`StagedFiles::measured`] it gives the exact size, so work that only fills an array belongs inside `stream`.
+    /// With [`StagedFiles::measured`] it gives the exact size and fills no array. So work that only fills an array
+    /// belongs inside `stream`.
     pub encode: fn(&Job<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
     pub walk: Walk,
-    /// A model of its engine, if that does more than add products up in the walk's order.
+    /// A model of the format's engine, if that does more than add products up in the walk's order.
     pub engine: Option<Engine>,
 }
 
-/// The value of `option`, if `range` has it.
+/// Returns `value` if it lies in `range`, and otherwise an error that names the flag `option`.
 pub(crate) fn within(option: &str, value: usize, range: RangeInclusive<usize>) -> Result<usize> {
     if range.contains(&value) {
         Ok(value)
     } else {
         Err(Error::option(format!("{option} is {value}; expected {} to {}", range.start(), range.end())))
     }
+}
+
+/// Turns an error about options that were read from a manifest into one about a damaged folder, since the user did
+/// not choose them.
+pub(crate) fn invalid_encoding(error: Error) -> Error {
+    Error::input(format!("the manifest's encoding is invalid: {error}"))
 }

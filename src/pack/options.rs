@@ -121,9 +121,15 @@ impl FromStr for EllWidth {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let rule = [Self::Paper, Self::Smallest, Self::Longest].into_iter().find(|rule| rule.to_string() == text);
-        rule.or(text.parse().ok().map(Self::Planes))
-            .ok_or_else(|| Error::option(format!("found `{text}`, expected a number, paper, smallest or longest")))
+        match text {
+            "paper" => Ok(Self::Paper),
+            "smallest" => Ok(Self::Smallest),
+            "longest" => Ok(Self::Longest),
+            _ => match text.parse() {
+                Ok(count) => Ok(Self::Planes(count)),
+                Err(_) => Err(Error::option(format!("found `{text}`, expected a number, paper, smallest or longest"))),
+            },
+        }
     }
 }
 

@@ -1,11 +1,14 @@
-//! CSR, CSC and COO, as SciPy holds them.
+//! CSR, CSC and COO, byte for byte as SciPy holds them in canonical order.
+//!
+//! CSR and CSC are one layout on different axes. `index` and `values` have an entry for each non-zero, line by line,
+//! and `ptr` has where each line starts and then the total. COO stores a `row`, a `col` and a value for each non-zero.
 
 use std::borrow::Cow;
 use std::cell::LazyCell;
 
 use serde::Serialize;
 
-use super::arrays::{Arrays, check_pointer};
+use super::arrays::{PendingArrays, check_pointer};
 use super::{ANY_DTYPE, Axis, Codec, Encoded, IndexWidth, Job, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
@@ -16,23 +19,23 @@ const OPTIONS: &[&str] = &["--index-width"];
 pub(super) const CSR: Codec = Codec {
     options: OPTIONS,
     dtypes: ANY_DTYPE,
-    encode: |job, options, files| encode_lines(job, Kind::Csr, Axis::Rows, options, files),
+    encode: |job, options, files| encode_lines(job, PlainEncoding::Csr, Axis::Rows, options, files),
     walk: |layer, slots| walk_lines(layer, Axis::Rows, slots),
     engine: None,
 };
 
 pub(super) const CSC: Codec = Codec {
-    encode: |job, options, files| encode_lines(job, Kind::Csc, Axis::Columns, options, files),
+    encode: |job, options, files| encode_lines(job, PlainEncoding::Csc, Axis::Columns, options, files),
     walk: |layer, slots| walk_lines(layer, Axis::Columns, slots),
     ..CSR
 };
 
-pub(super) const COO: Codec = Codec { encode: encode_triples, walk: walk_triples, ..CSR };
+pub(super) const COO: Codec = Codec { encode: encode_coo, walk: walk_coo, ..CSR };
 
 /// What the manifest says of the blobs.
 #[derive(Serialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
-enum Kind {
+enum PlainEncoding {
     Csr,
     Csc,
     Coo,
@@ -58,30 +61,33 @@ fn index_dtype(options: &PackOptions, length: usize) -> Result<Dtype> {
     Ok(dtype)
 }
 
+/// Writes CSR if `axis` is the rows, and CSC if it is the columns.
 fn encode_lines(
     job: &Job<'_>,
-    kind: Kind,
+    kind: PlainEncoding,
     axis: Axis,
     options: &PackOptions,
     files: &mut StagedFiles<'_>,
 ) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
-    let (count, length) = axis.order(matrix.rows, matrix.cols);
+    let (line_count, line_length) = axis.order(matrix.rows, matrix.cols);
     let nnz = matrix.nnz();
-    let index = index_dtype(options, length)?;
+    let index = index_dtype(options, line_length)?;
     let pointer = if index == Dtype::U64 { index } else { Dtype::U32 };
     if pointer == Dtype::U32 {
         check_pointer(nnz as u128, "non-zeros")
             .map_err(|error| Error::input(format!("{error}; add --index-width 64")))?;
     }
+    // Transposing for CSC is wasted if the files are only measured.
     let lines = LazyCell::<Cow<'_, _>, _>::new(|| axis.lines_of(matrix));
-    let mut arrays = Arrays::new(job);
-    arrays.add("ptr", pointer, &[count + 1], |out| {
-        out.number(0);
-        lines.every_row().fold(0, |start, line| {
-            out.number(start + line.columns.len());
-            start + line.columns.len()
-        });
+    let mut arrays = PendingArrays::new(job);
+    arrays.add("ptr", pointer, &[line_count + 1], |out| {
+        let mut end = 0;
+        out.number(end);
+        for line in lines.every_row() {
+            end += line.columns.len();
+            out.number(end);
+        }
     });
     arrays.add("index", index, &[nnz], |out| {
         for &index in &lines.columns {
@@ -96,19 +102,21 @@ fn encode_lines(
     arrays.finish(Encoding::of(&kind), fields! { "padding": 0 }, files)
 }
 
+/// Walks the arrays of CSR if `axis` is the rows, and of CSC if it is the columns.
 pub(crate) fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'_>) -> Result<()> {
     let values = layer.values()?;
-    let (count, _) = axis.order(slots.rows, slots.cols);
+    let (line_count, _) = axis.order(slots.rows, slots.cols);
     let index = layer.indices("index", &[values.len()])?;
-    for (line, range) in layer.indices("ptr", &[count + 1])?.ranges("ptr", values.len())?.enumerate() {
-        slots.add_line(axis, line, range.map(|at| (index.number(at), values.get(at))))?;
+    let pointers = layer.indices("ptr", &[line_count + 1])?;
+    for (line, range) in pointers.ranges("ptr", values.len())?.enumerate() {
+        slots.add_line(axis, line, range.map(|slot| (index.number(slot), values.get(slot))))?;
     }
     Ok(())
 }
 
-fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode_coo(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
-    let mut arrays = Arrays::new(job);
+    let mut arrays = PendingArrays::new(job);
     let index = index_dtype(options, matrix.rows.max(matrix.cols))?;
     let shape = [matrix.nnz()];
     arrays.add("row", index, &shape, |out| {
@@ -126,14 +134,14 @@ fn encode_triples(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<
             out.value(value);
         }
     });
-    arrays.finish(Encoding::of(&Kind::Coo), fields! { "padding": 0 }, files)
+    arrays.finish(Encoding::of(&PlainEncoding::Coo), fields! { "padding": 0 }, files)
 }
 
-fn walk_triples(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+fn walk_coo(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let values = layer.values()?;
     let rows = layer.indices("row", &[values.len()])?;
     let columns = layer.indices("col", &[values.len()])?;
-    let positions = || (0..values.len()).map(|at| (rows.number(at), columns.number(at)));
+    let positions = || (0..values.len()).map(|slot| (rows.number(slot), columns.number(slot)));
     if !positions().is_sorted_by(|a, b| a < b) {
         bail!("expected its entries in order of row, then column");
     }

@@ -1,15 +1,20 @@
-//! Gathers the values that a walk over a layout finds.
+//! Collects the weights that a walk finds in a layer's blobs.
+//!
+//! A slot is a place for one stored value, which is either a weight or padding. The blobs may be damaged, so the
+//! checks that all formats need are made here: weights lie inside the matrix, and indices rise.
 
 use super::Axis;
 use crate::error::{Result, bail};
 use crate::io::folder::LayerRecord;
 use crate::matrix::{Entry, IndexMap};
 
+/// The weights that a walk has found so far.
 pub(crate) struct Slots<'a> {
+    /// The shape of the stored matrix.
     pub rows: usize,
     pub cols: usize,
     row_map: Option<&'a IndexMap>,
-    /// By output.
+    /// For each output, what was taken off its i8 levels to make them fit a byte.
     offsets: Option<&'a [f32]>,
     entries: Vec<Entry>,
 }
@@ -19,12 +24,22 @@ impl<'a> Slots<'a> {
         Self { rows: record.stored_rows, cols: record.stored_cols, row_map, offsets, entries: Vec::new() }
     }
 
+    /// What must be added to the values that are stored for `row`.
+    #[inline]
+    fn offset_of(&self, row: usize) -> f64 {
+        match self.offsets {
+            Some(offsets) if row < self.rows => {
+                let output = IndexMap::apply(self.row_map, row as u32);
+                offsets.get(output as usize).copied().map_or(0.0, f64::from)
+            }
+            _ => 0.0,
+        }
+    }
+
     /// Adds a stored value, and returns whether it is a weight. Padding may lie outside the matrix.
     #[inline]
     pub fn add(&mut self, row: usize, column: usize, stored: f64) -> Result<bool> {
-        let offsets = self.offsets.filter(|_| row < self.rows);
-        let offset = offsets.and_then(|offsets| offsets.get(IndexMap::apply(self.row_map, row as u32) as usize));
-        let value = stored + offset.map_or(0.0, |&offset| f64::from(offset));
+        let value = stored + self.offset_of(row);
         if value == 0.0 {
             return Ok(false);
         }
@@ -49,7 +64,9 @@ impl<'a> Slots<'a> {
             if !(least..m).contains(&position) {
                 bail!("the positions of row {}'s group at column {} do not rise within {m}", row + 1, first + 1);
             }
-            if !self.add(row, first + position, value)? && position != slot {
+            let is_weight = self.add(row, first + position, value)?;
+            // Padding takes the lowest unused positions, so no position before it may have been skipped.
+            if !is_weight && position != slot {
                 bail!("row {}'s group at column {} has a zero past its lowest unused position", row + 1, first + 1);
             }
             least = position + 1;
@@ -71,7 +88,7 @@ impl<'a> Slots<'a> {
     pub fn add_line(&mut self, axis: Axis, line: usize, weights: impl IntoIterator<Item = (usize, f64)>) -> Result<()> {
         let mut least = 0;
         for (index, value) in weights {
-            // An index from a file may be the largest number that there is.
+            // An index from a file may be `usize::MAX`, to which the messages could not add 1.
             let line = line.min(u32::MAX as usize);
             let index = index.min(u32::MAX as usize);
             let (row, column) = axis.order(line, index);

@@ -1,22 +1,46 @@
-//! SorPack: in each tile, rows are sorted and their entries slide together. Positions along K never move.
+//! SorPack: in each square tile, the non-zeros of every column slide together into the fewest slots.
+//!
+//! From "HIRAC: A Hierarchical Accelerator with Sorting-based Packing for SpGEMMs in DNN Applications" by Shabani,
+//! Singh, Youhana and Guo. Entries never change column. Each carries its row within the tile as a label, and a place
+//! with no entry is a *hole*. A tile's *width* is its number of slots, which is the height of its fullest column.
+//!
+//! ```text
+//! row 0:  a . . b
+//! row 1:  . . . .     slot 0:  c d e b     labels:  2  2  2  0
+//! row 2:  c d e .     slot 1:  a . . .              0 -1 -1 -1
+//! ```
+//!
+//! Here the fullest row slid first, as in the paper, which keeps more of a row in one slot. `values` and `labels` have
+//! a row for each slot of each tile, `widths` has each tile's width, and a directory says where the tiles lie.
 
-pub(super) mod directory;
 mod layout;
-pub(crate) mod merge;
-mod slots;
+mod tile;
+
+pub(crate) use super::systolic::merge;
 
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::engine::gather_transposed;
-use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder};
-use crate::error::{Context, Error, Result, bail};
+use super::systolic::directory::read_directory;
+use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder, within};
+use crate::error::{Context, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Entry, Layer, Sparse};
-use directory::read_directory;
-use layout::Layout;
-use merge::{Cell, Pair};
+use layout::SorpackLayout;
+use merge::{Cell, PackedOperands};
+
+/// The side that the paper found best.
+const DEFAULT_TILE: usize = 4;
+const LARGEST_TILE: usize = 1 << 20;
+/// The label of a hole, whose value is 0.
+const HOLE: f64 = -1.0;
+/// What comes before the names of the weights' arrays, and before those of the activations.
+const WEIGHTS_PREFIX: &str = "";
+const ACTIVATIONS_PREFIX: &str = "x_";
+/// The memory that a reader is assumed to take for each entry.
+const BYTES_PER_ENTRY: u128 = 64;
 
 pub(super) const CODEC: Codec = Codec {
     options: &["--tile", "--order", "--activations"],
@@ -29,46 +53,50 @@ pub(super) const CODEC: Codec = Codec {
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "sorpack")]
-struct Parameters {
+struct SorpackEncoding {
+    /// The side of a tile.
     #[serde(deserialize_with = "length")]
     tile: usize,
     order: TileOrder,
-    /// The vectors of the activations, if those are packed too.
+    /// How many vectors the activations have, if they are packed too.
     #[serde(skip_serializing_if = "Option::is_none")]
     x_cols: Option<u32>,
 }
 
-const LARGEST_TILE: usize = 1 << 20;
-
 fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
-    let side = options.tile.unwrap_or(4);
+    let side = within("--tile", options.tile.unwrap_or(DEFAULT_TILE), 1..=LARGEST_TILE)?;
     let order = options.order.unwrap_or(TileOrder::Paper);
-    if !(1..=LARGEST_TILE).contains(&side) {
-        return Err(Error::option(format!("--tile is {side}; expected 1 to {LARGEST_TILE}")));
-    }
-    let layout = Layout::new(&job.layer.matrix, side, order)?;
-    let nnz = job.layer.matrix.nnz();
-    layout.write(job, "", job.value_dtype(), files)?;
+    let layout = SorpackLayout::new(&job.layer.matrix, side, order)?;
+    layout.write(job, WEIGHTS_PREFIX, job.value_dtype(), files)?;
 
-    let slots = layout.lines() * side;
-    let condensing_factor = nnz as f64 / slots.max(1) as f64;
-    let mut parameters = Parameters { tile: side, order, x_cols: None };
-    let mut stats = fields! { "tiles": layout.tiles(), "slots": slots, "padding": slots - nnz, "condensing_factor": condensing_factor };
-    let mut notes =
-        vec![format!("{slots} slots in {} tiles, condensing factor {condensing_factor:.3}", layout.tiles())];
-    if let Some((path, x)) = options.activations.as_ref().zip(job.activations) {
+    let tiles = layout.tiles();
+    let slots = layout.places();
+    let padding = slots - job.layer.matrix.nnz();
+    let condensing_factor = layout.condensing_factor();
+    let mut encoding = SorpackEncoding { tile: side, order, x_cols: None };
+    let mut stats =
+        fields! { "tiles": tiles, "slots": slots, "padding": padding, "condensing_factor": condensing_factor };
+    let mut notes = vec![format!("{slots} slots in {tiles} tiles, condensing factor {condensing_factor:.3}")];
+
+    if let Some(path) = &options.activations
+        && let Some(x) = job.activations
+    {
         let dtype = if job.dtype.is_float() { job.dtype } else { Dtype::F32 };
         let x = stored_activations(path, x, job, dtype)?;
-        let streamed = Layout::new(&x, side, order)?;
-        streamed.write(job, "x_", dtype, files)?;
-        let merges = Pair::new(layout.cells(), streamed.cells(), side).count_merges();
-        let slots = streamed.lines() * side;
-        parameters.x_cols = Some(x.rows as u32);
-        stats.extend(fields! { "x_slots": slots, "x_condensing_factor": x.nnz() as f64 / slots.max(1) as f64 });
+        let x_layout = SorpackLayout::new(&x, side, order)?;
+        x_layout.write(job, ACTIVATIONS_PREFIX, dtype, files)?;
+        encoding.x_cols = Some(x.rows as u32);
+
+        let merges = PackedOperands::new(layout.cells(), x_layout.cells(), side).count_merges();
+        let x_slots = x_layout.places();
+        stats.extend(fields! { "x_slots": x_slots, "x_condensing_factor": x_layout.condensing_factor() });
         stats.extend(merges.stats());
-        notes.push(format!("the activations take {slots} slots, and {:.1}% of products merge", 100.0 * merges.share()));
+        notes.push(format!(
+            "the activations take {x_slots} slots, and {:.1}% of products merge",
+            100.0 * merges.share()
+        ));
     }
-    Ok(Encoded { notes, padding: slots - nnz, ..job.finish(Encoding::of(&parameters), stats, files)? })
+    Ok(Encoded { notes, padding, ..job.finish(Encoding::of(&encoding), stats, files)? })
 }
 
 /// The activations, transposed and in the layer's stored order of K. `path` names them in messages.
@@ -87,14 +115,14 @@ fn stored_activations(path: &Path, x: &Layer, job: &Job<'_>, dtype: Dtype) -> Re
     Ok(gather_transposed(col_map.as_ref(), &x.matrix, matrix.cols))
 }
 
-/// Visits the entries of the operand of `rows` rows whose arrays have `prefix`, line by line.
+/// Checks the arrays that have `prefix`, and visits their entries line by line. The operand has `rows` rows.
 fn read_lines(
     layer: &BuiltLayer<'_>,
     prefix: &str,
     rows: usize,
     mut visit: impl FnMut(Cell) -> Result<()>,
 ) -> Result<()> {
-    let Parameters { tile: side, order, .. } = layer.encoding()?;
+    let SorpackEncoding { tile: side, order, .. } = layer.encoding()?;
     let cols = layer.record.stored_cols;
     let corners = read_directory(layer, prefix, (side, side), (rows, cols))?;
     let widths = layer.unsigned(&format!("{prefix}widths"))?;
@@ -109,20 +137,21 @@ fn read_lines(
     {
         bail!("expected a width for each of {} tiles, and {side} labels and values for each slot", corners.len());
     }
-    layer
-        .folder
-        .limits
-        .check_memory("its weights", 64 * labels.iter().filter(|&label| label >= 0.0).count() as u128)?;
+    let entries = labels.iter().filter(|&label| label >= 0.0).count();
+    layer.folder.limits.check_memory("its weights", BYTES_PER_ENTRY * entries as u128)?;
+
     let mut first_line = 0;
+    // For each column of the tile, its entries in the slots so far.
     let mut heights = Vec::new();
     for ((top, left), width) in corners.into_iter().zip(widths.numbers()) {
         heights.clear();
         heights.resize(side, 0);
-        for (slot, line) in (first_line..first_line + width).enumerate() {
+        for slot in 0..width {
+            let line = first_line + slot;
             for (position, height) in heights.iter_mut().enumerate() {
                 let label = labels.get(line * side + position);
                 let value = values.get(line * side + position);
-                if label == -1.0 && value == 0.0 {
+                if label == HOLE && value == 0.0 {
                     continue;
                 }
                 let row = top + (label as usize).min(side);
@@ -146,28 +175,32 @@ fn read_lines(
 }
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
+    // Packed activations hold no weights, and are only checked.
     if layer.has("x_values") {
-        let Some(x_cols) = layer.encoding::<Parameters>()?.x_cols else {
+        let Some(x_cols) = layer.encoding::<SorpackEncoding>()?.x_cols else {
             bail!("the manifest has no `x_cols` in its encoding");
         };
-        read_lines(layer, "x_", x_cols as usize, |_| Ok(())).at("its activations")?;
+        read_lines(layer, ACTIVATIONS_PREFIX, x_cols as usize, |_| Ok(())).at("its activations")?;
     }
-    read_lines(layer, "", slots.rows, |Cell { entry, .. }| {
+    read_lines(layer, WEIGHTS_PREFIX, slots.rows, |Cell { entry, .. }| {
         slots.add_weight(entry.row as usize, entry.column as usize, entry.value)
     })
 }
 
-/// The weights, tile by tile.
+/// The layer's weights with their lines, tile by tile.
 pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
     let mut cells = Vec::new();
-    read_lines(layer, "", layer.record.stored_rows, |cell| {
+    read_lines(layer, WEIGHTS_PREFIX, layer.record.stored_rows, |cell| {
         cells.push(cell);
         Ok(())
     })?;
     Ok(cells)
 }
 
-pub(crate) fn pair(layer: &BuiltLayer<'_>, x: &Sparse) -> Result<Pair> {
-    let Parameters { tile: side, order, .. } = layer.encoding()?;
-    Ok(Pair::new(cells(layer)?, Layout::new(x, side, order)?.cells(), side))
+/// Packs the transposed operand `x` as the layer was packed, and pairs the two.
+pub(crate) fn pair(layer: &BuiltLayer<'_>, x: &Sparse) -> Result<PackedOperands> {
+    let SorpackEncoding { tile: side, order, .. } = layer.encoding()?;
+    let w_cells = cells(layer)?;
+    let x_cells = SorpackLayout::new(x, side, order)?.cells();
+    Ok(PackedOperands::new(w_cells, x_cells, side))
 }
