@@ -1,4 +1,9 @@
-//! Hazard-free streams for engines whose adders take several cycles.
+//! Streams for two FPGA engines, Sextans and Mentor, and models that run them.
+//!
+//! Each engine computes C = alpha A B + beta C from a stream of A's entries, of which a processing element (PE) takes
+//! one in each cycle. Its adder is pipelined, so two entries of one row must be `distance` cycles apart. If they are
+//! closer, that is a *hazard*, and a product is lost. A schedule orders the entries to keep that rule, and fills the
+//! cycles that it cannot use with *bubbles*.
 
 mod adder;
 pub(crate) mod mentor;
@@ -20,27 +25,24 @@ named_enum! {
 }
 
 /// A dense operand as one of an engine's memories holds it, and the name of its array.
-pub(crate) type Vector = (String, Vec<f32>);
+pub(crate) type MemoryImage = (String, Vec<f32>);
 
 /// Lays out an engine's operands, and the result that it gave for them.
-pub(crate) type LayOut = fn(&BuiltLayer<'_>, &EngineOperands<'_>, &[f64]) -> Result<Vec<Vector>>;
+pub(crate) type LayOut = fn(&BuiltLayer<'_>, &EngineOperands<'_>, &[f64]) -> Result<Vec<MemoryImage>>;
 
-/// Far past any adder's depth. It bounds what a model keeps in flight.
+/// The largest distance that is accepted. It is far past any adder's depth, and bounds what a model keeps in flight.
 const LONGEST_DISTANCE: usize = 1024;
 
+/// Checks that the flag `option` gives an adder a sensible number of cycles.
 pub(crate) fn check_distance(option: &str, cycles: usize) -> Result<()> {
     check_range(option, cycles, LONGEST_DISTANCE, "")
 }
 
+/// Checks that the flag `option` is from 1 to `most`. `why` is added to the end of the message.
 fn check_range(option: &str, value: usize, most: usize, why: &str) -> Result<()> {
     if (1..=most).contains(&value) {
         Ok(())
     } else {
         Err(Error::option(format!("{option} is {value}; expected 1 to {most}{why}")))
     }
-}
-
-/// Options that a manifest gets wrong are a damaged folder, and no mistake of the user's.
-fn as_damage(error: Error) -> Error {
-    Error::input(format!("the manifest's encoding is invalid: {error}"))
 }

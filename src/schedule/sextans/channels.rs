@@ -1,49 +1,47 @@
-//! Interleaves the PEs' streams into the files that the bitstream reads. Bubbles exist only on their way out.
+//! Interleaves the PEs' streams into the files that the bitstream reads.
+//!
+//! A channel's file has a word for each of its eight PEs in every cycle. In each window, a PE that finishes early gets
+//! bubbles until the slowest has finished. Those are made only as the files are written, so that memory follows the
+//! entries. The array `q` has, for each launch, 0 and then the cycle at which each window ends.
 
 use std::io::{self, Write};
 
-use super::order::{Stream, cycles};
-use super::{BUBBLE, BUBBLE_ROW, GROUP, SextansHardware, Wiring, row_of};
+use super::hardware::{BUBBLE, BUBBLE_ROW, PES_PER_CHANNEL, SextansHardware, row_of};
+use super::order::{PeStream, cycles_of};
 use crate::error::{Result, bail};
 use crate::io::folder::{StagedFiles, blob_name};
 use crate::matrix::Dtype;
 
 /// The cycles that are interleaved at a time.
 const BLOCK_CYCLES: u64 = 2048;
+/// The authors' host program fills each launch's part of a channel, and of `q`, with zeros to a multiple of these.
+const CHANNEL_ALIGNMENT: usize = 512;
+const POINTER_ALIGNMENT: usize = 1024;
 
 /// One panel of rows, scheduled.
 pub(crate) struct Launch {
     pub rows: usize,
     /// The cycles of each window.
     pub lengths: Vec<u64>,
-    streams: Vec<Stream>,
+    /// The stream of each PE.
+    streams: Vec<PeStream>,
 }
 
-/// A launch's words in each channel, which are filled up with zeros.
+/// The words that a launch of so many `cycles` takes in each channel, with the zeros that fill it up.
 pub(super) fn channel_words(cycles: usize) -> usize {
-    (cycles * GROUP).next_multiple_of(512)
+    (cycles * PES_PER_CHANNEL).next_multiple_of(CHANNEL_ALIGNMENT)
 }
 
-/// A launch's pointers, likewise.
+/// The words that a launch with so many `windows` takes in `q`, with the zeros that fill it up.
 pub(super) fn pointer_words(windows: usize) -> usize {
-    (windows + 1).next_multiple_of(1024)
-}
-
-/// The PE that each word of a channel's cycle goes to.
-pub(super) fn pes_of(channel: usize, hardware: SextansHardware) -> [usize; GROUP] {
-    const RUN: usize = GROUP / 2;
-    let channels = hardware.channels();
-    match hardware.wiring {
-        Wiring::Interleaved => [0, 4, 2, 6, 1, 5, 3, 7].map(|bit_reversed| channel + bit_reversed * channels),
-        Wiring::Eights => std::array::from_fn(|word| channel * GROUP + word),
-        Wiring::Fours => std::array::from_fn(|word| (word / RUN * channels + channel) * RUN + word % RUN),
-    }
+    (windows + 1).next_multiple_of(POINTER_ALIGNMENT)
 }
 
 impl Launch {
-    pub(super) fn new(rows: usize, streams: Vec<Stream>) -> Self {
-        let length = |window| streams.iter().map(|stream| stream.cycles[window]).fold(0, u64::max);
-        Self { rows, lengths: (0..streams[0].cycles.len()).map(length).collect(), streams }
+    pub(super) fn new(rows: usize, streams: Vec<PeStream>) -> Self {
+        let windows = streams[0].cycles.len();
+        let slowest = |window| streams.iter().map(|stream| stream.cycles[window]).fold(0, u64::max);
+        Self { rows, lengths: (0..windows).map(slowest).collect(), streams }
     }
 
     pub fn cycles(&self) -> usize {
@@ -58,7 +56,8 @@ impl Launch {
         pointer_words(self.lengths.len())
     }
 
-    fn write_channel(&self, pes: [usize; GROUP], out: &mut dyn Write) -> io::Result<()> {
+    /// Writes this launch's part of the channel that feeds `pes`.
+    fn write_channel(&self, pes: [usize; PES_PER_CHANNEL], out: &mut dyn Write) -> io::Result<()> {
         let mut block = Vec::new();
         for (window, &length) in self.lengths.iter().enumerate() {
             // Each PE's words to come, and the cycle of the first.
@@ -66,7 +65,7 @@ impl Launch {
             for start in (0..length).step_by(BLOCK_CYCLES as usize) {
                 let end = length.min(start + BLOCK_CYCLES);
                 block.clear();
-                block.resize((end - start) as usize, [BUBBLE; GROUP]);
+                block.resize((end - start) as usize, [BUBBLE; PES_PER_CHANNEL]);
                 for (place, (words, cycle)) in cursors.iter_mut().enumerate() {
                     while *cycle < end
                         && let Some(&word) = words.split_off_first()
@@ -74,13 +73,14 @@ impl Launch {
                         if row_of(word) != BUBBLE_ROW {
                             block[(*cycle - start) as usize][place] = word;
                         }
-                        *cycle += cycles(word);
+                        *cycle += cycles_of(word);
                     }
                 }
                 out.write_all(bytemuck::cast_slice(&block))?;
             }
         }
-        out.write_all(&vec![0; 8 * (self.channel_words() - self.cycles() * GROUP)])
+        let filler_words = self.channel_words() - self.cycles() * PES_PER_CHANNEL;
+        out.write_all(&vec![0; size_of::<u64>() * filler_words])
     }
 }
 
@@ -97,9 +97,11 @@ pub(crate) fn write_channels(
             bail!("its stream takes {} cycles, and a pointer is an i32; add --balance", launch.cycles());
         }
         let start = pointers.len();
-        pointers.push(0);
+        let mut end = 0;
+        pointers.push(end);
         for &length in &launch.lengths {
-            pointers.push(pointers[pointers.len() - 1] + length as i32);
+            end += length as i32;
+            pointers.push(end);
         }
         pointers.resize(start + launch.pointer_words(), 0);
     }
@@ -107,7 +109,7 @@ pub(crate) fn write_channels(
     let words = launches.iter().map(Launch::channel_words).sum();
     files.in_parallel(hardware.channels(), |channel, files| {
         files.stream(blob_name(name, &format!("a{channel}")), Dtype::U64, vec![words], |out| {
-            launches.iter().try_for_each(|launch| launch.write_channel(pes_of(channel, hardware), out))
+            launches.iter().try_for_each(|launch| launch.write_channel(hardware.pes_of(channel), out))
         })
     })
 }

@@ -1,149 +1,80 @@
-//! Streams for Sextans. Rows are placed on PEs, each PE's entries are ordered, and the streams are interleaved.
+//! Streams for Sextans.
+//!
+//! From "Sextans: A Streaming Accelerator for General-Purpose Sparse-Matrix Dense-Matrix Multiplication" by Song,
+//! Chi, Sohrabizadeh, Choi, Lau and Cong. The engine's PEs take the stored rows in rotation. A *panel* is as many rows
+//! as they can hold sums for, and each panel is one *launch* of the engine. K is cut into *windows* of as many rows of
+//! B as fit on the chip, and in each window all PEs wait for the slowest.
+//!
+//! A schedule is made in three steps:
+//!
+//! 1. Rows are placed on PEs: as they come ([`panel`]), or so that every window is level ([`balance`]).
+//! 2. Each PE's entries are ordered within each window ([`order`]).
+//! 3. The PEs' streams are interleaved into a file for each memory channel ([`channels`]).
+//!
+//! The first step already gives the length of the best order, so a [`ScheduleOutline`] can stop there.
 
 mod balance;
 mod channels;
+mod deal;
 mod designs;
+mod hardware;
 mod model;
+mod operands;
 mod order;
 mod panel;
 
 pub(crate) use channels::{Launch, write_channels};
 pub(crate) use designs::compare_designs;
-pub(crate) use model::{Streams, lay_out, simulate, walk};
+pub(crate) use hardware::{SextansHardware, SextansParameters, Wiring};
+pub(crate) use model::{Streams, simulate, walk};
+pub(crate) use operands::lay_out;
 
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
 
-use super::{Scheduler, check_distance, check_range};
-use crate::error::{Error, Result};
-use crate::io::folder::length;
+use super::Scheduler;
+use crate::error::Result;
 use crate::limits::Limits;
 use crate::matrix::{IndexMap, Sparse};
-use order::Stream;
-use panel::Panel;
+use order::PeStream;
+use panel::PlacedPanel;
 
-/// An entry is a column within its window, a row of its PE, and an f32.
-const COLUMN_SHIFT: u32 = 50;
-const ROW_SHIFT: u32 = 32;
-const BUBBLE_ROW: u64 = (1 << (COLUMN_SHIFT - ROW_SHIFT)) - 1;
-const BUBBLE: u64 = BUBBLE_ROW << ROW_SHIFT;
-/// The PEs that one channel feeds.
-const GROUP: usize = 8;
-
-fn row_of(entry: u64) -> u64 {
-    entry >> ROW_SHIFT & BUBBLE_ROW
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct SextansHardware {
-    #[serde(deserialize_with = "length")]
-    pub pes: usize,
-    #[serde(deserialize_with = "length")]
-    pub window: usize,
-    #[serde(deserialize_with = "length")]
-    pub distance: usize,
-    #[serde(deserialize_with = "length")]
-    pub rows_per_pe: usize,
-    #[serde(default, skip_serializing_if = "Wiring::is_interleaved")]
-    pub wiring: Wiring,
-}
-
-/// Which PE each word of a channel goes to.
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Wiring {
-    /// Neighbouring PEs are in different channels.
-    #[default]
-    Interleaved,
-    /// A channel has eight neighbours.
-    Eights,
-    /// A channel has two runs of four neighbours.
-    Fours,
-}
-
-impl Wiring {
-    /// That of the authors' host program, for the sizes that it knows.
-    pub fn for_pes(pes: usize) -> Self {
-        match pes {
-            8 | 16 => Self::Eights,
-            32 => Self::Fours,
-            _ => Self::Interleaved,
-        }
-    }
-
-    fn is_interleaved(&self) -> bool {
-        *self == Self::Interleaved
-    }
-}
-
-/// What the manifest says of the blobs.
-#[derive(Serialize, Deserialize)]
-#[serde(tag = "kind", rename = "sextans")]
-pub(crate) struct SextansParameters {
-    #[serde(flatten)]
-    pub hardware: SextansHardware,
-    /// The rows of each launch.
-    pub panel_rows: Vec<usize>,
-}
-
-impl SextansHardware {
-    pub const PUBLISHED: Self =
-        Self { pes: 64, window: 4096, distance: 10, rows_per_pe: 8192, wiring: Wiring::Interleaved };
-
-    pub fn checked(self) -> Result<Self> {
-        if !self.pes.is_multiple_of(GROUP) || !(GROUP..=4096).contains(&self.pes) {
-            let pes = self.pes;
-            return Err(Error::option(format!(
-                "--pes is {pes}; expected a multiple of 8 up to 4096, since a channel feeds 8"
-            )));
-        }
-        check_range("--window", self.window, 1 << (64 - COLUMN_SHIFT), ", since an entry has 14 bits for its column")?;
-        let why = ", since an entry has 18 bits for its row, and all ones are a bubble";
-        check_range("--rows-per-pe", self.rows_per_pe, BUBBLE_ROW as usize, why)?;
-        check_distance("--distance", self.distance).map(|()| self)
-    }
-
-    pub fn channels(self) -> usize {
-        self.pes / GROUP
-    }
-
-    pub fn windows(self, cols: usize) -> usize {
-        cols.div_ceil(self.window)
-    }
-
-    /// The cycles of a launch for each 8 columns of B: clearing C, loading B, the stream, and storing C.
-    fn launch_cycles(self, rows: usize, cols: usize, stream: u64) -> u64 {
-        (rows.div_ceil(self.pes) + cols.div_ceil(8) + rows.div_ceil(16)) as u64 + stream
-    }
-}
+/// The memory that a PE's stream is assumed to take for each window, and besides its windows.
+const STREAM_BYTES_PER_WINDOW: u128 = 32;
+const STREAM_BYTES: u128 = 128;
 
 /// Modelled cycles for each 8 columns of B, over all launches.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Cycles {
+    /// The cycles in which the PEs take entries or bubbles.
     pub stream: u64,
+    /// The stream's cycles, and those of clearing C, loading B and storing C.
     pub total: u64,
 }
 
 impl Cycles {
-    /// Each launch is its rows and the lengths of its windows.
+    /// Adds up `launches`, each given as its rows and the lengths of its windows.
     fn of<'a>(launches: impl Iterator<Item = (usize, &'a [u64])>, cols: usize, hardware: SextansHardware) -> Self {
-        launches.fold(Self::default(), |sum, (rows, lengths)| {
+        let mut cycles = Self::default();
+        for (rows, lengths) in launches {
             let stream = lengths.iter().sum();
-            Self { stream: sum.stream + stream, total: sum.total + hardware.launch_cycles(rows, cols, stream) }
-        })
+            cycles.stream += stream;
+            cycles.total += hardware.launch_cycles(rows, cols, stream);
+        }
+        cycles
     }
 
-    /// The fewest that any order of these panels' entries takes.
-    fn bound(panels: &[Panel], cols: usize, hardware: SextansHardware) -> Self {
+    /// The fewest cycles that any order of these panels' entries takes.
+    fn bound(panels: &[PlacedPanel], cols: usize, hardware: SextansHardware) -> Self {
         Self::of(panels.iter().map(|panel| (panel.rows, &panel.shortest[..])), cols, hardware)
     }
 }
 
 /// What can be known of a matrix's schedules without ordering any entry.
 pub(crate) struct ScheduleOutline {
-    plain: Vec<Panel>,
-    /// None if no balance saves cycles.
-    balanced: Option<Vec<Panel>>,
+    /// The panels with each row where it is.
+    plain: Vec<PlacedPanel>,
+    /// The panels under `--balance`, or none if no balance saves cycles.
+    balanced: Option<Vec<PlacedPanel>>,
     /// The optimal scheduler's cycles with each row where it is, and with `--balance`.
     pub unbalanced_cycles: Cycles,
     pub balanced_cycles: Cycles,
@@ -151,28 +82,49 @@ pub(crate) struct ScheduleOutline {
     pub floor: u64,
 }
 
+/// A matrix's entries in the order in which the engine takes them.
 pub(crate) struct Schedule {
     pub launches: Vec<Launch>,
     pub cycles: Cycles,
-    /// From stored rows to the matrix's, if they were balanced.
+    /// The matrix's row for each stored row, if the rows were balanced.
     pub row_map: Option<IndexMap>,
 }
 
+impl Schedule {
+    /// Orders the entries of every PE of every panel. The result has no row map.
+    fn of(panels: &[PlacedPanel], matrix: &Sparse, hardware: SextansHardware, scheduler: Scheduler) -> Self {
+        let order_panel = |panel: &PlacedPanel| {
+            let order_pe = |pe| PeStream::new(matrix, panel, pe, hardware, scheduler);
+            Launch::new(panel.rows, (0..hardware.pes).into_par_iter().map(order_pe).collect())
+        };
+        let launches: Vec<Launch> = panels.par_iter().map(order_panel).collect();
+        let sizes = launches.iter().map(|launch| (launch.rows, &launch.lengths[..]));
+        let cycles = Cycles::of(sizes, matrix.cols, hardware);
+        Self { launches, cycles, row_map: None }
+    }
+}
+
 impl ScheduleOutline {
+    /// Places the rows of `matrix` both ways: as they come, and balanced.
     pub fn new(matrix: &Sparse, hardware: SextansHardware, limits: &Limits) -> Result<Self> {
-        let streams = panel::count(matrix, hardware) as u128 * hardware.pes as u128;
-        limits.check_memory("its table of streams", 32 * streams * (hardware.windows(matrix.cols) as u128 + 4))?;
+        let windows = hardware.windows(matrix.cols);
+        let streams = hardware.panels(matrix.rows) as u128 * hardware.pes as u128;
+        let stream_bytes = STREAM_BYTES + STREAM_BYTES_PER_WINDOW * windows as u128;
+        limits.check_memory("its table of streams", streams * stream_bytes)?;
+
         let plain = panel::in_rotation(matrix, hardware);
         let unbalanced_cycles = Cycles::bound(&plain, matrix.cols, hardware);
         let entries_in = |window| plain.iter().map(|panel| panel.entries[window]).sum::<u64>();
-        let floor =
-            (0..hardware.windows(matrix.cols)).map(|window| entries_in(window).div_ceil(hardware.pes as u64)).sum();
+        let floor = (0..windows).map(|window| entries_in(window).div_ceil(hardware.pes as u64)).sum();
         let balanced = balance::balance(matrix, hardware, &plain, floor);
-        let balanced_cycles =
-            balanced.as_ref().map_or(unbalanced_cycles, |panels| Cycles::bound(panels, matrix.cols, hardware));
+        let balanced_cycles = match &balanced {
+            Some(panels) => Cycles::bound(panels, matrix.cols, hardware),
+            None => unbalanced_cycles,
+        };
         Ok(Self { plain, balanced, unbalanced_cycles, balanced_cycles, floor })
     }
 
+    /// Orders the entries. The rows are balanced only if `may_balance`, and if that saves cycles under `scheduler`.
     pub fn schedule(
         self,
         matrix: &Sparse,
@@ -180,25 +132,18 @@ impl ScheduleOutline {
         scheduler: Scheduler,
         may_balance: bool,
     ) -> Schedule {
-        let ordered = |panels: &[Panel], row_map| {
-            let launch = |panel: &Panel| {
-                let stream = |pe| Stream::new(matrix, panel, pe, hardware, scheduler);
-                Launch::new(panel.rows, (0..hardware.pes).into_par_iter().map(stream).collect())
-            };
-            let launches: Vec<Launch> = panels.par_iter().map(launch).collect();
-            let cycles =
-                Cycles::of(launches.iter().map(|launch| (launch.rows, &launch.lengths[..])), matrix.cols, hardware);
-            Schedule { launches, cycles, row_map }
+        let panels = match self.balanced {
+            Some(panels) if may_balance => panels,
+            _ => return Schedule::of(&self.plain, matrix, hardware, scheduler),
         };
-        let Some(balanced) = self.balanced.filter(|_| may_balance) else { return ordered(&self.plain, None) };
-        let schedule = ordered(&balanced, Some(panel::row_map(&balanced, matrix)));
-        // The paper's order is longer than the bound that the balance was chosen by.
-        if schedule.cycles.total >= self.unbalanced_cycles.total {
-            let plain = ordered(&self.plain, None);
-            if plain.cycles.total <= schedule.cycles.total {
+        let balanced = Schedule::of(&panels, matrix, hardware, scheduler);
+        // The balance was chosen by the optimal order's cycles. The paper's order is longer, and may lose the gain.
+        if balanced.cycles.total >= self.unbalanced_cycles.total {
+            let plain = Schedule::of(&self.plain, matrix, hardware, scheduler);
+            if plain.cycles.total <= balanced.cycles.total {
                 return plain;
             }
         }
-        schedule
+        Schedule { row_map: Some(panel::row_map(&panels, matrix)), ..balanced }
     }
 }
