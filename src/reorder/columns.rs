@@ -1,37 +1,60 @@
-//! The order of the columns, once the rows are in tiles.
+//! Orders the columns once the rows are in tiles, so that each tile's entries gather in few blocks.
+//!
+//! This has no effect on the loads, but leaves more blocks empty for an engine that can skip them.
 
 use rayon::prelude::*;
 
 use super::arrangement::Arrangement;
 
-/// An order of the columns that gathers each tile's entries in few blocks. It has no effect on the loads.
-///
-/// Columns go by the tile that uses them most, then by the first and the last that use them. Empty ones come last.
-pub(super) fn by_tile(arrangement: &Arrangement, tile: usize) -> Vec<u32> {
-    #[derive(Clone, Copy)]
-    struct Use {
-        first: u32,
-        last: u32,
-        in_last: u32,
-        busiest: u32,
-        in_busiest: u32,
-    }
-    let unused = Use { first: u32::MAX, last: u32::MAX, in_last: 0, busiest: u32::MAX, in_busiest: 0 };
-    let mut uses = vec![unused; arrangement.cols()];
-    for (row, columns) in arrangement.entries.iter().enumerate() {
-        let id = (row / tile) as u32;
-        for &column in columns {
-            let used = &mut uses[column as usize];
-            used.in_last = if used.last == id { used.in_last + 1 } else { 1 };
-            used.first = used.first.min(id);
-            used.last = id;
-            if used.in_last > used.in_busiest {
-                used.busiest = id;
-                used.in_busiest = used.in_last;
-            }
+/// Stands for the tiles of an empty column, and sorts after every tile.
+const NO_TILE: u32 = u32::MAX;
+
+/// Which tiles have entries in one column, among the rows that have been seen.
+#[derive(Clone, Copy)]
+struct ColumnUse {
+    first_tile: u32,
+    last_tile: u32,
+    entries_in_last: u32,
+    /// The first of the tiles with the most entries.
+    busiest_tile: u32,
+    entries_in_busiest: u32,
+}
+
+impl ColumnUse {
+    const UNUSED: Self = Self {
+        first_tile: NO_TILE,
+        last_tile: NO_TILE,
+        entries_in_last: 0,
+        busiest_tile: NO_TILE,
+        entries_in_busiest: 0,
+    };
+
+    /// Counts an entry in `tile`. Tiles must come in rising order.
+    fn add(&mut self, tile: u32) {
+        self.entries_in_last = if self.last_tile == tile { self.entries_in_last + 1 } else { 1 };
+        self.first_tile = self.first_tile.min(tile);
+        self.last_tile = tile;
+        if self.entries_in_last > self.entries_in_busiest {
+            self.busiest_tile = tile;
+            self.entries_in_busiest = self.entries_in_last;
         }
     }
-    let mut keys: Vec<_> = uses.iter().zip(0..).map(|(used, id)| (used.busiest, used.first, used.last, id)).collect();
-    keys.par_sort_unstable();
-    keys.into_iter().map(|(.., column)| column).collect()
+
+    fn sort_key(&self) -> [u32; 3] {
+        [self.busiest_tile, self.first_tile, self.last_tile]
+    }
+}
+
+/// The columns by the tile that uses them most, then by the first and the last that use them. Empty ones come last.
+pub(super) fn by_tile(arrangement: &Arrangement, tile_rows: usize) -> Vec<u32> {
+    let mut uses = vec![ColumnUse::UNUSED; arrangement.cols()];
+    for (row, columns) in arrangement.entries.iter().enumerate() {
+        let tile = (row / tile_rows) as u32;
+        for &column in columns {
+            uses[column as usize].add(tile);
+        }
+    }
+    let mut keyed: Vec<_> = uses.iter().map(ColumnUse::sort_key).zip(0..).collect();
+    keyed.par_sort_unstable();
+    keyed.into_iter().map(|(_, column)| column).collect()
 }

@@ -1,26 +1,36 @@
-//! A list of indices for each index: a matrix without its values, or one side of a graph.
+//! Many lists of indices in one array, as CSR without values. Reordering keeps the columns of each row, the neighbours
+//! of each vertex and the pins of each net in this form.
 
 use std::ops::Index;
 
+/// Numbered lists of indices. `lists[id]` is one of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Lists {
-    /// Where each list starts in `items`, then their length.
+    /// Where each list starts in `items`, and then the length of `items`.
     pub starts: Vec<usize>,
     pub items: Vec<u32>,
 }
 
 impl Lists {
+    /// No lists yet, with room for so many lists and items.
     pub fn with_capacity(lists: usize, items: usize) -> Self {
         let mut starts = Vec::with_capacity(lists + 1);
         starts.push(0);
         Self { starts, items: Vec::with_capacity(items) }
     }
 
-    /// For each of `count` labels, the positions in `labels` that have it.
-    pub fn by_label(labels: &[u32], count: usize) -> Self {
-        Self { starts: (0..=labels.len()).collect(), items: labels.to_vec() }.transposed(count)
+    /// No lists yet.
+    pub fn new() -> Self {
+        Self::with_capacity(0, 0)
     }
 
+    /// For each of `count` labels, the positions in `labels` that have it.
+    pub fn by_label(labels: &[u32], count: usize) -> Self {
+        let label_of_each = Self { starts: (0..=labels.len()).collect(), items: labels.to_vec() };
+        label_of_each.transposed(count)
+    }
+
+    /// The number of lists.
     pub fn len(&self) -> usize {
         self.starts.len() - 1
     }
@@ -29,14 +39,17 @@ impl Lists {
         self.starts.windows(2).map(|bounds| &self.items[bounds[0]..bounds[1]])
     }
 
+    /// Appends a list.
+    #[inline]
     pub fn push(&mut self, list: impl IntoIterator<Item = u32>) {
         self.items.extend(list);
-        self.close();
+        self.starts.push(self.items.len());
     }
 
-    /// Makes a list of the items that were added since the last one.
+    /// Appends a list by copying it whole.
     #[inline]
-    pub fn close(&mut self) {
+    pub fn push_slice(&mut self, list: &[u32]) {
+        self.items.extend_from_slice(list);
         self.starts.push(self.items.len());
     }
 
@@ -51,7 +64,7 @@ impl Lists {
 
     /// For each of `count` items, the lists that hold it, in rising order.
     pub fn transposed(&self, count: usize) -> Self {
-        // Shifted by one, each start serves as its list's cursor and ends up as the next list's start.
+        // This is a counting sort. Counts go two places up, so that the cursors, one place up, end as the starts.
         let mut starts = vec![0; count + 2];
         for &item in &self.items {
             starts[item as usize + 2] += 1;
@@ -75,7 +88,7 @@ impl Lists {
     pub fn select(&self, ids: &[u32]) -> Self {
         let mut selected = Self::with_capacity(ids.len(), ids.iter().map(|&id| self[id].len()).sum());
         for &id in ids {
-            selected.push(self[id].iter().copied());
+            selected.push_slice(&self[id]);
         }
         selected
     }

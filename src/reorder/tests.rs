@@ -1,9 +1,11 @@
+//! Checks that any two reorderings in a row keep the matrix, and keep what their settings promise.
+
 use proptest::prelude::*;
 
 use super::*;
 use crate::matrix::{Entry, LayerInfo};
 
-/// Cubing the indices makes hubs, and leaves rows and columns empty.
+/// Random layers. Raising the indices to a power makes hubs, and leaves rows and columns empty.
 fn layers() -> impl Strategy<Value = Layer<Sparse>> {
     let entries = prop::collection::vec((0.0..1.0f64, 0.0..1.0f64, 1..99), 0..600);
     (0..300usize, 0..300usize, any::<bool>(), 1..4, entries).prop_map(|(rows, cols, is_square, power, entries)| {
@@ -19,6 +21,7 @@ fn layers() -> impl Strategy<Value = Layer<Sparse>> {
     })
 }
 
+/// Random settings: a quarter for RCM, a quarter for the traversal alone, and half with refinement.
 fn settings() -> impl Strategy<Value = Settings> {
     let tiles = prop::sample::select(vec![1, 2, 3, 7, 16, 64, 1000]);
     (0..4, tiles, 1..=16usize, prop::option::of(1..20usize), prop::bool::weighted(0.2)).prop_map(
@@ -43,9 +46,10 @@ proptest! {
             let Reordered { layer: reordered, before, after, pattern } = reorder(&layer, settings);
             layer = reordered.unwrap_or(layer);
             prop_assert!(layer.matrix.is_well_formed());
-            let keeps_columns = settings.keep_columns || matches!(pattern, Some(PatternFate::Kept(_)));
+            let keep_columns = settings.keep_columns || matches!(pattern, Some(PatternFate::Kept(_)));
+            let applied = Settings { keep_columns, ..settings };
             match settings.max_degree {
-                Some(most) => prop_assert!(!exceeds(&layer.matrix, most, keeps_columns)),
+                Some(_) => prop_assert!(!must_split(&layer.matrix, applied)),
                 None => prop_assert!(settings.method == ReorderMethod::Rcm || after.row_loads <= before.row_loads),
             }
             let mut logical = layer.clone();

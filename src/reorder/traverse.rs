@@ -1,143 +1,172 @@
 //! Adaptive depth traversal, from "Rethinking Tiling and Dataflow for SpMM Acceleration: A Graph Transformation
 //! Framework" by Ghazizadeh, Yin, Tian, Ye, Yao and Zheng.
 //!
+//! Each tile grows by a depth-first search. The search turns back at a given depth, at a vertex that some tile has
+//! taken, and at a piece of a split vertex whose *sibling*, another piece of it, is in this tile. A search that runs
+//! dry starts again beside the tile, else beside the oldest tile that has a free neighbour, else anywhere.
+//!
 //! The paper grows tiles at the same time. Growing one after another keeps the result the same on every run.
 
-use super::graph::Graph;
+use std::ops::Range;
+
+use super::graph::MatrixGraph;
 use crate::matrix::UNUSED;
 
-/// The vertices, tile after tile. A tile is full once `tile` of its vertices have rows.
-pub(super) fn traverse(graph: &Graph, tile: usize, depth: usize) -> Vec<u32> {
-    let count = graph.vertices.len();
-    let mut search = Search {
-        graph,
-        order: Vec::with_capacity(count),
-        is_owned: vec![false; count],
-        unread: graph.neighbours.starts.clone(),
-        family_tiles: vec![0; count],
-        tile: 1,
-        rows: 0,
-        unseen: 0,
-        passed: Vec::new(),
-        unchecked: 0,
-    };
+/// The vertices, tile after tile. A tile is full once `tile_rows` of its vertices have rows.
+pub(super) fn traverse(graph: &MatrixGraph, tile_rows: usize, depth: usize) -> Vec<u32> {
+    let mut traversal = Traversal::new(graph);
+    // The vertices from the start of the present search to where it stands.
     let mut path = Vec::new();
-    let mut restart_from = 0;
+    // These three are positions in the order. A search that runs dry looks for a new start from `nearby` on, and then
+    // from `oldest` on. So the gaps that earlier tiles left are filled in their order, which keeps each filling local.
     let mut tile_start = 0;
-    // The gaps that earlier tiles left are filled in the order of those tiles, which keeps each filling local.
+    let mut nearby = 0;
     let mut oldest = 0;
-    while search.order.len() < count {
+    while traversal.order.len() < graph.vertices.len() {
         let next = match path.last() {
-            Some(&vertex) => (path.len() <= depth).then(|| search.free_neighbour(vertex)).flatten(),
-            None => {
-                let near = search.neighbour_from(&mut restart_from).or_else(|| search.neighbour_from(&mut oldest));
-                Some(near.unwrap_or_else(|| search.any_free()))
-            }
+            Some(&vertex) if path.len() <= depth => traversal.free_neighbour(vertex),
+            Some(_) => None,
+            None => Some(traversal.new_start(&mut nearby, &mut oldest)),
         };
         let Some(vertex) = next else {
             path.pop();
             continue;
         };
-        search.take(vertex);
+        traversal.take(vertex);
         path.push(vertex);
-        if search.rows == tile {
-            search.rows = 0;
-            search.tile += 1;
-            search.unchecked = search.passed.len();
+        if traversal.rows_in_tile == tile_rows {
+            traversal.start_next_tile();
             path.clear();
             // The next tile starts beside this one, and from then on looks only to its own members.
-            restart_from = std::mem::replace(&mut tile_start, search.order.len());
-        } else if restart_from < tile_start {
-            restart_from = tile_start;
+            nearby = tile_start;
+            tile_start = traversal.order.len();
+        } else {
+            nearby = nearby.max(tile_start);
         }
     }
-    search.order
+    traversal.order
 }
 
-struct Search<'a> {
-    graph: &'a Graph,
+/// The tiles so far, and what finds a free vertex quickly.
+struct Traversal<'a> {
+    graph: &'a MatrixGraph,
+    /// The vertices that tiles have taken.
     order: Vec<u32>,
-    is_owned: Vec<bool>,
-    /// For each vertex, its first neighbour that was not yet tried. So each edge is read once, even a hub's.
-    unread: Vec<usize>,
-    /// For each family, the last tile that took a piece of it. Tiles count from 1.
+    is_taken: Vec<bool>,
+    /// For each vertex, the position of its first neighbour that was not yet tried. So each edge is read once.
+    untried: Vec<usize>,
+    /// For each family, the last tile that took a piece of it.
     family_tiles: Vec<u32>,
+    /// The tile that is growing. Tiles count from 1.
     tile: u32,
-    rows: usize,
-    /// The vertices before this one are owned, or among those `passed`.
-    unseen: u32,
-    /// The pieces of a family that may still be free, for each family that had a piece in the tile when it came up.
-    passed: Vec<std::ops::Range<u32>>,
-    /// Those after this many are known to have kin in this tile.
-    unchecked: usize,
+    rows_in_tile: usize,
+    /// How far the scan for any free vertex has come. The vertices before this one are taken, or in `skipped`.
+    scanned: u32,
+    /// For each family that the scan skipped because it had a piece in the tile, the pieces that may still be free.
+    skipped: Vec<Range<u32>>,
+    /// How many of `skipped`, from the first, have not been tried for this tile. The others have a piece in it.
+    skipped_to_try: usize,
 }
 
-impl Search<'_> {
+impl<'a> Traversal<'a> {
+    fn new(graph: &'a MatrixGraph) -> Self {
+        let count = graph.vertices.len();
+        Self {
+            graph,
+            order: Vec::with_capacity(count),
+            is_taken: vec![false; count],
+            untried: graph.neighbours.starts.clone(),
+            family_tiles: vec![0; count],
+            tile: 1,
+            rows_in_tile: 0,
+            scanned: 0,
+            skipped: Vec::new(),
+            skipped_to_try: 0,
+        }
+    }
+
+    /// Adds a free vertex to the tile.
     fn take(&mut self, id: u32) {
         let vertex = self.graph.vertices[id as usize];
         self.order.push(id);
-        self.is_owned[id as usize] = true;
+        self.is_taken[id as usize] = true;
         self.family_tiles[vertex.family as usize] = self.tile;
-        self.rows += usize::from(vertex.row != UNUSED);
+        self.rows_in_tile += usize::from(vertex.row != UNUSED);
     }
 
-    /// Whether its parent or a sibling is in this tile.
-    fn has_kin_here(&self, id: u32) -> bool {
-        self.family_tiles[self.graph.vertices[id as usize].family as usize] == self.tile
+    fn start_next_tile(&mut self) {
+        self.tile += 1;
+        self.rows_in_tile = 0;
+        self.skipped_to_try = self.skipped.len();
     }
 
+    fn has_sibling_in_tile(&self, id: u32) -> bool {
+        let family = self.graph.vertices[id as usize].family;
+        self.family_tiles[family as usize] == self.tile
+    }
+
+    /// The next neighbour of a vertex that is free and has no sibling in the tile.
     fn free_neighbour(&mut self, id: u32) -> Option<u32> {
         let neighbours = &self.graph.neighbours;
-        let unread = &neighbours.items[self.unread[id as usize]..neighbours.starts[id as usize + 1]];
-        let found = unread.iter().position(|&other| !self.is_owned[other as usize] && !self.has_kin_here(other));
-        self.unread[id as usize] += found.unwrap_or(unread.len());
-        found.map(|offset| unread[offset])
+        let untried = &neighbours.items[self.untried[id as usize]..neighbours.starts[id as usize + 1]];
+        let found =
+            untried.iter().position(|&other| !self.is_taken[other as usize] && !self.has_sibling_in_tile(other));
+        self.untried[id as usize] += found.unwrap_or(untried.len());
+        found.map(|offset| untried[offset])
     }
 
-    /// A free neighbour of the earliest vertex that has one, from the position `member` in the order on.
-    fn neighbour_from(&mut self, member: &mut usize) -> Option<u32> {
-        loop {
-            if let Some(found) = self.free_neighbour(*self.order.get(*member)?) {
-                return Some(found);
+    /// A vertex to start a search from. `nearby` and `oldest` are where to look in the order, and are moved on.
+    fn new_start(&mut self, nearby: &mut usize, oldest: &mut usize) -> u32 {
+        for position in [nearby, oldest] {
+            while let Some(&member) = self.order.get(*position) {
+                if let Some(neighbour) = self.free_neighbour(member) {
+                    return neighbour;
+                }
+                *position += 1;
             }
-            *member += 1;
         }
+        self.any_free()
     }
 
-    /// Any free vertex. It has kin in the tile only if all that are left do.
+    /// Any free vertex. It has a sibling in the tile only if all that are left do.
     fn any_free(&mut self) -> u32 {
-        while let Some(place) = self.unchecked.checked_sub(1) {
-            self.unchecked = place;
-            if let Some(id) = self.free_piece(place).filter(|&id| !self.has_kin_here(id)) {
+        // Families that were skipped for an earlier tile come first.
+        while self.skipped_to_try > 0 {
+            self.skipped_to_try -= 1;
+            if let Some(id) = self.free_piece(self.skipped_to_try)
+                && !self.has_sibling_in_tile(id)
+            {
                 return id;
             }
         }
         let vertices = &self.graph.vertices;
-        while let Some(vertex) = vertices.get(self.unseen as usize) {
-            let id = self.unseen;
-            if self.is_owned[id as usize] {
-                self.unseen += 1;
-            } else if self.has_kin_here(id) {
-                self.unseen +=
-                    vertices[id as usize..].iter().take_while(|next| next.family == vertex.family).count() as u32;
-                self.passed.push(id..self.unseen);
+        while let Some(vertex) = vertices.get(self.scanned as usize) {
+            let id = self.scanned;
+            if self.is_taken[id as usize] {
+                self.scanned += 1;
+            } else if self.has_sibling_in_tile(id) {
+                let pieces = vertices[id as usize..].iter().take_while(|next| next.family == vertex.family).count();
+                self.scanned += pieces as u32;
+                self.skipped.push(id..self.scanned);
             } else {
                 return id;
             }
         }
         loop {
-            if let Some(id) = self.free_piece(self.passed.len().checked_sub(1).expect("a vertex is free")) {
+            let last = self.skipped.len().checked_sub(1).expect("a vertex is free");
+            if let Some(id) = self.free_piece(last) {
                 return id;
             }
         }
     }
 
-    /// The first free piece of a family that was passed. A family with none is forgotten.
-    fn free_piece(&mut self, place: usize) -> Option<u32> {
-        let found = self.passed[place].clone().find(|&id| !self.is_owned[id as usize]);
-        match found {
-            Some(id) => self.passed[place].start = id,
-            None => drop(self.passed.swap_remove(place)),
+    /// The first free piece of the family `skipped[index]`. A family with none is forgotten.
+    fn free_piece(&mut self, index: usize) -> Option<u32> {
+        let found = self.skipped[index].clone().find(|&id| !self.is_taken[id as usize]);
+        if let Some(id) = found {
+            self.skipped[index].start = id;
+        } else {
+            self.skipped.swap_remove(index);
         }
         found
     }
@@ -149,13 +178,13 @@ mod tests {
     use crate::matrix::{Entry, Sparse};
     use crate::reorder::arrangement::Arrangement;
 
-    fn graph(size: usize, edges: impl IntoIterator<Item = (u32, u32)>, max_degree: usize) -> Graph {
+    fn graph(size: usize, edges: impl IntoIterator<Item = (u32, u32)>, max_degree: usize) -> MatrixGraph {
         let both_ways = |(a, b)| [(a, b), (b, a)].map(|(row, column)| Entry { row, column, value: 1.0 });
         let entries: Vec<Entry> = edges.into_iter().flat_map(both_ways).collect();
         let mut arrangement = Arrangement::of(&Sparse::from_entries(size, size, &entries));
         arrangement.split_rows(max_degree);
         arrangement.split_columns(max_degree);
-        Graph::new(&arrangement, true)
+        MatrixGraph::new(&arrangement, true)
     }
 
     #[test]

@@ -1,74 +1,107 @@
-//! Lowers `row_loads` directly.
+//! Refinement: searches for tiles of rows that load fewer rows of x than the traversal's do.
 //!
-//! That count is the connectivity of a hypergraph's partition, which a graph partitioner's cut edges only
-//! approximate. Multilevel bisection finds the tiles' rough shape. It cannot see what a cut does to tiles that do not
-//! exist yet, so annealing then trades rows between the finished tiles.
+//! Take the rows as the vertices of a hypergraph, and each column as a net that joins the rows which use it. The
+//! loads are then the connectivity of the partition into tiles, which a graph partitioner's cut edges only
+//! approximate. Refinement lowers that count directly:
+//!
+//! 1. [`bisect`] finds the tiles' rough shape. The best of its order, the traversal's and the input's goes on.
+//! 2. [`hubs`] splits very long rows, and hands their pieces to tiles that load those columns anyway.
+//! 3. [`anneal`] trades rows between the finished tiles, which bisection could not see when it made its first cuts.
 
 mod anneal;
 mod bisect;
+mod cluster;
 mod cut;
 mod group;
 mod hubs;
 mod hypergraph;
+mod overlap;
 
 use self::hypergraph::Hypergraph;
 use super::arrangement::Arrangement;
 use super::lists::Lists;
 use crate::random::Random;
 
+// The constants of the search's effort are all tuned. A matrix's size is its entries, and some more for each row.
+const SIZE_PER_ROW: usize = 4;
+/// The size that all attempts at a cut may cover together, and all sweeps of the annealing.
+const ATTEMPT_BUDGET: usize = 400_000;
+const SWEEP_BUDGET: usize = 60_000_000;
+const MOST_ATTEMPTS: usize = 4;
+const MOST_SWEEPS: usize = 400;
+/// Above this size, bisection works on clusters of rows to save time.
+const LARGEST_UNCLUSTERED: usize = 2_000_000;
+/// A tile must hold at least this many such clusters.
+const CLUSTERS_PER_TILE: usize = 4;
+/// Rows count as long if their mean length is above this.
+const LONG_ROW: usize = 24;
+
+/// Whether refinement may split very long rows.
+#[derive(Clone, Copy)]
+pub(super) enum Hubs {
+    Split,
+    Keep,
+}
+
 /// How hard to search. Small matrices are searched for longer, and large ones in time that follows their size.
-struct Effort {
+struct SearchEffort {
+    /// How many times each cut of the bisection is made, to keep the best.
     attempts: usize,
+    /// The most rows that bisection moves as one.
     grain: u32,
+    /// How many moves annealing offers to each row.
     sweeps: usize,
 }
 
-impl Effort {
-    fn new(rows: &Lists, tile: usize) -> Self {
-        let size = (rows.items.len() + 4 * rows.len()).max(1);
+impl SearchEffort {
+    fn new(rows: &Lists, tile_rows: usize) -> Self {
+        let size = (rows.items.len() + SIZE_PER_ROW * rows.len()).max(1);
         // Long rows suffer more from ragged tiles, and annealing moves few of them.
-        let (coarsest, fewest_sweeps) = if rows.items.len() > 24 * rows.len() { (3, 10) } else { (8, 20) };
+        let has_long_rows = rows.items.len() > LONG_ROW * rows.len();
+        let coarsest_grain = if has_long_rows { 3 } else { 8 };
+        let fewest_sweeps = if has_long_rows { 10 } else { 20 };
+        let grain =
+            if size > LARGEST_UNCLUSTERED { (tile_rows / CLUSTERS_PER_TILE).clamp(1, coarsest_grain) } else { 1 };
         Self {
-            attempts: (400_000 / size).clamp(1, 4),
-            grain: if size > 2_000_000 { (tile / 4).clamp(1, coarsest) as u32 } else { 1 },
-            sweeps: (60_000_000 / size).clamp(fewest_sweeps, 400),
+            attempts: (ATTEMPT_BUDGET / size).clamp(1, MOST_ATTEMPTS),
+            grain: grain as u32,
+            sweeps: (SWEEP_BUDGET / size).clamp(fewest_sweeps, MOST_SWEEPS),
         }
     }
 }
 
 /// Reorders the rows, to no more loads than they have now or in the order `traversal`.
-pub(super) fn refine(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_split: bool) {
-    if tile > 1 && arrangement.rows() > tile {
-        let effort = Effort::new(&arrangement.entries, tile);
-        search(arrangement, traversal, tile, may_split, &effort);
+pub(super) fn refine(arrangement: &mut Arrangement, traversal: &[u32], tile_rows: usize, hubs: Hubs) {
+    // With one row in a tile, or one tile in all, every order loads the same.
+    if tile_rows > 1 && arrangement.rows() > tile_rows {
+        let effort = SearchEffort::new(&arrangement.entries, tile_rows);
+        search(arrangement, traversal, tile_rows, hubs, &effort);
     }
 }
 
-fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_split: bool, effort: &Effort) {
+fn search(arrangement: &mut Arrangement, traversal: &[u32], tile_rows: usize, hubs: Hubs, effort: &SearchEffort) {
     let mut random = Random(0);
-    let rows = arrangement.rows();
-    let cols = arrangement.cols();
-    // In the traversal's order, and with columns by first use, neighbours lie close in memory.
-    let near = by_first_use(arrangement.entries.select(traversal), cols);
-    let graph = Hypergraph::new(&near.transposed(cols), |_| 1, |row| row, vec![1; rows], usize::MAX);
-    drop(near);
-    let bisected = bisect::arrange(graph, tile, effort.grain, effort.attempts, &mut random);
-    let bisected = bisected.into_iter().map(|position| traversal[position as usize]).collect();
-    let orders = [(0..rows as u32).collect(), traversal.to_vec(), bisected];
-    let best = orders.iter().min_by_key(|order| loads(&arrangement.entries, cols, order, tile));
-    arrangement.order_rows(best.expect("there are orders"));
+    let bisected = bisected_order(arrangement, traversal, tile_rows, effort, &mut random);
+    let orders = [present_order(arrangement), traversal.to_vec(), bisected];
+    let best = orders.iter().min_by_key(|order| loads(arrangement, order, tile_rows)).expect("there are orders");
+    arrangement.order_rows(best);
+    let loads_before = loads(arrangement, &present_order(arrangement), tile_rows);
 
-    let mut columns = arrangement.entries.transposed(cols);
-    let as_it_is = |arrangement: &Arrangement| (0..arrangement.rows() as u32).collect::<Vec<_>>();
-    let unannealed = loads(&arrangement.entries, cols, &as_it_is(arrangement), tile);
-    let split = may_split.then(|| hubs::split_hubs(arrangement, &columns, tile)).flatten();
+    let mut columns = arrangement.entries.transposed(arrangement.cols());
+    let split = match hubs {
+        Hubs::Split => hubs::split_hubs(arrangement, &columns, tile_rows),
+        Hubs::Keep => None,
+    };
     if let Some(split) = &split {
-        columns = split.entries.transposed(cols);
+        columns = split.entries.transposed(split.cols());
     }
-    let start = split.as_ref().unwrap_or(arrangement);
-    let mut order = as_it_is(start);
-    anneal::anneal(&start.entries, &columns, &mut order, tile, effort.sweeps, &mut random);
-    if loads(&start.entries, cols, &order, tile) + (start.rows() - rows) < unannealed {
+    let candidate = split.as_ref().unwrap_or(arrangement);
+    let mut order = present_order(candidate);
+    anneal::anneal(&candidate.entries, &columns, &mut order, tile_rows, effort.sweeps, &mut random);
+
+    // Each extra stored row counts as a load.
+    let extra_rows = candidate.rows() - arrangement.rows();
+    if loads(candidate, &order, tile_rows) + extra_rows < loads_before {
         if let Some(split) = split {
             *arrangement = split;
         }
@@ -76,29 +109,55 @@ fn search(arrangement: &mut Arrangement, traversal: &[u32], tile: usize, may_spl
     }
 }
 
-fn loads(rows: &Lists, cols: usize, order: &[u32], tile: usize) -> usize {
-    let mut last_tiles = vec![u32::MAX; cols];
+fn present_order(arrangement: &Arrangement) -> Vec<u32> {
+    (0..arrangement.rows() as u32).collect()
+}
+
+/// The order of the rows that recursive bisection gives.
+fn bisected_order(
+    arrangement: &Arrangement,
+    traversal: &[u32],
+    tile_rows: usize,
+    effort: &SearchEffort,
+    random: &mut Random,
+) -> Vec<u32> {
+    // In the traversal's order, and with columns numbered by first use, neighbours lie close in memory.
+    let mut rows = arrangement.entries.select(traversal);
+    number_by_first_use(&mut rows, arrangement.cols());
+    let graph = Hypergraph::of_columns(&rows.transposed(arrangement.cols()), rows.len());
+    drop(rows);
+    let positions = bisect::arrange(graph, tile_rows, effort.grain, effort.attempts, random);
+    positions.into_iter().map(|position| traversal[position as usize]).collect()
+}
+
+/// Sums over the tiles how many distinct columns they use, if the rows are put in `order`.
+fn loads(arrangement: &Arrangement, order: &[u32], tile_rows: usize) -> usize {
+    let mut last_tiles = vec![u32::MAX; arrangement.cols()];
     let mut loads = 0;
-    for (id, members) in (0..).zip(order.chunks(tile)) {
-        for &column in members.iter().flat_map(|&row| &rows[row]) {
-            loads += usize::from(std::mem::replace(&mut last_tiles[column as usize], id) != id);
+    for (tile, members) in (0..).zip(order.chunks(tile_rows)) {
+        for &row in members {
+            for &column in &arrangement.entries[row] {
+                let last_tile = &mut last_tiles[column as usize];
+                loads += usize::from(*last_tile != tile);
+                *last_tile = tile;
+            }
         }
     }
     loads
 }
 
-fn by_first_use(mut rows: Lists, cols: usize) -> Lists {
-    let mut names = vec![u32::MAX; cols];
+/// Renumbers the `cols` columns in the order in which `rows` first use them.
+fn number_by_first_use(rows: &mut Lists, cols: usize) {
+    let mut numbers = vec![u32::MAX; cols];
     let mut count = 0;
     for column in &mut rows.items {
-        let name = &mut names[*column as usize];
-        if *name == u32::MAX {
-            *name = count;
+        let number = &mut numbers[*column as usize];
+        if *number == u32::MAX {
+            *number = count;
             count += 1;
         }
-        *column = *name;
+        *column = *number;
     }
-    rows
 }
 
 #[cfg(test)]
@@ -118,11 +177,12 @@ mod tests {
         let entry = |(a, b): (u32, u32)| Entry { row: names[a as usize], column: names[b as usize], value: 1.0 };
         let entries: Vec<Entry> = pairs.flat_map(|(a, b)| [(a, b), (b, a)]).map(entry).collect();
         let matrix = Sparse::from_entries(names.len(), names.len(), &entries);
+        // Squares of 8 x 8 load each vertex once, and those on either side of 11 borders in each direction again.
         let squares = names.len() + 4 * 11 * SIDE as usize;
         for grain in [3, 8] {
             let mut arrangement = Arrangement::of(&matrix);
-            search(&mut arrangement, &traversal, 64, true, &Effort { attempts: 1, grain, sweeps: 20 });
-            assert!(loads(&arrangement.entries, names.len(), &traversal, 64) < squares);
+            search(&mut arrangement, &traversal, 64, Hubs::Split, &SearchEffort { attempts: 1, grain, sweeps: 20 });
+            assert!(loads(&arrangement, &traversal, 64) < squares);
         }
     }
 }
