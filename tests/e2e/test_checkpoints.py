@@ -264,3 +264,15 @@ def test_every_keras_kernel_has_its_outputs_last(tmp_path):
     found, skipped = prune_tensors(tmp_path, {"lstm/recurrent_kernel": W, "conv/depthwise_kernel": FILTERS})
     np.testing.assert_equal(found["lstm/recurrent_kernel"], pruned(W, 0))
     assert "depthwise" in skipped["conv/depthwise_kernel"]
+
+
+@pytest.mark.parametrize("module", ["c_attn", "c_fc", "c_proj"])
+def test_the_name_of_a_file_never_transposes_its_array(tmp_path, module):
+    """Otherwise the output, under another name, would fail the gate for the pattern that it was pruned to."""
+    source, output = tmp_path / f"h.0.{module}.weight.npy", tmp_path / "out.npy"
+    np.save(source, W)
+    assert "--transposed or --not-transposed" in refusal(*PRUNE, source, "-o", output)
+    for option, axis in [("--transposed", 0), ("--not-transposed", 1)]:
+        spc(*PRUNE, source, "-o", output, option, "*")
+        np.testing.assert_array_equal(np.load(output), pruned(W, axis))
+        spc("inspect", output, "--require", "2:4", option, "*")

@@ -78,6 +78,10 @@ impl<'a> Orders<'a> {
             return Ok(order);
         }
         if names::gpt2_module(name).is_some() {
+            // A lone tensor takes its file's name, so the same bytes under another name would be read the other way.
+            if self.tensors.is_lone() {
+                return Err(ask("is named as in GPT-2, which stores [inputs, outputs], but it has no model around it"));
+            }
             let why = "is named as in GPT-2, which stores [inputs, outputs], but no shape shows that this model does";
             return self.gpt2.agreed().ok_or_else(|| ask(why));
         }
