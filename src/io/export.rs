@@ -70,7 +70,7 @@ impl<'a> Exporter<'a> {
         }
         let out = match format {
             FileFormat::Npz => Out::Zip(Box::new(npz::NpzWriter::new(sink))),
-            FileFormat::Scipy => Out::Sparse(Box::new(scipy::Writer::new(sink, original))),
+            FileFormat::Scipy => Out::Sparse(Box::new(scipy::Writer::new(sink, original)?)),
             _ => Out::Plain(sink),
         };
         Ok(Self { format, out, options, beside: Vec::new() })

@@ -125,6 +125,40 @@ def test_a_sparse_file_that_lies_is_refused(change, words):
     assert words in refusal("inspect", input=written(np.savez, **by_hand(A)["CSR"] | change))
 
 
+DIAGONALS = {"data": np.ones((2, 4)), "offsets": [0, 1], "shape": (4, 4)}
+
+
+@pytest.mark.parametrize(
+    ("arrays", "words"),
+    [
+        (DIAGONALS | {"values": "dia"}, "`values` would be taken for the values of another matrix"),
+        (DIAGONALS | {"indptr": np.arange(7)}, "`indptr` would be replaced"),
+        (DIAGONALS | {"compressed_axes": [1]}, "`compressed_axes` would be taken to describe"),
+        (by_hand(A)["COO"] | {"values": COO.data}, "`row` belongs to two matrices"),
+    ],
+)
+def test_arrays_whose_names_would_clash_are_not_written_back(tmp_path, arrays, words):
+    np.savez(tmp_path / "in.npz", **arrays)
+    assert words in refusal(*PRUNE, tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--to", "scipy")
+    assert not (tmp_path / "out.npz").exists()
+
+
+@pytest.mark.parametrize("shape_name", ["size", "dense_shape"])
+@pytest.mark.parametrize("axis", [0, 1], ids=["a row for each axis", "a row for each entry"])
+def test_two_entries_that_remain_keep_their_places(shape_name, axis):
+    indices = np.stack([[0, 0, 0], [1, 2, 3]], axis)
+    content = written(np.savez, values=[1.0, 2.0, 3.0], indices=indices, **{shape_name: (4, 4)})
+    output = spc(*PRUNE, input=content).stdout
+    expected = np.zeros((4, 4))
+    expected[0, 2:] = 2, 3
+    np.testing.assert_array_equal(matrix(output), expected)
+    arrays = np.load(io.BytesIO(output))
+    rows, columns = np.moveaxis(arrays["indices"], axis, 0)
+    np.testing.assert_array_equal(
+        scipy.sparse.coo_array((arrays["values"], (rows, columns)), (4, 4)).toarray(), expected
+    )
+
+
 def tar(files, mode="w"):
     with tarfile.open(fileobj=(stream := io.BytesIO()), mode=mode) as archive:
         for name, content in files.items():

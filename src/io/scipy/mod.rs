@@ -1,9 +1,10 @@
 //! Sparse matrices in `.npz` files: those of SciPy and of pydata's sparse, and those that people save array by array.
 
+mod clashes;
 mod read;
 mod write;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::checkpoint::NamedTensor;
 use super::{Bytes, npy};
@@ -32,6 +33,13 @@ struct Spelling {
     positions: &'static [&'static str],
 }
 
+impl Spelling {
+    /// The names of all its arrays, without any prefix.
+    fn keys(&self) -> impl Iterator<Item = &'static str> {
+        self.positions.iter().copied().chain([self.values])
+    }
+}
+
 const fn spelling(structure: Structure, values: &'static str, positions: &'static [&'static str]) -> Spelling {
     Spelling { structure, values, positions }
 }
@@ -54,6 +62,11 @@ const SPELLINGS: [Spelling; 9] = [
 ];
 
 const SHAPE_NAMES: [&str; 3] = ["shape", "size", "dense_shape"];
+
+/// SciPy's array that names the form, such as `csr`.
+const FORMAT: &str = "format";
+/// The array in which pydata's sparse lists the axis that has pointers.
+const COMPRESSED_AXES: &str = "compressed_axes";
 
 /// The arrays of a file, by name.
 struct Arrays<'a> {
@@ -82,13 +95,28 @@ struct Stored {
     spelling: &'static Spelling,
     /// Its pointers are to columns, or its coordinates are a row for each entry.
     is_by_column: bool,
+    /// Coordinates of shape [2, 2] could lie either way. This tells whether they are read as a row for each entry.
+    is_square_by_entry: bool,
     /// It is stored in blocks or diagonals, which hold zeros too. It is written as CSR.
     is_padded: bool,
+}
+
+impl Stored {
+    /// The full name of one of its arrays.
+    fn name(&self, key: &str) -> String {
+        format!("{}{key}", self.prefix)
+    }
+
+    /// What its arrays are called in the output, where diagonals have become CSR.
+    fn written_spelling(&self) -> &'static Spelling {
+        if self.spelling.structure == Structure::Diagonals { &CSR } else { self.spelling }
+    }
 }
 
 /// A file that holds sparse matrices, and perhaps other arrays.
 pub(crate) struct Archive {
     bytes: Bytes,
+    array_names: BTreeSet<String>,
     matrices: Vec<Stored>,
 }
 
@@ -97,13 +125,18 @@ pub(crate) struct Contents {
     pub skipped: Vec<Skip>,
     pub warnings: Vec<String>,
     pub is_pattern: bool,
+    array_names: BTreeSet<String>,
     matrices: Vec<Stored>,
 }
 
 impl Contents {
     /// `store` is the one that was read.
     pub fn archive(&mut self, mut store: Store) -> Archive {
-        Archive { bytes: store.files.swap_remove(0), matrices: std::mem::take(&mut self.matrices) }
+        Archive {
+            bytes: store.files.swap_remove(0),
+            array_names: std::mem::take(&mut self.array_names),
+            matrices: std::mem::take(&mut self.matrices),
+        }
     }
 }
 
@@ -112,7 +145,8 @@ pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Li
     // Each array has a file, after the archive's own.
     let by_name = named.iter().zip(1..).map(|(array, file)| (array.name.as_str(), (array, file))).collect();
     let arrays = Arrays { store, by_name };
-    let found: Vec<_> = named.iter().filter_map(|array| recognise(&array.name, &arrays)).collect();
+    let found: Vec<_> =
+        named.iter().filter_map(|array| recognise(&array.name, |name| arrays.by_name.contains_key(name))).collect();
     let is_checkpoint = named.iter().any(|array| array.name.ends_with(".weight") && array.shape.len() >= 2);
     if found.is_empty() || is_checkpoint {
         return Ok(None);
@@ -123,6 +157,7 @@ pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Li
         skipped: Vec::new(),
         warnings: Vec::new(),
         is_pattern: true,
+        array_names: named.iter().map(|array| array.name.clone()).collect(),
         matrices: Vec::new(),
     };
     let mut used = HashSet::new();
@@ -152,13 +187,16 @@ pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Li
     Ok(Some(contents))
 }
 
-/// The prefix and the spelling of the matrix whose values have this name.
-fn recognise<'a>(name: &'a str, arrays: &Arrays<'_>) -> Option<(&'a str, &'static Spelling)> {
-    SPELLINGS.iter().find_map(|spelling| {
-        let prefix = name.strip_suffix(spelling.values)?;
-        let has = |key: &&str| arrays.get(prefix, key).is_some();
+/// The prefix and the spelling of the matrix whose values have this name. `exists` says which arrays the file has.
+fn recognise(name: &str, exists: impl Fn(&str) -> bool) -> Option<(&str, &'static Spelling)> {
+    for spelling in &SPELLINGS {
+        let Some(prefix) = name.strip_suffix(spelling.values) else { continue };
+        let has = |key: &&str| exists(&format!("{prefix}{key}"));
         // With no shape, only pointers are proof enough. The error then says what is missing.
         let is_sparse = SHAPE_NAMES.iter().any(has) || spelling.structure == Structure::Compressed;
-        (spelling.positions.iter().all(has) && is_sparse).then_some((prefix, spelling))
-    })
+        if is_sparse && spelling.positions.iter().all(has) {
+            return Some((prefix, spelling));
+        }
+    }
+    None
 }

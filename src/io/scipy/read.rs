@@ -17,7 +17,9 @@ pub(super) struct Read {
 }
 
 pub(super) fn matrix(arrays: &Arrays<'_>, prefix: &str, spelling: &'static Spelling, limits: &Limits) -> Result<Read> {
-    let stored = Stored { prefix: prefix.to_owned(), spelling, is_by_column: false, is_padded: false };
+    let is_square_by_entry = arrays.get(prefix, "dense_shape").is_some();
+    let stored =
+        Stored { prefix: prefix.to_owned(), spelling, is_by_column: false, is_square_by_entry, is_padded: false };
     let mut reader = Reader { arrays, limits, stored, shape: [0; 2], entries: Vec::new(), warnings: Vec::new() };
     reader.shape = reader.read_shape()?;
     if let Some(fill) = reader.optional("fill_value")?.into_iter().flatten().find(|&fill| fill != 0.0) {
@@ -183,8 +185,7 @@ impl<'a> Reader<'a> {
     fn coordinates(&mut self, key: &str, count: usize) -> Result<[Vec<usize>; 2]> {
         let shape = &self.view(key)?.shape;
         let all = self.indices(key)?;
-        let is_tensorflow = self.arrays.get(&self.stored.prefix, "dense_shape").is_some();
-        self.stored.is_by_column = *shape == [count, 2] && (count != 2 || is_tensorflow);
+        self.stored.is_by_column = *shape == [count, 2] && (count != 2 || self.stored.is_square_by_entry);
         if self.stored.is_by_column {
             return Ok([0, 1].map(|axis| all.iter().skip(axis).step_by(2).copied().collect()));
         }

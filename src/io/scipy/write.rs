@@ -1,9 +1,10 @@
 //! Writes sparse matrices as arrays: as SciPy's CSR, or back into the file that they came from.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::io::Write;
 
-use super::{Archive, CSR, Stored, Structure};
+use super::{Archive, CSR, Stored, Structure, clashes};
 use crate::error::Result;
 use crate::io::{npy, npz, write_elements};
 use crate::limits::Limits;
@@ -18,13 +19,22 @@ pub(in crate::io) struct Writer<'a, W: Write> {
 }
 
 impl<'a, W: Write> Writer<'a, W> {
-    pub fn new(out: W, original: Option<&'a Archive>) -> Self {
-        Self { arrays: npz::NpzWriter::compressing(out), original, written: 0, replaced: HashSet::new() }
+    pub fn new(out: W, original: Option<&'a Archive>) -> Result<Self> {
+        if let Some(archive) = original {
+            clashes::require_none(archive)?;
+        }
+        Ok(Self { arrays: npz::NpzWriter::compressing(out), original, written: 0, replaced: HashSet::new() })
     }
 
     /// The values keep `source`, the type that they were read in, if SciPy has it and it holds them.
     pub fn append(&mut self, matrix: &Sparse, source: Option<Dtype>, limits: &Limits) -> Result<()> {
-        let fresh = Stored { prefix: String::new(), spelling: &CSR, is_by_column: false, is_padded: true };
+        let fresh = Stored {
+            prefix: String::new(),
+            spelling: &CSR,
+            is_by_column: false,
+            is_square_by_entry: false,
+            is_padded: true,
+        };
         let stored = self.original.map_or(&fresh, |archive| &archive.matrices[self.written]);
         self.written += 1;
         let name = |key: &str| format!("{}{key}", stored.prefix);
@@ -51,7 +61,6 @@ impl<'a, W: Write> Writer<'a, W> {
                 Sparse::from_entries(matrix.cols, matrix.rows, &matrix.entries().map(flip).collect::<Vec<_>>());
             matrix = &transposed;
         }
-        let rows = || matrix.entries().map(|entry| entry.row).collect::<Vec<_>>();
         let keys = spelling.positions;
         match spelling.structure {
             Structure::Compressed | Structure::Diagonals => {
@@ -64,18 +73,34 @@ impl<'a, W: Write> Writer<'a, W> {
                 self.array(name(keys[1]), index_type, &[pointers.len()], &pointers)?;
             }
             Structure::Triplets => {
-                self.array(name(keys[0]), index_type, &[count], &rows())?;
+                self.array(name(keys[0]), index_type, &[count], &entry_rows(matrix))?;
                 self.array(name(keys[1]), index_type, &[count], &matrix.columns)?;
             }
-            Structure::Coordinates if stored.is_by_column => {
-                let pairs: Vec<u32> = matrix.entries().flat_map(|entry| [entry.row, entry.column]).collect();
-                self.array(name(keys[0]), Dtype::I64, &[count, 2], &pairs)?;
-            }
-            Structure::Coordinates => {
-                self.array(name(keys[0]), Dtype::I64, &[2, count], &[rows(), matrix.columns.clone()].concat())?;
-            }
+            Structure::Coordinates => return self.coordinates(stored, matrix, value_type(matrix, source)),
         }
         self.array(name(spelling.values), value_type(matrix, source), &[count], &matrix.values)
+    }
+
+    /// Writes a matrix whose rows and columns share one array, and its values.
+    fn coordinates(&mut self, stored: &Stored, matrix: &Sparse, value_type: Dtype) -> Result<()> {
+        let mut rows = entry_rows(matrix);
+        let mut columns = matrix.columns.clone();
+        let mut values = Cow::Borrowed(&matrix.values[..]);
+        // Two entries would make a square array, which would be read the other way round. A third that adds 0 prevents it.
+        if values.len() == 2 && stored.is_by_column != stored.is_square_by_entry {
+            rows.push(rows[1]);
+            columns.push(columns[1]);
+            values.to_mut().push(0.0);
+        }
+        let count = values.len();
+        let name = stored.name(stored.spelling.positions[0]);
+        if stored.is_by_column {
+            let pairs: Vec<u32> = rows.into_iter().zip(columns).flat_map(|(row, column)| [row, column]).collect();
+            self.array(name, Dtype::I64, &[count, 2], &pairs)?;
+        } else {
+            self.array(name, Dtype::I64, &[2, count], &[rows, columns].concat())?;
+        }
+        self.array(stored.name(stored.spelling.values), value_type, &[count], &values)
     }
 
     fn start(&mut self, name: String, size: usize) -> Result<&mut dyn Write> {
@@ -96,6 +121,11 @@ impl<'a, W: Write> Writer<'a, W> {
         }
         Ok(self.arrays.finish()?)
     }
+}
+
+/// The row of each entry, in order.
+fn entry_rows(matrix: &Sparse) -> Vec<u32> {
+    matrix.entries().map(|entry| entry.row).collect()
 }
 
 fn value_type(matrix: &Sparse, source: Option<Dtype>) -> Dtype {
