@@ -1,4 +1,7 @@
 //! Finds the one file of weights in a tar or zip archive, or in a folder.
+//!
+//! Downloads come with licences, samples and other files. Each file is ranked by its name, and the one with the best
+//! rank is taken. If several share it, the user must choose.
 
 use std::cell::Cell;
 use std::io::Cursor;
@@ -7,7 +10,7 @@ use std::path::{Path, PathBuf};
 use zip::ZipArchive;
 
 use super::compressed::{self, decompress, expand};
-use super::npz::damaged;
+use super::zip_archive::{self, damaged, is_zip};
 use super::{Bytes, FileFormat};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
@@ -19,7 +22,7 @@ const TEXT_EXTENSIONS: [&str; 7] = ["txt", "edges", "edgelist", "el", "wel", "ts
 pub(crate) fn unwrap(bytes: Bytes, limits: &Limits) -> Result<(Bytes, Option<PathBuf>)> {
     let packed_size = bytes.len() as u64;
     let bytes = decompress(bytes, limits)?;
-    let (name, member) = if bytes.get(257..262) == Some(b"ustar") {
+    let (name, member) = if is_tar(&bytes) {
         from_tar(bytes).at("tar")?
     } else if is_zip(&bytes) && !holds_arrays(&bytes)? {
         from_zip(&bytes, limits).at("zip")?
@@ -31,13 +34,16 @@ pub(crate) fn unwrap(bytes: Bytes, limits: &Limits) -> Result<(Bytes, Option<Pat
     Ok((member, Some(name)))
 }
 
-pub(super) fn is_zip(bytes: &[u8]) -> bool {
-    matches!(bytes, [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..])
+/// A tar archive has no signature at its start, but one in the header of its first member.
+fn is_tar(bytes: &[u8]) -> bool {
+    const MAGIC: &[u8] = b"ustar";
+    const MAGIC_OFFSET: usize = 257;
+    bytes.get(MAGIC_OFFSET..).is_some_and(|rest| rest.starts_with(MAGIC))
 }
 
 /// Whether a zip archive is a `.npz` file, which may be empty and may hold notes too.
 fn holds_arrays(bytes: &[u8]) -> Result<bool> {
-    let names = zip_names(&mut ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?);
+    let names = zip_names(&mut zip_archive::open(bytes)?);
     if names.iter().any(|name| name.ends_with("data.pkl")) {
         bail!("the input seems to be a PyTorch pickle; save it as safetensors, or export it to ONNX");
     }
@@ -45,18 +51,21 @@ fn holds_arrays(bytes: &[u8]) -> Result<bool> {
     Ok(names.is_empty() || (has(FileFormat::Npy) && !has(FileFormat::Mtx)))
 }
 
-/// The name of each member. That of a folder is empty.
+/// The name of each member, by its index. A member that is no file gets an empty name.
 fn zip_names(archive: &mut ZipArchive<Cursor<&[u8]>>) -> Vec<PathBuf> {
-    let count = archive.len();
-    let name = |index| {
-        let member = archive.by_index_raw(index).ok().filter(|member| member.is_file());
-        member.map_or(PathBuf::new(), |member| String::from_utf8_lossy(member.name_raw()).into_owned().into())
-    };
-    (0..count).map(name).collect()
+    let mut names = Vec::new();
+    for index in 0..archive.len() {
+        names.push(match archive.by_index_raw(index) {
+            Ok(member) if member.is_file() => String::from_utf8_lossy(member.name_raw()).into_owned().into(),
+            _ => PathBuf::new(),
+        });
+    }
+    names
 }
 
+/// The name and the expanded bytes of the file of weights in a zip archive.
 fn from_zip(bytes: &[u8], limits: &Limits) -> Result<(PathBuf, Bytes)> {
-    let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
+    let mut archive = zip_archive::open(bytes)?;
     let mut names = zip_names(&mut archive);
     let index = choose(&names)?.ok_or_else(|| nothing_in(&names))?;
     let member = expand(archive.by_index(index).map_err(damaged)?, &Cell::new(bytes.len() as u64), limits);
@@ -65,6 +74,7 @@ fn from_zip(bytes: &[u8], limits: &Limits) -> Result<(PathBuf, Bytes)> {
     Ok((name, member))
 }
 
+/// The name and the bytes of the file of weights in a tar archive, which are not copied.
 fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
     let mut names = Vec::new();
     let mut ranges = Vec::new();
@@ -87,14 +97,19 @@ fn from_tar(archive: Bytes) -> Result<(PathBuf, Bytes)> {
 pub(crate) fn weights_in(folder: &Path) -> Result<Option<PathBuf>> {
     let mut files = Vec::new();
     for entry in folder.read_dir()? {
-        files.extend(Some(entry?.path()).filter(|path| path.is_file()));
+        let path = entry?.path();
+        if path.is_file() {
+            files.push(path);
+        }
     }
     files.sort();
     let foreign = files.iter().find(|path| is_foreign_model(path)).cloned();
     // Beside a model in another format, arrays are its samples, and an adapter is only a part of it.
     let worst = if foreign.is_some() { Rank::Weights } else { Rank::Arrays };
-    let is_adapter = |path: &Path| path.file_stem().is_some_and(|stem| stem == "adapter_model");
-    files.retain(|path| rank(path).is_some_and(|rank| rank <= worst) && !(foreign.is_some() && is_adapter(path)));
+    files.retain(|path| rank(path).is_some_and(|rank| rank <= worst));
+    if foreign.is_some() {
+        files.retain(|path| path.file_stem().is_none_or(|stem| stem != "adapter_model"));
+    }
     match (choose(&files)?, foreign) {
         (Some(index), _) => Ok(Some(files.swap_remove(index))),
         (None, Some(path)) => bail!(
@@ -123,15 +138,18 @@ enum Rank {
     MainMatrix,
     /// Hugging Face's name for a model, or for the index of its shards.
     MainModel,
+    /// An index of safetensors shards under any other name.
     Index,
     /// A matrix or a model.
     Weights,
     /// Arrays, which beside a model are its samples.
     Arrays,
+    /// A file that may be a list of edges.
     Text,
     Other,
 }
 
+/// The rank of a file's name, or `None` for a file that is never the weights.
 fn rank(path: &Path) -> Option<Rank> {
     let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
     // macOS adds a `._` twin of each file.
@@ -152,7 +170,7 @@ fn rank(path: &Path) -> Option<Rank> {
     })
 }
 
-/// In lower case, and before that of any compression.
+/// A file's extension in lower case, ignoring any compression: `mtx` for `A.MTX.gz`.
 fn extension(path: &Path) -> Option<String> {
     let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
     let (_, extensions) = name.split_once('.')?;
@@ -163,15 +181,15 @@ fn format_of(path: &Path) -> Option<FileFormat> {
     extension(path)?.parse().ok()
 }
 
-/// The place of the one file of the best rank.
+/// The index of the one path of the best rank. A tie is an error, unless none of the names means anything.
 fn choose(paths: &[PathBuf]) -> Result<Option<usize>> {
     let ranks: Vec<Option<Rank>> = paths.iter().map(|path| rank(path)).collect();
     let Some(best) = ranks.iter().flatten().min().copied() else { return Ok(None) };
-    let places: Vec<usize> = (0..paths.len()).filter(|&place| ranks[place] == Some(best)).collect();
-    match places[..] {
+    let best_indices: Vec<usize> = (0..paths.len()).filter(|&index| ranks[index] == Some(best)).collect();
+    match best_indices[..] {
         [first, second, ..] if best < Rank::Other => bail!(
             "found {} matrices or models, such as {} and {}; give spc the one you want as a file",
-            places.len(),
+            best_indices.len(),
             paths[first].display(),
             paths[second].display()
         ),
@@ -180,6 +198,7 @@ fn choose(paths: &[PathBuf]) -> Result<Option<usize>> {
     }
 }
 
+/// The error for an archive that has these members, and no weights among them.
 fn nothing_in(paths: &[PathBuf]) -> Error {
     const MOST_LISTED: usize = 4;
     let files = paths.iter().filter(|path| path.file_name().is_some());

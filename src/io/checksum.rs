@@ -1,4 +1,4 @@
-//! The checksum that manifests and Matrix Market comments carry.
+//! The checksum with which a manifest or a Matrix Market comment notices that another file has changed.
 
 use std::fmt::Write as _;
 
@@ -19,10 +19,12 @@ impl Checksum {
         self.0.update(bytes);
     }
 
+    /// The checksum as it is stored: `sha256:` and the digest in hexadecimal.
     pub fn finish(self) -> String {
-        self.0.finalize().iter().fold("sha256:".to_owned(), |mut text, byte| {
+        let mut text = "sha256:".to_owned();
+        for byte in self.0.finalize() {
             write!(text, "{byte:02x}").expect("a String takes any text");
-            text
-        })
+        }
+        text
     }
 }

@@ -1,4 +1,4 @@
-//! Dependency files for Make and Ninja.
+//! Writes the dependency file of `--depfile`, from which Make and Ninja learn every file that a build read.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -6,18 +6,25 @@ use std::path::{Path, PathBuf};
 use super::PendingFile;
 use crate::error::{Error, Result, one_line};
 
+/// The side of a rule's colon on which a path stands. Make treats special characters differently on each.
+#[derive(Clone, Copy, PartialEq)]
+enum RuleSide {
+    Target,
+    Prerequisite,
+}
+
 /// Writes the rule that `target` depends on `inputs`, of which the first is the one the user named.
 pub(crate) fn stage(path: &Path, target: &Path, inputs: &[PathBuf]) -> Result<PendingFile> {
-    let mut text = escape(target, true)?;
+    let mut text = escape(target, RuleSide::Target)?;
     text.push(b':');
     for input in inputs {
         text.push(b' ');
-        text.extend(escape(input, false)?);
+        text.extend(escape(input, RuleSide::Prerequisite)?);
     }
     text.push(b'\n');
     // An empty rule lets Make go on when a model stops using one of its side files.
     for input in inputs.iter().skip(1) {
-        text.extend(escape(input, false)?);
+        text.extend(escape(input, RuleSide::Prerequisite)?);
         text.extend(b":\n");
     }
     let mut file = PendingFile::create(path)?;
@@ -36,7 +43,9 @@ pub(crate) fn awkward_for_make(folder: &Path) -> Option<String> {
     )))
 }
 
-fn escape(path: &Path, is_target: bool) -> Result<Vec<u8>> {
+/// Spells a path so that both Make and Ninja read it back, or fails if there is no such spelling.
+fn escape(path: &Path, side: RuleSide) -> Result<Vec<u8>> {
+    let is_target = side == RuleSide::Target;
     let bytes = path.as_os_str().as_encoded_bytes();
     let refuse =
         |why: String| Err(Error::option(format!("--depfile: a Make rule cannot name {}, which {why}", path.display())));
@@ -44,10 +53,10 @@ fn escape(path: &Path, is_target: bool) -> Result<Vec<u8>> {
         return refuse("it would take for a member of an archive".to_owned());
     }
     let mut escaped = Vec::new();
-    for (at, &byte) in bytes.iter().enumerate() {
+    for (index, &byte) in bytes.iter().enumerate() {
         match byte {
             // Make drops a space at the end of a line even if it is escaped, but not one in a wildcard's brackets.
-            b' ' if at + 1 == bytes.len() && !is_target => {
+            b' ' if index + 1 == bytes.len() && !is_target => {
                 escaped.extend(br"[\ ]");
                 continue;
             }

@@ -1,11 +1,14 @@
-//! Edge lists, as SNAP, KONECT and NetworkX write them: a line for each edge, with two nodes and perhaps a weight.
+//! Reads a list of edges as its adjacency matrix.
+//!
+//! SNAP, KONECT and NetworkX write a line for each edge, with two nodes and perhaps a weight. There is no standard,
+//! so the comments and the first lines decide whether a file is such a list, and how to read it.
 
 use super::mtx::{MatrixFile, line_number, lines, real};
 use crate::error::{Context, Error, Result, bail, excerpt};
 use crate::limits::Limits;
 use crate::matrix::{Entry, Matrix, Sparse};
 
-/// An entry as it is read, as it is sorted, and in the matrix.
+/// The memory that an entry takes as it is read, as it is sorted, and in the matrix.
 const BYTES_PER_ENTRY: u128 = 60;
 
 /// What the comments before the first edge say.
@@ -17,11 +20,12 @@ struct Preamble {
     is_bipartite: bool,
     /// KONECT counts nodes from 1, and may put a time after the weight.
     is_konect: bool,
+    /// The number of nodes that SNAP's comment gives, or 0. Some of them may have no edge.
     nodes: u64,
 }
 
 impl Preamble {
-    /// `None` if the comments are those of a Matrix Market file.
+    /// Reads the comments. Returns `None` if they are those of a Matrix Market file.
     fn parse(text: &[u8]) -> Option<Self> {
         let mut preamble = Self::default();
         for (_, line) in lines(text, 0).take_while(|(_, line)| is_comment(line)) {
@@ -48,7 +52,7 @@ fn is_comment(line: &[u8]) -> bool {
     matches!(line, [b'#' | b'%', ..])
 }
 
-/// NetworkX ends an edge that has no attributes with `{}`.
+/// The columns of a line, without the `{}` with which NetworkX ends an edge that has no attributes.
 fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(|byte| b" \t,;".contains(byte)).filter(|field| !field.is_empty() && field != b"{}")
 }
@@ -65,15 +69,18 @@ fn edges(text: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
     rows
 }
 
+/// Whether a text is a list of edges.
+///
 /// Three bare columns may as well be Matrix Market with no banner, whose first line is its size.
 pub(super) fn is_edge_list(text: &[u8]) -> bool {
-    let (Some(preamble), Some((at, first))) = (Preamble::parse(text), edges(text).next()) else { return false };
+    let Some(preamble) = Preamble::parse(text) else { return false };
+    let Some((offset, first)) = edges(text).next() else { return false };
     let columns = fields(first).count();
     let has_nodes = |line: &[u8]| fields(line).take(2).filter_map(node).count() == 2;
     if !has_nodes(first) || (columns > 3 && !preamble.is_konect) {
         return false;
     }
-    let is_bare = text[..at].trim_ascii().is_empty();
+    let is_bare = text[..offset].trim_ascii().is_empty();
     let second_fits = edges(text).nth(1).is_none_or(|(_, line)| has_nodes(line) && fields(line).count() == columns);
     !is_bare || (second_fits && !starts_with_size(text))
 }
@@ -92,9 +99,9 @@ pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<MatrixFile> {
     let copies = 1 + u128::from(preamble.is_undirected);
     limits.check_memory("reading it", edges(text).count() as u128 * copies * BYTES_PER_ENTRY)?;
     let mut entries = Vec::new();
-    for (at, line) in edges(text) {
+    for (offset, line) in edges(text) {
         let entry = edge(line, columns, &preamble, limits);
-        entries.push(entry.map_err(|error| error.at(format_args!("line {}", line_number(text, at))))?);
+        entries.push(entry.map_err(|error| error.at(format_args!("line {}", line_number(text, offset))))?);
     }
 
     let is_pattern = columns == 2;
@@ -109,19 +116,14 @@ pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<MatrixFile> {
         rows = rows.max(cols).max(limits.check_dimension("nodes", preamble.nodes)?);
         cols = rows;
     }
-    entries.sort_by_key(|entry| (entry.row, entry.column));
-    let position = |entry: &Entry| (entry.row, entry.column);
+    entries.sort_by_key(position);
     let repeats = entries.windows(2).filter(|pair| position(&pair[0]) == position(&pair[1])).count();
     if repeats > 0 {
         let outcome = if is_pattern { "each counts once" } else { "their weights were summed" };
         warnings.push(format!("{repeats} of the edges repeat an earlier one; {outcome}"));
     }
     if preamble.is_undirected {
-        // Some files list both directions, and others one.
-        let is_listed = |entry: &Entry| entries.binary_search_by_key(&position(entry), position).is_ok();
-        let mirrors = entries.iter().map(|&entry| Entry { row: entry.column, column: entry.row, ..entry });
-        let missing: Vec<Entry> = mirrors.filter(|mirror| !is_listed(mirror)).collect();
-        entries.extend(missing);
+        add_missing_mirrors(&mut entries);
     }
     let mut matrix = Sparse::from_entries(rows, cols, &entries);
     if is_pattern {
@@ -130,6 +132,19 @@ pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<MatrixFile> {
     Ok(MatrixFile { matrix: Matrix::Sparse(matrix), is_pattern, name: None, maps: None, warnings })
 }
 
+fn position(entry: &Entry) -> (u32, u32) {
+    (entry.row, entry.column)
+}
+
+/// Adds the reverse of each of the sorted `entries` that has none. Some files list both directions, and others one.
+fn add_missing_mirrors(entries: &mut Vec<Entry>) {
+    let is_listed = |entry: &Entry| entries.binary_search_by_key(&position(entry), position).is_ok();
+    let mirrors = entries.iter().map(|&entry| Entry { row: entry.column, column: entry.row, ..entry });
+    let missing: Vec<Entry> = mirrors.filter(|mirror| !is_listed(mirror)).collect();
+    entries.extend(missing);
+}
+
+/// Parses the line of one edge, which must have so many `columns`.
 fn edge(line: &[u8], columns: usize, preamble: &Preamble, limits: &Limits) -> Result<Entry> {
     if fields(line).count() != columns {
         bail!("found {}, expected {columns} columns, as the first edge has", excerpt(line));
@@ -146,6 +161,9 @@ fn edge(line: &[u8], columns: usize, preamble: &Preamble, limits: &Limits) -> Re
     };
     let row = index()?;
     let column = index()?;
-    let value = fields.next().map_or(Ok(1.0), real).map_err(Error::input)?;
+    let value = match fields.next() {
+        Some(weight) => real(weight).map_err(Error::input)?,
+        None => 1.0,
+    };
     Ok(Entry { row, column, value })
 }

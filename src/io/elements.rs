@@ -1,10 +1,13 @@
-//! Arrays as little-endian bytes.
+//! Converts between arrays of numbers and their little-endian bytes, which is how every binary format here stores them.
 
 use std::io::{self, Write};
 
 use crate::matrix::Dtype;
 
-/// `None` if the bytes are no whole number of elements.
+/// How many elements are converted before they are written, so that the buffer stays in cache.
+const ELEMENTS_PER_WRITE: usize = 1 << 15;
+
+/// Copies the elements out of `bytes`. Returns `None` if those are no whole number of elements.
 pub(crate) fn read_elements<T: bytemuck::Pod>(bytes: &[u8]) -> Option<Vec<T>> {
     bytes.len().is_multiple_of(size_of::<T>()).then(|| bytemuck::pod_collect_to_vec(bytes))
 }
@@ -19,7 +22,7 @@ pub(crate) fn write_elements<T: Copy + Into<f64>>(dtype: Dtype, values: &[T], ou
         }
     }
     let mut bytes = Vec::new();
-    for values in values.chunks(1 << 15) {
+    for values in values.chunks(ELEMENTS_PER_WRITE) {
         bytes.resize(values.len() * dtype.size(), 0);
         // A constant type lets the loops for the common ones vectorise.
         match dtype {

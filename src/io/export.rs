@@ -12,17 +12,20 @@ use super::{
 use crate::error::{Error, Result};
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix};
 
+/// A file that layers are being appended to.
 pub(crate) struct Exporter<'a> {
     format: FileFormat,
-    out: Out<'a>,
+    out: ExportOutput<'a>,
     options: &'a ReadOptions,
+    /// The index maps that go beside a Matrix Market file.
     beside: Vec<PendingFile>,
 }
 
-enum Out<'a> {
+/// The sink, inside the writer of an archive if the format is one.
+enum ExportOutput<'a> {
     Plain(Sink<'a>),
     Zip(Box<npz::NpzWriter<Sink<'a>>>),
-    Sparse(Box<scipy::Writer<'a, Sink<'a>>>),
+    Sparse(Box<scipy::SparseWriter<'a, Sink<'a>>>),
 }
 
 /// The type of a dense export, which holds the source's values exactly.
@@ -31,7 +34,9 @@ fn dense_type(info: &LayerInfo) -> Dtype {
 }
 
 impl<'a> Exporter<'a> {
-    /// `layers` are those that will be appended. If they are all the matrices of `original`, its other arrays are kept.
+    /// Starts the file. `layers` are those that will be appended.
+    ///
+    /// If they are all the matrices of `original`, its other arrays are kept.
     pub fn new(
         format: FileFormat,
         mut sink: Sink<'a>,
@@ -39,6 +44,7 @@ impl<'a> Exporter<'a> {
         original: Option<&'a scipy::Archive>,
         options: &'a ReadOptions,
     ) -> Result<Self> {
+        // These formats hold several layers, of which a later one may fail after the first were written.
         if matches!(format, FileFormat::Spc | FileFormat::Safetensors | FileFormat::Npz | FileFormat::Scipy) {
             sink = sink.all_or_nothing()?;
         }
@@ -51,8 +57,7 @@ impl<'a> Exporter<'a> {
                 )));
             }
             FileFormat::Safetensors => {
-                let matrices = layers.iter().map(|info| (info.name.as_str(), dense_type(info), [info.rows, info.cols]));
-                safetensors::start_matrices(matrices, &mut sink)?;
+                safetensors::start_matrices(layers, dense_type, &mut sink)?;
             }
             FileFormat::Npz => {}
             FileFormat::Onnx => {
@@ -69,22 +74,22 @@ impl<'a> Exporter<'a> {
             }
         }
         let out = match format {
-            FileFormat::Npz => Out::Zip(Box::new(npz::NpzWriter::new(sink))),
-            FileFormat::Scipy => Out::Sparse(Box::new(scipy::Writer::new(sink, original)?)),
-            _ => Out::Plain(sink),
+            FileFormat::Npz => ExportOutput::Zip(Box::new(npz::NpzWriter::new(sink))),
+            FileFormat::Scipy => ExportOutput::Sparse(Box::new(scipy::SparseWriter::new(sink, original)?)),
+            _ => ExportOutput::Plain(sink),
         };
         Ok(Self { format, out, options, beside: Vec::new() })
     }
 
     pub fn append(&mut self, layer: Layer) -> Result<()> {
         let sink = match &mut self.out {
-            Out::Plain(sink) => sink,
-            Out::Sparse(archive) => {
+            ExportOutput::Plain(sink) => sink,
+            ExportOutput::Sparse(archive) => {
                 let source = if matches!(layer.matrix, Matrix::F32(_)) { Some(Dtype::F32) } else { layer.info.dtype };
                 return archive.append(&layer.into_logical().into_sparse(), source, &self.options.limits);
             }
-            Out::Zip(archive) => {
-                let size = (layer.info.rows as u64 * layer.info.cols as u64).saturating_mul(8);
+            ExportOutput::Zip(archive) => {
+                let size = (layer.info.rows as u64 * layer.info.cols as u64).saturating_mul(size_of::<f64>() as u64);
                 let name = layer.info.name.clone();
                 return write_dense(layer, FileFormat::Npy, self.options, archive.start(&name, size)?);
             }
@@ -92,18 +97,12 @@ impl<'a> Exporter<'a> {
         match self.format {
             FileFormat::Spc => {
                 let mut out = BufWriter::new(sink);
-                Ok(container::write_layer(&layer, &mut out).and_then(|()| out.flush())?)
+                container::write_layer(&layer, &mut out)?;
+                Ok(out.flush()?)
             }
             FileFormat::Mtx => {
-                let layer = layer.with_alpha_folded();
-                let maps =
-                    sink.path().filter(|_| layer.has_maps()).map(|path| mtx::stage_maps(&layer, path)).transpose()?;
-                let (comment, files) = maps.unzip();
-                self.beside = files.unwrap_or_default();
-                let name = layer.info.name.clone();
-                let progress = &self.options.progress;
-                let matrix = if comment.is_some() { layer.matrix } else { layer.into_logical() };
-                Ok(mtx::write(&matrix, &name, comment.as_deref(), progress, sink)?)
+                self.beside = write_matrix_market(layer, self.options, sink)?;
+                Ok(())
             }
             FileFormat::Smtx => smtx::write(&layer.into_logical().into_sparse(), sink),
             format => write_dense(layer, format, self.options, sink),
@@ -113,9 +112,9 @@ impl<'a> Exporter<'a> {
     /// Returns the sink, and the files that go beside it.
     pub fn finish(self) -> Result<(Sink<'a>, Vec<PendingFile>)> {
         let mut sink = match self.out {
-            Out::Plain(sink) => sink,
-            Out::Zip(archive) => archive.finish()?,
-            Out::Sparse(archive) => archive.finish()?,
+            ExportOutput::Plain(sink) => sink,
+            ExportOutput::Zip(archive) => archive.finish()?,
+            ExportOutput::Sparse(archive) => archive.finish()?,
         };
         if self.format == FileFormat::Spc {
             container::write_end(&mut sink)?;
@@ -124,13 +123,30 @@ impl<'a> Exporter<'a> {
     }
 }
 
+/// Writes a layer as Matrix Market, and returns the files of its index maps. A stream gets the maps folded in.
+fn write_matrix_market(layer: Layer, options: &ReadOptions, sink: &mut Sink<'_>) -> Result<Vec<PendingFile>> {
+    let layer = layer.with_alpha_folded();
+    let name = layer.info.name.clone();
+    match sink.path() {
+        Some(path) if layer.has_maps() => {
+            let (comment, maps) = mtx::stage_maps(&layer, path)?;
+            mtx::write(&layer.matrix, &name, Some(&comment), &options.progress, sink)?;
+            Ok(maps)
+        }
+        _ => {
+            mtx::write(&layer.into_logical(), &name, None, &options.progress, sink)?;
+            Ok(Vec::new())
+        }
+    }
+}
+
+/// Writes every element of a layer, after the header that `format` has for one array.
 fn write_dense(layer: Layer, format: FileFormat, options: &ReadOptions, out: &mut dyn Write) -> Result<()> {
     let info = layer.info.clone();
     let dtype = dense_type(&layer.info);
     let shape = [info.rows, info.cols];
-    options
-        .limits
-        .check_memory(&format!("{} as a dense array", info.name), 8 * info.rows as u128 * info.cols as u128)?;
+    let bytes = size_of::<f64>() as u128 * info.rows as u128 * info.cols as u128;
+    options.limits.check_memory(&format!("{} as a dense array", info.name), bytes)?;
     let matrix = layer.into_logical();
     matrix.require_within(dtype, 1.0)?;
     match format {
@@ -138,9 +154,10 @@ fn write_dense(layer: Layer, format: FileFormat, options: &ReadOptions, out: &mu
         FileFormat::Pb => out.write_all(&onnx::tensor_header(&info.name, dtype, &shape))?,
         _ => {}
     }
-    Ok(match matrix {
-        Matrix::F32(Dense { values, .. }) => write_elements(dtype, &values, out),
-        Matrix::F64(Dense { values, .. }) => write_elements(dtype, &values, out),
-        Matrix::Sparse(sparse) => write_elements(dtype, &sparse.to_dense::<f64>().values, out),
-    }?)
+    match matrix {
+        Matrix::F32(Dense { values, .. }) => write_elements(dtype, &values, out)?,
+        Matrix::F64(Dense { values, .. }) => write_elements(dtype, &values, out)?,
+        Matrix::Sparse(sparse) => write_elements(dtype, &sparse.to_dense::<f64>().values, out)?,
+    }
+    Ok(())
 }

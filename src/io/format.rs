@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::{archive, container, edges, mtx, npy, onnx, safetensors, smtx};
+use super::{container, edges, mtx, npy, onnx, safetensors, smtx, zip_archive};
 use crate::error::{Error, Result, bail, excerpt};
 use crate::named::named_enum;
 
@@ -40,6 +40,11 @@ const FOREIGN: [&str; 29] = [
     "edges", "graphml",
 ];
 
+const SEVEN_ZIP_MAGIC: &[u8] = b"7z\xBC\xAF";
+const HDF5_MAGIC: &[u8] = b"\x89HDF";
+/// The opcode that starts a Python pickle. The version of its protocol follows.
+const PICKLE_PROTOCOL: u8 = 0x80;
+
 impl FileFormat {
     pub(crate) fn extension(self) -> &'static str {
         if self == Self::Scipy { Self::Npz.name() } else { self.name() }
@@ -59,19 +64,19 @@ impl FileFormat {
             return Err(Error::option(format!(
                 "cannot write {}: spc writes no .{foreign}; expected one of the formats {}",
                 path.display(),
-                listing()
+                format_names()
             )));
         }
         Ok(extension.and_then(|extension| extension.parse().ok()))
     }
 
-    /// Fails with a guess at what the file is instead.
+    /// The format of a file with these bytes. Fails with a guess at what the file is instead.
     pub(crate) fn of_content(bytes: &[u8]) -> Result<Self> {
         let head = mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)]);
         Ok(match bytes {
             _ if bytes.starts_with(container::MAGIC) => Self::Spc,
             _ if bytes.starts_with(npy::MAGIC) => Self::Npy,
-            _ if archive::is_zip(bytes) => Self::Npz,
+            _ if zip_archive::is_zip(bytes) => Self::Npz,
             _ if mtx::has_banner(&head) => Self::Mtx,
             _ if safetensors::is_file(bytes) || safetensors::is_index(&head) => Self::Safetensors,
             _ if smtx::is_smtx(&head) => Self::Smtx,
@@ -79,48 +84,54 @@ impl FileFormat {
             _ if onnx::is_tensor(bytes) => Self::Pb,
             // An edge list is written back as Matrix Market.
             _ if edges::is_edge_list(&mtx::to_ascii_compatible(bytes)) => Self::Mtx,
-            _ => bail!("{}", describe_stranger(&head)),
+            _ => bail!("{}", describe_unknown(&head)),
         })
     }
 }
 
-fn listing() -> String {
+/// The names of all the formats, for a message.
+fn format_names() -> String {
     FileFormat::ALL.iter().map(|format| format.name()).collect::<Vec<_>>().join(", ")
 }
 
-fn describe_stranger(head: &[u8]) -> String {
+/// Says what a file that spc cannot read seems to be, and what to do about it.
+fn describe_unknown(head: &[u8]) -> String {
     let text = head.trim_ascii_start();
     let lines: Vec<&[u8]> = text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty()).take(4).collect();
     let is_numbers = |line: &[u8]| line.iter().all(|byte| byte.is_ascii_digit() || b" \t+-.eE".contains(byte));
-    let is_matrix_type = |line: &[u8]| {
-        matches!(
-            line.to_ascii_uppercase()[..],
-            [b'R' | b'C' | b'P' | b'I', b'S' | b'U' | b'H' | b'Z' | b'R', b'A' | b'E', b' ', ..]
-        )
-    };
     let seems = match lines[..] {
         [] => return "the input is empty".to_owned(),
         [first, ..] if first.starts_with(b"version https://git-lfs") => {
             "a Git LFS pointer; fetch the file with `git lfs pull`"
         }
-        [[b'7', b'z', 0xBC, 0xAF, ..] | [b'R', b'a', b'r', b'!', ..], ..] => "a 7z or RAR archive; extract it first",
-        [[b'G', b'G', b'U', b'F', ..], ..] => "GGUF; get the model as safetensors or ONNX",
-        [[0x89, b'H', b'D', b'F', ..], ..] => "HDF5; export it to ONNX or safetensors",
+        [first, ..] if first.starts_with(SEVEN_ZIP_MAGIC) || first.starts_with(b"Rar!") => {
+            "a 7z or RAR archive; extract it first"
+        }
+        [first, ..] if first.starts_with(b"GGUF") => "GGUF; get the model as safetensors or ONNX",
+        [first, ..] if first.starts_with(HDF5_MAGIC) => "HDF5; export it to ONNX or safetensors",
         [first, ..] if first.starts_with(b"MATLAB") => "a MATLAB file; get its Matrix Market form",
-        [[0x80, 2..=5, ..], ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
+        [[PICKLE_PROTOCOL, 2..=5, ..], ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
         [first, ..] if first.starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {
             "Matrix Market with no-break spaces; replace them with plain ones"
         }
         [[b'<', ..], ..] => "an HTML page; download the file itself",
-        [_, _, third, ..] if is_matrix_type(third) => {
+        [_, _, third, ..] if is_harwell_boeing_type(third) => {
             "a Harwell-Boeing or Rutherford-Boeing file; get its Matrix Market form"
         }
         [first, ..] if first[0] == b'%' || is_numbers(first) => {
             "Matrix Market with no banner; its first line should be like `%%MatrixMarket matrix coordinate real general`"
         }
         [first, ..] => {
-            return format!("the input starts with {}; expected one of the formats {}", excerpt(first), listing());
+            return format!("the input starts with {}; expected one of the formats {}", excerpt(first), format_names());
         }
     };
     format!("the input seems to be {seems}")
+}
+
+/// Whether a line starts with Harwell-Boeing's three letters for the values, the symmetry and the assembly, as in `RUA`.
+fn is_harwell_boeing_type(line: &[u8]) -> bool {
+    matches!(
+        line.to_ascii_uppercase()[..],
+        [b'R' | b'C' | b'P' | b'I', b'S' | b'U' | b'H' | b'Z' | b'R', b'A' | b'E', b' ', ..]
+    )
 }

@@ -1,4 +1,7 @@
-//! Files: one module per format, and the safe writing that they all go through.
+//! Reads and writes files. It knows their bytes, and nothing of what a model computes.
+//!
+//! There is a module for each format. `store` holds the tensors that all the model formats share, `checkpoint` finds
+//! the layers among them where no graph says, and `folder` is the output of a build. `pending` makes writing safe.
 
 pub(crate) mod archive;
 pub(crate) mod checkpoint;
@@ -23,6 +26,7 @@ pub(crate) mod sink;
 pub(crate) mod smtx;
 pub(crate) mod store;
 mod watcher;
+mod zip_archive;
 
 pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};
@@ -32,3 +36,6 @@ pub(crate) use pending::{PendingFile, cannot_write, require_no_input, same_path}
 pub(crate) use watcher::Watcher;
 
 pub(crate) use store::{Bytes, beside};
+
+/// The size of the buffer in front of an output file. It is large enough to make system calls rare.
+const WRITE_BUFFER_BYTES: usize = 1 << 16;

@@ -1,4 +1,7 @@
-//! NumPy's `.npy` arrays.
+//! Reads and writes NumPy's `.npy` arrays.
+//!
+//! A file is a magic number, two bytes of version, the length of the header, the header, and the elements. The header
+//! is a Python dictionary, such as `{'descr': '<f4', 'fortran_order': False, 'shape': (3, 4)}`.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -6,14 +9,27 @@ use std::ops::Range;
 
 use super::Bytes;
 use super::checkpoint::NamedTensor;
-use crate::error::{Error, Result, bail, excerpt};
+use crate::error::{Result, bail, excerpt};
 use crate::io::store::{Data, Store, StoredTensor, check_size};
 use crate::matrix::Dtype;
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
 
+/// Where the header starts in version 1, after the magic number, the version and a length of 16 bits.
+const V1_HEADER_START: usize = MAGIC.len() + 2 + size_of::<u16>();
+/// Where the header starts in versions 2 and 3, whose length has 32 bits.
+const V2_HEADER_START: usize = MAGIC.len() + 2 + size_of::<u32>();
+/// Only types of records need a longer header, and spc reads none of those.
+const LONGEST_HEADER: usize = 1 << 16;
+/// The header is padded so that the elements start at a multiple of this.
+const ALIGNMENT: usize = 64;
+/// A shape with more elements would overflow a size in bytes.
+const MOST_ELEMENTS: f64 = (1u64 << 60) as f64;
+/// NumPy's name for its type of bools.
+const BOOL: &str = "|b1";
+
 /// Where an array lies in its file, and how to read it.
-pub(crate) struct Array {
+pub(crate) struct NpyArray {
     /// The element type, or NumPy's name for one that spc does not read.
     pub dtype: Result<Dtype, String>,
     pub big_endian: bool,
@@ -22,32 +38,35 @@ pub(crate) struct Array {
     pub data: Range<usize>,
 }
 
-pub(crate) fn parse(bytes: &[u8]) -> Result<Array> {
+/// Reads the header of a `.npy` file, and checks that the elements fill the rest.
+pub(crate) fn parse(bytes: &[u8]) -> Result<NpyArray> {
     let (text, start) = header_text(bytes)?;
     let dims = shape_of(text)?;
     let data = start..bytes.len();
-    if text.contains(&b'[') || text.iter().filter(|byte| b"({".contains(byte)).count() > 2 {
+    // A plain header has one brace and one tuple, the shape. Any other bracket belongs to the type.
+    let opening_brackets = text.iter().filter(|byte| b"({".contains(byte)).count();
+    if text.contains(&b'[') || opening_brackets > 2 {
         let dtype = Err("of records or dates".to_owned());
-        return Ok(Array { dtype, big_endian: false, column_major: false, dims, data });
+        return Ok(NpyArray { dtype, big_endian: false, column_major: false, dims, data });
     }
-    let Some(Header { descr, column_major }) = std::str::from_utf8(text).ok().and_then(Header::parse) else {
+    let Some(NpyHeader { descr, column_major }) = std::str::from_utf8(text).ok().and_then(NpyHeader::parse) else {
         bail!("the .npy header does not parse");
     };
     let dtype = dtype_of(descr).ok_or_else(|| descr.to_owned());
     if let Ok(dtype) = dtype {
         check_size(dtype, &dims, data.len())?;
     }
-    Ok(Array { dtype, big_endian: descr.starts_with('>'), column_major, dims, data })
+    Ok(NpyArray { dtype, big_endian: descr.starts_with('>'), column_major, dims, data })
 }
 
 /// What the header says besides the shape, if its type is no record.
-struct Header<'a> {
+struct NpyHeader<'a> {
     /// A byte order, a letter and a size, as in `<f4`.
     descr: &'a str,
     column_major: bool,
 }
 
-impl<'a> Header<'a> {
+impl<'a> NpyHeader<'a> {
     /// Reads a Python dictionary whose values are strings, words or flat tuples.
     fn parse(text: &'a str) -> Option<Self> {
         let mut rest = text.trim().strip_prefix('{')?.strip_suffix('}')?.trim();
@@ -83,6 +102,7 @@ fn unquoted(literal: &str) -> Option<&str> {
     literal.strip_prefix(['\'', '"'])?.strip_suffix(['\'', '"'])
 }
 
+/// spc's type for one of NumPy's, such as `f32` for `<f4`.
 fn dtype_of(descr: &str) -> Option<Dtype> {
     let (order_and_kind, size) = descr.split_at_checked(2)?;
     let (order, kind) = order_and_kind.split_at_checked(1)?;
@@ -97,35 +117,41 @@ fn dtype_of(descr: &str) -> Option<Dtype> {
 /// The header's text, and where the data starts.
 fn header_text(bytes: &[u8]) -> Result<(&[u8], usize)> {
     let (start, length) = match bytes.strip_prefix(MAGIC) {
-        Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
-        Some(&[2 | 3, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
+        Some(&[1, _, a, b, ..]) => (V1_HEADER_START, usize::from(u16::from_le_bytes([a, b]))),
+        Some(&[2 | 3, _, a, b, c, d, ..]) => (V2_HEADER_START, u32::from_le_bytes([a, b, c, d]) as usize),
         _ => bail!("expected a .npy header of version 1, 2 or 3"),
     };
     match bytes[start..].get(..length) {
         None => bail!("the .npy header is cut short"),
-        Some(_) if length > 1 << 16 => bail!("found a .npy header of {length} bytes, expected at most 65536"),
+        Some(_) if length > LONGEST_HEADER => {
+            bail!("found a .npy header of {length} bytes, expected at most {LONGEST_HEADER}")
+        }
         Some(text) => Ok((text, start + length)),
     }
 }
 
-/// The header's last tuple, since the fields of a structured type come before it.
+/// Reads the shape, which is the header's last tuple, since the fields of a structured type come before it.
 fn shape_of(text: &[u8]) -> Result<Vec<usize>> {
-    let tuple = text.rsplit(|&byte| byte == b'(').next().and_then(|rest| rest.split(|&byte| byte == b')').next());
-    let tuple = tuple.unwrap_or_default();
-    let dims = tuple.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|dim| !dim.is_empty());
+    let after_bracket = text.rsplit(|&byte| byte == b'(').next().unwrap_or_default();
+    let tuple = after_bracket.split(|&byte| byte == b')').next().unwrap_or_default();
+    let words = tuple.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|word| !word.is_empty());
+    let dims: Option<Vec<usize>> = words.map(parse_length).collect();
+    match dims {
+        Some(dims) if dims.iter().map(|&dim| dim.max(1) as f64).product::<f64>() <= MOST_ELEMENTS => Ok(dims),
+        _ => bail!("found the shape {} in the .npy header, which no file can hold", excerpt(tuple)),
+    }
+}
+
+fn parse_length(word: &[u8]) -> Option<usize> {
     // Python 2 wrote an `L` after a long integer.
-    let dims = dims.map(|dim| dim.strip_suffix(b"L").unwrap_or(dim));
-    let dims: Option<Vec<usize>> = dims.map(|dim| std::str::from_utf8(dim).ok()?.parse().ok()).collect();
-    let elements = |dims: &[usize]| dims.iter().map(|&dim| dim.max(1) as f64).product::<f64>();
-    dims.filter(|dims| elements(dims) <= 2f64.powi(60)).ok_or_else(|| {
-        Error::input(format!("found the shape {} in the .npy header, which no file can hold", excerpt(tuple)))
-    })
+    let digits = word.strip_suffix(b"L").unwrap_or(word);
+    std::str::from_utf8(digits).ok()?.parse().ok()
 }
 
 /// Adds a `.npy` file and its array to `store`.
 pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<NamedTensor> {
-    let Array { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
-    let is_bool = dtype.as_ref().is_err_and(|name| name == "|b1") && check_size(Dtype::U8, &dims, data.len()).is_ok();
+    let NpyArray { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
+    let is_bool = dtype.as_ref().is_err_and(|name| name == BOOL) && check_size(Dtype::U8, &dims, data.len()).is_ok();
     let data = Data::InFile { file: store.files.len(), range: data };
     store.files.push(bytes);
     let add = |dtype| {
@@ -136,10 +162,15 @@ pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Na
             store.add(tensor, dims.clone())
         }
     };
-    let dtype = dtype.map_err(|name| format!("spc does not read NumPy's type {name}"));
-    let (view, bools) = match dtype {
-        Err(reason) if is_bool => (Err(reason), Some(add(Dtype::U8))),
-        dtype => (dtype.map(add), None),
+    let mut bools = None;
+    let view = match dtype {
+        Ok(dtype) => Ok(add(dtype)),
+        Err(descr) => {
+            if is_bool {
+                bools = Some(add(Dtype::U8));
+            }
+            Err(format!("spc does not read NumPy's type {descr}"))
+        }
     };
     Ok(NamedTensor { name: name.to_owned(), shape: dims, view, bools })
 }
@@ -149,11 +180,12 @@ pub(crate) fn write_header(dtype: Dtype, shape: &[usize], out: &mut dyn Write) -
     write_described_header(&format!("<{}{}", &dtype.name()[..1], dtype.size()), shape, out)
 }
 
-/// The same, for a type by NumPy's name for it.
+/// Starts a file of version 1 whose type is given by NumPy's name for it, such as `|S3`.
 pub(crate) fn write_described_header(descr: &str, shape: &[usize], out: &mut dyn Write) -> io::Result<()> {
     let shape: String = shape.iter().map(|dim| format!("{dim},")).collect();
     let text = format!("{{'descr': '{descr}', 'fortran_order': False, 'shape': ({shape})}}");
-    let length = (MAGIC.len() + 4 + text.len() + 1).next_multiple_of(64) - MAGIC.len() - 4;
+    // The header is padded with spaces, and ends in a line feed.
+    let length = (V1_HEADER_START + text.len() + 1).next_multiple_of(ALIGNMENT) - V1_HEADER_START;
     let padded = format!("{text:<0$}\n", length - 1);
     out.write_all(&[MAGIC, &[1, 0], &(length as u16).to_le_bytes(), padded.as_bytes()].concat())
 }

@@ -1,4 +1,4 @@
-//! How to read weights.
+//! The options that every reader of weights takes.
 
 use std::path::PathBuf;
 
@@ -24,7 +24,8 @@ pub struct ReadOptions {
     pub limits: Limits,
     /// Who hears of progress.
     pub progress: Progress,
+    /// Sees each layer as the operation goes, for pictures.
     pub(crate) watcher: Watcher,
-    /// Where the page that watches will be written, so that an operation can refuse that before its work.
+    /// Where the page of those pictures will be written, so that an operation can refuse that path before its work.
     pub(crate) page: Option<PathBuf>,
 }

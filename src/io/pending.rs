@@ -1,4 +1,6 @@
-//! Files that appear whole or not at all.
+//! Writes files so that they appear whole or not at all, and never replace an input by accident.
+//!
+//! A file is written under a temporary name in the same folder, and renamed once everything has succeeded.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -13,14 +15,14 @@ use crate::error::{Context, Error, Result};
 /// No existing file is ever written into, so the other names of a hard link keep their content.
 pub(crate) struct PendingFile {
     file: File,
-    /// As the user wrote it.
+    /// The path as the user wrote it, for messages.
     path: PathBuf,
     /// The temporary name and the final one. A device or a pipe is written directly.
     rename: Option<(PathBuf, PathBuf)>,
 }
 
 impl PendingFile {
-    /// A file that the user named. It is written through a symbolic link, as a shell does.
+    /// Starts a file that the user named. It is written through a symbolic link, as a shell does.
     pub fn create(path: &Path) -> Result<Self> {
         if has_link(path) && is_standard_input(path) {
             return Err(links_to_input(path, "the file on standard input"));
@@ -29,12 +31,12 @@ impl PendingFile {
         Self::open(path, target).at(format_args!("cannot write {}", path.display()))
     }
 
-    /// A file whose name spc chose. It takes the place of a link, so whatever that leads to stays as it is.
+    /// Starts a file whose name spc chose. It takes the place of a link, so whatever that leads to stays as it is.
     pub fn create_unlinked(path: &Path) -> Result<Self> {
         Self::open(path, path.to_owned()).at(format_args!("cannot write {}", path.display()))
     }
 
-    /// A file that the user named, which may replace one of `inputs` only under that input's own name.
+    /// Starts a file that the user named, which may replace one of `inputs` only under that input's own name.
     pub fn create_over(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
         let mut reached = inputs.iter().filter(|input| same_path(input, path)).peekable();
         if reached.peek().is_none() {
@@ -47,6 +49,7 @@ impl PendingFile {
         }
     }
 
+    /// Starts the file that will become `target`. `path` leads there, perhaps through a link.
     fn open(path: &Path, target: PathBuf) -> io::Result<Self> {
         let existing = fs::metadata(path).ok();
         if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
@@ -74,9 +77,13 @@ impl PendingFile {
 
     /// Where what has been written can be read before the commit.
     pub fn content(&self) -> &Path {
-        self.rename.as_ref().map_or(&self.path, |(temporary, _)| temporary)
+        match &self.rename {
+            Some((temporary, _)) => temporary,
+            None => &self.path,
+        }
     }
 
+    /// Gives the file its final name.
     pub fn commit(mut self) -> Result<()> {
         if let Some((temporary, target)) = &self.rename {
             fs::rename(temporary, target).at(format_args!("cannot write {}", self.path.display()))?;
@@ -88,17 +95,12 @@ impl PendingFile {
 
 /// Creates and locks `temporary`. If it exists, waits for its writer, and removes it if there is none.
 fn claim(temporary: &Path) -> io::Result<File> {
-    let lock_and_check = |file: &File| -> io::Result<bool> {
-        // Where there are no locks, two runs with one output race, as they would in any tool.
-        file.lock().ok();
-        Ok(Handle::from_path(temporary).ok() == Some(Handle::from_file(file.try_clone()?)?))
-    };
     loop {
         match File::create_new(temporary) {
-            Ok(file) if lock_and_check(&file)? => return Ok(file),
+            Ok(file) if lock_if_still_at(&file, temporary)? => return Ok(file),
             Ok(_) => {}
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => match File::open(temporary) {
-                Ok(leftover) if lock_and_check(&leftover)? => fs::remove_file(temporary)?,
+                Ok(leftover) if lock_if_still_at(&leftover, temporary)? => fs::remove_file(temporary)?,
                 Err(_) if temporary.is_symlink() => fs::remove_file(temporary)?,
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
                 _ => {}
@@ -106,6 +108,13 @@ fn claim(temporary: &Path) -> io::Result<File> {
             Err(error) => return Err(error),
         }
     }
+}
+
+/// Waits for the lock on `file`, and says whether `path` still names it. Its last writer may have renamed it.
+fn lock_if_still_at(file: &File, path: &Path) -> io::Result<bool> {
+    // Where there are no locks, two runs with one output race, as they would in any tool.
+    file.lock().ok();
+    Ok(Handle::from_path(path).ok() == Some(Handle::from_file(file.try_clone()?)?))
 }
 
 impl Write for PendingFile {
@@ -118,6 +127,7 @@ impl Write for PendingFile {
     }
 }
 
+/// Adds the file's name to an error in writing it.
 pub(crate) fn cannot_write(path: &Path, error: &io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
 }
@@ -130,6 +140,7 @@ impl Drop for PendingFile {
     }
 }
 
+/// The error for an output that is an input under another name.
 fn links_to_input(path: &Path, input: &str) -> Error {
     Error::option(format!("will not replace {}: a link makes it {input}; choose another name", path.display()))
 }
@@ -158,12 +169,16 @@ pub(crate) fn require_no_input(path: &Path, inputs: &[PathBuf]) -> Result<()> {
 
 /// Whether two paths name one file, which need not exist yet.
 pub(crate) fn same_path(a: &Path, b: &Path) -> bool {
-    let resolve = |path: &Path| {
-        fs::canonicalize(path).ok().or_else(|| {
-            let absolute = std::path::absolute(path).ok()?;
-            let folder = absolute.parent()?;
-            Some(fs::canonicalize(folder).unwrap_or_else(|_| folder.to_owned()).join(absolute.file_name()?))
-        })
-    };
     resolve(a).is_some_and(|a| Some(a) == resolve(b))
+}
+
+/// The absolute path with no links in it. Of a file that does not exist, only the folder is resolved.
+fn resolve(path: &Path) -> Option<PathBuf> {
+    if let Ok(resolved) = fs::canonicalize(path) {
+        return Some(resolved);
+    }
+    let absolute = std::path::absolute(path).ok()?;
+    let folder = absolute.parent()?;
+    let folder = fs::canonicalize(folder).unwrap_or_else(|_| folder.to_owned());
+    Some(folder.join(absolute.file_name()?))
 }

@@ -1,10 +1,13 @@
-//! safetensors: one file, or shards that a `.safetensors.index.json` lists.
+//! Reads and writes safetensors: one file, or shards that a `.safetensors.index.json` lists.
+//!
+//! A file is the length of its header, a JSON header with each tensor's type, shape and offsets, and then the elements.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use safetensors::{Dtype as Stored, SafeTensorError, SafeTensors};
+use safetensors::{Dtype as FileDtype, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
 use super::checkpoint::{self, Metadata, NamedTensor, Origin, Stated};
@@ -13,13 +16,17 @@ use crate::error::{Context, Error, Result, bail};
 use crate::io::ReadOptions;
 use crate::io::store::{Data, Store, StoredModel, StoredTensor, Zeroed, check_size};
 use crate::limits::Limits;
-use crate::matrix::Dtype;
+use crate::matrix::{Dtype, LayerInfo};
 
 type Object = serde_json::Map<String, serde_json::Value>;
 
+/// The header's key for free notes, which no tensor may be called.
 pub(super) const METADATA: &str = "__metadata__";
 /// The header's length comes first, as a u64.
 const LENGTH_BYTES: usize = 8;
+
+/// The header is padded with spaces to a multiple of this, which aligns the elements.
+const HEADER_ALIGNMENT: usize = 8;
 /// What a byte of JSON can take once parsed: `0,` becomes a whole value.
 const BYTES_PER_JSON_BYTE: u128 = 64;
 
@@ -30,21 +37,26 @@ pub(crate) struct Shards {
     pub paths: Vec<PathBuf>,
 }
 
+/// Whether `bytes` are a safetensors file. It has no magic number, but a length that is not text and then a JSON object.
 pub(crate) fn is_file(bytes: &[u8]) -> bool {
-    matches!(bytes.get(LENGTH_BYTES..), Some([b'{', b'"' | b'}' | b' ' | b'\n' | b'\r' | b'\t', ..]))
-        && !bytes[..LENGTH_BYTES].iter().all(u8::is_ascii_graphic)
+    let Some((length, header)) = bytes.split_at_checked(LENGTH_BYTES) else { return false };
+    let opens_object = matches!(header, [b'{', b'"' | b'}' | b' ' | b'\n' | b'\r' | b'\t', ..]);
+    opens_object && !length.iter().all(u8::is_ascii_graphic)
 }
 
+/// Whether a file starts like the index of a sharded model.
 pub(super) fn is_index(head: &[u8]) -> bool {
     head.trim_ascii_start().starts_with(b"{") && memchr::memmem::find(head, b"\"weight_map\"").is_some()
 }
 
+/// Finds the layers of one file. `stated` is what a configuration beside it says.
 pub(crate) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<StoredModel> {
     let mut store = Store::default();
     let (tensors, metadata) = add_file(bytes, &mut store, &options.limits)?;
     checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)
 }
 
+/// Opens the shards that `index` lists, beside its `path`, and finds their layers.
 pub(crate) fn read_shards(
     index: &[u8],
     path: Option<&Path>,
@@ -54,14 +66,7 @@ pub(crate) fn read_shards(
     options.limits.check_memory("parsing the index", BYTES_PER_JSON_BYTE * index.len() as u128)?;
     let index: Value =
         serde_json::from_slice(index).map_err(|error| Error::input(format!("the index is not JSON: {error}")))?;
-    let listed = index["weight_map"]
-        .as_object()
-        .and_then(|map| map.values().map(|name| name.as_str().map(str::to_owned)).collect());
-    let Some(mut names): Option<Vec<String>> = listed else {
-        bail!("expected `weight_map` to map tensors to file names")
-    };
-    names.sort();
-    names.dedup();
+    let Some(names) = shard_names(&index) else { bail!("expected `weight_map` to map tensors to file names") };
     let mut store = Store::default();
     let mut tensors = Vec::new();
     let mut paths = Vec::new();
@@ -69,10 +74,10 @@ pub(crate) fn read_shards(
     let mut replaced = Vec::new();
     for name in &names {
         let shard = beside(path, name)?;
-        let (own, notes) = Bytes::open(&shard, &options.limits)
-            .and_then(|bytes| add_file(bytes, &mut store, &options.limits))
-            .at(shard.display())?;
-        for tensor in own {
+        let bytes = Bytes::open(&shard, &options.limits).at(shard.display())?;
+        let (in_shard, notes) = add_file(bytes, &mut store, &options.limits).at(shard.display())?;
+        for tensor in in_shard {
+            // A shard may hold an old copy of a tensor that the index places elsewhere.
             match index["weight_map"].get(&tensor.name) {
                 Some(home) if home != name => replaced.push(tensor),
                 _ => tensors.push(tensor),
@@ -81,25 +86,41 @@ pub(crate) fn read_shards(
         metadata.extend(notes);
         paths.push(shard);
     }
-    let mut found = HashSet::new();
-    if let Some(twice) = tensors.iter().find(|tensor| !found.insert(&tensor.name)) {
-        bail!("found `{}` in two shards", twice.name);
-    }
-    if let Some((missing, shard)) =
-        index["weight_map"].as_object().into_iter().flatten().find(|(name, _)| !found.contains(name))
-    {
-        let is_elsewhere = replaced.iter().any(|tensor| tensor.name == *missing);
-        bail!(
-            "the index places `{missing}` in {shard}, but {} holds it",
-            if is_elsewhere { "another shard" } else { "no shard" }
-        );
-    }
-    Ok((
-        checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)?,
-        Shards { index, names, paths },
-    ))
+    check_index(&index, &tensors, &replaced)?;
+    let model = checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)?;
+    Ok((model, Shards { index, names, paths }))
 }
 
+/// The files that an index names, sorted and each once.
+fn shard_names(index: &Value) -> Option<Vec<String>> {
+    let mut names = Vec::new();
+    for name in index["weight_map"].as_object()?.values() {
+        names.push(name.as_str()?.to_owned());
+    }
+    names.sort();
+    names.dedup();
+    Some(names)
+}
+
+/// Fails unless each tensor of the index is among `tensors` once. `replaced` are those that lay in another shard.
+fn check_index(index: &Value, tensors: &[NamedTensor], replaced: &[NamedTensor]) -> Result<()> {
+    let mut found = HashSet::new();
+    for tensor in tensors {
+        if !found.insert(&tensor.name) {
+            bail!("found `{}` in two shards", tensor.name);
+        }
+    }
+    for (name, shard) in index["weight_map"].as_object().into_iter().flatten() {
+        if !found.contains(name) {
+            let is_elsewhere = replaced.iter().any(|tensor| tensor.name == *name);
+            let holder = if is_elsewhere { "another shard" } else { "no shard" };
+            bail!("the index places `{name}` in {shard}, but {holder} holds it");
+        }
+    }
+    Ok(())
+}
+
+/// Adds a file and its tensors to `store`. Returns the tensors in their stored order, and the header's notes.
 fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<NamedTensor>, Metadata)> {
     let promised = bytes.first_chunk().map_or(0, |&length| u64::from_le_bytes(length));
     // A header that is longer than its file is damage, which no option would help.
@@ -126,19 +147,27 @@ fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Nam
             check_size(dtype, &info.shape, range.len()).at(format_args!("tensor `{name}`"))?;
             view = Some(store.add(StoredTensor::plain(&name, dtype, Data::InFile { file, range }), info.shape.clone()));
         }
-        let bools = view.take_if(|_| info.dtype == Stored::BOOL);
+        let bools = view.take_if(|_| info.dtype == FileDtype::BOOL);
         let view = view.ok_or_else(|| format!("spc does not read {} elements", info.dtype));
         tensors.push(NamedTensor { name, shape: info.shape.clone(), view, bools });
     }
-    Ok((tensors, metadata.metadata().iter().flatten().map(|(key, text)| (key.clone(), text.clone())).collect()))
+    let notes = metadata.metadata().iter().flatten().map(|(key, text)| (key.clone(), text.clone())).collect();
+    Ok((tensors, notes))
 }
 
-fn dtype_of(stored: Stored) -> Option<Dtype> {
+fn dtype_of(stored: FileDtype) -> Option<Dtype> {
     match stored {
-        Stored::BOOL => Some(Dtype::U8),
+        FileDtype::BOOL => Some(Dtype::U8),
         // spc's names are safetensors' own, in lower case and with no `_`.
         _ => stored.to_string().to_ascii_lowercase().replace('_', "").parse().ok(),
     }
+}
+
+/// The bytes of one tensor in one of the store's files.
+#[derive(PartialEq, Eq, Hash)]
+struct ShardPart {
+    file: usize,
+    range: Range<usize>,
 }
 
 impl Shards {
@@ -155,6 +184,26 @@ impl Shards {
 
     /// Writes the shards as one file, with those copies of the tensors that the index chooses.
     pub fn write_merged(&self, store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> io::Result<()> {
+        let (header, parts) = self.merge_headers(store)?;
+        write_header(&header, out)?;
+        let mut tensor_of_part = HashMap::new();
+        for (index, tensor) in store.tensors.iter().enumerate() {
+            if let Data::InFile { file, range } = &tensor.data {
+                tensor_of_part.insert(ShardPart { file: *file, range: range.clone() }, index);
+            }
+        }
+        for part in parts {
+            match tensor_of_part.get(&part) {
+                Some(&tensor) => zeroed.write_tensor(store, tensor, out)?,
+                // The store has no tensor of a type that spc does not read.
+                None => out.write_all(&store.files[part.file][part.range])?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The header of the merged file, and where the bytes of each of its tensors come from, in order.
+    fn merge_headers(&self, store: &Store) -> io::Result<(Object, Vec<ShardPart>)> {
         let mut merged = Object::new();
         let mut parts = Vec::new();
         let mut end = 0;
@@ -174,46 +223,39 @@ impl Shards {
                 let [from, until]: [usize; 2] = serde_json::from_value(entry["data_offsets"].take())?;
                 entry["data_offsets"] = json!([end, end + until - from]);
                 end += until - from;
-                parts.push((file, start + from..start + until));
+                parts.push(ShardPart { file, range: start + from..start + until });
                 merged.insert(name, entry);
             }
         }
-        write_header(&merged, out)?;
-        let mut tensor_at = HashMap::new();
-        for (index, tensor) in store.tensors.iter().enumerate() {
-            if let Data::InFile { file, range } = &tensor.data {
-                tensor_at.insert((*file, range.clone()), index);
-            }
-        }
-        for (file, range) in parts {
-            match tensor_at.get(&(file, range.clone())) {
-                Some(&tensor) => zeroed.write_tensor(store, tensor, out)?,
-                None => out.write_all(&store.files[file][range])?,
-            }
-        }
-        Ok(())
+        Ok((merged, parts))
     }
 }
 
-/// Starts a file of matrices, each given by name, type and shape. Their elements must follow in order.
-pub(super) fn start_matrices<'a>(
-    matrices: impl Iterator<Item = (&'a str, Dtype, [usize; 2])>,
+/// Starts a file with a matrix for each layer, of the type that `type_of` gives. Their elements must follow in order.
+pub(super) fn start_matrices(
+    layers: &[&LayerInfo],
+    type_of: fn(&LayerInfo) -> Dtype,
     out: &mut dyn Write,
 ) -> io::Result<()> {
-    let mut end = 0u64;
-    let entry = |(name, dtype, shape): (&str, Dtype, [usize; 2])| {
-        let start = end;
-        end = end.saturating_add((shape[0] as u64 * shape[1] as u64).saturating_mul(dtype.size() as u64));
-        (
-            name.to_owned(),
-            json!({ "dtype": dtype.name().to_ascii_uppercase(), "shape": shape, "data_offsets": [start, end] }),
-        )
-    };
-    write_header(&matrices.map(entry).collect(), out)
+    let mut header = Object::new();
+    let mut start = 0u64;
+    for info in layers {
+        let dtype = type_of(info);
+        let size = (info.rows as u64 * info.cols as u64).saturating_mul(dtype.size() as u64);
+        let end = start.saturating_add(size);
+        let entry = json!({
+            "dtype": dtype.name().to_ascii_uppercase(),
+            "shape": [info.rows, info.cols],
+            "data_offsets": [start, end],
+        });
+        header.insert(info.name.clone(), entry);
+        start = end;
+    }
+    write_header(&header, out)
 }
 
 fn write_header(header: &Object, out: &mut dyn Write) -> io::Result<()> {
     let mut text = serde_json::to_vec(header)?;
-    text.resize(text.len().next_multiple_of(8), b' ');
+    text.resize(text.len().next_multiple_of(HEADER_ALIGNMENT), b' ');
     out.write_all(&[&(text.len() as u64).to_le_bytes()[..], &text].concat())
 }

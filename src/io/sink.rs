@@ -1,4 +1,4 @@
-//! Where an output's bytes go: a file, a stream, or either through gzip.
+//! One writer for wherever an output goes: a file, a file through gzip, or a stream.
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
@@ -10,6 +10,12 @@ use flate2::write::GzEncoder;
 use super::PendingFile;
 use crate::error::{Context, Result};
 
+/// A low level, which favours speed over size.
+const GZIP_LEVEL: u32 = 3;
+/// The bytes at a time in which a spool is copied to its stream.
+const COPY_BYTES: usize = 1 << 18;
+
+/// An output that is being written. Nothing is final until [`Sink::finish`].
 pub(crate) enum Sink<'a> {
     File(PendingFile),
     Gzip(Box<GzEncoder<PendingFile>>),
@@ -19,10 +25,14 @@ pub(crate) enum Sink<'a> {
 }
 
 impl Sink<'_> {
-    /// A name that ends in `.gz` gets gzip.
+    /// Writes to `file`, through gzip if its name ends in `.gz`.
     pub fn of_file(file: PendingFile) -> Self {
         let is_gzip = file.path().extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));
-        if is_gzip { Self::Gzip(Box::new(GzEncoder::new(file, Compression::new(3)))) } else { Self::File(file) }
+        if is_gzip {
+            Self::Gzip(Box::new(GzEncoder::new(file, Compression::new(GZIP_LEVEL))))
+        } else {
+            Self::File(file)
+        }
     }
 
     /// Makes sure that a stream gets nothing unless it gets everything.
@@ -41,7 +51,7 @@ impl Sink<'_> {
         }
     }
 
-    /// Returns the file, which is still to be committed.
+    /// Ends the output. If it is a file, returns that, which is still to be committed.
     pub fn finish(self) -> io::Result<Option<PendingFile>> {
         match self {
             Self::File(file) => Ok(Some(file)),
@@ -49,7 +59,7 @@ impl Sink<'_> {
             Self::Stream(stream) => stream.flush().map(|()| None),
             Self::Spool(mut spool, stream) => {
                 spool.rewind()?;
-                io::copy(&mut io::BufReader::with_capacity(1 << 18, spool), stream)?;
+                io::copy(&mut io::BufReader::with_capacity(COPY_BYTES, spool), stream)?;
                 stream.flush().map(|()| None)
             }
         }

@@ -1,13 +1,18 @@
-//! `.smtx`, from the Deep Learning Matrix Collection: `rows, cols, nnz`, the row offsets, and 0-based columns.
+//! Reads and writes `.smtx`, the text format of the Deep Learning Matrix Collection.
 //!
-//! It holds no values, so they read as 1.
+//! It has three lines: `rows, cols, nnz`, the row offsets, and the 0-based columns. It holds no values, so they read as 1.
 
 use std::io::{BufWriter, Write};
 
+use super::WRITE_BUFFER_BYTES;
 use crate::error::{Context, Error, Result, bail, excerpt};
 use crate::limits::Limits;
 use crate::matrix::{Entry, Sparse};
 
+/// The memory that an entry takes as it is read, as it is sorted, and in the matrix.
+const BYTES_PER_ENTRY: u128 = 52;
+
+/// The lines that are not blank, without their margins.
 fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).filter(|line| !line.is_empty())
 }
@@ -21,22 +26,32 @@ fn numbers(line: Option<&[u8]>) -> Result<Vec<u64>> {
     line.unwrap_or_default().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(number).collect()
 }
 
-fn sizes(text: &[u8]) -> Option<[u64; 3]> {
-    let sizes: Vec<u64> =
-        lines(text).next()?.split(|&byte| byte == b',').take(4).map(number).collect::<Result<_>>().ok()?;
-    sizes.try_into().ok()
+/// The three numbers of the first line.
+struct SizeLine {
+    rows: u64,
+    cols: u64,
+    nnz: u64,
 }
 
-/// Its second line has no commas, which tells it from a CSV file of three columns.
+fn size_line(text: &[u8]) -> Option<SizeLine> {
+    let mut words = lines(text).next()?.split(|&byte| byte == b',');
+    let mut next_number = || number(words.next()?).ok();
+    let sizes = SizeLine { rows: next_number()?, cols: next_number()?, nnz: next_number()? };
+    words.next().is_none().then_some(sizes)
+}
+
+/// Whether a file starts like `.smtx`. The second line has no commas, which tells it from a CSV file of three columns.
 pub(super) fn is_smtx(head: &[u8]) -> bool {
-    sizes(head).is_some() && lines(head).nth(1).is_none_or(|offsets| !offsets.contains(&b','))
+    size_line(head).is_some() && lines(head).nth(1).is_none_or(|offsets| !offsets.contains(&b','))
 }
 
 pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<Sparse> {
-    let Some([rows, cols, nnz]) = sizes(text) else { bail!("line 1: expected `rows, cols, nnz`") };
+    let Some(SizeLine { rows, cols, nnz }) = size_line(text) else { bail!("line 1: expected `rows, cols, nnz`") };
     let rows = limits.check_dimension("rows", rows)?;
     let cols = limits.check_dimension("columns", cols)?;
-    limits.check_memory("reading it", 52 * u128::from(nnz.min(text.len() as u64 / 2)))?;
+    // An entry takes at least a digit and a space, which bounds what a lying first line can claim.
+    let plausible = nnz.min(text.len() as u64 / 2);
+    limits.check_memory("reading it", BYTES_PER_ENTRY * u128::from(plausible))?;
     let mut lines = lines(text).skip(1);
     let offsets = numbers(lines.next()).at("the row offsets")?;
     let columns = numbers(lines.next()).at("the columns")?;
@@ -57,15 +72,14 @@ pub(crate) fn read(text: &[u8], limits: &Limits) -> Result<Sparse> {
     if let Some(column) = columns.iter().find(|&&column| column >= cols as u64) {
         bail!("found column {column}, expected one below {cols}");
     }
-    let row_entries = |(row, bounds): (usize, &[u64])| {
-        columns[bounds[0] as usize..bounds[1] as usize].iter().map(move |&column| Entry {
-            row: row as u32,
-            column: column as u32,
-            value: 1.0,
-        })
-    };
-    let matrix =
-        Sparse::from_entries(rows, cols, &offsets.windows(2).enumerate().flat_map(row_entries).collect::<Vec<_>>());
+    let mut entries = Vec::with_capacity(columns.len());
+    for (row, bounds) in offsets.windows(2).enumerate() {
+        for &column in &columns[bounds[0] as usize..bounds[1] as usize] {
+            entries.push(Entry { row: row as u32, column: column as u32, value: 1.0 });
+        }
+    }
+    // Repeated entries are summed, so a value other than 1 shows one.
+    let matrix = Sparse::from_entries(rows, cols, &entries);
     if let Some(Entry { row, column, .. }) = matrix.entries().find(|entry| entry.value != 1.0) {
         bail!("found column {column} twice in row {row}, counting from 0");
     }
@@ -78,7 +92,7 @@ pub(super) fn write(matrix: &Sparse, out: &mut dyn Write) -> Result<()> {
             "a .smtx file holds no values, and this matrix has some besides 1; write .mtx instead",
         ));
     }
-    let mut out = BufWriter::with_capacity(1 << 16, out);
+    let mut out = BufWriter::with_capacity(WRITE_BUFFER_BYTES, out);
     write!(out, "{}, {}, {}\n0", matrix.rows, matrix.cols, matrix.nnz())?;
     let mut offset = 0;
     for row in 0..matrix.rows {
@@ -86,8 +100,8 @@ pub(super) fn write(matrix: &Sparse, out: &mut dyn Write) -> Result<()> {
         write!(out, " {offset}")?;
     }
     writeln!(out)?;
-    for (at, column) in matrix.columns.iter().enumerate() {
-        write!(out, "{}{column}", if at == 0 { "" } else { " " })?;
+    for (index, column) in matrix.columns.iter().enumerate() {
+        write!(out, "{}{column}", if index == 0 { "" } else { " " })?;
     }
     writeln!(out)?;
     Ok(out.flush()?)

@@ -1,23 +1,24 @@
-//! Lets a caller see layers as they pass through an operation.
+//! Lets a caller see layers as they pass through an operation, which is how they are drawn before and after it.
 
 use std::sync::Arc;
 
 use crate::matrix::Matrix;
 
-type Look = dyn Fn(&'static str, usize, &Matrix) + Send + Sync;
+/// Takes the name of a stage, a layer's index, and its stored matrix at that stage.
+type Callback = dyn Fn(&'static str, usize, &Matrix) + Send + Sync;
 
-/// Is shown each layer's stored matrix, with its stage and its index, from any thread. The default looks away.
+/// A callback that is shown each layer, from any thread. The default does nothing.
 #[derive(Clone, Default)]
-pub(crate) struct Watcher(Option<Arc<Look>>);
+pub(crate) struct Watcher(Option<Arc<Callback>>);
 
 impl Watcher {
-    pub fn new(look: impl Fn(&'static str, usize, &Matrix) + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(look)))
+    pub fn new(callback: impl Fn(&'static str, usize, &Matrix) + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(callback)))
     }
 
     pub fn show(&self, stage: &'static str, index: usize, matrix: &Matrix) {
-        if let Some(look) = &self.0 {
-            look(stage, index, matrix);
+        if let Some(callback) = &self.0 {
+            callback(stage, index, matrix);
         }
     }
 }

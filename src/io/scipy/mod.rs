@@ -1,4 +1,7 @@
 //! Sparse matrices in `.npz` files: those of SciPy and of pydata's sparse, and those that people save array by array.
+//!
+//! Such a matrix is a few arrays with well-known names, such as `data`, `indices`, `indptr` and `shape`. This file
+//! recognises the names. It remembers them too, so that a pruned matrix is written back in the form that it came in.
 
 mod clashes;
 mod read;
@@ -12,8 +15,9 @@ use crate::error::{Context, Result};
 use crate::io::store::{ProductUse, Skip, Store};
 use crate::limits::Limits;
 use crate::matrix::Layer;
-pub(super) use write::Writer;
+pub(super) use write::SparseWriter;
 
+/// How the positions of a matrix's entries are stored.
 #[derive(Clone, Copy, PartialEq)]
 enum Structure {
     /// Indices, and pointers into them: CSR, CSC or BSR.
@@ -30,6 +34,7 @@ enum Structure {
 struct Spelling {
     structure: Structure,
     values: &'static str,
+    /// The arrays that say where the values go. Indices come before pointers, and rows before columns.
     positions: &'static [&'static str],
 }
 
@@ -46,6 +51,7 @@ const fn spelling(structure: Structure, values: &'static str, positions: &'stati
 
 const CSR: Spelling = spelling(Structure::Compressed, "data", &["indices", "indptr"]);
 
+/// Every known set of names. The first that a file has is taken.
 const SPELLINGS: [Spelling; 9] = [
     // SciPy and pydata's sparse.
     CSR,
@@ -61,6 +67,7 @@ const SPELLINGS: [Spelling; 9] = [
     spelling(Structure::Triplets, "values", &["rows", "cols"]),
 ];
 
+/// What SciPy, PyTorch and TensorFlow call the shape.
 const SHAPE_NAMES: [&str; 3] = ["shape", "size", "dense_shape"];
 
 /// SciPy's array that names the form, such as `csr`.
@@ -69,27 +76,29 @@ const FORMAT: &str = "format";
 const COMPRESSED_AXES: &str = "compressed_axes";
 
 /// The arrays of a file, by name.
-struct Arrays<'a> {
+struct NamedArrays<'a> {
     store: &'a Store,
-    /// Each with its file in the store.
+    /// Each array, and the index of its `.npy` file in the store.
     by_name: HashMap<&'a str, (&'a NamedTensor, usize)>,
 }
 
-impl Arrays<'_> {
+impl NamedArrays<'_> {
     fn get(&self, prefix: &str, key: &str) -> Option<&NamedTensor> {
         self.by_name.get(format!("{prefix}{key}").as_str()).map(|&(array, _)| array)
     }
 
-    /// A short string, whether its characters take one byte or four.
+    /// Reads an array that is one short string, in lower case, whether its characters take one byte or four.
     fn word(&self, prefix: &str, key: &str) -> Option<String> {
-        let file = &self.store.files[self.by_name.get(format!("{prefix}{key}").as_str())?.1];
-        let letters = file[npy::parse(file).ok()?.data].iter().filter(|byte| byte.is_ascii_alphanumeric());
-        Some(letters.take(16).map(|&letter| char::from(letter.to_ascii_lowercase())).collect())
+        const LONGEST_WORD: usize = 16;
+        let &(_, file) = self.by_name.get(format!("{prefix}{key}").as_str())?;
+        let bytes = &self.store.files[file];
+        let letters = bytes[npy::parse(bytes).ok()?.data].iter().filter(|byte| byte.is_ascii_alphanumeric());
+        Some(letters.take(LONGEST_WORD).map(|&letter| char::from(letter.to_ascii_lowercase())).collect())
     }
 }
 
 /// How one matrix is stored, which is how it is written back.
-struct Stored {
+struct StoredForm {
     /// What the names of its arrays start with, as in `adj_data`.
     prefix: String,
     spelling: &'static Spelling,
@@ -101,7 +110,7 @@ struct Stored {
     is_padded: bool,
 }
 
-impl Stored {
+impl StoredForm {
     /// The full name of one of its arrays.
     fn name(&self, key: &str) -> String {
         format!("{}{key}", self.prefix)
@@ -117,20 +126,22 @@ impl Stored {
 pub(crate) struct Archive {
     bytes: Bytes,
     array_names: BTreeSet<String>,
-    matrices: Vec<Stored>,
+    matrices: Vec<StoredForm>,
 }
 
-pub(crate) struct Contents {
+/// What was read from a file of sparse matrices.
+pub(crate) struct SparseContents {
     pub layers: Vec<Layer>,
     pub skipped: Vec<Skip>,
     pub warnings: Vec<String>,
+    /// Every matrix holds bools, so it has positions and no values.
     pub is_pattern: bool,
     array_names: BTreeSet<String>,
-    matrices: Vec<Stored>,
+    matrices: Vec<StoredForm>,
 }
 
-impl Contents {
-    /// `store` is the one that was read.
+impl SparseContents {
+    /// Takes what is needed to write the file back. `store` is the one that was read.
     pub fn archive(&mut self, mut store: Store) -> Archive {
         Archive {
             bytes: store.files.swap_remove(0),
@@ -141,10 +152,18 @@ impl Contents {
 }
 
 /// The sparse matrices among the arrays of a `.npz` file, if it has any. One with no prefix is called `name`.
-pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Limits) -> Result<Option<Contents>> {
+pub(crate) fn read(
+    store: &Store,
+    named: &[NamedTensor],
+    name: &str,
+    limits: &Limits,
+) -> Result<Option<SparseContents>> {
     // Each array has a file, after the archive's own.
-    let by_name = named.iter().zip(1..).map(|(array, file)| (array.name.as_str(), (array, file))).collect();
-    let arrays = Arrays { store, by_name };
+    let mut by_name = HashMap::new();
+    for (index, array) in named.iter().enumerate() {
+        by_name.insert(array.name.as_str(), (array, index + 1));
+    }
+    let arrays = NamedArrays { store, by_name };
     let found: Vec<_> =
         named.iter().filter_map(|array| recognise(&array.name, |name| arrays.by_name.contains_key(name))).collect();
     let is_checkpoint = named.iter().any(|array| array.name.ends_with(".weight") && array.shape.len() >= 2);
@@ -152,7 +171,7 @@ pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Li
         return Ok(None);
     }
 
-    let mut contents = Contents {
+    let mut contents = SparseContents {
         layers: Vec::new(),
         skipped: Vec::new(),
         warnings: Vec::new(),
@@ -162,18 +181,19 @@ pub(crate) fn read(store: &Store, named: &[NamedTensor], name: &str, limits: &Li
     };
     let mut used = HashSet::new();
     for &(prefix, spelling) in &found {
-        let own_name = prefix.trim_end_matches(['_', '.', '/']);
+        let matrix_name = prefix.trim_end_matches(['_', '.', '/']);
         let matrix = read::matrix(&arrays, prefix, spelling, limits);
-        let mut matrix = if own_name.is_empty() { matrix? } else { matrix.at(format_args!("matrix `{own_name}`"))? };
+        let mut matrix =
+            if matrix_name.is_empty() { matrix? } else { matrix.at(format_args!("matrix `{matrix_name}`"))? };
         let info = &mut matrix.layer.info;
-        info.source = if own_name.is_empty() { name } else { own_name }.to_owned();
+        info.source = if matrix_name.is_empty() { name } else { matrix_name }.to_owned();
         info.name = info.source.clone();
         info.lone = found.len() == 1;
         contents.layers.push(matrix.layer);
         contents.warnings.append(&mut matrix.warnings);
         contents.is_pattern &= matrix.is_pattern;
         contents.matrices.push(matrix.stored);
-        used.extend(spelling.positions.iter().chain([&spelling.values]).map(|key| format!("{prefix}{key}")));
+        used.extend(spelling.keys().map(|key| format!("{prefix}{key}")));
     }
     for array in named.iter().filter(|array| array.shape.len() >= 2 && !used.contains(&array.name)) {
         let reason = "a dense array beside a sparse matrix".to_owned();

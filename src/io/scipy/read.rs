@@ -1,40 +1,48 @@
-//! From the arrays of one sparse matrix to its entries. No index is trusted.
+//! Reads the arrays of one sparse matrix into a layer. No index is trusted.
 
-use super::{Arrays, SHAPE_NAMES, Spelling, Stored, Structure};
+use super::{COMPRESSED_AXES, FORMAT, NamedArrays, SHAPE_NAMES, Spelling, StoredForm, Structure};
 use crate::error::{Error, Result, bail};
 use crate::io::store::StoredView;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Entry, Layer, LayerInfo, Matrix, Sparse};
 
-/// An entry's value and indices as they are read, and the entry as it is sorted and in the matrix.
+/// The memory for an entry's value and indices as they are read, and for the entry as it is sorted and in the matrix.
 const BYTES_PER_ENTRY: u128 = 84;
 
-pub(super) struct Read {
+/// One matrix of the file, and the form to write it back in.
+pub(super) struct ReadMatrix {
     pub layer: Layer,
-    pub stored: Stored,
+    pub stored: StoredForm,
     pub is_pattern: bool,
     pub warnings: Vec<String>,
 }
 
-pub(super) fn matrix(arrays: &Arrays<'_>, prefix: &str, spelling: &'static Spelling, limits: &Limits) -> Result<Read> {
+/// Reads the matrix whose arrays have this prefix and spelling.
+pub(super) fn matrix(
+    arrays: &NamedArrays<'_>,
+    prefix: &str,
+    spelling: &'static Spelling,
+    limits: &Limits,
+) -> Result<ReadMatrix> {
     let is_square_by_entry = arrays.get(prefix, "dense_shape").is_some();
     let stored =
-        Stored { prefix: prefix.to_owned(), spelling, is_by_column: false, is_square_by_entry, is_padded: false };
-    let mut reader = Reader { arrays, limits, stored, shape: [0; 2], entries: Vec::new(), warnings: Vec::new() };
-    reader.shape = reader.read_shape()?;
-    if let Some(fill) = reader.optional("fill_value")?.into_iter().flatten().find(|&fill| fill != 0.0) {
+        StoredForm { prefix: prefix.to_owned(), spelling, is_by_column: false, is_square_by_entry, is_padded: false };
+    let mut collector =
+        EntryCollector { arrays, limits, stored, shape: [0; 2], entries: Vec::new(), warnings: Vec::new() };
+    collector.shape = collector.read_shape()?;
+    if let Some(fill) = collector.optional("fill_value")?.into_iter().flatten().find(|&fill| fill != 0.0) {
         bail!("found the fill value {fill}, expected 0");
     }
-    let data = reader.view(spelling.values)?;
+    let data = collector.view(spelling.values)?;
     limits.check_memory("reading it", data.count() as u128 * BYTES_PER_ENTRY)?;
     let values = data.values(arrays.store);
     match spelling.structure {
-        Structure::Compressed => reader.compressed(&values, &data.shape)?,
-        Structure::Triplets | Structure::Coordinates => reader.listed(&values)?,
-        Structure::Diagonals => reader.diagonals(&values, &data.shape)?,
+        Structure::Compressed => collector.compressed(&values, &data.shape)?,
+        Structure::Triplets | Structure::Coordinates => collector.listed(&values)?,
+        Structure::Diagonals => collector.diagonals(&values, &data.shape)?,
     }
 
-    let Reader { stored, shape: [rows, cols], entries, mut warnings, .. } = reader;
+    let EntryCollector { stored, shape: [rows, cols], entries, mut warnings, .. } = collector;
     let mut matrix = Sparse::from_entries(rows, cols, &entries);
     let is_pattern = arrays.get(prefix, spelling.values).is_some_and(|array| array.bools.is_some());
     if is_pattern {
@@ -46,20 +54,22 @@ pub(super) fn matrix(arrays: &Arrays<'_>, prefix: &str, spelling: &'static Spell
     // A sum of duplicates may be past the type of its terms.
     let is_held = matrix.values.iter().all(|&value| dtype.nearest(value) == value);
     let info = LayerInfo { dtype: Some(if is_held { dtype } else { Dtype::F64 }), ..LayerInfo::matrix("", rows, cols) };
-    Ok(Read { layer: Layer::new(info, Matrix::Sparse(matrix)), stored, is_pattern, warnings })
+    Ok(ReadMatrix { layer: Layer::new(info, Matrix::Sparse(matrix)), stored, is_pattern, warnings })
 }
 
-struct Reader<'a> {
-    arrays: &'a Arrays<'a>,
+/// Gathers the entries of one matrix from its arrays, and notes in `stored` which form they turn out to have.
+struct EntryCollector<'a> {
+    arrays: &'a NamedArrays<'a>,
     limits: &'a Limits,
-    stored: Stored,
+    stored: StoredForm,
     shape: [usize; 2],
-    /// None of them is zero.
+    /// The non-zero entries so far.
     entries: Vec<Entry>,
     warnings: Vec<String>,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> EntryCollector<'a> {
+    /// One of the matrix's arrays, which must exist and hold numbers or bools.
     fn view(&self, key: &str) -> Result<&'a StoredView> {
         let array =
             self.arrays.get(&self.stored.prefix, key).ok_or_else(|| Error::input(format!("`{key}` is missing")))?;
@@ -75,11 +85,15 @@ impl<'a> Reader<'a> {
         Ok(view.values(self.arrays.store))
     }
 
+    /// The numbers of an array that the file need not have.
     fn optional(&self, key: &str) -> Result<Option<Vec<f64>>> {
-        self.arrays.get(&self.stored.prefix, key).map(|_| self.numbers(key)).transpose()
+        match self.arrays.get(&self.stored.prefix, key) {
+            Some(_) => Ok(Some(self.numbers(key)?)),
+            None => Ok(None),
+        }
     }
 
-    /// Whole numbers from 0.
+    /// The numbers of an array, which must be whole and not negative.
     fn indices(&self, key: &str) -> Result<Vec<usize>> {
         let index = |number: f64| match number {
             0.0.. if number.fract() == 0.0 => Ok(number as usize),
@@ -108,6 +122,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// Gathers the entries of CSR, CSC or BSR.
     fn compressed(&mut self, values: &[f64], data_shape: &[usize]) -> Result<()> {
         let index_key = self.stored.spelling.positions[0];
         let pointer_key = self.stored.spelling.positions[1];
@@ -120,7 +135,9 @@ impl<'a> Reader<'a> {
         };
         self.stored.is_padded = data_shape.len() > 1;
         self.stored.is_by_column = !self.stored.is_padded && self.points_to_columns(pointers.len())?;
-        let lines = self.shape[usize::from(self.stored.is_by_column)] / height;
+        // A line is a row of blocks, or a column in CSC. Plain CSR has blocks of 1 x 1.
+        let [rows, cols] = self.shape;
+        let lines = if self.stored.is_by_column { cols } else { rows / height };
         if pointers.len() != lines + 1 || indices.len() != count {
             bail!(
                 "found {} entries in `{pointer_key}` and {} in `{index_key}`, expected {} and {count}",
@@ -135,9 +152,9 @@ impl<'a> Reader<'a> {
         }
         for (line, bounds) in pointers.windows(2).enumerate() {
             for block in bounds[0]..bounds[1] {
-                for (at, &value) in values[block * height * width..][..height * width].iter().enumerate() {
-                    let major = line * height + at / width;
-                    let minor = indices[block].saturating_mul(width).saturating_add(at % width);
+                for (offset, &value) in values[block * height * width..][..height * width].iter().enumerate() {
+                    let major = line * height + offset / width;
+                    let minor = indices[block].saturating_mul(width).saturating_add(offset % width);
                     let (row, column) = if self.stored.is_by_column { (minor, major) } else { (major, minor) };
                     self.push(row, column, value)?;
                 }
@@ -146,12 +163,13 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
+    /// Whether a matrix with so many `pointers` is CSC and not CSR. The file may say, or else the count may show it.
     fn points_to_columns(&mut self, pointers: usize) -> Result<bool> {
-        if let Some(axes) = self.optional("compressed_axes")? {
+        if let Some(axes) = self.optional(COMPRESSED_AXES)? {
             return Ok(axes == [1.0]);
         }
         let [rows, cols] = self.shape;
-        match self.arrays.word(&self.stored.prefix, "format").as_deref() {
+        match self.arrays.word(&self.stored.prefix, FORMAT).as_deref() {
             Some("csr") => Ok(false),
             Some("csc") => Ok(true),
             Some(other) => bail!("found the format `{other}` beside pointers, expected csr, csc or bsr"),
@@ -165,6 +183,7 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Gathers entries that each have their row and column listed.
     fn listed(&mut self, values: &[f64]) -> Result<()> {
         let keys = self.stored.spelling.positions;
         let count = values.len();
@@ -175,12 +194,14 @@ impl<'a> Reader<'a> {
         if rows.len() != count || columns.len() != count {
             bail!("found {} rows and {} columns for {count} values", rows.len(), columns.len());
         }
-        for at in 0..count {
-            self.push(rows[at], columns[at], values[at])?;
+        for entry in 0..count {
+            self.push(rows[entry], columns[entry], values[entry])?;
         }
         Ok(())
     }
 
+    /// Splits one array of coordinates into the rows and the columns.
+    ///
     /// TensorFlow, which calls the shape `dense_shape`, has a row for each entry. The others have one for each axis.
     fn coordinates(&mut self, key: &str, count: usize) -> Result<[Vec<usize>; 2]> {
         let shape = &self.view(key)?.shape;
@@ -195,7 +216,7 @@ impl<'a> Reader<'a> {
         Ok([all[..count].to_vec(), all[count..].to_vec()])
     }
 
-    /// Entry j of a diagonal is in column j. What lies outside the matrix is padding.
+    /// Gathers the entries of DIA. Entry j of a diagonal is in column j, and what lies outside the matrix is padding.
     fn diagonals(&mut self, values: &[f64], data_shape: &[usize]) -> Result<()> {
         let offsets = self.numbers(self.stored.spelling.positions[0])?;
         let fits = data_shape.len() == 2 && data_shape[0] == offsets.len();
