@@ -5,11 +5,11 @@
 
 use super::tensors::{NamedTensor, Tensors};
 
-/// How the stored tensor leads to a dense one. The texts here and below end the names of tensors.
+/// How the stored tensor leads to a dense one. The strings here and below are suffixes of the names of tensors.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Decoding {
     Dense,
-    /// Times a tensor of ones and zeros.
+    /// The values are multiplied by a tensor of ones and zeros.
     Masked {
         mask: &'static str,
     },
@@ -28,7 +28,9 @@ pub(super) enum Decoding {
     },
 }
 
+/// One library's names for the tensors that hold a module's weights.
 pub(super) struct Storage {
+    /// The suffix of the main tensor.
     pub values: &'static str,
     pub decoding: Decoding,
     /// Tensors that say nothing more, and that pruning leaves true.
@@ -63,7 +65,7 @@ const STORAGES: [Storage; 10] = [
 
 /// The types of weights that a scaling is for. The same name beside others means something else.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Levels {
+pub(super) enum LevelType {
     Integers,
     Float8,
     Either,
@@ -71,7 +73,7 @@ pub(super) enum Levels {
 
 /// What a library allows of the blocks of weights that share a scale.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Blocks {
+pub(super) enum ScaleBlocks {
     /// They divide each axis evenly.
     Even,
     /// They are squares whose side is a power of two, and the last of them may be cut short.
@@ -80,42 +82,47 @@ pub(super) enum Blocks {
     Any,
 }
 
-/// A weight is (stored - zero point) x scale / divisor.
+/// One library's names for the tables that make levels real. A weight is (stored - zero point) x scale / divisor.
 pub(super) struct Scaling {
     pub scale: &'static str,
     pub zero_point: Option<&'static str>,
     pub divisor: f64,
-    pub levels: Levels,
-    pub blocks: Blocks,
-    /// A number that is 0 unless the weights were rearranged for some GPU.
+    pub levels: LevelType,
+    pub blocks: ScaleBlocks,
+    /// A tensor of one number, which is 0 unless the weights were rearranged for some GPU.
     pub arrangement: Option<&'static str>,
 }
 
-const fn scaling(scale: &'static str, levels: Levels) -> Scaling {
-    Scaling { scale, zero_point: None, divisor: 1.0, levels, blocks: Blocks::Even, arrangement: None }
+const fn scaling(scale: &'static str, levels: LevelType) -> Scaling {
+    Scaling { scale, zero_point: None, divisor: 1.0, levels, blocks: ScaleBlocks::Even, arrangement: None }
 }
 
 const SCALINGS: [Scaling; 7] = [
     // compressed-tensors: int-quantized and float-quantized.
-    Scaling { zero_point: Some("weight_zero_point"), blocks: Blocks::Any, ..scaling("weight_scale", Levels::Either) },
+    Scaling {
+        zero_point: Some("weight_zero_point"),
+        blocks: ScaleBlocks::Any,
+        ..scaling("weight_scale", LevelType::Either)
+    },
     // Transformers: fine-grained FP8, as in DeepSeek-V3. Despite the name, it multiplies.
-    Scaling { blocks: Blocks::Squares, ..scaling("weight_scale_inv", Levels::Float8) },
+    Scaling { blocks: ScaleBlocks::Squares, ..scaling("weight_scale_inv", LevelType::Float8) },
     // torchao.
-    Scaling { zero_point: Some("_weight_zero_point"), ..scaling("_weight_scale", Levels::Either) },
+    Scaling { zero_point: Some("_weight_zero_point"), ..scaling("_weight_scale", LevelType::Either) },
     // optimum-quanto.
-    scaling("weight._scale", Levels::Either),
+    scaling("weight._scale", LevelType::Either),
     // bitsandbytes: Linear8bitLt, which keeps each row's largest magnitude.
-    Scaling { divisor: 127.0, arrangement: Some("weight_format"), ..scaling("SCB", Levels::Integers) },
+    Scaling { divisor: 127.0, arrangement: Some("weight_format"), ..scaling("SCB", LevelType::Integers) },
     // gpt-fast: WeightOnlyInt8Linear.
-    scaling("scales", Levels::Integers),
+    scaling("scales", LevelType::Integers),
     // ComfyUI: scaled FP8.
-    scaling("scale_weight", Levels::Float8),
+    scaling("scale_weight", LevelType::Float8),
 ];
 
 /// The tensors that together are one module's weights.
-pub(super) struct Parts<'a> {
+pub(super) struct WeightParts<'a> {
     /// What they would be called as one dense tensor.
     pub name: String,
+    /// The main tensor, which holds the numbers.
     pub values: &'a NamedTensor,
     pub decoding: Decoding,
     /// What the names of the parts start with.
@@ -123,24 +130,23 @@ pub(super) struct Parts<'a> {
     redundant: &'static [&'static str],
 }
 
-impl<'a> Parts<'a> {
+impl<'a> WeightParts<'a> {
+    /// Recognises the storage that `values` is the main tensor of. With none, it is a dense tensor alone.
     pub fn of(values: &'a NamedTensor, tensors: &Tensors<'a>) -> Self {
-        let as_storage = |storage: &Storage| {
-            let stem = values.name.strip_suffix(storage.values)?;
-            let Storage { decoding, redundant, .. } = *storage;
-            let parts = Self { name: format!("{stem}weight"), values, decoding, stem, redundant };
-            let is_whole = parts.needed().iter().all(|end| parts.find(end, tensors).is_some());
-            is_whole.then_some(parts)
-        };
-        STORAGES.iter().filter(|_| !tensors.is_lone()).find_map(as_storage).unwrap_or_else(|| Self {
-            name: values.name.clone(),
-            values,
-            decoding: Decoding::Dense,
-            stem: &values.name,
-            redundant: &[],
-        })
+        let name = &values.name;
+        if !tensors.is_lone() {
+            for &Storage { values: suffix, decoding, redundant } in &STORAGES {
+                let Some(stem) = name.strip_suffix(suffix) else { continue };
+                let parts = Self { name: format!("{stem}weight"), values, decoding, stem, redundant };
+                if parts.needed().iter().all(|suffix| parts.find(suffix, tensors).is_some()) {
+                    return parts;
+                }
+            }
+        }
+        Self { name: name.clone(), values, decoding: Decoding::Dense, stem: name, redundant: &[] }
     }
 
+    /// The suffixes of the other tensors, without which the values cannot be decoded.
     fn needed(&self) -> Vec<&'static str> {
         match self.decoding {
             Decoding::Dense => vec![],
@@ -156,22 +162,27 @@ impl<'a> Parts<'a> {
         self.name == self.values.name
     }
 
-    pub fn find(&self, end: &str, tensors: &Tensors<'a>) -> Option<&'a NamedTensor> {
+    /// The tensor beside the values that has this suffix.
+    pub fn find(&self, suffix: &str, tensors: &Tensors<'a>) -> Option<&'a NamedTensor> {
         // Beside a parameter `P` that is no module's weight, `weight_scale` is `P_scale`.
-        let end = if self.stem == self.name { end.strip_prefix("weight")? } else { end };
-        tensors.get(&format!("{}{end}", self.stem))
+        let suffix = if self.stem == self.name { suffix.strip_prefix("weight")? } else { suffix };
+        tensors.get(&format!("{}{suffix}", self.stem))
     }
 
     /// The tensors of the storage besides the values.
     pub fn helpers(&self, tensors: &Tensors<'a>) -> Vec<&'a NamedTensor> {
-        self.needed().iter().chain(self.redundant).filter_map(|end| self.find(end, tensors)).collect()
+        self.needed().iter().chain(self.redundant).filter_map(|suffix| self.find(suffix, tensors)).collect()
     }
 
     /// The scaling for these levels whose scale is there, and all its tensors, the scale first.
-    pub fn scaling(&self, levels: Levels, tensors: &Tensors<'a>) -> Option<(&'static Scaling, Vec<&'a NamedTensor>)> {
-        let suits = |scaling: &&Scaling| scaling.levels == levels || scaling.levels == Levels::Either;
+    pub fn scaling(
+        &self,
+        levels: LevelType,
+        tensors: &Tensors<'a>,
+    ) -> Option<(&'static Scaling, Vec<&'a NamedTensor>)> {
+        let suits = |scaling: &&Scaling| scaling.levels == levels || scaling.levels == LevelType::Either;
         let scaling = SCALINGS.iter().filter(suits).find(|scaling| self.find(scaling.scale, tensors).is_some())?;
-        let ends = [Some(scaling.scale), scaling.zero_point, scaling.arrangement];
-        Some((scaling, ends.into_iter().filter_map(|end| self.find(end?, tensors)).collect()))
+        let suffixes = [Some(scaling.scale), scaling.zero_point, scaling.arrangement];
+        Some((scaling, suffixes.into_iter().filter_map(|suffix| self.find(suffix?, tensors)).collect()))
     }
 }

@@ -1,4 +1,6 @@
-//! What a tensor's name says of it.
+//! What a tensor's name says of it. With no graph, names are most of what spc knows of a checkpoint.
+//!
+//! A name is a path of modules and a last part, as in `encoder.0.dense.weight` or `encoder/dense/kernel:0`.
 
 const SEPARATORS: [char; 2] = ['.', '/'];
 
@@ -11,13 +13,13 @@ const KERAS_KINDS: [&str; 3] = ["recurrent_", "pointwise_", "depthwise_"];
 /// How PyTorch's recurrent modules start the names of their weights.
 const RECURRENT_WEIGHTS: [&str; 3] = ["weight_ih", "weight_hh", "weight_hr"];
 
-/// The module's path with its last separator, and the tensor's own name: `a.b.` and `weight`.
+/// The module's path with its last separator, and the last part: `a.b.` and `weight`.
 pub(super) fn split(name: &str) -> (&str, &str) {
-    name.split_at(name.rfind(SEPARATORS).map_or(0, |at| at + 1))
+    name.split_at(name.rfind(SEPARATORS).map_or(0, |separator| separator + 1))
 }
 
-/// The tensor's own name, without the `:0` that TensorFlow puts after it.
-pub(super) fn own(name: &str) -> &str {
+/// The last part of a name, without the `:0` that TensorFlow puts after it.
+pub(super) fn last_part(name: &str) -> &str {
     split(name).1.trim_end_matches(":0")
 }
 
@@ -25,38 +27,40 @@ pub(super) fn own(name: &str) -> &str {
 pub(super) fn modules(name: &str) -> impl Iterator<Item = &str> {
     /// No model nests deeper, and the bound keeps a hostile name cheap.
     const DEEPEST: usize = 32;
-    name.rmatch_indices(SEPARATORS).take(DEEPEST).map(|(at, _)| &name[..=at]).chain([""])
+    name.rmatch_indices(SEPARATORS).take(DEEPEST).map(|(separator, _)| &name[..=separator]).chain([""])
 }
 
+/// Whether `text` has one of `words` between separators or underscores, in any case.
 pub(super) fn has_word(text: &str, words: &[&str]) -> bool {
     text.split(['.', '/', '_']).any(|word| words.iter().any(|listed| word.eq_ignore_ascii_case(listed)))
 }
 
 /// Whether it is named as PyTorch and its like name the weights of a module.
 pub(super) fn is_module_weight(name: &str) -> bool {
-    let own = own(name);
-    own == "weight" || own.ends_with("_weight") || RECURRENT_WEIGHTS.iter().any(|start| own.starts_with(start))
+    let last = last_part(name);
+    last == "weight" || last.ends_with("_weight") || RECURRENT_WEIGHTS.iter().any(|start| last.starts_with(start))
 }
 
 /// Whether it is named as what a module's weights are made from, such as `weight_orig`, or as the packed weights of
 /// GPTQ, AWQ, HQQ, AQLM, ExLlama, QuIP, torchao, quanto or MXFP4.
 pub(super) fn is_part_of_weight(name: &str) -> bool {
     const PACKED: [&str; 7] = ["qweight", "W_q", "codes", "trellis", "Qidxs", "_weight_qdata", "_data"];
-    let last = own(name);
+    let last = last_part(name);
     PACKED.contains(&last) || last.starts_with("weight_") || last.ends_with("_blocks")
 }
 
-/// CLIP keeps these as bare parameters, with the outputs last.
+/// Whether it is one of the projections that CLIP keeps as bare parameters, with the outputs last.
 pub(super) fn is_clip_projection(name: &str) -> bool {
     matches!(name, "text_projection" | "image_projection" | "visual.proj")
 }
 
-/// Flax and Keras call their weights `kernel`, and put the outputs last.
+/// Whether it is named `kernel` within a module, as Flax and Keras name their weights. They put the outputs last.
 pub(super) fn is_module_kernel(name: &str) -> bool {
     let before = name.trim_end_matches(":0").strip_suffix("kernel");
     before.is_some_and(|before| before.ends_with(SEPARATORS) || KERAS_KINDS.iter().any(|kind| before.ends_with(kind)))
 }
 
+/// Which of GPT-2's modules these are the weights of, if any.
 pub(super) fn gpt2_module(name: &str) -> Option<&str> {
     name.strip_suffix(".weight")?.rsplit('.').next().filter(|module| GPT2_MODULES.contains(module))
 }
@@ -64,29 +68,29 @@ pub(super) fn gpt2_module(name: &str) -> Option<&str> {
 /// What the bias of these weights may be called.
 pub(super) fn bias_names(weights: &str) -> Vec<String> {
     let (module, whole) = split(weights);
-    let own = own(weights);
-    let tail = &whole[own.len()..];
+    let last = last_part(weights);
+    let tail = &whole[last.len()..];
     let mut names = Vec::new();
-    if let Some(start) = own.strip_suffix("weight").or(own.strip_suffix("kernel")) {
+    if let Some(start) = last.strip_suffix("weight").or(last.strip_suffix("kernel")) {
         names.push(format!("{start}bias"));
-    } else if let Some(rest) = own.strip_prefix("weight_") {
+    } else if let Some(rest) = last.strip_prefix("weight_") {
         names.push(format!("bias_{rest}"));
-    } else if let Some(rest) = own.strip_prefix(['w', 'W']).filter(|rest| !rest.starts_with(char::is_alphabetic)) {
+    } else if let Some(rest) = last.strip_prefix(['w', 'W']).filter(|rest| !rest.starts_with(char::is_alphabetic)) {
         names.push(format!("b{rest}"));
     }
-    names.push(format!("{own}_bias"));
-    names.iter().map(|own| format!("{module}{own}{tail}")).collect()
+    names.push(format!("{last}_bias"));
+    names.iter().map(|last| format!("{module}{last}{tail}")).collect()
 }
 
 /// The innermost name that says what a tensor is: `proj` for `patch_embed.proj.0.weight`.
-pub(super) fn telling_part(name: &str) -> &str {
-    let is_weight = matches!(own(name), "weight" | "kernel");
+pub(super) fn descriptive_part(name: &str) -> &str {
+    let is_weight = matches!(last_part(name), "weight" | "kernel");
     let mut parts = name.trim_end_matches(":0").rsplit(SEPARATORS).skip(usize::from(is_weight));
     parts.find(|part| part.parse::<u32>().is_err()).unwrap_or_default()
 }
 
 pub(super) fn is_embedding(name: &str) -> bool {
-    let part = telling_part(name).to_ascii_lowercase();
+    let part = descriptive_part(name).to_ascii_lowercase();
     part.contains("embed") || has_word(&part, &["wte", "wpe", "emb", "embs"]) || part == "shared"
 }
 
@@ -106,19 +110,30 @@ pub(super) fn is_head(name: &str) -> bool {
 }
 
 pub(super) fn is_conv_transpose(name: &str) -> bool {
-    let part = telling_part(name).to_ascii_lowercase().replace('_', "");
+    let part = descriptive_part(name).to_ascii_lowercase().replace('_', "");
     part == "ups" || ["deconv", "convtr", "transposedconv", "transposeconv"].iter().any(|word| part.contains(word))
 }
 
 /// What the tensor is, if its name says that it is no layer.
-pub(super) fn non_layer(name: &str, is_conv: bool) -> Option<&'static str> {
+pub(super) fn non_layer(name: &str) -> Option<&'static str> {
+    if is_embedding(&name.to_ascii_lowercase()) { Some("an embedding table") } else { other_non_layer(name) }
+}
+
+/// What a tensor with the shape of a Conv is, if its name says that it is no layer.
+///
+/// The weights of a module such as `patch_embed` are a Conv's, and no embedding table.
+pub(super) fn non_layer_of_conv_shape(name: &str) -> Option<&'static str> {
+    let is_weight = matches!(last_part(&name.to_ascii_lowercase()), "weight" | "kernel");
+    if is_weight { other_non_layer(name) } else { non_layer(name) }
+}
+
+/// What the tensor is, if its name says that it is neither a layer nor an embedding table.
+fn other_non_layer(name: &str) -> Option<&'static str> {
     let name = name.to_ascii_lowercase();
-    let part = telling_part(&name);
-    let is_weight = matches!(own(&name), "weight" | "kernel");
+    let part = descriptive_part(&name);
+    let is_weight = matches!(last_part(&name), "weight" | "kernel");
     let is_attention_bias = part == "bias" && matches!(name.rsplit(SEPARATORS).nth(1), Some("attn" | "attention"));
-    if is_embedding(&name) && !(is_weight && is_conv) {
-        Some("an embedding table")
-    } else if !is_weight && part.contains("mask") && part.contains("weight") {
+    if !is_weight && part.contains("mask") && part.contains("weight") {
         Some("a mask of weights")
     } else if !is_weight && (part.contains("mask") || is_attention_bias) {
         Some("an attention mask")

@@ -1,4 +1,7 @@
-//! Which way round weights are stored. Pruning along the wrong axis would go unnoticed, so spc looks for proof or asks.
+//! Decides which way round weights are stored: [M, K], or *transposed* as [K, M].
+//!
+//! Pruning along the wrong axis would go unnoticed, so spc looks for proof or asks. A bias proves the order of a matrix
+//! that is not square. Such matrices vote, and a square one follows the votes of the nearest module around it.
 
 use std::collections::HashMap;
 
@@ -6,36 +9,43 @@ use super::names;
 use super::tensors::Tensors;
 use crate::error::{Error, Result};
 
-/// What some tensors show: whether any has its outputs first, and whether any has them last.
+/// The orders that some tensors have shown.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Votes([bool; 2]);
+pub(super) struct OrderVotes {
+    any_outputs_first: bool,
+    any_outputs_last: bool,
+}
 
-impl Votes {
+impl OrderVotes {
     pub fn add(&mut self, is_transposed: bool) {
-        self.0[usize::from(is_transposed)] = true;
+        self.any_outputs_first |= !is_transposed;
+        self.any_outputs_last |= is_transposed;
     }
 
     /// Whether they are transposed, if there are votes and they agree.
     pub fn agreed(self) -> Option<bool> {
-        (self.0[0] != self.0[1]).then_some(self.0[1])
+        (self.any_outputs_first != self.any_outputs_last).then_some(self.any_outputs_last)
     }
 }
 
-pub(super) struct Orders<'a> {
+/// The evidence in a checkpoint of which way round its matrices are.
+pub(super) struct AxisOrders<'a> {
     tensors: &'a Tensors<'a>,
-    gpt2: Votes,
+    /// The votes of the matrices that have GPT-2's names, which count only for each other.
+    gpt2: OrderVotes,
     /// For each module, the votes of the ordinary matrices at any depth in it. Weights and bare parameters vote apart.
-    modules: HashMap<(&'a str, bool), Votes>,
+    modules: HashMap<(&'a str, bool), OrderVotes>,
 }
 
-impl<'a> Orders<'a> {
-    /// `weights` are the name and shape of each.
+impl<'a> AxisOrders<'a> {
+    /// Collects the votes of `weights`, each given by its name and shape.
     pub fn new(tensors: &'a Tensors<'a>, weights: impl Iterator<Item = (&'a str, &'a [usize])>) -> Self {
-        let mut orders = Self { tensors, gpt2: Votes::default(), modules: HashMap::new() };
+        let mut orders = Self { tensors, gpt2: OrderVotes::default(), modules: HashMap::new() };
         for (name, shape) in weights {
             let &[first, second] = shape else { continue };
             let by_bias = orders.by_bias(name, shape);
             if let Some(module) = names::gpt2_module(name) {
+                // These two modules have more outputs than inputs.
                 let widens = matches!(module, "c_attn" | "c_fc") && first != second;
                 if let Some(vote) = by_bias.or(widens.then_some(second > first)) {
                     orders.gpt2.add(vote);
@@ -49,25 +59,29 @@ impl<'a> Orders<'a> {
         orders
     }
 
-    /// A bias is as long as the outputs, which settles the order of a matrix, or of a stack, that is not square.
+    /// Whether a matrix or a stack is transposed, if its bias shows that. A bias is as long as the outputs.
     pub fn by_bias(&self, name: &str, shape: &[usize]) -> Option<bool> {
         let (outputs, bias_stack) = self.tensors.bias(name)?.shape.split_last()?;
         let [stack @ .., first, second] = shape else { return None };
-        (stack == bias_stack && first != second && (outputs == first || outputs == second)).then_some(outputs == second)
+        let settles = stack == bias_stack && first != second && (outputs == first || outputs == second);
+        settles.then_some(outputs == second)
     }
 
-    /// With no module before it and no bias beside it, `kernel` is just what someone called a matrix.
+    /// Whether these are weights of Flax or Keras. With no module before it and no bias beside it, `kernel` is just
+    /// what someone called a matrix.
     pub fn is_kernel(&self, name: &str) -> bool {
         let is_top_kernel = name.trim_end_matches(":0") == "kernel" && self.tensors.bias(name).is_some();
         !self.tensors.is_lone() && (is_top_kernel || names::is_module_kernel(name))
     }
 
-    /// The order of a parameter that has a bias, like that of the nearest others that show theirs.
+    /// Whether a parameter that has a bias is transposed, going by the nearest others that show their order.
     pub fn by_bias_of_others(&self, name: &str) -> Option<bool> {
-        self.tensors.bias(name).and(self.nearest_votes(name))?.agreed()
+        self.tensors.bias(name)?;
+        self.nearest_votes(name)?.agreed()
     }
 
-    fn nearest_votes(&self, name: &str) -> Option<Votes> {
+    /// The votes in the innermost module around `name` that has any.
+    fn nearest_votes(&self, name: &str) -> Option<OrderVotes> {
         names::modules(name).find_map(|module| self.modules.get(&(module, names::is_module_weight(name))).copied())
     }
 
@@ -91,6 +105,7 @@ impl<'a> Orders<'a> {
         let is_like_others = names::is_module_weight(name) || self.tensors.bias(name).is_some();
         match self.nearest_votes(name).filter(|_| is_like_others) {
             Some(votes) => votes.agreed().ok_or_else(|| ask("has neighbours that are stored both ways round")),
+            // PaddlePaddle stores its matrices transposed.
             None => Ok(matches!(self.tensors.note("format"), Some("pd" | "paddle")) && is_like_others),
         }
     }

@@ -1,36 +1,45 @@
 //! Ties a table of scales or zero points to the weights that it serves.
+//!
+//! A table may have one entry, one for each output, or one for each block of weights. No file stores the size of the
+//! blocks beside it, so that is worked out from the two shapes. If two sizes fit, the configuration must say which.
 
 use std::sync::Arc;
 
-use super::decode::{Decoded, slot};
-use super::layouts::{Blocks, Parts, Scaling};
+use super::decode::DecodedWeights;
+use super::layouts::{ScaleBlocks, Scaling, WeightParts};
 use super::stated::StatedScheme;
-use super::tensors::{NamedTensor, Tensors};
+use super::tensors::{NamedTensor, Tensors, store_index};
 use crate::io::store::{Conversion, Parameter, Store, StoredView};
 
 /// Stored weights, and what their axes mean.
-pub(super) struct Scaled<'a> {
-    pub decoded: &'a Decoded,
+pub(super) struct ScaledWeights<'a> {
+    pub decoded: &'a DecodedWeights,
     /// How many of the first axes count matrices.
     pub stack_axes: usize,
     pub output_axis: usize,
     pub store: &'a Store,
 }
 
-impl Scaled<'_> {
+impl ScaledWeights<'_> {
     /// The real weights, or why the tables do not give them.
-    pub fn real(&self, scaling: &Scaling, parts: &Parts<'_>, tensors: &Tensors<'_>) -> Result<StoredView, String> {
+    pub fn real(
+        &self,
+        scaling: &Scaling,
+        parts: &WeightParts<'_>,
+        tensors: &Tensors<'_>,
+    ) -> Result<StoredView, String> {
         let view = &self.decoded.view;
         let store = self.store;
-        let find = |end: Option<&str>| parts.find(end?, tensors);
-        let is_zero =
-            |tensor: &NamedTensor| tensor.numbers().is_some_and(|view| view.each_value(store).all(|at| at == 0.0));
+        let find = |suffix: Option<&str>| parts.find(suffix?, tensors);
+        let is_zero = |tensor: &NamedTensor| {
+            tensor.numbers().is_some_and(|view| view.each_value(store).all(|value| value == 0.0))
+        };
         if let Some(arrangement) = find(scaling.arrangement).filter(|tensor| !is_zero(tensor)) {
             return Err(format!("`{}` says that it is rearranged for a GPU", arrangement.name));
         }
 
         let table = find(Some(scaling.scale)).expect("a scaling is only recognised with its scale");
-        let is_real = |table: &StoredView| store.tensors[slot(table)].dtype.is_float();
+        let is_real = |table: &StoredView| store.tensors[store_index(table)].dtype.is_float();
         let misfit = || format!("`{}` does not fit it as a table of scales", table.name);
         let scales = table.view.as_ref().ok().filter(|table| is_real(table)).ok_or_else(misfit)?;
         let shape = self.spread_shape(scales).filter(|shape| !shape.contains(&0)).ok_or_else(misfit)?;
@@ -54,11 +63,15 @@ impl Scaled<'_> {
         let has_levels = !is_real(view);
         let zero_point = match find(scaling.zero_point).filter(|tensor| !is_zero(tensor)) {
             None => Parameter::constant(self.decoded.offset),
-            // Packed weights have packed zero points.
-            Some(points) => (points.view.as_ref().ok())
-                .filter(|_| has_levels && self.decoded.offset == 0.0 && points.shape == table.shape)
-                .and_then(parameter)
-                .ok_or_else(|| format!("`{}` does not fit it as a table of zero points", points.name))?,
+            Some(points) => {
+                // Packed weights, which have an offset, have packed zero points too. spc does not read those.
+                let is_usable = has_levels && self.decoded.offset == 0.0 && points.shape == table.shape;
+                let zero_point = match &points.view {
+                    Ok(view) if is_usable => parameter(view),
+                    _ => None,
+                };
+                zero_point.ok_or_else(|| format!("`{}` does not fit it as a table of zero points", points.name))?
+            }
         };
         let step = if has_levels { Conversion::Dequantise { scale, zero_point } } else { Conversion::Scale(scale) };
         let real = view.then(&Arc::new(step)).filter(|real| real.leaves()[0].can_be_zeroed(store));
@@ -88,47 +101,73 @@ impl Scaled<'_> {
     /// The ways, as far as two, in which a table of this shape may cover the weights.
     ///
     /// Each gives how many weights along each axis share an entry.
-    fn possible_blocks(&self, shape: &[usize], allowed: Blocks, schemes: &[StatedScheme]) -> Vec<Vec<usize>> {
+    fn possible_blocks(&self, shape: &[usize], allowed: ScaleBlocks, schemes: &[StatedScheme]) -> Vec<Vec<usize>> {
         let lengths = &self.decoded.view.shape;
         let axes = || lengths.iter().copied().zip(shape.iter().copied());
         let even: Vec<usize> = axes().map(|(length, count)| length / count).collect();
         let is_even = axes().all(|(length, count)| length.is_multiple_of(count));
         let is_plain = axes().all(|(length, count)| count == 1 || count == length);
-        if is_plain || allowed == Blocks::Even || lengths.len() != self.stack_axes + 2 {
+        if is_plain || allowed == ScaleBlocks::Even || lengths.len() != self.stack_axes + 2 {
             return Vec::from_iter(is_even.then_some(even));
         }
 
-        let [rows, cols] = [0, 1].map(|axis| lengths[self.stack_axes + axis]);
-        let [down, across] = [0, 1].map(|axis| shape[self.stack_axes + axis]);
-        let powers_of_two = (0..usize::BITS).map(|power| 1usize << power);
-        let candidates: Vec<[usize; 2]> = if !schemes.is_empty() {
-            schemes.iter().filter_map(|scheme| scheme.block).collect()
-        } else if allowed == Blocks::Squares {
-            let fits = |&side: &usize| [rows.div_ceil(side), cols.div_ceil(side)] == [down, across];
-            let square = powers_of_two.clone().find(fits);
-            square.map(|side| [side, side]).or(is_even.then_some([rows / down, cols / across])).into_iter().collect()
-        } else if down == rows {
-            // Groups divide a row evenly. A block that is one row high need not, but then its width is a power of two.
-            is_even.then_some(cols / across).into_iter().chain(powers_of_two).map(|width| [1, width]).collect()
+        let axis = self.stack_axes;
+        let grid =
+            BlockGrid { rows: lengths[axis], cols: lengths[axis + 1], down: shape[axis], across: shape[axis + 1] };
+        let even_block = is_even.then_some([even[axis], even[axis + 1]]);
+        let candidates = if schemes.is_empty() {
+            grid.guess_blocks(allowed, even_block)
         } else {
-            // The smallest block that needs so many entries, and the largest.
-            let smallest = [rows.div_ceil(down), cols.div_ceil(across)];
-            let largest = [(rows, down), (cols, across)].map(|(length, count)| match count {
-                1 => length,
-                _ => length.saturating_sub(1) / (count - 1),
-            });
-            vec![smallest, largest]
+            schemes.iter().filter_map(|scheme| scheme.block).collect()
         };
 
         let mut possible = Vec::new();
         for [height, width] in candidates {
             let mut blocks = vec![1; self.stack_axes];
-            blocks.extend([height.min(rows), width.min(cols)]);
-            let fits = !blocks.contains(&0) && [rows.div_ceil(height), cols.div_ceil(width)] == [down, across];
+            blocks.extend([height.min(grid.rows), width.min(grid.cols)]);
+            let fits = !blocks.contains(&0) && grid.fits([height, width]);
             if fits && !possible.contains(&blocks) && possible.len() < 2 {
                 possible.push(blocks);
             }
         }
         possible
     }
+}
+
+/// A matrix of weights, and how many blocks its table has down and across.
+struct BlockGrid {
+    rows: usize,
+    cols: usize,
+    down: usize,
+    across: usize,
+}
+
+impl BlockGrid {
+    /// Whether blocks of this height and width need just so many entries.
+    fn fits(&self, [height, width]: [usize; 2]) -> bool {
+        self.rows.div_ceil(height) == self.down && self.cols.div_ceil(width) == self.across
+    }
+
+    /// The heights and widths that are worth trying with no configuration. `even` is the block that leaves no
+    /// remainder.
+    fn guess_blocks(&self, allowed: ScaleBlocks, even: Option<[usize; 2]>) -> Vec<[usize; 2]> {
+        let powers_of_two = (0..usize::BITS).map(|power| 1usize << power);
+        if allowed == ScaleBlocks::Squares {
+            let square = powers_of_two.map(|side| [side, side]).find(|&square| self.fits(square));
+            return Vec::from_iter(square.or(even));
+        }
+        if self.down == self.rows {
+            // Groups divide a row evenly. A block that is one row high need not, but then its width is a power of two.
+            return even.into_iter().chain(powers_of_two.map(|width| [1, width])).collect();
+        }
+        // If the smallest block that needs so many entries is also the largest, no other can fit.
+        let smallest = [self.rows.div_ceil(self.down), self.cols.div_ceil(self.across)];
+        let largest = [longest_block(self.rows, self.down), longest_block(self.cols, self.across)];
+        vec![smallest, largest]
+    }
+}
+
+/// The longest block of which `count` are needed to cover `length`.
+fn longest_block(length: usize, count: usize) -> usize {
+    if count == 1 { length } else { length.saturating_sub(1) / (count - 1) }
 }

@@ -6,6 +6,7 @@ use std::ops::Bound;
 use super::stated::{Stated, StatedScheme};
 use crate::io::store::StoredView;
 
+/// A tensor as its file lists it, even if spc does not read its type.
 pub(crate) struct NamedTensor {
     pub name: String,
     pub shape: Vec<usize>,
@@ -29,10 +30,13 @@ pub(crate) type Metadata = BTreeMap<String, String>;
 pub(crate) enum Origin {
     /// A file of one tensor, which is a layer whatever it is called.
     Lone,
+    /// A `.npz` file.
     NumPy,
+    /// One or more safetensors files, with their notes and what their configuration says.
     Safetensors(Metadata, Stated),
 }
 
+/// All the tensors of a checkpoint.
 pub(super) struct Tensors<'a> {
     pub in_order: &'a [NamedTensor],
     by_name: BTreeMap<&'a str, &'a NamedTensor>,
@@ -52,13 +56,16 @@ impl<'a> Tensors<'a> {
         self.by_name.get(name).copied()
     }
 
+    /// The tensors whose names have this start, in the order of their names.
     pub fn starting_with<'s>(&'s self, start: &'s str) -> impl Iterator<Item = &'a NamedTensor> + 's {
         // A module has a few dozen tensors. The bound keeps a file of countless names from taking quadratic time.
         const MOST_NEIGHBOURS: usize = 256;
         let from_start = self.by_name.range::<str, _>((Bound::Included(start), Bound::Unbounded));
-        from_start.take(MOST_NEIGHBOURS).take_while(move |(name, _)| name.starts_with(start)).map(|(_, &tensor)| tensor)
+        let matching = from_start.take_while(move |(name, _)| name.starts_with(start));
+        matching.take(MOST_NEIGHBOURS).map(|(_, &tensor)| tensor)
     }
 
+    /// Each key and text of the safetensors metadata.
     pub fn notes(&self) -> impl Iterator<Item = (&'a String, &'a String)> {
         self.metadata().into_iter().flatten()
     }
@@ -75,11 +82,21 @@ impl<'a> Tensors<'a> {
         if let Origin::Safetensors(_, stated) = self.origin { Some(stated) } else { None }
     }
 
+    /// The ways of quantising that the configuration states.
     pub fn schemes(&self) -> &'a [StatedScheme] {
-        self.stated().map_or(&[], |stated| &stated.schemes)
+        match self.stated() {
+            Some(stated) => &stated.schemes,
+            None => &[],
+        }
     }
 
+    /// The bias of the tensor that is called `weights`.
     pub fn bias(&self, weights: &str) -> Option<&'a NamedTensor> {
         super::names::bias_names(weights).iter().find_map(|name| self.get(name))
     }
+}
+
+/// The index in the store of the tensor behind `view`. A checkpoint's views are each of one whole tensor.
+pub(super) fn store_index(view: &StoredView) -> usize {
+    view.leaves()[0].tensor
 }

@@ -1,4 +1,4 @@
-//! The bytes of an input: mapped if it is a regular file, else read.
+//! The bytes of an input. A regular file is mapped, so that a model may be larger than memory. Anything else is read.
 
 use std::fs::File;
 use std::io::Read;
@@ -11,14 +11,20 @@ use memmap2::Mmap;
 use crate::error::{Error, Result, bail};
 use crate::limits::{Limits, human_bytes};
 
+/// A stream is read in steps that grow with it, between these sizes. The limits are checked after each.
+const SMALLEST_READ: usize = 1 << 16;
+const LARGEST_READ: usize = 1 << 23;
+
+/// Bytes that do not change, wherever they are kept.
 pub(crate) enum Bytes {
     Mapped(Mmap),
     Owned(Vec<u8>),
-    /// A member of an archive.
+    /// A range of other bytes, such as a member of an archive.
     Part(Arc<Bytes>, Range<usize>),
 }
 
 impl Bytes {
+    /// Maps a file, or reads it if it cannot be mapped.
     pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
         let file = File::open(path)?;
         let metadata = file.metadata()?;
@@ -69,7 +75,7 @@ impl Bytes {
     pub fn read_checked(mut reader: impl Read, check: impl Fn(u64) -> Result<()>) -> Result<Self> {
         let mut bytes = Vec::new();
         loop {
-            let step = bytes.len().clamp(1 << 16, 1 << 23);
+            let step = bytes.len().clamp(SMALLEST_READ, LARGEST_READ);
             if bytes.capacity() - bytes.len() < step {
                 // Doubling could ask for a gigabyte that is never used, which a capped address space refuses.
                 bytes.reserve_exact(step.max(bytes.len() / 4));

@@ -1,35 +1,47 @@
 //! Weights that are stored as two tensors, where pruning the one must change the other.
+//!
+//! PyTorch's pruning keeps `weight_orig` beside `weight_mask`, and its weight norm keeps a direction beside its
+//! lengths.
 
 use std::sync::Arc;
 
 use super::{Parameter, Store};
 
+/// Two tensors of the store that together make one tensor of weights.
 pub(crate) struct Companion {
     /// The tensor that the layers are views of.
     pub weights: usize,
+    /// The tensor that changes with the weights.
     pub other: usize,
-    pub role: Role,
+    pub role: CompanionRole,
 }
 
 /// What the other tensor is to the weights.
-pub(crate) enum Role {
+pub(crate) enum CompanionRole {
     /// Ones and zeros. It takes the new zeros, and the weights keep what lies under them.
     Mask,
     /// The length that each slice of the weights is scaled to. The parameter gives each weight's slice.
     Lengths(Arc<Parameter>),
 }
 
+/// The bytes to write for the two tensors of a [`Companion`].
+pub(super) struct SettledPair {
+    pub weights: Vec<u8>,
+    pub other: Vec<u8>,
+}
+
 impl Companion {
     /// The new bytes of the weights and of the other tensor, which together mean what `pruned` does alone.
-    pub(super) fn settle(&self, store: &Store, mut pruned: Vec<u8>) -> [Vec<u8>; 2] {
+    pub(super) fn settle(&self, store: &Store, mut pruned: Vec<u8>) -> SettledPair {
         let mut other = store.original_bytes(self.other).to_vec();
         match &self.role {
-            Role::Mask => self.move_zeros_to_mask(store, &mut pruned, &mut other),
-            Role::Lengths(slices) => self.shorten(store, slices, &mut pruned, &mut other),
+            CompanionRole::Mask => self.move_zeros_to_mask(store, &mut pruned, &mut other),
+            CompanionRole::Lengths(slices) => self.shorten(store, slices, &mut pruned, &mut other),
         }
-        [pruned, other]
+        SettledPair { weights: pruned, other }
     }
 
+    /// Restores each weight that pruning made zero, and clears its place in the mask instead.
     fn move_zeros_to_mask(&self, store: &Store, pruned: &mut [u8], mask: &mut [u8]) {
         let tensor = &store.tensors[self.weights];
         let original = store.original_bytes(self.weights);
@@ -42,7 +54,7 @@ impl Companion {
         }
     }
 
-    /// Each length changes as its slice's norm did, so that the weights that stay keep their values.
+    /// Changes each length as its slice's norm changed, so that the weights that stay keep their values.
     fn shorten(&self, store: &Store, slices: &Parameter, pruned: &mut [u8], lengths: &mut [u8]) {
         let tensor = &store.tensors[self.weights];
         let original = store.original_bytes(self.weights);
@@ -55,7 +67,7 @@ impl Companion {
             other.put(lengths, slice, other.nearest(length));
         }
         // Zeros have no direction, and would give 0 / 0. The length of zero says it all.
-        for index in (0..count).filter(|&index| new[slices.place(index)] == 0.0) {
+        for index in (0..count).filter(|&index| new[slices.index_for(index)] == 0.0) {
             tensor.put(pruned, index, tensor.element(original, index));
         }
     }

@@ -1,10 +1,12 @@
 //! New contents for stored tensors, where pruning changes values or their order.
+//!
+//! Zeros alone need only a bit each, which `patch` keeps. A refit or a permutation needs a copy of the whole tensor.
 
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::{Bytes, Store, StoredView};
+use super::{Bytes, Leaf, Store, StoredView};
 use crate::error::{Context, Result};
 use crate::matrix::{Dense, Matrix, Real};
 
@@ -18,7 +20,7 @@ impl Clone for Edits {
     }
 }
 
-/// The elements, to be changed. They are copied first if they are shared or in a file.
+/// Gives mutable access to a tensor's bytes. They are copied first if they are shared or in a file.
 fn to_mut(held: &mut Arc<Bytes>) -> &mut [u8] {
     if !matches!(Arc::get_mut(held), Some(Bytes::Owned(_))) {
         *held = Arc::new(Bytes::Owned(held.to_vec()));
@@ -27,11 +29,21 @@ fn to_mut(held: &mut Arc<Bytes>) -> &mut [u8] {
     bytes
 }
 
+/// Writes `parts` one after another to a file with no name, and maps it.
+fn map_temporary_copy(parts: &[&mut Arc<Bytes>]) -> io::Result<Bytes> {
+    let mut file = tempfile::tempfile()?;
+    for part in parts {
+        file.write_all(part)?;
+    }
+    Bytes::map(&file)
+}
+
 impl Edits {
     fn tensors(&self) -> MutexGuard<'_, BTreeMap<usize, Arc<Bytes>>> {
         self.0.lock().expect("no thread panics while it edits a tensor")
     }
 
+    /// Whether the tensor has new contents.
     pub(crate) fn touches(&self, tensor: usize) -> bool {
         self.tensors().contains_key(&tensor)
     }
@@ -48,25 +60,20 @@ impl Edits {
 
     /// Moves the tensors to a temporary file once they are large, so that memory does not grow with the model.
     pub(crate) fn spill(&self) -> Result<()> {
-        const MOST_HELD: usize = 64 << 20;
+        const MOST_HELD_BYTES: usize = 64 << 20;
         let mut tensors = self.tensors();
-        let held: Vec<&mut Arc<Bytes>> = tensors.values_mut().filter(|own| matches!(***own, Bytes::Owned(_))).collect();
-        if held.iter().map(|own| own.len()).sum::<usize>() <= MOST_HELD {
+        let in_memory: Vec<&mut Arc<Bytes>> =
+            tensors.values_mut().filter(|bytes| matches!(***bytes, Bytes::Owned(_))).collect();
+        if in_memory.iter().map(|bytes| bytes.len()).sum::<usize>() <= MOST_HELD_BYTES {
             return Ok(());
         }
-        let write = || {
-            let mut file = tempfile::tempfile()?;
-            for own in &held {
-                file.write_all(own)?;
-            }
-            Bytes::map(&file)
-        };
-        let whole = Arc::new(write().at("cannot keep the new weights in a temporary file")?);
+        let file = map_temporary_copy(&in_memory).at("cannot keep the new weights in a temporary file")?;
+        let file = Arc::new(file);
         let mut start = 0;
-        for own in held {
-            let part = start..start + own.len();
-            start = part.end;
-            *own = Arc::new(Bytes::Part(whole.clone(), part));
+        for bytes in in_memory {
+            let end = start + bytes.len();
+            *bytes = Arc::new(Bytes::Part(file.clone(), start..end));
+            start = end;
         }
         Ok(())
     }
@@ -75,8 +82,8 @@ impl Edits {
     pub(crate) fn write_tensor(&self, store: &Store, tensor: usize, values: &[f32]) {
         let stored = &store.tensors[tensor];
         let mut bytes = store.bytes(tensor).to_vec();
-        for (at, &value) in values.iter().enumerate() {
-            stored.put(&mut bytes, at, stored.nearest(value.into()));
+        for (index, &value) in values.iter().enumerate() {
+            stored.put(&mut bytes, index, stored.nearest(value.into()));
         }
         self.tensors().insert(tensor, Arc::new(Bytes::Owned(bytes)));
     }
@@ -84,13 +91,18 @@ impl Edits {
     /// The view as a matrix, if any of its tensors was edited.
     pub(crate) fn read(&self, store: &Store, view: &StoredView) -> Option<Dense<f32>> {
         let tensors = self.tensors();
-        view.tensors().into_iter().find(|tensor| tensors.contains_key(tensor))?;
+        if !view.tensors().iter().any(|tensor| tensors.contains_key(tensor)) {
+            return None;
+        }
         let index = view.matrix_indexer();
         let rows = view.shape[0];
         let cols = view.count() / rows;
-        let entry = |at: usize| {
-            let (leaf, element) = view.resolve(index(at / cols, at % cols));
-            let bytes = tensors.get(&leaf.tensor).map_or(store.bytes(leaf.tensor), |own| &own[..]);
+        let entry = |position: usize| {
+            let (leaf, element) = view.resolve(index(position / cols, position % cols));
+            let bytes = match tensors.get(&leaf.tensor) {
+                Some(edited) => edited,
+                None => store.bytes(leaf.tensor),
+            };
             leaf.real(element, store.tensors[leaf.tensor].element(bytes, element)) as f32
         };
         Some(Dense { rows, cols, values: (0..rows * cols).map(entry).collect() })
@@ -114,23 +126,23 @@ impl Edits {
         let index = view.matrix_indexer();
         let mut tensors = self.tensors();
         for tensor in view.tensors() {
-            let bytes =
-                to_mut(tensors.entry(tensor).or_insert_with(|| Arc::new(Bytes::Owned(store.bytes(tensor).to_vec()))));
+            let copy = || Arc::new(Bytes::Owned(store.bytes(tensor).to_vec()));
+            let bytes = to_mut(tensors.entry(tensor).or_insert_with(copy));
             let stored = &store.tensors[tensor];
             let is_plain = stored.is_native_f32() && view.leaf().is_some_and(|leaf| leaf.steps.is_empty());
-            for (first, column) in
-                (0..dense.rows).step_by(BAND).flat_map(|first| (0..dense.cols).map(move |column| (first, column)))
-            {
-                for row in first..dense.rows.min(first + BAND) {
-                    let value: f64 = dense.values[row * dense.cols + column].into();
-                    if is_plain {
-                        bytes.as_chunks_mut().0[index(row, column)] = (value as f32).to_le_bytes();
-                        continue;
-                    }
-                    let (leaf, element) = view.resolve(index(row, column));
-                    // A weight that did not change keeps its bits, of which a Cast may hide some.
-                    if leaf.tensor == tensor && leaf.reader(store)(element) != value {
-                        stored.put(bytes, element, leaf.nearest_stored(stored, element, value));
+            for first_row in (0..dense.rows).step_by(BAND) {
+                for column in 0..dense.cols {
+                    for row in first_row..dense.rows.min(first_row + BAND) {
+                        let value: f64 = dense.values[row * dense.cols + column].into();
+                        if is_plain {
+                            bytes.as_chunks_mut().0[index(row, column)] = (value as f32).to_le_bytes();
+                            continue;
+                        }
+                        let (leaf, element) = view.resolve(index(row, column));
+                        // A weight that did not change keeps its bits, of which a Cast may hide some.
+                        if leaf.tensor == tensor && leaf.reader(store)(element) != value {
+                            stored.put(bytes, element, leaf.nearest_stored(stored, element, value));
+                        }
                     }
                 }
             }
@@ -139,6 +151,7 @@ impl Edits {
 
     /// Makes entry i along `axis` of a tensor of shape `dims` its old entry `order[i]`.
     pub(crate) fn reorder(&self, store: &Store, tensor: usize, dims: &[usize], axis: usize, order: &[u32]) {
+        // A run is the bytes of one entry of the axis, and a slab those of the whole axis.
         let run = dims[axis + 1..].iter().product::<usize>() * store.tensors[tensor].dtype.size();
         let reordered = self.with_bytes(store, tensor, |bytes| {
             let mut reordered = Vec::with_capacity(bytes.len());
@@ -154,7 +167,7 @@ impl Edits {
 }
 
 impl Store {
-    /// From now on these tensors are read, and written out, as edited.
+    /// Makes the edits part of the store, so that from now on their tensors are read and written out as edited.
     pub fn apply(&mut self, edits: Edits) {
         self.edited.append(&mut edits.tensors());
     }
@@ -162,7 +175,7 @@ impl Store {
 
 /// Moves each weight of `dense`, which was loaded from `view`, to the nearest that can be stored there.
 pub(crate) fn round_to_stored<T: Real>(store: &Store, view: &StoredView, dense: &mut Dense<T>) {
-    let is_exact = |leaf: &&super::Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].is_native_f32();
+    let is_exact = |leaf: &&Leaf| leaf.steps.is_empty() && store.tensors[leaf.tensor].is_native_f32();
     if dense.values.is_empty() || view.leaves().iter().all(is_exact) {
         return;
     }

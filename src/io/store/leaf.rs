@@ -1,4 +1,7 @@
 //! The steps from a stored element to its real value, and back.
+//!
+//! A model may store integers and dequantise them, or cast or clamp its weights before it uses them. spc prunes the
+//! real values, so it follows those steps forward to read a weight, and backward to store a new one.
 
 use std::sync::Arc;
 
@@ -9,8 +12,20 @@ use crate::matrix::Dtype;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Parameter {
     pub values: Vec<f64>,
-    /// For each axis along which it varies: the stored stride, the length, the block size and its own stride.
-    pub(super) axes: Vec<[usize; 4]>,
+    /// The axes along which it varies.
+    pub(super) axes: Vec<ParameterAxis>,
+}
+
+/// How a parameter varies along one axis of the tensor that it serves.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct ParameterAxis {
+    /// The axis's stride among the stored elements.
+    pub stored_stride: usize,
+    pub length: usize,
+    /// How many neighbours along the axis share one value.
+    pub block: usize,
+    /// The axis's stride among the parameter's values.
+    pub value_stride: usize,
 }
 
 impl Parameter {
@@ -18,26 +33,29 @@ impl Parameter {
         Self { values: vec![value], axes: Vec::new() }
     }
 
+    /// The parameter, or `None` if all its values are 0.
     pub fn unless_zero(&self) -> Option<&Self> {
         self.values.iter().any(|&value| value != 0.0).then_some(self)
     }
 
     /// Which of the values serves an element.
     #[inline]
-    pub(super) fn place(&self, element: usize) -> usize {
-        self.axes.iter().map(|[stride, length, block, step]| element / stride % length / block * step).sum()
+    pub(super) fn index_for(&self, element: usize) -> usize {
+        let offset = |axis: &ParameterAxis| element / axis.stored_stride % axis.length / axis.block * axis.value_stride;
+        self.axes.iter().map(offset).sum()
     }
 
+    /// The value that serves an element.
     #[inline]
     pub fn at(&self, element: usize) -> f64 {
-        self.values[self.place(element)]
+        self.values[self.index_for(element)]
     }
 
     /// For each value, the norm of those of a tensor's `elements` that it serves.
     pub fn norms(&self, elements: impl Iterator<Item = f64>) -> Vec<f64> {
         let mut squares = vec![0.0; self.values.len()];
         for (index, element) in elements.enumerate() {
-            squares[self.place(index)] += element * element;
+            squares[self.index_for(index)] += element * element;
         }
         squares.into_iter().map(f64::sqrt).collect()
     }
@@ -66,11 +84,12 @@ pub(crate) enum Conversion {
     Abs,
     Tanh,
     Sign,
-    /// To the nearest whole number.
+    /// Rounds to the nearest whole number.
     Whole,
 }
 
 impl Conversion {
+    /// The step's result for `value`, which is that of the tensor's `element`th element.
     #[inline]
     fn apply(&self, element: usize, value: f64) -> f64 {
         match self {
@@ -90,7 +109,7 @@ impl Conversion {
         }
     }
 
-    /// An input whose result is as near to `value` as any.
+    /// An input for which the step's result is as near to `value` as any.
     fn undo(&self, element: usize, value: f64) -> f64 {
         const BELOW_ONE: f64 = 1f64.next_down();
         let over = |divisor: f64| if divisor == 0.0 { 0.0 } else { value / divisor };
@@ -103,6 +122,22 @@ impl Conversion {
             Self::Tanh => libm::atanh(value.clamp(-BELOW_ONE, BELOW_ONE)),
         }
     }
+
+    /// Whether an input that means zero gives a result that does too. `zero` is that input, if it is not plain 0.
+    fn passes_on(&self, zero: Option<&Parameter>) -> bool {
+        let zeros = match zero {
+            Some(zero_point) => &zero_point.values[..],
+            None => &[0.0],
+        };
+        match self {
+            Self::Round(dtype) => zero.is_none() || zeros.iter().all(|&value| dtype.round(value) == value),
+            // A scale of zero would divide zero by zero.
+            Self::Quantise { scale, .. } => zero.is_none() && scale.values.iter().all(|&scale| scale as f32 != 0.0),
+            Self::Dequantise { zero_point, .. } => zero == zero_point.unless_zero(),
+            Self::Clamp { lowest, highest } => zeros.iter().all(|value| (lowest..=highest).contains(&value)),
+            Self::Scale(_) | Self::Abs | Self::Tanh | Self::Sign | Self::Whole => zero.is_none(),
+        }
+    }
 }
 
 /// A stored tensor, and the steps that give its real values.
@@ -113,7 +148,7 @@ pub(crate) struct Leaf {
 }
 
 impl PartialEq for Leaf {
-    /// The matrices of a batch share their steps, whose parameters may be long.
+    /// Compares addresses first, as the matrices of a batch share their steps, whose parameters may be long.
     fn eq(&self, other: &Self) -> bool {
         let same_steps = || self.steps.iter().zip(&other.steps).all(|(a, b)| Arc::ptr_eq(a, b) || a == b);
         self.tensor == other.tensor && self.steps.len() == other.steps.len() && same_steps()
@@ -137,7 +172,7 @@ impl Leaf {
     /// What to store for an element of `tensor`, so that it means as nearly `real` as it can.
     pub fn nearest_stored(&self, tensor: &StoredTensor, element: usize, real: f64) -> f64 {
         let wanted = self.steps.iter().rev().fold(real, |value, step| step.undo(element, value));
-        if tensor.place(element).is_some() { tensor.nearest(wanted) } else { 0.0 }
+        if tensor.byte_range(element).is_some() { tensor.nearest(wanted) } else { 0.0 }
     }
 
     pub fn is_quantised(&self) -> bool {
@@ -149,7 +184,7 @@ impl Leaf {
         self.steps.iter().any(|step| !matches!(**step, Conversion::Round(_)))
     }
 
-    /// The step between the levels that an element is quantised to.
+    /// The distance between the levels that an element is quantised to, if it is quantised.
     pub fn scale(&self, element: usize) -> Option<f64> {
         self.steps.iter().fold(None, |so_far, step| match &**step {
             Conversion::Dequantise { scale, .. } => Some(scale.at(element)),
@@ -161,39 +196,35 @@ impl Leaf {
 
     /// What a stored element must be to mean zero, if that is not 0.
     pub fn zero_point(&self) -> Option<&Parameter> {
-        match self
-            .steps
-            .iter()
-            .map(|step| &**step)
-            .find(|step| !matches!(step, Conversion::Round(_) | Conversion::Clamp { .. }))?
-        {
-            Conversion::Dequantise { zero_point, .. } => zero_point.unless_zero(),
-            _ => None,
+        for step in &self.steps {
+            match &**step {
+                Conversion::Round(_) | Conversion::Clamp { .. } => {}
+                Conversion::Dequantise { zero_point, .. } => return zero_point.unless_zero(),
+                _ => return None,
+            }
         }
+        None
     }
 
     /// Whether the tensor can hold its zero point, and every step passes that on so that it ends as zero.
     pub fn can_be_zeroed(&self, store: &Store) -> bool {
+        // What a pruned element is after the steps so far, where `None` is plain 0.
+        let mut zero = self.zero_point();
         let tensor = &store.tensors[self.tensor];
         let is_held = |&value: &f64| tensor.nearest(value) == value && !tensor.has_absent_elements();
-        let stored = self.zero_point();
-        let last = self.steps.iter().try_fold(stored, |zero, step| match &**step {
-            Conversion::Round(dtype) => {
-                let is_exact = |zero: &Parameter| zero.values.iter().all(|&value| dtype.round(value) == value);
-                zero.is_none_or(is_exact).then_some(zero)
+        if zero.is_some_and(|zero_point| !zero_point.values.iter().all(is_held)) {
+            return false;
+        }
+        for step in &self.steps {
+            if !step.passes_on(zero) {
+                return false;
             }
-            // Zero over zero is NaN.
-            Conversion::Quantise { scale, .. } if scale.values.iter().any(|&scale| scale as f32 == 0.0) => None,
-            Conversion::Quantise { zero_point, .. } => zero.is_none().then_some(zero_point.unless_zero()),
-            Conversion::Dequantise { zero_point, .. } => (zero == zero_point.unless_zero()).then_some(None),
-            Conversion::Clamp { lowest, highest } => {
-                let zeros = zero.map_or(&[0.0][..], |zero| &zero.values);
-                zeros.iter().all(|value| (lowest..=highest).contains(&value)).then_some(zero)
+            match &**step {
+                Conversion::Quantise { zero_point, .. } => zero = zero_point.unless_zero(),
+                Conversion::Dequantise { .. } => zero = None,
+                _ => {}
             }
-            Conversion::Scale(_) | Conversion::Abs | Conversion::Tanh | Conversion::Sign | Conversion::Whole => {
-                zero.is_none().then_some(None)
-            }
-        });
-        last == Some(None) && stored.is_none_or(|zero_point| zero_point.values.iter().all(is_held))
+        }
+        zero.is_none()
     }
 }

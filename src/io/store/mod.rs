@@ -1,5 +1,8 @@
 //! Binary tensors, as every model format stores them, and the layers that are views of them.
 //!
+//! A [`Store`] holds a model's files and says where each tensor lies in them. A [`StoredView`] is a tensor as some
+//! operator sees it, perhaps transposed, sliced or dequantised, and a [`Site`] is a view that is a layer's weights.
+//!
 //! Pruning never re-encodes a model. It records which stored elements became zero, one bit each,
 //! and the writer copies the file with those elements overwritten. So everything else survives,
 //! and nothing is written until every layer has succeeded. Only where values change, by a refit or a
@@ -12,18 +15,21 @@ mod leaf;
 mod model;
 mod patch;
 mod sharing;
+mod site;
 mod tensor;
 mod view;
+mod zero_bits;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use bytes::{Bytes, beside};
-pub(crate) use companion::{Companion, Role};
+pub(crate) use companion::{Companion, CompanionRole};
 pub(crate) use edits::{Edits, round_to_stored};
 pub(crate) use leaf::{Conversion, Leaf, Parameter};
-pub(crate) use model::{ProductUse, Site, Skip, StoredModel, gather};
+pub(crate) use model::{StoredModel, gather};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
+pub(crate) use site::{ProductUse, Site, Skip};
 pub(crate) use tensor::{Data, Presence, StoredLayout, StoredTensor};
 pub(crate) use view::StoredView;
 
@@ -36,7 +42,7 @@ pub(crate) struct Store {
     pub files: Vec<Bytes>,
     pub tensors: Vec<StoredTensor>,
     pub companions: Vec<Companion>,
-    /// The elements that replace a tensor's own.
+    /// For each tensor that was edited, the elements that replace those in its file.
     edited: BTreeMap<usize, Arc<Bytes>>,
 }
 
@@ -45,10 +51,15 @@ impl Store {
         Self { files: vec![file], ..Self::default() }
     }
 
+    /// A tensor's elements, with any edits that were applied.
     pub fn bytes(&self, tensor: usize) -> &[u8] {
-        self.edited.get(&tensor).map_or(self.original_bytes(tensor), |own| &own[..])
+        match self.edited.get(&tensor) {
+            Some(edited) => edited,
+            None => self.original_bytes(tensor),
+        }
     }
 
+    /// A tensor's elements as they were read.
     fn original_bytes(&self, tensor: usize) -> &[u8] {
         match &self.tensors[tensor].data {
             Data::InFile { file, range } => &self.files[*file][range.clone()],
@@ -63,7 +74,8 @@ impl Store {
 
     /// Whether two tensors hold the same numbers, in whatever types.
     pub fn are_equal(&self, a: usize, b: usize) -> bool {
-        let [first, second] = [a, b].map(|tensor| &self.tensors[tensor]);
+        let first = &self.tensors[a];
+        let second = &self.tensors[b];
         let is_plain = |tensor: &StoredTensor| !tensor.is_packed() && !tensor.big_endian;
         if first.dtype == second.dtype && is_plain(first) && is_plain(second) && self.bytes(a) == self.bytes(b) {
             return true;
@@ -83,12 +95,12 @@ impl Store {
 pub(crate) fn check_size(dtype: Dtype, dims: &[usize], found: usize) -> Result<()> {
     // An empty tensor's other axes still multiply into strides, so they must not overflow either.
     let extent = dims.iter().try_fold(dtype.size(), |size, &dim| size.checked_mul(dim.max(1)));
-    match extent
-        .filter(|&extent| isize::try_from(extent).is_ok())
-        .map(|extent| if dims.contains(&0) { 0 } else { extent })
-    {
-        Some(expected) if expected == found => Ok(()),
-        Some(expected) => bail!("found {found} bytes of data, expected {expected} for {dtype} of shape {dims:?}"),
-        None => bail!("found the shape {dims:?}, which no file can hold"),
+    let Some(extent) = extent.filter(|&extent| isize::try_from(extent).is_ok()) else {
+        bail!("found the shape {dims:?}, which no file can hold");
+    };
+    let expected = if dims.contains(&0) { 0 } else { extent };
+    if found != expected {
+        bail!("found {found} bytes of data, expected {expected} for {dtype} of shape {dims:?}");
     }
+    Ok(())
 }

@@ -1,14 +1,19 @@
 //! A stored tensor, and how its elements lie in its bytes.
+//!
+//! Most tensors are plain arrays. Some pack two elements in a byte, or leave out their zeros. This file hides that, so
+//! that the rest of the store can read and write any element by its dense, row-major index.
 
 use std::ops::Range;
 
 use crate::matrix::Dtype;
 
 const NIBBLE_BITS: usize = 4;
-const NIBBLE: u8 = 0xF;
+const NIBBLE_MASK: u8 = 0xF;
+/// How many values four bits can hold.
 const NIBBLE_LEVELS: f64 = 16.0;
 const WORD_BITS: usize = u64::BITS as usize;
 
+/// A tensor of a model. It has no shape, since its views give it one.
 pub(crate) struct StoredTensor {
     pub name: String,
     pub dtype: Dtype,
@@ -17,6 +22,7 @@ pub(crate) struct StoredTensor {
     pub packing: StoredLayout,
 }
 
+/// Where a tensor's bytes are.
 pub(crate) enum Data {
     /// Plain elements in one of the model's files.
     InFile { file: usize, range: Range<usize> },
@@ -41,7 +47,9 @@ pub(crate) struct Presence {
     words: Vec<u64>,
     /// For each word, how many bits are set before it.
     earlier: Vec<usize>,
+    /// How many elements there are.
     length: usize,
+    /// How many of the elements are present.
     count: usize,
 }
 
@@ -73,6 +81,7 @@ impl Presence {
         self.words[index / WORD_BITS] >> (index % WORD_BITS) & 1 == 1
     }
 
+    /// How many of the elements before `index` are present.
     fn count_before(&self, index: usize) -> usize {
         let lower_bits = self.words[index / WORD_BITS] & !(u64::MAX << (index % WORD_BITS));
         self.earlier[index / WORD_BITS] + lower_bits.count_ones() as usize
@@ -80,11 +89,12 @@ impl Presence {
 }
 
 impl StoredTensor {
-    /// Little-endian elements, one after another.
+    /// A tensor of little-endian elements that lie one after another.
     pub fn plain(name: &str, dtype: Dtype, data: Data) -> Self {
         Self { name: name.to_owned(), dtype, big_endian: false, data, packing: StoredLayout::Plain }
     }
 
+    /// Whether its bytes are anything but a plain array of its elements.
     pub fn is_packed(&self) -> bool {
         !matches!(self.packing, StoredLayout::Plain)
     }
@@ -109,7 +119,7 @@ impl StoredTensor {
 
     /// The bytes of the element at `index`, unless it is absent.
     #[inline]
-    pub(super) fn place(&self, index: usize) -> Option<Range<usize>> {
+    pub(super) fn byte_range(&self, index: usize) -> Option<Range<usize>> {
         let slot = match &self.packing {
             StoredLayout::Plain => index,
             StoredLayout::Nibbles(_) => index / 2,
@@ -122,13 +132,17 @@ impl StoredTensor {
     /// The number at `index` among its `bytes`.
     #[inline]
     pub(super) fn element(&self, bytes: &[u8], index: usize) -> f64 {
-        let Some(place) = self.place(index) else { return 0.0 };
-        let bytes = &bytes[place];
+        let Some(byte_range) = self.byte_range(index) else { return 0.0 };
+        let bytes = &bytes[byte_range];
         if matches!(self.packing, StoredLayout::Nibbles(_)) {
+            // In the high half of a byte the nibble has the byte's sign, and 16 times its own value.
             let in_high_half = (bytes[0] >> (index % 2 * NIBBLE_BITS)) << NIBBLE_BITS;
             self.dtype.read(&[in_high_half]) / NIBBLE_LEVELS
         } else if self.big_endian {
-            self.dtype.read(&std::array::from_fn::<u8, 8, _>(|at| bytes[bytes.len().saturating_sub(at + 1)]))
+            // The array is as long as the widest type, and a narrower one ignores its end.
+            let reversed: [u8; size_of::<f64>()] =
+                std::array::from_fn(|byte| bytes[bytes.len().saturating_sub(byte + 1)]);
+            self.dtype.read(&reversed)
         } else {
             self.dtype.read(bytes)
         }
@@ -136,11 +150,13 @@ impl StoredTensor {
 
     /// Stores `value`, which the tensor must be able to hold. An absent element stays zero.
     pub(super) fn put(&self, bytes: &mut [u8], index: usize, value: f64) {
-        let Some(place) = self.place(index) else { return };
-        let bytes = &mut bytes[place];
+        let Some(byte_range) = self.byte_range(index) else { return };
+        let bytes = &mut bytes[byte_range];
         if matches!(self.packing, StoredLayout::Nibbles(_)) {
             let shift = index % 2 * NIBBLE_BITS;
-            bytes[0] = bytes[0] & !(NIBBLE << shift) | (value as i8 as u8 & NIBBLE) << shift;
+            let other_half = bytes[0] & !(NIBBLE_MASK << shift);
+            let nibble = value as i8 as u8 & NIBBLE_MASK;
+            bytes[0] = other_half | (nibble << shift);
             return;
         }
         self.dtype.write(value, bytes);
