@@ -1,10 +1,11 @@
-//! External data: tensors whose bytes lie in other files beside the model.
+//! External data: tensors whose bytes lie in other files beside the model, since a protobuf message ends at 2 GiB.
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::tensors::EXTERNAL_DATA;
+use super::schema::string_entry;
+use super::schema::tensor::EXTERNAL_DATA;
 use super::wire::{Field, WireType, fields};
 use crate::error::{Context, Result, bail};
 use crate::io::store::Store;
@@ -17,15 +18,17 @@ pub(crate) fn entry(file: &[u8], field: &Field) -> Result<(String, String)> {
     let mut value = String::new();
     for part in fields(file, field.payload.clone()) {
         match part? {
-            part @ Field { number: 1, kind: WireType::Bytes, .. } => key = part.text(file),
-            part @ Field { number: 2, kind: WireType::Bytes, .. } => value = part.text(file),
+            part @ Field { number: string_entry::KEY, kind: WireType::Bytes, .. } => key = part.text(file),
+            part @ Field { number: string_entry::VALUE, kind: WireType::Bytes, .. } => value = part.text(file),
             _ => {}
         }
     }
     Ok((key, value))
 }
 
+/// Opens each of a model's files of external data once.
 pub(crate) struct ExternalFiles<'a> {
+    /// The model's path, unless it came through a pipe.
     model: Option<&'a Path>,
     limits: &'a Limits,
     /// Each file's place in the store, by its location.
@@ -46,19 +49,18 @@ impl<'a> ExternalFiles<'a> {
         store: &mut Store,
     ) -> Result<(usize, Range<usize>)> {
         let model = &store.files[0];
-        let entries = fields(model, message)
-            .flatten()
-            .filter(|field| field.number == EXTERNAL_DATA && field.kind == WireType::Bytes);
-        let entries = entries.map(|field| entry(model, &field)).collect::<Result<HashMap<_, _>>>()?;
-        let number = |key: &str| match entries.get(key).map(|text| (text, text.trim().parse::<usize>())) {
-            Some((text, Err(_))) => bail!("found `{text}` as the {key} of its external data, expected a number"),
-            parsed => Ok(parsed.and_then(|(_, number)| number.ok())),
-        };
+        let mut entries = HashMap::new();
+        for field in fields(model, message).flatten() {
+            if field.number == EXTERNAL_DATA && field.kind == WireType::Bytes {
+                let (key, value) = entry(model, &field)?;
+                entries.insert(key, value);
+            }
+        }
         let Some(location) = entries.get("location") else { bail!("its data is external, but it names no location") };
         let file = self.open(location, store)?;
-        let offset = number("offset")?.unwrap_or(0);
+        let offset = number(&entries, "offset")?.unwrap_or(0);
         let available = store.files[file].len();
-        let Some(length) = number("length")?.or(size) else {
+        let Some(length) = number(&entries, "length")?.or(size) else {
             bail!("its external data has no length, and its type and shape give none");
         };
         match offset.checked_add(length) {
@@ -67,6 +69,7 @@ impl<'a> ExternalFiles<'a> {
         }
     }
 
+    /// The index in `store` of the file at `location`, which is added if it is new.
     fn open(&mut self, location: &str, store: &mut Store) -> Result<usize> {
         if let Some(&file) = self.opened.get(location) {
             return Ok(file);
@@ -76,5 +79,14 @@ impl<'a> ExternalFiles<'a> {
         self.opened.insert(location.to_owned(), store.files.len() - 1);
         self.paths.push(path);
         Ok(store.files.len() - 1)
+    }
+}
+
+/// The number that a tensor's `external_data` has under `key`, if it has that key.
+fn number(entries: &HashMap<String, String>, key: &str) -> Result<Option<usize>> {
+    let Some(text) = entries.get(key) else { return Ok(None) };
+    match text.trim().parse() {
+        Ok(number) => Ok(Some(number)),
+        Err(_) => bail!("found `{text}` as the {key} of its external data, expected a number"),
     }
 }

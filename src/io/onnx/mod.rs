@@ -4,23 +4,31 @@
 //! copy every tensor and drop unknown fields. Writing then copies the file and replaces only weights.
 
 pub(crate) mod external;
+mod schema;
 pub(crate) mod tensors;
 pub(crate) mod wire;
 
+use schema::model;
 pub(super) use tensors::{is_tensor, tensor_header};
-use wire::{Field, WireType, fields};
+use wire::{Field, WireType, fields, key_of};
 
-/// The format has no magic number. A model opens with its IR version, or at least has nothing but a `ModelProto`'s fields before its graph.
+/// Whether `file` is an ONNX model, which has no magic number.
+///
+/// Nothing but the other fields of a `ModelProto` may come before its graph. If the graph's own field is broken, as
+/// in a download that was cut short, the file must also open with its IR version.
 pub(crate) fn is_model(file: &[u8]) -> bool {
-    let mut at = 0;
-    for field in fields(file, 0..file.len()).take(64) {
+    /// A model has few fields before its graph. The bound keeps this quick on a file of anything else.
+    const MOST_FIELDS: usize = 64;
+    let mut end = 0;
+    for field in fields(file, 0..file.len()).take(MOST_FIELDS) {
         let Ok(Field { number, kind, payload, .. }) = field else { break };
         match (number, kind) {
-            (7, WireType::Bytes) => return true,
-            (1 | 5, WireType::Varint(_)) | (2..=4 | 6 | 8 | 14 | 20 | 25, WireType::Bytes) => at = payload.end,
+            (model::GRAPH, WireType::Bytes) => return true,
+            (model::IR_VERSION | model::MODEL_VERSION, WireType::Varint(_)) => end = payload.end,
+            (_, WireType::Bytes) if model::OTHER_DELIMITED.contains(&number) => end = payload.end,
             _ => return false,
         }
     }
-    // The graph's own field is what breaks in a download that was cut short.
-    file.first() == Some(&0x08) && file.get(at) == Some(&0x3A)
+    let has_key = |offset: usize, key: u64| file.get(offset).is_some_and(|&byte| u64::from(byte) == key);
+    has_key(0, key_of(model::IR_VERSION, wire::VARINT)) && has_key(end, key_of(model::GRAPH, wire::DELIMITED))
 }
