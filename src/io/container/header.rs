@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::matrix::{Conv, Dtype, LayerInfo, Layout};
 
+/// A [`LayerInfo`] as it is stored. It is a type of its own so that the other can change and the format stay.
 #[derive(Serialize, Deserialize)]
 pub(super) struct StoredLayer {
     name: String,
@@ -23,6 +24,7 @@ pub(super) struct StoredLayer {
     lone: bool,
 }
 
+/// A [`Conv`] as it is stored.
 #[derive(Serialize, Deserialize)]
 struct StoredConv {
     channels: usize,
@@ -37,28 +39,78 @@ struct StoredConv {
     computed_bias: bool,
 }
 
-/// Converts both ways between two structs. `$nested` is an optional field that needs converting itself,
-/// and `$unstored` is one that only the first has.
-macro_rules! convert {
-    ($one:ident <=> $other:ident, $fields:tt $(, $nested:ident; $unstored:ident)?) => {
-        convert!($one => $other, $fields $(, $nested)?);
-        convert!($other => $one, $fields $(, $nested; $unstored)?);
-    };
-    ($from:ident => $to:ident, [$($field:ident),+] $(, $nested:ident $(; $unstored:ident)?)?) => {
-        impl From<$from> for $to {
-            fn from(from: $from) -> Self {
-                Self { $($field: from.$field,)+ $($nested: from.$nested.map(Into::into), $($unstored: Default::default(),)?)? }
-            }
+impl From<LayerInfo> for StoredLayer {
+    fn from(info: LayerInfo) -> Self {
+        Self {
+            name: info.name,
+            source: info.source,
+            tensors: info.tensors,
+            rows: info.rows,
+            cols: info.cols,
+            dtype: info.dtype,
+            layout: info.layout,
+            alpha: info.alpha,
+            quantised_input: info.quantised_input,
+            left_dense: info.left_dense,
+            pinned: info.pinned,
+            lone: info.lone,
+            conv: info.conv.map(StoredConv::from),
         }
-    };
+    }
 }
 
-convert!(
-    LayerInfo <=> StoredLayer,
-    [name, source, tensors, rows, cols, dtype, layout, alpha, quantised_input, left_dense, pinned, lone],
-    conv; activation_levels
-);
-convert!(
-    Conv <=> StoredConv,
-    [channels, kernel, strides, pads, dilations, auto_pad, group, groups, depthwise, computed_bias]
-);
+impl From<StoredLayer> for LayerInfo {
+    fn from(stored: StoredLayer) -> Self {
+        Self {
+            name: stored.name,
+            source: stored.source,
+            tensors: stored.tensors,
+            rows: stored.rows,
+            cols: stored.cols,
+            dtype: stored.dtype,
+            layout: stored.layout,
+            alpha: stored.alpha,
+            quantised_input: stored.quantised_input,
+            left_dense: stored.left_dense,
+            pinned: stored.pinned,
+            lone: stored.lone,
+            conv: stored.conv.map(Conv::from),
+            // Version 1 does not store these.
+            activation_levels: Default::default(),
+        }
+    }
+}
+
+impl From<Conv> for StoredConv {
+    fn from(conv: Conv) -> Self {
+        Self {
+            channels: conv.channels,
+            kernel: conv.kernel,
+            strides: conv.strides,
+            pads: conv.pads,
+            dilations: conv.dilations,
+            auto_pad: conv.auto_pad,
+            group: conv.group,
+            groups: conv.groups,
+            depthwise: conv.depthwise,
+            computed_bias: conv.computed_bias,
+        }
+    }
+}
+
+impl From<StoredConv> for Conv {
+    fn from(stored: StoredConv) -> Self {
+        Self {
+            channels: stored.channels,
+            kernel: stored.kernel,
+            strides: stored.strides,
+            pads: stored.pads,
+            dilations: stored.dilations,
+            auto_pad: stored.auto_pad,
+            group: stored.group,
+            groups: stored.groups,
+            depthwise: stored.depthwise,
+            computed_bias: stored.computed_bias,
+        }
+    }
+}
