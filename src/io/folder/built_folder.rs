@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use super::{BuiltLayer, FileRecord, Files, MANIFEST, Manifest};
+use super::{FileRecord, Files, LayerRecord, MANIFEST, Manifest, is_bare_name};
 use crate::error::{Context, Result, bail};
 use crate::io::Checksum;
 use crate::limits::Limits;
-use crate::matrix::Conv;
 
+/// A build folder whose manifest has been read. Its other files are checked as they are read.
 pub(crate) struct Folder {
     pub path: PathBuf,
     pub manifest: Manifest,
@@ -29,20 +29,9 @@ impl Folder {
         let bytes = read_inside(path, MANIFEST, limits).at(path.display())?;
         let manifest = Manifest::read(&bytes).at(path.join(MANIFEST).display())?;
         for layer in &manifest.layers {
-            let sizes = [("rows", layer.rows.max(layer.stored_rows)), ("columns", layer.cols.max(layer.stored_cols))];
-            for (what, count) in sizes {
-                limits.check_dimension(what, count as u64).at(path.display())?;
-            }
-            let inputs = |conv: &Conv| conv.kernel.iter().try_fold(conv.channels, |k, &size| k.checked_mul(size));
-            if layer.conv.as_ref().is_some_and(|conv| conv.channels == 0 || inputs(conv) != Some(layer.cols)) {
-                bail!("{}: the Conv of layer {} does not have its {} columns", path.display(), layer.name, layer.cols);
-            }
+            check_shape(layer, limits).at(path.display())?;
         }
         Ok(Self { path: path.to_owned(), manifest, limits: *limits })
-    }
-
-    pub fn layer(&self, index: usize) -> BuiltLayer<'_> {
-        BuiltLayer { folder: self, record: &self.manifest.layers[index] }
     }
 
     /// An option of the build, if it was set.
@@ -72,7 +61,7 @@ impl Folder {
         Ok(bytes)
     }
 
-    /// The same for a file that belongs to no layer.
+    /// Reads and checks a file that belongs to no layer.
     pub fn read_listed(&self, name: &str) -> Result<Vec<u8>> {
         let Some(record) = self.manifest.files.get(name) else { bail!("the manifest does not list `{name}`") };
         self.read(name, record)
@@ -86,20 +75,36 @@ impl Folder {
         Ok(self)
     }
 
+    /// Reads a file without comparing it with the manifest.
     pub fn read_unchecked(&self, name: &str) -> Result<Vec<u8>> {
         read_inside(&self.path, name, &self.limits)
     }
 
+    /// Fails unless each of `files` is as its record says.
     pub fn check(&self, files: &Files) -> Result<()> {
         for (name, record) in files {
-            self.read(name, record).map(drop)?;
+            self.read(name, record)?;
         }
         Ok(())
     }
 }
 
+/// Fails if a layer is past the limits, or if its Conv does not fit its matrix.
+fn check_shape(layer: &LayerRecord, limits: &Limits) -> Result<()> {
+    limits.check_dimension("rows", layer.rows.max(layer.stored_rows) as u64)?;
+    limits.check_dimension("columns", layer.cols.max(layer.stored_cols) as u64)?;
+    if let Some(conv) = &layer.conv {
+        let inputs = conv.kernel.iter().try_fold(conv.channels, |inputs, &size| inputs.checked_mul(size));
+        if conv.channels == 0 || inputs != Some(layer.cols) {
+            bail!("the Conv of layer {} does not have its {} columns", layer.name, layer.cols);
+        }
+    }
+    Ok(())
+}
+
+/// Reads a regular file that lies directly in `folder`.
 fn read_inside(folder: &Path, name: &str, limits: &Limits) -> Result<Vec<u8>> {
-    if Path::new(name).file_name() != Some(name.as_ref()) {
+    if !is_bare_name(name) {
         bail!("found the file name `{name}`, expected one with no folder in it");
     }
     let path = folder.join(name);

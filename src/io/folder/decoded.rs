@@ -1,4 +1,4 @@
-//! The weights that a layer's blobs decode to, and their product.
+//! The weights that a layer's blobs decode to, and their product in f64, against which a kernel's results are judged.
 
 use super::BuiltLayer;
 use crate::error::{Result, bail};
@@ -8,7 +8,7 @@ use crate::matrix::{IndexMap, Layer, Quantisation, Sparse, UNUSED};
 pub(crate) struct Decoded(pub Layer<Sparse>);
 
 /// A product in f64, as M rows of n.
-pub(crate) struct Product {
+pub(crate) struct ReferenceProduct {
     pub values: Vec<f64>,
     /// |W| |x|, which bounds the error of rounding.
     pub magnitudes: Vec<f64>,
@@ -28,30 +28,26 @@ impl Decoded {
         if layer.quantisation.is_some() != record.is_quantised() {
             bail!("expected a scale with weights of i8, and with no others");
         }
-        if !layer.matrix.values.iter().all(|value| value.is_finite())
-            || !layer.scales().unwrap_or_default().iter().all(|scale| scale.is_finite())
-        {
+        let weights_are_finite = layer.matrix.values.iter().all(|value| value.is_finite());
+        let scales_are_finite = layer.scales().unwrap_or_default().iter().all(|scale| scale.is_finite());
+        if !weights_are_finite || !scales_are_finite {
             bail!("it decodes to a weight that is not finite");
         }
         Ok(Self(layer))
     }
 
-    /// The product with K rows of `n`, before any scale.
-    pub fn multiply(&self, x: &[f64], n: usize) -> Product {
+    /// The product with an `x` of K rows and `n` columns, before any scale.
+    pub fn multiply(&self, x: &[f64], n: usize) -> ReferenceProduct {
         let Layer { info, matrix, row_map, col_map, .. } = &self.0;
         let zeros = vec![0.0; info.rows * n];
-        let mut product = Product { values: zeros.clone(), magnitudes: zeros, terms: vec![0; info.rows] };
-        let logical = |map: &Option<IndexMap>, stored: usize| {
-            Some(IndexMap::apply(map.as_ref(), stored as u32))
-                .filter(|&index| index != UNUSED)
-                .map(|index| index as usize)
-        };
-        for (row, entries) in matrix.listed_rows().filter_map(|(row, entries)| Some((logical(row_map, row)?, entries)))
-        {
+        let mut product = ReferenceProduct { values: zeros.clone(), magnitudes: zeros, terms: vec![0; info.rows] };
+        for (stored_row, entries) in matrix.listed_rows() {
+            let Some(row) = logical_index(row_map.as_ref(), stored_row) else { continue };
             product.terms[row] += entries.columns.len();
             let sums = &mut product.values[row * n..][..n];
             let magnitudes = &mut product.magnitudes[row * n..][..n];
-            for (column, weight) in entries.entries().filter_map(|(at, weight)| Some((logical(col_map, at)?, weight))) {
+            for (stored_column, weight) in entries.entries() {
+                let Some(column) = logical_index(col_map.as_ref(), stored_column) else { continue };
                 for ((sum, magnitude), x) in sums.iter_mut().zip(&mut *magnitudes).zip(&x[column * n..][..n]) {
                     *sum += weight * x;
                     *magnitude += (weight * x).abs();
@@ -77,4 +73,11 @@ impl Decoded {
         }
         layer
     }
+}
+
+/// The row or column of W that a stored one stands for, unless it is padding.
+#[inline]
+fn logical_index(map: Option<&IndexMap>, stored: usize) -> Option<usize> {
+    let index = IndexMap::apply(map, stored as u32);
+    (index != UNUSED).then_some(index as usize)
 }

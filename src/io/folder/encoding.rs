@@ -13,13 +13,14 @@ use super::Fields;
 use crate::error::{Error, Result};
 use crate::matrix::Dtype;
 
+/// The parameters of a layer's blobs, as JSON that is not yet read.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Encoding(Fields);
 
 /// What a kernel's encoding says of its entry points, whatever its kind.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Entries {
-    /// A layer without one has no `spc_NAME_conv`.
+    /// How the kernel computes a Conv. A layer without a method has no `spc_NAME_conv`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub conv_entry: Option<ConvMethod>,
     /// The type of an integer kernel's x.
@@ -27,14 +28,18 @@ pub(crate) struct Entries {
     pub x_dtype: Option<Dtype>,
 }
 
+/// How a kernel's entry point for a Conv works.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum ConvMethod {
+    /// It gathers the image's patches into a matrix, and multiplies by that.
     Im2col,
+    /// It filters each channel alone.
     Depthwise,
 }
 
 impl Encoding {
+    /// Stores the parameters that a target or a format has in a type of its own.
     pub fn of(typed: &impl Serialize) -> Self {
         match serde_json::to_value(typed) {
             Ok(Value::Object(fields)) => Self(fields),
@@ -42,6 +47,7 @@ impl Encoding {
         }
     }
 
+    /// The tag that says whose parameters these are. It is empty if there is none.
     pub fn kind(&self) -> &str {
         self.0.get("kind").and_then(Value::as_str).unwrap_or_default()
     }

@@ -3,32 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use super::{Encoding, ModelRecord};
+use super::{Encoding, Fields, ModelRecord};
 use crate::error::{Error, Result, bail};
 use crate::matrix::{Conv, Dtype, Layout};
 
 pub(crate) const MANIFEST: &str = "manifest.json";
 const FORMAT_VERSION: u64 = 1;
 
-/// Named figures and settings, in the order they were added.
-pub(crate) type Fields = Map<String, Value>;
-
-/// Builds [`Fields`] with the syntax of a JSON object.
-macro_rules! fields {
-    ($($body:tt)*) => {
-        match serde_json::json!({ $($body)* }) {
-            serde_json::Value::Object(fields) => fields,
-            _ => unreachable!("braces make an object"),
-        }
-    };
-}
-pub(crate) use fields;
-
 /// Files by name.
 pub(crate) type Files = BTreeMap<String, FileRecord>;
 
+/// The whole of `manifest.json`.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     pub format_version: u64,
@@ -42,14 +29,17 @@ pub(crate) struct Manifest {
     pub model: Option<ModelRecord>,
 }
 
+/// What the manifest says of one layer.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LayerRecord {
-    /// Its place among the input's layers.
+    /// The layer's index among those of the input.
     pub index: usize,
     pub name: String,
+    /// The name of its weights in the input.
     pub source: String,
     pub rows: usize,
     pub cols: usize,
+    /// The shape of the matrix in the blobs, which index maps join to `rows` and `cols`.
     pub stored_rows: usize,
     pub stored_cols: usize,
     pub nnz: usize,
@@ -67,6 +57,7 @@ pub(crate) struct LayerRecord {
     pub stats: Fields,
 }
 
+/// What the manifest says of one file, which is enough to notice any change to it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct FileRecord {
     /// Text files are arrays of `u8`.
@@ -88,11 +79,14 @@ impl Manifest {
         Self { format_version: FORMAT_VERSION, options, files, layers, model: None }
     }
 
-    /// `None` is a manifest that was damaged, which a new build may replace.
+    /// Reads the manifest of a folder that is to be replaced. Returns `None` for a damaged one, which is no obstacle.
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>> {
         let Ok(json) = serde_json::from_slice::<Value>(bytes) else { return Ok(None) };
         match json["format_version"].as_u64() {
-            Some(version) => refuse_newer(version).map(|()| serde_json::from_value(json).ok()),
+            Some(version) => {
+                refuse_newer(version)?;
+                Ok(serde_json::from_value(json).ok())
+            }
             None => bail!("spc did not write this file and will not replace it; choose another folder with -o"),
         }
     }
@@ -101,15 +95,20 @@ impl Manifest {
     pub fn read(bytes: &[u8]) -> Result<Self> {
         let damaged = |error| Error::input(format!("it is no manifest of spc's: {error}"));
         let json: Value = serde_json::from_slice(bytes).map_err(damaged)?;
-        json["format_version"].as_u64().map_or(Ok(()), refuse_newer)?;
+        if let Some(version) = json["format_version"].as_u64() {
+            refuse_newer(version)?;
+        }
         let manifest: Self = serde_json::from_value(json).map_err(damaged)?;
         let mut names = BTreeSet::new();
-        if let Some(layer) = manifest.layers.iter().find(|layer| !names.insert(&layer.name)) {
-            bail!("it lists the layer {} twice", layer.name);
+        for layer in &manifest.layers {
+            if !names.insert(&layer.name) {
+                bail!("it lists the layer {} twice", layer.name);
+            }
         }
         Ok(manifest)
     }
 
+    /// Every file that the manifest lists, the layers' included.
     pub fn file_names(&self) -> impl Iterator<Item = &String> {
         self.files.keys().chain(self.layers.iter().flat_map(|layer| layer.files.keys()))
     }
@@ -119,11 +118,6 @@ impl Manifest {
         bytes.push(b'\n');
         bytes
     }
-}
-
-/// The name of a layer's array in the build folder.
-pub(crate) fn blob_name(layer: &str, array: &str) -> String {
-    format!("{layer}.{array}.bin")
 }
 
 fn refuse_newer(version: u64) -> Result<()> {

@@ -1,9 +1,10 @@
-//! What the manifest says of a whole model.
+//! What the manifest says of a whole model: enough to call its code, and to report on each of its steps.
 
 use serde::{Deserialize, Serialize};
 
 use crate::matrix::Element;
 
+/// A model that was compiled as a whole.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ModelRecord {
     /// Its files start with this, and its symbols with `spc_` and this.
@@ -12,12 +13,15 @@ pub(crate) struct ModelRecord {
     pub outputs: Vec<TensorRecord>,
     /// The inputs that `--constant` froze. Each has a file.
     pub frozen: Vec<TensorRecord>,
+    /// The size of the memory in which the steps keep their results.
     pub arena_bytes: usize,
+    /// How many cores it was compiled for, if several.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cores: Option<usize>,
     pub steps: Vec<StepRecord>,
 }
 
+/// An input or an output of a model.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct TensorRecord {
     pub name: String,
@@ -25,14 +29,17 @@ pub(crate) struct TensorRecord {
     pub shape: Vec<usize>,
 }
 
+/// One step of a model, as reports show it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StepRecord {
     /// The operator that it mostly stands for.
     pub source: String,
+    /// What the step does, in words.
     pub work: String,
     /// How many cores it can keep busy, if several.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parts: Option<usize>,
+    /// The cycles that the target's cost model expects, if it has one.
     pub modelled_cycles: Option<u64>,
 }
 
@@ -41,10 +48,12 @@ impl ModelRecord {
         self.cores.unwrap_or(1)
     }
 
+    /// The name of the file that holds the model's [`Trial`](super::Trial).
     pub fn trial_file(&self) -> String {
         format!("{}.trial.json", self.name)
     }
 
+    /// The name of the blob that holds the value of `frozen[index]`.
     pub fn frozen_file(&self, index: usize) -> String {
         super::blob_name(&self.name, &format!("frozen{index}"))
     }

@@ -1,17 +1,19 @@
-//! The files of a build, written beside their folder until it is committed.
+//! Writes the files of a build into its staging folder, and notes each one's size and checksum for the manifest.
 
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Write};
 
 use rayon::prelude::*;
+use std::path::Path;
 
 use super::{BuildFolder, FileRecord, Files, GENERATED, HexWidth};
 use crate::error::Result;
-use crate::io::{Checksum, cannot_write, write_elements};
+use crate::io::{Checksum, WRITE_BUFFER_BYTES, cannot_write, write_elements};
 use crate::matrix::Dtype;
 
 /// Files staged for one layer, or for the folder as a whole.
 pub(crate) struct StagedFiles<'a> {
+    /// Where the files go. With no folder they are only measured.
     folder: Option<&'a BuildFolder>,
     pub records: Files,
 }
@@ -31,8 +33,14 @@ impl StagedFiles<'_> {
 
     /// The bytes of the arrays that hold the weights.
     pub fn weight_bytes(&self) -> u64 {
-        let is_weights = |name: &str| name.ends_with(".bin") && !name.ends_with(".bias.bin") && !name.contains(".x_");
-        self.records.iter().filter(|(name, _)| is_weights(name)).map(|(_, file)| file.size).fold(0, u64::saturating_add)
+        let mut bytes = 0u64;
+        for (name, file) in &self.records {
+            // The bias, and the arrays that describe the input x, are blobs too.
+            if name.ends_with(".bin") && !name.ends_with(".bias.bin") && !name.contains(".x_") {
+                bytes = bytes.saturating_add(file.size);
+            }
+        }
+        bytes
     }
 
     /// Streams an array to disk, checksumming it on the way.
@@ -48,15 +56,9 @@ impl StagedFiles<'_> {
             self.records.insert(name, FileRecord { dtype, shape, size, checksum: String::new() });
             return Ok(());
         };
-        let write = || {
-            let file = File::create(folder.staging().join(&name))?;
-            let mut out =
-                BufWriter::with_capacity(1 << 16, Checksummed { file, checksum: Checksum::default(), size: 0 });
-            fill(&mut out)?;
-            out.into_inner().map_err(io::IntoInnerError::into_error)
-        };
+        let written = write_checksummed(&folder.staging().join(&name), fill);
         let Checksummed { checksum, size, .. } =
-            write().map_err(|error| cannot_write(&folder.path.join(&name), &error))?;
+            written.map_err(|error| cannot_write(&folder.path.join(&name), &error))?;
         debug_assert_eq!(size as usize, shape.iter().product::<usize>() * dtype.size(), "{name}");
         self.records.insert(name, FileRecord { dtype, shape, size, checksum: checksum.finish() });
         Ok(())
@@ -70,7 +72,7 @@ impl StagedFiles<'_> {
         };
         let written: Vec<_> = (0..count).into_par_iter().with_max_len(1).map(write).collect();
         for records in written {
-            records.map(|records| self.records.extend(records))?;
+            self.records.extend(records?);
         }
         Ok(())
     }
@@ -88,7 +90,8 @@ impl StagedFiles<'_> {
 
     /// Writes each array so far once more, as hexadecimal words, if a width is given.
     pub fn add_hex(&mut self, width: Option<HexWidth>) -> Result<()> {
-        let (Some(width), Some(folder)) = (width, self.folder) else { return Ok(()) };
+        let Some(width) = width else { return Ok(()) };
+        let Some(folder) = self.folder else { return Ok(()) };
         for (blob, record) in self.records.clone() {
             let Some(name) = HexWidth::name_for(&blob) else { continue };
             let fill =
@@ -98,12 +101,22 @@ impl StagedFiles<'_> {
         Ok(())
     }
 
+    /// Writes a text file, which must say that spc generated it.
     pub fn text(&mut self, name: String, text: &str) -> Result<()> {
         debug_assert!(text.contains(GENERATED));
         self.stream(name, Dtype::U8, vec![text.len()], |out| out.write_all(text.as_bytes()))
     }
 }
 
+/// Creates a file, and lets `fill` write its content.
+fn write_checksummed(path: &Path, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<Checksummed> {
+    let file = Checksummed { file: File::create(path)?, checksum: Checksum::default(), size: 0 };
+    let mut out = BufWriter::with_capacity(WRITE_BUFFER_BYTES, file);
+    fill(&mut out)?;
+    out.into_inner().map_err(io::IntoInnerError::into_error)
+}
+
+/// A file that keeps the size and the checksum of what is written to it.
 struct Checksummed {
     file: File,
     checksum: Checksum,

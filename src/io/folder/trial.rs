@@ -1,4 +1,7 @@
-//! `NAME.trial.json`: where each step of a whole model leaves its results, and sketches of what they should be.
+//! `NAME.trial.json`, with which a compiled model can be checked when its source is not at hand.
+//!
+//! It says where each step leaves its results, and holds *sketches* of what they should be: a few sums with seeded
+//! signs, which are far smaller than the tensors and change with any one element.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -6,15 +9,16 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::matrix::Element;
 
+/// The whole of the file.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Trial {
     /// A call that takes more instructions is taken to be endless.
     pub most_instructions: u64,
     /// For each input, the least and the greatest number of the seeded sample. None if no sample suited the model.
     pub ranges: Option<Vec<[f64; 2]>>,
-    /// By rising step, and then one for each output.
+    /// The probes of the steps in their order, and then one for each output.
     pub probes: Vec<Probe>,
-    /// By rising step. An older folder has none.
+    /// The exercises, in the order of their steps. An older folder has none.
     pub exercises: Option<Vec<RecordedExercise>>,
 }
 
@@ -27,15 +31,15 @@ pub(crate) struct Probe {
     pub last_read: Option<usize>,
     /// The output that holds it, if the arena does not.
     pub output: Option<usize>,
-    /// In bytes.
+    /// Where the tensor starts in the arena or the output, in bytes.
     pub offset: usize,
     pub dtype: Element,
     pub shape: Vec<usize>,
-    /// In elements.
+    /// The stride of each axis, in elements.
     pub strides: Vec<isize>,
     /// Whether it depends on an inexact float that was rounded to a whole number, which a last bit can tip.
     pub drifts: bool,
-    /// Of its value for the seeded sample. None if that holds a NaN.
+    /// The sketch of its value for the seeded sample. None if that holds a NaN.
     pub sketch: Option<Sketch>,
 }
 
@@ -44,7 +48,7 @@ pub(crate) struct Probe {
 pub(crate) struct Sketch {
     /// The root of the sum of the squares.
     pub norm: f32,
-    /// Each element is in one of these, with a seeded sign.
+    /// Each element is added into one of these sums, with a seeded sign.
     pub sums: [f32; 8],
 }
 
@@ -90,10 +94,11 @@ pub(crate) enum Draw {
 pub(crate) struct RecordedExercise {
     #[serde(flatten)]
     pub exercise: Exercise,
+    /// How many times the steps are run, each time on other operands.
     pub rounds: usize,
     /// The channels that no round moved off a bound, or gave a known value.
     pub unexercised: usize,
-    /// One for each result.
+    /// A sketch for each of the exercise's results.
     pub sketches: Vec<ChannelSketch>,
 }
 
@@ -107,6 +112,7 @@ pub(crate) struct ChannelSketch {
     pub sums: Vec<[f32; 2]>,
 }
 
+/// Stores the sums as their little-endian bytes, which is much shorter than a JSON list.
 fn as_base64<S: Serializer>(sums: &[[f32; 2]], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&BASE64.encode(bytemuck::cast_slice::<_, u8>(sums)))
 }
