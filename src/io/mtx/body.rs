@@ -1,4 +1,4 @@
-//! The entries of a Matrix Market file.
+//! Parses the lines of entries in a Matrix Market file.
 //!
 //! A quick parser takes the lines that programs write. Any line it does not like goes to a careful
 //! one, which knows the rarer spellings and words the errors.
@@ -13,9 +13,12 @@ use super::text::{line_end, real, whole, without_comment, words};
 use crate::error::excerpt;
 use crate::matrix::Entry;
 
+/// DOS ends a text file with this byte.
+const DOS_END_OF_FILE: u8 = 0x1A;
+
 /// A line that does not parse, by its offset. Lines are only counted once there is an error.
 pub(super) struct BadLine {
-    pub at: usize,
+    pub offset: usize,
     pub problem: String,
 }
 
@@ -36,6 +39,7 @@ pub(super) fn for_each_entry(
     }
 }
 
+/// The loop of [`for_each_entry`], compiled once for coordinates and once for arrays.
 #[inline(always)]
 fn parse_lines<const COORDINATE: bool>(
     text: &[u8],
@@ -43,29 +47,31 @@ fn parse_lines<const COORDINATE: bool>(
     header: &Header,
     mut accept: impl FnMut(usize, Entry),
 ) -> Result<usize, BadLine> {
-    let mut at = range.start;
+    let mut offset = range.start;
     let mut rounded = 0;
-    while at < range.end {
-        if text[at].is_ascii_whitespace() {
-            at += 1;
-        } else if let Some(window) = text[at..].first_chunk()
+    while offset < range.end {
+        if text[offset].is_ascii_whitespace() {
+            offset += 1;
+        } else if let Some(window) = text[offset..].first_chunk()
             && let Some((entry, length)) = quick::entry::<COORDINATE>(window, header)
         {
-            accept(at, entry);
-            at += length + 1;
+            accept(offset, entry);
+            offset += length + 1;
         } else {
-            let end = line_end(text, at);
-            let line = without_comment(&text[at..end]);
-            // DOS ends a text file with this byte.
-            if !matches!(line, [] | [0x1A]) {
-                accept(at, careful_entry(line, header, &mut rounded).map_err(|problem| BadLine { at, problem })?);
+            let end = line_end(text, offset);
+            let line = without_comment(&text[offset..end]);
+
+            if !matches!(line, [] | [DOS_END_OF_FILE]) {
+                let entry = careful_entry(line, header, &mut rounded).map_err(|problem| BadLine { offset, problem })?;
+                accept(offset, entry);
             }
-            at = end;
+            offset = end;
         }
     }
     Ok(rounded)
 }
 
+/// Parses a line that the quick parser refused, or words its problem. `rounded` counts the integers that lose bits.
 #[cold]
 fn careful_entry(line: &[u8], header: &Header, rounded: &mut usize) -> Result<Entry, String> {
     let columns = [
@@ -91,6 +97,7 @@ fn careful_entry(line: &[u8], header: &Header, rounded: &mut usize) -> Result<En
     Ok(entry)
 }
 
+/// Parses an index from 1 to `count`, and returns it counted from 0.
 fn careful_index(word: &[u8], name: &str, count: usize) -> Result<u32, String> {
     match whole(word) {
         Some(0) => Err(format!("found {name} 0, expected 1 to {count}; the file may be 0-based")),

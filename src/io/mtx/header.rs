@@ -1,12 +1,15 @@
-//! The banner, spc's own comments and the size line.
+//! Reads the start of a Matrix Market file: the banner, spc's own comments and the size line.
 
 use super::text::{line_number, lines, whole, without_comment, words};
-use crate::error::{Context, Error, Result, bail, excerpt};
+use crate::error::{Context, Result, bail, excerpt};
 use crate::limits::Limits;
 
+/// Starts the comment in which spc passes a matrix's name through a pipe.
 pub(super) const NAME_COMMENT: &str = "% spc name: ";
+/// Starts the comment that ties a matrix to the index maps beside it.
 pub(super) const MAPS_COMMENT: &str = "% spc maps: ";
 
+/// What the values are. A pattern has none.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Field {
     Real,
@@ -14,6 +17,7 @@ pub(super) enum Field {
     Pattern,
 }
 
+/// Whether the file lists one triangle only, and how the other follows from it.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Symmetry {
     General,
@@ -21,9 +25,11 @@ pub(super) enum Symmetry {
     Skew,
 }
 
+/// All that a file says before its entries.
 pub(super) struct Header {
     /// Entries have one index, and form one column.
     pub vector: bool,
+    /// Entries list their indices. Otherwise they are an array of values, column by column.
     pub coordinate: bool,
     pub field: Field,
     pub symmetry: Symmetry,
@@ -31,7 +37,9 @@ pub(super) struct Header {
     pub cols: usize,
     /// How many entries the size line promises. Nothing is allocated on its word.
     pub entries: u64,
+    /// The text of spc's comment with the name.
     pub name: Option<String>,
+    /// The text of spc's comment on the index maps.
     pub maps: Option<String>,
     /// Where the entries start.
     pub body: usize,
@@ -56,21 +64,28 @@ pub(crate) fn has_banner(text: &[u8]) -> bool {
 
 impl Header {
     pub fn parse(text: &[u8], limits: &Limits) -> Result<Self> {
-        let place = |at: usize| format!("line {}", line_number(text, at));
+        let place = |offset: usize| format!("line {}", line_number(text, offset));
         let Some((start, line)) = find_banner(text) else { bail!("expected a `%%MatrixMarket` banner") };
         let mut header = Self::from_banner(line).at(place(start))?;
-        for (at, line) in lines(text, start).skip(1) {
+        for (offset, line) in lines(text, start).skip(1) {
             if line[0] != b'%' {
-                header.body = at + line.len();
-                header.read_size(line, limits).at(place(at))?;
+                header.body = offset + line.len();
+                header.read_size(line, limits).at(place(offset))?;
                 return Ok(header);
             }
-            header.name = own_comment(line, NAME_COMMENT).or(header.name);
-            header.maps = own_comment(line, MAPS_COMMENT).or(header.maps);
+            header.name = spc_comment(line, NAME_COMMENT).or(header.name);
+            header.maps = spc_comment(line, MAPS_COMMENT).or(header.maps);
         }
         bail!("the file ends after its banner; expected a size line")
     }
 
+    /// How many words each entry's line has: its indices, and its value.
+    pub fn words_per_entry(&self) -> usize {
+        let indices = if self.vector { 1 } else { 2 };
+        usize::from(self.coordinate) * indices + usize::from(self.field != Field::Pattern)
+    }
+
+    /// The header as far as the banner gives it. The sizes are still 0.
     fn from_banner(line: &[u8]) -> Result<Self> {
         let mut words = banner(line).into_iter().flatten();
         let vector = choose(words.next(), "object", &[("matrix", false), ("vector", true)])?;
@@ -96,7 +111,9 @@ impl Header {
             ("hermitian", Symmetry::Symmetric),
         ];
         let symmetry = choose(words.next(), "symmetry", &symmetries)?;
-        if let Some(extra) = words.next().filter(|word| word[0] != b'%') {
+        if let Some(extra) = words.next()
+            && extra[0] != b'%'
+        {
             bail!("found {} after the banner's five words, expected the end of the line", excerpt(extra));
         }
         if field == Field::Pattern && !coordinate {
@@ -109,46 +126,53 @@ impl Header {
     }
 
     fn read_size(&mut self, line: &[u8], limits: &Limits) -> Result<()> {
-        let numbers: Option<Vec<u64>> = words(without_comment(line)).take(4).map(whole).collect();
-        let (rows, cols, listed) = match (self.vector, self.coordinate, numbers.as_deref()) {
-            (false, true, Some(&[rows, cols, entries])) => (rows, cols, Some(entries)),
-            (false, false, Some(&[rows, cols])) => (rows, cols, None),
-            (true, true, Some(&[rows, entries])) => (rows, 1, Some(entries)),
-            (true, false, Some(&[rows])) => (rows, 1, None),
-            _ => bail!(
+        let expected = if self.vector { 1 } else { 2 } + usize::from(self.coordinate);
+        // One more word is read, so that a line with too many is refused.
+        let numbers: Option<Vec<u64>> = words(without_comment(line)).take(expected + 1).map(whole).collect();
+        let Some(numbers) = numbers.filter(|numbers| numbers.len() == expected) else {
+            bail!(
                 "found {}, expected the size line `{}{}`",
                 excerpt(line),
                 if self.vector { "length" } else { "rows columns" },
                 if self.coordinate { " entries" } else { "" }
-            ),
+            );
         };
+        let rows = numbers[0];
+        let cols = if self.vector { 1 } else { numbers[1] };
         self.rows = limits.check_dimension("rows", rows)?;
         self.cols = limits.check_dimension("columns", cols)?;
         if self.symmetry != Symmetry::General && rows != cols {
             bail!("found {rows} rows and {cols} columns, but the banner's symmetry needs a square matrix");
         }
-        self.entries = listed.unwrap_or(match self.symmetry {
+        self.entries = match self.symmetry {
+            _ if self.coordinate => numbers[expected - 1],
             Symmetry::General => rows * cols,
             Symmetry::Symmetric => rows * (rows + 1) / 2,
             Symmetry::Skew => rows * rows.saturating_sub(1) / 2,
-        });
+        };
         Ok(())
     }
 }
 
 /// The text after `prefix`, in whatever case and spacing an editor left the comment.
-fn own_comment(line: &[u8], prefix: &str) -> Option<String> {
+fn spc_comment(line: &[u8], prefix: &str) -> Option<String> {
     let mut found = words(&line[1..]);
-    let matches =
-        words(&prefix.as_bytes()[1..]).all(|word| found.next().is_some_and(|found| found.eq_ignore_ascii_case(word)));
-    matches.then(|| found.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" "))
+    for expected in words(&prefix.as_bytes()[1..]) {
+        if !found.next()?.eq_ignore_ascii_case(expected) {
+            return None;
+        }
+    }
+    Some(found.map(String::from_utf8_lossy).collect::<Vec<_>>().join(" "))
 }
 
+/// The value among `choices` that a word of the banner names. `what` says which of its words that is.
 fn choose<T: Copy>(word: Option<&[u8]>, what: &str, choices: &[(&str, T)]) -> Result<T> {
-    let found = word.and_then(|word| choices.iter().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes())));
-    found.map(|&(_, value)| value).ok_or_else(|| {
-        let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
-        let found = word.map_or("nothing".to_owned(), excerpt);
-        Error::input(format!("found {found} as the banner's {what}, expected one of {}", names.join(", ")))
-    })
+    for &(name, value) in choices {
+        if word.is_some_and(|word| word.eq_ignore_ascii_case(name.as_bytes())) {
+            return Ok(value);
+        }
+    }
+    let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+    let found = word.map_or("nothing".to_owned(), excerpt);
+    bail!("found {found} as the banner's {what}, expected one of {}", names.join(", "))
 }

@@ -11,6 +11,7 @@ use crate::io::{Bytes, Checksum, PendingFile, npy, read_elements};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, IndexMap, Layer};
 
+/// The path of a matrix's `row_map` or `col_map`, which is the same whether or not the matrix is compressed.
 fn map_path(matrix: &Path, role: &str) -> PathBuf {
     let is_compressed = matrix.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));
     let plain = if is_compressed { matrix.with_extension("") } else { matrix.to_owned() };
@@ -51,15 +52,16 @@ pub(crate) fn load_maps(
         let (key, value) = word.split_once('=').ok_or_else(malformed)?;
         let size = |what| limits.check_dimension(what, value.parse().map_err(|_| malformed())?);
         let mut map = || {
-            files.push(map_path(path, key));
-            let file = &files[files.len() - 1];
-            read_map(file, value, limits).at(format_args!("its index map {}", file.display())).map(Some)
+            let file = map_path(path, key);
+            let map = read_map(&file, value, limits).at(format_args!("its index map {}", file.display()));
+            files.push(file);
+            map
         };
         match key {
             "rows" => layer.info.rows = size("rows")?,
             "cols" => layer.info.cols = size("columns")?,
-            "row_map" => layer.row_map = map()?,
-            "col_map" => layer.col_map = map()?,
+            "row_map" => layer.row_map = Some(map()?),
+            "col_map" => layer.col_map = Some(map()?),
             _ => return Err(malformed()),
         }
     }
@@ -73,6 +75,7 @@ pub(crate) fn load_maps(
     Ok(files)
 }
 
+/// Reads a map from a `.npy` file, which must have this checksum.
 fn read_map(path: &Path, checksum: &str, limits: &Limits) -> Result<IndexMap> {
     let bytes = Bytes::open(path, limits)?;
     if Checksum::of(&bytes) != checksum {
@@ -80,6 +83,8 @@ fn read_map(path: &Path, checksum: &str, limits: &Limits) -> Result<IndexMap> {
     }
     let array = npy::parse(&bytes)?;
     let is_map = array.dtype == Ok(Dtype::U32) && !array.big_endian && array.dims.len() == 1;
-    let entries = read_elements(&bytes[array.data]).filter(|_| is_map);
-    entries.map(IndexMap).ok_or_else(|| Error::input("expected a 1-D array of little-endian u32"))
+    match read_elements(&bytes[array.data]) {
+        Some(entries) if is_map => Ok(IndexMap(entries)),
+        _ => bail!("expected a 1-D array of little-endian u32"),
+    }
 }

@@ -10,14 +10,29 @@ use wide::{i8x16, i16x8, u8x16, u16x8};
 use super::header::{Field, Header, Symmetry};
 use crate::matrix::Entry;
 
-/// Lines of up to 64 bytes are parsed, and a word may be read from near their end.
-pub(super) const WINDOW: usize = 96;
+/// A line is parsed here only if each of its bytes can have a bit in a u64.
+const LONGEST_LINE: usize = u64::BITS as usize;
+/// How many bytes must be readable from a line's start, since digits may be loaded from near its end.
+pub(super) const WINDOW: usize = LONGEST_LINE + 32;
+/// The bytes that one vector comparison takes.
+const BLOCK: usize = 16;
+
+/// The bits of an ASCII digit that hold its value.
+const DIGIT_VALUE: u8 = 0xF;
+/// The bit that makes an ASCII letter lower case.
+const LOWER_CASE: u8 = 0x20;
+
+// The layout of an f64.
+const FRACTION_BITS: i64 = 52;
+const EXPONENT_BIAS: i64 = 1023;
 
 /// Integers below this are all exact in an f64.
 const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
 const POWERS_OF_TEN: [u64; 9] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000];
+/// The table of scales reaches this power of ten each way. Other numbers take the slow path.
 const LARGEST_EXPONENT: i64 = 63;
 
+/// The bytes from a line's start. The methods that parse a word return its value and the offset after it.
 struct Line<'a> {
     bytes: &'a [u8; WINDOW],
     /// A bit for each byte that is not a digit.
@@ -29,57 +44,69 @@ struct Line<'a> {
 pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Header) -> Option<(Entry, usize)> {
     let mut digits = 0;
     let mut line_ends = 0;
-    for (number, &block) in bytes.as_chunks().0.iter().take(if COORDINATE { 4 } else { 2 }).enumerate() {
+    // A line with no indices is shorter, so half as much is searched for its end.
+    let searched = if COORDINATE { LONGEST_LINE } else { LONGEST_LINE / 2 };
+    for (number, &block) in bytes.as_chunks::<BLOCK>().0.iter().take(searched / BLOCK).enumerate() {
         let block = u8x16::from(block);
         let value = block - u8x16::splat(b'0');
         let is_end = block.simd_eq(u8x16::splat(b'\n')) | block.simd_eq(u8x16::splat(b'\r'));
-        digits |= u64::from(value.min(u8x16::splat(9)).simd_eq(value).to_bitmask()) << (16 * number);
-        line_ends |= u64::from(is_end.to_bitmask()) << (16 * number);
+        // A byte below `0` wraps around, so only the digits are now at most 9.
+        let is_digit = value.min(u8x16::splat(9)).simd_eq(value);
+        digits |= u64::from(is_digit.to_bitmask()) << (BLOCK * number);
+        line_ends |= u64::from(is_end.to_bitmask()) << (BLOCK * number);
     }
+    if line_ends == 0 {
+        return None;
+    }
+    let end = line_ends.trailing_zeros() as usize;
     let line = Line { bytes, non_digits: !digits };
-    let end = Some(line_ends).filter(|&ends| ends != 0)?.trailing_zeros() as usize;
 
     let mut entry = Entry { row: 0, column: 0, value: 1.0 };
-    let mut at = 0;
+    let mut offset = 0;
     if COORDINATE {
-        (entry.row, at) = line.index(at, header.rows)?;
+        (entry.row, offset) = line.index(offset, header.rows)?;
         if !header.vector {
-            (entry.column, at) = line.index(line.after_gap(at)?, header.cols)?;
+            (entry.column, offset) = line.index(line.after_gap(offset)?, header.cols)?;
         }
         if header.symmetry == Symmetry::Skew && entry.row == entry.column {
             return None;
         }
     }
     if header.field != Field::Pattern {
-        (entry.value, at) = line.real(if COORDINATE { line.after_gap(at)? } else { at })?;
+        (entry.value, offset) = line.real(if COORDINATE { line.after_gap(offset)? } else { offset })?;
         if header.field == Field::Integer
             && !(entry.value.abs() < EXACT_INTEGERS && entry.value as i64 as f64 == entry.value)
         {
             return None;
         }
     }
-    (at == end || line.after_gap(at)? == end).then_some((entry, end))
+    (offset == end || line.after_gap(offset)? == end).then_some((entry, end))
 }
 
 impl Line<'_> {
-    /// Every position that is asked for lies within the line. The mask only spares the bounds check.
+    /// The byte at `offset`, which always lies within the line. The remainder only spares the bounds check.
     #[inline(always)]
-    fn byte(&self, at: usize) -> u8 {
-        self.bytes[at % 64]
+    fn byte(&self, offset: usize) -> u8 {
+        self.bytes[offset % LONGEST_LINE]
     }
 
+    /// How many digits follow one another from `offset` on.
     #[inline(always)]
-    fn digits_from(&self, at: usize) -> usize {
-        self.non_digits.wrapping_shr(at as u32).trailing_zeros() as usize
+    fn digits_from(&self, offset: usize) -> usize {
+        self.non_digits.wrapping_shr(offset as u32).trailing_zeros() as usize
     }
 
-    /// The number that up to eight digits make, `skip` bytes after `at`.
+    /// The number that up to eight digits make, `skip` bytes after `offset`.
     #[inline(always)]
-    fn digits(&self, at: usize, skip: usize, count: usize) -> u64 {
-        let word = u64::from_le_bytes(*self.bytes[at % 64 + skip..].first_chunk().expect("the window is long enough"));
-        // Two shifts, because one of 64 bits would do nothing.
+    fn digits(&self, offset: usize, skip: usize, count: usize) -> u64 {
+        let word = u64::from_le_bytes(
+            *self.bytes[offset % LONGEST_LINE + skip..].first_chunk().expect("the window is long enough"),
+        );
+        // Shifting left drops the bytes after the number, and puts zeros before it. It takes two shifts, because
+        // one of 64 bits would do nothing.
         let half_shift = 32 - 4 * count as u32;
         let digits = (word & 0x0F0F_0F0F_0F0F_0F0F).wrapping_shl(half_shift).wrapping_shl(half_shift);
+        // Each multiplication joins neighbours: digits into pairs, pairs into fours, and fours into the whole.
         let pairs = (digits.wrapping_mul(1 + (10 << 8)) >> 8) & 0x00FF_00FF_00FF_00FF;
         let fours = (pairs.wrapping_mul(1 + (100 << 16)) >> 16) & 0x0000_FFFF_0000_FFFF;
         fours.wrapping_mul(1 + (10_000 << 32)) >> 32
@@ -87,88 +114,97 @@ impl Line<'_> {
 
     /// The first sixteen of `count` digits, with zeros after them if there are fewer.
     #[inline(always)]
-    fn sixteen_places(&self, at: usize, count: usize) -> u64 {
+    fn sixteen_places(&self, offset: usize, count: usize) -> u64 {
         const PLACES: [i8; 16] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15];
-        let text = u8x16::from(*self.bytes[at % 64..].first_chunk().expect("the window is long enough"));
+        let text = u8x16::from(*self.bytes[offset % LONGEST_LINE..].first_chunk().expect("the window is long enough"));
         let is_digit: u8x16 = cast(i8x16::splat(count as i8).simd_gt(i8x16::from(PLACES)));
-        let digits: u16x8 = cast(text & is_digit & u8x16::splat(0xF));
+        // Neighbours are joined as in `digits`, in each half of the vector.
+        let digits: u16x8 = cast(text & is_digit & u8x16::splat(DIGIT_VALUE));
         let pairs: i16x8 = cast((digits * u16x8::splat(1 + (10 << 8))) >> 8);
         let fours: [u64; 2] = cast(pairs.dot(i16x8::from([100, 1, 100, 1, 100, 1, 100, 1])));
         let [high, low] = fours.map(|fours| fours.wrapping_mul(1 + (10_000 << 32)) >> 32);
         high * 100_000_000 + low
     }
 
+    /// The offset after the spaces and tabs at `start`, of which there must be at least one.
     #[inline(always)]
     fn after_gap(&self, start: usize) -> Option<usize> {
-        let mut at = start;
-        while matches!(self.byte(at), b' ' | b'\t') {
-            at += 1;
+        let mut offset = start;
+        while matches!(self.byte(offset), b' ' | b'\t') {
+            offset += 1;
         }
-        (at > start).then_some(at)
+        (offset > start).then_some(offset)
     }
 
+    /// Parses an index from 1 to `count`, of up to ten digits, and returns it counted from 0.
     #[inline(always)]
-    fn index(&self, at: usize, count: usize) -> Option<(u32, usize)> {
-        let (number, length) = match self.digits_from(at) {
-            length @ ..=8 => (self.digits(at, 0, length), length),
+    fn index(&self, offset: usize, count: usize) -> Option<(u32, usize)> {
+        let (number, length) = match self.digits_from(offset) {
+            length @ ..=8 => (self.digits(offset, 0, length), length),
             length @ 9..=10 => {
-                (self.digits(at, 0, 8) * POWERS_OF_TEN[length - 8] + self.digits(at, 8, length - 8), length)
+                (self.digits(offset, 0, 8) * POWERS_OF_TEN[length - 8] + self.digits(offset, 8, length - 8), length)
             }
             _ => return None,
         };
-        (number.wrapping_sub(1) < count as u64).then(|| (number as u32 - 1, at + length))
+        (number.wrapping_sub(1) < count as u64).then(|| (number as u32 - 1, offset + length))
     }
 
     #[inline(always)]
-    fn real(&self, at: usize) -> Option<(f64, usize)> {
-        self.short_real(at).or_else(|| self.any_real(at))
+    fn real(&self, offset: usize) -> Option<(f64, usize)> {
+        self.short_real(offset).or_else(|| self.any_real(offset))
     }
 
+    /// Parses any finite number, more slowly.
     #[cold]
-    fn any_real(&self, at: usize) -> Option<(f64, usize)> {
-        let (value, length) = fast_float2::parse_partial::<f64, _>(&self.bytes[at..]).ok()?;
-        value.is_finite().then_some((value, at + length))
+    fn any_real(&self, offset: usize) -> Option<(f64, usize)> {
+        let (value, length) = fast_float2::parse_partial::<f64, _>(&self.bytes[offset..]).ok()?;
+        value.is_finite().then_some((value, offset + length))
     }
 
-    /// A decimal whose digits fit a u64, with an exponent of at most two digits.
+    /// Parses a decimal whose digits fit a u64, with an exponent of at most two digits.
     #[inline(always)]
-    fn short_real(&self, mut at: usize) -> Option<(f64, usize)> {
-        let is_negative = self.byte(at) == b'-';
-        at += usize::from(is_negative);
-        let whole = self.digits_from(at);
+    fn short_real(&self, mut offset: usize) -> Option<(f64, usize)> {
+        let is_negative = self.byte(offset) == b'-';
+        offset += usize::from(is_negative);
+        let whole = self.digits_from(offset);
         let mut mantissa = match whole {
-            1 => u64::from(self.byte(at) & 0xF),
-            2..=8 => self.digits(at, 0, whole),
+            1 => u64::from(self.byte(offset) & DIGIT_VALUE),
+            2..=8 => self.digits(offset, 0, whole),
             _ => return None,
         };
-        at += whole;
+        offset += whole;
         let mut exponent = 0;
-        if self.byte(at) == b'.' {
-            let fraction = Some(self.digits_from(at + 1)).filter(|&length| length <= 24)?;
-            mantissa = mantissa.checked_mul(10u64.pow(16))?.checked_add(self.sixteen_places(at + 1, fraction))?;
+        if self.byte(offset) == b'.' {
+            // The first sixteen places are converted at once, and up to eight more after them.
+            let fraction = self.digits_from(offset + 1);
+            if fraction > 16 + 8 {
+                return None;
+            }
+            mantissa = mantissa.checked_mul(10u64.pow(16))?.checked_add(self.sixteen_places(offset + 1, fraction))?;
             exponent = -16;
             if fraction > 16 {
                 let more = fraction - 16;
-                mantissa = mantissa.checked_mul(POWERS_OF_TEN[more])?.checked_add(self.digits(at + 1, 16, more))?;
+                mantissa = mantissa.checked_mul(POWERS_OF_TEN[more])?.checked_add(self.digits(offset + 1, 16, more))?;
                 exponent -= more as i64;
             }
-            at += 1 + fraction;
+            offset += 1 + fraction;
         }
 
         // Where there is no exponent, all of this works on what follows, and is then multiplied by zero.
-        let has_exponent = self.byte(at) | 0x20 == b'e';
-        let sign = self.byte(at + 1);
-        let first = at + 1 + usize::from((sign == b'-') | (sign == b'+'));
+        let has_exponent = self.byte(offset) | LOWER_CASE == b'e';
+        let sign = self.byte(offset + 1);
+        let first = offset + 1 + usize::from((sign == b'-') | (sign == b'+'));
         let length = std::hint::select_unpredictable(has_exponent, self.digits_from(first), 1);
-        if length.wrapping_sub(1) >= 2 {
+        if !(1..=2).contains(&length) {
             return None;
         }
-        let tens = i64::from(self.byte(first) & 0xF);
-        let ones = i64::from(self.byte(first + length - 1) & 0xF);
+        let tens = i64::from(self.byte(first) & DIGIT_VALUE);
+        let ones = i64::from(self.byte(first + length - 1) & DIGIT_VALUE);
         let size = (tens * 10 * i64::from(length == 2) + ones) * i64::from(has_exponent);
         exponent += std::hint::select_unpredictable(sign == b'-', -size, size);
-        at = std::hint::select_unpredictable(has_exponent, first + length, at);
-        Some((f64::from_bits(nearest(mantissa, exponent)? | u64::from(is_negative) << 63), at))
+        offset = std::hint::select_unpredictable(has_exponent, first + length, offset);
+        let sign_bit = u64::from(is_negative) << 63;
+        Some((f64::from_bits(nearest(mantissa, exponent)? | sign_bit), offset))
     }
 }
 
@@ -185,14 +221,14 @@ const SCALES: [(u64, i64); 2 * LARGEST_EXPONENT as usize + 1] = {
     while power <= middle {
         scales[middle + power] = ((up >> 60) as u64, up_exponent);
         scales[middle - power] = ((down >> 60) as u64, down_exponent);
-        up = up * 10;
+        up *= 10;
         down = (down << 4) / 10;
         let up_excess = 4 - up.leading_zeros();
         let down_excess = 4 - down.leading_zeros();
-        up = up >> up_excess;
-        up_exponent = up_exponent + up_excess as i64;
-        down = down >> down_excess;
-        down_exponent = down_exponent + down_excess as i64 - 4;
+        up >>= up_excess;
+        up_exponent += up_excess as i64;
+        down >>= down_excess;
+        down_exponent += down_excess as i64 - 4;
         power += 1;
     }
     scales
@@ -206,16 +242,17 @@ fn nearest(mantissa: u64, exponent: i64) -> Option<u64> {
     let (scale, scale_exponent) = *SCALES.get((exponent + LARGEST_EXPONENT) as usize)?;
     let shift = mantissa.leading_zeros();
     let product = ((u128::from(mantissa.wrapping_shl(shift)) * u128::from(scale)) >> 64) as u64;
-    // The true product lies less than 3 above this one, which matters only just below or at a tie.
+    // The product has 63 or 64 bits, of which an f64 keeps 53.
     let dropped = 10 + (product >> 63) as u32;
+    // The true product lies less than 3 above this one, which matters only just below or at a tie.
     let half = 1 << (dropped - 1);
     if (product & (2 * half - 1)).wrapping_sub(half - 2) <= 2 {
         return None;
     }
     // The fraction's leading bit, and any carry from rounding, add into the exponent's field.
     let fraction = ((product >> (dropped - 1)) + 1) >> 1;
-    let biased = scale_exponent + 64 - i64::from(shift) + i64::from(dropped) + 52 + 1023;
-    Some(std::hint::select_unpredictable(mantissa == 0, 0, ((biased as u64 - 1) << 52) + fraction))
+    let biased = scale_exponent + 64 - i64::from(shift) + i64::from(dropped) + FRACTION_BITS + EXPONENT_BIAS;
+    Some(std::hint::select_unpredictable(mantissa == 0, 0, ((biased as u64 - 1) << FRACTION_BITS) + fraction))
 }
 
 #[cfg(test)]

@@ -18,6 +18,12 @@ use crate::progress::{Progress, Stage};
 /// A chunk's entries fit a core's cache. The size is fixed, so chunks do not depend on the threads.
 const CHUNK_BYTES: usize = 1 << 19;
 
+/// The memory for an entry of a sparse matrix, as it is parsed and in the matrix.
+const BYTES_PER_COORDINATE: u128 = 28;
+/// The memory for an element of an array, as it is parsed and in the matrix.
+const BYTES_PER_ELEMENT: u128 = 2 * size_of::<f64>() as u128;
+
+/// A matrix that was read from text, and what else its file said.
 pub(crate) struct MatrixFile {
     pub matrix: Matrix,
     /// The file has positions and no values.
@@ -32,15 +38,15 @@ pub(crate) struct MatrixFile {
 pub(crate) fn read(file: &Bytes, limits: &Limits, progress: &Progress) -> Result<MatrixFile> {
     let text = &*super::to_ascii_compatible(file);
     let header = Header::parse(text, limits)?;
-    // The shortest line that there can be bounds what a lying size line can claim.
-    let words =
-        usize::from(header.field != Field::Pattern) + usize::from(header.coordinate) * (2 - usize::from(header.vector));
-    let plausible = header.entries.min((text.len() / (2 * words)) as u64) as usize;
+    // A word takes at least a digit and a space, which bounds what a lying size line can claim.
+    let shortest_line = 2 * header.words_per_entry();
+    let plausible = header.entries.min((text.len() / shortest_line) as u64) as usize;
     let copies = if header.symmetry == Symmetry::General { 1 } else { 2 };
-    limits.check_memory("reading it", (plausible * copies) as u128 * if header.coordinate { 28 } else { 16 })?;
+    let entry_bytes = if header.coordinate { BYTES_PER_COORDINATE } else { BYTES_PER_ELEMENT };
+    limits.check_memory("reading it", (plausible * copies) as u128 * entry_bytes)?;
 
     let mut reader =
-        Reader { file, text, header: &header, stage: progress.stage("reading", text.len()), warnings: Vec::new() };
+        BodyReader { file, text, header: &header, stage: progress.stage("reading", text.len()), warnings: Vec::new() };
     let matrix = if header.coordinate { reader.coordinate(plausible * copies)? } else { reader.array(plausible)? };
     let warnings = reader.warnings;
     Ok(MatrixFile {
@@ -52,7 +58,9 @@ pub(crate) fn read(file: &Bytes, limits: &Limits, progress: &Progress) -> Result
     })
 }
 
-struct Reader<'a> {
+/// Reads the entries that follow a file's header.
+struct BodyReader<'a> {
+    /// The file, whose pages are released once they are parsed.
     file: &'a Bytes,
     text: &'a [u8],
     header: &'a Header,
@@ -60,10 +68,11 @@ struct Reader<'a> {
     warnings: Vec<String>,
 }
 
-impl Reader<'_> {
+impl BodyReader<'_> {
+    /// Reads a sparse matrix of at most `most` entries, mirror images included.
     fn coordinate(&mut self, most: usize) -> Result<Matrix> {
-        let mut room = bytemuck::zeroed_vec(most);
-        let room = Room::new(&mut room);
+        let mut buffer = bytemuck::zeroed_vec(most);
+        let buffer = SharedBuffer::new(&mut buffer);
         let header = self.header;
         let assembler = Assembler::new(header.rows, header.cols);
         let mirror_sign = match header.symmetry {
@@ -71,22 +80,13 @@ impl Reader<'_> {
             Symmetry::Symmetric => Some(1.0),
             Symmetry::Skew => Some(-1.0),
         };
-        let batches = self.parse_chunks(
-            |entry| entry,
-            |entries: &mut Vec<Entry>| {
-                if let Some(sign) = mirror_sign {
-                    for index in 0..entries.len() {
-                        let Entry { row, column, value } = entries[index];
-                        entries.extend((row != column).then_some(Entry {
-                            row: column,
-                            column: row,
-                            value: sign * value,
-                        }));
-                    }
-                }
-                Some(assembler.batch(entries, room.take(entries.len())?))
-            },
-        )?;
+        let make_batch = |entries: &mut Vec<Entry>| {
+            if let Some(sign) = mirror_sign {
+                add_mirrors(entries, sign);
+            }
+            Some(assembler.batch(entries, buffer.take(entries.len())?))
+        };
+        let batches = self.parse_chunks(|entry| entry, make_batch)?;
         let (matrix, mut duplicates) = assembler.finish(&batches);
         if duplicates > 0 && mirror_sign.is_some() {
             duplicates = self.check_mirrored_duplicates()?;
@@ -100,42 +100,53 @@ impl Reader<'_> {
 
     /// Counts the repeats as the file lists them, and refuses an entry that is listed with its mirror image.
     fn check_mirrored_duplicates(&self) -> Result<usize> {
+        // For each pair of mirrored positions, the offset and the row of the line that first listed one.
         let mut first_seen = HashMap::new();
         let mut duplicates = 0;
         let mut clash = None;
-        for_each_entry(self.text, self.header.body..self.text.len(), self.header, |at, Entry { row, column, .. }| {
-            if clash.is_none() {
-                let &mut (first_at, first_row) =
-                    first_seen.entry((row.min(column), row.max(column))).or_insert((at, row));
-                duplicates += usize::from(first_at != at);
-                clash = (first_row != row).then_some((first_at, at, row + 1, column + 1));
+        let note = |offset: usize, entry: Entry| {
+            if clash.is_some() {
+                return;
             }
-        })
-        .map_err(|bad| self.error(bad))?;
-        if let Some((first, second, row, column)) = clash {
+            let pair = (entry.row.min(entry.column), entry.row.max(entry.column));
+            let &mut (first_offset, first_row) = first_seen.entry(pair).or_insert((offset, entry.row));
+            duplicates += usize::from(first_offset != offset);
+            if first_row != entry.row {
+                clash = Some(MirrorClash { first_offset, offset, entry });
+            }
+        };
+        let body = self.header.body..self.text.len();
+        for_each_entry(self.text, body, self.header, note).map_err(|bad| self.error(bad))?;
+        if let Some(MirrorClash { first_offset, offset, entry }) = clash {
+            let row = entry.row + 1;
+            let column = entry.column + 1;
             bail!(
                 "line {} lists ({column}, {row}) and line {} lists ({row}, {column}), but the banner's symmetry \
                  makes one the mirror of the other; list one, or call the matrix `general`",
-                line_number(self.text, first),
-                line_number(self.text, second)
+                line_number(self.text, first_offset),
+                line_number(self.text, offset)
             );
         }
         Ok(duplicates)
     }
 
+    /// Reads a dense matrix whose file lists at most `most` values.
     fn array(&mut self, most: usize) -> Result<Matrix> {
         let &Header { rows, cols, symmetry, .. } = self.header;
-        let mut room = vec![0.0; most];
-        let room = Room::new(&mut room);
+        let mut buffer = vec![0.0; most];
+        let buffer = SharedBuffer::new(&mut buffer);
         let keep = |values: &mut Vec<f64>| {
-            let part = room.take(values.len())?;
+            let part = buffer.take(values.len())?;
             part.copy_from_slice(values);
             Some(&*part)
         };
-        let values = Parts::new(self.parse_chunks(|entry| entry.value, keep)?);
+        let values = ChunkedValues::new(self.parse_chunks(|entry| entry.value, keep)?);
         // Columns follow one another. With a symmetry each starts at the diagonal, or just below it.
-        let triangle =
-            |row: usize, column: usize, size: usize| values.from(column * (2 * size - column - 1) / 2 + row)[0];
+        let triangle = |row: usize, column: usize, size: usize| {
+            // Column c of a triangle has `size` - c entries, of which the first is in row c.
+            let index = column * (2 * size - column - 1) / 2 + row;
+            values.rest_of_chunk(index)[0]
+        };
         Ok(Matrix::F64(match symmetry {
             Symmetry::General => {
                 gather_columns(rows, cols, |column, row, buffer| values.copy(column * rows + row, buffer))
@@ -167,24 +178,24 @@ impl Reader<'_> {
                     for_each_entry(self.text, chunk.clone(), self.header, |_, entry| items.push(item(entry)))?;
                 self.stage.advance(chunk.len());
                 self.file.release(&self.text[chunk]);
-                Ok((items.len(), rounded, finish(items)))
+                Ok(ParsedChunk { entries: items.len(), rounded, result: finish(items) })
             })
             .collect();
         let mut found = 0;
         let mut rounded = 0;
         let mut parts = Vec::new();
-        for result in parsed {
-            let (count, rounded_here, part) = result.map_err(|bad| self.error(bad))?;
-            found += count as u64;
-            rounded += rounded_here;
-            parts.extend(part);
+        for chunk in parsed {
+            let chunk = chunk.map_err(|bad| self.error(bad))?;
+            found += chunk.entries as u64;
+            rounded += chunk.rounded;
+            parts.extend(chunk.result);
         }
         let Header { coordinate, symmetry, rows, entries, .. } = *self.header;
         if !coordinate && symmetry == Symmetry::Skew && found == entries + rows as u64 && found != entries {
             bail!("found {found} entries, expected {entries}: a skew-symmetric array lists no diagonal");
         }
-        if found != self.header.entries {
-            bail!("found {found} entries, but the size line promises {}", self.header.entries);
+        if found != entries {
+            bail!("found {found} entries, but the size line promises {entries}");
         }
         if rounded > 0 {
             self.warnings.push(format!("{rounded} integers past 2^53 were rounded to the nearest f64"));
@@ -193,47 +204,78 @@ impl Reader<'_> {
     }
 
     fn error(&self, bad: BadLine) -> Error {
-        Error::input(format!("line {}: {}", line_number(self.text, bad.at), bad.problem))
+        Error::input(format!("line {}: {}", line_number(self.text, bad.offset), bad.problem))
+    }
+}
+
+/// What one thread made of one chunk.
+struct ParsedChunk<R> {
+    entries: usize,
+    /// How many of its integers an f64 could not hold.
+    rounded: usize,
+    /// It is missing if there was no room for it.
+    result: Option<R>,
+}
+
+/// An `entry` at `offset`, whose mirror image was listed at `first_offset`.
+struct MirrorClash {
+    first_offset: usize,
+    offset: usize,
+    entry: Entry,
+}
+
+/// Appends the mirror image of each entry that is off the diagonal, with its value times `sign`.
+fn add_mirrors(entries: &mut Vec<Entry>, sign: f64) {
+    for index in 0..entries.len() {
+        let Entry { row, column, value } = entries[index];
+        if row != column {
+            entries.push(Entry { row: column, column: row, value: sign * value });
+        }
     }
 }
 
 /// One allocation that the threads cut their results from. Many small ones would each fault in small pages.
-struct Room<'a, T>(Mutex<&'a mut [T]>);
+struct SharedBuffer<'a, T>(Mutex<&'a mut [T]>);
 
-impl<'a, T> Room<'a, T> {
+impl<'a, T> SharedBuffer<'a, T> {
     fn new(all: &'a mut [T]) -> Self {
         Self(Mutex::new(all))
     }
 
+    /// Cuts off `length` elements for the caller alone, if so many are left.
     fn take(&self, length: usize) -> Option<&'a mut [T]> {
         self.0.lock().ok()?.split_off_mut(..length)
     }
 }
 
 /// The chunks' values, read as one sequence.
-struct Parts<'a> {
+struct ChunkedValues<'a> {
     parts: Vec<&'a [f64]>,
+    /// Where each part ends in the whole sequence.
     ends: Vec<usize>,
 }
 
-impl<'a> Parts<'a> {
+impl<'a> ChunkedValues<'a> {
     fn new(parts: Vec<&'a [f64]>) -> Self {
-        let ends = parts.iter().scan(0, |end, part| {
-            *end += part.len();
-            Some(*end)
-        });
-        Self { ends: ends.collect(), parts }
+        let mut ends = Vec::with_capacity(parts.len());
+        let mut end = 0;
+        for part in &parts {
+            end += part.len();
+            ends.push(end);
+        }
+        Self { parts, ends }
     }
 
     /// The values from `start` to the end of their part.
-    fn from(&self, start: usize) -> &'a [f64] {
+    fn rest_of_chunk(&self, start: usize) -> &'a [f64] {
         let number = self.ends.partition_point(|&end| end <= start);
         &self.parts[number][start + self.parts[number].len() - self.ends[number]..]
     }
 
+    /// Fills `buffer` with the values from `start` on.
     fn copy(&self, mut start: usize, mut buffer: &mut [f64]) {
         while !buffer.is_empty() {
-            let values = self.from(start);
+            let values = self.rest_of_chunk(start);
             let (filled, rest) = buffer.split_at_mut(values.len().min(buffer.len()));
             filled.copy_from_slice(&values[..filled.len()]);
             start += filled.len();
@@ -242,10 +284,12 @@ impl<'a> Parts<'a> {
     }
 }
 
+/// Cuts the text from `start` on into ranges of whole lines, of about [`CHUNK_BYTES`] each.
 fn chunks(text: &[u8], mut start: usize) -> Vec<Range<usize>> {
     let mut chunks = Vec::new();
     while start < text.len() {
-        let end = text.len().min(line_end(text, text.len().min(start + CHUNK_BYTES)) + 1);
+        let cut = text.len().min(start + CHUNK_BYTES);
+        let end = text.len().min(line_end(text, cut) + 1);
         chunks.push(start..end);
         start = end;
     }

@@ -1,4 +1,4 @@
-//! Lines, words and numbers, in the forms that people and old programs write them.
+//! Splits text into lines, words and numbers, in the forms that people and old programs write them.
 
 use std::borrow::Cow;
 
@@ -11,34 +11,36 @@ pub(crate) fn to_ascii_compatible(bytes: &[u8]) -> Cow<'_, [u8]> {
         Cow::Owned(units.as_chunks().0.iter().map(|&pair| u8::try_from(unit(pair)).unwrap_or(b'?')).collect())
     };
     match bytes {
+        // These are the byte-order marks of UTF-8, and of UTF-16 in each order.
         [0xEF, 0xBB, 0xBF, rest @ ..] => Cow::Borrowed(rest),
         [0xFF, 0xFE, rest @ ..] => narrow(rest, u16::from_le_bytes),
         [0xFE, 0xFF, rest @ ..] => narrow(rest, u16::from_be_bytes),
+        // UTF-16 with no mark shows in the zeros around the banner's `%`.
         [b'%', 0, ..] => narrow(bytes, u16::from_le_bytes),
         [0, b'%', 0, b'%', ..] => narrow(bytes, u16::from_be_bytes),
         _ => Cow::Borrowed(bytes),
     }
 }
 
-/// Where the line that holds `at` ends: at an LF, a CR or the end of the text.
-pub(super) fn line_end(text: &[u8], at: usize) -> usize {
-    memchr::memchr2(b'\n', b'\r', &text[at..]).map_or(text.len(), |length| at + length)
+/// Where the line that holds `offset` ends: at an LF, a CR or the end of the text.
+pub(super) fn line_end(text: &[u8], offset: usize) -> usize {
+    memchr::memchr2(b'\n', b'\r', &text[offset..]).map_or(text.len(), |length| offset + length)
 }
 
 /// The lines from `start` on that are not blank, each with its offset and without its margins.
 pub(crate) fn lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &[u8])> {
-    let mut at = start;
+    let mut offset = start;
     std::iter::from_fn(move || {
-        at += text[at..].iter().position(|byte| !byte.is_ascii_whitespace())?;
-        let start = at;
-        at = line_end(text, at);
-        Some((start, text[start..at].trim_ascii_end()))
+        offset += text[offset..].iter().position(|byte| !byte.is_ascii_whitespace())?;
+        let start = offset;
+        offset = line_end(text, offset);
+        Some((start, text[start..offset].trim_ascii_end()))
     })
 }
 
-/// The number, from 1, of the line that holds `at`. A CRLF is one line end.
-pub(crate) fn line_number(text: &[u8], at: usize) -> usize {
-    let ends = memchr::memchr2_iter(b'\n', b'\r', &text[..at]);
+/// The number, from 1, of the line that holds `offset`. A CRLF is one line end.
+pub(crate) fn line_number(text: &[u8], offset: usize) -> usize {
+    let ends = memchr::memchr2_iter(b'\n', b'\r', &text[..offset]);
     1 + ends.filter(|&end| text[end] == b'\n' || text.get(end + 1) != Some(&b'\n')).count()
 }
 
@@ -50,10 +52,11 @@ pub(super) fn without_comment(line: &[u8]) -> &[u8] {
     &line[..memchr::memchr(b'%', line).unwrap_or(line.len())]
 }
 
-/// A whole word as a number. Fortran's `1.5D+02` is 150.
+/// Parses all of `word` as a number, or words the problem. Fortran's `1.5D+02` is 150.
 pub(crate) fn real(word: &[u8]) -> Result<f64, String> {
     let parsed = fast_float2::parse::<f64, _>(word).or_else(|_| {
-        let with_e: Vec<u8> = word.iter().map(|&byte| if byte | 0x20 == b'd' { b'e' } else { byte }).collect();
+        let with_e: Vec<u8> =
+            word.iter().map(|&byte| if byte.eq_ignore_ascii_case(&b'd') { b'e' } else { byte }).collect();
         fast_float2::parse(with_e)
     });
     match parsed {
@@ -68,8 +71,11 @@ pub(crate) fn real(word: &[u8]) -> Result<f64, String> {
     }
 }
 
-/// A count or an index. R writes 100000 as `1e+05`.
+/// Parses a count or an index. R writes 100000 as `1e+05`.
 pub(super) fn whole(word: &[u8]) -> Option<u64> {
-    let exact = std::str::from_utf8(word).ok()?.parse().ok();
-    exact.or_else(|| real(word).ok().filter(|value| *value >= 0.0 && value.fract() == 0.0).map(|value| value as u64))
+    if let Ok(exact) = std::str::from_utf8(word).ok()?.parse() {
+        return Some(exact);
+    }
+    let value = real(word).ok()?;
+    (value >= 0.0 && value.fract() == 0.0).then_some(value as u64)
 }

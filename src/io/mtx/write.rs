@@ -9,12 +9,21 @@ use super::header::{MAPS_COMMENT, NAME_COMMENT};
 use crate::matrix::{Dense, Matrix, Real, Sparse};
 use crate::progress::Progress;
 
+/// About how many entries one thread formats at a time.
 const ENTRIES_PER_TASK: usize = 1 << 15;
-/// As in -1.2345678901234567e-308.
-const LONGEST_NUMBER: usize = 24;
-/// The lines of 64 numbers, and room for a copy that goes too far.
-const LONGEST_RUN: usize = 64 * (LONGEST_NUMBER + 1) + 32;
 
+/// Several tasks for each thread even out the work within a wave.
+const TASKS_PER_THREAD: usize = 4;
+/// The most characters of a number, as in -1.2345678901234567e-308.
+const LONGEST_NUMBER: usize = 24;
+/// How many values of an array are formatted together: one for each bit of a u64.
+const RUN: usize = u64::BITS as usize;
+/// The lines of a run, and room for a copy that goes too far.
+const LONGEST_RUN: usize = RUN * (LONGEST_NUMBER + 1) + 32;
+/// How many columns of an array are read together. That many f32 fill a cache line.
+const WIDTH: usize = 16;
+
+/// Writes a whole file. `name`, and the text on any index `maps`, go into comments.
 pub(crate) fn write(
     matrix: &Matrix,
     name: &str,
@@ -36,90 +45,119 @@ pub(crate) fn write(
         Matrix::F32(dense) => write_array(dense, progress, out),
         Matrix::F64(dense) => write_array(dense, progress, out),
         Matrix::Sparse(sparse) => write_in_order(sparse.nnz(), ENTRIES_PER_TASK, progress, out, |range, text| {
-            coordinates(sparse, range, text);
+            format_coordinates(sparse, range, text);
         }),
     }
 }
 
+/// Writes a dense matrix, which is stored by rows, column by column.
 fn write_array<T: Real>(dense: &Dense<T>, progress: &Progress, out: &mut (dyn Write + Send)) -> io::Result<()> {
-    const WIDTH: usize = 16;
-    let &Dense { rows, cols, ref values } = dense;
-    // A row-major source is read whole cache lines at a time, so several columns are formatted side by side.
-    let columns_per_task = ENTRIES_PER_TASK.div_ceil(rows.max(1)).next_multiple_of(WIDTH);
-    write_in_order(if rows == 0 { 0 } else { cols }, columns_per_task, progress, out, |columns, text| {
-        // The extra line keeps the copies from starting a multiple of 4 KiB apart.
-        let mut copies = vec![T::default(); WIDTH.min(cols) * (rows + WIDTH)];
-        let mut buffers = [(); 64].map(|()| zmij::Buffer::new());
-        let mut line = [0; LONGEST_RUN];
-        for first in columns.clone().step_by(WIDTH) {
-            let width = WIDTH.min(columns.end - first);
-            for (row, values) in values.chunks_exact(cols).enumerate() {
-                let mut copy = |(column, &value): (usize, &T)| copies[column * (rows + WIDTH) + row] = value;
-                match values[first..].first_chunk::<WIDTH>() {
-                    Some(line) => line.iter().enumerate().for_each(&mut copy),
-                    None => values[first..].iter().enumerate().for_each(&mut copy),
-                }
-            }
-            for column in copies.chunks(rows + WIDTH).take(width) {
-                for values in column[..rows].chunks(64) {
-                    text.extend_from_slice(format_run(values, &mut buffers, &mut line));
-                }
-            }
-        }
-    })
+    let columns_per_task = ENTRIES_PER_TASK.div_ceil(dense.rows.max(1)).next_multiple_of(WIDTH);
+    let cols = if dense.rows == 0 { 0 } else { dense.cols };
+    write_in_order(cols, columns_per_task, progress, out, |columns, text| format_columns(dense, columns, text))
 }
 
-/// Goes from one non-zero to the next, since a branch on each of up to 64 `values` would be a coin toss.
+/// Appends the lines of these columns to `text`. They are first transposed, [`WIDTH`] at a time.
+fn format_columns<T: Real>(dense: &Dense<T>, columns: Range<usize>, text: &mut Vec<u8>) {
+    let &Dense { rows, cols, ref values } = dense;
+    // The extra cache line keeps the copies from starting a multiple of 4 KiB apart.
+    let stride = rows + WIDTH;
+    let mut copies = vec![T::default(); WIDTH.min(cols) * stride];
+    let mut buffers = [(); RUN].map(|()| zmij::Buffer::new());
+    let mut lines = [0; LONGEST_RUN];
+    for first in columns.clone().step_by(WIDTH) {
+        let width = WIDTH.min(columns.end - first);
+        for (row, values) in values.chunks_exact(cols).enumerate() {
+            let mut copy = |values: &[T]| {
+                for (column, &value) in values.iter().enumerate() {
+                    copies[column * stride + row] = value;
+                }
+            };
+            // A length that is known lets the usual case be unrolled.
+            match values[first..].first_chunk::<WIDTH>() {
+                Some(whole_width) => copy(whole_width),
+                None => copy(&values[first..]),
+            }
+        }
+        for column in copies.chunks(stride).take(width) {
+            for values in column[..rows].chunks(RUN) {
+                text.extend_from_slice(format_run(values, &mut buffers, &mut lines));
+            }
+        }
+    }
+}
+
+/// Formats up to [`RUN`] values into `lines`, one to a line, and returns the part that it filled.
+///
+/// It goes from one non-zero to the next, since in pruned weights a branch on each value would be a coin toss.
+/// The text is built with copies of a fixed size, and what they write too far is overwritten or cut off.
 fn format_run<'a, T: Real>(
     values: &[T],
-    buffers: &mut [zmij::Buffer; 64],
-    line: &'a mut [u8; LONGEST_RUN],
+    buffers: &mut [zmij::Buffer; RUN],
+    lines: &'a mut [u8; LONGEST_RUN],
 ) -> &'a [u8] {
-    let is_written = |(at, &value): (usize, &T)| u64::from(value.into().to_bits() != 0) << at;
-    let written = values.iter().enumerate().map(is_written).fold(0, |all, bit| all | bit);
-    let places = || {
-        std::iter::successors(Some(written), |&left| Some(left & left.wrapping_sub(1)))
-            .take_while(|&left| left != 0)
-            .map(|left| left.trailing_zeros() as usize)
-    };
-    // Copying digits straight after they were stored would stall, so all are formatted first.
-    let mut numbers = [""; 64];
-    for ((buffer, number), at) in buffers.iter_mut().zip(&mut numbers).zip(places()) {
-        *number = buffer.format(values[at].into());
+    // Comparing the bits counts -0 as a non-zero, so that it keeps its sign.
+    let mut non_zeros = 0;
+    for (index, &value) in values.iter().enumerate() {
+        non_zeros |= u64::from(value.into().to_bits() != 0) << index;
     }
-    // The text is built with copies of a fixed size, and what they write too far is overwritten or cut off.
+    // Copying digits straight after they were stored would stall, so all are formatted first.
+    let mut numbers = [""; RUN];
+    for ((buffer, number), index) in buffers.iter_mut().zip(&mut numbers).zip(set_bits(non_zeros)) {
+        *number = buffer.format(values[index].into());
+    }
     let mut end = 0;
     let mut next = 0;
-    let zeros = |count: usize, line: &mut [u8], end: &mut usize| {
-        let mut start = *end;
-        *end += 2 * count;
-        loop {
-            line[start..start + 16].copy_from_slice(b"0\n0\n0\n0\n0\n0\n0\n0\n");
-            start += 16;
-            if start >= *end {
-                break;
-            }
-        }
-    };
-    for (number, at) in numbers.iter().zip(places()) {
-        zeros(at - next, line, &mut end);
-        let digits = without_point_zero(number);
-        match (digits.first_chunk::<12>(), digits.last_chunk::<12>()) {
-            (Some(head), Some(tail)) => {
-                line[end..end + 12].copy_from_slice(head);
-                line[end + digits.len() - 12..end + digits.len()].copy_from_slice(tail);
-            }
-            _ => line[end..end + digits.len()].copy_from_slice(digits),
-        }
-        line[end + digits.len()] = b'\n';
-        end = end + digits.len() + 1;
-        next = at + 1;
+    for (number, index) in numbers.iter().zip(set_bits(non_zeros)) {
+        end = put_zeros(index - next, lines, end);
+        end = put_number(without_point_zero(number), lines, end);
+        next = index + 1;
     }
-    zeros(values.len() - next, line, &mut end);
-    &line[..end]
+    end = put_zeros(values.len() - next, lines, end);
+    &lines[..end]
 }
 
-fn coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
+/// The indices of the bits that are set, lowest first.
+#[inline(always)]
+fn set_bits(mask: u64) -> impl Iterator<Item = usize> {
+    let without_lowest = |&left: &u64| Some(left & left.wrapping_sub(1));
+    let masks = std::iter::successors(Some(mask), without_lowest).take_while(|&left| left != 0);
+    masks.map(|left| left.trailing_zeros() as usize)
+}
+
+/// Puts `count` lines of `0` at `start`, and returns where they end. It may write past that.
+#[inline(always)]
+fn put_zeros(count: usize, lines: &mut [u8], mut start: usize) -> usize {
+    const ZEROS: &[u8; 16] = b"0\n0\n0\n0\n0\n0\n0\n0\n";
+    let end = start + 2 * count;
+    loop {
+        lines[start..start + ZEROS.len()].copy_from_slice(ZEROS);
+        start += ZEROS.len();
+        if start >= end {
+            return end;
+        }
+    }
+}
+
+/// Puts the line of one number at `start`, and returns where it ends.
+#[inline(always)]
+fn put_number(digits: &[u8], lines: &mut [u8], start: usize) -> usize {
+    // Two copies of this size, which may overlap, cover any number that is at least as long as one.
+    const HALF: usize = LONGEST_NUMBER / 2;
+    let end = start + digits.len();
+    match (digits.first_chunk::<HALF>(), digits.last_chunk::<HALF>()) {
+        (Some(head), Some(tail)) => {
+            lines[start..start + HALF].copy_from_slice(head);
+            lines[end - HALF..end].copy_from_slice(tail);
+        }
+        _ => lines[start..end].copy_from_slice(digits),
+    }
+    lines[end] = b'\n';
+    end + 1
+}
+
+/// Appends to `text` the lines of the entries at this range of offsets.
+fn format_coordinates(sparse: &Sparse, range: Range<usize>, text: &mut Vec<u8>) {
     let mut row_digits = itoa::Buffer::new();
     let mut column_digits = itoa::Buffer::new();
     let first = sparse.starts.partition_point(|&start| start <= range.start) - 1;
@@ -153,7 +191,7 @@ fn write_in_order(
     format: impl Fn(Range<usize>, &mut Vec<u8>) + Sync,
 ) -> io::Result<()> {
     let stage = progress.stage("writing", count);
-    let tasks = 4 * rayon::current_num_threads();
+    let tasks = TASKS_PER_THREAD * rayon::current_num_threads();
     let mut ready = vec![Vec::new(); tasks];
     let mut next = vec![Vec::new(); tasks];
     // One more wave than there is work for, to write the last.
@@ -166,11 +204,10 @@ fn write_in_order(
                 stage.advance(per_task.min(count - start));
             }
         };
-        rayon::join(
-            || ready.iter().try_for_each(|text| out.write_all(text)),
-            || next.par_iter_mut().enumerate().for_each(fill),
-        )
-        .0?;
+        let write_ready = || ready.iter().try_for_each(|text| out.write_all(text));
+        let format_next = || next.par_iter_mut().enumerate().for_each(fill);
+        let (written, ()) = rayon::join(write_ready, format_next);
+        written?;
         std::mem::swap(&mut ready, &mut next);
     }
     Ok(())
