@@ -128,7 +128,8 @@ fn describe_unknown(head: &[u8]) -> String {
     format!("the input seems to be {seems}")
 }
 
-/// Whether a line starts with Harwell-Boeing's three letters for the values, the symmetry and the assembly, as in `RUA`.
+/// Whether a line starts with Harwell-Boeing's three letters for the values, the symmetry and the assembly, as in
+/// `RUA`.
 fn is_harwell_boeing_type(line: &[u8]) -> bool {
     matches!(
         line.to_ascii_uppercase()[..],

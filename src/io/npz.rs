@@ -23,7 +23,8 @@ pub(crate) struct Members(Vec<Option<usize>>);
 /// Members of this size or more get zip's 64-bit sizes. It is half of what 32 bits hold, as a size may be an estimate.
 const ZIP64_FROM_BYTES: u64 = 1 << 31;
 
-/// Reads the arrays of an archive. The archive becomes the first file of the empty `store`, and each array a further one.
+/// Reads the arrays of an archive. The archive becomes the first file of the empty `store`, and each array a further
+/// one.
 pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<NamedTensor>, Members)> {
     let bytes = Arc::new(bytes);
     let mut archive = zip_archive::open(&bytes)?;

@@ -37,7 +37,8 @@ pub(crate) struct Shards {
     pub paths: Vec<PathBuf>,
 }
 
-/// Whether `bytes` are a safetensors file. It has no magic number, but a length that is not text and then a JSON object.
+/// Whether `bytes` are a safetensors file. It has no magic number, but a length that is not text and then a JSON
+/// object.
 pub(crate) fn is_file(bytes: &[u8]) -> bool {
     let Some((length, header)) = bytes.split_at_checked(LENGTH_BYTES) else { return false };
     let opens_object = matches!(header, [b'{', b'"' | b'}' | b' ' | b'\n' | b'\r' | b'\t', ..]);

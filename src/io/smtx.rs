@@ -1,6 +1,7 @@
 //! Reads and writes `.smtx`, the text format of the Deep Learning Matrix Collection.
 //!
-//! It has three lines: `rows, cols, nnz`, the row offsets, and the 0-based columns. It holds no values, so they read as 1.
+//! It has three lines: `rows, cols, nnz`, the row offsets, and the 0-based columns. It holds no values, so they read as
+//! 1.
 
 use std::io::{BufWriter, Write};
 

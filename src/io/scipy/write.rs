@@ -29,7 +29,8 @@ impl<'a, W: Write> SparseWriter<'a, W> {
         Ok(Self { arrays: npz::NpzWriter::compressing(out), original, written: 0, replaced: HashSet::new() })
     }
 
-    /// Writes the next matrix. Its values keep `source`, the type that they were read in, if SciPy has it and it holds them.
+    /// Writes the next matrix. Its values keep `source`, the type that they were read in, if SciPy has it and it holds
+    /// them.
     pub fn append(&mut self, matrix: &Sparse, source: Option<Dtype>, limits: &Limits) -> Result<()> {
         let dtype = value_type(matrix, source);
         let Some(archive) = self.original else { return self.new_csr(matrix, dtype, limits) };
@@ -102,7 +103,8 @@ impl<'a, W: Write> SparseWriter<'a, W> {
         let mut rows = entry_rows(matrix);
         let mut columns = matrix.columns.clone();
         let mut values = Cow::Borrowed(&matrix.values[..]);
-        // Two entries would make a square array, which would be read the other way round. A third that adds 0 prevents it.
+        // Two entries would make a square array, which would be read the other way round. A third that adds 0 prevents
+        // it.
         if values.len() == 2 && stored.is_by_column != stored.is_square_by_entry {
             rows.push(rows[1]);
             columns.push(columns[1]);
