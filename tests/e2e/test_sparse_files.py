@@ -139,7 +139,7 @@ DIAGONALS = {"data": np.ones((2, 4)), "offsets": [0, 1], "shape": (4, 4)}
 )
 def test_arrays_whose_names_would_clash_are_not_written_back(tmp_path, arrays, words):
     np.savez(tmp_path / "in.npz", **arrays)
-    assert words in refusal(*PRUNE, tmp_path / "in.npz", "-o", tmp_path / "out.npz", "--to", "scipy")
+    assert words in refusal(*PRUNE, tmp_path / "in.npz", "-o", tmp_path / "out.npz")
     assert not (tmp_path / "out.npz").exists()
 
 
