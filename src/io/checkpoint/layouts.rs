@@ -29,7 +29,7 @@ pub(super) enum Decoding {
 }
 
 /// One library's names for the tensors that hold a module's weights.
-pub(super) struct Storage {
+pub(super) struct StorageScheme {
     /// The suffix of the main tensor.
     pub values: &'static str,
     pub decoding: Decoding,
@@ -37,11 +37,11 @@ pub(super) struct Storage {
     redundant: &'static [&'static str],
 }
 
-const fn storage(values: &'static str, decoding: Decoding) -> Storage {
-    Storage { values, decoding, redundant: &[] }
+const fn storage(values: &'static str, decoding: Decoding) -> StorageScheme {
+    StorageScheme { values, decoding, redundant: &[] }
 }
 
-const STORAGES: [Storage; 10] = [
+const STORAGES: [StorageScheme; 10] = [
     // PyTorch: torch.nn.utils.prune, and torch.ao.pruning.
     storage("weight_orig", Decoding::Masked { mask: "weight_mask" }),
     storage("parametrizations.weight.original", Decoding::Masked { mask: "parametrizations.weight.0.mask" }),
@@ -49,7 +49,7 @@ const STORAGES: [Storage; 10] = [
     storage("weight_v", Decoding::Normalised { length: "weight_g" }),
     storage("parametrizations.weight.original1", Decoding::Normalised { length: "parametrizations.weight.original0" }),
     // compressed-tensors: sparse-bitmask, sparse-24-bitmask, and pack-quantized.
-    Storage {
+    StorageScheme {
         redundant: &["weight.row_offsets"],
         ..storage("weight.compressed", Decoding::Bitmask { bitmask: "weight.bitmask", shape: "weight.shape" })
     },
@@ -83,7 +83,7 @@ pub(super) enum ScaleBlocks {
 }
 
 /// One library's names for the tables that make levels real. A weight is (stored - zero point) x scale / divisor.
-pub(super) struct Scaling {
+pub(super) struct ScalingScheme {
     pub scale: &'static str,
     pub zero_point: Option<&'static str>,
     pub divisor: f64,
@@ -93,25 +93,25 @@ pub(super) struct Scaling {
     pub arrangement: Option<&'static str>,
 }
 
-const fn scaling(scale: &'static str, levels: LevelType) -> Scaling {
-    Scaling { scale, zero_point: None, divisor: 1.0, levels, blocks: ScaleBlocks::Even, arrangement: None }
+const fn scaling(scale: &'static str, levels: LevelType) -> ScalingScheme {
+    ScalingScheme { scale, zero_point: None, divisor: 1.0, levels, blocks: ScaleBlocks::Even, arrangement: None }
 }
 
-const SCALINGS: [Scaling; 7] = [
+const SCALINGS: [ScalingScheme; 7] = [
     // compressed-tensors: int-quantized and float-quantized.
-    Scaling {
+    ScalingScheme {
         zero_point: Some("weight_zero_point"),
         blocks: ScaleBlocks::Any,
         ..scaling("weight_scale", LevelType::Either)
     },
     // Transformers: fine-grained FP8, as in DeepSeek-V3. Despite the name, it multiplies.
-    Scaling { blocks: ScaleBlocks::Squares, ..scaling("weight_scale_inv", LevelType::Float8) },
+    ScalingScheme { blocks: ScaleBlocks::Squares, ..scaling("weight_scale_inv", LevelType::Float8) },
     // torchao.
-    Scaling { zero_point: Some("_weight_zero_point"), ..scaling("_weight_scale", LevelType::Either) },
+    ScalingScheme { zero_point: Some("_weight_zero_point"), ..scaling("_weight_scale", LevelType::Either) },
     // optimum-quanto.
     scaling("weight._scale", LevelType::Either),
     // bitsandbytes: Linear8bitLt, which keeps each row's largest magnitude.
-    Scaling { divisor: 127.0, arrangement: Some("weight_format"), ..scaling("SCB", LevelType::Integers) },
+    ScalingScheme { divisor: 127.0, arrangement: Some("weight_format"), ..scaling("SCB", LevelType::Integers) },
     // gpt-fast: WeightOnlyInt8Linear.
     scaling("scales", LevelType::Integers),
     // ComfyUI: scaled FP8.
@@ -135,7 +135,7 @@ impl<'a> WeightParts<'a> {
     pub fn of(values: &'a NamedTensor, tensors: &Tensors<'a>) -> Self {
         let name = &values.name;
         if !tensors.is_lone() {
-            for &Storage { values: suffix, decoding, redundant } in &STORAGES {
+            for &StorageScheme { values: suffix, decoding, redundant } in &STORAGES {
                 let Some(stem) = name.strip_suffix(suffix) else { continue };
                 let parts = Self { name: format!("{stem}weight"), values, decoding, stem, redundant };
                 if parts.needed().iter().all(|suffix| parts.find(suffix, tensors).is_some()) {
@@ -179,8 +179,8 @@ impl<'a> WeightParts<'a> {
         &self,
         levels: LevelType,
         tensors: &Tensors<'a>,
-    ) -> Option<(&'static Scaling, Vec<&'a NamedTensor>)> {
-        let suits = |scaling: &&Scaling| scaling.levels == levels || scaling.levels == LevelType::Either;
+    ) -> Option<(&'static ScalingScheme, Vec<&'a NamedTensor>)> {
+        let suits = |scaling: &&ScalingScheme| scaling.levels == levels || scaling.levels == LevelType::Either;
         let scaling = SCALINGS.iter().filter(suits).find(|scaling| self.find(scaling.scale, tensors).is_some())?;
         let suffixes = [Some(scaling.scale), scaling.zero_point, scaling.arrangement];
         Some((scaling, suffixes.into_iter().filter_map(|suffix| self.find(suffix?, tensors)).collect()))

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::decode::DecodedWeights;
-use super::layouts::{ScaleBlocks, Scaling, WeightParts};
+use super::layouts::{ScaleBlocks, ScalingScheme, WeightParts};
 use super::stated::StatedScheme;
 use super::tensors::{NamedTensor, Tensors, store_index};
 use crate::io::store::{Conversion, Parameter, Store, StoredView};
@@ -24,7 +24,7 @@ impl ScaledWeights<'_> {
     /// The real weights, or why the tables do not give them.
     pub fn real(
         &self,
-        scaling: &Scaling,
+        scaling: &ScalingScheme,
         parts: &WeightParts<'_>,
         tensors: &Tensors<'_>,
     ) -> Result<StoredView, String> {

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use multiversion::multiversion;
 
-use super::header::{Field, Header, Symmetry};
+use super::header::{Header, Symmetry, ValueField};
 use super::quick;
 use super::text::{line_end, real, whole, without_comment, words};
 use crate::error::excerpt;
@@ -77,7 +77,7 @@ fn careful_entry(line: &[u8], header: &Header, rounded: &mut usize) -> Result<En
     let columns = [
         ("row", header.coordinate),
         ("column", header.coordinate && !header.vector),
-        ("value", header.field != Field::Pattern),
+        ("value", header.field != ValueField::Pattern),
     ];
     let expected = columns.iter().filter(|(_, is_present)| *is_present).map(|&(name, _)| name);
     if words(line).count() != expected.clone().count() {
@@ -106,9 +106,9 @@ fn careful_index(word: &[u8], name: &str, count: usize) -> Result<u32, String> {
     }
 }
 
-fn careful_value(word: &[u8], field: Field, rounded: &mut usize) -> Result<f64, String> {
+fn careful_value(word: &[u8], field: ValueField, rounded: &mut usize) -> Result<f64, String> {
     let value = real(word)?;
-    if field == Field::Integer {
+    if field == ValueField::Integer {
         if value.fract() != 0.0 {
             return Err(format!("found {}, expected an integer, as the banner says", excerpt(word)));
         }

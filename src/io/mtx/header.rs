@@ -11,7 +11,7 @@ pub(super) const MAPS_COMMENT: &str = "% spc maps: ";
 
 /// What the values are. A pattern has none.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Field {
+pub(super) enum ValueField {
     Real,
     Integer,
     Pattern,
@@ -31,7 +31,7 @@ pub(super) struct Header {
     pub vector: bool,
     /// Entries list their indices. Otherwise they are an array of values, column by column.
     pub coordinate: bool,
-    pub field: Field,
+    pub field: ValueField,
     pub symmetry: Symmetry,
     pub rows: usize,
     pub cols: usize,
@@ -82,7 +82,7 @@ impl Header {
     /// How many words each entry's line has: its indices, and its value.
     pub fn words_per_entry(&self) -> usize {
         let indices = if self.vector { 1 } else { 2 };
-        usize::from(self.coordinate) * indices + usize::from(self.field != Field::Pattern)
+        usize::from(self.coordinate) * indices + usize::from(self.field != ValueField::Pattern)
     }
 
     /// The header as far as the banner gives it. The sizes are still 0.
@@ -95,12 +95,12 @@ impl Header {
             bail!("found a complex matrix; spc works on real ones");
         }
         let fields = [
-            ("real", Field::Real),
-            ("double", Field::Real),
-            ("float", Field::Real),
-            ("integer", Field::Integer),
-            ("unsigned-integer", Field::Integer),
-            ("pattern", Field::Pattern),
+            ("real", ValueField::Real),
+            ("double", ValueField::Real),
+            ("float", ValueField::Real),
+            ("integer", ValueField::Integer),
+            ("unsigned-integer", ValueField::Integer),
+            ("pattern", ValueField::Pattern),
         ];
         let field = choose(field, "field", &fields)?;
         let symmetries = [
@@ -116,7 +116,7 @@ impl Header {
         {
             bail!("found {} after the banner's five words, expected the end of the line", excerpt(extra));
         }
-        if field == Field::Pattern && !coordinate {
+        if field == ValueField::Pattern && !coordinate {
             bail!("found an array of the field `pattern`; expected `coordinate`, or a field with values");
         }
         if vector && symmetry != Symmetry::General {

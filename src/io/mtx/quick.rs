@@ -7,7 +7,7 @@
 use bytemuck::cast;
 use wide::{i8x16, i16x8, u8x16, u16x8};
 
-use super::header::{Field, Header, Symmetry};
+use super::header::{Header, Symmetry, ValueField};
 use crate::matrix::Entry;
 
 /// A line is parsed here only if each of its bytes can have a bit in a u64.
@@ -33,7 +33,7 @@ const POWERS_OF_TEN: [u64; 9] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 
 const LARGEST_EXPONENT: i64 = 63;
 
 /// The bytes from a line's start. The methods that parse a word return its value and the offset after it.
-struct Line<'a> {
+struct LineWindow<'a> {
     bytes: &'a [u8; WINDOW],
     /// A bit for each byte that is not a digit.
     non_digits: u64,
@@ -59,7 +59,7 @@ pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Heade
         return None;
     }
     let end = line_ends.trailing_zeros() as usize;
-    let line = Line { bytes, non_digits: !digits };
+    let line = LineWindow { bytes, non_digits: !digits };
 
     let mut entry = Entry { row: 0, column: 0, value: 1.0 };
     let mut offset = 0;
@@ -72,9 +72,9 @@ pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Heade
             return None;
         }
     }
-    if header.field != Field::Pattern {
+    if header.field != ValueField::Pattern {
         (entry.value, offset) = line.real(if COORDINATE { line.after_gap(offset)? } else { offset })?;
-        if header.field == Field::Integer
+        if header.field == ValueField::Integer
             && !(entry.value.abs() < EXACT_INTEGERS && entry.value as i64 as f64 == entry.value)
         {
             return None;
@@ -83,7 +83,7 @@ pub(super) fn entry<const COORDINATE: bool>(bytes: &[u8; WINDOW], header: &Heade
     (offset == end || line.after_gap(offset)? == end).then_some((entry, end))
 }
 
-impl Line<'_> {
+impl LineWindow<'_> {
     /// The byte at `offset`, which always lies within the line. The remainder only spares the bounds check.
     #[inline(always)]
     fn byte(&self, offset: usize) -> u8 {

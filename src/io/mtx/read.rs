@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use rayon::prelude::*;
 
 use super::body::{BadLine, for_each_entry};
-use super::header::{Field, Header, Symmetry};
+use super::header::{Header, Symmetry, ValueField};
 use super::text::{line_end, line_number};
 use crate::error::{Error, Result, bail};
 use crate::io::Bytes;
@@ -51,7 +51,7 @@ pub(crate) fn read(file: &Bytes, limits: &Limits, progress: &Progress) -> Result
     let warnings = reader.warnings;
     Ok(MatrixFile {
         matrix,
-        is_pattern: header.field == Field::Pattern,
+        is_pattern: header.field == ValueField::Pattern,
         name: header.name,
         maps: header.maps,
         warnings,

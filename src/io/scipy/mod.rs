@@ -76,13 +76,13 @@ const FORMAT: &str = "format";
 const COMPRESSED_AXES: &str = "compressed_axes";
 
 /// The arrays of a file, by name.
-struct NamedArrays<'a> {
+struct NpzArrays<'a> {
     store: &'a Store,
     /// Each array, and the index of its `.npy` file in the store.
     by_name: HashMap<&'a str, (&'a NamedTensor, usize)>,
 }
 
-impl NamedArrays<'_> {
+impl NpzArrays<'_> {
     fn get(&self, prefix: &str, key: &str) -> Option<&NamedTensor> {
         self.by_name.get(format!("{prefix}{key}").as_str()).map(|&(array, _)| array)
     }
@@ -163,7 +163,7 @@ pub(crate) fn read(
     for (index, array) in named.iter().enumerate() {
         by_name.insert(array.name.as_str(), (array, index + 1));
     }
-    let arrays = NamedArrays { store, by_name };
+    let arrays = NpzArrays { store, by_name };
     let found: Vec<_> =
         named.iter().filter_map(|array| recognise(&array.name, |name| arrays.by_name.contains_key(name))).collect();
     let is_checkpoint = named.iter().any(|array| array.name.ends_with(".weight") && array.shape.len() >= 2);

@@ -1,6 +1,6 @@
 //! Reads the arrays of one sparse matrix into a layer. No index is trusted.
 
-use super::{COMPRESSED_AXES, FORMAT, NamedArrays, SHAPE_NAMES, Spelling, StoredForm, Structure};
+use super::{COMPRESSED_AXES, FORMAT, NpzArrays, SHAPE_NAMES, Spelling, StoredForm, Structure};
 use crate::error::{Error, Result, bail};
 use crate::io::store::StoredView;
 use crate::limits::Limits;
@@ -19,7 +19,7 @@ pub(super) struct ReadMatrix {
 
 /// Reads the matrix whose arrays have this prefix and spelling.
 pub(super) fn matrix(
-    arrays: &NamedArrays<'_>,
+    arrays: &NpzArrays<'_>,
     prefix: &str,
     spelling: &'static Spelling,
     limits: &Limits,
@@ -59,7 +59,7 @@ pub(super) fn matrix(
 
 /// Gathers the entries of one matrix from its arrays, and notes in `stored` which form they turn out to have.
 struct EntryCollector<'a> {
-    arrays: &'a NamedArrays<'a>,
+    arrays: &'a NpzArrays<'a>,
     limits: &'a Limits,
     stored: StoredForm,
     shape: [usize; 2],

@@ -6,7 +6,6 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use super::zero_bits::{WORD_BITS, clear, empty_mask, is_set, mark_by_column, mark_run, set_bits};
-
 use super::{Data, Edits, Leaf, Store, StoredTensor, StoredView};
 use crate::matrix::{Dense, Matrix, Real};
 

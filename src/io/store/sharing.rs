@@ -33,7 +33,7 @@ type Readers = HashMap<usize, Vec<usize>>;
 type UseTables = HashMap<usize, Vec<Option<LastUse>>>;
 
 /// Where a weight is stored.
-struct Place {
+struct StoredElement {
     tensor: usize,
     element: usize,
 }
@@ -130,7 +130,7 @@ impl Sharing {
                 let mut hasher = crc32fast::Hasher::new();
                 for column in first..first + span {
                     let (leaf, element) = view.resolve(indexer(row, column));
-                    places.push(Place { tensor: leaf.tensor, element });
+                    places.push(StoredElement { tensor: leaf.tensor, element });
                     hash_weight(leaf, element, &mut hasher);
                 }
                 self.note_use(&places, LastUse { site: index as u32, neighbours: hasher.finalize() }, tables);
@@ -140,7 +140,7 @@ impl Sharing {
 
     /// Makes `this` the last use of each of `places`. An earlier use joins the family, and must have the same
     /// neighbours.
-    fn note_use(&mut self, places: &[Place], this: LastUse, tables: &mut UseTables) {
+    fn note_use(&mut self, places: &[StoredElement], this: LastUse, tables: &mut UseTables) {
         let index = this.site as usize;
         for run in places.chunk_by(|a, b| a.tensor == b.tensor) {
             let table = tables.get_mut(&run[0].tensor).expect("each tensor of the view has a table");
