@@ -1,4 +1,4 @@
-//! `advise`.
+//! The flags of `advise`, and its call of the library for each input.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -9,8 +9,9 @@ use serde::Serialize;
 use spc::{Advice, AdviseOptions, Dtype};
 
 use super::Failure;
-use super::args::{Input, one_of, two_numbers};
-use super::commands::Session;
+use super::common::InputArgs;
+use super::invocation::Invocation;
+use super::parsers::{one_of, two_numbers};
 
 const ENGINES: &str = "Engines";
 
@@ -20,7 +21,7 @@ Examples:
   spc advise w.mtx --batch 128
   spc advise a.mtx --times b.mtx --json
   spc advise *.mtx --csv advice.csv")]
-pub struct Advise {
+pub struct AdviseArgs {
     /// Multiply by this sparse B, and count the product exactly
     #[arg(long, value_name = "FILE")]
     times: Option<PathBuf>,
@@ -31,7 +32,7 @@ pub struct Advise {
     #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
     dtype: Option<Dtype>,
     #[command(flatten)]
-    input: Input,
+    input: InputArgs,
     /// More inputs, each with advice of its own. --json then prints a list
     #[arg(value_name = "MORE")]
     more: Vec<PathBuf>,
@@ -61,9 +62,8 @@ pub struct Advise {
     merge_ways: Option<usize>,
 }
 
-impl Advise {
-    pub fn run(&self, session: Session) -> Result<(), Failure> {
-        session.common.refuse_depfile("advise, which writes no file")?;
+impl AdviseArgs {
+    fn options(&self) -> AdviseOptions {
         let mut options = AdviseOptions::default();
         options.layers = self.input.selection();
         options.dtype = self.dtype;
@@ -76,36 +76,45 @@ impl Advise {
         options.scratchpad = self.scratchpad;
         options.cache = self.cache;
         options.merge_ways = self.merge_ways;
+        options
+    }
+
+    pub fn run(&self, invocation: Invocation) -> Result<(), Failure> {
+        invocation.common.refuse_depfile("advise, which writes no file")?;
+        let options = self.options();
         let is_csv_printed = self.csv.as_deref().is_some_and(|path| path == "-");
-        if is_csv_printed && session.common.json {
+        if is_csv_printed && invocation.common.json {
             return Err(Failure::Message(
                 "--json and --csv - both need standard output; name a file for one".to_owned(),
             ));
         }
-        let mut all = Vec::new();
-        for path in [self.input.path.clone()].into_iter().chain(self.more.iter().cloned().map(Some)) {
-            all.push(spc::advise(session.open(&Input { path, ..self.input.clone() })?, &options)?);
+        let mut all = vec![spc::advise(invocation.open(&self.input)?, &options)?];
+        for path in &self.more {
+            let input = InputArgs { path: Some(path.clone()), ..self.input.clone() };
+            all.push(spc::advise(invocation.open(&input)?, &options)?);
         }
         match self.csv.as_deref() {
             Some(_) if is_csv_printed => io::stdout().write_all(&Advice::csv(&all))?,
             Some(path) => Advice::save_csv(&all, path)?,
             None => {}
         }
-        // The command is to be the last line.
-        for warning in all.iter().flat_map(|advice| &advice.warnings).filter(|_| !session.common.quiet) {
-            super::say(format_args!("spc: warning: {warning}"));
+        // The warnings come first, so that the suggested command is the last line.
+        for advice in &all {
+            invocation.common.warn(&advice.warnings);
         }
-        Ok(match &all[..] {
-            [only] => session.print(only, &[], None),
-            _ => session.print(&Several(all), &[], None),
-        }?)
+        match &all[..] {
+            [only] => invocation.print(only, &[], None)?,
+            _ => invocation.print(&AdviceList(all), &[], None)?,
+        }
+        Ok(())
     }
 }
 
+/// The advice for several inputs. It serialises as a list, and displays under each input's name.
 #[derive(Serialize)]
-struct Several(Vec<Advice>);
+struct AdviceList(Vec<Advice>);
 
-impl fmt::Display for Several {
+impl fmt::Display for AdviceList {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for advice in &self.0 {
             writeln!(f, "{}:\n{advice}", advice.input)?;

@@ -5,6 +5,9 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
+/// A block of at least this many bytes asks for huge pages. It then surely holds a whole one of 2 MiB.
+const HUGE_BLOCK_BYTES: usize = 4 << 20;
+
 struct Allocator;
 
 #[global_allocator]
@@ -33,22 +36,24 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
+/// Passes a new block on, and ends the process if there is none.
 #[inline]
 fn checked(block: *mut u8, size: usize) -> *mut u8 {
     if block.is_null() {
         out_of_memory();
     }
-    if size >= 4 << 20 {
+    if size >= HUGE_BLOCK_BYTES {
         ask_for_huge_pages(block, size);
     }
     block
 }
 
-/// Faulting a large matrix in 4 KiB at a time takes a fifth of the time of reading it.
+/// Asks Linux for huge pages, since faulting a large matrix in 4 KiB at a time takes a fifth of the time of reading it.
 #[cfg(target_os = "linux")]
 fn ask_for_huge_pages(block: *mut u8, size: usize) {
+    const PAGE_BYTES: usize = 4096;
     // The advice covers whole pages. Leaving out the first would split the mapping, and then `realloc` could not move it.
-    let before = block.addr() % 4096;
+    let before = block.addr() % PAGE_BYTES;
     // SAFETY: this advice changes neither the contents nor the access rights of any page, and a failure is harmless.
     unsafe { libc::madvise(block.wrapping_sub(before).cast(), size + before, libc::MADV_HUGEPAGE) };
 }
@@ -56,7 +61,7 @@ fn ask_for_huge_pages(block: *mut u8, size: usize) {
 #[cfg(not(target_os = "linux"))]
 fn ask_for_huge_pages(_: *mut u8, _: usize) {}
 
-/// Temporary files stay behind, and the next run removes them.
+/// Prints an error and exits, without allocating. Temporary files stay behind, and the next run removes them.
 #[cold]
 fn out_of_memory() -> ! {
     const MESSAGE: &str = "spc: error: out of memory; try fewer --threads, or fewer layers with --layer\n";
@@ -70,7 +75,9 @@ fn out_of_memory() -> ! {
     }
 }
 
-/// Calibration frees and allocates megabytes at every step. Having the kernel clear them anew costs a tenth of its time.
+/// Has glibc keep freed memory for reuse, and not give it back to the kernel.
+///
+/// Calibration frees and allocates megabytes at every step, and having them cleared anew costs a tenth of its time.
 pub fn keep_freed_memory() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     for (parameter, bytes) in

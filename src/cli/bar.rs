@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use spc::Progress;
 
+/// Work that ends sooner than this never shows a bar.
 const PATIENCE: Duration = Duration::from_millis(250);
 
-/// Dropping it clears the bar.
+/// The progress bar on standard error. Dropping it clears it.
 pub struct Bar(ProgressBar);
 
 impl Bar {

@@ -1,4 +1,4 @@
-//! `compile`, for layers or for a whole model.
+//! The flags of `compile`, and its call of the library for layers or for a whole model.
 
 use std::io::{self, Write};
 
@@ -6,27 +6,27 @@ use clap::Args;
 use spc::{ModelOptions, Pass, Target};
 
 use super::Failure;
-use super::args::one_of;
-use super::commands::Session;
-use super::kernel::Kernel;
-use super::pruning::Build;
+use super::build::BuildArgs;
+use super::invocation::Invocation;
+use super::kernel::KernelArgs;
+use super::parsers::{assignment, one_of};
 
 #[derive(Args)]
-pub struct Compile {
+pub struct CompileArgs {
     /// The machine to emit for
     #[arg(long, value_parser = one_of(Target::ALL))]
     target: Target,
     #[command(flatten)]
-    build: Build,
+    build: BuildArgs,
     #[command(flatten)]
-    model: WholeModel,
+    model: WholeModelArgs,
     #[command(flatten)]
-    kernel: Kernel,
+    kernel: KernelArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Whole models")]
-struct WholeModel {
+struct WholeModelArgs {
     /// Compile every operator of an ONNX model, to the one function spc_model
     #[arg(long)]
     whole_model: bool,
@@ -44,28 +44,23 @@ struct WholeModel {
     dump: Option<Pass>,
 }
 
-fn assignment(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = text.rsplit_once('=').ok_or("expected a name, then =, then its value")?;
-    Ok((name.to_owned(), value.to_owned()))
-}
-
-impl Compile {
-    pub fn run(self, session: Session) -> Result<(), Failure> {
+impl CompileArgs {
+    pub fn run(self, invocation: Invocation) -> Result<(), Failure> {
         let Self { target, build, model, kernel } = self;
-        let options = build.options(&session.common)?;
-        let weights = session.open(&build.input)?;
+        let options = build.options(&invocation.common);
+        let weights = invocation.open(&build.input)?;
         if !model.whole_model {
-            return session.finish(&spc::compile(weights, target, &kernel.options(), &options, &build.output)?);
+            return invocation.finish(&spc::compile(weights, target, &kernel.options(), &options, &build.output)?);
         }
-        let mut whole = ModelOptions::default();
-        whole.shapes = model.shape;
-        whole.constants = model.constant;
-        whole.cores = model.cores;
-        whole.dump = model.dump;
-        let report = spc::compile_model(weights, target, &kernel.options(), &options, &whole, &build.output)?;
+        let mut model_options = ModelOptions::default();
+        model_options.shapes = model.shape;
+        model_options.constants = model.constant;
+        model_options.cores = model.cores;
+        model_options.dump = model.dump;
+        let report = spc::compile_model(weights, target, &kernel.options(), &options, &model_options, &build.output)?;
         if let Some(text) = &report.dump {
             io::stdout().write_all(text.as_bytes())?;
         }
-        session.finish(&report)
+        invocation.finish(&report)
     }
 }

@@ -1,4 +1,4 @@
-//! `eval`, and the options for text that pruning shares with it.
+//! The flags of `eval`, with those for text that pruning has too, and its call of the library.
 
 use std::path::PathBuf;
 
@@ -6,14 +6,14 @@ use clap::Args;
 use spc::{TextSampling, Weights};
 
 use super::Failure;
-use super::commands::Session;
+use super::invocation::Invocation;
 
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   spc eval --eval test.npz --against dense.onnx pruned.onnx
   spc eval --eval text.txt pruned/")]
-pub struct Eval {
+pub struct EvalArgs {
     /// An ONNX model, or a Hugging Face folder
     #[arg(value_name = "MODEL")]
     model: PathBuf,
@@ -24,12 +24,12 @@ pub struct Eval {
     #[arg(long, value_name = "MODEL")]
     against: Option<PathBuf>,
     #[command(flatten)]
-    text: Text,
+    text: TextArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Samples from text")]
-pub struct Text {
+pub struct TextArgs {
     /// The model's tokenizer.json [default: the one beside the model]
     #[arg(long, value_name = "FILE")]
     tokenizer: Option<PathBuf>,
@@ -41,7 +41,7 @@ pub struct Text {
     max_tokens: Option<usize>,
 }
 
-impl Text {
+impl TextArgs {
     pub fn options(&self) -> TextSampling {
         let mut options = TextSampling::default();
         options.tokenizer = self.tokenizer.clone();
@@ -51,14 +51,14 @@ impl Text {
     }
 }
 
-impl Eval {
-    pub fn run(self, session: Session) -> Result<(), Failure> {
-        session.common.refuse_depfile("eval, which writes no file")?;
+impl EvalArgs {
+    pub fn run(self, invocation: Invocation) -> Result<(), Failure> {
+        invocation.common.refuse_depfile("eval, which writes no file")?;
         super::allocator::keep_freed_memory();
-        let open = |path: &PathBuf| Weights::open(path, &session.read_options());
+        let open = |path: &PathBuf| Weights::open(path, &invocation.read_options());
         let model = open(&self.model)?;
         let dense = self.against.as_ref().map(open).transpose()?;
         let evaluation = spc::eval(model, dense, &self.eval, &self.text.options())?;
-        Ok(session.print(&evaluation, &evaluation.warnings, None)?)
+        Ok(invocation.print(&evaluation, &evaluation.warnings, None)?)
     }
 }

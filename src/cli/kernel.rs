@@ -3,11 +3,11 @@
 use clap::Args;
 use spc::{Cpu, Dtype, KernelKind, KernelOptions, Layout, Optimize, Scheduler};
 
-use super::args::{byte_count, one_of, two_numbers};
+use super::parsers::{byte_count, one_of, two_numbers};
 
 #[derive(Args)]
 #[command(next_help_heading = "Kernel")]
-pub struct Kernel {
+pub struct KernelArgs {
     /// kn: x is K rows of n. nk: x is n rows of K [default: nk for MatMul and Gemm, else kn]
     #[arg(long, value_parser = one_of(Layout::ALL))]
     pub layout: Option<Layout>,
@@ -67,7 +67,7 @@ pub struct Kernel {
     pub rows_per_pe: Option<usize>,
 }
 
-impl Kernel {
+impl KernelArgs {
     pub fn options(&self) -> KernelOptions {
         let mut options = KernelOptions::default();
         options.layout = self.layout;

@@ -16,6 +16,7 @@ pub fn completions(shell: Shell) -> Result<(), Failure> {
     Ok(io::stdout().write_all(&script)?)
 }
 
+/// Prints the main man page, or writes one for each command to `folder`.
 pub fn man(folder: Option<&Path>) -> Result<(), Failure> {
     let command = Cli::command().disable_help_subcommand(true);
     let Some(folder) = folder else { return Ok(clap_mangen::Man::new(command).render(&mut io::stdout())?) };

@@ -1,19 +1,29 @@
-//! Arguments, progress, reports and the exit status. The work is all in the library.
+//! The command line: parses arguments, shows progress, prints reports and sets the exit status.
+//!
+//! The work is all in the library. [`args`] lists the commands, and each has a file that turns its flags into the
+//! library's options.
 
 mod advise;
 mod allocator;
 mod args;
 mod bar;
+mod build;
 mod commands;
+mod common;
 mod compile;
+mod convert;
 mod eval;
+mod inspect;
+mod invocation;
 mod kernel;
 mod manuals;
-mod pruning;
+mod pack;
+mod parsers;
+mod prune;
 mod quantize;
 mod reorder;
 mod run;
-mod storage;
+mod verify;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -25,11 +35,16 @@ use clap::error::ErrorKind as ArgumentError;
 /// The exit status of anything that went wrong, other than a check that was asked for.
 const FAILED: u8 = 2;
 
+/// The exit status of a check that was asked for and did not pass.
+const CHECK_FAILED: u8 = 1;
+
+/// Why a command ended early, which decides its exit status.
 enum Failure {
     /// The reader of our output has all that it wants.
     ClosedPipe,
     /// A check that was asked for failed.
     Check(String),
+    /// Any other error, a bug in spc included.
     Message(String),
 }
 
@@ -54,7 +69,7 @@ pub fn main() -> ExitCode {
         Ok(Err(Failure::ClosedPipe)) => ExitCode::SUCCESS,
         Ok(Err(Failure::Check(message))) => {
             say(format_args!("spc: check failed: {message}"));
-            ExitCode::from(1)
+            ExitCode::from(CHECK_FAILED)
         }
         Ok(Err(Failure::Message(message))) => {
             say(format_args!("spc: error: {message}"));
@@ -64,6 +79,7 @@ pub fn main() -> ExitCode {
     }
 }
 
+/// Parses the arguments and runs the command. clap reports a request for help as an error too.
 fn run() -> Result<ExitCode, Failure> {
     match args::Cli::try_parse() {
         Ok(cli) => commands::run(cli).map(|()| ExitCode::SUCCESS),
@@ -71,12 +87,19 @@ fn run() -> Result<ExitCode, Failure> {
             help.print()?;
             Ok(ExitCode::from(if help.use_stderr() { FAILED } else { 0 }))
         }
-        Err(error) => {
-            let text = error.render().to_string();
-            let complaint = text.split("\nUsage:").next().and_then(|text| text.split("\nFor more information").next());
-            Err(Failure::Message(one_line(complaint.unwrap_or(&text).trim_start_matches("error: "))))
+        Err(error) => Err(Failure::Message(complaint_of(&error))),
+    }
+}
+
+/// Returns what clap has against the arguments in one line, without the usage that it appends.
+fn complaint_of(error: &clap::Error) -> String {
+    let mut text = error.render().to_string();
+    for appendix in ["\nUsage:", "\nFor more information"] {
+        if let Some(start) = text.find(appendix) {
+            text.truncate(start);
         }
     }
+    one_line(text.trim_start_matches("error: "))
 }
 
 fn one_line(text: &str) -> String {

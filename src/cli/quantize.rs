@@ -1,4 +1,4 @@
-//! `quantize`: `prune --quantize i8`, with nothing pruned.
+//! The flags of `quantize`, which is `prune --quantize i8` with nothing pruned.
 
 use std::path::PathBuf;
 
@@ -6,16 +6,16 @@ use clap::Args;
 use spc::{Dtype, PruneOptions, Sparsity};
 
 use super::Failure;
-use super::args::{Destination, Input};
-use super::commands::Session;
-use super::eval::Text;
-use super::pruning::Recovery;
+use super::common::{DestinationArgs, InputArgs};
+use super::eval::TextArgs;
+use super::invocation::Invocation;
+use super::prune::RecoveryArgs;
 
 #[derive(Args)]
 #[command(mut_arg("keep_dense", |arg| arg.hide(true)), after_help = "Example:\n  spc quantize --calibration samples.npz model.onnx -o int8.onnx")]
-pub struct Quantize {
+pub struct QuantizeArgs {
     #[command(flatten)]
-    destination: Destination,
+    destination: DestinationArgs,
     /// Samples of the model's inputs, as a .npz file or as text
     #[arg(long, value_name = "FILE")]
     calibration: PathBuf,
@@ -23,15 +23,15 @@ pub struct Quantize {
     #[arg(long, value_name = "FILE")]
     eval: Option<PathBuf>,
     #[command(flatten)]
-    recovery: Recovery,
+    recovery: RecoveryArgs,
     #[command(flatten)]
-    input: Input,
+    input: InputArgs,
     #[command(flatten)]
-    text: Text,
+    text: TextArgs,
 }
 
-impl Quantize {
-    pub fn run(self, session: Session) -> Result<(), Failure> {
+impl QuantizeArgs {
+    pub fn run(self, invocation: Invocation) -> Result<(), Failure> {
         self.input.refuse_pruning_options()?;
         super::allocator::keep_freed_memory();
         // With no rules, no layer is pruned.
@@ -42,6 +42,6 @@ impl Quantize {
         pruning.quantize = Some(Dtype::I8);
         pruning.text = self.text.options();
         self.recovery.set(pruning);
-        super::pruning::prune(options, &self.input, &self.destination, session)
+        super::prune::prune(options, &self.input, &self.destination, invocation)
     }
 }

@@ -1,11 +1,12 @@
-//! `reorder`.
+//! The flags of `reorder`, and its call of the library.
 
 use clap::Args;
 use spc::{ReorderMethod, ReorderOptions};
 
 use super::Failure;
-use super::args::{Destination, Input, one_of};
-use super::commands::Session;
+use super::common::{DestinationArgs, InputArgs};
+use super::invocation::Invocation;
+use super::parsers::one_of;
 
 #[derive(Args)]
 #[command(
@@ -18,9 +19,9 @@ Examples:
   spc reorder --tile 32 graph.mtx | spc pack --format bft --tile 32
   spc reorder --method rcm mesh.mtx -o banded.mtx"
 )]
-pub struct Reorder {
+pub struct ReorderArgs {
     #[command(flatten)]
-    destination: Destination,
+    destination: DestinationArgs,
     /// adt makes tiles that need few rows of x; rcm (reverse Cuthill-McKee) makes a narrow band
     #[arg(long, value_parser = one_of(ReorderMethod::ALL), default_value = "adt")]
     method: ReorderMethod,
@@ -40,11 +41,11 @@ pub struct Reorder {
     #[arg(long, help_heading = "ADT")]
     no_refine: bool,
     #[command(flatten)]
-    input: Input,
+    input: InputArgs,
 }
 
-impl Reorder {
-    pub fn run(&self, session: Session) -> Result<(), Failure> {
+impl ReorderArgs {
+    pub fn run(&self, invocation: Invocation) -> Result<(), Failure> {
         self.input.refuse_pruning_options()?;
         let mut options = ReorderOptions::default();
         options.method = self.method;
@@ -55,9 +56,9 @@ impl Reorder {
         options.refine = !self.no_refine;
         options.layers = self.input.selection();
         options.to = self.destination.to;
-        options.depfile.clone_from(&session.common.depfile);
-        let reorder = |output: spc::Output<'_>| Ok(spc::reorder(session.open(&self.input)?, &options, output)?);
-        let report = self.destination.write(&session.common, reorder)?;
-        session.finish(&report)
+        options.depfile.clone_from(&invocation.common.depfile);
+        let reorder = |output: spc::Output<'_>| Ok(spc::reorder(invocation.open(&self.input)?, &options, output)?);
+        let report = self.destination.write(&invocation.common, reorder)?;
+        invocation.finish(&report)
     }
 }

@@ -1,4 +1,4 @@
-//! `run`.
+//! The flags of `run`, and its call of the library for one layer or for a whole model.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -7,13 +7,14 @@ use clap::Args;
 use spc::{ModelRunOptions, Pass, RunOptions};
 
 use super::Failure;
-use super::args::{on_disk, one_of};
-use super::commands::Session;
+use super::invocation::Invocation;
+use super::parsers::{on_disk, one_of};
 
+/// The passes after which a model can still be evaluated.
 const GRAPH_PASSES: &[Pass] = &[Pass::Import, Pass::Shapes, Pass::Integers, Pass::Fold, Pass::Simplify, Pass::Shrink];
 
 #[derive(Args)]
-pub struct Run {
+pub struct RunArgs {
     /// The build folder, or an ONNX model to evaluate
     #[arg(value_name = "DIR")]
     pub folder: PathBuf,
@@ -59,17 +60,17 @@ pub struct Run {
     pub latency: Option<usize>,
 }
 
-impl Run {
-    pub fn run(self, session: Session) -> Result<(), Failure> {
-        let common = &session.common;
+impl RunArgs {
+    pub fn run(self, invocation: Invocation) -> Result<(), Failure> {
+        let common = &invocation.common;
         common.refuse_depfile("run")?;
         if self.output.as_deref().is_some_and(|path| path == "-") {
             return Err(Failure::Message("run writes y to a file; name one after -o".to_owned()));
         }
-        if spc::is_model(&self.folder) { self.run_model(session) } else { self.run_layer(session) }
+        if spc::is_model(&self.folder) { self.run_model(invocation) } else { self.run_layer(invocation) }
     }
 
-    fn run_model(self, session: Session) -> Result<(), Failure> {
+    fn run_model(self, invocation: Invocation) -> Result<(), Failure> {
         let for_layers = [
             ("--layer", self.layer.is_some()),
             ("--zero-point", self.zero_point.is_some()),
@@ -87,16 +88,16 @@ impl Run {
         options.after = self.after;
         options.dump = self.dump;
         options.vlen = self.vlen;
-        options.limits = session.common.limits();
+        options.limits = invocation.common.limits();
         let report = spc::run_model(&self.folder, self.input.as_deref(), self.output.as_deref(), &options)?;
         if let Some(text) = &report.dump {
             io::stdout().write_all(text.as_bytes())?;
         }
-        Ok(session.print(&report, &report.warnings, self.output.as_deref())?)
+        Ok(invocation.print(&report, &report.warnings, self.output.as_deref())?)
     }
 
-    fn run_layer(self, session: Session) -> Result<(), Failure> {
-        let common = &session.common;
+    fn run_layer(self, invocation: Invocation) -> Result<(), Failure> {
+        let common = &invocation.common;
         if self.after.or(self.dump).is_some() {
             return Err(Failure::Message("--after and --dump apply only to an ONNX model".to_owned()));
         }
@@ -115,6 +116,6 @@ impl Run {
         options.vectors = self.vectors;
         options.hex = self.hex;
         let report = spc::run(&self.folder, input, self.output.as_deref(), &options)?;
-        Ok(session.print(&report, &report.warnings, self.output.as_deref())?)
+        Ok(invocation.print(&report, &report.warnings, self.output.as_deref())?)
     }
 }

@@ -1,15 +1,38 @@
-//! The options of `pack` that shape a storage format.
+//! The flags of `pack`, most of which shape a storage format, and its call of the library.
 
 use std::path::PathBuf;
 
 use clap::Args;
-use spc::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
+use spc::{Axis, Coloring, ColumnCut, EllWidth, Format, IndexWidth, PackOptions, Padding, TileOrder};
 
-use super::args::{one_of, two_numbers};
+use super::Failure;
+use super::build::BuildArgs;
+use super::invocation::Invocation;
+use super::parsers::{one_of, two_numbers};
+
+#[derive(Args)]
+pub struct PackArgs {
+    /// The storage format
+    #[arg(long, value_parser = one_of(Format::ALL), default_value = "nm")]
+    format: Format,
+    #[command(flatten)]
+    build: BuildArgs,
+    #[command(flatten)]
+    storage: StorageArgs,
+}
+
+impl PackArgs {
+    pub fn run(self, invocation: Invocation) -> Result<(), Failure> {
+        let options = self.build.options(&invocation.common);
+        let weights = invocation.open(&self.build.input)?;
+        let report = spc::pack(weights, self.format, &self.storage.options(), &options, &self.build.output)?;
+        invocation.finish(&report)
+    }
+}
 
 #[derive(Args)]
 #[command(next_help_heading = "Storage")]
-pub struct Storage {
+struct StorageArgs {
     /// sorpack, bcsx, dcsc: the side of a tile [default: 4, 64 and 16384]. bft: the rows of a tile [default: 64]
     #[arg(long, value_name = "N")]
     tile: Option<usize>,
@@ -69,8 +92,8 @@ pub struct Storage {
     cut: Option<ColumnCut>,
 }
 
-impl Storage {
-    pub fn options(self) -> PackOptions {
+impl StorageArgs {
+    fn options(self) -> PackOptions {
         let mut options = PackOptions::default();
         options.tile = self.tile;
         options.order = self.order;

@@ -1,14 +1,15 @@
-//! `prune`, and the options that `pack` and `compile` share with it.
+//! The flags of `prune`, most of which `pack` and `compile` have too, and its call of the library.
 
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use spc::{BuildOptions, Dtype, Method, Pattern, PruneOptions, Sparsity};
+use spc::{Dtype, Method, Pattern, PruneOptions, Sparsity};
 
 use super::Failure;
-use super::args::{Common, Destination, Input, on_disk, one_of};
-use super::commands::Session;
-use super::eval::Text;
+use super::common::{DestinationArgs, InputArgs};
+use super::eval::TextArgs;
+use super::invocation::Invocation;
+use super::parsers::{on_disk, one_of};
 
 /// The rules that are read from the current folder, unless others are named.
 const CONFIG: &str = "spc.toml";
@@ -21,18 +22,18 @@ Examples:
   spc prune --keep-macs 0.5 --recover --calibration samples.npz model.onnx -o pruned.onnx
   spc prune --nm 2:4 --calibration text.txt SmolLM2-135M/ -o pruned/
   spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
-pub struct Prune {
+pub struct PruneArgs {
     #[command(flatten)]
-    destination: Destination,
+    destination: DestinationArgs,
     #[command(flatten)]
-    input: Input,
+    input: InputArgs,
     #[command(flatten)]
-    pruning: Pruning,
+    pruning: PruningArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Pruning")]
-pub struct Pruning {
+pub struct PruningArgs {
     /// Keep N of every M consecutive weights of a row, for M up to 32
     #[arg(long, value_name = "N:M")]
     pub nm: Option<Pattern>,
@@ -58,7 +59,7 @@ pub struct Pruning {
     #[arg(long, value_name = "FILE")]
     eval: Option<PathBuf>,
     #[command(flatten)]
-    recovery: Recovery,
+    recovery: RecoveryArgs,
     /// Also round the weights and the activations to 8 bits, which makes a QDQ model
     #[arg(long, value_name = "TYPE", value_parser = one_of(&[Dtype::I8]))]
     quantize: Option<Dtype>,
@@ -81,11 +82,11 @@ pub struct Pruning {
     #[arg(long, value_name = "FILE", value_parser = on_disk())]
     save_config: Option<PathBuf>,
     #[command(flatten)]
-    text: Text,
+    text: TextArgs,
 }
 
 #[derive(Args)]
-pub struct Recovery {
+pub struct RecoveryArgs {
     /// Then train the weights that stay toward the dense model's outputs
     #[arg(long)]
     recover: bool,
@@ -94,38 +95,15 @@ pub struct Recovery {
     recover_steps: Option<usize>,
 }
 
-impl Recovery {
+impl RecoveryArgs {
     pub fn set(&self, options: &mut spc::Pruning) {
         options.recover = self.recover;
         options.recover_steps = self.recover_steps;
     }
 }
 
-#[derive(Args)]
-pub struct Build {
-    /// The build folder
-    #[arg(short, long, value_name = "DIR", default_value = "spc-out", value_parser = on_disk())]
-    pub output: PathBuf,
-    /// The type that weights are rounded to [default: f32 for .mtx and other text, else their own if possible]
-    #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
-    pub dtype: Option<Dtype>,
-    /// The pattern that the weights must fit [default: the tightest that holds]
-    #[arg(long, value_name = "N:M")]
-    pub pattern: Option<Pattern>,
-    /// Also write each blob as NAME.ARRAY.hex for $readmemh, in words of this many bits
-    #[arg(long, value_name = "WIDTH")]
-    pub hex: Option<usize>,
-    #[command(flatten)]
-    pub input: Input,
-    #[command(flatten)]
-    pub pruning: Pruning,
-    /// Keep the pruned weights in this file
-    #[arg(long, value_name = "FILE", help_heading = "Pruning", value_parser = on_disk())]
-    pub save_weights: Option<PathBuf>,
-}
-
-impl Prune {
-    pub fn run(&self, session: Session) -> Result<(), Failure> {
+impl PruneArgs {
+    pub fn run(&self, invocation: Invocation) -> Result<(), Failure> {
         let config = self.pruning.config();
         let has_other_work = config.is_some() || self.pruning.quantize.is_some();
         let Some(sparsity) = self.pruning.sparsity().or(has_other_work.then_some(Sparsity::ByRules)) else {
@@ -137,26 +115,28 @@ impl Prune {
         let mut options = PruneOptions::new(sparsity);
         options.pruning = self.pruning.options();
         options.config = config;
-        prune(options, &self.input, &self.destination, session)
+        prune(options, &self.input, &self.destination, invocation)
     }
 }
 
+/// Completes `options` with the flags that `prune` and `quantize` share, and runs the command.
 pub fn prune(
     mut options: PruneOptions,
-    input: &Input,
-    destination: &Destination,
-    session: Session,
+    input: &InputArgs,
+    destination: &DestinationArgs,
+    invocation: Invocation,
 ) -> Result<(), Failure> {
     options.layers = input.selection();
     options.to = destination.to;
-    options.depfile.clone_from(&session.common.depfile);
-    let prune = |output: spc::Output<'_>| Ok(spc::prune(session.open(input)?, &options, output)?);
-    let report = destination.write(&session.common, prune)?;
-    session.finish(&report)
+    options.depfile.clone_from(&invocation.common.depfile);
+    let prune = |output: spc::Output<'_>| Ok(spc::prune(invocation.open(input)?, &options, output)?);
+    let report = destination.write(&invocation.common, prune)?;
+    invocation.finish(&report)
 }
 
-impl Pruning {
-    fn sparsity(&self) -> Option<Sparsity> {
+impl PruningArgs {
+    /// Returns the amount that a flag names. clap allows at most one of them.
+    pub fn sparsity(&self) -> Option<Sparsity> {
         self.nm
             .map(Sparsity::Nm)
             .or(self.sparsity.map(Sparsity::Unstructured))
@@ -165,11 +145,17 @@ impl Pruning {
             .or(self.max_drop.map(Sparsity::MaxDrop))
     }
 
-    fn config(&self) -> Option<PathBuf> {
-        self.config.clone().or_else(|| (!self.no_config && Path::new(CONFIG).is_file()).then(|| CONFIG.into()))
+    /// Returns the file of rules to read, if there is one.
+    pub fn config(&self) -> Option<PathBuf> {
+        if self.config.is_some() {
+            return self.config.clone();
+        }
+        let usual = Path::new(CONFIG);
+        (!self.no_config && usual.is_file()).then(|| usual.to_owned())
     }
 
-    fn options(&self) -> spc::Pruning {
+    /// Returns the library's options. If they calibrate, this also tunes the allocator for that.
+    pub fn options(&self) -> spc::Pruning {
         if self.calibration.is_some() {
             super::allocator::keep_freed_memory();
         }
@@ -181,24 +167,9 @@ impl Pruning {
         options.permute_only = self.permute_only;
         options.share_rows = self.share_rows;
         options.save_config = self.save_config.clone();
-        (options.quantize, options.text) = (self.quantize, self.text.options());
+        options.quantize = self.quantize;
+        options.text = self.text.options();
         self.recovery.set(&mut options);
         options
-    }
-}
-
-impl Build {
-    pub fn options(&self, common: &Common) -> Result<BuildOptions, Failure> {
-        let mut options = BuildOptions::default();
-        options.prune = self.pruning.sparsity();
-        options.save_weights = self.save_weights.clone();
-        options.pruning = self.pruning.options();
-        options.config = self.pruning.config();
-        options.layers = self.input.selection();
-        options.depfile = common.depfile.clone();
-        options.pattern = self.pattern;
-        options.dtype = self.dtype;
-        options.hex = self.hex;
-        Ok(options)
     }
 }
