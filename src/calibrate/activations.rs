@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::reader::{CHUNK, Place, Reader};
-use super::samples::Source;
-use super::split::{Step, fingerprint, overlap, sameness, unseen};
-use super::{RelativeError, Samples};
+use super::RelativeError;
+use super::samples::{SampleFile, Samples, array_of_layer};
+use super::split::{Unit, fingerprint, overlap_warning, sameness_warning, unseen};
+use super::vectors::{CHUNK, RealTensor, VectorPlace, VectorReader};
 use crate::error::{Context, Result, bail};
 use crate::limits::Limits;
 use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
@@ -13,38 +13,29 @@ use crate::model::{Arrangement, NamedArrays};
 use crate::prune::{Method, Statistics, product, view};
 
 pub(crate) struct Activations {
-    readers: Vec<Reader<'static>>,
-    /// In the first reader.
-    fitted: Vec<Place>,
-    /// In the last.
-    measured: Vec<Place>,
+    /// A reader for each file of samples, the calibration file first.
+    readers: Vec<VectorReader<'static>>,
+    /// The vectors to fit, which are in the first reader.
+    fitted: Vec<VectorPlace>,
+    /// The vectors to measure on, which are in the last reader.
+    measured: Vec<VectorPlace>,
 }
 
-/// The array under the layer's NAME, or that of its node, its tensor or its module.
-pub(super) fn named(arrays: &NamedArrays, info: &LayerInfo) -> Option<usize> {
-    let module = info.source.strip_suffix(".weight");
-    [&info.name, &info.source]
-        .into_iter()
-        .chain(&info.tensors)
-        .map(String::as_str)
-        .chain(module)
-        .find_map(|name| arrays.find(name))
-}
-
-/// The layer's reader, and its samples.
+/// Opens the layer's array, whose shape says how the vectors lie in it. Also returns each sample's fingerprint.
 fn open(
     arrays: &NamedArrays,
     info: &LayerInfo,
-    is_only: bool,
+    is_only_layer: bool,
     limits: &Limits,
     warnings: &mut Vec<String>,
-) -> Result<(Reader<'static>, Vec<Step>)> {
+) -> Result<(VectorReader<'static>, Vec<Unit>)> {
     let cols = info.cols;
     let wanted = match &info.conv {
         Some(conv) => format!("[samples, {}, ...] images", conv.channels * conv.groups),
         None => format!("[samples, {cols}]"),
     };
-    let Some(array) = named(arrays, info).or((is_only && arrays.names().len() == 1).then_some(0)) else {
+    let only_array = (is_only_layer && arrays.names().len() == 1).then_some(0);
+    let Some(array) = array_of_layer(arrays, info).or(only_array) else {
         let label = &arrays.label;
         let name = &info.name;
         let found = arrays.listing();
@@ -69,57 +60,59 @@ fn open(
     if shape == [cols, cols] {
         warnings.push(format!("{place} is square, and is read as a sample to each row"));
     }
-    limits.check_memory(&place, 4 * shape.iter().product::<usize>() as u128)?;
+    limits.check_memory(&place, size_of::<f32>() as u128 * shape.iter().product::<usize>() as u128)?;
     let values: Vec<f32> = arrays.entries(array, 0, shape[0])?;
     let length = values.len() / samples;
-    let step = |sample: usize| match arrangement {
+    let unit_of = |sample: usize| match arrangement {
         Arrangement::Columns => vec![fingerprint(values[sample..].iter().step_by(samples).map(bytemuck::bytes_of))],
         _ => vec![fingerprint([bytemuck::cast_slice(&values[sample * length..][..length])])],
     };
-    let steps: Vec<Step> = (0..samples).map(step).collect();
-    warnings.extend(sameness(&steps, &place));
-    Ok((Reader::new(vec![(shape.to_vec(), Cow::Owned(values))], &arrangement, cols).at(place)?, steps))
+    let units: Vec<Unit> = (0..samples).map(unit_of).collect();
+    warnings.extend(sameness_warning(&units, &place));
+    let tensor = RealTensor { shape: shape.to_vec(), values: Cow::Owned(values) };
+    let reader = VectorReader::new(vec![tensor], &arrangement, cols).at(place)?;
+    Ok((reader, units))
 }
 
-/// The places of the samples that are `chosen`, a rising list, among `count`.
-fn places_of(reader: &Reader<'_>, chosen: &[usize], count: usize) -> Vec<Place> {
+/// Returns the places of the vectors of the `chosen` samples, which are in rising order, among `count` samples.
+fn places_of(reader: &VectorReader<'_>, chosen: &[usize], count: usize) -> Vec<VectorPlace> {
     let per_sample = reader.total() / count;
     reader.places(|(_, vector)| chosen.binary_search(&(vector / per_sample)).is_ok())
 }
 
 impl Activations {
-    /// If the layer `is_only` in its file, any one array is its own.
+    /// Reads the layer's inputs. For a model's only layer, a file's only array will do whatever its name.
     pub fn new(
         samples: &Samples,
         info: &LayerInfo,
-        is_only: bool,
+        is_only_layer: bool,
         limits: &Limits,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
         let mut activations = Self { readers: Vec::new(), fitted: Vec::new(), measured: Vec::new() };
-        let mut fitted_steps = Vec::new();
+        let mut fitted_units = Vec::new();
         if samples.sampler.is_some() {
             bail!("text needs a model with a graph: an ONNX model, or a folder with a config.json");
         }
-        if let Some(arrays) = samples.fit.as_ref().and_then(Source::arrays) {
-            let (reader, steps) = open(arrays, info, is_only, limits, warnings)?;
-            let (fitted, measured) = samples.split(&steps);
-            activations.fitted = places_of(&reader, &fitted, steps.len());
-            activations.measured = places_of(&reader, &measured, steps.len());
+        if let Some(arrays) = samples.fit.as_ref().and_then(SampleFile::arrays) {
+            let (reader, units) = open(arrays, info, is_only_layer, limits, warnings)?;
+            let split = samples.split(&units);
+            activations.fitted = places_of(&reader, &split.fitted, units.len());
+            activations.measured = places_of(&reader, &split.measured, units.len());
             activations.readers.push(reader);
-            fitted_steps = steps;
+            fitted_units = units;
         }
-        if let Some(arrays) = samples.eval.as_ref().and_then(Source::arrays) {
-            let (reader, steps) = open(arrays, info, is_only, limits, warnings)?;
-            let measured = unseen(&steps, &fitted_steps);
-            warnings.extend(overlap(measured.len(), steps.len(), &arrays.label));
-            activations.measured = places_of(&reader, &measured, steps.len());
+        if let Some(arrays) = samples.eval.as_ref().and_then(SampleFile::arrays) {
+            let (reader, units) = open(arrays, info, is_only_layer, limits, warnings)?;
+            let measured = unseen(&units, &fitted_units);
+            warnings.extend(overlap_warning(measured.len(), units.len(), &arrays.label));
+            activations.measured = places_of(&reader, &measured, units.len());
             activations.readers.push(reader);
         }
         Ok(activations)
     }
 
-    /// `None` if there are no samples to fit.
+    /// Sums what `method` needs to know of the inputs. Returns `None` if there are no samples to fit.
     pub fn statistics(&self, layer: &Layer, method: Method, limits: &Limits) -> Result<Option<Statistics>> {
         if self.fitted.is_empty() {
             return Ok(None);
@@ -128,7 +121,8 @@ impl Activations {
         for places in self.fitted.chunks(CHUNK) {
             statistics.add(&stored_columns(self.readers[0].read(places), layer.col_map.as_ref()), None);
         }
-        statistics.check().map(|()| Some(statistics))
+        statistics.check()?;
+        Ok(Some(statistics))
     }
 
     /// The relative error of the product with `pruned`. Both matrices are stored under `col_map`.
@@ -143,6 +137,7 @@ impl Activations {
     }
 }
 
+/// Reorders the elements of each vector of `x` as `col_map` has reordered the layer's columns.
 fn stored_columns(x: Dense<f32>, col_map: Option<&IndexMap>) -> Dense<f32> {
     let Some(IndexMap(map)) = col_map else { return x };
     let entry = |row: usize, column: usize| x.values[row * x.cols..][..x.cols].get(map[column] as usize).copied();

@@ -1,4 +1,4 @@
-//! Some samples on their way through a model, and what is known of them besides.
+//! A batch: some samples on their way through a model together, and what is known of them besides their values.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -12,30 +12,33 @@ use crate::graph::{Network, Tensor, WireId};
 pub(super) struct Batch {
     /// What the wires carry, as far as it is still needed.
     pub items: HashMap<WireId, Item>,
-    pub facts: Arc<Facts>,
+    pub facts: Arc<BatchFacts>,
 }
 
+/// What stays the same as a batch goes through a model.
 #[derive(Clone, Default)]
-pub(super) struct Facts {
+pub(super) struct BatchFacts {
+    /// How many samples the batch has.
     pub samples: usize,
     /// The right class of each sample.
     pub labels: Option<Vec<i64>>,
     pub tokens: Option<Tokens>,
-    /// The inputs whose first axis may have any number of the samples.
+    /// The inputs whose first axis runs over the samples, and may have any length.
     pub joined: Vec<WireId>,
 }
 
-/// Each list has `length` entries for each sample.
+/// The tokens of a batch for a text model. Each list has `length` entries for each sample.
 #[derive(Clone)]
 pub(super) struct Tokens {
     pub length: usize,
+    /// The input that takes the tokens' ids, and those ids. A model may have only a mask.
     pub ids: Option<(WireId, Vec<i64>)>,
-    /// Padding is not.
+    /// For each token, whether it is real and not padding.
     pub is_real: Vec<bool>,
 }
 
 impl Batch {
-    pub fn new(inputs: impl IntoIterator<Item = (WireId, Tensor)>, facts: Facts) -> Self {
+    pub fn new(inputs: impl IntoIterator<Item = (WireId, Tensor)>, facts: BatchFacts) -> Self {
         let items = inputs.into_iter().map(|(wire, tensor)| (wire, Item::Tensor(tensor.into()))).collect();
         Self { items, facts: Arc::new(facts) }
     }
@@ -44,33 +47,36 @@ impl Batch {
         self.items.get(&wire)?.value().ok()?.tensor()
     }
 
-    /// The same samples for another model, whose inputs have the same names, or which has only one.
+    /// Returns the same samples for another model, whose inputs have the same names, or which has only one.
     pub fn moved(&self, from: &Network, to: &Network) -> Result<Self> {
         let mut inputs = Vec::new();
         for port in &to.inputs {
             let name = to.name(port.wire);
-            let is_own = |wire: &WireId| from.name(*wire) == name || from.inputs.len() + to.inputs.len() == 2;
-            let Some(tensor) = from.inputs.iter().map(|own| own.wire).find(is_own).and_then(|wire| self.tensor(wire))
-            else {
+            let have_one_input = from.inputs.len() + to.inputs.len() == 2;
+            let counterpart = from.inputs.iter().find(|input| have_one_input || from.name(input.wire) == name);
+            let Some(tensor) = counterpart.and_then(|input| self.tensor(input.wire)) else {
                 bail!("only one of the two models has the input `{name}`");
             };
             inputs.push((port.wire, port.convert(tensor).at(format_args!("input `{name}`"))?));
         }
-        Ok(Self::new(inputs, Facts::clone(&self.facts)))
+        Ok(Self::new(inputs, BatchFacts::clone(&self.facts)))
     }
 }
 
-impl Facts {
-    /// Whether each vector along the last axis of a tensor is a real token's, if it has one for each token and some are not.
+impl BatchFacts {
+    /// Returns for each vector along the last axis of a tensor whether it is a real token's.
+    ///
+    /// Returns `None` if there is no padding, or if the shape has no vector for each token. The shapes that have are
+    /// `[samples, tokens, _]`, `[samples * tokens, _]`, `[tokens, samples, _]` and `[samples, heads, tokens, _]`.
     pub fn real_vectors(&self, shape: &[usize]) -> Option<Vec<bool>> {
-        let Tokens { length, is_real, .. } = self.tokens.as_ref().filter(|own| own.is_real.contains(&false))?;
+        let Tokens { length, is_real, .. } = self.tokens.as_ref().filter(|tokens| tokens.is_real.contains(&false))?;
         let samples = self.samples;
         let length = *length;
         match *shape {
             [first, second, _] if [first, second] == [samples, length] => Some(is_real.clone()),
             [first, _] if first == samples * length => Some(is_real.clone()),
             [first, second, _] if [second, first] == [samples, length] => {
-                Some((0..is_real.len()).map(|at| is_real[at % samples * length + at / samples]).collect())
+                Some((0..is_real.len()).map(|index| is_real[index % samples * length + index / samples]).collect())
             }
             [first, heads, third, _] if [first, third] == [samples, length] => {
                 Some(is_real.chunks(length).flat_map(|sample| sample.repeat(heads)).collect())
@@ -79,7 +85,7 @@ impl Facts {
         }
     }
 
-    /// The runs of a tensor's elements that are not those of padding.
+    /// Returns the ranges of a tensor's elements that do not belong to padding.
     pub fn unpadded(&self, shape: &[usize]) -> Vec<Range<usize>> {
         let Some(flags) = self.real_vectors(shape) else { return std::iter::once(0..shape.iter().product()).collect() };
         let width = shape[shape.len() - 1];

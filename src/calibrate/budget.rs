@@ -4,8 +4,8 @@
 //! up gives the best choice for every budget. That only ranks the choices, since layers also repair and amplify
 //! each other's errors. So a search along the ranking prunes in earnest and keeps the best that is within bounds.
 
-use super::sensitivity::Sensitivity;
-use super::{PruningRun, Session};
+use super::calibrator::{Calibrator, PruningRun};
+use super::sensitivity::{LEAST_SQUARED_ERROR, Sensitivity};
 use crate::error::{Error, Result};
 use crate::matrix::Pattern;
 use crate::prune::{Recipe, Sparsity};
@@ -16,189 +16,283 @@ const MOST_TRIALS: usize = 8;
 const CLOSE_ENOUGH: f64 = 0.98;
 /// The ranking is thinned to about this many choices.
 const MOST_CHOICES: u64 = 512;
-/// One in this many of the measured batches serves to rank by.
+/// One in this many of the measured batches serves to rank by, unless that leaves fewer than about `FEWEST_PROBES`.
 const BATCHES_PER_PROBE: usize = 4;
+const FEWEST_PROBES: usize = 4;
 
-/// N of 4, mildest first.
-pub(crate) fn levels() -> [Pattern; 2] {
+/// Returns the patterns that a search chooses among, the mildest first.
+pub(crate) fn search_patterns() -> [Pattern; 2] {
     [Pattern::TWO_OF_FOUR, Pattern::one_of(4)]
 }
 
-/// Layers that share weights, with what each level would save and cost.
-struct Candidate {
-    family: Vec<usize>,
-    levels: Vec<(u64, f64)>,
+/// What some pruning saves, and what it is predicted to cost.
+#[derive(Clone, Copy, Default)]
+struct Effect {
+    saved_macs: u64,
+    /// The sum of the outputs' squared errors.
+    squared_error: f64,
 }
 
+/// Layers that share weights, and so get one pattern.
+struct Family {
+    layers: Vec<usize>,
+    /// The effect of each of the [`search_patterns`].
+    effects: Vec<Effect>,
+}
+
+impl Family {
+    /// Returns the effect of a level, if there is such a level. Level 0 is dense, and the patterns follow it.
+    fn effect(&self, level: u8) -> Option<Effect> {
+        match level {
+            0 => Some(Effect::default()),
+            _ => self.effects.get(usize::from(level) - 1).copied(),
+        }
+    }
+}
+
+/// A level for each family.
 #[derive(Clone, Default)]
-struct Choice {
-    /// Multiply-adds.
-    saved: u64,
-    /// The sum of the squared errors.
-    predicted: f64,
-    /// For each candidate, 0 for dense or else 1 more than its place in [`levels`].
+struct PatternChoice {
     levels: Vec<u8>,
+    total: Effect,
 }
 
-impl Choice {
-    /// With the candidate at `index` one level sparser, if there is one.
-    fn raised(&self, index: usize, candidate: &Candidate) -> Option<Self> {
-        let level = usize::from(self.levels[index]);
+impl PatternChoice {
+    /// Returns this choice with the family at `index` one level sparser, if there is such a level.
+    fn raised(&self, index: usize, family: &Family) -> Option<Self> {
+        let old = family.effect(self.levels[index])?;
+        let new = family.effect(self.levels[index] + 1)?;
         let mut levels = self.levels.clone();
-        let old = level.checked_sub(1).map_or((0, 0.0), |at| candidate.levels[at]);
-        let new = candidate.levels.get(level)?;
         levels[index] += 1;
-        Some(Self { saved: self.saved + new.0 - old.0, predicted: self.predicted + new.1 - old.1, levels })
+        let total = Effect {
+            saved_macs: self.total.saved_macs + new.saved_macs - old.saved_macs,
+            squared_error: self.total.squared_error + new.squared_error - old.squared_error,
+        };
+        Some(Self { levels, total })
+    }
+
+    /// Returns this choice with one more family, which is at `level`.
+    fn extended(&self, level: u8, effect: Effect) -> Self {
+        // No pruning is quite free of error, so that all dense stays first.
+        let added_error = if level > 0 { effect.squared_error.max(LEAST_SQUARED_ERROR) } else { 0.0 };
+        let total = Effect {
+            saved_macs: self.total.saved_macs + effect.saved_macs,
+            squared_error: self.total.squared_error + added_error,
+        };
+        Self { levels: [&self.levels[..], &[level]].concat(), total }
+    }
+
+    fn predicted_error(&self) -> f64 {
+        self.total.squared_error.sqrt()
     }
 }
 
 /// The best choices of patterns, from all dense up.
 pub(super) struct Ranking {
-    candidates: Vec<Candidate>,
-    choices: Vec<Choice>,
+    families: Vec<Family>,
+    choices: Vec<PatternChoice>,
 }
 
 impl Ranking {
     /// `work` gives a family's multiply-adds, and the share of those that is zero already.
     pub fn new(sensitivities: Vec<Sensitivity>, work: impl Fn(&Sensitivity) -> (f64, f64)) -> Self {
-        let candidate = |own: Sensitivity| {
-            let (work, zeros) = work(&own);
-            let saved = levels().map(|pattern| (work * (1.0 - Sparsity::Nm(pattern).kept_share() - zeros)) as u64);
-            Candidate { levels: saved.into_iter().zip(own.errors).collect(), family: own.family }
-        };
-        let candidates: Vec<Candidate> = sensitivities.into_iter().map(candidate).collect();
-        Self { choices: rank(&candidates), candidates }
+        let mut families = Vec::new();
+        for sensitivity in sensitivities {
+            let (macs, zeros) = work(&sensitivity);
+            let effect = |(pattern, squared_error)| {
+                let saved_share = 1.0 - Sparsity::Nm(pattern).kept_share() - zeros;
+                Effect { saved_macs: (macs * saved_share) as u64, squared_error }
+            };
+            let effects = search_patterns().into_iter().zip(sensitivity.errors).map(effect).collect();
+            families.push(Family { layers: sensitivity.family, effects });
+        }
+        Self { choices: rank(&families), families }
     }
 
+    /// Returns the multiply-adds that the sparsest choice saves.
     pub fn most_saved(&self) -> f64 {
-        self.choices[self.choices.len() - 1].saved as f64
+        self.choices[self.choices.len() - 1].total.saved_macs as f64
     }
 
-    /// The recipes of the mildest choice that saves this many multiply-adds.
+    /// Returns the recipes of the mildest choice that saves this many multiply-adds.
     pub fn saving(&self, needed: f64, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
-        let first = self.choices.partition_point(|choice| (choice.saved as f64) < needed);
+        let first = self.choices.partition_point(|choice| (choice.total.saved_macs as f64) < needed);
         self.recipes(&self.choices[first.min(self.choices.len() - 1)], recipes)
     }
 
-    fn recipes(&self, choice: &Choice, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
+    /// Returns `recipes` with the patterns of `choice` filled in.
+    fn recipes(&self, choice: &PatternChoice, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
         let mut recipes = recipes.to_vec();
-        for (candidate, &level) in self.candidates.iter().zip(&choice.levels) {
-            let sparsity = usize::from(level).checked_sub(1).map(|level| Sparsity::Nm(levels()[level]));
-            for &layer in &candidate.family {
-                recipes[layer] = recipes[layer].zip(sparsity).map(|(recipe, sparsity)| Recipe { sparsity, ..recipe });
+        for (family, &level) in self.families.iter().zip(&choice.levels) {
+            for &layer in &family.layers {
+                recipes[layer] = match recipes[layer] {
+                    Some(recipe) if level > 0 => {
+                        Some(Recipe { sparsity: Sparsity::Nm(search_patterns()[usize::from(level) - 1]), ..recipe })
+                    }
+                    _ => None,
+                };
             }
         }
         recipes
     }
 }
 
-impl Session<'_> {
-    /// Chooses for each layer whose recipe asks for [`Sparsity::MaxError`], and prunes. `note` sees each trial.
-    pub fn prune_within(
+impl Calibrator<'_> {
+    /// Chooses a pattern for each layer whose recipe asks for [`Sparsity::MaxError`], and prunes.
+    ///
+    /// `vectors` says how many each layer multiplies for one sample. `on_trial` sees each run of the search.
+    pub(super) fn prune_within(
         &self,
         recipes: &[Option<Recipe>],
         vectors: &[f64],
         most: f64,
-        note: &dyn Fn(&PruningRun) -> Result<()>,
+        on_trial: &dyn Fn(&PruningRun) -> Result<()>,
     ) -> Result<PruningRun> {
-        if self.measured().is_empty() {
+        let measured = self.measured();
+        if measured.is_empty() {
             return Err(Error::input("--max-error needs samples to measure on; supply two or more, or add --eval"));
         }
-        let probes: Vec<_> =
-            self.measured().iter().step_by(BATCHES_PER_PROBE.min(self.measured().len().div_ceil(4))).cloned().collect();
-        let work = |layer: &usize| self.weights.layers[*layer].dense_weights() as f64 * vectors[*layer];
-        let sensitivities = self.sensitivities(recipes, &levels().map(Sparsity::Nm), &probes)?;
-        let all = Ranking::new(sensitivities, |own| (own.family.iter().map(work).sum(), 0.0));
-        let Ranking { candidates, choices: ranking } = &all;
-        let attempt = |choice: &Choice| self.prune(&all.recipes(choice, recipes));
-        let mut trials = 0;
-        let mut best = None;
-        let mut try_choice = |choice: &Choice, trials: &mut usize| -> Result<f64> {
-            let pass = attempt(choice)?;
-            if let Some(name) = self.unmeasured(&pass).first() {
-                return Err(Error::input(format!(
-                    "--max-error cannot measure the output `{name}`, which is no tensor of numbers; use --nm"
-                )));
-            }
-            note(&pass)?;
-            let error = pass
-                .measured
-                .error()
-                .ok_or_else(|| Error::input("--max-error needs an output of numbers to measure"))?;
-            *trials += 1;
-            if error <= most {
-                best = Some(pass);
-            }
-            Ok(error)
+        let stride = BATCHES_PER_PROBE.min(measured.len().div_ceil(FEWEST_PROBES));
+        let probes: Vec<_> = measured.iter().step_by(stride).cloned().collect();
+        let sensitivities = self.sensitivities(recipes, &search_patterns().map(Sparsity::Nm), &probes)?;
+        let macs_of = |&layer: &usize| self.weights.layers[layer].dense_weights() as f64 * vectors[layer];
+        let ranking = Ranking::new(sensitivities, |sensitivity| (sensitivity.family.iter().map(macs_of).sum(), 0.0));
+
+        let mut search = ErrorSearch {
+            calibrator: self,
+            ranking: &ranking,
+            recipes,
+            most,
+            on_trial,
+            trials: 0,
+            best: None,
+            best_error: 0.0,
         };
-        // The choices strictly between these two are open, and `ratio` is the true error over the predicted one.
-        let mut within = 0;
-        let mut beyond = ranking.len();
-        let mut ratio = 1.0;
-        let mut reached = 0.0;
-        let is_open = |trials: usize, reached: f64| trials < MOST_TRIALS && reached <= CLOSE_ENOUGH * most;
-        while within + 1 < beyond && is_open(trials, reached) {
-            let guess = ranking.partition_point(|choice| ratio * choice.predicted.sqrt() <= most).saturating_sub(1);
-            // Guesses may creep up on the answer, so the last few trials halve what is open.
-            let next =
-                if trials < MOST_TRIALS / 2 { guess.clamp(within + 1, beyond - 1) } else { within.midpoint(beyond) };
-            let error = try_choice(&ranking[next], &mut trials)?;
-            ratio = error / ranking[next].predicted.sqrt();
-            if error <= most { (within, reached) = (next, error) } else { beyond = next }
-        }
-        // The ranking may have wronged a layer, so any trials that are left go to single steps, the mildest first.
-        let mut chosen = ranking[within].clone();
-        let mut steps = Vec::from_iter(0..candidates.len());
-        while is_open(trials, reached) {
-            let step =
-                |(at, &candidate): (usize, &usize)| Some((at, chosen.raised(candidate, &candidates[candidate])?));
-            let mildest =
-                steps.iter().enumerate().filter_map(step).min_by(|a, b| a.1.predicted.total_cmp(&b.1.predicted));
-            let Some((at, next)) = mildest else { break };
-            let has_failed = ranking.get(beyond).is_some_and(|failed| failed.levels == next.levels);
-            let error = if has_failed { f64::INFINITY } else { try_choice(&next, &mut trials)? };
-            if error <= most {
-                (chosen, reached) = (next, error);
-            } else {
-                steps.remove(at);
-            }
-        }
-        let pass = best.map_or_else(|| attempt(&ranking[0]), Ok)?;
-        match pass.measured.error().filter(|&error| error > most) {
-            Some(error) => Err(Error::option(format!(
+        let (within, beyond) = search.along_ranking()?;
+        search.by_single_steps(ranking.choices[within].clone(), ranking.choices.get(beyond))?;
+        let run = match search.best {
+            Some(run) => run,
+            None => self.prune(&ranking.recipes(&ranking.choices[0], recipes))?,
+        };
+        if let Some(error) = run.measured.error()
+            && error > most
+        {
+            return Err(Error::option(format!(
                 "--max-error is {most}, but the layers that rules prune, and any rounding, cost {error:.3} alone"
-            ))),
-            None => Ok(pass),
+            )));
         }
+        Ok(run)
     }
 }
 
-/// The choices that no other beats on both counts, from all dense up.
-fn rank(candidates: &[Candidate]) -> Vec<Choice> {
-    let mut ranking = vec![Choice::default()];
-    for candidate in candidates {
-        let levels = || [(0, 0.0)].into_iter().chain(candidate.levels.iter().copied()).zip(0..);
-        let extend = |choice: &Choice, ((saved, squared), level): ((u64, f64), u8)| Choice {
-            saved: choice.saved + saved,
-            // No error is quite zero, so that all dense stays first.
-            predicted: choice.predicted + if level > 0 { squared.max(1e-30) } else { 0.0 },
-            levels: [&choice.levels[..], &[level]].concat(),
+/// The search for the sparsest choice whose true error is at most `most`.
+struct ErrorSearch<'a> {
+    calibrator: &'a Calibrator<'a>,
+    ranking: &'a Ranking,
+    recipes: &'a [Option<Recipe>],
+    most: f64,
+    on_trial: &'a dyn Fn(&PruningRun) -> Result<()>,
+    /// How many times the model has been pruned.
+    trials: usize,
+    /// The latest run that was within the bound, which is also the sparsest.
+    best: Option<PruningRun>,
+    best_error: f64,
+}
+
+impl ErrorSearch<'_> {
+    fn goes_on(&self) -> bool {
+        self.trials < MOST_TRIALS && self.best_error <= CLOSE_ENOUGH * self.most
+    }
+
+    /// Prunes the whole model by `choice`, and returns its error.
+    fn try_choice(&mut self, choice: &PatternChoice) -> Result<f64> {
+        let run = self.calibrator.prune(&self.ranking.recipes(choice, self.recipes))?;
+        if let Some(name) = self.calibrator.unmeasured(&run).first() {
+            return Err(Error::input(format!(
+                "--max-error cannot measure the output `{name}`, which is no tensor of numbers; use --nm"
+            )));
+        }
+        (self.on_trial)(&run)?;
+        let Some(error) = run.measured.error() else {
+            return Err(Error::input("--max-error needs an output of numbers to measure"));
         };
-        let mut all: Vec<Choice> =
-            ranking.iter().flat_map(|choice| levels().map(move |level| extend(choice, level))).collect();
-        all.sort_by(|a, b| a.predicted.total_cmp(&b.predicted).then(b.saved.cmp(&a.saved)));
-        let most = all.iter().map(|choice| choice.saved).max().unwrap_or(0);
-        ranking.clear();
-        for choice in all {
-            let is_better = |last: &Choice| {
-                choice.saved > last.saved + most / MOST_CHOICES || (choice.saved == most && last.saved < most)
+        self.trials += 1;
+        if error <= self.most {
+            self.best = Some(run);
+            self.best_error = error;
+        }
+        Ok(error)
+    }
+
+    /// Narrows the ranking down. Returns the last choice known to be within the bound, and the first known to be beyond.
+    fn along_ranking(&mut self) -> Result<(usize, usize)> {
+        let choices = &self.ranking.choices;
+        let mut within = 0;
+        let mut beyond = choices.len();
+        // This is the true error over the predicted one, at the latest trial.
+        let mut ratio = 1.0;
+        while within + 1 < beyond && self.goes_on() {
+            let guess =
+                choices.partition_point(|choice| ratio * choice.predicted_error() <= self.most).saturating_sub(1);
+            // Guesses may creep up on the answer, so the last few trials halve what is open.
+            let next = if self.trials < MOST_TRIALS / 2 {
+                guess.clamp(within + 1, beyond - 1)
+            } else {
+                within.midpoint(beyond)
             };
-            if ranking.last().is_none_or(is_better) {
-                ranking.push(choice);
+            let error = self.try_choice(&choices[next])?;
+            ratio = error / choices[next].predicted_error();
+            if error <= self.most { within = next } else { beyond = next }
+        }
+        Ok((within, beyond))
+    }
+
+    /// Spends the trials that are left on making one family at a time sparser, since the ranking may have wronged one.
+    ///
+    /// `failed` is a choice that is known to be beyond the bound.
+    fn by_single_steps(&mut self, mut chosen: PatternChoice, failed: Option<&PatternChoice>) -> Result<()> {
+        let families = &self.ranking.families;
+        let mut open: Vec<usize> = (0..families.len()).collect();
+        while self.goes_on() {
+            let steps = open.iter().filter_map(|&index| Some((index, chosen.raised(index, &families[index])?)));
+            let mildest = steps.min_by(|(_, a), (_, b)| a.total.squared_error.total_cmp(&b.total.squared_error));
+            let Some((index, next)) = mildest else { break };
+            let has_failed = failed.is_some_and(|failed| failed.levels == next.levels);
+            if !has_failed && self.try_choice(&next)? <= self.most {
+                chosen = next;
+            } else {
+                open.retain(|&other| other != index);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns the Pareto front of saving against error, from all dense up. It is built by adding one family at a time.
+fn rank(families: &[Family]) -> Vec<PatternChoice> {
+    let mut front = vec![PatternChoice::default()];
+    for family in families {
+        let mut extended = Vec::new();
+        for choice in &front {
+            extended.extend((0..).map_while(|level| Some(choice.extended(level, family.effect(level)?))));
+        }
+        extended.sort_by(|a, b| {
+            let by_error = a.total.squared_error.total_cmp(&b.total.squared_error);
+            by_error.then(b.total.saved_macs.cmp(&a.total.saved_macs))
+        });
+
+        // A choice stays if it saves clearly more than the one before it, or if it is the first to save the most.
+        let most = extended.iter().map(|choice| choice.total.saved_macs).max().unwrap_or(0);
+        front.clear();
+        for choice in extended {
+            let saved = choice.total.saved_macs;
+            let is_better = |before: u64| saved > before + most / MOST_CHOICES || (saved == most && before < most);
+            if front.last().is_none_or(|last| is_better(last.total.saved_macs)) {
+                front.push(choice);
             }
         }
     }
-    ranking
+    front
 }
 
 #[cfg(test)]
@@ -207,8 +301,9 @@ mod tests {
 
     #[test]
     fn the_ranking_has_the_least_error_for_each_saving() {
-        let candidate = |levels: [(u64, f64); 2]| Candidate { family: Vec::new(), levels: levels.into() };
-        let ranking = rank(&[candidate([(2, 1.0), (3, 9.0)]), candidate([(20, 4.0), (30, 6.0)])]);
+        let effect = |(saved_macs, squared_error)| Effect { saved_macs, squared_error };
+        let family = |effects: [(u64, f64); 2]| Family { layers: Vec::new(), effects: effects.map(effect).into() };
+        let ranking = rank(&[family([(2, 1.0), (3, 9.0)]), family([(20, 4.0), (30, 6.0)])]);
         let levels: Vec<&[u8]> = ranking.iter().map(|choice| &choice.levels[..]).collect();
         assert_eq!(levels, [[0, 0], [1, 0], [0, 1], [1, 1], [0, 2], [1, 2], [2, 2]]);
     }

@@ -1,84 +1,69 @@
-//! `--permute` in a model: an order for each free set of channels, folded into all its parameters.
+//! `--permute` in a model: reorders the channels between layers, so that N:M keeps more of the layers that read them.
+//!
+//! A *free set* of channels is one that can be put in any order, if every parameter that writes or reads it follows. So
+//! the model computes what it did, and needs no index maps.
 
-use super::Session;
+use super::calibrator::Calibrator;
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
-use crate::matrix::{Dense, Dtype, Layer, Matrix, Pattern, gather_strided};
+use crate::matrix::{Dense, Dtype, Matrix, Pattern, gather_strided};
 use crate::model::{Channels, Weights};
 use crate::prune::{Effort, Method, band_scores, scores, search};
 
 /// Norms take few samples to learn, so only one batch in this many is run for them.
 const BATCHES_PER_NORM: usize = 8;
 
-/// Returns the edits, and for each layer the efficacy of its new order.
+/// A free set of channels that is worth ordering.
+struct OrderedSet {
+    channels: Channels,
+    pattern: Pattern,
+    /// The layers that read the channels and are pruned to `pattern`.
+    served: Vec<usize>,
+}
+
+/// Orders each free set. Returns the edits, and for each layer the efficacy of its new order.
 ///
-/// `patterns` says what to order each layer for. No layer changes unless it `may_change`.
+/// `patterns` says what to order each layer for. No layer changes unless it `may_change`. With a `calibrator`, each
+/// weight counts by the norm of its input too.
 pub(crate) fn permute_channels(
     weights: &Weights,
     patterns: &[Option<Pattern>],
     may_change: &[bool],
     share_rows: usize,
-    session: Option<&Session<'_>>,
+    calibrator: Option<&Calibrator<'_>>,
 ) -> Result<(Edits, Vec<Option<f64>>)> {
-    let network = weights.program().expect("the weights have a graph").traced();
+    let traced = weights.program().expect("the weights have a graph").traced();
     let count = patterns.len();
-    let pattern_of = |set: &Channels| {
-        set.readers.iter().filter_map(|&layer| Some((layer, patterns[layer]?))).min_by_key(|&(layer, _)| layer)
+    let free_sets = traced.free_channels().into_iter();
+    let sets: Vec<OrderedSet> =
+        free_sets.filter_map(|channels| to_order(weights, channels, patterns, may_change)).collect();
+    let mut layers: Vec<usize> = sets.iter().flat_map(|set| set.served.clone()).collect();
+    layers.sort_unstable_by_key(|&layer| (traced.operator_of(layer), layer));
+    let norms = match calibrator {
+        Some(calibrator) => calibrator.input_norms(&layers)?,
+        None => vec![None; count],
     };
-    // A layer that is not pruned again would lose the pattern that it has.
-    let keeps_pattern = |&layer: &usize| {
-        let pattern = |layer: Layer| {
-            let layer = layer.map(Matrix::into_sparse);
-            layer.matrix.tightest_pattern(layer.span())
-        };
-        let is_sparse = |pattern: Pattern| 4 * pattern.n() <= 3 * pattern.m();
-        patterns[layer].is_none() && weights.load(layer).ok().and_then(pattern).is_some_and(is_sparse)
-    };
-    let is_free = |set: &Channels| {
-        set.readers.iter().chain(&set.writers).all(|&layer| may_change[layer]) && !set.readers.iter().any(keeps_pattern)
-    };
-    let sets: Vec<(Channels, Pattern)> = network
-        .free_channels()
-        .into_iter()
-        .filter(is_free)
-        .filter_map(|set| pattern_of(&set).map(|(_, pattern)| (set, pattern)))
-        .collect();
-    let served = |(set, pattern): &(Channels, Pattern)| -> Vec<usize> {
-        set.readers.iter().copied().filter(|&layer| patterns[layer] == Some(*pattern)).collect()
-    };
-    let mut layers: Vec<usize> = sets.iter().flat_map(served).collect();
-    layers.sort_unstable_by_key(|&layer| (network.operator_of(layer), layer));
-    let norms = session.map_or(Ok(vec![None; count]), |session| session.input_norms(&layers))?;
 
     let stage = weights.options.progress.stage("permuting", sets.len());
     let edits = Edits::default();
     let mut efficacies = vec![None; count];
     let mut row_orders = vec![None::<Vec<u32>>; count];
     // Going backward settles a layer's rows first, and so which of them share a mask.
-    for entry @ (set, pattern) in sets.iter().rev() {
+    for OrderedSet { channels, pattern, served } in sets.iter().rev() {
         let mut values = Vec::new();
-        for layer in served(entry) {
-            let loaded = weights.load(layer).at(weights.place(layer))?;
-            loaded.matrix.require_within(Dtype::F64, 1.0).at(weights.place(layer))?;
-            let mut own = scores(&loaded.matrix, norms[layer].as_deref());
-            if let Some(order) = row_orders[layer].as_ref().filter(|_| share_rows > 1) {
-                own = gather_strided(own.rows, own.cols, |row, column| {
-                    own.values[order[row] as usize * own.cols + column]
-                });
-            }
-            // Each layer counts by its size, whatever the scale of its weights.
-            let own = band_scores(&own, share_rows, f32::abs).values;
-            let mean = own.iter().map(|&score| f64::from(score)).sum::<f64>() / own.len() as f64;
-            values.extend(own.iter().map(|&score| (f64::from(score) / mean.max(f64::MIN_POSITIVE)) as f32));
+        for &layer in served {
+            let scores =
+                relative_scores(weights, layer, norms[layer].as_deref(), row_orders[layer].as_deref(), share_rows);
+            values.extend(scores.at(weights.place(layer))?);
         }
         // Each position of a Conv's kernel is one more row over the channels.
-        let stacked = Dense { rows: values.len() / set.count, cols: set.count, values };
+        let stacked = Dense { rows: values.len() / channels.count, cols: channels.count, values };
         if let Some(found) = search(&stacked, *pattern, Effort::BRISK) {
-            network.reorder(set, &found.order, &edits);
-            for layer in served(entry) {
+            traced.reorder(channels, &found.order, &edits);
+            for &layer in served {
                 efficacies[layer] = Some(found.efficacy);
             }
-            for &layer in &set.writers {
+            for &layer in &channels.writers {
                 row_orders[layer] = Some(found.order.clone());
             }
         }
@@ -88,7 +73,61 @@ pub(crate) fn permute_channels(
     Ok((edits, efficacies))
 }
 
-impl Session<'_> {
+/// Decides whether to order a set. It is ordered for the pattern of the first of its readers that has one.
+fn to_order(
+    weights: &Weights,
+    channels: Channels,
+    patterns: &[Option<Pattern>],
+    may_change: &[bool],
+) -> Option<OrderedSet> {
+    let readers = &channels.readers;
+    // A layer that is not pruned again would lose the pattern that it has.
+    let would_lose_pattern = |&layer: &usize| patterns[layer].is_none() && has_sparse_pattern(weights, layer);
+    let may_all_change = readers.iter().chain(&channels.writers).all(|&layer| may_change[layer]);
+    if !may_all_change || readers.iter().any(would_lose_pattern) {
+        return None;
+    }
+    let first = readers.iter().copied().filter(|&layer| patterns[layer].is_some()).min()?;
+    let pattern = patterns[first]?;
+    let served = readers.iter().copied().filter(|&layer| patterns[layer] == Some(pattern)).collect();
+    Some(OrderedSet { channels, pattern, served })
+}
+
+/// Whether the layer fits an N:M pattern that keeps at most three quarters of its weights.
+fn has_sparse_pattern(weights: &Weights, index: usize) -> bool {
+    let Ok(layer) = weights.load(index) else { return false };
+    let layer = layer.map(Matrix::into_sparse);
+    layer.matrix.tightest_pattern(layer.span()).is_some_and(|pattern| 4 * pattern.n() <= 3 * pattern.m())
+}
+
+/// Returns a score for each weight of a layer, or for each band of `share_rows` of them in the rows' new order.
+///
+/// Their mean is 1, so that each layer counts by its size, whatever the scale of its weights.
+fn relative_scores(
+    weights: &Weights,
+    index: usize,
+    norms: Option<&[f32]>,
+    row_order: Option<&[u32]>,
+    share_rows: usize,
+) -> Result<Vec<f32>> {
+    let layer = weights.load(index)?;
+    layer.matrix.require_within(Dtype::F64, 1.0)?;
+    let mut by_weight = scores(&layer.matrix, norms);
+    if let Some(order) = row_order
+        && share_rows > 1
+    {
+        let Dense { rows, cols, ref values } = by_weight;
+        by_weight = gather_strided(rows, cols, |row, column| values[order[row] as usize * cols + column]);
+    }
+    let mut by_band = band_scores(&by_weight, share_rows, f32::abs).values;
+    let mean = by_band.iter().map(|&score| f64::from(score)).sum::<f64>() / by_band.len() as f64;
+    for score in &mut by_band {
+        *score = (f64::from(*score) / mean.max(f64::MIN_POSITIVE)) as f32;
+    }
+    Ok(by_band)
+}
+
+impl Calibrator<'_> {
     /// For each layer among `layers`, which are in the order of the graph, the norms of its inputs in the dense model.
     fn input_norms(&self, layers: &[usize]) -> Result<Vec<Option<Vec<f32>>>> {
         let weights = self.weights;
@@ -96,12 +135,15 @@ impl Session<'_> {
         let spread_out: Vec<_> = fitted.iter().step_by(BATCHES_PER_NORM).cloned().collect();
         let mut stream = self.stream(&spread_out);
         let mut norms = vec![None; weights.layers.len()];
-        for &layer in layers.iter().filter(|_| !fitted.is_empty()) {
-            let Ok(tap) = self.course.traced.tap(layer) else { continue };
+        if fitted.is_empty() {
+            return Ok(norms);
+        }
+        for &layer in layers {
+            let Ok(tap) = self.model.traced.tap(layer) else { continue };
             stream.advance(&[tap.input], &Edits::default()).at(&weights.label)?;
             let mut statistics = self.blank_statistics(layer, Method::Wanda)?;
-            let gathered = self.gather(layer, &tap, &stream.batches, None, &mut statistics);
-            gathered.and_then(|()| statistics.check()).at(weights.place(layer))?;
+            self.gather(layer, &tap, &stream.batches, None, &mut statistics).at(weights.place(layer))?;
+            statistics.check().at(weights.place(layer))?;
             norms[layer] = Some(statistics.norms());
         }
         Ok(norms)

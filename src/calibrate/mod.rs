@@ -1,42 +1,51 @@
-//! Prunes with samples, and measures what that cost on other samples.
+//! Prunes a model with the help of samples of its inputs, and measures what that cost on other samples.
 //!
-//! A model with a graph is run on its inputs (`session.rs`). Without one, the samples are each layer's
-//! own inputs (`activations.rs`).
+//! Samples that decide the weights are *fitted*. Those that only judge the result are *measured on*.
+//!
+//! A model with a graph is run on its inputs: [`driver`] lists what happens to it, and [`calibrator`] prunes it once.
+//! Without a graph, the samples are each layer's own inputs, and [`single_layer`] prunes one layer at a time.
 
 mod activations;
 mod batch;
 mod batches;
 mod budget;
+mod calibrator;
 mod channels;
 mod compare;
+mod driver;
+mod feeds;
+mod inputs;
 mod metrics;
 mod observe;
 mod quantise;
-mod reader;
 mod recover;
 mod roles;
 mod samples;
 mod scores;
 mod sensitivity;
-mod session;
 mod shares;
+mod single_layer;
 mod split;
 mod stream;
+mod task;
 mod text;
+mod tried;
+mod vectors;
 
 use crate::prune::Pruned;
-pub(crate) use activations::Activations;
 pub(crate) use batches::Batches;
-pub(crate) use budget::levels;
+pub(crate) use budget::search_patterns;
+pub(crate) use calibrator::Calibrator;
 pub(crate) use channels::permute_channels;
 pub(crate) use compare::evaluate;
-pub(crate) use recover::Recovery;
-pub(crate) use roles::usual_input;
-pub(crate) use samples::{Frozen, Samples};
+pub(crate) use driver::{Calibrated, CalibrationRequest, calibrate};
+pub(crate) use inputs::{Frozen, InputArray, InputLookup};
+pub(crate) use recover::RecoveryOptions;
+pub(crate) use samples::{SamplePaths, Samples};
 pub use scores::{Metric, Metrics, OutputError};
-pub(crate) use session::{PruningRun, Session};
-pub(crate) use shares::points_lost;
+pub(crate) use single_layer::SingleLayer;
 pub(crate) use text::TextOptions;
+pub(crate) use tried::TriedChoice;
 
 /// What pruning did to a layer, and what that cost.
 #[derive(Clone, Debug, Default)]
@@ -45,20 +54,23 @@ pub(crate) struct LayerOutcome {
     pub pruned: Option<Pruned>,
     /// The relative error of W x, on samples that were not fitted.
     pub error: Option<f64>,
-    /// That of its columns' new order.
+    /// The efficacy of the columns' new order, if they were permuted.
     pub efficacy: Option<f64>,
     pub warnings: Vec<String>,
 }
 
-/// `|found - expected| / |expected|`, summed a part at a time.
+/// `|found - expected| / |expected|` in the Euclidean norm, summed a part at a time.
 #[derive(Clone, Default)]
 struct RelativeError {
+    /// The sum of the squared differences.
     difference: f64,
+    /// The sum of the squares of what was expected.
     size: f64,
 }
 
 impl RelativeError {
     fn add(&mut self, expected: &[f32], found: &[f32]) {
+        // Separate sums let the compiler use vector instructions.
         const LANES: usize = 8;
         let mut differences = [0.0; LANES];
         let mut sizes = [0.0; LANES];

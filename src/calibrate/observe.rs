@@ -1,55 +1,64 @@
-//! What is read off the streams: a layer's statistics and its error.
+//! Reads a layer's inputs and outputs off the streams at its tap, to sum its statistics and to measure its error.
 
+use super::RelativeError;
 use super::batch::Batch;
-use super::reader::{CHUNK, Place, Reader};
+use super::calibrator::Calibrator;
 use super::stream::tensors;
-use super::{RelativeError, Session};
+use super::vectors::{CHUNK, VectorPlace, VectorReader};
 use crate::error::Result;
 use crate::matrix::Dense;
 use crate::model::{Arrangement, Tap};
 use crate::prune::{Statistics, product, to_f32, view};
 
-impl Session<'_> {
-    pub(super) fn inputs<'b>(&self, index: usize, tap: &Tap, batches: &'b [Batch]) -> Result<Reader<'b>> {
-        Reader::new(
+impl Calibrator<'_> {
+    /// Returns a reader of the vectors that the layer multiplies in `batches`.
+    pub(super) fn inputs<'b>(&self, index: usize, tap: &Tap, batches: &'b [Batch]) -> Result<VectorReader<'b>> {
+        VectorReader::new(
             tensors(batches, tap.input, tap.zero_point)?,
             &tap.input_arrangement,
             self.weights.layers[index].cols,
         )
     }
 
-    /// Where the layer has a vector that is not padding.
-    fn places(reader: &Reader<'_>, tap: &Tap, batches: &[Batch]) -> Vec<Place> {
+    /// Returns the places of the layer's input vectors, without those of padding.
+    fn places(reader: &VectorReader<'_>, tap: &Tap, batches: &[Batch]) -> Vec<VectorPlace> {
         let real_vectors = |batch: &Batch| {
             let input = batch.tensor(tap.input).filter(|_| tap.input_arrangement == Arrangement::Rows)?;
             batch.facts.real_vectors(input.shape())
         };
         let flags: Vec<Option<Vec<bool>>> = batches.iter().map(real_vectors).collect();
-        let is_real = |(batch, vector): Place| flags[batch].as_ref().is_none_or(|flags| flags[vector]);
+        let is_real = |(batch, vector): VectorPlace| flags[batch].as_ref().is_none_or(|flags| flags[vector]);
         reader.places(|place| {
             is_real(place) && (tap.batch.is_empty() || reader.meets(place, &tap.batch, &tap.input_arrangement))
         })
     }
 
-    /// A function from places to W x there. `pruned` is W, if it is not the dense one and must be multiplied by.
+    /// Returns a function that gives W x at some places.
+    ///
+    /// If the layer's bias is known, that is taken back out of its output. Otherwise its input is multiplied again, by
+    /// `pruned` or else by the dense weights.
     fn products<'b>(
         &self,
         index: usize,
         tap: &'b Tap,
         batches: &'b [Batch],
         pruned: Option<Dense<f32>>,
-    ) -> Result<impl Fn(&[Place]) -> Dense<f32> + use<'b>> {
+    ) -> Result<impl Fn(&[VectorPlace]) -> Dense<f32> + use<'b>> {
         let info = &self.weights.layers[index];
         let (reader, matrix) = match tap.bias {
-            Some(_) => (Reader::new(tensors(batches, tap.output, 0.0)?, &tap.output_arrangement, info.rows)?, None),
+            Some(_) => {
+                (VectorReader::new(tensors(batches, tap.output, 0.0)?, &tap.output_arrangement, info.rows)?, None)
+            }
             None => {
-                let matrix = pruned
-                    .map_or_else(|| to_f32(&self.weights.load(index)?.matrix, &self.weights.options.limits), Ok)?;
+                let matrix = match pruned {
+                    Some(pruned) => pruned,
+                    None => to_f32(&self.weights.load(index)?.matrix, &self.weights.options.limits)?,
+                };
                 (self.inputs(index, tap, batches)?, Some(matrix))
             }
         };
         let factor = info.alpha.recip() as f32;
-        Ok(move |places: &[Place]| {
+        Ok(move |places: &[VectorPlace]| {
             let mut read = reader.read(places);
             if let Some(matrix) = &matrix {
                 return product(view(&read), view(matrix).transpose());
@@ -63,7 +72,10 @@ impl Session<'_> {
         })
     }
 
-    /// Adds the layer's inputs in `batches`. With `dense`, the aim is its output there, plus what its residual lacks.
+    /// Adds the layer's inputs in `batches` to `statistics`.
+    ///
+    /// With the same batches in the `dense` model, it also adds the outputs that a refit should aim at. Those are the
+    /// dense layer's, plus whatever the residual that they are added to has lost to earlier pruning.
     pub(super) fn gather(
         &self,
         index: usize,
@@ -75,20 +87,12 @@ impl Session<'_> {
         let info = &self.weights.layers[index];
         let x = self.inputs(index, tap, batches)?;
         // Shapes that depend on the data may differ between the two models.
-        let dense = dense.filter(|dense| self.inputs(index, tap, dense).is_ok_and(|own| own.has_shapes_of(&x)));
+        let dense = dense.filter(|dense| self.inputs(index, tap, dense).is_ok_and(|dense_x| dense_x.has_shapes_of(&x)));
         let aim = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
-        let residuals = dense.and_then(|dense| {
-            let like_output = |batches, value| {
-                Reader::new(tensors(batches, value, 0.0).ok()?, &tap.output_arrangement, info.rows).ok()
-            };
-            let output = like_output(dense, tap.output)?;
-            let residual = tap.residual?;
-            let pair = [like_output(dense, residual)?, like_output(batches, residual)?];
-            pair.iter().all(|reader| reader.has_shapes_of(&output)).then_some(pair)
-        });
+        let residuals = dense.and_then(|dense| residual_readers(tap, info.rows, dense, batches));
         for places in Self::places(&x, tap, batches).chunks(CHUNK) {
             let mut y = aim.as_ref().map(|aim| aim(places));
-            if let Some((y, residuals)) = y.as_mut().zip(residuals.as_ref()) {
+            if let (Some(y), Some(residuals)) = (&mut y, &residuals) {
                 let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places));
                 let factor = info.alpha.recip() as f32;
                 for ((y, dense), sparse) in y.values.iter_mut().zip(dense.values).zip(sparse.values) {
@@ -100,11 +104,14 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// Returns the relative error of W x between the dense model's batches and the pruned model's, if they have the
+    /// same shapes.
     pub(super) fn layer_error(
         &self,
         index: usize,
         tap: &Tap,
-        [dense, sparse]: [&[Batch]; 2],
+        dense: &[Batch],
+        sparse: &[Batch],
         pruned: Option<Dense<f32>>,
     ) -> Result<Option<f64>> {
         let x = self.inputs(index, tap, dense)?;
@@ -119,4 +126,19 @@ impl Session<'_> {
         }
         Ok(error.value())
     }
+}
+
+/// Returns readers of the layer's residual in the dense and in the pruned model, if it has one of its output's shape.
+fn residual_readers<'b>(
+    tap: &Tap,
+    rows: usize,
+    dense: &'b [Batch],
+    sparse: &'b [Batch],
+) -> Option<[VectorReader<'b>; 2]> {
+    let read_like_output =
+        |batches, wire| VectorReader::new(tensors(batches, wire, 0.0).ok()?, &tap.output_arrangement, rows).ok();
+    let output = read_like_output(dense, tap.output)?;
+    let residual = tap.residual?;
+    let readers = [read_like_output(dense, residual)?, read_like_output(sparse, residual)?];
+    readers.iter().all(|reader| reader.has_shapes_of(&output)).then_some(readers)
 }

@@ -1,11 +1,14 @@
-//! `--quantize`: the range of each activation, and the model with its products between integers.
+//! `--quantize`: finds the range of each activation, and makes the model whose products are between integers.
+//!
+//! Activations become unsigned bytes with one scale and zero point for each tensor. Weights become signed bytes with a
+//! scale for each output, and biases 32-bit integers at the scale of the sums.
 
 use std::collections::HashMap;
 
 use rayon::prelude::*;
 
-use super::Session;
 use super::batch::Batch;
+use super::calibrator::Calibrator;
 use crate::error::{Context, Result, bail};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
@@ -13,17 +16,24 @@ use crate::matrix::{Element, Levels};
 use crate::model::{Qdq, QuantisedProduct, RoundedConstant, RoundedTensor, Scheme, Weights};
 use crate::prune::{largest, level_of, scale_for, top_level_of};
 
+/// The steps between the least and the greatest byte.
 const STEPS: f32 = u8::MAX as f32;
+/// The size of the histogram on which the error of a range is estimated.
 const BINS: usize = 4096;
 /// Each end of a range is tried at this many shares of its extreme.
 const SHARES: usize = 64;
-/// A bias leaves the sums this much room.
+/// The largest level of a bias, which leaves the 32-bit sums room for the products.
 const LARGEST_BIAS: f32 = (1 << 27) as f32;
+
+/// Where a Conv, a Gemm and a MatMul have their weights among their inputs.
+const WEIGHTS_POSITION: usize = 1;
+const BIAS_POSITION: usize = 2;
 
 impl Levels {
     /// Unsigned bytes from `least`, at most 0, to `most`, at least 0.
     fn spanning(least: f32, most: f32) -> Self {
-        let scale = Some((most - least) / STEPS).filter(|scale| scale.is_normal()).unwrap_or(1.0);
+        let step = (most - least) / STEPS;
+        let scale = if step.is_normal() { step } else { 1.0 };
         Self { scale, zero_point: (-least / scale).round_ties_even() as i32 }
     }
 
@@ -39,6 +49,45 @@ impl Levels {
     }
 }
 
+/// How often the values of a tensor fall in each of [`BINS`] equal parts of their range.
+struct Histogram {
+    least: f32,
+    bin_width: f32,
+    counts: Vec<u64>,
+}
+
+impl Histogram {
+    fn new(values: impl Iterator<Item = f32>, least: f32, most: f32) -> Self {
+        let bin_width = (most - least) / BINS as f32;
+        let mut counts = vec![0u64; BINS];
+        // Zero is always a level, so it has no error.
+        for value in values.filter(|&value| value != 0.0) {
+            counts[(((value - least) / bin_width) as usize).min(BINS - 1)] += 1;
+        }
+        Self { least, bin_width, counts }
+    }
+
+    /// Estimates the squared error of rounding the values to `levels`.
+    fn squared_error(&self, levels: Levels) -> f64 {
+        let [low, high] = levels.ends();
+        // This is the variance of an error that is uniform over one step.
+        let rounding = f64::from(levels.scale).powi(2) / 12.0;
+        let of_bin = |(bin, &count): (usize, &u64)| {
+            let centre = self.least + (bin as f32 + 0.5) * self.bin_width;
+            let clipping = f64::from(centre - centre.clamp(low, high)).powi(2);
+            count as f64 * (clipping + rounding)
+        };
+        self.counts.iter().enumerate().map(of_bin).sum()
+    }
+
+    /// Returns the share of `extreme` that gives the least error as one end of the range, and of equals the widest.
+    fn best_end(&self, extreme: f32, levels_for: impl Fn(f32) -> Levels) -> f32 {
+        let ends = (1..=SHARES).rev().map(|share| extreme * share as f32 / SHARES as f32);
+        let errors = ends.map(|end| (self.squared_error(levels_for(end)), end));
+        errors.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(extreme, |(_, end)| end)
+    }
+}
+
 /// The levels that round `parts` with the least squared error. Clipping a few outliers buys finer steps for the rest.
 fn best_levels(parts: &[&[f32]]) -> Result<Levels> {
     let values = || parts.iter().flat_map(|part| part.iter().copied());
@@ -46,35 +95,20 @@ fn best_levels(parts: &[&[f32]]) -> Result<Levels> {
     if !(most - least).is_finite() || values().any(f32::is_nan) {
         bail!("on the calibration samples it is NaN or overflows f32; supply samples like real inputs");
     }
-    let width = (most - least) / BINS as f32;
-    let mut counts = vec![0u64; BINS];
-    // Zero is always a level, so it has no error.
-    for value in values().filter(|&value| value != 0.0) {
-        counts[(((value - least) / width) as usize).min(BINS - 1)] += 1;
-    }
-    let estimate = |levels: Levels| {
-        let [low, high] = levels.ends();
-        let of_bin = |(bin, &count): (usize, &u64)| {
-            let centre = least + (bin as f32 + 0.5) * width;
-            count as f64
-                * (f64::from(centre - centre.clamp(low, high)).powi(2) + f64::from(levels.scale).powi(2) / 12.0)
-        };
-        counts.iter().enumerate().map(of_bin).sum::<f64>()
-    };
-    let shortened = |end: f32, levels: &dyn Fn(f32) -> Levels| {
-        let tried = (1..=SHARES).rev().map(|share| end * share as f32 / SHARES as f32);
-        tried.map(|end| (estimate(levels(end)), end)).min_by(|a, b| a.0.total_cmp(&b.0)).map_or(end, |(_, end)| end)
-    };
-    let high = shortened(most, &|high| Levels::spanning(least, high));
-    let low = shortened(least, &|low| Levels::spanning(low, high));
+    let histogram = Histogram::new(values(), least, most);
+    let high = histogram.best_end(most, |high| Levels::spanning(least, high));
+    let low = histogram.best_end(least, |low| Levels::spanning(low, high));
+
     // The whole range is exact for data that was bytes to begin with, which a histogram cannot see.
-    let [whole, clipped] = [Levels::spanning(least, most), Levels::spanning(low, high)];
+    let whole = Levels::spanning(least, most);
+    let clipped = Levels::spanning(low, high);
     let error = |levels: Levels| {
         parts.par_iter().map(|part| levels.squared_error(part)).collect::<Vec<_>>().iter().sum::<f64>()
     };
     Ok(if error(clipped) < error(whole) { clipped } else { whole })
 }
 
+/// Returns the values that a wire carries in all the batches, without those of padding.
 fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
     let mut parts = Vec::new();
     for batch in batches {
@@ -105,7 +139,7 @@ fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Levels) -> Vec<f32
 fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tensor, Vec<f32>) {
     let outputs = weights.shape()[axis];
     let run = weights.shape()[axis + 1..].iter().product::<usize>();
-    let each = || weights.values::<f32>().iter().enumerate().map(|(at, &weight)| (at / run % outputs, weight));
+    let each = || weights.values::<f32>().iter().enumerate().map(|(index, &weight)| (index / run % outputs, weight));
     let mut rows = vec![Vec::new(); outputs];
     for (output, weight) in each() {
         rows[output].push(weight);
@@ -129,13 +163,13 @@ fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
     samples.len() > 1 && samples.iter().all(|&sample| sample == samples[0])
 }
 
-impl Session<'_> {
+impl Calibrator<'_> {
     /// The scheme's layers whose input the samples show no range for: it is 0, or never moves though they differ.
     ///
     /// The state of a streaming model is often sampled so, and would be clipped or rounded away once it is live.
     pub fn unranged_layers(&self, scheme: &Scheme) -> Result<Vec<usize>> {
         let mut stream = self.stream(self.fitted());
-        let samples_differ = self.course.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
+        let samples_differ = self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
         let mut layers = Vec::new();
         for product in &scheme.products {
             let wire = scheme.points[product.point].wire;
@@ -149,7 +183,7 @@ impl Session<'_> {
         Ok(layers)
     }
 
-    /// The levels of each of the scheme's points, on the samples that are fitted.
+    /// Chooses the levels of each point at which the scheme rounds an activation, on the samples that are fitted.
     pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Levels>> {
         let stage = self.weights.options.progress.stage("ranging", scheme.points.len());
         let mut stream = self.stream(self.fitted());
@@ -160,7 +194,7 @@ impl Session<'_> {
                 return Ok(levels);
             }
             stream.advance(&[wire], edits)?;
-            let name = self.course.network().name(wire);
+            let name = self.model.network().name(wire);
             let levels = real_parts(&stream.batches, wire).and_then(|parts| best_levels(&parts));
             let levels = levels.at(format_args!("tensor `{name}`"))?;
             known.insert(wire, levels);
@@ -169,40 +203,41 @@ impl Session<'_> {
         scheme.points.iter().map(|point| levels_of(point.observed).at(&self.weights.label)).collect()
     }
 
+    /// Rounds a product's weights, and its bias if that can be added to the integer sums. `input` is how x is rounded.
     fn rounded_constants(
         &self,
         product: &QuantisedProduct,
         input: Levels,
         edits: &Edits,
     ) -> Result<Vec<RoundedConstant>> {
-        let (Some(axis), operator) = (product.axis, &self.course.network().operators[product.operator]) else {
-            return Ok(Vec::new());
-        };
+        let Some(axis) = product.axis else { return Ok(Vec::new()) };
+        let operator = &self.model.network().operators[product.operator];
         let constant = |position: usize| {
-            let wire = operator.input(position).filter(|&wire| !self.course.traced.varies[wire]);
-            wire.map(|wire| self.course.constant(wire, edits)).transpose()
+            let wire = operator.input(position).filter(|&wire| !self.model.traced.varies[wire]);
+            wire.map(|wire| self.model.constant(wire, edits)).transpose()
         };
-        let weights = constant(1)?.expect("a layer's weights are constant");
+        let weights = constant(WEIGHTS_POSITION)?.expect("a layer's weights are constant");
         if let Some(weight) = weights.values::<f32>().iter().find(|weight| !weight.is_finite()) {
             bail!("found the weight {weight}, expected finite numbers");
         }
-        let bias = product.bias.map(|wire| self.course.constant(wire, edits)).transpose()?;
+        let bias = product.bias.map(|wire| self.model.constant(wire, edits)).transpose()?;
         let least_scales = least_scales(bias.as_ref(), weights.shape()[axis], input);
         let (levels, scales) = rounded_weights(&weights, axis, &least_scales);
-        let of_sums: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
-        let mut constants = vec![RoundedConstant { operator: product.operator, position: 1, levels, scales, axis }];
+        let sum_scales: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
+        let mut constants =
+            vec![RoundedConstant { operator: product.operator, position: WEIGHTS_POSITION, levels, scales, axis }];
 
         let is_plain_sum = ["alpha", "beta"].iter().all(|factor| operator.float(factor, 1.0) == 1.0);
-        if let Some(bias) = constant(2)?.filter(|bias| is_plain_sum && bias.shape() == [of_sums.len()]) {
+        if let Some(bias) = constant(BIAS_POSITION)?.filter(|bias| is_plain_sum && bias.shape() == [sum_scales.len()]) {
             let levels: Vec<f32> =
-                bias.values::<f32>().iter().zip(&of_sums).map(|(bias, scale)| (bias / scale).round()).collect();
+                bias.values::<f32>().iter().zip(&sum_scales).map(|(bias, scale)| (bias / scale).round()).collect();
             if levels.iter().all(|level| level.is_finite()) {
                 let levels = Tensor::from_f32(bias.shape(), &levels).cast(Element::I32);
                 constants.push(RoundedConstant {
                     operator: product.operator,
-                    position: 2,
+                    position: BIAS_POSITION,
                     levels,
-                    scales: of_sums,
+                    scales: sum_scales,
                     axis: 0,
                 });
             }
@@ -213,14 +248,16 @@ impl Session<'_> {
     /// The QDQ model of the weights as `edits` has them.
     pub fn quantised(&self, scheme: &Scheme, ranges: &[Levels], edits: &Edits) -> Result<Weights> {
         let points = scheme.points.iter().zip(ranges);
-        let tensors =
-            points.map(|(own, &levels)| RoundedTensor { wire: own.wire, readers: &own.readers, levels }).collect();
+        let tensors = points
+            .map(|(point, &levels)| RoundedTensor { wire: point.wire, readers: &point.readers, levels })
+            .collect();
         let mut qdq = Qdq { tensors, constants: Vec::new(), names: HashMap::new() };
         for product in &scheme.products {
             let layer = product.layers[0];
-            qdq.constants
-                .extend(self.rounded_constants(product, ranges[product.point], edits).at(self.weights.place(layer))?);
-            if self.course.network().operators[product.operator].name.is_empty() {
+            let constants = self.rounded_constants(product, ranges[product.point], edits);
+            qdq.constants.extend(constants.at(self.weights.place(layer))?);
+            // A node with no name of its own gets its layer's, so that the layer keeps that name in the new model.
+            if self.model.network().operators[product.operator].name.is_empty() {
                 qdq.names.insert(product.operator, self.weights.layers[layer].source.clone());
             }
         }
@@ -234,9 +271,10 @@ mod tests {
 
     #[test]
     fn bytes_keep_their_values_and_a_long_tail_is_clipped() {
-        let pixels: Vec<f32> = (0..100_000).map(|at| if at == 0 { 255.0 } else { (at % 200) as f32 }).collect();
+        let pixels: Vec<f32> =
+            (0..100_000).map(|index| if index == 0 { 255.0 } else { (index % 200) as f32 }).collect();
         assert_eq!(best_levels(&[&pixels]).unwrap(), Levels { scale: 1.0, zero_point: 0 });
-        let tailed: Vec<f32> = (1..=1_000_000).map(|at| -(at as f32 / 1e6).ln()).collect();
+        let tailed: Vec<f32> = (1..=1_000_000).map(|index| -(index as f32 / 1e6).ln()).collect();
         let [low, high] = best_levels(&[&tailed]).unwrap().ends();
         assert!(low == 0.0 && (8.0..12.0).contains(&high), "{high}");
     }

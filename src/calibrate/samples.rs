@@ -1,34 +1,49 @@
 //! The files of samples: arrays or text, one to fit and one to measure on.
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use super::text::{Sampler, Text, TextOptions};
-use super::{activations, split};
+use super::inputs::Frozen;
+use super::split::{Split, Unit, hold_back};
+use super::text::{Corpus, Sampler, TextOptions};
 use crate::error::{Context, Error, Result};
-use crate::graph::Tensor;
 use crate::io::Bytes;
+use crate::matrix::LayerInfo;
 use crate::model::{NamedArrays, Weights};
 
-pub(super) enum Source {
+pub(super) enum SampleFile {
     Arrays(NamedArrays),
-    Text(Text),
+    Text(Corpus),
 }
 
-/// By name, the inputs of a model that have one value whatever the samples hold.
-pub(crate) type Frozen = HashMap<String, Tensor>;
+/// The files of samples that the user named.
+#[derive(Clone, Copy)]
+pub(crate) struct SamplePaths<'a> {
+    pub calibration: Option<&'a Path>,
+    pub eval: Option<&'a Path>,
+    /// Whether anything is fitted to the calibration file. If not, all of it will do to measure on.
+    pub is_fitted: bool,
+}
 
-/// There is at least one file.
+/// The checksums of the files, which stand for them in a manifest.
+#[derive(Default)]
+pub(crate) struct SampleChecksums {
+    pub fitted: Option<String>,
+    pub measured: Option<String>,
+    pub tokenizer: Option<String>,
+}
+
+/// The open files of samples, of which there is at least one.
 pub(crate) struct Samples {
-    pub(super) fit: Option<Source>,
-    pub(super) eval: Option<Source>,
-    /// If either is text.
+    pub(super) fit: Option<SampleFile>,
+    pub(super) eval: Option<SampleFile>,
+    /// The tokenizer and its options, if either file is text.
     pub(super) sampler: Option<Sampler>,
     pub(super) warnings: Vec<String>,
+    /// The inputs that the samples do not supply, because `--constant` does.
     pub frozen: Frozen,
 }
 
-impl Source {
+impl SampleFile {
     fn open(path: &Path, weights: &Weights) -> Result<Self> {
         let label = path.display().to_string();
         let limits = &weights.options.limits;
@@ -39,7 +54,7 @@ impl Source {
         if NamedArrays::are_in(&bytes) {
             NamedArrays::parse(bytes, label, limits).map(Self::Arrays)
         } else {
-            Text::parse(&bytes, label).map(Self::Text)
+            Corpus::parse(&bytes, label).map(Self::Text)
         }
     }
 
@@ -56,48 +71,34 @@ impl Source {
 }
 
 impl Samples {
-    /// If nothing `is_fitted`, any sample will do to measure on.
-    pub fn open(
-        [calibration, eval]: [Option<&Path>; 2],
-        is_fitted: bool,
-        text: TextOptions<'_>,
-        weights: &Weights,
-    ) -> Result<Option<Self>> {
-        let [fit, eval] = [calibration, eval].map(|path| path.map(|path| Source::open(path, weights)).transpose());
-        let (fit, mut eval) = match (fit?, eval?) {
-            (fit, eval) if is_fitted => (fit, eval),
-            (fit, eval) => (None, eval.or(fit)),
-        };
-        let mut warnings = Vec::new();
-        let copy = match (&fit, &mut eval) {
-            (Some(Source::Arrays(fit)), Some(Source::Arrays(eval))) => fit.is_copy_of(eval).then_some(&eval.label),
-            (Some(Source::Text(fit)), Some(Source::Text(eval))) => {
-                let lines = eval.drop_lines_of(fit);
-                let shared =
-                    format!("{lines} lines of {} are also in {}, so no error counts them", eval.label, fit.label);
-                warnings.extend((lines > 0).then_some(shared));
-                eval.is_empty().then_some(&eval.label)
-            }
-            _ => None,
-        };
-        if let Some(label) = copy {
-            return Err(Error::option(format!(
-                "--eval {label} holds the calibration samples, on which the error looks too low; supply others, or drop --eval"
-            )));
+    /// Opens the files. Returns `None` if there are none.
+    pub fn open(paths: SamplePaths<'_>, text: TextOptions<'_>, weights: &Weights) -> Result<Option<Self>> {
+        let open = |path: Option<&Path>| path.map(|path| SampleFile::open(path, weights)).transpose();
+        let mut fit = open(paths.calibration)?;
+        let mut eval = open(paths.eval)?;
+        if !paths.is_fitted {
+            eval = eval.or(fit.take());
         }
-        let has_text = fit.iter().chain(&eval).any(|source| matches!(source, Source::Text(_)));
-        if !has_text && (text.tokenizer.is_some() || text.samples.or(text.max_tokens).is_some()) {
+        let mut warnings = Vec::new();
+        if let (Some(fit), Some(eval)) = (&fit, &mut eval) {
+            keep_apart(fit, eval, &mut warnings)?;
+        }
+        let has_text = fit.iter().chain(&eval).any(|file| matches!(file, SampleFile::Text(_)));
+        if !has_text && (text.tokenizer.is_some() || text.samples.is_some() || text.max_tokens.is_some()) {
             return Err(Error::option("--tokenizer, --samples and --max-tokens apply to a file of text"));
         }
-        let sampler = has_text.then(|| Sampler::open(text, weights)).transpose()?;
-        Ok((fit.is_some() || eval.is_some()).then_some(Self { fit, eval, sampler, warnings, frozen: Frozen::new() }))
+        if fit.is_none() && eval.is_none() {
+            return Ok(None);
+        }
+        let sampler = if has_text { Some(Sampler::open(text, weights)?) } else { None };
+        Ok(Some(Self { fit, eval, sampler, warnings, frozen: Frozen::new() }))
     }
 
     fn first_arrays(&self) -> Option<&NamedArrays> {
-        self.fit.as_ref().or(self.eval.as_ref()).and_then(Source::arrays)
+        self.fit.as_ref().or(self.eval.as_ref()).and_then(SampleFile::arrays)
     }
 
-    /// Whether they are the inputs of a text model.
+    /// Whether the samples are the inputs of a text model.
     pub fn are_tokens(&self) -> bool {
         self.sampler.is_some() || self.first_arrays().is_some_and(|arrays| arrays.find("input_ids").is_some())
     }
@@ -107,18 +108,20 @@ impl Samples {
         let Some(network) = weights.program().map(|program| program.network()) else { return false };
         let Some(arrays) = self.first_arrays().filter(|_| self.sampler.is_none()) else { return true };
         network.inputs.iter().any(|input| arrays.find(network.name(input.wire)).is_some())
-            || !weights.layers.iter().any(|info| activations::named(arrays, info).is_some())
+            || !weights.layers.iter().any(|info| array_of_layer(arrays, info).is_some())
     }
 
-    /// The tokenizer's file, if they are text.
+    /// Returns the tokenizer's file, if the samples are text.
     pub fn tokenizer(&self) -> Option<PathBuf> {
         self.sampler.as_ref().map(|sampler| sampler.path.clone())
     }
 
-    /// The checksums of the file that is fitted, of the one that is measured on, and of the tokenizer.
-    pub fn checksums(&self) -> [Option<String>; 3] {
-        let [fit, eval] = [&self.fit, &self.eval].map(|source| source.as_ref().map(Source::checksum));
-        [fit, eval, self.sampler.as_ref().map(|sampler| sampler.checksum.clone())]
+    pub fn checksums(&self) -> SampleChecksums {
+        SampleChecksums {
+            fitted: self.fit.as_ref().map(SampleFile::checksum),
+            measured: self.eval.as_ref().map(SampleFile::checksum),
+            tokenizer: self.sampler.as_ref().map(|sampler| sampler.checksum.clone()),
+        }
     }
 
     /// Whether errors are measured on a part of the calibration file.
@@ -126,8 +129,39 @@ impl Samples {
         self.eval.is_none()
     }
 
-    /// The steps of the calibration file to fit, and those to measure on.
-    pub(super) fn split(&self, steps: &[split::Step]) -> (Vec<usize>, Vec<usize>) {
-        if self.holds_back() { split::hold_back(steps) } else { ((0..steps.len()).collect(), Vec::new()) }
+    /// Divides the units of the calibration file into those to fit and those to measure on.
+    pub(super) fn split(&self, units: &[Unit]) -> Split<usize> {
+        if self.holds_back() { hold_back(units) } else { Split::all_fitted(units.len()) }
     }
+}
+
+/// Drops the lines of a text to measure on that are fitted too, and refuses a file that has nothing else.
+fn keep_apart(fit: &SampleFile, eval: &mut SampleFile, warnings: &mut Vec<String>) -> Result<()> {
+    let label = match (fit, eval) {
+        (SampleFile::Arrays(fit), SampleFile::Arrays(eval)) if fit.is_copy_of(eval) => &eval.label,
+        (SampleFile::Text(fit), SampleFile::Text(eval)) => {
+            let lines = eval.drop_lines_of(fit);
+            if lines > 0 {
+                warnings.push(format!(
+                    "{lines} lines of {} are also in {}, so no error counts them",
+                    eval.label, fit.label
+                ));
+            }
+            if !eval.is_empty() {
+                return Ok(());
+            }
+            &eval.label
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::option(format!(
+        "--eval {label} holds the calibration samples, on which the error looks too low; supply others, or drop --eval"
+    )))
+}
+
+/// Finds the array under the layer's NAME, or under the name of its node, its tensor or its module.
+pub(super) fn array_of_layer(arrays: &NamedArrays, info: &LayerInfo) -> Option<usize> {
+    let module = info.source.strip_suffix(".weight");
+    let names = [&info.name, &info.source].into_iter().chain(&info.tensors).map(String::as_str);
+    names.chain(module).find_map(|name| arrays.find(name))
 }

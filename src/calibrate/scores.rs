@@ -14,7 +14,7 @@ pub struct OutputError {
     pub error: f64,
 }
 
-/// Those figures that apply to a model's task. Shares run from 0 to 1.
+/// The figures that apply to a model's task. Shares run from 0 to 1.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Metrics {
@@ -27,7 +27,7 @@ pub struct Metrics {
     /// The mean cosine between a sample's output and the dense model's. An encoder's is averaged over its tokens first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cosine: Option<Metric>,
-    /// That of a language model on the samples.
+    /// A language model's perplexity on the samples.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub perplexity: Option<Metric>,
 }
@@ -36,17 +36,19 @@ pub struct Metrics {
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Metric {
-    /// That of the dense model, if there is one to compare with.
+    /// The dense model's figure, if there is one to compare with.
     pub dense: Option<f64>,
-    /// That of the model itself.
+    /// The figure of the model itself.
     pub pruned: f64,
-    /// How far `pruned` would typically be off, for other samples of the same kind. It takes two samples.
+    /// How far `pruned` would typically be off, for other samples of the same kind. A single sample has none.
     pub standard_error: Option<f64>,
 }
 
+/// Formats a metric's figure.
 pub(crate) type Show = fn(f64) -> String;
 
 impl Metrics {
+    /// Lists the metrics that apply, each with its name and the way to print it.
     pub(crate) fn named(&self) -> impl Iterator<Item = (&'static str, Metric, Show)> {
         let percent: Show = |share| format!("{:.1}%", 100.0 * share);
         let all: [(_, _, Show); 4] = [
@@ -58,21 +60,21 @@ impl Metrics {
         all.into_iter().filter_map(|(name, metric, show)| Some((name, metric?, show)))
     }
 
-    /// Those of the dense model against itself.
+    /// Returns the metrics of the dense model against itself.
     pub(crate) fn of_dense(self) -> Self {
-        let own = |metric: Option<Metric>| {
+        let of_dense = |metric: Option<Metric>| {
             Some(Metric { dense: metric?.dense, pruned: metric?.dense?, standard_error: None })
         };
         Self {
-            top1: own(self.top1),
-            agreement: own(self.agreement),
-            cosine: own(self.cosine),
-            perplexity: own(self.perplexity),
+            top1: of_dense(self.top1),
+            agreement: of_dense(self.agreement),
+            cosine: of_dense(self.cosine),
+            perplexity: of_dense(self.perplexity),
         }
     }
 }
 
-/// A line for each.
+/// Prints a line for each metric.
 impl fmt::Display for Metrics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, Metric { dense, pruned, standard_error }, show) in self.named() {

@@ -1,30 +1,39 @@
 //! What each layer costs and what it is worth: its multiply-adds, and how far the outputs move if it alone is pruned.
 
+use super::LayerOutcome;
 use super::batch::Batch;
-use super::compare::{Runner, compare};
-use super::metrics::Task;
-use super::{LayerOutcome, Session};
+use super::calibrator::Calibrator;
+use super::compare::{PendingOutputs, compare};
+use super::stream::Stream;
+use super::task::Task;
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
-use crate::prune::{Method, Recipe, Sparsity};
+use crate::prune::{Method, Recipe, Sparsity, Statistics};
 
-/// Layers that share weights.
+/// An error of zero counts as this, so that it has a logarithm and ranks after no pruning at all.
+pub(super) const LEAST_SQUARED_ERROR: f64 = 1e-30;
+/// An infinite error counts as this, so that sums of errors can still be compared.
+const GREATEST_ERROR: f64 = 1e6;
+
+/// How far the outputs move if one family of layers is pruned, and no other.
 pub(super) struct Sensitivity {
+    /// The layers, which share their weights.
     pub family: Vec<usize>,
     /// For each sparsity that was tried, the sum of the outputs' squared errors.
     pub errors: Vec<f64>,
 }
 
-impl Session<'_> {
+impl Calibrator<'_> {
     /// For each layer, how many vectors it multiplies for one sample. A layer that cannot be watched counts one.
     pub fn vectors_per_sample(&self) -> Result<Vec<f64>> {
         let weights = self.weights;
         let first = &self.batches.all[..1];
         let mut layers: Vec<usize> = (0..weights.layers.len()).collect();
-        layers.sort_by_key(|&layer| self.course.traced.operator_of(layer));
+        layers.sort_by_key(|&layer| self.model.traced.operator_of(layer));
         let mut stream = self.stream(first);
         let mut vectors = vec![1.0; layers.len()];
-        for (layer, tap) in layers.into_iter().filter_map(|layer| Some((layer, self.course.traced.tap(layer).ok()?))) {
+        for layer in layers {
+            let Ok(tap) = self.model.traced.tap(layer) else { continue };
             // An operator that leads to no output does no work.
             if stream.advance(&[tap.input], &Edits::default()).is_ok() {
                 let matrices: usize = tap.batch.iter().map(|&(_, length)| length).product();
@@ -44,31 +53,22 @@ impl Session<'_> {
     ) -> Result<Vec<Sensitivity>> {
         let weights = self.weights;
         let unedited = Edits::default();
-        let is_open = |&(index, recipe): &(usize, Recipe)| {
-            recipe.sparsity.search_option().is_some()
-                && self.family(index).into_iter().find(|&member| recipes[member].is_some()) == Some(index)
-        };
-        let mut open: Vec<_> = recipes
-            .iter()
-            .enumerate()
-            .filter_map(|(index, recipe)| Some((index, (*recipe)?)))
-            .filter(is_open)
-            .collect();
-        open.sort_by_key(|&(index, _)| self.course.traced.operator_of(index));
+        let searched = self.searched_layers(recipes);
+        // Two streams follow the layers through the dense model, so that each trial starts at its layer's input.
         let mut fitted = self.stream(self.fitted());
         let mut probe = self.stream(probes);
         let mut expected = self.stream(probes);
-        expected.advance(&self.course.outputs(), &unedited).at(&weights.label)?;
+        expected.advance(&self.model.outputs(), &unedited).at(&weights.label)?;
 
-        let stage = weights.options.progress.stage("ranking", open.len());
+        let stage = weights.options.progress.stage("ranking", searched.len());
         let mut all = Vec::new();
-        for (index, recipe) in open {
+        for (index, recipe) in searched {
             let family = self.family(index);
             // With nothing before it to repair, a refit ranks as the much faster sweep does.
             let method = if recipe.method == Method::Refit { Method::Sparsegpt } else { recipe.method };
             let mut start = self.stream(probes);
             let mut statistics = None;
-            if let Ok(tap) = self.course.traced.tap(index) {
+            if let Ok(tap) = self.model.traced.tap(index) {
                 probe.advance(&[tap.input], &unedited).at(&weights.label)?;
                 start = probe.clone();
                 if self.is_alone(index) && method != Method::Magnitude {
@@ -80,21 +80,48 @@ impl Session<'_> {
             if !self.is_alone(index) {
                 statistics = self.dense_statistics(&family, method, &mut Vec::new())?;
             }
-            let error = |&sparsity: &Sparsity| {
-                let edits = Edits::default();
+            let mut errors = Vec::new();
+            for &sparsity in amounts {
                 let recipe = Recipe { sparsity, method, ..recipe };
-                for &member in &family {
-                    self.prune_layer(member, recipe, statistics.as_ref(), &edits, &mut LayerOutcome::default())?;
-                }
-                let dense = Runner::new(expected.clone(), &unedited);
-                let found = Runner::new(start.clone(), &edits);
-                let tally = compare(Some(dense), found, Task::NONE).at(&weights.label)?;
-                Ok(tally.errors().flatten().map(|error| error.min(1e6).powi(2)).sum())
-            };
-            let errors = amounts.iter().map(error).collect::<Result<_>>()?;
+                errors.push(self.squared_error(&family, recipe, statistics.as_ref(), &expected, &start)?);
+            }
             all.push(Sensitivity { family, errors });
             stage.advance(1);
         }
         Ok(all)
+    }
+
+    /// Returns the first layer of each family whose recipe asks for a search, in the order of the graph.
+    fn searched_layers(&self, recipes: &[Option<Recipe>]) -> Vec<(usize, Recipe)> {
+        let mut searched = Vec::new();
+        for (index, &recipe) in recipes.iter().enumerate() {
+            let Some(recipe) = recipe else { continue };
+            let first_of_family = self.family(index).into_iter().find(|&member| recipes[member].is_some());
+            if recipe.sparsity.search_option().is_some() && first_of_family == Some(index) {
+                searched.push((index, recipe));
+            }
+        }
+        searched.sort_by_key(|&(index, _)| self.model.traced.operator_of(index));
+        searched
+    }
+
+    /// Prunes `family` alone, runs on from `start`, and sums the squared errors against the outputs in `expected`.
+    fn squared_error(
+        &self,
+        family: &[usize],
+        recipe: Recipe,
+        statistics: Option<&Statistics>,
+        expected: &Stream<'_>,
+        start: &Stream<'_>,
+    ) -> Result<f64> {
+        let unedited = Edits::default();
+        let edits = Edits::default();
+        for &member in family {
+            self.prune_layer(member, recipe, statistics, &edits, &mut LayerOutcome::default())?;
+        }
+        let dense = PendingOutputs::new(expected.clone(), &unedited);
+        let found = PendingOutputs::new(start.clone(), &edits);
+        let tally = compare(Some(dense), found, Task::NONE).at(&self.weights.label)?;
+        Ok(tally.errors().flatten().map(|error| error.min(GREATEST_ERROR).powi(2)).sum())
     }
 }

@@ -3,96 +3,109 @@
 //! Each layer is pruned alone to a few shares, and a curve is laid through its errors. Taking the squares of those
 //! to add up, zeros go a little at a time to the layer where they cost least for the work that they save.
 
-use super::budget::{Ranking, levels};
+use super::budget::{Ranking, search_patterns};
+use super::calibrator::{Calibrator, PruningRun};
 use super::scores::Metrics;
-use super::sensitivity::Sensitivity;
-use super::{PruningRun, Session};
+use super::sensitivity::{LEAST_SQUARED_ERROR, Sensitivity};
 use crate::error::{Error, Result};
 use crate::prune::{Recipe, Sparsity};
 
+/// The shares of zeros at which each layer's error is measured.
 const PROBED_SHARES: [f64; 3] = [0.4, 0.65, 0.85];
 /// The probes of all the layers take about this many multiply-adds, if one batch does not take more.
 const PROBING_WORK: f64 = 2e11;
+/// No layer gets a greater share of zeros than this.
 const GREATEST_SHARE: f64 = 0.97;
+/// Zeros are handed out in steps of this share of a layer.
 const SHARE_STEP: f64 = 0.005;
 /// A share has this many parts, so that a file of rules can state it exactly.
 const SHARE_PARTS: f64 = 1e4;
 /// `--max-drop` halves the open shares this many times.
 const HALVINGS: usize = 6;
 
-/// The choices for every share of the work.
-pub(crate) struct Ladder {
+/// Gives each layer its sparsity, for any share of the model's multiply-adds that is to be kept.
+pub(super) struct SparsityAllocator {
     recipes: Vec<Option<Recipe>>,
-    /// The multiply-adds of the dense model for one sample, and those that are left before any choice.
+    /// The multiply-adds of the dense model for one sample.
     total: f64,
+    /// The multiply-adds that the rules and the zeros of the input leave, before any choice.
     left: f64,
     /// The work of one weight of each layer. A share is rounded to whole weights.
     rounding: f64,
-    rungs: Rungs,
+    errors: ErrorModel,
 }
 
-enum Rungs {
-    Curves(Vec<Curve>),
+/// What pruning is predicted to cost: at any share of zeros, or at each N:M pattern.
+enum ErrorModel {
+    Curves(Vec<ErrorCurve>),
     Patterns(Ranking),
 }
 
-struct Curve {
+/// A family's squared error as a function of its share of zeros.
+struct ErrorCurve {
     sensitivity: Sensitivity,
+    /// The family's multiply-adds.
     work: f64,
     /// The share that is zero already.
     zeros: f64,
 }
 
-impl Curve {
-    /// The squared error is near a power of the odds of a zero.
+impl ErrorCurve {
+    /// Predicts the squared error, which is near a power of the odds of a zero.
+    ///
+    /// So its logarithm is interpolated over the log-odds, between the middle probe and the one on the side of `share`.
     fn error(&self, share: f64) -> f64 {
         const LEAST_POWER: f64 = 1.0;
-        let odds = |share: f64| (share / (1.0 - share)).ln();
-        let low = usize::from(share > PROBED_SHARES[1]);
-        let [from, to] =
-            [low, low + 1].map(|at| (odds(PROBED_SHARES[at]), self.sensitivity.errors[at].max(1e-30).ln()));
-        let power = ((to.1 - from.1) / (to.0 - from.0)).max(LEAST_POWER);
-        let middle = if low == 0 { to } else { from };
-        (middle.1 + power * (odds(share) - middle.0)).exp()
+        const MIDDLE: usize = 1;
+        let log_odds = |share: f64| (share / (1.0 - share)).ln();
+        let x = |probe: usize| log_odds(PROBED_SHARES[probe]);
+        let y = |probe: usize| self.sensitivity.errors[probe].max(LEAST_SQUARED_ERROR).ln();
+        let low = if share > PROBED_SHARES[MIDDLE] { MIDDLE } else { MIDDLE - 1 };
+        let power = ((y(low + 1) - y(low)) / (x(low + 1) - x(low))).max(LEAST_POWER);
+        (y(MIDDLE) + power * (log_odds(share) - x(MIDDLE))).exp()
     }
 }
 
 /// The share of each layer that together save `needed` multiply-adds, or as many as can be.
-fn allot(curves: &[Curve], mut needed: f64) -> Vec<f64> {
+fn allot(curves: &[ErrorCurve], mut needed: f64) -> Vec<f64> {
     let mut shares: Vec<f64> = curves.iter().map(|curve| curve.zeros).collect();
-    let price = |curve: &Curve, share: f64| (curve.error(share + SHARE_STEP) - curve.error(share)) / curve.work;
+    let price = |curve: &ErrorCurve, share: f64| (curve.error(share + SHARE_STEP) - curve.error(share)) / curve.work;
     while needed > 0.0 {
-        let open = (0..curves.len()).filter(|&at| shares[at] < GREATEST_SHARE && curves[at].work > 0.0);
-        let prices = open.map(|at| (price(&curves[at], shares[at]), at));
-        let Some((_, at)) = prices.min_by(|a, b| a.0.total_cmp(&b.0)) else { break };
-        let share = shares[at] + SHARE_STEP.min(needed / curves[at].work);
-        let share = ((share * SHARE_PARTS).ceil().max((shares[at] * SHARE_PARTS).round() + 1.0) / SHARE_PARTS)
-            .min(GREATEST_SHARE);
-        needed -= (share - shares[at]) * curves[at].work;
-        shares[at] = share;
+        let open = (0..curves.len()).filter(|&index| shares[index] < GREATEST_SHARE && curves[index].work > 0.0);
+        let prices = open.map(|index| (price(&curves[index], shares[index]), index));
+        let Some((_, index)) = prices.min_by(|a, b| a.0.total_cmp(&b.0)) else { break };
+        let wanted = shares[index] + SHARE_STEP.min(needed / curves[index].work);
+        // The share is rounded up to whole parts, and grows by at least one so that the loop ends.
+        let parts = (wanted * SHARE_PARTS).ceil().max((shares[index] * SHARE_PARTS).round() + 1.0);
+        let share = (parts / SHARE_PARTS).min(GREATEST_SHARE);
+        needed -= (share - shares[index]) * curves[index].work;
+        shares[index] = share;
     }
     shares
 }
 
-impl Ladder {
+impl SparsityAllocator {
     /// The least share of the work that can be kept.
     fn least(&self) -> f64 {
-        let saved = match &self.rungs {
-            Rungs::Curves(curves) => curves.iter().map(|own| own.work * (GREATEST_SHARE - own.zeros).max(0.0)).sum(),
-            Rungs::Patterns(ranking) => ranking.most_saved(),
+        let saved = match &self.errors {
+            ErrorModel::Curves(curves) => {
+                curves.iter().map(|curve| curve.work * (GREATEST_SHARE - curve.zeros).max(0.0)).sum()
+            }
+            ErrorModel::Patterns(ranking) => ranking.most_saved(),
         };
         (self.left - saved) / self.total
     }
 
+    /// Returns the recipes that keep this share of the dense model's multiply-adds.
     fn recipes(&self, kept: f64) -> Vec<Option<Recipe>> {
         let needed = self.left - kept * self.total;
-        let curves = match &self.rungs {
-            Rungs::Curves(curves) => curves,
-            Rungs::Patterns(ranking) => return ranking.saving(needed, &self.recipes),
+        let curves = match &self.errors {
+            ErrorModel::Curves(curves) => curves,
+            ErrorModel::Patterns(ranking) => return ranking.saving(needed, &self.recipes),
         };
         let mut recipes = self.recipes.clone();
-        for (curve, share) in curves.iter().zip(allot(curves, if needed > 0.0 { needed + self.rounding } else { 0.0 }))
-        {
+        let shares = allot(curves, if needed > 0.0 { needed + self.rounding } else { 0.0 });
+        for (curve, share) in curves.iter().zip(shares) {
             for &layer in &curve.sensitivity.family {
                 let recipe = recipes[layer].filter(|_| share > curve.zeros);
                 recipes[layer] = recipe.map(|recipe| Recipe { sparsity: Sparsity::Unstructured(share), ..recipe });
@@ -102,18 +115,34 @@ impl Ladder {
     }
 }
 
-/// The points of top-1 that were lost, or else of agreement, with their standard error.
-pub(crate) fn points_lost(metrics: &Metrics) -> Option<(f64, f64)> {
-    let metric = metrics.top1.or(metrics.agreement)?;
-    Some((100.0 * (metric.dense? - metric.pruned), 100.0 * metric.standard_error.unwrap_or(1.0)))
+/// How much of top-1 pruning has lost, or else of agreement with the dense model, in percentage points.
+pub(super) struct AccuracyDrop {
+    pub points: f64,
+    pub standard_error: f64,
 }
 
-impl Session<'_> {
-    /// For the layers whose recipes ask for a search. `vectors` are each layer's for one sample.
-    pub fn ladder(&self, recipes: &[Option<Recipe>], vectors: &[f64], needs_pattern: bool) -> Result<Ladder> {
+impl AccuracyDrop {
+    /// Returns `None` for a model that gives no classes.
+    pub fn of(metrics: &Metrics) -> Option<Self> {
+        let metric = metrics.top1.or(metrics.agreement)?;
+        Some(Self {
+            points: 100.0 * (metric.dense? - metric.pruned),
+            standard_error: 100.0 * metric.standard_error.unwrap_or(1.0),
+        })
+    }
+}
+
+impl Calibrator<'_> {
+    /// Measures the layers whose recipes ask for a search. `vectors` says how many each multiplies for one sample.
+    pub(super) fn allocator(
+        &self,
+        recipes: &[Option<Recipe>],
+        vectors: &[f64],
+        needs_pattern: bool,
+    ) -> Result<SparsityAllocator> {
         let weights = self.weights;
         let work: Vec<f64> =
-            weights.layers.iter().zip(vectors).map(|(info, own)| info.dense_weights() as f64 * own).collect();
+            weights.layers.iter().zip(vectors).map(|(info, count)| info.dense_weights() as f64 * count).collect();
         let zeros_of = |index: usize| -> Result<f64> {
             let nonzeros = weights.load(index)?.matrix.survey(1.0).nonzeros;
             Ok(1.0 - nonzeros as f64 / weights.layers[index].dense_weights().max(1) as f64)
@@ -124,58 +153,71 @@ impl Session<'_> {
         let total: f64 = work.iter().sum();
 
         let amounts = if needs_pattern {
-            levels().map(Sparsity::Nm).to_vec()
+            search_patterns().map(Sparsity::Nm).to_vec()
         } else {
             PROBED_SHARES.map(Sparsity::Unstructured).to_vec()
         };
+        // Each layer is tried at each amount, and a trial runs half of the model on average.
         let batch_work = total * self.batches.all[0].facts.samples as f64 * (amounts.len() * work.len()) as f64 / 2.0;
         let count = ((PROBING_WORK / batch_work) as usize).clamp(1, self.batches.all.len());
         let sensitivities =
             self.sensitivities(recipes, &amounts, &self.batches.all[self.batches.all.len() - count..])?;
-        let work_of = |own: &Sensitivity| own.family.iter().map(|&layer| work[layer]).sum::<f64>();
-        let rungs = if needs_pattern {
-            Rungs::Patterns(Ranking::new(sensitivities, |own| (work_of(own), zeros[own.family[0]])))
+        let work_of = |sensitivity: &Sensitivity| sensitivity.family.iter().map(|&layer| work[layer]).sum::<f64>();
+        let errors = if needs_pattern {
+            ErrorModel::Patterns(Ranking::new(sensitivities, |sensitivity| {
+                (work_of(sensitivity), zeros[sensitivity.family[0]])
+            }))
         } else {
-            let curve = |own: Sensitivity| Curve { work: work_of(&own), zeros: zeros[own.family[0]], sensitivity: own };
-            Rungs::Curves(sensitivities.into_iter().map(curve).collect())
+            let curve = |sensitivity: Sensitivity| ErrorCurve {
+                work: work_of(&sensitivity),
+                zeros: zeros[sensitivity.family[0]],
+                sensitivity,
+            };
+            ErrorModel::Curves(sensitivities.into_iter().map(curve).collect())
         };
-        Ok(Ladder { recipes: recipes.to_vec(), total, left, rounding: vectors.iter().sum(), rungs })
+        Ok(SparsityAllocator { recipes: recipes.to_vec(), total, left, rounding: vectors.iter().sum(), errors })
     }
 
-    pub fn prune_to_share(&self, ladder: &Ladder, kept: f64) -> Result<PruningRun> {
-        if kept < ladder.least() {
+    /// Prunes so that the share `kept` of the multiply-adds is left.
+    pub(super) fn prune_to_share(&self, allocator: &SparsityAllocator, kept: f64) -> Result<PruningRun> {
+        if kept < allocator.least() {
             return Err(Error::option(format!(
                 "--keep-macs is {kept}, but the layers that may be pruned leave at least {:.3} of the work",
-                (ladder.least() * 1e3).ceil() / 1e3
+                (allocator.least() * 1e3).ceil() / 1e3
             )));
         }
-        self.prune(&ladder.recipes(kept))
+        self.prune(&allocator.recipes(kept))
     }
 
-    /// The least share of the work that loses at most `points`, and its pass. `finish` completes each that is tried.
-    pub fn least_share_within(
+    /// Bisects for the least share of the work that loses at most `points`, and returns it with its run.
+    ///
+    /// `finish` completes each run that is tried, before its accuracy counts.
+    pub(super) fn least_share_within(
         &self,
-        ladder: &Ladder,
+        allocator: &SparsityAllocator,
         points: f64,
         finish: &dyn Fn(PruningRun) -> Result<PruningRun>,
     ) -> Result<(f64, PruningRun)> {
-        let mut failed = ladder.least();
+        let mut failed = allocator.least();
         let mut within = 1.0;
         let mut best = None;
         for _ in 0..HALVINGS {
             let kept = failed.midpoint(within);
-            let pass = finish(self.prune(&ladder.recipes(kept))?)?;
+            let run = finish(self.prune(&allocator.recipes(kept))?)?;
             let unmeasured = || {
                 Error::input("--max-drop needs a model that gives classes, and samples to measure on; use --keep-macs")
             };
-            if points_lost(&pass.measured.metrics).ok_or_else(unmeasured)?.0 <= points {
+            if AccuracyDrop::of(&run.measured.metrics).ok_or_else(unmeasured)?.points <= points {
                 within = kept;
-                best = Some(pass);
+                best = Some(run);
             } else {
                 failed = kept;
             }
         }
-        Ok((within, best.map_or_else(|| self.prune(&ladder.recipes(1.0)), Ok)?))
+        match best {
+            Some(run) => Ok((within, run)),
+            None => Ok((within, self.prune(&allocator.recipes(1.0))?)),
+        }
     }
 }
 
@@ -187,7 +229,7 @@ mod tests {
     fn zeros_go_where_they_cost_least_and_save_what_is_needed() {
         let curve = |harm: f64, work: f64| {
             let errors = PROBED_SHARES.map(|share| harm * (share / (1.0 - share)).powi(2)).to_vec();
-            Curve { sensitivity: Sensitivity { family: Vec::new(), errors }, work, zeros: 0.0 }
+            ErrorCurve { sensitivity: Sensitivity { family: Vec::new(), errors }, work, zeros: 0.0 }
         };
         let shares = allot(&[curve(1.0, 100.0), curve(30.0, 100.0), curve(1.0, 10.0)], 105.0);
         assert!(shares[0] > shares[2] && shares[2] > shares[1], "{shares:?}");

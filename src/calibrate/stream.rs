@@ -1,18 +1,18 @@
-//! Batches of samples on their way through a model.
+//! A stream: batches of samples that go through a model together, and can stop at any wire.
 //!
-//! Pruning stops at every layer, with all samples, and changes its weights before they go on. So each
-//! operator runs once, with the very bytes that will be written.
+//! Pruning stops at every layer, with all samples, and changes its weights before they go on. So each operator runs
+//! once, with the very bytes that will be written.
 
 use std::borrow::Cow;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
 
-use super::batch::{Batch, Facts};
-use super::reader::Tensor;
+use super::batch::{Batch, BatchFacts};
+use super::vectors::RealTensor;
 use crate::error::{Error, ErrorKind, Result};
 use crate::graph::operators::{Interpreter, Item, require_rules};
-use crate::graph::{self, Builder, Network, WireId};
+use crate::graph::{Builder, Network, Tensor, WireId};
 use crate::io::store::Edits;
 use crate::limits::Limits;
 use crate::matrix::Element;
@@ -21,8 +21,8 @@ use crate::model::{Program, Traced, Weights};
 /// How many operators have their weights in memory at a time.
 const OPERATORS_AT_A_TIME: usize = 32;
 
-/// What all streams through one model share.
-pub(super) struct Course<'a> {
+/// A model with what is known of its wires, which all the streams through it share.
+pub(super) struct TracedModel<'a> {
     pub program: Program<'a>,
     pub traced: Traced<'a>,
     pub limits: &'a Limits,
@@ -30,7 +30,7 @@ pub(super) struct Course<'a> {
     readers: Vec<Vec<usize>>,
 }
 
-impl<'a> Course<'a> {
+impl<'a> TracedModel<'a> {
     pub fn new(weights: &'a Weights) -> Self {
         let program = weights.program().expect("the samples are for a graph");
         Self {
@@ -56,46 +56,49 @@ impl<'a> Course<'a> {
         Interpreter::new(self.network(), &Builder::evaluating(self.limits), &load).compute(wires)
     }
 
-    pub fn constant(&self, wire: WireId, edits: &Edits) -> Result<graph::Tensor> {
+    pub fn constant(&self, wire: WireId, edits: &Edits) -> Result<Tensor> {
         Ok(self.constants(&[wire], edits)?[0].value()?.tensor().expect("the builder evaluates").clone())
     }
 }
 
+/// Some batches, which have all been through the same operators.
 #[derive(Clone)]
 pub(super) struct Stream<'a> {
-    pub course: &'a Course<'a>,
+    pub model: &'a TracedModel<'a>,
     /// For each operator that depends on the inputs, whether it has run.
     has_run: Vec<bool>,
     pub batches: Vec<Batch>,
 }
 
-/// Some operators, with their constants loaded.
-struct Leg<'a> {
-    course: &'a Course<'a>,
+/// Some operators that run one after another, with their constants loaded.
+struct Segment<'a> {
+    model: &'a TracedModel<'a>,
     edits: &'a Edits,
     operators: Vec<usize>,
     constants: Vec<(WireId, Item)>,
 }
 
-/// A stream with one leg to go, which each batch takes on its own.
-pub(super) struct Ending<'a> {
-    leg: Leg<'a>,
+/// A stream with one segment to go. Each batch takes it alone, so that only one's outputs are in memory for each
+/// thread.
+pub(super) struct LastSegment<'a> {
+    segment: Segment<'a>,
     targets: Vec<WireId>,
     batches: Vec<Batch>,
 }
 
-impl<'a> Leg<'a> {
-    fn new(course: &'a Course<'a>, operators: &[usize], edits: &'a Edits) -> Result<Self> {
-        let reads = operators.iter().flat_map(|&index| course.network().operators[index].reads());
-        let fixed: Vec<WireId> = reads.filter(|&wire| !course.traced.varies[wire]).collect();
-        let constants = course.constants(&fixed, edits).map_err(cannot_run)?;
-        Ok(Self { course, edits, operators: operators.to_vec(), constants: fixed.into_iter().zip(constants).collect() })
+impl<'a> Segment<'a> {
+    fn new(model: &'a TracedModel<'a>, operators: &[usize], edits: &'a Edits) -> Result<Self> {
+        let reads = operators.iter().flat_map(|&index| model.network().operators[index].reads());
+        let fixed: Vec<WireId> = reads.filter(|&wire| !model.traced.varies[wire]).collect();
+        let constants = model.constants(&fixed, edits).map_err(cannot_run)?;
+        Ok(Self { model, edits, operators: operators.to_vec(), constants: fixed.into_iter().zip(constants).collect() })
     }
 
+    /// Runs the operators on a batch, and drops the values that are not kept.
     fn run(&self, batch: &mut Batch, is_kept: &dyn Fn(WireId) -> bool) -> Result<()> {
-        let builder = Builder::evaluating(self.course.limits);
-        let load = |stored| self.course.program.load(stored, self.edits);
-        let mut interpreter = Interpreter::new(self.course.network(), &builder, &load);
+        let builder = Builder::evaluating(self.model.limits);
+        let load = |stored| self.model.program.load(stored, self.edits);
+        let mut interpreter = Interpreter::new(self.model.network(), &builder, &load);
         interpreter.items = std::mem::take(&mut batch.items);
         interpreter.items.extend(self.constants.iter().cloned());
         interpreter.run(&self.operators, is_kept).map_err(cannot_run)?;
@@ -105,31 +108,31 @@ impl<'a> Leg<'a> {
     }
 }
 
-impl Ending<'_> {
-    pub fn facts(&self, batch: usize) -> &Facts {
+impl LastSegment<'_> {
+    pub fn facts(&self, batch: usize) -> &BatchFacts {
         &self.batches[batch].facts
     }
 
-    /// One batch's targets. One that is no tensor is `None`.
-    pub fn finish(&self, batch: usize) -> Result<Vec<Option<graph::Tensor>>> {
+    /// Computes one batch's targets. A target that is no tensor is `None`.
+    pub fn finish(&self, batch: usize) -> Result<Vec<Option<Tensor>>> {
         let mut batch = self.batches[batch].clone();
-        self.leg.run(&mut batch, &|wire| self.targets.contains(&wire))?;
+        self.segment.run(&mut batch, &|wire| self.targets.contains(&wire))?;
         Ok(self.targets.iter().map(|&wire| batch.tensor(wire).cloned()).collect())
     }
 }
 
 impl<'a> Stream<'a> {
-    pub fn new(course: &'a Course<'a>, batches: &[Batch]) -> Self {
-        Self { course, has_run: vec![false; course.network().operators.len()], batches: batches.to_vec() }
+    pub fn new(model: &'a TracedModel<'a>, batches: &[Batch]) -> Self {
+        Self { model, has_run: vec![false; model.network().operators.len()], batches: batches.to_vec() }
     }
 
     /// The operators that have yet to run before `targets` are known.
     fn order(&self, targets: &[WireId]) -> Result<Vec<usize>> {
-        let network = self.course.network();
+        let network = self.model.network();
         let is_known = |wire: WireId| network.wires[wire].producer.is_some_and(|producer| self.has_run[producer]);
         let mut order = network.schedule(targets, is_known).map_err(cannot_run)?;
         require_rules(network, &order).map_err(cannot_run)?;
-        order.retain(|&index| network.operators[index].reads().any(|wire| self.course.traced.varies[wire]));
+        order.retain(|&index| network.operators[index].reads().any(|wire| self.model.traced.varies[wire]));
         Ok(order)
     }
 
@@ -145,18 +148,23 @@ impl<'a> Stream<'a> {
     }
 
     /// Runs on until only the last few operators before `targets` are left.
-    pub fn approach(mut self, targets: &[WireId], edits: &'a Edits) -> Result<Ending<'a>> {
+    pub fn approach(mut self, targets: &[WireId], edits: &'a Edits) -> Result<LastSegment<'a>> {
         let order = self.order(targets)?;
         let (first, last) = order.split_at(order.len().saturating_sub(OPERATORS_AT_A_TIME));
         for operators in first.chunks(OPERATORS_AT_A_TIME) {
             self.run(operators, targets, edits)?;
         }
-        Ok(Ending { leg: Leg::new(self.course, last, edits)?, targets: targets.to_vec(), batches: self.batches })
+        Ok(LastSegment {
+            segment: Segment::new(self.model, last, edits)?,
+            targets: targets.to_vec(),
+            batches: self.batches,
+        })
     }
 
+    /// Runs `operators` on every batch, and keeps only the values that are targets or that a later operator reads.
     fn run(&mut self, operators: &[usize], targets: &[WireId], edits: &Edits) -> Result<()> {
-        let Course { traced, limits, readers, .. } = self.course;
-        let leg = Leg::new(self.course, operators, edits)?;
+        let TracedModel { traced, limits, readers, .. } = self.model;
+        let segment = Segment::new(self.model, operators, edits)?;
         for &index in operators {
             self.has_run[index] = true;
         }
@@ -167,19 +175,22 @@ impl<'a> Stream<'a> {
         };
         let held = AtomicU64::new(0);
         let run = |batch: &mut Batch| {
-            leg.run(batch, &is_kept)?;
+            segment.run(batch, &is_kept)?;
             // The dense model's stream is as large again.
             let tensors = batch.items.keys().filter_map(|&wire| batch.tensor(wire));
             let bytes: usize = tensors.map(|tensor| 2 * tensor.bytes().len()).sum();
             let bytes = held.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64;
             limits.check_memory("the activations of this many samples", bytes.into())
         };
-        self.batches.par_iter_mut().with_max_len(1).map(run).collect::<Vec<Result<()>>>().into_iter().collect()
+        // Collecting first makes the error that of the earliest batch, whatever the threads do.
+        let outcomes: Vec<Result<()>> = self.batches.par_iter_mut().with_max_len(1).map(run).collect();
+        outcomes.into_iter().collect()
     }
 }
 
+/// Explains an error from running the model, unless the samples cannot be its cause.
 fn cannot_run(error: Error) -> Error {
-    if error.kind() == ErrorKind::Limit {
+    if matches!(error.kind(), ErrorKind::Limit | ErrorKind::Internal) {
         return error;
     }
     Error::input(format!(
@@ -189,13 +200,19 @@ fn cannot_run(error: Error) -> Error {
 }
 
 /// What the wire carries in each batch, as real numbers less `zero_point`.
-pub(super) fn tensors(batches: &[Batch], wire: WireId, zero_point: f32) -> Result<Vec<Tensor<'_>>> {
-    let missing = || cannot_run(Error::input("a layer's input is no tensor, or its node comes too early"));
-    let tensors = batches.iter().map(|batch| batch.tensor(wire).ok_or_else(missing));
-    tensors.map(|tensor| tensor.map(|tensor| (tensor.shape().to_vec(), real(tensor, zero_point)))).collect()
+pub(super) fn tensors(batches: &[Batch], wire: WireId, zero_point: f32) -> Result<Vec<RealTensor<'_>>> {
+    let mut tensors = Vec::new();
+    for batch in batches {
+        let Some(tensor) = batch.tensor(wire) else {
+            return Err(cannot_run(Error::input("a layer's input is no tensor, or its node comes too early")));
+        };
+        tensors.push(RealTensor { shape: tensor.shape().to_vec(), values: real(tensor, zero_point) });
+    }
+    Ok(tensors)
 }
 
-pub(super) fn real(tensor: &graph::Tensor, zero_point: f32) -> Cow<'_, [f32]> {
+/// Returns a tensor's elements as f32. Those of any other type have `zero_point` taken off.
+pub(super) fn real(tensor: &Tensor, zero_point: f32) -> Cow<'_, [f32]> {
     match tensor.element() {
         Element::F32 => Cow::Borrowed(tensor.values()),
         _ => tensor.cast(Element::F32).values::<f32>().iter().map(|value| value - zero_point).collect(),

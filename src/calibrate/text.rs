@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 
 use tokenizers::{EncodeOptions, Override, Tokenizer, TruncationParams};
 
-use super::batch::{Batch, Facts};
-use super::roles::{Role, roles, tokens_of};
-use super::samples::Frozen;
-use super::split::{fingerprint, hold_back};
+use super::batch::{Batch, BatchFacts};
+use super::inputs::Frozen;
+use super::roles::{InputRole, roles, tokens_of};
+use super::split::{Split, fingerprint, hold_back};
 use crate::error::{Context, Error, Result, bail};
 use crate::graph::{Length, Network, Tensor};
 use crate::io::Bytes;
@@ -24,19 +24,24 @@ const USUAL_SAMPLES: usize = 256;
 const SMALL_MODEL_SAMPLES: usize = 1024;
 /// About this many samples have lengths of the whole range. Any others have the shorter lengths, as sentences do.
 const RANGING_SAMPLES: usize = 256;
+/// How many of the [`LENGTHS`] count as the shorter ones.
 const SHORTER_LENGTHS: usize = 10;
+/// The tokens of the longest sample, unless `--max-tokens` or the model says otherwise.
 const USUAL_LONGEST: usize = 256;
 const SHORTEST: usize = 8;
 /// Samples of one length make a batch, so there are only this many lengths.
 const LENGTHS: usize = 16;
+/// A batch to fit has about this many tokens, and one to measure on half as many.
 const BATCH_TOKENS: usize = 1024;
-/// About what a token of prose takes, and far more than any does on average.
+/// About how many bytes a token of prose takes.
 const USUAL_TOKEN_BYTES: usize = 5;
+/// Far more bytes than the tokens of any text take on average, so that a stretch can be cut before it is encoded.
 const MOST_TOKEN_BYTES: usize = 32;
 /// A file to measure on gives one sample of full length for this many that are fitted.
 const FITTED_PER_MEASURED: usize = 8;
 
-pub(super) struct Text {
+/// A file of text, without its blank lines.
+pub(super) struct Corpus {
     pub label: String,
     lines: Vec<String>,
 }
@@ -49,6 +54,7 @@ pub(crate) struct TextOptions<'a> {
     pub max_tokens: Option<usize>,
 }
 
+/// A tokenizer, with the options that say which samples to draw with it.
 pub(super) struct Sampler {
     tokenizer: Tokenizer,
     pub path: PathBuf,
@@ -58,14 +64,14 @@ pub(super) struct Sampler {
 }
 
 /// What a model's input of tokens allows.
-struct Limit {
+struct TokenLimits {
     longest: usize,
     fixed_length: Option<usize>,
     fixed_samples: Option<usize>,
     has_mask: bool,
 }
 
-impl Text {
+impl Corpus {
     pub fn parse(bytes: &[u8], label: String) -> Result<Self> {
         let complaint =
             |error| format!("{label}: expected a .npz file, as numpy.savez writes, or text in UTF-8 ({error})");
@@ -102,11 +108,16 @@ impl Text {
     fn stretches(&self, count: usize, least_bytes: usize) -> Vec<String> {
         let text = self.lines.join("\n");
         let count = count.min(text.len() / least_bytes).max(1);
+        // A stretch starts at the best boundary in the first half of its equal part.
         let start = |number: usize| {
-            let [from, to] =
-                [2 * number, 2 * number + 1].map(|half| text.floor_char_boundary(half * text.len() / (2 * count)));
-            let boundary = |mark: &str| text[from..to].find(mark).map(|at| from + at + mark.len());
-            if number == 0 { 0 } else { ["\n", ". ", " "].into_iter().find_map(boundary).unwrap_or(from) }
+            if number == 0 {
+                return 0;
+            }
+            let half_part = |half: usize| text.floor_char_boundary(half * text.len() / (2 * count));
+            let from = half_part(2 * number);
+            let to = half_part(2 * number + 1);
+            let boundary = |mark: &str| text[from..to].find(mark).map(|offset| from + offset + mark.len());
+            ["\n", ". ", " "].into_iter().find_map(boundary).unwrap_or(from)
         };
         let starts: Vec<usize> = (0..count).map(start).chain([text.len()]).collect();
         starts.windows(2).map(|ends| text[ends[0]..ends[1]].trim_end().to_owned()).collect()
@@ -135,13 +146,14 @@ impl Sampler {
         Ok(Self { tokenizer, path, checksum, samples, max_tokens })
     }
 
-    fn limit(&self, network: &Network, positions: Option<usize>) -> Result<Limit> {
+    /// Finds what the model allows. `positions` is the longest text that its configuration admits.
+    fn limits(&self, network: &Network, positions: Option<usize>) -> Result<TokenLimits> {
         let roles = roles(network);
-        let Some(at) = roles.iter().position(|&role| role == Some(Role::Ids)) else {
+        let Some(index) = roles.iter().position(|&role| role == Some(InputRole::Ids)) else {
             bail!("the samples are text, but the model has no input of tokens, such as `input_ids`");
         };
         let fixed = |length: &Length| length.fixed().filter(|&length| length > 0);
-        let (fixed_samples, fixed_length) = match network.inputs[at].lengths.as_deref() {
+        let (fixed_samples, fixed_length) = match network.inputs[index].lengths.as_deref() {
             Some([samples, length]) => (fixed(samples), fixed(length)),
             _ => (None, None),
         };
@@ -150,7 +162,7 @@ impl Sampler {
             return Err(Error::option(format!("--max-tokens is {asked}, but the model takes at most {most}")));
         }
         let longest = self.max_tokens.unwrap_or(USUAL_LONGEST).min(most);
-        Ok(Limit { longest, fixed_length, fixed_samples, has_mask: roles.contains(&Some(Role::Mask)) })
+        Ok(TokenLimits { longest, fixed_length, fixed_samples, has_mask: roles.contains(&Some(InputRole::Mask)) })
     }
 
     /// The first tokens of a stretch, with the tokenizer's own marks around them.
@@ -169,60 +181,69 @@ impl Sampler {
     /// Samples of mixed lengths to fit, and if `holds_back` some others to measure on.
     pub fn to_fit(
         &self,
-        text: &Text,
+        text: &Corpus,
         weights: &Weights,
         frozen: &Frozen,
         holds_back: bool,
         largest: usize,
-    ) -> Result<[Vec<Batch>; 2]> {
+    ) -> Result<Split<Batch>> {
         let network = weights.require_program()?.network();
-        let limit = self.limit(network, weights.most_positions())?;
-        let shortest =
-            if limit.fixed_length.is_some() && !limit.has_mask { limit.longest } else { SHORTEST.min(limit.longest) };
-        // In equal ratios, which gives many sentences and enough late positions.
-        let ratio = (shortest as f64 / limit.longest as f64).powf(1.0 / (LENGTHS - 1) as f64);
-        let stretches = text.stretches(self.samples, limit.longest.midpoint(shortest) * USUAL_TOKEN_BYTES);
+        let limits = self.limits(network, weights.most_positions())?;
+        let shortest = if limits.fixed_length.is_some() && !limits.has_mask {
+            limits.longest
+        } else {
+            SHORTEST.min(limits.longest)
+        };
+        // The lengths fall in equal ratios, which gives many sentences and enough late positions.
+        let ratio = (shortest as f64 / limits.longest as f64).powf(1.0 / (LENGTHS - 1) as f64);
+        let stretches = text.stretches(self.samples, limits.longest.midpoint(shortest) * USUAL_TOKEN_BYTES);
+        // Every `period`th sample takes the next of all the lengths, and those between take the shorter ones in turn.
         let period = stretches.len().div_ceil(RANGING_SAMPLES);
         let length = |number: usize| {
             let rank = match number % period {
                 0 => number / period % LENGTHS,
                 _ => LENGTHS - 1 - (number - number / period) % SHORTER_LENGTHS,
             };
-            (limit.longest as f64 * ratio.powi(rank as i32)).round() as usize
+            (limits.longest as f64 * ratio.powi(rank as i32)).round() as usize
         };
-        let encode = |(number, stretch): (usize, &String)| {
-            let sentence = (number % period > 0).then(|| short_sentence(stretch, length(number))).flatten();
-            sentence.map_or_else(|| self.encode(stretch, length(number)), |own| self.encode(own, limit.longest))
-        };
-        let samples: Vec<Vec<i64>> = stretches.iter().enumerate().map(encode).collect::<Result<_>>()?;
+        let mut samples = Vec::new();
+        for (number, stretch) in stretches.iter().enumerate() {
+            let sentence = if number % period > 0 { short_sentence(stretch, length(number)) } else { None };
+            samples.push(match sentence {
+                Some(sentence) => self.encode(sentence, limits.longest)?,
+                None => self.encode(stretch, length(number))?,
+            });
+        }
 
-        let steps: Vec<_> = samples.iter().map(|ids| vec![fingerprint([bytemuck::cast_slice(ids)])]).collect();
-        let (fitted, held) = if holds_back { hold_back(&steps) } else { ((0..samples.len()).collect(), Vec::new()) };
-        let batches =
-            |chosen: Vec<usize>| batches(chosen.iter().map(|&at| &samples[at][..]), network, frozen, &limit, largest);
-        Ok([batches(fitted)?, batches(held)?])
+        let units: Vec<_> = samples.iter().map(|ids| vec![fingerprint([bytemuck::cast_slice(ids)])]).collect();
+        let split = if holds_back { hold_back(&units) } else { Split::all_fitted(units.len()) };
+        let batches_of = |chosen: &[usize]| {
+            batches(chosen.iter().map(|&index| &samples[index][..]), network, frozen, &limits, largest)
+        };
+        Ok(Split { fitted: batches_of(&split.fitted)?, measured: batches_of(&split.measured)? })
     }
 
     /// Samples of full length. There are fewer of them if others `are_fitted`.
     pub fn to_measure(
         &self,
-        text: &Text,
+        text: &Corpus,
         weights: &Weights,
         frozen: &Frozen,
         are_fitted: bool,
         largest: usize,
     ) -> Result<Vec<Batch>> {
         let network = weights.require_program()?.network();
-        let limit = self.limit(network, weights.most_positions())?;
+        let limits = self.limits(network, weights.most_positions())?;
         let count = if are_fitted { self.samples.div_ceil(FITTED_PER_MEASURED) } else { self.samples };
-        let stretches = text.stretches(count, limit.longest.saturating_mul(USUAL_TOKEN_BYTES));
-        let samples: Vec<_> = stretches.iter().map(|own| self.encode(own, limit.longest)).collect::<Result<_>>()?;
+        let stretches = text.stretches(count, limits.longest.saturating_mul(USUAL_TOKEN_BYTES));
+        let samples: Vec<_> =
+            stretches.iter().map(|stretch| self.encode(stretch, limits.longest)).collect::<Result<_>>()?;
         batches(
             samples.iter().map(Vec::as_slice),
             network,
             frozen,
-            &limit,
-            largest.min(BATCH_TOKENS / 2 / limit.longest).max(1),
+            &limits,
+            largest.min(BATCH_TOKENS / 2 / limits.longest).max(1),
         )
     }
 }
@@ -231,35 +252,40 @@ impl Sampler {
 fn short_sentence(stretch: &str, tokens: usize) -> Option<&str> {
     let wanted = tokens * USUAL_TOKEN_BYTES;
     let sentences = stretch.lines().flat_map(|line| line.split_inclusive(". ")).map(str::trim);
-    sentences.filter(|own| own.ends_with('.') && own.len() <= 4 * wanted).min_by_key(|own| own.len().abs_diff(wanted))
+    sentences
+        .filter(|sentence| sentence.ends_with('.') && sentence.len() <= 4 * wanted)
+        .min_by_key(|sentence| sentence.len().abs_diff(wanted))
 }
 
-/// The longest come first. Only a model of a fixed length gets padding.
+/// Puts samples of one length together in batches, the longest first. Only a model of a fixed length gets padding.
 fn batches<'a>(
     samples: impl Iterator<Item = &'a [i64]>,
     network: &Network,
     frozen: &Frozen,
-    limit: &Limit,
+    limits: &TokenLimits,
     largest: usize,
 ) -> Result<Vec<Batch>> {
     let mut by_length: BTreeMap<usize, Vec<&[i64]>> = BTreeMap::new();
-    let fits =
-        |ids: &&[i64]| !ids.is_empty() && (limit.has_mask || limit.fixed_length.is_none_or(|own| own == ids.len()));
+    let fits = |ids: &&[i64]| {
+        !ids.is_empty() && (limits.has_mask || limits.fixed_length.is_none_or(|fixed| fixed == ids.len()))
+    };
     for ids in samples.filter(fits) {
-        by_length.entry(limit.fixed_length.unwrap_or(ids.len())).or_default().push(ids);
+        by_length.entry(limits.fixed_length.unwrap_or(ids.len())).or_default().push(ids);
     }
     let mut batches = Vec::new();
     for (&length, samples) in by_length.iter().rev() {
-        let count = limit.fixed_samples.unwrap_or((BATCH_TOKENS / length).clamp(1, largest));
-        for own in samples.chunks(count).filter(|own| limit.fixed_samples.is_none_or(|fixed| fixed == own.len())) {
-            batches.push(batch(own, length, network, frozen, limit.fixed_samples.is_none() && largest > 1)?);
+        let count = limits.fixed_samples.unwrap_or((BATCH_TOKENS / length).clamp(1, largest));
+        for group in samples.chunks(count).filter(|group| limits.fixed_samples.is_none_or(|fixed| fixed == group.len()))
+        {
+            batches.push(batch(group, length, network, frozen, limits.fixed_samples.is_none() && largest > 1)?);
         }
     }
     Ok(batches)
 }
 
+/// Makes a batch of samples that are padded to `length`, with every other input filled in to match.
 fn batch(samples: &[&[i64]], length: usize, network: &Network, frozen: &Frozen, is_joined: bool) -> Result<Batch> {
-    let places = || samples.iter().flat_map(|ids| (0..length).map(|at| ids.get(at).copied()));
+    let places = || samples.iter().flat_map(|ids| (0..length).map(|index| ids.get(index).copied()));
     let ids: Vec<i64> = places().map(|id| id.unwrap_or(0)).collect();
     let ids = Tensor::from_integers(Element::I64, &[samples.len(), length], &ids);
     let is_real: Vec<bool> = places().map(|id| id.is_some()).collect();
@@ -274,6 +300,6 @@ fn batch(samples: &[&[i64]], length: usize, network: &Network, frozen: &Frozen, 
     let has_samples = |tensor: &Tensor| is_joined && tensor.shape().len() > 1 && tensor.shape()[0] == samples.len();
     let joined = inputs.iter().filter(|(_, tensor)| has_samples(tensor)).map(|&(wire, _)| wire).collect();
     let facts =
-        Facts { samples: samples.len(), labels: None, tokens: tokens_of(network, &inputs, samples.len()), joined };
+        BatchFacts { samples: samples.len(), labels: None, tokens: tokens_of(network, &inputs, samples.len()), joined };
     Ok(Batch::new(inputs, facts))
 }

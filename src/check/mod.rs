@@ -2,6 +2,7 @@
 
 mod decode;
 mod identity;
+pub(crate) mod layer;
 mod load;
 mod model;
 pub(crate) mod native;

@@ -1,31 +1,14 @@
 //! `eval`: how good a model is on some samples, alone or against the dense model that it came from.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::Serialize;
 
-use crate::calibrate::{Metrics, OutputError, Samples, TextOptions, evaluate};
+use super::stages::prune::TextSampling;
+use crate::calibrate::{Metrics, OutputError, SamplePaths, Samples, evaluate};
 use crate::error::{Context, Error, Result, one_line};
 use crate::model::Weights;
-
-/// How a file of text becomes samples.
-#[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct TextSampling {
-    /// A `tokenizer.json`. By default the one beside the model.
-    pub tokenizer: Option<PathBuf>,
-    /// How many samples to draw, at most. By default 256, or 1024 for a small model.
-    pub samples: Option<usize>,
-    /// The tokens of the longest sample. By default 256, or as many as the model takes.
-    pub max_tokens: Option<usize>,
-}
-
-impl TextSampling {
-    pub(super) fn options(&self) -> TextOptions<'_> {
-        TextOptions { tokenizer: self.tokenizer.as_deref(), samples: self.samples, max_tokens: self.max_tokens }
-    }
-}
 
 /// The outcome of [`eval`]. It serialises as `--json` prints it, and displays as a list.
 #[derive(Clone, Debug, Serialize)]
@@ -58,15 +41,13 @@ pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text
         weights.require_program()?;
     }
     // The pruned model may have been written far from its tokenizer.
-    let beside_dense =
-        dense.as_ref().and_then(Weights::tokenizer_beside).filter(|_| model.tokenizer_beside().is_none());
-    let samples = Samples::open(
-        [None, Some(samples)],
-        false,
-        text.options(),
-        beside_dense.and(dense.as_ref()).unwrap_or(&model),
-    )?;
-    let batches = samples.expect("a file was named").batches(&model)?;
+    let tokenizer_owner = match &dense {
+        Some(dense) if model.tokenizer_beside().is_none() && dense.tokenizer_beside().is_some() => dense,
+        _ => &model,
+    };
+    let paths = SamplePaths { calibration: None, eval: Some(samples), is_fitted: false };
+    let samples = Samples::open(paths, text.options(), tokenizer_owner)?.expect("a file was named");
+    let batches = samples.batches(&model)?;
     let measured = evaluate(&model, dense.as_ref(), &batches).at(&model.label)?;
     let Metrics { top1, perplexity, .. } = measured.metrics;
     let warnings: Vec<String> = batches.warnings.into_iter().chain(measured.warning.clone()).collect();
@@ -84,8 +65,8 @@ pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text
 impl fmt::Display for Evaluation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Scores { outputs, metrics, measured_samples, .. } = &self.accuracy;
-        for own in outputs {
-            writeln!(f, "output {}: error {:.4}", one_line(&own.name), own.error)?;
+        for output in outputs {
+            writeln!(f, "output {}: error {:.4}", one_line(&output.name), output.error)?;
         }
         writeln!(f, "{metrics}on {measured_samples} samples; ± is one standard error")
     }

@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 
-use super::layers;
-use super::select::{Plan, Selection, unchecked};
+use super::stages::encode::BYTES_PER_NONZERO;
+use super::stages::load::Loader;
+use super::stages::select::{LayerChoices, Selection, unchecked};
 use crate::error::{Result, one_line};
 use crate::io::require_no_input;
 use crate::matrix::{Layer, Matrix, Pattern, Sparse};
 use crate::model::Weights;
-use crate::report::analyze::Inspection;
+use crate::report::analyze::{Inspection, LayerFacts};
 use crate::report::{analyze, plot};
 
 /// How to [`inspect`].
@@ -23,54 +24,116 @@ pub struct InspectOptions {
     pub plot: Option<PathBuf>,
 }
 
+/// What was found of one layer.
+struct InspectedLayer {
+    facts: LayerFacts,
+    /// How the layer breaks the pattern of `--require`, if it does.
+    violation: Option<String>,
+}
+
 /// Describes each layer. Unlike the other operations, it accepts NaN and infinity, and counts them.
 pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection> {
-    let plan = Plan::for_inspecting(&weights, &options.layers, options.require)?;
-    let is_selected = |index: usize| plan.choices[index].is_selected;
+    let choices = select_layers(&weights, options)?;
     for path in options.plot.iter().chain(&weights.options.page) {
         require_no_input(path, &weights.inputs)?;
     }
-    let file = options.plot.as_deref().map(plot::create_sheet).transpose()?;
-    let selected = || (0..weights.layers.len()).filter(|&index| is_selected(index));
-    let first_undrawn = selected().nth(plot::MOST_LAYERS).filter(|_| file.is_some());
-    let side = plot::side_for(selected().map(|index| 1 + usize::from(weights.built_layer(index).is_some())).sum());
-    let described = layers::for_each(&weights, &plan, "inspecting", None, is_selected, |index, layer, _| {
-        if !matches!(layer.matrix, Matrix::Sparse(_)) {
-            weights.options.limits.check_memory("its non-zeros", 12 * layer.matrix.survey(1.0).nonzeros as u128)?;
-        }
-        let layer = layer.into_owned().map(Matrix::into_sparse);
-        let left_dense = plan.choices[index].left_dense.clone();
-        let violation = options.require.filter(|_| left_dense.is_none()).and_then(|pattern| violation(&layer, pattern));
+    let sheet = options.plot.as_deref().map(plot::create_sheet).transpose()?;
+    let selected: Vec<usize> = (0..weights.layers.len()).filter(|&index| choices.is_selected(index)).collect();
+    let drawn = if sheet.is_some() { &selected[..selected.len().min(plot::MOST_LAYERS)] } else { &[] };
+    // A layer of a build folder has a second picture, of its packed form.
+    let side =
+        plot::side_for(selected.iter().map(|&index| 1 + usize::from(weights.built_layer(index).is_some())).sum());
+
+    let is_selected = |index| choices.is_selected(index);
+    let inspected = Loader::new(&weights, "inspecting").map(is_selected, |index, layer, _| {
+        let layer = into_sparse(&weights, layer.into_owned())?;
         let pictures = match weights.built_layer(index) {
-            _ if file.is_none() || first_undrawn.is_some_and(|first| index >= first) => Vec::new(),
+            _ if !drawn.contains(&index) => Vec::new(),
             Some(built) => plot::of_built_layer(&built, side)?,
             None => vec![plot::of_sparse(&layer.matrix, None, side)],
         };
-        Ok((
-            analyze::facts(index, &layer, left_dense),
-            violation.map(|text| one_line(&format!("{}: {text}", weights.place(index)))),
-            pictures.into_iter().map(|picture| (weights.layers[index].name.as_str(), picture)).collect::<Vec<_>>(),
-        ))
+        Ok((inspect_layer(&weights, &choices, index, &layer, options.require), pictures))
     })?;
-    let (layers, violations, pictures): (Vec<_>, Vec<_>, Vec<_>) = described.into_iter().collect();
-    if let Some(mut file) = file {
-        plot::write_sheet(&Vec::from_iter(pictures.into_iter().flatten()), &mut file)?;
-        file.commit()?;
+
+    let mut layers = Vec::new();
+    let mut named_pictures = Vec::new();
+    for (&index, (layer, pictures)) in selected.iter().zip(inspected) {
+        let name = weights.layers[index].name.as_str();
+        named_pictures.extend(pictures.into_iter().map(|picture| (name, picture)));
+        layers.push(layer);
     }
-    let mut report = plan.report(&weights);
-    let shortened = format!("--plot draws the first {} layers; choose others with --layer", plot::MOST_LAYERS);
-    report.warnings.extend(first_undrawn.map(|_| shortened));
-    let unchecked = options.require.and_then(|_| unchecked(&weights, &options.layers));
-    let unchecked = unchecked.map(|reason| one_line(&format!("{}: {reason}", weights.label)));
-    Ok(Inspection {
-        layers,
+    let mut inspection = summarise(&weights, &choices, layers, options);
+    if let Some(mut sheet) = sheet {
+        plot::write_sheet(&named_pictures, &mut sheet)?;
+        sheet.commit()?;
+        if drawn.len() < selected.len() {
+            inspection
+                .warnings
+                .push(format!("--plot draws the first {} layers; choose others with --layer", drawn.len()));
+        }
+    }
+    Ok(inspection)
+}
+
+/// An input with no layers is no error here, since the point is to learn why. A `--require` that checks nothing is.
+fn select_layers(weights: &Weights, options: &InspectOptions) -> Result<LayerChoices> {
+    let pattern = options.require.unwrap_or(Pattern::TWO_OF_FOUR);
+    let choices = LayerChoices::without_pruning(weights, &options.layers, Some(pattern))?;
+    let is_any_checked = choices.layers.iter().any(|choice| choice.is_selected && choice.left_dense.is_none());
+    if options.require.is_some() && !is_any_checked {
+        return Err(choices.nothing_qualified(weights));
+    }
+    Ok(choices)
+}
+
+fn into_sparse(weights: &Weights, layer: Layer) -> Result<Layer<Sparse>> {
+    if !matches!(layer.matrix, Matrix::Sparse(_)) {
+        let nnz = layer.matrix.survey(1.0).nonzeros;
+        weights.options.limits.check_memory("its non-zeros", BYTES_PER_NONZERO * nnz as u128)?;
+    }
+    Ok(layer.map(Matrix::into_sparse))
+}
+
+fn inspect_layer(
+    weights: &Weights,
+    choices: &LayerChoices,
+    index: usize,
+    layer: &Layer<Sparse>,
+    required: Option<Pattern>,
+) -> InspectedLayer {
+    let left_dense = choices.layers[index].left_dense.clone();
+    let violation = match required {
+        Some(pattern) if left_dense.is_none() => violation(layer, pattern),
+        _ => None,
+    };
+    InspectedLayer {
+        facts: analyze::facts(index, layer, left_dense),
+        violation: violation.map(|text| one_line(&format!("{}: {text}", weights.place(index)))),
+    }
+}
+
+/// Joins the layers' findings. `--require` fails at the first layer that breaks it, or else on weights out of reach.
+fn summarise(
+    weights: &Weights,
+    choices: &LayerChoices,
+    layers: Vec<InspectedLayer>,
+    options: &InspectOptions,
+) -> Inspection {
+    let mut violation = layers.iter().find_map(|layer| layer.violation.clone());
+    if violation.is_none() && options.require.is_some() {
+        violation = unchecked(weights, &options.layers).map(|reason| one_line(&format!("{}: {reason}", weights.label)));
+    }
+    let report = choices.report(weights);
+    Inspection {
+        layers: layers.into_iter().map(|layer| layer.facts).collect(),
         skipped: report.skipped,
         skipped_share: report.skipped_share,
         warnings: report.warnings,
-        violation: violations.into_iter().flatten().next().or(unchecked),
-    })
+        violation,
+    }
 }
 
+/// Describes the first group of the layer that has too many non-zeros for `pattern`, if there is one.
 fn violation(layer: &Layer<Sparse>, pattern: Pattern) -> Option<String> {
     let group = layer.matrix.first_bad_group(pattern, layer.span())?;
     let fits_flattened =

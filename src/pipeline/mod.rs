@@ -1,40 +1,34 @@
-//! The operations, a file to each. Their stages run in this order: select, load, prune, encode, commit.
+//! The commands of the library. Each has a file or a folder of its name, and reads as the list of its stages.
 //!
-//! Nothing that a user can see changes before the commit.
+//! Start with [`compile`], which makes a kernel for each layer, and [`compile_model`], which makes one function of a
+//! whole model. The stages that several commands share are in [`stages`].
 
 mod advise;
-mod backends;
-mod build;
-mod compare;
-mod dense_product;
-mod encode;
-mod engines;
+mod compile;
+mod compile_model;
+mod convert;
 mod eval;
 mod inspect;
-mod layers;
-mod model;
-mod model_run;
-mod open;
-mod operand;
+mod pack;
+mod prune;
 mod reorder;
-mod rewrite;
 mod run;
-mod select;
-mod simulate;
-mod sparse_product;
-mod trials;
-mod vectors;
+mod run_model;
+mod stages;
 mod verify;
 
 pub use advise::{AdviseOptions, advise};
-pub use build::{BuildOptions, compile, pack};
-pub use eval::{Evaluation, Scores, TextSampling, eval};
+pub use compile::compile;
+pub use compile_model::{ModelOptions, compile_model};
+pub use convert::{ConvertOptions, convert};
+pub use eval::{Evaluation, Scores, eval};
 pub use inspect::{InspectOptions, inspect};
-pub use layers::Pruning;
-pub use model::{ModelOptions, compile_model};
-pub use model_run::{ModelRun, ModelRunOptions, TensorFacts, is_model, run_model};
+pub use pack::pack;
+pub use prune::{PruneOptions, prune};
 pub use reorder::{ReorderOptions, reorder};
-pub use rewrite::{ConvertOptions, PruneOptions, convert, prune};
 pub use run::{RunOptions, RunReport, run};
-pub use select::Selection;
+pub use run_model::{ModelRun, ModelRunOptions, TensorFacts, is_model, run_model};
+pub use stages::build_options::BuildOptions;
+pub use stages::prune::{Pruning, TextSampling};
+pub use stages::select::Selection;
 pub use verify::{Verification, VerifiedLayer, VerifyOptions, verify};

@@ -1,20 +1,20 @@
-//! How far a result is from the dense model's, and the slopes of that.
+//! The losses that say how far a result is from the dense model's, with their gradients.
 
-use super::super::batch::Facts;
+use crate::calibrate::batch::BatchFacts;
 use crate::graph::Tensor;
 use crate::prune::dot;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reading {
+pub(super) enum Loss {
     /// The square of the relative error.
-    Plain,
-    /// The same less the mean of each vector, which a softmax would ignore.
-    Centred,
-    /// The divergence between the softmaxes. Most of a vocabulary's scores are too low to matter.
-    Chances,
+    Squared,
+    /// The square of the relative error once each vector's mean is taken off, which a softmax would ignore.
+    CentredSquared,
+    /// The Kullback-Leibler divergence between the softmaxes. Most of a vocabulary's scores are too low to matter.
+    Divergence,
 }
 
-/// The mean leaves out the infinities of a mask.
+/// Subtracts the mean, which leaves out the infinities of a mask.
 fn centre(values: &mut [f32]) {
     let unmasked = || values.iter().filter(|value| !value.is_infinite());
     let mean = unmasked().sum::<f32>() / unmasked().count().max(1) as f32;
@@ -33,8 +33,8 @@ fn clear_masked(found: &mut [f32], expected: &mut [f32]) {
     }
 }
 
-/// Turns scores into the logarithms of their chances.
-fn normalise(scores: &mut [f32]) {
+/// Turns scores into the logarithms of their probabilities.
+fn log_softmax(scores: &mut [f32]) {
     let greatest = scores.iter().copied().fold(f32::NEG_INFINITY, f32::max);
     let shift = greatest + scores.iter().map(|score| (score - greatest).exp()).sum::<f32>().ln();
     for score in scores.iter_mut() {
@@ -42,47 +42,66 @@ fn normalise(scores: &mut [f32]) {
     }
 }
 
-impl Reading {
-    /// The loss without the padding, and its slopes times `weight`.
-    pub fn loss(self, facts: &Facts, expected: &Tensor, found: &Tensor, weight: f32) -> (f64, Tensor) {
-        let mut slopes = Tensor::zeros(found.ty.clone());
-        let all = slopes.values_mut::<f32>();
-        let mut right = Vec::new();
-        let mut loss = 0.0;
-        let mut size = 0.0;
-        for run in facts.unpadded(found.shape()) {
-            let width = if self == Self::Plain { run.len() } else { found.shape().last().copied().unwrap_or(1) };
-            for first in run.step_by(width.max(1)) {
-                let own = &mut all[first..][..width];
-                own.copy_from_slice(&found.values()[first..][..width]);
-                expected.values()[first..][..width].clone_into(&mut right);
-                if self == Self::Chances {
-                    [own, &mut right].into_iter().for_each(normalise);
-                    clear_masked(&mut all[first..][..width], &mut right);
-                    for (own, right) in all[first..].iter_mut().zip(&right) {
-                        loss += f64::from(right.exp() * (right - *own));
-                        *own = own.exp() - right.exp();
+impl Loss {
+    /// Returns the loss without the padding, and its gradient with respect to `found` times `weight`.
+    pub fn with_gradient(self, facts: &BatchFacts, expected: &Tensor, found: &Tensor, weight: f32) -> (f64, Tensor) {
+        let mut gradient = Tensor::zeros(found.ty.clone());
+        let derivatives = gradient.values_mut::<f32>();
+        let mut expected_vector = Vec::new();
+        let mut sums = LossSums::default();
+        for range in facts.unpadded(found.shape()) {
+            let width = if self == Self::Squared { range.len() } else { found.shape().last().copied().unwrap_or(1) };
+            for first in range.step_by(width.max(1)) {
+                let vector = &mut derivatives[first..][..width];
+                vector.copy_from_slice(&found.values()[first..][..width]);
+                expected.values()[first..][..width].clone_into(&mut expected_vector);
+                match self {
+                    Self::Squared => sums.add_squared(vector, &mut expected_vector),
+                    Self::CentredSquared => {
+                        centre(vector);
+                        centre(&mut expected_vector);
+                        sums.add_squared(vector, &mut expected_vector);
                     }
-                    size += 1.0;
-                    continue;
+                    Self::Divergence => sums.add_divergence(vector, &mut expected_vector),
                 }
-                if self == Self::Centred {
-                    [&mut *own, &mut right].into_iter().for_each(centre);
-                }
-                clear_masked(own, &mut right);
-                for (own, right) in own.iter_mut().zip(&right) {
-                    *own -= right;
-                }
-                loss += f64::from(dot(own, own));
-                size += f64::from(dot(&right, &right));
             }
         }
-        let share = if size > 0.0 { 1.0 / size } else { 0.0 };
-        let factor = weight * share as f32 * if self == Self::Chances { 1.0 } else { 2.0 };
-        for slope in all.iter_mut() {
-            *slope *= factor;
+        let share = if sums.size > 0.0 { 1.0 / sums.size } else { 0.0 };
+        // The derivative of a square is twice the difference.
+        let factor = weight * share as f32 * if self == Self::Divergence { 1.0 } else { 2.0 };
+        for derivative in derivatives {
+            *derivative *= factor;
         }
-        (loss * share, slopes)
+        (sums.loss * share, gradient)
+    }
+}
+
+/// A loss is `loss / size`. Each method adds one vector, and replaces `found` with its gradient but for a factor.
+#[derive(Default)]
+struct LossSums {
+    loss: f64,
+    size: f64,
+}
+
+impl LossSums {
+    fn add_squared(&mut self, found: &mut [f32], expected: &mut [f32]) {
+        clear_masked(found, expected);
+        for (found, expected) in found.iter_mut().zip(&*expected) {
+            *found -= expected;
+        }
+        self.loss += f64::from(dot(found, found));
+        self.size += f64::from(dot(expected, expected));
+    }
+
+    fn add_divergence(&mut self, found: &mut [f32], expected: &mut [f32]) {
+        log_softmax(found);
+        log_softmax(expected);
+        clear_masked(found, expected);
+        for (found, expected) in found.iter_mut().zip(&*expected) {
+            self.loss += f64::from(expected.exp() * (expected - *found));
+            *found = found.exp() - expected.exp();
+        }
+        self.size += 1.0;
     }
 }
 
@@ -91,19 +110,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_slopes_are_those_of_the_loss() {
+    fn the_gradient_is_that_of_the_loss() {
         const NUDGE: f32 = 1e-2;
         let expected = Tensor::from_f32(&[2, 3], &[1.0, -2.0, 0.5, 0.0, 3.0, 1.0]);
         let found = Tensor::from_f32(&[2, 3], &[0.5, -1.0, 1.5, 0.3, 2.0, 1.0]);
-        for reading in [Reading::Plain, Reading::Centred, Reading::Chances] {
-            let loss = |found: &Tensor| reading.loss(&Facts::default(), &expected, found, 1.0);
-            for (at, slope) in loss(&found).1.reals().into_iter().enumerate() {
+        for kind in [Loss::Squared, Loss::CentredSquared, Loss::Divergence] {
+            let loss = |found: &Tensor| kind.with_gradient(&BatchFacts::default(), &expected, found, 1.0);
+            for (index, derivative) in loss(&found).1.reals().into_iter().enumerate() {
                 let [above, below] = [NUDGE, -NUDGE].map(|nudge| {
                     let mut moved = found.clone();
-                    moved.values_mut::<f32>()[at] += nudge;
+                    moved.values_mut::<f32>()[index] += nudge;
                     loss(&moved).0
                 });
-                assert!(((above - below) / f64::from(2.0 * NUDGE) - slope).abs() < 1e-3);
+                assert!(((above - below) / f64::from(2.0 * NUDGE) - derivative).abs() < 1e-3);
             }
         }
     }

@@ -1,105 +1,188 @@
 //! `--recover`: trains the weights that stay, the biases and the norms to give the dense model's outputs.
 //!
 //! A step's samples are cut into *shards* that fit a core's cache. Neither the shards nor the order in which their
-//! slopes are added depends on the threads, and so no bit of the result does.
+//! gradients are added depends on the threads, and so no bit of the result does.
 
-mod lesson;
+mod augment;
+mod distiller;
 mod loss;
 mod orthogonal;
 mod parameters;
-mod shards;
+mod schedule;
 
 use rayon::prelude::*;
 
 use super::batch::Batch;
-use super::{PruningRun, Session};
+use super::calibrator::{Calibrator, PruningRun};
 use crate::error::{Context, ErrorKind, Result};
 use crate::graph::Tensor;
 use crate::random::Random;
-use lesson::{Lesson, School};
-use parameters::Parameter;
+use distiller::Distiller;
+use parameters::{Parameter, find_parameters};
+use schedule::TrainingSchedule;
 
-/// How often the held-back loss is looked at.
+/// How many times in a training the loss on the held-back samples is computed.
 const CHECKS: usize = 12;
-/// The rate rises over this share of the steps, and then falls to zero.
-const WARM_UP: f32 = 0.05;
-/// The moves of all the parameters add up in the outputs, so a model with more than this many takes smaller steps.
-const FULL_RATE_PARAMETERS: f32 = 1e5;
-/// The forward pass of a step aims at this many multiply-adds, and those of all the steps at this many.
-const STEP_WORK: f64 = 4e8;
-const USUAL_WORK: f64 = 1.2e12;
-const MOST_STEP_SAMPLES: usize = 32;
-const FEWEST_SHARDS: usize = 4;
-const USUAL_STEPS: std::ops::RangeInclusive<usize> = 200..=3000;
-/// The activations of a shard take about this many bytes, unless the slopes of the parameters take more.
-const SHARD_BYTES: usize = 5 << 20;
-/// In floats for each parameter: the dense, the latent, the used and the best value, Adam's two sums, and some slopes.
+/// In floats for each parameter: the dense, the latent, the used and the best value, Adam's two sums, and some gradients.
 const FLOATS_PER_PARAMETER: u128 = 10;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Recovery<'a> {
+pub(crate) struct RecoveryOptions {
+    /// How many steps to train for. By default as many as suit the model's size.
     pub steps: Option<usize>,
-    /// It takes only one in this many of the steps.
-    pub haste: usize,
-    /// For each layer, whether it may change.
-    pub is_trained: &'a [bool],
     /// Whether the samples that are measured on may choose the best step. Those of `--eval` only accept the last.
     pub holds_back: bool,
 }
 
-struct Schedule {
+/// A pruned model, with the steps of training that led to it.
+pub(super) struct Trained {
+    pub run: PruningRun,
+    pub steps: usize,
+}
+
+/// The values of the parameters after some steps.
+struct Checkpoint {
+    values: Vec<Tensor>,
     steps: usize,
-    shards: usize,
-    /// The input elements of a shard.
-    shard_size: usize,
-    /// The multiply-adds of a step's forward pass.
-    step_work: f64,
-    /// The share of the parameters' own rates that the fastest step takes.
-    peak: f32,
-    /// Whether a step before the last may be the result.
-    keeps_best: bool,
 }
 
-impl Schedule {
-    /// `lesson` is for the batch `first`.
-    fn new(lesson: &Lesson, first: &Batch, parameter_bytes: usize, recovery: Recovery<'_>) -> Self {
-        let samples = first.facts.samples;
-        let fitting = SHARD_BYTES.max(2 * parameter_bytes) / (lesson.activation_bytes() / samples).max(1);
-        let in_shard = if first.facts.joined.is_empty() {
-            samples
-        } else {
-            1 << fitting.clamp(1, MOST_STEP_SAMPLES / FEWEST_SHARDS).ilog2()
+/// The gradient of each parameter, if it has one.
+type Gradients = Vec<Option<Tensor>>;
+
+impl Calibrator<'_> {
+    /// Trains the layers that `is_trained`, for one in `step_divisor` of the steps.
+    ///
+    /// The result is no worse than `start` on the held-back samples. If it is `start` itself, a warning says why.
+    pub(super) fn recover(
+        &self,
+        start: PruningRun,
+        is_trained: &[bool],
+        options: RecoveryOptions,
+        step_divisor: usize,
+        warnings: &mut Vec<String>,
+    ) -> Result<Trained> {
+        let mut give_up = |reason: &str, run: PruningRun| {
+            warnings.push(format!("--recover changed nothing, because {reason}"));
+            Ok(Trained { run, steps: 0 })
         };
-        let work = lesson.multiply_adds() * in_shard as f64 / samples as f64;
-        let shards = ((STEP_WORK / work).ceil() as usize).min(MOST_STEP_SAMPLES / in_shard).max(FEWEST_SHARDS);
-        let usual = ((USUAL_WORK / (work * shards as f64)) as usize).clamp(*USUAL_STEPS.start(), *USUAL_STEPS.end());
-        let steps = recovery.steps.unwrap_or(usual).div_ceil(recovery.haste);
-        let peak = (FULL_RATE_PARAMETERS / (parameter_bytes / size_of::<f32>()) as f32).sqrt().min(1.0);
-        Self {
-            steps,
-            shards,
-            peak,
-            keeps_best: recovery.holds_back,
-            shard_size: in_shard * shards::sample_size(first),
-            step_work: work * shards as f64,
+        // Pruning has fitted the other samples so closely that any training would look like a loss on them.
+        if self.measured().is_empty() {
+            return give_up("no sample is left over to check it on", start);
         }
+        let mut parameters = find_parameters(self, is_trained, &start.edits).at(&self.weights.label)?;
+        let count: usize = parameters.iter().map(Parameter::count).sum();
+        self.model.limits.check_memory("--recover", FLOATS_PER_PARAMETER * (count * size_of::<f32>()) as u128)?;
+
+        let distiller = Distiller::new(self, &start, &parameters);
+        let first_batch = &self.fitted()[0];
+        let graphs = match distiller.graphs(first_batch) {
+            Ok(graphs) => graphs,
+            Err(error) if matches!(error.kind(), ErrorKind::Limit | ErrorKind::Internal) => return Err(error),
+            Err(error) => return give_up(&format!("the model has no fixed graph ({error})"), start),
+        };
+        let reach = graphs.reach();
+        if reach.parameters == 0 {
+            return match reach.blocker {
+                Some(origin) => give_up(&format!("{origin} has no gradient"), start),
+                None => give_up("it has no float weights to train", start),
+            };
+        }
+
+        let schedule = TrainingSchedule::new(&graphs, first_batch, count, options.steps, step_divisor);
+        // Muon learns more from a step, but for a large matrix it costs more than the step does.
+        if parameters.iter().map(Parameter::muon_work).sum::<f64>() <= schedule.step_work {
+            for parameter in &mut parameters {
+                parameter.use_muon();
+            }
+        }
+        let best = self.train(&distiller, &mut parameters, &schedule, options).at(&self.weights.label)?;
+        let Some(Checkpoint { values, steps }) = best else {
+            return give_up("no step lowered the error on the held-back samples", start);
+        };
+
+        let run = start.clone();
+        for (parameter, values) in parameters.iter().zip(values) {
+            self.weights.edit_tensor(&run.edits, parameter.slot, values.values());
+        }
+        let run = self.measured_again(run)?;
+        if run.measured.error() > start.measured.error() {
+            return give_up("it did not lower the error on the held-back samples", start);
+        }
+        if let Some(origin) = reach.blocker {
+            let reached = reach.parameters;
+            warnings.push(format!(
+                "{origin} has no gradient, so --recover trains only {reached} of {} tensors",
+                parameters.len()
+            ));
+        }
+        Ok(Trained { run, steps })
     }
 
-    fn rate(&self, step: usize) -> f32 {
-        let done = (step as f32 + 0.5) / self.steps as f32;
-        self.peak * (done / WARM_UP).min((1.0 - done) / (1.0 - WARM_UP))
+    /// Runs the steps of gradient descent. Returns the best checkpoint, unless none is better than the start.
+    fn train(
+        &self,
+        distiller: &Distiller<'_>,
+        parameters: &mut [Parameter],
+        schedule: &TrainingSchedule,
+        options: RecoveryOptions,
+    ) -> Result<Option<Checkpoint>> {
+        let stage = self.weights.options.progress.stage("recovering", schedule.steps);
+        let used_values =
+            |parameters: &[Parameter]| parameters.par_iter().map(Parameter::used).collect::<Vec<Tensor>>();
+        let steps_per_check = schedule.steps.div_ceil(CHECKS);
+        let mut random = Random(0);
+        let mut values = used_values(parameters);
+        let mut best = None;
+        let mut least_loss = mean_loss(distiller, self.measured(), &values)?;
+        let mut latest_loss = least_loss;
+        for step in 0..schedule.steps {
+            let draw_shard = |_| augment::draw(self.fitted(), schedule.shard_size, &mut random);
+            let shards: Vec<Batch> = (0..schedule.shards).map(draw_shard).collect();
+            let gradients = summed_gradients(distiller, &shards, &values)?;
+            parameters.par_iter_mut().zip(gradients).for_each(|(parameter, gradient)| {
+                if let Some(gradient) = &gradient {
+                    parameter.descend(gradient.values(), schedule.rate(step));
+                }
+            });
+            values = used_values(parameters);
+
+            let steps_left = schedule.steps - 1 - step;
+            if steps_left.is_multiple_of(steps_per_check) {
+                latest_loss = mean_loss(distiller, self.measured(), &values)?;
+                if latest_loss < least_loss && (options.holds_back || steps_left == 0) {
+                    least_loss = latest_loss;
+                    best = Some(Checkpoint { values: values.clone(), steps: step + 1 });
+                }
+            }
+            stage.advance_with(1, format_args!("held-back error {:.4}", latest_loss.sqrt()));
+        }
+        Ok(best)
     }
 }
 
-type Slopes = Vec<Option<Tensor>>;
+/// Returns the mean loss over the samples of `batches`, when the parameters have `values`.
+fn mean_loss(distiller: &Distiller<'_>, batches: &[Batch], values: &[Tensor]) -> Result<f64> {
+    let losses: Vec<Result<f64>> =
+        batches.par_iter().with_max_len(1).map(|batch| distiller.loss(batch, values)).collect();
+    let mut sum = 0.0;
+    let mut samples = 0.0;
+    for (loss, batch) in losses.into_iter().zip(batches) {
+        sum += loss? * batch.facts.samples as f64;
+        samples += batch.facts.samples as f64;
+    }
+    Ok(sum / samples)
+}
 
-/// Adds the slopes of the shards as a tree, which holds few of them at a time.
-fn summed_slopes(shards: &[Batch], of_shard: &(dyn Fn(&Batch) -> Result<Slopes> + Sync)) -> Result<Slopes> {
-    let [_, _, ..] = shards else { return of_shard(&shards[0]) };
-    let (first, second) = shards.split_at(shards.len() / 2);
-    let (first, second) = rayon::join(|| summed_slopes(first, of_shard), || summed_slopes(second, of_shard));
-    let mut sums = first?;
-    for (sum, more) in sums.iter_mut().zip(second?) {
+/// Adds the gradients of the shards as a tree, which holds few of them at a time.
+fn summed_gradients(distiller: &Distiller<'_>, shards: &[Batch], values: &[Tensor]) -> Result<Gradients> {
+    if let [only] = shards {
+        return distiller.gradients(only, values);
+    }
+    let (left, right) = shards.split_at(shards.len() / 2);
+    let (left, right) =
+        rayon::join(|| summed_gradients(distiller, left, values), || summed_gradients(distiller, right, values));
+    let mut sums = left?;
+    for (sum, more) in sums.iter_mut().zip(right?) {
         match (sum.as_mut(), more) {
             (Some(sum), Some(more)) => {
                 for (a, b) in sum.values_mut::<f32>().iter_mut().zip(more.values::<f32>()) {
@@ -111,108 +194,4 @@ fn summed_slopes(shards: &[Batch], of_shard: &(dyn Fn(&Batch) -> Result<Slopes> 
         }
     }
     Ok(sums)
-}
-
-impl Session<'_> {
-    /// A pass that is no worse than `start` on the held-back samples, and how many steps led to it.
-    pub fn recover(
-        &self,
-        start: PruningRun,
-        recovery: Recovery<'_>,
-        warnings: &mut Vec<String>,
-    ) -> Result<(PruningRun, usize)> {
-        // The pruning has fitted all the others so closely that any training would look like a loss on them.
-        let trained = self.fitted();
-        let held = self.measured();
-        let mut give_up = |reason: &str, start: PruningRun| {
-            warnings.push(format!("--recover changed nothing, because {reason}"));
-            Ok((start, 0))
-        };
-        if held.is_empty() {
-            return give_up("no sample is left over to check it on", start);
-        }
-        let mut parameters = self.parameters(recovery.is_trained, &start.edits).at(&self.weights.label)?;
-        let count: usize = parameters.iter().map(Parameter::count).sum();
-        self.course.limits.check_memory("--recover", FLOATS_PER_PARAMETER * (count * size_of::<f32>()) as u128)?;
-        let school = School::new(self, &start, &parameters);
-        let lesson = match school.lesson(&trained[0]) {
-            Err(error) if error.kind() != ErrorKind::Limit => {
-                return give_up(&format!("the model has no fixed graph ({error})"), start);
-            }
-            lesson => lesson?,
-        };
-        let (reached, blocker) = lesson.reach();
-        if reached == 0 {
-            let reason = blocker
-                .map_or("it has no float weights to train".to_owned(), |origin| format!("{origin} has no gradient"));
-            return give_up(&reason, start);
-        }
-        let limited = blocker.map(|origin| {
-            format!("{origin} has no gradient, so --recover trains only {reached} of {} tensors", parameters.len())
-        });
-
-        let schedule = Schedule::new(&lesson, &trained[0], count * size_of::<f32>(), recovery);
-        // Muon learns more from a step, but for a large matrix it costs more than the step does.
-        if parameters.iter().map(Parameter::orthogonal_work).sum::<f64>() <= schedule.step_work {
-            parameters.iter_mut().for_each(Parameter::orthogonalise_steps);
-        }
-        let best = self.train(&school, &mut parameters, &schedule, trained, held).at(&self.weights.label)?;
-        let Some((values, steps)) = best else {
-            return give_up("no step lowered the error on the held-back samples", start);
-        };
-        let pass = start.clone();
-        for (parameter, values) in parameters.iter().zip(values) {
-            self.weights.edit_tensor(&pass.edits, parameter.slot, values.values());
-        }
-        let pass = self.measured_again(pass)?;
-        if pass.measured.error() > start.measured.error() {
-            return give_up("it did not lower the error on the held-back samples", start);
-        }
-        warnings.extend(limited);
-        Ok((pass, steps))
-    }
-
-    /// The values that are best on `held` and their step, unless those are the first.
-    fn train(
-        &self,
-        school: &School<'_>,
-        parameters: &mut [Parameter],
-        schedule: &Schedule,
-        trained: &[Batch],
-        held: &[Batch],
-    ) -> Result<Option<(Vec<Tensor>, usize)>> {
-        let stage = self.weights.options.progress.stage("recovering", schedule.steps);
-        let used = |parameters: &[Parameter]| parameters.par_iter().map(Parameter::used).collect::<Vec<Tensor>>();
-        let held_loss = |values: &[Tensor]| -> Result<f64> {
-            let losses: Vec<Result<f64>> =
-                held.par_iter().with_max_len(1).map(|batch| school.loss(batch, values)).collect();
-            let weighted = losses.into_iter().zip(held).map(|(loss, batch)| Ok(loss? * batch.facts.samples as f64));
-            Ok(weighted.sum::<Result<f64>>()? / held.iter().map(|batch| batch.facts.samples as f64).sum::<f64>())
-        };
-        let mut values = used(parameters);
-        let mut random = Random(0);
-        let mut best = None;
-        let mut least = held_loss(&values)?;
-        let mut latest = least;
-        for step in 0..schedule.steps {
-            let shards: Vec<Batch> =
-                (0..schedule.shards).map(|_| shards::draw(trained, schedule.shard_size, &mut random)).collect();
-            let slopes = summed_slopes(&shards, &|shard| school.slopes(shard, &values))?;
-            parameters.par_iter_mut().zip(slopes).for_each(|(parameter, slopes)| {
-                if let Some(slopes) = &slopes {
-                    parameter.descend(slopes.values(), schedule.rate(step));
-                }
-            });
-            values = used(parameters);
-            if (schedule.steps - 1 - step).is_multiple_of(schedule.steps.div_ceil(CHECKS)) {
-                latest = held_loss(&values)?;
-                if latest < least && (schedule.keeps_best || step + 1 == schedule.steps) {
-                    least = latest;
-                    best = Some((values.clone(), step + 1));
-                }
-            }
-            stage.advance_with(1, format_args!("held-back error {:.4}", latest.sqrt()));
-        }
-        Ok(best)
-    }
 }

@@ -1,6 +1,6 @@
 //! Muon's direction, from "Muon: An optimizer for hidden layers in neural networks" by Jordan and others.
 //!
-//! A layer's slopes are dominated by a few directions. Giving all their singular values about the same size lets the
+//! A layer's gradient is dominated by a few directions. Giving all their singular values about the same size lets the
 //! weak directions learn as fast as the strong ones.
 
 use crate::matrix::Dense;
@@ -29,8 +29,8 @@ pub(super) fn orthogonalise(matrix: &mut Dense<f32>) {
         let x = view(matrix);
         let gram = if is_wide { product(x, x.transpose()) } else { product(x.transpose(), x) };
         let mut factor = product(view(&gram), view(&gram));
-        for (own, gram) in factor.values.iter_mut().zip(&gram.values) {
-            *own = quintic * *own + cubic * gram;
+        for (entry, gram) in factor.values.iter_mut().zip(&gram.values) {
+            *entry = quintic * *entry + cubic * gram;
         }
         for diagonal in factor.values.iter_mut().step_by(gram.cols + 1) {
             *diagonal += linear;
@@ -47,7 +47,8 @@ mod tests {
     fn strong_and_weak_directions_end_near_to_one() {
         for (rows, cols, places) in [(2, 3, [1, 5]), (3, 2, [1, 4])] {
             let mut matrix = Dense { rows, cols, values: vec![0.0; 6] };
-            (matrix.values[places[0]], matrix.values[places[1]]) = (50.0, -1.0);
+            matrix.values[places[0]] = 50.0;
+            matrix.values[places[1]] = -1.0;
             orthogonalise(&mut matrix);
             assert!((0.6..1.3).contains(&matrix.values[places[0]]), "{:?}", matrix.values);
             assert!((-1.3..-0.6).contains(&matrix.values[places[1]]), "{:?}", matrix.values);

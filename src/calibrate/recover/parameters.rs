@@ -1,41 +1,50 @@
-//! The tensors that are trained, and Adam, from "Adam: A Method for Stochastic Optimization" by Kingma and Ba.
+//! The tensors that are trained: which they are, and how a gradient moves them.
+//!
+//! The optimiser is Adam, from "Adam: A Method for Stochastic Optimization" by Kingma and Ba, or else Muon. It moves
+//! *latent* values in f32, while the model runs on those values as they will be stored. That is the straight-through
+//! estimator, with which many steps that are each too small to survive rounding still add up.
 
 use std::collections::HashSet;
 
-use super::super::Session;
 use super::orthogonal;
+use crate::calibrate::calibrator::Calibrator;
 use crate::error::Result;
 use crate::graph::{Network, Operator, Tensor, WireId};
 use crate::io::store::Edits;
 use crate::matrix::{Dense, Dtype};
 use crate::prune::{dot, level_of, scale_for, top_level_of};
 
-/// The greatest rate, as a share of the root mean square of a tensor's non-zeros.
+/// The greatest learning rate, as a share of the root mean square of a tensor's non-zeros.
 const RATE: f32 = 0.01;
-/// Muon moves every weight by about its rate, where Adam moves few of them so far.
-const ORTHOGONAL_SHARE: f32 = 0.15;
-/// A bias of zeros has no size of its own.
+/// Muon takes this share of the rate, since it moves every weight by about its rate and Adam moves few so far.
+const MUON_SHARE: f32 = 0.15;
+/// A bias or a gain counts as at least this large, since one of zeros would otherwise never move.
 const LEAST_SIZE: f32 = 0.01;
-const SLOPE_MEMORY: f32 = 0.9;
-const SQUARE_MEMORY: f32 = 0.999;
+/// Adam's β1, β2 and ε. Muon's momentum is β1 too.
+const MEAN_DECAY: f32 = 0.9;
+const SQUARE_DECAY: f32 = 0.999;
+const EPSILON: f32 = 1e-12;
 
 pub(super) struct Parameter {
-    /// Its place among the network's stored tensors, and in the store.
+    /// The tensor's index among the network's stored tensors.
     pub stored: usize,
+    /// The tensor's index in the store.
     pub slot: usize,
-    /// As the dense model has it.
+    /// The tensor as the dense model has it.
     pub dense: Tensor,
-    /// Before any rounding.
+    /// The values before any rounding.
     latent: Vec<f32>,
-    /// A layer's zeros stay.
+    /// Whether zeros stay zero, as they must in a layer's weights.
     is_masked: bool,
     dtype: Dtype,
+    /// How the values are rounded to bytes, if the model is quantised.
     rounding: Option<ByteRounding>,
     rate: f32,
-    /// The running means of its slopes and of their squares, and how many steps those have had.
-    means: Vec<[f32; 2]>,
+    /// For each value, the running means of its derivative and of that one's square.
+    moments: Vec<[f32; 2]>,
+    /// How many steps those means have had.
     steps: i32,
-    is_orthogonal: bool,
+    uses_muon: bool,
 }
 
 /// The row of each element, and the top level that each row keeps while it is trained.
@@ -71,7 +80,7 @@ impl Parameter {
         self.latent.len()
     }
 
-    /// Its values as they would be stored. Their slopes are taken for those of the latent ones.
+    /// Returns the values as they would be stored. Their gradient is taken for that of the latent ones.
     pub fn used(&self) -> Tensor {
         let mut used = Tensor::from_f32(self.dense.shape(), &self.latent);
         let values = used.values_mut::<f32>();
@@ -91,47 +100,52 @@ impl Parameter {
         Some((rows, self.count() / rows))
     }
 
-    /// The multiply-adds that [`Self::orthogonalise_steps`] adds to a step.
-    pub fn orthogonal_work(&self) -> f64 {
+    /// The multiply-adds that [`Self::use_muon`] adds to a step.
+    pub fn muon_work(&self) -> f64 {
         self.matrix().map_or(0.0, |(rows, cols)| orthogonal::work(rows, cols))
     }
 
     /// From now on a matrix follows Muon, and not Adam.
-    pub fn orthogonalise_steps(&mut self) {
-        self.is_orthogonal = self.matrix().is_some();
+    pub fn use_muon(&mut self) {
+        self.uses_muon = self.matrix().is_some();
     }
 
-    fn descend_orthogonally(&mut self, slopes: &[f32], share: f32, (rows, cols): (usize, usize)) {
-        let ahead = |((value, [mean, _]), &slope): ((&f32, &mut [f32; 2]), &f32)| {
-            *mean = SLOPE_MEMORY * *mean + slope;
-            if *value == 0.0 { 0.0 } else { SLOPE_MEMORY * *mean + slope }
+    /// Takes a step along the orthogonalised gradient with Nesterov's momentum. Zeros take no part.
+    fn descend_by_muon(&mut self, gradient: &[f32], share: f32, (rows, cols): (usize, usize)) {
+        let with_momentum = |((value, [mean, _]), &derivative): ((&f32, &mut [f32; 2]), &f32)| {
+            *mean = MEAN_DECAY * *mean + derivative;
+            if *value == 0.0 { 0.0 } else { MEAN_DECAY * *mean + derivative }
         };
-        let values = self.latent.iter().zip(&mut self.means).zip(slopes).map(ahead).collect();
+        let values = self.latent.iter().zip(&mut self.moments).zip(gradient).map(with_momentum).collect();
         let mut direction = Dense { rows, cols, values };
         orthogonal::orthogonalise(&mut direction);
         let size = (dot(&direction.values, &direction.values) / self.count() as f32).sqrt().max(f32::MIN_POSITIVE);
-        let rate = share * self.rate * ORTHOGONAL_SHARE / size;
+
+        let rate = share * self.rate * MUON_SHARE / size;
         for (value, step) in self.latent.iter_mut().zip(direction.values).filter(|(value, _)| **value != 0.0) {
             *value -= rate * step;
         }
     }
 
-    /// `share` is that of its greatest rate.
-    pub fn descend(&mut self, slopes: &[f32], share: f32) {
+    /// Takes one step, at `share` of the greatest learning rate.
+    pub fn descend(&mut self, gradient: &[f32], share: f32) {
         // One sample that overflows must not spoil the run.
-        if !slopes.iter().fold(true, |is_finite, slope| is_finite & (slope * slope).is_finite()) {
+        if !gradient.iter().fold(true, |is_finite, derivative| is_finite & (derivative * derivative).is_finite()) {
             return;
         }
-        if let Some(matrix) = self.matrix().filter(|_| self.is_orthogonal) {
-            return self.descend_orthogonally(slopes, share, matrix);
+        if self.uses_muon
+            && let Some(matrix) = self.matrix()
+        {
+            return self.descend_by_muon(gradient, share, matrix);
         }
         self.steps += 1;
+        // The rate includes Adam's correction for means that started at zero.
         let rate =
-            share * self.rate * (1.0 - SQUARE_MEMORY.powi(self.steps)).sqrt() / (1.0 - SLOPE_MEMORY.powi(self.steps));
-        for ((value, [mean, square]), &slope) in self.latent.iter_mut().zip(&mut self.means).zip(slopes) {
-            *mean = SLOPE_MEMORY * *mean + (1.0 - SLOPE_MEMORY) * slope;
-            *square = SQUARE_MEMORY * *square + (1.0 - SQUARE_MEMORY) * slope * slope;
-            let moved = *value - rate * *mean / (square.sqrt() + 1e-12);
+            share * self.rate * (1.0 - SQUARE_DECAY.powi(self.steps)).sqrt() / (1.0 - MEAN_DECAY.powi(self.steps));
+        for ((value, [mean, square]), &derivative) in self.latent.iter_mut().zip(&mut self.moments).zip(gradient) {
+            *mean = MEAN_DECAY * *mean + (1.0 - MEAN_DECAY) * derivative;
+            *square = SQUARE_DECAY * *square + (1.0 - SQUARE_DECAY) * derivative * derivative;
+            let moved = *value - rate * *mean / (square.sqrt() + EPSILON);
             *value = if self.is_masked && *value == 0.0 { *value } else { moved };
         }
     }
@@ -161,66 +175,89 @@ fn is_bias_or_gain(operator: &Operator, wire: WireId) -> bool {
     (0..operator.inputs.len()).all(|position| operator.input(position) != Some(wire) || positions.contains(&position))
 }
 
-impl Session<'_> {
-    /// The float weights of the layers that `is_trained`, and the biases and gains after them, as `edits` has them.
-    pub(super) fn parameters(&self, is_trained: &[bool], edits: &Edits) -> Result<Vec<Parameter>> {
-        let network = self.course.network();
-        let program = self.course.program;
-        let operators = |wanted: bool| -> HashSet<usize> {
-            let layers = (0..is_trained.len()).filter(|&layer| is_trained[layer] == wanted);
-            layers.map(|layer| self.course.traced.operator_of(layer)).collect()
-        };
-        let frozen = operators(false);
-        let is_after = after_layers(network, &operators(true));
-        let follows_training = |index: usize| {
-            let operator = &network.operators[index];
-            let mut sources = operator.reads().filter_map(|wire| network.wires[wire].producer);
-            !frozen.contains(&index)
-                && operator.output().is_some_and(|wire| is_after[wire])
-                && !sources.any(|own| frozen.contains(&own))
-        };
-        let mut parameters = Vec::new();
-        for (index, stored) in network.stored.iter().enumerate().filter(|(_, stored)| !stored.is_literal) {
-            let Some((slot, dtype)) =
-                stored.slot.as_ref().ok().and_then(|&slot| Some((slot, program.plain_floats(slot)?)))
-            else {
-                continue;
-            };
-            let layers = program.layers_in(slot);
-            let wires = || (0..network.wires.len()).filter(|&wire| network.wires[wire].stored == Some(index));
-            let is_free = |wire: WireId| {
-                let is_plain_use =
-                    |&reader: &usize| is_bias_or_gain(&network.operators[reader], wire) && follows_training(reader);
-                network.is_read(wire)
-                    && !network.wires[wire].is_output
-                    && network.wires[wire].consumers.iter().all(is_plain_use)
-            };
-            let is_vector = stored.shape.iter().filter(|&&length| length != 1).count() == 1;
-            let is_own = |&layer: &usize| is_trained[layer] && program.has_plain_weights(layer);
-            if !(if layers.is_empty() { is_vector && wires().all(is_free) } else { layers.iter().all(is_own) }) {
-                continue;
-            }
-            let latent = program.load(index, edits)?.values::<f32>().to_vec();
-            let squares: f64 = latent.iter().map(|&value| f64::from(value).powi(2)).sum();
-            let size = (squares / latent.iter().filter(|&&value| value != 0.0).count().max(1) as f64).sqrt() as f32;
-            let is_rounded = |layer: &usize| self.scheme.is_some_and(|scheme| scheme.rounds_weights(*layer));
-            parameters.push(Parameter {
-                stored: index,
-                slot,
-                dense: program.load(index, &Edits::default())?,
-                is_masked: !layers.is_empty(),
-                dtype,
-                rounding: layers
-                    .iter()
-                    .any(is_rounded)
-                    .then(|| ByteRounding::of(&latent, program.rows_of_elements(slot))),
-                rate: RATE * if layers.is_empty() { size.max(LEAST_SIZE) } else { size },
-                means: vec![[0.0; 2]; latent.len()],
-                steps: 0,
-                is_orthogonal: false,
-                latent,
-            });
+/// Finds what to train, with its values as `edits` has them.
+///
+/// That is the float weights of the layers that `is_trained`, and the biases and gains that come after them.
+pub(super) fn find_parameters(
+    calibrator: &Calibrator<'_>,
+    is_trained: &[bool],
+    edits: &Edits,
+) -> Result<Vec<Parameter>> {
+    let program = calibrator.model.program;
+    let network = program.network();
+    let may_adapt = adaptable_operators(calibrator, is_trained);
+    let mut parameters = Vec::new();
+    for (index, stored) in network.stored.iter().enumerate() {
+        if stored.is_literal {
+            continue;
         }
-        Ok(parameters)
+        let Ok(&slot) = stored.slot.as_ref() else { continue };
+        let Some(dtype) = program.plain_floats(slot) else { continue };
+        let layers = program.layers_in(slot);
+        let is_weights = !layers.is_empty();
+        let is_trainable = if is_weights {
+            layers.iter().all(|&layer| is_trained[layer] && program.has_plain_weights(layer))
+        } else {
+            is_trainable_vector(network, index, &may_adapt)
+        };
+        if !is_trainable {
+            continue;
+        }
+
+        let latent = program.load(index, edits)?.values::<f32>().to_vec();
+        let size = root_mean_square_of_nonzeros(&latent);
+        let is_quantised =
+            calibrator.scheme.is_some_and(|scheme| layers.iter().any(|&layer| scheme.rounds_weights(layer)));
+        parameters.push(Parameter {
+            stored: index,
+            slot,
+            dense: program.load(index, &Edits::default())?,
+            is_masked: is_weights,
+            dtype,
+            rounding: is_quantised.then(|| ByteRounding::of(&latent, program.rows_of_elements(slot))),
+            rate: RATE * if is_weights { size } else { size.max(LEAST_SIZE) },
+            moments: vec![[0.0; 2]; latent.len()],
+            steps: 0,
+            uses_muon: false,
+            latent,
+        });
     }
+    Ok(parameters)
+}
+
+/// Returns for each operator whether its bias or gain may be trained.
+///
+/// It must come after a layer that is trained, and be neither a layer that is not nor the direct reader of one.
+fn adaptable_operators(calibrator: &Calibrator<'_>, is_trained: &[bool]) -> Vec<bool> {
+    let network = calibrator.model.network();
+    let operators_of_layers = |trained: bool| -> HashSet<usize> {
+        let layers = (0..is_trained.len()).filter(|&layer| is_trained[layer] == trained);
+        layers.map(|layer| calibrator.model.traced.operator_of(layer)).collect()
+    };
+    let frozen = operators_of_layers(false);
+    let is_after = after_layers(network, &operators_of_layers(true));
+    let may_adapt = |(index, operator): (usize, &Operator)| {
+        let mut producers = operator.reads().filter_map(|wire| network.wires[wire].producer);
+        let touches_frozen = frozen.contains(&index) || producers.any(|producer| frozen.contains(&producer));
+        !touches_frozen && operator.output().is_some_and(|wire| is_after[wire])
+    };
+    network.operators.iter().enumerate().map(may_adapt).collect()
+}
+
+/// Whether a stored tensor is a vector that serves only as the bias or the gain of operators that `may_adapt`.
+fn is_trainable_vector(network: &Network, stored: usize, may_adapt: &[bool]) -> bool {
+    let is_vector = network.stored[stored].shape.iter().filter(|&&length| length != 1).count() == 1;
+    let is_free = |wire: WireId| {
+        let is_plain_use = |&reader: &usize| may_adapt[reader] && is_bias_or_gain(&network.operators[reader], wire);
+        network.is_read(wire)
+            && !network.wires[wire].is_output
+            && network.wires[wire].consumers.iter().all(is_plain_use)
+    };
+    is_vector && (0..network.wires.len()).filter(|&wire| network.wires[wire].stored == Some(stored)).all(is_free)
+}
+
+fn root_mean_square_of_nonzeros(values: &[f32]) -> f32 {
+    let squares: f64 = values.iter().map(|&value| f64::from(value).powi(2)).sum();
+    let nonzeros = values.iter().filter(|&&value| value != 0.0).count();
+    (squares / nonzeros.max(1) as f64).sqrt() as f32
 }

@@ -1,19 +1,20 @@
-//! The words that make another command work on the same layers of the same input.
+//! Builds the arguments that make another command work on the same layers of the same input, for `advise` to suggest.
 
 use super::AdviseOptions;
 use crate::limits::Limits;
 use crate::model::Weights;
-use crate::pipeline::Selection;
+use crate::pipeline::stages::select::Selection;
 
-/// They start with a space, and are quoted for a shell. Weights that came through a pipe must be piped again.
+/// Returns the arguments, each after a space and quoted for a shell. Weights that came through a pipe have no path.
 pub(super) fn input_arguments(weights: &Weights, options: &AdviseOptions) -> String {
     let read = &weights.options;
     let Selection { only, skip, keep_dense, force } = &options.layers;
-    let raised = |limit: fn(&Limits) -> u64| {
-        Vec::from_iter((limit(&read.limits) != limit(&Limits::default())).then(|| limit(&read.limits).to_string()))
-    };
+    let dtype = options.dtype.map(|dtype| dtype.to_string());
+    let max_dimension = changed_limit(&read.limits, |limits| limits.max_dimension.into());
+    let max_memory = changed_limit(&read.limits, |limits| limits.max_memory);
+    let max_expansion = changed_limit(&read.limits, |limits| limits.max_expansion);
     let flags: [(&str, &[String]); 12] = [
-        ("dtype", &Vec::from_iter(options.dtype.map(|dtype| dtype.to_string()))),
+        ("dtype", dtype.as_slice()),
         ("layer", only),
         ("skip", skip),
         ("keep-dense", keep_dense),
@@ -22,18 +23,31 @@ pub(super) fn input_arguments(weights: &Weights, options: &AdviseOptions) -> Str
         ("not-transposed", &read.not_transposed),
         ("name", read.name.as_slice()),
         ("prefix", read.prefix.as_slice()),
-        ("max-dimension", &raised(|limits| limits.max_dimension.into())),
-        ("max-memory", &raised(|limits| limits.max_memory)),
-        ("max-expansion", &raised(|limits| limits.max_expansion)),
+        ("max-dimension", max_dimension.as_slice()),
+        ("max-memory", max_memory.as_slice()),
+        ("max-expansion", max_expansion.as_slice()),
     ];
-    let flags = flags.iter().flat_map(|(flag, values)| {
-        values
-            .iter()
-            .map(move |value| format!(" --{flag}{}{}", if value.starts_with('-') { '=' } else { ' ' }, quoted(value)))
-    });
-    let path = weights.inputs.first().map(|path| path.to_string_lossy());
-    let path = path.map(|path| format!(" {}{}", if path.starts_with('-') { "./" } else { "" }, quoted(&path)));
-    flags.chain(path).collect()
+
+    // A value or a path that starts with a dash must not be taken for a flag.
+    let mut arguments = String::new();
+    for (flag, values) in flags {
+        for value in values {
+            let separator = if value.starts_with('-') { '=' } else { ' ' };
+            arguments += &format!(" --{flag}{separator}{}", quoted(value));
+        }
+    }
+    if let Some(path) = weights.inputs.first() {
+        let path = path.to_string_lossy();
+        let prefix = if path.starts_with('-') { "./" } else { "" };
+        arguments += &format!(" {prefix}{}", quoted(&path));
+    }
+    arguments
+}
+
+/// Returns one of the limits as text, unless it has its default value.
+fn changed_limit(limits: &Limits, limit: fn(&Limits) -> u64) -> Option<String> {
+    let value = limit(limits);
+    (value != limit(&Limits::default())).then(|| value.to_string())
 }
 
 fn quoted(word: &str) -> String {

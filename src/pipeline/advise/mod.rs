@@ -5,21 +5,28 @@ mod costs;
 
 use std::path::{Path, PathBuf};
 
-use super::backends::Backend;
-use super::select::{Plan, Selection};
-use super::{BuildOptions, layers};
+use super::stages::backend::Backend;
+use super::stages::load::Loader;
+use super::stages::select::{LayerChoices, Selection};
 use crate::check::products::symbolic::{Engines, SymbolicProduct};
 use crate::emit::Estimate;
 use crate::error::{Context, Error, ErrorKind, Result, bail};
 use crate::io::ReadOptions;
 use crate::limits::Limits;
-use crate::matrix::{Dtype, Layer, Matrix, Sparse};
+use crate::matrix::{Dtype, Layer, Matrix, Pattern, Sparse};
 use crate::model::Weights;
 use crate::pack::within;
 use crate::report::analyze::{
     Advice, Features, Fetches, FormatCost, LayerAdvice, TargetCost, Traffic, Unranked, load_imbalance,
 };
-use costs::{Candidate, Cost, Question};
+use costs::{Candidate, CandidateCost, CostQuery};
+const USUAL_BATCH: usize = 64;
+const USUAL_LANES: usize = 32;
+const USUAL_BATCH_ROWS: usize = 4;
+/// No engine's size may be larger than this.
+const LARGEST_SIZE: usize = 1 << 20;
+/// The memory that analysis is assumed to take for each non-zero, of which it holds a few copies.
+const BYTES_PER_NONZERO: u128 = 64;
 
 /// How to [`advise`]. The layer is A in C = A B. The default sizes are those of the published engines.
 #[derive(Clone, Debug, Default)]
@@ -50,7 +57,7 @@ pub struct AdviseOptions {
 }
 
 /// The options, checked and with their defaults.
-struct Sizes {
+struct CheckedSizes {
     batch: usize,
     lanes: usize,
     batch_rows: usize,
@@ -58,8 +65,7 @@ struct Sizes {
 }
 
 impl AdviseOptions {
-    fn sizes(&self) -> Result<Sizes> {
-        const MOST: usize = 1 << 20;
+    fn sizes(&self) -> Result<CheckedSizes> {
         let dense = [("--batch", self.batch.is_some()), ("--lanes", self.lanes.is_some())];
         let sparse = [
             ("--queues", self.queues.is_some()),
@@ -75,104 +81,132 @@ impl AdviseOptions {
             return Err(Error::option(format!("{option} {remedy}")));
         }
         let table = |option: &str, (count, each): (usize, usize), least: usize| {
-            if count < least || !(1..=MOST).contains(&count.saturating_mul(each)) {
-                let expected = format!("at least {least}x1, and at most {MOST} entries in all");
+            if count < least || !(1..=LARGEST_SIZE).contains(&count.saturating_mul(each)) {
+                let expected = format!("at least {least}x1, and at most {LARGEST_SIZE} entries in all");
                 return Err(Error::option(format!("{option} is {count}x{each}; expected {expected}")));
             }
             Ok((count, each))
         };
         let usual = Engines::PUBLISHED;
-        Ok(Sizes {
-            batch: within("--batch", self.batch.unwrap_or(64), 1..=u32::MAX as usize)?,
-            lanes: within("--lanes", self.lanes.unwrap_or(32), 1..=MOST)?,
-            batch_rows: within("--batch-rows", self.batch_rows.unwrap_or(4), 1..=MOST)?,
+        Ok(CheckedSizes {
+            batch: within("--batch", self.batch.unwrap_or(USUAL_BATCH), 1..=u32::MAX as usize)?,
+            lanes: within("--lanes", self.lanes.unwrap_or(USUAL_LANES), 1..=LARGEST_SIZE)?,
+            batch_rows: within("--batch-rows", self.batch_rows.unwrap_or(USUAL_BATCH_ROWS), 1..=LARGEST_SIZE)?,
             engines: Engines {
-                pes: within("--pes", self.pes.unwrap_or(usual.pes), 1..=MOST)?,
+                pes: within("--pes", self.pes.unwrap_or(usual.pes), 1..=LARGEST_SIZE)?,
                 queues: table("--queues", self.queues.unwrap_or(usual.queues), 2)?,
                 scratchpad: table("--scratchpad", self.scratchpad.unwrap_or(usual.scratchpad), 1)?,
                 cache: table("--cache", self.cache.unwrap_or(usual.cache), 1)?,
-                merge_ways: within("--merge-ways", self.merge_ways.unwrap_or(usual.merge_ways), 2..=MOST)?,
+                merge_ways: within("--merge-ways", self.merge_ways.unwrap_or(usual.merge_ways), 2..=LARGEST_SIZE)?,
             },
         })
     }
 }
 
-/// Ranks the storage formats by their exact bytes, each target's options by modelled cycles, and the dataflows by traffic.
-pub fn advise(mut weights: Weights, options: &AdviseOptions) -> Result<Advice> {
-    let sizes = options.sizes()?;
-    let plan = Plan::for_building(
-        &mut weights,
-        &BuildOptions { layers: options.layers.clone(), ..Default::default() },
-        false,
-    )?;
-    let limits = &weights.options.limits;
-    let mut report = plan.report(&weights);
-    let is_selected = |index: usize| plan.choices[index].is_selected;
-    let chosen: Vec<usize> = (0..weights.layers.len()).filter(|&index| is_selected(index)).collect();
-    let times = options.times.as_deref().map(|path| read_times(path, &weights, &chosen, &mut report.warnings));
-    let times = times.transpose()?;
-    let candidates = costs::candidates();
-    let batch = times.as_ref().map_or(sizes.batch, |b| b.cols);
+/// What was found of one layer.
+struct AnalysedLayer {
+    advice: LayerAdvice,
+    traffic: Traffic,
+    /// For each candidate its cost, or why it has none.
+    costs: Vec<Result<CandidateCost>>,
+}
 
-    let layers = layers::for_each(&weights, &plan, "advising", None, is_selected, |index, layer, _| {
+/// Ranks the storage formats by their exact bytes, each target's options by modelled cycles, and the dataflows by traffic.
+pub fn advise(weights: Weights, options: &AdviseOptions) -> Result<Advice> {
+    let sizes = options.sizes()?;
+    let choices = LayerChoices::without_pruning(&weights, &options.layers, Some(Pattern::TWO_OF_FOUR))?;
+    choices.require_selected(&weights)?;
+    let mut report = choices.report(&weights);
+    let times = match &options.times {
+        Some(path) => Some(read_times(path, &weights, &choices, &mut report.warnings)?),
+        None => None,
+    };
+    let batch = times.as_ref().map_or(sizes.batch, |b| b.cols);
+    let candidates = costs::candidates();
+
+    let limits = &weights.options.limits;
+    let is_selected = |index| choices.is_selected(index);
+    let layers = Loader::new(&weights, "advising").map(is_selected, |index, layer, _| {
         layer.matrix.require_within(Dtype::F64, 1.0)?;
         check_room(&layer.matrix, limits)?;
         let layer = layer.into_owned().map(Matrix::into_sparse);
         let (advice, traffic) = analyse(index, &layer, times.as_ref(), &sizes, &weights);
-        let may_be_dense = plan.choices[index].left_dense.is_some();
-        let question = Question { dtype: options.dtype, may_be_dense, batch, limits };
-        Ok((advice, traffic, question.costs(&layer.map(Matrix::Sparse), &candidates)))
+        let may_be_dense = choices.layers[index].left_dense.is_some();
+        let query = CostQuery { dtype: options.dtype, may_be_dense, batch, limits };
+        let costs = without_bugs(query.costs(&layer.map(Matrix::Sparse), &candidates))?;
+        Ok(AnalysedLayer { advice, traffic, costs })
     })?;
 
-    let total = |number: usize| {
-        let mut sum: Option<Cost> = None;
-        for (layer, _, costs) in &layers {
-            match (&costs[number], &mut sum) {
-                (Ok(cost), Some(sum)) => sum.add(cost),
-                (Ok(cost), None) => sum = Some(cost.clone()),
-                (Err(error), _) if layers.len() == 1 || error.kind() == ErrorKind::Option => {
-                    return Err(error.to_string());
-                }
-                (Err(error), _) => return Err(format!("{}: {error}", layer.name)),
-            }
-        }
-        sum.ok_or_else(|| "no layer is chosen".to_owned())
-    };
+    let traffic = layers.iter().fold(Traffic::default(), |sum, layer| sum.plus(&layer.traffic));
     let mut advice = Advice {
         input: weights.label.clone(),
         files: weights.inputs.iter().chain(&options.times).cloned().collect(),
         batch,
         formats: Vec::new(),
         targets: Vec::new(),
-        dataflows: layers.iter().fold(Traffic::default(), |sum, (_, traffic, _)| sum.plus(traffic)).ranked(),
+        dataflows: traffic.ranked(),
         unranked: Vec::new(),
-        layers: layers.iter().map(|(layer, ..)| layer.clone()).collect(),
+        layers: layers.iter().map(|layer| layer.advice.clone()).collect(),
         command: String::new(),
         skipped: report.skipped,
         skipped_share: report.skipped_share,
         warnings: report.warnings,
     };
-    let input = command::input_arguments(&weights, options);
+    rank(&mut advice, &candidates, &layers, &command::input_arguments(&weights, options))?;
+    Ok(advice)
+}
+
+/// Fails if some candidate has no cost because of a bug in spc, which must not pass for a reason to leave it unranked.
+fn without_bugs(costs: Vec<Result<CandidateCost>>) -> Result<Vec<Result<CandidateCost>>> {
+    let mut checked = Vec::new();
+    for cost in costs {
+        match cost {
+            Err(error) if error.kind() == ErrorKind::Internal => return Err(error),
+            cost => checked.push(cost),
+        }
+    }
+    Ok(checked)
+}
+
+/// Lists the formats and the targets, the cheapest first, and suggests the best format. `input` ends each command.
+fn rank(advice: &mut Advice, candidates: &[Candidate], layers: &[AnalysedLayer], input: &str) -> Result<()> {
     for (number, candidate) in candidates.iter().enumerate() {
-        enter(&mut advice, candidate, total(number), &input);
+        add_lines(advice, candidate, total_cost(layers, number), input);
     }
     advice.formats.sort_by_key(|format| format.bytes);
     for lines in advice.targets.chunk_by_mut(|first, second| first.name == second.name) {
         lines.sort_by_key(|line| line.modelled_cycles);
     }
-    match advice.formats.first() {
-        Some(best) => Ok(Advice { command: best.command.clone(), ..advice }),
-        None => bail!("{}: no format can hold it: {}", weights.label, advice.unranked[0].reason),
-    }
+    let Some(best) = advice.formats.first() else {
+        bail!("{}: no format can hold it: {}", advice.input, advice.unranked[0].reason)
+    };
+    advice.command = best.command.clone();
+    Ok(())
 }
 
-/// Analysis holds a few copies of the non-zeros, and a bit for each row or column.
+/// Adds up one candidate's costs over the layers, or gives the reason why some layer has none.
+fn total_cost(layers: &[AnalysedLayer], candidate: usize) -> Result<CandidateCost, String> {
+    let mut total: Option<CandidateCost> = None;
+    for layer in layers {
+        match (&layer.costs[candidate], &mut total) {
+            (Ok(cost), Some(total)) => total.add(cost),
+            (Ok(cost), None) => total = Some(cost.clone()),
+            (Err(error), _) if layers.len() == 1 || error.kind() == ErrorKind::Option => return Err(error.to_string()),
+            (Err(error), _) => return Err(format!("{}: {error}", layer.advice.name)),
+        }
+    }
+    total.ok_or_else(|| "no layer is chosen".to_owned())
+}
+
+/// Refuses a matrix that is too large to analyse. Besides its non-zeros, that takes a bit for each row or column.
 fn check_room(matrix: &Matrix, limits: &Limits) -> Result<()> {
-    let bytes = 64 * matrix.survey(1.0).nonzeros as u128 + matrix.rows().max(matrix.cols()) as u128 / 8;
+    let bytes = BYTES_PER_NONZERO * matrix.survey(1.0).nonzeros as u128 + matrix.rows().max(matrix.cols()) as u128 / 8;
     limits.check_memory("its analysis", bytes)
 }
 
-fn read_times(path: &Path, a: &Weights, chosen: &[usize], warnings: &mut Vec<String>) -> Result<Sparse> {
+/// Reads the sparse B of `--times`, which must suit the one selected layer of `a`.
+fn read_times(path: &Path, a: &Weights, choices: &LayerChoices, warnings: &mut Vec<String>) -> Result<Sparse> {
+    let chosen: Vec<usize> = (0..a.layers.len()).filter(|&index| choices.is_selected(index)).collect();
     let info = &a.layers[chosen[0]];
     let ReadOptions { limits, progress, .. } = &a.options;
     if chosen.len() > 1 {
@@ -198,11 +232,12 @@ fn read_times(path: &Path, a: &Weights, chosen: &[usize], warnings: &mut Vec<Str
     Ok(b.into_sparse())
 }
 
+/// Describes one layer, and models the traffic of its product with `times`, or else with a dense B.
 fn analyse(
     index: usize,
     layer: &Layer<Sparse>,
     times: Option<&Sparse>,
-    sizes: &Sizes,
+    sizes: &CheckedSizes,
     weights: &Weights,
 ) -> (LayerAdvice, Traffic) {
     let (product, traffic) = match times {
@@ -229,7 +264,12 @@ fn analyse(
 }
 
 /// Gives a candidate its lines. Options get a line only where they gain something.
-fn enter(advice: &mut Advice, Candidate { backend, options }: &Candidate, total: Result<Cost, String>, input: &str) {
+fn add_lines(
+    advice: &mut Advice,
+    Candidate { backend, options }: &Candidate,
+    total: Result<CandidateCost, String>,
+    input: &str,
+) {
     let (verb, name) = match backend {
         Backend::Pack(format, _) => ("pack --format", format.name()),
         Backend::Compile(target, _) => ("compile --target", target.name()),
@@ -238,7 +278,7 @@ fn enter(advice: &mut Advice, Candidate { backend, options }: &Candidate, total:
     match total {
         Err(reason) if options.is_empty() => advice.unranked.push(Unranked { name: name.into(), reason }),
         Err(_) => {}
-        Ok(Cost::Format { bytes, padding }) => {
+        Ok(CandidateCost::Format { bytes, padding }) => {
             if advice.formats.iter().all(|other| other.name != name || other.bytes > bytes) {
                 let name = name.into();
                 let command = command(options);
@@ -246,7 +286,7 @@ fn enter(advice: &mut Advice, Candidate { backend, options }: &Candidate, total:
                 advice.formats.push(FormatCost { name, options, bytes, padding, command });
             }
         }
-        Ok(Cost::Target(estimates)) => {
+        Ok(CandidateCost::Target(estimates)) => {
             let usual = estimates[0].modelled_cycles;
             for (number, Estimate { options, modelled_cycles }) in estimates.into_iter().enumerate() {
                 if number == 0 || modelled_cycles < usual {

@@ -1,0 +1,308 @@
+//! Prunes a model's layers in the order of its graph, each on the inputs that the pruned layers before it give.
+//!
+//! Two streams go through the graph in step, one through the dense model and one through the pruned. Both
+//! also carry the samples that are only measured on.
+
+use super::LayerOutcome;
+use super::batch::Batch;
+use super::batches::Batches;
+use super::compare::{Measurement, PendingOutputs, compare, counterparts};
+use super::stream::{Stream, TracedModel};
+use crate::error::{Context, Result};
+use crate::io::store::Edits;
+use crate::matrix::{Dtype, Levels, Matrix};
+use crate::model::{Scheme, Tap, Weights};
+use crate::prune::{Method, Recipe, Statistics, as_stored, round_to_bytes};
+
+/// A model with its samples, which can be pruned any number of times. The model itself never changes.
+pub(crate) struct Calibrator<'a> {
+    pub(super) weights: &'a Weights,
+    pub(super) model: TracedModel<'a>,
+    pub(super) batches: &'a Batches,
+    /// Where the model is quantised, if it is.
+    pub(super) scheme: Option<&'a Scheme>,
+    /// For each layer, the coarser type that a build will round it to. The errors include that.
+    pub(super) stored_as: &'a [Option<Dtype>],
+}
+
+/// The model, pruned one way.
+#[derive(Clone)]
+pub(crate) struct PruningRun {
+    /// The tensors that differ from the dense model's.
+    pub edits: Edits,
+    pub layers: Vec<LayerOutcome>,
+    /// The levels of each point at which the scheme rounds an activation.
+    pub ranges: Vec<Levels>,
+    pub measured: Measurement,
+}
+
+impl<'a> Calibrator<'a> {
+    pub fn new(weights: &'a Weights, batches: &'a Batches) -> Self {
+        Self { weights, model: TracedModel::new(weights), batches, scheme: None, stored_as: &[] }
+    }
+
+    pub(super) fn fitted(&self) -> &'a [Batch] {
+        &self.batches.all[..self.batches.fitted]
+    }
+
+    pub(super) fn measured(&self) -> &'a [Batch] {
+        &self.batches.all[self.batches.fitted..]
+    }
+
+    pub(super) fn stream(&self, batches: &[Batch]) -> Stream<'_> {
+        Stream::new(&self.model, batches)
+    }
+
+    /// Whether the layer's weights are rounded here. Those that something else reads too are left to the QDQ model.
+    fn rounds(&self, index: usize) -> bool {
+        let is_unshared = || self.is_alone(index) && self.weights.layers[index].pinned.is_none();
+        self.scheme.is_some_and(|scheme| scheme.rounds_weights(index)) && is_unshared()
+    }
+
+    /// Prunes each layer that has a recipe, and rounds those of the scheme.
+    pub fn prune(&self, recipes: &[Option<Recipe>]) -> Result<PruningRun> {
+        let mut run = PruningRun {
+            edits: Edits::default(),
+            layers: vec![LayerOutcome::default(); recipes.len()],
+            ranges: Vec::new(),
+            measured: Measurement::default(),
+        };
+        for (index, &recipe) in recipes.iter().enumerate() {
+            // Shared weights must be final before their first use, yet serve all of them.
+            if let Some(recipe) = recipe
+                && !self.is_alone(index)
+                && run.layers[index].pruned.is_none()
+            {
+                let family = self.family(index);
+                let statistics = self.dense_statistics(&family, recipe.method, &mut run.layers[index].warnings)?;
+                for &member in &family {
+                    self.prune_layer(member, recipe, statistics.as_ref(), &run.edits, &mut run.layers[member])?;
+                }
+            }
+        }
+        self.walk(&mut run, Some(recipes))?;
+        if self.stored_as.iter().any(Option::is_some) { self.measured_again(run) } else { Ok(run) }
+    }
+
+    /// Measures the errors of `run` anew, with its weights as they are now and as a build will store them.
+    pub(super) fn measured_again(&self, mut run: PruningRun) -> Result<PruningRun> {
+        let exact = run.edits.clone();
+        for (index, &dtype) in self.stored_as.iter().enumerate() {
+            let Some(dtype) = dtype else { continue };
+            let layer = self.weights.load_compact(index, &exact);
+            let rounded = layer.and_then(|layer| as_stored(layer, dtype)).at(self.weights.place(index))?;
+            self.weights.edit(&run.edits, index, &Matrix::F32(rounded));
+        }
+        self.walk(&mut run, None)?;
+        Ok(PruningRun { edits: exact, ..run })
+    }
+
+    /// Takes the two streams through the model. At each layer that changes, it prunes it and then measures its error.
+    ///
+    /// With no `recipes` it only measures.
+    fn walk(&self, run: &mut PruningRun, recipes: Option<&[Option<Recipe>]>) -> Result<()> {
+        let weights = self.weights;
+        let unedited = Edits::default();
+        let recipe = |index: usize| recipes.and_then(|recipes| recipes[index]);
+        let tapped = self.changed_taps(|index| recipe(index).is_some() || run.layers[index].pruned.is_some());
+        let total = tapped.iter().map(|&(index, _)| weights.load_size(index)).sum();
+        let stage = weights.options.progress.stage(if recipes.is_some() { "calibrating" } else { "measuring" }, total);
+
+        // Only a refit needs the dense model's outputs on the fitted samples, to aim at them.
+        let refits = recipes.unwrap_or_default().iter().flatten().any(|recipe| recipe.method == Method::Refit);
+        let mut dense = self.stream(if refits { &self.batches.all } else { self.measured() });
+        let mut sparse = self.stream(if recipes.is_some() { &self.batches.all } else { self.measured() });
+        for layers in tapped.chunk_by(|a, b| a.1.operator == b.1.operator) {
+            let tap = &layers[0].1;
+            let before: Vec<_> = [tap.input].into_iter().chain(tap.residual).collect();
+            dense.advance(&[&before[..], &[tap.output]].concat(), &unedited).at(&weights.label)?;
+            sparse.advance(&before, &run.edits).at(&weights.label)?;
+            for &(index, ref tap) in layers {
+                if recipes.is_some() && self.is_alone(index) {
+                    let aim = refits.then(|| &dense.batches[..self.batches.fitted]);
+                    self.fit_layer(index, recipe(index), tap, &sparse.batches[..self.batches.fitted], aim, run)?;
+                }
+                stage.advance(weights.load_size(index));
+            }
+            run.edits.spill()?;
+            sparse.advance(&[tap.input, tap.output], &run.edits).at(&weights.label)?;
+            for &(index, ref tap) in layers {
+                let pruned = if tap.bias.is_none() { weights.edited(&run.edits, index) } else { None };
+                let error = self.layer_error(index, tap, self.tail(&dense), self.tail(&sparse), pruned);
+                run.layers[index].error = error.at(weights.place(index))?;
+            }
+        }
+        for stream in [&mut dense, &mut sparse] {
+            stream.batches = self.tail(stream).to_vec();
+        }
+        self.measure_outputs(run, PendingOutputs::new(dense, &unedited), sparse)
+    }
+
+    /// Returns the taps of the layers that are pruned or rounded, in the order of the graph.
+    fn changed_taps(&self, is_pruned: impl Fn(usize) -> bool) -> Vec<(usize, Tap)> {
+        let mut tapped = Vec::new();
+        for index in 0..self.weights.layers.len() {
+            if (is_pruned(index) || self.rounds(index))
+                && let Ok(tap) = self.model.traced.tap(index)
+            {
+                tapped.push((index, tap));
+            }
+        }
+        tapped.sort_by_key(|(_, tap)| tap.operator);
+        tapped
+    }
+
+    /// Compares the models' outputs. A quantised model is run again from its inputs, with its activations rounded.
+    fn measure_outputs(&self, run: &mut PruningRun, dense: PendingOutputs<'_>, sparse: Stream<'_>) -> Result<()> {
+        let tally = match self.scheme {
+            None => compare(Some(dense), PendingOutputs::new(sparse, &run.edits), self.batches.task),
+            Some(scheme) => {
+                if run.ranges.is_empty() {
+                    run.ranges = self.ranges(scheme, &run.edits)?;
+                }
+                let quantised = self.quantised(scheme, &run.ranges, &run.edits)?;
+                let quantised_model = TracedModel::new(&quantised);
+                let moved =
+                    self.measured().iter().map(|batch| batch.moved(self.model.network(), quantised_model.network()));
+                let stream = Stream::new(&quantised_model, &moved.collect::<Result<Vec<_>>>()?);
+                let found = PendingOutputs {
+                    stream,
+                    edits: dense.edits,
+                    outputs: counterparts(&self.model, &quantised_model)?,
+                };
+                compare(Some(dense), found, self.batches.task)
+            }
+        };
+        run.measured = Measurement::new(&self.model, &tally.at(&self.weights.label)?);
+        Ok(())
+    }
+
+    /// Prunes and rounds a layer that has its weights to itself.
+    ///
+    /// `batches` hold its inputs in the pruned model, and `aim` the same samples in the dense model, for a refit.
+    fn fit_layer(
+        &self,
+        index: usize,
+        recipe: Option<Recipe>,
+        tap: &Tap,
+        batches: &[Batch],
+        aim: Option<&[Batch]>,
+        run: &mut PruningRun,
+    ) -> Result<()> {
+        let weights = self.weights;
+        let rounds = self.rounds(index);
+        // Rounding makes up for its errors as SparseGPT does, and so needs the same statistics.
+        let method = match recipe.map_or(Method::Magnitude, |recipe| recipe.method) {
+            Method::Magnitude | Method::Wanda if rounds => Method::Sparsegpt,
+            method => method,
+        };
+        let mut statistics = None;
+        if method != Method::Magnitude {
+            let sums = statistics.insert(self.blank_statistics(index, method)?);
+            self.gather(index, tap, batches, aim.filter(|_| method == Method::Refit), sums).at(weights.place(index))?;
+        }
+        if let Some(recipe) = recipe {
+            self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])?;
+        }
+        if let Some(statistics) = statistics
+            && rounds
+        {
+            let layer = statistics.check().and_then(|()| weights.load_compact(index, &run.edits));
+            let rounded = round_to_bytes(&layer.at(weights.place(index))?.matrix, &statistics);
+            let nnz = rounded.values.iter().filter(|&&weight| weight != 0.0).count();
+            if let Some(pruned) = &mut run.layers[index].pruned {
+                pruned.nnz = nnz;
+            }
+            weights.edit(&run.edits, index, &Matrix::F32(rounded));
+        }
+        Ok(())
+    }
+
+    /// The names of the outputs that `run` has no error for, though there were samples.
+    pub fn unmeasured(&self, run: &PruningRun) -> Vec<&'a str> {
+        let names = self.model.outputs().into_iter().map(|output| self.model.network().name(output));
+        let is_measured = |name: &str| run.measured.outputs.iter().any(|(measured, _)| measured == name);
+        names.filter(|name| !self.measured().is_empty() && !is_measured(name)).collect()
+    }
+
+    /// What the user should know of the errors in `run`.
+    pub fn warnings(&self, run: &PruningRun) -> Vec<String> {
+        let left_out =
+            |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers, or is all zeros");
+        self.unmeasured(run).into_iter().map(left_out).chain(run.measured.warning.clone()).collect()
+    }
+
+    /// The stream's batches that are measured on.
+    fn tail<'s>(&self, stream: &'s Stream<'_>) -> &'s [Batch] {
+        &stream.batches[stream.batches.len() - self.measured().len()..]
+    }
+
+    /// The layers that share weights with this one, itself included.
+    pub(super) fn family(&self, index: usize) -> Vec<usize> {
+        (0..self.weights.layers.len())
+            .filter(|&other| self.weights.family(other) == self.weights.family(index))
+            .collect()
+    }
+
+    /// Whether the layer has its weights to itself, and inputs that can be seen.
+    pub(super) fn is_alone(&self, index: usize) -> bool {
+        self.model.traced.tap(index).is_ok() && self.family(index).len() == 1
+    }
+
+    pub(super) fn blank_statistics(&self, index: usize, method: Method) -> Result<Statistics> {
+        Statistics::new(self.weights.layers[index].cols, method, &self.weights.options.limits)
+            .at(self.weights.place(index))
+    }
+
+    /// Sums the dense model's inputs to all of `family`. If they cannot be had, returns `None` and warns.
+    pub(super) fn dense_statistics(
+        &self,
+        family: &[usize],
+        method: Method,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<Statistics>> {
+        let tap = |&member: &usize| {
+            if self.weights.are_twins(family[0], member) {
+                self.model.traced.tap(member)
+            } else {
+                Err("it shares a part of its weights with another layer")
+            }
+        };
+        let taps = match family.iter().map(tap).collect::<Result<Vec<Tap>, _>>() {
+            _ if method == Method::Magnitude => return Ok(None),
+            Ok(taps) => taps,
+            Err(reason) => {
+                warnings.push(format!("{reason}, so it is pruned by magnitude"));
+                return Ok(None);
+            }
+        };
+        let mut statistics = self.blank_statistics(family[0], method)?;
+        let mut stream = self.stream(self.fitted());
+        for (&member, tap) in family.iter().zip(&taps) {
+            stream.advance(&[tap.input], &Edits::default()).at(&self.weights.label)?;
+            self.gather(member, tap, &stream.batches, None, &mut statistics).at(self.weights.place(member))?;
+        }
+        Ok(Some(statistics))
+    }
+
+    /// Prunes a layer's dense weights by `recipe`, and puts the result in `edits`.
+    pub(super) fn prune_layer(
+        &self,
+        index: usize,
+        recipe: Recipe,
+        statistics: Option<&Statistics>,
+        edits: &Edits,
+        outcome: &mut LayerOutcome,
+    ) -> Result<()> {
+        let weights = self.weights;
+        let mut layer = weights.load(index).at(weights.place(index))?;
+        let pruned = recipe
+            .apply(&mut layer, statistics, weights.rounding_of(index), &weights.options.limits, &mut outcome.warnings)
+            .at(weights.place(index))?;
+        if pruned.changes_weights() {
+            weights.edit(edits, index, &layer.matrix);
+        }
+        outcome.pruned = Some(pruned);
+        Ok(())
+    }
+}

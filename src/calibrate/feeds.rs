@@ -1,0 +1,318 @@
+//! Matches the arrays in a file of samples with a model's inputs, and cuts them into batches.
+//!
+//! The file is read as a list of [`Unit`]s. For example, 100 images in an array `[100, 3, 8, 8]` are 100 units for an
+//! input `[batch, 3, 8, 8]`, which may be joined into batches of any size. For an input `[4, 3, 8, 8]` they are 25.
+
+use std::collections::HashMap;
+
+use super::batch::{Batch, BatchFacts};
+use super::inputs::{Frozen, InputArray, InputLookup};
+use super::roles::tokens_of;
+use super::split::{Fingerprint, Unit, fingerprint, sameness_warning};
+use super::stream::TracedModel;
+use crate::error::{Context, Result, bail};
+use crate::graph::{Length, Network, Port, Tensor, Type};
+use crate::limits::Limits;
+use crate::matrix::{Element, Levels};
+use crate::model::{NamedArrays, Weights};
+
+/// The samples are cut into about this many batches, to share among threads. The count must not depend on those.
+const BATCHES: usize = 16;
+
+/// How one input reads its array.
+struct Feed<'a> {
+    input: &'a Port,
+    /// The index of the array in its file.
+    array: usize,
+    tensor: Tensor,
+    layout: UnitLayout,
+}
+
+/// How an array is cut into units.
+struct UnitLayout {
+    /// The shape that one unit gives the input.
+    shape: Vec<usize>,
+    /// The entries of the array's first axis that one unit takes.
+    entries: usize,
+    /// How many units the array holds. `None` is an array that every unit gets whole.
+    units: Option<usize>,
+    /// Whether units can be joined along the input's first axis.
+    can_join: bool,
+}
+
+/// A file of samples, matched with a model's inputs.
+pub(super) struct Feeds<'a> {
+    network: &'a Network,
+    arrays: &'a NamedArrays,
+    /// The right class of each sample.
+    labels: Option<Vec<i64>>,
+    /// A feed for each input that is not frozen.
+    feeds: Vec<Feed<'a>>,
+    frozen: &'a Frozen,
+    pub units: usize,
+    pub samples_per_unit: usize,
+}
+
+impl UnitLayout {
+    /// Returns how an array of `shape` supplies `input`, if it can. `settled` has the free lengths that are not free now.
+    fn new(input: &Port, shape: &[usize], settled: &HashMap<&str, usize>) -> Option<Self> {
+        let required_size = |length: &Length| match length {
+            Length::Fixed(length) => Some(*length),
+            Length::Zero => None,
+            Length::Free(name) => settled.get(name.as_str()).copied(),
+        };
+        let required: Vec<Option<usize>> = match &input.lengths {
+            Some(lengths) => lengths.iter().map(required_size).collect(),
+            None => vec![None; shape.len()],
+        };
+        let Some((&count, later_axes)) = shape.split_first() else {
+            return required.is_empty().then_some(Self { shape: Vec::new(), entries: 1, units: None, can_join: false });
+        };
+        if count == 0 {
+            return None;
+        }
+        // The samples are stacked along an axis of their own.
+        if fits(later_axes, &required) {
+            return Some(Self { shape: later_axes.to_vec(), entries: 1, units: Some(count), can_join: false });
+        }
+        // The samples are joined along the input's first axis.
+        let (&first, others) = required.split_first()?;
+        let entries = first.unwrap_or(1);
+        if !fits(later_axes, others) || count < entries {
+            return None;
+        }
+        let units = count / entries;
+        let units = if first == Some(count) { None } else { Some(units) };
+        Some(Self { shape: [&[entries], later_axes].concat(), entries, units, can_join: first.is_none() })
+    }
+}
+
+/// Whether `shape` has as many axes as `required`, and each size that it names.
+fn fits(shape: &[usize], required: &[Option<usize>]) -> bool {
+    shape.len() == required.len()
+        && shape.iter().zip(required).all(|(&size, wanted)| wanted.is_none_or(|wanted| wanted == size))
+}
+
+impl<'a> Feed<'a> {
+    /// Finds and reads the array of `input`.
+    fn open(
+        model: &TracedModel<'_>,
+        lookup: &InputLookup<'_>,
+        input: &'a Port,
+        settled: &HashMap<&str, usize>,
+    ) -> Result<Self> {
+        let arrays = lookup.arrays;
+        let name = model.network().name(input.wire);
+        match lookup.find(name, input)? {
+            Some(InputArray::Given(array)) => {
+                let tensor = read_array(model, arrays, array, input)?;
+                let Some(layout) = UnitLayout::new(input, tensor.shape(), settled) else {
+                    let place = arrays.place(array);
+                    let shape = arrays.shape(array);
+                    bail!("{place}: found the shape {shape:?}; supply {input}, with the samples along the first axis");
+                };
+                return Ok(Self { input, array, tensor, layout });
+            }
+            Some(InputArray::Filled { ids, tensor }) => {
+                if let Some(layout) = UnitLayout::new(input, tensor.shape(), settled) {
+                    return Ok(Self { input, array: ids, tensor, layout });
+                }
+            }
+            None => {}
+        }
+        let label = &arrays.label;
+        let found = arrays.listing();
+        bail!(
+            "{label} has no array `{name}`; supply that input of the model as {input}, with the samples along the first axis (found {found})"
+        )
+    }
+
+    /// Returns the elements of one unit.
+    fn bytes(&self, unit: usize) -> &[u8] {
+        let size = Type::new(self.tensor.element(), &self.layout.shape).bytes();
+        &self.tensor.bytes()[unit * size..][..size]
+    }
+
+    /// Returns the input's value for a batch of `units`.
+    fn tensor_of(&self, units: &[usize]) -> Tensor {
+        let units = if self.layout.units.is_some() { units } else { &[0] };
+        let mut ty = Type::new(self.tensor.element(), &self.layout.shape);
+        if let Some(first) = ty.shape.first_mut() {
+            *first *= units.len();
+        }
+        let parts: Vec<&[u8]> = units.iter().map(|&unit| self.bytes(unit)).collect();
+        Tensor::from_bytes(ty, &parts.concat())
+    }
+}
+
+/// The named free lengths that frozen inputs have, and that the samples of the other inputs must therefore have too.
+fn settled_lengths<'a>(network: &'a Network, frozen: &Frozen) -> HashMap<&'a str, usize> {
+    let mut settled = HashMap::new();
+    for port in &network.inputs {
+        let Some(tensor) = frozen.get(network.name(port.wire)) else { continue };
+        for (length, &size) in port.lengths.iter().flatten().zip(tensor.shape()) {
+            if let Length::Free(name) = length
+                && !name.is_empty()
+            {
+                settled.insert(name.as_str(), size);
+            }
+        }
+    }
+    settled
+}
+
+/// Refuses NaN. Infinities are refused too unless they may be a mask, which is added to scores before a softmax.
+fn check_numbers(tensor: &Tensor, may_be_mask: bool) -> Result<()> {
+    if !tensor.element().is_float() {
+        return Ok(());
+    }
+    let is_refused = |number: &f64| number.is_nan() || (!may_be_mask && (*number as f32).is_infinite());
+    match tensor.reals().into_iter().find(is_refused) {
+        Some(number) => bail!("found {number}, expected finite numbers"),
+        None => Ok(()),
+    }
+}
+
+/// Reads an array in its input's type. Numbers that a quantised input cannot hold as they are get quantised for it.
+fn read_array(model: &TracedModel<'_>, arrays: &NamedArrays, array: usize, input: &Port) -> Result<Tensor> {
+    let is_narrow = matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
+    let given = arrays.tensor(array, model.limits)?;
+    let tensor = match (input.convert(&given), model.traced.input_levels(input.wire)) {
+        (Err(_), Some(Levels { scale, zero_point })) if is_narrow => {
+            let level = |number: f64| f64::from((number as f32 / scale).round_ties_even()) + f64::from(zero_point);
+            let levels: Vec<f64> = given.reals().into_iter().map(level).collect();
+            Tensor::from_reals(input.declared.element()?, given.shape(), &levels)
+        }
+        (converted, _) => converted.at(arrays.place(array))?,
+    };
+    let may_be_mask = tensor.element().is_float() && !model.traced.is_read_by_layer(input.wire);
+    check_numbers(&given, may_be_mask).at(arrays.place(array))?;
+    Ok(tensor)
+}
+
+/// The class of each of `count` samples, from a list of them or from one row of flags or scores for each.
+fn read_labels(arrays: &NamedArrays, array: usize, count: usize, limits: &Limits) -> Result<Vec<i64>> {
+    let labels = arrays.tensor(array, limits)?;
+    if labels.shape().first() != Some(&count) || labels.count() == 0 || labels.shape().len() > 2 {
+        bail!(
+            "{}: found the shape {:?}; supply one class for each of {count} samples",
+            arrays.place(array),
+            labels.shape()
+        );
+    }
+    let class = |row: &[f64]| match row {
+        [class] if class.fract() == 0.0 => Ok(*class as i64),
+        [other] => bail!("{}: found {other}; supply the numbers of classes", arrays.place(array)),
+        _ => Ok((1..row.len()).fold(0, |best, index| if row[index] > row[best] { index } else { best }) as i64),
+    };
+    labels.reals().chunks(labels.count() / count).map(class).collect()
+}
+
+impl<'a> Feeds<'a> {
+    pub fn new(
+        weights: &Weights,
+        model: &TracedModel<'a>,
+        arrays: &'a NamedArrays,
+        frozen: &'a Frozen,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let network = model.network();
+        let limits = model.limits;
+        let sampled: Vec<&Port> =
+            network.inputs.iter().filter(|port| !frozen.contains_key(network.name(port.wire))).collect();
+        let settled = settled_lengths(network, frozen);
+        let lookup =
+            InputLookup { arrays, input_count: sampled.len(), fills_text_inputs: weights.has_config(), limits };
+        let feeds: Vec<Feed<'a>> =
+            sampled.into_iter().map(|input| Feed::open(model, &lookup, input, &settled)).collect::<Result<_>>()?;
+
+        // The first array that is cut into units says how many there are, and the others must agree.
+        let Some(first) = feeds.iter().find(|feed| feed.layout.units.is_some()).or(feeds.first()) else {
+            bail!("the model has no inputs to calibrate with");
+        };
+        let units = first.layout.units.unwrap_or(1);
+        let samples_per_unit = first.layout.entries;
+        if let Some(other) = feeds.iter().find(|feed| feed.layout.units.is_some_and(|count| count != units)) {
+            let describe =
+                |feed: &Feed<'_>| format!("{} of `{}`", arrays.shape(feed.array)[0], network.name(feed.input.wire));
+            bail!(
+                "{}: found {} and {}; supply as many samples of each input",
+                arrays.label,
+                describe(first),
+                describe(other)
+            );
+        }
+        let unused = arrays.shape(first.array).first().map_or(0, |count| count % samples_per_unit);
+        if unused > 0 {
+            warnings.push(format!(
+                "the model takes {samples_per_unit} samples at a time, so the last {unused} of {} are unused",
+                arrays.label
+            ));
+        }
+
+        let mut labels = None;
+        if let Some(array) = find_labels(arrays, &feeds, first.array) {
+            match read_labels(arrays, array, units * samples_per_unit + unused, limits) {
+                Ok(classes) => labels = Some(classes),
+                // An array of that name may be for another task, which is no reason to stop.
+                Err(error) => warnings.push(format!("{error}, or get no top-1")),
+            }
+        }
+        Ok(Self { network, arrays, labels, feeds, frozen, units, samples_per_unit })
+    }
+
+    /// Returns the fingerprints of each unit's samples, and warns if they are all the same.
+    pub fn fingerprints(&self, warnings: &mut Vec<String>) -> Vec<Unit> {
+        let of_unit = |unit: usize| (0..self.samples_per_unit).map(|sample| self.fingerprint(unit, sample)).collect();
+        let units: Vec<Unit> = (0..self.units).map(of_unit).collect();
+        warnings.extend(sameness_warning(&units, &self.arrays.label));
+        units
+    }
+
+    fn fingerprint(&self, unit: usize, sample: usize) -> Fingerprint {
+        fingerprint(self.feeds.iter().map(|feed| {
+            let bytes = feed.bytes(if feed.layout.units.is_some() { unit } else { 0 });
+            let size = bytes.len() / feed.layout.entries;
+            if feed.layout.entries == self.samples_per_unit { &bytes[sample * size..][..size] } else { bytes }
+        }))
+    }
+
+    /// Cuts `units` into batches of at most `largest`.
+    pub fn cut(&self, units: &[usize], largest: usize) -> Vec<Batch> {
+        let can_join = largest > 1 && self.feeds.iter().all(|feed| feed.layout.can_join || feed.layout.units.is_none());
+        let units_per_batch = if can_join { units.len().div_ceil(BATCHES).max(2).min(largest) } else { 1 };
+        units.chunks(units_per_batch).map(|units| self.batch(units, can_join)).collect()
+    }
+
+    fn batch(&self, units: &[usize], can_join: bool) -> Batch {
+        let mut inputs = Vec::new();
+        for port in &self.network.inputs {
+            let tensor = match self.feeds.iter().find(|feed| feed.input.wire == port.wire) {
+                Some(feed) => feed.tensor_of(units),
+                None => self.frozen[self.network.name(port.wire)].clone(),
+            };
+            inputs.push((port.wire, tensor));
+        }
+        let per_unit = self.samples_per_unit;
+        let pick_labels =
+            |all: &Vec<i64>| units.iter().flat_map(|unit| &all[unit * per_unit..][..per_unit]).copied().collect();
+        let joined = self.feeds.iter().filter(|feed| can_join && feed.layout.can_join);
+        let samples = units.len() * per_unit;
+        let facts = BatchFacts {
+            samples,
+            labels: self.labels.as_ref().map(pick_labels),
+            tokens: tokens_of(self.network, &inputs, samples),
+            joined: joined.map(|feed| feed.input.wire).collect(),
+        };
+        Batch::new(inputs, facts)
+    }
+}
+
+/// Finds the array of the samples' classes. `samples` is the array of an input.
+fn find_labels(arrays: &NamedArrays, feeds: &[Feed<'_>], samples: usize) -> Option<usize> {
+    let labels = arrays.find("labels")?;
+    // A text model's samples often carry their own tokens as labels, which say nothing of a class.
+    let is_by_token = arrays.shape(labels) == arrays.shape(samples) && arrays.shape(labels).len() > 1;
+    let is_input = feeds.iter().any(|feed| feed.array == labels);
+    (!is_by_token && !is_input).then_some(labels)
+}

@@ -1,0 +1,55 @@
+//! Finds the array for each of a model's inputs in a file of arrays. Calibration, `run` and `verify` all do it this way.
+
+use std::collections::HashMap;
+
+use super::roles::usual_input;
+use crate::error::{Result, bail};
+use crate::graph::{Port, Tensor};
+use crate::limits::Limits;
+use crate::model::NamedArrays;
+
+/// By name, the inputs of a model that have one value whatever the samples hold.
+pub(crate) type Frozen = HashMap<String, Tensor>;
+
+pub(crate) struct InputLookup<'a> {
+    pub arrays: &'a NamedArrays,
+    /// How many inputs the file is to supply. If it is one, an array with no name will do, as a `.npy` file has.
+    pub input_count: usize,
+    /// Whether a missing attention mask or missing token types are filled in to match `input_ids`.
+    ///
+    /// That is for a checkpoint: its graph is spc's own, so its users need not know all its inputs.
+    pub fills_text_inputs: bool,
+    pub limits: &'a Limits,
+}
+
+/// Where an input's value comes from.
+pub(crate) enum InputArray {
+    /// The index of the input's own array.
+    Given(usize),
+    /// A value that was filled in to match the array at the index `ids`.
+    Filled { ids: usize, tensor: Tensor },
+}
+
+impl InputLookup<'_> {
+    pub fn find(&self, name: &str, port: &Port) -> Result<Option<InputArray>> {
+        if let Some(array) = self.arrays.for_input(name, self.input_count == 1) {
+            return Ok(Some(InputArray::Given(array)));
+        }
+        if self.fills_text_inputs
+            && let Some(ids) = self.arrays.find("input_ids")
+        {
+            let usual = usual_input(name, port, &self.arrays.tensor(ids, self.limits)?);
+            return Ok(usual.map(|tensor| InputArray::Filled { ids, tensor }));
+        }
+        Ok(None)
+    }
+
+    /// Finds the input's value, and fails if there is none.
+    pub fn require(&self, name: &str, port: &Port) -> Result<InputArray> {
+        let arrays = self.arrays;
+        match self.find(name, port)? {
+            Some(found) => Ok(found),
+            None => bail!("{} has no array `{name}`; supply it as {port} (found {})", arrays.label, arrays.listing()),
+        }
+    }
+}

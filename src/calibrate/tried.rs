@@ -1,0 +1,111 @@
+//! The log of the choices that a search or training tried, each with what it costs to run and to store.
+
+use std::cell::RefCell;
+
+use rayon::prelude::*;
+
+use super::calibrator::PruningRun;
+use super::scores::Metrics;
+use crate::error::Result;
+use crate::io::store::Edits;
+use crate::matrix::{Dtype, Layer, Matrix, Sparse};
+use crate::model::{Scheme, Weights};
+
+/// Models the cycles that some target takes to multiply a layer by a number of vectors.
+pub(crate) type LayerCycles<'a> = &'a (dyn Fn(Layer<Sparse>, usize) -> Result<u64> + Sync);
+
+/// One way to prune the model.
+pub(crate) struct TriedChoice {
+    /// What became of the choice, such as `tried` or `chosen`.
+    pub label: &'static str,
+    /// The share of the dense model's multiply-adds that is left.
+    pub macs: f64,
+    /// The cycles of the layers for one sample.
+    pub modelled_cycles: u64,
+    /// The size of the layers' weights.
+    pub bytes: u64,
+    /// The largest error of any output.
+    pub error: Option<f64>,
+    pub metrics: Metrics,
+}
+
+struct LayerCost {
+    macs: f64,
+    cycles: u64,
+    bytes: u64,
+}
+
+pub(super) struct ChoiceLog<'a> {
+    weights: &'a Weights,
+    scheme: Option<&'a Scheme>,
+    /// For each layer, how many vectors it multiplies for one sample.
+    vectors: &'a [f64],
+    layer_cycles: LayerCycles<'a>,
+    tried: RefCell<Vec<TriedChoice>>,
+}
+
+impl<'a> ChoiceLog<'a> {
+    pub fn new(
+        weights: &'a Weights,
+        scheme: Option<&'a Scheme>,
+        vectors: &'a [f64],
+        layer_cycles: LayerCycles<'a>,
+    ) -> Self {
+        Self { weights, scheme, vectors, layer_cycles, tried: RefCell::default() }
+    }
+
+    pub fn add(&self, label: &'static str, run: &PruningRun) -> Result<()> {
+        let costs = self.costs(label, &run.edits, self.scheme)?;
+        self.tried.borrow_mut().push(TriedChoice {
+            error: run.measured.error(),
+            metrics: run.measured.metrics,
+            ..costs
+        });
+        Ok(())
+    }
+
+    /// Returns the dense model, and then the choices in order. The dense model's scores are taken from `metrics`.
+    pub fn finish(self, metrics: Metrics) -> Result<Vec<TriedChoice>> {
+        let dense = TriedChoice { metrics: metrics.of_dense(), ..self.costs("dense", &Edits::default(), None)? };
+        let mut all = self.tried.into_inner();
+        all.insert(0, dense);
+        Ok(all)
+    }
+
+    /// Prices the model as `edits` leave it. The result has no error and no metrics yet.
+    fn costs(&self, label: &'static str, edits: &Edits, scheme: Option<&Scheme>) -> Result<TriedChoice> {
+        let &Self { weights, vectors, layer_cycles, .. } = self;
+        let cost_of = |index: usize| -> Result<LayerCost> {
+            let info = &weights.layers[index];
+            let mut layer = weights.load(index)?;
+            if let Some(edited) = weights.edited(edits, index)
+                && !info.is_depthwise()
+            {
+                layer.matrix = Matrix::F32(edited);
+            }
+            let layer = layer.map(Matrix::into_sparse);
+            let nonzeros = layer.matrix.nnz() as u64;
+
+            // A layer counts as its non-zeros and a bitmap, unless it is smaller dense.
+            let is_quantised = scheme.is_some_and(|scheme| scheme.has_layer(index));
+            let value_bytes = if is_quantised { 1 } else { info.dtype.unwrap_or(Dtype::F32).size() as u64 };
+            let sparse_bytes = nonzeros * value_bytes + info.dense_weights().div_ceil(8);
+            Ok(LayerCost {
+                macs: nonzeros as f64 * vectors[index],
+                cycles: layer_cycles(layer, vectors[index].ceil() as usize)?,
+                bytes: sparse_bytes.min(info.dense_weights() * value_bytes),
+            })
+        };
+        let layers: Vec<LayerCost> = (0..vectors.len()).into_par_iter().map(cost_of).collect::<Result<_>>()?;
+        let dense_macs: f64 =
+            weights.layers.iter().zip(vectors).map(|(info, count)| info.dense_weights() as f64 * count).sum();
+        Ok(TriedChoice {
+            label,
+            macs: layers.iter().map(|layer| layer.macs).sum::<f64>() / dense_macs,
+            modelled_cycles: layers.iter().map(|layer| layer.cycles).sum(),
+            bytes: layers.iter().map(|layer| layer.bytes).sum(),
+            error: Some(0.0),
+            metrics: Metrics::default(),
+        })
+    }
+}

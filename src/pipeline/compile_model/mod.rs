@@ -1,0 +1,165 @@
+//! `compile --whole-model`: from a model to a build folder with one function, which computes all of it.
+//!
+//! [`compile_model`] lists the stages. The model's network is pruned, *lowered* to a graph of primitives with known
+//! shapes, *planned* as a list of steps at fixed addresses, and *emitted* as the target's code.
+
+mod emit;
+mod inputs;
+mod options;
+
+use std::path::Path;
+
+pub use options::ModelOptions;
+
+use super::stages::build_options::BuildOptions;
+use super::stages::commit::{BuildOutputs, OpenedBuild};
+use super::stages::load::prune_layers;
+use super::stages::lower::BoundModel;
+use super::stages::prune::Pruner;
+use crate::emit::{KernelOptions, ModelGenerator, Target};
+use crate::error::{Context, Error, Result};
+use crate::graph::Graph;
+use crate::io::store::Edits;
+use crate::lower::steps::ModelPlan;
+use crate::lower::{self, Binding, Goal, Pass};
+use crate::matrix::{Dtype, Layer, Matrix};
+use crate::model::Weights;
+use crate::report::Report;
+
+/// Writes the whole of an ONNX model to `folder` as one function, with its constants and its C header.
+pub fn compile_model(
+    mut weights: Weights,
+    target: Target,
+    kernel: &KernelOptions,
+    options: &BuildOptions,
+    model: &ModelOptions,
+    folder: &Path,
+) -> Result<Report> {
+    // Decide what to do, and refuse all that can be refused before the long work.
+    let generator = check_options(target, kernel, options, model)?;
+    let bindings = bind_inputs(&mut weights, model)?;
+    let mut pruner = select_layers(&mut weights, &bindings, target, options)?;
+    let opened = OpenedBuild::open(&weights, &pruner, model.constant_files(), options, folder)?;
+
+    // Prune the weights.
+    pruner.prune_model(&mut weights)?;
+    let mut outputs = opened.start(&weights)?;
+    let mut report = start_report(&weights, &pruner, folder);
+    let edits = prune_remaining_layers(&weights, &pruner, &mut outputs, &mut report)?;
+
+    // Compile the pruned model.
+    let source = BoundModel { weights: &weights, bindings: &bindings, edits: &edits };
+    let graph = source.lower(Goal { last: Pass::Plan, traits: target.traits() })?;
+    let planned = plan(source, graph, target, generator, model)?;
+    let manifest = planned.emit(&outputs.folder, &pruner, options, &mut report)?;
+    outputs.commit(&weights, &pruner, &manifest, report)
+}
+
+/// A model for which everything is decided, and of which nothing is written yet.
+struct PlannedModel<'a> {
+    source: BoundModel<'a>,
+    graph: Graph,
+    plan: ModelPlan,
+    target: Target,
+    /// The target's generator, which holds the routines that the plan calls.
+    generator: Box<dyn ModelGenerator>,
+    options: &'a ModelOptions,
+}
+
+/// Checks the options that do not depend on the model, and returns the code generator that they describe.
+fn check_options(
+    target: Target,
+    kernel: &KernelOptions,
+    options: &BuildOptions,
+    model: &ModelOptions,
+) -> Result<Box<dyn ModelGenerator>> {
+    let generator = target.configure_model(kernel)?;
+    model.check()?;
+    options.hex_width()?;
+    Ok(generator)
+}
+
+/// Gives each of the model's inputs a fixed shape, or the value that `--constant` freezes it to.
+fn bind_inputs(weights: &mut Weights, model: &ModelOptions) -> Result<Vec<Binding>> {
+    weights.describe()?;
+    inputs::bind_and_check(weights, model).at(&weights.label)
+}
+
+/// Decides how to prune each layer. A whole model needs no layer, so having none to prune is no error.
+fn select_layers(
+    weights: &mut Weights,
+    bindings: &[Binding],
+    target: Target,
+    options: &BuildOptions,
+) -> Result<Pruner> {
+    refuse_layer_options(options)?;
+    let needs_pattern = target.traits().needs_groups;
+    let mut samples = options.pruning.open_samples(weights)?;
+    if let Some(samples) = &mut samples {
+        samples.frozen = inputs::frozen(weights.require_program()?.network(), bindings);
+    }
+    let choices = options.choose_layers(weights, needs_pattern)?;
+    if let Some(key) = choices.layers.iter().find_map(|choice| choice.rule.first_encoding_key()) {
+        return Err(Error::option(format!("{}: `{key}` does not apply to --whole-model", choices.rules.label)));
+    }
+    let pruner = Pruner::new(weights, choices, &options.pruning, samples, needs_pattern)?;
+
+    // Calibrating and permuting take long, so make sure first that the model can be lowered at all.
+    if options.pruning.calibration.is_some() || options.pruning.permutes() {
+        BoundModel { weights, bindings, edits: &Edits::default() }.lower(Pass::Shapes.into())?;
+    }
+    Ok(pruner)
+}
+
+/// Refuses the options that say how to encode a single layer.
+fn refuse_layer_options(options: &BuildOptions) -> Result<()> {
+    let option = match options.dtype {
+        Some(dtype) if dtype != Dtype::F32 => format!("--dtype {dtype}"),
+        _ if options.pattern.is_some() => "--pattern".to_owned(),
+        _ => return Ok(()),
+    };
+    let instead = if options.dtype == Some(Dtype::I8) { "; use --quantize i8" } else { "" };
+    Err(Error::option(format!("{option} does not apply to --whole-model{instead}")))
+}
+
+/// Starts the report with the warnings of the stages so far.
+fn start_report(weights: &Weights, pruner: &Pruner, folder: &Path) -> Report {
+    let mut warnings = pruner.choices.report(weights).warnings;
+    warnings.extend(pruner.choices.why_nothing_is_pruned(weights));
+    Report { output: Some(folder.to_owned()), warnings, ..Report::default() }
+}
+
+/// Prunes the layers that calibration has not, and returns their new weights as edits to the model's tensors.
+fn prune_remaining_layers(
+    weights: &Weights,
+    pruner: &Pruner,
+    outputs: &mut BuildOutputs<'_>,
+    report: &mut Report,
+) -> Result<Edits> {
+    let edits = Edits::default();
+    if pruner.choices.sparsity.is_none() {
+        return Ok(edits);
+    }
+    let keep_as_edit = |index: usize, layer: &Layer| {
+        // Only a depthwise Conv loads sparse, and it is never pruned.
+        if !matches!(layer.matrix, Matrix::Sparse(_)) {
+            weights.edit(&edits, index, &layer.matrix);
+        }
+    };
+    report.layers = prune_layers(weights, pruner, outputs.saver.as_mut(), keep_as_edit)?;
+    report.skipped = pruner.choices.report(weights).skipped;
+    Ok(edits)
+}
+
+/// Fuses the graph into steps, has the target make a routine for each, and gives every buffer an address.
+fn plan<'a>(
+    source: BoundModel<'a>,
+    graph: Graph,
+    target: Target,
+    mut generator: Box<dyn ModelGenerator>,
+    options: &'a ModelOptions,
+) -> Result<PlannedModel<'a>> {
+    let plan =
+        lower::plan(&graph, target.traits(), options.core_count(), generator.as_mut()).at(&source.weights.label)?;
+    Ok(PlannedModel { source, graph, plan, target, generator, options })
+}

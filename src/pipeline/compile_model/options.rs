@@ -1,0 +1,49 @@
+//! The options that only a whole model has.
+
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+use crate::lower::Pass;
+
+/// The emitted code counts the parts of a step in one byte, and keeps a status for each on the stack.
+const MOST_CORES: usize = 64;
+
+/// What [`compile_model`](crate::compile_model) needs besides the [`BuildOptions`](crate::BuildOptions).
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ModelOptions {
+    /// The names of free dimensions with their sizes, and of inputs with their shapes, such as `1x3x224x224`.
+    pub shapes: Vec<(String, String)>,
+    /// Inputs to freeze, each with a number, numbers with commas between them, or the path of a `.npy` file.
+    pub constants: Vec<(String, String)>,
+    /// Cut the steps into parts for this many cores, which `spc_model_parallel` runs.
+    pub cores: Option<usize>,
+    /// Also give the model as text in [`Report::dump`](crate::Report::dump), as this pass leaves it.
+    pub dump: Option<Pass>,
+}
+
+impl ModelOptions {
+    pub(super) fn check(&self) -> Result<()> {
+        let cores = self.core_count();
+        if !(1..=MOST_CORES).contains(&cores) {
+            return Err(Error::option(format!("--cores is {cores}; expected 1 to {MOST_CORES}")));
+        }
+        Ok(())
+    }
+
+    pub(super) fn core_count(&self) -> usize {
+        self.cores.unwrap_or(1)
+    }
+
+    /// Returns the files that hold the values of frozen inputs.
+    pub(super) fn constant_files(&self) -> Vec<PathBuf> {
+        self.constants.iter().filter_map(|(_, value)| as_file(value)).map(Path::to_owned).collect()
+    }
+}
+
+/// Returns the file that a value of `--constant` names, unless the value is a list of numbers.
+pub(super) fn as_file(value: &str) -> Option<&Path> {
+    let path = Path::new(value);
+    let extension = path.extension()?;
+    (extension == "npy" || extension == "npz").then_some(path)
+}

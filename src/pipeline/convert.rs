@@ -1,0 +1,56 @@
+//! `convert`: from weights to the same weights in another file format.
+
+use std::path::PathBuf;
+
+use super::stages::commit::WeightsOutput;
+use super::stages::load::Loader;
+use super::stages::select::{LayerChoices, Selection};
+use crate::error::Result;
+use crate::io::FileFormat;
+use crate::matrix::{Dtype, Layer, Sparse};
+use crate::model::{Output, Request, Weights};
+use crate::report::{LayerReport, Report};
+
+/// How to [`convert`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ConvertOptions {
+    /// Write the transpose of each layer, as a plain matrix.
+    pub transpose: bool,
+    /// Which layers to write.
+    pub layers: Selection,
+    /// The output's format, if not the one that [`Output`] implies.
+    pub to: Option<FileFormat>,
+    /// Where to write a Make rule that lists the files that were read.
+    pub depfile: Option<PathBuf>,
+}
+
+/// Writes the weights in another format.
+pub fn convert(mut weights: Weights, options: &ConvertOptions, output: Output<'_>) -> Result<Report> {
+    let choices = LayerChoices::without_pruning(&weights, &options.layers, None)?;
+    choices.require_selected(&weights)?;
+    let selected = choices.selected();
+    if options.transpose {
+        weights = weights.transposed(&selected)?;
+    }
+    let request =
+        Request { format: options.to, tag: "converted", selected: &selected, keeps_others: false, adds_maps: false };
+    let mut output = WeightsOutput::open(&weights, output, &request, options.depfile.as_deref())?;
+
+    let loader = Loader::new(&weights, "converting").saving(Some(&mut output.saver));
+    let layers = loader.map(|index| selected[index], |index, layer, _| check_and_report(index, &layer))?;
+
+    let report = output.report(&weights, &choices, layers);
+    output.commit(&[])?;
+    Ok(report)
+}
+
+/// Refuses weights that are not finite, and describes the layer.
+fn check_and_report(index: usize, layer: &Layer) -> Result<LayerReport> {
+    layer.matrix.require_within(Dtype::F64, layer.info.alpha)?;
+    let nnz = layer.matrix.survey(1.0).nonzeros;
+    let value_bytes = layer.info.dtype.unwrap_or(Dtype::F32).size();
+    let report = LayerReport::untouched(index, &layer.info, value_bytes);
+    let bytes_after = Sparse::csr_bytes(layer.matrix.rows(), nnz, value_bytes).min(report.bytes_before);
+    Ok(LayerReport { nnz: Some(nnz), bytes_after, ..report })
+}

@@ -1,0 +1,133 @@
+//! `prune`: from weights to the same weights with some of them zero. `quantize` is this command too.
+
+use std::path::PathBuf;
+
+use super::stages::commit::{Companions, OutputPaths, WeightsOutput};
+use super::stages::load::prune_layers;
+use super::stages::prune::{Pruner, Pruning};
+use super::stages::select::{Criteria, LayerChoices, Selection};
+use crate::error::{Error, Result};
+use crate::io::FileFormat;
+use crate::model::{ModelFolder, Opened, Output, Request, Saver, Weights};
+use crate::prune::Sparsity;
+use crate::report::Report;
+
+/// How to [`prune`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PruneOptions {
+    /// What to prune to.
+    pub sparsity: Sparsity,
+    /// How to choose the weights that stay.
+    pub pruning: Pruning,
+    /// A TOML file of rules for the layers that globs name.
+    pub config: Option<PathBuf>,
+    /// Which layers to prune.
+    pub layers: Selection,
+    /// The output's format, if not the one that [`Output`] implies.
+    pub to: Option<FileFormat>,
+    /// Where to write a Make rule that lists the files that were read.
+    pub depfile: Option<PathBuf>,
+}
+
+impl PruneOptions {
+    /// Prunes every layer that qualifies.
+    pub fn new(sparsity: Sparsity) -> Self {
+        Self {
+            sparsity,
+            pruning: Pruning::default(),
+            config: None,
+            layers: Selection::default(),
+            to: None,
+            depfile: None,
+        }
+    }
+}
+
+/// Prunes and writes the weights. In a model only the bytes of weights change, and under a permutation those of
+/// the parameters that follow it.
+pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
+    prepare_for_model_folder(&mut weights, options, &output)?;
+    let mut pruner = select_layers(&mut weights, options)?;
+    let request = Request {
+        format: options.to,
+        tag: &file_tag(options),
+        selected: &pruner.choices.selected(),
+        keeps_others: true,
+        adds_maps: pruner.adds_maps(&weights),
+    };
+    let opened = Saver::open(&weights, output, &request)?;
+    let companions = open_companions(&weights, &pruner, &opened, options)?;
+
+    pruner.prune_model(&mut weights)?;
+    let mut output = WeightsOutput { companions, saver: Saver::start(&weights, opened, &request)? };
+    let layers = prune_layers(&weights, &pruner, Some(&mut output.saver), |_, _| {})?;
+
+    let mut report = output.report(&weights, &pruner.choices, layers);
+    report.warnings.extend(pruner.lost_order(Some(&output.saver)));
+    pruner.complete_report(&weights, &mut report);
+    output.companions.write_choice(&weights, &pruner, &mut report)?;
+    output.commit(&pruner.inputs())?;
+    Ok(report)
+}
+
+/// If the output is a model's folder, refuses what that cannot hold, and gives the weights a graph if they need one.
+fn prepare_for_model_folder(weights: &mut Weights, options: &PruneOptions, output: &Output<'_>) -> Result<()> {
+    let &Output::File(path) = output else { return Ok(()) };
+    let is_named = ModelFolder::is_named(path, weights);
+    if is_named && weights.has_config() && options.pruning.quantize.is_some() {
+        return Err(Error::option("--quantize makes an ONNX model, so name a .onnx file after -o"));
+    }
+    let is_implied = options.to.is_none() && ModelFolder::is_implied(path, weights);
+    if (is_named || is_implied) && options.pruning.permutes() {
+        // A folder has no place for index maps, so the order must go into the neighbours.
+        weights.describe()?;
+    }
+    Ok(())
+}
+
+/// Decides which layers to prune, and how.
+fn select_layers(weights: &mut Weights, options: &PruneOptions) -> Result<Pruner> {
+    let samples = options.pruning.open_samples(weights)?;
+    let criteria = Criteria {
+        selection: &options.layers,
+        sparsity: Some(options.sparsity),
+        pattern: options.sparsity.pattern(),
+        config: options.config.as_deref(),
+    };
+    let mut choices = LayerChoices::new(weights, &criteria)?;
+    choices.select_whole_families(weights, &options.layers)?;
+
+    // Quantising is work enough, and the choice that --max-error saved may be to prune nothing.
+    let has_other_aim =
+        options.pruning.quantize.is_some() || choices.layers.iter().any(|choice| choice.rule.keep_dense);
+    let may_prune_nothing = options.sparsity == Sparsity::ByRules && has_other_aim;
+    if !may_prune_nothing {
+        choices.require_pruned(weights)?;
+    }
+    let needs_pattern = false;
+    Pruner::new(weights, choices, &options.pruning, samples, needs_pattern)
+}
+
+/// Returns the word in a file name that spc makes up, as in `w.2of4.mtx`.
+fn file_tag(options: &PruneOptions) -> String {
+    let only_quantises = options.pruning.quantize.is_some() && options.sparsity == Sparsity::ByRules;
+    if only_quantises { "i8".to_owned() } else { options.sparsity.tag() }
+}
+
+fn open_companions(
+    weights: &Weights,
+    pruner: &Pruner,
+    opened: &Opened<'_>,
+    options: &PruneOptions,
+) -> Result<Companions> {
+    let file = opened.path.as_deref();
+    let model_folder = opened.folder.as_ref();
+    let paths = OutputPaths {
+        named: model_folder.map(|folder| folder.path.as_path()).or(file),
+        written: file.as_slice(),
+        model_folder,
+        depfile: options.depfile.as_deref(),
+    };
+    Companions::open(weights, Some(pruner), &pruner.inputs(), &paths)
+}

@@ -1,0 +1,216 @@
+//! The encode stage: rounds one layer to its stored type, hands it to the backend, and describes the result.
+
+use rayon::prelude::*;
+
+use super::backend::Encoder;
+use crate::emit::Compiled;
+use crate::error::Result;
+use crate::io::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields};
+use crate::limits::human_bytes;
+use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix, Pattern, Sparse};
+use crate::model::Weights;
+use crate::pack::{Encoded, Job, does_not_fit};
+use crate::report::LayerReport;
+
+/// What a non-zero takes in memory in a [`Sparse`] matrix: its value and its column.
+pub(crate) const BYTES_PER_NONZERO: u128 = 12;
+/// Blobs that are this many times the size of CSR get a warning, since the format does not suit the layer.
+const WASTEFUL_RATIO: u64 = 10;
+
+/// What is asked of one layer.
+pub(crate) struct EncodeRequest<'a> {
+    pub encoder: &'a Encoder,
+    /// The type that the user asked for, if any.
+    pub dtype: Option<Dtype>,
+    /// The pattern that the user says the layer fits.
+    pub required: Option<Pattern>,
+    /// The pattern that this build has pruned the layer to.
+    pub pruned_to: Option<Pattern>,
+    /// Why the layer need not fit a pattern, if it need not.
+    pub left_dense: Option<&'a str>,
+    /// The number of non-zeros, if pruning has counted them already.
+    pub nnz: Option<usize>,
+    pub hex: Option<HexWidth>,
+}
+
+/// A layer whose files are staged, with what the manifest and the report say of it.
+pub(crate) struct EncodedLayer {
+    pub compiled: Compiled,
+    pub report: LayerReport,
+    pub warnings: Vec<String>,
+}
+
+/// Stages the files of the layer at `index` in `folder`.
+pub(crate) fn encode(
+    weights: &Weights,
+    index: usize,
+    layer: Layer,
+    request: &EncodeRequest<'_>,
+    folder: &BuildFolder,
+) -> Result<EncodedLayer> {
+    let info = &weights.layers[index];
+    let limits = &weights.options.limits;
+    let mut warnings = Vec::new();
+
+    let nnz_unrounded = request.nnz.unwrap_or_else(|| layer.matrix.survey(1.0).nonzeros);
+    limits.check_memory("its non-zeros", BYTES_PER_NONZERO * nnz_unrounded as u128)?;
+    let dtype = choose_dtype(info, &layer, request, &mut warnings);
+    let rounding = largest_rounding(&layer, dtype);
+    let rounded = layer.rounded(dtype)?;
+    let nnz = rounded.matrix.nnz();
+
+    let activations = request.encoder.activations_for(info, limits)?;
+    let may_be_dense = request.left_dense.is_some();
+    let mut job = Job { layer: rounded, dtype, pattern: None, may_be_dense, activations: activations.as_ref(), limits };
+    settle_pattern(&mut job, request, &mut warnings)?;
+    let mut files = folder.files();
+    let (mut encoded, footprint) = request.encoder.encode(job, &mut files)?;
+
+    let bytes = files.weight_bytes();
+    warnings.append(&mut encoded.warnings);
+    if nnz < nnz_unrounded {
+        warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
+    }
+    warnings.extend(waste_warning(bytes, Sparse::csr_bytes(info.rows, nnz, dtype.size())));
+
+    let mut report = LayerReport {
+        nnz: Some(nnz),
+        pattern: encoded.pattern,
+        bytes_after: bytes,
+        code_bytes: footprint.code_bytes.map(|bytes| bytes as u64),
+        left_dense: request.left_dense.map(str::to_owned),
+        largest_rounding: rounding,
+        notes: std::mem::take(&mut encoded.notes),
+        ..LayerReport::untouched(index, info, dtype.size())
+    };
+    if let Some(most) = rounding {
+        report.notes.push(format!("the largest rounding to {dtype} is {most:.2e}"));
+    }
+    let mut stats = fields! { "bytes": bytes, "dense_bytes": report.bytes_before };
+    stats.append(&mut encoded.stats);
+    report.stats = stats.clone();
+
+    files.add_hex(request.hex)?;
+    let record = record_of(index, info, nnz, dtype, Encoded { stats, ..encoded }, files);
+    let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
+    Ok(EncodedLayer { compiled: Compiled { record, footprint }, report, warnings })
+}
+
+/// Returns the type that was asked for, else the default, else f32 if the default is i8 and would lose precision.
+fn choose_dtype(info: &LayerInfo, layer: &Layer, request: &EncodeRequest<'_>, warnings: &mut Vec<String>) -> Dtype {
+    if let Some(asked) = request.dtype {
+        return asked;
+    }
+    let dtype = default_dtype(info, request.encoder);
+    if dtype == Dtype::I8 && request.encoder.dtypes().contains(&Dtype::F32) && !layer.has_byte_levels() {
+        warnings
+            .push("its weights are not 8 bits with one scale for each output, so it gets f32 and not i8".to_owned());
+        return Dtype::F32;
+    }
+    dtype
+}
+
+/// Gives the job its N:M pattern and an order of columns that suits it, and fails if the weights do not fit.
+fn settle_pattern(job: &mut Job<'_>, request: &EncodeRequest<'_>, warnings: &mut Vec<String>) -> Result<()> {
+    let required = if job.may_be_dense { None } else { request.required };
+    job.pattern = required.or(request.pruned_to);
+    if request.encoder.stores_groups() && request.pruned_to.is_none() && order_breaks_pattern(&job.layer, required) {
+        job.fold_maps()?;
+        warnings.push("its stored order breaks its N:M pattern, so the original order is used".to_owned());
+    }
+    if let Some(pattern) = required
+        && let Some(group) = job.layer.matrix.first_bad_group(pattern, job.layer.span())
+    {
+        return Err(does_not_fit(pattern, &group, ""));
+    }
+    Ok(())
+}
+
+/// Warns if a layer's blobs are far larger than CSR would be.
+fn waste_warning(bytes: u64, csr_bytes: u64) -> Option<String> {
+    if bytes < WASTEFUL_RATIO * csr_bytes {
+        return None;
+    }
+    let size = human_bytes(bytes as f64);
+    let csr_size = human_bytes(csr_bytes as f64);
+    Some(format!("its blobs take {size}, {} times the {csr_size} of CSR", bytes / csr_bytes))
+}
+
+/// The most that rounding to the float type `dtype` changes a weight, if it changes any.
+fn largest_rounding(layer: &Layer, dtype: Dtype) -> Option<f64> {
+    let alpha = layer.info.alpha;
+    let holds_all =
+        dtype == Dtype::F64 || (dtype == Dtype::F32 && matches!(layer.matrix, Matrix::F32(_)) && alpha == 1.0);
+    if holds_all || !dtype.is_float() {
+        return None;
+    }
+    let change = |value: f64| (dtype.round(alpha * value) - alpha * value).abs();
+    let largest = match &layer.matrix {
+        Matrix::F32(Dense { values, .. }) => {
+            values.par_iter().map(|&value| change(value.into())).reduce(|| 0.0, f64::max)
+        }
+        Matrix::F64(Dense { values, .. }) | Matrix::Sparse(Sparse { values, .. }) => {
+            values.par_iter().map(|&value| change(value)).reduce(|| 0.0, f64::max)
+        }
+    };
+    (largest > 0.0).then_some(largest)
+}
+
+/// Describes an encoded layer for the manifest.
+pub(crate) fn record_of(
+    index: usize,
+    info: &LayerInfo,
+    nnz: usize,
+    dtype: Dtype,
+    encoded: Encoded,
+    files: StagedFiles<'_>,
+) -> LayerRecord {
+    LayerRecord {
+        index,
+        name: info.name.clone(),
+        source: info.source.clone(),
+        rows: info.rows,
+        cols: info.cols,
+        stored_rows: encoded.stored_rows,
+        stored_cols: encoded.stored_cols,
+        nnz,
+        dtype,
+        pattern: encoded.pattern.map(String::from),
+        layout: encoded.layout,
+        conv: info.conv.clone(),
+        encoding: encoded.encoding,
+        files: files.records,
+        stats: encoded.stats,
+    }
+}
+
+/// Whether the layer would fit a pattern better in its original order than in the one that `reorder` stored.
+///
+/// The pattern is `named`, or else 2:4 or any other that is tighter than the stored order allows.
+pub(crate) fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern>) -> bool {
+    let wanted = named.unwrap_or(Pattern::TWO_OF_FOUR);
+    let fits = |layer: &Layer<Sparse>| layer.matrix.first_bad_group(wanted, layer.span()).is_none();
+    if stored.col_map.is_none() || fits(stored) {
+        return false;
+    }
+    let mut logical = stored.clone();
+    logical.fold_maps();
+    let share = |layer: &Layer<Sparse>| {
+        layer.matrix.tightest_pattern(layer.span()).map_or(1.0, |pattern| pattern.n() as f64 / pattern.m() as f64)
+    };
+    fits(&logical) || (named.is_none() && share(&logical) < share(stored))
+}
+
+/// Returns the type to store weights in when the user names none.
+///
+/// That is i8 if the layer's input is quantised, or else the weights' own float type. If the encoder lacks that type,
+/// it is f32, or else the encoder's first.
+pub(crate) fn default_dtype(info: &LayerInfo, encoder: &Encoder) -> Dtype {
+    let natural = match info.dtype {
+        _ if info.quantised_input.is_some() => Dtype::I8,
+        Some(stored) if stored.is_float() => stored,
+        _ => Dtype::F32,
+    };
+    let supported = encoder.dtypes();
+    [natural, Dtype::F32].into_iter().find(|dtype| supported.contains(dtype)).unwrap_or(supported[0])
+}
