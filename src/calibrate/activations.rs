@@ -12,6 +12,7 @@ use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
 use crate::model::{Arrangement, NamedArrays};
 use crate::prune::{Method, Statistics, product, view};
 
+/// One layer's input vectors, divided into those to fit and those to measure on.
 pub(crate) struct Activations {
     /// A reader for each file of samples, the calibration file first.
     readers: Vec<VectorReader<'static>>,

@@ -12,6 +12,7 @@ use crate::model::Weights;
 /// The most samples in one batch.
 const LARGEST_BATCH: usize = 64;
 
+/// All the samples, ready to run through one model.
 pub(crate) struct Batches {
     /// The batches to fit, and then those to measure on.
     pub(super) all: Vec<Batch>,
@@ -51,6 +52,7 @@ impl Samples {
         })
     }
 
+    /// Reads the batches from the files. Those of `--eval` take the place of any that would be held back.
     fn cut(
         &self,
         weights: &Weights,

@@ -112,28 +112,34 @@ impl<'a> Calibrator<'a> {
         let refits = recipes.unwrap_or_default().iter().flatten().any(|recipe| recipe.method == Method::Refit);
         let mut dense = self.stream(if refits { &self.batches.all } else { self.measured() });
         let mut sparse = self.stream(if recipes.is_some() { &self.batches.all } else { self.measured() });
-        for layers in tapped.chunk_by(|a, b| a.1.operator == b.1.operator) {
-            let tap = &layers[0].1;
+        // A grouped Conv is several layers of one operator.
+        for layers in tapped.chunk_by(|(_, a), (_, b)| a.operator == b.operator) {
+            // Both streams stop before the operator, and the dense one runs it too.
+            let (_, tap) = &layers[0];
             let before: Vec<_> = [tap.input].into_iter().chain(tap.residual).collect();
             dense.advance(&[&before[..], &[tap.output]].concat(), &unedited).at(&weights.label)?;
             sparse.advance(&before, &run.edits).at(&weights.label)?;
             for &(index, ref tap) in layers {
                 if recipes.is_some() && self.is_alone(index) {
+                    let inputs = &sparse.batches[..self.batches.fitted];
                     let aim = refits.then(|| &dense.batches[..self.batches.fitted]);
-                    self.fit_layer(index, recipe(index), tap, &sparse.batches[..self.batches.fitted], aim, run)?;
+                    self.fit_layer(index, recipe(index), tap, inputs, aim, run)?;
                 }
                 stage.advance(weights.load_size(index));
             }
             run.edits.spill()?;
+
+            // The pruned stream now runs the operator with its new weights, which shows their error.
             sparse.advance(&[tap.input, tap.output], &run.edits).at(&weights.label)?;
             for &(index, ref tap) in layers {
                 let pruned = if tap.bias.is_none() { weights.edited(&run.edits, index) } else { None };
-                let error = self.layer_error(index, tap, self.tail(&dense), self.tail(&sparse), pruned);
+                let error =
+                    self.layer_error(index, tap, self.measured_part(&dense), self.measured_part(&sparse), pruned);
                 run.layers[index].error = error.at(weights.place(index))?;
             }
         }
         for stream in [&mut dense, &mut sparse] {
-            stream.batches = self.tail(stream).to_vec();
+            stream.batches = self.measured_part(stream).to_vec();
         }
         self.measure_outputs(run, PendingOutputs::new(dense, &unedited), sparse)
     }
@@ -233,7 +239,7 @@ impl<'a> Calibrator<'a> {
     }
 
     /// The stream's batches that are measured on.
-    fn tail<'s>(&self, stream: &'s Stream<'_>) -> &'s [Batch] {
+    fn measured_part<'s>(&self, stream: &'s Stream<'_>) -> &'s [Batch] {
         &stream.batches[stream.batches.len() - self.measured().len()..]
     }
 

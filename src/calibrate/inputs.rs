@@ -11,6 +11,7 @@ use crate::model::NamedArrays;
 /// By name, the inputs of a model that have one value whatever the samples hold.
 pub(crate) type Frozen = HashMap<String, Tensor>;
 
+/// A file of arrays, with what decides which array an input gets.
 pub(crate) struct InputLookup<'a> {
     pub arrays: &'a NamedArrays,
     /// How many inputs the file is to supply. If it is one, an array with no name will do, as a `.npy` file has.
@@ -31,6 +32,7 @@ pub(crate) enum InputArray {
 }
 
 impl InputLookup<'_> {
+    /// Finds the input's own array, or else fills in its usual value, if it has one.
     pub fn find(&self, name: &str, port: &Port) -> Result<Option<InputArray>> {
         if let Some(array) = self.arrays.for_input(name, self.input_count == 1) {
             return Ok(Some(InputArray::Given(array)));

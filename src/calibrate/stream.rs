@@ -173,14 +173,14 @@ impl<'a> Stream<'a> {
             let is_awaited = || readers[wire].iter().rev().any(|&reader| !self.has_run[reader]);
             traced.varies[wire] && (traced.network.wires[wire].is_output || targets.contains(&wire) || is_awaited())
         };
-        let held = AtomicU64::new(0);
+        let total_bytes = AtomicU64::new(0);
         let run = |batch: &mut Batch| {
             segment.run(batch, &is_kept)?;
-            // The dense model's stream is as large again.
+            // Each tensor counts twice, since the dense model's stream is as large again.
             let tensors = batch.items.keys().filter_map(|&wire| batch.tensor(wire));
-            let bytes: usize = tensors.map(|tensor| 2 * tensor.bytes().len()).sum();
-            let bytes = held.fetch_add(bytes as u64, Ordering::Relaxed) + bytes as u64;
-            limits.check_memory("the activations of this many samples", bytes.into())
+            let bytes: u64 = tensors.map(|tensor| 2 * tensor.bytes().len() as u64).sum();
+            let so_far = total_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
+            limits.check_memory("the activations of this many samples", so_far.into())
         };
         // Collecting first makes the error that of the earliest batch, whatever the threads do.
         let outcomes: Vec<Result<()>> = self.batches.par_iter_mut().with_max_len(1).map(run).collect();

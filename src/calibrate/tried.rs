@@ -35,6 +35,7 @@ struct LayerCost {
     bytes: u64,
 }
 
+/// The choices so far, with what is needed to price another.
 pub(super) struct ChoiceLog<'a> {
     weights: &'a Weights,
     scheme: Option<&'a Scheme>,

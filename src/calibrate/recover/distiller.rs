@@ -52,6 +52,7 @@ pub(super) struct GradientReach {
     pub blocker: Option<Arc<str>>,
 }
 
+/// Computes losses and gradients for batches of any shape, from any thread.
 pub(super) struct Distiller<'a> {
     calibrator: &'a Calibrator<'a>,
     /// The pruned model's tensors, before training.
@@ -207,6 +208,7 @@ impl<'a> Distiller<'a> {
         Ok(constants().entry(key).or_insert(tensor).clone())
     }
 
+    /// Lowers one of the two models for inputs of these `types`.
     fn lower(&self, types: &[Type], side: Side) -> Result<Graph> {
         let network = self.calibrator.model.network();
         let builder = Builder::recording(self.calibrator.model.limits);

@@ -25,6 +25,7 @@ const MEAN_DECAY: f32 = 0.9;
 const SQUARE_DECAY: f32 = 0.999;
 const EPSILON: f32 = 1e-12;
 
+/// A tensor that is trained, with its optimiser's state.
 pub(super) struct Parameter {
     /// The tensor's index among the network's stored tensors.
     pub stored: usize,
@@ -40,7 +41,7 @@ pub(super) struct Parameter {
     /// How the values are rounded to bytes, if the model is quantised.
     rounding: Option<ByteRounding>,
     rate: f32,
-    /// For each value, the running means of its derivative and of that one's square.
+    /// For each value, the running means of its derivative and of the derivative's square.
     moments: Vec<[f32; 2]>,
     /// How many steps those means have had.
     steps: i32,

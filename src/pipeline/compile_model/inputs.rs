@@ -219,6 +219,7 @@ fn given_shape(name: &str, port: &Port, options: &ModelOptions) -> Result<Option
     Ok(Some(shape))
 }
 
+/// Works out an input's shape. `implied` has the free dimensions that the shapes of other inputs fix.
 fn shape_of(name: &str, port: &Port, options: &ModelOptions, implied: &HashMap<&str, usize>) -> Result<InputShape> {
     if let Some(shape) = given_shape(name, port, options)? {
         return Ok(InputShape::Fixed(shape));

@@ -23,21 +23,10 @@ pub(super) struct DenseOperand {
 impl DenseOperand {
     /// Reads vectors of `length`: the file's columns under `kn`, and its rows under `nk`.
     pub fn read(file: OperandFile, length: usize, layout: Layout, limits: &Limits) -> Result<Self> {
-        let count_vectors = |dims: &[usize]| {
-            let n = match (layout, dims) {
-                (_, &[k]) if k == length => 1,
-                (Layout::Kn, &[k, n]) | (Layout::Nk, &[n, k]) if k == length => n,
-                (Layout::Kn, dims) => bail!("found the shape {dims:?}, expected [{length}, n] or [{length}]"),
-                (Layout::Nk, dims) => {
-                    bail!("found the shape {dims:?}, expected [n, {length}] or [{length}] for the layout nk")
-                }
-            };
-            limits.check_memory("x", BYTES_PER_ELEMENT * length.max(1) as u128 * n as u128).map(|()| n)
-        };
         let bytes = match file {
             OperandFile::Npy(bytes) => bytes,
             OperandFile::Matrix(matrix) => {
-                let n = count_vectors(&[matrix.rows(), matrix.cols()])?;
+                let n = count_vectors(&[matrix.rows(), matrix.cols()], length, layout, limits)?;
                 let values = matrix.into_sparse().to_dense().values;
                 let values = if layout == Layout::Nk { transposed(&values, n) } else { values };
                 return Ok(Self { values, n, is_one_vector: false });
@@ -46,9 +35,9 @@ impl DenseOperand {
         let array = npy::parse(&bytes)?;
         let dtype =
             array.dtype.map_err(|name| Error::input(format!("found NumPy's type {name}, expected real numbers")))?;
-        let n = count_vectors(&array.dims)?;
+        let n = count_vectors(&array.dims, length, layout, limits)?;
         let element = |bytes: &[u8]| {
-            let mut element = [0; 8];
+            let mut element = [0; size_of::<f64>()];
             element[..bytes.len()].copy_from_slice(bytes);
             if array.big_endian {
                 element[..bytes.len()].reverse();
@@ -64,6 +53,18 @@ impl DenseOperand {
             is_one_vector: array.dims.len() == 1,
         })
     }
+}
+
+/// Returns how many vectors of `length` an array of the shape `dims` holds, and checks that they fit in memory.
+fn count_vectors(dims: &[usize], length: usize, layout: Layout, limits: &Limits) -> Result<usize> {
+    let n = match (layout, dims) {
+        (_, &[k]) if k == length => 1,
+        (Layout::Kn, &[k, n]) | (Layout::Nk, &[n, k]) if k == length => n,
+        (Layout::Kn, _) => bail!("found the shape {dims:?}, expected [{length}, n] or [{length}]"),
+        (Layout::Nk, _) => bail!("found the shape {dims:?}, expected [n, {length}] or [{length}] for the layout nk"),
+    };
+    limits.check_memory("x", BYTES_PER_ELEMENT * length.max(1) as u128 * n as u128)?;
+    Ok(n)
 }
 
 /// What the file or the build folder of an operand holds.

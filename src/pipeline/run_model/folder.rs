@@ -14,6 +14,7 @@ use crate::matrix::Declared;
 use crate::pipeline::stages::built_model::BuiltModel;
 use crate::pipeline::stages::vlen::choose_vlen;
 
+/// Does what [`run_model`](super::run_model) does, for a build folder.
 pub(super) fn run_folder(
     folder: &Folder,
     input: Option<&Path>,

@@ -7,6 +7,7 @@ use crate::error::{Context, Error, Result, bail};
 use crate::graph::Tensor;
 use crate::io::folder::{Folder, ModelRecord, TensorRecord, Trial};
 
+/// A whole model in its build folder.
 pub(crate) struct BuiltModel<'a> {
     pub folder: &'a Folder,
     pub record: &'a ModelRecord,
@@ -16,7 +17,7 @@ pub(crate) struct BuiltModel<'a> {
 
 /// A model's code, ready to run.
 pub(crate) enum LoadedCode {
-    /// For the simulator. `tile` is the side of the matrix registers, if the target has any.
+    /// Assembly, parsed for the simulator. `tile` is the side of the matrix registers, if the target has any.
     Assembly { program: Assembly, tile: Option<usize> },
     /// C, compiled for this machine.
     Native(NativeModel),

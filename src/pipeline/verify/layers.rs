@@ -12,6 +12,7 @@ use crate::io::folder::{BuiltLayer, Folder};
 use crate::model::Weights;
 use crate::pipeline::stages::select::choose_built_layers;
 
+/// Checks the chosen layers in parallel. Of several failures, the earliest is reported.
 pub(super) fn verify_layers(
     folder: &Folder,
     source: Option<&Weights>,

@@ -27,7 +27,7 @@ pub(crate) struct OpenedBuild<'a> {
 /// The outputs while they are written.
 pub(crate) struct BuildOutputs<'a> {
     companions: Companions,
-    /// It writes the file of `--save-weights`.
+    /// The writer of the file that `--save-weights` names.
     pub saver: Option<Saver<'a>>,
     pub folder: BuildFolder,
     inputs: Vec<PathBuf>,

@@ -8,6 +8,7 @@ use crate::model::{ModelFolder, Output, Request, Saver, Weights};
 use crate::pipeline::stages::select::LayerChoices;
 use crate::report::{LayerReport, Report};
 
+/// The outputs while they are written.
 pub(crate) struct WeightsOutput<'a> {
     pub companions: Companions,
     pub saver: Saver<'a>,

@@ -299,6 +299,7 @@ impl Pruner {
     }
 }
 
+/// Whether pruning has dropped weights from any layer of the report.
 pub(super) fn has_pruned_layer(report: &Report) -> bool {
     report.layers.iter().any(|layer| layer.magnitude_kept.is_some())
 }

@@ -41,6 +41,7 @@ pub(crate) struct Rules {
     /// The file's name, for messages. It is empty if there is no file.
     #[serde(skip)]
     pub label: String,
+    /// The file, if there is one.
     #[serde(skip)]
     pub path: Option<PathBuf>,
 }
