@@ -1,14 +1,13 @@
 //! A layer's kernel. It copies a strip of x to the workspace in cells, and multiplies it by each panel.
 
 use super::pipeline::{MASKS, Pipeline, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
-use super::support::STOP_ON_WRONG_CORE;
 use super::tiles::{Tiles, panel, part_of};
 use super::{SUM_BYTES, Shape};
 use crate::emit::layer::kernel::Data;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, IntegerOp, VectorType, inst};
+use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
 use crate::emit::{Array, Blob, EXTRA, Kernel, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::error::{Result, bail};
 use crate::limits::Limits;
@@ -132,7 +131,7 @@ impl Product<'_> {
     fn function(&self, pipeline: Pipeline, count_bytes: usize) -> Function {
         let mut f = Function::new(format!("spc_{}", self.layer.info.name)).also_entered_at(PRODUCT);
         f.extend([Pipeline::set_type(SPARE), Li(TO, self.shape.chip.register_bytes() as i64)]);
-        f.extend([Branch(Equal, SPARE, TO, "right_core".into()), inst!(STOP_ON_WRONG_CORE)]);
+        f.extend([Branch(Equal, SPARE, TO, "right_core".into()), StopOnWrongCore]);
         f.label("right_core");
         f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, SUM_BYTES.ilog2())]);
         f.add_constant(SCRATCH, WORKSPACE, self.strip_bytes() as i64, SPARE);
@@ -196,7 +195,7 @@ impl Product<'_> {
                 } else {
                     // A column that pads a group is -1 in the map.
                     let skipped = f.fresh_label("unused");
-                    f.extend([Load(4, FROM, Address(0, MAP)), Addi(MAP, MAP, 4), Addi(SPARE, FROM, 1)]);
+                    f.extend([Lw(FROM, Address(0, MAP)), Addi(MAP, MAP, 4), Addi(SPARE, FROM, 1)]);
                     f.push(Branch(Equal, SPARE, ZERO, skipped.clone()));
                     f.extend(by_column.map(|stride| Mul(FROM, FROM, stride)));
                     f.push(Add(FROM, FROM, X_POINTER));
@@ -220,7 +219,7 @@ impl Product<'_> {
         f.extend([Mv(Y_ROW, Y_POINTER), Li(LEFT, self.layer.matrix.rows as i64)]);
         f.push(Li(GAP, (shape.chip.side * SUM_BYTES) as i64));
         f.label("panel");
-        f.extend([Load(count_bytes, STEPS_END, Address(0, PANELS)), Addi(PANELS, PANELS, count_bytes as i64)]);
+        f.extend([load_unsigned(count_bytes, STEPS_END, Address(0, PANELS)), Addi(PANELS, PANELS, count_bytes as i64)]);
         f.extend([Slli(STEPS_END, STEPS_END, pipeline.step_bytes.ilog2()), Add(STEPS_END, STEPS_END, STEPS)]);
         f.extend(Pipeline::clear_sums(SPARE));
         pipeline.run(f);
@@ -242,10 +241,10 @@ impl Product<'_> {
         f.extend([Vsetvli(ZERO, WIDTH, VectorType::new(32, 2)), Mv(FROM, SCRATCH)]);
         f.repeat(self.shape.output_tiles, INNER_LEFT, |f| {
             f.repeat(side, TILE_ROWS_LEFT, |f| {
-                f.extend([Load(SUM_BYTES, SPARE, Address(0, ROW_SUMS)), Vlse(32, ROW, FROM, GAP)]);
+                f.extend([load_unsigned(SUM_BYTES, SPARE, Address(0, ROW_SUMS)), Vlse(32, ROW, FROM, GAP)]);
                 f.extend([Addi(ROW_SUMS, ROW_SUMS, SUM_BYTES as i64), Mul(SPARE, SPARE, EXTRA)]);
                 f.extend([Addi(FROM, FROM, SUM_BYTES as i64), Addi(LEFT, LEFT, -1)]);
-                f.extend([Vx(IntegerOp::Sub, ROW, ROW, SPARE), store]);
+                f.extend([VsubVx(ROW, ROW, SPARE), store]);
                 f.push(by_row.map_or(Addi(Y_ROW, Y_ROW, SUM_BYTES as i64), |stride| Add(Y_ROW, Y_ROW, stride)));
                 f.push(Branch(Equal, LEFT, ZERO, "stored".into()));
             });

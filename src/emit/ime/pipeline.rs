@@ -4,7 +4,7 @@ use super::{SUM_BYTES, Shape, unconfirmed};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, VectorType, inst};
+use crate::emit::riscv::{Address, Function, Inst, Numbered, VectorType, load_unsigned};
 
 /// These three move on with each cell. A step says how many bytes into x a cell is.
 pub(super) const STEPS: X = T[3];
@@ -23,17 +23,14 @@ const WEIGHT_BUFFER_REGISTERS: usize = 2;
 const X_BUFFER_REGISTERS: usize = 4;
 const FIRST_SUM: usize = 16;
 
-const OPCODE: &str = "r 0x2b";
 const DENSE_FUNCTION: usize = 0x71;
 const SPARSE_FUNCTION: usize = 0x74;
 
 /// `smt.vmadot`, or with a mask register and its segment `smt.vmadot.sp`. The weights are signed.
-///
-/// Assemblers that do not know it take `.insn`, which names vector registers as integer ones.
 pub(super) fn vmadot([sums, x, weights]: [V; 3], mask: Option<(V, usize)>, is_x_signed: bool) -> Inst {
     let (function, segment) = mask.map_or((DENSE_FUNCTION, 0), |(mask, segment)| (SPARSE_FUNCTION + mask.0, segment));
-    let [sums, x, weights] = [sums.0 + segment % 2, x.0 + segment / 2, weights.0].map(|number| format!("x{number}"));
-    inst!(".insn", OPCODE, 1 + 2 * i64::from(is_x_signed), format!("{function:#x}"), sums, x, weights)
+    let [sums, x, weights] = [sums.0 + segment % 2, x.0 + segment / 2, weights.0].map(|number| Numbered(V(number)));
+    Vmadot(1 + 2 * usize::from(is_x_signed), function, sums, x, weights)
 }
 
 /// With the vector type left as it is, wider elements make a longer group.
@@ -118,7 +115,7 @@ impl Pipeline {
             x.push(Vle(element_bits(X_BUFFER_REGISTERS), self.x_buffer(stage), CELL));
         }
         if starts_cell {
-            x.push(Load(self.step_bytes, NEXT_STEP, Address(self.step_bytes as i64, STEPS)));
+            x.push(load_unsigned(self.step_bytes, NEXT_STEP, Address(self.step_bytes as i64, STEPS)));
         }
         if starts_cell || stage.weight_part > 0 {
             weights.push(Vle(element_bits(WEIGHT_BUFFER_REGISTERS), self.weight_buffer(stage), VALUES));
@@ -151,7 +148,7 @@ impl Pipeline {
     /// Adds the cells from [`STEPS`] to [`STEPS_END`] to the sums. There is at least one.
     pub fn run(self, f: &mut Function) {
         let stages = self.x_parts().max(self.weight_parts());
-        f.push(Load(self.step_bytes, NEXT_STEP, Address(0, STEPS)));
+        f.push(load_unsigned(self.step_bytes, NEXT_STEP, Address(0, STEPS)));
         f.extend(self.loads(self.stage(0)).concat());
         let top = f.fresh_label("cells");
         let end = f.fresh_label("summed");

@@ -3,6 +3,7 @@
 use super::{Chip, self_test};
 use crate::emit::build_files::NamedFile;
 use crate::emit::model::WRONG_CORE_EXIT;
+use crate::emit::riscv::Inst;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
 
@@ -19,15 +20,14 @@ pub(super) const TOOLS: &[NamedFile<'static>] = &[
     },
 ];
 
-pub(super) const STOP_ON_WRONG_CORE: &str = "spc_wrong_core";
-
 /// A layer's kernel has no status to return, so it ends the program.
 pub(super) fn preamble(chip: Chip) -> String {
     let message = format!("error: this code is for --target {}, and needs a core of VLEN {}", chip.target, chip.vlen);
     let length = message.len() + 1;
+    let stop = Inst::StopOnWrongCore.mnemonic();
     format!(
         r#"    .option arch, +v
-    .macro {STOP_ON_WRONG_CORE}
+    .macro {stop}
 #ifdef __linux__
     .pushsection .rodata
 1:  .ascii "{message}\n"

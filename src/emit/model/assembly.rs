@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::{Code, ModelCode, driver};
 use crate::emit::layer::source::{END_OF_FILE, INCLUDE_BLOB, START_OF_CODE, include_blob};
 use crate::emit::riscv::registers::{T, X};
-use crate::emit::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS, inst};
+use crate::emit::riscv::{Function, Inst, JUMP_REACH, Label, SAVE_MACROS};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
 
@@ -48,12 +48,12 @@ impl Routines {
     }
 
     pub fn call(&self, number: usize) -> Inst {
-        if self.is_near(number) { inst!("jal", Self::label(number)) } else { Inst::Call(Self::label(number)) }
+        if self.is_near(number) { Inst::Jal(Self::label(number)) } else { Inst::Call(Self::label(number)) }
     }
 
     /// It may overwrite `t1`.
     pub fn jump(&self, number: usize) -> Inst {
-        if self.is_near(number) { Inst::Jump(Self::label(number)) } else { inst!("jump", Self::label(number), T[1]) }
+        if self.is_near(number) { Inst::Jump(Self::label(number)) } else { Inst::FarJump(Self::label(number), T[1]) }
     }
 
     /// Points a register at this byte of the model's constants.

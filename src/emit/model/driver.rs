@@ -5,7 +5,7 @@ use crate::emit::comment_safe;
 use crate::emit::riscv::Condition::{AtLeast, Below, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, RA, S, SP, T, X, ZERO};
-use crate::emit::riscv::{Address, Function, Label, VectorType, inst};
+use crate::emit::riscv::{Address, Function, Label, VectorType};
 use crate::lower::steps::{Base, ModelPlan, Pointer, Round};
 
 /// Where a routine finds its pointers. One that can fail leaves its status in the first.
@@ -50,20 +50,20 @@ fn with_arguments(model: &ModelCode<'_>) -> Function {
     let below = 4;
     let frame = below + A.len();
     let mut f = Function::new(format!("spc_{}", model.record.name)).saving_nothing();
-    f.push(inst!("addi", SP, SP, format!("-{}", words(frame))));
+    f.push(AddiWords(SP, SP, -(frame as i64)));
     f.note_for_unwinding(format!("def_cfa_offset {}", words(frame)));
-    f.push(inst!("SPC_SAVE", RA, Address(0, SP)));
+    f.push(Save(RA, Address(0, SP)));
     f.note_for_unwinding(format!("offset {RA}, -{}", words(frame)));
     for (index, &argument) in A.iter().enumerate().take(inputs + outputs + 1) {
-        f.push(inst!("SPC_SAVE", argument, format!("{}(sp)", words(below + index))));
+        f.push(SaveAtWord(argument, below + index, SP));
     }
     for (register, index) in [(A[0], 0), (A[1], inputs), (A[2], inputs + outputs)] {
-        f.extend([inst!("li", register, words(below + index)), Add(register, register, SP)]);
+        f.extend([LiWords(register, below + index), Add(register, register, SP)]);
     }
-    f.extend([inst!("SPC_RESTORE", A[2], Address(0, A[2])), Call("run".into())]);
-    f.push(inst!("SPC_RESTORE", RA, Address(0, SP)));
+    f.extend([Restore(A[2], Address(0, A[2])), Call("run".into())]);
+    f.push(Restore(RA, Address(0, SP)));
     f.note_for_unwinding(format!("restore {RA}"));
-    f.push(inst!("addi", SP, SP, words(frame)));
+    f.push(AddiWords(SP, SP, frame as i64));
     f.note_for_unwinding("def_cfa_offset 0");
     f
 }
@@ -75,7 +75,7 @@ fn steps(model: &ModelCode<'_>, only_vlen: Option<usize>, mut f: Function) -> Fu
     for (register, slot) in
         [(A[0], INPUTS), (A[1], OUTPUTS), (A[3], STEPS[0]), (A[4], STEPS[1])].into_iter().chain(parts)
     {
-        f.push(inst!("SPC_SAVE", register, slot));
+        f.push(Save(register, slot));
     }
     if let Some(vlen) = only_vlen {
         f.extend([Vsetvli(T[0], ZERO, VectorType::new(8, 1)), Li(T[1], vlen as i64 / 8), Li(A[0], WRONG_CORE)]);
@@ -106,7 +106,7 @@ fn steps(model: &ModelCode<'_>, only_vlen: Option<usize>, mut f: Function) -> Fu
 }
 
 fn skip_unless_among([first, count]: [Address; 2], number: usize, past: &Label, f: &mut Function) {
-    f.extend([inst!("SPC_RESTORE", T[0], first), inst!("SPC_RESTORE", T[1], count)]);
+    f.extend([Restore(T[0], first), Restore(T[1], count)]);
     f.extend([Li(T[2], number as i64), Sub(T[0], T[2], T[0]), Branch(AtLeast, T[0], T[1], past.clone())]);
 }
 
@@ -133,8 +133,8 @@ fn make_calls(plan: &ModelPlan, round: &Round, f: &mut Function) {
 fn point(plan: &ModelPlan, register: X, pointer: Pointer, f: &mut Function) {
     let (base, offset) = plan.address(pointer);
     let mut from_table = |table: Address, index: usize| {
-        f.extend([inst!("SPC_RESTORE", register, table), inst!("li", T[0], format!("{index}*SPC_WORD"))]);
-        f.extend([Add(register, register, T[0]), inst!("SPC_RESTORE", register, Address(0, register))]);
+        f.extend([Restore(register, table), LiWords(T[0], index)]);
+        f.extend([Add(register, register, T[0]), Restore(register, Address(0, register))]);
         if offset != 0 {
             f.add_constant(register, register, offset as i64, T[0]);
         }

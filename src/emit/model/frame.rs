@@ -5,14 +5,13 @@ use std::collections::HashMap;
 use super::{POINTERS, ROUTINE_REGISTERS};
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{A, T, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, Label};
+use crate::emit::riscv::registers::{A, Register, T, X, ZERO};
+use crate::emit::riscv::{Address, Function, IMMEDIATES, Inst, Label};
 use crate::lower::loops::{Failure, Nest, Place};
 use crate::matrix::Element;
 
 /// No value stays in these from one statement to the next.
 pub(in crate::emit) const SPARE: [X; 3] = [T[0], T[1], T[2]];
-const IMMEDIATES: std::ops::Range<i64> = -2048..2048;
 
 pub(in crate::emit) struct Frame<'a> {
     nest: &'a Nest,
@@ -172,16 +171,17 @@ impl<'a> Frame<'a> {
     }
 }
 
-/// The mnemonic that loads an element to a scalar register, and extends it as its type says.
-pub(in crate::emit) fn scalar_load(element: Element) -> &'static str {
-    match element {
-        Element::F32 | Element::F64 => "flw",
-        Element::Bool | Element::U8 => "lbu",
-        Element::I8 => "lb",
-        Element::U16 => "lhu",
-        Element::I16 => "lh",
-        Element::I32 => "lw",
-        Element::U32 => "lwu",
-        Element::I64 | Element::U64 => "ld",
-    }
+/// Loads an element to a scalar register of its kind, and extends it as its type says.
+pub(in crate::emit) fn scalar_load(element: Element, to: Register, address: Address) -> Inst {
+    let load = match element {
+        Element::F32 | Element::F64 => return Flw(to.float(), address),
+        Element::Bool | Element::U8 => Lbu,
+        Element::I8 => Lb,
+        Element::U16 => Lhu,
+        Element::I16 => Lh,
+        Element::I32 => Lw,
+        Element::U32 => Lwu,
+        Element::I64 | Element::U64 => Ld,
+    };
+    load(to.integer(), address)
 }

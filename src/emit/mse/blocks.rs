@@ -6,7 +6,7 @@ use super::strips::*;
 use crate::emit::riscv::Condition::{AtLeast, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{SP, T, X, ZERO};
-use crate::emit::riscv::{Address, Function, inst};
+use crate::emit::riscv::{Address, Function, Inst};
 
 const CURSORS: [X; 3] = [VALUES, STEPS, WINDOWS];
 /// Where the cursors of this block are kept, and those of the next.
@@ -16,10 +16,8 @@ const FRAME: i64 = 48;
 const FIRST: X = T[4];
 const SPARE: X = T[5];
 
-fn transfer_cursors(instruction: &str, place: i64, f: &mut Function) {
-    f.extend(
-        CURSORS.into_iter().zip((place..).step_by(8)).map(|(cursor, at)| inst!(instruction, cursor, Address(at, SP))),
-    );
+fn transfer_cursors(transfer: fn(X, Address) -> Inst, place: i64, f: &mut Function) {
+    f.extend(CURSORS.into_iter().zip((place..).step_by(8)).map(|(cursor, at)| transfer(cursor, Address(at, SP))));
 }
 
 pub(super) fn first_cursors(f: &mut Function) {
@@ -31,12 +29,12 @@ impl Generator<'_> {
         f.push(Addi(SP, SP, -FRAME));
         first_cursors(f);
         f.label("block");
-        transfer_cursors("SPC_SAVE", THIS_BLOCK, f);
+        transfer_cursors(Save, THIS_BLOCK, f);
     }
 
     /// Sets the cursors, and moves y on to the block's first row. Only the layout `nk` has blocks.
     pub(super) fn enter_block(&self, f: &mut Function) {
-        transfer_cursors("SPC_RESTORE", THIS_BLOCK, f);
+        transfer_cursors(Restore, THIS_BLOCK, f);
         let window_bytes = self.tiling.window.tall * self.tiling.tile * size_of::<f32>();
         f.extend([Lla(FIRST, "windows".into()), Sub(FIRST, WINDOWS, FIRST)]);
         f.multiply_constant(FIRST, FIRST, window_bytes / self.count_type.size(), SPARE);
@@ -58,14 +56,14 @@ impl Generator<'_> {
     }
 
     pub(super) fn leave_block(&self, f: &mut Function) {
-        transfer_cursors("SPC_SAVE", NEXT_BLOCK, f);
+        transfer_cursors(Save, NEXT_BLOCK, f);
     }
 
     pub(super) fn next_block(&self, f: &mut Function) {
         f.comment("The next block starts again from the first of n.");
         f.push(Sub(FIRST, ZERO, N_DONE));
         self.move_along_n(FIRST, f);
-        transfer_cursors("SPC_RESTORE", NEXT_BLOCK, f);
+        transfer_cursors(Restore, NEXT_BLOCK, f);
         self.point_at_window(FIRST, self.tiling.steps.len(), f);
         f.push(Branch(NotEqual, WINDOWS, FIRST, "block".into()));
         f.push(Addi(SP, SP, FRAME));

@@ -110,7 +110,7 @@ impl Generator<'_> {
         f.extend(has_zeros.then(|| Branch(AtLeast, COUNTER, LIMIT, "pack_zeros".into())));
         let input = if layer.col_map.is_some() { FROM } else { COUNTER };
         if layer.col_map.is_some() {
-            f.extend([Load(4, input, Address(0, MAP)), Addi(MAP, MAP, 4), Li(SPARE, layer.info.cols as i64)]);
+            f.extend([Lw(input, Address(0, MAP)), Addi(MAP, MAP, 4), Li(SPARE, layer.info.cols as i64)]);
             f.push(Branch(AtLeast, input, SPARE, "pack_zeros".into()));
         }
         f.extend(self.locate(FROM, X_POINTER, input, X_STRIDE));
@@ -125,7 +125,7 @@ impl Generator<'_> {
         f.extend([Branch(NotEqual, TO, END, "pack_element".into()), Jump("pack_next".into())]);
         if has_zeros {
             f.label("pack_zeros");
-            f.extend([StoreWord(ZERO, Address(0, TO)), Addi(TO, TO, row_bytes)]);
+            f.extend([Sw(ZERO, Address(0, TO)), Addi(TO, TO, row_bytes)]);
             f.extend([Branch(NotEqual, TO, END, "pack_zeros".into()), Jump("pack_next".into())]);
         }
         f.label("pack_tile");
@@ -172,7 +172,7 @@ impl Generator<'_> {
         if scatters {
             for_each_row(layer.info.rows, "y_zero", f, |f| {
                 f.extend(self.locate(TO, Y_POINTER, COUNTER, Y_STRIDE));
-                self.along_strip("y_zero_element", &[StoreWord(ZERO, Address(0, TO))], f);
+                self.along_strip("y_zero_element", &[Sw(ZERO, Address(0, TO))], f);
             });
             f.push(Lla(MAP, "row_map".into()));
         }
@@ -181,13 +181,13 @@ impl Generator<'_> {
         for_each_row(layer.matrix.rows, "y_row", f, |f| {
             let output = if scatters { TO } else { COUNTER };
             if scatters {
-                f.extend([Load(4, output, Address(0, MAP)), Addi(MAP, MAP, 4), Li(SPARE, layer.info.rows as i64)]);
+                f.extend([Lw(output, Address(0, MAP)), Addi(MAP, MAP, 4), Li(SPARE, layer.info.rows as i64)]);
                 f.push(Branch(AtLeast, output, SPARE, "y_row_done".into()));
             }
             f.extend(self.locate(TO, Y_POINTER, output, Y_STRIDE));
             f.extend(self.locate(FROM, LINE, COUNTER, STAGE_STRIDE));
             let mut copy = vec![Flw(F(0), Address(0, FROM)), self.next_of_n(FROM, STAGE_STRIDE)];
-            copy.extend([Flw(F(1), Address(0, TO)), Fadd(F(0), F(0), F(1))].into_iter().filter(|_| scatters));
+            copy.extend([Flw(F(1), Address(0, TO)), FaddS(F(0), F(0), F(1))].into_iter().filter(|_| scatters));
             copy.push(Fsw(F(0), Address(0, TO)));
             self.along_strip("y_element", &copy, f);
             f.label("y_row_done");

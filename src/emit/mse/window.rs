@@ -6,7 +6,7 @@ use crate::emit::WORKSPACE;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{M, T, X};
-use crate::emit::riscv::{Address, Function, Inst, Label};
+use crate::emit::riscv::{Address, Function, Inst, Label, load_unsigned};
 use crate::matrix::Layout;
 
 const ADDRESS: X = T[4];
@@ -80,7 +80,10 @@ impl Generator<'_> {
         let done = Label(format!("{name}_store"));
         let count_width = self.count_type.size();
         let step_width = self.step_type.size();
-        f.extend([Load(count_width, STEPS_END, Address(0, WINDOWS)), Addi(WINDOWS, WINDOWS, count_width as i64)]);
+        f.extend([
+            load_unsigned(count_width, STEPS_END, Address(0, WINDOWS)),
+            Addi(WINDOWS, WINDOWS, count_width as i64),
+        ]);
         f.extend((step_width > 1).then(|| Slli(STEPS_END, STEPS_END, step_width.ilog2())));
         f.push(Add(STEPS_END, STEPS_END, STEPS));
         f.extend(
@@ -108,7 +111,7 @@ impl Generator<'_> {
     fn load_x(&self, wide: usize, f: &mut Function) {
         let tiling = self.tiling;
         let width = self.step_type.size();
-        f.extend([Load(width, ADDRESS, Address(0, STEPS)), Addi(STEPS, STEPS, width as i64)]);
+        f.extend([load_unsigned(width, ADDRESS, Address(0, STEPS)), Addi(STEPS, STEPS, width as i64)]);
         let (base, bytes_per_column) =
             if tiling.packs_x { (WORKSPACE, 4 * tiling.tile * tiling.window.wide) } else { (SOURCE, 4) };
         f.multiply_constant(ADDRESS, ADDRESS, bytes_per_column, SPARE);

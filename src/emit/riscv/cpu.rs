@@ -1,9 +1,10 @@
-//! What vector instructions cost on each core.
+//! The cores that code can be tuned for, and what vector instructions cost on each.
 //!
 //! The figures were read off LLVM 22's scheduling models with `llvm-mca`. Those of the X60 were checked against the
 //! measurements of a Banana Pi BPI-F3 in rvv-bench-results by camel-cdr. Its costs of a cache miss and of masked
-//! arithmetic come from there, since LLVM has none for the first and half for the second.
-//! They only rank kernels: any kernel is correct on any core.
+//! arithmetic come from there, since LLVM has no figure for a miss, and half the measured one for a mask.
+//!
+//! The figures only rank kernels: any kernel is correct on any core.
 
 use crate::named::named_enum;
 
@@ -24,20 +25,27 @@ named_enum! {
 /// Cycles lost to a mispredicted branch.
 pub(crate) const MISPREDICTION: f64 = 8.0;
 
-/// The bytes of a line of the nearest cache, its ways, and the cycles lost when a line comes from the next.
+/// The bytes in a line of the nearest cache.
 pub(crate) const CACHE_LINE: usize = 64;
+/// How many lines of the nearest cache share a set.
 pub(crate) const CACHE_WAYS: usize = 4;
+/// The cycles lost when a line comes from beyond the nearest cache.
 pub(crate) const CACHE_MISS: f64 = 8.0;
 
+/// The cost model of one core. `lmul` is always the number of registers in a group, and a *mac* is a multiply-add.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Core {
+    /// The bits of a vector register.
     pub vlen: usize,
+    /// Whether an instruction that waits holds up all those after it.
     pub in_order: bool,
     /// The bytes of the nearest cache that vector loads go through, as far as it is known. This is in no LLVM model.
     pub vector_cache: usize,
+    /// The bytes of the nearest cache for instructions.
     pub code_cache: usize,
-    /// Cycles that a multiply-add, and a unit-stride load or store, take for each register of a group.
+    /// Cycles that a multiply-add takes for each register of a group.
     mac_per_register: f64,
+    /// Cycles that a unit-stride load or store takes for each register of a group.
     load_per_register: f64,
     /// Cycles that a multiply-add takes whatever its LMUL.
     mac_overhead: f64,
@@ -99,7 +107,7 @@ const P670: Core = Core {
 };
 
 impl Cpu {
-    /// The one core that stands for it, where code must be tuned for a single VLEN.
+    /// The one named core to tune for, where code must suit a single VLEN.
     pub(crate) fn middle(self) -> Self {
         if self == Self::Generic { Self::SpacemitX60 } else { self }
     }
@@ -121,25 +129,27 @@ impl Cpu {
 }
 
 impl Core {
-    /// The f32 elements in a register group.
+    /// How many f32 elements a register group holds.
     pub fn lanes(&self, lmul: usize) -> usize {
         self.vlen / 32 * lmul
     }
 
+    /// The cycles of a multiply-add.
     pub fn mac(&self, lmul: usize) -> f64 {
         self.mac_per_register * lmul as f64 + self.mac_overhead
     }
 
+    /// The cycles of a multiply-add under a mask.
     pub fn masked_mac(&self, lmul: usize) -> f64 {
         self.masked_slowdown * self.mac(lmul)
     }
 
-    /// An instruction that extends, shifts, splats or merges the elements of a group.
+    /// The cycles of an instruction that extends, shifts, splats or merges the elements of a group.
     pub fn shuffle(&self, lmul: usize) -> f64 {
         2.0 * self.mac(lmul)
     }
 
-    /// A strided or indexed load or store, which takes a cycle for each element.
+    /// The cycles of a strided or indexed load or store, which takes one for each element.
     pub fn scattered_access(&self, lmul: usize) -> f64 {
         self.lanes(lmul) as f64
     }
@@ -149,6 +159,7 @@ impl Core {
         bytes / CACHE_LINE as f64 * CACHE_MISS
     }
 
+    /// The cycles of a unit-stride load or store that hits the cache.
     pub fn load(&self, lmul: usize) -> f64 {
         self.load_per_register * lmul as f64
     }

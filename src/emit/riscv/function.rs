@@ -1,20 +1,28 @@
-//! A function under construction.
+//! A function of assembly under construction.
 //!
-//! Generators write only the body. Printing saves whichever callee-saved registers the body writes,
-//! so none can be forgotten, and lengthens the branches that might not reach.
+//! Generators write only the body. Printing saves whichever callee-saved registers the body writes, so that none can be
+//! forgotten. It also lengthens the branches that might not reach, and adds the directives that an unwinder needs.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt;
 
-use super::registers::{RA, S, SP, X, ZERO};
+use super::instruction::{IMMEDIATES, INSTRUCTION_BYTES};
+use super::registers::{RA, Register, S, SP, T, X, ZERO};
 use super::{Address, Condition, Inst, Label};
 
 /// How far a conditional branch is sure to reach, in bytes.
 const BRANCH_REACH: usize = 4088;
-/// And a plain jump.
+/// How far a plain jump is sure to reach, in bytes.
 pub(crate) const JUMP_REACH: usize = (1 << 20) - 8;
+/// The stack that a saved register takes. It suits both RV32 and RV64.
+const SLOT_BYTES: usize = 8;
+const STACK_ALIGNMENT: usize = 16;
+/// Besides saving and restoring, a function may have a first instruction, two moves of the stack pointer and a `ret`.
+const FRAMING_INSTRUCTIONS: usize = 4;
+/// After compressed instructions, aligning a routine can take this many bytes.
+const MOST_PADDING: usize = 2;
 
-/// Saving a register is all that differs between RV32 and RV64, so one file serves both.
+/// Defines [`Inst::Save`] and [`Inst::Restore`]. They are all that differs between RV32 and RV64, so one file serves both.
 pub(crate) const SAVE_MACROS: &str = "\
 #if __riscv_xlen == 32
 #define SPC_SAVE sw
@@ -25,6 +33,7 @@ pub(crate) const SAVE_MACROS: &str = "\
 #endif
 ";
 
+/// A line of a function's body.
 #[derive(Clone)]
 enum Line {
     Inst(Inst),
@@ -37,25 +46,54 @@ enum Line {
 /// Which callee-saved registers a function saves.
 #[derive(Clone, Copy)]
 enum Saving {
+    /// Those that its body writes.
     Written,
-    /// It calls routines that save none.
+    /// All of them, since it calls routines that save none.
     All,
-    /// Its body does that itself.
+    /// None, since its body saves them itself.
     Nothing,
 }
 
+/// A second way into a function, for the other functions of its file. It lies before the registers are saved.
+struct LocalEntry {
+    label: Label,
+    /// An instruction that runs only when the function is entered at its symbol.
+    skipped: Option<Inst>,
+}
+
+/// Where the lines of a body would lie, if nothing were compressed and every branch were long.
+struct Offsets {
+    starts: Vec<usize>,
+    end: usize,
+}
+
+/// A global function, or the body of one of a model's routines.
 pub(crate) struct Function {
     symbol: String,
-    /// A local label before the registers are saved, for other functions of the file, and what only the symbol runs first.
-    entry: Option<(Label, Option<Inst>)>,
+    entry: Option<LocalEntry>,
     /// What its fresh labels start with. Labels are local to the file and not to the function.
     scope: String,
     saving: Saving,
     body: Vec<Line>,
 }
 
+impl Line {
+    /// The most bytes that the line assembles to. A branch may become a branch and a jump.
+    fn most_bytes(&self) -> usize {
+        match self {
+            Self::Inst(Inst::Branch(..)) => 2 * INSTRUCTION_BYTES,
+            Self::Inst(inst) => inst.most_bytes(),
+            _ => 0,
+        }
+    }
+
+    fn defined_label(&self) -> Option<&Label> {
+        if let Self::Label(label) = self { Some(label) } else { None }
+    }
+}
+
 impl Function {
-    /// The function returns when it runs off the end of its body.
+    /// An empty function. It returns when it runs off the end of its body.
     pub fn new(symbol: String) -> Self {
         Self { symbol, entry: None, scope: String::new(), saving: Saving::Written, body: Vec::new() }
     }
@@ -65,23 +103,27 @@ impl Function {
         Self::new(String::new())
     }
 
+    /// Makes it save every callee-saved register, whatever its body writes.
     pub fn saving_all(self) -> Self {
         Self { saving: Saving::All, ..self }
     }
 
+    /// Leaves the saving of registers to its body.
     pub fn saving_nothing(self) -> Self {
         Self { saving: Saving::Nothing, ..self }
     }
 
+    /// Gives it a local label, at which other functions of the file can enter it.
     pub fn also_entered_at(self, label: &str) -> Self {
-        Self { entry: Some((label.into(), None)), ..self }
+        Self { entry: Some(LocalEntry { label: label.into(), skipped: None }), ..self }
     }
 
-    /// The same, with an instruction that the other entry skips.
+    /// Gives it a local label, and an instruction that runs before that label.
     pub fn also_entered_after(self, first: Inst, label: &str) -> Self {
-        Self { entry: Some((label.into(), Some(first))), ..self }
+        Self { entry: Some(LocalEntry { label: label.into(), skipped: Some(first) }), ..self }
     }
 
+    /// Starts its fresh labels with `scope`, to tell them from those of other functions in the file.
     pub fn labelled(self, scope: &str) -> Self {
         Self { scope: format!("{scope}_"), ..self }
     }
@@ -99,12 +141,12 @@ impl Function {
         self.body.extend(insts.into_iter().map(Line::Inst));
     }
 
-    /// Adds another's body, whose labels must differ from this one's.
+    /// Adds the body of another function, whose labels must differ from this one's.
     pub fn append(&mut self, other: Self) {
         self.body.extend(other.body);
     }
 
-    /// Replaces each instruction that takes a label's address.
+    /// Replaces each instruction that takes a label's address with what `point` makes of its operands.
     pub fn relocate(&mut self, point: impl Fn(X, &Label) -> Inst) {
         for line in &mut self.body {
             if let Line::Inst(Inst::Lla(register, label)) = line {
@@ -128,9 +170,10 @@ impl Function {
 
     /// `rd = rs + value`, using `spare` if the value is too large for an immediate.
     pub fn add_constant(&mut self, rd: X, rs: X, value: i64, spare: X) {
-        match value {
-            -2048..2048 => self.push(Inst::Addi(rd, rs, value)),
-            _ => self.extend([Inst::Li(spare, value), Inst::Add(rd, rs, spare)]),
+        if IMMEDIATES.contains(&value) {
+            self.push(Inst::Addi(rd, rs, value));
+        } else {
+            self.extend([Inst::Li(spare, value), Inst::Add(rd, rs, spare)]);
         }
     }
 
@@ -165,23 +208,20 @@ impl Function {
         }
     }
 
-    /// The size once assembled, at most.
+    /// The most bytes that the function assembles to.
     pub fn most_bytes(&self) -> usize {
-        self.offsets().1 + 8 * self.saved().len() + 16
+        let added_instructions = 2 * self.saved().len() + FRAMING_INSTRUCTIONS;
+        self.offsets().end + added_instructions * INSTRUCTION_BYTES
     }
 
-    /// The same for the body alone, with room to align it.
+    /// The most bytes that the body alone assembles to, with room to align it.
     pub fn body_bytes(&self) -> usize {
-        self.offsets().1 + 2
+        self.offsets().end + MOST_PADDING
     }
 
     /// The text of the body alone, with `scope` before each label that it defines.
     pub fn as_routine(&self, scope: &str) -> String {
-        let defined: HashSet<&Label> = self
-            .body
-            .iter()
-            .filter_map(|line| if let Line::Label(label) = line { Some(label) } else { None })
-            .collect();
+        let defined: HashSet<&Label> = self.body.iter().filter_map(Line::defined_label).collect();
         let mut body = self.body.clone();
         for line in &mut body {
             if let Line::Label(label) | Line::Inst(Inst::Branch(.., label) | Inst::Jump(label) | Inst::Call(label)) =
@@ -195,49 +235,63 @@ impl Function {
         fmt::from_fn(|f| scoped.print_body(f)).to_string()
     }
 
+    /// The registers that the function saves and restores.
     fn saved(&self) -> BTreeSet<X> {
         match self.saving {
-            Saving::All => return S.into_iter().chain([RA]).collect(),
-            Saving::Nothing => return BTreeSet::new(),
-            Saving::Written => {}
+            Saving::All => S.into_iter().chain([RA]).collect(),
+            Saving::Nothing => BTreeSet::new(),
+            Saving::Written => self.written_callee_saved(),
         }
-        let written =
-            self.body.iter().filter_map(|line| if let Line::Inst(inst) = line { inst.destination() } else { None });
-        written.filter(|register| S.contains(register) || *register == RA).collect()
     }
 
-    /// Where each line would start, and the body end, if nothing were compressed and every branch were long.
-    fn offsets(&self) -> (Vec<usize>, usize) {
+    /// The registers that the body writes although its caller needs them, among them the return address.
+    fn written_callee_saved(&self) -> BTreeSet<X> {
+        let mut registers = BTreeSet::new();
+        for line in &self.body {
+            let Line::Inst(inst) = line else { continue };
+            for written in inst.writes() {
+                if let Register::Integer(register) = written
+                    && (S.contains(&register) || register == RA)
+                {
+                    registers.insert(register);
+                }
+            }
+        }
+        registers
+    }
+
+    fn offsets(&self) -> Offsets {
+        let mut starts = Vec::with_capacity(self.body.len());
         let mut end = 0;
-        let start = |line: &Line| {
-            let size = match line {
-                Line::Inst(Inst::Branch(..)) => 8,
-                Line::Inst(inst) => inst.most_bytes(),
-                _ => 0,
-            };
-            end += size;
-            end - size
-        };
-        (self.body.iter().map(start).collect(), end)
+        for line in &self.body {
+            starts.push(end);
+            end += line.most_bytes();
+        }
+        Offsets { starts, end }
     }
 
     fn print_body(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let offsets = self.offsets().0;
-        let labels = self.body.iter().zip(&offsets);
-        let labels: HashMap<&Label, usize> = labels
-            .filter_map(|(line, &at)| if let Line::Label(label) = line { Some((label, at)) } else { None })
-            .collect();
-        for (line, &at) in self.body.iter().zip(&offsets) {
+        let starts = self.offsets().starts;
+        let mut label_offsets: HashMap<&Label, usize> = HashMap::new();
+        for (line, &offset) in self.body.iter().zip(&starts) {
+            if let Some(label) = line.defined_label() {
+                label_offsets.insert(label, offset);
+            }
+        }
+        for (line, &offset) in self.body.iter().zip(&starts) {
+            let distance_to = |target: &Label| label_offsets[target].abs_diff(offset);
             match line {
                 // LLVM before version 17 does not lengthen a branch by itself.
-                Line::Inst(Inst::Branch(condition, a, b, to)) if labels[to].abs_diff(at) > BRANCH_REACH => {
-                    let past = Label(format!("{}past_{at}", self.scope));
-                    writeln!(f, "    {}", Inst::Branch(condition.inverse(), *a, *b, past.clone()))?;
-                    match labels[to].abs_diff(at) {
-                        ..=JUMP_REACH => writeln!(f, "    {}\n{past}:", Inst::Jump(to.clone()))?,
+                Line::Inst(Inst::Branch(condition, a, b, target)) if distance_to(target) > BRANCH_REACH => {
+                    let past = Label(format!("{}past_{offset}", self.scope));
+                    let skip = Inst::Branch(condition.inverse(), *a, *b, past.clone());
+                    let jump = if distance_to(target) <= JUMP_REACH {
+                        Inst::Jump(target.clone())
+                    } else {
                         // Only the loop around a whole kernel is this long, and no temporary is live there.
-                        _ => writeln!(f, "    jump      {to}, t0\n{past}:")?,
-                    }
+                        Inst::FarJump(target.clone(), T[0])
+                    };
+                    writeln!(f, "    {skip}\n    {jump}\n{past}:")?;
                 }
                 Line::Inst(inst) => {
                     writeln!(f, "    {inst}")?;
@@ -266,41 +320,89 @@ fn unwinding_after(inst: &Inst) -> Option<String> {
     }
 }
 
+/// The stack in which a function keeps the registers that it saves.
+struct SaveArea {
+    /// Each register, with its offset from the stack pointer.
+    slots: Vec<(X, i64)>,
+    bytes: i64,
+}
+
+impl SaveArea {
+    fn new(saved: BTreeSet<X>) -> Self {
+        let bytes = (SLOT_BYTES * saved.len()).next_multiple_of(STACK_ALIGNMENT) as i64;
+        Self { slots: saved.into_iter().zip((0..).step_by(SLOT_BYTES)).collect(), bytes }
+    }
+
+    fn print_prologue(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.bytes > 0 {
+            writeln!(f, "    {}\n    .cfi_def_cfa_offset {}", Inst::Addi(SP, SP, -self.bytes), self.bytes)?;
+        }
+        for &(register, offset) in &self.slots {
+            writeln!(f, "    {}", Inst::Save(register, Address(offset, SP)))?;
+        }
+        for (register, offset) in &self.slots {
+            writeln!(f, "    .cfi_offset {register}, {}", offset - self.bytes)?;
+        }
+        Ok(())
+    }
+
+    fn print_epilogue(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for &(register, offset) in &self.slots {
+            writeln!(f, "    {}", Inst::Restore(register, Address(offset, SP)))?;
+        }
+        for (register, _) in &self.slots {
+            writeln!(f, "    .cfi_restore {register}")?;
+        }
+        if self.bytes > 0 {
+            writeln!(f, "    {}\n    .cfi_def_cfa_offset 0", Inst::Addi(SP, SP, self.bytes))?;
+        }
+        writeln!(f, "    {}", Inst::Ret)
+    }
+}
+
 impl fmt::Display for Function {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let symbol = &self.symbol;
-        writeln!(
-            f,
-            "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc"
-        )?;
-        if let Some((label, first)) = &self.entry {
-            if let Some(inst) = first {
+        writeln!(f, "    .globl {symbol}\n    .type {symbol}, @function\n    .p2align 2")?;
+        writeln!(f, "{symbol}:\n    .cfi_startproc")?;
+        if let Some(LocalEntry { label, skipped }) = &self.entry {
+            if let Some(inst) = skipped {
                 writeln!(f, "    {inst}")?;
             }
             writeln!(f, "{label}:")?;
         }
-        let saved = self.saved();
-        let frame = (8 * saved.len()).next_multiple_of(16) as i64;
-        let slots = || saved.iter().zip((0..).step_by(8));
-        if frame > 0 {
-            writeln!(f, "    {}\n    .cfi_def_cfa_offset {frame}", Inst::Addi(SP, SP, -frame))?;
-        }
-        for (&register, offset) in slots() {
-            writeln!(f, "    SPC_SAVE  {register}, {}", Address(offset, SP))?;
-        }
-        for (register, offset) in slots() {
-            writeln!(f, "    .cfi_offset {register}, {}", offset - frame)?;
-        }
+        let save_area = SaveArea::new(self.saved());
+        save_area.print_prologue(f)?;
         self.print_body(f)?;
-        for (&register, offset) in slots() {
-            writeln!(f, "    SPC_RESTORE {register}, {}", Address(offset, SP))?;
-        }
-        for register in &saved {
-            writeln!(f, "    .cfi_restore {register}")?;
-        }
-        if frame > 0 {
-            writeln!(f, "    {}\n    .cfi_def_cfa_offset 0", Inst::Addi(SP, SP, frame))?;
-        }
-        writeln!(f, "    {}\n    .cfi_endproc\n    .size {symbol}, . - {symbol}", Inst::Ret)
+        save_area.print_epilogue(f)?;
+        writeln!(f, "    .cfi_endproc\n    .size {symbol}, . - {symbol}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_saves_the_callee_saved_registers_that_it_writes() {
+        let mut function = Function::new("f".to_owned());
+        function.extend([Inst::Mv(S[1], S[2]), Inst::Sw(S[3], Address(0, SP)), Inst::Li(T[0], 1)]);
+        assert_eq!(function.saved(), [S[1]].into());
+        function.push(Inst::Call("other".into()));
+        assert_eq!(function.saved(), [S[1], RA].into());
+    }
+
+    #[test]
+    fn a_branch_that_might_not_reach_becomes_a_jump() {
+        let loop_of = |instructions: usize| {
+            let mut routine = Function::routine();
+            routine.label("top");
+            routine.extend(vec![Inst::Li(T[0], 0); instructions]);
+            routine.push(Inst::Branch(Condition::NotEqual, T[0], ZERO, "top".into()));
+            routine.as_routine("")
+        };
+        let longest = BRANCH_REACH / INSTRUCTION_BYTES;
+        assert!(loop_of(longest).ends_with("bnez      t0, .Ltop\n"));
+        assert!(loop_of(longest + 1).ends_with("beqz      t0, .Lpast_4092\n    j         .Ltop\n.Lpast_4092:\n"));
     }
 }

@@ -4,7 +4,7 @@ use super::{Epilogue, Task};
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, FloatOp, Function, Inst, IntegerOp, VectorType};
+use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
 use crate::emit::{EXTRA, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
 
@@ -52,9 +52,8 @@ pub(super) fn finish_sums(task: &Task<'_>, sums: &[V], add_bias: impl IntoIterat
     f.extend(add_bias);
     f.label(biased);
     if clamps {
-        for (op, bound) in [(FloatOp::Max, FA[0]), (FloatOp::Min, FA[1])] {
-            f.extend(sums.iter().map(|&sum| Vf(op, sum, sum, bound)));
-        }
+        f.extend(sums.iter().map(|&sum| VfmaxVf(sum, sum, FA[0])));
+        f.extend(sums.iter().map(|&sum| VfminVf(sum, sum, FA[1])));
         f.label(plain);
     }
 }
@@ -231,7 +230,7 @@ impl<'a> Frame<'a> {
         if numbers.is_integer() {
             f.extend([
                 if numbers.x == Dtype::I8 { Vsext(2, wide, row) } else { Vzext(2, wide, row) },
-                Vx(IntegerOp::Sub, wide, wide, EXTRA),
+                VsubVx(wide, wide, EXTRA),
             ]);
         }
         f.extend([
@@ -254,7 +253,7 @@ impl<'a> Frame<'a> {
         f.extend(
             (0..count)
                 .rev()
-                .map(|row| Load(dtype.size(), ROW_REGISTERS[row], Address((row * dtype.size()) as i64, at))),
+                .map(|row| load_unsigned(dtype.size(), ROW_REGISTERS[row], Address((row * dtype.size()) as i64, at))),
         );
     }
 
@@ -305,12 +304,7 @@ impl<'a> Frame<'a> {
         }
         if has_epilogue {
             let add_bias = |(&sum, row)| {
-                [
-                    Slli(SPARE, row, 2),
-                    Add(SPARE, SPARE, EXTRA),
-                    Flw(F(4), Address(0, SPARE)),
-                    Vf(FloatOp::Add, sum, sum, F(4)),
-                ]
+                [Slli(SPARE, row, 2), Add(SPARE, SPARE, EXTRA), Flw(F(4), Address(0, SPARE)), VfaddVf(sum, sum, F(4))]
             };
             finish_sums(self.task, sums, sums.iter().zip(ROW_REGISTERS).flat_map(add_bias), f);
         }

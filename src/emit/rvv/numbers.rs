@@ -5,7 +5,7 @@
 
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, FA, S, V, X, ZERO};
-use crate::emit::riscv::{Address, Cpu, FloatOp, Inst, IntegerOp, VectorType, inst};
+use crate::emit::riscv::{Address, Cpu, Inst, VectorType, load_signed};
 use crate::matrix::Dtype;
 
 /// Weights are fetched this many multiply-adds before their use, into one of three slots.
@@ -70,7 +70,7 @@ impl Numbers {
     fn load_raw(self, at: Address) -> Option<Inst> {
         match self.weights {
             Dtype::F16 if self.has_half => Some(Flh(RAW_HALF, at)),
-            Dtype::F16 | Dtype::Bf16 => Some(LoadSigned(2, RAW, at)),
+            Dtype::F16 | Dtype::Bf16 => Some(Lh(RAW, at)),
             _ => None,
         }
     }
@@ -78,14 +78,14 @@ impl Numbers {
     /// Brings the weight `at` an address into a slot. Weights must be fetched in the order they lie in.
     pub fn fetch(self, slot: usize, at: Address) -> Vec<Inst> {
         let mut insts = match self.weights {
-            Dtype::I8 | Dtype::I16 => vec![LoadSigned(self.weights.size(), INTEGER_SLOTS[slot], at)],
+            Dtype::I8 | Dtype::I16 => vec![load_signed(self.weights.size(), INTEGER_SLOTS[slot], at)],
             Dtype::Bf16 => vec![Slli(RAW, RAW, 16), FmvWX(F(slot), RAW)],
             Dtype::F16 if self.has_half => vec![FcvtSH(F(slot), RAW_HALF)],
             Dtype::F16 => vec![
                 Slli(RAW, RAW, 13),
                 And(RAW, RAW, HALF_MASK),
                 FmvWX(F(slot), RAW),
-                Fmul(F(slot), F(slot), HALF_SCALE),
+                FmulS(F(slot), F(slot), HALF_SCALE),
             ],
             _ => vec![Flw(F(slot), at)],
         };
@@ -99,7 +99,7 @@ impl Numbers {
     }
 
     pub fn multiply_add(self, sum: V, slot: usize, x: V) -> Inst {
-        if self.is_integer() { Vwmacc(sum, INTEGER_SLOTS[slot], x) } else { Vfmacc(sum, F(slot), x) }
+        if self.is_integer() { VwmaccVx(sum, INTEGER_SLOTS[slot], x) } else { VfmaccVf(sum, F(slot), x) }
     }
 
     /// Whether floats are widened by shifts, on the unit that masks need too.
@@ -113,7 +113,7 @@ impl Numbers {
             Dtype::I8 => vec![vec![Vle(8, spare, at)], vec![Vsext(2, weights, spare)]],
             Dtype::F16 if self.has_half_vectors => {
                 let [halves, words] = [16, 32].map(|bits| Vsetvli(ZERO, ZERO, kind.with_bits(bits)));
-                vec![vec![Vle(16, spare, at)], Vec::new(), vec![halves, inst!("vfwcvt.f.f.v", weights, spare), words]]
+                vec![vec![Vle(16, spare, at)], Vec::new(), vec![halves, VfwcvtFF(weights, spare), words]]
             }
             _ => {
                 let mut insts = self.load_vector(weights, spare, at);
@@ -127,13 +127,13 @@ impl Numbers {
     pub fn load_vector(self, weights: V, spare: V, at: X) -> Vec<Inst> {
         match self.weights {
             Dtype::I8 => vec![Vle(8, spare, at), Vsext(4, weights, spare)],
-            Dtype::Bf16 => vec![Vle(16, spare, at), Vzext(2, weights, spare), Vsll(weights, weights, 16)],
+            Dtype::Bf16 => vec![Vle(16, spare, at), Vzext(2, weights, spare), VsllVi(weights, weights, 16)],
             Dtype::F16 => vec![
                 Vle(16, spare, at),
                 Vsext(2, weights, spare),
-                Vsll(weights, weights, 13),
-                Vx(IntegerOp::And, weights, weights, HALF_MASK),
-                Vf(FloatOp::Mul, weights, weights, HALF_SCALE),
+                VsllVi(weights, weights, 13),
+                VandVx(weights, weights, HALF_MASK),
+                VfmulVf(weights, weights, HALF_SCALE),
             ],
             _ => vec![Vle(32, weights, at)],
         }

@@ -203,21 +203,21 @@ impl Paper {
                 f.push(Vsetvli(ZERO, if self.has_indexmac { AUXILIARY } else { LANES }, VECTOR_TYPE));
             }
             f.extend(rows().map(|(row, position)| {
-                Load(1, position, Address(((slot / CHUNK * HEIGHT + row) * CHUNK + slot % CHUNK) as i64, INDEX))
+                Lbu(position, Address(((slot / CHUNK * HEIGHT + row) * CHUNK + slot % CHUNK) as i64, INDEX))
             }));
             if self.has_indexmac {
                 f.extend(rows().map(|(_, position)| Addi(position, position, UNROLL as i64)));
-                f.extend(rows().map(|(row, position)| Vindexmac(V(row), weights(row), position)));
+                f.extend(rows().map(|(row, position)| VindexmacVx(V(row), weights(row), position)));
                 f.extend(
                     (0..HEIGHT)
                         .filter(|_| slot % CHUNK + 1 < CHUNK)
-                        .map(|row| Vslidedown(weights(row), weights(row), 1)),
+                        .map(|row| VslidedownVi(weights(row), weights(row), 1)),
                 );
             } else {
                 f.extend(rows().map(|(_, position)| Mul(position, position, stride)));
                 f.extend(rows().map(|(_, position)| Add(position, position, NEXT_X)));
                 f.extend(rows().map(|(row, position)| Vle(32, upper(row), position)));
-                f.extend((0..HEIGHT).map(|row| Vrgather(upper(HEIGHT + row), weights(row), slot % CHUNK)));
+                f.extend((0..HEIGHT).map(|row| VrgatherVi(upper(HEIGHT + row), weights(row), slot % CHUNK)));
                 f.extend((0..HEIGHT).map(|row| VfmaccVv(V(row), upper(HEIGHT + row), upper(row))));
                 f.extend(((slot + 1) % self.n == 0).then_some(Add(NEXT_X, NEXT_X, AUXILIARY)));
             }

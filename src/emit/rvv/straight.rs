@@ -12,7 +12,7 @@ use crate::emit::layer::panels;
 use crate::emit::layer::witness::WeightsWitness;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, S, T, V, X};
-use crate::emit::riscv::{Address, Core, FloatOp, Function};
+use crate::emit::riscv::{Address, Core, Function};
 use crate::io::folder::fields;
 
 const VALUES: X = T[0];
@@ -218,7 +218,7 @@ fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
                 f.push(if std::mem::replace(&mut is_started[place], true) {
                     numbers.multiply_add(sums[place], slot, x)
                 } else {
-                    Vf(FloatOp::Mul, sums[place], x, F(slot))
+                    VfmulVf(sums[place], x, F(slot))
                 });
                 f.extend(numbers.fetch((weight + FETCH_DISTANCE) % 3, Address(offset as i64, VALUES)));
                 if position == shape.load_after(column.len()) && next.is_some() {

@@ -5,7 +5,7 @@ use crate::emit::layer::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT,
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, Label, inst};
+use crate::emit::riscv::{Address, Function, Inst, Label};
 use crate::matrix::{Dtype, Layout, Sparse};
 
 const WEIGHTS: V = V(0);
@@ -38,7 +38,7 @@ pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bo
         f.comment("No instruction stores an empty row.");
         f.push(Mv(T[1], STAGED_Y));
         f.repeat(matrix.rows, SPARE, |f| {
-            f.extend((0..BLOCK_BYTES as i64).step_by(4).map(|offset| StoreWord(ZERO, Address(offset, T[1]))));
+            f.extend((0..BLOCK_BYTES as i64).step_by(4).map(|offset| Sw(ZERO, Address(offset, T[1]))));
             f.push(Addi(T[1], T[1], BLOCK_BYTES as i64));
         });
     }
@@ -77,7 +77,7 @@ fn copy_strip(operand: Operand, stage: X, length: usize, f: &mut Function) {
     f.extend([Mv(staged, lane), Mv(own, operand.start)]);
     f.add_constant(end, lane, (BLOCK_BYTES * length) as i64, SPARE);
     f.label(element.clone());
-    f.extend([Load(2, SPARE, Address(0, from)), inst!("sh", SPARE, Address(0, to))]);
+    f.extend([Lhu(SPARE, Address(0, from)), Sh(SPARE, Address(0, to))]);
     f.extend([
         Addi(staged, staged, BLOCK_BYTES as i64),
         Add(own, own, operand.stride),
@@ -88,32 +88,28 @@ fn copy_strip(operand: Operand, stage: X, length: usize, f: &mut Function) {
 }
 
 fn load_record() -> [Inst; 2] {
-    [inst!("scg.ldvalidx", WEIGHTS, COLUMNS, RECORD), Addi(RECORD, RECORD, RECORD_BYTES as i64)]
+    [ScgLdvalidx(WEIGHTS, COLUMNS, RECORD), Addi(RECORD, RECORD, RECORD_BYTES as i64)]
 }
 
 /// One lane's product. It starts the next row if no term is left, and else is merged into the sum.
 fn add_term(lane: usize, f: &mut Function) {
     let merge = Label(format!("merge{lane}"));
     let added = Label(format!("added{lane}"));
-    f.extend([inst!("scg.vsmv", SPARE, COLUMNS, lane as i64), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2())]);
-    f.extend([Add(SPARE, SPARE, SCRATCH), inst!("scg.ldprf", INPUTS, SPARE, SPARE)]);
-    f.push(inst!("scg.vsmul", PRODUCTS, WEIGHTS, INPUTS, lane as i64));
+    f.extend([ScgVsmv(SPARE, COLUMNS, lane), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2())]);
+    f.extend([Add(SPARE, SPARE, SCRATCH), ScgLdprf(INPUTS, SPARE, SPARE)]);
+    f.push(ScgVsmul(PRODUCTS, WEIGHTS, INPUTS, lane));
     f.push(Branch(NotEqual, TERMS_LEFT, ZERO, merge.clone()));
-    f.extend([Load(4, TERMS_LEFT, Address(4, ROW)), inst!("scg.stps", PRODUCTS, SUM), Jump(added.clone())]);
+    f.extend([Lw(TERMS_LEFT, Address(4, ROW)), ScgStps(PRODUCTS, SUM), Jump(added.clone())]);
     f.label(merge);
-    f.extend([inst!("scg.stps", PRODUCTS, ZERO), inst!("scg.merge", NEXT_SUM, SUM, ZERO)]);
-    f.extend([SUM, NEXT_SUM].map(|slot| inst!("xori", slot, slot, BLOCK_BYTES as i64)));
+    f.extend([ScgStps(PRODUCTS, ZERO), ScgMerge(NEXT_SUM, SUM, ZERO)]);
+    f.extend([SUM, NEXT_SUM].map(|slot| Xori(slot, slot, BLOCK_BYTES as i64)));
     f.label(added);
     f.push(Addi(TERMS_LEFT, TERMS_LEFT, -1));
 }
 
 fn end_row(f: &mut Function) {
-    f.extend([Load(4, SPARE, Address(0, ROW)), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2()), Add(SPARE, SPARE, STAGED_Y)]);
-    f.extend([
-        inst!("scg.stres", SPARE, SUM),
-        Addi(ROW, ROW, ROW_BYTES),
-        Branch(Equal, ROW, ROWS_END, "multiplied".into()),
-    ]);
+    f.extend([Lw(SPARE, Address(0, ROW)), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2()), Add(SPARE, SPARE, STAGED_Y)]);
+    f.extend([ScgStres(SPARE, SUM), Addi(ROW, ROW, ROW_BYTES), Branch(Equal, ROW, ROWS_END, "multiplied".into())]);
 }
 
 /// A row goes on where the last one ended, so every lane of a record is used.

@@ -6,7 +6,7 @@ use crate::emit::layer::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT,
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, Label, inst};
+use crate::emit::riscv::{Address, Function, Inst, Label};
 use crate::matrix::{Dtype, Layout, Sparse};
 
 /// Each stream stands for the float register of its number.
@@ -29,10 +29,10 @@ enum Setting {
 }
 
 /// The CSR that turns the streams on, and the bit of a stream's status that says that it is done.
-const REDIRECTION: &str = "0x7c0";
+const REDIRECTION: u32 = 0x7c0;
 const DONE_BIT: u32 = 31;
 /// FREP rotates the destination and the addend.
-const ROTATED_SUMS: i64 = 0b1001;
+const ROTATED_SUMS: usize = 0b1001;
 
 /// The operands of `snitch_move`.
 const TO: X = A[0];
@@ -56,20 +56,20 @@ fn sum(number: usize) -> F {
 }
 
 fn set(stream: F, setting: Setting, value: X) -> Inst {
-    inst!("scfgwi", value, 32 * setting as i64 + stream.0 as i64)
+    Scfgwi(value, 32 * setting as usize + stream.0)
 }
 
 fn first_term(to: F) -> Inst {
-    inst!("fmul.d", to, WEIGHTS, GATHERED)
+    FmulD(to, WEIGHTS, GATHERED)
 }
 
 fn next_term(to: F, so_far: F) -> Inst {
-    inst!("fmadd.d", to, WEIGHTS, GATHERED, so_far)
+    FmaddD(to, WEIGHTS, GATHERED, so_far)
 }
 
 /// One more term than `SPARE` says, dealt to the sums in turn.
 fn repeated_terms() -> [Inst; 2] {
-    [inst!("frep.o", SPARE, 1, SUMS as i64 - 1, ROTATED_SUMS), next_term(sum(0), sum(0))]
+    [FrepO(SPARE, 1, SUMS - 1, ROTATED_SUMS), next_term(sum(0), sum(0))]
 }
 
 pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layout) -> Function {
@@ -82,7 +82,7 @@ pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layo
 
     f.label("start");
     f.push(Branch(Equal, VECTORS_LEFT, ZERO, "done".into()));
-    f.extend([StoreWord(ZERO, Address(0, SCRATCH)), StoreWord(ZERO, Address(4, SCRATCH))]);
+    f.extend([Sw(ZERO, Address(0, SCRATCH)), Sw(ZERO, Address(4, SCRATCH))]);
     f.extend([set(ALL_STREAMS, Setting::Repeat, ZERO), Li(SPARE, WORD as i64), set(WEIGHTS, Setting::Stride, SPARE)]);
     f.push(Li(SPARE, size_of::<u16>().ilog2().into()));
     for stream in [Y, GATHERED] {
@@ -120,7 +120,7 @@ fn point(operand: Operand, first: usize, [pointer, stride]: [X; 2], f: &mut Func
 /// Sets the other side to the scratchpad from the word `first` on, and makes the transfer.
 fn move_words(first: usize, [pointer, stride]: [X; 2], count: usize, f: &mut Function) {
     f.add_constant(pointer, SCRATCH, (WORD * first) as i64, SPARE);
-    f.extend([Li(stride, WORD as i64), Li(WORDS, count as i64), inst!("snitch_move")]);
+    f.extend([Li(stride, WORD as i64), Li(WORDS, count as i64), SnitchMove]);
 }
 
 fn call(chunk: &Chunk, lanes: usize, f: &mut Function) {
@@ -143,7 +143,7 @@ fn multiply_chunk(parameters: Parameters, f: &mut Function) {
     f.extend([Li(TO_STRIDE, WORD as i64), Li(FROM_STRIDE, WORD as i64)]);
     f.extend([Slli(SPARE, ENTRIES, WORD.ilog2()), Add(LENGTHS, CHUNK, SPARE)]);
     for (to, cursor, words) in [(CHUNK, VALUES, ENTRIES), (LENGTHS, INDEX, INDEX_WORDS)] {
-        f.extend([Mv(TO, to), Mv(FROM, cursor), Mv(WORDS, words), inst!("snitch_move")]);
+        f.extend([Mv(TO, to), Mv(FROM, cursor), Mv(WORDS, words), SnitchMove]);
         f.extend([Slli(SPARE, words, WORD.ilog2()), Add(cursor, cursor, SPARE)]);
     }
     f.extend([Addi(SPARE, ENTRIES, -1), set(WEIGHTS, Setting::Bound, SPARE), set(WEIGHTS, Setting::StartRead, CHUNK)]);
@@ -151,24 +151,20 @@ fn multiply_chunk(parameters: Parameters, f: &mut Function) {
         f.extend([Addi(SPARE, count, -1), set(stream, Setting::Bound, SPARE), set(stream, start, LENGTHS)]);
         f.extend([Slli(SPARE, count, 1), Add(LENGTHS, LENGTHS, SPARE)]);
     }
-    f.push(inst!("csrsi", REDIRECTION, 1));
+    f.push(Csrsi(REDIRECTION, 1));
     if parameters.lanes > 1 {
         interleaved_rows(f);
     } else {
         single_rows(f);
     }
-    f.push(inst!("snitch_wait", SPARE));
+    f.push(SnitchWait(SPARE));
     f.label("storing");
-    f.extend([
-        inst!("scfgri", SPARE, Y.0 as i64),
-        Srli(SPARE, SPARE, DONE_BIT),
-        Branch(Equal, SPARE, ZERO, "storing".into()),
-    ]);
-    f.extend([inst!("csrci", REDIRECTION, 1), Ret]);
+    f.extend([Scfgri(SPARE, Y.0), Srli(SPARE, SPARE, DONE_BIT), Branch(Equal, SPARE, ZERO, "storing".into())]);
+    f.extend([Csrci(REDIRECTION, 1), Ret]);
 }
 
 fn next_length() -> [Inst; 2] {
-    [Load(2, SPARE, Address(0, LENGTHS)), Addi(LENGTHS, LENGTHS, 2)]
+    [Lhu(SPARE, Address(0, LENGTHS)), Addi(LENGTHS, LENGTHS, 2)]
 }
 
 /// Each of four rows has one sum, so nothing is left to add up when they end.
@@ -193,7 +189,7 @@ fn interleaved_rows(f: &mut Function) {
 /// As the paper describes it: a row's first terms are written out, FREP takes the rest, and the sums are then added up.
 fn single_rows(f: &mut Function) {
     let with_sums = |count: usize| Label(format!("sums{count}"));
-    let add = |to: F, a: usize, b: usize| inst!("fadd.d", to, sum(a), sum(b));
+    let add = |to: F, a: usize, b: usize| FaddD(to, sum(a), sum(b));
     f.label("row");
     f.extend(next_length());
     f.extend([Addi(ROWS, ROWS, -1), Addi(SPARE, SPARE, -1), Branch(Equal, SPARE, ZERO, with_sums(1))]);

@@ -7,7 +7,7 @@ use super::{Generator, Plan, Taps, Unit};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, FloatOp, Function, Inst, IntegerOp};
+use crate::emit::riscv::{Address, Function, Inst, load_signed};
 use crate::emit::{
     self, Blob, EXTRA, Interface, Kernel, KernelPlan, N_LEFT, PRODUCT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE,
 };
@@ -69,18 +69,18 @@ impl Generator<'_> {
         const SPARE_FLOAT: F = F(11);
         match self.taps().dtype {
             Dtype::F32 => vec![Flw(float, at)],
-            Dtype::Bf16 => vec![LoadSigned(2, OTHER, at), Slli(OTHER, OTHER, 16), FmvWX(float, OTHER)],
+            Dtype::Bf16 => vec![Lh(OTHER, at), Slli(OTHER, OTHER, 16), FmvWX(float, OTHER)],
             Dtype::F16 => vec![
-                LoadSigned(2, OTHER, at),
+                Lh(OTHER, at),
                 Li(SPARE, HALF_SCALE),
                 FmvWX(SPARE_FLOAT, SPARE),
                 Li(SPARE, HALF_BITS),
                 Slli(OTHER, OTHER, 13),
                 And(OTHER, OTHER, SPARE),
                 FmvWX(float, OTHER),
-                Fmul(float, float, SPARE_FLOAT),
+                FmulS(float, float, SPARE_FLOAT),
             ],
-            integer => vec![LoadSigned(integer.size(), OTHER, at)],
+            integer => vec![load_signed(integer.size(), OTHER, at)],
         }
     }
 
@@ -144,7 +144,7 @@ impl Generator<'_> {
         let input = F(1);
         let sum = F(2);
         f.push(FmvWX(sum, ZERO));
-        self.each_tap(f, vec![Flw(input, Address(0, FROM)), Fmadd(sum, F(0), input, sum)]);
+        self.each_tap(f, vec![Flw(input, Address(0, FROM)), FmaddS(sum, F(0), input, sum)]);
         f.push(Fsw(sum, Address(0, TO)));
     }
 
@@ -152,18 +152,18 @@ impl Generator<'_> {
         let is_kn = self.layout == Layout::Kn;
         let load = |bits, to| if is_kn { Vle(bits, to, FROM) } else { Vlse(bits, to, FROM, X_STEP) };
         let widen = if self.x_dtype == Dtype::I8 { Vsext } else { Vzext };
-        let centre = Vx(IntegerOp::Sub, INPUTS, INPUTS, EXTRA);
+        let centre = VsubVx(INPUTS, INPUTS, EXTRA);
         f.push(Vzero(SUM));
         if self.is_integer() {
-            self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, Vmacc(SUM, OTHER, INPUTS)]);
+            self.each_tap(f, vec![load(8, BYTES), widen(4, INPUTS, BYTES), centre, VmaccVx(SUM, OTHER, INPUTS)]);
         } else {
-            self.each_tap(f, vec![load(32, INPUTS), Vfmacc(SUM, F(0), INPUTS)]);
+            self.each_tap(f, vec![load(32, INPUTS), VfmaccVf(SUM, F(0), INPUTS)]);
         }
         if self.fuse {
             f.extend([Branch(Equal, EXTRA, ZERO, "biased".into()), Flw(F(0), Address(0, BIASES))]);
-            f.extend([Addi(BIASES, BIASES, 4), Vf(FloatOp::Add, SUM, SUM, F(0))]);
+            f.extend([Addi(BIASES, BIASES, 4), VfaddVf(SUM, SUM, F(0))]);
             f.label("biased");
-            f.extend([Vf(FloatOp::Max, SUM, SUM, FA[0]), Vf(FloatOp::Min, SUM, SUM, FA[1])]);
+            f.extend([VfmaxVf(SUM, SUM, FA[0]), VfminVf(SUM, SUM, FA[1])]);
         }
         f.push(if is_kn { Vse(32, SUM, TO) } else { Vsse(32, SUM, TO, Y_STEP) });
     }

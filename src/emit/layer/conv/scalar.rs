@@ -109,8 +109,7 @@ impl Generator<'_> {
                     store_lanes(lanes, |lane, at| Fsw(F(lane), at), f);
                 });
             };
-            let clear =
-                |f: &mut Function| f.repeat(channels, COUNT, |f| store_lanes(lanes, |_, at| StoreWord(ZERO, at), f));
+            let clear = |f: &mut Function| f.repeat(channels, COUNT, |f| store_lanes(lanes, |_, at| Sw(ZERO, at), f));
             self.for_each_tap(lanes, f, [&copy, &clear, &|_| ()]);
             f.push(Addi(FILLED, FILLED, lanes as i64));
         });
@@ -142,7 +141,7 @@ impl Generator<'_> {
             f.label("conv_output");
             f.extend([Flw(F(0), Address(0, if is_kn { TO } else { FROM })), Addi(TO, TO, 4)]);
             f.extend((!is_kn).then_some(Add(FROM, FROM, N_STEP)));
-            f.extend(has_bias.then_some(Fadd(F(0), F(0), F(1))));
+            f.extend(has_bias.then_some(FaddS(F(0), F(0), F(1))));
             f.extend([Fsw(F(0), Address(-4, TO)), Branch(NotEqual, TO, end, "conv_output".into())]);
         });
     }
@@ -173,7 +172,7 @@ impl Generator<'_> {
         let multiply = |tap: usize, at: X, f: &mut Function| {
             f.push(Flw(weight, Address(4 * tap as i64, NEXT_WEIGHT)));
             f.extend(self.load_lanes(lanes, tap * across.dilation, at));
-            f.extend((0..lanes).map(|lane| Fmadd(sum(lane), weight, F(lane), sum(lane))));
+            f.extend((0..lanes).map(|lane| FmaddS(sum(lane), weight, F(lane), sum(lane))));
         };
         let start = |sum: F| if self.plan.has_bias { Flw(sum, Address(0, BIASES)) } else { FmvWX(sum, ZERO) };
         f.extend((0..lanes).map(sum).map(start));

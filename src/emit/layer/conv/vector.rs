@@ -9,7 +9,7 @@ use super::registers::*;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, V, X, ZERO};
-use crate::emit::riscv::{Function, Inst, IntegerOp, MaskOp, VectorType};
+use crate::emit::riscv::{Function, Inst, VectorType};
 use crate::matrix::Layout;
 
 pub(in crate::emit) const LMUL: usize = 4;
@@ -58,29 +58,28 @@ impl Generator<'_> {
         let row_step = OTHER;
         let last_column = SPARE;
         if needs_lanes {
-            f.extend([Vid(COLUMNS), Vx(IntegerOp::Add, COLUMNS, COLUMNS, COLUMN), Vzero(ROWS)]);
+            f.extend([Vid(COLUMNS), VaddVx(COLUMNS, COLUMNS, COLUMN), Vzero(ROWS)]);
             f.extend([Mv(first_top, TOP), Addi(last_column, OUT_WIDTH, -1)]);
         }
         f.extend([Li(row_step, down.stride as i64), Add(COLUMN, COLUMN, LANES)]);
         f.push(Branch(Below, COLUMN, OUT_WIDTH, "conv_placed".into()));
         f.label("conv_wrap");
         if needs_lanes {
-            f.push(Vx(IntegerOp::IsAbove, MASK, COLUMNS, last_column));
+            f.push(VmsgtuVx(MASK, COLUMNS, last_column));
             f.extend(
-                [Vx(IntegerOp::Sub, COLUMNS, COLUMNS, OUT_WIDTH), Vx(IntegerOp::Add, ROWS, ROWS, row_step)]
-                    .map(|inst| inst.masked_if(true)),
+                [VsubVx(COLUMNS, COLUMNS, OUT_WIDTH), VaddVx(ROWS, ROWS, row_step)].map(|inst| inst.masked_if(true)),
             );
         }
         f.extend([Sub(COLUMN, COLUMN, OUT_WIDTH), Add(TOP, TOP, row_step)]);
         f.push(Branch(AtLeast, COLUMN, OUT_WIDTH, "conv_wrap".into()));
         f.label("conv_placed");
         if self.gathers() {
-            f.extend([Li(SPARE, across.stride as i64), Vx(IntegerOp::Mul, COLUMNS, COLUMNS, SPARE)]);
-            f.extend([Vx(IntegerOp::Add, OFFSETS, COLUMNS, ZERO), Vmacc(OFFSETS, WIDTH, ROWS)]);
-            f.extend((self.x_shift() > 0).then(|| Vsll(OFFSETS, OFFSETS, self.x_shift())));
+            f.extend([Li(SPARE, across.stride as i64), VmulVx(COLUMNS, COLUMNS, SPARE)]);
+            f.extend([VaddVx(OFFSETS, COLUMNS, ZERO), VmaccVx(OFFSETS, WIDTH, ROWS)]);
+            f.extend((self.x_shift() > 0).then(|| VsllVi(OFFSETS, OFFSETS, self.x_shift())));
         }
         if self.geometry().is_padded() {
-            f.extend([Vx(IntegerOp::Add, ROWS, ROWS, first_top), Vx(IntegerOp::Sub, COLUMNS, COLUMNS, PAD_LEFT)]);
+            f.extend([VaddVx(ROWS, ROWS, first_top), VsubVx(COLUMNS, COLUMNS, PAD_LEFT)]);
         }
     }
 
@@ -89,17 +88,16 @@ impl Generator<'_> {
         let down = self.geometry().down;
         let across = self.geometry().across;
         let is_padded = self.geometry().is_padded();
-        let shift = |lanes: V, by: i64| {
-            [Li(SPARE, by), Vx(IntegerOp::Add, lanes, lanes, SPARE)].into_iter().filter(move |_| is_padded)
-        };
+        let shift =
+            |lanes: V, by: i64| [Li(SPARE, by), VaddVx(lanes, lanes, SPARE)].into_iter().filter(move |_| is_padded);
         self.for_each_kernel_row(f, |f| {
             // A negative coordinate compares as a large one.
-            f.extend(is_padded.then_some(Vx(IntegerOp::IsBelow, ROW_MASK, ROWS, HEIGHT)));
+            f.extend(is_padded.then_some(VmsltuVx(ROW_MASK, ROWS, HEIGHT)));
             f.extend(shift(ROWS, down.dilation as i64));
             self.for_each_tap_of_row(f, |f| {
-                f.extend(is_padded.then_some(Vx(IntegerOp::IsBelow, MASK, COLUMNS, WIDTH)));
+                f.extend(is_padded.then_some(VmsltuVx(MASK, COLUMNS, WIDTH)));
                 f.extend(shift(COLUMNS, across.dilation as i64));
-                f.extend(is_padded.then_some(Vmask(MaskOp::And, MASK, MASK, ROW_MASK)));
+                f.extend(is_padded.then_some(Vmand(MASK, MASK, ROW_MASK)));
                 body(f);
             });
             f.extend(shift(COLUMNS, -((across.kernel * across.dilation) as i64)));

@@ -9,7 +9,7 @@ use super::vector::{BYTES, CHANNELS, LANES, MASK, WORDS};
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, FA, T, V, X, ZERO};
-use crate::emit::riscv::{Address, FloatOp, Function, Inst, IntegerOp};
+use crate::emit::riscv::{Address, Function, Inst};
 use crate::matrix::Dtype;
 
 const BUFFERS: [V; 2] = [V(8), V(12)];
@@ -61,7 +61,7 @@ impl Generator<'_> {
         f.push(Mv(TO, SPACE));
         self.for_each_masked_tap(f, |f| {
             f.extend(self.geometry().is_padded().then_some(Vsm(MASK, TO)));
-            f.extend([Sub(SPARE, TAP_AT, IMAGE), StoreWord(SPARE, Address(self.mask_bytes() as i64, TO))]);
+            f.extend([Sub(SPARE, TAP_AT, IMAGE), Sw(SPARE, Address(self.mask_bytes() as i64, TO))]);
             f.push(Addi(TO, TO, self.tap_entry_bytes() as i64));
         });
 
@@ -96,7 +96,7 @@ impl Generator<'_> {
         f.extend([Mv(NEXT_WEIGHT, WEIGHTS), Mv(ENTRY, SPACE)]);
         let top = f.fresh_label("tap");
         f.label(top.clone());
-        f.push(Load(4, OFFSET, Address(self.mask_bytes() as i64, ENTRY)));
+        f.push(Lw(OFFSET, Address(self.mask_bytes() as i64, ENTRY)));
         f.extend(is_padded.then_some(Vlm(MASK, ENTRY)));
         f.extend([Addi(ENTRY, ENTRY, self.tap_entry_bytes() as i64), Add(FROM, CHANNEL, OFFSET)]);
         // Each load is one channel ahead of its multiply-add.
@@ -109,13 +109,15 @@ impl Generator<'_> {
                 f.push(Add(FROM, FROM, PLANE));
                 f.extend(self.load_words(BUFFERS[(place + 1) % 2]));
             }
-            let multiply_add = if self.is_integer() { Vmacc(sum, OTHER, input) } else { Vfmacc(sum, F(place), input) };
+            let multiply_add =
+                if self.is_integer() { VmaccVx(sum, OTHER, input) } else { VfmaccVf(sum, F(place), input) };
             f.push(multiply_add.masked_if(is_padded));
         }
         f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, self.taps().dtype.size() as i64));
         f.push(Branch(NotEqual, ENTRY, TABLE_END, top));
-        for (op, bound) in [(FloatOp::Max, FA[0]), (FloatOp::Min, FA[1])].into_iter().filter(|_| self.fuse) {
-            f.extend(sums.iter().map(|&sum| Vf(op, sum, sum, bound)));
+        if self.fuse {
+            f.extend(sums.iter().map(|&sum| VfmaxVf(sum, sum, FA[0])));
+            f.extend(sums.iter().map(|&sum| VfminVf(sum, sum, FA[1])));
         }
         f.extend(sums.iter().flat_map(|&sum| [Vse(32, sum, TO), Add(TO, TO, OUT_STEP), Add(CHANNEL, CHANNEL, PLANE)]));
         f.add_constant(WEIGHTS, WEIGHTS, (sums.len() * self.weight_step()) as i64, SPARE);
@@ -127,7 +129,7 @@ impl Generator<'_> {
         }
         let step = 4 * self.multiplier() as i64;
         for (place, &sum) in sums.iter().enumerate() {
-            f.extend([Load(4, SPARE, Address(place as i64 * step, BIASES)), Vsplat(sum, SPARE)]);
+            f.extend([Lw(SPARE, Address(place as i64 * step, BIASES)), Vsplat(sum, SPARE)]);
         }
         f.add_constant(BIASES, BIASES, sums.len() as i64 * step, SPARE);
     }
@@ -140,7 +142,7 @@ impl Generator<'_> {
         let switch = |to| self.gathers().then_some(Vsetvli(ZERO, ZERO, to));
         let widen =
             if self.x_dtype == Dtype::I8 { Vsext(4, buffer, BYTE_BUFFER) } else { Vzext(4, buffer, BYTE_BUFFER) };
-        let centre = Vx(IntegerOp::Sub, buffer, buffer, ZERO_POINT);
+        let centre = VsubVx(buffer, buffer, ZERO_POINT);
         [switch(BYTES), Some(self.load_tap(BYTE_BUFFER, FROM)), switch(WORDS), Some(widen), Some(centre)]
             .into_iter()
             .flatten()

@@ -5,9 +5,9 @@ use std::ops::Range;
 use crate::emit::model::{Frame, SPARE, scalar_load};
 use crate::emit::riscv;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
-use crate::emit::riscv::Inst::{Add, Addi, Branch, FmvWX, Li, Slli};
-use crate::emit::riscv::registers::{F, SP, X, ZERO};
-use crate::emit::riscv::{Address, Condition, Inst, Operand, inst};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{F, Register, SP, X, ZERO};
+use crate::emit::riscv::{Address, Condition, Inst};
 use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
 
 /// As [`SPARE`], for floats.
@@ -78,7 +78,7 @@ impl Writer<'_> {
         self.nest.kind(value) == ValueKind::Float
     }
 
-    fn spare(&self, value: Value, number: usize) -> Operand {
+    fn spare(&self, value: Value, number: usize) -> Register {
         if self.is_float(value) { SPARE_FLOATS[number].into() } else { SPARE[number].into() }
     }
 
@@ -96,7 +96,7 @@ impl Writer<'_> {
     }
 
     /// The register that holds a value: its own, or else this one of the spare registers.
-    fn read(&mut self, value: Value, spare: usize) -> Operand {
+    fn read(&mut self, value: Value, spare: usize) -> Register {
         match (self.homes[value].expect("a value has a home until its last use"), self.is_float(value)) {
             (Home::Integer(register), _) => return register.into(),
             (Home::Float(register), _) => return register.into(),
@@ -105,22 +105,18 @@ impl Writer<'_> {
             (Home::Constant(bits), true) => {
                 self.frame.code.extend([Li(SPARE[spare], bits.into()), FmvWX(SPARE_FLOATS[spare], SPARE[spare])]);
             }
-            (Home::Stack(slot), is_float) => {
-                self.push(inst!(if is_float { "flw" } else { "SPC_RESTORE" }, self.spare(value, spare), slot));
-            }
+            (Home::Stack(slot), true) => self.push(Flw(SPARE_FLOATS[spare], slot)),
+            (Home::Stack(slot), false) => self.push(Restore(SPARE[spare], slot)),
         }
         self.spare(value, spare)
     }
 
     fn read_integer(&mut self, value: Value, spare: usize) -> X {
-        match self.read(value, spare) {
-            Operand::X(register) => register,
-            _ => unreachable!("the value is no float"),
-        }
+        self.read(value, spare).integer()
     }
 
     /// `compute` is to leave the value in the register that it is given.
-    fn write(&mut self, value: Value, compute: impl FnOnce(&mut Self, Operand)) {
+    fn write(&mut self, value: Value, compute: impl FnOnce(&mut Self, Register)) {
         let home = self.homes[value].unwrap_or_else(|| self.new_home(value));
         self.homes[value] = Some(home);
         match home {
@@ -128,8 +124,8 @@ impl Writer<'_> {
             Home::Float(register) => compute(self, register.into()),
             Home::Stack(slot) => {
                 let spare = self.spare(value, RESULT);
-                compute(self, spare.clone());
-                self.push(inst!(if self.is_float(value) { "fsw" } else { "SPC_SAVE" }, spare, slot));
+                compute(self, spare);
+                self.push(if self.is_float(value) { Fsw(spare.float(), slot) } else { Save(spare.integer(), slot) });
             }
             Home::Constant(_) => unreachable!("nothing changes a constant"),
         }
@@ -178,24 +174,24 @@ impl Writer<'_> {
         }
     }
 
-    fn copy(&mut self, to: Operand, from: Operand) {
+    fn copy(&mut self, to: Register, from: Register) {
         match to {
             _ if to == from => {}
-            Operand::F(_) => self.push(inst!("fsgnj.s", to, from.clone(), from)),
-            _ => self.push(inst!("mv", to, from)),
+            Register::Float(to) => self.push(FsgnjS(to, from.float(), from.float())),
+            _ => self.push(Mv(to.integer(), from.integer())),
         }
     }
 
     /// `a` if the register compares so with zero, and else `b`.
-    fn choose(&mut self, to: Operand, (condition, register): (Condition, X), a: Operand, b: Operand) {
-        self.copy(to.clone(), a);
+    fn choose(&mut self, to: Register, (condition, register): (Condition, X), a: Register, b: Register) {
+        self.copy(to, a);
         let chosen = self.frame.code.fresh_label("chosen");
         self.push(Branch(condition, register, ZERO, chosen.clone()));
         self.copy(to, b);
         self.frame.code.label(chosen);
     }
 
-    fn load(&mut self, to: Operand, place: Place) {
+    fn load(&mut self, to: Register, place: Place) {
         let element = self.nest.cursors[place.cursor].element;
         let address = match place.shift {
             None => self.frame.address(place),
@@ -207,36 +203,38 @@ impl Writer<'_> {
                 Address(0, SPARE[0])
             }
         };
-        self.push(inst!(scalar_load(element), to, address));
+        self.push(scalar_load(element, to, address));
     }
 
     fn store(&mut self, place: Place, value: Value) {
         let size = self.nest.cursors[place.cursor].element.size();
-        let mnemonic = if self.is_float(value) { "fsw" } else { ["sb", "sh", "sw", "sd"][size.ilog2() as usize] };
         let from = self.read(value, 2);
         let address = self.frame.address(place);
-        self.push(inst!(mnemonic, from, address));
+        self.push(match from {
+            Register::Float(from) => Fsw(from, address),
+            _ => [Sb, Sh, Sw, Sd][size.ilog2() as usize](from.integer(), address),
+        });
     }
 
-    fn map(&mut self, to: Operand, function: UnaryOp, a: Value, value: Value) {
+    fn map(&mut self, to: Register, function: UnaryOp, a: Value, value: Value) {
         let from = self.read(a, 2);
         let result = match (function, self.nest.kind(a), self.nest.kind(value)) {
-            (UnaryOp::Neg, ..) => inst!("fsgnjn.s", to, from.clone(), from),
-            (UnaryOp::Abs, ..) => inst!("fsgnjx.s", to, from.clone(), from),
-            (UnaryOp::Sqrt, ..) => inst!("fsqrt.s", to, from),
+            (UnaryOp::Neg, ..) => FsgnjnS(to.float(), from.float(), from.float()),
+            (UnaryOp::Abs, ..) => FsgnjxS(to.float(), from.float(), from.float()),
+            (UnaryOp::Sqrt, ..) => FsqrtS(to.float(), from.float()),
             (UnaryOp::Reciprocal, ..) => {
                 self.frame.code.extend([Li(SPARE[0], 1f32.to_bits().into()), FmvWX(SPARE_FLOATS[0], SPARE[0])]);
-                inst!("fdiv.s", to, SPARE_FLOATS[0], from)
+                FdivS(to.float(), SPARE_FLOATS[0], from.float())
             }
-            (UnaryOp::Not, ..) => inst!("xori", to, from, 1),
-            (UnaryOp::Reinterpret, ValueKind::Float, _) => inst!("fmv.x.w", to, from),
-            (UnaryOp::Reinterpret, ..) => inst!("fmv.w.x", to, from),
-            (UnaryOp::Convert, ValueKind::Float, ValueKind::Long) => inst!("fcvt.l.s", to, from),
-            (UnaryOp::Convert, ValueKind::Float, _) => inst!("fcvt.w.s", to, from),
-            (UnaryOp::Convert, ValueKind::Long, ValueKind::Float) => inst!("fcvt.s.l", to, from),
-            (UnaryOp::Convert, _, ValueKind::Float) => inst!("fcvt.s.w", to, from),
+            (UnaryOp::Not, ..) => Xori(to.integer(), from.integer(), 1),
+            (UnaryOp::Reinterpret, ValueKind::Float, _) => FmvXW(to.integer(), from.float()),
+            (UnaryOp::Reinterpret, ..) => FmvWX(to.float(), from.integer()),
+            (UnaryOp::Convert, ValueKind::Float, ValueKind::Long) => FcvtLS(to.integer(), from.float()),
+            (UnaryOp::Convert, ValueKind::Float, _) => FcvtWS(to.integer(), from.float()),
+            (UnaryOp::Convert, ValueKind::Long, ValueKind::Float) => FcvtSL(to.float(), from.integer()),
+            (UnaryOp::Convert, _, ValueKind::Float) => FcvtSW(to.float(), from.integer()),
             // An `Int` is always held with its sign extended.
-            (UnaryOp::Convert, ..) => inst!("addw", to, from, ZERO),
+            (UnaryOp::Convert, ..) => Addw(to.integer(), from.integer(), ZERO),
         };
         self.push(result);
     }
@@ -247,10 +245,10 @@ impl Writer<'_> {
         let c = self.read(c, RESULT);
         let kind = self.nest.kind(value);
         self.write(value, |writer, to| match kind {
-            ValueKind::Float => writer.push(inst!("fmadd.s", to, a, b, c)),
+            ValueKind::Float => writer.push(FmaddS(to.float(), a.float(), b.float(), c.float())),
             _ => {
-                writer.integers(SPARE[0].into(), BinaryOp::Mul, kind, a, b);
-                writer.integers(to, BinaryOp::Add, kind, c, SPARE[0].into());
+                writer.integers(SPARE[0], BinaryOp::Mul, kind, a.integer(), b.integer());
+                writer.integers(to.integer(), BinaryOp::Add, kind, c.integer(), SPARE[0]);
             }
         });
     }
@@ -260,52 +258,52 @@ impl Writer<'_> {
         let a = self.read(a, RESULT);
         let b = self.read(b, 2);
         self.write(value, |writer, to| match kind {
-            ValueKind::Float => writer.floats(to, pair, a, b),
-            _ => writer.integers(to, pair, kind, a, b),
+            ValueKind::Float => writer.floats(to, pair, a.float(), b.float()),
+            _ => writer.integers(to.integer(), pair, kind, a.integer(), b.integer()),
         });
     }
 
-    fn floats(&mut self, to: Operand, pair: BinaryOp, a: Operand, b: Operand) {
-        let mnemonic = match pair {
-            BinaryOp::Add => "fadd.s",
-            BinaryOp::Sub => "fsub.s",
-            BinaryOp::Mul => "fmul.s",
-            BinaryOp::Div => "fdiv.s",
-            BinaryOp::Max => "fmax.s",
-            BinaryOp::Min => "fmin.s",
-            BinaryOp::CopySign => "fsgnj.s",
-            BinaryOp::Equal | BinaryOp::NotEqual => "feq.s",
-            BinaryOp::Less => "flt.s",
-            BinaryOp::LessOrEqual => "fle.s",
+    fn floats(&mut self, to: Register, pair: BinaryOp, a: F, b: F) {
+        self.push(match pair {
+            BinaryOp::Add => FaddS(to.float(), a, b),
+            BinaryOp::Sub => FsubS(to.float(), a, b),
+            BinaryOp::Mul => FmulS(to.float(), a, b),
+            BinaryOp::Div => FdivS(to.float(), a, b),
+            BinaryOp::Max => FmaxS(to.float(), a, b),
+            BinaryOp::Min => FminS(to.float(), a, b),
+            BinaryOp::CopySign => FsgnjS(to.float(), a, b),
+            BinaryOp::Equal | BinaryOp::NotEqual => FeqS(to.integer(), a, b),
+            BinaryOp::Less => FltS(to.integer(), a, b),
+            BinaryOp::LessOrEqual => FleS(to.integer(), a, b),
             _ => unreachable!("it takes integers"),
-        };
-        self.push(inst!(mnemonic, to.clone(), a, b));
+        });
         if pair == BinaryOp::NotEqual {
-            self.push(inst!("xori", to.clone(), to, 1));
+            self.push(Xori(to.integer(), to.integer(), 1));
         }
     }
 
-    fn integers(&mut self, to: Operand, pair: BinaryOp, kind: ValueKind, a: Operand, b: Operand) {
-        let wrapping = |mnemonic: &str| format!("{mnemonic}{}", if kind == ValueKind::Long { "" } else { "w" });
+    fn integers(&mut self, to: X, pair: BinaryOp, kind: ValueKind, a: X, b: X) {
+        let is_long = kind == ValueKind::Long;
         let flag = SPARE[0];
         let code = match pair {
-            BinaryOp::Add => vec![inst!(wrapping("add"), to, a, b)],
-            BinaryOp::Sub => vec![inst!(wrapping("sub"), to, a, b)],
-            BinaryOp::Mul => vec![inst!(wrapping("mul"), to, a, b)],
-            BinaryOp::ShiftLeft => vec![inst!(wrapping("sll"), to, a, b)],
-            BinaryOp::ShiftRight => vec![inst!("sra", to, a, b)],
-            BinaryOp::Div => vec![inst!("div", to, a, b)],
-            BinaryOp::DivUnsigned => vec![inst!("divu", to, a, b)],
-            BinaryOp::And => vec![inst!("and", to, a, b)],
-            BinaryOp::Or => vec![inst!("or", to, a, b)],
-            BinaryOp::Xor => vec![inst!("xor", to, a, b)],
-            BinaryOp::Less => vec![inst!("slt", to, a, b)],
-            BinaryOp::LessOrEqual => vec![inst!("slt", flag, b, a), inst!("xori", to, flag, 1)],
-            BinaryOp::Equal => vec![inst!("xor", flag, a, b), inst!("sltiu", to, flag, 1)],
-            BinaryOp::NotEqual => vec![inst!("xor", flag, a, b), inst!("sltu", to, ZERO, flag)],
+            BinaryOp::Add => vec![if is_long { Add(to, a, b) } else { Addw(to, a, b) }],
+            BinaryOp::Sub => vec![if is_long { Sub(to, a, b) } else { Subw(to, a, b) }],
+            BinaryOp::Mul => vec![if is_long { Mul(to, a, b) } else { Mulw(to, a, b) }],
+            BinaryOp::ShiftLeft => vec![if is_long { Sll(to, a, b) } else { Sllw(to, a, b) }],
+            BinaryOp::ShiftRight => vec![Sra(to, a, b)],
+            BinaryOp::Div => vec![Div(to, a, b)],
+            BinaryOp::DivUnsigned => vec![Divu(to, a, b)],
+            BinaryOp::And => vec![And(to, a, b)],
+            BinaryOp::Or => vec![Or(to, a, b)],
+            BinaryOp::Xor => vec![Xor(to, a, b)],
+            BinaryOp::Less => vec![Slt(to, a, b)],
+            BinaryOp::LessOrEqual => vec![Slt(flag, b, a), Xori(to, flag, 1)],
+            BinaryOp::Equal => vec![Xor(flag, a, b), Sltiu(to, flag, 1)],
+            BinaryOp::NotEqual => vec![Xor(flag, a, b), Sltu(to, ZERO, flag)],
             BinaryOp::Max | BinaryOp::Min => {
-                self.push(inst!("slt", flag, a.clone(), b.clone()));
-                return self.choose(to, (if pair == BinaryOp::Max { Equal } else { NotEqual }, flag), a, b);
+                self.push(Slt(flag, a, b));
+                let keeps_first = if pair == BinaryOp::Max { Equal } else { NotEqual };
+                return self.choose(to.into(), (keeps_first, flag), a.into(), b.into());
             }
             BinaryOp::CopySign => unreachable!("it takes floats"),
         };

@@ -110,7 +110,7 @@ impl Generator<'_> {
             Frame::number_rows(sums.len(), self.row_type, ROWS, f);
             f.push(Lla(SPARE, "offset".into()));
             for &row in &ROW_REGISTERS[..sums.len()] {
-                f.extend([Slli(row, row, 1), Add(row, row, SPARE), LoadSigned(2, row, Address(0, row))]);
+                f.extend([Slli(row, row, 1), Add(row, row, SPARE), Lh(row, Address(0, row))]);
             }
         }
     }

@@ -9,7 +9,7 @@ use super::{Loop, members};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{S, T, X};
-use crate::emit::riscv::{Address, Function, Inst, Label};
+use crate::emit::riscv::{Address, Function, Inst, Label, load_unsigned};
 use crate::emit::rvv::frame::{NEXT_X, ROW_REGISTERS};
 use crate::emit::rvv::numbers::{FETCH_DISTANCE, Numbers};
 use crate::matrix::Dtype;
@@ -41,7 +41,7 @@ impl Pipeline<'_> {
         let width = self.blobs.index_type.size();
         f.comment("Fill the pipeline.");
         for column in 0..Self::COLUMNS_AHEAD {
-            f.push(Load(width, NEXT_COLUMN, Address((column * width) as i64, INDEX)));
+            f.push(load_unsigned(width, NEXT_COLUMN, Address((column * width) as i64, INDEX)));
             f.extend((column == 1).then(|| self.load_x(0)));
             if column < 2 {
                 f.extend([Mul(NEXT_X, NEXT_COLUMN, stride), Add(NEXT_X, NEXT_X, base)]);
@@ -54,7 +54,7 @@ impl Pipeline<'_> {
         let loops = &self.blobs.loops;
         let load_run = |index: usize| {
             let width = self.run_type.size();
-            (index < loops.len()).then(|| Load(width, NEXT_RUN, Address((index * width) as i64, RUNS)))
+            (index < loops.len()).then(|| load_unsigned(width, NEXT_RUN, Address((index * width) as i64, RUNS)))
         };
         f.extend(load_run(0));
         for (index, &slots) in loops.iter().enumerate() {
@@ -120,7 +120,7 @@ impl Pipeline<'_> {
                     f.extend([self.load_x(column + 1), Mul(NEXT_X, NEXT_COLUMN, stride)]);
                 }
                 if place == (macs - 1).min(shape.load_after(macs) + 1) {
-                    f.push(Load(width, NEXT_COLUMN, cursors[0].at((column + Self::COLUMNS_AHEAD) * width)));
+                    f.push(load_unsigned(width, NEXT_COLUMN, cursors[0].at((column + Self::COLUMNS_AHEAD) * width)));
                 }
                 weight += 1;
             }

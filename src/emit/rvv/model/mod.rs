@@ -59,7 +59,7 @@ impl Backend for Generator {
         if let Some(&routine) = self.nests.get(nest) {
             return Ok(routine);
         }
-        let (code, cycles) = nest::fastest(nest, &self.core)?;
+        let nest::TimedCode { code, cycles } = nest::fastest(nest, &self.core)?;
         let routine = Routine { can_fail: nest.can_fail(), ..Routine::new(self.routines.add(&code), cycles) };
         self.nests.insert(nest.clone(), routine);
         Ok(routine)

@@ -13,7 +13,7 @@ use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, clamp, load_bounds, 
 use crate::emit::model::{POINTERS, Routines};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Core, Function, Inst, MaskOp, VectorType, inst};
+use crate::emit::riscv::{Address, Core, Function, Inst, VectorType};
 use crate::emit::rvv::LEAST_GAIN;
 use crate::io::write_elements;
 use crate::lower::steps::{Constants, Multiplication, Routine};
@@ -337,7 +337,7 @@ impl Strip<'_> {
                 f.extend((has_next && choice == 0).then_some(Vle(32, self.buffers[1 - buffer], VALUES)));
                 for (position, &sum) in self.sums.iter().enumerate() {
                     let weights = self.buffers[buffer];
-                    f.push(Vfmacc(sum, input(slot + choice, position), weights).masked_if(form.choices() > 1));
+                    f.push(VfmaccVf(sum, input(slot + choice, position), weights).masked_if(form.choices() > 1));
                 }
             }
             f.push(Addi(VALUES, VALUES, self.values_stride));
@@ -352,7 +352,7 @@ impl Strip<'_> {
         let picked = |position: usize| V(FIRST_PICKED + position * self.lmul / 2);
         for column in 0..form.group {
             let address = |position: usize| Address((position * size_of::<i16>()) as i64, X_CURSOR);
-            f.extend((0..positions).map(|position| LoadSigned(2, input(column, position), address(position))));
+            f.extend((0..positions).map(|position| Lh(input(column, position), address(position))));
             f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
         }
         for slot in 0..form.slots {
@@ -365,19 +365,17 @@ impl Strip<'_> {
             f.push(Addi(VALUES, VALUES, self.values_stride));
             if last == 0 {
                 f.extend(
-                    self.sums.iter().enumerate().map(|(position, &sum)| Vwmacc(sum, input(slot, position), weights)),
+                    self.sums.iter().enumerate().map(|(position, &sum)| VwmaccVx(sum, input(slot, position), weights)),
                 );
                 continue;
             }
             f.extend((0..positions).map(|position| Vsplat(picked(position), input(slot + last, position))));
             for choice in 0..last {
                 f.extend([Vlm(V(0), MASKS), Addi(MASKS, MASKS, self.masks_stride)]);
-                let merge = |at: usize| inst!("vmerge.vxm", picked(at), picked(at), input(slot + choice, at), V(0));
+                let merge = |at: usize| VmergeVxm(picked(at), picked(at), input(slot + choice, at));
                 f.extend((0..positions).map(merge));
             }
-            f.extend(
-                self.sums.iter().enumerate().map(|(position, &sum)| inst!("vwmacc.vv", sum, picked(position), weights)),
-            );
+            f.extend(self.sums.iter().enumerate().map(|(position, &sum)| VwmaccVv(sum, picked(position), weights)));
         }
     }
 }
@@ -385,10 +383,10 @@ impl Strip<'_> {
 /// Puts the mask of a choice in `v0`.
 fn select(masks: &[V], choice: usize) -> Vec<Inst> {
     match (masks.get(choice), masks) {
-        (Some(&mask), _) => vec![inst!("vmand.mm", V(0), mask, mask)],
+        (Some(&mask), _) => vec![Vmand(V(0), mask, mask)],
         (None, [first, second, others @ ..]) => {
-            let without_others = others.iter().map(|&other| Vmask(MaskOp::AndNot, V(0), V(0), other));
-            [Vmask(MaskOp::Nor, V(0), *first, *second)].into_iter().chain(without_others).collect()
+            let without_others = others.iter().map(|&other| Vmandn(V(0), V(0), other));
+            [Vmnor(V(0), *first, *second)].into_iter().chain(without_others).collect()
         }
         (None, _) => Vec::new(),
     }

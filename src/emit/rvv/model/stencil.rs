@@ -6,7 +6,7 @@ use crate::emit::model::{POINTERS, Routines};
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Core, FloatOp, Function, Inst, MaskOp, VectorType, inst};
+use crate::emit::riscv::{Address, Core, Function, Inst, VectorType, load_signed};
 use crate::lower::steps::{Constants, Stencil};
 
 const LMUL: usize = 4;
@@ -127,7 +127,7 @@ impl<'a> Generator<'a> {
         let size = self.stencil.element.size();
         f.push(Vle(8 * size, BUFFERS[slot], ADDRESS));
         f.extend(meanwhile);
-        f.push(if self.is_integer() { LoadSigned(size, INTEGER_WEIGHTS[slot], at) } else { Flw(F(slot), at) });
+        f.push(if self.is_integer() { load_signed(size, INTEGER_WEIGHTS[slot], at) } else { Flw(F(slot), at) });
         if index + 1 == self.reads.len() {
             let step = self.parameter(1 + self.stencil.taps.len()).0;
             f.extend([Add(X_CURSOR, X_CURSOR, X_STRIDE), Addi(PARAMETERS, PARAMETERS, step)]);
@@ -137,7 +137,7 @@ impl<'a> Generator<'a> {
 
     fn select(&self, index: usize, f: &mut Function) {
         match self.reads[index].mask {
-            Some(mask @ ..MOST_HELD_MASKS) => f.push(Vmask(MaskOp::And, V(0), V(1 + mask), V(1 + mask))),
+            Some(mask @ ..MOST_HELD_MASKS) => f.push(Vmand(V(0), V(1 + mask), V(1 + mask))),
             Some(mask) => self.load_mask(mask, V(0), f),
             None => {}
         }
@@ -146,9 +146,9 @@ impl<'a> Generator<'a> {
     fn multiply_add(&self, index: usize) -> Inst {
         let slot = Self::slot(index);
         if self.is_integer() {
-            Vwmacc(SUM, INTEGER_WEIGHTS[slot], BUFFERS[slot])
+            VwmaccVx(SUM, INTEGER_WEIGHTS[slot], BUFFERS[slot])
         } else {
-            Vfmacc(SUM, F(slot), BUFFERS[slot])
+            VfmaccVf(SUM, F(slot), BUFFERS[slot])
         }
         .masked_if(self.reads[index].mask.is_some())
     }
@@ -158,9 +158,9 @@ impl<'a> Generator<'a> {
         let slot = Self::slot(0);
         let is_masked = self.reads[0].mask.is_some();
         f.push(match (self.is_integer(), is_masked) {
-            (true, _) => inst!("vwmul.vx", SUM, BUFFERS[slot], if is_masked { ZERO } else { INTEGER_WEIGHTS[slot] }),
+            (true, _) => VwmulVx(SUM, BUFFERS[slot], if is_masked { ZERO } else { INTEGER_WEIGHTS[slot] }),
             (false, true) => Vzero(SUM),
-            (false, false) => Vf(FloatOp::Mul, SUM, BUFFERS[slot], F(slot)),
+            (false, false) => VfmulVf(SUM, BUFFERS[slot], F(slot)),
         });
         if is_masked {
             self.select(0, f);
@@ -188,7 +188,7 @@ impl<'a> Generator<'a> {
         f.label(top.clone());
         self.start_sum(f);
         for index in 1..taps {
-            let add_bias = (index == 1 && !self.is_integer()).then_some(Vf(FloatOp::Add, SUM, SUM, BIAS));
+            let add_bias = (index == 1 && !self.is_integer()).then_some(VfaddVf(SUM, SUM, BIAS));
             let next_bias = load_bias.clone().filter(|_| index + 1 == taps);
             self.select(index, f);
             self.fetch((index + 1) % taps, add_bias.into_iter().chain(next_bias), f);

@@ -12,7 +12,7 @@ use crate::emit::layer::panels::Panel;
 use crate::emit::model::Routines;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X};
-use crate::emit::riscv::{Address, Core, FloatOp, Function};
+use crate::emit::riscv::{Address, Core, Function};
 use crate::emit::rvv::numbers::FETCH_DISTANCE;
 use crate::emit::rvv::shape::Shape;
 use crate::io::write_elements;
@@ -255,7 +255,7 @@ impl<'a> Writer<'a> {
                 self.f.push(Vse(32, sums[place], NEXT_Y));
             }
             if let Some(started) = place.checked_sub(1).filter(|&started| started < new.len() && !is_loaded) {
-                self.f.push(Load(WORD, SPARE, Address((started * WORD) as i64, BIASES)));
+                self.f.push(Lw(SPARE, Address((started * WORD) as i64, BIASES)));
                 self.f.push(Vsplat(sums[started], SPARE));
             }
         }
@@ -273,6 +273,6 @@ impl<'a> Writer<'a> {
             return self.f.push(Vle(32, sum, NEXT_Y));
         }
         self.f.extend([Add(SPARE, NEXT_Y, ADDEND), Flw(BIAS, Address((place * WORD) as i64, BIASES))]);
-        self.f.extend([Vle(32, sum, SPARE), Vf(FloatOp::Add, sum, sum, BIAS)]);
+        self.f.extend([Vle(32, sum, SPARE), VfaddVf(sum, sum, BIAS)]);
     }
 }

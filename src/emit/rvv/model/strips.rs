@@ -3,8 +3,8 @@
 use super::LEAST_VLEN;
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{FA, V, X, ZERO};
-use crate::emit::riscv::{Core, FloatOp, Function, Inst, VectorType};
+use crate::emit::riscv::registers::{F, FA, V, X, ZERO};
+use crate::emit::riscv::{Core, Function, Inst, VectorType};
 use crate::lower::steps::Bounds;
 
 /// A mask is loaded from a whole byte, and a group this large has eight lanes at any VLEN.
@@ -59,17 +59,30 @@ pub(super) fn mask_bytes(bits: &[bool]) -> Vec<u8> {
     bits.chunks(8).map(byte).collect()
 }
 
-fn each_bound(bounds: Bounds) -> impl Iterator<Item = (FloatOp, usize, f32)> {
-    let both = [(FloatOp::Max, bounds.low), (FloatOp::Min, bounds.high)].into_iter().enumerate();
-    both.filter_map(|(index, (op, bound))| Some((op, index, bound?)))
+/// Where [`load_bounds`] puts the bounds, and [`clamp`] finds them.
+const LOW_BOUND: F = FA[0];
+const HIGH_BOUND: F = FA[1];
+
+/// Puts whichever bounds there are in their registers. It overwrites `spare`.
+pub(super) fn load_bounds(bounds: Bounds, spare: X) -> Vec<Inst> {
+    let mut insts = Vec::new();
+    for (register, bound) in [(LOW_BOUND, bounds.low), (HIGH_BOUND, bounds.high)] {
+        if let Some(bound) = bound {
+            let bits = bound.to_bits() as i32;
+            insts.extend([Li(spare, bits.into()), FmvWX(register, spare)]);
+        }
+    }
+    insts
 }
 
-/// Puts the bounds in `fa0` and `fa1`.
-pub(super) fn load_bounds(bounds: Bounds, spare: X) -> impl Iterator<Item = Inst> {
-    each_bound(bounds)
-        .flat_map(move |(_, index, bound)| [Li(spare, (bound.to_bits() as i32).into()), FmvWX(FA[index], spare)])
-}
-
-pub(super) fn clamp(bounds: Bounds, sums: &[V]) -> impl Iterator<Item = Inst> {
-    each_bound(bounds).flat_map(|(op, index, _)| sums.iter().map(move |&sum| Vf(op, sum, sum, FA[index])))
+/// Keeps `sums` within the bounds, which [`load_bounds`] must have loaded.
+pub(super) fn clamp(bounds: Bounds, sums: &[V]) -> Vec<Inst> {
+    let mut insts = Vec::new();
+    if bounds.low.is_some() {
+        insts.extend(sums.iter().map(|&sum| VfmaxVf(sum, sum, LOW_BOUND)));
+    }
+    if bounds.high.is_some() {
+        insts.extend(sums.iter().map(|&sum| VfminVf(sum, sum, HIGH_BOUND)));
+    }
+    insts
 }

@@ -13,7 +13,7 @@ use crate::emit::narrowest;
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X};
-use crate::emit::riscv::{Address, FloatOp, Function, Inst};
+use crate::emit::riscv::{Address, Function, Inst, load_unsigned};
 use crate::emit::rvv::looped::{Blobs, INDEX, Pipeline, RUNS, VALUES, blobs_for_blocks};
 use crate::emit::rvv::{Epilogue, Task};
 use crate::io::write_elements;
@@ -162,7 +162,7 @@ impl<'a> Form<'a> {
 
     fn strip(&self, role: Role, lmul: usize, call_loops: Inst, f: &mut Function) {
         let runs_bytes = (self.panels * self.blobs.loops.len() * self.run_type.size()).next_multiple_of(WORD);
-        f.extend([Load(WORD, VALUES, Address(0, ARRAYS)), Addi(RECORD, ARRAYS, WORD as i64), Mv(RUNS, RECORDS_END)]);
+        f.extend([Lw(VALUES, Address(0, ARRAYS)), Addi(RECORD, ARRAYS, WORD as i64), Mv(RUNS, RECORDS_END)]);
         f.add_constant(INDEX, RECORDS_END, runs_bytes as i64, SPARE);
         f.push(Add(VALUES, VALUES, ARRAYS));
         f.extend(self.walk.numbers().start_fetching(VALUES));
@@ -186,12 +186,12 @@ impl<'a> Form<'a> {
 
     /// From the record that is `ahead` bytes on. Past the last it is some other word, which no sum keeps.
     fn load_bias(&self, ahead: usize, index: usize) -> Inst {
-        Load(WORD, SPARE, Address((ahead + self.biases_offset() + index * WORD) as i64, RECORD))
+        Lw(SPARE, Address((ahead + self.biases_offset() + index * WORD) as i64, RECORD))
     }
 
     fn load_row(&self, index: usize) -> Inst {
         let width = self.row_type.size();
-        Load(width, ROWS[index % 2], Address((index * width) as i64, RECORD))
+        load_unsigned(width, ROWS[index % 2], Address((index * width) as i64, RECORD))
     }
 
     /// Three units work at once: a sum is clamped while the one before it is stored, and the one before that restarts.
@@ -218,7 +218,7 @@ impl<'a> Form<'a> {
     /// From y, or in the first block from the addend and the biases.
     fn load_sums(&self, sums: &[V], role: Role, f: &mut Function) {
         let bias = |index: usize| F(FIRST_BIAS + index);
-        let add_bias = |index: usize| Vf(FloatOp::Add, sums[index], sums[index], bias(index));
+        let add_bias = |index: usize| VfaddVf(sums[index], sums[index], bias(index));
         let start = if role.is_first { SPARE } else { Y_STRIP };
         f.push(self.load_row(0));
         if role.is_first {

@@ -3,7 +3,7 @@
 //! The rows of a vector are padded to the longest, so very uneven rows make the wide kernel the faster.
 
 use super::*;
-use crate::emit::riscv::Address;
+use crate::emit::riscv::{Address, load_unsigned};
 use crate::emit::rvv::encoding::{Gather, Kind};
 use crate::emit::{Array, WORKSPACE, narrowest};
 use crate::io::folder::fields;
@@ -96,7 +96,7 @@ impl Plan {
         ]);
         f.label("vector");
         f.extend([
-            Load(length_type.size(), STEPS_LEFT, Address(0, LENGTHS)),
+            load_unsigned(length_type.size(), STEPS_LEFT, Address(0, LENGTHS)),
             Addi(LENGTHS, LENGTHS, length_type.size() as i64),
         ]);
         f.extend([Vzero(sum(0)), Branch(Equal, STEPS_LEFT, ZERO, "summed".into())]);
@@ -104,7 +104,7 @@ impl Plan {
         f.push(Vle(8 * width, INPUTS, INDEX));
         f.extend(task.numbers.load_vector(WEIGHTS, SPARE_VECTOR, VALUES));
         f.extend((width < 4).then(|| Vzext(4 / width, OFFSETS, INPUTS)));
-        f.push(Vsll(OFFSETS, if width < 4 { OFFSETS } else { INPUTS }, 2));
+        f.push(VsllVi(OFFSETS, if width < 4 { OFFSETS } else { INPUTS }, 2));
         f.extend([
             Addi(INDEX, INDEX, (lanes * width) as i64),
             Addi(VALUES, VALUES, (lanes * task.numbers.weights.size()) as i64),

@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::*;
 use crate::emit::Array;
 use crate::emit::riscv::registers::F;
-use crate::emit::riscv::{Address, Inst, MaskOp, inst};
+use crate::emit::riscv::{Address, Inst};
 use crate::emit::rvv::encoding::{Groups, Kind};
 use crate::io::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
@@ -247,8 +247,8 @@ impl Plan {
         f.extend((1..inputs).map(|position| Add(address(position), address(position - 1), X_STEP)));
         f.push(Add(SPARE, address(inputs - 1), X_STEP));
         f.extend((0..inputs).map(|position| match (task.numbers.x, Address(0, address(position))) {
-            (Dtype::I8, at) => LoadSigned(1, INPUTS[position], at),
-            (Dtype::U8, at) => Load(1, INPUTS[position], at),
+            (Dtype::I8, at) => Lb(INPUTS[position], at),
+            (Dtype::U8, at) => Lbu(INPUTS[position], at),
             (_, at) => Flw(F(position), at),
         }));
         f.push(Mv(NEXT_X, SPARE));
@@ -268,15 +268,12 @@ impl Plan {
             match choice.checked_sub(1) {
                 None => f.push(Vsplat(PICKED, INPUTS[position])),
                 Some(bit) => {
-                    f.extend([
-                        Vlm(V(0), MASK_POINTERS[bit]),
-                        inst!("vmerge.vxm", PICKED, PICKED, INPUTS[position], V(0)),
-                    ]);
+                    f.extend([Vlm(V(0), MASK_POINTERS[bit]), VmergeVxm(PICKED, PICKED, INPUTS[position])]);
                 }
             }
         }
         self.advance(task, f);
-        f.extend((!step.positions.is_empty()).then(|| inst!("vwmacc.vv", step.sum, PICKED, step.weights)));
+        f.extend((!step.positions.is_empty()).then_some(VwmaccVv(step.sum, PICKED, step.weights)));
         f.extend(stages.flatten());
     }
 
@@ -297,9 +294,9 @@ impl Plan {
             }
             f.extend(stage);
             let multiply_add = if numbers.is_integer() {
-                Vwmacc(step.sum, INPUTS[position], step.weights)
+                VwmaccVx(step.sum, INPUTS[position], step.weights)
             } else {
-                Vfmacc(step.sum, F(position), step.weights)
+                VfmaccVf(step.sum, F(position), step.weights)
             };
             f.push(multiply_add.masked_if(self.bits() > 0));
         }
@@ -327,19 +324,16 @@ impl Plan {
         let [low, middle, high] = [1, 2, 3].map(V);
         let mut insts = match (self.bits(), choice & 3) {
             (0, _) => return Vec::new(),
-            (1, 0) => vec![Vmask(MaskOp::Nand, mask, low, low)],
-            (1, _) => vec![Vmask(MaskOp::And, mask, low, low)],
-            (_, 0) => vec![Vmask(MaskOp::Nor, mask, low, middle)],
-            (_, 1) => vec![Vmask(MaskOp::AndNot, mask, low, middle)],
-            (_, 2) => vec![Vmask(MaskOp::AndNot, mask, middle, low)],
-            _ => vec![Vmask(MaskOp::And, mask, low, middle)],
+            (1, 0) => vec![Vmnand(mask, low, low)],
+            (1, _) => vec![Vmand(mask, low, low)],
+            (_, 0) => vec![Vmnor(mask, low, middle)],
+            (_, 1) => vec![Vmandn(mask, low, middle)],
+            (_, 2) => vec![Vmandn(mask, middle, low)],
+            _ => vec![Vmand(mask, low, middle)],
         };
-        insts.extend((self.bits() == 3).then_some(Vmask(
-            if choice >= 4 { MaskOp::And } else { MaskOp::AndNot },
-            mask,
-            mask,
-            high,
-        )));
+        if self.bits() == 3 {
+            insts.push(if choice >= 4 { Vmand(mask, mask, high) } else { Vmandn(mask, mask, high) });
+        }
         insts
     }
 }

@@ -1,165 +1,153 @@
-//! The instructions for a nest's operations on values.
+//! The code for a nest's operations on values. Each method takes the statement's own value first, if it has a result.
 
 use super::registers::Held;
-use super::{Crowded, Writer};
-use crate::emit::riscv::inst;
-use crate::emit::riscv::registers::{V, ZERO};
+use super::{NestWriter, OutOfRegisters, selection};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{MASK, Register, V, ZERO};
 use crate::lower::loops::{BinaryOp, UnaryOp, Value, ValueKind};
 
-/// The mnemonic of a pair whose first operand is a vector, and any for one whose first operand is a scalar.
-fn mnemonics(pair: BinaryOp, kind: ValueKind) -> (&'static str, Option<&'static str>) {
-    let either = |mnemonic| (mnemonic, Some(mnemonic));
-    match (pair, kind == ValueKind::Float) {
-        (BinaryOp::Add, true) => either("vfadd"),
-        (BinaryOp::Add, false) => either("vadd"),
-        (BinaryOp::Sub, true) => ("vfsub", Some("vfrsub")),
-        (BinaryOp::Sub, false) => ("vsub", Some("vrsub")),
-        (BinaryOp::Mul, true) => either("vfmul"),
-        (BinaryOp::Mul, false) => either("vmul"),
-        (BinaryOp::Div, true) => ("vfdiv", Some("vfrdiv")),
-        (BinaryOp::Div, false) => ("vdiv", None),
-        (BinaryOp::DivUnsigned, _) => ("vdivu", None),
-        (BinaryOp::Max, true) => either("vfmax"),
-        (BinaryOp::Max, false) => either("vmax"),
-        (BinaryOp::Min, true) => either("vfmin"),
-        (BinaryOp::Min, false) => either("vmin"),
-        (BinaryOp::CopySign, _) => ("vfsgnj", None),
-        (BinaryOp::And, _) => either("vand"),
-        (BinaryOp::Or, _) => either("vor"),
-        (BinaryOp::Xor, _) => either("vxor"),
-        (BinaryOp::ShiftLeft, _) => ("vsll", None),
-        (BinaryOp::ShiftRight, _) => ("vsra", None),
-        (BinaryOp::Equal, true) => either("vmfeq"),
-        (BinaryOp::Equal, false) => either("vmseq"),
-        (BinaryOp::NotEqual, true) => either("vmfne"),
-        (BinaryOp::NotEqual, false) => either("vmsne"),
-        (BinaryOp::Less, true) => ("vmflt", Some("vmfgt")),
-        (BinaryOp::Less, false) => ("vmslt", Some("vmsgt")),
-        (BinaryOp::LessOrEqual, true) => ("vmfle", Some("vmfge")),
-        (BinaryOp::LessOrEqual, false) => ("vmsle", None),
-    }
-}
+/// Each of Newton's steps doubles the correct bits of a reciprocal, and `vfrec7` gives seven.
+const NEWTON_STEPS: usize = 2;
 
-impl Writer<'_> {
-    /// `to = vector OP value`
-    fn with_value(&mut self, mnemonic: &str, to: V, vector: V, value: Value) {
-        let (form, operand) = self.operand(value);
-        self.push(inst!(format!("{mnemonic}.v{form}"), to, vector, operand));
+impl NestWriter<'_> {
+    /// `to = vector OP other`
+    fn apply_to_vector(&mut self, op: BinaryOp, kind: ValueKind, to: V, vector: V, other: Value) {
+        let other = self.operand(other);
+        self.push(selection::vector_first(op, kind, to, vector, other));
     }
 
-    fn pair_into(&mut self, to: V, pair: BinaryOp, a: Value, b: Value) -> Result<(), Crowded> {
-        let (mnemonic, first, second) = match mnemonics(pair, self.nest.kind(a)) {
-            (_, Some(reversed)) if self.is_scalar(a) && !self.is_scalar(b) => (reversed, b, a),
-            (mnemonic, _) => (mnemonic, a, b),
-        };
-        let vector = self.vector(first)?;
-        self.with_value(mnemonic, to, vector, second);
+    /// `to = a OP b`
+    fn binary_into(&mut self, to: V, op: BinaryOp, a: Value, b: Value) -> Result<(), OutOfRegisters> {
+        let kind = self.nest.kind(a);
+        if self.is_scalar(a) && !self.is_scalar(b) && selection::takes_scalar_first(op, kind) {
+            let vector = self.vector(b)?;
+            let scalar = self.operand(a);
+            self.push(selection::scalar_first(op, to, scalar, vector));
+        } else {
+            let vector = self.vector(a)?;
+            self.apply_to_vector(op, kind, to, vector, b);
+        }
         Ok(())
     }
 
-    pub(super) fn combine(&mut self, value: Value, pair: BinaryOp, a: Value, b: Value) -> Result<Held, Crowded> {
+    pub(super) fn binary(&mut self, value: Value, op: BinaryOp, a: Value, b: Value) -> Result<Held, OutOfRegisters> {
         if self.nest.kind(value) != ValueKind::Mask {
             let to = self.destination(value, &[a, b])?;
-            return self.pair_into(to, pair, a, b).map(|()| Held::Vector(to));
+            self.binary_into(to, op, a, b)?;
+            return Ok(Held::Vector(to));
         }
         let to = self.mask_destination(value)?;
-        if pair.is_comparison() {
-            self.pair_into(to, pair, a, b)?;
+        if op.is_comparison() {
+            self.binary_into(to, op, a, b)?;
         } else {
-            let logic = mnemonics(pair, ValueKind::Mask).0.replacen('v', "vm", 1);
-            self.push(inst!(format!("{logic}.mm"), to, self.mask(a), self.mask(b)));
+            let opcode = selection::mask_logic(op);
+            self.push(opcode(to, self.mask(a), self.mask(b)));
         }
         Ok(Held::Mask(to))
     }
 
-    pub(super) fn map(&mut self, value: Value, function: UnaryOp, a: Value) -> Result<Held, Crowded> {
-        match function {
+    pub(super) fn unary(&mut self, value: Value, op: UnaryOp, a: Value) -> Result<Held, OutOfRegisters> {
+        match op {
             UnaryOp::Not => {
                 let to = self.mask_destination(value)?;
-                self.push(inst!("vmnand.mm", to, self.mask(a), self.mask(a)));
-                return Ok(Held::Mask(to));
+                self.push(Vmnand(to, self.mask(a), self.mask(a)));
+                Ok(Held::Mask(to))
             }
-            UnaryOp::Reinterpret => return self.own_copy(value, a).map(Held::Vector),
-            UnaryOp::Reciprocal => return self.reciprocal(a).map(Held::Vector),
-            UnaryOp::Convert => return self.convert(value, a).map(Held::Vector),
-            UnaryOp::Neg | UnaryOp::Abs | UnaryOp::Sqrt => {}
+            UnaryOp::Reinterpret => self.writable_copy(value, a).map(Held::Vector),
+            UnaryOp::Reciprocal => self.reciprocal(a).map(Held::Vector),
+            UnaryOp::Convert => self.convert(value, a).map(Held::Vector),
+            UnaryOp::Neg | UnaryOp::Abs | UnaryOp::Sqrt => {
+                let from = self.vector(a)?;
+                let to = self.destination(value, &[a])?;
+                self.push(match op {
+                    UnaryOp::Neg => VfsgnjnVv(to, from, from),
+                    UnaryOp::Abs => VfsgnjxVv(to, from, from),
+                    _ => Vfsqrt(to, from),
+                });
+                Ok(Held::Vector(to))
+            }
         }
-        let from = self.vector(a)?;
-        let to = self.destination(value, &[a])?;
-        self.push(match function {
-            UnaryOp::Neg => inst!("vfsgnjn.vv", to, from, from),
-            UnaryOp::Abs => inst!("vfsgnjx.vv", to, from, from),
-            _ => inst!("vfsqrt.v", to, from),
-        });
-        Ok(Held::Vector(to))
     }
 
-    /// An estimate of seven bits, and two of Newton's steps. A division takes five times as long.
-    fn reciprocal(&mut self, a: Value) -> Result<V, Crowded> {
+    /// Refines an estimate by Newton's method, since a division takes five times as long.
+    fn reciprocal(&mut self, a: Value) -> Result<V, OutOfRegisters> {
         let x = self.vector(a)?;
         let estimate = self.registers.take_vector()?;
-        let factor = self.registers.take_scratch()?;
-        self.push(inst!("vfrec7.v", estimate, x));
-        for _ in 0..2 {
-            self.push(inst!("vfmul.vv", factor, estimate, x));
+        let error = self.registers.take_scratch()?;
+        self.push(Vfrec7(estimate, x));
+        for _ in 0..NEWTON_STEPS {
+            // estimate += estimate * (1 - estimate * x)
+            self.push(VfmulVv(error, estimate, x));
             let one = self.float_constant(1.0);
-            self.push(inst!("vfrsub.vf", factor, factor, one));
-            self.push(inst!("vfmacc.vv", estimate, estimate, factor));
+            self.push(VfrsubVf(error, error, one));
+            self.push(VfmaccVv(estimate, estimate, error));
         }
         Ok(estimate)
     }
 
-    fn convert(&mut self, value: Value, a: Value) -> Result<V, Crowded> {
-        let kinds = (self.nest.kind(a), self.nest.kind(value));
+    /// Converts `a` to the kind of `value`.
+    fn convert(&mut self, value: Value, a: Value) -> Result<V, OutOfRegisters> {
+        let from_kind = self.nest.kind(a);
+        let to_kind = self.nest.kind(value);
         let from = self.vector(a)?;
         // A result of another width may not overlap its operand.
-        let to =
-            self.destination(value, if kinds.0.bits() == kinds.1.bits() { std::slice::from_ref(&a) } else { &[] })?;
-        self.use_bits(if kinds == (ValueKind::Int, ValueKind::Long) { 64 } else { 32 });
-        self.push(match kinds {
-            (ValueKind::Int, ValueKind::Long) => inst!("vsext.vf2", to, from),
-            (ValueKind::Long, ValueKind::Int) => inst!("vnsrl.wx", to, from, ZERO),
-            (ValueKind::Long, _) => inst!("vfncvt.f.x.w", to, from),
-            (_, ValueKind::Long) => inst!("vfwcvt.x.f.v", to, from),
-            (ValueKind::Int, _) => inst!("vfcvt.f.x.v", to, from),
-            _ => inst!("vfcvt.x.f.v", to, from),
+        let keeps_width = from_kind.bits() == to_kind.bits();
+        let to = if keeps_width { self.destination(value, &[a])? } else { self.registers.take_vector()? };
+        // An extension runs at the width of its result. The instructions that widen or narrow run at the narrower one.
+        let is_extension = from_kind == ValueKind::Int && to_kind == ValueKind::Long;
+        self.use_bits(if is_extension { 64 } else { 32 });
+        self.push(match (from_kind, to_kind) {
+            (ValueKind::Int, ValueKind::Long) => Vsext(2, to, from),
+            (ValueKind::Long, ValueKind::Int) => VnsrlWx(to, from, ZERO),
+            (ValueKind::Long, _) => VfncvtFX(to, from),
+            (_, ValueKind::Long) => VfwcvtXF(to, from),
+            (ValueKind::Int, _) => VfcvtFX(to, from),
+            _ => VfcvtXF(to, from),
         });
         Ok(to)
     }
 
-    /// `sum += a b`
-    fn add_product(&mut self, sum: V, a: Value, b: Value) -> Result<(), Crowded> {
+    /// `sum += a * b`
+    fn add_product(&mut self, sum: V, a: Value, b: Value) -> Result<(), OutOfRegisters> {
         let (factor, other) = if self.is_scalar(b) { (b, a) } else { (a, b) };
         let vector = self.vector(other)?;
-        let (form, factor) = self.operand(factor);
-        let mnemonic = if self.nest.kind(a) == ValueKind::Float { "vfmacc" } else { "vmacc" };
-        self.push(inst!(format!("{mnemonic}.v{form}"), sum, factor, vector));
+        let inst = match self.operand(factor) {
+            Register::Vector(factor) if self.nest.kind(a) == ValueKind::Float => VfmaccVv(sum, factor, vector),
+            Register::Vector(factor) => VmaccVv(sum, factor, vector),
+            Register::Float(factor) => VfmaccVf(sum, factor, vector),
+            factor => VmaccVx(sum, factor.integer(), vector),
+        };
+        self.push(inst);
         Ok(())
     }
 
+    /// `a * b + c` on floats. A fused instruction overwrites an operand, so it suits one that nothing needs afterwards.
     pub(super) fn multiply_add(
         &mut self,
         value: Value,
         [a, b, c]: [Value; 3],
         must_fuse: bool,
-    ) -> Result<Held, Crowded> {
-        let (first, second) = if self.dying(value, a).is_some() { (a, b) } else { (b, a) };
-        let to = match (self.dying(value, c), self.dying(value, first)) {
+    ) -> Result<Held, OutOfRegisters> {
+        let (overwritten, other_factor) = if self.freed_by(value, a).is_some() { (a, b) } else { (b, a) };
+        let to = match (self.freed_by(value, c), self.freed_by(value, overwritten)) {
             (None, Some(to)) if !self.is_scalar(c) => {
                 let addend = self.vector(c)?;
-                let (form, factor) = self.operand(second);
-                self.push(inst!(format!("vfmadd.v{form}"), to, factor, addend));
+                let inst = match self.operand(other_factor) {
+                    Register::Vector(factor) => VfmaddVv(to, factor, addend),
+                    factor => VfmaddVf(to, factor.float(), addend),
+                };
+                self.push(inst);
                 to
             }
             // A product and a sum take less time than a copy and a multiply-add.
             (None, _) if !must_fuse => {
                 let to = self.destination(value, &[a, b])?;
-                self.pair_into(to, BinaryOp::Mul, a, b)?;
-                self.with_value("vfadd", to, to, c);
+                self.binary_into(to, BinaryOp::Mul, a, b)?;
+                self.apply_to_vector(BinaryOp::Add, ValueKind::Float, to, to, c);
                 to
             }
             _ => {
-                let to = self.own_copy(value, c)?;
+                let to = self.writable_copy(value, c)?;
                 self.add_product(to, a, b)?;
                 to
             }
@@ -167,47 +155,49 @@ impl Writer<'_> {
         Ok(Held::Vector(to))
     }
 
-    pub(super) fn select(&mut self, value: Value, mask: Value, a: Value, b: Value) -> Result<Held, Crowded> {
+    /// Takes `a` in the lanes that the mask sets, and `b` in the others.
+    pub(super) fn select(&mut self, value: Value, mask: Value, a: Value, b: Value) -> Result<Held, OutOfRegisters> {
         let otherwise = self.vector(b)?;
         let to = self.destination(value, &[a, b])?;
         let mask = self.mask(mask);
-        if mask != V(0) {
-            self.push(inst!("vmand.mm", V(0), mask, mask));
+        if mask != MASK {
+            self.push(Vmand(MASK, mask, mask));
         }
-        let (form, chosen) = self.operand(a);
-        let mnemonic = if form == "f" { "vfmerge" } else { "vmerge" };
-        self.push(inst!(format!("{mnemonic}.v{form}m"), to, otherwise, chosen, V(0)));
+        let merge = match self.operand(a) {
+            Register::Vector(chosen) => VmergeVvm(to, otherwise, chosen),
+            Register::Float(chosen) => VfmergeVfm(to, otherwise, chosen),
+            chosen => VmergeVxm(to, otherwise, chosen.integer()),
+        };
+        self.push(merge);
         Ok(Held::Vector(to))
     }
 
-    pub(super) fn accumulate(&mut self, pair: BinaryOp, total: Value, term: Value) -> Result<(), Crowded> {
+    /// `total = total OP term`
+    pub(super) fn accumulate(&mut self, op: BinaryOp, total: Value, term: Value) -> Result<(), OutOfRegisters> {
         let to = self.vector(total)?;
-        self.pair_into(to, pair, total, term)
+        self.binary_into(to, op, total, term)
     }
 
-    pub(super) fn accumulate_product(&mut self, total: Value, a: Value, b: Value) -> Result<(), Crowded> {
+    /// `total += a * b`
+    pub(super) fn accumulate_product(&mut self, total: Value, a: Value, b: Value) -> Result<(), OutOfRegisters> {
         let sum = self.vector(total)?;
         self.add_product(sum, a, b)
     }
 
-    /// Leaves the result in the first lane.
-    pub(super) fn finish_total(&mut self, value: Value, pair: BinaryOp, total: Value) -> Result<Held, Crowded> {
+    /// Combines the lanes of a total, and leaves the result in the first lane.
+    pub(super) fn finish_total(&mut self, value: Value, op: BinaryOp, total: Value) -> Result<Held, OutOfRegisters> {
         let parts = self.vector(total)?;
-        let mut seed = parts;
-        if pair == BinaryOp::Add {
-            seed = self.registers.take_scratch()?;
-            self.push(inst!("vmv.s.x", seed, ZERO));
-        }
-        let mnemonic = match (pair, self.nest.kind(total) == ValueKind::Float) {
-            (BinaryOp::Add, true) => "vfredusum.vs",
-            (BinaryOp::Add, false) => "vredsum.vs",
-            (BinaryOp::Max, true) => "vfredmax.vs",
-            (BinaryOp::Max, false) => "vredmax.vs",
-            (_, true) => "vfredmin.vs",
-            (_, false) => "vredmin.vs",
+        // A reduction also takes in a seed. A maximum or a minimum can meet its first lane twice, but a sum needs a 0.
+        let seed = if op == BinaryOp::Add {
+            let zero = self.registers.take_scratch()?;
+            self.push(VmvSx(zero, ZERO));
+            zero
+        } else {
+            parts
         };
+        let reduce = selection::reduction(op, self.nest.kind(total));
         let to = self.destination(value, &[total])?;
-        self.push(inst!(mnemonic, to, parts, seed));
+        self.push(reduce(to, parts, seed));
         Ok(Held::Vector(to))
     }
 }

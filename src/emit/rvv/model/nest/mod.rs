@@ -1,8 +1,17 @@
-//! A nest as vector loops. It is written at each LMUL that has the registers for it, and the fastest is kept.
+//! A nest as vector loops.
+//!
+//! The nest is written several times: at each LMUL that has the registers for it, and with its loads moved ahead by
+//! several distances. A [`Clock`] times each version as it is written, and the fastest is kept.
+//!
+//! This file walks the loops and the statements. [`registers`] places the values, [`memory`] loads and stores them, and
+//! [`arithmetic`] computes them with the instructions that [`selection`] names.
 
 mod arithmetic;
 mod memory;
 mod registers;
+mod selection;
+
+use std::ops::Range;
 
 use super::LEAST_VLEN;
 use super::clock::Clock;
@@ -12,51 +21,70 @@ use crate::emit::riscv::registers::{X, ZERO};
 use crate::emit::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
 use crate::error::{Error, Result};
 use crate::lower::loops::{Nest, Operation, Value, ValueKind};
-use registers::{Held, Registers};
+use registers::{Held, NestRegisters};
 
-/// How many statements a load may be moved ahead of.
-const LEADS: [usize; 4] = [0, 2, 5, 12];
+/// The numbers of statements that loads are moved ahead of, one for each version of a nest.
+const LOAD_LEADS: [usize; 4] = [0, 2, 5, 12];
+/// Besides moving its cursors, a loop is taken to end each iteration with this many scalar instructions.
+const LOOP_SCALARS: usize = 4;
 
-/// A way to write a nest that needs more registers than there are.
-struct Crowded;
+/// The failure of a version of a nest that needs more vector registers than there are.
+struct OutOfRegisters;
 
-struct Writer<'a> {
+/// One version of a nest's code, and the cycles that it is modelled to take.
+pub(super) struct TimedCode {
+    pub code: Function,
+    pub cycles: f64,
+}
+
+/// Writes one version of a nest, and times it.
+struct NestWriter<'a> {
     nest: &'a Nest,
     core: &'a Core,
     frame: Frame<'a>,
-    registers: Registers,
-    /// The statements in the order of the code, and for each value the last that needs it.
+    registers: NestRegisters,
+    /// The statements in the order of the code.
     order: Vec<Value>,
+    /// For each value, the last statement in that order that needs it.
     last_uses: Vec<Option<Value>>,
-    /// The type of floats and `Int`s.
-    base: VectorType,
-    current: VectorType,
-    /// The vector length, if the lanes take a loop.
-    lanes: Option<X>,
-    /// The vector length is 1, so strides do not matter.
-    is_single: bool,
+    /// The vector type of floats and `Int`s.
+    base_type: VectorType,
+    /// The vector type that is set where the next instruction goes.
+    current_type: VectorType,
+    /// The register with the vector length, if the lanes are too many for one vector and so take a loop.
+    length: Option<X>,
+    /// Whether the vector length is 1, so that the strides between lanes do not matter.
+    has_one_lane: bool,
+    /// Whether instructions must leave the lanes past the vector length alone.
     keeps_tail: bool,
+    /// Times the instructions since a loop last started or ended.
     clock: Clock<'a>,
-    /// How often the code that is being written runs, and the cycles of all that came before.
+    /// How often those instructions run.
     frequency: f64,
+    /// The cycles of all the code before them.
     cycles: f64,
 }
 
-/// Its code, and its modelled cycles.
-pub(super) fn fastest(nest: &Nest, core: &Core) -> Result<(Function, f64)> {
-    let mut orders: Vec<Vec<Value>> = LEADS.iter().map(|&lead| with_early_loads(nest, lead)).collect();
+/// Writes every version of a nest, and keeps the fastest.
+pub(super) fn fastest(nest: &Nest, core: &Core) -> Result<TimedCode> {
+    let mut orders: Vec<Vec<Value>> = LOAD_LEADS.iter().map(|&lead| with_early_loads(nest, lead)).collect();
     orders.dedup();
-    let mut ways = Vec::new();
+    let widest_bits = if nest.has_longs() { 64 } else { nest.int_bits() };
+    let mut versions = Vec::new();
     for lmul in [8, 4, 2, 1] {
-        let base =
-            VectorType::new(if nest.has_longs() { 64 } else { nest.int_bits() }, lmul).with_bits(nest.int_bits());
-        ways.extend(orders.iter().filter_map(|order| Writer::new(nest, core, base, lmul, order.clone()).write().ok()));
+        // The widest values fill a group, and the others have as many lanes.
+        let base_type = VectorType::new(widest_bits, lmul).with_bits(nest.int_bits());
+        for order in &orders {
+            if let Ok(version) = NestWriter::new(nest, core, base_type, lmul, order.clone()).write() {
+                versions.push(version);
+            }
+        }
     }
-    let fastest = ways.into_iter().min_by(|a, b| a.1.total_cmp(&b.1));
-    fastest.ok_or_else(|| Error::input("internal error: a loop needs more than 32 vector registers"))
+    let fastest = versions.into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles));
+    fastest.ok_or_else(|| Error::internal("a loop needs more than 32 vector registers"))
 }
 
-/// The statements with each plain load moved ahead, but past no other access and out of no loop.
+/// The statements, with each plain load up to `lead` places earlier. It passes no other access and leaves no loop.
 fn with_early_loads(nest: &Nest, lead: usize) -> Vec<Value> {
     let mut order = Vec::new();
     for part in [nest.head(), nest.body.clone(), nest.tail()] {
@@ -68,39 +96,38 @@ fn with_early_loads(nest: &Nest, lead: usize) -> Vec<Value> {
                     order.insert(earliest, value);
                     earliest += 1;
                 }
-                operation => {
+                Operation::Store(..) | Operation::Finish(..) => {
                     order.push(value);
-                    if matches!(operation, Operation::Store(..) | Operation::Finish(..)) {
-                        earliest = order.len();
-                    }
+                    earliest = order.len();
                 }
+                _ => order.push(value),
             }
         }
     }
     order
 }
 
-impl<'a> Writer<'a> {
-    fn new(nest: &'a Nest, core: &'a Core, base: VectorType, group: usize, order: Vec<Value>) -> Self {
+impl<'a> NestWriter<'a> {
+    fn new(nest: &'a Nest, core: &'a Core, base_type: VectorType, lmul: usize, order: Vec<Value>) -> Self {
         let mut frame = Frame::new(nest);
-        let turns = nest.loops[nest.lanes];
-        let mut lanes = None;
-        if turns <= base.lanes(LEAST_VLEN) {
+        let lanes = nest.loops[nest.lanes];
+        let length = if lanes <= base_type.lanes(LEAST_VLEN) {
             frame.drop_loop(nest.lanes);
+            None
         } else {
-            lanes = frame.take();
-        }
+            frame.take()
+        };
         Self {
             nest,
             core,
             frame,
-            registers: Registers::new(nest, group),
+            registers: NestRegisters::new(nest, lmul),
             last_uses: nest.last_uses(&order),
             order,
-            base,
-            current: base,
-            lanes,
-            is_single: turns == 1,
+            base_type,
+            current_type: base_type,
+            length,
+            has_one_lane: lanes == 1,
             keeps_tail: false,
             clock: Clock::new(core),
             frequency: 1.0,
@@ -108,47 +135,54 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn write(mut self) -> Result<(Function, f64), Crowded> {
+    fn write(mut self) -> Result<TimedCode, OutOfRegisters> {
         let nest = self.nest;
-        if self.lanes.is_none() && !nest.reduces_lanes() {
+        let kept_loops = 0..nest.first_reduced;
+        let reduced_loops = nest.first_reduced..nest.loops.len();
+        if self.length.is_none() && !nest.reduces_lanes() {
             self.set_full_length();
         }
-        for level in 0..nest.first_reduced {
-            self.open(level);
+        for level in kept_loops.clone() {
+            self.open_loop(level);
         }
         if nest.reduces_lanes() {
             self.set_full_length();
         }
         self.statements(nest.head())?;
+
         // The last vector may be short, and must leave the other lanes' parts of a total alone.
-        self.keeps_tail = nest.reduces_lanes() && self.lanes.is_some();
-        for level in nest.first_reduced..nest.loops.len() {
-            self.open(level);
+        self.keeps_tail = nest.reduces_lanes() && self.length.is_some();
+        for level in reduced_loops.clone() {
+            self.open_loop(level);
         }
         self.statements(nest.body.clone())?;
-        for level in (nest.first_reduced..nest.loops.len()).rev() {
-            self.close(level);
+        for level in reduced_loops.rev() {
+            self.close_loop(level);
         }
-        if std::mem::take(&mut self.keeps_tail) {
+        if self.keeps_tail {
+            self.keeps_tail = false;
             self.set_full_length();
         }
+
         self.statements(nest.tail())?;
-        for level in (0..nest.first_reduced).rev() {
-            self.close(level);
+        for level in kept_loops.rev() {
+            self.close_loop(level);
         }
-        self.account();
+        self.count_cycles();
         let cycles = self.cycles + self.frame.prologue.len() as f64 + MISPREDICTION;
-        Ok((self.frame.finish(&[]), cycles))
+        Ok(TimedCode { code: self.frame.finish(&[]), cycles })
     }
 
-    fn statements(&mut self, places: std::ops::Range<usize>) -> Result<(), Crowded> {
-        for place in places {
-            let value = self.order[place];
+    /// Writes the statements at these positions of the order, and frees each value after its last use.
+    fn statements(&mut self, positions: Range<usize>) -> Result<(), OutOfRegisters> {
+        for position in positions {
+            let value = self.order[position];
             let operation = self.nest.statements[value].operation;
-            let follows_totals = self.nest.reduces_lanes() && place >= self.nest.body.end;
-            if follows_totals && !self.is_single && !matches!(operation, Operation::Finish(..)) {
-                self.is_single = true;
-                self.push(Vsetivli(1, self.current));
+            // Once the lanes of the totals are combined, only the first lane has a meaning.
+            let follows_totals = self.nest.reduces_lanes() && position >= self.nest.body.end;
+            if follows_totals && !self.has_one_lane && !matches!(operation, Operation::Finish(..)) {
+                self.has_one_lane = true;
+                self.push(Vsetivli(1, self.current_type));
             }
             if let Some(held) = self.statement(value)? {
                 self.registers.hold(value, held);
@@ -163,61 +197,76 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    fn statement(&mut self, value: Value) -> Result<Option<Held>, Crowded> {
-        Ok(Some(match self.nest.statements[value].operation {
-            Operation::Constant(bits) => Held::Constant(bits),
-            Operation::Load(place) => self.load(value, place)?,
-            Operation::Map(function, a) => self.map(value, function, a)?,
-            Operation::Combine(pair, a, b) => self.combine(value, pair, a, b)?,
-            Operation::MultiplyAdd { operands, must_fuse } => self.multiply_add(value, operands, must_fuse)?,
-            Operation::Select(mask, a, b) => self.select(value, mask, a, b)?,
-            Operation::Start(first) => Held::Vector(self.own_copy(value, first)?),
-            Operation::Finish(pair, total) => self.finish_total(value, pair, total)?,
-            Operation::Store(place, stored) => return self.store(place, stored).map(|()| None),
-            Operation::Accumulate(pair, total, term) => return self.accumulate(pair, total, term).map(|()| None),
-            Operation::AccumulateProduct(total, a, b) => return self.accumulate_product(total, a, b).map(|()| None),
+    /// Writes one statement, and says where its result is, if it has one.
+    fn statement(&mut self, value: Value) -> Result<Option<Held>, OutOfRegisters> {
+        let mut result = None;
+        match self.nest.statements[value].operation {
+            Operation::Constant(bits) => result = Some(Held::Constant(bits)),
+            Operation::Load(place) => result = Some(self.load(value, place)?),
+            Operation::Map(op, a) => result = Some(self.unary(value, op, a)?),
+            Operation::Combine(op, a, b) => result = Some(self.binary(value, op, a, b)?),
+            Operation::MultiplyAdd { operands, must_fuse } => {
+                result = Some(self.multiply_add(value, operands, must_fuse)?);
+            }
+            Operation::Select(mask, a, b) => result = Some(self.select(value, mask, a, b)?),
+            Operation::Start(first) => result = Some(Held::Vector(self.writable_copy(value, first)?)),
+            Operation::Finish(op, total) => result = Some(self.finish_total(value, op, total)?),
+            Operation::Store(place, stored) => self.store(place, stored)?,
+            Operation::Accumulate(op, total, term) => self.accumulate(op, total, term)?,
+            Operation::AccumulateProduct(total, a, b) => self.accumulate_product(total, a, b)?,
             // A sum of squares can overflow, but only a NaN makes it a NaN.
-            Operation::AccumulateNan(total, x) => return self.accumulate_product(total, x, x).map(|()| None),
-            Operation::FailIf(mask, failure) => return self.fail_if(mask, failure).map(|()| None),
-        }))
+            Operation::AccumulateNan(total, x) => self.accumulate_product(total, x, x)?,
+            Operation::FailIf(mask, failure) => self.fail_if(mask, failure),
+        }
+        Ok(result)
     }
 
+    /// Adds an instruction to the code, and times it.
     fn push(&mut self, inst: Inst) {
-        self.clock.issue(&inst, self.current.registers());
+        self.clock.issue(&inst, self.current_type.registers());
         self.frame.code.push(inst);
     }
 
+    /// The width of the elements that hold values of a kind.
     fn bits(&self, kind: ValueKind) -> usize {
-        if kind == ValueKind::Long { kind.bits() } else { self.base.bits }
+        if kind == ValueKind::Long { kind.bits() } else { self.base_type.bits }
     }
 
-    fn wanted_type(&self, bits: usize) -> VectorType {
-        let kind = self.base.with_bits(bits);
-        if self.keeps_tail { kind.keeping_tail() } else { kind }
+    /// The vector type for elements of this width, with as many lanes as any other in the nest.
+    fn type_with_bits(&self, bits: usize) -> VectorType {
+        let vector_type = self.base_type.with_bits(bits);
+        if self.keeps_tail { vector_type.keeping_tail() } else { vector_type }
     }
 
-    /// Changes the width of the elements, and keeps their number.
+    /// Changes the width of the elements if need be, and keeps their number.
     fn use_bits(&mut self, bits: usize) {
-        let wanted = self.wanted_type(bits);
-        if std::mem::replace(&mut self.current, wanted) != wanted {
+        let wanted = self.type_with_bits(bits);
+        if self.current_type != wanted {
+            self.current_type = wanted;
             self.push(Vsetvli(ZERO, ZERO, wanted));
         }
     }
 
-    /// The length of the lanes' first vector, which no later one exceeds.
+    /// How many iterations the loop over the lanes would have, if each took one lane.
+    fn lane_count(&self) -> i64 {
+        self.nest.loops[self.nest.lanes] as i64
+    }
+
+    /// Sets the length of the lanes' first vector, which no later one exceeds.
     fn set_full_length(&mut self) {
-        let turns = self.nest.loops[self.nest.lanes];
-        let held = self.frame.constant(turns as i64, SPARE[0]);
-        self.current = self.base;
-        self.push(Vsetvli(ZERO, held, self.base));
+        let lanes = self.frame.constant(self.lane_count(), SPARE[0]);
+        self.current_type = self.base_type;
+        self.push(Vsetvli(ZERO, lanes, self.base_type));
     }
 
-    fn passes(&self, level: usize) -> f64 {
-        let per_pass = if level == self.nest.lanes { self.base.lanes(self.core.vlen) } else { 1 };
-        self.nest.loops[level].div_ceil(per_pass) as f64
+    /// How many iterations a loop has in the code, on the core that it is tuned for.
+    fn iterations(&self, level: usize) -> f64 {
+        let step = if level == self.nest.lanes { self.base_type.lanes(self.core.vlen) } else { 1 };
+        self.nest.loops[level].div_ceil(step) as f64
     }
 
-    fn account(&mut self) {
+    /// Adds the time on the clock to the total, as often as its instructions run, and restarts the clock.
+    fn count_cycles(&mut self) {
         self.clock.drain();
         self.cycles += self.frequency * self.clock.now;
         self.clock = Clock::new(self.core);
@@ -225,36 +274,46 @@ impl<'a> Writer<'a> {
 
     /// Whether this loop runs under a vector length that is set outside it. It then starts and ends with the base type.
     fn inherits_type(&self, level: usize) -> bool {
-        let is_reduced = level >= self.nest.first_reduced;
-        let is_set =
-            if self.nest.reduces_lanes() { is_reduced } else { self.lanes.is_none() || level > self.nest.lanes };
-        is_set && !self.keeps_tail && self.frame.counter(level).is_some()
+        let is_set_outside = if self.nest.reduces_lanes() {
+            level >= self.nest.first_reduced
+        } else {
+            self.length.is_none() || level > self.nest.lanes
+        };
+        is_set_outside && !self.keeps_tail && self.frame.counter(level).is_some()
     }
 
-    fn open(&mut self, level: usize) {
+    /// The register with the vector length, if this loop steps by that and not by 1.
+    fn step_register(&self, level: usize) -> Option<X> {
+        if level == self.nest.lanes { self.length } else { None }
+    }
+
+    fn open_loop(&mut self, level: usize) {
         if self.inherits_type(level) {
-            self.use_bits(self.base.bits);
+            self.use_bits(self.base_type.bits);
         }
-        self.account();
-        self.frequency *= self.passes(level);
+        self.count_cycles();
+        self.frequency *= self.iterations(level);
         self.frame.open(level);
-        if let Some((lanes, left)) = self.lanes.zip(self.frame.counter(level)).filter(|_| level == self.nest.lanes) {
-            self.current = self.wanted_type(self.base.bits);
-            self.push(Vsetvli(lanes, left, self.current));
+        if let Some(length) = self.step_register(level)
+            && let Some(lanes_left) = self.frame.counter(level)
+        {
+            self.current_type = self.type_with_bits(self.base_type.bits);
+            self.push(Vsetvli(length, lanes_left, self.current_type));
         }
     }
 
-    fn close(&mut self, level: usize) {
+    fn close_loop(&mut self, level: usize) {
         if self.inherits_type(level) {
-            self.use_bits(self.base.bits);
+            self.use_bits(self.base_type.bits);
         }
-        self.frame.close(level, self.lanes.filter(|_| level == self.nest.lanes));
+        self.frame.close(level, self.step_register(level));
         if self.frame.counter(level).is_some() {
-            self.clock.issue_scalars(self.nest.cursors.len() + 4);
+            self.clock.issue_scalars(self.nest.cursors.len() + LOOP_SCALARS);
         }
-        self.account();
-        self.frequency /= self.passes(level);
-        if self.passes(level) > 1.0 {
+        self.count_cycles();
+        self.frequency /= self.iterations(level);
+        // The branch is mispredicted each time that the loop ends.
+        if self.iterations(level) > 1.0 {
             self.cycles += self.frequency * MISPREDICTION;
         }
     }
