@@ -26,8 +26,10 @@ pub(crate) use target::{Estimate, Generator};
 
 use crate::error::{Result, bail};
 use crate::matrix::{Dtype, Layer, Sparse};
-use layer::header::{Interface, write_folder_files};
-use layer::kernel::{Array, Blob, Kernel, KernelPlan};
+use layer::header::write_folder_files;
+use layer::interface::Interface;
+use layer::kernel::{Array, Blob, Kernel};
+use layer::kernel_plan::KernelPlan;
 use layer::plan::{Contents, Cycles, LayerPlan};
 use riscv::registers::{A, X, X_NAMES};
 use target::{Description, targets};

@@ -4,7 +4,7 @@ use super::arrays::{c_type, initialiser};
 use super::blobs::Blobs;
 use super::{binary, runtime};
 use crate::emit::layer::conv::{PadBefore, Plan};
-use crate::emit::layer::header::Types;
+use crate::emit::layer::interface::Types;
 use crate::emit::{Interface, comment_safe};
 use crate::io::folder::{Files, GENERATED, blob_name};
 use crate::matrix::{Dtype, Layer, Sparse};

@@ -3,7 +3,7 @@
 use super::pipeline::{MASKS, Pipeline, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
 use super::tiles::{Tiles, panel};
 use super::{Chip, MARCH, SUM_BYTES, Shape, support};
-use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines};
+use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines, write_assembly};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, X};
 use crate::emit::riscv::{Cpu, Function};
@@ -179,7 +179,7 @@ impl ModelGenerator for Generator {
 
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         support::write_tools(self.chip, files)?;
-        let code = self.vectors.routines.write(model, MARCH, "", files)?;
+        let code = write_assembly(&self.vectors.routines, model, MARCH, "", files)?;
         Ok(Code { more: support::TOOLS, ..code })
     }
 }

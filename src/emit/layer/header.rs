@@ -1,6 +1,7 @@
 //! What a C program includes: `NAME.h` and `spc.h`.
 
 use super::conv;
+use super::interface::{Interface, Types};
 use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::{Compiled, comment_safe};
 use crate::error::Result;
@@ -10,51 +11,6 @@ use crate::matrix::{Dtype, Layer, Layout, Levels, Sparse};
 const SCALE_COMMENT: &str =
     "An output's real value is y times its scale, times the scale of x. But where the model rescales a
  * MatMulInteger or ConvInteger by constants alone, these are those constants, and x's is among them.";
-
-/// What a layer's header declares.
-pub(in crate::emit) struct Interface {
-    pub layout: Layout,
-    /// Constants, besides those that every kernel has.
-    pub defines: Vec<(&'static str, usize)>,
-    /// If it is an integer type, y is `int32_t`.
-    pub x_dtype: Dtype,
-    pub fuse: bool,
-    pub workspace_max: usize,
-    pub conv_workspace_max: usize,
-}
-
-impl Interface {
-    /// The plain f32 product alone.
-    pub fn new(layout: Layout, workspace_max: usize) -> Self {
-        Self { layout, defines: Vec::new(), x_dtype: Dtype::F32, fuse: false, workspace_max, conv_workspace_max: 0 }
-    }
-
-    /// The type of x, if it is an integer type.
-    pub fn integer_x(&self) -> Option<Dtype> {
-        Some(self.x_dtype).filter(|dtype| !dtype.is_float())
-    }
-}
-
-/// The C types of x and y, and the parameter that an integer kernel adds.
-pub(in crate::emit) struct Types {
-    pub x: &'static str,
-    pub y: &'static str,
-    pub zero_point: &'static str,
-}
-
-impl Types {
-    pub fn of(x_dtype: Dtype) -> Self {
-        let integers = |x| Self { x, y: "int32_t", zero_point: ", int32_t x_zero_point" };
-        match x_dtype {
-            Dtype::I8 => integers("int8_t"),
-            Dtype::U8 => integers("uint8_t"),
-            Dtype::F64 => Self { x: "double", y: "double", zero_point: "" },
-            // The bits of an f16, which C99 has no type for.
-            Dtype::F16 => Self { x: "uint16_t", y: "uint16_t", zero_point: "" },
-            _ => Self { x: "float", y: "float", zero_point: "" },
-        }
-    }
-}
 
 fn product_arguments(x_dtype: Dtype) -> String {
     let Types { x, y, .. } = Types::of(x_dtype);

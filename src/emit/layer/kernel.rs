@@ -2,14 +2,13 @@
 
 use std::io::{self, Write};
 
-use super::{conv, header, source};
+use super::conv;
 use crate::emit::riscv::Function;
-use crate::emit::{Contents, Cycles, Footprint, Interface, LayerPlan, check_size, narrowest};
+use crate::emit::{Interface, narrowest};
 use crate::error::Result;
-use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name};
+use crate::io::folder::{StagedFiles, blob_name};
 use crate::io::write_elements;
-use crate::matrix::{Dtype, Layer, Pattern, Sparse};
-use crate::pack::{Encoded, write_side_arrays};
+use crate::matrix::Dtype;
 
 /// The contents of a blob.
 pub(in crate::emit) struct Array {
@@ -102,46 +101,5 @@ impl Kernel {
         self.interface.conv_workspace_max = generator.workspace_max();
         self.notes.extend(generator.notes());
         self.functions.extend(generator.functions());
-    }
-}
-
-/// A layer's kernel, and all that its files and its record need besides.
-pub(in crate::emit) struct KernelPlan {
-    pub layer: Layer<Sparse>,
-    pub kernel: Kernel,
-    /// For integer weights that do not fit i8, what was taken off each row's.
-    pub offsets: Option<Vec<i16>>,
-    pub has_conv: bool,
-    pub cycles: Option<Cycles>,
-}
-
-impl KernelPlan {
-    /// `stats` are the figures that only this form of kernel has.
-    pub fn described(self, pattern: Option<Pattern>, encoding: Encoding, mut stats: Fields) -> Result<LayerPlan> {
-        check_size(&self.layer)?;
-        let interface = &self.kernel.interface;
-        let footprint = Footprint {
-            workspace: interface.workspace_max,
-            conv_workspace: self.has_conv.then_some(interface.conv_workspace_max),
-            code_bytes: Some(self.kernel.functions.iter().map(Function::most_bytes).sum()),
-            cycles: self.cycles,
-        };
-        stats.extend(footprint.stats());
-        let encoded =
-            Encoded { layout: Some(interface.layout), ..Encoded::new(&self.layer.matrix, pattern, encoding, stats) };
-        Ok(LayerPlan { encoded, footprint, contents: Box::new(self) })
-    }
-}
-
-impl Contents for KernelPlan {
-    fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
-        let Self { layer, kernel, .. } = self;
-        let name = &layer.info.name;
-        for array in &kernel.arrays {
-            array.write(name, files)?;
-        }
-        write_side_arrays(layer, self.offsets.as_deref(), files)?;
-        files.text(format!("{name}.S"), &source::assembly(kernel, layer, &files.records))?;
-        files.text(format!("{name}.h"), &header::layer_header(&kernel.interface, layer))
     }
 }

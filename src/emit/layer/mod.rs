@@ -2,7 +2,9 @@
 
 pub(crate) mod conv;
 pub(crate) mod header;
+pub(crate) mod interface;
 pub(crate) mod kernel;
+pub(crate) mod kernel_plan;
 pub(crate) mod panels;
 pub(crate) mod plan;
 pub(crate) mod reader;

@@ -1,6 +1,6 @@
 //! What a C program and its Makefile include for a whole model, and the small program that runs it.
 
-use super::{Code, WRONG_CORE, parallel};
+use super::{Code, WRONG_CORE, parallel, renamed};
 use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
 use crate::error::Result;
@@ -137,12 +137,6 @@ int spc_{name}_steps(const void *const *inputs, void *const *outputs, void *aren
 #endif
 "#
     )
-}
-
-/// C text that was written for a model with no prefix.
-pub(super) fn renamed(text: &str, name: &str) -> String {
-    text.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()))
-        .replace("spc_model", &format!("spc_{name}"))
 }
 
 fn main_program(model: &ModelRecord) -> String {

@@ -5,11 +5,13 @@ mod driver;
 mod frame;
 mod header;
 mod parallel;
+mod routines;
 
-pub(super) use assembly::Routines;
+pub(super) use assembly::write_assembly;
 pub(super) use driver::{POINTERS, ROUTINE_REGISTERS};
 pub(super) use frame::{Frame, SPARE, scalar_load};
 pub(super) use header::c_type;
+pub(super) use routines::Routines;
 
 use super::build_files::NamedFile;
 use crate::error::Result;
@@ -66,4 +68,10 @@ impl ModelCode<'_> {
         header::write(self.record, &code, files)?;
         Ok(code.bytes)
     }
+}
+
+/// C text that was written for a model with no prefix.
+fn renamed(text: &str, name: &str) -> String {
+    text.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()))
+        .replace("spc_model", &format!("spc_{name}"))
 }

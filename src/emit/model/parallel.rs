@@ -1,6 +1,6 @@
 //! What a model for several cores has besides: `spc_model_parallel`, and a parallel-for on POSIX threads.
 
-use super::header::renamed;
+use super::renamed;
 use crate::emit::build_files::NamedFile;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, ModelRecord, StagedFiles};

@@ -1,10 +1,9 @@
 //! The options of `--target mse`, and the plan of a layer.
 
+use super::{Parameters, TILES, Window, cost, support};
 use std::mem::take;
 
 use super::product::{Engine, Product};
-use super::tiling::Window;
-use super::{Parameters, TILES, cost, support};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
 use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, LayerPlan};

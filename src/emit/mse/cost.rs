@@ -1,7 +1,7 @@
 //! MSE's cycles by the constants of the simulator's model, quickly. They choose the window, and serve `advise`.
 
 use super::rates::{CACHE_BYTES, MEMORY_BYTES_PER_CYCLE, PORT_BYTES_PER_CYCLE, UNIT_CYCLES_PER_TRANSFER};
-use super::tiling::{TILES_PER_MASK, Window};
+use super::{TILES_PER_MASK, Window};
 use crate::matrix::Sparse;
 use crate::pack::counts::Seen;
 

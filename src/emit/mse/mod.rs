@@ -38,6 +38,27 @@ pub(super) const TARGET: Description = Description {
     platform: Platform { tile: Some(built_tile), ..Platform::PLAIN },
 };
 
+/// One load of indices serves this many tiles of weights.
+const TILES_PER_MASK: usize = 32;
+
+/// The output tiles held in registers: `tall` tiles of W's rows by `wide` tiles of n.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Window {
+    tall: usize,
+    wide: usize,
+}
+
+impl Window {
+    fn strip_bytes(self, tile: usize, cols: usize) -> usize {
+        self.wide * tile * cols * size_of::<f32>()
+    }
+
+    /// The sums, the tiles of x, and the weights, which come in pairs when they are sparse.
+    fn registers(self, is_sparse: bool) -> usize {
+        self.tall.saturating_mul(self.wide).saturating_add(self.wide).saturating_add(1 + usize::from(is_sparse))
+    }
+}
+
 const MARCH: &str = "rv64gc";
 
 /// The sides that an engine's matrix registers can have, the default first.

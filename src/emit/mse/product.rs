@@ -1,8 +1,8 @@
 //! The code and blobs of one matrix's product.
 
 use super::strips::Generator;
-use super::tiling::{Tiling, Window};
-use super::{blobs, support};
+use super::tiling::Tiling;
+use super::{Window, blobs, support};
 use crate::emit::{Array, Blob, Interface, Kernel};
 use crate::error::Result;
 use crate::limits::Limits;

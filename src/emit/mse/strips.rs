@@ -1,7 +1,8 @@
 //! The outer loop of an MSE kernel, over strips of n, and the register plan that its parts share.
 
+use super::Window;
 use super::blocks::first_cursors;
-use super::tiling::{Tiling, Window};
+use super::tiling::Tiling;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, X, ZERO};

@@ -5,31 +5,12 @@
 
 use std::ops::Range;
 
+use super::Window;
 use super::cost::{self, Work};
 use crate::matrix::{Layer, Layout, Sparse};
 
-/// One load of indices serves this many tiles of weights.
-pub(super) const TILES_PER_MASK: usize = 32;
 /// Each width below the window's has code of its own, for the end of n.
 const WIDEST_CHOSEN: usize = 8;
-
-/// The output tiles held in registers: `tall` tiles of W's rows by `wide` tiles of n.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Window {
-    pub tall: usize,
-    pub wide: usize,
-}
-
-impl Window {
-    pub fn strip_bytes(self, tile: usize, cols: usize) -> usize {
-        self.wide * tile * cols * size_of::<f32>()
-    }
-
-    /// The sums, the tiles of x, and the weights, which come in pairs when they are sparse.
-    pub fn registers(self, is_sparse: bool) -> usize {
-        self.tall.saturating_mul(self.wide).saturating_add(self.wide).saturating_add(1 + usize::from(is_sparse))
-    }
-}
 
 /// The columns whose weights a step holds, and where its tile of x starts.
 pub(super) struct Step {

@@ -1,7 +1,7 @@
 //! The matrix instructions of an MSE kernel: the windows of one strip.
 
 use super::strips::*;
-use super::tiling::{TILES_PER_MASK, Window};
+use super::{TILES_PER_MASK, Window};
 use crate::emit::WORKSPACE;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;

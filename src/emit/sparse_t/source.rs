@@ -2,7 +2,8 @@
 
 use super::DEVICE_HEADER;
 use crate::emit::c::arrays::{c_type, initialiser};
-use crate::emit::layer::header::{Types, layer_header};
+use crate::emit::layer::header::layer_header;
+use crate::emit::layer::interface::Types;
 use crate::emit::{Contents, Interface, narrowest};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles, blob_name};

@@ -1,7 +1,6 @@
 //! The arrays of a product of bytes, for `bytes.c`. A cell is whole, since a dot product takes four neighbours.
 
-use super::MOST_LANES;
-use super::product::Arrays;
+use super::{Arrays, MOST_LANES};
 use crate::emit::c::groups::BAND_ROWS;
 use crate::lower::steps::{CellLayout, Constants, LayerStep, Multiplication};
 

@@ -23,6 +23,9 @@ use product::Form;
 /// The vectors that tiles are sized for.
 const USUAL_LANES: usize = 8;
 
+/// The fields of a `struct product` that say where arrays start.
+type Arrays = Vec<(&'static str, usize)>;
+
 #[derive(Default)]
 struct Generator {
     /// By their text after the name.

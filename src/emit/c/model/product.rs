@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::bytes;
+use super::{Arrays, bytes};
 use crate::emit::c::arrays::float_literal;
 use crate::emit::c::bundles::{PANEL_ROWS, Panels};
 use crate::emit::c::groups::{BAND_ROWS, Groups};
@@ -45,9 +45,6 @@ pub(super) fn support(forms: &BTreeSet<Form>) -> Vec<String> {
     parts.dedup();
     parts
 }
-
-/// The fields of a `struct product` that say where arrays start.
-pub(super) type Arrays = Vec<(&'static str, usize)>;
 
 impl Form {
     pub fn best(task: &Multiplication<'_>) -> Self {

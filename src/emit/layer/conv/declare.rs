@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{Axis, Geometry};
-use crate::emit::layer::header::Types;
+use crate::emit::layer::interface::Types;
 use crate::emit::{Compiled, Interface, comment_safe};
 use crate::io::folder::Entries;
 use crate::matrix::{Conv, Dtype, LayerInfo};

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use super::config::checked_tile;
 use super::product::{Engine, Product};
 use super::{MARCH, support};
-use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines};
+use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines, write_assembly};
 use crate::emit::riscv::Inst::{Li, Mv, Ret};
 use crate::emit::riscv::{CACHE_LINE, Function, Label};
 use crate::emit::{KernelOptions, N_LEFT, WORKSPACE, X_STRIDE, Y_POINTER, Y_STRIDE};
@@ -104,6 +104,6 @@ impl ModelGenerator for Generator {
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         support::write_engine_files(self.engine.tile, files)?;
         let preamble = [support::PREAMBLE, if self.has_longs { REQUIRE_RV64 } else { WORD_MACROS }].concat();
-        Ok(Code { more: support::TOOLS, ..self.routines.write(model, MARCH, &preamble, files)? })
+        Ok(Code { more: support::TOOLS, ..write_assembly(&self.routines, model, MARCH, &preamble, files)? })
     }
 }

@@ -18,7 +18,7 @@ use walk::Walk;
 
 use super::MARCH;
 use crate::emit::KernelOptions;
-use crate::emit::model::{Code, ModelCode, ModelGenerator, Routines};
+use crate::emit::model::{Code, ModelCode, ModelGenerator, Routines, write_assembly};
 use crate::emit::riscv::{Core, Cpu};
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles, fields};
@@ -97,6 +97,6 @@ impl ModelGenerator for Generator {
     }
 
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
-        self.routines.write(model, MARCH, "", files)
+        write_assembly(&self.routines, model, MARCH, "", files)
     }
 }
