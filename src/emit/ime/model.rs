@@ -7,7 +7,7 @@ use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines, wr
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, X};
 use crate::emit::riscv::{Cpu, Function};
-use crate::emit::rvv::model::Generator as Vectors;
+use crate::emit::rvv::model::RvvModelGenerator;
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles};
 use crate::lower::loops::Nest;
@@ -33,7 +33,7 @@ const STRIP_COST: f64 = 70.0;
 
 struct Generator {
     chip: Chip,
-    vectors: Vectors,
+    vectors: RvvModelGenerator,
     has_products: bool,
 }
 
@@ -41,7 +41,7 @@ pub(super) fn generator(chip: Chip) -> Box<dyn ModelGenerator> {
     let cpu = Cpu::SpacemitX60;
     let mut core = cpu.cores()[0];
     core.vlen = chip.vlen;
-    let mut vectors = Vectors::new(cpu, core);
+    let mut vectors = RvvModelGenerator::new(cpu, core);
     vectors.routines.only_vlen = Some(chip.vlen);
     Box::new(Generator { chip, vectors, has_products: false })
 }

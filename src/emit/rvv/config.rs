@@ -1,8 +1,9 @@
 //! The options of `--target rvv`, and the form of kernel that they choose.
 
-use super::numbers::Numbers;
-use super::plan::{Common, check_room};
-use super::{Epilogue, Form, MARCH, Task, looped, narrow, paper, straight};
+use super::numbers::NumberTypes;
+use super::plan::{CommonOptions, check_room};
+use super::straight::CodeTooLarge;
+use super::{Epilogue, LayerTask, MARCH, RvvKernel, looped, narrow, paper, straight};
 use crate::emit::options::Signature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, LayerPlan, Optimize, write_folder_files};
@@ -12,20 +13,27 @@ use crate::limits::human_bytes;
 use crate::matrix::{Dtype, Layout};
 use crate::pack::Job;
 
+/// The cap on the bytes of a layer's straight-line code, unless `--max-code` sets another.
 const DEFAULT_MAX_CODE: u64 = 1 << 20;
 
-struct Config {
-    common: Common,
-    style: Style,
+/// The checked options of the target.
+struct RvvOptions {
+    common: CommonOptions,
+    style: KernelStyle,
 }
 
+/// What `--kernel` and `--optimize` ask for.
 #[derive(Clone, Copy, PartialEq)]
-enum Style {
+enum KernelStyle {
+    /// Loops that follow an index.
     Size,
+    /// Straight-line code, if it takes at most this many bytes.
     Speed { max_code: u64 },
+    /// The published row-wise kernel.
     Rowwise,
 }
 
+/// Takes the target's options, and refuses those that contradict each other.
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let signature = Signature::take(options);
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
@@ -34,32 +42,41 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
     let max_code = options.max_code.take();
     let batch = options.take_batch()?;
 
-    let tuning = optimize.and(Some("--optimize")).or(batch.and(Some("--batch"))).or(max_code.and(Some("--max-code")));
-    let style = match (kind, tuning) {
+    let tuning_option = if optimize.is_some() {
+        Some("--optimize")
+    } else if batch.is_some() {
+        Some("--batch")
+    } else if max_code.is_some() {
+        Some("--max-code")
+    } else {
+        None
+    };
+    let style = match (kind, tuning_option) {
         (KernelKind::Rowwise, Some(option)) => {
             return Err(Error::option(format!("{option} does not apply to --kernel {kind}")));
         }
-        (KernelKind::Rowwise, None) => Style::Rowwise,
-        _ if optimize == Some(Optimize::Speed) => Style::Speed { max_code: max_code.unwrap_or(DEFAULT_MAX_CODE) },
+        (KernelKind::Rowwise, None) => KernelStyle::Rowwise,
+        _ if optimize == Some(Optimize::Speed) => KernelStyle::Speed { max_code: max_code.unwrap_or(DEFAULT_MAX_CODE) },
         _ if max_code.is_some() => return Err(Error::option("--max-code applies to --optimize speed only")),
-        _ => Style::Size,
+        _ => KernelStyle::Size,
     };
-    Ok(Box::new(Config { common: Common { signature: signature.checked()?, cpu, batch }, style }))
+    Ok(Box::new(RvvOptions { common: CommonOptions { signature: signature.checked()?, cpu, batch }, style }))
 }
 
-impl Config {
-    fn choose_form(&self, task: &Task<'_>, warnings: &mut Vec<String>) -> Form {
-        if let Some(form) = narrow::generate(task) {
-            return form;
+impl RvvOptions {
+    /// Generates the form of kernel that suits the layer, and warns if that is not the one asked for.
+    fn generate(&self, task: &LayerTask<'_>, warnings: &mut Vec<String>) -> RvvKernel {
+        if let Some(kernel) = narrow::generate(task) {
+            return kernel;
         }
-        if let Style::Speed { max_code } = self.style {
+        if let KernelStyle::Speed { max_code } = self.style {
             match straight::generate(task, max_code) {
-                Ok(form) if !task.cpu.counts_misses() || straight::stays_cached(task, &form) => return form,
+                Ok(kernel) if !task.cpu.counts_misses() || straight::stays_cached(task, &kernel) => return kernel,
                 Ok(_) => warnings.push(format!(
                     "--optimize speed would be slower on {}, whose caches it would overflow, so it got the size form",
                     task.cpu
                 )),
-                Err(bytes) => warnings.push(format!(
+                Err(CodeTooLarge { bytes }) => warnings.push(format!(
                     "--optimize speed would take {} of code, past the cap of {}, so it got the size form; --max-code raises the cap",
                     human_bytes(bytes as f64),
                     human_bytes(max_code as f64)
@@ -70,13 +87,13 @@ impl Config {
     }
 }
 
-impl Generator for Config {
+impl Generator for RvvOptions {
     fn settings(&self) -> Fields {
-        let Common { signature: Signature { layout, fuse, x_dtype }, cpu, batch } = self.common;
+        let CommonOptions { signature: Signature { layout, fuse, x_dtype }, cpu, batch } = self.common;
         let (kernel, optimize, max_code) = match self.style {
-            Style::Size => (KernelKind::Panels, Optimize::Size, None),
-            Style::Speed { max_code } => (KernelKind::Panels, Optimize::Speed, Some(max_code)),
-            Style::Rowwise => (KernelKind::Rowwise, Optimize::Size, None),
+            KernelStyle::Size => (KernelKind::Panels, Optimize::Size, None),
+            KernelStyle::Speed { max_code } => (KernelKind::Panels, Optimize::Speed, Some(max_code)),
+            KernelStyle::Rowwise => (KernelKind::Rowwise, Optimize::Size, None),
         };
         fields! {
             "layout": layout, "cpu": cpu, "kernel": kernel, "optimize": optimize, "fuse": fuse,
@@ -85,16 +102,16 @@ impl Generator for Config {
     }
 
     fn stores_groups(&self) -> bool {
-        self.style == Style::Rowwise
+        self.style == KernelStyle::Rowwise
     }
 
     fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
-        if self.style == Style::Rowwise {
+        if self.style == KernelStyle::Rowwise {
             return paper::plan(job, &self.common, None);
         }
         let pattern = job.pattern_that_holds();
         let mut warnings = Vec::new();
-        let mut plan = self.common.plan(job, pattern, "", |task| Ok(self.choose_form(task, &mut warnings)))?;
+        let mut plan = self.common.plan(job, pattern, "", |task| Ok(self.generate(task, &mut warnings)))?;
         plan.encoded.warnings = warnings;
         Ok(plan)
     }
@@ -104,15 +121,15 @@ impl Generator for Config {
         write_folder_files(layers, Some(MARCH), self.common.signature.fuse, &[], files)
     }
 
-    /// For f32 weights and the layout `kn`, on the mean of the cores. Only a sample of panels is planned.
+    /// Estimates for f32 weights and the layout `kn`, on the mean of the cores. Only a sample of panels is planned.
     fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
         check_room(job)?;
         let batch = n.max(1);
-        let task = Task {
+        let task = LayerTask {
             name: "",
             matrix: &job.layer.logical(),
             offsets: None,
-            numbers: Numbers::new(Dtype::F32, Dtype::F32, self.common.cpu),
+            numbers: NumberTypes::new(Dtype::F32, Dtype::F32, self.common.cpu),
             layout: Layout::Kn,
             cpu: self.common.cpu,
             batch: Some(batch),

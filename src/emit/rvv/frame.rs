@@ -1,65 +1,50 @@
-//! What the kernels with vectors along n share: the loop over strips, the copy of x, and the rows of y.
+//! What a layer's kernels with vectors along n share: the loop over strips, the copy of x, and the rows of y.
+//!
+//! A form of kernel writes only the work for one strip. It finds x at [`StripFrame::strip`], either where the caller
+//! has it or *staged* in the workspace. A layer with many columns may take them in *blocks*, so that x stays in cache.
 
-use super::{Epilogue, Task};
+use super::entry::{EntryPoints, finish_sums};
+use super::{Epilogue, LayerTask, WORD, WORKSPACE_ALIGNMENT};
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
+use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
-use crate::emit::{EXTRA, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::emit::{EXTRA, N_LEFT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
 
 /// The bytes in a row of the strip, as the multiply-adds see it.
 const STRIP_BYTES: X = T[6];
 /// The first column of the block of x that is in the workspace.
 pub(super) const BLOCK: X = S[2];
+/// The address of the next row of x to be loaded.
 pub(super) const NEXT_X: X = A[7];
-/// Where the rows of a panel are numbered and located, between panels.
+/// Between panels, these hold the numbers of a panel's rows, and then their addresses.
 pub(super) const ROW_REGISTERS: [X; 7] = [S[6], S[7], S[8], S[9], S[10], S[11], T[4]];
 pub(super) const SPARE: X = T[5];
+/// Holds a row's bias while it is added.
+const BIAS: F = F(4);
 
-pub(super) struct Frame<'a> {
-    pub task: &'a Task<'a>,
+/// Where the multiply-adds find a strip of x.
+#[derive(Clone, Copy)]
+pub(super) struct StripAddress {
+    /// Holds the address of its first row.
+    pub base: X,
+    /// Holds the bytes between its rows.
+    pub stride: X,
+}
+
+/// Writes the code around the work for one strip.
+pub(super) struct StripFrame<'a> {
+    pub task: &'a LayerTask<'a>,
+    /// The registers in a vector of sums.
     pub lmul: usize,
-    /// How many columns of x are worked on at a time. With fewer than all, partial sums wait in memory.
+    /// How many columns of W are worked on at a time. With fewer than all, partial sums wait in memory.
     pub block_cols: usize,
 }
 
-/// The plain entry passes this odd address for the bias, which tells the shared code to leave the sums alone.
-const NOT_FUSED: i64 = 1;
-
-/// Starts the function that does the work. With `--fuse`, the first of the two only enters the second.
-pub(super) fn entry(task: &Task<'_>) -> (Option<Function>, Function) {
-    let mut plain = Function::new(format!("spc_{}", task.name));
-    match task.epilogue {
-        Epilogue::None => (None, plain.also_entered_at(PRODUCT)),
-        Epilogue::Bias => (None, plain.also_entered_after(Li(EXTRA, 0), PRODUCT)),
-        Epilogue::Fused => {
-            plain.extend([Li(EXTRA, NOT_FUSED), Jump(PRODUCT.into())]);
-            (Some(plain), Function::new(format!("spc_{}_fused", task.name)).also_entered_at(PRODUCT))
-        }
-    }
-}
-
-/// Adds any bias with `add_bias`, and clamps `sums` if the call came through the fused entry.
-pub(super) fn finish_sums(task: &Task<'_>, sums: &[V], add_bias: impl IntoIterator<Item = Inst>, f: &mut Function) {
-    let biased = f.fresh_label("biased");
-    let plain = f.fresh_label("plain");
-    let clamps = task.epilogue == Epilogue::Fused;
-    if clamps {
-        f.extend([Andi(SPARE, EXTRA, NOT_FUSED), Branch(NotEqual, SPARE, ZERO, plain.clone())]);
-    }
-    f.push(Branch(Equal, EXTRA, ZERO, biased.clone()));
-    f.extend(add_bias);
-    f.label(biased);
-    if clamps {
-        f.extend(sums.iter().map(|&sum| VfmaxVf(sum, sum, FA[0])));
-        f.extend(sums.iter().map(|&sum| VfminVf(sum, sum, FA[1])));
-        f.label(plain);
-    }
-}
-
-impl<'a> Frame<'a> {
-    pub fn unblocked(task: &'a Task<'a>, lmul: usize) -> Self {
+impl<'a> StripFrame<'a> {
+    /// A frame that takes all the columns at once.
+    pub fn unblocked(task: &'a LayerTask<'a>, lmul: usize) -> Self {
         Self { task, lmul, block_cols: task.matrix.cols.max(1) }
     }
 
@@ -68,9 +53,14 @@ impl<'a> Frame<'a> {
     }
 
     /// Whether x goes through the workspace: to be transposed, widened, or packed so that it stays in cache.
-    pub fn stages_x(&self) -> bool {
-        self.task.matrix.nnz() > 0
-            && (self.task.layout == Layout::Nk || self.task.numbers.is_integer() || self.is_blocked())
+    fn stages_x(&self) -> bool {
+        let needs_copy = self.task.layout == Layout::Nk || self.task.numbers.is_integer() || self.is_blocked();
+        needs_copy && self.task.matrix.nnz() > 0
+    }
+
+    /// Whether partial sums wait in the workspace, after x, and not in y. They do under `nk`, where y's rows are strided.
+    fn stages_sums(&self) -> bool {
+        self.is_blocked() && self.task.layout == Layout::Nk
     }
 
     /// The most of n that is in the workspace at once. It makes the workspace's size the same at any VLEN.
@@ -78,43 +68,35 @@ impl<'a> Frame<'a> {
         self.task.widest_strip(self.lmul)
     }
 
-    fn operand(&self) -> VectorType {
-        self.task.numbers.operand_type(self.lmul)
+    pub fn strip(&self) -> StripAddress {
+        if self.stages_x() {
+            StripAddress { base: WORKSPACE, stride: STRIP_BYTES }
+        } else {
+            StripAddress { base: X_POINTER, stride: X_STRIDE }
+        }
     }
 
-    /// Where row 0 of the strip of x is, and the bytes between its rows.
-    pub fn strip(&self) -> (X, X) {
-        if self.stages_x() { (WORKSPACE, STRIP_BYTES) } else { (X_POINTER, X_STRIDE) }
-    }
-
-    pub fn sum(&self, row: usize) -> V {
-        V(row * self.lmul)
-    }
-
-    pub fn load_x(&self, buffer: V, at: X) -> Inst {
-        Vle(self.operand().bits, buffer, at)
-    }
-
-    /// Under `nk` a row of y is strided, so partial sums wait in the workspace, after x, and not in y.
-    fn stages_sums(&self) -> bool {
-        self.is_blocked() && self.task.layout == Layout::Nk
+    /// The rows of x that the workspace has room for. An even number keeps the sums after 16-bit rows aligned.
+    fn staged_rows(&self) -> usize {
+        if self.stages_sums() { self.block_cols.next_multiple_of(2) } else { self.block_cols }
     }
 
     /// The bytes of workspace for each of n.
     fn workspace_per_lane(&self) -> usize {
-        let sums = if self.stages_sums() { 4 * self.task.matrix.rows } else { 0 };
-        if self.stages_x() { self.operand().bits / 8 * self.x_rows() + sums } else { 0 }
+        if !self.stages_x() {
+            return 0;
+        }
+        let x_bytes = self.task.numbers.operand_bytes() * self.staged_rows();
+        let sum_bytes = if self.stages_sums() { WORD * self.task.matrix.rows } else { 0 };
+        x_bytes + sum_bytes
     }
 
-    /// The rows of x that the workspace has room for. An even number keeps the sums after 16-bit rows aligned.
-    fn x_rows(&self) -> usize {
-        if self.stages_sums() { self.block_cols.next_multiple_of(2) } else { self.block_cols }
-    }
-
+    /// The most bytes of workspace that the kernel needs, at any n.
     pub fn workspace_max(&self) -> usize {
-        (self.workspace_per_lane() * self.widest_strip()).next_multiple_of(64)
+        (self.workspace_per_lane() * self.widest_strip()).next_multiple_of(WORKSPACE_ALIGNMENT)
     }
 
+    /// The lines about the frame's registers for the head comment of the `.S` file.
     pub fn register_notes(&self) -> Vec<String> {
         vec![
             format!(
@@ -127,66 +109,72 @@ impl<'a> Frame<'a> {
         ]
     }
 
-    /// The kernel's functions. `each_strip` writes what is done for one strip of x, a vector wide.
+    /// The kernel's functions. `each_strip` writes what is done for one strip of x.
     pub fn functions(&self, each_strip: impl FnOnce(&mut Function)) -> Vec<Function> {
-        let (plain, mut f) = entry(self.task);
+        let mut entries = EntryPoints::new(self.task);
         if self.task.matrix.rows > 0 {
-            self.open(&mut f);
-            each_strip(&mut f);
-            self.close(&mut f);
+            self.open_strip(&mut entries.body);
+            each_strip(&mut entries.body);
+            self.close_strip(&mut entries.body);
         }
-        [self.workspace_function()].into_iter().chain(plain).chain([f]).collect()
+        entries.into_functions(self.workspace_function())
     }
 
+    /// `spc_NAME_workspace`, which takes n and returns the bytes that a call needs.
     fn workspace_function(&self) -> Function {
         let mut f = Function::new(format!("spc_{}_workspace", self.task.name));
-        if self.stages_x() {
-            f.extend([
-                Li(T[0], self.widest_strip() as i64),
-                Branch(AtLeast, T[0], A[0], "narrow".into()),
-                Mv(A[0], T[0]),
-            ]);
-            f.label("narrow");
-            f.multiply_constant(A[0], A[0], self.workspace_per_lane(), T[0]);
-            f.extend([Addi(A[0], A[0], 63), Andi(A[0], A[0], -64)]);
-        } else {
+        if !self.stages_x() {
             f.push(Li(A[0], 0));
+            return f;
         }
+        let alignment = WORKSPACE_ALIGNMENT as i64;
+        f.extend([Li(T[0], self.widest_strip() as i64), Branch(AtLeast, T[0], A[0], "narrow".into()), Mv(A[0], T[0])]);
+        f.label("narrow");
+        f.multiply_constant(A[0], A[0], self.workspace_per_lane(), T[0]);
+        f.extend([Addi(A[0], A[0], alignment - 1), Andi(A[0], A[0], -alignment)]);
         f
     }
 
-    fn open(&self, f: &mut Function) {
-        f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, 2)]);
-        f.extend((!self.task.numbers.is_integer()).then_some(Slli(X_STRIDE, X_STRIDE, 2)));
-        f.label("strip");
-        let wanted = if self.stages_x() { SPARE } else { N_LEFT };
-        if self.stages_x() {
-            f.push(Li(wanted, self.widest_strip() as i64));
-            f.at_most(wanted, N_LEFT);
+    /// Turns the strides into bytes, and starts the loop over strips by setting the vector length.
+    fn open_strip(&self, f: &mut Function) {
+        let numbers = self.task.numbers;
+        f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, WORD.ilog2())]);
+        // Integer inputs are bytes already.
+        if !numbers.is_integer() {
+            f.push(Slli(X_STRIDE, X_STRIDE, WORD.ilog2()));
         }
-        f.extend([
-            Vsetvli(STRIP_BYTES, wanted, self.operand()),
-            Slli(STRIP_BYTES, STRIP_BYTES, (self.operand().bits / 8).ilog2()),
-        ]);
+        f.label("strip");
+        let wanted_lanes = if self.stages_x() {
+            f.push(Li(SPARE, self.widest_strip() as i64));
+            f.at_most(SPARE, N_LEFT);
+            SPARE
+        } else {
+            N_LEFT
+        };
+        f.push(Vsetvli(STRIP_BYTES, wanted_lanes, numbers.operand_type(self.lmul)));
+        f.push(Slli(STRIP_BYTES, STRIP_BYTES, numbers.operand_bytes().ilog2()));
     }
 
     /// Puts the strip's length in `lanes`.
     pub fn strip_lanes(&self, lanes: X) -> Inst {
-        Srli(lanes, STRIP_BYTES, (self.operand().bits / 8).ilog2())
+        Srli(lanes, STRIP_BYTES, self.task.numbers.operand_bytes().ilog2())
     }
 
-    fn close(&self, f: &mut Function) {
+    /// Moves x and y on to the next strip, and ends the loop.
+    fn close_strip(&self, f: &mut Function) {
         let lanes = T[0];
         let step = T[1];
+        let advance = |pointer: X, stride: X, element_bytes: usize| {
+            let compute_step = match self.task.layout {
+                Layout::Kn => Slli(step, lanes, element_bytes.ilog2()),
+                Layout::Nk => Mul(step, lanes, stride),
+            };
+            [compute_step, Add(pointer, pointer, step)]
+        };
         f.comment("The next strip.");
         f.extend([self.strip_lanes(lanes), Sub(N_LEFT, N_LEFT, lanes)]);
-        for (pointer, stride, bytes) in [(X_POINTER, X_STRIDE, self.task.numbers.x.size()), (Y_POINTER, Y_STRIDE, 4)] {
-            f.push(match self.task.layout {
-                Layout::Kn => Slli(step, lanes, bytes.ilog2()),
-                Layout::Nk => Mul(step, lanes, stride),
-            });
-            f.push(Add(pointer, pointer, step));
-        }
+        f.extend(advance(X_POINTER, X_STRIDE, self.task.numbers.x.size()));
+        f.extend(advance(Y_POINTER, Y_STRIDE, WORD));
         f.push(Branch(NotEqual, N_LEFT, ZERO, "strip".into()));
         f.label("done");
     }
@@ -198,98 +186,99 @@ impl<'a> Frame<'a> {
         }
         let from = NEXT_X;
         let to = ROW_REGISTERS[6];
-        let left = SPARE;
+        let rows_left = SPARE;
         let numbers = self.task.numbers;
         let bytes = numbers.x.size();
-        let is_kn = self.task.layout == Layout::Kn;
-        f.comment(if is_kn {
-            "Copy the strip of x into the workspace."
-        } else {
-            "Transpose the strip of x into the workspace."
+        let layout = self.task.layout;
+        f.comment(match layout {
+            Layout::Kn => "Copy the strip of x into the workspace.",
+            Layout::Nk => "Transpose the strip of x into the workspace.",
         });
-        f.push(Li(left, self.task.matrix.cols as i64));
+        f.push(Li(rows_left, self.task.matrix.cols as i64));
         if self.is_blocked() {
-            f.extend([Sub(left, left, BLOCK), Li(to, self.block_cols as i64)]);
-            f.at_most(left, to);
-            f.extend([
-                if is_kn { Mul(from, BLOCK, X_STRIDE) } else { Slli(from, BLOCK, bytes.ilog2()) },
-                Add(from, from, X_POINTER),
-            ]);
+            // The last block may be short.
+            f.extend([Sub(rows_left, rows_left, BLOCK), Li(to, self.block_cols as i64)]);
+            f.at_most(rows_left, to);
+            f.push(match layout {
+                Layout::Kn => Mul(from, BLOCK, X_STRIDE),
+                Layout::Nk => Slli(from, BLOCK, bytes.ilog2()),
+            });
+            f.push(Add(from, from, X_POINTER));
         } else {
             f.push(Mv(from, X_POINTER));
         }
         f.push(Mv(to, WORKSPACE));
+
         f.label("stage");
-        let row = V(0);
-        let wide = if numbers.is_integer() { V(8) } else { V(0) };
-        f.push(if is_kn { Vle(8 * bytes, row, from) } else { Vlse(8 * bytes, row, from, X_STRIDE) });
-        f.extend([
-            if is_kn { Add(from, from, X_STRIDE) } else { Addi(from, from, bytes as i64) },
-            Addi(left, left, -1),
-        ]);
+        let loaded = V(0);
+        let staged = if numbers.is_integer() { V(8) } else { loaded };
+        f.extend(match layout {
+            Layout::Kn => [Vle(8 * bytes, loaded, from), Add(from, from, X_STRIDE)],
+            Layout::Nk => [Vlse(8 * bytes, loaded, from, X_STRIDE), Addi(from, from, bytes as i64)],
+        });
+        f.push(Addi(rows_left, rows_left, -1));
         if numbers.is_integer() {
-            f.extend([
-                if numbers.x == Dtype::I8 { Vsext(2, wide, row) } else { Vzext(2, wide, row) },
-                VsubVx(wide, wide, EXTRA),
-            ]);
+            let extend = if numbers.x == Dtype::I8 { Vsext } else { Vzext };
+            let zero_point = EXTRA;
+            f.extend([extend(2, staged, loaded), VsubVx(staged, staged, zero_point)]);
         }
-        f.extend([
-            Vse(self.operand().bits, wide, to),
-            Add(to, to, STRIP_BYTES),
-            Branch(NotEqual, left, ZERO, "stage".into()),
-        ]);
+        f.extend([Vse(numbers.operand_bits(), staged, to), Add(to, to, STRIP_BYTES)]);
+        f.push(Branch(NotEqual, rows_left, ZERO, "stage".into()));
     }
 
+    /// Sets `sums` to zero.
     pub fn zero(&self, sums: &[V], f: &mut Function) {
-        // The same ratio of width to LMUL keeps the vector length.
-        let switch = |to| (self.task.numbers.is_integer() && !sums.is_empty()).then_some(Vsetvli(ZERO, ZERO, to));
-        f.extend(switch(VectorType::new(32, self.lmul)));
-        f.extend(sums.iter().map(|&sum| Vzero(sum)));
-        f.extend(switch(self.operand()));
-    }
-
-    /// Loads the numbers of `count` rows, which lie `at` a register in an array of this type.
-    pub fn number_rows(count: usize, dtype: Dtype, at: X, f: &mut Function) {
-        f.extend(
-            (0..count)
-                .rev()
-                .map(|row| load_unsigned(dtype.size(), ROW_REGISTERS[row], Address((row * dtype.size()) as i64, at))),
-        );
-    }
-
-    /// Turns row numbers into addresses in y, and runs `access` on each sum. The first row comes last.
-    fn with_rows(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
-        let places = || sums.iter().copied().zip(ROW_REGISTERS).rev();
-        f.extend(
-            places().map(
-                |(_, row)| if self.task.layout == Layout::Kn { Mul(row, row, Y_STRIDE) } else { Slli(row, row, 2) },
-            ),
-        );
-        f.extend(places().map(|(_, row)| Add(row, row, Y_POINTER)));
-        f.extend(places().map(|(sum, row)| access(sum, row)));
-    }
-
-    /// Like [`Self::with_rows`], at the places where partial sums wait. Those are rows of unit stride.
-    fn with_partial_sums(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
-        if !self.stages_sums() {
-            return self.with_rows(sums, access, f);
+        if sums.is_empty() {
+            return;
         }
-        let places = || sums.iter().copied().zip(ROW_REGISTERS).rev();
-        f.push(Li(SPARE, self.x_rows() as i64));
+        let sum_type = VectorType::new(32, self.lmul);
+        f.extend(self.task.numbers.switch_to_sums(sum_type));
+        f.extend(sums.iter().map(|&sum| Vzero(sum)));
+        f.extend(self.task.numbers.switch_to_operands(sum_type));
+    }
+
+    /// Loads the numbers of `count` rows to [`ROW_REGISTERS`], from an array of this type at `pointer`.
+    pub fn number_rows(count: usize, dtype: Dtype, pointer: X, f: &mut Function) {
+        for place in (0..count).rev() {
+            let address = Address((place * dtype.size()) as i64, pointer);
+            f.push(load_unsigned(dtype.size(), ROW_REGISTERS[place], address));
+        }
+    }
+
+    /// Turns the row numbers into addresses in y, and runs `access` on each sum with its address.
+    fn access_y(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
+        let to_bytes = |row: X| match self.task.layout {
+            Layout::Kn => Mul(row, row, Y_STRIDE),
+            Layout::Nk => Slli(row, row, WORD.ilog2()),
+        };
+        for_each_row(sums, |_, row| to_bytes(row), f);
+        for_each_row(sums, |_, row| Add(row, row, Y_POINTER), f);
+        for_each_row(sums, access, f);
+    }
+
+    /// Like [`Self::access_y`], at the places where partial sums wait. Those are rows of unit stride.
+    fn access_partial_sums(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
+        if !self.stages_sums() {
+            self.access_y(sums, access, f);
+            return;
+        }
+        f.push(Li(SPARE, self.staged_rows() as i64));
         // A sum is twice as wide as an integer kernel's x.
-        f.extend(places().filter(|_| self.task.numbers.is_integer()).map(|(_, row)| Slli(row, row, 1)));
-        f.extend(places().map(|(_, row)| Add(row, row, SPARE)));
-        f.extend(places().map(|(_, row)| Mul(row, row, STRIP_BYTES)));
-        f.extend(places().map(|(_, row)| Add(row, row, WORKSPACE)));
-        f.extend(places().map(|(sum, row)| access(sum, row)));
+        if self.task.numbers.is_integer() {
+            for_each_row(sums, |_, row| Slli(row, row, 1), f);
+        }
+        for_each_row(sums, |_, row| Add(row, row, SPARE), f);
+        for_each_row(sums, |_, row| Mul(row, row, STRIP_BYTES), f);
+        for_each_row(sums, |_, row| Add(row, row, WORKSPACE), f);
+        for_each_row(sums, access, f);
     }
 
     /// Loads what earlier blocks left of the rows that [`ROW_REGISTERS`] number.
     pub fn reload(&self, sums: &[V], f: &mut Function) {
-        self.with_partial_sums(sums, |sum, at| Vle(32, sum, at), f);
+        self.access_partial_sums(sums, |sum, address| Vle(32, sum, address), f);
     }
 
-    /// Stores `sums` as the rows that [`ROW_REGISTERS`] number.
+    /// Stores `sums` as the rows that [`ROW_REGISTERS`] number. After the last block, it applies the epilogue first.
     ///
     /// The first is stored last, so a short panel can name its first row in the places that it does not fill.
     pub fn store(&self, sums: &[V], f: &mut Function) {
@@ -298,23 +287,31 @@ impl<'a> Frame<'a> {
         if last_block_differs {
             let last_block = (self.task.matrix.cols - 1) / self.block_cols * self.block_cols;
             f.extend([Li(SPARE, last_block as i64), Branch(Equal, BLOCK, SPARE, "last_block".into())]);
-            self.with_partial_sums(sums, |sum, at| Vse(32, sum, at), f);
+            self.access_partial_sums(sums, |sum, address| Vse(32, sum, address), f);
             f.push(Jump("stored".into()));
             f.label("last_block");
         }
         if has_epilogue {
-            let add_bias = |(&sum, row)| {
-                [Slli(SPARE, row, 2), Add(SPARE, SPARE, EXTRA), Flw(F(4), Address(0, SPARE)), VfaddVf(sum, sum, F(4))]
-            };
-            finish_sums(self.task, sums, sums.iter().zip(ROW_REGISTERS).flat_map(add_bias), f);
+            let add_biases = sums.iter().zip(ROW_REGISTERS).flat_map(|(&sum, row)| add_bias(sum, row));
+            finish_sums(self.task, sums, add_biases, SPARE, f);
         }
-        self.with_rows(
-            sums,
-            |sum, at| if self.task.layout == Layout::Kn { Vse(32, sum, at) } else { Vsse(32, sum, at, Y_STRIDE) },
-            f,
-        );
+        let store = |sum: V, address: X| match self.task.layout {
+            Layout::Kn => Vse(32, sum, address),
+            Layout::Nk => Vsse(32, sum, address, Y_STRIDE),
+        };
+        self.access_y(sums, store, f);
         if last_block_differs {
             f.label("stored");
         }
     }
+}
+
+/// Writes one instruction for each sum and its register in [`ROW_REGISTERS`], from the last to the first.
+fn for_each_row(sums: &[V], inst: impl Fn(V, X) -> Inst, f: &mut Function) {
+    f.extend(sums.iter().zip(ROW_REGISTERS).rev().map(|(&sum, row)| inst(sum, row)));
+}
+
+/// Adds the bias of the row whose number is in `row`.
+fn add_bias(sum: V, row: X) -> [Inst; 4] {
+    [Slli(SPARE, row, WORD.ilog2()), Add(SPARE, SPARE, EXTRA), Flw(BIAS, Address(0, SPARE)), VfaddVf(sum, sum, BIAS)]
 }

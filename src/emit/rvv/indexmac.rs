@@ -1,8 +1,10 @@
-//! The target `rvv-indexmac`: the published kernel, and the macro for its instruction.
+//! The target `rvv-indexmac`: the kernel in [`paper`] that uses the proposed instruction `vindexmac`.
+//!
+//! No assembler knows that instruction, so the target also writes a macro that encodes it.
 
 use std::mem::take;
 
-use super::plan::Common;
+use super::plan::CommonOptions;
 use super::{MARCH, paper};
 use crate::emit::options::Signature;
 use crate::emit::riscv::Cpu;
@@ -15,6 +17,7 @@ use crate::pack::Job;
 pub(in crate::emit) const TARGET: Description =
     Description { dtypes: &[Dtype::F32], configure, configure_model: None, ..super::TARGET };
 
+/// The macro, for the file `indexmac.inc`.
 const INDEXMAC_INC: &str = r"/* vindexmac.vx vd, vs2, rs1: vd[i] += vs2[0] * v[rs1 mod 32][i]
  *
  * The encoding is provisional. The paper gives none, so this is an R-type in the custom-0 opcode.
@@ -24,18 +27,21 @@ const INDEXMAC_INC: &str = r"/* vindexmac.vx vd, vs2, rs1: vd[i] += vs2[0] * v[r
     .4byte 0x0B | (.Lindexmac_\vd << 7) | (6 << 12) | (.Lindexmac_\rs1 << 15) | (.Lindexmac_\vs2 << 20)
     .endm
 ";
+/// The lines with which a kernel includes that file, or another that the user names.
 const INCLUDE: &str = "#ifdef SPC_INDEXMAC_INC\n#include SPC_INDEXMAC_INC\n#else\n#include \"indexmac.inc\"\n#endif\n";
 
-struct Config(Common);
+/// The checked options of the target.
+struct IndexmacOptions(CommonOptions);
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let signature = Signature { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: None };
-    Ok(Box::new(Config(Common { signature, cpu: options.cpu.take().unwrap_or(Cpu::Generic), batch: None })))
+    let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
+    Ok(Box::new(IndexmacOptions(CommonOptions { signature, cpu, batch: None })))
 }
 
-impl Generator for Config {
+impl Generator for IndexmacOptions {
     fn settings(&self) -> Fields {
-        let Common { signature, cpu, .. } = self.0;
+        let CommonOptions { signature, cpu, .. } = self.0;
         fields! { "layout": signature.layout, "cpu": cpu, "fuse": signature.fuse }
     }
 

@@ -1,37 +1,52 @@
-//! How each type of weight is fetched and multiplied.
+//! How each type of weight is fetched and multiplied, so that the kernels need not know the types.
 //!
-//! 16-bit floats are widened, so x, y and the sums stay f32. For i8, x is widened to 16 bits and has
-//! its zero point taken off once, on its way into the workspace, and the sums are 32-bit integers.
+//! 16-bit floats are widened, so x, y and the sums stay f32. For i8, x is widened to 16 bits and has its zero point
+//! taken off once, on its way into the workspace, and the sums are 32-bit integers.
+//!
+//! Where vectors run along n, weights are scalars. They pass through three *weight registers* in turn: one is being
+//! multiplied, while the next two are on their way from memory.
 
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, FA, S, V, X, ZERO};
 use crate::emit::riscv::{Address, Cpu, Inst, VectorType, load_signed};
 use crate::matrix::Dtype;
 
-/// Weights are fetched this many multiply-adds before their use, into one of three slots.
+/// A weight is fetched this many multiply-adds before its use.
 pub(super) const FETCH_DISTANCE: usize = 2;
-/// How many weights past the last one a kernel may read.
+pub(super) const WEIGHT_REGISTERS: usize = FETCH_DISTANCE + 1;
+/// How many weights past the last one a kernel may read. A 16-bit float is loaded one fetch before it is widened.
 pub(super) const READ_AHEAD: usize = FETCH_DISTANCE + 1;
 
-const INTEGER_SLOTS: [X; 3] = [S[3], S[4], S[5]];
-/// The weight after the ones in the slots, not yet widened.
+/// The weight registers for integers. Those for floats are `ft0` to `ft2`.
+const INTEGER_WEIGHTS: [X; WEIGHT_REGISTERS] = [S[3], S[4], S[5]];
+/// Where a 16-bit float waits to be widened: as bits, or with Zfhmin as a float.
 const RAW: X = S[3];
 const RAW_HALF: F = F(3);
-/// Without Zfhmin, an f16 is shifted into an f32's place, masked, and scaled by 2^112 to mend its exponent.
-const HALF_MASK: X = S[4];
-const HALF_SCALE: F = FA[2];
+const RAW_BYTES: usize = 2;
 
+/// A bf16 is the upper half of an f32.
+const BF16_SHIFT: u32 = 16;
+/// Without Zfhmin, an f16 has its sign extended, and is shifted until its fraction starts where an f32's does.
+const F16_SHIFT: u32 = 13;
+/// It is then masked, which clears the copies of the sign from the top of the exponent.
+const F16_MASK_BITS: u32 = 0x8FFF_E000;
+const F16_MASK: X = S[4];
+/// Last, it is scaled by 2 to this power, which is the difference between the biases of the two exponents.
+const F16_SCALE_EXPONENT: i32 = 127 - 15;
+const F16_SCALE: F = FA[2];
+
+/// The types of a product's weights and inputs, and what the core can do with them.
 #[derive(Clone, Copy)]
-pub(super) struct Numbers {
+pub(super) struct NumberTypes {
     pub weights: Dtype,
     pub x: Dtype,
-    /// Whether scalars of f16 can be loaded and converted. Every named core can, but RV64GCV alone cannot.
+    /// Whether scalars of f16 can be loaded and converted. Every named core has that, Zfhmin, but RV64GCV does not.
     has_half: bool,
-    /// The same for vectors, which is Zvfhmin.
+    /// Whether vectors of f16 can be converted, which is Zvfhmin.
     has_half_vectors: bool,
 }
 
-impl Numbers {
+impl NumberTypes {
     pub fn new(weights: Dtype, x: Dtype, cpu: Cpu) -> Self {
         Self { weights, x, has_half: cpu != Cpu::Generic, has_half_vectors: cpu == Cpu::SpacemitX60 }
     }
@@ -40,102 +55,135 @@ impl Numbers {
         !self.weights.is_float()
     }
 
+    /// The extensions that the code needs, for `.option arch`.
     pub fn extensions(self) -> &'static str {
         if self.weights == Dtype::F16 && self.has_half { "+v, +zfhmin" } else { "+v" }
     }
 
-    /// The type of a row of x as the multiply-adds see it, when the sums have this LMUL.
+    /// The width of the elements that the multiply-adds take. The sums always have 32 bits.
+    pub fn operand_bits(self) -> usize {
+        if self.is_integer() { 16 } else { 32 }
+    }
+
+    pub fn operand_bytes(self) -> usize {
+        self.operand_bits() / 8
+    }
+
+    /// The vector type under which the multiply-adds run, when the sums have this LMUL.
     pub fn operand_type(self, lmul: usize) -> VectorType {
-        if self.is_integer() { VectorType::new(16, lmul / 2) } else { VectorType::new(32, lmul) }
+        VectorType::new(32, lmul).with_bits(self.operand_bits())
     }
 
-    /// Sets the constants for widening f16 by shifts.
+    /// Changes from the type of the sums to that of the multiply-adds, and keeps the length. Floats need no change.
+    pub fn switch_to_operands(self, sum_type: VectorType) -> Option<Inst> {
+        self.is_integer().then_some(Vsetvli(ZERO, ZERO, sum_type.with_bits(self.operand_bits())))
+    }
+
+    /// Undoes [`Self::switch_to_operands`].
+    pub fn switch_to_sums(self, sum_type: VectorType) -> Option<Inst> {
+        self.is_integer().then_some(Vsetvli(ZERO, ZERO, sum_type))
+    }
+
+    /// Sets the constants for widening f16 by shifts, if the weights are f16.
     pub fn half_constants(self) -> Vec<Inst> {
-        let scale = 2f32.powi(112).to_bits().into();
-        let mask = (0x8FFF_E000_u32 as i32).into();
-        let constants = [Li(HALF_MASK, scale), FmvWX(HALF_SCALE, HALF_MASK), Li(HALF_MASK, mask)];
-        constants.into_iter().filter(|_| self.weights == Dtype::F16).collect()
+        if self.weights != Dtype::F16 {
+            return Vec::new();
+        }
+        let scale = 2f32.powi(F16_SCALE_EXPONENT).to_bits();
+        let mask = F16_MASK_BITS as i32;
+        vec![Li(F16_MASK, scale.into()), FmvWX(F16_SCALE, F16_MASK), Li(F16_MASK, mask.into())]
     }
 
-    /// Fills the first slots from the start of `values`.
+    /// Fetches the first weights at `values` to the first weight registers.
     pub fn start_fetching(self, values: X) -> Vec<Inst> {
         let mut insts = if self.has_half { Vec::new() } else { self.half_constants() };
         insts.extend(self.load_raw(Address(0, values)));
-        insts.extend(
-            (0..FETCH_DISTANCE).flat_map(|slot| self.fetch(slot, Address((slot * self.weights.size()) as i64, values))),
-        );
+        for register in 0..FETCH_DISTANCE {
+            let offset = register * self.weights.size();
+            insts.extend(self.fetch(register, Address(offset as i64, values)));
+        }
         insts
     }
 
-    fn load_raw(self, at: Address) -> Option<Inst> {
+    /// Loads a 16-bit float for the next fetch to widen. Other types need no such step.
+    fn load_raw(self, address: Address) -> Option<Inst> {
         match self.weights {
-            Dtype::F16 if self.has_half => Some(Flh(RAW_HALF, at)),
-            Dtype::F16 | Dtype::Bf16 => Some(Lh(RAW, at)),
+            Dtype::F16 if self.has_half => Some(Flh(RAW_HALF, address)),
+            Dtype::F16 | Dtype::Bf16 => Some(Lh(RAW, address)),
             _ => None,
         }
     }
 
-    /// Brings the weight `at` an address into a slot. Weights must be fetched in the order they lie in.
-    pub fn fetch(self, slot: usize, at: Address) -> Vec<Inst> {
+    /// Brings the weight at `address` to a weight register. Weights must be fetched in the order in which they lie.
+    pub fn fetch(self, register: usize, address: Address) -> Vec<Inst> {
+        let float = F(register);
         let mut insts = match self.weights {
-            Dtype::I8 | Dtype::I16 => vec![load_signed(self.weights.size(), INTEGER_SLOTS[slot], at)],
-            Dtype::Bf16 => vec![Slli(RAW, RAW, 16), FmvWX(F(slot), RAW)],
-            Dtype::F16 if self.has_half => vec![FcvtSH(F(slot), RAW_HALF)],
+            Dtype::I8 | Dtype::I16 => vec![load_signed(self.weights.size(), INTEGER_WEIGHTS[register], address)],
+            Dtype::Bf16 => vec![Slli(RAW, RAW, BF16_SHIFT), FmvWX(float, RAW)],
+            Dtype::F16 if self.has_half => vec![FcvtSH(float, RAW_HALF)],
             Dtype::F16 => vec![
-                Slli(RAW, RAW, 13),
-                And(RAW, RAW, HALF_MASK),
-                FmvWX(F(slot), RAW),
-                FmulS(F(slot), F(slot), HALF_SCALE),
+                Slli(RAW, RAW, F16_SHIFT),
+                And(RAW, RAW, F16_MASK),
+                FmvWX(float, RAW),
+                FmulS(float, float, F16_SCALE),
             ],
-            _ => vec![Flw(F(slot), at)],
+            _ => vec![Flw(float, address)],
         };
-        insts.extend(self.load_raw(Address(at.0 + 2, at.1)));
+        let Address(offset, base) = address;
+        insts.extend(self.load_raw(Address(offset + RAW_BYTES as i64, base)));
         insts
     }
 
-    /// The register of an integer slot, to which a row's offset is added before its use.
-    pub fn integer_slot(slot: usize) -> X {
-        INTEGER_SLOTS[slot]
+    /// The weight register of this number, for integers. A row's offset is added to it there.
+    pub fn integer_weight(register: usize) -> X {
+        INTEGER_WEIGHTS[register]
     }
 
-    pub fn multiply_add(self, sum: V, slot: usize, x: V) -> Inst {
-        if self.is_integer() { VwmaccVx(sum, INTEGER_SLOTS[slot], x) } else { VfmaccVf(sum, F(slot), x) }
+    /// `sum += weight * x`, for the weight in a weight register.
+    pub fn multiply_add(self, sum: V, register: usize, x: V) -> Inst {
+        if self.is_integer() { VwmaccVx(sum, INTEGER_WEIGHTS[register], x) } else { VfmaccVf(sum, F(register), x) }
     }
 
-    /// Whether floats are widened by shifts, on the unit that masks need too.
+    /// Whether vectors of floats are widened by shifts, on the unit that masks need too.
     pub fn widens_as_integers(self) -> bool {
         self.weights == Dtype::Bf16 || (self.weights == Dtype::F16 && !self.has_half_vectors)
     }
 
-    /// The same in stages that other work can go between. Integers are loaded as 16 bits, and floats as `kind`.
-    pub fn vector_stages(self, kind: VectorType, [weights, spare]: [V; 2], at: X) -> Vec<Vec<Inst>> {
+    /// Loads a vector of weights as 32-bit elements, by way of `spare`. It needs [`Self::half_constants`].
+    pub fn load_vector(self, weights: V, spare: V, pointer: X) -> Vec<Inst> {
         match self.weights {
-            Dtype::I8 => vec![vec![Vle(8, spare, at)], vec![Vsext(2, weights, spare)]],
-            Dtype::F16 if self.has_half_vectors => {
-                let [halves, words] = [16, 32].map(|bits| Vsetvli(ZERO, ZERO, kind.with_bits(bits)));
-                vec![vec![Vle(16, spare, at)], Vec::new(), vec![halves, VfwcvtFF(weights, spare), words]]
+            Dtype::I8 => vec![Vle(8, spare, pointer), Vsext(4, weights, spare)],
+            Dtype::Bf16 => {
+                vec![Vle(16, spare, pointer), Vzext(2, weights, spare), VsllVi(weights, weights, BF16_SHIFT)]
             }
-            _ => {
-                let mut insts = self.load_vector(weights, spare, at);
-                let last = insts.split_off(insts.len().min(2));
-                insts.into_iter().map(|inst| vec![inst]).chain([last]).collect()
-            }
+            Dtype::F16 => vec![
+                Vle(16, spare, pointer),
+                Vsext(2, weights, spare),
+                VsllVi(weights, weights, F16_SHIFT),
+                VandVx(weights, weights, F16_MASK),
+                VfmulVf(weights, weights, F16_SCALE),
+            ],
+            _ => vec![Vle(32, weights, pointer)],
         }
     }
 
-    /// Loads a vector of weights as 32-bit elements. It needs [`Self::half_constants`].
-    pub fn load_vector(self, weights: V, spare: V, at: X) -> Vec<Inst> {
+    /// Loads a vector of weights as the multiply-adds take them, in stages that other work can go between.
+    pub fn load_vector_in_stages(self, sum_type: VectorType, weights: V, spare: V, pointer: X) -> Vec<Vec<Inst>> {
         match self.weights {
-            Dtype::I8 => vec![Vle(8, spare, at), Vsext(4, weights, spare)],
-            Dtype::Bf16 => vec![Vle(16, spare, at), Vzext(2, weights, spare), VsllVi(weights, weights, 16)],
-            Dtype::F16 => vec![
-                Vle(16, spare, at),
-                Vsext(2, weights, spare),
-                VsllVi(weights, weights, 13),
-                VandVx(weights, weights, HALF_MASK),
-                VfmulVf(weights, weights, HALF_SCALE),
-            ],
-            _ => vec![Vle(32, weights, at)],
+            Dtype::I8 => vec![vec![Vle(8, spare, pointer)], vec![Vsext(2, weights, spare)]],
+            Dtype::F16 if self.has_half_vectors => {
+                let to_halves = Vsetvli(ZERO, ZERO, sum_type.with_bits(16));
+                let widen = vec![to_halves, VfwcvtFF(weights, spare), Vsetvli(ZERO, ZERO, sum_type)];
+                vec![vec![Vle(16, spare, pointer)], Vec::new(), widen]
+            }
+            _ => {
+                // The load and any extension have a stage each, and the rest share the last.
+                let mut insts = self.load_vector(weights, spare, pointer);
+                let rest = insts.split_off(insts.len().min(2));
+                let mut stages: Vec<Vec<Inst>> = insts.into_iter().map(|inst| vec![inst]).collect();
+                stages.push(rest);
+                stages
+            }
         }
     }
 }

@@ -1,8 +1,10 @@
-//! What every form of RVV kernel shares: from a layer to a task, and from the form to a plan.
+//! The planning that every form of kernel shares: from a layer to a [`LayerTask`], and from its kernel to a plan.
+//!
+//! It also adds the entry for a convolution, if the layer is one.
 
-use super::encoding::Parameters;
-use super::numbers::Numbers;
-use super::{Epilogue, Form, MODELLED_N, Task};
+use super::encoding::KernelEncoding;
+use super::numbers::NumberTypes;
+use super::{Epilogue, KernelArray, LayerTask, MODELLED_N, RvvKernel};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
 use crate::emit::options::Signature;
@@ -13,32 +15,38 @@ use crate::io::folder::{Encoding, Entries};
 use crate::matrix::Pattern;
 use crate::pack::{Job, offsets};
 
+/// Bounds on the memory that planning takes, for each row and each non-zero of a layer.
+const BYTES_PER_ROW: u128 = 32;
+const BYTES_PER_NONZERO: u128 = 24;
+
 /// The options that do not choose the form.
-pub(super) struct Common {
+pub(super) struct CommonOptions {
     pub signature: Signature,
     pub cpu: Cpu,
     /// The usual n, if it is known.
     pub batch: Option<usize>,
 }
 
+/// Fails if planning the layer would pass the limit on memory.
 pub(super) fn check_room(job: &Job<'_>) -> Result<()> {
     let matrix = &job.layer.matrix;
-    job.limits.check_memory("its kernel's blobs", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)
+    let bytes = BYTES_PER_ROW * matrix.rows as u128 + BYTES_PER_NONZERO * matrix.nnz() as u128;
+    job.limits.check_memory("its kernel's blobs", bytes)
 }
 
-impl Common {
+impl CommonOptions {
     /// Plans the kernel that `generate` gives. `include` is text for the top of the `.S`.
     pub fn plan(
         &self,
         mut job: Job<'_>,
         pattern: Option<Pattern>,
         include: &str,
-        generate: impl FnOnce(&Task<'_>) -> Result<Form>,
+        generate: impl FnOnce(&LayerTask<'_>) -> Result<RvvKernel>,
     ) -> Result<LayerPlan> {
         let Self { signature, cpu, batch } = *self;
         job.fold_maps()?;
         check_room(&job)?;
-        let numbers = Numbers::new(job.dtype, signature.x_dtype_for(&job)?, cpu);
+        let numbers = NumberTypes::new(job.dtype, signature.x_dtype_for(&job)?, cpu);
         let offsets = offsets(&job)?;
         let conv = conv::Plan::new(&job.layer, job.value_dtype());
         let layer = job.layer;
@@ -49,7 +57,7 @@ impl Common {
             Some(conv) if conv.has_bias => Epilogue::Bias,
             _ => Epilogue::None,
         };
-        let task = Task {
+        let task = LayerTask {
             name,
             matrix: &layer.matrix,
             offsets: offsets.as_deref(),
@@ -66,16 +74,22 @@ impl Common {
             let preamble = format!("{include}    .option arch, {}", numbers.extensions());
             Kernel::new(interface, format!("{options} --cpu {cpu} --dtype {}", job.dtype), preamble)
         };
-        if let Some(conv) = conv.as_ref().filter(|conv| conv.taps.is_some()) {
+        // A depthwise convolution reads its image directly, and needs no product.
+        if let Some(conv) = &conv
+            && conv.taps.is_some()
+        {
             let kernel = empty_kernel("--target rvv", 0);
             let strip = task.widest_strip(conv::LMUL);
             return conv.depthwise_layer(layer, pattern, kernel, Unit::Vector(conv::LMUL), strip);
         }
 
-        let form = generate(&task)?;
-        let mut kernel =
-            Kernel { notes: form.notes, functions: form.functions, ..empty_kernel(&form.options, form.workspace_max) };
-        for (array, read_ahead) in form.arrays {
+        let generated = generate(&task)?;
+        let mut kernel = Kernel {
+            notes: generated.notes,
+            functions: generated.functions,
+            ..empty_kernel(&generated.options, generated.workspace_max)
+        };
+        for KernelArray { array, read_ahead } in generated.arrays {
             kernel.blobs.push(Blob { array: array.name, overrun: (read_ahead * array.dtype.size(), 0) });
             kernel.arrays.push(array);
         }
@@ -83,14 +97,19 @@ impl Common {
             kernel.blobs.push(Blob::exact("offset"));
         }
         if let Some(conv) = &conv {
-            let lmul = form.lmul.max(conv::LMUL);
+            let lmul = generated.lmul.max(conv::LMUL);
             kernel.add_conv(name, conv, Unit::Vector(lmul), task.widest_strip(lmul));
         }
         let entries =
             Entries { conv_entry: conv.as_ref().map(conv::Plan::method), x_dtype: kernel.interface.integer_x() };
-        let encoding = Encoding::of(&Parameters { kind: form.kind, entries });
-        let cycles =
-            form.cycles.map(|cycles| Cycles { modelled: task.call_cycles(cycles), n: batch.unwrap_or(MODELLED_N) });
-        KernelPlan { layer, kernel, offsets, has_conv: conv.is_some(), cycles }.described(pattern, encoding, form.stats)
+        let encoding = Encoding::of(&KernelEncoding { kind: generated.encoding, entries });
+        let cycles = generated
+            .cycles
+            .map(|cycles| Cycles { modelled: task.call_cycles(cycles), n: batch.unwrap_or(MODELLED_N) });
+        KernelPlan { layer, kernel, offsets, has_conv: conv.is_some(), cycles }.described(
+            pattern,
+            encoding,
+            generated.stats,
+        )
     }
 }

@@ -1,77 +1,131 @@
-//! The form for speed: straight-line code, with every register and address step chosen at compile time.
+//! A layer's kernel for speed: straight-line code, with every register and address step chosen at compile time.
 //!
-//! With no loops to leave and no index to follow, panels can be taller and nothing is padded. It costs
-//! about 8 bytes of code for each non-zero, and leans on instruction fetch, which the cycle model ignores.
+//! With no loops to leave and no index to follow, panels can be taller and nothing is padded. It costs about 8 bytes of
+//! code for each non-zero, and leans on instruction fetch, which the cycle model ignores.
+//!
+//! This file chooses the panels and moves through x and y. The multiply-adds are written by [`unrolled`](super::unrolled).
 
-use super::encoding::Straight;
-use super::frame::{Frame, NEXT_X, ROW_REGISTERS, SPARE};
-use super::numbers::{FETCH_DISTANCE, Numbers, READ_AHEAD};
-use super::shape::Shape;
-use super::{Array, Form, Kind, Task};
+use super::encoding::StraightLayout;
+use super::frame::{NEXT_X, ROW_REGISTERS, SPARE, StripFrame};
+use super::numbers::READ_AHEAD;
+use super::shape::PanelShape;
+use super::unrolled::{CODE_PER_NONZERO, CursorMoves, Term, UnrolledColumns, VALUES};
+use super::{Array, BlobEncoding, KernelArray, LayerTask, RvvKernel};
 use crate::emit::layer::panels;
 use crate::emit::layer::witness::WeightsWitness;
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{F, S, T, V, X};
-use crate::emit::riscv::{Address, Core, Function};
+use crate::emit::riscv::registers::{S, T, V, X};
+use crate::emit::riscv::{Core, Function};
 use crate::io::folder::fields;
 
-const VALUES: X = T[0];
-/// Two times the stride of x's rows, three times, and so on.
+/// Hold two times the stride of x's rows, three times, and so on.
 const STRIDE_MULTIPLES: [X; 6] = [T[1], T[2], T[3], S[0], S[1], S[2]];
+/// A step in x that would take more additions than this is multiplied out instead, which takes as many instructions.
+const MOST_ADDITIONS: usize = 3;
+/// The least bytes of code that store a row.
+const CODE_PER_ROW: usize = 8;
+/// A row's multiply-adds are spread unevenly, so their chain binds a little before its length says. The factor is tuned.
+const CHAIN_UNEVENNESS: f64 = 1.2;
 
-struct Panel {
-    rows: Vec<usize>,
-    /// The column, the panel row and the weight of each non-zero, in the order of use.
-    entries: Vec<(u32, usize, f32)>,
+/// The failure of a kernel whose code passes the cap. It would take at least this many bytes.
+pub(super) struct CodeTooLarge {
+    pub bytes: usize,
 }
 
-impl Panel {
-    fn columns(&self) -> impl Iterator<Item = &[(u32, usize, f32)]> {
-        self.entries.chunk_by(|a, b| a.0 == b.0)
+/// A non-zero of a panel.
+#[derive(Clone, Copy)]
+struct PanelEntry {
+    column: u32,
+    /// Which of the panel's rows it is in.
+    place: usize,
+    weight: f32,
+}
+
+/// A panel that may have more rows than the subsets of a [`panels::Panel`] have bits.
+struct TallPanel {
+    rows: Vec<usize>,
+    /// The non-zeros in the order of their use, column after column.
+    entries: Vec<PanelEntry>,
+}
+
+impl TallPanel {
+    fn columns(&self) -> impl Iterator<Item = &[PanelEntry]> {
+        self.entries.chunk_by(|a, b| a.column == b.column)
     }
 
-    fn cycles(&self, task: &Task<'_>, core: &Core, shape: Shape) -> f64 {
-        let mac = core.mac(shape.lmul);
-        let load = core.load(shape.lmul);
+    /// The cycles of its multiply-adds for one strip.
+    fn cycles(&self, task: &LayerTask<'_>, core: &Core, shape: PanelShape) -> f64 {
         let macs = self.entries.len() as f64;
         let loads = self.columns().count() as f64;
+        let load_cycles = loads * core.load(shape.lmul);
         let pipeline = if core.in_order {
             self.columns().map(|column| shape.column_cycles(core, column.len())).sum()
         } else {
-            // A row's chain of multiply-adds is uneven, so it binds a little before its length says.
-            let longest = self.rows.iter().map(|&row| task.matrix.row(row).columns.len()).max().unwrap_or(0);
-            (macs * mac).max(loads * load).max((macs + loads) / 2.0).max(1.2 * longest as f64 * core.mac_latency)
+            // An out-of-order core is bound by a unit, by issuing two instructions a cycle, or by the longest chain.
+            let mac_cycles = macs * core.mac(shape.lmul);
+            let issue_cycles = (macs + loads) / 2.0;
+            let longest_row = self.rows.iter().map(|&row| task.matrix.row(row).columns.len()).max().unwrap_or(0);
+            let chain_cycles = CHAIN_UNEVENNESS * longest_row as f64 * core.mac_latency;
+            mac_cycles.max(load_cycles).max(issue_cycles).max(chain_cycles)
         };
-        pipeline + loads * load * Shape::MISS_ALLOWANCE
+        pipeline + load_cycles * PanelShape::MISS_ALLOWANCE
     }
 }
 
-/// Fails with the size of the code if that is past `cap`.
-pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
-    let least = 8 * task.matrix.nnz() + 8 * task.matrix.rows;
-    if least as u64 > cap {
-        return Err(least);
+/// The layer cut into panels of one shape.
+struct Panelling {
+    shape: PanelShape,
+    panels: Vec<TallPanel>,
+    cycles: f64,
+}
+
+impl Panelling {
+    fn new(task: &LayerTask<'_>, shape: PanelShape) -> Self {
+        let panels = cut_into_panels(task, shape.height);
+        let cycles = task.cycles(shape.lmul, |core| panels.iter().map(|panel| panel.cycles(task, core, shape)).sum());
+        Self { shape, panels, cycles }
     }
-    let planned = shapes(task).map(|shape| {
-        let panels = panels_of(task, shape.height);
-        (
-            task.cycles(shape.lmul, |core| panels.iter().map(|panel| panel.cycles(task, core, shape)).sum()),
-            shape,
-            panels,
-        )
-    });
-    let (cycles, shape, panels) = planned.min_by(|a, b| a.0.total_cmp(&b.0)).expect("some shape fits any layer");
-    let frame = Frame::unblocked(task, shape.lmul);
-    let functions = frame.functions(|f| strip(&frame, shape, &panels, f));
+}
+
+/// Generates the kernel with the fastest shape of panel, unless its code takes more than `cap` bytes.
+pub(super) fn generate(task: &LayerTask<'_>, cap: u64) -> Result<RvvKernel, CodeTooLarge> {
+    let least_bytes = CODE_PER_NONZERO * task.matrix.nnz() + CODE_PER_ROW * task.matrix.rows;
+    if least_bytes as u64 > cap {
+        return Err(CodeTooLarge { bytes: least_bytes });
+    }
+    let candidates = candidate_shapes(task).into_iter().map(|shape| Panelling::new(task, shape));
+    let fastest = candidates.min_by(|a, b| a.cycles.total_cmp(&b.cycles));
+    let Panelling { shape, panels, cycles } = fastest.expect("some shape fits any layer");
+    let frame = StripFrame::unblocked(task, shape.lmul);
+    let functions = frame.functions(|f| write_strip(&frame, shape, &panels, f));
     let bytes: usize = functions.iter().map(Function::most_bytes).sum();
     if bytes as u64 > cap {
-        return Err(bytes);
+        return Err(CodeTooLarge { bytes });
     }
 
-    let values = panels
-        .iter()
-        .flat_map(|panel| panel.entries.iter().map(|&(_, row, weight)| task.stored(panel.rows[row], weight)));
+    let mut values = Vec::with_capacity(task.matrix.nnz());
+    for panel in &panels {
+        values.extend(panel.entries.iter().map(|entry| task.stored(panel.rows[entry.place], entry.weight)));
+    }
     let loads: usize = panels.iter().map(|panel| panel.columns().count()).sum();
+    Ok(RvvKernel {
+        options: "--target rvv --optimize speed".to_owned(),
+        notes: notes(&frame, shape),
+        arrays: vec![KernelArray::overread(Array::values(task.numbers.weights, values), READ_AHEAD)],
+        workspace_max: frame.workspace_max(),
+        functions,
+        lmul: shape.lmul,
+        cycles: Some(cycles),
+        encoding: BlobEncoding::Straight(StraightLayout {
+            panel_rows: shape.height,
+            lmul: shape.lmul,
+            weights: WeightsWitness::of(task.matrix),
+        }),
+        stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },
+    })
+}
+
+fn notes(frame: &StripFrame<'_>, shape: PanelShape) -> Vec<String> {
     let mut notes = vec![
         format!(
             "For each strip of x, one vector wide at LMUL {}, each panel of {} rows of W is written out column",
@@ -84,154 +138,144 @@ pub(super) fn generate(task: &Task<'_>, cap: u64) -> Result<Form, usize> {
         format!("  {VALUES}: the cursor in values    {} on: multiples of the stride of x", STRIDE_MULTIPLES[0]),
     ];
     notes.extend(frame.register_notes());
-    Ok(Form {
-        options: "--target rvv --optimize speed".to_owned(),
-        notes,
-        arrays: vec![(Array::values(task.numbers.weights, values.collect()), READ_AHEAD)],
-        workspace_max: frame.workspace_max(),
-        functions,
-        lmul: shape.lmul,
-        cycles: Some(cycles),
-        kind: Kind::Straight(Straight {
-            panel_rows: shape.height,
-            lmul: shape.lmul,
-            weights: WeightsWitness::of(task.matrix),
-        }),
-        stats: fields! { "loads_per_mac": loads as f64 / task.matrix.nnz().max(1) as f64 },
-    })
+    notes
 }
 
-/// Whether its code and a strip of x both fit their caches. Otherwise its misses cost more than it saves.
-pub(super) fn stays_cached(task: &Task<'_>, form: &Form) -> bool {
-    let code_bytes: usize = form.functions.iter().map(Function::most_bytes).sum();
-    let strip_bytes = task.matrix.cols * task.widest_strip(form.lmul) * task.numbers.operand_type(form.lmul).bits / 8;
-    task.cpu.cores().iter().all(|core| code_bytes <= core.code_cache && strip_bytes <= core.vector_cache * 3 / 4)
+/// Whether the kernel's code and a strip of x both fit their caches. Otherwise its misses cost more than it saves.
+pub(super) fn stays_cached(task: &LayerTask<'_>, kernel: &RvvKernel) -> bool {
+    let code_bytes: usize = kernel.functions.iter().map(Function::most_bytes).sum();
+    let strip_bytes = task.matrix.cols * task.widest_strip(kernel.lmul) * task.numbers.operand_bytes();
+    task.cpu.cores().iter().all(|core| code_bytes <= core.code_cache && strip_bytes <= super::cache_for_x(core))
 }
 
-/// At each LMUL, the tallest panels with one and with two rows of x, and those that divide the rows evenly.
-fn shapes(task: &Task<'_>) -> impl Iterator<Item = Shape> {
+/// At each LMUL, the tallest panels beside one and beside two rows of x, and those that share the rows out evenly.
+fn candidate_shapes(task: &LayerTask<'_>) -> Vec<PanelShape> {
     let rows = task.matrix.rows.max(1);
-    [2, 4, 8].into_iter().flat_map(move |lmul| {
-        let mut heights: Vec<usize> = [1, 2]
-            .iter()
-            .flat_map(|buffers| [rows.min(32 / lmul - buffers), rows.div_ceil(rows.div_ceil(32 / lmul - buffers))])
-            .collect();
+    let mut shapes = Vec::new();
+    for lmul in [2, 4, 8] {
+        let mut heights = Vec::new();
+        for buffers in [1, 2] {
+            let tallest = V::COUNT / lmul - buffers;
+            let panels = rows.div_ceil(tallest);
+            heights.extend([rows.min(tallest), rows.div_ceil(panels)]);
+        }
         heights.sort_unstable();
         heights.dedup();
-        heights.into_iter().map(move |height| Shape { lmul, height })
-    })
+        shapes.extend(heights.into_iter().map(|height| PanelShape { lmul, height }));
+    }
+    shapes
 }
 
-fn panels_of(task: &Task<'_>, height: usize) -> Vec<Panel> {
+/// Groups the rows that share many columns into panels of this height.
+fn cut_into_panels(task: &LayerTask<'_>, height: usize) -> Vec<TallPanel> {
     let matrix = task.matrix;
-    let grouped = panels::bands(matrix.rows, height).into_iter().flat_map(|band| {
+    let mut order = Vec::with_capacity(matrix.rows);
+    for band in panels::bands(matrix.rows, height) {
         let rows: Vec<_> = band.clone().map(|row| matrix.row(row)).collect();
-        panels::group(&rows, matrix.cols, height).into_iter().map(move |member| band.start + member)
-    });
-    let panel = |(number, rows): (usize, &[usize])| {
-        let of_row = |(place, &row): (usize, &usize)| {
-            matrix.row(row).entries().map(move |(column, weight)| (column as u32, place, weight as f32))
-        };
-        let mut entries: Vec<_> = rows.iter().enumerate().flat_map(of_row).collect();
+        order.extend(panels::group(&rows, matrix.cols, height).into_iter().map(|member| band.start + member));
+    }
+    let mut panels = Vec::new();
+    for (number, rows) in order.chunks(height).enumerate() {
+        let mut entries = Vec::new();
+        for (place, &row) in rows.iter().enumerate() {
+            for (column, weight) in matrix.row(row).entries() {
+                entries.push(PanelEntry { column: column as u32, place, weight: weight as f32 });
+            }
+        }
         // Every other panel runs backwards, and so starts on the rows of x that are still in cache.
-        entries.sort_by_key(|&(column, ..)| if number % 2 == 0 { column } else { !column });
-        Panel { rows: rows.to_vec(), entries }
-    };
-    grouped.collect::<Vec<_>>().chunks(height).enumerate().map(panel).collect()
+        let runs_forwards = number % 2 == 0;
+        entries.sort_by_key(|entry| if runs_forwards { entry.column } else { !entry.column });
+        panels.push(TallPanel { rows: rows.to_vec(), entries });
+    }
+    panels
 }
 
-/// Walks `NEXT_X` from one row of x to another.
-struct Walker {
+/// Moves [`NEXT_X`] from one row of x to another, by multiples of a stride that is known only at run time.
+struct RowPointer {
+    /// The registers that hold the stride, twice the stride, and so on.
     multiples: Vec<X>,
+    /// The column of W whose row of x it points at.
     column: u32,
 }
 
-impl Walker {
-    fn go_to(&mut self, column: u32, f: &mut Function) {
+impl RowPointer {
+    fn new(stride: X) -> Self {
+        Self { multiples: [stride].into_iter().chain(STRIDE_MULTIPLES).collect(), column: 0 }
+    }
+
+    fn compute_multiples(&self, f: &mut Function) {
+        let stride = self.multiples[0];
+        f.extend(self.multiples.windows(2).map(|pair| Add(pair[1], pair[0], stride)));
+    }
+
+    fn move_to(&mut self, column: u32, f: &mut Function) {
         let step = if column > self.column { Add } else { Sub };
-        let mut left = self.column.abs_diff(column) as usize;
-        let longest = self.multiples.len();
+        let mut distance = self.column.abs_diff(column) as usize;
         self.column = column;
-        if left > 3 * longest {
-            return f.extend([
-                Li(SPARE, left as i64),
-                Mul(SPARE, SPARE, self.multiples[0]),
-                step(NEXT_X, NEXT_X, SPARE),
-            ]);
+        let longest = self.multiples.len();
+        if distance > MOST_ADDITIONS * longest {
+            f.extend([Li(SPARE, distance as i64), Mul(SPARE, SPARE, self.multiples[0]), step(NEXT_X, NEXT_X, SPARE)]);
+            return;
         }
-        while left > 0 {
-            f.push(step(NEXT_X, NEXT_X, self.multiples[left.min(longest) - 1]));
-            left -= left.min(longest);
+        while distance > 0 {
+            let rows = distance.min(longest);
+            f.push(step(NEXT_X, NEXT_X, self.multiples[rows - 1]));
+            distance -= rows;
         }
     }
 }
 
-fn strip(frame: &Frame<'_>, shape: Shape, panels: &[Panel], f: &mut Function) {
+/// Writes the work of all the panels for one strip of x.
+fn write_strip(frame: &StripFrame<'_>, shape: PanelShape, panels: &[TallPanel], f: &mut Function) {
     let task = frame.task;
-    let (base, stride) = frame.strip();
-    let numbers = task.numbers;
-    let mut walker = Walker { multiples: [stride].into_iter().chain(STRIDE_MULTIPLES).collect(), column: 0 };
-    let mut upcoming = panels.iter().flat_map(Panel::columns).map(|column| column[0].0);
+    let strip = frame.strip();
+    let column_numbers = panels.iter().flat_map(TallPanel::columns).map(|entries| entries[0].column).collect();
+    let mut columns = UnrolledColumns::new(task.numbers, shape, CursorMoves::BetweenColumns, column_numbers);
+    let mut pointer = RowPointer::new(strip.stride);
     frame.stage_x(f);
-    if let Some(first) = upcoming.next() {
-        f.extend(walker.multiples.windows(2).map(|pair| Add(pair[1], pair[0], stride)));
-        f.extend([Lla(VALUES, "values".into()), Mv(NEXT_X, base)]);
-        f.extend(numbers.start_fetching(VALUES));
-        walker.go_to(first, f);
-        f.push(frame.load_x(shape.buffer(0), NEXT_X));
+    if let Some(first) = columns.upcoming(0) {
+        pointer.compute_multiples(f);
+        f.extend([Lla(VALUES, "values".into()), Mv(NEXT_X, strip.base)]);
+        f.extend(task.numbers.start_fetching(VALUES));
+        pointer.move_to(first, f);
+        f.push(columns.load_first_row());
     }
 
-    let mut weight = 0;
-    let mut loaded = 0;
-    let mut offset = FETCH_DISTANCE * numbers.weights.size();
     for panel in panels {
         f.comment(format!("Rows {:?}.", panel.rows));
-        let sums: Vec<V> = (0..panel.rows.len()).map(|place| frame.sum(place)).collect();
-        // A float sum starts as its first product, so it needs no zeroing.
-        let mut is_started: Vec<bool> =
-            panel.rows.iter().map(|&row| numbers.is_integer() || task.matrix.row(row).columns.is_empty()).collect();
-        frame.zero(
-            &sums
-                .iter()
-                .zip(&is_started)
-                .filter(|(_, is_started)| **is_started)
-                .map(|(&sum, _)| sum)
-                .collect::<Vec<_>>(),
-            f,
-        );
-        for column in panel.columns() {
-            let next = upcoming.next();
-            if let Some(next) = next {
-                walker.go_to(next, f);
+        let sums: Vec<V> = (0..panel.rows.len()).map(|place| shape.sum(place)).collect();
+        let mut is_started = zero_sums(frame, panel, &sums, f);
+        for entries in panel.columns() {
+            if let Some(next) = columns.upcoming(1) {
+                pointer.move_to(next, f);
             }
-            if offset > 1900 {
-                f.push(Addi(VALUES, VALUES, std::mem::take(&mut offset) as i64));
+            let mut terms = Vec::with_capacity(entries.len());
+            for &PanelEntry { place, .. } in entries {
+                let term = if is_started[place] { Term::adding_to(sums[place]) } else { Term::starting(sums[place]) };
+                terms.push(term.with_row_offset(task.row_offset(panel.rows[place])));
+                is_started[place] = true;
             }
-            for (position, &(_, place, _)) in column.iter().enumerate() {
-                let slot = weight % 3;
-                let x = shape.buffer(loaded);
-                let row_offset = task.offsets.map(|offsets| offsets[panel.rows[place]]).filter(|&offset| offset != 0);
-                f.extend(
-                    row_offset
-                        .map(|offset| Addi(Numbers::integer_slot(slot), Numbers::integer_slot(slot), offset.into())),
-                );
-                f.push(if std::mem::replace(&mut is_started[place], true) {
-                    numbers.multiply_add(sums[place], slot, x)
-                } else {
-                    VfmulVf(sums[place], x, F(slot))
-                });
-                f.extend(numbers.fetch((weight + FETCH_DISTANCE) % 3, Address(offset as i64, VALUES)));
-                if position == shape.load_after(column.len()) && next.is_some() {
-                    f.push(frame.load_x(shape.buffer(loaded + 1), NEXT_X));
-                }
-                weight += 1;
-                offset += numbers.weights.size();
-            }
-            loaded += 1;
+            columns.multiply(&terms, f);
         }
-        for (sums, rows) in sums.chunks(ROW_REGISTERS.len()).zip(panel.rows.chunks(ROW_REGISTERS.len())) {
-            f.extend(rows.iter().zip(ROW_REGISTERS).map(|(&row, register)| Li(register, row as i64)));
-            frame.store(sums, f);
-        }
+        store_sums(frame, panel, &sums, f);
+    }
+}
+
+/// Zeroes the sums that need it, and says which those are. A float sum starts as its first product, if it has one.
+fn zero_sums(frame: &StripFrame<'_>, panel: &TallPanel, sums: &[V], f: &mut Function) -> Vec<bool> {
+    let task = frame.task;
+    let needs_zero = |&row: &usize| task.numbers.is_integer() || task.matrix.row(row).columns.is_empty();
+    let is_zeroed: Vec<bool> = panel.rows.iter().map(needs_zero).collect();
+    let zeroed: Vec<V> = (0..sums.len()).filter(|&place| is_zeroed[place]).map(|place| sums[place]).collect();
+    frame.zero(&zeroed, f);
+    is_zeroed
+}
+
+/// Stores a panel's sums, as many at a time as there are registers to number their rows.
+fn store_sums(frame: &StripFrame<'_>, panel: &TallPanel, sums: &[V], f: &mut Function) {
+    let at_once = ROW_REGISTERS.len();
+    for (sums, rows) in sums.chunks(at_once).zip(panel.rows.chunks(at_once)) {
+        f.extend(rows.iter().zip(ROW_REGISTERS).map(|(&row, register)| Li(register, row as i64)));
+        frame.store(sums, f);
     }
 }

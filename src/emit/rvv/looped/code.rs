@@ -1,25 +1,33 @@
-//! The instructions of a layer's kernel around its loops.
+//! The code of a layer's looped kernel for one strip: the loops over blocks and panels, and the sums of each panel.
+//!
+//! The loops that multiply a panel are written by [`Pipeline`].
 
-use super::blobs::Blobs;
+use super::blobs::PanelBlobs;
 use super::pipeline::{INDEX, NEXT_COLUMN, NEXT_RUN, Pipeline, RUN_END, RUNS, VALUES};
 use crate::emit::riscv::Condition::{Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function};
-use crate::emit::rvv::frame::{BLOCK, Frame, ROW_REGISTERS, SPARE};
+use crate::emit::rvv::frame::{BLOCK, ROW_REGISTERS, SPARE, StripFrame};
 use crate::matrix::Dtype;
 
+/// The cursor in the array of the panels' rows.
 const ROWS: X = T[3];
+/// Where that cursor will be after the last panel of the block.
 const ROWS_END: X = S[1];
 
-pub(super) struct Generator<'a> {
-    pub frame: &'a Frame<'a>,
-    pub blobs: &'a Blobs,
+/// Writes the code that reads these blobs.
+pub(super) struct LoopedWriter<'a> {
+    pub frame: &'a StripFrame<'a>,
+    pub blobs: &'a PanelBlobs,
+    /// The type of the array `runs`.
     pub run_type: Dtype,
+    /// The type of the array `rows`.
     pub row_type: Dtype,
 }
 
-impl Generator<'_> {
+impl LoopedWriter<'_> {
+    /// The lines that explain the kernel in the head comment of the `.S` file.
     pub fn notes(&self) -> Vec<String> {
         let shape = self.blobs.shape;
         let mut notes = vec![
@@ -30,12 +38,12 @@ impl Generator<'_> {
             "below run in turn. A loop takes the columns that one subset of the panel's rows uses, and".to_owned(),
             "loads each row of x once for all of them. The code works at any VLEN.".to_owned(),
         ];
-        notes.extend(self.frame.is_blocked().then(|| {
-            format!(
+        if self.frame.is_blocked() {
+            notes.push(format!(
                 "K is taken in blocks of {}, from column {BLOCK} on, so that x stays in cache.",
                 self.frame.block_cols
-            )
-        }));
+            ));
+        }
         notes.extend([
             String::new(),
             "Registers:".to_owned(),
@@ -47,7 +55,7 @@ impl Generator<'_> {
         notes
     }
 
-    pub fn strip(&self, f: &mut Function) {
+    pub fn write_strip(&self, f: &mut Function) {
         let frame = self.frame;
         let has_loops = !self.blobs.loops.is_empty();
         let matrix = frame.task.matrix;
@@ -67,7 +75,7 @@ impl Generator<'_> {
             self.pipeline().fill(f);
         }
         f.label("panel");
-        self.panel(f);
+        self.write_panel(f);
         f.push(Branch(NotEqual, ROWS, ROWS_END, "panel".into()));
         if frame.is_blocked() {
             f.add_constant(BLOCK, BLOCK, frame.block_cols as i64, SPARE);
@@ -81,22 +89,23 @@ impl Generator<'_> {
         Pipeline { blobs, numbers: frame.task.numbers, strip: frame.strip(), run_type, adds_offsets }
     }
 
-    fn panel(&self, f: &mut Function) {
-        let sums: Vec<V> = (0..self.blobs.shape.height).map(|row| self.frame.sum(row)).collect();
+    fn write_panel(&self, f: &mut Function) {
+        let sums: Vec<V> = (0..self.blobs.shape.height).map(|row| self.blobs.shape.sum(row)).collect();
         self.start_sums(&sums, f);
         self.pipeline().run_loops(f);
 
         f.comment("Store the sums, the first row last: a short panel repeats that row in its empty places.");
-        Frame::number_rows(sums.len(), self.row_type, ROWS, f);
+        StripFrame::number_rows(sums.len(), self.row_type, ROWS, f);
         f.push(Addi(ROWS, ROWS, (sums.len() * self.row_type.size()) as i64));
         f.extend(self.pipeline().next_runs());
         self.frame.store(&sums, f);
     }
 
+    /// Zeroes the sums in the first block, and reloads them in the others. It also loads any offsets of the rows.
     fn start_sums(&self, sums: &[V], f: &mut Function) {
         if self.frame.is_blocked() {
             f.push(Branch(Equal, BLOCK, ZERO, "first_block".into()));
-            Frame::number_rows(sums.len(), self.row_type, ROWS, f);
+            StripFrame::number_rows(sums.len(), self.row_type, ROWS, f);
             self.frame.reload(sums, f);
             f.push(Jump("started".into()));
             f.label("first_block");
@@ -107,7 +116,7 @@ impl Generator<'_> {
         }
         if self.frame.task.offsets.is_some() {
             f.comment("Each row's offset, which its weights get back.");
-            Frame::number_rows(sums.len(), self.row_type, ROWS, f);
+            StripFrame::number_rows(sums.len(), self.row_type, ROWS, f);
             f.push(Lla(SPARE, "offset".into()));
             for &row in &ROW_REGISTERS[..sums.len()] {
                 f.extend([Slli(row, row, 1), Add(row, row, SPARE), Lh(row, Address(0, row))]);

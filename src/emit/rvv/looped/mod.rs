@@ -1,62 +1,80 @@
-//! The default form: a panel's columns are sorted by subset, and the code has a short loop for each.
+//! The default form of kernel: a panel's columns are sorted by subset, and the code has a short loop for each subset.
 //!
-//! An index blob gives the columns, so the code stays small whatever the layer.
+//! An index gives the columns, so the code stays small whatever the layer. All panels share the loops, and each says
+//! how long its *run* of each loop is.
+//!
+//! [`plan`] tries designs, which [`cost`] prices. [`cover`] fits a panel's columns to the loops, and [`blobs`] stores
+//! them so. [`pipeline`] writes the loops, and [`code`] the rest of a layer's kernel.
 
 mod blobs;
 mod code;
+mod cost;
 mod cover;
 mod pipeline;
 mod plan;
 
-pub(super) use blobs::Blobs;
+pub(super) use blobs::PanelBlobs;
 pub(super) use pipeline::{INDEX, Pipeline, RUNS, VALUES};
-pub(super) use plan::{blobs_for_blocks, estimate};
+pub(super) use plan::{ChosenBlobs, blobs_for_model, estimate};
 
-use super::encoding::Panels;
-use super::frame::Frame;
+use super::encoding::PanelsLayout;
+use super::frame::StripFrame;
 use super::numbers::READ_AHEAD;
-use super::shape::Shape;
-use super::{Array, Form, Kind, Task};
+use super::shape::PanelShape;
+use super::{Array, BlobEncoding, KernelArray, LayerTask, RvvKernel};
 use crate::emit::layer::panels::Subset;
 use crate::emit::narrowest;
 use crate::io::folder::fields;
 
-/// A loop takes two columns at a time, so that one row of x can load while the other is in use.
+/// The subsets of a loop. It takes two columns at a time, so that one row of x can load while the other is in use.
 type Loop = [Subset; 2];
 
-/// The panel rows in `subset`, rising.
+/// How many weights an iteration of a loop multiplies.
+pub(super) fn loop_weights([first, second]: Loop) -> usize {
+    (first.count_ones() + second.count_ones()) as usize
+}
+
+/// The rows of a panel that are in `subset`, rising.
 fn members(subset: Subset) -> impl Iterator<Item = usize> {
     (0..Subset::BITS as usize).filter(move |row| subset >> row & 1 == 1)
 }
 
-pub(super) fn generate(task: &Task<'_>) -> Form {
-    let (blobs, cycles) = plan::best_blobs(task);
-    let Shape { lmul, height } = blobs.shape;
-    let panels = blobs.rows.len() / blobs.shape.height;
-    let nnz = task.matrix.nnz();
-    let frame = Frame { task, lmul, block_cols: blobs.block_cols };
+/// Every subset of a panel's rows but the empty one, the smallest first.
+fn subsets_by_size(height: usize) -> Vec<Subset> {
+    let mut subsets: Vec<Subset> = (1..1usize << height).map(|subset| subset as Subset).collect();
+    subsets.sort_by_key(|subset| subset.count_ones());
+    subsets
+}
+
+pub(super) fn generate(task: &LayerTask<'_>) -> RvvKernel {
+    let ChosenBlobs { blobs, cycles, .. } = plan::blobs_for_layer(task);
+    let PanelShape { lmul, height } = blobs.shape;
+    let frame = StripFrame { task, lmul, block_cols: blobs.block_cols };
     let run_type = narrowest(&blobs.runs);
     let row_type = narrowest(&blobs.rows);
-    let generator = code::Generator { frame: &frame, blobs: &blobs, run_type, row_type };
-    Form {
+    let writer = code::LoopedWriter { frame: &frame, blobs: &blobs, run_type, row_type };
+    let notes = writer.notes();
+    let functions = frame.functions(|f| writer.write_strip(f));
+
+    let PanelBlobs { block_cols, loops, values, index, index_type, runs, rows, .. } = blobs;
+    let panels = rows.len() / height;
+    let nnz = task.matrix.nnz();
+    let stats = fields! { "loads_per_mac": index.len() as f64 / nnz.max(1) as f64, "padding": values.len() - nnz };
+    let arrays = vec![
+        KernelArray::overread(Array::values(task.numbers.weights, values), READ_AHEAD),
+        KernelArray::overread(Array::counts("index", index_type, vec![index.len()], index), Pipeline::COLUMNS_AHEAD),
+        KernelArray::exact(Array::counts("runs", run_type, vec![panels, loops.len()], runs)),
+        KernelArray::exact(Array::counts("rows", row_type, vec![panels, height], rows)),
+    ];
+    RvvKernel {
         options: "--target rvv --optimize size".to_owned(),
-        notes: generator.notes(),
+        notes,
+        arrays,
         workspace_max: frame.workspace_max(),
-        functions: frame.functions(|f| generator.strip(f)),
+        functions,
         lmul,
         cycles: Some(cycles),
-        kind: Kind::Panels(Panels {
-            panel_rows: height,
-            block_cols: blobs.block_cols,
-            lmul,
-            loops: blobs.loops.clone(),
-        }),
-        stats: fields! { "loads_per_mac": blobs.index.len() as f64 / nnz.max(1) as f64, "padding": blobs.values.len() - nnz },
-        arrays: vec![
-            (Array::values(task.numbers.weights, blobs.values), READ_AHEAD),
-            (Array::counts("index", blobs.index_type, vec![blobs.index.len()], blobs.index), Pipeline::COLUMNS_AHEAD),
-            (Array::counts("runs", run_type, vec![panels, blobs.loops.len()], blobs.runs), 0),
-            (Array::counts("rows", row_type, vec![panels, height], blobs.rows), 0),
-        ],
+        encoding: BlobEncoding::Panels(PanelsLayout { panel_rows: height, block_cols, lmul, loops }),
+        stats,
     }
 }

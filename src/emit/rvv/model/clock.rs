@@ -21,7 +21,7 @@ pub(super) struct Clock<'a> {
     ready_at: [f64; V::COUNT + F::COUNT],
 }
 
-/// Numbers the registers whose results are waited for: the vector registers, and then the float ones.
+/// NumberTypes the registers whose results are waited for: the vector registers, and then the float ones.
 fn tracked_index(register: Register) -> Option<usize> {
     match register {
         Register::Vector(V(number)) => Some(number),

@@ -1,6 +1,14 @@
-//! The routines of a whole model on the vector extension.
+//! The routines of a whole model on the vector extension. They are tuned for one core, and right at any VLEN from 128.
 //!
-//! They are tuned for one core, and right at any VLEN from 128.
+//! | Work | Written by |
+//! |---|---|
+//! | A nest of loops | [`nest`] |
+//! | A depthwise convolution | [`stencil`] |
+//! | A product with few positions | [`narrow`], whose vectors run along the outputs |
+//! | A product with few weights and many positions | [`straight`], which has no loops over the weights |
+//! | Any other product | [`wide`] |
+//!
+//! A product's *positions* are the columns of x, such as the pixels of an image or the tokens of a text.
 
 mod clock;
 mod machine;
@@ -14,43 +22,55 @@ mod wide;
 
 use std::collections::HashMap;
 
-use walk::Walk;
+use narrow::NarrowProduct;
+use straight::StraightProduct;
+use walk::StripWalk;
+use wide::WideProduct;
 
 use super::MARCH;
+use super::numbers::NumberTypes;
 use crate::emit::KernelOptions;
 use crate::emit::model::{Code, ModelCode, ModelGenerator, Routines, write_assembly};
-use crate::emit::riscv::{Core, Cpu};
+use crate::emit::riscv::{Core, Cpu, Function};
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::lower::loops::Nest;
 use crate::lower::steps::{Backend, Constants, Machine, Multiplication, Routine, Stencil};
+use crate::matrix::Dtype;
 
-/// The bytes of a sum, be it a float or an integer.
-const WORD: usize = size_of::<f32>();
 /// How many cycles of an inference straight-line code must save for each byte that it adds.
 const CODE_BYTE_CYCLES: f64 = 1.0;
 /// The least VLEN that the V extension allows.
 const LEAST_VLEN: usize = 128;
 
-pub(in crate::emit) struct Generator {
+/// The code of a routine, and the cycles that it is modelled to take.
+struct TimedCode {
+    code: Function,
+    cycles: f64,
+}
+
+/// Gathers the routines of one model.
+pub(in crate::emit) struct RvvModelGenerator {
     cpu: Cpu,
+    /// The one core that the code is tuned for.
     core: Core,
     pub routines: Routines,
+    /// The nests that have routines already, since writing every version of one takes a while.
     nests: HashMap<Nest, Routine>,
 }
 
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
-    Ok(Box::new(Generator::new(cpu, cpu.middle().cores()[0])))
+    Ok(Box::new(RvvModelGenerator::new(cpu, cpu.middle().cores()[0])))
 }
 
-impl Generator {
+impl RvvModelGenerator {
     pub fn new(cpu: Cpu, core: Core) -> Self {
         Self { cpu, core, routines: Routines::default(), nests: HashMap::new() }
     }
 }
 
-impl Backend for Generator {
+impl Backend for RvvModelGenerator {
     fn machine(&self) -> Machine {
         machine::describe(&self.core)
     }
@@ -59,35 +79,36 @@ impl Backend for Generator {
         if let Some(&routine) = self.nests.get(nest) {
             return Ok(routine);
         }
-        let nest::TimedCode { code, cycles } = nest::fastest(nest, &self.core)?;
+        let TimedCode { code, cycles } = nest::fastest(nest, &self.core)?;
         let routine = Routine { can_fail: nest.can_fail(), ..Routine::new(self.routines.add(&code), cycles) };
         self.nests.insert(nest.clone(), routine);
         Ok(routine)
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
-        if let Some(form) = narrow::Form::if_fastest(task, &self.core) {
-            return Ok(vec![form.routines(&mut self.routines, constants)]);
+        let x = if task.is_integer() { Dtype::I16 } else { Dtype::F32 };
+        let numbers = NumberTypes::new(task.weight_type, x, self.cpu);
+        if let Some(narrow) = NarrowProduct::if_fastest(task, &self.core, numbers) {
+            return Ok(vec![narrow.routines(&mut self.routines, constants)]);
         }
-        let walk = Walk { task, core: &self.core, cpu: self.cpu };
-        let looped = wide::Form::new(walk);
+        let walk = StripWalk { task, core: &self.core, cpu: self.cpu, numbers };
+        let wide = WideProduct::new(walk);
         let cost = |strip_cycles: f64, bytes: f64| task.strips as f64 * strip_cycles + CODE_BYTE_CYCLES * bytes;
-        let pays = |form: &straight::Form<'_>| {
-            cost(form.strip_cycles(), form.bytes()) < cost(looped.strip_cycles, looped.bytes)
-        };
-        Ok(match straight::Form::new(walk).filter(pays) {
-            Some(form) => form.routines(&mut self.routines, constants),
-            None => looped.routines(&mut self.routines, constants),
-        })
+        if let Some(straight) = StraightProduct::new(walk)
+            && cost(straight.strip_cycles(), straight.bytes()) < cost(wide.strip_cycles, wide.bytes)
+        {
+            return Ok(straight.routines(&mut self.routines, constants));
+        }
+        Ok(wide.routines(&mut self.routines, constants))
     }
 
     fn stencil(&mut self, stencil: &Stencil, constants: &mut Constants) -> Routine {
-        let (code, cycles) = stencil::generate(stencil, &self.core, constants);
+        let TimedCode { code, cycles } = stencil::generate(stencil, &self.core, constants);
         Routine::new(self.routines.add(&code), cycles)
     }
 }
 
-impl ModelGenerator for Generator {
+impl ModelGenerator for RvvModelGenerator {
     fn settings(&self) -> Fields {
         fields! { "cpu": self.cpu }
     }

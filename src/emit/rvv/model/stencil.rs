@@ -1,205 +1,254 @@
-//! A depthwise convolution: for each strip of positions, its masks are loaded once and serve every channel.
+//! A model's depthwise convolution, in which each *tap* of the filter is a fixed distance from every output.
+//!
+//! Vectors run along the positions of the whole image. Where a tap falls on padding, a mask leaves it out. The loop over
+//! strips is the outer one, so that a strip's masks are loaded once and serve every channel.
 
-use super::WORD;
-use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, clamp, load_bounds, mask_bytes, spans};
+use super::TimedCode;
+use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, StripCounters, clamp, load_bounds, mask_bytes, spans};
 use crate::emit::model::{POINTERS, Routines};
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
+use crate::emit::riscv::registers::{A, F, MASK, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Core, Function, Inst, VectorType, load_signed};
+use crate::emit::rvv::WORD;
 use crate::lower::steps::{Constants, Stencil};
 
+/// The LMUL of whole strips.
 const LMUL: usize = 4;
 const SUM: V = V(28);
-/// The first tap has a buffer of its own, and the others take turns in two.
+/// The groups for the taps' inputs. [`buffer_of`] says which tap has which.
 const BUFFERS: [V; 3] = [V(20), V(24), V(16)];
+/// The weight that goes with each buffer, if it is an integer. Floats are in `ft0` to `ft2`.
 const INTEGER_WEIGHTS: [X; 3] = [S[2], S[3], S[4]];
 const BIAS: F = F(3);
-/// The masks that stay in `v1` and on. Any others are loaded for each use.
+/// How many masks stay in registers, from `v1` up to the buffers. Any others are loaded for each use.
 const MOST_HELD_MASKS: usize = 15;
-/// Starting and ending a channel, besides its loads and its store.
+/// The cycles to start and end a channel, besides its loads and its store.
 const CHANNEL_CYCLES: f64 = 3.0;
+/// A tap takes this long however short its vector is.
 const LEAST_TAP_CYCLES: f64 = 6.0;
 
-/// The strip in the first channel.
+/// Where the strip starts in the first channel of x and of y.
 const X_STRIP: X = POINTERS[0];
 const Y_STRIP: X = POINTERS[1];
+/// The parameters of the first channel. Each channel has its bias, and then a weight for every tap.
 const ALL_PARAMETERS: X = POINTERS[2];
+/// The strip's part of the first mask.
 const MASKS: X = A[3];
-const LEFT: X = A[4];
-const LANES: X = A[5];
-/// The same in the current channel.
+const STRIPS: StripCounters = StripCounters { left: A[4], lanes: A[5] };
+/// Where the strip starts in the current channel of x and of y.
 const X_CURSOR: X = T[2];
 const Y_CURSOR: X = T[3];
+/// The parameters of the current channel.
 const PARAMETERS: X = T[4];
 const CHANNELS_LEFT: X = T[5];
+/// The bytes between the channels of x, and of y.
 const X_STRIDE: X = S[0];
 const Y_STRIDE: X = S[1];
 const SPARE: X = T[0];
-const ADDRESS: X = T[1];
+/// The address of the inputs of the next tap to be loaded.
+const TAP_INPUTS: X = T[1];
 
-/// A tap that some position reads.
-struct Read {
+/// A tap that lies inside the image for some position.
+struct UsedTap {
+    /// Which of the filter's taps it is.
     number: usize,
+    /// The bytes from an output's position to its input.
     offset: i64,
+    /// Which mask it has, if it falls on padding for some position.
     mask: Option<usize>,
 }
 
-struct Generator<'a> {
+/// Writes the routine of one stencil. Its methods name a tap by its index in `taps`.
+struct StencilWriter<'a> {
     stencil: &'a Stencil,
-    reads: Vec<Read>,
+    taps: Vec<UsedTap>,
+    /// The distinct masks, each with an entry for every position.
     masks: Vec<&'a [bool]>,
 }
 
-pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants) -> (Function, f64) {
-    let generator = Generator::new(stencil);
-    let table: Vec<u8> = generator.masks.iter().flat_map(|mask| mask_bytes(mask)).collect();
-    let mut f = Function::routine();
-    f.push(Routines::constant(MASKS, constants.add(&table) as isize));
-    f.extend([
-        Li(X_STRIDE, (stencil.x_stride * stencil.element.size()) as i64),
-        Li(Y_STRIDE, (stencil.y_stride * WORD) as i64),
-    ]);
-    f.extend(load_bounds(stencil.bounds, SPARE));
+pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants) -> TimedCode {
+    let writer = StencilWriter::new(stencil);
+    let mask_table: Vec<u8> = writer.masks.iter().flat_map(|mask| mask_bytes(mask)).collect();
+    let mut code = Function::routine();
+    code.push(Routines::constant(MASKS, constants.add(&mask_table) as isize));
+    code.push(Li(X_STRIDE, (stencil.x_stride * stencil.element.size()) as i64));
+    code.push(Li(Y_STRIDE, (stencil.y_stride * WORD) as i64));
+    code.extend(load_bounds(stencil.bounds, SPARE));
     let spans = spans(stencil.positions, core, LEAST_MASKED_LMUL, LMUL);
     for span in &spans {
-        span.each_strip([LEFT, LANES], &mut f, |f| generator.strip(span.lmul, f));
+        span.each_strip(STRIPS, &mut code, |f| writer.write_strip(span.lmul, f));
     }
-    f.push(Ret);
+    code.push(Ret);
 
-    let of_span = |span: &Span| span.strips(core) * generator.channel_cycles(core, span.lmul);
-    (f, stencil.channels as f64 * spans.iter().map(of_span).sum::<f64>())
+    let span_cycles = |span: &Span| span.strips(core) * writer.channel_cycles(core, span.lmul);
+    let cycles = stencil.channels as f64 * spans.iter().map(span_cycles).sum::<f64>();
+    TimedCode { code, cycles }
 }
 
-impl<'a> Generator<'a> {
+/// The buffer of a tap. The first has one of its own, since it loads during the last. The others take turns in two.
+fn buffer_of(tap: usize) -> usize {
+    if tap == 0 { 2 } else { tap % 2 }
+}
+
+/// The register of one of the first [`MOST_HELD_MASKS`] masks.
+fn held_mask(mask: usize) -> V {
+    V(1 + mask)
+}
+
+impl<'a> StencilWriter<'a> {
     fn new(stencil: &'a Stencil) -> Self {
         let mut masks: Vec<&[bool]> = Vec::new();
-        let mut reads = Vec::new();
-        for (number, tap) in stencil.taps.iter().enumerate().filter(|(_, tap)| tap.is_inside.contains(&true)) {
-            if tap.is_inside.contains(&false) && !masks.contains(&&tap.is_inside[..]) {
-                masks.push(&tap.is_inside);
+        let mut taps = Vec::new();
+        for (number, tap) in stencil.taps.iter().enumerate() {
+            let is_inside = &tap.is_inside[..];
+            if !is_inside.contains(&true) {
+                continue;
             }
-            let mask = masks.iter().position(|&mask| mask == tap.is_inside);
-            reads.push(Read { number, offset: tap.offset as i64 * stencil.element.size() as i64, mask });
+            if is_inside.contains(&false) && !masks.contains(&is_inside) {
+                masks.push(is_inside);
+            }
+            let mask = masks.iter().position(|&mask| mask == is_inside);
+            taps.push(UsedTap { number, offset: tap.offset as i64 * stencil.element.size() as i64, mask });
         }
-        // A tap with no mask can start the sum.
-        reads.sort_by_key(|read| read.mask.is_some());
-        Self { stencil, reads, masks }
+        // The taps with no mask come first, since one of those can start the sum.
+        taps.sort_by_key(|tap| tap.mask.is_some());
+        Self { stencil, taps, masks }
     }
 
     /// The cycles of one strip of one channel. A tap's load overlaps the multiply-add of the tap before it.
     fn channel_cycles(&self, core: &Core, lmul: usize) -> f64 {
         let access = core.load(lmul).max(LEAST_TAP_CYCLES);
-        let of_tap = |read: &Read| match read.mask {
+        let tap_cycles = |tap: &UsedTap| match tap.mask {
             Some(_) => access.max(core.masked_mac(lmul) + SELECT_CYCLES),
             None => access,
         };
-        self.reads.iter().map(of_tap).sum::<f64>() + access + CHANNEL_CYCLES
-    }
-
-    fn load_mask(&self, mask: usize, register: V, f: &mut Function) {
-        f.add_constant(SPARE, MASKS, (mask * self.stencil.positions.div_ceil(8)) as i64, SPARE);
-        f.push(Vlm(register, SPARE));
+        self.taps.iter().map(tap_cycles).sum::<f64>() + access + CHANNEL_CYCLES
     }
 
     fn is_integer(&self) -> bool {
         !self.stencil.element.is_float()
     }
 
-    fn slot(index: usize) -> usize {
-        if index == 0 { 2 } else { index % 2 }
+    /// Loads the strip's part of a mask.
+    fn load_mask(&self, mask: usize, register: V, f: &mut Function) {
+        f.add_constant(SPARE, MASKS, (mask * self.stencil.positions.div_ceil(8)) as i64, SPARE);
+        f.push(Vlm(register, SPARE));
     }
 
-    /// The bias is parameter 0.
-    fn parameter(&self, number: usize) -> Address {
-        Address((number * self.stencil.element.size()) as i64, PARAMETERS)
+    /// The bytes of so many parameters.
+    fn parameter_bytes(&self, count: usize) -> i64 {
+        (count * self.stencil.element.size()) as i64
     }
 
-    fn point_at(&self, index: usize, f: &mut Function) {
-        f.add_constant(ADDRESS, X_CURSOR, self.reads[index % self.reads.len()].offset, ADDRESS);
+    /// Loads the current channel's bias. Integers get theirs elsewhere.
+    fn load_bias(&self) -> Option<Inst> {
+        if self.is_integer() { None } else { Some(Flw(BIAS, Address(0, PARAMETERS))) }
     }
 
-    /// Loads a tap's inputs and its weight, and points at the next tap's inputs. After the last, that is the first
-    /// of the next channel. `meanwhile` runs during the load.
-    fn fetch(&self, index: usize, meanwhile: impl IntoIterator<Item = Inst>, f: &mut Function) {
-        let slot = Self::slot(index);
-        let at = self.parameter(1 + self.reads[index].number);
+    fn point_at_inputs(&self, tap: usize, f: &mut Function) {
+        f.add_constant(TAP_INPUTS, X_CURSOR, self.taps[tap].offset, TAP_INPUTS);
+    }
+
+    /// Loads a tap's inputs and its weight, and runs `meanwhile` during that. It then points at the next tap's inputs,
+    /// which after the last tap are those of the next channel's first.
+    fn fetch(&self, tap: usize, meanwhile: impl IntoIterator<Item = Inst>, f: &mut Function) {
+        let buffer = buffer_of(tap);
         let size = self.stencil.element.size();
-        f.push(Vle(8 * size, BUFFERS[slot], ADDRESS));
+        let weight = Address(self.parameter_bytes(1 + self.taps[tap].number), PARAMETERS);
+        f.push(Vle(8 * size, BUFFERS[buffer], TAP_INPUTS));
         f.extend(meanwhile);
-        f.push(if self.is_integer() { load_signed(size, INTEGER_WEIGHTS[slot], at) } else { Flw(F(slot), at) });
-        if index + 1 == self.reads.len() {
-            let step = self.parameter(1 + self.stencil.taps.len()).0;
-            f.extend([Add(X_CURSOR, X_CURSOR, X_STRIDE), Addi(PARAMETERS, PARAMETERS, step)]);
+        f.push(if self.is_integer() {
+            load_signed(size, INTEGER_WEIGHTS[buffer], weight)
+        } else {
+            Flw(F(buffer), weight)
+        });
+        let next_tap = (tap + 1) % self.taps.len();
+        if next_tap == 0 {
+            let channel_bytes = self.parameter_bytes(1 + self.stencil.taps.len());
+            f.extend([Add(X_CURSOR, X_CURSOR, X_STRIDE), Addi(PARAMETERS, PARAMETERS, channel_bytes)]);
         }
-        self.point_at(index + 1, f);
+        self.point_at_inputs(next_tap, f);
     }
 
-    fn select(&self, index: usize, f: &mut Function) {
-        match self.reads[index].mask {
-            Some(mask @ ..MOST_HELD_MASKS) => f.push(Vmand(V(0), V(1 + mask), V(1 + mask))),
-            Some(mask) => self.load_mask(mask, V(0), f),
+    /// Puts a tap's mask in `v0`, if it has one.
+    fn select(&self, tap: usize, f: &mut Function) {
+        match self.taps[tap].mask {
+            Some(mask) if mask < MOST_HELD_MASKS => f.push(Vmand(MASK, held_mask(mask), held_mask(mask))),
+            Some(mask) => self.load_mask(mask, MASK, f),
             None => {}
         }
     }
 
-    fn multiply_add(&self, index: usize) -> Inst {
-        let slot = Self::slot(index);
-        if self.is_integer() {
-            VwmaccVx(SUM, INTEGER_WEIGHTS[slot], BUFFERS[slot])
+    fn multiply_add(&self, tap: usize) -> Inst {
+        let buffer = buffer_of(tap);
+        let inst = if self.is_integer() {
+            VwmaccVx(SUM, INTEGER_WEIGHTS[buffer], BUFFERS[buffer])
         } else {
-            VfmaccVf(SUM, F(slot), BUFFERS[slot])
-        }
-        .masked_if(self.reads[index].mask.is_some())
+            VfmaccVf(SUM, F(buffer), BUFFERS[buffer])
+        };
+        inst.masked_if(self.taps[tap].mask.is_some())
     }
 
-    /// Starts the sum with the first tap. Integers get no bias here.
+    /// Starts the sum as the product of the first tap. If that has a mask, the other lanes must start as 0.
     fn start_sum(&self, f: &mut Function) {
-        let slot = Self::slot(0);
-        let is_masked = self.reads[0].mask.is_some();
-        f.push(match (self.is_integer(), is_masked) {
-            (true, _) => VwmulVx(SUM, BUFFERS[slot], if is_masked { ZERO } else { INTEGER_WEIGHTS[slot] }),
-            (false, true) => Vzero(SUM),
-            (false, false) => VfmulVf(SUM, BUFFERS[slot], F(slot)),
-        });
-        if is_masked {
+        let buffer = buffer_of(0);
+        let inputs = BUFFERS[buffer];
+        if self.taps[0].mask.is_some() {
+            // The vector type is that of the inputs, so only a widening instruction can zero the whole of an integer sum.
+            f.push(if self.is_integer() { VwmulVx(SUM, inputs, ZERO) } else { Vzero(SUM) });
             self.select(0, f);
             f.push(self.multiply_add(0));
+        } else if self.is_integer() {
+            f.push(VwmulVx(SUM, inputs, INTEGER_WEIGHTS[buffer]));
+        } else {
+            f.push(VfmulVf(SUM, inputs, F(buffer)));
         }
     }
 
-    /// The loads never pause: a channel's first two start before the previous channel's sum is stored.
-    fn strip(&self, lmul: usize, f: &mut Function) {
-        let taps = self.reads.len();
-        let operands = VectorType::new(32, lmul).undisturbed().with_bits(16);
-        f.extend(self.is_integer().then_some(Vsetvli(ZERO, ZERO, operands)));
+    /// Writes the loop over the channels, for one strip.
+    fn write_strip(&self, lmul: usize, f: &mut Function) {
+        if self.is_integer() {
+            f.push(Vsetvli(ZERO, ZERO, VectorType::new(32, lmul).undisturbed().with_bits(16)));
+        }
         for mask in 0..self.masks.len().min(MOST_HELD_MASKS) {
-            self.load_mask(mask, V(1 + mask), f);
+            self.load_mask(mask, held_mask(mask), f);
         }
         f.extend([Mv(X_CURSOR, X_STRIP), Mv(Y_CURSOR, Y_STRIP), Mv(PARAMETERS, ALL_PARAMETERS)]);
         f.push(Li(CHANNELS_LEFT, self.stencil.channels as i64));
-        self.point_at(0, f);
-        let load_bias = (!self.is_integer()).then(|| Flw(BIAS, self.parameter(0)));
-        self.fetch(0, load_bias.clone(), f);
+        self.point_at_inputs(0, f);
+        self.fetch(0, self.load_bias(), f);
         self.fetch(1, None, f);
+        // Each channel moves the cursor in y on before it stores.
         f.push(Sub(Y_CURSOR, Y_CURSOR, Y_STRIDE));
 
         let top = f.fresh_label("channel");
         f.label(top.clone());
+        self.write_channel(f);
+        f.push(Branch(NotEqual, CHANNELS_LEFT, ZERO, top));
+
+        f.extend(STRIPS.advance(X_STRIP, self.stencil.element.size(), SPARE));
+        f.extend(STRIPS.advance(Y_STRIP, WORD, SPARE));
+        f.extend(STRIPS.advance_in_mask(MASKS, SPARE));
+    }
+
+    /// Sums and stores one channel. The loads never pause: the next channel's first two start before the store.
+    fn write_channel(&self, f: &mut Function) {
         self.start_sum(f);
-        for index in 1..taps {
-            let add_bias = (index == 1 && !self.is_integer()).then_some(VfaddVf(SUM, SUM, BIAS));
-            let next_bias = load_bias.clone().filter(|_| index + 1 == taps);
-            self.select(index, f);
-            self.fetch((index + 1) % taps, add_bias.into_iter().chain(next_bias), f);
-            f.push(self.multiply_add(index));
+        for tap in 1..self.taps.len() {
+            let next_tap = (tap + 1) % self.taps.len();
+            let mut meanwhile = Vec::new();
+            if tap == 1 && !self.is_integer() {
+                meanwhile.push(VfaddVf(SUM, SUM, BIAS));
+            }
+            if next_tap == 0 {
+                meanwhile.extend(self.load_bias());
+            }
+            self.select(tap, f);
+            self.fetch(next_tap, meanwhile, f);
+            f.push(self.multiply_add(tap));
         }
         self.fetch(1, clamp(self.stencil.bounds, &[SUM]), f);
         f.extend([Addi(CHANNELS_LEFT, CHANNELS_LEFT, -1), Add(Y_CURSOR, Y_CURSOR, Y_STRIDE), Vse(32, SUM, Y_CURSOR)]);
-        f.push(Branch(NotEqual, CHANNELS_LEFT, ZERO, top));
-        for (pointer, size) in [(X_STRIP, self.stencil.element.size()), (Y_STRIP, WORD)] {
-            f.extend([Slli(SPARE, LANES, size.ilog2()), Add(pointer, pointer, SPARE)]);
-        }
-        f.extend([Srli(SPARE, LANES, u8::BITS.ilog2()), Add(MASKS, MASKS, SPARE)]);
     }
 }

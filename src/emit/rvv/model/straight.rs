@@ -1,116 +1,103 @@
-//! A small product as straight-line code, with no loops to leave and nothing padded.
+//! A model's small product as straight-line code, with no loops to leave and nothing padded.
 //!
-//! It takes about ten bytes of code for each non-zero, so it suits a layer with few weights and many positions.
+//! It takes about ten bytes of code for each non-zero, so it suits a layer with few weights and many positions. The
+//! multiply-adds are written by [`unrolled`](crate::emit::rvv::unrolled), as for a layer's kernel. This file moves
+//! through x and y, whose strides it knows, and starts and stores the sums.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use super::WORD;
-use super::strips::clamp;
-use super::walk::{ADDEND, ARRAYS, LARGEST_LMUL, Role, SPARE, Walk, X_STRIP, Y_STRIP};
+use super::strips::{FIRST_FREE_FLOAT, clamp};
+use super::walk::{ADDEND, ARRAYS, BlockRole, LARGEST_LMUL, SPARE, StripWalk, X_STRIP, Y_STRIP};
 use crate::emit::layer::panels;
-use crate::emit::layer::panels::Panel;
+use crate::emit::layer::panels::{Column, Panel};
 use crate::emit::model::Routines;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X};
-use crate::emit::riscv::{Address, Core, Function};
-use crate::emit::rvv::numbers::FETCH_DISTANCE;
-use crate::emit::rvv::shape::Shape;
+use crate::emit::riscv::{Address, Core, Function, VectorType};
+use crate::emit::rvv::WORD;
+use crate::emit::rvv::frame::NEXT_X;
+use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::unrolled::{CODE_PER_NONZERO, CursorMoves, IMMEDIATE_REACH, Term, UnrolledColumns, VALUES};
 use crate::io::write_elements;
-use crate::lower::steps::{Constants, Extent, Routine};
+use crate::lower::steps::{Constants, Routine};
 
-const TALLEST: usize = 6;
-const CODE_PER_NONZERO: f64 = 8.0;
-const CODE_PER_COLUMN: f64 = 8.0;
-const CODE_PER_ROW: f64 = 28.0;
+/// The most rows of a panel that leave room for two rows of x at the largest LMUL.
+const TALLEST: usize = V::COUNT / LARGEST_LMUL - 2;
+/// The bytes of code that load a row of x, and those that start and store a sum.
+const CODE_PER_COLUMN: usize = 8;
+const CODE_PER_ROW: usize = 28;
 /// The share of the cache for code that one block may fill.
 const CACHE_SHARE: f64 = 0.75;
-/// Starting and storing a row, in the times of a store.
+/// Starting and storing a sum take as long as this many stores.
 const ROW_STORES: f64 = 1.5;
-/// An offset reaches this far from a cursor.
-const REACH: i64 = 2040;
 
-const VALUES: X = T[0];
+/// The biases of the next panel to start.
 const BIASES: X = T[1];
+/// The address of the row of y that is being stored or loaded.
 const NEXT_Y: X = T[2];
-const NEXT_X: X = A[7];
-/// For the commonest steps of the cursors that no immediate holds.
+/// Hold the commonest steps of the cursors that are too long for an immediate.
 const STEP_REGISTERS: [X; 7] = [A[3], T[3], T[5], T[6], S[0], S[1], S[2]];
+const BIAS: F = F(FIRST_FREE_FLOAT);
 
-pub(super) struct Form<'a> {
-    walk: Walk<'a>,
-    shape: Shape,
+/// A product that has been cut into panels for straight-line code.
+pub(super) struct StraightProduct<'a> {
+    walk: StripWalk<'a>,
+    /// Its registers are laid out for the largest LMUL, which suits the others too.
+    shape: PanelShape,
     /// The panels of each block.
     blocks: Vec<Vec<Panel>>,
 }
 
-/// A pointer, and how many bytes it is from the start of its strip.
-struct Cursor {
-    register: X,
-    at: i64,
-}
-
-/// Writes one block's work for one strip.
-struct Writer<'a> {
-    form: &'a Form<'a>,
-    role: Role,
-    lmul: usize,
-    f: Function,
-    x: Cursor,
-    y: Cursor,
-    /// The steps that have registers, and how often each long step was taken.
-    held: Vec<i64>,
-    counts: HashMap<i64, usize>,
-    /// How many weights were used, and how many bytes `VALUES` has moved.
-    weights: usize,
-    values_moved: i64,
-    loads: usize,
-}
-
-impl<'a> Form<'a> {
-    /// `None` if a block's code would not stay in the cache.
-    pub fn new(walk: Walk<'a>) -> Option<Self> {
+impl<'a> StraightProduct<'a> {
+    /// Gives `None` if a block's code would not stay in the cache.
+    pub fn new(walk: StripWalk<'a>) -> Option<Self> {
         let task = walk.task;
-        let room = CACHE_SHARE * walk.core.code_cache as f64;
-        if CODE_PER_NONZERO * task.matrix.nnz() as f64 > room * task.blocks() as f64 {
+        let room = CACHE_SHARE * walk.core.code_cache as f64 * task.blocks() as f64;
+        if (CODE_PER_NONZERO * task.matrix.nnz()) as f64 > room {
             return None;
         }
         let height = task.rows().div_ceil(task.rows().div_ceil(TALLEST));
-        let of_block = |block: usize| -> Vec<Panel> {
+        let block_panels = |block: usize| -> Vec<Panel> {
             let columns = block * task.places.len()..(block + 1) * task.places.len();
-            let of_band = |band| panels::of_band(task.matrix, band, columns.clone(), height);
-            panels::bands(task.rows(), height).into_iter().flat_map(of_band).collect()
+            let band_panels = |band| panels::of_band(task.matrix, band, columns.clone(), height);
+            panels::bands(task.rows(), height).into_iter().flat_map(band_panels).collect()
         };
-        let shape = Shape { lmul: LARGEST_LMUL, height };
-        let form = Self { walk, shape, blocks: (0..task.blocks()).map(of_block).collect() };
-        (form.code_bytes() <= room * task.blocks() as f64).then_some(form)
+        let shape = PanelShape { lmul: LARGEST_LMUL, height };
+        let product = Self { walk, shape, blocks: (0..task.blocks()).map(block_panels).collect() };
+        (product.code_bytes() <= room).then_some(product)
     }
 
-    fn columns(&self) -> impl Iterator<Item = &panels::Column> {
+    fn columns(&self) -> impl Iterator<Item = &Column> {
         self.blocks.iter().flatten().flat_map(|panel| &panel.columns)
     }
 
+    /// How many sums are started and stored for a strip. Each block has all the rows.
+    fn stored_rows(&self) -> usize {
+        self.walk.task.rows() * self.blocks.len()
+    }
+
     fn code_bytes(&self) -> f64 {
-        let task = self.walk.task;
-        let rows = (task.rows() * task.blocks()) as f64;
-        CODE_PER_NONZERO * task.matrix.nnz() as f64
-            + CODE_PER_COLUMN * self.columns().count() as f64
-            + CODE_PER_ROW * rows
+        let for_nonzeros = CODE_PER_NONZERO * self.walk.task.matrix.nnz();
+        (for_nonzeros + CODE_PER_COLUMN * self.columns().count() + CODE_PER_ROW * self.stored_rows()) as f64
     }
 
+    /// The bytes of its code and its weights.
     pub fn bytes(&self) -> f64 {
-        self.code_bytes() + (self.walk.task.matrix.nnz() * self.walk.task.weight_type.size()) as f64
+        let task = self.walk.task;
+        self.code_bytes() + (task.matrix.nnz() * task.weight_type.size()) as f64
     }
 
-    /// For all blocks of one of the widest strips.
+    /// The cycles of all the blocks, for one of the widest strips.
     pub fn strip_cycles(&self) -> f64 {
         let core = self.walk.core;
-        let shape = Shape { lmul: self.walk.lmul(), ..self.shape };
-        let of_column = |column: &panels::Column| shape.column_cycles(core, column.subset.count_ones() as usize);
-        let rows = (self.walk.task.rows() * self.blocks.len()) as f64;
-        self.columns().map(of_column).sum::<f64>() + rows * ROW_STORES * core.load(shape.lmul)
+        let shape = PanelShape { lmul: self.walk.widest_lmul(), ..self.shape };
+        let column_cycles = |column: &Column| shape.column_cycles(core, column.subset.count_ones() as usize);
+        let multiplying: f64 = self.columns().map(column_cycles).sum();
+        multiplying + self.stored_rows() as f64 * ROW_STORES * core.load(shape.lmul)
     }
 
-    /// The bias of each row of each panel, and then the weights.
+    /// The constants of a block: the bias of each row of each panel, and then the weights.
     fn arrays(&self, panels: &[Panel]) -> Vec<u8> {
         let task = self.walk.task;
         let rows = panels.iter().flat_map(|panel| &panel.rows);
@@ -121,158 +108,194 @@ impl<'a> Form<'a> {
         bytes
     }
 
+    /// Adds the routines, and gives one for each block and each extent.
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Vec<Routine>> {
+        (0..self.blocks.len()).map(|block| self.block_routines(block, routines, constants)).collect()
+    }
+
+    fn block_routines(&self, block: usize, routines: &mut Routines, constants: &mut Constants) -> Vec<Routine> {
         let walk = &self.walk;
-        let mut all = Vec::new();
-        for (block, panels) in self.blocks.iter().enumerate() {
-            let role = walk.role(block);
-            let arrays = self.arrays(panels);
-            let start = constants.add(&arrays);
-            let held = Writer::new(self, role, self.shape.lmul, Vec::new()).strip(panels).commonest_steps();
-            // Floats take one body at every LMUL.
-            let mut body = |lmul: usize| routines.add(&Writer::new(self, role, lmul, held.clone()).strip(panels).f);
-            let bodies: HashMap<usize, usize> = walk.lmuls().into_iter().map(|lmul| (lmul, body(lmul))).collect();
-            let routine = |&extent: &Extent| {
-                let mut f = Function::routine();
-                f.push(Routines::constant(ARRAYS, start as isize));
-                f.extend(STEP_REGISTERS.into_iter().zip(&held).map(|(register, &step)| Li(register, step)));
-                let f = walk.routine(role, extent, f, |lmul, f| f.push(routines.call(bodies[&lmul])));
-                let share = |total: f64| total / self.blocks.len() as f64;
-                let cycles = walk.strips(extent) * share(self.strip_cycles()) + Core::misses(share(self.code_bytes()));
-                Routine { streamed: arrays.len(), ..Routine::new(routines.add(&f), cycles) }
-            };
-            all.push(walk.task.extents.iter().map(routine).collect());
+        let panels = &self.blocks[block];
+        let role = walk.role(block);
+        let arrays = self.arrays(panels);
+        let start = constants.add(&arrays);
+
+        // A trial finds out which steps deserve registers.
+        let trial = BlockWriter::new(self, role, &[]).write_strip(panels, self.shape.lmul);
+        let held_steps = trial.commonest_steps();
+        // The code for floats is the same at every LMUL, and equal routines are stored once.
+        let mut strip_routines = HashMap::new();
+        for lmul in walk.lmuls() {
+            let writer = BlockWriter::new(self, role, &held_steps).write_strip(panels, lmul);
+            strip_routines.insert(lmul, routines.add(&writer.code));
         }
-        all
+
+        let blocks = self.blocks.len() as f64;
+        let strip_cycles = self.strip_cycles() / blocks;
+        let code_misses = Core::misses(self.code_bytes() / blocks);
+        let mut by_extent = Vec::new();
+        for &extent in walk.task.extents {
+            let mut f = Function::routine();
+            f.push(Routines::constant(ARRAYS, start as isize));
+            f.extend(STEP_REGISTERS.into_iter().zip(&held_steps).map(|(register, &step)| Li(register, step)));
+            walk.write_walk(role, extent, &mut f, |lmul, f| f.push(routines.call(strip_routines[&lmul])));
+            let cycles = walk.strips(extent) * strip_cycles + code_misses;
+            by_extent.push(Routine { streamed: arrays.len(), ..Routine::new(routines.add(&f), cycles) });
+        }
+        by_extent
     }
 }
 
-impl<'a> Writer<'a> {
-    fn new(form: &'a Form<'a>, role: Role, lmul: usize, held: Vec<i64>) -> Self {
-        let x = Cursor { register: NEXT_X, at: 0 };
-        let y = Cursor { register: NEXT_Y, at: 0 };
-        let f = Function::routine();
-        let counts = HashMap::new();
-        Self { form, role, lmul, f, x, y, held, counts, weights: 0, values_moved: 0, loads: 0 }
-    }
+/// Writes the routine that does one block's work for one strip.
+struct BlockWriter<'a> {
+    walk: StripWalk<'a>,
+    shape: PanelShape,
+    role: BlockRole,
+    code: Function,
+    /// How many bytes [`NEXT_X`] and [`NEXT_Y`] are from the starts of their strips.
+    x_offset: i64,
+    y_offset: i64,
+    /// The lengths of the steps that are in [`STEP_REGISTERS`].
+    held_steps: &'a [i64],
+    /// How often each length of step was taken, among those too long for an immediate.
+    long_steps: HashMap<i64, usize>,
+}
 
-    fn commonest_steps(self) -> Vec<i64> {
-        let mut steps: Vec<(i64, usize)> = self.counts.into_iter().collect();
-        steps.sort_by_key(|&(step, count)| (std::cmp::Reverse(count), step));
-        steps.into_iter().take(STEP_REGISTERS.len()).map(|(step, _)| step).collect()
-    }
-
-    fn step(&mut self, register: X, step: i64) {
-        if step.abs() > REACH {
-            *self.counts.entry(step.abs()).or_default() += 1;
+impl<'a> BlockWriter<'a> {
+    fn new(product: &StraightProduct<'a>, role: BlockRole, held_steps: &'a [i64]) -> Self {
+        Self {
+            walk: product.walk,
+            shape: product.shape,
+            role,
+            code: Function::routine(),
+            x_offset: 0,
+            y_offset: 0,
+            held_steps,
+            long_steps: HashMap::new(),
         }
-        match self.held.iter().position(|&own| own == step.abs()) {
-            Some(index) if step > 0 => self.f.push(Add(register, register, STEP_REGISTERS[index])),
-            Some(index) => self.f.push(Sub(register, register, STEP_REGISTERS[index])),
-            None if step != 0 => self.f.add_constant(register, register, step, SPARE),
+    }
+
+    /// The long steps that were taken most often, as many as there are registers for.
+    fn commonest_steps(&self) -> Vec<i64> {
+        let mut steps: Vec<i64> = self.long_steps.keys().copied().collect();
+        steps.sort_by_key(|step| (Reverse(self.long_steps[step]), *step));
+        steps.truncate(STEP_REGISTERS.len());
+        steps
+    }
+
+    /// Moves a cursor by so many bytes.
+    fn step(&mut self, cursor: X, bytes: i64) {
+        let length = bytes.abs();
+        if length > IMMEDIATE_REACH {
+            *self.long_steps.entry(length).or_default() += 1;
+        }
+        match self.held_steps.iter().position(|&held| held == length) {
+            Some(index) if bytes > 0 => self.code.push(Add(cursor, cursor, STEP_REGISTERS[index])),
+            Some(index) => self.code.push(Sub(cursor, cursor, STEP_REGISTERS[index])),
+            None if bytes != 0 => self.code.add_constant(cursor, cursor, bytes, SPARE),
             None => {}
         }
     }
 
-    fn point_at_column(&mut self, column: Option<u32>) {
-        let (walk, Some(column)) = (&self.form.walk, column) else { return };
-        let at = (walk.task.places[column as usize] as usize * walk.task.unit * walk.x_bytes()) as i64;
-        let step = at - std::mem::replace(&mut self.x.at, at);
-        self.step(self.x.register, step);
+    /// Points [`NEXT_X`] at the row of x for the column after the next one, if there is such a column.
+    fn point_ahead(&mut self, columns: &UnrolledColumns) {
+        if let Some(column) = columns.upcoming(1) {
+            self.point_at_column(column);
+        }
+    }
+
+    fn point_at_column(&mut self, column: u32) {
+        let task = self.walk.task;
+        let offset = (task.places[column as usize] as usize * task.unit * self.walk.x_bytes()) as i64;
+        self.step(NEXT_X, offset - self.x_offset);
+        self.x_offset = offset;
     }
 
     fn point_at_row(&mut self, row: u32) {
-        let at = (row as usize * self.form.walk.task.y_stride * WORD) as i64;
-        let step = at - std::mem::replace(&mut self.y.at, at);
-        self.step(self.y.register, step);
+        let offset = (row as usize * self.walk.task.y_stride * WORD) as i64;
+        self.step(NEXT_Y, offset - self.y_offset);
+        self.y_offset = offset;
     }
 
-    fn load_x(&mut self) {
-        self.f.push(Vle(8 * self.form.walk.x_bytes(), self.form.shape.buffer(self.loads), NEXT_X));
-        self.loads += 1;
-    }
-
-    /// The loads of x run one column ahead, and their addresses two, across all panels.
-    fn strip(mut self, panels: &[Panel]) -> Self {
-        let walk = &self.form.walk;
-        let numbers = walk.numbers();
-        let shape = self.form.shape;
-        let all: Vec<u32> = panels.iter().flat_map(|panel| &panel.columns).map(|column| column.number).collect();
-        self.f.extend([Mv(NEXT_X, X_STRIP), Mv(NEXT_Y, Y_STRIP), Mv(BIASES, ARRAYS)]);
-        self.f.add_constant(VALUES, ARRAYS, (walk.task.rows() * WORD) as i64, SPARE);
-        self.f.extend(numbers.start_fetching(VALUES));
-        if !all.is_empty() {
-            self.point_at_column(Some(all[0]));
-            self.load_x();
-            self.point_at_column(all.get(1).copied());
+    /// Writes the whole routine. The loads of x run one column ahead, and their addresses two, across all panels.
+    fn write_strip(mut self, panels: &[Panel], lmul: usize) -> Self {
+        let numbers = self.walk.numbers;
+        let sum_type = VectorType::new(32, lmul);
+        let column_numbers = panels.iter().flat_map(|panel| &panel.columns).map(|column| column.number).collect();
+        let mut columns = UnrolledColumns::new(numbers, self.shape, CursorMoves::WhenNeeded, column_numbers);
+        self.code.extend([Mv(NEXT_X, X_STRIP), Mv(NEXT_Y, Y_STRIP), Mv(BIASES, ARRAYS)]);
+        self.code.add_constant(VALUES, ARRAYS, (self.walk.task.rows() * WORD) as i64, SPARE);
+        self.code.extend(numbers.start_fetching(VALUES));
+        if let Some(first) = columns.upcoming(0) {
+            self.point_at_column(first);
+            self.code.push(columns.load_first_row());
+            self.point_ahead(&columns);
         }
-        let mut done = 0;
-        let mut previous: Option<&Panel> = None;
+        let mut finished_rows: &[u32] = &[];
         for panel in panels {
-            self.change_panels(previous.replace(panel), Some(panel));
-            self.f.extend(walk.switch(self.lmul, 16));
+            self.change_panels(finished_rows, &panel.rows);
+            self.code.extend(numbers.switch_to_operands(sum_type));
             for column in &panel.columns {
-                let rows = (0..panel.rows.len()).filter(|place| column.subset >> place & 1 == 1);
-                for (position, place) in rows.enumerate() {
-                    self.f.push(numbers.multiply_add(shape.sum(place), self.weights % 3, shape.buffer(done)));
-                    self.fetch_weight();
-                    if position == 0 && done + 1 < all.len() {
-                        self.load_x();
-                    }
-                }
-                self.point_at_column(all.get(done + 2).copied());
-                done += 1;
+                let places = (0..panel.rows.len()).filter(|place| column.subset >> place & 1 == 1);
+                let terms: Vec<Term> = places.map(|place| Term::adding_to(self.shape.sum(place))).collect();
+                columns.multiply(&terms, &mut self.code);
+                self.point_ahead(&columns);
             }
-            self.f.extend(walk.switch(self.lmul, 32));
+            self.code.extend(numbers.switch_to_sums(sum_type));
+            finished_rows = &panel.rows;
         }
-        self.change_panels(previous, None);
-        self.f.push(Ret);
+        self.change_panels(finished_rows, &[]);
+        self.code.push(Ret);
         self
     }
 
-    fn fetch_weight(&mut self) {
-        let numbers = self.form.walk.numbers();
-        let ahead = self.weights + FETCH_DISTANCE;
-        let offset = (ahead * numbers.weights.size()) as i64 - self.values_moved;
-        self.f.extend(numbers.fetch(ahead % 3, Address(offset, VALUES)));
-        self.weights += 1;
-        if offset >= REACH - WORD as i64 {
-            self.f.push(Addi(VALUES, VALUES, offset));
-            self.values_moved += offset;
+    /// Stores the sums of one panel's rows, and starts those of the next.
+    ///
+    /// Three units work at once: a sum is clamped while the one before it is stored, and the one before that restarts.
+    fn change_panels(&mut self, old_rows: &[u32], new_rows: &[u32]) {
+        let starts_as_bias = self.role.is_first && !self.walk.task.has_addend;
+        if !old_rows.is_empty() {
+            self.clamp(0);
         }
-    }
-
-    /// Stores one panel's sums and starts the next one's. A sum is clamped, stored and started on three units.
-    fn change_panels(&mut self, old: Option<&Panel>, new: Option<&Panel>) {
-        let [old, new] = [old, new].map(|panel| panel.map_or(&[][..], |panel| &panel.rows));
-        let sums: Vec<V> = (0..old.len().max(new.len())).map(|place| self.form.shape.sum(place)).collect();
-        let is_loaded = !self.role.is_first || self.form.walk.task.has_addend;
-        self.f.extend(clamp(self.role.bounds, &sums[..old.len().min(1)]));
-        for place in 0..=sums.len() {
-            if let Some(&row) = old.get(place) {
+        for place in 0..=old_rows.len().max(new_rows.len()) {
+            if let Some(&row) = old_rows.get(place) {
                 self.point_at_row(row);
-                self.f.extend(clamp(self.role.bounds, &sums[place + 1..old.len().min(place + 2)]));
-                self.f.push(Vse(32, sums[place], NEXT_Y));
+                if place + 1 < old_rows.len() {
+                    self.clamp(place + 1);
+                }
+                self.code.push(Vse(32, self.shape.sum(place), NEXT_Y));
             }
-            if let Some(started) = place.checked_sub(1).filter(|&started| started < new.len() && !is_loaded) {
-                self.f.push(Lw(SPARE, Address((started * WORD) as i64, BIASES)));
-                self.f.push(Vsplat(sums[started], SPARE));
+            if starts_as_bias && (1..=new_rows.len()).contains(&place) {
+                let restarted = place - 1;
+                self.code.extend([Lw(SPARE, bias_address(restarted)), Vsplat(self.shape.sum(restarted), SPARE)]);
             }
         }
-        for (place, &row) in new.iter().enumerate().filter(|_| is_loaded) {
-            self.point_at_row(row);
-            self.load_sum(sums[place], place);
+        if !starts_as_bias {
+            for (place, &row) in new_rows.iter().enumerate() {
+                self.point_at_row(row);
+                self.load_sum(place);
+            }
         }
-        self.f.push(Addi(BIASES, BIASES, (new.len() * WORD) as i64));
+        self.code.push(Addi(BIASES, BIASES, (new_rows.len() * WORD) as i64));
     }
 
-    /// From y, or in the first block from the addend and the bias.
-    fn load_sum(&mut self, sum: V, place: usize) {
-        const BIAS: F = F(10);
-        if !self.role.is_first {
-            return self.f.push(Vle(32, sum, NEXT_Y));
-        }
-        self.f.extend([Add(SPARE, NEXT_Y, ADDEND), Flw(BIAS, Address((place * WORD) as i64, BIASES))]);
-        self.f.extend([Vle(32, sum, SPARE), VfaddVf(sum, sum, BIAS)]);
+    fn clamp(&mut self, place: usize) {
+        self.code.extend(clamp(self.role.bounds, &[self.shape.sum(place)]));
     }
+
+    /// Starts a sum from y, or in the first block from the addend and the bias.
+    fn load_sum(&mut self, place: usize) {
+        let sum = self.shape.sum(place);
+        if self.role.is_first {
+            self.code.extend([Add(SPARE, NEXT_Y, ADDEND), Flw(BIAS, bias_address(place))]);
+            self.code.extend([Vle(32, sum, SPARE), VfaddVf(sum, sum, BIAS)]);
+        } else {
+            self.code.push(Vle(32, sum, NEXT_Y));
+        }
+    }
+}
+
+/// Where the bias is for a row of the panel that is being started.
+fn bias_address(place: usize) -> Address {
+    Address((place * WORD) as i64, BIASES)
 }

@@ -1,114 +1,112 @@
-//! What the products whose vectors run along the positions share: the walk over lines and strips.
+//! What the products whose vectors run along the positions share: the walk over the lines of x and their strips.
+//!
+//! A product's columns come in blocks, and each block has its own routines. The first block starts the sums, the others
+//! add to what is in y, and the last applies the bounds.
 
 use std::collections::BTreeSet;
 
-use super::WORD;
-use super::strips::{Span, load_bounds, spans};
+use super::strips::{Span, StripCounters, load_bounds, spans};
 use crate::emit::model::POINTERS;
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{A, RA, S, T, X, ZERO};
-use crate::emit::riscv::{Core, Cpu, Function, Inst, VectorType};
-use crate::emit::rvv::numbers::Numbers;
+use crate::emit::riscv::registers::{A, RA, S, T, X};
+use crate::emit::riscv::{Core, Cpu, Function};
+use crate::emit::rvv::WORD;
+use crate::emit::rvv::numbers::NumberTypes;
 use crate::lower::steps::{Bounds, Extent, Multiplication};
-use crate::matrix::Dtype;
 
+/// The LMUL of the widest strips.
 pub(super) const LARGEST_LMUL: usize = 4;
 
+/// Where the current strip starts in x and in y.
 pub(super) const X_STRIP: X = POINTERS[0];
 pub(super) const Y_STRIP: X = POINTERS[1];
-/// After the start, how far the addend is from y.
+/// It arrives as the address of the addend, and is turned into the bytes from y to the addend.
 pub(super) const ADDEND: X = POINTERS[2];
-const LEFT: X = A[4];
-const LANES: X = A[5];
+const STRIPS: StripCounters = StripCounters { left: A[4], lanes: A[5] };
 const LINES_LEFT: X = A[6];
-/// Free between panels.
+/// A register that is free between panels.
 pub(super) const SPARE: X = T[4];
+/// Keeps the return address, since a strip may call a routine.
 const RETURN: X = S[8];
 /// Where a block's constants start.
 pub(super) const ARRAYS: X = S[9];
 
 /// What differs between the blocks of a product.
 #[derive(Clone, Copy)]
-pub(super) struct Role {
+pub(super) struct BlockRole {
+    /// Whether the sums start from the bias and any addend, and not from y.
     pub is_first: bool,
+    /// The bounds to apply, which only the last block has.
     pub bounds: Bounds,
 }
 
+/// A product, with what its code is tuned for.
 #[derive(Clone, Copy)]
-pub(super) struct Walk<'a> {
+pub(super) struct StripWalk<'a> {
     pub task: &'a Multiplication<'a>,
     pub core: &'a Core,
     pub cpu: Cpu,
+    pub numbers: NumberTypes,
 }
 
-impl Walk<'_> {
-    pub fn numbers(&self) -> Numbers {
-        let x = if self.task.is_integer() { Dtype::I16 } else { Dtype::F32 };
-        Numbers::new(self.task.weight_type, x, self.cpu)
-    }
-
+impl StripWalk<'_> {
+    /// The bytes of an element of x.
     pub fn x_bytes(&self) -> usize {
-        self.numbers().x.size()
+        self.numbers.x.size()
     }
 
-    pub fn role(&self, block: usize) -> Role {
+    pub fn role(&self, block: usize) -> BlockRole {
         let is_last = block + 1 == self.task.blocks();
-        Role { is_first: block == 0, bounds: if is_last { self.task.bounds } else { Bounds::default() } }
+        BlockRole { is_first: block == 0, bounds: if is_last { self.task.bounds } else { Bounds::default() } }
     }
 
-    /// That of the widest strips.
-    pub fn lmul(&self) -> usize {
+    /// The LMUL of the product's widest strips.
+    pub fn widest_lmul(&self) -> usize {
         let widest = self.task.extents.iter().map(|extent| extent.width).max().unwrap_or(1);
         spans(widest, self.core, 1, LARGEST_LMUL)[0].lmul
     }
 
-    /// Those of all the strips.
+    /// Every LMUL that some strip has.
     pub fn lmuls(&self) -> BTreeSet<usize> {
         self.task.extents.iter().flat_map(|&extent| self.spans(extent)).map(|span| span.lmul).collect()
     }
 
     fn spans(&self, extent: Extent) -> Vec<Span> {
-        spans(extent.width, self.core, 1, self.lmul())
+        spans(extent.width, self.core, 1, self.widest_lmul())
     }
 
-    /// How many of the widest strips an extent takes as long as.
+    /// The time of an extent, counted in the widest strips.
     pub fn strips(&self, extent: Extent) -> f64 {
-        let share = |span: &Span| span.strips(self.core) * (2.0 + span.lmul as f64 / self.lmul() as f64) / 3.0;
-        extent.lines as f64 * self.spans(extent).iter().map(share).sum::<f64>()
+        // It is assumed that only a third of a strip's time shrinks with its LMUL.
+        let of_span = |span: &Span| {
+            let relative_lmul = span.lmul as f64 / self.widest_lmul() as f64;
+            span.strips(self.core) * (2.0 + relative_lmul) / 3.0
+        };
+        extent.lines as f64 * self.spans(extent).iter().map(of_span).sum::<f64>()
     }
 
-    /// Integers are multiplied as 16 bits and summed as 32. This changes to either, and keeps the vector length.
-    pub fn switch(&self, lmul: usize, bits: usize) -> Option<Inst> {
-        self.task.is_integer().then_some(Vsetvli(ZERO, ZERO, VectorType::new(32, lmul).with_bits(bits)))
-    }
-
-    /// `strip` writes the work of one strip at an LMUL, and may call a routine.
-    pub fn routine(
-        &self,
-        role: Role,
-        extent: Extent,
-        mut f: Function,
-        strip: impl Fn(usize, &mut Function),
-    ) -> Function {
+    /// Ends a routine with the walk over an extent. `strip` writes the work of one strip at an LMUL.
+    pub fn write_walk(&self, role: BlockRole, extent: Extent, f: &mut Function, strip: impl Fn(usize, &mut Function)) {
         let task = self.task;
         f.push(Mv(RETURN, RA));
-        f.extend((role.is_first && task.has_addend).then_some(Sub(ADDEND, ADDEND, Y_STRIP)));
+        if role.is_first && task.has_addend {
+            f.push(Sub(ADDEND, ADDEND, Y_STRIP));
+        }
         f.extend(load_bounds(role.bounds, SPARE));
-        let pointers = [(X_STRIP, self.x_bytes(), task.x_line_stride), (Y_STRIP, WORD, task.y_line_stride)];
         f.repeat(extent.lines, LINES_LEFT, |f| {
             for span in self.spans(extent) {
-                span.each_strip([LEFT, LANES], f, |f| {
+                span.each_strip(STRIPS, f, |f| {
                     strip(span.lmul, f);
-                    for (pointer, bytes, _) in pointers {
-                        f.extend([Slli(SPARE, LANES, bytes.ilog2()), Add(pointer, pointer, SPARE)]);
-                    }
+                    f.extend(STRIPS.advance(X_STRIP, self.x_bytes(), SPARE));
+                    f.extend(STRIPS.advance(Y_STRIP, WORD, SPARE));
                 });
             }
-            for (pointer, bytes, stride) in pointers.into_iter().filter(|_| extent.lines > 1) {
-                f.add_constant(pointer, pointer, (stride as i64 - extent.width as i64) * bytes as i64, SPARE);
+            if extent.lines > 1 {
+                let gap = |line_stride: usize| line_stride as i64 - extent.width as i64;
+                f.add_constant(X_STRIP, X_STRIP, gap(task.x_line_stride) * self.x_bytes() as i64, SPARE);
+                f.add_constant(Y_STRIP, Y_STRIP, gap(task.y_line_stride) * WORD as i64, SPARE);
             }
         });
         f.extend([Mv(RA, RETURN), Ret]);
-        f
     }
 }

@@ -1,46 +1,61 @@
-//! A product whose vectors run along the positions, with the panels and the loops of a layer's own kernel.
+//! A model's product whose vectors run along the positions, with the panels and the loops of a layer's looped kernel.
 //!
 //! Its code has three levels, each shared wherever it is equal. A block's routine points at its arrays. The *walk* takes
 //! the lines, their strips and the panels. The *loops* multiply one panel, at whatever LMUL the walk has set.
 //!
-//! A block's arrays start with where its weights do. Then come each panel's record, its runs, and the index.
+//! A block's arrays lie one after another, each padded to whole words:
+//!
+//! 1. One word, with the offset of the weights.
+//! 2. A *record* for each panel: the offsets of its rows in y, and in the first block their biases.
+//! 3. The runs of each panel.
+//! 4. The index.
+//! 5. The weights.
 
-use super::WORD;
-use super::strips::clamp;
-use super::walk::{ADDEND, ARRAYS, Role, SPARE, Walk, X_STRIP, Y_STRIP};
+use super::strips::{FIRST_FREE_FLOAT, clamp};
+use super::walk::{ADDEND, ARRAYS, BlockRole, SPARE, StripWalk, X_STRIP, Y_STRIP};
 use crate::emit::model::Routines;
 use crate::emit::narrowest;
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X};
-use crate::emit::riscv::{Address, Function, Inst, load_unsigned};
-use crate::emit::rvv::looped::{Blobs, INDEX, Pipeline, RUNS, VALUES, blobs_for_blocks};
-use crate::emit::rvv::{Epilogue, Task};
+use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
+use crate::emit::rvv::frame::StripAddress;
+use crate::emit::rvv::looped::{ChosenBlobs, INDEX, PanelBlobs, Pipeline, RUNS, VALUES, blobs_for_model, loop_weights};
+use crate::emit::rvv::{Epilogue, LayerTask, WORD};
 use crate::io::write_elements;
 use crate::lower::steps::{Constants, Extent, Routine};
 use crate::matrix::{Dtype, Layout};
 
+/// The bytes of x that an entry of the index counts.
 const UNIT: X = A[3];
+/// The record of the current panel.
 const RECORD: X = T[3];
 const RECORDS_END: X = T[6];
-/// The addresses of two rows of y in turn.
+/// These take turns with the addresses of rows of y, so that one can be computed while the other is in use.
 const ROWS: [X; 2] = [S[1], S[2]];
-/// The float registers of a panel's biases come after those of the weights and the bounds.
-const FIRST_BIAS: usize = 10;
 
-pub(super) struct Form<'a> {
-    walk: Walk<'a>,
-    blobs: Blobs,
-    /// For all blocks of one of the widest strips.
+/// A product with its blobs chosen.
+pub(super) struct WideProduct<'a> {
+    walk: StripWalk<'a>,
+    blobs: PanelBlobs,
+    /// The cycles of all the blocks, for one of the widest strips.
     pub strip_cycles: f64,
+    /// The bytes of its code and its arrays.
     pub bytes: f64,
-    /// Those of a block.
-    panels: usize,
+    panels_per_block: usize,
     run_type: Dtype,
-    /// That of the bytes from y to a row.
+    /// The type of a row's offset in y, which is in bytes.
     row_type: Dtype,
 }
 
+/// How many entries of the index and of the weights belong to the blocks so far.
+#[derive(Clone, Copy, Default)]
+struct BlobOffsets {
+    index: usize,
+    values: usize,
+}
+
+/// Appends numbers of a type, and pads the bytes to whole words.
 fn push_numbers(bytes: &mut Vec<u8>, dtype: Dtype, numbers: impl IntoIterator<Item = u32>) {
     for number in numbers {
         bytes.extend(&number.to_le_bytes()[..dtype.size()]);
@@ -48,59 +63,64 @@ fn push_numbers(bytes: &mut Vec<u8>, dtype: Dtype, numbers: impl IntoIterator<It
     bytes.resize(bytes.len().next_multiple_of(WORD), 0);
 }
 
-impl<'a> Form<'a> {
-    pub fn new(walk: Walk<'a>) -> Self {
+fn row_register(place: usize) -> X {
+    ROWS[place % ROWS.len()]
+}
+
+impl<'a> WideProduct<'a> {
+    pub fn new(walk: StripWalk<'a>) -> Self {
         let task = walk.task;
-        let lanes = walk.core.lanes(walk.lmul());
-        let layer = Task {
+        let lmul = walk.widest_lmul();
+        let lanes = walk.core.lanes(lmul);
+        let one_strip = LayerTask {
             name: "",
             matrix: task.matrix,
             offsets: None,
-            numbers: walk.numbers(),
+            numbers: walk.numbers,
             layout: Layout::Kn,
             cpu: walk.cpu.middle(),
             batch: Some(lanes),
             epilogue: Epilogue::None,
             is_tiled: true,
         };
-        let (blobs, cycles_per_lane, bytes) = blobs_for_blocks(&layer, walk.lmul(), task.places, task.strips);
+        let ChosenBlobs { blobs, cycles, bytes } = blobs_for_model(&one_strip, lmul, task.places, task.strips);
+        let last_row_offset = (task.rows() - 1) * task.y_stride * WORD;
         Self {
             walk,
-            strip_cycles: cycles_per_lane * lanes as f64,
+            strip_cycles: cycles * lanes as f64,
             bytes,
-            panels: task.rows().div_ceil(blobs.shape.height),
+            panels_per_block: task.rows().div_ceil(blobs.shape.height),
             run_type: narrowest(&blobs.runs),
-            row_type: narrowest(&[((task.rows() - 1) * task.y_stride * WORD) as u32]),
+            row_type: Dtype::unsigned_for(last_row_offset as u32),
             blobs,
         }
     }
 
+    /// Adds the routines, and gives one for each block and each extent.
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Vec<Routine>> {
         let walk = &self.walk;
-        let task = self.walk.task;
-        let loops = routines.add(&self.loops());
-        let mut all = Vec::new();
-        let mut cursors = (0, 0);
+        let task = walk.task;
+        let loops = routines.add(&self.loops_routine());
+        let mut offsets = BlobOffsets::default();
+        let mut by_block = Vec::new();
         for block in 0..task.blocks() {
             let role = walk.role(block);
-            let arrays = self.arrays(block, role, &mut cursors);
+            let arrays = self.arrays(block, role, &mut offsets);
             let start = constants.add(&arrays);
-            let routine = |&extent: &Extent| {
+            let mut by_extent = Vec::new();
+            for &extent in task.extents {
+                let shared_walk = routines.add(&self.walk_routine(role, extent, &routines.call(loops)));
                 let mut f = Function::routine();
-                f.push(Li(UNIT, (task.unit * walk.x_bytes()) as i64));
-                f.add_constant(RECORDS_END, ARRAYS, (WORD + self.panels * self.record_bytes(role)) as i64, SPARE);
-                let shared = walk.routine(role, extent, f, |lmul, f| self.strip(role, lmul, routines.call(loops), f));
-                let shared = routines.add(&shared);
-                let mut f = Function::routine();
-                f.extend([Routines::constant(ARRAYS, start as isize), routines.jump(shared)]);
+                f.extend([Routines::constant(ARRAYS, start as isize), routines.jump(shared_walk)]);
                 let strips = walk.strips(extent);
+                // Arrays that take over half of the cache are taken to stream past again for every strip.
                 let passes = if 2 * arrays.len() > walk.core.vector_cache { strips.ceil() as usize } else { 1 };
                 let cycles = strips * self.strip_cycles / task.blocks() as f64;
-                Routine { streamed: passes * arrays.len(), ..Routine::new(routines.add(&f), cycles) }
-            };
-            all.push(task.extents.iter().map(routine).collect());
+                by_extent.push(Routine { streamed: passes * arrays.len(), ..Routine::new(routines.add(&f), cycles) });
+            }
+            by_block.push(by_extent);
         }
-        all
+        by_block
     }
 
     fn height(&self) -> usize {
@@ -108,51 +128,64 @@ impl<'a> Form<'a> {
     }
 
     fn pipeline(&self) -> Pipeline<'_> {
-        let blobs = &self.blobs;
-        let numbers = self.walk.numbers();
-        Pipeline { blobs, numbers, strip: (X_STRIP, UNIT), run_type: self.run_type, adds_offsets: false }
+        Pipeline {
+            blobs: &self.blobs,
+            numbers: self.walk.numbers,
+            strip: StripAddress { base: X_STRIP, stride: UNIT },
+            run_type: self.run_type,
+            adds_offsets: false,
+        }
     }
 
-    /// A panel's record has where its rows are in y, and in the first block their biases.
-    fn record_bytes(&self, role: Role) -> usize {
-        self.biases_offset() + if role.is_first { self.height() * WORD } else { 0 }
-    }
-
+    /// Where the biases start in a panel's record.
     fn biases_offset(&self) -> usize {
         (self.height() * self.row_type.size()).next_multiple_of(WORD)
     }
 
-    /// `cursors` are where the block starts in the index and in the values. They move on to the next.
-    fn arrays(&self, block: usize, role: Role, cursors: &mut (usize, usize)) -> Vec<u8> {
+    fn record_bytes(&self, role: BlockRole) -> usize {
+        let bias_bytes = if role.is_first { self.height() * WORD } else { 0 };
+        self.biases_offset() + bias_bytes
+    }
+
+    fn runs_per_block(&self) -> usize {
+        self.panels_per_block * self.blobs.loops.len()
+    }
+
+    /// The arrays of a block. `offsets` say where it starts in the blobs, and are moved on to the next block.
+    fn arrays(&self, block: usize, role: BlockRole, offsets: &mut BlobOffsets) -> Vec<u8> {
         let blobs = &self.blobs;
         let task = self.walk.task;
         let mut bytes = vec![0; WORD];
-        for rows in blobs.rows.chunks(self.height()).skip(block * self.panels).take(self.panels) {
+        let panels = blobs.rows.chunks(self.height()).skip(block * self.panels_per_block).take(self.panels_per_block);
+        for rows in panels {
             push_numbers(&mut bytes, self.row_type, rows.iter().map(|row| row * (task.y_stride * WORD) as u32));
             if role.is_first {
                 push_numbers(&mut bytes, Dtype::U32, rows.iter().map(|&row| task.bias[row as usize]));
             }
         }
-        let count = self.panels * blobs.loops.len();
-        let runs = &blobs.runs[block * count..][..count];
+        let runs = &blobs.runs[block * self.runs_per_block()..][..self.runs_per_block()];
         push_numbers(&mut bytes, self.run_type, runs.iter().copied());
-        let (first_column, first_value) = *cursors;
-        for (&run, slots) in runs.iter().zip(blobs.loops.iter().cycle()) {
+
+        let start = *offsets;
+        for (&run, &slots) in runs.iter().zip(blobs.loops.iter().cycle()) {
             let columns = run as usize / blobs.index_type.size();
-            cursors.0 += columns;
-            cursors.1 += columns / 2 * (slots[0].count_ones() + slots[1].count_ones()) as usize;
+            offsets.index += columns;
+            offsets.values += columns / slots.len() * loop_weights(slots);
         }
         // The pipeline loads x for columns past the last, so those must be real ones.
-        let ahead = [task.places[0]; Pipeline::COLUMNS_AHEAD];
-        push_numbers(&mut bytes, blobs.index_type, blobs.index[first_column..cursors.0].iter().copied().chain(ahead));
+        let read_ahead = [task.places[0]; Pipeline::COLUMNS_AHEAD];
+        let index = &blobs.index[start.index..offsets.index];
+        push_numbers(&mut bytes, blobs.index_type, index.iter().copied().chain(read_ahead));
+
         let values_start = bytes.len() as u32;
         bytes[..WORD].copy_from_slice(&values_start.to_le_bytes());
-        write_elements(task.weight_type, &blobs.values[first_value..cursors.1], &mut bytes)
-            .expect("memory takes any write");
+        let values = &blobs.values[start.values..offsets.values];
+        write_elements(task.weight_type, values, &mut bytes).expect("memory takes any write");
         bytes
     }
 
-    fn loops(&self) -> Function {
+    /// The routine that multiplies one panel.
+    fn loops_routine(&self) -> Function {
         let mut f = Function::routine();
         self.pipeline().run_loops(&mut f);
         f.extend(self.pipeline().next_runs());
@@ -160,79 +193,120 @@ impl<'a> Form<'a> {
         f
     }
 
-    fn strip(&self, role: Role, lmul: usize, call_loops: Inst, f: &mut Function) {
-        let runs_bytes = (self.panels * self.blobs.loops.len() * self.run_type.size()).next_multiple_of(WORD);
+    /// The routine that walks an extent, for whichever block [`ARRAYS`] points at.
+    fn walk_routine(&self, role: BlockRole, extent: Extent, call_loops: &Inst) -> Function {
+        let walk = &self.walk;
+        let records_end = WORD + self.panels_per_block * self.record_bytes(role);
+        let mut f = Function::routine();
+        f.push(Li(UNIT, (walk.task.unit * walk.x_bytes()) as i64));
+        f.add_constant(RECORDS_END, ARRAYS, records_end as i64, SPARE);
+        walk.write_walk(role, extent, &mut f, |lmul, f| self.write_strip(role, lmul, call_loops, f));
+        f
+    }
+
+    /// Writes the loop over the panels, for one strip.
+    fn write_strip(&self, role: BlockRole, lmul: usize, call_loops: &Inst, f: &mut Function) {
+        let numbers = self.walk.numbers;
+        let runs_bytes = (self.runs_per_block() * self.run_type.size()).next_multiple_of(WORD);
         f.extend([Lw(VALUES, Address(0, ARRAYS)), Addi(RECORD, ARRAYS, WORD as i64), Mv(RUNS, RECORDS_END)]);
         f.add_constant(INDEX, RECORDS_END, runs_bytes as i64, SPARE);
         f.push(Add(VALUES, VALUES, ARRAYS));
-        f.extend(self.walk.numbers().start_fetching(VALUES));
+        f.extend(numbers.start_fetching(VALUES));
         self.pipeline().fill(f);
 
-        let sums: Vec<V> = (0..self.height()).map(|row| self.blobs.shape.sum(row)).collect();
-        // Sums that start as their biases get those while the previous panel is stored.
-        let starts_early = role.is_first && !self.walk.task.has_addend;
-        if starts_early {
-            f.extend(sums.iter().enumerate().flat_map(|(index, &sum)| [self.load_bias(0, index), Vsplat(sum, SPARE)]));
+        let sums: Vec<V> = (0..self.height()).map(|place| self.blobs.shape.sum(place)).collect();
+        if self.starts_as_bias(role) {
+            for (place, &sum) in sums.iter().enumerate() {
+                f.extend([Lw(SPARE, self.bias_address(0, place)), Vsplat(sum, SPARE)]);
+            }
         }
         let top = f.fresh_label("panel");
         f.label(top.clone());
-        if !starts_early {
+        if !self.starts_as_bias(role) {
             self.load_sums(&sums, role, f);
         }
-        f.extend(self.walk.switch(lmul, 16).into_iter().chain([call_loops]).chain(self.walk.switch(lmul, 32)));
-        self.store_sums(&sums, role, starts_early, f);
+        let sum_type = VectorType::new(32, lmul);
+        f.extend(numbers.switch_to_operands(sum_type));
+        f.push(call_loops.clone());
+        f.extend(numbers.switch_to_sums(sum_type));
+        self.store_sums(&sums, role, f);
         f.extend([Addi(RECORD, RECORD, self.record_bytes(role) as i64), Branch(NotEqual, RECORD, RECORDS_END, top)]);
     }
 
-    /// From the record that is `ahead` bytes on. Past the last it is some other word, which no sum keeps.
-    fn load_bias(&self, ahead: usize, index: usize) -> Inst {
-        Lw(SPARE, Address((ahead + self.biases_offset() + index * WORD) as i64, RECORD))
+    /// Whether the sums start as their biases alone. They then get those while the panel before them is stored.
+    fn starts_as_bias(&self, role: BlockRole) -> bool {
+        role.is_first && !self.walk.task.has_addend
     }
 
-    fn load_row(&self, index: usize) -> Inst {
+    /// Where a row's bias is, in the record that lies `record_offset` bytes past the current one.
+    fn bias_address(&self, record_offset: usize, place: usize) -> Address {
+        Address((record_offset + self.biases_offset() + place * WORD) as i64, RECORD)
+    }
+
+    /// Loads a row's offset in y to its [`row_register`].
+    fn load_row_offset(&self, place: usize) -> Inst {
         let width = self.row_type.size();
-        load_unsigned(width, ROWS[index % 2], Address((index * width) as i64, RECORD))
+        load_unsigned(width, row_register(place), Address((place * width) as i64, RECORD))
     }
 
+    /// Stores the sums. The first row comes last, since a short panel repeats it in its empty places.
+    ///
     /// Three units work at once: a sum is clamped while the one before it is stored, and the one before that restarts.
-    fn store_sums(&self, sums: &[V], role: Role, restarts: bool, f: &mut Function) {
-        let next_bias = |index: usize| self.load_bias(self.record_bytes(role), index);
-        // The first row comes last, since a short panel repeats it in its empty places.
-        f.push(self.load_row(sums.len() - 1));
-        f.extend(clamp(role.bounds, &sums[sums.len() - 1..]));
-        for (index, &sum) in sums.iter().enumerate().rev() {
-            let row = ROWS[index % 2];
-            let restarted = sums.get(index + 1).filter(|_| restarts);
+    fn store_sums(&self, sums: &[V], role: BlockRole, f: &mut Function) {
+        // After the last panel this loads some other word, which no sum keeps.
+        let load_next_bias = |place: usize| Lw(SPARE, self.bias_address(self.record_bytes(role), place));
+        let restarts = self.starts_as_bias(role);
+        let last = sums.len() - 1;
+        f.push(self.load_row_offset(last));
+        f.extend(clamp(role.bounds, &[sums[last]]));
+        for (place, &sum) in sums.iter().enumerate().rev() {
+            let row = row_register(place);
+            let restarts_previous = restarts && place < last;
             f.push(Add(row, row, Y_STRIP));
-            f.extend(restarted.map(|_| next_bias(index + 1)));
-            f.extend(index.checked_sub(1).map(|next| self.load_row(next)));
-            f.extend(clamp(role.bounds, &sums[index.saturating_sub(1)..index]));
+            if restarts_previous {
+                f.push(load_next_bias(place + 1));
+            }
+            if place > 0 {
+                f.push(self.load_row_offset(place - 1));
+                f.extend(clamp(role.bounds, &[sums[place - 1]]));
+            }
             f.push(Vse(32, sum, row));
-            f.extend(restarted.map(|&other| Vsplat(other, SPARE)));
+            if restarts_previous {
+                f.push(Vsplat(sums[place + 1], SPARE));
+            }
         }
         if restarts {
-            f.extend([next_bias(0), Vsplat(sums[0], SPARE)]);
+            f.extend([load_next_bias(0), Vsplat(sums[0], SPARE)]);
         }
     }
 
-    /// From y, or in the first block from the addend and the biases.
-    fn load_sums(&self, sums: &[V], role: Role, f: &mut Function) {
-        let bias = |index: usize| F(FIRST_BIAS + index);
-        let add_bias = |index: usize| VfaddVf(sums[index], sums[index], bias(index));
-        let start = if role.is_first { SPARE } else { Y_STRIP };
-        f.push(self.load_row(0));
-        if role.is_first {
-            let place = |index: usize| Address((self.biases_offset() + index * WORD) as i64, RECORD);
-            f.extend((0..sums.len()).map(|index| Flw(bias(index), place(index))));
-            f.push(Add(start, Y_STRIP, ADDEND));
-        }
-        for (index, &sum) in sums.iter().enumerate() {
-            let row = ROWS[index % 2];
-            f.push(Add(row, row, start));
-            f.extend((index + 1 < sums.len()).then(|| self.load_row(index + 1)));
+    /// Starts the sums from y, or in the first block from the addend and the biases.
+    fn load_sums(&self, sums: &[V], role: BlockRole, f: &mut Function) {
+        let bias = |place: usize| F(FIRST_FREE_FLOAT + place);
+        let add_bias = |place: usize| VfaddVf(sums[place], sums[place], bias(place));
+        let last = sums.len() - 1;
+        f.push(self.load_row_offset(0));
+        let source = if role.is_first {
+            f.extend((0..sums.len()).map(|place| Flw(bias(place), self.bias_address(0, place))));
+            f.push(Add(SPARE, Y_STRIP, ADDEND));
+            SPARE
+        } else {
+            Y_STRIP
+        };
+        for (place, &sum) in sums.iter().enumerate() {
+            let row = row_register(place);
+            f.push(Add(row, row, source));
+            if place < last {
+                f.push(self.load_row_offset(place + 1));
+            }
             f.push(Vle(32, sum, row));
-            f.extend(index.checked_sub(1).filter(|_| role.is_first).map(add_bias));
+            // A sum gets its bias while the next one loads.
+            if role.is_first && place > 0 {
+                f.push(add_bias(place - 1));
+            }
         }
-        f.extend(role.is_first.then(|| add_bias(sums.len() - 1)));
+        if role.is_first {
+            f.push(add_bias(last));
+        }
     }
 }

@@ -1,63 +1,79 @@
-//! Small n for unstructured float weights: each lane walks its own row, and gathers its inputs.
+//! The narrow kernel for unstructured float weights: each lane walks its own row, and gathers its inputs.
 //!
-//! The rows of a vector are padded to the longest, so very uneven rows make the wide kernel the faster.
+//! A *step* takes one non-zero of every row of a vector. The rows are padded to the longest, so very uneven rows make
+//! a kernel with vectors along n the faster.
 
-use super::*;
-use crate::emit::riscv::{Address, load_unsigned};
-use crate::emit::rvv::encoding::{Gather, Kind};
-use crate::emit::{Array, WORKSPACE, narrowest};
+use super::passes::{
+    FIRST_LANE, Fill, INDEX, LANES, ROW, SPARE, SPARE_VECTOR, VALUES, VECTOR_TYPE, WEIGHTS, X_STEP, functions, store,
+    sum,
+};
+use super::{LMUL, OutputCut, misses};
+use crate::emit::riscv::Condition::{Below, Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{S, V, X, ZERO};
+use crate::emit::riscv::{Address, Core, Function, load_unsigned};
+use crate::emit::rvv::encoding::{BlobEncoding, GatherLayout};
+use crate::emit::rvv::{KernelArray, LayerTask, RvvKernel, WORD, WORKSPACE_ALIGNMENT};
+use crate::emit::{Array, WORKSPACE, X_POINTER, narrowest};
 use crate::io::folder::fields;
-use crate::matrix::Dtype;
+use crate::matrix::{Dtype, Layout};
 
+/// A gather's offsets have 32 bits, which reach fewer floats than this.
+const MOST_COLS: usize = 1 << 30;
+/// The kernel is not considered if padding makes it store more values than this for each non-zero.
+const MOST_VALUES_PER_NONZERO: usize = 3;
+/// What a step costs besides its gather, in the times of a load.
+const STEP_LOADS: f64 = 3.0;
+
+/// The cursor in the array `lengths`.
 const LENGTHS: X = S[1];
 const STEPS_LEFT: X = S[2];
+/// Each lane's bytes from the start of x.
 const OFFSETS: V = V(16);
+/// Holds the column numbers of a step, and then the inputs that were gathered from them.
 const INPUTS: V = V(12);
 
-pub(super) struct Plan {
-    cut: Cut,
-    /// For each vector, its longest row.
+/// A gathering kernel that has been priced.
+pub(super) struct GatheredDesign {
+    cut: OutputCut,
+    /// For each vector, the non-zeros of its longest row.
     lengths: Vec<u32>,
     pub cycles: f64,
 }
 
-impl Plan {
-    pub fn new(task: &Task<'_>, cut: Cut) -> Option<Self> {
-        let longest = |vector: usize| {
-            (vector * cut.lanes..).take(cut.lanes).map(|row| task.matrix.row(row).columns.len() as u32).max()
+impl GatheredDesign {
+    /// Prices the kernel, if it suits the layer.
+    pub fn new(task: &LayerTask<'_>, cut: OutputCut) -> Option<Self> {
+        let matrix = task.matrix;
+        let longest_row = |vector: usize| {
+            let rows = vector * cut.lanes..(vector + 1) * cut.lanes;
+            rows.map(|row| matrix.row(row).columns.len() as u32).max().unwrap_or(0)
         };
-        let lengths: Vec<u32> = (0..cut.vectors).filter_map(longest).collect();
+        let lengths: Vec<u32> = (0..cut.vectors).map(longest_row).collect();
         let steps: usize = lengths.iter().map(|&length| length as usize).sum();
-        let index_type = Dtype::unsigned_for(task.matrix.cols.saturating_sub(1) as u32);
-        let bytes = steps * cut.lanes * (task.numbers.weights.size() + index_type.size());
-        let per_step = |core: &Core| core.scattered_access(LMUL) + 3.0 * core.load(LMUL);
+        let values = steps * cut.lanes;
+        if task.numbers.is_integer() || matrix.cols >= MOST_COLS || values > MOST_VALUES_PER_NONZERO * matrix.nnz() {
+            return None;
+        }
+        let index_type = Dtype::unsigned_for(matrix.cols.saturating_sub(1) as u32);
+        let bytes = values * (task.numbers.weights.size() + index_type.size());
+        let per_step = |core: &Core| core.scattered_access(LMUL) + STEP_LOADS * core.load(LMUL);
         let cycles = cut.cycles(task, steps, per_step) + misses(task, bytes);
-        // Offsets into x are 32 bits.
-        let suits =
-            !task.numbers.is_integer() && task.matrix.cols < 1 << 30 && steps * cut.lanes <= 3 * task.matrix.nnz();
-        suits.then_some(Self { cut, lengths, cycles })
+        Some(Self { cut, lengths, cycles })
     }
 
-    pub fn generate(self, task: &Task<'_>) -> Form {
-        let matrix = task.matrix;
+    pub fn generate(self, task: &LayerTask<'_>) -> RvvKernel {
         let lanes = self.cut.lanes;
-        let mut values = Vec::new();
-        let mut index = Vec::new();
-        for (vector, &length) in self.lengths.iter().enumerate() {
-            let start = values.len();
-            values.resize(start + length as usize * lanes, 0.0);
-            index.resize(values.len(), 0);
-            for lane in 0..lanes {
-                for (step, (column, value)) in matrix.row(vector * lanes + lane).entries().enumerate() {
-                    (values[start + step * lanes + lane], index[start + step * lanes + lane]) =
-                        (value as f32, column as u32);
-                }
-            }
-        }
+        let (values, index) = self.encode(task);
         let index_type = narrowest(&index);
         let length_type = narrowest(&self.lengths);
-        let workspace_max = if task.layout == Layout::Kn { (4 * matrix.cols).next_multiple_of(64) } else { 0 };
-        Form {
+        let workspace_max = match task.layout {
+            Layout::Kn => (WORD * task.matrix.cols).next_multiple_of(WORKSPACE_ALIGNMENT),
+            Layout::Nk => 0,
+        };
+        let each_pass = |f: &mut Function| self.write_pass(task, index_type, length_type, f);
+        let functions = functions(task, self.cut, workspace_max, |f| pack_column(task, f), each_pass);
+        RvvKernel {
             options: String::new(),
             notes: vec![
                 format!(
@@ -66,60 +82,77 @@ impl Plan {
                 "The code works at any VLEN and any n.".to_owned(),
             ],
             workspace_max,
-            functions: functions(
-                task,
-                self.cut,
-                workspace_max,
-                |f| pack_column(task, f),
-                |f| self.pass(task, index_type, length_type, f),
-            ),
+            functions,
             lmul: LMUL,
             cycles: Some(self.cycles),
-            kind: Kind::Gather(Gather { lanes }),
-            stats: fields! { "padding": values.len() - matrix.nnz() },
+            encoding: BlobEncoding::Gather(GatherLayout { lanes }),
+            stats: fields! { "padding": values.len() - task.matrix.nnz() },
             arrays: vec![
-                (Array::values(task.numbers.weights, values), 0),
-                (Array::counts("index", index_type, vec![index.len()], index), 0),
-                (Array::counts("lengths", length_type, vec![self.lengths.len()], self.lengths), 0),
+                KernelArray::exact(Array::values(task.numbers.weights, values)),
+                KernelArray::exact(Array::counts("index", index_type, vec![index.len()], index)),
+                KernelArray::exact(Array::narrowest("lengths", self.lengths)),
             ],
         }
     }
 
-    fn pass(&self, task: &Task<'_>, index_type: Dtype, length_type: Dtype, f: &mut Function) {
+    /// The values and their columns. Both go by vector, step and lane, and padding is a zero in column 0.
+    fn encode(&self, task: &LayerTask<'_>) -> (Vec<f32>, Vec<u32>) {
         let lanes = self.cut.lanes;
-        let width = index_type.size();
-        f.extend([
-            Lla(INDEX, "index".into()),
-            Slli(SPARE, FIRST_LANE, width.ilog2()),
-            Add(INDEX, INDEX, SPARE),
-            Lla(LENGTHS, "lengths".into()),
-        ]);
+        let mut values = Vec::new();
+        let mut index = Vec::new();
+        for (vector, &length) in self.lengths.iter().enumerate() {
+            let start = values.len();
+            values.resize(start + length as usize * lanes, 0.0);
+            index.resize(values.len(), 0);
+            for lane in 0..lanes {
+                for (step, (column, value)) in task.matrix.row(vector * lanes + lane).entries().enumerate() {
+                    let offset = start + step * lanes + lane;
+                    values[offset] = value as f32;
+                    index[offset] = column as u32;
+                }
+            }
+        }
+        (values, index)
+    }
+
+    /// Writes the loop over the vectors, and within it the loop over a vector's steps.
+    fn write_pass(&self, task: &LayerTask<'_>, index_type: Dtype, length_type: Dtype, f: &mut Function) {
+        f.push(Lla(INDEX, "index".into()));
+        f.extend([Slli(SPARE, FIRST_LANE, index_type.size().ilog2()), Add(INDEX, INDEX, SPARE)]);
+        f.push(Lla(LENGTHS, "lengths".into()));
         f.label("vector");
-        f.extend([
-            load_unsigned(length_type.size(), STEPS_LEFT, Address(0, LENGTHS)),
-            Addi(LENGTHS, LENGTHS, length_type.size() as i64),
-        ]);
+        f.push(load_unsigned(length_type.size(), STEPS_LEFT, Address(0, LENGTHS)));
+        f.push(Addi(LENGTHS, LENGTHS, length_type.size() as i64));
         f.extend([Vzero(sum(0)), Branch(Equal, STEPS_LEFT, ZERO, "summed".into())]);
         f.label("step");
-        f.push(Vle(8 * width, INPUTS, INDEX));
+        self.write_step(task, index_type.size(), f);
+        f.push(Branch(NotEqual, STEPS_LEFT, ZERO, "step".into()));
+        f.label("summed");
+        store(task, self.cut, sum(0), Fill::MayOverhang, f);
+        f.extend([Li(SPARE, task.matrix.rows as i64), Branch(Below, ROW, SPARE, "vector".into())]);
+    }
+
+    fn write_step(&self, task: &LayerTask<'_>, index_bytes: usize, f: &mut Function) {
+        let lanes = self.cut.lanes;
+        f.push(Vle(8 * index_bytes, INPUTS, INDEX));
         f.extend(task.numbers.load_vector(WEIGHTS, SPARE_VECTOR, VALUES));
-        f.extend((width < 4).then(|| Vzext(4 / width, OFFSETS, INPUTS)));
-        f.push(VsllVi(OFFSETS, if width < 4 { OFFSETS } else { INPUTS }, 2));
+        if index_bytes < WORD {
+            f.extend([Vzext(WORD / index_bytes, OFFSETS, INPUTS), VsllVi(OFFSETS, OFFSETS, WORD.ilog2())]);
+        } else {
+            f.push(VsllVi(OFFSETS, INPUTS, WORD.ilog2()));
+        }
         f.extend([
-            Addi(INDEX, INDEX, (lanes * width) as i64),
+            Addi(INDEX, INDEX, (lanes * index_bytes) as i64),
             Addi(VALUES, VALUES, (lanes * task.numbers.weights.size()) as i64),
             Addi(STEPS_LEFT, STEPS_LEFT, -1),
         ]);
-        f.push(Vluxei(INPUTS, if task.layout == Layout::Kn { WORKSPACE } else { X_POINTER }, OFFSETS));
-        f.extend([VfmaccVv(sum(0), WEIGHTS, INPUTS), Branch(NotEqual, STEPS_LEFT, ZERO, "step".into())]);
-        f.label("summed");
-        store(task, self.cut, sum(0), true, f);
-        f.extend([Li(SPARE, task.matrix.rows as i64), Branch(Below, ROW, SPARE, "vector".into())]);
+        let column = if task.layout == Layout::Kn { WORKSPACE } else { X_POINTER };
+        f.extend([Vluxei(INPUTS, column, OFFSETS), VfmaccVv(sum(0), WEIGHTS, INPUTS)]);
     }
 }
 
-/// Under `kn` a column of x is strided, and its offsets might not fit 32 bits.
-fn pack_column(task: &Task<'_>, f: &mut Function) {
+/// Under `kn`, copies the column of x into the workspace. It is strided there, and its offsets might not fit 32 bits.
+fn pack_column(task: &LayerTask<'_>, f: &mut Function) {
     if task.layout == Layout::Nk {
         return;
     }
@@ -129,12 +162,9 @@ fn pack_column(task: &Task<'_>, f: &mut Function) {
     f.comment("Copy the column of x into the workspace.");
     f.extend([Mv(from, X_POINTER), Mv(to, WORKSPACE), Li(left, task.matrix.cols as i64)]);
     f.label("pack");
-    f.extend([
-        Vsetvli(LANES, left, VECTOR_TYPE),
-        Vlse(32, INPUTS, from, X_STEP),
-        Vse(32, INPUTS, to),
-        Sub(left, left, LANES),
-    ]);
-    f.extend([Mul(SPARE, LANES, X_STEP), Add(from, from, SPARE), Slli(SPARE, LANES, 2), Add(to, to, SPARE)]);
+    f.extend([Vsetvli(LANES, left, VECTOR_TYPE), Vlse(32, INPUTS, from, X_STEP), Vse(32, INPUTS, to)]);
+    f.push(Sub(left, left, LANES));
+    f.extend([Mul(SPARE, LANES, X_STEP), Add(from, from, SPARE)]);
+    f.extend([Slli(SPARE, LANES, WORD.ilog2()), Add(to, to, SPARE)]);
     f.push(Branch(NotEqual, left, ZERO, "pack".into()));
 }

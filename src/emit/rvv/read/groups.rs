@@ -1,12 +1,12 @@
 //! The kind `rvv-groups`: N:M weights for vectors of outputs, with each value's position as bit masks.
 
-use crate::emit::rvv::encoding::Groups;
+use crate::emit::rvv::encoding::GroupsLayout;
 use crate::error::{Result, bail};
 use crate::io::folder::BuiltLayer;
 use crate::pack::Slots;
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let Groups { n, m, index_bits: bits, lanes, block_vectors } = layer.encoding()?;
+    let GroupsLayout { n, m, index_bits: bits, lanes, block_vectors } = layer.encoding()?;
     if n > m || bits != (m - n + 1).next_power_of_two().ilog2() as usize || lanes % 8 != 0 {
         bail!("{n}:{m} with {bits} index bits and {lanes} lanes is no layout of groups");
     }
@@ -19,20 +19,26 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     }
     let values: Vec<f64> = values.iter().collect();
     // A value's position is its slot plus a distance, and each vector has a mask for each bit of that.
-    let distance = |at: usize| -> usize {
-        let mask_bit = |bit: usize| (at - at % lanes) * bits + bit * lanes + at % lanes;
-        (0..bits).map(|bit| usize::from(index[mask_bit(bit) / 8] >> (at % 8) & 1) << bit).sum()
+    let distance = |offset: usize| -> usize {
+        let lane = offset % lanes;
+        let first_mask = (offset - lane) * bits;
+        let mut distance = 0;
+        for bit in 0..bits {
+            let byte = index[(first_mask + bit * lanes + lane) / 8];
+            distance |= usize::from(byte >> (lane % 8) & 1) << bit;
+        }
+        distance
     };
     let mut start = 0;
     for top in (0..rows).step_by(block_vectors * lanes) {
         let height = (rows - top).min(block_vectors * lanes);
         for group in 0..groups {
-            for place in 0..height {
+            for block_row in 0..height {
                 let entry = |slot: usize| {
-                    let at = start + slot * height + place;
-                    (slot + distance(at), values[at])
+                    let offset = start + slot * height + block_row;
+                    (slot + distance(offset), values[offset])
                 };
-                slots.add_group(top + place, group * m, m, (0..n).map(entry))?;
+                slots.add_group(top + block_row, group * m, m, (0..n).map(entry))?;
             }
             start += n * height;
         }

@@ -1,4 +1,7 @@
-//! The readers of RVV kernels' blobs, a file to each kind.
+//! The readers of RVV kernels' blobs, a file for each kind.
+//!
+//! Each has a function `walk`, which hands every stored value to `slots` with its row and column. The blobs come from
+//! files, so it checks whatever the kernel would take on trust.
 
 mod gather;
 mod groups;
@@ -8,10 +11,10 @@ mod paper;
 use crate::emit::BlobReader;
 use crate::emit::layer::conv;
 
-/// The narrow kinds take one column at a time, so more of them would show nothing new.
+/// The largest n at which to try a narrow kernel. It takes one column at a time, so more would show nothing new.
 const NARROW_TRIAL: usize = 3;
 
-/// `rvv-straight` has none, since the positions of its weights are in its code.
+/// The reader of each kind. `rvv-straight` has none, since the positions of its weights are in its code.
 pub(super) const READERS: &[BlobReader] = &[
     BlobReader::new("rvv-panels", panels::walk),
     conv::READER,

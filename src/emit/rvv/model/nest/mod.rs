@@ -13,12 +13,12 @@ mod selection;
 
 use std::ops::Range;
 
-use super::LEAST_VLEN;
 use super::clock::Clock;
+use super::{LEAST_VLEN, TimedCode};
 use crate::emit::model::{Frame, SPARE};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{X, ZERO};
-use crate::emit::riscv::{Core, Function, Inst, MISPREDICTION, VectorType};
+use crate::emit::riscv::{Core, Inst, MISPREDICTION, VectorType};
 use crate::error::{Error, Result};
 use crate::lower::loops::{Nest, Operation, Value, ValueKind};
 use registers::{Held, NestRegisters};
@@ -30,12 +30,6 @@ const LOOP_SCALARS: usize = 4;
 
 /// The failure of a version of a nest that needs more vector registers than there are.
 struct OutOfRegisters;
-
-/// One version of a nest's code, and the cycles that it is modelled to take.
-pub(super) struct TimedCode {
-    pub code: Function,
-    pub cycles: f64,
-}
 
 /// Writes one version of a nest, and times it.
 struct NestWriter<'a> {

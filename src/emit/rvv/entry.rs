@@ -1,0 +1,67 @@
+//! The entries of a layer's kernel, and the bias and the bounds that it applies according to which one was called.
+//!
+//! `spc_NAME`, `spc_NAME_fused` and `spc_NAME_conv` share one body, which tells them apart by [`EXTRA`]. That register
+//! holds the address of the bias, or 0 for no bias, or [`NOT_FUSED`] for no clamping either.
+
+use super::{Epilogue, LayerTask};
+use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Inst::*;
+use crate::emit::riscv::registers::{FA, V, X, ZERO};
+use crate::emit::riscv::{Function, Inst};
+use crate::emit::{EXTRA, PRODUCT};
+
+/// What the plain entry of a fused kernel passes for the bias. No real bias has an odd address.
+const NOT_FUSED: i64 = 1;
+
+/// The functions that compute a layer's product.
+pub(super) struct EntryPoints {
+    /// With `--fuse`, the plain entry, which only jumps to the body.
+    plain: Option<Function>,
+    /// The function that does the work, which the caller is to write.
+    pub body: Function,
+}
+
+impl EntryPoints {
+    pub fn new(task: &LayerTask<'_>) -> Self {
+        let mut plain = Function::new(format!("spc_{}", task.name));
+        match task.epilogue {
+            Epilogue::None => Self { plain: None, body: plain.also_entered_at(PRODUCT) },
+            Epilogue::Bias => Self { plain: None, body: plain.also_entered_after(Li(EXTRA, 0), PRODUCT) },
+            Epilogue::Fused => {
+                plain.extend([Li(EXTRA, NOT_FUSED), Jump(PRODUCT.into())]);
+                let fused = Function::new(format!("spc_{}_fused", task.name));
+                Self { plain: Some(plain), body: fused.also_entered_at(PRODUCT) }
+            }
+        }
+    }
+
+    /// All the functions of the kernel, in the order of its file. The first gives the size of the workspace.
+    pub fn into_functions(self, workspace: Function) -> Vec<Function> {
+        [workspace].into_iter().chain(self.plain).chain([self.body]).collect()
+    }
+}
+
+/// Runs `add_bias` if the call has a bias, and clamps `sums` if it came through the fused entry. It overwrites `spare`.
+pub(super) fn finish_sums(
+    task: &LayerTask<'_>,
+    sums: &[V],
+    add_bias: impl IntoIterator<Item = Inst>,
+    spare: X,
+    f: &mut Function,
+) {
+    let biased = f.fresh_label("biased");
+    let plain = f.fresh_label("plain");
+    let can_clamp = task.epilogue == Epilogue::Fused;
+    if can_clamp {
+        f.extend([Andi(spare, EXTRA, NOT_FUSED), Branch(NotEqual, spare, ZERO, plain.clone())]);
+    }
+    f.push(Branch(Equal, EXTRA, ZERO, biased.clone()));
+    f.extend(add_bias);
+    f.label(biased);
+    if can_clamp {
+        // The bounds are the fused entry's two float arguments.
+        f.extend(sums.iter().map(|&sum| VfmaxVf(sum, sum, FA[0])));
+        f.extend(sums.iter().map(|&sum| VfminVf(sum, sum, FA[1])));
+        f.label(plain);
+    }
+}

@@ -1,0 +1,190 @@
+//! The narrow kernel for N:M weights with M up to 8, and for dense ones.
+//!
+//! [`slots`](crate::emit::rvv::slots) explains the slots and their choices. Here a choice is stored in binary, with a
+//! mask for each bit, so nothing is unpacked and the index is as small as it can be. A *block* of vectors shares each
+//! group's inputs, and a *step* multiplies one slot of one vector.
+//!
+//! This file prices the kernel and encodes its blobs. [`code`] writes its instructions.
+
+mod code;
+
+use super::passes::{MOST_SUMS, functions};
+use super::{LMUL, OutputCut, misses};
+use crate::emit::Array;
+use crate::emit::riscv::Core;
+use crate::emit::rvv::encoding::{BlobEncoding, GroupsLayout};
+use crate::emit::rvv::slots::SlotGroup;
+use crate::emit::rvv::{KernelArray, LayerTask, RvvKernel};
+use crate::io::folder::fields;
+use crate::matrix::{Dtype, Pattern, Row, Sparse};
+use crate::pack::nm::fill_group;
+use code::GroupedWriter;
+
+/// The largest M, whose inputs fill the registers that there are for them.
+const WIDEST_GROUP: usize = 8;
+/// The Ms that are tried. Among equally small patterns, the first is kept.
+const GROUP_WIDTHS: [usize; 3] = [4, 2, WIDEST_GROUP];
+/// The inputs that a dense layer loads at a time.
+const DENSE_GROUP: usize = 4;
+/// With more padding than this, gathering reads fewer bytes.
+const MOST_SLOTS_PER_NONZERO: f64 = 2.2;
+/// What it costs to put the mask of a choice in `v0`.
+const SELECT_CYCLES: f64 = 0.5;
+/// How long an in-order core waits for each stored mask.
+const MASK_LOAD_CYCLES: f64 = 4.0;
+/// How long it waits for the second instruction that selects a choice of three bits.
+const SECOND_SELECT_CYCLES: f64 = 3.0;
+
+/// A kernel for groups that has been priced.
+pub(super) struct GroupedDesign {
+    cut: OutputCut,
+    pattern: Pattern,
+    pub cycles: f64,
+}
+
+/// Whether so many slots in each row would be mostly padding.
+fn pads_too_much(matrix: &Sparse, slots_per_row: usize) -> bool {
+    matrix.rows as f64 * slots_per_row as f64 > MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64
+}
+
+impl GroupedDesign {
+    /// Takes the pattern that stores the fewest values, if that pads little.
+    pub fn smallest(task: &LayerTask<'_>, cut: OutputCut) -> Option<Self> {
+        let matrix = task.matrix;
+        // If even 1:8 would pad too much, there is no need to look at every group.
+        if pads_too_much(matrix, matrix.cols.div_ceil(WIDEST_GROUP)) {
+            return None;
+        }
+        let tightest =
+            |m: usize| Pattern::new(matrix.fullest_group_of(m), m).expect("a group holds at most its length");
+        let slots_in_widest = |pattern: &Pattern| WIDEST_GROUP * pattern.n() / pattern.m();
+        let pattern = GROUP_WIDTHS.into_iter().map(tightest).min_by_key(slots_in_widest)?;
+        Self::new(task, cut, pattern)
+    }
+
+    /// Stores the zeros too, and so needs no mask, if that pads little.
+    pub fn dense(task: &LayerTask<'_>, cut: OutputCut) -> Option<Self> {
+        Self::new(task, cut, Pattern::new(DENSE_GROUP, DENSE_GROUP).expect("a group can be full"))
+    }
+
+    fn new(task: &LayerTask<'_>, cut: OutputCut, pattern: Pattern) -> Option<Self> {
+        let slots_per_row = task.matrix.cols.div_ceil(pattern.m()) * pattern.n();
+        if pads_too_much(task.matrix, slots_per_row) {
+            return None;
+        }
+        let mut design = Self { cut, pattern, cycles: 0.0 };
+        let steps = cut.vectors * slots_per_row;
+        let bits_per_slot = 8 * task.numbers.weights.size() + design.index_bits();
+        let bytes = steps * cut.lanes * bits_per_slot / 8;
+        design.cycles = cut.cycles(task, steps, |core| design.step_cycles(task, core)) + misses(task, bytes);
+        Some(design)
+    }
+
+    fn group(&self) -> SlotGroup {
+        SlotGroup { slots: self.pattern.n(), columns: self.pattern.m() }
+    }
+
+    /// The bits of a choice, each of which has a mask.
+    fn index_bits(&self) -> usize {
+        self.group().choices().next_power_of_two().ilog2() as usize
+    }
+
+    /// Whether the inputs are picked. That pays for integers, and with up to three choices each bit is the mask of one.
+    fn picks(&self, task: &LayerTask<'_>) -> bool {
+        task.numbers.is_integer() && (2..=3).contains(&self.group().choices())
+    }
+
+    /// The vectors in each block but the last. The blocks are as few, and then as even, as they can be.
+    fn block_vectors(&self) -> usize {
+        let blocks = self.cut.vectors.div_ceil(MOST_SUMS);
+        self.cut.vectors.div_ceil(blocks)
+    }
+
+    fn step_cycles(&self, task: &LayerTask<'_>, core: &Core) -> f64 {
+        let group = self.group();
+        if self.picks(task) {
+            return group.picking_cycles(core, LMUL, 1) + core.mac(LMUL);
+        }
+        let choices = group.choices() as f64;
+        let mac = group.multiply_add_cycles(core, LMUL);
+        let widening = if matches!(task.numbers.weights, Dtype::F16 | Dtype::Bf16) { core.shuffle(LMUL) } else { 0.0 };
+        let busiest_unit = (choices * (mac + SELECT_CYCLES)).max(core.load(LMUL) + widening);
+        if !core.in_order {
+            return busiest_unit;
+        }
+        let second_selects = if self.index_bits() == 3 { choices } else { 0.0 };
+        let stalls = MASK_LOAD_CYCLES * self.index_bits() as f64 + SECOND_SELECT_CYCLES * second_selects;
+        // The time that a mask adds to the step's last multiply-add overlaps the wait for the next masks.
+        let hidden = mac - core.mac(LMUL);
+        busiest_unit + stalls - hidden
+    }
+
+    pub fn generate(&self, task: &LayerTask<'_>) -> RvvKernel {
+        let (values, index) = self.encode(task);
+        let lanes = self.cut.lanes;
+        let pattern = self.pattern;
+        let writer = GroupedWriter { task, design: self };
+        let step_mask_bytes = self.index_bits() * lanes / 8;
+        RvvKernel {
+            options: String::new(),
+            notes: vec![
+                format!(
+                    "For each column of x, vectors of {lanes} outputs take W as {pattern}, one group of inputs at a time. Masks"
+                ),
+                "in v1 on pick each weight's input. The code works at any VLEN and any n.".to_owned(),
+            ],
+            workspace_max: 0,
+            functions: functions(task, self.cut, 0, |_| (), |f| writer.write_pass(f)),
+            lmul: LMUL,
+            cycles: Some(self.cycles),
+            encoding: BlobEncoding::Groups(GroupsLayout {
+                n: pattern.n(),
+                m: pattern.m(),
+                index_bits: self.index_bits(),
+                lanes,
+                block_vectors: self.block_vectors(),
+            }),
+            stats: fields! { "padding": values.len() - task.matrix.nnz() },
+            // Each step loads the weights and the masks of the next.
+            arrays: vec![
+                KernelArray::overread(Array::values(task.numbers.weights, values), lanes),
+                KernelArray::overread(Array::counts("index", Dtype::U8, vec![index.len()], index), step_mask_bytes),
+            ],
+        }
+    }
+
+    /// The values and the bytes of the masks. Both go by block, group, slot and vector, and masks by rising bit.
+    fn encode(&self, task: &LayerTask<'_>) -> (Vec<f32>, Vec<u32>) {
+        let lanes = self.cut.lanes;
+        let padded_rows = self.cut.vectors * lanes;
+        let block_rows = self.block_vectors() * lanes;
+        let group = self.group();
+        let bits = self.index_bits();
+        let mut values = Vec::new();
+        let mut index = Vec::new();
+        for first_row in (0..padded_rows).step_by(block_rows) {
+            let height = block_rows.min(padded_rows - first_row);
+            let mut rows: Vec<Row<'_>> = (first_row..first_row + height).map(|row| task.matrix.row(row)).collect();
+            for first in (0..task.matrix.cols).step_by(group.columns) {
+                let start = values.len();
+                values.resize(start + group.slots * height, 0.0);
+                index.resize(values.len() * bits / 8, 0);
+                for (block_row, row) in rows.iter_mut().enumerate() {
+                    let lane = block_row % lanes;
+                    let mut slot = 0;
+                    fill_group(row.take_before(first + group.columns), first, group.slots, |position, value| {
+                        let offset = start + slot * height + block_row;
+                        values[offset] = value as f32;
+                        let choice = (position - slot) as u32;
+                        let first_mask = (offset - lane) * bits;
+                        for bit in 0..bits {
+                            index[(first_mask + bit * lanes + lane) / 8] |= (choice >> bit & 1) << (lane % 8);
+                        }
+                        slot += 1;
+                    });
+                }
+            }
+        }
+        (values, index)
+    }
+}

@@ -1,0 +1,69 @@
+//! What every form of kernel is generated from: a layer's weights, with the options that apply to it.
+
+use super::MODELLED_N;
+use super::numbers::NumberTypes;
+use crate::emit::riscv::{Core, Cpu};
+use crate::matrix::{Layout, Sparse};
+
+/// A product y = W x to generate a kernel for.
+pub(super) struct LayerTask<'a> {
+    pub name: &'a str,
+    /// W, with its rows and columns in the user's order. Blobs name both, so index maps cost nothing at run time.
+    pub matrix: &'a Sparse,
+    /// For integer weights that do not fit i8, what is taken off each row's before they are stored.
+    pub offsets: Option<&'a [i16]>,
+    pub numbers: NumberTypes,
+    pub layout: Layout,
+    pub cpu: Cpu,
+    /// The usual n, if it is known.
+    pub batch: Option<usize>,
+    pub epilogue: Epilogue,
+    /// Whether it is part of a whole model, whose tiles of x were cut to fit the cache.
+    pub is_tiled: bool,
+}
+
+/// What a kernel can do to its sums before it stores them.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Epilogue {
+    None,
+    /// Add a bias, for `spc_NAME_conv` alone. That saves it a pass over y.
+    Bias,
+    /// Add a bias and clamp, for any caller.
+    Fused,
+}
+
+impl LayerTask<'_> {
+    /// Turns the cycles of one strip into those of one column of x, added over the cores that the CPU stands for.
+    pub fn cycles(&self, lmul: usize, per_strip: impl Fn(&Core) -> f64) -> f64 {
+        self.cpu.cores().iter().map(|core| per_strip(core) * self.strips_per_column(core.lanes(lmul))).sum()
+    }
+
+    /// A short strip takes as long as a full one, which matters where n is known.
+    fn strips_per_column(&self, lanes: usize) -> f64 {
+        match self.batch {
+            Some(n) => n.div_ceil(lanes) as f64 / n as f64,
+            None => 1.0 / lanes as f64,
+        }
+    }
+
+    /// Turns what [`Self::cycles`] counts into the cycles of one call with the usual n, on the mean of the cores.
+    pub fn call_cycles(&self, cycles: f64) -> u64 {
+        let n = self.batch.unwrap_or(MODELLED_N);
+        (cycles * n as f64 / self.cpu.cores().len() as f64).round() as u64
+    }
+
+    /// The lanes of a register group on the core that has the most.
+    pub fn widest_strip(&self, lmul: usize) -> usize {
+        self.cpu.cores().iter().map(|core| core.lanes(lmul)).max().unwrap_or(1)
+    }
+
+    /// What is taken off a row's weights before they are stored. The kernel adds it back.
+    pub fn row_offset(&self, row: usize) -> i16 {
+        self.offsets.and_then(|offsets| offsets.get(row).copied()).unwrap_or(0)
+    }
+
+    /// What a blob holds for a weight of this row.
+    pub fn stored(&self, row: usize, weight: f32) -> f32 {
+        weight - f32::from(self.row_offset(row))
+    }
+}
