@@ -38,7 +38,7 @@ pub(crate) enum CostClass {
     Integer,
     /// A shift to elements of half the width.
     Narrowing,
-    /// An extension of integers to a greater width. The choices of loops were tuned with it priced as [`Self::Float`].
+    /// An extension of integers to a greater width. It is priced as [`Self::Float`] is, which no board has confirmed.
     Extension,
     /// Sums, products, multiply-adds and the like.
     Float,

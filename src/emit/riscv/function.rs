@@ -22,7 +22,8 @@ const FRAMING_INSTRUCTIONS: usize = 4;
 /// After compressed instructions, aligning a routine can take this many bytes.
 const MOST_PADDING: usize = 2;
 
-/// Defines [`Inst::Save`] and [`Inst::Restore`]. They are all that differs between RV32 and RV64, so one file serves both.
+/// Defines [`Inst::Save`] and [`Inst::Restore`]. They are all that differs between RV32 and RV64, so one file serves
+/// both.
 pub(crate) const SAVE_MACROS: &str = "\
 #if __riscv_xlen == 32
 #define SPC_SAVE sw

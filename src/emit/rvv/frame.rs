@@ -58,7 +58,8 @@ impl<'a> StripFrame<'a> {
         needs_copy && self.task.matrix.nnz() > 0
     }
 
-    /// Whether partial sums wait in the workspace, after x, and not in y. They do under `nk`, where y's rows are strided.
+    /// Whether partial sums wait in the workspace, after x, and not in y. They do under `nk`, where y's rows are
+    /// strided.
     fn stages_sums(&self) -> bool {
         self.is_blocked() && self.task.layout == Layout::Nk
     }

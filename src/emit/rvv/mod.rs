@@ -1,9 +1,9 @@
 //! Kernels for the RISC-V vector extension: for one layer here, and for a whole model in [`model`].
 //!
-//! A layer's kernel computes y = W x, where W is sparse and x has n columns. Usually vectors run along n, so x is taken in
-//! *strips* that are one vector wide, and a *panel* of W's rows keeps its sums in registers. Each column of W is used by
-//! some *subset* of those rows, so its row of x is loaded once and multiplied into each of them. A plain loop over the
-//! rows would load x once for every multiply-add, and those loads would be its bottleneck.
+//! A layer's kernel computes y = W x, where W is sparse and x has n columns. Usually vectors run along n, so x is taken
+//! in *strips* that are one vector wide, and a *panel* of W's rows keeps its sums in registers. Each column of W is
+//! used by some *subset* of those rows, so its row of x is loaded once and multiplied into each of them. A plain loop
+//! over the rows would load x once for every multiply-add, and those loads would be its bottleneck.
 //!
 //! | Form of kernel | When it is chosen |
 //! |---|---|
@@ -70,7 +70,8 @@ fn tuned_vlen(folder: &Folder) -> usize {
     if let Some([core]) = folder.option("cpu").map(Cpu::cores) { core.vlen } else { USUAL_VLEN }
 }
 
-/// The bytes of a core's cache that a strip of x may fill. A quarter is left for the weights and y, which stream through.
+/// The bytes of a core's cache that a strip of x may fill. A quarter is left for the weights and y, which stream
+/// through.
 fn cache_for_x(core: &Core) -> usize {
     core.vector_cache * 3 / 4
 }

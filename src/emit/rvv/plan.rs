@@ -83,13 +83,10 @@ impl CommonOptions {
             return conv.depthwise_layer(layer, pattern, kernel, Unit::Vector(conv::LMUL), strip);
         }
 
-        let generated = generate(&task)?;
-        let mut kernel = Kernel {
-            notes: generated.notes,
-            functions: generated.functions,
-            ..empty_kernel(&generated.options, generated.workspace_max)
-        };
-        for KernelArray { array, read_ahead } in generated.arrays {
+        let RvvKernel { options, notes, arrays, workspace_max, functions, lmul, cycles, encoding, stats } =
+            generate(&task)?;
+        let mut kernel = Kernel { notes, functions, ..empty_kernel(&options, workspace_max) };
+        for KernelArray { array, read_ahead } in arrays {
             kernel.blobs.push(Blob { array: array.name, overrun: (read_ahead * array.dtype.size(), 0) });
             kernel.arrays.push(array);
         }
@@ -97,19 +94,15 @@ impl CommonOptions {
             kernel.blobs.push(Blob::exact("offset"));
         }
         if let Some(conv) = &conv {
-            let lmul = generated.lmul.max(conv::LMUL);
+            let lmul = lmul.max(conv::LMUL);
             kernel.add_conv(name, conv, Unit::Vector(lmul), task.widest_strip(lmul));
         }
         let entries =
             Entries { conv_entry: conv.as_ref().map(conv::Plan::method), x_dtype: kernel.interface.integer_x() };
-        let encoding = Encoding::of(&KernelEncoding { kind: generated.encoding, entries });
-        let cycles = generated
-            .cycles
-            .map(|cycles| Cycles { modelled: task.call_cycles(cycles), n: batch.unwrap_or(MODELLED_N) });
-        KernelPlan { layer, kernel, offsets, has_conv: conv.is_some(), cycles }.described(
-            pattern,
-            encoding,
-            generated.stats,
-        )
+        let encoding = Encoding::of(&KernelEncoding { kind: encoding, entries });
+        let n = batch.unwrap_or(MODELLED_N);
+        let cycles = cycles.map(|cycles| Cycles { modelled: task.call_cycles(cycles), n });
+        let plan = KernelPlan { layer, kernel, offsets, has_conv: conv.is_some(), cycles };
+        plan.described(pattern, encoding, stats)
     }
 }

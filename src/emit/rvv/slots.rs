@@ -62,7 +62,8 @@ pub(super) struct Picker<'a> {
 
 /// Gives each lane the input of its choice, for every picker.
 ///
-/// All lanes start with the choice `unmasked`. Each other choice is merged in, after `load_mask` has put its mask in `v0`.
+/// All lanes start with the choice `unmasked`. Each other choice is merged in, after `load_mask` has put its mask in
+/// `v0`.
 pub(super) fn pick_inputs(
     pickers: &[Picker<'_>],
     unmasked: usize,

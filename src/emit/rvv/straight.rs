@@ -3,14 +3,15 @@
 //! With no loops to leave and no index to follow, panels can be taller and nothing is padded. It costs about 8 bytes of
 //! code for each non-zero, and leans on instruction fetch, which the cycle model ignores.
 //!
-//! This file chooses the panels and moves through x and y. The multiply-adds are written by [`unrolled`](super::unrolled).
+//! This file chooses the panels and moves through x and y. The multiply-adds are written by
+//! [`unrolled`](super::unrolled).
 
 use super::encoding::StraightLayout;
 use super::frame::{NEXT_X, ROW_REGISTERS, SPARE, StripFrame};
 use super::numbers::READ_AHEAD;
 use super::shape::PanelShape;
 use super::unrolled::{CODE_PER_NONZERO, CursorMoves, Term, UnrolledColumns, VALUES};
-use super::{Array, BlobEncoding, KernelArray, LayerTask, RvvKernel};
+use super::{Array, BlobEncoding, KernelArray, LayerTask, RvvKernel, cache_for_x};
 use crate::emit::layer::panels;
 use crate::emit::layer::witness::WeightsWitness;
 use crate::emit::riscv::Inst::*;
@@ -24,7 +25,7 @@ const STRIDE_MULTIPLES: [X; 6] = [T[1], T[2], T[3], S[0], S[1], S[2]];
 const MOST_ADDITIONS: usize = 3;
 /// The least bytes of code that store a row.
 const CODE_PER_ROW: usize = 8;
-/// A row's multiply-adds are spread unevenly, so their chain binds a little before its length says. The factor is tuned.
+/// A row's multiply-adds are spread unevenly, so their chain binds a little before its length says.
 const CHAIN_UNEVENNESS: f64 = 1.2;
 
 /// The failure of a kernel whose code passes the cap. It would take at least this many bytes.
@@ -145,7 +146,7 @@ fn notes(frame: &StripFrame<'_>, shape: PanelShape) -> Vec<String> {
 pub(super) fn stays_cached(task: &LayerTask<'_>, kernel: &RvvKernel) -> bool {
     let code_bytes: usize = kernel.functions.iter().map(Function::most_bytes).sum();
     let strip_bytes = task.matrix.cols * task.widest_strip(kernel.lmul) * task.numbers.operand_bytes();
-    task.cpu.cores().iter().all(|core| code_bytes <= core.code_cache && strip_bytes <= super::cache_for_x(core))
+    task.cpu.cores().iter().all(|core| code_bytes <= core.code_cache && strip_bytes <= cache_for_x(core))
 }
 
 /// At each LMUL, the tallest panels beside one and beside two rows of x, and those that share the rows out evenly.

@@ -1,8 +1,8 @@
 //! Decides how often each loop runs for one panel.
 //!
 //! An iteration of a loop has two *slots*, each for a column of a given subset. A column also fits a slot of any larger
-//! subset, with zeros for the other rows. Moving a few columns up like that fills slots that would idle, and removes short
-//! runs, whose branches cost more than the wasted multiply-adds.
+//! subset, with zeros for the other rows. Moving a few columns up like that fills slots that would idle, and removes
+//! short runs, whose branches cost more than the wasted multiply-adds.
 //!
 //! For example, one column of the rows {0} and three of the rows {0, 1} would take two loops and leave two slots idle.
 //! With the first moved up, two iterations of one loop take them all.
@@ -99,7 +99,8 @@ impl LoopSet {
         runs.map(|(&iterations, cost)| self.run_cost + f64::from(iterations) * cost).sum()
     }
 
-    /// Finds a cheap cover of a panel's columns. It starts with each column in its own subset's slots, and improves on that.
+    /// Finds a cheap cover of a panel's columns. It starts with each column in its own subset's slots, and improves on
+    /// that.
     pub fn cover(&self, columns: &[Column]) -> Cover {
         let mut cover = Cover { iterations: [0; SUBSETS], filled: [0; SUBSETS], moves: Vec::new() };
         for column in columns {
@@ -139,7 +140,8 @@ impl LoopSet {
         home.cheapest.iter().find(|&&other| runs_elsewhere(other)).map(|&other| self.home(other))
     }
 
-    /// Takes `fewer` iterations from a loop, if the columns that this evicts find cheaper slots, and says whether it did.
+    /// Takes `fewer` iterations from a loop, if the columns that this evicts find cheaper slots, and says whether it
+    /// did.
     fn shorten(&self, cover: &mut Cover, index: usize, fewer: u32) -> bool {
         if fewer == 0 || fewer > cover.iterations[index] {
             return false;

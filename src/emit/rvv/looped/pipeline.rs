@@ -1,8 +1,8 @@
 //! The loops that multiply a panel, for a layer's kernel and for a whole model alike.
 //!
-//! The loops form one software pipeline that runs on across loops and panels. Whenever an iteration starts, the row of x
-//! for its first column is loaded. The address of the second row and the number of the third are in registers, and so are
-//! the first two weights. In-order cores then never wait for a scalar.
+//! The loops form one software pipeline that runs on across loops and panels. Whenever an iteration starts, the row of
+//! x for its first column is loaded. The address of the second row and the number of the third are in registers, and so
+//! are the first two weights. In-order cores then never wait for a scalar.
 
 use super::blobs::PanelBlobs;
 use super::{Loop, loop_weights, members};
@@ -150,7 +150,8 @@ fn listed_members(subset: Subset) -> String {
     rows.join(" ")
 }
 
-/// The weight register for a weight of an iteration that has `weights` of them. Later ones belong to the next iteration.
+/// The weight register for a weight of an iteration that has `weights` of them. Later ones belong to the next
+/// iteration.
 ///
 /// Every iteration expects its first two weights in the first two registers, so an odd count ends on the third.
 fn weight_register(weight: usize, weights: usize) -> usize {

@@ -17,7 +17,7 @@ use crate::matrix::{Dtype, Sparse};
 /// Besides the non-zeros' own values, the blobs of floats may take these bytes for each weight of the dense layer.
 /// At 2:4 that makes 0.66 of the dense size in f32.
 const FLOAT_OVERHEAD: f64 = 0.64;
-/// The same allowance for weights of one byte, where it makes 0.8 of the dense size at 2:4.
+/// The allowance for blobs whose weights take one byte. It makes 0.8 of the dense size at 2:4.
 const BYTE_OVERHEAD: f64 = 0.3;
 /// A byte numbers the columns of a block this wide.
 const WIDEST_BYTE_INDEXED: usize = 1 << u8::BITS;

@@ -1,7 +1,7 @@
 //! A model's depthwise convolution, in which each *tap* of the filter is a fixed distance from every output.
 //!
-//! Vectors run along the positions of the whole image. Where a tap falls on padding, a mask leaves it out. The loop over
-//! strips is the outer one, so that a strip's masks are loaded once and serve every channel.
+//! Vectors run along the positions of the whole image. Where a tap falls on padding, a mask leaves it out. The loop
+//! over strips is the outer one, so that a strip's masks are loaded once and serve every channel.
 
 use super::TimedCode;
 use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, StripCounters, clamp, load_bounds, mask_bytes, spans};
@@ -195,7 +195,8 @@ impl<'a> StencilWriter<'a> {
         let buffer = buffer_of(0);
         let inputs = BUFFERS[buffer];
         if self.taps[0].mask.is_some() {
-            // The vector type is that of the inputs, so only a widening instruction can zero the whole of an integer sum.
+            // The vector type is that of the inputs, so only a widening instruction can zero the whole of an integer
+            // sum.
             f.push(if self.is_integer() { VwmulVx(SUM, inputs, ZERO) } else { Vzero(SUM) });
             self.select(0, f);
             f.push(self.multiply_add(0));

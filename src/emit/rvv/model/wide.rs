@@ -1,7 +1,7 @@
 //! A model's product whose vectors run along the positions, with the panels and the loops of a layer's looped kernel.
 //!
-//! Its code has three levels, each shared wherever it is equal. A block's routine points at its arrays. The *walk* takes
-//! the lines, their strips and the panels. The *loops* multiply one panel, at whatever LMUL the walk has set.
+//! Its code has three levels, each shared wherever it is equal. A block's routine points at its arrays. The *walk*
+//! takes the lines, their strips and the panels. The *loops* multiply one panel, at whatever LMUL the walk has set.
 //!
 //! A block's arrays lie one after another, each padded to whole words:
 //!

@@ -1,4 +1,5 @@
-//! What the narrow kernels share: their registers, the loops over the columns of x and over passes, and the stores to y.
+//! What the narrow kernels share: their registers, the loops over the columns of x and over passes, and the stores to
+//! y.
 
 use super::{LMUL, OutputCut};
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};

@@ -4,8 +4,8 @@
 //! explains the slots and their choices. Unlike a layer's kernel, this stores a mask for each choice but the last, and
 //! multiplies each slot into all the positions at once.
 //!
-//! The rows go in *bands* of one vector of the core. Each band's weights and masks are stored in the order in which they
-//! are read, because a cache's prefetcher follows that, and a line of masks is then fetched only once.
+//! The rows go in *bands* of one vector of the core. Each band's weights and masks are stored in the order in which
+//! they are read, because a cache's prefetcher follows that, and a line of masks is then fetched only once.
 //!
 //! This file prices the product and encodes its arrays. [`code`] writes its instructions.
 
@@ -177,7 +177,8 @@ impl<'a> NarrowProduct<'a> {
         arrays.masks.extend(masks.chunks(rows).flat_map(mask_bytes));
     }
 
-    /// Adds the routines, and gives one for each extent. Each points at the arrays, and jumps to code that it may share.
+    /// Adds the routines, and gives one for each extent. Each points at the arrays, and jumps to code that it may
+    /// share.
     pub fn routines(&self, routines: &mut Routines, constants: &mut Constants) -> Vec<Routine> {
         let NarrowArrays { weights, masks } = self.arrays();
         let mut values = Vec::new();

@@ -1,7 +1,8 @@
 //! The loads and stores of a nest, and its early exit.
 //!
 //! How a load is done depends on the stride between its lanes. With none it is a scalar, with one element a plain load,
-//! and with two often half of a load of twice the length. Any other is strided, and one with a vector of shifts gathers.
+//! and with two often half of a load of twice the length. Any other is strided, and one with a vector of shifts
+//! gathers.
 
 use super::registers::Held;
 use super::{NestWriter, OutOfRegisters};
@@ -226,7 +227,8 @@ impl NestWriter<'_> {
         self.push(inst);
     }
 
-    /// Loads a place whose shift differs from lane to lane. A lane's offset is its shift plus its multiple of the stride.
+    /// Loads a place whose shift differs from lane to lane. A lane's offset is its shift plus its multiple of the
+    /// stride.
     fn gather(&mut self, to: V, place: Place, shift: Value) -> Result<(), OutOfRegisters> {
         let size = self.frame.element_bytes(place.cursor);
         let stride = if self.has_one_lane { 0 } else { self.lane_stride(place) };

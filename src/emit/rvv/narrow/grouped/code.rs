@@ -134,7 +134,8 @@ impl GroupedWriter<'_> {
         }
     }
 
-    /// Loads a group's inputs. All the addresses come first and then all the loads, so that an in-order core waits once.
+    /// Loads a group's inputs. All the addresses come first and then all the loads, so that an in-order core waits
+    /// once.
     fn load_inputs(&self, inputs: usize, f: &mut Function) {
         let numbers = self.task.numbers;
         let pointer = |position: usize| if position == 0 { NEXT_X } else { INPUTS[position] };
