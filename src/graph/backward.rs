@@ -153,6 +153,13 @@ mod tests {
     }
 
     #[test]
+    fn dequantising() {
+        check_on(Op::Dequantise, &[&[2, 3], &[2, 1], &[3]]);
+        let levels = Tensor::from_integers(Element::I8, &[2, 2], &[-3, 0, 5, 7]);
+        check(Op::Dequantise, &[levels, drawn(&[2], false, &mut Random(6))]);
+    }
+
+    #[test]
     fn reductions() {
         for reduction in [Reduction::Sum, Reduction::Product, Reduction::Max, Reduction::Min] {
             check_on(Op::Reduce(reduction, vec![0, 2]), &[&[2, 3, 2]]);

@@ -140,6 +140,7 @@ impl Builder {
         }
     }
 
+    /// Adds a primitive, or evaluates it. Fails if the operands do not suit it, or if its result is too large.
     pub fn apply(&self, op: Op, operands: &[&Value]) -> Result<Value> {
         let types: Vec<&Type> = operands.iter().map(|operand| operand.ty()).collect();
         let ty = op.result_type(&types)?;
@@ -149,17 +150,27 @@ impl Builder {
             self.limits.check_growth("its window", tensor_bytes, window.scratch_bytes(types[0], &ty))?;
         }
         let Some(recording) = &self.recording else {
-            let tensors: Vec<&Tensor> = operands.iter().filter_map(|operand| operand.tensor()).collect();
-            let makes_integers = matches!(op, Op::Cast(_) | Op::ArgReduce(..)) && !ty.element.is_float();
-            if self.refuses_nans && makes_integers && ty.element != Element::Bool && tensors[0].has_nan() {
-                bail!("the inputs hold a NaN, which would become an integer here");
+            if op.converts_levels() {
+                // The check for NaNs must see the floats just before they become levels.
+                return op.spell_out(&types, operands, |plain, operands| self.apply(plain, operands));
             }
-            return op.evaluate(&tensors, &ty).map(Value::from);
+            return self.evaluate(&op, operands, &ty);
         };
         self.check_graph_size()?;
         let mut recording = recording.borrow_mut();
         let inputs = operands.iter().map(|operand| recording.node_of(operand)).collect();
-        Ok(Value(Source::Recorded(recording.push(op, inputs, ty.clone()), ty)))
+        let node = recording.push(op, inputs, ty.clone());
+        Ok(Value(Source::Recorded(node, ty)))
+    }
+
+    fn evaluate(&self, op: &Op, operands: &[&Value], ty: &Type) -> Result<Value> {
+        let tensors: Vec<&Tensor> = operands.iter().filter_map(|operand| operand.tensor()).collect();
+        let gives_integers = !ty.element.is_float() && ty.element != Element::Bool;
+        let could_hide_nan = gives_integers && matches!(op, Op::Cast(_) | Op::ArgReduce(..));
+        if self.refuses_nans && could_hide_nan && tensors[0].has_nan() {
+            bail!("the inputs hold a NaN, which would become an integer here");
+        }
+        op.evaluate(&tensors, ty).map(Value::from)
     }
 
     /// The elements of a value, unless they depend on an input of a recorded graph.

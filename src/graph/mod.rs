@@ -12,6 +12,7 @@ pub(crate) mod operators;
 mod primitives;
 mod print;
 mod record;
+mod spell_out;
 mod tensor;
 mod verify;
 mod walk;
@@ -22,7 +23,7 @@ use crate::error::Result;
 pub(crate) use backward::SEEN_THROUGH;
 pub(crate) use builder::{Builder, Value};
 pub(crate) use network::{Attribute, Body, Length, Network, Operator, Port, Stored, Wire, WireId};
-pub(crate) use primitives::{Binary, Op, Reduction, Unary, View, Window};
+pub(crate) use primitives::{Binary, Conversion, Op, Reduction, Unary, View, Window, round_and_clamp};
 pub(crate) use tensor::{Tensor, Type};
 pub(crate) use walk::{broadcast_shapes, broadcast_strides, row_major_strides};
 
@@ -160,10 +161,16 @@ impl Graph {
         graph
     }
 
+    /// A node's elements, if it is a constant.
     pub fn constant(&self, node: NodeId) -> Option<&Tensor> {
         match &self.nodes[node].op {
             Op::Constant(tensor) => Some(tensor),
             _ => None,
         }
+    }
+
+    /// The elements of each of these nodes, if all are constants.
+    pub fn constants(&self, nodes: &[NodeId]) -> Option<Vec<&Tensor>> {
+        nodes.iter().map(|&node| self.constant(node)).collect()
     }
 }

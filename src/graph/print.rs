@@ -41,6 +41,8 @@ impl Display for Op {
             Self::Binary(function) => write!(f, "{}", lower_case(function)),
             Self::Select => write!(f, "select"),
             Self::Cast(_) => write!(f, "cast"),
+            Self::Quantise(_) => write!(f, "quantise"),
+            Self::Dequantise => write!(f, "dequantise"),
             Self::Reduce(reduction, axes) => write!(f, "reduce {} axes={axes:?}", lower_case(reduction)),
             Self::ArgReduce(reduction, axis) => write!(f, "arg{} axis={axis}", lower_case(reduction)),
             Self::CumSum(axis) => write!(f, "cumsum axis={axis}"),

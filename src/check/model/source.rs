@@ -54,6 +54,7 @@ pub(crate) fn check_against_source(
     let mut reference = Reference::new(&source.original, graph, inputs);
     let mut computed = source.fused.stored_late.clone();
     computed.extend(paired.iter().filter(|&&node| !reference.has_original(node)));
+    computed.extend(reference.inside_conversions());
     let exercises =
         exercises::plan(&Placement { graph, steps, probes, nodes: &alignment.nodes, computed, summaries: &summaries });
     reference.fill_dropped_channels(&exercises)?;

@@ -57,6 +57,23 @@ impl<'a> Reference<'a> {
         self.originals.contains_key(&node)
     }
 
+    /// The rewritten nodes that lie inside the arithmetic of an original Quantise or Dequantise.
+    ///
+    /// Such a node may also stand for an equal node that the model has itself. It still cannot be drawn as an operand,
+    /// since the original primitive does not read it.
+    pub fn inside_conversions(&self) -> Vec<NodeId> {
+        let counterpart = |id: NodeId| self.rewritten.counterparts[id].as_ref().map(|counterpart| counterpart.node);
+        let mut inside = Vec::new();
+        for (id, node) in self.original.nodes.iter().enumerate().filter(|(_, node)| node.op.converts_levels()) {
+            let (Some(result), Some(x)) = (counterpart(id), counterpart(node.inputs[0])) else { continue };
+            let operands: Vec<NodeId> = node.inputs.iter().filter_map(|&input| counterpart(input)).collect();
+            let is_outside = |other: NodeId| other < x || operands.contains(&other);
+            let arithmetic = self.rewritten.ancestors(&[result], is_outside);
+            inside.extend(arithmetic.into_iter().filter(|&other| other != result && !is_outside(other)));
+        }
+        inside
+    }
+
     /// The axis and the channels that a rewritten node has of its originals, if it lost some.
     fn kept(&self, node: NodeId) -> Option<&'a (usize, Tensor)> {
         self.rewritten.counterparts[*self.originals.get(&node)?.first()?].as_ref()?.kept.as_ref()

@@ -36,7 +36,10 @@ impl Step<'_> {
         let Self { builder, operands, result, slopes, .. } = *self;
         let x = &operands[position];
         let spread = match self.op {
-            Op::Input | Op::Constant(_) | Op::ArgReduce(..) => unreachable!("it has no f32 operand, or no f32 result"),
+            Op::Input | Op::Constant(_) | Op::ArgReduce(..) | Op::Quantise(_) => {
+                unreachable!("it has no f32 operand, or no f32 result")
+            }
+            Op::Dequantise => self.dequantise(position)?,
             Op::Cast(_) | Op::Reshape(_) => builder.reshape(slopes, x.shape())?,
             &Op::Unary(function) => self.unary(function)?,
             &Op::Binary(function) => self.binary(function, position)?,
@@ -126,6 +129,21 @@ impl Step<'_> {
             (Binary::Max | Binary::Min, 0) => self.where_equal(left, slopes),
             (Binary::Max | Binary::Min, _) => b.sub(slopes, &self.where_equal(left, slopes)?),
             (Binary::Equal | Binary::Less | Binary::LessOrEqual, _) => unreachable!("its result is no f32"),
+        }
+    }
+
+    /// The result is `(x - zero_point) * scale`, and the operands are x, the scale and the zero point.
+    fn dequantise(&self, position: usize) -> Result<Value> {
+        let Self { builder, operands, slopes, .. } = *self;
+        let scale = &operands[1];
+        match position {
+            0 => builder.mul(slopes, scale),
+            1 => {
+                let one = builder.scalar(Element::F32, 1.0);
+                let centred = builder.dequantise(&operands[0], &one, operands.get(2))?;
+                builder.mul(slopes, &centred)
+            }
+            _ => builder.unary(Unary::Neg, &builder.mul(slopes, scale)?),
         }
     }
 

@@ -8,6 +8,7 @@ mod functions;
 mod gradient;
 mod movement;
 mod product;
+mod quantise;
 mod reduce;
 mod unary;
 mod window;
@@ -15,6 +16,7 @@ mod window;
 pub(crate) use binary::Binary;
 pub(super) use gradient::Step;
 pub(crate) use movement::View;
+pub(crate) use quantise::{Conversion, round_and_clamp};
 pub(crate) use reduce::Reduction;
 pub(crate) use unary::Unary;
 pub(crate) use window::Window;
@@ -36,6 +38,10 @@ pub(crate) enum Op {
     Select,
     /// x. A float loses its fraction, and an integer its high bits.
     Cast(Element),
+    /// x, a scale, and optionally a zero point, all floats. Gives `round(x / scale) + zero_point`, held within the type.
+    Quantise(Element),
+    /// x, a scale, and optionally a zero point of the scale's type. Gives `(x - zero_point) * scale`, in that type.
+    Dequantise,
     /// x. The axes rise, and stay with length 1.
     Reduce(Reduction, Vec<usize>),
     /// x. The index of the first greatest or least element along an axis, which stays with length 1.
@@ -74,6 +80,7 @@ impl Op {
             (Self::Binary(function), [a, b]) => function.result_type(a, b),
             (Self::Select, [condition, a, b]) => binary::select_type(condition, a, b),
             (Self::Cast(element), [x]) => Ok(Type::new(*element, &x.shape)),
+            (Self::Quantise(_) | Self::Dequantise, [_, _] | [_, _, _]) => quantise::result_type(self, operands),
             (Self::Reduce(_, axes), [x]) => reduce::reduced_type(x, axes),
             (Self::ArgReduce(_, axis), [x]) => reduce::index_type(x, *axis),
             (Self::CumSum(axis), [x]) => reduce::reduced_type(x, &[*axis]).map(|_| (*x).clone()),
@@ -114,6 +121,7 @@ impl Op {
             (Self::Binary(function), [a, b]) => function.evaluate(a, b, ty),
             (Self::Select, [condition, a, b]) => binary::select(condition, a, b, ty),
             (Self::Cast(element), [x]) => x.cast(*element),
+            (Self::Quantise(_) | Self::Dequantise, _) => quantise::evaluate(self, operands)?,
             (Self::Reduce(reduction, axes), [x]) => reduction.evaluate(x, axes),
             (Self::ArgReduce(reduction, axis), [x]) => reduction.find(x, *axis, ty),
             (Self::CumSum(axis), [x]) => reduce::running_sums(x, *axis),

@@ -1,4 +1,7 @@
 //! The passes from a network to the graph that is fused. Each leaves a graph with the same meaning.
+//!
+//! Only `integers` reads the primitives Quantise and Dequantise. It leaves none, so the later passes, fusion and the
+//! targets see plain arithmetic.
 
 mod fold;
 mod integers;
@@ -18,7 +21,10 @@ use crate::limits::Limits;
 type Rewrite = fn(Graph, Goal) -> Result<Graph>;
 
 const REWRITES: &[(Pass, Rewrite)] = &[
-    (Pass::Integers, |graph, goal| if goal.traits.has_integers { integers::rewrite(graph) } else { Ok(graph) }),
+    (
+        Pass::Integers,
+        |graph, goal| if goal.traits.has_integers { integers::rewrite(graph) } else { graph.spelled_out() },
+    ),
     (Pass::Fold, |graph, _| fold::fold(graph)),
     (Pass::Simplify, |graph, _| simplify::simplify(graph)),
     (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.traits.needs_groups)),

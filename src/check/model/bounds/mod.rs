@@ -38,6 +38,7 @@ pub(super) struct Bounds {
 
 /// The bounds of a graph's outputs for these exact inputs. It fails only if an index may be out of range.
 pub(super) fn enclose(graph: &Graph, inputs: &[Tensor]) -> Result<Vec<Bounds>> {
+    let graph = &graph.spelled_out()?;
     let mut results: Vec<Option<Bounds>> = vec![None; graph.nodes.len()];
     for (input, tensor) in graph.inputs.iter().zip(inputs) {
         results[input.node] = Some(Bounds::point(tensor.clone()));

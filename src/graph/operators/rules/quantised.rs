@@ -33,33 +33,32 @@ fn spread(call: &Call<'_>, parameter: &Value, x: &Value) -> Result<Value> {
     call.slice(&call.reshape(&call.view(&parameter, view)?, &shape)?, axis, 0, x.shape()[axis])
 }
 
-/// Rounds real levels, moves them by the zero point, and holds them within the type.
-pub fn to_levels(call: &Call<'_>, levels: &Value, zero_point: Option<&Value>, element: Element) -> Result<Value> {
-    if element.is_float() || element.size() > 2 {
-        bail!("spc does not quantise to {element}");
-    }
-    let mut levels = call.unary(Unary::Round, levels)?;
-    if let Some(zero_point) = zero_point {
-        levels = call.add(&levels, zero_point)?;
-    }
-    let (least, greatest) = element.range();
-    call.cast(&call.min(&call.max(&levels, least)?, greatest)?, element)
+/// Rounds numbers that are already multiples of the result's scale to levels of the type `element`.
+pub fn to_levels(call: &Call<'_>, steps: &Value, zero_point: Option<&Value>, element: Element) -> Result<Value> {
+    call.quantise(steps, &call.scalar(steps.element(), 1.0), zero_point, element)
+}
+
+/// The zero point of a QuantizeLinear or a DequantizeLinear, if it has one, shaped to broadcast against `x`.
+fn spread_zero_point(call: &Call<'_>, x: &Value) -> Result<Option<Value>> {
+    call.optional(2)?.map(|zero_point| spread(call, zero_point, x)).transpose()
 }
 
 pub fn quantise(call: &Call<'_>) -> Result<Value> {
     let x = call.cast(call.operand(0)?, Element::F32)?;
-    let zero_point = call.optional(2)?;
-    let element = zero_point.map_or_else(|| call.element("output_dtype", Element::U8), |given| Ok(given.element()))?;
-    let zero_point = zero_point.map(|zero_point| spread(call, zero_point, &x)).transpose()?;
-    to_levels(call, &call.div(&x, &spread(call, call.operand(1)?, &x)?)?, zero_point.as_ref(), element)
+    let element = match call.optional(2)? {
+        Some(zero_point) => zero_point.element(),
+        None => call.element("output_dtype", Element::U8)?,
+    };
+    let zero_point = spread_zero_point(call, &x)?;
+    let scale = spread(call, call.operand(1)?, &x)?;
+    call.quantise(&x, &scale, zero_point.as_ref(), element)
 }
 
 pub fn dequantise(call: &Call<'_>) -> Result<Value> {
-    let mut x = call.cast(call.operand(0)?, Element::F32)?;
-    if let Some(zero_point) = call.optional(2)? {
-        x = call.sub(&x, &spread(call, zero_point, &x)?)?;
-    }
-    call.mul(&x, &spread(call, call.operand(1)?, &x)?)
+    let x = call.operand(0)?;
+    let zero_point = spread_zero_point(call, x)?;
+    let scale = spread(call, call.operand(1)?, x)?;
+    call.dequantise(x, &scale, zero_point.as_ref())
 }
 
 pub fn quantise_dynamically(call: &Call<'_>) -> Result<Vec<Value>> {
@@ -72,9 +71,10 @@ pub fn dynamic_levels(call: &Call<'_>, x: &Value) -> Result<[Value; 3]> {
     let least = call.min(&extreme(Reduction::Min)?, 0.0)?;
     let span = call.sub(&call.max(&extreme(Reduction::Max)?, 0.0)?, &least)?;
     let scale = call.select(&call.equal(&span, 0.0)?, 1.0, &call.div(&span, f64::from(u8::MAX))?)?;
-    let zero_point = to_levels(call, &call.div(&call.unary(Unary::Neg, &least)?, &scale)?, None, Element::U8)?;
+    let zero_point = call.quantise(&call.unary(Unary::Neg, &least)?, &scale, None, Element::U8)?;
     let shift = call.cast(&zero_point, x.element())?;
-    Ok([to_levels(call, &call.div(x, &scale)?, Some(&shift), Element::U8)?, scale, zero_point])
+    let levels = call.quantise(x, &scale, Some(&shift), Element::U8)?;
+    Ok([levels, scale, zero_point])
 }
 
 /// A parameter that is one number, or a list along the axis that has `later` more after it.

@@ -25,29 +25,39 @@ fn centred(call: &Call<'_>, first: usize) -> Result<Value> {
     }
 }
 
-/// The real numbers of that operand.
+/// The real numbers of the operand whose three inputs start at `first`.
 fn operand(call: &Call<'_>, first: usize) -> Result<Value> {
-    call.mul(&centred(call, first)?, &scalar(call, first + 1)?)
+    let zero_point = optional_scalar(call, first + 2)?;
+    call.dequantise(call.operand(first)?, &scalar(call, first + 1)?, zero_point.as_ref())
 }
 
-/// That operand in multiples of the input `scale`.
-fn in_steps(call: &Call<'_>, first: usize, scale: usize) -> Result<Value> {
-    call.mul(&centred(call, first)?, &call.div(&scalar(call, first + 1)?, &scalar(call, scale)?)?)
+/// The operand whose three inputs start at `first`, in multiples of the input at `result_scale`.
+fn in_steps(call: &Call<'_>, first: usize, result_scale: usize) -> Result<Value> {
+    let zero_point = optional_scalar(call, first + 2)?;
+    let ratio = call.div(&scalar(call, first + 1)?, &scalar(call, result_scale)?)?;
+    call.dequantise(call.operand(first)?, &ratio, zero_point.as_ref())
 }
 
+fn optional_scalar(call: &Call<'_>, position: usize) -> Result<Option<Value>> {
+    call.item(position).map(|_| scalar(call, position)).transpose()
+}
+
+/// The input at `position`, which is one number, as an f32 with no axes.
 fn scalar(call: &Call<'_>, position: usize) -> Result<Value> {
     call.reshape(&call.cast(call.operand(position)?, Element::F32)?, &[])
 }
 
 /// Rounds multiples of the result's scale to `element`, around the zero point at `zero_point` if there is one.
 fn rounded_steps(call: &Call<'_>, steps: &Value, zero_point: usize, element: Element) -> Result<Value> {
-    let zero_point = call.item(zero_point).map(|_| scalar(call, zero_point)).transpose()?;
+    let zero_point = optional_scalar(call, zero_point)?;
     to_levels(call, steps, zero_point.as_ref(), element)
 }
 
-/// Rounds real numbers to `element`, by the input `scale` and the zero point after it.
-fn rounded(call: &Call<'_>, y: &Value, scale: usize, element: Element) -> Result<Value> {
-    rounded_steps(call, &call.div(y, &scalar(call, scale)?)?, scale + 1, element)
+/// Rounds real numbers to `element`, by the input at `result_scale` and the zero point after it.
+fn rounded(call: &Call<'_>, y: &Value, result_scale: usize, element: Element) -> Result<Value> {
+    let scale = scalar(call, result_scale)?;
+    let zero_point = optional_scalar(call, result_scale + 1)?;
+    call.quantise(y, &scale, zero_point.as_ref(), element)
 }
 
 fn of_one_operand(call: &Call<'_>, function: impl Fn(&Value) -> Result<Value>) -> Result<Value> {

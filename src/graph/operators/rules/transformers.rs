@@ -56,8 +56,7 @@ pub fn quantised_embeddings(call: &Call<'_>) -> Result<Vec<Value>> {
     embed(call, None, |position, levels| {
         let number = position - WORD_TABLE;
         let zero_point = call.cast(&listed(call, FIRST_ZERO_POINT + number, 0)?, Element::F32)?;
-        let centred = call.sub(&call.cast(levels, Element::F32)?, &zero_point)?;
-        call.mul(&centred, &listed(call, FIRST_SCALE + number, 0)?)
+        call.dequantise(levels, &listed(call, FIRST_SCALE + number, 0)?, Some(&zero_point))
     })
 }
 
