@@ -22,14 +22,15 @@ impl Item {
     }
 }
 
+/// One operator as its rule sees it. It dereferences to the builder, so a rule can write `call.add(a, b)`.
 pub(crate) struct Call<'a> {
     pub builder: &'a Builder,
     pub network: &'a Network,
     pub operator: &'a Operator,
-    /// `None` is an optional input that was left out.
+    /// What each input carries. `None` is an optional input that was left out.
     pub inputs: Vec<Option<Item>>,
     pub load: &'a super::Loader<'a>,
-    /// For an operator that draws random numbers. It is the same on every run.
+    /// The seed for an operator that draws random numbers. It is the same on every run.
     pub seed: u64,
 }
 
@@ -42,14 +43,17 @@ impl Deref for Call<'_> {
 }
 
 impl Call<'_> {
+    /// What the input at `position` carries, if it is given.
     pub fn item(&self, position: usize) -> Option<&Item> {
         self.inputs.get(position)?.as_ref()
     }
 
+    /// The input at `position`, which must be a tensor if it is given.
     pub fn optional(&self, position: usize) -> Result<Option<&Value>> {
         self.item(position).map(Item::value).transpose()
     }
 
+    /// The input at `position`, which must be given and be a tensor.
     pub fn operand(&self, position: usize) -> Result<&Value> {
         match self.optional(position)? {
             Some(value) => Ok(value),
@@ -57,6 +61,7 @@ impl Call<'_> {
         }
     }
 
+    /// All the inputs, each of which must be a tensor.
     pub fn operands(&self) -> Result<Vec<Value>> {
         (0..self.inputs.len()).map(|position| self.operand(position).cloned()).collect()
     }
@@ -66,7 +71,7 @@ impl Call<'_> {
         self.require_known(self.operand(position)?, position)
     }
 
-    /// The elements of a value that follows from the input at `position`.
+    /// The elements of a value that follows from the input at `position`. If they are not known, that input is blamed.
     pub fn require_known(&self, value: &Value, position: usize) -> Result<Tensor> {
         match self.known(value)? {
             Some(tensor) => Ok(tensor),
@@ -82,7 +87,7 @@ impl Call<'_> {
         only_integer(&self.fixed(position)?)
     }
 
-    /// The integers of such an input, if it is given.
+    /// The integers of an input that decides a shape, if it is given.
     pub fn list(&self, position: usize) -> Result<Option<Vec<i64>>> {
         self.item(position).map(|_| Ok(self.fixed(position)?.integers())).transpose()
     }
@@ -92,18 +97,22 @@ impl Call<'_> {
         self.operator.outputs.get(position).copied().flatten().is_some_and(|wire| self.network.is_read(wire))
     }
 
+    /// An attribute that is one integer.
     pub fn integer(&self, name: &str, default: i64) -> i64 {
         self.operator.integer(name, default)
     }
 
+    /// An attribute that is 0 or 1.
     pub fn flag(&self, name: &str, default: bool) -> bool {
         self.integer(name, default.into()) != 0
     }
 
+    /// An attribute that is one float.
     pub fn float(&self, name: &str, default: f32) -> f64 {
         self.operator.float(name, default).into()
     }
 
+    /// An attribute that is one string.
     pub fn text<'a>(&'a self, name: &str, default: &'a str) -> &'a str {
         self.operator.text(name, default)
     }
@@ -127,6 +136,7 @@ impl Call<'_> {
     }
 }
 
+/// The element of a tensor that must have exactly one.
 pub(super) fn only_integer(tensor: &Tensor) -> Result<i64> {
     match tensor.integers()[..] {
         [only] => Ok(only),
@@ -134,7 +144,7 @@ pub(super) fn only_integer(tensor: &Tensor) -> Result<i64> {
     }
 }
 
-/// A negative axis counts from the end.
+/// Checks an axis that a model gives for a tensor of this rank. A negative axis counts from the end.
 pub(crate) fn axis(given: i64, rank: usize) -> Result<usize> {
     let from_first = if given < 0 { given + rank as i64 } else { given };
     match usize::try_from(from_first) {

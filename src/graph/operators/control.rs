@@ -1,4 +1,5 @@
-//! If and Loop. In a recorded graph their conditions must be constant, and a Loop is unrolled.
+//! If and Loop, the operators that run bodies. In a recorded graph their conditions must be constant, and a Loop is
+//! unrolled.
 
 use super::Interpreter;
 use super::call::{Call, Item, only_integer};
@@ -6,6 +7,7 @@ use crate::error::{Result, bail};
 use crate::graph::{Body, Tensor, Type, Value};
 use crate::matrix::Element;
 
+/// The body that an attribute holds.
 fn body<'a>(call: &Call<'a>, name: &str) -> Result<&'a Body> {
     match call.operator.attribute(name).and_then(|attribute| attribute.body.as_ref()) {
         Some(body) => Ok(body),
@@ -14,33 +16,35 @@ fn body<'a>(call: &Call<'a>, name: &str) -> Result<&'a Body> {
 }
 
 impl Interpreter<'_> {
+    /// Runs the branch of an If that its condition picks.
     pub(super) fn branch(&mut self, call: &Call<'_>) -> Result<Vec<Item>> {
         let holds = call.fixed_integer(0)? != 0;
         let taken = body(call, if holds { "then_branch" } else { "else_branch" })?;
         self.within(call.operator).compute(&taken.outputs)
     }
 
-    /// The body takes the turn's number, the condition and what is carried. It gives the last two, and what is stacked.
+    /// Runs a Loop. Its body takes the iteration's number, the condition and the carried values. It gives the next
+    /// condition, the next carried values, and values that are stacked over all iterations.
     pub(super) fn repeat(&mut self, call: &Call<'_>) -> Result<Vec<Item>> {
         let body = body(call, "body")?;
         let setting = |position: usize| call.item(position).map(|_| call.fixed_integer(position)).transpose();
-        let most_turns = setting(0)?;
+        let most_iterations = setting(0)?;
         let condition = setting(1)?;
         let mut carried: Vec<Item> = call.inputs.iter().skip(2).flatten().cloned().collect();
         if body.inputs.len() != carried.len() + 2 || body.outputs.len() <= carried.len() {
             bail!("its body does not take and give the {} values that it carries", carried.len());
         }
-        if most_turns.is_none() && condition.is_none() {
+        if most_iterations.is_none() && condition.is_none() {
             bail!("it has neither a count nor a condition, so it never ends");
         }
         let mut stacks: Vec<Vec<Value>> = vec![Vec::new(); body.outputs.len() - 1 - carried.len()];
         let mut goes_on = condition != Some(0);
-        let mut turn = 0;
-        while goes_on && turn < most_turns.unwrap_or(i64::MAX) {
+        let mut iteration = 0;
+        while goes_on && iteration < most_iterations.unwrap_or(i64::MAX) {
             call.check_graph_size()?;
             let mut inner = self.within(call.operator);
-            let counters = [call.indices(&[], &[turn]), call.scalar(Element::Bool, 1.0)].map(Item::Tensor);
-            let count = carried.len();
+            let counters = [call.indices(&[], &[iteration]), call.scalar(Element::Bool, 1.0)].map(Item::Tensor);
+            let carried_count = carried.len();
             inner.items.extend(body.inputs.iter().copied().zip(counters.into_iter().chain(carried)));
             let results = inner.compute(&body.outputs)?;
             if condition.is_some() {
@@ -49,17 +53,21 @@ impl Interpreter<'_> {
                 };
                 goes_on = only_integer(&holds)? != 0;
             }
-            carried = results[1..=count].to_vec();
-            for (stack, result) in stacks.iter_mut().zip(&results[1 + count..]) {
+            carried = results[1..=carried_count].to_vec();
+            for (stack, result) in stacks.iter_mut().zip(&results[1 + carried_count..]) {
                 let value = result.value()?;
                 stack.push(call.reshape(value, &[&[1], value.shape()].concat())?);
                 call.check_size(&Type::new(value.element(), &[stack.len(), value.count()]))?;
             }
-            turn += 1;
+            iteration += 1;
         }
         for stack in stacks {
-            let nothing = || Ok(call.constant(Tensor::zeros(Type::new(Element::F32, &[0]))));
-            carried.push(Item::Tensor(if stack.is_empty() { nothing() } else { call.concat(&stack, 0) }?));
+            let stacked = if stack.is_empty() {
+                call.constant(Tensor::zeros(Type::new(Element::F32, &[0])))
+            } else {
+                call.concat(&stack, 0)?
+            };
+            carried.push(Item::Tensor(stacked));
         }
         Ok(carried)
     }

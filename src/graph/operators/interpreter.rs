@@ -17,15 +17,17 @@ pub(crate) fn require_rules(network: &Network, operators: &[usize]) -> Result<()
     Ok(())
 }
 
-/// Gives what an operator gets in the place of a wire's value.
+/// Takes an operator's index, a wire that it reads and that wire's value, and gives the value that it gets instead.
 type OnRead<'a> = dyn Fn(usize, WireId, &Value) -> Result<Value> + 'a;
 
+/// Walks a network's operators in order, and keeps what their wires carry.
 pub(crate) struct Interpreter<'a> {
     pub(super) network: &'a Network,
     pub(super) builder: &'a Builder,
     load: &'a Loader<'a>,
     /// What the wires carry. The caller fills in the inputs.
     pub items: HashMap<WireId, Item>,
+    /// A hook on every input of every operator, with which training rounds the activations.
     pub on_read: Option<&'a OnRead<'a>>,
 }
 
@@ -47,11 +49,13 @@ impl<'a> Interpreter<'a> {
     pub fn outputs(mut self) -> Result<Vec<(String, Value)>> {
         let wires: Vec<WireId> = self.network.outputs.iter().map(|port| port.wire).collect();
         let items = self.compute(&wires)?;
-        let named = |(&wire, item): (&WireId, Item)| {
+        let mut outputs = Vec::new();
+        for (wire, item) in wires.into_iter().zip(items) {
             let name = self.network.name(wire);
-            Ok((name.to_owned(), item.value().at(format_args!("output `{name}`"))?.clone()))
-        };
-        wires.iter().zip(items).map(named).collect()
+            let value = item.value().at(format_args!("output `{name}`"))?;
+            outputs.push((name.to_owned(), value.clone()));
+        }
+        Ok(outputs)
     }
 
     /// Runs operators in this order. What a wire carries is dropped after its last use, unless it `is_kept`.
@@ -83,17 +87,20 @@ impl<'a> Interpreter<'a> {
         Ok(())
     }
 
+    /// What a wire carries. A stored tensor is loaded when it is first read.
     pub fn item(&mut self, wire: WireId) -> Result<Item> {
         if let Some(item) = self.items.get(&wire) {
             return Ok(item.clone());
         }
         let name = self.network.name(wire);
         let Some(stored) = self.network.wires[wire].stored else { bail!("nothing gives `{name}` a value") };
-        let item = Item::Tensor(self.builder.constant((self.load)(stored).at(format_args!("tensor `{name}`"))?));
+        let tensor = (self.load)(stored).at(format_args!("tensor `{name}`"))?;
+        let item = Item::Tensor(self.builder.constant(tensor));
         self.items.insert(wire, item.clone());
         Ok(item)
     }
 
+    /// Applies the rule of the operator with this index, and gives its outputs.
     fn apply(&mut self, index: usize) -> Result<Vec<Item>> {
         let network = self.network;
         let builder = self.builder;
@@ -106,6 +113,7 @@ impl<'a> Interpreter<'a> {
                     *value = on_read(index, wire, value)?;
                 }
             }
+            // The hook may have named its own nodes.
             builder.set_origin(|| network.place(operator).into());
         }
         let call = Call { builder, network, operator, inputs, load: self.load, seed: index as u64 };

@@ -5,6 +5,8 @@ mod control;
 mod interpreter;
 mod rules;
 mod table;
+#[cfg(test)]
+pub(crate) mod testing;
 
 pub(crate) use call::{Item, axes, axis};
 pub(crate) use interpreter::{Interpreter, require_rules};
@@ -13,5 +15,5 @@ pub(crate) use table::{Class, class_of};
 use crate::error::Result;
 use crate::graph::Tensor;
 
-/// Gives the elements of a network's stored tensor.
+/// Gives the elements of the tensor with this index in [`Network::stored`](crate::graph::Network::stored).
 pub(crate) type Loader<'a> = dyn Fn(usize) -> Result<Tensor> + Sync + 'a;

@@ -1,4 +1,4 @@
-//! The table of operators.
+//! The table of operators: for each of ONNX's names, its class and the rule that lowers it.
 
 use std::collections::BTreeMap;
 
@@ -15,19 +15,20 @@ use crate::graph::{Binary, Network, Reduction, Unary, Value};
 /// What the passes that find layers and channels may assume of an operator, whatever the shapes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Class {
-    /// It treats every element alike, and its inputs broadcast. It may also sum along axes that it keeps whole,
-    /// as Softmax does, since no order changes such a sum.
+    /// The operator treats every element alike, and its inputs broadcast. It may also sum along axes that it keeps
+    /// whole, as Softmax does, since no order changes such a sum.
     Elementwise,
-    /// It reduces the axes that its second input lists, in no particular order.
+    /// The operator reduces the axes that its second input lists, in no particular order.
     Reducing,
-    /// Its result is its first input's elements, each once.
+    /// The operator's result is its first input's elements, each once.
     Rearranging,
-    /// Its result has its first input's type.
+    /// The operator's result has its first input's element type.
     TypeKeeping,
-    /// Nothing.
+    /// Nothing may be assumed.
     Other,
 }
 
+/// The function that lowers an operator to primitives.
 #[derive(Clone, Copy)]
 pub(super) enum Rule {
     /// Gives the operator's one output.
@@ -38,7 +39,8 @@ pub(super) enum Rule {
     Item(fn(&Call<'_>) -> Result<Item>),
 }
 
-/// If and Loop are not here. They run bodies, which is the interpreter's work.
+/// The class and the rule of an operator. If and Loop are not here, since running bodies is the interpreter's work.
+#[allow(clippy::too_many_lines, reason = "a table with a line for each operator")]
 pub(super) fn entry(kind: &str) -> Option<(Class, Rule)> {
     use Class::{Elementwise, Other, Rearranging, Reducing, TypeKeeping};
     use Reduction::{Max, Min, Product};
@@ -236,6 +238,7 @@ fn rule_of_onnx_runtime(name: &str) -> Option<Rule> {
     })
 }
 
+/// The class of an operator. Nothing is assumed of one that spc does not know.
 pub(crate) fn class_of(kind: &str) -> Class {
     entry(kind).map_or(Class::Other, |(class, _)| class)
 }
@@ -251,7 +254,9 @@ pub(crate) fn unknown_operators(network: &Network, operators: &[usize]) -> Vec<S
             // Only the branch that is taken needs rules, and that shows when it runs.
             "If" => {}
             "Loop" => waiting.extend(operator.bodies().flat_map(|body| &body.operators)),
-            kind if entry(kind).is_none() => drop(unknown.entry(kind).or_insert_with(|| network.place(operator))),
+            kind if entry(kind).is_none() => {
+                unknown.entry(kind).or_insert_with(|| network.place(operator));
+            }
             _ => {}
         }
     }

@@ -1,47 +1,52 @@
-//! Attention and RotaryEmbedding.
+//! ONNX's operators Attention and RotaryEmbedding. Both work on tensors of the shape `[batch, heads, steps, size]`.
 
 use super::reductions::{softmax, sum};
-use super::{counting, exact_shape, positive, require_rank};
+use super::{SWAP_HEADS_AND_STEPS, counting, exact_shape, positive, require_rank};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::Call;
 use crate::graph::{Op, Reduction, Unary, Value};
 use crate::matrix::Element;
 
+// The positions of Attention's optional inputs.
 const MASK: usize = 3;
 const PAST_KEY: usize = 4;
 const PAST_VALUE: usize = 5;
 const VALID_LENGTHS: usize = 6;
-const HEADS_FOR_STEPS: [usize; 4] = [0, 2, 1, 3];
 
-/// `[batch, heads, steps, size]`, from that or from `[batch, steps, heads × size]`.
+/// Brings `x` to the shape `[batch, heads, steps, size]`, if it is `[batch, steps, heads × size]`. The attribute that
+/// `heads` names then has their number.
 fn by_head(call: &Call<'_>, x: &Value, heads: &str) -> Result<Value> {
     if x.rank() == 4 {
         return Ok(x.clone());
     }
     let [batch, steps, width] = exact_shape(x)?;
     let heads = positive(call, heads, 0)?;
-    call.transpose(&call.reshape(x, &[batch, steps, heads, width / heads])?, &HEADS_FOR_STEPS)
+    call.transpose(&call.reshape(x, &[batch, steps, heads, width / heads])?, &SWAP_HEADS_AND_STEPS)
 }
 
-/// Undoes [`by_head`] for the first input.
+/// Brings a result back to the layout of the first input, which undoes [`by_head`].
 fn as_given(call: &Call<'_>, y: Value) -> Result<Value> {
     if call.operand(0)?.rank() == 4 {
         return Ok(y);
     }
     let [batch, heads, steps, size] = exact_shape(&y)?;
-    call.reshape(&call.transpose(&y, &HEADS_FOR_STEPS)?, &[batch, steps, heads * size])
+    call.reshape(&call.transpose(&y, &SWAP_HEADS_AND_STEPS)?, &[batch, steps, heads * size])
 }
 
+/// Gives the result, the keys and the values with their past, and one stage of the scores.
 pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
     let with_past = |position: usize, past: usize| {
         let new = by_head(call, call.operand(position)?, "kv_num_heads")?;
-        call.optional(past)?.map_or(Ok(new.clone()), |past| call.concat(&[past.clone(), new], 2))
+        match call.optional(past)? {
+            Some(past) => call.concat(&[past.clone(), new], 2),
+            None => Ok(new),
+        }
     };
     let queries = by_head(call, call.operand(0)?, "q_num_heads")?;
     let keys = with_past(1, PAST_KEY)?;
     let values = with_past(2, PAST_VALUE)?;
     let [batch, heads, steps, size] = exact_shape(&queries)?;
-    let [_, shared_heads, known, _] = exact_shape(&keys)?;
+    let [_, shared_heads, key_count, _] = exact_shape(&keys)?;
     if heads.checked_rem(shared_heads) != Some(0) {
         bail!("{heads} heads of queries cannot share {shared_heads} of keys");
     }
@@ -56,7 +61,7 @@ pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
         cap if cap > 0.0 => call.mul(&call.unary(Unary::Tanh, &call.div(&scores, cap)?)?, cap)?,
         _ => scores.clone(),
     };
-    let (biased, weights) = match bias(call, &capped, known)? {
+    let (biased, weights) = match bias(call, &capped, key_count)? {
         Some(bias) => {
             let biased = call.reshape(&call.add(&capped, &bias)?, capped.shape())?;
             (biased.clone(), masked_softmax(call, &biased)?)
@@ -71,16 +76,17 @@ pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
     Ok(vec![as_given(call, y)?, keys, values, shown])
 }
 
-/// A query that may see no key gets zeros.
+/// A softmax over the keys, in which a query that may see no key gets zeros.
 fn masked_softmax(call: &Call<'_>, x: &Value) -> Result<Value> {
     let shift = call.max(&call.reduce(Reduction::Max, x, &[3])?, f64::from(f32::MIN))?;
     let powers = call.unary(Unary::Exp, &call.sub(x, &shift)?)?;
     // The greatest power is 1, so any other total is at least that.
-    call.mul(&powers, &call.div(1.0, &call.max(&sum(call, &powers, &[3])?, 1.0)?)?)
+    let totals = call.max(&sum(call, &powers, &[3])?, 1.0)?;
+    call.mul(&powers, &call.div(1.0, &totals)?)
 }
 
 /// What the mask, causality, the window and the lengths add to the scores.
-fn bias(call: &Call<'_>, scores: &Value, known: usize) -> Result<Option<Value>> {
+fn bias(call: &Call<'_>, scores: &Value, key_count: usize) -> Result<Option<Value>> {
     let element = scores.element();
     let hidden = call.scalar(element, f64::NEG_INFINITY);
     let mut bias = None;
@@ -91,14 +97,14 @@ fn bias(call: &Call<'_>, scores: &Value, known: usize) -> Result<Option<Value>> 
             _ => call.cast(mask, element)?,
         };
         let last = mask.rank() - 1;
-        if mask.shape()[last] < known {
+        if mask.shape()[last] < key_count {
             let mut pads = vec![(0, 0); mask.rank()];
-            pads[last].1 = known - mask.shape()[last];
+            pads[last].1 = key_count - mask.shape()[last];
             mask = call.apply(Op::Pad(pads), &[&mask, &hidden])?;
         }
         bias = Some(mask);
     }
-    for is_seen in visibility(call, scores.shape()[2], known)? {
+    for is_seen in visibility(call, scores.shape()[2], key_count)? {
         let so_far = bias.unwrap_or_else(|| call.scalar(element, 0.0));
         bias = Some(call.select(&is_seen, &so_far, &hidden)?);
     }
@@ -106,8 +112,8 @@ fn bias(call: &Call<'_>, scores: &Value, known: usize) -> Result<Option<Value>> 
 }
 
 /// The conditions under which a query sees a key.
-fn visibility(call: &Call<'_>, steps: usize, known: usize) -> Result<Vec<Value>> {
-    let keys = counting(call, 1, known, 2)?;
+fn visibility(call: &Call<'_>, steps: usize, key_count: usize) -> Result<Vec<Value>> {
+    let keys = counting(call, 1, key_count, 2)?;
     let mut queries = counting(call, 0, steps, 2)?;
     let mut conditions = Vec::new();
     if let Some(past) = call.optional(PAST_KEY)? {
@@ -128,18 +134,19 @@ fn visibility(call: &Call<'_>, steps: usize, known: usize) -> Result<Vec<Value>>
     Ok(conditions)
 }
 
+/// Takes pairs of each head's elements as complex numbers, and rotates each by the angle of its step.
 pub fn rotary_embedding(call: &Call<'_>) -> Result<Value> {
     let x = by_head(call, call.operand(0)?, "num_heads")?;
     let [batch, heads, steps, size] = exact_shape(&x)?;
-    let turned = match call.integer("rotary_embedding_dim", 0) {
+    let rotated = match call.integer("rotary_embedding_dim", 0) {
         0 => size,
         given => usize::try_from(given).unwrap_or(usize::MAX),
     };
-    let pairs = turned / 2;
+    let pairs = rotated / 2;
     let table = |position: usize| {
         let mut table = call.operand(position)?.clone();
-        if let Some(places) = call.optional(3)? {
-            table = call.gather(&table, places, 0)?;
+        if let Some(positions) = call.optional(3)? {
+            table = call.gather(&table, positions, 0)?;
         }
         let [batch, steps, _] = exact_shape(&table)?;
         call.reshape(&call.slice(&table, 2, 0, pairs)?, &[batch, 1, steps, pairs])
@@ -151,16 +158,16 @@ pub fn rotary_embedding(call: &Call<'_>) -> Result<Value> {
     let side = if call.flag("interleaved", false) { 4 } else { 3 };
     let half = [batch, heads, steps, pairs];
     let with_side = |length: usize| [&half[..side], &[length], &half[side..]].concat();
-    let paired = call.reshape(&call.slice(&x, 3, 0, turned)?, &with_side(2))?;
+    let paired = call.reshape(&call.slice(&x, 3, 0, rotated)?, &with_side(2))?;
     let member = |index: usize| call.reshape(&call.slice(&paired, side, index, 1)?, &half);
     let first = member(0)?;
     let second = member(1)?;
     let real = call.sub(&call.mul(&first, &cos)?, &call.mul(&second, &sin)?)?;
     let imaginary = call.add(&call.mul(&first, &sin)?, &call.mul(&second, &cos)?)?;
     let members = [call.reshape(&real, &with_side(1))?, call.reshape(&imaginary, &with_side(1))?];
-    let mut y = call.reshape(&call.concat(&members, side)?, &[batch, heads, steps, turned])?;
-    if turned < size {
-        y = call.concat(&[y, call.slice(&x, 3, turned, size - turned)?], 3)?;
+    let mut y = call.reshape(&call.concat(&members, side)?, &[batch, heads, steps, rotated])?;
+    if rotated < size {
+        y = call.concat(&[y, call.slice(&x, 3, rotated, size - rotated)?], 3)?;
     }
     as_given(call, y)
 }

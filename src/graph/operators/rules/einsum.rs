@@ -1,4 +1,7 @@
 //! Einsum, as a chain of matrix products.
+//!
+//! The operands are multiplied from left to right. For each pair, a letter that both have is a batch axis if it is
+//! needed later, and is summed over if not. The other letters become the rows and the columns of one MatMul.
 
 use super::reductions::sum;
 use crate::error::{Result, bail};
@@ -6,19 +9,23 @@ use crate::graph::operators::call::Call;
 use crate::graph::{Builder, Value, View};
 use crate::limits::HIGHEST_RANK;
 
-/// A letter's code, or for an axis under the ellipsis `ELLIPSIS` plus how many more of those follow it.
+/// The name of an axis: its letter's code, or under the ellipsis, [`ELLIPSIS`] plus the number of such axes after it.
 type Label = usize;
+/// The first label that is no letter's code.
 const ELLIPSIS: Label = 256;
 
 /// A tensor with a label for each axis. None repeats.
-struct Term {
+struct Labelled {
     value: Value,
     labels: Vec<Label>,
 }
 
 pub fn einsum(call: &Call<'_>) -> Result<Value> {
     let equation: String = call.text("equation", "").split_whitespace().collect();
-    let (left, right) = equation.split_once("->").map_or((&*equation, None), |(left, right)| (left, Some(right)));
+    let (left, right) = match equation.split_once("->") {
+        Some((left, right)) => (left, Some(right)),
+        None => (&*equation, None),
+    };
     if left.split(',').count() != call.inputs.len() {
         bail!("the equation `{equation}` does not have {} operands", call.inputs.len());
     }
@@ -26,7 +33,8 @@ pub fn einsum(call: &Call<'_>) -> Result<Value> {
     let mut mentions = Vec::new();
     for (position, text) in left.split(',').enumerate() {
         let value = call.operand(position)?;
-        let labels = labels_of(text, value.rank().saturating_sub(text.replace("...", "").len()))?;
+        let letters = text.replace("...", "").len();
+        let labels = labels_of(text, value.rank().saturating_sub(letters))?;
         if labels.len() != value.rank() {
             bail!("`{text}` does not suit {}", value.ty());
         }
@@ -44,6 +52,7 @@ pub fn einsum(call: &Call<'_>) -> Result<Value> {
     result.summed(call, &wanted)?.arranged(call, &wanted)
 }
 
+/// The labels of one operand's or the result's `text`, in which an ellipsis stands for `hidden_axes` axes.
 fn labels_of(text: &str, hidden_axes: usize) -> Result<Vec<Label>> {
     let (before, after) = text.split_once("...").unwrap_or((text, ""));
     if !before.chars().chain(after.chars()).all(|letter| letter.is_ascii_alphabetic()) {
@@ -57,9 +66,11 @@ fn labels_of(text: &str, hidden_axes: usize) -> Result<Vec<Label>> {
     Ok(labels)
 }
 
+/// The labels of the result. With no `text` for it, they are the ellipsis and then the letters that occur once, in
+/// order.
 fn result_labels(text: Option<&str>, mentions: &[Label]) -> Result<Vec<Label>> {
     let hidden_axes = (ELLIPSIS..ELLIPSIS + HIGHEST_RANK).filter(|label| mentions.contains(label)).count();
-    let count_in = |labels: &[Label], label: Label| labels.iter().filter(|&&own| own == label).count();
+    let count_in = |labels: &[Label], label: Label| labels.iter().filter(|&&other| other == label).count();
     let Some(text) = text else {
         let mut labels = labels_of("...", hidden_axes)?;
         labels.extend((0..ELLIPSIS).filter(|&label| count_in(mentions, label) == 1));
@@ -72,13 +83,13 @@ fn result_labels(text: Option<&str>, mentions: &[Label]) -> Result<Vec<Label>> {
     Ok(labels)
 }
 
-/// Axes that share a label become one.
-fn diagonal(builder: &Builder, value: &Value, labels: &[Label]) -> Result<Term> {
+/// Labels an operand. Axes that share a label become one, which runs along their diagonal.
+fn diagonal(builder: &Builder, value: &Value, labels: &[Label]) -> Result<Labelled> {
     let whole = View::whole(value.shape());
     let mut view = View::whole(&[]);
     let mut distinct = Vec::new();
     for (axis, label) in labels.iter().enumerate() {
-        match distinct.iter().position(|own| own == label) {
+        match distinct.iter().position(|other| other == label) {
             Some(first) if view.shape[first] == whole.shape[axis] => view.strides[first] += whole.strides[axis],
             Some(_) => bail!("axes of {} that share a letter differ in length", value.ty()),
             None => {
@@ -88,19 +99,20 @@ fn diagonal(builder: &Builder, value: &Value, labels: &[Label]) -> Result<Term> 
             }
         }
     }
-    Ok(Term { value: builder.view(value, view)?, labels: distinct })
+    Ok(Labelled { value: builder.view(value, view)?, labels: distinct })
 }
 
-impl Term {
+impl Labelled {
     fn axis(&self, label: Label) -> Option<usize> {
-        self.labels.iter().position(|&own| own == label)
+        self.labels.iter().position(|&other| other == label)
     }
 
+    /// The lengths of the axes that have these labels.
     fn lengths(&self, labels: &[Label]) -> Vec<usize> {
         labels.iter().filter_map(|&label| self.axis(label)).map(|axis| self.value.shape()[axis]).collect()
     }
 
-    /// Summed over every axis whose label is not in `kept`.
+    /// Sums over every axis whose label is not in `kept`.
     fn summed(&self, builder: &Builder, kept: &[Label]) -> Result<Self> {
         let (labels, lost): (Vec<Label>, Vec<Label>) = self.labels.iter().partition(|label| kept.contains(label));
         let axes: Vec<usize> = lost.iter().filter_map(|&label| self.axis(label)).collect();
@@ -108,12 +120,13 @@ impl Term {
         Ok(Self { value, labels })
     }
 
+    /// Transposes the axes to the order of `labels`.
     fn arranged(&self, builder: &Builder, labels: &[Label]) -> Result<Value> {
         let order: Vec<usize> = labels.iter().filter_map(|&label| self.axis(label)).collect();
         builder.transpose(&self.value, &order)
     }
 
-    /// With each axis of length 1 repeated to the length that `other` gives its label.
+    /// Repeats each axis of length 1 among `labels` to the length that `other` gives its label.
     fn stretched(&self, builder: &Builder, other: &Self, labels: &[Label]) -> Result<Self> {
         let mut shape = self.value.shape().to_vec();
         for (&label, length) in labels.iter().zip(other.lengths(labels)) {
@@ -124,6 +137,7 @@ impl Term {
         Ok(Self { value: builder.broadcast(&self.value, &shape)?, labels: self.labels.clone() })
     }
 
+    /// The tensor as an operand of MatMul, with the axes of `rows` merged into one, and those of `columns` too.
     fn matrices(&self, builder: &Builder, batch: &[Label], rows: &[Label], columns: &[Label]) -> Result<Value> {
         let mut shape = self.lengths(batch);
         shape.extend([rows, columns].map(|labels| self.lengths(labels).iter().product::<usize>()));
@@ -132,7 +146,7 @@ impl Term {
 }
 
 /// The product, summed over the labels that are not `needed` later.
-fn multiply(builder: &Builder, a: &Term, b: &Term, needed: &[Label]) -> Result<Term> {
+fn multiply(builder: &Builder, a: &Labelled, b: &Labelled, needed: &[Label]) -> Result<Labelled> {
     let a = a.summed(builder, &[needed, &b.labels].concat())?;
     let b = b.summed(builder, &[needed, &a.labels].concat())?;
     let (shared, rows): (Vec<Label>, Vec<Label>) = a.labels.iter().partition(|label| b.labels.contains(label));
@@ -147,5 +161,5 @@ fn multiply(builder: &Builder, a: &Term, b: &Term, needed: &[Label]) -> Result<T
     let right = b.matrices(builder, &batch, &inner, &columns)?;
     let product = builder.matmul(&left, &right, [false, false])?;
     let shape = [&product.shape()[..batch.len()], &a.lengths(&rows), &b.lengths(&columns)].concat();
-    Ok(Term { value: builder.reshape(&product, &shape)?, labels: [batch, rows, columns].concat() })
+    Ok(Labelled { value: builder.reshape(&product, &shape)?, labels: [batch, rows, columns].concat() })
 }

@@ -6,15 +6,16 @@ use crate::graph::operators::call::Call;
 use crate::graph::{Unary, Value};
 use crate::matrix::Element;
 
-/// The taps multiply with each axis. A cubic volume has 64.
+/// The limit on the inputs that one output takes. They multiply with each axis, and a cubic volume has 64.
 const MOST_TAPS: usize = 4096;
 
-/// An input for each point, as `[batch, points, 1]`: its index, and its weight.
-struct Tap {
+/// One term of every output's sum: the index of an input and its weight, each of shape `[batch, points, 1]`.
+struct GridTap {
     index: Value,
     weight: Value,
 }
 
+/// What a point outside the image reads.
 #[derive(Clone, Copy, PartialEq)]
 enum Outside {
     Zeros,
@@ -23,7 +24,7 @@ enum Outside {
 }
 
 /// One axis of the image.
-struct Axis<'a> {
+struct ImageAxis<'a> {
     call: &'a Call<'a>,
     length: f64,
     outside: Outside,
@@ -51,21 +52,22 @@ pub fn sample(call: &Call<'_>) -> Result<Value> {
     let outputs = &grid.shape()[1..x.rank() - 1];
     let points = call.reshape(grid, &[batch, outputs.iter().product(), lengths.len()])?;
 
-    let mut taps = vec![Tap { index: counting(call, 0, batch, 3)?, weight: call.scalar(grid.element(), 1.0) }];
+    let mut taps = vec![GridTap { index: counting(call, 0, batch, 3)?, weight: call.scalar(grid.element(), 1.0) }];
     for (number, &length) in lengths.iter().enumerate() {
         // A point lists its coordinates from the last axis to the first.
         let coordinates = call.slice(&points, 2, lengths.len() - 1 - number, 1)?;
-        let axis = Axis { call, length: length as f64, outside, margin };
+        let axis = ImageAxis { call, length: length as f64, outside, margin };
         taps = axis.extend(&taps, &coordinates)?;
         if taps.len() > MOST_TAPS {
             bail!("each point of its {} axes takes over {MOST_TAPS} inputs, which is the limit", lengths.len());
         }
     }
+    // With a row of channels for each pixel of each sample, one gather serves a tap.
     let plane = lengths.iter().product();
     let pixels = call.transpose(&call.reshape(x, &[batch, channels, plane])?, &[0, 2, 1])?;
     let pixels = call.cast(&call.reshape(&pixels, &[batch * plane, channels])?, grid.element())?;
     let mut sum = call.scalar(grid.element(), 0.0);
-    for Tap { index, weight } in &taps {
+    for GridTap { index, weight } in &taps {
         let found = call.gather(&pixels, &call.reshape(index, &points.shape()[..2])?, 0)?;
         sum = call.add(&sum, &call.mul(&found, weight)?)?;
     }
@@ -73,15 +75,15 @@ pub fn sample(call: &Call<'_>) -> Result<Value> {
     call.cast(&y, x.element())
 }
 
-impl Axis<'_> {
-    /// Each of the taps over the earlier axes, with each of this one's.
-    fn extend(&self, earlier: &[Tap], coordinates: &Value) -> Result<Vec<Tap>> {
+impl ImageAxis<'_> {
+    /// Combines each of the taps over the earlier axes with each of this axis's taps.
+    fn extend(&self, earlier: &[GridTap], coordinates: &Value) -> Result<Vec<GridTap>> {
         let call = self.call;
         let mut taps = Vec::new();
-        for own in self.taps(coordinates)? {
-            for Tap { index, weight } in earlier {
-                let index = call.add(&call.mul(index, self.length)?, &own.index)?;
-                taps.push(Tap { index, weight: call.mul(weight, &own.weight)? });
+        for tap in self.taps(coordinates)? {
+            for GridTap { index, weight } in earlier {
+                let index = call.add(&call.mul(index, self.length)?, &tap.index)?;
+                taps.push(GridTap { index, weight: call.mul(weight, &tap.weight)? });
             }
         }
         Ok(taps)
@@ -92,15 +94,17 @@ impl Axis<'_> {
         self.length - 1.0 + 2.0 * self.margin
     }
 
-    fn taps(&self, coordinates: &Value) -> Result<Vec<Tap>> {
+    /// The taps along this axis, for coordinates that run from -1 to 1 over the image.
+    fn taps(&self, coordinates: &Value) -> Result<Vec<GridTap>> {
         let call = self.call;
-        let place = call.sub(&call.mul(&call.add(coordinates, 1.0)?, self.span() / 2.0)?, self.margin)?;
-        let below = call.unary(Unary::Floor, &place)?;
-        let distance = |shift: f64| call.unary(Unary::Abs, &call.sub(&call.sub(&place, &below)?, shift)?);
+        let from_edge = call.mul(&call.add(coordinates, 1.0)?, self.span() / 2.0)?;
+        let pixel = call.sub(&from_edge, self.margin)?;
+        let below = call.unary(Unary::Floor, &pixel)?;
+        let distance = |shift: f64| call.unary(Unary::Abs, &call.sub(&call.sub(&pixel, &below)?, shift)?);
         let neighbour = |shift: f64, weight: Value| self.tap(&call.add(&below, shift)?, weight);
         // Operator set 16 has the longer names.
         match call.text("mode", "linear") {
-            "nearest" => Ok(vec![self.tap(&call.unary(Unary::Round, &place)?, call.scalar(place.element(), 1.0))?]),
+            "nearest" => Ok(vec![self.tap(&call.unary(Unary::Round, &pixel)?, call.scalar(pixel.element(), 1.0))?]),
             "linear" | "bilinear" => {
                 [0.0, 1.0].into_iter().map(|shift| neighbour(shift, call.sub(1.0, &distance(shift)?)?)).collect()
             }
@@ -113,7 +117,7 @@ impl Axis<'_> {
     }
 
     /// The tap for a pixel that may lie outside the image.
-    fn tap(&self, pixel: &Value, mut weight: Value) -> Result<Tap> {
+    fn tap(&self, pixel: &Value, mut weight: Value) -> Result<GridTap> {
         let call = self.call;
         let reflects = self.outside == Outside::Reflection && self.span() > 0.0;
         let moved = if reflects { self.reflected(pixel)? } else { pixel.clone() };
@@ -121,9 +125,10 @@ impl Axis<'_> {
         if self.outside == Outside::Zeros {
             weight = call.select(&call.equal(&inside, pixel)?, &weight, 0.0)?;
         }
-        Ok(Tap { index: call.cast(&inside, Element::I64)?, weight })
+        Ok(GridTap { index: call.cast(&inside, Element::I64)?, weight })
     }
 
+    /// Mirrors a pixel at the image's edges until it lies inside.
     fn reflected(&self, pixel: &Value) -> Result<Value> {
         let call = self.call;
         let period = 2.0 * self.span();
@@ -135,8 +140,10 @@ impl Axis<'_> {
 /// Keys' kernel with a = -3/4, as polynomials in the distance that start with the highest power.
 const NEAR: [f64; 4] = [1.25, -2.25, 0.0, 1.0];
 const FAR: [f64; 4] = [-0.75, 3.75, -6.0, 3.0];
+/// For each of the four neighbours, its distance from the pixel below the point, and its piece of the kernel.
 const CUBIC_PIECES: [(f64, [f64; 4]); 4] = [(-1.0, FAR), (0.0, NEAR), (1.0, NEAR), (2.0, FAR)];
 
+/// Evaluates a polynomial by Horner's rule.
 fn cubic(call: &Call<'_>, coefficients: &[f64; 4], x: &Value) -> Result<Value> {
     let mut sum = call.scalar(x.element(), coefficients[0]);
     for &coefficient in &coefficients[1..] {

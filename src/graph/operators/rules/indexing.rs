@@ -1,4 +1,7 @@
-//! The operators that choose elements by their place.
+//! The operators that choose elements by their indices: slices, gathers, padding and masks.
+//!
+//! The primitive Gather works along one axis. So the other gathers flatten their data, and compute each element's
+//! *place*, its number in row-major order.
 
 use super::{along, counting, exact_shape, lengths, require_rank};
 use crate::error::{Result, bail};
@@ -10,29 +13,32 @@ pub fn slice(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let starts = call.fixed(1)?.integers();
     let ends = call.fixed(2)?.integers();
-    let sliced = axes(&call.list(3)?.unwrap_or_else(|| (0..starts.len() as i64).collect()), x.rank())?;
+    let given_axes = call.list(3)?.unwrap_or_else(|| (0..starts.len() as i64).collect());
+    let sliced = axes(&given_axes, x.rank())?;
     let steps = call.list(4)?.unwrap_or_else(|| vec![1; starts.len()]);
     if [ends.len(), sliced.len(), steps.len()] != [starts.len(); 3] || steps.contains(&0) {
         bail!("it needs a start, an end and a step other than 0 for each axis");
     }
     let mut view = View::whole(x.shape());
     for (index, &axis) in sliced.iter().enumerate() {
-        let length = x.shape()[axis] as i64;
-        let step = steps[index];
-        let from_first = |given: i64| if given < 0 { given + length } else { given };
-        let start = from_first(starts[index]);
-        let end = from_first(ends[index]);
-        let (start, span) = if step > 0 {
-            let start = start.clamp(0, length);
-            (start, end.clamp(0, length) - start)
-        } else {
-            let start = start.max(0).min(length - 1);
-            (start, start - end.clamp(-1, length - 1))
-        };
-        let count = (span.max(0) as u64).div_ceil(step.unsigned_abs());
-        view = view.sliced(axis, start.max(0) as usize, count as usize, step as isize);
+        let (start, count) = clamped_slice(x.shape()[axis] as i64, starts[index], ends[index], steps[index]);
+        view = view.sliced(axis, start, count, steps[index] as isize);
     }
     call.view(x, view)
+}
+
+/// The first entry and the number of entries that a slice takes of an axis. Negative ends count from the axis's end.
+fn clamped_slice(length: i64, start: i64, end: i64, step: i64) -> (usize, usize) {
+    let from_first = |given: i64| if given < 0 { given + length } else { given };
+    let (start, span) = if step > 0 {
+        let start = from_first(start).clamp(0, length);
+        (start, from_first(end).clamp(0, length) - start)
+    } else {
+        let start = from_first(start).max(0).min(length - 1);
+        (start, start - from_first(end).clamp(-1, length - 1))
+    };
+    let count = (span.max(0) as u64).div_ceil(step.unsigned_abs());
+    (start.max(0) as usize, count as usize)
 }
 
 pub fn gather(call: &Call<'_>) -> Result<Value> {
@@ -51,11 +57,13 @@ pub fn gather_elements(call: &Call<'_>) -> Result<Value> {
     call.gather(&call.reshape(x, &[x.count()])?, &element_places(call, x, indices)?, 0)
 }
 
+/// The place in the flat `x` of each index along the operator's `axis`.
 pub fn element_places(call: &Call<'_>, x: &Value, indices: &Value) -> Result<Value> {
     places_along(call, x, indices, axis(call.integer("axis", 0), x.rank())?)
 }
 
-/// Where each index leads in the flat `x`. It moves along one axis, and keeps its own place along the others.
+/// Where each index leads in the flat `x`. An index gives the entry of the `chosen` axis, and along the others the
+/// entry is the index's own.
 pub fn places_along(call: &Call<'_>, x: &Value, indices: &Value, chosen: usize) -> Result<Value> {
     let fits = |axis: usize| axis == chosen || indices.shape()[axis] <= x.shape()[axis];
     if indices.rank() != x.rank() || !(0..x.rank()).all(fits) {
@@ -64,8 +72,8 @@ pub fn places_along(call: &Call<'_>, x: &Value, indices: &Value, chosen: usize) 
     let strides = row_major_strides(x.shape());
     let mut places = offsets(call, indices, x.shape()[chosen], strides[chosen])?;
     for axis in (0..x.rank()).filter(|&axis| axis != chosen && indices.shape()[axis] > 1) {
-        let own = counting(call, axis, indices.shape()[axis], x.rank())?;
-        places = call.add(&places, &call.mul(&own, strides[axis] as f64)?)?;
+        let counts = counting(call, axis, indices.shape()[axis], x.rank())?;
+        places = call.add(&places, &call.mul(&counts, strides[axis] as f64)?)?;
     }
     Ok(places)
 }
@@ -102,6 +110,7 @@ pub fn slice_places<'a>(call: &Call<'_>, x: &'a Value, indices: &Value) -> Resul
     Ok((places, inner))
 }
 
+/// ReverseSequence, which reverses the first steps of each sample, as many as its length says.
 pub fn reverse_sequences(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let sides = axes(&[call.integer("batch_axis", 1), call.integer("time_axis", 0)], x.rank())?;
@@ -110,11 +119,12 @@ pub fn reverse_sequences(call: &Call<'_>) -> Result<Value> {
     let lengths = call.reshape(call.operand(1)?, &along(batch, x.shape()[batch], x.rank()))?;
     let steps = counting(call, time, x.shape()[time], x.rank())?;
     let mirrored = call.sub(&call.sub(&lengths, 1.0)?, &steps)?;
-    let sources = call.broadcast(&call.select(&call.less(&steps, &lengths)?, &mirrored, &steps)?, x.shape())?;
+    let is_within = call.less(&steps, &lengths)?;
+    let sources = call.broadcast(&call.select(&is_within, &mirrored, &steps)?, x.shape())?;
     call.gather(&call.reshape(x, &[x.count()])?, &places_along(call, x, &sources, time)?, 0)
 }
 
-/// An index that is out of range marks no element.
+/// OneHot. An index that is out of range marks no element.
 pub fn one_hot(call: &Call<'_>) -> Result<Value> {
     let indices = call.cast(call.operand(0)?, Element::I64)?;
     let depth = lengths("a depth", &[call.fixed_integer(1)?])?[0];
@@ -128,13 +138,16 @@ pub fn one_hot(call: &Call<'_>) -> Result<Value> {
     call.select(&is_marked, &call.slice(&choices, 0, 1, 1)?, &call.slice(&choices, 0, 0, 1)?)
 }
 
+/// EyeLike, which has ones on the diagonal `k`.
 pub fn eye(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let [rows, columns] = exact_shape(x)?;
     let diagonal = call.add(&counting(call, 0, rows, 2)?, call.integer("k", 0) as f64)?;
-    call.cast(&call.equal(&diagonal, &counting(call, 1, columns, 2)?)?, call.element("dtype", x.element())?)
+    let is_on_diagonal = call.equal(&diagonal, &counting(call, 1, columns, 2)?)?;
+    call.cast(&is_on_diagonal, call.element("dtype", x.element())?)
 }
 
+/// Trilu, which keeps the elements on one side of a diagonal.
 pub fn triangle(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     require_rank(x, 2)?;
@@ -155,7 +168,10 @@ pub fn triangle(call: &Call<'_>) -> Result<Value> {
 pub fn pad(call: &Call<'_>) -> Result<Value> {
     let mut x = call.operand(0)?.clone();
     let amounts = call.fixed(1)?.integers();
-    let padded = call.list(3)?.map_or(Ok((0..x.rank()).collect()), |given| axes(&given, x.rank()))?;
+    let padded = match call.list(3)? {
+        Some(given) => axes(&given, x.rank())?,
+        None => (0..x.rank()).collect(),
+    };
     if amounts.len() != 2 * padded.len() {
         bail!("the pads {amounts:?} do not suit {}", x.ty());
     }
@@ -167,11 +183,12 @@ pub fn pad(call: &Call<'_>) -> Result<Value> {
         let [before, after] = ends.map(|amount| amount.max(0) as usize);
         let length = x.shape()[axis];
         // What the tensor lacks is taken from the padding at the other end.
-        let lacking = skipped.saturating_add(dropped).saturating_sub(length);
+        let removed = skipped.saturating_add(dropped);
+        let lacking = removed.saturating_sub(length);
         if lacking > before + after {
             bail!("the pads {amounts:?} remove more than {} has", x.ty());
         }
-        x = call.slice(&x, axis, skipped.min(length), length.saturating_sub(skipped.saturating_add(dropped)))?;
+        x = call.slice(&x, axis, skipped.min(length), length.saturating_sub(removed))?;
         pads[axis] = (before.saturating_sub(lacking), after.saturating_sub(lacking));
     }
     if pads.iter().all(|&pads| pads == (0, 0)) {
@@ -191,6 +208,7 @@ pub fn pad(call: &Call<'_>) -> Result<Value> {
     Ok(x)
 }
 
+/// Pads one axis with copies of its own entries, which `mode` chooses.
 fn pad_from_within(
     call: &Call<'_>,
     x: &Value,

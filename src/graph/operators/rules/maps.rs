@@ -1,4 +1,4 @@
-//! The operators that treat each element alone.
+//! The operators that treat each element alone: arithmetic, comparisons, casts and activations.
 
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
 
@@ -21,7 +21,7 @@ pub fn binary(call: &Call<'_>, function: Binary) -> Result<Value> {
     call.apply(Op::Binary(function), &[call.operand(0)?, call.operand(1)?])
 }
 
-/// A comparison with its operands changed round.
+/// A comparison with its operands swapped, as Greater is Less.
 pub fn mirrored(call: &Call<'_>, function: Binary) -> Result<Value> {
     call.apply(Op::Binary(function), &[call.operand(1)?, call.operand(0)?])
 }
@@ -51,7 +51,7 @@ pub fn cast(call: &Call<'_>) -> Result<Value> {
     call.cast(call.operand(0)?, Declared(call.integer("to", 0)).element()?)
 }
 
-/// No primitive shows an element's bits, so they must be known.
+/// BitCast. No primitive shows an element's bits, so the input must be known.
 pub fn bit_cast(call: &Call<'_>) -> Result<Value> {
     let x = call.fixed(0)?;
     let declared = Declared(call.integer("to", 0));
@@ -74,6 +74,7 @@ pub fn is_infinite(call: &Call<'_>) -> Result<Value> {
     call.max(&is_highest, &call.equal(x, sought("detect_negative", f64::NEG_INFINITY))?)
 }
 
+/// Clip. Either of its bounds may be left out.
 pub fn clip(call: &Call<'_>) -> Result<Value> {
     let mut x = call.operand(0)?.clone();
     for (position, function) in [(1, Binary::Max), (2, Binary::Min)] {
@@ -85,12 +86,14 @@ pub fn clip(call: &Call<'_>) -> Result<Value> {
     Ok(x)
 }
 
+/// Sign. A zero or a NaN stays as it is.
 pub fn sign(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let unless_positive = call.select(&call.less(x, 0.0)?, -1.0, x)?;
     call.select(&call.less(0.0, x)?, 1.0, &unless_positive)
 }
 
+/// Mod. Its result has the sign of the divisor, or with `fmod` that of the dividend.
 pub fn modulo(call: &Call<'_>) -> Result<Value> {
     let divisor = call.operand(1)?;
     let remainder = binary(call, Binary::Remainder)?;
@@ -102,18 +105,23 @@ pub fn modulo(call: &Call<'_>) -> Result<Value> {
     call.select(&is_right, &remainder, &call.add(&remainder, divisor)?)
 }
 
+/// Pow. Its exponent may have another type than its base, and its result has the base's.
 pub fn pow(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let exponent = call.operand(1)?;
-    let known = if exponent.count() == 1 { call.known(exponent)? } else { None };
-    if let Some(known) = known.filter(|_| exponent.rank() <= x.rank() && x.element().is_float()) {
+    if exponent.count() == 1
+        && let Some(known) = call.known(exponent)?
+        && exponent.rank() <= x.rank()
+        && x.element().is_float()
+    {
         return fixed_power(call, x, known.reals()[0]);
     }
     let element = if exponent.element().is_float() && !x.element().is_float() { Element::F64 } else { x.element() };
-    call.cast(&call.pow(&call.cast(x, element)?, &call.cast(exponent, element)?)?, x.element())
+    let power = call.pow(&call.cast(x, element)?, &call.cast(exponent, element)?)?;
+    call.cast(&power, x.element())
 }
 
-/// The common powers need no logarithm.
+/// Raises `x` to a known exponent. The common ones need no logarithm.
 pub fn fixed_power(builder: &Builder, x: &Value, exponent: f64) -> Result<Value> {
     match exponent {
         1.0 => Ok(x.clone()),
@@ -126,6 +134,7 @@ pub fn fixed_power(builder: &Builder, x: &Value, exponent: f64) -> Result<Value>
     }
 }
 
+/// `x` where it is not negative, and `x * slope` elsewhere.
 pub fn leaky(builder: &Builder, x: &Value, slope: &Value) -> Result<Value> {
     builder.select(&builder.less(x, 0.0)?, &builder.mul(x, slope)?, x)
 }
@@ -166,6 +175,7 @@ pub fn gelu_by_erf(call: &Call<'_>, x: &Value) -> Result<Value> {
     call.mul(&call.mul(x, 0.5)?, &call.add(&curve, 1.0)?)
 }
 
+/// The approximation `x / 2 * (1 + tanh(sqrt(2 / π) * (x + CUBIC * x³)))`.
 pub fn gelu_by_tanh(call: &Call<'_>, x: &Value) -> Result<Value> {
     const CUBIC: f64 = 0.044_715;
     let slope = FRAC_2_PI.sqrt();
@@ -189,9 +199,10 @@ pub fn swish(call: &Call<'_>) -> Result<Value> {
     call.mul(x, &call.unary(Unary::Sigmoid, &scaled(call, x, call.float("alpha", 1.0))?)?)
 }
 
-/// Written so that no large x overflows, and no small result is lost in a sum with 1.
+/// `log(1 + exp(x))`, written so that no large x overflows, and no small result is lost in a sum with 1.
 pub fn softplus(builder: &Builder, x: &Value) -> Result<Value> {
-    let decay = builder.unary(Unary::Exp, &builder.unary(Unary::Neg, &builder.unary(Unary::Abs, x)?)?)?;
+    let size = builder.unary(Unary::Abs, x)?;
+    let decay = builder.unary(Unary::Exp, &builder.unary(Unary::Neg, &size)?)?;
     builder.add(&builder.max(x, 0.0)?, &log_of_one_plus(builder, &decay)?)
 }
 
@@ -204,6 +215,7 @@ pub fn softsign(builder: &Builder, x: &Value) -> Result<Value> {
     builder.div(x, &builder.add(&builder.unary(Unary::Abs, x)?, 1.0)?)
 }
 
+/// `x` where it is above the threshold, and 0 elsewhere.
 pub fn thresholded(builder: &Builder, x: &Value, threshold: f64) -> Result<Value> {
     builder.select(&builder.less(threshold, x)?, x, 0.0)
 }
@@ -215,10 +227,12 @@ pub fn scaled(builder: &Builder, x: &Value, factor: f64) -> Result<Value> {
     } else if x.element().is_float() || factor.fract() == 0.0 {
         builder.mul(x, factor)
     } else {
-        builder.cast(&builder.mul(&builder.cast(x, Element::F64)?, factor)?, x.element())
+        let product = builder.mul(&builder.cast(x, Element::F64)?, factor)?;
+        builder.cast(&product, x.element())
     }
 }
 
+/// Dropout at inference, which passes its input on and masks nothing.
 pub fn dropout(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
     let is_training = call.list(2)?.is_some_and(|mode| mode.iter().any(|&flag| flag != 0));
@@ -235,7 +249,8 @@ pub fn dropout(call: &Call<'_>) -> Result<Vec<Value>> {
     Ok(outputs)
 }
 
-/// The first input with trailing ones, so that it broadcasts against the second from `axis` on.
+/// The helper `spc.Align`, which the import adds for the broadcasting of old operator sets. It gives its first input
+/// trailing axes of length 1, so that it broadcasts against the second from `axis` on.
 pub fn align(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let other = call.operand(1)?;

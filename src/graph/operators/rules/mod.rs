@@ -20,6 +20,8 @@ pub(super) mod scatter;
 pub(super) mod searches;
 pub(super) mod sequences;
 pub(super) mod shapes;
+#[cfg(test)]
+mod tests;
 pub(super) mod transformers;
 pub(super) mod trigonometry;
 pub(super) mod windows;
@@ -28,6 +30,9 @@ use super::call::Call;
 use crate::error::{Result, bail};
 use crate::graph::{Type, Value};
 use crate::matrix::Element;
+
+/// The order of axes that turns `[batch, steps, heads, size]` into `[batch, heads, steps, size]`, and back.
+const SWAP_HEADS_AND_STEPS: [usize; 4] = [0, 2, 1, 3];
 
 /// The shape of a tensor of `rank` axes that has `length` entries along one of them.
 fn along(axis: usize, length: usize, rank: usize) -> Vec<usize> {
@@ -43,7 +48,7 @@ fn counting(call: &Call<'_>, axis: usize, length: usize, rank: usize) -> Result<
     Ok(call.indices(&along(axis, length, rank), &numbers))
 }
 
-/// The entries along a new axis.
+/// Joins the entries along a new axis.
 fn stack(call: &Call<'_>, entries: &[Value], axis: usize) -> Result<Value> {
     let with_axis = |entry: &Value| {
         require_rank(entry, axis)?;
@@ -53,6 +58,7 @@ fn stack(call: &Call<'_>, entries: &[Value], axis: usize) -> Result<Value> {
     call.concat(&entries.iter().map(with_axis).collect::<Result<Vec<_>>>()?, axis)
 }
 
+/// Numbers that must not be negative. `what` names them in the error.
 fn lengths(what: &str, given: &[i64]) -> Result<Vec<usize>> {
     match given.iter().map(|&length| usize::try_from(length)).collect() {
         Ok(lengths) => Ok(lengths),
@@ -60,6 +66,7 @@ fn lengths(what: &str, given: &[i64]) -> Result<Vec<usize>> {
     }
 }
 
+/// An integer attribute that must be at least 1.
 fn positive(call: &Call<'_>, name: &str, default: i64) -> Result<usize> {
     match call.integer(name, default) {
         given if given > 0 => Ok(given as usize),
@@ -67,6 +74,7 @@ fn positive(call: &Call<'_>, name: &str, default: i64) -> Result<usize> {
     }
 }
 
+/// Fails if `x` has fewer axes than `least`.
 fn require_rank(x: &Value, least: usize) -> Result<()> {
     if x.rank() < least {
         bail!("found {}, expected at least {least} axes", x.ty());

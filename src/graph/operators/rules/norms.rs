@@ -1,4 +1,4 @@
-//! The normalisations.
+//! The normalisations. Most bring some axes to mean 0 and deviation 1, and then apply a gain and a bias.
 
 use super::maps::fixed_power;
 use super::reductions::{l1, l2, mean};
@@ -7,18 +7,28 @@ use crate::error::{Result, bail};
 use crate::graph::operators::call::{Call, axis};
 use crate::graph::{Op, Reduction, Unary, Value, Window};
 
+/// What ONNX adds to a variance, unless the attribute `epsilon` says otherwise.
 const EPSILON: f32 = 1e-5;
+
+// The positions of the inputs. Only BatchNormalization has the last two.
+const GAIN: usize = 1;
+const BIAS: usize = 2;
+const RUNNING_MEAN: usize = 3;
+const RUNNING_VARIANCE: usize = 4;
 
 fn inverse_deviation(call: &Call<'_>, variance: &Value) -> Result<Value> {
     inverse_root(call, variance, EPSILON)
 }
 
+/// `1 / sqrt(variance + epsilon)`. `usual_epsilon` is the operator's default for its attribute.
 fn inverse_root(call: &Call<'_>, variance: &Value, usual_epsilon: f32) -> Result<Value> {
-    call.div(1.0, &call.unary(Unary::Sqrt, &call.add(variance, call.float("epsilon", usual_epsilon))?)?)
+    let padded = call.add(variance, call.float("epsilon", usual_epsilon))?;
+    call.div(1.0, &call.unary(Unary::Sqrt, &padded)?)
 }
 
+/// A tensor that was standardised along some axes, with the statistics that this took.
 pub struct Standardised {
-    /// With mean 0 and deviation 1.
+    /// The tensor with mean 0 and deviation 1.
     pub x: Value,
     pub mean: Value,
     variance: Value,
@@ -29,6 +39,7 @@ fn standardise(call: &Call<'_>, x: &Value, axes: &[usize]) -> Result<Standardise
     standardise_with(call, x, axes, EPSILON)
 }
 
+/// Standardises each row of `x`.
 pub fn over_last_axis(call: &Call<'_>, x: &Value, usual_epsilon: f32) -> Result<Standardised> {
     standardise_with(call, x, &[axis(-1, x.rank())?], usual_epsilon)
 }
@@ -53,25 +64,29 @@ fn per_channel(call: &Call<'_>, position: usize, x: &Value) -> Result<Value> {
 
 /// Applies the second and third inputs, a gain and a bias for each channel.
 fn with_gain_and_bias(call: &Call<'_>, x: &Value) -> Result<Value> {
-    call.add(&call.mul(x, &per_channel(call, 1, x)?)?, &per_channel(call, 2, x)?)
+    let scaled = call.mul(x, &per_channel(call, GAIN, x)?)?;
+    call.add(&scaled, &per_channel(call, BIAS, x)?)
 }
 
+/// BatchNormalization. At inference its statistics are inputs, and join the gain and the bias.
 pub fn batch(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
     if call.flag("training_mode", false) {
         return batch_in_training(call, x);
     }
-    let gain = call.mul(&per_channel(call, 1, x)?, &inverse_deviation(call, &per_channel(call, 4, x)?)?)?;
-    let shift = call.sub(&per_channel(call, 2, x)?, &call.mul(&per_channel(call, 3, x)?, &gain)?)?;
+    let parameter = |position: usize| per_channel(call, position, x);
+    let gain = call.mul(&parameter(GAIN)?, &inverse_deviation(call, &parameter(RUNNING_VARIANCE)?)?)?;
+    let shift = call.sub(&parameter(BIAS)?, &call.mul(&parameter(RUNNING_MEAN)?, &gain)?)?;
     Ok(vec![call.add(&call.mul(x, &gain)?, &shift)?])
 }
 
+/// Standardises by the batch's own statistics, and also gives the running ones after this batch.
 fn batch_in_training(call: &Call<'_>, x: &Value) -> Result<Vec<Value>> {
     let others: Vec<usize> = (0..x.rank()).filter(|&axis| axis != 1).collect();
     let standardised = standardise(call, x, &others)?;
     let momentum = call.float("momentum", 0.9);
     let mut outputs = vec![with_gain_and_bias(call, &standardised.x)?];
-    for (position, current) in [(3, &standardised.mean), (4, &standardised.variance)] {
+    for (position, current) in [(RUNNING_MEAN, &standardised.mean), (RUNNING_VARIANCE, &standardised.variance)] {
         let running = call.operand(position)?;
         let current = call.reshape(&call.cast(current, running.element())?, running.shape())?;
         outputs.push(call.add(&call.mul(running, momentum)?, &call.mul(&current, 1.0 - momentum)?)?);
@@ -79,12 +94,14 @@ fn batch_in_training(call: &Call<'_>, x: &Value) -> Result<Vec<Value>> {
     Ok(outputs)
 }
 
+/// InstanceNormalization, which standardises each channel of each sample.
 pub fn instance(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     require_rank(x, 2)?;
     with_gain_and_bias(call, &standardise(call, x, &(2..x.rank()).collect::<Vec<_>>())?.x)
 }
 
+/// GroupNormalization, which standardises each group of channels of each sample.
 pub fn group(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     require_rank(x, 2)?;
@@ -96,34 +113,38 @@ pub fn group(call: &Call<'_>) -> Result<Value> {
     let size = x.shape()[1..].iter().product::<usize>() / groups;
     let grouped = standardise(call, &call.reshape(x, &[x.shape()[0], groups, size])?, &[2])?.x;
     // Operator set 18 has a gain for each group, and later ones for each channel.
-    if call.operand(1)?.count() != channels {
+    if call.operand(GAIN)?.count() != channels {
         return call.reshape(&with_gain_and_bias(call, &grouped)?, x.shape());
     }
     with_gain_and_bias(call, &call.reshape(&grouped, x.shape())?)
 }
 
+/// The axes from the attribute `axis` on.
 fn trailing_axes(call: &Call<'_>, x: &Value) -> Result<Vec<usize>> {
     Ok((axis(call.integer("axis", -1), x.rank())?..x.rank()).collect())
 }
 
+/// LayerNormalization, which also gives the mean and the inverse deviation.
 pub fn layer(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
     let standardised = standardise(call, x, &trailing_axes(call, x)?)?;
-    let mut y = call.mul(&standardised.x, call.operand(1)?)?;
-    if let Some(bias) = call.optional(2)? {
+    let mut y = call.mul(&standardised.x, call.operand(GAIN)?)?;
+    if let Some(bias) = call.optional(BIAS)? {
         y = call.add(&y, bias)?;
     }
     Ok(vec![y, standardised.mean, standardised.inverse_deviation])
 }
 
+/// RMSNormalization.
 pub fn root_mean_square(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let gain = call.operand(1)?;
+    let gain = call.operand(GAIN)?;
     let mean_square = mean(call, &call.mul(x, x)?, &trailing_axes(call, x)?)?;
     let normalised = call.mul(x, &inverse_deviation(call, &mean_square)?)?;
     call.mul(&call.cast(&normalised, gain.element())?, gain)
 }
 
+/// LpNormalization. A vector of zeros stays as it is.
 pub fn unit_length(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let axes = [axis(call.integer("axis", -1), x.rank())?];
@@ -135,6 +156,7 @@ pub fn unit_length(call: &Call<'_>) -> Result<Value> {
     call.div(x, &call.select(&call.equal(&norm, 0.0)?, 1.0, &norm)?)
 }
 
+/// LRN, which divides by a power of the sum of the squares in neighbouring channels.
 pub fn local_response(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     require_rank(x, 2)?;
@@ -142,7 +164,8 @@ pub fn local_response(call: &Call<'_>) -> Result<Value> {
     // The channels become the rows of one image, so that a window can slide over them.
     let image = [x.shape()[0], 1, x.shape()[1], x.shape()[2..].iter().product()];
     let squares = call.reshape(&call.mul(x, x)?, &image)?;
-    let [before, after] = [(size - 1) / 2, size / 2].map(|reach| reach.min(x.shape()[1]));
+    let before = ((size - 1) / 2).min(x.shape()[1]);
+    let after = (size / 2).min(x.shape()[1]);
     let pads = vec![(before, after), (0, 0)];
     let window = Window { kernel: vec![before + 1 + after, 1], strides: vec![1, 1], dilations: vec![1, 1], pads };
     let sums = call.reshape(&call.apply(Op::Pool(Reduction::Sum, window), &[&squares])?, x.shape())?;

@@ -1,4 +1,4 @@
-//! MatMul and Gemm.
+//! MatMul and Gemm, which differ from the primitive in that they also take vectors.
 
 use super::exact_shape;
 use super::maps::scaled;
@@ -21,6 +21,7 @@ pub fn matmul(builder: &Builder, a: &Value, b: &Value) -> Result<Value> {
     builder.reshape(&product, &shape)
 }
 
+/// `alpha * a * b + beta * c`, where a and b may be transposed first.
 pub fn gemm(call: &Call<'_>) -> Result<Value> {
     let a = call.operand(0)?;
     let b = call.operand(1)?;
@@ -33,6 +34,12 @@ pub fn gemm(call: &Call<'_>) -> Result<Value> {
     }
     let product = scaled(call, &product, call.float("alpha", 1.0))?;
     let beta = call.float("beta", 1.0);
-    let Some(addend) = call.optional(2)?.filter(|_| beta != 0.0) else { return Ok(product) };
-    call.reshape(&call.add(&product, &scaled(call, addend, beta)?)?, product.shape())
+    match call.optional(2)? {
+        Some(addend) if beta != 0.0 => {
+            let sum = call.add(&product, &scaled(call, addend, beta)?)?;
+            // This fails if the addend has broadcast the product to more elements.
+            call.reshape(&sum, product.shape())
+        }
+        _ => Ok(product),
+    }
 }

@@ -1,4 +1,7 @@
-//! The operators on integers that stand for real numbers.
+//! ONNX's operators on levels, the integers that stand for real numbers, and ONNX Runtime's QGemm.
+//!
+//! A quantised product is computed on i32s: each operand less its zero point. One factor then brings the sums to the
+//! result's scale.
 
 use super::maps::scaled;
 use super::products::matmul;
@@ -25,12 +28,14 @@ fn spread(call: &Call<'_>, parameter: &Value, x: &Value) -> Result<Value> {
     if parameter.shape() != shape {
         bail!("{} does not suit {} in blocks of {block}", parameter.ty(), x.ty());
     }
+    // Each entry is repeated for its block, and the last block may be cut short.
     let block = block.min(x.shape()[axis]);
     let mut view = View::whole(&shape);
     view.shape.insert(axis + 1, block);
     view.strides.insert(axis + 1, 0);
     shape[axis] *= block;
-    call.slice(&call.reshape(&call.view(&parameter, view)?, &shape)?, axis, 0, x.shape()[axis])
+    let repeated = call.reshape(&call.view(&parameter, view)?, &shape)?;
+    call.slice(&repeated, axis, 0, x.shape()[axis])
 }
 
 /// Rounds numbers that are already multiples of the result's scale to levels of the type `element`.
@@ -43,6 +48,7 @@ fn spread_zero_point(call: &Call<'_>, x: &Value) -> Result<Option<Value>> {
     call.optional(2)?.map(|zero_point| spread(call, zero_point, x)).transpose()
 }
 
+/// QuantizeLinear.
 pub fn quantise(call: &Call<'_>) -> Result<Value> {
     let x = call.cast(call.operand(0)?, Element::F32)?;
     let element = match call.optional(2)? {
@@ -54,6 +60,7 @@ pub fn quantise(call: &Call<'_>) -> Result<Value> {
     call.quantise(&x, &scale, zero_point.as_ref(), element)
 }
 
+/// DequantizeLinear.
 pub fn dequantise(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let zero_point = spread_zero_point(call, x)?;
@@ -61,12 +68,21 @@ pub fn dequantise(call: &Call<'_>) -> Result<Value> {
     call.dequantise(x, &scale, zero_point.as_ref())
 }
 
+/// DynamicQuantizeLinear.
 pub fn quantise_dynamically(call: &Call<'_>) -> Result<Vec<Value>> {
-    dynamic_levels(call, call.operand(0)?).map(Vec::from)
+    let DynamicLevels { levels, scale, zero_point } = dynamic_levels(call, call.operand(0)?)?;
+    Ok(vec![levels, scale, zero_point])
 }
 
-/// Unsigned bytes that span all of `x`, their scale and their zero point.
-pub fn dynamic_levels(call: &Call<'_>, x: &Value) -> Result<[Value; 3]> {
+/// A tensor as unsigned bytes, with the scale and the zero point that were computed for it.
+pub struct DynamicLevels {
+    pub levels: Value,
+    pub scale: Value,
+    pub zero_point: Value,
+}
+
+/// Quantises `x` to unsigned bytes whose range spans all of it, and zero.
+pub fn dynamic_levels(call: &Call<'_>, x: &Value) -> Result<DynamicLevels> {
     let extreme = |reduction| call.reshape(&call.reduce(reduction, &call.reshape(x, &[x.count()])?, &[0])?, &[]);
     let least = call.min(&extreme(Reduction::Min)?, 0.0)?;
     let span = call.sub(&call.max(&extreme(Reduction::Max)?, 0.0)?, &least)?;
@@ -74,10 +90,11 @@ pub fn dynamic_levels(call: &Call<'_>, x: &Value) -> Result<[Value; 3]> {
     let zero_point = call.quantise(&call.unary(Unary::Neg, &least)?, &scale, None, Element::U8)?;
     let shift = call.cast(&zero_point, x.element())?;
     let levels = call.quantise(x, &scale, Some(&shift), Element::U8)?;
-    Ok([levels, scale, zero_point])
+    Ok(DynamicLevels { levels, scale, zero_point })
 }
 
-/// A parameter that is one number, or a list along the axis that has `later` more after it.
+/// The scale or zero point at `position`, shaped to broadcast. It is one number, or a list along the axis that has
+/// `later` more axes after it.
 pub fn listed(call: &Call<'_>, position: usize, later: usize) -> Result<Value> {
     let parameter = call.operand(position)?;
     match (parameter.count(), parameter.rank()) {
@@ -87,7 +104,7 @@ pub fn listed(call: &Call<'_>, position: usize, later: usize) -> Result<Value> {
     }
 }
 
-/// The input at `position` as i32, less the zero point at `zero_point`.
+/// The input at `position` as i32, less the input at `zero_point`, which is shaped as [`listed`] says.
 pub fn centred(call: &Call<'_>, position: usize, zero_point: usize, later: usize) -> Result<Value> {
     let x = call.cast(call.operand(position)?, Element::I32)?;
     if call.item(zero_point).is_none() {
@@ -96,22 +113,32 @@ pub fn centred(call: &Call<'_>, position: usize, zero_point: usize, later: usize
     call.sub(&x, &call.cast(&listed(call, zero_point, later)?, Element::I32)?)
 }
 
-/// The axes of a kernel that follow its output channels.
+/// The number of axes after the output channels in the convolution's weights at `position`.
 fn kernel_axes(call: &Call<'_>, position: usize) -> Result<usize> {
     let weights = call.operand(position)?;
     require_rank(weights, 3)?;
     Ok(weights.rank() - 1)
 }
 
+/// MatMulInteger. Its inputs are a, b, and a zero point for each row of a and each column of b.
 pub fn matmul_integer(call: &Call<'_>) -> Result<Value> {
-    matmul(call, &centred(call, 0, 2, 1)?, &centred(call, 1, 3, 0)?)
+    const A_ZERO_POINT: usize = 2;
+    const B_ZERO_POINT: usize = 3;
+    let a = centred(call, 0, A_ZERO_POINT, 1)?;
+    let b = centred(call, 1, B_ZERO_POINT, 0)?;
+    matmul(call, &a, &b)
 }
 
+/// ConvInteger. Its inputs are x, the weights, a zero point for x, and one for each output.
 pub fn conv_integer(call: &Call<'_>) -> Result<Value> {
-    convolve(call, &centred(call, 0, 2, 0)?, &centred(call, 1, 3, kernel_axes(call, 1)?)?)
+    const X_ZERO_POINT: usize = 2;
+    const WEIGHT_ZERO_POINT: usize = 3;
+    let x = centred(call, 0, X_ZERO_POINT, 0)?;
+    let weights = centred(call, 1, WEIGHT_ZERO_POINT, kernel_axes(call, 1)?)?;
+    convolve(call, &x, &weights)
 }
 
-/// Sums of products whose scale is `scale`, in the levels of the input `result_scale` and the zero point after it.
+/// Quantises sums of products whose scale is `scale`, by the input at `result_scale` and the zero point after it.
 fn requantise(call: &Call<'_>, sums: &Value, scale: &Value, result_scale: usize) -> Result<Value> {
     let factor = call.div(scale, &listed(call, result_scale, 1)?)?;
     let zero_point = listed(call, result_scale + 1, 1)?;
@@ -119,7 +146,7 @@ fn requantise(call: &Call<'_>, sums: &Value, scale: &Value, result_scale: usize)
     to_levels(call, &levels, Some(&call.cast(&zero_point, factor.element())?), zero_point.element())
 }
 
-/// Sums of `terms` products of bytes, and an integer bias. They are added as floats if an i32 might not hold both.
+/// Adds an integer bias to sums of `terms` products of bytes. They are added as floats if an i32 might not hold both.
 fn with_bias(call: &Call<'_>, sums: &Value, terms: usize, bias: &Value) -> Result<Value> {
     let room = f64::from(i32::MAX) - terms as f64 * f64::from(u8::MAX).powi(2);
     let fits = call.known(bias)?.is_some_and(|bias| bias.reals().iter().all(|level| level.abs() <= room));
@@ -128,19 +155,39 @@ fn with_bias(call: &Call<'_>, sums: &Value, terms: usize, bias: &Value) -> Resul
     call.reshape(&total, sums.shape())
 }
 
+// The positions of the inputs that QLinearMatMul, QLinearConv and QGemm all start with.
+const X: usize = 0;
+const X_SCALE: usize = 1;
+const X_ZERO_POINT: usize = 2;
+const WEIGHTS: usize = 3;
+const WEIGHT_SCALE: usize = 4;
+const WEIGHT_ZERO_POINT: usize = 5;
+
+/// QLinearMatMul.
 pub fn linear_matmul(call: &Call<'_>) -> Result<Value> {
-    let sums = matmul(call, &centred(call, 0, 2, 1)?, &centred(call, 3, 5, 0)?)?;
-    requantise(call, &sums, &call.mul(&listed(call, 1, 1)?, &listed(call, 4, 0)?)?, 6)
+    const RESULT_SCALE: usize = 6;
+    let x = centred(call, X, X_ZERO_POINT, 1)?;
+    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, 0)?;
+    let sums = matmul(call, &x, &weights)?;
+    let scale = call.mul(&listed(call, X_SCALE, 1)?, &listed(call, WEIGHT_SCALE, 0)?)?;
+    requantise(call, &sums, &scale, RESULT_SCALE)
 }
 
+/// QLinearConv.
 pub fn linear_conv(call: &Call<'_>) -> Result<Value> {
-    let later = kernel_axes(call, 3)?;
-    let mut sums = convolve(call, &centred(call, 0, 2, 0)?, &centred(call, 3, 5, later)?)?;
-    if let Some(bias) = call.optional(8)? {
-        let terms = call.operand(3)?.shape()[1..].iter().product();
-        sums = with_bias(call, &sums, terms, &call.reshape(bias, &along(0, sums.shape()[1], later))?)?;
+    const RESULT_SCALE: usize = 6;
+    const BIAS: usize = 8;
+    let later = kernel_axes(call, WEIGHTS)?;
+    let x = centred(call, X, X_ZERO_POINT, 0)?;
+    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, later)?;
+    let mut sums = convolve(call, &x, &weights)?;
+    if let Some(bias) = call.optional(BIAS)? {
+        let terms = call.operand(WEIGHTS)?.shape()[1..].iter().product();
+        let bias = call.reshape(bias, &along(0, sums.shape()[1], later))?;
+        sums = with_bias(call, &sums, terms, &bias)?;
     }
-    requantise(call, &sums, &call.mul(&listed(call, 1, 0)?, &listed(call, 4, later - 1)?)?, 6)
+    let scale = call.mul(&listed(call, X_SCALE, 0)?, &listed(call, WEIGHT_SCALE, later - 1)?)?;
+    requantise(call, &sums, &scale, RESULT_SCALE)
 }
 
 /// ONNX Runtime's QGemm. Its result is real if it has no scale for one.
@@ -148,14 +195,15 @@ pub fn gemm(call: &Call<'_>) -> Result<Value> {
     const BIAS: usize = 6;
     const RESULT_SCALE: usize = 7;
     let transposed = [call.flag("transA", false), call.flag("transB", false)];
-    let terms = exact_shape::<2>(call.operand(0)?)?[usize::from(!transposed[0])];
-    exact_shape::<2>(call.operand(3)?)?;
-    let weights = centred(call, 3, 5, usize::from(transposed[1]))?;
-    let mut sums = call.matmul(&centred(call, 0, 2, 0)?, &weights, transposed)?;
+    let terms = exact_shape::<2>(call.operand(X)?)?[usize::from(!transposed[0])];
+    exact_shape::<2>(call.operand(WEIGHTS)?)?;
+    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, usize::from(transposed[1]))?;
+    let mut sums = call.matmul(&centred(call, X, X_ZERO_POINT, 0)?, &weights, transposed)?;
     if let Some(bias) = call.optional(BIAS)? {
         sums = with_bias(call, &sums, terms, bias)?;
     }
-    let scale = scaled(call, &call.mul(&listed(call, 1, 0)?, &listed(call, 4, 0)?)?, call.float("alpha", 1.0))?;
+    let scale = call.mul(&listed(call, X_SCALE, 0)?, &listed(call, WEIGHT_SCALE, 0)?)?;
+    let scale = scaled(call, &scale, call.float("alpha", 1.0))?;
     match call.item(RESULT_SCALE) {
         Some(_) => requantise(call, &sums, &scale, RESULT_SCALE),
         None => call.mul(&call.cast(&sums, scale.element())?, &scale),

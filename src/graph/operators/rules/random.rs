@@ -9,13 +9,13 @@ use crate::graph::{Tensor, Type, Value};
 use crate::matrix::Element;
 use crate::random::{Random, scramble};
 
-/// From 0 up to 1, in steps that an f32 holds.
+/// A number from 0 up to 1, in steps that an f32 holds.
 fn share(random: &mut Random) -> f64 {
     const STEPS: usize = 1 << f32::MANTISSA_DIGITS;
     random.below(STEPS) as f64 / STEPS as f64
 }
 
-/// The result has the shape of the input if there is one, and else that of the attribute.
+/// A constant of numbers from `draw`. It has the shape of the input if there is one, and else that of the attribute.
 fn drawn(call: &Call<'_>, draw: impl Fn(&mut Random) -> f64) -> Result<Value> {
     let like = match call.optional(0)? {
         Some(like) => like.ty().clone(),
@@ -33,7 +33,7 @@ pub fn uniform(call: &Call<'_>) -> Result<Value> {
     drawn(call, |random| low + (high - low) * share(random))
 }
 
-/// By the transform of Box and Muller.
+/// Draws from a normal distribution, by the transform of Box and Muller.
 pub fn normal(call: &Call<'_>) -> Result<Value> {
     let mean = call.float("mean", 0.0);
     let scale = call.float("scale", 1.0);

@@ -1,16 +1,23 @@
 //! RNN, GRU and LSTM, unrolled over the steps.
+//!
+//! What the inputs add to the gates does not depend on the state, so it is one product for all steps. Each step then
+//! multiplies only its state by the recurrent weights.
 
-use super::quantised::dynamic_levels;
+use super::quantised::{DynamicLevels, dynamic_levels};
 use super::{counting, exact_shape, maps, stack};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::Call;
 use crate::graph::{Reduction, Unary, Value};
 use crate::matrix::Element;
 
+/// The kind of a recurrent layer.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cell {
+    /// RNN.
     Plain,
+    /// GRU.
     Gated,
+    /// LSTM.
     LongShortTerm,
     /// ONNX Runtime's DynamicQuantizeLSTM: an LSTM whose products are between bytes.
     Quantised,
@@ -34,15 +41,17 @@ impl Cell {
     }
 }
 
+// The positions of the inputs.
 const WEIGHTS: usize = 1;
 const RECURRENCE: usize = 2;
 const BIASES: usize = 3;
 const LENGTHS: usize = 4;
 const FIRST_STATE: usize = 5;
 const PEEPHOLES: usize = 7;
-/// Quantised weights have their scale here, and their zero point after it. Those of the recurrence follow.
+/// Quantised weights have their scale here and their zero point after it. The recurrent weights' two follow.
 const FIRST_SCALE: usize = 8;
 
+/// A function that the attribute `activations` names, in lower case, with its parameters.
 #[derive(Clone)]
 struct Activation {
     name: String,
@@ -50,11 +59,14 @@ struct Activation {
     beta: f64,
 }
 
-/// Those of all directions. Each takes from the lists of alphas and betas only what it uses.
+/// The activations of all directions. Each takes from the lists of alphas and betas only what it uses.
 fn activations(call: &Call<'_>, cell: Cell, directions: usize) -> Result<Vec<Activation>> {
     let usual = cell.usual_activations().repeat(directions);
     let given = call.operator.attribute("activations").filter(|attribute| !attribute.texts.is_empty());
-    let names = given.map_or(usual.clone(), |attribute| attribute.texts.iter().map(String::as_str).collect());
+    let names = match given {
+        Some(attribute) => attribute.texts.iter().map(String::as_str).collect(),
+        None => usual.clone(),
+    };
     if names.len() < usual.len() {
         bail!("found the activations {names:?}, expected {}", usual.len());
     }
@@ -64,16 +76,21 @@ fn activations(call: &Call<'_>, cell: Cell, directions: usize) -> Result<Vec<Act
     let mut activations = Vec::new();
     for name in names {
         let name = name.to_lowercase();
-        let (alpha, beta): (Option<f32>, Option<f32>) = match name.as_str() {
+        let (usual_alpha, usual_beta): (Option<f32>, Option<f32>) = match name.as_str() {
             "affine" | "scaledtanh" => (Some(1.0), Some(0.0)),
             "hardsigmoid" => (Some(0.2), Some(0.5)),
             "leakyrelu" => (Some(0.01), None),
             "thresholdedrelu" | "elu" => (Some(1.0), None),
             _ => (None, None),
         };
-        let alpha = alpha.map_or(0.0, |usual| *alphas.next().unwrap_or(&usual)).into();
-        let beta = beta.map_or(0.0, |usual| *betas.next().unwrap_or(&usual)).into();
-        activations.push(Activation { name, alpha, beta });
+        let mut activation = Activation { name, alpha: 0.0, beta: 0.0 };
+        if let Some(usual) = usual_alpha {
+            activation.alpha = alphas.next().copied().unwrap_or(usual).into();
+        }
+        if let Some(usual) = usual_beta {
+            activation.beta = betas.next().copied().unwrap_or(usual).into();
+        }
+        activations.push(activation);
     }
     Ok(activations)
 }
@@ -104,14 +121,14 @@ fn entry(call: &Call<'_>, x: &Value, index: usize) -> Result<Value> {
 }
 
 /// One direction's weights, with a row for each output.
-struct Matrix {
+struct GateWeights {
     rows: Value,
     /// If the rows are integers, the scale of all or of each.
     scales: Option<Value>,
 }
 
-impl Matrix {
-    /// Direction `index` of the input at `position`.
+impl GateWeights {
+    /// The weights of direction `index` in the input at `position`.
     fn new(call: &Call<'_>, cell: Cell, position: usize, index: usize) -> Result<Self> {
         let stored = entry(call, call.operand(position)?, index)?;
         if cell != Cell::Quantised {
@@ -124,17 +141,17 @@ impl Matrix {
         Ok(Self { rows: call.transpose(&columns, &[1, 0])?, scales: Some(scales) })
     }
 
-    /// For integer weights, `x` is first rounded to bytes that span it.
+    /// Multiplies `x` by the weights. For integer weights, `x` is first rounded to bytes that span it.
     fn times(&self, call: &Call<'_>, x: &Value) -> Result<Value> {
         let Some(scales) = &self.scales else { return call.matmul(x, &self.rows, [false, true]) };
-        let [bytes, scale, zero_point] = dynamic_levels(call, x)?;
-        let centred = call.sub(&call.cast(&bytes, Element::I32)?, &call.cast(&zero_point, Element::I32)?)?;
+        let DynamicLevels { levels, scale, zero_point } = dynamic_levels(call, x)?;
+        let centred = call.sub(&call.cast(&levels, Element::I32)?, &call.cast(&zero_point, Element::I32)?)?;
         let sums = call.matmul(&centred, &self.rows, [false, true])?;
         call.mul(&call.cast(&sums, x.element())?, &call.mul(&scale, scales)?)
     }
 }
 
-/// Zeros for the steps that no sequence reaches, so that they do not widen the range that `x` is rounded in.
+/// Zeroes the steps that no sequence reaches, so that they do not widen the range that `x` is rounded in.
 fn without_padding(call: &Call<'_>, x: &Value, lengths: &Value) -> Result<Value> {
     let lengths = call.reshape(&call.cast(lengths, Element::I64)?, &[lengths.count()])?;
     let longest = call.reduce(Reduction::Max, &lengths, &[0])?;
@@ -145,16 +162,20 @@ fn without_padding(call: &Call<'_>, x: &Value, lengths: &Value) -> Result<Value>
 struct Direction<'a> {
     call: &'a Call<'a>,
     cell: Cell,
+    /// The length of a state.
     hidden: usize,
     activations: &'a [Activation],
-    /// The recurrent weights, and their bias if it cannot join the inputs' own.
-    recurrence: Matrix,
+    /// The weights that multiply the state.
+    recurrence: GateWeights,
+    /// The recurrent weights' bias, if it cannot join the inputs' bias.
     late_bias: Option<Value>,
     /// The part of a GRU's recurrent weights that is applied after the reset gate.
     after_reset: Option<Value>,
+    /// An LSTM's weights from its memory to its gates.
     peepholes: Option<Value>,
 }
 
+/// Gives the outputs of all steps, and then the last states.
 pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
     let backwards: &[bool] = match call.text("direction", "forward") {
         "forward" => &[false],
@@ -170,7 +191,9 @@ pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
     if steps == 0 {
         bail!("its sequence is empty");
     }
-    if let Some(lengths) = call.optional(LENGTHS)?.filter(|_| cell == Cell::Quantised) {
+    if let Some(lengths) = call.optional(LENGTHS)?
+        && cell == Cell::Quantised
+    {
         x = without_padding(call, &x, lengths)?;
     }
     let activations = activations(call, cell, backwards.len())?;
@@ -179,7 +202,7 @@ pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
     let mut last_states = vec![Vec::new(); state_count];
     for (index, &is_backwards) in backwards.iter().enumerate() {
         let activations = &activations[index * cell.usual_activations().len()..];
-        let (direction, fed) = Direction::new(call, cell, index, activations, &x)?;
+        let (direction, from_inputs) = Direction::new(call, cell, index, activations, &x)?;
         let hidden = direction.hidden;
         let mut states = Vec::new();
         for position in FIRST_STATE..FIRST_STATE + state_count {
@@ -188,7 +211,7 @@ pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
                 None => call.broadcast(&call.scalar(x.element(), 0.0), &[batch, hidden])?,
             });
         }
-        sequences.push(direction.run(&fed, &mut states, is_backwards)?);
+        sequences.push(direction.run(&from_inputs, &mut states, is_backwards)?);
         for (last, state) in last_states.iter_mut().zip(states) {
             last.push(state);
         }
@@ -202,7 +225,7 @@ pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
 }
 
 impl<'a> Direction<'a> {
-    /// Also gives what the inputs add to the gates at all steps, from one product.
+    /// The direction with this index. Also gives what the inputs add to the gates at all steps, from one product.
     fn new(
         call: &'a Call<'a>,
         cell: Cell,
@@ -211,10 +234,10 @@ impl<'a> Direction<'a> {
         x: &Value,
     ) -> Result<(Self, Value)> {
         let of_direction = |position: usize| call.optional(position)?.map(|all| entry(call, all, index)).transpose();
-        let mut recurrence = Matrix::new(call, cell, RECURRENCE, index)?;
+        let mut recurrence = GateWeights::new(call, cell, RECURRENCE, index)?;
         let [rows, hidden] = exact_shape(&recurrence.rows)?;
-        let mut fed = Matrix::new(call, cell, WEIGHTS, index)?.times(call, x)?;
-        if rows != cell.gates() * hidden || fed.shape()[2] != rows {
+        let mut from_inputs = GateWeights::new(call, cell, WEIGHTS, index)?.times(call, x)?;
+        if rows != cell.gates() * hidden || from_inputs.shape()[2] != rows {
             bail!("its weights do not have {} gates of {hidden}", cell.gates());
         }
         let resets_late = cell == Cell::Gated && call.flag("linear_before_reset", false);
@@ -227,7 +250,7 @@ impl<'a> Direction<'a> {
             } else {
                 early = call.add(&early, &recurrent)?;
             }
-            fed = call.add(&fed, &early)?;
+            from_inputs = call.add(&from_inputs, &early)?;
         }
         let mut after_reset = None;
         if cell == Cell::Gated && !resets_late {
@@ -235,18 +258,18 @@ impl<'a> Direction<'a> {
             recurrence.rows = call.slice(&recurrence.rows, 0, 0, 2 * hidden)?;
         }
         let peepholes = of_direction(PEEPHOLES)?;
-        Ok((Self { call, cell, hidden, activations, recurrence, late_bias, after_reset, peepholes }, fed))
+        Ok((Self { call, cell, hidden, activations, recurrence, late_bias, after_reset, peepholes }, from_inputs))
     }
 
     /// The outputs of all steps. Past the end of a sequence they are 0, and its states stay.
-    fn run(&self, fed: &Value, states: &mut Vec<Value>, is_backwards: bool) -> Result<Value> {
+    fn run(&self, from_inputs: &Value, states: &mut Vec<Value>, is_backwards: bool) -> Result<Value> {
         let call = self.call;
-        let [steps, batch, _] = exact_shape(fed)?;
+        let [steps, batch, _] = exact_shape(from_inputs)?;
         let lengths = call.optional(LENGTHS)?.map(|lengths| call.reshape(lengths, &[batch, 1])).transpose()?;
         let mut outputs = Vec::new();
-        for turn in 0..steps {
-            let step = if is_backwards { steps - 1 - turn } else { turn };
-            let mut next = self.advance(&entry(call, fed, step)?, states)?;
+        for iteration in 0..steps {
+            let step = if is_backwards { steps - 1 - iteration } else { iteration };
+            let mut next = self.advance(&entry(call, from_inputs, step)?, states)?;
             let mut output = next[0].clone();
             if let Some(lengths) = &lengths {
                 let is_within = call.less(step as f64, &call.cast(lengths, Element::I32)?)?;
@@ -274,6 +297,7 @@ impl<'a> Direction<'a> {
         self.call.slice(x, x.rank().saturating_sub(1), index * self.hidden, self.hidden)
     }
 
+    /// Clips `x`, and applies the activation with this index.
     fn activate(&self, index: usize, x: &Value) -> Result<Value> {
         let call = self.call;
         let limit = call.float("clip", f32::INFINITY);
@@ -281,32 +305,38 @@ impl<'a> Direction<'a> {
         self.activations[index].apply(call, &clipped)
     }
 
-    fn advance(&self, fed: &Value, states: &[Value]) -> Result<Vec<Value>> {
+    /// The states after one step.
+    fn advance(&self, from_inputs: &Value, states: &[Value]) -> Result<Vec<Value>> {
         let call = self.call;
         let mut recurrent = self.recurrence.times(call, &states[0])?;
         if let Some(bias) = &self.late_bias {
             recurrent = call.add(&recurrent, bias)?;
         }
         match self.cell {
-            Cell::Plain => Ok(vec![self.activate(0, &call.add(fed, &recurrent)?)?]),
-            Cell::Gated => Ok(vec![self.gated(fed, &recurrent, &states[0])?]),
-            Cell::LongShortTerm | Cell::Quantised => self.long_short_term(&call.add(fed, &recurrent)?, &states[1]),
+            Cell::Plain => Ok(vec![self.activate(0, &call.add(from_inputs, &recurrent)?)?]),
+            Cell::Gated => Ok(vec![self.gated(from_inputs, &recurrent, &states[0])?]),
+            Cell::LongShortTerm | Cell::Quantised => {
+                self.long_short_term(&call.add(from_inputs, &recurrent)?, &states[1])
+            }
         }
     }
 
-    fn gated(&self, fed: &Value, recurrent: &Value, state: &Value) -> Result<Value> {
+    /// One step of a GRU, which gives its new state.
+    fn gated(&self, from_inputs: &Value, recurrent: &Value, state: &Value) -> Result<Value> {
         let call = self.call;
-        let gate = |index: usize| self.activate(0, &call.add(&self.part(fed, index)?, &self.part(recurrent, index)?)?);
+        let gate =
+            |index: usize| self.activate(0, &call.add(&self.part(from_inputs, index)?, &self.part(recurrent, index)?)?);
         let update = gate(0)?;
         let reset = gate(1)?;
         let recalled = match &self.after_reset {
             Some(weights) => call.matmul(&call.mul(&reset, state)?, weights, [false, true])?,
             None => call.mul(&reset, &self.part(recurrent, 2)?)?,
         };
-        let candidate = self.activate(1, &call.add(&self.part(fed, 2)?, &recalled)?)?;
+        let candidate = self.activate(1, &call.add(&self.part(from_inputs, 2)?, &recalled)?)?;
         call.add(&call.mul(&call.sub(1.0, &update)?, &candidate)?, &call.mul(&update, state)?)
     }
 
+    /// One step of an LSTM, which gives its output and its new memory.
     fn long_short_term(&self, gates: &Value, memory: &Value) -> Result<Vec<Value>> {
         const INPUT: usize = 0;
         const OUTPUT: usize = 1;

@@ -5,7 +5,7 @@ use crate::graph::operators::call::{Call, axes, axis};
 use crate::graph::{Builder, Op, Reduction, Unary, Value, View};
 use crate::matrix::Element;
 
-/// Gives the result with the reduced axes still there.
+/// A function of a tensor along some axes. Its result keeps those axes.
 type Reducer = fn(&Builder, &Value, &[usize]) -> Result<Value>;
 
 /// Settles the axes and `keepdims`, which all the Reduce operators have in common.
@@ -18,6 +18,7 @@ pub fn reduce(call: &Call<'_>, reducer: Reducer) -> Result<Value> {
     drop_axes_unless_kept(call, &reducer(call, x, &reduced)?, &reduced)
 }
 
+/// Removes the reduced axes, which have length 1 by now, if the attribute `keepdims` is 0.
 fn drop_axes_unless_kept(call: &Call<'_>, x: &Value, reduced: &[usize]) -> Result<Value> {
     let stays = |axis: &usize| call.flag("keepdims", true) || !reduced.contains(axis);
     let shape: Vec<usize> = (0..x.rank()).filter(stays).map(|axis| x.shape()[axis]).collect();
@@ -54,6 +55,7 @@ pub fn log_sum(builder: &Builder, x: &Value, axes: &[usize]) -> Result<Value> {
     as_float(builder, x, |x| builder.unary(Unary::Log, &sum(builder, x, axes)?))
 }
 
+/// Takes the greatest element out first, so that no power overflows.
 pub fn log_sum_exp(builder: &Builder, x: &Value, axes: &[usize]) -> Result<Value> {
     as_float(builder, x, |x| {
         let greatest = builder.reduce(Reduction::Max, x, axes)?;
@@ -75,6 +77,7 @@ fn reversed(builder: &Builder, x: &Value, axis: usize) -> Result<Value> {
     builder.view(x, View::whole(x.shape()).sliced(axis, length.saturating_sub(1), length, -1))
 }
 
+/// ArgMax and ArgMin. The last of equal extremes is the first along the reversed axis.
 pub fn index_of(call: &Call<'_>, reduction: Reduction) -> Result<Value> {
     let x = call.operand(0)?;
     let axis = axis(call.integer("axis", 0), x.rank())?;
@@ -87,18 +90,19 @@ pub fn index_of(call: &Call<'_>, reduction: Reduction) -> Result<Value> {
     drop_axes_unless_kept(call, &index, &[axis])
 }
 
+/// CumSum. It may run backwards, and may leave each element out of its own sum.
 pub fn running_sum(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let axis = axis(call.fixed_integer(1)?, x.rank())?;
-    let turned = |x: &Value| if call.flag("reverse", false) { reversed(call, x, axis) } else { Ok(x.clone()) };
-    let mut sums = call.apply(Op::CumSum(axis), &[&turned(x)?])?;
+    let oriented = |x: &Value| if call.flag("reverse", false) { reversed(call, x, axis) } else { Ok(x.clone()) };
+    let mut sums = call.apply(Op::CumSum(axis), &[&oriented(x)?])?;
     if call.flag("exclusive", false) {
         let mut pads = vec![(0, 0); x.rank()];
         pads[axis] = (1, 0);
         let delayed = call.apply(Op::Pad(pads), &[&sums, &call.scalar(x.element(), 0.0)])?;
         sums = call.slice(&delayed, axis, 0, x.shape()[axis])?;
     }
-    turned(&sums)
+    oriented(&sums)
 }
 
 /// Settles the axes of Softmax and its relatives.

@@ -1,10 +1,12 @@
 //! The operators of `com.microsoft` that ONNX Runtime's quantiser writes in the place of element-wise ones and pools.
 //!
-//! Each makes its operands real, does what the float operator does, and rounds the result to levels again.
-//! Those that an attention mask passes through work on levels, since the real numbers of a mask can overflow f32.
+//! Each dequantises its operands, does what the float operator does, and quantises the result again. Those that an
+//! attention mask passes through work in *steps*, which are multiples of the result's scale, since the real numbers of
+//! a mask can overflow f32.
 
 use super::quantised::to_levels;
 use super::reductions::{mean, sum};
+use super::windows::Overhang;
 use super::{maps, require_rank, windows};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::{Call, axis};
@@ -60,23 +62,24 @@ fn rounded(call: &Call<'_>, y: &Value, result_scale: usize, element: Element) ->
     call.quantise(y, &scale, zero_point.as_ref(), element)
 }
 
+/// An operator that applies a function of real numbers to its one operand.
 fn of_one_operand(call: &Call<'_>, function: impl Fn(&Value) -> Result<Value>) -> Result<Value> {
     let y = function(&operand(call, 0)?)?;
     rounded(call, &y, INPUTS_PER_OPERAND, call.operand(0)?.element())
 }
 
 pub fn add(call: &Call<'_>) -> Result<Value> {
-    const SCALE: usize = 2 * INPUTS_PER_OPERAND;
-    let steps = call.add(&in_steps(call, 0, SCALE)?, &in_steps(call, INPUTS_PER_OPERAND, SCALE)?)?;
-    rounded_steps(call, &steps, SCALE + 1, call.operand(0)?.element())
+    const RESULT_SCALE: usize = 2 * INPUTS_PER_OPERAND;
+    let steps = call.add(&in_steps(call, 0, RESULT_SCALE)?, &in_steps(call, INPUTS_PER_OPERAND, RESULT_SCALE)?)?;
+    rounded_steps(call, &steps, RESULT_SCALE + 1, call.operand(0)?.element())
 }
 
 pub fn mul(call: &Call<'_>) -> Result<Value> {
-    const SCALE: usize = 2 * INPUTS_PER_OPERAND;
+    const RESULT_SCALE: usize = 2 * INPUTS_PER_OPERAND;
     let products = call.mul(&centred(call, 0)?, &centred(call, INPUTS_PER_OPERAND)?)?;
     let scale = call.mul(&scalar(call, 1)?, &scalar(call, INPUTS_PER_OPERAND + 1)?)?;
-    let steps = call.mul(&products, &call.div(&scale, &scalar(call, SCALE)?)?)?;
-    rounded_steps(call, &steps, SCALE + 1, call.operand(0)?.element())
+    let steps = call.mul(&products, &call.div(&scale, &scalar(call, RESULT_SCALE)?)?)?;
+    rounded_steps(call, &steps, RESULT_SCALE + 1, call.operand(0)?.element())
 }
 
 pub fn sigmoid(call: &Call<'_>) -> Result<Value> {
@@ -92,7 +95,7 @@ pub fn select(call: &Call<'_>) -> Result<Value> {
     rounded(call, &y, 1 + 2 * INPUTS_PER_OPERAND, call.operand(1)?.element())
 }
 
-/// The result's scale and zero point come first here, and then the operands.
+/// QLinearConcat. Its result's scale and zero point come first, and then the operands.
 pub fn concat(call: &Call<'_>) -> Result<Value> {
     const FIRST_OPERAND: usize = 2;
     let first = call.operand(FIRST_OPERAND)?;
@@ -103,6 +106,7 @@ pub fn concat(call: &Call<'_>) -> Result<Value> {
     call.concat(&parts, axis(call.integer("axis", 1), first.rank())?)
 }
 
+/// QLinearSoftmax. It needs no zero point of its operand, since it subtracts the greatest level.
 pub fn softmax(call: &Call<'_>) -> Result<Value> {
     let x = call.cast(call.operand(0)?, Element::F32)?;
     let first = axis(call.integer("axis", -1), x.rank())?;
@@ -119,7 +123,7 @@ pub fn softmax(call: &Call<'_>) -> Result<Value> {
     rounded_steps(call, &steps, INPUTS_PER_OPERAND + 1, call.operand(0)?.element())
 }
 
-/// `pool` takes images with their channels first, wherever the operator has them.
+/// A quantised pool. `pool` takes images with their channels first, wherever the operator has them.
 fn pooled(call: &Call<'_>, pool: impl Fn(&Value) -> Result<Value>) -> Result<Value> {
     of_one_operand(call, |x| {
         require_rank(x, 3)?;
@@ -135,7 +139,7 @@ fn pooled(call: &Call<'_>, pool: impl Fn(&Value) -> Result<Value>) -> Result<Val
 }
 
 pub fn average_pool(call: &Call<'_>) -> Result<Value> {
-    pooled(call, |x| windows::averaged(call, x, true))
+    pooled(call, |x| windows::averaged(call, x, Overhang::Counted))
 }
 
 pub fn global_average(call: &Call<'_>) -> Result<Value> {

@@ -1,4 +1,4 @@
-//! Resize, one axis at a time. Each output is a weighted sum of a few gathered inputs.
+//! Resize, one axis at a time. Each output is a weighted sum of a few gathered inputs, its *taps*.
 
 use super::{along, lengths};
 use crate::error::{Result, bail};
@@ -9,6 +9,7 @@ use crate::matrix::Element;
 /// How one axis is resized.
 struct Scaling {
     axis: usize,
+    /// The axis's length before and after.
     inputs: usize,
     outputs: usize,
     scale: f64,
@@ -17,22 +18,24 @@ struct Scaling {
 }
 
 /// An input's index and its weight.
-type Tap = (i64, f64);
+type ResizeTap = (i64, f64);
 
 pub fn resize(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let is_nearest = call.text("mode", "nearest") == "nearest";
     let crops = coordinate_mode(call) == "tf_crop_and_resize";
     let mut y = if is_nearest || x.element().is_float() { x.clone() } else { call.cast(x, Element::F32)? };
+    // For each axis along which a crop reaches outside the input, which outputs lie inside.
     let mut insides = Vec::new();
     for scaling in scalings(call, x)? {
         call.check_size(&Type::new(Element::F64, &[scaling.outputs]))?;
-        let places: Vec<f64> =
+        let coordinates: Vec<f64> =
             (0..scaling.outputs).map(|output| scaling.source(call, output)).collect::<Result<_>>()?;
-        let taps: Vec<Vec<Tap>> = places.iter().map(|&place| scaling.taps(call, place)).collect::<Result<_>>()?;
+        let taps: Vec<Vec<ResizeTap>> =
+            coordinates.iter().map(|&coordinate| scaling.taps(call, coordinate)).collect::<Result<_>>()?;
         y = interpolate(call, &y, scaling.axis, &taps)?;
-        let is_inside = |place: &f64| i64::from((0.0..=scaling.inputs as f64 - 1.0).contains(place));
-        let inside: Vec<i64> = places.iter().map(is_inside).collect();
+        let is_inside = |coordinate: &f64| i64::from((0.0..=scaling.inputs as f64 - 1.0).contains(coordinate));
+        let inside: Vec<i64> = coordinates.iter().map(is_inside).collect();
         if crops && inside.contains(&0) {
             insides.push(Tensor::from_integers(Element::Bool, &along(scaling.axis, inside.len(), x.rank()), &inside));
         }
@@ -51,8 +54,15 @@ fn coordinate_mode<'a>(call: &'a Call<'_>) -> &'a str {
     call.text("coordinate_transformation_mode", "half_pixel")
 }
 
+/// The axes that change, from the operator's scales or its sizes.
 fn scalings(call: &Call<'_>, x: &Value) -> Result<Vec<Scaling>> {
-    let resized = call.integers("axes").map_or(Ok((0..x.rank()).collect()), |given| axes(given, x.rank()))?;
+    const REGIONS: usize = 1;
+    const SCALES: usize = 2;
+    const SIZES: usize = 3;
+    let resized = match call.integers("axes") {
+        Some(given) => axes(given, x.rank())?,
+        None => (0..x.rank()).collect(),
+    };
     let count = resized.len();
     let given = |position: usize, expected: usize| -> Result<Option<Tensor>> {
         match call.optional(position)?.map_or(0, Value::count) {
@@ -63,10 +73,10 @@ fn scalings(call: &Call<'_>, x: &Value) -> Result<Vec<Scaling>> {
     };
     let inputs: Vec<usize> = resized.iter().map(|&axis| x.shape()[axis]).collect();
     let crops = coordinate_mode(call) == "tf_crop_and_resize";
-    let regions = if crops { given(1, 2 * count)?.map(|region| region.reals()) } else { None };
+    let regions = if crops { given(REGIONS, 2 * count)?.map(|region| region.reals()) } else { None };
     let region = |index: usize| regions.as_ref().map_or((0.0, 1.0), |ends| (ends[index], ends[count + index]));
 
-    let (scales, outputs) = match (given(3, count)?, given(2, count)?) {
+    let (scales, outputs) = match (given(SIZES, count)?, given(SCALES, count)?) {
         (Some(sizes), _) => scales_for(call, &inputs, lengths("sizes", &sizes.integers())?)?,
         (None, Some(scales)) => {
             let scales = scales.reals();
@@ -92,6 +102,7 @@ fn scalings(call: &Call<'_>, x: &Value) -> Result<Vec<Scaling>> {
     Ok(scalings)
 }
 
+/// The scale and the new length of each axis, for the sizes that the operator asks for.
 fn scales_for(call: &Call<'_>, inputs: &[usize], sizes: Vec<usize>) -> Result<(Vec<f64>, Vec<usize>)> {
     let scales = sizes.iter().zip(inputs).map(|(&size, &input)| size as f64 / input as f64);
     let common = match call.text("keep_aspect_ratio_policy", "stretch") {
@@ -125,21 +136,23 @@ impl Scaling {
         })
     }
 
-    fn taps(&self, call: &Call<'_>, place: f64) -> Result<Vec<Tap>> {
+    /// The inputs around a coordinate, with weights that add up to 1.
+    fn taps(&self, call: &Call<'_>, coordinate: f64) -> Result<Vec<ResizeTap>> {
         let last = self.inputs as i64 - 1;
         let cubic = call.float("cubic_coeff_a", -0.75);
         let (radius, weight): (f64, &dyn Fn(f64) -> f64) = match call.text("mode", "nearest") {
-            "nearest" => return Ok(vec![(nearest(call, place, self.scale)?.clamp(0, last), 1.0)]),
+            "nearest" => return Ok(vec![(nearest(call, coordinate, self.scale)?.clamp(0, last), 1.0)]),
             "linear" => (1.0, &|distance| 1.0 - distance),
             "cubic" => (2.0, &|distance| cubic_weight(distance, cubic)),
             other => bail!("found mode = `{other}`, expected nearest, linear or cubic"),
         };
+        // Against aliasing, the kernel widens by as much as the axis shrinks.
         let stretch = if call.flag("antialias", false) { (1.0 / self.scale).max(1.0) } else { 1.0 };
         let reach = radius * stretch;
-        let place = place.clamp(-reach, last as f64 + reach);
+        let coordinate = coordinate.clamp(-reach, last as f64 + reach);
         let mut taps = Vec::new();
-        for index in (place - reach).ceil() as i64..=(place + reach).floor() as i64 {
-            let share = weight(((index as f64 - place) / stretch).abs().min(radius));
+        for index in (coordinate - reach).ceil() as i64..=(coordinate + reach).floor() as i64 {
+            let share = weight(((index as f64 - coordinate) / stretch).abs().min(radius));
             if share != 0.0 && ((0..=last).contains(&index) || !call.flag("exclude_outside", false)) {
                 taps.push((index.clamp(0, last), share));
             }
@@ -149,16 +162,17 @@ impl Scaling {
     }
 }
 
-fn nearest(call: &Call<'_>, place: f64, scale: f64) -> Result<i64> {
+/// The index of the input that the mode `nearest` takes for a coordinate.
+fn nearest(call: &Call<'_>, coordinate: f64, scale: f64) -> Result<i64> {
     // Rounding to f32 restores the ties and whole numbers that a scale such as 1/3 misses.
-    let place = place as f32;
+    let coordinate = coordinate as f32;
     Ok(match call.text("nearest_mode", "round_prefer_floor") {
-        "round_prefer_floor" => (place - 0.5).ceil(),
-        "round_prefer_ceil" => (place + 0.5).floor(),
+        "round_prefer_floor" => (coordinate - 0.5).ceil(),
+        "round_prefer_ceil" => (coordinate + 0.5).floor(),
         // This is how the import names what operator set 10 does.
-        "simple" if scale < 1.0 => place.ceil(),
-        "floor" | "simple" => place.floor(),
-        "ceil" => place.ceil(),
+        "simple" if scale < 1.0 => coordinate.ceil(),
+        "floor" | "simple" => coordinate.floor(),
+        "ceil" => coordinate.ceil(),
         other => bail!("found nearest_mode = `{other}`, which ONNX does not define"),
     } as i64)
 }
@@ -172,26 +186,37 @@ fn cubic_weight(distance: f64, a: f64) -> f64 {
     }
 }
 
-fn interpolate(call: &Call<'_>, x: &Value, axis: usize, taps: &[Vec<Tap>]) -> Result<Value> {
-    let mut sum: Option<Value> = None;
-    for term in 0..taps.iter().map(Vec::len).max().unwrap_or(0).max(1) {
-        let tap_of = |own: &Vec<Tap>| own.get(term).copied().unwrap_or((own.first().map_or(0, |tap| tap.0), 0.0));
-        let (indices, weights): (Vec<i64>, Vec<f64>) = taps.iter().map(tap_of).unzip();
-        let mut part = pick(call, x, axis, &indices)?;
-        if weights.iter().any(|&weight| weight != 1.0) {
-            let weights = Tensor::from_reals(x.element(), &along(axis, taps.len(), x.rank()), &weights);
-            part = call.mul(&part, &call.constant(weights))?;
-        }
-        sum = Some(sum.map_or(Ok(part.clone()), |sum| call.add(&sum, &part))?);
+/// Resizes one axis, given each output's taps. Each term gathers one tap for every output.
+fn interpolate(call: &Call<'_>, x: &Value, axis: usize, taps: &[Vec<ResizeTap>]) -> Result<Value> {
+    let terms = taps.iter().map(Vec::len).max().unwrap_or(0);
+    let mut sum = weighted_term(call, x, axis, taps, 0)?;
+    for term in 1..terms {
+        sum = call.add(&sum, &weighted_term(call, x, axis, taps, term)?)?;
     }
-    Ok(sum.expect("there is at least one term"))
+    Ok(sum)
 }
 
-/// A gather, or a view if each input is repeated as often as the others.
+/// The tap number `term` of every output, times its weight. An output with fewer taps repeats its first, with weight 0.
+fn weighted_term(call: &Call<'_>, x: &Value, axis: usize, taps: &[Vec<ResizeTap>], term: usize) -> Result<Value> {
+    let tap_of = |output_taps: &Vec<ResizeTap>| match output_taps.get(term) {
+        Some(&tap) => tap,
+        None => (output_taps.first().map_or(0, |&(index, _)| index), 0.0),
+    };
+    let (indices, weights): (Vec<i64>, Vec<f64>) = taps.iter().map(tap_of).unzip();
+    let picked = pick(call, x, axis, &indices)?;
+    if weights.iter().all(|&weight| weight == 1.0) {
+        return Ok(picked);
+    }
+    let weights = Tensor::from_reals(x.element(), &along(axis, taps.len(), x.rank()), &weights);
+    call.mul(&picked, &call.constant(weights))
+}
+
+/// These entries of an axis: by a gather, or by a view if each entry is repeated as often as the others.
 fn pick(call: &Call<'_>, x: &Value, axis: usize, indices: &[i64]) -> Result<Value> {
     let length = x.shape()[axis];
     let repeats = indices.len().checked_div(length).unwrap_or(0);
-    let is_repetition = repeats > 0 && indices.iter().enumerate().all(|(at, &index)| index as usize == at / repeats);
+    let is_repetition =
+        repeats > 0 && indices.iter().enumerate().all(|(output, &index)| index as usize == output / repeats);
     if !is_repetition {
         return call.gather(x, &call.indices(&[indices.len()], indices), axis);
     }

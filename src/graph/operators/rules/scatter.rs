@@ -1,4 +1,7 @@
 //! ScatterElements and ScatterND. No primitive writes to a computed place, so their indices must be known.
+//!
+//! A scatter then becomes a gather: the data and the updates form one table of rows, and each row of the result takes
+//! the last one that was written to it. With a reduction, the rows for one place are first combined in pairs.
 
 use super::indexing::{element_places, slice_places};
 use crate::error::{Result, bail};
@@ -16,7 +19,7 @@ pub fn slices(call: &Call<'_>) -> Result<Value> {
     scatter(call, &places, slice)
 }
 
-/// Takes the data for rows of the shape `slice`. Each update goes to the row that `places` has for it.
+/// Scatters into the data, seen as rows of the shape `slice`. Each update goes to the row that `places` has for it.
 fn scatter(call: &Call<'_>, places: &Value, slice: &[usize]) -> Result<Value> {
     let x = call.operand(0)?;
     let updates = call.operand(2)?;
@@ -39,13 +42,13 @@ fn scatter(call: &Call<'_>, places: &Value, slice: &[usize]) -> Result<Value> {
     for (update, &place) in places.iter().enumerate() {
         sources[place as usize].push((rows + update) as i64);
     }
-    let counts: Vec<i64> = sources.iter().map(|own| own.len() as i64).collect();
+    let counts: Vec<i64> = sources.iter().map(|row_sources| row_sources.len() as i64).collect();
     if let Some(function) = combiner(call)? {
-        while sources.iter().any(|own| own.len() > 1) {
+        while sources.iter().any(|row_sources| row_sources.len() > 1) {
             table = combine_pairs(call, function, &table, &mut sources)?;
         }
     }
-    let latest: Vec<i64> = sources.iter().map(|own| own[own.len() - 1]).collect();
+    let latest: Vec<i64> = sources.iter().map(|row_sources| row_sources[row_sources.len() - 1]).collect();
     let mut y = chosen_rows(call, &table, &latest)?;
     if averages {
         y = mean(call, &y, &call.constant(Tensor::from_integers(element, &[rows, 1], &counts)))?;
@@ -53,7 +56,7 @@ fn scatter(call: &Call<'_>, places: &Value, slice: &[usize]) -> Result<Value> {
     call.reshape(&call.cast(&y, x.element())?, x.shape())
 }
 
-/// Integers round down.
+/// Divides sums by their counts. Integers round down.
 fn mean(call: &Call<'_>, sums: &Value, counts: &Value) -> Result<Value> {
     let quotients = call.div(sums, counts)?;
     if sums.element().is_float() {
@@ -62,6 +65,7 @@ fn mean(call: &Call<'_>, sums: &Value, counts: &Value) -> Result<Value> {
     call.select(&call.less(&call.remainder(sums, counts)?, 0.0)?, &call.sub(&quotients, 1.0)?, &quotients)
 }
 
+/// The function that the attribute `reduction` names, or `None` if an update replaces what is there.
 fn combiner(call: &Call<'_>) -> Result<Option<Binary>> {
     Ok(Some(match call.text("reduction", "none") {
         "none" => return Ok(None),
@@ -81,13 +85,13 @@ fn chosen_rows(call: &Call<'_>, table: &Value, rows: &[i64]) -> Result<Value> {
 fn combine_pairs(call: &Call<'_>, function: Binary, table: &Value, sources: &mut [Vec<i64>]) -> Result<Value> {
     let mut firsts = Vec::new();
     let mut seconds = Vec::new();
-    for own in sources.iter_mut().filter(|own| own.len() > 1) {
-        for pair in std::mem::take(own).chunks(2) {
+    for row_sources in sources.iter_mut().filter(|row_sources| row_sources.len() > 1) {
+        for pair in std::mem::take(row_sources).chunks(2) {
             let &[first, second] = pair else {
-                own.extend(pair);
+                row_sources.extend(pair);
                 continue;
             };
-            own.push((table.shape()[0] + firsts.len()) as i64);
+            row_sources.push((table.shape()[0] + firsts.len()) as i64);
             firsts.push(first);
             seconds.push(second);
         }

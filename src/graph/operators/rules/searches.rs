@@ -10,24 +10,25 @@ use crate::graph::operators::call::{Call, axis};
 use crate::graph::{Tensor, Type, Value, row_major_strides};
 use crate::matrix::Element;
 
+/// NonZero. Its result has a row for each axis, and a column for each element that is not zero.
 pub fn non_zero(call: &Call<'_>) -> Result<Value> {
     let x = call.fixed(0)?.cast(Element::Bool);
-    let found: Vec<usize> = (0..x.count()).filter(|&place| x.bytes()[place] != 0).collect();
+    let found: Vec<usize> = (0..x.count()).filter(|&element| x.bytes()[element] != 0).collect();
     let shape = [x.shape().len(), found.len()];
     call.check_size(&Type::new(Element::I64, &shape))?;
     let mut indices = Vec::new();
     for (&length, stride) in x.shape().iter().zip(row_major_strides(x.shape())) {
-        indices.extend(found.iter().map(|place| (place / stride as usize % length) as i64));
+        indices.extend(found.iter().map(|element| (element / stride as usize % length) as i64));
     }
     Ok(call.indices(&shape, &indices))
 }
 
-/// NaN is the greatest number, and the two zeros are equal.
+/// A total order, in which NaN is the greatest number and the two zeros are equal.
 fn compare(a: f64, b: f64) -> Ordering {
     a.partial_cmp(&b).unwrap_or_else(|| a.is_nan().cmp(&b.is_nan()))
 }
 
-/// Among equals, the lower index comes first.
+/// TopK. Among equal elements, the one with the lower index comes first.
 pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.fixed(0)?;
     let axis = axis(call.integer("axis", -1), x.shape().len())?;
@@ -48,9 +49,9 @@ pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
     let mut indices = Tensor::zeros(Type::new(Element::I64, &shape));
     for (outer, block) in indices.values_mut::<i64>().chunks_mut((count * inner).max(1)).enumerate() {
         for lane in 0..inner {
-            let place = |index: usize| (outer * length + index) * inner + lane;
+            let element = |index: usize| (outer * length + index) * inner + lane;
             let mut order: Vec<usize> = (0..length).collect();
-            order.sort_by(|&a, &b| if falls { rising(place(b), place(a)) } else { rising(place(a), place(b)) });
+            order.sort_by(|&a, &b| if falls { rising(element(b), element(a)) } else { rising(element(a), element(b)) });
             for (found, index) in block[lane..].iter_mut().step_by(inner).zip(order) {
                 *found = index as i64;
             }
@@ -58,14 +59,16 @@ pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
     }
     let x = call.operand(0)?;
     let indices = call.constant(indices);
-    let values = call.gather(&call.reshape(x, &[x.count()])?, &places_along(call, x, &indices, axis)?, 0)?;
+    let flat = call.reshape(x, &[x.count()])?;
+    let values = call.gather(&flat, &places_along(call, x, &indices, axis)?, 0)?;
     Ok(vec![values, indices])
 }
 
 /// Where a box starts and ends along each of its two axes.
-struct Bounds([(f32, f32); 2]);
+struct BoundingBox([(f32, f32); 2]);
 
-impl Bounds {
+impl BoundingBox {
+    /// A box from its centre and its sizes, or else from two opposite corners.
     fn new(numbers: [f32; 4], is_centred: bool) -> Self {
         Self([0, 1].map(|axis| match (numbers[axis], numbers[axis + 2]) {
             (centre, size) if is_centred => (centre - size / 2.0, centre + size / 2.0),
@@ -84,14 +87,18 @@ impl Bounds {
     }
 }
 
+/// NonMaxSuppression. For each image and class, it takes the boxes by falling score, and skips each that overlaps a
+/// better one too much. Each row of the result is an image, a class and a box.
 pub fn suppress_overlaps(call: &Call<'_>) -> Result<Value> {
     let [batch, classes, count] = exact_shape(call.operand(1)?)?;
     if call.operand(0)?.shape() != [batch, count, 4] {
         bail!("the boxes {} do not suit the scores {}", call.operand(0)?.ty(), call.operand(1)?.ty());
     }
     let setting = |position: usize| -> Result<Option<f64>> {
-        let given = call.item(position).map(|_| call.fixed(position)).transpose()?;
-        Ok(given.and_then(|given| given.reals().first().copied()))
+        if call.item(position).is_none() {
+            return Ok(None);
+        }
+        Ok(call.fixed(position)?.reals().first().copied())
     };
     let most_kept = setting(2)?.unwrap_or(0.0) as usize;
     let largest_overlap = setting(3)?.unwrap_or(0.0) as f32;
@@ -99,7 +106,8 @@ pub fn suppress_overlaps(call: &Call<'_>) -> Result<Value> {
     let corners = call.fixed(0)?.cast(Element::F32);
     let scores = call.fixed(1)?.reals();
     let is_centred = call.flag("center_point_box", false);
-    let boxes: Vec<Bounds> = corners.values().iter().map(|&numbers| Bounds::new(numbers, is_centred)).collect();
+    let boxes: Vec<BoundingBox> =
+        corners.values().iter().map(|&numbers| BoundingBox::new(numbers, is_centred)).collect();
 
     let mut selected = Vec::new();
     for (list, scores) in scores.chunks(count.max(1)).enumerate() {

@@ -1,10 +1,12 @@
-//! Lists of tensors. Their lengths and the positions in them decide shapes, so they must be known.
+//! The operators on sequences, which are lists of tensors. Their lengths and the indices into them decide shapes, so
+//! they must be known.
 
 use super::lengths;
 use crate::error::{Result, bail};
 use crate::graph::Value;
 use crate::graph::operators::call::{Call, Item, axis};
 
+/// The entries of the operator's first input.
 fn sequence<'a>(call: &'a Call<'_>) -> Result<&'a [Value]> {
     match call.item(0) {
         Some(Item::Sequence(entries)) => Ok(entries),
@@ -12,12 +14,13 @@ fn sequence<'a>(call: &'a Call<'_>) -> Result<&'a [Value]> {
     }
 }
 
-/// The place among `places` that the input at `position` names, or else the last. A negative one counts from the end.
-fn place(call: &Call<'_>, position: usize, places: usize) -> Result<usize> {
+/// The index below `choices` that the input at `position` gives, or else the last. A negative one counts from the
+/// sequence's end.
+fn index(call: &Call<'_>, position: usize, choices: usize) -> Result<usize> {
     let length = sequence(call)?.len() as i64;
-    let given = if call.item(position).is_some() { call.fixed_integer(position)? } else { places as i64 - 1 };
+    let given = if call.item(position).is_some() { call.fixed_integer(position)? } else { choices as i64 - 1 };
     match usize::try_from(if given < 0 { given + length } else { given }) {
-        Ok(place) if place < places => Ok(place),
+        Ok(index) if index < choices => Ok(index),
         _ => bail!("the position {given} is out of range for a sequence of {length}"),
     }
 }
@@ -32,21 +35,22 @@ pub fn length(call: &Call<'_>) -> Result<Value> {
 
 pub fn at(call: &Call<'_>) -> Result<Value> {
     let entries = sequence(call)?;
-    Ok(entries[place(call, 1, entries.len())?].clone())
+    Ok(entries[index(call, 1, entries.len())?].clone())
 }
 
 pub fn insert(call: &Call<'_>) -> Result<Item> {
     let mut entries = sequence(call)?.to_vec();
-    entries.insert(place(call, 2, entries.len() + 1)?, call.operand(1)?.clone());
+    entries.insert(index(call, 2, entries.len() + 1)?, call.operand(1)?.clone());
     Ok(Item::Sequence(entries))
 }
 
 pub fn erase(call: &Call<'_>) -> Result<Item> {
     let mut entries = sequence(call)?.to_vec();
-    entries.remove(place(call, 1, entries.len())?);
+    entries.remove(index(call, 1, entries.len())?);
     Ok(Item::Sequence(entries))
 }
 
+/// ConcatFromSequence, along an axis that the entries have or along a new one.
 pub fn concat(call: &Call<'_>) -> Result<Value> {
     let entries = sequence(call)?;
     let Some(first) = entries.first() else { bail!("its sequence is empty") };
@@ -55,6 +59,7 @@ pub fn concat(call: &Call<'_>) -> Result<Value> {
     if stacks { super::stack(call, entries, axis) } else { call.concat(entries, axis) }
 }
 
+/// SplitToSequence. Its second input is a list of sizes or one size for all parts. Without it, each part has length 1.
 pub fn split(call: &Call<'_>) -> Result<Item> {
     let x = call.operand(0)?;
     let axis = axis(call.integer("axis", 0), x.rank())?;

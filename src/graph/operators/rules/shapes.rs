@@ -6,15 +6,21 @@ use crate::graph::operators::call::{Call, Item, axes, axis};
 use crate::graph::{Tensor, Type, Value, View, broadcast_shapes};
 use crate::matrix::Element;
 
+/// Identity, which passes on a sequence too.
 pub fn identity(call: &Call<'_>) -> Result<Item> {
-    call.item(0).cloned().map_or_else(|| call.operand(0).cloned().map(Item::Tensor), Ok)
+    match call.item(0) {
+        Some(sequence @ Item::Sequence(_)) => Ok(sequence.clone()),
+        _ => Ok(Item::Tensor(call.operand(0)?.clone())),
+    }
 }
 
 pub fn shape(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let rank = x.rank() as i64;
-    let bound = |given: i64| if given < 0 { given + rank } else { given }.clamp(0, rank) as usize;
-    let part = x.shape().get(bound(call.integer("start", 0))..bound(call.integer("end", rank))).unwrap_or_default();
+    let from_first = |given: i64| if given < 0 { given + rank } else { given };
+    let start = from_first(call.integer("start", 0)).clamp(0, rank) as usize;
+    let end = from_first(call.integer("end", rank)).clamp(0, rank) as usize;
+    let part = x.shape().get(start..end).unwrap_or_default();
     let part: Vec<i64> = part.iter().map(|&length| length as i64).collect();
     Ok(call.indices(&[part.len()], &part))
 }
@@ -23,6 +29,7 @@ pub fn size(call: &Call<'_>) -> Result<Value> {
     Ok(call.indices(&[], &[call.operand(0)?.count() as i64]))
 }
 
+/// Reshape. A length of 0 copies the input's unless `allowzero` is set, and one length of -1 follows from the others.
 pub fn reshape(call: &Call<'_>) -> Result<Value> {
     const INFERRED: i64 = -1;
     let x = call.operand(0)?;
@@ -30,7 +37,7 @@ pub fn reshape(call: &Call<'_>) -> Result<Value> {
     let mut shape = Vec::new();
     for (axis, &length) in given.iter().enumerate() {
         shape.push(match (length, x.shape().get(axis)) {
-            (0, Some(&own)) if !call.flag("allowzero", false) => own,
+            (0, Some(&old_length)) if !call.flag("allowzero", false) => old_length,
             (INFERRED, _) if !given[..axis].contains(&INFERRED) => 1,
             (0.., _) => length as usize,
             _ => bail!("{} cannot take the shape {given:?}", x.ty()),
@@ -78,15 +85,20 @@ pub fn unsqueeze(call: &Call<'_>) -> Result<Value> {
 
 pub fn transpose(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let order = call.integers("perm").map_or(Ok((0..x.rank()).rev().collect()), |given| axes(given, x.rank()))?;
+    let order = match call.integers("perm") {
+        Some(given) => axes(given, x.rank())?,
+        None => (0..x.rank()).rev().collect(),
+    };
     call.transpose(x, &order)
 }
 
 pub fn expand(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    call.broadcast(x, &broadcast_shapes(&[x.shape(), &lengths("a shape", &call.fixed(1)?.integers())?])?)
+    let given = lengths("a shape", &call.fixed(1)?.integers())?;
+    call.broadcast(x, &broadcast_shapes(&[x.shape(), &given])?)
 }
 
+/// Tile. A view repeats each axis along a new one of stride 0, and each such pair is then merged.
 pub fn tile(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let repeats = lengths("repeats", &call.fixed(1)?.integers())?;
@@ -108,6 +120,7 @@ pub fn concat(call: &Call<'_>) -> Result<Value> {
     call.concat(&call.operands()?, axis(call.integer("axis", 1), call.operand(0)?.rank())?)
 }
 
+/// Split, into the given sizes or else into equal parts, of which the last may be shorter.
 pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
     let axis = axis(call.integer("axis", 0), x.rank())?;
@@ -121,7 +134,7 @@ pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
     parts(call, x, axis, &sizes)
 }
 
-/// `x`, cut along an axis.
+/// Cuts `x` along an axis into parts of these sizes.
 pub fn parts(call: &Call<'_>, x: &Value, axis: usize, sizes: &[usize]) -> Result<Vec<Value>> {
     let mut parts = Vec::new();
     let mut start = 0;
@@ -135,9 +148,12 @@ pub fn parts(call: &Call<'_>, x: &Value, axis: usize, sizes: &[usize]) -> Result
     Ok(parts)
 }
 
+/// ConstantOfShape.
 pub fn filled(call: &Call<'_>) -> Result<Value> {
     let filler = call.tensor("value")?.unwrap_or_else(|| Tensor::from_f32(&[], &[0.0]));
-    call.broadcast(&call.reshape(&call.constant(filler), &[])?, &lengths("a shape", &call.fixed(0)?.integers())?)
+    let filler = call.reshape(&call.constant(filler), &[])?;
+    let shape = lengths("a shape", &call.fixed(0)?.integers())?;
+    call.broadcast(&filler, &shape)
 }
 
 pub fn range(call: &Call<'_>) -> Result<Value> {
@@ -150,7 +166,7 @@ pub fn range(call: &Call<'_>) -> Result<Value> {
         let count = steps.ceil().max(0.0) as usize;
         call.check_size(&Type::new(Element::F64, &[count])).map(|()| count)
     };
-    Ok(call.constant(if element.is_float() {
+    let numbers = if element.is_float() {
         let [start, limit, step] = settings.map(|setting| setting.reals()[0]);
         let count = counted((limit - start) / step)?;
         let numbers: Vec<f64> = (0..count).map(|index| start + index as f64 * step).collect();
@@ -160,7 +176,8 @@ pub fn range(call: &Call<'_>) -> Result<Value> {
         let count = counted((limit - start) as f64 / step as f64)?;
         let numbers: Vec<i64> = (0..count).map(|index| (start + index as i128 * step) as i64).collect();
         Tensor::from_integers(element, &[count], &numbers)
-    }))
+    };
+    Ok(call.constant(numbers))
 }
 
 /// Whether a block's elements are neighbours among the channels.

@@ -5,14 +5,14 @@ use super::norms::over_last_axis;
 use super::products::matmul;
 use super::quantised::{centred, listed};
 use super::reductions::{softmax, sum};
-use super::{counting, exact_shape, positive};
+use super::{SWAP_HEADS_AND_STEPS, counting, exact_shape, positive};
 use crate::error::{Result, bail};
 use crate::graph::Value;
 use crate::graph::operators::call::Call;
 use crate::matrix::Element;
 
+/// What these operators add to a variance, unless the attribute `epsilon` says otherwise.
 const EPSILON: f32 = 1e-12;
-const HEADS_FOR_STEPS: [usize; 4] = [0, 2, 1, 3];
 
 /// Adds the input at `position`, if it is given.
 fn plus(call: &Call<'_>, x: &Value, position: usize) -> Result<Value> {
@@ -22,6 +22,7 @@ fn plus(call: &Call<'_>, x: &Value, position: usize) -> Result<Value> {
     }
 }
 
+/// Gelu, and BiasGelu, whose second input is added first.
 pub fn gelu(call: &Call<'_>) -> Result<Value> {
     gelu_by_erf(call, &plus(call, call.operand(0)?, 1)?)
 }
@@ -30,13 +31,19 @@ pub fn fast_gelu(call: &Call<'_>) -> Result<Value> {
     gelu_by_tanh(call, &plus(call, call.operand(0)?, 1)?)
 }
 
+/// SkipLayerNormalization, which normalises the sum of its input, a residual and a bias.
 pub fn skip_layer_norm(call: &Call<'_>) -> Result<Vec<Value>> {
-    let total = plus(call, &call.add(call.operand(0)?, call.operand(1)?)?, 4)?;
+    const RESIDUAL: usize = 1;
+    const NORM_GAIN: usize = 2;
+    const NORM_SHIFT: usize = 3;
+    const BIAS: usize = 4;
+    let total = plus(call, &call.add(call.operand(0)?, call.operand(RESIDUAL)?)?, BIAS)?;
     let standardised = over_last_axis(call, &total, EPSILON)?;
-    let y = plus(call, &call.mul(&standardised.x, call.operand(2)?)?, 3)?;
+    let y = plus(call, &call.mul(&standardised.x, call.operand(NORM_GAIN)?)?, NORM_SHIFT)?;
     Ok(vec![y, standardised.mean, standardised.inverse_deviation, total])
 }
 
+// The positions of the inputs that both embedding operators have.
 const TOKEN_TYPES: usize = 1;
 const WORD_TABLE: usize = 2;
 const POSITION_TABLE: usize = 3;
@@ -45,11 +52,13 @@ const GAIN: usize = 5;
 const SHIFT: usize = 6;
 const TOKEN_MASK: usize = 7;
 
+/// EmbedLayerNormalization.
 pub fn embeddings(call: &Call<'_>) -> Result<Vec<Value>> {
     const POSITIONS: usize = 8;
     embed(call, call.optional(POSITIONS)?, |_, stored| Ok(stored.clone()))
 }
 
+/// QEmbedLayerNormalization. Its tables, its gain and its shift are levels, each with a scale and a zero point.
 pub fn quantised_embeddings(call: &Call<'_>) -> Result<Vec<Value>> {
     const FIRST_SCALE: usize = 8;
     const FIRST_ZERO_POINT: usize = 13;
@@ -60,7 +69,9 @@ pub fn quantised_embeddings(call: &Call<'_>) -> Result<Vec<Value>> {
     })
 }
 
-/// `made_real` gives the real numbers of some elements of the input at a position.
+/// Adds each token's rows of the tables and normalises the sum. Also gives each sample's length, and the sum.
+///
+/// `made_real` takes an input's position and some of its elements, and gives their real numbers.
 fn embed(
     call: &Call<'_>,
     positions: Option<&Value>,
@@ -74,7 +85,8 @@ fn embed(
     if let Some(types) = call.optional(TOKEN_TYPES)? {
         total = call.add(&total, &rows(TYPE_TABLE, types)?)?;
     }
-    let scaled = call.mul(&over_last_axis(call, &total, EPSILON)?.x, &made_real(GAIN, call.operand(GAIN)?)?)?;
+    let standardised = over_last_axis(call, &total, EPSILON)?.x;
+    let scaled = call.mul(&standardised, &made_real(GAIN, call.operand(GAIN)?)?)?;
     let y = call.add(&scaled, &made_real(SHIFT, call.operand(SHIFT)?)?)?;
     let lengths = match call.optional(TOKEN_MASK)? {
         Some(mask) => {
@@ -87,30 +99,38 @@ fn embed(
 }
 
 /// The optional inputs of an attention, which its two operators have at different positions.
-struct Extras<'a> {
+struct AttentionExtras<'a> {
     mask: Option<&'a Value>,
     past: Option<&'a Value>,
     added_to_scores: Option<&'a Value>,
 }
 
+/// Attention, which first projects its input to queries, keys and values by one product and a bias.
 pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
-    let projected = plus(call, &matmul(call, call.operand(0)?, call.operand(1)?)?, 2)?;
-    attend(
-        call,
-        &projected,
-        &Extras { mask: call.optional(3)?, past: call.optional(4)?, added_to_scores: call.optional(5)? },
-    )
+    let products = matmul(call, call.operand(0)?, call.operand(1)?)?;
+    let projected = plus(call, &products, 2)?;
+    let extras =
+        AttentionExtras { mask: call.optional(3)?, past: call.optional(4)?, added_to_scores: call.optional(5)? };
+    attend(call, &projected, &extras)
 }
 
+/// QAttention, in which only the projection is a product of integers.
 pub fn quantised_attention(call: &Call<'_>) -> Result<Vec<Value>> {
-    let sums = matmul(call, &centred(call, 0, 6, 0)?, &centred(call, 1, 7, 0)?)?;
-    let factor = call.mul(&listed(call, 3, 0)?, &listed(call, 4, 0)?)?;
-    let projected = plus(call, &call.mul(&call.cast(&sums, factor.element())?, &factor)?, 2)?;
-    attend(call, &projected, &Extras { mask: call.optional(5)?, past: call.optional(8)?, added_to_scores: None })
+    const BIAS: usize = 2;
+    const X_SCALE: usize = 3;
+    const WEIGHT_SCALE: usize = 4;
+    const X_ZERO_POINT: usize = 6;
+    const WEIGHT_ZERO_POINT: usize = 7;
+    let sums = matmul(call, &centred(call, 0, X_ZERO_POINT, 0)?, &centred(call, 1, WEIGHT_ZERO_POINT, 0)?)?;
+    let factor = call.mul(&listed(call, X_SCALE, 0)?, &listed(call, WEIGHT_SCALE, 0)?)?;
+    let products = call.mul(&call.cast(&sums, factor.element())?, &factor)?;
+    let projected = plus(call, &products, BIAS)?;
+    let extras = AttentionExtras { mask: call.optional(5)?, past: call.optional(8)?, added_to_scores: None };
+    attend(call, &projected, &extras)
 }
 
-/// `projected` has each token's query, key and value side by side.
-fn attend(call: &Call<'_>, projected: &Value, extras: &Extras<'_>) -> Result<Vec<Value>> {
+/// The attention itself. `projected` has each token's query, key and value side by side.
+fn attend(call: &Call<'_>, projected: &Value, extras: &AttentionExtras<'_>) -> Result<Vec<Value>> {
     for name in ["do_rotary", "past_present_share_buffer", "qkv_hidden_sizes"] {
         if call.flag(name, false) {
             bail!("spc does not know its attribute `{name}`");
@@ -125,7 +145,7 @@ fn attend(call: &Call<'_>, projected: &Value, extras: &Extras<'_>) -> Result<Vec
     }
     let part = |index: usize| {
         let by_head = call.reshape(&call.slice(projected, 2, index * width, width)?, &[batch, steps, heads, size])?;
-        call.transpose(&by_head, &HEADS_FOR_STEPS)
+        call.transpose(&by_head, &SWAP_HEADS_AND_STEPS)
     };
     let with_past = |index: usize, new: Value| {
         let Some(past) = extras.past else { return Ok(new) };
@@ -134,41 +154,42 @@ fn attend(call: &Call<'_>, projected: &Value, extras: &Extras<'_>) -> Result<Vec
     };
     let keys = with_past(0, part(1)?)?;
     let values = with_past(1, part(2)?)?;
-    let known = keys.shape()[2];
+    let key_count = keys.shape()[2];
 
-    let scale = Some(call.float("scale", 0.0)).filter(|&scale| scale != 0.0).unwrap_or((size as f64).sqrt().recip());
+    let given_scale = call.float("scale", 0.0);
+    let scale = if given_scale == 0.0 { (size as f64).sqrt().recip() } else { given_scale };
     let mut scores = call.mul(&call.matmul(&part(0)?, &keys, [false, true])?, scale)?;
     if let Some(addend) = extras.added_to_scores {
         scores = call.add(&scores, addend)?;
     }
     if let Some(mask) = extras.mask {
-        let is_seen = unmasked(call, mask, batch, known)?;
+        let is_seen = unmasked(call, mask, batch, key_count)?;
         scores = call.add(&scores, &call.select(&is_seen, 0.0, call.float("mask_filter_value", -10_000.0))?)?;
     }
     if call.flag("unidirectional", false) {
-        let places = call.add(&counting(call, 0, steps, 2)?, (known - steps) as f64)?;
-        let is_earlier = call.less_or_equal(&counting(call, 1, known, 2)?, &places)?;
+        let positions = call.add(&counting(call, 0, steps, 2)?, (key_count - steps) as f64)?;
+        let is_earlier = call.less_or_equal(&counting(call, 1, key_count, 2)?, &positions)?;
         scores = call.select(&is_earlier, &scores, f64::from(f32::MIN))?;
     }
     let mixed = call.matmul(&softmax(call, &scores, &[3])?, &values, [false, false])?;
-    let mut outputs = vec![call.reshape(&call.transpose(&mixed, &HEADS_FOR_STEPS)?, &[batch, steps, width])?];
+    let mut outputs = vec![call.reshape(&call.transpose(&mixed, &SWAP_HEADS_AND_STEPS)?, &[batch, steps, width])?];
     if call.is_wanted(1) {
         outputs.push(super::stack(call, &[keys, values], 0)?);
     }
     Ok(outputs)
 }
 
-/// Whether a query sees each of the `known` keys. The mask has a length for each sample, or a flag for each key.
-fn unmasked(call: &Call<'_>, mask: &Value, batch: usize, known: usize) -> Result<Value> {
+/// Whether a query sees each of the keys. The mask has a length for each sample, or a flag for each key.
+fn unmasked(call: &Call<'_>, mask: &Value, batch: usize, key_count: usize) -> Result<Value> {
     let mask = call.cast(mask, Element::I64)?;
     match *mask.shape() {
         [samples] if samples == batch => {
-            call.less(&counting(call, 3, known, 4)?, &call.reshape(&mask, &[batch, 1, 1, 1])?)
+            call.less(&counting(call, 3, key_count, 4)?, &call.reshape(&mask, &[batch, 1, 1, 1])?)
         }
-        [samples, keys] if keys == known => call.less(0.0, &call.reshape(&mask, &[samples, 1, 1, known])?),
-        [samples, queries, keys] if keys == known => {
-            call.less(0.0, &call.reshape(&mask, &[samples, 1, queries, known])?)
+        [samples, keys] if keys == key_count => call.less(0.0, &call.reshape(&mask, &[samples, 1, 1, key_count])?),
+        [samples, queries, keys] if keys == key_count => {
+            call.less(0.0, &call.reshape(&mask, &[samples, 1, queries, key_count])?)
         }
-        _ => bail!("found the mask {}, expected {batch} lengths, or flags for {known} keys", mask.ty()),
+        _ => bail!("found the mask {}, expected {batch} lengths, or flags for {key_count} keys", mask.ty()),
     }
 }

@@ -10,7 +10,7 @@ pub fn tan(builder: &Builder, x: &Value) -> Result<Value> {
     builder.div(&builder.unary(Unary::Sin, x)?, &builder.unary(Unary::Cos, x)?)
 }
 
-/// It squares `exp(|x| / 2)`, since `exp(x)` leaves the range of floats before the result does.
+/// Squares `exp(|x| / 2)`, since `exp(x)` leaves the range of floats before the result does.
 pub fn cosh(builder: &Builder, x: &Value) -> Result<Value> {
     let root = builder.unary(Unary::Exp, &builder.mul(&builder.unary(Unary::Abs, x)?, 0.5)?)?;
     let half_power = builder.mul(&builder.mul(&root, 0.5)?, &root)?;
@@ -21,7 +21,7 @@ pub fn sinh(builder: &Builder, x: &Value) -> Result<Value> {
     builder.mul(&builder.unary(Unary::Tanh, x)?, &cosh(builder, x)?)
 }
 
-/// An odd function, given for the numbers that are not negative.
+/// Extends a `function` of the numbers that are not negative to an odd function.
 fn odd(builder: &Builder, x: &Value, function: impl Fn(&Value) -> Result<Value>) -> Result<Value> {
     let size = function(&builder.unary(Unary::Abs, x)?)?;
     builder.select(&builder.less(x, 0.0)?, &builder.unary(Unary::Neg, &size)?, &size)
@@ -37,6 +37,7 @@ fn half_angle(builder: &Builder, x: &Value) -> Result<Value> {
     builder.div(x, &builder.add(&hypotenuse(builder, x)?, 1.0)?)
 }
 
+/// Brings the angle below 45°, halves it twice, and takes the Taylor series there.
 pub fn atan(builder: &Builder, x: &Value) -> Result<Value> {
     // The tangent of a quarter of the angle is below 0.2, where this many terms of the series reach the last bit.
     let terms = if x.element() == Element::F64 { 11 } else { 5 };
@@ -54,13 +55,15 @@ pub fn atan(builder: &Builder, x: &Value) -> Result<Value> {
 }
 
 pub fn asin(builder: &Builder, x: &Value) -> Result<Value> {
-    let cosine = builder.unary(Unary::Sqrt, &builder.mul(&builder.sub(1.0, x)?, &builder.add(x, 1.0)?)?)?;
+    let squared_cosine = builder.mul(&builder.sub(1.0, x)?, &builder.add(x, 1.0)?)?;
+    let cosine = builder.unary(Unary::Sqrt, &squared_cosine)?;
     atan(builder, &builder.div(x, &cosine)?)
 }
 
 pub fn acos(builder: &Builder, x: &Value) -> Result<Value> {
-    let half_tangent = builder.unary(Unary::Sqrt, &builder.div(&builder.sub(1.0, x)?, &builder.add(x, 1.0)?)?)?;
-    builder.mul(&atan(builder, &half_tangent)?, 2.0)
+    let ratio = builder.div(&builder.sub(1.0, x)?, &builder.add(x, 1.0)?)?;
+    let tangent_of_half = builder.unary(Unary::Sqrt, &ratio)?;
+    builder.mul(&atan(builder, &tangent_of_half)?, 2.0)
 }
 
 /// `exp(x) - 1`. Near 0 the difference would cancel, so a series takes over.
@@ -73,7 +76,8 @@ pub fn exp_less_one(builder: &Builder, x: &Value) -> Result<Value> {
         series = builder.mul(&builder.add(&series, coefficient(power))?, x)?;
     }
     let difference = builder.sub(&builder.unary(Unary::Exp, x)?, 1.0)?;
-    builder.select(&builder.less(&builder.unary(Unary::Abs, x)?, SMALL)?, &series, &difference)
+    let is_small = builder.less(&builder.unary(Unary::Abs, x)?, SMALL)?;
+    builder.select(&is_small, &series, &difference)
 }
 
 /// `log(1 + x)`. Below 1, a factor makes up for what the sum loses of `x`.
@@ -92,6 +96,7 @@ fn unless_large(builder: &Builder, x: &Value, moderate: &Value) -> Result<Value>
     builder.select(&builder.less(LARGE, x)?, &of_large, moderate)
 }
 
+/// `log(x + sqrt(1 + x²))`, as the logarithm of 1 plus a number that is small when x is.
 pub fn asinh(builder: &Builder, x: &Value) -> Result<Value> {
     odd(builder, x, |x| {
         let inverse = builder.div(1.0, x)?;
@@ -101,6 +106,7 @@ pub fn asinh(builder: &Builder, x: &Value) -> Result<Value> {
     })
 }
 
+/// `log(x + sqrt(x² - 1))`, as the logarithm of 1 plus a number that is small when x is near 1.
 pub fn acosh(builder: &Builder, x: &Value) -> Result<Value> {
     let below = builder.sub(x, 1.0)?;
     let above = builder.add(x, 1.0)?;
@@ -108,6 +114,7 @@ pub fn acosh(builder: &Builder, x: &Value) -> Result<Value> {
     unless_large(builder, x, &log_of_one_plus(builder, &builder.add(&below, &root)?)?)
 }
 
+/// `log((1 + x) / (1 - x)) / 2`
 pub fn atanh(builder: &Builder, x: &Value) -> Result<Value> {
     odd(builder, x, |x| {
         let excess = builder.div(&builder.mul(x, 2.0)?, &builder.sub(1.0, x)?)?;

@@ -1,4 +1,4 @@
-//! Convolution, its transpose, and pooling.
+//! The operators that slide a window over an image: convolution, its transpose, and pooling.
 
 use super::reductions::mean;
 use super::{along, counting, lengths, positive, require_rank};
@@ -10,7 +10,7 @@ use crate::matrix::Element;
 /// No real window is this large, and sums and products of two such settings fit a word.
 const LARGEST_SETTING: usize = 1 << 24;
 
-/// An attribute with `count` entries.
+/// An attribute with `count` entries, each at least `least`, which is also their default.
 fn setting(call: &Call<'_>, name: &str, count: usize, least: usize) -> Result<Vec<usize>> {
     let Some(given) = call.integers(name) else { return Ok(vec![least; count]) };
     let entries = lengths(name, given)?;
@@ -20,7 +20,7 @@ fn setting(call: &Call<'_>, name: &str, count: usize, least: usize) -> Result<Ve
     Ok(entries)
 }
 
-/// The window with the pads that are listed.
+/// The window as the attributes list it, before `auto_pad` is applied.
 fn listed_window(call: &Call<'_>, kernel: &[usize]) -> Result<Window> {
     let axes = kernel.len();
     if kernel.contains(&0) {
@@ -35,6 +35,7 @@ fn listed_window(call: &Call<'_>, kernel: &[usize]) -> Result<Window> {
     })
 }
 
+/// The distance from a window's first tap to just past its last, along an axis.
 fn reach(window: &Window, axis: usize) -> usize {
     (window.kernel[axis] - 1) * window.dilations[axis] + 1
 }
@@ -59,6 +60,7 @@ fn window(call: &Call<'_>, x: &Value, kernel: &[usize]) -> Result<Window> {
     Ok(window)
 }
 
+/// Convolves `x` by the operator's window and groups, without a bias.
 pub fn convolve(call: &Call<'_>, x: &Value, weights: &Value) -> Result<Value> {
     require_rank(weights, 3)?;
     let window = window(call, x, &weights.shape()[2..])?;
@@ -75,7 +77,8 @@ pub fn conv(call: &Call<'_>) -> Result<Value> {
     with_bias(call, convolve(call, call.operand(0)?, call.operand(1)?)?, 2)
 }
 
-/// Outputs that are a stride apart use the same taps. Each such phase is a plain convolution, so no zero is inserted.
+/// ConvTranspose. Outputs that are a stride apart use the same taps, and are one *phase*. Each phase is a plain
+/// convolution, so no zero is inserted. The phases are computed as further channels, and then interleaved.
 pub fn conv_transpose(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let weights = call.operand(1)?;
@@ -103,18 +106,28 @@ pub fn conv_transpose(call: &Call<'_>) -> Result<Value> {
     let split = call.reshape(&phases, &[&leading, &given.strides[..], steps].concat())?;
     let mut y = call.reshape(&call.transpose(&split, &order)?, &shape)?;
     for axis in 0..axes {
-        let (skipped, length) = transposed_extent(call, &given, x.shape()[2 + axis], axis)?;
-        let mut pads = vec![(0, 0); x.rank()];
-        pads[2 + axis] = ((-skipped).max(0) as usize, (skipped + length - shape[2 + axis] as i64).max(0) as usize);
-        if pads[2 + axis] != (0, 0) {
-            y = call.apply(Op::Pad(pads), &[&y, &call.scalar(y.element(), 0.0)])?;
-        }
-        y = call.slice(&y, 2 + axis, skipped.max(0) as usize, length as usize)?;
+        let (start, length) = transposed_extent(call, &given, x.shape()[2 + axis], axis)?;
+        y = slice_with_zeros(call, y, 2 + axis, start, length)?;
     }
     with_bias(call, y, 2)
 }
 
-/// `[outputs × phases, inputs of a group, taps of a phase...]`
+/// `length` entries of an axis from `start`, with zeros for any that lie outside `x`.
+fn slice_with_zeros(call: &Call<'_>, mut x: Value, axis: usize, start: i64, length: i64) -> Result<Value> {
+    let before = (-start).max(0) as usize;
+    let after = (start + length - x.shape()[axis] as i64).max(0) as usize;
+    if before > 0 || after > 0 {
+        let mut pads = vec![(0, 0); x.rank()];
+        pads[axis] = (before, after);
+        x = call.apply(Op::Pad(pads), &[&x, &call.scalar(x.element(), 0.0)])?;
+    }
+    call.slice(&x, axis, start.max(0) as usize, length as usize)
+}
+
+/// The weights of the plain convolution that gives all phases: `[outputs × phases, inputs of a group, taps of a
+/// phase...]`.
+///
+/// One tap of zero is appended to each axis, and taken wherever a phase has no tap of its own.
 fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: usize) -> Result<Value> {
     let axes = window.kernel.len();
     let inputs = weights.shape()[0] / groups;
@@ -132,11 +145,13 @@ fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: u
         let mut chosen = Vec::new();
         for phase in 0..stride {
             for shift in (0..count).rev().map(|step| step * stride + phase) {
-                chosen.push(if shift % dilation == 0 { zero_tap.min(shift / dilation) } else { zero_tap } as i64);
+                let tap = if shift % dilation == 0 { zero_tap.min(shift / dilation) } else { zero_tap };
+                chosen.push(tap as i64);
             }
         }
         taps = call.gather(&taps, &call.indices(&[stride, count], &chosen), 3 + axis)?;
     }
+    // The axes are now the groups, the inputs, the outputs, and then the phases and the taps of each image axis.
     let mut order = vec![0, 2];
     order.extend((0..axes).map(|axis| 3 + 2 * axis));
     order.push(1);
@@ -146,7 +161,7 @@ fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: u
     call.reshape(&ordered, &[&[rows], &ordered.shape()[2 + axes..]].concat())
 }
 
-/// Where the result starts among all that the taps reach, and its length.
+/// Where a ConvTranspose's result starts along an axis, among all the outputs that the taps reach, and its length.
 fn transposed_extent(call: &Call<'_>, window: &Window, input: usize, axis: usize) -> Result<(i64, i64)> {
     let axes = window.kernel.len();
     let extra = setting(call, "output_padding", axes, 0)?[axis];
@@ -196,17 +211,25 @@ fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
     Ok((given, extended))
 }
 
-pub fn average_pool(call: &Call<'_>) -> Result<Value> {
-    averaged(call, call.operand(0)?, false)
+/// Whether `count_include_pad` also counts the padding that `ceil_mode` adds.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Overhang {
+    Counted,
+    Ignored,
 }
 
-/// If it `counts_overhang`, `count_include_pad` also counts the padding that `ceil_mode` adds.
-pub fn averaged(call: &Call<'_>, x: &Value, counts_overhang: bool) -> Result<Value> {
+pub fn average_pool(call: &Call<'_>) -> Result<Value> {
+    averaged(call, call.operand(0)?, Overhang::Ignored)
+}
+
+/// The mean of each window of `x`. Near the edges, a window's sum is divided by fewer taps.
+pub fn averaged(call: &Call<'_>, x: &Value, overhang: Overhang) -> Result<Value> {
     let (given, window) = pool_windows(call, x)?;
     let sums = call.apply(Op::Pool(Reduction::Sum, window.clone()), &[x])?;
+    // The taps that count at a position are the product of those that count along each axis.
     let mut divisors = vec![1.0];
     for (axis, &outputs) in sums.shape()[2..].iter().enumerate() {
-        let (before, after) = if counts_overhang { window.pads[axis] } else { given.pads[axis] };
+        let (before, after) = if overhang == Overhang::Counted { window.pads[axis] } else { given.pads[axis] };
         let end = before + x.shape()[2 + axis];
         let counted = if call.flag("count_include_pad", false) { 0..end + after } else { before..end };
         // PyTorch and ONNX Runtime do not count what ceil_mode adds. PyTorch has no dilated pool, and of those ONNX's
@@ -216,8 +239,8 @@ pub fn averaged(call: &Call<'_>, x: &Value, counts_overhang: bool) -> Result<Val
             bail!("runtimes differ on a dilated window that ceil_mode takes past the padding, with count_include_pad");
         }
         let count = |output: usize| {
-            let taps_before = |place: usize| {
-                let distance = place.saturating_sub(output * window.strides[axis]);
+            let taps_before = |index: usize| {
+                let distance = index.saturating_sub(output * window.strides[axis]);
                 distance.div_ceil(window.dilations[axis]).min(window.kernel[axis])
             };
             (taps_before(counted.end) - taps_before(counted.start)).max(1) as f64
@@ -256,12 +279,13 @@ fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window)
             numbering.strides[axis] = x.shape()[2..axis].iter().product::<usize>() as isize;
         }
     }
-    let places = call.view(&counting(call, 0, x.count(), 1)?, numbering)?;
+    let flat_indices = call.view(&counting(call, 0, x.count(), 1)?, numbering)?;
     let pads = [&[(0, 0); 2], &window.pads[..]].concat();
     let padded = |x: &Value| call.apply(Op::Pad(pads.clone()), &[x, &call.scalar(x.element(), OUTSIDE)]);
     let values = padded(x)?;
-    let places = padded(&places)?;
+    let flat_indices = padded(&flat_indices)?;
     let mut found = call.broadcast(&call.scalar(Element::I64, OUTSIDE), maxima.shape())?;
+    // The taps go from last to first, so that the first of equal elements is chosen last.
     for tap in (0..taps).rev() {
         let mut view = View::whole(values.shape());
         let mut rest = tap;
@@ -270,9 +294,10 @@ fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window)
             view = view.sliced(2 + axis, start, maxima.shape()[2 + axis], window.strides[axis] as isize);
             rest /= window.kernel[axis];
         }
-        let place = call.view(&places, view.clone())?;
+        let index = call.view(&flat_indices, view.clone())?;
         let is_greatest = call.equal(&call.view(&values, view)?, maxima)?;
-        found = call.select(&call.min(&is_greatest, &call.less(OUTSIDE, &place)?)?, &place, &found)?;
+        let is_inside = call.less(OUTSIDE, &index)?;
+        found = call.select(&call.min(&is_greatest, &is_inside)?, &index, &found)?;
     }
     Ok(found)
 }
