@@ -1,6 +1,8 @@
-//! The gradients of a graph, by walking its nodes in reverse.
+//! Backpropagation: the gradients of a loss with respect to some nodes, found by walking a graph in reverse.
+//!
+//! Only f32 results carry gradients. Each primitive's own rule is in `primitives/gradient.rs`.
 
-use super::primitives::Step;
+use super::primitives::Backward;
 use super::{Builder, Graph, Node, NodeId, Tensor, Value};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
@@ -10,7 +12,8 @@ use crate::matrix::Element;
 pub(crate) const SEEN_THROUGH: &str = "the rounding of an activation";
 
 impl Node {
-    fn passes_slopes(&self) -> bool {
+    /// Whether a gradient goes on from this node's result to its operands.
+    fn passes_gradients(&self) -> bool {
         self.ty.element == Element::F32
             && self.ty.count() > 0
             && (self.op.has_gradient() || &*self.origin == SEEN_THROUGH)
@@ -25,19 +28,19 @@ impl Graph {
             is_smooth[source] = true;
         }
         for (id, node) in self.nodes.iter().enumerate() {
-            is_smooth[id] |= node.passes_slopes() && node.inputs.iter().any(|&input| is_smooth[input]);
+            is_smooth[id] |= node.passes_gradients() && node.inputs.iter().any(|&input| is_smooth[input]);
         }
         is_smooth
     }
 
-    /// For each node, whether slopes come back to it from any of `targets`.
+    /// For each node, whether a gradient comes back to it from any of `targets`.
     pub fn reached_from(&self, targets: &[NodeId]) -> Vec<bool> {
         let mut is_reached = vec![false; self.nodes.len()];
         for &target in targets {
             is_reached[target] = true;
         }
         for (id, node) in self.nodes.iter().enumerate().rev() {
-            if is_reached[id] && node.passes_slopes() {
+            if is_reached[id] && node.passes_gradients() {
                 for &input in &node.inputs {
                     is_reached[input] = true;
                 }
@@ -51,7 +54,9 @@ impl Graph {
         self.evaluate_nodes(inputs, &(0..self.nodes.len()).collect::<Vec<_>>())
     }
 
-    /// The slopes of a loss along each of `sources`, from its slopes along some results. `None` is all zeros.
+    /// The gradient of a loss with respect to each of `sources`, where `None` means all zeros.
+    ///
+    /// `results` are those of [`Self::evaluate_all`], and `given` has the loss's gradients with respect to some nodes.
     pub fn slopes(
         &self,
         results: Vec<Tensor>,
@@ -62,25 +67,39 @@ impl Graph {
         let builder = &Builder::evaluating(limits);
         let is_smooth = self.smooth_in(sources);
         let mut results: Vec<Value> = results.into_iter().map(Value::from).collect();
-        let mut all: Vec<Option<Value>> = vec![None; self.nodes.len()];
-        let add = |sum: &mut Option<Value>, more: Value| -> Result<()> {
-            *sum = Some(sum.take().map_or(Ok(more.clone()), |sum| builder.add(&sum, &more))?);
-            Ok(())
-        };
-        for (id, slopes) in given.into_iter().filter(|&(id, _)| is_smooth[id]) {
-            add(&mut all[id], slopes.into())?;
-        }
-        for (id, node) in self.nodes.iter().enumerate().rev() {
-            let result = &results.pop().expect("each node has a result");
-            let Some(slopes) = &all[id].take_if(|_| !node.inputs.is_empty()) else { continue };
-            let operands: Vec<Value> = node.inputs.iter().map(|&input| results[input].clone()).collect();
-            let step = Step { builder, op: &node.op, operands: &operands, result, slopes };
-            for (position, &input) in node.inputs.iter().enumerate().filter(|&(_, &input)| is_smooth[input]) {
-                add(&mut all[input], step.slopes_of(position).at(&node.origin)?)?;
+        let mut gradients: Vec<Option<Value>> = vec![None; self.nodes.len()];
+        for (id, gradient) in given {
+            if is_smooth[id] {
+                accumulate(builder, &mut gradients[id], gradient.into())?;
             }
         }
-        Ok(sources.iter().map(|&source| all[source].as_ref().and_then(Value::tensor).cloned()).collect())
+        for (id, node) in self.nodes.iter().enumerate().rev() {
+            // Results and gradients are dropped as the walk passes them. Only the leaves keep their gradients.
+            let result = &results.pop().expect("each node has a result");
+            if node.inputs.is_empty() {
+                continue;
+            }
+            let Some(gradient) = &gradients[id].take() else { continue };
+            let operands: Vec<Value> = node.inputs.iter().map(|&input| results[input].clone()).collect();
+            let backward = Backward { builder, op: &node.op, operands: &operands, result, gradient };
+            for (position, &input) in node.inputs.iter().enumerate() {
+                if is_smooth[input] {
+                    let share = backward.operand_gradient(position).at(&node.origin)?;
+                    accumulate(builder, &mut gradients[input], share)?;
+                }
+            }
+        }
+        Ok(sources.iter().map(|&source| gradients[source].as_ref().and_then(Value::tensor).cloned()).collect())
     }
+}
+
+/// Adds to a sum that may have no term yet.
+fn accumulate(builder: &Builder, sum: &mut Option<Value>, term: Value) -> Result<()> {
+    *sum = Some(match sum.take() {
+        Some(earlier) => builder.add(&earlier, &term)?,
+        None => term,
+    });
+    Ok(())
 }
 
 #[cfg(test)]
@@ -100,33 +119,35 @@ mod tests {
         Tensor::from_f32(shape, &(0..shape.iter().product()).map(|_| number()).collect::<Vec<_>>())
     }
 
-    /// Holds the slopes of a random sum of the results against central differences, which are taken in f64.
+    /// Holds the gradients of a random sum of the results against central differences, which are taken in f64.
     fn check(op: Op, operands: &[Tensor]) {
         let limits = Limits::default();
         let builder = Builder::recording(&limits);
-        let inputs: Vec<Value> = operands.iter().map(|own| builder.input("x", own.ty.clone()).unwrap()).collect();
+        let inputs: Vec<Value> = operands.iter().map(|tensor| builder.input("x", tensor.ty.clone()).unwrap()).collect();
         let result = builder.apply(op.clone(), &inputs.iter().collect::<Vec<_>>()).unwrap();
         let factors = drawn(result.shape(), true, &mut Random(1));
         let graph = builder.finish(vec![("y".to_owned(), result)]);
-        let sources: Vec<NodeId> = (0..operands.len()).filter(|&at| operands[at].element() == Element::F32).collect();
+        let sources: Vec<NodeId> =
+            (0..operands.len()).filter(|&index| operands[index].element() == Element::F32).collect();
         let given = vec![(graph.outputs[0].node, factors.clone())];
         let found = graph.slopes(graph.evaluate_all(operands).unwrap(), given, &sources, &limits).unwrap();
 
-        let wide = |own: &Tensor| if own.element() == Element::F32 { own.cast(Element::F64) } else { own.clone() };
-        let loss = |source: usize, at: usize, nudge: f64| {
+        let wide =
+            |tensor: &Tensor| if tensor.element() == Element::F32 { tensor.cast(Element::F64) } else { tensor.clone() };
+        let loss = |source: usize, index: usize, nudge: f64| {
             let mut operands: Vec<Tensor> = operands.iter().map(wide).collect();
-            operands[source].values_mut::<f64>()[at] += nudge;
+            operands[source].values_mut::<f64>()[index] += nudge;
             let values: Vec<Value> = operands.into_iter().map(Value::from).collect();
             let result = Builder::evaluating(&limits).apply(op.clone(), &values.iter().collect::<Vec<_>>()).unwrap();
             result.tensor().unwrap().reals().iter().zip(factors.reals()).map(|(a, b)| a * b).sum::<f64>()
         };
-        for (&source, slopes) in sources.iter().zip(found) {
-            let slopes = slopes.unwrap();
-            assert_eq!(slopes.ty, operands[source].ty, "{op:?}");
-            for (at, found) in slopes.reals().into_iter().enumerate() {
-                let expected = (loss(source, at, NUDGE) - loss(source, at, -NUDGE)) / (2.0 * NUDGE);
+        for (&source, gradient) in sources.iter().zip(found) {
+            let gradient = gradient.unwrap();
+            assert_eq!(gradient.ty, operands[source].ty, "{op:?}");
+            for (index, found) in gradient.reals().into_iter().enumerate() {
+                let expected = (loss(source, index, NUDGE) - loss(source, index, -NUDGE)) / (2.0 * NUDGE);
                 let is_close = (found - expected).abs() <= 2e-4 * expected.abs().max(1.0);
-                assert!(is_close, "{op:?}, operand {source}, element {at}: {found} and not {expected}");
+                assert!(is_close, "{op:?}, operand {source}, element {index}: {found} and not {expected}");
             }
         }
     }
@@ -171,8 +192,8 @@ mod tests {
     #[test]
     fn products() {
         for transposed in [[false, false], [false, true], [true, false], [true, true]] {
-            let [a, b] = [([2, 3], transposed[0]), ([3, 4], transposed[1])]
-                .map(|([rows, columns], is_transposed)| if is_transposed { [columns, rows] } else { [rows, columns] });
+            let a = if transposed[0] { [3, 2] } else { [2, 3] };
+            let b = if transposed[1] { [4, 3] } else { [3, 4] };
             check_on(Op::MatMul { transposed }, &[&[5, a[0], a[1]], &b]);
             check_on(Op::MatMul { transposed }, &[&[2, 1, a[0], a[1]], &[3, b[0], b[1]]]);
         }

@@ -6,7 +6,7 @@
 mod shorthand;
 
 use std::cell::RefCell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Graph, Node, NodeId, Op, Tensor, Terminal, Type};
@@ -16,15 +16,16 @@ use crate::matrix::Element;
 
 /// A generous size in memory of a recorded node.
 const BYTES_PER_NODE: u128 = 512;
-/// An LSTM of ten thousand steps has fewer.
+/// The limit on a recorded graph's nodes. An LSTM of ten thousand steps has fewer.
 const MOST_NODES: usize = 1 << 20;
 
 /// The result of a primitive.
 #[derive(Clone, Debug)]
-pub(crate) struct Value(Source);
+pub(crate) struct Value(Content);
 
+/// What a [`Value`] holds, which depends on the kind of builder that made it.
 #[derive(Clone, Debug)]
-enum Source {
+enum Content {
     Evaluated(Tensor),
     Recorded(NodeId, Type),
 }
@@ -32,8 +33,8 @@ enum Source {
 impl Value {
     pub fn ty(&self) -> &Type {
         match &self.0 {
-            Source::Evaluated(tensor) => &tensor.ty,
-            Source::Recorded(_, ty) => ty,
+            Content::Evaluated(tensor) => &tensor.ty,
+            Content::Recorded(_, ty) => ty,
         }
     }
 
@@ -53,48 +54,55 @@ impl Value {
         self.ty().count()
     }
 
-    /// Its elements, if it comes from a builder that evaluates.
+    /// The value's elements, if it comes from a builder that evaluates.
     pub fn tensor(&self) -> Option<&Tensor> {
         match &self.0 {
-            Source::Evaluated(tensor) => Some(tensor),
-            Source::Recorded(..) => None,
+            Content::Evaluated(tensor) => Some(tensor),
+            Content::Recorded(..) => None,
         }
     }
 }
 
 impl From<Tensor> for Value {
     fn from(tensor: Tensor) -> Self {
-        Self(Source::Evaluated(tensor))
+        Self(Content::Evaluated(tensor))
     }
 }
 
+/// What a lowering rule adds its primitives to.
 pub(crate) struct Builder {
     limits: Limits,
+    /// `None` for a builder that evaluates.
     recording: Option<RefCell<Recording>>,
     /// Whether evaluating fails where a NaN would become an integer.
     refuses_nans: bool,
 }
 
+/// The graph that a builder has recorded so far.
 #[derive(Default)]
 struct Recording {
     graph: Graph,
     /// For each node, whether it depends on an input.
     varies: Vec<bool>,
-    /// The results that were asked for so far.
+    /// The results that [`Builder::known`] has evaluated so far.
     known: HashMap<NodeId, Tensor>,
+    /// The origin that new nodes get.
     origin: Arc<str>,
 }
 
 impl Builder {
+    /// A builder that computes each primitive's result at once.
     pub fn evaluating(limits: &Limits) -> Self {
         Self { limits: *limits, recording: None, refuses_nans: false }
     }
 
-    /// Evaluates a model on these inputs. If one holds a NaN, no NaN may become a plausible level or index.
+    /// A builder that evaluates a model on these inputs. If one holds a NaN, no NaN may become a plausible level or
+    /// index.
     pub fn evaluating_on(inputs: &[Tensor], limits: &Limits) -> Self {
         Self { refuses_nans: inputs.iter().any(Tensor::has_nan), ..Self::evaluating(limits) }
     }
 
+    /// A builder that adds a node to a graph for each primitive.
     pub fn recording(limits: &Limits) -> Self {
         Self { limits: *limits, recording: Some(RefCell::default()), refuses_nans: false }
     }
@@ -116,28 +124,29 @@ impl Builder {
 
     /// Fails if the recorded graph has grown too large, as when a long loop is unrolled.
     pub fn check_graph_size(&self) -> Result<()> {
-        let nodes = self.recording.as_ref().map_or(0, |recording| recording.borrow().graph.nodes.len());
+        let Some(recording) = &self.recording else { return Ok(()) };
+        let nodes = recording.borrow().graph.nodes.len();
         if nodes > MOST_NODES {
             return Err(Error::limit(format!("unrolled, the graph is past the limit of {MOST_NODES} primitives")));
         }
         self.limits.check_memory("the graph", nodes as u128 * BYTES_PER_NODE)
     }
 
+    /// Adds an input to the recorded graph.
     pub fn input(&self, name: &str, ty: Type) -> Result<Value> {
         self.check_size(&ty)?;
         let mut recording = self.recording.as_ref().expect("only a graph has inputs").borrow_mut();
         recording.origin = format!("input `{name}`").into();
         let node = recording.push(Op::Input, Vec::new(), ty.clone());
         recording.graph.inputs.push(Terminal { name: name.to_owned(), node });
-        Ok(Value(Source::Recorded(node, ty)))
+        Ok(Value(Content::Recorded(node, ty)))
     }
 
     pub fn constant(&self, tensor: Tensor) -> Value {
         let value = Value::from(tensor);
-        match &self.recording {
-            Some(recording) => Value(Source::Recorded(recording.borrow_mut().node_of(&value), value.ty().clone())),
-            None => value,
-        }
+        let Some(recording) = &self.recording else { return value };
+        let node = recording.borrow_mut().node_of(&value);
+        Value(Content::Recorded(node, value.ty().clone()))
     }
 
     /// Adds a primitive, or evaluates it. Fails if the operands do not suit it, or if its result is too large.
@@ -160,7 +169,7 @@ impl Builder {
         let mut recording = recording.borrow_mut();
         let inputs = operands.iter().map(|operand| recording.node_of(operand)).collect();
         let node = recording.push(op, inputs, ty.clone());
-        Ok(Value(Source::Recorded(node, ty)))
+        Ok(Value(Content::Recorded(node, ty)))
     }
 
     fn evaluate(&self, op: &Op, operands: &[&Value], ty: &Type) -> Result<Value> {
@@ -176,10 +185,10 @@ impl Builder {
     /// The elements of a value, unless they depend on an input of a recorded graph.
     pub fn known(&self, value: &Value) -> Result<Option<Tensor>> {
         match (&value.0, &self.recording) {
-            (Source::Evaluated(tensor), _) => Ok(Some(tensor.clone())),
+            (Content::Evaluated(tensor), _) => Ok(Some(tensor.clone())),
             (_, _) if value.count() == 0 => Ok(Some(Tensor::zeros(value.ty().clone()))),
-            (Source::Recorded(node, _), Some(recording)) => recording.borrow_mut().evaluate(*node),
-            (Source::Recorded(..), None) => Ok(None),
+            (Content::Recorded(node, _), Some(recording)) => recording.borrow_mut().evaluate(*node),
+            (Content::Recorded(..), None) => Ok(None),
         }
     }
 
@@ -197,29 +206,26 @@ impl Builder {
 impl Recording {
     fn push(&mut self, op: Op, inputs: Vec<NodeId>, ty: Type) -> NodeId {
         self.varies.push(op == Op::Input || inputs.iter().any(|&input| self.varies[input]));
-        self.graph.nodes.push(Node { op, inputs, ty, origin: Arc::clone(&self.origin) });
-        self.graph.nodes.len() - 1
+        self.graph.push_node(Node { op, inputs, ty, origin: Arc::clone(&self.origin) })
     }
 
+    /// The node of a value. One that is already evaluated becomes a new constant.
     fn node_of(&mut self, value: &Value) -> NodeId {
         match &value.0 {
-            Source::Recorded(node, _) => *node,
-            Source::Evaluated(tensor) => self.push(Op::Constant(tensor.clone()), Vec::new(), tensor.ty.clone()),
+            Content::Recorded(node, _) => *node,
+            Content::Evaluated(tensor) => self.push(Op::Constant(tensor.clone()), Vec::new(), tensor.ty.clone()),
         }
     }
 
+    /// The result of a node, unless it depends on an input.
     fn evaluate(&mut self, target: NodeId) -> Result<Option<Tensor>> {
         if self.varies[target] {
             return Ok(None);
         }
-        let mut unknown = BTreeSet::new();
-        let mut waiting = vec![target];
-        while let Some(node) = waiting.pop() {
-            if !self.known.contains_key(&node) && unknown.insert(node) {
-                waiting.extend(&self.graph.nodes[node].inputs);
+        for id in self.graph.ancestors(&[target], |node| self.known.contains_key(&node)) {
+            if self.known.contains_key(&id) {
+                continue;
             }
-        }
-        for id in unknown {
             let node = &self.graph.nodes[id];
             let operands: Vec<&Tensor> = node.inputs.iter().map(|input| &self.known[input]).collect();
             let result = node.evaluate(&operands)?;

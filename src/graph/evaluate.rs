@@ -1,4 +1,4 @@
-//! Runs a graph.
+//! Evaluates a graph on the host, node by node. This is the reference that compiled code is held to.
 
 use std::collections::{HashMap, HashSet};
 
@@ -6,6 +6,7 @@ use super::{Graph, Node, NodeId, Tensor};
 use crate::error::{Context, Result};
 
 impl Node {
+    /// The node's result for these operands. An error names the operator that the node came from.
     pub fn evaluate(&self, operands: &[&Tensor]) -> Result<Tensor> {
         self.op.evaluate(operands, &self.ty).at(&self.origin)
     }
@@ -14,14 +15,15 @@ impl Node {
 impl Graph {
     /// The outputs, for inputs of the graph's own types.
     pub fn evaluate(&self, inputs: &[Tensor]) -> Result<Vec<Tensor>> {
-        let outputs: Vec<NodeId> = self.outputs.iter().map(|output| output.node).collect();
-        self.evaluate_nodes(inputs, &outputs)
+        self.evaluate_nodes(inputs, &self.output_nodes())
     }
 
     /// The results of any nodes.
     pub fn evaluate_nodes(&self, inputs: &[Tensor], wanted: &[NodeId]) -> Result<Vec<Tensor>> {
         let mut results = HashMap::new();
-        self.visit_results(inputs, wanted, |id, tensor| drop(results.insert(id, tensor.clone())))?;
+        self.visit_results(inputs, wanted, |id, tensor| {
+            results.insert(id, tensor.clone());
+        })?;
         Ok(wanted.iter().map(|id| results[id].clone()).collect())
     }
 
@@ -34,16 +36,17 @@ impl Graph {
     ) -> Result<()> {
         let is_wanted: HashSet<NodeId> = wanted.iter().copied().collect();
         let is_needed = self.needed_for(wanted.iter().copied());
-        let needed = || self.nodes.iter().enumerate().filter(|&(id, _)| is_needed[id]);
+        let needed: Vec<NodeId> = (0..self.nodes.len()).filter(|&id| is_needed[id]).collect();
         let mut uses_left = vec![0; self.nodes.len()];
-        for &used in needed().flat_map(|(_, node)| &node.inputs) {
+        for &used in needed.iter().flat_map(|&id| &self.nodes[id].inputs) {
             uses_left[used] += 1;
         }
         let mut results: Vec<Option<Tensor>> = vec![None; self.nodes.len()];
         for (input, tensor) in self.inputs.iter().zip(inputs) {
             results[input.node] = Some(tensor.clone());
         }
-        for (id, node) in needed() {
+        for id in needed {
+            let node = &self.nodes[id];
             let result = match results[id].take() {
                 Some(input) => input,
                 None => {
@@ -54,7 +57,9 @@ impl Graph {
             if is_wanted.contains(&id) {
                 visit(id, &result);
             }
-            results[id] = (uses_left[id] > 0).then_some(result);
+            if uses_left[id] > 0 {
+                results[id] = Some(result);
+            }
             for &input in &node.inputs {
                 uses_left[input] -= 1;
                 if uses_left[input] == 0 {

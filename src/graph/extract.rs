@@ -1,4 +1,4 @@
-//! Takes a part of a graph out, as a graph of its own.
+//! Takes a part of a graph out as a graph of its own, so that one step of a model can be evaluated alone.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -23,15 +23,16 @@ impl Graph {
     /// Each operand is a list of nodes that have the same value. Any other input of this graph has its value in `inputs`.
     pub fn extract(&self, operands: &[Vec<NodeId>], results: &[NodeId], inputs: &[Tensor]) -> Result<Self> {
         let mut part = Self::default();
-        let mut ids: HashMap<NodeId, NodeId> = HashMap::new();
+        let mut new_ids: HashMap<NodeId, NodeId> = HashMap::new();
         let terminal = |node| Terminal { name: String::new(), node };
-        for same in operands {
-            let input = part.push_node(Node { op: Op::Input, inputs: Vec::new(), ..self.nodes[same[0]].clone() });
+        for equal_nodes in operands {
+            let input =
+                part.push_node(Node { op: Op::Input, inputs: Vec::new(), ..self.nodes[equal_nodes[0]].clone() });
             part.inputs.push(terminal(input));
-            ids.extend(same.iter().map(|&node| (node, input)));
+            new_ids.extend(equal_nodes.iter().map(|&node| (node, input)));
         }
-        for id in self.ancestors(results, |node| ids.contains_key(&node)) {
-            if ids.contains_key(&id) {
+        for id in self.ancestors(results, |node| new_ids.contains_key(&node)) {
+            if new_ids.contains_key(&id) {
                 continue;
             }
             let node = &self.nodes[id];
@@ -39,10 +40,10 @@ impl Graph {
                 Some(index) => Op::Constant(inputs[index].clone()),
                 None => node.op.clone(),
             };
-            let new = part.push_folded(op, node.inputs.iter().map(|input| ids[input]).collect(), &node.origin)?;
-            ids.insert(id, new);
+            let new_inputs = node.inputs.iter().map(|input| new_ids[input]).collect();
+            new_ids.insert(id, part.push_folded(op, new_inputs, &node.origin)?);
         }
-        part.outputs = results.iter().map(|result| terminal(ids[result])).collect();
+        part.outputs = results.iter().map(|result| terminal(new_ids[result])).collect();
         Ok(part.without_unused())
     }
 }

@@ -1,8 +1,8 @@
-//! Graphs and networks as text, a line to each node.
+//! Prints graphs and networks for `--dump`, with a line for each node or operator.
 
 use std::fmt::{self, Display};
 
-use super::{Graph, Network, Op, Tensor, Window, WireId};
+use super::{Attribute, Graph, Network, Op, Tensor, Window, WireId};
 use crate::error::one_line;
 use crate::matrix::Element;
 
@@ -28,6 +28,7 @@ impl Display for Graph {
     }
 }
 
+/// The name of an enum's variant, in lower case.
 fn lower_case(name: impl fmt::Debug) -> String {
     format!("{name:?}").to_lowercase()
 }
@@ -59,9 +60,12 @@ impl Display for Op {
     }
 }
 
+/// A short constant's elements after a space, or nothing for a long one.
 fn elements(tensor: &Tensor) -> String {
+    if tensor.count() > LONGEST_SHOWN {
+        return String::new();
+    }
     match tensor.element() {
-        _ if tensor.count() > LONGEST_SHOWN => String::new(),
         Element::F32 => format!(" {:?}", tensor.values::<f32>()),
         Element::F64 => format!(" {:?}", tensor.values::<f64>()),
         Element::U64 => format!(" {:?}", tensor.values::<u64>()),
@@ -78,36 +82,45 @@ impl Display for Window {
 
 impl Display for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names = |wires: &[Option<WireId>]| {
-            let name = |wire: &Option<WireId>| wire.map_or("_".to_owned(), |wire| one_line(&self.wires[wire].name));
-            wires.iter().map(name).collect::<Vec<_>>().join(", ")
-        };
         for input in &self.inputs {
-            writeln!(f, "input {}: {input}", names(&[Some(input.wire)]))?;
+            writeln!(f, "input {}: {input}", one_line(self.name(input.wire)))?;
         }
         for operator in &self.operators {
             let indent = if operator.is_nested { "    " } else { "" };
-            write!(
-                f,
-                "{indent}{} = {}({})",
-                names(&operator.outputs),
-                one_line(&operator.kind),
-                names(&operator.inputs)
-            )?;
+            let outputs = wire_names(self, &operator.outputs);
+            let inputs = wire_names(self, &operator.inputs);
+            write!(f, "{indent}{outputs} = {}({inputs})", one_line(&operator.kind))?;
             for (name, attribute) in &operator.attributes {
                 write!(f, " {}", one_line(name))?;
-                match attribute {
-                    _ if !attribute.integers.is_empty() => write!(f, "={:?}", attribute.integers)?,
-                    _ if !attribute.floats.is_empty() => write!(f, "={:?}", attribute.floats)?,
-                    _ if !attribute.texts.is_empty() => write!(f, "={:?}", attribute.texts)?,
-                    _ => {}
-                }
+                write_value(f, attribute)?;
             }
             writeln!(f)?;
         }
         for output in &self.outputs {
-            writeln!(f, "output {}", names(&[Some(output.wire)]))?;
+            writeln!(f, "output {}", one_line(self.name(output.wire)))?;
         }
+        Ok(())
+    }
+}
+
+/// An operator's inputs or outputs as a list, with `_` for one that is left out.
+fn wire_names(network: &Network, wires: &[Option<WireId>]) -> String {
+    let name = |wire: &Option<WireId>| match *wire {
+        Some(wire) => one_line(network.name(wire)),
+        None => "_".to_owned(),
+    };
+    wires.iter().map(name).collect::<Vec<_>>().join(", ")
+}
+
+/// Writes `=` and an attribute's numbers or texts. A tensor or a body is not shown.
+fn write_value(f: &mut fmt::Formatter<'_>, attribute: &Attribute) -> fmt::Result {
+    if !attribute.integers.is_empty() {
+        write!(f, "={:?}", attribute.integers)
+    } else if !attribute.floats.is_empty() {
+        write!(f, "={:?}", attribute.floats)
+    } else if !attribute.texts.is_empty() {
+        write!(f, "={:?}", attribute.texts)
+    } else {
         Ok(())
     }
 }

@@ -9,7 +9,7 @@ impl TensorRecord {
         Self { name: name.to_owned(), dtype: ty.element, shape: ty.shape.clone() }
     }
 
-    /// What an array must be like to stand for it.
+    /// The tensor as a port, which checks and converts an array that the user gives for it. It belongs to no wire.
     pub fn port(&self) -> Port {
         let lengths = self.shape.iter().copied().map(Length::Fixed).collect();
         Port { wire: 0, declared: Declared::of_element(self.dtype), lengths: Some(lengths) }

@@ -7,6 +7,7 @@ use bytemuck::Pod;
 
 use crate::matrix::{Dtype, Element, with_rust_type};
 
+/// What is known of a tensor without its elements.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Type {
     pub element: Element,
@@ -18,6 +19,7 @@ impl Type {
         Self { element, shape: shape.to_vec() }
     }
 
+    /// The number of elements.
     pub fn count(&self) -> usize {
         self.shape.iter().product()
     }
@@ -26,7 +28,7 @@ impl Type {
         self.count() * self.element.size()
     }
 
-    /// The bytes that it would take with no axis empty, or `None` if strides through those would overflow.
+    /// The bytes that the tensor would take if each empty axis had length 1, or `None` if its strides would overflow.
     pub fn extent(&self) -> Option<usize> {
         let extent = self.shape.iter().try_fold(self.element.size(), |size, &length| size.checked_mul(length.max(1)));
         extent.filter(|&extent| isize::try_from(extent).is_ok())
@@ -39,10 +41,11 @@ impl fmt::Display for Type {
     }
 }
 
+/// The elements of a tensor, with their type. Clones share the elements until one of them changes.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Tensor {
     pub ty: Type,
-    /// Words keep every type aligned.
+    /// The elements in row-major order. Storing them in words keeps every element type aligned.
     words: Arc<Vec<u64>>,
 }
 
@@ -53,7 +56,7 @@ impl Tensor {
         Self { ty, words }
     }
 
-    /// `bytes` are the elements, little-endian.
+    /// A tensor whose elements are these bytes, little-endian.
     pub fn from_bytes(ty: Type, bytes: &[u8]) -> Self {
         let mut tensor = Self::zeros(ty);
         tensor.values_mut().copy_from_slice(bytes);
@@ -122,16 +125,17 @@ impl Tensor {
         &mut bytemuck::cast_slice_mut(Arc::make_mut(&mut self.words).as_mut_slice())[..count]
     }
 
+    /// A copy of the elements as f64s.
     pub fn reals(&self) -> Vec<f64> {
         with_rust_type!(self.element(), T => self.values::<T>().iter().map(|&value| value as f64).collect())
     }
 
-    /// A `u64` keeps its bits, and a float loses its fraction.
+    /// A copy of the elements as i64s. A `u64` keeps its bits, and a float loses its fraction.
     pub fn integers(&self) -> Vec<i64> {
         with_rust_type!(self.element(), T => self.values::<T>().iter().map(|&value| value as i64).collect())
     }
 
-    /// The same bytes, as a type of the same size.
+    /// The tensor's bytes, read as another type of the same size.
     pub fn retyped(&self, ty: Type) -> Self {
         assert_eq!(ty.bytes(), self.ty.bytes(), "a new type keeps the size");
         Self { ty, words: Arc::clone(&self.words) }
@@ -139,15 +143,6 @@ impl Tensor {
 
     pub fn reshaped(&self, shape: &[usize]) -> Self {
         self.retyped(Type::new(self.element(), shape))
-    }
-
-    /// Whether at most two of every four neighbours along an axis are not zero.
-    pub fn fits_two_of_four(&self, axis: usize) -> bool {
-        let mut order: Vec<usize> = (0..self.shape().len()).filter(|&other| other != axis).collect();
-        order.push(axis);
-        let rows = super::View::whole(self.shape()).permuted(&order).evaluate(self).cast(Element::F32);
-        let is_half_empty = |group: &[f32]| group.iter().filter(|&&weight| weight != 0.0).count() <= 2;
-        rows.values::<f32>().chunks(self.shape()[axis].max(1)).flat_map(|row| row.chunks(4)).all(is_half_empty)
     }
 
     pub fn has_nan(&self) -> bool {

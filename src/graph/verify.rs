@@ -4,6 +4,9 @@ use super::{Graph, Op, Type};
 use crate::error::{Context, Result, bail};
 
 impl Graph {
+    /// Fails unless each node follows its operands and has the type that they give, and each terminal names a fit node.
+    ///
+    /// The message says only what is wrong. The caller knows which pass is to blame, and makes it an internal error.
     pub fn verify(&self) -> Result<()> {
         for id in 0..self.nodes.len() {
             self.verify_node(id).at(format_args!("node %{id}"))?;
@@ -64,5 +67,30 @@ mod tests {
         assert!(complaint(|graph| graph.nodes[0].ty.element = Element::I32).contains("expected one type"));
         assert!(complaint(|graph| graph.inputs.clear()).contains("the graph's inputs"));
         assert!(complaint(|graph| graph.outputs[0].node = 9).contains("is no node"));
+    }
+
+    #[test]
+    fn a_complaint_names_its_node() {
+        let mut graph = doubled();
+        graph.nodes[2].inputs.pop();
+        assert_eq!(graph.verify().unwrap_err().to_string(), "node %2: Binary(Mul) cannot take 1 operands");
+    }
+
+    #[test]
+    fn each_input_is_one_input_node() {
+        let mut twice = doubled();
+        twice.inputs.push(twice.inputs[0].clone());
+        assert!(twice.verify().unwrap_err().to_string().contains("not exactly one of the graph's inputs"));
+
+        let mut computed = doubled();
+        computed.inputs.push(computed.outputs[0].clone());
+        assert_eq!(computed.verify().unwrap_err().to_string(), "the input `y` is no input node");
+    }
+
+    #[test]
+    fn a_constant_has_the_type_of_its_tensor() {
+        let mut graph = doubled();
+        graph.nodes[1].ty.shape = vec![3];
+        assert!(graph.verify().unwrap_err().to_string().starts_with("node %1: its type is f32[3]"));
     }
 }

@@ -1,12 +1,16 @@
 //! Broadcasting, and the walk over strided operands that the evaluator's loops share.
+//!
+//! A walk cuts a result into *runs*: stretches in which every operand moves by one fixed stride. Adding a row of 3 to a
+//! matrix of shape `[2, 3]` takes two runs of 3. The loop over a run is then simple enough to vectorise.
 
 use rayon::prelude::*;
 
 use crate::error::{Result, bail};
 
 /// The elements that one task takes. Fewer do not repay a thread.
-pub(super) const TASK: usize = 1 << 15;
+pub(super) const ELEMENTS_PER_TASK: usize = 1 << 15;
 
+/// For each axis of a row-major tensor, how many elements apart its neighbouring entries are.
 pub(crate) fn row_major_strides(shape: &[usize]) -> Vec<isize> {
     let mut strides = vec![1; shape.len()];
     for axis in (1..shape.len()).rev() {
@@ -41,18 +45,20 @@ pub(crate) fn broadcast_strides(shape: &[usize], rank: usize) -> Vec<isize> {
 
 /// The elements of a result in order, as runs along which each of `N` operands has one stride.
 pub(super) struct Walk<const N: usize> {
-    /// Each axis with the operands' strides, the fastest first. Axes that continue each other are one.
+    /// The length of each axis and the operands' strides along it, the fastest first. Axes that continue each other in
+    /// every operand are merged.
     axes: Vec<(usize, [isize; N])>,
 }
 
 impl<const N: usize> Walk<N> {
+    /// A walk over a result of `shape`, with each operand's strides along its axes.
     pub fn new(shape: &[usize], strides: [&[isize]; N]) -> Self {
         let mut axes: Vec<(usize, [isize; N])> = Vec::new();
         for (axis, &length) in shape.iter().enumerate().rev().filter(|&(_, &length)| length != 1) {
-            let own = strides.map(|strides| strides[axis]);
+            let axis_strides = strides.map(|strides| strides[axis]);
             match axes.last_mut() {
-                Some((inner, steps)) if steps.map(|step| step * *inner as isize) == own => *inner *= length,
-                _ => axes.push((length, own)),
+                Some((inner, steps)) if steps.map(|step| step * *inner as isize) == axis_strides => *inner *= length,
+                _ => axes.push((length, axis_strides)),
             }
         }
         if axes.is_empty() {
@@ -61,7 +67,7 @@ impl<const N: usize> Walk<N> {
         Self { axes }
     }
 
-    /// Over operands of these shapes, which broadcast to `shape`.
+    /// A walk over row-major operands of these shapes, which broadcast to `shape`.
     pub fn broadcasting(shape: &[usize], operands: [&[usize]; N]) -> Self {
         let strides = operands.map(|operand| broadcast_strides(operand, shape.len()));
         Self::new(shape, strides.each_ref().map(Vec::as_slice))
@@ -74,7 +80,7 @@ impl<const N: usize> Walk<N> {
 
     /// Passes each run of `result` to `fill`, with where it starts in each operand.
     pub fn fill<T: Send>(&self, result: &mut [T], fill: &(dyn Fn(&mut [T], [isize; N]) + Sync)) {
-        for_each_part(result, TASK, &|first, mut part| {
+        for_each_part(result, ELEMENTS_PER_TASK, &|first, mut part| {
             let mut position = self.position_of(first);
             let mut offsets = [0; N];
             for (&index, (_, steps)) in position.iter().zip(&self.axes) {
@@ -90,6 +96,7 @@ impl<const N: usize> Walk<N> {
         });
     }
 
+    /// The index along each of the walk's axes of the result's element with this number.
     fn position_of(&self, mut element: usize) -> Vec<usize> {
         let mut position = Vec::with_capacity(self.axes.len());
         for &(length, _) in &self.axes {
@@ -99,6 +106,7 @@ impl<const N: usize> Walk<N> {
         position
     }
 
+    /// Moves to the start of the next run, carrying from one axis to the next as an odometer does.
     fn next_run(&self, position: &mut [usize], offsets: &mut [isize; N]) {
         for (axis, (index, (length, steps))) in position.iter_mut().zip(&self.axes).enumerate() {
             if axis > 0 && *index + 1 < *length {
@@ -111,6 +119,7 @@ impl<const N: usize> Walk<N> {
     }
 }
 
+/// Moves each operand's offset by `count` of its steps.
 fn advance<const N: usize>(offsets: &mut [isize; N], steps: &[isize; N], count: isize) {
     for (offset, step) in offsets.iter_mut().zip(steps) {
         *offset += step * count;
@@ -128,7 +137,7 @@ pub(super) fn for_each_part<T: Send>(all: &mut [T], size: usize, work: &(dyn Fn(
 
 /// Passes each row of `width` elements to `work`, with its index. A row costs about `cost` elements' work.
 pub(super) fn for_each_row<T: Send>(all: &mut [T], width: usize, cost: usize, work: &(dyn Fn(usize, &mut [T]) + Sync)) {
-    let rows_per_task = (TASK / cost.max(1)).max(1);
+    let rows_per_task = (ELEMENTS_PER_TASK / cost.max(1)).max(1);
     for_each_part(all, width * rows_per_task, &|first, part| {
         for (index, row) in part.chunks_mut(width).enumerate() {
             work(first / width + index, row);

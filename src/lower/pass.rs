@@ -10,7 +10,7 @@ named_enum! {
         Import = "import",
         /// Infers every type and shape from those of the inputs, while it lowers the operators to primitives.
         Shapes = "shapes",
-        /// Turns the products of a quantised model into products of integers.
+        /// Turns the products of a quantised model into products of integers, and spells out its other conversions.
         Integers = "integers",
         /// Evaluates what depends on no input, and drops what no output depends on.
         Fold = "fold",
@@ -28,7 +28,9 @@ named_enum! {
 /// How far to lower a network, and for what.
 #[derive(Clone, Copy)]
 pub(crate) struct Goal {
+    /// The last pass to run.
     pub last: Pass,
+    /// What the passes must know of the target.
     pub traits: Traits,
 }
 

@@ -6,7 +6,7 @@ use super::bounds::{Bounds, enclose};
 use super::exercises::GraphExercise;
 use super::operands::CLASSES;
 use crate::error::Result;
-use crate::graph::{Graph, NodeId, Op, Tensor, Type};
+use crate::graph::{Graph, KeptChannels, NodeId, Op, Tensor, Type};
 use crate::matrix::Element;
 
 /// The source's graph before any rewrite, and how it bears on the rewritten one.
@@ -75,7 +75,7 @@ impl<'a> Reference<'a> {
     }
 
     /// The axis and the channels that a rewritten node has of its originals, if it lost some.
-    fn kept(&self, node: NodeId) -> Option<&'a (usize, Tensor)> {
+    fn kept(&self, node: NodeId) -> Option<&'a KeptChannels> {
         self.rewritten.counterparts[*self.originals.get(&node)?.first()?].as_ref()?.kept.as_ref()
     }
 
@@ -120,7 +120,7 @@ impl Witness<'_> {
     /// The operands with their dropped channels put back.
     fn whole_operands(&self, operands: &[Tensor], round: usize) -> Result<Vec<Tensor>> {
         let whole = |((&node, operand), ty): ((&NodeId, &Tensor), Type)| {
-            let Some((axis, kept)) = self.reference.kept(node) else { return Ok(operand.clone()) };
+            let Some(KeptChannels { axis, indices: kept }) = self.reference.kept(node) else { return Ok(operand.clone()) };
             let filler = match self.reference.fillers.get(&node) {
                 Some(fillers) => fillers[round % fillers.len()].clone(),
                 None => Tensor::zeros(ty),
@@ -143,7 +143,7 @@ impl Witness<'_> {
         for (&place, bounds) in self.places.iter().zip(enclose(&self.original, &self.whole_operands(operands, round)?)?)
         {
             original.push(match self.reference.kept(self.planned.results[place]) {
-                Some((axis, kept)) => (place, bounds.picked(*axis, kept)?),
+                Some(KeptChannels { axis, indices: kept }) => (place, bounds.picked(*axis, kept)?),
                 None => (place, bounds),
             });
         }

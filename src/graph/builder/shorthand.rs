@@ -7,18 +7,18 @@ use crate::matrix::Element;
 
 /// An operand of an element-wise primitive. A number takes the type of the other operand.
 #[derive(Clone, Copy)]
-pub(crate) enum Operand<'a> {
+pub(crate) enum ValueOrNumber<'a> {
     Value(&'a Value),
     Number(f64),
 }
 
-impl<'a> From<&'a Value> for Operand<'a> {
+impl<'a> From<&'a Value> for ValueOrNumber<'a> {
     fn from(value: &'a Value) -> Self {
         Self::Value(value)
     }
 }
 
-impl From<f64> for Operand<'_> {
+impl From<f64> for ValueOrNumber<'_> {
     fn from(number: f64) -> Self {
         Self::Number(number)
     }
@@ -26,7 +26,7 @@ impl From<f64> for Operand<'_> {
 
 macro_rules! binary_methods {
     ($($method:ident $function:ident),+) => {
-        $(pub fn $method<'a>(&self, a: impl Into<Operand<'a>>, b: impl Into<Operand<'a>>) -> Result<Value> {
+        $(pub fn $method<'a>(&self, a: impl Into<ValueOrNumber<'a>>, b: impl Into<ValueOrNumber<'a>>) -> Result<Value> {
             self.binary(Binary::$function, a.into(), b.into())
         })+
     };
@@ -36,6 +36,7 @@ impl Builder {
     binary_methods!(add Add, sub Sub, mul Mul, div Div, remainder Remainder, pow Pow, max Max, min Min);
     binary_methods!(equal Equal, less Less, less_or_equal LessOrEqual);
 
+    /// A constant with no axes.
     pub fn scalar(&self, element: Element, number: f64) -> Value {
         self.constant(Tensor::from_reals(element, &[], &[number]))
     }
@@ -45,18 +46,19 @@ impl Builder {
         self.constant(Tensor::from_integers(Element::I64, shape, numbers))
     }
 
-    fn values_of(&self, pair: [Operand<'_>; 2]) -> [Value; 2] {
+    /// Makes each number of a pair a constant: of the other operand's type, or f32 if both are numbers.
+    fn values_of(&self, pair: [ValueOrNumber<'_>; 2]) -> [Value; 2] {
         let element = match pair {
-            [Operand::Value(value), _] | [_, Operand::Value(value)] => value.element(),
+            [ValueOrNumber::Value(value), _] | [_, ValueOrNumber::Value(value)] => value.element(),
             _ => Element::F32,
         };
         pair.map(|operand| match operand {
-            Operand::Value(value) => value.clone(),
-            Operand::Number(number) => self.scalar(element, number),
+            ValueOrNumber::Value(value) => value.clone(),
+            ValueOrNumber::Number(number) => self.scalar(element, number),
         })
     }
 
-    fn binary(&self, function: Binary, a: Operand<'_>, b: Operand<'_>) -> Result<Value> {
+    fn binary(&self, function: Binary, a: ValueOrNumber<'_>, b: ValueOrNumber<'_>) -> Result<Value> {
         let [a, b] = self.values_of([a, b]);
         self.apply(Op::Binary(function), &[&a, &b])
     }
@@ -65,7 +67,13 @@ impl Builder {
         self.apply(Op::Unary(function), &[x])
     }
 
-    pub fn select<'a>(&self, condition: &Value, a: impl Into<Operand<'a>>, b: impl Into<Operand<'a>>) -> Result<Value> {
+    /// `a` where the condition holds, and `b` elsewhere.
+    pub fn select<'a>(
+        &self,
+        condition: &Value,
+        a: impl Into<ValueOrNumber<'a>>,
+        b: impl Into<ValueOrNumber<'a>>,
+    ) -> Result<Value> {
         let [a, b] = self.values_of([a.into(), b.into()]);
         self.apply(Op::Select, &[condition, &a, &b])
     }
@@ -84,7 +92,7 @@ impl Builder {
         self.apply(Op::Dequantise, &Conversion { x, scale, zero_point }.operands())
     }
 
-    /// The axes may come in any order, and stay with length 1.
+    /// Reduces `x` along these axes, which may come in any order and stay with length 1.
     pub fn reduce(&self, reduction: Reduction, x: &Value, axes: &[usize]) -> Result<Value> {
         let mut axes = axes.to_vec();
         axes.sort_unstable();
@@ -113,7 +121,7 @@ impl Builder {
 
     /// `length` neighbouring entries of an axis, from `start`.
     pub fn slice(&self, x: &Value, axis: usize, start: usize, length: usize) -> Result<Value> {
-        if x.shape().get(axis).is_none_or(|&own| start.saturating_add(length) > own) {
+        if x.shape().get(axis).is_none_or(|&available| start.saturating_add(length) > available) {
             bail!("axis {axis} of {} has no {length} entries from {start}", x.ty());
         }
         self.view(x, View::whole(x.shape()).sliced(axis, start, length, 1))

@@ -1,10 +1,11 @@
-//! The types that sums are computed in. Integers are widened, and wrap.
+//! The four Rust types that the evaluator computes sums and products in. Other integers are widened to these, and wrap.
 
 use bytemuck::Pod;
 
 use crate::graph::Tensor;
 use crate::matrix::Element;
 
+/// A type that the evaluator's generic loops compute in.
 pub(super) trait Number: Pod + PartialOrd + Send + Sync {
     const ELEMENT: Element;
     const ZERO: Self;
@@ -12,12 +13,13 @@ pub(super) trait Number: Pod + PartialOrd + Send + Sync {
     fn plus(self, other: Self) -> Self;
     fn times(self, other: Self) -> Self;
 
-    /// A NaN wins, as it does in NumPy.
+    /// The greater of two numbers. A NaN wins, as it does in NumPy.
     #[inline(always)]
     fn greater(self, other: Self) -> Self {
         if self > other || self.is_nan() { self } else { other }
     }
 
+    /// The lesser of two numbers. A NaN wins here too.
     #[inline(always)]
     fn lesser(self, other: Self) -> Self {
         if self < other || self.is_nan() { self } else { other }
@@ -64,7 +66,8 @@ macro_rules! in_number_type {
 }
 pub(super) use in_number_type;
 
-/// The same for products, where quantised models make the narrow integers worth a type of their own.
+/// Calls `$function::<T>` with the [`Number`] that a product is computed in. Quantised models make it worth computing
+/// narrow integers in i32.
 macro_rules! in_product_type {
     ($element:expr, $function:ident($($argument:expr),*)) => {
         if !$element.is_float() && $element.size() <= size_of::<i32>() {

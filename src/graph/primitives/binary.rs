@@ -1,15 +1,18 @@
-//! Functions of two elements, and the choice between two.
+//! The primitives [`Binary`], a function of two elements, and Select, the choice between two.
 
 use bytemuck::Pod;
 use multiversion::multiversion;
 
 use super::arithmetic::Number;
+use super::movement::by_size;
 use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::Walk;
 use crate::graph::{Tensor, Type, broadcast_shapes};
 use crate::matrix::Element;
 
+/// A function of two elements of one type.
+///
 /// Integers wrap, and their quotient or remainder by zero is 0. On bools, `Min` is and, and `Max` is or.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Binary {
@@ -18,7 +21,7 @@ pub(crate) enum Binary {
     Mul,
     /// Integers round toward zero.
     Div,
-    /// It has the sign of the dividend.
+    /// The remainder has the sign of the dividend.
     Remainder,
     Pow,
     Max,
@@ -48,15 +51,16 @@ impl Binary {
         let computed_in = if has_own_kernel { a.element() } else { Element::I64 };
         let is_signed = a.element() != Element::U64;
         let mut result = Tensor::zeros(Type::new(computed_in, &ty.shape));
-        let [a, b] = [a, b].map(|operand| operand.cast(computed_in));
+        let a = a.cast(computed_in);
+        let b = b.cast(computed_in);
         match computed_in {
-            Element::F32 => runs(&walk, &a, &b, &mut result, &|a, b, result| on_f32(self, a, b, result)),
-            Element::I32 => runs(&walk, &a, &b, &mut result, &|a, b, result| on_i32(self, a, b, result)),
-            Element::F64 => runs(&walk, &a, &b, &mut result, &|a, b, result| {
-                zip(a, b, result, |a, b| self.on_f64(a, b));
+            Element::F32 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| on_f32(self, a, b, result)),
+            Element::I32 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| on_i32(self, a, b, result)),
+            Element::F64 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| {
+                combine_run(a, b, result, |a, b| self.on_f64(a, b));
             }),
-            _ => runs(&walk, &a, &b, &mut result, &|a, b, result| {
-                zip(a, b, result, |a, b| self.on_integers(a, b, is_signed));
+            _ => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| {
+                combine_run(a, b, result, |a, b| self.on_integers(a, b, is_signed));
             }),
         }
         result.cast(ty.element)
@@ -78,8 +82,11 @@ impl Binary {
         }
     }
 
+    /// Computes in i128, which holds every i64 and every u64. Unless `is_signed`, the bits are those of u64s.
     fn on_integers(self, a: i64, b: i64, is_signed: bool) -> i64 {
-        let [a, b] = [a, b].map(|bits| if is_signed { i128::from(bits) } else { i128::from(bits as u64) });
+        let widened = |bits: i64| if is_signed { i128::from(bits) } else { i128::from(bits as u64) };
+        let a = widened(a);
+        let b = widened(b);
         let result = match self {
             Self::Add => a + b,
             Self::Sub => a - b,
@@ -97,7 +104,7 @@ impl Binary {
     }
 }
 
-/// A negative power is a fraction, which rounds toward zero.
+/// Raises by repeated squaring. A negative power is a fraction, which rounds toward zero.
 fn integer_power(mut base: i128, exponent: i128) -> i128 {
     if exponent < 0 && base.abs() != 1 {
         return 0;
@@ -114,10 +121,11 @@ fn integer_power(mut base: i128, exponent: i128) -> i128 {
     power
 }
 
-type Kernel<'a, T> = &'a (dyn Fn(&[T], &[T], &mut [T]) + Sync);
+/// Fills one run of the result from the two operands' parts of it.
+type RunKernel<'a, T> = &'a (dyn Fn(&[T], &[T], &mut [T]) + Sync);
 
-/// Gives `kernel` each run. An operand that does not move along it is one element.
-fn runs<T: Number>(walk: &Walk<2>, a: &Tensor, b: &Tensor, result: &mut Tensor, kernel: Kernel<'_, T>) {
+/// Gives `kernel` each run of the walk. An operand that does not move along the run is one element.
+fn for_each_run<T: Number>(walk: &Walk<2>, a: &Tensor, b: &Tensor, result: &mut Tensor, kernel: RunKernel<'_, T>) {
     let a = a.values::<T>();
     let b = b.values::<T>();
     let steps = walk.steps();
@@ -127,8 +135,9 @@ fn runs<T: Number>(walk: &Walk<2>, a: &Tensor, b: &Tensor, result: &mut Tensor, 
     });
 }
 
+/// Applies `function` along a run, with a loop of its own for each operand that may be one element.
 #[inline(always)]
-fn zip<T: Copy>(a: &[T], b: &[T], result: &mut [T], function: impl Fn(T, T) -> T) {
+fn combine_run<T: Copy>(a: &[T], b: &[T], result: &mut [T], function: impl Fn(T, T) -> T) {
     match (a, b) {
         (_, &[b]) => {
             for (result, &a) in result.iter_mut().zip(a) {
@@ -151,22 +160,22 @@ fn zip<T: Copy>(a: &[T], b: &[T], result: &mut [T], function: impl Fn(T, T) -> T
 #[multiversion(targets("x86_64+avx2"))]
 fn on_f32(function: Binary, a: &[f32], b: &[f32], result: &mut [f32]) {
     match function {
-        Binary::Add => zip(a, b, result, |a, b| a + b),
-        Binary::Sub => zip(a, b, result, |a, b| a - b),
-        Binary::Mul => zip(a, b, result, |a, b| a * b),
-        Binary::Div => zip(a, b, result, |a, b| a / b),
-        Binary::Max => zip(a, b, result, f32::greater),
-        Binary::Min => zip(a, b, result, f32::lesser),
-        _ => zip(a, b, result, |a, b| function.on_f64(a.into(), b.into()) as f32),
+        Binary::Add => combine_run(a, b, result, |a, b| a + b),
+        Binary::Sub => combine_run(a, b, result, |a, b| a - b),
+        Binary::Mul => combine_run(a, b, result, |a, b| a * b),
+        Binary::Div => combine_run(a, b, result, |a, b| a / b),
+        Binary::Max => combine_run(a, b, result, f32::greater),
+        Binary::Min => combine_run(a, b, result, f32::lesser),
+        _ => combine_run(a, b, result, |a, b| function.on_f64(a.into(), b.into()) as f32),
     }
 }
 
-/// Quantised models add and subtract these in bulk.
+/// Quantised models add and subtract i32s in bulk, so those two get loops that vectorise.
 fn on_i32(function: Binary, a: &[i32], b: &[i32], result: &mut [i32]) {
     match function {
-        Binary::Add => zip(a, b, result, i32::wrapping_add),
-        Binary::Sub => zip(a, b, result, i32::wrapping_sub),
-        _ => zip(a, b, result, |a, b| function.on_integers(a.into(), b.into(), true) as i32),
+        Binary::Add => combine_run(a, b, result, i32::wrapping_add),
+        Binary::Sub => combine_run(a, b, result, i32::wrapping_sub),
+        _ => combine_run(a, b, result, |a, b| function.on_integers(a.into(), b.into(), true) as i32),
     }
 }
 
@@ -188,11 +197,11 @@ pub(super) fn select(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> T
         let mut result = Tensor::zeros(ty.clone());
         walk.fill(result.values_mut::<T>(), &|run, offsets| {
             for (index, value) in run.iter_mut().enumerate() {
-                let at = |operand: usize| (offsets[operand] + steps[operand] * index as isize) as usize;
-                *value = if condition[at(0)] != 0 { a[at(1)] } else { b[at(2)] };
+                let offset_in = |operand: usize| (offsets[operand] + steps[operand] * index as isize) as usize;
+                *value = if condition[offset_in(0)] != 0 { a[offset_in(1)] } else { b[offset_in(2)] };
             }
         });
         result
     }
-    super::movement::by_size!(ty.element, of_words(condition, a, b, ty))
+    by_size!(ty.element, of_words(condition, a, b, ty))
 }

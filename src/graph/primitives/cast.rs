@@ -1,4 +1,4 @@
-//! From one element type to another.
+//! The primitive Cast, which converts a tensor from one element type to another.
 
 use bytemuck::Pod;
 
@@ -6,9 +6,11 @@ use crate::graph::{Tensor, Type};
 use crate::matrix::{Element, with_rust_type};
 
 impl Tensor {
-    /// A float becomes the `i64` toward zero, and a narrower integer type keeps the low bits of that.
+    /// The tensor in another element type. A float becomes the `i64` toward zero, and a narrower integer type keeps the
+    /// low bits of that.
     #[allow(clippy::unnecessary_cast, reason = "each cast serves every element type")]
     pub fn cast(&self, to: Element) -> Self {
+        // The common pairs of types get a loop of their own, and the others go through f64 or i64.
         match (self.element(), to) {
             (from, _) if from == to => self.clone(),
             (Element::F32, Element::Bool) => self.mapped(to, |x: f32| u8::from(x != 0.0)),

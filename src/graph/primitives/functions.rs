@@ -2,7 +2,7 @@
 
 use std::f32::consts::{FRAC_2_SQRT_PI, LOG2_E};
 
-/// Coefficients start with the highest power's.
+/// Evaluates a polynomial by Horner's rule. The coefficients start with the highest power's.
 #[inline(always)]
 fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
     let mut sum = coefficients[0];
@@ -12,6 +12,7 @@ fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
     sum
 }
 
+/// Writes x as `twos * ln 2 + rest`, so that the result is `2^twos` times a short series in the small `rest`.
 #[inline(always)]
 pub(super) fn exp(x: f32) -> f32 {
     /// Past these, the result is 0 or infinite.
@@ -32,6 +33,7 @@ pub(super) fn exp(x: f32) -> f32 {
     polynomial(rest, TAYLOR) * power_of_two(half) * power_of_two(exponent.wrapping_sub(half))
 }
 
+/// Builds the float from its exponent's bits, so the exponent must be that of a normal number.
 #[inline(always)]
 fn power_of_two(exponent: i32) -> f32 {
     f32::from_bits((exponent.wrapping_add(f32::MAX_EXP - 1) as u32) << (f32::MANTISSA_DIGITS - 1))
@@ -61,12 +63,12 @@ pub(super) fn erf(x: f32) -> f32 {
     /// Formula 7.1.26 in Abramowitz and Stegun's Handbook of Mathematical Functions.
     const SLOPE: f32 = 0.327_591_1;
     const TAIL: [f32; 5] = [1.061_405_4, -1.453_152_1, 1.421_413_8, -0.284_496_72, 0.254_829_6];
+    /// Past this square the tail is lost in the 1. Stopping there avoids subnormal numbers, which are slow.
+    const LARGEST_SQUARE: f32 = 20.0;
 
     let near_zero = FRAC_2_SQRT_PI * x * polynomial(x * x, TAYLOR);
     let t = 1.0 / (1.0 + SLOPE * x.abs());
-    // Far out the tail is lost in the 1, and subnormal numbers are slow.
-    const LOST: f32 = 20.0;
-    let square = if x * x > LOST { LOST } else { x * x };
+    let square = if x * x > LARGEST_SQUARE { LARGEST_SQUARE } else { x * x };
     let elsewhere = (1.0 - t * polynomial(t, TAIL) * exp(-square)).copysign(x);
     if x.abs() < SMALL { near_zero } else { elsewhere }
 }

@@ -1,4 +1,5 @@
-//! The gradient of each primitive: from the *slopes* of a loss along its result to those along an operand.
+//! The chain rule for each primitive: from the gradient of a loss with respect to its result, to the gradient with
+//! respect to an operand. The rules are written in primitives, on a builder that evaluates.
 
 use std::f64::consts::FRAC_2_SQRT_PI;
 
@@ -10,13 +11,14 @@ use crate::error::Result;
 use crate::graph::{Builder, Tensor, Type, Value};
 use crate::matrix::Element;
 
-/// A primitive that has run on f32.
-pub(in crate::graph) struct Step<'a> {
+/// A primitive that has run on f32s, as the backward pass meets it.
+pub(in crate::graph) struct Backward<'a> {
     pub builder: &'a Builder,
     pub op: &'a Op,
     pub operands: &'a [Value],
     pub result: &'a Value,
-    pub slopes: &'a Value,
+    /// The gradient of the loss with respect to the result.
+    pub gradient: &'a Value,
 }
 
 impl Op {
@@ -30,74 +32,94 @@ fn tensor(value: &Value) -> &Tensor {
     value.tensor().expect("the builder evaluates")
 }
 
-impl Step<'_> {
-    /// The slopes along one operand. A rounding passes them on as they are.
-    pub fn slopes_of(&self, position: usize) -> Result<Value> {
-        let Self { builder, operands, result, slopes, .. } = *self;
+impl Backward<'_> {
+    /// The gradient with respect to the operand at `position`. A rounding passes the gradient on as it is.
+    pub fn operand_gradient(&self, position: usize) -> Result<Value> {
+        let Self { builder, operands, result, gradient, .. } = *self;
         let x = &operands[position];
-        let spread = match self.op {
+        // Where the operand was broadcast, this still has the result's shape.
+        let unsummed = match self.op {
             Op::Input | Op::Constant(_) | Op::ArgReduce(..) | Op::Quantise(_) => {
                 unreachable!("it has no f32 operand, or no f32 result")
             }
+            Op::Cast(_) | Op::Reshape(_) => builder.reshape(gradient, x.shape())?,
             Op::Dequantise => self.dequantise(position)?,
-            Op::Cast(_) | Op::Reshape(_) => builder.reshape(slopes, x.shape())?,
             &Op::Unary(function) => self.unary(function)?,
             &Op::Binary(function) => self.binary(function, position)?,
-            Op::Select if position == 1 => builder.select(&operands[0], slopes, 0.0)?,
-            Op::Select => builder.select(&operands[0], 0.0, slopes)?,
+            Op::Select if position == 1 => builder.select(&operands[0], gradient, 0.0)?,
+            Op::Select => builder.select(&operands[0], 0.0, gradient)?,
             Op::Reduce(reduction, axes) => self.reduction(*reduction, axes)?,
-            &Op::CumSum(axis) => {
-                let totals = builder.reduce(Reduction::Sum, slopes, &[axis])?;
-                builder.add(&builder.sub(&totals, &builder.apply(Op::CumSum(axis), &[slopes])?)?, slopes)?
-            }
+            &Op::CumSum(axis) => self.running_sum(axis)?,
             &Op::MatMul { transposed } => self.product(transposed, position)?,
             Op::Conv { window, groups } => {
                 let staging = Staging::new(window, *groups, operands[0].shape(), result.shape());
-                let slopes_of = if position == 0 { Staging::input_slopes } else { Staging::weight_slopes };
-                slopes_of(&staging, tensor(slopes), tensor(&operands[1 - position]), x.shape()).into()
+                let gradient_of = if position == 0 { Staging::input_slopes } else { Staging::weight_slopes };
+                gradient_of(&staging, tensor(gradient), tensor(&operands[1 - position]), x.shape()).into()
             }
-            Op::Pool(reduction, window) => window.pool_slopes(*reduction, [x, result, slopes].map(tensor)).into(),
-            Op::View(view) => match view.as_permutation(x.shape()) {
-                Some(order) => {
-                    let mut inverse = order.clone();
-                    for (axis, &source) in order.iter().enumerate() {
-                        inverse[source] = axis;
-                    }
-                    builder.transpose(slopes, &inverse)?
-                }
-                None => self.scattered()?,
-            },
+            Op::Pool(reduction, window) => window.pool_slopes(*reduction, [x, result, gradient].map(tensor)).into(),
+            Op::View(view) => self.view(view)?,
             Op::Gather(_) => self.scattered()?,
             &Op::Concat(axis) => {
                 let start = operands[..position].iter().map(|part| part.shape()[axis]).sum();
-                builder.slice(slopes, axis, start, x.shape()[axis])?
+                builder.slice(gradient, axis, start, x.shape()[axis])?
             }
-            Op::Pad(_) if position == 1 => {
-                let inside = builder.constant(Tensor::zeros(operands[0].ty().clone()));
-                builder.mul(slopes, &builder.apply(self.op.clone(), &[&inside, &builder.scalar(Element::F32, 1.0)])?)?
-            }
-            Op::Pad(pads) => {
-                let inner =
-                    |view: View, (axis, pad): (usize, &(usize, usize))| view.sliced(axis, pad.0, x.shape()[axis], 1);
-                builder.view(slopes, pads.iter().enumerate().fold(View::whole(slopes.shape()), inner))?
-            }
+            Op::Pad(pads) => self.pad(pads, position)?,
         };
-        self.summed_to(&spread, x.shape())
+        self.summed_to(&unsummed, x.shape())
     }
 
-    /// Undoes a broadcast.
-    fn summed_to(&self, slopes: &Value, shape: &[usize]) -> Result<Value> {
-        let length = |axis: usize| (axis + shape.len()).checked_sub(slopes.rank()).map_or(1, |own| shape[own]);
-        let axes: Vec<usize> = (0..slopes.rank()).filter(|&axis| length(axis) != slopes.shape()[axis]).collect();
-        self.builder.reshape(&self.builder.reduce(Reduction::Sum, slopes, &axes)?, shape)
+    /// An element is in its own running sum and all later ones, so it gets the total less the earlier gradients.
+    fn running_sum(&self, axis: usize) -> Result<Value> {
+        let Self { builder, gradient, .. } = *self;
+        let totals = builder.reduce(Reduction::Sum, gradient, &[axis])?;
+        let up_to_here = builder.apply(Op::CumSum(axis), &[gradient])?;
+        builder.add(&builder.sub(&totals, &up_to_here)?, gradient)
+    }
+
+    /// A transpose is undone by the inverse one. Any other view may read an element many times, or never.
+    fn view(&self, view: &View) -> Result<Value> {
+        let Some(order) = view.as_permutation(self.operands[0].shape()) else { return self.scattered() };
+        let mut inverse = order.clone();
+        for (axis, &source) in order.iter().enumerate() {
+            inverse[source] = axis;
+        }
+        self.builder.transpose(self.gradient, &inverse)
+    }
+
+    /// The padded tensor gets the inside of the gradient, and the filler gets the border.
+    fn pad(&self, pads: &[(usize, usize)], position: usize) -> Result<Value> {
+        let Self { builder, gradient, .. } = *self;
+        let x = &self.operands[0];
+        if position == 1 {
+            let zeros = builder.constant(Tensor::zeros(x.ty().clone()));
+            let is_border = builder.apply(self.op.clone(), &[&zeros, &builder.scalar(Element::F32, 1.0)])?;
+            return builder.mul(gradient, &is_border);
+        }
+        let mut inside = View::whole(gradient.shape());
+        for (axis, &(before, _)) in pads.iter().enumerate() {
+            inside = inside.sliced(axis, before, x.shape()[axis], 1);
+        }
+        builder.view(gradient, inside)
+    }
+
+    /// Undoes a broadcast from `shape`, by summing over the axes along which it repeated elements.
+    fn summed_to(&self, gradient: &Value, shape: &[usize]) -> Result<Value> {
+        let length_before = |axis: usize| match (axis + shape.len()).checked_sub(gradient.rank()) {
+            Some(operand_axis) => shape[operand_axis],
+            None => 1,
+        };
+        let is_repeated = |&axis: &usize| length_before(axis) != gradient.shape()[axis];
+        let axes: Vec<usize> = (0..gradient.rank()).filter(is_repeated).collect();
+        let sums = self.builder.reduce(Reduction::Sum, gradient, &axes)?;
+        self.builder.reshape(&sums, shape)
     }
 
     fn unary(&self, function: Unary) -> Result<Value> {
-        let Self { builder: b, result: y, slopes, .. } = *self;
+        let Self { builder: b, result: y, gradient, .. } = *self;
         let x = &self.operands[0];
         let derivative = match function {
-            Unary::Floor | Unary::Ceil | Unary::Round => return Ok(slopes.clone()),
-            Unary::Neg => return b.unary(Unary::Neg, slopes),
+            Unary::Floor | Unary::Ceil | Unary::Round => return Ok(gradient.clone()),
+            Unary::Neg => return b.unary(Unary::Neg, gradient),
             Unary::Abs => b.select(&b.less(x, 0.0)?, -1.0, 1.0)?,
             // At 0 it is infinite, which would spoil every sum that it reaches.
             Unary::Sqrt => b.select(&b.equal(y, 0.0)?, 0.0, &b.div(0.5, y)?)?,
@@ -109,41 +131,48 @@ impl Step<'_> {
             Unary::Sin => b.unary(Unary::Cos, x)?,
             Unary::Cos => b.unary(Unary::Neg, &b.unary(Unary::Sin, x)?)?,
         };
-        b.mul(slopes, &derivative)
+        b.mul(gradient, &derivative)
     }
 
     fn binary(&self, function: Binary, position: usize) -> Result<Value> {
-        let Self { builder: b, result, slopes, .. } = *self;
+        let Self { builder: b, result, gradient, .. } = *self;
         let left = &self.operands[0];
         let right = &self.operands[1];
         let negated = |value: Result<Value>| b.unary(Unary::Neg, &value?);
         match (function, position) {
-            (Binary::Add, _) | (Binary::Sub | Binary::Remainder, 0) => Ok(slopes.clone()),
-            (Binary::Sub, _) => negated(self.summed_to(slopes, right.shape())),
-            (Binary::Mul, _) => b.mul(slopes, &self.operands[1 - position]),
-            (Binary::Div, 0) => b.div(slopes, right),
-            (Binary::Div, _) => negated(b.div(&self.summed_to(&b.mul(slopes, result)?, right.shape())?, right)),
-            (Binary::Remainder, _) => b.mul(slopes, &b.div(&b.sub(result, left)?, right)?),
-            (Binary::Pow, 0) => b.mul(slopes, &b.mul(right, &b.pow(left, &b.sub(right, 1.0)?)?)?),
-            (Binary::Pow, _) => b.mul(slopes, &b.mul(result, &b.unary(Unary::Log, left)?)?),
-            (Binary::Max | Binary::Min, 0) => self.where_equal(left, slopes),
-            (Binary::Max | Binary::Min, _) => b.sub(slopes, &self.where_equal(left, slopes)?),
+            (Binary::Add, _) | (Binary::Sub | Binary::Remainder, 0) => Ok(gradient.clone()),
+            (Binary::Sub, _) => negated(self.summed_to(gradient, right.shape())),
+            (Binary::Mul, _) => b.mul(gradient, &self.operands[1 - position]),
+            (Binary::Div, 0) => b.div(gradient, right),
+            (Binary::Div, _) => {
+                let sums = self.summed_to(&b.mul(gradient, result)?, right.shape())?;
+                negated(b.div(&sums, right))
+            }
+            (Binary::Remainder, _) => b.mul(gradient, &b.div(&b.sub(result, left)?, right)?),
+            (Binary::Pow, 0) => {
+                let lower_power = b.pow(left, &b.sub(right, 1.0)?)?;
+                b.mul(gradient, &b.mul(right, &lower_power)?)
+            }
+            (Binary::Pow, _) => b.mul(gradient, &b.mul(result, &b.unary(Unary::Log, left)?)?),
+            // In a tie, the left operand gets all of the gradient.
+            (Binary::Max | Binary::Min, 0) => self.where_equal(left, gradient),
+            (Binary::Max | Binary::Min, _) => b.sub(gradient, &self.where_equal(left, gradient)?),
             (Binary::Equal | Binary::Less | Binary::LessOrEqual, _) => unreachable!("its result is no f32"),
         }
     }
 
     /// The result is `(x - zero_point) * scale`, and the operands are x, the scale and the zero point.
     fn dequantise(&self, position: usize) -> Result<Value> {
-        let Self { builder, operands, slopes, .. } = *self;
+        let Self { builder, operands, gradient, .. } = *self;
         let scale = &operands[1];
         match position {
-            0 => builder.mul(slopes, scale),
+            0 => builder.mul(gradient, scale),
             1 => {
                 let one = builder.scalar(Element::F32, 1.0);
                 let centred = builder.dequantise(&operands[0], &one, operands.get(2))?;
-                builder.mul(slopes, &centred)
+                builder.mul(gradient, &centred)
             }
-            _ => builder.unary(Unary::Neg, &builder.mul(slopes, scale)?),
+            _ => builder.unary(Unary::Neg, &builder.mul(gradient, scale)?),
         }
     }
 
@@ -155,29 +184,34 @@ impl Step<'_> {
                 *kept = if a == b { value } else { 0.0 };
             }
         }
-        let [a, b] = [operand, self.result].map(|own| self.builder.broadcast(own, values.shape()));
+        let operand = self.builder.broadcast(operand, values.shape())?;
+        let result = self.builder.broadcast(self.result, values.shape())?;
         let mut kept = Tensor::zeros(values.ty().clone());
-        keep(kept.values_mut(), tensor(values).values(), tensor(&a?).values(), tensor(&b?).values());
+        keep(kept.values_mut(), tensor(values).values(), tensor(&operand).values(), tensor(&result).values());
         Ok(kept.into())
     }
 
     fn reduction(&self, reduction: Reduction, axes: &[usize]) -> Result<Value> {
         let b = self.builder;
         let x = &self.operands[0];
-        let slopes = self.slopes;
+        let gradient = self.gradient;
         match reduction {
-            Reduction::Sum => b.broadcast(slopes, x.shape()),
+            Reduction::Sum => b.broadcast(gradient, x.shape()),
             Reduction::Max | Reduction::Min => {
-                let winners = self.where_equal(x, &b.broadcast(&b.scalar(Element::F32, 1.0), x.shape())?)?;
-                b.mul(&winners, &b.div(slopes, &b.reduce(Reduction::Sum, &winners, axes)?)?)
+                // Elements that tie for the extreme share the gradient equally.
+                let ones = b.broadcast(&b.scalar(Element::F32, 1.0), x.shape())?;
+                let winners = self.where_equal(x, &ones)?;
+                let winner_counts = b.reduce(Reduction::Sum, &winners, axes)?;
+                b.mul(&winners, &b.div(gradient, &winner_counts)?)
             }
             Reduction::Product => {
+                // Each factor's derivative is the product of the others, which is found without dividing by zero.
                 let is_zero = b.equal(x, 0.0)?;
                 let zeros = b.cast(&is_zero, Element::F32)?;
                 let factors = b.select(&is_zero, 1.0, x)?;
                 let has_no_other_zero = b.equal(&b.reduce(Reduction::Sum, &zeros, axes)?, &zeros)?;
                 let others = b.div(&b.reduce(Reduction::Product, &factors, axes)?, &factors)?;
-                b.mul(slopes, &b.select(&has_no_other_zero, &others, 0.0)?)
+                b.mul(gradient, &b.select(&has_no_other_zero, &others, 0.0)?)
             }
         }
     }
@@ -186,32 +220,34 @@ impl Step<'_> {
         let b = self.builder;
         let right = &self.operands[1];
         let mut left = self.operands[0].clone();
-        let mut slopes = self.slopes.clone();
+        let mut gradient = self.gradient.clone();
         if position == 1 && right.rank() == 2 && !transposed[0] {
             // One tall product sums over the batch too.
             let terms = left.shape()[left.rank() - 1];
             let rows = left.count() / terms;
             left = b.reshape(&left, &[rows, terms])?;
-            slopes = b.reshape(&slopes, &[rows, slopes.count() / rows])?;
+            gradient = b.reshape(&gradient, &[rows, gradient.count() / rows])?;
         }
         match (position, transposed[position]) {
-            (0, false) => b.matmul(&slopes, right, [false, !transposed[1]]),
-            (0, true) => b.matmul(right, &slopes, [transposed[1], true]),
-            (_, false) => b.matmul(&left, &slopes, [!transposed[0], false]),
-            (_, true) => b.matmul(&slopes, &left, [true, transposed[0]]),
+            (0, false) => b.matmul(&gradient, right, [false, !transposed[1]]),
+            (0, true) => b.matmul(right, &gradient, [transposed[1], true]),
+            (_, false) => b.matmul(&left, &gradient, [!transposed[0], false]),
+            (_, true) => b.matmul(&gradient, &left, [true, transposed[0]]),
         }
     }
 
-    /// For a primitive that only picks elements: it picks their numbers too, which says where each slope goes.
+    /// The gradient of a primitive that only picks elements. Applied to the elements' numbers, the primitive says which
+    /// of them each entry of the gradient belongs to.
     fn scattered(&self) -> Result<Value> {
         let x = &self.operands[0];
         let numbers = self.builder.indices(x.shape(), &(0..x.count() as i64).collect::<Vec<_>>());
         let operands: Vec<&Value> = [&numbers].into_iter().chain(&self.operands[1..]).collect();
         let sources = self.builder.apply(self.op.clone(), &operands)?;
         let mut sums = Tensor::zeros(Type::new(Element::F32, x.shape()));
-        let own = sums.values_mut::<f32>();
-        for (&source, slope) in tensor(&sources).values::<i64>().iter().zip(tensor(self.slopes).values::<f32>()) {
-            own[source as usize] += slope;
+        let totals = sums.values_mut::<f32>();
+        let entries = tensor(self.gradient).values::<f32>();
+        for (&source, entry) in tensor(&sources).values::<i64>().iter().zip(entries) {
+            totals[source as usize] += entry;
         }
         Ok(sums.into())
     }

@@ -1,4 +1,5 @@
-//! The primitives. Each family has one file, with its shape rule and its evaluation.
+//! The primitives: the few operations that every operator is lowered to, and that the compiler must know. Each family
+//! has one file, with its shape rule and its evaluation.
 
 mod arithmetic;
 mod binary;
@@ -14,7 +15,7 @@ mod unary;
 mod window;
 
 pub(crate) use binary::Binary;
-pub(super) use gradient::Step;
+pub(super) use gradient::Backward;
 pub(crate) use movement::View;
 pub(crate) use quantise::{Conversion, round_and_clamp};
 pub(crate) use reduce::Reduction;
@@ -25,7 +26,7 @@ use super::{Tensor, Type};
 use crate::error::{Result, bail};
 use crate::matrix::Element;
 
-/// Operands are listed after each primitive. Those of the element-wise ones broadcast, as in NumPy.
+/// A primitive. The comment on each starts with its operands. Those of the element-wise ones broadcast, as in NumPy.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Op {
     Input,
@@ -96,7 +97,7 @@ impl Op {
         }
     }
 
-    /// The result, of the type that the shape rule gives.
+    /// Checks the operands by the shape rule, and evaluates the primitive on them.
     pub fn apply(&self, operands: &[&Tensor]) -> Result<Tensor> {
         let types: Vec<&Type> = operands.iter().map(|operand| &operand.ty).collect();
         self.evaluate(operands, &self.result_type(&types)?)
@@ -151,7 +152,13 @@ fn require_axis(x: &Type, axis: usize) -> Result<()> {
     Ok(())
 }
 
-/// The elements before an axis, along it, and after it.
-fn around(shape: &[usize], axis: usize) -> (usize, usize, usize) {
-    (shape[..axis].iter().product(), shape[axis], shape[axis + 1..].iter().product())
+/// A row-major tensor seen as `[outer, length, inner]`, where `length` is that of one of its axes.
+struct AroundAxis {
+    outer: usize,
+    length: usize,
+    inner: usize,
+}
+
+fn around(shape: &[usize], axis: usize) -> AroundAxis {
+    AroundAxis { outer: shape[..axis].iter().product(), length: shape[axis], inner: shape[axis + 1..].iter().product() }
 }

@@ -1,8 +1,8 @@
-//! The primitives that copy elements and change none.
+//! The primitives that copy elements and change none: View, Reshape, Concat, Pad and Gather.
 
 use bytemuck::Pod;
 
-use super::{around, require_axis, require_same_element};
+use super::{AroundAxis, around, require_axis, require_same_element};
 use crate::error::{Result, bail};
 use crate::graph::walk::{Walk, for_each_row};
 use crate::graph::{Tensor, Type, broadcast_strides, row_major_strides};
@@ -21,7 +21,8 @@ macro_rules! by_size {
 }
 pub(super) use by_size;
 
-/// Element `[i, j, ...]` of the result is element `offset + i strides[0] + j strides[1] + ...` of the operand.
+/// A strided way to read a tensor. Element `[i, j, ...]` of the result is element `offset + i strides[0] + j strides[1]
+/// + ...` of the operand.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct View {
     pub shape: Vec<usize>,
@@ -51,7 +52,7 @@ impl View {
         (self.offset == 0 && order.len() == shape.len()).then_some(order)
     }
 
-    /// Axis i is this view's axis `order[i]`.
+    /// The view with its axes reordered: axis i of the result is this view's axis `order[i]`.
     pub fn permuted(&self, order: &[usize]) -> Self {
         let shape = order.iter().map(|&axis| self.shape[axis]).collect();
         let strides = order.iter().map(|&axis| self.strides[axis]).collect();
@@ -81,6 +82,7 @@ impl View {
         (0..self.shape.len()).all(|axis| self.shape[axis] == 1 || self.strides[axis] == expected[axis])
     }
 
+    /// Fails unless the first and the last element that the view reaches both lie within `x`.
     pub(super) fn result_type(&self, x: &Type) -> Result<Type> {
         let mut first = self.offset as i128;
         let mut last = first;
@@ -142,8 +144,9 @@ pub(super) fn joined_type(parts: &[&Type], axis: usize) -> Result<Type> {
     Ok(joined)
 }
 
+/// Concatenates the parts. Each row of the result is one row of each part in turn.
 pub(super) fn join(parts: &[&Tensor], axis: usize, ty: &Type) -> Tensor {
-    let (outer, ..) = around(&ty.shape, axis);
+    let outer = around(&ty.shape, axis).outer;
     let mut result = Tensor::zeros(ty.clone());
     let width = ty.bytes() / outer;
     for_each_row(result.values_mut::<u8>(), width, width, &|index, row| {
@@ -162,11 +165,14 @@ pub(super) fn padded_type(x: &Type, filler: &Type, pads: &[(usize, usize)]) -> R
     if pads.len() != x.shape.len() || filler.count() != 1 {
         bail!("{x} cannot be padded by {pads:?} with {filler}");
     }
-    let padded =
-        |(length, (before, after)): (&usize, &(usize, usize))| length.saturating_add(*before).saturating_add(*after);
-    Ok(Type { element: x.element, shape: x.shape.iter().zip(pads).map(padded).collect() })
+    let mut padded = x.clone();
+    for (length, &(before, after)) in padded.shape.iter_mut().zip(pads) {
+        *length = length.saturating_add(before).saturating_add(after);
+    }
+    Ok(padded)
 }
 
+/// Pads one axis at a time, by joining a block of the filler to each end.
 pub(super) fn pad(x: &Tensor, filler: &Tensor, pads: &[(usize, usize)]) -> Tensor {
     let mut result = x.clone();
     for (axis, &(before, after)) in pads.iter().enumerate().filter(|(_, pads)| **pads != (0, 0)) {
@@ -175,7 +181,8 @@ pub(super) fn pad(x: &Tensor, filler: &Tensor, pads: &[(usize, usize)]) -> Tenso
             shape[axis] = length;
             shape
         };
-        let [first, last] = [before, after].map(|length| View::broadcast(&[], &with_length(length)).evaluate(filler));
+        let first = View::broadcast(&[], &with_length(before)).evaluate(filler);
+        let last = View::broadcast(&[], &with_length(after)).evaluate(filler);
         let ty = Type::new(x.element(), &with_length(before + result.shape()[axis] + after));
         result = if ty.count() == 0 { Tensor::zeros(ty) } else { join(&[&first, &result, &last], axis, &ty) };
     }
@@ -191,20 +198,20 @@ pub(super) fn gathered_type(x: &Type, indices: &Type, axis: usize) -> Result<Typ
 }
 
 pub(super) fn gather(x: &Tensor, indices: &Tensor, axis: usize, ty: &Type) -> Result<Tensor> {
-    let (_, length, inner) = around(x.shape(), axis);
-    let mut places = Vec::with_capacity(indices.count());
+    let AroundAxis { length, inner, .. } = around(x.shape(), axis);
+    let mut entries = Vec::with_capacity(indices.count());
     for index in indices.integers() {
-        let place = if index < 0 { index + length as i64 } else { index };
-        if !(0..length as i64).contains(&place) {
+        let entry = if index < 0 { index + length as i64 } else { index };
+        if !(0..length as i64).contains(&entry) {
             bail!("the index {index} is out of range for an axis of {length}");
         }
-        places.push(place as usize);
+        entries.push(entry as usize);
     }
     let mut result = Tensor::zeros(ty.clone());
     let bytes = x.bytes();
     let width = inner * x.element().size();
     for_each_row(result.values_mut::<u8>(), width, inner, &|index, row| {
-        let source = index / places.len() * length + places[index % places.len()];
+        let source = index / entries.len() * length + entries[index % entries.len()];
         row.copy_from_slice(&bytes[source * width..][..width]);
     });
     Ok(result)

@@ -1,12 +1,14 @@
-//! Sums, products and extremes along axes. Every sum has a fixed order, whatever the threads.
+//! The primitives Reduce, ArgReduce and CumSum: sums, products and extremes along axes. Every sum has a fixed order,
+//! whatever the number of threads.
 
 use super::arithmetic::{Number, in_number_type, in_signed_order};
-use super::{around, require_axis};
+use super::{AroundAxis, around, require_axis};
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
 use crate::graph::{Tensor, Type};
 use crate::matrix::Element;
 
+/// How the elements along an axis, or in a window, are combined into one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Reduction {
     Sum,
@@ -43,6 +45,7 @@ pub(super) fn reduced_type(x: &Type, axes: &[usize]) -> Result<Type> {
     Ok(ty)
 }
 
+/// The type of an ArgReduce's result.
 pub(super) fn index_type(x: &Type, axis: usize) -> Result<Type> {
     let reduced = reduced_type(x, &[axis])?;
     if x.shape[axis] == 0 {
@@ -75,8 +78,9 @@ impl Reduction {
     }
 
     pub(super) fn evaluate(self, x: &Tensor, axes: &[usize]) -> Tensor {
-        let order =
-            |tensor: Tensor| if matches!(self, Self::Max | Self::Min) { in_signed_order(tensor) } else { tensor };
+        // A u64 is computed as an i64, so it must be brought into that order for comparisons, and back afterwards.
+        let compares = matches!(self, Self::Max | Self::Min);
+        let order = |tensor: Tensor| if compares { in_signed_order(tensor) } else { tensor };
         let identity = order(self.identity(x.element()));
         let mut result = order(x.clone());
         for neighbours in axes.chunk_by(|a, b| a + 1 == *b).rev() {
@@ -85,17 +89,18 @@ impl Reduction {
         order(result.cast(x.element()))
     }
 
+    /// The index of the first greatest or least element along an axis.
     pub(super) fn find(self, x: &Tensor, axis: usize, ty: &Type) -> Tensor {
-        in_number_type!(x.element(), find(self == Self::Max, &in_signed_order(x.clone()), axis, ty))
+        in_number_type!(x.element(), find_extreme(self, &in_signed_order(x.clone()), axis, ty))
     }
 }
 
-/// Along `axes`, which are neighbours.
+/// Reduces along `axes`, which are neighbours and so can be taken as one axis.
 fn reduce<T: Number>(reduction: Reduction, x: &Tensor, axes: &[usize], identity: &Tensor) -> Tensor {
     let x = x.cast(T::ELEMENT);
     let identity = identity.cast(T::ELEMENT).values::<T>()[0];
     let length: usize = axes.iter().map(|&axis| x.shape()[axis]).product();
-    let (.., inner) = around(x.shape(), axes[axes.len() - 1]);
+    let inner = around(x.shape(), axes[axes.len() - 1]).inner;
     let mut ty = x.ty.clone();
     for &axis in axes {
         ty.shape[axis] = 1;
@@ -111,11 +116,14 @@ fn reduce<T: Number>(reduction: Reduction, x: &Tensor, axes: &[usize], identity:
 
 /// Combines rows as wide as `result`. Halving a long block keeps a float sum's error near its logarithm.
 fn fold_rows<T: Number>(block: &[T], result: &mut [T], identity: T, combine: impl Fn(T, T) -> T + Copy) {
+    /// Rows of one element are combined in this many independent chains, which vectorise.
     const LANES: usize = 16;
+    /// The most elements that are combined one after another.
     const LONGEST_CHAIN: usize = 128;
     let width = result.len();
     let rows = block.len() / width;
-    if rows > LONGEST_CHAIN * if width == 1 { LANES } else { 1 } {
+    let chains = if width == 1 { LANES } else { 1 };
+    if rows > LONGEST_CHAIN * chains {
         let (first, second) = block.split_at(rows / 2 * width);
         let mut halves = vec![identity; 2 * width];
         fold_rows(first, &mut halves[..width], identity, combine);
@@ -140,26 +148,34 @@ fn fold_rows<T: Number>(block: &[T], result: &mut [T], identity: T, combine: imp
     }
 }
 
-fn find<T: Number>(wants_greatest: bool, x: &Tensor, axis: usize, ty: &Type) -> Tensor {
+fn find_extreme<T: Number>(reduction: Reduction, x: &Tensor, axis: usize, ty: &Type) -> Tensor {
+    let wants_greatest = reduction == Reduction::Max;
     let x = x.cast(T::ELEMENT);
-    let (_, length, inner) = around(x.shape(), axis);
+    let AroundAxis { length, inner, .. } = around(x.shape(), axis);
     let values = x.values::<T>();
     let mut result = Tensor::zeros(ty.clone());
-    for_each_row(result.values_mut::<i64>(), 1, length, &|place, found| {
-        let at = |index: usize| values[(place / inner * length + index) * inner + place % inner];
-        let beats = |new: usize, best: usize| if wants_greatest { at(new) > at(best) } else { at(new) < at(best) };
-        found[0] = (1..length).fold(0, |best, new| if beats(new, best) { new } else { best }) as i64;
+    for_each_row(result.values_mut::<i64>(), 1, length, &|output, found| {
+        let first = output / inner * length * inner + output % inner;
+        let value = |index: usize| values[first + index * inner];
+        let mut best = 0;
+        for index in 1..length {
+            let is_better = if wants_greatest { value(index) > value(best) } else { value(index) < value(best) };
+            if is_better {
+                best = index;
+            }
+        }
+        found[0] = best as i64;
     });
     result
 }
 
 pub(super) fn running_sums(x: &Tensor, axis: usize) -> Tensor {
     fn sums<T: Number>(x: &Tensor, axis: usize) -> Tensor {
-        let (_, length, inner) = around(x.shape(), axis);
+        let AroundAxis { length, inner, .. } = around(x.shape(), axis);
         let mut result = x.cast(T::ELEMENT);
         for block in result.values_mut::<T>().chunks_mut(length * inner) {
-            for at in inner..block.len() {
-                block[at] = block[at - inner].plus(block[at]);
+            for index in inner..block.len() {
+                block[index] = block[index - inner].plus(block[index]);
             }
         }
         result.cast(x.element())

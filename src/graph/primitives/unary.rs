@@ -1,13 +1,14 @@
-//! Functions of one element.
+//! The primitive [`Unary`], a function of one element.
 
 use multiversion::multiversion;
 
 use super::functions::{erf, exp, sigmoid, tanh};
 use crate::error::{Result, bail};
-use crate::graph::walk::{TASK, for_each_part};
+use crate::graph::walk::{ELEMENTS_PER_TASK, for_each_part};
 use crate::graph::{Tensor, Type};
 use crate::matrix::Element;
 
+/// A function of one float. `Neg` and `Abs` also take integers, which wrap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Unary {
     Neg,
@@ -40,7 +41,7 @@ impl Unary {
             Element::F32 => {
                 let mut result = Tensor::zeros(x.ty.clone());
                 let fill = |first: usize, part: &mut [f32]| on_f32(self, &x.values()[first..], part);
-                for_each_part(result.values_mut(), TASK, &fill);
+                for_each_part(result.values_mut(), ELEMENTS_PER_TASK, &fill);
                 result
             }
             Element::F64 => {

@@ -4,10 +4,10 @@ use crate::error::Result;
 use crate::graph::{Graph, NodeId, Op, Tensor};
 
 pub(super) fn fold(mut graph: Graph) -> Result<Graph> {
-    let is_needed = graph.needed_for(graph.outputs.iter().map(|output| output.node));
+    let is_needed = graph.needed_for(graph.output_nodes());
     let mut uses_left = graph.use_counts();
     for id in (0..graph.nodes.len()).filter(|&id| is_needed[id]) {
-        let Some(result) = result_of(&graph, id)? else { continue };
+        let Some(result) = known_result(&graph, id)? else { continue };
         graph.nodes[id].op = Op::Constant(result);
         for input in std::mem::take(&mut graph.nodes[id].inputs) {
             uses_left[input] -= 1;
@@ -20,14 +20,15 @@ pub(super) fn fold(mut graph: Graph) -> Result<Graph> {
     Ok(graph.without_unused())
 }
 
-fn result_of(graph: &Graph, id: NodeId) -> Result<Option<Tensor>> {
+/// The result of a computed node, if it is empty or all its operands are constants.
+fn known_result(graph: &Graph, id: NodeId) -> Result<Option<Tensor>> {
     let node = &graph.nodes[id];
-    match node.op {
-        Op::Input | Op::Constant(_) => Ok(None),
-        _ if node.ty.count() == 0 => Ok(Some(Tensor::zeros(node.ty.clone()))),
-        _ => {
-            let operands: Option<Vec<&Tensor>> = node.inputs.iter().map(|&input| graph.constant(input)).collect();
-            operands.map(|operands| node.evaluate(&operands)).transpose()
-        }
+    if matches!(node.op, Op::Input | Op::Constant(_)) {
+        return Ok(None);
     }
+    if node.ty.count() == 0 {
+        return Ok(Some(Tensor::zeros(node.ty.clone())));
+    }
+    let Some(operands) = graph.constants(&node.inputs) else { return Ok(None) };
+    node.evaluate(&operands).map(Some)
 }

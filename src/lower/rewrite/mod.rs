@@ -18,8 +18,10 @@ use crate::graph::operators::Loader;
 use crate::graph::{Graph, Network};
 use crate::limits::Limits;
 
+/// A pass from one graph to another.
 type Rewrite = fn(Graph, Goal) -> Result<Graph>;
 
+/// The passes after `shapes` that work on the graph, in order.
 const REWRITES: &[(Pass, Rewrite)] = &[
     (
         Pass::Integers,
@@ -27,7 +29,7 @@ const REWRITES: &[(Pass, Rewrite)] = &[
     ),
     (Pass::Fold, |graph, _| fold::fold(graph)),
     (Pass::Simplify, |graph, _| simplify::simplify(graph)),
-    (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.traits.needs_groups)),
+    (Pass::Shrink, |graph, goal| shrink::shrink(graph, goal.traits)),
 ];
 
 /// The network's graph for these inputs, as the goal's last pass leaves it.
@@ -43,7 +45,10 @@ pub(crate) fn lower(
 
 /// Takes a graph from the pass `shapes` to the goal's last pass.
 pub(crate) fn rewrite(mut graph: Graph, goal: Goal) -> Result<Graph> {
-    for &(pass, rewrite) in REWRITES.iter().take_while(|(pass, _)| *pass as usize <= goal.last as usize) {
+    for &(pass, rewrite) in REWRITES {
+        if pass as usize > goal.last as usize {
+            break;
+        }
         graph = rewrite(graph, goal)?;
         graph.verify().map_err(|error| Error::internal(format_args!("after the pass {pass}: {error}")))?;
     }

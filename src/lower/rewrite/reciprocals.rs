@@ -1,4 +1,7 @@
-//! Many divisions by one number become products by its reciprocal, which take a tenth of the time.
+//! Turns many divisions by one number into products by its reciprocal, which take a tenth of the time.
+//!
+//! Such a product may differ from the quotient in its last bit, unless the divisor is a power of two. So the division
+//! stays wherever that bit could show, as it does in `floor(x / 3)`.
 
 use crate::error::Result;
 use crate::graph::{Binary, Graph, NodeId, Op, Tensor, Unary};
@@ -6,13 +9,16 @@ use crate::matrix::Element;
 
 /// What reads a node with no product in between, and so can tell its last bit.
 #[derive(Clone, Copy, Default)]
-struct Readers {
+struct LastBitReaders {
+    /// A rounding, a remainder, a comparison or a cast to integers, whose result may jump.
     has_step_function: bool,
+    /// An output of the model.
     has_output: bool,
 }
 
-fn readers(graph: &Graph) -> Vec<Readers> {
-    let mut readers = vec![Readers::default(); graph.nodes.len()];
+/// For each node, what can tell its last bit.
+fn readers(graph: &Graph) -> Vec<LastBitReaders> {
+    let mut readers = vec![LastBitReaders::default(); graph.nodes.len()];
     for output in &graph.outputs {
         readers[output.node].has_output = true;
     }
@@ -22,9 +28,10 @@ fn readers(graph: &Graph) -> Vec<Readers> {
         }
         let rounds =
             matches!(node.op, Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil) | Op::Binary(Binary::Remainder));
+        let is_step_function = rounds || !node.ty.element.is_float();
         let later = readers[id];
         for &input in &node.inputs {
-            readers[input].has_step_function |= later.has_step_function || rounds || !node.ty.element.is_float();
+            readers[input].has_step_function |= later.has_step_function || is_step_function;
             readers[input].has_output |= later.has_output;
         }
     }
@@ -40,14 +47,14 @@ fn has_reciprocal(graph: &Graph, id: NodeId) -> bool {
     }
 }
 
-/// Whether it holds only powers of two.
+/// Whether the node is a constant that holds only powers of two.
 fn has_exact_reciprocal(graph: &Graph, id: NodeId) -> bool {
     const FRACTION: u32 = (1 << (f32::MANTISSA_DIGITS - 1)) - 1;
     graph.constant(id).is_some_and(|tensor| tensor.values::<u32>().iter().all(|bits| bits & FRACTION == 0))
 }
 
 /// Whether a quotient is worth a product that may be off in its last bit.
-fn may_approximate(graph: &Graph, quotient: NodeId, readers: Readers) -> bool {
+fn may_approximate(graph: &Graph, quotient: NodeId, readers: LastBitReaders) -> bool {
     let node = &graph.nodes[quotient];
     let dividend = &graph.nodes[node.inputs[0]];
     let divisor = &graph.nodes[node.inputs[1]];
@@ -55,17 +62,20 @@ fn may_approximate(graph: &Graph, quotient: NodeId, readers: Readers) -> bool {
     let is_mean = matches!(dividend.op, Op::Reduce(..));
     // A quotient by a constant is often whole, which shows in an output. One by a root is already rounded.
     let shows = readers.has_output && matches!(divisor.op, Op::Constant(_));
-    divisor.ty.count() < node.ty.count() && !readers.has_step_function && !is_mean && !shows
+    let is_divisor_shared = divisor.ty.count() < node.ty.count();
+    is_divisor_shared && !readers.has_step_function && !is_mean && !shows
 }
 
 pub(super) fn multiply_instead(old: Graph) -> Result<Graph> {
     let readers = readers(&old);
     let mut graph = Graph::default();
-    let mut ids: Vec<NodeId> = Vec::new();
+    let mut new_ids: Vec<NodeId> = Vec::new();
     for (id, node) in old.nodes.iter().enumerate() {
         let mut new = node.clone();
-        new.inputs = node.inputs.iter().map(|&input| ids[input]).collect();
-        if let (Op::Binary(Binary::Div), Element::F32, &[_, divisor]) = (&node.op, node.ty.element, &new.inputs[..])
+        new.inputs = node.inputs.iter().map(|&input| new_ids[input]).collect();
+        let divides_floats = node.op == Op::Binary(Binary::Div) && node.ty.element == Element::F32;
+        if divides_floats
+            && let [_, divisor] = new.inputs[..]
             && has_reciprocal(&graph, divisor)
             && (has_exact_reciprocal(&graph, divisor) || may_approximate(&old, id, readers[id]))
         {
@@ -73,7 +83,7 @@ pub(super) fn multiply_instead(old: Graph) -> Result<Graph> {
             new.inputs[1] = graph.push_folded(Op::Binary(Binary::Div), vec![one, divisor], &node.origin)?;
             new.op = Op::Binary(Binary::Mul);
         }
-        ids.push(graph.push_node(new));
+        new_ids.push(graph.push_node(new));
     }
-    Ok(graph.with_terminals_of(&old, &ids).without_unused())
+    Ok(graph.with_terminals_of(&old, &new_ids).without_unused())
 }

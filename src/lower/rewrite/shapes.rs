@@ -8,11 +8,13 @@ use crate::limits::Limits;
 /// What is settled about one of a network's inputs.
 #[derive(Clone, Debug)]
 pub(crate) enum Binding {
+    /// The input has this type, and its elements come when the model runs.
     Typed(Type),
-    /// It is a constant, and no input of the graph.
+    /// The input is this constant, and so is no input of the graph.
     Frozen(Tensor),
 }
 
+/// Lowers the operators that the network's outputs depend on. `inputs` has a binding for each of its inputs.
 pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, limits: &Limits) -> Result<Graph> {
     let builder = Builder::recording(limits);
     let mut interpreter = Interpreter::new(network, &builder, load);
@@ -30,11 +32,12 @@ pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, li
     Ok(graph)
 }
 
-/// Folding is about to evaluate these, and a few bytes of ConstantOfShape can ask for any size.
+/// Fails if a constant that the graph computes is far larger than what the model holds. Folding is about to evaluate
+/// these, and a few bytes of ConstantOfShape can ask for any size.
 fn check_derived_constants(graph: &Graph, limits: &Limits) -> Result<()> {
     let given = graph.nodes.iter().filter(|node| node.inputs.is_empty());
     let given_bytes = given.map(|node| node.ty.bytes() as u128).sum();
-    let is_needed = graph.needed_for(graph.outputs.iter().map(|output| output.node));
+    let is_needed = graph.needed_for(graph.output_nodes());
     let mut varies: Vec<bool> = Vec::new();
     for (id, node) in graph.nodes.iter().enumerate() {
         varies.push(node.op == Op::Input || node.inputs.iter().any(|&input| varies[input]));

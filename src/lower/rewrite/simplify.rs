@@ -1,28 +1,34 @@
 //! Rewrites of one node at a time that leave less to do.
+//!
+//! A node that changes nothing, such as `x + 0`, gives way to its operand, and equal nodes are merged. A gather may
+//! become a view, padding may move into a window, and at the end divisions become products.
 
 use std::collections::HashMap;
 
 use super::reciprocals;
 use crate::error::Result;
-use crate::graph::{Binary, Graph, NodeId, Op, Reduction, Tensor, View};
+use crate::graph::{Binary, Graph, NodeId, Op, Reduction, View, row_major_strides};
 use crate::matrix::Element;
 
 /// Larger constants are not compared here. Equal ones are still stored once.
 const LARGEST_COMPARED: usize = 16;
 
 pub(super) fn simplify(mut graph: Graph) -> Result<Graph> {
+    // For each node so far, the node that its readers take instead, which may be itself.
     let mut stand_ins: Vec<NodeId> = Vec::new();
-    let mut earlier: HashMap<(String, Vec<NodeId>), NodeId> = HashMap::new();
+    let mut first_of_kind: HashMap<(String, Vec<NodeId>), NodeId> = HashMap::new();
     for id in 0..graph.nodes.len() {
         for input in &mut graph.nodes[id].inputs {
             *input = stand_ins[*input];
         }
         gather_as_view(&mut graph, id);
         pad_into_window(&mut graph, id);
-        let stand_in = match (unchanged_operand(&graph, id), meaning(&graph, id)) {
-            (Some(operand), _) => operand,
-            (None, Some(meaning)) => *earlier.entry((meaning, graph.nodes[id].inputs.clone())).or_insert(id),
-            (None, None) => id,
+        let stand_in = if let Some(operand) = unchanged_operand(&graph, id) {
+            operand
+        } else if let Some(key) = op_key(&graph.nodes[id].op) {
+            *first_of_kind.entry((key, graph.nodes[id].inputs.clone())).or_insert(id)
+        } else {
+            id
         };
         stand_ins.push(stand_in);
     }
@@ -33,18 +39,21 @@ pub(super) fn simplify(mut graph: Graph) -> Result<Graph> {
     reciprocals::multiply_instead(graph.without_unused())
 }
 
-/// Nodes with the same meaning and the same operands have the same result.
-fn meaning(graph: &Graph, id: NodeId) -> Option<String> {
-    match &graph.nodes[id].op {
+/// A text that two primitives share only if they give the same result for the same operands. `None` is never merged.
+fn op_key(op: &Op) -> Option<String> {
+    match op {
         Op::Input => None,
-        Op::Constant(tensor) => (tensor.count() <= LARGEST_COMPARED).then(|| format!("{tensor:?}{:?}", tensor.bytes())),
-        op => Some(format!("{op:?}")),
+        Op::Constant(tensor) if tensor.count() > LARGEST_COMPARED => None,
+        Op::Constant(tensor) => Some(format!("{tensor:?}{:?}", tensor.bytes())),
+        _ => Some(format!("{op:?}")),
     }
 }
 
+/// Whether the node is a constant whose elements are all `number`.
 fn is_all(graph: &Graph, id: NodeId, number: f64) -> bool {
-    let is_number = |tensor: &Tensor| View::whole(&[]).evaluate(tensor).reals() == [number];
-    graph.constant(id).is_some_and(|tensor| tensor.is_uniform() && is_number(tensor))
+    let Some(tensor) = graph.constant(id).filter(|tensor| tensor.is_uniform()) else { return false };
+    let first = View::whole(&[]).evaluate(tensor);
+    first.reals() == [number]
 }
 
 /// The operand that a node gives back as it is.
@@ -62,32 +71,37 @@ fn unchanged_operand(graph: &Graph, id: NodeId) -> Option<NodeId> {
         (Op::Pad(_), &[x, _]) => x,
         _ => return None,
     };
+    // A broadcast, a reduction of a longer axis or any padding shows in the type.
     (graph.nodes[operand].ty == node.ty).then_some(operand)
 }
 
-/// Constant indices that are evenly spaced make a slice.
+/// Turns a Gather into a View if its indices are constant and evenly spaced.
 fn gather_as_view(graph: &mut Graph, id: NodeId) {
-    let (&Op::Gather(axis), &[x, indices]) = (&graph.nodes[id].op, &graph.nodes[id].inputs[..]) else { return };
+    let node = &graph.nodes[id];
+    let (&Op::Gather(axis), &[x, indices]) = (&node.op, &node.inputs[..]) else { return };
     let Some(indices) = graph.constant(indices).filter(|indices| indices.count() > 0) else { return };
     let whole = View::whole(&graph.nodes[x].ty.shape);
     let length = whole.shape[axis] as i64;
-    if indices.integers().iter().any(|index| !(-length..length).contains(index)) {
+    let given = indices.integers();
+    if given.iter().any(|index| !(-length..length).contains(index)) {
         return;
     }
-    let places: Vec<i64> = indices.integers().iter().map(|index| index.rem_euclid(length)).collect();
-    let step = places.get(1).map_or(0, |second| second - places[0]);
-    if places.windows(2).any(|pair| pair[1] - pair[0] != step) {
+    let entries: Vec<i64> = given.iter().map(|index| index.rem_euclid(length)).collect();
+    let step = if entries.len() > 1 { entries[1] - entries[0] } else { 0 };
+    if entries.windows(2).any(|pair| pair[1] - pair[0] != step) {
         return;
     }
-    let mut view = whole.sliced(axis, places[0] as usize, 1, 1);
-    let strides = View::whole(indices.shape()).strides.into_iter().map(|own| own * step as isize * whole.strides[axis]);
+    // The axes of the indices take the place of the gathered axis.
+    let stride_per_index = step as isize * whole.strides[axis];
+    let strides = row_major_strides(indices.shape()).into_iter().map(|stride| stride * stride_per_index);
+    let mut view = whole.sliced(axis, entries[0] as usize, 1, 1);
     view.strides.splice(axis..=axis, strides);
-    view.shape.clone_from(&graph.nodes[id].ty.shape);
+    view.shape.clone_from(&node.ty.shape);
     graph.nodes[id].op = Op::View(view);
     graph.nodes[id].inputs.truncate(1);
 }
 
-/// A sum over a window can do the padding with zeros that comes before it.
+/// Lets a Conv or a summing Pool do the padding with zeros that comes before it.
 fn pad_into_window(graph: &mut Graph, id: NodeId) {
     let Some(&padded) = graph.nodes[id].inputs.first() else { return };
     let (Op::Pad(pads), &[x, filler]) = (&graph.nodes[padded].op, &graph.nodes[padded].inputs[..]) else { return };
@@ -98,8 +112,9 @@ fn pad_into_window(graph: &mut Graph, id: NodeId) {
     }
     let node = &mut graph.nodes[id];
     if let Op::Conv { window, .. } | Op::Pool(Reduction::Sum, window) = &mut node.op {
-        for (own, more) in window.pads.iter_mut().zip(spatial) {
-            *own = (own.0 + more.0, own.1 + more.1);
+        for ((before, after), (more_before, more_after)) in window.pads.iter_mut().zip(spatial) {
+            *before += more_before;
+            *after += more_after;
         }
         node.inputs[0] = x;
     }

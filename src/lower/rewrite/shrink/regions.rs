@@ -1,4 +1,7 @@
-//! Finds the sets of tensors whose channels can be dropped together.
+//! Finds the regions: the sets of tensors whose channels can only be dropped together.
+//!
+//! A product with constant weights starts a region. A node that treats each channel apart joins the regions of its
+//! operands, as the sum of a residual connection does. A region is given up if anything else reads one of its tensors.
 
 use std::collections::BTreeMap;
 
@@ -6,36 +9,59 @@ use crate::graph::{Graph, NodeId, Op, Tensor};
 
 pub(super) struct Region {
     pub channels: usize,
-    /// In the graph's order, each with the axis of its channels.
-    pub nodes: Vec<(NodeId, usize, Role)>,
-    /// The products that read it, each with that axis, which is also the one of its outputs.
-    pub readers: Vec<(NodeId, usize)>,
+    /// The nodes whose results have these channels, in the graph's order.
+    pub members: Vec<Member>,
+    pub readers: Vec<RegionReader>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Member {
+    pub node: NodeId,
+    /// The axis of the channels in the node's result.
+    pub axis: usize,
+    pub role: MemberRole,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Role {
+pub(super) enum MemberRole {
+    /// A product that makes the channels, each from all of its inputs.
     Writer,
+    /// A convolution with weights for each channel apart.
     Depthwise,
-    Other,
+    /// Any other node that treats each channel apart.
+    Channelwise,
 }
 
-/// The axes of a product's weights.
+/// A product that mixes all the channels of a region.
 #[derive(Clone, Copy)]
-pub(super) struct Sides {
-    pub outputs: usize,
-    pub inputs: usize,
+pub(super) struct RegionReader {
+    pub node: NodeId,
+    /// The member that it reads.
+    pub operand: NodeId,
+    /// The axis of the channels in that operand, which is also the axis of the product's outputs in its result.
+    pub axis: usize,
+}
+
+/// The constant weights of a product.
+pub(super) struct ProductWeights<'a> {
+    pub tensor: &'a Tensor,
+    pub output_axis: usize,
+    pub input_axis: usize,
 }
 
 /// The weights of a Conv or a MatMul, if they are one constant on the right.
-pub(super) fn weights(graph: &Graph, id: NodeId) -> Option<(&Tensor, Sides)> {
+pub(super) fn weights(graph: &Graph, id: NodeId) -> Option<ProductWeights<'_>> {
     let node = &graph.nodes[id];
-    let tensor = graph.constant(*node.inputs.get(1)?).filter(|tensor| tensor.count() > 0 && node.ty.count() > 0)?;
-    let outputs = match node.op {
+    let tensor = graph.constant(*node.inputs.get(1)?)?;
+    if tensor.count() == 0 || node.ty.count() == 0 {
+        return None;
+    }
+    let output_axis = match node.op {
         Op::Conv { .. } => 0,
         Op::MatMul { transposed: [false, is_transposed] } if tensor.shape().len() == 2 => usize::from(!is_transposed),
         _ => return None,
     };
-    Some((tensor, Sides { outputs, inputs: 1 - outputs }))
+    Some(ProductWeights { tensor, output_axis, input_axis: 1 - output_axis })
 }
 
 /// The axis of channels in the operand and in the result of a product that mixes them all.
@@ -47,92 +73,132 @@ fn product_axis(graph: &Graph, id: NodeId) -> Option<usize> {
     }
 }
 
-/// Where a node's result has the channels that its operand `x` has along `axis`, if it treats each apart.
-fn passed_axis(graph: &Graph, id: NodeId, x: NodeId, axis: usize) -> Option<usize> {
+/// The axis at which a node's result has the channels of its `operand`, if it treats each of them apart.
+fn passed_axis(graph: &Graph, id: NodeId, operand: Member) -> Option<usize> {
     let node = &graph.nodes[id];
-    let shape = &graph.nodes[x].ty.shape;
-    let own = &node.ty.shape;
-    let before = |shape: &[usize], axis: usize| shape[..axis].iter().product::<usize>();
-    match &node.op {
-        Op::Unary(_) | Op::Binary(_) | Op::Select | Op::Cast(_) => Some(axis + own.len() - shape.len()),
-        Op::Conv { groups, .. } => (axis == 1 && *groups == shape[1] && weights(graph, id).is_some()).then_some(1),
-        Op::Pool(..) => (axis == 1).then_some(1),
-        Op::Reduce(_, axes) => (!axes.contains(&axis)).then_some(axis),
-        Op::Pad(pads) => (pads.get(axis) == Some(&(0, 0))).then_some(axis),
-        Op::Reshape(_) => {
-            (0..own.len()).find(|&new| own[new] == shape[axis] && before(own, new) == before(shape, axis))
-        }
-        Op::View(view) => view.as_permutation(shape)?.iter().position(|&old| old == axis),
-        _ => None,
-    }
-    .filter(|&new| own[new] == shape[axis] && node.ty.count() > 0)
+    let axis = operand.axis;
+    let shape = &graph.nodes[operand.node].ty.shape;
+    let new_shape = &node.ty.shape;
+    let new_axis = match &node.op {
+        Op::Unary(_) | Op::Binary(_) | Op::Select | Op::Cast(_) => axis + new_shape.len() - shape.len(),
+        Op::Conv { groups, .. } if axis == 1 && *groups == shape[1] && weights(graph, id).is_some() => axis,
+        Op::Pool(..) if axis == 1 => axis,
+        Op::Reduce(_, axes) if !axes.contains(&axis) => axis,
+        Op::Pad(pads) if pads.get(axis) == Some(&(0, 0)) => axis,
+        Op::Reshape(_) => reshaped_axis(shape, axis, new_shape)?,
+        Op::View(view) => view.as_permutation(shape)?.iter().position(|&old_axis| old_axis == axis)?,
+        _ => return None,
+    };
+    (new_shape[new_axis] == shape[axis] && node.ty.count() > 0).then_some(new_axis)
 }
 
-/// Sets of nodes, each named by its first.
-struct Sets(Vec<NodeId>);
+/// Where a reshape leaves an axis, unless it splits it or merges it with another.
+fn reshaped_axis(shape: &[usize], axis: usize, new_shape: &[usize]) -> Option<usize> {
+    let outer: usize = shape[..axis].iter().product();
+    let is_same = |&new: &usize| new_shape[new] == shape[axis] && new_shape[..new].iter().product::<usize>() == outer;
+    (0..new_shape.len()).find(is_same)
+}
 
-impl Sets {
-    fn first(&mut self, mut id: NodeId) -> NodeId {
-        while self.0[id] != id {
-            self.0[id] = self.0[self.0[id]];
-            id = self.0[id];
+/// Disjoint sets of nodes, as a union-find forest. The root of each set is its first node.
+struct NodeSets {
+    parents: Vec<NodeId>,
+}
+
+impl NodeSets {
+    fn root(&mut self, mut id: NodeId) -> NodeId {
+        while self.parents[id] != id {
+            self.parents[id] = self.parents[self.parents[id]];
+            id = self.parents[id];
         }
         id
     }
 
     fn join(&mut self, a: NodeId, b: NodeId) {
-        let a = self.first(a);
-        let b = self.first(b);
-        self.0[a.max(b)] = a.min(b);
+        let a = self.root(a);
+        let b = self.root(b);
+        self.parents[a.max(b)] = a.min(b);
     }
+}
+
+/// What a walk through the graph has found so far.
+struct RegionFinder<'a> {
+    graph: &'a Graph,
+    /// For each node, its part in a region if it has one.
+    members: Vec<Option<Member>>,
+    sets: NodeSets,
+    readers: Vec<RegionReader>,
+    /// The nodes that something needs with all their channels.
+    pinned: Vec<NodeId>,
 }
 
 pub(super) fn find(graph: &Graph) -> Vec<Region> {
     let count = graph.nodes.len();
-    let mut members: Vec<Option<(usize, Role)>> = vec![None; count];
-    let mut sets = Sets((0..count).collect());
-    let mut readers = Vec::new();
-    // The nodes that something needs whole.
-    let mut pinned: Vec<NodeId> = graph.outputs.iter().map(|output| output.node).collect();
-    for (id, node) in graph.nodes.iter().enumerate() {
-        let variables: Vec<NodeId> =
-            node.inputs.iter().copied().filter(|&input| graph.constant(input).is_none()).collect();
-        let axis_of = |input: NodeId| members[input].map(|(axis, _)| axis);
-        if let Some(axis) = product_axis(graph, id) {
-            if axis_of(node.inputs[0]) == Some(axis) {
-                readers.push((id, axis));
-            } else {
-                pinned.push(node.inputs[0]);
-            }
-            members[id] = (node.ty.shape[axis] > 1).then_some((axis, Role::Writer));
-            continue;
+    let mut finder = RegionFinder {
+        graph,
+        members: vec![None; count],
+        sets: NodeSets { parents: (0..count).collect() },
+        readers: Vec::new(),
+        pinned: graph.output_nodes(),
+    };
+    for id in 0..count {
+        match product_axis(graph, id) {
+            Some(axis) => finder.add_product(id, axis),
+            None => finder.add_other(id),
         }
-        let passed: Vec<Option<usize>> =
-            variables.iter().map(|&input| passed_axis(graph, id, input, axis_of(input)?)).collect();
-        match passed.first() {
-            Some(&Some(axis)) if passed.iter().all(|&other| other == Some(axis)) => {
-                members[id] =
-                    Some((axis, if matches!(node.op, Op::Conv { .. }) { Role::Depthwise } else { Role::Other }));
-                for &input in &variables {
-                    sets.join(id, input);
-                }
-            }
-            _ => pinned.extend(variables),
+    }
+    finder.into_regions()
+}
+
+impl RegionFinder<'_> {
+    /// A product reads one region, and starts another.
+    fn add_product(&mut self, id: NodeId, axis: usize) {
+        let node = &self.graph.nodes[id];
+        let operand = node.inputs[0];
+        if self.members[operand].is_some_and(|member| member.axis == axis) {
+            self.readers.push(RegionReader { node: id, operand, axis });
+        } else {
+            self.pinned.push(operand);
+        }
+        if node.ty.shape[axis] > 1 {
+            self.members[id] = Some(Member { node: id, axis, role: MemberRole::Writer });
         }
     }
 
-    let mut regions: BTreeMap<NodeId, Region> = BTreeMap::new();
-    for (id, &member) in members.iter().enumerate() {
-        let Some((axis, role)) = member else { continue };
-        let empty = || Region { channels: graph.nodes[id].ty.shape[axis], nodes: Vec::new(), readers: Vec::new() };
-        regions.entry(sets.first(id)).or_insert_with(empty).nodes.push((id, axis, role));
+    /// Any other node joins its varying operands if all pass their channels to one axis, and else pins them.
+    fn add_other(&mut self, id: NodeId) {
+        let graph = self.graph;
+        let node = &graph.nodes[id];
+        let varying: Vec<NodeId> =
+            node.inputs.iter().copied().filter(|&input| graph.constant(input).is_none()).collect();
+        let axes: Vec<Option<usize>> =
+            varying.iter().map(|&input| passed_axis(graph, id, self.members[input]?)).collect();
+        match axes.first() {
+            Some(&Some(axis)) if axes.iter().all(|&other| other == Some(axis)) => {
+                let is_conv = matches!(node.op, Op::Conv { .. });
+                let role = if is_conv { MemberRole::Depthwise } else { MemberRole::Channelwise };
+                self.members[id] = Some(Member { node: id, axis, role });
+                for input in varying {
+                    self.sets.join(id, input);
+                }
+            }
+            _ => self.pinned.extend(varying),
+        }
     }
-    for (reader, axis) in readers {
-        let region = regions.get_mut(&sets.first(graph.nodes[reader].inputs[0]));
-        region.expect("its operand is in one").readers.push((reader, axis));
+
+    fn into_regions(mut self) -> Vec<Region> {
+        let mut regions: BTreeMap<NodeId, Region> = BTreeMap::new();
+        for member in self.members.into_iter().flatten() {
+            let channels = self.graph.nodes[member.node].ty.shape[member.axis];
+            let empty = Region { channels, members: Vec::new(), readers: Vec::new() };
+            regions.entry(self.sets.root(member.node)).or_insert(empty).members.push(member);
+        }
+        for reader in self.readers {
+            let region = regions.get_mut(&self.sets.root(reader.operand)).expect("a reader's operand is in a region");
+            region.readers.push(reader);
+        }
+        for id in self.pinned {
+            regions.remove(&self.sets.root(id));
+        }
+        regions.into_values().collect()
     }
-    for id in pinned {
-        regions.remove(&sets.first(id));
-    }
-    regions.into_values().collect()
 }
