@@ -16,14 +16,17 @@ pub(super) fn inputs_to_check(graph: &Graph) -> Vec<bool> {
     for (id, node) in graph.nodes.iter().enumerate().rev() {
         let drops = can_vanish[id] || (drops_nans(node) && !only_shifts[id]);
         let tests = is_nan_test(node) || (is_tested[id] && keeps_elements_apart(&node.op));
-        for &input in node.inputs.iter().filter(|&&input| graph.nodes[input].ty.element.is_float()) {
-            can_vanish[input] |= drops;
-            is_tested[input] |= tests;
+        for &input in &node.inputs {
+            if graph.nodes[input].ty.element.is_float() {
+                can_vanish[input] |= drops;
+                is_tested[input] |= tests;
+            }
         }
     }
     graph.inputs.iter().map(|input| can_vanish[input.node] && !is_tested[input.node]).collect()
 }
 
+/// Whether compiled code for this node may give a plain number where an operand is a NaN.
 fn drops_nans(node: &Node) -> bool {
     match node.op {
         Op::Binary(function) => matches!(function, Binary::Max | Binary::Min | Binary::Less | Binary::LessOrEqual),
@@ -34,10 +37,12 @@ fn drops_nans(node: &Node) -> bool {
     }
 }
 
+/// Whether the node is `x == x`, which is how IsNaN is lowered.
 fn is_nan_test(node: &Node) -> bool {
     node.op == Op::Binary(Binary::Equal) && node.inputs[0] == node.inputs[1]
 }
 
+/// Whether a NaN in the result points to one element of an operand, so that a test of the result tests that too.
 fn keeps_elements_apart(op: &Op) -> bool {
     !matches!(op, Op::Reduce(..) | Op::CumSum(_) | Op::MatMul { .. } | Op::Conv { .. } | Op::Pool(..))
 }
@@ -54,4 +59,52 @@ fn maxima_that_only_shift(graph: &Graph) -> Vec<bool> {
         }
     }
     only_shifts
+}
+
+#[cfg(test)]
+mod tests {
+    use super::inputs_to_check;
+    use crate::error::Result;
+    use crate::graph::{Builder, Op, Reduction, Type, Unary, Value};
+    use crate::limits::Limits;
+    use crate::matrix::Element;
+
+    /// Whether the inputs x and y of a model are checked.
+    fn checked(model: impl Fn(&Builder, &Value, &Value) -> Result<Value>) -> Vec<bool> {
+        let builder = Builder::recording(&Limits::default());
+        let x = builder.input("x", Type::new(Element::F32, &[2, 3])).unwrap();
+        let y = builder.input("y", Type::new(Element::F32, &[2, 3])).unwrap();
+        let z = model(&builder, &x, &y).unwrap();
+        inputs_to_check(&builder.finish(vec![("z".to_owned(), z)]).spelled_out().unwrap())
+    }
+
+    #[test]
+    fn arithmetic_needs_no_check() {
+        assert_eq!(checked(|b, x, y| b.mul(&b.unary(Unary::Tanh, x)?, y)), [false, false]);
+    }
+
+    #[test]
+    fn only_the_input_before_a_relu_is_checked() {
+        assert_eq!(checked(|b, x, y| b.add(&b.max(&b.mul(x, 2.0)?, 0.0)?, y)), [true, false]);
+    }
+
+    #[test]
+    fn levels_and_indices_hide_nans() {
+        assert_eq!(checked(|b, x, _| b.quantise(x, &b.scalar(Element::F32, 0.5), None, Element::I8)), [true, false]);
+        assert_eq!(checked(|b, _, y| b.apply(Op::ArgReduce(Reduction::Max, 1), &[y])), [false, true]);
+    }
+
+    #[test]
+    fn the_maximum_of_a_softmax_hides_nothing() {
+        assert_eq!(checked(|b, x, _| b.sub(x, &b.reduce(Reduction::Max, x, &[1])?)), [false, false]);
+        assert_eq!(checked(|b, x, y| b.sub(y, &b.reduce(Reduction::Max, x, &[1])?)), [true, false]);
+    }
+
+    #[test]
+    fn a_model_that_tests_each_element_expects_nans() {
+        let relu_where_known =
+            |b: &Builder, tested: &Value, x: &Value| b.select(&b.equal(tested, tested)?, &b.max(x, 0.0)?, 0.0);
+        assert_eq!(checked(|b, x, _| relu_where_known(b, x, x)), [false, false]);
+        assert_eq!(checked(|b, x, _| relu_where_known(b, &b.reduce(Reduction::Sum, x, &[1])?, x)), [true, false]);
+    }
 }

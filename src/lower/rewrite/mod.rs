@@ -9,6 +9,8 @@ mod reciprocals;
 mod shapes;
 mod shrink;
 mod simplify;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use shapes::Binding;
 
