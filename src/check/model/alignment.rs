@@ -13,10 +13,12 @@ use crate::lower::steps::Fused;
 
 /// Roundings that tipped seldom move a result by more than this share of its size.
 const LARGEST_DRIFT: f64 = 0.05;
-/// A real difference does not shrink by this factor within so many results.
+/// A real difference does not shrink by this factor within [`NEIGHBOURS`] results.
 const HEALING: f64 = 10.0;
+/// How many results, from a doubtful one on, are searched for one that is right again.
 const NEIGHBOURS: usize = 5;
 
+/// The pairing of a folder's probes with the nodes of its source.
 pub(super) struct Alignment {
     /// For each probe, its node of the rewritten graph.
     pub nodes: Vec<Option<NodeId>>,
@@ -24,27 +26,46 @@ pub(super) struct Alignment {
     pub conflict: Option<(usize, NodeId)>,
 }
 
+/// The probes and the source's results that stand for one operator, each in order.
+#[derive(Default)]
+struct Candidates {
+    probes: Vec<usize>,
+    nodes: Vec<NodeId>,
+}
+
+/// Pairs the probes with the nodes of the rewritten `graph`, which fuses to `fused`.
 pub(super) fn align(graph: &Graph, fused: &Fused, steps: &[StepRecord], probes: &[Probe]) -> Alignment {
-    let stored: Vec<(&str, usize)> =
-        (0..probes.len()).filter_map(|index| Some((steps[probes[index].step?].source.as_str(), index))).collect();
-    let results: Vec<(&str, NodeId)> =
-        fused.steps.iter().flat_map(|step| step.results.iter().map(|&(node, _)| (&*step.origin, node))).collect();
+    let mut nodes: Vec<Option<NodeId>> = vec![None; probes.len()];
+    // Both lists have the origin of each entry's step.
+    let mut stored: Vec<(&str, usize)> = Vec::new();
+    let mut results: Vec<(&str, NodeId)> = Vec::new();
+    for (index, probe) in probes.iter().enumerate() {
+        match probe.step {
+            Some(step) => stored.push((&steps[step].source, index)),
+            None => nodes[index] = probe.output.map(|output| graph.outputs[output].node),
+        }
+    }
+    for step in &fused.steps {
+        results.extend(step.results.iter().map(|&(node, _)| (&*step.origin, node)));
+    }
     let suits = |probe: usize, node: NodeId| probes[probe].ty() == graph.nodes[node].ty;
-    let all_suit = stored.len() == results.len() && stored.iter().zip(&results).all(|(a, b)| suits(a.1, b.1));
+    let all_suit = stored.len() == results.len()
+        && stored.iter().zip(&results).all(|(&(_, probe), &(_, node))| suits(probe, node));
 
     // Names matter only if the order does not settle it, so a source may have renamed its operators.
-    let mut by_origin: BTreeMap<&str, (Vec<usize>, Vec<NodeId>)> = BTreeMap::new();
+    let mut by_origin: BTreeMap<&str, Candidates> = BTreeMap::new();
     for (origin, probe) in stored {
-        by_origin.entry(if all_suit { "" } else { origin }).or_default().0.push(probe);
+        by_origin.entry(if all_suit { "" } else { origin }).or_default().probes.push(probe);
     }
     for (origin, node) in results {
-        by_origin.entry(if all_suit { "" } else { origin }).or_default().1.push(node);
+        by_origin.entry(if all_suit { "" } else { origin }).or_default().nodes.push(node);
     }
-    let output_node = |probe: &Probe| probe.output.filter(|_| probe.step.is_none()).map(|at| graph.outputs[at].node);
-    let mut nodes: Vec<Option<NodeId>> = probes.iter().map(output_node).collect();
     let mut conflicts = Vec::new();
-    for (probes_of_origin, nodes_of_origin) in by_origin.into_values().filter(|(a, b)| a.len() == b.len()) {
-        for (probe, node) in probes_of_origin.into_iter().zip(nodes_of_origin) {
+    for candidates in by_origin.into_values() {
+        if candidates.probes.len() != candidates.nodes.len() {
+            continue;
+        }
+        for (probe, node) in candidates.probes.into_iter().zip(candidates.nodes) {
             if suits(probe, node) {
                 nodes[probe] = Some(node);
             } else if differ_in_channels(&probes[probe].shape, &graph.nodes[node].ty.shape) {
@@ -69,12 +90,16 @@ impl Alignment {
         let outputs = || distances.iter().filter(|&&(index, _)| probes[index].step.is_none());
         let gives_outputs = outputs().all(|&(_, share)| share <= OF_MANY_STEPS);
         let may_give_outputs = outputs().all(|&(index, share)| share <= tolerance(&probes[index]));
-        for (place, &(index, share)) in distances.iter().enumerate() {
-            let heals = distances[place..].iter().take(NEIGHBOURS).any(|&(_, later)| later < share / HEALING);
+        if !may_give_outputs {
+            // It is another model, so the differences say nothing about the pairing.
+            return gives_outputs;
+        }
+        for (position, &(index, share)) in distances.iter().enumerate() {
+            let heals = distances[position..].iter().take(NEIGHBOURS).any(|&(_, later)| later < share / HEALING);
             let is_mispaired = if probes[index].drifts {
-                may_give_outputs && share > LARGEST_DRIFT && heals
+                share > LARGEST_DRIFT && heals
             } else {
-                may_give_outputs && share > OF_MANY_STEPS && (gives_outputs || heals)
+                share > OF_MANY_STEPS && (gives_outputs || heals)
             };
             if is_mispaired && probes[index].step.is_some() {
                 self.nodes[index] = None;

@@ -6,13 +6,15 @@
 use super::bounds::Bounds;
 use super::operands::CLASSES;
 use super::probe::Channels;
-use crate::graph::{Binary, Graph, Node, Op, Unary};
+use crate::graph::{Binary, Graph, Op, Unary};
 use crate::io::folder::{Draw, Exercise, Probe};
 use crate::matrix::Element;
 
-/// How many elements of each channel to see, if the step rounds them and if it does not.
+/// How many elements of each channel to see if the step rounds them.
 const ROUNDED_SAMPLES: usize = 256;
+/// How many elements of each channel to see if the step does not round them.
 const SAMPLES: usize = 16;
+/// An exercise stops after this many rounds, unless it has rows of a table left to draw.
 const MOST_ROUNDS: usize = 256;
 /// Whatever they cost, a step may take enough rounds to see every operand with both signs.
 const AFFORDABLE_ROUNDS: usize = 2 * CLASSES;
@@ -20,22 +22,26 @@ const AFFORDABLE_ROUNDS: usize = 2 * CLASSES;
 const BUDGET: usize = 1 << 28;
 /// Each row of a table is drawn once, unless that takes more multiply-adds than this.
 const TABLE_BUDGET: usize = 1 << 31;
-/// What an element of a node and a call of the code cost, in multiply-adds.
+/// What an element of a node is assumed to cost, in multiply-adds.
 const ELEMENT_COST: usize = 8;
+/// What a call of the code is assumed to cost, in multiply-adds.
 const CALL_COST: usize = 1 << 15;
 /// No recorded exercise has more rounds than this.
 pub(super) const ROUND_LIMIT: usize = TABLE_BUDGET / CALL_COST;
 /// A clamp has two bounds, so a channel that took this many values has been between them.
 const VALUES_OF_A_CLAMP: usize = 3;
 
+/// What the rounds of one exercise have shown so far, and how many it may take.
 pub(super) struct Coverage {
     results: Vec<ResultCoverage>,
     least_rounds: usize,
     most_rounds: usize,
 }
 
+/// What the rounds so far have shown of one result.
 struct ResultCoverage {
     channels: Channels,
+    /// A channel counts as exercised once it has taken this many different values.
     wanted_values: usize,
     /// For each channel, the different values that it took, up to the wanted number.
     values: Vec<Vec<f64>>,
@@ -44,26 +50,30 @@ struct ResultCoverage {
 impl Coverage {
     /// `part` is the exercise's graph, in a model that has so many `exercises`.
     pub fn new(exercise: &Exercise, part: &Graph, probes: &[Probe], exercises: usize) -> Self {
-        let has = |is_it: fn(&Op) -> bool| part.nodes.iter().any(|node| is_it(&node.op));
-        let clamps = has(|op| matches!(op, Op::Binary(Binary::Max | Binary::Min)));
-        let rounds = has(|op| matches!(op, Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil)));
-        let results = || exercise.results.iter().map(|&probe| &probes[probe]);
+        let ops = || part.nodes.iter().map(|node| &node.op);
+        let clamps = ops().any(|op| matches!(op, Op::Binary(Binary::Max | Binary::Min)));
+        let rounds = ops().any(|op| matches!(op, Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil)));
+        let result_probes: Vec<&Probe> = exercise.results.iter().map(|&probe| &probes[probe]).collect();
+
+        let cost = cost_of(part);
+        let most_rounds = (BUDGET / exercises / cost).clamp(AFFORDABLE_ROUNDS, MOST_ROUNDS);
+        let samples = if rounds { ROUNDED_SAMPLES } else { SAMPLES };
+        let positions = result_probes.iter().map(|probe| probe.ty().count() / probe.channels().count);
+        let fewest_positions = positions.min().unwrap_or(1).max(1);
+        let mut least_rounds = samples.div_ceil(fewest_positions).min(most_rounds);
+        for (operand, ty) in exercise.operands.iter().zip(part.input_types()) {
+            if let Draw::Indices { count: rows } = operand.draw {
+                let rounds_for_table = (rows as usize).div_ceil(ty.count().max(1));
+                least_rounds = least_rounds.max(rounds_for_table.min(TABLE_BUDGET / cost));
+            }
+        }
+
         let coverage = |probe: &Probe| ResultCoverage {
             channels: probe.channels(),
             wanted_values: if clamps && probe.dtype != Element::Bool { VALUES_OF_A_CLAMP } else { 1 },
             values: vec![Vec::new(); probe.channels().count],
         };
-
-        let cost = cost_of(part);
-        let most_rounds = (BUDGET / exercises / cost).clamp(AFFORDABLE_ROUNDS, MOST_ROUNDS);
-        let positions = results().map(|probe| probe.ty().count() / probe.channels().count).min().unwrap_or(1);
-        let for_samples = if rounds { ROUNDED_SAMPLES } else { SAMPLES }.div_ceil(positions.max(1));
-        let for_tables = exercise.operands.iter().zip(part.input_types()).map(|(operand, ty)| match operand.draw {
-            Draw::Indices { count } => (count as usize).div_ceil(ty.count().max(1)).min(TABLE_BUDGET / cost),
-            _ => 0,
-        });
-        let least_rounds = for_tables.fold(for_samples.min(most_rounds), usize::max);
-        Self { results: results().map(coverage).collect(), least_rounds, most_rounds }
+        Self { results: result_probes.into_iter().map(coverage).collect(), least_rounds, most_rounds }
     }
 
     /// Whether to make the round of this number, after all before it.
@@ -72,6 +82,7 @@ impl Coverage {
         is_inside_a_cycle || round < self.least_rounds || (round < self.most_rounds && self.unexercised() > 0)
     }
 
+    /// Notes the values that one round gave each channel.
     pub fn observe(&mut self, results: &[Bounds]) {
         for (coverage, bounds) in self.results.iter_mut().zip(results) {
             if coverage.unexercised() == 0 {
@@ -86,7 +97,7 @@ impl Coverage {
         }
     }
 
-    /// The channels that have not moved off a bound, or had a known value.
+    /// The number of channels that have neither moved off a bound nor had a known value.
     pub fn unexercised(&self) -> usize {
         self.results.iter().map(ResultCoverage::unexercised).sum()
     }
@@ -98,11 +109,16 @@ impl ResultCoverage {
     }
 }
 
+/// What one round of an exercise with this graph costs, in multiply-adds.
 fn cost_of(part: &Graph) -> usize {
-    let computed = part.nodes.iter().filter(|node| !matches!(node.op, Op::Constant(_)));
-    let cost = |node: &Node| {
-        let terms = node.inputs.get(1).map_or(0, |&second| node.op.terms(&part.nodes[second].ty.shape));
-        node.ty.count().saturating_mul(terms + ELEMENT_COST)
-    };
-    computed.map(cost).fold(CALL_COST, usize::saturating_add)
+    let mut cost = CALL_COST;
+    for node in &part.nodes {
+        let terms = match (&node.op, &node.inputs[..]) {
+            (Op::Constant(_), _) => continue,
+            (op, &[_, second]) => op.terms(&part.nodes[second].ty.shape),
+            _ => 0,
+        };
+        cost = cost.saturating_add(node.ty.count().saturating_mul(terms + ELEMENT_COST));
+    }
+    cost
 }

@@ -1,4 +1,7 @@
 //! Works out how to run each step alone: which tensors to draw, and which earlier steps must make the others.
+//!
+//! The search goes back from a step's results until it meets tensors that any numbers of their type may fill. Others,
+//! such as computed indices or the parts of a concatenation, come from running their own steps too.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -16,7 +19,7 @@ pub(super) struct Placement<'a> {
     pub probes: &'a [Probe],
     /// The node of each probe, if it is known.
     pub nodes: &'a [Option<NodeId>],
-    /// Nodes that must be computed, since something else than their probes has their values too.
+    /// The nodes that must be computed and not drawn, since something other than their probes has their values too.
     pub computed: BTreeSet<NodeId>,
     pub summaries: &'a Summaries,
 }
@@ -36,20 +39,25 @@ impl GraphExercise {
     }
 }
 
-/// One for each step that has a known result, and for each output that is not plainly such a result.
+/// An exercise for each step that has a known result, and for each output that is not plainly such a result.
 pub(super) fn plan(placement: &Placement<'_>) -> Vec<GraphExercise> {
-    let planner = Planner::new(placement);
+    let planner = ExercisePlanner::new(placement);
     let mut exercises: Vec<_> = planner.results.iter().map(|(&step, probes)| planner.exercise(step, probes)).collect();
-    for (index, probe) in placement.probes.iter().enumerate().filter(|(_, probe)| probe.step.is_none()) {
-        let Some(node) = placement.nodes[index].filter(|_| probe.ty().count() > 0) else { continue };
-        if !planner.probes_before(node, usize::MAX).any(|stored| placement.probes[stored].is_at(probe)) {
+    for (index, probe) in placement.probes.iter().enumerate() {
+        if probe.step.is_some() || probe.ty().count() == 0 {
+            continue;
+        }
+        let Some(node) = placement.nodes[index] else { continue };
+        let is_result = planner.probes_before(node, usize::MAX).any(|stored| placement.probes[stored].is_at(probe));
+        if !is_result {
             exercises.push(planner.exercise(placement.steps.len(), &[index]));
         }
     }
     exercises
 }
 
-struct Planner<'a> {
+/// A placement, with the tables that planning looks things up in.
+struct ExercisePlanner<'a> {
     placement: &'a Placement<'a>,
     graph: &'a Graph,
     /// For each node that a step stores, its probes.
@@ -60,11 +68,22 @@ struct Planner<'a> {
     has_probes: Vec<bool>,
     /// The steps that may make what a later one reads, though no node says so.
     unexplained: BTreeSet<usize>,
+    /// For each node that holds indices, the length of the shortest table that they lead into.
     table_lengths: HashMap<NodeId, usize>,
+    /// For each node that holds levels, the zero point that its readers take from it.
     zero_points: HashMap<NodeId, f64>,
 }
 
-impl<'a> Planner<'a> {
+/// The part of a model that one exercise covers.
+struct Scope {
+    /// All the nodes from the operands to the results.
+    nodes: BTreeSet<NodeId>,
+    operands: Vec<NodeId>,
+    /// The earlier steps that must run, since what they store cannot be drawn.
+    steps: BTreeSet<usize>,
+}
+
+impl<'a> ExercisePlanner<'a> {
     fn new(placement: &'a Placement<'a>) -> Self {
         let graph = placement.graph;
         let checks_indices = |&step: &usize| placement.steps[step].work.starts_with(INDEX_CHECK);
@@ -91,19 +110,22 @@ impl<'a> Planner<'a> {
         planner
     }
 
+    /// The step that stores a probe. An output's probe comes after every step.
     fn step_of(&self, probe: usize) -> usize {
         self.placement.probes[probe].step.unwrap_or(usize::MAX)
     }
 
+    /// The probes that hold a node and are stored before this step, in order.
     fn probes_before(&self, node: NodeId, step: usize) -> impl Iterator<Item = usize> {
         self.stored.get(&node).into_iter().flatten().copied().filter(move |&probe| self.step_of(probe) < step)
     }
 
+    /// The steps before this one that store a node, in order.
     fn steps_before(&self, node: NodeId, step: usize) -> impl Iterator<Item = usize> {
         self.probes_before(node, step).map(|probe| self.step_of(probe))
     }
 
-    /// Whether any numbers of its type are fair to the steps that read it.
+    /// Whether any numbers of a node's type are fair to the steps that read it.
     fn can_draw(&self, id: NodeId) -> bool {
         let node = &self.graph.nodes[id];
         match node.op {
@@ -131,38 +153,22 @@ impl<'a> Planner<'a> {
         self.graph.nodes[id].op == Op::Input
     }
 
-    /// `step` is the number of steps for an output, as it is when the model ends.
+    /// The exercise for these probes of a step. For an output, `step` is the number of steps.
     fn exercise(&self, step: usize, probes: &[usize]) -> GraphExercise {
         let results: Vec<NodeId> = probes.iter().filter_map(|&probe| self.placement.nodes[probe]).collect();
-        let mut steps: BTreeSet<usize> = BTreeSet::new();
-        // A step that runs gives all of its results, so each that is added may take operands away.
-        let (nodes, operands) = loop {
-            let is_operand = |id: NodeId| {
-                let first_step = self.steps_before(id, step).next();
-                self.is_input(id) || (self.can_draw(id) && first_step.is_some_and(|first| !steps.contains(&first)))
-            };
-            let nodes = self.graph.ancestors(&results, is_operand);
-            let (operands, made): (Vec<NodeId>, Vec<NodeId>) = nodes.iter().partition(|&&id| is_operand(id));
-            let derived = operands.iter().filter(|&&id| self.follows_from(id, &nodes));
-            let needed: BTreeSet<usize> =
-                made.iter().chain(derived).flat_map(|&id| self.steps_before(id, step)).collect();
-            if needed.is_subset(&steps) {
-                break (nodes, operands);
-            }
-            steps.extend(needed);
-        };
-        steps.extend((step < self.placement.steps.len()).then_some(step));
-        let made_at = |&id: &NodeId| self.steps_before(id, step).next().filter(|_| !self.is_input(id)).unwrap_or(0);
-        steps.extend(self.unexplained.range(operands.iter().map(made_at).min().unwrap_or(0)..step));
+        let Scope { nodes, operands, mut steps } = self.scope(step, &results);
+        if step < self.placement.steps.len() {
+            steps.insert(step);
+        }
+        let first_step = operands.iter().map(|&id| self.first_available(id, step)).min().unwrap_or(0);
+        steps.extend(self.unexplained.range(first_step..step));
         // A step that was cut up for several cores has its probes in the last piece.
         for last in steps.clone() {
             steps.extend((0..last).rev().take_while(|&earlier| !self.has_probes[earlier]));
         }
 
-        let needs_positives = nodes.iter().any(|&id| {
-            matches!(self.graph.nodes[id].op, Op::Unary(Unary::Sqrt | Unary::Log) | Op::Binary(Binary::Pow))
-                && !operands.contains(&id)
-        });
+        let needs_positives =
+            nodes.iter().any(|id| takes_only_positives(&self.graph.nodes[*id].op) && !operands.contains(id));
         let operand = |&id: &NodeId| SeededOperand {
             input: self.graph.inputs.iter().position(|input| input.node == id),
             probes: self.probes_before(id, step).collect(),
@@ -176,37 +182,75 @@ impl<'a> Planner<'a> {
         GraphExercise { exercise, operands, results }
     }
 
+    /// Searches back from a step's results for the operands to draw.
+    fn scope(&self, step: usize, results: &[NodeId]) -> Scope {
+        let mut steps: BTreeSet<usize> = BTreeSet::new();
+        // A step that runs gives all of its results, so each that is added may take operands away.
+        loop {
+            let is_operand = |id: NodeId| {
+                let first_step = self.steps_before(id, step).next();
+                self.is_input(id) || (self.can_draw(id) && first_step.is_some_and(|first| !steps.contains(&first)))
+            };
+            let nodes = self.graph.ancestors(results, is_operand);
+            let (operands, made): (Vec<NodeId>, Vec<NodeId>) = nodes.iter().partition(|&&id| is_operand(id));
+            let derived = operands.iter().filter(|&&id| self.follows_from(id, &nodes));
+            let needed: BTreeSet<usize> =
+                made.iter().chain(derived).flat_map(|&id| self.steps_before(id, step)).collect();
+            if needed.is_subset(&steps) {
+                return Scope { nodes, operands, steps };
+            }
+            steps.extend(needed);
+        }
+    }
+
+    /// The first step at which an operand of `step` is in memory.
+    fn first_available(&self, operand: NodeId, step: usize) -> usize {
+        if self.is_input(operand) { 0 } else { self.steps_before(operand, step).next().unwrap_or(0) }
+    }
+
+    /// The kind of numbers to fill an operand with.
     fn draw(&self, id: NodeId, needs_positives: bool) -> Draw {
         let element = self.graph.nodes[id].ty.element;
         let summary = self.placement.summaries.get(&id);
-        match self.table_lengths.get(&id) {
-            // A table with an entry for every level may be read by a product too.
-            Some(&length) if !(is_level(element) && length as f64 >= element.range().1 - element.range().0) => {
-                Draw::Indices { count: (length as f64).min(element.range().1 + 1.0) as u64 }
+        if let Some(&length) = self.table_lengths.get(&id) {
+            let (least, greatest) = element.range();
+            // A table with an entry for every level may be read by a product too, so those are drawn as levels.
+            let covers_levels = is_level(element) && length as f64 >= greatest - least;
+            if !covers_levels {
+                return Draw::Indices { count: (length as f64).min(greatest + 1.0) as u64 };
             }
-            _ if element.is_float() => Draw::Floats {
-                size: summary.map_or(1.0, |summary| summary.size),
-                is_positive: needs_positives && !summary.is_some_and(|summary| summary.has_negatives),
-            },
-            _ if is_level(element) => {
-                Draw::Levels { zero_point: self.zero_points.get(&id).map_or(0, |&zero| zero as i32) }
-            }
-            _ => Draw::Integers,
+        }
+        if element.is_float() {
+            let has_negatives = summary.is_some_and(|summary| summary.has_negatives);
+            let size = summary.map_or(1.0, |summary| summary.size);
+            Draw::Floats { size, is_positive: needs_positives && !has_negatives }
+        } else if is_level(element) {
+            Draw::Levels { zero_point: self.zero_points.get(&id).map_or(0, |&zero| zero as i32) }
+        } else {
+            Draw::Integers
         }
     }
 }
 
+/// Whether the primitive may give a NaN for a negative operand.
+fn takes_only_positives(op: &Op) -> bool {
+    matches!(op, Op::Unary(Unary::Sqrt | Unary::Log) | Op::Binary(Binary::Pow))
+}
+
+/// Whether integers of this type are taken for quantised levels.
 fn is_level(element: Element) -> bool {
     matches!(element, Element::I8 | Element::U8 | Element::I16 | Element::U16)
 }
 
+/// Whether the primitive only moves or picks elements, and so works on levels as it does on real numbers.
 fn only_moves(op: &Op) -> bool {
     matches!(op, Op::Reshape(_) | Op::View(_) | Op::Pad(_) | Op::Pool(Reduction::Max, _) | Op::Concat(_))
 }
 
 /// For each node that has one number taken from all its elements, at once or after they are moved and widened, that number.
 fn zero_points(graph: &Graph) -> HashMap<NodeId, f64> {
-    /// One that the model computes is likely to be near the middle of a u8, which is what dynamic quantisation gives.
+    /// A zero point that the model computes is taken to be near the middle of a u8, as dynamic quantisation tends to
+    /// give.
     const COMPUTED: f64 = 127.0;
     let mut zero_points = HashMap::new();
     for (id, node) in graph.nodes.iter().enumerate().rev() {

@@ -28,7 +28,7 @@ pub(crate) use source::{LoweredSource, check_against_source};
 pub(crate) struct Findings {
     /// How many times code ran, as one step or as the whole model.
     pub calls: usize,
-    /// As a share of a result's size.
+    /// The largest error on a whole sample, as a share of its result's size.
     pub largest_error: f64,
     /// The channels of steps' results that no operands moved off a bound, or gave a known value.
     pub unexercised_channels: usize,
@@ -39,7 +39,8 @@ pub(crate) struct Findings {
 }
 
 impl Findings {
-    /// Fails as the first part that failed, so that the earliest wrong step is named.
+    /// Adds up the findings of several parts. Fails as the first part that failed, so that the earliest wrong step is
+    /// named.
     fn gather(parts: impl IntoIterator<Item = crate::Result<Self>>) -> crate::Result<Self> {
         let mut all = Self::default();
         for part in parts {

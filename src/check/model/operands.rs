@@ -1,4 +1,5 @@
-//! Draws an exercise's operands. These numbers are part of the folder's format, so they may never change.
+//! Draws the operands for each round of an exercise. These numbers are part of the folder's format, so they may never
+//! change.
 
 use crate::graph::{Tensor, Type};
 use crate::io::folder::{Draw, Exercise};
@@ -23,55 +24,99 @@ impl Exercise {
     /// The operands of one round, which have these types.
     pub(super) fn draw(&self, types: &[Type], round: usize) -> Vec<Tensor> {
         let first_result = self.results.first().map_or(0, |&probe| probe as u64);
-        let draw = |(place, ty): (usize, &Type)| {
-            let seed = scramble(scramble(first_result) + place as u64);
-            Tensor::from_reals(ty.element, &ty.shape, &numbers(self.operands[place].draw, ty, seed, round))
+        let draw = |(position, ty): (usize, &Type)| {
+            let seed = scramble(scramble(first_result) + position as u64);
+            Tensor::from_reals(ty.element, &ty.shape, &numbers(self.operands[position].draw, ty, seed, round))
         };
         types.iter().enumerate().map(draw).collect()
     }
 }
 
+/// The elements of one operand in one round.
 fn numbers(draw: Draw, ty: &Type, seed: u64, round: usize) -> Vec<f64> {
-    let generator = |round: usize| Random(scramble(seed.wrapping_add(round as u64)));
-    let mut random = generator(round);
-    let (least, greatest) = ty.element.range();
-    let elements = 0..ty.count();
+    let operand = OperandRound { ty, seed, round };
     match draw {
-        Draw::Floats { size, is_positive } => {
-            // Every other round of a class negates the one before it, so each sum is positive in one of them.
-            let is_mirrored = !is_positive && (round / CLASSES) % 2 == 1;
-            let mut random = if is_mirrored { generator(round - CLASSES) } else { random };
-            let reach = 2.0 * f64::from(size) * FLOAT_FACTORS[round % CLASSES];
-            let (start, end) = match (is_positive, is_mirrored) {
-                (true, _) => (reach / 16.0, reach),
-                (false, false) => (-reach, reach),
-                (false, true) => (reach, -reach),
-            };
-            elements.map(|_| start + (end - start) * f64::from(random.share())).collect()
-        }
-        Draw::Levels { zero_point } => {
-            let (share, rarity) = LEVEL_PATTERNS[round % LEVEL_PATTERNS.len()];
-            let centre = f64::from(zero_point);
-            let reach = (share * (greatest - least)).floor();
-            let range = ((centre - reach).max(least), (centre + reach).min(greatest));
-            elements.map(|_| if random.below(rarity) == 0 { integer(&mut random, range) } else { centre }).collect()
-        }
-        Draw::Indices { count } => {
-            let index = |element: usize| {
-                let turn = round as u64 * ty.count() as u64 + element as u64;
-                // Each pass over the table starts somewhere else, so that an element does not always get one index.
-                let start = scramble(seed.wrapping_add(turn / count.max(1))) >> u32::BITS;
-                (start.wrapping_add(turn) % count.max(1)) as f64
-            };
-            elements.map(index).collect()
-        }
-        Draw::Integers => {
-            let (low, high) = INTEGER_RANGES[if ty.element == Element::Bool { 0 } else { round % CLASSES }];
-            elements.map(|_| integer(&mut random, (low.max(least), high))).collect()
-        }
+        Draw::Floats { size, is_positive: true } => operand.positive_floats(size),
+        Draw::Floats { size, is_positive: false } => operand.signed_floats(size),
+        Draw::Levels { zero_point } => operand.levels(zero_point),
+        Draw::Indices { count } => operand.indices(count.max(1)),
+        Draw::Integers => operand.integers(),
     }
 }
 
+/// One operand in one round.
+struct OperandRound<'a> {
+    ty: &'a Type,
+    /// The operand's seed, which is the same in every round.
+    seed: u64,
+    round: usize,
+}
+
+impl OperandRound<'_> {
+    fn generator(&self, round: usize) -> Random {
+        Random(scramble(self.seed.wrapping_add(round as u64)))
+    }
+
+    /// The greatest size in this round of floats whose usual size is `size`.
+    fn reach(&self, size: f32) -> f64 {
+        2.0 * f64::from(size) * FLOAT_FACTORS[self.round % CLASSES]
+    }
+
+    fn floats_between(&self, start: f64, end: f64, mut random: Random) -> Vec<f64> {
+        (0..self.ty.count()).map(|_| start + (end - start) * f64::from(random.share())).collect()
+    }
+
+    /// Floats that keep away from zero, for a step that takes a root or a logarithm.
+    fn positive_floats(&self, size: f32) -> Vec<f64> {
+        const LEAST_SHARE: f64 = 1.0 / 16.0;
+        let reach = self.reach(size);
+        self.floats_between(reach * LEAST_SHARE, reach, self.generator(self.round))
+    }
+
+    /// Every other round of a class negates the one before it, so each sum is positive in one of them.
+    fn signed_floats(&self, size: f32) -> Vec<f64> {
+        let reach = self.reach(size);
+        let is_mirrored = (self.round / CLASSES) % 2 == 1;
+        if is_mirrored {
+            self.floats_between(reach, -reach, self.generator(self.round - CLASSES))
+        } else {
+            self.floats_between(-reach, reach, self.generator(self.round))
+        }
+    }
+
+    fn levels(&self, zero_point: i32) -> Vec<f64> {
+        let (least, greatest) = self.ty.element.range();
+        let (share, rarity) = LEVEL_PATTERNS[self.round % LEVEL_PATTERNS.len()];
+        let centre = f64::from(zero_point);
+        let reach = (share * (greatest - least)).floor();
+        let range = ((centre - reach).max(least), (centre + reach).min(greatest));
+        let mut random = self.generator(self.round);
+        let level = |_| if random.below(rarity) == 0 { integer(&mut random, range) } else { centre };
+        (0..self.ty.count()).map(level).collect()
+    }
+
+    /// The elements of all rounds count through a table's `rows` again and again, so that each row is read.
+    fn indices(&self, rows: u64) -> Vec<f64> {
+        let elements = self.ty.count() as u64;
+        let index = |element: u64| {
+            let drawn_before = self.round as u64 * elements + element;
+            // Each pass over the table starts somewhere else, so that an element does not always get one index.
+            let start = scramble(self.seed.wrapping_add(drawn_before / rows)) >> u32::BITS;
+            (start.wrapping_add(drawn_before) % rows) as f64
+        };
+        (0..elements).map(index).collect()
+    }
+
+    fn integers(&self) -> Vec<f64> {
+        let class = if self.ty.element == Element::Bool { 0 } else { self.round % CLASSES };
+        let (low, high) = INTEGER_RANGES[class];
+        let (least, _) = self.ty.element.range();
+        let mut random = self.generator(self.round);
+        (0..self.ty.count()).map(|_| integer(&mut random, (low.max(least), high))).collect()
+    }
+}
+
+/// A whole number from `low` to `high`, both included.
 fn integer(random: &mut Random, (low, high): (f64, f64)) -> f64 {
     low + random.below((high - low + 1.0) as usize) as f64
 }

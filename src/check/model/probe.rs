@@ -1,4 +1,5 @@
-//! Finds a probe's tensor in a model's memory.
+//! Finds a probe's tensor in a model's memory, and reads or writes it there. A probe comes from a folder, so its offset
+//! and strides are checked first.
 
 use crate::check::sim::ModelMemory;
 use crate::error::{Result, bail};
@@ -36,14 +37,14 @@ impl Probe {
         }
     }
 
-    /// Whether both are the same elements of the memory.
+    /// Whether two probes are the same elements of the memory.
     pub(super) fn is_at(&self, other: &Self) -> bool {
-        let axes = self.shape.iter().zip(&self.strides).zip(&other.strides);
-        let has_same_strides = axes.into_iter().all(|((&length, stride), other)| length == 1 || stride == other);
+        let mut axes = self.shape.iter().zip(&self.strides).zip(&other.strides);
+        let has_same_strides = axes.all(|((&length, stride), other)| length == 1 || stride == other);
         self.output == other.output && self.offset == other.offset && self.ty() == other.ty() && has_same_strides
     }
 
-    /// Fails if it could not lie in a memory of this size.
+    /// Fails if the tensor could not lie in a memory of this size.
     pub(super) fn require_room(&self, bytes: usize) -> Result<()> {
         if self.ty().extent().is_none() || self.ty().bytes() > bytes || self.strides.len() != self.shape.len() {
             bail!("the trial has a tensor that the model has no room for");
@@ -51,13 +52,15 @@ impl Probe {
         Ok(())
     }
 
-    /// Its part of the memory, and where each of its elements starts there.
+    /// The probe's part of the memory, an output or the arena, and the byte at which each of its elements starts there.
     fn locate<'a>(&self, memory: &'a mut ModelMemory) -> Result<(&'a mut [u8], Vec<usize>)> {
-        let part = self.output.map_or(Some(&mut memory.arena), |index| memory.outputs.get_mut(index));
-        let part = part.map_or(&mut [][..], Vec::as_mut_slice);
+        let part: &mut [u8] = match self.output {
+            Some(index) => memory.outputs.get_mut(index).map(Vec::as_mut_slice).unwrap_or_default(),
+            None => &mut memory.arena,
+        };
         self.require_room(part.len())?;
         let size = self.dtype.size();
-        let mut starts = vec![self.offset; usize::from(self.ty().count() > 0)];
+        let mut starts = if self.ty().count() > 0 { vec![self.offset] } else { Vec::new() };
         for (&length, &stride) in self.shape.iter().zip(&self.strides) {
             let step = (stride as usize).wrapping_mul(size);
             let along = |start: usize| (0..length).map(move |index| start.wrapping_add(index.wrapping_mul(step)));

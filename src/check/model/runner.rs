@@ -9,30 +9,32 @@ use crate::io::folder::{Exercise, ModelRecord, Probe, SeededOperand, TensorRecor
 use crate::lower::loops::Failure;
 
 /// Makes an executor for vector registers of so many bits.
-pub(crate) type Start<'a> = dyn Fn(usize) -> Result<Box<dyn Executor + 'a>> + Sync + 'a;
+pub(crate) type StartExecutor<'a> = dyn Fn(usize) -> Result<Box<dyn Executor + 'a>> + Sync + 'a;
 
+/// A compiled model, with the means to run its code.
 pub(crate) struct Runner<'a> {
     pub record: &'a ModelRecord,
     pub trial: &'a Trial,
-    pub start: &'a Start<'a>,
-    /// The usual one first. Code for this machine has only that, and it means nothing.
+    pub start: &'a StartExecutor<'a>,
+    /// The lengths of vector registers to run at, the usual one first. Code for the host has only that one, which it
+    /// ignores.
     pub vlens: &'a [usize],
 }
 
 /// A step that is run alone, round after round.
-pub(super) struct Session<'a, 'code> {
+pub(super) struct ExerciseRun<'a, 'code> {
     runner: &'a Runner<'code>,
     exercise: &'a Exercise,
-    /// One for each VLEN.
+    /// An executor for each VLEN.
     executors: Vec<Box<dyn Executor + 'code>>,
-    pub types: Vec<Type>,
+    pub operand_types: Vec<Type>,
 }
 
 /// One set of the model's inputs.
 #[derive(Clone, Copy)]
 pub(super) struct Sample<'a> {
     pub inputs: &'a [Tensor],
-    /// Its place among the user's samples, unless it is the seeded one.
+    /// The sample's index among the user's samples, or `None` for the seeded one.
     pub number: Option<usize>,
 }
 
@@ -44,16 +46,19 @@ impl<'code> Runner<'code> {
     pub fn require_sound_probes(&self) -> Result<()> {
         let steps = self.record.steps.len();
         let probes = &self.trial.probes;
-        let finals = probes.iter().filter(|probe| probe.step.is_none()).map(|probe| (probe.output, probe.ty()));
+        let output_probes = probes.iter().filter(|probe| probe.step.is_none());
+        let probed_outputs = output_probes.map(|probe| (probe.output, probe.ty()));
         let outputs = self.record.outputs.iter().enumerate().map(|(index, output)| (Some(index), output.ty()));
         let is_sorted = probes.is_sorted_by_key(|probe| probe.step.unwrap_or(usize::MAX));
-        if !is_sorted || !finals.eq(outputs) || probes.iter().any(|probe| probe.step >= Some(steps)) {
+        if !is_sorted || !probed_outputs.eq(outputs) || probes.iter().any(|probe| probe.step >= Some(steps)) {
             bail!("the trial does not suit the model's steps and outputs");
         }
         for probe in probes {
-            let output = probe.output.map(|index| self.record.outputs.get(index));
-            probe
-                .require_room(output.map_or(self.record.arena_bytes, |found| found.map_or(0, |it| it.ty().bytes())))?;
+            let room = match probe.output {
+                Some(index) => self.record.outputs.get(index).map_or(0, |output| output.ty().bytes()),
+                None => self.record.arena_bytes,
+            };
+            probe.require_room(room)?;
         }
         Ok(())
     }
@@ -77,30 +82,42 @@ impl<'code> Runner<'code> {
         format!("step {number} ({}, for {})", step.work, step.source)
     }
 
+    /// A fresh memory for the model, with these bytes as its inputs.
     fn memory(&self, inputs: Vec<Vec<u8>>) -> ModelMemory {
         let outputs = self.record.outputs.iter().map(|output| output.ty().bytes());
         ModelMemory::new(inputs, outputs, self.record.arena_bytes)
     }
 
+    /// Names the VLEN in an error, unless it is the usual one.
     fn at_vlen<T>(&self, outcome: Result<T>, vlen: usize) -> Result<T> {
         if vlen == self.vlens[0] { outcome } else { outcome.at(format_args!("at VLEN {vlen}")) }
     }
 
-    pub(super) fn session<'a>(&'a self, exercise: &'a Exercise) -> Result<Session<'a, 'code>> {
+    /// Gets ready to run an exercise. It may come from a folder, so nothing in it is trusted.
+    pub(super) fn start_exercise<'a>(&'a self, exercise: &'a Exercise) -> Result<ExerciseRun<'a, 'code>> {
         let probes = &self.trial.probes;
-        let type_of = |operand: &SeededOperand| {
-            let input = operand.input.map(|index| self.record.inputs.get(index).map(TensorRecord::ty));
-            let mut types = input.into_iter().chain(operand.probes.iter().map(|&at| probes.get(at).map(Probe::ty)));
-            types.next()?.filter(|first| types.all(|other| other.as_ref() == Some(first)))
-        };
         let has_its_steps = exercise.steps.iter().all(|&step| step < self.record.steps.len());
-        let has_its_results = !exercise.results.is_empty() && exercise.results.iter().all(|&at| at < probes.len());
-        let types: Option<Vec<Type>> = exercise.operands.iter().map(type_of).collect();
-        let Some(types) = types.filter(|_| has_its_steps && has_its_results) else {
+        let has_its_results =
+            !exercise.results.is_empty() && exercise.results.iter().all(|&probe| probe < probes.len());
+        let types: Option<Vec<Type>> = exercise.operands.iter().map(|operand| self.operand_type(operand)).collect();
+        let (Some(operand_types), true) = (types, has_its_steps && has_its_results) else {
             bail!("the trial has an exercise that does not suit the model")
         };
         let executors = self.vlens.iter().map(|&vlen| (self.start)(vlen)).collect::<Result<_>>()?;
-        Ok(Session { runner: self, exercise, executors, types })
+        Ok(ExerciseRun { runner: self, exercise, executors, operand_types })
+    }
+
+    /// An operand's type, if the input and the probes that hold it all exist and agree on that.
+    fn operand_type(&self, operand: &SeededOperand) -> Option<Type> {
+        let mut types = Vec::new();
+        if let Some(index) = operand.input {
+            types.push(self.record.inputs.get(index)?.ty());
+        }
+        for &index in &operand.probes {
+            types.push(self.trial.probes.get(index)?.ty());
+        }
+        let last = types.pop()?;
+        types.iter().all(|other| *other == last).then_some(last)
     }
 
     /// Runs the steps in turn, and then the whole model, which must give the same bits.
@@ -122,15 +139,17 @@ impl<'code> Runner<'code> {
         let mut values: Vec<Tensor> = Vec::new();
         // For each step, and for the model's end, the probes that must have kept their values until then.
         let mut due: Vec<Vec<usize>> = vec![Vec::new(); steps + 1];
-        for (number, step) in (0..steps).map(Some).chain([None]).enumerate() {
+        for number in 0..=steps {
+            // After the last step comes the model's end, at which the outputs are read.
+            let step = (number < steps).then_some(number);
             for &index in &due[number] {
                 if probes[index].read(&mut memory)? != values[index] {
                     bail!("{}: a later step overwrites its result while that is needed", self.place(&probes[index]));
                 }
             }
             if step.is_some() {
-                let status = executor.execute(&mut memory, Some(number..number + 1));
-                status.and_then(|status| require_success(status, sample)).at(self.step_place(number))?;
+                let status = executor.execute(&mut memory, Some(number..number + 1)).at(self.step_place(number))?;
+                require_success(status, sample).at(self.step_place(number))?;
             }
             while let Some(probe) = probes.get(values.len()).filter(|probe| probe.step == step) {
                 let last_read = if probe.output.is_some() { Some(steps) } else { probe.last_read };
@@ -142,14 +161,16 @@ impl<'code> Runner<'code> {
             findings.note_error(judge(step, &values)?);
         }
         require_success(executor.execute(&mut whole, None)?, sample)?;
-        let mut outputs = self.record.outputs.iter().zip(whole.outputs.iter().zip(&memory.outputs));
-        if let Some((output, _)) = outputs.find(|(_, (whole, in_turn))| whole != in_turn) {
-            bail!("output `{}`: one call of the model gives another result than its steps do in turn", output.name);
+        for (index, output) in self.record.outputs.iter().enumerate() {
+            if whole.outputs[index] != memory.outputs[index] {
+                bail!("output `{}`: one call of the model gives another result than its steps do in turn", output.name);
+            }
         }
         Ok(findings)
     }
 }
 
+/// Fails unless the code returned 0. A failure on one of the user's samples is the fault of that sample.
 fn require_success(status: i32, sample: Sample<'_>) -> Result<()> {
     match (status, sample.number) {
         (0, _) => Ok(()),
@@ -158,12 +179,12 @@ fn require_success(status: i32, sample: Sample<'_>) -> Result<()> {
     }
 }
 
-impl Session<'_, '_> {
-    /// Gives the results. Rounds take turns among the VLENs.
+impl ExerciseRun<'_, '_> {
+    /// Runs the exercise on these operands, and gives its results. Rounds take turns among the VLENs.
     pub fn run(&mut self, round: usize, operands: &[Tensor]) -> Result<Vec<Tensor>> {
-        let turn = round % self.executors.len();
-        let outcome = self.run_on(turn, operands);
-        self.runner.at_vlen(outcome, self.runner.vlens[turn])
+        let executor = round % self.executors.len();
+        let outcome = self.run_on(executor, operands);
+        self.runner.at_vlen(outcome, self.runner.vlens[executor])
     }
 
     fn run_on(&mut self, executor: usize, operands: &[Tensor]) -> Result<Vec<Tensor>> {

@@ -5,55 +5,66 @@
 use std::collections::HashMap;
 
 use crate::error::{Result, bail};
-use crate::graph::{Binary, Graph, NodeId, Op, Tensor, Type, Unary};
+use crate::graph::{Binary, Graph, NodeId, Op, Tensor, Terminal, Type, Unary};
 use crate::io::folder::{Probe, Sketch};
 use crate::matrix::Element;
 use crate::random::Random;
 
 /// A sketch holds numbers within this, so that a mask of huge ones does not hide the others.
 const LARGEST_SKETCHED: f64 = 1e6;
-/// The share by which a result may be off after many steps, and after a rounding that may have tipped.
+/// The share of its size by which a result may be off after many steps.
 pub(super) const OF_MANY_STEPS: f64 = 1e-3;
+/// The share of its size by which a result may be off after a rounding that may have tipped.
 const AFTER_ROUNDING: f64 = 0.3;
 /// A result that all but cancels has its operands' errors, so its size counts as at least this share of theirs.
 const FLOOR_SHARE: f64 = 0.01;
 
 /// What a tensor is like for the seeded sample.
 #[derive(Clone, Copy)]
-pub(super) struct Summary {
+pub(super) struct TensorSummary {
+    /// `None` if the tensor holds a NaN.
     pub sketch: Option<Sketch>,
     /// A power of two near the root of its mean square.
     pub size: f32,
     pub has_negatives: bool,
 }
 
-pub(super) type Summaries = HashMap<NodeId, Summary>;
+pub(super) type Summaries = HashMap<NodeId, TensorSummary>;
 
-/// The ranges of the first sample that gives no NaN, or else of the first that can be evaluated, with its summaries.
-pub(super) fn choose(graph: &Graph, wanted: &[NodeId]) -> Option<(Vec<[f64; 2]>, Summaries)> {
+/// The seeded sample that was chosen for a model.
+pub(super) struct SeededSample {
+    /// For each input, the least and the greatest number that is drawn.
+    pub ranges: Vec<[f64; 2]>,
+    pub summaries: Summaries,
+}
+
+/// The first candidate that gives no NaN, or else the first that can be evaluated.
+pub(super) fn choose(graph: &Graph, wanted: &[NodeId]) -> Option<SeededSample> {
     let mut first = None;
     for ranges in candidate_ranges(graph) {
-        let Ok(summaries) = summarise(graph, &draw_inputs(graph.input_types(), &ranges), wanted) else { continue };
+        let inputs = draw_inputs(graph.input_types(), &ranges);
+        let Ok(summaries) = summarise(graph, &inputs, wanted) else { continue };
         if summaries.values().all(|summary| summary.sketch.is_some()) {
-            return Some((ranges, summaries));
+            return Some(SeededSample { ranges, summaries });
         }
-        first.get_or_insert((ranges, summaries));
+        first.get_or_insert(SeededSample { ranges, summaries });
     }
     first
 }
 
-/// Of the wanted nodes and of the inputs.
+/// Evaluates the graph, and sums up the wanted nodes and the inputs.
 pub(super) fn summarise(graph: &Graph, inputs: &[Tensor], wanted: &[NodeId]) -> Result<Summaries> {
     let wanted: Vec<NodeId> = wanted.iter().copied().chain(graph.inputs.iter().map(|input| input.node)).collect();
     let mut summaries = HashMap::new();
     graph.visit_results(inputs, &wanted, |node, tensor| {
         let numbers = tensor.reals();
         let has_negatives = numbers.iter().any(|&number| number < 0.0);
-        summaries.insert(node, Summary { sketch: sketch(&numbers), size: usual_size(&numbers), has_negatives });
+        summaries.insert(node, TensorSummary { sketch: sketch(&numbers), size: usual_size(&numbers), has_negatives });
     })?;
     Ok(summaries)
 }
 
+/// The power of two nearest the root of the mean square, leaving out the huge numbers of a mask.
 fn usual_size(numbers: &[f64]) -> f32 {
     let squares: f64 =
         numbers.iter().filter(|number| number.abs() < LARGEST_SKETCHED).map(|number| number * number).sum();
@@ -77,45 +88,63 @@ pub(super) fn table_lengths(graph: &Graph) -> HashMap<NodeId, usize> {
     lengths
 }
 
-/// Numbers of either sign, then positive ones for a model with a root or a logarithm, then only index 0.
+/// The ranges of the inputs to try, in order: numbers of either sign, then positive ones for a model with a root or a
+/// logarithm, then those with every integer 0, which is a valid index.
 fn candidate_ranges(graph: &Graph) -> [Vec<[f64; 2]>; 3] {
-    let indexed = table_lengths(graph);
-    let ranges = |least_float: f64, most_integer: f64| {
-        let range = |node: NodeId| match (graph.nodes[node].ty.element, indexed.get(&node)) {
-            (Element::F32, _) => [least_float, 1.0],
-            (element, Some(&length)) => [0.0, (length as f64 - 1.0).min(element.range().1).min(most_integer)],
-            (element, None) if element.size() <= 2 && most_integer > 0.0 => element.range().into(),
-            _ => [0.0, most_integer.min(1.0)],
+    const LEAST_POSITIVE: f64 = 0.125;
+    let table_lengths = table_lengths(graph);
+    let ranges = |least_float: f64, greatest_integer: f64| {
+        let range = |input: &Terminal| {
+            let element = graph.nodes[input.node].ty.element;
+            input_range(element, table_lengths.get(&input.node).copied(), least_float, greatest_integer)
         };
-        graph.inputs.iter().map(|input| range(input.node)).collect()
+        graph.inputs.iter().map(range).collect()
     };
-    [ranges(-1.0, f64::MAX), ranges(0.125, f64::MAX), ranges(0.125, 0.0)]
+    [ranges(-1.0, f64::MAX), ranges(LEAST_POSITIVE, f64::MAX), ranges(LEAST_POSITIVE, 0.0)]
 }
 
-/// These numbers are part of the folder's format, so they may never change.
+/// The numbers to draw for one input. It has a `table_length` if its values are indices.
+fn input_range(element: Element, table_length: Option<usize>, least_float: f64, greatest_integer: f64) -> [f64; 2] {
+    let (least, greatest) = element.range();
+    if element == Element::F32 {
+        [least_float, 1.0]
+    } else if let Some(length) = table_length {
+        [0.0, (length as f64 - 1.0).min(greatest).min(greatest_integer)]
+    } else if element.size() <= size_of::<i16>() && greatest_integer > 0.0 {
+        [least, greatest]
+    } else {
+        [0.0, greatest_integer.min(1.0)]
+    }
+}
+
+/// The inputs of the seeded sample. These numbers are part of the folder's format, so they may never change.
 pub(super) fn draw_inputs(types: impl Iterator<Item = Type>, ranges: &[[f64; 2]]) -> Vec<Tensor> {
+    const SHARE_BITS: u32 = f32::MANTISSA_DIGITS;
     let mut random = Random(1);
-    let draw = |(ty, &[low, high]): (Type, &[f64; 2])| {
-        let mut number = || {
-            let share = (random.next() >> 40) as f64 / f64::from(1 << 24);
+    let mut inputs = Vec::new();
+    for (ty, &[low, high]) in types.zip(ranges) {
+        let number = |_| {
+            let share = (random.next() >> (u64::BITS - SHARE_BITS)) as f64 / f64::from(1 << SHARE_BITS);
             if ty.element.is_float() { low + share * (high - low) } else { (low + share * (high - low + 1.0)).floor() }
         };
-        let numbers: Vec<f64> = (0..ty.count()).map(|_| number()).collect();
-        Tensor::from_reals(ty.element, &ty.shape, &numbers)
-    };
-    types.zip(ranges).map(draw).collect()
+        let numbers: Vec<f64> = (0..ty.count()).map(number).collect();
+        inputs.push(Tensor::from_reals(ty.element, &ty.shape, &numbers));
+    }
+    inputs
 }
 
-/// This too is part of the format.
+/// The norm of the numbers, and sums of them with seeded signs, or `None` if one is a NaN. This is part of the folder's
+/// format, so it may never change.
 pub(super) fn sketch(numbers: &[f64]) -> Option<Sketch> {
     let mut random = Random(2);
     let mut sums = [0.0; 8];
     let mut squares = 0.0;
     for group in numbers.chunks(u64::BITS as usize) {
         let signs = random.next();
-        for (place, number) in group.iter().enumerate() {
+        for (index, number) in group.iter().enumerate() {
             let number = number.clamp(-LARGEST_SKETCHED, LARGEST_SKETCHED);
-            sums[place % sums.len()] += f64::from_bits(number.to_bits() ^ (signs >> place) << 63);
+            let sign_bit = (signs >> index) << 63;
+            sums[index % sums.len()] += f64::from_bits(number.to_bits() ^ sign_bit);
             squares += number * number;
         }
     }
@@ -128,6 +157,7 @@ pub(super) fn distance(probes: &[Probe], index: usize, found: Option<Sketch>, ri
     let Some(found) = found else { return f64::INFINITY };
     let root_count = |probe: &Probe| (probe.ty().count().max(1) as f64).sqrt();
     let probe = &probes[index];
+    // The nearest earlier probe with another value stands in for the operands, whose size sets a floor.
     let earlier = probes[..index].iter().rev().find(|earlier| earlier.sketch != probe.sketch);
     let earlier_size = earlier.and_then(|earlier| Some(f64::from(earlier.sketch?.norm) / root_count(earlier)));
     let floor = FLOOR_SHARE * earlier_size.unwrap_or(1.0).min(1.0) * root_count(probe);
@@ -166,17 +196,30 @@ pub(super) fn drifting_nodes(graph: &Graph) -> Vec<bool> {
     for node in &graph.nodes {
         let takes_inexact = node.inputs.iter().any(|&input| is_inexact[input]);
         let takes_floats = node.inputs.iter().any(|&input| graph.nodes[input].ty.element.is_float());
-        let (rounds, approximates) = match &node.op {
-            Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil) | Op::Binary(Binary::Remainder) => (true, false),
-            Op::Cast(element) => (!element.is_float(), false),
-            Op::Unary(function) => (false, !matches!(function, Unary::Neg | Unary::Abs | Unary::Sqrt)),
-            // A C compiler may fuse a sum with the product before it.
-            Op::Binary(function) => (false, matches!(function, Binary::Add | Binary::Sub | Binary::Pow)),
-            Op::Reduce(..) | Op::CumSum(_) | Op::MatMul { .. } | Op::Conv { .. } | Op::Pool(..) => (false, true),
-            _ => (false, false),
-        };
-        is_inexact.push(takes_inexact || (approximates && takes_floats));
-        drifts.push(node.inputs.iter().any(|&input| drifts[input]) || (rounds && takes_floats && takes_inexact));
+        let takes_drifting = node.inputs.iter().any(|&input| drifts[input]);
+        is_inexact.push(takes_inexact || (takes_floats && approximates(&node.op)));
+        drifts.push(takes_drifting || (takes_floats && takes_inexact && rounds(&node.op)));
     }
     drifts
+}
+
+/// Whether the last bit of a float operand can make the primitive's result jump.
+fn rounds(op: &Op) -> bool {
+    match op {
+        Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil) | Op::Binary(Binary::Remainder) => true,
+        Op::Cast(element) => !element.is_float(),
+        _ => false,
+    }
+}
+
+/// Whether right code for the primitive may differ from the evaluator in the last bits of a float.
+fn approximates(op: &Op) -> bool {
+    match op {
+        Op::Unary(Unary::Round | Unary::Floor | Unary::Ceil | Unary::Neg | Unary::Abs | Unary::Sqrt) => false,
+        Op::Unary(_) => true,
+        // A C compiler may fuse a sum with the product before it.
+        Op::Binary(function) => matches!(function, Binary::Add | Binary::Sub | Binary::Pow),
+        Op::Reduce(..) | Op::CumSum(_) | Op::MatMul { .. } | Op::Conv { .. } | Op::Pool(..) => true,
+        _ => false,
+    }
 }

@@ -16,34 +16,39 @@ const DEVIATIONS: f64 = 7.0;
 const MODULUS: f64 = 8_388_593.0;
 /// With no smaller scale, numbers that underflow move a sum by less than [`LEAST_RADIUS`].
 const LEAST_SCALE: f32 = 1e-20;
+/// The least that right code may be off a recorded sum of floats.
 const LEAST_RADIUS: f64 = 1e-9;
 
 /// A [`ChannelSketch`] while its rounds are added.
-pub(super) struct Sums {
+pub(super) struct ChannelSums {
     channels: Channels,
+    /// The number of groups of neighbouring channels. Each group has one sum in each class of rounds.
     groups: usize,
     is_float: bool,
+    /// For each class so far, the size of a usual element.
     scales: Vec<f32>,
-    sums: Vec<Sum>,
+    /// The sums of the first class for each group, then those of the second class, and so on.
+    sums: Vec<SignedSum>,
 }
 
+/// A sum of elements with seeded signs, each of which is known to lie within a radius of its middle.
 #[derive(Clone, Copy, Default)]
-struct Sum {
+struct SignedSum {
     middle: f64,
     radii: f64,
     squared_radii: f64,
 }
 
-impl Sums {
-    /// With more channels than `most_groups`, neighbours share a sum.
+impl ChannelSums {
+    /// Empty sums for a probe. With more channels than `most_groups`, neighbours share a sum.
     pub fn new(probe: &Probe, most_groups: usize) -> Self {
         let channels = probe.channels();
         let groups = channels.count.min(most_groups);
-        let sums = vec![Sum::default(); CLASSES * groups];
+        let sums = vec![SignedSum::default(); CLASSES * groups];
         Self { channels, groups, is_float: probe.dtype.is_float(), scales: Vec::new(), sums }
     }
 
-    /// Ready to add what the code gives, and then to be held against `recorded`.
+    /// Empty sums to add the code's results to, which can then be held against `recorded`.
     pub fn like(probe: &Probe, recorded: &ChannelSketch) -> Result<Self> {
         let sums = Self::new(probe, (recorded.sums.len() / CLASSES).max(1));
         if recorded.scales.len() != CLASSES || recorded.sums.len() != sums.sums.len() {
@@ -63,9 +68,11 @@ impl Sums {
     /// Adds a round in which any result is right.
     pub fn add_unknown(&mut self, round: usize) {
         self.add_ranges(round, &[]);
-        self.sums[round % CLASSES * self.groups..][..self.groups].fill(Sum { middle: f64::NAN, ..Sum::default() });
+        let class_sums = &mut self.sums[round % CLASSES * self.groups..][..self.groups];
+        class_sums.fill(SignedSum { middle: f64::NAN, ..SignedSum::default() });
     }
 
+    /// Adds a result that the code gave.
     pub fn add_found(&mut self, round: usize, found: &Tensor) {
         self.add(round, found.reals().into_iter().map(|number| (number, number)));
     }
@@ -73,36 +80,54 @@ impl Sums {
     fn add(&mut self, round: usize, ranges: impl Iterator<Item = (f64, f64)>) {
         let scale = f64::from(self.scales[round % CLASSES]);
         // Floats are pressed into -1 to 1, so that a mask of huge numbers does not hide the others.
-        let pressed = |number: f64| match self.is_float {
-            true if number.is_infinite() => number.signum(),
-            true => number / (scale + number.abs()),
-            false => number,
+        let pressed = |number: f64| {
+            if !self.is_float {
+                number
+            } else if number.is_infinite() {
+                number.signum()
+            } else {
+                number / (scale + number.abs())
+            }
         };
-        let group_of: Vec<usize> = (0..self.channels.count).map(|at| at * self.groups / self.channels.count).collect();
+        let group_of: Vec<usize> =
+            (0..self.channels.count).map(|channel| channel * self.groups / self.channels.count).collect();
         let sums = &mut self.sums[round % CLASSES * self.groups..];
         let mut random = Random(scramble(round as u64));
         for ((low, high), channel) in ranges.zip(self.channels.of_elements()) {
             let radius = (pressed(high) - pressed(low)) / 2.0;
             let middle = pressed(low) + radius;
             let sum = &mut sums[group_of[channel]];
-            sum.middle += f64::from_bits(middle.to_bits() ^ (random.next() << 63));
+            let sign_bit = random.next() << 63;
+            sum.middle += f64::from_bits(middle.to_bits() ^ sign_bit);
             sum.radii += radius;
             sum.squared_radii += radius * radius;
         }
     }
 
     pub fn finish(self) -> ChannelSketch {
-        let stored = |sum: &Sum| {
-            let radius = sum.radii.min(DEVIATIONS * sum.squared_radii.sqrt());
-            match self.is_float {
-                _ if !sum.middle.is_finite() => [0.0, f32::INFINITY],
-                true => {
-                    [sum.middle, radius + f64::from(f32::EPSILON) * sum.middle.abs() + LEAST_RADIUS].map(|x| x as f32)
-                }
-                false => [sum.middle.rem_euclid(MODULUS) as f32, radius as f32],
-            }
-        };
-        ChannelSketch { sums: self.sums.iter().map(stored).collect(), scales: self.scales }
+        let sums = self.sums.iter().map(|sum| self.stored(sum)).collect();
+        ChannelSketch { sums, scales: self.scales }
+    }
+
+    /// A sum as the folder holds it: its middle, and how far right code may be from that.
+    fn stored(&self, sum: &SignedSum) -> [f32; 2] {
+        if !sum.middle.is_finite() {
+            return [0.0, f32::INFINITY];
+        }
+        let radius = sum.radii.min(DEVIATIONS * sum.squared_radii.sqrt());
+        if !self.is_float {
+            return [sum.middle.rem_euclid(MODULUS) as f32, radius as f32];
+        }
+        let rounding_of_middle = f64::from(f32::EPSILON) * sum.middle.abs();
+        [sum.middle as f32, (radius + rounding_of_middle + LEAST_RADIUS) as f32]
+    }
+
+    /// How messages name the channels of a group.
+    fn name_channels(&self, group: usize) -> String {
+        let first_channel = |group: usize| (group * self.channels.count).div_ceil(self.groups);
+        let first = first_channel(group);
+        let last = first_channel(group + 1) - 1;
+        if first == last { format!("channel {first}") } else { format!("channels {first} to {last}") }
     }
 
     /// Fails at the first sum that right code would not give.
@@ -113,12 +138,7 @@ impl Sums {
                 difference -= (difference / MODULUS).round() * MODULUS;
             }
             if radius.is_finite() && (difference.is_nan() || difference.abs() > f64::from(radius)) {
-                let first_channel = |group: usize| (group * self.channels.count).div_ceil(self.groups);
-                let group = index % self.groups;
-                let channels = match (first_channel(group), first_channel(group + 1) - 1) {
-                    (first, last) if first == last => format!("channel {first}"),
-                    (first, last) => format!("channels {first} to {last}"),
-                };
+                let channels = self.name_channels(index % self.groups);
                 bail!("the code's result in {channels} is not the one that was recorded when the model was compiled");
             }
         }
@@ -127,7 +147,7 @@ impl Sums {
 }
 
 impl ChannelSketch {
-    /// Whether it says anything of the class of this round.
+    /// Whether the sketch says anything of the class of this round.
     pub(super) fn judges(&self, round: usize) -> bool {
         let groups = self.sums.len() / CLASSES;
         self.sums[round % CLASSES * groups..][..groups].iter().any(|[_, radius]| radius.is_finite())
@@ -139,6 +159,7 @@ impl ChannelSketch {
     }
 }
 
+/// The median size of some of the elements, leaving out the tiny and the huge. It is 1 if none is left.
 fn median_size(ranges: &[(f64, f64)]) -> f32 {
     /// A prime step does not keep to one place in each row.
     const STEP: usize = 13;

@@ -1,4 +1,7 @@
 //! Holds a model's code against its source.
+//!
+//! The source is lowered again, and its nodes are paired with the folder's probes. Each step is then judged twice:
+//! alone on drawn operands, and on the operands that the code itself makes from whole samples.
 
 use std::collections::BTreeSet;
 
@@ -7,35 +10,35 @@ use rayon::prelude::*;
 use super::Findings;
 use super::alignment::{Alignment, align};
 use super::coverage::Coverage;
-use super::exercises::{self, GraphExercise, Placement};
+use super::exercises::{self, Placement};
 use super::runner::{Runner, Sample};
-use super::seeded::{require_near, sketch, summarise};
-use super::witness::Reference;
+use super::seeded::{Summaries, require_near, sketch, summarise};
+use super::witness::{Reference, Witness};
 use crate::error::{Context, Result, bail};
 use crate::graph::{Graph, NodeId, Tensor};
-use crate::io::folder::SeededOperand;
+use crate::io::folder::{Exercise, SeededOperand};
 use crate::lower::steps::Fused;
 
 /// A source, lowered for the inputs that the model was compiled for.
 pub(crate) struct LoweredSource {
-    /// Before any rewrite.
+    /// The graph before any rewrite.
     pub original: Graph,
-    /// As the compiler's passes leave it.
+    /// The graph as the compiler's passes leave it.
     pub rewritten: Graph,
+    /// The steps that the rewritten graph fuses to.
     pub fused: Fused,
 }
 
-struct Checker<'a, 'code> {
+struct SourceChecker<'a, 'code> {
     runner: &'a Runner<'code>,
     original: &'a Graph,
-    rewritten: &'a Graph,
-    reference: Reference<'a>,
-    exercises: Vec<GraphExercise>,
+    /// A witness for each exercise, in the order of the steps. The exercises and all samples share them.
+    witnesses: Vec<Witness<'a>>,
     /// The steps with a result that was not found in the source.
     unpaired_steps: BTreeSet<usize>,
 }
 
-/// `samples` are the user's.
+/// Judges each step by the source: on drawn operands, on the seeded sample, and on the user's `samples`.
 pub(crate) fn check_against_source(
     runner: &Runner<'_>,
     source: &LoweredSource,
@@ -47,41 +50,50 @@ pub(crate) fn check_against_source(
     let mut alignment = align(graph, &source.fused, steps, probes);
     let seeded = runner.seeded_inputs();
     let paired: Vec<NodeId> = alignment.nodes.iter().flatten().copied().collect();
-    let summaries = seeded.as_ref().map(|inputs| summarise(graph, inputs, &paired)).transpose()?.unwrap_or_default();
+    let summaries = match &seeded {
+        Some(inputs) => summarise(graph, inputs, &paired)?,
+        None => Summaries::new(),
+    };
     let gives_the_record = alignment.confirm(probes, &summaries);
+    if !gives_the_record {
+        refuse_conflict(runner, graph, &alignment)?;
+    }
 
     let inputs = seeded.clone().unwrap_or_else(|| graph.input_types().map(Tensor::zeros).collect());
     let mut reference = Reference::new(&source.original, graph, inputs);
+    // The original graph can take a drawn operand only where it reads a node with that value.
     let mut computed = source.fused.stored_late.clone();
     computed.extend(paired.iter().filter(|&&node| !reference.has_original(node)));
     computed.extend(reference.inside_conversions());
-    let exercises =
-        exercises::plan(&Placement { graph, steps, probes, nodes: &alignment.nodes, computed, summaries: &summaries });
+    let placement = Placement { graph, steps, probes, nodes: &alignment.nodes, computed, summaries: &summaries };
+    let exercises = exercises::plan(&placement);
     reference.fill_dropped_channels(&exercises)?;
-    let unpaired = probes.iter().zip(&alignment.nodes).filter(|(_, node)| node.is_none());
-    let unpaired_steps = unpaired.filter_map(|(probe, _)| probe.step).collect();
-    let checker =
-        Checker { runner, original: &source.original, rewritten: graph, reference, exercises, unpaired_steps };
+    let witnesses: Vec<_> = exercises.par_iter().with_max_len(1).map(|planned| reference.witness(planned)).collect();
 
-    if !gives_the_record {
-        checker.refuse_conflict(&alignment)?;
-    }
+    let unpaired = probes.iter().zip(&alignment.nodes).filter(|(_, node)| node.is_none());
+    let checker = SourceChecker {
+        runner,
+        original: &source.original,
+        witnesses: witnesses.into_iter().collect::<Result<_>>()?,
+        unpaired_steps: unpaired.filter_map(|(probe, _)| probe.step).collect(),
+    };
     let seeded = seeded.iter().map(|inputs| Sample { inputs, number: None });
     let given = samples.iter().enumerate().map(|(number, inputs)| Sample { inputs, number: Some(number) });
     checker.check(&seeded.chain(given).collect::<Vec<_>>())
 }
 
-impl Checker<'_, '_> {
-    fn refuse_conflict(&self, alignment: &Alignment) -> Result<()> {
-        let Some((index, node)) = alignment.conflict else { return Ok(()) };
-        let probe = &self.runner.trial.probes[index];
-        let needed = &self.rewritten.nodes[node].ty;
-        bail!("{}: the code computes {}, and the source needs {needed}", self.runner.place(probe), probe.ty())
-    }
+/// Fails if the code and the source disagree on the number of some tensor's channels.
+fn refuse_conflict(runner: &Runner<'_>, rewritten: &Graph, alignment: &Alignment) -> Result<()> {
+    let Some((index, node)) = alignment.conflict else { return Ok(()) };
+    let probe = &runner.trial.probes[index];
+    let needed = &rewritten.nodes[node].ty;
+    bail!("{}: the code computes {}, and the source needs {needed}", runner.place(probe), probe.ty())
+}
 
+impl SourceChecker<'_, '_> {
     fn check(&self, samples: &[Sample<'_>]) -> Result<Findings> {
         let (exercised, sampled): (Vec<_>, Vec<_>) = rayon::join(
-            || self.exercises.par_iter().with_max_len(1).map(|planned| self.exercise(planned)).collect(),
+            || self.witnesses.par_iter().with_max_len(1).map(|witness| self.exercise(witness)).collect(),
             || samples.par_iter().with_max_len(1).map(|&sample| self.run_sample(sample)).collect(),
         );
         let mut findings = Findings::gather(exercised.into_iter().chain(sampled))?;
@@ -97,23 +109,25 @@ impl Checker<'_, '_> {
         Ok(findings)
     }
 
-    fn place(&self, planned: &GraphExercise) -> String {
-        self.runner.place(&self.runner.trial.probes[planned.exercise.results[0]])
+    /// How messages name the step of an exercise.
+    fn place(&self, exercise: &Exercise) -> String {
+        self.runner.place(&self.runner.trial.probes[exercise.results[0]])
     }
 
-    fn exercise(&self, planned: &GraphExercise) -> Result<Findings> {
-        let exercise = &planned.exercise;
-        let witness = self.reference.witness(planned)?;
-        let mut session = self.runner.session(exercise)?;
-        let mut coverage = Coverage::new(exercise, &witness.rewritten, &self.runner.trial.probes, self.exercises.len());
+    /// Runs one step alone, for as many rounds as its coverage needs.
+    fn exercise(&self, witness: &Witness<'_>) -> Result<Findings> {
+        let exercise = &witness.planned.exercise;
+        let mut hearing = witness.hearing()?;
+        let mut code = self.runner.start_exercise(exercise)?;
+        let mut coverage = Coverage::new(exercise, &witness.rewritten, &self.runner.trial.probes, self.witnesses.len());
         let mut findings = Findings::default();
         let mut round = 0;
         while coverage.wants(round) {
-            let operands = exercise.draw(&session.types, round);
-            if let Ok(verdict) = witness.verdict(&operands, round) {
-                let found = session.run(round, &operands);
+            let operands = exercise.draw(&code.operand_types, round);
+            if let Ok(verdict) = hearing.verdict(&operands, round) {
+                let found = code.run(round, &operands).at(self.place(exercise))?;
                 // Drawn operands may cancel far more than real ones, so their errors are not reported.
-                found.and_then(|found| verdict.require(&found)).at(self.place(planned))?;
+                verdict.require(&found).at(self.place(exercise))?;
                 findings.calls += exercise.steps.len();
                 coverage.observe(&verdict.rewritten);
             }
@@ -122,22 +136,16 @@ impl Checker<'_, '_> {
         Ok(Findings { unexercised_channels: coverage.unexercised(), ..findings })
     }
 
-    /// Each step is judged on the operands that the code itself made, so errors do not add up.
+    /// Runs the model on a sample. Each step is judged on the operands that the code itself made, so errors do not add
+    /// up.
     fn run_sample(&self, sample: Sample<'_>) -> Result<Findings> {
         let probes = &self.runner.trial.probes;
-        let mut exercises = self.exercises.iter().peekable();
+        let step_of = |witness: &Witness<'_>| probes[witness.planned.exercise.results[0]].step;
+        let mut witnesses = self.witnesses.iter().peekable();
         self.runner.run_sample(sample, self.runner.vlens[0], &mut |step, values| {
             let mut largest = 0.0_f64;
-            while let Some(planned) = exercises.next_if(|planned| probes[planned.exercise.results[0]].step == step) {
-                let value = |operand: &SeededOperand| match operand.input {
-                    Some(index) => sample.inputs[index].clone(),
-                    None => values[operand.probes[0]].clone(),
-                };
-                let operands: Vec<Tensor> = planned.exercise.operands.iter().map(value).collect();
-                let found: Vec<Tensor> = planned.exercise.results.iter().map(|&index| values[index].clone()).collect();
-                if let Ok(verdict) = self.reference.witness(planned)?.verdict(&operands, 0) {
-                    largest = largest.max(verdict.require(&found).at(self.place(planned))?);
-                }
+            while let Some(witness) = witnesses.next_if(|witness| step_of(witness) == step) {
+                largest = largest.max(self.judge_in_sample(witness, sample, values)?);
             }
             if step.is_none() && !self.unpaired_steps.is_empty() {
                 self.require_near_outputs(sample, values)?;
@@ -146,11 +154,26 @@ impl Checker<'_, '_> {
         })
     }
 
-    /// Bounds widen with every step that is judged together with others, and may end up saying less than this does.
+    /// Judges one step by the `values` of the probes so far. Returns its largest error.
+    fn judge_in_sample(&self, witness: &Witness<'_>, sample: Sample<'_>, values: &[Tensor]) -> Result<f64> {
+        let exercise = &witness.planned.exercise;
+        let value = |operand: &SeededOperand| match operand.input {
+            Some(index) => sample.inputs[index].clone(),
+            None => values[operand.probes[0]].clone(),
+        };
+        let operands: Vec<Tensor> = exercise.operands.iter().map(value).collect();
+        let found: Vec<Tensor> = exercise.results.iter().map(|&index| values[index].clone()).collect();
+        let Ok(verdict) = witness.hearing()?.verdict(&operands, 0) else { return Ok(0.0) };
+        verdict.require(&found).at(self.place(exercise))
+    }
+
+    /// Compares the model's outputs with the evaluator's. Bounds widen with every step that is judged together with
+    /// others, and may end up saying less than this does.
     fn require_near_outputs(&self, sample: Sample<'_>, values: &[Tensor]) -> Result<()> {
         let probes = &self.runner.trial.probes;
         let outputs = self.original.evaluate(sample.inputs)?;
-        for (index, right) in (probes.len() - outputs.len()..).zip(outputs) {
+        let first_output_probe = probes.len() - outputs.len();
+        for (index, right) in (first_output_probe..).zip(outputs) {
             require_near(probes, index, &values[index], sketch(&right.reals()))
                 .at(self.runner.place(&probes[index]))?;
         }

@@ -1,8 +1,12 @@
-//! What the source says that a step must give.
+//! Works out what the source says that a step must give.
+//!
+//! A step has two witnesses. One is its part of the rewritten graph, which has every result and exact integer sums, but
+//! shares any fault of the compiler's passes. The other is its part of the graph before any rewrite, which shares none.
+//! The code must lie within the bounds of both.
 
 use std::collections::HashMap;
 
-use super::bounds::{Bounds, enclose};
+use super::bounds::{Bounds, Encloser};
 use super::exercises::GraphExercise;
 use super::operands::CLASSES;
 use crate::error::Result;
@@ -15,7 +19,7 @@ pub(super) struct Reference<'a> {
     rewritten: &'a Graph,
     /// For each rewritten node, the original ones that it claims to have the value of.
     originals: HashMap<NodeId, Vec<NodeId>>,
-    /// For an input that an original node reads and its counterpart does not.
+    /// Values of the model's inputs, for any that an original node reads and its counterpart does not.
     inputs: Vec<Tensor>,
     /// For each rewritten node that lost channels, some values of the whole original. They stand in for those channels.
     fillers: HashMap<NodeId, Vec<Tensor>>,
@@ -24,19 +28,26 @@ pub(super) struct Reference<'a> {
 /// The parts of both graphs that lead from an exercise's operands to its results.
 pub(super) struct Witness<'a> {
     reference: &'a Reference<'a>,
-    planned: &'a GraphExercise,
-    /// This has every result, and its integer sums are exact. But it shares the compiler's rewrites.
+    pub planned: &'a GraphExercise,
+    /// The part of the rewritten graph, which has one output for each result.
     pub rewritten: Graph,
-    /// This shares none of them.
+    /// The part of the original graph, which has an output for each original of each result.
     original: Graph,
-    /// For each output of `original`, its place among the results.
-    places: Vec<usize>,
+    /// For each output of `original`, the index of the result that it stands for.
+    result_indices: Vec<usize>,
+}
+
+/// A witness that is asked about one set of operands after another. It keeps what they share, which may be large.
+pub(super) struct Hearing<'a> {
+    witness: &'a Witness<'a>,
+    rewritten: Encloser,
+    original: Encloser,
 }
 
 /// The bounds of the results for one set of operands.
 pub(super) struct Verdict {
     pub rewritten: Vec<Bounds>,
-    /// Each with its place among the results.
+    /// The bounds from the original graph, each with the index of its result.
     original: Vec<(usize, Bounds)>,
 }
 
@@ -76,7 +87,8 @@ impl<'a> Reference<'a> {
 
     /// The axis and the channels that a rewritten node has of its originals, if it lost some.
     fn kept(&self, node: NodeId) -> Option<&'a KeptChannels> {
-        self.rewritten.counterparts[*self.originals.get(&node)?.first()?].as_ref()?.kept.as_ref()
+        let original = *self.originals.get(&node)?.first()?;
+        self.rewritten.counterparts[original].as_ref()?.kept.as_ref()
     }
 
     /// Evaluates the channels that the code does not have. If one of them matters after all, the step that reads it fails.
@@ -91,10 +103,11 @@ impl<'a> Reference<'a> {
             for round in 0..CLASSES {
                 let operands = witness.whole_operands(&planned.exercise.draw(&types, round), round)?;
                 let results = witness.original.evaluate(&operands).unwrap_or_default();
-                let mut results: Vec<_> = witness.places.iter().zip(results).collect();
-                results.dedup_by_key(|(place, _)| *place);
-                for (&place, tensor) in results {
-                    fillers.entry(planned.results[place]).or_default().push(tensor);
+                // A result with several originals needs only the first.
+                let mut results: Vec<_> = witness.result_indices.iter().zip(results).collect();
+                results.dedup_by_key(|(index, _)| *index);
+                for (&index, tensor) in results {
+                    fillers.entry(planned.results[index]).or_default().push(tensor);
                 }
             }
             self.fillers.extend(fillers);
@@ -102,59 +115,81 @@ impl<'a> Reference<'a> {
         Ok(())
     }
 
+    /// Extracts an exercise's part of each graph.
     pub fn witness(&'a self, planned: &'a GraphExercise) -> Result<Witness<'a>> {
         let originals = |node: &NodeId| self.originals.get(node).cloned().unwrap_or_default();
         let operands: Vec<Vec<NodeId>> = planned.operands.iter().map(originals).collect();
-        let mut places = Vec::new();
+        let mut result_indices = Vec::new();
         let mut results = Vec::new();
-        for (place, node) in planned.results.iter().enumerate() {
+        for (index, node) in planned.results.iter().enumerate() {
             results.extend(originals(node));
-            places.resize(results.len(), place);
+            result_indices.resize(results.len(), index);
         }
         let original = self.original.extract(&operands, &results, &self.inputs)?;
-        Ok(Witness { reference: self, planned, rewritten: planned.extract(self.rewritten)?, original, places })
+        Ok(Witness { reference: self, planned, rewritten: planned.extract(self.rewritten)?, original, result_indices })
     }
 }
 
 impl Witness<'_> {
-    /// The operands with their dropped channels put back.
+    pub fn hearing(&self) -> Result<Hearing<'_>> {
+        Ok(Hearing {
+            witness: self,
+            rewritten: Encloser::new(&self.rewritten)?,
+            original: Encloser::new(&self.original)?,
+        })
+    }
+
+    /// The operands with their dropped channels put back, as the original graph takes them.
     fn whole_operands(&self, operands: &[Tensor], round: usize) -> Result<Vec<Tensor>> {
-        let whole = |((&node, operand), ty): ((&NodeId, &Tensor), Type)| {
-            let Some(KeptChannels { axis, indices: kept }) = self.reference.kept(node) else { return Ok(operand.clone()) };
+        let mut whole = Vec::new();
+        for ((&node, operand), ty) in self.planned.operands.iter().zip(operands).zip(self.original.input_types()) {
+            let Some(kept) = self.reference.kept(node) else {
+                whole.push(operand.clone());
+                continue;
+            };
             let filler = match self.reference.fillers.get(&node) {
                 Some(fillers) => fillers[round % fillers.len()].clone(),
                 None => Tensor::zeros(ty),
             };
-            let channels = filler.shape()[*axis];
-            let mut sources: Vec<i64> = (0..channels as i64).collect();
-            for (place, channel) in kept.integers().into_iter().enumerate() {
-                sources[channel as usize] = (channels + place) as i64;
-            }
-            let both = Op::Concat(*axis).apply(&[&filler, operand])?;
-            Op::Gather(*axis).apply(&[&both, &Tensor::from_integers(Element::I64, &[channels], &sources)])
-        };
-        self.planned.operands.iter().zip(operands).zip(self.original.input_types()).map(whole).collect()
+            whole.push(with_channels_replaced(&filler, kept, operand)?);
+        }
+        Ok(whole)
     }
+}
 
-    /// It fails only if the operands lead to an index that is out of range.
-    pub fn verdict(&self, operands: &[Tensor], round: usize) -> Result<Verdict> {
-        let rewritten = enclose(&self.rewritten, operands)?;
+/// The tensor `whole`, with the channels of `part` in the places of those that are `kept`.
+fn with_channels_replaced(whole: &Tensor, kept: &KeptChannels, part: &Tensor) -> Result<Tensor> {
+    let channels = whole.shape()[kept.axis];
+    let both = Op::Concat(kept.axis).apply(&[whole, part])?;
+    let mut sources: Vec<i64> = (0..channels as i64).collect();
+    for (index, channel) in kept.indices.integers().into_iter().enumerate() {
+        sources[channel as usize] = (channels + index) as i64;
+    }
+    Op::Gather(kept.axis).apply(&[&both, &Tensor::from_integers(Element::I64, &[channels], &sources)])
+}
+
+impl Hearing<'_> {
+    /// The bounds of the results for these operands. It fails only if they lead to an index that is out of range.
+    pub fn verdict(&mut self, operands: &[Tensor], round: usize) -> Result<Verdict> {
+        let witness = self.witness;
+        let rewritten = self.rewritten.enclose(operands)?;
+        let whole_results = self.original.enclose(&witness.whole_operands(operands, round)?)?;
         let mut original = Vec::new();
-        for (&place, bounds) in self.places.iter().zip(enclose(&self.original, &self.whole_operands(operands, round)?)?)
-        {
-            original.push(match self.reference.kept(self.planned.results[place]) {
-                Some(KeptChannels { axis, indices: kept }) => (place, bounds.picked(*axis, kept)?),
-                None => (place, bounds),
-            });
+        for (&index, mut bounds) in witness.result_indices.iter().zip(whole_results) {
+            if let Some(kept) = witness.reference.kept(witness.planned.results[index]) {
+                bounds = bounds.picked(kept.axis, &kept.indices)?;
+            }
+            original.push((index, bounds));
         }
         Ok(Verdict { rewritten, original })
     }
 }
 
 impl Verdict {
-    /// Returns the largest error, as a share of its result's size.
+    /// Fails unless each result that was found lies within its bounds. Returns the largest error, as a share of its
+    /// result's size.
     pub fn require(&self, found: &[Tensor]) -> Result<f64> {
-        let original = self.original.iter().map(|(place, bounds)| (bounds, &found[*place]));
+        let original = self.original.iter().map(|(index, bounds)| (bounds, &found[*index]));
         let mut largest = 0.0_f64;
         for (bounds, found) in original.chain(self.rewritten.iter().zip(found)) {
             largest = largest.max(bounds.require(found)?);

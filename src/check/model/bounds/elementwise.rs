@@ -1,7 +1,6 @@
 //! The bounds of the primitives that work on each element apart.
 
-use super::sums::slack_of_products;
-use super::{Bounds, EPSILON, UNDERFLOW, hull, rising};
+use super::interval::{Bounds, EPSILON, UNDERFLOW, UNKNOWN, hull, magnitudes, rising, slack_of_products};
 use crate::error::Result;
 use crate::graph::{Binary, Op, Tensor, Unary};
 use crate::matrix::Element;
@@ -18,8 +17,6 @@ const POWER_SLACK: f64 = 256.0 * EPSILON;
 const EXACTLY_HELD: f64 = (1 << f32::MANTISSA_DIGITS) as f64;
 /// Compiled code cannot count the turns of a larger angle.
 const LARGEST_ANGLE: f64 = 4e6;
-
-const UNKNOWN: (f64, f64) = (f64::NAN, f64::NAN);
 
 pub(super) fn unary(function: Unary, x: &Bounds) -> Result<Bounds> {
     let op = Op::Unary(function);
@@ -44,12 +41,15 @@ pub(super) fn binary(function: Binary, a: &Bounds, b: &Bounds) -> Result<Bounds>
         Binary::Remainder => remainder(a, b),
         Binary::Pow => power(a, b),
         Binary::Max | Binary::Min => rising(&Op::Binary(function), &[a, b]),
-        Binary::Equal => compare(a, b, |low, high| (low == 0.0 && high == 0.0, low <= 0.0 && 0.0 <= high)),
-        Binary::Less => compare(a, b, |low, high| (high < 0.0, low < 0.0)),
-        Binary::LessOrEqual => compare(a, b, |low, high| (high <= 0.0, low <= 0.0)),
+        Binary::Equal => {
+            compare(a, b, |low, high| Truth { must: low == 0.0 && high == 0.0, may: holds_zero(low, high) })
+        }
+        Binary::Less => compare(a, b, |low, high| Truth { must: high < 0.0, may: low < 0.0 }),
+        Binary::LessOrEqual => compare(a, b, |low, high| Truth { must: high <= 0.0, may: low <= 0.0 }),
     }
 }
 
+/// Where the condition is in doubt, the result may be either operand.
 pub(super) fn select(condition: &Bounds, a: &Bounds, b: &Bounds) -> Result<Bounds> {
     let mut ends = Vec::new();
     for truths in condition.ends() {
@@ -62,21 +62,15 @@ pub(super) fn select(condition: &Bounds, a: &Bounds, b: &Bounds) -> Result<Bound
     Ok(Bounds { is_whole: a.is_whole && b.is_whole, ..hull(&ends)? })
 }
 
-/// An integer's fraction is dropped by the caller.
+/// The bounds of a Cast. For an integer type, the caller drops the fractions.
 pub(super) fn cast(x: &Bounds, element: Element) -> Result<Bounds> {
     match element {
-        Element::Bool => Ok(truths(x, |low, high| (low > 0.0 || high < 0.0, low != 0.0 || high != 0.0))),
+        Element::Bool => {
+            Ok(truths(x, |low, high| Truth { must: low > 0.0 || high < 0.0, may: low != 0.0 || high != 0.0 }))
+        }
         Element::F32 | Element::F64 => rising(&Op::Cast(element), &[x]),
         _ => Ok(x.clone()),
     }
-}
-
-/// The least and the greatest size of a number in a range.
-pub(super) fn magnitudes(low: f64, high: f64) -> (f64, f64) {
-    if low.is_nan() || high.is_nan() {
-        return UNKNOWN;
-    }
-    (low.max(-high).max(0.0), high.max(-low))
 }
 
 fn negated(x: &Bounds) -> Bounds {
@@ -87,7 +81,7 @@ fn never_negative(x: &Bounds) -> Bounds {
     x.mapped(|low, high| (if low < 0.0 { 0.0 } else { low }, high))
 }
 
-/// Neither a sine nor a cosine changes faster than its angle.
+/// The range of a sine or a cosine, neither of which changes faster than its angle.
 fn wave(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
     let (_, size) = magnitudes(low, high);
     if size > LARGEST_ANGLE {
@@ -98,6 +92,7 @@ fn wave(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
     (middle - radius, middle + radius)
 }
 
+/// Whether an f32 holds every whole number within these bounds.
 fn is_exactly_held(x: &Bounds) -> bool {
     x.ranges().all(|(low, high)| !(low <= -EXACTLY_HELD || high >= EXACTLY_HELD))
 }
@@ -111,11 +106,12 @@ fn add(a: &Bounds, b: &Bounds) -> Result<Bounds> {
         }
     }
     // A bias or a residual may be where a product's sum starts, and is then rounded with every term.
-    let slack = match a.terms.max(b.terms) {
-        0 => [ARITHMETIC_SLACK; 2],
-        terms => [a, b].map(|addend| if addend.terms == terms { ARITHMETIC_SLACK } else { slack_of_products(terms) }),
+    let terms = a.terms.max(b.terms);
+    let widened = |addend: &Bounds| {
+        let slack = if addend.terms == terms { ARITHMETIC_SLACK } else { slack_of_products(terms) };
+        addend.widened(slack, 0.0)
     };
-    rising(&op, &[&a.widened(slack[0], 0.0), &b.widened(slack[1], 0.0)])
+    rising(&op, &[&widened(a), &widened(b)])
 }
 
 /// Applies a function that takes its extremes where each operand is at one of the given points.
@@ -138,12 +134,13 @@ fn multiply(a: &Bounds, b: &Bounds) -> Result<Bounds> {
 }
 
 fn divide(a: &Bounds, b: &Bounds) -> Result<Bounds> {
-    let away_from_zero = b.mapped(|low, high| if low <= 0.0 && 0.0 <= high { UNKNOWN } else { (low, high) });
+    let away_from_zero = b.mapped(|low, high| if holds_zero(low, high) { UNKNOWN } else { (low, high) });
     let divisor = Bounds { is_point: b.is_point, ..away_from_zero };
     let quotient = Bounds { terms: a.terms, ..at_corners(Binary::Div, &a.ends(), &divisor.ends())? };
     Ok(quotient.widened(QUOTIENT_SLACK, 0.0))
 }
 
+/// Unless both operands are exact floats, the bounds are those of `a - trunc(a / b) * b`.
 fn remainder(a: &Bounds, b: &Bounds) -> Result<Bounds> {
     if a.is_point && b.is_point && a.is_rounded() {
         return rising(&Op::Binary(Binary::Remainder), &[a, b]);
@@ -154,7 +151,7 @@ fn remainder(a: &Bounds, b: &Bounds) -> Result<Bounds> {
 
 fn power(base: &Bounds, exponent: &Bounds) -> Result<Bounds> {
     // An even power has its least value between the ends, if they lie on both sides of 0.
-    let nearest_zero = base.mapped(|low, high| (if low <= 0.0 && 0.0 <= high { 0.0 } else { low }, high)).low;
+    let nearest_zero = base.mapped(|low, high| (if holds_zero(low, high) { 0.0 } else { low }, high)).low;
     let mut bases = base.ends();
     if !base.is_point {
         bases.push(&nearest_zero);
@@ -162,21 +159,26 @@ fn power(base: &Bounds, exponent: &Bounds) -> Result<Bounds> {
     Ok(at_corners(Binary::Pow, &bases, &exponent.ends())?.widened(POWER_SLACK, 0.0))
 }
 
-/// `test` takes the range of `a - b`, and says whether the comparison must hold and whether it may.
-fn compare(a: &Bounds, b: &Bounds, test: impl Fn(f64, f64) -> (bool, bool)) -> Result<Bounds> {
-    Ok(truths(&rising(&Op::Binary(Binary::Add), &[a, &negated(b)])?, test))
+/// The bounds of a comparison. `test` takes the range of `a - b`.
+fn compare(a: &Bounds, b: &Bounds, test: impl Fn(f64, f64) -> Truth) -> Result<Bounds> {
+    let difference = rising(&Op::Binary(Binary::Add), &[a, &negated(b)])?;
+    Ok(truths(&difference, test))
 }
 
-fn truths(x: &Bounds, test: impl Fn(f64, f64) -> (bool, bool)) -> Bounds {
+/// Whether a condition holds for every number in a range, and whether it holds for any.
+struct Truth {
+    must: bool,
+    may: bool,
+}
+
+fn holds_zero(low: f64, high: f64) -> bool {
+    low <= 0.0 && 0.0 <= high
+}
+
+/// The bounds of a condition on each element, as 0 for false and 1 for true.
+fn truths(x: &Bounds, test: impl Fn(f64, f64) -> Truth) -> Bounds {
     x.mapped(|low, high| {
-        let (must, may) = if low.is_nan() || high.is_nan() { (false, true) } else { test(low, high) };
-        (f64::from(must), f64::from(may))
+        let truth = if low.is_nan() || high.is_nan() { Truth { must: false, may: true } } else { test(low, high) };
+        (f64::from(truth.must), f64::from(truth.may))
     })
-}
-
-impl Bounds {
-    /// Both ends, or one if they are the same.
-    pub(super) fn ends(&self) -> Vec<&Tensor> {
-        if self.is_point { vec![&self.low] } else { vec![&self.low, &self.high] }
-    }
 }

@@ -1,4 +1,4 @@
-use super::{Bounds, enclose};
+use super::{Bounds, Encloser};
 use crate::error::Result;
 use crate::graph::{Builder, Op, Reduction, Tensor, Unary, Value};
 use crate::limits::Limits;
@@ -8,7 +8,8 @@ fn bounds_of(x: Tensor, rule: impl Fn(&Builder, &Value) -> Result<Value>) -> Bou
     let builder = Builder::recording(&Limits::default());
     let input = builder.input("x", x.ty.clone()).unwrap();
     let y = rule(&builder, &input).unwrap();
-    enclose(&builder.finish(vec![("y".to_owned(), y)]), &[x]).unwrap().remove(0)
+    let graph = builder.finish(vec![("y".to_owned(), y)]);
+    Encloser::new(&graph).unwrap().enclose(&[x]).unwrap().remove(0)
 }
 
 fn floats(numbers: &[f32]) -> Tensor {
@@ -56,4 +57,29 @@ fn the_index_of_an_extreme_is_in_doubt_only_among_near_ties() {
     assert_eq!(index(&[0.1, 0.7, 0.7, 0.2], 1.0), (1.0, 1.0));
     assert_eq!(index(&[0.1, 0.7, 0.6, 0.2], 0.3), (1.0, 1.0));
     assert_eq!(index(&[0.1, 0.7, 0.700_000_05, 0.2], 0.3), (1.0, 2.0));
+}
+
+#[test]
+fn quantising_is_in_doubt_only_halfway_and_dequantising_is_tight() {
+    let levels = bounds_of(floats(&[0.25, 0.251, 40.0]), |builder, x| {
+        builder.quantise(x, &builder.scalar(Element::F32, 0.1), Some(&builder.scalar(Element::F32, 3.0)), Element::I8)
+    });
+    assert_eq!(levels.ranges().collect::<Vec<_>>(), [(5.0, 6.0), (6.0, 6.0), (127.0, 127.0)]);
+
+    let reals = bounds_of(Tensor::from_integers(Element::U8, &[1], &[13]), |builder, x| {
+        builder.dequantise(x, &builder.scalar(Element::F32, 0.1), Some(&builder.scalar(Element::F32, 3.0)))
+    });
+    assert!(reals.require(&floats(&[1.0])).is_ok());
+    assert!(reals.require(&floats(&[1.000_01])).is_err());
+}
+
+#[test]
+fn a_second_operand_that_varies_is_measured_anew_for_each_set_of_inputs() {
+    let matrix = |number| Tensor::from_f32(&[1, 1], &[number]);
+    let builder = Builder::recording(&Limits::default());
+    let x = builder.input("x", matrix(0.0).ty).unwrap();
+    let square = builder.matmul(&x, &x, [false; 2]).unwrap();
+    let mut encloser = Encloser::new(&builder.finish(vec![("y".to_owned(), square)])).unwrap();
+    encloser.enclose(&[matrix(1e6)]).unwrap();
+    assert!(encloser.enclose(&[matrix(1.0)]).unwrap()[0].require(&matrix(1.001)).is_err());
 }
