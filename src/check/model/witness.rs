@@ -197,3 +197,29 @@ impl Verdict {
         Ok(largest)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Reference;
+    use crate::graph::{Builder, Counterpart, Op, Type};
+    use crate::limits::Limits;
+    use crate::lower::{Pass, rewrite};
+    use crate::matrix::Element;
+
+    #[test]
+    fn a_cast_that_was_merged_with_that_of_a_dequantise_is_inside_it() {
+        let builder = Builder::recording(&Limits::default());
+        let x = builder.input("x", Type::new(Element::U8, &[4])).unwrap();
+        let floats = builder.cast(&x, Element::F32).unwrap();
+        let reals = builder.dequantise(&x, &builder.scalar(Element::F32, 0.5), None).unwrap();
+        let mut original = builder.finish(vec![("floats".to_owned(), floats), ("reals".to_owned(), reals)]);
+        original.counterparts = (0..original.nodes.len()).map(|node| Some(Counterpart { node, kept: None })).collect();
+        let rewritten = rewrite(original.clone(), Pass::Simplify.into()).unwrap();
+
+        let cast = rewritten.outputs[0].node;
+        assert_eq!(rewritten.nodes[cast].op, Op::Cast(Element::F32));
+        let reference = Reference::new(&original, &rewritten, Vec::new());
+        assert!(reference.has_original(cast));
+        assert_eq!(reference.inside_conversions(), [cast]);
+    }
+}
