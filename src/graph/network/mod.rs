@@ -3,12 +3,15 @@
 //! Operators have ONNX's names, in the form of its newest operator set, and local functions are inlined. No shape
 //! need be known, and an operator may be one that spc does not know. So layers can be found in any model.
 
+mod builder;
+
 use std::collections::HashSet;
 use std::fmt;
 
 use super::Tensor;
 use crate::error::{Error, Result, bail};
 use crate::matrix::Declared;
+pub(crate) use builder::NetworkBuilder;
 
 /// An index into [`Network::wires`].
 pub(crate) type WireId = usize;
@@ -17,13 +20,14 @@ pub(crate) type WireId = usize;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Length {
     Fixed(usize),
-    /// Its name may be empty.
+    /// A length that the caller chooses, with the name that the model gives it. The name may be empty.
     Free(String),
-    /// It is declared as 0, which some exporters write for a free length. It is 0 unless another is given.
+    /// A length declared as 0, which some exporters write for a free one. It is 0 unless the caller gives another.
     Zero,
 }
 
 impl Length {
+    /// The length that the axis has unless the caller gives another, if there is one.
     pub fn fixed(&self) -> Option<usize> {
         match self {
             Self::Fixed(length) => Some(*length),
@@ -43,12 +47,17 @@ pub(crate) struct Port {
 }
 
 impl Port {
+    /// Whether a tensor of this shape has the declared rank and every fixed length.
     pub fn admits(&self, shape: &[usize]) -> bool {
-        let fits = |(length, &given): (&Length, &usize)| !matches!(length, Length::Fixed(fixed) if *fixed != given);
-        self.lengths.as_ref().is_none_or(|lengths| lengths.len() == shape.len() && lengths.iter().zip(shape).all(fits))
+        let Some(lengths) = &self.lengths else { return true };
+        let fits = |(length, &given): (&Length, &usize)| match length {
+            Length::Fixed(fixed) => *fixed == given,
+            Length::Free(_) | Length::Zero => true,
+        };
+        lengths.len() == shape.len() && lengths.iter().zip(shape).all(fits)
     }
 
-    /// Numbers of any type in the port's own. A float is rounded, but an integer or a bool must be exact.
+    /// Converts a tensor to the port's type. A float is rounded, but an integer or a bool must be exact.
     pub fn convert(&self, tensor: &Tensor) -> Result<Tensor> {
         let converted = tensor.cast(self.declared.element()?);
         if !converted.element().is_float() && converted.element() != tensor.element() {
@@ -61,7 +70,7 @@ impl Port {
     }
 }
 
-/// As a message asks for it: `f32 of shape [?, 3, 32, 32]`.
+/// Shows the port as messages ask for it: `f32 of shape [?, 3, 32, 32]`.
 impl fmt::Display for Port {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.declared)?;
@@ -79,18 +88,21 @@ pub(crate) struct Stored {
     pub declared: Declared,
     /// Its place in the model's store, or why it cannot be a layer's weights.
     pub slot: Result<usize, String>,
-    /// It was a list of numbers in an attribute, so it cannot be written back.
+    /// Whether the files have no tensor to write it back to, as when it was a list of numbers in an attribute.
     pub is_literal: bool,
 }
 
+/// A value of the model: an input, a stored tensor, or an output of an operator.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Wire {
     pub name: String,
     /// An index into [`Network::stored`], if it is a constant.
     pub stored: Option<usize>,
+    /// The index of the operator that computes it.
     pub producer: Option<usize>,
+    /// The operators that have it as an input, once for each such input.
     pub consumers: Vec<usize>,
-    /// Of the model, or of a body.
+    /// Whether it is an output of the model or of a body.
     pub is_output: bool,
     /// The type of an input of the model or of a body.
     pub declared: Declared,
@@ -101,11 +113,11 @@ pub(crate) struct Wire {
 pub(crate) struct Body {
     pub inputs: Vec<WireId>,
     pub outputs: Vec<WireId>,
-    /// Its own operators, without those of their bodies.
+    /// The operators directly in the body, without those of their own bodies.
     pub operators: Vec<usize>,
 }
 
-/// One number or text is a list of one.
+/// A setting of an operator. A single number or text is held as a list of one.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Attribute {
     pub integers: Vec<i64>,
@@ -116,10 +128,25 @@ pub(crate) struct Attribute {
     pub body: Option<Body>,
 }
 
+impl Attribute {
+    pub fn integer(value: i64) -> Self {
+        Self { integers: vec![value], ..Self::default() }
+    }
+
+    pub fn float(value: f32) -> Self {
+        Self { floats: vec![value], ..Self::default() }
+    }
+
+    pub fn text(value: &str) -> Self {
+        Self { texts: vec![value.to_owned()], ..Self::default() }
+    }
+}
+
+/// One operation of the model. An optional input or output that is left out is `None`.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Operator {
     pub name: String,
-    /// Such as `Conv`, behind its domain unless that is ONNX's own.
+    /// What it computes, such as `Conv`. The kind is prefixed by its domain, unless that is ONNX's own.
     pub kind: String,
     pub inputs: Vec<Option<WireId>>,
     pub outputs: Vec<Option<WireId>>,
@@ -133,13 +160,13 @@ pub(crate) struct Operator {
 }
 
 impl Operator {
-    /// A bare operator of another kind, in this one's place.
+    /// A new operator of another kind with no inputs or outputs yet, which has this one's name and scope.
     pub fn helper(&self, kind: &str) -> Self {
         let Self { is_nested, is_inlined, .. } = *self;
         Self { name: self.name.clone(), kind: kind.to_owned(), is_nested, is_inlined, ..Self::default() }
     }
 
-    /// Every wire that it depends on.
+    /// Every wire that the operator depends on: its inputs, and what its bodies read.
     pub fn reads(&self) -> impl Iterator<Item = WireId> {
         self.inputs.iter().flatten().chain(&self.captures).copied()
     }
@@ -148,6 +175,7 @@ impl Operator {
         self.inputs.get(position).copied().flatten()
     }
 
+    /// The first output.
     pub fn output(&self) -> Option<WireId> {
         self.outputs.first().copied().flatten()
     }
@@ -156,18 +184,24 @@ impl Operator {
         self.attributes.iter().find(|(key, _)| key == name).map(|(_, attribute)| attribute)
     }
 
-    /// A writer may leave out a value of zero, so an attribute that is present but empty is 0.
+    /// An integer attribute. A file may leave out a value of zero, so one that is present but empty is 0.
     pub fn integer(&self, name: &str, default: i64) -> i64 {
-        self.attribute(name).map_or(default, |attribute| attribute.integers.last().copied().unwrap_or(0))
+        let Some(attribute) = self.attribute(name) else { return default };
+        attribute.integers.last().copied().unwrap_or(0)
     }
 
+    /// A float attribute. One that is present but empty is 0.
     pub fn float(&self, name: &str, default: f32) -> f32 {
-        self.attribute(name).map_or(default, |attribute| attribute.floats.last().copied().unwrap_or(0.0))
+        let Some(attribute) = self.attribute(name) else { return default };
+        attribute.floats.last().copied().unwrap_or(0.0)
     }
 
+    /// A text attribute. An empty one counts as absent.
     pub fn text<'a>(&'a self, name: &str, default: &'a str) -> &'a str {
-        let given = self.attribute(name).and_then(|attribute| attribute.texts.last());
-        given.map(String::as_str).filter(|text| !text.is_empty()).unwrap_or(default)
+        match self.attribute(name).and_then(|attribute| attribute.texts.last()) {
+            Some(text) if !text.is_empty() => text,
+            _ => default,
+        }
     }
 
     pub fn bodies(&self) -> impl Iterator<Item = &Body> {
@@ -175,13 +209,14 @@ impl Operator {
     }
 }
 
+/// The operators of a model and the wires between them. A [`NetworkBuilder`] makes one.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Network {
     /// In the file's order, with the operators of a body before the one that holds it.
     pub operators: Vec<Operator>,
     pub wires: Vec<Wire>,
     pub stored: Vec<Stored>,
-    /// Those that a caller must give.
+    /// The inputs that a caller must give.
     pub inputs: Vec<Port>,
     pub outputs: Vec<Port>,
 }
@@ -235,9 +270,12 @@ impl Network {
         let mut varies = vec![false; self.wires.len()];
         let mut waiting: Vec<WireId> = self.inputs.iter().map(|input| input.wire).collect();
         while let Some(wire) = waiting.pop() {
-            if !std::mem::replace(&mut varies[wire], true) {
-                waiting
-                    .extend(readers[wire].iter().flat_map(|&reader| self.operators[reader].outputs.iter().flatten()));
+            if varies[wire] {
+                continue;
+            }
+            varies[wire] = true;
+            for &reader in &readers[wire] {
+                waiting.extend(self.operators[reader].outputs.iter().flatten());
             }
         }
         varies
@@ -249,22 +287,33 @@ impl Network {
         let mut order = Vec::new();
         let mut started = HashSet::new();
         let mut finished = HashSet::new();
-        // Each operator is visited twice: to push what it reads, and to be listed once those are.
-        let mut stack: Vec<(usize, bool)> =
-            targets.iter().rev().filter_map(|&wire| Some((producer(wire)?, false))).collect();
-        while let Some((index, is_ready)) = stack.pop() {
-            if is_ready {
-                finished.insert(index);
-                order.push(index);
-            } else if started.insert(index) {
-                stack.push((index, true));
-                let first_read = stack.len();
-                stack.extend(self.operators[index].reads().filter_map(|wire| Some((producer(wire)?, false))));
-                stack[first_read..].reverse();
-            } else if !finished.contains(&index) {
-                return Err(Error::input("it depends on its own result").at(self.place(&self.operators[index])));
+        let mut stack: Vec<Visit> = targets.iter().rev().filter_map(|&wire| producer(wire)).map(Visit::Start).collect();
+        while let Some(visit) = stack.pop() {
+            match visit {
+                Visit::Finish(index) => {
+                    finished.insert(index);
+                    order.push(index);
+                }
+                Visit::Start(index) if started.insert(index) => {
+                    stack.push(Visit::Finish(index));
+                    let first_read = stack.len();
+                    stack.extend(self.operators[index].reads().filter_map(producer).map(Visit::Start));
+                    stack[first_read..].reverse();
+                }
+                Visit::Start(index) if finished.contains(&index) => {}
+                Visit::Start(index) => {
+                    return Err(Error::input("it depends on its own result").at(self.place(&self.operators[index])));
+                }
             }
         }
         Ok(order)
     }
+}
+
+/// The depth-first search of [`Network::schedule`] comes to each operator twice.
+enum Visit {
+    /// The producers of what the operator reads are still to be visited.
+    Start(usize),
+    /// They are all listed, so the operator can be.
+    Finish(usize),
 }
