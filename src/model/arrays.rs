@@ -1,4 +1,4 @@
-//! The named arrays of a `.npz` file, or the one of a `.npy` file, as data rather than as weights.
+//! Reads the named arrays of a `.npz` file, or the one of a `.npy` file, as data: a model's inputs, or its samples.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -11,6 +11,10 @@ use crate::io::{Bytes, npy, npz};
 use crate::limits::Limits;
 use crate::matrix::Real;
 
+/// How many arrays a message names.
+const MOST_LISTED: usize = 8;
+
+/// The arrays of one file. Methods know each by its index.
 pub(crate) struct NamedArrays {
     /// How messages name the file.
     pub label: String,
@@ -27,10 +31,12 @@ impl NamedArrays {
         Self::parse(Bytes::open(path, limits).at(&label)?, label, limits)
     }
 
+    /// Whether a file starts as a `.npy` file or a zip archive does.
     pub fn are_in(bytes: &[u8]) -> bool {
         bytes.starts_with(npy::MAGIC) || bytes.starts_with(b"PK\x03\x04")
     }
 
+    /// Lists the arrays of a file that was read already. `label` names it in messages.
     pub fn parse(bytes: Bytes, label: String, limits: &Limits) -> Result<Self> {
         let (store, arrays) = Self::read(bytes, limits).at(&label)?;
         Ok(Self { label, store, arrays })
@@ -59,7 +65,7 @@ impl NamedArrays {
     }
 
     pub fn find(&self, name: &str) -> Option<usize> {
-        self.names().position(|own| own == name)
+        self.arrays.iter().position(|array| array.name == name)
     }
 
     pub fn shape(&self, array: usize) -> &[usize] {
@@ -76,10 +82,10 @@ impl NamedArrays {
 
     /// The names, for a message that says what was found.
     pub fn listing(&self) -> String {
-        let names: Vec<String> = self.names().take(8).map(|name| format!("`{name}`")).collect();
+        let names: Vec<String> = self.names().take(MOST_LISTED).map(|name| format!("`{name}`")).collect();
         match self.arrays.len() {
             0 => "no arrays".to_owned(),
-            1..=8 => names.join(", "),
+            1..=MOST_LISTED => names.join(", "),
             _ => format!("{}, ...", names.join(", ")),
         }
     }
@@ -117,17 +123,21 @@ impl NamedArrays {
         if *view == StoredView::of_tensor(slot, shape.clone()) {
             return Ok(stored);
         }
-        let reversed: Vec<usize> = (0..shape.len()).rev().collect();
-        let column_major = graph::View::whole(&graph::View::whole(shape).permuted(&reversed).shape);
-        Ok(column_major.permuted(&reversed).evaluate(&stored))
+        // The array is in Fortran's order, so its bytes are those of its transpose.
+        let reversed_axes: Vec<usize> = (0..shape.len()).rev().collect();
+        let reversed_shape: Vec<usize> = shape.iter().rev().copied().collect();
+        Ok(graph::View::whole(&reversed_shape).permuted(&reversed_axes).evaluate(&stored))
     }
 
     /// The array for a model's input. A lone input also takes a `.npy` file, whose array has no name.
     pub fn for_input(&self, name: &str, is_lone: bool) -> Option<usize> {
-        self.find(name).or_else(|| self.find("").filter(|_| is_lone))
+        match self.find(name) {
+            None if is_lone => self.find(""),
+            found => found,
+        }
     }
 
-    /// Of the numbers alone, since an archive also holds the time at which it was written.
+    /// A checksum of the numbers alone, since an archive also holds the time at which it was written.
     pub fn checksum(&self) -> String {
         let mut hasher = crc32fast::Hasher::new();
         for tensor in 0..self.store.tensors.len() {
@@ -139,6 +149,6 @@ impl NamedArrays {
     /// Whether both files hold the same numbers.
     pub fn is_copy_of(&self, other: &Self) -> bool {
         let count = self.store.tensors.len();
-        count == other.store.tensors.len() && (0..count).all(|at| self.store.bytes(at) == other.store.bytes(at))
+        count == other.store.tensors.len() && (0..count).all(|slot| self.store.bytes(slot) == other.store.bytes(slot))
     }
 }

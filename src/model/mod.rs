@@ -1,30 +1,45 @@
 //! An open model: its weights, the importers that make its network, and what is found in that network.
 //!
-//! `layers`, `channels`, `taps` and `scheme` read the network, so they work whatever its shapes and operators are.
+//! - `weights` opens a file and loads its layers, and `save` writes them.
+//! - `onnx` imports a network from a file, and `hub` builds one for a Hugging Face checkpoint. `program` runs either.
+//! - `layers`, `channels`, `taps` and `scheme` read a network, so they work whatever its shapes and operators are.
+//! - `arrays` and `tensor_files` read a model's inputs and write its outputs.
 
 mod arrays;
-mod change;
 mod channels;
+#[cfg(test)]
+mod examples;
 mod hub;
 mod layers;
 mod onnx;
+mod program;
 mod save;
 mod scheme;
 mod taps;
 mod tensor_files;
-mod transpose;
 mod weights;
-mod write_back;
 
 pub(crate) use arrays::NamedArrays;
 pub(crate) use channels::Channels;
-pub(crate) use hub::{CONFIG, ModelFolder};
+pub(crate) use hub::CONFIG;
 pub(crate) use layers::Traced;
-pub(crate) use onnx::{Program, Qdq, RoundedConstant, RoundedTensor};
+pub(crate) use onnx::{Qdq, RoundedConstant, RoundedTensor};
+pub(crate) use program::Program;
 pub use save::Output;
-pub(crate) use save::{Opened, Request, Saved, Saver};
+pub(crate) use save::{ModelFolder, Opened, Request, Saved, Saver};
 pub(crate) use scheme::{QuantisedProduct, Scheme};
 pub(crate) use taps::{Arrangement, Tap};
 pub(crate) use tensor_files::{write_product, write_tensors};
 pub(crate) use weights::StoredLayers;
 pub use weights::Weights;
+
+use crate::io::store::Store;
+
+/// The bytes that a model's files take. A model that spc built has no files, so its tensors are counted instead.
+fn stored_size(store: &Store) -> usize {
+    if store.files.is_empty() {
+        (0..store.tensors.len()).map(|slot| store.bytes(slot).len()).sum()
+    } else {
+        store.files.iter().map(|file| file.len()).sum()
+    }
+}

@@ -1,41 +1,48 @@
-//! Where `--quantize` rounds a model: the products, and the tensors that they read.
+//! Chooses where `--quantize` rounds a model: which products work on integers, and which tensors they read as bytes.
+//!
+//! This only looks at the network. Calibration then finds each tensor's range, and `onnx::qdq` edits the model.
 
 use super::layers::{Traced, other_input};
 use crate::graph::operators::{Class, class_of};
 use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
 
+/// The places where a model is rounded.
 pub(crate) struct Scheme {
     pub products: Vec<QuantisedProduct>,
-    /// In the order of the graph.
-    pub points: Vec<Point>,
+    /// The products' inputs in the order of the graph, and then the earlier tensors that those are moved from.
+    pub points: Vec<RoundingPoint>,
 }
 
+/// An operator that comes to multiply integers.
 pub(crate) struct QuantisedProduct {
     pub operator: usize,
+    /// The layers of its weights. A grouped Conv has several.
     pub layers: Vec<usize>,
-    /// The axis of its weights that the outputs run along. `None` if those are integers already.
+    /// The axis of its weights that the outputs run along. `None` if the weights are integers already.
     pub axis: Option<usize>,
     /// The constant that it adds, or else that the next operator does. A runtime may join the two.
     pub bias: Option<WireId>,
-    /// The point of its input.
+    /// The index of its input among the scheme's points.
     pub point: usize,
 }
 
 /// A tensor that some of its readers take as bytes.
-pub(crate) struct Point {
+pub(crate) struct RoundingPoint {
     pub wire: WireId,
+    /// The indices of the operators that take it as bytes.
     pub readers: Vec<usize>,
     /// The tensor whose range it has: itself, or what it is moved or pooled into.
     pub observed: WireId,
 }
 
 impl Scheme {
+    /// Whether the layer's product works on integers.
     pub fn has_layer(&self, layer: usize) -> bool {
         self.products.iter().any(|product| product.layers.contains(&layer))
     }
 
-    /// Whether it rounds the layer's weights too.
+    /// Whether the layer's weights are rounded too, and not only its input.
     pub fn rounds_weights(&self, layer: usize) -> bool {
         self.products.iter().any(|product| product.axis.is_some() && product.layers.contains(&layer))
     }
@@ -53,7 +60,7 @@ impl Traced<'_> {
             Some("it is inside a subgraph or a function")
         } else if !operator.input(0).is_some_and(|input| self.varies[input]) {
             Some("its input is constant")
-        } else if origin.is_later_kind || weights.is_none_or(|weights| weights.declared != Declared::F32) {
+        } else if origin.is_numbered_late || weights.is_none_or(|weights| weights.declared != Declared::F32) {
             Some("its weights are not plain f32")
         } else if operator.kind == "MatMul" && weights.is_some_and(|weights| weights.view.rank() != 2) {
             Some("its weights are a batch of matrices")
@@ -62,7 +69,7 @@ impl Traced<'_> {
         }
     }
 
-    /// For the operators all of whose layers are `chosen`.
+    /// The scheme for the operators all of whose layers are `chosen` and can be quantised.
     pub fn scheme(&self, chosen: &[bool]) -> Scheme {
         let mut layers: Vec<usize> = (0..chosen.len()).collect();
         layers.sort_by_key(|&layer| self.operator_of(layer));
@@ -72,11 +79,12 @@ impl Traced<'_> {
                 self.add_product(layers, &mut scheme);
             }
         }
-        let earlier: Vec<Point> = scheme.points.iter().filter_map(|point| self.earliest_source(point)).collect();
+        let earlier: Vec<RoundingPoint> = scheme.points.iter().filter_map(|point| self.earliest_point(point)).collect();
         scheme.points.extend(earlier);
         scheme
     }
 
+    /// Adds the operator of these `layers` to the scheme, with its input.
     fn add_product(&self, layers: &[usize], scheme: &mut Scheme) {
         let network = self.network;
         let index = self.operator_of(layers[0]);
@@ -84,41 +92,63 @@ impl Traced<'_> {
         let wire = operator.input(0).expect("its input varies");
         let point = scheme.points.iter().position(|point| point.wire == wire).unwrap_or(scheme.points.len());
         if point == scheme.points.len() {
-            scheme.points.push(Point { wire, readers: Vec::new(), observed: wire });
+            scheme.points.push(RoundingPoint { wire, readers: Vec::new(), observed: wire });
         }
-        // An image is then stored as bytes alone. A transformer's running sum has outliers, so it stays exact.
-        let is_outer = |&reader: &usize| !network.operators[reader].is_nested && !network.operators[reader].is_inlined;
-        let others = network.wires[wire].consumers.iter().copied().filter(is_outer).filter(|_| operator.kind == "Conv");
-        scheme.points[point].readers.extend(others.chain([index]));
+        let readers = &mut scheme.points[point].readers;
+        // If all readers of an image take it rounded, it is stored as bytes alone. But the input of a MatMul may be a
+        // transformer's running sum, which has outliers, so its other readers get it exact.
+        if operator.kind == "Conv" {
+            let is_outer =
+                |&reader: &usize| !network.operators[reader].is_nested && !network.operators[reader].is_inlined;
+            readers.extend(network.wires[wire].consumers.iter().copied().filter(is_outer));
+        }
+        readers.push(index);
 
         let has_levels = self.model.sites[layers[0]].view.leaves().iter().all(|leaf| leaf.is_quantised());
-        let is_first = operator.kind == "Conv" || operator.integer("transB", 0) != 0;
-        let axis = (!has_levels).then_some(usize::from(!is_first));
-        let bias = operator.input(2).or_else(|| self.added_to(operator)).filter(|&bias| !self.varies[bias]);
+        let has_outputs_first = operator.kind == "Conv" || operator.integer("transB", 0) != 0;
+        let output_axis = if has_outputs_first { 0 } else { 1 };
+        let axis = if has_levels { None } else { Some(output_axis) };
+        let addend = operator.input(2).or_else(|| self.added_to(operator));
+        let bias = addend.filter(|&addend| !self.varies[addend]);
         scheme.products.push(QuantisedProduct { operator: index, layers: layers.to_vec(), axis, bias, point });
     }
 
+    /// What is added to an operator's result, if an Add is all that reads it.
     fn added_to(&self, operator: &Operator) -> Option<WireId> {
         let result = operator.output()?;
         other_input(self.network.sole_consumer(result).filter(|next| next.kind == "Add")?, result)
     }
 
-    /// What only moves or picks elements can work on bytes, so the rounding may as well come before it.
-    fn earliest_source(&self, point: &Point) -> Option<Point> {
+    /// The earliest tensor that can be rounded like `point`, if that is not the point itself.
+    ///
+    /// An operator that only moves or picks elements can work on bytes, so the rounding may as well come before it.
+    fn earliest_point(&self, point: &RoundingPoint) -> Option<RoundingPoint> {
+        let wires = &self.network.wires;
+        let is_rounded_for_all = wires[point.wire].consumers.iter().all(|reader| point.readers.contains(reader));
+        if !is_rounded_for_all {
+            return None;
+        }
+        let mut earliest = self.moved_from(point.wire)?;
+        // The bound ends the search in a damaged graph that has a circle.
+        for _ in 1..wires.len() {
+            let Some(earlier) = self.moved_from(earliest.0) else { break };
+            earliest = earlier;
+        }
+        let (wire, mover) = earliest;
+        Some(RoundingPoint { wire, readers: vec![mover], observed: point.wire })
+    }
+
+    /// If `wire` only has elements of a computed tensor that nothing else reads: that tensor, and the operator between.
+    fn moved_from(&self, wire: WireId) -> Option<(WireId, usize)> {
         let network = self.network;
-        let source_of = |wire: WireId| {
-            let index = network.wires[wire].producer?;
-            let mover: &Operator = &network.operators[index];
-            let keeps_levels = mover.kind == "MaxPool" || class_of(&mover.kind) == Class::Rearranging;
-            let is_plain =
-                keeps_levels && !mover.is_inlined && mover.outputs.len() == 1 && !network.wires[wire].is_output;
-            let source = mover.input(0).filter(|&source| is_plain && network.sole_consumer(source).is_some())?;
-            network.wires[source].producer.map(|_| (source, index))
-        };
-        let is_for_all = network.wires[point.wire].consumers.iter().all(|reader| point.readers.contains(reader));
-        let first = source_of(point.wire).filter(|_| is_for_all);
-        let (wire, reader) =
-            std::iter::successors(first, |&(wire, _)| source_of(wire)).take(network.wires.len()).last()?;
-        Some(Point { wire, readers: vec![reader], observed: point.wire })
+        let index = network.wires[wire].producer?;
+        let mover = &network.operators[index];
+        let keeps_levels = mover.kind == "MaxPool" || class_of(&mover.kind) == Class::Rearranging;
+        if !keeps_levels || mover.is_inlined || mover.outputs.len() != 1 || network.wires[wire].is_output {
+            return None;
+        }
+        let source = mover.input(0)?;
+        let is_private = network.sole_consumer(source).is_some() && network.wires[source].producer.is_some();
+        is_private.then_some((source, index))
     }
 }

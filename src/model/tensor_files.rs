@@ -1,4 +1,4 @@
-//! Writes what `run` computed, in the format that the file's name says.
+//! Writes what `spc run` computed, a layer's product or a model's outputs, in the format that the file's name says.
 
 use std::collections::HashSet;
 use std::io::{BufWriter, IntoInnerError, Write};
@@ -24,7 +24,8 @@ pub(crate) fn write_product(
     let format = FileFormat::of_path(file.path())?.unwrap_or(FileFormat::Npy);
     let mut sink = Sink::of_file(file);
     if format == FileFormat::Npy {
-        write_npy(&y, dtype, is_vector, limits, &mut sink)?;
+        let shape = if is_vector { vec![y.rows()] } else { vec![y.rows(), y.cols()] };
+        write_npy(&y, dtype, &shape, limits, &mut sink)?;
         return Ok(sink.finish()?);
     }
     let plain = LayerInfo::matrix("y", y.rows(), y.cols());
@@ -32,19 +33,21 @@ pub(crate) fn write_product(
     let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
     let mut exporter = Exporter::new(format, sink, &[&info], None, &options)?;
     exporter.append(Layer::new(info, y))?;
-    Ok(exporter.finish()?.0.finish()?)
+    let (sink, _no_side_files) = exporter.finish()?;
+    Ok(sink.finish()?)
 }
 
-fn write_npy(y: &Matrix, dtype: Dtype, is_vector: bool, limits: &Limits, sink: &mut Sink<'_>) -> Result<()> {
-    let shape = if is_vector { vec![y.rows()] } else { vec![y.rows(), y.cols()] };
+/// Writes a matrix with all its zeros, as an array of this `shape`.
+fn write_npy(y: &Matrix, dtype: Dtype, shape: &[usize], limits: &Limits, sink: &mut Sink<'_>) -> Result<()> {
     let mut out = BufWriter::new(sink);
-    npy::write_header(dtype, &shape, &mut out)?;
+    npy::write_header(dtype, shape, &mut out)?;
     match y {
         Matrix::F32(Dense { values, .. }) => write_elements(dtype, values, &mut out)?,
         Matrix::F64(Dense { values, .. }) => write_elements(dtype, values, &mut out)?,
         Matrix::Sparse(y) => {
-            let size = y.rows as u128 * y.cols as u128 * dtype.size() as u128;
-            limits.check_memory("y with its zeros, which -o writes,", size.max(8 * y.cols as u128))?;
+            let file_bytes = y.rows as u128 * y.cols as u128 * dtype.size() as u128;
+            let row_bytes = y.cols as u128 * size_of::<f64>() as u128;
+            limits.check_memory("y with its zeros, which -o writes,", file_bytes.max(row_bytes))?;
             let mut values = vec![0.0; y.cols];
             for row in y.every_row() {
                 values.fill(0.0);
@@ -70,6 +73,7 @@ pub(crate) fn write_tensors(file: PendingFile, tensors: &[(&str, &Tensor)], decl
         }
         (FileFormat::Npz, _) => {
             let mut archive = npz::NpzWriter::new(BufWriter::new(&mut sink));
+            // A model may list an output twice, but an archive has each name once.
             let mut written = HashSet::new();
             for (&(name, tensor), &declared) in tensors.iter().zip(declared) {
                 if written.insert(name) {
@@ -80,9 +84,13 @@ pub(crate) fn write_tensors(file: PendingFile, tensors: &[(&str, &Tensor)], decl
         }
         _ => return Err(Error::option(format!("a model's outputs are written as .npz or .npy, not as .{format}"))),
     }
-    sink.finish()?.map_or(Ok(()), PendingFile::commit)
+    if let Some(file) = sink.finish()? {
+        file.commit()?;
+    }
+    Ok(())
 }
 
+/// Writes a tensor as `.npy`. One that the model declares as f16 was computed as f32, and is rounded here.
 fn write_array(tensor: &Tensor, declared: Declared, out: &mut dyn Write) -> Result<()> {
     match tensor.element() {
         Element::F32 if declared.dtype() == Some(Dtype::F16) => {

@@ -1,15 +1,26 @@
 //! Finds the channels that can be reordered with no change to what a model computes.
 //!
-//! A product starts a set of channels, along one axis of its output. Operators that treat channels alike
-//! pass the set on, and add the axes of their own parameters to it. A sum joins two sets. Anything that
-//! is not known to be safe pins the sets that it reads.
+//! If a layer's rows and the next layer's columns are permuted alike, the model's outputs stay the same, and a good
+//! order lets N:M pruning keep larger weights. A product starts a set of channels, along one axis of its output.
+//! Operators that treat channels alike pass the set on, and add the axes of their own parameters to it. A sum joins two
+//! sets. Anything that is not known to be safe pins the sets that it reads, and a pinned set keeps its order.
+//!
+//! Axes count from the last, which is 0, because broadcasting aligns there and ranks are not always known.
 
+mod facts;
 mod parameters;
+mod products;
 mod rules;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
 
 use super::layers::Traced;
 use crate::graph::{Operator, WireId};
 use crate::io::store::Edits;
+use facts::WireFacts;
+use parameters::StoredAxis;
 
 /// Channels that can take any order, if all their parameters take the same.
 #[derive(Default)]
@@ -19,148 +30,154 @@ pub(crate) struct Channels {
     pub readers: Vec<usize>,
     /// The layers whose rows they are.
     pub writers: Vec<usize>,
-    /// Tensors of the graph, each with its axis.
-    parameters: Vec<(usize, usize)>,
+    /// The axes of stored tensors that have an entry for each channel.
+    parameters: Vec<StoredAxis>,
+    /// Whether something depends on their order.
     is_pinned: bool,
 }
 
-/// What is known of a value. Axes count from the last, which is 0, because broadcasting aligns there.
-#[derive(Clone, Copy, Default)]
-struct Known {
-    rank: Option<usize>,
-    /// The set that it carries, and the axis.
-    channels: Option<(usize, usize)>,
-    /// A bit for each axis that has length 1 or is absent.
-    units: u64,
-}
-
-impl Known {
-    const SCALAR: Self = Self { rank: Some(0), channels: None, units: u64::MAX };
-
-    fn is_unit(self, axis: usize) -> bool {
-        self.units.unbounded_shr(axis as u32) & 1 == 1
-    }
-
-    /// An axis as an attribute gives it, counted from the last.
-    fn counted_from_last(self, axis: i64) -> Option<usize> {
-        let axis = if axis < 0 { -1 - axis } else { self.rank? as i64 - 1 - axis };
-        usize::try_from(axis).ok().filter(|&axis| axis < self.rank.unwrap_or(64))
-    }
-}
-
-struct Tracer<'a> {
-    traced: &'a Traced<'a>,
-    known: Vec<Known>,
-    sets: Vec<Channels>,
-    /// For each set, the earlier one that it was joined to, or itself.
-    joined: Vec<usize>,
-}
-
 impl Traced<'_> {
-    /// The sets that some layer reads, in the order of the graph.
+    /// The sets that can be reordered and that some layer reads, in the order of the graph.
     pub fn free_channels(&self) -> Vec<Channels> {
         let network = self.network;
-        let origins = &self.trace.origins;
-        let of_constant = |value| {
-            let shape = &self.trace.constants.get(value)?.view.shape;
-            let units = shape.iter().fold(u64::MAX, |units, &length| units << 1 | u64::from(length == 1));
-            Some(Known { rank: Some(shape.len()), channels: None, units })
-        };
-        let known = (0..network.wires.len()).map(|value| of_constant(value).unwrap_or_default()).collect();
-        let mut tracer = Tracer { traced: self, known, sets: Vec::new(), joined: Vec::new() };
-        for input in &network.inputs {
-            tracer.known[input.wire].rank = input.lengths.as_ref().map(Vec::len);
-        }
-        let mut layers_of = vec![0..0; network.operators.len()];
-        for (layer, origin) in origins.iter().enumerate() {
-            let layers = &mut layers_of[origin.operator];
-            *layers = layer - layers.len()..layer + 1;
-        }
-
-        for (operator, layers) in network.operators.iter().zip(layers_of) {
-            if !operator.reads().any(|value| self.varies[value]) {
-                continue;
-            }
-            // A second output, such as MaxPool's indices, may tell where a channel was.
-            let has_more = operator.kind != "DynamicQuantizeLinear" && network.reads_further_outputs(operator);
-            let outcome = if operator.is_nested || has_more { None } else { tracer.follow(operator, layers) };
-            match outcome.zip(operator.output()) {
-                Some((known, output)) => tracer.known[output] = known,
-                None => {
-                    for value in operator.reads() {
-                        tracer.pin(value);
-                    }
-                }
+        let mut tracer = ChannelTracer::new(self);
+        for (operator, layers) in network.operators.iter().zip(self.layers_of_operators()) {
+            if operator.reads().any(|wire| self.varies[wire]) {
+                tracer.visit(operator, layers);
             }
         }
-        for value in (0..network.wires.len()).filter(|&value| network.wires[value].is_output) {
-            tracer.pin(value);
+        for wire in (0..network.wires.len()).filter(|&wire| network.wires[wire].is_output) {
+            tracer.pin(wire);
         }
+        // A set that was joined to another has lost its readers to that one.
         tracer.sets.retain(|set| !set.is_pinned && !set.readers.is_empty());
         tracer.sets
     }
 
+    /// For each operator, the layers that it multiplies by. The layers of one input have consecutive numbers.
+    fn layers_of_operators(&self) -> Vec<Range<usize>> {
+        let mut ranges = vec![0..0; self.network.operators.len()];
+        for (layer, origin) in self.trace.origins.iter().enumerate() {
+            let earlier_layers = ranges[origin.operator].len();
+            ranges[origin.operator] = layer - earlier_layers..layer + 1;
+        }
+        ranges
+    }
+
     /// Notes in `edits` that channel i is now the old channel `order[i]`.
     pub fn reorder(&self, channels: &Channels, order: &[u32], edits: &Edits) {
-        for &(tensor, axis) in &channels.parameters {
-            let stored = &self.network.stored[tensor];
-            let slot = stored.slot.as_ref().expect("a parameter is in the store");
-            edits.reorder(&self.model.store, *slot, &stored.shape, axis, order);
+        for parameter in &channels.parameters {
+            let shape = &self.network.stored[parameter.stored].shape;
+            edits.reorder(&self.model.store, parameter.slot, shape, parameter.axis, order);
         }
     }
 }
 
-impl Tracer<'_> {
-    fn input(&self, operator: &Operator, position: usize) -> Option<Known> {
-        Some(self.known[operator.input(position)?])
+/// Follows sets of channels through the operators, in their order.
+struct ChannelTracer<'a> {
+    traced: &'a Traced<'a>,
+    /// What is known of each wire.
+    facts: Vec<WireFacts>,
+    sets: Vec<Channels>,
+    /// For each set, the earlier one that it was joined to, or itself. This is a union-find forest.
+    parents: Vec<usize>,
+}
+
+impl<'a> ChannelTracer<'a> {
+    /// Starts with the shapes of the constants and the ranks of the inputs.
+    fn new(traced: &'a Traced<'a>) -> Self {
+        let mut facts = vec![WireFacts::default(); traced.network.wires.len()];
+        for (wire, facts) in facts.iter_mut().enumerate() {
+            if let Some(constant) = traced.trace.constants.get(wire) {
+                *facts = WireFacts::of_shape(&constant.view.shape);
+            }
+        }
+        for input in &traced.network.inputs {
+            facts[input.wire].rank = input.lengths.as_ref().map(Vec::len);
+        }
+        Self { traced, facts, sets: Vec::new(), parents: Vec::new() }
     }
 
-    fn start(&mut self, count: usize) -> usize {
+    /// Passes channels through an operator that multiplies by these `layers`, or else pins all that it reads.
+    fn visit(&mut self, operator: &Operator, layers: Range<usize>) {
+        // A second output, such as MaxPool's indices, may tell where a channel was.
+        let may_reveal_order =
+            operator.kind != "DynamicQuantizeLinear" && self.traced.network.reads_further_outputs(operator);
+        let result = if operator.is_nested || may_reveal_order {
+            None
+        } else if layers.is_empty() {
+            self.follow(operator)
+        } else {
+            self.follow_product(operator, layers)
+        };
+        if let (Some(result), Some(output)) = (result, operator.output()) {
+            self.facts[output] = result;
+            return;
+        }
+        for wire in operator.reads() {
+            self.pin(wire);
+        }
+    }
+
+    /// What is known of an operator's input, if it has one there.
+    fn input(&self, operator: &Operator, position: usize) -> Option<WireFacts> {
+        Some(self.facts[operator.input(position)?])
+    }
+
+    /// Starts a set of `count` channels, and returns its index.
+    fn start_set(&mut self, count: usize) -> usize {
+        let set = self.sets.len();
         self.sets.push(Channels { count, ..Channels::default() });
-        self.joined.push(self.joined.len());
-        self.joined.len() - 1
+        self.parents.push(set);
+        set
     }
 
+    /// The set that stands for all those that `set` was joined with.
     fn root(&self, mut set: usize) -> usize {
-        while self.joined[set] != set {
-            set = self.joined[set];
+        while self.parents[set] != set {
+            set = self.parents[set];
         }
         set
     }
 
-    fn set(&mut self, set: usize) -> &mut Channels {
+    fn channels_mut(&mut self, set: usize) -> &mut Channels {
         let root = self.root(set);
         &mut self.sets[root]
     }
 
+    /// Makes two sets take the same order.
     fn join(&mut self, a: usize, b: usize) {
-        let a = self.root(a);
-        let b = self.root(b);
-        if a != b {
-            self.joined[a.max(b)] = a.min(b);
-            let later = std::mem::take(&mut self.sets[a.max(b)]);
-            let set = &mut self.sets[a.min(b)];
-            set.is_pinned |= later.is_pinned || later.count != set.count;
-            set.readers.extend(later.readers);
-            set.writers.extend(later.writers);
-            set.parameters.extend(later.parameters);
+        let earlier = self.root(a).min(self.root(b));
+        let later = self.root(a).max(self.root(b));
+        if earlier == later {
+            return;
+        }
+        self.parents[later] = earlier;
+        let absorbed = std::mem::take(&mut self.sets[later]);
+        let joined = &mut self.sets[earlier];
+        joined.is_pinned |= absorbed.is_pinned || absorbed.count != joined.count;
+        joined.readers.extend(absorbed.readers);
+        joined.writers.extend(absorbed.writers);
+        joined.parameters.extend(absorbed.parameters);
+    }
+
+    /// Fixes the order of the channels that a wire carries, if it carries any.
+    fn pin(&mut self, wire: WireId) {
+        if let Some(channels) = self.facts[wire].channels {
+            self.channels_mut(channels.set).is_pinned = true;
         }
     }
 
-    fn pin(&mut self, value: WireId) {
-        if let Some((set, _)) = self.known[value].channels {
-            self.set(set).is_pinned = true;
+    /// Notes that `wire` meets the channels of `set` along `axis`. Unless it can follow their order, they are pinned.
+    fn add_parameter(&mut self, set: usize, wire: WireId, axis: usize) {
+        if self.facts[wire].units.contains(axis) {
+            return;
         }
-    }
-
-    /// `value`, if there is one, meets the channels of `set` along `axis` and must follow their order.
-    fn add_parameter(&mut self, set: usize, value: Option<WireId>, axis: usize) {
-        let Some(value) = value.filter(|&value| !self.known[value].is_unit(axis)) else { return };
         let traced = self.traced;
-        let set = self.set(set);
-        match traced.stored_axes(value, axis, set.count, 0) {
-            Some(axes) => set.parameters.extend(axes),
-            None => set.is_pinned = true,
+        let channels = self.channels_mut(set);
+        match parameters::stored_axes(traced, wire, axis, channels.count) {
+            Some(axes) => channels.parameters.extend(axes),
+            None => channels.is_pinned = true,
         }
     }
 }

@@ -1,9 +1,10 @@
-//! BERT, with its pooler and its heads. The defaults are those of transformers.
+//! The network of BERT, with its pooler and its heads. The defaults are those of transformers.
 
-use super::sketch::{Heads, IDS, Sketch, Vocabulary};
+use super::sketch::{AttentionHeads, LinearBias, OutputShape, Sketch, Vocabulary};
 use crate::error::{Result, bail};
-use crate::model::onnx::Setting;
+use crate::graph::{Attribute, WireId};
 
+/// The keys of BERT's own that are read.
 const READ_KEYS: &[&str] =
     &["intermediate_size", "hidden_act", "layer_norm_eps", "type_vocab_size", "position_embedding_type", "is_decoder"];
 
@@ -25,6 +26,8 @@ const HARMLESS_KEYS: &[&str] = &[
 /// The modules of the two heads that BERT is pretrained with.
 const WORD_HEAD: &str = "cls.predictions";
 const SENTENCE_HEAD: &str = "cls.seq_relationship";
+/// The sentence head tells whether a second sentence follows the first, or not.
+const SENTENCE_CLASSES: usize = 2;
 
 pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     let config = sketch.config;
@@ -42,41 +45,39 @@ pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
 
     let prefix = sketch.prefix("bert.", "embeddings.position_embeddings.weight");
     let table = |name: &str| format!("{prefix}embeddings.{name}_embeddings");
-    let shape = [config.size("vocab_size", 30522)?, width];
-    let vocabulary = sketch.vocabulary(&table("word"), &format!("{WORD_HEAD}.decoder"), shape)?;
-    let places = sketch.tokens();
+    let words = config.size("vocab_size", 30522)?;
+    let vocabulary = sketch.vocabulary(&table("word"), &format!("{WORD_HEAD}.decoder"), words, width)?;
+    let tokens = sketch.tokens();
     let types = sketch.input("token_type_ids");
-    let words = sketch.embedding(&vocabulary.table, IDS, shape)?;
-    let types = sketch.embedding(&table("token_type"), types, [config.size("type_vocab_size", 2)?, width])?;
-    let order = sketch.embedding(&table("position"), &places.positions, [positions, width])?;
-    let typed = sketch.add("Add", &[&words, &types]);
-    let placed = sketch.add("Add", &[&typed, &order]);
-    let mut x = sketch.layer_norm(&format!("{prefix}embeddings.LayerNorm"), &placed, width, epsilon)?;
+    let word_vectors = sketch.embedding(&vocabulary.table, tokens.ids, words, width)?;
+    let type_vectors = sketch.embedding(&table("token_type"), types, config.size("type_vocab_size", 2)?, width)?;
+    let position_vectors = sketch.embedding(&table("position"), tokens.positions, positions, width)?;
+    let sum = sketch.add("Add", &[word_vectors, type_vectors]);
+    let sum = sketch.add("Add", &[sum, position_vectors]);
+    let states = sketch.layer_norm(&format!("{prefix}embeddings.LayerNorm"), sum, width, epsilon)?;
+
+    let mut encoder = BertEncoder { states, pooler: format!("{prefix}pooler.dense"), vocabulary, width, epsilon };
+    let heads = AttentionHeads { queries: heads, keys: heads, is_causal: false, window: None, scale: None };
     for block in 0..config.size("num_hidden_layers", 12)? {
         let module = |name: &str| format!("{prefix}encoder.layer.{block}.{name}");
-        let added = |sketch: &mut Sketch<'_>, name: &str, x: &str, input: &str, inputs: usize| {
-            let change = sketch.linear(&module(&format!("{name}.dense")), input, [inputs, width], true)?;
-            let sum = sketch.add("Add", &[x, &change]);
-            sketch.layer_norm(&module(&format!("{name}.LayerNorm")), &sum, width, epsilon)
-        };
-        let [q, k, v] = ["query", "key", "value"]
-            .map(|name| sketch.linear(&module(&format!("attention.self.{name}")), &x, [width, width], true));
-        let heads = Heads { queries: heads, keys: heads, is_causal: false, window: None, scale: None };
-        let mixed = sketch.attention([&q?, &k?, &v?], &places, heads);
-        x = added(sketch, "attention.output", &x, &mixed, width)?;
-        let wide = sketch.linear(&module("intermediate.dense"), &x, [width, inner], true)?;
-        let active = sketch.activation("hidden_act", "gelu", &wide)?;
-        x = added(sketch, "output", &x, &active, inner)?;
+        let queries = encoder.project(sketch, &module("attention.self.query"), width)?;
+        let keys = encoder.project(sketch, &module("attention.self.key"), width)?;
+        let values = encoder.project(sketch, &module("attention.self.value"), width)?;
+        let mixed = sketch.attention([queries, keys, values], &tokens, heads);
+        encoder.update(sketch, &module("attention.output"), mixed, width)?;
+
+        let wide = encoder.project(sketch, &module("intermediate.dense"), inner)?;
+        let active = sketch.activation("hidden_act", "gelu", wide)?;
+        encoder.update(sketch, &module("output"), active, inner)?;
     }
     sketch.most_positions = Some(positions);
-    let encoder = Encoder { states: x, pooler: format!("{prefix}pooler.dense"), vocabulary, width, epsilon };
     encoder.add_outputs(sketch)
 }
 
-/// What the heads start from.
-struct Encoder {
+/// The encoder as far as it is built, which the next block or the heads start from.
+struct BertEncoder {
     /// A vector for each token.
-    states: String,
+    states: WireId,
     /// The module of the pooler.
     pooler: String,
     vocabulary: Vocabulary,
@@ -84,15 +85,28 @@ struct Encoder {
     epsilon: f64,
 }
 
-impl Encoder {
-    /// The outputs have the names that transformers gives them.
+impl BertEncoder {
+    /// Applies a linear module with so many `outputs` to the states.
+    fn project(&self, sketch: &mut Sketch<'_>, module: &str, outputs: usize) -> Result<WireId> {
+        sketch.linear(module, self.states, self.width, outputs, LinearBias::With)
+    }
+
+    /// Ends either half of a block: projects `x`, which has so many `inputs`, adds it to the states and normalises.
+    fn update(&mut self, sketch: &mut Sketch<'_>, module: &str, x: WireId, inputs: usize) -> Result<()> {
+        let change = sketch.linear(&format!("{module}.dense"), x, inputs, self.width, LinearBias::With)?;
+        let sum = sketch.add("Add", &[self.states, change]);
+        self.states = sketch.layer_norm(&format!("{module}.LayerNorm"), sum, self.width, self.epsilon)?;
+        Ok(())
+    }
+
+    /// Adds the heads of the configuration's class. The outputs have the names that transformers gives them.
     fn add_outputs(&self, sketch: &mut Sketch<'_>) -> Result<()> {
         // Published checkpoints keep what pretraining needed, whichever class they name.
         for module in [WORD_HEAD, SENTENCE_HEAD, &self.pooler] {
             sketch.spare(module);
         }
         let classes = sketch.config.labels()?;
-        match sketch.architecture()? {
+        match sketch.config.architecture()? {
             "" | "BertModel" => self.add_states(sketch),
             "BertForMaskedLM" => {
                 self.add_word_scores(sketch, "logits")?;
@@ -101,14 +115,14 @@ impl Encoder {
             }
             "BertForPreTraining" => {
                 self.add_word_scores(sketch, "prediction_logits")?;
-                self.add_classes(sketch, "seq_relationship_logits", SENTENCE_HEAD, 2)?;
+                self.add_classes(sketch, "seq_relationship_logits", SENTENCE_HEAD, SENTENCE_CLASSES)?;
                 self.add_states(sketch)
             }
-            "BertForNextSentencePrediction" => self.add_classes(sketch, "logits", SENTENCE_HEAD, 2),
+            "BertForNextSentencePrediction" => self.add_classes(sketch, "logits", SENTENCE_HEAD, SENTENCE_CLASSES),
             "BertForSequenceClassification" => self.add_classes(sketch, "logits", "classifier", classes),
             "BertForTokenClassification" => {
-                let logits = sketch.linear("classifier", &self.states, [self.width, classes], true)?;
-                sketch.output("logits", &logits, true, classes);
+                let logits = self.project(sketch, "classifier", classes)?;
+                sketch.output("logits", logits, OutputShape::VectorByToken(classes));
                 Ok(())
             }
             "BertForQuestionAnswering" => self.add_span_scores(sketch),
@@ -116,51 +130,56 @@ impl Encoder {
         }
     }
 
-    fn pooled(&self, sketch: &mut Sketch<'_>) -> Result<String> {
+    /// One vector for each sample, which the pooler makes from the state of its first token.
+    fn pooled(&self, sketch: &mut Sketch<'_>) -> Result<WireId> {
         let zero = sketch.integers(&[], &[0]);
-        let first = sketch.add_with("Gather", &[&self.states, &zero], [("axis", Setting::Integer(1))]);
-        let mixed = sketch.linear(&self.pooler, &first, [self.width, self.width], true)?;
-        Ok(sketch.add("Tanh", &[&mixed]))
+        let first = sketch.add_with("Gather", &[self.states, zero], "axis", Attribute::integer(1));
+        let mixed = sketch.linear(&self.pooler, first, self.width, self.width, LinearBias::With)?;
+        Ok(sketch.add("Tanh", &[mixed]))
     }
 
+    /// Outputs the states, and the pooled vector if the checkpoint has a pooler.
     fn add_states(&self, sketch: &mut Sketch<'_>) -> Result<()> {
-        sketch.output("last_hidden_state", &self.states, true, self.width);
+        sketch.output("last_hidden_state", self.states, OutputShape::VectorByToken(self.width));
         if sketch.has(&format!("{}.weight", self.pooler)) {
             let pooled = self.pooled(sketch)?;
-            sketch.output("pooler_output", &pooled, false, self.width);
+            sketch.output("pooler_output", pooled, OutputShape::Vector(self.width));
         }
         Ok(())
     }
 
+    /// Outputs each sample's score for each class.
     fn add_classes(&self, sketch: &mut Sketch<'_>, output: &str, module: &str, classes: usize) -> Result<()> {
         let pooled = self.pooled(sketch)?;
-        let logits = sketch.linear(module, &pooled, [self.width, classes], true)?;
-        sketch.output(output, &logits, false, classes);
+        let logits = sketch.linear(module, pooled, self.width, classes, LinearBias::With)?;
+        sketch.output(output, logits, OutputShape::Vector(classes));
         Ok(())
     }
 
+    /// Outputs each token's score for each word of the vocabulary.
     fn add_word_scores(&self, sketch: &mut Sketch<'_>, output: &str) -> Result<()> {
-        let [words, width] = self.vocabulary.shape;
-        let mixed = sketch.linear(&format!("{WORD_HEAD}.transform.dense"), &self.states, [width, width], true)?;
-        let active = sketch.activation("hidden_act", "gelu", &mixed)?;
-        let normed = sketch.layer_norm(&format!("{WORD_HEAD}.transform.LayerNorm"), &active, width, self.epsilon)?;
-        let scores = sketch.linear(&self.vocabulary.head, &normed, [width, words], false)?;
+        let Vocabulary { words, width, .. } = self.vocabulary;
+        let mixed = self.project(sketch, &format!("{WORD_HEAD}.transform.dense"), width)?;
+        let active = sketch.activation("hidden_act", "gelu", mixed)?;
+        let normed = sketch.layer_norm(&format!("{WORD_HEAD}.transform.LayerNorm"), active, width, self.epsilon)?;
+        let scores = sketch.linear(&self.vocabulary.head, normed, width, words, LinearBias::Without)?;
         // The bias has two names, and a checkpoint may keep either.
-        let of_decoder = format!("{WORD_HEAD}.decoder.bias");
-        let name = if sketch.has(&of_decoder) { of_decoder } else { format!("{WORD_HEAD}.bias") };
+        let decoder_bias = format!("{WORD_HEAD}.decoder.bias");
+        let name = if sketch.has(&decoder_bias) { decoder_bias } else { format!("{WORD_HEAD}.bias") };
         let bias = sketch.parameter(&name, &[words])?;
-        let logits = sketch.add("Add", &[&scores, &bias]);
-        sketch.output(output, &logits, true, words);
+        let logits = sketch.add("Add", &[scores, bias]);
+        sketch.output(output, logits, OutputShape::VectorByToken(words));
         Ok(())
     }
 
+    /// Outputs each token's score as the start of an answer, and as its end.
     fn add_span_scores(&self, sketch: &mut Sketch<'_>) -> Result<()> {
         let outputs = ["start_logits", "end_logits"];
-        let both = sketch.linear("qa_outputs", &self.states, [self.width, outputs.len()], true)?;
-        for (index, output) in (0..).zip(outputs) {
-            let index = sketch.integers(&[], &[index]);
-            let scores = sketch.add_with("Gather", &[&both, &index], [("axis", Setting::Integer(2))]);
-            sketch.output_of_scores(output, &scores);
+        let both = self.project(sketch, "qa_outputs", outputs.len())?;
+        for (index, output) in outputs.into_iter().enumerate() {
+            let index = sketch.integers(&[], &[index as i64]);
+            let scores = sketch.add_with("Gather", &[both, index], "axis", Attribute::integer(2));
+            sketch.output(output, scores, OutputShape::NumberByToken);
         }
         Ok(())
     }

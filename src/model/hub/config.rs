@@ -1,4 +1,6 @@
-//! The settings of a `config.json`. One that is null counts as absent, or as off if it is a flag.
+//! Reads the settings of a `config.json`, and refuses those that spc would otherwise ignore to the model's harm.
+//!
+//! A setting that is null counts as absent, or as off if it is a flag.
 
 use std::path::Path;
 
@@ -15,19 +17,25 @@ const LARGEST: u64 = 1 << 24;
 /// What a byte of JSON can take once parsed.
 const BYTES_PER_JSON_BYTE: u128 = 64;
 
-pub(super) struct Config(Value);
+/// The values of `model_type` whose architecture is Llama's.
+pub(super) const LLAMA_FAMILIES: [&str; 3] = ["llama", "mistral", "qwen2"];
 
-impl Config {
+/// A `config.json`, or a table of settings inside one.
+pub(super) struct HubConfig(Value);
+
+impl HubConfig {
     pub fn open(path: &Path, limits: &Limits) -> Result<Self> {
         let bytes = Bytes::open(path, limits)?;
         limits.check_memory("parsing it", BYTES_PER_JSON_BYTE * bytes.len() as u128)?;
         serde_json::from_slice(&bytes).map(Self).map_err(|error| Error::input(format!("it is not JSON: {error}")))
     }
 
+    /// Whether the key is there, even if its value is null.
     pub fn has_key(&self, key: &str) -> bool {
         self.0.get(key).is_some()
     }
 
+    /// The setting `key` as `read` converts it, if it has a value. `expected` says in a message what `read` takes.
     fn get<'a, T>(&'a self, key: &str, expected: &str, read: impl Fn(&'a Value) -> Option<T>) -> Result<Option<T>> {
         let Some(value) = self.0.get(key).filter(|value| !value.is_null()) else { return Ok(None) };
         read(value).map(Some).ok_or_else(|| Error::input(format!("`{key}` is {value}; expected {expected}")))
@@ -35,7 +43,8 @@ impl Config {
 
     pub fn size_if_any(&self, key: &str) -> Result<Option<usize>> {
         self.get(key, "a size", |value| {
-            value.as_u64().filter(|size| (1..=LARGEST).contains(size)).map(|size| size as usize)
+            let size = value.as_u64()?;
+            (1..=LARGEST).contains(&size).then_some(size as usize)
         })
     }
 
@@ -92,14 +101,22 @@ impl Config {
     ///
     /// It does by default in transformers, though many architectures change that. Of those, spc knows Llama's kin.
     pub fn ties_head(&self) -> Result<bool> {
-        let is_llama = super::llama::FAMILIES.contains(&self.text("model_type", "")?);
+        let is_llama = LLAMA_FAMILIES.contains(&self.text("model_type", "")?);
         self.flag("tie_word_embeddings", !is_llama)
     }
 
-    /// The classes of a classifier.
+    /// The first class in `architectures`, which says what heads the model has. It is empty if there is none.
+    pub fn architecture(&self) -> Result<&str> {
+        Ok(self.texts("architectures")?.first().copied().unwrap_or_default())
+    }
+
+    /// How many classes a classifier has.
     pub fn labels(&self) -> Result<usize> {
         let named = self.get("id2label", "a table", |value| value.as_object().map(serde_json::Map::len))?;
-        named.map_or_else(|| self.size("num_labels", 2), Ok)
+        match named {
+            Some(count) => Ok(count),
+            None => self.size("num_labels", 2),
+        }
     }
 
     /// Fails if any of these settings is on.

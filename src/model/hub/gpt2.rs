@@ -1,9 +1,11 @@
-//! GPT-2. The defaults are those of transformers.
+//! The network of GPT-2. The defaults are those of transformers.
 
-use super::config::Config;
-use super::sketch::{Heads, IDS, Sketch};
+use super::config::HubConfig;
+use super::sketch::{AttentionHeads, Sketch};
 use crate::error::{Result, bail};
+use crate::graph::WireId;
 
+/// The keys of GPT-2's own that are read.
 const READ_KEYS: &[&str] = &[
     "n_embd",
     "n_head",
@@ -16,6 +18,8 @@ const READ_KEYS: &[&str] = &[
     "scale_attn_by_inverse_layer_idx",
 ];
 
+/// Keys that change no output.
+///
 /// Most are for a head that spc has no graph for. `reorder_and_upcast_attn` only asks for f32, which spc always uses.
 const HARMLESS_KEYS: &[&str] = &[
     "n_ctx",
@@ -29,13 +33,14 @@ const HARMLESS_KEYS: &[&str] = &[
 ];
 
 /// GPT-2 has its own `key` for each size, but the `alias` that other models use overrides that.
-fn size(config: &Config, alias: &str, key: &str, default: usize) -> Result<usize> {
+fn size(config: &HubConfig, alias: &str, key: &str, default: usize) -> Result<usize> {
     config.size(alias, config.size(key, default)?)
 }
 
 pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     let config = sketch.config;
-    sketch.decoder_head()?;
+    // An unknown class is reported before any of the keys that it may have.
+    sketch.decoder_output()?;
     config.refuse_unknown(&[READ_KEYS, HARMLESS_KEYS])?;
     if !config.flag("is_causal", true)? {
         bail!("it turns `is_causal` off, which spc does not implement for GPT-2");
@@ -47,39 +52,42 @@ pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     let inner = config.size("n_inner", 4 * width)?;
     let epsilon = config.number("layer_norm_epsilon", 1e-5)?;
     let scale = if config.flag("scale_attn_weights", true)? { ((width / heads) as f32).sqrt().recip() } else { 1.0 };
-    let fades = config.flag("scale_attn_by_inverse_layer_idx", false)?;
+    let scales_by_depth = config.flag("scale_attn_by_inverse_layer_idx", false)?;
 
     let prefix = sketch.prefix("transformer.", "wpe.weight");
-    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}wte"), [config.size("vocab_size", 50257)?, width])?;
-    let places = sketch.tokens();
-    let words = sketch.embedding(&vocabulary.table, IDS, vocabulary.shape)?;
-    let order = sketch.embedding(&format!("{prefix}wpe"), &places.positions, [positions, width])?;
-    let mut x = sketch.add("Add", &[&words, &order]);
+    let words = config.size("vocab_size", 50257)?;
+    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}wte"), words, width)?;
+    let tokens = sketch.tokens();
+    let word_vectors = sketch.embedding(&vocabulary.table, tokens.ids, words, width)?;
+    let position_vectors = sketch.embedding(&format!("{prefix}wpe"), tokens.positions, positions, width)?;
+    let mut x = sketch.add("Add", &[word_vectors, position_vectors]);
     for block in 0..blocks {
         let module = |name: &str| format!("{prefix}h.{block}.{name}");
-        let normed = sketch.layer_norm(&module("ln_1"), &x, width, epsilon)?;
-        let joined = sketch.transposed_linear(&module("attn.c_attn"), &normed, [width, 3 * width])?;
-        let [q, k, v] = [0, 1, 2].map(|part| {
-            let [start, end, axis] =
-                [part * width, (part + 1) * width, 2].map(|number| sketch.integers(&[1], &[number as i64]));
-            sketch.add("Slice", &[&joined, &start, &end, &axis])
-        });
-        let scale = Some(if fades { scale / (block + 1) as f32 } else { scale });
-        let mixed = sketch.attention(
-            [&q, &k, &v],
-            &places,
-            Heads { queries: heads, keys: heads, is_causal: true, window: None, scale },
-        );
-        let change = sketch.transposed_linear(&module("attn.c_proj"), &mixed, [width, width])?;
-        x = sketch.add("Add", &[&x, &change]);
+        let normed = sketch.layer_norm(&module("ln_1"), x, width, epsilon)?;
+        // One product gives the queries, the keys and the values, side by side.
+        let joined = sketch.transposed_linear(&module("attn.c_attn"), normed, width, 3 * width)?;
+        let operands = [0, 1, 2].map(|part| channels(sketch, joined, part * width, width));
+        let scale = Some(if scales_by_depth { scale / (block + 1) as f32 } else { scale });
+        let heads = AttentionHeads { queries: heads, keys: heads, is_causal: true, window: None, scale };
+        let mixed = sketch.attention(operands, &tokens, heads);
+        let change = sketch.transposed_linear(&module("attn.c_proj"), mixed, width, width)?;
+        x = sketch.add("Add", &[x, change]);
 
-        let normed = sketch.layer_norm(&module("ln_2"), &x, width, epsilon)?;
-        let wide = sketch.transposed_linear(&module("mlp.c_fc"), &normed, [width, inner])?;
-        let active = sketch.activation("activation_function", "gelu_new", &wide)?;
-        let change = sketch.transposed_linear(&module("mlp.c_proj"), &active, [inner, width])?;
-        x = sketch.add("Add", &[&x, &change]);
+        let normed = sketch.layer_norm(&module("ln_2"), x, width, epsilon)?;
+        let wide = sketch.transposed_linear(&module("mlp.c_fc"), normed, width, inner)?;
+        let active = sketch.activation("activation_function", "gelu_new", wide)?;
+        let change = sketch.transposed_linear(&module("mlp.c_proj"), active, inner, width)?;
+        x = sketch.add("Add", &[x, change]);
     }
-    let x = sketch.layer_norm(&format!("{prefix}ln_f"), &x, width, epsilon)?;
+    let x = sketch.layer_norm(&format!("{prefix}ln_f"), x, width, epsilon)?;
     sketch.most_positions = Some(positions);
-    sketch.end_decoder(&x, &vocabulary)
+    sketch.end_decoder(x, &vocabulary)
+}
+
+/// Takes `count` channels from `first` on, of a value whose shape is `[samples, tokens, channels]`.
+fn channels(sketch: &mut Sketch<'_>, x: WireId, first: usize, count: usize) -> WireId {
+    let start = sketch.integers(&[1], &[first as i64]);
+    let end = sketch.integers(&[1], &[(first + count) as i64]);
+    let axis = sketch.integers(&[1], &[2]);
+    sketch.add("Slice", &[x, start, end, axis])
 }

@@ -28,7 +28,7 @@ pub(super) const UNIMPLEMENTED: &[&str] = &[
     "n_special",
 ];
 
-/// These say how text is sampled from the logits.
+/// The keys that say how text is sampled from the logits.
 const GENERATION: &[&str] = &[
     "bad_words_ids",
     "begin_suppress_tokens",
@@ -61,7 +61,7 @@ const GENERATION: &[&str] = &[
     "typical_p",
 ];
 
-/// These say how the model was trained.
+/// The keys that say how the model was trained.
 const TRAINING: &[&str] = &[
     "finetuning_task",
     "gradient_checkpointing",
@@ -73,7 +73,7 @@ const TRAINING: &[&str] = &[
     "tf_legacy_loss",
 ];
 
-/// These say how a library computes the same function, and what it returns besides.
+/// The keys that say how a library computes the same function, and what it returns besides.
 const EXECUTION: &[&str] = &[
     "attn_implementation",
     "cache_implementation",
@@ -92,7 +92,7 @@ const EXECUTION: &[&str] = &[
     "xla_device",
 ];
 
-/// These concern only a model with cross-attention, which is refused.
+/// The keys that concern only a model with cross-attention, which is refused.
 const CROSS_ATTENTION: &[&str] = &["cross_attention_hidden_size", "tie_encoder_decoder"];
 
 /// Notes for tokenizers, for other tools and for people.

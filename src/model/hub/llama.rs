@@ -1,16 +1,10 @@
-//! Llama, with Mistral's window and Qwen2's biases. The defaults are those of transformers.
+//! The network of Llama, with Mistral's window and Qwen2's biases. The defaults are those of transformers.
 
-use std::f64::consts::TAU;
-
-use super::config::Config;
-use super::sketch::{Heads, IDS, Places, Sketch};
+use super::config::HubConfig;
+use super::rotary::Rotation;
+use super::sketch::{AttentionHeads, LinearBias, Sketch, TokenWires};
 use crate::error::{Result, bail};
-use crate::graph::Tensor;
-use crate::matrix::Declared;
-use crate::model::onnx::Setting;
-
-/// The values of `model_type` that this describes.
-pub(super) const FAMILIES: [&str; 3] = ["llama", "mistral", "qwen2"];
+use crate::graph::{Attribute, WireId};
 
 /// Only Llama reads the two keys for biases, as in transformers. The last two change nothing.
 const KEYS: &[&str] = &[
@@ -31,39 +25,29 @@ const KEYS: &[&str] = &[
     "bias",
 ];
 
-const ROPE_KEYS: &[&str] = &[
-    "rope_type",
-    "type",
-    "rope_theta",
-    "partial_rotary_factor",
-    "factor",
-    "low_freq_factor",
-    "high_freq_factor",
-    "original_max_position_embeddings",
-];
-
 /// What differs between the families: their defaults, and their keys for a window.
-struct Family {
+struct LlamaFamily {
     words: usize,
+    /// The width inside a feed-forward module.
     inner: usize,
-    /// By default as many as there are heads of queries.
+    /// The heads of keys and values. `None` is as many as there are heads of queries.
     key_heads: Option<usize>,
     positions: usize,
     window_keys: &'static [&'static str],
 }
 
-impl Family {
+impl LlamaFamily {
     fn named(name: &str) -> Self {
         match name {
             "mistral" => Self {
                 words: 32000,
                 inner: 14336,
                 key_heads: Some(8),
-                positions: 131072,
+                positions: 131_072,
                 window_keys: &["sliding_window"],
             },
             "qwen2" => Self {
-                words: 151936,
+                words: 151_936,
                 inner: 22016,
                 key_heads: Some(32),
                 positions: 32768,
@@ -74,90 +58,139 @@ impl Family {
     }
 }
 
-/// How the rotation is slowed down for a context longer than the one that was trained.
-enum Stretch {
-    None,
-    Linear {
-        factor: f64,
-    },
-    /// Only the pairs that turn fewer than `high` times in the `context` are slowed, and fully below `low`.
-    Llama3 {
-        factor: f64,
-        low: f64,
-        high: f64,
-        context: f64,
-    },
+pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
+    let config = sketch.config;
+    // An unknown class is reported before any of the keys that it may have.
+    sketch.decoder_output()?;
+    let family = config.text("model_type", "")?;
+    let usual = LlamaFamily::named(family);
+    config.refuse_unknown(&[KEYS, usual.window_keys])?;
+    let blocks = LlamaBlocks::read(config, family, &usual)?;
+
+    let prefix = sketch.prefix("model.", "norm.weight");
+    let words = config.size("vocab_size", usual.words)?;
+    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}embed_tokens"), words, blocks.width)?;
+    let tokens = sketch.tokens();
+    let positions = config.size("max_position_embeddings", usual.positions)?;
+    let rotation = Rotation::add(sketch, &tokens, blocks.head_size, positions)?;
+    let mut x = sketch.embedding(&vocabulary.table, tokens.ids, words, blocks.width)?;
+    for index in 0..config.size("num_hidden_layers", 32)? {
+        let block =
+            LlamaBlock { index, module: format!("{prefix}layers.{index}"), tokens: &tokens, rotation: &rotation };
+        x = blocks.add_attention(sketch, &block, x)?;
+        x = blocks.add_feed_forward(sketch, &block.module, x)?;
+    }
+    let x = blocks.norm(sketch, &format!("{prefix}norm"), x)?;
+    sketch.most_positions = config.size_if_any("max_position_embeddings")?;
+    sketch.end_decoder(x, &vocabulary)
 }
 
-impl Stretch {
-    fn read(rope: &Config, config: &Config, positions: usize) -> Result<Self> {
-        const CONTEXT: &str = "original_max_position_embeddings";
-        let stretch = match rope.text("rope_type", rope.text("type", "default")?)? {
-            "default" => Self::None,
-            "linear" => Self::Linear { factor: rope.required_number("factor")? },
-            "llama3" => Self::Llama3 {
-                factor: rope.required_number("factor")?,
-                low: rope.required_number("low_freq_factor")?,
-                high: rope.required_number("high_freq_factor")?,
-                context: config.number(CONTEXT, rope.number(CONTEXT, positions as f64)?)?,
-            },
-            other => bail!("its `rope_type` is {other}, which spc does not implement"),
+/// The settings that all blocks share.
+struct LlamaBlocks<'a> {
+    /// The configuration's `model_type`.
+    family: &'a str,
+    width: usize,
+    /// The width inside a feed-forward module.
+    inner: usize,
+    query_heads: usize,
+    key_heads: usize,
+    head_size: usize,
+    is_causal: bool,
+    attention_bias: LinearBias,
+    feed_forward_bias: LinearBias,
+    epsilon: f32,
+}
+
+/// One block, and what its attention reads besides its input.
+struct LlamaBlock<'a> {
+    index: usize,
+    module: String,
+    tokens: &'a TokenWires,
+    rotation: &'a Rotation,
+}
+
+impl<'a> LlamaBlocks<'a> {
+    fn read(config: &HubConfig, family: &'a str, usual: &LlamaFamily) -> Result<Self> {
+        let width = config.size("hidden_size", 4096)?;
+        let inner = config.size("intermediate_size", usual.inner)?;
+        let query_heads = config.size("num_attention_heads", 32)?;
+        // A count that is null means as many as there are heads of queries, whatever the family.
+        let usual_key_heads = if config.has_key("num_key_value_heads") { None } else { usual.key_heads };
+        let bias = |key: &str| -> Result<LinearBias> {
+            Ok(if family == "llama" && config.flag(key, false)? { LinearBias::With } else { LinearBias::Without })
         };
-        rope.refuse_unknown(&[ROPE_KEYS])?;
-        Ok(stretch)
+        Ok(Self {
+            family,
+            width,
+            inner,
+            query_heads,
+            key_heads: config.size("num_key_value_heads", usual_key_heads.unwrap_or(query_heads))?,
+            head_size: config.size("head_dim", width / query_heads)?,
+            is_causal: config.flag("is_causal", true)?,
+            attention_bias: bias("attention_bias")?,
+            feed_forward_bias: bias("mlp_bias")?,
+            epsilon: config.number("rms_norm_eps", 1e-6)? as f32,
+        })
     }
 
-    fn apply(&self, frequency: f64) -> f64 {
-        match *self {
-            Self::None => frequency,
-            Self::Linear { factor } => frequency / factor,
-            Self::Llama3 { factor, low, high, context } => {
-                let unscaled_share = match context * frequency / TAU {
-                    turns if turns < low => 0.0,
-                    turns if turns > high => 1.0,
-                    turns => (turns - low) / (high - low),
-                };
-                frequency * (unscaled_share + (1.0 - unscaled_share) / factor)
-            }
+    fn norm(&self, sketch: &mut Sketch<'_>, module: &str, x: WireId) -> Result<WireId> {
+        let gain = sketch.parameter(&format!("{module}.weight"), &[self.width])?;
+        Ok(sketch.add_with("RMSNormalization", &[x, gain], "epsilon", Attribute::float(self.epsilon)))
+    }
+
+    /// Returns `x` plus what the block's attention makes of it.
+    fn add_attention(&self, sketch: &mut Sketch<'_>, block: &LlamaBlock<'_>, x: WireId) -> Result<WireId> {
+        let normed = self.norm(sketch, &format!("{}.input_layernorm", block.module), x)?;
+        let projection = |name: &str| format!("{}.self_attn.{name}_proj", block.module);
+        let bias = if self.family == "qwen2" { LinearBias::With } else { self.attention_bias };
+        let query_width = self.query_heads * self.head_size;
+        let key_width = self.key_heads * self.head_size;
+        let queries = sketch.linear(&projection("q"), normed, self.width, query_width, bias)?;
+        let keys = sketch.linear(&projection("k"), normed, self.width, key_width, bias)?;
+        let values = sketch.linear(&projection("v"), normed, self.width, key_width, bias)?;
+        let queries = block.rotation.apply(sketch, queries, self.query_heads);
+        let keys = block.rotation.apply(sketch, keys, self.key_heads);
+
+        let window = window(sketch.config, self.family, block.index)?;
+        if window.is_some() && !self.is_causal {
+            bail!("it turns `is_causal` off, which spc does not implement with a window");
         }
+        let heads = AttentionHeads {
+            queries: self.query_heads,
+            keys: self.key_heads,
+            is_causal: self.is_causal,
+            window,
+            scale: None,
+        };
+        let mixed = sketch.attention([queries, keys, values], block.tokens, heads);
+        let change = sketch.linear(&projection("o"), mixed, query_width, self.width, self.attention_bias)?;
+        Ok(sketch.add("Add", &[x, change]))
+    }
+
+    /// Returns `x` plus what the gated feed-forward module of the `block` makes of it.
+    fn add_feed_forward(&self, sketch: &mut Sketch<'_>, block: &str, x: WireId) -> Result<WireId> {
+        let Self { width, inner, feed_forward_bias: bias, .. } = *self;
+        let normed = self.norm(sketch, &format!("{block}.post_attention_layernorm"), x)?;
+        let gate = sketch.linear(&format!("{block}.mlp.gate_proj"), normed, width, inner, bias)?;
+        let up = sketch.linear(&format!("{block}.mlp.up_proj"), normed, width, inner, bias)?;
+        let gate = sketch.activation("hidden_act", "silu", gate)?;
+        let gated = sketch.add("Mul", &[gate, up]);
+        let change = sketch.linear(&format!("{block}.mlp.down_proj"), gated, inner, width, bias)?;
+        Ok(sketch.add("Add", &[x, change]))
     }
 }
 
-/// How fast each pair of a head's channels turns with the position.
-fn frequencies(config: &Config, size: usize, positions: usize) -> Result<Vec<f32>> {
-    let section = config.section("rope_scaling")?.or(config.section("rope_parameters")?);
-    let stretch = section.as_ref().map_or(Ok(Stretch::None), |rope| Stretch::read(rope, config, positions))?;
-    let rope = section.as_ref().unwrap_or(config);
-    let base = rope.number("rope_theta", config.number("rope_theta", 1e4)?)?;
-    if rope.number("partial_rotary_factor", config.number("partial_rotary_factor", 1.0)?)? != 1.0 {
-        bail!("it sets `partial_rotary_factor`, which spc does not implement");
-    }
-    let frequency = |pair: usize| stretch.apply(base.powf(-2.0 * pair as f64 / size as f64)) as f32;
-    Ok((0..size / 2).map(frequency).collect())
-}
-
-/// The cosines and the sines of each position's angles.
-fn turns(sketch: &mut Sketch<'_>, places: &Places, size: usize, positions: usize) -> Result<[String; 2]> {
-    let frequencies = frequencies(sketch.config, size, positions)?;
-    let frequencies = sketch.constant(&Tensor::from_f32(&[frequencies.len()], &frequencies));
-    let last = sketch.integers(&[1], &[1]);
-    let real = sketch.add_with("Cast", &[&places.positions], [("to", Setting::Integer(Declared::F32.0))]);
-    let column = sketch.add("Unsqueeze", &[&real, &last]);
-    let angles = sketch.add("Mul", &[&column, &frequencies]);
-    Ok(["Cos", "Sin"].map(|function| sketch.add(function, &[&angles])))
-}
-
-/// How many tokens a block sees, if not all.
-fn window(config: &Config, family: &str, block: usize) -> Result<Option<usize>> {
+/// How many tokens the block with this index sees, if not all.
+fn window(config: &HubConfig, family: &str, block: usize) -> Result<Option<usize>> {
     const USUAL_WINDOW: usize = 4096;
     let has_windows = family == "mistral" || (family == "qwen2" && config.flag("use_sliding_window", false)?);
-    let size =
+    let stated =
         if config.has_key("sliding_window") { config.size_if_any("sliding_window")? } else { Some(USUAL_WINDOW) };
-    let size = size.filter(|_| has_windows);
+    let size = if has_windows { stated } else { None };
     let kinds = config.texts("layer_types")?;
     if kinds.is_empty() {
         let first_sliding = if family == "qwen2" { config.number("max_window_layers", 28.0)? } else { 0.0 };
-        return Ok(size.filter(|_| block as f64 >= first_sliding));
+        return Ok(if block as f64 >= first_sliding { size } else { None });
     }
     match kinds.get(block).copied() {
         Some("full_attention") => Ok(None),
@@ -166,65 +199,4 @@ fn window(config: &Config, family: &str, block: usize) -> Result<Option<usize>> 
         Some(other) => bail!("its `layer_types` has {other}, which spc does not implement"),
         None => bail!("its `layer_types` lists {} blocks, and the model has more", kinds.len()),
     }
-}
-
-pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
-    let config = sketch.config;
-    sketch.decoder_head()?;
-    let family = config.text("model_type", "")?;
-    let usual = Family::named(family);
-    config.refuse_unknown(&[KEYS, usual.window_keys])?;
-    let width = config.size("hidden_size", 4096)?;
-    let inner = config.size("intermediate_size", usual.inner)?;
-    let queries = config.size("num_attention_heads", 32)?;
-    let usual_keys = usual.key_heads.filter(|_| !config.has_key("num_key_value_heads"));
-    let keys = config.size("num_key_value_heads", usual_keys.unwrap_or(queries))?;
-    let size = config.size("head_dim", width / queries)?;
-    let is_causal = config.flag("is_causal", true)?;
-    let flag = |key: &str| Ok::<_, crate::Error>(family == "llama" && config.flag(key, false)?);
-    let attention_has_bias = flag("attention_bias")?;
-    let mlp_has_bias = flag("mlp_bias")?;
-    let epsilon = config.number("rms_norm_eps", 1e-6)? as f32;
-    let norm = |sketch: &mut Sketch<'_>, module: &str, x: &str| -> Result<String> {
-        let gain = sketch.parameter(&format!("{module}.weight"), &[width])?;
-        Ok(sketch.add_with("RMSNormalization", &[x, &gain], [("epsilon", Setting::Float(epsilon))]))
-    };
-
-    let prefix = sketch.prefix("model.", "norm.weight");
-    let shape = [config.size("vocab_size", usual.words)?, width];
-    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}embed_tokens"), shape)?;
-    let places = sketch.tokens();
-    let [cos, sin] = turns(sketch, &places, size, config.size("max_position_embeddings", usual.positions)?)?;
-    let mut x = sketch.embedding(&vocabulary.table, IDS, shape)?;
-    for block in 0..config.size("num_hidden_layers", 32)? {
-        let module = |name: &str| format!("{prefix}layers.{block}.{name}");
-        let normed = norm(sketch, &module("input_layernorm"), &x)?;
-        let has_bias = attention_has_bias || family == "qwen2";
-        let [q, k, v] = [("q", queries), ("k", keys), ("v", keys)].map(|(name, heads)| {
-            sketch.linear(&module(&format!("self_attn.{name}_proj")), &normed, [width, heads * size], has_bias)
-        });
-        let [q, k] = [(q?, queries), (k?, keys)].map(|(own, heads)| {
-            let inputs = [&own, &cos, &sin, &places.positions_by_sample].map(String::as_str);
-            sketch.add_with("RotaryEmbedding", &inputs, [("num_heads", Setting::Integer(heads as i64))])
-        });
-        let window = window(config, family, block)?;
-        if window.is_some() && !is_causal {
-            bail!("it turns `is_causal` off, which spc does not implement with a window");
-        }
-        let heads = Heads { queries, keys, is_causal, window, scale: None };
-        let mixed = sketch.attention([&q, &k, &v?], &places, heads);
-        let change = sketch.linear(&module("self_attn.o_proj"), &mixed, [queries * size, width], attention_has_bias)?;
-        x = sketch.add("Add", &[&x, &change]);
-
-        let normed = norm(sketch, &module("post_attention_layernorm"), &x)?;
-        let [gate, up] = ["mlp.gate_proj", "mlp.up_proj"]
-            .map(|name| sketch.linear(&module(name), &normed, [width, inner], mlp_has_bias));
-        let gate = sketch.activation("hidden_act", "silu", &gate?)?;
-        let gated = sketch.add("Mul", &[&gate, &up?]);
-        let change = sketch.linear(&module("mlp.down_proj"), &gated, [inner, width], mlp_has_bias)?;
-        x = sketch.add("Add", &[&x, &change]);
-    }
-    let x = norm(sketch, &format!("{prefix}norm"), &x)?;
-    sketch.most_positions = config.size_if_any("max_position_embeddings")?;
-    sketch.end_decoder(&x, &vocabulary)
 }

@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
-use super::config::Config;
+use super::config::HubConfig;
 use crate::error::Result;
 use crate::io::checkpoint::{Stated, StatedScheme};
 use crate::limits::Limits;
 
+/// Reads whether the head is tied to the embedding table, and how the weights are quantised.
 pub(in crate::model) fn read_stated(path: &Path, limits: &Limits) -> Result<Stated> {
-    let config = Config::open(path, limits)?;
+    let config = HubConfig::open(path, limits)?;
     // A model that also takes images or sound keeps the settings of its language model apart.
     let text = config.section("text_config")?;
     let mut schemes = Vec::new();
@@ -24,7 +25,8 @@ pub(in crate::model) fn read_stated(path: &Path, limits: &Limits) -> Result<Stat
     Ok(Stated { ties_head, schemes })
 }
 
-fn schemes_of(quantisation: &Config) -> Result<Vec<StatedScheme>> {
+/// The schemes that a section such as `quantization_config` states.
+fn schemes_of(quantisation: &HubConfig) -> Result<Vec<StatedScheme>> {
     let mut schemes = Vec::new();
     // Transformers' fine-grained FP8.
     if let Some(block) = quantisation.block("weight_block_size")? {
@@ -42,7 +44,8 @@ fn schemes_of(quantisation: &Config) -> Result<Vec<StatedScheme>> {
     Ok(schemes)
 }
 
-fn scheme_of(weights: &Config) -> Result<StatedScheme> {
+/// The scheme of one group of modules, as compressed-tensors states it.
+fn scheme_of(weights: &HubConfig) -> Result<StatedScheme> {
     // A group size of -1 stands for a whole row.
     let has_groups = weights.number("group_size", 0.0)? > 0.0;
     let block = match weights.text("strategy", if has_groups { "group" } else { "tensor" })? {

@@ -1,4 +1,6 @@
-//! The scales and zero points of a quantised model's activations, where they are single constants.
+//! Finds the scales and zero points of a quantised model's activations, where they are single constants.
+//!
+//! A layer that is compiled alone takes and gives integers, so its caller needs these to read them as real numbers.
 
 use super::constants::Constants;
 use crate::graph::operators::{Class, class_of};
@@ -6,53 +8,62 @@ use crate::graph::{Network, Operator, WireId};
 use crate::io::store::Store;
 use crate::matrix::Levels;
 
-/// How many nodes away to look.
+/// How many operators away to look. The bound also ends the search in a damaged graph that has a circle.
 const FARTHEST: usize = 32;
 
-pub(super) struct Finder<'a> {
+/// The input that holds the scale of a QuantizeLinear or a DequantizeLinear.
+const SCALE: usize = 1;
+/// The input that holds the scale of the result of a QLinearConv or a QLinearMatMul, and that of a QGemm.
+const QLINEAR_RESULT_SCALE: usize = 6;
+const QGEMM_RESULT_SCALE: usize = 7;
+
+pub(super) struct LevelFinder<'a> {
     pub network: &'a Network,
     pub constants: &'a Constants,
     pub store: &'a Store,
 }
 
-impl Finder<'_> {
-    /// From the operator's input `scale`, and the zero point after it.
-    fn at(&self, operator: &Operator, scale: usize) -> Option<Levels> {
-        let number = |wire: WireId| {
-            let view = &self.constants.get(wire).filter(|constant| constant.view.count() == 1)?.view;
-            Some(view.values(self.store)[0])
+impl LevelFinder<'_> {
+    /// The levels whose scale is an operator's input `scale_position`, and whose zero point is the input after it.
+    fn stated_by(&self, operator: &Operator, scale_position: usize) -> Option<Levels> {
+        let scale = self.constants.scalar(operator.input(scale_position)?, self.store)? as f32;
+        let zero_point = match operator.input(scale_position + 1) {
+            Some(wire) => self.constants.scalar(wire, self.store)? as i32,
+            None => 0,
         };
-        let zero_point = operator.input(scale + 1).map_or(Some(0.0), number)? as i32;
-        Some(Levels { scale: number(operator.input(scale)?)? as f32, zero_point }).filter(|own| own.scale.is_normal())
+        scale.is_normal().then_some(Levels { scale, zero_point })
     }
 
-    /// Those of the activations that a product has as its input `position`.
-    pub fn of_input(&self, operator: &Operator, position: usize) -> Option<Levels> {
-        if operator.kind.contains("QLinear") || operator.kind.ends_with("QGemm") {
-            return self.at(operator, position + 1);
+    /// The levels of the activations that a product has as its input `position`.
+    pub fn of_input(&self, product: &Operator, position: usize) -> Option<Levels> {
+        if product.kind.contains("QLinear") || product.kind.ends_with("QGemm") {
+            return self.stated_by(product, position + 1);
         }
-        let producer = |operator: &Operator, position| self.network.producer(operator.input(position)?);
-        let mut upstream = std::iter::successors(producer(operator, position), |own| producer(own, 0)).take(FARTHEST);
-        let source = upstream.find(|own| class_of(&own.kind) != Class::Rearranging)?;
-        self.at(source, 1).filter(|_| source.kind.ends_with("DequantizeLinear"))
+        self.stated_by(dequantiser_of(self.network, product.input(position)?)?, SCALE)
     }
 
-    /// Those that a product's result is rounded to, after any bias and clamp.
-    pub fn of_output(&self, operator: &Operator) -> Option<Levels> {
-        if operator.kind.contains("QLinear") {
-            return self.at(operator, 6);
+    /// The levels that a product's result is rounded to, after any bias and clamp.
+    pub fn of_output(&self, product: &Operator) -> Option<Levels> {
+        if product.kind.contains("QLinear") {
+            return self.stated_by(product, QLINEAR_RESULT_SCALE);
         }
-        if operator.kind.ends_with("QGemm") && operator.input(7).is_some() {
-            return self.at(operator, 7);
+        if product.kind.ends_with("QGemm") && product.input(QGEMM_RESULT_SCALE).is_some() {
+            return self.stated_by(product, QGEMM_RESULT_SCALE);
         }
-        let next = |own: &Operator| self.network.sole_consumer(own.output()?);
-        let is_bias = |own: &Operator| own.kind == "Add" && own.reads().any(|wire| self.constants.get(wire).is_some());
-        let mut downstream = std::iter::successors(next(operator), |own| next(own)).take(FARTHEST);
-        let reader = downstream.find(|own| !is_bias(own) && !matches!(own.kind.as_str(), "Relu" | "Clip"))?;
-        self.at(reader, 1).filter(|_| reader.kind.trim_start_matches("com.microsoft.") == "QuantizeLinear")
+        let mut operator = product;
+        for _ in 0..FARTHEST {
+            operator = self.network.sole_consumer(operator.output()?)?;
+            match operator.kind.as_str() {
+                "Relu" | "Clip" => {}
+                "Add" if operator.reads().any(|wire| self.constants.get(wire).is_some()) => {}
+                "QuantizeLinear" | "com.microsoft.QuantizeLinear" => return self.stated_by(operator, SCALE),
+                _ => return None,
+            }
+        }
+        None
     }
 
-    /// Those by which the model reads a tensor of integers as real numbers.
+    /// The levels by which the model reads a tensor of integers as real numbers.
     pub fn of_integers(&self, mut wire: WireId) -> Option<Levels> {
         for _ in 0..FARTHEST {
             let reader = &self.network.operators[*self.network.wires[wire].consumers.first()?];
@@ -60,10 +71,25 @@ impl Finder<'_> {
                 wire = reader.output()?;
                 continue;
             }
-            let has_scale = ["DequantizeLinear", "QLinear", "QGemm"].iter().any(|word| reader.kind.contains(word));
+            // These operators all have a tensor's scale right after it.
+            if !["DequantizeLinear", "QLinear", "QGemm"].iter().any(|word| reader.kind.contains(word)) {
+                return None;
+            }
             let position = reader.inputs.iter().position(|&input| input == Some(wire))?;
-            return self.at(reader, position + 1).filter(|_| has_scale);
+            return self.stated_by(reader, position + 1);
         }
         None
     }
+}
+
+/// The DequantizeLinear whose result a wire carries, perhaps rearranged.
+pub(super) fn dequantiser_of(network: &Network, mut wire: WireId) -> Option<&Operator> {
+    for _ in 0..FARTHEST {
+        let producer = network.producer(wire)?;
+        if class_of(&producer.kind) != Class::Rearranging {
+            return producer.kind.ends_with("DequantizeLinear").then_some(producer);
+        }
+        wire = producer.input(0)?;
+    }
+    None
 }

@@ -5,94 +5,114 @@
 
 /// How an operator reads its weights.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Form {
+pub(super) enum WeightForm {
     /// Either operand may be the weights, or a batch of them.
     MatMul,
-    /// The same, with the attributes `alpha`, `transA`, `transB`, `transBatchA` and `transBatchB`.
+    /// A MatMul with the attributes `alpha`, `transA`, `transB`, `transBatchA` and `transBatchB`.
     FusedMatMul,
     /// Two matrices, with `alpha`, `beta`, `transA` and `transB`.
     Gemm,
-    /// [O, C, kernel...]
+    /// The weights are `[outputs, channels, kernel...]`.
     Conv,
-    /// [O, kernel..., C]
+    /// The weights are `[outputs, kernel..., channels]`.
     ConvChannelsLast,
-    /// [C, O, kernel...]
+    /// The weights are `[channels, outputs, kernel...]`.
     ConvTranspose,
+    /// An equation says what each axis of the weights is.
     Einsum,
-    /// Inputs 1 and 2 are [directions, gates x hidden, K].
+    /// Inputs 1 and 2 are both weights, of the shape `[directions, gates x hidden, K]`.
     Recurrent,
-    /// The same with the last two axes swapped, and quantised.
+    /// Inputs 1 and 2 are both quantised weights, of the shape `[directions, K, gates x hidden]`.
     QuantisedRecurrent,
-    /// [M, blocks, levels of a block]
+    /// The weights are `[M, blocks, levels of a block]`, and each block has its own scale.
     Blocks,
 }
 
-/// The inputs that make up one operand.
+/// The positions of the inputs that make up one operand.
 #[derive(Clone, Copy)]
-pub(super) struct Slot {
+pub(super) struct OperandInputs {
     pub value: usize,
     pub scale: Option<usize>,
     pub zero_point: Option<usize>,
 }
 
+/// The position of the input that holds a product's bias, and its units.
 #[derive(Clone, Copy)]
-pub(super) enum Bias {
+pub(super) enum BiasInput {
     None,
     Real(usize),
-    /// In units of the two operands' scales.
+    /// The bias is integers, in units of the two operands' scales.
     Levels(usize),
 }
 
+/// Where a kind of product has its operands, and how it reads them.
 #[derive(Clone, Copy)]
 pub(super) struct Signature {
-    pub form: Form,
+    pub form: WeightForm,
     /// The left operand, and the right.
-    pub slots: [Slot; 2],
-    pub bias: Bias,
-    /// Its output is the product itself, so a constant that the next node adds is a bias.
+    pub operands: [OperandInputs; 2],
+    pub bias: BiasInput,
+    /// Whether its output is the product itself, so that a constant which the next operator adds is a bias.
     pub is_linear: bool,
 }
 
-const fn plain(value: usize) -> Slot {
-    Slot { value, scale: None, zero_point: None }
+impl Signature {
+    /// The indices of the operands that can be weights.
+    pub fn weight_sides(self) -> &'static [usize] {
+        match self.form {
+            WeightForm::Conv | WeightForm::ConvChannelsLast | WeightForm::ConvTranspose | WeightForm::Blocks => &[1],
+            _ => &[0, 1],
+        }
+    }
+
+    /// Whether the two operands are multiplied by each other, and either can be weights.
+    pub fn multiplies_operands_together(self) -> bool {
+        matches!(self.form, WeightForm::MatMul | WeightForm::FusedMatMul | WeightForm::Gemm | WeightForm::Einsum)
+    }
 }
 
-const fn shifted(value: usize, zero_point: usize) -> Slot {
-    Slot { zero_point: Some(zero_point), ..plain(value) }
+const fn plain(value: usize) -> OperandInputs {
+    OperandInputs { value, scale: None, zero_point: None }
 }
 
-const fn quantised(value: usize, scale: usize, zero_point: usize) -> Slot {
-    Slot { scale: Some(scale), ..shifted(value, zero_point) }
+/// An operand of integers whose scale is applied after the product.
+const fn shifted(value: usize, zero_point: usize) -> OperandInputs {
+    OperandInputs { zero_point: Some(zero_point), ..plain(value) }
 }
 
-const PLAIN: [Slot; 2] = [plain(0), plain(1)];
-const SHIFTED: [Slot; 2] = [shifted(0, 2), shifted(1, 3)];
-const QLINEAR: [Slot; 2] = [quantised(0, 1, 2), quantised(3, 4, 5)];
+const fn quantised(value: usize, scale: usize, zero_point: usize) -> OperandInputs {
+    OperandInputs { scale: Some(scale), ..shifted(value, zero_point) }
+}
 
+const PLAIN: [OperandInputs; 2] = [plain(0), plain(1)];
+const SHIFTED: [OperandInputs; 2] = [shifted(0, 2), shifted(1, 3)];
+const QLINEAR: [OperandInputs; 2] = [quantised(0, 1, 2), quantised(3, 4, 5)];
+
+/// The signature of a kind of operator, if it is a product.
 pub(super) fn signature(kind: &str) -> Option<Signature> {
-    use Bias::{Levels, Real};
-    use Form::*;
-    let linear = |form, slots, bias| Signature { form, slots, bias, is_linear: true };
-    let fused = |form, slots, bias| Signature { form, slots, bias, is_linear: false };
+    use BiasInput::{Levels, Real};
+    use WeightForm::*;
+    let linear = |form, operands, bias| Signature { form, operands, bias, is_linear: true };
+    let fused = |form, operands, bias| Signature { form, operands, bias, is_linear: false };
     let Some(name) = kind.strip_prefix("com.microsoft.") else {
         return Some(match kind {
-            "MatMul" => linear(MatMul, PLAIN, Bias::None),
-            "MatMulInteger" => linear(MatMul, SHIFTED, Bias::None),
-            "QLinearMatMul" => fused(MatMul, QLINEAR, Bias::None),
+            "MatMul" => linear(MatMul, PLAIN, BiasInput::None),
+            "MatMulInteger" => linear(MatMul, SHIFTED, BiasInput::None),
+            "QLinearMatMul" => fused(MatMul, QLINEAR, BiasInput::None),
             "Gemm" => linear(Gemm, PLAIN, Real(2)),
             "Conv" => linear(Conv, PLAIN, Real(2)),
-            "ConvInteger" => linear(Conv, SHIFTED, Bias::None),
+            "ConvInteger" => linear(Conv, SHIFTED, BiasInput::None),
             "QLinearConv" => fused(Conv, QLINEAR, Levels(8)),
-            "ConvTranspose" => fused(ConvTranspose, PLAIN, Bias::None),
-            "Einsum" => linear(Einsum, PLAIN, Bias::None),
+            "ConvTranspose" => fused(ConvTranspose, PLAIN, BiasInput::None),
+            "Einsum" => linear(Einsum, PLAIN, BiasInput::None),
             "LSTM" | "GRU" | "RNN" => fused(Recurrent, [plain(1), plain(2)], Real(3)),
             _ => return None,
         });
     };
     Some(match name {
-        "FusedMatMul" | "TransposeMatMul" => linear(FusedMatMul, PLAIN, Bias::None),
-        "FusedMatMulActivation" => fused(FusedMatMul, PLAIN, Bias::None),
-        "MatMulInteger16" => fused(MatMul, PLAIN, Bias::None),
+        "FusedMatMul" | "TransposeMatMul" => linear(FusedMatMul, PLAIN, BiasInput::None),
+        "FusedMatMulActivation" => fused(FusedMatMul, PLAIN, BiasInput::None),
+        "MatMulInteger16" => fused(MatMul, PLAIN, BiasInput::None),
         "DynamicQuantizeMatMul" => linear(MatMul, [plain(0), quantised(1, 2, 3)], Real(4)),
         "MatMulIntegerToFloat" => linear(MatMul, [quantised(0, 2, 4), quantised(1, 3, 5)], Real(6)),
         "MatMulNBits" => linear(Blocks, [plain(0), quantised(1, 2, 3)], Real(5)),
@@ -105,15 +125,15 @@ pub(super) fn signature(kind: &str) -> Option<Signature> {
         "FusedConv" | "NhwcFusedConv" => fused(Conv, PLAIN, Real(2)),
         "NhwcConv" => fused(ConvChannelsLast, PLAIN, Real(2)),
         "QLinearConv" => fused(Conv, QLINEAR, Levels(8)),
-        "ConvTransposeWithDynamicPads" => fused(ConvTranspose, PLAIN, Bias::None),
+        "ConvTransposeWithDynamicPads" => fused(ConvTranspose, PLAIN, BiasInput::None),
         "DynamicQuantizeLSTM" => fused(QuantisedRecurrent, [quantised(1, 8, 9), quantised(2, 10, 11)], Real(3)),
         _ => return None,
     })
 }
 
-/// Whether it is one of ONNX's own MatMuls, Gemms, Convs or recurrent operators.
+/// Whether a kind of operator is one of ONNX's standard MatMuls, Gemms, Convs or recurrent operators.
 pub(in crate::model) fn is_basic_product(kind: &str) -> bool {
-    let is_basic = |signature: Signature| !matches!(signature.form, Form::Einsum | Form::ConvTranspose);
+    let is_basic = |signature: Signature| !matches!(signature.form, WeightForm::Einsum | WeightForm::ConvTranspose);
     !kind.contains('.') && signature(kind).is_some_and(is_basic)
 }
 

@@ -1,204 +1,115 @@
-//! Writes the messages of `onnx.proto` that spc makes itself.
+//! Writes the ONNX messages that spc makes itself: parts of a graph, or the whole file of a network that it built.
 
-use std::ops::Range;
-
-use crate::error::Result;
-use crate::graph::{Length, Tensor};
+use super::node::{FileNode, push_integer};
+use super::schema::{graph, model, opset, value_info};
+use crate::error::{Error, Result};
+use crate::graph::{Length, Network, Operator, Port, Stored};
 use crate::io::onnx::tensors::tensor_header;
-use crate::io::onnx::wire::{fields, push_bytes, push_varint};
-use crate::matrix::Declared;
+use crate::io::onnx::wire::push_bytes;
+use crate::io::store::{Store, Zeroed};
 
-/// The fields of a `ModelProto`, of a `FunctionProto`, and of a `GraphProto`.
-pub(super) const IR_VERSION: u64 = 1;
-pub(super) const GRAPH: u64 = 7;
-pub(super) const OPSET_IMPORT: u64 = 8;
-pub(super) const FUNCTION: u64 = 25;
-pub(super) const FUNCTION_OPSET_IMPORT: u64 = 9;
-pub(super) const NODE: u64 = 1;
-pub(super) const INITIALIZER: u64 = 5;
-pub(super) const INPUT: u64 = 11;
-pub(super) const OUTPUT: u64 = 12;
-pub(super) const VALUE_INFO: u64 = 13;
+/// The IR version of a file that spc composes, which is the one that came with operator set 23.
+const IR_VERSION: i64 = 11;
 
-pub(super) fn push_integer(number: u64, value: i64, out: &mut Vec<u8>) {
-    push_varint(number << 3, out);
-    push_varint(value as u64, out);
+/// The fields of a `GraphProto`, as they are added.
+pub(super) struct GraphWriter<'a> {
+    pub bytes: Vec<u8>,
+    /// Where the initializers' elements come from, and what pruning did to them.
+    store: &'a Store,
+    zeroed: &'a Zeroed,
 }
 
-fn wrapped(number: u64, payload: &[u8]) -> Vec<u8> {
+impl<'a> GraphWriter<'a> {
+    pub fn new(store: &'a Store, zeroed: &'a Zeroed) -> Self {
+        Self { bytes: Vec::new(), store, zeroed }
+    }
+
+    pub fn node(&mut self, node: &FileNode) {
+        push_bytes(graph::NODE, &node.encode(), &mut self.bytes);
+    }
+
+    pub fn initializer(&mut self, stored: &Stored) -> Result<()> {
+        let slot = *stored.slot.as_ref().map_err(Error::internal)?;
+        let mut message = tensor_header(&stored.name, self.store.tensors[slot].dtype, &stored.shape);
+        self.zeroed.write_tensor(self.store, slot, &mut message)?;
+        push_bytes(graph::INITIALIZER, &message, &mut self.bytes);
+        Ok(())
+    }
+}
+
+/// The ONNX file of a network that spc built, whose operators are standard ones with one output and no bodies.
+///
+/// The graph lists everything in the order of the wires, which is the order in which it was built.
+pub(super) fn compose_model(network: &Network, opset_version: u64, store: &Store, zeroed: &Zeroed) -> Result<Vec<u8>> {
+    let mut writer = GraphWriter::new(store, zeroed);
+    for (id, wire) in network.wires.iter().enumerate() {
+        if let Some(port) = network.inputs.iter().find(|port| port.wire == id) {
+            push_bytes(graph::INPUT, &encode_port(&wire.name, port), &mut writer.bytes);
+        }
+        if let Some(stored) = wire.stored {
+            writer.initializer(&network.stored[stored])?;
+        }
+        if let Some(operator) = network.producer(id) {
+            writer.node(&node_of(network, operator, &wire.name));
+        }
+        if let Some(port) = network.outputs.iter().find(|port| port.wire == id) {
+            push_bytes(graph::OUTPUT, &encode_port(&wire.name, port), &mut writer.bytes);
+        }
+    }
+    push_bytes(graph::NAME, b"model", &mut writer.bytes);
+
+    let mut file = Vec::new();
+    push_integer(model::IR_VERSION, IR_VERSION, &mut file);
+    push_bytes(model::GRAPH, &writer.bytes, &mut file);
+    push_standard_opset(model::OPSET_IMPORT, opset_version, &mut file);
+    Ok(file)
+}
+
+fn node_of(network: &Network, operator: &Operator, output: &str) -> FileNode {
+    let inputs: Vec<&str> = operator.inputs.iter().map(|input| input.map_or("", |wire| network.name(wire))).collect();
+    let mut node = FileNode::new(&operator.kind, &inputs, output).named(&operator.name);
+    for (name, value) in &operator.attributes {
+        node = node.with(name, value.clone());
+    }
+    node
+}
+
+/// Appends, as the field `number`, an import of ONNX's standard operators in this version.
+pub(super) fn push_standard_opset(number: u64, version: u64, out: &mut Vec<u8>) {
+    let mut import = message_of(opset::DOMAIN, b"");
+    push_integer(opset::VERSION, version as i64, &mut import);
+    push_bytes(number, &import, out);
+}
+
+/// A message of one field.
+fn message_of(number: u64, payload: &[u8]) -> Vec<u8> {
     let mut message = Vec::new();
     push_bytes(number, payload, &mut message);
     message
 }
 
-/// The value of an attribute.
-pub(in crate::model) enum Setting<'a> {
-    Float(f32),
-    Integer(i64),
-    Text(&'a str),
+/// The `ValueInfoProto` of an input or an output.
+fn encode_port(name: &str, port: &Port) -> Vec<u8> {
+    let mut tensor_type = Vec::new();
+    push_integer(value_info::ELEMENT_TYPE, port.declared.0, &mut tensor_type);
+    if let Some(lengths) = &port.lengths {
+        push_bytes(value_info::SHAPE, &encode_shape(lengths), &mut tensor_type);
+    }
+    let mut info = message_of(value_info::NAME, name.as_bytes());
+    push_bytes(value_info::TYPE, &message_of(value_info::TENSOR_TYPE, &tensor_type), &mut info);
+    info
 }
 
-/// A `NodeProto`.
-#[derive(Clone, Default)]
-pub(in crate::model) struct Node {
-    pub name: String,
-    pub kind: String,
-    pub inputs: Vec<String>,
-    pub outputs: Vec<String>,
-    /// Each one's name, and its message.
-    pub(super) attributes: Vec<(String, Vec<u8>)>,
-    pub(super) domain: String,
-    /// Its other fields, as they were.
-    rest: Vec<u8>,
-}
-
-impl Node {
-    pub fn new(kind: &str, inputs: &[&str], output: &str) -> Self {
-        let inputs = inputs.iter().map(|&input| input.to_owned()).collect();
-        Self {
-            name: output.to_owned(),
-            kind: kind.to_owned(),
-            inputs,
-            outputs: vec![output.to_owned()],
-            ..Self::default()
-        }
-    }
-
-    pub(super) fn parse(file: &[u8], message: Range<usize>) -> Result<Self> {
-        let mut node = Self::default();
-        for field in fields(file, message) {
-            let field = field?;
-            match field.number {
-                1 => node.inputs.push(field.text(file)),
-                2 => node.outputs.push(field.text(file)),
-                3 => node.name = field.text(file),
-                4 => node.kind = field.text(file),
-                5 => {
-                    let name =
-                        crate::io::onnx::wire::descend(file, field.payload.clone(), &[1]).map(|name| name.text(file));
-                    node.attributes.push((name.unwrap_or_default(), file[field.payload].to_vec()));
-                }
-                7 => node.domain = field.text(file),
-                _ => node.rest.extend(&file[field.tag.start..field.payload.end]),
-            }
-        }
-        Ok(node)
-    }
-
-    pub fn named(self, name: &str) -> Self {
-        Self { name: name.to_owned(), ..self }
-    }
-
-    pub fn with(mut self, name: &str, setting: Setting<'_>) -> Self {
-        const TYPE: u64 = 20;
-        let mut message = wrapped(1, name.as_bytes());
-        let kind = match setting {
-            Setting::Float(value) => {
-                push_varint(2 << 3 | 5, &mut message);
-                message.extend(value.to_le_bytes());
-                1
-            }
-            Setting::Integer(value) => {
-                push_integer(3, value, &mut message);
-                2
-            }
-            Setting::Text(text) => {
-                push_bytes(4, text.as_bytes(), &mut message);
-                3
-            }
-        };
-        push_integer(TYPE, kind, &mut message);
-        self.attributes.push((name.to_owned(), message));
-        self
-    }
-
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let mut message = Vec::new();
-        for name in &self.inputs {
-            push_bytes(1, name.as_bytes(), &mut message);
-        }
-        for name in &self.outputs {
-            push_bytes(2, name.as_bytes(), &mut message);
-        }
-        for (number, text) in [(3, &self.name), (4, &self.kind), (7, &self.domain)] {
-            if !text.is_empty() {
-                push_bytes(number, text.as_bytes(), &mut message);
-            }
-        }
-        for (_, attribute) in &self.attributes {
-            push_bytes(5, attribute, &mut message);
-        }
-        message.extend(&self.rest);
-        message
-    }
-}
-
-/// The fields of a `GraphProto`, as they are added.
-#[derive(Default)]
-pub(in crate::model) struct GraphWriter {
-    pub(super) bytes: Vec<u8>,
-}
-
-impl GraphWriter {
-    pub fn node(&mut self, node: &Node) {
-        push_bytes(NODE, &node.encode(), &mut self.bytes);
-    }
-
-    pub fn initializer(&mut self, name: &str, tensor: &Tensor) {
-        let mut message = tensor_header(name, tensor.element().dtype(), tensor.shape());
-        message.extend(tensor.bytes());
-        push_bytes(INITIALIZER, &message, &mut self.bytes);
-    }
-
-    /// An initializer of f32 whose elements are elsewhere.
-    pub fn placeholder(&mut self, name: &str, shape: &[usize]) {
-        let mut message = Vec::new();
-        for &length in shape {
-            push_integer(1, length as i64, &mut message);
-        }
-        push_integer(2, Declared::F32.0, &mut message);
-        push_bytes(8, name.as_bytes(), &mut message);
-        push_bytes(INITIALIZER, &message, &mut self.bytes);
-    }
-
-    pub fn input(&mut self, name: &str, declared: Declared, lengths: &[Length]) {
-        push_bytes(INPUT, &value_info(name, declared, lengths), &mut self.bytes);
-    }
-
-    pub fn output(&mut self, name: &str, lengths: &[Length]) {
-        push_bytes(OUTPUT, &value_info(name, Declared::F32, lengths), &mut self.bytes);
-    }
-
-    /// A `ModelProto` of this graph.
-    pub fn into_model(mut self, ir_version: i64, opset: i64) -> Vec<u8> {
-        push_bytes(2, b"model", &mut self.bytes);
-        let mut model = Vec::new();
-        push_integer(IR_VERSION, ir_version, &mut model);
-        push_bytes(GRAPH, &self.bytes, &mut model);
-        push_own_opset(OPSET_IMPORT, opset, &mut model);
-        model
-    }
-}
-
-pub(super) fn push_own_opset(number: u64, version: i64, out: &mut Vec<u8>) {
-    let mut opset = wrapped(1, b"");
-    push_integer(2, version, &mut opset);
-    push_bytes(number, &opset, out);
-}
-
-fn value_info(name: &str, declared: Declared, lengths: &[Length]) -> Vec<u8> {
+fn encode_shape(lengths: &[Length]) -> Vec<u8> {
     let mut shape = Vec::new();
     for length in lengths {
         let mut dimension = Vec::new();
         match length {
-            Length::Fixed(length) => push_integer(1, *length as i64, &mut dimension),
-            Length::Zero => push_integer(1, 0, &mut dimension),
-            Length::Free(name) => push_bytes(2, name.as_bytes(), &mut dimension),
+            Length::Fixed(length) => push_integer(value_info::DIM_VALUE, *length as i64, &mut dimension),
+            Length::Zero => push_integer(value_info::DIM_VALUE, 0, &mut dimension),
+            Length::Free(name) => push_bytes(value_info::DIM_PARAM, name.as_bytes(), &mut dimension),
         }
-        push_bytes(1, &dimension, &mut shape);
+        push_bytes(value_info::DIM, &dimension, &mut shape);
     }
-    let mut tensor_type = Vec::new();
-    push_integer(1, declared.0, &mut tensor_type);
-    push_bytes(2, &shape, &mut tensor_type);
-    [wrapped(1, name.as_bytes()), wrapped(2, &wrapped(1, &tensor_type))].concat()
+    shape
 }

@@ -1,118 +1,201 @@
-//! ONNX models: their import as networks, and the files that spc writes of them.
+//! ONNX models: how a file becomes a network, how that is quantised, and how the result is saved.
+//!
+//! ONNX is written only to be saved. A model that was read is copied with its tensors patched (`patch`), a network that
+//! spc built is composed from nothing (`compose`), and `--quantize` then edits either file (`qdq`).
 
 mod compose;
 mod import;
+mod node;
 mod packing;
 mod patch;
-mod program;
 mod qdq;
-mod upgrade;
+mod schema;
+mod sharing;
+#[cfg(test)]
+mod tests;
 
-use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use crate::error::Result;
+use super::program::{ListedTensor, Listing, ModelNetwork, SparseListing};
+use crate::error::{Error, Result};
 use crate::graph::{Network, Stored};
 use crate::io::checkpoint::NamedTensor;
 use crate::io::onnx::tensors::{Placed, Placer, TensorProto};
-use crate::io::store::{Data, Store, StoredModel, StoredTensor, StoredView};
+use crate::io::store::{Edits, Store, StoredModel, StoredView, Zeroed};
 use crate::io::{Bytes, ReadOptions, checkpoint};
 use crate::limits::Limits;
 use crate::matrix::Declared;
-use crate::model::layers::{Trace, find_layers};
-pub(super) use compose::{GraphWriter, Node, Setting};
-pub(crate) use program::Program;
+pub(super) use patch::Patcher;
+use qdq::GraphEdits;
 pub(crate) use qdq::{Qdq, RoundedConstant, RoundedTensor};
 
-/// What it takes to write a model back, besides its tensors.
-pub(crate) struct Envelope {
-    tensors: Vec<Placed>,
+/// An ONNX model in memory.
+pub(super) struct OnnxModel {
+    pub stored: StoredModel,
+    /// `None` for a file that is a lone tensor.
+    pub network: Option<ModelNetwork>,
+    pub file: OnnxFile,
+}
+
+/// What it takes to save an ONNX model, besides its tensors.
+pub(super) struct OnnxFile {
+    base: Arc<BaseModel>,
+    /// The version of the standard operators that the base model uses.
+    opset_version: u64,
+    /// What `--quantize` changed in the base model.
+    quantisation: Option<GraphEdits>,
     /// The files of external data, which follow the model's own in the store.
     pub data_files: Vec<PathBuf>,
-    /// A lone tensor has none.
-    imported: Option<Box<Imported>>,
 }
 
-struct Imported {
-    network: Network,
-    /// One for each of the network's stored tensors.
-    protos: Vec<TensorProto>,
-    trace: Trace,
+/// A model as it was before any `--quantize`.
+enum BaseModel {
+    /// The first file of the store, whose tensors lie at these places.
+    Read(Vec<Placed>),
+    /// A network that spc built, which has no file yet.
+    Built(Network),
 }
 
-impl Envelope {
-    /// Reads the layers' biases and scales afresh, after their tensors were edited.
-    pub fn trace_again(&mut self, model: &mut StoredModel, limits: &Limits) -> Result<()> {
-        let Some(imported) = &mut self.imported else { return Ok(()) };
-        let (sites, _, trace) = find_layers(&imported.network, &model.store, limits)?;
-        imported.trace = trace;
-        for (old, new) in model.sites.iter_mut().zip(sites) {
-            old.view = new.view;
-            old.bias = new.bias;
+impl OnnxFile {
+    fn of_read(tensors: Vec<Placed>, opset_version: u64, data_files: Vec<PathBuf>) -> Self {
+        Self { base: Arc::new(BaseModel::Read(tensors)), opset_version, quantisation: None, data_files }
+    }
+
+    /// If only the elements of tensors differ from the file that was read, what streams that file with the new ones.
+    pub fn patcher<'a>(&'a self, store: &'a Store, zeroed: &'a Zeroed) -> Option<Patcher<'a>> {
+        match (&*self.base, &self.quantisation) {
+            (BaseModel::Read(tensors), None) => Some(Patcher { tensors, store, zeroed }),
+            _ => None,
         }
-        Ok(())
+    }
+
+    /// The whole model as one file, with no external data.
+    pub fn to_bytes(&self, store: &Store, zeroed: &Zeroed) -> Result<Vec<u8>> {
+        let base = match &*self.base {
+            BaseModel::Read(tensors) => {
+                let mut bytes = Vec::new();
+                Patcher { tensors, store, zeroed }.write_model(None, &mut bytes)?;
+                bytes
+            }
+            BaseModel::Built(network) => compose::compose_model(network, self.opset_version, store, zeroed)?,
+        };
+        match &self.quantisation {
+            Some(edits) => qdq::edit_file(edits, &base, store, zeroed),
+            None => Ok(base),
+        }
+    }
+
+    /// The model that `qdq` makes of this file's, whose tensors are those of `store` as `edits` has them.
+    pub fn quantise(
+        &self,
+        network: &ModelNetwork,
+        store: &Store,
+        qdq: &Qdq<'_>,
+        edits: &Edits,
+        limits: &Limits,
+    ) -> Result<OnnxModel> {
+        if self.quantisation.is_some() {
+            return Err(Error::internal("a model is quantised twice"));
+        }
+        let old_nodes = match &*self.base {
+            BaseModel::Read(_) => qdq::outdated_nodes(&store.files[0], &network.network, self.opset_version)?,
+            BaseModel::Built(_) => Vec::new(),
+        };
+        let mut new_store = sharing::duplicate(store, &network.listings)?;
+        new_store.apply(edits.clone());
+        let graph_edits = qdq.plan(&network.network, self.opset_version, old_nodes, &mut new_store)?;
+        let (new_network, listings) = qdq::edit_network(&graph_edits, network, &mut new_store)?;
+        let file = Self {
+            base: self.base.clone(),
+            opset_version: self.opset_version,
+            quantisation: Some(graph_edits),
+            data_files: Vec::new(),
+        };
+        OnnxModel::with_layers(new_network, listings, new_store, file, limits)
     }
 }
 
-/// `path` is where external data is looked for.
-pub(crate) fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result<(StoredModel, Envelope)> {
-    let (mut network, protos) = import::import(&bytes, limits)?;
-    let mut store = Store::of_file(bytes);
-    let mut placer = Placer::new(path, limits);
-    let tensors = protos.iter().map(|proto| placer.place(proto, &mut store)).collect::<Result<Vec<_>>>()?;
-    network.stored = protos.iter().zip(&tensors).map(|(proto, placed)| describe(proto, placed)).collect();
-    packing::spread_sparse(&mut network, &protos, &tensors, &mut store, limits);
-    packing::split_bytes(&mut network, &mut store);
-    let (sites, skipped, trace) = find_layers(&network, &store, limits)?;
-    let imported = Some(Box::new(Imported { network, protos, trace }));
-    Ok((
-        StoredModel::new(store, sites, skipped, limits)?,
-        Envelope { tensors, data_files: placer.into_files(), imported },
-    ))
-}
-
-/// Imports a graph that spc made, whose weights are the tensors of `store` that `slots` names. Its own constants join those.
-pub(super) fn import_over(
-    file: &[u8],
-    slots: &HashMap<String, usize>,
-    store: &mut Store,
-    limits: &Limits,
-) -> Result<Network> {
-    let (mut network, protos) = import::import(file, limits)?;
-    for TensorProto { name, dims: shape, declared, raw_data, .. } in protos {
-        let slot = slots.get(&name).copied().unwrap_or(store.tensors.len());
-        if let Some((range, dtype)) = raw_data.clone().zip(declared.dtype()) {
-            store.add(StoredTensor::plain(&name, dtype, Data::Unpacked(file[range].to_vec())), shape.clone());
+impl OnnxModel {
+    /// Imports a model. `path` is where its external data is looked for.
+    pub fn read(bytes: Bytes, path: Option<&Path>, limits: &Limits) -> Result<Self> {
+        let import::Imported { mut builder, tensors: protos, opset_version } = import::import(&bytes, limits)?;
+        let mut store = Store::of_file(bytes);
+        let mut placer = Placer::new(path, limits);
+        let mut places = Vec::new();
+        for proto in &protos {
+            let placed = placer.place(proto, &mut store)?;
+            builder.add_stored(describe(proto, &placed));
+            places.push(placed);
         }
-        let declared = Declared::of(store.tensors[slot].dtype);
-        network.stored.push(Stored { name, shape, declared, slot: Ok(slot), is_literal: raw_data.is_some() });
+        sharing::make_files_shareable(&mut store);
+        let mut network = builder.finish(&mut store);
+        let listings: Vec<Listing> = (0..protos.len()).map(|index| listing(index, &protos, &places)).collect();
+        packing::spread_sparse(&mut network, &protos, &listings, &mut store, limits);
+        packing::split_bytes(&mut network, &mut store);
+        let file = OnnxFile::of_read(places, opset_version, placer.into_files());
+        Self::with_layers(network, listings, store, file, limits)
     }
-    Ok(network)
+
+    /// Reads a file that is one `TensorProto`. The tensor takes `name` in the place of its own.
+    pub fn read_tensor(bytes: Bytes, name: &str, path: Option<&Path>, options: &ReadOptions) -> Result<Self> {
+        let proto = TensorProto::parse(&bytes, 0..bytes.len())?;
+        let mut store = Store::of_file(bytes);
+        let mut placer = Placer::new(path, &options.limits);
+        let placed = placer.place(&proto, &mut store)?;
+        let Stored { shape, slot, declared, .. } = describe(&proto, &placed);
+        let view = if declared == Declared::BOOL {
+            Err("spc does not read bool elements".to_owned())
+        } else {
+            slot.map(|slot| StoredView::of_tensor(slot, shape.clone()))
+        };
+        let stored = checkpoint::lone(store, NamedTensor { name: name.to_owned(), shape, view, bools: None }, options)?;
+        let file = OnnxFile::of_read(vec![placed], import::NEWEST_OPSET, placer.into_files());
+        Ok(Self { stored, network: None, file })
+    }
+
+    /// The model of a network that spc built over `store`, which is saved with this version of the standard operators.
+    pub fn of_built(network: Network, store: Store, opset_version: u64, limits: &Limits) -> Result<Self> {
+        let base = Arc::new(BaseModel::Built(network.clone()));
+        let file = OnnxFile { base, opset_version, quantisation: None, data_files: Vec::new() };
+        let listings = network.stored.iter().map(Listing::plain).collect();
+        Self::with_layers(network, listings, store, file, limits)
+    }
+
+    /// Finds the layers of a network, which completes its model.
+    fn with_layers(
+        network: Network,
+        listings: Vec<Listing>,
+        store: Store,
+        file: OnnxFile,
+        limits: &Limits,
+    ) -> Result<Self> {
+        let found = super::layers::find_layers(&network, &store, limits)?;
+        let stored = StoredModel::new(store, found.sites, found.skipped, limits)?;
+        Ok(Self { stored, network: Some(ModelNetwork { network, trace: found.trace, listings }), file })
+    }
 }
 
+/// What the network knows of a tensor of the file.
 fn describe(proto: &TensorProto, placed: &Placed) -> Stored {
-    let slot = placed.slot.ok_or_else(|| format!("spc does not read {} elements", proto.declared));
-    let name = proto.name.clone();
-    let shape = proto.dims.clone();
-    Stored { name, shape, declared: proto.declared, slot, is_literal: proto.literal.is_some() }
+    Stored {
+        name: proto.name.clone(),
+        shape: proto.dims.clone(),
+        declared: proto.declared,
+        slot: placed.slot.ok_or_else(|| format!("spc does not read {} elements", proto.declared)),
+        is_literal: proto.literal.is_some(),
+    }
 }
 
-/// Reads a `TensorProto` on its own, which takes `name` in the place of its own.
-pub(super) fn read_tensor(
-    bytes: Bytes,
-    name: &str,
-    path: Option<&Path>,
-    options: &ReadOptions,
-) -> Result<(StoredModel, Envelope)> {
-    let proto = TensorProto::parse(&bytes, 0..bytes.len())?;
-    let mut store = Store::of_file(bytes);
-    let mut placer = Placer::new(path, &options.limits);
-    let placed = placer.place(&proto, &mut store)?;
-    let Stored { shape, slot, declared, .. } = describe(&proto, &placed);
-    let view = match slot {
-        _ if declared == Declared::BOOL => Err("spc does not read bool elements".to_owned()),
-        slot => slot.map(|slot| StoredView::of_tensor(slot, shape.clone())),
+/// How the file lists the tensor with this index.
+fn listing(index: usize, protos: &[TensorProto], places: &[Placed]) -> Listing {
+    let listed = |index: usize| ListedTensor {
+        shape: protos[index].dims.clone(),
+        declared: protos[index].declared,
+        slot: places[index].slot,
     };
-    let model = checkpoint::lone(store, NamedTensor { name: name.to_owned(), shape, view, bools: None }, options)?;
-    Ok((model, Envelope { tensors: vec![placed], data_files: placer.into_files(), imported: None }))
+    let sparse = protos[index].sparse.as_ref();
+    let sparse =
+        sparse.map(|sparse| SparseListing { shape: sparse.shape.clone(), indices: sparse.indices.map(listed) });
+    Listing { values: listed(index), sparse }
 }

@@ -6,7 +6,7 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use super::Envelope;
+use super::schema::entry::{KEY, VALUE};
 use crate::error::Result;
 use crate::io::onnx::external::entry;
 use crate::io::onnx::tensors::{DATA_LOCATION, EXTERNAL_DATA, Placed, RAW_DATA, typed_field};
@@ -14,70 +14,83 @@ use crate::io::onnx::wire::{Field, WireType, fields, push_bytes, push_varint};
 use crate::io::store::{Data, Piece, Store, StoredLayout, Zeroed, write_spliced};
 use crate::matrix::Dtype;
 
-/// A message's new content, by the range of its old one.
+/// Runtimes map an external tensor of at least this many bytes, instead of reading it.
+const LEAST_MAPPED_BYTES: usize = 1 << 20;
+/// A mapped tensor must start at a multiple of Windows' allocation granularity.
+const MAPPED_ALIGNMENT: usize = 1 << 16;
+/// Any other external tensor starts on a cache line.
+const PLAIN_ALIGNMENT: usize = 64;
+
+/// The range of a message in the old file, and its new content.
 type Rewrite = (Range<usize>, Vec<u8>);
 
-impl Envelope {
-    /// Each external tensor with its offset in the one new data file.
-    fn external_layout(&self) -> impl Iterator<Item = (&Placed, usize, usize, Range<usize>)> {
+/// Writes the ONNX file that `store` was read from, with its tensors as they are after pruning.
+pub(in crate::model) struct Patcher<'a> {
+    /// Where each tensor lies in that file.
+    pub(super) tensors: &'a [Placed],
+    pub(super) store: &'a Store,
+    pub(super) zeroed: &'a Zeroed,
+}
+
+/// A tensor whose elements are in a file of external data.
+struct ExternalTensor<'a> {
+    placed: &'a Placed,
+    /// Its bytes in the old data file.
+    original: &'a [u8],
+    /// Where it starts in the one new data file.
+    offset: usize,
+}
+
+impl Patcher<'_> {
+    fn external_tensors(&self) -> Vec<ExternalTensor<'_>> {
+        let mut tensors = Vec::new();
         let mut end = 0usize;
-        self.tensors.iter().filter_map(move |placed| {
-            let (file, range) = placed.external.clone()?;
-            // Runtimes map large tensors, which takes Windows' allocation granularity.
-            let offset = end.next_multiple_of(if range.len() >= 1 << 20 { 1 << 16 } else { 64 });
+        for placed in self.tensors {
+            let Some((file, range)) = placed.external.clone() else { continue };
+            let alignment = if range.len() >= LEAST_MAPPED_BYTES { MAPPED_ALIGNMENT } else { PLAIN_ALIGNMENT };
+            let offset = end.next_multiple_of(alignment);
             end = offset + range.len();
-            Some((placed, offset, file, range))
-        })
+            tensors.push(ExternalTensor { placed, original: &self.store.files[file][range], offset });
+        }
+        tensors
     }
 
     /// Writes all external data as one file.
-    pub fn write_data(&self, store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> io::Result<()> {
+    pub fn write_data(&self, out: &mut dyn Write) -> io::Result<()> {
         let mut end = 0;
-        for (placed, offset, file, range) in self.external_layout() {
-            out.write_all(&vec![0; offset - end])?;
-            end = offset + range.len();
-            write_external(store, zeroed, placed, &store.files[file][range], out)?;
+        for tensor in self.external_tensors() {
+            out.write_all(&vec![0; tensor.offset - end])?;
+            end = tensor.offset + tensor.original.len();
+            self.write_elements(&tensor, out)?;
         }
         Ok(())
     }
 
-    /// Writes the model itself. `location` names the file that [`Self::write_data`] filled. With none, the model holds all its data.
-    pub fn write_model(
-        &self,
-        store: &Store,
-        zeroed: &Zeroed,
-        location: Option<&str>,
-        out: &mut dyn Write,
-    ) -> Result<()> {
-        let file = &store.files[0];
+    /// Writes the model itself.
+    ///
+    /// `location` names the file that [`Self::write_data`] filled. With none, the model holds all its data.
+    pub fn write_model(&self, location: Option<&str>, out: &mut dyn Write) -> Result<()> {
+        let file = &self.store.files[0];
         let mut splices = Vec::new();
         let mut rewrites = Vec::new();
-        for (placed, offset, home, range) in self.external_layout() {
-            if let Some(location) = location {
-                rewrites.push(relocate(file, placed, location, offset, range.len())?);
-                continue;
-            }
-            let mut elements = Vec::new();
-            let mut field = Vec::new();
-            write_external(store, zeroed, placed, &store.files[home][range], &mut elements)?;
-            push_bytes(RAW_DATA, &elements, &mut field);
-            let places_data = |field: &Field| [RAW_DATA, EXTERNAL_DATA, DATA_LOCATION].contains(&field.number);
-            rewrites.push(replace_fields(file, placed, field, places_data)?);
+        for tensor in self.external_tensors() {
+            rewrites.push(match location {
+                Some(location) => relocate(file, tensor.placed, location, tensor.offset, tensor.original.len())?,
+                None => self.embed(&tensor)?,
+            });
         }
         for placed in self.tensors.iter().filter(|placed| placed.external.is_none()) {
-            let Some(tensor) = placed.slot.filter(|&tensor| zeroed.touches(tensor)) else {
-                continue;
-            };
-            match &store.tensors[tensor].data {
-                Data::InFile { range, .. } => splices.push((range.clone(), Piece::Tensor(tensor))),
+            let Some(slot) = placed.slot.filter(|&slot| self.zeroed.touches(slot)) else { continue };
+            let stored = &self.store.tensors[slot];
+            match &stored.data {
+                Data::InFile { range, .. } => splices.push((range.clone(), Piece::Tensor(slot))),
                 Data::Unpacked(before) => {
                     let mut after = Vec::new();
-                    zeroed.write_tensor(store, tensor, &mut after)?;
+                    self.zeroed.write_tensor(self.store, slot, &mut after)?;
                     if after != *before {
                         // Two 4-bit elements are listed as one unsigned byte.
-                        let stored = &store.tensors[tensor];
-                        let dtype =
-                            if matches!(stored.packing, StoredLayout::Nibbles(_)) { Dtype::U8 } else { stored.dtype };
+                        let has_nibbles = matches!(stored.packing, StoredLayout::Nibbles(_));
+                        let dtype = if has_nibbles { Dtype::U8 } else { stored.dtype };
                         rewrites.push(repack(file, placed, dtype, &after)?);
                     }
                 }
@@ -85,21 +98,25 @@ impl Envelope {
         }
         rewrites.sort_by_key(|(range, _)| range.start);
         splice_rewrites(file, 0..file.len(), &mut rewrites, &mut splices)?;
-        Ok(write_spliced(file, splices, store, zeroed, out)?)
+        Ok(write_spliced(file, splices, self.store, self.zeroed, out)?)
     }
-}
 
-/// `original` serves for a type that spc does not read.
-fn write_external(
-    store: &Store,
-    zeroed: &Zeroed,
-    placed: &Placed,
-    original: &[u8],
-    out: &mut dyn Write,
-) -> io::Result<()> {
-    match placed.slot {
-        Some(tensor) => zeroed.write_tensor(store, tensor, out),
-        None => out.write_all(original),
+    /// The message of an external tensor with its elements inside it.
+    fn embed(&self, tensor: &ExternalTensor<'_>) -> Result<Rewrite> {
+        let mut elements = Vec::new();
+        self.write_elements(tensor, &mut elements)?;
+        let mut raw_data = Vec::new();
+        push_bytes(RAW_DATA, &elements, &mut raw_data);
+        let places_data = |field: &Field| [RAW_DATA, EXTERNAL_DATA, DATA_LOCATION].contains(&field.number);
+        replace_fields(&self.store.files[0], tensor.placed, raw_data, places_data)
+    }
+
+    fn write_elements(&self, tensor: &ExternalTensor<'_>, out: &mut dyn Write) -> io::Result<()> {
+        match tensor.placed.slot {
+            Some(slot) => self.zeroed.write_tensor(self.store, slot, out),
+            // A tensor of a type that spc does not read is not in the store.
+            None => out.write_all(tensor.original),
+        }
     }
 }
 
@@ -120,12 +137,13 @@ fn replace_fields(
     Ok((placed.message.clone(), message))
 }
 
+/// The message of an external tensor that now lies at `offset` in the file `location`.
 fn relocate(file: &[u8], placed: &Placed, location: &str, offset: usize, length: usize) -> Result<Rewrite> {
     let mut entries = Vec::new();
     for (key, value) in [("location", location), ("offset", &offset.to_string()), ("length", &length.to_string())] {
         let mut pair = Vec::new();
-        push_bytes(1, key.as_bytes(), &mut pair);
-        push_bytes(2, value.as_bytes(), &mut pair);
+        push_bytes(KEY, key.as_bytes(), &mut pair);
+        push_bytes(VALUE, value.as_bytes(), &mut pair);
         push_bytes(EXTERNAL_DATA, &pair, &mut entries);
     }
     // The checksum is of the old file.
@@ -137,13 +155,17 @@ fn relocate(file: &[u8], placed: &Placed, location: &str, offset: usize, length:
     })
 }
 
+/// The message of a tensor that lists its elements in a typed field, with these new `elements`.
 fn repack(file: &[u8], placed: &Placed, dtype: Dtype, elements: &[u8]) -> Result<Rewrite> {
     let mut packed = Vec::new();
     for element in elements.chunks_exact(dtype.size()) {
         match dtype {
             Dtype::F32 | Dtype::F64 => packed.extend_from_slice(element),
             Dtype::I8 | Dtype::I16 | Dtype::I32 => push_varint(dtype.read(element) as i64 as u64, &mut packed),
-            _ => push_varint(element.iter().rev().fold(0, |bits, &byte| bits << 8 | u64::from(byte)), &mut packed),
+            _ => {
+                let bits = element.iter().rev().fold(0, |bits, &byte| bits << u8::BITS | u64::from(byte));
+                push_varint(bits, &mut packed);
+            }
         }
     }
     let mut field = Vec::new();
@@ -170,10 +192,11 @@ fn splice_rewrites(
         let Field { tag, payload, .. } = field?;
         let count = rewrites.partition_point(|(range, _)| range.end <= payload.end);
         if let Some(inside @ [_, ..]) = rewrites.split_off_mut(..count) {
-            let inner = splice_rewrites(file, payload.clone(), inside, splices)?;
+            let payload_length = splice_rewrites(file, payload.clone(), inside, splices)?;
             let mut prefix = Vec::new();
-            push_varint(inner as u64, &mut prefix);
-            length = length + prefix.len() + inner - (payload.end - tag.end);
+            push_varint(payload_length as u64, &mut prefix);
+            let old_length = payload.end - tag.end;
+            length = length + prefix.len() + payload_length - old_length;
             splices.push((tag.end..payload.start, Piece::Bytes(prefix)));
         }
     }

@@ -3,86 +3,103 @@
 use std::ops::Range;
 
 use super::Importer;
-use crate::graph::{Attribute, Operator, WireId};
+use crate::graph::{Attribute, Operator};
 use crate::io::onnx::tensors::TensorProto;
 use crate::io::onnx::wire::{Field, WireType, descend, messages};
 use crate::matrix::Dtype;
+use crate::model::onnx::schema::{is_standard_domain, opset};
 
 /// Before this version, an operand broadcasts from an `axis` and not from the last.
-const NUMPY_BROADCASTING: u64 = 7;
-/// Before this, a Dropout's mask has the type of its data.
+pub(in crate::model::onnx) const NUMPY_BROADCASTING: u64 = 7;
+/// Before this version, a Dropout's mask has the type of its data.
 pub(in crate::model::onnx) const MASK_OF_BOOLS: u64 = 10;
-/// Before this, Resize has two inputs and one way to map coordinates.
+/// Before this version, Resize has two inputs and one way to map coordinates.
 const GENERAL_RESIZE: u64 = 11;
-/// Before this, ONNX leaves a Dropout's mask open outside training, and ONNX Runtime gives zeros.
+/// Before this version, ONNX leaves a Dropout's mask open outside training, and ONNX Runtime gives zeros.
 const MASK_OF_ONES: u64 = 12;
-/// Before this, a softmax runs over its axis and all later ones together.
+/// Before this version, a softmax runs over its axis and all later ones together.
 const SOFTMAX_ON_ONE_AXIS: u64 = 13;
-/// Before this, a Gemm's first input and its result are matrices.
+/// Before this version, a Gemm's first input and its result are matrices.
 const GEMM_OF_ANY_RANK: u64 = 29;
+/// The version of a file that states none, which is later than all others.
+pub(in crate::model::onnx) const NEWEST_OPSET: u64 = u64::MAX;
 
-#[derive(Clone, Copy)]
-pub(in crate::model::onnx) enum Form {
+/// What an attribute of numbers holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::model::onnx) enum NumberForm {
     Integer,
     Integers,
     Float,
     Floats,
 }
 
-/// The attributes that later became inputs, each with its position.
-pub(in crate::model::onnx) fn former_attributes(kind: &str) -> &'static [(&'static str, usize, Form)] {
-    use Form::{Float, Floats, Integer, Integers};
+/// An attribute that later operator sets made an input.
+pub(in crate::model::onnx) struct FormerAttribute {
+    pub name: &'static str,
+    /// Which input it became.
+    pub position: usize,
+    pub form: NumberForm,
+}
+
+const fn former(name: &'static str, position: usize, form: NumberForm) -> FormerAttribute {
+    FormerAttribute { name, position, form }
+}
+
+pub(in crate::model::onnx) fn former_attributes(kind: &str) -> &'static [FormerAttribute] {
+    use NumberForm::{Float, Floats, Integer, Integers};
     match kind {
-        "Clip" => &[("min", 1, Float), ("max", 2, Float)],
-        "Dropout" => &[("ratio", 1, Float)],
-        "Pad" => &[("pads", 1, Integers), ("paddings", 1, Integers), ("value", 2, Float)],
-        "Reshape" => &[("shape", 1, Integers)],
-        "Slice" => &[("starts", 1, Integers), ("ends", 2, Integers), ("axes", 3, Integers)],
-        "Split" => &[("split", 1, Integers)],
-        "Squeeze" | "Unsqueeze" => &[("axes", 1, Integers)],
-        "TopK" => &[("k", 1, Integer)],
-        "Upsample" => &[("scales", 1, Floats)],
-        _ if kind.starts_with("Reduce") => &[("axes", 1, Integers)],
+        "Clip" => const { &[former("min", 1, Float), former("max", 2, Float)] },
+        "Dropout" => const { &[former("ratio", 1, Float)] },
+        "Pad" => const { &[former("pads", 1, Integers), former("paddings", 1, Integers), former("value", 2, Float)] },
+        "Reshape" => const { &[former("shape", 1, Integers)] },
+        "Slice" => const { &[former("starts", 1, Integers), former("ends", 2, Integers), former("axes", 3, Integers)] },
+        "Split" => const { &[former("split", 1, Integers)] },
+        "Squeeze" | "Unsqueeze" => const { &[former("axes", 1, Integers)] },
+        "TopK" => const { &[former("k", 1, Integer)] },
+        "Upsample" => const { &[former("scales", 1, Floats)] },
+        _ if kind.starts_with("Reduce") => const { &[former("axes", 1, Integers)] },
         _ => &[],
     }
 }
 
-fn is_own(domain: &str) -> bool {
-    matches!(domain, "" | "ai.onnx")
-}
-
-/// An operator's kind: its name, behind its domain unless that is ONNX's own.
+/// An operator's kind: its name, behind its domain unless that is the standard one.
 pub(super) fn qualified(domain: &str, name: &str) -> String {
-    if is_own(domain) { name.to_owned() } else { format!("{domain}.{name}") }
+    if is_standard_domain(domain) { name.to_owned() } else { format!("{domain}.{name}") }
 }
 
-/// The version of ONNX's own operators that `message` imports in its field `number`. By default the newest.
-pub(in crate::model::onnx) fn version(file: &[u8], message: Range<usize>, number: u64) -> u64 {
-    for (_, opset) in messages(file, message).flatten().filter(|(own, _)| *own == number) {
-        if descend(file, opset.clone(), &[1]).is_none_or(|domain| is_own(&domain.text(file)))
-            && let Some(Field { kind: WireType::Varint(version), .. }) = descend(file, opset, &[2])
+/// The version of the standard operators that a model's or a function's `message` imports in its field `import_field`.
+pub(super) fn imported_version(file: &[u8], message: Range<usize>, import_field: u64) -> u64 {
+    for (number, import) in messages(file, message).flatten() {
+        if number != import_field {
+            continue;
+        }
+        let domain = descend(file, import.clone(), &[opset::DOMAIN]);
+        if domain.is_none_or(|domain| is_standard_domain(&domain.text(file)))
+            && let Some(Field { kind: WireType::Varint(version), .. }) = descend(file, import, &[opset::VERSION])
         {
             return version;
         }
     }
-    u64::MAX
+    NEWEST_OPSET
 }
 
+/// Removes an attribute, and returns its value.
 fn take(operator: &mut Operator, name: &str) -> Option<Attribute> {
-    let place = operator.attributes.iter().position(|(key, _)| key == name)?;
-    Some(operator.attributes.remove(place).1)
+    let index = operator.attributes.iter().position(|(key, _)| key == name)?;
+    Some(operator.attributes.remove(index).1)
 }
 
 fn integer(name: &str, value: i64) -> (String, Attribute) {
-    (name.to_owned(), Attribute { integers: vec![value], ..Attribute::default() })
+    (name.to_owned(), Attribute::integer(value))
 }
 
 fn text(name: &str, value: &str) -> (String, Attribute) {
-    (name.to_owned(), Attribute { texts: vec![value.to_owned()], ..Attribute::default() })
+    (name.to_owned(), Attribute::text(value))
 }
 
 impl Importer<'_> {
-    pub(super) fn settle(&mut self, operator: &mut Operator) {
+    /// Restates an operator in the newest form. A behaviour that this form lacks becomes an attribute of spc's own.
+    pub(super) fn modernise(&mut self, operator: &mut Operator) {
         self.move_attributes_to_inputs(operator);
         let version = self.context.version;
         match operator.kind.as_str() {
@@ -118,10 +135,14 @@ impl Importer<'_> {
     }
 
     fn move_attributes_to_inputs(&mut self, operator: &mut Operator) {
-        for &(name, position, form) in former_attributes(&operator.kind) {
-            let Some(attribute) = take(operator, name).filter(|_| operator.input(position).is_none()) else { continue };
-            let wire = self.new_wire(name.to_owned());
-            self.network.wires[wire].stored = Some(self.literal(name, attribute, form));
+        for &FormerAttribute { name, position, form } in former_attributes(&operator.kind) {
+            let Some(attribute) = take(operator, name) else { continue };
+            if operator.input(position).is_some() {
+                continue;
+            }
+            let wire = self.builder.wire(name);
+            let tensor = self.literal(name, attribute, form);
+            self.builder.bind(wire, tensor);
             if operator.inputs.len() <= position {
                 operator.inputs.resize(position + 1, None);
             }
@@ -130,14 +151,16 @@ impl Importer<'_> {
     }
 
     /// Makes a stored tensor of an attribute's numbers. A writer may leave out a lone zero.
-    fn literal(&mut self, name: &str, attribute: Attribute, form: Form) -> usize {
+    fn literal(&mut self, name: &str, attribute: Attribute, form: NumberForm) -> usize {
         let (dtype, mut elements) = match form {
-            Form::Integer | Form::Integers => (Dtype::I64, bytemuck::cast_slice(&attribute.integers).to_vec()),
-            Form::Float | Form::Floats => (Dtype::F32, bytemuck::cast_slice(&attribute.floats).to_vec()),
+            NumberForm::Integer | NumberForm::Integers => {
+                (Dtype::I64, bytemuck::cast_slice(&attribute.integers).to_vec())
+            }
+            NumberForm::Float | NumberForm::Floats => (Dtype::F32, bytemuck::cast_slice(&attribute.floats).to_vec()),
         };
         let dims = match form {
-            Form::Integer | Form::Float => Vec::new(),
-            Form::Integers | Form::Floats => vec![elements.len() / dtype.size()],
+            NumberForm::Integer | NumberForm::Float => Vec::new(),
+            NumberForm::Integers | NumberForm::Floats => vec![elements.len() / dtype.size()],
         };
         elements.resize(dims.iter().product::<usize>() * dtype.size(), 0);
         self.tensors.push(TensorProto::literal(name, dtype, dims, elements));
@@ -146,21 +169,22 @@ impl Importer<'_> {
 
     /// Makes the output of a Constant a stored tensor.
     fn store_constant(&mut self, operator: &mut Operator) {
-        const LITERALS: [(&str, Form); 4] = [
-            ("value_int", Form::Integer),
-            ("value_ints", Form::Integers),
-            ("value_float", Form::Float),
-            ("value_floats", Form::Floats),
+        const LITERALS: [(&str, NumberForm); 4] = [
+            ("value_int", NumberForm::Integer),
+            ("value_ints", NumberForm::Integers),
+            ("value_float", NumberForm::Float),
+            ("value_floats", NumberForm::Floats),
         ];
         let Some(output) = operator.output() else { return };
         let tensor = operator.attribute("value").or(operator.attribute("sparse_value"));
         if let Some(tensor) = tensor.and_then(|attribute| attribute.stored) {
-            self.tensors[tensor].name.clone_from(&self.network.wires[output].name);
-            self.network.wires[output].stored = Some(tensor);
+            self.tensors[tensor].name = self.builder.network().name(output).to_owned();
+            self.builder.bind(output, tensor);
         }
         for (name, form) in LITERALS {
             if let Some(attribute) = take(operator, name) {
-                self.network.wires[output].stored = Some(self.literal(&operator.name, attribute, form));
+                let tensor = self.literal(&operator.name, attribute, form);
+                self.builder.bind(output, tensor);
             }
         }
     }
@@ -168,7 +192,8 @@ impl Importer<'_> {
     /// Passes the second input through `spc.Align`, which gives it trailing ones so that it starts at `axis`.
     fn align_second_input(&mut self, operator: &mut Operator, axis: i64) {
         let Some(second) = operator.input(1) else { return };
-        let aligned: WireId = self.new_wire(self.network.name(second).to_owned());
+        let name = self.builder.network().name(second).to_owned();
+        let aligned = self.builder.wire(&name);
         self.add(Operator {
             inputs: vec![Some(second), operator.input(0)],
             outputs: vec![Some(aligned)],

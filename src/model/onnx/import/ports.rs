@@ -1,4 +1,4 @@
-//! `ValueInfoProto`: the name, type and shape that a graph declares for an input or an output.
+//! Reads a `ValueInfoProto`: the name, type and shape that a graph declares for an input or an output.
 
 use std::ops::Range;
 
@@ -7,29 +7,36 @@ use crate::graph::{Length, Port, WireId};
 use crate::io::onnx::wire::{Field, WireType, descend, fields, repeated};
 use crate::limits::HIGHEST_RANK;
 use crate::matrix::Declared;
+use crate::model::onnx::schema::value_info::{DIM_PARAM, DIM_VALUE, ELEMENT_TYPE, NAME, SHAPE, TENSOR_TYPE, TYPE};
 
-/// `type`, that one's `tensor_type`, and then `elem_type` or `shape`.
-const ELEMENT_TYPE: [u64; 3] = [2, 1, 1];
-const SHAPE: [u64; 3] = [2, 1, 2];
-
+/// Where the value's name lies in the file.
 pub(super) fn name(file: &[u8], info: Range<usize>) -> Result<Range<usize>> {
-    Ok(repeated(file, info, 1)?.pop().unwrap_or_default())
+    Ok(repeated(file, info, NAME)?.pop().unwrap_or_default())
 }
 
+/// The declared type and shape, as the port of `wire`.
 pub(super) fn port(file: &[u8], info: Range<usize>, wire: WireId) -> Port {
-    let declared = match descend(file, info.clone(), &ELEMENT_TYPE) {
+    let declared = match descend(file, info.clone(), &[TYPE, TENSOR_TYPE, ELEMENT_TYPE]) {
         Some(Field { kind: WireType::Varint(number), .. }) => Declared(number as i64),
         _ => Declared::default(),
     };
-    let axes = descend(file, info, &SHAPE).map(|shape| fields(file, shape.payload).flatten().take(HIGHEST_RANK));
-    Port { wire, declared, lengths: axes.map(|axes| axes.map(|axis| length(file, axis)).collect()) }
+    let lengths = descend(file, info, &[TYPE, TENSOR_TYPE, SHAPE]).map(|shape| lengths(file, shape.payload));
+    Port { wire, declared, lengths }
 }
 
-/// Some exporters write -1 for a length that is free.
+fn lengths(file: &[u8], shape: Range<usize>) -> Vec<Length> {
+    let axes = fields(file, shape).flatten().take(HIGHEST_RANK);
+    axes.map(|axis| length(file, axis)).collect()
+}
+
+/// The length of one axis. Some exporters write -1 for one that is free.
 fn length(file: &[u8], axis: Field) -> Length {
-    match descend(file, axis.payload.clone(), &[1]) {
+    match descend(file, axis.payload.clone(), &[DIM_VALUE]) {
         Some(Field { kind: WireType::Varint(0), .. }) => Length::Zero,
         Some(Field { kind: WireType::Varint(length), .. }) if length as i64 > 0 => Length::Fixed(length as usize),
-        _ => Length::Free(descend(file, axis.payload, &[2]).map_or(String::new(), |name| name.text(file))),
+        _ => {
+            let name = descend(file, axis.payload, &[DIM_PARAM]).map(|name| name.text(file));
+            Length::Free(name.unwrap_or_default())
+        }
     }
 }

@@ -9,13 +9,15 @@ use std::path::{Component, Path};
 
 use serde_json::Value;
 
-use super::{ADAPTER_CONFIG, CONFIG};
 use crate::error::{Context, Result};
+use crate::model::hub::{ADAPTER_CONFIG, CONFIG};
 
 /// The list of a sentence-transformers model's modules, each with a folder of its own.
 const MODULES: &str = "modules.json";
+/// The folder of a model's further chat templates.
 const CHAT_TEMPLATES: &str = "additional_chat_templates";
 
+/// The files of settings that libraries read beside a model.
 const SETTINGS: &[&str] = &[
     CONFIG,
     ADAPTER_CONFIG,
@@ -39,6 +41,7 @@ const SETTINGS: &[&str] = &[
     "router_config.json",
 ];
 
+/// The files that tokenizers are made from.
 const VOCABULARIES: &[&str] = &[
     "tokenizer.json",
     "special_tokens_map.json",
@@ -92,6 +95,7 @@ pub(super) fn is_inside(path: &str) -> bool {
     !path.is_empty() && Path::new(path).components().all(|part| matches!(part, Component::Normal(_)))
 }
 
+/// The names of all that a folder holds, in order.
 pub(super) fn names_in(folder: &Path) -> Result<Vec<OsString>> {
     let entries = folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
     let mut names: Vec<_> = entries.at(folder.display())?;
@@ -99,6 +103,7 @@ pub(super) fn names_in(folder: &Path) -> Result<Vec<OsString>> {
     Ok(names)
 }
 
+/// Whether a file of this name is one that a model needs.
 fn is_known(name: &str) -> bool {
     let lower = name.to_ascii_lowercase();
     let stem = lower.strip_suffix(".md").or(lower.strip_suffix(".txt")).unwrap_or(&lower);
@@ -120,19 +125,29 @@ fn files_in(folder: &Path, subfolder: &str, is_wanted: impl Fn(&str) -> bool) ->
     Ok(wanted.map(|name| Path::new(subfolder).join(name).to_string_lossy().into_owned()).collect())
 }
 
-/// Null, if the file is absent or is not JSON.
+/// The content of a JSON file. It is null if the file is absent or is not JSON.
 fn read_json(path: &Path) -> Value {
-    let bytes = path.is_file().then(|| fs::read(path).ok()).flatten();
-    bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default()
+    if !path.is_file() {
+        return Value::Null;
+    }
+    let bytes = fs::read(path).unwrap_or_default();
+    serde_json::from_slice(&bytes).unwrap_or_default()
 }
 
 /// The classes, as `module.Class`, that a file of settings takes from the folder's own code.
 fn mapped_classes(settings: &Path) -> Vec<String> {
     let settings = read_json(settings);
-    let entries = settings["auto_map"].as_object().into_iter().flat_map(|map| map.values());
-    // A tokenizer's entry is a list of its slow class and its fast one.
-    let classes = entries.flat_map(|entry| entry.as_array().map_or(std::slice::from_ref(entry), Vec::as_slice));
-    classes.filter_map(Value::as_str).map(str::to_owned).collect()
+    let Some(auto_map) = settings["auto_map"].as_object() else { return Vec::new() };
+    let mut classes = Vec::new();
+    for entry in auto_map.values() {
+        match entry {
+            Value::String(class) => classes.push(class.clone()),
+            // A tokenizer's entry is a list of its slow class and its fast one.
+            Value::Array(listed) => classes.extend(listed.iter().filter_map(Value::as_str).map(str::to_owned)),
+            _ => {}
+        }
+    }
+    classes
 }
 
 /// The Python files that define `classes`, and those that they import from beside them.
@@ -156,6 +171,7 @@ fn code_of(folder: &Path, classes: &[String]) -> BTreeSet<String> {
     files
 }
 
+/// The Python identifier that a text starts with.
 fn first_word(text: &str) -> String {
     text.chars().take_while(|&character| character.is_alphanumeric() || character == '_').collect()
 }

@@ -1,4 +1,7 @@
-//! `-o DIR` for a model's folder: its weights under their own names, and copies of the other files that it needs.
+//! Writes a model's folder for `-o DIR`: the weights under their own names, and copies of the other files it needs.
+//!
+//! The folder may exist, from an earlier run or as the user's own. So spc keeps a record of what it wrote there, and
+//! replaces or removes a file only if the record shows that it is spc's and unchanged.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -6,10 +9,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::needed::{names_in, needed_files};
-use super::record::{Entry, Record};
-use super::{ADAPTER_CONFIG, refuse_adapter};
+use super::record::{FolderRecord, RecordedFile};
 use crate::error::{Context, Error, Result};
 use crate::io::{FileFormat, PendingFile, require_no_input, same_path};
+use crate::model::hub::{ADAPTER_CONFIG, refuse_adapter};
 use crate::model::weights::Weights;
 
 /// The extensions of files that a library could load as the model's weights.
@@ -18,22 +21,26 @@ const WEIGHT_EXTENSIONS: [&str; 11] =
 /// How many of the files that were not copied a warning names.
 const MOST_LISTED: usize = 12;
 
-/// Dropping it removes the folders that it made, unless files were committed to them.
+/// The folder that a model is being written to. Dropping it removes the folders that it made, if they are still empty.
 pub(crate) struct ModelFolder {
     pub path: PathBuf,
     /// Where the file that lists or holds the weights goes.
     pub weights: PathBuf,
+    /// The folder that the model was read from.
     source: PathBuf,
     /// The files to copy, as paths from either folder.
     copies: BTreeSet<String>,
-    /// Every file that this run reads.
+    /// Every file that this run reads. Those that it copies are last.
     inputs: Vec<PathBuf>,
+    /// The names in the source folder that are neither read nor copied.
     left_out: Vec<String>,
-    /// What an earlier run wrote, and what this one did.
-    earlier: Record,
-    written: Record,
+    /// What an earlier run wrote.
+    earlier: FolderRecord,
+    /// What this run writes.
+    written: FolderRecord,
     /// The files of the earlier run that are still as it left them.
     owned: BTreeSet<String>,
+    /// The folders that this run created, outermost first.
     made: Vec<PathBuf>,
 }
 
@@ -41,6 +48,12 @@ pub(crate) struct ModelFolder {
 fn decides_weights(name: &str) -> bool {
     let extension = name.trim_end_matches(".index.json").rsplit_once('.').map_or("", |(_, extension)| extension);
     name == ADAPTER_CONFIG || (WEIGHT_EXTENSIONS.contains(&extension) && name != "training_args.bin")
+}
+
+/// Whether `target` is a file that equals the one at `content`, if that is known yet.
+fn holds_already(target: &Path, content: Option<&Path>) -> Result<bool> {
+    let Some(content) = content else { return Ok(false) };
+    Ok(target.is_file() && RecordedFile::of("", target)? == RecordedFile::of("", content)?)
 }
 
 impl ModelFolder {
@@ -59,7 +72,7 @@ impl ModelFolder {
         weights.is_model_folder && !names_format && !is_stream
     }
 
-    /// Fails before any work if writing the model would replace an input, or a file that is not spc's.
+    /// Prepares the folder. It fails before any work if the model would replace an input, or a file that is not spc's.
     pub fn open(path: &Path, weights: &Weights) -> Result<Self> {
         let file = &weights.inputs[0];
         let source = file.with_file_name(".");
@@ -82,8 +95,8 @@ impl ModelFolder {
             source,
             copies,
             left_out: Vec::new(),
-            earlier: Record::read(path)?,
-            written: Record::default(),
+            earlier: FolderRecord::read(path)?,
+            written: FolderRecord::default(),
             owned: BTreeSet::new(),
             made: Vec::new(),
         };
@@ -99,16 +112,17 @@ impl ModelFolder {
         Ok(folder)
     }
 
-    /// The files that it reads besides the weights.
+    /// The files that are copied.
     pub fn sources(&self) -> impl Iterator<Item = PathBuf> {
         self.inputs[self.inputs.len() - self.copies.len()..].iter().cloned()
     }
 
-    /// Where their copies go.
+    /// Where the copies go, in the order of [`Self::sources`].
     pub fn targets(&self) -> impl Iterator<Item = PathBuf> {
         self.copies.iter().map(|name| self.path.join(name))
     }
 
+    /// A file's path from the folder.
     fn name_of(&self, file: &Path) -> String {
         file.strip_prefix(&self.path).unwrap_or(file).to_string_lossy().into_owned()
     }
@@ -119,18 +133,19 @@ impl ModelFolder {
         parts.any(|part| self.path.join(part).is_symlink())
     }
 
+    /// The files of the earlier run that are still as it left them.
     fn find_owned(&self) -> Result<BTreeSet<String>> {
         let mut owned = BTreeSet::new();
         for entry in &self.earlier.files {
             let file = self.path.join(&entry.name);
-            if file.is_file() && !self.is_linked(&entry.name) && Entry::of(&entry.name, &file)? == *entry {
+            if file.is_file() && !self.is_linked(&entry.name) && RecordedFile::of(&entry.name, &file)? == *entry {
                 owned.insert(entry.name.clone());
             }
         }
         Ok(owned)
     }
 
-    /// Hidden files are those of tools, such as Git, which nobody expects in a copy.
+    /// The names that are not copied, apart from hidden ones, which belong to tools such as Git.
     fn find_left_out(&self) -> Result<Vec<String>> {
         let is_left_out = |name: &String| {
             let path = self.source.join(name);
@@ -146,12 +161,9 @@ impl ModelFolder {
     fn check(&self, name: &str, content: Option<&Path>) -> Result<()> {
         let target = self.path.join(name);
         require_no_input(&target, &self.inputs)?;
-        let is_unchanged = |content: &Path| -> Result<bool> {
-            Ok(target.is_file() && Entry::of(name, &target)? == Entry::of(name, content)?)
-        };
         let problem = if self.is_linked(name) {
             "a link leads from it to somewhere else"
-        } else if !target.exists() || self.owned.contains(name) || content.map_or(Ok(false), is_unchanged)? {
+        } else if !target.exists() || self.owned.contains(name) || holds_already(&target, content)? {
             return Ok(());
         } else if self.earlier.lists(name) {
             "it has changed since spc wrote it"
@@ -161,6 +173,7 @@ impl ModelFolder {
         Err(Error::option(format!("will not replace {}: {problem}; choose another folder", target.display())))
     }
 
+    /// Fails if the folder has weights that would stay beside the new ones.
     fn refuse_other_weights(&self) -> Result<()> {
         for name in names_in(&self.path)? {
             let name = name.to_string_lossy();
@@ -175,6 +188,7 @@ impl ModelFolder {
         Ok(())
     }
 
+    /// Creates a folder, unless it exists.
     fn make(&mut self, path: &Path) -> Result<()> {
         if !path.is_dir() {
             fs::create_dir(path).at(format_args!("cannot write {}", path.display()))?;
@@ -192,14 +206,16 @@ impl ModelFolder {
         Ok(())
     }
 
-    /// The copies, which are still to be committed.
+    /// Makes the copies, which are still to be committed.
     pub fn copied(&self) -> Result<Vec<PendingFile>> {
-        let copy = |(from, to): (PathBuf, PathBuf)| {
-            let mut file = PendingFile::create_unlinked(&to)?;
-            File::open(&from).and_then(|mut source| io::copy(&mut source, &mut file)).at(from.display())?;
-            Ok(file)
-        };
-        self.sources().zip(self.targets()).map(copy).collect()
+        let mut copies = Vec::new();
+        for (from, to) in self.sources().zip(self.targets()) {
+            let mut copy = PendingFile::create_unlinked(&to)?;
+            let mut source = File::open(&from).at(from.display())?;
+            io::copy(&mut source, &mut copy).at(from.display())?;
+            copies.push(copy);
+        }
+        Ok(copies)
     }
 
     /// Takes note of all the files that are about to go into the folder.
@@ -207,7 +223,7 @@ impl ModelFolder {
         for file in files {
             let name = self.name_of(file.path());
             self.check(&name, Some(file.content()))?;
-            self.written.files.insert(Entry::of(&name, file.content())?);
+            self.written.files.insert(RecordedFile::of(&name, file.content())?);
         }
         Ok(())
     }
@@ -215,10 +231,11 @@ impl ModelFolder {
     /// Calls `publish`, which puts the files in place, and then removes what is left of the earlier run.
     pub fn commit(self, publish: impl FnOnce() -> Result<()>) -> Result<()> {
         // A run that is killed among its renames leaves old files and new ones, and the next must know both.
-        let both = Record { files: self.earlier.files.union(&self.written.files).cloned().collect() };
+        let both = FolderRecord { files: self.earlier.files.union(&self.written.files).cloned().collect() };
         both.write(&self.path)?;
         publish()?;
-        for stale in self.owned.iter().filter(|name| !self.written.lists(name)).map(|name| self.path.join(name)) {
+        for name in self.owned.iter().filter(|name| !self.written.lists(name)) {
+            let stale = self.path.join(name);
             if !self.inputs.iter().any(|input| same_path(input, &stale)) {
                 fs::remove_file(&stale).at(format_args!("cannot remove {}", stale.display()))?;
             }
@@ -226,13 +243,16 @@ impl ModelFolder {
         self.written.write(&self.path)
     }
 
+    /// Tells the user which files were not copied, if any.
     pub fn warning(&self) -> Option<String> {
+        if self.left_out.is_empty() {
+            return None;
+        }
         let mut names: Vec<&str> = self.left_out.iter().take(MOST_LISTED).map(String::as_str).collect();
         if self.left_out.len() > MOST_LISTED {
             names.push("and others");
         }
-        let names = names.join(", ");
-        (!names.is_empty()).then(|| format!("these are not known to be needed, so they were not copied: {names}"))
+        Some(format!("these are not known to be needed, so they were not copied: {}", names.join(", ")))
     }
 }
 

@@ -13,45 +13,47 @@ use crate::io::PendingFile;
 
 pub(super) const RECORD: &str = ".spc-files.json";
 
-/// A name is listed twice, with its old content and its new, while a run is among its renames.
+/// The files that spc wrote. While a run is among its renames, a name is listed with both its old content and its new.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Record {
-    pub files: BTreeSet<Entry>,
+pub(super) struct FolderRecord {
+    pub files: BTreeSet<RecordedFile>,
 }
 
+/// One file, with enough of its content to tell whether it has changed.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(super) struct RecordedFile {
     /// Its path from the folder.
     pub name: String,
     size: u64,
     crc32: u32,
 }
 
-impl Entry {
+impl RecordedFile {
     /// The entry for `name` if it held what the file at `content` does.
     pub fn of(name: &str, content: &Path) -> Result<Self> {
+        Self::read(name, content).at(content.display())
+    }
+
+    fn read(name: &str, content: &Path) -> io::Result<Self> {
         const BLOCK_BYTES: usize = 1 << 18;
-        let read = || -> io::Result<Self> {
-            let mut reader = BufReader::with_capacity(BLOCK_BYTES, File::open(content)?);
-            let mut hasher = crc32fast::Hasher::new();
-            let mut size = 0;
-            loop {
-                let block = reader.fill_buf()?;
-                if block.is_empty() {
-                    return Ok(Self { name: name.to_owned(), size, crc32: hasher.finalize() });
-                }
-                hasher.update(block);
-                let length = block.len();
-                size += length as u64;
-                reader.consume(length);
+        let mut reader = BufReader::with_capacity(BLOCK_BYTES, File::open(content)?);
+        let mut hasher = crc32fast::Hasher::new();
+        let mut size = 0;
+        loop {
+            let block = reader.fill_buf()?;
+            if block.is_empty() {
+                return Ok(Self { name: name.to_owned(), size, crc32: hasher.finalize() });
             }
-        };
-        read().at(content.display())
+            hasher.update(block);
+            let length = block.len();
+            size += length as u64;
+            reader.consume(length);
+        }
     }
 }
 
-impl Record {
-    /// It is empty if the folder has none.
+impl FolderRecord {
+    /// Reads a folder's record, which is empty if the folder has none.
     pub fn read(folder: &Path) -> Result<Self> {
         let path = folder.join(RECORD);
         if !path.exists() {

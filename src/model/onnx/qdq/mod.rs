@@ -1,0 +1,138 @@
+//! Quantises a model by putting QuantizeLinear and DequantizeLinear around its products, which ONNX calls QDQ.
+//!
+//! Calibration says what to round, as a [`Qdq`]. `plan` turns that into [`GraphEdits`]: the exact nodes and constants
+//! to add, with their names, and what to remove. Those edits are then applied twice, with nothing left to decide: to
+//! the network, which spc goes on to run or compile, and to the ONNX file if the model is saved. So the two cannot
+//! differ.
+
+mod file;
+mod network;
+mod plan;
+mod upgrade;
+
+use std::collections::{HashMap, HashSet};
+
+use super::node::FileNode;
+use crate::graph::{Network, Stored, Tensor, WireId};
+use crate::io::store::Store;
+use crate::matrix::Levels;
+pub(super) use file::edit_file;
+pub(super) use network::edit_network;
+pub(super) use upgrade::outdated_nodes;
+
+/// The first operator set whose DequantizeLinear has a scale for each channel. An older model is raised to it.
+const QDQ_OPSET: u64 = 13;
+
+/// A tensor that some operators read rounded to unsigned bytes.
+pub(crate) struct RoundedTensor<'a> {
+    pub wire: WireId,
+    /// The indices of those operators.
+    pub readers: &'a [usize],
+    pub levels: Levels,
+}
+
+/// A constant input of an operator that becomes integers, with a scale for each entry of an axis.
+pub(crate) struct RoundedConstant {
+    pub operator: usize,
+    /// Which of the operator's inputs it is.
+    pub position: usize,
+    pub levels: Tensor,
+    pub scales: Vec<f32>,
+    pub axis: usize,
+}
+
+/// All that is to be rounded in a model.
+pub(crate) struct Qdq<'a> {
+    pub tensors: Vec<RoundedTensor<'a>>,
+    pub constants: Vec<RoundedConstant>,
+    /// For each operator with no name, the one that its layer had from its weights.
+    pub names: HashMap<usize, String>,
+}
+
+/// The changes that quantise a model's main graph. Values are known by their names, as in a file.
+pub(super) struct GraphEdits {
+    /// The changes to each node, by the name of its first output.
+    nodes: HashMap<String, NodeEdit>,
+    /// The values that nothing reads any more. The nodes and initializers that give them go.
+    unused: HashSet<String>,
+    /// The same values as wires, since a wire in a body, or one that was an attribute, may share such a name.
+    unused_wires: Vec<WireId>,
+    /// The values that have stored elements, and that a caller does not give.
+    stored_names: HashSet<String>,
+    /// Whether the model's operator set is older than [`QDQ_OPSET`].
+    raises_opset: bool,
+}
+
+/// The changes at one node.
+struct NodeEdit {
+    /// What is put before the node.
+    additions: Vec<Addition>,
+    /// How the node itself changes. `None` if it goes, because the additions restate it for a newer operator set.
+    rewiring: Option<Rewiring>,
+}
+
+enum Addition {
+    Constant(Stored),
+    Node(FileNode),
+}
+
+/// How a node comes to read the rounded forms of its inputs.
+#[derive(Default)]
+struct Rewiring {
+    /// The node's new name, if it had none.
+    name: Option<String>,
+    /// The inputs that change: each one's position, and the name of its new value.
+    inputs: Vec<(usize, String)>,
+}
+
+impl Rewiring {
+    fn apply(&self, node: &mut FileNode) {
+        if let Some(name) = &self.name {
+            node.name.clone_from(name);
+        }
+        for (position, value) in &self.inputs {
+            if let Some(input) = node.inputs.get_mut(*position) {
+                input.clone_from(value);
+            }
+        }
+    }
+}
+
+/// Collects additions, under names that the model does not use yet.
+struct AdditionList<'a> {
+    additions: Vec<Addition>,
+    /// The names of all values and nodes.
+    taken: HashSet<String>,
+    /// The quantised model's store, which gets the new constants.
+    store: &'a mut Store,
+}
+
+impl<'a> AdditionList<'a> {
+    fn new(network: &Network, store: &'a mut Store) -> Self {
+        let mut taken: HashSet<String> = network.wires.iter().map(|wire| wire.name.clone()).collect();
+        taken.extend(network.operators.iter().map(|operator| operator.name.clone()));
+        Self { additions: Vec::new(), taken, store }
+    }
+
+    /// `wanted` if no value or node has that name, and otherwise `wanted` with the least number that makes it new.
+    fn fresh_name(&mut self, wanted: &str) -> String {
+        let mut name = wanted.to_owned();
+        let mut number = 0;
+        while !self.taken.insert(name.clone()) {
+            number += 1;
+            name = format!("{wanted}_{number}");
+        }
+        name
+    }
+
+    /// Adds a constant, and returns the name that it got.
+    fn constant(&mut self, wanted_name: &str, tensor: &Tensor) -> String {
+        let name = self.fresh_name(wanted_name);
+        self.additions.push(Addition::Constant(Stored::append(&name, tensor, self.store)));
+        name
+    }
+
+    fn node(&mut self, node: FileNode) {
+        self.additions.push(Addition::Node(node));
+    }
+}

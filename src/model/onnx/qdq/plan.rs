@@ -1,0 +1,160 @@
+//! Decides every node, constant and name that quantising adds to a model, and what it leaves unused.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{AdditionList, GraphEdits, NodeEdit, QDQ_OPSET, Qdq, Rewiring, RoundedConstant, upgrade};
+use crate::error::{Error, Result};
+use crate::graph::{Attribute, Network, Tensor, WireId};
+use crate::io::store::Store;
+use crate::matrix::{Element, Levels};
+use crate::model::onnx::node::FileNode;
+
+impl Qdq<'_> {
+    /// The edits that quantise `network`, whose new constants are appended to `store`.
+    ///
+    /// `outdated_nodes` are the nodes of the model's file that its `opset_version` spells in an older way.
+    pub(in crate::model::onnx) fn plan(
+        &self,
+        network: &Network,
+        opset_version: u64,
+        outdated_nodes: Vec<FileNode>,
+        store: &mut Store,
+    ) -> Result<GraphEdits> {
+        let mut outdated: HashMap<String, FileNode> =
+            outdated_nodes.into_iter().map(|node| (node.output().to_owned(), node)).collect();
+        let unused_wires = self.unused_wires(network);
+        let unused: HashSet<String> = unused_wires.iter().map(|&wire| network.name(wire).to_owned()).collect();
+        let mut planner =
+            QdqPlanner { qdq: self, network, list: AdditionList::new(network, store), rounded: HashMap::new() };
+        let mut nodes = HashMap::new();
+        for (index, operator) in network.operators.iter().enumerate() {
+            let Some(output) = operator.output() else { continue };
+            let output_name = network.name(output);
+            if operator.is_nested || operator.is_inlined || unused.contains(output_name) {
+                continue;
+            }
+            let rewiring = planner.round_inputs(index)?;
+            let rewiring = match outdated.remove(output_name) {
+                Some(mut node) => {
+                    // The import may have moved the node's inputs, so they are matched by name and not by position.
+                    for (position, rounded) in &rewiring.inputs {
+                        let float = operator.input(*position).map(|wire| network.name(wire));
+                        for input in node.inputs.iter_mut().filter(|input| Some(input.as_str()) == float) {
+                            input.clone_from(rounded);
+                        }
+                    }
+                    upgrade::restate(node, opset_version, upgrade::float_type(network, output), &mut planner.list)?;
+                    None
+                }
+                None if rewiring.name.is_none() && rewiring.inputs.is_empty() => continue,
+                None => Some(rewiring),
+            };
+            let additions = std::mem::take(&mut planner.list.additions);
+            nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring });
+        }
+        let raises_opset = opset_version < QDQ_OPSET;
+        Ok(GraphEdits { nodes, unused, unused_wires, stored_names: stored_names(network), raises_opset })
+    }
+
+    /// The values that only the replaced constants needed.
+    fn unused_wires(&self, network: &Network) -> Vec<WireId> {
+        let mut uses: Vec<usize> = network.readers().iter().map(Vec::len).collect();
+        let mut released: Vec<WireId> = Vec::new();
+        for constant in &self.constants {
+            released.extend(network.operators[constant.operator].input(constant.position));
+        }
+        let mut unused = Vec::new();
+        while let Some(wire) = released.pop() {
+            uses[wire] -= 1;
+            let producer = network.producer(wire);
+            let can_go = producer.is_none_or(|producer| producer.outputs.len() == 1 && !producer.is_inlined);
+            if uses[wire] > 0 || network.wires[wire].is_output || !can_go {
+                continue;
+            }
+            unused.push(wire);
+            if let Some(producer) = producer {
+                released.extend(producer.reads().filter(|&read| !was_attribute(network, read)));
+            }
+        }
+        unused
+    }
+}
+
+/// Whether the import made this wire from an attribute. The file has no such value, whatever the wire is called.
+fn was_attribute(network: &Network, wire: WireId) -> bool {
+    let wire = &network.wires[wire];
+    wire.producer.is_none() && wire.stored.is_some_and(|stored| network.stored[stored].is_literal)
+}
+
+/// The names of the wires that carry stored tensors.
+fn stored_names(network: &Network) -> HashSet<String> {
+    let stored = network.wires.iter().filter(|wire| wire.stored.is_some());
+    stored.map(|wire| wire.name.clone()).collect()
+}
+
+/// Adds the nodes that round each operator's inputs.
+struct QdqPlanner<'a> {
+    qdq: &'a Qdq<'a>,
+    network: &'a Network,
+    list: AdditionList<'a>,
+    /// For each of the `qdq`'s tensors that an earlier operator has read, the name of its rounded form.
+    rounded: HashMap<usize, String>,
+}
+
+impl QdqPlanner<'_> {
+    /// Adds what rounds the inputs of the operator with this index, and says how it comes to read the results.
+    fn round_inputs(&mut self, index: usize) -> Result<Rewiring> {
+        let operator = &self.network.operators[index];
+        let mut rewiring = Rewiring::default();
+        for (number, tensor) in self.qdq.tensors.iter().enumerate() {
+            if !tensor.readers.contains(&index) {
+                continue;
+            }
+            let name = self.network.name(tensor.wire);
+            let rounded =
+                self.rounded.entry(number).or_insert_with(|| round_tensor(name, tensor.levels, &mut self.list));
+            for (position, &input) in operator.inputs.iter().enumerate() {
+                if input == Some(tensor.wire) {
+                    rewiring.inputs.push((position, rounded.clone()));
+                }
+            }
+        }
+        for constant in self.qdq.constants.iter().filter(|constant| constant.operator == index) {
+            let wire =
+                operator.input(constant.position).ok_or_else(|| Error::internal("an absent input is rounded"))?;
+            let rounded = round_constant(self.network.name(wire), constant, &mut self.list);
+            rewiring.inputs.push((constant.position, rounded));
+        }
+        if let Some(name) = self.qdq.names.get(&index) {
+            // A node may have the name of a value. But weights that two nodes share would give them both one name.
+            let is_first = self.list.taken.insert(format!("node {name}"));
+            rewiring.name = Some(if is_first { name.clone() } else { self.list.fresh_name(name) });
+        }
+        Ok(rewiring)
+    }
+}
+
+/// Adds the nodes that round the value `name` to bytes and make it real again. Returns the name of the result.
+fn round_tensor(name: &str, levels: Levels, list: &mut AdditionList<'_>) -> String {
+    let scale = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&[], &[levels.scale]));
+    let zero_point = Tensor::from_integers(Element::U8, &[], &[levels.zero_point.into()]);
+    let zero_point = list.constant(&format!("{name}_zero_point"), &zero_point);
+    let bytes = list.fresh_name(&format!("{name}_quantized"));
+    let real = list.fresh_name(&format!("{name}_dequantized"));
+    list.node(FileNode::new("QuantizeLinear", &[name, &scale, &zero_point], &bytes));
+    list.node(FileNode::new("DequantizeLinear", &[&bytes, &scale, &zero_point], &real));
+    real
+}
+
+/// Adds the integers that replace the constant `name`, and the node that makes them real. Returns its result's name.
+fn round_constant(name: &str, constant: &RoundedConstant, list: &mut AdditionList<'_>) -> String {
+    let shape = [constant.scales.len()];
+    let levels = list.constant(&format!("{name}_quantized"), &constant.levels);
+    let scales = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&shape, &constant.scales));
+    let zeros = Tensor::from_integers(constant.levels.element(), &shape, &[]);
+    let zeros = list.constant(&format!("{name}_zero_point"), &zeros);
+    let real = list.fresh_name(&format!("{name}_dequantized"));
+    let node = FileNode::new("DequantizeLinear", &[&levels, &scales, &zeros], &real);
+    list.node(node.with("axis", Attribute::integer(constant.axis as i64)));
+    real
+}

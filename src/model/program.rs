@@ -1,0 +1,160 @@
+//! An open model as something to run: its network, and the elements of its stored tensors.
+
+use super::layers::{Trace, Traced};
+use crate::error::{Error, Result, bail};
+use crate::graph::{Network, Stored, Tensor, Type, row_major_strides};
+use crate::io::store::{Conversion, Edits, Site, StoredModel};
+use crate::limits::Limits;
+use crate::matrix::{Declared, Dtype, Element};
+
+/// A model's network, with what ties it to the model's store.
+pub(super) struct ModelNetwork {
+    pub network: Network,
+    pub trace: Trace,
+    /// One for each of the network's stored tensors.
+    pub listings: Vec<Listing>,
+}
+
+/// A stored tensor as its file lists it, which is how an operator takes it.
+///
+/// The network describes it as layers see it, which differs where bytes hold two weights each or the tensor is sparse.
+#[derive(Clone)]
+pub(super) struct Listing {
+    pub values: ListedTensor,
+    pub sparse: Option<SparseListing>,
+}
+
+/// Elements that lie one after another in the store.
+#[derive(Clone)]
+pub(super) struct ListedTensor {
+    pub shape: Vec<usize>,
+    pub declared: Declared,
+    /// Its place in the store. A type that spc does not read has none.
+    pub slot: Option<usize>,
+}
+
+/// Where the values of a sparse tensor go.
+#[derive(Clone)]
+pub(super) struct SparseListing {
+    /// The shape of the tensor with its zeros.
+    pub shape: Vec<usize>,
+    pub indices: Option<ListedTensor>,
+}
+
+impl Listing {
+    /// The listing of a tensor that is stored just as the network describes it.
+    pub fn plain(stored: &Stored) -> Self {
+        let slot = stored.slot.as_ref().ok().copied();
+        Self { values: ListedTensor { shape: stored.shape.clone(), declared: stored.declared, slot }, sparse: None }
+    }
+}
+
+/// What the interpreter and the trainer need of a model.
+#[derive(Clone, Copy)]
+pub(crate) struct Program<'a> {
+    pub(super) model: &'a StoredModel,
+    pub(super) graph: &'a ModelNetwork,
+    pub(super) limits: &'a Limits,
+}
+
+impl<'a> Program<'a> {
+    pub fn network(&self) -> &'a Network {
+        &self.graph.network
+    }
+
+    pub fn traced(&self) -> Traced<'a> {
+        Traced::new(self.network(), self.model, &self.graph.trace)
+    }
+
+    /// One of the network's stored tensors, as `edits` has it.
+    pub fn load(&self, stored: usize, edits: &Edits) -> Result<Tensor> {
+        let Listing { values, sparse } = &self.graph.listings[stored];
+        let values = self.load_listed(values, edits)?;
+        let Some(SparseListing { shape, indices }) = sparse else { return Ok(values) };
+        let Some(indices) = indices else { bail!("it is sparse, and has no indices") };
+        self.with_zeros(&values, &self.load_listed(indices, edits)?, shape)
+    }
+
+    fn load_listed(&self, listed: &ListedTensor, edits: &Edits) -> Result<Tensor> {
+        let store = &self.model.store;
+        let element = listed.declared.element()?;
+        let slot = listed.slot.ok_or_else(|| Error::internal("a tensor that is computed with is not in the store"))?;
+        let tensor = edits.with_bytes(store, slot, |bytes| {
+            let tensor = Tensor::from_stored(store.tensors[slot].dtype, &listed.shape, bytes);
+            for file in &store.files {
+                file.release(bytes);
+            }
+            tensor
+        });
+        // The store keeps bools as bytes.
+        Ok(if listed.declared == Declared::BOOL { tensor.cast(element) } else { tensor })
+    }
+
+    /// A sparse tensor with its zeros. Each value has one flat index, or one for each axis.
+    fn with_zeros(&self, values: &Tensor, indices: &Tensor, shape: &[usize]) -> Result<Tensor> {
+        let ty = Type::new(values.element(), shape);
+        self.limits.check_memory("it with its zeros", ty.extent().map_or(u128::MAX, |bytes| bytes as u128))?;
+        let lengths = if indices.shape().len() == 1 { vec![ty.count()] } else { shape.to_vec() };
+        let has_index_for_each = !lengths.is_empty() && indices.count() == values.count() * lengths.len();
+        if indices.element() != Element::I64 || !has_index_for_each {
+            bail!("its indices {} do not suit its values {}", indices.ty, values.ty);
+        }
+        let strides = row_major_strides(&lengths);
+        let size = values.element().size();
+        let mut dense = Tensor::zeros(ty);
+        let bytes = dense.values_mut::<u8>();
+        for (coordinates, value) in indices.values::<i64>().chunks(lengths.len()).zip(values.bytes().chunks(size)) {
+            let mut offset = 0;
+            for (axis, &coordinate) in coordinates.iter().enumerate() {
+                if !(0..lengths[axis] as i64).contains(&coordinate) {
+                    bail!("its index {coordinates:?} lies outside the shape {shape:?}");
+                }
+                offset += coordinate as usize * strides[axis] as usize;
+            }
+            bytes[offset * size..][..size].copy_from_slice(value);
+        }
+        Ok(dense)
+    }
+
+    /// The type of one of the store's tensors, if it is plain floats that are computed as f32.
+    pub fn plain_floats(&self, slot: usize) -> Option<Dtype> {
+        let tensor = &self.model.store.tensors[slot];
+        let is_plain = matches!(tensor.dtype, Dtype::F32 | Dtype::F16 | Dtype::Bf16) && !tensor.is_packed();
+        is_plain.then_some(tensor.dtype)
+    }
+
+    /// The layers whose weights lie in one of the store's tensors.
+    pub fn layers_in(&self, slot: usize) -> Vec<usize> {
+        (0..self.model.sites.len()).filter(|&layer| self.model.sites[layer].view.tensors().contains(&slot)).collect()
+    }
+
+    /// Whether a layer's weights are stored as they are used, and only by layers.
+    pub fn has_plain_weights(&self, layer: usize) -> bool {
+        let Site { info, view, .. } = &self.model.sites[layer];
+        let mut conversions = view.leaves().into_iter().flat_map(|leaf| &leaf.steps);
+        let is_only_cast = conversions.all(|conversion| matches!(**conversion, Conversion::Round(_)));
+        // A depthwise layer is pinned because it cannot be pruned, and not because its weights are shared.
+        is_only_cast && (info.pinned.is_none() || info.is_depthwise())
+    }
+
+    /// For each element of a tensor of weights, a number that it shares with the rest of its layer's row.
+    pub fn rows_of_elements(&self, slot: usize) -> Vec<u32> {
+        let mut row_numbers = vec![0; self.model.store.count(slot)];
+        let mut row_number = 0;
+        for layer in self.layers_in(slot) {
+            let view = &self.model.sites[layer].view;
+            let index = view.matrix_indexer();
+            let cols = view.count() / view.shape[0];
+            for row in 0..view.shape[0] {
+                for column in 0..cols {
+                    let (leaf, element) = view.resolve(index(row, column));
+                    if leaf.tensor == slot {
+                        row_numbers[element] = row_number;
+                    }
+                }
+                row_number += 1;
+            }
+        }
+        row_numbers
+    }
+}

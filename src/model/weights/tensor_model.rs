@@ -1,0 +1,102 @@
+//! Weights whose layers are views of stored tensors: an ONNX model, or a checkpoint such as safetensors.
+//!
+//! Only these can be given new values in place, be run, and be written back into their own files.
+
+use std::path::Path;
+
+use crate::error::{Error, Result};
+use crate::io::store::{Edits, StoredModel};
+use crate::io::{npz, safetensors};
+use crate::limits::Limits;
+use crate::model::layers::{find_layers, find_layers_among};
+use crate::model::onnx::{OnnxFile, OnnxModel, Qdq};
+use crate::model::program::{ModelNetwork, Program};
+use crate::model::{hub, stored_size};
+
+/// How many times the size of a model it may take to make another ONNX model of it and to save that.
+const COPIES_TO_REWRITE: u128 = 3;
+
+/// A model's tensors and layers, with its network if it has one.
+pub(in crate::model) struct TensorModel {
+    pub stored: StoredModel,
+    pub envelope: Envelope,
+    /// An ONNX model has its network from the start, and a checkpoint once it is described.
+    network: Option<ModelNetwork>,
+    /// The most tokens that a described checkpoint takes.
+    pub most_positions: Option<usize>,
+}
+
+/// What lies around a model's tensors in its files.
+pub(in crate::model) enum Envelope {
+    /// Nothing that pruning changes, so the file is copied.
+    Plain,
+    Onnx(OnnxFile),
+    Npz(npz::Members),
+    Shards(safetensors::Shards),
+}
+
+impl From<OnnxModel> for TensorModel {
+    fn from(OnnxModel { stored, network, file }: OnnxModel) -> Self {
+        Self { stored, envelope: Envelope::Onnx(file), network, most_positions: None }
+    }
+}
+
+impl TensorModel {
+    /// A model that is only tensors.
+    pub fn checkpoint(stored: StoredModel, envelope: Envelope) -> Self {
+        Self { stored, envelope, network: None, most_positions: None }
+    }
+
+    pub fn program<'a>(&'a self, limits: &'a Limits) -> Option<Program<'a>> {
+        Some(Program { model: &self.stored, graph: self.network.as_ref()?, limits })
+    }
+
+    /// Makes the edits permanent, and reads the layers' biases and scales afresh, since their tensors may be edited.
+    pub fn apply(&mut self, edits: Edits, limits: &Limits) -> Result<()> {
+        self.stored.store.apply(edits);
+        let Some(ModelNetwork { network, trace, .. }) = &mut self.network else { return Ok(()) };
+        if !matches!(self.envelope, Envelope::Onnx(_)) {
+            // A checkpoint's layers are numbered by its tensors, and not by its network.
+            *trace = find_layers_among(network, &mut self.stored, limits)?;
+            return Ok(());
+        }
+        let found = find_layers(network, &self.stored.store, limits)?;
+        *trace = found.trace;
+        for (old, new) in self.stored.sites.iter_mut().zip(found.sites) {
+            old.view = new.view;
+            old.bias = new.bias;
+        }
+        Ok(())
+    }
+
+    /// Gives a checkpoint the network that its `config` names, unless it has it. `file` is the checkpoint's own.
+    pub fn describe(&mut self, file: &Path, config: &Path, limits: &Limits) -> Result<()> {
+        if self.network.is_none() {
+            hub::refuse_adapter(file)?;
+            let described = hub::describe(config, &mut self.stored, limits)?;
+            self.network = Some(described.network);
+            self.most_positions = described.most_positions;
+        }
+        Ok(())
+    }
+
+    /// An ONNX model of f32 that computes what this checkpoint's `config` says. `file` is the checkpoint's own.
+    pub fn to_onnx(&self, file: &Path, config: &Path, limits: &Limits) -> Result<Self> {
+        hub::refuse_adapter(file)?;
+        let store = &self.stored.store;
+        let count: usize = (0..store.tensors.len()).map(|slot| store.count(slot)).sum();
+        let bytes = size_of::<f32>() as u128 * count as u128;
+        limits.check_memory("its weights as an ONNX model", COPIES_TO_REWRITE * bytes)?;
+        Ok(hub::to_onnx(config, store, limits)?.into())
+    }
+
+    /// This ONNX model as `edits` has it, quantised.
+    pub fn quantised(&self, qdq: &Qdq<'_>, edits: &Edits, limits: &Limits) -> Result<Self> {
+        let (Envelope::Onnx(file), Some(network)) = (&self.envelope, &self.network) else {
+            return Err(Error::internal("only an ONNX model can be quantised"));
+        };
+        let store = &self.stored.store;
+        limits.check_memory("writing it quantised", COPIES_TO_REWRITE * stored_size(store) as u128)?;
+        Ok(file.quantise(network, store, qdq, edits, limits)?.into())
+    }
+}
