@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::*;
-use crate::graph::{Attribute, Tensor, WireId};
+use crate::graph::{Attribute, Length, Tensor, WireId};
 use crate::matrix::{Element, Levels};
 use crate::model::examples::Example;
 use crate::model::program::Program;
@@ -119,4 +119,16 @@ fn an_old_operator_set_is_raised_alike_in_the_network_and_the_file() {
     let text = summary(&model);
     assert!(text.contains("Min(x_dequantized") && text.contains("Flatten("), "{text}");
     assert_eq!(summary(&saved_and_read(&model)), text);
+}
+
+#[test]
+fn an_input_that_is_named_like_an_old_attribute_stays_an_input() {
+    let mut example = Example::default();
+    let x = example.builder.input("min", Declared::F32, vec![Length::Fixed(1), Length::Fixed(2)]);
+    let hidden = add_layer(&mut example, x);
+    let y = example.builder.apply("Clip", &[hidden], [("min", Attribute::float(-1.0))]);
+    let model = quantised(&saved_and_read(&example.finish_in_opset(y, 10)), &Edits::default());
+    let text = summary(&saved_and_read(&model));
+    assert!(text.starts_with("input min:"), "{text}");
+    assert_eq!(text, summary(&model));
 }

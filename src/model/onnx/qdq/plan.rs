@@ -86,10 +86,15 @@ fn was_attribute(network: &Network, wire: WireId) -> bool {
     wire.producer.is_none() && wire.stored.is_some_and(|stored| network.stored[stored].is_literal)
 }
 
-/// The names of the wires that carry stored tensors.
+/// The names of the wires that carry stored tensors, apart from the names of the model's true inputs.
 fn stored_names(network: &Network) -> HashSet<String> {
     let stored = network.wires.iter().filter(|wire| wire.stored.is_some());
-    stored.map(|wire| wire.name.clone()).collect()
+    let mut names: HashSet<String> = stored.map(|wire| wire.name.clone()).collect();
+    // An input may share its name with a tensor in a subgraph, or with one that was an attribute, such as `min`.
+    for input in &network.inputs {
+        names.remove(network.name(input.wire));
+    }
+    names
 }
 
 /// Adds the nodes that round each operator's inputs.
