@@ -58,7 +58,7 @@ pub(super) fn refuse_adapter(weights: &Path) -> Result<()> {
 
 /// Builds the network that `config` names over a checkpoint's own tensors. Its constants join those in the store.
 pub(super) fn describe(config: &Path, model: &mut StoredModel, limits: &Limits) -> Result<Described> {
-    let sketched = sketch(config, &model.store, WeightsHome::Checkpoint, limits).at(config.display())?;
+    let sketched = sketch(config, &model.store, &[], WeightsHome::Checkpoint, limits).at(config.display())?;
     let checkpoint_tensors = model.store.tensors.len();
     let mut network = sketched.builder.finish(&mut model.store);
     for stored in &mut network.stored {
@@ -71,14 +71,16 @@ pub(super) fn describe(config: &Path, model: &mut StoredModel, limits: &Limits) 
 }
 
 /// Builds the network that `config` names as an ONNX model, which has its own f32 copies of a checkpoint's tensors.
-pub(super) fn to_onnx(config: &Path, checkpoint: &Store, limits: &Limits) -> Result<OnnxModel> {
-    let sketched = sketch(config, checkpoint, WeightsHome::Network, limits).at(config.display())?;
+///
+/// `added` names the constants that [`describe`] put in the store, which are no part of the checkpoint.
+pub(super) fn to_onnx(config: &Path, checkpoint: &Store, added: &[&str], limits: &Limits) -> Result<OnnxModel> {
+    let sketched = sketch(config, checkpoint, added, WeightsHome::Network, limits).at(config.display())?;
     let mut store = Store::default();
     let network = sketched.builder.finish(&mut store);
     OnnxModel::of_built(network, store, sketched.opset_version, limits)
 }
 
-fn sketch(config: &Path, checkpoint: &Store, home: WeightsHome, limits: &Limits) -> Result<Sketched> {
+fn sketch(config: &Path, checkpoint: &Store, added: &[&str], home: WeightsHome, limits: &Limits) -> Result<Sketched> {
     let config = HubConfig::open(config, limits)?;
     let add_architecture = match config.text("model_type", "")? {
         family if LLAMA_FAMILIES.contains(&family) => llama::describe,
@@ -89,6 +91,9 @@ fn sketch(config: &Path, checkpoint: &Store, home: WeightsHome, limits: &Limits)
     config.refuse(keys::UNIMPLEMENTED)?;
     config.refuse_custom_code()?;
     let mut sketch = Sketch::new(&config, checkpoint, home);
+    for name in added {
+        sketch.spare(name);
+    }
     add_architecture(&mut sketch)?;
     sketch.finish()
 }

@@ -87,7 +87,14 @@ impl TensorModel {
         let count: usize = (0..store.tensors.len()).map(|slot| store.count(slot)).sum();
         let bytes = size_of::<f32>() as u128 * count as u128;
         limits.check_memory("its weights as an ONNX model", COPIES_TO_REWRITE * bytes)?;
-        Ok(hub::to_onnx(config, store, limits)?.into())
+        Ok(hub::to_onnx(config, store, &self.constant_names(), limits)?.into())
+    }
+
+    /// The names of the tensors that describing a checkpoint added to its store.
+    fn constant_names(&self) -> Vec<&str> {
+        let Some(described) = &self.network else { return Vec::new() };
+        let constants = described.network.stored.iter().filter(|stored| stored.is_literal);
+        constants.map(|stored| stored.name.as_str()).collect()
     }
 
     /// This ONNX model as `edits` has it, quantised.
@@ -98,5 +105,42 @@ impl TensorModel {
         let store = &self.stored.store;
         limits.check_memory("writing it quantised", COPIES_TO_REWRITE * stored_size(store) as u128)?;
         Ok(file.quantise(network, store, qdq, edits, limits)?.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::graph::{Stored, Tensor};
+    use crate::io::store::Store;
+
+    /// `compile --whole-model --quantize` does both to a checkpoint.
+    #[test]
+    fn a_described_checkpoint_can_still_become_onnx() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = folder.path().join("config.json");
+        let settings = r#"{"model_type": "llama", "hidden_size": 2, "intermediate_size": 2, "vocab_size": 2,
+            "num_attention_heads": 1, "num_hidden_layers": 1, "tie_word_embeddings": true}"#;
+        std::fs::write(&config, settings).unwrap();
+        let mut store = Store::default();
+        let mut add = |module: &str, shape: &[usize]| {
+            let ones = vec![1.0; shape.iter().product()];
+            Stored::append(&format!("{module}.weight"), &Tensor::from_f32(shape, &ones), &mut store);
+        };
+        add("embed_tokens", &[2, 2]);
+        for norm in ["norm", "layers.0.input_layernorm", "layers.0.post_attention_layernorm"] {
+            add(norm, &[2]);
+        }
+        for linear in ["self_attn.q", "self_attn.k", "self_attn.v", "self_attn.o", "mlp.gate", "mlp.up", "mlp.down"] {
+            add(&format!("layers.0.{linear}_proj"), &[2, 2]);
+        }
+        let limits = Limits::default();
+        let stored = StoredModel::new(store, Vec::new(), Vec::new(), &limits).unwrap();
+        let mut model = TensorModel::checkpoint(stored, Envelope::Plain);
+
+        let file = folder.path().join("model.safetensors");
+        model.describe(&file, &config, &limits).unwrap();
+        let onnx = model.to_onnx(&file, &config, &limits).unwrap();
+        assert_eq!(onnx.stored.sites.len(), 8);
     }
 }
