@@ -1,48 +1,65 @@
 //! Gives each integer layer the element-wise work on its sums, which then never leave the cache.
+//!
+//! If one map is all that reads a layer's sums, the map becomes the layer's [`Finish`]. The joined step runs where the
+//! map did, since the map's other operands may not be ready before.
 
 use std::collections::HashMap;
 
-use crate::lower::steps::{Access, BufferId, Expression, Finish, Fused, LayerStep, Step, Sweep, Work};
+use crate::lower::steps::{Access, BufferId, Buffers, Expression, Finish, Fused, LayerStep, Step, Sweep, Work};
 
-pub(super) fn join(mut fused: Fused) -> Fused {
-    let mut readers: HashMap<BufferId, Vec<usize>> = HashMap::new();
-    for (number, step) in fused.steps.iter().enumerate() {
-        for buffer in step.work.reads() {
-            let own = readers.entry(buffer).or_default();
-            own.extend((own.last() != Some(&number)).then_some(number));
-        }
-    }
-    let mut steps: Vec<Option<Step>> = std::mem::take(&mut fused.steps).into_iter().map(Some).collect();
-    // Of two layers that one sweep reads, the later has its sums in the cache.
+pub(super) fn join(fused: Fused) -> Fused {
+    let Fused { buffers, mut steps, stored_late } = fused;
+    let readers = readers(&steps);
+    let mut has_moved = vec![false; steps.len()];
+    // Of two layers that one sweep reads, the later gets it, since its sums are the ones in the cache.
     for number in (0..steps.len()).rev() {
-        let Some(Step { work: Work::Layer(layer), .. }) = &steps[number] else { continue };
-        let is_own = layer.is_integer() && layer.finish.is_none() && fused.buffers.is_plain(layer.y);
-        let Some(&[reader]) = readers.get(&layer.y).map(Vec::as_slice).filter(|_| is_own) else { continue };
-        let Some(Step { work: Work::Sweeps(sweeps), .. }) = &steps[reader] else { continue };
-        let Some(finish) = as_finish(layer, sweeps) else { continue };
-        let Some(Step { origin, work: Work::Layer(mut layer), .. }) = steps[number].take() else { continue };
-        layer.finish = Some(finish);
-        steps[reader] = steps[reader].take().map(|sweep| Step { origin, work: Work::Layer(layer), ..sweep });
+        let Work::Layer(layer) = &steps[number].work else { continue };
+        let Some(&[reader]) = readers.get(&layer.y).map(Vec::as_slice) else { continue };
+        let Some(finish) = finish_for(layer, &steps[reader].work, &buffers) else { continue };
+        let finished = LayerStep { finish: Some(finish), ..LayerStep::clone(layer) };
+        steps[reader].work = Work::Layer(Box::new(finished));
+        steps[reader].origin = steps[number].origin.clone();
+        has_moved[number] = true;
     }
-    Fused { steps: steps.into_iter().flatten().collect(), ..fused }
+    let steps = steps.into_iter().zip(has_moved).filter_map(|(step, has_moved)| (!has_moved).then_some(step));
+    Fused { buffers, steps: steps.collect(), stored_late }
 }
 
-/// The sweep in the layer's own axes, if it maps each sum to one element.
-fn as_finish(layer: &LayerStep, sweeps: &[Sweep]) -> Option<Finish> {
-    let [Sweep { shape, totals, stores, .. }] = sweeps else { return None };
-    let ([], [(to, value)]) = (&totals[..], &stores[..]) else { return None };
-    let own: Vec<&Access> = value.accesses().into_iter().filter(|access| access.buffer == layer.y).collect();
-    let &sums = own.first()?;
-    let image = layer.y_image();
-    let is_whole = shape.iter().product::<usize>() == image.shape.iter().product::<usize>() && sums.is_dense(shape);
-    if !is_whole || own.iter().any(|&other| other != sums) || value.has_lookup() {
+/// For each buffer, the numbers of the steps that read it.
+fn readers(steps: &[Step]) -> HashMap<BufferId, Vec<usize>> {
+    let mut readers: HashMap<BufferId, Vec<usize>> = HashMap::new();
+    for (number, step) in steps.iter().enumerate() {
+        for buffer in step.work.reads() {
+            let of_buffer = readers.entry(buffer).or_default();
+            if of_buffer.last() != Some(&number) {
+                of_buffer.push(number);
+            }
+        }
+    }
+    readers
+}
+
+/// The work that reads an integer layer's sums, in the layer's own axes, if it maps each sum to one element.
+fn finish_for(layer: &LayerStep, reader: &Work, buffers: &Buffers) -> Option<Finish> {
+    let Work::Sweeps(sweeps) = reader else { return None };
+    let [Sweep { shape, totals, stores, .. }] = &sweeps[..] else { return None };
+    let [(to, value)] = &stores[..] else { return None };
+    if !layer.is_integer() || !totals.is_empty() || value.has_lookup() || !buffers.is_plain(layer.y) {
         return None;
     }
+
+    let mut reads_of_y = value.accesses().into_iter().filter(|access| access.buffer == layer.y);
+    let sums = reads_of_y.next()?;
+    let image = layer.y_image();
+    let has_same_count = shape.iter().product::<usize>() == image.shape.iter().product::<usize>();
+    if !has_same_count || !sums.is_dense(shape) || reads_of_y.any(|other| other != sums) {
+        return None;
+    }
+
+    // With its axes in the order in which the sums lie, the map is only a reshape away from the layer's axes.
     let order = sums.order();
-    let in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
-    let in_image = |access: &Access| access.permuted(&order).reshaped(&in_memory, &image.shape);
-    let mut marked = |leaf: &Expression| {
-        if leaf.as_load() == Some(sums) { Some(Expression::total(0, leaf.element)) } else { Some(leaf.clone()) }
-    };
-    Some(Finish { to: in_image(to)?, value: value.with_leaves(&mut marked)?.try_with_accesses(&in_image)? })
+    let shape_in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
+    let in_image = |access: &Access| access.permuted(&order).reshaped(&shape_in_memory, &image.shape);
+    let value = value.replacing(&buffers.load(sums), &Expression::total(0, buffers[layer.y].element));
+    Some(Finish { to: in_image(to)?, value: value.try_with_accesses(&in_image)? })
 }

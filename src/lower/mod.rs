@@ -20,20 +20,28 @@ use crate::error::Result;
 use crate::graph::Graph;
 use steps::{Backend, Fused, ModelPlan, Traits};
 
+/// The steps that compute a graph.
 pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
-    fuse::fuse(graph, traits).map(join::join)
+    let fused = fuse::fuse(graph, traits)?;
+    let joined = join::join(fused);
+    Ok(joined)
 }
 
-/// The calls that compute a graph, of routines that `backend` gathers.
+/// The calls that compute a graph on so many cores, of routines that `backend` gathers.
 pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<ModelPlan> {
+    let machine = backend.machine();
     let reach = backend.reach();
     reach::check_weights(graph, reach)?;
-    let mut fused = fuse(graph, traits)?;
+
+    let fused = fuse(graph, traits)?;
     reach::check_buffers(&fused.buffers, reach)?;
-    if !backend.machine().has_bare_products {
-        fused = spread::spread(fused, graph);
-    }
-    let plan = memory::place(tile::tile(fused, &nans::inputs_to_check(graph), cores, backend)?);
+
+    let spread = spread::spread(fused, graph, &machine);
+
+    let inputs_to_check = nans::inputs_to_check(graph);
+    let tiled = tile::tile(spread, &inputs_to_check, cores, backend)?;
+
+    let plan = memory::place(tiled, machine.cache.line);
     reach::check_plan(&plan, reach)?;
     Ok(plan)
 }

@@ -1,37 +1,37 @@
 //! Refuses a model that a target's addresses cannot reach, as early as that is certain.
 
+use std::collections::BTreeSet;
+
 use crate::error::{Error, Result};
-use crate::graph::{Graph, Op, Tensor};
+use crate::graph::{Graph, NodeId, Op, Tensor};
 use crate::limits::human_bytes;
 use crate::lower::steps::{Buffers, ModelPlan};
 use crate::matrix::Element;
 
-/// This needs only the graph. `reach` is in bytes.
+/// Checks the weights of a graph's products, before anything is fused. `reach` is in bytes.
 pub(super) fn check_weights(graph: &Graph, reach: usize) -> Result<()> {
-    let mut is_weights = vec![false; graph.nodes.len()];
-    for node in graph.nodes.iter().filter(|node| matches!(node.op, Op::MatMul { .. } | Op::Conv { .. })) {
-        for &input in &node.inputs {
-            is_weights[input] = true;
-        }
-    }
-    let weights = || (0..graph.nodes.len()).filter(|&id| is_weights[id]).filter_map(|id| graph.constant(id));
-    if weights().map(|tensor| tensor.ty.bytes()).sum::<usize>() <= reach {
+    let products = graph.nodes.iter().filter(|node| matches!(node.op, Op::MatMul { .. } | Op::Conv { .. }));
+    let operands: BTreeSet<NodeId> = products.flat_map(|node| node.inputs.iter().copied()).collect();
+    let weights: Vec<&Tensor> = operands.into_iter().filter_map(|id| graph.constant(id)).collect();
+    // Counting the zeros takes a pass over the weights, which few models need.
+    if weights.iter().map(|tensor| tensor.ty.bytes()).sum::<usize>() <= reach {
         return Ok(());
     }
-    check("the weights", weights().map(least_stored_bytes).sum(), reach)
+    check("the weights", weights.into_iter().map(least_stored_bytes).sum(), reach)
 }
 
-/// This comes before tiling, which takes long for so large a tensor.
+/// Checks each tensor before tiling, which would take long for one that is too large.
 pub(super) fn check_buffers(buffers: &Buffers, reach: usize) -> Result<()> {
     check("a tensor", buffers.0.iter().map(|buffer| buffer.bytes()).max().unwrap_or(0), reach)
 }
 
+/// Checks the arena and the constants, whose sizes only the plan knows.
 pub(super) fn check_plan(plan: &ModelPlan, reach: usize) -> Result<()> {
     check("the arena", plan.arena_bytes, reach)?;
     check("the constants", plan.constants.bytes.len(), reach)
 }
 
-/// Zeros may be skipped, and an integer may take one byte.
+/// The fewest bytes that any target could store weights in: zeros may be skipped, and an integer may take one byte.
 fn least_stored_bytes(weights: &Tensor) -> usize {
     match weights.element() {
         Element::F32 => weights.values::<f32>().iter().filter(|&&weight| weight != 0.0).count() * size_of::<f32>(),
@@ -41,7 +41,8 @@ fn least_stored_bytes(weights: &Tensor) -> usize {
 
 fn check(what: &str, bytes: usize, reach: usize) -> Result<()> {
     if bytes > reach {
-        let [needed, most] = [bytes, reach].map(|count| human_bytes(count as f64));
+        let needed = human_bytes(bytes as f64);
+        let most = human_bytes(reach as f64);
         return Err(Error::limit(format!(
             "{what} would take {needed}, and RISC-V code reaches only {most}; use smaller shapes, or --target c"
         )));

@@ -2,69 +2,99 @@
 //!
 //! A product reads a few lines of every channel. If the channels are a power of two apart, those lines share a few
 //! sets of the cache, and drive each other out.
+//!
+//! Every access to such a buffer must then step over the gaps. So all steps are rewritten twice: once to find the
+//! buffers for which that fails, and once for good without those.
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 
-use crate::emit::riscv::CACHE_LINE;
-use crate::graph::{Graph, View};
-use crate::lower::steps::{Access, BufferId, Expression, Finish, Fused, Step, Term, Work};
+use crate::graph::Graph;
+use crate::lower::steps::{Access, BufferId, Expression, Finish, Fused, LayerStep, Machine, Step, Sweep, Term, Work};
 
-const LINE_ELEMENTS: usize = CACHE_LINE / size_of::<f32>();
-/// Shorter channels would grow by too large a share.
-const FEWEST_POSITIONS: usize = 6 * LINE_ELEMENTS;
+/// The cache lines of the shortest channel that gets a gap. A shorter one would grow by too large a share.
+const FEWEST_LINES: usize = 6;
 
-/// An odd number of lines.
-fn stride_for(positions: usize) -> usize {
-    (positions.div_ceil(LINE_ELEMENTS) | 1) * LINE_ELEMENTS
+/// A buffer as a layer's result.
+#[derive(Clone, Copy, PartialEq)]
+struct ChannelShape {
+    /// The channels of all the images.
+    channels: usize,
+    positions: usize,
+}
+
+impl ChannelShape {
+    fn of(layer: &LayerStep) -> Self {
+        Self { channels: layer.batch() * layer.outputs(), positions: layer.positions() }
+    }
 }
 
 struct Spreading {
-    /// The channels and the positions of each buffer that gets gaps.
-    shapes: HashMap<BufferId, [usize; 2]>,
-    /// Those of which some access cannot step over the gaps.
+    /// The floats of a cache line.
+    line_elements: usize,
+    /// The buffers that get gaps.
+    shapes: HashMap<BufferId, ChannelShape>,
+    /// The buffers of which some access cannot step over the gaps.
     failed: RefCell<HashSet<BufferId>>,
 }
 
-pub(super) fn spread(mut fused: Fused, graph: &Graph) -> Fused {
-    let mut spreading = Spreading { shapes: candidates(&fused), failed: RefCell::default() };
+pub(super) fn spread(mut fused: Fused, graph: &Graph, machine: &Machine) -> Fused {
+    if !machine.has_indexed_products {
+        // Such a product takes all of x as one matrix, and is not tiled for the cache.
+        return fused;
+    }
+    let line_elements = machine.cache.line / size_of::<f32>();
+    let shapes = candidates(&fused, FEWEST_LINES * line_elements);
+    let mut spreading = Spreading { line_elements, shapes, failed: RefCell::default() };
     for step in &fused.steps {
         spreading.step(step, graph);
     }
     spreading.drop_failed(&fused);
+
     fused.steps = fused.steps.iter().map(|step| spreading.step(step, graph)).collect();
-    for (&buffer, &[channels, positions]) in &spreading.shapes {
-        fused.buffers[buffer].count = channels * stride_for(positions);
+    for (&buffer, shape) in &spreading.shapes {
+        fused.buffers[buffer].count = shape.channels * spreading.stride_for(shape.positions);
     }
     fused
 }
 
-fn candidates(fused: &Fused) -> HashMap<BufferId, [usize; 2]> {
+/// A layer's addend and its result, which must lie alike.
+fn laid_out_as_y(layer: &LayerStep) -> impl Iterator<Item = BufferId> {
+    layer.epilogue.addend.iter().map(|addend| addend.buffer).chain([layer.y])
+}
+
+/// The results and the addends of float layers that have long channels, and buffers to themselves.
+fn candidates(fused: &Fused, fewest_positions: usize) -> HashMap<BufferId, ChannelShape> {
     let mut shapes = HashMap::new();
-    for layer in fused.layers().filter(|layer| layer.positions() >= FEWEST_POSITIONS && !layer.is_integer()) {
-        let shape = [layer.shape[0] * layer.outputs(), layer.positions()];
-        for buffer in layer.epilogue.addend.iter().map(|addend| addend.buffer).chain([layer.y]) {
-            shapes.entry(buffer).or_insert(shape);
+    for layer in fused.layers().filter(|layer| layer.positions() >= fewest_positions && !layer.is_integer()) {
+        for buffer in laid_out_as_y(layer) {
+            shapes.entry(buffer).or_insert(ChannelShape::of(layer));
         }
     }
-    shapes.retain(|&buffer, [channels, positions]| {
-        fused.buffers.is_plain(buffer) && fused.buffers[buffer].count == *channels * *positions
+    shapes.retain(|&buffer, shape| {
+        fused.buffers.is_plain(buffer) && fused.buffers[buffer].count == shape.channels * shape.positions
     });
     shapes
 }
 
 impl Spreading {
-    /// A layer's addend lies as its result does, so the two get their gaps together or not at all.
+    /// The elements from one channel to the next, which are an odd number of lines.
+    fn stride_for(&self, positions: usize) -> usize {
+        (positions.div_ceil(self.line_elements) | 1) * self.line_elements
+    }
+
+    /// Takes the gaps from the buffers that failed, and from all that must lie as one without gaps does.
     fn drop_failed(&mut self, fused: &Fused) {
         let failed = self.failed.take();
         self.shapes.retain(|buffer, _| !failed.contains(buffer));
         loop {
             let count = self.shapes.len();
             for layer in fused.layers() {
-                let own = [layer.shape[0] * layer.outputs(), layer.positions()];
-                let all = || layer.epilogue.addend.iter().map(|addend| addend.buffer).chain([layer.y]);
-                if !all().all(|buffer| self.shapes.get(&buffer) == Some(&own)) {
-                    all().for_each(|buffer| _ = self.shapes.remove(&buffer));
+                let shape = ChannelShape::of(layer);
+                if laid_out_as_y(layer).any(|buffer| self.shapes.get(&buffer) != Some(&shape)) {
+                    for buffer in laid_out_as_y(layer) {
+                        self.shapes.remove(&buffer);
+                    }
                 }
             }
             if self.shapes.len() == count {
@@ -73,20 +103,20 @@ impl Spreading {
         }
     }
 
+    /// The access that steps over its buffer's gaps. If there is none, the buffer is noted as failed.
     fn access(&self, access: &Access, shape: &[usize]) -> Access {
-        let Some(rows) = self.shapes.get(&access.buffer) else { return access.clone() };
-        let spread = Access::new(access.buffer, 0, &[stride_for(rows[1]) as isize, 1], rows);
-        let view = usize::try_from(access.offset).ok().map(|offset| View {
-            shape: shape.to_vec(),
-            strides: access.strides.clone(),
-            offset,
-        });
-        view.and_then(|view| spread.viewed(rows, &view)).unwrap_or_else(|| {
+        let Some(&ChannelShape { channels, positions }) = self.shapes.get(&access.buffer) else {
+            return access.clone();
+        };
+        let buffer_shape = [channels, positions];
+        let with_gaps = Access::new(access.buffer, 0, &[self.stride_for(positions) as isize, 1], &buffer_shape);
+        with_gaps.viewed(&buffer_shape, &access.as_view(shape)).unwrap_or_else(|| {
             self.failed.borrow_mut().insert(access.buffer);
             access.clone()
         })
     }
 
+    /// A lookup's shifts know nothing of gaps, so its table can have none.
     fn refuse_tables(&self, expression: &Expression) {
         for term in expression.terms() {
             if let Term::Lookup(table, _) = term {
@@ -97,30 +127,36 @@ impl Spreading {
 
     fn step(&self, step: &Step, graph: &Graph) -> Step {
         let work = match &step.work {
-            Work::Sweeps(sweeps) => {
-                for own in sweeps.iter().flat_map(|sweep| sweep.expressions()) {
-                    self.refuse_tables(own);
-                }
-                let spread = sweeps.iter().map(|sweep| sweep.with_accesses(&|own| self.access(own, &sweep.shape)));
-                Work::Sweeps(spread.collect())
-            }
-            Work::Layer(old) => {
-                let mut layer = old.clone();
-                self.refuse_tables(&old.x);
-                layer.x = old.x.with_accesses(|own| self.access(own, &old.shape));
-                layer.zero_point = old.zero_point.with_accesses(|own| self.access(own, &old.shape));
-                if let Some(Finish { to, value }) = &mut layer.finish {
-                    let shape = old.y_image().shape;
-                    *to = self.access(to, &shape);
-                    *value = value.with_accesses(|own| self.access(own, &shape));
-                }
-                if self.shapes.contains_key(&layer.y) {
-                    layer.y_stride = stride_for(layer.positions());
-                }
-                Work::Layer(layer)
-            }
+            Work::Sweeps(sweeps) => Work::Sweeps(sweeps.iter().map(|sweep| self.sweep(sweep)).collect()),
+            Work::Layer(layer) => Work::Layer(Box::new(self.layer(layer))),
         };
-        let results = step.results.iter().map(|(node, at)| (*node, self.access(at, &graph.nodes[*node].ty.shape)));
-        Step { origin: step.origin.clone(), work, results: results.collect() }
+        let mut results = step.results.clone();
+        for (node, access) in &mut results {
+            *access = self.access(access, &graph.nodes[*node].ty.shape);
+        }
+        Step { origin: step.origin.clone(), work, results }
+    }
+
+    fn sweep(&self, sweep: &Sweep) -> Sweep {
+        for expression in sweep.expressions() {
+            self.refuse_tables(expression);
+        }
+        sweep.with_accesses(&|access| self.access(access, &sweep.shape))
+    }
+
+    fn layer(&self, old: &LayerStep) -> LayerStep {
+        self.refuse_tables(&old.x);
+        let mut layer = old.clone();
+        layer.x = old.x.with_accesses(|access| self.access(access, &old.shape));
+        layer.zero_point = old.zero_point.with_accesses(|access| self.access(access, &old.shape));
+        if let Some(Finish { to, value }) = &mut layer.finish {
+            let shape = old.y_image().shape;
+            *to = self.access(to, &shape);
+            *value = value.with_accesses(|access| self.access(access, &shape));
+        }
+        if self.shapes.contains_key(&layer.y) {
+            layer.y_stride = self.stride_for(layer.positions());
+        }
+        layer
     }
 }

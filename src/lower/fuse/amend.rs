@@ -1,28 +1,200 @@
-//! Adds an element-wise primitive to the step that computed its operand.
+//! Adds an element-wise primitive to the step that computed its operand, so that it takes no pass over memory.
+//!
+//! A layer takes it into its epilogue, as a bias, a scale, an addend or a bound. A reduction applies it to each result
+//! before that is stored. Either way the step's buffer then holds the new node's value in place of the operand's.
 
 use super::Fuser;
-use crate::graph::{Binary, NodeId};
-use crate::lower::steps::{Access, Bounds, Expression, LayerStep, Term, Work};
+use crate::graph::{Binary, NodeId, Tensor};
+use crate::lower::steps::{Access, Bounds, Epilogue, Expression, LayerStep, Term, Work};
 
-/// A reduction's result is few elements, but the code for it should stay short too.
+/// The nodes of a reduction's results from which nothing more is added, so that its code stays short.
 const LARGEST_RESULT: usize = 16;
 /// With a larger factor in the weights, terms that cancel in their sum could overflow first.
 const LARGEST_SCALE: f64 = (1_u64 << 32) as f64;
 
-/// What is known of the other operand, in the layer's own axes.
-enum Other {
+/// An operand of the current node that is the whole result of a step, and that nothing else reads.
+struct SoleResult {
+    /// Which of the node's operands it is.
+    position: usize,
+    step: usize,
+    /// Where it lies, over the node's axes.
+    access: Access,
+}
+
+/// What a layer's result is combined with.
+enum SecondOperand {
+    /// A constant with one number for each output.
     ByOutput(Vec<f64>),
-    /// Laid out as y is.
+    /// A tensor that is laid out as y is.
     Alike(Access),
 }
 
-/// Whether a layer's weights and bias can take over a sum or a product, and neither overflow nor underflow.
-fn stays_in_range(layer: &LayerStep, function: Binary, numbers: &[f64]) -> bool {
-    if layer.is_integer() {
-        return true;
+impl Fuser<'_> {
+    /// The current node's value, if an earlier step could take over its work.
+    pub(super) fn amend_earlier_step(&mut self, term: &Term) -> Option<Expression> {
+        for position in 0..self.graph.nodes[self.current].inputs.len() {
+            let Some(operand) = self.sole_result(position) else { continue };
+            let is_amended = match self.steps[operand.step].work {
+                Work::Layer(_) => self.amend_layer(&operand, term),
+                Work::Sweeps(_) => self.amend_reduction(&operand, term),
+            };
+            if is_amended {
+                self.replace_result(&operand);
+                return Some(self.buffers.load(&operand.access));
+            }
+        }
+        None
     }
+
+    /// Notes that an operand's buffer now holds the current node.
+    fn replace_result(&mut self, operand: &SoleResult) {
+        let results = &mut self.steps[operand.step].results;
+        for (node, _) in results.extract_if(.., |(_, access)| access.buffer == operand.access.buffer) {
+            self.results.remove(&node);
+        }
+        results.push((self.current, operand.access.clone()));
+        self.results.insert(self.current);
+    }
+
+    fn sole_result(&mut self, position: usize) -> Option<SoleResult> {
+        let node = &self.graph.nodes[self.current];
+        let operand = node.inputs[position];
+        let ty = &node.ty;
+        if !self.is_sole[operand] || self.graph.nodes[operand].ty.count() != ty.count() {
+            return None;
+        }
+        let access = self.value(operand).as_load()?.with_rank(ty.shape.len());
+        let buffer = &self.buffers[access.buffer];
+        if buffer.count != ty.count() || buffer.element != ty.element || !access.is_dense(&ty.shape) {
+            return None;
+        }
+        Some(SoleResult { position, step: self.writer(access.buffer)?, access })
+    }
+
+    /// Applies `term` to the results of a reduction, if its other operands are numbers. Says whether it did.
+    fn amend_reduction(&mut self, operand: &SoleResult, term: &Term) -> bool {
+        let node = &self.graph.nodes[self.current];
+        let SoleResult { position, step, ref access } = *operand;
+        // A reduction finishes its results one at a time, and dividing one takes as long as dividing a whole vector.
+        if *term == Term::Binary(Binary::Div) && position == 0 && node.ty.element.is_float() && node.ty.count() > 1 {
+            return false;
+        }
+        let operands: Vec<Expression> = node.inputs.iter().map(|&input| self.value(input)).collect();
+        let mut others = (0..operands.len()).filter(|&index| index != position);
+        let others_are_numbers = others.all(|index| matches!(operands[index].term, Term::Number(_)));
+
+        let Work::Sweeps(sweeps) = &mut self.steps[step].work else { return false };
+        let is_filled_by_map = sweeps.iter().flat_map(|sweep| &sweep.stores).any(|(to, _)| to.buffer == access.buffer);
+        let results: Vec<_> = sweeps.iter_mut().flat_map(|sweep| &mut sweep.results).collect();
+        let size: usize = results.iter().map(|(_, value)| value.size).sum();
+        if !others_are_numbers || is_filled_by_map || results.is_empty() || size >= LARGEST_RESULT {
+            return false;
+        }
+        for (to, value) in results {
+            if to.buffer == access.buffer {
+                let mut operands = operands.clone();
+                operands[position] = value.clone();
+                *value = Expression::new(term.clone(), node.ty.element, operands);
+            }
+        }
+        true
+    }
+
+    /// Takes `term` into the epilogue of a layer, if that can say it. Says whether it did.
+    fn amend_layer(&mut self, operand: &SoleResult, term: &Term) -> bool {
+        let &Term::Binary(function) = term else { return false };
+        let other = self.graph.nodes[self.current].inputs[1 - operand.position];
+        let Some(other) = self.second_operand(operand, other) else { return false };
+        let Work::Layer(layer) = &mut self.steps[operand.step].work else { return false };
+        match other {
+            SecondOperand::Alike(addend) => function == Binary::Add && take_addend(layer, addend),
+            // The epilogue cannot subtract the sums from something.
+            SecondOperand::ByOutput(_) if function == Binary::Sub && operand.position == 1 => false,
+            SecondOperand::ByOutput(numbers) => take_constant(layer, function, &numbers),
+        }
+    }
+
+    /// The node `other` as something that the layer which computes `y` could combine its sums with.
+    fn second_operand(&mut self, y: &SoleResult, other: NodeId) -> Option<SecondOperand> {
+        let shape = self.shape(self.current);
+        if let Some(constant) = self.graph.constant(other) {
+            let Work::Layer(layer) = &self.steps[y.step].work else { return None };
+            return by_output(constant, layer, &y.access, shape).map(SecondOperand::ByOutput);
+        }
+        let access = self.value(other).as_load()?.with_rank(shape.len());
+        let is_ready = self.writer(access.buffer).is_none_or(|writer| writer < y.step);
+        (is_ready && access.strides == y.access.strides).then_some(SecondOperand::Alike(access))
+    }
+}
+
+/// A constant's number for each of a layer's outputs, if it varies along nothing else and is finite.
+///
+/// The constant broadcasts to `shape`, over which the layer's result lies at `y`.
+fn by_output(constant: &Tensor, layer: &LayerStep, y: &Access, shape: &[usize]) -> Option<Vec<f64>> {
+    let order = y.order();
+    let shape_in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
+    let constant_shape = if constant.is_uniform() { &[] } else { constant.shape() };
+    // Only the strides of this access count, and not its buffer.
+    let broadcast = Access::whole(y.buffer, constant_shape).with_rank(shape.len());
+    let layer_shape = [layer.batch(), layer.outputs(), layer.positions()];
+    let in_layer = broadcast.permuted(&order).reshaped(&shape_in_memory, &layer_shape)?;
+    let [0, stride, 0] = in_layer.strides[..] else { return None };
+    let elements = constant.reals();
+    let numbers: Vec<f64> = (0..layer.outputs()).map(|output| elements[output * stride as usize]).collect();
+    numbers.iter().all(|number| number.is_finite()).then_some(numbers)
+}
+
+/// Lets a layer add a tensor to its sums, if it can. Says whether it does.
+fn take_addend(layer: &mut LayerStep, addend: Access) -> bool {
+    let has_room = layer.epilogue.addend.is_none() && layer.epilogue.bounds == Bounds::default();
+    let can_add = has_room && !layer.is_integer() && !layer.is_depthwise();
+    if can_add {
+        layer.epilogue.addend = Some(addend);
+    }
+    can_add
+}
+
+/// Lets a layer combine its result with a number for each output, if it can. Says whether it does.
+fn take_constant(layer: &mut LayerStep, function: Binary, numbers: &[f64]) -> bool {
+    let is_allowed =
+        if layer.is_integer() { function == Binary::Add } else { stays_in_range(layer, function, numbers) };
+    if !is_allowed {
+        return false;
+    }
+    let Epilogue { scales, bias, addend, bounds } = &mut layer.epilogue;
+    // The bounds come last in an epilogue, so nothing but another bound can follow one.
+    let is_linear = *bounds == Bounds::default();
+    let is_uniform = numbers.iter().all(|&number| number == numbers[0]);
+    match function {
+        Binary::Add | Binary::Sub if is_linear => {
+            for (bias, &number) in bias.iter_mut().zip(numbers) {
+                *bias += if function == Binary::Add { number } else { -number };
+            }
+        }
+        Binary::Mul if is_linear && addend.is_none() => {
+            for (output, &factor) in numbers.iter().enumerate() {
+                scales[output] *= factor as f32;
+                bias[output] *= factor;
+            }
+        }
+        Binary::Max if is_uniform => {
+            let bound = numbers[0] as f32;
+            bounds.low = Some(bounds.low.unwrap_or(bound).max(bound));
+            bounds.high = bounds.high.map(|high| high.max(bound));
+        }
+        Binary::Min if is_uniform => {
+            let bound = numbers[0] as f32;
+            bounds.high = Some(bounds.high.unwrap_or(bound).min(bound));
+        }
+        _ => return false,
+    }
+    true
+}
+
+/// Whether a float layer's weights and bias can take over a sum or a product, and neither overflow nor underflow.
+fn stays_in_range(layer: &LayerStep, function: Binary, numbers: &[f64]) -> bool {
     let is_finite = |number: f64| (number as f32).is_finite();
-    let rows = layer.weights.values::<f32>().chunks(layer.weights.count() / layer.outputs());
+    let rows = layer.weights.values::<f32>().chunks(layer.terms());
     rows.zip(numbers).enumerate().all(|(output, (weights, &number))| {
         let bias = layer.epilogue.bias[output];
         match function {
@@ -36,134 +208,9 @@ fn stays_in_range(layer: &LayerStep, function: Binary, numbers: &[f64]) -> bool 
     })
 }
 
+/// Whether weights keep their precision when they are multiplied by a scale.
 fn can_scale(weights: &[f32], scale: f64) -> bool {
-    let keeps_its_bits = |&weight: &f32| weight == 0.0 || (weight * scale as f32).is_normal();
-    scale == 0.0 || ((scale as f32).is_normal() && scale.abs() <= LARGEST_SCALE && weights.iter().all(keeps_its_bits))
-}
-
-impl Fuser<'_> {
-    /// The current node's value, if an earlier step could take over its work.
-    pub(super) fn amend_earlier_step(&mut self, term: &Term) -> Option<Expression> {
-        let node = &self.graph.nodes[self.current];
-        for position in 0..node.inputs.len() {
-            let Some((step, access)) = self.sole_result(node.inputs[position]) else { continue };
-            let is_amended = match self.steps[step].work {
-                Work::Layer(_) => self.amend_layer(step, &access, term, position).is_some(),
-                Work::Sweeps(_) => self.amend_reduction(step, &access, term, position).is_some(),
-            };
-            if is_amended {
-                let results = &mut self.steps[step].results;
-                results.retain(|(_, earlier)| earlier.buffer != access.buffer);
-                results.push((self.current, access.clone()));
-                return Some(self.buffers.load(&access));
-            }
-        }
-        None
-    }
-
-    /// The step whose whole result this operand is, if nothing else reads that.
-    fn sole_result(&mut self, operand: NodeId) -> Option<(usize, Access)> {
-        let ty = &self.graph.nodes[self.current].ty;
-        if !self.is_sole[operand] || self.graph.nodes[operand].ty.count() != ty.count() {
-            return None;
-        }
-        let access = self.value(operand).as_load()?.with_rank(ty.shape.len());
-        let buffer = &self.buffers[access.buffer];
-        let is_whole = buffer.count == ty.count() && buffer.element == ty.element && access.is_dense(&ty.shape);
-        Some((self.writer(access.buffer).filter(|_| is_whole)?, access))
-    }
-
-    fn amend_reduction(&mut self, step: usize, access: &Access, term: &Term, position: usize) -> Option<()> {
-        let node = &self.graph.nodes[self.current];
-        // A reduction finishes its results one at a time, and dividing one takes as long as dividing a whole vector.
-        if *term == Term::Binary(Binary::Div) && position == 0 && node.ty.element.is_float() && node.ty.count() > 1 {
-            return None;
-        }
-        let operands: Vec<Expression> = node.inputs.iter().map(|&input| self.value(input)).collect();
-        let is_number = |index: usize| index == position || matches!(operands[index].term, Term::Number(_));
-        let Work::Sweeps(sweeps) = &mut self.steps[step].work else { return None };
-        let is_stored = sweeps.iter().flat_map(|sweep| &sweep.stores).any(|(to, _)| to.buffer == access.buffer);
-        let mut results: Vec<_> = sweeps.iter_mut().flat_map(|sweep| &mut sweep.results).collect();
-        let is_short =
-            !results.is_empty() && results.iter().map(|(_, value)| value.size).sum::<usize>() < LARGEST_RESULT;
-        if is_stored || !is_short || !(0..operands.len()).all(is_number) {
-            return None;
-        }
-        for (_, value) in results.iter_mut().filter(|(to, _)| to.buffer == access.buffer) {
-            let mut operands = operands.clone();
-            operands[position] = value.clone();
-            *value = Expression::new(term.clone(), node.ty.element, operands);
-        }
-        Some(())
-    }
-
-    fn amend_layer(&mut self, step: usize, access: &Access, term: &Term, position: usize) -> Option<()> {
-        let &Term::Binary(function) = term else { return None };
-        let other = self.other_operand(step, access, self.graph.nodes[self.current].inputs[1 - position])?;
-        let Work::Layer(layer) = &mut self.steps[step].work else { return None };
-        if layer.is_integer() && !(function == Binary::Add && matches!(other, Other::ByOutput(_))) {
-            return None;
-        }
-        if matches!(&other, Other::ByOutput(numbers) if !stays_in_range(layer, function, numbers)) {
-            return None;
-        }
-        let is_depthwise = layer.is_depthwise();
-        let epilogue = &mut layer.epilogue;
-        let is_linear = epilogue.bounds == Bounds::default();
-        match (function, other) {
-            (Binary::Add, Other::Alike(addend)) if is_linear && epilogue.addend.is_none() && !is_depthwise => {
-                epilogue.addend = Some(addend);
-            }
-            (Binary::Add | Binary::Sub, Other::ByOutput(more))
-                if is_linear && (function == Binary::Add || position == 0) =>
-            {
-                for (bias, more) in epilogue.bias.iter_mut().zip(more) {
-                    *bias += if function == Binary::Add { more } else { -more };
-                }
-            }
-            (Binary::Mul, Other::ByOutput(factors)) if is_linear && epilogue.addend.is_none() => {
-                for (output, factor) in factors.into_iter().enumerate() {
-                    epilogue.scales[output] *= factor as f32;
-                    epilogue.bias[output] *= factor;
-                }
-            }
-            (Binary::Max | Binary::Min, Other::ByOutput(bounds)) if bounds.iter().all(|&bound| bound == bounds[0]) => {
-                let Bounds { low, high } = &mut epilogue.bounds;
-                let bound = bounds[0] as f32;
-                if function == Binary::Max {
-                    *low = Some(low.map_or(bound, |low| low.max(bound)));
-                    *high = high.map(|high| high.max(bound));
-                } else {
-                    *high = Some(high.map_or(bound, |high| high.min(bound)));
-                }
-            }
-            _ => return None,
-        }
-        Some(())
-    }
-
-    fn other_operand(&mut self, step: usize, y: &Access, other: NodeId) -> Option<Other> {
-        let shape = self.shape(self.current);
-        let Some(constant) = self.graph.constant(other) else {
-            let access = self.value(other).as_load()?.with_rank(shape.len());
-            let Work::Layer(layer) = &self.steps[step].work else { return None };
-            return (access.strides == y.strides && self.is_ready_before(step, &access, layer))
-                .then_some(Other::Alike(access));
-        };
-        let Work::Layer(layer) = &self.steps[step].work else { return None };
-        let order = y.order();
-        let outputs = layer.outputs();
-        let in_memory: Vec<usize> = order.iter().map(|&axis| shape[axis]).collect();
-        let whole = Access::whole(y.buffer, if constant.is_uniform() { &[] } else { constant.shape() });
-        let own = whole.with_rank(shape.len()).permuted(&order);
-        let own = own.reshaped(&in_memory, &[layer.shape[0], outputs, layer.positions()])?;
-        let [0, stride, 0] = own.strides[..] else { return None };
-        let numbers = constant.reals();
-        let numbers: Vec<f64> = (0..outputs).map(|output| numbers[output * stride as usize]).collect();
-        numbers.iter().all(|number| number.is_finite()).then_some(Other::ByOutput(numbers))
-    }
-
-    fn is_ready_before(&self, step: usize, addend: &Access, layer: &LayerStep) -> bool {
-        addend.buffer != layer.y && self.writer(addend.buffer).is_none_or(|writer| writer < step)
-    }
+    let is_moderate = (scale as f32).is_normal() && scale.abs() <= LARGEST_SCALE;
+    let stays_normal = |&weight: &f32| weight == 0.0 || (weight * scale as f32).is_normal();
+    scale == 0.0 || (is_moderate && weights.iter().all(stays_normal))
 }

@@ -5,26 +5,31 @@
 //! follows a layer or a reduction is added to the step that is already there.
 
 mod amend;
+mod layers;
 mod movement;
 mod products;
 mod reductions;
+mod sharing;
 
 use std::collections::{BTreeSet, HashSet};
 
 use crate::error::{Result, bail};
-use crate::graph::{Binary, Graph, Node, NodeId, Op, View};
+use crate::graph::{Graph, Node, NodeId, Op, View};
 use crate::lower::steps::{Access, BufferId, Buffers, Expression, Fused, Home, Step, Sweep, Term, Traits, Work};
 use crate::matrix::Element;
 
-/// An expression stays within what every target's registers hold.
+/// The most nodes of an expression, so that it stays within what every target's registers hold.
 const LARGEST_EXPRESSION: usize = 64;
+/// The most distinct accesses of an expression, each of which may need a register for its pointer.
 const MOST_LOADS: usize = 8;
 
+/// The state of fusion, which takes the nodes in order. Each file of this folder adds the methods for some primitives.
 struct Fuser<'a> {
     graph: &'a Graph,
     traits: Traits,
     /// The node that is being fused.
     current: NodeId,
+    /// The value of each node so far, over the node's own axes.
     values: Vec<Option<Expression>>,
     /// For each node, whether its value is a buffer that nothing has read but the one node that takes it.
     is_sole: Vec<bool>,
@@ -33,6 +38,9 @@ struct Fuser<'a> {
     steps: Vec<Step>,
     /// For each buffer, the last step that writes it.
     writers: Vec<Option<usize>>,
+    /// The nodes that are among the results of some step.
+    results: HashSet<NodeId>,
+    /// The stored nodes that some step does not load, since it computes them again from their own operands.
     stored_late: BTreeSet<NodeId>,
 }
 
@@ -49,23 +57,20 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
         buffers: Buffers::default(),
         steps: Vec::new(),
         writers: Vec::new(),
+        results: HashSet::new(),
         stored_late: BTreeSet::new(),
     };
-    let is_shared = shared_nodes(graph);
-    for (id, node) in graph.nodes.iter().enumerate().filter(|(_, node)| node.ty.count() > 0) {
-        fuser.current = id;
-        if node.op != Op::Input && graph.constant(id).is_some() {
+    let is_shared = sharing::shared_nodes(graph);
+    for (id, node) in graph.nodes.iter().enumerate() {
+        if node.ty.count() == 0 || graph.constant(id).is_some() {
             continue;
         }
-        fuser.values[id] = Some(fuser.value_of(node)?);
-        fuser.is_sole[id] &= fuser.use_counts[id] == 1;
-        for (index, _) in graph.outputs.iter().enumerate().filter(|(_, output)| output.node == id) {
-            fuser.give_output(id, index);
-        }
+        fuser.fuse_node(id)?;
         if is_shared[id] && fuser.value(id).size > 1 {
             fuser.stored(id);
         }
     }
+    // An output that is a constant is copied last.
     for (index, output) in graph.outputs.iter().enumerate() {
         if graph.constant(output.node).is_some_and(|tensor| tensor.count() > 0) {
             fuser.current = output.node;
@@ -75,67 +80,17 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
     Ok(Fused { buffers: fuser.buffers, steps: fuser.steps, stored_late: fuser.stored_late })
 }
 
+/// Blames the first operator that computes an f64, or else the first input or constant that is one.
 fn refuse_doubles(graph: &Graph) -> Result<()> {
-    let mut doubles = graph.nodes.iter().filter(|node| node.ty.element == Element::F64);
-    match doubles.clone().find(|node| !node.inputs.is_empty()).or(doubles.next()) {
+    let doubles = || graph.nodes.iter().filter(|node| node.ty.element == Element::F64);
+    let computed = doubles().find(|node| !node.inputs.is_empty());
+    match computed.or_else(|| doubles().next()) {
         Some(node) => bail!("{}: compiled code has no f64", node.origin),
         None => Ok(()),
     }
 }
 
-fn is_elementwise(op: &Op) -> bool {
-    matches!(op, Op::Unary(_) | Op::Binary(_) | Op::Select | Op::Cast(_))
-}
-
-/// For each node, whether it only widens bytes, centres them or scales them. That costs less than storing it.
-fn widening_nodes(graph: &Graph) -> Vec<bool> {
-    let mut is_widening: Vec<bool> = Vec::new();
-    for node in &graph.nodes {
-        let is_centred = |id: NodeId| is_widening[id] && graph.nodes[id].op != Op::Binary(Binary::Mul);
-        is_widening.push(match (&node.op, &node.inputs[..]) {
-            (Op::Cast(_), &[x]) => matches!(graph.nodes[x].ty.element, Element::I8 | Element::U8),
-            (Op::Binary(Binary::Sub), &[x, zero]) => {
-                is_widening[x] && matches!(graph.nodes[x].op, Op::Cast(_)) && graph.nodes[zero].ty.count() == 1
-            }
-            (Op::Binary(Binary::Mul), &[x, scale]) => is_centred(x) && graph.nodes[scale].ty.count() == 1,
-            _ => false,
-        });
-    }
-    is_widening
-}
-
-/// For each node, whether its uses end up in different loops. If they all meet in one, it need not be stored.
-fn shared_nodes(graph: &Graph) -> Vec<bool> {
-    let mut ends: Vec<Vec<NodeId>> = vec![Vec::new(); graph.nodes.len()];
-    let mut is_shared = vec![false; graph.nodes.len()];
-    // Whether each node can be part of the loop of the nodes that take it.
-    let mut continues = vec![true; graph.nodes.len()];
-    for output in &graph.outputs {
-        ends[output.node].push(output.node);
-        continues[output.node] = false;
-    }
-    let is_widening = widening_nodes(graph);
-    for (id, node) in graph.nodes.iter().enumerate().rev() {
-        is_shared[id] = ends[id].iter().any(|&end| end != ends[id][0]);
-        if is_shared[id] && is_widening[id] {
-            // Its operands are shared in its place.
-            is_shared[id] = false;
-            let own = std::mem::take(&mut ends[id]);
-            for &input in &node.inputs {
-                ends[input].extend(&own);
-            }
-            continue;
-        }
-        let joins_later = is_elementwise(&node.op) && continues[id] && !is_shared[id];
-        let end = ends[id].first().copied().filter(|_| joins_later).unwrap_or(id);
-        for &input in &node.inputs {
-            ends[input].push(end);
-            continues[input] &= is_elementwise(&node.op) && graph.nodes[input].ty.count() == node.ty.count();
-        }
-    }
-    is_shared
-}
-
+/// The distinct accesses of some expressions.
 fn load_count(expressions: &[Expression]) -> usize {
     expressions.iter().flat_map(Expression::accesses).collect::<HashSet<_>>().len()
 }
@@ -153,7 +108,21 @@ impl<'a> Fuser<'a> {
         self.shape(id).contains(&0)
     }
 
-    /// A constant gets its buffer only when a loop reads it. A layer's weights never do.
+    /// Finds a node's value, and stores it in each output that the node is.
+    fn fuse_node(&mut self, id: NodeId) -> Result<()> {
+        let graph = self.graph;
+        self.current = id;
+        self.values[id] = Some(self.value_of(&graph.nodes[id])?);
+        self.is_sole[id] &= self.use_counts[id] == 1;
+        for (index, output) in graph.outputs.iter().enumerate() {
+            if output.node == id {
+                self.give_output(id, index);
+            }
+        }
+        Ok(())
+    }
+
+    /// The value of a node that was fused. A constant gets its buffer only here, so a layer's weights never do.
     fn value(&mut self, id: NodeId) -> Expression {
         if let (None, Some(tensor)) = (&self.values[id], self.graph.constant(id)) {
             self.values[id] = Some(self.buffers.constant(tensor));
@@ -161,6 +130,7 @@ impl<'a> Fuser<'a> {
         self.values[id].clone().expect("an operand comes before its use")
     }
 
+    /// The value of the current node. Any step that it takes is added.
     fn value_of(&mut self, node: &'a Node) -> Result<Expression> {
         let id = self.current;
         Ok(match (&node.op, &node.inputs[..]) {
@@ -188,6 +158,7 @@ impl<'a> Fuser<'a> {
         })
     }
 
+    /// The value of the current node, which applies `term` to its operands.
     fn elementwise(&mut self, term: Term) -> Expression {
         let node = &self.graph.nodes[self.current];
         if let Some(value) = self.amend_earlier_step(&term) {
@@ -200,6 +171,7 @@ impl<'a> Fuser<'a> {
                 self.stored(input);
             }
         }
+        // Operands are stored, the largest first, until the expression is small enough.
         loop {
             let rank = node.ty.shape.len();
             let widened = |&input: &NodeId| self.value(input).with_accesses(|access| access.with_rank(rank));
@@ -213,7 +185,7 @@ impl<'a> Fuser<'a> {
         }
     }
 
-    /// Whether its value takes more than a load and a conversion.
+    /// Whether a node's value takes more than a load and a conversion.
     fn is_computed(&mut self, id: NodeId) -> bool {
         let value = self.value(id);
         value.size > 1 && !(value.term == Term::Cast && value.size == 2)
@@ -226,7 +198,10 @@ impl<'a> Fuser<'a> {
             |access: &&Access| self.buffers.tensor(access.buffer).is_none() && access.distinct(shape) == count;
         // Of equals, the newest is likeliest to have the layout that products gave it.
         let leader = value.accesses().into_iter().filter(is_whole).max_by_key(|access| access.buffer);
-        leader.map_or_else(|| (0..shape.len()).collect(), Access::order)
+        match leader {
+            Some(access) => access.order(),
+            None => (0..shape.len()).collect(),
+        }
     }
 
     /// Where a node's value is in memory. It is stored if it was not.
@@ -238,6 +213,7 @@ impl<'a> Fuser<'a> {
         }
     }
 
+    /// Stores a node's value in a new buffer, with its axes in `order`.
     fn store_in_order(&mut self, id: NodeId, order: &[usize]) -> Access {
         let to = self.buffers.temporary(self.element(id), self.shape(id), order);
         self.store(id, to)
@@ -247,6 +223,7 @@ impl<'a> Fuser<'a> {
         self.store_in_order(id, &(0..self.shape(id).len()).collect::<Vec<_>>())
     }
 
+    /// Adds a step that stores a node's value. From then on, the value is a load.
     fn store(&mut self, id: NodeId, to: Access) -> Access {
         let value = self.value(id);
         let sweep = Sweep::map(self.shape(id), to.clone(), self.with_constants_in_order(&value, self.shape(id), &to));
@@ -258,25 +235,22 @@ impl<'a> Fuser<'a> {
     /// Lays out each constant of `value` with its axes in the order of `like`, so that one loop suits both.
     fn with_constants_in_order(&mut self, value: &Expression, shape: &[usize], like: &Access) -> Expression {
         let order = like.order();
-        let mut rearranged = |leaf: &Expression| {
-            let Some((access, tensor)) = leaf.as_load().and_then(|own| Some((own, self.buffers.tensor(own.buffer)?)))
-            else {
-                return Some(leaf.clone());
-            };
-            let own: Vec<usize> = shape
-                .iter()
-                .zip(&access.strides)
-                .map(|(&length, &stride)| if stride == 0 { 1 } else { length })
-                .collect();
-            let mut wanted = Access::ordered(access.buffer, &own, &order);
-            if wanted.strides == access.strides || own.iter().product::<usize>() > tensor.count() {
-                return Some(leaf.clone());
-            }
-            let tensor = access.as_view(&own).permuted(&order).evaluate(tensor);
-            wanted.buffer = self.buffers.table(tensor).buffer;
-            Some(self.buffers.load(&wanted))
-        };
-        value.with_leaves(&mut rearranged).expect("every leaf is replaced")
+        value.with_leaves(|leaf| self.constant_in_order(leaf, shape, &order).unwrap_or_else(|| leaf.clone()))
+    }
+
+    /// A load of a copy with its axes in `order`, if `leaf` loads a constant that lies otherwise and would not grow.
+    fn constant_in_order(&mut self, leaf: &Expression, shape: &[usize], order: &[usize]) -> Option<Expression> {
+        let access = leaf.as_load()?;
+        let tensor = self.buffers.tensor(access.buffer)?;
+        let distinct_length = |axis: usize| if access.strides[axis] == 0 { 1 } else { shape[axis] };
+        let distinct: Vec<usize> = (0..shape.len()).map(distinct_length).collect();
+        let wanted = Access::ordered(access.buffer, &distinct, order);
+        if wanted.strides == access.strides || distinct.iter().product::<usize>() > tensor.count() {
+            return None;
+        }
+        let copy = access.as_view(&distinct).permuted(order).evaluate(tensor);
+        let buffer = self.buffers.table(copy).buffer;
+        Some(self.buffers.load(&Access { buffer, ..wanted }))
     }
 
     /// Adds a step that leaves the value of the node `id` at `result`.
@@ -288,12 +262,12 @@ impl<'a> Fuser<'a> {
         let step = self.steps.last_mut().expect("a step was just added");
         step.origin = self.graph.nodes[id].origin.clone();
         step.results.push((id, result.clone()));
+        self.results.insert(id);
     }
 
     /// Notes that a node is about to be stored where not all of its readers will look, unless they have it elsewhere.
     fn note_late_store(&mut self, id: NodeId) {
-        let was_stored = |step: &Step| step.results.iter().any(|&(node, _)| node == id);
-        if self.use_counts[id] > 1 && !self.steps.iter().rev().any(was_stored) {
+        if self.use_counts[id] > 1 && !self.results.contains(&id) {
             self.stored_late.insert(id);
         }
     }
@@ -318,37 +292,40 @@ impl<'a> Fuser<'a> {
         self.buffers.load(result)
     }
 
+    /// The last step that writes a buffer.
     fn writer(&self, buffer: BufferId) -> Option<usize> {
         self.writers.get(buffer).copied().flatten()
     }
 
-    /// Moves the buffer that holds a node's value to `to`, if that takes no copy.
+    /// Moves the buffer that holds a node's value to `to`, if that takes no copy. Says whether it did.
     fn move_into(&mut self, id: NodeId, to: &Access) -> bool {
         let value = self.value(id);
-        let Some(own) = value.as_load() else { return false };
-        let buffer = &mut self.buffers[own.buffer];
-        let is_whole = own.offset == 0 && buffer.count == self.graph.nodes[id].ty.count();
-        let can_move = buffer.home == Home::Arena && is_whole && own.strides == to.strides;
-        if can_move && own.is_dense(&self.graph.nodes[id].ty.shape) {
+        let Some(from) = value.as_load() else { return false };
+        let ty = &self.graph.nodes[id].ty;
+        let buffer = &mut self.buffers[from.buffer];
+        let is_whole = from.offset == 0 && buffer.count == ty.count() && from.is_dense(&ty.shape);
+        let can_move = buffer.home == Home::Arena && is_whole && from.strides == to.strides;
+        if can_move {
             buffer.home = Home::Within(to.buffer, to.offset as usize);
-            return true;
         }
-        false
+        can_move
     }
 
+    /// Leaves a node's value in one of the model's outputs.
     fn give_output(&mut self, id: NodeId, index: usize) {
         let ty = &self.graph.nodes[id].ty;
         let to = Access::whole(self.buffers.add(ty.element, ty.count(), Home::Output(index)), &ty.shape);
-        let earlier = self.value(id);
-        if !self.move_into(id, &to) {
-            if earlier.as_load().is_some() {
-                self.note_late_store(id);
-            }
-            self.store(id, to);
-            // Later steps keep to the layout that the earlier ones chose.
-            if earlier.as_load().is_some() {
-                self.values[id] = Some(earlier);
-            }
+        if self.move_into(id, &to) {
+            return;
         }
+        let earlier = self.value(id);
+        if earlier.as_load().is_none() {
+            self.store(id, to);
+            return;
+        }
+        // The output is only a copy. Later steps keep to the layout that the earlier ones chose.
+        self.note_late_store(id);
+        self.store(id, to);
+        self.values[id] = Some(earlier);
     }
 }

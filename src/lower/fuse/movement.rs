@@ -1,22 +1,26 @@
-//! Views, concatenation, padding and gathers.
+//! The primitives that only move elements: views, concatenation, padding and gathers.
+//!
+//! A view changes strides, and a gather becomes a lookup in the loop that uses it. A part of a concatenation is
+//! computed where it belongs, if it lies alike. Only what is left takes a step that copies.
 
 use super::Fuser;
 use crate::error::{Result, bail};
-use crate::graph::{Binary, NodeId, Op, Tensor, View};
+use crate::graph::{Binary, Node, NodeId, Op, Tensor, Type, View};
 use crate::lower::steps::{Access, Expression, Image, Sweep, Term, Work};
 use crate::matrix::Element;
 
 impl Fuser<'_> {
     pub(super) fn view(&mut self, x: NodeId, view: &View) -> Expression {
         let shape = self.shape(x);
+        // What a broadcast would compute many times over is stored first.
         if view.count() > shape.iter().product() && self.is_computed(x) {
             self.stored(x);
         }
-        let viewed = |value: Expression| value.try_with_accesses(&|access| access.viewed(shape, view));
-        if let Some(value) = viewed(self.value(x)) {
+        if let Some(value) = self.value(x).try_with_accesses(&|access| access.viewed(shape, view)) {
             self.is_sole[self.current] = self.is_sole[x];
             return value;
         }
+        // Any view of a row-major tensor is an access.
         let stored = self.store_row_major(x);
         self.buffers.load(&Access::new(stored.buffer, view.offset as isize, &view.strides, &view.shape))
     }
@@ -25,14 +29,15 @@ impl Fuser<'_> {
     fn result_like(&mut self, like: NodeId) -> Access {
         let id = self.current;
         let shape = self.shape(id);
-        let own = self.shape(like);
+        let like_shape = self.shape(like);
         let is_output = self.graph.outputs.iter().any(|output| output.node == id);
-        let has_same_units = shape.iter().zip(own).all(|(&length, &own)| (length == 1) == (own == 1));
+        // The layout says nothing about an axis of length 1.
+        let has_same_units = shape.iter().zip(like_shape).all(|(&length, &other)| (length == 1) == (other == 1));
         if is_output || !has_same_units || self.is_empty(like) {
             return self.buffers.row_major(self.element(id), shape);
         }
         let value = self.value(like);
-        let order = self.natural_order(&value, own);
+        let order = self.natural_order(&value, like_shape);
         self.buffers.temporary(self.element(id), shape, &order)
     }
 
@@ -76,30 +81,39 @@ impl Fuser<'_> {
         }
         // A table of narrowed integers is widened after the lookup.
         let value = self.value(x);
-        let narrowed = value.operands.first().and_then(Expression::as_load).filter(|_| value.term == Term::Cast);
-        let mut table = narrowed.cloned().unwrap_or_else(|| self.stored(x));
+        let mut table = if value.term == Term::Cast
+            && let Some(narrowed) = value.operands[0].as_load()
+        {
+            narrowed.clone()
+        } else {
+            self.stored(x)
+        };
         if table.strides.iter().any(|&stride| stride < 0) {
             table = self.store_row_major(x);
         }
         let shifts = self.shifts(indices, length, table.strides[axis])?;
 
+        // The result has the indices' axes in place of `axis`. The shifts move along those, and the table along the others.
         let index_axes = shifts.strides.len();
-        let mut spread = shifts.with_rank(axis + index_axes);
-        spread.strides.resize(self.shape(self.current).len(), 0);
+        let mut shifts = shifts.with_rank(axis + index_axes);
+        shifts.strides.resize(self.shape(self.current).len(), 0);
         table.strides.splice(axis..=axis, vec![0; index_axes]);
         let element = self.buffers[table.buffer].element;
-        Ok(Expression::new(Term::Lookup(table, spread), element, Vec::new()).cast(self.element(x)))
+        Ok(Expression::new(Term::Lookup(table, shifts), element, Vec::new()).cast(self.element(x)))
     }
 
-    /// For each index, how many elements into the table it leads.
+    /// For each index into an axis of this length and stride, how many elements into the table it leads.
+    ///
+    /// Indices that are not constants get a step that checks them.
     fn shifts(&mut self, indices: NodeId, length: usize, stride: isize) -> Result<Access> {
         let shape = self.shape(indices);
         if let Some(known) = self.graph.constant(indices) {
+            // Gathering from the shifts of all entries treats negative and bad indices as the graph does.
             let all: Vec<i64> = (0..length as i64).map(|index| index * stride as i64).collect();
             let all = Tensor::from_integers(Element::I32, &[length], &all);
-            let lookup = crate::graph::Node {
+            let lookup = Node {
                 op: Op::Gather(0),
-                ty: crate::graph::Type::new(Element::I32, shape),
+                ty: Type::new(Element::I32, shape),
                 ..self.graph.nodes[self.current].clone()
             };
             return Ok(self.buffers.table(lookup.evaluate(&[&all, known])?));

@@ -1,11 +1,16 @@
-//! Reductions, running sums and pooling.
+//! Reductions, running sums and pooling. Each becomes sweeps with totals, which take in the expression of their operand.
 
 use super::Fuser;
 use crate::graph::{Binary, NodeId, Reduction, Tensor, Window};
 use crate::lower::steps::{Access, Expression, Image, Slide, Sweep, Term, Total, Work};
 use crate::matrix::Element;
 
-type Results = Vec<(NodeId, Access)>;
+/// A step that was nothing but one map.
+struct RemovedMap {
+    to: Access,
+    value: Expression,
+    results: Vec<(NodeId, Access)>,
+}
 
 impl Fuser<'_> {
     pub(super) fn reduce(&mut self, reduction: Reduction, x: NodeId, axes: &[usize]) -> Expression {
@@ -17,41 +22,36 @@ impl Fuser<'_> {
         let order = self.natural_order(&value, self.shape(x));
         let to = self.buffers.temporary(element, self.shape(self.current), &order);
         let mut sweep = reduction_of(self.shape(x), axes, reduction, value.clone(), &to);
-        let Some((stored, source, results)) = self.take_last_map(&value, self.shape(x), axes) else {
-            return self.finish(Work::Sweeps(vec![sweep]), &to);
-        };
-        let mut inlined =
-            |leaf: &Expression| Some(if leaf.as_load() == Some(&stored) { &source } else { leaf }.clone());
-        let term = &mut sweep.totals[0].terms[0];
-        *term = term.with_leaves(&mut inlined).expect("every leaf is replaced");
-        sweep.stores.push((stored, source));
+        // A map that has just stored the terms moves into this loop, as the exponentials of a softmax do.
+        let mut map_results = Vec::new();
+        if !axes.is_empty()
+            && let Some(map) = self.take_last_map(&value, self.shape(x))
+        {
+            let term = &mut sweep.totals[0].terms[0];
+            *term = term.replacing(&self.buffers.load(&map.to), &map.value);
+            sweep.stores.push((map.to, map.value));
+            map_results = map.results;
+        }
         let value = self.finish(Work::Sweeps(vec![sweep]), &to);
-        self.steps.last_mut().expect("a step was just added").results.extend(results);
+        self.steps.last_mut().expect("a step was just added").results.extend(map_results);
         value
     }
 
     /// Removes the last step, if it only stores what `value` is about to load again.
-    fn take_last_map(
-        &mut self,
-        value: &Expression,
-        shape: &[usize],
-        axes: &[usize],
-    ) -> Option<(Access, Expression, Results)> {
+    fn take_last_map(&mut self, value: &Expression, shape: &[usize]) -> Option<RemovedMap> {
         let Work::Sweeps(sweeps) = &self.steps.last()?.work else { return None };
         let [sweep] = &sweeps[..] else { return None };
         let [(stored, source)] = &sweep.stores[..] else { return None };
         let loads = value.accesses();
         let reads_only_that = !value.has_lookup() && !loads.is_empty() && loads.iter().all(|&load| load == stored);
-        let is_alone = self.buffers[stored.buffer].count == shape.iter().product::<usize>();
-        if !reads_only_that || !is_alone || !sweep.totals.is_empty() || sweep.shape != shape || axes.is_empty() {
+        let fills_its_buffer = self.buffers[stored.buffer].count == shape.iter().product::<usize>();
+        if !reads_only_that || !fills_its_buffer || !sweep.totals.is_empty() || sweep.shape != shape {
             return None;
         }
-        let stored = stored.clone();
-        let source = source.clone();
-        Some((stored, source, self.steps.pop()?.results))
+        Some(RemovedMap { to: stored.clone(), value: source.clone(), results: self.steps.pop()?.results })
     }
 
-    /// The least index whose element is not beaten by the extreme.
+    /// The index of the first extreme. One sweep finds the extreme, and another the least index that it does not beat.
     pub(super) fn find(&mut self, reduction: Reduction, x: NodeId, axis: usize) -> Expression {
         let shape = self.shape(x);
         let reduced = self.shape(self.current);
@@ -72,8 +72,8 @@ impl Fuser<'_> {
         let last = Expression::integer(shape[axis] as i64 - 1, Element::I32);
         let candidate = Expression::new(Term::Select, Element::I32, vec![is_beaten, last, indices]);
         let to = self.buffers.row_major(Element::I64, reduced);
-        let second = reduction_of(shape, &[axis], Reduction::Min, candidate, &to);
-        let second = Sweep { results: vec![(to.clone(), second.results[0].1.clone().cast(Element::I64))], ..second };
+        let mut second = reduction_of(shape, &[axis], Reduction::Min, candidate, &to);
+        second.results[0].1 = second.results[0].1.clone().cast(Element::I64);
         self.finish(Work::Sweeps(vec![first, second]), &to)
     }
 
@@ -95,12 +95,14 @@ impl Fuser<'_> {
             return Expression::first_of(&reduction.identity(element));
         }
         let is_unpadded = window.pads.iter().all(|&pads| pads == (0, 0));
+        // A global pool is a plain reduction.
         if is_unpadded && window.kernel == shape[2..] {
             return self.reduce(reduction, x, &(2..shape.len()).collect::<Vec<_>>());
         }
         self.slide(x, window, reduction, shape[1], None)
     }
 
+    /// The value of the current node, as a window that slides over x. A pool has no weights.
     pub(super) fn slide(
         &mut self,
         x: NodeId,
@@ -119,7 +121,7 @@ impl Fuser<'_> {
     }
 }
 
-/// Totals are numbers, so bools are counted as those.
+/// The sweep that reduces a value along some axes. A total is a number, so bools are reduced as integers.
 fn reduction_of(shape: &[usize], axes: &[usize], reduction: Reduction, value: Expression, to: &Access) -> Sweep {
     let element = value.element;
     let number = if element == Element::Bool { value.cast(Element::I32) } else { value };

@@ -4,44 +4,48 @@ use std::collections::HashMap;
 
 use super::{BinaryOp, Operation, Statement, UnaryOp, Value, ValueKind};
 
+/// The statements of a nest so far. The other files of this folder add the methods for primitives and functions.
 #[derive(Default)]
-pub(crate) struct Builder {
+pub(crate) struct NestBuilder {
     pub statements: Vec<Statement>,
+    /// The pure statements since the last boundary.
     known: HashMap<Statement, Value>,
-    /// The results of rounding.
+    /// The results of rounding, which are known to have no fraction.
     pub(super) whole: Vec<Value>,
 }
 
-/// A value, or a float.
+/// An operand. A float becomes a constant.
 #[derive(Clone, Copy)]
-pub(super) enum Operand {
+pub(super) enum ValueOrFloat {
     Value(Value),
     Number(f32),
 }
 
-impl From<Value> for Operand {
+impl From<Value> for ValueOrFloat {
     fn from(value: Value) -> Self {
         Self::Value(value)
     }
 }
 
-impl From<f32> for Operand {
+impl From<f32> for ValueOrFloat {
     fn from(number: f32) -> Self {
         Self::Number(number)
     }
 }
 
-macro_rules! pairs {
-    ($($method:ident $pair:ident),+) => {
-        $(pub(super) fn $method(&mut self, a: impl Into<Operand>, b: impl Into<Operand>) -> Value {
-            let [a, b] = [a.into(), b.into()].map(|operand| self.value(operand));
-            self.combine(BinaryOp::$pair, a, b)
+/// Defines a method for each binary operation, which takes values or floats.
+macro_rules! binary_methods {
+    ($($method:ident $function:ident),+) => {
+        $(pub(super) fn $method(&mut self, a: impl Into<ValueOrFloat>, b: impl Into<ValueOrFloat>) -> Value {
+            let a = self.value(a);
+            let b = self.value(b);
+            self.combine(BinaryOp::$function, a, b)
         })+
     };
 }
 
-impl Builder {
-    pairs!(add Add, sub Sub, mul Mul, max Max, min Min, copy_sign CopySign, equal Equal, less Less);
+impl NestBuilder {
+    binary_methods!(add Add, sub Sub, mul Mul, max Max, min Min, copy_sign CopySign, equal Equal, less Less);
 
     /// Adds a statement that has no effect but its result.
     pub fn pure(&mut self, operation: Operation, kind: ValueKind) -> Value {
@@ -54,6 +58,7 @@ impl Builder {
         value
     }
 
+    /// Adds a statement, even if an equal one is there.
     pub fn effect(&mut self, operation: Operation, kind: ValueKind) -> Value {
         self.statements.push(Statement { operation, kind });
         self.statements.len() - 1
@@ -69,14 +74,14 @@ impl Builder {
         self.statements[value].kind
     }
 
-    pub(super) fn value(&mut self, operand: impl Into<Operand>) -> Value {
+    pub(super) fn value(&mut self, operand: impl Into<ValueOrFloat>) -> Value {
         match operand.into() {
-            Operand::Value(value) => value,
-            Operand::Number(number) => self.pure(Operation::Constant(number.to_bits() as i32), ValueKind::Float),
+            ValueOrFloat::Value(value) => value,
+            ValueOrFloat::Number(number) => self.pure(Operation::Constant(number.to_bits() as i32), ValueKind::Float),
         }
     }
 
-    /// One that does not fit 32 bits is put together from parts, since RV32 has no register for it.
+    /// An integer constant. One that does not fit 32 bits is put together from parts, since RV32 has no register for it.
     pub(super) fn integer(&mut self, number: i64, kind: ValueKind) -> Value {
         const PART_BITS: i64 = 16;
         if kind == ValueKind::Int || i32::try_from(number).is_ok() {
@@ -87,6 +92,7 @@ impl Builder {
         self.with_integer(BinaryOp::Add, shifted, number & ((1 << PART_BITS) - 1))
     }
 
+    /// The bits of a value, if it is a constant.
     pub(super) fn constant_of(&self, value: Value) -> Option<i32> {
         match self.statements[value].operation {
             Operation::Constant(bits) => Some(bits),
@@ -94,17 +100,18 @@ impl Builder {
         }
     }
 
-    pub fn combine(&mut self, pair: BinaryOp, a: Value, b: Value) -> Value {
-        let kind = if pair.is_comparison() { ValueKind::Mask } else { self.kind(a) };
-        self.pure(Operation::Combine(pair, a, b), kind)
+    pub fn combine(&mut self, function: BinaryOp, a: Value, b: Value) -> Value {
+        let kind = if function.is_comparison() { ValueKind::Mask } else { self.kind(a) };
+        self.pure(Operation::Combine(function, a, b), kind)
     }
 
-    pub(super) fn with_integer(&mut self, pair: BinaryOp, a: Value, number: i64) -> Value {
-        if matches!((pair, number), (BinaryOp::Add, 0) | (BinaryOp::Mul, 1)) {
+    /// Combines a value with an integer constant of its own kind.
+    pub(super) fn with_integer(&mut self, function: BinaryOp, a: Value, number: i64) -> Value {
+        if matches!((function, number), (BinaryOp::Add, 0) | (BinaryOp::Mul, 1)) {
             return a;
         }
         let b = self.integer(number, self.kind(a));
-        self.combine(pair, a, b)
+        self.combine(function, a, b)
     }
 
     pub(super) fn map(&mut self, function: UnaryOp, a: Value) -> Value {
@@ -115,30 +122,37 @@ impl Builder {
         if self.kind(a) == kind { a } else { self.pure(Operation::Map(UnaryOp::Convert, a), kind) }
     }
 
+    /// The bits of a float as an `Int`, or those of an `Int` as a float.
     pub fn reinterpret(&mut self, a: Value) -> Value {
         let kind = if self.kind(a) == ValueKind::Float { ValueKind::Int } else { ValueKind::Float };
         self.pure(Operation::Map(UnaryOp::Reinterpret, a), kind)
     }
 
-    pub(super) fn multiply_add(&mut self, a: Value, b: impl Into<Operand>, c: impl Into<Operand>) -> Value {
+    /// a b + c, where the product may be rounded.
+    pub(super) fn multiply_add(&mut self, a: Value, b: impl Into<ValueOrFloat>, c: impl Into<ValueOrFloat>) -> Value {
         let operands = [a, self.value(b), self.value(c)];
         self.pure(Operation::MultiplyAdd { operands, must_fuse: false }, ValueKind::Float)
     }
 
-    pub(super) fn fused_multiply_add(&mut self, a: Value, b: impl Into<Operand>, c: Value) -> Value {
+    /// a b + c, rounded only once.
+    pub(super) fn fused_multiply_add(&mut self, a: Value, b: impl Into<ValueOrFloat>, c: Value) -> Value {
         let operands = [a, self.value(b), c];
         self.pure(Operation::MultiplyAdd { operands, must_fuse: true }, ValueKind::Float)
     }
 
-    pub(super) fn choose(&mut self, mask: Value, a: impl Into<Operand>, b: impl Into<Operand>) -> Value {
-        let [a, b] = [a.into(), b.into()].map(|operand| self.value(operand));
+    /// [`Self::select`] for operands that may be floats.
+    pub(super) fn choose(&mut self, mask: Value, a: impl Into<ValueOrFloat>, b: impl Into<ValueOrFloat>) -> Value {
+        let a = self.value(a);
+        let b = self.value(b);
         self.select(mask, a, b)
     }
 
+    /// `a` where the mask is set, and `b` elsewhere.
     pub fn select(&mut self, mask: Value, a: Value, b: Value) -> Value {
         if self.kind(a) != ValueKind::Mask {
             return self.pure(Operation::Select(mask, a, b), self.kind(a));
         }
+        // A vector unit cannot select between masks, but it has logic for them.
         let differ = self.combine(BinaryOp::Xor, a, b);
         let flips = self.combine(BinaryOp::And, differ, mask);
         self.combine(BinaryOp::Xor, b, flips)

@@ -1,9 +1,13 @@
-//! The functions of floats that no machine has, from those that all have. None branches.
+//! The functions of floats that no machine has, from the operations that all have. None branches.
+//!
+//! Most reduce their argument to a short range, and take a polynomial there. They round by adding a number so large
+//! that the sum has no bits left for a fraction, which also leaves the integer in the low bits of the float.
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, LN_2, LOG2_E};
 
-use super::{BinaryOp, Builder, Operation, UnaryOp, Value, ValueKind};
+use super::{BinaryOp, NestBuilder, Operation, UnaryOp, Value, ValueKind};
 
+/// The bits of an f32 below its exponent.
 pub(super) const FRACTION_BITS: i64 = 23;
 /// Every float of at least this size is whole.
 const WHOLE: f32 = (1 << FRACTION_BITS) as f32;
@@ -12,7 +16,7 @@ pub(super) const ROUNDER: f32 = 1.5 * WHOLE;
 
 /// An odd function that levels off at 1, as x P(x²) / Q(x²). The coefficients are minimax fits for the relative error.
 pub(super) struct Saturating {
-    /// From here on it is 1 in f32.
+    /// From this argument on, the function is 1 in f32.
     limit: f32,
     numerator: &'static [f32],
     denominator: &'static [f32],
@@ -30,8 +34,8 @@ pub(super) const TANH: Saturating = Saturating {
     denominator: &[1.0, 422.504_76, 33_275.594, 600_706.5, 1_285_914.5],
 };
 
-impl Builder {
-    /// Coefficients start with the highest power's.
+impl NestBuilder {
+    /// A polynomial by Horner's rule. The coefficients start with the highest power's.
     pub(super) fn polynomial(&mut self, x: Value, coefficients: &[f32]) -> Value {
         let mut sum = match coefficients[0] {
             1.0 => self.add(x, coefficients[1]),
@@ -48,13 +52,13 @@ impl Builder {
         self.min(raised, high)
     }
 
-    /// RISC-V's minimum and maximum lose a NaN, and a fault upstream should stay visible.
+    /// `result`, or x if that is a NaN. RISC-V's minimum and maximum lose a NaN, and a fault upstream should stay visible.
     fn unless_nan(&mut self, x: Value, result: Value) -> Value {
         let is_number = self.equal(x, x);
         self.select(is_number, result, x)
     }
 
-    /// Ties go to the even neighbour.
+    /// The nearest whole number. Ties go to the even neighbour.
     pub(super) fn round(&mut self, x: Value) -> Value {
         let size = self.map(UnaryOp::Abs, x);
         let shifted = self.add(size, WHOLE);
@@ -77,7 +81,7 @@ impl Builder {
         self.clamp(raised, ROUNDER + low, ROUNDER + high)
     }
 
-    /// The level itself, as a float or an `Int`.
+    /// The level that [`Self::raised_level`] holds, as a float or an `Int`.
     pub fn level_of(&mut self, raised: Value, kind: ValueKind) -> Value {
         if kind == ValueKind::Float {
             return self.sub(raised, ROUNDER);
@@ -105,19 +109,21 @@ impl Builder {
         self.copy_sign(floor, x)
     }
 
-    /// A result below 2^-125 is 0.
+    /// e to the power of x. A result below 2^-125 is 0.
     pub(super) fn exp(&mut self, x: Value) -> Value {
         const OVERFLOWS: f32 = 89.0;
         let result = self.exp_up_to(x, OVERFLOWS);
         self.unless_nan(x, result)
     }
 
+    /// e to the power of `min(x, highest)`, as 2^n e^r with x = n ln 2 + r. A NaN is lost.
     fn exp_up_to(&mut self, x: Value, highest: f32) -> Value {
         const UNDERFLOWS: f32 = -87.4;
         /// One less than the exponent's bias, so that the largest results have a scale. The polynomial is doubled.
         const BIAS: f32 = 126.0;
         /// The first part has few enough bits to multiply exactly.
         const LN_2_PARTS: [f32; 2] = [355.0 / 512.0, -2.121_944_4e-4];
+        /// A polynomial for 2 e^r.
         const DOUBLED: [f32; 6] = [0.016_625_06, 0.083_780_22, 0.333_342_28, 0.999_984_6, 2.0, 2.0];
 
         let mut rest = self.clamp(x, UNDERFLOWS, highest);
@@ -134,7 +140,7 @@ impl Builder {
     }
 
     pub(super) fn sigmoid(&mut self, x: Value) -> Value {
-        /// Its exponential still has a normal reciprocal.
+        /// The exponential of this still has a normal reciprocal.
         const HIGHEST: f32 = 87.0;
         let negated = self.mul(x, -1.0);
         let power = self.exp_up_to(negated, HIGHEST);
@@ -153,8 +159,8 @@ impl Builder {
         let denominator = self.polynomial(square, function.denominator);
         let reciprocal = self.map(UnaryOp::Reciprocal, denominator);
         let numerator = self.polynomial(square, function.numerator);
-        let slope = self.mul(numerator, reciprocal);
-        let result = self.mul(slope, x);
+        let ratio = self.mul(numerator, reciprocal);
+        let result = self.mul(ratio, x);
         let result = self.clamp(result, -1.0, 1.0);
         self.unless_nan(x, result)
     }
@@ -176,8 +182,9 @@ impl Builder {
         (self.select(is_subnormal, fewer_twos, twos), rest)
     }
 
+    /// The natural logarithm, as n ln 2 + 2 atanh(s) with x = 2^n m and s = (m - 1) / (m + 1).
     pub(super) fn log(&mut self, x: Value) -> Value {
-        /// Of 2 atanh(s) / s, in s².
+        /// The series of 2 atanh(s) / s, in s².
         const SERIES: [f32; 5] = [2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
         let (twos, rest) = self.split_exponent(x);
         let sum = self.add(rest, 1.0);
@@ -200,6 +207,7 @@ impl Builder {
     /// The sine of x plus some quarter turns. Past 4 million the turns cannot be counted, and the result is NaN.
     pub(super) fn sine(&mut self, x: Value, quarters: i64) -> Value {
         const LARGEST: f32 = WHOLE / 2.0;
+        /// A quarter turn as the sum of three floats.
         const QUARTER_PARTS: [f32; 3] = [FRAC_PI_2, -4.371_139e-8, -1.715_124_5e-15];
         const SINE: [f32; 6] = [-1.0 / 39_916_800.0, 1.0 / 362_880.0, -1.0 / 5040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
         const COSINE: [f32; 6] = [-1.0 / 3_628_800.0, 1.0 / 40_320.0, -1.0 / 720.0, 1.0 / 24.0, -0.5, 1.0];
@@ -227,14 +235,15 @@ impl Builder {
         self.choose(is_too_large, f32::NAN, result)
     }
 
+    /// Whether an integer has the bit with the value `bit`.
     pub(super) fn has_bit(&mut self, integer: Value, bit: i64) -> Value {
         let masked = self.with_integer(BinaryOp::And, integer, bit);
         self.with_integer(BinaryOp::NotEqual, masked, 0)
     }
 
-    /// Exact, unless the quotient is past 2^66. Then it is NaN.
+    /// The remainder with the sign of `a`. It is exact, unless the quotient is past 2^66. Then it is NaN.
     pub(super) fn float_remainder(&mut self, a: Value, b: Value) -> Value {
-        /// Each takes 22 bits off the quotient.
+        /// Each round takes 22 bits off the quotient.
         const ROUNDS: usize = 3;
         let dividend = self.map(UnaryOp::Abs, a);
         let divisor = self.map(UnaryOp::Abs, b);

@@ -9,19 +9,29 @@ mod primitives;
 
 use std::ops::Range;
 
-pub(crate) use builder::Builder;
+pub(crate) use builder::NestBuilder;
 
 use crate::matrix::Element;
 
-/// What the registers of every target hold.
+/// The most pointers that the registers of every target hold.
 pub(crate) const MOST_CURSORS: usize = 12;
+/// The most loops whose counters the registers of every target hold.
 pub(crate) const MOST_LOOPS: usize = 6;
 
+/// Nested loops around a list of statements, each of which defines at most one value.
+///
+/// ```text
+/// for each iteration of the kept loops:
+///     head
+///     for each iteration of the reduced loops:
+///         body
+///     tail
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Nest {
-    /// The turns of each loop, the outermost first.
+    /// The iterations of each loop, the outermost first.
     pub loops: Vec<usize>,
-    /// The loop whose turns may be the lanes of a vector.
+    /// The loop whose iterations may be the lanes of a vector.
     pub lanes: usize,
     /// Totals grow in the loops from this one inwards.
     pub first_reduced: usize,
@@ -35,29 +45,33 @@ pub(crate) struct Nest {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Cursor {
     pub element: Element,
-    /// For each loop, in elements.
+    /// For each loop, the elements by which an iteration moves the pointer.
     pub strides: Vec<isize>,
 }
 
 /// The result of a statement, by its index.
 pub(crate) type Value = usize;
 
+/// What a register holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum ValueKind {
     Float,
     /// 32 bits with a sign.
     Int,
+    /// 64 bits with a sign.
     Long,
+    /// A truth value.
     Mask,
 }
 
+/// An operation, and the kind of its result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Statement {
     pub operation: Operation,
     pub kind: ValueKind,
 }
 
-/// In elements from a cursor.
+/// An address, in elements from a cursor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Place {
     pub cursor: usize,
@@ -66,6 +80,7 @@ pub(crate) struct Place {
     pub shift: Option<Value>,
 }
 
+/// What a statement does. Where it changes a total, that is its first value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Operation {
     /// The bits of a float, or an integer. It is never a mask.
@@ -81,11 +96,13 @@ pub(crate) enum Operation {
         operands: [Value; 3],
         must_fuse: bool,
     },
+    /// The second value where the mask, which is the first, is set, and the third elsewhere.
     Select(Value, Value, Value),
     /// A total, with its first value.
     Start(Value),
-    /// Changes a total.
+    /// Combines a total with a value.
     Accumulate(BinaryOp, Value, Value),
+    /// Adds the product of two values to a total.
     AccumulateProduct(Value, Value, Value),
     /// Makes a float total that started at 0 a NaN, if the other value is one. It never becomes one otherwise.
     AccumulateNan(Value, Value),
@@ -193,10 +210,12 @@ impl Nest {
         self.lanes >= self.first_reduced
     }
 
+    /// The statements before the reduced loops.
     pub fn head(&self) -> Range<usize> {
         0..self.body.start
     }
 
+    /// The statements after the reduced loops.
     pub fn tail(&self) -> Range<usize> {
         self.body.end..self.statements.len()
     }
@@ -224,14 +243,17 @@ impl Nest {
     pub fn int_bits(&self) -> usize {
         let is_modular = |statement: &Statement| match statement.operation {
             Operation::Load(place) => place.shift.is_none(),
-            Operation::Combine(pair, ..) => {
-                matches!(pair, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul | BinaryOp::And)
+            Operation::Combine(function, ..) => {
+                matches!(function, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul | BinaryOp::And)
             }
             operation => matches!(operation, Operation::Constant(_) | Operation::Store(..)),
         };
-        let widest = self.cursors.iter().map(|cursor| 8 * cursor.element.size()).max();
-        let is_narrow = self.statements.iter().all(|own| own.kind == ValueKind::Int && is_modular(own));
-        widest.filter(|_| is_narrow).unwrap_or(ValueKind::Int.bits())
+        let is_narrow =
+            self.statements.iter().all(|statement| statement.kind == ValueKind::Int && is_modular(statement));
+        match self.cursors.iter().map(|cursor| cursor.element.size()).max() {
+            Some(widest) if is_narrow => widest * u8::BITS as usize,
+            _ => ValueKind::Int.bits(),
+        }
     }
 
     /// For each statement, whether a store or a failure depends on it.
@@ -259,8 +281,8 @@ impl Nest {
         let mut last = vec![None; self.statements.len()];
         for &user in order {
             for operand in self.statements[user].operation.operands() {
-                let outlives_turn = operand < self.body.start && self.body.contains(&user);
-                last[operand] = Some(user).filter(|_| !outlives_turn);
+                let is_needed_by_next_iteration = operand < self.body.start && self.body.contains(&user);
+                last[operand] = if is_needed_by_next_iteration { None } else { Some(user) };
             }
         }
         last

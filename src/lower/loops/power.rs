@@ -5,7 +5,7 @@
 use std::f32::consts::{LN_2, LOG2_E};
 
 use super::functions::{FRACTION_BITS, ROUNDER};
-use super::{BinaryOp, Builder, UnaryOp, Value};
+use super::{BinaryOp, NestBuilder, UnaryOp, Value};
 
 /// What rounding these two constants to floats lost.
 const LN_2_REST: f32 = (std::f64::consts::LN_2 - LN_2 as f64) as f32;
@@ -18,7 +18,8 @@ struct DoubleFloat {
     low: Value,
 }
 
-impl Builder {
+impl NestBuilder {
+    /// x to the power of `exponent`, with the special cases of C's `pow`.
     pub(super) fn power(&mut self, x: Value, exponent: Value) -> Value {
         let size = self.map(UnaryOp::Abs, x);
         let logarithm = self.precise_log2(size);
@@ -28,6 +29,7 @@ impl Builder {
         let is_one = self.equal(size, 1.0);
         let result = self.choose(is_one, 1.0, result);
 
+        // A negative x gives its sign to an odd power, and has no power with a fraction.
         let half = self.mul(exponent, 0.5);
         let is_even = self.is_whole(half);
         let is_whole = self.is_whole(exponent);
@@ -47,6 +49,7 @@ impl Builder {
         self.equal(rounded, x)
     }
 
+    /// a b, with what rounding it lost.
     fn exact_product(&mut self, a: Value, b: Value) -> DoubleFloat {
         // A C compiler could fuse a plain product with a later sum, which would count the low part twice.
         let zero = self.value(0.0);
@@ -55,16 +58,16 @@ impl Builder {
         DoubleFloat { high, low: self.fused_multiply_add(a, b, negated) }
     }
 
-    /// `larger` must be 0, or have at least the exponent of `smaller`.
+    /// A sum, with what rounding it lost. `larger` must be 0, or have at least the exponent of `smaller`.
     fn exact_sum(&mut self, larger: Value, smaller: Value) -> DoubleFloat {
         let high = self.add(larger, smaller);
         let lost = self.sub(larger, high);
         DoubleFloat { high, low: self.add(lost, smaller) }
     }
 
-    /// Of a number that is not negative. With s = (m - 1) / (m + 1), the logarithm of m is 2 atanh(s).
+    /// The logarithm to base 2 of a number that is not negative. With s = (m - 1) / (m + 1), that of m to base e is 2 atanh(s).
     fn precise_log2(&mut self, x: Value) -> DoubleFloat {
-        /// Of (atanh(s) - s) / s³, in s².
+        /// The series of (atanh(s) - s) / s³, in s².
         const SERIES: [f32; 6] = [1.0 / 13.0, 1.0 / 11.0, 1.0 / 9.0, 1.0 / 7.0, 1.0 / 5.0, 1.0 / 3.0];
         let (twos, rest) = self.split_exponent(x);
         let sum = self.add(rest, 1.0);
@@ -96,10 +99,11 @@ impl Builder {
         DoubleFloat { high: self.choose(is_zero, f32::NEG_INFINITY, high), low }
     }
 
+    /// 2 to the power of x, as 2^n e^t with n the whole number nearest to x.
     fn precise_exp2(&mut self, x: DoubleFloat) -> Value {
         /// From here on the result is infinite, or 0.
         const LARGEST: f32 = 160.0;
-        /// Of (exp(t) - 1 - t) / t².
+        /// The series of (exp(t) - 1 - t) / t².
         const SERIES: [f32; 7] = [1.0 / 40_320.0, 1.0 / 5040.0, 1.0 / 720.0, 1.0 / 120.0, 1.0 / 24.0, 1.0 / 6.0, 0.5];
         let shifted = self.add(x.high, ROUNDER);
         let twos = self.sub(shifted, ROUNDER);
@@ -127,7 +131,7 @@ impl Builder {
         self.select(is_moderate, result, extreme)
     }
 
-    /// `shifted` is the power plus [`ROUNDER`]. Two factors reach the subnormal results and the largest ones.
+    /// x 2^n, where `shifted` is n plus [`ROUNDER`]. Two factors reach the subnormal results and the largest ones.
     fn times_power_of_two(&mut self, x: Value, shifted: Value) -> Value {
         const BIAS: i64 = f32::MAX_EXP as i64 - 1;
         let bits = self.reinterpret(shifted);

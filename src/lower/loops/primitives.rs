@@ -1,12 +1,17 @@
 //! The graph's element-wise primitives as statements, with the graph's meaning for every type.
+//!
+//! A register is wider than most types. An integer is kept extended from its own type, so after any operation that
+//! could overflow, it is wrapped again.
 
 use super::functions::{ERF, TANH};
-use super::{BinaryOp, Builder, Failure, Operation, Place, UnaryOp, Value, ValueKind};
+use super::{BinaryOp, Failure, NestBuilder, Operation, Place, UnaryOp, Value, ValueKind};
 use crate::graph::{Binary, Unary};
 use crate::matrix::Element;
 
-impl Builder {
-    /// The bits of a float, or the value of an integer.
+const TWO_TO_THE_64: f32 = u64::MAX as f32;
+
+impl NestBuilder {
+    /// A constant of any type. `number` is the bits of a float, or the value of an integer.
     pub fn number(&mut self, number: i64, element: Element) -> Value {
         match ValueKind::of(element) {
             ValueKind::Float => self.value(f32::from_bits(number as u32)),
@@ -18,6 +23,7 @@ impl Builder {
         }
     }
 
+    /// Loads an element. A bool is a byte in memory, and a mask in a register.
     pub fn load(&mut self, place: Place, element: Element) -> Value {
         if element != Element::Bool {
             return self.pure(Operation::Load(place), ValueKind::of(element));
@@ -51,41 +57,45 @@ impl Builder {
         if element == Element::U64 { self.with_integer(BinaryOp::Add, value, i64::MIN) } else { value }
     }
 
+    /// Converts between two different types.
     pub fn cast(&mut self, x: Value, from: Element, to: Element) -> Value {
-        const TWO_TO_THE_64: f32 = u64::MAX as f32;
-        if from == Element::Bool {
-            let one = if to.is_float() { 1f32.to_bits().into() } else { 1 };
-            let one = self.number(one, to);
-            let zero = self.number(0, to);
-            return self.select(x, one, zero);
-        }
         match (from, to) {
+            (Element::Bool, _) => {
+                let one = self.number(if to.is_float() { 1f32.to_bits().into() } else { 1 }, to);
+                let zero = self.number(0, to);
+                self.select(x, one, zero)
+            }
             (_, Element::Bool) => {
                 let zero = self.number(0, from);
                 self.combine(BinaryOp::NotEqual, x, zero)
             }
             (Element::U64, Element::F32) => {
+                // The conversion takes the upper half of the range for negative numbers.
                 let signed = self.convert(x, ValueKind::Float);
                 let raised = self.add(signed, TWO_TO_THE_64);
                 let is_high = self.less(signed, 0.0);
                 self.select(is_high, raised, signed)
             }
-            (Element::F32, _) => {
-                let mut whole = if self.is_known_whole(x) { x } else { self.truncate(x) };
-                if to == Element::U64 {
-                    let lowered = self.sub(whole, TWO_TO_THE_64);
-                    let is_low = self.less(whole, TWO_TO_THE_64 / 2.0);
-                    whole = self.select(is_low, whole, lowered);
-                }
-                let integer = self.convert(whole, ValueKind::of(to));
-                if self.is_within(whole, to) { integer } else { self.wrapped(integer, to) }
-            }
+            (Element::F32, _) => self.float_to_integer(x, to),
             _ => {
                 let converted = self.convert(x, ValueKind::of(to));
-                let fits = to.range().0 <= from.range().0 && from.range().1 <= to.range().1;
-                if fits { converted } else { self.wrapped(converted, to) }
+                let (least, greatest) = from.range();
+                let (least_held, greatest_held) = to.range();
+                if least_held <= least && greatest <= greatest_held { converted } else { self.wrapped(converted, to) }
             }
         }
+    }
+
+    fn float_to_integer(&mut self, x: Value, to: Element) -> Value {
+        let mut whole = if self.is_known_whole(x) { x } else { self.truncate(x) };
+        if to == Element::U64 {
+            // The upper half of the range has the bits of negative numbers.
+            let lowered = self.sub(whole, TWO_TO_THE_64);
+            let is_low = self.less(whole, TWO_TO_THE_64 / 2.0);
+            whole = self.select(is_low, whole, lowered);
+        }
+        let integer = self.convert(whole, ValueKind::of(to));
+        if self.is_within(whole, to) { integer } else { self.wrapped(integer, to) }
     }
 
     /// Whether a float was just clamped to the range of a type, as in quantising.
@@ -93,7 +103,8 @@ impl Builder {
         let bound = |value: Value| self.constant_of(value).map(|bits| f64::from(f32::from_bits(bits as u32)));
         let Operation::Combine(BinaryOp::Min, raised, high) = self.statements[x].operation else { return false };
         let Operation::Combine(BinaryOp::Max, _, low) = self.statements[raised].operation else { return false };
-        bound(low).zip(bound(high)) == Some(element.range())
+        let (least, greatest) = element.range();
+        bound(low) == Some(least) && bound(high) == Some(greatest)
     }
 
     pub fn unary(&mut self, function: Unary, x: Value, element: Element) -> Value {
@@ -127,7 +138,7 @@ impl Builder {
         result
     }
 
-    /// `element` is the operands' type.
+    /// Applies a binary primitive to two operands of the type `element`.
     pub fn binary(&mut self, function: Binary, a: Value, b: Value, element: Element) -> Value {
         if element == Element::Bool {
             return self.logic(function, a, b);
@@ -151,28 +162,31 @@ impl Builder {
         self.wrapped(result, element)
     }
 
-    fn ordering(&mut self, pair: BinaryOp, a: Value, b: Value, element: Element) -> Value {
-        let [a, b] = [a, b].map(|operand| self.in_signed_order(operand, element));
-        let result = self.combine(pair, a, b);
-        if pair.is_comparison() { result } else { self.in_signed_order(result, element) }
+    /// An extreme or a comparison, which depend on whether the operands have a sign.
+    fn ordering(&mut self, operation: BinaryOp, a: Value, b: Value, element: Element) -> Value {
+        let a = self.in_signed_order(a, element);
+        let b = self.in_signed_order(b, element);
+        let result = self.combine(operation, a, b);
+        if operation.is_comparison() { result } else { self.in_signed_order(result, element) }
     }
 
+    /// An extreme or a comparison of two masks.
     fn logic(&mut self, function: Binary, a: Value, b: Value) -> Value {
-        let (pair, first) = match function {
+        let (operation, first) = match function {
             Binary::Max => (BinaryOp::Or, a),
             Binary::Min => (BinaryOp::And, a),
             Binary::Equal => (BinaryOp::Xor, self.map(UnaryOp::Not, a)),
             Binary::Less => (BinaryOp::And, self.map(UnaryOp::Not, a)),
             _ => (BinaryOp::Or, self.map(UnaryOp::Not, a)),
         };
-        self.combine(pair, first, b)
+        self.combine(operation, first, b)
     }
 
     /// C traps on the divisors 0 and -1, and RISC-V has other results for them, so they never reach a division.
     fn quotient(&mut self, a: Value, b: Value, element: Element) -> Value {
-        let pair = if element == Element::U64 { BinaryOp::DivUnsigned } else { BinaryOp::Div };
+        let operation = if element == Element::U64 { BinaryOp::DivUnsigned } else { BinaryOp::Div };
         if self.constant_of(b).is_some_and(|divisor| divisor > 0) {
-            return self.combine(pair, a, b);
+            return self.combine(operation, a, b);
         }
         let mut is_special = self.with_integer(BinaryOp::Equal, b, 0);
         if element.is_signed_integer() {
@@ -181,11 +195,13 @@ impl Builder {
         }
         let one = self.number(1, element);
         let divisor = self.select(is_special, one, b);
-        let quotient = self.combine(pair, a, divisor);
+        let quotient = self.combine(operation, a, divisor);
+        // For both of those divisors, the graph's quotient is the product.
         let product = self.mul(a, b);
         self.select(is_special, product, quotient)
     }
 
+    /// The remainder of a division toward zero. That of a division by 0 is 0.
     fn integer_remainder(&mut self, a: Value, b: Value, element: Element) -> Value {
         let quotient = self.quotient(a, b, element);
         let multiple = self.mul(quotient, b);
@@ -194,7 +210,9 @@ impl Builder {
         self.select(is_by_zero, b, remainder)
     }
 
-    /// Past an exponent of 63 only the powers of 0, 1 and -1 fit, so the higher bits just have to keep it from 0.
+    /// A power by repeated squaring. A negative exponent gives 0, unless the base is 1 or -1.
+    ///
+    /// Past an exponent of 63 only the powers of 0, 1 and -1 fit, so a larger one is replaced by 62 or 63.
     fn integer_power(&mut self, base: Value, exponent: Value, element: Element) -> Value {
         const BITS: u32 = 6;
         let parity = self.with_integer(BinaryOp::And, exponent, 1);

@@ -19,6 +19,7 @@ impl Access {
         Self { buffer, offset, strides: strides.collect() }
     }
 
+    /// A whole buffer in row-major order.
     pub fn whole(buffer: BufferId, shape: &[usize]) -> Self {
         Self::new(buffer, 0, &row_major_strides(shape), shape)
     }
@@ -48,18 +49,21 @@ impl Access {
 
     /// How many different elements it reads, at most.
     pub fn distinct(&self, shape: &[usize]) -> usize {
-        shape.iter().zip(&self.strides).filter(|&(_, &stride)| stride != 0).map(|(length, _)| length).product()
+        let moving_axes = shape.iter().zip(&self.strides).filter(|&(_, &stride)| stride != 0);
+        moving_axes.map(|(length, _)| length).product()
     }
 
+    /// The access that starts so many entries further along an axis.
     pub fn moved(&self, axis: usize, entries: usize) -> Self {
         Self { offset: self.offset + self.strides[axis] * entries as isize, ..self.clone() }
     }
 
+    /// The access whose axis i is this one's axis `order[i]`.
     pub fn permuted(&self, order: &[usize]) -> Self {
         Self { strides: order.iter().map(|&axis| self.strides[axis]).collect(), ..self.clone() }
     }
 
-    /// With leading axes along which it repeats.
+    /// The access with more leading axes, along which it repeats.
     pub fn with_rank(&self, rank: usize) -> Self {
         let mut strides = vec![0; rank - self.strides.len()];
         strides.extend(&self.strides);
@@ -73,52 +77,65 @@ impl Access {
 
     /// Where the elements of a view of this tensor lie, if strides can say that.
     ///
-    /// Each of the view's strides is written as steps along this tensor's axes. That holds while none overflows.
+    /// The view counts in the tensor's row-major order. Its offset and each of its strides are written as steps along
+    /// the tensor's axes, like the digits of a number. The result is right if adding them up never carries a digit.
     pub fn viewed(&self, shape: &[usize], view: &View) -> Option<Self> {
         let axes = self.merged_axes(shape);
-        let steps_of = |mut flat: usize| -> Vec<isize> {
-            let mut steps = Vec::new();
-            for &(length, _) in &axes {
-                steps.push((flat % length) as isize);
-                flat /= length;
-            }
-            steps
-        };
-        let distance =
-            |steps: &[isize]| steps.iter().zip(&axes).map(|(step, (_, stride))| step * stride).sum::<isize>();
-        let start = steps_of(view.offset);
+        let start = steps_along(&axes, view.offset);
         let mut lowest = start.clone();
         let mut highest = start.clone();
         let mut strides = Vec::new();
         for (&length, &stride) in view.shape.iter().zip(&view.strides) {
-            let steps = steps_of(if length > 1 { stride.unsigned_abs() } else { 0 });
+            let steps = steps_along(&axes, if length > 1 { stride.unsigned_abs() } else { 0 });
             let reached = if stride < 0 { &mut lowest } else { &mut highest };
-            for (place, step) in reached.iter_mut().zip(&steps) {
-                *place += stride.signum() * step * (length as isize - 1);
+            for (index, step) in reached.iter_mut().zip(&steps) {
+                *index += stride.signum() * step * (length as isize - 1);
             }
-            strides.push(stride.signum() * distance(&steps));
+            strides.push(stride.signum() * distance(&axes, &steps));
         }
-        let stays_inside = (0..axes.len()).all(|axis| lowest[axis] >= 0 && highest[axis] < axes[axis].0 as isize);
-        stays_inside.then(|| Self { buffer: self.buffer, offset: self.offset + distance(&start), strides })
+        let stays_inside = (0..axes.len()).all(|axis| lowest[axis] >= 0 && highest[axis] < axes[axis].length as isize);
+        stays_inside.then(|| Self { buffer: self.buffer, offset: self.offset + distance(&axes, &start), strides })
     }
 
+    /// Where the elements lie once the tensor has another shape, if strides can say that.
     pub fn reshaped(&self, from: &[usize], to: &[usize]) -> Option<Self> {
         self.viewed(from, &View::whole(to))
     }
 
-    /// Lengths and strides, the last axis first. Axes that continue each other are one.
-    fn merged_axes(&self, shape: &[usize]) -> Vec<(usize, isize)> {
-        let mut axes: Vec<(usize, isize)> = Vec::new();
-        for (&length, &stride) in shape.iter().zip(&self.strides).rev().filter(|&(&length, _)| length > 1) {
+    /// The axes, the last first. Those that continue each other in memory are one.
+    fn merged_axes(&self, shape: &[usize]) -> Vec<MergedAxis> {
+        let mut axes: Vec<MergedAxis> = Vec::new();
+        for (&length, &stride) in shape.iter().zip(&self.strides).rev() {
             match axes.last_mut() {
-                Some((inner, step)) if *inner as isize * *step == stride => *inner *= length,
-                _ => axes.push((length, stride)),
+                _ if length <= 1 => {}
+                Some(inner) if inner.length as isize * inner.stride == stride => inner.length *= length,
+                _ => axes.push(MergedAxis { length, stride }),
             }
         }
         axes
     }
 }
 
+/// Neighbouring axes of a tensor that one stride walks.
+struct MergedAxis {
+    length: usize,
+    stride: isize,
+}
+
+/// A row-major index as a step along each axis.
+fn steps_along(axes: &[MergedAxis], mut index: usize) -> Vec<isize> {
+    let mut steps = Vec::new();
+    for axis in axes {
+        steps.push((index % axis.length) as isize);
+        index /= axis.length;
+    }
+    steps
+}
+
+/// The elements in memory that a step along each axis passes.
+fn distance(axes: &[MergedAxis], steps: &[isize]) -> isize {
+    steps.iter().zip(axes).map(|(step, axis)| step * axis.stride).sum()
+}
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

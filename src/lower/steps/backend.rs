@@ -1,10 +1,11 @@
 //! What tiling asks of a target: routines that take pointers, with every size built in.
 
-use super::{Bounds, Constants, LayerStep};
+use super::{Bounds, Constants, LayerStep, Machine};
 use crate::error::Result;
 use crate::lower::loops::Nest;
 use crate::matrix::{Dtype, Element, Sparse};
 
+/// A target that gathers routines while a model is tiled.
 pub(crate) trait Backend {
     fn machine(&self) -> Machine;
 
@@ -16,7 +17,7 @@ pub(crate) trait Backend {
         i32::MAX as usize - ROOM_FOR_CODE
     }
 
-    /// It takes the nest's cursors.
+    /// A routine that runs a nest. It takes a pointer for each of the nest's cursors.
     fn nest(&mut self, nest: &Nest) -> Result<Routine>;
 
     /// How the product of an integer layer wants its bytes, if not as i16.
@@ -24,10 +25,12 @@ pub(crate) trait Backend {
         None
     }
 
-    /// For each block, a routine for each extent. They take x, y, and in the first block any addend.
+    /// For each block of a product, a routine for each extent. They take x, y, and in the first block any addend.
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>>;
 
-    /// It takes x, y, and for each channel its bias and its taps' weights. Only a machine that `has_masks` is asked.
+    /// A routine that runs a stencil. It takes x, y, and the parameters: for each channel, its bias and its weights.
+    ///
+    /// Only a machine that `has_masks` is asked.
     fn stencil(&mut self, _stencil: &Stencil, _constants: &mut Constants) -> Routine {
         unreachable!("this target has no masks")
     }
@@ -36,9 +39,9 @@ pub(crate) trait Backend {
 /// What the passes over a graph know of a target.
 #[derive(Clone, Copy)]
 pub(crate) struct Traits {
-    /// It gains from zeros only in weights that fit 2:4.
+    /// Whether the target gains from zeros only in weights that fit 2:4.
     pub needs_groups: bool,
-    /// It has products of integers.
+    /// Whether the target has products of integers.
     pub has_integers: bool,
 }
 
@@ -55,54 +58,44 @@ pub(crate) struct CellLayout {
     pub terms: usize,
     /// An element of y has the sums of this many outputs.
     pub outputs: usize,
-    /// Lines and rows are rounded up to multiples of these. What lies past their ends is read, and then ignored.
+    /// Lines are rounded up to a multiple of this. What lies past their ends is read, and then ignored.
     pub positions: usize,
+    /// The rows of y are rounded up to a multiple of this.
     pub panel_rows: usize,
     /// The weights fit 2:4, and only two of each four are stored.
     pub is_sparse: bool,
 }
 
 impl CellLayout {
+    /// The layout of a product that packs nothing.
     pub const NONE: Self = Self { terms: 1, outputs: 1, positions: 1, panel_rows: 1, is_sparse: false };
 
     /// The words that a tap's channels take, if they are so few that several taps share a long cell.
     pub fn words_of_tap(self, layer: &LayerStep) -> Option<usize> {
+        /// The bytes of the shortest cell that taps share.
         const SHORTEST_SHARED: usize = 16;
-        let words = (layer.shape[1] / layer.groups).div_ceil(size_of::<u32>());
-        let shares = self.terms >= SHORTEST_SHARED.max(2 * words * size_of::<u32>()) && layer.taps() > 1;
-        shares.then_some(words)
+        let words = layer.group_channels().div_ceil(size_of::<u32>());
+        let holds_two_taps = self.terms >= 2 * words * size_of::<u32>();
+        (holds_two_taps && self.terms >= SHORTEST_SHARED && layer.taps() > 1).then_some(words)
     }
 
-    /// The cells of all the taps, in that case.
+    /// The cells that all the taps take together, if several taps share a cell.
     pub fn cells_of_taps(self, layer: &LayerStep) -> Option<usize> {
-        Some((self.words_of_tap(layer)? * size_of::<u32>() * layer.taps()).div_ceil(self.terms))
+        let bytes_of_tap = self.words_of_tap(layer)? * size_of::<u32>();
+        Some((bytes_of_tap * layer.taps()).div_ceil(self.terms))
     }
 }
 
-/// What tiling is tuned for. The result is right on any other machine too.
-#[derive(Clone, Copy)]
-pub(crate) struct Machine {
-    /// The f32 elements of a register.
-    pub lanes: usize,
-    /// How many outputs of a row a product sums at once.
-    pub strip: usize,
-    /// The bytes of the nearest cache.
-    pub cache: usize,
-    pub has_masks: bool,
-    /// How many bytes its products may read past the end of x.
-    pub overrun: usize,
-    /// Its products take one plain matrix of patches, and have no epilogue.
-    pub has_bare_products: bool,
-}
-
+/// A piece of a target's code, which takes pointers and has every size built in.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Routine {
+    /// The backend's number for the routine. Equal code may share one.
     pub number: usize,
-    /// Modelled, with every access a hit.
+    /// The modelled cycles of a call, if every access hits the cache.
     pub cycles: f64,
     /// The bytes of constants that it reads on its own account, counted each time that they stream past.
     pub streamed: usize,
-    /// Whether it gives a status.
+    /// Whether the routine returns a status.
     pub can_fail: bool,
     /// If it is not 0, the routine takes one more pointer, to this many bytes.
     pub workspace: usize,
@@ -116,18 +109,21 @@ impl Routine {
 
 /// y = W x, where each row of x and of y is a run of neighbouring elements.
 pub(crate) struct Multiplication<'a> {
-    /// Its columns are equal blocks. The first starts the sums, the others add to y, and the last applies the bounds.
+    /// W, in equal blocks of columns. The first starts the sums, the others add to y, and the last applies the bounds.
     pub matrix: &'a Sparse,
     /// For each of a block's columns, how many units into x its row starts.
     pub places: &'a [u32],
-    /// In elements, as the strides are.
+    /// The elements of x in a unit of `places`.
     pub unit: usize,
+    /// The elements between the rows of y.
     pub y_stride: usize,
+    /// The sizes of the layer's tiles, each of which needs its routines.
     pub extents: &'a [Extent],
     /// How many strips the whole layer has, which says how much code its speed is worth.
     pub strips: usize,
-    /// Between the lines of an extent.
+    /// The elements of x between the lines of an extent.
     pub x_line_stride: usize,
+    /// The elements of y between the lines of an extent.
     pub y_line_stride: usize,
     /// f32, or for sums of i32 the type that holds the weights. x is then i16, unless it is packed.
     pub weight_type: Dtype,
@@ -157,10 +153,13 @@ impl Multiplication<'_> {
         !self.weight_type.is_float()
     }
 
+    /// How many blocks the matrix's columns are cut into.
     pub fn blocks(&self) -> usize {
-        self.matrix.cols / (self.places.len() * self.packing.unwrap_or(CellLayout::NONE).terms)
+        let columns_per_place = self.packing.unwrap_or(CellLayout::NONE).terms;
+        self.matrix.cols / (self.places.len() * columns_per_place)
     }
 
+    /// Whether there are so few positions that vectors should run along the outputs.
     pub fn is_narrow(&self) -> bool {
         let is_in_order = self.places.iter().enumerate().all(|(column, &place)| column == place as usize);
         let is_short = |extent: &Extent| extent.lines == 1 && extent.width < Self::FEWEST_WIDE;
@@ -173,7 +172,7 @@ impl Multiplication<'_> {
 /// At least two taps lie inside the image. The inputs and the parameters of one more channel may be read.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Stencil {
-    /// That of x and of the parameters: f32, or i16 for sums of i32 with no bias.
+    /// The type of x and of the parameters: f32, or i16 for sums of i32 with no bias.
     pub element: Element,
     pub channels: usize,
     pub positions: usize,
@@ -184,9 +183,11 @@ pub(crate) struct Stencil {
     pub bounds: Bounds,
 }
 
+/// One element of a stencil's window.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Tap {
+    /// How many elements past an output's own position the tap reads x.
     pub offset: isize,
-    /// For each position.
+    /// For each position, whether the tap lies inside the image.
     pub is_inside: Vec<bool>,
 }

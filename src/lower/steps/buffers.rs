@@ -2,12 +2,11 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::{Access, Expression};
+use super::{Access, BufferId, Expression};
 use crate::graph::{Tensor, View, row_major_strides};
 use crate::matrix::Element;
 
-pub(crate) type BufferId = usize;
-
+/// A run of elements of one type. It has no address until the memory pass gives it one.
 #[derive(Clone, Debug)]
 pub(crate) struct Buffer {
     pub element: Element,
@@ -17,6 +16,7 @@ pub(crate) struct Buffer {
     pub margin: usize,
 }
 
+/// Whose memory a buffer is.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Home {
     Input(usize),
@@ -27,6 +27,7 @@ pub(crate) enum Home {
     Within(BufferId, usize),
 }
 
+/// All the buffers of a model, by their [`BufferId`].
 #[derive(Default)]
 pub(crate) struct Buffers(pub Vec<Buffer>);
 
@@ -47,10 +48,12 @@ impl Buffers {
         Access::ordered(self.add(element, shape.iter().product(), Home::Arena), shape, order)
     }
 
+    /// A new row-major tensor in the arena.
     pub fn row_major(&mut self, element: Element, shape: &[usize]) -> Access {
         Access::whole(self.add(element, shape.iter().product(), Home::Arena), shape)
     }
 
+    /// A new constant buffer that holds exactly this tensor.
     pub fn table(&mut self, tensor: Tensor) -> Access {
         let shape = tensor.shape().to_vec();
         Access::whole(self.add(tensor.element(), tensor.count(), Home::Constant(tensor)), &shape)
@@ -63,17 +66,16 @@ impl Buffers {
         }
         let mut distinct = tensor.clone();
         for axis in 0..tensor.shape().len() {
-            let part = row_major_strides(distinct.shape())[axis] as usize * tensor.element().size();
-            let repeats = |block: &[u8]| block[part..] == block[..block.len() - part];
-            if distinct.shape()[axis] > 1 && distinct.bytes().chunks(part * distinct.shape()[axis]).all(repeats) {
+            if repeats_along(&distinct, axis) {
                 distinct = View::whole(distinct.shape()).sliced(axis, 0, 1, 1).evaluate(&distinct);
             }
         }
         let stored = distinct.cast(narrowest(&distinct));
-        let element = stored.element();
-        Expression::load(self.table(stored), element).cast(tensor.element())
+        let table = self.table(stored);
+        self.load(&table).cast(tensor.element())
     }
 
+    /// The contents of a buffer, if it is a constant.
     pub fn tensor(&self, buffer: BufferId) -> Option<&Tensor> {
         match &self[buffer].home {
             Home::Constant(tensor) => Some(tensor),
@@ -91,7 +93,7 @@ impl Buffers {
         (buffer, start)
     }
 
-    /// Whether it lies in the arena on its own, with no other buffer inside it.
+    /// Whether a buffer lies in the arena on its own, with no other buffer inside it.
     pub fn is_plain(&self, buffer: BufferId) -> bool {
         let is_inside = |other: &Buffer| matches!(other.home, Home::Within(outer, _) if outer == buffer);
         self[buffer].home == Home::Arena && !self.0.iter().any(is_inside)
@@ -102,6 +104,15 @@ impl Buffers {
     }
 }
 
+/// Whether an axis has several entries, which are all the same.
+fn repeats_along(tensor: &Tensor, axis: usize) -> bool {
+    let length = tensor.shape()[axis];
+    let entry_bytes = row_major_strides(tensor.shape())[axis] as usize * tensor.element().size();
+    // A block repeats its first entry if shifting it by one entry changes nothing.
+    let repeats = |block: &[u8]| block[entry_bytes..] == block[..block.len() - entry_bytes];
+    length > 1 && tensor.bytes().chunks(entry_bytes * length).all(repeats)
+}
+/// The narrowest type that holds all of a tensor's elements.
 fn narrowest(tensor: &Tensor) -> Element {
     if !matches!(tensor.element(), Element::I32 | Element::I64) {
         return tensor.element();

@@ -3,15 +3,16 @@
 use std::rc::Rc;
 
 use super::Access;
-use crate::graph::{Binary, Tensor, Unary};
+use crate::graph::{Binary, Tensor, Type, Unary};
 use crate::matrix::Element;
 
+/// What a node of an expression does with its operands.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Term {
     /// The bits of an f32, or the value of an integer.
     Number(i64),
     Load(Access),
-    /// A load from as many elements further on as the second access says, in i32.
+    /// A load from a table, the first access, shifted by as many elements as the second access holds in i32.
     Lookup(Access, Access),
     /// One of the sweep's totals.
     Total(usize),
@@ -24,7 +25,7 @@ pub(crate) enum Term {
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Node {
+pub(crate) struct ExpressionNode {
     pub term: Term,
     pub element: Element,
     pub operands: Vec<Expression>,
@@ -32,13 +33,14 @@ pub(crate) struct Node {
     pub size: usize,
 }
 
+/// A tree that is cheap to clone. Its accesses have the axes of the sweep or the layer that holds it.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Expression(Rc<Node>);
+pub(crate) struct Expression(Rc<ExpressionNode>);
 
 impl std::ops::Deref for Expression {
-    type Target = Node;
+    type Target = ExpressionNode;
 
-    fn deref(&self) -> &Node {
+    fn deref(&self) -> &ExpressionNode {
         &self.0
     }
 }
@@ -46,17 +48,16 @@ impl std::ops::Deref for Expression {
 impl Expression {
     pub fn new(term: Term, element: Element, operands: Vec<Self>) -> Self {
         let size = 1 + operands.iter().map(|operand| operand.size).sum::<usize>();
-        Self(Rc::new(Node { term, element, operands, size }))
+        Self(Rc::new(ExpressionNode { term, element, operands, size }))
     }
 
+    /// A tensor's first element, as a number.
     pub fn first_of(tensor: &Tensor) -> Self {
-        let first = Tensor::from_bytes(
-            crate::graph::Type::new(tensor.element(), &[]),
-            &tensor.bytes()[..tensor.element().size()],
-        );
-        match tensor.element() {
+        let element = tensor.element();
+        let first = Tensor::from_bytes(Type::new(element, &[]), &tensor.bytes()[..element.size()]);
+        match element {
             Element::F32 => Self::float(first.values::<f32>()[0]),
-            element => Self::integer(first.integers()[0], element),
+            _ => Self::integer(first.integers()[0], element),
         }
     }
 
@@ -81,10 +82,29 @@ impl Expression {
         Self::new(Term::Binary(function), element, vec![a, b])
     }
 
+    /// The sum of two i32 expressions. Numbers are added at once, and a second operand of 0 is dropped.
+    pub fn plus(self, other: Self) -> Self {
+        match (&self.term, &other.term) {
+            (&Term::Number(a), &Term::Number(b)) => Self::integer(i64::from((a + b) as i32), Element::I32),
+            (_, Term::Number(0)) => self,
+            _ => Self::binary(Binary::Add, self, other),
+        }
+    }
+
+    /// A multiple of an i32 expression. A number is multiplied at once, and a factor of 1 is dropped.
+    pub fn times(self, factor: i64) -> Self {
+        match self.term {
+            Term::Number(number) => Self::integer(i64::from(number.wrapping_mul(factor) as i32), Element::I32),
+            _ if factor == 1 => self,
+            _ => Self::binary(Binary::Mul, self, Self::integer(factor, Element::I32)),
+        }
+    }
+
     pub fn cast(self, element: Element) -> Self {
         if self.element == element { self } else { Self::new(Term::Cast, element, vec![self]) }
     }
 
+    /// The expression's value, if it is nothing but a float.
     pub fn as_float(&self) -> Option<f32> {
         match self.term {
             Term::Number(bits) if self.element == Element::F32 => Some(f32::from_bits(bits as u32)),
@@ -92,7 +112,7 @@ impl Expression {
         }
     }
 
-    /// Its access, if it is nothing but a load.
+    /// The expression's access, if it is nothing but a load.
     pub fn as_load(&self) -> Option<&Access> {
         match &self.term {
             Term::Load(access) => Some(access),
@@ -113,11 +133,16 @@ impl Expression {
         self.terms().iter().any(|term| matches!(term, Term::Lookup(..)))
     }
 
-    /// For a value that is the same everywhere: the same with so many axes.
-    pub fn uniform(&self, rank: usize) -> Self {
-        self.with_accesses(|own| Access { strides: vec![0; rank], ..own.clone() })
+    pub fn has_total(&self) -> bool {
+        self.terms().iter().any(|term| matches!(term, Term::Total(_)))
     }
 
+    /// Gives `rank` axes to an expression whose value is the same everywhere.
+    pub fn uniform(&self, rank: usize) -> Self {
+        self.with_accesses(|access| Access { strides: vec![0; rank], ..access.clone() })
+    }
+
+    /// Every access, once for each time that it occurs.
     pub fn accesses(&self) -> Vec<&Access> {
         let mut accesses = Vec::new();
         for term in self.terms() {
@@ -131,12 +156,17 @@ impl Expression {
     }
 
     /// The tree with each leaf replaced, or `None` if any cannot be.
-    pub fn with_leaves(&self, replace: &mut dyn FnMut(&Self) -> Option<Self>) -> Option<Self> {
+    fn try_with_leaves(&self, replace: &mut dyn FnMut(&Self) -> Option<Self>) -> Option<Self> {
         if self.operands.is_empty() {
             return replace(self);
         }
-        let operands = self.operands.iter().map(|operand| operand.with_leaves(replace)).collect::<Option<_>>()?;
+        let operands = self.operands.iter().map(|operand| operand.try_with_leaves(replace)).collect::<Option<_>>()?;
         Some(Self::new(self.term.clone(), self.element, operands))
+    }
+
+    /// The tree with each leaf replaced, from left to right.
+    pub fn with_leaves(&self, mut replace: impl FnMut(&Self) -> Self) -> Self {
+        self.try_with_leaves(&mut |leaf| Some(replace(leaf))).expect("every leaf is replaced")
     }
 
     /// The tree with `new` wherever it has the subtree `old`.
@@ -148,8 +178,9 @@ impl Expression {
         Self::new(self.term.clone(), self.element, operands)
     }
 
+    /// The tree with each access replaced, or `None` if any cannot be, or if a table would be read backwards.
     pub fn try_with_accesses(&self, replace: &dyn Fn(&Access) -> Option<Access>) -> Option<Self> {
-        self.with_leaves(&mut |leaf| {
+        self.try_with_leaves(&mut |leaf| {
             let term = match &leaf.term {
                 Term::Load(access) => Term::Load(replace(access)?),
                 Term::Lookup(table, shifts) => {
@@ -163,10 +194,12 @@ impl Expression {
         })
     }
 
+    /// The tree with each access replaced, by a function that makes no stride negative.
     pub fn with_accesses(&self, replace: impl Fn(&Access) -> Access) -> Self {
         self.try_with_accesses(&|access| Some(replace(access))).expect("no stride changes its sign")
     }
 
+    /// The same values in another shape, if the strides of every access can say that.
     pub fn reshaped(&self, from: &[usize], to: &[usize]) -> Option<Self> {
         self.try_with_accesses(&|access| access.reshaped(from, to))
     }

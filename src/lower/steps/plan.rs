@@ -1,58 +1,61 @@
 //! A whole model as calls of routines, with every address settled.
 
-use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasher, RandomState};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Access, BufferId, Buffers, Routine};
+use super::{Access, BufferId, Buffers, Constants, Footprint, Overwrite, Routine};
 use crate::graph::NodeId;
 
+/// The first and the last step that use a buffer.
+pub(crate) type Life = (usize, usize);
+
+/// All that a target needs to write a model's code, besides the routines that it has gathered.
 pub(crate) struct ModelPlan {
     pub buffers: Buffers,
     pub steps: Vec<PlannedStep>,
     pub constants: Constants,
-    /// Where each buffer starts, if anything uses it.
+    /// Where each buffer starts, in bytes from its base, if anything uses it.
     pub places: Vec<Option<(Base, usize)>>,
-    /// The first and the last step that use each buffer of the arena.
-    pub lives: Vec<Option<(usize, usize)>>,
+    /// The life of each buffer that has a place of its own in the arena.
+    pub lives: Vec<Option<Life>>,
     pub arena_bytes: usize,
-    /// As in [`Fused`](super::Fused).
+    /// The numbers of the routines that the backend gave.
+    pub routines: BTreeSet<usize>,
+    /// The stored nodes that some step does not load, since it computes them again from their own operands.
     pub stored_late: BTreeSet<NodeId>,
 }
 
+/// A region of memory whose address is known only when the model runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Base {
     Input(usize),
     Output(usize),
     Constants,
+    /// The caller's scratch memory, which holds every tensor between the inputs and the outputs.
     Arena,
 }
 
+/// A step as calls of routines.
 pub(crate) struct PlannedStep {
+    /// How messages name the operator that the step mostly stands for.
     pub origin: Arc<str>,
     /// What kind of work it is, and what was fused into it.
     pub description: String,
+    /// The rounds of the first part, then those of the second, and so on.
     pub rounds: Vec<Round>,
+    /// The nodes whose values are in memory after the step, and where.
     pub results: Vec<(NodeId, Access)>,
+    /// The ways in which the step could work in place. The memory pass takes at most one.
     pub overwritable: Vec<Overwrite>,
-    /// Modelled, with cache misses.
+    /// The modelled cycles, with cache misses.
     pub cycles: f64,
 }
 
-/// A buffer that a step writes, and one whose place that may take if nothing reads it later.
-#[derive(Clone, Copy)]
-pub(crate) struct Overwrite {
-    pub new: BufferId,
-    pub old: BufferId,
-    /// How many bytes before the old one the new one must start. It is whole cache lines.
-    pub lead: usize,
-}
-
-/// Calls that are made `count` times.
+/// A loop that makes the same calls `count` times, with pointers that advance.
 #[derive(Clone, Debug)]
 pub(crate) struct Round {
     pub count: usize,
-    /// The parts of a step may run at the same time.
+    /// The part of the step that the round belongs to. Different parts may run at the same time.
     pub part: usize,
     pub calls: Vec<RoutineCall>,
 }
@@ -63,17 +66,19 @@ pub(crate) struct RoutineCall {
     pub pointers: Vec<Pointer>,
 }
 
-/// In bytes.
+/// An argument of a routine.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Pointer {
     pub buffer: BufferId,
+    /// The bytes from the start of the buffer, in the first iteration of the round.
     pub offset: isize,
-    /// How far it moves with each turn of its round.
+    /// The bytes that the pointer moves with each iteration.
     pub advance: isize,
+    pub footprint: Footprint,
 }
 
 impl ModelPlan {
-    /// What a pointer counts from, and how many bytes.
+    /// The base that a pointer counts from, and its bytes from there in the first iteration.
     pub fn address(&self, pointer: Pointer) -> (Base, isize) {
         let (base, start) = self.places[pointer.buffer].expect("a buffer that is used has a place");
         (base, start as isize + pointer.offset)
@@ -81,6 +86,7 @@ impl ModelPlan {
 }
 
 impl PlannedStep {
+    /// How many cores can work on the step at once.
     pub fn parts(&self) -> usize {
         self.rounds.last().map_or(1, |round| round.part + 1)
     }
@@ -91,7 +97,7 @@ impl PlannedStep {
 }
 
 impl Round {
-    /// Takes `calls` as one more turn, if they differ from the last only as that did from the one before.
+    /// Takes `calls` as one more iteration, if they differ from the last only as that did from the one before.
     pub fn absorb(&mut self, calls: &[RoutineCall]) -> bool {
         let count = self.count as isize;
         let continues = |first: &Pointer, next: &Pointer| {
@@ -111,34 +117,5 @@ impl Round {
         }
         self.count += 1;
         true
-    }
-}
-
-/// All the read-only data of a model. Equal arrays are kept once.
-#[derive(Default)]
-pub(crate) struct Constants {
-    pub bytes: Vec<u8>,
-    /// By their hashes, where arrays start.
-    known: HashMap<u64, usize>,
-    hasher: RandomState,
-}
-
-impl Constants {
-    /// A cache line, for arrays that are long enough to gain by it.
-    pub const ALIGNMENT: usize = 64;
-
-    /// Gives where the array starts.
-    pub fn add(&mut self, array: &[u8]) -> usize {
-        const SHORTEST_ALIGNED: usize = 1024;
-        let hash = self.hasher.hash_one(array);
-        if let Some(&start) = self.known.get(&hash).filter(|&&start| self.bytes[start..].starts_with(array)) {
-            return start;
-        }
-        let alignment = if array.len() < SHORTEST_ALIGNED { size_of::<u64>() } else { Self::ALIGNMENT };
-        let start = self.bytes.len().next_multiple_of(alignment);
-        self.bytes.resize(start, 0);
-        self.bytes.extend_from_slice(array);
-        self.known.insert(hash, start);
-        start
     }
 }

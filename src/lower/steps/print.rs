@@ -10,19 +10,21 @@ use crate::matrix::Element;
 /// How the description of a step starts, if it checks indices and prepares them for a later step. Folders store this.
 pub(crate) const INDEX_CHECK: &str = "check";
 
-fn by(lengths: &[usize]) -> String {
+/// A shape such as `3x4`, without its axes of length 1.
+fn shape_text(lengths: &[usize]) -> String {
     let lengths: Vec<String> = lengths.iter().filter(|&&length| length != 1).map(usize::to_string).collect();
     if lengths.is_empty() { "1".to_owned() } else { lengths.join("x") }
 }
 
 impl Work {
+    /// A few words on the work. Of several sweeps, the largest speaks for all.
     pub fn description(&self) -> String {
         match self {
             Self::Layer(layer) => layer.description(),
-            Self::Sweeps(sweeps) => {
-                let work = |sweep: &&Sweep| sweep.shape.iter().product::<usize>();
-                sweeps.iter().max_by_key(work).map_or("nothing".to_owned(), Sweep::description)
-            }
+            Self::Sweeps(sweeps) => match sweeps.iter().max_by_key(|sweep| sweep.shape.iter().product::<usize>()) {
+                Some(largest) => largest.description(),
+                None => "nothing".to_owned(),
+            },
         }
     }
 }
@@ -30,9 +32,9 @@ impl Work {
 impl LayerStep {
     fn description(&self) -> String {
         let outputs = self.outputs();
-        let positions = self.shape[0] * self.positions();
+        let positions = self.batch() * self.positions();
         let kernel = &self.window.kernel;
-        let mut text = match self.weights.count() / outputs {
+        let mut text = match self.terms() {
             _ if self.is_depthwise() => format!("depthwise {}x{} of {outputs}", kernel[0], kernel[1]),
             terms if kernel[..] == [1, 1] => format!("product {outputs}x{terms}"),
             terms => format!("conv {}x{} as {outputs}x{terms}", kernel[0], kernel[1]),
@@ -46,8 +48,10 @@ impl LayerStep {
             ("clamp", epilogue.bounds.low.or(epilogue.bounds.high).is_some()),
             ("rescale", self.finish.is_some()),
         ];
-        for (name, _) in parts.into_iter().filter(|&(_, is_fused)| is_fused) {
-            text += &format!(" + {name}");
+        for (name, is_fused) in parts {
+            if is_fused {
+                text += &format!(" + {name}");
+            }
         }
         text
     }
@@ -63,7 +67,7 @@ impl Sweep {
             None if terms.len() == 1 => "copy",
             None => "map",
         };
-        format!("{kind} over {}", by(&self.shape))
+        format!("{kind} over {}", shape_text(&self.shape))
     }
 }
 
@@ -115,11 +119,15 @@ impl Display for Fused {
             match &step.work {
                 Work::Layer(layer) => {
                     writeln!(f, "    b{} = layer({}) for {:?}", layer.y, layer.x, layer.shape)?;
-                    if let Some(own) = &layer.finish {
-                        writeln!(f, "        {} = {}", own.to, own.value)?;
+                    if let Some(finish) = &layer.finish {
+                        writeln!(f, "        {} = {}", finish.to, finish.value)?;
                     }
                 }
-                Work::Sweeps(sweeps) => sweeps.iter().try_for_each(|sweep| sweep.fmt(f))?,
+                Work::Sweeps(sweeps) => {
+                    for sweep in sweeps {
+                        sweep.fmt(f)?;
+                    }
+                }
             }
         }
         for (id, buffer) in self.buffers.0.iter().enumerate() {

@@ -9,16 +9,18 @@ use crate::graph::{Binary, Reduction, Window};
 
 /// With more regions than this, a padded copy of the image takes less code.
 const MOST_REGIONS: usize = 9;
+/// The taps of a window of up to 5x5 are all terms of one iteration.
 const MOST_UNROLLED_TAPS: usize = 25;
 /// The axes of a sweep before the spatial ones: the batch, the groups, and the outputs of a group.
 const LEADING: usize = 3;
 
-/// `[batch, channels, ...]` in memory.
+/// A tensor in memory whose shape is `[batch, channels, ...]`.
 pub(crate) struct Image {
     pub access: Access,
     pub shape: Vec<usize>,
 }
 
+/// A window that slides over x, and leaves a total in y at each position.
 pub(crate) struct Slide<'a> {
     pub x: Image,
     pub window: Window,
@@ -28,19 +30,20 @@ pub(crate) struct Slide<'a> {
     pub weights: Option<Expression>,
     /// `[outputs]`
     pub bias: Option<Expression>,
+    /// Gives what is stored for a total.
     pub finish: &'a dyn Fn(Expression) -> Expression,
     pub y: Image,
 }
 
 /// Along one axis, some outputs and the taps that all of them have.
 #[derive(Clone)]
-struct Span {
+struct TapSpan {
     outputs: Range<usize>,
     taps: Range<usize>,
 }
 
 impl Image {
-    /// Sweeps that fill `padded` with this image and its border.
+    /// Sweeps that fill `padded` with a tensor of this value and shape, and with `filler` around it.
     pub fn pad(
         value: &Expression,
         shape: &[usize],
@@ -67,6 +70,7 @@ impl Image {
 }
 
 impl Slide<'_> {
+    /// A sweep for each region. They read a padded copy of x if the regions are too many, or if one has no taps.
     pub fn sweeps(mut self, buffers: &mut Buffers) -> Vec<Sweep> {
         let mut sweeps = Vec::new();
         let mut regions = self.regions();
@@ -80,6 +84,7 @@ impl Slide<'_> {
         sweeps
     }
 
+    /// Replaces x by a copy that holds its padding, and gives the sweeps that make the copy.
     fn pad_image(&mut self, buffers: &mut Buffers) -> Vec<Sweep> {
         let value = buffers.load(&self.x.access);
         let pads = [&[(0, 0); 2], &self.window.pads[..]].concat();
@@ -92,35 +97,41 @@ impl Slide<'_> {
         sweeps
     }
 
-    fn spans(&self, axis: usize) -> Vec<Span> {
+    /// Cuts the outputs of one spatial axis wherever the taps inside the image change.
+    fn spans(&self, axis: usize) -> Vec<TapSpan> {
         let Window { kernel, strides, dilations, pads } = &self.window;
-        let mut spans: Vec<Span> = Vec::new();
+        let mut spans: Vec<TapSpan> = Vec::new();
         for output in 0..self.y.shape[2 + axis] {
-            let taps_before = |place: usize| place.saturating_sub(output * strides[axis]).div_ceil(dilations[axis]);
+            let taps_before = |index: usize| index.saturating_sub(output * strides[axis]).div_ceil(dilations[axis]);
             let end = taps_before(pads[axis].0 + self.x.shape[2 + axis]).min(kernel[axis]);
             let taps = taps_before(pads[axis].0).min(end)..end;
             match spans.last_mut() {
                 Some(span) if span.taps == taps => span.outputs.end += 1,
-                _ => spans.push(Span { outputs: output..output + 1, taps }),
+                _ => spans.push(TapSpan { outputs: output..output + 1, taps }),
             }
         }
         spans
     }
 
-    fn regions(&self) -> Vec<Vec<Span>> {
+    /// Every combination of a span of each axis. The list stops once it is longer than [`MOST_REGIONS`].
+    fn regions(&self) -> Vec<Vec<TapSpan>> {
         let mut regions = vec![Vec::new()];
         for axis in 0..self.window.kernel.len() {
             let spans = self.spans(axis);
-            let extended = |region: &Vec<Span>| -> Vec<Vec<Span>> {
-                spans.iter().map(|span| [&region[..], std::slice::from_ref(span)].concat()).collect()
-            };
-            regions = regions.iter().flat_map(extended).take(MOST_REGIONS + 1).collect();
+            let mut extended = Vec::new();
+            for region in &regions {
+                for span in spans.iter().take(MOST_REGIONS + 1) {
+                    extended.push([&region[..], std::slice::from_ref(span)].concat());
+                }
+            }
+            extended.truncate(MOST_REGIONS + 1);
+            regions = extended;
         }
         regions
     }
 
-    /// Its axes are the leading ones, the outputs' places, the channels of a group, and the taps.
-    fn sweep(&self, region: &[Span], buffers: &Buffers) -> Sweep {
+    /// The sweep of one region. Its axes are the leading ones, the positions, the channels of a group, and the taps.
+    fn sweep(&self, region: &[TapSpan], buffers: &Buffers) -> Sweep {
         let axes = region.len();
         let channels = self.x.shape[1] / self.groups;
         let rows = self.y.shape[1] / self.groups;
@@ -129,18 +140,7 @@ impl Slide<'_> {
         shape.push(channels);
         shape.extend(region.iter().map(|span| span.taps.len()));
         let channel_axis = LEADING + axes;
-        // For a tensor whose first axis is the outputs.
-        let by_output = |access: &Access| {
-            let mut strides = vec![0; shape.len()];
-            strides[1] = access.strides[0] * rows as isize;
-            strides[2] = access.strides[0];
-            let mut offset = access.offset;
-            for (index, &stride) in access.strides.iter().enumerate().skip(1) {
-                strides[channel_axis + index - 1] = stride;
-                offset += index.checked_sub(2).map_or(0, |axis| region[axis].taps.start as isize * stride);
-            }
-            Access::new(access.buffer, offset, &strides, &shape)
-        };
+        let by_output = |access: &Access| parameter_access(access, region, &shape);
 
         let mut term = buffers.load(&self.input_access(region, &shape));
         if let Some(weights) = &self.weights {
@@ -161,7 +161,8 @@ impl Slide<'_> {
         sweep
     }
 
-    fn input_access(&self, region: &[Span], shape: &[usize]) -> Access {
+    /// x, over the axes of a region's sweep, which has this shape.
+    fn input_access(&self, region: &[TapSpan], shape: &[usize]) -> Access {
         let x = &self.x.access;
         let axes = region.len();
         let mut strides = vec![0; shape.len()];
@@ -180,7 +181,8 @@ impl Slide<'_> {
         Access::new(x.buffer, offset, &strides, shape)
     }
 
-    fn output_access(&self, region: &[Span], shape: &[usize]) -> Access {
+    /// y, over the axes of a region's sweep, which has this shape.
+    fn output_access(&self, region: &[TapSpan], shape: &[usize]) -> Access {
         let whole = &self.y.access.strides;
         let mut strides = vec![whole[0], whole[1] * shape[2] as isize];
         strides.extend(&whole[1..]);
@@ -188,4 +190,23 @@ impl Slide<'_> {
         let offset = region.iter().zip(&whole[2..]).map(|(span, stride)| span.outputs.start as isize * stride).sum();
         Access::new(self.y.access.buffer, offset, &strides, shape)
     }
+}
+
+/// The bias or the weights, over the axes of a region's sweep, which has this shape.
+fn parameter_access(parameter: &Access, region: &[TapSpan], shape: &[usize]) -> Access {
+    let group_outputs = shape[2];
+    let channel_axis = LEADING + region.len();
+    let mut strides = vec![0; shape.len()];
+    strides[1] = parameter.strides[0] * group_outputs as isize;
+    strides[2] = parameter.strides[0];
+    let mut offset = parameter.offset;
+    // The bias has no axes but the outputs.
+    if let [_, channel_stride, tap_strides @ ..] = &parameter.strides[..] {
+        strides[channel_axis] = *channel_stride;
+        for (axis, &stride) in tap_strides.iter().enumerate() {
+            strides[channel_axis + 1 + axis] = stride;
+            offset += region[axis].taps.start as isize * stride;
+        }
+    }
+    Access::new(parameter.buffer, offset, &strides, shape)
 }

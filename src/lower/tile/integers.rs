@@ -1,58 +1,64 @@
-//! What an integer layer has besides a float one's calls: its bytes are widened or packed, and its sums are finished.
+//! What an integer layer has besides a float one's calls: its bytes are widened, and its sums are finished.
+//!
+//! The sums of one tile wait in a small buffer. A sweep then applies the layer's finish to them, while they are still
+//! in the cache, and stores what that gives.
 
 use std::ops::Range;
 
-use super::Tiler;
-use super::staging::{Staging, Tile};
+use super::{Tiler, packing};
 use crate::error::Result;
 use crate::graph::{Binary, Tensor};
-use crate::lower::steps::{Access, BufferId, CellLayout, Expression, Finish, LayerStep, Sweep, Term};
+use crate::lower::steps::{Access, BufferId, CellLayout, Expression, Finish, Home, LayerStep, Sweep, Term};
 use crate::matrix::Element;
 
-const WORD_BYTES: usize = size_of::<u32>();
-/// Packed bytes have no sign, so signed ones are raised by this.
-const SIGN_OFFSET: i64 = 128;
-
-/// Where a tile's sums wait: `[outputs / group, lines, width, group]`.
-pub(super) struct Sums {
-    pub buffer: BufferId,
-    pub group: usize,
-    /// In positions.
-    pub line_stride: usize,
-    pub row_stride: usize,
-}
-
 /// Some of a layer's results in one image.
-pub(super) struct Part {
+pub(super) struct OutputTile {
     pub image: usize,
     pub outputs: Range<usize>,
     pub lines: Range<usize>,
     pub columns: Range<usize>,
 }
 
-fn integer(number: i64) -> Expression {
-    Expression::integer(number, Element::I32)
-}
+impl OutputTile {
+    /// The tile's lengths along the axes of y.
+    pub fn shape(&self) -> [usize; 4] {
+        [1, self.outputs.len(), self.lines.len(), self.columns.len()]
+    }
 
-fn plus(a: Expression, b: Expression) -> Expression {
-    match (&a.term, &b.term) {
-        (&Term::Number(a), &Term::Number(b)) => integer((a + b) as i32 as i64),
-        (_, Term::Number(0)) => a,
-        _ => Expression::binary(Binary::Add, a, b),
+    /// Moves an access with the axes of y to the tile's first element.
+    pub fn corner_of(&self, access: &Access) -> Access {
+        let corner = [self.image, self.outputs.start, self.lines.start, self.columns.start];
+        let distance: isize = corner.iter().zip(&access.strides).map(|(&index, stride)| index as isize * stride).sum();
+        Access { offset: access.offset + distance, ..access.clone() }
     }
 }
 
-fn times(a: Expression, factor: i64) -> Expression {
-    match a.term {
-        Term::Number(number) => integer(number.wrapping_mul(factor) as i32 as i64),
-        _ if factor == 1 => a,
-        _ => Expression::binary(Binary::Mul, a, integer(factor)),
-    }
+/// How a tile's sums lie: `[rows / interleaved, lines, width, interleaved]`.
+#[derive(Clone, Copy)]
+pub(super) struct SumLayout {
+    /// The outputs that there is room for.
+    pub rows: usize,
+    /// How many outputs have their sums side by side at each position.
+    pub interleaved: usize,
+    /// The positions between the lines of an output.
+    pub line_stride: usize,
+    /// The positions between outputs.
+    pub row_stride: usize,
+}
+
+/// Where a tile's sums wait, and what becomes of them.
+pub(super) struct PendingSums {
+    pub buffer: BufferId,
+    pub layout: SumLayout,
+    finish: Finish,
 }
 
 impl LayerStep {
-    /// x less its zero point, which takes nine bits.
-    pub(super) fn centred(&self) -> Expression {
+    /// x as a product takes it unless it is packed. Bytes lose their zero point, and then take nine bits.
+    pub(super) fn staged_value(&self) -> Expression {
+        if !self.is_integer() {
+            return self.x.clone();
+        }
         let wide = self.x.clone().cast(Element::I32);
         match self.zero_point.term {
             Term::Number(0) => wide,
@@ -60,139 +66,102 @@ impl LayerStep {
         }
     }
 
-    fn sign_offset(&self) -> i64 {
-        if self.x.element.is_signed_integer() { SIGN_OFFSET } else { 0 }
+    /// The type in which [`Self::staged_value`] is stored.
+    pub(super) fn staged_element(&self) -> Element {
+        if self.is_integer() { Element::I16 } else { Element::F32 }
     }
 
-    /// The byte that stands for zero once x is packed.
-    fn packed_zero(&self) -> Expression {
-        plus(self.zero_point.clone(), integer(self.sign_offset()))
+    fn integer_bias(&self) -> Vec<i64> {
+        self.epilogue.bias.iter().map(|&bias| bias as i64).collect()
     }
 
-    /// For channel `c` of the result, the word of x's channels from `first + c step` on. There are `count` of them.
-    fn word(&self, first: usize, step: usize, count: usize) -> Expression {
-        let byte = |index: usize| {
-            let channel = self.x.with_accesses(|own| {
-                let mut moved = own.moved(1, first + index);
-                moved.strides[1] *= step as isize;
-                moved
-            });
-            times(channel.cast(Element::I32), 1 << (8 * index))
-        };
-        let sum = (1..count).map(byte).fold(byte(0), plus);
-        plus(sum, times(integer(self.sign_offset()), (0..count).map(|index| 1 << (8 * index)).sum()))
-    }
-
-    /// Sweeps that pack a tile, whose channels count cells of the group that starts at the channel `first`.
-    pub(super) fn pack(
-        &self,
-        packing: CellLayout,
-        staging: &Staging,
-        tile: &Tile,
-        first: usize,
-        to: BufferId,
-    ) -> Vec<Sweep> {
-        let channels = self.shape[1] / self.groups;
-        let words = packing.terms / WORD_BYTES;
-        let filler = times(self.packed_zero(), 0x0101_0101);
-        let mut sweeps = Vec::new();
-        // `place` says at which word a position of a copy goes.
-        let mut add = |x: Expression, cells: usize, place: &dyn Fn(usize) -> usize| {
-            for mut sweep in staging.sweeps(&x, &filler, &Tile { channels: 0..cells, ..tile.clone() }, to) {
-                let (at, _) = &mut sweep.stores[0];
-                at.offset = place(at.offset as usize) as isize;
-                for stride in &mut at.strides {
-                    *stride *= words as isize;
-                }
-                sweeps.push(sweep);
-            }
-        };
-        let plane = staging.plane();
-        if let Some(per_tap) = packing.words_of_tap(self) {
-            for word in 0..per_tap {
-                let x = self.word(first + word * WORD_BYTES, 0, (channels - word * WORD_BYTES).min(WORD_BYTES));
-                let number = |offset: usize| offset / plane * per_tap + word;
-                add(x, 1, &|offset| (number(offset) / words * plane + offset % plane) * words + number(offset) % words);
-            }
-            return sweeps;
+    /// The layer's finish, with `sum` in place of each sum. Without a finish, the sums are stored in y.
+    fn finish_with(&self, sum: Expression) -> Finish {
+        match &self.finish {
+            Some(Finish { to, value }) => Finish { to: to.clone(), value: value.replacing(&raw_sum(), &sum) },
+            None => Finish { to: self.y_image().access, value: sum },
         }
-        for slot in 0..words {
-            let start = |cell: usize| cell * packing.terms + slot * WORD_BYTES;
-            let count = |cell: usize| channels.saturating_sub(start(cell)).min(WORD_BYTES);
-            let cells: Vec<usize> = tile.channels.clone().collect();
-            // Only the last cell can be short. What it lacks has no weights.
-            for run in cells.chunk_by(|&a, &b| count(a) == count(b)).filter(|run| count(run[0]) > 0) {
-                let x = self.word(first + start(run[0]), packing.terms, count(run[0]));
-                add(x, run.len(), &|offset| (offset + (run[0] - cells[0]) * plane) * words + slot);
-            }
-        }
-        sweeps
     }
 }
 
+/// How a finish refers to a sum as the routine left it.
+pub(super) fn raw_sum() -> Expression {
+    Expression::total(0, Element::I32)
+}
+
 impl Tiler<'_> {
+    /// Adds the buffer for the sums of a product. They are complete unless x is packed.
+    pub(super) fn product_sums(
+        &mut self,
+        layer: &LayerStep,
+        layout: SumLayout,
+        packing: Option<CellLayout>,
+    ) -> PendingSums {
+        let buffer = self.buffers.add(Element::I32, layout.rows * layout.row_stride, Home::Arena);
+        let sum = if packing.is_some() { self.corrected_packed_sum(layer) } else { raw_sum() };
+        PendingSums { buffer, layout, finish: layer.finish_with(sum) }
+    }
+
+    /// Adds the buffer for the sums of a stencil, which lack the bias.
+    pub(super) fn stencil_sums(&mut self, layer: &LayerStep, layout: SumLayout) -> PendingSums {
+        let buffer = self.buffers.add(Element::I32, layout.rows * layout.row_stride, Home::Arena);
+        let sum = raw_sum().plus(self.by_output(&layer.integer_bias()));
+        PendingSums { buffer, layout, finish: layer.finish_with(sum) }
+    }
+
+    /// A packed product adds no bias, and leaves the zero point in x: Σ w (x - zero) = Σ w x - zero Σ w.
+    fn corrected_packed_sum(&mut self, layer: &LayerStep) -> Expression {
+        let rows = layer.weights.values::<i32>().chunks(layer.terms());
+        let row_sums: Vec<i64> = rows.map(|row| row.iter().copied().map(i64::from).sum()).collect();
+        let zero_point = packing::packed_zero_point(layer);
+        let mut bias = layer.integer_bias();
+        let mut sum = raw_sum();
+        if let Term::Number(zero_point) = zero_point.term {
+            for (bias, row_sum) in bias.iter_mut().zip(&row_sums) {
+                *bias -= zero_point * row_sum;
+            }
+        } else {
+            let excess = Expression::binary(Binary::Mul, self.by_output(&row_sums), zero_point);
+            sum = Expression::binary(Binary::Sub, sum, excess);
+        }
+        sum.plus(self.by_output(&bias))
+    }
+
+    /// An i32 for each output, over the axes of y.
     fn by_output(&mut self, numbers: &[i64]) -> Expression {
         let tensor = Tensor::from_integers(Element::I32, &[1, numbers.len(), 1, 1], numbers);
         if tensor.is_uniform() {
-            Expression::first_of(&tensor)
-        } else {
-            let table = self.buffers.table(tensor);
-            self.buffers.load(&table)
+            return Expression::first_of(&tensor);
         }
+        let table = self.buffers.table(tensor);
+        self.buffers.load(&table)
     }
 
-    /// What is done with each sum. It adds the bias if the product does not, and the zero point's part if x is packed.
-    pub(super) fn finish_of(&mut self, layer: &LayerStep, adds_bias: bool, is_packed: bool) -> Finish {
-        let total = Expression::total(0, Element::I32);
-        let Finish { to, value } =
-            layer.finish.clone().unwrap_or(Finish { to: layer.y_image().access, value: total.clone() });
-        let mut bias: Vec<i64> =
-            layer.epilogue.bias.iter().map(|&bias| if adds_bias { bias as i64 } else { 0 }).collect();
-        let mut sum = total;
-        if is_packed {
-            let rows = layer.weights.values::<i32>().chunks(layer.weights.count() / layer.outputs());
-            let row_sums: Vec<i64> = rows.map(|row| row.iter().map(|&level| i64::from(level)).sum()).collect();
-            let zero = layer.packed_zero();
-            if let Term::Number(zero) = zero.term {
-                for (bias, row_sum) in bias.iter_mut().zip(&row_sums) {
-                    *bias -= zero * row_sum;
-                }
-            } else {
-                let part = Expression::binary(Binary::Mul, self.by_output(&row_sums), zero);
-                sum = Expression::binary(Binary::Sub, sum, part);
-            }
-        }
-        sum = plus(sum, self.by_output(&bias));
-        let mut replaced = |leaf: &Expression| Some(if leaf.term == Term::Total(0) { &sum } else { leaf }.clone());
-        Finish { to, value: value.with_leaves(&mut replaced).expect("every leaf is replaced") }
+    /// Adds the calls that finish a tile's sums: one sweep for the whole sets of interleaved outputs, one for the rest.
+    pub(super) fn finish_sums(&mut self, sums: &PendingSums, tile: &OutputTile) -> Result<()> {
+        let interleaved = sums.layout.interleaved;
+        let whole_sets = tile.outputs.len() / interleaved;
+        self.sweep(&sums.sweep(tile, 0..whole_sets, interleaved))?;
+        self.sweep(&sums.sweep(tile, whole_sets..whole_sets + 1, tile.outputs.len() % interleaved))
     }
+}
 
-    pub(super) fn finish(&mut self, finish: &Finish, sums: &Sums, part: &Part) -> Result<()> {
-        let whole = part.outputs.len() / sums.group;
-        let rest = part.outputs.len() % sums.group;
-        for (first, groups, members) in [(0, whole, sums.group), (whole, 1, rest)] {
-            let shape = [groups, members, part.lines.len(), part.columns.len()];
-            let output = part.outputs.start + first * sums.group;
-            let of_part = |access: &Access| {
-                let corner = access.moved(0, part.image).moved(1, output);
-                let offset = corner.moved(2, part.lines.start).moved(3, part.columns.start).offset;
-                let [_, by_output, by_line, by_column] = access.strides[..] else { unreachable!("it is an image") };
-                Access::new(
-                    access.buffer,
-                    offset,
-                    &[by_output * sums.group as isize, by_output, by_line, by_column],
-                    &shape,
-                )
-            };
-            let strides = [sums.row_stride * sums.group, 1, sums.line_stride * sums.group, sums.group];
-            let own = Access::new(sums.buffer, (first * strides[0]) as isize, &strides.map(|own| own as isize), &shape);
-            let mut loaded = |leaf: &Expression| match leaf.term {
-                Term::Total(_) => Some(self.buffers.load(&own)),
-                _ => Some(leaf.with_accesses(of_part)),
-            };
-            let value = finish.value.with_leaves(&mut loaded).expect("every leaf is replaced");
-            self.sweep(&Sweep::map(&shape, of_part(&finish.to), value))?;
-        }
-        Ok(())
+impl PendingSums {
+    /// The sweep that finishes some sets of interleaved outputs, with so many members each.
+    fn sweep(&self, tile: &OutputTile, sets: Range<usize>, members: usize) -> Sweep {
+        let SumLayout { interleaved, line_stride, row_stride, .. } = self.layout;
+        let shape = [sets.len(), members, tile.lines.len(), tile.columns.len()];
+        let in_sweep = |access: &Access| {
+            let [_, by_output, by_line, by_column] = access.strides[..] else { unreachable!("y is an image") };
+            let offset = tile.corner_of(access).moved(1, sets.start * interleaved).offset;
+            let by_set = by_output * interleaved as isize;
+            Access::new(access.buffer, offset, &[by_set, by_output, by_line, by_column], &shape)
+        };
+        let strides =
+            [row_stride * interleaved, 1, line_stride * interleaved, interleaved].map(|stride| stride as isize);
+        let sums = Access::new(self.buffer, sets.start as isize * strides[0], &strides, &shape);
+        let value = self.finish.value.with_accesses(in_sweep);
+        let value = value.replacing(&raw_sum(), &Expression::load(sums, Element::I32));
+        Sweep::map(&shape, in_sweep(&self.finish.to), value)
     }
 }

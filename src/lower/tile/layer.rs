@@ -1,251 +1,310 @@
-//! A layer as calls: for each tile and block, a copy of x and a product.
-
-use std::collections::HashMap;
+//! A layer as calls. For each tile of positions and each block of channels, x is copied and then multiplied.
+//!
+//! A float product sums straight into y. An integer one sums into a small buffer, which is finished after each tile.
 
 use sha2::{Digest, Sha256};
 
-use super::Tiler;
-use super::integers::{Part, Sums};
-use super::staging::Tile;
-use super::tiling::{Problem, Tiling};
-use super::weights::Columns;
-use crate::error::Result;
+use super::integers::{OutputTile, PendingSums, SumLayout};
+use super::staging::InputTile;
+use super::tiling::{LayerTiling, TilingProblem};
+use super::weights::ColumnOrder;
+use super::{Tiler, costs, packing};
+use crate::error::{Error, Result};
 use crate::graph::{Binary, Tensor};
 use crate::lower::steps::{
-    Access, Bounds, BufferId, CellLayout, Expression, Extent, Finish, Home, LayerStep, Multiplication, Routine,
-    RoutineCall, Sweep,
+    Access, Bounds, BufferId, CellLayout, Expression, Extent, Home, LayerStep, Multiplication, Pointer, Routine,
+    RoutineCall, Sweep, Usage,
 };
 use crate::matrix::{Dtype, Element};
 
-/// The routines of earlier products, by a digest of all that shapes them. The steps of a recurrent layer repeat one.
-pub(super) type Known = HashMap<[u8; 32], Vec<Vec<Routine>>>;
-
 /// What all the calls of a layer share.
-struct Job<'a> {
+struct TiledLayer<'a> {
     layer: &'a LayerStep,
     packing: Option<CellLayout>,
-    tiling: Tiling,
+    tiling: LayerTiling,
     extents: Vec<Extent>,
-    /// x itself, or where its tiles are copied to.
+    /// x itself if the tiling is direct, or else where its tiles are copied to.
     source: Access,
-    /// An integer layer's sums, and what becomes of them.
-    finish: Option<(Sums, Finish)>,
+    /// Where the products leave their sums, in an integer layer.
+    sums: Option<PendingSums>,
+    /// The scratch memory that the products ask for, if they do.
     workspace: Option<BufferId>,
 }
 
 impl Tiler<'_> {
+    /// Adds the calls of a layer that is not depthwise.
     pub(super) fn layer(&mut self, layer: &LayerStep) -> Result<()> {
         let weights = layer.scaled_weights();
         let weights = weights.values::<f32>();
-        let mut job = self.job(layer, weights);
-        if job.tiling.is_direct {
-            // No loop copies x, so none would check it.
+        let mut tiled = self.choose_tiles(layer, weights);
+        if tiled.tiling.is_direct() {
+            // No loop copies x, so none would check it for NaNs.
             self.scan(&layer.shape, self.watched_loads(layer.x.accesses()))?;
-            self.end_turn();
+            self.end_iteration();
         }
         for (group, weights) in weights.chunks(weights.len() / layer.groups).enumerate() {
-            let routines = self.routines(&job, group, weights)?;
-            if let Some(bytes @ 1..) = routines.iter().flatten().map(|routine| routine.workspace).max() {
-                let buffer = *job.workspace.get_or_insert_with(|| self.buffers.add(Element::U8, 0, Home::Arena));
-                self.buffers[buffer].count = self.buffers[buffer].count.max(bytes);
-            }
-            let rows = layer.outputs() / layer.groups;
-            for image in 0..layer.shape[0] {
-                for lines in job.tiling.staging.down.tiles() {
-                    for columns in job.tiling.staging.across.tiles() {
-                        let part =
-                            Part { image, outputs: group * rows..(group + 1) * rows, lines: lines.clone(), columns };
-                        self.tile(&job, group, &part, &routines)?;
-                    }
-                }
-            }
+            let routines = self.product_routines(&tiled, group, weights)?;
+            self.reserve_workspace(&mut tiled, &routines);
+            self.group(&tiled, group, &routines)?;
         }
-        if self.machine.has_bare_products {
-            self.epilogue_apart(layer)?;
+        if !self.machine.has_product_epilogue {
+            self.separate_epilogue(layer)?;
         }
         Ok(())
     }
 
-    fn job<'a>(&mut self, layer: &'a LayerStep, weights: &[f32]) -> Job<'a> {
+    /// Chooses a layer's tiling, and adds the buffers that it needs.
+    fn choose_tiles<'a>(&mut self, layer: &'a LayerStep, weights: &[f32]) -> TiledLayer<'a> {
         let packing = if layer.is_integer() { self.backend.packing(layer) } else { None };
-        let nonzeros = weights.iter().filter(|&&weight| weight != 0.0 || packing.is_some()).count();
-        let density = nonzeros as f64 / weights.len() as f64;
+        // A packed product skips no zeros.
+        let multiplied = weights.iter().filter(|&&weight| weight != 0.0 || packing.is_some()).count();
+        let density = multiplied as f64 / weights.len() as f64;
         let direct_stride = self.direct_stride(layer);
-        let tiling = Problem { layer, packing, machine: self.machine, density, direct_stride }.best();
-        let staging = &tiling.staging;
-        let source = match (layer.x.as_load().filter(|_| tiling.is_direct), packing) {
-            (Some(x), _) => x.clone(),
-            (_, Some(packing)) => {
-                let cells = packing.cells_of_taps(layer).map_or(staging.elements(), |cells| cells * staging.plane());
-                self.buffers.row_major(Element::I32, &[cells * packing.terms / size_of::<i32>()])
-            }
-            _ => self
-                .buffers
-                .row_major(if layer.is_integer() { Element::I16 } else { Element::F32 }, &[staging.elements()]),
-        };
-        self.add_margin(source.buffer, packing.map_or(self.machine.overrun, |own| own.positions * own.terms));
+        let tiling = costs::cheapest(&TilingProblem { layer, packing, machine: self.machine, density, direct_stride });
         let extents = tiling.extents();
-        let finish = layer.is_integer().then(|| {
-            let sums = self.sums(layer, &tiling, &extents, packing.unwrap_or(CellLayout::NONE));
-            (sums, self.finish_of(layer, packing.is_some(), packing.is_some()))
-        });
-        Job { layer, packing, tiling, extents, source, finish, workspace: None }
+
+        let source = match layer.x.as_load() {
+            Some(x) if tiling.is_direct() => x.clone(),
+            _ => self.staging_buffer(layer, &tiling, packing),
+        };
+        let overrun = match packing {
+            Some(packing) => packing.positions * packing.terms,
+            None => self.machine.overrun,
+        };
+        self.add_margin(source.buffer, overrun);
+
+        let mut sums = None;
+        if layer.is_integer() {
+            let layout = sum_layout(layer, &tiling, &extents, packing.unwrap_or(CellLayout::NONE));
+            sums = Some(self.product_sums(layer, layout, packing));
+        }
+        TiledLayer { layer, packing, tiling, extents, source, sums, workspace: None }
     }
 
-    /// A packed product fills whole panels, of outputs and of positions.
-    fn sums(&mut self, layer: &LayerStep, tiling: &Tiling, extents: &[Extent], packing: CellLayout) -> Sums {
-        let down = &tiling.staging.down;
-        let across = &tiling.staging.across;
-        let has_lines = extents.iter().any(|extent| extent.lines > 1);
-        let line_stride = across.tile.next_multiple_of(if has_lines { packing.positions } else { 1 });
-        let row_stride = (down.tile * line_stride).next_multiple_of(packing.positions);
-        let rows = (layer.outputs() / layer.groups).next_multiple_of(packing.panel_rows);
-        let buffer = self.buffers.add(Element::I32, rows * row_stride, Home::Arena);
-        Sums { buffer, group: packing.outputs, line_stride, row_stride }
-    }
-
-    /// The elements between the rows of x, if each is a run in memory that needs no padding.
+    /// The elements between the channels of x, if each is a run in memory that a product can read as it is.
     fn direct_stride(&self, layer: &LayerStep) -> Option<usize> {
-        let x = layer.x.as_load().filter(|_| !layer.is_integer())?;
+        let x = layer.x.as_load()?;
         let window = &layer.window;
+        let [height, width] = layer.input_lengths();
         let is_pointwise = window.kernel == [1, 1] && window.strides == [1, 1] && window.pads == [(0, 0); 2];
-        let has_runs = layer.shape[2] == 1 && (layer.shape[3] == 1 || x.strides[3] == 1);
+        let has_runs = height == 1 && (width == 1 || x.strides[3] == 1);
         let can_overrun = self.machine.overrun == 0 || self.is_in_arena(x.buffer);
-        usize::try_from(x.strides[1]).ok().filter(|_| is_pointwise && has_runs && can_overrun)
+        if layer.is_integer() || !is_pointwise || !has_runs || !can_overrun {
+            return None;
+        }
+        usize::try_from(x.strides[1]).ok()
     }
 
-    fn tile(&mut self, job: &Job<'_>, group: usize, part: &Part, routines: &[Vec<Routine>]) -> Result<()> {
-        let layer = job.layer;
-        let staging = &job.tiling.staging;
-        let extent = job.tiling.extent(part.lines.len(), part.columns.len());
-        let variant = job.extents.iter().position(|&own| own == extent).expect("every extent is listed");
-        let row = part.image * layer.outputs() + part.outputs.start;
-        let start = row * layer.y_stride + part.lines.start * staging.across.output + part.columns.start;
+    /// A new buffer for the copy of one block of one tile.
+    fn staging_buffer(&mut self, layer: &LayerStep, tiling: &LayerTiling, packing: Option<CellLayout>) -> Access {
+        let staging = &tiling.staging;
+        let Some(packing) = packing else {
+            return self.buffers.row_major(layer.staged_element(), &[staging.elements()]);
+        };
+        let cells = match packing.cells_of_taps(layer) {
+            Some(cells) => cells * staging.plane(),
+            None => staging.elements(),
+        };
+        self.buffers.row_major(Element::I32, &[cells * packing.terms / size_of::<i32>()])
+    }
+
+    fn reserve_workspace(&mut self, tiled: &mut TiledLayer<'_>, routines: &[Vec<Routine>]) {
+        let bytes = routines.iter().flatten().map(|routine| routine.workspace).max().unwrap_or(0);
+        if bytes > 0 {
+            let buffer = *tiled.workspace.get_or_insert_with(|| self.buffers.add(Element::U8, 0, Home::Arena));
+            self.buffers[buffer].count = self.buffers[buffer].count.max(bytes);
+        }
+    }
+
+    /// Adds the calls of one group, with an iteration for each tile.
+    fn group(&mut self, tiled: &TiledLayer<'_>, group: usize, routines: &[Vec<Routine>]) -> Result<()> {
+        let staging = &tiled.tiling.staging;
+        let rows = tiled.layer.group_outputs();
+        for image in 0..tiled.layer.batch() {
+            for lines in staging.down.tiles() {
+                for columns in staging.across.tiles() {
+                    let outputs = group * rows..(group + 1) * rows;
+                    self.tile(tiled, group, &OutputTile { image, outputs, lines: lines.clone(), columns }, routines)?;
+                    self.end_iteration();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the calls of one tile. `routines` has, for each block, a routine for each extent.
+    fn tile(
+        &mut self,
+        tiled: &TiledLayer<'_>,
+        group: usize,
+        tile: &OutputTile,
+        routines: &[Vec<Routine>],
+    ) -> Result<()> {
+        let layer = tiled.layer;
+        let extent = tiled.tiling.extent(tile.lines.len(), tile.columns.len());
+        let extent_index = tiled.extents.iter().position(|&listed| listed == extent).expect("every extent is listed");
+        let y = tile.corner_of(&layer.y_image().access);
+        let y_pointer = match &tiled.sums {
+            Some(sums) => self.buffer_pointer(sums.buffer, Usage::Write),
+            None => self.tensor_pointer(&y, &tile.shape(), Usage::Write),
+        };
         for (block, routines) in routines.iter().enumerate() {
-            let x = self.stage(job, group, block, part)?;
-            let y = match &job.finish {
-                Some((sums, _)) => self.pointer(&Access::whole(sums.buffer, &[]), 0),
-                None => self.pointer(&Access::whole(layer.y, &[]), start),
-            };
-            let mut pointers = vec![self.pointer(&x, 0), y];
-            let addend = layer.epilogue.addend.as_ref().filter(|_| block == 0 && !self.machine.has_bare_products);
-            pointers.extend(addend.map(|addend| self.pointer(addend, start)));
-            pointers.extend(job.workspace.map(|buffer| self.pointer(&Access::whole(buffer, &[]), 0)));
-            self.calls.push(RoutineCall { routine: routines[variant], pointers });
+            let mut pointers = vec![self.stage(tiled, group, block, tile)?, y_pointer];
+            if let Some(addend) = &layer.epilogue.addend
+                && block == 0
+                && self.machine.has_product_epilogue
+            {
+                let addend = Access { buffer: addend.buffer, offset: addend.offset + y.offset, ..y.clone() };
+                pointers.push(self.tensor_pointer(&addend, &tile.shape(), Usage::Read));
+            }
+            if let Some(workspace) = tiled.workspace {
+                pointers.push(self.buffer_pointer(workspace, Usage::Write));
+            }
+            self.step.calls.push(RoutineCall { routine: routines[extent_index], pointers });
         }
-        if let Some((sums, finish)) = &job.finish {
-            self.finish(finish, sums, part)?;
+        if let Some(sums) = &tiled.sums {
+            self.finish_sums(sums, tile)?;
         }
-        self.end_turn();
         Ok(())
     }
 
     /// Adds the calls that copy one block of a tile, and gives where the product finds it.
-    fn stage(&mut self, job: &Job<'_>, group: usize, block: usize, part: &Part) -> Result<Access> {
-        let layer = job.layer;
-        let staging = &job.tiling.staging;
-        let buffer = job.source.buffer;
-        let channels = layer.shape[1] / layer.groups;
-        let tile = |first: usize, count: usize| Tile {
-            image: part.image,
+    fn stage(&mut self, tiled: &TiledLayer<'_>, group: usize, block: usize, tile: &OutputTile) -> Result<Pointer> {
+        let layer = tiled.layer;
+        let staging = &tiled.tiling.staging;
+        let buffer = tiled.source.buffer;
+        let first_channel = group * layer.group_channels();
+        // This block's share of `count` channels or cells from `first`.
+        let block_of = |first: usize, count: usize| InputTile {
+            image: tile.image,
             channels: first + block * staging.channels..first + count.min((block + 1) * staging.channels),
-            lines: part.lines.clone(),
-            columns: part.columns.clone(),
+            lines: tile.lines.clone(),
+            columns: tile.columns.clone(),
         };
-        let own = tile(group * channels, channels);
-        let sweeps = match job.packing {
-            _ if job.tiling.is_direct => return Ok(job.source.moved(0, part.image).moved(1, own.channels.start)),
-            Some(packing) => {
-                layer.pack(packing, staging, &tile(0, channels.div_ceil(packing.terms)), group * channels, buffer)
+        let input = block_of(first_channel, layer.group_channels());
+        if tiled.tiling.is_direct() {
+            let x = tiled.source.moved(0, tile.image).moved(1, input.channels.start);
+            return Ok(self.tensor_pointer(&x, &[1, input.channels.len(), 1, tile.columns.len()], Usage::Read));
+        }
+        let sweeps = match tiled.packing {
+            Some(cell) => {
+                let cells = block_of(0, layer.group_channels().div_ceil(cell.terms));
+                packing::Packer { layer, cell, staging, first_channel, buffer }.sweeps(&cells)
             }
-            None if layer.is_integer() => {
-                staging.sweeps(&layer.centred(), &Expression::integer(0, Element::I32), &own, buffer)
+            None => {
+                let x = layer.staged_value();
+                staging.sweeps(&x, &Expression::integer(0, x.element), &input, buffer)
             }
-            None => staging.sweeps(&layer.x, &Expression::float(0.0), &own, buffer),
         };
         self.sweeps(&sweeps)?;
-        Ok(job.source.clone())
+        Ok(self.buffer_pointer(buffer, Usage::Read))
     }
 
-    /// Where the rows of x start, and how the weights' columns lie.
-    fn places(&self, job: &Job<'_>) -> (Vec<usize>, Columns) {
-        let layer = job.layer;
-        let staging = &job.tiling.staging;
-        let CellLayout { terms, .. } = job.packing.unwrap_or(CellLayout::NONE);
-        let spanning = job.packing.and_then(|own| own.cells_of_taps(layer).zip(own.words_of_tap(layer)));
-        let (places, channels): (Vec<usize>, usize) =
-            match (self.direct_stride(layer).filter(|_| job.tiling.is_direct), spanning) {
-                (Some(stride), _) => {
-                    ((0..staging.channels).map(|channel| channel * stride).collect(), staging.channels)
-                }
-                (_, Some((cells, words))) => {
-                    ((0..cells).map(|cell| cell * staging.plane()).collect(), words * size_of::<i32>())
-                }
-                _ => (staging.places(), staging.channels * terms),
-            };
-        let parts = if job.packing.is_some() { layer.byte_parts() } else { 1 };
-        (places.repeat(parts), Columns { channels, width: places.len() * terms, parts })
-    }
-
-    fn routines(&mut self, job: &Job<'_>, group: usize, weights: &[f32]) -> Result<Vec<Vec<Routine>>> {
-        let layer = job.layer;
-        let staging = &job.tiling.staging;
-        let (places, columns) = self.places(job);
-        let unit = places.iter().copied().fold(0, greatest_common_divisor);
+    /// For each block of a group with these weights, a routine for each extent.
+    fn product_routines(&mut self, tiled: &TiledLayer<'_>, group: usize, weights: &[f32]) -> Result<Vec<Vec<Routine>>> {
+        let layer = tiled.layer;
+        let across = &tiled.tiling.staging.across;
+        let (starts, columns) = tiled.row_starts();
+        let unit = starts.iter().copied().fold(0, greatest_common_divisor);
         let places: Vec<u32> = match unit {
-            // One row, or the same one repeated.
-            0 => (0..places.len() as u32).collect(),
-            _ => places.iter().map(|place| (place / unit) as u32).collect(),
+            // x has one row, or the same one repeated.
+            0 => (0..starts.len() as u32).collect(),
+            _ => starts.iter().map(|start| (start / unit) as u32).collect(),
         };
-        let rows = layer.outputs() / layer.groups;
-        let sums = job.finish.as_ref().map(|(sums, _)| sums);
-        let task = Multiplication {
+        let (y_stride, y_line_stride) = match &tiled.sums {
+            Some(sums) => (sums.layout.row_stride, sums.layout.line_stride),
+            None => (layer.y_stride, across.output),
+        };
+        let rows = layer.group_outputs();
+        self.multiplication(&Multiplication {
             matrix: &columns.matrix(layer, weights),
             places: &places,
             unit,
-            y_stride: sums.map_or(layer.y_stride, |sums| sums.row_stride),
-            extents: &job.extents,
-            strips: (layer.shape[0] * layer.positions()).div_ceil(self.machine.strip),
-            x_line_stride: staging.across.extent(),
-            y_line_stride: sums.map_or(staging.across.output, |sums| sums.line_stride),
-            weight_type: if job.packing.is_some() { Dtype::I8 } else { layer.weight_type() },
-            packing: job.packing,
+            y_stride,
+            extents: &tiled.extents,
+            strips: (layer.batch() * layer.positions()).div_ceil(self.machine.strip),
+            x_line_stride: across.extent(),
+            y_line_stride,
+            weight_type: if tiled.packing.is_some() { Dtype::I8 } else { layer.weight_type() },
+            packing: tiled.packing,
             bias: &layer.bias_words()[group * rows..][..rows],
             has_addend: layer.epilogue.addend.is_some(),
             bounds: layer.epilogue.bounds,
-        };
-        let digest = digest(&task);
-        if !self.multiplications.contains_key(&digest) {
-            self.multiplications.insert(digest, self.backend.multiplication(&task, &mut self.constants)?);
-        }
-        Ok(self.multiplications[&digest].clone())
+        })
     }
 
-    fn epilogue_apart(&mut self, layer: &LayerStep) -> Result<()> {
+    /// Asks the backend for a product's routines, unless an earlier product was the same.
+    fn multiplication(&mut self, task: &Multiplication<'_>) -> Result<Vec<Vec<Routine>>> {
+        let digest = digest(task);
+        if let Some(routines) = self.multiplications.get(&digest) {
+            return Ok(routines.clone());
+        }
+        let routines = self.backend.multiplication(task, &mut self.constants)?;
+        if routines.len() != task.blocks() || routines.iter().any(|block| block.len() != task.extents.len()) {
+            return Err(Error::internal("a product lacks a routine for some block or extent"));
+        }
+        self.routines.extend(routines.iter().flatten().map(|routine| routine.number));
+        self.multiplications.insert(digest, routines.clone());
+        Ok(routines)
+    }
+
+    /// Adds a sweep over y that applies the epilogue, for a machine whose products cannot.
+    fn separate_epilogue(&mut self, layer: &LayerStep) -> Result<()> {
         let epilogue = &layer.epilogue;
-        let shape = [layer.shape[0], layer.outputs(), layer.positions()];
-        let y = Access::whole(layer.y, &shape);
+        let has_bias = epilogue.bias.iter().any(|&bias| bias != 0.0);
+        if !has_bias && epilogue.addend.is_none() && epilogue.bounds == Bounds::default() {
+            return Ok(());
+        }
+        let shape = [layer.batch(), layer.outputs(), layer.positions()];
+        let strides = [layer.outputs() * layer.y_stride, layer.y_stride, 1].map(|stride| stride as isize);
+        let y = Access::new(layer.y, 0, &strides, &shape);
         let mut value = self.buffers.load(&y);
-        if epilogue.bias.iter().any(|&bias| bias != 0.0) {
-            let bias = self.buffers.constant(&Tensor::from_reals(Element::F32, &[1, shape[1], 1], &epilogue.bias));
-            value = Expression::binary(Binary::Add, value, bias);
+        if has_bias {
+            let bias = Tensor::from_reals(Element::F32, &[1, layer.outputs(), 1], &epilogue.bias);
+            value = Expression::binary(Binary::Add, value, self.buffers.constant(&bias));
         }
         if let Some(addend) = &epilogue.addend {
             let addend = Access { strides: y.strides.clone(), ..addend.clone() };
             value = Expression::binary(Binary::Add, value, self.buffers.load(&addend));
         }
-        if value.size == 1 && epilogue.bounds == Bounds::default() {
-            return Ok(());
-        }
         self.sweep(&Sweep::map(&shape, y, epilogue.bounds.apply(value)))
     }
+}
+
+impl TiledLayer<'_> {
+    /// The element at which each of a block's rows of x starts, and how the weights' columns lie to match.
+    fn row_starts(&self) -> (Vec<usize>, ColumnOrder) {
+        let staging = &self.tiling.staging;
+        let cell = self.packing.unwrap_or(CellLayout::NONE);
+        let evenly_spaced = |rows: usize, stride: usize| (0..rows).map(|row| row * stride).collect::<Vec<_>>();
+        let (starts, channels) = if let Some(stride) = self.tiling.direct_stride {
+            (evenly_spaced(staging.channels, stride), staging.channels)
+        } else if let Some(cells) = cell.cells_of_taps(self.layer) {
+            (evenly_spaced(cells, staging.plane()), self.layer.group_channels().next_multiple_of(size_of::<i32>()))
+        } else {
+            (staging.places(), staging.channels * cell.terms)
+        };
+        let addends = if self.packing.is_some() { self.layer.bytes_per_level() } else { 1 };
+        (starts.repeat(addends), ColumnOrder { channels, width: starts.len() * cell.terms, addends })
+    }
+}
+
+/// How a tile's integer sums lie. A packed product fills whole panels, of outputs and of positions.
+fn sum_layout(layer: &LayerStep, tiling: &LayerTiling, extents: &[Extent], cell: CellLayout) -> SumLayout {
+    let has_lines = extents.iter().any(|extent| extent.lines > 1);
+    let line_stride = tiling.staging.across.tile.next_multiple_of(if has_lines { cell.positions } else { 1 });
+    let row_stride = (tiling.staging.down.tile * line_stride).next_multiple_of(cell.positions);
+    let rows = layer.group_outputs().next_multiple_of(cell.panel_rows);
+    SumLayout { rows, interleaved: cell.outputs, line_stride, row_stride }
 }
 
 fn greatest_common_divisor(a: usize, b: usize) -> usize {
     if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 
+/// A hash of all that decides what a product's routines compute.
 fn digest(task: &Multiplication<'_>) -> [u8; 32] {
+    // Every field is named, so that a new one cannot be forgotten.
     let Multiplication {
         matrix,
         places,
@@ -261,12 +320,10 @@ fn digest(task: &Multiplication<'_>) -> [u8; 32] {
         bounds,
         strips: _,
     } = task;
-    let sizes = (matrix.cols, matrix.nnz(), places, unit, y_stride, extents, x_line_stride, y_line_stride);
     let mut hasher = Sha256::new();
-    hasher.update(format!(
-        "{:?}",
-        (sizes, weight_type, packing, bias, has_addend, bounds, &matrix.row_ids, &matrix.starts)
-    ));
+    hasher.update(format!("{places:?} {unit} {y_stride} {extents:?} {x_line_stride} {y_line_stride} "));
+    hasher.update(format!("{weight_type:?} {packing:?} {bias:?} {has_addend} {bounds:?} "));
+    hasher.update(format!("{} {} {:?} {:?}", matrix.cols, matrix.nnz(), matrix.row_ids, matrix.starts));
     hasher.update(bytemuck::cast_slice(&matrix.columns));
     hasher.update(bytemuck::cast_slice(&matrix.values));
     hasher.finalize().into()

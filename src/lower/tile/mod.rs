@@ -1,176 +1,198 @@
 //! From steps to calls of a target's routines: the order of loops, and the pieces that fit the cache.
+//!
+//! A step is first cut into parts for the cores (`share`). Each part is then one of three things:
+//!
+//! - Sweeps. Each gets an `order` of loops and becomes a nest of `statements`, which `sweeps` calls.
+//! - A `layer`. It is cut as `tiling` finds cheapest, and each tile of x is copied as `staging` lays it out.
+//! - A `depthwise` layer, which is a stencil or else sweeps.
+//!
+//! Calls are gathered one iteration at a time. Iterations that differ only in their addresses become one [`Round`].
 
+mod costs;
 mod depthwise;
 mod integers;
 mod layer;
-mod nests;
 mod order;
+mod packing;
 mod share;
 mod spill;
 mod staging;
+mod statements;
+mod sweeps;
 mod tiling;
 mod watch;
 mod weights;
 
 use std::collections::{BTreeSet, HashMap};
 
-use crate::emit::riscv::{CACHE_LINE, CACHE_MISS};
 use crate::error::{Context, Result};
 use crate::graph::NodeId;
 use crate::lower::steps::{
-    Access, Backend, BufferId, Buffers, Constants, Fused, Home, Machine, Overwrite, PlannedStep, Pointer, Round,
-    RoutineCall, Step, Sweep, Work,
+    Access, Backend, BufferId, Buffers, Constants, Footprint, Fused, Home, Machine, Overwrite, PlannedStep, Pointer,
+    Round, Routine, RoutineCall, Step, Usage, Work,
 };
 
-/// A model whose buffers have no places yet.
+/// A model as calls, whose buffers have no places yet.
 pub(super) struct Tiled {
     pub buffers: Buffers,
     pub constants: Constants,
     pub steps: Vec<PlannedStep>,
+    /// The numbers of the routines that the backend gave.
+    pub routines: BTreeSet<usize>,
+    /// The stored nodes that some step does not load, since it computes them again from their own operands.
     pub stored_late: BTreeSet<NodeId>,
 }
 
+/// The state of tiling. Each file of this folder adds the methods for its own kind of work.
 struct Tiler<'a> {
     backend: &'a mut dyn Backend,
     machine: Machine,
     buffers: Buffers,
     constants: Constants,
-    multiplications: layer::Known,
-    /// Those of the current step, and the calls that are to be its next turn.
+    /// The numbers of the routines that the backend has given.
+    routines: BTreeSet<usize>,
+    /// The routines of earlier products, by a digest of all that shapes them. The steps of a recurrent layer repeat one.
+    multiplications: HashMap<[u8; 32], Vec<Vec<Routine>>>,
+    unchecked: Vec<watch::UncheckedInput>,
+    step: StepInProgress,
+}
+
+/// What is known so far of the step that is being tiled.
+#[derive(Default)]
+struct StepInProgress {
     rounds: Vec<Round>,
+    /// The calls of the iteration that has not ended yet.
     calls: Vec<RoutineCall>,
+    /// The part that the calls belong to.
     part: usize,
-    unchecked: Vec<watch::Unchecked>,
-    /// The inputs that the current step checks for NaNs as it reads them.
+    /// The inputs that the step checks for NaNs as it reads them.
     watched: Vec<BufferId>,
-    /// The current step's buffers for parts of expressions, and how many of them are in use.
-    spills: HashMap<spill::Slot, BufferId>,
+    /// The buffers for pieces of expressions.
+    spills: HashMap<spill::SpillSlot, BufferId>,
+    /// How many of those buffers hold a piece now.
     spill_depth: usize,
 }
 
+/// `inputs_to_check` says for each of the model's inputs whether a NaN in it must make the model fail.
 pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend: &mut dyn Backend) -> Result<Tiled> {
+    let Fused { buffers, steps, stored_late } = fused;
+    let separated: Vec<Step> = steps.into_iter().flat_map(|step| share::separate(step, cores, &buffers)).collect();
     let mut tiler = Tiler {
         machine: backend.machine(),
         backend,
-        buffers: fused.buffers,
+        unchecked: watch::unchecked_inputs(&separated, &buffers, inputs_to_check),
+        buffers,
         constants: Constants::default(),
-        multiplications: layer::Known::default(),
-        rounds: Vec::new(),
-        calls: Vec::new(),
-        part: 0,
-        unchecked: Vec::new(),
-        watched: Vec::new(),
-        spills: HashMap::new(),
-        spill_depth: 0,
+        routines: BTreeSet::new(),
+        multiplications: HashMap::new(),
+        step: StepInProgress::default(),
     };
-    let separated: Vec<Step> =
-        fused.steps.into_iter().flat_map(|step| share::separate(step, cores, &tiler.buffers)).collect();
-    tiler.list_unchecked(&separated, inputs_to_check);
     let mut steps = Vec::new();
     for step in separated {
         let origin = step.origin.clone();
-        steps.push(tiler.step(step, cores).at(origin)?);
+        steps.push(tiler.plan_step(step, cores).at(origin)?);
     }
-    Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps, stored_late: fused.stored_late })
+    Ok(Tiled { buffers: tiler.buffers, constants: tiler.constants, steps, routines: tiler.routines, stored_late })
 }
 
 impl Tiler<'_> {
-    fn step(&mut self, step: Step, cores: usize) -> Result<PlannedStep> {
-        let in_place = |(new, old)| Overwrite { new, old, lead: 0 };
-        let mut overwritable: Vec<Overwrite> = step.work.overwritable().into_iter().map(in_place).collect();
-        if matches!(&step.work, Work::Layer(layer) if !layer.is_depthwise()) {
-            // A bare product has replaced y before the addend is read.
-            overwritable.retain(|_| !self.machine.has_bare_products);
-        }
-        self.part = 0;
-        self.spills.clear();
+    fn plan_step(&mut self, step: Step, cores: usize) -> Result<PlannedStep> {
+        let mut overwritable = match step.work {
+            // Such a product has filled y before the addend is read.
+            Work::Layer(_) if !self.machine.has_product_epilogue => Vec::new(),
+            _ => step.work.overwritable(),
+        };
         self.check_inputs(&step.work)?;
-        match &share::parts(&step.work, cores, &mut self.buffers)[..] {
-            [] | [_] => overwritable.extend(self.work(&step.work)?),
-            parts => {
-                for part in parts {
-                    self.work(part)?;
-                    self.part += 1;
-                }
+        let parts = share::parts(&step.work, cores, &mut self.buffers);
+        if parts.len() < 2 {
+            overwritable.extend(self.work(&step.work)?);
+        } else {
+            for part in &parts {
+                self.work(part)?;
+                self.step.part += 1;
             }
         }
-        let rounds = std::mem::take(&mut self.rounds);
+        let rounds = std::mem::take(&mut self.step).rounds;
         let cycles = self.cycles(&rounds);
         let description = step.work.description();
         Ok(PlannedStep { origin: step.origin, description, rounds, results: step.results, overwritable, cycles })
     }
 
-    /// Says how else its result may take the place of what it reads, if its calls run in order.
+    /// Adds the calls of some work. Gives a further way to do it in place, which holds only if the calls run in order.
     fn work(&mut self, work: &Work) -> Result<Option<Overwrite>> {
-        let overwrite = match work {
-            Work::Sweeps(sweeps) => self.sweeps(sweeps).map(|()| None),
-            Work::Layer(layer) if layer.is_depthwise() => self.depthwise(layer),
-            Work::Layer(layer) => self.layer(layer).map(|()| None),
-        };
-        self.end_turn();
-        overwrite
-    }
-
-    fn sweeps(&mut self, sweeps: &[Sweep]) -> Result<()> {
-        let mut rest = sweeps;
-        while let [first, others @ ..] = rest {
-            let pair = others.first().and_then(|second| first.with_twin(second));
-            rest = &others[usize::from(pair.is_some())..];
-            let sweep = pair.as_ref().unwrap_or(first);
-            match self.watched_loads(sweep.reads()) {
-                loads if loads.is_empty() => self.sweep(sweep)?,
-                loads => self.sweep(&sweep.clone().watching(loads))?,
-            }
+        let mut overwrite = None;
+        match work {
+            Work::Sweeps(sweeps) => self.sweeps(sweeps)?,
+            Work::Layer(layer) if layer.is_depthwise() => overwrite = self.depthwise(layer)?,
+            Work::Layer(layer) => self.layer(layer)?,
         }
-        Ok(())
+        self.end_iteration();
+        Ok(overwrite)
     }
 
     /// Ends a group of calls. Groups that differ only in their addresses become a loop.
-    fn end_turn(&mut self) {
-        let calls = std::mem::take(&mut self.calls);
-        let last = self.rounds.last_mut().filter(|round| round.part == self.part);
-        if !calls.is_empty() && !last.is_some_and(|round| round.absorb(&calls)) {
-            self.rounds.push(Round { count: 1, part: self.part, calls });
+    fn end_iteration(&mut self) {
+        let calls = std::mem::take(&mut self.step.calls);
+        if calls.is_empty() {
+            return;
+        }
+        let part = self.step.part;
+        let is_absorbed = self.step.rounds.last_mut().is_some_and(|round| round.part == part && round.absorb(&calls));
+        if !is_absorbed {
+            self.step.rounds.push(Round { count: 1, part, calls });
         }
     }
 
-    /// `elements` past where an access starts.
-    fn pointer(&self, access: &Access, elements: usize) -> Pointer {
+    /// A pointer to where an access starts.
+    fn pointer(&self, access: &Access, footprint: Footprint) -> Pointer {
         let size = self.buffers[access.buffer].element.size() as isize;
-        Pointer { buffer: access.buffer, offset: (access.offset + elements as isize) * size, advance: 0 }
+        Pointer { buffer: access.buffer, offset: access.offset * size, advance: 0, footprint }
     }
 
-    /// Whether the bytes around a buffer can be read.
+    /// A pointer through which a routine uses a tensor of this shape.
+    fn tensor_pointer(&self, access: &Access, shape: &[usize], usage: Usage) -> Pointer {
+        self.pointer(access, Footprint::strided(usage, &access.strides, shape))
+    }
+
+    /// A pointer through which a routine may use all of a buffer.
+    fn buffer_pointer(&self, buffer: BufferId, usage: Usage) -> Pointer {
+        Pointer { buffer, offset: 0, advance: 0, footprint: Footprint::run(usage, self.buffers[buffer].count) }
+    }
+
+    /// Only in the arena can the bytes around a buffer be read.
     fn is_in_arena(&self, buffer: BufferId) -> bool {
-        self.buffers[self.buffers.root(buffer).0].home == Home::Arena
+        let (root, _) = self.buffers.root(buffer);
+        self.buffers[root].home == Home::Arena
     }
 
+    /// Makes so many bytes before and after a buffer readable.
     fn add_margin(&mut self, buffer: BufferId, bytes: usize) {
         let (root, _) = self.buffers.root(buffer);
         self.buffers[root].margin = self.buffers[root].margin.max(bytes);
     }
 
-    /// Constants always miss the cache. Other buffers do so once each, if together they crowd it.
+    /// The modelled cycles of a step. Constants always miss the cache. Other buffers do so once, if together they crowd it.
     fn cycles(&self, rounds: &[Round]) -> f64 {
         let mut cycles = 0.0;
-        let mut missed = 0;
+        let mut missed_bytes = 0;
         let mut touched = BTreeSet::new();
         for round in rounds {
             for call in &round.calls {
                 cycles += round.count as f64 * call.routine.cycles;
-                missed += round.count * call.routine.streamed;
+                missed_bytes += round.count * call.routine.streamed;
                 touched.extend(call.pointers.iter().map(|pointer| pointer.buffer));
             }
         }
-        // A step that picks from a large table reads little of it.
-        let most = (cycles as usize).saturating_mul(self.machine.lanes * size_of::<f32>() / 2);
-        let bytes = |buffer: &BufferId| self.buffers[*buffer].bytes().min(most);
-        let is_crowded = touched.iter().map(bytes).sum::<usize>() > self.machine.cache;
-        missed += touched
-            .iter()
-            .filter(|&&buffer| is_crowded || self.buffers.tensor(buffer).is_some())
-            .map(bytes)
-            .sum::<usize>();
-        cycles + CACHE_MISS * (missed / CACHE_LINE) as f64
+        // A step that picks from a large table reads little of it: at most half a register in a cycle.
+        let most_bytes = (cycles as usize).saturating_mul(self.machine.lanes * size_of::<f32>() / 2);
+        let used_bytes = |buffer: BufferId| self.buffers[buffer].bytes().min(most_bytes);
+        let cache = self.machine.cache;
+        let is_crowded = touched.iter().copied().map(used_bytes).sum::<usize>() > cache.bytes;
+        for buffer in touched {
+            if is_crowded || self.buffers.tensor(buffer).is_some() {
+                missed_bytes += used_bytes(buffer);
+            }
+        }
+        cycles + cache.miss_cycles * (missed_bytes / cache.line) as f64
     }
 }

@@ -7,21 +7,26 @@ use std::ops::Range;
 use crate::graph::View;
 use crate::lower::steps::{Access, Buffers, Epilogue, Finish, Home, LayerStep, Step, Sweep, Work};
 
-/// The least multiply-adds of a layer's part, and operations of a sweep's, that repay the wait for another core.
+/// The least multiply-adds of a layer's part that repay the wait for another core.
 const LEAST_PRODUCTS: usize = 1 << 16;
+/// The least operations of a sweep's part that repay that wait.
 const LEAST_OPERATIONS: usize = 1 << 14;
 /// Parts start at multiples of this where they can. It keeps panels whole, and two cores out of one cache line.
 const GRAIN: usize = 16;
+/// The grain for a layer with too few outputs to give each core a whole one.
+const FINE_GRAIN: usize = 4;
 
+/// Cuts `0..length` into at most so many ranges, which start at multiples of `grain`.
 fn ranges(length: usize, parts: usize, grain: usize) -> impl Iterator<Item = Range<usize>> {
     let each = length.div_ceil(parts.max(1)).next_multiple_of(grain);
     (0..length).step_by(each).map(move |first| first..length.min(first + each))
 }
 
-/// A sweep may read what the one before it wrote. So where any can be cut, each becomes a step.
+/// Makes each of a step's sweeps a step, if any can be cut. A sweep may read what the one before it wrote, and cores
+/// wait for each other only between steps.
 pub(super) fn separate(step: Step, cores: usize, buffers: &Buffers) -> Vec<Step> {
     let sweeps = match &step.work {
-        Work::Sweeps(sweeps) if sweeps.iter().any(|sweep| of_sweep(sweep, cores, buffers).len() > 1) => sweeps,
+        Work::Sweeps(sweeps) if sweeps.iter().any(|sweep| sweep_parts(sweep, cores, buffers).len() > 1) => sweeps,
         _ => return vec![step],
     };
     let alone = |sweep: &Sweep| Step {
@@ -30,55 +35,67 @@ pub(super) fn separate(step: Step, cores: usize, buffers: &Buffers) -> Vec<Step>
         results: Vec::new(),
     };
     let mut steps: Vec<Step> = sweeps.iter().map(alone).collect();
-    steps.last_mut().expect("one can be cut").results = step.results;
+    steps.last_mut().expect("one sweep can be cut").results = step.results;
     steps
 }
 
-/// Fewer than two, if the work should stay whole.
+/// The parts of a step's work. There are fewer than two if it should stay whole.
 pub(super) fn parts(work: &Work, cores: usize, buffers: &mut Buffers) -> Vec<Work> {
     match work {
-        Work::Layer(layer) => of_layer(layer, cores, buffers).into_iter().map(|own| Work::Layer(own.into())).collect(),
+        Work::Layer(layer) => {
+            layer_parts(layer, cores, buffers).into_iter().map(|part| Work::Layer(Box::new(part))).collect()
+        }
         Work::Sweeps(sweeps) => {
             let [only] = &sweeps[..] else { return Vec::new() };
-            of_sweep(only, cores, buffers).into_iter().map(|own| Work::Sweeps(vec![own])).collect()
+            sweep_parts(only, cores, buffers).into_iter().map(|part| Work::Sweeps(vec![part])).collect()
         }
     }
 }
 
 /// Whether steps along different axes might reach one element.
 fn overlaps_itself(access: &Access, shape: &[usize]) -> bool {
-    let mut axes: Vec<(usize, usize)> =
-        access.strides.iter().map(|own| own.unsigned_abs()).zip(shape.to_vec()).collect();
+    let strides = access.strides.iter().map(|stride| stride.unsigned_abs());
+    let mut axes: Vec<(usize, usize)> = strides.zip(shape.iter().copied()).collect();
     axes.retain(|&(stride, length)| stride > 0 && length > 1);
     axes.sort_unstable();
     let mut reach = 0;
-    axes.into_iter().any(|(stride, length)| {
-        let is_within = stride <= reach;
+    for (stride, length) in axes {
+        if stride <= reach {
+            return true;
+        }
         reach += stride * (length - 1);
-        is_within
-    })
+    }
+    false
 }
 
-fn of_sweep(sweep: &Sweep, cores: usize, buffers: &Buffers) -> Vec<Sweep> {
-    let operations: usize = sweep.expressions().map(|expression| expression.size).sum();
-    let parts = cores.min(sweep.shape.iter().product::<usize>().saturating_mul(operations) / LEAST_OPERATIONS);
-    let reads_others = |(to, _): &(Access, _)| {
-        sweep.reads().any(|read| buffers.root(read.buffer).0 == buffers.root(to.buffer).0 && read != to)
-    };
-    if parts < 2 || sweep.writes().any(|write| reads_others(write) || overlaps_itself(&write.0, &sweep.shape)) {
+/// Whether what one iteration of a sweep writes might be read or written by another.
+fn has_dependent_iterations(sweep: &Sweep, buffers: &Buffers) -> bool {
+    let root = |access: &Access| buffers.root(access.buffer).0;
+    let is_read_elsewhere = |to: &Access| sweep.reads().any(|read| root(read) == root(to) && read != to);
+    sweep.writes().any(|(to, _)| is_read_elsewhere(to) || overlaps_itself(to, &sweep.shape))
+}
+
+/// Cuts a sweep along the kept axis that gives the most parts. Of equals, it takes the slowest in memory.
+fn sweep_parts(sweep: &Sweep, cores: usize, buffers: &Buffers) -> Vec<Sweep> {
+    let operations_per_element: usize = sweep.expressions().map(|expression| expression.size).sum();
+    let operations = sweep.shape.iter().product::<usize>().saturating_mul(operations_per_element);
+    let parts = cores.min(operations / LEAST_OPERATIONS);
+    if parts < 2 || has_dependent_iterations(sweep, buffers) {
         return Vec::new();
     }
     let least_stride = |axis: usize| sweep.writes().map(|(to, _)| to.strides[axis].unsigned_abs()).min().unwrap_or(0);
     let cut = |axis: usize| ranges(sweep.shape[axis], parts, GRAIN.div_ceil(least_stride(axis)));
-    let axes = (0..sweep.shape.len()).filter(|axis| !sweep.reduced.contains(axis) && least_stride(*axis) > 0);
+    let axes = (0..sweep.shape.len()).filter(|&axis| !sweep.reduced.contains(&axis) && least_stride(axis) > 0);
     let Some(axis) = axes.max_by_key(|&axis| (cut(axis).count(), least_stride(axis))) else { return Vec::new() };
     cut(axis).map(|range| sweep.part(axis, range.start, range.len(), 1)).collect()
 }
 
-fn of_layer(layer: &LayerStep, cores: usize, buffers: &mut Buffers) -> Vec<LayerStep> {
-    let batch = layer.shape[0];
+/// Cuts a layer by its images, or by its outputs if it has one image.
+fn layer_parts(layer: &LayerStep, cores: usize, buffers: &mut Buffers) -> Vec<LayerStep> {
+    let batch = layer.batch();
     let outputs = layer.outputs();
-    let parts = cores.min(layer.weights.count().saturating_mul(batch * layer.positions()) / LEAST_PRODUCTS);
+    let products = layer.weights.count().saturating_mul(batch * layer.positions());
+    let parts = cores.min(products / LEAST_PRODUCTS);
     if parts < 2 {
         return Vec::new();
     }
@@ -87,38 +104,40 @@ fn of_layer(layer: &LayerStep, cores: usize, buffers: &mut Buffers) -> Vec<Layer
     }
     let grain = match layer.groups {
         1 if outputs >= parts * GRAIN => GRAIN,
-        1 => GRAIN / 4,
-        groups => outputs / groups,
+        1 => FINE_GRAIN,
+        _ => layer.group_outputs(),
     };
-    ranges(outputs, parts, grain).map(|own| layer.part(0..1, own, buffers)).collect()
+    ranges(outputs, parts, grain).map(|outputs| layer.part(0..1, outputs, buffers)).collect()
 }
 
 impl LayerStep {
-    /// Some whole images, or else some outputs of one. With several groups, those are whole groups.
+    /// The layer for some whole images, or else for some outputs of one. With several groups, those are whole groups.
     fn part(&self, images: Range<usize>, outputs: Range<usize>, buffers: &mut Buffers) -> Self {
-        let rows = self.outputs() / self.groups;
-        let channels = self.shape[1] / self.groups;
+        let rows = self.group_outputs();
         let groups = if self.groups == 1 { 0..1 } else { outputs.start / rows..outputs.end / rows };
-        let start = (images.start * self.outputs() + outputs.start) * self.y_stride;
-        let count = (images.len() * outputs.len() * self.y_stride).min(buffers[self.y].count.saturating_sub(start));
-        let of_y = |access: &Access| access.moved(0, images.start).moved(1, outputs.start);
+        let first_channel = groups.start * self.group_channels();
+        let x = self.x.with_accesses(|access| access.moved(0, images.start).moved(1, first_channel));
+        let [height, width] = self.input_lengths();
+        let shape = [images.len(), groups.len() * self.group_channels(), height, width];
+        let weights =
+            View::whole(self.weights.shape()).sliced(0, outputs.start, outputs.len(), 1).evaluate(&self.weights);
+
+        let y_start = (images.start * self.outputs() + outputs.start) * self.y_stride;
+        let y_count = (images.len() * outputs.len() * self.y_stride).min(buffers[self.y].count.saturating_sub(y_start));
+        let y = buffers.add(buffers[self.y].element, y_count, Home::Within(self.y, y_start));
+
         let Epilogue { scales, bias, addend, bounds } = &self.epilogue;
-        Self {
-            x: self.x.with_accesses(|access| access.moved(0, images.start).moved(1, groups.start * channels)),
-            shape: [images.len(), groups.len() * channels, self.shape[2], self.shape[3]],
-            weights: View::whole(self.weights.shape())
-                .sliced(0, outputs.start, outputs.len(), 1)
-                .evaluate(&self.weights),
-            groups: groups.len(),
-            epilogue: Epilogue {
-                scales: scales[outputs.clone()].to_vec(),
-                bias: bias[outputs.clone()].to_vec(),
-                addend: addend.clone().map(|own| Access { offset: own.offset + start as isize, ..own }),
-                bounds: *bounds,
-            },
-            y: buffers.add(buffers[self.y].element, count, Home::Within(self.y, start)),
-            finish: self.finish.as_ref().map(|own| Finish { to: of_y(&own.to), value: own.value.with_accesses(of_y) }),
-            ..self.clone()
-        }
+        let epilogue = Epilogue {
+            scales: scales[outputs.clone()].to_vec(),
+            bias: bias[outputs.clone()].to_vec(),
+            addend: addend.clone().map(|addend| Access { offset: addend.offset + y_start as isize, ..addend }),
+            bounds: *bounds,
+        };
+        let moved = |access: &Access| access.moved(0, images.start).moved(1, outputs.start);
+        let finish = self
+            .finish
+            .as_ref()
+            .map(|finish| Finish { to: moved(&finish.to), value: finish.value.with_accesses(moved) });
+        Self { x, shape, weights, groups: groups.len(), epilogue, y, finish, ..self.clone() }
     }
 }

@@ -5,46 +5,47 @@
 use super::Tiler;
 use crate::error::Result;
 use crate::lower::loops::MOST_LOOPS;
-use crate::lower::steps::{Access, BufferId, Expression, Home, Step, Sweep, Work};
+use crate::lower::steps::{Access, BufferId, Buffers, Expression, Home, Step, Sweep, Work};
 
 /// An input that is still to be checked.
-pub(super) struct Unchecked {
+pub(super) struct UncheckedInput {
     buffer: BufferId,
     /// Only one step reads it, so an element which that step skips has no effect.
     has_one_reader: bool,
 }
 
-impl Tiler<'_> {
-    /// `inputs_to_check` has an entry for each of the model's inputs.
-    pub(super) fn list_unchecked(&mut self, steps: &[Step], inputs_to_check: &[bool]) {
-        let reads: Vec<Vec<BufferId>> = steps.iter().map(|step| step.work.reads()).collect();
-        for (buffer, facts) in self.buffers.0.iter().enumerate() {
-            if matches!(facts.home, Home::Input(index) if inputs_to_check[index]) {
-                let has_one_reader = reads.iter().filter(|read| read.contains(&buffer)).count() == 1;
-                self.unchecked.push(Unchecked { buffer, has_one_reader });
-            }
+/// The inputs that must be checked. `inputs_to_check` has an entry for each of the model's inputs.
+pub(super) fn unchecked_inputs(steps: &[Step], buffers: &Buffers, inputs_to_check: &[bool]) -> Vec<UncheckedInput> {
+    let reads: Vec<Vec<BufferId>> = steps.iter().map(|step| step.work.reads()).collect();
+    let mut unchecked = Vec::new();
+    for (id, buffer) in buffers.0.iter().enumerate() {
+        if matches!(buffer.home, Home::Input(index) if inputs_to_check[index]) {
+            let has_one_reader = reads.iter().filter(|of_step| of_step.contains(&id)).count() == 1;
+            unchecked.push(UncheckedInput { buffer: id, has_one_reader });
         }
     }
+    unchecked
+}
 
-    /// Checks the inputs that `work` is the first to read, or leaves them to its own loops as `self.watched`.
+impl Tiler<'_> {
+    /// Checks the inputs that `work` is the first to read, or leaves them to its own loops as the step's `watched`.
     pub(super) fn check_inputs(&mut self, work: &Work) -> Result<()> {
         let reads = work.reads();
-        let due: Vec<Unchecked> = self.unchecked.extract_if(.., |input| reads.contains(&input.buffer)).collect();
-        self.watched.clear();
-        for Unchecked { buffer, has_one_reader } in due {
-            let is_large = self.buffers[buffer].bytes() > self.machine.cache / 2;
+        let due: Vec<UncheckedInput> = self.unchecked.extract_if(.., |input| reads.contains(&input.buffer)).collect();
+        for UncheckedInput { buffer, has_one_reader } in due {
+            let is_large = self.buffers[buffer].bytes() > self.machine.cache.bytes / 2;
             if is_large && has_one_reader && can_watch(work, buffer) {
-                self.watched.push(buffer);
+                self.step.watched.push(buffer);
             } else {
                 let shape = [self.buffers[buffer].count];
                 self.scan(&shape, vec![self.buffers.load(&Access::whole(buffer, &shape))])?;
-                self.end_turn();
+                self.end_iteration();
             }
         }
         Ok(())
     }
 
-    /// A loop that does nothing but check.
+    /// Adds the call of a loop that does nothing but check these values, if there are any.
     pub(super) fn scan(&mut self, shape: &[usize], values: Vec<Expression>) -> Result<()> {
         if values.is_empty() {
             return Ok(());
@@ -52,10 +53,10 @@ impl Tiler<'_> {
         self.sweep(&Sweep { shape: shape.to_vec(), ..Sweep::default() }.watching(values))
     }
 
-    /// Those of these accesses that read a watched input, as loads.
+    /// A load for each distinct one of these accesses that reads a watched input.
     pub(super) fn watched_loads<'a>(&self, accesses: impl IntoIterator<Item = &'a Access>) -> Vec<Expression> {
         let mut loads = Vec::new();
-        for access in accesses.into_iter().filter(|access| self.watched.contains(&access.buffer)) {
+        for access in accesses.into_iter().filter(|access| self.step.watched.contains(&access.buffer)) {
             let load = self.buffers.load(access);
             if !loads.contains(&load) {
                 loads.push(load);

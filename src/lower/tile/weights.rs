@@ -4,46 +4,42 @@ use crate::graph::Tensor;
 use crate::lower::steps::LayerStep;
 use crate::matrix::{Dtype, Element, Sparse};
 
-/// How the channels of a group become columns: by block, then part, then tap, then channel. N:M groups lie that way.
-pub(super) struct Columns {
+/// How the weights of a group become columns: by block, then addend, then tap, then channel. N:M groups lie that way.
+pub(super) struct ColumnOrder {
     /// The channels of a block.
     pub channels: usize,
-    /// The columns of one part of a block, which may end in padding.
+    /// The columns of one addend of a block, which may end in padding.
     pub width: usize,
-    /// A level that no byte holds is the sum of this many.
-    pub parts: usize,
+    /// A level that no byte holds is the sum of this many bytes, each in a column of its own.
+    pub addends: usize,
 }
 
 impl LayerStep {
-    fn level_range(&self) -> (i32, i32) {
-        self.weights.values::<i32>().iter().fold((0, 0), |(least, most), &level| (least.min(level), most.max(level)))
+    /// How many signed bytes it takes to add up to any of an integer layer's levels.
+    pub(super) fn bytes_per_level(&self) -> usize {
+        let levels = self.weights.values::<i32>();
+        let least = levels.iter().copied().fold(0, i32::min);
+        let greatest = levels.iter().copied().fold(0, i32::max);
+        let for_least = least.unsigned_abs().div_ceil(i8::MIN.unsigned_abs().into());
+        let for_greatest = greatest.unsigned_abs().div_ceil(i8::MAX.unsigned_abs().into());
+        for_least.max(for_greatest).max(1) as usize
     }
 
-    /// How many bytes it takes to add up to any of its levels.
-    pub(super) fn byte_parts(&self) -> usize {
-        let (least, most) = self.level_range();
-        let parts = least
-            .unsigned_abs()
-            .div_ceil(i8::MIN.unsigned_abs().into())
-            .max(most.unsigned_abs().div_ceil(i8::MAX as u32));
-        parts.max(1) as usize
-    }
-
+    /// The narrowest type that holds every weight.
     pub(super) fn weight_type(&self) -> Dtype {
         match self.weights.element() {
             Element::F32 => Dtype::F32,
-            _ if self.byte_parts() == 1 => Dtype::I8,
+            _ if self.bytes_per_level() == 1 => Dtype::I8,
             _ => Dtype::I16,
         }
     }
 
-    /// With a float layer's scales multiplied in.
+    /// The weights as f32, with a float layer's scales multiplied in.
     pub(super) fn scaled_weights(&self) -> Tensor {
         let mut weights = self.weights.cast(Element::F32);
-        let terms = weights.count() / self.outputs();
         if self.epilogue.scales.iter().any(|&scale| scale != 1.0) {
-            for (own, scale) in weights.values_mut::<f32>().chunks_mut(terms).zip(&self.epilogue.scales) {
-                for weight in own.iter_mut() {
+            for (row, scale) in weights.values_mut::<f32>().chunks_mut(self.terms()).zip(&self.epilogue.scales) {
+                for weight in row {
                     *weight *= scale;
                 }
             }
@@ -58,42 +54,55 @@ impl LayerStep {
     }
 }
 
-impl Columns {
-    fn part_of(&self, weight: f32, part: usize) -> f32 {
-        if self.parts == 1 {
+impl ColumnOrder {
+    /// One of the addends of a weight. Each takes as much of what is left as a byte holds: 200 is 127 + 73.
+    fn addend(&self, weight: f32, index: usize) -> f32 {
+        if self.addends == 1 {
             return weight;
         }
-        let held = |parts: usize| weight.clamp(parts as f32 * f32::from(i8::MIN), parts as f32 * f32::from(i8::MAX));
-        held(part + 1) - held(part)
+        let held_by = |bytes: usize| weight.clamp(bytes as f32 * f32::from(i8::MIN), bytes as f32 * f32::from(i8::MAX));
+        held_by(index + 1) - held_by(index)
     }
 
-    /// `weights` are those of one group of the layer.
+    /// The matrix of one group of a layer, which has these weights.
     pub fn matrix(&self, layer: &LayerStep, weights: &[f32]) -> Sparse {
-        let channels = layer.shape[1] / layer.groups;
-        let taps = layer.window.kernel[0] * layer.window.kernel[1];
-        let rows = layer.outputs() / layer.groups;
-        let pieces = channels.div_ceil(self.channels) * self.parts;
-        let cols = pieces * self.width;
-        let mut matrix =
-            Sparse { rows, cols, row_ids: Vec::new(), starts: vec![0], columns: Vec::new(), values: Vec::new() };
-        for (row, weights) in weights.chunks(channels * taps).enumerate() {
+        // A piece is one addend of one block.
+        let pieces = layer.group_channels().div_ceil(self.channels) * self.addends;
+        let mut matrix = Sparse {
+            rows: layer.group_outputs(),
+            cols: pieces * self.width,
+            row_ids: Vec::new(),
+            starts: vec![0],
+            columns: Vec::new(),
+            values: Vec::new(),
+        };
+        let taps = layer.taps();
+        for (row, weights) in weights.chunks(layer.terms()).enumerate() {
+            let start = matrix.values.len();
             for piece in 0..pieces {
-                let first = piece / self.parts * self.channels;
-                for tap in 0..taps {
-                    for channel in first..channels.min(first + self.channels) {
-                        let weight = self.part_of(weights[channel * taps + tap], piece % self.parts);
-                        if weight != 0.0 {
-                            matrix.columns.push((piece * self.width + tap * self.channels + channel - first) as u32);
-                            matrix.values.push(weight.into());
-                        }
-                    }
-                }
+                self.push_piece(&mut matrix, weights, taps, piece);
             }
-            if matrix.starts.last() != Some(&matrix.values.len()) {
+            if matrix.values.len() > start {
                 matrix.row_ids.push(row as u32);
                 matrix.starts.push(matrix.values.len());
             }
         }
         matrix
+    }
+
+    /// Adds the non-zeros of one piece of a row, whose weights are `[channels, taps]`.
+    fn push_piece(&self, matrix: &mut Sparse, weights: &[f32], taps: usize, piece: usize) {
+        let first = piece / self.addends * self.channels;
+        let end = (first + self.channels).min(weights.len() / taps);
+        for tap in 0..taps {
+            let first_column = piece * self.width + tap * self.channels;
+            for channel in first..end {
+                let weight = self.addend(weights[channel * taps + tap], piece % self.addends);
+                if weight != 0.0 {
+                    matrix.columns.push((first_column + channel - first) as u32);
+                    matrix.values.push(weight.into());
+                }
+            }
+        }
     }
 }

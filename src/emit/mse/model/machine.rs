@@ -1,9 +1,21 @@
-//! What tiling is tuned for on a core with MSE.
+//! What tiling is tuned for on a core with MSE, whose engine multiplies plain matrices and does nothing else.
 
 use super::STRIP_TILES;
-use crate::lower::steps::Machine;
+use crate::lower::steps::{Cache, Costs, Machine};
 
+/// The cache is assumed to be like the X60's.
+const CACHE: Cache = Cache { bytes: 32 << 10, line: 64, ways: 4, miss_cycles: 8.0 };
+
+/// `tile` is the side of the engine's tiles.
 pub(super) fn describe(tile: usize) -> Machine {
-    let strip = STRIP_TILES * tile;
-    Machine { lanes: 1, strip, cache: 32 << 10, has_masks: false, overrun: 0, has_bare_products: true }
+    Machine {
+        lanes: 1,
+        strip: STRIP_TILES * tile,
+        cache: CACHE,
+        costs: Costs::USUAL,
+        has_masks: false,
+        overrun: 0,
+        has_indexed_products: false,
+        has_product_epilogue: false,
+    }
 }

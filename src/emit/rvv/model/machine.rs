@@ -1,16 +1,18 @@
 //! What tiling is tuned for on a RISC-V core with vectors.
 
 use super::walk;
-use crate::emit::riscv::Core;
-use crate::lower::steps::Machine;
+use crate::emit::riscv::{CACHE_LINE, CACHE_MISS, CACHE_WAYS, Core};
+use crate::lower::steps::{Cache, Costs, Machine};
 
 pub(super) fn describe(core: &Core) -> Machine {
     Machine {
         lanes: core.lanes(1),
         strip: core.lanes(walk::LARGEST_LMUL),
-        cache: core.vector_cache,
+        cache: Cache { bytes: core.vector_cache, line: CACHE_LINE, ways: CACHE_WAYS, miss_cycles: CACHE_MISS },
+        costs: Costs::USUAL,
         has_masks: true,
         overrun: 0,
-        has_bare_products: false,
+        has_indexed_products: true,
+        has_product_epilogue: true,
     }
 }
