@@ -11,6 +11,7 @@ mod rewrite;
 mod spread;
 pub(crate) mod steps;
 mod tile;
+mod verify;
 
 pub(crate) use pass::Goal;
 pub use pass::Pass;
@@ -23,7 +24,9 @@ use steps::{Backend, Fused, ModelPlan, Traits};
 /// The steps that compute a graph.
 pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
     let fused = fuse::fuse(graph, traits)?;
+    verify::steps(&fused, graph, "fusing")?;
     let joined = join::join(fused);
+    verify::steps(&joined, graph, "joining")?;
     Ok(joined)
 }
 
@@ -37,11 +40,13 @@ pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dy
     reach::check_buffers(&fused.buffers, reach)?;
 
     let spread = spread::spread(fused, graph, &machine);
+    verify::steps(&spread, graph, "spreading")?;
 
     let inputs_to_check = nans::inputs_to_check(graph);
     let tiled = tile::tile(spread, &inputs_to_check, cores, backend)?;
 
     let plan = memory::place(tiled, machine.cache.line);
     reach::check_plan(&plan, reach)?;
+    verify::plan(&plan, machine.cache.line)?;
     Ok(plan)
 }

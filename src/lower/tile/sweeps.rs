@@ -6,6 +6,7 @@ use super::statements;
 use crate::error::{Result, bail};
 use crate::lower::loops::{MOST_CURSORS, MOST_LOOPS, Nest, Operation};
 use crate::lower::steps::{Access, Footprint, Routine, RoutineCall, Sweep, Usage};
+use crate::lower::verify;
 
 /// How many short sums across lanes grow at once, so that each hides the others' waits.
 const JAMMED_TOTALS: usize = 4;
@@ -46,6 +47,7 @@ impl Tiler<'_> {
         if nest.cursors.len() > MOST_CURSORS {
             return self.sweep_in_pieces(sweep);
         }
+        verify::nest(&nest)?;
         let routine = self.backend.nest(&nest)?;
         self.routines.insert(routine.number);
 
