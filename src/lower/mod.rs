@@ -10,6 +10,8 @@ mod reach;
 mod rewrite;
 mod spread;
 pub(crate) mod steps;
+#[cfg(test)]
+mod tests;
 mod tile;
 mod verify;
 
