@@ -93,7 +93,7 @@ impl Fuser<'_> {
         }
         let shifts = self.shifts(indices, length, table.strides[axis])?;
 
-        // The result has the indices' axes in place of `axis`. The shifts move along those, and the table along the others.
+        // The indices' axes take the place of `axis`. The shifts move along those, and the table along the others.
         let index_axes = shifts.strides.len();
         let mut shifts = shifts.with_rank(axis + index_axes);
         shifts.strides.resize(self.shape(self.current).len(), 0);

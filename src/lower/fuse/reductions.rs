@@ -1,4 +1,4 @@
-//! Reductions, running sums and pooling. Each becomes sweeps with totals, which take in the expression of their operand.
+//! Reductions, running sums and pooling. Each becomes sweeps with totals, which compute their operand as they go.
 
 use super::Fuser;
 use crate::graph::{Binary, NodeId, Reduction, Tensor, Window};

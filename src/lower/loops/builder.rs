@@ -81,7 +81,7 @@ impl NestBuilder {
         }
     }
 
-    /// An integer constant. One that does not fit 32 bits is put together from parts, since RV32 has no register for it.
+    /// An integer constant. One that does not fit 32 bits is built from parts, since RV32 has no register for it.
     pub(super) fn integer(&mut self, number: i64, kind: ValueKind) -> Value {
         const PART_BITS: i64 = 16;
         if kind == ValueKind::Int || i32::try_from(number).is_ok() {

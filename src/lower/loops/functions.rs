@@ -52,7 +52,7 @@ impl NestBuilder {
         self.min(raised, high)
     }
 
-    /// `result`, or x if that is a NaN. RISC-V's minimum and maximum lose a NaN, and a fault upstream should stay visible.
+    /// `result`, or x if that is a NaN. RISC-V's minimum and maximum lose a NaN, which would hide a fault upstream.
     fn unless_nan(&mut self, x: Value, result: Value) -> Value {
         let is_number = self.equal(x, x);
         self.select(is_number, result, x)
@@ -165,7 +165,7 @@ impl NestBuilder {
         self.unless_nan(x, result)
     }
 
-    /// For a positive x, a whole power of two and what that multiplies: a number between the roots of a half and of two.
+    /// Splits a positive x into n and m, where x = 2^n m, n is whole, and m lies between √½ and √2.
     pub(super) fn split_exponent(&mut self, x: Value) -> (Value, Value) {
         let enlarged = self.mul(x, WHOLE);
         let is_subnormal = self.less(x, f32::MIN_POSITIVE);

@@ -65,7 +65,9 @@ impl NestBuilder {
         DoubleFloat { high, low: self.add(lost, smaller) }
     }
 
-    /// The logarithm to base 2 of a number that is not negative. With s = (m - 1) / (m + 1), that of m to base e is 2 atanh(s).
+    /// The logarithm to base 2 of a number that is not negative.
+    ///
+    /// With x = 2^n m and s = (m - 1) / (m + 1), the natural logarithm of m is 2 atanh(s).
     fn precise_log2(&mut self, x: Value) -> DoubleFloat {
         /// The series of (atanh(s) - s) / s³, in s².
         const SERIES: [f32; 6] = [1.0 / 13.0, 1.0 / 11.0, 1.0 / 9.0, 1.0 / 7.0, 1.0 / 5.0, 1.0 / 3.0];

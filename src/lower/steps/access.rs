@@ -159,10 +159,14 @@ mod tests {
             let access = Access::ordered(0, &shape, &order);
             let last = split.len() - 1;
             let length = split[last] - start;
-            let view = if is_reversed { View::whole(&split).sliced(last, split[last] - 1, length, -1) } else { View::whole(&split).sliced(last, start, length, 1) };
+            let (first, step) = if is_reversed { (split[last] - 1, -1) } else { (start, 1) };
+            let view = View::whole(&split).sliced(last, first, length, step);
             let expected = view.evaluate(&access.as_view(&shape).evaluate(&numbers));
             match access.viewed(&shape, &view) {
-                Some(direct) => prop_assert_eq!(direct.as_view(&view.shape).evaluate(&numbers).integers(), expected.integers()),
+                Some(direct) => {
+                    let found = direct.as_view(&view.shape).evaluate(&numbers);
+                    prop_assert_eq!(found.integers(), expected.integers());
+                }
                 None => prop_assert_ne!(order, vec![0, 1, 2]),
             }
         }

@@ -12,7 +12,7 @@ pub(crate) enum Usage {
 
 /// The elements around a pointer that a routine uses. Those that it reads and then ignores do not count.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Footprint {
+pub(crate) struct PointerFootprint {
     pub usage: Usage,
     /// The first element, counted from the pointer.
     pub start: isize,
@@ -22,7 +22,7 @@ pub(crate) struct Footprint {
     pub is_dense: bool,
 }
 
-impl Footprint {
+impl PointerFootprint {
     /// `count` neighbouring elements, from the pointer on.
     pub fn run(usage: Usage, count: usize) -> Self {
         Self { usage, start: 0, end: count as isize, is_dense: true }
@@ -67,5 +67,27 @@ impl Footprint {
     /// The elements from the first to the last, if the pointer is at the element `offset`.
     pub fn around(&self, offset: isize) -> Range<isize> {
         offset + self.start..offset + self.end
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_strided_footprint_knows_its_ends_and_its_gaps() {
+        let reversed_rows = PointerFootprint::strided(Usage::Read, &[-4, 0, 1], &[3, 5, 4]);
+        assert_eq!(reversed_rows.around(8), 0..12);
+        assert!(reversed_rows.is_dense);
+        assert!(!PointerFootprint::strided(Usage::Read, &[5, 1], &[3, 4]).is_dense);
+    }
+
+    #[test]
+    fn runs_stay_dense_together_only_if_they_touch() {
+        let mut footprint = PointerFootprint::run(Usage::Read, 4);
+        footprint.include(PointerFootprint::run(Usage::Write, 4), 4);
+        assert_eq!(footprint, PointerFootprint::run(Usage::Write, 8));
+        footprint.include(PointerFootprint::run(Usage::Read, 1), -2);
+        assert_eq!(footprint, PointerFootprint { usage: Usage::Write, start: -2, end: 8, is_dense: false });
     }
 }

@@ -7,8 +7,8 @@ pub(crate) struct Machine {
     pub lanes: usize,
     /// How many positions of an output a product sums at once.
     pub strip: usize,
-    pub cache: Cache,
-    pub costs: Costs,
+    pub cache: MachineCache,
+    pub costs: MachineCosts,
     /// Whether vectors can be masked, which a stencil needs.
     pub has_masks: bool,
     /// How many bytes a product may read past the end of x.
@@ -25,7 +25,7 @@ pub(crate) struct Machine {
 
 /// The nearest cache that vector loads go through.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Cache {
+pub(crate) struct MachineCache {
     pub bytes: usize,
     /// The bytes of a line. Buffers in the arena start at multiples of this.
     pub line: usize,
@@ -34,7 +34,7 @@ pub(crate) struct Cache {
     pub miss_cycles: f64,
 }
 
-impl Cache {
+impl MachineCache {
     /// The cycles lost when so many bytes come from the next level.
     pub fn misses(&self, bytes: f64) -> f64 {
         bytes / self.line as f64 * self.miss_cycles
@@ -43,7 +43,7 @@ impl Cache {
 
 /// The cycles by which tiling ranks the ways to cut a layer and to order a sweep's loops.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Costs {
+pub(crate) struct MachineCosts {
     /// A product's multiply-add, for each register of positions.
     pub multiply_add: f64,
     /// The least that a multiply-add takes, however few its registers.
@@ -76,7 +76,7 @@ pub(crate) struct Costs {
     pub lane_reduction: f64,
 }
 
-impl Costs {
+impl MachineCosts {
     /// Tuned for RISC-V cores with vectors, and assumed for the other targets.
     pub const USUAL: Self = Self {
         multiply_add: 1.2,

@@ -24,9 +24,9 @@ pub(crate) use backend::{Backend, CellLayout, Extent, Multiplication, Routine, S
 pub(crate) use buffers::{Buffers, Home};
 pub(crate) use constants::Constants;
 pub(crate) use expression::{Expression, Term};
-pub(crate) use footprint::{Footprint, Usage};
+pub(crate) use footprint::{PointerFootprint, Usage};
 pub(crate) use layer::{Bounds, Epilogue, Finish, LayerStep};
-pub(crate) use machine::{Cache, Costs, Machine};
+pub(crate) use machine::{Machine, MachineCache, MachineCosts};
 pub(crate) use plan::{Base, Life, ModelPlan, PlannedStep, Pointer, Round, RoutineCall};
 pub(crate) use print::INDEX_CHECK;
 pub(crate) use sweep::{Sweep, Total};

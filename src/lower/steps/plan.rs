@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{Access, BufferId, Buffers, Constants, Footprint, Overwrite, Routine};
+use super::{Access, BufferId, Buffers, Constants, Overwrite, PointerFootprint, Routine};
 use crate::graph::NodeId;
 
 /// The first and the last step that use a buffer.
@@ -74,7 +74,7 @@ pub(crate) struct Pointer {
     pub offset: isize,
     /// The bytes that the pointer moves with each iteration.
     pub advance: isize,
-    pub footprint: Footprint,
+    pub footprint: PointerFootprint,
 }
 
 impl ModelPlan {

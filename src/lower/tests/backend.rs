@@ -1,11 +1,11 @@
 //! A backend that writes no code. It keeps what it is asked for, and computes products and stencils in plain loops.
 
-use super::nests::{self, Argument, Memory};
+use super::nests::{self, Argument, FlatMemory};
 use crate::error::Result;
 use crate::lower::loops::{Failure, Nest};
 use crate::lower::steps::{
-    Backend, Bounds, Cache, CellLayout, Constants, Costs, Extent, LayerStep, Machine, Multiplication, Routine, Stencil,
-    Traits,
+    Backend, Bounds, CellLayout, Constants, Extent, LayerStep, Machine, MachineCache, MachineCosts, Multiplication,
+    Routine, Stencil, Traits,
 };
 use crate::matrix::Element;
 
@@ -15,8 +15,8 @@ const WORKSPACE_BYTES: usize = 24;
 const ROOMY: Machine = Machine {
     lanes: 8,
     strip: 32,
-    cache: Cache { bytes: 32 << 10, line: 64, ways: 4, miss_cycles: 8.0 },
-    costs: Costs::USUAL,
+    cache: MachineCache { bytes: 32 << 10, line: 64, ways: 4, miss_cycles: 8.0 },
+    costs: MachineCosts::USUAL,
     has_masks: true,
     overrun: 0,
     has_indexed_products: true,
@@ -27,7 +27,7 @@ const ROOMY: Machine = Machine {
 const CRAMPED: Machine = Machine {
     lanes: 4,
     strip: 8,
-    cache: Cache { bytes: 1 << 10, line: 16, ways: 2, miss_cycles: 100.0 },
+    cache: MachineCache { bytes: 1 << 10, line: 16, ways: 2, miss_cycles: 100.0 },
     overrun: 16,
     ..ROOMY
 };
@@ -193,7 +193,7 @@ impl Backend for ReferenceBackend {
 }
 
 impl ReferenceRoutine {
-    pub fn run(&self, memory: &mut Memory, arguments: &[Argument]) -> Result<(), Failure> {
+    pub fn run(&self, memory: &mut FlatMemory, arguments: &[Argument]) -> Result<(), Failure> {
         match self {
             Self::Nest(nest) => return nests::run(nest, memory, arguments),
             Self::Product(product) => product.run(memory, arguments),
@@ -204,7 +204,7 @@ impl ReferenceRoutine {
 }
 
 impl BlockProduct {
-    fn run(&self, memory: &mut Memory, arguments: &[Argument]) {
+    fn run(&self, memory: &mut FlatMemory, arguments: &[Argument]) {
         assert_eq!(arguments.len(), 2 + usize::from(self.has_addend) + usize::from(self.has_workspace));
         if self.has_workspace {
             for byte in 0..WORKSPACE_BYTES {
@@ -236,7 +236,7 @@ impl BlockProduct {
     }
 
     /// The element of x that a weight multiplies at a position.
-    fn x_for(&self, weight: &Weight, position: usize, memory: &Memory, x: &Argument) -> f64 {
+    fn x_for(&self, weight: &Weight, position: usize, memory: &FlatMemory, x: &Argument) -> f64 {
         let Some(cell) = self.packing else { return memory.number(x, (weight.start + position) as isize) };
         let byte = (weight.start + position) * cell.terms + weight.term;
         let word = memory.load(x, (byte / size_of::<u32>()) as isize) as u32;
@@ -244,7 +244,7 @@ impl BlockProduct {
     }
 }
 
-fn run_stencil(stencil: &Stencil, memory: &mut Memory, arguments: &[Argument]) {
+fn run_stencil(stencil: &Stencil, memory: &mut FlatMemory, arguments: &[Argument]) {
     let [x, y, parameters] = arguments else { panic!("a stencil takes three pointers") };
     assert_eq!([x.element, parameters.element], [stencil.element; 2]);
     for channel in 0..stencil.channels {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::backend::ReferenceBackend;
-use super::nests::{Argument, Memory};
+use super::nests::{Argument, FlatMemory};
 use crate::graph::{Graph, Tensor, Type};
 use crate::lower::loops::Failure;
 use crate::lower::steps::{Access, Base, ModelPlan, PlannedStep, Pointer, Round};
@@ -11,17 +11,17 @@ use crate::lower::steps::{Access, Base, ModelPlan, PlannedStep, Pointer, Round};
 /// Fills what is not written yet. As a float it is huge and finite, so unlike a NaN it survives a maximum.
 const POISON: u8 = 0x7b;
 
-pub(super) struct Interpreter<'a> {
+pub(super) struct PlanInterpreter<'a> {
     plan: &'a ModelPlan,
     backend: &'a ReferenceBackend,
-    memory: Memory,
+    memory: FlatMemory,
     /// Where each base starts in the memory.
     bases: HashMap<Base, usize>,
 }
 
-impl<'a> Interpreter<'a> {
+impl<'a> PlanInterpreter<'a> {
     pub fn new(graph: &Graph, plan: &'a ModelPlan, backend: &'a ReferenceBackend, inputs: &[Tensor]) -> Self {
-        let mut interpreter = Self { plan, backend, memory: Memory(Vec::new()), bases: HashMap::new() };
+        let mut interpreter = Self { plan, backend, memory: FlatMemory(Vec::new()), bases: HashMap::new() };
         interpreter.add_base(Base::Constants, &plan.constants.bytes);
         interpreter.add_base(Base::Arena, &vec![POISON; plan.arena_bytes]);
         for (index, input) in inputs.iter().enumerate() {

@@ -1,7 +1,7 @@
 //! Tests of the statements that stand for the graph's element-wise primitives, and of the builder of nests.
 
 use super::backend::ReferenceBackend;
-use super::interpreter::Interpreter;
+use super::interpreter::PlanInterpreter;
 use super::models::graph_of;
 use super::planned;
 use crate::graph::{Binary, Op, Tensor, Unary};
@@ -21,7 +21,7 @@ fn found_and_expected(op: Op, operands: &[Tensor]) -> (Tensor, Tensor) {
     let expected = graph.evaluate(operands).unwrap().remove(0);
     let mut backend = ReferenceBackend::roomy();
     let plan = planned(&graph, &mut backend, 1);
-    let mut interpreter = Interpreter::new(&graph, &plan, &backend, operands);
+    let mut interpreter = PlanInterpreter::new(&graph, &plan, &backend, operands);
     interpreter.run().unwrap();
     (interpreter.output(0, &expected.ty), expected)
 }

@@ -16,7 +16,7 @@ mod tile;
 mod verify;
 
 use backend::ReferenceBackend;
-use interpreter::Interpreter;
+use interpreter::PlanInterpreter;
 
 use crate::graph::{Graph, NodeId, Tensor};
 use crate::lower::steps::{Fused, ModelPlan, Traits};
@@ -57,7 +57,7 @@ fn assert_computes_on(graph: &Graph, inputs: &[Tensor], cores: usize) {
 fn assert_plan_computes(graph: &Graph, inputs: &[Tensor], plan: &ModelPlan, backend: &ReferenceBackend) {
     let nodes: Vec<NodeId> = (0..graph.nodes.len()).collect();
     let expected = graph.evaluate_nodes(inputs, &nodes).unwrap();
-    let mut interpreter = Interpreter::new(graph, plan, backend, inputs);
+    let mut interpreter = PlanInterpreter::new(graph, plan, backend, inputs);
     for (number, step) in plan.steps.iter().enumerate() {
         interpreter.run_step(step).unwrap();
         for (node, access) in &step.results {

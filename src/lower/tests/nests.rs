@@ -3,18 +3,18 @@
 //! Every value is an `i64`: the bits of a float, an integer that is extended from its kind, or 0 or 1 for a mask.
 
 use crate::lower::loops::{BinaryOp, Failure, Nest, Operation, Place, UnaryOp, Value, ValueKind};
-use crate::lower::steps::{Footprint, Usage};
+use crate::lower::steps::{PointerFootprint, Usage};
 use crate::matrix::Element;
 
 /// All the memory of a model that runs.
-pub(super) struct Memory(pub Vec<u8>);
+pub(super) struct FlatMemory(pub Vec<u8>);
 
 /// A pointer as a routine gets it.
 pub(super) struct Argument {
     pub address: usize,
     pub element: Element,
     /// Each access is held to this, since the verifier of plans relies on it.
-    pub footprint: Footprint,
+    pub footprint: PointerFootprint,
 }
 
 fn float(bits: i64) -> f32 {
@@ -25,7 +25,7 @@ fn bits(number: f32) -> i64 {
     number.to_bits().into()
 }
 
-impl Memory {
+impl FlatMemory {
     pub fn load(&self, argument: &Argument, index: isize) -> i64 {
         self.lookup(argument, index, 0)
     }
@@ -63,7 +63,7 @@ impl Memory {
     }
 }
 
-pub(super) fn run(nest: &Nest, memory: &mut Memory, arguments: &[Argument]) -> Result<(), Failure> {
+pub(super) fn run(nest: &Nest, memory: &mut FlatMemory, arguments: &[Argument]) -> Result<(), Failure> {
     let cursor_types: Vec<Element> = nest.cursors.iter().map(|cursor| cursor.element).collect();
     assert_eq!(cursor_types, arguments.iter().map(|argument| argument.element).collect::<Vec<_>>());
     let values = vec![0; nest.statements.len()];
@@ -73,7 +73,7 @@ pub(super) fn run(nest: &Nest, memory: &mut Memory, arguments: &[Argument]) -> R
 
 struct NestRun<'a> {
     nest: &'a Nest,
-    memory: &'a mut Memory,
+    memory: &'a mut FlatMemory,
     arguments: &'a [Argument],
     values: Vec<i64>,
     /// How many elements each cursor has moved.

@@ -1,7 +1,7 @@
 //! Tests of tiling: the order of loops, tiles and blocks, stencils, packing, spills, parts and checks for NaNs.
 
 use super::backend::{ReferenceBackend, ReferenceRoutine};
-use super::interpreter::Interpreter;
+use super::interpreter::PlanInterpreter;
 use super::models::{self, graph_of, window};
 use super::{assert_computes, assert_computes_on, assert_plan_computes, planned, seeded_inputs};
 use crate::graph::{Binary, Graph, Op, Reduction, Tensor, Window};
@@ -25,7 +25,7 @@ fn product_calls(plan: &ModelPlan, backend: &ReferenceBackend) -> usize {
 
 fn status(graph: &Graph, mut backend: ReferenceBackend, inputs: &[Tensor]) -> Result<(), Failure> {
     let plan = planned(graph, &mut backend, 1);
-    Interpreter::new(graph, &plan, &backend, inputs).run()
+    PlanInterpreter::new(graph, &plan, &backend, inputs).run()
 }
 
 /// Windows with each feature that staging treats apart.

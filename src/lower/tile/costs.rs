@@ -24,7 +24,8 @@ pub(super) fn cheapest(problem: &TilingProblem<'_>) -> LayerTiling {
     tiling
 }
 
-/// The share of some bytes that do not stay in the cache: none while they fit the room, and all from half as many again.
+/// The share of some bytes that do not stay in the cache. It rises from none when they just fit the room to all when
+/// they are half as many again.
 fn evicted_share(bytes: f64, room: f64) -> f64 {
     (2.0 * (bytes / room - 1.0)).clamp(0.0, 1.0)
 }

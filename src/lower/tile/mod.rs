@@ -28,8 +28,8 @@ use std::collections::{BTreeSet, HashMap};
 use crate::error::{Context, Result};
 use crate::graph::NodeId;
 use crate::lower::steps::{
-    Access, Backend, BufferId, Buffers, Constants, Footprint, Fused, Home, Machine, Overwrite, PlannedStep, Pointer,
-    Round, Routine, RoutineCall, Step, Usage, Work,
+    Access, Backend, BufferId, Buffers, Constants, Fused, Home, Machine, Overwrite, PlannedStep, Pointer,
+    PointerFootprint, Round, Routine, RoutineCall, Step, Usage, Work,
 };
 
 /// A model as calls, whose buffers have no places yet.
@@ -51,7 +51,7 @@ struct Tiler<'a> {
     constants: Constants,
     /// The numbers of the routines that the backend has given.
     routines: BTreeSet<usize>,
-    /// The routines of earlier products, by a digest of all that shapes them. The steps of a recurrent layer repeat one.
+    /// The routines of earlier products, by their digests. The steps of a recurrent layer repeat one product.
     multiplications: HashMap<[u8; 32], Vec<Vec<Routine>>>,
     unchecked: Vec<watch::UncheckedInput>,
     step: StepInProgress,
@@ -144,19 +144,19 @@ impl Tiler<'_> {
     }
 
     /// A pointer to where an access starts.
-    fn pointer(&self, access: &Access, footprint: Footprint) -> Pointer {
+    fn pointer(&self, access: &Access, footprint: PointerFootprint) -> Pointer {
         let size = self.buffers[access.buffer].element.size() as isize;
         Pointer { buffer: access.buffer, offset: access.offset * size, advance: 0, footprint }
     }
 
     /// A pointer through which a routine uses a tensor of this shape.
     fn tensor_pointer(&self, access: &Access, shape: &[usize], usage: Usage) -> Pointer {
-        self.pointer(access, Footprint::strided(usage, &access.strides, shape))
+        self.pointer(access, PointerFootprint::strided(usage, &access.strides, shape))
     }
 
     /// A pointer through which a routine may use all of a buffer.
     fn buffer_pointer(&self, buffer: BufferId, usage: Usage) -> Pointer {
-        Pointer { buffer, offset: 0, advance: 0, footprint: Footprint::run(usage, self.buffers[buffer].count) }
+        Pointer { buffer, offset: 0, advance: 0, footprint: PointerFootprint::run(usage, self.buffers[buffer].count) }
     }
 
     /// Only in the arena can the bytes around a buffer be read.
@@ -171,7 +171,9 @@ impl Tiler<'_> {
         self.buffers[root].margin = self.buffers[root].margin.max(bytes);
     }
 
-    /// The modelled cycles of a step. Constants always miss the cache. Other buffers do so once, if together they crowd it.
+    /// The modelled cycles of a step.
+    ///
+    /// Constants always miss the cache. Other buffers do so once each, if together they crowd it.
     fn cycles(&self, rounds: &[Round]) -> f64 {
         let mut cycles = 0.0;
         let mut missed_bytes = 0;

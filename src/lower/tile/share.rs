@@ -1,6 +1,6 @@
 //! Cuts a step into parts that several cores can work on at the same time.
 //!
-//! No sum is cut, and the parts are fixed when the model is compiled. So no result depends on the threads that run them.
+//! No sum is cut, and the parts are fixed when the model is compiled. So no result depends on the threads.
 
 use std::ops::Range;
 

@@ -20,7 +20,7 @@ pub(super) struct SpillSlot {
 impl Tiler<'_> {
     /// Adds the calls of a sweep with too many cursors, as several sweeps with fewer.
     ///
-    /// Its checks for NaNs and the stores of twins are parted first. If there are none, a piece of an expression is spilled.
+    /// Its checks for NaNs and the stores of twins are parted first. Otherwise a piece of an expression is spilled.
     pub(super) fn sweep_in_pieces(&mut self, sweep: &Sweep) -> Result<()> {
         if !sweep.watched.is_empty() {
             for watched in &sweep.watched {

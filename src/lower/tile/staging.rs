@@ -154,7 +154,7 @@ impl StagingLayout {
         self.down.stride == 1 && self.across.stride == 1 && has_whole_lines && x.accesses().into_iter().all(is_alike)
     }
 
-    /// The sweeps that copy a tile to `buffer`, with `filler` for the padding. `x` is `[batch, channels, height, width]`.
+    /// The sweeps that copy a tile of x to `buffer`, with `filler` for the padding.
     pub fn sweeps(&self, x: &Expression, filler: &Expression, tile: &InputTile, buffer: BufferId) -> Vec<Sweep> {
         let mut sweeps = Vec::new();
         let mut borders = Vec::new();

@@ -14,7 +14,7 @@ use crate::matrix::Element;
 struct SweepLowering<'a> {
     sweep: &'a Sweep,
     buffers: &'a Buffers,
-    /// Whether each lane holds a part of every total. The lanes then start at the identity, and are combined at the end.
+    /// Whether each lane holds a part of every total. Lanes then start at the identity, and are combined at the end.
     reduces_lanes: bool,
     builder: NestBuilder,
     /// For each cursor, the access at which it starts.

@@ -5,7 +5,7 @@ use super::order::{self, LoopOrder, SweepLoop};
 use super::statements;
 use crate::error::{Result, bail};
 use crate::lower::loops::{MOST_CURSORS, MOST_LOOPS, Nest, Operation};
-use crate::lower::steps::{Access, Footprint, Routine, RoutineCall, Sweep, Usage};
+use crate::lower::steps::{Access, PointerFootprint, Routine, RoutineCall, Sweep, Usage};
 use crate::lower::verify;
 
 /// How many short sums across lanes grow at once, so that each hides the others' waits.
@@ -64,7 +64,7 @@ impl Tiler<'_> {
         Ok(())
     }
 
-    fn call_nest(&mut self, routine: Routine, starts: &[Access], footprints: &[Footprint]) {
+    fn call_nest(&mut self, routine: Routine, starts: &[Access], footprints: &[PointerFootprint]) {
         let pointers = starts.iter().zip(footprints).map(|(start, &footprint)| self.pointer(start, footprint));
         self.step.calls.push(RoutineCall { routine, pointers: pointers.collect() });
     }
@@ -109,15 +109,15 @@ fn moved_to(start: &Access, loops: &[SweepLoop], mut iteration: usize) -> Access
 }
 
 /// What a nest uses through each of its cursors. A lookup counts as if its shift were 0.
-fn footprints(nest: &Nest) -> Vec<Footprint> {
-    let mut footprints = vec![Footprint::run(Usage::Read, 0); nest.cursors.len()];
+fn footprints(nest: &Nest) -> Vec<PointerFootprint> {
+    let mut footprints = vec![PointerFootprint::run(Usage::Read, 0); nest.cursors.len()];
     for (statement, is_needed) in nest.statements.iter().zip(nest.needed()) {
         let (place, usage) = match statement.operation {
             Operation::Load(place) if is_needed => (place, Usage::Read),
             Operation::Store(place, _) => (place, Usage::Write),
             _ => continue,
         };
-        let of_place = Footprint::strided(usage, &nest.cursors[place.cursor].strides, &nest.loops);
+        let of_place = PointerFootprint::strided(usage, &nest.cursors[place.cursor].strides, &nest.loops);
         footprints[place.cursor].include(of_place, place.offset);
     }
     footprints

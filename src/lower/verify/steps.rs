@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::{Flaw, covers, is_writable};
 use crate::graph::Graph;
 use crate::lower::steps::{
-    Access, BufferId, Buffers, Expression, Footprint, Fused, Home, LayerStep, Step, Sweep, Term, Usage, Work,
+    Access, BufferId, Buffers, Expression, Fused, Home, LayerStep, PointerFootprint, Step, Sweep, Term, Usage, Work,
 };
 use crate::matrix::Element;
 
@@ -133,7 +133,7 @@ impl StepChecker<'_> {
         let Some(buffer) = self.buffers.0.get(access.buffer) else { return Err(format!("{access} has no buffer")) };
         require!(buffer.element == element, "{access} holds {}, and is used as {element}", buffer.element);
         require!(access.strides.len() == shape.len(), "{access} does not have the axes of {shape:?}");
-        let footprint = Footprint::strided(Usage::Read, &access.strides, shape);
+        let footprint = PointerFootprint::strided(Usage::Read, &access.strides, shape);
         let is_inside = covers(&(0..buffer.count as isize), &footprint.around(access.offset));
         require!(is_inside, "{access} over {shape:?} leaves its buffer of {} elements", buffer.count);
         let (root, start) = self.buffers.root(access.buffer);

@@ -1,10 +1,10 @@
 //! What tiling is tuned for on a core with MSE, whose engine multiplies plain matrices and does nothing else.
 
 use super::STRIP_TILES;
-use crate::lower::steps::{Cache, Costs, Machine};
+use crate::lower::steps::{Machine, MachineCache, MachineCosts};
 
 /// The cache is assumed to be like the X60's.
-const CACHE: Cache = Cache { bytes: 32 << 10, line: 64, ways: 4, miss_cycles: 8.0 };
+const CACHE: MachineCache = MachineCache { bytes: 32 << 10, line: 64, ways: 4, miss_cycles: 8.0 };
 
 /// `tile` is the side of the engine's tiles.
 pub(super) fn describe(tile: usize) -> Machine {
@@ -12,7 +12,7 @@ pub(super) fn describe(tile: usize) -> Machine {
         lanes: 1,
         strip: STRIP_TILES * tile,
         cache: CACHE,
-        costs: Costs::USUAL,
+        costs: MachineCosts::USUAL,
         has_masks: false,
         overrun: 0,
         has_indexed_products: false,
