@@ -99,23 +99,27 @@ impl PlannedStep {
 impl Round {
     /// Takes `calls` as one more iteration, if they differ from the last only as that did from the one before.
     pub fn absorb(&mut self, calls: &[RoutineCall]) -> bool {
-        let count = self.count as isize;
-        let continues = |first: &Pointer, next: &Pointer| {
-            first.buffer == next.buffer && (count == 1 || next.offset == first.offset + count * first.advance)
-        };
-        let repeats = |(first, next): (&RoutineCall, &RoutineCall)| {
-            first.routine.number == next.routine.number
-                && first.pointers.iter().zip(&next.pointers).all(|(first, next)| continues(first, next))
-        };
-        if self.calls.len() != calls.len() || !self.calls.iter().zip(calls).all(repeats) {
+        let mut pairs = self.calls.iter().zip(calls);
+        if self.calls.len() != calls.len() || !pairs.all(|(first, next)| first.leads_to(next, self.count)) {
             return false;
         }
         for (first, next) in self.calls.iter_mut().zip(calls) {
             for (first, next) in first.pointers.iter_mut().zip(&next.pointers) {
-                first.advance = (next.offset - first.offset) / count;
+                first.advance = (next.offset - first.offset) / self.count as isize;
             }
         }
         self.count += 1;
         true
+    }
+}
+
+impl RoutineCall {
+    /// Whether `next` is what this call becomes after so many iterations. After only one, any advance will do.
+    fn leads_to(&self, next: &Self, iterations: usize) -> bool {
+        let arrives = |(first, next): (&Pointer, &Pointer)| {
+            let expected = first.offset + iterations as isize * first.advance;
+            first.buffer == next.buffer && (iterations == 1 || next.offset == expected)
+        };
+        self.routine.number == next.routine.number && self.pointers.iter().zip(&next.pointers).all(arrives)
     }
 }
