@@ -84,7 +84,7 @@ fn a_layer_leaves_what_its_epilogue_would_do_out_of_order() {
 
 #[test]
 fn a_layer_keeps_a_result_that_is_read_twice() {
-    let steps = steps_after_layer(|model, y, _| model.mul(&model.max(y, 0.0)?, y));
+    let steps = steps_after_layer(|model, y, _| model.add(&model.max(y, 0.0)?, y));
     assert_eq!(steps, ["product 4x4 at 9", "map over 4x3x3"]);
 }
 

@@ -65,6 +65,8 @@ impl RandomGraph<'_> {
         let (outputs, groups) = self.outputs_and_groups(x);
         let mut y = self.model.conv(x, outputs, self.window(x), groups)?;
         for _ in 0..self.random.below(4) {
+            // A later operator may want what the layer's epilogue would like to replace.
+            self.values.push(y.clone());
             y = self.elementwise(&y)?;
         }
         Ok(y)
@@ -162,8 +164,9 @@ fn random_graph(seed: u64, operators: usize, least: usize) -> Graph {
         for _ in 0..operators {
             graph.grow()?;
         }
-        let other = graph.operand();
-        Ok(vec![graph.values[operators].clone(), other])
+        let last = graph.values[graph.values.len() - 1].clone();
+        let earlier = [0; 2].map(|_| graph.between(0, graph.values.len() - 1));
+        Ok(vec![last, graph.values[earlier[0]].clone(), graph.values[earlier[1]].clone()])
     })
 }
 
