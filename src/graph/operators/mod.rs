@@ -3,6 +3,7 @@
 mod call;
 mod control;
 mod interpreter;
+pub(crate) mod reshaping;
 mod rules;
 mod table;
 #[cfg(test)]

@@ -6,6 +6,7 @@
 use super::{along, counting, exact_shape, lengths, require_rank};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::{Call, axes, axis};
+use crate::graph::operators::reshaping::clamped_slice;
 use crate::graph::{Op, Type, Value, View, row_major_strides};
 use crate::matrix::Element;
 
@@ -25,20 +26,6 @@ pub fn slice(call: &Call<'_>) -> Result<Value> {
         view = view.sliced(axis, start, count, steps[index] as isize);
     }
     call.view(x, view)
-}
-
-/// The first entry and the number of entries that a slice takes of an axis. Negative ends count from the axis's end.
-fn clamped_slice(length: i64, start: i64, end: i64, step: i64) -> (usize, usize) {
-    let from_first = |given: i64| if given < 0 { given + length } else { given };
-    let (start, span) = if step > 0 {
-        let start = from_first(start).clamp(0, length);
-        (start, from_first(end).clamp(0, length) - start)
-    } else {
-        let start = from_first(start).max(0).min(length - 1);
-        (start, start - from_first(end).clamp(-1, length - 1))
-    };
-    let count = (span.max(0) as u64).div_ceil(step.unsigned_abs());
-    (start.max(0) as usize, count as usize)
 }
 
 pub fn gather(call: &Call<'_>) -> Result<Value> {

@@ -2,7 +2,8 @@
 
 use super::{exact_shape, lengths, positive};
 use crate::error::{Result, bail};
-use crate::graph::operators::call::{Call, Item, axes, axis};
+use crate::graph::operators::call::{Call, Item, axis};
+use crate::graph::operators::reshaping;
 use crate::graph::{Tensor, Type, Value, View, broadcast_shapes};
 use crate::matrix::Element;
 
@@ -29,41 +30,23 @@ pub fn size(call: &Call<'_>) -> Result<Value> {
     Ok(call.indices(&[], &[call.operand(0)?.count() as i64]))
 }
 
-/// Reshape. A length of 0 copies the input's unless `allowzero` is set, and one length of -1 follows from the others.
 pub fn reshape(call: &Call<'_>) -> Result<Value> {
-    const INFERRED: i64 = -1;
     let x = call.operand(0)?;
     let given = call.fixed(1)?.integers();
-    let mut shape = Vec::new();
-    for (axis, &length) in given.iter().enumerate() {
-        shape.push(match (length, x.shape().get(axis)) {
-            (0, Some(&old_length)) if !call.flag("allowzero", false) => old_length,
-            (INFERRED, _) if !given[..axis].contains(&INFERRED) => 1,
-            (0.., _) => length as usize,
-            _ => bail!("{} cannot take the shape {given:?}", x.ty()),
-        });
-    }
-    if let Some(axis) = given.iter().position(|&length| length == INFERRED) {
-        let others = shape.iter().try_fold(1, |product: usize, &length| product.checked_mul(length));
-        shape[axis] = others.and_then(|others| x.count().checked_div(others)).unwrap_or(0);
-    }
+    let Some(shape) = reshaping::reshaped(call.operator, x.shape(), &given) else {
+        bail!("{} cannot take the shape {given:?}", x.ty());
+    };
     call.reshape(x, &shape)
 }
 
 pub fn flatten(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let given = call.integer("axis", 1);
-    let split = if given == x.rank() as i64 { x.rank() } else { axis(given, x.rank())? };
-    let (rows, columns) = x.shape().split_at(split);
-    call.reshape(x, &[rows.iter().product(), columns.iter().product()])
+    call.reshape(x, &reshaping::flattened(call.operator, x.shape())?)
 }
 
 pub fn squeeze(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let removed = match call.list(1)?.filter(|given| !given.is_empty()) {
-        Some(given) => axes(&given, x.rank())?,
-        None => (0..x.rank()).filter(|&axis| x.shape()[axis] == 1).collect(),
-    };
+    let removed = reshaping::squeezed_axes(x.shape(), &call.list(1)?.unwrap_or_default())?;
     if let Some(axis) = removed.iter().find(|&&axis| x.shape()[axis] != 1) {
         bail!("axis {axis} of {} is not of length 1", x.ty());
     }
@@ -73,23 +56,12 @@ pub fn squeeze(call: &Call<'_>) -> Result<Value> {
 
 pub fn unsqueeze(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let given = call.fixed(1)?.integers();
-    let mut added = axes(&given, x.rank() + given.len())?;
-    added.sort_unstable();
-    let mut shape = x.shape().to_vec();
-    for axis in added {
-        shape.insert(axis, 1);
-    }
-    call.reshape(x, &shape)
+    call.reshape(x, &reshaping::unsqueezed(x.shape(), &call.fixed(1)?.integers())?)
 }
 
 pub fn transpose(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let order = match call.integers("perm") {
-        Some(given) => axes(given, x.rank())?,
-        None => (0..x.rank()).rev().collect(),
-    };
-    call.transpose(x, &order)
+    call.transpose(x, &reshaping::transposed_axes(call.operator, x.rank())?)
 }
 
 pub fn expand(call: &Call<'_>) -> Result<Value> {
@@ -124,12 +96,9 @@ pub fn concat(call: &Call<'_>) -> Result<Value> {
 pub fn split(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
     let axis = axis(call.integer("axis", 0), x.rank())?;
-    let total = x.shape()[axis];
-    let count = call.operator.outputs.len().max(1);
-    let usual = total.div_ceil(count);
     let sizes = match call.list(1)?.filter(|given| !given.is_empty()) {
         Some(given) => lengths("sizes", &given)?,
-        None => (0..count).map(|part| usual.min(total.saturating_sub(part * usual))).collect(),
+        None => reshaping::even_parts(x.shape()[axis], call.operator.outputs.len().max(1)),
     };
     parts(call, x, axis, &sizes)
 }
