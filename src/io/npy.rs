@@ -153,7 +153,7 @@ pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<Na
     let NpyArray { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
     let is_bool = dtype.as_ref().is_err_and(|name| name == BOOL) && check_size(Dtype::U8, &dims, data.len()).is_ok();
     let data = Data::InFile { file: store.files.len(), range: data };
-    store.files.push(bytes);
+    store.files.push(bytes.into());
     let add = |dtype| {
         let tensor = StoredTensor { big_endian, ..StoredTensor::plain(name, dtype, data) };
         if column_major {

@@ -50,7 +50,7 @@ pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> R
         members.push(Some(contents.len()));
     }
 
-    store.files.push(Bytes::Part(Arc::clone(&bytes), 0..bytes.len()));
+    store.files.push(Arc::clone(&bytes));
     let mut arrays = Vec::new();
     for (name, content) in contents {
         arrays.push(npy::add_file(&name, content, store).at(format_args!("array `{name}`"))?);

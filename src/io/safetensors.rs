@@ -139,7 +139,7 @@ fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Nam
     infos.sort_by(|a, b| (a.1.data_offsets, &a.0).cmp(&(b.1.data_offsets, &b.0)));
     let file = store.files.len();
     let start = LENGTH_BYTES + header;
-    store.files.push(bytes);
+    store.files.push(bytes.into());
     let mut tensors = Vec::new();
     for (name, info) in infos {
         let range = start + info.data_offsets.0..start + info.data_offsets.1;

@@ -75,7 +75,7 @@ impl<'a> ExternalFiles<'a> {
             return Ok(file);
         }
         let path = beside(self.model, location).at("external data")?;
-        store.files.push(Bytes::open(&path, self.limits).at(format_args!("external data {}", path.display()))?);
+        store.files.push(Bytes::open(&path, self.limits).at(format_args!("external data {}", path.display()))?.into());
         self.opened.insert(location.to_owned(), store.files.len() - 1);
         self.paths.push(path);
         Ok(store.files.len() - 1)

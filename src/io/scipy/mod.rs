@@ -8,6 +8,7 @@ mod read;
 mod write;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
 
 use super::checkpoint::NamedTensor;
 use super::{Bytes, npy};
@@ -124,7 +125,7 @@ impl StoredForm {
 
 /// A file that holds sparse matrices, and perhaps other arrays.
 pub(crate) struct Archive {
-    bytes: Bytes,
+    bytes: Arc<Bytes>,
     array_names: BTreeSet<String>,
     matrices: Vec<StoredForm>,
 }

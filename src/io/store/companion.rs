@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::{Parameter, Store};
 
 /// Two tensors of the store that together make one tensor of weights.
+#[derive(Clone)]
 pub(crate) struct Companion {
     /// The tensor that the layers are views of.
     pub weights: usize,
@@ -17,6 +18,7 @@ pub(crate) struct Companion {
 }
 
 /// What the other tensor is to the weights.
+#[derive(Clone)]
 pub(crate) enum CompanionRole {
     /// Ones and zeros. It takes the new zeros, and the weights keep what lies under them.
     Mask,

@@ -36,10 +36,10 @@ pub(crate) use view::StoredView;
 use crate::error::{Result, bail};
 use crate::matrix::Dtype;
 
-/// A model's files, and the tensors in them.
-#[derive(Default)]
+/// A model's files, and the tensors in them. A clone shares the files and the edited tensors.
+#[derive(Clone, Default)]
 pub(crate) struct Store {
-    pub files: Vec<Bytes>,
+    pub files: Vec<Arc<Bytes>>,
     pub tensors: Vec<StoredTensor>,
     pub companions: Vec<Companion>,
     /// For each tensor that was edited, the elements that replace those in its file.
@@ -48,7 +48,7 @@ pub(crate) struct Store {
 
 impl Store {
     pub fn of_file(file: Bytes) -> Self {
-        Self { files: vec![file], ..Self::default() }
+        Self { files: vec![Arc::new(file)], ..Self::default() }
     }
 
     /// A tensor's elements, with any edits that were applied.

@@ -14,6 +14,7 @@ const NIBBLE_LEVELS: f64 = 16.0;
 const WORD_BITS: usize = u64::BITS as usize;
 
 /// A tensor of a model. It has no shape, since its views give it one.
+#[derive(Clone)]
 pub(crate) struct StoredTensor {
     pub name: String,
     pub dtype: Dtype,
@@ -23,6 +24,7 @@ pub(crate) struct StoredTensor {
 }
 
 /// Where a tensor's bytes are.
+#[derive(Clone)]
 pub(crate) enum Data {
     /// Plain elements in one of the model's files.
     InFile { file: usize, range: Range<usize> },
@@ -31,6 +33,7 @@ pub(crate) enum Data {
 }
 
 /// Views index a tensor as if it were dense. This leads from that index to the bytes.
+#[derive(Clone)]
 pub(crate) enum StoredLayout {
     Plain,
     /// So many integers of 4 bits, two to a byte, the low half first. The type, i8 or u8, gives their sign.
@@ -42,7 +45,7 @@ pub(crate) enum StoredLayout {
 }
 
 /// One bit for each element of a tensor.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Presence {
     words: Vec<u64>,
     /// For each word, how many bits are set before it.

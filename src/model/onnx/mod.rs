@@ -10,7 +10,6 @@ mod packing;
 mod patch;
 mod qdq;
 mod schema;
-mod sharing;
 #[cfg(test)]
 mod tests;
 
@@ -102,7 +101,8 @@ impl OnnxFile {
             BaseModel::Read(_) => qdq::outdated_nodes(&store.files[0], &network.network, self.opset_version)?,
             BaseModel::Built(_) => Vec::new(),
         };
-        let mut new_store = sharing::duplicate(store, &network.listings)?;
+        // Every tensor keeps its slot, so the places that were noted in the float model's file still serve for saving.
+        let mut new_store = store.clone();
         new_store.apply(edits.clone());
         let graph_edits = qdq.plan(&network.network, self.opset_version, old_nodes, &mut new_store)?;
         let (new_network, listings) = qdq::edit_network(&graph_edits, network, &mut new_store)?;
@@ -128,7 +128,6 @@ impl OnnxModel {
             builder.add_stored(describe(proto, &placed));
             places.push(placed);
         }
-        sharing::make_files_shareable(&mut store);
         let mut network = builder.finish(&mut store);
         let listings: Vec<Listing> = (0..protos.len()).map(|index| listing(index, &protos, &places)).collect();
         packing::spread_sparse(&mut network, &protos, &listings, &mut store, limits);

@@ -82,7 +82,7 @@ fn spread(
 }
 
 /// Which elements of a sparse tensor are stored, if its indices lie within it and rise, as ONNX asks.
-pub(super) fn presence(sparse: &SparseListing, store: &Store) -> Option<Presence> {
+fn presence(sparse: &SparseListing, store: &Store) -> Option<Presence> {
     let listed = sparse.indices.as_ref().filter(|indices| indices.declared == Declared::I64)?;
     let indices = StoredView::of_tensor(listed.slot?, listed.shape.clone());
     let count = sparse.shape.iter().product();
