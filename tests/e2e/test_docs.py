@@ -35,7 +35,9 @@ def code_blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "sh")])
 def test_commands_run(tmp_path, page):
     (tmp_path / "fixtures").symlink_to(FIXTURES)
-    script = "".join(code_blocks(page, "sh")).replace("cargo run --release --", "spc")
+    script = "".join(code_blocks(page, "sh"))
+    # The binary under test stands in for the one that the README's first command builds.
+    script = script.replace("cargo build --release --locked\n", "")
     run("bash", "-eo", "pipefail", "-c", script, cwd=tmp_path, env=ON_PATH)
     for output in re.findall(r" (?:-o|--plot|--report) (\S+)", script):
         assert (tmp_path / output).exists(), output
@@ -51,6 +53,15 @@ def test_links_lead_somewhere(page):
         target = (ROOT / page).parent / path if path else ROOT / page
         assert target.exists(), path
         assert not fragment or fragment in map(anchor, re.findall(r"^#+ (.*)", target.read_text(), re.M)), fragment
+
+
+def test_the_tiny_model_takes_the_forms_that_the_manual_shows(tmp_path):
+    _diagram, *forms = code_blocks("docs/development.md", "text")
+    for stage, form in zip(["import", "simplify", "fuse", "plan"], forms, strict=True):
+        options = ["--whole-model", "--target=rvv", "--quiet", f"--dump={stage}"]
+        assert run(SPC, "compile", *options, FIXTURES / "tiny.onnx", "-o", tmp_path).stdout.decode() == form
+    (routine,) = code_blocks("docs/development.md", "asm")
+    assert routine in (tmp_path / "model.S").read_text()
 
 
 def test_the_makefile_builds_a_program(tmp_path):
