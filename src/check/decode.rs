@@ -1,4 +1,4 @@
-//! From a built layer back to its weights.
+//! Recovers the weights of a built layer, so that a build folder can be checked, drawn or used as an input.
 
 use super::identity;
 use crate::emit::walked;
@@ -13,9 +13,9 @@ pub(crate) fn decode(built: &BuiltLayer<'_>) -> Result<Decoded> {
     }
     let record = built.record;
     let layer = walked(built)?;
-    let stored = layer.matrix.len();
+    let stored_entries = layer.matrix.len();
     let layer = layer.map(|entries| Sparse::from_entries(record.stored_rows, record.stored_cols, &entries));
-    if layer.matrix.nnz() != stored {
+    if layer.matrix.nnz() != stored_entries {
         bail!("it stores two weights at one position");
     }
     Decoded::new(built, layer)

@@ -1,4 +1,4 @@
-//! Loads a layer's assembly and blobs into the simulator.
+//! Loads a built layer's assembly and blobs into the simulator, and checks them against the manifest's checksums.
 
 use super::sim::{Assembly, LoadedKernel};
 use crate::emit::{matrix_tile, real_dtype};
@@ -16,21 +16,22 @@ impl BuiltLayer<'_> {
     /// The kernel in `NAME.S`, which must carry its blobs' checksums.
     pub fn kernel(&self) -> Result<LoadedKernel> {
         let kernel = self.kernel_from(&self.source()?)?;
-        for (blob, comment) in &kernel.program.blobs {
-            if *comment != self.file(blob)?.checksum {
-                bail!("{} does not carry the checksum of {blob}", self.source_name());
+        for blob in &kernel.program.blobs {
+            if blob.comment != self.file(&blob.name)?.checksum {
+                bail!("{} does not carry the checksum of {}", self.source_name(), blob.name);
             }
         }
         Ok(kernel)
     }
 
+    /// The kernel in this text, with the layer's blobs. The text itself is not checked against the manifest.
     pub fn kernel_from(&self, source: &[u8]) -> Result<LoadedKernel> {
         let read_blob = |name: &str| self.folder.read(name, self.file(name)?);
         let text = String::from_utf8_lossy(source);
         self.kernel_of(Assembly::parse(&self.source_name(), &text, &read_blob, &self.folder.limits)?)
     }
 
-    /// Its code in any form, with what calls of it must know.
+    /// Joins the layer's code, in any form, with what calls of it must know.
     pub fn kernel_of<P>(&self, program: P) -> Result<LoadedKernel<P>> {
         let record = self.record;
         let limits = self.folder.limits;

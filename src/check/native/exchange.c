@@ -6,6 +6,7 @@
 
 enum { ALIGNMENT = 64, POISON = 0xFF };
 
+/* An aligned block, whose floats are NaNs until they are written. */
 static char *allocate(size_t bytes)
 {
     char *block = malloc(bytes + ALIGNMENT);
@@ -14,6 +15,7 @@ static char *allocate(size_t bytes)
     return memset(block + ALIGNMENT - (uintptr_t)block % ALIGNMENT, POISON, bytes);
 }
 
+/* Fills a block from standard input. */
 static void fill(void *block, size_t bytes)
 {
     if (fread(block, 1, bytes, stdin) != bytes)

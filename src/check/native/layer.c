@@ -1,6 +1,11 @@
-/* Reads one call of a layer's kernel, and writes y. */
+/* Reads one call of a layer's kernel from standard input, makes it, and writes y to standard output.
+ *
+ * layer.rs defines SYMBOL as the kernel's name, and DRIVES_INTEGERS, HAS_FUSED and HAS_CONV as 0 or 1.
+ */
+
+/* Joining takes two macros, so that the name is expanded first. */
 #define JOINED(name, end) name##end
-#define OWN(name, end) JOINED(name, end)
+#define SUFFIXED(name, end) JOINED(name, end)
 #if DRIVES_INTEGERS
 #define ZERO_POINT , (int32_t)call->zero_point
 #else
@@ -14,28 +19,29 @@ int main(void)
         uint64_t is_conv, is_fused, ldx, ldy, n, group, zero_point, x_bytes, y_bytes, bias_bytes;
         float low, high;
     } *call = receive(0, sizeof *call);
+    /* The Conv entry takes the whole of x and y, so there must be room for the groups before this layer's. */
     const size_t skipped = call->group * call->y_bytes;
     const void *x = receive(call->group * call->x_bytes, call->x_bytes);
     void *y = allocate(skipped + call->y_bytes);
     const float *bias = call->bias_bytes ? receive(0, call->bias_bytes) : NULL;
 
     if (!call->is_conv) {
-        void *workspace = allocate(OWN(SYMBOL, _workspace)(call->n));
+        void *workspace = allocate(SUFFIXED(SYMBOL, _workspace)(call->n));
         if (!call->is_fused)
             SYMBOL(x, call->ldx, y, call->ldy, call->n, workspace ZERO_POINT);
 #if HAS_FUSED
         else
-            OWN(SYMBOL, _fused)(x, call->ldx, y, call->ldy, call->n, workspace, bias, call->low, call->high);
+            SUFFIXED(SYMBOL, _fused)(x, call->ldx, y, call->ldy, call->n, workspace, bias, call->low, call->high);
 #endif
     }
 #if HAS_CONV
     if (call->is_conv) {
-        void *workspace = allocate(OWN(SYMBOL, _conv_workspace)(call->ldx, call->ldy));
+        void *workspace = allocate(SUFFIXED(SYMBOL, _conv_workspace)(call->ldx, call->ldy));
         if (!call->is_fused)
-            OWN(SYMBOL, _conv)(x, y, call->ldx, call->ldy, workspace ZERO_POINT);
+            SUFFIXED(SYMBOL, _conv)(x, y, call->ldx, call->ldy, workspace ZERO_POINT);
 #if HAS_FUSED
         else
-            OWN(SYMBOL, _conv_fused)(x, y, call->ldx, call->ldy, workspace, call->low, call->high);
+            SUFFIXED(SYMBOL, _conv_fused)(x, y, call->ldx, call->ldy, workspace, call->low, call->high);
 #endif
     }
 #endif

@@ -1,19 +1,21 @@
-//! Calls a layer's kernel in C.
+//! Calls a layer's kernel in C, through the driver in `layer.c`.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::Executable;
-use crate::check::sim::{Callable, ConvCall, KernelCall, LoadedKernel, Placement};
+use crate::check::sim::{Callable, ConvCall, KernelCall, LoadedKernel, OperandPlacements};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Entries};
 
-/// As `layer.c` reads it.
+/// The head of a call, which x and the bias follow. Its layout must match the struct in `layer.c`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-struct Request {
+struct LayerRequest {
     is_conv: u64,
     is_fused: u64,
+    /// The stride of x, or for the Conv entry the image's height.
     ldx: u64,
+    /// The stride of y, or for the Conv entry the image's width.
     ldy: u64,
     n: u64,
     group: u64,
@@ -21,6 +23,7 @@ struct Request {
     x_bytes: u64,
     y_bytes: u64,
     bias_bytes: u64,
+    /// The lower and the upper bound of a fused entry.
     bounds: [f32; 2],
 }
 
@@ -41,37 +44,50 @@ impl BuiltLayer<'_> {
 }
 
 impl LoadedKernel<Executable> {
-    fn send(&self, request: Request, [x, y]: [Placement; 2], values: &[f64], bias: &[f32]) -> Result<Vec<f64>> {
+    /// Makes a call with `values` as x, and returns y. The request's sizes are filled in here.
+    fn send(
+        &self,
+        request: LayerRequest,
+        placements: OperandPlacements,
+        values: &[f64],
+        bias: &[f32],
+    ) -> Result<Vec<f64>> {
+        let OperandPlacements { x, y } = placements;
         let x_bytes = x.filled(values);
         let y_bytes = y.blank().len();
         let bias = bytemuck::cast_slice(bias);
-        let request = Request {
+        let request = LayerRequest {
             x_bytes: x_bytes.len() as u64,
             y_bytes: y_bytes as u64,
             bias_bytes: bias.len() as u64,
             ..request
         };
-        Ok(y.read(&self.program.exchange(&[bytemuck::bytes_of(&request), &x_bytes, bias], y_bytes)?))
+        let reply = self.program.exchange(&[bytemuck::bytes_of(&request), &x_bytes, bias], y_bytes)?;
+        Ok(y.read(&reply))
     }
 }
 
 impl Callable for LoadedKernel<Executable> {
     fn product(&self, call: &KernelCall<'_>) -> Result<Vec<f64>> {
         let placements = self.placements(call);
-        let request = Request {
+        let (bias, bounds) = match call.epilogue {
+            Some(epilogue) => (epilogue.bias, [epilogue.low, epilogue.high]),
+            None => (None, [0.0; 2]),
+        };
+        let request = LayerRequest {
             is_fused: call.epilogue.is_some().into(),
-            ldx: placements[0].stride as u64,
-            ldy: placements[1].stride as u64,
+            ldx: placements.x.stride as u64,
+            ldy: placements.y.stride as u64,
             n: call.n as u64,
             zero_point: call.zero_point.into(),
-            bounds: call.epilogue.map_or([0.0; 2], |epilogue| [epilogue.low, epilogue.high]),
-            ..Request::default()
+            bounds,
+            ..LayerRequest::default()
         };
-        self.send(request, placements, call.x, call.epilogue.and_then(|epilogue| epilogue.bias).unwrap_or_default())
+        self.send(request, placements, call.x, bias.unwrap_or_default())
     }
 
     fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
-        let request = Request {
+        let request = LayerRequest {
             is_conv: 1,
             is_fused: call.clamp.is_some().into(),
             ldx: call.height as u64,
@@ -79,7 +95,7 @@ impl Callable for LoadedKernel<Executable> {
             group: call.group as u64,
             zero_point: call.zero_point.into(),
             bounds: call.clamp.unwrap_or_default(),
-            ..Request::default()
+            ..LayerRequest::default()
         };
         self.send(request, self.conv_placements(call), call.x, &[])
     }

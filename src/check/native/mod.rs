@@ -1,4 +1,7 @@
 //! Builds the C of a folder with the host's compiler, and runs it in a process of its own.
+//!
+//! The code is linked with a small driver, `layer.c` or `model.c`, which reads a call from standard input and writes
+//! its results to standard output. So code that crashes cannot take spc with it.
 
 mod layer;
 mod model;
@@ -13,13 +16,18 @@ pub(crate) use model::NativeModel;
 
 use crate::error::{Context, Result, bail};
 
-/// Not `$CC`, which in a Makefile is often a cross compiler.
+/// The host's compiler. It is not `$CC`, which in a Makefile is often a cross compiler.
 const COMPILER: &str = "cc";
+/// The file name of the built program.
 const PROGRAM: &str = "program";
 
+/// What the user is told when the host has no compiler.
 pub(crate) const NO_COMPILER: &str = "the C code was not run, since there is no `cc` to build it with";
 
-pub(crate) struct Executable(TempDir);
+/// A built program, which is deleted when this is dropped.
+pub(crate) struct Executable {
+    scratch: TempDir,
+}
 
 impl Executable {
     /// Links the folder's `NAME.c` with a driver that includes `NAME.h`. Gives `None` if there is no compiler.
@@ -41,16 +49,16 @@ impl Executable {
             let first = messages.lines().find(|line| line.contains("error")).or(messages.lines().next());
             bail!("{COMPILER} cannot build {name}.c: {}", first.unwrap_or("it gave no reason"));
         }
-        Ok(Some(Self(scratch)))
+        Ok(Some(Self { scratch }))
     }
 
     fn command(&self) -> Command {
-        Command::new(self.0.path().join(PROGRAM))
+        Command::new(self.scratch.path().join(PROGRAM))
     }
 
-    /// Gives it the parts on standard input, and returns its standard output, which must have `expected` bytes.
+    /// Runs the program on `parts` as its standard input. Returns its output, which must have `expected` bytes.
     fn exchange(&self, parts: &[&[u8]], expected: usize) -> Result<Vec<u8>> {
-        let mut request = tempfile::tempfile_in(self.0.path())?;
+        let mut request = tempfile::tempfile_in(self.scratch.path())?;
         for part in parts {
             request.write_all(part)?;
         }

@@ -1,11 +1,12 @@
 //! What the scalar and the vector instructions compute, on the bits of their operands.
 
-use super::instruction::{Comparison, Float, Integer};
+use super::instruction::{BranchCondition, Comparison, Extension, FloatArithmetic, IntegerArithmetic};
 
 /// The bits that RISC-V gives every NaN that it computes.
 pub(super) const CANONICAL_NAN: u32 = 0x7FC0_0000;
 const SIGN: u32 = 1 << 31;
 
+/// The bits of a computed float, with any NaN made the canonical one.
 #[inline(always)]
 pub(super) fn result_bits(value: f32) -> u32 {
     if value.is_nan() { CANONICAL_NAN } else { value.to_bits() }
@@ -17,14 +18,17 @@ pub(super) fn fused(sum: u32, a: u32, b: u32) -> u32 {
     result_bits(f32::from_bits(a).mul_add(f32::from_bits(b), f32::from_bits(sum)))
 }
 
-/// Extends the low `width` bytes.
+/// Widens the low `width` bytes of `value` to 64 bits.
 #[inline(always)]
-pub(super) fn extend(value: u64, width: u8, is_signed: bool) -> u64 {
-    let spare = 64 - 8 * u32::from(width);
-    if is_signed { ((value << spare) as i64 >> spare) as u64 } else { value << spare >> spare }
+pub(super) fn extend(value: u64, width: u8, extension: Extension) -> u64 {
+    let spare_bits = 64 - 8 * u32::from(width);
+    match extension {
+        Extension::Sign => ((value << spare_bits) as i64 >> spare_bits) as u64,
+        Extension::Zero => value << spare_bits >> spare_bits,
+    }
 }
 
-/// To the nearest integer of `width` bytes. A NaN becomes the largest.
+/// Rounds an f32 to the nearest integer of `width` bytes. A NaN becomes the largest.
 #[inline(always)]
 pub(super) fn to_integer(bits: u32, width: u8) -> u64 {
     let value = f32::from_bits(bits);
@@ -32,7 +36,8 @@ pub(super) fn to_integer(bits: u32, width: u8) -> u64 {
     if width == 4 { whole as i32 as u64 } else { whole as i64 as u64 }
 }
 
-impl Integer {
+impl IntegerArithmetic {
+    /// Computes on 64 bits. Division by zero does not trap, but gives what RISC-V defines.
     #[inline(always)]
     pub fn apply(self, a: u64, b: u64) -> u64 {
         let signed_a = a as i64;
@@ -58,15 +63,16 @@ impl Integer {
         }
     }
 
-    /// The same for operands of `width` bytes, whose shifts count fewer bits.
+    /// Computes on operands of `width` bytes, whose shifts take fewer bits of their count. The caller cuts the result.
     #[inline(always)]
-    pub fn apply_at(self, width: u8, a: u64, b: u64) -> u64 {
+    pub fn apply_narrow(self, width: u8, a: u64, b: u64) -> u64 {
         let is_shift = matches!(self, Self::ShiftLeft | Self::ShiftRight | Self::ShiftRightSigned);
-        self.apply(a, if is_shift { b & (8 * u64::from(width) - 1) } else { b })
+        let largest_shift = 8 * u64::from(width) - 1;
+        self.apply(a, if is_shift { b & largest_shift } else { b })
     }
 }
 
-impl Float {
+impl FloatArithmetic {
     #[inline(always)]
     pub fn apply(self, a: u32, b: u32) -> u32 {
         let x = f32::from_bits(a);
@@ -81,9 +87,9 @@ impl Float {
             Self::Min if x == y => a | b,
             Self::Max => result_bits(x.max(y)),
             Self::Min => result_bits(x.min(y)),
-            Self::CopySign => a & !SIGN | b & SIGN,
-            Self::CopyOppositeSign => a & !SIGN | !b & SIGN,
-            Self::MultiplySigns => a ^ b & SIGN,
+            Self::CopySign => (a & !SIGN) | (b & SIGN),
+            Self::CopyOppositeSign => (a & !SIGN) | (!b & SIGN),
+            Self::MultiplySigns => a ^ (b & SIGN),
             Self::SquareRoot => result_bits(x.sqrt()),
             Self::EstimateReciprocal => estimate_reciprocal(x),
         }
@@ -111,6 +117,18 @@ impl Comparison {
             Self::Less => a < b,
             Self::AtMost => a <= b,
             Self::Greater => a > b,
+            Self::AtLeast => a >= b,
+        }
+    }
+}
+
+impl BranchCondition {
+    #[inline(always)]
+    pub fn holds(self, a: u64, b: u64) -> bool {
+        match self {
+            Self::Equal => a == b,
+            Self::NotEqual => a != b,
+            Self::Below => a < b,
             Self::AtLeast => a >= b,
         }
     }

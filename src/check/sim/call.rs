@@ -1,19 +1,24 @@
-//! Calls a kernel as a C program would: lays out x and y, asks for the workspace, and reads y back.
+//! Calls a layer's kernel as a C program would: lays out x and y, asks for the workspace, and reads y back.
+//!
+//! The descriptions of a call and of its operands serve kernels in C too.
 
 use std::ops::RangeInclusive;
 
-use super::cache::Cache;
+use super::cache::DataCaches;
+use super::machine::SimulatedCore;
 use super::memory::{POISON, Region};
-use super::scalar::{FIRST_ARGUMENT, Machine};
+use super::registers::FIRST_ARGUMENT;
 use super::{Assembly, Counts};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layout};
 
-/// Steps allowed for each column of x and each unit of the layer's size. Kernels take a few at most.
-const STEPS_PER_UNIT: u64 = 32;
+/// The instructions allowed for each column of x and each unit of the layer's size. Kernels take a few at most.
+const INSTRUCTIONS_PER_UNIT: u64 = 32;
+/// The units that are added to every layer's size, so that a tiny one has room for its fixed costs.
+const SPARE_UNITS: usize = 1024;
 
-/// A layer's code, as a `P`, and what calls of it must know.
+/// A layer's code, and what calls of it must know. `P` is the code's form: parsed assembly, or a built program.
 pub(crate) struct LoadedKernel<P = Assembly> {
     pub program: P,
     /// The layer's NAME.
@@ -28,20 +33,24 @@ pub(crate) struct LoadedKernel<P = Assembly> {
     pub limits: Limits,
 }
 
+/// A call of `spc_NAME` or `spc_NAME_fused`, which compute y = W x.
 #[derive(Clone, Copy)]
 pub(crate) struct KernelCall<'a> {
-    /// K rows of n, whatever the kernel's layout.
+    /// The input as K rows of n, whatever the kernel's layout.
     pub x: &'a [f64],
     pub n: usize,
     pub vlen: usize,
     /// Elements between the rows of x, which must not be touched. y has twice as many.
     pub gap: usize,
+    /// The level of x that stands for 0, for an integer kernel.
     pub zero_point: i32,
-    /// Calls the fused entry with these.
+    /// If there is an epilogue, the fused entry is called with it.
     pub epilogue: Option<Epilogue<'a>>,
+    /// Whether to count cache misses, and to model MSE's time.
     pub models_cache: bool,
 }
 
+/// What a fused entry does after the product: it adds the bias, and clamps to `low..=high`.
 #[derive(Clone, Copy)]
 pub(crate) struct Epilogue<'a> {
     pub bias: Option<&'a [f32]>,
@@ -61,7 +70,7 @@ pub(crate) struct ConvCall<'a> {
     pub group: usize,
     pub vlen: usize,
     pub zero_point: i32,
-    /// Calls the fused entry with these bounds.
+    /// If there are a lower and an upper bound, the fused entry is called with them.
     pub clamp: Option<[f32; 2]>,
 }
 
@@ -73,20 +82,30 @@ pub(crate) trait Callable {
     /// Returns this layer's channels of y.
     fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>>;
 
-    /// What a message says of the machine.
+    /// The words that a message about a failed call adds to describe the machine, if any are needed.
     fn machine(&self, vlen: usize) -> String;
 }
 
 /// How x or y lies in memory.
-pub(crate) struct Placement {
+pub(crate) struct OperandPlacement {
     dtype: Dtype,
     layout: Layout,
+    /// The rows in memory: one for each feature or for each column, as the layout says.
     rows: usize,
+    /// The elements of a row.
     length: usize,
+    /// The elements from the start of one row to the start of the next.
     pub stride: usize,
 }
 
+/// How both operands of a call lie in memory.
+pub(crate) struct OperandPlacements {
+    pub x: OperandPlacement,
+    pub y: OperandPlacement,
+}
+
 impl<'a> KernelCall<'a> {
+    /// A call with no gaps, zero point or epilogue.
     pub fn plain(x: &'a [f64], n: usize, vlen: usize) -> Self {
         Self { x, n, vlen, gap: 0, zero_point: 0, epilogue: None, models_cache: false }
     }
@@ -107,32 +126,35 @@ impl<P> LoadedKernel<P> {
     }
 
     /// How x and y lie in memory for this call.
-    pub fn placements(&self, call: &KernelCall<'_>) -> [Placement; 2] {
-        let x = Placement::new(self.x_dtype, self.layout, self.cols, call.n, call.gap);
-        [x, Placement::new(self.y_dtype(), self.layout, self.rows, call.n, 2 * call.gap)]
+    pub fn placements(&self, call: &KernelCall<'_>) -> OperandPlacements {
+        let x = OperandPlacement::new(self.x_dtype, self.layout, self.cols, call.n, call.gap);
+        let y = OperandPlacement::new(self.y_dtype(), self.layout, self.rows, call.n, 2 * call.gap);
+        OperandPlacements { x, y }
     }
 
-    /// The same for a call of the Conv entry, where each is one row.
-    pub fn conv_placements(&self, call: &ConvCall<'_>) -> [Placement; 2] {
-        let x = Placement::new(self.x_dtype, Layout::Kn, 1, call.x.len(), 0);
-        [x, Placement::new(self.y_dtype(), Layout::Kn, 1, self.rows * call.outputs, 0)]
+    /// How x and y lie in memory for a call of the Conv entry, where each is one row.
+    pub fn conv_placements(&self, call: &ConvCall<'_>) -> OperandPlacements {
+        let x = OperandPlacement::new(self.x_dtype, Layout::Kn, 1, call.x.len(), 0);
+        let y = OperandPlacement::new(self.y_dtype(), Layout::Kn, 1, self.rows * call.outputs, 0);
+        OperandPlacements { x, y }
     }
 }
 
 impl LoadedKernel {
-    /// Returns y as M rows of n.
+    /// Runs the kernel. Returns y as M rows of n, and what the call did.
     pub fn call(&self, call: &KernelCall<'_>) -> Result<(Vec<f64>, Counts)> {
         let KernelCall { n, gap, .. } = *call;
-        let workspace = self.size("workspace", &[n as u64], call.vlen)?;
-        let elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
-        self.limits.check_memory("x, y and the workspace", 16 * elements + u128::from(workspace))?;
-        let [x, y] = self.placements(call);
+        let workspace = self.workspace_bytes("workspace", &[n as u64], call.vlen)?;
+        // An element takes at most 8 bytes in the simulator's memory, and 8 as an f64 outside it.
+        let most_elements = (self.rows + self.cols + 3 * gap) as u128 * (n + 2 * gap) as u128;
+        self.limits.check_memory("x, y and the workspace", 16 * most_elements + u128::from(workspace))?;
+        let OperandPlacements { x, y } = self.placements(call);
 
-        let mut machine = Machine::new(&self.program, call.vlen, self.tile);
-        x.map(Region::X, x.filled(call.x), &mut machine);
-        y.map(Region::Y, y.blank(), &mut machine);
-        machine.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
-        machine.memory.cache = call.models_cache.then(Cache::new);
+        let mut core = SimulatedCore::new(&self.program, call.vlen, self.tile);
+        x.map(Region::X, x.filled(call.x), &mut core);
+        y.map(Region::Y, y.blank(), &mut core);
+        core.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
+        core.memory.cache = call.models_cache.then(DataCaches::new);
 
         let ldx = x.stride as u64;
         let ldy = y.stride as u64;
@@ -140,52 +162,66 @@ impl LoadedKernel {
         let mut symbol = format!("spc_{}", self.name);
         if let Some(Epilogue { bias, low, high }) = call.epilogue {
             symbol += "_fused";
-            machine.memory.map(Region::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()));
-            arguments.push(bias.map_or(0, |_| Region::Bias.base()));
-            machine.registers.set_single(FIRST_ARGUMENT, low.to_bits());
-            machine.registers.set_single(FIRST_ARGUMENT + 1, high.to_bits());
+            core.memory.map(Region::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()));
+            arguments.push(if bias.is_some() { Region::Bias.base() } else { 0 });
+            pass_bounds(&mut core, low, high);
         } else if self.is_integer() {
             arguments.push(i64::from(call.zero_point) as u64);
         }
-        machine.call(&symbol, &arguments, self.step_budget(n))?;
-        Ok((y.read(machine.memory.contents(Region::Y)), machine.counts()))
+        core.call(&symbol, &arguments, self.instruction_budget(n))?;
+        Ok((y.read(core.memory.contents(Region::Y)), core.counts()))
     }
 
     fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
         let height = call.height as u64;
         let width = call.width as u64;
-        let workspace = self.size("conv_workspace", &[height, width], call.vlen)?;
+        let workspace = self.workspace_bytes("conv_workspace", &[height, width], call.vlen)?;
         self.limits.check_memory("the workspace", workspace.into())?;
-        let [image, result] = self.conv_placements(call);
+        let OperandPlacements { x, y } = self.conv_placements(call);
 
-        let mut machine = Machine::new(&self.program, call.vlen, self.tile);
-        let [x, y] = [(Region::X, image.filled(call.x)), (Region::Y, result.blank())].map(|(region, bytes)| {
-            let before = (bytes.len() as u64).wrapping_mul(call.group as u64);
-            machine.memory.map(region, bytes);
-            region.base().wrapping_sub(before)
-        });
-        machine.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
-        let mut arguments = vec![x, y, height, width, Region::Workspace.base()];
-        arguments.extend(self.is_integer().then_some(i64::from(call.zero_point) as u64));
-        for (register, bound) in (FIRST_ARGUMENT..).zip(call.clamp.into_iter().flatten()) {
-            machine.registers.set_single(register, bound.to_bits());
+        let mut core = SimulatedCore::new(&self.program, call.vlen, self.tile);
+        let x_address = map_group(&mut core, Region::X, x.filled(call.x), call.group);
+        let y_address = map_group(&mut core, Region::Y, y.blank(), call.group);
+        core.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
+
+        let mut arguments = vec![x_address, y_address, height, width, Region::Workspace.base()];
+        if self.is_integer() {
+            arguments.push(i64::from(call.zero_point) as u64);
         }
-        let symbol = format!("spc_{}_conv{}", self.name, if call.clamp.is_some() { "_fused" } else { "" });
-        machine.call(&symbol, &arguments, self.step_budget(call.outputs))?;
-        Ok(result.read(machine.memory.contents(Region::Y)))
+        let mut symbol = format!("spc_{}_conv", self.name);
+        if let Some([low, high]) = call.clamp {
+            symbol += "_fused";
+            pass_bounds(&mut core, low, high);
+        }
+        core.call(&symbol, &arguments, self.instruction_budget(call.outputs))?;
+        Ok(y.read(core.memory.contents(Region::Y)))
     }
 
     /// Calls a function that gives a workspace's size.
-    fn size(&self, function: &str, arguments: &[u64], vlen: usize) -> Result<u64> {
-        let mut machine = Machine::new(&self.program, vlen, self.tile);
-        machine.call(&format!("spc_{}_{function}", self.name), arguments, self.step_budget(0))?;
-        Ok(machine.registers.get(FIRST_ARGUMENT))
+    fn workspace_bytes(&self, function: &str, arguments: &[u64], vlen: usize) -> Result<u64> {
+        let mut core = SimulatedCore::new(&self.program, vlen, self.tile);
+        core.call(&format!("spc_{}_{function}", self.name), arguments, self.instruction_budget(0))?;
+        Ok(core.registers.get(FIRST_ARGUMENT))
     }
 
-    fn step_budget(&self, n: usize) -> u64 {
-        let size = self.program.data.len() + self.program.code.len() + self.rows + self.cols + 1024;
-        (STEPS_PER_UNIT * size as u64).saturating_mul(n as u64 + 1)
+    /// How many instructions a call with `n` columns may run before it is taken to be endless.
+    fn instruction_budget(&self, n: usize) -> u64 {
+        let size = self.program.data.len() + self.program.code.len() + self.rows + self.cols + SPARE_UNITS;
+        (INSTRUCTIONS_PER_UNIT * size as u64).saturating_mul(n as u64 + 1)
     }
+}
+
+/// Passes a fused entry its bounds, in fa0 and fa1.
+fn pass_bounds(core: &mut SimulatedCore<'_>, low: f32, high: f32) {
+    core.registers.set_single(FIRST_ARGUMENT, low.to_bits());
+    core.registers.set_single(FIRST_ARGUMENT + 1, high.to_bits());
+}
+
+/// Maps the channels of one group alone, and returns the address at which the whole tensor would start.
+fn map_group(core: &mut SimulatedCore<'_>, region: Region, bytes: Vec<u8>, group: usize) -> u64 {
+    let earlier_bytes = (bytes.len() as u64).wrapping_mul(group as u64);
+    core.memory.map(region, bytes);
+    region.base().wrapping_sub(earlier_bytes)
 }
 
 impl Callable for LoadedKernel {
@@ -198,48 +234,53 @@ impl Callable for LoadedKernel {
     }
 
     fn machine(&self, vlen: usize) -> String {
-        if self.tile.is_some() || !(self.is_integer() || self.x_dtype == Dtype::F32) {
-            String::new()
-        } else {
-            format!(" and VLEN {vlen}")
-        }
+        let uses_vector_unit = self.tile.is_none() && (self.is_integer() || self.x_dtype == Dtype::F32);
+        if uses_vector_unit { format!(" and VLEN {vlen}") } else { String::new() }
     }
 }
 
-impl Placement {
-    /// For `features` rows of n.
+impl OperandPlacement {
+    /// Places a matrix of `features` rows of n, with `gap` elements after each row in memory.
     fn new(dtype: Dtype, layout: Layout, features: usize, n: usize, gap: usize) -> Self {
         let (rows, length) = if layout == Layout::Kn { (features, n) } else { (n, features) };
         Self { dtype, layout, rows, length, stride: length + gap }
     }
 
+    /// The operand's memory before anything is written to it.
     pub fn blank(&self) -> Vec<u8> {
         vec![POISON; self.rows * self.stride * self.dtype.size()]
     }
 
+    /// The operand's memory with these values, which have n running fastest. The gaps stay poisoned.
     pub fn filled(&self, values: &[f64]) -> Vec<u8> {
         let mut bytes = self.blank();
-        for (at, &value) in self.offsets().zip(values) {
-            self.dtype.write(value, &mut bytes[at..]);
+        for (offset, &value) in self.offsets().zip(values) {
+            self.dtype.write(value, &mut bytes[offset..]);
         }
         bytes
     }
 
+    /// The values in the operand's memory, with n running fastest.
     pub fn read(&self, bytes: &[u8]) -> Vec<f64> {
-        self.offsets().map(|at| self.dtype.read(&bytes[at..])).collect()
+        self.offsets().map(|offset| self.dtype.read(&bytes[offset..])).collect()
     }
 
-    fn map(&self, region: Region, bytes: Vec<u8>, machine: &mut Machine<'_>) {
-        machine.memory.map_rows(region, bytes, self.length * self.dtype.size(), self.stride * self.dtype.size());
+    /// Maps the operand's memory so that a touch of its gaps traps.
+    fn map(&self, region: Region, bytes: Vec<u8>, core: &mut SimulatedCore<'_>) {
+        core.memory.map_rows(region, bytes, self.length * self.dtype.size(), self.stride * self.dtype.size());
     }
 
     /// The byte offset of each element, with n running fastest.
     fn offsets(&self) -> impl Iterator<Item = usize> {
-        let ((features, feature_step), (n, step)) = match self.layout {
-            Layout::Kn => ((self.rows, self.stride), (self.length, 1)),
-            Layout::Nk => ((self.length, 1), (self.rows, self.stride)),
+        let (features, n) = match self.layout {
+            Layout::Kn => (self.rows, self.length),
+            Layout::Nk => (self.length, self.rows),
         };
         let size = self.dtype.size();
-        (0..features).flat_map(move |feature| (0..n).map(move |column| (feature * feature_step + column * step) * size))
+        let (feature_bytes, column_bytes) = match self.layout {
+            Layout::Kn => (self.stride * size, size),
+            Layout::Nk => (size, self.stride * size),
+        };
+        (0..features).flat_map(move |feature| (0..n).map(move |column| feature * feature_bytes + column * column_bytes))
     }
 }

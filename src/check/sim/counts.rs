@@ -1,11 +1,12 @@
-//! What one call of a kernel did.
+//! What one call of a kernel did, as `run` reports it: instructions by kind, bytes by region, and cache misses.
 
 use std::fmt;
 
 use serde::Serialize;
 
-use super::instruction::Kind;
-use super::memory::Region;
+use super::cache::CacheCounts;
+use super::instruction::InstructionKind;
+use super::memory::{ByRegion, Region};
 use crate::io::folder::Fields;
 use crate::table::table;
 
@@ -23,10 +24,10 @@ pub struct Counts {
     pub bytes_stored: RegionBytes,
     /// What a model of the data caches saw.
     pub cache: CacheCounts,
-    /// By the model of MSE, Snitch or SCG. Other code has none.
+    /// The cycles that the call takes by the model of MSE, Snitch or SCG. Other code has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub modelled_cycles: Option<u64>,
-    /// What else that model counted.
+    /// The other figures of the model that gave the cycles.
     #[serde(skip)]
     pub(crate) stats: Fields,
 }
@@ -35,7 +36,7 @@ pub struct Counts {
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct InstructionCounts {
-    /// The sum of the others.
+    /// The sum of all the kinds.
     pub total: u64,
     /// Integer and float arithmetic, moves and constants.
     pub scalar: u64,
@@ -73,53 +74,41 @@ pub struct InstructionCounts {
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct RegionBytes {
-    /// In the input.
+    /// The bytes in the input.
     pub x: u64,
-    /// In the output.
+    /// The bytes in the output.
     pub y: u64,
-    /// In the workspace.
+    /// The bytes in the workspace.
     pub workspace: u64,
-    /// In the kernel's read-only data.
+    /// The bytes in the kernel's read-only data.
     pub blobs: u64,
-    /// On the stack.
+    /// The bytes on the stack.
     pub stack: u64,
 }
 
-/// Lines of 64 bytes in a 32 KiB L1 and a 512 KiB L2, both 8-way and least recently used, which start empty.
-#[derive(Clone, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct CacheCounts {
-    /// The lines that loads and stores touched.
-    pub accesses: u64,
-    /// Those that were not in L1.
-    pub l1_misses: u64,
-    /// Those that were in neither level.
-    pub l2_misses: u64,
-}
-
-pub(super) type ByKind = [u64; Kind::MatrixOther as usize + 1];
-pub(super) type ByRegion = [u64; Region::ALL.len()];
+/// A count for each [`InstructionKind`].
+pub(super) type ByKind = [u64; InstructionKind::MatrixOther as usize + 1];
 
 impl InstructionCounts {
     pub(super) fn new(counts: &ByKind) -> Self {
-        let of = |kind: Kind| counts[kind as usize];
+        let of = |kind: InstructionKind| counts[kind as usize];
         Self {
             total: counts.iter().sum(),
-            scalar: of(Kind::Scalar),
-            scalar_loads: of(Kind::ScalarLoad),
-            scalar_stores: of(Kind::ScalarStore),
-            branches: of(Kind::Branch),
-            vector_config: of(Kind::VectorConfig),
-            vector_loads: of(Kind::VectorLoad),
-            vector_stores: of(Kind::VectorStore),
-            vector_macs: of(Kind::VectorMac),
-            vmadot: of(Kind::Vmadot),
-            vector_other: of(Kind::VectorOther),
-            custom: of(Kind::Custom),
-            matrix_loads: of(Kind::MatrixLoad),
-            matrix_stores: of(Kind::MatrixStore),
-            mmacf: of(Kind::Mmacf),
-            matrix_other: of(Kind::MatrixOther),
+            scalar: of(InstructionKind::Scalar),
+            scalar_loads: of(InstructionKind::ScalarLoad),
+            scalar_stores: of(InstructionKind::ScalarStore),
+            branches: of(InstructionKind::Branch),
+            vector_config: of(InstructionKind::VectorConfig),
+            vector_loads: of(InstructionKind::VectorLoad),
+            vector_stores: of(InstructionKind::VectorStore),
+            vector_macs: of(InstructionKind::VectorMac),
+            vmadot: of(InstructionKind::Vmadot),
+            vector_other: of(InstructionKind::VectorOther),
+            custom: of(InstructionKind::Custom),
+            matrix_loads: of(InstructionKind::MatrixLoad),
+            matrix_stores: of(InstructionKind::MatrixStore),
+            mmacf: of(InstructionKind::Mmacf),
+            matrix_other: of(InstructionKind::MatrixOther),
         }
     }
 }
@@ -163,8 +152,12 @@ impl fmt::Display for Counts {
             ("  L1 misses", cache.l1_misses),
             ("  L2 misses", cache.l2_misses),
         ];
-        let figures = figures.iter().filter(|&&(_, count)| count > 0);
-        let rows: Vec<_> = figures.map(|(name, count)| vec![name.to_string(), count.to_string()]).collect();
+        let mut rows = Vec::new();
+        for (name, count) in figures {
+            if count > 0 {
+                rows.push(vec![name.to_owned(), count.to_string()]);
+            }
+        }
         table(&["event", ">count"], &rows, f)?;
         let regions = [
             ("x", loaded.x, stored.x),

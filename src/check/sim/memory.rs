@@ -1,10 +1,12 @@
 //! The memory that a kernel may touch. Any other access is a trap.
+//!
+//! Each operand has a region of the address space to itself, far from the others. So a stray access never lands in
+//! another operand, and its message can say which one it missed.
 
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::cache::Cache;
-use super::counts::ByRegion;
+use super::cache::DataCaches;
 use crate::error::{Error, Result};
 
 /// Regions lie this many bits apart, so that an address's upper bits name its region.
@@ -15,6 +17,7 @@ const MIDDLE: u64 = 1 << (REGION_BITS - 1);
 /// What memory holds before it is written. As a float, it is a NaN.
 pub(super) const POISON: u8 = 0xFF;
 
+/// A part of the address space, by what it holds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Region {
     X,
@@ -27,16 +30,34 @@ pub(super) enum Region {
     Stack,
 }
 
+/// A count for each [`Region`].
+pub(super) type ByRegion = [u64; Region::ALL.len()];
+
+#[derive(Clone, Copy, PartialEq)]
+enum MemoryAccess {
+    Load,
+    Store,
+}
+
 impl Region {
     pub const ALL: [Self; 7] =
         [Self::X, Self::Y, Self::Workspace, Self::Blobs, Self::Bias, Self::Pointers, Self::Stack];
 
+    /// The address of the region's first byte. The lowest span is left empty, so that a null pointer traps.
     pub fn base(self) -> u64 {
         ((self as u64 + 1) << REGION_BITS) + MIDDLE
     }
 
     fn name(self) -> &'static str {
-        ["x", "y", "the workspace", "the read-only data", "the bias", "the pointers", "the stack"][self as usize]
+        match self {
+            Self::X => "x",
+            Self::Y => "y",
+            Self::Workspace => "the workspace",
+            Self::Blobs => "the read-only data",
+            Self::Bias => "the bias",
+            Self::Pointers => "the pointers",
+            Self::Stack => "the stack",
+        }
     }
 
     fn is_writable(self) -> bool {
@@ -44,6 +65,7 @@ impl Region {
     }
 }
 
+/// What is mapped in one region.
 #[derive(Default)]
 struct Area<'a> {
     bytes: Cow<'a, [u8]>,
@@ -55,9 +77,9 @@ struct Area<'a> {
 enum Allowed {
     #[default]
     All,
-    /// The first `length` of every `stride`.
+    /// The first `length` of every `stride` bytes.
     Rows { length: usize, stride: usize },
-    /// In rising order.
+    /// These ranges, which are in rising order.
     Parts(Vec<Range<usize>>),
 }
 
@@ -75,20 +97,25 @@ impl Allowed {
     }
 }
 
+/// The regions' contents, and the traffic to them.
 #[derive(Default)]
 pub(super) struct Memory<'a> {
     areas: [Area<'a>; Region::ALL.len()],
+    /// The bytes that have been read.
     pub loaded: ByRegion,
+    /// The bytes that have been written.
     pub stored: ByRegion,
-    pub cache: Option<Cache>,
+    /// The model of the caches, if their misses are to be counted.
+    pub cache: Option<DataCaches>,
 }
 
 impl<'a> Memory<'a> {
+    /// Fills a region with bytes that may all be touched.
     pub fn map(&mut self, region: Region, bytes: impl Into<Cow<'a, [u8]>>) {
         self.areas[region as usize] = Area { bytes: bytes.into(), allowed: Allowed::All };
     }
 
-    /// Only the first `length` of every `stride` bytes may be touched.
+    /// Fills a region with rows: only the first `length` of every `stride` bytes may be touched.
     pub fn map_rows(&mut self, region: Region, bytes: Vec<u8>, length: usize, stride: usize) {
         let allowed = if length < stride { Allowed::Rows { length, stride } } else { Allowed::All };
         self.areas[region as usize] = Area { bytes: bytes.into(), allowed };
@@ -108,11 +135,12 @@ impl<'a> Memory<'a> {
         parts
     }
 
+    /// Empties a region, and returns what it held.
     pub fn unmap(&mut self, region: Region) -> Vec<u8> {
         std::mem::take(&mut self.areas[region as usize]).bytes.into_owned()
     }
 
-    /// Where each region starts, and its bytes.
+    /// The address and the length of each region.
     pub fn extents(&self) -> impl Iterator<Item = (u64, usize)> {
         Region::ALL.into_iter().map(|region| (region.base(), self.contents(region).len()))
     }
@@ -123,7 +151,9 @@ impl<'a> Memory<'a> {
 
     #[inline(always)]
     pub fn load(&mut self, address: u64, length: usize) -> Result<&[u8]> {
-        let Some((region, offset)) = self.find(address, length) else { return Err(trap("load", address, length)) };
+        let Some((region, offset)) = self.find(address, length) else {
+            return Err(trap(MemoryAccess::Load, address, length));
+        };
         self.loaded[region as usize] += length as u64;
         if let Some(cache) = &mut self.cache {
             cache.access(address, length);
@@ -135,7 +165,7 @@ impl<'a> Memory<'a> {
     pub fn store(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
         let length = bytes.len();
         let Some((region, offset)) = self.find(address, length).filter(|(region, _)| region.is_writable()) else {
-            return Err(trap("store", address, length));
+            return Err(trap(MemoryAccess::Store, address, length));
         };
         self.stored[region as usize] += length as u64;
         if let Some(cache) = &mut self.cache {
@@ -145,7 +175,7 @@ impl<'a> Memory<'a> {
         Ok(())
     }
 
-    /// An unsigned number of 1, 2, 4 or 8 bytes.
+    /// Loads an unsigned number of 1, 2, 4 or 8 bytes.
     #[inline(always)]
     pub fn load_number(&mut self, address: u64, width: u8) -> Result<u64> {
         Ok(match *self.load(address, width.into())? {
@@ -156,6 +186,7 @@ impl<'a> Memory<'a> {
         })
     }
 
+    /// The region of an access and its offset there, if all its bytes may be touched.
     #[inline(always)]
     fn find(&self, address: u64, length: usize) -> Option<(Region, usize)> {
         let region = region_of(address)?;
@@ -166,20 +197,25 @@ impl<'a> Memory<'a> {
     }
 }
 
+/// The region in whose span an address lies, whether or not anything is mapped there.
 #[inline(always)]
 fn region_of(address: u64) -> Option<Region> {
     Region::ALL.get(((address >> REGION_BITS) as usize).wrapping_sub(1)).copied()
 }
 
+/// Explains why an access is refused.
 #[cold]
-fn trap(access: &str, address: u64, length: usize) -> Error {
+fn trap(direction: MemoryAccess, address: u64, length: usize) -> Error {
+    let access = if direction == MemoryAccess::Store { "store" } else { "load" };
     let Some(region) = region_of(address) else {
         return Error::input(format!("a {access} of {length} bytes at {address:#x} is outside every operand"));
     };
     let name = region.name();
     let offset = address.wrapping_sub(region.base()) as i64;
     Error::input(match region {
-        _ if access == "store" && !region.is_writable() => format!("a store to {name}, which is read-only"),
+        _ if direction == MemoryAccess::Store && !region.is_writable() => {
+            format!("a store to {name}, which is read-only")
+        }
         Region::X | Region::Y => {
             format!("a {access} of {length} bytes at offset {offset} is outside the rows of {name}")
         }

@@ -1,12 +1,18 @@
 //! An RV64 interpreter of a kernel's `.S` text and the blobs that it includes.
 //!
-//! It shares nothing with the generators, not even their instruction type, so that it can check them.
+//! It has its own parser and instruction type, so that it can check the generators. All that it takes from them is the
+//! rates in the model of MSE's time.
+//!
+//! [`program`] reads a file, and [`mnemonics`] turns each line into an [`instruction`]. [`machine`] runs those, and
+//! hands vector and custom instructions to their units: [`vector`], [`mse`], [`snitch`] and [`scg`]. [`call`] and
+//! [`model`] set up [`memory`] and the arguments for a layer and for a whole model.
 
 mod arithmetic;
 mod cache;
 mod call;
 mod counts;
 mod instruction;
+mod machine;
 mod memory;
 mod mnemonics;
 mod model;
@@ -14,14 +20,15 @@ mod mse;
 mod mse_timing;
 mod operands;
 mod program;
-mod scalar;
+mod registers;
 mod scg;
 mod snitch;
 #[cfg(test)]
 mod tests;
 mod vector;
 
-pub(crate) use call::{Callable, ConvCall, Epilogue, KernelCall, LoadedKernel, Placement};
-pub use counts::{CacheCounts, Counts, InstructionCounts, RegionBytes};
+pub use cache::CacheCounts;
+pub(crate) use call::{Callable, ConvCall, Epilogue, KernelCall, LoadedKernel, OperandPlacements};
+pub use counts::{Counts, InstructionCounts, RegionBytes};
 pub(crate) use model::{Executor, ModelMemory, SimulatedModel};
 pub(crate) use program::Assembly;

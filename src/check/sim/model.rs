@@ -1,10 +1,11 @@
-//! Calls a whole model as a C program would.
+//! Calls a whole model in the simulator, as a C program would. Models that were compiled to C share the interface.
 
 use std::ops::Range;
 
-use super::cache::Cache;
+use super::cache::DataCaches;
+use super::machine::SimulatedCore;
 use super::memory::{POISON, Region};
-use super::scalar::{FIRST_ARGUMENT, Machine};
+use super::registers::FIRST_ARGUMENT;
 use super::{Assembly, Counts};
 use crate::error::Result;
 
@@ -17,7 +18,7 @@ pub(crate) struct ModelMemory {
 }
 
 impl ModelMemory {
-    /// What the model is to write starts as NaNs.
+    /// Fills the outputs and the arena, which the model is to write, with NaNs.
     pub fn new(inputs: Vec<Vec<u8>>, output_bytes: impl Iterator<Item = usize>, arena_bytes: usize) -> Self {
         let outputs = output_bytes.map(|bytes| vec![POISON; bytes]).collect();
         Self { inputs, outputs, arena: vec![POISON; arena_bytes] }
@@ -35,26 +36,29 @@ pub(crate) trait Executor: Send {
     }
 }
 
+/// A model's assembly, and the core that it is to run on.
 pub(crate) struct SimulatedModel<'a> {
     pub program: &'a Assembly,
-    /// Its symbols start with `spc_` and this.
+    /// The model's NAME: its symbols start with `spc_NAME`.
     pub name: &'a str,
     pub vlen: usize,
     /// The side of MSE's registers, if that is the target.
     pub tile: Option<usize>,
     /// The most instructions that a call may take.
     pub budget: u64,
+    /// Whether to count cache misses, and to model MSE's time.
     pub models_cache: bool,
+    /// What the last call did.
     pub counts: Option<Counts>,
 }
 
 impl Executor for SimulatedModel<'_> {
     fn execute(&mut self, memory: &mut ModelMemory, steps: Option<Range<usize>>) -> Result<i32> {
-        let mut machine = Machine::new(self.program, self.vlen, self.tile);
-        let inputs = machine.memory.map_apart(Region::X, &memory.inputs);
-        let outputs = machine.memory.map_apart(Region::Y, &memory.outputs);
-        machine.memory.map(Region::Workspace, std::mem::take(&mut memory.arena));
-        machine.memory.cache = self.models_cache.then(Cache::new);
+        let mut core = SimulatedCore::new(self.program, self.vlen, self.tile);
+        let inputs = core.memory.map_apart(Region::X, &memory.inputs);
+        let outputs = core.memory.map_apart(Region::Y, &memory.outputs);
+        core.memory.map(Region::Workspace, std::mem::take(&mut memory.arena));
+        core.memory.cache = self.models_cache.then(DataCaches::new);
 
         let mut arguments: Vec<u64> = inputs.iter().map(|part| Region::X.base() + part.start as u64).collect();
         arguments.extend(outputs.iter().map(|part| Region::Y.base() + part.start as u64));
@@ -62,21 +66,22 @@ impl Executor for SimulatedModel<'_> {
         match steps {
             None => arguments.push(Region::Workspace.base()),
             Some(Range { start, end }) => {
-                machine.memory.map(Region::Pointers, bytemuck::cast_slice(&arguments).to_vec());
-                let table = Region::Pointers.base();
-                let of_outputs = table + (inputs.len() * size_of::<u64>()) as u64;
-                arguments = vec![table, of_outputs, Region::Workspace.base(), start as u64, end as u64];
+                // This entry takes the tensors' addresses in two arrays, and not one by one.
+                core.memory.map(Region::Pointers, bytemuck::cast_slice(&arguments).to_vec());
+                let input_array = Region::Pointers.base();
+                let output_array = input_array + (inputs.len() * size_of::<u64>()) as u64;
+                arguments = vec![input_array, output_array, Region::Workspace.base(), start as u64, end as u64];
                 symbol += "_steps";
             }
         }
-        machine.call(&symbol, &arguments, self.budget)?;
+        core.call(&symbol, &arguments, self.budget)?;
 
-        self.counts = Some(machine.counts());
-        memory.arena = machine.memory.unmap(Region::Workspace);
+        self.counts = Some(core.counts());
+        memory.arena = core.memory.unmap(Region::Workspace);
         for (output, part) in memory.outputs.iter_mut().zip(outputs) {
-            output.copy_from_slice(&machine.memory.contents(Region::Y)[part]);
+            output.copy_from_slice(&core.memory.contents(Region::Y)[part]);
         }
-        Ok(machine.registers.get(FIRST_ARGUMENT) as i32)
+        Ok(core.registers.get(FIRST_ARGUMENT) as i32)
     }
 
     fn counts(&self) -> Option<Counts> {

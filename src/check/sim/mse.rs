@@ -1,4 +1,7 @@
-//! The MSE matrix engine: 32 registers of T x T floats, and a mask of the same size.
+//! The MSE matrix engine: 32 registers, each a tile of T x T floats, and a mask with as many bits as a register.
+//!
+//! Sparse weights are loaded without their zeros. The mask says where they belong, and `mmksp` spreads them out to
+//! dense tiles, which `mmacf` multiplies.
 
 use std::ops::Range;
 
@@ -6,108 +9,155 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use multiversion::multiversion;
 
 use super::arithmetic::{fused, result_bits};
-use super::instruction::{Matrix, Register};
+use super::instruction::{MseOp, Register};
 use super::memory::Memory;
-use super::mse_timing::Timing;
-use super::scalar::Registers;
+use super::mse_timing::MseTiming;
+use super::registers::ScalarRegisters;
 use crate::error::{Result, bail};
 
-pub(super) struct Engine {
+const REGISTERS: usize = 32;
+const WORD_BYTES: usize = size_of::<u32>();
+
+/// The state of the matrix engine.
+pub(super) struct MseEngine {
+    /// T, the rows and the columns of a tile.
     side: usize,
+    /// The bits of every register's floats, tile after tile and row after row.
     words: Vec<u32>,
     mask: Vec<u8>,
     /// Two tiles of results, since a destination may also be a source.
     scratch: Vec<u32>,
+    /// The products that `mmacf` has computed.
     pub mac_lanes: u64,
-    /// From the first instruction on, if the caches are modelled.
-    pub timing: Option<Timing>,
+    /// The model of time, once [`Self::advance_clock`] has started it.
+    pub timing: Option<MseTiming>,
 }
 
-impl Engine {
+impl MseEngine {
     /// `side` is 4, 8 or 16.
     pub fn new(side: usize) -> Self {
         let values = side * side;
         Self {
             side,
-            words: vec![u32::MAX; 32 * values],
-            mask: vec![0; 4 * values],
+            words: vec![u32::MAX; REGISTERS * values],
+            mask: vec![0; WORD_BYTES * values],
             scratch: vec![0; 2 * values],
             mac_lanes: 0,
             timing: None,
         }
     }
 
-    pub fn execute(&mut self, op: Matrix, registers: &Registers, memory: &mut Memory<'_>) -> Result<()> {
-        let Self { side, words, mask, scratch, mac_lanes, timing } = self;
-        let (side, values) = (*side, *side * *side);
-        let tile =
-            |register: Register| -> Range<usize> { usize::from(register) * values..usize::from(register + 1) * values };
+    /// Tells the model of time that the core has issued so many instructions. The first call starts the model.
+    pub fn advance_clock(&mut self, issued: u64, memory: &Memory<'_>) {
+        self.timing.get_or_insert_with(|| MseTiming::new(memory.extents())).issue(issued);
+    }
+
+    pub fn execute(&mut self, op: MseOp, registers: &ScalarRegisters, memory: &mut Memory<'_>) -> Result<()> {
         match op {
-            Matrix::Transfer { is_store, tile: register, base, stride } => {
+            MseOp::Transfer { is_store, tile, base, stride } => {
+                let tile = self.tile(tile);
+                // Without a stride, the whole tile is one run of words in memory.
+                let (run_words, stride) = match stride {
+                    Some(stride) => (self.side, registers.get(stride)),
+                    None => (tile.len(), 0),
+                };
+                let run_bytes = WORD_BYTES * run_words;
                 let mut address = registers.get(base);
-                let (run, stride) = stride.map_or((values, 0), |stride| (side, registers.get(stride)));
-                if let Some(timing) = timing {
-                    let runs = (0..values / run).map(|row| address.wrapping_add(stride.wrapping_mul(row as u64)));
-                    timing.transfer(runs, 4 * run);
+                if let Some(timing) = &mut self.timing {
+                    let run_start = |run: usize| address.wrapping_add(stride.wrapping_mul(run as u64));
+                    timing.transfer((0..tile.len() / run_words).map(run_start), run_bytes);
                 }
-                for row in words[tile(register)].chunks_exact_mut(run) {
+                for run in self.words[tile].chunks_exact_mut(run_words) {
                     if is_store {
-                        memory.store(address, cast_slice(row))?;
+                        memory.store(address, cast_slice(run))?;
                     } else {
-                        cast_slice_mut(row).copy_from_slice(memory.load(address, 4 * run)?);
+                        cast_slice_mut(run).copy_from_slice(memory.load(address, run_bytes)?);
                     }
                     address = address.wrapping_add(stride);
                 }
             }
-            Matrix::Fill(md, rs) => words[tile(md)].fill(registers.get(rs) as u32),
-            Matrix::Mac(md, a, b) => {
-                let (sums, transposed) = scratch.split_at_mut(values);
-                sums.copy_from_slice(&words[tile(md)]);
-                let multiply = match side {
-                    4 => multiply_add::<4>,
-                    8 => multiply_add::<8>,
-                    _ => multiply_add::<16>,
-                };
-                multiply(sums, &words[tile(a)], &words[tile(b)], transposed);
-                words[tile(md)].copy_from_slice(sums);
-                *mac_lanes += (values * side) as u64;
-                timing.iter_mut().for_each(Timing::multiply);
+            MseOp::Fill { md, rs } => {
+                let tile = self.tile(md);
+                self.words[tile].fill(registers.get(rs) as u32);
             }
-            Matrix::Add(md, a, b) | Matrix::Subtract(md, a, b) => {
-                for ((md, a), b) in tile(md).zip(tile(a)).zip(tile(b)) {
-                    let a = f32::from_bits(words[a]);
-                    let b = f32::from_bits(words[b]);
-                    words[md] = result_bits(if let Matrix::Add(..) = op { a + b } else { a - b });
-                }
+            MseOp::Mac { md, ms1, ms2 } => self.accumulate_product(md, ms1, ms2),
+            MseOp::Add { md, ms1, ms2 } => self.elementwise(md, ms1, ms2, |a, b| a + b),
+            MseOp::Subtract { md, ms1, ms2 } => self.elementwise(md, ms1, ms2, |a, b| a - b),
+            MseOp::SetMask { ms } => self.set_mask(ms)?,
+            MseOp::ShiftMask { bytes } => {
+                let dropped = self.mask.len().min(bytes.into());
+                let kept = self.mask.len() - dropped;
+                self.mask.copy_within(dropped.., 0);
+                self.mask[kept..].fill(0);
             }
-            Matrix::SetMask(ms) => {
-                for (bits, &indices) in mask.iter_mut().zip(cast_slice::<u32, u8>(&words[tile(ms)])) {
-                    *bits =
-                        1 << (indices & 3) | 1 << (indices >> 2 & 3) | 16 << (indices >> 4 & 3) | 16 << (indices >> 6);
-                    if bits.count_ones() != 4 {
-                        bail!("mmkset found a group whose two indices are equal");
-                    }
-                }
-            }
-            Matrix::ShiftMask(bytes) => {
-                let dropped = mask.len().min(bytes.into());
-                mask.copy_within(dropped.., 0);
-                mask[4 * values - dropped..].fill(0);
-            }
-            Matrix::Spread(first, second) => {
-                let mut packed = words[tile(first)].iter();
-                scratch.fill(0);
-                for (eight, &(mut bits)) in scratch.chunks_exact_mut(8).zip(&*mask) {
-                    while bits != 0 {
-                        eight[bits.trailing_zeros() as usize] = packed.next().copied().unwrap_or(0);
-                        bits &= bits - 1;
-                    }
-                }
-                words[tile(first)].copy_from_slice(&scratch[..values]);
-                words[tile(second)].copy_from_slice(&scratch[values..]);
+            MseOp::Spread { first, second } => self.spread(first, second),
+        }
+        Ok(())
+    }
+
+    /// Where a register lies in `words`.
+    fn tile(&self, register: Register) -> Range<usize> {
+        let values = self.side * self.side;
+        usize::from(register) * values..usize::from(register + 1) * values
+    }
+
+    fn accumulate_product(&mut self, md: Register, ms1: Register, ms2: Register) {
+        let destination = self.tile(md);
+        let a = &self.words[self.tile(ms1)];
+        let b = &self.words[self.tile(ms2)];
+        let (sums, transposed) = self.scratch.split_at_mut(destination.len());
+        sums.copy_from_slice(&self.words[destination.clone()]);
+        let multiply = match self.side {
+            4 => multiply_add::<4>,
+            8 => multiply_add::<8>,
+            _ => multiply_add::<16>,
+        };
+        multiply(sums, a, b, transposed);
+        self.words[destination].copy_from_slice(sums);
+        self.mac_lanes += self.side.pow(3) as u64;
+        if let Some(timing) = &mut self.timing {
+            timing.multiply();
+        }
+    }
+
+    fn elementwise(&mut self, md: Register, ms1: Register, ms2: Register, operation: impl Fn(f32, f32) -> f32) {
+        for ((result, a), b) in self.tile(md).zip(self.tile(ms1)).zip(self.tile(ms2)) {
+            let a = f32::from_bits(self.words[a]);
+            let b = f32::from_bits(self.words[b]);
+            self.words[result] = result_bits(operation(a, b));
+        }
+    }
+
+    /// Makes each byte of the mask from a byte of `ms`, whose four two-bit indices set two bits in each of two groups.
+    fn set_mask(&mut self, ms: Register) -> Result<()> {
+        let index_bytes: &[u8] = cast_slice(&self.words[self.tile(ms)]);
+        for (bits, &indices) in self.mask.iter_mut().zip(index_bytes) {
+            let bit_of = |position: u8| 1_u8 << (indices >> (2 * position) & 3);
+            let low_group = bit_of(0) | bit_of(1);
+            let high_group = bit_of(2) | bit_of(3);
+            *bits = high_group << 4 | low_group;
+            if bits.count_ones() != 4 {
+                bail!("mmkset found a group whose two indices are equal");
             }
         }
         Ok(())
+    }
+
+    fn spread(&mut self, first: Register, second: Register) {
+        let first = self.tile(first);
+        let second = self.tile(second);
+        let mut packed = self.words[first.clone()].iter();
+        self.scratch.fill(0);
+        for (eight_values, &mask_byte) in self.scratch.chunks_exact_mut(8).zip(&self.mask) {
+            let mut bits_left = mask_byte;
+            while bits_left != 0 {
+                eight_values[bits_left.trailing_zeros() as usize] = packed.next().copied().unwrap_or(0);
+                bits_left &= bits_left - 1;
+            }
+        }
+        let (first_half, second_half) = self.scratch.split_at(first.len());
+        self.words[first].copy_from_slice(first_half);
+        self.words[second].copy_from_slice(second_half);
     }
 }
 

@@ -1,43 +1,41 @@
-//! The operands of one line of assembly, taken from left to right.
+//! Parses the operands of one line of assembly, from left to right.
 
 use std::ops::RangeInclusive;
 
-use super::instruction::{Address, Register, VectorType};
+use super::instruction::{OffsetAddress, Register, Vtype};
+use super::registers::{FLOAT_NAMES, INTEGER_NAMES};
 use crate::error::{Error, Result, excerpt};
 
-pub(super) const INTEGER_NAMES: [&str; 32] = [
-    "zero", "ra", "sp", "gp", "tp", "t0", "t1", "t2", "s0", "s1", "a0", "a1", "a2", "a3", "a4", "a5", "a6", "a7", "s2",
-    "s3", "s4", "s5", "s6", "s7", "s8", "s9", "s10", "s11", "t3", "t4", "t5", "t6",
-];
-pub(super) const FLOAT_NAMES: [&str; 32] = [
-    "ft0", "ft1", "ft2", "ft3", "ft4", "ft5", "ft6", "ft7", "fs0", "fs1", "fa0", "fa1", "fa2", "fa3", "fa4", "fa5",
-    "fa6", "fa7", "fs2", "fs3", "fs4", "fs5", "fs6", "fs7", "fs8", "fs9", "fs10", "fs11", "ft8", "ft9", "ft10", "ft11",
-];
-
+/// The values of a signed immediate or offset.
 pub(super) const TWELVE_BITS: RangeInclusive<i64> = -2048..=2047;
 
-pub(super) struct Operands<'a> {
+/// The operands of a line. Each method takes the next, and fails if it is not of the kind that the method names.
+pub(super) struct OperandParser<'a> {
+    /// The text that is left, or `None` after the last operand. After a trailing comma it is empty.
     rest: Option<&'a str>,
 }
 
-impl<'a> Operands<'a> {
+impl<'a> OperandParser<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { rest: Some(text).filter(|text| !text.is_empty()) }
+        Self { rest: if text.is_empty() { None } else { Some(text) } }
     }
 
     /// Parses the next operand. `expected` describes it for the error.
     pub fn take<T>(&mut self, expected: &str, parse: impl FnOnce(&'a str) -> Option<T>) -> Result<T> {
         let text = self.rest.unwrap_or_default();
-        let (word, rest) = text.split_once(',').map_or((text, None), |(word, rest)| (word, Some(rest)));
+        let (word, rest) = match text.split_once(',') {
+            Some((word, rest)) => (word.trim(), Some(rest)),
+            None => (text.trim(), None),
+        };
         self.rest = rest;
-        parse(word.trim())
-            .ok_or_else(|| Error::input(format!("found {}, expected {expected}", excerpt(word.trim().as_bytes()))))
+        parse(word).ok_or_else(|| Error::input(format!("found {}, expected {expected}", excerpt(word.as_bytes()))))
     }
 
-    pub fn is_empty(&self) -> bool {
+    fn is_empty(&self) -> bool {
         self.rest.is_none()
     }
 
+    /// Fails if any operand is left.
     pub fn finish(mut self) -> Result<()> {
         if self.is_empty() { Ok(()) } else { self.take("no more operands", |_| None) }
     }
@@ -62,13 +60,27 @@ impl<'a> Operands<'a> {
         self.take("a number that the instruction can hold", |word| number(word).filter(|value| range.contains(value)))
     }
 
-    pub fn address(&mut self) -> Result<Address> {
+    /// Takes a number that can have only one value.
+    pub fn exactly(&mut self, value: i64) -> Result<()> {
+        self.number(value..=value)?;
+        Ok(())
+    }
+
+    /// Takes an operand that can be written in only one way.
+    pub fn keyword(&mut self, word: &str) -> Result<()> {
+        self.one_of(&[(word, ())])
+    }
+
+    pub fn address(&mut self) -> Result<OffsetAddress> {
         self.take("a 12-bit offset from a register", address)
     }
 
     /// A vector access's address, which has no offset.
     pub fn base(&mut self) -> Result<Register> {
-        self.take("a register in brackets", |word| address(word).filter(|at| at.offset == 0).map(|at| at.base))
+        self.take("a register in brackets", |word| match address(word)? {
+            OffsetAddress { base, offset: 0 } => Some(base),
+            _ => None,
+        })
     }
 
     /// Whether the operands end with `v0.t`.
@@ -76,8 +88,8 @@ impl<'a> Operands<'a> {
         if self.is_empty() { Ok(false) } else { self.one_of(&[("v0.t", true)]) }
     }
 
-    pub fn vector_type(&mut self) -> Result<VectorType> {
-        Ok(VectorType {
+    pub fn vector_type(&mut self) -> Result<Vtype> {
+        Ok(Vtype {
             width: self.one_of(&[("e8", 1), ("e16", 2), ("e32", 4), ("e64", 8)])?,
             eighths: self.one_of(&[
                 ("mf8", 1),
@@ -93,17 +105,20 @@ impl<'a> Operands<'a> {
         })
     }
 
+    /// Takes one of these words, and returns the value beside it.
     pub fn one_of<T: Copy>(&mut self, choices: &[(&str, T)]) -> Result<T> {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
         self.take(&names.join(" or "), |word| choices.iter().find(|&&(name, _)| name == word).map(|&(_, value)| value))
     }
 }
 
+/// Reads a decimal or hexadecimal number, or a multiple of `SPC_WORD`, the bytes of a register.
 pub(super) fn number(word: &str) -> Option<i64> {
     if let Some(words) = word.strip_suffix("*SPC_WORD") {
         return words.parse::<i64>().ok()?.checked_mul(size_of::<u64>() as i64);
     }
-    let (digits, is_negative) = word.strip_prefix('-').map_or((word, false), |digits| (digits, true));
+    let is_negative = word.starts_with('-');
+    let digits = word.strip_prefix('-').unwrap_or(word);
     let magnitude = match digits.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok()?,
         // An assembler would read it as octal.
@@ -113,20 +128,23 @@ pub(super) fn number(word: &str) -> Option<i64> {
     Some(if is_negative { magnitude.wrapping_neg() } else { magnitude })
 }
 
-fn address(word: &str) -> Option<Address> {
+/// Reads `offset(base)`, or `(base)`.
+fn address(word: &str) -> Option<OffsetAddress> {
     let (offset, base) = word.strip_suffix(')')?.split_once('(')?;
     let offset = if offset.is_empty() { 0 } else { number(offset).filter(|offset| TWELVE_BITS.contains(offset))? };
-    Some(Address { base: integer_register(base)?, offset: offset as i16 })
+    Some(OffsetAddress { base: integer_register(base)?, offset: offset as i16 })
 }
 
 fn integer_register(word: &str) -> Option<Register> {
     named(word, &INTEGER_NAMES).or_else(|| numbered(word, 'x'))
 }
 
+/// Reads a register's name in the ABI, such as `a0`.
 fn named(word: &str, names: &[&str; 32]) -> Option<Register> {
     names.iter().position(|&name| name == word).map(|number| number as Register)
 }
 
+/// Reads a register as the letter of its file and a number, such as `x10`.
 fn numbered(word: &str, file: char) -> Option<Register> {
     word.strip_prefix(file)?.parse().ok().filter(|&number| number < 32)
 }

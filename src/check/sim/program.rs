@@ -1,9 +1,12 @@
 //! Reads a `.S` file: its labels, its instructions, and its read-only data with the blobs included.
+//!
+//! It takes two passes, since a jump may name a label that comes later. The first lays out the data and finds the
+//! labels, and the second parses the instructions.
 
-use super::instruction::Instruction;
+use super::instruction::ParsedInstruction;
 use super::memory::Region;
-use super::mnemonics::{self, Label, Labels};
-use super::operands::Operands;
+use super::mnemonics::{self, LabelValue, Labels};
+use super::operands::OperandParser;
 use crate::error::{Context, Result, bail, excerpt};
 use crate::limits::Limits;
 
@@ -11,16 +14,32 @@ use crate::limits::Limits;
 const IGNORED: [&str; 9] =
     [".option", ".globl", ".global", ".hidden", ".type", ".size", ".attribute", ".file", ".ident"];
 
+/// A `.S` file, parsed and ready to run.
 pub(crate) struct Assembly {
-    /// How messages name it.
+    /// How messages name the file.
     pub(super) file: String,
-    pub(super) code: Vec<Instruction>,
+    pub(super) code: Vec<ParsedInstruction>,
+    /// The read-only data, with the contents of the blobs.
     pub(super) data: Vec<u8>,
     labels: Labels,
-    /// Each file that it includes, and the comment beside it.
-    pub blobs: Vec<(String, String)>,
+    pub blobs: Vec<IncludedBlob>,
 }
 
+/// A file that the assembly includes in its data.
+pub(crate) struct IncludedBlob {
+    pub name: String,
+    /// The comment on the line that includes it.
+    pub comment: String,
+}
+
+/// An instruction that waits for the second pass.
+struct UnparsedInstruction<'a> {
+    line: u32,
+    mnemonic: &'a str,
+    operands: &'a str,
+}
+
+/// The kind of section that the lines belong to.
 #[derive(Clone, Copy, PartialEq)]
 enum Section {
     Code,
@@ -29,17 +48,18 @@ enum Section {
 }
 
 /// The first pass, which finds the labels that the instructions need.
-struct Reader<'a> {
+struct FirstPass<'a> {
     program: Assembly,
     section: Section,
+    /// Whether this line is in a macro's definition. Those are skipped, since the simulator knows the macros by name.
     is_in_macro: bool,
-    /// Line number, mnemonic and operands.
-    instructions: Vec<(u32, &'a str, &'a str)>,
+    instructions: Vec<UnparsedInstruction<'a>>,
     read_blob: &'a dyn Fn(&str) -> Result<Vec<u8>>,
     limits: &'a Limits,
 }
 
 impl Assembly {
+    /// Parses the `text` of `file`. `read_blob` gives the contents of each file that it includes.
     pub fn parse(file: &str, text: &str, read_blob: &dyn Fn(&str) -> Result<Vec<u8>>, limits: &Limits) -> Result<Self> {
         let program = Self {
             file: file.to_owned(),
@@ -48,16 +68,22 @@ impl Assembly {
             labels: Labels::new(),
             blobs: Vec::new(),
         };
-        let mut reader =
-            Reader { program, section: Section::Code, is_in_macro: false, instructions: Vec::new(), read_blob, limits };
+        let mut first_pass = FirstPass {
+            program,
+            section: Section::Code,
+            is_in_macro: false,
+            instructions: Vec::new(),
+            read_blob,
+            limits,
+        };
         for (line, text) in (1..=u32::MAX).zip(text.lines()) {
-            reader.read_line(line, text).at(format_args!("{file}:{line}"))?;
+            first_pass.read_line(line, text).at(format_args!("{file}:{line}"))?;
         }
-        let Reader { mut program, instructions, .. } = reader;
-        for (line, mnemonic, operands) in instructions {
+        let FirstPass { mut program, instructions, .. } = first_pass;
+        for UnparsedInstruction { line, mnemonic, operands } in instructions {
             let (op, expansion) =
                 mnemonics::parse(mnemonic, operands, &program.labels).at(format_args!("{file}:{line}"))?;
-            program.code.push(Instruction { op, kind: op.kind(), expansion, line });
+            program.code.push(ParsedInstruction { op, kind: op.kind(), expansion, line });
         }
         Ok(program)
     }
@@ -65,13 +91,13 @@ impl Assembly {
     /// The index of a function's first instruction.
     pub(super) fn entry(&self, symbol: &str) -> Result<usize> {
         match self.labels.get(symbol) {
-            Some(&Label::Code(index)) => Ok(index as usize),
+            Some(&LabelValue::Code(index)) => Ok(index as usize),
             _ => bail!("{} has no function {symbol}", self.file),
         }
     }
 }
 
-impl<'a> Reader<'a> {
+impl<'a> FirstPass<'a> {
     fn read_line(&mut self, line: u32, text: &'a str) -> Result<()> {
         let (text, comment) = text.split_once("//").unwrap_or((text, ""));
         let text = text.trim();
@@ -81,25 +107,25 @@ impl<'a> Reader<'a> {
         } else if text.is_empty() || text.starts_with('#') {
             // The preprocessor only chooses where blobs are found and how registers are saved.
         } else if let Some(label) = text.strip_suffix(':') {
-            self.define(label)?;
+            self.define_label(label)?;
         } else if let Some(file) = text.strip_prefix("SPC_BLOB(\"").and_then(|text| text.strip_suffix("\")")) {
             let blob = (self.read_blob)(file)?;
-            self.grow(blob.len() as u64, 0)?.copy_from_slice(&blob);
-            self.program.blobs.push((file.to_owned(), comment.trim().to_owned()));
+            self.append_data(blob.len() as u64, 0)?.copy_from_slice(&blob);
+            self.program.blobs.push(IncludedBlob { name: file.to_owned(), comment: comment.trim().to_owned() });
         } else if word.starts_with('.') && word != ".insn" {
             self.directive(word, rest.trim())?;
         } else if self.section == Section::Code {
-            self.instructions.push((line, word, rest.trim()));
+            self.instructions.push(UnparsedInstruction { line, mnemonic: word, operands: rest.trim() });
         } else {
             bail!("found the instruction {} outside .text", excerpt(word.as_bytes()));
         }
         Ok(())
     }
 
-    fn define(&mut self, name: &str) -> Result<()> {
+    fn define_label(&mut self, name: &str) -> Result<()> {
         let label = match self.section {
-            Section::Code => Label::Code(self.instructions.len() as u32),
-            Section::Data => Label::Data(Region::Blobs.base() + self.program.data.len() as u64),
+            Section::Code => LabelValue::Code(self.instructions.len() as u32),
+            Section::Data => LabelValue::Data(Region::Blobs.base() + self.program.data.len() as u64),
             Section::Other => return Ok(()),
         };
         if self.program.labels.insert(name.to_owned(), label).is_some() {
@@ -109,7 +135,7 @@ impl<'a> Reader<'a> {
     }
 
     fn directive(&mut self, name: &str, arguments: &str) -> Result<()> {
-        let mut operands = Operands::new(arguments);
+        let mut operands = OperandParser::new(arguments);
         match name {
             ".text" => self.section = Section::Code,
             ".section" if arguments.starts_with(".text") => self.section = Section::Code,
@@ -117,13 +143,15 @@ impl<'a> Reader<'a> {
             ".section" => self.section = Section::Other,
             ".p2align" if self.section == Section::Data => {
                 let length = self.program.data.len() as u64;
-                self.grow(length.next_multiple_of(1 << operands.number(0..=16)?) - length, 0)?;
+                let alignment = 1 << operands.number(0..=16)?;
+                self.append_data(length.next_multiple_of(alignment) - length, 0)?;
             }
             ".fill" => {
                 let count = operands.number(0..=i64::MAX)?;
-                let _ = operands.number(1..=1)?;
+                // The simulator fills only with single bytes.
+                operands.exactly(1)?;
                 let filler = operands.number(0..=255)?;
-                self.grow(count as u64, filler as u8)?;
+                self.append_data(count as u64, filler as u8)?;
             }
             _ if name == ".p2align" || name.starts_with(".cfi_") || IGNORED.contains(&name) => {}
             _ => bail!("the simulator does not know the directive {}", excerpt(name.as_bytes())),
@@ -132,7 +160,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Adds `count` bytes to the data, and returns them.
-    fn grow(&mut self, count: u64, filler: u8) -> Result<&mut [u8]> {
+    fn append_data(&mut self, count: u64, filler: u8) -> Result<&mut [u8]> {
         if self.section != Section::Data {
             bail!("found data outside .rodata");
         }

@@ -1,9 +1,9 @@
 //! Short programs for the instructions and traps that the end-to-end tests may not reach.
 
+use super::machine::SimulatedCore;
 use super::memory::Region;
 use super::mnemonics::instructions_to_load;
 use super::program::Assembly;
-use super::scalar::Machine;
 use crate::error::Result;
 use crate::limits::Limits;
 
@@ -13,11 +13,11 @@ const ONES: u32 = u32::MAX;
 fn run<const N: usize>(statements: &str, input: &[u32]) -> Result<[u32; N]> {
     let text = format!("main:\n{}\nret\n", statements.replace(';', "\n"));
     let program = Assembly::parse("test.S", &text, &|_| Ok(Vec::new()), &Limits::default())?;
-    let mut machine = Machine::new(&program, 128, Some(4));
-    machine.memory.map(Region::X, bytemuck::cast_slice::<u32, u8>(input));
-    machine.memory.map(Region::Y, vec![0; 4 * N]);
-    machine.call("main", &[Region::X.base(), Region::Y.base()], 1000)?;
-    Ok(bytemuck::pod_collect_to_vec(machine.memory.contents(Region::Y)).try_into().unwrap())
+    let mut core = SimulatedCore::new(&program, 128, Some(4));
+    core.memory.map(Region::X, bytemuck::cast_slice::<u32, u8>(input));
+    core.memory.map(Region::Y, vec![0; 4 * N]);
+    core.call("main", &[Region::X.base(), Region::Y.base()], 1000)?;
+    Ok(bytemuck::pod_collect_to_vec(core.memory.contents(Region::Y)).try_into().unwrap())
 }
 
 /// Loads four words of `input` into each of v0, v1 and v2 and the first into ft0 and t0. Returns v1.
@@ -146,7 +146,7 @@ fn what_a_core_would_refuse_traps() {
 
 #[test]
 fn mse_spreads_values_as_its_mask_says_and_adds_tiles() {
-    let values: [f32; 16] = std::array::from_fn(|at| at as f32 + 1.0);
+    let values: [f32; 16] = std::array::from_fn(|index| index as f32 + 1.0);
     let text = "li t0, 0xD8D8D8D8; mmvxmu m3, t0; mmkset m3, 2, 4; ml m0, a0; mmksp m0, m1;
         maddf m2, m0, m0; msubf m2, m2, m0; ms m2, a1";
     assert_eq!(run::<16>(text, &bits(values)).unwrap()[..8], bits([1.0, 0.0, 2.0, 0.0, 0.0, 3.0, 0.0, 4.0]));

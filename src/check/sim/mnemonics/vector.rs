@@ -1,146 +1,173 @@
-//! The mnemonics of the vector extension.
+//! The mnemonics of the vector extension, with `vindexmac` and SpacemiT's matrix instructions.
+//!
+//! An arithmetic mnemonic is a name and a suffix, such as `vadd` and `vx`. The name says what is computed, and the
+//! suffix what kind of operand follows.
 
 use crate::check::sim::instruction::{
-    Comparison, Float, Integer, LaneOp, Lanes, Length, MaskLogic, Operand, Reading, Stride, TileProduct, Transfer,
-    Vector,
+    Comparison, Extension, FloatArithmetic, IntegerArithmetic, LaneInstruction, LaneOp, LaneType, MaskLogic,
+    RequestedLength, Stride, TileMask, TileProduct, VectorComparison, VectorOp, VectorOperand, VectorReduction,
+    VectorTransfer,
 };
-use crate::check::sim::operands::Operands;
+use crate::check::sim::operands::OperandParser;
+use crate::check::sim::registers::ZERO;
 use crate::error::Result;
 
-pub(super) fn parse(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vector>> {
-    let logic =
-        |op, o: &mut Operands<'_>| -> Result<Vector> { Ok(Vector::Mask(op, o.vector()?, o.vector()?, o.vector()?)) };
+pub(super) fn parse(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<VectorOp>> {
     Ok(Some(match mnemonic {
         "vsetvli" => {
-            let rd = o.integer()?;
-            let length = match (rd, o.integer()?) {
-                (0, 0) => Length::Unchanged,
-                (_, 0) => Length::Longest,
-                (_, rs) => Length::In(rs),
+            let rd = operands.integer()?;
+            let length = match (rd, operands.integer()?) {
+                (ZERO, ZERO) => RequestedLength::Unchanged,
+                (_, ZERO) => RequestedLength::Longest,
+                (_, rs) => RequestedLength::In(rs),
             };
-            Vector::Configure { rd, length, vtype: o.vector_type()? }
+            VectorOp::Configure { rd, length, vtype: operands.vector_type()? }
         }
-        "vsetivli" => Vector::Configure {
-            rd: o.integer()?,
-            length: Length::Exactly(o.number(0..=31)? as u8),
-            vtype: o.vector_type()?,
+        "vsetivli" => VectorOp::Configure {
+            rd: operands.integer()?,
+            length: RequestedLength::Exactly(operands.number(0..=31)? as u8),
+            vtype: operands.vector_type()?,
         },
-        ".insn" => Vector::Tiles(tile_product(o)?),
-        "vlm.v" => Vector::LoadMask { vd: o.vector()?, base: o.base()? },
-        "vsm.v" => Vector::StoreMask { vs: o.vector()?, base: o.base()? },
-        "vmv.s.x" => Vector::SetFirst(o.vector()?, o.integer()?),
-        "vcpop.m" => Vector::CountMask(o.integer()?, o.vector()?),
-        "vmor.mm" => logic(MaskLogic::Or, o)?,
-        "vmxor.mm" => logic(MaskLogic::Xor, o)?,
-        "vmand.mm" => logic(MaskLogic::And, o)?,
-        "vmandn.mm" => logic(MaskLogic::AndNot, o)?,
-        "vmnor.mm" => logic(MaskLogic::Nor, o)?,
-        "vmnand.mm" => logic(MaskLogic::Nand, o)?,
-        _ => match transfer(mnemonic, o)? {
-            Some(transfer) => Vector::Transfer(transfer),
-            None => return arithmetic(mnemonic, o),
+        ".insn" => VectorOp::Tiles(tile_product(operands)?),
+        "vlm.v" => VectorOp::LoadMask { vd: operands.vector()?, base: operands.base()? },
+        "vsm.v" => VectorOp::StoreMask { vs: operands.vector()?, base: operands.base()? },
+        "vmv.s.x" => VectorOp::SetFirst { vd: operands.vector()?, rs: operands.integer()? },
+        "vcpop.m" => VectorOp::CountMask { rd: operands.integer()?, vs: operands.vector()? },
+        "vmor.mm" => combine_masks(MaskLogic::Or, operands)?,
+        "vmxor.mm" => combine_masks(MaskLogic::Xor, operands)?,
+        "vmand.mm" => combine_masks(MaskLogic::And, operands)?,
+        "vmandn.mm" => combine_masks(MaskLogic::AndNot, operands)?,
+        "vmnor.mm" => combine_masks(MaskLogic::Nor, operands)?,
+        "vmnand.mm" => combine_masks(MaskLogic::Nand, operands)?,
+        _ => match transfer(mnemonic, operands)? {
+            Some(transfer) => VectorOp::Transfer(transfer),
+            None => return arithmetic(mnemonic, operands),
         },
     }))
 }
 
-/// Decodes the fields of the word. A sparse one keeps its mask's segment in the low bits of two registers.
-fn tile_product(o: &mut Operands<'_>) -> Result<TileProduct> {
-    o.one_of(&[("r 0x2b", ())])?;
-    let signs = o.number(0..=3)?;
-    let mask_register = o.one_of(&[("0x71", None), ("0x74", Some(0)), ("0x75", Some(1))])?;
-    let sums = o.integer()?;
-    let x = o.integer()?;
-    let weights = o.integer()?;
-    let mask = mask_register.map(|register| (register, sums % 2 + 2 * (x % 2)));
-    let [sums, x] = [sums, x].map(|field| if mask.is_some() { field & !1 } else { field });
-    Ok(TileProduct { sums, x, weights, mask, is_x_signed: signs & 2 != 0, are_weights_signed: signs & 1 != 0 })
+fn combine_masks(logic: MaskLogic, operands: &mut OperandParser<'_>) -> Result<VectorOp> {
+    Ok(VectorOp::CombineMasks { logic, vd: operands.vector()?, vs2: operands.vector()?, vs1: operands.vector()? })
 }
 
-fn transfer(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Transfer>> {
+/// Decodes `smt.vmadot` from the fields of an `.insn`, where vector registers are written as integer ones.
+fn tile_product(operands: &mut OperandParser<'_>) -> Result<TileProduct> {
+    operands.keyword("r 0x2b")?;
+    let signs = operands.number(0..=3)?;
+    let x_extension = if signs & 2 == 0 { Extension::Zero } else { Extension::Sign };
+    let weight_extension = if signs & 1 == 0 { Extension::Zero } else { Extension::Sign };
+    let mask_register = operands.one_of(&[("0x71", None), ("0x74", Some(0)), ("0x75", Some(1))])?;
+    let mut sums = operands.integer()?;
+    let mut x = operands.integer()?;
+    let weights = operands.integer()?;
+    let mut mask = None;
+    if let Some(register) = mask_register {
+        // The sums and x are even pairs, so the sparse form keeps its mask's segment in their lowest bits.
+        mask = Some(TileMask { register, segment: sums % 2 + 2 * (x % 2) });
+        sums &= !1;
+        x &= !1;
+    }
+    Ok(TileProduct { sums, x, weights, mask, x_extension, weight_extension })
+}
+
+/// Parses a load or store, whose mnemonic is a family and a width, such as `vle` and `32.v`.
+fn transfer(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<VectorTransfer>> {
     let (family, bits) = mnemonic.split_at(mnemonic.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
-    let width = match (family, bits) {
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "8.v") => 1,
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "16.v") => 2,
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "32.v") => 4,
-        ("vle" | "vse" | "vlse" | "vsse" | "vluxei", "64.v") => 8,
+    if !matches!(family, "vle" | "vse" | "vlse" | "vsse" | "vluxei") {
+        return Ok(None);
+    }
+    let width = match bits {
+        "8.v" => 1,
+        "16.v" => 2,
+        "32.v" => 4,
+        "64.v" => 8,
         _ => return Ok(None),
     };
-    let data = o.vector()?;
-    let base = o.base()?;
+    let data = operands.vector()?;
+    let base = operands.base()?;
     let stride = match family {
-        "vlse" | "vsse" => Stride::In(o.integer()?),
-        "vluxei" => Stride::Indexed(o.vector()?),
+        "vlse" | "vsse" => Stride::In(operands.integer()?),
+        "vluxei" => Stride::Indexed(operands.vector()?),
         _ => Stride::Unit,
     };
-    Ok(Some(Transfer { is_store: family.starts_with("vs"), data, base, width, stride, is_masked: o.mask()? }))
+    Ok(Some(VectorTransfer {
+        is_store: family.starts_with("vs"),
+        data,
+        base,
+        width,
+        stride,
+        is_masked: operands.mask()?,
+    }))
 }
 
-/// `form` is what follows the first dot of the mnemonic.
-fn operand(form: &str, o: &mut Operands<'_>) -> Result<Operand> {
-    match form {
-        "vv" | "v.v" | "vvm" => o.vector().map(Operand::Vector),
-        "vx" | "v.x" | "vxm" | "wx" => o.integer().map(Operand::Integer),
-        "vf" | "v.f" | "vfm" => o.float().map(Operand::Float),
-        "vi" => o.number(0..=31).map(|value| Operand::Immediate(value as i8)),
-        "v.i" => o.number(-16..=15).map(|value| Operand::Immediate(value as i8)),
-        _ => Ok(Operand::Immediate(0)),
+/// Takes the operand that a mnemonic's suffix calls for. An instruction that has none gets a 0, which it ignores.
+fn operand(suffix: &str, operands: &mut OperandParser<'_>) -> Result<VectorOperand> {
+    match suffix {
+        "vv" | "v.v" | "vvm" => operands.vector().map(VectorOperand::Vector),
+        "vx" | "v.x" | "vxm" | "wx" => operands.integer().map(VectorOperand::Integer),
+        "vf" | "v.f" | "vfm" => operands.float().map(VectorOperand::Float),
+        "vi" => operands.number(0..=31).map(|value| VectorOperand::Immediate(value as i8)),
+        "v.i" => operands.number(-16..=15).map(|value| VectorOperand::Immediate(value as i8)),
+        _ => Ok(VectorOperand::Immediate(0)),
     }
 }
 
-fn comparison(name: &str, form: &str) -> Option<(Comparison, Reading)> {
-    Some(match (name, form) {
-        ("vmsltu", "vx") => (Comparison::Less, Reading::Unsigned),
-        ("vmsgtu", "vx") => (Comparison::Greater, Reading::Unsigned),
-        ("vmseq", "vx" | "vv") => (Comparison::Equal, Reading::Signed),
-        ("vmsne", "vx" | "vv") => (Comparison::NotEqual, Reading::Signed),
-        ("vmslt", "vx" | "vv") => (Comparison::Less, Reading::Signed),
-        ("vmsle", "vx" | "vv") => (Comparison::AtMost, Reading::Signed),
-        ("vmsgt", "vx") => (Comparison::Greater, Reading::Signed),
-        ("vmfeq", "vf" | "vv") => (Comparison::Equal, Reading::Float),
-        ("vmfne", "vf" | "vv") => (Comparison::NotEqual, Reading::Float),
-        ("vmflt", "vf" | "vv") => (Comparison::Less, Reading::Float),
-        ("vmfle", "vf" | "vv") => (Comparison::AtMost, Reading::Float),
-        ("vmfgt", "vf") => (Comparison::Greater, Reading::Float),
-        ("vmfge", "vf") => (Comparison::AtLeast, Reading::Float),
+fn comparison(name: &str, suffix: &str) -> Option<(Comparison, LaneType)> {
+    Some(match (name, suffix) {
+        ("vmsltu", "vx") => (Comparison::Less, LaneType::Unsigned),
+        ("vmsgtu", "vx") => (Comparison::Greater, LaneType::Unsigned),
+        ("vmseq", "vx" | "vv") => (Comparison::Equal, LaneType::Signed),
+        ("vmsne", "vx" | "vv") => (Comparison::NotEqual, LaneType::Signed),
+        ("vmslt", "vx" | "vv") => (Comparison::Less, LaneType::Signed),
+        ("vmsle", "vx" | "vv") => (Comparison::AtMost, LaneType::Signed),
+        ("vmsgt", "vx") => (Comparison::Greater, LaneType::Signed),
+        ("vmfeq", "vf" | "vv") => (Comparison::Equal, LaneType::Float),
+        ("vmfne", "vf" | "vv") => (Comparison::NotEqual, LaneType::Float),
+        ("vmflt", "vf" | "vv") => (Comparison::Less, LaneType::Float),
+        ("vmfle", "vf" | "vv") => (Comparison::AtMost, LaneType::Float),
+        ("vmfgt", "vf") => (Comparison::Greater, LaneType::Float),
+        ("vmfge", "vf") => (Comparison::AtLeast, LaneType::Float),
         _ => return None,
     })
 }
 
-fn lane_op(name: &str, form: &str) -> Option<LaneOp> {
-    Some(match (name, form) {
+/// What an arithmetic instruction computes in each lane, or what a reduction folds with.
+fn lane_op(name: &str, suffix: &str) -> Option<LaneOp> {
+    let extension = if name == "vsext" { Extension::Sign } else { Extension::Zero };
+    Some(match (name, suffix) {
         ("vmv", "v.i" | "v.x" | "v.v") | ("vfmv", "v.f") => LaneOp::Move,
         ("vmerge", "vvm" | "vxm") | ("vfmerge", "vfm") => LaneOp::Merge,
-        ("vid", "v") => LaneOp::Number,
-        ("vadd", "vx" | "vv") | ("vredsum", "vs") => LaneOp::Integer(Integer::Add),
-        ("vsub", "vx" | "vv") => LaneOp::Integer(Integer::Subtract),
+        ("vid", "v") => LaneOp::Index,
+        ("vadd", "vx" | "vv") | ("vredsum", "vs") => LaneOp::Integer(IntegerArithmetic::Add),
+        ("vsub", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Subtract),
         ("vrsub", "vx") => LaneOp::ReverseSubtract,
-        ("vmul", "vx" | "vv") => LaneOp::Integer(Integer::Multiply),
-        ("vdiv", "vx" | "vv") => LaneOp::Integer(Integer::Divide),
-        ("vdivu", "vx" | "vv") => LaneOp::Integer(Integer::DivideUnsigned),
-        ("vmax", "vx" | "vv") | ("vredmax", "vs") => LaneOp::Integer(Integer::Max),
-        ("vmin", "vx" | "vv") | ("vredmin", "vs") => LaneOp::Integer(Integer::Min),
-        ("vand", "vx" | "vv") => LaneOp::Integer(Integer::And),
-        ("vor", "vx" | "vv") => LaneOp::Integer(Integer::Or),
-        ("vxor", "vx" | "vv") => LaneOp::Integer(Integer::Xor),
-        ("vsll", "vi" | "vx" | "vv") => LaneOp::Integer(Integer::ShiftLeft),
-        ("vsra", "vi" | "vx" | "vv") => LaneOp::Integer(Integer::ShiftRightSigned),
+        ("vmul", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Multiply),
+        ("vdiv", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Divide),
+        ("vdivu", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::DivideUnsigned),
+        ("vmax", "vx" | "vv") | ("vredmax", "vs") => LaneOp::Integer(IntegerArithmetic::Max),
+        ("vmin", "vx" | "vv") | ("vredmin", "vs") => LaneOp::Integer(IntegerArithmetic::Min),
+        ("vand", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::And),
+        ("vor", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Or),
+        ("vxor", "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::Xor),
+        ("vsll", "vi" | "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::ShiftLeft),
+        ("vsra", "vi" | "vx" | "vv") => LaneOp::Integer(IntegerArithmetic::ShiftRightSigned),
         ("vnsrl", "wx") => LaneOp::NarrowingShift,
         ("vmacc", "vx" | "vv") => LaneOp::Mac,
         ("vwmul", "vx") => LaneOp::WideningMultiply,
         ("vwmacc", "vx" | "vv") => LaneOp::WideningMac,
-        ("vfadd", "vf" | "vv") | ("vfredusum", "vs") => LaneOp::Float(Float::Add),
-        ("vfsub", "vf" | "vv") => LaneOp::Float(Float::Subtract),
-        ("vfrsub", "vf") => LaneOp::ReverseFloat(Float::Subtract),
-        ("vfmul", "vf" | "vv") => LaneOp::Float(Float::Multiply),
-        ("vfdiv", "vf" | "vv") => LaneOp::Float(Float::Divide),
-        ("vfrdiv", "vf") => LaneOp::ReverseFloat(Float::Divide),
-        ("vfmax", "vf" | "vv") | ("vfredmax", "vs") => LaneOp::Float(Float::Max),
-        ("vfmin", "vf" | "vv") | ("vfredmin", "vs") => LaneOp::Float(Float::Min),
-        ("vfsgnj", "vf" | "vv") => LaneOp::Float(Float::CopySign),
-        ("vfsgnjn", "vf" | "vv") => LaneOp::Float(Float::CopyOppositeSign),
-        ("vfsgnjx", "vf" | "vv") => LaneOp::Float(Float::MultiplySigns),
-        ("vfsqrt", "v") => LaneOp::Float(Float::SquareRoot),
-        ("vfrec7", "v") => LaneOp::Float(Float::EstimateReciprocal),
+        ("vfadd", "vf" | "vv") | ("vfredusum", "vs") => LaneOp::Float(FloatArithmetic::Add),
+        ("vfsub", "vf" | "vv") => LaneOp::Float(FloatArithmetic::Subtract),
+        ("vfrsub", "vf") => LaneOp::ReverseFloat(FloatArithmetic::Subtract),
+        ("vfmul", "vf" | "vv") => LaneOp::Float(FloatArithmetic::Multiply),
+        ("vfdiv", "vf" | "vv") => LaneOp::Float(FloatArithmetic::Divide),
+        ("vfrdiv", "vf") => LaneOp::ReverseFloat(FloatArithmetic::Divide),
+        ("vfmax", "vf" | "vv") | ("vfredmax", "vs") => LaneOp::Float(FloatArithmetic::Max),
+        ("vfmin", "vf" | "vv") | ("vfredmin", "vs") => LaneOp::Float(FloatArithmetic::Min),
+        ("vfsgnj", "vf" | "vv") => LaneOp::Float(FloatArithmetic::CopySign),
+        ("vfsgnjn", "vf" | "vv") => LaneOp::Float(FloatArithmetic::CopyOppositeSign),
+        ("vfsgnjx", "vf" | "vv") => LaneOp::Float(FloatArithmetic::MultiplySigns),
+        ("vfsqrt", "v") => LaneOp::Float(FloatArithmetic::SquareRoot),
+        ("vfrec7", "v") => LaneOp::Float(FloatArithmetic::EstimateReciprocal),
         ("vfmacc", "vf" | "vv") => LaneOp::FloatMac,
         ("vfmadd", "vf" | "vv") => LaneOp::FloatMadd,
         ("vfcvt", "f.x.v") => LaneOp::ToFloat(1),
@@ -149,37 +176,50 @@ fn lane_op(name: &str, form: &str) -> Option<LaneOp> {
         ("vfwcvt", "x.f.v") => LaneOp::ToInteger(2),
         ("vfwcvt", "f.f.v") => LaneOp::WidenHalf,
         ("vindexmac", "vx") => LaneOp::IndexMac,
-        ("vsext" | "vzext", "vf2") => LaneOp::Extend { factor: 2, is_signed: name == "vsext" },
-        ("vsext" | "vzext", "vf4") => LaneOp::Extend { factor: 4, is_signed: name == "vsext" },
-        ("vsext" | "vzext", "vf8") => LaneOp::Extend { factor: 8, is_signed: name == "vsext" },
+        ("vsext" | "vzext", "vf2") => LaneOp::Extend { factor: 2, extension },
+        ("vsext" | "vzext", "vf4") => LaneOp::Extend { factor: 4, extension },
+        ("vsext" | "vzext", "vf8") => LaneOp::Extend { factor: 8, extension },
         ("vrgather", "vi") => LaneOp::Gather,
         ("vslidedown", "vi") => LaneOp::SlideDown,
         _ => return None,
     })
 }
 
-fn arithmetic(mnemonic: &str, o: &mut Operands<'_>) -> Result<Option<Vector>> {
-    let Some((name, form)) = mnemonic.split_once('.') else { return Ok(None) };
-    if let Some((comparison, reading)) = comparison(name, form) {
-        let vd = o.vector()?;
-        let vs2 = o.vector()?;
-        return Ok(Some(Vector::Compare { vd, vs2, operand: operand(form, o)?, comparison, reading }));
+/// Parses a comparison, a reduction, or an instruction that computes each lane.
+fn arithmetic(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<VectorOp>> {
+    let Some((name, suffix)) = mnemonic.split_once('.') else { return Ok(None) };
+    if let Some((comparison, lane_type)) = comparison(name, suffix) {
+        let vd = operands.vector()?;
+        let vs2 = operands.vector()?;
+        let operand = operand(suffix, operands)?;
+        return Ok(Some(VectorOp::Compare(VectorComparison { vd, vs2, operand, comparison, lane_type })));
     }
-    let Some(op) = lane_op(name, form) else { return Ok(None) };
-    let vd = o.vector()?;
-    if form == "vs" {
-        return Ok(Some(Vector::Reduce { op, vd, vs2: o.vector()?, seed: o.vector()? }));
+    let Some(op) = lane_op(name, suffix) else { return Ok(None) };
+    let vd = operands.vector()?;
+    if suffix == "vs" {
+        let reduction = VectorReduction { op, vd, vs2: operands.vector()?, seed: operands.vector()? };
+        return Ok(Some(VectorOp::Reduce(reduction)));
     }
     let (operand, vs2) = match op {
-        LaneOp::Move | LaneOp::Number => (operand(form, o)?, vd),
+        // These have no `vs2`, so the destination stands in for it.
+        LaneOp::Move | LaneOp::Index => (operand(suffix, operands)?, vd),
         // The standard multiply-adds name their operands in the other order.
-        LaneOp::Mac | LaneOp::WideningMac | LaneOp::FloatMac | LaneOp::FloatMadd => (operand(form, o)?, o.vector()?),
-        _ => o.vector().and_then(|vs2| Ok((operand(form, o)?, vs2)))?,
+        LaneOp::Mac | LaneOp::WideningMac | LaneOp::FloatMac | LaneOp::FloatMadd => {
+            (operand(suffix, operands)?, operands.vector()?)
+        }
+        _ => {
+            let vs2 = operands.vector()?;
+            (operand(suffix, operands)?, vs2)
+        }
     };
     let is_masked = match op {
         LaneOp::Move => false,
-        LaneOp::Merge => o.one_of(&[("v0", false)])?,
-        _ => o.mask()?,
+        LaneOp::Merge => {
+            // A merge chooses by `v0`, but writes every lane.
+            operands.keyword("v0")?;
+            false
+        }
+        _ => operands.mask()?,
     };
-    Ok(Some(Vector::Lanes(Lanes { op, vd, vs2, operand, is_masked })))
+    Ok(Some(VectorOp::Lanes(LaneInstruction { op, vd, vs2, operand, is_masked })))
 }

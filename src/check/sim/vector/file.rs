@@ -4,28 +4,33 @@ use std::ops::Range;
 
 use bytemuck::{cast_slice, cast_slice_mut};
 
-use crate::check::sim::instruction::{Register, VectorType};
+use crate::check::sim::instruction::{Extension, Register, Vtype};
 use crate::check::sim::memory::POISON;
 use crate::error::{Result, bail};
 
-pub(super) struct RegisterFile {
+/// The 32 vector registers, one after another.
+pub(super) struct VectorRegisters {
+    /// The registers' bytes, kept as words so that they are aligned for elements of any width.
     words: Vec<u64>,
     register_bytes: usize,
 }
 
-/// Registers that hold one vector.
+/// The consecutive registers that hold one vector.
 #[derive(Clone, Copy)]
-pub(super) struct Group {
-    /// Where they start and end in the register file, in bytes.
+pub(super) struct RegisterGroup {
+    /// The offset of their first byte in the register file.
     pub start: usize,
+    /// The offset after their last byte.
     pub end: usize,
+    /// The bytes of an element.
     pub width: usize,
+    /// Whether the vector takes only a part of one register.
     is_fractional: bool,
 }
 
-impl RegisterFile {
+impl VectorRegisters {
     pub fn new(vlen: usize) -> Self {
-        Self { words: vec![u64::MAX; vlen / 2], register_bytes: vlen / 8 }
+        Self { words: vec![u64::MAX; 32 * vlen / 64], register_bytes: vlen / 8 }
     }
 
     #[inline(always)]
@@ -38,17 +43,20 @@ impl RegisterFile {
         cast_slice_mut(&mut self.words)
     }
 
-    pub fn most_lanes(&self, vtype: VectorType) -> usize {
+    /// VLMAX: the elements that a vector of this type can have.
+    pub fn most_lanes(&self, vtype: Vtype) -> usize {
         self.register_bytes * usize::from(vtype.eighths) / 8 / usize::from(vtype.width)
     }
 
-    pub fn single(&self, register: Register) -> Range<usize> {
+    /// Where one register lies in [`Self::bytes`].
+    pub fn range_of(&self, register: Register) -> Range<usize> {
         usize::from(register) * self.register_bytes..usize::from(register + 1) * self.register_bytes
     }
 
     /// The group at `register` with as many elements as `vtype` has, each of `width` bytes.
     #[inline(always)]
-    pub fn group(&self, register: Register, width: u8, vtype: VectorType) -> Result<Group> {
+    pub fn group(&self, register: Register, width: u8, vtype: Vtype) -> Result<RegisterGroup> {
+        // The group grows with the ratio of `width` to SEW, which is a power of two.
         let eighths = (usize::from(vtype.eighths) * usize::from(width)) >> vtype.width.trailing_zeros();
         let first = usize::from(register);
         let count = eighths.div_ceil(8);
@@ -60,64 +68,59 @@ impl RegisterFile {
         }
         let start = first * self.register_bytes;
         let end = (first + count) * self.register_bytes;
-        Ok(Group { start, end, width: width.into(), is_fractional: eighths < 8 })
+        Ok(RegisterGroup { start, end, width: width.into(), is_fractional: eighths < 8 })
     }
 
+    /// One register as a group, whatever LMUL is. Instructions that use only the first lane see it so.
+    pub fn lone_register(&self, register: Register, vtype: Vtype) -> Result<RegisterGroup> {
+        self.group(register, vtype.width, Vtype { eighths: 8, ..vtype })
+    }
+
+    /// Whether the mask in `v0` has this lane's bit set.
     #[inline(always)]
     pub fn is_active(&self, lane: usize) -> bool {
         self.words[lane / 64] >> (lane % 64) & 1 == 1
     }
 
-    pub fn read(&self, group: Group, is_signed: bool, values: &mut [u64]) {
+    /// Fills `values` with the group's first elements, widened to 64 bits.
+    pub fn read(&self, group: RegisterGroup, extension: Extension, values: &mut [u64]) {
         fn widen<T: bytemuck::Pod + Into<i64>>(bytes: &[u8], values: &mut [u64]) {
             for (value, &narrow) in values.iter_mut().zip(cast_slice::<u8, T>(bytes)) {
                 *value = narrow.into() as u64;
             }
         }
         let bytes = &self.bytes()[group.start..][..values.len() * group.width];
-        match (group.width, is_signed) {
-            (1, true) => widen::<i8>(bytes, values),
-            (1, false) => widen::<u8>(bytes, values),
-            (2, true) => widen::<i16>(bytes, values),
-            (2, false) => widen::<u16>(bytes, values),
-            (4, true) => widen::<i32>(bytes, values),
-            (4, false) => widen::<u32>(bytes, values),
+        match (group.width, extension) {
+            (1, Extension::Sign) => widen::<i8>(bytes, values),
+            (1, Extension::Zero) => widen::<u8>(bytes, values),
+            (2, Extension::Sign) => widen::<i16>(bytes, values),
+            (2, Extension::Zero) => widen::<u16>(bytes, values),
+            (4, Extension::Sign) => widen::<i32>(bytes, values),
+            (4, Extension::Zero) => widen::<u32>(bytes, values),
             _ => values.copy_from_slice(cast_slice(bytes)),
         }
     }
 
-    pub fn write(&mut self, group: Group, values: &[u64], is_masked: bool, vtype: VectorType) -> Result<()> {
-        #[inline(always)]
-        fn narrow<T: bytemuck::Pod>(
-            bytes: &mut [u8],
-            values: &[u64],
-            mask: Option<(&[u8], bool)>,
-            cut: impl Fn(u64) -> T,
-        ) {
-            let lanes = cast_slice_mut::<u8, T>(bytes).iter_mut().zip(values);
-            let Some((mask, is_agnostic)) = mask else { return lanes.for_each(|(old, &value)| *old = cut(value)) };
-            for (lane, (old, &value)) in lanes.enumerate() {
-                let inactive = if is_agnostic { cut(u64::MAX) } else { *old };
-                *old = if mask[lane / 8] >> (lane % 8) & 1 == 1 { cut(value) } else { inactive };
-            }
-        }
+    /// Writes `values` to the group's first elements, cut to their width, and treats the others as `vtype` says.
+    pub fn write(&mut self, group: RegisterGroup, values: &[u64], is_masked: bool, vtype: Vtype) -> Result<()> {
         if is_masked && group.start == 0 {
             bail!("a masked instruction overwrites its mask, v0");
         }
-        let (before, bytes) = self.bytes_mut()[..group.end].split_at_mut(group.start);
-        let mask = is_masked.then_some((&*before, vtype.is_mask_agnostic));
+        let (from_v0, bytes) = self.bytes_mut()[..group.end].split_at_mut(group.start);
+        let mask = is_masked.then_some(WriteMask { bits: from_v0, is_agnostic: vtype.is_mask_agnostic });
         match group.width {
-            1 => narrow(bytes, values, mask, |value| value as u8),
-            2 => narrow(bytes, values, mask, |value| value as u16),
-            4 => narrow(bytes, values, mask, |value| value as u32),
-            _ => narrow(bytes, values, mask, |value| value),
+            1 => write_lanes(bytes, values, mask, |value| value as u8),
+            2 => write_lanes(bytes, values, mask, |value| value as u16),
+            4 => write_lanes(bytes, values, mask, |value| value as u32),
+            _ => write_lanes(bytes, values, mask, |value| value),
         }
         self.fill_tail(group, values.len(), vtype);
         Ok(())
     }
 
+    /// Sets the elements after the first `vl` to ones, if the tail is agnostic.
     #[inline(always)]
-    pub fn fill_tail(&mut self, group: Group, vl: usize, vtype: VectorType) {
+    pub fn fill_tail(&mut self, group: RegisterGroup, vl: usize, vtype: Vtype) {
         let tail = group.start + vl * group.width..group.end;
         if vtype.is_tail_agnostic && !tail.is_empty() {
             self.bytes_mut()[tail].fill(POISON);
@@ -125,12 +128,46 @@ impl RegisterFile {
     }
 }
 
-impl Group {
+/// The lanes that a masked instruction writes.
+struct WriteMask<'a> {
+    bits: &'a [u8],
+    /// Whether the other lanes become ones. If not, they keep their values.
+    is_agnostic: bool,
+}
+
+/// Writes `values` to `bytes` as elements of type `T`, to which `cut` narrows them.
+#[inline(always)]
+fn write_lanes<T: bytemuck::Pod>(
+    bytes: &mut [u8],
+    values: &[u64],
+    mask: Option<WriteMask<'_>>,
+    cut: impl Fn(u64) -> T,
+) {
+    let lanes = cast_slice_mut::<u8, T>(bytes).iter_mut().zip(values);
+    if let Some(WriteMask { bits, is_agnostic }) = mask {
+        for (lane, (element, &value)) in lanes.enumerate() {
+            let inactive = if is_agnostic { cut(u64::MAX) } else { *element };
+            *element = if is_set(bits, lane) { cut(value) } else { inactive };
+        }
+    } else {
+        for (element, &value) in lanes {
+            *element = cut(value);
+        }
+    }
+}
+
+/// Whether a mask has this lane's bit set.
+#[inline(always)]
+pub(super) fn is_set(mask: &[u8], lane: usize) -> bool {
+    mask[lane / 8] >> (lane % 8) & 1 == 1
+}
+
+impl RegisterGroup {
     pub fn overlaps(self, other: Self) -> bool {
         self.start < other.end && other.start < self.end
     }
 
-    /// Section 5.2 of the specification, for a destination and one of its sources.
+    /// Fails if this destination overlaps a source in a way that section 5.2 of the specification reserves.
     pub fn require_legal_overlap(self, source: Self) -> Result<()> {
         let is_legal = match self.width.cmp(&source.width) {
             std::cmp::Ordering::Equal => true,

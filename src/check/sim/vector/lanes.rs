@@ -1,144 +1,220 @@
-//! The vector instructions that compute.
+//! The vector instructions that compute: arithmetic on each lane, comparisons and reductions.
+//!
+//! The sources are widened to 64 bits, the operation runs on those, and the result is cut to its width when it is
+//! written back. Only the float multiply-add by a scalar, which is most of any kernel, works in place.
 
 use bytemuck::{cast_slice_mut, pod_read_unaligned};
 use multiversion::multiversion;
 
-use super::VectorUnit;
+use super::file::RegisterGroup;
+use super::{VectorUnit, WideLanes};
 use crate::check::sim::arithmetic::{extend, fused, to_integer};
-use crate::check::sim::instruction::{Comparison, LaneOp, Lanes, Operand, Reading, Register, VectorType};
+use crate::check::sim::instruction::{
+    Extension, LaneInstruction, LaneOp, LaneType, Register, VectorComparison, VectorOperand, VectorReduction, Vtype,
+};
 use crate::check::sim::memory::POISON;
-use crate::check::sim::scalar::Registers;
+use crate::check::sim::registers::ScalarRegisters;
 use crate::error::{Result, bail};
 
-fn require_singles(vtype: VectorType) -> Result<()> {
-    if vtype.width != 4 {
+const SINGLE_BYTES: usize = size_of::<f32>();
+
+/// Fails unless the elements are as wide as an f32.
+fn require_singles(vtype: Vtype) -> Result<()> {
+    if usize::from(vtype.width) != SINGLE_BYTES {
         bail!("the simulator has float instructions only for elements of 32 bits");
     }
     Ok(())
 }
 
-/// A vector gives 0.
+/// The value that a scalar operand gives every lane. A vector operand has none, and gives 0.
 #[inline(always)]
-fn scalar(operand: Operand, is_signed: bool, vtype: VectorType, registers: &Registers) -> u64 {
+fn scalar_value(operand: VectorOperand, extension: Extension, vtype: Vtype, registers: &ScalarRegisters) -> u64 {
     match operand {
-        Operand::Integer(register) => extend(registers.get(register), vtype.width, is_signed),
-        Operand::Float(register) => registers.single(register).into(),
-        Operand::Immediate(value) => i64::from(value) as u64,
-        Operand::Vector(_) => 0,
+        VectorOperand::Integer(register) => extend(registers.get(register), vtype.width, extension),
+        VectorOperand::Float(register) => registers.single(register).into(),
+        VectorOperand::Immediate(value) => i64::from(value) as u64,
+        VectorOperand::Vector(_) => 0,
     }
 }
 
+/// The widths of the elements of the destination and of `vs2`, when SEW is `width` bytes.
+#[inline(always)]
+fn element_widths(op: LaneOp, width: u8) -> Result<(u8, u8)> {
+    Ok(match op {
+        LaneOp::WidenHalf if width != 2 => bail!("the simulator widens only floats of 16 bits"),
+        LaneOp::WideningMac | LaneOp::WideningMultiply | LaneOp::WidenHalf => (2 * width, width),
+        LaneOp::NarrowingShift => (width, 2 * width),
+        LaneOp::ToInteger(factor) => (factor * width, width),
+        LaneOp::ToFloat(factor) => (width, factor * width),
+        LaneOp::Extend { factor, .. } => (width, width / factor),
+        _ => (width, width),
+    })
+}
+
+/// Where an instruction's destination and `vs2` lie, and the value of its operand if that is a scalar.
+#[derive(Clone, Copy)]
+struct ResolvedOperands {
+    destination: RegisterGroup,
+    source: RegisterGroup,
+    scalar: u64,
+}
+
 impl VectorUnit {
+    /// Runs an instruction that computes each lane of its destination.
     #[inline]
-    pub(super) fn compute(&mut self, lanes: Lanes, vtype: VectorType, registers: &Registers) -> Result<()> {
-        let Self { file, vl, scratch: [result, a, b], mac_lanes, .. } = self;
-        let Lanes { op, is_masked, .. } = lanes;
-        let vl = *vl;
-        let width = vtype.width;
-        if op.is_float() || matches!(lanes.operand, Operand::Float(_)) {
+    pub(super) fn compute(
+        &mut self,
+        instruction: LaneInstruction,
+        vtype: Vtype,
+        registers: &ScalarRegisters,
+    ) -> Result<()> {
+        let LaneInstruction { op, operand, is_masked, .. } = instruction;
+        if op.is_float() || matches!(operand, VectorOperand::Float(_)) {
             require_singles(vtype)?;
         }
-        let (destination_width, source_width) = match op {
-            LaneOp::WidenHalf if width != 2 => bail!("the simulator widens only floats of 16 bits"),
-            LaneOp::WideningMac | LaneOp::WideningMultiply | LaneOp::WidenHalf => (2 * width, width),
-            LaneOp::NarrowingShift => (width, 2 * width),
-            LaneOp::ToInteger(factor) => (factor * width, width),
-            LaneOp::ToFloat(factor) => (width, factor * width),
-            LaneOp::Extend { factor, .. } => (width, width / factor),
-            _ => (width, width),
-        };
-        let destination = file.group(lanes.vd, destination_width, vtype)?;
-        let is_signed = op.is_signed();
-        let (source, scalar) = match lanes.operand {
-            Operand::Integer(register) if op == LaneOp::IndexMac => {
-                let weight: u32 = pod_read_unaligned(&file.bytes()[file.single(lanes.vs2)][..4]);
-                ((registers.get(register) % 32) as Register, weight.into())
-            }
-            operand => (lanes.vs2, scalar(operand, is_signed, vtype, registers)),
-        };
-        let source = file.group(source, source_width, vtype)?;
+        let resolved = self.resolve(instruction, vtype, registers)?;
         if op.accumulates() {
-            let active = if is_masked { (0..vl).filter(|&lane| file.is_active(lane)).count() } else { vl };
-            *mac_lanes += active as u64;
+            let active =
+                if is_masked { (0..self.vl).filter(|&lane| self.file.is_active(lane)).count() } else { self.vl };
+            self.mac_lanes += active as u64;
         }
 
-        // Kernels spend most of their time here, so it works in place.
-        if matches!(op, LaneOp::FloatMac | LaneOp::IndexMac)
-            && !is_masked
-            && !matches!(lanes.operand, Operand::Vector(_))
-            && let Ok([sums, x]) = cast_slice_mut::<u8, u32>(file.bytes_mut())
-                .get_disjoint_mut([destination, source].map(|g| g.start / 4..g.start / 4 + vl))
-        {
-            scale_and_add(sums, scalar as u32, x);
-            file.fill_tail(destination, vl, vtype);
+        let is_mac_by_scalar =
+            matches!(op, LaneOp::FloatMac | LaneOp::IndexMac) && !matches!(operand, VectorOperand::Vector(_));
+        if is_mac_by_scalar && !is_masked && self.try_mac_in_place(resolved, vtype) {
             return Ok(());
         }
 
-        destination.require_legal_overlap(source)?;
-        let result = &mut result[..vl];
-        let b = &mut b[..vl];
+        resolved.destination.require_legal_overlap(resolved.source)?;
         if let LaneOp::Gather | LaneOp::SlideDown = op {
-            if op == LaneOp::Gather && destination.overlaps(source) {
-                bail!("vrgather's destination overlaps its source");
-            }
-            let all = &mut a[..file.most_lanes(vtype)];
-            file.read(source, false, all);
-            for (lane, value) in result.iter_mut().enumerate() {
-                *value = all.get(scalar as usize + if op == LaneOp::Gather { 0 } else { lane }).copied().unwrap_or(0);
-            }
+            self.permute(op, resolved, vtype)?;
         } else {
-            file.read(source, is_signed, &mut a[..vl]);
-            if let Operand::Vector(register) = lanes.operand {
-                let other = file.group(register, width, vtype)?;
-                destination.require_legal_overlap(other)?;
-                file.read(other, is_signed, b);
-            } else {
-                b.fill(scalar);
-            }
-            if op.accumulates() {
-                file.read(destination, false, result);
-            }
-            apply(op, width, result, a, b);
+            self.compute_widened(instruction, resolved, vtype)?;
         }
+        self.file.write(resolved.destination, &self.scratch.result[..self.vl], is_masked, vtype)
+    }
+
+    #[inline(always)]
+    fn resolve(
+        &self,
+        instruction: LaneInstruction,
+        vtype: Vtype,
+        registers: &ScalarRegisters,
+    ) -> Result<ResolvedOperands> {
+        let LaneInstruction { op, vd, vs2, operand, .. } = instruction;
+        let (destination_width, source_width) = element_widths(op, vtype.width)?;
+        let destination = self.file.group(vd, destination_width, vtype)?;
+        let (source, scalar) = match operand {
+            // `vindexmac` finds its scalar in `vs2`, and the number of its vector in the operand.
+            VectorOperand::Integer(register) if op == LaneOp::IndexMac => {
+                let weight: u32 = pod_read_unaligned(&self.file.bytes()[self.file.range_of(vs2)][..SINGLE_BYTES]);
+                ((registers.get(register) % 32) as Register, weight.into())
+            }
+            _ => (vs2, scalar_value(operand, op.extension(), vtype, registers)),
+        };
+        let source = self.file.group(source, source_width, vtype)?;
+        Ok(ResolvedOperands { destination, source, scalar })
+    }
+
+    /// Adds the scalar times the source to the destination. If the two overlap, does nothing and returns false.
+    #[inline(always)]
+    fn try_mac_in_place(&mut self, resolved: ResolvedOperands, vtype: Vtype) -> bool {
+        let ResolvedOperands { destination, source, scalar } = resolved;
+        let vl = self.vl;
+        let lanes_of = |group: RegisterGroup| group.start / SINGLE_BYTES..group.start / SINGLE_BYTES + vl;
+        let singles = cast_slice_mut::<u8, u32>(self.file.bytes_mut());
+        let Ok([sums, x]) = singles.get_disjoint_mut([lanes_of(destination), lanes_of(source)]) else { return false };
+        scale_and_add(sums, scalar as u32, x);
+        self.file.fill_tail(destination, vl, vtype);
+        true
+    }
+
+    /// Leaves the result of a gather or a slide in the scratch. Both can read past `vl`, and get 0 past VLMAX.
+    fn permute(&mut self, op: LaneOp, resolved: ResolvedOperands, vtype: Vtype) -> Result<()> {
+        let ResolvedOperands { destination, source, scalar } = resolved;
+        if op == LaneOp::Gather && destination.overlaps(source) {
+            bail!("vrgather's destination overlaps its source");
+        }
+        let whole_source = &mut self.scratch.source[..self.file.most_lanes(vtype)];
+        self.file.read(source, Extension::Zero, whole_source);
+        for (lane, value) in self.scratch.result[..self.vl].iter_mut().enumerate() {
+            let source_lane = if op == LaneOp::Gather { scalar as usize } else { scalar as usize + lane };
+            *value = whole_source.get(source_lane).copied().unwrap_or(0);
+        }
+        Ok(())
+    }
+
+    /// Leaves in the scratch the result of an operation whose lanes do not depend on each other.
+    #[inline(always)]
+    fn compute_widened(
+        &mut self,
+        instruction: LaneInstruction,
+        resolved: ResolvedOperands,
+        vtype: Vtype,
+    ) -> Result<()> {
+        let Self { file, scratch, .. } = self;
+        let ResolvedOperands { destination, source, scalar } = resolved;
+        let op = instruction.op;
+        let result = &mut scratch.result[..self.vl];
+        let a = &mut scratch.source[..self.vl];
+        let b = &mut scratch.operand[..self.vl];
+        file.read(source, op.extension(), a);
+        if let VectorOperand::Vector(register) = instruction.operand {
+            let operand = file.group(register, vtype.width, vtype)?;
+            destination.require_legal_overlap(operand)?;
+            file.read(operand, op.extension(), b);
+        } else {
+            b.fill(scalar);
+        }
+        if op.accumulates() {
+            file.read(destination, Extension::Zero, result);
+        }
+        apply(op, vtype.width, result, a, b);
         if op == LaneOp::Merge {
             if destination.start == 0 {
                 bail!("a masked instruction overwrites its mask, v0");
             }
-            for lane in (0..vl).filter(|&lane| file.is_active(lane)) {
+            for lane in (0..self.vl).filter(|&lane| file.is_active(lane)) {
                 result[lane] = b[lane];
             }
         }
-        file.write(destination, result, is_masked, vtype)
+        Ok(())
     }
 
     pub(super) fn compare(
         &mut self,
-        [vd, vs2]: [Register; 2],
-        operand: Operand,
-        (comparison, reading): (Comparison, Reading),
-        vtype: VectorType,
-        registers: &Registers,
+        instruction: VectorComparison,
+        vtype: Vtype,
+        registers: &ScalarRegisters,
     ) -> Result<()> {
-        let Self { file, vl, scratch: [_, a, b], .. } = self;
-        if reading == Reading::Float {
+        let Self { file, vl, scratch: WideLanes { source: a, operand: b, .. }, .. } = self;
+        let VectorComparison { vd, vs2, operand, comparison, lane_type } = instruction;
+        if lane_type == LaneType::Float {
             require_singles(vtype)?;
         }
-        let destination = file.single(vd);
-        let is_signed = reading == Reading::Signed;
-        b[..*vl].fill(scalar(operand, is_signed, vtype, registers));
-        let second = if let Operand::Vector(register) = operand { Some((register, &mut *b)) } else { None };
-        for (register, values) in [(vs2, &mut *a)].into_iter().chain(second) {
+        let destination = file.range_of(vd);
+        let extension = if lane_type == LaneType::Signed { Extension::Sign } else { Extension::Zero };
+        let read = |register: Register, values: &mut [u64]| -> Result<()> {
             let source = file.group(register, vtype.width, vtype)?;
+            // A mask may overwrite only the first register of a source.
             if (source.start + 1..source.end).contains(&destination.start) {
                 bail!("the destination overlaps a source of another width");
             }
-            file.read(source, is_signed, &mut values[..*vl]);
-        }
-        let holds = |a: u64, b: u64| match reading {
-            Reading::Unsigned => comparison.holds(a, b),
-            Reading::Signed => comparison.holds(a as i64, b as i64),
-            Reading::Float => comparison.holds(f32::from_bits(a as u32), f32::from_bits(b as u32)),
+            file.read(source, extension, values);
+            Ok(())
         };
+        read(vs2, &mut a[..*vl])?;
+        match operand {
+            VectorOperand::Vector(register) => read(register, &mut b[..*vl])?,
+            _ => b[..*vl].fill(scalar_value(operand, extension, vtype, registers)),
+        }
+
+        let holds = |a: u64, b: u64| match lane_type {
+            LaneType::Unsigned => comparison.holds(a, b),
+            LaneType::Signed => comparison.holds(a as i64, b as i64),
+            LaneType::Float => comparison.holds(f32::from_bits(a as u32), f32::from_bits(b as u32)),
+        };
+        // The mask starts as all ones, which its tail is to keep.
         let bits = &mut file.bytes_mut()[destination];
         bits.fill(POISON);
         for lane in (0..*vl).filter(|&lane| !holds(a[lane], b[lane])) {
@@ -147,31 +223,34 @@ impl VectorUnit {
         Ok(())
     }
 
-    /// An unordered sum may take any order, and here takes that of the lanes.
-    pub(super) fn reduce(&mut self, op: LaneOp, [vd, vs2, seed]: [Register; 3], vtype: VectorType) -> Result<()> {
+    /// Runs a reduction. An unordered sum may take any order, and here takes that of the lanes.
+    pub(super) fn reduce(&mut self, reduction: VectorReduction, vtype: Vtype) -> Result<()> {
+        let VectorReduction { op, vd, vs2, seed } = reduction;
         if op.is_float() {
             require_singles(vtype)?;
         }
-        let lanes = &mut self.scratch[0][..self.vl];
-        let mut total = [0];
-        self.file.read(self.file.group(vs2, vtype.width, vtype)?, op.is_signed(), lanes);
-        let one_register = VectorType { eighths: 8, ..vtype };
-        self.file.read(self.file.group(seed, vtype.width, one_register)?, op.is_signed(), &mut total);
-        let add = |total: u64, &lane: &u64| match op {
-            LaneOp::Float(op) => op.apply(total as u32, lane as u32).into(),
-            LaneOp::Integer(op) => op.apply(total, lane),
-            _ => unreachable!("no other reduces"),
-        };
-        let total = lanes.iter().fold(total[0], add);
+        let lanes = &mut self.scratch.source[..self.vl];
+        self.file.read(self.file.group(vs2, vtype.width, vtype)?, op.extension(), lanes);
+        let mut total = 0;
+        self.file.read(self.file.lone_register(seed, vtype)?, op.extension(), std::slice::from_mut(&mut total));
+        for &lane in &*lanes {
+            total = match op {
+                LaneOp::Float(op) => op.apply(total as u32, lane as u32).into(),
+                LaneOp::Integer(op) => op.apply(total, lane),
+                _ => unreachable!("the parser makes no other reduction"),
+            };
+        }
         self.set_first(vd, total, vtype)
     }
 
-    pub(super) fn set_first(&mut self, vd: Register, value: u64, vtype: VectorType) -> Result<()> {
-        let register = self.file.group(vd, vtype.width, VectorType { eighths: 8, ..vtype })?;
+    /// Writes the first lane of a register. The rest of that register is the tail.
+    pub(super) fn set_first(&mut self, vd: Register, value: u64, vtype: Vtype) -> Result<()> {
+        let register = self.file.lone_register(vd, vtype)?;
         self.file.write(register, &[value], false, vtype)
     }
 }
 
+/// Adds `weight` times `x` to `sums`. All are the bits of f32.
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn scale_and_add(sums: &mut [u32], weight: u32, x: &[u32]) {
     for (sum, &x) in sums.iter_mut().zip(x) {
@@ -179,7 +258,7 @@ fn scale_and_add(sums: &mut [u32], weight: u32, x: &[u32]) {
     }
 }
 
-/// `a` is vs2, and `b` the other operand. Results are cut to their width when they are written.
+/// Computes each lane of `result` from its old value, from `a`, which is `vs2`, and from `b`, the other operand.
 #[multiversion(targets("x86_64+avx2+fma"))]
 fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
     // A macro, because a closure that is not inlined would lose the target's features.
@@ -194,12 +273,12 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
     match op {
         LaneOp::Move => each!(|_, _, b| b),
         LaneOp::Extend { .. } | LaneOp::Gather | LaneOp::SlideDown | LaneOp::Merge => each!(|_, a, _| a),
-        LaneOp::Number => {
+        LaneOp::Index => {
             for (lane, number) in result.iter_mut().zip(0..) {
                 *lane = number;
             }
         }
-        LaneOp::Integer(op) => each!(|_, a, b| op.apply_at(width, a, b)),
+        LaneOp::Integer(op) => each!(|_, a, b| op.apply_narrow(width, a, b)),
         LaneOp::ReverseSubtract => each!(|_, a, b| b.wrapping_sub(a)),
         LaneOp::NarrowingShift => each!(|_, a, b| a >> (b & (16 * u64::from(width) - 1))),
         LaneOp::WideningMultiply => each!(|_, a, b| a.wrapping_mul(b)),

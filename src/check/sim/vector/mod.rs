@@ -6,88 +6,102 @@ mod file;
 mod lanes;
 mod matrix;
 
-use super::instruction::{Length, MaskLogic, Register, Stride, Transfer, Vector, VectorType};
+use super::instruction::{Extension, MaskLogic, Register, RequestedLength, Stride, VectorOp, VectorTransfer, Vtype};
 use super::memory::{Memory, POISON};
-use super::scalar::Registers;
+use super::registers::ScalarRegisters;
 use crate::error::{Result, bail};
-use file::RegisterFile;
+use file::{VectorRegisters, is_set};
 
+/// The state of the vector unit.
 pub(super) struct VectorUnit {
-    file: RegisterFile,
-    vtype: Option<VectorType>,
+    file: VectorRegisters,
+    /// The type that the last `vsetvli` set, if one has run.
+    vtype: Option<Vtype>,
+    /// The vector length: how many lanes an instruction works on.
     vl: usize,
-    /// The destination and two sources, widened to 64 bits, so that one loop serves every width and overlap.
-    scratch: [Vec<u64>; 3],
+    scratch: WideLanes,
+    /// The products that multiply-adds have computed.
     pub mac_lanes: u64,
+}
+
+/// An instruction's vectors, widened to 64 bits, so that one loop serves every width and overlap.
+struct WideLanes {
+    result: Vec<u64>,
+    /// The lanes of `vs2`, or the offsets of an indexed access.
+    source: Vec<u64>,
+    operand: Vec<u64>,
 }
 
 impl VectorUnit {
     pub fn new(vlen: usize) -> Self {
-        let file = RegisterFile::new(vlen);
-        Self { file, vtype: None, vl: 0, scratch: std::array::from_fn(|_| vec![0; vlen]), mac_lanes: 0 }
+        // The longest vector is eight registers of bytes, which has VLEN lanes.
+        let scratch = WideLanes { result: vec![0; vlen], source: vec![0; vlen], operand: vec![0; vlen] };
+        Self { file: VectorRegisters::new(vlen), vtype: None, vl: 0, scratch, mac_lanes: 0 }
     }
 
     #[inline]
-    pub fn execute(&mut self, op: &Vector, registers: &mut Registers, memory: &mut Memory<'_>) -> Result<()> {
+    pub fn execute(&mut self, op: &VectorOp, registers: &mut ScalarRegisters, memory: &mut Memory<'_>) -> Result<()> {
         match (*op, self.vtype) {
-            (Vector::Configure { rd, length, vtype }, _) => {
+            (VectorOp::Configure { rd, length, vtype }, _) => {
                 self.configure(length, vtype, registers)?;
                 registers.set(rd, self.vl as u64);
             }
             (_, None) => bail!("a vector instruction runs before any vsetvli"),
-            (Vector::CountMask(rd, vs), _) => {
-                let bits = &self.file.bytes()[self.file.single(vs)];
-                registers.set(rd, (0..self.vl).filter(|lane| bits[lane / 8] >> (lane % 8) & 1 == 1).count() as u64);
+            (VectorOp::CountMask { rd, vs }, _) => {
+                let bits = &self.file.bytes()[self.file.range_of(vs)];
+                registers.set(rd, (0..self.vl).filter(|&lane| is_set(bits, lane)).count() as u64);
             }
-            (Vector::Tiles(product), Some(vtype)) => self.multiply_tiles(product, vtype)?,
+            (VectorOp::Tiles(product), Some(vtype)) => self.multiply_tiles(product, vtype)?,
+            // The remaining instructions do nothing to an empty vector, not even to its tail.
             _ if self.vl == 0 => {}
-            (Vector::Transfer(transfer), Some(vtype)) => self.transfer(transfer, vtype, registers, memory)?,
-            (Vector::Lanes(lanes), Some(vtype)) => self.compute(lanes, vtype, registers)?,
-            (Vector::LoadMask { vd, base }, _) => {
+            (VectorOp::Transfer(transfer), Some(vtype)) => self.transfer(transfer, vtype, registers, memory)?,
+            (VectorOp::Lanes(lanes), Some(vtype)) => self.compute(lanes, vtype, registers)?,
+            (VectorOp::LoadMask { vd, base }, _) => {
                 let bits = memory.load(registers.get(base), self.vl.div_ceil(8))?;
-                let register = self.file.single(vd);
+                let register = self.file.range_of(vd);
                 let (body, tail) = self.file.bytes_mut()[register].split_at_mut(bits.len());
                 body.copy_from_slice(bits);
                 tail.fill(POISON);
             }
-            (Vector::StoreMask { vs, base }, _) => {
-                memory.store(registers.get(base), &self.file.bytes()[self.file.single(vs)][..self.vl.div_ceil(8)])?;
+            (VectorOp::StoreMask { vs, base }, _) => {
+                let register = &self.file.bytes()[self.file.range_of(vs)];
+                memory.store(registers.get(base), &register[..self.vl.div_ceil(8)])?;
             }
-            (Vector::Compare { vd, vs2, operand, comparison, reading }, Some(vtype)) => {
-                self.compare([vd, vs2], operand, (comparison, reading), vtype, registers)?;
-            }
-            (Vector::Reduce { op, vd, vs2, seed }, Some(vtype)) => self.reduce(op, [vd, vs2, seed], vtype)?,
-            (Vector::SetFirst(vd, rs), Some(vtype)) => self.set_first(vd, registers.get(rs), vtype)?,
-            (Vector::Mask(logic, vd, a, b), _) => self.combine_masks(logic, vd, a, b),
+            (VectorOp::Compare(comparison), Some(vtype)) => self.compare(comparison, vtype, registers)?,
+            (VectorOp::Reduce(reduction), Some(vtype)) => self.reduce(reduction, vtype)?,
+            (VectorOp::SetFirst { vd, rs }, Some(vtype)) => self.set_first(vd, registers.get(rs), vtype)?,
+            (VectorOp::CombineMasks { logic, vd, vs2, vs1 }, _) => self.combine_masks(logic, vd, vs2, vs1),
         }
         Ok(())
     }
 
-    fn configure(&mut self, length: Length, vtype: VectorType, registers: &Registers) -> Result<()> {
+    /// Sets the type and the vector length, which is as much of the request as fits.
+    fn configure(&mut self, length: RequestedLength, vtype: Vtype, registers: &ScalarRegisters) -> Result<()> {
         if vtype.eighths < vtype.width {
             bail!("the elements are too wide for this fraction of a register");
         }
         let most = self.file.most_lanes(vtype);
         self.vl = match length {
-            Length::In(register) => registers.get(register).min(most as u64) as usize,
-            Length::Exactly(length) => most.min(length.into()),
-            Length::Longest => most,
-            Length::Unchanged if self.vtype.is_some_and(|old| self.file.most_lanes(old) == most) => self.vl,
-            Length::Unchanged => bail!("`vsetvli zero, zero` must keep the ratio of SEW to LMUL"),
+            RequestedLength::In(register) => registers.get(register).min(most as u64) as usize,
+            RequestedLength::Exactly(length) => most.min(length.into()),
+            RequestedLength::Longest => most,
+            RequestedLength::Unchanged if self.vtype.is_some_and(|old| self.file.most_lanes(old) == most) => self.vl,
+            RequestedLength::Unchanged => bail!("`vsetvli zero, zero` must keep the ratio of SEW to LMUL"),
         };
         self.vtype = Some(vtype);
         Ok(())
     }
 
+    /// Runs a load or a store. An unmasked one of unit stride is a single copy, and any other goes lane by lane.
     #[inline]
     fn transfer(
         &mut self,
-        op: Transfer,
-        vtype: VectorType,
-        registers: &Registers,
+        op: VectorTransfer,
+        vtype: Vtype,
+        registers: &ScalarRegisters,
         memory: &mut Memory<'_>,
     ) -> Result<()> {
-        let Self { file, vl, scratch: [values, offsets, _], .. } = self;
+        let Self { file, vl, scratch: WideLanes { result: values, source: offsets, .. }, .. } = self;
         let width = if let Stride::Indexed(_) = op.stride { vtype.width } else { op.width };
         let data = file.group(op.data, width, vtype)?;
         let base = registers.get(op.base);
@@ -102,20 +116,23 @@ impl VectorUnit {
                 file.fill_tail(data, vl, vtype);
                 return Ok(());
             }
-            Stride::Unit => Some(width.into()),
+            Stride::Unit => Some(u64::from(width)),
             Stride::In(register) => Some(registers.get(register)),
             Stride::Indexed(register) => {
                 let source = file.group(register, op.width, vtype)?;
                 data.require_legal_overlap(source)?;
-                file.read(source, false, &mut offsets[..vl]);
+                file.read(source, Extension::Zero, &mut offsets[..vl]);
                 None
             }
         };
         if op.is_store {
-            file.read(data, false, &mut values[..vl]);
+            file.read(data, Extension::Zero, &mut values[..vl]);
         }
         for lane in (0..vl).filter(|&lane| !op.is_masked || file.is_active(lane)) {
-            let offset = stride.map_or(offsets[lane], |stride: u64| stride.wrapping_mul(lane as u64));
+            let offset = match stride {
+                Some(stride) => stride.wrapping_mul(lane as u64),
+                None => offsets[lane],
+            };
             if op.is_store {
                 memory.store(base.wrapping_add(offset), &values[lane].to_le_bytes()[..data.width])?;
             } else {
@@ -125,22 +142,26 @@ impl VectorUnit {
         if op.is_store { Ok(()) } else { file.write(data, &values[..vl], op.is_masked, vtype) }
     }
 
-    fn combine_masks(&mut self, logic: MaskLogic, vd: Register, a: Register, b: Register) {
-        let [destination, a, b] = [vd, a, b].map(|register| self.file.single(register));
+    fn combine_masks(&mut self, logic: MaskLogic, vd: Register, vs2: Register, vs1: Register) {
+        let destination = self.file.range_of(vd);
+        let left = self.file.range_of(vs2);
+        let right = self.file.range_of(vs1);
         let bytes = self.file.bytes_mut();
-        for at in 0..destination.len() {
-            let a = bytes[a.start + at];
-            let b = bytes[b.start + at];
-            let tail = (0xFF_u32 << self.vl.saturating_sub(8 * at).min(8)) as u8;
-            bytes[destination.start + at] = tail
-                | match logic {
-                    MaskLogic::And => a & b,
-                    MaskLogic::AndNot => a & !b,
-                    MaskLogic::Or => a | b,
-                    MaskLogic::Xor => a ^ b,
-                    MaskLogic::Nor => !(a | b),
-                    MaskLogic::Nand => !(a & b),
-                };
+        for index in 0..destination.len() {
+            let a = bytes[left.start + index];
+            let b = bytes[right.start + index];
+            let combined = match logic {
+                MaskLogic::And => a & b,
+                MaskLogic::AndNot => a & !b,
+                MaskLogic::Or => a | b,
+                MaskLogic::Xor => a ^ b,
+                MaskLogic::Nor => !(a | b),
+                MaskLogic::Nand => !(a & b),
+            };
+            // The tail of a mask is always agnostic, so its bits become ones.
+            let body_bits = self.vl.saturating_sub(8 * index).min(8);
+            let tail = (0xFF_u32 << body_bits) as u8;
+            bytes[destination.start + index] = combined | tail;
         }
     }
 }
