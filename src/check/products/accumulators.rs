@@ -1,4 +1,8 @@
-//! Whether a line of a sparse product fits the hardware that adds it up.
+//! Whether a row or a column of a sparse product fits the hardware that adds it up.
+//!
+//! Three published engines are modelled. MatRaptor merges a row of C in sorted queues, SH2 hashes a row into a
+//! scratchpad, and ASA hashes a column into a cache. A column that spills from that cache can be avoided by cutting A
+//! into chunks of rows, and the fewest cuts are found here too.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -6,27 +10,38 @@ use serde::Serialize;
 
 /// ASA hashes a row by its remainder to a prime.
 const PRIME: u32 = (1 << 31) - 1;
+/// Clearing this many counts at once is taken to cost as much as finding one key's set, which needs a division.
+const FILLS_PER_DIVISION: usize = 32;
 
 /// MatRaptor's merge queues, one of which is always spare.
-pub(super) struct Queues {
+pub(super) struct MergeQueues {
     queues: Vec<Vec<u32>>,
+    /// The entries that each queue has room for.
     capacity: usize,
 }
 
-impl Queues {
+impl MergeQueues {
     pub fn new((count, capacity): (usize, usize)) -> Self {
         Self { queues: vec![Vec::new(); count], capacity }
     }
 
-    /// Replays the merging of non-empty `rows` of B, whose union has `distinct` columns.
+    /// Whether a queue overflows when the non-empty `rows` of B are merged, whose union has `distinct` columns.
     pub fn overflow<'a>(&mut self, rows: impl Iterator<Item = &'a [u32]>, distinct: usize) -> bool {
-        let mut spare = self.queues.len() - 1;
-        if distinct <= self.capacity || distinct > spare * self.capacity {
-            return distinct > self.capacity;
+        let working_queues = self.queues.len() - 1;
+        if distinct <= self.capacity {
+            return false;
         }
-        self.queues.iter_mut().for_each(Vec::clear);
+        if distinct > working_queues * self.capacity {
+            return true;
+        }
+        for queue in &mut self.queues {
+            queue.clear();
+        }
+        // The first rows get a queue each. A later one is merged with the shortest queue into the spare, and the
+        // emptied queue becomes the spare.
+        let mut spare = working_queues;
         for (number, row) in rows.enumerate() {
-            let filled = if number + 1 < self.queues.len() {
+            let filled = if number < working_queues {
                 self.queues[number].extend(row);
                 number
             } else {
@@ -44,6 +59,7 @@ impl Queues {
     }
 }
 
+/// Replaces `union` with the union of two sorted lists.
 fn merge(mut left: &[u32], mut right: &[u32], union: &mut Vec<u32>) {
     union.clear();
     while let (Some(&a), Some(&b)) = (left.first(), right.first()) {
@@ -54,13 +70,14 @@ fn merge(mut left: &[u32], mut right: &[u32], union: &mut Vec<u32>) {
     union.extend(left.iter().chain(right));
 }
 
-/// A set-associative table: SH2's scratchpad, or ASA's cache.
-pub(super) struct Table {
+/// Counts the keys in each set of a set-associative table: SH2's scratchpad, or ASA's cache.
+pub(super) struct SetCounter {
+    /// A count for each set. All are 0 between uses.
     counts: Vec<u32>,
     ways: usize,
 }
 
-impl Table {
+impl SetCounter {
     pub fn new((sets, ways): (usize, usize)) -> Self {
         Self { counts: vec![0; sets], ways }
     }
@@ -69,8 +86,11 @@ impl Table {
     pub fn overflows(&mut self, keys: impl ExactSizeIterator<Item = u32> + Clone) -> bool {
         let sets = self.counts.len() as u32;
         let ways = self.ways;
-        if keys.len() <= ways || keys.len() > self.counts.len() * ways {
-            return keys.len() > ways;
+        if keys.len() <= ways {
+            return false;
+        }
+        if keys.len() > self.counts.len() * ways {
+            return true;
         }
         let is_over = keys.clone().any(|key| {
             let count = &mut self.counts[(key % sets) as usize];
@@ -81,10 +101,10 @@ impl Table {
         is_over
     }
 
+    /// Resets the counts of the sets that these keys fall in.
     fn clear(&mut self, keys: impl ExactSizeIterator<Item = u32>) {
         let sets = self.counts.len() as u32;
-        // Filling is many times as fast as dividing.
-        if self.counts.len() <= 32 * keys.len() {
+        if self.counts.len() <= FILLS_PER_DIVISION * keys.len() {
             self.counts.fill(0);
         } else {
             for key in keys {
@@ -95,16 +115,17 @@ impl Table {
 }
 
 /// ASA's cache, which finds the pairs of rows that a chunking must part.
-pub(super) struct Cache {
-    table: Table,
+pub(super) struct AsaCache {
+    table: SetCounter,
     /// For each set, a ring of the last rows that it got.
     residents: Vec<u32>,
+    /// Room to sort a column's rows in.
     sorted: Vec<u32>,
 }
 
-impl Cache {
-    pub fn new(shape: (usize, usize)) -> Self {
-        Self { table: Table::new(shape), residents: vec![0; shape.0 * shape.1], sorted: Vec::new() }
+impl AsaCache {
+    pub fn new((sets, ways): (usize, usize)) -> Self {
+        Self { table: SetCounter::new((sets, ways)), residents: vec![0; sets * ways], sorted: Vec::new() }
     }
 
     /// Whether a column of C with these `rows` spills. If so, adds what would prevent it to `conflicts`.
@@ -115,14 +136,16 @@ impl Cache {
         }
         rows.clone_into(&mut self.sorted);
         self.sorted.sort_unstable();
-        let Table { counts, ways } = &mut self.table;
-        let mut latest = None;
+        let SetCounter { counts, ways } = &mut self.table;
+        let mut latest_evicted = None;
         for &row in &self.sorted {
             let set = (row % PRIME % counts.len() as u32) as usize;
-            let evicted = std::mem::replace(&mut self.residents[set * *ways + counts[set] as usize % *ways], row);
-            // A cut that parts an earlier pair within this one parts this one too.
-            if counts[set] as usize >= *ways && latest < Some(evicted) {
-                latest = Some(evicted);
+            let arrivals = counts[set] as usize;
+            let evicted = std::mem::replace(&mut self.residents[set * *ways + arrivals % *ways], row);
+            let was_full = arrivals >= *ways;
+            // A cut must fall between `evicted` and `row`. If an earlier pair lies within those, its cut serves both.
+            if was_full && latest_evicted.is_none_or(|latest| latest < evicted) {
+                latest_evicted = Some(evicted);
                 conflicts.add(evicted, row);
             }
             counts[set] += 1;
@@ -132,10 +155,12 @@ impl Cache {
     }
 }
 
-/// For each of A's non-empty rows, one more than the last row that may not share its chunk.
+/// The pairs of A's rows that may not share a chunk. Threads add to it at the same time.
 pub(super) struct Conflicts<'a> {
+    /// A's non-empty rows.
     row_ids: &'a [u32],
-    past: Vec<AtomicU32>,
+    /// For each of those, one more than the last earlier row that it conflicts with, or 0.
+    earliest_starts: Vec<AtomicU32>,
 }
 
 /// Spans of A's rows within which no column of C spills from ASA's cache.
@@ -143,26 +168,32 @@ pub(super) struct Conflicts<'a> {
 pub(crate) struct Chunking {
     pub sets: usize,
     pub ways: usize,
-    /// With no chunking.
+    /// The columns of C that spill if A is not cut.
     pub spilling_columns: usize,
     /// The first row of each span after the first. No fewer spans will do.
     pub cuts: Vec<u32>,
-    /// The least power of two that will do, if spans are to be equal.
+    /// How many spans it takes if they are to be equal, and their number a power of two.
     pub equal_spans: usize,
 }
 
 impl<'a> Conflicts<'a> {
     pub fn among(row_ids: &'a [u32]) -> Self {
-        Self { row_ids, past: row_ids.iter().map(|_| AtomicU32::new(0)).collect() }
+        Self { row_ids, earliest_starts: row_ids.iter().map(|_| AtomicU32::new(0)).collect() }
     }
 
     fn add(&self, earlier: u32, row: u32) {
-        self.past[self.row_ids.partition_point(|&id| id < row)].fetch_max(earlier + 1, Ordering::Relaxed);
+        let position = self.row_ids.partition_point(|&id| id < row);
+        self.earliest_starts[position].fetch_max(earlier + 1, Ordering::Relaxed);
     }
 
+    /// Finds the cuts of A's `rows` rows that part every pair.
     pub fn chunking(self, rows: usize, (sets, ways): (usize, usize), spilling_columns: usize) -> Chunking {
-        let pair = |(past, &row): (AtomicU32, &u32)| Some((past.into_inner().checked_sub(1)?, row));
-        let pairs: Vec<_> = self.past.into_iter().zip(self.row_ids).filter_map(pair).collect();
+        let mut pairs = Vec::new();
+        for (earliest_start, &row) in self.earliest_starts.into_iter().zip(self.row_ids) {
+            if let Some(earlier) = earliest_start.into_inner().checked_sub(1) {
+                pairs.push((earlier, row));
+            }
+        }
         let mut cuts: Vec<u32> = Vec::new();
         // Cutting as late as possible gives the fewest spans.
         for &(earlier, row) in &pairs {

@@ -1,65 +1,90 @@
-//! What each format's engine would count in C = A B. These are of structure, so a sum that cancels still counts.
+//! What each format's engine would count in C = A B: its work, its traffic, and what overflows it.
+//!
+//! The counts follow from the positions of the entries alone, so a sum that cancels still counts.
 
 use std::collections::HashMap;
 
-use super::parameter;
+use super::encoded_size;
 use super::symbolic::{Engines, SymbolicProduct};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields, fields};
-use crate::matrix::{Band, Row, Sparse};
+use crate::matrix::{Row, Sparse};
 use crate::pack::counts::{Imbalance, Spread, dealt};
 use crate::pack::engine::sum_dtype;
 use crate::pack::{Axis, Format, hpn};
 use crate::progress::Progress;
 
 const INDEX_BYTES: usize = size_of::<u32>();
-/// Where a row starts, and its length.
+/// The bytes that say where a row starts and how long it is.
 const ROW_BYTES: usize = 2 * INDEX_BYTES;
 
 /// The three matrices in their stored order, and the bytes of a value with its index.
-struct Operands<'a> {
+struct ProductMatrices<'a> {
     a: &'a Sparse,
     b: &'a Sparse,
     c: &'a Sparse,
-    /// The rows of this are A's columns.
+    /// The transpose of A, whose rows are A's columns.
     a_columns: Sparse,
     entry_bytes: usize,
 }
 
+/// Column k of A and row k of B, whose outer product is one term of C.
+struct OuterProduct<'a> {
+    k: usize,
+    a_column: Row<'a>,
+    b_row: Row<'a>,
+}
+
+/// The non-empty blocks in a band of a matrix, and their entries.
+#[derive(Clone, Copy, Default)]
+struct BandCounts {
+    blocks: u64,
+    entries: u64,
+}
+
+/// The figures of the engine that reads `format`, for the product `c` of `a`, which is the layer, and `b`.
 pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, [a, b, c]: [&Sparse; 3]) -> Result<Fields> {
     let entry_bytes = sum_dtype(layer.record.dtype).size() + INDEX_BYTES;
-    let operands = Operands { a, b, c, a_columns: a.transposed(), entry_bytes };
-    let multiplies: usize = operands.meetings().map(|(_, column, row)| column.columns.len() * row.columns.len()).sum();
+    let operands = ProductMatrices { a, b, c, a_columns: a.transposed(), entry_bytes };
+    let multiplies: usize =
+        operands.outer_products().map(|term| term.a_column.columns.len() * term.b_row.columns.len()).sum();
     let mut stats = fields! { "multiplies": multiplies, "nnz": c.nnz(), "merges": multiplies - c.nnz() };
     let symbolic = || SymbolicProduct::of(a, b, Engines::PUBLISHED, &Progress::default());
     stats.extend(match format {
         Format::Hpn => operands.shards(hpn::Mapping::of(layer, b.cols)?),
-        Format::C2sr => operands.by_rows(parameter(layer, "channels")?),
+        Format::C2sr => operands.by_rows(encoded_size(layer, "channels")?),
         _ => operands.by_rows(Engines::PUBLISHED.pes),
     });
     stats.extend(match format {
         Format::C2sr => fields! { "overflowing_rows": symbolic().merge_queues.count },
         Format::Csr | Format::Coo => fields! { "overflowing_rows": symbolic().hash_scratchpad.count },
         Format::Csc => {
-            let SymbolicProduct { merge_passes: passes, chunking, .. } = symbolic();
-            fields! { "overflowing_columns": chunking.spilling_columns, "rows_merged_in_passes": passes.rows_needing_several }
+            let product = symbolic();
+            fields! {
+                "overflowing_columns": product.chunking.spilling_columns,
+                "rows_merged_in_passes": product.merge_passes.rows_needing_several
+            }
         }
         Format::Ell => {
             let is_by_columns = layer.encoding::<Fields>()?.get("axis") == Some(&Axis::Columns.name().into());
-            operands.planes(is_by_columns.then(|| parameter(layer, "width")).transpose()?, multiplies)
+            let a_width = if is_by_columns { Some(encoded_size(layer, "width")?) } else { None };
+            operands.planes(a_width, multiplies)
         }
         Format::Bcsx => {
-            let side = parameter(layer, "tile")?;
-let lanes = parameter(layer, "lanes")?;
-            operands.blocks(side).into_iter().chain(operands.vectors(side, lanes, multiplies)).collect()
+            let side = encoded_size(layer, "tile")?;
+            let lanes = encoded_size(layer, "lanes")?;
+            let mut figures = operands.blocks(side);
+            figures.extend(operands.vectors(side, lanes, multiplies));
+            figures
         }
-        Format::Dcsc | Format::Bft => operands.blocks(parameter(layer, "tile")?),
+        Format::Dcsc | Format::Bft => operands.blocks(encoded_size(layer, "tile")?),
         _ => Fields::new(),
     });
     Ok(stats)
 }
 
-fn of_units(work: Vec<usize>, bytes: Vec<usize>) -> Fields {
+/// The figures of units that work side by side, given the multiplies and the bytes of each.
+fn load_figures(work: Vec<usize>, bytes: Vec<usize>) -> Fields {
     fields! { "work_imbalance": Imbalance::of(&work).max_over_mean, "work": work, "bytes": bytes }
 }
 
@@ -67,83 +92,96 @@ fn share(part: usize, whole: u128) -> f64 {
     if whole == 0 { 1.0 } else { part as f64 / whole as f64 }
 }
 
-impl Operands<'_> {
-    /// Each k with its column of A and its row of B.
-    fn meetings(&self) -> impl Iterator<Item = (usize, Row<'_>, Row<'_>)> {
-        self.a_columns.listed_rows().map(|(inner, column)| (inner, column, self.b.row(inner)))
+/// The planes that ELL would give the rows of a matrix by default.
+fn usual_width(matrix: &Sparse) -> usize {
+    let longest = matrix.row_lengths().max().unwrap_or(0);
+    Spread::of(matrix.rows, matrix.row_lengths()).mean_plus_deviation().min(longest)
+}
+
+/// The counts of each non-empty band of `side` rows, by its first row. Blocks are `side` columns wide.
+fn count_bands(matrix: &Sparse, side: usize) -> HashMap<usize, BandCounts> {
+    let mut counts = HashMap::new();
+    for band in matrix.bands(side) {
+        let mut blocks: Vec<usize> = band.columns().iter().map(|&column| column as usize / side).collect();
+        blocks.sort_unstable();
+        blocks.dedup();
+        counts.insert(band.top, BandCounts { blocks: blocks.len() as u64, entries: band.columns().len() as u64 });
+    }
+    counts
+}
+
+impl ProductMatrices<'_> {
+    /// An outer product for each non-empty column of A.
+    fn outer_products(&self) -> impl Iterator<Item = OuterProduct<'_>> {
+        self.a_columns.listed_rows().map(|(k, a_column)| OuterProduct { k, a_column, b_row: self.b.row(k) })
     }
 
-    /// PEs take A's rows in rotation. With no cache, one reads its row of A and a row of B for each entry, and writes C's.
+    /// The load on PEs that take A's rows in rotation.
+    ///
+    /// With no cache, a PE reads its row of A and a row of B for each entry of that, and writes its row of C.
     fn by_rows(&self, pes: usize) -> Fields {
-        let meetings = self
-            .meetings()
-            .flat_map(|(_, column, row)| column.entries().map(move |(number, _)| (number, row.columns.len())));
-        let work = dealt(pes, meetings);
-        let of_a = self
-            .a
-            .listed_rows()
-            .map(|(number, row)| (number, (self.entry_bytes + ROW_BYTES) * row.columns.len() + 2 * ROW_BYTES));
-        let of_c = self.c.listed_rows().map(|(number, row)| (number, self.entry_bytes * row.columns.len()));
-        let of_b = work.iter().map(|multiplies| self.entry_bytes * multiplies).enumerate();
-        let bytes = dealt(pes, of_a.chain(of_b).chain(of_c));
-        of_units(work, bytes)
+        let multiplies_by_row = self.outer_products().flat_map(|OuterProduct { a_column, b_row, .. }| {
+            a_column.entries().map(move |(row, _)| (row, b_row.columns.len()))
+        });
+        let work = dealt(pes, multiplies_by_row);
+
+        // Each entry of A looks up a row of B, and the rows of A and of C are looked up once.
+        let a_row_bytes = |row: Row<'_>| (self.entry_bytes + ROW_BYTES) * row.columns.len() + 2 * ROW_BYTES;
+        let a_bytes = self.a.listed_rows().map(|(number, row)| (number, a_row_bytes(row)));
+        let b_bytes = work.iter().map(|multiplies| self.entry_bytes * multiplies).enumerate();
+        let c_bytes = self.c.listed_rows().map(|(number, row)| (number, self.entry_bytes * row.columns.len()));
+        let bytes = dealt(pes, a_bytes.chain(b_bytes).chain(c_bytes));
+        load_figures(work, bytes)
     }
 
     /// HPN's channels hold shards of B. Each reads its part of a row of B for each entry of A that needs it.
     fn shards(&self, mapping: hpn::Mapping) -> Fields {
         let mut work = vec![0; mapping.groups * mapping.parts];
-        for (inner, column, row) in self.meetings() {
-            for (output, _) in row.entries() {
-                work[inner % mapping.groups * mapping.parts + mapping.part(output)] += column.columns.len();
+        for OuterProduct { k, a_column, b_row } in self.outer_products() {
+            let group = k % mapping.groups;
+            for (column, _) in b_row.entries() {
+                work[group * mapping.parts + mapping.part(column)] += a_column.columns.len();
             }
         }
         let bytes = work.iter().map(|work| work * self.entry_bytes).collect();
-        of_units(work, bytes)
+        load_figures(work, bytes)
     }
 
-    /// SPLIM multiplies every plane of A's columns by every plane of B's rows. The rest is left to COO.
+    /// SPLIM multiplies every plane of A's columns by every plane of B's rows, and leaves the rest to COO.
+    ///
+    /// Plane p holds the pth entry of each line. `a_width` is how many A has, if it is stored by columns.
     fn planes(&self, a_width: Option<usize>, multiplies: usize) -> Fields {
-        let [usual, b_width] = [&self.a_columns, self.b].map(|lines| {
-            let longest = lines.row_lengths().max().unwrap_or(0);
-            Spread::of(lines.rows, lines.row_lengths()).mean_plus_deviation().min(longest)
-        });
-        let a_width = a_width.unwrap_or(usual);
-        let in_planes = |(_, column, row): (usize, Row<'_>, Row<'_>)| {
-            column.columns.len().min(a_width) * row.columns.len().min(b_width)
-        };
-        let used: usize = self.meetings().map(in_planes).sum();
+        let a_width = a_width.unwrap_or_else(|| usual_width(&self.a_columns));
+        let b_width = usual_width(self.b);
+        let mut in_planes = 0;
+        for OuterProduct { a_column, b_row, .. } in self.outer_products() {
+            in_planes += a_column.columns.len().min(a_width) * b_row.columns.len().min(b_width);
+        }
         let lanes = self.b.rows as u128 * a_width as u128 * b_width as u128;
-        fields! { "lane_use": share(used, lanes), "remainder_multiplies": multiplies - used }
+        fields! { "lane_use": share(in_planes, lanes), "remainder_multiplies": multiplies - in_planes }
     }
 
     /// Every block of A meets every block of B in its row of blocks, and both are sent whole each time.
     fn blocks(&self, side: usize) -> Fields {
-        // For each block of k, the non-empty blocks and their entries.
-        let [of_a, of_b] = [&self.a_columns, self.b].map(|lines| {
-            let census = |band: Band<'_>| {
-                let mut blocks: Vec<usize> = band.columns().iter().map(|&index| index as usize / side).collect();
-                blocks.sort_unstable();
-                blocks.dedup();
-                (band.top, (blocks.len() as u64, band.columns().len() as u64))
-            };
-            lines.bands(side).into_iter().map(census).collect::<HashMap<_, _>>()
-        });
+        let b_bands = count_bands(self.b, side);
         let mut pairs = 0_u64;
         let mut entries = 0_u64;
-        for (top, (a_blocks, a_entries)) in of_a {
-            let (b_blocks, b_entries) = of_b.get(&top).copied().unwrap_or_default();
-            pairs += a_blocks * b_blocks;
-            entries += a_entries * b_blocks + b_entries * a_blocks;
+        for (first_k, of_a) in count_bands(&self.a_columns, side) {
+            let of_b = b_bands.get(&first_k).copied().unwrap_or_default();
+            pairs += of_a.blocks * of_b.blocks;
+            entries += of_a.entries * of_b.blocks + of_b.entries * of_a.blocks;
         }
         fields! { "block_pairs": pairs, "block_bytes": entries.saturating_mul(self.entry_bytes as u64) }
     }
 
     /// An entry of A scales B's row within a block, `lanes` at a time.
     fn vectors(&self, side: usize, lanes: usize, multiplies: usize) -> Fields {
-        let padded = |(_, column, row): (usize, Row<'_>, Row<'_>)| {
-            let lines = row.columns.chunk_by(|&first, &second| first as usize / side == second as usize / side);
-            (column.columns.len() * lines.map(|line| line.len().next_multiple_of(lanes)).sum::<usize>()) as u128
-        };
-        fields! { "lane_use": share(multiplies, self.meetings().map(padded).sum()) }
+        let mut issued_lanes = 0;
+        for OuterProduct { a_column, b_row, .. } in self.outer_products() {
+            let pieces = b_row.columns.chunk_by(|&first, &second| first as usize / side == second as usize / side);
+            let padded_length: usize = pieces.map(|piece| piece.len().next_multiple_of(lanes)).sum();
+            issued_lanes += (a_column.columns.len() * padded_length) as u128;
+        }
+        fields! { "lane_use": share(multiplies, issued_lanes) }
     }
 }

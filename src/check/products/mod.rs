@@ -18,37 +18,47 @@ use crate::matrix::{Dtype, Entry, Sparse, split_at_bounds};
 use crate::pack::counts::Seen;
 use crate::pack::engine::sum_dtype;
 use crate::pack::{Format, hpn};
-use rows::{Adder, Order, Term};
+use rows::{Precision, RowAdder, ScaledRow, SumOrder};
 
 /// The rows are cut into about this many jobs for the threads.
 const JOBS: usize = 64;
+/// The memory that a non-zero of C takes: a column and a value.
+const NONZERO_BYTES: usize = size_of::<u32>() + size_of::<f64>();
 
-/// A number that the encoding of the layer's format has, and that its walk has checked.
-fn parameter(layer: &BuiltLayer<'_>, key: &str) -> Result<usize> {
+/// The terms of one row of C: a scaled row of B for each entry in that row of A.
+type RowTerms<'a> = &'a [ScaledRow<'a>];
+
+/// A size in the layer's encoding, such as `tile`. The walk of the layer's blobs has already checked it.
+fn encoded_size(layer: &BuiltLayer<'_>, key: &str) -> Result<usize> {
     let fields: Fields = layer.encoding()?;
-    Ok(fields.get(key).and_then(|value| value.as_u64()).map_or(1, |value| value.max(1) as usize))
+    let size = fields.get(key).and_then(|value| value.as_u64()).unwrap_or(1);
+    Ok(size.max(1) as usize)
 }
 
-fn order_of(layer: &BuiltLayer<'_>, format: Format) -> Result<Order> {
+/// The order in which the engine of a format adds up a sum.
+fn order_of(layer: &BuiltLayer<'_>, format: Format) -> Result<SumOrder> {
     Ok(match format {
-        Format::C2sr => Order::Queues,
-        Format::Bcsx => Order::Blocks(parameter(layer, "tile")?),
-        Format::Hpn => Order::Groups(hpn::Mapping::of(layer, 0)?.groups),
-        _ => Order::Plain,
+        Format::C2sr => SumOrder::Queues,
+        Format::Bcsx => SumOrder::Blocks(encoded_size(layer, "tile")?),
+        Format::Hpn => SumOrder::Groups(hpn::Mapping::of(layer, 0)?.groups),
+        _ => SumOrder::Plain,
     })
 }
 
-/// B's columns numbered without gaps, and the column of each number. An accumulator has a place for each.
+/// Returns B with its non-empty columns numbered without gaps, and the original column of each number.
 fn without_empty_columns(b: &Sparse) -> (Sparse, Vec<u32>) {
     let mut used = b.columns.clone();
     used.par_sort_unstable();
     used.dedup();
-    let columns = b.columns.par_iter().map(|column| used.partition_point(|own| own < column) as u32).collect();
+    let columns = b.columns.par_iter().map(|column| used.partition_point(|other| other < column) as u32).collect();
     (Sparse { cols: used.len(), columns, ..b.clone() }, used)
 }
 
-/// `walked` is A's stored entries in the order of its format. The result may hold zeros, where a sum cancels.
+/// Computes A B, where `walked` is A's stored entries in the order of its format.
+///
+/// The result may hold zeros, where a sum cancels.
 pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<Entry>, b: &Sparse) -> Result<Sparse> {
+    // An accumulator has a place for every column, which a very wide B with few entries must not pay for.
     if b.cols > b.nnz() {
         let (narrow, used) = without_empty_columns(b);
         let mut c = multiply(layer, format, walked, &narrow)?;
@@ -58,48 +68,59 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
         return Ok(Sparse { cols: b.cols, ..c });
     }
     let order = order_of(layer, format)?;
+    // The sort is stable, so the terms of each part stay in the format's order.
     walked.par_sort_by_key(|entry| (entry.row, order.part_of(entry.column)));
-    let terms: Vec<Term<'_>> = walked.into_par_iter().filter_map(|entry| Term::new(entry, b)).collect();
-    let rows: Vec<&[Term<'_>]> = terms.chunk_by(|first, second| first.entry.row == second.entry.row).collect();
-    let jobs: Vec<&[&[Term<'_>]]> = rows.chunks(rows.len().div_ceil(JOBS).max(1)).collect();
+    let terms: Vec<ScaledRow<'_>> = walked.into_par_iter().filter_map(|entry| ScaledRow::new(entry, b)).collect();
+    let rows: Vec<RowTerms<'_>> = terms.chunk_by(|first, second| first.entry.row == second.entry.row).collect();
+    let jobs: Vec<&[RowTerms<'_>]> = rows.chunks(rows.len().div_ceil(JOBS).max(1)).collect();
 
-    let lengths_of = |rows: &&[&[Term<'_>]]| {
-        let mut seen = Seen::below(b.cols);
-        let length = |row: &&[Term<'_>]| {
-            for term in *row {
-                seen.extend(term.row.columns.iter().copied());
-            }
-            seen.take_count()
-        };
-        rows.iter().map(length).collect::<Vec<_>>()
-    };
+    // The non-zeros are counted first, so that their memory can be checked, and each job can fill its own part.
+    let lengths_by_job: Vec<Vec<usize>> = jobs.par_iter().map(|job| row_lengths(job, b.cols)).collect();
+    let mut nnz = 0;
     let mut starts = vec![0];
-    let mut bounds = vec![0];
-    for lengths in jobs.par_iter().map(lengths_of).collect::<Vec<_>>() {
+    let mut job_bounds = vec![0];
+    for lengths in lengths_by_job {
         for length in lengths {
-            starts.push(starts[starts.len() - 1] + length);
+            nnz += length;
+            starts.push(nnz);
         }
-        bounds.push(starts[starts.len() - 1]);
+        job_bounds.push(nnz);
     }
-    let nnz = starts[rows.len()];
-    layer.folder.limits.check_memory("the product's non-zeros", 12 * nnz as u128)?;
+    layer.folder.limits.check_memory("the product's non-zeros", NONZERO_BYTES as u128 * nnz as u128)?;
 
     let mut columns = vec![0; nnz];
     let mut values = vec![0.0; nnz];
-    let is_single = sum_dtype(layer.record.dtype) == Dtype::F32;
-    let parts = split_at_bounds(&mut columns, &bounds).into_par_iter().zip(split_at_bounds(&mut values, &bounds));
-    parts.zip(&jobs).for_each_init(
-        || Adder::new(b.cols, order, is_single),
-        |adder, ((columns, values), rows)| {
-            let mut places = columns.iter_mut().zip(values);
-            for row in *rows {
-                adder.add_row(row, |sum| {
-                    let (column, value) = places.next().expect("the row's columns were counted");
-                    (*column, *value) = sum;
-                });
-            }
-        },
+    let precision = if sum_dtype(layer.record.dtype) == Dtype::F32 { Precision::Single } else { Precision::Double };
+    let columns_by_job = split_at_bounds(&mut columns, &job_bounds);
+    let values_by_job = split_at_bounds(&mut values, &job_bounds);
+    columns_by_job.into_par_iter().zip(values_by_job).zip(&jobs).for_each_init(
+        || RowAdder::new(b.cols, order, precision),
+        |adder, ((columns, values), job)| add_rows(adder, job, columns, values),
     );
     let row_ids = rows.iter().map(|row| row[0].entry.row).collect();
     Ok(Sparse { rows: layer.record.stored_rows, cols: b.cols, row_ids, starts, columns, values })
+}
+
+/// How many non-zeros each of these rows of C has.
+fn row_lengths(rows: &[RowTerms<'_>], cols: usize) -> Vec<usize> {
+    let mut seen = Seen::below(cols);
+    let mut lengths = Vec::with_capacity(rows.len());
+    for &row in rows {
+        for term in row {
+            seen.extend(term.row.columns.iter().copied());
+        }
+        lengths.push(seen.take_count());
+    }
+    lengths
+}
+
+/// Computes these rows of C, whose non-zeros exactly fill `columns` and `values`.
+fn add_rows(adder: &mut RowAdder, rows: &[RowTerms<'_>], columns: &mut [u32], values: &mut [f64]) {
+    let mut places = columns.iter_mut().zip(values);
+    for row in rows {
+        for sum in adder.add_row(row) {
+            let (column, value) = places.next().expect("the row's columns were counted");
+            (*column, *value) = sum;
+        }
+    }
 }
