@@ -1,16 +1,19 @@
-//! What pruning and rounding cost, and what they bought.
+//! The part of a report that says how much accuracy pruning and rounding cost, and what each choice would save.
 
 use std::fmt;
 
 use serde::Serialize;
 
+use super::percent;
 use crate::calibrate::{Metrics, OutputError};
 use crate::error::one_line;
 use crate::limits::human_bytes;
 use crate::prune::Method;
 use crate::table::table;
 
-/// What pruning cost, on samples that were not fitted. Each layer's own error is in its [`LayerReport`](super::LayerReport).
+/// What pruning cost, on samples that were not fitted.
+///
+/// Each layer's own error is in its [`LayerReport`](super::LayerReport).
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Accuracy {
@@ -24,9 +27,9 @@ pub struct Accuracy {
     pub metrics: Metrics,
     /// How many samples the model was fitted to.
     pub fitted_samples: Option<usize>,
-    /// How many others it was measured on.
+    /// How many other samples the model was measured on.
     pub measured_samples: Option<usize>,
-    /// Whether those were held back from the calibration file.
+    /// Whether the measured samples were held back from the calibration file.
     pub held_back: bool,
     /// The steps of training that the weights have had.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -39,18 +42,35 @@ pub struct Accuracy {
 /// One way to prune a model. Its costs are those of the layers alone, for one sample.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct PruningChoice {
+    /// What the table calls it.
     pub choice: String,
-    /// As a share of the dense model's.
+    /// Its multiply-adds, as a share of the dense model's.
     pub macs: f64,
-    /// As f32 kernels on RVV.
+    /// The cycles that its layers would take as f32 kernels on RVV.
     pub modelled_cycles: u64,
-    /// The non-zeros, and one bit for each weight of a layer that has zeros.
+    /// The size of its non-zeros, and one bit for each weight of a layer that has zeros.
     pub bytes: u64,
     pub error: Option<f64>,
     pub metrics: Metrics,
 }
 
+impl PruningChoice {
+    /// The choice's row of the table.
+    fn cells(&self) -> Vec<String> {
+        let mut cells = vec![
+            self.choice.clone(),
+            percent(self.macs),
+            self.modelled_cycles.to_string(),
+            human_bytes(self.bytes as f64),
+            self.error.map_or("-".to_owned(), |error| format!("{error:.4}")),
+        ];
+        cells.extend(self.metrics.named().map(|(_, metric, show)| show(metric.pruned)));
+        cells
+    }
+}
+
 impl Accuracy {
+    /// The accuracy of a model that was pruned by `method`, and not measured.
     pub(crate) fn unchecked(method: Method) -> Self {
         Self {
             method,
@@ -69,20 +89,14 @@ impl Accuracy {
         let metrics: Vec<String> = self.metrics.named().map(|(name, ..)| format!(">{name}")).collect();
         let mut headings = vec!["choice", ">multiply-adds", ">modelled cycles", ">weights", ">error"];
         headings.extend(metrics.iter().map(String::as_str));
-        let row = |trial: &PruningChoice| {
-            let mut row =
-                vec![trial.choice.clone(), format!("{:.1}%", 100.0 * trial.macs), trial.modelled_cycles.to_string()];
-            row.extend([
-                human_bytes(trial.bytes as f64),
-                trial.error.map_or("-".to_owned(), |error| format!("{error:.4}")),
-            ]);
-            row.extend(trial.metrics.named().map(|(_, metric, show)| show(metric.pruned)));
+        let mut rows: Vec<Vec<String>> = self.trials.iter().map(PruningChoice::cells).collect();
+        for row in &mut rows {
             row.resize(headings.len(), String::new());
-            row
-        };
-        table(&headings, &self.trials.iter().map(row).collect::<Vec<_>>(), f)
+        }
+        table(&headings, &rows, f)
     }
 
+    /// Writes the choices that were tried, and then the errors, or why there are none.
     pub(super) fn describe(&self, has_layer_errors: bool, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.describe_trials(f)?;
         let source = if self.held_back { "held back from the calibration" } else { "that were not fitted" };
@@ -92,13 +106,14 @@ impl Accuracy {
             let count = self.measured_samples.unwrap_or(0);
             writeln!(f, "output {name}: error {error:.4} by {}{trained}, on {count} samples {source}", self.method)?;
         }
-        match (self.outputs.is_empty(), has_layer_errors) {
-            (false, _) => write!(f, "{}", self.metrics),
-            (true, true) => writeln!(f, "each error is of that layer alone, by {}, on samples {source}", self.method),
-            (true, false) if self.held_back => {
-                writeln!(f, "accuracy was not checked: no sample is left over; add --eval")
-            }
-            (true, false) => writeln!(f, "accuracy was not checked; add --calibration to prune better and measure it"),
+        if !self.outputs.is_empty() {
+            write!(f, "{}", self.metrics)
+        } else if has_layer_errors {
+            writeln!(f, "each error is of that layer alone, by {}, on samples {source}", self.method)
+        } else if self.held_back {
+            writeln!(f, "accuracy was not checked: no sample is left over; add --eval")
+        } else {
+            writeln!(f, "accuracy was not checked; add --calibration to prune better and measure it")
         }
     }
 }

@@ -1,4 +1,6 @@
 //! What an operation did, layer by layer: data for programs, and a table for people.
+//!
+//! [`analyze`] has what `inspect` and `advise` find, and [`plot`] the pictures and the HTML page.
 
 mod accuracy;
 pub(crate) mod analyze;
@@ -29,7 +31,7 @@ pub struct Report {
     pub layers: Vec<LayerReport>,
     /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
     pub skipped: Vec<Skipped>,
-    /// The share of the input's weights that those hold, from 0 to 1.
+    /// The share of the input's weights that `skipped` holds, from 0 to 1.
     pub skipped_share: f64,
     /// What the user should know, though it stopped nothing.
     pub warnings: Vec<String>,
@@ -96,10 +98,10 @@ pub struct LayerReport {
     /// What it was pruned to.
     #[serde(skip)]
     pub(crate) pruned_to: Option<Sparsity>,
-    /// Those figures in words, a line to each.
+    /// The figures of `stats` in words, a line to each.
     #[serde(skip)]
     pub(crate) notes: Vec<String>,
-    /// On their way to the report's.
+    /// The warnings about this layer, until they are moved to [`Report::warnings`].
     #[serde(skip)]
     pub(crate) warnings: Vec<String>,
 }
@@ -112,12 +114,33 @@ pub struct Skipped {
     pub source: String,
     /// Its shape.
     pub shape: Vec<usize>,
-    /// Why.
+    /// Why it was skipped.
     pub reason: String,
 }
 
+/// Serialises a path as text, even if it is not UTF-8.
 fn lossy_path<S: serde::Serializer>(path: &Option<PathBuf>, serializer: S) -> Result<S::Ok, S::Error> {
     path.as_ref().map(|path| path.to_string_lossy()).serialize(serializer)
+}
+
+/// The headings of a [`Report`]'s table. A `>` aligns its column to the right.
+const HEADINGS: [&str; 11] = [
+    "",
+    "layer",
+    ">shape",
+    "pattern",
+    ">magnitude kept",
+    ">efficacy",
+    ">error",
+    ">dense bytes",
+    ">packed bytes",
+    ">code",
+    "",
+];
+
+/// A share from 0 to 1, as a percentage with one decimal.
+fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
 }
 
 impl LayerReport {
@@ -147,26 +170,35 @@ impl LayerReport {
         }
     }
 
-    fn cells(&self) -> Vec<String> {
-        let zeros = self.nnz.map(|nnz| 100.0 - 100.0 * nnz as f64 / (self.rows as f64 * self.cols as f64).max(1.0));
-        let pattern = match (self.pattern, zeros) {
-            _ if self.left_dense.is_some() => "dense".to_owned(),
-            (Some(pattern), _) => format!("keep {} of {}", pattern.n(), pattern.m()),
-            (None, Some(zeros)) if zeros > 0.0 => format!("{zeros:.1}% zeros"),
+    /// What the table says of the layer's sparsity.
+    fn describe_pattern(&self) -> String {
+        if self.left_dense.is_some() {
+            return "dense".to_owned();
+        }
+        if let Some(pattern) = self.pattern {
+            return format!("keep {} of {}", pattern.n(), pattern.m());
+        }
+        let weights = (self.rows as f64 * self.cols as f64).max(1.0);
+        match self.nnz.map(|nnz| 100.0 - 100.0 * nnz as f64 / weights) {
+            Some(percent_zeros) if percent_zeros > 0.0 => format!("{percent_zeros:.1}% zeros"),
             _ => "dense".to_owned(),
-        };
+        }
+    }
+
+    /// The layer's row of the table, in the order of [`HEADINGS`].
+    fn cells(&self) -> Vec<String> {
         vec![
             format!("@{}", self.index),
             self.name.clone(),
             format!("{} x {}", self.rows, self.cols),
-            pattern,
-            self.magnitude_kept.map_or("-".to_owned(), |kept| format!("{:.1}%", 100.0 * kept)),
-            self.permutation_efficacy.map_or(String::new(), |efficacy| format!("{:.1}%", 100.0 * efficacy)),
-            self.error.map_or(String::new(), |error| format!("{error:.4}")),
+            self.describe_pattern(),
+            self.magnitude_kept.map_or("-".to_owned(), percent),
+            self.permutation_efficacy.map(percent).unwrap_or_default(),
+            self.error.map(|error| format!("{error:.4}")).unwrap_or_default(),
             human_bytes(self.bytes_before as f64),
             human_bytes(self.bytes_after as f64),
-            self.code_bytes.map_or(String::new(), |bytes| human_bytes(bytes as f64)),
-            self.left_dense.as_ref().map_or(String::new(), |reason| format!("left dense: {}", one_line(reason))),
+            self.code_bytes.map(|bytes| human_bytes(bytes as f64)).unwrap_or_default(),
+            self.left_dense.as_ref().map(|reason| format!("left dense: {}", one_line(reason))).unwrap_or_default(),
         ]
     }
 }
@@ -174,48 +206,46 @@ impl LayerReport {
 impl Report {
     /// A warning, if the layers take more room than they would dense.
     pub(crate) fn growth(&self) -> Option<String> {
-        let total = |bytes: fn(&LayerReport) -> u64| self.layers.iter().map(|layer| bytes(layer) as f64).sum::<f64>();
-        let before = total(|layer| layer.bytes_before);
-        let after = total(|layer| layer.bytes_after);
+        let before = self.total_bytes_before();
+        let after = self.total_bytes_after();
         (after > before).then(|| {
             format!("the blobs take {}, more than the {} of the dense weights", human_bytes(after), human_bytes(before))
         })
+    }
+
+    fn total_bytes_before(&self) -> f64 {
+        self.layers.iter().map(|layer| layer.bytes_before as f64).sum()
+    }
+
+    fn total_bytes_after(&self) -> f64 {
+        self.layers.iter().map(|layer| layer.bytes_after as f64).sum()
+    }
+
+    /// Writes a row for each layer, and the total of several. Columns that no layer fills are left out.
+    fn write_table(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut rows: Vec<Vec<String>> = self.layers.iter().map(LayerReport::cells).collect();
+        if self.layers.len() > 1 {
+            let before = human_bytes(self.total_bytes_before());
+            let after = human_bytes(self.total_bytes_after());
+            rows.push(["", "total", "", "", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
+        }
+        let mut headings = HEADINGS.to_vec();
+        for column in (1..headings.len() - 1).rev() {
+            if rows.iter().all(|row| row[column].is_empty()) {
+                headings.remove(column);
+                for row in &mut rows {
+                    row.remove(column);
+                }
+            }
+        }
+        table(&headings, &rows, f)
     }
 }
 
 impl fmt::Display for Report {
     /// The table and what was skipped. Warnings and the output's path are left to the caller.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut rows: Vec<Vec<String>> = self.layers.iter().map(LayerReport::cells).collect();
-        if self.layers.len() > 1 {
-            let total =
-                |bytes: fn(&LayerReport) -> u64| human_bytes(self.layers.iter().map(|layer| bytes(layer) as f64).sum());
-            let before = total(|layer| layer.bytes_before);
-            let after = total(|layer| layer.bytes_after);
-            rows.push(["", "total", "", "", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
-        }
-        let mut headings = vec![
-            "",
-            "layer",
-            ">shape",
-            "pattern",
-            ">magnitude kept",
-            ">efficacy",
-            ">error",
-            ">dense bytes",
-            ">packed bytes",
-            ">code",
-            "",
-        ];
-        for column in (1..headings.len() - 1).rev() {
-            if rows.iter().all(|row| row[column].is_empty()) {
-                headings.remove(column);
-                for row in &mut rows {
-                    drop(row.remove(column));
-                }
-            }
-        }
-        table(&headings, &rows, f)?;
+        self.write_table(f)?;
         for layer in &self.layers {
             for note in &layer.notes {
                 writeln!(f, "{}: {note}", layer.name)?;
@@ -245,9 +275,9 @@ impl fmt::Display for Skipped {
     }
 }
 
-/// Prints a line for each, and the share of the weights that they hold.
+/// Writes a line for each skipped tensor, and the share of the weights that they hold.
 pub(crate) fn list_skipped(skipped: &[Skipped], share: f64, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-    let share = format!("{:.1}% of the weights", 100.0 * share);
+    let share = format!("{} of the weights", percent(share));
     match skipped {
         [] => Ok(()),
         [only] => writeln!(f, "{only} ({share})"),

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use crate::error::one_line;
-use crate::io::folder::{ModelRecord, StepRecord, TensorRecord};
+use crate::io::folder::{ModelRecord, TensorRecord};
 use crate::limits::human_bytes;
 use crate::lower::steps::ModelPlan;
 use crate::table::table;
@@ -13,20 +13,24 @@ use crate::table::table;
 /// The characters across the picture of the arena.
 const PICTURE_WIDTH: usize = 32;
 
+/// The manifest's record of a whole model, with the totals that follow from it.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct ModelReport {
     #[serde(flatten)]
     pub record: ModelRecord,
+    /// The cycles of all the steps, if the target has a model of them.
     pub modelled_cycles: Option<u64>,
     pub constant_bytes: usize,
-    /// At most. None if a C compiler decides it.
+    /// The most that the code takes, or `None` if a C compiler decides it.
     pub code_bytes: Option<usize>,
+    /// The bytes of the constants, and of the code if those are known.
     pub flash_bytes: usize,
-    /// The arena, the inputs and the outputs.
+    /// The bytes of the arena, the inputs and the outputs.
     pub ram_bytes: usize,
     pub buffers: Vec<ArenaBuffer>,
 }
 
+/// Where a buffer lies in the arena, and the steps during which it is live.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct ArenaBuffer {
     pub offset: usize,
@@ -76,13 +80,16 @@ impl fmt::Display for ModelReport {
         if self.modelled_cycles.is_some() {
             headings.insert(2, ">modelled cycles");
         }
-        let row = |(number, (step, picture)): (usize, (&StepRecord, [char; PICTURE_WIDTH]))| {
+        let mut rows = Vec::new();
+        for (number, (step, picture)) in self.record.steps.iter().zip(self.pictures()).enumerate() {
             let mut cells = vec![number.to_string(), step.work.clone()];
-            cells.extend(step.modelled_cycles.map(|cycles| cycles.to_string()));
-            cells.extend([picture.iter().collect(), one_line(&step.source)]);
-            cells
-        };
-        let rows: Vec<Vec<String>> = self.record.steps.iter().zip(self.pictures()).enumerate().map(row).collect();
+            if let Some(cycles) = step.modelled_cycles {
+                cells.push(cycles.to_string());
+            }
+            cells.push(picture.iter().collect());
+            cells.push(one_line(&step.source));
+            rows.push(cells);
+        }
         table(&headings, &rows, f)?;
         for (role, tensors) in [("input", &self.record.inputs), ("output", &self.record.outputs)] {
             for TensorRecord { name, dtype, shape } in tensors {

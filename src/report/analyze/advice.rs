@@ -25,11 +25,11 @@ pub struct Advice {
     pub(crate) files: Vec<PathBuf>,
     /// The columns of the right operand.
     pub batch: usize,
-    /// The fewest bytes first.
+    /// The storage formats, with the fewest bytes first.
     pub formats: Vec<FormatCost>,
-    /// Target after target, each with its fewest modelled cycles first. Those of two targets cannot be compared.
+    /// The targets in turn, each with its fewest modelled cycles first. The cycles of two targets cannot be compared.
     pub targets: Vec<TargetCost>,
-    /// The least traffic first.
+    /// The dataflows, with the least traffic first.
     pub dataflows: Vec<Dataflow>,
     /// The formats and targets that have no figure.
     pub unranked: Vec<Unranked>,
@@ -38,7 +38,7 @@ pub struct Advice {
     pub command: String,
     /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
     pub skipped: Vec<Skipped>,
-    /// The share of the input's weights that those hold, from 0 to 1.
+    /// The share of the input's weights that `skipped` holds, from 0 to 1.
     pub skipped_share: f64,
     /// What the user should know, though it stopped nothing.
     pub warnings: Vec<String>,
@@ -68,7 +68,7 @@ pub struct TargetCost {
     pub name: String,
     /// The options that were modelled, or nothing.
     pub options: String,
-    /// For one product with a dense operand. Each target is a different machine, with a clock of its own.
+    /// The cycles of one product with a dense operand. Each target is a different machine, with a clock of its own.
     pub modelled_cycles: u64,
     /// The command that compiles for it.
     pub command: String,
@@ -96,22 +96,25 @@ pub struct Dataflow {
 pub struct Unranked {
     /// What `--format` or `--target` takes.
     pub name: String,
-    /// Why.
+    /// Why it has no figure.
     pub reason: String,
 }
 
+/// What `advise` measured of one layer, which is A in C = A B.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct LayerAdvice {
     pub index: usize,
     pub name: String,
     pub source: String,
-    /// Of the stored matrix, in the order that an engine meets it.
+    /// The features of the stored matrix, in the order that an engine meets it.
     pub features: Features,
+    /// How many processing elements `load_imbalance` is for.
     pub pes: usize,
     pub load_imbalance: Imbalance,
     pub row_fetches: Fetches,
     /// The features of a sparse B.
     pub times: Option<Features>,
+    /// The counts of the product with a sparse B.
     pub product: Option<SymbolicProduct>,
 }
 
@@ -134,32 +137,85 @@ impl fmt::Display for LayerAdvice {
     }
 }
 
+/// A row of the table. Each kind of choice fills its own figures.
+#[derive(Default)]
+struct RankedChoice<'a> {
+    kind: &'a str,
+    /// Its place among its rivals, from 0.
+    rank: usize,
+    name: &'a str,
+    options: &'a str,
+    bytes: Option<u64>,
+    padding: Option<u64>,
+    modelled_cycles: Option<u64>,
+    traffic: Option<u64>,
+    note: String,
+}
+
+impl RankedChoice<'_> {
+    fn cells(self) -> Vec<String> {
+        let figure = |figure: Option<u64>| figure.map(|figure| figure.to_string()).unwrap_or_default();
+        vec![
+            if self.rank == 0 { self.kind.to_owned() } else { String::new() },
+            (self.rank + 1).to_string(),
+            format!("{} {}", self.name, self.options),
+            figure(self.bytes),
+            figure(self.padding),
+            figure(self.modelled_cycles),
+            figure(self.traffic),
+            self.note,
+        ]
+    }
+}
+
+impl Dataflow {
+    /// Where the traffic comes from, in words.
+    fn explanation(&self) -> String {
+        let mut text = format!("reads A x{:.1}, B x{:.1}", self.reads_of_a, self.reads_of_b);
+        if self.partial_sums > 0 {
+            text += &format!(", {:.0}% partial sums", 100.0 * self.partial_sums as f64 / self.traffic as f64);
+        }
+        text
+    }
+}
+
 impl Advice {
     fn rows(&self) -> Vec<Vec<String>> {
-        let mut rows = Vec::new();
-        let mut add = |kind: &str, rank: usize, name: &str, options: &str, figures: [Option<u64>; 4], note: String| {
-            let lead =
-                [if rank == 0 { kind } else { "" }.to_owned(), (rank + 1).to_string(), format!("{name} {options}")];
-            let figures = figures.map(|figure| figure.map_or(String::new(), |figure| figure.to_string()));
-            rows.push([&lead[..], &figures, &[note]].concat());
-        };
-        for (rank, FormatCost { name, options, bytes, padding, .. }) in self.formats.iter().enumerate() {
-            add("format", rank, name, options, [Some(*bytes), Some(*padding), None, None], String::new());
+        let mut choices = Vec::new();
+        for (rank, format) in self.formats.iter().enumerate() {
+            choices.push(RankedChoice {
+                kind: "format",
+                rank,
+                name: &format.name,
+                options: &format.options,
+                bytes: Some(format.bytes),
+                padding: Some(format.padding),
+                ..RankedChoice::default()
+            });
         }
-        let of_each = self.targets.chunk_by(|first, second| first.name == second.name);
-        for (rank, TargetCost { name, options, modelled_cycles, .. }) in of_each.flat_map(|own| own.iter().enumerate())
-        {
-            add("target", rank, name, options, [None, None, Some(*modelled_cycles), None], String::new());
+        for same_target in self.targets.chunk_by(|first, second| first.name == second.name) {
+            for (rank, target) in same_target.iter().enumerate() {
+                choices.push(RankedChoice {
+                    kind: "target",
+                    rank,
+                    name: &target.name,
+                    options: &target.options,
+                    modelled_cycles: Some(target.modelled_cycles),
+                    ..RankedChoice::default()
+                });
+            }
         }
-        for (rank, Dataflow { name, traffic, reads_of_a, reads_of_b, partial_sums }) in
-            self.dataflows.iter().enumerate()
-        {
-            let sums = format!(", {:.0}% partial sums", 100.0 * *partial_sums as f64 / *traffic as f64);
-            let why =
-                format!("reads A x{reads_of_a:.1}, B x{reads_of_b:.1}{}", if *partial_sums > 0 { &sums } else { "" });
-            add("dataflow", rank, name, "", [None, None, None, Some(*traffic)], why);
+        for (rank, dataflow) in self.dataflows.iter().enumerate() {
+            choices.push(RankedChoice {
+                kind: "dataflow",
+                rank,
+                name: &dataflow.name,
+                traffic: Some(dataflow.traffic),
+                note: dataflow.explanation(),
+                ..RankedChoice::default()
+            });
         }
-        rows
+        choices.into_iter().map(RankedChoice::cells).collect()
     }
 }
 

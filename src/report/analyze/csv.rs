@@ -1,4 +1,4 @@
-//! Advice as CSV, with a line for each input and choice.
+//! Writes advice as CSV for `advise --csv`, with a line for each input and choice.
 
 use std::borrow::Cow;
 use std::io::Write;
@@ -18,8 +18,9 @@ fn as_text<'a>(cell: &'a str, lead: &str) -> Cow<'a, str> {
     if cell.starts_with(FORMULA_STARTS) { format!("{lead}{cell}").into() } else { cell.into() }
 }
 
+/// One line of the file. The fields' names are its headings.
 #[derive(Default, Serialize)]
-struct Line<'a> {
+struct CsvLine<'a> {
     input: Cow<'a, str>,
     kind: &'a str,
     name: &'a str,
@@ -31,29 +32,30 @@ struct Line<'a> {
 }
 
 impl Advice {
-    fn lines(&self) -> Vec<Line<'_>> {
-        let line = |kind, name, options| Line {
+    fn lines(&self) -> Vec<CsvLine<'_>> {
+        let line = |kind, name, options| CsvLine {
             input: as_text(&self.input, "./"),
             kind,
             name,
             options: as_text(options, " "),
-            ..Line::default()
+            ..CsvLine::default()
         };
-        let formats = self.formats.iter().map(|own| Line {
-            bytes: Some(own.bytes),
-            padding: Some(own.padding),
-            ..line("format", &own.name, &own.options)
-        });
-        let targets = self
-            .targets
-            .iter()
-            .map(|own| Line { modelled_cycles: Some(own.modelled_cycles), ..line("target", &own.name, &own.options) });
-        let dataflows =
-            self.dataflows.iter().map(|own| Line { traffic: Some(own.traffic), ..line("dataflow", &own.name, "") });
-        formats.chain(targets).chain(dataflows).collect()
+        let mut lines = Vec::new();
+        for format in &self.formats {
+            let base = line("format", &format.name, &format.options);
+            lines.push(CsvLine { bytes: Some(format.bytes), padding: Some(format.padding), ..base });
+        }
+        for target in &self.targets {
+            let base = line("target", &target.name, &target.options);
+            lines.push(CsvLine { modelled_cycles: Some(target.modelled_cycles), ..base });
+        }
+        for dataflow in &self.dataflows {
+            lines.push(CsvLine { traffic: Some(dataflow.traffic), ..line("dataflow", &dataflow.name, "") });
+        }
+        lines
     }
 
-    /// The formats, targets and dataflows of each, under one line of headings.
+    /// The formats, targets and dataflows of each piece of advice as CSV, under one line of headings.
     pub fn csv(all: &[Self]) -> Vec<u8> {
         let mut writer = csv::Writer::from_writer(Vec::new());
         for line in all.iter().flat_map(Self::lines) {
@@ -62,12 +64,12 @@ impl Advice {
         writer.into_inner().expect("memory takes any write")
     }
 
-    /// Writes that to a file, whole or not at all.
+    /// Writes what [`csv`](Self::csv) gives to a file, whole or not at all.
     pub fn save_csv(all: &[Self], path: &Path) -> Result<()> {
         // A glob right after --csv would name a matrix.
         let is_csv = path.extension().is_some_and(|found| found.eq_ignore_ascii_case("csv"));
         let is_input = all.iter().flat_map(|advice| &advice.files).any(|file| same_path(file, path));
-        if is_input || path.is_file() && !is_csv {
+        if is_input || (path.is_file() && !is_csv) {
             return Err(Error::option(format!(
                 "--csv would replace {}; name a new file, or one that ends in .csv",
                 path.display()

@@ -7,57 +7,110 @@ use super::features::Fetches;
 use crate::check::products::symbolic::SymbolicProduct;
 use crate::matrix::Sparse;
 
-const NAMES: [&str; 4] = ["inner", "outer", "row-wise", "column-wise"];
+/// The elements that one dataflow moves, of each kind.
+#[derive(Clone, Copy, Default)]
+struct Moved {
+    a: u128,
+    b: u128,
+    /// A partial sum counts twice, since it is written and read back.
+    partial_sums: u128,
+    c: u128,
+}
 
-/// For each dataflow its elements of A, of B, of partial sums and of C.
+impl Moved {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            a: self.a + other.a,
+            b: self.b + other.b,
+            partial_sums: self.partial_sums + other.partial_sums,
+            c: self.c + other.c,
+        }
+    }
+}
+
+/// What each of the four dataflows moves, for one product or for several together.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Traffic {
-    moved: [[u128; 4]; 4],
-    /// The elements that A and B have.
-    sizes: [u128; 2],
+    inner: Moved,
+    outer: Moved,
+    row_wise: Moved,
+    column_wise: Moved,
+    /// The non-zeros of A.
+    a_size: u128,
+    /// The elements of B, or its non-zeros if it is sparse.
+    b_size: u128,
 }
 
 impl Traffic {
-    /// `lanes` rows of A, or columns of B, are worked on at once and share what they read. C is not counted.
+    /// The traffic for a dense B of `n` columns. C is not counted.
+    ///
+    /// `lanes` rows of A, or columns of B, are worked on at once and share what they read.
     pub fn dense(a: &Sparse, n: usize, lanes: usize) -> Self {
-        let fetches = Fetches::of(a, lanes).ideal as u128;
-        let passes = a.rows.div_ceil(lanes) as u128;
-        let strips = n.div_ceil(lanes) as u128;
-        let nnz = a.nnz() as u128;
+        let fetched_rows = Fetches::of(a, lanes).ideal as u128;
+        let passes_over_b = a.rows.div_ceil(lanes) as u128;
+        let passes_over_a = n.div_ceil(lanes) as u128;
         let n = n as u128;
-        let b = a.cols as u128 * n;
-        let moved =
-            [[nnz, passes * b, 0, 0], [nnz, b, 2 * nnz * n, 0], [nnz, fetches * n, 0, 0], [strips * nnz, b, 0, 0]];
-        Self { moved, sizes: [nnz, b] }
-    }
-
-    /// With no cache.
-    pub fn sparse(a: &Sparse, b: &Sparse, product: &SymbolicProduct) -> Self {
-        let [passes, a, b, f, c] =
-            [a.row_ids.len(), a.nnz(), b.nnz(), product.multiplies, product.nnz].map(|count| count as u128);
-        Self { moved: [[a, passes * b, 0, c], [a, b, 2 * f, c], [a, f, 0, c], [f, b, 0, c]], sizes: [a, b] }
-    }
-
-    pub fn plus(mut self, other: &Self) -> Self {
-        let sums = self.moved.as_flattened_mut().iter_mut().chain(&mut self.sizes);
-        for (sum, term) in sums.zip(other.moved.as_flattened().iter().chain(&other.sizes)) {
-            *sum += term;
+        let a_size = a.nnz() as u128;
+        let b_size = a.cols as u128 * n;
+        let once = Moved { a: a_size, b: b_size, partial_sums: 0, c: 0 };
+        Self {
+            inner: Moved { b: passes_over_b * b_size, ..once },
+            outer: Moved { partial_sums: 2 * a_size * n, ..once },
+            row_wise: Moved { b: fetched_rows * n, ..once },
+            column_wise: Moved { a: passes_over_a * a_size, ..once },
+            a_size,
+            b_size,
         }
-        self
     }
 
-    /// The least traffic first.
+    /// The traffic for a sparse B, with no cache.
+    pub fn sparse(a: &Sparse, b: &Sparse, product: &SymbolicProduct) -> Self {
+        let passes_over_b = a.row_ids.len() as u128;
+        let multiplies = product.multiplies as u128;
+        let a_size = a.nnz() as u128;
+        let b_size = b.nnz() as u128;
+        let once = Moved { a: a_size, b: b_size, partial_sums: 0, c: product.nnz as u128 };
+        Self {
+            inner: Moved { b: passes_over_b * b_size, ..once },
+            outer: Moved { partial_sums: 2 * multiplies, ..once },
+            row_wise: Moved { b: multiplies, ..once },
+            column_wise: Moved { a: multiplies, ..once },
+            a_size,
+            b_size,
+        }
+    }
+
+    pub fn plus(self, other: &Self) -> Self {
+        Self {
+            inner: self.inner.plus(other.inner),
+            outer: self.outer.plus(other.outer),
+            row_wise: self.row_wise.plus(other.row_wise),
+            column_wise: self.column_wise.plus(other.column_wise),
+            a_size: self.a_size + other.a_size,
+            b_size: self.b_size + other.b_size,
+        }
+    }
+
+    /// The dataflows, with the least traffic first.
     pub fn ranked(&self) -> Vec<Dataflow> {
-        let narrow = |count: u128| u64::try_from(count).unwrap_or(u64::MAX);
-        let describe = |(name, moved): (&&str, &[u128; 4])| Dataflow {
-            name: (*name).to_owned(),
-            traffic: narrow(moved.iter().sum()),
-            reads_of_a: moved[0] as f64 / self.sizes[0].max(1) as f64,
-            reads_of_b: moved[1] as f64 / self.sizes[1].max(1) as f64,
-            partial_sums: narrow(moved[2]),
-        };
-        let mut all: Vec<Dataflow> = NAMES.iter().zip(&self.moved).map(describe).collect();
-        all.sort_by_key(|dataflow| dataflow.traffic);
-        all
+        let mut dataflows = vec![
+            self.describe("inner", self.inner),
+            self.describe("outer", self.outer),
+            self.describe("row-wise", self.row_wise),
+            self.describe("column-wise", self.column_wise),
+        ];
+        dataflows.sort_by_key(|dataflow| dataflow.traffic);
+        dataflows
+    }
+
+    fn describe(&self, name: &str, moved: Moved) -> Dataflow {
+        let saturated = |count: u128| u64::try_from(count).unwrap_or(u64::MAX);
+        Dataflow {
+            name: name.to_owned(),
+            traffic: saturated(moved.a + moved.b + moved.partial_sums + moved.c),
+            reads_of_a: moved.a as f64 / self.a_size.max(1) as f64,
+            reads_of_b: moved.b as f64 / self.b_size.max(1) as f64,
+            partial_sums: saturated(moved.partial_sums),
+        }
     }
 }

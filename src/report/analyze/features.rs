@@ -1,6 +1,10 @@
-//! What one matrix says about its products: Misam's features, MatRaptor's balance, and the rows of B that it fetches.
+//! What a matrix A alone says about its products A B.
+//!
+//! These are the features by which Misam chooses a dataflow, MatRaptor's measure of balance, and how many rows of B a
+//! row-wise product must fetch.
 
 use std::fmt;
+use std::ops::Range;
 
 use rayon::prelude::*;
 use serde::Serialize;
@@ -10,22 +14,29 @@ use crate::pack::counts::{Imbalance, Seen, Spread, dealt};
 
 /// The side of Misam's tiles.
 const TILE: usize = 4096;
+/// With more columns than this for each non-zero, their lengths are found by sorting, and not with a count for each.
+const MOST_COLUMNS_PER_NONZERO: usize = 4;
+/// The batches are shared among about this many jobs at most, since each job needs a set as wide as the matrix.
+const MOST_JOBS: usize = 16;
 
+/// The size of a matrix, and how its non-zeros are spread over rows, columns and tiles.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Features {
     pub rows: usize,
     pub cols: usize,
     pub nnz: usize,
     pub density: f64,
-    pub row_lengths: Lengths,
-    pub column_lengths: Lengths,
+    pub row_lengths: LineLengths,
+    pub column_lengths: LineLengths,
     /// Tiles that span the whole width.
-    pub bands: Tiles,
-    pub tiles: Tiles,
+    pub bands: OccupiedTiles,
+    /// Square tiles.
+    pub tiles: OccupiedTiles,
 }
 
+/// The non-zeros in each row of a matrix, or in each column.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Lengths {
+pub(crate) struct LineLengths {
     pub mean: f64,
     pub variance: f64,
     pub max: usize,
@@ -35,14 +46,20 @@ pub(crate) struct Lengths {
     pub variation: f64,
 }
 
-/// Those that have entries.
+/// The tiles of a matrix that have entries.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Tiles {
+pub(crate) struct OccupiedTiles {
     pub count: usize,
     pub mean_density: f64,
 }
 
-impl From<Spread> for Lengths {
+impl OccupiedTiles {
+    fn new(count: usize, density_sum: f64) -> Self {
+        Self { count, mean_density: density_sum / count.max(1) as f64 }
+    }
+}
+
+impl From<Spread> for LineLengths {
     fn from(spread: Spread) -> Self {
         let mean = spread.mean();
         let max = spread.longest;
@@ -53,7 +70,7 @@ impl From<Spread> for Lengths {
 
 impl Features {
     pub fn of(matrix: &Sparse) -> Self {
-        let (columns, (bands, tiles)) = rayon::join(|| column_spread(matrix), || tiles(matrix));
+        let (columns, (bands, tiles)) = rayon::join(|| column_spread(matrix), || bands_and_tiles(matrix));
         Self {
             rows: matrix.rows,
             cols: matrix.cols,
@@ -68,7 +85,7 @@ impl Features {
 }
 
 fn column_spread(matrix: &Sparse) -> Spread {
-    if matrix.cols > 4 * matrix.nnz() {
+    if matrix.cols > MOST_COLUMNS_PER_NONZERO * matrix.nnz() {
         let mut columns = matrix.columns.clone();
         columns.par_sort_unstable();
         return Spread::of(matrix.cols, columns.chunk_by(|a, b| a == b).map(<[u32]>::len));
@@ -80,21 +97,28 @@ fn column_spread(matrix: &Sparse) -> Spread {
     Spread::of(matrix.cols, lengths.into_iter().map(|length| length as usize))
 }
 
-fn tiles(matrix: &Sparse) -> (Tiles, Tiles) {
+/// The occupied bands of [`TILE`] rows, and the occupied square tiles.
+fn bands_and_tiles(matrix: &Sparse) -> (OccupiedTiles, OccupiedTiles) {
     let mut seen = Seen::below(matrix.cols.div_ceil(TILE));
-    let mut counts = [0; 2];
-    let mut densities = [0.0; 2];
+    let mut bands = 0;
+    let mut tiles = 0;
+    let mut band_densities = 0.0;
+    let mut tile_densities = 0.0;
+    // The last tile of a band may be narrower than the others, so its entries weigh more.
     let last_start = matrix.cols.saturating_sub(1) / TILE * TILE;
+    let last_width = (matrix.cols - last_start) as f64;
     for band in matrix.bands(TILE) {
         let height = TILE.min(matrix.rows - band.top) as f64;
         let nnz = band.nnz() as f64;
-        let in_last = band.columns().iter().filter(|&&column| column as usize >= last_start).count() as f64;
+        bands += 1;
+        band_densities += nnz / height / matrix.cols as f64;
+
         seen.extend(band.columns().iter().map(|&column| column / TILE as u32));
-        counts = [counts[0] + 1, counts[1] + seen.take_count()];
-        densities[0] += nnz / height / matrix.cols as f64;
-        densities[1] += ((nnz - in_last) / TILE as f64 + in_last / (matrix.cols - last_start) as f64) / height;
+        tiles += seen.take_count();
+        let in_last = band.columns().iter().filter(|&&column| column as usize >= last_start).count() as f64;
+        tile_densities += ((nnz - in_last) / TILE as f64 + in_last / last_width) / height;
     }
-    [0, 1].map(|at| Tiles { count: counts[at], mean_density: densities[at] / counts[at].max(1) as f64 }).into()
+    (OccupiedTiles::new(bands, band_densities), OccupiedTiles::new(tiles, tile_densities))
 }
 
 /// MatRaptor's measure: the non-zeros of PEs that take rows in rotation.
@@ -107,37 +131,67 @@ pub(crate) fn load_imbalance(matrix: &Sparse, pes: usize) -> Imbalance {
 pub(crate) struct Fetches {
     pub batch_rows: usize,
     pub batches: usize,
-    /// With nothing shared.
+    /// The fetches if nothing is shared: one for each non-zero.
     pub baseline: usize,
-    /// With room for all that a batch needs.
+    /// The fetches if there is room for all the rows that a batch needs.
     pub ideal: usize,
+    /// The mean of `ideal` over the batches.
     pub per_batch: f64,
+    /// The share of `baseline` that `ideal` saves.
     pub reduction: f64,
-    /// What the lengths of the rows alone say of `ideal`.
+    /// The least that `ideal` could be, by the lengths of the rows alone.
     pub lower_bound: usize,
+    /// The most that `ideal` could be, by the lengths of the rows alone.
     pub upper_bound: usize,
+}
+
+/// The fields of [`Fetches`] that add up over the batches.
+#[derive(Clone, Copy, Default)]
+struct BatchFetches {
+    ideal: usize,
+    lower_bound: usize,
+    upper_bound: usize,
+}
+
+impl BatchFetches {
+    /// Counts for the batch of these non-empty rows. `seen` is an empty set, and is left so.
+    fn of(matrix: &Sparse, listed_rows: Range<usize>, seen: &mut Seen) -> Self {
+        let starts = &matrix.starts[listed_rows.start..=listed_rows.end];
+        let columns = &matrix.columns[matrix.starts[listed_rows.start]..matrix.starts[listed_rows.end]];
+        seen.extend(columns.iter().copied());
+        let longest_row = starts.windows(2).map(|row| row[1] - row[0]).fold(0, usize::max);
+        Self { ideal: seen.take_count(), lower_bound: longest_row, upper_bound: columns.len().min(matrix.cols) }
+    }
+
+    fn plus(self, other: Self) -> Self {
+        Self {
+            ideal: self.ideal + other.ideal,
+            lower_bound: self.lower_bound + other.lower_bound,
+            upper_bound: self.upper_bound + other.upper_bound,
+        }
+    }
 }
 
 impl Fetches {
     pub fn of(matrix: &Sparse, batch_rows: usize) -> Self {
         let listed = matrix.row_ids.len();
-        let baseline = matrix.nnz();
         let batches = listed.div_ceil(batch_rows);
-        let count = |seen: &mut Seen, batch: usize| {
-            let starts = &matrix.starts[batch * batch_rows..=listed.min((batch + 1) * batch_rows)];
-            let columns = &matrix.columns[starts[0]..starts[starts.len() - 1]];
-            seen.extend(columns.iter().copied());
-            let longest = starts.windows(2).map(|row| row[1] - row[0]).fold(0, usize::max);
-            (seen.take_count(), longest, columns.len().min(matrix.cols))
-        };
-        let (ideal, lower_bound, upper_bound) = (0..batches)
+        let rows_of = |batch: usize| batch * batch_rows..listed.min((batch + 1) * batch_rows);
+        let BatchFetches { ideal, lower_bound, upper_bound } = (0..batches)
             .into_par_iter()
-            .with_min_len(batches / 16)
-            .map_init(|| Seen::below(matrix.cols), count)
-            .reduce(|| (0, 0, 0), |a, b| (a.0 + b.0, a.1 + b.1, a.2 + b.2));
+            .with_min_len(batches / MOST_JOBS)
+            .map_init(|| Seen::below(matrix.cols), |seen, batch| BatchFetches::of(matrix, rows_of(batch), seen))
+            .reduce(BatchFetches::default, BatchFetches::plus);
+        let baseline = matrix.nnz();
         let per_batch = ideal as f64 / batches.max(1) as f64;
         let reduction = (baseline - ideal) as f64 / baseline.max(1) as f64;
         Self { batch_rows, batches, baseline, ideal, per_batch, reduction, lower_bound, upper_bound }
+    }
+}
+
+impl fmt::Display for OccupiedTiles {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of density {:.3}%", self.count, 100.0 * self.mean_density)
     }
 }
 
@@ -146,7 +200,7 @@ impl fmt::Display for Features {
         let Self { rows, cols, nnz, density, bands, tiles, .. } = self;
         writeln!(f, "{rows} x {cols}, {nnz} non-zeros, density {:.3}%", 100.0 * density)?;
         for (lines, lengths) in [("rows", self.row_lengths), ("columns", self.column_lengths)] {
-            let Lengths { mean, max, imbalance, .. } = lengths;
+            let LineLengths { mean, max, imbalance, .. } = lengths;
             let deviation = lengths.variance.sqrt();
             writeln!(
                 f,
@@ -154,8 +208,6 @@ impl fmt::Display for Features {
             )?;
         }
         if tiles.count > 1 {
-            let [bands, tiles] =
-                [bands, tiles].map(|all| format!("{} of density {:.3}%", all.count, 100.0 * all.mean_density));
             writeln!(f, "  non-empty bands of {TILE} rows: {bands}; square tiles: {tiles}")?;
         }
         Ok(())

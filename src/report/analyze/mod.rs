@@ -1,4 +1,4 @@
-//! Statistics of a layer's weights, for `inspect` and `advise`.
+//! Statistics of a layer's weights. This file has what `inspect` reports, and its children what `advise` does.
 
 mod advice;
 mod csv;
@@ -25,13 +25,14 @@ use crate::table::table;
 pub struct Inspection {
     /// The layers that were chosen.
     pub layers: Vec<LayerFacts>,
-    /// The layers that were not, and the tensors of two or more dimensions that are no layers.
+    /// The layers that were not chosen, and the tensors of two or more dimensions that are no layers.
     pub skipped: Vec<Skipped>,
-    /// The share of the input's weights that those hold, from 0 to 1.
+    /// The share of the input's weights that `skipped` holds, from 0 to 1.
     pub skipped_share: f64,
     /// What the user should know.
     pub warnings: Vec<String>,
-    /// If a pattern was required and does not hold, the first group that breaks it, or the weights that cannot be checked.
+    /// If a pattern was required and does not hold, the first group that breaks it, or the weights that
+    /// cannot be checked.
     pub violation: Option<String>,
 }
 
@@ -53,7 +54,7 @@ pub struct LayerFacts {
     pub dtype: Dtype,
     /// Its non-zeros.
     pub nnz: usize,
-    /// How many of those are NaN or infinite.
+    /// How many of its non-zeros are NaN or infinite.
     pub non_finite: usize,
     /// The tightest N:M pattern that holds.
     pub pattern: Option<Pattern>,
@@ -69,27 +70,23 @@ pub struct LayerFacts {
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct RowLengths {
-    /// The shortest row's.
+    /// The length of the shortest row.
     pub min: usize,
-    /// The middle row's, or of two the longer.
+    /// The length of the middle row, or of the longer of two.
     pub median: usize,
-    /// The mean.
+    /// The mean length.
     pub mean: f64,
-    /// The longest row's.
+    /// The length of the longest row.
     pub max: usize,
-    /// How many rows have none.
+    /// How many rows have no non-zero.
     pub empty: usize,
 }
 
+/// Gathers what `inspect` says of the layer with this index. `left_dense` is why `prune` would pass it over.
 pub(crate) fn facts(index: usize, layer: &Layer<Sparse>, left_dense: Option<String>) -> LayerFacts {
     let info = &layer.info;
     let matrix = &layer.matrix;
     let pattern = matrix.tightest_pattern(layer.span());
-    let is_tighter = |flat: &Pattern| pattern.is_none_or(|pattern| flat.n() * pattern.m() < pattern.n() * flat.m());
-    // Any mask fits some loose pattern by chance, so only one that halves the weights is worth a word.
-    let is_deliberate = |flat: &Pattern| {
-        2 * flat.n() <= flat.m() && 4 * matrix.nnz() * flat.m() >= 3 * matrix.rows * matrix.cols * flat.n()
-    };
     LayerFacts {
         index,
         name: info.name.clone(),
@@ -100,13 +97,21 @@ pub(crate) fn facts(index: usize, layer: &Layer<Sparse>, left_dense: Option<Stri
         nnz: matrix.nnz(),
         non_finite: matrix.values.iter().filter(|value| !value.is_finite()).count(),
         pattern,
-        flattened_pattern: flattened(layer)
-            .and_then(|flat| flat.tightest_pattern(flat.cols))
-            .filter(is_tighter)
-            .filter(is_deliberate),
+        flattened_pattern: flattened_pattern(layer, pattern),
         row_lengths: row_lengths(matrix),
         left_dense,
     }
+}
+
+/// The pattern that a Conv seems to have been pruned to in the (C, R, S) order, if that is tighter than `pattern`.
+fn flattened_pattern(layer: &Layer<Sparse>, pattern: Option<Pattern>) -> Option<Pattern> {
+    let matrix = &layer.matrix;
+    let flat = flattened(layer)?.tightest_pattern(matrix.cols)?;
+    let is_tighter = pattern.is_none_or(|pattern| flat.n() * pattern.m() < pattern.n() * flat.m());
+    // Any mask fits some loose pattern by chance. So this one must halve the weights, and be three quarters full.
+    let halves_weights = 2 * flat.n() <= flat.m();
+    let is_nearly_full = 4 * matrix.nnz() * flat.m() >= 3 * matrix.rows * matrix.cols * flat.n();
+    (is_tighter && halves_weights && is_nearly_full).then_some(flat)
 }
 
 /// A Conv's weights with K in the order that they are stored in, (C, R, S), if that is another order.
@@ -114,56 +119,66 @@ pub(crate) fn flattened(layer: &Layer<Sparse>) -> Option<Sparse> {
     let conv = layer.info.conv.as_ref().filter(|conv| !conv.depthwise && !layer.has_maps())?;
     let channels = conv.channels as u32;
     let taps = (layer.matrix.cols / conv.channels) as u32;
-    let moved = |entry: Entry| Entry { column: entry.column % channels * taps + entry.column / channels, ..entry };
-    (taps > 1).then(|| {
-        Sparse::from_entries(
-            layer.matrix.rows,
-            layer.matrix.cols,
-            &layer.matrix.entries().map(moved).collect::<Vec<_>>(),
-        )
-    })
+    if taps <= 1 {
+        return None;
+    }
+    let mut entries: Vec<Entry> = layer.matrix.entries().collect();
+    for entry in &mut entries {
+        let channel = entry.column % channels;
+        let tap = entry.column / channels;
+        entry.column = channel * taps + tap;
+    }
+    Some(Sparse::from_entries(layer.matrix.rows, layer.matrix.cols, &entries))
 }
 
 fn row_lengths(matrix: &Sparse) -> RowLengths {
+    // Empty rows are not listed, since there may be billions of them. In sorted order they would come first.
     let mut lengths: Vec<u32> = matrix.starts.windows(2).map(|bounds| (bounds[1] - bounds[0]) as u32).collect();
     let empty = matrix.rows - lengths.len();
-    let middle = (matrix.rows / 2).checked_sub(empty).filter(|&middle| middle < lengths.len());
-    RowLengths {
-        min: lengths.iter().min().filter(|_| empty == 0).map_or(0, |&length| length as usize),
-        median: middle.map_or(0, |middle| *lengths.select_nth_unstable(middle).1 as usize),
-        mean: matrix.nnz() as f64 / matrix.rows.max(1) as f64,
-        max: lengths.iter().max().map_or(0, |&length| length as usize),
-        empty,
-    }
+    let min = if empty > 0 { 0 } else { lengths.iter().copied().min().unwrap_or(0) };
+    let max = lengths.iter().copied().max().unwrap_or(0);
+    let median = match (matrix.rows / 2).checked_sub(empty) {
+        Some(middle) if middle < lengths.len() => *lengths.select_nth_unstable(middle).1,
+        _ => 0,
+    };
+    let mean = matrix.nnz() as f64 / matrix.rows.max(1) as f64;
+    RowLengths { min: min as usize, median: median as usize, mean, max: max as usize, empty }
 }
 
 impl LayerFacts {
+    /// Whether the layer can be pruned, and anything odd about it.
+    fn notes(&self) -> String {
+        let mut notes = vec![match &self.left_dense {
+            Some(reason) => format!("left dense: {}", one_line(reason)),
+            None => "qualifies".to_owned(),
+        }];
+        if self.non_finite > 0 {
+            notes.push(format!("{} NaN or infinite values, which other commands refuse", self.non_finite));
+        }
+        if let Some(flat) = self.flattened_pattern {
+            notes.push(format!("fits {flat} only in the flattened (C, R, S) grouping, not along C"));
+        }
+        notes.join("; ")
+    }
+
+    /// The layer's row of the table.
     fn cells(&self) -> Vec<String> {
         let RowLengths { min, median, max, .. } = self.row_lengths;
-        let mut notes = vec![
-            self.left_dense
-                .as_ref()
-                .map_or("qualifies".to_owned(), |reason| format!("left dense: {}", one_line(reason))),
-        ];
-        notes.extend(
-            (self.non_finite > 0)
-                .then(|| format!("{} NaN or infinite values, which other commands refuse", self.non_finite)),
-        );
-        notes.extend(
-            self.flattened_pattern
-                .map(|flat| format!("fits {flat} only in the flattened (C, R, S) grouping, not along C")),
-        );
+        let weights = (self.rows as f64 * self.cols as f64).max(1.0);
+        let pattern = match self.pattern {
+            Some(pattern) => format!("{pattern} (keep {} of {})", pattern.n(), pattern.m()),
+            None => "none".to_owned(),
+        };
         vec![
             format!("@{}", self.index),
             self.name.clone(),
             format!("{} x {}", self.rows, self.cols),
             self.dtype.to_string(),
             self.nnz.to_string(),
-            format!("{:.2}%", 100.0 * self.nnz as f64 / (self.rows as f64 * self.cols as f64).max(1.0)),
-            self.pattern
-                .map_or("none".to_owned(), |pattern| format!("{pattern} (keep {} of {})", pattern.n(), pattern.m())),
+            format!("{:.2}%", 100.0 * self.nnz as f64 / weights),
+            pattern,
             format!("{min}/{median}/{max}"),
-            notes.join("; "),
+            self.notes(),
         ]
     }
 }

@@ -1,16 +1,16 @@
 //! `--report`: gathers each layer's pictures while an operation runs, and writes them with its report.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::views::{Picture, of_built_layer, of_matrix};
-use super::{MOST_LAYERS, check_name, html};
+use super::document::{self, Gallery};
+use super::views::{of_built_layer, of_matrix};
+use super::{MOST_LAYERS, check_name};
 use crate::error::{Context, Error, Result};
 use crate::io::folder::{Folder, MANIFEST};
 use crate::io::{PendingFile, ReadOptions, Watcher};
@@ -19,14 +19,13 @@ use crate::matrix::Matrix;
 use crate::report::Report;
 use crate::report::analyze::Inspection;
 
+/// The pixels of a picture's longer side.
 const SIDE: usize = 256;
-
-/// By the layer's index, then by the stage.
-pub(super) type Gallery = BTreeMap<usize, Vec<(&'static str, Picture)>>;
 
 /// One self-contained HTML page about an operation: its report, with pictures of each layer before and after.
 ///
-/// [`watch`](Self::watch) the options that the weights are opened with, run the operation, and [`write`](Self::write) its report.
+/// [`watch`](Self::watch) the options that the weights are opened with, run the operation, and
+/// [`write`](Self::write) its report.
 #[derive(Clone)]
 pub struct Page {
     path: PathBuf,
@@ -49,27 +48,28 @@ impl Page {
     pub fn watch(&self, options: &mut ReadOptions) {
         options.page = Some(self.path.clone());
         let page = self.clone();
-        options.watcher = Watcher::new(move |stage, index, matrix: &Matrix| {
-            let is_wanted = |gallery: &Gallery| match gallery.get(&index) {
-                // Calibration may load a layer more than once.
-                Some(seen) => seen.iter().all(|&(name, _)| name != stage),
-                None => gallery.len() < MOST_LAYERS || gallery.keys().next_back() > Some(&index),
-            };
-            if is_wanted(&page.gallery()) {
-                let picture = of_matrix(matrix, SIDE);
-                let mut gallery = page.gallery();
-                gallery.entry(index).or_default().push((stage, picture));
-                // Layers come in any order, and the first ones stay.
-                if gallery.len() > MOST_LAYERS {
-                    gallery.pop_last();
-                }
-            }
-        });
+        options.watcher = Watcher::new(move |stage, index, matrix: &Matrix| page.draw(stage, index, matrix));
+    }
+
+    /// Adds a picture of the layer with this index, as it is at `stage`, if the gallery wants one.
+    fn draw(&self, stage: &'static str, index: usize, matrix: &Matrix) {
+        if !is_wanted(&self.gallery(), stage, index) {
+            return;
+        }
+        // The gallery is not locked meanwhile, so that other threads can draw too.
+        let picture = of_matrix(matrix, SIDE);
+        let mut gallery = self.gallery();
+        gallery.entry(index).or_default().push((stage, picture));
+        // Layers come in any order, and the first ones stay.
+        if gallery.len() > MOST_LAYERS {
+            gallery.pop_last();
+        }
     }
 
     /// Writes the page. If the report's output is a build folder, it shows each layer's packed form too.
     pub fn write(&self, report: &Report) -> Result<()> {
-        self.write_any(report, report.output.as_deref().filter(|output| output.join(MANIFEST).exists()))
+        let build_folder = report.output.as_deref().filter(|output| output.join(MANIFEST).exists());
+        self.write_any(report, build_folder)
     }
 
     /// Writes the page for an inspection.
@@ -78,30 +78,50 @@ impl Page {
     }
 
     fn write_any(&self, report: &impl Serialize, folder: Option<&Path>) -> Result<()> {
-        let report = serde_json::to_value(report).map_err(|error| Error::input(error.to_string()))?;
+        let report = serde_json::to_value(report).map_err(Error::internal)?;
         let mut gallery = self.gallery().clone();
         let folder = folder.map(|path| Folder::open(path, &Limits::default())).transpose()?;
         if let Some(folder) = &folder {
-            let draw = |index| of_built_layer(&folder.layer(index), SIDE).at(folder.layer(index).place());
-            let drawn: Vec<_> = (0..folder.manifest.layers.len().min(MOST_LAYERS)).into_par_iter().map(draw).collect();
-            for (record, pictures) in folder.manifest.layers.iter().zip(drawn) {
-                gallery.entry(record.index).or_default().extend(pictures?.pop().map(|picture| ("packed", picture)));
-            }
+            draw_packed_layers(folder, &mut gallery)?;
         }
-        let text = html::render(&report, folder.as_ref().map(|folder| &folder.manifest.options), &gallery)?;
-        missing_folder(&self.path)
-            .map_or(Ok(()), fs::create_dir_all)
-            .at(format_args!("cannot write {}", self.path.display()))?;
+        let options = folder.as_ref().map(|folder| &folder.manifest.options);
+        let text = document::render(&report, options, &gallery)?;
+        if let Some(missing) = missing_folder(&self.path) {
+            fs::create_dir_all(missing).at(format_args!("cannot write {}", self.path.display()))?;
+        }
         let mut file = PendingFile::create(&self.path)?;
         file.write_all(text.as_bytes())?;
         file.commit()
     }
 
-    fn gallery(&self) -> std::sync::MutexGuard<'_, Gallery> {
+    fn gallery(&self) -> MutexGuard<'_, Gallery> {
         self.gallery.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
+/// Whether the gallery lacks this picture, and has room for its layer.
+fn is_wanted(gallery: &Gallery, stage: &str, index: usize) -> bool {
+    match gallery.get(&index) {
+        // Calibration may load a layer more than once.
+        Some(pictures) => pictures.iter().all(|&(drawn_stage, _)| drawn_stage != stage),
+        None => gallery.len() < MOST_LAYERS || gallery.last_key_value().is_some_and(|(&last, _)| index < last),
+    }
+}
+
+/// Adds a picture of how each layer of a build folder is stored.
+fn draw_packed_layers(folder: &Folder, gallery: &mut Gallery) -> Result<()> {
+    let records = &folder.manifest.layers;
+    let draw = |index| of_built_layer(&folder.layer(index), SIDE).at(folder.layer(index).place());
+    let drawn: Vec<_> = (0..records.len().min(MOST_LAYERS)).into_par_iter().map(draw).collect();
+    for (record, pictures) in records.iter().zip(drawn) {
+        if let Some(packed) = pictures?.pop() {
+            gallery.entry(record.index).or_default().push(("packed", packed));
+        }
+    }
+    Ok(())
+}
+
+/// The folder that `path` is in, if that does not exist yet.
 fn missing_folder(path: &Path) -> Option<&Path> {
     path.parent().filter(|folder| !folder.as_os_str().is_empty() && !folder.exists())
 }

@@ -1,4 +1,8 @@
 //! Counts a grid's entries into a few pixels, in time that follows the entries and not the grid.
+//!
+//! The cells of the grid are grouped into bins. A large grid has many cells to a bin and one pixel for each bin, and a
+//! small one has one cell to a bin and many pixels for it. A bin is the darker the more of its cells are stored, and
+//! its hue says how many of those are weights and how many padding.
 
 use std::ops::Range;
 
@@ -9,9 +13,20 @@ pub(super) const WEIGHT: Color = [23, 78, 166];
 pub(super) const PADDING: Color = [245, 166, 76];
 const GRID: Color = [205, 208, 214];
 
+/// Lines between blocks are left out if they would be fewer pixels apart than this.
+const LEAST_LINE_SPACING: f64 = 8.0;
+/// A line is drawn over a bin only if that has this many pixels a side, so that the line cannot hide it.
+const LEAST_ZOOM_UNDER_LINES: usize = 4;
+/// A very thin grid is stretched until its shorter side is this share of the longer.
+const LEAST_ASPECT: f64 = 0.25;
+/// If no bin is this full, the picture would be faint, and its shades are scaled to the fullest.
+const FAINT_SHARE: f64 = 0.1;
+/// The depth of colour of a bin that is nearly empty. A lone entry among millions of cells must still show.
+const LEAST_DEPTH: f64 = 0.2;
+
 /// How one side of the grid falls on pixels.
 #[derive(Clone, Copy)]
-struct Axis {
+struct PixelAxis {
     cells: usize,
     bins: usize,
     /// The pixels that a bin takes.
@@ -19,7 +34,7 @@ struct Axis {
     bins_per_cell: f64,
 }
 
-impl Axis {
+impl PixelAxis {
     fn new(cells: usize, pixels: f64) -> Self {
         let cells = cells.max(1);
         let pixels = pixels.max(1.0) as usize;
@@ -29,6 +44,7 @@ impl Axis {
         Self { cells, bins, zoom: pixels / bins, bins_per_cell: 1.0 / cells_per_bin as f64 }
     }
 
+    /// The bin of a cell. Multiplying is faster than dividing, and the half keeps rounding away from the bin's edges.
     #[inline]
     fn bin(self, cell: usize) -> usize {
         (((cell as f64 + 0.5) * self.bins_per_cell) as usize).min(self.bins - 1)
@@ -39,18 +55,21 @@ impl Axis {
         bin * size..self.cells.min((bin + 1) * size)
     }
 
-    /// Whether a line between blocks of `size` cells runs along this pixel. Lines too close to tell apart are left out.
+    /// Whether a line between blocks of `size` cells runs along this pixel.
     fn has_line(self, pixel: usize, size: usize) -> bool {
+        let spacing = size as f64 * self.bins_per_cell * self.zoom as f64;
         let block = |pixel: usize| self.cells_of(pixel / self.zoom).start / size;
-        size as f64 * self.bins_per_cell * self.zoom as f64 >= 8.0 && pixel > 0 && block(pixel) != block(pixel - 1)
+        spacing >= LEAST_LINE_SPACING && pixel > 0 && block(pixel) != block(pixel - 1)
     }
 }
 
+/// The counts of each bin, row after row, from which a picture is made.
 pub(super) struct Raster {
-    down: Axis,
-    across: Axis,
-    /// By bin: its weights, and its stored cells if padding is stored too.
+    down: PixelAxis,
+    across: PixelAxis,
+    /// The weights in each bin.
     weights: Vec<u64>,
+    /// The stored cells in each bin. They are counted only for a picture that shows padding.
     stored: Vec<u64>,
     /// The rows and columns of the blocks to outline.
     pub blocks: Option<(usize, usize)>,
@@ -58,25 +77,25 @@ pub(super) struct Raster {
 
 /// Rows of pixels.
 #[derive(Clone)]
-pub(super) struct Image {
+pub(super) struct Bitmap {
     pub width: usize,
     pub height: usize,
     pub pixels: Vec<Color>,
 }
 
 impl Raster {
-    /// Keeps the grid's proportions within `side` pixels, but stretches a very thin one to a quarter of that.
+    /// A raster that keeps the grid's proportions within `side` pixels, unless it is very thin.
     pub fn new(rows: usize, cols: usize, side: usize) -> Self {
-        let pixels = |cells: usize| side as f64 * (cells as f64 / rows.max(cols).max(1) as f64).max(0.25);
-        Self::with_axes(Axis::new(rows, pixels(rows)), Axis::new(cols, pixels(cols)))
+        let pixels = |cells: usize| side as f64 * (cells as f64 / rows.max(cols).max(1) as f64).max(LEAST_ASPECT);
+        Self::with_axes(PixelAxis::new(rows, pixels(rows)), PixelAxis::new(cols, pixels(cols)))
     }
 
     /// A square, for axes that measure different things.
     pub fn stretched(rows: usize, cols: usize, side: usize) -> Self {
-        Self::with_axes(Axis::new(rows, side as f64), Axis::new(cols, side as f64))
+        Self::with_axes(PixelAxis::new(rows, side as f64), PixelAxis::new(cols, side as f64))
     }
 
-    fn with_axes(down: Axis, across: Axis) -> Self {
+    fn with_axes(down: PixelAxis, across: PixelAxis) -> Self {
         let bins = vec![0; down.bins * across.bins];
         Self { down, across, weights: bins.clone(), stored: bins, blocks: None }
     }
@@ -91,48 +110,71 @@ impl Raster {
         let start = self.down.bin(row) * self.across.bins;
         for bin in self.across.bin(columns.start)..=self.across.bin(columns.end.saturating_sub(1)) {
             let cells = self.across.cells_of(bin);
-            self.stored[start + bin] +=
-                cells.end.min(columns.end).saturating_sub(cells.start.max(columns.start)) as u64;
+            let overlap = cells.start.max(columns.start)..cells.end.min(columns.end);
+            self.stored[start + bin] += overlap.len() as u64;
         }
     }
 
-    pub fn render(&self) -> Image {
+    pub fn render(&self) -> Bitmap {
         let Self { down, across, .. } = *self;
-        let share = |bin: usize| {
-            let area = down.cells_of(bin / across.bins).len() as f64 * across.cells_of(bin % across.bins).len() as f64;
-            self.weights[bin].max(self.stored[bin]) as f64 / area
-        };
-        let fullest = (0..self.weights.len()).map(share).fold(f64::MIN_POSITIVE, f64::max);
-        // Shades compare between pictures unless even the fullest bin would be faint.
-        let fullest = if fullest < 0.1 { fullest } else { 1.0 };
-        let color = |bin: usize| match self.weights[bin].max(self.stored[bin]) {
-            0 => None,
-            cells => {
-                // A lone entry among millions of cells must still show.
-                let depth = 0.2 + 0.8 * (share(bin) / fullest).sqrt();
-                Some(mix(PAPER, mix(PADDING, WEIGHT, self.weights[bin] as f64 / cells as f64), depth))
-            }
-        };
-        let colors: Vec<Option<Color>> = (0..self.weights.len()).map(color).collect();
+        let colors = self.bin_colors();
+        let lines_cover_bins = down.zoom.min(across.zoom) >= LEAST_ZOOM_UNDER_LINES;
         let width = across.bins * across.zoom;
         let height = down.bins * down.zoom;
-        let pixel = |at: usize| {
-            let y = at / width;
-            let x = at % width;
-            let is_line = self.blocks.is_some_and(|(rows, cols)| down.has_line(y, rows) || across.has_line(x, cols));
-            let color = colors[y / down.zoom * across.bins + x / across.zoom];
-            // A line must not hide a cell that has only that one pixel.
-            color.filter(|_| !is_line || down.zoom.min(across.zoom) < 4).unwrap_or(if is_line { GRID } else { PAPER })
-        };
-        Image { width, height, pixels: (0..width * height).map(pixel).collect() }
+        let mut pixels = Vec::with_capacity(width * height);
+        for y in 0..height {
+            for x in 0..width {
+                let is_line =
+                    self.blocks.is_some_and(|(rows, cols)| down.has_line(y, rows) || across.has_line(x, cols));
+                let bin = y / down.zoom * across.bins + x / across.zoom;
+                pixels.push(match colors[bin] {
+                    Some(_) if is_line && lines_cover_bins => GRID,
+                    Some(color) => color,
+                    None if is_line => GRID,
+                    None => PAPER,
+                });
+            }
+        }
+        Bitmap { width, height, pixels }
+    }
+
+    /// The colour of each bin, or `None` for an empty one.
+    fn bin_colors(&self) -> Vec<Option<Color>> {
+        let bins = 0..self.weights.len();
+        let fullest = bins.clone().map(|bin| self.filled_share(bin)).fold(f64::MIN_POSITIVE, f64::max);
+        // Shades compare between pictures unless even the fullest bin would be faint.
+        let darkest_share = if fullest < FAINT_SHARE { fullest } else { 1.0 };
+        bins.map(|bin| self.bin_color(bin, darkest_share)).collect()
+    }
+
+    fn bin_color(&self, bin: usize, darkest_share: f64) -> Option<Color> {
+        let filled = self.filled_cells(bin);
+        if filled == 0 {
+            return None;
+        }
+        let hue = mix(PADDING, WEIGHT, self.weights[bin] as f64 / filled as f64);
+        let depth = LEAST_DEPTH + (1.0 - LEAST_DEPTH) * (self.filled_share(bin) / darkest_share).sqrt();
+        Some(mix(PAPER, hue, depth))
+    }
+
+    /// The cells of a bin that hold a weight or padding.
+    fn filled_cells(&self, bin: usize) -> u64 {
+        self.weights[bin].max(self.stored[bin])
+    }
+
+    fn filled_share(&self, bin: usize) -> f64 {
+        let rows = self.down.cells_of(bin / self.across.bins).len();
+        let cols = self.across.cells_of(bin % self.across.bins).len();
+        self.filled_cells(bin) as f64 / (rows as f64 * cols as f64)
     }
 }
 
+/// The colour that is `share` of the way from one to another.
 fn mix(from: Color, to: Color, share: f64) -> Color {
     [0, 1, 2].map(|channel| (f64::from(from[channel]) * (1.0 - share) + f64::from(to[channel]) * share).round() as u8)
 }
 
-impl Image {
+impl Bitmap {
     pub fn to_png(&self) -> std::io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let mut encoder = png::Encoder::new(&mut bytes, self.width as u32, self.height as u32);
@@ -155,7 +197,7 @@ mod tests {
         let mut raster = Raster::new(400_000_000, 400_000_000, 100);
         raster.add_weight(399_999_999, 4_000_000);
         let image = raster.render();
-        let inked: Vec<usize> = (0..image.pixels.len()).filter(|&at| image.pixels[at] != PAPER).collect();
+        let inked: Vec<usize> = (0..image.pixels.len()).filter(|&index| image.pixels[index] != PAPER).collect();
         assert_eq!((image.width, image.height, inked), (100, 100, vec![9901]));
     }
 

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::raster::{Image, Raster};
+use super::raster::{Bitmap, Raster};
 use crate::check::decode;
 use crate::emit::{BlobReader, Packed, Timetable};
 use crate::error::Result;
@@ -10,10 +10,14 @@ use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dense, Matrix, Real, Sparse};
 use crate::pack::sorpack::merge::Cell;
 
+/// An array of values is drawn in its own shape only if no side is more than this many times the other.
+const MOST_ELONGATION: usize = 16;
+
+/// One picture of a layer, with a line that says what it shows.
 #[derive(Clone)]
 pub(crate) struct Picture {
     pub(super) caption: String,
-    pub(super) image: Image,
+    pub(super) image: Bitmap,
     /// What its stored zeros are called, if it shows any.
     pub(super) padding: Option<&'static str>,
 }
@@ -24,6 +28,7 @@ impl Picture {
     }
 }
 
+/// Draws where the non-zeros lie, within `side` pixels. If `blocks` gives a height and a width, those are outlined.
 pub(crate) fn of_sparse(matrix: &Sparse, blocks: Option<(usize, usize)>, side: usize) -> Picture {
     let mut raster = Raster::new(matrix.rows, matrix.cols, side);
     raster.blocks = blocks;
@@ -33,16 +38,8 @@ pub(crate) fn of_sparse(matrix: &Sparse, blocks: Option<(usize, usize)>, side: u
     Picture::of_weights(&raster, matrix.rows, matrix.cols, matrix.nnz())
 }
 
+/// Draws where the non-zeros of a matrix in any storage lie, within `side` pixels.
 pub(super) fn of_matrix(matrix: &Matrix, side: usize) -> Picture {
-    fn of_dense<T: Real>(&Dense { rows, cols, ref values }: &Dense<T>, side: usize) -> Picture {
-        let mut raster = Raster::new(rows, cols, side);
-        let mut nnz = 0;
-        for (row, values) in values.chunks(cols.max(1)).enumerate() {
-            let columns = (0..cols).filter(|&column| values[column] != T::default());
-            nnz += columns.map(|column| raster.add_weight(row, column)).count();
-        }
-        Picture::of_weights(&raster, rows, cols, nnz)
-    }
     match matrix {
         Matrix::F32(dense) => of_dense(dense, side),
         Matrix::F64(dense) => of_dense(dense, side),
@@ -50,34 +47,60 @@ pub(super) fn of_matrix(matrix: &Matrix, side: usize) -> Picture {
     }
 }
 
-/// The stored matrix with its tiles, and then its packed form.
-pub(crate) fn of_built_layer(layer: &BuiltLayer<'_>, side: usize) -> Result<Vec<Picture>> {
-    let blocks = layer.encoding::<Blocks>().ok().and_then(Blocks::size);
-    let mut pictures = vec![of_sparse(&decode(layer)?.0.matrix, blocks, side)];
-    pictures.extend(match BlobReader::of(layer).packed {
-        Packed::Timetable(open) => Some(of_timetable(open(layer)?.as_ref(), side)?),
-        Packed::Lines(cells) => {
-            let cells = cells(layer)?;
-            blocks.map(|blocks| of_lines(layer, &cells, blocks, side))
+fn of_dense<T: Real>(matrix: &Dense<T>, side: usize) -> Picture {
+    let mut raster = Raster::new(matrix.rows, matrix.cols, side);
+    let mut nnz = 0;
+    for (row, values) in matrix.values.chunks(matrix.cols.max(1)).enumerate() {
+        for (column, value) in values.iter().enumerate() {
+            if *value != T::default() {
+                raster.add_weight(row, column);
+                nnz += 1;
+            }
         }
-        Packed::Values(padding) => layer.has("values").then(|| of_values(layer, padding, side)).transpose()?,
-    });
+    }
+    Picture::of_weights(&raster, matrix.rows, matrix.cols, nnz)
+}
+
+/// Draws the stored matrix with its tiles, and then its packed form if there is one to show.
+pub(crate) fn of_built_layer(layer: &BuiltLayer<'_>, side: usize) -> Result<Vec<Picture>> {
+    let blocks = layer.encoding::<EncodedBlocks>().ok().and_then(EncodedBlocks::size);
+    let mut pictures = vec![of_sparse(&decode(layer)?.0.matrix, blocks, side)];
+    match BlobReader::of(layer).packed {
+        Packed::Timetable(open) => pictures.push(of_timetable(open(layer)?.as_ref(), side)?),
+        Packed::Lines(read_cells) => {
+            let cells = read_cells(layer)?;
+            if let Some(blocks) = blocks {
+                pictures.push(of_lines(layer, &cells, blocks, side));
+            }
+        }
+        Packed::Values(padding) => {
+            if layer.has("values") {
+                pictures.push(of_values(layer, padding, side)?);
+            }
+        }
+    }
     Ok(pictures)
 }
 
 /// How an encoding of any kind names the blocks that it cuts the matrix into.
 #[derive(Deserialize)]
-struct Blocks {
+struct EncodedBlocks {
     tile: Option<usize>,
     block: Option<(usize, usize)>,
 }
 
-impl Blocks {
+impl EncodedBlocks {
+    /// The rows and columns of a block, if the encoding has blocks.
     fn size(self) -> Option<(usize, usize)> {
-        self.tile.map(|side| (side, side)).or(self.block).filter(|&(rows, cols)| rows > 0 && cols > 0)
+        let (rows, cols) = match self.tile {
+            Some(side) => (side, side),
+            None => self.block?,
+        };
+        (rows > 0 && cols > 0).then_some((rows, cols))
     }
 }
 
+/// Draws a schedule, with a row for each PE and a column for each cycle.
 fn of_timetable(timetable: &dyn Timetable, side: usize) -> Result<Picture> {
     let pes = timetable.pes();
     let cycles = timetable.cycles();
@@ -89,7 +112,7 @@ fn of_timetable(timetable: &dyn Timetable, side: usize) -> Result<Picture> {
     Ok(Picture { caption: format!("{pes} PEs x {cycles} cycles"), image: raster.render(), padding: Some("bubble") })
 }
 
-/// Each tile's packed rows, from its top down.
+/// Draws each tile's packed rows, from the tile's top down. A cell's `line` counts the packed rows of all the tiles.
 fn of_lines(layer: &BuiltLayer<'_>, cells: &[Cell], (height, width): (usize, usize), side: usize) -> Picture {
     let cols = layer.record.stored_cols;
     let mut raster = Raster::new(layer.record.stored_rows, cols, side);
@@ -111,20 +134,20 @@ fn of_lines(layer: &BuiltLayer<'_>, cells: &[Cell], (height, width): (usize, usi
     Picture { caption, image: raster.render(), padding: Some("hole") }
 }
 
-/// The values in the order of the file: by its rows if those are long enough to see, else wrapped into a square.
+/// Draws the values in the order of the file: by its rows if those are long enough to see, else wrapped into a square.
 fn of_values(layer: &BuiltLayer<'_>, padding: &'static str, side: usize) -> Result<Picture> {
     let values = layer.values()?;
     let width = match values.shape[..] {
-        [rows, cols] if rows.max(cols) <= 16 * rows.min(cols) => cols,
+        [rows, cols] if rows.max(cols) <= MOST_ELONGATION * rows.min(cols) => cols,
         _ => values.len().isqrt(),
-    }
-    .max(1);
+    };
+    let width = width.max(1);
     let mut raster = Raster::new(values.len().div_ceil(width), width, side);
     for (row, start) in (0..values.len()).step_by(width).enumerate() {
         let length = width.min(values.len() - start);
         raster.add_stored(row, 0..length);
-        for at in (0..length).filter(|&at| values.get(start + at) != 0.0) {
-            raster.add_weight(row, at);
+        for column in (0..length).filter(|&column| values.get(start + column) != 0.0) {
+            raster.add_weight(row, column);
         }
     }
     let caption = format!("{}, {} stored values", layer.kind(), values.len());
