@@ -16,6 +16,7 @@ mod product;
 mod quantise;
 mod sparse;
 mod survey;
+mod view;
 
 pub(crate) use assemble::{Assembler, Entry};
 pub(crate) use blocks::{Band, BlockScratch, Divisor};
@@ -30,7 +31,8 @@ pub(crate) use maps::{IndexMap, UNUSED};
 pub(crate) use names::{Namer, prefixed};
 pub use pattern::Pattern;
 pub(crate) use pattern::{BadGroup, Grouping};
-pub(crate) use product::multiply_tiles;
+pub(crate) use product::{Accumulate, Needed, multiply_tiles};
 pub(crate) use quantise::{Levels, Quantisation};
 pub(crate) use sparse::{Row, Sparse, split_at_bounds};
 pub(crate) use survey::Survey;
+pub(crate) use view::{MatrixView, MatrixViewMut};

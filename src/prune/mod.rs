@@ -5,6 +5,7 @@
 //! Only non-zeros are ever overwritten, so weights that already fit come out bit for bit.
 
 mod algebra;
+mod cholesky;
 mod mask;
 mod nm;
 mod permute;

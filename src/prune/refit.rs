@@ -12,7 +12,8 @@ use rayon::prelude::*;
 use rayon::slice::{Chunks, ChunksMut};
 
 use super::Statistics;
-use super::algebra::{dot, inverse, multiply_into, product, view, zeros};
+use super::algebra::{dot, multiply_into, product, view, zeros};
+use super::cholesky::inverse;
 use super::mask::Masks;
 use crate::matrix::Dense;
 

@@ -4,14 +4,14 @@
 //! Ashkboos, Hoefler and Alistarh. Here a zero stays zero, and a row's largest weight stays on its *top level*.
 //! So the scales can be read off the weights again.
 
-use faer::Accum;
 use rayon::prelude::*;
 
 use super::Statistics;
-use super::algebra::{dot, product, upper_factor_of_inverse, view, view_mut, zeros};
+use super::algebra::{dot, product, view, view_mut, zeros};
+use super::cholesky::upper_factor_of_inverse;
 use super::sparsegpt::{BLOCK, DAMPING};
 use crate::error::Result;
-use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix, multiply_tiles};
+use crate::matrix::{Accumulate, Dense, Dtype, IndexMap, Layer, Matrix, Needed, multiply_tiles};
 
 const LAST_LEVEL: f32 = i8::MAX as f32;
 
@@ -121,9 +121,9 @@ fn sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
                 (row[column], updates[column - first]) = (rounded, update);
             }
         });
-        let later = view(factor).submatrix(first, block.end, block.len(), cols - block.end);
-        let rest = view_mut(&mut weights).subcols_mut(block.end, cols - block.end);
-        multiply_tiles(rest, Accum::Add, (view(&updates), later), |_, _| true);
+        let later = view(factor).slice_rows(block.clone()).slice_columns(block.end..cols);
+        let rest = view_mut(&mut weights).slice_columns(block.end..cols);
+        multiply_tiles(rest, Accumulate::Add, view(&updates), later, Needed::All);
     }
     weights
 }

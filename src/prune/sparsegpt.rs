@@ -3,13 +3,13 @@
 
 use std::ops::Range;
 
-use faer::Accum;
 use rayon::prelude::*;
 
 use super::Statistics;
-use super::algebra::{upper_factor_of_inverse, view, view_mut, zeros};
+use super::algebra::{view, view_mut, zeros};
+use super::cholesky::upper_factor_of_inverse;
 use super::mask::{Masks, band_scores, keep_largest_of_few};
-use crate::matrix::{Dense, Grouping, multiply_tiles};
+use crate::matrix::{Accumulate, Dense, Grouping, Needed, multiply_tiles};
 
 /// The columns whose updates of the later ones are gathered into one product.
 pub(super) const BLOCK: usize = 128;
@@ -61,9 +61,9 @@ pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, dam
                 }
             }
         });
-        let later = view(&factor).submatrix(first, block.end, block.len(), cols - block.end);
-        let rest = view_mut(&mut weights).subcols_mut(block.end, cols - block.end);
-        multiply_tiles(rest, Accum::Add, (view(&updates), later), |_, _| true);
+        let later = view(&factor).slice_rows(block.clone()).slice_columns(block.end..cols);
+        let rest = view_mut(&mut weights).slice_columns(block.end..cols);
+        multiply_tiles(rest, Accumulate::Add, view(&updates), later, Needed::All);
         first = block.end;
     }
     Some(weights)

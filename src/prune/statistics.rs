@@ -1,12 +1,10 @@
 //! What the calibrated methods need to know of a layer's inputs, summed over samples.
 
-use faer::Accum;
-
 use super::Method;
 use super::algebra::{view, view_mut, zeros};
 use crate::error::{Result, bail};
 use crate::limits::Limits;
-use crate::matrix::{Dense, gather_strided, multiply_tiles};
+use crate::matrix::{Accumulate, Dense, Needed, gather_strided, multiply_tiles};
 
 /// X has a sample in each row, and Y the outputs that the layer should give for it.
 pub(crate) struct Statistics {
@@ -39,11 +37,11 @@ impl Statistics {
             }
         }
         if let Some(lower) = &mut self.lower {
-            multiply_tiles(view_mut(lower), Accum::Add, (view(x).transpose(), view(x)), |row, column| row >= column);
+            multiply_tiles(view_mut(lower), Accumulate::Add, view(x).transpose(), view(x), Needed::LowerTriangle);
         }
         if let Some(y) = y {
             let aim = self.aim.get_or_insert_with(|| zeros(y.cols, x.cols));
-            multiply_tiles(view_mut(aim), Accum::Add, (view(y).transpose(), view(x)), |_, _| true);
+            multiply_tiles(view_mut(aim), Accumulate::Add, view(y).transpose(), view(x), Needed::All);
         }
     }
 

@@ -1,17 +1,15 @@
-//! Matrix products. Those of f32 go to faer, and so do those of small integers, in pieces that stay exact.
-
-use faer::{Accum, MatMut, MatRef};
+//! Matrix products. Those of f32 go to the fast kernels, and so do those of small integers, in pieces that stay exact.
 
 use super::arithmetic::{Number, in_product_type};
 use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
 use crate::graph::{Tensor, Type, View, broadcast_shapes};
-use crate::matrix::{Element, multiply_tiles};
+use crate::matrix::{Accumulate, Element, MatrixView, MatrixViewMut, Needed, multiply_tiles};
 
 pub(super) trait Multiply: Number {
     /// Sets `result`, which holds zeros, to `a b`.
-    fn multiply(result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
+    fn multiply(result: MatrixViewMut<'_, Self>, a: MatrixView<'_, Self>, b: MatrixView<'_, Self>) {
         multiply_plainly(result, a, b);
     }
 }
@@ -21,13 +19,13 @@ impl Multiply for f64 {}
 impl Multiply for i64 {}
 
 impl Multiply for f32 {
-    fn multiply(result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
-        multiply_tiles(result, Accum::Replace, (a, b), |_, _| true);
+    fn multiply(result: MatrixViewMut<'_, Self>, a: MatrixView<'_, Self>, b: MatrixView<'_, Self>) {
+        multiply_tiles(result, Accumulate::Replace, a, b, Needed::All);
     }
 }
 
 impl Multiply for i32 {
-    fn multiply(mut result: MatMut<'_, Self>, a: MatRef<'_, Self>, b: MatRef<'_, Self>) {
+    fn multiply(mut result: MatrixViewMut<'_, Self>, a: MatrixView<'_, Self>, b: MatrixView<'_, Self>) {
         /// Shorter pieces would not repay their conversion.
         const SHORTEST_PIECE: usize = 32;
         let [a_floats, b_floats] = [a, b].map(as_floats);
@@ -36,18 +34,18 @@ impl Multiply for i32 {
         if exact_terms < SHORTEST_PIECE {
             return multiply_plainly(result, a, b);
         }
-        let rows = a.nrows();
-        let terms = a.ncols();
-        let columns = b.ncols();
-        let a = MatRef::from_row_major_slice(&a_floats, rows, terms);
-        let b = MatRef::from_row_major_slice(&b_floats, terms, columns);
+        let rows = a.rows();
+        let terms = a.cols();
+        let columns = b.cols();
+        let a = MatrixView::row_major(&a_floats, rows, terms);
+        let b = MatrixView::row_major(&b_floats, terms, columns);
         let mut sums = vec![0.0; rows * columns];
         for first in (0..terms).step_by(exact_terms) {
             let length = exact_terms.min(terms - first);
-            let piece = MatMut::from_row_major_slice_mut(&mut sums, rows, columns);
-            f32::multiply(piece, a.subcols(first, length), b.subrows(first, length));
-            for (row, sums) in result.as_mut().row_iter_mut().zip(sums.chunks(columns)) {
-                for (total, &sum) in row.iter_mut().zip(sums) {
+            let piece = MatrixViewMut::row_major(&mut sums, rows, columns);
+            f32::multiply(piece, a.slice_columns(first..first + length), b.slice_rows(first..first + length));
+            for (row, sums) in sums.chunks(columns).enumerate() {
+                for (total, &sum) in result.row_mut(row).iter_mut().zip(sums) {
                     *total = total.plus(sum as i32);
                 }
             }
@@ -56,12 +54,12 @@ impl Multiply for i32 {
 }
 
 /// Row by row.
-fn as_floats(matrix: MatRef<'_, i32>) -> Vec<f32> {
-    let mut floats = Vec::with_capacity(matrix.nrows() * matrix.ncols());
-    for row in matrix.row_iter() {
-        match row.try_as_row_major() {
-            Some(row) => floats.extend(row.as_slice().iter().map(|&value| value as f32)),
-            None => floats.extend(row.iter().map(|&value| value as f32)),
+fn as_floats(matrix: MatrixView<'_, i32>) -> Vec<f32> {
+    let mut floats = Vec::with_capacity(matrix.rows() * matrix.cols());
+    for row in 0..matrix.rows() {
+        match matrix.contiguous_row(row) {
+            Some(values) => floats.extend(values.iter().map(|&value| value as f32)),
+            None => floats.extend((0..matrix.cols()).map(|column| matrix[(row, column)] as f32)),
         }
     }
     floats
@@ -73,11 +71,13 @@ fn largest_magnitude(floats: &[f32]) -> u64 {
     f32::from_bits(bits) as u64
 }
 
-fn multiply_plainly<T: Number>(mut result: MatMut<'_, T>, a: MatRef<'_, T>, b: MatRef<'_, T>) {
-    for row in 0..a.nrows() {
-        for term in 0..a.ncols() {
-            for column in 0..b.ncols() {
-                result[(row, column)] = result[(row, column)].plus(a[(row, term)].times(b[(term, column)]));
+fn multiply_plainly<T: Number>(mut result: MatrixViewMut<'_, T>, a: MatrixView<'_, T>, b: MatrixView<'_, T>) {
+    for row in 0..a.rows() {
+        let sums = result.row_mut(row);
+        for term in 0..a.cols() {
+            let factor = a[(row, term)];
+            for (column, sum) in sums.iter_mut().enumerate() {
+                *sum = sum.plus(factor.times(b[(term, column)]));
             }
         }
     }
@@ -124,7 +124,7 @@ fn multiply<T: Multiply>(a: &Tensor, b: &Tensor, transposed: [bool; 2], shape: &
     for_each_row(result.values_mut::<T>(), rows * columns, rows * columns * terms, &|index, result| {
         let a = matrix(a.values(), a_numbers[index] as usize, (rows, terms), transposed[0]);
         let b = matrix(b.values(), b_numbers[index] as usize, (terms, columns), transposed[1]);
-        T::multiply(MatMut::from_row_major_slice_mut(result, rows, columns), a, b);
+        T::multiply(MatrixViewMut::row_major(result, rows, columns), a, b);
     });
     result
 }
@@ -135,11 +135,11 @@ fn matrix_numbers(own: &[usize], batch: &[usize]) -> Vec<i64> {
     View::broadcast(own, batch).evaluate(&Tensor::from_integers(Element::I64, own, &numbers)).integers()
 }
 
-fn matrix<T>(all: &[T], number: usize, (rows, columns): (usize, usize), is_transposed: bool) -> MatRef<'_, T> {
+fn matrix<T>(all: &[T], number: usize, (rows, columns): (usize, usize), is_transposed: bool) -> MatrixView<'_, T> {
     let values = &all[number * rows * columns..][..rows * columns];
     if is_transposed {
-        MatRef::from_column_major_slice(values, rows, columns)
+        MatrixView::row_major(values, columns, rows).transpose()
     } else {
-        MatRef::from_row_major_slice(values, rows, columns)
+        MatrixView::row_major(values, rows, columns)
     }
 }

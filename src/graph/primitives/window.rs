@@ -2,8 +2,6 @@
 
 use std::ops::Range;
 
-use faer::{MatMut, MatRef};
-
 use super::arithmetic::{Number, in_number_type, in_product_type};
 use super::direct::Staging;
 use super::product::Multiply;
@@ -12,7 +10,7 @@ use super::require_same_element;
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
 use crate::graph::{Tensor, Type};
-use crate::matrix::Element;
+use crate::matrix::{Element, MatrixView, MatrixViewMut};
 
 /// The elements of patches that are laid out at a time. About this many fit a second-level cache.
 const PATCH_ELEMENTS: usize = 1 << 17;
@@ -238,10 +236,10 @@ fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: 
             }
             return;
         }
-        let weights = MatRef::from_row_major_slice(weights, rows, terms);
-        let mut outputs = MatMut::from_row_major_slice_mut(outputs, rows, positions);
+        let weights = MatrixView::row_major(weights, rows, terms);
+        let mut outputs = MatrixViewMut::row_major(outputs, rows, positions);
         if is_pointwise {
-            return T::multiply(outputs, weights, MatRef::from_row_major_slice(inputs, terms, positions));
+            return T::multiply(outputs, weights, MatrixView::row_major(inputs, terms, positions));
         }
         let at_a_time = (PATCH_ELEMENTS / terms).max(FEWEST_PATCHES);
         for first in (0..positions).step_by(at_a_time) {
@@ -251,8 +249,8 @@ fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: 
                 let inputs = &inputs[term / taps.len() * plane..];
                 copy_tap(inputs, &taps[term % taps.len()], window.last_stride(), &part, row);
             }
-            let patches = MatRef::from_row_major_slice(&patches, terms, part.len());
-            T::multiply(outputs.as_mut().subcols_mut(first, part.len()), weights, patches);
+            let patches = MatrixView::row_major(&patches, terms, part.len());
+            T::multiply(outputs.reborrow().slice_columns(part), weights, patches);
         }
     });
     result
