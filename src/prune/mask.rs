@@ -1,10 +1,24 @@
-//! From scores to masks, for any sparsity and with rows that share one.
+//! Scores the weights, and turns scores into masks for any sparsity.
+//!
+//! A mask is a matrix with zeros where weights are dropped. Neighbouring rows may have to share one: such rows are a
+//! *band*, and are ranked by their mean score.
 
 use rayon::prelude::*;
 
 use super::algebra::zeros;
 use super::{Sparsity, nm, unstructured};
-use crate::matrix::{Dense, Matrix, Real};
+use crate::matrix::{Dense, Entry, Matrix, Real};
+
+/// The least factor of a score. An input that was never seen to move still ranks its weights, below all others.
+const LEAST_NORM: f32 = 1e-9;
+
+/// Which weights compete with each other when the sparsity is unstructured.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ranking {
+    WholeLayer,
+    /// Every row keeps the same share.
+    EachRow,
+}
 
 /// The masks that a layer may have.
 #[derive(Clone, Copy)]
@@ -19,13 +33,13 @@ pub(super) struct Masks {
 impl Masks {
     /// Zeroes the weights whose `score`, summed over the rows that share a mask, is too low.
     ///
-    /// `score` must rise with the magnitude. With `is_by_row`, every row keeps the same share.
-    pub fn apply(self, values: &mut Dense<f32>, score: fn(f32) -> f32, is_by_row: bool) {
+    /// `score` must rise with the magnitude.
+    pub fn apply(self, values: &mut Dense<f32>, score: fn(f32) -> f32, ranking: Ranking) {
         if self.share_rows == 1 {
-            return self.keep_largest(values, is_by_row);
+            return self.keep_largest(values, ranking);
         }
         let mut bands = band_scores(values, self.share_rows, score);
-        self.keep_largest(&mut bands, is_by_row);
+        self.keep_largest(&mut bands, ranking);
         let cols = values.cols.max(1);
         let share_rows = self.share_rows;
         values.values.par_chunks_mut(cols).enumerate().for_each(|(row, values)| {
@@ -36,12 +50,13 @@ impl Masks {
         });
     }
 
-    fn keep_largest(self, scores: &mut Dense<f32>, is_by_row: bool) {
+    /// Zeroes the scores that the sparsity has no room for.
+    fn keep_largest(self, scores: &mut Dense<f32>, ranking: Ranking) {
         if let Some(pattern) = self.sparsity.pattern() {
             return nm::prune_dense(&mut scores.values, self.span, pattern);
         }
         let cols = scores.cols.max(1);
-        if !is_by_row {
+        if ranking == Ranking::WholeLayer {
             let keep = self.sparsity.kept_of(scores.values.len() as u64);
             if keep < scores.values.len() {
                 unstructured::keep_largest(&mut scores.values, keep);
@@ -53,7 +68,7 @@ impl Masks {
         });
     }
 
-    /// How many of a run of weights stay, such that all runs add up to the layer's count.
+    /// How many of the weights `first..end` stay, such that all runs add up to the layer's count.
     pub fn kept_between(self, first: usize, end: usize) -> usize {
         self.sparsity.kept_of(end as u64) - self.sparsity.kept_of(first as u64)
     }
@@ -63,9 +78,9 @@ impl Masks {
 pub(super) fn keep_largest_of_few(scores: &mut [f32], keep: usize) {
     if keep < scores.len() {
         let mut order: Vec<usize> = (0..scores.len()).collect();
-        order.select_nth_unstable_by_key(keep, |&at| (-scores[at].key(), at));
-        for &at in &order[keep..] {
-            scores[at] = 0.0;
+        order.select_nth_unstable_by_key(keep, |&index| (-scores[index].key(), index));
+        for &index in &order[keep..] {
+            scores[index] = 0.0;
         }
     }
 }
@@ -74,7 +89,8 @@ pub(super) fn keep_largest_of_few(scores: &mut [f32], keep: usize) {
 pub(crate) fn band_scores(values: &Dense<f32>, share_rows: usize, score: fn(f32) -> f32) -> Dense<f32> {
     let mut bands = zeros(values.rows.div_ceil(share_rows), values.cols);
     let cols = values.cols.max(1);
-    let rows = values.values.par_chunks(cols * share_rows.min(values.rows.max(1)));
+    let band_height = share_rows.min(values.rows.max(1));
+    let rows = values.values.par_chunks(cols * band_height);
     bands.values.par_chunks_mut(cols).zip(rows).for_each(|(band, rows)| {
         let share = 1.0 / (rows.len() / cols) as f32;
         for row in rows.chunks(cols) {
@@ -86,22 +102,17 @@ pub(crate) fn band_scores(values: &Dense<f32>, share_rows: usize, score: fn(f32)
     bands
 }
 
-/// Each weight's magnitude, times the norm of its input if there are any. Wide weights are scaled to fit f32.
+/// Each weight's magnitude, times the norm of its input if `norms` are given. Only the scores' ratios have a meaning.
 pub(crate) fn scores(matrix: &Matrix, norms: Option<&[f32]>) -> Dense<f32> {
-    let narrowed = |Dense { rows, cols, values }: &Dense<f64>| {
-        let largest = values.iter().fold(f64::MIN_POSITIVE, |largest, value| value.abs().max(largest));
-        Dense { rows: *rows, cols: *cols, values: values.iter().map(|value| (value / largest) as f32).collect() }
-    };
     let mut scores = match matrix {
         Matrix::F32(dense) => dense.clone(),
-        Matrix::F64(dense) => narrowed(dense),
-        Matrix::Sparse(sparse) => narrowed(&sparse.to_dense()),
+        Matrix::F64(dense) => scaled_to_f32(dense),
+        Matrix::Sparse(sparse) => scaled_to_f32(&sparse.to_dense()),
     };
     let factors: Vec<f32> = match norms {
-        // An input that was never seen to move still ranks its weights, below all others.
         Some(norms) => {
             let largest = norms.iter().fold(f32::MIN_POSITIVE, |largest, &norm| norm.max(largest));
-            norms.iter().map(|norm| (norm / largest).max(1e-9)).collect()
+            norms.iter().map(|norm| (norm / largest).max(LEAST_NORM)).collect()
         }
         None => vec![1.0; scores.cols],
     };
@@ -113,20 +124,29 @@ pub(crate) fn scores(matrix: &Matrix, norms: Option<&[f32]>) -> Dense<f32> {
     scores
 }
 
+/// The weights over their largest magnitude, so that none overflows f32.
+fn scaled_to_f32(dense: &Dense<f64>) -> Dense<f32> {
+    let largest = dense.values.iter().fold(f64::MIN_POSITIVE, |largest, value| value.abs().max(largest));
+    let values = dense.values.iter().map(|value| (value / largest) as f32).collect();
+    Dense { rows: dense.rows, cols: dense.cols, values }
+}
+
 /// Zeroes `matrix` wherever `kept` is zero.
 pub(super) fn zero_like(matrix: &mut Matrix, kept: &Dense<f32>) {
     fn zero_dense<T: Real>(values: &mut [T], kept: &[f32]) {
-        let dropped = values.iter_mut().zip(kept).filter(|(value, kept)| **kept == 0.0 && **value != T::default());
-        for (value, _) in dropped {
-            *value = T::default();
+        for (value, &kept) in values.iter_mut().zip(kept) {
+            // A negative zero keeps its sign.
+            if kept == 0.0 && *value != T::default() {
+                *value = T::default();
+            }
         }
     }
     match matrix {
         Matrix::F32(dense) => zero_dense(&mut dense.values, &kept.values),
         Matrix::F64(dense) => zero_dense(&mut dense.values, &kept.values),
         Matrix::Sparse(sparse) => {
-            let place = |entry: crate::matrix::Entry| entry.row as usize * kept.cols + entry.column as usize;
-            let kept: Vec<f32> = sparse.entries().map(|entry| kept.values[place(entry)]).collect();
+            let offset = |entry: Entry| entry.row as usize * kept.cols + entry.column as usize;
+            let kept: Vec<f32> = sparse.entries().map(|entry| kept.values[offset(entry)]).collect();
             zero_dense(&mut sparse.values, &kept);
             sparse.drop_zeros();
         }

@@ -1,4 +1,4 @@
-//! N:M masks.
+//! Keeps the N largest magnitudes of each group of M, in dense or in sparse storage.
 //!
 //! A weight stays if fewer than N others in its group beat it. Counting that takes no branch: each
 //! weight in turn is compared with the whole group, as one or a few vectors.
@@ -8,6 +8,7 @@ use rayon::prelude::*;
 
 use crate::matrix::{Grouping, Pattern, Real, Sparse, split_at_bounds};
 
+/// About this many values are pruned by one task.
 const VALUES_PER_TASK: usize = 1 << 16;
 
 /// Prunes row-major `values`, whose groups start afresh every `span` entries.
@@ -22,6 +23,7 @@ pub(super) fn prune_dense<T: Real>(values: &mut [T], span: usize, pattern: Patte
     }
 }
 
+/// Prunes consecutive groups, of which the last may be short.
 #[multiversion(targets("x86_64+avx2"))]
 fn prune_run<T: Real>(run: &mut [T], n: usize, m: usize) {
     // With a constant length, the compiler keeps a group in registers.
@@ -34,16 +36,17 @@ fn prune_run<T: Real>(run: &mut [T], n: usize, m: usize) {
     }
 }
 
+/// Prunes groups of `m`, which is at most `LANES`.
 #[inline(always)]
 fn prune_groups<T: Real, const LANES: usize>(run: &mut [T], n: usize, m: usize) {
-    // 1 where the first position is before the second, and so wins a tie.
+    // An entry is 1 where the rival comes before the lane, and so wins a tie.
     let wins_tie: [[T::Key; LANES]; LANES] =
         std::array::from_fn(|rival| std::array::from_fn(|lane| (rival < lane).into()));
     let (whole, rest) = if m == LANES { run.as_chunks_mut() } else { (&mut [][..], run) };
     for group in whole {
         prune_group(group, n, &wins_tie);
     }
-    // Zeros after a shorter group beat nothing.
+    // A shorter group is padded with zeros, which beat nothing.
     for group in rest.chunks_mut(m) {
         let mut padded = [T::default(); LANES];
         padded[..group.len()].copy_from_slice(group);
@@ -62,6 +65,7 @@ fn prune_group<T: Real, const LANES: usize>(group: &mut [T; LANES], n: usize, wi
         }
     }
     for lane in 0..LANES {
+        // A zero is left as it is, so that a negative zero keeps its sign.
         let stays = (beaten_by[lane] < (n as u8).into()) | (keys[lane] == T::Key::default());
         group[lane] = std::hint::select_unpredictable(stays, group[lane], T::default());
     }
@@ -70,18 +74,20 @@ fn prune_group<T: Real, const LANES: usize>(group: &mut [T; LANES], n: usize, wi
 /// Sets the dropped entries to zero, for the caller to remove.
 pub(super) fn prune_sparse(matrix: &mut Sparse, grouping: Grouping, n: usize) {
     let Sparse { starts, columns, values, .. } = matrix;
-    let listed = starts.len() - 1;
-    let rows_per_task = (VALUES_PER_TASK * listed).div_ceil(values.len().max(1)).max(1);
+    let listed_rows = starts.len() - 1;
+    let rows_per_task = (VALUES_PER_TASK * listed_rows).div_ceil(values.len().max(1)).max(1);
     let task_starts: Vec<usize> =
-        starts[..listed].iter().step_by(rows_per_task).copied().chain([values.len()]).collect();
+        starts[..listed_rows].iter().step_by(rows_per_task).copied().chain([values.len()]).collect();
     split_at_bounds(values, &task_starts).into_par_iter().enumerate().for_each(|(task, values)| {
         let base = task_starts[task];
-        for row in starts[task * rows_per_task..].windows(2).take(rows_per_task) {
-            prune_row(&columns[row[0]..row[1]], &mut values[row[0] - base..row[1] - base], grouping, n);
+        for bounds in starts[task * rows_per_task..].windows(2).take(rows_per_task) {
+            let row_values = &mut values[bounds[0] - base..bounds[1] - base];
+            prune_row(&columns[bounds[0]..bounds[1]], row_values, grouping, n);
         }
     });
 }
 
+/// Prunes the non-zeros of one row, a group at a time.
 fn prune_row(columns: &[u32], values: &mut [f64], grouping: Grouping, n: usize) {
     let mut start = 0;
     while start + n < columns.len() {

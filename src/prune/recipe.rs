@@ -1,11 +1,19 @@
-//! One layer, pruned by any method.
+//! Prunes one layer by any method.
+//!
+//! Every method starts from a mask of the weights with the highest scores. Magnitude and Wanda stop there. SparseGPT
+//! and refit then choose a mask and new values of their own, unless the layer fits its sparsity already.
 
-use super::mask::{Masks, scores, zero_like};
-use super::permute::{Effort, search};
-use super::{Method, Pruned, Sparsity, Statistics, band_scores, prune, refit, sparsegpt, survey_finite};
+use super::magnitude::{prune, survey_finite};
+use super::mask::{Masks, Ranking, scores, zero_like};
+use super::{Method, Pruned, Sparsity, Statistics, refit, sparsegpt};
 use crate::error::{Result, bail};
 use crate::limits::Limits;
-use crate::matrix::{Dense, Dtype, Entry, IndexMap, Layer, Matrix, Pattern, Sparse, gather_strided};
+use crate::matrix::{Dense, Dtype, Layer, Matrix};
+
+/// The multiples of a method's usual damping that are tried, until one gives finite weights.
+const DAMPING_FACTORS: [f32; 4] = [1.0, 10.0, 100.0, 1000.0];
+/// The memory that is assumed for each weight of a layer: ten copies in f32.
+const BYTES_PER_WEIGHT: u128 = 40;
 
 /// What to prune a layer to, and how.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,37 +36,60 @@ impl Recipe {
         limits: &Limits,
         warnings: &mut Vec<String>,
     ) -> Result<Pruned> {
-        statistics.map_or(Ok(()), Statistics::check)?;
-        if statistics.is_some_and(Statistics::is_blank) {
-            warnings.push("its calibration inputs are all zero, so it is pruned by magnitude".to_owned());
-        }
-        let statistics = statistics.filter(|statistics| !statistics.is_blank() && self.method != Method::Magnitude);
+        let statistics = self.usable_statistics(statistics, warnings)?;
         if statistics.is_none() && self.share_rows == 1 {
             return prune(layer, self.sparsity);
         }
         check_dense(&layer.matrix, limits)?;
         let (scale, before) = survey_finite(layer)?;
+        let method = if statistics.is_some() { self.method } else { Method::Magnitude };
         let masks = Masks { sparsity: self.sparsity, span: layer.span(), share_rows: self.share_rows };
         let norms = statistics.map(Statistics::norms);
         let mut kept = scores(&layer.matrix, norms.as_deref());
-        masks.apply(&mut kept, f32::abs, statistics.is_some() && self.method == Method::Wanda);
+        let ranking = if method == Method::Wanda { Ranking::EachRow } else { Ranking::WholeLayer };
+        masks.apply(&mut kept, f32::abs, ranking);
         let already_fits = kept.values.iter().filter(|&&score| score != 0.0).count() == before.nonzeros;
 
-        let is_refitted = self.method != Method::Wanda && statistics.is_some() && !already_fits;
-        if let Some(statistics) = statistics.filter(|_| is_refitted) {
+        let is_refitted = matches!(method, Method::Sparsegpt | Method::Refit) && !already_fits;
+        if is_refitted && let Some(statistics) = statistics {
             kept = self.fit(&to_f32(&layer.matrix, limits)?, statistics, masks, warnings)?;
             round_to_stored(layer, &mut kept);
         }
+        // The share of magnitude is that of the old values under the new mask.
         zero_like(&mut layer.matrix, &kept);
         let magnitude_kept = if already_fits { 1.0 } else { layer.matrix.survey(scale).magnitude / before.magnitude };
         if is_refitted {
-            let is_sparse = matches!(layer.matrix, Matrix::Sparse(_));
-            layer.matrix = if is_sparse { Matrix::Sparse(kept.to_sparse(|value| value)) } else { Matrix::F32(kept) };
+            layer.matrix = match layer.matrix {
+                Matrix::Sparse(_) => Matrix::Sparse(kept.to_sparse(|value| value)),
+                Matrix::F32(_) | Matrix::F64(_) => Matrix::F32(kept),
+            };
         }
-        let nnz = survey_finite(layer)?.1.nonzeros;
-        Ok(Pruned { is_refitted, ..Pruned::new(self.sparsity, before.nonzeros, nnz, magnitude_kept) })
+        let (_, after) = survey_finite(layer)?;
+        Ok(Pruned {
+            sparsity: self.sparsity,
+            nnz_before: before.nonzeros,
+            nnz: after.nonzeros,
+            magnitude_kept,
+            is_refitted,
+        })
     }
 
+    /// The statistics, unless the method needs none or they tell nothing.
+    fn usable_statistics<'a>(
+        self,
+        statistics: Option<&'a Statistics>,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<&'a Statistics>> {
+        let Some(statistics) = statistics else { return Ok(None) };
+        statistics.check()?;
+        if statistics.is_blank() {
+            warnings.push("its calibration inputs are all zero, so it is pruned by magnitude".to_owned());
+            return Ok(None);
+        }
+        Ok((self.method != Method::Magnitude).then_some(statistics))
+    }
+
+    /// The new weights from SparseGPT or refit, with the least damping that works.
     fn fit(
         self,
         old: &Dense<f32>,
@@ -67,24 +98,31 @@ impl Recipe {
         warnings: &mut Vec<String>,
     ) -> Result<Dense<f32>> {
         let is_refit = self.method == Method::Refit;
-        let usual = if is_refit { refit::damping(statistics) } else { sparsegpt::DAMPING };
-        for damping in [1.0, 10.0, 100.0, 1000.0].map(|factor| factor * usual) {
-            let fitted = if is_refit { refit::prune } else { sparsegpt::prune }(old, statistics, masks, damping);
-            if let Some(fitted) = fitted.filter(|fitted| fitted.values.iter().all(|value| value.is_finite())) {
-                let raised =
-                    format!("its inputs are nearly dependent, so the damping was raised to {:.0}%", 100.0 * damping);
-                warnings.extend((damping > usual).then_some(raised));
-                return Ok(fitted);
+        let usual_damping = if is_refit { refit::damping(statistics) } else { sparsegpt::DAMPING };
+        let run_method = if is_refit { refit::prune } else { sparsegpt::prune };
+        for factor in DAMPING_FACTORS {
+            let damping = factor * usual_damping;
+            let Some(fitted) = run_method(old, statistics, masks, damping) else { continue };
+            if !fitted.values.iter().all(|value| value.is_finite()) {
+                continue;
             }
+            if damping > usual_damping {
+                let percent = 100.0 * damping;
+                warnings.push(format!("its inputs are nearly dependent, so the damping was raised to {percent:.0}%"));
+            }
+            return Ok(fitted);
         }
         bail!("--method {} overflows on these weights and samples; try --method wanda", self.method)
     }
 }
 
-fn check_dense(matrix: &Matrix, limits: &Limits) -> Result<()> {
-    limits.check_memory("pruning it as a dense matrix", 40 * matrix.rows() as u128 * matrix.cols() as u128)
+/// Fails if the dense copies of `matrix` that pruning makes would pass the limit on memory.
+pub(super) fn check_dense(matrix: &Matrix, limits: &Limits) -> Result<()> {
+    let weights = matrix.rows() as u128 * matrix.cols() as u128;
+    limits.check_memory("pruning it as a dense matrix", BYTES_PER_WEIGHT * weights)
 }
 
+/// A dense f32 copy of `matrix`. Fails if that is too large, or if a weight does not fit.
 pub(crate) fn to_f32(matrix: &Matrix, limits: &Limits) -> Result<Dense<f32>> {
     check_dense(matrix, limits)?;
     matrix.require_within(Dtype::F32, 1.0)?;
@@ -95,36 +133,4 @@ pub(crate) fn to_f32(matrix: &Matrix, limits: &Limits) -> Result<Dense<f32>> {
         }
         Matrix::Sparse(sparse) => sparse.to_dense(),
     })
-}
-
-/// Reorders the stored columns for `pattern` under a `col_map`. Returns the efficacy, if some order helps.
-pub(crate) fn permute_columns(
-    layer: &mut Layer,
-    pattern: Pattern,
-    share_rows: usize,
-    norms: Option<&[f32]>,
-    limits: &Limits,
-) -> Result<Option<f64>> {
-    check_dense(&layer.matrix, limits)?;
-    survey_finite(layer)?;
-    let scores = band_scores(&scores(&layer.matrix, norms), share_rows, f32::abs);
-    let Some(found) = search(&scores, pattern, Effort::THOROUGH) else { return Ok(None) };
-    let order = found.order;
-    let rows = layer.matrix.rows();
-    let cols = layer.matrix.cols();
-    let old = |row: usize, column: usize| row * cols + order[column] as usize;
-    layer.matrix = match &layer.matrix {
-        Matrix::F32(dense) => Matrix::F32(gather_strided(rows, cols, |row, column| dense.values[old(row, column)])),
-        Matrix::F64(dense) => Matrix::F64(gather_strided(rows, cols, |row, column| dense.values[old(row, column)])),
-        Matrix::Sparse(sparse) => {
-            let mut new = vec![0; cols];
-            for (&old, column) in order.iter().zip(0..) {
-                new[old as usize] = column;
-            }
-            let moved = sparse.entries().map(|entry| Entry { column: new[entry.column as usize], ..entry });
-            Matrix::Sparse(Sparse::from_entries(rows, cols, &moved.collect::<Vec<_>>()))
-        }
-    };
-    layer.col_map = Some(IndexMap(order.iter().map(|&old| IndexMap::apply(layer.col_map.as_ref(), old)).collect()));
-    Ok(Some(found.efficacy))
 }

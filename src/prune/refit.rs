@@ -1,4 +1,4 @@
-//! The sparse weights that best give an aim from the inputs seen.
+//! Refit: finds the sparse weights that best give the wanted outputs y from the calibration inputs X.
 //!
 //! For each row this minimises `|y - X w|² + damping |w - w₀|²`, in units that give the quadratic a unit
 //! diagonal. ADMM finds the mask: it alternates a ridge solve with the nearest sparse weights, under a
@@ -14,32 +14,48 @@ use rayon::slice::{Chunks, ChunksMut};
 use super::Statistics;
 use super::algebra::{dot, multiply_into, product, view, zeros};
 use super::cholesky::inverse;
-use super::mask::Masks;
+use super::mask::{Masks, Ranking};
 use crate::matrix::Dense;
 
-/// In units of the diagonal. At 1, the last, independent inputs would keep exactly their largest weights.
+/// ADMM's penalties, in units of the diagonal. At the last, independent inputs would keep exactly their largest weights.
 const PENALTIES: [f32; 6] = [0.1, 0.158, 0.251, 0.398, 0.631, 1.0];
 const STEPS_PER_PENALTY: usize = 8;
-/// Overshooting each ridge solve a little saves steps.
+/// Overshooting each ridge solve by this factor saves steps.
 const RELAXATION: f32 = 1.2;
-const GRADIENT_STEPS: usize = 6;
-/// Wider layers keep only two inverses in memory at once.
+const CONJUGATE_GRADIENT_STEPS: usize = 6;
+/// A layer with more inputs than this keeps only [`INVERSES_WHEN_WIDE`] inverses in memory at once.
 const WIDEST_FOR_ALL_INVERSES: usize = 4096;
+const INVERSES_WHEN_WIDE: usize = 2;
+/// The damping with as many samples as inputs, and its bounds. All are tuned.
+const BASE_DAMPING: f32 = 0.35;
+const LEAST_DAMPING: f32 = 0.003;
+const MOST_DAMPING: f32 = 1.0;
+/// An input whose squares are a smaller share of the mean is damped as if they were this share.
+const LEAST_RELATIVE_SQUARE: f32 = 0.01;
+/// The entries that one task updates.
+const ENTRIES_PER_TASK: usize = 1 << 14;
 
-/// As a share of the mean diagonal. The fewer samples there are for each weight, the more a fit must be held back.
+/// The usual damping, as a share of the Gram matrix's mean diagonal.
+///
+/// The fewer samples there are for each weight, the more a fit must be held back.
 pub(super) fn damping(statistics: &Statistics) -> f32 {
-    (0.35 * (statistics.squares().len() as f32 / statistics.samples as f32).sqrt()).clamp(0.003, 1.0)
+    let inputs_per_sample = statistics.squares().len() as f32 / statistics.samples as f32;
+    (BASE_DAMPING * inputs_per_sample.sqrt()).clamp(LEAST_DAMPING, MOST_DAMPING)
 }
 
-/// `½ (w - w₀) H (w - w₀)ᵀ - pull (w - w₀)ᵀ` for each row, where w is the weights over `units`.
+/// What is minimised for each row: `½ (w - w₀) H (w - w₀)ᵀ - g (w - w₀)ᵀ`, where w is the weights over `units`.
 struct Quadratic {
+    /// H, which all rows share. Its diagonal is 1.
     hessian: Dense<f32>,
+    /// w₀, the weights before pruning.
     old: Dense<f32>,
-    pull: Dense<f32>,
+    /// g, the negative gradient at w₀. It is zero if the old weights give the wanted outputs.
+    descent: Dense<f32>,
+    /// The unit of each column's weights.
     units: Vec<f32>,
 }
 
-/// `None` if the damping is too low to factor the inputs' Gram matrix.
+/// The pruned weights, or `None` if the damping is too low to factor the inputs' Gram matrix.
 pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
     let quadratic = Quadratic::new(old, statistics, damping);
     let mut weights = quadratic.find_mask(masks)?;
@@ -60,84 +76,127 @@ impl Quadratic {
     fn new(old: &Dense<f32>, statistics: &Statistics, damping: f32) -> Self {
         let mean = statistics.mean_square();
         // Each input is damped by a compromise between its own size and the mean.
-        let damped = |square: f32| square + damping * square.max(0.01).sqrt();
+        let damped = |square: f32| square + damping * square.max(LEAST_RELATIVE_SQUARE).sqrt();
         let diagonal = statistics.squares().iter().map(|&square| damped(square as f32 / mean));
         let units: Vec<f32> = diagonal.map(|entry| entry.powf(-0.5)).collect();
-        let mut hessian = statistics.gram(&units.iter().map(|unit| unit / mean.sqrt()).collect::<Vec<_>>());
+
+        let gram_factors: Vec<f32> = units.iter().map(|unit| unit / mean.sqrt()).collect();
+        let mut hessian = statistics.gram(&gram_factors);
+        let per_unit: Vec<f32> = units.iter().map(|unit| unit.recip()).collect();
         let mut old = old.clone();
-        scale_columns(&mut old, &units.iter().map(|unit| unit.recip()).collect::<Vec<_>>());
-        let mut pull = zeros(old.rows, old.cols);
+        scale_columns(&mut old, &per_unit);
+
+        let mut descent = zeros(old.rows, old.cols);
         if let Some(aim) = &statistics.aim {
-            pull.values.copy_from_slice(&aim.values);
-            scale_columns(&mut pull, &units.iter().map(|unit| unit / mean).collect::<Vec<_>>());
+            let aim_factors: Vec<f32> = units.iter().map(|unit| unit / mean).collect();
+            descent.values.copy_from_slice(&aim.values);
+            scale_columns(&mut descent, &aim_factors);
             let reached = product(view(&old), view(&hessian));
-            for (pull, reached) in pull.values.iter_mut().zip(reached.values) {
-                *pull -= reached;
+            for (descent, reached) in descent.values.iter_mut().zip(reached.values) {
+                *descent -= reached;
             }
         }
+        // This adds the damping: the units are those in which the damped diagonal is 1.
         for entry in hessian.values.iter_mut().step_by(old.cols + 1) {
             *entry = 1.0;
         }
-        Self { hessian, old, pull, units }
+        Self { hessian, old, descent, units }
     }
 
+    /// Runs ADMM. Returns sparse weights whose mask is final, or `None` if the Hessian cannot be inverted.
     fn find_mask(&self, masks: Masks) -> Option<Dense<f32>> {
-        let rows = self.old.rows;
-        let cols = self.old.cols;
-        let mut sparse = self.old.clone();
-        let mut dual = self.old.clone();
-        let mut force = zeros(rows, cols);
-        let mut change = zeros(rows, cols);
-        let mut previous = PENALTIES[0];
-        // An inverse takes one thread, so a few are made at once where memory allows.
-        for penalties in PENALTIES.chunks(if cols <= WIDEST_FOR_ALL_INVERSES { PENALTIES.len() } else { 2 }) {
+        let Dense { rows, cols, .. } = self.old;
+        let mut admm = Admm {
+            sparse: self.old.clone(),
+            dual: self.old.clone(),
+            right_side: zeros(rows, cols),
+            change: zeros(rows, cols),
+            penalty: PENALTIES[0],
+        };
+        // Much of an inverse runs on one thread, so a few are made at once where memory allows.
+        let at_once = if cols <= WIDEST_FOR_ALL_INVERSES { PENALTIES.len() } else { INVERSES_WHEN_WIDE };
+        for penalties in PENALTIES.chunks(at_once) {
             let inverses: Option<Vec<_>> = penalties.par_iter().map(|&shift| inverse(&self.hessian, shift)).collect();
             for (&penalty, inverse) in penalties.iter().zip(inverses?) {
                 for _ in 0..STEPS_PER_PENALTY {
-                    let jump = std::mem::replace(&mut previous, penalty) / penalty;
-                    let rows =
-                        (runs_mut(&mut force), runs_mut(&mut dual), runs(&sparse), runs(&self.old), runs(&self.pull));
-                    rows.into_par_iter().for_each(|(force, dual, sparse, old, pull)| {
-                        exert(force, dual, [sparse, old, pull], penalty, jump);
-                    });
-                    multiply_into(&mut change, view(&force), view(&inverse));
-                    let rows = (runs_mut(&mut sparse), runs_mut(&mut dual), runs(&self.old), runs(&change));
-                    rows.into_par_iter().for_each(|(sparse, dual, old, change)| advance(sparse, dual, old, change));
-                    masks.apply(&mut sparse, |value| value * value, false);
+                    admm.step(self, penalty, &inverse, masks);
                 }
             }
         }
-        Some(sparse)
+        Some(admm.sparse)
     }
 
-    /// Conjugate gradients on the non-zeros of each row.
+    /// Improves the non-zeros of each row by conjugate gradients.
     fn solve_kept(&self, weights: &mut Dense<f32>) {
         let kept = weights.values.clone();
         let cols = weights.cols;
-        let mut direction = weights.clone();
-        let mut image = zeros(weights.rows, cols);
-        for (change, old) in direction.values.iter_mut().zip(&self.old.values) {
+        let mut change = weights.clone();
+        for (change, old) in change.values.iter_mut().zip(&self.old.values) {
             *change -= old;
         }
-        let mut residual = product(view(&direction), view(&self.hessian));
-        for ((residual, pull), &kept) in residual.values.iter_mut().zip(&self.pull.values).zip(&kept) {
-            *residual = if kept == 0.0 { 0.0 } else { pull - *residual };
+        let mut residual = product(view(&change), view(&self.hessian));
+        for ((residual, descent), &kept) in residual.values.iter_mut().zip(&self.descent.values).zip(&kept) {
+            *residual = if kept == 0.0 { 0.0 } else { descent - *residual };
         }
+        let mut direction = change;
         direction.values.copy_from_slice(&residual.values);
-        for _ in 0..GRADIENT_STEPS {
+        let mut image = zeros(weights.rows, cols);
+        for _ in 0..CONJUGATE_GRADIENT_STEPS {
             multiply_into(&mut image, view(&direction), view(&self.hessian));
-            let [weights, residual, direction] =
-                [&mut *weights, &mut residual, &mut direction].map(|matrix| matrix.values.par_chunks_mut(cols));
-            (weights, residual, direction, image.values.par_chunks(cols), kept.par_chunks(cols))
-                .into_par_iter()
-                .for_each(|(weights, residual, direction, image, kept)| {
-                    descend(weights, residual, direction, image, kept);
-                });
+            let rows = (
+                weights.values.par_chunks_mut(cols),
+                residual.values.par_chunks_mut(cols),
+                direction.values.par_chunks_mut(cols),
+                image.values.par_chunks(cols),
+                kept.par_chunks(cols),
+            );
+            rows.into_par_iter().for_each(|(weights, residual, direction, image, kept)| {
+                descend(weights, residual, direction, image, kept);
+            });
         }
     }
 }
 
-/// One step of conjugate gradients. `image` is the Hessian times `direction`.
+/// The state of ADMM between two steps.
+struct Admm {
+    /// The weights after the last projection onto the masks.
+    sparse: Dense<f32>,
+    /// The weights before that projection. Within a step it is the dual variable, in units of the penalty.
+    dual: Dense<f32>,
+    /// Room for the right-hand side of the ridge solve.
+    right_side: Dense<f32>,
+    /// Room for the result of the ridge solve, as a change of the old weights.
+    change: Dense<f32>,
+    /// The penalty of the last step.
+    penalty: f32,
+}
+
+impl Admm {
+    /// One ridge solve and one projection. `inverse` is that of the Hessian with `penalty` added to its diagonal.
+    fn step(&mut self, quadratic: &Quadratic, penalty: f32, inverse: &Dense<f32>, masks: Masks) {
+        let dual_scale = self.penalty / penalty;
+        self.penalty = penalty;
+        let tasks = (
+            parts_mut(&mut self.right_side),
+            parts_mut(&mut self.dual),
+            parts(&self.sparse),
+            parts(&quadratic.old),
+            parts(&quadratic.descent),
+        );
+        tasks.into_par_iter().for_each(|(right_side, dual, sparse, old, descent)| {
+            prepare_solve(right_side, dual, sparse, old, descent, penalty, dual_scale);
+        });
+
+        multiply_into(&mut self.change, view(&self.right_side), view(inverse));
+
+        let tasks =
+            (parts_mut(&mut self.sparse), parts_mut(&mut self.dual), parts(&quadratic.old), parts(&self.change));
+        tasks.into_par_iter().for_each(|(sparse, dual, old, change)| prepare_projection(sparse, dual, old, change));
+        masks.apply(&mut self.sparse, |value| value * value, Ranking::WholeLayer);
+    }
+}
+
+/// One step of conjugate gradients for one row. `image` is the Hessian times `direction`, and `kept` is the mask.
 #[multiversion(targets("x86_64+avx2"))]
 fn descend(weights: &mut [f32], residual: &mut [f32], direction: &mut [f32], image: &[f32], kept: &[f32]) {
     let before = dot(residual, residual);
@@ -157,42 +216,49 @@ fn descend(weights: &mut [f32], residual: &mut [f32], direction: &mut [f32], ima
     }
 }
 
-/// The entries that one task updates.
-const RUN: usize = 1 << 14;
-
-fn runs(matrix: &Dense<f32>) -> Chunks<'_, f32> {
-    matrix.values.par_chunks(RUN)
+/// A matrix in parts for parallel tasks.
+fn parts(matrix: &Dense<f32>) -> Chunks<'_, f32> {
+    matrix.values.par_chunks(ENTRIES_PER_TASK)
 }
 
-fn runs_mut(matrix: &mut Dense<f32>) -> ChunksMut<'_, f32> {
-    matrix.values.par_chunks_mut(RUN)
+fn parts_mut(matrix: &mut Dense<f32>) -> ChunksMut<'_, f32> {
+    matrix.values.par_chunks_mut(ENTRIES_PER_TASK)
 }
 
 /// Leaves in `dual` what the last projection took from it, and sets up the ridge solve.
 ///
-/// The dual is in units of the penalty, which has just changed by 1 / `jump`.
+/// The dual is in units of the penalty, so `dual_scale` is the last penalty over this one.
 #[multiversion(targets("x86_64+avx2"))]
-fn exert(force: &mut [f32], dual: &mut [f32], [sparse, old, pull]: [&[f32]; 3], penalty: f32, jump: f32) {
-    let count = force.len();
+fn prepare_solve(
+    right_side: &mut [f32],
+    dual: &mut [f32],
+    sparse: &[f32],
+    old: &[f32],
+    descent: &[f32],
+    penalty: f32,
+    dual_scale: f32,
+) {
+    // Slices of one known length need no bounds checks in the loop.
+    let count = right_side.len();
     let dual = &mut dual[..count];
     let sparse = &sparse[..count];
     let old = &old[..count];
-    let pull = &pull[..count];
-    for at in 0..count {
-        dual[at] = (dual[at] - sparse[at]) * jump;
-        force[at] = pull[at] + penalty * (sparse[at] - dual[at] - old[at]);
+    let descent = &descent[..count];
+    for index in 0..count {
+        dual[index] = (dual[index] - sparse[index]) * dual_scale;
+        right_side[index] = descent[index] + penalty * (sparse[index] - dual[index] - old[index]);
     }
 }
 
 /// Puts the weights that are to be projected in both `sparse` and `dual`.
 #[multiversion(targets("x86_64+avx2"))]
-fn advance(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32]) {
+fn prepare_projection(sparse: &mut [f32], dual: &mut [f32], old: &[f32], change: &[f32]) {
     let count = sparse.len();
     let dual = &mut dual[..count];
     let old = &old[..count];
     let change = &change[..count];
-    for at in 0..count {
-        dual[at] += RELAXATION * (old[at] + change[at]) + (1.0 - RELAXATION) * sparse[at];
+    for index in 0..count {
+        dual[index] += RELAXATION * (old[index] + change[index]) + (1.0 - RELAXATION) * sparse[index];
     }
     sparse.copy_from_slice(dual);
 }

@@ -6,29 +6,39 @@ use crate::error::{Result, bail};
 use crate::limits::Limits;
 use crate::matrix::{Accumulate, Dense, Needed, gather_strided, multiply_tiles};
 
+/// An input whose squares add up to less than this counts as zero.
+const NEGLIGIBLE_SQUARES: f64 = 1e-30;
+
+/// Sums over the inputs X and the outputs Y of a layer.
+///
 /// X has a sample in each row, and Y the outputs that the layer should give for it.
 pub(crate) struct Statistics {
+    /// The rows of X so far.
     pub(super) samples: usize,
     /// The diagonal of `Xᵀ X`.
     squares: Vec<f64>,
-    /// At least the lower triangle of `Xᵀ X`, if the method needs it.
-    lower: Option<Dense<f32>>,
-    /// `Yᵀ X`, unless the aim is just the layer's own output.
+    /// At least the lower triangle of the Gram matrix `Xᵀ X`, if the method needs it.
+    lower_gram: Option<Dense<f32>>,
+    /// `Yᵀ X`, unless Y is just what the layer's present weights give for X.
     pub(super) aim: Option<Dense<f32>>,
 }
 
 impl Statistics {
+    /// Empty sums for a layer with `cols` inputs. Fails if `method` would need too much memory for it.
     pub fn new(cols: usize, method: Method, limits: &Limits) -> Result<Self> {
-        // The copies are the factors and inverses that come later.
+        // These many matrices of the Gram matrix's size are allowed for, with the factors and inverses that come later.
         let copies = match method {
             Method::Magnitude | Method::Wanda => 0,
             Method::Sparsegpt => 5,
             Method::Refit => 8,
         };
-        limits.check_memory(&format!("--method {method}"), copies * 4 * cols as u128 * cols as u128)?;
-        Ok(Self { samples: 0, squares: vec![0.0; cols], lower: (copies > 0).then(|| zeros(cols, cols)), aim: None })
+        let gram_bytes = size_of::<f32>() as u128 * cols as u128 * cols as u128;
+        limits.check_memory(&format!("--method {method}"), copies * gram_bytes)?;
+        let lower_gram = (copies > 0).then(|| zeros(cols, cols));
+        Ok(Self { samples: 0, squares: vec![0.0; cols], lower_gram, aim: None })
     }
 
+    /// Adds more rows of X, and of Y if there is one.
     pub fn add(&mut self, x: &Dense<f32>, y: Option<&Dense<f32>>) {
         self.samples += x.rows;
         for row in x.values.chunks(x.cols.max(1)) {
@@ -36,7 +46,7 @@ impl Statistics {
                 *sum += f64::from(value * value);
             }
         }
-        if let Some(lower) = &mut self.lower {
+        if let Some(lower) = &mut self.lower_gram {
             multiply_tiles(view_mut(lower), Accumulate::Add, view(x).transpose(), view(x), Needed::LowerTriangle);
         }
         if let Some(y) = y {
@@ -45,6 +55,7 @@ impl Statistics {
         }
     }
 
+    /// Fails if a sum is NaN or has overflowed.
     pub fn check(&self) -> Result<()> {
         let is_finite = self.squares.iter().all(|&sum| (sum as f32).is_finite())
             && self.aim.iter().flat_map(|aim| &aim.values).all(|sum| sum.is_finite());
@@ -58,7 +69,7 @@ impl Statistics {
 
     /// Whether the layer saw nothing but zeros.
     pub fn is_blank(&self) -> bool {
-        self.squares.iter().all(|&sum| sum < 1e-30)
+        self.squares.iter().all(|&sum| sum < NEGLIGIBLE_SQUARES)
     }
 
     /// The root mean square of each input.
@@ -66,17 +77,25 @@ impl Statistics {
         self.squares.iter().map(|sum| (sum / self.samples.max(1) as f64).sqrt() as f32).collect()
     }
 
+    /// The mean of the Gram matrix's diagonal.
     pub(super) fn mean_square(&self) -> f32 {
         (self.squares.iter().sum::<f64>() / self.squares.len() as f64) as f32
     }
 
     /// `Xᵀ X`, with entry (i, j) times `factors[i] * factors[j]`.
     pub(super) fn gram(&self, factors: &[f32]) -> Dense<f32> {
-        let Dense { cols, values, .. } = self.lower.as_ref().expect("the statistics were gathered for this method");
+        let Dense { cols, values, .. } =
+            self.lower_gram.as_ref().expect("the statistics were gathered for this method");
         let entry = |low: usize, high: usize| values[high * cols + low] * factors[low] * factors[high];
         gather_strided(*cols, *cols, |row, column| entry(row.min(column), row.max(column)))
     }
 
+    /// `Xᵀ X`, scaled so that the mean of its diagonal is 1.
+    pub(super) fn normalised_gram(&self) -> Dense<f32> {
+        self.gram(&vec![self.mean_square().powf(-0.5); self.squares.len()])
+    }
+
+    /// The sum of squares of each input.
     pub(super) fn squares(&self) -> &[f64] {
         &self.squares
     }

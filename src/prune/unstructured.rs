@@ -1,4 +1,7 @@
-//! One threshold for a whole layer, found by a parallel radix selection.
+//! Keeps a given number of the largest magnitudes of a whole layer, wherever they are.
+//!
+//! The threshold is found without sorting, by a parallel radix selection: a histogram of the magnitudes' leading bits
+//! shows which bin holds it, and only that bin's values are then ranked.
 
 use multiversion::multiversion;
 use rayon::prelude::*;
@@ -10,7 +13,7 @@ const VALUES_PER_TASK: usize = 1 << 18;
 const BIN_SHIFT: u32 = 49;
 const BINS: usize = 1 << (63 - BIN_SHIFT);
 
-/// Magnitudes order as their bits do.
+/// The bits of the magnitude as an f64, which are ordered as the magnitudes are.
 fn key<T: Real>(value: T) -> u64 {
     value.abs().into().to_bits()
 }
@@ -22,18 +25,13 @@ fn bin<T: Real>(value: T) -> usize {
 /// Zeroes all but the `keep` largest of `values`, which has more non-zeros than that.
 pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
     let (threshold, mut ties_left) = largest_dropped(values, keep);
-    let ties: Vec<usize> = values
-        .par_chunks(VALUES_PER_TASK)
-        .map(|part| part.iter().filter(|value| value.abs() == threshold).count())
-        .collect();
-    let ties_kept: Vec<usize> = ties
-        .iter()
-        .map(|&ties| {
-            let kept = ties.min(ties_left);
-            ties_left -= kept;
-            kept
-        })
-        .collect();
+    let count_ties = |part: &[T]| part.iter().filter(|value| value.abs() == threshold).count();
+    // Of the values at the threshold the first ones stay, so each task must know how many of its own those are.
+    let mut ties_kept: Vec<usize> = values.par_chunks(VALUES_PER_TASK).map(count_ties).collect();
+    for ties in &mut ties_kept {
+        *ties = ties_left.min(*ties);
+        ties_left -= *ties;
+    }
     values.par_chunks_mut(VALUES_PER_TASK).zip(ties_kept).for_each(|(part, ties_kept)| {
         drop_below(part, threshold);
         for value in part.iter_mut().filter(|value| value.abs() == threshold).skip(ties_kept) {
@@ -44,16 +42,9 @@ pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
 
 /// The largest magnitude that is dropped, and how many of that same magnitude stay.
 fn largest_dropped<T: Real>(values: &[T], keep: usize) -> (T, usize) {
-    let count_bins = |part: &[T]| {
-        let mut counts = vec![0usize; BINS];
-        for &value in part {
-            counts[bin(value)] += 1;
-        }
-        counts
-    };
-    let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
-    let counts = values.par_chunks(VALUES_PER_TASK).map(count_bins).reduce_with(add).unwrap_or_default();
+    let counts = histogram(values);
     let mut boundary = BINS - 1;
+    // This becomes the threshold's rank within its bin, counted from the largest.
     let mut rank = keep;
     while counts[boundary] <= rank {
         rank -= counts[boundary];
@@ -64,7 +55,21 @@ fn largest_dropped<T: Real>(values: &[T], keep: usize) -> (T, usize) {
         .flat_map_iter(|part| part.iter().filter(|&&value| bin(value) == boundary).map(|&value| key(value)))
         .collect();
     let (kept, &mut threshold, _) = keys.select_nth_unstable_by(rank, |a, b| b.cmp(a));
-    (T::from_f64(f64::from_bits(threshold)), kept.iter().filter(|&&key| key == threshold).count())
+    let ties_kept = kept.iter().filter(|&&key| key == threshold).count();
+    (T::from_f64(f64::from_bits(threshold)), ties_kept)
+}
+
+/// How many of `values` fall in each bin.
+fn histogram<T: Real>(values: &[T]) -> Vec<usize> {
+    let count_bins = |part: &[T]| {
+        let mut counts = vec![0usize; BINS];
+        for &value in part {
+            counts[bin(value)] += 1;
+        }
+        counts
+    };
+    let add = |a: Vec<usize>, b: Vec<usize>| a.iter().zip(b).map(|(a, b)| a + b).collect();
+    values.par_chunks(VALUES_PER_TASK).map(count_bins).reduce_with(add).unwrap_or_default()
 }
 
 #[multiversion(targets("x86_64+avx2"))]
