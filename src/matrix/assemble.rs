@@ -6,17 +6,37 @@
 
 use rayon::prelude::*;
 
-use super::{Sparse, split_at_bounds};
+use super::sparse::{Entry, Sparse, split_at_bounds};
 
+/// There are at most 2 to the power of this many buckets. Tuned.
 const BUCKET_BITS: u32 = 9;
+/// A bucket with more rows than this for each entry is sorted by comparison, since counting would take longer.
+const MOST_ROWS_PER_ENTRY: usize = 8;
+/// This many of a bucket's first entries are taken to show whether all are in order.
+const ENTRIES_THAT_SHOW_ORDER: usize = 16;
+/// An insertion sort gives up after this many moves for each entry.
+const MOST_MOVES_PER_ENTRY: usize = 4;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Zeroable)]
-pub(crate) struct Entry {
-    pub row: u32,
-    pub column: u32,
-    pub value: f64,
+impl Sparse {
+    /// Sorts `entries`, sums those at one position and drops zeros.
+    pub fn from_entries(rows: usize, cols: usize, entries: &[Entry]) -> Self {
+        let assembler = Assembler::new(rows, cols);
+        let mut room = bytemuck::zeroed_vec(entries.len());
+        let batch = assembler.batch(entries, &mut room);
+        let (matrix, _duplicates) = assembler.finish(&[batch]);
+        matrix
+    }
+
+    pub fn transposed(&self) -> Self {
+        let mut entries = Vec::with_capacity(self.nnz());
+        for entry in self.entries() {
+            entries.push(Entry { row: entry.column, column: entry.row, value: entry.value });
+        }
+        Self::from_entries(self.cols, self.rows, &entries)
+    }
 }
 
+/// Builds a sparse matrix of a known shape from batches of entries, which threads can prepare side by side.
 pub(crate) struct Assembler {
     rows: usize,
     cols: usize,
@@ -25,17 +45,26 @@ pub(crate) struct Assembler {
     buckets: usize,
 }
 
-/// Entries grouped by bucket.
-pub(crate) struct Batch<'a> {
+/// A batch of entries, grouped by bucket.
+pub(crate) struct BucketedEntries<'a> {
     entries: &'a [Entry],
+    /// Where each bucket starts in `entries`, then their length.
     starts: Vec<usize>,
+}
+
+impl BucketedEntries<'_> {
+    fn bucket(&self, bucket: usize) -> &[Entry] {
+        &self.entries[self.starts[bucket]..self.starts[bucket + 1]]
+    }
 }
 
 /// What one bucket wrote at the start of its share of the output.
 #[derive(Default)]
-struct Written {
+struct WrittenRows {
     row_ids: Vec<u32>,
+    /// Where each row ends, counted from the start of the bucket's share.
     row_ends: Vec<usize>,
+    /// How many entries repeated an earlier position.
     duplicates: usize,
 }
 
@@ -46,31 +75,31 @@ impl Assembler {
     }
 
     /// Groups `entries` into `room`, which is as long.
-    pub fn batch<'a>(&self, entries: &[Entry], room: &'a mut [Entry]) -> Batch<'a> {
+    pub fn batch<'a>(&self, entries: &[Entry], room: &'a mut [Entry]) -> BucketedEntries<'a> {
         let mut starts = Vec::new();
         counting_sort(&[entries], self.buckets, |entry| (entry.row >> self.shift) as usize, &mut starts, room);
-        Batch { entries: room, starts }
+        BucketedEntries { entries: room, starts }
     }
 
     /// The matrix, and how many entries repeated an earlier position.
-    pub fn finish(&self, batches: &[Batch<'_>]) -> (Sparse, usize) {
+    pub fn finish(&self, batches: &[BucketedEntries<'_>]) -> (Sparse, usize) {
         let bounds: Vec<usize> =
             (0..=self.buckets).map(|bucket| batches.iter().map(|batch| batch.starts[bucket]).sum()).collect();
         let total = bounds[self.buckets];
         let mut columns = vec![0; total];
         let mut values = vec![0.0; total];
-        let written: Vec<Written> = (split_at_bounds(&mut columns, &bounds), split_at_bounds(&mut values, &bounds))
+        let shares = (split_at_bounds(&mut columns, &bounds), split_at_bounds(&mut values, &bounds));
+        let written: Vec<WrittenRows> = shares
             .into_par_iter()
             .enumerate()
-            .map_init(Scratch::default, |scratch, (bucket, (columns, values))| {
-                let parts: Vec<&[Entry]> = batches
-                    .iter()
-                    .map(|batch| &batch.entries[batch.starts[bucket]..batch.starts[bucket + 1]])
-                    .collect();
-                write_rows(self.sort_by_row(&parts, columns.len(), scratch), columns, values)
+            .map_init(SortScratch::default, |scratch, (bucket, (columns, values))| {
+                let parts: Vec<&[Entry]> = batches.iter().map(|batch| batch.bucket(bucket)).collect();
+                let sorted = self.sort_by_row(&parts, columns.len(), scratch);
+                write_rows(sorted, columns, values)
             })
             .collect();
 
+        // Duplicates and zeros leave a gap at the end of a bucket's share, which the later buckets move up to close.
         let listed = written.iter().map(|bucket| bucket.row_ids.len()).sum();
         let mut row_ids = Vec::with_capacity(listed);
         let mut starts = Vec::with_capacity(listed + 1);
@@ -92,34 +121,38 @@ impl Assembler {
         (Sparse { rows: self.rows, cols: self.cols, row_ids, starts, columns, values }, duplicates)
     }
 
+    /// Sorts the `length` entries of one bucket by row.
+    ///
     /// It also leaves each row's columns nearly in order, which makes sorting them cheap.
-    fn sort_by_row<'s>(&self, parts: &[&[Entry]], length: usize, scratch: &'s mut Scratch) -> &'s mut [Entry] {
-        let Scratch { sorted, by_column, starts } = scratch;
-        let span = 1usize << self.shift;
-        if span > 8 * length {
+    fn sort_by_row<'s>(&self, parts: &[&[Entry]], length: usize, scratch: &'s mut SortScratch) -> &'s mut [Entry] {
+        let SortScratch { sorted, by_column, starts } = scratch;
+        let bucket_rows = 1usize << self.shift;
+        if bucket_rows > MOST_ROWS_PER_ENTRY * length {
             *sorted = parts.concat();
             sorted.sort_by_key(|entry| entry.row);
             return sorted;
         }
-        let row = |entry: &Entry| entry.row as usize & (span - 1);
+        let row = |entry: &Entry| entry.row as usize & (bucket_rows - 1);
         sorted.resize(length, Entry::default());
         // Most files are sorted by row or by column, and their first entries show it.
-        let first = || parts.iter().copied().flatten().take(16);
-        if first().is_sorted_by_key(|entry| (entry.row, entry.column)) || first().is_sorted_by_key(|entry| entry.column)
-        {
-            counting_sort(parts, span, row, starts, sorted);
+        let first = || parts.iter().copied().flatten().take(ENTRIES_THAT_SHOW_ORDER);
+        let is_row_major = first().is_sorted_by_key(|entry| (entry.row, entry.column));
+        if is_row_major || first().is_sorted_by_key(|entry| entry.column) {
+            counting_sort(parts, bucket_rows, row, starts, sorted);
         } else {
+            // A first pass by the columns' leading bits is what leaves the rows nearly in order.
             let shift = shift_for(self.cols);
             by_column.resize(length, Entry::default());
             counting_sort(parts, (self.cols >> shift) + 1, |entry| (entry.column >> shift) as usize, starts, by_column);
-            counting_sort(&[by_column], span, row, starts, sorted);
+            counting_sort(&[by_column], bucket_rows, row, starts, sorted);
         }
         sorted
     }
 }
 
+/// Room that one thread can use for bucket after bucket.
 #[derive(Default)]
-struct Scratch {
+struct SortScratch {
     sorted: Vec<Entry>,
     by_column: Vec<Entry>,
     starts: Vec<usize>,
@@ -130,7 +163,9 @@ fn shift_for(count: usize) -> u32 {
     (usize::BITS - count.leading_zeros()).saturating_sub(BUCKET_BITS)
 }
 
-/// Leaves `starts` holding where each key begins in `sorted`, then the length.
+/// Sorts the entries of all `parts` into `sorted`, stably, by a `key` that is below `keys`.
+///
+/// It leaves `starts` holding where each key begins in `sorted`, then the length.
 fn counting_sort(
     parts: &[&[Entry]],
     keys: usize,
@@ -159,20 +194,22 @@ fn counting_sort(
     starts.pop();
 }
 
-fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> Written {
-    let mut written = Written::default();
+/// Writes entries that are sorted by row as sparse rows. Entries at one position are summed, and zeros are dropped.
+fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> WrittenRows {
+    let mut written = WrittenRows::default();
     let mut end = 0;
     for row in sorted.chunk_by_mut(|a, b| a.row == b.row) {
         sort_by_column(row);
         let start = end;
         let mut sum = 0.0;
-        for (at, entry) in row.iter().enumerate() {
+        for (index, entry) in row.iter().enumerate() {
             sum += entry.value;
-            if row.get(at + 1).is_some_and(|next| next.column == entry.column) {
+            if row.get(index + 1).is_some_and(|next| next.column == entry.column) {
                 written.duplicates += 1;
                 continue;
             }
-            (columns[end], values[end]) = (entry.column, sum);
+            columns[end] = entry.column;
+            values[end] = sum;
             end += usize::from(sum != 0.0);
             sum = 0.0;
         }
@@ -186,15 +223,15 @@ fn write_rows(sorted: &mut [Entry], columns: &mut [u32], values: &mut [f64]) -> 
 
 /// An insertion sort, which is quickest on a row that is nearly in order, until it has moved too much.
 fn sort_by_column(row: &mut [Entry]) {
-    let mut moves_left = 4 * row.len();
+    let mut moves_left = MOST_MOVES_PER_ENTRY * row.len();
     for next in 1..row.len() {
         let entry = row[next];
-        let mut at = next;
-        while at > 0 && row[at - 1].column > entry.column {
-            row.swap(at - 1, at);
-            at -= 1;
+        let mut index = next;
+        while index > 0 && row[index - 1].column > entry.column {
+            row.swap(index - 1, index);
+            index -= 1;
         }
-        match moves_left.checked_sub(next - at) {
+        match moves_left.checked_sub(next - index) {
             Some(left) => moves_left = left,
             None => return row.sort_by_key(|entry| entry.column),
         }

@@ -4,13 +4,21 @@ use std::ops::Range;
 
 use super::{Entry, Row, Sparse};
 
+/// A band with more blocks than this for each entry is sorted, since a count for each block would take longer.
+const MOST_BLOCKS_PER_ENTRY: usize = 8;
+/// Fewer entries than this are sorted by comparison. Tuned.
+const FEWEST_FOR_RADIX_SORT: usize = 128;
+/// The widest digit of the radix sort. Tuned.
+const MOST_DIGIT_BITS: u32 = 11;
+
 /// Consecutive rows, at least one of which has entries.
 pub(crate) struct Band<'a> {
     matrix: &'a Sparse,
-    /// Its place among all bands, empty ones included.
+    /// The band's index among all bands, empty ones included.
     pub index: usize,
-    /// Its first row.
+    /// The band's first row.
     pub top: usize,
+    /// The band's part of the matrix's listed rows.
     listed: Range<usize>,
 }
 
@@ -18,7 +26,9 @@ pub(crate) struct Band<'a> {
 #[derive(Default)]
 pub(crate) struct BlockScratch {
     entries: Vec<Entry>,
+    /// The other buffer of the radix sort.
     spare: Vec<Entry>,
+    /// A position in `entries` for each block, or for each digit of the radix sort.
     ends: Vec<usize>,
 }
 
@@ -44,22 +54,14 @@ impl Divisor {
 impl Sparse {
     /// The bands of `height` rows that have entries, from the top.
     pub fn bands(&self, height: usize) -> Vec<Band<'_>> {
-        let mut end = 0;
-        let band = |rows: &[u32]| {
+        let mut bands = Vec::new();
+        let mut start = 0;
+        for rows in self.row_ids.chunk_by(|&a, &b| a as usize / height == b as usize / height) {
             let index = rows[0] as usize / height;
-            end += rows.len();
-            Band { matrix: self, index, top: index * height, listed: end - rows.len()..end }
-        };
-        self.row_ids.chunk_by(|&a, &b| a as usize / height == b as usize / height).map(band).collect()
-    }
-
-    pub fn transposed(&self) -> Self {
-        let swap = |entry: Entry| Entry { row: entry.column, column: entry.row, value: entry.value };
-        let mut entries = Vec::with_capacity(self.nnz());
-        for entry in self.entries() {
-            entries.push(swap(entry));
+            bands.push(Band { matrix: self, index, top: index * height, listed: start..start + rows.len() });
+            start += rows.len();
         }
-        Self::from_entries(self.cols, self.rows, &entries)
+        bands
     }
 }
 
@@ -68,69 +70,97 @@ impl<'a> Band<'a> {
         self.matrix.starts[self.listed.end] - self.matrix.starts[self.listed.start]
     }
 
-    /// The columns of its entries, row after row.
+    /// The columns of the band's entries, row after row.
     pub fn columns(&self) -> &'a [u32] {
         &self.matrix.columns[self.matrix.starts[self.listed.start]..self.matrix.starts[self.listed.end]]
     }
 
-    /// Its rows that have entries, numbered from its top.
+    /// The band's rows that have entries, numbered from its top.
     pub fn rows(&self) -> impl Iterator<Item = (usize, Row<'a>)> + use<'a> {
         let matrix = self.matrix;
         let top = self.top;
-        self.listed.clone().map(move |at| (matrix.row_ids[at] as usize - top, matrix.listed_row(at)))
+        self.listed.clone().map(move |position| (matrix.row_ids[position] as usize - top, matrix.listed_row(position)))
     }
 
-    /// Calls `visit(place, entries)` for each block of `width` columns that has entries, from the left.
+    /// Calls `visit(index, entries)` for each block of `width` columns that has entries, from the left.
     ///
     /// Entries are in row-major order, and count rows and columns from the block's corner.
-    pub fn for_each_block(&self, width: usize, scratch: &mut BlockScratch, mut visit: impl FnMut(usize, &[Entry])) {
-        let BlockScratch { entries, spare, ends } = scratch;
-        let divisor = Divisor::new(width);
+    pub fn for_each_block(&self, width: usize, scratch: &mut BlockScratch, visit: impl FnMut(usize, &[Entry])) {
         let blocks = self.matrix.cols.div_ceil(width);
-        let width = divisor.get();
-        let place = |column: u32| divisor.quotient(column);
-        if blocks > 8 * self.nnz() {
-            entries.clear();
-            for (row, values) in self.rows() {
-                entries.extend(values.entries().map(|(at, value)| Entry { row: row as u32, column: at as u32, value }));
-            }
-            sort_below(blocks, |entry| place(entry.column), entries, spare, ends);
-            for block in entries.chunk_by_mut(|a, b| place(a.column) == place(b.column)) {
-                let place = place(block[0].column);
-                for entry in block.iter_mut() {
-                    entry.column -= place * width;
-                }
-                visit(place as usize, block);
-            }
-            return;
+        if blocks > MOST_BLOCKS_PER_ENTRY * self.nnz() {
+            self.visit_by_sorting(Divisor::new(width), blocks, scratch, visit);
+        } else {
+            self.visit_by_counting(Divisor::new(width), blocks, scratch, visit);
         }
+    }
+
+    /// Visits the blocks of a band in which most are empty, at no cost for those.
+    #[inline]
+    fn visit_by_sorting(
+        &self,
+        width: Divisor,
+        blocks: usize,
+        scratch: &mut BlockScratch,
+        mut visit: impl FnMut(usize, &[Entry]),
+    ) {
+        let BlockScratch { entries, spare, ends } = scratch;
+        entries.clear();
+        for (row, nonzeros) in self.rows() {
+            let row = row as u32;
+            entries.extend(nonzeros.entries().map(|(column, value)| Entry { row, column: column as u32, value }));
+        }
+        let block_of = |entry: &Entry| width.quotient(entry.column);
+        sort_below(blocks, block_of, entries, spare, ends);
+        for block in entries.chunk_by_mut(|a, b| block_of(a) == block_of(b)) {
+            let index = block_of(&block[0]);
+            for entry in block.iter_mut() {
+                entry.column -= index * width.get();
+            }
+            visit(index as usize, block);
+        }
+    }
+
+    /// Visits the blocks after one counting sort of the band's entries.
+    #[inline]
+    fn visit_by_counting(
+        &self,
+        width: Divisor,
+        blocks: usize,
+        scratch: &mut BlockScratch,
+        mut visit: impl FnMut(usize, &[Entry]),
+    ) {
+        let BlockScratch { entries, ends, .. } = scratch;
         ends.clear();
         ends.resize(blocks + 1, 0);
-        for &column in self.rows().flat_map(|(_, row)| row.columns) {
-            ends[place(column) as usize + 1] += 1;
+        for &column in self.columns() {
+            ends[width.quotient(column) as usize + 1] += 1;
         }
         for block in 1..=blocks {
             ends[block] += ends[block - 1];
         }
+        // Each block is empty so far, and its end moves up as it is filled.
         entries.resize(self.nnz(), Entry::default());
-        for (row, values) in self.rows() {
-            for (&column, &value) in values.columns.iter().zip(values.values) {
-                let end = &mut ends[place(column) as usize];
-                entries[*end] = Entry { row: row as u32, column: column - place(column) * width, value };
+        for (row, nonzeros) in self.rows() {
+            for (&column, &value) in nonzeros.columns.iter().zip(nonzeros.values) {
+                let index = width.quotient(column);
+                let end = &mut ends[index as usize];
+                entries[*end] = Entry { row: row as u32, column: column - index * width.get(), value };
                 *end += 1;
             }
         }
         let mut start = 0;
-        for (place, &end) in ends[..blocks].iter().enumerate() {
+        for (index, &end) in ends[..blocks].iter().enumerate() {
             if end > start {
-                visit(place, &entries[start..end]);
+                visit(index, &entries[start..end]);
             }
             start = end;
         }
     }
 }
 
-/// A stable sort by keys below `bound`. Digits with about as many values as there are entries take two or three passes.
+/// A stable radix sort by keys below `bound`.
+///
+/// A digit has about as many values as there are entries, so the sort takes two or three passes.
 fn sort_below(
     bound: usize,
     key: impl Fn(&Entry) -> u32,
@@ -138,11 +168,12 @@ fn sort_below(
     spare: &mut Vec<Entry>,
     starts: &mut Vec<usize>,
 ) {
-    if entries.len() < 128 {
+    if entries.len() < FEWEST_FOR_RADIX_SORT {
         return entries.sort_by_key(key);
     }
     let bits = bound.next_power_of_two().ilog2().max(1);
-    let digit_bits = bits.div_ceil(bits.div_ceil(entries.len().ilog2().min(11)));
+    let passes = bits.div_ceil(entries.len().ilog2().min(MOST_DIGIT_BITS));
+    let digit_bits = bits.div_ceil(passes);
     spare.resize(entries.len(), Entry::default());
     for shift in (0..bits).step_by(digit_bits as usize) {
         let digit = |entry: &Entry| (key(entry) >> shift) as usize & ((1 << digit_bits) - 1);
@@ -151,7 +182,12 @@ fn sort_below(
         for entry in entries.iter() {
             starts[digit(entry)] += 1;
         }
-        starts.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
+        let mut total = 0;
+        for start in starts.iter_mut() {
+            let count = *start;
+            *start = total;
+            total += count;
+        }
         for entry in entries.iter() {
             let start = &mut starts[digit(entry)];
             spare[*start] = *entry;
@@ -178,7 +214,8 @@ mod tests {
         ) {
             let entry = |&(row, column, near): &(u32, u32, u32)| Entry { row, column: column * spacing + near, value: 1.0 };
             let matrix = Sparse::from_entries(50, 200 * spacing as usize + 3, &draws.iter().map(entry).collect::<Vec<_>>());
-            let (mut found, mut expected) = (Vec::new(), matrix.entries().collect::<Vec<_>>());
+            let mut found = Vec::new();
+            let mut expected: Vec<Entry> = matrix.entries().collect();
             matrix.bands(50)[0].for_each_block(width as usize, &mut BlockScratch::default(), |place, entries| {
                 found.extend(entries.iter().map(|entry| Entry { column: place as u32 * width + entry.column, ..*entry }));
             });

@@ -1,4 +1,6 @@
 //! The element types that models compute with.
+//!
+//! They differ from the types that files store, [`Dtype`]: there is a bool, and no float narrower than 32 bits.
 
 use std::fmt;
 
@@ -58,7 +60,7 @@ impl Element {
         }
     }
 
-    /// The type that has the same bytes.
+    /// The stored type that has the same bytes.
     pub fn dtype(self) -> Dtype {
         match self {
             Self::F32 => Dtype::F32,
@@ -74,6 +76,7 @@ impl Element {
         }
     }
 
+    /// Bytes per element.
     pub fn size(self) -> usize {
         self.dtype().size()
     }
@@ -86,7 +89,7 @@ impl Element {
         matches!(self, Self::I8 | Self::I16 | Self::I32 | Self::I64)
     }
 
-    /// The least and the greatest value. Those of a float are infinite.
+    /// The least and the greatest value. For a float both are infinite.
     #[allow(clippy::unnecessary_cast, reason = "each cast serves every element type")]
     pub fn range(self) -> (f64, f64) {
         match self {

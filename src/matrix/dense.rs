@@ -1,4 +1,4 @@
-//! Row-major storage of every entry.
+//! Dense storage: every entry of a matrix, in row-major order. Also the ways to build it from other layouts.
 
 use multiversion::multiversion;
 use rayon::prelude::*;
@@ -15,6 +15,7 @@ pub(crate) trait Real: bytemuck::Pod + Default + PartialOrd + Send + Sync + Into
 
     /// An integer that orders finite values by magnitude, and has room for adding 1.
     fn key(self) -> Self::Key;
+    /// The nearest value of this type.
     fn from_f64(value: f64) -> Self;
     fn abs(self) -> Self;
 }
@@ -57,6 +58,7 @@ impl Real for f64 {
     }
 }
 
+/// A matrix whose entry (i, j) is `values[i * cols + j]`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Dense<T> {
     pub rows: usize,
@@ -78,7 +80,8 @@ impl<T: Real> Dense<T> {
             let start = end;
             for (column, &value) in row.iter().enumerate() {
                 let converted = convert(value.into());
-                (columns[end], values[end]) = (column as u32, converted);
+                columns[end] = column as u32;
+                values[end] = converted;
                 end += usize::from((value != T::default()) & (converted != 0.0));
             }
             if end > start {
@@ -92,10 +95,21 @@ impl<T: Real> Dense<T> {
     }
 }
 
+impl Sparse {
+    pub fn to_dense<T: Real>(&self) -> Dense<T> {
+        let mut values = vec![T::default(); self.rows * self.cols];
+        for entry in self.entries() {
+            values[entry.row as usize * self.cols + entry.column as usize] = T::from_f64(entry.value);
+        }
+        Dense { rows: self.rows, cols: self.cols, values }
+    }
+}
+
 /// Builds a row-major matrix from `entry(row, column)`.
 ///
-/// It visits narrow bands of rows, so that a column-major source is read a cache line at a time.
+/// It fills a few columns of a band of rows at a time, so that a column-major source is read a cache line at a time.
 pub(crate) fn gather_strided<T: Real>(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> T + Sync) -> Dense<T> {
+    /// The columns that are filled at a time: a cache line of f32.
     const TILE: usize = 16;
     let mut values = vec![T::default(); rows * cols];
     values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
@@ -125,8 +139,10 @@ pub(crate) fn gather_columns<T: Real>(
     Dense { rows, cols, values }
 }
 
+/// Fills some whole rows. `copy(column, buffer)` gives their entries in one column.
 #[multiversion(targets("x86_64+avx2"))]
 fn transpose_band<T: Real>(band: &mut [T], cols: usize, copy: impl Fn(usize, &mut [T])) {
+    /// The columns that are filled at a time: an AVX2 vector of f32.
     const TILE: usize = 8;
     let rows = band.len() / cols;
     // Going through a small buffer spares the cache, in which columns 4 KiB apart would evict each other.

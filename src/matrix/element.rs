@@ -1,9 +1,14 @@
-//! Element types of tensors and blobs.
+//! The element types that files store, and how to read, write and round to each.
+//!
+//! Values pass through f64 on their way in and out.
 
 use half::{bf16, f16};
 
 use super::float8::{self, Float8};
 use crate::named::named_enum;
+
+/// Adding 1.5 x 2^52 to an integer leaves it in the low bits of the f64. Unlike a cast, which saturates, that vectorises.
+const INTEGER_TO_LOW_BITS: f64 = (3u64 << 51) as f64;
 
 named_enum! {
     /// An element type. Every file that spc writes is little-endian.
@@ -45,6 +50,7 @@ named_enum! {
 
 impl Dtype {
     /// Bytes per element.
+    #[inline]
     pub(crate) fn size(self) -> usize {
         match self {
             Self::I8 | Self::U8 | Self::F8E4M3 | Self::F8E5M2 | Self::F8E4M3Fnuz | Self::F8E5M2Fnuz => 1,
@@ -62,6 +68,11 @@ impl Dtype {
         self.float8().is_some()
     }
 
+    fn is_unsigned(self) -> bool {
+        matches!(self, Self::U8 | Self::U16 | Self::U32 | Self::U64)
+    }
+
+    /// The format, if this is an 8-bit float.
     #[inline]
     fn float8(self) -> Option<&'static Float8> {
         match self {
@@ -94,7 +105,10 @@ impl Dtype {
             Self::F32 => f64::from(value as f32),
             Self::F16 => f16::from_f32(round_to_odd(value)).to_f64(),
             Self::Bf16 => bf16::from_f32(round_to_odd(value)).to_f64(),
-            _ => self.float8().map_or(value, |format| format.value(format.nearest(value))),
+            _ => match self.float8() {
+                Some(format) => format.value(format.nearest(value)),
+                None => value,
+            },
         }
     }
 
@@ -104,7 +118,7 @@ impl Dtype {
             return self.round(value);
         }
         let levels = 2f64.powi(8 * self.size() as i32);
-        let lowest = if self.name().starts_with('u') { 0.0 } else { -levels / 2.0 };
+        let lowest = if self.is_unsigned() { 0.0 } else { -levels / 2.0 };
         value.round_ties_even().clamp(lowest, lowest + levels - 1.0)
     }
 
@@ -148,8 +162,7 @@ impl Dtype {
             Self::F8E5M2Fnuz => float8::E5M2_FNUZ.nearest(value).into(),
             Self::U64 => value as u64,
             Self::I64 => value as i64 as u64,
-            // Adding 1.5 x 2^52 leaves an integer in the low bits. Unlike a cast, which saturates, it vectorises.
-            _ => (value + (3u64 << 51) as f64).to_bits(),
+            _ => (value + INTEGER_TO_LOW_BITS).to_bits(),
         };
         bytes[..self.size()].copy_from_slice(&bits.to_le_bytes()[..self.size()]);
     }
@@ -161,6 +174,7 @@ fn round_to_odd(value: f64) -> f32 {
     if f64::from(near) == value || !near.is_finite() {
         return near;
     }
+    // Of the two neighbours, the one with an odd last bit can never look like a tie to the second rounding.
     let toward_zero = near.to_bits() - u32::from(f64::from(near).abs() > value.abs());
     f32::from_bits(toward_zero | 1)
 }

@@ -1,4 +1,7 @@
 //! A layer: a named matrix W with y = W x, and what a kernel needs to know around it.
+//!
+//! W has M rows and K columns, which are its *logical* shape. The *stored* matrix may be permuted, padded or split, and
+//! index maps then lead from it back to W.
 
 use std::borrow::Cow;
 
@@ -6,8 +9,10 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Dense, Dtype, Entry, IndexMap, Levels, Quantisation, Sparse, UNUSED};
-use crate::error::Result;
 use crate::named::named_enum;
+
+/// The values that one task converts.
+const VALUES_PER_TASK: usize = 1 << 14;
 
 named_enum! {
     /// How a kernel's x and y lie in memory.
@@ -32,13 +37,14 @@ pub(crate) struct Conv {
     /// Padding before each axis, then after each.
     pub pads: Vec<usize>,
     pub dilations: Vec<usize>,
+    /// ONNX's attribute of this name, which may stand in for `pads`.
     pub auto_pad: String,
     /// The layer is group `group` of a Conv with `groups` of them.
     pub group: usize,
     pub groups: usize,
     /// Each output reads one channel. All groups are then one block-diagonal layer.
     pub depthwise: bool,
-    /// It has a bias that the graph computes, so the layer's own is missing.
+    /// The Conv has a bias that the graph computes, so the layer's own is missing.
     #[serde(default)]
     pub computed_bias: bool,
 }
@@ -69,6 +75,7 @@ pub(crate) struct LayerInfo {
     pub name: String,
     /// The name in the model: the node's, else the tensor's.
     pub source: String,
+    /// The names of the stored tensors that the layer is read from.
     pub tensors: Vec<String>,
     pub rows: usize,
     pub cols: usize,
@@ -80,13 +87,14 @@ pub(crate) struct LayerInfo {
     pub alpha: f64,
     /// The type of the layer's activations, if the model quantises them.
     pub quantised_input: Option<Dtype>,
-    /// Those of x and of y, where an ONNX model has them as constants. No file of spc's own keeps them.
+    /// How x and y are quantised, where an ONNX model has them as constants.
+    /// No file of spc's own keeps them.
     pub activation_levels: [Option<Levels>; 2],
     /// Why pruning leaves the layer alone unless it is forced.
     pub left_dense: Option<String>,
     /// Why pruning the layer would change something else in the model.
     pub pinned: Option<String>,
-    /// It is a matrix on its own, and no part of a model.
+    /// The layer is a matrix on its own, and no part of a model.
     pub lone: bool,
 }
 
@@ -117,11 +125,16 @@ impl LayerInfo {
 
     /// How many weights the source holds if it is dense.
     pub fn dense_weights(&self) -> u64 {
-        let repeats = self.conv.as_ref().filter(|conv| conv.depthwise).map_or(1, |conv| conv.channels);
-        self.rows as u64 * (self.cols / repeats) as u64
+        let per_row = match &self.conv {
+            // A row of a depthwise layer has columns for all channels, but weights for only one.
+            Some(conv) if conv.depthwise => self.cols / conv.channels,
+            _ => self.cols,
+        };
+        self.rows as u64 * per_row as u64
     }
 }
 
+/// Weights in any of the kinds of storage.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Matrix {
     F32(Dense<f32>),
@@ -148,13 +161,16 @@ impl Matrix {
             Self::F32(dense) => dense.to_sparse(convert),
             Self::F64(dense) => dense.to_sparse(convert),
             Self::Sparse(mut sparse) => {
-                let has_zeros = |part: &mut [f64]| {
+                let convert_and_find_zero = |part: &mut [f64]| {
                     for value in part.iter_mut() {
                         *value = convert(*value);
                     }
                     part.contains(&0.0)
                 };
-                if sparse.values.par_chunks_mut(1 << 14).map(has_zeros).reduce(|| false, |a, b| a | b) {
+                let parts = sparse.values.par_chunks_mut(VALUES_PER_TASK);
+                // `any` would stop before all parts are converted.
+                let has_zeros = parts.map(convert_and_find_zero).reduce(|| false, |a, b| a | b);
+                if has_zeros {
                     sparse.drop_zeros();
                 }
                 sparse
@@ -170,6 +186,8 @@ impl Matrix {
     }
 }
 
+/// A layer with its weights, in the storage `M`.
+///
 /// Stored column j reads input `col_map[j]`, and stored row i adds into output `row_map[i]`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Layer<M = Matrix> {
@@ -199,12 +217,12 @@ impl<M> Layer<M> {
 
     /// N:M groups start afresh every this many stored columns: at each position of a Conv's kernel.
     pub fn span(&self) -> usize {
-        match (&self.col_map, &self.info.conv) {
+        let span = match (&self.col_map, &self.info.conv) {
             (Some(map), _) => map.0.len(),
             (None, Some(conv)) => conv.channels,
             (None, None) => self.info.cols,
-        }
-        .max(1)
+        };
+        span.max(1)
     }
 
     /// The same layer with its weights in another storage.
@@ -215,22 +233,7 @@ impl<M> Layer<M> {
 }
 
 impl Layer {
-    /// The weights as a blob holds them: alpha folded in, rounded to `dtype`, zeros dropped.
-    pub fn rounded(mut self, dtype: Dtype) -> Result<Layer<Sparse>> {
-        let alpha = std::mem::replace(&mut self.info.alpha, 1.0);
-        if dtype == Dtype::I8 {
-            self.matrix.require_within(Dtype::F32, alpha)?;
-            return self.map(Matrix::into_sparse).into_levels(alpha);
-        }
-        self.quantisation = None;
-        self.matrix.require_within(dtype, alpha)?;
-        Ok(self.map(|matrix| match dtype {
-            // A constant type lets the usual case compile to one conversion.
-            Dtype::F32 => matrix.into_sparse_with(|value| Dtype::F32.round(alpha * value)),
-            _ => matrix.into_sparse_with(|value| dtype.round(alpha * value)),
-        }))
-    }
-
+    /// The layer with its stored weights multiplied by alpha, which becomes 1.
     pub fn with_alpha_folded(mut self) -> Self {
         let alpha = std::mem::replace(&mut self.info.alpha, 1.0);
         if alpha == 1.0 {
@@ -287,7 +290,8 @@ impl Layer<Sparse> {
             return;
         }
         for column in &mut self.matrix.columns {
-            *column += *column / span as u32 * (padded - span) as u32;
+            let spans_before = *column / span as u32;
+            *column += spans_before * (padded - span) as u32;
         }
         let map = IndexMap::padding(self.matrix.cols, span, padded);
         self.matrix.cols = map.0.len();

@@ -12,26 +12,34 @@ pub(crate) struct IndexMap(pub Vec<u32>);
 impl IndexMap {
     /// Pads each run of `span` indices, of `length` in all, to `padded` entries.
     pub fn padding(length: usize, span: usize, padded: usize) -> Self {
-        let entry = |stored: usize| match stored % padded {
-            within if within < span => (stored / padded * span + within) as u32,
-            _ => UNUSED,
+        let entry = |stored: usize| {
+            let run = stored / padded;
+            let offset = stored % padded;
+            if offset < span { (run * span + offset) as u32 } else { UNUSED }
         };
         Self((0..length / span * padded).map(entry).collect())
     }
 
     /// The logical index under `map`, where no map is the identity.
+    #[inline]
     pub fn apply(map: Option<&Self>, stored: u32) -> u32 {
-        map.map_or(stored, |map| map.0[stored as usize])
+        match map {
+            Some(map) => map.0[stored as usize],
+            None => stored,
+        }
     }
 
-    /// The map of a new storage whose indices each stand for one of `sources` under `map`, unless that is the
-    /// identity on `logical` indices.
+    /// The map after a rearrangement, in which stored index i is the one that was `sources[i]` under `map`.
+    ///
+    /// It is `None` if there was no map, and all of the `logical` indices stay where they were.
     pub fn compose(map: Option<&Self>, mut sources: Vec<u32>, logical: usize) -> Option<Self> {
         for source in &mut sources {
             *source = Self::apply(map, *source);
         }
-        // No map at all would start a Conv's N:M groups afresh at each kernel position, which a map does not.
-        (map.is_some() || !sources.iter().copied().eq(0..logical as u32)).then_some(Self(sources))
+        let is_identity = sources.iter().copied().eq(0..logical as u32);
+        // An existing map stays even as the identity. Without it, a Conv's N:M groups would start afresh at each kernel
+        // position.
+        if map.is_none() && is_identity { None } else { Some(Self(sources)) }
     }
 
     /// How many logical indices are stored more than once.
@@ -43,8 +51,7 @@ impl IndexMap {
 
     /// Whether a map that came from a file joins these two lengths.
     pub fn joins(map: Option<&Self>, stored: usize, logical: usize) -> bool {
-        map.map_or(stored == logical, |map| {
-            map.0.len() == stored && map.0.iter().all(|&index| index == UNUSED || (index as usize) < logical)
-        })
+        let Some(Self(indices)) = map else { return stored == logical };
+        indices.len() == stored && indices.iter().all(|&index| index == UNUSED || (index as usize) < logical)
     }
 }

@@ -1,4 +1,5 @@
-//! The data: layers, their storage, element types, N:M patterns and index maps.
+//! The data that everything else works on: layers, their dense and sparse storage, element types, N:M patterns and
+//! index maps. The dense f32 product is here too, since both pruning and the evaluation of graphs need it.
 
 mod assemble;
 mod blocks;
@@ -14,11 +15,12 @@ mod names;
 mod pattern;
 mod product;
 mod quantise;
+mod rounding;
 mod sparse;
 mod survey;
 mod view;
 
-pub(crate) use assemble::{Assembler, Entry};
+pub(crate) use assemble::Assembler;
 pub(crate) use blocks::{Band, BlockScratch, Divisor};
 pub(crate) use computed::{Element, with_rust_type};
 pub(crate) use declared::Declared;
@@ -33,6 +35,6 @@ pub use pattern::Pattern;
 pub(crate) use pattern::{BadGroup, Grouping};
 pub(crate) use product::{Accumulate, Needed, multiply_tiles};
 pub(crate) use quantise::{Levels, Quantisation};
-pub(crate) use sparse::{Row, Sparse, split_at_bounds};
+pub(crate) use sparse::{Entry, Row, Sparse, split_at_bounds};
 pub(crate) use survey::Survey;
 pub(crate) use view::{MatrixView, MatrixViewMut};

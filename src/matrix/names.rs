@@ -1,7 +1,10 @@
-//! A layer's NAME: a C identifier that is also a safe file name.
+//! Gives each layer its NAME: a C identifier that is also a safe file name.
+//!
+//! A layer's files, symbols and macros are all made from it, and none may clash with those of another layer.
 
 use std::collections::HashSet;
 
+/// The most characters of a name.
 const LONGEST: usize = 48;
 
 /// What follows `spc_NAME` in a layer's other symbols. `a` and `a_bias` would clash at link time.
@@ -10,55 +13,65 @@ const SYMBOL_SUFFIXES: [&str; 7] =
 
 /// Hands out names that are unique ignoring case. Earlier layers keep the plain name.
 pub(crate) struct Namer {
-    lowercase: HashSet<String>,
+    /// The stems of the macros and files so far, in lower case.
+    stems: HashSet<String>,
+    /// The symbols so far, without their `spc_`.
     symbols: HashSet<String>,
+    /// How many names were handed out.
     count: usize,
 }
 
 impl Default for Namer {
     fn default() -> Self {
         // `spc.h` belongs to the build folder.
-        Self { lowercase: HashSet::from(["spc".to_owned()]), symbols: HashSet::new(), count: 0 }
+        Self { stems: HashSet::from(["spc".to_owned()]), symbols: HashSet::new(), count: 0 }
     }
 }
 
 impl Namer {
+    /// A new name for the layer that its model calls `source`.
+    ///
     /// A Conv also takes `NAME_conv` in any case, since its macros start like those of a layer of that name.
     pub fn name(&mut self, source: &str, is_conv: bool) -> String {
         let plain = identifier(source);
-        let mut name = fit("", &plain);
+        let mut name = shortened("", &plain);
         // Starting at the number of names so far finds a free one at once, however many collide.
-        let mut number = if self.is_free(&fit("", &format!("{plain}_2")), is_conv) { 2 } else { self.count + 1 };
+        let numbered = |number: usize| shortened("", &format!("{plain}_{number}"));
+        let mut number = if self.is_free(&numbered(2), is_conv) { 2 } else { self.count + 1 };
         while !self.is_free(&name, is_conv) {
-            name = fit("", &format!("{plain}_{number}"));
+            name = numbered(number);
             number += 1;
         }
-        self.lowercase.extend(macro_stems(&name, is_conv));
+        self.stems.extend(macro_stems(&name, is_conv));
         self.count += 1;
         self.symbols.extend(symbols(&name));
         name
     }
 
     fn is_free(&self, name: &str, is_conv: bool) -> bool {
-        !macro_stems(name, is_conv).any(|stem| self.lowercase.contains(&stem))
+        !macro_stems(name, is_conv).any(|stem| self.stems.contains(&stem))
             && !symbols(name).any(|symbol| self.symbols.contains(&symbol))
     }
 }
 
 /// `name` behind `prefix`. The prefix survives if the result has to be shortened.
 pub(crate) fn prefixed(prefix: &str, name: &str) -> String {
-    fit(&format!("{}_", identifier(prefix)), name)
+    shortened(&format!("{}_", identifier(prefix)), name)
 }
 
+/// What a layer's macros start with, in lower case.
 fn macro_stems(name: &str, is_conv: bool) -> impl Iterator<Item = String> {
     let name = name.to_ascii_lowercase();
-    is_conv.then(|| format!("{name}_conv")).into_iter().chain([name])
+    let conv_stem = is_conv.then(|| format!("{name}_conv"));
+    std::iter::once(name).chain(conv_stem)
 }
 
+/// Every symbol that a layer of this name may define.
 fn symbols(name: &str) -> impl Iterator<Item = String> {
     SYMBOL_SUFFIXES.iter().map(move |suffix| format!("{name}{suffix}")).chain([name.to_owned()])
 }
 
+/// `source` as a C identifier, with an underscore for each run of other characters.
 fn identifier(source: &str) -> String {
     let is_kept = |character: char| character.is_ascii_alphanumeric() || character == '_';
     let words: Vec<&str> = source.split(|character| !is_kept(character)).filter(|word| !word.is_empty()).collect();
@@ -69,14 +82,17 @@ fn identifier(source: &str) -> String {
     }
 }
 
-/// Shortens by keeping the end, where exporters put what tells layers apart, and a hash of the whole.
-fn fit(head: &str, name: &str) -> String {
+/// `head` and then `name`, in at most [`LONGEST`] characters.
+///
+/// A long name keeps its end, where exporters put what tells layers apart, and gets a hash of the whole.
+fn shortened(head: &str, name: &str) -> String {
     if head.len() + name.len() <= LONGEST {
         return format!("{head}{name}");
     }
     let hash = format!("_{:08x}", crc32fast::hash(format!("{head}{name}").as_bytes()));
     let head = &head[..head.len().min(LONGEST / 2)];
-    let tail = &name[name.len().saturating_sub(LONGEST - head.len() - hash.len())..];
+    let room = LONGEST - head.len() - hash.len();
+    let tail = &name[name.len().saturating_sub(room)..];
     let tail = tail.trim_start_matches(|first: char| !first.is_ascii_alphabetic());
     let tail = if head.is_empty() && tail.is_empty() { "layer" } else { tail };
     format!("{head}{tail}{hash}")

@@ -9,6 +9,15 @@ use serde::{Deserialize, Serialize};
 use super::Sparse;
 use crate::error::{Error, Result};
 
+/// The fewest rows that one task checks against a pattern.
+const ROWS_PER_CHECK_TASK: usize = 64;
+/// The fewest rows in which one task looks for crowded entries.
+const ROWS_PER_FILTER_TASK: usize = 1024;
+/// A matrix is nearly empty if fewer than one in this many entries are non-zero. Tuned.
+const NEARLY_EMPTY: u64 = 256;
+/// The width that is assumed for a value when patterns are compared by size.
+const VALUE_BITS: usize = 32;
+
 /// N:M sparsity: *keep* N of every M consecutive entries of a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
@@ -20,7 +29,7 @@ pub struct Pattern {
 impl Pattern {
     pub(crate) const LARGEST_M: usize = 32;
     pub(crate) const TWO_OF_FOUR: Self = Self { n: 2, m: 4 };
-    /// Holds any matrix, with no index bits.
+    /// The pattern that holds any matrix, with no index bits.
     pub(crate) const DENSE: Self = Self { n: 1, m: 1 };
 
     /// Keep `n` of every `m`, where 1 ≤ `n` ≤ `m` ≤ 32.
@@ -62,10 +71,13 @@ impl FromStr for Pattern {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        match text.split_once(':').map(|(n, m)| (n.trim().parse(), m.trim().parse())) {
-            Some((Ok(n), Ok(m))) => Self::new(n, m),
-            _ => Err(Error::option(format!("found `{text}`, expected N:M, such as 2:4 to keep 2 of 4"))),
+        if let Some((n, m)) = text.split_once(':')
+            && let Ok(n) = n.trim().parse()
+            && let Ok(m) = m.trim().parse()
+        {
+            return Self::new(n, m);
         }
+        Err(Error::option(format!("found `{text}`, expected N:M, such as 2:4 to keep 2 of 4")))
     }
 }
 
@@ -96,9 +108,12 @@ impl Grouping {
     pub fn group_of(self, column: u32) -> std::ops::Range<u32> {
         let span = self.span as u32;
         let m = self.m as u32;
-        let within = if column < span { column } else { column % span };
-        let offset = if m.is_power_of_two() { within & (m - 1) } else { within % m };
-        column - offset..column - offset + m.min(span - (within - offset))
+        // Both tests spare a division in the usual case.
+        let in_span = if column < span { column } else { column % span };
+        let in_group = if m.is_power_of_two() { in_span & (m - 1) } else { in_span % m };
+        let start = column - in_group;
+        let left_in_span = span - (in_span - in_group);
+        start..start + m.min(left_in_span)
     }
 
     /// Groups in a row of `cols` columns.
@@ -106,15 +121,17 @@ impl Grouping {
         cols / self.span.max(1) * self.span.div_ceil(self.m)
     }
 
-    /// The offset of the first entry that starts `n + 1` entries of one group.
-    fn overflow(self, columns: &[u32], n: usize) -> Option<usize> {
-        let crowded = |first: u32, last: u32| last - first < self.m as u32 && last < self.group_of(first).end;
-        if self.m.is_power_of_two() && (self.span.is_multiple_of(self.m) || columns.last() < Some(&(self.span as u32)))
-        {
-            // Groups are aligned, which spares the divisions.
-            return columns.windows(n + 1).position(|run| run[0] ^ run[n] < self.m as u32);
+    /// Where the first group with more than `n` entries starts among a row's `columns`.
+    fn first_overflow(self, columns: &[u32], n: usize) -> Option<usize> {
+        let m = self.m as u32;
+        let is_in_first_span = columns.last().is_none_or(|&last| last < self.span as u32);
+        let are_aligned = self.m.is_power_of_two() && (self.span.is_multiple_of(self.m) || is_in_first_span);
+        if are_aligned {
+            // Two columns of an aligned group differ only in their low bits, which spares the divisions.
+            return columns.windows(n + 1).position(|run| run[0] ^ run[n] < m);
         }
-        columns.windows(n + 1).position(|run| crowded(run[0], run[n]))
+        let share_group = |first: u32, last: u32| last - first < m && last < self.group_of(first).end;
+        columns.windows(n + 1).position(|run| share_group(run[0], run[n]))
     }
 }
 
@@ -135,11 +152,13 @@ impl fmt::Display for BadGroup {
 }
 
 impl Sparse {
+    /// The first group that breaks `pattern`, where groups start afresh every `span` columns.
     pub fn first_bad_group(&self, pattern: Pattern, span: usize) -> Option<BadGroup> {
         let grouping = Grouping { span, m: pattern.m() };
-        (0..self.row_ids.len()).into_par_iter().with_min_len(64).find_map_first(|position| {
+        (0..self.row_ids.len()).into_par_iter().with_min_len(ROWS_PER_CHECK_TASK).find_map_first(|position| {
             let row = self.listed_row(position);
-            let columns = grouping.group_of(row.columns[grouping.overflow(row.columns, pattern.n())?]);
+            let offset = grouping.first_overflow(row.columns, pattern.n())?;
+            let columns = grouping.group_of(row.columns[offset]);
             let nonzeros = row.within(columns.start as usize, columns.end as usize).columns.len();
             Some(BadGroup { row: self.row_ids[position] as usize, columns, nonzeros })
         })
@@ -150,7 +169,7 @@ impl Sparse {
     /// Powers of two come first, and another pattern displaces one only if it also packs smaller.
     /// That keeps a short row from being read as some accident like 5:9 when it was pruned to 2:4.
     pub fn tightest_pattern(&self, span: usize) -> Option<Pattern> {
-        let is_nearly_empty = (self.nnz() as u64) < self.rows as u64 * self.cols as u64 / 256;
+        let is_nearly_empty = (self.nnz() as u64) < self.rows as u64 * self.cols as u64 / NEARLY_EMPTY;
         if is_nearly_empty { self.crowded_entries().search_patterns(span) } else { self.search_patterns(span) }
     }
 
@@ -169,7 +188,8 @@ impl Sparse {
             }
             part
         };
-        let parts: Vec<Self> = self.row_ids.par_iter().enumerate().with_min_len(1024).fold(empty, add_row).collect();
+        let parts: Vec<Self> =
+            self.row_ids.par_iter().enumerate().with_min_len(ROWS_PER_FILTER_TASK).fold(empty, add_row).collect();
         let mut crowded = empty();
         for part in parts {
             crowded.starts.extend(part.starts[1..].iter().map(|start| crowded.columns.len() + start));
@@ -180,17 +200,19 @@ impl Sparse {
         Self { values: vec![0.0; crowded.columns.len()], ..crowded }
     }
 
+    /// Tries every M, for [`Self::tightest_pattern`].
     fn search_patterns(&self, span: usize) -> Option<Pattern> {
-        let bits = |pattern: Pattern| {
-            Grouping { span, m: pattern.m() }.groups(span) * pattern.n() * (32 + pattern.index_bits())
+        let bits_per_span = |pattern: Pattern| {
+            Grouping { span, m: pattern.m() }.groups(span) * pattern.n() * (VALUE_BITS + pattern.index_bits())
         };
         let (powers, others): (Vec<usize>, Vec<usize>) = (2..=Pattern::LARGEST_M).partition(|m| m.is_power_of_two());
         let mut best = Pattern::DENSE;
         for m in powers.into_iter().chain(others).filter(|&m| m <= span) {
+            // This is the largest N whose share N/M is below the best so far.
             let most = (best.n() * m - 1) / best.m();
             let Some(n) = self.fullest_group(Grouping { span, m }, most) else { continue };
             let pattern = Pattern { n: n as u32, m: m as u32 };
-            if (best == Pattern::DENSE && m.is_power_of_two()) || bits(pattern) < bits(best) {
+            if (best == Pattern::DENSE && m.is_power_of_two()) || bits_per_span(pattern) < bits_per_span(best) {
                 best = pattern;
             }
         }
@@ -204,16 +226,20 @@ impl Sparse {
 
     /// The most non-zeros in any group (at least 1), or `None` as soon as one has more than `most`.
     fn fullest_group(&self, grouping: Grouping, most: usize) -> Option<usize> {
+        // Raises `n` until no group of one row has more entries.
         let raise = |mut n: usize, position: usize| {
             let mut columns = self.listed_row(position).columns;
-            while let Some(offset) = grouping.overflow(columns, n).filter(|_| n <= most) {
+            while n <= most
+                && let Some(offset) = grouping.first_overflow(columns, n)
+            {
                 columns = &columns[offset..];
                 n += 1;
             }
             (n <= most).then_some(n)
         };
-        let rows = (0..self.row_ids.len()).into_par_iter().with_min_len(64);
-        rows.try_fold(|| 1, raise).try_reduce(|| 1, |a, b| Some(a.max(b))).filter(|&n| n <= most)
+        let rows = (0..self.row_ids.len()).into_par_iter().with_min_len(ROWS_PER_CHECK_TASK);
+        let fullest = rows.try_fold(|| 1, raise).try_reduce(|| 1, |a, b| Some(a.max(b)))?;
+        (fullest <= most).then_some(fullest)
     }
 }
 

@@ -1,10 +1,17 @@
-//! Storage of the non-zeros alone.
+//! Sparse storage: a matrix as its non-zeros alone, row by row.
 
-use super::{Assembler, Dense, Entry, Real};
+/// A value and its position.
+#[derive(Clone, Copy, Debug, Default, PartialEq, bytemuck::Zeroable)]
+pub(crate) struct Entry {
+    pub row: u32,
+    pub column: u32,
+    pub value: f64,
+}
 
 /// Doubly compressed sparse rows: memory follows the non-zeros, however many rows there are.
 ///
-/// `row_ids` rises and lists only rows with entries. Columns rise within a row, and no value is zero.
+/// `row_ids` rises and has only the rows with entries, which are the *listed* rows.
+/// Columns rise within a row, and no value is zero.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Sparse {
     pub rows: usize,
@@ -24,6 +31,7 @@ pub(crate) struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
+    /// The column and the value of each non-zero.
     pub fn entries(self) -> impl Iterator<Item = (usize, f64)> + 'a {
         self.columns.iter().zip(self.values).map(|(&column, &value)| (column as usize, value))
     }
@@ -47,31 +55,30 @@ impl<'a> Row<'a> {
 }
 
 impl Sparse {
-    /// Sorts `entries`, sums those at one position and drops zeros.
-    pub fn from_entries(rows: usize, cols: usize, entries: &[Entry]) -> Self {
-        let assembler = Assembler::new(rows, cols);
-        let mut room = bytemuck::zeroed_vec(entries.len());
-        assembler.finish(&[assembler.batch(entries, &mut room)]).0
-    }
-
+    /// The number of non-zeros.
+    #[inline]
     pub fn nnz(&self) -> usize {
         self.values.len()
     }
 
     /// The `position`th row that has entries.
+    #[inline]
     pub fn listed_row(&self, position: usize) -> Row<'_> {
         let range = self.starts[position]..self.starts[position + 1];
         Row { columns: &self.columns[range.clone()], values: &self.values[range] }
     }
 
-    /// Any row; one past the last is empty.
+    /// The row with this number, listed or not. A row past the last is empty.
     pub fn row(&self, id: usize) -> Row<'_> {
         if id >= self.rows {
             Row::default()
         } else if self.row_ids.len() == self.rows {
             self.listed_row(id)
         } else {
-            self.row_ids.binary_search(&(id as u32)).map_or(Row::default(), |position| self.listed_row(position))
+            match self.row_ids.binary_search(&(id as u32)) {
+                Ok(position) => self.listed_row(position),
+                Err(_) => Row::default(),
+            }
         }
     }
 
@@ -83,7 +90,10 @@ impl Sparse {
     /// Every row from the top, empty or not.
     pub fn every_row(&self) -> impl Iterator<Item = Row<'_>> {
         let mut listed = self.listed_rows().peekable();
-        (0..self.rows).map(move |id| listed.next_if(|&(next, _)| next == id).map_or(Row::default(), |(_, row)| row))
+        (0..self.rows).map(move |id| match listed.next_if(|&(next, _)| next == id) {
+            Some((_, row)) => row,
+            None => Row::default(),
+        })
     }
 
     /// The lengths of the rows that have entries.
@@ -91,6 +101,7 @@ impl Sparse {
         self.starts.windows(2).map(|bounds| bounds[1] - bounds[0])
     }
 
+    /// The non-zeros in row-major order.
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
         self.listed_rows().flat_map(|(row, entries)| {
             entries.entries().map(move |(column, value)| Entry { row: row as u32, column: column as u32, value })
@@ -107,16 +118,18 @@ impl Sparse {
     pub fn drop_zeros(&mut self) {
         let mut listed = 0;
         let mut end = 0;
-        let mut from = 0;
+        let mut old_start = 0;
         for position in 0..self.row_ids.len() {
             let start = end;
-            let until = self.starts[position + 1];
-            for offset in from..until {
+            let old_end = self.starts[position + 1];
+            for offset in old_start..old_end {
                 let value = self.values[offset];
-                (self.columns[end], self.values[end]) = (self.columns[offset], value);
+                // Every entry is written and only a non-zero advances, which takes no branch.
+                self.columns[end] = self.columns[offset];
+                self.values[end] = value;
                 end += usize::from(value != 0.0);
             }
-            from = until;
+            old_start = old_end;
             if end > start {
                 self.row_ids[listed] = self.row_ids[position];
                 listed += 1;
@@ -127,14 +140,6 @@ impl Sparse {
         self.starts.truncate(listed + 1);
         self.columns.truncate(end);
         self.values.truncate(end);
-    }
-
-    pub fn to_dense<T: Real>(&self) -> Dense<T> {
-        let mut values = vec![T::default(); self.rows * self.cols];
-        for entry in self.entries() {
-            values[entry.row as usize * self.cols + entry.column as usize] = T::from_f64(entry.value);
-        }
-        Dense { rows: self.rows, cols: self.cols, values }
     }
 
     /// Whether arrays that came from a file keep the invariants.

@@ -1,4 +1,4 @@
-//! Counts and sums over a matrix's values.
+//! Counts and sums a matrix's values in one pass, and finds those that are not finite.
 
 use multiversion::multiversion;
 use rayon::prelude::*;
@@ -6,6 +6,10 @@ use rayon::prelude::*;
 use super::{Dtype, Matrix, Real};
 use crate::error::{Result, bail};
 
+/// The values that one task sums. It is fixed, so that the order of the sum is too.
+const VALUES_PER_TASK: usize = 1 << 16;
+
+/// What one pass over a matrix's values finds.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Survey {
     pub nonzeros: usize,
@@ -14,7 +18,7 @@ pub(crate) struct Survey {
 }
 
 impl Matrix {
-    /// Sums in a fixed order, so that the result is the same on any number of threads.
+    /// Counts the non-zeros, and sums their magnitudes times `scale`. The number of threads changes no bit.
     pub fn survey(&self, scale: f64) -> Survey {
         match self {
             Self::F32(dense) => survey(&dense.values, scale),
@@ -29,37 +33,43 @@ impl Matrix {
         if dtype.round(self.survey(alpha.abs()).magnitude).is_finite() {
             return Ok(());
         }
-        match self.find(|value| !dtype.round(alpha * value).is_finite()) {
-            Some((row, column, value)) if value.is_finite() => {
-                bail!("row {}, column {} is {:e}, too large for {dtype}", row + 1, column + 1, alpha * value)
-            }
-            Some((row, column, value)) => {
-                bail!("row {}, column {} is {value}; expected finite weights", row + 1, column + 1)
-            }
-            None => Ok(()),
+        let Some(offset) = self.first_offset(|value| !dtype.round(alpha * value).is_finite()) else { return Ok(()) };
+        let (row, column) = self.position(offset);
+        let value = self.stored_value(offset);
+        if value.is_finite() {
+            bail!("row {}, column {} is {:e}, too large for {dtype}", row + 1, column + 1, alpha * value);
+        }
+        bail!("row {}, column {} is {value}; expected finite weights", row + 1, column + 1)
+    }
+
+    /// The offset of the first stored value that `is_wanted`.
+    fn first_offset(&self, is_wanted: impl Fn(f64) -> bool) -> Option<usize> {
+        match self {
+            Self::F32(dense) => dense.values.iter().position(|&value| is_wanted(value.into())),
+            Self::F64(dense) => dense.values.iter().position(|&value| is_wanted(value)),
+            Self::Sparse(sparse) => sparse.values.iter().position(|&value| is_wanted(value)),
         }
     }
 
-    /// The row, column and value of the first entry that `is_wanted`.
-    fn find(&self, is_wanted: impl Fn(f64) -> bool) -> Option<(usize, usize, f64)> {
-        fn first<T: Real>(values: &[T], is_wanted: impl Fn(f64) -> bool) -> Option<(usize, f64)> {
-            values.iter().map(|&value| value.into()).enumerate().find(|&(_, value)| is_wanted(value))
+    fn stored_value(&self, offset: usize) -> f64 {
+        match self {
+            Self::F32(dense) => dense.values[offset].into(),
+            Self::F64(dense) => dense.values[offset],
+            Self::Sparse(sparse) => sparse.values[offset],
         }
-        let (offset, value) = match self {
-            Self::F32(dense) => first(&dense.values, is_wanted),
-            Self::F64(dense) => first(&dense.values, is_wanted),
-            Self::Sparse(sparse) => first(&sparse.values, is_wanted),
-        }?;
-        let (row, column) = match self {
+    }
+
+    /// The row and column of the stored value at `offset`.
+    fn position(&self, offset: usize) -> (usize, usize) {
+        match self {
             Self::Sparse(sparse) => sparse.position(offset),
             _ => (offset / self.cols(), offset % self.cols()),
-        };
-        Some((row, column, value))
+        }
     }
 }
 
 fn survey<T: Real>(values: &[T], scale: f64) -> Survey {
-    let parts: Vec<Survey> = values.par_chunks(1 << 16).map(|part| survey_part(part, scale)).collect();
+    let parts: Vec<Survey> = values.par_chunks(VALUES_PER_TASK).map(|part| survey_part(part, scale)).collect();
     Survey {
         nonzeros: parts.iter().map(|part| part.nonzeros).sum(),
         magnitude: parts.iter().fold(0.0, |sum, part| sum + part.magnitude),
@@ -68,6 +78,7 @@ fn survey<T: Real>(values: &[T], scale: f64) -> Survey {
 
 #[multiversion(targets("x86_64+avx2"))]
 fn survey_part<T: Real>(values: &[T], scale: f64) -> Survey {
+    /// Independent sums, which vectorise.
     const LANES: usize = 16;
     let mut sums = [0.0f64; LANES];
     let (blocks, rest) = values.as_chunks::<LANES>();
