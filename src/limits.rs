@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 /// The most axes of a tensor, which is NumPy's limit. Axes then fit the bits of a word.
 pub(crate) const HIGHEST_RANK: usize = 64;
 
-/// A small file of zeros may expand a thousand times and still be honest.
+/// Up to this many bytes, any expansion is allowed: a small file of zeros may expand a thousand times and be honest.
 const ALWAYS_ALLOWED: u64 = 128 << 20;
 
 /// How large an input may claim to be before it is refused.
@@ -28,6 +28,7 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// Fails if there are too many rows or columns. `what` names them, in the plural.
     pub(crate) fn check_dimension(&self, what: &str, count: u64) -> Result<usize> {
         // The largest u32 marks an unused entry of an index map.
         let most = self.max_dimension.min(u32::MAX - 1);
@@ -42,6 +43,7 @@ impl Limits {
         Ok(count as usize)
     }
 
+    /// Fails if `compressed` bytes have expanded too far.
     pub(crate) fn check_ratio(&self, compressed: u64, expanded: u64) -> Result<()> {
         if expanded > ALWAYS_ALLOWED.max(compressed.saturating_mul(self.max_expansion)) {
             let most = self.max_expansion;
@@ -65,6 +67,7 @@ impl Limits {
         self.check_memory(what, bytes)
     }
 
+    /// Fails if `what` would take more memory than one step may.
     pub(crate) fn check_memory(&self, what: &str, bytes: u128) -> Result<()> {
         if bytes > u128::from(self.max_memory) {
             let needed = human_bytes(bytes as f64);
@@ -80,7 +83,8 @@ impl Limits {
 /// A byte count in binary units, such as `1.5 MiB`.
 pub(crate) fn human_bytes(bytes: f64) -> String {
     const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    let power = ((bytes.max(1.0).log2() / 10.0) as usize).min(UNITS.len() - 1);
+    let power_of_1024 = (bytes.max(1.0).log2() / 10.0) as usize;
+    let power = power_of_1024.min(UNITS.len() - 1);
     let decimals = usize::from(power > 0);
     format!("{:.decimals$} {}", bytes / 1024f64.powi(power as i32), UNITS[power])
 }
@@ -90,15 +94,17 @@ pub(crate) fn human_bytes(bytes: f64) -> String {
 #[allow(clippy::unnecessary_cast, reason = "rlim_t is narrower on 32-bit systems")]
 fn memory_available() -> u64 {
     let mut cap = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
-    // SAFETY: `sysconf` takes no pointer, and `getrlimit` writes only to the live struct it is given.
-    let (pages, page_size) = unsafe {
-        libc::getrlimit(libc::RLIMIT_AS, &mut cap);
-        (libc::sysconf(libc::_SC_PHYS_PAGES), libc::sysconf(libc::_SC_PAGESIZE))
-    };
+    // SAFETY: `getrlimit` writes only to the live struct that it is given.
+    unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut cap) };
+    // SAFETY: `sysconf` takes no pointer.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    // SAFETY: `sysconf` takes no pointer.
+    let page_size = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
     let physical = if pages > 0 && page_size > 0 { pages as u64 * page_size as u64 } else { u64::MAX };
     physical.min(cap.rlim_cur as u64)
 }
 
+/// An assumed 16 GiB, where the system is not asked.
 #[cfg(not(unix))]
 fn memory_available() -> u64 {
     16 << 30

@@ -33,9 +33,13 @@ macro_rules! named_enum {
             type Err = $crate::Error;
 
             fn from_str(text: &str) -> $crate::Result<Self> {
-                Self::ALL.iter().copied().find(|value| value.name() == text).ok_or_else(|| {
-                    $crate::Error::option(format!("found `{text}`, expected one of {}", [$($name),+].join(", ")))
-                })
+                match Self::ALL.iter().find(|value| value.name() == text) {
+                    Some(&value) => Ok(value),
+                    None => {
+                        let names = [$($name),+].join(", ");
+                        Err($crate::Error::option(format!("found `{text}`, expected one of {names}")))
+                    }
+                }
             }
         }
 
