@@ -6,23 +6,25 @@ use crate::io::folder::{GENERATED, StagedFiles};
 /// A source that not every program wants, and so has a variable of its own.
 #[derive(Clone, Copy)]
 pub(crate) struct NamedFile<'a> {
+    /// The name of the variable, in both build files.
     pub variable: &'a str,
     pub file: &'a str,
+    /// The comment above the variable.
     pub purpose: &'a str,
 }
 
-/// The sources are assembly for `march`, or C without one.
+/// Writes `spc.mk` and `spc.cmake`. The `sources` are assembly for `march`, or C if there is no `march`.
 pub(super) fn write_build_files(
     sources: &[String],
     march: Option<&str>,
-    more: &[NamedFile<'_>],
+    named_files: &[NamedFile<'_>],
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
-    files.text("spc.mk".to_owned(), &makefile(sources, march, more))?;
-    files.text("spc.cmake".to_owned(), &cmake_file(sources, march, more))
+    files.text("spc.mk".to_owned(), &makefile(sources, march, named_files))?;
+    files.text("spc.cmake".to_owned(), &cmake_file(sources, march, named_files))
 }
 
-fn makefile(sources: &[String], march: Option<&str>, more: &[NamedFile<'_>]) -> String {
+fn makefile(sources: &[String], march: Option<&str>, named_files: &[NamedFile<'_>]) -> String {
     let sources: String = sources.iter().map(|source| format!(" \\\n\t$(SPC_DIR)/{source}")).collect();
     let mut text = format!(
         r#"# {GENERATED}. Do not edit.
@@ -40,20 +42,20 @@ SPC_CFLAGS += $(addprefix -mabi=,$(or $(SPC_MABI),$(if $(filter rv32%,$(or $(SPC
 "
         );
     }
-    for NamedFile { variable, file, purpose } in more {
+    for NamedFile { variable, file, purpose } in named_files {
         text += &format!("# {purpose}\n{variable} := $(SPC_DIR)/{file}\n");
     }
     text
 }
 
-fn cmake_file(sources: &[String], march: Option<&str>, more: &[NamedFile<'_>]) -> String {
+fn cmake_file(sources: &[String], march: Option<&str>, named_files: &[NamedFile<'_>]) -> String {
     let sources: String = sources.iter().map(|source| format!("\n    \"${{SPC_DIR}}/{source}\"")).collect();
     let mut text = format!("# {GENERATED}. Do not edit.\n");
     text += &include_str!("library.cmake").replace("SOURCES_HERE", &sources);
     if let Some(march) = march {
         text += &include_str!("assembly.cmake").replace("MARCH_HERE", march);
     }
-    for NamedFile { variable, file, purpose } in more {
+    for NamedFile { variable, file, purpose } in named_files {
         text += &format!("# {purpose}\nset({variable} \"${{SPC_DIR}}/{file}\")\n");
     }
     text

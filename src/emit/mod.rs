@@ -1,4 +1,7 @@
-//! The targets, a folder to each, and what they share.
+//! Code generation: a folder for each target, and the table that lists them.
+//!
+//! Three folders are shared. [`layer`] has what a kernel for one layer needs, [`model`] what a whole model needs, and
+//! [`riscv`] the instructions. Every kernel computes y = W x, where W has M rows and K columns, and x is n vectors.
 
 mod build_files;
 mod c;
@@ -59,7 +62,7 @@ targets! {
     SparseT = "sparse-t" => sparse_t::TARGET,
 }
 
-// Every kernel's arguments. Strides are turned into bytes on entry.
+// The registers in which every RISC-V kernel gets its arguments. Strides are turned into bytes on entry.
 const X_POINTER: X = A[0];
 const X_STRIDE: X = A[1];
 const Y_POINTER: X = A[2];
@@ -71,25 +74,36 @@ const EXTRA: X = A[6];
 /// The local label at which `spc_NAME_conv` calls the kernel, so that a shared library needs no PLT for it.
 const PRODUCT: &str = "product";
 
+/// A caller aligns the workspace to this many bytes, and every size of one is a multiple of it.
+const WORKSPACE_ALIGNMENT: usize = 64;
+/// The most bytes of a name that a comment quotes.
+const LONGEST_QUOTED_NAME: usize = 200;
+
+/// Refuses a layer whose row or column numbers, stored or logical, would not fit an `i32`.
 fn check_size(layer: &Layer<Sparse>) -> Result<()> {
-    if layer.matrix.rows.max(layer.matrix.cols).max(layer.info.rows).max(layer.info.cols) > i32::MAX as usize {
+    let lengths = [layer.matrix.rows, layer.matrix.cols, layer.info.rows, layer.info.cols];
+    if lengths.iter().any(|&length| length > i32::MAX as usize) {
         bail!("a kernel takes fewer than 2^31 rows and columns");
     }
     Ok(())
 }
 
+/// The smallest unsigned type that holds all of `numbers`.
 fn narrowest(numbers: &[u32]) -> Dtype {
     Dtype::unsigned_for(numbers.iter().copied().max().unwrap_or(0))
 }
 
-/// Assembler symbols that number the integer registers and those of another `file`, for macros that encode by hand.
-fn register_numbers(prefix: &str, file: &str) -> String {
-    let numbers = |(number, name)| {
-        format!(
-            "    .set .L{prefix}_{name}, {number}; .set .L{prefix}_x{number}, {number}; .set .L{prefix}_{file}{number}, {number}\n"
-        )
-    };
-    X_NAMES.iter().enumerate().map(numbers).collect()
+/// Assembler symbols that give each register's number, for macros that encode instructions by hand.
+///
+/// They cover the integer registers, and the registers whose names start with `letter`.
+fn register_numbers(prefix: &str, letter: &str) -> String {
+    let mut text = String::new();
+    for (number, abi_name) in X_NAMES.iter().enumerate() {
+        let names = [abi_name.to_string(), format!("x{number}"), format!("{letter}{number}")];
+        let definitions = names.map(|name| format!(".set .L{prefix}_{name}, {number}"));
+        text += &format!("    {}\n", definitions.join("; "));
+    }
+    text
 }
 
 /// Makes a name from a model safe inside a C or assembly comment.
@@ -98,5 +112,5 @@ fn comment_safe(text: &str) -> String {
         b'*' | b'?' | b'\\' | b'"' | b'\'' | ..b' ' | 0x7F.. => format!("%{byte:02X}"),
         _ => char::from(byte).to_string(),
     };
-    text.bytes().take(200).map(escape).collect()
+    text.bytes().take(LONGEST_QUOTED_NAME).map(escape).collect()
 }

@@ -78,6 +78,7 @@ pub struct KernelOptions {
 }
 
 impl KernelOptions {
+    /// Takes `--batch` out of the options, and refuses 0.
     pub(super) fn take_batch(&mut self) -> Result<Option<usize>> {
         match self.batch.take() {
             Some(0) => Err(Error::option("--batch is 0; expected the usual n, at least 1")),
@@ -143,8 +144,14 @@ pub(super) struct Signature {
 }
 
 impl Signature {
+    /// Takes `--layout`, `--fuse` and `--x-dtype` out of the options.
     pub fn take(options: &mut KernelOptions) -> Self {
         Self { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: options.x_dtype.take() }
+    }
+
+    /// Takes `--layout` and `--x-dtype` out of the options, for a target that has no `--fuse`.
+    pub fn take_unfused(options: &mut KernelOptions) -> Self {
+        Self { layout: options.layout.take(), fuse: false, x_dtype: options.x_dtype.take() }
     }
 
     /// Refuses an `--x-dtype` that no kernel has.

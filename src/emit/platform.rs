@@ -6,8 +6,12 @@ use crate::error::Result;
 use crate::io::folder::Folder;
 use crate::matrix::Dtype;
 
+/// The platform of the target that the folder's manifest names. It is the plain one if that names none.
 fn platform(folder: &Folder) -> &'static Platform {
-    folder.option::<Target>("target").map_or(&Platform::PLAIN, |target| &target.description().platform)
+    match folder.option::<Target>("target") {
+        Some(target) => &target.description().platform,
+        None => &Platform::PLAIN,
+    }
 }
 
 /// The VLEN to simulate by default, if the folder has vector code.

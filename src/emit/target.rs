@@ -1,4 +1,7 @@
 //! What spc asks of a target.
+//!
+//! A target has a constant [`Description`]. Given the user's options, that makes a [`Generator`], which plans the
+//! layers one by one and then writes the files that they share.
 
 use super::{BlobReader, Compiled, KernelOptions, LayerPlan, ModelGenerator, Target};
 use crate::error::{Error, Result};
@@ -28,16 +31,19 @@ macro_rules! targets {
 }
 pub(super) use targets;
 
+/// Takes a target's options out of the given ones, and makes a generator of them.
 type Configure<G> = fn(&mut KernelOptions) -> Result<Box<G>>;
 
 /// All that spc knows of a target before it has any options.
 pub(super) struct Description {
     /// The types that it can store weights in.
     pub dtypes: &'static [Dtype],
-    /// Takes out all the options that it has, and then checks them. Any that it leaves do not apply to it.
+    /// Makes the generator of layers. It takes out all of the target's options before it checks any, since those that
+    /// it leaves are refused as not applying to the target.
     pub configure: Configure<dyn Generator>,
-    /// The same for a whole model, if it compiles one.
+    /// Makes the generator of a whole model in the same way, if the target compiles whole models.
     pub configure_model: Option<Configure<dyn ModelGenerator>>,
+    /// What the lowering of a model must know of the target.
     pub traits: Traits,
     /// A reader for each kind of blob that it writes, or ever wrote.
     pub readers: &'static [BlobReader],
@@ -48,17 +54,18 @@ pub(super) struct Description {
 pub(super) struct Platform {
     /// The VLEN to simulate by default, if it has vector code.
     pub vlen: Option<fn(&Folder) -> usize>,
-    /// Its code refuses to run at any other.
+    /// Whether its code refuses to run at any other VLEN.
     pub has_one_vlen: bool,
     /// The side of its matrix registers, if it has any.
     pub tile: Option<fn(&Folder) -> Result<usize>>,
-    /// Its code is C, which runs on the host instead.
+    /// Whether its code is C, which runs on the host and not in the simulator.
     pub is_host: bool,
     /// The type of x and y, unless the weights are quantised.
     pub real: Dtype,
 }
 
 impl Platform {
+    /// A scalar RISC-V core that computes in f32.
     pub const PLAIN: Self = Self { vlen: None, has_one_vlen: false, tile: None, is_host: false, real: Dtype::F32 };
 }
 
@@ -86,6 +93,7 @@ pub(crate) trait Generator: Send + Sync {
     }
 }
 
+/// The cycles that a layer's product would take with some options.
 #[derive(Clone)]
 pub(crate) struct Estimate {
     /// The options of `compile` that it holds for, as they are typed.
@@ -114,7 +122,7 @@ impl Target {
         taking_all(self.description().configure, options, &format!("--target {self}"))
     }
 
-    /// The same for a whole model.
+    /// Checks `options` for a whole model, and refuses those that the target does not have for one.
     pub(crate) fn configure_model(self, options: &KernelOptions) -> Result<Box<dyn ModelGenerator>> {
         let Some(configure) = self.description().configure_model else {
             let others = Self::ALL.iter().filter(|target| target.description().configure_model.is_some());
@@ -125,6 +133,9 @@ impl Target {
     }
 }
 
+/// Runs `configure`, and refuses any option that it leaves. `choice` is the flags that chose the target.
+///
+/// An option that does not apply is reported ahead of any error in those that do.
 fn taking_all<G: ?Sized>(configure: Configure<G>, options: &KernelOptions, choice: &str) -> Result<Box<G>> {
     let mut left = options.clone();
     let generator = configure(&mut left);

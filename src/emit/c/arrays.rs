@@ -1,4 +1,4 @@
-//! Blobs as the text of C arrays.
+//! Prints numbers as the initialisers of C arrays, in a form that compilers read exactly and quickly.
 
 use rayon::prelude::*;
 
@@ -6,6 +6,10 @@ use crate::matrix::Dtype;
 
 /// The numbers that one thread prints at a time: whole lines.
 const PART: usize = 1 << 14;
+/// The bits of an f32 below its exponent.
+const FRACTION_BITS: u32 = f32::MANTISSA_DIGITS - 1;
+/// The smallest f32 above zero is two to this power.
+const LEAST_EXPONENT: i32 = -149;
 
 /// The C type of a blob's elements. 16-bit floats are their bits.
 pub(in crate::emit) fn c_type(dtype: Dtype) -> &'static str {
@@ -23,19 +27,23 @@ pub(in crate::emit) fn c_type(dtype: Dtype) -> &'static str {
 /// The braces of an initialiser. C has no empty arrays, so an empty one gets a zero.
 pub(in crate::emit) fn initialiser<T: Copy + Default + Into<f64> + Sync>(dtype: Dtype, numbers: &[T]) -> String {
     let zero = [T::default()];
-    let print = |part: &[T]| {
-        let mut text = String::new();
-        for line in part.chunks(if dtype.size() == 4 { 8 } else { 16 }) {
-            for &number in line {
-                push_number(dtype, number.into(), &mut text);
-                text.push(',');
-            }
-            text.push('\n');
-        }
-        text
-    };
-    let parts: Vec<String> = if numbers.is_empty() { &zero[..] } else { numbers }.par_chunks(PART).map(print).collect();
+    let numbers = if numbers.is_empty() { &zero[..] } else { numbers };
+    let parts: Vec<String> = numbers.par_chunks(PART).map(|part| lines(dtype, part)).collect();
     format!("{{\n{}}}", parts.concat())
+}
+
+/// Lines of numbers, with a comma after each.
+fn lines<T: Copy + Into<f64>>(dtype: Dtype, numbers: &[T]) -> String {
+    let per_line = if dtype.size() == 4 { 8 } else { 16 };
+    let mut text = String::new();
+    for line in numbers.chunks(per_line) {
+        for &number in line {
+            push_number(dtype, number.into(), &mut text);
+            text.push(',');
+        }
+        text.push('\n');
+    }
+    text
 }
 
 fn push_number(dtype: Dtype, value: f64, text: &mut String) {
@@ -50,13 +58,14 @@ fn push_number(dtype: Dtype, value: f64, text: &mut String) {
     }
 }
 
+/// A C expression for exactly this float.
 pub(super) fn float_literal(value: f32) -> String {
     let mut text = String::new();
     push_float(value, &mut text);
     text
 }
 
-/// In hexadecimal, which every compiler must read exactly, and reads quickly.
+/// Prints a whole hexadecimal number times a power of two, as in `-0x3p-2f`, which every compiler must read exactly.
 fn push_float(value: f32, text: &mut String) {
     if value.is_sign_negative() {
         text.push('-');
@@ -64,17 +73,28 @@ fn push_float(value: f32, text: &mut String) {
     if !value.is_finite() {
         return text.push_str(if value.is_nan() { "NAN" } else { "INFINITY" });
     }
-    let field = value.to_bits() >> 23 & 0xFF;
-    let fraction = value.to_bits() & 0x7F_FFFF;
-    let (digits, exponent) = if field == 0 { (fraction, -149) } else { (fraction | 1 << 23, field as i32 - 150) };
-    let (digits, exponent) = match digits.trailing_zeros() {
-        32 => (0, 0),
-        zeros => (digits >> zeros, exponent + zeros as i32),
-    };
+    let (digits, exponent) = whole_number_and_exponent(value);
     text.push_str("0x");
     let nibbles = (0..=digits.checked_ilog2().unwrap_or(0) / 4).rev();
     text.extend(nibbles.filter_map(|nibble| char::from_digit(digits >> (4 * nibble) & 15, 16)));
     text.push('p');
     text.push_str(itoa::Buffer::new().format(exponent));
     text.push('f');
+}
+
+/// The magnitude of a finite float as an odd number, or zero, and the power of two that multiplies it.
+fn whole_number_and_exponent(value: f32) -> (u32, i32) {
+    if value == 0.0 {
+        return (0, 0);
+    }
+    let bits = value.abs().to_bits();
+    let biased_exponent = bits >> FRACTION_BITS;
+    let leading_one = 1 << FRACTION_BITS;
+    let fraction = bits & (leading_one - 1);
+    let (number, exponent) = match biased_exponent {
+        0 => (fraction, LEAST_EXPONENT),
+        _ => (fraction | leading_one, LEAST_EXPONENT + biased_exponent as i32 - 1),
+    };
+    let zeros = number.trailing_zeros();
+    (number >> zeros, exponent + zeros as i32)
 }

@@ -46,6 +46,7 @@ pub(super) fn model_constants(name: &str, blob: &str, checksum: &str, bytes: &[u
         return head + &array(&initialiser(Dtype::U8, bytes));
     }
     let symbol = format!("spc_{name}_constants");
+    // `NAME.constants.bin` starts with `NAME.c`, so the blob's path is `__FILE__` and some more.
     let rest_of_name = blob.strip_prefix(&format!("{name}.c")).expect("the array's name starts with a c");
     let binary = included("unsigned char", &symbol, &symbol, "CONSTANTS_PATH");
     let text = array(&format!(

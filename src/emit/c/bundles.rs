@@ -2,6 +2,9 @@
 //!
 //! A bundle is up to three columns that between them give each row one weight. A loop over bundles therefore has the
 //! same number of independent sums whatever the mask is, and loads each row of x once for the rows that share it.
+//!
+//! A column's *subset* is the rows that have a weight in it, one bit each. For example, a column of the subset `0b001`
+//! and one of `0b110` make a bundle.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -14,8 +17,20 @@ use crate::matrix::Sparse;
 
 /// Three rows of four vectors leave room for x and the weights in 16 registers.
 pub(super) const PANEL_ROWS: usize = 3;
-/// The subsets of each kind of bundle, in the order of `bundles.c`. The last three are for what the fuller rows have left.
-const KINDS: [&[Subset]; 8] = [&[7], &[1, 6], &[2, 5], &[4, 3], &[1, 2, 4], &[3], &[1, 2], &[1]];
+/// A panel's rows are sorted by their number of weights, so this one runs out first.
+const LAST_ROW: usize = PANEL_ROWS - 1;
+/// The subsets of each kind of bundle, in the order of `bundles.c`.
+const KINDS: [&[Subset]; 8] = [
+    &[0b111],
+    &[0b001, 0b110],
+    &[0b010, 0b101],
+    &[0b100, 0b011],
+    &[0b001, 0b010, 0b100],
+    // These take what the fuller rows have left.
+    &[0b011],
+    &[0b001, 0b010],
+    &[0b001],
+];
 
 /// The subset of each of a panel's runs.
 pub(super) fn subsets() -> Vec<Subset> {
@@ -24,7 +39,7 @@ pub(super) fn subsets() -> Vec<Subset> {
 
 /// The arrays of some panels, each in the order of use.
 #[derive(Default)]
-pub(super) struct Panels {
+pub(super) struct BundledPanels {
     /// For each column in `index`, a weight for each row of its subset.
     pub values: Vec<f32>,
     /// Column numbers within the block, run after run.
@@ -35,7 +50,8 @@ pub(super) struct Panels {
     pub rows: Vec<u32>,
 }
 
-impl Panels {
+impl BundledPanels {
+    /// The panels of all the rows, with only their entries within `columns`.
     pub fn of_block(matrix: &Sparse, columns: Range<usize>) -> Self {
         let of_band = |band| {
             let mut part = Self::default();
@@ -47,6 +63,7 @@ impl Panels {
         Self::joined(panels::bands(matrix.rows, PANEL_ROWS).into_par_iter().map(of_band).collect())
     }
 
+    /// Puts the arrays of `parts` end to end.
     pub fn joined(parts: Vec<Self>) -> Self {
         let mut whole = Self::default();
         for part in parts {
@@ -58,21 +75,23 @@ impl Panels {
         whole
     }
 
+    /// Adds a panel, with its columns in bundles. `no_row` stands for each row that a short panel lacks.
     fn push(&mut self, panel: Panel, no_row: u32) {
         let mut order: [usize; PANEL_ROWS] = std::array::from_fn(|place| place);
-        order.sort_by_key(|&place| Reverse(panel.columns.iter().filter(|own| has(own.subset, place)).count()));
+        let weights_in_row = |place: usize| panel.columns.iter().filter(|column| has(column.subset, place)).count();
+        order.sort_by_key(|&place| Reverse(weights_in_row(place)));
         self.rows.extend(order.map(|place| panel.rows.get(place).copied().unwrap_or(no_row)));
 
-        let mut waiting = Waiting::default();
-        // They are taken from the end, and so come out rising.
+        let mut waiting = WaitingColumns::default();
+        // The columns are later taken from the end of each list, and so come out in rising order.
         for Column { number, subset, weights } in panel.columns.into_iter().rev() {
-            let own: Subset = (0..PANEL_ROWS).map(|place| Subset::from(has(subset, order[place])) << place).sum();
-            waiting[usize::from(own)].push((number, order.map(|place| weights[place])));
+            let reordered: Subset = (0..PANEL_ROWS).map(|place| Subset::from(has(subset, order[place])) << place).sum();
+            waiting[usize::from(reordered)].push((number, order.map(|place| weights[place])));
         }
         for (kind, count) in KINDS.into_iter().zip(count_bundles(&mut waiting)) {
             for &subset in kind {
-                let own = &mut waiting[usize::from(subset)];
-                for (number, weights) in own.drain(own.len() - count..).rev() {
+                let columns = &mut waiting[usize::from(subset)];
+                for (number, weights) in columns.drain(columns.len() - count..).rev() {
                     self.index.push(number);
                     self.values.extend((0..PANEL_ROWS).filter(|&place| has(subset, place)).map(|place| weights[place]));
                 }
@@ -82,16 +101,16 @@ impl Panels {
     }
 }
 
+/// Whether the row in this place of the panel is in the subset.
 fn has(subset: Subset, place: usize) -> bool {
     subset >> place & 1 == 1
 }
 
-/// By subset, columns with their weights.
-type Waiting = [Vec<(u32, [f32; PANEL_ROWS])>; 1 << PANEL_ROWS];
+/// For each subset, the columns that are not yet in a bundle, with their weights.
+type WaitingColumns = [Vec<(u32, [f32; PANEL_ROWS])>; 1 << PANEL_ROWS];
 
 /// How many bundles there are of each kind. A column of two rows is split in two where the bundles need that.
-fn count_bundles(waiting: &mut Waiting) -> [usize; KINDS.len()] {
-    const LAST_ROW: usize = PANEL_ROWS - 1;
+fn count_bundles(waiting: &mut WaitingColumns) -> [usize; KINDS.len()] {
     let mut left = waiting.each_ref().map(Vec::len);
     let mut counts = [0; KINDS.len()];
     loop {
@@ -110,9 +129,9 @@ fn count_bundles(waiting: &mut Waiting) -> [usize; KINDS.len()] {
             return counts;
         }
         // What the last row still has lacks partners, and those are tied up in other columns of two rows.
-        let lacking = if left[6] > 0 { [3, 5] } else { [3, 6] };
-        let split = lacking.into_iter().max_by_key(|&subset| left[subset]).filter(|_| left[6] + left[5] > 0);
-        if let Some(split) = split {
+        if left[0b110] + left[0b101] > 0 {
+            let candidates = if left[0b110] > 0 { [0b011, 0b101] } else { [0b011, 0b110] };
+            let split = std::cmp::max_by_key(candidates[0], candidates[1], |&subset| left[subset]);
             let column = waiting[split].pop().expect("no row has fewer weights than the last");
             left[split] -= 1;
             for single in (0..PANEL_ROWS).map(|place| 1 << place).filter(|single| split & single != 0) {

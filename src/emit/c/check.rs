@@ -1,4 +1,4 @@
-//! Reads the arrays out of `NAME.c`, which holds its own copy of each blob.
+//! Checks the arrays in a built layer's `NAME.c`, which holds its own copy of each blob, against the blobs.
 
 use crate::emit::layer::conv::Plan;
 use crate::error::{Result, bail};
@@ -21,7 +21,10 @@ fn taps_with_biases(layer: &Layer<Sparse>) -> Option<Vec<f32>> {
     let Plan { taps, geometry, has_bias } = Plan::new(layer, Dtype::F32)?;
     let mut numbers = Vec::new();
     for (output, weights) in taps?.weights.chunks(geometry.taps()).enumerate() {
-        numbers.push(layer.bias.as_ref().filter(|_| has_bias).map_or(0.0, |bias| bias[output]));
+        numbers.push(match &layer.bias {
+            Some(bias) if has_bias => bias[output],
+            _ => 0.0,
+        });
         numbers.extend(weights);
     }
     Some(numbers)
@@ -35,32 +38,48 @@ fn arrays(layer: &BuiltLayer<'_>) -> Result<()> {
     for file in layer.record.files.keys() {
         let Some(array) = file.strip_suffix(".bin").and_then(|stem| stem.rsplit('.').next()) else { continue };
         let blob = layer.array(array)?;
-        let number = |word: &str| match blob.dtype {
-            Dtype::F32 => float(word),
-            Dtype::F16 | Dtype::Bf16 => word.parse::<u16>().ok().map(|bits| blob.dtype.read(&bits.to_le_bytes())),
-            _ => word.parse::<i64>().ok().map(|number| number as f64),
-        };
-        let body =
-            source.split_once(&format!("/* {file} ")).and_then(|(_, rest)| rest.split_once('{')?.1.split_once('}'));
-        // C has no empty arrays.
-        let expected = blob.iter().chain((blob.len() == 0).then_some(0.0)).map(|value| Some(canonical(value)));
-        let holds = |(body, _): (&str, &str)| {
-            body.trim().split_terminator(',').map(|word| number(word.trim()).map(canonical)).eq(expected)
-        };
-        if !body.is_some_and(holds) {
+        // C has no empty arrays, so an empty blob is printed as one zero.
+        let filler = (blob.len() == 0).then_some(0.0);
+        let expected = blob.iter().chain(filler).map(|value| Some(canonical(value)));
+        let holds = initialiser_of(&source, file).is_some_and(|body| {
+            let words = body.trim().split_terminator(',');
+            words.map(|word| number(blob.dtype, word.trim()).map(canonical)).eq(expected)
+        });
+        if !holds {
             bail!("{name} does not hold the numbers of {file}");
         }
     }
     Ok(())
 }
 
+/// The text between the braces of the array that follows the comment which names `file`.
+fn initialiser_of<'a>(source: &'a str, file: &str) -> Option<&'a str> {
+    let (_, after_comment) = source.split_once(&format!("/* {file} "))?;
+    let (_, after_brace) = after_comment.split_once('{')?;
+    let (body, _) = after_brace.split_once('}')?;
+    Some(body)
+}
+
+/// Reads one element of an array of this type.
+fn number(dtype: Dtype, word: &str) -> Option<f64> {
+    match dtype {
+        Dtype::F32 => float(word),
+        Dtype::F16 | Dtype::Bf16 => word.parse::<u16>().ok().map(|bits| dtype.read(&bits.to_le_bytes())),
+        _ => word.parse::<i64>().ok().map(|number| number as f64),
+    }
+}
+
+/// The bits of a number, with every NaN made the same, so that numbers can be compared exactly.
 fn canonical(value: f64) -> u64 {
     if value.is_nan() { f64::NAN } else { value }.to_bits()
 }
 
-/// A whole hexadecimal number times a power of two, as in `-0x3p-2f`.
+/// Reads a whole hexadecimal number times a power of two, as in `-0x3p-2f`.
 fn float(word: &str) -> Option<f64> {
-    let (sign, word) = word.strip_prefix('-').map_or((1.0, word), |rest| (-1.0, rest));
+    let (sign, word) = match word.strip_prefix('-') {
+        Some(rest) => (-1.0, rest),
+        None => (1.0, word),
+    };
     let magnitude = match word {
         "INFINITY" => f64::INFINITY,
         "NAN" => f64::NAN,

@@ -1,4 +1,8 @@
-//! The kind `c-groups`, for so small an n that vectors run along the outputs.
+//! Writes and reads blobs of the kind `c-groups`, for so small an n that vectors run along the outputs.
+//!
+//! The rows are cut into *bands*, and each row into *groups* of columns with two weights each. If the matrix fits 2:4,
+//! a group is four columns and each weight has a *choice* of one. Otherwise a group is two columns. A *slot* is the
+//! place of a weight in its row, and the same slot of all a band's rows lies together, to be loaded as a vector.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,33 +14,38 @@ use crate::pack::nm::fill_group;
 
 /// The rows that are summed at once. They fill whole vectors of any length.
 pub(super) const BAND_ROWS: usize = super::MOST_LANES;
-/// The weights of a group. Each has two bits that choose its column.
+/// The weights of a group.
 const KEPT: usize = 2;
-const CHOICES_PER_WORD: usize = 16;
+/// The bits that choose a weight's column in a sparse group.
+const CHOICE_BITS: usize = 2;
+const CHOICES_PER_WORD: usize = u32::BITS as usize / CHOICE_BITS;
 /// A sparser layer is quicker as panels, with one number at a time.
 const LEAST_DENSITY: f64 = 0.15;
 
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "c-groups")]
-pub(super) struct Parameters {
+pub(super) struct GroupsEncoding {
     pub sparse: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub x_dtype: Option<Dtype>,
 }
 
+/// The sizes of a matrix's arrays, and where each weight lies in them.
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
-    /// A group is four columns, and else two.
+pub(super) struct BandShape {
+    /// Whether a group is four columns, and not two.
     pub is_sparse: bool,
     bands: usize,
+    /// The groups in a row.
     groups: usize,
 }
 
-pub(super) struct Groups {
-    pub shape: Shape,
+/// A matrix in this form.
+pub(super) struct BandGroups {
+    pub shape: BandShape,
     pub values: Vec<f32>,
-    /// Empty unless it is sparse.
+    /// Each weight's position in its group. It is empty unless the groups are sparse.
     pub choices: Vec<u32>,
 }
 
@@ -44,35 +53,40 @@ fn group_cols(is_sparse: bool) -> usize {
     if is_sparse { Pattern::TWO_OF_FOUR.m() } else { KEPT }
 }
 
-impl Shape {
+impl BandShape {
     fn new(rows: usize, cols: usize, is_sparse: bool) -> Self {
         Self { is_sparse, bands: rows.div_ceil(BAND_ROWS), groups: cols.div_ceil(group_cols(is_sparse)) }
     }
 
+    /// The words that hold one row's choices.
     fn words(self) -> usize {
         (self.groups * KEPT).div_ceil(CHOICES_PER_WORD)
     }
 
+    /// The shape of the array `values`.
     pub fn of_values(self) -> Vec<usize> {
         vec![self.bands, self.groups * KEPT, BAND_ROWS]
     }
 
+    /// The shape of the array `index`, which holds the choices.
     pub fn of_choices(self) -> Vec<usize> {
         vec![self.bands, self.words(), BAND_ROWS]
     }
 
-    fn value_at(self, row: usize, slot: usize) -> usize {
+    /// The index in `values` of a row's slot.
+    fn value_index(self, row: usize, slot: usize) -> usize {
         (row / BAND_ROWS * self.groups * KEPT + slot) * BAND_ROWS + row % BAND_ROWS
     }
 
-    /// The word, and the first bit in it.
-    fn choice_at(self, row: usize, slot: usize) -> (usize, usize) {
+    /// Where the choice of a row's slot is: the index of its word, and its first bit in that.
+    fn choice_place(self, row: usize, slot: usize) -> (usize, usize) {
         let word = row / BAND_ROWS * self.words() + slot / CHOICES_PER_WORD;
-        (word * BAND_ROWS + row % BAND_ROWS, 2 * (slot % CHOICES_PER_WORD))
+        (word * BAND_ROWS + row % BAND_ROWS, CHOICE_BITS * (slot % CHOICES_PER_WORD))
     }
 }
 
-impl Groups {
+impl BandGroups {
+    /// Whether the matrix is dense enough for this form.
     pub fn suit(matrix: &Sparse) -> bool {
         matrix.nnz() > 0 && matrix.nnz() as f64 >= LEAST_DENSITY * matrix.rows as f64 * matrix.cols as f64
     }
@@ -82,7 +96,7 @@ impl Groups {
     }
 
     pub fn encode(matrix: &Sparse) -> Self {
-        let shape = Shape::new(matrix.rows, matrix.cols, Self::fit_two_of_four(matrix));
+        let shape = BandShape::new(matrix.rows, matrix.cols, Self::fit_two_of_four(matrix));
         let width = group_cols(shape.is_sparse);
         let mut values = vec![0.0; shape.of_values().iter().product()];
         let mut choices = vec![0; if shape.is_sparse { shape.of_choices().iter().product() } else { 0 }];
@@ -91,9 +105,9 @@ impl Groups {
             let mut slot = 0;
             for first in (0..matrix.cols).step_by(width) {
                 fill_group(row.take_before(first + width), first, KEPT, |position, value| {
-                    values[shape.value_at(number, slot)] = value as f32;
+                    values[shape.value_index(number, slot)] = value as f32;
                     if shape.is_sparse {
-                        let (word, bit) = shape.choice_at(number, slot);
+                        let (word, bit) = shape.choice_place(number, slot);
                         choices[word] |= (position as u32) << bit;
                     }
                     slot += 1;
@@ -104,20 +118,22 @@ impl Groups {
     }
 }
 
+/// Gives `slots` each stored weight, and checks that the rows which fill the last band are zero.
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let Parameters { sparse: is_sparse, .. } = layer.encoding()?;
-    let shape = Shape::new(slots.rows, slots.cols, is_sparse);
+    let GroupsEncoding { sparse: is_sparse, .. } = layer.encoding()?;
+    let shape = BandShape::new(slots.rows, slots.cols, is_sparse);
     let values = layer.values()?;
     if values.shape != shape.of_values() {
         bail!("expected values of the shape {:?}", shape.of_values());
     }
-    let choices = is_sparse.then(|| layer.shaped("index", Dtype::U32, &shape.of_choices())).transpose()?;
+    let choices = if is_sparse { Some(layer.shaped("index", Dtype::U32, &shape.of_choices())?) } else { None };
     let width = group_cols(is_sparse);
     let position = |row: usize, slot: usize| {
-        let (word, bit) = shape.choice_at(row, slot);
-        choices.as_ref().map_or(slot % KEPT, |words| words.get(word) as usize >> bit & 3)
+        let Some(words) = &choices else { return slot % KEPT };
+        let (word, bit) = shape.choice_place(row, slot);
+        (words.get(word) as usize >> bit) % (1 << CHOICE_BITS)
     };
-    let value = |row: usize, slot: usize| values.get(shape.value_at(row, slot));
+    let value = |row: usize, slot: usize| values.get(shape.value_index(row, slot));
     for row in 0..slots.rows {
         for group in 0..shape.groups {
             let weights = (group * KEPT..(group + 1) * KEPT).map(|slot| (position(row, slot), value(row, slot)));

@@ -1,9 +1,11 @@
 //! Kernels in portable C99.
 //!
-//! As on RVV, vectors run along n, and a panel of rows shares each load of x. The code is the same for
-//! every layer: the `.c` files here, which make one header, behind constants that the C compiler folds. The weights are written
-//! out as arrays, since C99 cannot include a blob, so `NAME.c` needs no path and suits any byte order.
-//! A compiler that can include the large blobs, and is told where they are, skips their text.
+//! As on RVV, vectors run along n, and a panel of rows shares each load of x. The code is the same for every layer. It
+//! is the `.c` files of this folder, joined into one header, which each layer includes after constants that the C
+//! compiler folds.
+//!
+//! The weights are written out as arrays, since C99 cannot include a blob. So `NAME.c` needs no path and suits any byte
+//! order. A compiler that can include the large blobs, and is told where they are, skips their text.
 
 pub(super) mod arrays;
 mod binary;
@@ -50,11 +52,12 @@ const WIDEST_STRIP: usize = 4 * MOST_LANES;
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "c-panels")]
-struct Parameters {
+struct PanelsEncoding {
     #[serde(deserialize_with = "length")]
     panel_rows: usize,
     #[serde(deserialize_with = "length")]
     block_cols: usize,
+    /// For each of a panel's runs, the rows that use its columns, one bit each.
     subsets: Vec<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
     x_dtype: Option<Dtype>,
@@ -62,16 +65,18 @@ struct Parameters {
     conv_entry: Option<ConvMethod>,
 }
 
-struct Config {
+/// The target with its checked options.
+struct CGenerator {
     signature: Signature,
+    /// The usual n, if the user gave it.
     batch: Option<usize>,
 }
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    Ok(Box::new(Config { signature: Signature::take(options).checked()?, batch: options.take_batch()? }))
+    Ok(Box::new(CGenerator { signature: Signature::take(options).checked()?, batch: options.take_batch()? }))
 }
 
-impl Generator for Config {
+impl Generator for CGenerator {
     fn settings(&self) -> Fields {
         let Signature { layout, fuse, x_dtype } = self.signature;
         fields! { "layout": layout, "fuse": fuse, "batch": self.batch, "x_dtype": x_dtype }

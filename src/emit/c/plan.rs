@@ -1,10 +1,10 @@
 //! The plan of a layer's C kernel, and its files.
 
-use super::blobs::{Blobs, Counts};
+use super::blobs::{CBlobs, CountArray};
 use super::bundles::{self, PANEL_ROWS};
-use super::groups::{self, BAND_ROWS, Groups};
-use super::source::Source;
-use super::{Parameters, WIDEST_STRIP};
+use super::groups::{BAND_ROWS, BandGroups, GroupsEncoding};
+use super::source::CSource;
+use super::{PanelsEncoding, WIDEST_STRIP};
 use crate::emit::layer::{conv, header};
 use crate::emit::options::Signature;
 use crate::emit::{Contents, Footprint, Interface, LayerPlan, check_size};
@@ -14,40 +14,52 @@ use crate::lower::steps::Multiplication;
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::{Encoded, Job, offsets, write_side_arrays};
 
-struct Kernel {
+/// Generous bounds on the memory that a row and a non-zero take while the arrays are made.
+const BYTES_PER_ROW: u128 = 32;
+const BYTES_PER_NONZERO: u128 = 24;
+
+/// A planned layer, whose files are not yet written.
+struct CKernel {
     layer: Layer<Sparse>,
+    /// The type that the user chose for the weights.
     dtype: Dtype,
     /// The type of the array `values`.
     value_dtype: Dtype,
     interface: Interface,
-    /// A depthwise layer has its taps instead.
-    blobs: Option<Blobs>,
+    /// The weights, unless the layer is depthwise and `conv` has them as taps.
+    blobs: Option<CBlobs>,
     conv: Option<conv::Plan>,
 }
 
+/// Chooses the form of a layer's arrays, and makes them. `batch` is the usual n, if that is known.
 pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>) -> Result<LayerPlan> {
     let pattern = job.pattern_that_holds();
     let x_dtype = signature.x_dtype_for(&job)?;
     job.fold_maps()?;
     check_size(&job.layer)?;
     let matrix = &job.layer.matrix;
-    job.limits.check_memory("its kernel's arrays", 32 * matrix.rows as u128 + 24 * matrix.nnz() as u128)?;
+    let memory = BYTES_PER_ROW * matrix.rows as u128 + BYTES_PER_NONZERO * matrix.nnz() as u128;
+    job.limits.check_memory("its kernel's arrays", memory)?;
     let value_dtype = job.value_dtype();
     if value_dtype == Dtype::I16 {
-        // Only for its error: maps can add levels up to more than i8 stands for.
+        // Folding maps can add levels up to more than i8 stands for. This call is only to refuse that.
         offsets(&job)?;
     }
     let conv = conv::Plan::new(&job.layer, value_dtype);
-    let is_narrow = batch.is_some_and(|n| n < Multiplication::FEWEST_WIDE) && Groups::suit(matrix);
-    let (blobs, numbers) = match &conv {
-        Some(conv) if conv.taps.is_some() => (None, 0),
-        None if is_narrow => {
-            (Some(Blobs::Groups(Groups::encode(matrix))), BAND_ROWS + matrix.cols.next_multiple_of(BAND_ROWS))
-        }
-        // A strip of x, and one of sums with a row to spare for short panels.
-        _ => (Some(Blobs::panels(matrix)), WIDEST_STRIP * (matrix.cols + matrix.rows + 1)),
+    let is_narrow = batch.is_some_and(|n| n < Multiplication::FEWEST_WIDE) && BandGroups::suit(matrix);
+    let blobs = match &conv {
+        Some(conv) if conv.taps.is_some() => None,
+        None if is_narrow => Some(CBlobs::Groups(BandGroups::encode(matrix))),
+        _ => Some(CBlobs::panels(matrix)),
     };
-    let workspace = numbers * size_of::<f32>();
+    let workspace_numbers = match blobs {
+        None => 0,
+        // The workspace holds one band of sums, and one vector of x.
+        Some(CBlobs::Groups(_)) => BAND_ROWS + matrix.cols.next_multiple_of(BAND_ROWS),
+        // It holds a strip of x, and one of sums with a row to spare for short panels.
+        Some(CBlobs::Panels { .. }) => WIDEST_STRIP * (matrix.cols + matrix.rows + 1),
+    };
+    let workspace = workspace_numbers * size_of::<f32>();
     let conv_workspace = conv.as_ref().map(|_| workspace);
     let layout = signature.layout.unwrap_or(job.layer.info.layout);
     let interface = Interface {
@@ -57,12 +69,12 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>)
         ..Interface::new(layout, workspace)
     };
     let (encoding, mut stats) = match (&blobs, &conv) {
-        (Some(Blobs::Groups(own)), _) => {
-            let parameters = groups::Parameters { sparse: own.shape.is_sparse, x_dtype: interface.integer_x() };
-            (Encoding::of(&parameters), fields! { "padding": own.values.len() - matrix.nnz() })
+        (Some(CBlobs::Groups(groups)), _) => {
+            let parameters = GroupsEncoding { sparse: groups.shape.is_sparse, x_dtype: interface.integer_x() };
+            (Encoding::of(&parameters), fields! { "padding": groups.values.len() - matrix.nnz() })
         }
-        (Some(Blobs::Panels { block_cols, panels }), _) => {
-            let parameters = Parameters {
+        (Some(CBlobs::Panels { block_cols, panels }), _) => {
+            let parameters = PanelsEncoding {
                 panel_rows: PANEL_ROWS,
                 block_cols: *block_cols,
                 subsets: bundles::subsets(),
@@ -82,18 +94,18 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>)
     Ok(LayerPlan {
         encoded: Encoded { layout: Some(layout), ..Encoded::new(matrix, pattern, encoding, stats) },
         footprint: Footprint { workspace, conv_workspace, ..Footprint::default() },
-        contents: Box::new(Kernel { layer: job.layer, dtype: job.dtype, value_dtype, interface, blobs, conv }),
+        contents: Box::new(CKernel { layer: job.layer, dtype: job.dtype, value_dtype, interface, blobs, conv }),
     })
 }
 
-impl Contents for Kernel {
+impl Contents for CKernel {
     fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
         let Self { layer, interface, blobs, .. } = self;
         let name = &layer.info.name;
         if let Some(blobs) = blobs {
             let (values, shape) = blobs.values();
             files.array(blob_name(name, "values"), self.value_dtype, shape, values)?;
-            for Counts { name: array, dtype, shape, numbers } in blobs.counts() {
+            for CountArray { name: array, dtype, shape, numbers } in blobs.counts() {
                 files.array(blob_name(name, array), dtype, shape, numbers)?;
             }
         }
@@ -101,7 +113,7 @@ impl Contents for Kernel {
             taps.array(geometry).write(name, files)?;
         }
         write_side_arrays(layer, None, files)?;
-        let source = Source { layer, dtype: self.dtype, interface, blobs: blobs.as_ref(), plan: self.conv.as_ref() };
+        let source = CSource { layer, dtype: self.dtype, interface, blobs: blobs.as_ref(), conv: self.conv.as_ref() };
         files.text(format!("{name}.c"), &source.text(&files.records))?;
         files.text(format!("{name}.h"), &header::layer_header(interface, layer))
     }

@@ -1,13 +1,25 @@
-//! The kind `c-panels`: for each panel of rows, a run of columns for each subset of those rows.
+//! Reads blobs of the kind `c-panels`: for each panel of rows, a run of columns for each subset of those rows.
 
-use super::Parameters;
+use super::PanelsEncoding;
 use crate::error::{Result, bail};
 use crate::io::folder::BuiltLayer;
 use crate::pack::Slots;
 
+/// Checks that a block's panels name each of the matrix's `rows` once, and have `rows` itself in their empty places.
+fn check_rows_of_block(block: &[usize], rows: usize) -> Result<()> {
+    let mut sorted = block.to_vec();
+    sorted.sort_unstable();
+    let expected = (0..block.len()).map(|row| row.min(rows));
+    if !sorted.into_iter().eq(expected) {
+        bail!("the panels do not hold each of the {rows} rows once");
+    }
+    Ok(())
+}
+
+/// Gives `slots` each stored weight, and checks that the runs use up the arrays exactly.
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let Parameters { panel_rows: height, block_cols, subsets, .. } = layer.encoding()?;
-    if height > 8 || subsets.iter().any(|&subset| u32::from(subset) >> height != 0) {
+    let PanelsEncoding { panel_rows: height, block_cols, subsets, .. } = layer.encoding()?;
+    if height > u8::BITS as usize || subsets.iter().any(|&subset| u32::from(subset) >> height != 0) {
         bail!("its `subsets` are not those of a panel of {height} rows");
     }
     let values = layer.values()?;
@@ -21,11 +33,7 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     }
     let rows: Vec<usize> = rows.numbers().collect();
     for block in rows.chunks((per_block * height).max(1)) {
-        let mut sorted = block.to_vec();
-        sorted.sort_unstable();
-        if !sorted.into_iter().eq((0..block.len()).map(|row| row.min(slots.rows))) {
-            bail!("the panels do not hold each of the {} rows once", slots.rows);
-        }
+        check_rows_of_block(block, slots.rows)?;
     }
 
     let mut values = values.iter();
@@ -33,7 +41,8 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     let mut runs = runs.numbers();
     for (panel, rows) in rows.chunks(height).enumerate() {
         let first = panel / per_block * block_cols;
-        for subset in subsets.iter().zip(&mut runs).flat_map(|(subset, run)| std::iter::repeat_n(subset, run)) {
+        let column_subsets = subsets.iter().zip(&mut runs).flat_map(|(subset, run)| std::iter::repeat_n(subset, run));
+        for subset in column_subsets {
             let Some(column) = index.next() else { bail!("the runs go past the end of the index") };
             if column >= block_cols || first + column >= slots.cols {
                 bail!("panel {} names a column outside its block", panel + 1);

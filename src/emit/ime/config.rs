@@ -2,8 +2,9 @@
 
 use std::mem::take;
 
-use super::kernel::{Arrays, Product};
-use super::{Chip, MARCH, Parameters, Shape, support};
+use super::arrays::CellArrays;
+use super::kernel::ImeWriter;
+use super::{Chip, ImeEncoding, MARCH, PanelShape, support};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
 use crate::emit::options::Signature;
@@ -13,16 +14,18 @@ use crate::io::folder::{Encoding, Entries, Fields, StagedFiles, fields};
 use crate::matrix::{Entry, IndexMap, Layer, Pattern, Sparse, UNUSED};
 use crate::pack::Job;
 
-struct Config {
+/// The target with its checked options.
+struct ImeGenerator {
     chip: Chip,
     signature: Signature,
+    /// Whether the user asked for the dense instruction on a chip that has the sparse one.
     dense: bool,
 }
 
 pub(super) fn configure(chip: Chip, options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let signature = Signature { layout: options.layout.take(), fuse: false, x_dtype: options.x_dtype.take() };
+    let signature = Signature::take_unfused(options);
     let dense = chip.has_sparse && take(&mut options.dense);
-    Ok(Box::new(Config { chip, signature: signature.checked()?, dense }))
+    Ok(Box::new(ImeGenerator { chip, signature: signature.checked()?, dense }))
 }
 
 /// The layer with its rows in their own order and its groups aligned, if it then fits 2:4.
@@ -35,13 +38,14 @@ fn in_groups(stored: &Layer<Sparse>) -> Option<Layer<Sparse>> {
     }
     let is_read = |entry: Entry| IndexMap::apply(layer.col_map.as_ref(), entry.column) != UNUSED;
     let fits = layer.matrix.first_bad_group(Pattern::TWO_OF_FOUR, layer.span()).is_none();
-    (fits && layer.matrix.entries().all(is_read)).then(|| {
-        layer.align_groups(Pattern::TWO_OF_FOUR.m());
-        layer
-    })
+    if !fits || !layer.matrix.entries().all(is_read) {
+        return None;
+    }
+    layer.align_groups(Pattern::TWO_OF_FOUR.m());
+    Some(layer)
 }
 
-impl Generator for Config {
+impl Generator for ImeGenerator {
     fn settings(&self) -> Fields {
         let Signature { layout, x_dtype, .. } = self.signature;
         fields! { "layout": layout, "x_dtype": x_dtype, "dense": self.chip.has_sparse.then_some(self.dense) }
@@ -59,8 +63,8 @@ impl Generator for Config {
         let x_dtype = self.signature.x_dtype_for(&job)?;
         let conv = conv::Plan::new(&job.layer, job.value_dtype());
         let depthwise = conv.as_ref().filter(|conv| conv.taps.is_some());
-        let grouped = (self.stores_groups() && depthwise.is_none()).then(|| in_groups(&job.layer)).flatten();
-        let shape = Shape::new(self.chip, grouped.is_some(), job.layer.info.rows);
+        let grouped = if self.stores_groups() && depthwise.is_none() { in_groups(&job.layer) } else { None };
+        let shape = PanelShape::new(self.chip, grouped.is_some(), job.layer.info.rows);
         if grouped.is_none() {
             job.fold_maps()?;
         }
@@ -70,18 +74,18 @@ impl Generator for Config {
         let interface = Interface { x_dtype, ..Interface::new(layout, 0) };
         let mut kernel = Kernel::new(interface, options, support::preamble(self.chip));
         let unit = Unit::Vector(conv::LMUL);
-        let strip = conv::LMUL * self.chip.vlen / 32;
+        let strip = conv::LMUL * self.chip.vlen / i32::BITS as usize;
         if let Some(conv) = depthwise {
             return conv.depthwise_layer(layer, pattern, kernel, unit, strip);
         }
 
-        let arrays = Arrays::new(&layer.matrix, shape, job.limits)?;
+        let arrays = CellArrays::new(&layer.matrix, shape, job.limits)?;
         let stats = fields! { "stored_cells": arrays.cells() };
-        Product { layer: &layer, shape, layout, x_dtype }.add_to(&mut kernel, arrays);
+        ImeWriter { layer: &layer, shape, layout, x_dtype }.add_to(&mut kernel, arrays);
         if let Some(conv) = &conv {
             kernel.add_conv(&layer.info.name, conv, unit, strip);
         }
-        let encoding = Encoding::of(&Parameters {
+        let encoding = Encoding::of(&ImeEncoding {
             panel_rows: shape.rows(),
             cell_cols: shape.terms(),
             step_unit: shape.x_bytes(),

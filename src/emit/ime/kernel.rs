@@ -1,16 +1,18 @@
-//! A layer's kernel. It copies a strip of x to the workspace in cells, and multiplies it by each panel.
+//! The code of a layer's kernel.
+//!
+//! For each strip of x, it copies the strip to the workspace in cells, and multiplies it by each panel. A panel's sums
+//! go to a scratch area after the strip, and from there row by row to y, less the share of x's zero point.
 
-use super::pipeline::{MASKS, Pipeline, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
-use super::tiles::{Tiles, panel, part_of};
-use super::{SUM_BYTES, Shape};
-use crate::emit::layer::kernel::Data;
+use super::arrays::CellArrays;
+use super::pipeline::{CellPipeline, MASKS, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
+use super::{PanelShape, SUM_BYTES};
+use crate::emit::layer::kernel::ArrayData;
+use crate::emit::layer::strides::fixed_workspace;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
+use crate::emit::riscv::{Address, Function, VectorType, load_unsigned};
 use crate::emit::{Array, Blob, EXTRA, Kernel, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
-use crate::error::{Result, bail};
-use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
 
 const SPARE: X = T[0];
@@ -18,84 +20,42 @@ const FROM: X = T[1];
 const TO: X = T[2];
 /// The positions of this strip.
 const WIDTH: X = A[7];
+/// The counters of an outer loop, over cells or rows, and of the loop inside it.
 const LEFT: X = S[0];
 const INNER_LEFT: X = S[1];
 /// A constant distance between the elements of a vector.
 const GAP: X = S[2];
+// The cursors in the arrays `col_map`, `panels` and `sums`.
 const MAP: X = S[3];
 const PANELS: X = S[6];
 const ROW_SUMS: X = S[7];
+/// Where the next row of the strip goes in y.
 const Y_ROW: X = S[8];
+/// Where a panel's sums wait in the workspace.
 const SCRATCH: X = S[9];
 const TILE_ROWS_LEFT: X = S[10];
+/// Carries a row or a column while it is copied.
 const ROW: V = V(2);
 
-pub(super) struct Arrays {
-    tiles: Tiles,
-    /// For each stored cell, where in the workspace its x is. A cell repeats if its levels need more than a byte.
-    steps: Vec<u32>,
-    /// How many steps each panel has.
-    panels: Vec<u32>,
-    /// Each row's sum, by which the zero point of x is taken off.
-    sums: Vec<f64>,
-}
-
-impl Arrays {
-    pub fn new(matrix: &Sparse, shape: Shape, limits: &Limits) -> Result<Self> {
-        let panels = matrix.rows.div_ceil(shape.rows());
-        let cells = matrix.cols.div_ceil(shape.terms());
-        let most_cells = (panels as u128 * cells as u128).min((matrix.nnz() + panels) as u128);
-        limits.check_memory("its tiles", 8 * most_cells * shape.value_bytes() as u128)?;
-        if cells * shape.x_bytes() > i32::MAX as usize {
-            bail!("a strip of its {} columns would take more than 2 GiB", matrix.cols);
-        }
-        let row_sum = |row: usize| f64::from(matrix.row(row).values.iter().sum::<f64>() as i64 as i32);
-        let sums = (0..matrix.rows).map(row_sum).collect();
-        let mut arrays = Self { tiles: Tiles::default(), steps: Vec::new(), panels: Vec::new(), sums };
-        for rows in (0..panels).map(|number| panel(matrix, shape, number)) {
-            let parts = |(column, level): (usize, f64)| {
-                (0..).take_while(move |&part| part_of(level, part) != 0).map(move |part| (column / shape.terms(), part))
-            };
-            let mut needed: Vec<(usize, usize)> = rows.iter().flat_map(|row| row.entries()).flat_map(parts).collect();
-            needed.sort_unstable();
-            needed.dedup();
-            if needed.is_empty() {
-                // The loop runs at least once.
-                needed.push((0, 0));
-            }
-            arrays.panels.push(needed.len() as u32);
-            for (cell, part) in needed {
-                arrays.tiles.push_cell(shape, &rows, cell, part);
-                arrays.steps.push((cell * shape.x_bytes()) as u32);
-            }
-        }
-        Ok(arrays)
-    }
-
-    pub fn cells(&self) -> usize {
-        self.steps.len()
-    }
-}
-
-pub(super) struct Product<'a> {
+/// Writes the kernel of one layer.
+pub(super) struct ImeWriter<'a> {
     pub layer: &'a Layer<Sparse>,
-    pub shape: Shape,
+    pub shape: PanelShape,
     pub layout: Layout,
     pub x_dtype: Dtype,
 }
 
-impl Product<'_> {
-    pub fn add_to(&self, kernel: &mut Kernel, arrays: Arrays) {
+impl ImeWriter<'_> {
+    /// Gives `kernel` its functions, its notes and its arrays.
+    pub fn add_to(&self, kernel: &mut Kernel, arrays: CellArrays) {
         let Self { layer, shape, .. } = *self;
         let steps = Array::narrowest("steps", arrays.steps);
         let panels = Array::narrowest("panels", arrays.panels);
         let step_bytes = steps.dtype.size();
-        let pipeline = Pipeline { shape, x: WORKSPACE, is_x_signed: self.x_dtype == Dtype::I8, step_bytes };
+        let pipeline = CellPipeline { shape, x: WORKSPACE, is_x_signed: self.x_dtype == Dtype::I8, step_bytes };
         let bytes = self.strip_bytes() + shape.output_tiles * pipeline.sum_bytes();
-        let mut size = Function::new(format!("spc_{}_workspace", layer.info.name));
-        size.push(Li(A[0], bytes as i64));
         kernel.interface.workspace_max = bytes;
-        kernel.functions = vec![size, self.function(pipeline, panels.dtype.size())];
+        kernel.functions = vec![fixed_workspace(&layer.info.name, bytes), self.function(pipeline, panels.dtype.size())];
         kernel.notes = vec![format!(
             "Panels of {} rows take {} positions and {} columns at a time, with {}. It needs VLEN {}.",
             shape.rows(),
@@ -106,12 +66,18 @@ impl Product<'_> {
         )];
 
         let ahead = |array, bytes| Blob { array, overrun: (bytes, 0) };
-        kernel.blobs = vec![ahead("values", pipeline.overshoot()[0]), ahead("steps", STEPS_AHEAD * step_bytes)];
+        kernel.blobs = vec![ahead("values", pipeline.values_read_ahead()), ahead("steps", STEPS_AHEAD * step_bytes)];
         kernel.blobs.extend(["panels", "sums"].map(Blob::exact));
-        kernel.blobs.extend(layer.col_map.as_ref().map(|_| Blob::exact("col_map")));
+        if layer.col_map.is_some() {
+            kernel.blobs.push(Blob::exact("col_map"));
+        }
         let values = Array::values(Dtype::I8, arrays.tiles.values.into_iter().map(f32::from).collect());
-        let sums =
-            Array { name: "sums", dtype: Dtype::I32, shape: vec![layer.matrix.rows], data: Data::Numbers(arrays.sums) };
+        let sums = Array {
+            name: "sums",
+            dtype: Dtype::I32,
+            shape: vec![layer.matrix.rows],
+            data: ArrayData::Numbers(arrays.sums),
+        };
         kernel.arrays = vec![values, steps, panels, sums];
         if shape.is_sparse {
             kernel.blobs.push(ahead("index", shape.chip.register_bytes()));
@@ -119,18 +85,15 @@ impl Product<'_> {
         }
     }
 
+    /// The workspace that a strip of x takes.
     fn strip_bytes(&self) -> usize {
         self.layer.matrix.cols.div_ceil(self.shape.terms()).max(1) * self.shape.x_bytes()
     }
 
-    /// What moves a pointer on by a feature, and by a position: its stride, or else one element.
-    fn strides(&self, stride: X) -> [Option<X>; 2] {
-        if self.layout == Layout::Kn { [Some(stride), None] } else { [None, Some(stride)] }
-    }
-
-    fn function(&self, pipeline: Pipeline, count_bytes: usize) -> Function {
+    /// `spc_NAME`. An element of the array `panels` has `count_bytes`.
+    fn function(&self, pipeline: CellPipeline, count_bytes: usize) -> Function {
         let mut f = Function::new(format!("spc_{}", self.layer.info.name)).also_entered_at(PRODUCT);
-        f.extend([Pipeline::set_type(SPARE), Li(TO, self.shape.chip.register_bytes() as i64)]);
+        f.extend([CellPipeline::set_type(SPARE), Li(TO, self.shape.chip.register_bytes() as i64)]);
         f.extend([Branch(Equal, SPARE, TO, "right_core".into()), StopOnWrongCore]);
         f.label("right_core");
         f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, SUM_BYTES.ilog2())]);
@@ -144,8 +107,10 @@ impl Product<'_> {
         }
         self.panels(pipeline, count_bytes, &mut f);
         for (pointer, stride, bytes) in [(X_POINTER, X_STRIDE, 1), (Y_POINTER, Y_STRIDE, SUM_BYTES)] {
-            let [_, by_position] = self.strides(stride);
-            f.push(by_position.map_or(Slli(SPARE, WIDTH, bytes.ilog2()), |stride| Mul(SPARE, WIDTH, stride)));
+            f.push(match self.layout {
+                Layout::Kn => Slli(SPARE, WIDTH, bytes.ilog2()),
+                Layout::Nk => Mul(SPARE, WIDTH, stride),
+            });
             f.push(Add(pointer, pointer, SPARE));
         }
         f.extend([Sub(N_LEFT, N_LEFT, WIDTH), Branch(NotEqual, N_LEFT, ZERO, "strip".into())]);
@@ -163,7 +128,7 @@ impl Product<'_> {
         }
     }
 
-    /// Where a position's columns are neighbours in x.
+    /// Copies the strip of x a cell at a time. That needs a position's columns to be neighbours in x.
     fn copy_cells(&self, f: &mut Function) {
         let terms = self.shape.terms() as i64;
         let x_bytes = self.shape.x_bytes() as i64;
@@ -181,9 +146,12 @@ impl Product<'_> {
         });
     }
 
+    /// Copies the strip of x a column at a time, which suits either layout and a column map.
     fn copy_columns(&self, f: &mut Function) {
-        let [by_column, by_position] = self.strides(X_STRIDE);
-        let load = by_position.map_or(Vle(8, ROW, FROM), |stride| Vlse(8, ROW, FROM, stride));
+        let load = match self.layout {
+            Layout::Kn => Vle(8, ROW, FROM),
+            Layout::Nk => Vlse(8, ROW, FROM, X_STRIDE),
+        };
         let copy = [load, Vsse(8, ROW, TO, GAP)];
         f.extend([Vsetvli(ZERO, WIDTH, VectorType::new(8, 1)), Li(GAP, self.shape.terms() as i64), Mv(TO, WORKSPACE)]);
         f.push(if self.layer.col_map.is_some() { Lla(MAP, "col_map".into()) } else { Mv(FROM, X_POINTER) });
@@ -197,7 +165,9 @@ impl Product<'_> {
                     let skipped = f.fresh_label("unused");
                     f.extend([Lw(FROM, Address(0, MAP)), Addi(MAP, MAP, 4), Addi(SPARE, FROM, 1)]);
                     f.push(Branch(Equal, SPARE, ZERO, skipped.clone()));
-                    f.extend(by_column.map(|stride| Mul(FROM, FROM, stride)));
+                    if self.layout == Layout::Kn {
+                        f.push(Mul(FROM, FROM, X_STRIDE));
+                    }
                     f.push(Add(FROM, FROM, X_POINTER));
                     f.extend(copy.clone());
                     f.label(skipped);
@@ -208,23 +178,28 @@ impl Product<'_> {
         });
     }
 
-    fn panels(&self, pipeline: Pipeline, count_bytes: usize, f: &mut Function) {
+    /// The loop over panels, which multiplies the copied strip and stores its y.
+    fn panels(&self, pipeline: CellPipeline, count_bytes: usize, f: &mut Function) {
         if self.layer.matrix.rows == 0 {
             return;
         }
         let shape = self.shape;
         let cursors = [(VALUES, "values"), (STEPS, "steps"), (PANELS, "panels"), (ROW_SUMS, "sums")];
         f.extend(cursors.map(|(register, array)| Lla(register, array.into())));
-        f.extend(shape.is_sparse.then(|| Lla(MASKS, "index".into())));
+        if shape.is_sparse {
+            f.push(Lla(MASKS, "index".into()));
+        }
         f.extend([Mv(Y_ROW, Y_POINTER), Li(LEFT, self.layer.matrix.rows as i64)]);
         f.push(Li(GAP, (shape.chip.side * SUM_BYTES) as i64));
         f.label("panel");
         f.extend([load_unsigned(count_bytes, STEPS_END, Address(0, PANELS)), Addi(PANELS, PANELS, count_bytes as i64)]);
         f.extend([Slli(STEPS_END, STEPS_END, pipeline.step_bytes.ilog2()), Add(STEPS_END, STEPS_END, STEPS)]);
-        f.extend(Pipeline::clear_sums(SPARE));
+        f.extend(CellPipeline::clear_sums(SPARE));
         pipeline.run(f);
-        for (pointer, bytes) in [VALUES, MASKS].into_iter().zip(pipeline.overshoot()).filter(|&(_, bytes)| bytes > 0) {
-            f.push(Addi(pointer, pointer, -(bytes as i64)));
+        // The pipeline has already loaded the start of the next panel, which will be loaded again.
+        f.push(Addi(VALUES, VALUES, -(pipeline.values_read_ahead() as i64)));
+        if shape.is_sparse {
+            f.push(Addi(MASKS, MASKS, -(shape.mask_bytes() as i64)));
         }
         for tile in 0..shape.output_tiles {
             f.add_constant(TO, SCRATCH, (tile * pipeline.sum_bytes()) as i64, SPARE);
@@ -234,18 +209,19 @@ impl Product<'_> {
     }
 
     /// Takes each row's sums from the scratch to y, and goes on to the next panel while rows are left.
-    fn store_rows(&self, pipeline: Pipeline, f: &mut Function) {
+    fn store_rows(&self, pipeline: CellPipeline, f: &mut Function) {
         let side = self.shape.chip.side;
-        let [by_row, by_position] = self.strides(Y_STRIDE);
-        let store: Inst = by_position.map_or(Vse(32, ROW, Y_ROW), |stride| Vsse(32, ROW, Y_ROW, stride));
+        let (store, next_row) = match self.layout {
+            Layout::Kn => (Vse(32, ROW, Y_ROW), Add(Y_ROW, Y_ROW, Y_STRIDE)),
+            Layout::Nk => (Vsse(32, ROW, Y_ROW, Y_STRIDE), Addi(Y_ROW, Y_ROW, SUM_BYTES as i64)),
+        };
         f.extend([Vsetvli(ZERO, WIDTH, VectorType::new(32, 2)), Mv(FROM, SCRATCH)]);
         f.repeat(self.shape.output_tiles, INNER_LEFT, |f| {
             f.repeat(side, TILE_ROWS_LEFT, |f| {
                 f.extend([load_unsigned(SUM_BYTES, SPARE, Address(0, ROW_SUMS)), Vlse(32, ROW, FROM, GAP)]);
                 f.extend([Addi(ROW_SUMS, ROW_SUMS, SUM_BYTES as i64), Mul(SPARE, SPARE, EXTRA)]);
                 f.extend([Addi(FROM, FROM, SUM_BYTES as i64), Addi(LEFT, LEFT, -1)]);
-                f.extend([VsubVx(ROW, ROW, SPARE), store]);
-                f.push(by_row.map_or(Addi(Y_ROW, Y_ROW, SUM_BYTES as i64), |stride| Add(Y_ROW, Y_ROW, stride)));
+                f.extend([VsubVx(ROW, ROW, SPARE), store, next_row]);
                 f.push(Branch(Equal, LEFT, ZERO, "stored".into()));
             });
             f.push(Addi(FROM, FROM, (pipeline.sum_bytes() - side * SUM_BYTES) as i64));

@@ -2,8 +2,11 @@
 //!
 //! One instruction multiplies a *tile* of x by a tile of W into a pair of vector registers. A *cell* is the columns
 //! that one instruction takes, and a *panel* is the rows whose sums stay in registers while the cells pass.
+//! A *position* is one of the n vectors of x.
+//!
 //! What no board has confirmed is all in [`unconfirmed`], and the self-test checks it.
 
+mod arrays;
 mod config;
 mod kernel;
 mod model;
@@ -46,32 +49,35 @@ const SUM_BYTES: usize = size_of::<i32>();
 /// A core's matrix unit. A register holds `side` rows of a tile.
 #[derive(Clone, Copy)]
 struct Chip {
+    /// The name of its `--target`.
     target: &'static str,
     vlen: usize,
     side: usize,
+    /// Whether it has the instruction for 2:4.
     has_sparse: bool,
 }
 
 const X60: Chip = Chip { target: "ime", vlen: 256, side: 4, has_sparse: false };
 const A100: Chip = Chip { target: "ime2", vlen: 1024, side: 8, has_sparse: true };
 
-/// The tiles of sums that stay in registers. There are eight, which hides the latency of the instruction.
+/// The tiles of sums that stay in registers: a panel's rows by a strip's positions.
 #[derive(Clone, Copy)]
-struct Shape {
+struct PanelShape {
     chip: Chip,
     is_sparse: bool,
+    /// How many tiles high the panel is.
     output_tiles: usize,
 }
 
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "ime-tiles")]
-struct Parameters {
+struct ImeEncoding {
     #[serde(deserialize_with = "length")]
     panel_rows: usize,
     #[serde(deserialize_with = "length")]
     cell_cols: usize,
-    /// What a step counts for each cell.
+    /// A step is its cell's number times this.
     #[serde(deserialize_with = "length")]
     step_unit: usize,
     sparse: bool,
@@ -85,15 +91,21 @@ impl Chip {
     }
 }
 
-impl Shape {
+impl PanelShape {
+    /// The tiles of sums in registers. So many hide the latency of the instruction.
     const TILES: usize = 8;
 
-    /// Loads are the limit. A sparse tile of x is two registers, so there a taller panel takes fewer, if the rows fill it.
+    /// The shape that needs the fewest loads for a matrix of so many rows, since loads are the limit.
+    ///
+    /// A sparse tile of x is two registers, so a sparse kernel gains by a taller panel, if that adds no empty rows.
     fn new(chip: Chip, is_sparse: bool, rows: usize) -> Self {
-        let [short, tall] = [2, 4].map(|output_tiles| Self { chip, is_sparse, output_tiles });
-        if is_sparse && rows.next_multiple_of(short.rows()).is_multiple_of(tall.rows()) { tall } else { short }
+        let short = Self { chip, is_sparse, output_tiles: 2 };
+        let tall = Self { output_tiles: 4, ..short };
+        let fills_tall_panels = rows.next_multiple_of(short.rows()).is_multiple_of(tall.rows());
+        if is_sparse && fills_tall_panels { tall } else { short }
     }
 
+    /// How many tiles wide a strip is.
     fn position_tiles(self) -> usize {
         Self::TILES / self.output_tiles
     }
@@ -121,14 +133,17 @@ impl Shape {
         self.positions() * self.terms()
     }
 
+    /// The bytes of one cell's weights, for all the rows.
     fn value_bytes(self) -> usize {
         self.output_tiles * self.chip.register_bytes()
     }
 
+    /// The bytes of one cell's masks, which have a bit for each row and column.
     fn mask_bytes(self) -> usize {
         if self.is_sparse { self.rows() * self.terms() / 8 } else { 0 }
     }
 
+    /// How a whole model must lay out x and y for this shape.
     fn packing(self) -> CellLayout {
         CellLayout {
             terms: self.terms(),

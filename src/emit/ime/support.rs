@@ -7,6 +7,7 @@ use crate::emit::riscv::Inst;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
 
+/// The entries in the build files of what [`write_tools`] writes.
 pub(super) const TOOLS: &[NamedFile<'static>] = &[
     NamedFile {
         variable: "SPC_EMULATOR",
@@ -20,7 +21,8 @@ pub(super) const TOOLS: &[NamedFile<'static>] = &[
     },
 ];
 
-/// A layer's kernel has no status to return, so it ends the program.
+/// The start of a layer's `.S` file. It defines the macro that stops the program on a core of another VLEN, since a
+/// layer's kernel has no status to return.
 pub(super) fn preamble(chip: Chip) -> String {
     let message = format!("error: this code is for --target {}, and needs a core of VLEN {}", chip.target, chip.vlen);
     let length = message.len() + 1;
@@ -46,6 +48,7 @@ pub(super) fn preamble(chip: Chip) -> String {
     )
 }
 
+/// Writes the emulator and the self-test.
 pub(super) fn write_tools(chip: Chip, files: &mut StagedFiles<'_>) -> Result<()> {
     let head = format!("/* {GENERATED}. */\n");
     files.text("ime_emulate.c".to_owned(), &format!("{head}{}", include_str!("ime_emulate.c")))?;

@@ -1,10 +1,12 @@
-//! The weights as the instructions take them.
+//! Packs weights as the matrix instructions take them: cell by cell, as bytes, and at 2:4 with their masks.
 
-use super::{Shape, unconfirmed};
+use super::{PanelShape, unconfirmed};
 use crate::matrix::{Row, Sparse};
 use crate::pack::nm::fill_group;
 
+/// The columns of a sparse group.
 const GROUP: usize = 4;
+/// The weights that a sparse group stores.
 const KEPT: usize = 2;
 
 /// Cells of panels, one after another. Each has its rows in order.
@@ -16,41 +18,46 @@ pub(super) struct Tiles {
 }
 
 /// The rows of a panel. Those past the matrix are empty.
-pub(super) fn panel(matrix: &Sparse, shape: Shape, number: usize) -> Vec<Row<'_>> {
+pub(super) fn panel(matrix: &Sparse, shape: PanelShape, number: usize) -> Vec<Row<'_>> {
     (number * shape.rows()..).take(shape.rows()).map(|row| matrix.row(row)).collect()
 }
 
-/// A level that no byte holds is the sum of several parts. This is one of them.
+/// One of the bytes that add up to `level`. Part 0 is the level itself, unless a byte cannot hold that.
 pub(super) fn part_of(level: f64, part: usize) -> i8 {
     let held = |parts: usize| level.clamp(parts as f64 * f64::from(i8::MIN), parts as f64 * f64::from(i8::MAX));
     (held(part + 1) - held(part)) as i8
 }
 
 impl Tiles {
-    pub fn push_cell(&mut self, shape: Shape, rows: &[Row<'_>], cell: usize, part: usize) {
+    /// Adds one cell of a panel's `rows`, with this [part](part_of) of each level.
+    pub fn push_cell(&mut self, shape: PanelShape, rows: &[Row<'_>], cell: usize, part: usize) {
         let first = cell * shape.terms();
         let end = (cell + 1) * shape.terms();
         for row in rows {
             let mut entries = row.within(first, end);
-            if !shape.is_sparse {
+            if shape.is_sparse {
+                for start in (first..end).step_by(2 * GROUP) {
+                    let even = self.push_group(&mut entries, start, part);
+                    let odd = self.push_group(&mut entries, start + GROUP, part);
+                    self.masks.push(unconfirmed::mask_byte(even, odd));
+                }
+            } else {
                 let start = self.values.len();
                 self.values.resize(start + shape.terms(), 0);
                 for (column, level) in entries.entries() {
                     self.values[start + column - first] = part_of(level, part);
                 }
-                continue;
-            }
-            for pair in (first..end).step_by(2 * GROUP) {
-                let [even, odd] = [pair, pair + GROUP].map(|group| {
-                    let mut mask = 0;
-                    fill_group(entries.take_before(group + GROUP), group, KEPT, |position, level| {
-                        mask |= 1 << position;
-                        self.values.push(part_of(level, part));
-                    });
-                    mask
-                });
-                self.masks.push(unconfirmed::mask_byte(even, odd));
             }
         }
+    }
+
+    /// Takes the group that starts at the column `first` out of `entries`, stores its weights, and gives its mask.
+    fn push_group(&mut self, entries: &mut Row<'_>, first: usize, part: usize) -> u8 {
+        let mut mask = 0;
+        fill_group(entries.take_before(first + GROUP), first, KEPT, |position, level| {
+            mask |= 1 << position;
+            self.values.push(part_of(level, part));
+        });
+        mask
     }
 }

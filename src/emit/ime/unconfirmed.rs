@@ -4,7 +4,9 @@
 
 use crate::emit::riscv::VectorType;
 
-/// One document takes the tile from the vector length, and the other ignores that. This suits both.
+/// The vector type under which the matrix instructions run.
+///
+/// One document takes the tile's size from the vector length, and the other ignores that. This type suits both.
 pub(super) const VECTOR_TYPE: VectorType = VectorType::new(8, 1);
 
 /// The byte that holds the masks of two neighbouring groups of four.

@@ -1,73 +1,90 @@
 //! What a C program includes: `NAME.h` and `spc.h`.
 
 use super::conv;
-use super::interface::{Interface, Types};
+use super::interface::{Interface, OperandTypes};
 use crate::emit::build_files::{NamedFile, write_build_files};
-use crate::emit::{Compiled, comment_safe};
+use crate::emit::{Compiled, WORKSPACE_ALIGNMENT, comment_safe};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
-use crate::matrix::{Dtype, Layer, Layout, Levels, Sparse};
+use crate::matrix::{Dtype, Layer, LayerInfo, Layout, Levels, Sparse};
 
 const SCALE_COMMENT: &str =
     "An output's real value is y times its scale, times the scale of x. But where the model rescales a
  * MatMulInteger or ConvInteger by constants alone, these are those constants, and x's is among them.";
 
+/// The parameters that `spc_NAME` and `spc_NAME_fused` start with, in C.
 fn product_arguments(x_dtype: Dtype) -> String {
-    let Types { x, y, .. } = Types::of(x_dtype);
+    let OperandTypes { x, y, .. } = OperandTypes::of(x_dtype);
     format!("const {x} *x, size_t ldx, {y} *y, size_t ldy, size_t n, void *workspace")
 }
 
-pub(in crate::emit) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> String {
-    let info = &layer.info;
-    let name = &layer.info.name;
-    let upper = name.to_ascii_uppercase();
-    let source = comment_safe(&info.source);
-    let common = [
+/// The macros of `NAME.h` that state the layer's sizes, and how the model quantises its x and y.
+fn defines(interface: &Interface, info: &LayerInfo) -> String {
+    let upper = info.name.to_ascii_uppercase();
+    let mut constants = vec![
         ("ROWS", info.rows),
         ("COLS", info.cols),
         ("LAYOUT_KN", usize::from(interface.layout == Layout::Kn)),
-        // Never 0, so that it can size an array.
-        ("WORKSPACE_MAX", interface.workspace_max.max(64)),
+        // It is never 0, so that it can size an array.
+        ("WORKSPACE_MAX", interface.workspace_max.max(WORKSPACE_ALIGNMENT)),
     ];
-    let x_signed = (!interface.x_dtype.is_float()).then_some(("X_SIGNED", usize::from(interface.x_dtype == Dtype::I8)));
-    let defines: String = common
-        .iter()
-        .chain(&interface.defines)
-        .chain(&x_signed)
-        .map(|(key, value)| format!("#define SPC_{upper}_{key} {value}\n"))
-        .collect();
-    let levels = ["X", "Y"].into_iter().zip(info.activation_levels).filter_map(|(side, levels)| Some((side, levels?)));
-    let of_side = |(side, Levels { scale, zero_point })| {
-        format!(
-            "/* In the model, {side} is real as (byte - zero point) times scale. */\n\
-             #define SPC_{upper}_{side}_SCALE {scale:e}f\n#define SPC_{upper}_{side}_ZERO_POINT ({zero_point})\n"
-        )
+    constants.extend(&interface.defines);
+    if let Some(x_dtype) = interface.integer_x() {
+        constants.push(("X_SIGNED", usize::from(x_dtype == Dtype::I8)));
+    }
+    let mut text = String::new();
+    for (key, value) in constants {
+        text += &format!("#define SPC_{upper}_{key} {value}\n");
+    }
+    for (side, levels) in ["X", "Y"].into_iter().zip(info.activation_levels) {
+        if let Some(Levels { scale, zero_point }) = levels {
+            text += &format!(
+                "/* In the model, {side} is real as (byte - zero point) times scale. */\n\
+                 #define SPC_{upper}_{side}_SCALE {scale:e}f\n#define SPC_{upper}_{side}_ZERO_POINT ({zero_point})\n"
+            );
+        }
+    }
+    text
+}
+
+/// The declarations that not every layer has: the fused entry, the scales and the bias.
+fn optional_declarations(interface: &Interface, layer: &Layer<Sparse>) -> String {
+    let name = &layer.info.name;
+    let upper = name.to_ascii_uppercase();
+    let declare_array = |comment: &str, array: &str| {
+        format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")
     };
-    let defines = defines + &levels.map(of_side).collect::<String>();
+    let mut text = String::new();
+    if interface.fuse {
+        let arguments = product_arguments(interface.x_dtype);
+        text += "\n/* The same, then adds bias[output] unless bias is null, and clamps to low and high. */\n";
+        text += &format!("void spc_{name}_fused({arguments},\n    const float *bias, float low, float high);\n");
+    }
+    if layer.scales().is_some() {
+        text += &declare_array(SCALE_COMMENT, "scale");
+    }
+    if layer.bias.is_some() {
+        text += &declare_array(&format!("The layer's bias. spc_{name} does not add it."), "bias");
+    }
+    text
+}
+
+/// The text of `NAME.h`.
+pub(in crate::emit) fn layer_header(interface: &Interface, layer: &Layer<Sparse>) -> String {
+    let info = &layer.info;
+    let name = &info.name;
+    let upper = name.to_ascii_uppercase();
+    let source = comment_safe(&info.source);
+    let defines = defines(interface, info);
     let shapes = match interface.layout {
         Layout::Kn => "x is COLS rows of n, and y is ROWS rows of n.",
         Layout::Nk => "x is n rows of COLS, and y is n rows of ROWS.",
     };
     let conv = conv::declarations(info, interface);
     let arguments = product_arguments(interface.x_dtype);
-    let zero_point = Types::of(interface.x_dtype).zero_point;
+    let zero_point = OperandTypes::of(interface.x_dtype).zero_point;
     let product = if interface.x_dtype.is_float() { "W x" } else { "W (x - x_zero_point)" };
-    let array = |comment: &str, array: &str| {
-        format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")
-    };
-    let fused = || {
-        format!(
-            "\n/* The same, then adds bias[output] unless bias is null, and clamps to low and high. */\nvoid spc_{name}_fused({arguments},\n    const float *bias, float low, float high);\n"
-        )
-    };
-    let extras: String = [
-        interface.fuse.then(fused),
-        layer.scales().map(|_| array(SCALE_COMMENT, "scale")),
-        layer.bias.as_ref().map(|_| array(&format!("The layer's bias. spc_{name} does not add it."), "bias")),
-    ]
-    .into_iter()
-    .flatten()
-    .collect();
+    let extras = optional_declarations(interface, layer);
     format!(
         r#"/* {GENERATED} from "{source}". Do not edit. */
 #ifndef SPC_{upper}_H
@@ -103,7 +120,7 @@ pub(in crate::emit) fn write_folder_files(
     layers: &[Compiled],
     march: Option<&str>,
     fuse: bool,
-    more: &[NamedFile<'_>],
+    named_files: &[NamedFile<'_>],
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
     // With no guard of its own, the spc.h of two models can both be included.
@@ -113,5 +130,5 @@ pub(in crate::emit) fn write_folder_files(
 
     let extension = if march.is_some() { "S" } else { "c" };
     let sources: Vec<String> = layers.iter().map(|layer| format!("{}.{extension}", layer.record.name)).collect();
-    write_build_files(&sources, march, more, files)
+    write_build_files(&sources, march, named_files, files)
 }

@@ -7,15 +7,18 @@ pub(in crate::emit) struct Interface {
     pub layout: Layout,
     /// Constants, besides those that every kernel has.
     pub defines: Vec<(&'static str, usize)>,
-    /// If it is an integer type, y is `int32_t`.
+    /// The type of x. If it is an integer type, y is `int32_t`.
     pub x_dtype: Dtype,
+    /// Whether there are fused entries, which add a bias and clamp.
     pub fuse: bool,
+    /// The most bytes of workspace that the product needs.
     pub workspace_max: usize,
+    /// The most bytes of workspace that `spc_NAME_conv` needs.
     pub conv_workspace_max: usize,
 }
 
 impl Interface {
-    /// The plain f32 product alone.
+    /// The interface of a plain f32 product, with no other entry.
     pub fn new(layout: Layout, workspace_max: usize) -> Self {
         Self { layout, defines: Vec::new(), x_dtype: Dtype::F32, fuse: false, workspace_max, conv_workspace_max: 0 }
     }
@@ -27,13 +30,13 @@ impl Interface {
 }
 
 /// The C types of x and y, and the parameter that an integer kernel adds.
-pub(in crate::emit) struct Types {
+pub(in crate::emit) struct OperandTypes {
     pub x: &'static str,
     pub y: &'static str,
     pub zero_point: &'static str,
 }
 
-impl Types {
+impl OperandTypes {
     pub fn of(x_dtype: Dtype) -> Self {
         let integers = |x| Self { x, y: "int32_t", zero_point: ", int32_t x_zero_point" };
         match x_dtype {

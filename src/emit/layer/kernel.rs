@@ -1,4 +1,4 @@
-//! A kernel in RISC-V assembly with its arrays, as a value.
+//! A layer's kernel in RISC-V assembly, with its arrays. A target builds one, and [`super::source`] prints it.
 
 use std::io::{self, Write};
 
@@ -13,12 +13,14 @@ use crate::matrix::Dtype;
 /// The contents of a blob.
 pub(in crate::emit) struct Array {
     pub name: &'static str,
+    /// The type that the elements are written as.
     pub dtype: Dtype,
     pub shape: Vec<usize>,
-    pub data: Data,
+    pub data: ArrayData,
 }
 
-pub(in crate::emit) enum Data {
+/// An array's elements, in whichever type the generator had them.
+pub(in crate::emit) enum ArrayData {
     Weights(Vec<f32>),
     Numbers(Vec<f64>),
     Counts(Vec<u32>),
@@ -26,12 +28,14 @@ pub(in crate::emit) enum Data {
 }
 
 impl Array {
+    /// The array `values`, which holds the weights.
     pub fn values(dtype: Dtype, values: Vec<f32>) -> Self {
-        Self { name: "values", dtype, shape: vec![values.len()], data: Data::Weights(values) }
+        Self { name: "values", dtype, shape: vec![values.len()], data: ArrayData::Weights(values) }
     }
 
+    /// An array of unsigned whole numbers.
     pub fn counts(name: &'static str, dtype: Dtype, shape: Vec<usize>, counts: Vec<u32>) -> Self {
-        Self { name, dtype, shape, data: Data::Counts(counts) }
+        Self { name, dtype, shape, data: ArrayData::Counts(counts) }
     }
 
     /// A list of `counts`, in the narrowest type that holds them.
@@ -40,19 +44,20 @@ impl Array {
     }
 
     pub fn bytes(name: &'static str, bytes: Vec<u8>) -> Self {
-        Self { name, dtype: Dtype::U8, shape: vec![bytes.len()], data: Data::Bytes(bytes) }
+        Self { name, dtype: Dtype::U8, shape: vec![bytes.len()], data: ArrayData::Bytes(bytes) }
     }
 
+    /// Writes the array as a blob of the layer with this name.
     pub fn write(&self, layer: &str, files: &mut StagedFiles<'_>) -> Result<()> {
         files.stream(blob_name(layer, self.name), self.dtype, self.shape.clone(), |out| self.write_to(out))
     }
 
     pub fn write_to(&self, out: &mut dyn Write) -> io::Result<()> {
         match &self.data {
-            Data::Weights(values) => write_elements(self.dtype, values, out),
-            Data::Numbers(numbers) => write_elements(self.dtype, numbers, out),
-            Data::Counts(counts) => write_elements(self.dtype, counts, out),
-            Data::Bytes(bytes) => write_elements(self.dtype, bytes, out),
+            ArrayData::Weights(values) => write_elements(self.dtype, values, out),
+            ArrayData::Numbers(numbers) => write_elements(self.dtype, numbers, out),
+            ArrayData::Counts(counts) => write_elements(self.dtype, counts, out),
+            ArrayData::Bytes(bytes) => write_elements(self.dtype, bytes, out),
         }
     }
 }
@@ -65,7 +70,7 @@ pub(in crate::emit) struct Blob {
 }
 
 impl Blob {
-    /// One that is not read past its end.
+    /// A blob that is not read past its end.
     pub fn exact(array: &'static str) -> Self {
         Self { array, overrun: (0, 0) }
     }
@@ -88,18 +93,25 @@ pub(in crate::emit) struct Kernel {
 }
 
 impl Kernel {
-    /// One with no code and no arrays yet.
+    /// A kernel with no code and no arrays yet.
     pub fn new(interface: Interface, options: String, preamble: String) -> Self {
-        let (notes, arrays, blobs, functions) = Default::default();
-        Self { interface, options, notes, preamble, arrays, blobs, functions }
+        Self {
+            interface,
+            options,
+            notes: Vec::new(),
+            preamble,
+            arrays: Vec::new(),
+            blobs: Vec::new(),
+            functions: Vec::new(),
+        }
     }
 
     /// Adds `spc_NAME_conv`, which takes up to `widest_strip` outputs at a time.
     pub fn add_conv(&mut self, name: &str, plan: &conv::Plan, unit: conv::Unit, widest_strip: usize) {
         let Interface { layout, x_dtype, fuse, workspace_max: kernel_workspace, .. } = self.interface;
-        let generator = conv::Generator { name, plan, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace };
-        self.interface.conv_workspace_max = generator.workspace_max();
-        self.notes.extend(generator.notes());
-        self.functions.extend(generator.functions());
+        let writer = conv::ConvWriter { name, plan, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace };
+        self.interface.conv_workspace_max = writer.workspace_max();
+        self.notes.extend(writer.notes());
+        self.functions.extend(writer.functions());
     }
 }

@@ -14,12 +14,14 @@ pub(in crate::emit) struct KernelPlan {
     pub kernel: Kernel,
     /// For integer weights that do not fit i8, what was taken off each row's.
     pub offsets: Option<Vec<i16>>,
+    /// Whether the kernel has `spc_NAME_conv`.
     pub has_conv: bool,
     pub cycles: Option<Cycles>,
 }
 
 impl KernelPlan {
-    /// `stats` are the figures that only this form of kernel has.
+    /// Makes the layer's plan, with what the manifest says of it. `stats` are the figures that only this form of kernel
+    /// has.
     pub fn described(self, pattern: Option<Pattern>, encoding: Encoding, mut stats: Fields) -> Result<LayerPlan> {
         check_size(&self.layer)?;
         let interface = &self.kernel.interface;

@@ -1,5 +1,6 @@
 //! Chooses which rows share a panel, and merges their columns.
 //!
+//! A *panel* is a few rows of W that a kernel sums together, loading each row of x once for all of them.
 //! The more the rows of a panel overlap, the fewer loads of x they need. Rows are only regrouped
 //! within a *band* of neighbours, which keeps the work linear and the stores to y close together.
 
@@ -9,8 +10,16 @@ use multiversion::multiversion;
 
 use crate::matrix::{Row, Sparse};
 
+/// The most rows in a band.
 const BAND_ROWS: usize = 64;
+/// The most passes that look for rows to exchange between panels.
 const SWAP_PASSES: usize = 4;
+/// Rows are compared as sets of bits, with about this many for each non-zero at most.
+const BITS_PER_NONZERO: usize = 32;
+/// No pair of rows counts more shared columns than this, which keeps a panel's sum within an i32.
+const MOST_SHARED: u32 = 1 << 24;
+/// A panel with more columns than this for each non-zero is merged through a list of those that it uses.
+const MOST_COLUMNS_PER_NONZERO: usize = 8;
 
 /// The rows of a panel that use a column, one bit each.
 pub(in crate::emit) type Subset = u8;
@@ -22,14 +31,15 @@ pub(in crate::emit) const TALLEST: usize = 7;
 pub(in crate::emit) struct Column {
     pub number: u32,
     pub subset: Subset,
-    /// By panel row. Rows outside the subset have 0.
+    /// The weight of each of the panel's rows. Rows outside the subset have 0.
     pub weights: [f32; TALLEST],
 }
 
+/// Some rows of a matrix, stored by columns.
 pub(in crate::emit) struct Panel {
-    /// As many as the height, or fewer in the last panel.
+    /// The numbers of its rows: as many as the height, or fewer in the last panel.
     pub rows: Vec<u32>,
-    /// Rising.
+    /// The columns that any of its rows uses, in rising order.
     pub columns: Vec<Column>,
 }
 
@@ -39,7 +49,7 @@ pub(in crate::emit) fn bands(rows: usize, height: usize) -> Vec<Range<usize>> {
     (0..rows).step_by(length).map(|first| first..rows.min(first + length)).collect()
 }
 
-/// The panels of a band of rows, within `columns`, from whose start their columns count.
+/// The panels of a band of rows, with only their entries within `columns`. Column numbers count from its start.
 pub(in crate::emit) fn of_band(
     matrix: &Sparse,
     band: Range<usize>,
@@ -48,11 +58,13 @@ pub(in crate::emit) fn of_band(
 ) -> Vec<Panel> {
     let rows: Vec<Row<'_>> = band.clone().map(|id| matrix.row(id).within(columns.start, columns.end)).collect();
     let order = group(&rows, columns.len(), height);
-    let panel = |members: &[usize]| Panel {
-        rows: members.iter().map(|member| (band.start + member) as u32).collect(),
-        columns: merge(&members.iter().map(|&member| rows[member]).collect::<Vec<_>>(), &columns),
-    };
-    order.chunks(height).map(panel).collect()
+    let mut panels = Vec::new();
+    for members in order.chunks(height) {
+        let numbers = members.iter().map(|member| (band.start + member) as u32).collect();
+        let entries: Vec<Row<'_>> = members.iter().map(|&member| rows[member]).collect();
+        panels.push(Panel { rows: numbers, columns: merge(&entries, &columns) });
+    }
+    panels
 }
 
 /// The order in which `rows`, at most a band of them, should fill panels.
@@ -69,11 +81,12 @@ pub(in crate::emit) fn group(rows: &[Row<'_>], cols: usize, height: usize) -> Ve
 /// How many columns each pair of rows shares.
 type Affinity = Vec<[i32; BAND_ROWS]>;
 
+/// Counts the columns that each pair of rows shares. The count is approximate for rows that are nearly empty.
 #[multiversion(targets("x86_64+avx2+popcnt"))]
 fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
     // Long, nearly empty rows are folded into fewer bits, which keeps the work in step with the non-zeros.
     let mean_length = rows.iter().map(|row| row.columns.len()).sum::<usize>() / rows.len();
-    let words = cols.min(32 * mean_length).div_ceil(64).next_power_of_two();
+    let words = cols.min(BITS_PER_NONZERO * mean_length).div_ceil(64).next_power_of_two();
     let mut bits = vec![0u64; rows.len() * words];
     for (row, bits) in rows.iter().zip(bits.chunks_mut(words)) {
         for &column in row.columns {
@@ -87,9 +100,9 @@ fn affinities(rows: &[Row<'_>], cols: usize) -> Affinity {
             for (first, second) in first.iter().zip(second) {
                 shared += (first & second).count_ones();
             }
-            // The cap keeps a panel's sum within an i32.
-            let shared = shared.min(1 << 24) as i32;
-            (affinity[a][b], affinity[b][a]) = (shared, shared);
+            let shared = shared.min(MOST_SHARED) as i32;
+            affinity[a][b] = shared;
+            affinity[b][a] = shared;
         }
     }
     affinity
@@ -100,15 +113,18 @@ fn group_greedily(order: &mut [usize], height: usize, affinity: &Affinity) {
     for place in (0..order.len()).filter(|place| place % height != 0) {
         let panel = &order[place - place % height..place];
         let shared = |candidate: &usize| panel.iter().map(|&member| affinity[member][order[*candidate]]).sum::<i32>();
+        // The earliest candidate wins a tie, and the rotation keeps the others in their order.
         let best = (place..order.len()).rev().max_by_key(shared).unwrap_or(place);
         order[place..=best].rotate_right(1);
     }
 }
 
+/// Exchanges two rows of different panels wherever that makes the panels share more columns in all.
 fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
     let shared_with = |members: &[usize]| -> [i32; BAND_ROWS] {
         std::array::from_fn(|row| members.iter().map(|&member| affinity[member][row]).sum())
     };
+    // For each panel, how many columns each row of the band shares with its members.
     let mut shared: Affinity = order.chunks(height).map(shared_with).collect();
     for _ in 0..SWAP_PASSES {
         let mut improved = false;
@@ -118,7 +134,9 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
                 for second in there * height..order.len().min((there + 1) * height) {
                     let a = order[first];
                     let b = order[second];
-                    if shared[there][a] + shared[here][b] - 2 * affinity[a][b] > shared[here][a] + shared[there][b] {
+                    let before = shared[here][a] + shared[there][b];
+                    let after = shared[there][a] + shared[here][b] - 2 * affinity[a][b];
+                    if after > before {
                         order.swap(first, second);
                         for panel in [here, there] {
                             shared[panel] = shared_with(&order[panel * height..order.len().min((panel + 1) * height)]);
@@ -134,11 +152,12 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
     }
 }
 
+/// The columns that any of a panel's rows uses, counted from the start of `range`.
 fn merge(rows: &[Row<'_>], range: &Range<usize>) -> Vec<Column> {
     let cols = range.len();
     let empty = |number: u32| Column { number, subset: 0, weights: [0.0; TALLEST] };
     // A place for every column is quickest, unless most would stay empty.
-    let is_crowded = cols <= 8 * rows.iter().map(|row| row.columns.len()).sum::<usize>();
+    let is_crowded = cols <= MOST_COLUMNS_PER_NONZERO * rows.iter().map(|row| row.columns.len()).sum::<usize>();
     let mut columns: Vec<Column> = if is_crowded {
         (0..cols as u32).map(empty).collect()
     } else {
@@ -150,7 +169,8 @@ fn merge(rows: &[Row<'_>], range: &Range<usize>) -> Vec<Column> {
     };
     for (member, row) in rows.iter().enumerate() {
         let mut place = 0;
-        for (number, weight) in row.entries().map(|(column, weight)| (column - range.start, weight)) {
+        for (column, weight) in row.entries() {
+            let number = column - range.start;
             place = if is_crowded {
                 number
             } else {

@@ -4,6 +4,7 @@ use crate::error::Result;
 use crate::io::folder::{Fields, LayerRecord, StagedFiles, fields};
 use crate::pack::Encoded;
 
+/// A layer as a target will store and run it.
 pub(crate) struct LayerPlan {
     /// The layout of x and y and of the blobs, and what the report says of them.
     pub encoded: Encoded,
@@ -21,9 +22,9 @@ pub(crate) trait Contents {
 pub(crate) struct Footprint {
     /// The most bytes of workspace for the product, whatever n is.
     pub workspace: usize,
-    /// The same for `spc_NAME_conv`, if there is one.
+    /// The most bytes of workspace for `spc_NAME_conv`, if there is one.
     pub conv_workspace: Option<usize>,
-    /// None if a C compiler decides it.
+    /// The most bytes that the code assembles to. None if a C compiler decides that.
     pub code_bytes: Option<usize>,
     pub cycles: Option<Cycles>,
 }
@@ -42,7 +43,7 @@ pub(crate) struct Compiled {
 }
 
 impl Footprint {
-    /// As the manifest of an assembly kernel lists it.
+    /// The footprint as the manifest lists it for an assembly kernel.
     pub(in crate::emit) fn stats(&self) -> Fields {
         let mut stats = fields! {
             "conv_workspace_bytes": self.conv_workspace,

@@ -11,22 +11,23 @@ use crate::pack::sorpack::merge::{Cell, Pairing};
 use crate::pack::{Format, Slots, Walk, sorpack, spsa};
 use crate::schedule::LayOut;
 
-type Time = fn(&BuiltLayer<'_>, usize) -> Result<(u64, Fields)>;
+/// Gives the modelled cycles of a built layer for n vectors, and related figures.
+type CycleFormula = fn(&BuiltLayer<'_>, usize) -> Result<(u64, Fields)>;
 
 /// How to read, check and draw one kind of blob.
 #[derive(Clone, Copy)]
 pub(crate) struct BlobReader {
     /// The `kind` of the encodings that it reads.
     pub kind: &'static str,
-    /// None if the positions of the weights are in the kernel's code.
+    /// Lists the stored weights. None if their positions are in the kernel's code.
     pub walk: Option<Walk>,
     /// A model of its engine, if that does more than add products up in the walk's order.
     pub engine: Option<Engine>,
-    /// If it has a formula for its cycles: those of n vectors, and related figures.
-    pub time: Option<Time>,
-    /// If its engine packs x too, and so takes a sparse one as it is.
+    /// The formula for its cycles, if it has one.
+    pub time: Option<CycleFormula>,
+    /// How a sparse x is packed and paired with the weights, if its engine takes x in that form.
     pub pairing: Option<Pairing>,
-    /// If its engine streams, and so takes alpha and beta: how the dense operands lie in memory.
+    /// How the dense operands lie in memory, if its engine streams them. Such an engine takes alpha and beta.
     pub operand_layout: Option<LayOut>,
     /// What else `verify` checks, once the weights are decoded.
     pub check: Option<fn(&BuiltLayer<'_>, &Decoded) -> Result<()>>,
@@ -54,7 +55,7 @@ pub(crate) trait Timetable {
 }
 
 impl BlobReader {
-    /// That of a kind that spc does not know. Every other starts from it.
+    /// The reader of a kind that spc does not know. It also has the defaults of every other reader.
     pub(in crate::emit) const UNKNOWN: Self = Self {
         kind: "",
         walk: None,
@@ -63,22 +64,27 @@ impl BlobReader {
         pairing: None,
         operand_layout: None,
         check: None,
-        // More than a strip, and no whole number of vectors at VLEN 128.
+        // This is more than a strip, and no whole number of vectors at VLEN 128.
         widest_trial: 37,
         packed: Packed::Values("stored zero"),
     };
 
+    /// A reader that only lists the weights.
     pub(in crate::emit) const fn new(kind: &'static str, walk: Walk) -> Self {
         Self { kind, walk: Some(walk), ..Self::UNKNOWN }
     }
 
+    /// The reader for a layer's kind of blob, whether a target or a storage format wrote it.
     pub fn of(layer: &BuiltLayer<'_>) -> Self {
         // Targets may share a kind and check it in their own ways, so the folder's own comes first.
-        let own: Option<Target> = layer.folder.option("target");
-        let mut of_targets = own.iter().chain(Target::ALL).flat_map(|target| target.description().readers);
-        match of_targets.find(|reader| reader.kind == layer.kind()) {
-            Some(reader) => *reader,
-            None => layer.kind().parse().map_or(Self::UNKNOWN, Self::of_format),
+        let built_for: Option<Target> = layer.folder.option("target");
+        let mut readers = built_for.iter().chain(Target::ALL).flat_map(|target| target.description().readers);
+        if let Some(reader) = readers.find(|reader| reader.kind == layer.kind()) {
+            return *reader;
+        }
+        match layer.kind().parse() {
+            Ok(format) => Self::of_format(format),
+            Err(_) => Self::UNKNOWN,
         }
     }
 

@@ -5,7 +5,10 @@ use crate::emit::{Kernel, comment_safe};
 use crate::io::folder::{Files, GENERATED, blob_name};
 use crate::matrix::{Layer, Sparse};
 
-/// Assemblers look in the current folder before any `-I`, where an older blob of the same name may lie.
+/// Defines `SPC_BLOB` and starts the read-only data.
+///
+/// It gives a blob's whole path where that is known. Assemblers look in the current folder before any `-I`, and an
+/// older blob of the same name may lie there.
 pub(in crate::emit) const INCLUDE_BLOB: &str = r#"// The checksums make this file change whenever the weights do.
     .macro spc_incbin folder, file
     .incbin "\folder/\file"
@@ -19,8 +22,10 @@ pub(in crate::emit) const INCLUDE_BLOB: &str = r#"// The checksums make this fil
     .section .rodata
 "#;
 pub(in crate::emit) const START_OF_CODE: &str = "    // Branches are already sized, and relaxing a long kernel would only slow the linker.\n    .option norelax\n    .text\n";
+/// Tells the linker that the code needs no executable stack.
 pub(in crate::emit) const END_OF_FILE: &str = "\n    .section .note.GNU-stack, \"\", @progbits\n";
 
+/// The line that includes a blob, with its checksum. `files` must list it.
 pub(in crate::emit) fn include_blob(file: &str, files: &Files) -> String {
     format!("    SPC_BLOB(\"{file}\") // {}\n", files[file].checksum)
 }
@@ -30,6 +35,7 @@ const REQUIRE_FLOAT_REGISTERS: &str = r#"#ifdef __riscv_float_abi_soft
 #endif
 "#;
 
+/// The text of `NAME.S`. `files` must list the layer's blobs.
 pub(in crate::emit) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &Files) -> String {
     let info = &layer.info;
     let name = &layer.info.name;
@@ -59,9 +65,10 @@ pub(in crate::emit) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &
             text += &format!("    .fill {bytes}, 1, {filler:#04x} // read ahead, never used\n");
         }
     }
-    for (array, _) in
-        [("bias", layer.bias.as_deref()), ("scale", layer.scales())].into_iter().filter(|(_, values)| values.is_some())
-    {
+    for (array, values) in [("bias", layer.bias.as_deref()), ("scale", layer.scales())] {
+        if values.is_none() {
+            continue;
+        }
         let symbol = format!("spc_{name}_{array}");
         text += &format!("    .globl {symbol}\n    .type {symbol}, @object\n    .p2align 6\n{symbol}:\n.L{array}:\n");
         text += &format!("{}    .size {symbol}, . - {symbol}\n", include(array));

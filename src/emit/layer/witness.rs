@@ -8,7 +8,7 @@ use crate::matrix::Sparse;
 /// What an encoding records of weights that only the kernel can give back, so that a changed kernel shows.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct WeightsWitness {
-    /// Older folders have none.
+    /// The [`checksum`] of the weights. Older folders have none.
     pub weights_checksum: Option<String>,
 }
 
@@ -18,7 +18,7 @@ impl WeightsWitness {
     }
 }
 
-/// Of each non-zero's row, column and value, by rows.
+/// The checksum of each non-zero's row, column and value, row by row.
 pub(crate) fn checksum(matrix: &Sparse) -> String {
     let mut checksum = Checksum::default();
     for entry in matrix.entries() {

@@ -1,4 +1,6 @@
-//! The target `mentor`: one stream for each layer, and no code.
+//! The target `mentor`, an engine that takes a matrix as a stream of its columns.
+//!
+//! A layer gets one stream and no code. [`crate::schedule::mentor`] makes the stream, and this file reports on it.
 
 use super::target::Platform;
 use super::{
@@ -42,7 +44,7 @@ impl Generator for MentorHardware {
 
     fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
         let length = mentor::stream_length(&job.layer.matrix, *self)?;
-        let stream = Stream { layer: job.layer, hardware: *self, length };
+        let stream = MentorStream { layer: job.layer, hardware: *self, length };
         let (stats, notes) = stream.figures();
         Ok(LayerPlan {
             encoded: Encoded { notes, ..Encoded::new(&stream.layer.matrix, job.pattern, Encoding::of(self), stats) },
@@ -61,25 +63,29 @@ impl Generator for MentorHardware {
     }
 }
 
-struct Stream {
+/// A layer whose stream is measured, and not yet written.
+struct MentorStream {
     layer: Layer<Sparse>,
     hardware: MentorHardware,
+    /// The entries of the stream, each of which takes a cycle.
     length: usize,
 }
 
-impl Stream {
-    /// For the manifest, and in words.
+impl MentorStream {
+    /// The stream's statistics for the manifest, and the notes that say them in words.
     fn figures(&self) -> (Fields, Vec<String>) {
         let Self { layer, hardware, length } = self;
         let matrix = &layer.matrix;
         let nnz = matrix.nnz();
         let panels = hardware.panels(matrix.rows);
+        // Besides its weights, each panel has a control entry for each column, and one more.
         let lower_bound = nnz + panels * (matrix.cols + 1);
         let bubbles = length - lower_bound;
         let pe_use = nnz as f64 / *length as f64;
         let size_over_csc = 2.0 * *length as f64 / (2 * nnz + matrix.cols + 1) as f64;
         // An element of B is in use for as long as its column lasts, so the next one may come this much later.
-        let feeding_delay = (1usize << (nnz / matrix.cols.max(1)).max(1).ilog2()) - 1;
+        let mean_column_length = (nnz / matrix.cols.max(1)).max(1);
+        let feeding_delay = (1usize << mean_column_length.ilog2()) - 1;
         let stats = fields! {
             "stream_cycles": length, "bubbles": bubbles, "lower_bound": lower_bound, "pe_use": pe_use, "panels": panels,
             "size_over_csc": size_over_csc, "feeding_delay": feeding_delay, "needs_host_maps": layer.has_maps(),
@@ -96,7 +102,7 @@ impl Stream {
     }
 }
 
-impl Contents for Stream {
+impl Contents for MentorStream {
     fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
         mentor::write_stream(&self.layer.info.name, &self.layer.matrix, self.hardware, self.length, files)?;
         write_side_arrays(&self.layer, None, files)

@@ -6,6 +6,7 @@ use crate::emit::riscv::{Function, SAVE_MACROS};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
 
+/// Defines the bytes of a pointer, so that one file serves RV32 and RV64.
 const WORD_MACRO: &str = "#define SPC_WORD (__riscv_xlen / 8)\n";
 /// Pipelined loops read a little past their last constant.
 const READ_AHEAD: usize = 1024;
@@ -32,5 +33,5 @@ pub(in crate::emit) fn write_assembly(
     let source = format!("{name}.S");
     files.text(source.clone(), &text)?;
     let bytes = routines.most_bytes() + functions.iter().map(Function::most_bytes).sum::<usize>();
-    Ok(Code { source, march: Some(march), more: &[], bytes: Some(bytes) })
+    Ok(Code { source, march: Some(march), named_files: &[], bytes: Some(bytes) })
 }

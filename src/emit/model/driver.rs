@@ -1,4 +1,7 @@
 //! The functions that a model's users call, in RISC-V assembly. They pass each routine its pointers.
+//!
+//! All of them end in one function, which makes the calls of every step in a straight line and skips the steps and
+//! parts that were not asked for. The others only fill in its arguments.
 
 use super::{ModelCode, Routines, WRONG_CORE};
 use crate::emit::comment_safe;
@@ -8,22 +11,31 @@ use crate::emit::riscv::registers::{A, RA, S, SP, T, X, ZERO};
 use crate::emit::riscv::{Address, Function, Label, VectorType};
 use crate::lower::steps::{Base, ModelPlan, Pointer, Round};
 
-/// Where a routine finds its pointers. One that can fail leaves its status in the first.
+/// The registers in which a routine finds its pointers. A routine that can fail leaves its status in the first.
 pub(in crate::emit) const POINTERS: [X; 12] = [A[0], A[1], A[2], A[3], A[4], A[5], A[6], A[7], S[0], S[1], S[2], S[3]];
 /// What else a routine may overwrite, besides the caller-saved float registers and all the vector state.
 pub(in crate::emit) const ROUTINE_REGISTERS: [X; 13] =
     [T[0], T[1], T[2], T[3], T[4], T[5], T[6], S[4], S[5], S[6], S[7], S[8], S[9]];
-const TURN: X = S[10];
+/// Counts the iterations of a round of calls.
+const ITERATION: X = S[10];
 const ARENA: X = S[11];
 
-/// The arguments that wait on the stack while steps run.
+// The arguments wait on the stack while steps run.
 const INPUTS: Address = Address(0, SP);
 const OUTPUTS: Address = Address(8, SP);
-/// Which steps run, and which of their parts: the first, and how many.
-const STEPS: [Address; 2] = [Address(16, SP), Address(24, SP)];
-const PARTS: [Address; 2] = [Address(32, SP), Address(40, SP)];
-const FRAME: i64 = 48;
+/// The steps that run.
+const STEPS: SavedRange = SavedRange { first: Address(16, SP), count: Address(24, SP) };
+/// The parts of each step that run, in a model for several cores.
+const PARTS: SavedRange = SavedRange { first: Address(32, SP), count: Address(40, SP) };
+const FRAME_BYTES: i64 = 48;
 
+/// Where a range of numbers is kept on the stack.
+struct SavedRange {
+    first: Address,
+    count: Address,
+}
+
+/// Every function that the model's header declares. With `only_vlen`, they fail on a core of another VLEN.
 pub(super) fn functions(model: &ModelCode<'_>, only_vlen: Option<usize>) -> Vec<Function> {
     let name = &model.record.name;
     let mut whole = Function::new(format!("spc_{name}_run")).also_entered_at("run");
@@ -41,7 +53,9 @@ pub(super) fn functions(model: &ModelCode<'_>, only_vlen: Option<usize>) -> Vec<
     functions
 }
 
-/// Puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
+/// `spc_NAME`, which takes each tensor as an argument and calls `spc_NAME_run`.
+///
+/// It puts the arguments that came in registers below those that came on the stack, which makes one array of them all.
 fn with_arguments(model: &ModelCode<'_>) -> Function {
     let inputs = model.record.inputs.len();
     let outputs = model.record.outputs.len();
@@ -68,14 +82,14 @@ fn with_arguments(model: &ModelCode<'_>) -> Function {
     f
 }
 
+/// Fills `f` with the calls of every step. Its arguments are those of `spc_NAME_steps`, and then the first part and the
+/// number of parts, if there are several cores.
 fn steps(model: &ModelCode<'_>, only_vlen: Option<usize>, mut f: Function) -> Function {
     let has_parts = model.record.cores() > 1;
-    f.extend([Addi(SP, SP, -FRAME), Mv(ARENA, A[2]), Sub(A[4], A[4], A[3])]);
-    let parts = [(A[5], PARTS[0]), (A[6], PARTS[1])].into_iter().filter(|_| has_parts);
-    for (register, slot) in
-        [(A[0], INPUTS), (A[1], OUTPUTS), (A[3], STEPS[0]), (A[4], STEPS[1])].into_iter().chain(parts)
-    {
-        f.push(Save(register, slot));
+    f.extend([Addi(SP, SP, -FRAME_BYTES), Mv(ARENA, A[2]), Sub(A[4], A[4], A[3])]);
+    f.extend([Save(A[0], INPUTS), Save(A[1], OUTPUTS), Save(A[3], STEPS.first), Save(A[4], STEPS.count)]);
+    if has_parts {
+        f.extend([Save(A[5], PARTS.first), Save(A[6], PARTS.count)]);
     }
     if let Some(vlen) = only_vlen {
         f.extend([Vsetvli(T[0], ZERO, VectorType::new(8, 1)), Li(T[1], vlen as i64 / 8), Li(A[0], WRONG_CORE)]);
@@ -86,39 +100,42 @@ fn steps(model: &ModelCode<'_>, only_vlen: Option<usize>, mut f: Function) -> Fu
         f.comment(format!("Step {number}: {}, for {}", step.description, comment_safe(&step.origin)));
         skip_unless_among(STEPS, number, &past, &mut f);
         for rounds in step.rounds.chunk_by(|a, b| a.part == b.part) {
-            let past_part = has_parts.then(|| Label(format!("past_step{number}_part{}", rounds[0].part)));
-            if let Some(past) = &past_part {
-                skip_unless_among(PARTS, rounds[0].part, past, &mut f);
+            let part = rounds[0].part;
+            let past_part = Label(format!("past_step{number}_part{part}"));
+            if has_parts {
+                skip_unless_among(PARTS, part, &past_part, &mut f);
             }
             for round in rounds {
                 make_calls(model.plan, round, &mut f);
             }
-            if let Some(past) = past_part {
-                f.label(past);
+            if has_parts {
+                f.label(past_part);
             }
         }
         f.label(past);
     }
     f.push(Li(A[0], 0));
     f.label("ended");
-    f.push(Addi(SP, SP, FRAME));
+    f.push(Addi(SP, SP, FRAME_BYTES));
     f
 }
 
-fn skip_unless_among([first, count]: [Address; 2], number: usize, past: &Label, f: &mut Function) {
-    f.extend([Restore(T[0], first), Restore(T[1], count)]);
+/// Branches to `past` unless `number` is in the range. One unsigned comparison tests both of its ends.
+fn skip_unless_among(range: SavedRange, number: usize, past: &Label, f: &mut Function) {
+    f.extend([Restore(T[0], range.first), Restore(T[1], range.count)]);
     f.extend([Li(T[2], number as i64), Sub(T[0], T[2], T[0]), Branch(AtLeast, T[0], T[1], past.clone())]);
 }
 
+/// Makes a round's calls, in a loop if it repeats. A call that fails ends the model.
 fn make_calls(plan: &ModelPlan, round: &Round, f: &mut Function) {
     let top = f.fresh_label("turn");
     if round.count > 1 {
-        f.push(Li(TURN, 0));
+        f.push(Li(ITERATION, 0));
         f.label(top.clone());
     }
     for call in &round.calls {
         for (&register, &pointer) in POINTERS.iter().zip(&call.pointers) {
-            point(plan, register, pointer, f);
+            load_pointer(plan, register, pointer, f);
         }
         f.push(Call(Routines::label(call.routine.number)));
         if call.routine.can_fail {
@@ -126,11 +143,12 @@ fn make_calls(plan: &ModelPlan, round: &Round, f: &mut Function) {
         }
     }
     if round.count > 1 {
-        f.extend([Addi(TURN, TURN, 1), Li(T[0], round.count as i64), Branch(Below, TURN, T[0], top)]);
+        f.extend([Addi(ITERATION, ITERATION, 1), Li(T[0], round.count as i64), Branch(Below, ITERATION, T[0], top)]);
     }
 }
 
-fn point(plan: &ModelPlan, register: X, pointer: Pointer, f: &mut Function) {
+/// Sets `register` to the address that `pointer` has in the current iteration.
+fn load_pointer(plan: &ModelPlan, register: X, pointer: Pointer, f: &mut Function) {
     let (base, offset) = plan.address(pointer);
     let mut from_table = |table: Address, index: usize| {
         f.extend([Restore(register, table), LiWords(T[0], index)]);
@@ -146,6 +164,6 @@ fn point(plan: &ModelPlan, register: X, pointer: Pointer, f: &mut Function) {
         Base::Arena => f.add_constant(register, ARENA, offset as i64, T[0]),
     }
     if pointer.advance != 0 {
-        f.extend([Li(T[0], pointer.advance as i64), Mul(T[0], T[0], TURN), Add(register, register, T[0])]);
+        f.extend([Li(T[0], pointer.advance as i64), Mul(T[0], T[0], ITERATION), Add(register, register, T[0])]);
     }
 }

@@ -13,13 +13,17 @@ use crate::matrix::Element;
 /// No value stays in these from one statement to the next.
 pub(in crate::emit) const SPARE: [X; 3] = [T[0], T[1], T[2]];
 
+/// A routine for a nest under construction. It hands out the integer registers, and writes the loops.
 pub(in crate::emit) struct Frame<'a> {
     nest: &'a Nest,
     pub code: Function,
     /// What runs once, before `code`.
     pub prologue: Vec<Inst>,
+    /// The registers that nothing uses.
     free: Vec<X>,
+    /// For each loop, the register that counts its iterations down.
     counters: Vec<Option<X>>,
+    /// The constants that the prologue loads, each with its register.
     pinned: HashMap<i64, X>,
 }
 
@@ -27,7 +31,7 @@ impl<'a> Frame<'a> {
     pub fn new(nest: &'a Nest) -> Self {
         let others = ROUTINE_REGISTERS.iter().filter(|register| !SPARE.contains(register));
         let mut free: Vec<X> = POINTERS[nest.cursors.len()..].iter().chain(others).rev().copied().collect();
-        let counters = nest.loops.iter().map(|&turns| if turns > 1 { free.pop() } else { None }).collect();
+        let counters = nest.loops.iter().map(|&length| if length > 1 { free.pop() } else { None }).collect();
         Self { nest, code: Function::routine(), prologue: Vec::new(), free, counters, pinned: HashMap::new() }
     }
 
@@ -67,6 +71,7 @@ impl<'a> Frame<'a> {
         self.nest.cursors[cursor].element.size() as i64
     }
 
+    /// The bytes that a cursor moves in one iteration of the loop at `level`.
     pub fn stride_bytes(&self, cursor: usize, level: usize) -> i64 {
         self.nest.cursors[cursor].strides[level] as i64 * self.element_bytes(cursor)
     }
@@ -80,7 +85,7 @@ impl<'a> Frame<'a> {
         SPARE[0]
     }
 
-    /// The same for a scalar load or store, which can add a small offset itself.
+    /// The address of a place, without its shift, for a scalar load or store. It may overwrite `SPARE[0]`.
     pub fn address(&mut self, place: Place) -> Address {
         let offset = place.offset as i64 * self.element_bytes(place.cursor);
         if IMMEDIATES.contains(&offset) {
@@ -90,12 +95,12 @@ impl<'a> Frame<'a> {
         }
     }
 
-    /// What is left of a loop's turns. A loop of one turn has no counter.
+    /// The register that holds how many iterations of a loop are left. A loop of one iteration has none.
     pub fn counter(&self, level: usize) -> Option<X> {
         self.counters[level]
     }
 
-    /// Leaves a loop out, since one turn does all its work.
+    /// Leaves a loop out, since one pass over its body does all its work.
     pub fn drop_loop(&mut self, level: usize) {
         self.free.extend(self.counters[level].take());
     }
@@ -104,6 +109,7 @@ impl<'a> Frame<'a> {
         Label(format!("loop{level}"))
     }
 
+    /// Starts the loop at `level`.
     pub fn open(&mut self, level: usize) {
         if let Some(counter) = self.counters[level] {
             self.code.push(Li(counter, self.nest.loops[level] as i64));
@@ -111,24 +117,36 @@ impl<'a> Frame<'a> {
         }
     }
 
-    /// Ends a loop. Each pass takes one of its turns, or as many as `turns` holds.
-    pub fn close(&mut self, level: usize, turns: Option<X>) {
+    /// Ends the loop at `level`, and moves the cursors on.
+    ///
+    /// Each pass over its body does one iteration, or as many as the register `lanes` holds.
+    pub fn close(&mut self, level: usize, lanes: Option<X>) {
         let Some(counter) = self.counters[level] else { return };
-        self.code.push(turns.map_or(Addi(counter, counter, -1), |turns| Sub(counter, counter, turns)));
+        self.code.push(match lanes {
+            Some(lanes) => Sub(counter, counter, lanes),
+            None => Addi(counter, counter, -1),
+        });
         let inner = (level + 1..self.counters.len()).find(|&inner| self.counters[inner].is_some());
-        let mut scaled = None;
+        // The stride whose product with `lanes` is in `SPARE[0]`.
+        let mut scaled_stride = None;
         for (cursor, &register) in POINTERS.iter().enumerate().take(self.nest.cursors.len()) {
             let stride = self.stride_bytes(cursor, level);
-            let moved = inner.map_or(0, |inner| self.stride_bytes(cursor, inner) * self.nest.loops[inner] as i64);
-            let Some(turns) = turns.filter(|_| stride != 0) else {
-                self.add(register, register, stride - moved);
-                continue;
+            // The next loop inside has moved the cursor by this much, which must be undone.
+            let moved = match inner {
+                Some(inner) => self.stride_bytes(cursor, inner) * self.nest.loops[inner] as i64,
+                None => 0,
             };
-            if scaled.replace(stride) != Some(stride) {
-                self.scale(SPARE[0], turns, stride);
+            match lanes {
+                Some(lanes) if stride != 0 => {
+                    if scaled_stride != Some(stride) {
+                        self.scale(SPARE[0], lanes, stride);
+                        scaled_stride = Some(stride);
+                    }
+                    self.code.push(Add(register, register, SPARE[0]));
+                    self.add(register, register, -moved);
+                }
+                _ => self.add(register, register, stride - moved),
             }
-            self.code.push(Add(register, register, SPARE[0]));
-            self.add(register, register, -moved);
         }
         self.code.push(Branch(NotEqual, counter, ZERO, Self::top(level)));
     }
@@ -148,6 +166,7 @@ impl<'a> Frame<'a> {
         self.code.push(Branch(NotEqual, register, ZERO, Self::exit(failure)));
     }
 
+    /// The label of the code that returns this failure.
     fn exit(failure: Failure) -> Label {
         Label(format!("failed{}", failure as i64))
     }

@@ -10,6 +10,7 @@ use crate::matrix::Element;
 
 const MAIN: &str = include_str!("main.c");
 
+/// Writes `NAME.h`, `spc.h`, `NAME_main.c` and the build files.
 pub(super) fn write(model: &ModelRecord, code: &Code, files: &mut StagedFiles<'_>) -> Result<()> {
     let name = &model.name;
     files.text(format!("{name}.h"), &header(model))?;
@@ -17,15 +18,16 @@ pub(super) fn write(model: &ModelRecord, code: &Code, files: &mut StagedFiles<'_
     files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n#include \"{name}.h\"\n"))?;
     let main = format!("{name}_main.c");
     files.text(main.clone(), &main_program(model))?;
-    let mut more =
+    let mut named_files =
         vec![NamedFile { variable: "SPC_MAIN", file: &main, purpose: "A small program that runs the model." }];
-    more.extend(code.more);
+    named_files.extend(code.named_files);
     if model.cores() > 1 {
-        more.push(parallel::write_threads(files)?);
+        named_files.push(parallel::write_threads(files)?);
     }
-    write_build_files(std::slice::from_ref(&code.source), code.march, &more, files)
+    write_build_files(std::slice::from_ref(&code.source), code.march, &named_files, files)
 }
 
+/// The C type of a tensor's elements.
 pub(in crate::emit) fn c_type(element: Element) -> String {
     let bits = 8 * element.size();
     match element {
@@ -35,6 +37,7 @@ pub(in crate::emit) fn c_type(element: Element) -> String {
     }
 }
 
+/// `text` as a string in C. A question mark is escaped, since it could start a trigraph.
 fn string_literal(text: &str) -> String {
     let escape = |byte: u8| match byte {
         b'?' | b'\\' | b'"' | ..b' ' | 0x7F.. => format!("\\{byte:03o}"),
@@ -43,7 +46,7 @@ fn string_literal(text: &str) -> String {
     format!("\"{}\"", text.bytes().map(escape).collect::<String>())
 }
 
-/// The shapes of some tensors, and then their table.
+/// C definitions of the tensors' shapes, and then of an array `symbol` with an `spc_tensor` for each.
 fn table(symbol: &str, tensors: &[TensorRecord]) -> String {
     let mut shapes = String::new();
     let mut rows = String::new();
@@ -139,9 +142,10 @@ int spc_{name}_steps(const void *const *inputs, void *const *outputs, void *aren
     )
 }
 
+/// The text of `NAME_main.c`.
 fn main_program(model: &ModelRecord) -> String {
     let name = &model.name;
     let names: String = model.steps.iter().map(|step| format!("    {},\n", string_literal(&step.work))).collect();
-    let own = renamed(MAIN, name).replace("model.h", &format!("{name}.h"));
-    format!("/* {GENERATED}. Do not edit. */\n{}", own.replace("    /* steps */\n", &names))
+    let program = renamed(MAIN, name).replace("model.h", &format!("{name}.h"));
+    format!("/* {GENERATED}. Do not edit. */\n{}", program.replace("    /* steps */\n", &names))
 }

@@ -19,8 +19,9 @@ use crate::io::folder::{Fields, ModelRecord, StagedFiles, blob_name};
 use crate::lower::steps::{Backend, ModelPlan};
 use crate::matrix::Dtype;
 
-/// What a model returns on a core that it was not made for, and what a program then exits with.
+/// The status that a model returns on a core that it was not made for.
 const WRONG_CORE: i64 = 2;
+/// The status that a program exits with on such a core.
 pub(super) const WRONG_CORE_EXIT: i64 = 3;
 
 /// A target with its checked options, which gathers the routines of one model.
@@ -40,17 +41,20 @@ pub(crate) trait ModelGenerator: Backend {
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code>;
 }
 
+/// A planned model, ready to be written.
 pub(crate) struct ModelCode<'a> {
     pub plan: &'a ModelPlan,
     pub record: &'a ModelRecord,
 }
 
-/// What a target wrote.
+/// The source file that a target wrote for a model, and what the build files must say of it.
 pub(crate) struct Code {
+    /// The name of the file.
     pub source: String,
-    /// The `-march` of assembly.
+    /// The `-march` to assemble it with. C has none.
     pub march: Option<&'static str>,
-    pub more: &'static [NamedFile<'static>],
+    /// The other sources that the target wrote, such as an emulator.
+    pub named_files: &'static [NamedFile<'static>],
     /// The most that it assembles to. None if a C compiler decides it.
     pub bytes: Option<usize>,
 }
@@ -70,7 +74,7 @@ impl ModelCode<'_> {
     }
 }
 
-/// C text that was written for a model with no prefix.
+/// Gives C text that speaks of `spc_model` and `SPC_MODEL` the model's real name.
 fn renamed(text: &str, name: &str) -> String {
     text.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()))
         .replace("spc_model", &format!("spc_{name}"))

@@ -5,13 +5,14 @@ use crate::emit::build_files::NamedFile;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, ModelRecord, StagedFiles};
 
-/// The text for the model's header.
+/// The text that declares `spc_NAME_parallel` in the model's header.
 pub(super) fn declarations(model: &ModelRecord) -> String {
     let parts: String = model.steps.iter().map(|step| format!("{}, ", step.parts.unwrap_or(1))).collect();
     let text = include_str!("parallel.h").replace("CORES_HERE", &model.cores().to_string());
     renamed(&text.replace("PARTS_HERE", &parts), &model.name)
 }
 
+/// Writes `spc_threads.c` and its header, and gives their entry in the build files.
 pub(super) fn write_threads(files: &mut StagedFiles<'_>) -> Result<NamedFile<'static>> {
     const SOURCE: &str = "spc_threads.c";
     for (file, text) in [(SOURCE, include_str!("spc_threads.c")), ("spc_threads.h", include_str!("spc_threads.h"))] {

@@ -8,17 +8,21 @@ use crate::emit::riscv::{Function, Inst, JUMP_REACH, Label};
 /// A model's routines. They save no register, and those with equal code are one.
 #[derive(Default)]
 pub(in crate::emit) struct Routines {
+    /// Each routine's number, by its text.
     numbers: HashMap<String, usize>,
     text: String,
-    /// Where each starts and where the last ends, if every instruction takes the most that it can.
+    /// The offset at which each routine starts, if every instruction takes the most bytes that it can.
     starts: Vec<usize>,
+    /// The offset at which the last routine ends, counted in the same way.
     end: usize,
-    /// The one VLEN at which they are right, if they are not at any.
+    /// The VLEN that the routines need, if they do not work at every VLEN.
     pub only_vlen: Option<usize>,
 }
 
 impl Routines {
-    /// Gives the number of a routine, whose body has its own `ret`. Its labels need only differ from each other.
+    /// Adds a routine unless an equal one exists, and gives its number.
+    ///
+    /// Its body must end with a `ret`. Its labels need only differ from each other.
     pub fn add(&mut self, routine: &Function) -> usize {
         let number = self.starts.len();
         *self.numbers.entry(routine.as_routine("")).or_insert_with(|| {
@@ -39,11 +43,12 @@ impl Routines {
         self.end - self.starts[number] < JUMP_REACH / 2
     }
 
+    /// An instruction for the next routine, which calls the one with this number.
     pub fn call(&self, number: usize) -> Inst {
         if self.is_near(number) { Inst::Jal(Self::label(number)) } else { Inst::Call(Self::label(number)) }
     }
 
-    /// It may overwrite `t1`.
+    /// An instruction for the next routine, which jumps to the one with this number. It may overwrite `t1`.
     pub fn jump(&self, number: usize) -> Inst {
         if self.is_near(number) { Inst::Jump(Self::label(number)) } else { Inst::FarJump(Self::label(number), T[1]) }
     }
@@ -53,6 +58,8 @@ impl Routines {
         Inst::Lla(register, Label(format!("constants{offset:+}")))
     }
 
+    /// The text of all the routines, as one function.
+    ///
     /// Each routine leaves the frame as it found it, so one local symbol and one unwind entry serve them all.
     pub(super) fn as_one_function(&self, symbol: &str) -> String {
         let start = format!("    .type {symbol}, @function\n    .p2align 2\n{symbol}:\n    .cfi_startproc\n");

@@ -2,15 +2,18 @@
 
 use rayon::prelude::*;
 
-use super::tiling::Tiling;
+use super::tiling::MseTiling;
+use super::{GROUP, KEPT, POSITION_BITS};
 use crate::matrix::{Row, Sparse};
 use crate::pack::nm::{BitWriter, fill_group};
 
+/// The contents of a layer's blobs.
 #[derive(Default)]
-pub(super) struct Blobs {
-    /// By window, step and tile, each tile row-major: all its entries, or two of every four if it is sparse.
+pub(super) struct MseBlobs {
+    /// The weights by window, step and tile. A tile is row-major, with all its entries or, if it is sparse, two of
+    /// four.
     pub values: Vec<f32>,
-    /// Two bits for each value of a sparse layer.
+    /// For each value of a sparse layer, its position in its group.
     pub index: Vec<u8>,
     /// The first column of each step that is not skipped.
     pub steps: Vec<u32>,
@@ -18,10 +21,10 @@ pub(super) struct Blobs {
     pub windows: Vec<u32>,
 }
 
-pub(super) fn encode(matrix: &Sparse, tiling: &Tiling) -> Blobs {
+pub(super) fn encode(matrix: &Sparse, tiling: &MseTiling) -> MseBlobs {
     let windows: Vec<(Vec<f32>, BitWriter)> =
         (0..tiling.steps.len()).into_par_iter().map(|window| encode_window(matrix, tiling, window)).collect();
-    Blobs {
+    MseBlobs {
         values: windows.iter().map(|(values, _)| &values[..]).collect::<Vec<_>>().concat(),
         index: windows.iter().map(|(_, index)| &index.bytes[..]).collect::<Vec<_>>().concat(),
         steps: tiling.steps.iter().flatten().map(|&step| tiling.step(step as usize).first as u32).collect(),
@@ -29,15 +32,16 @@ pub(super) fn encode(matrix: &Sparse, tiling: &Tiling) -> Blobs {
     }
 }
 
-fn encode_window(matrix: &Sparse, tiling: &Tiling, window: usize) -> (Vec<f32>, BitWriter) {
+/// The values of one window, and their positions.
+fn encode_window(matrix: &Sparse, tiling: &MseTiling, window: usize) -> (Vec<f32>, BitWriter) {
     let tile = tiling.tile;
     let row_numbers = tiling.row_tiles_of(window).flat_map(|row_tile| (tiling.first_row(row_tile)..).take(tile));
     let mut rows: Vec<Row<'_>> = row_numbers.map(|row| matrix.row(row)).collect();
     let mut values = Vec::new();
     let mut index = BitWriter::default();
     let mut push_group = |values: &mut Vec<f32>, group: Row<'_>, first: usize| {
-        fill_group(group, first, 2, |position, value| {
-            index.push(position, 2);
+        fill_group(group, first, KEPT, |position, value| {
+            index.push(position, POSITION_BITS);
             values.push(value as f32);
         });
     };
@@ -45,8 +49,8 @@ fn encode_window(matrix: &Sparse, tiling: &Tiling, window: usize) -> (Vec<f32>, 
         for row in &mut rows {
             let mut entries = row.take_before(step.columns.end);
             if tiling.is_sparse {
-                for first in (step.first..step.first + tile).step_by(4) {
-                    push_group(&mut values, entries.take_before(first + 4), first);
+                for first in (step.first..step.first + tile).step_by(GROUP) {
+                    push_group(&mut values, entries.take_before(first + GROUP), first);
                 }
             } else {
                 let start = values.len();

@@ -1,9 +1,9 @@
 //! The options of `--target mse`, and the plan of a layer.
 
-use super::{Parameters, TILES, Window, cost, support};
 use std::mem::take;
 
-use super::product::{Engine, Product};
+use super::product::{MseEngine, MseProduct};
+use super::{MATRIX_REGISTERS, MseEncoding, RegisterWindow, TILES, cost, support};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::Unit;
 use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, LayerPlan};
@@ -12,11 +12,11 @@ use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layout, Pattern};
 use crate::pack::{Job, does_not_fit};
 
-const MATRIX_REGISTERS: usize = 32;
-
-struct Config {
+/// The target with its checked options.
+struct MseGenerator {
     layout: Option<Layout>,
-    engine: Engine,
+    engine: MseEngine,
+    /// Whether the user asked for the dense baseline.
     dense: bool,
 }
 
@@ -24,10 +24,10 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
     let layout = options.layout.take();
     let tile = options.tile.take();
     let dense = take(&mut options.dense);
-    let window = options.reg_window.take().map(|(tall, wide)| Window { tall, wide });
+    let window = options.reg_window.take().map(|(tall, wide)| RegisterWindow { tall, wide });
 
     let tile = checked_tile(tile)?;
-    if let Some(window @ Window { tall, wide }) = window {
+    if let Some(window @ RegisterWindow { tall, wide }) = window {
         let needed = window.registers(!dense);
         if tall == 0 || wide == 0 || needed > MATRIX_REGISTERS {
             return Err(Error::option(format!(
@@ -35,9 +35,10 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
             )));
         }
     }
-    Ok(Box::new(Config { layout, engine: Engine { tile, window }, dense }))
+    Ok(Box::new(MseGenerator { layout, engine: MseEngine { tile, window }, dense }))
 }
 
+/// The side of a tile that `--tile` gives, or the default.
 pub(super) fn checked_tile(asked: Option<usize>) -> Result<usize> {
     let tile = asked.unwrap_or(TILES[0]);
     if !TILES.contains(&tile) {
@@ -46,7 +47,7 @@ pub(super) fn checked_tile(asked: Option<usize>) -> Result<usize> {
     Ok(tile)
 }
 
-impl Config {
+impl MseGenerator {
     /// Whether the layer is stored at 2:4. `other_ways` lists the options that would store one that does not fit.
     fn is_sparse(&self, job: &Job<'_>, other_ways: &str) -> Result<bool> {
         if self.dense {
@@ -59,9 +60,9 @@ impl Config {
     }
 }
 
-impl Generator for Config {
+impl Generator for MseGenerator {
     fn settings(&self) -> Fields {
-        let window = self.engine.window.map(|Window { tall, wide }| format!("{tall}x{wide}"));
+        let window = self.engine.window.map(|RegisterWindow { tall, wide }| format!("{tall}x{wide}"));
         fields! { "layout": self.layout, "tile": self.engine.tile, "dense": self.dense, "reg_window": window }
     }
 
@@ -82,13 +83,14 @@ impl Generator for Config {
             let kernel = Kernel::new(interface, "--target mse".to_owned(), String::new());
             return conv.depthwise_layer(layer, pattern, kernel, Unit::Scalar, 1);
         }
-        let Product { mut kernel, tiling } = self.engine.product(&name, &mut layer, layout, is_sparse, job.limits)?;
+        let MseProduct { mut kernel, tiling } =
+            self.engine.product(&name, &mut layer, layout, is_sparse, job.limits)?;
 
-        let Window { tall, wide } = tiling.window;
+        let RegisterWindow { tall, wide } = tiling.window;
         if let Some(conv) = &conv {
             kernel.add_conv(&name, conv, Unit::Scalar, wide * tiling.tile);
         }
-        let encoding = Encoding::of(&Parameters {
+        let encoding = Encoding::of(&MseEncoding {
             tile: tiling.tile,
             sparse: is_sparse,
             window: [tall as u8, wide as u8],

@@ -17,6 +17,7 @@ mod strips;
 mod support;
 mod tiling;
 mod window;
+mod writer;
 
 use serde::{Deserialize, Serialize};
 
@@ -38,24 +39,35 @@ pub(super) const TARGET: Description = Description {
     platform: Platform { tile: Some(built_tile), ..Platform::PLAIN },
 };
 
+const MATRIX_REGISTERS: usize = 32;
+/// The columns of a sparse group.
+const GROUP: usize = 4;
+/// The weights that a sparse group stores.
+const KEPT: usize = 2;
+/// The bits that give a weight's position in its group.
+const POSITION_BITS: usize = 2;
 /// One load of indices serves this many tiles of weights.
 const TILES_PER_MASK: usize = 32;
 
 /// The output tiles held in registers: `tall` tiles of W's rows by `wide` tiles of n.
 #[derive(Clone, Copy, Debug, PartialEq)]
-struct Window {
+struct RegisterWindow {
     tall: usize,
     wide: usize,
 }
 
-impl Window {
+impl RegisterWindow {
+    /// The bytes of x that a strip of the window's width has.
     fn strip_bytes(self, tile: usize, cols: usize) -> usize {
         self.wide * tile * cols * size_of::<f32>()
     }
 
-    /// The sums, the tiles of x, and the weights, which come in pairs when they are sparse.
+    /// The matrix registers that it needs: for the sums, the tiles of x, and the weights, which come in pairs when they
+    /// are sparse.
     fn registers(self, is_sparse: bool) -> usize {
-        self.tall.saturating_mul(self.wide).saturating_add(self.wide).saturating_add(1 + usize::from(is_sparse))
+        let sums = self.tall.saturating_mul(self.wide);
+        let weights = if is_sparse { 2 } else { 1 };
+        sums.saturating_add(self.wide).saturating_add(weights)
     }
 }
 
@@ -67,17 +79,19 @@ const TILES: [usize; 3] = [4, 8, 16];
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "mse-tiles")]
-struct Parameters {
+struct MseEncoding {
     #[serde(deserialize_with = "length")]
     tile: usize,
     sparse: bool,
-    /// The tiles of W and of x.
+    /// How many tiles tall and wide the window is.
     window: [u8; 2],
+    /// The first row of the last tile, which may have been moved back to end with the matrix.
     last_tile_row: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     conv_entry: Option<ConvMethod>,
 }
 
+/// The side of a tile that a folder was built for.
 fn built_tile(folder: &Folder) -> Result<usize> {
     match folder.option("tile") {
         Some(tile) if TILES.contains(&tile) => Ok(tile),

@@ -1,47 +1,19 @@
-//! The outer loop of an MSE kernel, over strips of n, and the register plan that its parts share.
+//! The functions of an MSE kernel, and its outer loop over strips of n.
+//!
+//! A strip is as wide as the window, or narrower at the end of n. Each width has code of its own.
 
-use super::Window;
-use super::blocks::first_cursors;
-use super::tiling::Tiling;
+use super::RegisterWindow;
+use super::writer::*;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{A, S, T, X, ZERO};
+use crate::emit::riscv::registers::{A, T, ZERO};
 use crate::emit::riscv::{Function, Label};
-use crate::emit::{N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
-use crate::matrix::{Dtype, Layer, Layout, Sparse};
+use crate::emit::{N_LEFT, PRODUCT, WORKSPACE, WORKSPACE_ALIGNMENT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 
-/// How much of n is done, and how much the current strip covers.
-pub(super) const N_DONE: X = S[0];
-pub(super) const STRIP: X = S[1];
-/// Where tiles of x are loaded from when they are not packed: the strip, and the bytes between rows and tiles.
-pub(super) const SOURCE: X = S[2];
-pub(super) const SOURCE_STRIDE: X = S[3];
-pub(super) const SOURCE_TILE_STRIDE: X = S[4];
-/// Where the next tile of y is stored, and the bytes between rows and tiles.
-pub(super) const OUT: X = S[5];
-pub(super) const OUT_STRIDE: X = S[6];
-pub(super) const OUT_TILE_STRIDE: X = S[7];
-/// Added to a sixteenth of `VALUES`, this gives the address of those values' indices.
-pub(super) const INDEX_BIAS: X = S[8];
-pub(super) const WINDOWS_END: X = S[9];
-/// The bytes of a row of a tile, where whole tiles are loaded row by row. The copies of y use this register too.
-pub(super) const TILE_ROW: X = A[7];
-pub(super) const VALUES: X = T[0];
-pub(super) const STEPS: X = T[1];
-pub(super) const STEPS_END: X = T[2];
-pub(super) const WINDOWS: X = T[3];
-
-pub(super) struct Generator<'a> {
-    pub layer: &'a Layer<Sparse>,
-    pub tiling: &'a Tiling,
-    pub layout: Layout,
-    pub step_type: Dtype,
-    pub count_type: Dtype,
-}
-
-impl Generator<'_> {
+impl MseWriter<'_> {
+    /// The lines that explain the kernel in the head comment of the `.S` file.
     pub fn notes(&self) -> Vec<String> {
-        let Window { tall, wide } = self.tiling.window;
+        let RegisterWindow { tall, wide } = self.tiling.window;
         let tile = self.tiling.tile;
         let sums = tall * wide;
         let weights = if self.tiling.is_sparse { "m30, m31" } else { "m31" };
@@ -69,15 +41,12 @@ impl Generator<'_> {
         ]
     }
 
-    /// The authors' public simulator runs dense kernels at T = 4, and of the loads it decodes only `mls`.
-    pub(super) fn loads_by_rows(&self) -> bool {
-        !self.tiling.is_sparse && self.tiling.tile == 4
-    }
-
+    /// The workspace that is enough for every n.
     pub fn workspace_max(&self) -> usize {
-        (self.stage_offset() + self.stage_bytes()).next_multiple_of(64)
+        (self.stage_offset() + self.stage_bytes()).next_multiple_of(WORKSPACE_ALIGNMENT)
     }
 
+    /// `spc_NAME_workspace`.
     pub fn workspace_function(&self, name: &str) -> Function {
         let mut f = Function::new(format!("spc_{name}_workspace"));
         // With n of at least a tile, only packing x and staging y need any.
@@ -96,6 +65,7 @@ impl Generator<'_> {
         f
     }
 
+    /// `spc_NAME`.
     pub fn product_function(&self, name: &str) -> Function {
         let mut f = Function::new(format!("spc_{name}")).also_entered_at(PRODUCT);
         if self.layer.info.rows == 0 {
@@ -103,15 +73,15 @@ impl Generator<'_> {
         }
         f.extend([
             Branch(Equal, N_LEFT, ZERO, "done".into()),
-            Slli(X_STRIDE, X_STRIDE, 2),
-            Slli(Y_STRIDE, Y_STRIDE, 2),
+            Slli(X_STRIDE, X_STRIDE, FLOAT.ilog2()),
+            Slli(Y_STRIDE, Y_STRIDE, FLOAT.ilog2()),
             Li(N_DONE, 0),
         ]);
         if self.tiling.is_sparse {
             f.extend([
                 Lla(INDEX_BIAS, "index".into()),
                 Lla(VALUES, "values".into()),
-                Srli(VALUES, VALUES, 4),
+                Srli(VALUES, VALUES, VALUES_TO_INDEX_SHIFT),
                 Sub(INDEX_BIAS, INDEX_BIAS, VALUES),
             ]);
         }
@@ -123,28 +93,15 @@ impl Generator<'_> {
         self.choose_strip(&mut f);
         self.prepare_x(&mut f);
         self.prepare_y(&mut f);
-        f.extend(self.loads_by_rows().then(|| Li(TILE_ROW, 4 * self.tiling.tile as i64)));
+        if self.loads_by_rows() {
+            f.push(Li(TILE_ROW, FLOAT * self.tiling.tile as i64));
+        }
         if has_blocks {
             self.enter_block(&mut f);
         } else {
             first_cursors(&mut f);
         }
-
-        let tile = self.tiling.tile as i64;
-        let widest = self.tiling.window.wide;
-        for wide in (1..=widest).rev() {
-            f.comment(format!("A strip of {wide} tile{}.", if wide == 1 { "" } else { "s" }));
-            let narrower = Label(format!("below{wide}"));
-            if wide > 1 {
-                f.extend([Li(T[4], wide as i64 * tile), Branch(Below, STRIP, T[4], narrower.clone())]);
-            }
-            self.all_windows(wide, &mut f);
-            if wide > 1 {
-                f.push(Jump("multiplied".into()));
-                f.label(narrower);
-            }
-        }
-        f.label("multiplied");
+        self.multiply_strip(&mut f);
         if has_blocks {
             self.leave_block(&mut f);
         }
@@ -160,6 +117,25 @@ impl Generator<'_> {
         f
     }
 
+    /// Runs the windows with the code for the strip's width.
+    fn multiply_strip(&self, f: &mut Function) {
+        let tile = self.tiling.tile as i64;
+        for wide in (1..=self.tiling.window.wide).rev() {
+            f.comment(format!("A strip of {wide} tile{}.", if wide == 1 { "" } else { "s" }));
+            let narrower = Label(format!("below{wide}"));
+            if wide > 1 {
+                f.extend([Li(T[4], wide as i64 * tile), Branch(Below, STRIP, T[4], narrower.clone())]);
+            }
+            self.all_windows(wide, f);
+            if wide > 1 {
+                f.push(Jump("multiplied".into()));
+                f.label(narrower);
+            }
+        }
+        f.label("multiplied");
+    }
+
+    /// Sets `STRIP` to the width of the next strip. It is whole tiles unless all of n is less than one.
     fn choose_strip(&self, f: &mut Function) {
         let tile = self.tiling.tile as i64;
         let excess = T[0];
@@ -173,16 +149,5 @@ impl Generator<'_> {
         f.push(Sub(excess, ZERO, excess));
         self.move_along_n(excess, f);
         f.label("chosen");
-    }
-
-    pub(super) fn move_along_n(&self, count: X, f: &mut Function) {
-        f.extend([Sub(N_LEFT, N_LEFT, count), Add(N_DONE, N_DONE, count)]);
-        for (pointer, stride) in [(X_POINTER, X_STRIDE), (Y_POINTER, Y_STRIDE)] {
-            f.push(match self.layout {
-                Layout::Kn => Slli(T[1], count, 2),
-                Layout::Nk => Mul(T[1], count, stride),
-            });
-            f.push(Add(pointer, pointer, T[1]));
-        }
     }
 }

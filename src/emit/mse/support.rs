@@ -5,8 +5,10 @@ use crate::emit::{Compiled, register_numbers, write_folder_files};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
 
+/// Includes the macros of the matrix instructions: the user's own if `SPC_MSE_INC` names a file, and else spc's.
 pub(super) const PREAMBLE: &str = "#ifdef SPC_MSE_INC\n#include SPC_MSE_INC\n#else\n#include \"mse.inc\"\n#endif\n";
 
+/// The emulator's entry in the build files.
 pub(super) const TOOLS: &[NamedFile<'static>] = &[NamedFile {
     variable: "SPC_EMULATOR",
     file: "mse_emulate.c",

@@ -1,7 +1,10 @@
-//! The code of an SCG kernel. It works on strips of eight vectors, which it copies so that each row is one aligned block.
+//! The code of an SCG kernel.
+//!
+//! It works on strips of eight vectors. It copies a strip of x to the workspace, so that each row is one aligned block,
+//! sums each row of y in the unit's slots, and copies the strip of y out of the workspace.
 
 use super::{BLOCK_BYTES, LANES, RECORD_BYTES};
-use crate::emit::layer::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use crate::emit::layer::strides::{INPUT, OUTPUT, SCRATCH, StridedOperand, VECTORS_LEFT, keep_arguments};
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
@@ -13,22 +16,31 @@ const COLUMNS: V = V(1);
 const INPUTS: V = V(2);
 const PRODUCTS: V = V(3);
 
-/// The vectors of this strip, and where its y waits.
+/// How many vectors this strip has.
 const WIDTH: X = S[8];
+/// Where the strip of y lies in the workspace.
 const STAGED_Y: X = S[9];
+/// The next record.
 const RECORD: X = A[0];
-/// The current row in the table, and the table's end.
+/// The current row in the table `rows`.
 const ROW: X = A[1];
+/// The end of that table.
 const ROWS_END: X = A[2];
+/// How many entries of the current row are not yet added.
 const TERMS_LEFT: X = A[3];
-/// The slot of the sum so far, and the one that its next merge fills. A product waits in the slot at 0.
+/// The slot that holds the sum so far. A product waits in the slot at 0.
 const SUM: X = A[4];
+/// The slot that the next merge fills. It then changes places with `SUM`.
 const NEXT_SUM: X = A[5];
+/// The first record of the current slice.
 const SLICE: X = A[6];
+/// The end of the slice's longest row so far, where the next slice will start.
 const NEXT_SLICE: X = A[7];
 const SPARE: X = T[0];
+/// The table has a row's number and then its length.
 const ROW_BYTES: i64 = 2 * size_of::<u32>() as i64;
 
+/// `spc_NAME`. If it `is_sliced`, it reads the paper's records.
 pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bool) -> Function {
     let mut f = Function::new(format!("spc_{name}"));
     keep_arguments(layout, Dtype::F16, &mut f);
@@ -64,9 +76,13 @@ pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bo
 }
 
 /// Copies x to its stage, or y from its stage, and moves the operand on to the next strip.
-fn copy_strip(operand: Operand, stage: X, length: usize, f: &mut Function) {
-    let [lane, lanes_left, staged, own, end] = [T[1], T[2], T[3], T[4], T[5]];
-    let (from, to) = if stage == SCRATCH { (own, staged) } else { (staged, own) };
+fn copy_strip(operand: StridedOperand, stage: X, length: usize, f: &mut Function) {
+    let lane = T[1];
+    let lanes_left = T[2];
+    let staged = T[3];
+    let unstaged = T[4];
+    let end = T[5];
+    let (from, to) = if stage == SCRATCH { (unstaged, staged) } else { (staged, unstaged) };
     if length == 0 {
         return;
     }
@@ -74,13 +90,13 @@ fn copy_strip(operand: Operand, stage: X, length: usize, f: &mut Function) {
     let vector = f.fresh_label("vector");
     let element = f.fresh_label("element");
     f.label(vector.clone());
-    f.extend([Mv(staged, lane), Mv(own, operand.start)]);
+    f.extend([Mv(staged, lane), Mv(unstaged, operand.start)]);
     f.add_constant(end, lane, (BLOCK_BYTES * length) as i64, SPARE);
     f.label(element.clone());
     f.extend([Lhu(SPARE, Address(0, from)), Sh(SPARE, Address(0, to))]);
     f.extend([
         Addi(staged, staged, BLOCK_BYTES as i64),
-        Add(own, own, operand.stride),
+        Add(unstaged, unstaged, operand.stride),
         Branch(NotEqual, staged, end, element),
     ]);
     f.extend([Addi(lane, lane, 2), Add(operand.start, operand.start, operand.step)]);
@@ -91,7 +107,8 @@ fn load_record() -> [Inst; 2] {
     [ScgLdvalidx(WEIGHTS, COLUMNS, RECORD), Addi(RECORD, RECORD, RECORD_BYTES as i64)]
 }
 
-/// One lane's product. It starts the next row if no term is left, and else is merged into the sum.
+/// Multiplies the entry in one lane of the record. The product starts the next row's sum if no term is left, and else
+/// is merged into the current sum.
 fn add_term(lane: usize, f: &mut Function) {
     let merge = Label(format!("merge{lane}"));
     let added = Label(format!("added{lane}"));
@@ -107,12 +124,13 @@ fn add_term(lane: usize, f: &mut Function) {
     f.push(Addi(TERMS_LEFT, TERMS_LEFT, -1));
 }
 
+/// Stores the finished sum and moves on to the next row, or leaves the loops after the last.
 fn end_row(f: &mut Function) {
     f.extend([Lw(SPARE, Address(0, ROW)), Slli(SPARE, SPARE, BLOCK_BYTES.ilog2()), Add(SPARE, SPARE, STAGED_Y)]);
     f.extend([ScgStres(SPARE, SUM), Addi(ROW, ROW, ROW_BYTES), Branch(Equal, ROW, ROWS_END, "multiplied".into())]);
 }
 
-/// A row goes on where the last one ended, so every lane of a record is used.
+/// The loop for spc's own records. A row starts where the last one ended, so every lane of a record is used.
 fn running_rows(f: &mut Function) {
     f.push(Li(TERMS_LEFT, 0));
     f.label("record");
@@ -127,7 +145,8 @@ fn running_rows(f: &mut Function) {
     f.push(Jump("record".into()));
 }
 
-/// The paper's sequence: each row of a slice passes over the slice's records, and takes its own lane of each.
+/// The loop for the paper's records. Each row of a slice passes over the slice's records, and takes its own lane of
+/// each.
 fn sliced_rows(f: &mut Function) {
     f.extend([Li(TERMS_LEFT, 0), Mv(NEXT_SLICE, RECORD)]);
     f.label("slice");

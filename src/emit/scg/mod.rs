@@ -10,11 +10,12 @@ mod records;
 use serde::{Deserialize, Serialize};
 
 use super::build_files::NamedFile;
-use super::layer::scalar_target::{Generated, ScalarTarget};
+use super::layer::scalar_target::{ScalarKernel, ScalarTarget};
 use super::layer::strides;
 use super::target::Platform;
 use super::{
-    Array, Blob, BlobReader, Compiled, Description, Interface, Kernel, KernelKind, register_numbers, write_folder_files,
+    Array, Blob, BlobReader, Compiled, Description, Interface, Kernel, KernelKind, WORKSPACE_ALIGNMENT,
+    register_numbers, write_folder_files,
 };
 use crate::error::{Result, bail};
 use crate::io::folder::{Encoding, GENERATED, StagedFiles};
@@ -32,16 +33,28 @@ pub(super) const TARGET: Description = Description {
 
 const MARCH: &str = "rv64gc";
 const PREAMBLE: &str = "#ifdef SPC_SCG_INC\n#include SPC_SCG_INC\n#else\n#include \"scg.inc\"\n#endif\n";
+/// The f16 that one instruction takes.
 const LANES: usize = 8;
-const BLOCK_BYTES: usize = 2 * LANES;
+/// A *block* is one register's worth of 16-bit numbers.
+const BLOCK_BYTES: usize = size_of::<u16>() * LANES;
+/// A record is a block of weights and then a block of columns.
 const RECORD_BYTES: usize = 2 * BLOCK_BYTES;
+/// A column's number has 16 bits.
 const MOST_COLS: usize = 1 << 16;
+
+// The costs are as the simulator counts them.
+const SCALAR_INSTRUCTIONS_PER_CYCLE: f64 = 8.0;
+/// The cycles of SCG's own instructions for one non-zero.
+const UNIT_CYCLES_PER_TERM: f64 = 5.125;
+const SCALAR_CYCLES_PER_TERM: f64 = 7.0 / SCALAR_INSTRUCTIONS_PER_CYCLE;
+const CYCLES_PER_ROW: f64 = 7.0 / SCALAR_INSTRUCTIONS_PER_CYCLE;
+const CYCLES_PER_COPIED_ELEMENT: f64 = 5.0 / SCALAR_INSTRUCTIONS_PER_CYCLE;
 
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "scg-records")]
-struct Parameters {
-    /// The records are the paper's.
+struct ScgEncoding {
+    /// Whether the records are the paper's, in which a *slice* of eight rows has a lane for each row.
     sliced: bool,
 }
 
@@ -52,35 +65,42 @@ fn check_width(matrix: &Sparse) -> Result<()> {
     Ok(())
 }
 
-fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<Generated> {
+fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<ScalarKernel> {
     let name = &layer.info.name;
     let matrix = &layer.matrix;
     let is_sliced = kind == KernelKind::Rowwise;
     check_width(matrix)?;
-    let workspace = (BLOCK_BYTES * (matrix.cols + matrix.rows)).next_multiple_of(64);
+    let workspace = (BLOCK_BYTES * (matrix.cols + matrix.rows)).next_multiple_of(WORKSPACE_ALIGNMENT);
     let interface = Interface { x_dtype: Dtype::F16, ..Interface::new(layout, workspace) };
-    let mut own = Kernel::new(interface, format!("--target scg --kernel {kind}"), PREAMBLE.to_owned());
-    own.notes = vec!["The workspace holds a strip of eight vectors of x, and then their y.".to_owned()];
-    own.functions = vec![strides::fixed_workspace(name, workspace), kernel::product(name, matrix, layout, is_sliced)];
-    own.blobs = vec![Blob::exact("records"), Blob::exact("rows")];
     let bytes = records::encode(matrix, is_sliced);
     let count = bytes.len() / RECORD_BYTES;
-    let rows = matrix.listed_rows().flat_map(|(row, own)| [row as u32, own.columns.len() as u32]);
-    own.arrays = vec![
-        Array { shape: vec![count, RECORD_BYTES], ..Array::bytes("records", bytes) },
-        Array::counts("rows", Dtype::U32, vec![matrix.row_ids.len(), 2], rows.collect()),
-    ];
-    let encoding = Encoding::of(&Parameters { sliced: is_sliced });
-    Ok(Generated { kernel: own, encoding, padding: count * LANES - matrix.nnz() })
+    let row_table = matrix.listed_rows().flat_map(|(number, row)| [number as u32, row.columns.len() as u32]);
+    let kernel = Kernel {
+        interface,
+        options: format!("--target scg --kernel {kind}"),
+        notes: vec!["The workspace holds a strip of eight vectors of x, and then their y.".to_owned()],
+        preamble: PREAMBLE.to_owned(),
+        arrays: vec![
+            Array { shape: vec![count, RECORD_BYTES], ..Array::bytes("records", bytes) },
+            Array::counts("rows", Dtype::U32, vec![matrix.row_ids.len(), 2], row_table.collect()),
+        ],
+        blobs: vec![Blob::exact("records"), Blob::exact("rows")],
+        functions: vec![strides::fixed_workspace(name, workspace), kernel::product(name, matrix, layout, is_sliced)],
+    };
+    let encoding = Encoding::of(&ScgEncoding { sliced: is_sliced });
+    Ok(ScalarKernel { kernel, encoding, padding: count * LANES - matrix.nnz() })
 }
 
-/// As the simulator counts them, with the scalar instructions of a term, a row and a copied element at eight to a cycle.
+/// The modelled cycles of spc's own kernel for n vectors.
 fn cycles(matrix: &Sparse, n: usize) -> Result<f64> {
     check_width(matrix)?;
-    let of_strip = (5.125 + 7.0 / 8.0) * matrix.nnz() as f64 + 7.0 / 8.0 * matrix.row_ids.len() as f64;
-    Ok(n.div_ceil(LANES) as f64 * of_strip + n as f64 * (matrix.rows + matrix.cols) as f64 * 5.0 / 8.0)
+    let cycles_per_term = UNIT_CYCLES_PER_TERM + SCALAR_CYCLES_PER_TERM;
+    let per_strip = cycles_per_term * matrix.nnz() as f64 + CYCLES_PER_ROW * matrix.row_ids.len() as f64;
+    let copied_elements = n as f64 * (matrix.rows + matrix.cols) as f64;
+    Ok(n.div_ceil(LANES) as f64 * per_strip + copied_elements * CYCLES_PER_COPIED_ELEMENT)
 }
 
+/// Writes the instruction macros, the emulator, `spc.h` and the build files.
 fn write_shared(layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
     const EMULATOR: NamedFile<'static> = NamedFile {
         variable: "SPC_EMULATOR",
@@ -88,8 +108,8 @@ fn write_shared(layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> 
         purpose: "Link this too where there is no SCG unit.",
     };
     let head = format!("/* {GENERATED}. */\n");
-    files
-        .text("scg.inc".to_owned(), &format!("{head}{}\n{}", include_str!("scg.inc"), register_numbers("scg", "v")))?;
+    let macros = format!("{head}{}\n{}", include_str!("scg.inc"), register_numbers("scg", "v"));
+    files.text("scg.inc".to_owned(), &macros)?;
     files.text(EMULATOR.file.to_owned(), &format!("{head}{}", include_str!("scg_emulate.c")))?;
     write_folder_files(layers, Some(MARCH), false, &[EMULATOR], files)
 }

@@ -1,23 +1,38 @@
-//! The kind `scg-records`. Rows with no entry are left out.
+//! Writes and reads blobs of the kind `scg-records`.
+//!
+//! Each lane of each record is a *slot*, which holds one weight and its column, or zeros. Rows with no entry are left
+//! out.
 
 use half::f16;
 
-use super::{BLOCK_BYTES, LANES, Parameters, RECORD_BYTES};
+use super::{BLOCK_BYTES, LANES, RECORD_BYTES, ScgEncoding};
 use crate::error::{Result, bail};
 use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dtype, Sparse};
 use crate::pack::{Axis, Slots};
 
-/// For rows of these lengths: the slot of each one's first entry, the slots between a row's entries, and the records.
-fn places(lengths: &[usize], is_sliced: bool) -> (Vec<usize>, usize, usize) {
-    let step = if is_sliced { LANES } else { 1 };
-    let mut firsts = Vec::new();
-    let mut slots = 0;
-    for slice in lengths.chunks(step) {
-        firsts.extend(slots..slots + slice.len());
-        slots += slice.iter().max().unwrap_or(&0) * step;
+/// Which slots hold the entries of each row.
+struct SlotLayout {
+    /// The slot of each row's first entry.
+    first_slots: Vec<usize>,
+    /// The distance from the slot of one entry to that of the next in its row.
+    step: usize,
+    records: usize,
+}
+
+impl SlotLayout {
+    /// The layout of rows with these numbers of entries.
+    fn new(lengths: &[usize], is_sliced: bool) -> Self {
+        let step = if is_sliced { LANES } else { 1 };
+        let mut first_slots = Vec::new();
+        let mut slots = 0;
+        for slice in lengths.chunks(step) {
+            first_slots.extend(slots..slots + slice.len());
+            let longest = slice.iter().max().unwrap_or(&0);
+            slots += longest * step;
+        }
+        Self { first_slots, step, records: slots.div_ceil(LANES) }
     }
-    (firsts, step, slots.div_ceil(LANES))
 }
 
 /// Where a slot's value starts. Its column is a block further on.
@@ -25,11 +40,12 @@ fn offset(slot: usize) -> usize {
     slot / LANES * RECORD_BYTES + 2 * (slot % LANES)
 }
 
+/// The bytes of the array `records`.
 pub(super) fn encode(matrix: &Sparse, is_sliced: bool) -> Vec<u8> {
     let lengths: Vec<usize> = matrix.listed_rows().map(|(_, row)| row.columns.len()).collect();
-    let (firsts, step, records) = places(&lengths, is_sliced);
+    let SlotLayout { first_slots, step, records } = SlotLayout::new(&lengths, is_sliced);
     let mut bytes = vec![0; records * RECORD_BYTES];
-    for ((_, row), first) in matrix.listed_rows().zip(firsts) {
+    for ((_, row), first) in matrix.listed_rows().zip(first_slots) {
         for ((column, value), slot) in row.entries().zip((first..).step_by(step)) {
             bytes[offset(slot)..][..2].copy_from_slice(&f16::from_f64(value).to_le_bytes());
             bytes[offset(slot) + BLOCK_BYTES..][..2].copy_from_slice(&(column as u16).to_le_bytes());
@@ -38,8 +54,9 @@ pub(super) fn encode(matrix: &Sparse, is_sliced: bool) -> Vec<u8> {
     bytes
 }
 
+/// Gives `slots` each stored weight, and checks that the padding is zero.
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let Parameters { sliced: is_sliced } = layer.encoding()?;
+    let ScgEncoding { sliced: is_sliced } = layer.encoding()?;
     let bytes = layer.records("records", RECORD_BYTES, LANES)?;
     let table = layer.unsigned("rows")?;
     let table: Vec<usize> = table.numbers().collect();
@@ -48,17 +65,20 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     if !rows.is_sorted_by(|a, b| a < b) || lengths.iter().any(|length| !(1..=slots.cols).contains(length)) {
         bail!("expected rows in rising order, each with 1 to {} entries", slots.cols);
     }
-    let (firsts, step, records) = places(&lengths, is_sliced);
+    let SlotLayout { first_slots, step, records } = SlotLayout::new(&lengths, is_sliced);
     if records * RECORD_BYTES != bytes.len() {
         bail!("expected {records} records for the lengths of its rows");
     }
     let entry = |slot: usize| {
-        (Dtype::U16.read(&bytes[offset(slot) + BLOCK_BYTES..]) as usize, Dtype::F16.read(&bytes[offset(slot)..]))
+        let column = Dtype::U16.read(&bytes[offset(slot) + BLOCK_BYTES..]) as usize;
+        let value = Dtype::F16.read(&bytes[offset(slot)..]);
+        (column, value)
     };
-    if (0..records * LANES).filter(|&slot| entry(slot) != (0, 0.0)).count() != lengths.iter().sum::<usize>() {
+    let filled_slots = (0..records * LANES).filter(|&slot| entry(slot) != (0, 0.0)).count();
+    if filled_slots != lengths.iter().sum::<usize>() {
         bail!("expected a weight in each slot of a row, and zeros in the others");
     }
-    for ((row, length), first) in rows.into_iter().zip(lengths).zip(firsts) {
+    for ((row, length), first) in rows.into_iter().zip(lengths).zip(first_slots) {
         slots.add_line(Axis::Rows, row, (first..).step_by(step).take(length).map(entry))?;
     }
     Ok(())

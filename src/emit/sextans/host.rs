@@ -7,6 +7,7 @@ use crate::io::folder::{GENERATED, StagedFiles};
 use crate::matrix::{Layer, Sparse};
 use crate::schedule::sextans::{Launch, SextansHardware};
 
+/// Writes `NAME.h` and `NAME.c`, which describe a layer and its launches to the host's routines.
 pub(super) fn write_layer_files(
     layer: &Layer<Sparse>,
     launches: &[Launch],
@@ -50,23 +51,10 @@ extern const struct sextans_layer spc_{name};
 #endif
 "#
     );
-    let mut table = String::new();
-    let mut top = 0;
-    let mut a = 0;
-    let mut q = 0;
-    for launch in launches {
-        let rows = launch.rows;
-        let cycles = launch.cycles();
-        let a_words = launch.channel_words();
-        let q_words = launch.pointer_words();
-        table += &format!(
-            "    {{ .first_row = {top}, .rows = {rows}, .cycles = {cycles}, .a_offset = {a}, .a_words = {a_words}, .q_offset = {q}, .q_words = {q_words} }},\n"
-        );
-        top += rows;
-        a += a_words;
-        q += q_words;
-    }
-    let [has_row_map, has_col_map] = [&layer.row_map, &layer.col_map].map(|map| u8::from(map.is_some()));
+    let table = launch_table(launches);
+    let stored_rows: usize = launches.iter().map(|launch| launch.rows).sum();
+    let has_row_map = u8::from(layer.row_map.is_some());
+    let has_col_map = u8::from(layer.col_map.is_some());
     let windows = hardware.windows(stored_cols);
     let source = format!(
         r#"/* {GENERATED} from "{source}". Do not edit. */
@@ -76,7 +64,7 @@ static const struct sextans_launch launches[] = {{
 {table}}};
 
 const struct sextans_layer spc_{name} = {{
-    .rows = {rows}, .cols = {cols}, .stored_rows = {top}, .stored_cols = {stored_cols}, .windows = {windows},
+    .rows = {rows}, .cols = {cols}, .stored_rows = {stored_rows}, .stored_cols = {stored_cols}, .windows = {windows},
     .has_row_map = {has_row_map}, .has_col_map = {has_col_map}, .launch_count = {count}, .launches = launches,
 }};
 "#
@@ -85,7 +73,31 @@ const struct sextans_layer spc_{name} = {{
     files.text(format!("{name}.c"), &source)
 }
 
-/// A NAME has no hyphen, so no layer's files can clash with these.
+/// An initialiser of a `struct sextans_launch` for each launch. Its rows and its words follow those of the one before.
+fn launch_table(launches: &[Launch]) -> String {
+    let mut table = String::new();
+    let mut first_row = 0;
+    let mut a_offset = 0;
+    let mut q_offset = 0;
+    for launch in launches {
+        let rows = launch.rows;
+        let cycles = launch.cycles();
+        let a_words = launch.channel_words();
+        let q_words = launch.pointer_words();
+        table += &format!(
+            "    {{ .first_row = {first_row}, .rows = {rows}, .cycles = {cycles}, .a_offset = {a_offset}, \
+             .a_words = {a_words}, .q_offset = {q_offset}, .q_words = {q_words} }},\n"
+        );
+        first_row += rows;
+        a_offset += a_words;
+        q_offset += q_words;
+    }
+    table
+}
+
+/// Writes the host's routines, `spc.h` and the build files.
+///
+/// A layer's name has no hyphen, so its files cannot clash with `sextans-host.c` and `sextans-host.h`.
 pub(super) fn write_shared_files(layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
     let names: Vec<&str> = layers.iter().map(|layer| layer.record.name.as_str()).collect();
     let banner = format!("/* {GENERATED}. Do not edit. */\n");

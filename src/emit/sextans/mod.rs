@@ -32,7 +32,8 @@ pub(super) const TARGET: Description = Description {
 /// The columns of B that one pass over the streams serves.
 const STRIP: usize = 8;
 
-struct Config {
+/// The target with its checked options.
+struct SextansGenerator {
     hardware: SextansHardware,
     scheduler: Scheduler,
     balance: bool,
@@ -42,7 +43,7 @@ struct Config {
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let usual = SextansHardware::PUBLISHED;
     let pes = options.pes.take().unwrap_or(usual.pes);
-    let config = Config {
+    let generator = SextansGenerator {
         hardware: SextansHardware {
             pes,
             wiring: Wiring::for_pes(pes),
@@ -54,11 +55,11 @@ fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
         balance: take(&mut options.balance),
         compare_designs: take(&mut options.compare_designs),
     };
-    config.hardware.checked()?;
-    Ok(Box::new(config))
+    generator.hardware.checked()?;
+    Ok(Box::new(generator))
 }
 
-impl Generator for Config {
+impl Generator for SextansGenerator {
     fn settings(&self) -> Fields {
         let SextansHardware { pes, window, distance, rows_per_pe, .. } = self.hardware;
         fields! {
@@ -76,15 +77,16 @@ impl Generator for Config {
     }
 
     fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
-        let placed = sextans::ScheduleOutline::new(&job.layer.matrix, self.hardware, job.limits)?;
+        let outline = sextans::ScheduleOutline::new(&job.layer.matrix, self.hardware, job.limits)?;
         let strips = n.div_ceil(STRIP) as u64;
         Ok(vec![
-            Estimate::new("", placed.unbalanced_cycles.total.saturating_mul(strips)),
-            Estimate::new("--balance", placed.balanced_cycles.total.saturating_mul(strips)),
+            Estimate::new("", outline.unbalanced_cycles.total.saturating_mul(strips)),
+            Estimate::new("--balance", outline.balanced_cycles.total.saturating_mul(strips)),
         ])
     }
 }
 
+/// Opens a built layer's streams for the picture of when each PE is busy.
 fn timetable<'a>(layer: &'a BuiltLayer<'a>) -> Result<Box<dyn Timetable + 'a>> {
     Ok(Box::new(Streams::open(layer)?))
 }

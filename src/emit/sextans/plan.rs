@@ -1,6 +1,6 @@
 //! A layer's schedule, and what the report says of it.
 
-use super::{Config, host};
+use super::{SextansGenerator, host};
 use crate::emit::{Contents, Footprint, LayerPlan};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
@@ -13,13 +13,14 @@ use crate::schedule::sextans::{
 /// The published engine tests only the top bit of an entry's row to tell a bubble.
 const ROWS_BELOW_BUBBLES: usize = 1 << 17;
 
-struct Scheduled {
+/// A layer with its schedule, whose files are not yet written.
+struct ScheduledLayer {
     layer: Layer<Sparse>,
     launches: Vec<Launch>,
     hardware: SextansHardware,
 }
 
-impl Contents for Scheduled {
+impl Contents for ScheduledLayer {
     fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
         write_channels(&self.layer.info.name, &self.launches, self.hardware, files)?;
         host::write_layer_files(&self.layer, &self.launches, self.hardware, files)?;
@@ -27,17 +28,17 @@ impl Contents for Scheduled {
     }
 }
 
-pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<LayerPlan> {
-    let hardware = config.hardware;
-    let placed = sextans::ScheduleOutline::new(&job.layer.matrix, hardware, job.limits)?;
-    let sextans::ScheduleOutline { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = placed;
+pub(super) fn plan(mut job: Job<'_>, generator: &SextansGenerator) -> Result<LayerPlan> {
+    let hardware = generator.hardware;
+    let outline = sextans::ScheduleOutline::new(&job.layer.matrix, hardware, job.limits)?;
+    let sextans::ScheduleOutline { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = outline;
     let Schedule { launches, cycles, row_map } =
-        placed.schedule(&job.layer.matrix, hardware, config.scheduler, config.balance);
+        outline.schedule(&job.layer.matrix, hardware, generator.scheduler, generator.balance);
 
     let is_balanced = row_map.is_some();
     if let Some(IndexMap(mut rows)) = row_map {
-        let used = rows.iter_mut().filter(|row| **row != UNUSED);
-        for row in used {
+        // The schedule's map leads to stored rows, which the layer's own map may send further.
+        for row in rows.iter_mut().filter(|row| **row != UNUSED) {
             *row = IndexMap::apply(job.layer.row_map.as_ref(), *row);
         }
         job.layer.row_map = Some(IndexMap(rows));
@@ -46,7 +47,7 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<LayerPlan> {
     let slots = cycles.stream * hardware.pes as u64;
 
     let nnz = layer.matrix.nnz() as u64;
-    let lower_bound = if config.balance { floor } else { unbalanced.stream };
+    let lower_bound = if generator.balance { floor } else { unbalanced.stream };
     let bubbles = slots - nnz;
     let pe_use = nnz as f64 / slots.max(1) as f64;
     let mut stats = fields! {
@@ -62,37 +63,41 @@ pub(super) fn plan(mut job: Job<'_>, config: &Config) -> Result<LayerPlan> {
             cycles.total,
             100.0 * pe_use
         ),
-        match is_balanced {
-            true => format!("--balance {}", gain("took", unbalanced, cycles)),
-            false if config.balance || balanced.total == unbalanced.total => "--balance gains nothing here".to_owned(),
-            false => format!("--balance {}", gain("would take", cycles, balanced)),
+        if is_balanced {
+            format!("--balance {}", gain("took", unbalanced, cycles))
+        } else if generator.balance || balanced.total == unbalanced.total {
+            "--balance gains nothing here".to_owned()
+        } else {
+            format!("--balance {}", gain("would take", cycles, balanced))
         },
     ];
-    notes.extend((launches.len() > 1).then(|| format!("its rows take {} launches", launches.len())));
-    notes.extend(
-        layer.has_maps().then(|| "the host must apply its index maps, as the routines in sextans-host.c do".to_owned()),
-    );
-    if config.compare_designs {
+    if launches.len() > 1 {
+        notes.push(format!("its rows take {} launches", launches.len()));
+    }
+    if layer.has_maps() {
+        notes.push("the host must apply its index maps, as the routines in sextans-host.c do".to_owned());
+    }
+    if generator.compare_designs {
         rank_designs(&layer.matrix, hardware, &mut stats, &mut notes);
     }
     let heights: Vec<usize> = launches.iter().map(|launch| launch.rows).collect();
-    let bubble_warning = heights.iter().any(|&rows| rows > hardware.pes * ROWS_BELOW_BUBBLES).then(|| {
-        format!(
-            "the published engine takes a PE's rows past {ROWS_BELOW_BUBBLES} for bubbles; lower --rows-per-pe for it"
-        )
-    });
+    let warnings = beyond_published(hardware, &heights).into_iter().collect();
     let stored_rows = heights.iter().sum();
     let encoding = Encoding::of(&SextansParameters { hardware, panel_rows: heights });
-    let warnings = bubble_warning.or_else(|| beyond_published(hardware)).into_iter().collect();
     Ok(LayerPlan {
         encoded: Encoded { stored_rows, notes, warnings, ..Encoded::new(&layer.matrix, job.pattern, encoding, stats) },
         footprint: Footprint::default(),
-        contents: Box::new(Scheduled { layer: job.layer, launches, hardware }),
+        contents: Box::new(ScheduledLayer { layer: job.layer, launches, hardware }),
     })
 }
 
-/// A warning, if the streams assume larger memories than the published engine has.
-fn beyond_published(hardware: SextansHardware) -> Option<String> {
+/// A warning, if the streams need more than the published engine has. `heights` are the rows of each launch.
+fn beyond_published(hardware: SextansHardware, heights: &[usize]) -> Option<String> {
+    if heights.iter().any(|&rows| rows > hardware.pes * ROWS_BELOW_BUBBLES) {
+        return Some(format!(
+            "the published engine takes a PE's rows past {ROWS_BELOW_BUBBLES} for bubbles; lower --rows-per-pe for it"
+        ));
+    }
     let published = SextansHardware::PUBLISHED;
     let sizes = [
         ("--rows-per-pe", hardware.rows_per_pe, published.rows_per_pe, "rows for each PE"),
@@ -102,6 +107,7 @@ fn beyond_published(hardware: SextansHardware) -> Option<String> {
     Some(format!("the published engine holds {held} {what}, so {option} {given} needs one that was built for it"))
 }
 
+/// The end of a sentence that says how balancing changes the cycles.
 fn gain(verb: &str, from: Cycles, to: Cycles) -> String {
     let factor = from.total as f64 / to.total as f64;
     format!(
@@ -110,6 +116,7 @@ fn gain(verb: &str, from: Cycles, to: Cycles) -> String {
     )
 }
 
+/// Adds the estimated cycles of each of Misam's designs to the statistics and the notes.
 fn rank_designs(matrix: &Sparse, hardware: SextansHardware, stats: &mut Fields, notes: &mut Vec<String>) {
     let estimates = compare_designs(matrix, hardware);
     let longest = matrix.listed_rows().map(|(_, row)| row.columns.len()).max().unwrap_or(0);

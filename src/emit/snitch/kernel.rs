@@ -1,23 +1,27 @@
-//! The code of a Snitch kernel. For each of the n vectors it moves each chunk in, and multiplies it in one set of jobs.
+//! The code of a Snitch kernel.
+//!
+//! For each of the n vectors, it moves each chunk into the scratchpad and calls one routine. That routine starts the
+//! three streams, and then only issues multiply-adds: the streams bring their operands and take their results.
 
 use super::chunks::{Chunk, Chunks, index_words};
-use super::{Parameters, SUMS, WORD};
-use crate::emit::layer::strides::{INPUT, OUTPUT, Operand, SCRATCH, VECTORS_LEFT, keep_arguments};
+use super::{SUMS, SnitchEncoding, WORD};
+use crate::emit::layer::strides::{INPUT, OUTPUT, SCRATCH, StridedOperand, VECTORS_LEFT, keep_arguments};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst, Label};
 use crate::matrix::{Dtype, Layout, Sparse};
 
-/// Each stream stands for the float register of its number.
+// Each stream stands for the float register of its number.
 const Y: F = F(0);
 const GATHERED: F = F(1);
 const WEIGHTS: F = F(2);
+/// A setting for this stream reaches all of them.
 const ALL_STREAMS: F = F(31);
 
-/// The registers of a stream.
+/// The configuration registers of a stream, by their numbers.
 #[derive(Clone, Copy)]
-enum Setting {
+enum StreamSetting {
     Repeat = 1,
     Bound = 2,
     Stride = 6,
@@ -28,34 +32,75 @@ enum Setting {
     StartRead = 24,
 }
 
-/// The CSR that turns the streams on, and the bit of a stream's status that says that it is done.
+/// The CSR that turns the streams on.
 const REDIRECTION: u32 = 0x7c0;
+/// The bit of a stream's status that says that it is done.
 const DONE_BIT: u32 = 31;
-/// FREP rotates the destination and the addend.
+/// The mask that makes FREP rotate the registers of the destination and the addend.
 const ROTATED_SUMS: usize = 0b1001;
 
-/// The operands of `snitch_move`.
+// The operands of `snitch_move`.
 const TO: X = A[0];
 const TO_STRIDE: X = A[1];
 const FROM: X = A[2];
 const FROM_STRIDE: X = A[3];
 const WORDS: X = A[4];
+
+// The cursors in the arrays of these names.
 const VALUES: X = S[8];
 const INDEX: X = S[9];
+
 const SPARE: X = T[0];
-/// What the routine for a chunk is given. Its groups have over two entries, then two and then one.
+
+// The arguments of the routine for a chunk.
 const ENTRIES: X = T[2];
 const ROWS: X = T[3];
 const INDEX_WORDS: X = T[4];
+/// How many groups the chunk has of each length in [`GroupLength::ALL`].
 const GROUPS: [X; 3] = [A[5], A[6], A[7]];
+
+/// The cursor in the chunk's index, which ends up at the lengths of the groups.
 const LENGTHS: X = T[1];
+/// Where the chunk lies in the scratchpad.
 const CHUNK: X = T[5];
 
+/// The lengths of group that have loops of their own. A first and a last term are written out, so only a long group
+/// has any left for FREP.
+#[derive(Clone, Copy, PartialEq)]
+enum GroupLength {
+    Long,
+    Two,
+    One,
+}
+
+impl GroupLength {
+    /// All of them, in the order in which a chunk has its groups.
+    const ALL: [Self; 3] = [Self::Long, Self::Two, Self::One];
+
+    fn of(entries: usize) -> Self {
+        match entries {
+            1 => Self::One,
+            2 => Self::Two,
+            _ => Self::Long,
+        }
+    }
+
+    fn label(self) -> &'static str {
+        match self {
+            Self::Long => "long",
+            Self::Two => "two",
+            Self::One => "one",
+        }
+    }
+}
+
+/// The register of a partial sum. They follow those of the streams.
 fn sum(number: usize) -> F {
     F(3 + number)
 }
 
-fn set(stream: F, setting: Setting, value: X) -> Inst {
+/// Writes one of a stream's configuration registers.
+fn set(stream: F, setting: StreamSetting, value: X) -> Inst {
     Scfgwi(value, 32 * setting as usize + stream.0)
 }
 
@@ -67,11 +112,12 @@ fn next_term(to: F, so_far: F) -> Inst {
     FmaddD(to, WEIGHTS, GATHERED, so_far)
 }
 
-/// One more term than `SPARE` says, dealt to the sums in turn.
+/// Adds one more term than `SPARE` says, dealing them to the sums in turn.
 fn repeated_terms() -> [Inst; 2] {
     [FrepO(SPARE, 1, SUMS - 1, ROTATED_SUMS), next_term(sum(0), sum(0))]
 }
 
+/// `spc_NAME`, with the routine for a chunk inside it.
 pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layout) -> Function {
     let parameters = chunks.parameters;
     let mut f = Function::new(format!("spc_{name}"));
@@ -82,14 +128,20 @@ pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layo
 
     f.label("start");
     f.push(Branch(Equal, VECTORS_LEFT, ZERO, "done".into()));
+    // The first word of the scratchpad is the zero that padding reads.
     f.extend([Sw(ZERO, Address(0, SCRATCH)), Sw(ZERO, Address(4, SCRATCH))]);
-    f.extend([set(ALL_STREAMS, Setting::Repeat, ZERO), Li(SPARE, WORD as i64), set(WEIGHTS, Setting::Stride, SPARE)]);
+    f.extend([
+        set(ALL_STREAMS, StreamSetting::Repeat, ZERO),
+        Li(SPARE, WORD as i64),
+        set(WEIGHTS, StreamSetting::Stride, SPARE),
+    ]);
     f.push(Li(SPARE, size_of::<u16>().ilog2().into()));
     for stream in [Y, GATHERED] {
-        f.extend([set(stream, Setting::IndexSetup, SPARE), set(stream, Setting::IndexBase, SCRATCH)]);
+        f.extend([set(stream, StreamSetting::IndexSetup, SPARE), set(stream, StreamSetting::IndexBase, SCRATCH)]);
     }
     f.label("vector");
     f.extend([Lla(VALUES, "values".into()), Lla(INDEX, "index".into())]);
+    // The first column of the block of x that is in the scratchpad.
     let mut resident = None;
     for band in chunks.list.chunk_by(|a, b| a.first_row == b.first_row) {
         let first_row = band[0].first_row;
@@ -98,44 +150,48 @@ pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layo
             let cols = parameters.block_cols.min(matrix.cols - chunk.first_col);
             if resident.replace(chunk.first_col) != Some(chunk.first_col) && cols > 0 {
                 point(INPUT, chunk.first_col, [FROM, FROM_STRIDE], &mut f);
-                move_words(Parameters::X, [TO, TO_STRIDE], cols, &mut f);
+                move_words(SnitchEncoding::X, [TO, TO_STRIDE], cols, &mut f);
             }
             call(chunk, parameters.lanes, &mut f);
         }
         point(OUTPUT, first_row, [TO, TO_STRIDE], &mut f);
         move_words(parameters.y(), [FROM, FROM_STRIDE], parameters.band_rows.min(matrix.rows - first_row), &mut f);
     }
-    f.extend([INPUT, OUTPUT].map(|own| Add(own.start, own.start, own.step)));
+    f.extend([INPUT, OUTPUT].map(|operand| Add(operand.start, operand.start, operand.step)));
     f.extend([Addi(VECTORS_LEFT, VECTORS_LEFT, -1), Branch(NotEqual, VECTORS_LEFT, ZERO, "vector".into())]);
     f.label("done");
     f
 }
 
 /// Sets one side of a transfer to an operand's elements from `first` on.
-fn point(operand: Operand, first: usize, [pointer, stride]: [X; 2], f: &mut Function) {
+fn point(operand: StridedOperand, first: usize, [pointer, stride]: [X; 2], f: &mut Function) {
     f.extend([Li(pointer, first as i64), Mul(pointer, pointer, operand.stride), Add(pointer, pointer, operand.start)]);
     f.push(Mv(stride, operand.stride));
 }
 
-/// Sets the other side to the scratchpad from the word `first` on, and makes the transfer.
+/// Sets one side of a transfer to the scratchpad from the word `first` on, and transfers `count` words.
 fn move_words(first: usize, [pointer, stride]: [X; 2], count: usize, f: &mut Function) {
     f.add_constant(pointer, SCRATCH, (WORD * first) as i64, SPARE);
     f.extend([Li(stride, WORD as i64), Li(WORDS, count as i64), SnitchMove]);
 }
 
+/// Passes a chunk's sizes to the routine that multiplies it.
 fn call(chunk: &Chunk, lanes: usize, f: &mut Function) {
     let groups = chunk.lengths.len();
     let sizes =
         [(ENTRIES, chunk.entries), (ROWS, groups * lanes), (INDEX_WORDS, index_words(chunk.entries, groups, lanes))];
     f.extend(sizes.map(|(register, size)| Li(register, size as i64)));
     if lanes > 1 {
-        let count = |capped: usize| chunk.lengths.iter().filter(|&&length| length.min(3) == capped).count();
-        f.extend(GROUPS.into_iter().zip([3, 2, 1]).map(|(register, length)| Li(register, count(length) as i64)));
+        for (register, length) in GROUPS.into_iter().zip(GroupLength::ALL) {
+            let count = chunk.lengths.iter().filter(|&&entries| GroupLength::of(entries) == length).count();
+            f.push(Li(register, count as i64));
+        }
     }
     f.push(Call("chunk".into()));
 }
 
-fn multiply_chunk(parameters: Parameters, f: &mut Function) {
+/// The routine for a chunk. It returns once the last sum is stored.
+fn multiply_chunk(parameters: SnitchEncoding, f: &mut Function) {
     f.comment(format!(
         "Move a chunk in, and start its streams. {LENGTHS} passes over its arrays, and ends at the last."
     ));
@@ -146,9 +202,15 @@ fn multiply_chunk(parameters: Parameters, f: &mut Function) {
         f.extend([Mv(TO, to), Mv(FROM, cursor), Mv(WORDS, words), SnitchMove]);
         f.extend([Slli(SPARE, words, WORD.ilog2()), Add(cursor, cursor, SPARE)]);
     }
-    f.extend([Addi(SPARE, ENTRIES, -1), set(WEIGHTS, Setting::Bound, SPARE), set(WEIGHTS, Setting::StartRead, CHUNK)]);
-    for (stream, count, start) in [(GATHERED, ENTRIES, Setting::StartGather), (Y, ROWS, Setting::StartScatter)] {
-        f.extend([Addi(SPARE, count, -1), set(stream, Setting::Bound, SPARE), set(stream, start, LENGTHS)]);
+    f.extend([
+        Addi(SPARE, ENTRIES, -1),
+        set(WEIGHTS, StreamSetting::Bound, SPARE),
+        set(WEIGHTS, StreamSetting::StartRead, CHUNK),
+    ]);
+    for (stream, count, start) in
+        [(GATHERED, ENTRIES, StreamSetting::StartGather), (Y, ROWS, StreamSetting::StartScatter)]
+    {
+        f.extend([Addi(SPARE, count, -1), set(stream, StreamSetting::Bound, SPARE), set(stream, start, LENGTHS)]);
         f.extend([Slli(SPARE, count, 1), Add(LENGTHS, LENGTHS, SPARE)]);
     }
     f.push(Csrsi(REDIRECTION, 1));
@@ -163,30 +225,36 @@ fn multiply_chunk(parameters: Parameters, f: &mut Function) {
     f.extend([Csrci(REDIRECTION, 1), Ret]);
 }
 
+/// Loads the length of the next group into `SPARE`.
 fn next_length() -> [Inst; 2] {
     [Lhu(SPARE, Address(0, LENGTHS)), Addi(LENGTHS, LENGTHS, 2)]
 }
 
-/// Each of four rows has one sum, so nothing is left to add up when they end.
+/// The loops of spc's own kernel. Each of a group's four rows has one sum, so nothing is left to add up when they end.
 fn interleaved_rows(f: &mut Function) {
-    for (left, name) in GROUPS.into_iter().zip(["long", "two", "one"]) {
-        let top = Label::from(name);
-        let past = Label(format!("past_{name}"));
+    for (left, length) in GROUPS.into_iter().zip(GroupLength::ALL) {
+        let top = Label::from(length.label());
+        let past = Label(format!("past_{}", length.label()));
         f.push(Branch(Equal, left, ZERO, past.clone()));
         f.label(top.clone());
-        f.extend((0..SUMS).map(|lane| first_term(if name == "one" { Y } else { sum(lane) })));
-        if name == "long" {
-            f.extend(next_length());
-            f.extend([Slli(SPARE, SPARE, SUMS.ilog2()), Addi(SPARE, SPARE, -2 * SUMS as i64 - 1)]);
-            f.extend(repeated_terms());
+        if length == GroupLength::One {
+            f.extend((0..SUMS).map(|_| first_term(Y)));
+        } else {
+            f.extend((0..SUMS).map(|lane| first_term(sum(lane))));
+            if length == GroupLength::Long {
+                f.extend(next_length());
+                f.extend([Slli(SPARE, SPARE, SUMS.ilog2()), Addi(SPARE, SPARE, -2 * SUMS as i64 - 1)]);
+                f.extend(repeated_terms());
+            }
+            f.extend((0..SUMS).map(|lane| next_term(Y, sum(lane))));
         }
-        f.extend((0..SUMS).filter(|_| name != "one").map(|lane| next_term(Y, sum(lane))));
         f.extend([Addi(left, left, -1), Branch(NotEqual, left, ZERO, top)]);
         f.label(past);
     }
 }
 
-/// As the paper describes it: a row's first terms are written out, FREP takes the rest, and the sums are then added up.
+/// The loop of the paper's kernel. A row's first terms are written out, FREP takes the rest, and the sums are then
+/// added up.
 fn single_rows(f: &mut Function) {
     let with_sums = |count: usize| Label(format!("sums{count}"));
     let add = |to: F, a: usize, b: usize| FaddD(to, sum(a), sum(b));

@@ -9,12 +9,13 @@ mod read;
 
 use serde::{Deserialize, Serialize};
 
-use super::layer::kernel::Data;
-use super::layer::scalar_target::{Generated, ScalarTarget};
+use super::layer::kernel::ArrayData;
+use super::layer::scalar_target::{ScalarKernel, ScalarTarget};
 use super::layer::strides;
 use super::target::Platform;
 use super::{
-    Array, Blob, BlobReader, Compiled, Description, Interface, Kernel, KernelKind, register_numbers, write_folder_files,
+    Array, Blob, BlobReader, Compiled, Description, Interface, Kernel, KernelKind, WORKSPACE_ALIGNMENT,
+    register_numbers, write_folder_files,
 };
 use crate::error::Result;
 use crate::io::folder::{Encoding, GENERATED, StagedFiles, length};
@@ -33,17 +34,20 @@ pub(super) const TARGET: Description = Description {
 
 const MARCH: &str = "rv32imafd";
 const PREAMBLE: &str = "#ifdef SPC_SNITCH_INC\n#include SPC_SNITCH_INC\n#else\n#include \"snitch.inc\"\n#endif\n";
+/// The bytes of a word, in which the scratchpad is counted.
 const WORD: usize = size_of::<f64>();
 /// So many sums grow at once, which hides the FPU's latency.
 const SUMS: usize = 4;
 /// An index is 16 bits.
 const INDICES_PER_WORD: usize = WORD / size_of::<u16>();
 
-/// What the manifest says of the blobs. In the scratchpad a zero comes first, then x's block, y's band and a spare word.
+/// What the manifest says of the blobs.
+///
+/// It also decides the layout of the scratchpad: a zero, a block of x, a band of y, a spare word, and then the chunk.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "snitch-chunks")]
-struct Parameters {
-    /// The rows of a group, whose entries take turns.
+struct SnitchEncoding {
+    /// The rows of a group, whose entries are interleaved.
     #[serde(deserialize_with = "length")]
     lanes: usize,
     #[serde(deserialize_with = "length")]
@@ -52,58 +56,72 @@ struct Parameters {
     band_rows: usize,
 }
 
-/// These count words from the start of the scratchpad.
-impl Parameters {
+/// The places in the scratchpad, in words from its start.
+impl SnitchEncoding {
+    /// The zero that padding reads.
     const ZERO: usize = 0;
+    /// The start of the block of x.
     const X: usize = 1;
 
+    /// The start of the band of y.
     fn y(self) -> usize {
         Self::X + self.block_cols
     }
 
+    /// The word that takes the sums of a group's empty lanes.
     fn spare(self) -> usize {
         self.y() + self.band_rows
     }
 
+    /// The start of the chunk.
     fn chunk(self) -> usize {
         self.spare() + 1
     }
 }
 
-fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<Generated> {
+fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<ScalarKernel> {
     let name = &layer.info.name;
     let lanes = if kind == KernelKind::Rowwise { 1 } else { SUMS };
     let chunks = Chunks::encode(&layer.matrix, lanes);
-    let workspace = (WORD * chunks.scratchpad_words()).next_multiple_of(64);
+    let workspace = (WORD * chunks.scratchpad_words()).next_multiple_of(WORKSPACE_ALIGNMENT);
     let interface = Interface { x_dtype: Dtype::F64, ..Interface::new(layout, workspace) };
-    let mut own = Kernel::new(interface, format!("--target snitch --kernel {kind}"), PREAMBLE.to_owned());
-    own.notes =
-        vec!["The workspace must lie in the scratchpad. ft0 scatters y, ft1 gathers x and ft2 reads W.".to_owned()];
-    own.functions =
+    let functions =
         vec![strides::fixed_workspace(name, workspace), kernel::product(name, &layer.matrix, &chunks, layout)];
-    own.blobs = vec![Blob::exact("values"), Blob::exact("index")];
 
     let Chunks { parameters, list, values, index } = chunks;
     let padding = values.len() - layer.matrix.nnz();
-    let table = list.iter().flat_map(|own| [own.first_row, own.first_col, own.entries, own.lengths.len()]);
-    own.arrays = vec![
-        Array { name: "values", dtype: Dtype::F64, shape: vec![values.len()], data: Data::Numbers(values) },
-        Array::counts("index", Dtype::U16, vec![index.len()], index),
-        Array::counts("chunks", Dtype::U32, vec![list.len(), 4], table.map(|number| number as u32).collect()),
-    ];
-    Ok(Generated { kernel: own, encoding: Encoding::of(&parameters), padding })
+    let table = list.iter().flat_map(|chunk| [chunk.first_row, chunk.first_col, chunk.entries, chunk.lengths.len()]);
+    let note = "The workspace must lie in the scratchpad. ft0 scatters y, ft1 gathers x and ft2 reads W.";
+    let kernel = Kernel {
+        interface,
+        options: format!("--target snitch --kernel {kind}"),
+        notes: vec![note.to_owned()],
+        preamble: PREAMBLE.to_owned(),
+        arrays: vec![
+            Array { name: "values", dtype: Dtype::F64, shape: vec![values.len()], data: ArrayData::Numbers(values) },
+            Array::counts("index", Dtype::U16, vec![index.len()], index),
+            Array::counts("chunks", Dtype::U32, vec![list.len(), 4], table.map(|number| number as u32).collect()),
+        ],
+        blobs: vec![Blob::exact("values"), Blob::exact("index")],
+        functions,
+    };
+    Ok(ScalarKernel { kernel, encoding: Encoding::of(&parameters), padding })
 }
 
+/// The modelled cycles of spc's own kernel for n vectors.
+///
 /// A row takes as long as its words do through the gathering stream's port, or as its instructions take to issue.
 fn cycles(matrix: &Sparse, n: usize) -> Result<f64> {
-    const EMPTY_ROW: f64 = 6.0 / SUMS as f64;
+    const CYCLES_PER_EMPTY_ROW: f64 = 6.0 / SUMS as f64;
     const INSTRUCTIONS_PER_ROW: f64 = 15.0 / SUMS as f64;
-    let of_row = |length: usize| (length as f64 * (1.0 + 1.0 / INDICES_PER_WORD as f64)).max(INSTRUCTIONS_PER_ROW);
-    Ok(n as f64
-        * (matrix.listed_rows().map(|(_, row)| of_row(row.columns.len())).sum::<f64>()
-            + EMPTY_ROW * (matrix.rows - matrix.row_ids.len()) as f64))
+    const WORDS_PER_ENTRY: f64 = 1.0 + 1.0 / INDICES_PER_WORD as f64;
+    let row_cycles = |length: usize| (length as f64 * WORDS_PER_ENTRY).max(INSTRUCTIONS_PER_ROW);
+    let listed_cycles: f64 = matrix.listed_rows().map(|(_, row)| row_cycles(row.columns.len())).sum();
+    let empty_rows = matrix.rows - matrix.row_ids.len();
+    Ok(n as f64 * (listed_cycles + CYCLES_PER_EMPTY_ROW * empty_rows as f64))
 }
 
+/// Writes the instruction macros, `spc.h` and the build files.
 fn write_shared(layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {
     let macros = format!("/* {GENERATED}. */\n{}\n{}", include_str!("snitch.inc"), register_numbers("snitch", "f"));
     files.text("snitch.inc".to_owned(), &macros)?;

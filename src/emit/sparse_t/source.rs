@@ -3,28 +3,32 @@
 use super::DEVICE_HEADER;
 use crate::emit::c::arrays::{c_type, initialiser};
 use crate::emit::layer::header::layer_header;
-use crate::emit::layer::interface::Types;
+use crate::emit::layer::interface::OperandTypes;
 use crate::emit::{Contents, Interface, narrowest};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles, blob_name};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::write_side_arrays;
 
-pub(super) struct Source {
+/// A planned layer, whose files are not yet written.
+pub(super) struct SparseTSource {
     pub layer: Layer<Sparse>,
+    /// The type of the array `values`.
     pub value_dtype: Dtype,
     pub interface: Interface,
     pub variant: usize,
 }
 
-impl Contents for Source {
+impl Contents for SparseTSource {
     fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
         let Self { layer, interface, variant, .. } = self;
         let name = &layer.info.name;
         let matrix = &layer.matrix;
         let mut starts = vec![0];
+        let mut end = 0;
         for row in matrix.every_row() {
-            starts.push(starts[starts.len() - 1] + row.columns.len() as u32);
+            end += row.columns.len() as u32;
+            starts.push(end);
         }
         files.array(blob_name(name, "ptr"), narrowest(&starts), vec![starts.len()], &starts)?;
         files.array(blob_name(name, "index"), narrowest(&matrix.columns), vec![matrix.nnz()], &matrix.columns)?;
@@ -47,10 +51,11 @@ impl Contents for Source {
         text += &define("index", "static", "columns", initialiser(dtype("index"), &matrix.columns));
         text += &define("values", "static", "values", initialiser(self.value_dtype, &matrix.values));
         for (array, numbers) in [("bias", layer.bias.as_deref()), ("scale", layer.scales())] {
-            let symbol = format!("spc_{name}_{array}");
-            text.extend(numbers.map(|numbers| define(array, "const", &symbol, initialiser(Dtype::F32, numbers))));
+            if let Some(numbers) = numbers {
+                text += &define(array, "const", &format!("spc_{name}_{array}"), initialiser(Dtype::F32, numbers));
+            }
         }
-        text += &format!("\n#define VARIANT {variant}\ntypedef {} input;\n\n", Types::of(interface.x_dtype).x);
+        text += &format!("\n#define VARIANT {variant}\ntypedef {} input;\n\n", OperandTypes::of(interface.x_dtype).x);
         let code = include_str!("kernel.c").replace("SPC_NAME", &format!("SPC_{}", name.to_ascii_uppercase()));
         text += &code.replace("spc_NAME", &format!("spc_{name}"));
         files.text(format!("{name}.c"), &text)?;

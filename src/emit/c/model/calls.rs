@@ -5,8 +5,10 @@ use crate::emit::model::{ModelCode, c_type};
 use crate::lower::steps::{Base, ModelPlan, PlannedStep, Pointer, RoutineCall};
 
 const PARAMETERS: &str = "const void *const *inputs, void *const *outputs, void *arena";
+/// Keeps a C compiler from warning of what a function does not use.
 const ALL_USED: &str = "    (void)inputs, (void)outputs, (void)arena, (void)CONSTANTS;\n";
 
+/// Every function that the model's header declares, after those of the steps.
 pub(super) fn functions(model: &ModelCode<'_>) -> String {
     let name = &model.record.name;
     let steps = &model.plan.steps;
@@ -14,6 +16,7 @@ pub(super) fn functions(model: &ModelCode<'_>) -> String {
         steps.iter().enumerate().map(|(number, step)| step_function(model.plan, number, step)).collect();
     text += &format!("\nint spc_{name}_steps({PARAMETERS}, size_t first, size_t end)\n{{\n{ALL_USED}");
     text += "    int status = 0;\n    (void)first, (void)end;\n";
+    // The numbers are unsigned in C, so one comparison tests both ends of the range of steps.
     for (number, step) in steps.iter().enumerate() {
         for part in 0..step.parts() {
             let call = format!("step{number}_{part}(inputs, outputs, arena)");
@@ -30,6 +33,7 @@ pub(super) fn functions(model: &ModelCode<'_>) -> String {
     text + &with_arguments(model)
 }
 
+/// `spc_NAME`, which takes each tensor as an argument and calls `spc_NAME_run`.
 fn with_arguments(model: &ModelCode<'_>) -> String {
     let record = model.record;
     let mut parameters = String::new();
@@ -49,6 +53,7 @@ fn with_arguments(model: &ModelCode<'_>) -> String {
     )
 }
 
+/// A function for each part of a step, which makes that part's calls.
 fn step_function(plan: &ModelPlan, number: usize, step: &PlannedStep) -> String {
     let mut text = format!("\n/* {}, for {} */\n", step.description, comment_safe(&step.origin));
     for part in 0..step.parts() {
@@ -66,6 +71,7 @@ fn step_function(plan: &ModelPlan, number: usize, step: &PlannedStep) -> String 
     text
 }
 
+/// `spc_NAME_part`, which runs one core's share of one step.
 fn one_part(model: &ModelCode<'_>) -> String {
     let cores = model.record.cores();
     let mut text = format!("\nint spc_{}_part({PARAMETERS}, size_t step, size_t part)\n{{\n", model.record.name);
@@ -79,12 +85,14 @@ fn one_part(model: &ModelCode<'_>) -> String {
     text + "    }\n    return 0;\n}\n"
 }
 
+/// The call of a routine. If that fails, the step returns its status.
 fn statement(plan: &ModelPlan, call: &RoutineCall) -> String {
     let arguments: Vec<String> = call.pointers.iter().map(|&pointer| argument(plan, pointer)).collect();
     let text = format!("routine{}({})", call.routine.number, arguments.join(", "));
     if call.routine.can_fail { format!("if ((status = {text}) != 0) return status;") } else { text + ";" }
 }
 
+/// The address that `pointer` has in the iteration that the C variable `turn` counts.
 fn argument(plan: &ModelPlan, pointer: Pointer) -> String {
     let (base, offset) = plan.address(pointer);
     let start = match base {

@@ -18,35 +18,38 @@ use crate::lower::loops::Nest;
 use crate::lower::steps::{
     Backend, CellLayout, Constants, LayerStep, Machine, ModelPlan, Multiplication, Routine, Stencil,
 };
-use product::Form;
+use product::CProductForm;
 
 /// The vectors that tiles are sized for.
 const USUAL_LANES: usize = 8;
 
-/// The fields of a `struct product` that say where arrays start.
-type Arrays = Vec<(&'static str, usize)>;
+/// Some fields of a C `struct product`, with their values. Most say where an array starts among the constants.
+type ArrayFields = Vec<(&'static str, usize)>;
 
+/// Gathers the routines of a model as C functions.
 #[derive(Default)]
-struct Generator {
-    /// By their text after the name.
+struct CModelGenerator {
+    /// Each routine's number, by its parameters and body. Equal routines are one.
     numbers: HashMap<String, usize>,
+    /// The text of all the routines.
     routines: String,
-    /// Those whose code the routines call.
-    forms: BTreeSet<Form>,
+    /// The forms of product that the routines call, whose code the file must have.
+    forms: BTreeSet<CProductForm>,
 }
 
 pub(super) fn configure(_: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
-    Ok(Box::<Generator>::default())
+    Ok(Box::<CModelGenerator>::default())
 }
 
-/// Stops the build for a machine whose offsets would wrap.
+/// Preprocessor lines that stop the build on a machine whose offsets would wrap.
 fn require_reach(plan: &ModelPlan) -> String {
     let tensors = plan.buffers.0.iter().map(|buffer| buffer.bytes());
     let largest = tensors.fold(plan.arena_bytes.max(plan.constants.bytes.len()), usize::max);
     format!("#if PTRDIFF_MAX < {largest}\n#error \"This model is too large for this machine's addresses.\"\n#endif\n\n")
 }
 
-impl Generator {
+impl CModelGenerator {
+    /// Adds a function with this type of `result`, unless an equal one exists. `text` is its parameters and body.
     fn add(&mut self, result: &str, text: String) -> Routine {
         let next = self.numbers.len();
         let number = *self.numbers.entry(text).or_insert_with_key(|text| {
@@ -56,21 +59,26 @@ impl Generator {
         Routine::new(number, 0.0)
     }
 
+    /// The code that the routines call. The functions on lanes come twice: for one number, and for a vector.
     fn support(&self) -> String {
         let lanes = [include_str!("lanes.c"), include_str!("access.c")].join("\n");
-        let [one, many] = ["one", "many"].map(|unit| lanes.replace("UNIT", unit));
-        let mut parts = vec![include_str!("../compiler.c").to_owned(), include_str!("numbers.c").to_owned(), one, many];
+        let mut parts = vec![
+            include_str!("../compiler.c").to_owned(),
+            include_str!("numbers.c").to_owned(),
+            lanes.replace("UNIT", "one"),
+            lanes.replace("UNIT", "many"),
+        ];
         parts.extend(product::support(&self.forms));
         parts.join("\n")
     }
 }
 
-impl Backend for Generator {
+impl Backend for CModelGenerator {
     fn machine(&self) -> Machine {
         machine::describe()
     }
 
-    /// Only the C compiler knows it, so the code asks that.
+    /// Only the C compiler knows how far offsets reach, so [`require_reach`] asks it.
     fn reach(&self) -> usize {
         usize::MAX
     }
@@ -89,14 +97,14 @@ impl Backend for Generator {
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
-        let form = Form::best(task);
+        let form = CProductForm::best(task);
         self.forms.insert(form);
         let of_block = |texts: Vec<String>| texts.into_iter().map(|text| self.add("void", text)).collect();
         Ok(form.routines(task, constants).into_iter().map(of_block).collect())
     }
 }
 
-impl ModelGenerator for Generator {
+impl ModelGenerator for CModelGenerator {
     fn settings(&self) -> Fields {
         Fields::new()
     }
@@ -116,6 +124,6 @@ impl ModelGenerator for Generator {
         text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));
         let source = format!("{name}.c");
         files.text(source.clone(), &text)?;
-        Ok(Code { source, march: None, more: &[], bytes: None })
+        Ok(Code { source, march: None, named_files: &[], bytes: None })
     }
 }

@@ -1,4 +1,6 @@
-//! A nest as C loops, on the types and functions of `lanes.c`.
+//! Prints a nest as C loops, on the types and functions of `lanes.c`.
+//!
+//! Each statement becomes a variable `vN`, each cursor a pointer `pN`, and each loop's index is `iN`.
 
 use std::ops::Range;
 
@@ -6,28 +8,43 @@ use crate::emit::c::arrays::float_literal;
 use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
 use crate::matrix::Element;
 
-struct Printer<'a> {
+/// The names of types and functions start with this where a value is one number.
+const SCALAR: &str = "one";
+/// The names of types and functions start with this where a value is a vector.
+const VECTOR: &str = "many";
+
+/// The body of a nest's function, as far as it is printed.
+struct NestPrinter<'a> {
     nest: &'a Nest,
-    /// `one` or `many`, which the names of types and functions start with.
+    /// [`SCALAR`] or [`VECTOR`].
     unit: &'static str,
+    /// For each statement, whether anything depends on it.
     is_needed: Vec<bool>,
     text: String,
+    /// The levels of indentation.
     depth: usize,
     /// How many of the loops are open.
-    open: usize,
-    /// The lanes that are in use.
-    count: String,
+    open_loops: usize,
+    /// A C expression for how many lanes are in use.
+    active_lanes: String,
 }
 
-/// The parameters and the body of its function.
+/// The parameters and the body of a nest's function.
 pub(super) fn text(nest: &Nest) -> String {
-    let unit = if suits_vectors(nest) { "many" } else { "one" };
-    let mut printer =
-        Printer { nest, unit, is_needed: nest.needed(), text: String::new(), depth: 1, open: 0, count: "1".to_owned() };
+    let mut printer = NestPrinter {
+        nest,
+        unit: if suits_vectors(nest) { VECTOR } else { SCALAR },
+        is_needed: nest.needed(),
+        text: String::new(),
+        depth: 1,
+        open_loops: 0,
+        active_lanes: "1".to_owned(),
+    };
     let mut parameters = Vec::new();
     for (index, cursor) in nest.cursors.iter().enumerate() {
         let stores = |operation| matches!(operation, Operation::Store(place, _) if place.cursor == index);
-        let qualifier = if nest.statements.iter().any(|own| stores(own.operation)) { "" } else { "const " };
+        let is_written = nest.statements.iter().any(|statement| stores(statement.operation));
+        let qualifier = if is_written { "" } else { "const " };
         parameters.push(format!("{qualifier}void *start{index}"));
         printer.line(&format!("{qualifier}{} *const p{index} = start{index};", cursor.element.dtype()));
         printer.line(&format!("(void)p{index};"));
@@ -39,6 +56,7 @@ pub(super) fn text(nest: &Nest) -> String {
     format!("({})\n{{\n{}}}\n", parameters.join(", "), printer.text)
 }
 
+/// Whether the nest can run on vectors. Those have no 64-bit lanes, no gather, and no way to fail in just one lane.
 fn suits_vectors(nest: &Nest) -> bool {
     let is_uniform = |value: Value| match nest.statements[value].operation {
         Operation::Load(place) => nest.cursors[place.cursor].strides[nest.lanes] == 0,
@@ -52,6 +70,7 @@ fn suits_vectors(nest: &Nest) -> bool {
     nest.loops[nest.lanes] > 1 && (0..nest.statements.len()).all(suits)
 }
 
+/// The word for a kind of value in the names of `lanes.c`, as in `many_floats`.
 fn plural(kind: ValueKind) -> &'static str {
     match kind {
         ValueKind::Float => "floats",
@@ -60,15 +79,17 @@ fn plural(kind: ValueKind) -> &'static str {
     }
 }
 
+/// The C variable that holds a value.
 fn name(value: Value) -> String {
     format!("v{value}")
 }
 
-impl Printer<'_> {
+impl NestPrinter<'_> {
     fn line(&mut self, line: &str) {
         self.text += &format!("{}{line}\n", "    ".repeat(self.depth));
     }
 
+    /// Prints `head`, and then what `body` prints between braces.
     fn block(&mut self, head: &str, body: &dyn Fn(&mut Self)) {
         self.line(&format!("{head} {{"));
         self.depth += 1;
@@ -77,8 +98,9 @@ impl Printer<'_> {
         self.line("}");
     }
 
+    /// Prints the loops that are not reduced, from the next one inwards, and all that lies inside them.
     fn kept_loops(&mut self) {
-        if self.open < self.nest.first_reduced {
+        if self.open_loops < self.nest.first_reduced {
             return self.next_loop(&Self::kept_loops);
         }
         self.statements(self.nest.head());
@@ -86,32 +108,33 @@ impl Printer<'_> {
         self.statements(self.nest.tail());
     }
 
+    /// Prints the reduced loops, from the next one inwards, and the body inside them.
     fn reduced_loops(&mut self) {
-        if self.open < self.nest.loops.len() {
+        if self.open_loops < self.nest.loops.len() {
             self.next_loop(&Self::reduced_loops);
         } else {
             self.statements(self.nest.body.clone());
         }
     }
 
-    /// The lanes' loop is written twice: for whole vectors, and for what is left.
+    /// Prints the next loop around `body`. The loop along the lanes comes twice: for whole vectors, and for the rest.
     fn next_loop(&mut self, body: &dyn Fn(&mut Self)) {
-        let index = format!("i{}", self.open);
-        let turns = self.nest.loops[self.open];
-        let has_vectors = self.open == self.nest.lanes && self.unit == "many";
-        self.open += 1;
+        let index = format!("i{}", self.open_loops);
+        let length = self.nest.loops[self.open_loops];
+        let has_vectors = self.open_loops == self.nest.lanes && self.unit == VECTOR;
+        self.open_loops += 1;
         if has_vectors {
-            let whole = format!("{turns} / SPC_LANES * SPC_LANES");
-            let rest = format!("{turns} % SPC_LANES");
-            self.count = "SPC_LANES".to_owned();
+            let whole = format!("{length} / SPC_LANES * SPC_LANES");
+            let rest = format!("{length} % SPC_LANES");
+            self.active_lanes = "SPC_LANES".to_owned();
             self.block(&format!("for (ptrdiff_t {index} = 0; {index} < {whole}; {index} += SPC_LANES)"), body);
-            self.count = rest;
-            self.block(&format!("for (ptrdiff_t {index} = {whole}; {index} < {turns}; {index} += SPC_LANES)"), body);
-            self.count = "1".to_owned();
+            self.active_lanes = rest;
+            self.block(&format!("for (ptrdiff_t {index} = {whole}; {index} < {length}; {index} += SPC_LANES)"), body);
+            self.active_lanes = "1".to_owned();
         } else {
-            self.block(&format!("for (ptrdiff_t {index} = 0; {index} < {turns}; {index}++)"), body);
+            self.block(&format!("for (ptrdiff_t {index} = 0; {index} < {length}; {index}++)"), body);
         }
-        self.open -= 1;
+        self.open_loops -= 1;
     }
 
     fn statements(&mut self, values: Range<Value>) {
@@ -125,23 +148,23 @@ impl Printer<'_> {
     fn statement(&mut self, value: Value) {
         let unit = self.unit;
         let kind = self.nest.kind(value);
-        let own = name(value);
+        let variable = name(value);
         let lanes = format!("{unit}_{}", plural(kind));
         let result = match self.nest.statements[value].operation {
             Operation::Constant(bits) => self.constant(bits, kind),
             Operation::Load(place) if kind == ValueKind::Long => format!("(one_longs)*({})", self.address(place)),
             Operation::Load(place) => format!("{unit}_load_{})", self.access(place)),
             Operation::Map(function, a) => self.map(function, a, kind),
-            Operation::Combine(pair, a, b) => self.combine(pair, self.nest.kind(a), &name(a), &name(b)),
+            Operation::Combine(operator, a, b) => self.combine(operator, self.nest.kind(a), &name(a), &name(b)),
             Operation::MultiplyAdd { operands: [a, b, c], must_fuse: true } => {
                 format!("{unit}_fused(v{a}, v{b}, v{c})")
             }
             Operation::MultiplyAdd { operands: [a, b, c], must_fuse: false } => format!("v{a} * v{b} + v{c}"),
             Operation::Select(mask, a, b) => format!("{unit}_choose_{}(v{mask}, v{a}, v{b})", plural(kind)),
-            Operation::Start(first) => return self.line(&format!("{lanes} {own} = v{first};")),
-            Operation::Finish(pair, total) => return self.finish(value, pair, total),
+            Operation::Start(first) => return self.line(&format!("{lanes} {variable} = v{first};")),
+            Operation::Finish(operator, total) => return self.finish(value, operator, total),
             Operation::Store(place, stored) => return self.store(place, stored),
-            Operation::Accumulate(pair, total, term) => return self.accumulate(pair, total, &name(term)),
+            Operation::Accumulate(operator, total, term) => return self.accumulate(operator, total, &name(term)),
             Operation::AccumulateProduct(total, a, b) => {
                 let product = self.combine(BinaryOp::Mul, kind, &name(a), &name(b));
                 return self.accumulate(BinaryOp::Add, total, &format!("({product})"));
@@ -153,9 +176,10 @@ impl Printer<'_> {
                 return self.line(&format!("if ({unit}_lane(v{mask}, 0)) return {};", failure as i32));
             }
         };
-        self.line(&format!("const {lanes} {own} = {result};"));
+        self.line(&format!("const {lanes} {variable} = {result};"));
     }
 
+    /// The expression for a constant with these bits. C has no literal for an infinity or a NaN.
     fn constant(&self, bits: i32, kind: ValueKind) -> String {
         let unit = self.unit;
         let number = f32::from_bits(bits as u32);
@@ -166,19 +190,26 @@ impl Printer<'_> {
         }
     }
 
+    /// The address of a place in the current iteration of the open loops.
     fn address(&self, place: Place) -> String {
         let mut terms = vec![place.offset.to_string()];
-        let strides = self.nest.cursors[place.cursor].strides.iter().enumerate().take(self.open);
-        terms.extend(strides.filter(|&(_, &stride)| stride != 0).map(|(level, stride)| format!("i{level} * {stride}")));
-        terms.extend(place.shift.map(|shift| format!("{}_lane(v{shift}, 0)", self.unit)));
+        let strides = &self.nest.cursors[place.cursor].strides;
+        for (level, &stride) in strides.iter().enumerate().take(self.open_loops) {
+            if stride != 0 {
+                terms.push(format!("i{level} * {stride}"));
+            }
+        }
+        if let Some(shift) = place.shift {
+            terms.push(format!("{}_lane(v{shift}, 0)", self.unit));
+        }
         format!("p{} + ({})", place.cursor, terms.join(" + "))
     }
 
     /// The end of a load's or a store's name, and its first arguments.
     fn access(&self, place: Place) -> String {
         let cursor = &self.nest.cursors[place.cursor];
-        let stride = if self.open > self.nest.lanes { cursor.strides[self.nest.lanes] } else { 0 };
-        format!("{}({}, {stride}, {}", cursor.element.dtype(), self.address(place), self.count)
+        let stride = if self.open_loops > self.nest.lanes { cursor.strides[self.nest.lanes] } else { 0 };
+        format!("{}({}, {stride}, {}", cursor.element.dtype(), self.address(place), self.active_lanes)
     }
 
     fn store(&mut self, place: Place, value: Value) {
@@ -190,6 +221,7 @@ impl Printer<'_> {
         self.line(&line);
     }
 
+    /// The expression for a function of one value. `kind` is the result's.
     fn map(&self, function: UnaryOp, a: Value, kind: ValueKind) -> String {
         let unit = self.unit;
         match (function, self.nest.kind(a)) {
@@ -204,15 +236,17 @@ impl Printer<'_> {
         }
     }
 
-    /// `kind` is that of the operands.
-    fn combine(&self, pair: BinaryOp, kind: ValueKind, a: &str, b: &str) -> String {
+    /// The expression for an operator on `a` and `b`, which are of this `kind`.
+    ///
+    /// Integers are made unsigned where they may overflow, since C defines no wrapping for signed ones.
+    fn combine(&self, operator: BinaryOp, kind: ValueKind, a: &str, b: &str) -> String {
         let unit = self.unit;
         let lanes = plural(kind);
         let unsigned =
             |sign: &str| format!("({unit}_{lanes})(({unit}_unsigned_{lanes}){a} {sign} ({unit}_unsigned_{lanes}){b})");
         let wrapping = |sign: &str| if kind == ValueKind::Float { format!("{a} {sign} {b}") } else { unsigned(sign) };
         let compared = |sign: &str| format!("{unit}_is({a} {sign} {b})");
-        match pair {
+        match operator {
             BinaryOp::Add => wrapping("+"),
             BinaryOp::Sub => wrapping("-"),
             BinaryOp::Mul => wrapping("*"),
@@ -243,24 +277,24 @@ impl Printer<'_> {
         }
     }
 
-    /// The idle lanes of a short vector keep their parts of a total.
-    fn accumulate(&mut self, pair: BinaryOp, total: Value, term: &str) {
+    /// Adds a term to a total. The idle lanes of a short vector keep their parts of the total.
+    fn accumulate(&mut self, operator: BinaryOp, total: Value, term: &str) {
         let kind = self.nest.kind(total);
-        let mut grown = self.combine(pair, kind, &name(total), term);
-        if self.unit == "many" && self.nest.reduces_lanes() && self.count != "SPC_LANES" {
-            grown = format!("many_choose_{}(many_first_lanes({}), {grown}, v{total})", plural(kind), self.count);
+        let mut grown = self.combine(operator, kind, &name(total), term);
+        if self.unit == VECTOR && self.nest.reduces_lanes() && self.active_lanes != "SPC_LANES" {
+            grown = format!("many_choose_{}(many_first_lanes({}), {grown}, v{total})", plural(kind), self.active_lanes);
         }
         self.line(&format!("v{total} = {grown};"));
     }
 
-    /// Leaves the result in the first lane.
-    fn finish(&mut self, value: Value, pair: BinaryOp, total: Value) {
+    /// Combines the lanes of a total, and leaves the result in the first lane of `value`.
+    fn finish(&mut self, value: Value, operator: BinaryOp, total: Value) {
         let kind = self.nest.kind(total);
         self.line(&format!("{}_{} v{value} = v{total};", self.unit, plural(kind)));
-        if self.unit == "many" {
+        if self.unit == VECTOR {
             let part = format!("many_{}_of(many_lane(v{total}, lane))", plural(kind));
             self.line("UNROLL for (size_t lane = 1; lane < SPC_LANES; lane++)");
-            self.line(&format!("    v{value} = {};", self.combine(pair, kind, &name(value), &part)));
+            self.line(&format!("    v{value} = {};", self.combine(operator, kind, &name(value), &part)));
         }
     }
 }

@@ -1,28 +1,34 @@
-//! The arrays of a product, and the routines that pass them to `wide.c` or `narrow.c`.
+//! The arrays of a model's product, and the routines that pass them to `wide.c`, `narrow.c` or `bytes.c`.
+//!
+//! A routine only fills in a constant `struct product` and calls the shared code, which the C compiler specialises.
 
 use std::collections::BTreeSet;
 
-use super::{Arrays, bytes};
+use super::{ArrayFields, bytes};
 use crate::emit::c::arrays::float_literal;
-use crate::emit::c::bundles::{PANEL_ROWS, Panels};
-use crate::emit::c::groups::{BAND_ROWS, Groups};
-use crate::emit::c::runtime::Instance;
+use crate::emit::c::bundles::{BundledPanels, PANEL_ROWS};
+use crate::emit::c::groups::{BAND_ROWS, BandGroups};
+use crate::emit::c::runtime::BundleTypes;
 use crate::lower::steps::{Bounds, Constants, Extent, Multiplication};
 
+/// The vectors of positions that a wide product sums at once.
 pub(super) const STRIP_VECTORS: usize = 4;
+/// The fields of a `struct product` that are printed on one line.
+const FIELDS_PER_LINE: usize = 6;
 
+/// Which of the shared functions multiplies, and so how the weights are stored.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Form {
-    /// With the bytes of each place and run.
-    Wide(usize),
-    Narrow {
-        is_sparse: bool,
-    },
+pub(super) enum CProductForm {
+    /// Bundled panels, with vectors along the positions. Each place in x and each run's length has `index_bytes`.
+    Wide { index_bytes: usize },
+    /// Groups, with vectors along the outputs.
+    Narrow { is_sparse: bool },
+    /// Cells of bytes, for dot-product instructions.
     Bytes,
 }
 
 /// The code that these forms call.
-pub(super) fn support(forms: &BTreeSet<Form>) -> Vec<String> {
+pub(super) fn support(forms: &BTreeSet<CProductForm>) -> Vec<String> {
     let sizes = [
         ("PANEL_ROWS", PANEL_ROWS),
         ("VECTORS", STRIP_VECTORS),
@@ -34,37 +40,40 @@ pub(super) fn support(forms: &BTreeSet<Form>) -> Vec<String> {
         include_str!("products.c").to_owned(),
     ];
     parts.extend(forms.iter().map(|form| match form {
-        Form::Wide(bytes) => {
-            let index = &format!("u{}", 8 * bytes);
-            let instance = Instance { suffix: index, is_vector: true, column: index, run: index };
-            instance.of(&[include_str!("../bundles.c"), include_str!("wide.c")].join("\n"))
+        CProductForm::Wide { index_bytes } => {
+            let index = &format!("u{}", 8 * index_bytes);
+            let types = BundleTypes { suffix: index, is_vector: true, column: index, run: index };
+            types.fill_in(&[include_str!("../bundles.c"), include_str!("wide.c")].join("\n"))
         }
-        Form::Narrow { .. } => [include_str!("../groups.c"), include_str!("narrow.c")].join("\n"),
-        Form::Bytes => include_str!("bytes.c").to_owned(),
+        CProductForm::Narrow { .. } => [include_str!("../groups.c"), include_str!("narrow.c")].join("\n"),
+        CProductForm::Bytes => include_str!("bytes.c").to_owned(),
     }));
+    // Both narrow forms have the same code.
     parts.dedup();
     parts
 }
 
-impl Form {
+impl CProductForm {
+    /// The form that suits a product.
     pub fn best(task: &Multiplication<'_>) -> Self {
         let matrix = task.matrix;
         if task.packing.is_some() {
             return Self::Bytes;
         }
-        if task.is_narrow() && Groups::suit(matrix) {
-            return Self::Narrow { is_sparse: Groups::fit_two_of_four(matrix) };
+        if task.is_narrow() && BandGroups::suit(matrix) {
+            return Self::Narrow { is_sparse: BandGroups::fit_two_of_four(matrix) };
         }
         let largest = task.places.iter().map(|&place| place as usize * task.unit).fold(task.places.len(), usize::max);
-        Self::Wide(if largest <= u16::MAX.into() { 2 } else { 4 })
+        let index_bytes = if largest <= u16::MAX.into() { size_of::<u16>() } else { size_of::<u32>() };
+        Self::Wide { index_bytes }
     }
 
-    /// For each block and extent, the parameters and the body of a function.
+    /// Stores the weights among the constants, and gives a function's parameters and body for each block and extent.
     pub fn routines(self, task: &Multiplication<'_>, constants: &mut Constants) -> Vec<Vec<String>> {
         let bias = (self != Self::Bytes).then(|| ("bias", constants.add(bytemuck::cast_slice(task.bias))));
         let of_block = |block: usize| {
             let mut arrays = match self {
-                Self::Wide(bytes) => wide_arrays(task, block, bytes, constants),
+                Self::Wide { index_bytes } => wide_arrays(task, block, index_bytes, constants),
                 Self::Narrow { .. } => narrow_arrays(task, constants),
                 Self::Bytes => bytes::arrays(task, task.packing.expect("bytes are packed"), block, constants),
             };
@@ -74,7 +83,8 @@ impl Form {
         (0..task.blocks()).map(of_block).collect()
     }
 
-    fn routine(self, task: &Multiplication<'_>, block: usize, extent: Extent, arrays: &Arrays) -> String {
+    /// The parameters and the body of the function for one block and one extent.
+    fn routine(self, task: &Multiplication<'_>, block: usize, extent: Extent, arrays: &ArrayFields) -> String {
         let sizes = [
             ("rows", task.rows()),
             ("cols", task.places.len()),
@@ -86,56 +96,63 @@ impl Form {
             ("y_line_stride", task.y_line_stride),
             ("is_first", usize::from(block == 0)),
         ];
-        let mut fields: Vec<String> = sizes
-            .iter()
-            .filter(|(name, _)| arrays.iter().all(|(own, _)| own != name))
-            .chain(arrays)
-            .map(|(name, size)| format!(".{name} = {size}"))
-            .collect();
+        let mut fields = Vec::new();
+        for (name, size) in sizes {
+            // A form that pads a size gives its own value among the arrays.
+            if !arrays.iter().any(|&(other, _)| other == name) {
+                fields.push(format!(".{name} = {size}"));
+            }
+        }
+        fields.extend(arrays.iter().map(|(name, value)| format!(".{name} = {value}")));
         let bounds = if block + 1 == task.blocks() { task.bounds } else { Bounds::default() };
         for (name, bound) in [("low", bounds.low), ("high", bounds.high)] {
-            fields.extend(bound.map(|bound| format!(".has_{name} = 1, .{name} = {}", float_literal(bound))));
+            if let Some(bound) = bound {
+                fields.push(format!(".has_{name} = 1, .{name} = {}", float_literal(bound)));
+            }
         }
         let (parameter, addend) =
             if task.has_addend && block == 0 { (", const void *addend", "addend") } else { ("", "NULL") };
         let call = match self {
-            Self::Wide(bytes) => format!("wide_u{}(&product, x, y, {addend})", 8 * bytes),
+            Self::Wide { index_bytes } => format!("wide_u{}(&product, x, y, {addend})", 8 * index_bytes),
             Self::Narrow { is_sparse } => format!("narrow(&product, x, y, {addend}, {})", u8::from(is_sparse)),
-            Self::Bytes if task.packing.is_some_and(|own| own.positions == 1) => {
+            Self::Bytes if task.packing.is_some_and(|packing| packing.positions == 1) => {
                 "narrow_bytes(&product, x, y)".to_owned()
             }
             Self::Bytes => "wide_bytes(&product, x, y)".to_owned(),
         };
-        let fields: String = fields.chunks(6).map(|line| format!("        {},\n", line.join(", "))).collect();
+        let fields: String =
+            fields.chunks(FIELDS_PER_LINE).map(|line| format!("        {},\n", line.join(", "))).collect();
         format!(
             "(const void *x, void *y{parameter})\n{{\n    static const struct product product = {{\n{fields}    }};\n    {call};\n}}\n"
         )
     }
 }
 
-fn wide_arrays(task: &Multiplication<'_>, block: usize, bytes: usize, constants: &mut Constants) -> Arrays {
-    let mut panels = Panels::of_block(task.matrix, block * task.places.len()..(block + 1) * task.places.len());
+/// Stores one block as bundled panels. Its index holds each column's offset in x, and not its number.
+fn wide_arrays(task: &Multiplication<'_>, block: usize, index_bytes: usize, constants: &mut Constants) -> ArrayFields {
+    let mut panels = BundledPanels::of_block(task.matrix, block * task.places.len()..(block + 1) * task.places.len());
+    // A short panel repeats its first row in its empty places, since y has no row to spare.
     for rows in panels.rows.chunks_mut(PANEL_ROWS) {
         let first = rows[0];
         for row in rows.iter_mut().filter(|row| **row as usize == task.rows()) {
             *row = first;
         }
     }
-    let stored = |number: u32| number.to_le_bytes().into_iter().take(bytes);
+    let stored = |number: u32| number.to_le_bytes().into_iter().take(index_bytes);
     let start = |&column: &u32| task.places[column as usize] * task.unit as u32;
     let index: Vec<u8> = panels.index.iter().map(start).flat_map(stored).collect();
     let runs: Vec<u8> = panels.runs.iter().copied().flat_map(stored).collect();
-    let arrays = [
-        ("values", bytemuck::cast_slice(&panels.values)),
-        ("index", &index[..]),
-        ("runs", &runs),
-        ("panel_rows", bytemuck::cast_slice(&panels.rows)),
-    ];
-    arrays.map(|(name, array)| (name, constants.add(array))).into()
+    vec![
+        ("values", constants.add(bytemuck::cast_slice(&panels.values))),
+        ("index", constants.add(&index)),
+        ("runs", constants.add(&runs)),
+        ("panel_rows", constants.add(bytemuck::cast_slice(&panels.rows))),
+    ]
 }
 
-fn narrow_arrays(task: &Multiplication<'_>, constants: &mut Constants) -> Arrays {
-    let Groups { values, choices, .. } = Groups::encode(task.matrix);
+/// Stores the whole matrix as groups.
+fn narrow_arrays(task: &Multiplication<'_>, constants: &mut Constants) -> ArrayFields {
+    let BandGroups { values, choices, .. } = BandGroups::encode(task.matrix);
     vec![
         ("values", constants.add(bytemuck::cast_slice(&values))),
         ("index", constants.add(bytemuck::cast_slice(&choices))),

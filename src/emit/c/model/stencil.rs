@@ -8,56 +8,77 @@ use crate::matrix::Element;
 /// A sum is split into this many, so that a multiply-add need not wait for the one before it.
 const CHAINS: usize = 3;
 
-/// The parameters and the body of its function.
+/// The C expressions that add up a stencil's taps. They find a channel's bias and then its weights in `own`.
+struct TapSums {
+    /// The partial sums. The first starts with the bias.
+    chains: Vec<String>,
+    /// Where each distinct mask that they use starts among the constants.
+    masks: Vec<usize>,
+}
+
+impl TapSums {
+    /// `lanes` is the C type of a sum.
+    fn new(stencil: &Stencil, lanes: &str, constants: &mut Constants) -> Self {
+        let mut sums = Self { chains: vec![format!("{lanes}_of(own[0])")], masks: Vec::new() };
+        let used_taps = stencil.taps.iter().enumerate().filter(|(_, tap)| tap.is_inside.contains(&true));
+        for (earlier_terms, (number, tap)) in used_taps.enumerate() {
+            let mask = sums.mask(&tap.is_inside, stencil.positions, constants);
+            let from = format!("from + ({})", tap.offset);
+            let weight = 1 + number;
+            let term = if stencil.element == Element::F32 {
+                format!("own[{weight}] * many_as_floats(many_as_ints(many_whole_f32({from})) & {mask})")
+            } else {
+                format!("many_tap({from}, own + {weight}, {mask})")
+            };
+            match sums.chains.get_mut(earlier_terms % CHAINS) {
+                Some(chain) => *chain += &format!("\n                + {term}"),
+                None => sums.chains.push(term),
+            }
+        }
+        sums
+    }
+
+    /// The expression for a mask that clears the lanes in which a tap reads padding.
+    fn mask(&mut self, is_inside: &[bool], positions: usize, constants: &mut Constants) -> String {
+        if !is_inside.contains(&false) {
+            return "many_ints_of(-1)".to_owned();
+        }
+        let mut bytes: Vec<u8> = is_inside.iter().map(|&is_inside| if is_inside { u8::MAX } else { 0 }).collect();
+        bytes.resize(positions.max(MOST_LANES), 0);
+        let start = constants.add(&bytes);
+        if !self.masks.contains(&start) {
+            self.masks.push(start);
+        }
+        format!("mask{start}")
+    }
+}
+
+/// The parameters and the body of a stencil's function. Its last vector moves back to end with the last position.
 pub(super) fn text(stencil: &Stencil, constants: &mut Constants) -> String {
     let Stencil { positions, channels, x_stride, y_stride, .. } = *stencil;
     let is_float = stencil.element == Element::F32;
-    let (input, output, lanes) = if is_float { ("f32", "f32", "many_floats") } else { ("i16", "i32", "many_ints") };
+    let input = if is_float { "f32" } else { "i16" };
+    let output = if is_float { "f32" } else { "i32" };
+    let lanes = if is_float { "many_floats" } else { "many_ints" };
+    let tap_sums = TapSums::new(stencil, lanes, constants);
 
-    // Where each distinct mask starts among the constants.
-    let mut masks = Vec::new();
-    let mut sums = vec![format!("{lanes}_of(own[0])")];
-    let taps = stencil.taps.iter().enumerate().filter(|(_, tap)| tap.is_inside.contains(&true));
-    for (turn, (number, tap)) in taps.enumerate() {
-        let mut mask = "many_ints_of(-1)".to_owned();
-        if tap.is_inside.contains(&false) {
-            let mut bytes: Vec<u8> = tap.is_inside.iter().map(|&is_inside| u8::MAX * u8::from(is_inside)).collect();
-            bytes.resize(positions.max(MOST_LANES), 0);
-            let start = constants.add(&bytes);
-            if !masks.contains(&start) {
-                masks.push(start);
-            }
-            mask = format!("mask{start}");
-        }
-        let from = format!("from + ({})", tap.offset);
-        let weight = 1 + number;
-        let term = if is_float {
-            format!("own[{weight}] * many_as_floats(many_as_ints(many_whole_f32({from})) & {mask})")
-        } else {
-            format!("many_tap({from}, own + {weight}, {mask})")
-        };
-        match sums.get_mut(turn % CHAINS) {
-            Some(sum) => *sum += &format!("\n                + {term}"),
-            None => sums.push(term),
-        }
+    let mut masks = String::new();
+    for start in tap_sums.masks {
+        let load = format!("many_load_i8((const i8 *)CONSTANTS + {start} + at, 1, SPC_LANES)");
+        masks += &format!("        const many_ints mask{start} = {load};\n");
     }
-    let mut total = (0..sums.len()).map(|chain| format!("sum{chain}")).collect::<Vec<_>>().join(" + ");
+    let mut sums = String::new();
+    let mut sum_names = Vec::new();
+    for (number, chain) in tap_sums.chains.iter().enumerate() {
+        sums += &format!("            const {lanes} sum{number} = {chain};\n");
+        sum_names.push(format!("sum{number}"));
+    }
+    let mut total = sum_names.join(" + ");
     for (function, bound) in [("max", stencil.bounds.low), ("min", stencil.bounds.high)] {
         if let Some(bound) = bound {
             total = format!("many_{function}_floats({total}, many_floats_of({}))", float_literal(bound));
         }
     }
-    let load_mask = |start: &usize| {
-        format!(
-            "        const many_ints mask{start} = many_load_i8((const i8 *)CONSTANTS + {start} + at, 1, SPC_LANES);\n"
-        )
-    };
-    let masks: String = masks.iter().map(load_mask).collect();
-    let sums: String = sums
-        .iter()
-        .enumerate()
-        .map(|(chain, sum)| format!("            const {lanes} sum{chain} = {sum};\n"))
-        .collect();
     let parameters = 1 + stencil.taps.len();
     format!(
         "(const void *x, void *y, const void *parameters)

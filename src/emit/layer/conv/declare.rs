@@ -1,10 +1,10 @@
-//! What the headers say of a Conv.
+//! The text that declares a Conv's functions and sizes in `NAME.h`, and that joins a grouped Conv's layers in `spc.h`.
 
 use std::collections::HashSet;
 
 use super::{Axis, Geometry};
-use crate::emit::layer::interface::Types;
-use crate::emit::{Compiled, Interface, comment_safe};
+use crate::emit::layer::interface::OperandTypes;
+use crate::emit::{Compiled, Interface, WORKSPACE_ALIGNMENT, comment_safe};
 use crate::io::folder::Entries;
 use crate::matrix::{Conv, Dtype, LayerInfo};
 
@@ -23,7 +23,7 @@ pub(in crate::emit) fn declarations(info: &LayerInfo, interface: &Interface) -> 
         ("OUTPUTS", (groups * outputs).to_string()),
         ("HEIGHT(height)", output_size(down, "(height)")),
         ("WIDTH(width)", output_size(across, "(width)")),
-        ("WORKSPACE_MAX", interface.conv_workspace_max.max(64).to_string()),
+        ("WORKSPACE_MAX", interface.conv_workspace_max.max(WORKSPACE_ALIGNMENT).to_string()),
     ];
     let upper = name.to_ascii_uppercase();
     let defines: String =
@@ -39,7 +39,7 @@ pub(in crate::emit) fn declarations(info: &LayerInfo, interface: &Interface) -> 
             "\n * x and y hold every group. This one reads {channels} channels from {input} on, and writes {outputs} from {output} on."
         );
     }
-    let Types { zero_point, .. } = Types::of(interface.x_dtype);
+    let OperandTypes { zero_point, .. } = OperandTypes::of(interface.x_dtype);
     let result = match interface.x_dtype {
         Dtype::F32 => "the Conv of one image, bias included",
         _ => "the Conv of one image less x_zero_point, before the scale and the bias",
@@ -68,14 +68,15 @@ void spc_{name}_conv({arguments}{zero_point});
     )
 }
 
+/// The parameters that all of a Conv's functions start with, in C.
 fn arguments(x_dtype: Dtype) -> String {
-    let Types { x, y, .. } = Types::of(x_dtype);
+    let OperandTypes { x, y, .. } = OperandTypes::of(x_dtype);
     format!("const {x} *x, {y} *y, size_t height, size_t width, void *workspace")
 }
 
 /// [`Axis::outputs`] as a C expression.
 fn output_size(axis: Axis, size: &str) -> String {
-    let sum = match (axis.padding + axis.stride) as i64 - (axis.reach() + 1) as i64 {
+    let sum = match axis.growth() {
         0 => size.to_owned(),
         more @ 1.. => format!("({size} + {more})"),
         fewer => format!("({size} > {0} ? {size} - {0} : 0)", -fewer),
@@ -83,6 +84,7 @@ fn output_size(axis: Axis, size: &str) -> String {
     if axis.stride == 1 { sum } else { format!("({sum} / {})", axis.stride) }
 }
 
+/// The lines of a C comment that say what kind of Conv this is, and how its patches are laid out.
 fn describe(conv: &Conv) -> String {
     let Conv { channels, kernel, strides, pads, dilations, group, groups, .. } = conv;
     let part = match (conv.depthwise, groups) {
@@ -110,43 +112,63 @@ fn describe(conv: &Conv) -> String {
 /// They are named as the Conv's would be if it had one group, unless some layer has that name.
 pub(in crate::emit) fn whole_conv_functions(layers: &[Compiled], fuse: bool) -> String {
     let taken: HashSet<String> = layers.iter().map(|layer| layer.record.name.to_ascii_lowercase()).collect();
-    let x_dtype = |layer: &Compiled| layer.record.encoding.read::<Entries>().ok()?.x_dtype;
-    let whole = |(first, layer): (usize, &Compiled)| {
-        let count =
-            layer.record.conv.as_ref().filter(|conv| !conv.depthwise && conv.group == 0 && conv.groups > 1)?.groups;
-        let groups = layers[first..].get(..count)?;
-        let belongs = |(group, other): (usize, &Compiled)| {
-            other.record.index == layer.record.index + group
-                && other.footprint.conv_workspace.is_some()
-                && x_dtype(other) == x_dtype(layer)
-        };
-        let name = layer.record.name.strip_suffix("_g0")?;
-        let is_free = |suffix| !taken.contains(&format!("{name}{suffix}").to_ascii_lowercase());
-        (groups.iter().enumerate().all(belongs)
-            && ["", "_conv", "_conv_workspace", "_conv_fused"].into_iter().all(is_free))
-        .then(|| whole_conv(name, groups, x_dtype(layer).unwrap_or(Dtype::F32), fuse))
-    };
-    layers.iter().enumerate().filter_map(whole).collect()
+    let mut text = String::new();
+    for (index, first) in layers.iter().enumerate() {
+        let Some(groups) = leading_groups(&layers[index..]) else { continue };
+        let Some(name) = first.record.name.strip_suffix("_g0") else { continue };
+        let is_taken = |suffix| taken.contains(&format!("{name}{suffix}").to_ascii_lowercase());
+        if !["", "_conv", "_conv_workspace", "_conv_fused"].into_iter().any(is_taken) {
+            text += &whole_conv(name, groups, integer_x(first).unwrap_or(Dtype::F32), fuse);
+        }
+    }
+    text
 }
 
+/// The type of a layer's x, if that is an integer type.
+fn integer_x(layer: &Compiled) -> Option<Dtype> {
+    layer.record.encoding.read::<Entries>().ok()?.x_dtype
+}
+
+/// The groups of one Conv, if `layers` starts with all of them and each has a `spc_NAME_conv` for the same type of x.
+fn leading_groups(layers: &[Compiled]) -> Option<&[Compiled]> {
+    let first = layers.first()?;
+    let conv = first.record.conv.as_ref()?;
+    if conv.depthwise || conv.group != 0 || conv.groups <= 1 {
+        return None;
+    }
+    let groups = layers.get(..conv.groups)?;
+    let belongs = |(group, layer): (usize, &Compiled)| {
+        layer.record.index == first.record.index + group
+            && layer.footprint.conv_workspace.is_some()
+            && integer_x(layer) == integer_x(first)
+    };
+    groups.iter().enumerate().all(belongs).then_some(groups)
+}
+
+/// The macros and the inline functions of a Conv called `name`, which call those of its `groups` in turn.
 fn whole_conv(name: &str, groups: &[Compiled], x_dtype: Dtype, fuse: bool) -> String {
     let upper = name.to_ascii_uppercase();
     let first = groups[0].record.name.to_ascii_uppercase();
-    let each = |line: &dyn Fn(&str) -> String| groups.iter().map(|group| line(&group.record.name)).collect::<String>();
+    let for_each_group =
+        |line: &dyn Fn(&str) -> String| groups.iter().map(|group| line(&group.record.name)).collect::<String>();
     let aliases: String = ["CHANNELS", "OUTPUTS", "HEIGHT", "WIDTH"]
         .map(|key| format!("#define SPC_{upper}_CONV_{key} SPC_{first}_CONV_{key}\n"))
         .concat();
     let largest = groups.iter().rev().max_by_key(|group| group.footprint.conv_workspace);
     let largest = largest.unwrap_or(&groups[0]).record.name.to_ascii_uppercase();
-    let sizes = each(&|group| {
+    let sizes = for_each_group(&|group| {
         format!("    if ((bytes = spc_{group}_conv_workspace(height, width)) > most)\n        most = bytes;\n")
     });
     let function = |suffix: &str, parameters: &str, passed: &str| {
-        let calls = each(&|group| format!("    spc_{group}_{suffix}(x, y, height, width, workspace{passed});\n"));
+        let calls =
+            for_each_group(&|group| format!("    spc_{group}_{suffix}(x, y, height, width, workspace{passed});\n"));
         format!("static inline void spc_{name}_{suffix}({}{parameters})\n{{\n{calls}}}\n", arguments(x_dtype))
     };
-    let plain =
-        function("conv", Types::of(x_dtype).zero_point, if x_dtype == Dtype::F32 { "" } else { ", x_zero_point" });
+    let plain = function(
+        "conv",
+        OperandTypes::of(x_dtype).zero_point,
+        if x_dtype == Dtype::F32 { "" } else { ", x_zero_point" },
+    );
     let fused = if fuse { function("conv_fused", ", float low, float high", ", low, high") } else { String::new() };
     format!(
         "

@@ -1,9 +1,10 @@
 //! A depthwise layer in assembly. Its product, on patches that the caller made, reads the same taps as its Conv.
 
-use super::frame::NO_BOUND;
-use super::registers::{OTHER, SPARE};
+use super::frame::ConvWriter;
+use super::registers::{NO_BOUND, OTHER, SPARE};
 use super::vector::{LMUL, WORDS};
-use super::{Generator, Plan, Taps, Unit};
+use super::{Plan, Taps, Unit};
+use crate::emit::layer::strides::fixed_workspace;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
@@ -18,22 +19,30 @@ use crate::matrix::{Dtype, Layer, Layout, Pattern, Sparse};
 /// The bytes from one of n to the next. `X_STRIDE` and `Y_STRIDE` hold those between channels.
 const X_STEP: X = A[5];
 const Y_STEP: X = A[7];
+/// How much of n this strip has.
 const LANES: X = T[0];
+/// The next weight.
 const WEIGHTS: X = T[1];
+/// The current channel's first tap in x, and its current tap.
 const CHANNEL: X = T[2];
 const FROM: X = T[3];
+/// The current output in y.
 const TO: X = T[4];
+/// The bytes from one of a channel's taps to the next in x.
 const TAP_STEP: X = S[0];
+/// The next output's bias.
 const BIASES: X = S[1];
 const CHANNELS_LEFT: X = S[2];
+/// How many more outputs read the current channel.
 const COPIES_LEFT: X = S[3];
 const TAPS_LEFT: X = S[4];
 const SUM: V = V(LMUL);
 const INPUTS: V = V(2 * LMUL);
+/// Integer inputs, before they are widened.
 const BYTES: V = V(1);
 
 impl Plan {
-    /// The whole layer, if it has taps. Its maps must be folded in.
+    /// Plans a layer that has [`Taps`]: its product and its Conv. The layer's maps must be folded in.
     pub(in crate::emit) fn depthwise_layer(
         &self,
         layer: Layer<Sparse>,
@@ -44,10 +53,10 @@ impl Plan {
     ) -> Result<emit::LayerPlan> {
         let name = &layer.info.name;
         let Interface { layout, x_dtype, fuse, .. } = kernel.interface;
-        let generator = Generator { name, plan: self, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace: 0 };
+        let writer = ConvWriter { name, plan: self, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace: 0 };
         kernel.notes.push("Each output sums the taps of its own channel.".to_owned());
-        kernel.functions = generator.product_functions();
-        kernel.arrays.push(generator.taps().array(&self.geometry));
+        kernel.functions = writer.product_functions();
+        kernel.arrays.push(writer.taps().array(&self.geometry));
         kernel.blobs.push(Blob::exact("values"));
         kernel.add_conv(name, self, unit, widest_strip);
         let encoding = Taps::encoding(&self.geometry, &kernel.interface);
@@ -56,22 +65,23 @@ impl Plan {
     }
 }
 
-impl Generator<'_> {
+impl ConvWriter<'_> {
     pub(super) fn taps(&self) -> &Taps {
         self.plan.taps.as_ref().expect("the layer is depthwise")
     }
 
     /// Brings a weight to `OTHER` if it is an integer, and else to `float`. It may overwrite `SPARE`.
-    pub(super) fn load_weight(&self, float: F, at: Address) -> Vec<Inst> {
-        /// An f16 is shifted to an f32's place, its copies of the sign are cleared, and 2^112 mends its exponent.
+    pub(super) fn load_weight(&self, float: F, address: Address) -> Vec<Inst> {
+        // An f16 is shifted to an f32's place, its copies of the sign are cleared, and a product mends its exponent.
         const HALF_BITS: i64 = 0x8FFF_E000_u32 as i32 as i64;
+        /// The bits of 2^112. The biases of the two types' exponents differ by 112.
         const HALF_SCALE: i64 = 0x7780_0000;
         const SPARE_FLOAT: F = F(11);
         match self.taps().dtype {
-            Dtype::F32 => vec![Flw(float, at)],
-            Dtype::Bf16 => vec![Lh(OTHER, at), Slli(OTHER, OTHER, 16), FmvWX(float, OTHER)],
+            Dtype::F32 => vec![Flw(float, address)],
+            Dtype::Bf16 => vec![Lh(OTHER, address), Slli(OTHER, OTHER, 16), FmvWX(float, OTHER)],
             Dtype::F16 => vec![
-                Lh(OTHER, at),
+                Lh(OTHER, address),
                 Li(SPARE, HALF_SCALE),
                 FmvWX(SPARE_FLOAT, SPARE),
                 Li(SPARE, HALF_BITS),
@@ -80,14 +90,14 @@ impl Generator<'_> {
                 FmvWX(float, OTHER),
                 FmulS(float, float, SPARE_FLOAT),
             ],
-            integer => vec![load_signed(integer.size(), OTHER, at)],
+            integer => vec![load_signed(integer.size(), OTHER, address)],
         }
     }
 
+    /// `spc_NAME_workspace` and `spc_NAME`. With `--fuse`, the latter enters `spc_NAME_fused` with no bias and no
+    /// bounds.
     fn product_functions(&self) -> Vec<Function> {
-        let mut size = Function::new(format!("spc_{}_workspace", self.name));
-        size.push(Li(A[0], 0));
-        let mut functions = vec![size];
+        let mut functions = vec![fixed_workspace(self.name, 0)];
         let mut f = Function::new(format!("spc_{}", self.name));
         if self.fuse {
             f.extend([Li(EXTRA, 0), Li(SPARE, NO_BOUND), FmvWX(FA[0], SPARE), FmvWX(FA[1], SPARE)]);
@@ -100,6 +110,7 @@ impl Generator<'_> {
         functions
     }
 
+    /// The body of the product: for each strip of n, each output sums its taps.
     fn product(&self, f: &mut Function) {
         let geometry = self.geometry();
         f.push(Branch(Equal, N_LEFT, ZERO, "done".into()));
@@ -114,7 +125,7 @@ impl Generator<'_> {
         f.push(if matches!(self.unit, Unit::Scalar) { Li(LANES, 1) } else { Vsetvli(LANES, N_LEFT, WORDS) });
         f.extend([Lla(WEIGHTS, "values".into()), Mv(CHANNEL, X_POINTER), Mv(TO, Y_POINTER), Mv(BIASES, EXTRA)]);
         f.repeat(geometry.channels, CHANNELS_LEFT, |f| {
-            f.repeat(geometry.outputs / geometry.channels, COPIES_LEFT, |f| {
+            f.repeat(geometry.multiplier(), COPIES_LEFT, |f| {
                 f.push(Mv(FROM, CHANNEL));
                 match self.unit {
                     Unit::Scalar => self.scalar_output(f),
@@ -131,7 +142,7 @@ impl Generator<'_> {
         f.label("done");
     }
 
-    /// `multiply` finds the weight in `OTHER` or `ft0`.
+    /// The loop over one output's taps. `multiply` finds the weight in `OTHER` or `ft0`, and the input at `FROM`.
     fn each_tap(&self, f: &mut Function, multiply: Vec<Inst>) {
         f.repeat(self.geometry().taps(), TAPS_LEFT, |f| {
             f.extend(self.load_weight(F(0), Address(0, WEIGHTS)));
@@ -140,6 +151,7 @@ impl Generator<'_> {
         });
     }
 
+    /// Computes and stores one output for one of n.
     fn scalar_output(&self, f: &mut Function) {
         let input = F(1);
         let sum = F(2);
@@ -148,6 +160,7 @@ impl Generator<'_> {
         f.push(Fsw(sum, Address(0, TO)));
     }
 
+    /// Computes and stores one output for a strip of n.
     fn vector_output(&self, f: &mut Function) {
         let is_kn = self.layout == Layout::Kn;
         let load = |bits, to| if is_kn { Vle(bits, to, FROM) } else { Vlse(bits, to, FROM, X_STEP) };

@@ -6,26 +6,26 @@ use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, FA, X, ZERO};
 use crate::emit::riscv::{Function, VectorType};
-use crate::emit::{EXTRA, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::emit::{EXTRA, PRODUCT, WORKSPACE, WORKSPACE_ALIGNMENT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
 
-/// The bits of a bound that lets every sum pass: `vfmax` and `vfmin` give their other operand for a NaN.
-pub(super) const NO_BOUND: i64 = 0x7FC0_0000;
-
-/// What moves the data.
+/// The part of the core that copies the patches and moves the outputs.
 #[derive(Clone, Copy)]
 pub(in crate::emit) enum Unit {
     /// A strip is a register group of this LMUL. The kernel adds the bias, and clamps.
     Vector(usize),
+    /// The kernel has no bias, so the Conv adds that afterwards.
     Scalar,
 }
 
-pub(in crate::emit) struct Generator<'a> {
+/// Writes `spc_NAME_conv` and `spc_NAME_conv_workspace` for one layer.
+pub(in crate::emit) struct ConvWriter<'a> {
     pub name: &'a str,
     pub plan: &'a Plan,
     pub unit: Unit,
     /// The most outputs in a strip.
     pub widest_strip: usize,
+    /// The layout that the layer's kernel takes. The image always has its channels first.
     pub layout: Layout,
     pub x_dtype: Dtype,
     pub fuse: bool,
@@ -33,7 +33,7 @@ pub(in crate::emit) struct Generator<'a> {
     pub kernel_workspace: usize,
 }
 
-impl Generator<'_> {
+impl ConvWriter<'_> {
     pub(super) fn geometry(&self) -> &Geometry {
         &self.plan.geometry
     }
@@ -47,13 +47,14 @@ impl Generator<'_> {
         self.x_dtype != Dtype::F32
     }
 
+    /// Whether it needs im2col. A depthwise Conv does not, nor one whose image is already what the kernel takes.
     fn copies_patches(&self) -> bool {
         self.plan.taps.is_none() && !(self.geometry().is_pointwise() && self.layout == Layout::Kn)
     }
 
     /// The workspace that any image needs, and the bytes that each output of a strip adds.
     fn workspace(&self) -> (usize, usize) {
-        let sums = if self.layout == Layout::Nk { 4 * self.geometry().outputs } else { 0 };
+        let sums = if self.layout == Layout::Nk { WORD_BYTES * self.geometry().outputs } else { 0 };
         match (&self.plan.taps, self.unit) {
             (Some(_), Unit::Vector(_)) => (self.geometry().taps() * self.tap_entry_bytes(), 0),
             (Some(_), Unit::Scalar) => (0, 0),
@@ -62,11 +63,13 @@ impl Generator<'_> {
         }
     }
 
+    /// The workspace that is enough for every image.
     pub fn workspace_max(&self) -> usize {
         let (fixed, per_output) = self.workspace();
-        (fixed + per_output * self.widest_strip).next_multiple_of(64)
+        (fixed + per_output * self.widest_strip).next_multiple_of(WORKSPACE_ALIGNMENT)
     }
 
+    /// The lines that explain the Conv in the head comment of the `.S` file.
     pub fn notes(&self) -> Vec<String> {
         let method = match (&self.plan.taps, self.copies_patches()) {
             (Some(_), _) => "sums each output's taps straight from the image".to_owned(),
@@ -89,6 +92,7 @@ impl Generator<'_> {
         ]
     }
 
+    /// The Conv's functions. With `--fuse`, `spc_NAME_conv` enters `spc_NAME_conv_fused` with no bounds.
     pub fn functions(&self) -> Vec<Function> {
         let mut f = Function::new(format!("spc_{}_conv", self.name)).labelled("conv");
         let mut functions = vec![self.workspace_function()];
@@ -108,6 +112,7 @@ impl Generator<'_> {
         functions
     }
 
+    /// `spc_NAME_conv_workspace`. An image with fewer outputs than a strip needs less.
     fn workspace_function(&self) -> Function {
         let mut f = Function::new(format!("spc_{}_conv_workspace", self.name)).labelled("conv_size");
         let (fixed, per_output) = self.workspace();
@@ -121,15 +126,19 @@ impl Generator<'_> {
         f.extend([Mul(A[0], A[0], A[1]), Li(SPARE, self.widest_strip as i64)]);
         f.at_most(A[0], SPARE);
         f.multiply_constant(A[0], A[0], per_output, SPARE);
-        f.add_constant(A[0], A[0], fixed as i64 + 63, SPARE);
-        f.push(Andi(A[0], A[0], -64));
+        let alignment = WORKSPACE_ALIGNMENT as i64;
+        f.add_constant(A[0], A[0], fixed as i64 + alignment - 1, SPARE);
+        f.push(Andi(A[0], A[0], -alignment));
         f
     }
 
+    /// Moves the arguments to registers that last, and works out the size of y. It leaves if y is empty.
     fn open(&self, f: &mut Function) {
         let &Geometry { down, across, channels, outputs, group, .. } = self.geometry();
         f.extend([IMAGE, OUTPUT, HEIGHT, WIDTH, SPACE].into_iter().zip(A).map(|(kept, argument)| Mv(kept, argument)));
-        f.extend(self.is_integer().then_some(Mv(ZERO_POINT, A[5])));
+        if self.is_integer() {
+            f.push(Mv(ZERO_POINT, A[5]));
+        }
         count_outputs(down, HEIGHT, OUT_PLANE, f);
         count_outputs(across, WIDTH, OUT_WIDTH, f);
         f.extend([Mul(OUT_PLANE, OUT_PLANE, OUT_WIDTH), Branch(Equal, OUT_PLANE, ZERO, "conv_done".into())]);
@@ -138,22 +147,24 @@ impl Generator<'_> {
             f.push(Mul(OTHER, HEIGHT, WIDTH));
             f.multiply_constant(OTHER, OTHER, (group * channels) << self.x_shift(), SPARE);
             f.push(Add(IMAGE, IMAGE, OTHER));
-            f.multiply_constant(OTHER, OUT_PLANE, 4 * group * outputs, SPARE);
+            f.multiply_constant(OTHER, OUT_PLANE, WORD_BYTES * group * outputs, SPARE);
             f.push(Add(OUTPUT, OUTPUT, OTHER));
         }
         pad_before(across, WIDTH, PAD_LEFT, f);
     }
 
-    /// Makes the first output the next one.
+    /// Goes back to the first output of a channel.
     pub(super) fn rewind(&self, f: &mut Function) {
         pad_before(self.geometry().down, HEIGHT, TOP, f);
         f.extend([Sub(TOP, ZERO, TOP), Li(COLUMN, 0), Mv(LEFT, OUT_PLANE)]);
     }
 
+    /// Sets `PLANE` to the bytes in a channel of x.
     pub(super) fn measure_plane(&self, f: &mut Function) {
         f.extend([Mul(PLANE, HEIGHT, WIDTH), Slli(PLANE, PLANE, self.x_shift())]);
     }
 
+    /// The loop over strips: copy the patches, call the kernel, and finish its outputs.
     fn strips(&self, f: &mut Function) {
         self.rewind(f);
         f.label("conv_strip");
@@ -188,10 +199,11 @@ impl Generator<'_> {
 
     /// Counts `done` outputs, and goes back to `label` if any are left.
     pub(super) fn advance(&self, done: X, label: &str, f: &mut Function) {
-        f.extend([Slli(SPARE, done, 2), Add(OUTPUT, OUTPUT, SPARE), Sub(LEFT, LEFT, done)]);
+        f.extend([Slli(SPARE, done, WORD_BYTES.ilog2()), Add(OUTPUT, OUTPUT, SPARE), Sub(LEFT, LEFT, done)]);
         f.push(Branch(NotEqual, LEFT, ZERO, label.into()));
     }
 
+    /// Sets `STRIP` to the number of outputs in the next strip.
     pub(super) fn measure_strip(&self, f: &mut Function) {
         f.push(Li(STRIP, self.widest_strip as i64));
         if let Unit::Vector(lmul) = self.unit {
@@ -201,16 +213,18 @@ impl Generator<'_> {
         f.at_most(STRIP, LEFT);
     }
 
-    /// Under `nk` the kernel writes here, and the outputs are then transposed into y.
-    pub(super) fn locate_sums(&self, at: X, f: &mut Function) {
-        f.add_constant(at, SPACE, self.kernel_workspace as i64, SPARE);
+    /// Points a register at the staged y. Under `nk` the kernel writes there, and the outputs are then transposed into
+    /// y.
+    pub(super) fn locate_sums(&self, pointer: X, f: &mut Function) {
+        f.add_constant(pointer, SPACE, self.kernel_workspace as i64, SPARE);
     }
 
-    fn locate_patches(&self, at: X, f: &mut Function) {
-        self.locate_sums(at, f);
+    /// Points a register at the strip's first patch.
+    fn locate_patches(&self, pointer: X, f: &mut Function) {
+        self.locate_sums(pointer, f);
         if self.layout == Layout::Nk {
-            f.multiply_constant(SPARE, STRIP, 4 * self.geometry().outputs, SPARE);
-            f.push(Add(at, at, SPARE));
+            f.multiply_constant(SPARE, STRIP, WORD_BYTES * self.geometry().outputs, SPARE);
+            f.push(Add(pointer, pointer, SPARE));
         }
     }
 
@@ -236,7 +250,7 @@ impl Generator<'_> {
         });
     }
 
-    /// Runs `body` with `TAP_AT` at each tap of that row.
+    /// Runs `body` with `TAP_AT` at each tap of the row that starts at `ROW_AT`.
     pub(super) fn for_each_tap_of_row(&self, f: &mut Function, body: impl FnOnce(&mut Function)) {
         let across = self.geometry().across;
         f.push(Mv(TAP_AT, ROW_AT));
@@ -246,6 +260,7 @@ impl Generator<'_> {
         });
     }
 
+    /// Sets the arguments of the layer's kernel for this strip, and calls it.
     fn call_kernel(&self, f: &mut Function) {
         f.comment("Multiply. The kernel leaves fa0 and fa1 alone.");
         if self.copies_patches() {
@@ -269,13 +284,13 @@ impl Generator<'_> {
     }
 }
 
-/// [`Axis::outputs`] at run time.
+/// Sets `count` to [`Axis::outputs`] of the image's `size`.
 fn count_outputs(axis: Axis, size: X, count: X, f: &mut Function) {
-    let more = (axis.padding + axis.stride) as i64 - (axis.reach() + 1) as i64;
-    if more >= 0 {
-        f.add_constant(count, size, more, SPARE);
+    let growth = axis.growth();
+    if growth >= 0 {
+        f.add_constant(count, size, growth, SPARE);
     } else {
-        f.push(Li(SPARE, -more));
+        f.push(Li(SPARE, -growth));
         f.at_most(SPARE, size);
         f.push(Sub(count, size, SPARE));
     }
@@ -284,6 +299,7 @@ fn count_outputs(axis: Axis, size: X, count: X, f: &mut Function) {
     }
 }
 
+/// Sets `pad` to the padding before an axis of this `size`.
 fn pad_before(axis: Axis, size: X, pad: X, f: &mut Function) {
     match axis.before {
         PadBefore::Fixed(before) => f.push(Li(pad, before as i64)),

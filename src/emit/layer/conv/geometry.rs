@@ -4,7 +4,10 @@ use crate::matrix::{Conv, LayerInfo};
 
 /// No pad, stride or window is larger, which keeps every coordinate within 32 bits.
 const LARGEST: usize = 1 << 20;
+/// The channels, the outputs and the taps of all the groups together are each fewer than this.
+const COUNT_LIMIT: usize = 1 << 30;
 
+/// How much padding lies before the image along one axis.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum PadBefore {
     Fixed(usize),
@@ -12,16 +15,19 @@ pub(crate) enum PadBefore {
     Half(usize),
 }
 
+/// How the windows lie along the image's height or its width.
 #[derive(Clone, Copy)]
 pub(crate) struct Axis {
+    /// The taps of a window.
     pub kernel: usize,
     pub stride: usize,
     pub dilation: usize,
     pub before: PadBefore,
-    /// Before and after together, at most. The number of outputs is as if it were always this.
+    /// The most padding before and after together. The number of outputs is as if it were always this.
     pub padding: usize,
 }
 
+/// The windows and the channels of a Conv of one or two axes.
 #[derive(Clone, Copy)]
 pub(crate) struct Geometry {
     /// A 1-D Conv's kernel is one row high.
@@ -36,15 +42,20 @@ pub(crate) struct Geometry {
 }
 
 impl Axis {
+    /// The height of a 1-D Conv.
     const UNIT: Self = Self { kernel: 1, stride: 1, dilation: 1, before: PadBefore::Fixed(0), padding: 0 };
 
+    /// One of the Conv's axes, unless its attributes are missing or out of range.
     fn new(conv: &Conv, axis: usize) -> Option<Self> {
-        let within =
-            |values: &[usize], at: usize, least| values.get(at).copied().filter(|v| (least..=LARGEST).contains(v));
+        let within = |values: &[usize], index: usize, least: usize| {
+            let value = *values.get(index)?;
+            (least..=LARGEST).contains(&value).then_some(value)
+        };
         let kernel = within(&conv.kernel, axis, 1)?;
         let stride = within(&conv.strides, axis, 1)?;
         let dilation = within(&conv.dilations, axis, 1)?;
         let reach = (kernel - 1).checked_mul(dilation).filter(|&reach| reach < LARGEST)?;
+        // The padding of `SAME_UPPER` and `SAME_LOWER` depends on the image's size only if there is a stride.
         let same = |extra: usize| {
             if stride == 1 || reach == 0 {
                 (PadBefore::Fixed((reach + extra) / 2), reach)
@@ -70,6 +81,12 @@ impl Axis {
         (self.kernel - 1) * self.dilation
     }
 
+    /// What is added to the image's size, before the division by the stride that gives the number of outputs.
+    pub(super) fn growth(self) -> i64 {
+        (self.padding + self.stride) as i64 - (self.reach() + 1) as i64
+    }
+
+    /// How many windows an image of this size has.
     pub fn outputs(self, size: usize) -> usize {
         (size + self.padding + self.stride).saturating_sub(self.reach() + 1) / self.stride
     }
@@ -78,7 +95,11 @@ impl Axis {
     pub fn input(self, size: usize, output: usize, tap: usize) -> Option<usize> {
         let before = match self.before {
             PadBefore::Fixed(before) => before,
-            PadBefore::Half(extra) => (self.reach().saturating_sub(size.checked_sub(1)? % self.stride) + extra) / 2,
+            PadBefore::Half(extra) => {
+                // The last window starts this far from the last input, and the rest of it is padding.
+                let inside = size.checked_sub(1)? % self.stride;
+                (self.reach().saturating_sub(inside) + extra) / 2
+            }
         };
         (output * self.stride + tap * self.dilation).checked_sub(before).filter(|&input| input < size)
     }
@@ -91,21 +112,33 @@ impl Geometry {
     }
 
     fn new(conv: &Conv, outputs: usize) -> Result<Self, &'static str> {
-        let axes = match conv.kernel.len() {
-            _ if conv.strides.is_empty() => return Err("the source does not say how it strides or pads"),
-            _ if conv.computed_bias => return Err("the model computes its bias; fold that into a constant first"),
-            1 => Some(Axis::UNIT).zip(Axis::new(conv, 0)),
-            2 => Axis::new(conv, 0).zip(Axis::new(conv, 1)),
+        if conv.strides.is_empty() {
+            return Err("the source does not say how it strides or pads");
+        }
+        if conv.computed_bias {
+            return Err("the model computes its bias; fold that into a constant first");
+        }
+        let axis = |number| Axis::new(conv, number).ok_or("its strides, pads or dilations are out of range");
+        let (down, across) = match conv.kernel.len() {
+            1 => (Axis::UNIT, axis(0)?),
+            2 => (axis(0)?, axis(1)?),
             _ => return Err("its images have more than two axes"),
         };
-        let (down, across) = axes.ok_or("its strides, pads or dilations are out of range")?;
         let (groups, group) = if conv.depthwise { (1, 0) } else { (conv.groups, conv.group) };
-        let geometry = Self { down, across, channels: conv.channels, outputs, groups, group };
-        let sizes = [conv.channels, outputs, down.kernel.saturating_mul(across.kernel)];
-        let fits = group < groups && sizes.iter().all(|size| (1..1 << 30).contains(&size.saturating_mul(groups)));
-        fits.then_some(geometry).ok_or("its channels or groups are out of range")
+        let counts = [conv.channels, outputs, down.kernel.saturating_mul(across.kernel)];
+        let is_in_range = |count: usize| (1..COUNT_LIMIT).contains(&count.saturating_mul(groups));
+        if group >= groups || !counts.into_iter().all(is_in_range) {
+            return Err("its channels or groups are out of range");
+        }
+        Ok(Self { down, across, channels: conv.channels, outputs, groups, group })
     }
 
+    /// How many outputs read each channel of a depthwise Conv.
+    pub(super) fn multiplier(&self) -> usize {
+        self.outputs / self.channels
+    }
+
+    /// The positions in a window.
     pub fn taps(&self) -> usize {
         self.down.kernel * self.across.kernel
     }

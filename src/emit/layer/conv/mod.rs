@@ -4,6 +4,8 @@
 //! copied to the workspace (im2col), where they stay in cache, and the layer's own kernel multiplies them.
 //! A depthwise Conv would use each copy once, so it reads the image directly. The code is part of `NAME.S`,
 //! so that file still links alone.
+//!
+//! A *tap* is one position of the Conv's window, and a *patch* is what all the taps read for one output.
 
 mod declare;
 mod depthwise;
@@ -16,7 +18,7 @@ mod vector;
 mod vector_depthwise;
 
 pub(in crate::emit) use declare::{declarations, whole_conv_functions};
-pub(in crate::emit) use frame::{Generator, Unit};
+pub(in crate::emit) use frame::{ConvWriter, Unit};
 pub(crate) use geometry::{Axis, Geometry, PadBefore};
 pub(in crate::emit) use taps::{READER, Taps};
 pub(in crate::emit) use vector::LMUL;
@@ -24,10 +26,12 @@ pub(in crate::emit) use vector::LMUL;
 use crate::io::folder::ConvMethod;
 use crate::matrix::{Dtype, Layer, Sparse};
 
+/// What a target needs to know of a layer to give it `spc_NAME_conv`.
 pub(crate) struct Plan {
     pub geometry: Geometry,
     /// Its weights, if it is depthwise.
     pub taps: Option<Taps>,
+    /// Whether `spc_NAME_conv` adds the bias.
     pub has_bias: bool,
 }
 
@@ -39,6 +43,7 @@ impl Plan {
         Some(Self { taps: Taps::of(layer, &geometry, value_dtype), geometry, has_bias })
     }
 
+    /// How the manifest says that the Conv is computed.
     pub(in crate::emit) fn method(&self) -> ConvMethod {
         if self.taps.is_some() { ConvMethod::Depthwise } else { ConvMethod::Im2col }
     }

@@ -2,14 +2,15 @@
 //!
 //! Outputs go four at a time where their windows are clear of the image's sides, and else one at a time.
 
-use super::Generator;
+use super::frame::ConvWriter;
 use super::registers::*;
 use crate::emit::riscv::Condition::{AtLeast, Below, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, Label};
+use crate::emit::riscv::{Address, Function, IMMEDIATES, Inst, Label};
 use crate::matrix::Layout;
 
+/// The most outputs that are handled together. Each is a *lane*, with a float register of its own.
 const CHUNK: usize = 4;
 /// A kernel no wider than this has each row written out.
 const WIDEST_UNROLLED: usize = 7;
@@ -18,12 +19,24 @@ const WIDEST_UNROLLED: usize = 7;
 const ROW: X = A[6];
 const TAP_COLUMN: X = OTHER;
 // The depthwise Conv has no patches, which frees these.
+/// The current output's first weight, and the weight of its next tap.
 const WEIGHTS: X = K_STEP;
 const NEXT_WEIGHT: X = N_STEP;
 const CHANNELS_LEFT: X = FILLED;
+/// How many more outputs read the current channel.
 const COPIES_LEFT: X = STRIP;
 
-impl Generator<'_> {
+/// What writes the code for one tap.
+struct TapCode<'a> {
+    /// The code for a tap that reads the image.
+    inside: &'a dyn Fn(&mut Function),
+    /// The code for a tap that lies in the padding.
+    padding: &'a dyn Fn(&mut Function),
+    /// The code that follows either.
+    after: &'a dyn Fn(&mut Function),
+}
+
+impl ConvWriter<'_> {
     /// Runs `body` for the next four outputs if `most` allows that, else for the next one, and moves past them.
     fn next_chunk(&self, most: X, f: &mut Function, body: impl Fn(usize, &mut Function)) {
         let across = self.geometry().across;
@@ -32,7 +45,7 @@ impl Generator<'_> {
         f.extend([Sub(TAP_COLUMN, TAP_COLUMN, PAD_LEFT), Mv(ROW, TOP)]);
         self.locate_window(TAP_COLUMN, f);
         // The loads of a chunk must be within an offset's reach.
-        if 4 * reach < 2048 {
+        if IMMEDIATES.contains(&(WORD * reach as i64)) {
             let one = || Label::from("conv_one");
             f.extend([Li(SPARE, CHUNK as i64), Branch(Below, most, SPARE, one())]);
             f.extend([Branch(AtLeast, TAP_COLUMN, WIDTH, one()), Addi(SPARE, TAP_COLUMN, reach as i64)]);
@@ -49,8 +62,8 @@ impl Generator<'_> {
         f.label("conv_placed");
     }
 
-    /// Runs `inside` or `padding` for each tap of a chunk, and then `after`.
-    fn for_each_tap(&self, lanes: usize, f: &mut Function, [inside, padding, after]: [&dyn Fn(&mut Function); 3]) {
+    /// The loops over the taps of a chunk of `lanes` outputs. Only a single output can reach the padding at the sides.
+    fn for_each_tap(&self, lanes: usize, f: &mut Function, TapCode { inside, padding, after }: TapCode<'_>) {
         let down = self.geometry().down;
         let across = self.geometry().across;
         let checks_row = down.padding > 0;
@@ -60,8 +73,12 @@ impl Generator<'_> {
                 let outside = f.fresh_label("padding");
                 let next = f.fresh_label("next");
                 // A negative coordinate compares as a large one.
-                f.extend(checks_row.then(|| Branch(AtLeast, ROW, HEIGHT, outside.clone())));
-                f.extend(checks_column.then(|| Branch(AtLeast, TAP_COLUMN, WIDTH, outside.clone())));
+                if checks_row {
+                    f.push(Branch(AtLeast, ROW, HEIGHT, outside.clone()));
+                }
+                if checks_column {
+                    f.push(Branch(AtLeast, TAP_COLUMN, WIDTH, outside.clone()));
+                }
                 inside(f);
                 if checks_row || checks_column {
                     f.push(Jump(next.clone()));
@@ -81,23 +98,28 @@ impl Generator<'_> {
         });
     }
 
-    /// Loads what each of a chunk's outputs reads, `columns` to the right of `at`, into ft0 on.
-    fn load_lanes(&self, lanes: usize, columns: usize, at: X) -> impl Iterator<Item = Inst> {
+    /// Loads what each of a chunk's outputs reads, `columns` to the right of `pointer`, into ft0 on.
+    fn load_lanes(&self, lanes: usize, columns: usize, pointer: X) -> impl Iterator<Item = Inst> {
         let stride = self.geometry().across.stride;
-        (0..lanes).map(move |lane| Flw(F(lane), Address(4 * (lane * stride + columns) as i64, at)))
+        (0..lanes).map(move |lane| Flw(F(lane), Address(WORD * (lane * stride + columns) as i64, pointer)))
     }
 
+    /// Stores one element of each lane's patch with `store`, and moves `TO` on to the next element.
+    fn store_lanes(&self, lanes: usize, store: fn(usize, Address) -> Inst, f: &mut Function) {
+        for lane in 0..lanes {
+            if self.layout == Layout::Kn || lane == 0 {
+                f.push(store(lane, Address(WORD * lane as i64, TO)));
+            } else {
+                let previous_patch = if lane == 1 { TO } else { SPARE };
+                f.extend([Add(SPARE, previous_patch, N_STEP), store(lane, Address(0, SPARE))]);
+            }
+        }
+        f.push(Add(TO, TO, K_STEP));
+    }
+
+    /// Copies the strip's patches to the workspace.
     pub(super) fn scalar_patches(&self, f: &mut Function) {
         let channels = self.geometry().channels;
-        let store_lanes = |lanes: usize, store: fn(usize, Address) -> Inst, f: &mut Function| {
-            for lane in 0..lanes {
-                f.extend(match (self.layout, lane) {
-                    (Layout::Kn, _) | (_, 0) => vec![store(lane, Address(4 * lane as i64, TO))],
-                    _ => vec![Add(SPARE, if lane == 1 { TO } else { SPARE }, N_STEP), store(lane, Address(0, SPARE))],
-                });
-            }
-            f.push(Add(TO, TO, K_STEP));
-        };
         f.label("conv_chunk");
         self.locate_next_patch(f);
         f.push(Sub(COUNT, STRIP, FILLED));
@@ -106,16 +128,19 @@ impl Generator<'_> {
                 f.push(Mv(FROM, TAP_AT));
                 f.repeat(channels, COUNT, |f| {
                     f.extend(self.load_lanes(lanes, 0, FROM).chain([Add(FROM, FROM, PLANE)]));
-                    store_lanes(lanes, |lane, at| Fsw(F(lane), at), f);
+                    self.store_lanes(lanes, |lane, address| Fsw(F(lane), address), f);
                 });
             };
-            let clear = |f: &mut Function| f.repeat(channels, COUNT, |f| store_lanes(lanes, |_, at| Sw(ZERO, at), f));
-            self.for_each_tap(lanes, f, [&copy, &clear, &|_| ()]);
+            let clear = |f: &mut Function| {
+                f.repeat(channels, COUNT, |f| self.store_lanes(lanes, |_, address| Sw(ZERO, address), f));
+            };
+            self.for_each_tap(lanes, f, TapCode { inside: &copy, padding: &clear, after: &|_| () });
             f.push(Addi(FILLED, FILLED, lanes as i64));
         });
         f.push(Branch(NotEqual, FILLED, STRIP, "conv_chunk".into()));
     }
 
+    /// Adds any bias to the strip's outputs, and under `nk` moves them from the workspace to y.
     pub(super) fn scalar_finish(&self, f: &mut Function) {
         let outputs = self.geometry().outputs;
         let has_bias = self.plan.has_bias;
@@ -128,50 +153,66 @@ impl Generator<'_> {
         let bias = A[2];
         let end = A[3];
         f.comment(if is_kn { "Add the bias." } else { "Transpose the strip into y, with any bias." });
-        f.extend(has_bias.then(|| Lla(bias, "bias".into())));
-        f.extend([Mv(row, OUTPUT), Slli(K_STEP, OUT_PLANE, 2), Slli(OTHER, STRIP, 2)]);
+        if has_bias {
+            f.push(Lla(bias, "bias".into()));
+        }
+        f.extend([Mv(row, OUTPUT), Slli(K_STEP, OUT_PLANE, WORD.ilog2()), Slli(OTHER, STRIP, WORD.ilog2())]);
         if !is_kn {
             self.locate_sums(sums, f);
-            f.push(Li(N_STEP, 4 * outputs as i64));
+            f.push(Li(N_STEP, WORD * outputs as i64));
         }
         f.repeat(outputs, COUNT, |f| {
-            f.extend([Flw(F(1), Address(0, bias)), Addi(bias, bias, 4)].into_iter().filter(|_| has_bias));
-            f.extend([Mv(FROM, sums), Addi(sums, sums, 4)].into_iter().filter(|_| !is_kn));
+            if has_bias {
+                f.extend([Flw(F(1), Address(0, bias)), Addi(bias, bias, WORD)]);
+            }
+            if !is_kn {
+                f.extend([Mv(FROM, sums), Addi(sums, sums, WORD)]);
+            }
             f.extend([Mv(TO, row), Add(end, row, OTHER), Add(row, row, K_STEP)]);
             f.label("conv_output");
-            f.extend([Flw(F(0), Address(0, if is_kn { TO } else { FROM })), Addi(TO, TO, 4)]);
-            f.extend((!is_kn).then_some(Add(FROM, FROM, N_STEP)));
-            f.extend(has_bias.then_some(FaddS(F(0), F(0), F(1))));
-            f.extend([Fsw(F(0), Address(-4, TO)), Branch(NotEqual, TO, end, "conv_output".into())]);
+            f.extend([Flw(F(0), Address(0, if is_kn { TO } else { FROM })), Addi(TO, TO, WORD)]);
+            if !is_kn {
+                f.push(Add(FROM, FROM, N_STEP));
+            }
+            if has_bias {
+                f.push(FaddS(F(0), F(0), F(1)));
+            }
+            f.extend([Fsw(F(0), Address(-WORD, TO)), Branch(NotEqual, TO, end, "conv_output".into())]);
         });
     }
 
+    /// The whole depthwise Conv, one channel of y after another.
     pub(super) fn scalar_depthwise(&self, f: &mut Function) {
         let geometry = self.geometry();
         self.measure_plane(f);
         f.push(Lla(WEIGHTS, "values".into()));
-        f.extend(self.plan.has_bias.then(|| Lla(BIASES, "bias".into())));
+        if self.plan.has_bias {
+            f.push(Lla(BIASES, "bias".into()));
+        }
         f.repeat(geometry.channels, CHANNELS_LEFT, |f| {
-            f.repeat(geometry.outputs / geometry.channels, COPIES_LEFT, |f| {
+            f.repeat(geometry.multiplier(), COPIES_LEFT, |f| {
                 self.rewind(f);
                 f.label("conv_chunk");
                 self.next_chunk(LEFT, f, |lanes, f| self.sum_taps(lanes, f));
                 f.push(Branch(NotEqual, LEFT, ZERO, "conv_chunk".into()));
-                f.add_constant(WEIGHTS, WEIGHTS, 4 * geometry.taps() as i64, SPARE);
-                f.extend(self.plan.has_bias.then_some(Addi(BIASES, BIASES, 4)));
+                f.add_constant(WEIGHTS, WEIGHTS, WORD * geometry.taps() as i64, SPARE);
+                if self.plan.has_bias {
+                    f.push(Addi(BIASES, BIASES, WORD));
+                }
             });
             f.push(Add(IMAGE, IMAGE, PLANE));
         });
     }
 
+    /// Computes and stores the next `lanes` outputs of a depthwise Conv.
     fn sum_taps(&self, lanes: usize, f: &mut Function) {
         let down = self.geometry().down;
         let across = self.geometry().across;
         let sum = |lane: usize| F(CHUNK + lane);
         let weight = F(2 * CHUNK);
-        let multiply = |tap: usize, at: X, f: &mut Function| {
-            f.push(Flw(weight, Address(4 * tap as i64, NEXT_WEIGHT)));
-            f.extend(self.load_lanes(lanes, tap * across.dilation, at));
+        let multiply = |tap: usize, pointer: X, f: &mut Function| {
+            f.push(Flw(weight, Address(WORD * tap as i64, NEXT_WEIGHT)));
+            f.extend(self.load_lanes(lanes, tap * across.dilation, pointer));
             f.extend((0..lanes).map(|lane| FmaddS(sum(lane), weight, F(lane), sum(lane))));
         };
         let start = |sum: F| if self.plan.has_bias { Flw(sum, Address(0, BIASES)) } else { FmvWX(sum, ZERO) };
@@ -184,14 +225,18 @@ impl Generator<'_> {
                     multiply(tap, ROW_AT, f);
                 }
                 f.label("conv_row_done");
-                f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, 4 * across.kernel as i64));
+                f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, WORD * across.kernel as i64));
                 f.add_constant(ROW, ROW, down.dilation as i64, SPARE);
             });
         } else {
-            let next = |f: &mut Function| f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, 4));
-            self.for_each_tap(lanes, f, [&|f| multiply(0, TAP_AT, f), &|_| (), &next]);
+            let next = |f: &mut Function| f.push(Addi(NEXT_WEIGHT, NEXT_WEIGHT, WORD));
+            self.for_each_tap(
+                lanes,
+                f,
+                TapCode { inside: &|f| multiply(0, TAP_AT, f), padding: &|_| (), after: &next },
+            );
         }
-        f.extend((0..lanes).map(|lane| Fsw(sum(lane), Address(4 * lane as i64, OUTPUT))));
-        f.extend([Addi(OUTPUT, OUTPUT, 4 * lanes as i64), Addi(LEFT, LEFT, -(lanes as i64))]);
+        f.extend((0..lanes).map(|lane| Fsw(sum(lane), Address(WORD * lane as i64, OUTPUT))));
+        f.extend([Addi(OUTPUT, OUTPUT, WORD * lanes as i64), Addi(LEFT, LEFT, -(lanes as i64))]);
     }
 }

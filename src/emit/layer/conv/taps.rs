@@ -1,9 +1,12 @@
-//! The kind `depthwise`: a row of taps for each output, which serves both the product and `spc_NAME_conv`.
+//! Writes and reads blobs of the kind `depthwise`, which have a row of taps for each output.
+//!
+//! As a matrix, a depthwise Conv has a column for each tap of each channel, and each row uses those of one channel. So
+//! its weights need no index, and one array serves both the product and `spc_NAME_conv`.
 
 use serde::{Deserialize, Serialize};
 
 use super::Geometry;
-use crate::emit::layer::kernel::{Array, Data};
+use crate::emit::layer::kernel::{Array, ArrayData};
 use crate::emit::{BlobReader, Interface};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, ConvMethod, Encoding, Entries, length};
@@ -14,22 +17,27 @@ pub(in crate::emit) const READER: BlobReader = BlobReader::new("depthwise", walk
 /// A layer with fewer non-zeros than this share of its taps is stored as any other matrix.
 const LEAST_DENSITY: f64 = 1.0 / 64.0;
 
+/// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "depthwise")]
-struct Parameters {
+struct DepthwiseEncoding {
     #[serde(deserialize_with = "length")]
     channels: usize,
     #[serde(flatten)]
     entries: Entries,
 }
 
+/// The weights of a depthwise layer.
 pub(crate) struct Taps {
+    /// For each output, the weight of each tap.
     pub weights: Vec<f32>,
+    /// The type that they are stored in.
     pub dtype: Dtype,
 }
 
 impl Taps {
-    /// `None` unless each output reads its own channel alone, which an edited file need not keep to.
+    /// The layer's taps. It has none unless each output reads its own channel alone, which an edited file need not keep
+    /// to.
     pub fn of(layer: &Layer<Sparse>, geometry: &Geometry, dtype: Dtype) -> Option<Self> {
         let &Geometry { channels, outputs, .. } = geometry;
         let taps = geometry.taps();
@@ -43,7 +51,7 @@ impl Taps {
         for entry in logical.matrix.entries() {
             let row = entry.row as usize;
             let column = entry.column as usize;
-            if column % channels != row / (outputs / channels) {
+            if column % channels != row / geometry.multiplier() {
                 return None;
             }
             weights[row * taps + column / channels] = entry.value as f32;
@@ -51,29 +59,32 @@ impl Taps {
         Some(Self { weights, dtype })
     }
 
+    /// The blob `values`.
     pub(in crate::emit) fn array(&self, geometry: &Geometry) -> Array {
         let shape = vec![geometry.outputs, geometry.taps()];
-        Array { name: "values", dtype: self.dtype, shape, data: Data::Weights(self.weights.clone()) }
+        Array { name: "values", dtype: self.dtype, shape, data: ArrayData::Weights(self.weights.clone()) }
     }
 
     pub(in crate::emit) fn encoding(geometry: &Geometry, interface: &Interface) -> Encoding {
         let entries = Entries { conv_entry: Some(ConvMethod::Depthwise), x_dtype: interface.integer_x() };
-        Encoding::of(&Parameters { channels: geometry.channels, entries })
+        Encoding::of(&DepthwiseEncoding { channels: geometry.channels, entries })
     }
 }
 
+/// Gives `slots` each weight, in the column of its tap and of its output's channel.
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let Parameters { channels, .. } = layer.encoding()?;
+    let DepthwiseEncoding { channels, .. } = layer.encoding()?;
     let values = layer.values()?;
     let rows = slots.rows;
     let taps = slots.cols / channels;
     if !rows.is_multiple_of(channels) || taps * channels != slots.cols || values.shape != [rows, taps] {
         bail!("expected a row of taps for each of {rows} outputs, which share {channels} channels equally");
     }
-    for (at, value) in values.iter().enumerate() {
-        let row = at / taps;
-        let tap = at % taps;
-        slots.add(row, tap * channels + row / (rows / channels), value)?;
+    for (index, value) in values.iter().enumerate() {
+        let row = index / taps;
+        let tap = index % taps;
+        let channel = row / (rows / channels);
+        slots.add(row, tap * channels + channel, value)?;
     }
     Ok(())
 }

@@ -1,10 +1,10 @@
-//! im2col with vectors.
+//! Copies a Conv's patches to the workspace (im2col) with vectors.
 //!
 //! A *run* of outputs has one lane each, and goes on over the ends of rows, so that narrow images fill
 //! vectors too. For each tap a mask turns off the lanes that read padding, and serves every channel.
 //! Where the lanes' inputs are consecutive the loads have unit stride. Otherwise they gather.
 
-use super::Generator;
+use super::frame::ConvWriter;
 use super::registers::*;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
@@ -12,30 +12,36 @@ use crate::emit::riscv::registers::{A, V, X, ZERO};
 use crate::emit::riscv::{Function, Inst, VectorType};
 use crate::matrix::Layout;
 
+/// The registers in each group that the Conv's own code uses.
 pub(in crate::emit) const LMUL: usize = 4;
-/// Lanes that read padding keep what they were filled with.
+/// The vector type of 32-bit elements. Lanes that read padding keep what they were filled with.
 pub(super) const WORDS: VectorType = VectorType::new(32, LMUL).undisturbed();
+/// The vector type of as many bytes.
 pub(super) const BYTES: VectorType = VectorType::new(8, LMUL / 4).undisturbed();
 
 /// The outputs in this run.
 pub(super) const LANES: X = A[6];
+/// The lanes whose current tap lies inside the image.
 pub(super) const MASK: V = V(0);
+/// The lanes whose current row of taps lies inside the image.
 const ROW_MASK: V = V(1);
 /// For each lane, the bytes from `TAP_AT` to its input, and that input's row and column.
 const OFFSETS: V = V(4);
 const ROWS: V = V(8);
 const COLUMNS: V = V(12);
-/// As many channels are in flight at once.
+/// A register group for each of the channels that are handled at once.
 pub(super) const CHANNELS: [V; 4] = [V(16), V(20), V(24), V(28)];
 
-impl Generator<'_> {
+impl ConvWriter<'_> {
+    /// Whether neighbouring outputs read inputs that are not neighbours.
     pub(super) fn gathers(&self) -> bool {
         self.geometry().across.stride > 1
     }
 
     /// Loads this tap of every lane. To gather, the element width must be that of x.
-    pub(super) fn load_tap(&self, buffer: V, at: X) -> Inst {
-        let load = if self.gathers() { Vluxei(buffer, at, OFFSETS) } else { Vle(8 << self.x_shift(), buffer, at) };
+    pub(super) fn load_tap(&self, buffer: V, pointer: X) -> Inst {
+        let load =
+            if self.gathers() { Vluxei(buffer, pointer, OFFSETS) } else { Vle(8 << self.x_shift(), buffer, pointer) };
         load.masked_if(self.geometry().is_padded())
     }
 
@@ -53,6 +59,7 @@ impl Generator<'_> {
         f.extend([Vsetvli(LANES, LANES, WORDS), Sub(OTHER, if self.gathers() { ZERO } else { COLUMN }, PAD_LEFT)]);
         self.locate_window(OTHER, f);
 
+        // Each lane's row and column are needed only for offsets and for masks.
         let needs_lanes = self.gathers() || self.geometry().is_padded();
         let first_top = FROM;
         let row_step = OTHER;
@@ -63,6 +70,7 @@ impl Generator<'_> {
         }
         f.extend([Li(row_step, down.stride as i64), Add(COLUMN, COLUMN, LANES)]);
         f.push(Branch(Below, COLUMN, OUT_WIDTH, "conv_placed".into()));
+        // Each pass moves the lanes that are past the end of a row to the next row.
         f.label("conv_wrap");
         if needs_lanes {
             f.push(VmsgtuVx(MASK, COLUMNS, last_column));
@@ -76,7 +84,9 @@ impl Generator<'_> {
         if self.gathers() {
             f.extend([Li(SPARE, across.stride as i64), VmulVx(COLUMNS, COLUMNS, SPARE)]);
             f.extend([VaddVx(OFFSETS, COLUMNS, ZERO), VmaccVx(OFFSETS, WIDTH, ROWS)]);
-            f.extend((self.x_shift() > 0).then(|| VsllVi(OFFSETS, OFFSETS, self.x_shift())));
+            if self.x_shift() > 0 {
+                f.push(VsllVi(OFFSETS, OFFSETS, self.x_shift()));
+            }
         }
         if self.geometry().is_padded() {
             f.extend([VaddVx(ROWS, ROWS, first_top), VsubVx(COLUMNS, COLUMNS, PAD_LEFT)]);
@@ -88,50 +98,65 @@ impl Generator<'_> {
         let down = self.geometry().down;
         let across = self.geometry().across;
         let is_padded = self.geometry().is_padded();
-        let shift =
-            |lanes: V, by: i64| [Li(SPARE, by), VaddVx(lanes, lanes, SPARE)].into_iter().filter(move |_| is_padded);
+        let shift = |coordinates: V, by: i64| [Li(SPARE, by), VaddVx(coordinates, coordinates, SPARE)];
         self.for_each_kernel_row(f, |f| {
-            // A negative coordinate compares as a large one.
-            f.extend(is_padded.then_some(VmsltuVx(ROW_MASK, ROWS, HEIGHT)));
-            f.extend(shift(ROWS, down.dilation as i64));
+            if is_padded {
+                // A negative coordinate compares as a large one.
+                f.push(VmsltuVx(ROW_MASK, ROWS, HEIGHT));
+                f.extend(shift(ROWS, down.dilation as i64));
+            }
             self.for_each_tap_of_row(f, |f| {
-                f.extend(is_padded.then_some(VmsltuVx(MASK, COLUMNS, WIDTH)));
-                f.extend(shift(COLUMNS, across.dilation as i64));
-                f.extend(is_padded.then_some(Vmand(MASK, MASK, ROW_MASK)));
+                if is_padded {
+                    f.push(VmsltuVx(MASK, COLUMNS, WIDTH));
+                    f.extend(shift(COLUMNS, across.dilation as i64));
+                    f.push(Vmand(MASK, MASK, ROW_MASK));
+                }
                 body(f);
             });
-            f.extend(shift(COLUMNS, -((across.kernel * across.dilation) as i64)));
+            if is_padded {
+                f.extend(shift(COLUMNS, -((across.kernel * across.dilation) as i64)));
+            }
         });
     }
 
+    /// Copies the current tap of the next channels to the run's patches, one channel for each of `buffers`.
+    fn copy_channels(&self, buffers: &[V], f: &mut Function) {
+        let bits = 8 << self.x_shift();
+        for &buffer in buffers {
+            f.extend([self.load_tap(buffer, FROM), Add(FROM, FROM, PLANE)]);
+        }
+        for &buffer in buffers {
+            f.push(if self.layout == Layout::Kn { Vse(bits, buffer, TO) } else { Vsse(bits, buffer, TO, N_STEP) });
+            f.push(Add(TO, TO, K_STEP));
+        }
+    }
+
+    /// Copies the strip's patches to the workspace, a run at a time.
     pub(super) fn vector_patches(&self, f: &mut Function) {
         let channels = self.geometry().channels;
-        let bits = 8 << self.x_shift();
-        let copy = |buffers: &[V], f: &mut Function| {
-            f.extend(buffers.iter().flat_map(|&buffer| [self.load_tap(buffer, FROM), Add(FROM, FROM, PLANE)]));
-            for &buffer in buffers {
-                f.push(if self.layout == Layout::Kn { Vse(bits, buffer, TO) } else { Vsse(bits, buffer, TO, N_STEP) });
-                f.push(Add(TO, TO, K_STEP));
-            }
-        };
         f.label("conv_run");
         f.push(Sub(LANES, STRIP, FILLED));
         self.start_run(f);
         self.locate_next_patch(f);
         self.for_each_masked_tap(f, |f| {
-            f.extend(self.is_integer().then_some(Vsetvli(ZERO, ZERO, BYTES)));
+            if self.is_integer() {
+                f.push(Vsetvli(ZERO, ZERO, BYTES));
+            }
             if self.geometry().is_padded() {
                 let padding = if self.is_integer() { ZERO_POINT } else { ZERO };
                 f.extend(CHANNELS.iter().take(channels).map(|&buffer| Vsplat(buffer, padding)));
             }
             f.push(Mv(FROM, TAP_AT));
-            f.repeat(channels / CHANNELS.len(), COUNT, |f| copy(&CHANNELS, f));
-            copy(&CHANNELS[..channels % CHANNELS.len()], f);
-            f.extend(self.is_integer().then_some(Vsetvli(ZERO, ZERO, WORDS)));
+            f.repeat(channels / CHANNELS.len(), COUNT, |f| self.copy_channels(&CHANNELS, f));
+            self.copy_channels(&CHANNELS[..channels % CHANNELS.len()], f);
+            if self.is_integer() {
+                f.push(Vsetvli(ZERO, ZERO, WORDS));
+            }
         });
         f.extend([Add(FILLED, FILLED, LANES), Branch(NotEqual, FILLED, STRIP, "conv_run".into())]);
     }
 
+    /// Under `nk`, moves the strip's outputs from the workspace to y.
     pub(super) fn vector_finish(&self, lmul: usize, f: &mut Function) {
         if self.layout == Layout::Kn {
             return;
@@ -139,10 +164,10 @@ impl Generator<'_> {
         let outputs = self.geometry().outputs;
         f.comment("Transpose the strip into y.");
         self.locate_sums(FROM, f);
-        f.extend([Vsetvli(ZERO, STRIP, VectorType::new(32, lmul)), Li(N_STEP, 4 * outputs as i64)]);
-        f.extend([Mv(TO, OUTPUT), Slli(OTHER, OUT_PLANE, 2)]);
+        f.extend([Vsetvli(ZERO, STRIP, VectorType::new(32, lmul)), Li(N_STEP, WORD * outputs as i64)]);
+        f.extend([Mv(TO, OUTPUT), Slli(OTHER, OUT_PLANE, WORD.ilog2())]);
         f.repeat(outputs, COUNT, |f| {
-            f.extend([Vlse(32, V(0), FROM, N_STEP), Addi(FROM, FROM, 4), Vse(32, V(0), TO), Add(TO, TO, OTHER)]);
+            f.extend([Vlse(32, V(0), FROM, N_STEP), Addi(FROM, FROM, WORD), Vse(32, V(0), TO), Add(TO, TO, OTHER)]);
         });
     }
 }

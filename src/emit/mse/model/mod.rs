@@ -6,7 +6,7 @@ mod nest;
 use std::collections::HashMap;
 
 use super::config::checked_tile;
-use super::product::{Engine, Product};
+use super::product::{MseEngine, MseProduct};
 use super::{MARCH, support};
 use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines, write_assembly};
 use crate::emit::riscv::Inst::{Li, Mv, Ret};
@@ -22,32 +22,37 @@ use crate::matrix::{Layer, LayerInfo, Layout, Pattern};
 /// The tiles of n in one call of a product. Windows of 2, 3, 4 and 6 tiles all divide it.
 const STRIP_TILES: usize = 12;
 
-/// Sums of 32 bits must wrap, and on RV32 every sum does.
+/// Lets the code assemble for RV32, which has no special instructions for 32-bit sums because all of its sums wrap so.
 const WORD_MACROS: &str =
     "#if __riscv_xlen == 32\n#define addw add\n#define subw sub\n#define mulw mul\n#define sllw sll\n#endif\n";
 const REQUIRE_RV64: &str =
     "#if __riscv_xlen == 32\n#error \"This model has 64-bit integers, which need RV64 on MSE.\"\n#endif\n";
 
-struct Generator {
-    engine: Engine,
+/// Gathers the routines of a model.
+struct MseModelGenerator {
+    engine: MseEngine,
+    /// Whether the user asked for the dense baseline.
     dense: bool,
     routines: Routines,
+    /// Whether any routine has 64-bit integers.
     has_longs: bool,
 }
 
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGenerator>> {
     let dense = std::mem::take(&mut options.dense);
-    let engine = Engine { tile: checked_tile(options.tile.take())?, window: None };
-    Ok(Box::new(Generator { engine, dense, routines: Routines::default(), has_longs: false }))
+    let engine = MseEngine { tile: checked_tile(options.tile.take())?, window: None };
+    Ok(Box::new(MseModelGenerator { engine, dense, routines: Routines::default(), has_longs: false }))
 }
 
-impl Generator {
-    /// The routine of a layer's own kernel, and the bytes of its workspace.
+impl MseModelGenerator {
+    /// Makes the kernel that the matrix would get as a layer into a routine, with its arrays among the constants.
+    ///
+    /// It gives the routine's number, and the bytes of its workspace.
     fn kernel(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<(usize, usize)> {
         let matrix = task.matrix;
         let is_sparse = !self.dense && matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none();
         let mut layer = Layer::new(LayerInfo::matrix("", matrix.rows, matrix.cols), matrix.clone());
-        let Product { mut kernel, .. } =
+        let MseProduct { mut kernel, .. } =
             self.engine.product("", &mut layer, Layout::Kn, is_sparse, &Limits::default())?;
         let mut starts = HashMap::new();
         for blob in &kernel.blobs {
@@ -55,7 +60,8 @@ impl Generator {
                 kernel.arrays.iter().find(|array| array.name == blob.array).expect("a plain matrix has no maps");
             let mut bytes = Vec::new();
             array.write_to(&mut bytes)?;
-            bytes.resize(bytes.len() + blob.overrun.0, blob.overrun.1);
+            let (overrun, filler) = blob.overrun;
+            bytes.resize(bytes.len() + overrun, filler);
             starts.insert(Label::from(blob.array), constants.add(&bytes) as isize);
         }
         let mut code = kernel.functions.pop().expect("the product comes last");
@@ -65,7 +71,7 @@ impl Generator {
     }
 }
 
-impl Backend for Generator {
+impl Backend for MseModelGenerator {
     fn machine(&self) -> Machine {
         machine::describe(self.engine.tile)
     }
@@ -80,19 +86,20 @@ impl Backend for Generator {
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
         let (kernel, workspace) = self.kernel(task, constants)?;
         let tile = self.engine.tile;
+        // Each extent's routine only sets the kernel's arguments, and jumps to it.
         let routine = |extent: &Extent| {
             let mut f = Function::routine();
             f.extend([Mv(WORKSPACE, POINTERS[2]), Mv(Y_POINTER, POINTERS[1]), Li(N_LEFT, extent.width as i64)]);
             f.extend([Li(X_STRIDE, task.unit as i64), Li(Y_STRIDE, task.y_stride as i64), self.routines.jump(kernel)]);
-            let padded: usize =
-                [task.rows(), task.matrix.cols, extent.width].map(|length| length + tile).iter().product();
-            Routine { workspace, ..Routine::new(self.routines.add(&f), (padded / tile) as f64) }
+            // The cycles only weigh one routine against another, so a count of padded multiply-adds serves.
+            let padded_terms = (task.rows() + tile) * (task.matrix.cols + tile) * (extent.width + tile);
+            Routine { workspace, ..Routine::new(self.routines.add(&f), (padded_terms / tile) as f64) }
         };
         Ok(vec![task.extents.iter().map(routine).collect()])
     }
 }
 
-impl ModelGenerator for Generator {
+impl ModelGenerator for MseModelGenerator {
     fn settings(&self) -> Fields {
         fields! { "tile": self.engine.tile, "dense": self.dense }
     }
@@ -104,6 +111,6 @@ impl ModelGenerator for Generator {
     fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
         support::write_engine_files(self.engine.tile, files)?;
         let preamble = [support::PREAMBLE, if self.has_longs { REQUIRE_RV64 } else { WORD_MACROS }].concat();
-        Ok(Code { more: support::TOOLS, ..write_assembly(&self.routines, model, MARCH, &preamble, files)? })
+        Ok(Code { named_files: support::TOOLS, ..write_assembly(&self.routines, model, MARCH, &preamble, files)? })
     }
 }

@@ -1,4 +1,8 @@
-//! A nest as scalar loops. Values that find no register go on the stack.
+//! Writes a nest as scalar RISC-V loops, since a core with MSE has no vector unit.
+//!
+//! Each value gets a *home* when it is computed, and gives that up after its last use. The home is a free register if
+//! there is one, and else a slot on the stack. Values from the stack, and constants, pass through three spare
+//! registers.
 
 use std::ops::Range;
 
@@ -10,32 +14,44 @@ use crate::emit::riscv::registers::{F, Register, SP, X, ZERO};
 use crate::emit::riscv::{Address, Condition, Inst};
 use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
 
-/// As [`SPARE`], for floats.
+/// The float registers in which no value stays, as none does in [`SPARE`].
 const SPARE_FLOATS: [F; 3] = [F(0), F(1), F(2)];
-/// A result that lives on the stack is made in this one of the spare registers.
+// The roles of the three spare registers of each kind.
+/// Holds a mask, an address or a step on the way to a result.
+const TEMPORARY: usize = 0;
+/// Holds a result that lives on the stack, and before that an operand which the result may overwrite.
 const RESULT: usize = 1;
+/// Holds another operand.
+const OPERAND: usize = 2;
+/// The stack that one value takes.
 const SLOT_BYTES: i64 = 8;
 const STACK_ALIGNMENT: u64 = 16;
 
+/// Where a value is kept.
 #[derive(Clone, Copy)]
 enum Home {
+    /// A constant has no place, and is made from these bits wherever it is used.
     Constant(i32),
     Integer(X),
     Float(F),
     Stack(Address),
 }
 
-struct Writer<'a> {
+/// A nest's routine under construction.
+struct ScalarNestWriter<'a> {
     nest: &'a Nest,
     frame: Frame<'a>,
+    /// For each statement, whether anything depends on it.
     is_needed: Vec<bool>,
+    /// For each value, the statement after which its home is free, if there is one.
     last_uses: Vec<Option<Value>>,
     homes: Vec<Option<Home>>,
-    /// Those that hold no value.
+    /// The homes that hold no value.
     free: Vec<Home>,
     stack_bytes: i64,
 }
 
+/// The routine for a nest.
 pub(super) fn generate(nest: &Nest) -> riscv::Function {
     let mut frame = Frame::new(nest);
     let mut free: Vec<Home> = std::iter::from_fn(|| frame.take()).map(Home::Integer).collect();
@@ -43,7 +59,8 @@ pub(super) fn generate(nest: &Nest) -> riscv::Function {
     let is_needed = nest.needed();
     let order: Vec<Value> = (0..nest.statements.len()).filter(|&value| is_needed[value]).collect();
     let homes = vec![None; is_needed.len()];
-    let mut writer = Writer { nest, frame, is_needed, last_uses: nest.last_uses(&order), homes, free, stack_bytes: 0 };
+    let mut writer =
+        ScalarNestWriter { nest, frame, is_needed, last_uses: nest.last_uses(&order), homes, free, stack_bytes: 0 };
 
     let kept = 0..nest.first_reduced;
     let reduced = nest.first_reduced..nest.loops.len();
@@ -63,13 +80,16 @@ pub(super) fn generate(nest: &Nest) -> riscv::Function {
         writer.frame.close(level, None);
     }
 
-    let Writer { mut frame, stack_bytes, .. } = writer;
+    let ScalarNestWriter { mut frame, stack_bytes, .. } = writer;
     let bytes = (stack_bytes as u64).next_multiple_of(STACK_ALIGNMENT) as i64;
-    frame.prologue.extend((bytes > 0).then_some(Addi(SP, SP, -bytes)));
-    frame.finish((bytes > 0).then_some(Addi(SP, SP, bytes)).as_slice())
+    if bytes == 0 {
+        return frame.finish(&[]);
+    }
+    frame.prologue.push(Addi(SP, SP, -bytes));
+    frame.finish(&[Addi(SP, SP, bytes)])
 }
 
-impl Writer<'_> {
+impl ScalarNestWriter<'_> {
     fn push(&mut self, inst: Inst) {
         self.frame.code.push(inst);
     }
@@ -78,10 +98,12 @@ impl Writer<'_> {
         self.nest.kind(value) == ValueKind::Float
     }
 
+    /// The spare register with this role, of the kind that holds `value`.
     fn spare(&self, value: Value, number: usize) -> Register {
         if self.is_float(value) { SPARE_FLOATS[number].into() } else { SPARE[number].into() }
     }
 
+    /// Takes a free register for a value, or else a free slot on the stack, or else a new slot.
     fn new_home(&mut self, value: Value) -> Home {
         let is_float = self.is_float(value);
         let is_register = |home: &Home| matches!((home, is_float), (Home::Float(_), true) | (Home::Integer(_), false));
@@ -95,7 +117,7 @@ impl Writer<'_> {
         }
     }
 
-    /// The register that holds a value: its own, or else this one of the spare registers.
+    /// The register that holds a value: its home, or else the spare register with this role, which it is loaded into.
     fn read(&mut self, value: Value, spare: usize) -> Register {
         match (self.homes[value].expect("a value has a home until its last use"), self.is_float(value)) {
             (Home::Integer(register), _) => return register.into(),
@@ -115,7 +137,8 @@ impl Writer<'_> {
         self.read(value, spare).integer()
     }
 
-    /// `compute` is to leave the value in the register that it is given.
+    /// Gives a value a home unless it has one, and runs `compute`, which must leave the value in the register that it
+    /// is given.
     fn write(&mut self, value: Value, compute: impl FnOnce(&mut Self, Register)) {
         let home = self.homes[value].unwrap_or_else(|| self.new_home(value));
         self.homes[value] = Some(home);
@@ -131,6 +154,7 @@ impl Writer<'_> {
         }
     }
 
+    /// Writes the statements that are needed, and frees the home of each operand after its last use.
     fn statements(&mut self, values: Range<Value>) {
         for value in values {
             if !self.is_needed[value] {
@@ -138,8 +162,11 @@ impl Writer<'_> {
             }
             self.statement(value);
             for operand in self.nest.statements[value].operation.operands() {
-                if self.last_uses[operand] == Some(value) {
-                    self.free.extend(self.homes[operand].take().filter(|home| !matches!(home, Home::Constant(_))));
+                if self.last_uses[operand] == Some(value)
+                    && let Some(home) = self.homes[operand].take()
+                    && !matches!(home, Home::Constant(_))
+                {
+                    self.free.push(home);
                 }
             }
         }
@@ -151,24 +178,24 @@ impl Writer<'_> {
             Operation::Load(place) => self.write(value, |writer, to| writer.load(to, place)),
             Operation::Store(place, stored) => self.store(place, stored),
             Operation::Map(function, a) => self.write(value, |writer, to| writer.map(to, function, a, value)),
-            Operation::Combine(pair, a, b) => self.combine(value, pair, a, b),
-            Operation::Accumulate(pair, total, term) => self.combine(total, pair, total, term),
-            Operation::MultiplyAdd { operands: [a, b, c], .. } => self.multiply_add(value, [a, b, c]),
-            Operation::AccumulateProduct(total, a, b) => self.multiply_add(total, [a, b, total]),
+            Operation::Combine(operator, a, b) => self.combine(value, operator, a, b),
+            Operation::Accumulate(operator, total, term) => self.combine(total, operator, total, term),
+            Operation::MultiplyAdd { operands: [a, b, c], .. } => self.multiply_add(value, a, b, c),
+            Operation::AccumulateProduct(total, a, b) => self.multiply_add(total, a, b, total),
             // A sum of squares can overflow, but only a NaN makes it a NaN.
-            Operation::AccumulateNan(total, x) => self.multiply_add(total, [x, x, total]),
+            Operation::AccumulateNan(total, x) => self.multiply_add(total, x, x, total),
             Operation::Select(mask, a, b) => {
-                let mask = self.read_integer(mask, 0);
+                let mask = self.read_integer(mask, TEMPORARY);
                 let a = self.read(a, RESULT);
-                let b = self.read(b, 2);
-                self.write(value, |writer, to| writer.choose(to, (NotEqual, mask), a, b));
+                let b = self.read(b, OPERAND);
+                self.write(value, |writer, to| writer.choose(to, NotEqual, mask, a, b));
             }
             Operation::Start(a) | Operation::Finish(_, a) => {
                 let from = self.read(a, RESULT);
                 self.write(value, |writer, to| writer.copy(to, from));
             }
             Operation::FailIf(mask, failure) => {
-                let mask = self.read_integer(mask, 0);
+                let mask = self.read_integer(mask, TEMPORARY);
                 self.frame.fail_unless_zero(mask, failure);
             }
         }
@@ -182,8 +209,8 @@ impl Writer<'_> {
         }
     }
 
-    /// `a` if the register compares so with zero, and else `b`.
-    fn choose(&mut self, to: Register, (condition, register): (Condition, X), a: Register, b: Register) {
+    /// Sets `to` to `a` if `register` compares with zero as the condition says, and else to `b`.
+    fn choose(&mut self, to: Register, condition: Condition, register: X, a: Register, b: Register) {
         self.copy(to, a);
         let chosen = self.frame.code.fresh_label("chosen");
         self.push(Branch(condition, register, ZERO, chosen.clone()));
@@ -196,11 +223,11 @@ impl Writer<'_> {
         let address = match place.shift {
             None => self.frame.address(place),
             Some(shift) => {
-                let elements = self.read_integer(shift, 2);
-                self.push(Slli(SPARE[2], elements, element.size().ilog2()));
+                let elements = self.read_integer(shift, OPERAND);
+                self.push(Slli(SPARE[OPERAND], elements, element.size().ilog2()));
                 let pointer = self.frame.pointer(place);
-                self.push(Add(SPARE[0], pointer, SPARE[2]));
-                Address(0, SPARE[0])
+                self.push(Add(SPARE[TEMPORARY], pointer, SPARE[OPERAND]));
+                Address(0, SPARE[TEMPORARY])
             }
         };
         self.push(scalar_load(element, to, address));
@@ -208,23 +235,32 @@ impl Writer<'_> {
 
     fn store(&mut self, place: Place, value: Value) {
         let size = self.nest.cursors[place.cursor].element.size();
-        let from = self.read(value, 2);
+        let from = self.read(value, OPERAND);
         let address = self.frame.address(place);
         self.push(match from {
             Register::Float(from) => Fsw(from, address),
-            _ => [Sb, Sh, Sw, Sd][size.ilog2() as usize](from.integer(), address),
+            _ => match size {
+                1 => Sb(from.integer(), address),
+                2 => Sh(from.integer(), address),
+                4 => Sw(from.integer(), address),
+                _ => Sd(from.integer(), address),
+            },
         });
     }
 
+    /// Computes `value`, which is a function of `a`, into `to`.
     fn map(&mut self, to: Register, function: UnaryOp, a: Value, value: Value) {
-        let from = self.read(a, 2);
+        let from = self.read(a, OPERAND);
         let result = match (function, self.nest.kind(a), self.nest.kind(value)) {
             (UnaryOp::Neg, ..) => FsgnjnS(to.float(), from.float(), from.float()),
             (UnaryOp::Abs, ..) => FsgnjxS(to.float(), from.float(), from.float()),
             (UnaryOp::Sqrt, ..) => FsqrtS(to.float(), from.float()),
             (UnaryOp::Reciprocal, ..) => {
-                self.frame.code.extend([Li(SPARE[0], 1f32.to_bits().into()), FmvWX(SPARE_FLOATS[0], SPARE[0])]);
-                FdivS(to.float(), SPARE_FLOATS[0], from.float())
+                self.frame.code.extend([
+                    Li(SPARE[TEMPORARY], 1f32.to_bits().into()),
+                    FmvWX(SPARE_FLOATS[TEMPORARY], SPARE[TEMPORARY]),
+                ]);
+                FdivS(to.float(), SPARE_FLOATS[TEMPORARY], from.float())
             }
             (UnaryOp::Not, ..) => Xori(to.integer(), from.integer(), 1),
             (UnaryOp::Reinterpret, ValueKind::Float, _) => FmvXW(to.integer(), from.float()),
@@ -239,32 +275,34 @@ impl Writer<'_> {
         self.push(result);
     }
 
-    fn multiply_add(&mut self, value: Value, [a, b, c]: [Value; 3]) {
-        let a = self.read(a, 0);
-        let b = self.read(b, 2);
+    /// Sets `value` to `a * b + c`.
+    fn multiply_add(&mut self, value: Value, a: Value, b: Value, c: Value) {
+        let a = self.read(a, TEMPORARY);
+        let b = self.read(b, OPERAND);
         let c = self.read(c, RESULT);
         let kind = self.nest.kind(value);
         self.write(value, |writer, to| match kind {
             ValueKind::Float => writer.push(FmaddS(to.float(), a.float(), b.float(), c.float())),
             _ => {
-                writer.integers(SPARE[0], BinaryOp::Mul, kind, a.integer(), b.integer());
-                writer.integers(to.integer(), BinaryOp::Add, kind, c.integer(), SPARE[0]);
+                writer.integers(SPARE[TEMPORARY], BinaryOp::Mul, kind, a.integer(), b.integer());
+                writer.integers(to.integer(), BinaryOp::Add, kind, c.integer(), SPARE[TEMPORARY]);
             }
         });
     }
 
-    fn combine(&mut self, value: Value, pair: BinaryOp, a: Value, b: Value) {
+    fn combine(&mut self, value: Value, operator: BinaryOp, a: Value, b: Value) {
         let kind = self.nest.kind(a);
         let a = self.read(a, RESULT);
-        let b = self.read(b, 2);
+        let b = self.read(b, OPERAND);
         self.write(value, |writer, to| match kind {
-            ValueKind::Float => writer.floats(to, pair, a.float(), b.float()),
-            _ => writer.integers(to.integer(), pair, kind, a.integer(), b.integer()),
+            ValueKind::Float => writer.floats(to, operator, a.float(), b.float()),
+            _ => writer.integers(to.integer(), operator, kind, a.integer(), b.integer()),
         });
     }
 
-    fn floats(&mut self, to: Register, pair: BinaryOp, a: F, b: F) {
-        self.push(match pair {
+    /// Applies an operator to two floats. The result of a comparison is an integer.
+    fn floats(&mut self, to: Register, operator: BinaryOp, a: F, b: F) {
+        self.push(match operator {
             BinaryOp::Add => FaddS(to.float(), a, b),
             BinaryOp::Sub => FsubS(to.float(), a, b),
             BinaryOp::Mul => FmulS(to.float(), a, b),
@@ -277,15 +315,16 @@ impl Writer<'_> {
             BinaryOp::LessOrEqual => FleS(to.integer(), a, b),
             _ => unreachable!("it takes integers"),
         });
-        if pair == BinaryOp::NotEqual {
+        if operator == BinaryOp::NotEqual {
             self.push(Xori(to.integer(), to.integer(), 1));
         }
     }
 
-    fn integers(&mut self, to: X, pair: BinaryOp, kind: ValueKind, a: X, b: X) {
+    /// Applies an operator to two integers of this `kind`.
+    fn integers(&mut self, to: X, operator: BinaryOp, kind: ValueKind, a: X, b: X) {
         let is_long = kind == ValueKind::Long;
-        let flag = SPARE[0];
-        let code = match pair {
+        let flag = SPARE[TEMPORARY];
+        let code = match operator {
             BinaryOp::Add => vec![if is_long { Add(to, a, b) } else { Addw(to, a, b) }],
             BinaryOp::Sub => vec![if is_long { Sub(to, a, b) } else { Subw(to, a, b) }],
             BinaryOp::Mul => vec![if is_long { Mul(to, a, b) } else { Mulw(to, a, b) }],
@@ -302,8 +341,8 @@ impl Writer<'_> {
             BinaryOp::NotEqual => vec![Xor(flag, a, b), Sltu(to, ZERO, flag)],
             BinaryOp::Max | BinaryOp::Min => {
                 self.push(Slt(flag, a, b));
-                let keeps_first = if pair == BinaryOp::Max { Equal } else { NotEqual };
-                return self.choose(to.into(), (keeps_first, flag), a.into(), b.into());
+                let keeps_first = if operator == BinaryOp::Max { Equal } else { NotEqual };
+                return self.choose(to.into(), keeps_first, flag, a.into(), b.into());
             }
             BinaryOp::CopySign => unreachable!("it takes floats"),
         };
