@@ -10,7 +10,7 @@ use super::compare::{Measurement, PendingOutputs, compare, counterparts};
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
-use crate::matrix::{Dtype, Levels, Matrix};
+use crate::matrix::{Dtype, Matrix, Quantisation};
 use crate::model::{Scheme, Tap, Weights};
 use crate::prune::{Method, Recipe, Statistics, as_stored, round_to_bytes};
 
@@ -32,7 +32,7 @@ pub(crate) struct PruningRun {
     pub edits: Edits,
     pub layers: Vec<LayerOutcome>,
     /// The levels of each point at which the scheme rounds an activation.
-    pub ranges: Vec<Levels>,
+    pub ranges: Vec<Quantisation>,
     pub measured: Measurement,
 }
 

@@ -13,7 +13,7 @@ use super::stream::TracedModel;
 use crate::error::{Context, Result, bail};
 use crate::graph::{Length, Network, Port, Tensor, Type};
 use crate::limits::Limits;
-use crate::matrix::{Element, Levels};
+use crate::matrix::Element;
 use crate::model::{NamedArrays, Weights};
 
 /// The samples are cut into about this many batches, to share among threads. The count must not depend on those.
@@ -178,9 +178,8 @@ fn read_array(model: &TracedModel<'_>, arrays: &NamedArrays, array: usize, input
     let is_narrow = matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
     let given = arrays.tensor(array, model.limits)?;
     let tensor = match (input.convert(&given), model.traced.input_levels(input.wire)) {
-        (Err(_), Some(Levels { scale, zero_point })) if is_narrow => {
-            let level = |number: f64| f64::from((number as f32 / scale).round_ties_even()) + f64::from(zero_point);
-            let levels: Vec<f64> = given.reals().into_iter().map(level).collect();
+        (Err(_), Some(quantisation)) if is_narrow => {
+            let levels: Vec<f64> = given.reals().into_iter().map(|real| quantisation.quantise(real)).collect();
             Tensor::from_reals(input.declared.element()?, given.shape(), &levels)
         }
         (converted, _) => converted.at(arrays.place(array))?,

@@ -12,7 +12,7 @@ use super::calibrator::Calibrator;
 use crate::error::{Context, Result, bail};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
-use crate::matrix::{Element, Levels};
+use crate::matrix::{ChannelQuantisation, Element, Quantisation};
 use crate::model::{Qdq, QuantisedProduct, RoundedConstant, RoundedTensor, Scheme, Weights};
 use crate::prune::{largest, level_of, scale_for, top_level_of};
 
@@ -29,7 +29,7 @@ const LARGEST_BIAS: f32 = (1 << 27) as f32;
 const WEIGHTS_POSITION: usize = 1;
 const BIAS_POSITION: usize = 2;
 
-impl Levels {
+impl Quantisation {
     /// Unsigned bytes from `least`, at most 0, to `most`, at least 0.
     fn spanning(least: f32, most: f32) -> Self {
         let step = (most - least) / STEPS;
@@ -68,7 +68,7 @@ impl Histogram {
     }
 
     /// Estimates the squared error of rounding the values to `levels`.
-    fn squared_error(&self, levels: Levels) -> f64 {
+    fn squared_error(&self, levels: Quantisation) -> f64 {
         let [low, high] = levels.ends();
         // This is the variance of an error that is uniform over one step.
         let rounding = f64::from(levels.scale).powi(2) / 12.0;
@@ -81,7 +81,7 @@ impl Histogram {
     }
 
     /// Returns the share of `extreme` that gives the least error as one end of the range, and of equals the widest.
-    fn best_end(&self, extreme: f32, levels_for: impl Fn(f32) -> Levels) -> f32 {
+    fn best_end(&self, extreme: f32, levels_for: impl Fn(f32) -> Quantisation) -> f32 {
         let ends = (1..=SHARES).rev().map(|share| extreme * share as f32 / SHARES as f32);
         let errors = ends.map(|end| (self.squared_error(levels_for(end)), end));
         errors.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(extreme, |(_, end)| end)
@@ -89,20 +89,20 @@ impl Histogram {
 }
 
 /// The levels that round `parts` with the least squared error. Clipping a few outliers buys finer steps for the rest.
-fn best_levels(parts: &[&[f32]]) -> Result<Levels> {
+fn best_levels(parts: &[&[f32]]) -> Result<Quantisation> {
     let values = || parts.iter().flat_map(|part| part.iter().copied());
     let (least, most) = values().fold((0.0f32, 0.0f32), |(least, most), value| (least.min(value), most.max(value)));
     if !(most - least).is_finite() || values().any(f32::is_nan) {
         bail!("on the calibration samples it is NaN or overflows f32; supply samples like real inputs");
     }
     let histogram = Histogram::new(values(), least, most);
-    let high = histogram.best_end(most, |high| Levels::spanning(least, high));
-    let low = histogram.best_end(least, |low| Levels::spanning(low, high));
+    let high = histogram.best_end(most, |high| Quantisation::spanning(least, high));
+    let low = histogram.best_end(least, |low| Quantisation::spanning(low, high));
 
     // The whole range is exact for data that was bytes to begin with, which a histogram cannot see.
-    let whole = Levels::spanning(least, most);
-    let clipped = Levels::spanning(low, high);
-    let error = |levels: Levels| {
+    let whole = Quantisation::spanning(least, most);
+    let clipped = Quantisation::spanning(low, high);
+    let error = |levels: Quantisation| {
         parts.par_iter().map(|part| levels.squared_error(part)).collect::<Vec<_>>().iter().sum::<f64>()
     };
     Ok(if error(clipped) < error(whole) { clipped } else { whole })
@@ -123,7 +123,7 @@ fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
 /// For each of the outputs, the least scale of its weights at which its bias fits the sums.
 ///
 /// A runtime rounds a bias to the scale of the sums even if it is stored as floats, and then overflows in silence.
-fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Levels) -> Vec<f32> {
+fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Quantisation) -> Vec<f32> {
     let biases = match bias {
         Some(bias) if bias.count() == outputs || bias.count() == 1 => bias.reals(),
         _ => vec![0.0],
@@ -184,11 +184,11 @@ impl Calibrator<'_> {
     }
 
     /// Chooses the levels of each point at which the scheme rounds an activation, on the samples that are fitted.
-    pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Levels>> {
+    pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Quantisation>> {
         let stage = self.weights.options.progress.stage("ranging", scheme.points.len());
         let mut stream = self.stream(self.fitted());
         let mut known = HashMap::new();
-        let mut levels_of = |wire: WireId| -> Result<Levels> {
+        let mut levels_of = |wire: WireId| -> Result<Quantisation> {
             stage.advance(1);
             if let Some(&levels) = known.get(&wire) {
                 return Ok(levels);
@@ -207,7 +207,7 @@ impl Calibrator<'_> {
     fn rounded_constants(
         &self,
         product: &QuantisedProduct,
-        input: Levels,
+        input: Quantisation,
         edits: &Edits,
     ) -> Result<Vec<RoundedConstant>> {
         let Some(axis) = product.axis else { return Ok(Vec::new()) };
@@ -224,8 +224,13 @@ impl Calibrator<'_> {
         let least_scales = least_scales(bias.as_ref(), weights.shape()[axis], input);
         let (levels, scales) = rounded_weights(&weights, axis, &least_scales);
         let sum_scales: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
-        let mut constants =
-            vec![RoundedConstant { operator: product.operator, position: WEIGHTS_POSITION, levels, scales, axis }];
+        let mut constants = vec![RoundedConstant {
+            operator: product.operator,
+            position: WEIGHTS_POSITION,
+            levels,
+            quantisation: ChannelQuantisation::symmetric(scales),
+            axis,
+        }];
 
         let is_plain_sum = ["alpha", "beta"].iter().all(|factor| operator.float(factor, 1.0) == 1.0);
         if let Some(bias) = constant(BIAS_POSITION)?.filter(|bias| is_plain_sum && bias.shape() == [sum_scales.len()]) {
@@ -237,7 +242,7 @@ impl Calibrator<'_> {
                     operator: product.operator,
                     position: BIAS_POSITION,
                     levels,
-                    scales: sum_scales,
+                    quantisation: ChannelQuantisation::symmetric(sum_scales),
                     axis: 0,
                 });
             }
@@ -246,10 +251,10 @@ impl Calibrator<'_> {
     }
 
     /// The QDQ model of the weights as `edits` has them.
-    pub fn quantised(&self, scheme: &Scheme, ranges: &[Levels], edits: &Edits) -> Result<Weights> {
+    pub fn quantised(&self, scheme: &Scheme, ranges: &[Quantisation], edits: &Edits) -> Result<Weights> {
         let points = scheme.points.iter().zip(ranges);
         let tensors = points
-            .map(|(point, &levels)| RoundedTensor { wire: point.wire, readers: &point.readers, levels })
+            .map(|(point, &quantisation)| RoundedTensor { wire: point.wire, readers: &point.readers, quantisation })
             .collect();
         let mut qdq = Qdq { tensors, constants: Vec::new(), names: HashMap::new() };
         for product in &scheme.products {
@@ -273,7 +278,7 @@ mod tests {
     fn bytes_keep_their_values_and_a_long_tail_is_clipped() {
         let pixels: Vec<f32> =
             (0..100_000).map(|index| if index == 0 { 255.0 } else { (index % 200) as f32 }).collect();
-        assert_eq!(best_levels(&[&pixels]).unwrap(), Levels { scale: 1.0, zero_point: 0 });
+        assert_eq!(best_levels(&[&pixels]).unwrap(), Quantisation { scale: 1.0, zero_point: 0 });
         let tailed: Vec<f32> = (1..=1_000_000).map(|index| -(index as f32 / 1e6).ln()).collect();
         let [low, high] = best_levels(&[&tailed]).unwrap().ends();
         assert!(low == 0.0 && (8.0..12.0).contains(&high), "{high}");

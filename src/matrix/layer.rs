@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Dense, Dtype, Entry, IndexMap, Levels, Quantisation, Sparse, UNUSED};
+use super::{ChannelQuantisation, Dense, Dtype, Entry, IndexMap, Quantisation, Sparse, UNUSED};
 use crate::named::named_enum;
 
 /// The values that one task converts.
@@ -89,7 +89,7 @@ pub(crate) struct LayerInfo {
     pub quantised_input: Option<Dtype>,
     /// How x and y are quantised, where an ONNX model has them as constants.
     /// No file of spc's own keeps them.
-    pub activation_levels: [Option<Levels>; 2],
+    pub activation_levels: [Option<Quantisation>; 2],
     /// Why pruning leaves the layer alone unless it is forced.
     pub left_dense: Option<String>,
     /// Why pruning the layer would change something else in the model.
@@ -198,7 +198,7 @@ pub(crate) struct Layer<M = Matrix> {
     /// One constant per logical row.
     pub bias: Option<Vec<f32>>,
     /// How the weights were quantised, if they were.
-    pub quantisation: Option<Quantisation>,
+    pub quantisation: Option<ChannelQuantisation>,
 }
 
 impl<M> Layer<M> {
@@ -208,7 +208,7 @@ impl<M> Layer<M> {
 
     /// If the weights were quantised, the step between each logical row's levels.
     pub fn scales(&self) -> Option<&[f32]> {
-        self.quantisation.as_ref().map(Quantisation::row_scales)
+        self.quantisation.as_ref().map(|quantisation| &quantisation.scale[..])
     }
 
     pub fn has_maps(&self) -> bool {

@@ -34,7 +34,7 @@ pub(crate) use names::{Namer, prefixed};
 pub use pattern::Pattern;
 pub(crate) use pattern::{BadGroup, Grouping};
 pub(crate) use product::{Accumulate, Needed, multiply_tiles};
-pub(crate) use quantise::{Levels, Quantisation};
+pub(crate) use quantise::{ChannelQuantisation, Quantisation};
 pub(crate) use sparse::{Entry, Row, Sparse, split_at_bounds};
 pub(crate) use survey::Survey;
 pub(crate) use view::{MatrixView, MatrixViewMut};

@@ -1,7 +1,7 @@
 //! Rounds a layer's weights to the type that its blobs will hold: a float, or 8-bit levels with a scale for each row.
 
-use super::quantise::{BYTE_BITS, highest_stored, level_count};
-use super::{Dtype, IndexMap, Layer, Matrix, Quantisation, Sparse};
+use super::quantise::BYTE_LEVELS;
+use super::{ChannelQuantisation, Dtype, IndexMap, Layer, Matrix, Sparse};
 use crate::error::{Result, bail};
 
 /// How far from a level, in steps, a weight that was quantised to it may lie.
@@ -68,7 +68,7 @@ impl Layer<Sparse> {
             for value in row_values {
                 let level = *value / f64::from(scale);
                 *value = level.round_ties_even();
-                let is_byte_level = (level - *value).abs() < ON_LEVEL && level.abs() < level_count(BYTE_BITS);
+                let is_byte_level = (level - *value).abs() < ON_LEVEL && level.abs() < BYTE_LEVELS;
                 if was_quantised && !is_byte_level {
                     bail!(
                         "row {} is not quantised to 8 bits with one scale, so i8 would change it; add --dtype f32",
@@ -79,7 +79,7 @@ impl Layer<Sparse> {
         }
         self.matrix.drop_zeros();
         let scales = scales.into_iter().map(|scale| (alpha * f64::from(scale)) as f32).collect();
-        self.quantisation = Some(Quantisation::bytes_by_row(scales));
+        self.quantisation = Some(ChannelQuantisation::symmetric(scales));
         Ok(self)
     }
 
@@ -92,7 +92,7 @@ impl Layer<Sparse> {
         }
         let scale = |(lowest, highest): (f64, f64)| {
             let largest = highest.max(-lowest);
-            (largest / highest_stored(BYTE_BITS)).max(f32::MIN_POSITIVE.into()) as f32
+            (largest / f64::from(i8::MAX)).max(f32::MIN_POSITIVE.into()) as f32
         };
         ranges.into_iter().map(scale).collect()
     }
@@ -100,5 +100,5 @@ impl Layer<Sparse> {
 
 /// Whether a byte has enough levels for each range, given the right zero point.
 fn fit_bytes(ranges: &[(f64, f64)]) -> bool {
-    ranges.iter().all(|(lowest, highest)| highest - lowest < level_count(BYTE_BITS))
+    ranges.iter().all(|(lowest, highest)| highest - lowest < BYTE_LEVELS)
 }

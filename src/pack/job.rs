@@ -118,7 +118,7 @@ impl Job<'_> {
 /// A level is a stored weight less its zero point, so it can take nine bits.
 pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
     let Some(quantisation) = &job.layer.quantisation else { return Ok(None) };
-    Ok(quantisation.fitted_to(&job.layer.output_ranges())?.offsets())
+    Ok(quantisation.fitted_to_bytes(&job.layer.output_ranges())?.offsets())
 }
 
 /// What was taken off the levels of the stored `row`. `offsets` goes by output, as [`offsets`] returns them.

@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::graph::operators::{Interpreter, Item};
 use crate::graph::{Builder, Graph, Network, NodeId, Op, SEEN_THROUGH, Tensor, Type, Unary, Value, WireId};
 use crate::io::store::Edits;
-use crate::matrix::{Element, Levels};
+use crate::matrix::{Element, Quantisation};
 
 /// The weight in the loss of all the hints together. The outputs together have 1.
 const HINT_WEIGHT: f32 = 0.2;
@@ -58,7 +58,7 @@ pub(super) struct Distiller<'a> {
     /// The pruned model's tensors, before training.
     edits: Edits,
     /// How the student rounds its activations.
-    ranges: Vec<Levels>,
+    ranges: Vec<Quantisation>,
     /// Each parameter's stored tensor, and its value in the dense model.
     parameters: Vec<(usize, Tensor)>,
     terms: Vec<LossTerm>,
@@ -87,7 +87,7 @@ fn absorb_transposes(mut graph: Graph) -> Graph {
 }
 
 /// Rounds an activation as the quantised model will. The gradient passes straight through the rounding.
-fn rounded(builder: &Builder, x: &Value, levels: Levels) -> Result<Value> {
+fn rounded(builder: &Builder, x: &Value, levels: Quantisation) -> Result<Value> {
     builder.set_origin(|| SEEN_THROUGH.into());
     let [low, high] = levels.ends().map(f64::from);
     let scale = f64::from(levels.scale);

@@ -6,7 +6,7 @@ use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::{Compiled, WORKSPACE_ALIGNMENT, comment_safe};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
-use crate::matrix::{Dtype, Layer, LayerInfo, Layout, Levels, Sparse};
+use crate::matrix::{Dtype, Layer, LayerInfo, Layout, Quantisation, Sparse};
 
 const SCALE_COMMENT: &str =
     "An output's real value is y times its scale, times the scale of x. But where the model rescales a
@@ -37,7 +37,7 @@ fn defines(interface: &Interface, info: &LayerInfo) -> String {
         text += &format!("#define SPC_{upper}_{key} {value}\n");
     }
     for (side, levels) in ["X", "Y"].into_iter().zip(info.activation_levels) {
-        if let Some(Levels { scale, zero_point }) = levels {
+        if let Some(Quantisation { scale, zero_point }) = levels {
             text += &format!(
                 "/* In the model, {side} is real as (byte - zero point) times scale. */\n\
                  #define SPC_{upper}_{side}_SCALE {scale:e}f\n#define SPC_{upper}_{side}_ZERO_POINT ({zero_point})\n"

@@ -2,7 +2,7 @@
 
 use super::{Builder, Value};
 use crate::error::{Result, bail};
-use crate::graph::{Binary, Conversion, Op, Reduction, Tensor, Unary, View, broadcast_shapes};
+use crate::graph::{Binary, LevelConversion, Op, Reduction, Tensor, Unary, View, broadcast_shapes};
 use crate::matrix::Element;
 
 /// An operand of an element-wise primitive. A number takes the type of the other operand.
@@ -84,12 +84,12 @@ impl Builder {
 
     /// Rounds the floats `x` to levels of the type `element`.
     pub fn quantise(&self, x: &Value, scale: &Value, zero_point: Option<&Value>, element: Element) -> Result<Value> {
-        self.apply(Op::Quantise(element), &Conversion { x, scale, zero_point }.operands())
+        self.apply(Op::Quantise(element), &LevelConversion::new(x, scale, zero_point).operands())
     }
 
     /// The real numbers that the levels `x` stand for.
     pub fn dequantise(&self, x: &Value, scale: &Value, zero_point: Option<&Value>) -> Result<Value> {
-        self.apply(Op::Dequantise, &Conversion { x, scale, zero_point }.operands())
+        self.apply(Op::Dequantise, &LevelConversion::new(x, scale, zero_point).operands())
     }
 
     /// Reduces `x` along these axes, which may come in any order and stay with length 1.

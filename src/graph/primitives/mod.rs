@@ -17,7 +17,7 @@ mod window;
 pub(crate) use binary::Binary;
 pub(super) use gradient::Backward;
 pub(crate) use movement::View;
-pub(crate) use quantise::{Conversion, round_and_clamp};
+pub(crate) use quantise::{LevelConversion, round_and_clamp};
 pub(crate) use reduce::Reduction;
 pub(crate) use unary::Unary;
 pub(crate) use window::Window;

@@ -7,32 +7,35 @@
 use super::{Binary, Op, Unary};
 use crate::error::{Error, Result, bail};
 use crate::graph::{Tensor, Type};
-use crate::matrix::Element;
+use crate::matrix::{Element, Quantisation};
 
 /// The operands of an [`Op::Quantise`] or an [`Op::Dequantise`], as types, tensors or nodes.
 #[derive(Clone, Copy)]
-pub(crate) struct Conversion<T> {
+pub(crate) struct LevelConversion<T> {
     /// The real numbers to quantise, or the levels to dequantise.
     pub x: T,
-    pub scale: T,
-    /// The level that stands for zero, as a float of the scale's type. `None` means 0.
-    pub zero_point: Option<T>,
+    /// The zero point is a float of the scale's type. `None` means 0.
+    pub quantisation: Quantisation<T, Option<T>>,
 }
 
-impl<T: Copy> Conversion<T> {
+impl<T: Copy> LevelConversion<T> {
+    pub fn new(x: T, scale: T, zero_point: Option<T>) -> Self {
+        Self { x, quantisation: Quantisation { scale, zero_point } }
+    }
+
     /// Names a primitive's list of operands.
     pub fn of(operands: &[T]) -> Result<Self> {
         match *operands {
-            [x, scale] => Ok(Self { x, scale, zero_point: None }),
-            [x, scale, zero_point] => Ok(Self { x, scale, zero_point: Some(zero_point) }),
+            [x, scale] => Ok(Self::new(x, scale, None)),
+            [x, scale, zero_point] => Ok(Self::new(x, scale, Some(zero_point))),
             _ => Err(Error::internal(format_args!("a conversion of levels has {} operands", operands.len()))),
         }
     }
 
     /// The operands in the order that the primitives take them.
     pub fn operands(self) -> Vec<T> {
-        let mut operands = vec![self.x, self.scale];
-        operands.extend(self.zero_point);
+        let mut operands = vec![self.x, self.quantisation.scale];
+        operands.extend(self.quantisation.zero_point);
         operands
     }
 }
@@ -52,9 +55,9 @@ impl Op {
         operands: &[&T],
         mut apply: impl FnMut(Self, &[&T]) -> Result<T>,
     ) -> Result<T> {
-        let types = Conversion::of(types)?;
-        let float = types.scale.element;
-        let Conversion { x, scale, zero_point } = Conversion::of(operands)?;
+        let types = LevelConversion::of(types)?;
+        let float = types.quantisation.scale.element;
+        let LevelConversion { x, quantisation: Quantisation { scale, zero_point } } = LevelConversion::of(operands)?;
         if let Self::Quantise(element) = *self {
             let steps = apply(Self::Binary(Binary::Div), &[x, scale])?;
             let levels = round_and_clamp(&steps, zero_point, element.range(), float, &mut apply)?;
@@ -93,7 +96,7 @@ pub(super) fn result_type(op: &Op, operands: &[&Type]) -> Result<Type> {
     {
         bail!("spc does not quantise to {element}");
     }
-    let scale = Conversion::of(operands)?.scale;
+    let scale = LevelConversion::of(operands)?.quantisation.scale;
     if !scale.element.is_float() {
         bail!("found a scale of {}, expected a float", scale.element);
     }

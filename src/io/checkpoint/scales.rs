@@ -9,7 +9,8 @@ use super::decode::DecodedWeights;
 use super::layouts::{ScaleBlocks, ScalingScheme, WeightParts};
 use super::stated::StatedScheme;
 use super::tensors::{NamedTensor, Tensors, store_index};
-use crate::io::store::{Conversion, Parameter, Store, StoredView};
+use crate::io::store::{Conversion, ElementTable, Store, StoredView};
+use crate::matrix::Quantisation;
 
 /// Stored weights, and what their axes mean.
 pub(super) struct ScaledWeights<'a> {
@@ -62,7 +63,7 @@ impl ScaledWeights<'_> {
 
         let has_levels = !is_real(view);
         let zero_point = match find(scaling.zero_point).filter(|tensor| !is_zero(tensor)) {
-            None => Parameter::constant(self.decoded.offset),
+            None => ElementTable::constant(self.decoded.offset),
             Some(points) => {
                 // Packed weights, which have an offset, have packed zero points too. spc does not read those.
                 let is_usable = has_levels && self.decoded.offset == 0.0 && points.shape == table.shape;
@@ -73,7 +74,11 @@ impl ScaledWeights<'_> {
                 zero_point.ok_or_else(|| format!("`{}` does not fit it as a table of zero points", points.name))?
             }
         };
-        let step = if has_levels { Conversion::Dequantise { scale, zero_point } } else { Conversion::Scale(scale) };
+        let step = if has_levels {
+            Conversion::Dequantise(Quantisation { scale, zero_point })
+        } else {
+            Conversion::Scale(scale)
+        };
         let real = view.then(&Arc::new(step)).filter(|real| real.leaves()[0].can_be_zeroed(store));
         real.ok_or_else(|| "its zero points leave no stored value that means zero".to_owned())
     }

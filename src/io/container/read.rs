@@ -7,7 +7,7 @@ use super::{ALIGNMENT, ArrayRole, ROLES, VERSION, array_checksum, descriptor, he
 use crate::error::{Context, Error, Result, bail};
 use crate::io::{Bytes, read_elements};
 use crate::limits::Limits;
-use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, Matrix, Quantisation, Sparse};
+use crate::matrix::{ChannelQuantisation, Dense, IndexMap, Layer, LayerInfo, Matrix, Sparse};
 
 /// For each role, where a layer's array lies in the file. Its descriptor is just before it.
 type LayerArrays = [Option<Range<usize>>; ROLES];
@@ -65,7 +65,7 @@ impl Container {
             row_map: self.array(index, ArrayRole::RowMap)?.map(IndexMap),
             col_map: self.array(index, ArrayRole::ColMap)?.map(IndexMap),
             bias: self.array(index, ArrayRole::Bias)?,
-            quantisation: self.array(index, ArrayRole::Scales)?.map(Quantisation::bytes_by_row),
+            quantisation: self.array(index, ArrayRole::Scales)?.map(ChannelQuantisation::symmetric),
         };
         let maps_fit = IndexMap::joins(layer.row_map.as_ref(), rows, info.rows)
             && IndexMap::joins(layer.col_map.as_ref(), cols, info.cols);

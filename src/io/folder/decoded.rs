@@ -2,7 +2,7 @@
 
 use super::BuiltLayer;
 use crate::error::{Result, bail};
-use crate::matrix::{IndexMap, Layer, Quantisation, Sparse, UNUSED};
+use crate::matrix::{ChannelQuantisation, IndexMap, Layer, Sparse, UNUSED};
 
 /// A layer as its folder holds it: the stored matrix with its maps, in integer levels if it has scales.
 pub(crate) struct Decoded(pub Layer<Sparse>);
@@ -24,7 +24,7 @@ impl Decoded {
             bail!("it decodes to {} non-zeros, and the manifest says {}", layer.matrix.nnz(), record.nnz);
         }
         layer.bias = built.per_output("bias")?;
-        layer.quantisation = built.per_output("scale")?.map(Quantisation::bytes_by_row);
+        layer.quantisation = built.per_output("scale")?.map(ChannelQuantisation::symmetric);
         if layer.quantisation.is_some() != record.is_quantised() {
             bail!("expected a scale with weights of i8, and with no others");
         }
@@ -64,7 +64,7 @@ impl Decoded {
         if let Some(quantisation) = &layer.quantisation {
             let Sparse { row_ids, starts, values, .. } = &mut layer.matrix;
             for (&row, bounds) in row_ids.iter().zip(starts.windows(2)) {
-                let factor = f64::from(quantisation.row_scales()[row as usize]);
+                let factor = f64::from(quantisation.scale[row as usize]);
                 for value in &mut values[bounds[0]..bounds[1]] {
                     *value *= factor;
                 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Parameter, Store};
+use super::{ElementTable, Store};
 
 /// Two tensors of the store that together make one tensor of weights.
 #[derive(Clone)]
@@ -23,7 +23,7 @@ pub(crate) enum CompanionRole {
     /// Ones and zeros. It takes the new zeros, and the weights keep what lies under them.
     Mask,
     /// The length that each slice of the weights is scaled to. The parameter gives each weight's slice.
-    Lengths(Arc<Parameter>),
+    Lengths(Arc<ElementTable>),
 }
 
 /// The bytes to write for the two tensors of a [`Companion`].
@@ -57,7 +57,7 @@ impl Companion {
     }
 
     /// Changes each length as its slice's norm changed, so that the weights that stay keep their values.
-    fn shorten(&self, store: &Store, slices: &Parameter, pruned: &mut [u8], lengths: &mut [u8]) {
+    fn shorten(&self, store: &Store, slices: &ElementTable, pruned: &mut [u8], lengths: &mut [u8]) {
         let tensor = &store.tensors[self.weights];
         let original = store.original_bytes(self.weights);
         let count = store.count(self.weights);

@@ -6,34 +6,34 @@
 use std::sync::Arc;
 
 use super::{Store, StoredTensor};
-use crate::matrix::Dtype;
+use crate::matrix::{Dtype, Quantisation};
 
 /// A scale or a zero point, looked up by an element's place in its stored tensor.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Parameter {
+pub(crate) struct ElementTable {
     pub values: Vec<f64>,
     /// The axes along which it varies.
-    pub(super) axes: Vec<ParameterAxis>,
+    pub(super) axes: Vec<TableAxis>,
 }
 
-/// How a parameter varies along one axis of the tensor that it serves.
+/// How a table's values vary along one axis of the tensor that it serves.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct ParameterAxis {
+pub(super) struct TableAxis {
     /// The axis's stride among the stored elements.
     pub stored_stride: usize,
     pub length: usize,
     /// How many neighbours along the axis share one value.
     pub block: usize,
-    /// The axis's stride among the parameter's values.
+    /// The axis's stride among the table's values.
     pub value_stride: usize,
 }
 
-impl Parameter {
+impl ElementTable {
     pub fn constant(value: f64) -> Self {
         Self { values: vec![value], axes: Vec::new() }
     }
 
-    /// The parameter, or `None` if all its values are 0.
+    /// The table, or `None` if all its values are 0.
     pub fn unless_zero(&self) -> Option<&Self> {
         self.values.iter().any(|&value| value != 0.0).then_some(self)
     }
@@ -41,7 +41,7 @@ impl Parameter {
     /// Which of the values serves an element.
     #[inline]
     pub(super) fn index_for(&self, element: usize) -> usize {
-        let offset = |axis: &ParameterAxis| element / axis.stored_stride % axis.length / axis.block * axis.value_stride;
+        let offset = |axis: &TableAxis| element / axis.stored_stride % axis.length / axis.block * axis.value_stride;
         self.axes.iter().map(offset).sum()
     }
 
@@ -61,22 +61,30 @@ impl Parameter {
     }
 }
 
+/// The scales and zero points of a stored tensor, which may each vary by its axes and blocks.
+type StoredQuantisation = Quantisation<ElementTable, ElementTable>;
+
+impl StoredQuantisation {
+    /// The scale and the zero point that serve an element.
+    #[inline]
+    fn at(&self, element: usize) -> Quantisation<f64, f64> {
+        Quantisation { scale: self.scale.at(element), zero_point: self.zero_point.at(element) }
+    }
+}
+
 /// Something done to each element on its way from storage.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Conversion {
     Round(Dtype),
+    /// Rounds to a level from `lowest` to `highest`.
     Quantise {
-        scale: Parameter,
-        zero_point: Parameter,
+        quantisation: StoredQuantisation,
         lowest: f64,
         highest: f64,
     },
-    Dequantise {
-        scale: Parameter,
-        zero_point: Parameter,
-    },
+    Dequantise(StoredQuantisation),
     /// A factor that makes no levels of the weights.
-    Scale(Parameter),
+    Scale(ElementTable),
     Clamp {
         lowest: f64,
         highest: f64,
@@ -94,11 +102,10 @@ impl Conversion {
     fn apply(&self, element: usize, value: f64) -> f64 {
         match self {
             Self::Round(dtype) => dtype.round(value),
-            Self::Quantise { scale, zero_point, lowest, highest } => {
-                let level = f64::from((value as f32 / scale.at(element) as f32).round_ties_even());
-                (level + zero_point.at(element)).clamp(*lowest, *highest)
+            Self::Quantise { quantisation, lowest, highest } => {
+                quantisation.at(element).quantise(value).clamp(*lowest, *highest)
             }
-            Self::Dequantise { scale, zero_point } => (value - zero_point.at(element)) * scale.at(element),
+            Self::Dequantise(quantisation) => quantisation.at(element).dequantise(value),
             Self::Scale(factor) => value * factor.at(element),
             Self::Clamp { lowest, highest } => value.clamp(*lowest, *highest),
             Self::Abs => value.abs(),
@@ -115,8 +122,8 @@ impl Conversion {
         let over = |divisor: f64| if divisor == 0.0 { 0.0 } else { value / divisor };
         match self {
             Self::Round(_) | Self::Clamp { .. } | Self::Sign | Self::Whole => value,
-            Self::Quantise { scale, zero_point, .. } => (value - zero_point.at(element)) * scale.at(element),
-            Self::Dequantise { scale, zero_point } => over(scale.at(element)) + zero_point.at(element),
+            Self::Quantise { quantisation, .. } => quantisation.at(element).dequantise(value),
+            Self::Dequantise(Quantisation { scale, zero_point }) => over(scale.at(element)) + zero_point.at(element),
             Self::Scale(factor) => over(factor.at(element)),
             Self::Abs => value.max(0.0),
             Self::Tanh => libm::atanh(value.clamp(-BELOW_ONE, BELOW_ONE)),
@@ -124,7 +131,7 @@ impl Conversion {
     }
 
     /// Whether an input that means zero gives a result that does too. `zero` is that input, if it is not plain 0.
-    fn passes_on(&self, zero: Option<&Parameter>) -> bool {
+    fn passes_on(&self, zero: Option<&ElementTable>) -> bool {
         let zeros = match zero {
             Some(zero_point) => &zero_point.values[..],
             None => &[0.0],
@@ -132,8 +139,10 @@ impl Conversion {
         match self {
             Self::Round(dtype) => zero.is_none() || zeros.iter().all(|&value| dtype.round(value) == value),
             // A scale of zero would divide zero by zero.
-            Self::Quantise { scale, .. } => zero.is_none() && scale.values.iter().all(|&scale| scale as f32 != 0.0),
-            Self::Dequantise { zero_point, .. } => zero == zero_point.unless_zero(),
+            Self::Quantise { quantisation, .. } => {
+                zero.is_none() && quantisation.scale.values.iter().all(|&scale| scale as f32 != 0.0)
+            }
+            Self::Dequantise(Quantisation { zero_point, .. }) => zero == zero_point.unless_zero(),
             Self::Clamp { lowest, highest } => zeros.iter().all(|value| (lowest..=highest).contains(&value)),
             Self::Scale(_) | Self::Abs | Self::Tanh | Self::Sign | Self::Whole => zero.is_none(),
         }
@@ -176,7 +185,7 @@ impl Leaf {
     }
 
     pub fn is_quantised(&self) -> bool {
-        self.steps.iter().any(|step| matches!(**step, Conversion::Quantise { .. } | Conversion::Dequantise { .. }))
+        self.steps.iter().any(|step| matches!(**step, Conversion::Quantise { .. } | Conversion::Dequantise(_)))
     }
 
     /// Whether its steps do more than round.
@@ -187,7 +196,7 @@ impl Leaf {
     /// The distance between the levels that an element is quantised to, if it is quantised.
     pub fn scale(&self, element: usize) -> Option<f64> {
         self.steps.iter().fold(None, |so_far, step| match &**step {
-            Conversion::Dequantise { scale, .. } => Some(scale.at(element)),
+            Conversion::Dequantise(Quantisation { scale, .. }) => Some(scale.at(element)),
             Conversion::Scale(factor) => Some(so_far? * factor.at(element)),
             Conversion::Tanh | Conversion::Sign => None,
             _ => so_far,
@@ -195,11 +204,11 @@ impl Leaf {
     }
 
     /// What a stored element must be to mean zero, if that is not 0.
-    pub fn zero_point(&self) -> Option<&Parameter> {
+    pub fn zero_point(&self) -> Option<&ElementTable> {
         for step in &self.steps {
             match &**step {
                 Conversion::Round(_) | Conversion::Clamp { .. } => {}
-                Conversion::Dequantise { zero_point, .. } => return zero_point.unless_zero(),
+                Conversion::Dequantise(Quantisation { zero_point, .. }) => return zero_point.unless_zero(),
                 _ => return None,
             }
         }
@@ -220,8 +229,8 @@ impl Leaf {
                 return false;
             }
             match &**step {
-                Conversion::Quantise { zero_point, .. } => zero = zero_point.unless_zero(),
-                Conversion::Dequantise { .. } => zero = None,
+                Conversion::Quantise { quantisation, .. } => zero = quantisation.zero_point.unless_zero(),
+                Conversion::Dequantise(_) => zero = None,
                 _ => {}
             }
         }

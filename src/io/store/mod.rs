@@ -26,7 +26,7 @@ use std::sync::Arc;
 pub(crate) use bytes::{Bytes, beside};
 pub(crate) use companion::{Companion, CompanionRole};
 pub(crate) use edits::{Edits, round_to_stored};
-pub(crate) use leaf::{Conversion, Leaf, Parameter};
+pub(crate) use leaf::{Conversion, ElementTable, Leaf};
 pub(crate) use model::{StoredModel, gather};
 pub(crate) use patch::{Piece, Zeroed, write_spliced};
 pub(crate) use site::{ProductUse, Site, Skip};

@@ -5,7 +5,7 @@ use super::{Conversion, Leaf, Site, Skip, Store, StoredView};
 use crate::error::{Context, Result};
 use crate::limits::Limits;
 use crate::matrix::{
-    Dense, Entry, Layer, LayerInfo, Matrix, Quantisation, Real, Sparse, gather_columns, gather_strided,
+    ChannelQuantisation, Dense, Entry, Layer, LayerInfo, Matrix, Real, Sparse, gather_columns, gather_strided,
 };
 
 /// A model's tensors, and the layers that were found among them.
@@ -55,7 +55,7 @@ impl StoredModel {
             _ if is_narrow => Matrix::F32(gather(&self.store, view)),
             _ => Matrix::F64(gather(&self.store, view)),
         };
-        let quantisation = row_scales(view).map(Quantisation::bytes_by_row);
+        let quantisation = row_scales(view).map(ChannelQuantisation::symmetric);
         Ok(Layer { bias: bias.clone(), quantisation, ..Layer::new(info.clone(), matrix) })
     }
 }

@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::leaf::ParameterAxis;
-use super::{Conversion, Leaf, Parameter, Store};
+use super::leaf::TableAxis;
+use super::{Conversion, ElementTable, Leaf, Store};
 
 /// Views are walked recursively, and a small file could describe an exponentially large one.
 const MOST_PARTS: usize = 512;
@@ -152,7 +152,13 @@ impl StoredView {
 
     /// Ties `values` to this view's elements. They have `shape`, of this view's rank, and along each
     /// axis one value serves all elements or `blocks[axis]` of them.
-    pub fn parameter(&self, values: Vec<f64>, shape: &[usize], blocks: &[usize], store: &Store) -> Option<Parameter> {
+    pub fn parameter(
+        &self,
+        values: Vec<f64>,
+        shape: &[usize],
+        blocks: &[usize],
+        store: &Store,
+    ) -> Option<ElementTable> {
         let mut axes = Vec::new();
         let value_strides = row_major_strides(shape);
         for axis in (0..shape.len()).filter(|&axis| shape[axis] != 1) {
@@ -161,14 +167,14 @@ impl StoredView {
             if !is_whole || shape[axis] != self.shape[axis].div_ceil(blocks[axis]) {
                 return None;
             }
-            axes.push(ParameterAxis {
+            axes.push(TableAxis {
                 stored_stride: usize::try_from(self.strides[axis]).ok()?,
                 length: self.shape[axis],
                 block: blocks[axis],
                 value_stride: value_strides[axis] as usize,
             });
         }
-        Some(Parameter { values, axes })
+        Some(ElementTable { values, axes })
     }
 
     /// The range from the first to the last element that the view reads, if it indexes one stored tensor directly.

@@ -1,8 +1,7 @@
 //! A sweep as calls: its loops are ordered, it becomes a nest, and the backend's routine for that is called.
 
-use super::Tiler;
 use super::order::{self, LoopOrder, SweepLoop};
-use super::statements;
+use super::{Tiler, statements};
 use crate::error::{Result, bail};
 use crate::lower::loops::{MOST_CURSORS, MOST_LOOPS, Nest, Operation};
 use crate::lower::steps::{Access, PointerFootprint, Routine, RoutineCall, Sweep, Usage};

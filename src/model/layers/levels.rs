@@ -6,7 +6,7 @@ use super::constants::Constants;
 use crate::graph::operators::{Class, class_of};
 use crate::graph::{Network, Operator, WireId};
 use crate::io::store::Store;
-use crate::matrix::Levels;
+use crate::matrix::Quantisation;
 
 /// How many operators away to look. The bound also ends the search in a damaged graph that has a circle.
 const FARTHEST: usize = 32;
@@ -25,17 +25,17 @@ pub(super) struct LevelFinder<'a> {
 
 impl LevelFinder<'_> {
     /// The levels whose scale is an operator's input `scale_position`, and whose zero point is the input after it.
-    fn stated_by(&self, operator: &Operator, scale_position: usize) -> Option<Levels> {
+    fn stated_by(&self, operator: &Operator, scale_position: usize) -> Option<Quantisation> {
         let scale = self.constants.scalar(operator.input(scale_position)?, self.store)? as f32;
         let zero_point = match operator.input(scale_position + 1) {
             Some(wire) => self.constants.scalar(wire, self.store)? as i32,
             None => 0,
         };
-        scale.is_normal().then_some(Levels { scale, zero_point })
+        scale.is_normal().then_some(Quantisation { scale, zero_point })
     }
 
     /// The levels of the activations that a product has as its input `position`.
-    pub fn of_input(&self, product: &Operator, position: usize) -> Option<Levels> {
+    pub fn of_input(&self, product: &Operator, position: usize) -> Option<Quantisation> {
         if product.kind.contains("QLinear") || product.kind.ends_with("QGemm") {
             return self.stated_by(product, position + 1);
         }
@@ -43,7 +43,7 @@ impl LevelFinder<'_> {
     }
 
     /// The levels that a product's result is rounded to, after any bias and clamp.
-    pub fn of_output(&self, product: &Operator) -> Option<Levels> {
+    pub fn of_output(&self, product: &Operator) -> Option<Quantisation> {
         if product.kind.contains("QLinear") {
             return self.stated_by(product, QLINEAR_RESULT_SCALE);
         }
@@ -64,7 +64,7 @@ impl LevelFinder<'_> {
     }
 
     /// The levels by which the model reads a tensor of integers as real numbers.
-    pub fn of_integers(&self, mut wire: WireId) -> Option<Levels> {
+    pub fn of_integers(&self, mut wire: WireId) -> Option<Quantisation> {
         for _ in 0..FARTHEST {
             let reader = &self.network.operators[*self.network.wires[wire].consumers.first()?];
             if class_of(&reader.kind) == Class::Rearranging {

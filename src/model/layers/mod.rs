@@ -21,7 +21,7 @@ use crate::error::{Result, bail};
 use crate::graph::{Network, Operator, WireId};
 use crate::io::store::{Site, Skip, Store, StoredModel};
 use crate::limits::Limits;
-use crate::matrix::Levels;
+use crate::matrix::Quantisation;
 use constants::Constants;
 pub(super) use einsum::Contraction;
 use levels::LevelFinder;
@@ -77,7 +77,7 @@ impl<'a> Traced<'a> {
     }
 
     /// How the model reads an input of integers as real numbers, if it does.
-    pub fn input_levels(&self, input: WireId) -> Option<Levels> {
+    pub fn input_levels(&self, input: WireId) -> Option<Quantisation> {
         let finder = LevelFinder { network: self.network, constants: &self.trace.constants, store: &self.model.store };
         finder.of_integers(input)
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::*;
 use crate::graph::{Attribute, Length, Tensor, WireId};
-use crate::matrix::{Element, Levels};
+use crate::matrix::{ChannelQuantisation, Element, Quantisation};
 use crate::model::examples::Example;
 use crate::model::program::Program;
 
@@ -41,8 +41,14 @@ fn quantised(model: &OnnxModel, edits: &Edits) -> OnnxModel {
     let readers = &graph.network.wires[wire].consumers;
     let levels = Tensor::from_integers(Element::I8, &[2, 2], &[2, 4, 6, 8]);
     let qdq = Qdq {
-        tensors: vec![RoundedTensor { wire, readers, levels: Levels { scale: 0.25, zero_point: 3 } }],
-        constants: vec![RoundedConstant { operator, position: 1, levels, scales: vec![0.5, 0.5], axis: 1 }],
+        tensors: vec![RoundedTensor { wire, readers, quantisation: Quantisation { scale: 0.25, zero_point: 3 } }],
+        constants: vec![RoundedConstant {
+            operator,
+            position: 1,
+            levels,
+            quantisation: ChannelQuantisation::symmetric(vec![0.5, 0.5]),
+            axis: 1,
+        }],
         names: HashMap::from([(operator, "product".to_owned())]),
     };
     model.file.quantise(graph, &model.stored.store, &qdq, edits, &Limits::default()).unwrap()

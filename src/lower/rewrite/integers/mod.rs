@@ -16,7 +16,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::graph::{Binary, Conversion, Graph, NodeId, Op, Reduction, Tensor};
+use crate::graph::{Binary, Graph, LevelConversion, NodeId, Op, Reduction, Tensor};
 use crate::matrix::Element;
 use inspect::{cast_operand, constant_number, is_byte};
 
@@ -27,7 +27,7 @@ struct IntegerRewriter<'a> {
     /// For each old node so far, the new node with its value.
     new_ids: Vec<NodeId>,
     /// The new nodes that are activations dequantised from bytes, by one scale and one zero point.
-    dequantised: HashMap<NodeId, Conversion<NodeId>>,
+    dequantised: HashMap<NodeId, LevelConversion<NodeId>>,
     /// The origin of the old node that is being copied, which every node made for it gets.
     origin: Arc<str>,
 }
@@ -84,32 +84,31 @@ impl IntegerRewriter<'_> {
     }
 
     /// If an old node dequantises bytes to f32, its operands in the new graph.
-    fn dequantised_bytes(&self, id: NodeId) -> Result<Option<Conversion<NodeId>>> {
+    fn dequantised_bytes(&self, id: NodeId) -> Result<Option<LevelConversion<NodeId>>> {
         let node = &self.old.nodes[id];
         let conversion = match node.op {
-            Op::Dequantise if node.ty.element == Element::F32 => Some(Conversion::of(&node.inputs)?),
+            Op::Dequantise if node.ty.element == Element::F32 => Some(LevelConversion::of(&node.inputs)?),
             _ => written_out::dequantisation(self.old, id),
         };
         let of_bytes = conversion.filter(|conversion| is_byte(self.old.nodes[conversion.x].ty.element));
         Ok(of_bytes.map(|conversion| self.in_new_graph(conversion)))
     }
 
-    fn in_new_graph(&self, old: Conversion<NodeId>) -> Conversion<NodeId> {
-        Conversion {
-            x: self.new_ids[old.x],
-            scale: self.new_ids[old.scale],
-            zero_point: old.zero_point.map(|id| self.new_ids[id]),
-        }
+    fn in_new_graph(&self, old: LevelConversion<NodeId>) -> LevelConversion<NodeId> {
+        let x = self.new_ids[old.x];
+        let scale = self.new_ids[old.quantisation.scale];
+        let zero_point = old.quantisation.zero_point.map(|id| self.new_ids[id]);
+        LevelConversion::new(x, scale, zero_point)
     }
 
     /// Whether dequantised bytes vary, and have one scale and one zero point that is itself a level.
-    fn is_activation(&self, conversion: Conversion<NodeId>) -> bool {
+    fn is_activation(&self, conversion: LevelConversion<NodeId>) -> bool {
         let nodes = &self.graph.nodes;
         let is_scalar = |id: NodeId| nodes[id].ty.shape.is_empty();
-        if self.graph.constant(conversion.x).is_some() || !is_scalar(conversion.scale) {
+        if self.graph.constant(conversion.x).is_some() || !is_scalar(conversion.quantisation.scale) {
             return false;
         }
-        let Some(zero_point) = conversion.zero_point else { return true };
+        let Some(zero_point) = conversion.quantisation.zero_point else { return true };
         let element = nodes[conversion.x].ty.element;
         if let Some(number) = constant_number(&self.graph, zero_point) {
             // A model may also take a mean such as 127.5 from an image's bytes, and that is no zero point.
@@ -123,19 +122,19 @@ impl IntegerRewriter<'_> {
     /// Applies a primitive that only moves or picks elements to the bytes, and dequantises them afterwards.
     fn move_bytes(&mut self, op: &Op, inputs: &[NodeId]) -> Result<Option<NodeId>> {
         let Some(&conversion) = self.dequantised.get(&inputs[0]) else { return Ok(None) };
-        let keeps_order = constant_number(&self.graph, conversion.scale).is_some_and(|scale| scale > 0.0);
+        let keeps_order = constant_number(&self.graph, conversion.quantisation.scale).is_some_and(|scale| scale > 0.0);
         let mut operands = vec![conversion.x];
         match op {
             Op::Pool(..) if !keeps_order => return Ok(None),
             Op::Pad(_) if constant_number(&self.graph, inputs[1]) != Some(0.0) => return Ok(None),
             Op::Pad(_) => {
                 let element = self.graph.nodes[conversion.x].ty.element;
-                let level_of_zero = conversion.zero_point.unwrap_or(inputs[1]);
+                let level_of_zero = conversion.quantisation.zero_point.unwrap_or(inputs[1]);
                 operands.push(self.cast(level_of_zero, element)?);
             }
             _ => {}
         }
-        let moved = Conversion { x: self.push(op.clone(), &operands)?, ..conversion };
+        let moved = LevelConversion { x: self.push(op.clone(), &operands)?, ..conversion };
         let reals = self.push(Op::Dequantise, &moved.operands())?;
         self.dequantised.insert(reals, moved);
         Ok(Some(reals))

@@ -3,8 +3,8 @@
 use super::IntegerRewriter;
 use super::inspect::{cast_operand, float_operands, is_byte};
 use crate::error::Result;
-use crate::graph::{Binary, Conversion, Graph, NodeId, Op, Tensor, Unary, View};
-use crate::matrix::Element;
+use crate::graph::{Binary, Graph, LevelConversion, NodeId, Op, Tensor, Unary, View};
+use crate::matrix::{Element, Quantisation};
 
 /// The largest size of a byte less its zero point.
 const LARGEST_LEVEL: u8 = u8::MAX;
@@ -44,14 +44,14 @@ impl IntegerRewriter<'_> {
         let levels = self.constant(weights.levels.cast(Element::I32))?;
         let sums = self.push(node.op.clone(), &[x, levels])?;
         let output_scales = self.constant(Tensor::from_f32(&scales_shape, &output_scales))?;
-        let factor = self.binary(Binary::Mul, output_scales, activation.scale)?;
+        let factor = self.binary(Binary::Mul, output_scales, activation.quantisation.scale)?;
         self.scaled_sums(sums, factor).map(Some)
     }
 
     /// An activation's bytes less their zero point, as i32.
-    fn centred_integers(&mut self, activation: Conversion<NodeId>) -> Result<NodeId> {
+    fn centred_integers(&mut self, activation: LevelConversion<NodeId>) -> Result<NodeId> {
         let x = self.cast(activation.x, Element::I32)?;
-        let Some(zero_point) = activation.zero_point else { return Ok(x) };
+        let Some(zero_point) = activation.quantisation.zero_point else { return Ok(x) };
         let zero_point = self.cast(zero_point, Element::I32)?;
         self.binary(Binary::Sub, x, zero_point)
     }
@@ -72,7 +72,7 @@ impl IntegerRewriter<'_> {
         }
         let Some(conversion) = self.dequantised_bytes(id)? else { return Ok(None) };
         let Some(operands) = self.graph.constants(&conversion.operands()) else { return Ok(None) };
-        let Conversion { x, scale, zero_point } = Conversion::of(&operands)?;
+        let LevelConversion { x, quantisation: Quantisation { scale, zero_point } } = LevelConversion::of(&operands)?;
         let mut levels = x.cast(Element::F32);
         if let Some(zero_point) = zero_point {
             levels = Op::Binary(Binary::Sub).apply(&[&levels, zero_point])?;

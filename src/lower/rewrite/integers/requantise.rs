@@ -6,12 +6,12 @@
 use super::inspect::{constant_number, float_operands, is_byte};
 use super::{IntegerRewriter, written_out};
 use crate::error::Result;
-use crate::graph::{Binary, Conversion, Graph, NodeId, Op, Tensor, round_and_clamp};
-use crate::matrix::Element;
+use crate::graph::{Binary, Graph, LevelConversion, NodeId, Op, Tensor, round_and_clamp};
+use crate::matrix::{Element, Quantisation};
 
 /// A quantisation in the new graph, with the least and the greatest level that it gives.
 struct Rounding {
-    conversion: Conversion<NodeId>,
+    conversion: LevelConversion<NodeId>,
     low: f32,
     high: f32,
 }
@@ -33,7 +33,7 @@ impl IntegerRewriter<'_> {
             return Ok(Some(source.x));
         }
         rounding.absorb_bounds(&self.graph);
-        let Conversion { x, scale, zero_point } = rounding.conversion;
+        let LevelConversion { x, quantisation: Quantisation { scale, zero_point } } = rounding.conversion;
         let steps = self.divided(x, scale)?;
         let bounds = (rounding.low.into(), rounding.high.into());
         let levels = round_and_clamp(&steps, zero_point.as_ref(), bounds, Element::F32, |op, operands| {
@@ -47,7 +47,7 @@ impl IntegerRewriter<'_> {
     fn rounding_of(&self, id: NodeId) -> Result<Option<Rounding>> {
         let node = &self.old.nodes[id];
         if let Op::Quantise(element) = node.op {
-            let conversion = self.in_new_graph(Conversion::of(&node.inputs)?);
+            let conversion = self.in_new_graph(LevelConversion::of(&node.inputs)?);
             let (least, greatest) = element.range();
             return Ok(Some(Rounding { conversion, low: least as f32, high: greatest as f32 }));
         }
@@ -85,18 +85,18 @@ fn with_constant(graph: &Graph, id: NodeId, function: Binary) -> Option<[NodeId;
 }
 
 /// The scale and the zero point, if each is one constant. A model that writes them out may give any floats.
-fn constant_parameters(graph: &Graph, conversion: Conversion<NodeId>) -> Option<(f32, f32)> {
-    let zero_point = match conversion.zero_point {
+fn constant_parameters(graph: &Graph, conversion: LevelConversion<NodeId>) -> Option<(f32, f32)> {
+    let zero_point = match conversion.quantisation.zero_point {
         Some(zero_point) => constant_number(graph, zero_point)?,
         None => 0.0,
     };
-    Some((constant_number(graph, conversion.scale)?, zero_point))
+    Some((constant_number(graph, conversion.quantisation.scale)?, zero_point))
 }
 
 impl Rounding {
     /// Whether a product by the scale's reciprocal, which may be off in its last bit, is safe and worth having.
     fn may_multiply(&self, graph: &Graph) -> bool {
-        let Conversion { x, scale, .. } = self.conversion;
+        let LevelConversion { x, quantisation: Quantisation { scale, .. } } = self.conversion;
         let x_type = &graph.nodes[x].ty;
         let has_one_scale = x_type.element == Element::F32 && graph.nodes[scale].ty.shape.is_empty();
         let has_reciprocal = constant_number(graph, scale).is_none_or(|scale| scale > 0.0 && scale.recip().is_normal());
@@ -106,7 +106,7 @@ impl Rounding {
     }
 
     /// Whether quantising to `element` gives back the very bytes that `source` dequantises.
-    fn undoes(&self, graph: &Graph, source: Conversion<NodeId>, element: Element) -> bool {
+    fn undoes(&self, graph: &Graph, source: LevelConversion<NodeId>, element: Element) -> bool {
         let parameters = constant_parameters(graph, self.conversion);
         let has_same_parameters = parameters.is_some() && parameters == constant_parameters(graph, source);
         let is_whole_range = (self.low.into(), self.high.into()) == element.range();

@@ -2,20 +2,20 @@
 //! QuantizeLinear, so that such a model gets integer products too.
 
 use super::inspect::{cast_operand, float_operands};
-use crate::graph::{Binary, Conversion, Graph, NodeId, Op, Unary};
+use crate::graph::{Binary, Graph, LevelConversion, NodeId, Op, Unary};
 use crate::matrix::Element;
 
 /// The operands, if the node is `(cast(x) - zero_point) * scale`. The subtraction may be missing.
-pub(super) fn dequantisation(graph: &Graph, id: NodeId) -> Option<Conversion<NodeId>> {
+pub(super) fn dequantisation(graph: &Graph, id: NodeId) -> Option<LevelConversion<NodeId>> {
     let [centred, scale] = float_operands(graph, id, Binary::Mul)?;
     let (floats, zero_point) = without_zero_point(graph, centred, Binary::Sub);
     let x = cast_operand(graph, floats, Element::F32)?;
-    Some(Conversion { x, scale, zero_point })
+    Some(LevelConversion::new(x, scale, zero_point))
 }
 
 /// The operands and the nodes of the two bounds, if the node is `min(max(round(x / scale) + zero_point, low), high)`.
 /// The addition may be missing.
-pub(super) fn quantisation(graph: &Graph, id: NodeId) -> Option<(Conversion<NodeId>, [NodeId; 2])> {
+pub(super) fn quantisation(graph: &Graph, id: NodeId) -> Option<(LevelConversion<NodeId>, [NodeId; 2])> {
     let [raised, high] = float_operands(graph, id, Binary::Min)?;
     let [shifted, low] = float_operands(graph, raised, Binary::Max)?;
     let (rounded, zero_point) = without_zero_point(graph, shifted, Binary::Add);
@@ -24,7 +24,7 @@ pub(super) fn quantisation(graph: &Graph, id: NodeId) -> Option<(Conversion<Node
         return None;
     }
     let [x, scale] = float_operands(graph, rounding.inputs[0], Binary::Div)?;
-    Some((Conversion { x, scale, zero_point }, [low, high]))
+    Some((LevelConversion::new(x, scale, zero_point), [low, high]))
 }
 
 /// The two operands of a node that applies a zero point by `function`, or else the node itself and no zero point.

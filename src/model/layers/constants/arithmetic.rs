@@ -5,8 +5,8 @@
 
 use super::{Constant, Follower, converted};
 use crate::graph::operators::axis;
-use crate::io::store::{Conversion, Parameter, StoredView};
-use crate::matrix::Dtype;
+use crate::io::store::{Conversion, ElementTable, StoredView};
+use crate::matrix::{Dtype, Quantisation};
 
 /// The inputs of a Where.
 const CONDITION: usize = 0;
@@ -50,11 +50,11 @@ impl Follower<'_> {
             "Div" => factor(1, f64::recip),
             "Where" if position == IF_TRUE => factor(CONDITION, |flag| f64::from(flag != 0.0)),
             "Where" => factor(CONDITION, |flag| f64::from(flag == 0.0)),
-            "Neg" => Some(Conversion::Scale(Parameter::constant(-1.0))),
+            "Neg" => Some(Conversion::Scale(ElementTable::constant(-1.0))),
             // Some exporters write DequantizeLinear as levels less their zero point.
             "Sub" if view.tensors().into_iter().all(|slot| !self.store.tensors[slot].dtype.is_float()) => {
                 let zero_point = self.broadcast(1, view, |value| value)?;
-                Some(Conversion::Dequantise { scale: Parameter::constant(1.0), zero_point })
+                Some(Conversion::Dequantise(Quantisation { scale: ElementTable::constant(1.0), zero_point }))
             }
             "Relu" => Some(Conversion::Clamp { lowest: 0.0, highest: f64::INFINITY }),
             "Clip" => {
@@ -83,7 +83,7 @@ impl Follower<'_> {
     }
 
     /// An input's numbers, converted and tied to the elements of `view`.
-    fn broadcast(&self, position: usize, view: &StoredView, convert: fn(f64) -> f64) -> Option<Parameter> {
+    fn broadcast(&self, position: usize, view: &StoredView, convert: fn(f64) -> f64) -> Option<ElementTable> {
         let source = &self.input(position)?.view;
         let shape = padded_shape(source, view)?;
         let values: Vec<f64> = self.constants.numbers(source, self.store).into_iter().map(convert).collect();

@@ -3,8 +3,8 @@
 use super::{Constant, Constants, Follower, converted};
 use crate::graph::WireId;
 use crate::graph::operators::axis;
-use crate::io::store::{Conversion, Parameter, Store, StoredView};
-use crate::matrix::{Declared, Dtype};
+use crate::io::store::{Conversion, ElementTable, Store, StoredView};
+use crate::matrix::{Declared, Dtype, Quantisation};
 
 /// The inputs of both operators.
 const SCALE: usize = 1;
@@ -30,8 +30,8 @@ impl Constants {
         view: &StoredView,
         along: ScaleAxis,
         store: &Store,
-    ) -> Option<Parameter> {
-        let Some(table) = table else { return Some(Parameter::constant(default)) };
+    ) -> Option<ElementTable> {
+        let Some(table) = table else { return Some(ElementTable::constant(default)) };
         let table = &self.get(table)?.view;
         let mut shape = vec![1; view.rank()];
         let mut blocks = vec![1; view.rank()];
@@ -53,7 +53,7 @@ impl Follower<'_> {
     pub(super) fn dequantised(&self, source: &Constant) -> Option<Constant> {
         let (scale, zero_point) = self.scale_and_zero_point(&source.view)?;
         let conversion = match source.declared.stored_dtype()? {
-            dtype if !dtype.is_float() => Conversion::Dequantise { scale, zero_point },
+            dtype if !dtype.is_float() => Conversion::Dequantise(Quantisation { scale, zero_point }),
             dtype if dtype.is_float8() && zero_point.unless_zero().is_none() => Conversion::Scale(scale),
             _ => return None,
         };
@@ -77,11 +77,15 @@ impl Follower<'_> {
             }
             _ => return None,
         };
-        let conversion = Conversion::Quantise { scale, zero_point, lowest, highest: lowest + levels - 1.0 };
+        let conversion = Conversion::Quantise {
+            quantisation: Quantisation { scale, zero_point },
+            lowest,
+            highest: lowest + levels - 1.0,
+        };
         Some(Constant { view: converted(&source.view, conversion)?, declared })
     }
 
-    fn scale_and_zero_point(&self, view: &StoredView) -> Option<(Parameter, Parameter)> {
+    fn scale_and_zero_point(&self, view: &StoredView) -> Option<(ElementTable, ElementTable)> {
         let along = ScaleAxis {
             axis: axis(self.operator.integer("axis", 1), view.rank()).ok(),
             block: usize::try_from(self.operator.integer("block_size", 0)).ok()?.max(1),
@@ -93,7 +97,7 @@ impl Follower<'_> {
 }
 
 /// The elements of `view` divided by their scale, and rounded to floats of 8 bits.
-fn to_float8(view: &StoredView, mut scale: Parameter, dtype: Dtype) -> Option<StoredView> {
+fn to_float8(view: &StoredView, mut scale: ElementTable, dtype: Dtype) -> Option<StoredView> {
     if scale.values.contains(&0.0) {
         return None;
     }

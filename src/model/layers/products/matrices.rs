@@ -2,8 +2,8 @@
 
 use super::bias::OwnBias;
 use super::{MISFIT, MOST_MATRICES, ProductReader, RealWeights, Refusal, ResultRows, UNKNOWN_SCALE, WeightedProduct};
-use crate::io::store::{Conversion, Parameter, Site, StoredView};
-use crate::matrix::Layout;
+use crate::io::store::{Conversion, ElementTable, Site, StoredView};
+use crate::matrix::{Layout, Quantisation};
 use crate::model::layers::constants::converted;
 use crate::model::layers::einsum::Contraction;
 use crate::model::layers::signatures::{BiasInput, WeightForm};
@@ -146,7 +146,7 @@ impl ProductReader<'_> {
         let scales = self.view(operator, product.weights.scale?)?;
         let scale = by_block(self.constants.numbers(scales, self.store))?;
         let zero_point = match operator.input(product.weights.zero_point?) {
-            None => Parameter::constant(f64::from(1 << (bits - 1))),
+            None => ElementTable::constant(f64::from(1 << (bits - 1))),
             Some(wire) => {
                 let table = self.constants.get(wire)?;
                 let numbers = self.constants.numbers(&table.view, self.store);
@@ -154,7 +154,7 @@ impl ProductReader<'_> {
                 by_block(if is_packed { unpack_nibbles(&numbers, blocks_per_row) } else { numbers })?
             }
         };
-        converted(levels, Conversion::Dequantise { scale, zero_point })
+        converted(levels, Conversion::Dequantise(Quantisation { scale, zero_point }))
     }
 
     /// A layer for each direction of a recurrent operator. Its left operand is W, for the input, and its right one R.
@@ -198,7 +198,7 @@ impl ProductReader<'_> {
         };
         let scale = parameter(product.weights.scale?)?;
         let zero_point = parameter(product.weights.zero_point?)?;
-        converted(&view, Conversion::Dequantise { scale, zero_point })
+        converted(&view, Conversion::Dequantise(Quantisation { scale, zero_point }))
     }
 }
 

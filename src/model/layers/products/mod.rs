@@ -13,8 +13,8 @@ use super::constants::{Constants, ScaleAxis, converted};
 use super::levels::LevelFinder;
 use super::signatures::{OperandInputs, Signature, WeightForm, is_basic_product, signature};
 use crate::graph::{Network, Operator, WireId};
-use crate::io::store::{Conversion, Parameter, Site, Store, StoredView};
-use crate::matrix::Dtype;
+use crate::io::store::{Conversion, ElementTable, Site, Store, StoredView};
+use crate::matrix::{Dtype, Quantisation};
 
 /// A tensor of more matrices than this is assumed to be data of some other kind.
 const MOST_MATRICES: usize = 1 << 16;
@@ -157,10 +157,10 @@ impl ProductReader<'_> {
             |position, default| self.constants.parameter(operator.input(position), default, view, along, self.store);
         let (scale, later_bias) = match weights.scale {
             Some(scale) => (table(scale, 1.0).ok_or(UNKNOWN_SCALE)?, self.following_add(linear_result, rows)),
-            None => self.later_scale(product, row_axis, rows).unwrap_or((Parameter::constant(1.0), None)),
+            None => self.later_scale(product, row_axis, rows).unwrap_or((ElementTable::constant(1.0), None)),
         };
         let zero_point = table(zero_point, 0.0).ok_or(UNKNOWN_SCALE)?;
-        let view = converted(view, Conversion::Dequantise { scale, zero_point }).ok_or(UNKNOWN_SCALE)?;
+        let view = converted(view, Conversion::Dequantise(Quantisation { scale, zero_point })).ok_or(UNKNOWN_SCALE)?;
         Ok(RealWeights { view, later_bias })
     }
 
@@ -170,7 +170,7 @@ impl ProductReader<'_> {
         product: &WeightedProduct<'_>,
         row_axis: usize,
         rows: ResultRows,
-    ) -> Option<(Parameter, Option<Vec<f32>>)> {
+    ) -> Option<(ElementTable, Option<Vec<f32>>)> {
         let view = product.view;
         let rescaling = self.rescaling(product.operator, rows)?;
         // These scales broadcast against the result, whose axes are not the weights'.

@@ -15,7 +15,7 @@ use std::collections::{HashMap, HashSet};
 use super::node::FileNode;
 use crate::graph::{Network, Stored, Tensor, WireId};
 use crate::io::store::Store;
-use crate::matrix::Levels;
+use crate::matrix::{ChannelQuantisation, Quantisation};
 pub(super) use file::edit_file;
 pub(super) use network::edit_network;
 pub(super) use upgrade::outdated_nodes;
@@ -28,7 +28,7 @@ pub(crate) struct RoundedTensor<'a> {
     pub wire: WireId,
     /// The indices of those operators.
     pub readers: &'a [usize],
-    pub levels: Levels,
+    pub quantisation: Quantisation,
 }
 
 /// A constant input of an operator that becomes integers, with a scale for each entry of an axis.
@@ -37,7 +37,8 @@ pub(crate) struct RoundedConstant {
     /// Which of the operator's inputs it is.
     pub position: usize,
     pub levels: Tensor,
-    pub scales: Vec<f32>,
+    /// Its zero points are all 0.
+    pub quantisation: ChannelQuantisation,
     pub axis: usize,
 }
 

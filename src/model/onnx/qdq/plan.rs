@@ -6,7 +6,7 @@ use super::{AdditionList, GraphEdits, NodeEdit, QDQ_OPSET, Qdq, Rewiring, Rounde
 use crate::error::{Error, Result};
 use crate::graph::{Attribute, Network, Tensor, WireId};
 use crate::io::store::Store;
-use crate::matrix::{Element, Levels};
+use crate::matrix::{Element, Quantisation};
 use crate::model::onnx::node::FileNode;
 
 impl Qdq<'_> {
@@ -117,7 +117,7 @@ impl QdqPlanner<'_> {
             }
             let name = self.network.name(tensor.wire);
             let rounded =
-                self.rounded.entry(number).or_insert_with(|| round_tensor(name, tensor.levels, &mut self.list));
+                self.rounded.entry(number).or_insert_with(|| round_tensor(name, tensor.quantisation, &mut self.list));
             for (position, &input) in operator.inputs.iter().enumerate() {
                 if input == Some(tensor.wire) {
                     rewiring.inputs.push((position, rounded.clone()));
@@ -140,7 +140,7 @@ impl QdqPlanner<'_> {
 }
 
 /// Adds the nodes that round the value `name` to bytes and make it real again. Returns the name of the result.
-fn round_tensor(name: &str, levels: Levels, list: &mut AdditionList<'_>) -> String {
+fn round_tensor(name: &str, levels: Quantisation, list: &mut AdditionList<'_>) -> String {
     let scale = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&[], &[levels.scale]));
     let zero_point = Tensor::from_integers(Element::U8, &[], &[levels.zero_point.into()]);
     let zero_point = list.constant(&format!("{name}_zero_point"), &zero_point);
@@ -153,9 +153,9 @@ fn round_tensor(name: &str, levels: Levels, list: &mut AdditionList<'_>) -> Stri
 
 /// Adds the integers that replace the constant `name`, and the node that makes them real. Returns its result's name.
 fn round_constant(name: &str, constant: &RoundedConstant, list: &mut AdditionList<'_>) -> String {
-    let shape = [constant.scales.len()];
+    let shape = [constant.quantisation.scale.len()];
     let levels = list.constant(&format!("{name}_quantized"), &constant.levels);
-    let scales = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&shape, &constant.scales));
+    let scales = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&shape, &constant.quantisation.scale));
     let zeros = Tensor::from_integers(constant.levels.element(), &shape, &[]);
     let zeros = list.constant(&format!("{name}_zero_point"), &zeros);
     let real = list.fresh_name(&format!("{name}_dequantized"));
