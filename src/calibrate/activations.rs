@@ -9,7 +9,7 @@ use super::vectors::{CHUNK, RealTensor, VectorPlace, VectorReader};
 use crate::error::{Context, Result, bail};
 use crate::limits::Limits;
 use crate::matrix::{Dense, IndexMap, Layer, LayerInfo, gather_strided};
-use crate::model::{Arrangement, NamedArrays};
+use crate::model::{NamedArrays, VectorArrangement};
 use crate::prune::{Method, Statistics, product, view};
 
 /// One layer's input vectors, divided into those to fit and those to measure on.
@@ -49,13 +49,13 @@ fn open(
     let (arrangement, samples) = match (shape, &info.conv) {
         _ if shape.contains(&0) => bail!("{place} is empty; supply {wanted}"),
         (&[samples, channels, _, ..], Some(conv)) if channels == conv.channels * conv.groups => {
-            (Arrangement::Patches(conv.clone()), samples)
+            (VectorArrangement::Patches(conv.clone()), samples)
         }
-        (&[_], None) if shape[0] == cols => (Arrangement::Rows, 1),
+        (&[_], None) if shape[0] == cols => (VectorArrangement::Rows, 1),
         (&[samples, .., last], conv) if last == cols && (conv.is_none() || shape.len() == 2) => {
-            (Arrangement::Rows, samples)
+            (VectorArrangement::Rows, samples)
         }
-        (&[first, samples], _) if first == cols => (Arrangement::Columns, samples),
+        (&[first, samples], _) if first == cols => (VectorArrangement::Columns, samples),
         _ => bail!("{place}: found the shape {shape:?}; supply {wanted}"),
     };
     if shape == [cols, cols] {
@@ -65,7 +65,9 @@ fn open(
     let values: Vec<f32> = arrays.entries(array, 0, shape[0])?;
     let length = values.len() / samples;
     let unit_of = |sample: usize| match arrangement {
-        Arrangement::Columns => vec![fingerprint(values[sample..].iter().step_by(samples).map(bytemuck::bytes_of))],
+        VectorArrangement::Columns => {
+            vec![fingerprint(values[sample..].iter().step_by(samples).map(bytemuck::bytes_of))]
+        }
         _ => vec![fingerprint([bytemuck::cast_slice(&values[sample * length..][..length])])],
     };
     let units: Vec<Unit> = (0..samples).map(unit_of).collect();

@@ -11,7 +11,7 @@ use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
 use crate::matrix::{Dtype, Matrix, Quantisation};
-use crate::model::{Scheme, Tap, Weights};
+use crate::model::{QuantisationScheme, Tap, Weights};
 use crate::prune::{Method, Recipe, Statistics, as_stored, round_to_bytes};
 
 /// A model with its samples, which can be pruned any number of times. The model itself never changes.
@@ -20,7 +20,7 @@ pub(crate) struct Calibrator<'a> {
     pub(super) model: TracedModel<'a>,
     pub(super) batches: &'a Batches,
     /// Where the model is quantised, if it is.
-    pub(super) scheme: Option<&'a Scheme>,
+    pub(super) scheme: Option<&'a QuantisationScheme>,
     /// For each layer, the coarser type that a build will round it to. The errors include that.
     pub(super) stored_as: &'a [Option<Dtype>],
 }

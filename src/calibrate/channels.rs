@@ -8,7 +8,7 @@ use crate::error::{Context, Result};
 use crate::io::store::Edits;
 use crate::matrix::{Dense, Dtype, Matrix, Pattern, gather_strided};
 use crate::model::{Channels, Weights};
-use crate::prune::{Effort, Method, band_scores, scores, search};
+use crate::prune::{Method, PermutationEffort, band_scores, scores, search};
 
 /// Norms take few samples to learn, so only one batch in this many is run for them.
 const BATCHES_PER_NORM: usize = 8;
@@ -58,7 +58,7 @@ pub(crate) fn permute_channels(
         }
         // Each position of a Conv's kernel is one more row over the channels.
         let stacked = Dense { rows: values.len() / channels.count, cols: channels.count, values };
-        if let Some(found) = search(&stacked, *pattern, Effort::BRISK) {
+        if let Some(found) = search(&stacked, *pattern, PermutationEffort::BRISK) {
             traced.reorder(channels, &found.order, &edits);
             for &layer in served {
                 efficacies[layer] = Some(found.efficacy);

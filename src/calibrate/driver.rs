@@ -7,7 +7,7 @@ use super::shares::{AccuracyDrop, SparsityAllocator};
 use super::tried::{ChoiceLog, LayerCycles, TriedChoice};
 use crate::error::{Result, bail};
 use crate::matrix::Dtype;
-use crate::model::{Scheme, Weights};
+use crate::model::{QuantisationScheme, Weights};
 use crate::prune::{Recipe, Sparsity};
 
 /// Each share that `--max-drop` tries is trained for one in this many of the steps of `--recover`.
@@ -83,7 +83,7 @@ fn choose_scheme(
     batches: &Batches,
     selected: &[bool],
     warnings: &mut Vec<String>,
-) -> Result<Option<Scheme>> {
+) -> Result<Option<QuantisationScheme>> {
     let traced = weights.require_program()?.traced();
     let layers = 0..selected.len();
     let is_wanted: Vec<bool> =

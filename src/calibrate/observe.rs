@@ -7,7 +7,7 @@ use super::stream::tensors;
 use super::vectors::{CHUNK, VectorPlace, VectorReader};
 use crate::error::Result;
 use crate::matrix::Dense;
-use crate::model::{Arrangement, Tap};
+use crate::model::{Tap, VectorArrangement};
 use crate::prune::{Statistics, product, to_f32, view};
 
 impl Calibrator<'_> {
@@ -23,7 +23,7 @@ impl Calibrator<'_> {
     /// Returns the places of the layer's input vectors, without those of padding.
     fn places(reader: &VectorReader<'_>, tap: &Tap, batches: &[Batch]) -> Vec<VectorPlace> {
         let real_vectors = |batch: &Batch| {
-            let input = batch.tensor(tap.input).filter(|_| tap.input_arrangement == Arrangement::Rows)?;
+            let input = batch.tensor(tap.input).filter(|_| tap.input_arrangement == VectorArrangement::Rows)?;
             batch.facts.real_vectors(input.shape())
         };
         let flags: Vec<Option<Vec<bool>>> = batches.iter().map(real_vectors).collect();

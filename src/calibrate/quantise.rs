@@ -13,7 +13,7 @@ use crate::error::{Context, Result, bail};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
 use crate::matrix::{ChannelQuantisation, Element, Quantisation};
-use crate::model::{Qdq, QuantisedProduct, RoundedConstant, RoundedTensor, Scheme, Weights};
+use crate::model::{Qdq, QuantisationScheme, QuantisedProduct, RoundedConstant, RoundedTensor, Weights};
 use crate::prune::{largest, level_of, scale_for, top_level_of};
 
 /// The steps between the least and the greatest byte.
@@ -167,7 +167,7 @@ impl Calibrator<'_> {
     /// The scheme's layers whose input the samples show no range for: it is 0, or never moves though they differ.
     ///
     /// The state of a streaming model is often sampled so, and would be clipped or rounded away once it is live.
-    pub fn unranged_layers(&self, scheme: &Scheme) -> Result<Vec<usize>> {
+    pub fn unranged_layers(&self, scheme: &QuantisationScheme) -> Result<Vec<usize>> {
         let mut stream = self.stream(self.fitted());
         let samples_differ = self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
         let mut layers = Vec::new();
@@ -184,7 +184,7 @@ impl Calibrator<'_> {
     }
 
     /// Chooses the levels of each point at which the scheme rounds an activation, on the samples that are fitted.
-    pub(super) fn ranges(&self, scheme: &Scheme, edits: &Edits) -> Result<Vec<Quantisation>> {
+    pub(super) fn ranges(&self, scheme: &QuantisationScheme, edits: &Edits) -> Result<Vec<Quantisation>> {
         let stage = self.weights.options.progress.stage("ranging", scheme.points.len());
         let mut stream = self.stream(self.fitted());
         let mut known = HashMap::new();
@@ -251,7 +251,7 @@ impl Calibrator<'_> {
     }
 
     /// The QDQ model of the weights as `edits` has them.
-    pub fn quantised(&self, scheme: &Scheme, ranges: &[Quantisation], edits: &Edits) -> Result<Weights> {
+    pub fn quantised(&self, scheme: &QuantisationScheme, ranges: &[Quantisation], edits: &Edits) -> Result<Weights> {
         let points = scheme.points.iter().zip(ranges);
         let tensors = points
             .map(|(point, &quantisation)| RoundedTensor { wire: point.wire, readers: &point.readers, quantisation })

@@ -16,14 +16,14 @@ use crate::graph::{Builder, Network, Tensor, WireId};
 use crate::io::store::Edits;
 use crate::limits::Limits;
 use crate::matrix::Element;
-use crate::model::{Program, Traced, Weights};
+use crate::model::{RunnableModel, Traced, Weights};
 
 /// How many operators have their weights in memory at a time.
 const OPERATORS_AT_A_TIME: usize = 32;
 
 /// A model with what is known of its wires, which all the streams through it share.
 pub(super) struct TracedModel<'a> {
-    pub program: Program<'a>,
+    pub program: RunnableModel<'a>,
     pub traced: Traced<'a>,
     pub limits: &'a Limits,
     /// For each wire, the operators outside any body that read it.

@@ -9,7 +9,7 @@ use super::scores::Metrics;
 use crate::error::Result;
 use crate::io::store::Edits;
 use crate::matrix::{Dtype, Layer, Matrix, Sparse};
-use crate::model::{Scheme, Weights};
+use crate::model::{QuantisationScheme, Weights};
 
 /// Models the cycles that some target takes to multiply a layer by a number of vectors.
 pub(crate) type LayerCycles<'a> = &'a (dyn Fn(Layer<Sparse>, usize) -> Result<u64> + Sync);
@@ -38,7 +38,7 @@ struct LayerCost {
 /// The choices so far, with what is needed to price another.
 pub(super) struct ChoiceLog<'a> {
     weights: &'a Weights,
-    scheme: Option<&'a Scheme>,
+    scheme: Option<&'a QuantisationScheme>,
     /// For each layer, how many vectors it multiplies for one sample.
     vectors: &'a [f64],
     layer_cycles: LayerCycles<'a>,
@@ -48,7 +48,7 @@ pub(super) struct ChoiceLog<'a> {
 impl<'a> ChoiceLog<'a> {
     pub fn new(
         weights: &'a Weights,
-        scheme: Option<&'a Scheme>,
+        scheme: Option<&'a QuantisationScheme>,
         vectors: &'a [f64],
         layer_cycles: LayerCycles<'a>,
     ) -> Self {
@@ -74,7 +74,7 @@ impl<'a> ChoiceLog<'a> {
     }
 
     /// Prices the model as `edits` leave it. The result has no error and no metrics yet.
-    fn costs(&self, label: &'static str, edits: &Edits, scheme: Option<&Scheme>) -> Result<TriedChoice> {
+    fn costs(&self, label: &'static str, edits: &Edits, scheme: Option<&QuantisationScheme>) -> Result<TriedChoice> {
         let &Self { weights, vectors, layer_cycles, .. } = self;
         let cost_of = |index: usize| -> Result<LayerCost> {
             let info = &weights.layers[index];

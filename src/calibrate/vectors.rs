@@ -9,7 +9,7 @@ use rayon::prelude::*;
 
 use crate::error::{Error, Result};
 use crate::matrix::{Conv, Dense};
-use crate::model::Arrangement;
+use crate::model::VectorArrangement;
 use crate::prune::zeros;
 use crate::random::Random;
 
@@ -89,12 +89,16 @@ impl PatchAxis {
 }
 
 impl<'a> VectorReader<'a> {
-    pub fn new(tensors: Vec<RealTensor<'a>>, arrangement: &Arrangement, width: usize) -> Result<Self> {
+    pub fn new(tensors: Vec<RealTensor<'a>>, arrangement: &VectorArrangement, width: usize) -> Result<Self> {
         let with_unfolding = |tensor: RealTensor<'a>| {
             let unfolding = match (arrangement, &tensor.shape[..]) {
-                (Arrangement::Patches(conv), shape) => Patches::new(conv, shape).map(Unfolding::Patches),
-                (Arrangement::Rows, &[.., last]) | (_, &[last]) => (last == width).then_some(Unfolding::Columns(1)),
-                (Arrangement::Columns, &[.., rows, columns]) => (rows == width).then_some(Unfolding::Columns(columns)),
+                (VectorArrangement::Patches(conv), shape) => Patches::new(conv, shape).map(Unfolding::Patches),
+                (VectorArrangement::Rows, &[.., last]) | (_, &[last]) => {
+                    (last == width).then_some(Unfolding::Columns(1))
+                }
+                (VectorArrangement::Columns, &[.., rows, columns]) => {
+                    (rows == width).then_some(Unfolding::Columns(columns))
+                }
                 _ => None,
             };
             let wrong = || Error::input(format!("activations of shape {:?} do not suit its weights", tensor.shape));
@@ -129,9 +133,14 @@ impl<'a> VectorReader<'a> {
     /// Whether a product with a batch of weight matrices pairs this vector with the matrix at `batch`.
     ///
     /// `batch` has that matrix's index and the length for each leading axis. An axis of length 1 is broadcast.
-    pub fn meets(&self, (tensor, vector): VectorPlace, batch: &[(usize, usize)], arrangement: &Arrangement) -> bool {
+    pub fn meets(
+        &self,
+        (tensor, vector): VectorPlace,
+        batch: &[(usize, usize)],
+        arrangement: &VectorArrangement,
+    ) -> bool {
         let [leading @ .., rows, columns] = &self.tensors[tensor].0.shape[..] else { return true };
-        let mut matrix = vector / if *arrangement == Arrangement::Rows { rows } else { columns };
+        let mut matrix = vector / if *arrangement == VectorArrangement::Rows { rows } else { columns };
         leading.iter().rev().zip(batch.iter().rev()).all(|(&tensor_length, &(index, length))| {
             let position = matrix % tensor_length;
             matrix /= tensor_length;

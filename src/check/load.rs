@@ -3,7 +3,7 @@
 use super::sim::{Assembly, LoadedKernel};
 use crate::emit::{matrix_tile, real_dtype};
 use crate::error::{Result, bail};
-use crate::io::folder::{BuiltLayer, Entries};
+use crate::io::folder::{BuiltLayer, EntryPoints};
 use crate::matrix::{Dtype, Layout};
 
 impl BuiltLayer<'_> {
@@ -35,7 +35,7 @@ impl BuiltLayer<'_> {
     pub fn kernel_of<P>(&self, program: P) -> Result<LoadedKernel<P>> {
         let record = self.record;
         let limits = self.folder.limits;
-        let x_dtype = match self.encoding::<Entries>()?.x_dtype {
+        let x_dtype = match self.encoding::<EntryPoints>()?.x_dtype {
             _ if !record.is_quantised() => real_dtype(self.folder),
             Some(Dtype::U8) => Dtype::U8,
             Some(_) => Dtype::I8,

@@ -9,7 +9,7 @@ use crate::emit::riscv::Cpu;
 use crate::error::{Error, Result};
 use crate::matrix::{Dtype, Layout};
 use crate::named::named_enum;
-use crate::pack::Job;
+use crate::pack::LayerJob;
 use crate::schedule::Scheduler;
 
 named_enum! {
@@ -137,13 +137,13 @@ impl KernelOptions {
 
 /// The options that shape a kernel's C interface, on the targets that have them all.
 #[derive(Clone, Copy)]
-pub(super) struct Signature {
+pub(super) struct KernelSignature {
     pub layout: Option<Layout>,
     pub fuse: bool,
     pub x_dtype: Option<Dtype>,
 }
 
-impl Signature {
+impl KernelSignature {
     /// Takes `--layout`, `--fuse` and `--x-dtype` out of the options.
     pub fn take(options: &mut KernelOptions) -> Self {
         Self { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: options.x_dtype.take() }
@@ -163,7 +163,7 @@ impl Signature {
     }
 
     /// The type of x: f32, or 8 bits if the weights are quantised.
-    pub fn x_dtype_for(self, job: &Job<'_>) -> Result<Dtype> {
+    pub fn x_dtype_for(self, job: &LayerJob<'_>) -> Result<Dtype> {
         match job.layer.quantisation {
             Some(_) if self.fuse => Err(Error::option(
                 "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::io::folder::{Fields, Folder, StagedFiles};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 /// Defines [`Target`] from a table of names and their [`Description`]s.
 macro_rules! targets {
@@ -80,7 +80,7 @@ pub(crate) trait Generator: Send + Sync {
     }
 
     /// Decides everything about one layer, and writes nothing.
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan>;
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan>;
 
     /// Writes the files that the layers share.
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()>;
@@ -88,7 +88,7 @@ pub(crate) trait Generator: Send + Sync {
     /// What `advise` ranks: a product with `n` columns, first in the usual way, then with any options that may gain.
     ///
     /// It is far quicker than a plan, and gives the same options for every layer.
-    fn estimate(&self, _job: &Job<'_>, _n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, _job: &LayerJob<'_>, _n: usize) -> Result<Vec<Estimate>> {
         Err(Error::option("spc has no model of its cycles"))
     }
 }

@@ -49,7 +49,7 @@ impl Graph {
         is_reached
     }
 
-    /// The result of every node, which [`Self::slopes`] needs.
+    /// The result of every node, which [`Self::gradients`] needs.
     pub fn evaluate_all(&self, inputs: &[Tensor]) -> Result<Vec<Tensor>> {
         self.evaluate_nodes(inputs, &(0..self.nodes.len()).collect::<Vec<_>>())
     }
@@ -57,7 +57,7 @@ impl Graph {
     /// The gradient of a loss with respect to each of `sources`, where `None` means all zeros.
     ///
     /// `results` are those of [`Self::evaluate_all`], and `given` has the loss's gradients with respect to some nodes.
-    pub fn slopes(
+    pub fn gradients(
         &self,
         results: Vec<Tensor>,
         given: Vec<(NodeId, Tensor)>,
@@ -130,7 +130,7 @@ mod tests {
         let sources: Vec<NodeId> =
             (0..operands.len()).filter(|&index| operands[index].element() == Element::F32).collect();
         let given = vec![(graph.outputs[0].node, factors.clone())];
-        let found = graph.slopes(graph.evaluate_all(operands).unwrap(), given, &sources, &limits).unwrap();
+        let found = graph.gradients(graph.evaluate_all(operands).unwrap(), given, &sources, &limits).unwrap();
 
         let wide =
             |tensor: &Tensor| if tensor.element() == Element::F32 { tensor.cast(Element::F64) } else { tensor.clone() };

@@ -44,13 +44,13 @@ pub(crate) fn broadcast_strides(shape: &[usize], rank: usize) -> Vec<isize> {
 }
 
 /// The elements of a result in order, as runs along which each of `N` operands has one stride.
-pub(super) struct Walk<const N: usize> {
+pub(super) struct StridedWalk<const N: usize> {
     /// The length of each axis and the operands' strides along it, the fastest first. Axes that continue each other in
     /// every operand are merged.
     axes: Vec<(usize, [isize; N])>,
 }
 
-impl<const N: usize> Walk<N> {
+impl<const N: usize> StridedWalk<N> {
     /// A walk over a result of `shape`, with each operand's strides along its axes.
     pub fn new(shape: &[usize], strides: [&[isize]; N]) -> Self {
         let mut axes: Vec<(usize, [isize; N])> = Vec::new();

@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::Bytes;
 use super::checkpoint::NamedTensor;
 use crate::error::{Result, bail, excerpt};
-use crate::io::store::{Data, Store, StoredTensor, check_size};
+use crate::io::store::{Store, StoredTensor, TensorData, check_size};
 use crate::matrix::Dtype;
 
 pub(crate) const MAGIC: &[u8] = b"\x93NUMPY";
@@ -152,7 +152,7 @@ fn parse_length(word: &[u8]) -> Option<usize> {
 pub(crate) fn add_file(name: &str, bytes: Bytes, store: &mut Store) -> Result<NamedTensor> {
     let NpyArray { dtype, big_endian, column_major, dims, data } = parse(&bytes)?;
     let is_bool = dtype.as_ref().is_err_and(|name| name == BOOL) && check_size(Dtype::U8, &dims, data.len()).is_ok();
-    let data = Data::InFile { file: store.files.len(), range: data };
+    let data = TensorData::InFile { file: store.files.len(), range: data };
     store.files.push(bytes.into());
     let add = |dtype| {
         let tensor = StoredTensor { big_endian, ..StoredTensor::plain(name, dtype, data) };

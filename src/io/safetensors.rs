@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use safetensors::{Dtype as FileDtype, SafeTensorError, SafeTensors};
 use serde_json::{Value, json};
 
-use super::checkpoint::{self, Metadata, NamedTensor, Origin, Stated};
+use super::checkpoint::{self, CheckpointOrigin, Metadata, NamedTensor, Stated};
 use super::{Bytes, beside};
 use crate::error::{Context, Error, Result, bail};
 use crate::io::ReadOptions;
-use crate::io::store::{Data, Store, StoredModel, StoredTensor, Zeroed, check_size};
+use crate::io::store::{Store, StoredModel, StoredTensor, TensorData, Zeroed, check_size};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, LayerInfo};
 
@@ -54,7 +54,7 @@ pub(super) fn is_index(head: &[u8]) -> bool {
 pub(crate) fn read(bytes: Bytes, stated: Stated, options: &ReadOptions) -> Result<StoredModel> {
     let mut store = Store::default();
     let (tensors, metadata) = add_file(bytes, &mut store, &options.limits)?;
-    checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)
+    checkpoint::many(store, &tensors, &CheckpointOrigin::Safetensors(metadata, stated), options)
 }
 
 /// Opens the shards that `index` lists, beside its `path`, and finds their layers.
@@ -88,7 +88,7 @@ pub(crate) fn read_shards(
         paths.push(shard);
     }
     check_index(&index, &tensors, &replaced)?;
-    let model = checkpoint::many(store, &tensors, &Origin::Safetensors(metadata, stated), options)?;
+    let model = checkpoint::many(store, &tensors, &CheckpointOrigin::Safetensors(metadata, stated), options)?;
     Ok((model, Shards { index, names, paths }))
 }
 
@@ -146,7 +146,9 @@ fn add_file(bytes: Bytes, store: &mut Store, limits: &Limits) -> Result<(Vec<Nam
         let mut view = None;
         if let Some(dtype) = dtype_of(info.dtype) {
             check_size(dtype, &info.shape, range.len()).at(format_args!("tensor `{name}`"))?;
-            view = Some(store.add(StoredTensor::plain(&name, dtype, Data::InFile { file, range }), info.shape.clone()));
+            view = Some(
+                store.add(StoredTensor::plain(&name, dtype, TensorData::InFile { file, range }), info.shape.clone()),
+            );
         }
         let bools = view.take_if(|_| info.dtype == FileDtype::BOOL);
         let view = view.ok_or_else(|| format!("spc does not read {} elements", info.dtype));
@@ -189,7 +191,7 @@ impl Shards {
         write_header(&header, out)?;
         let mut tensor_of_part = HashMap::new();
         for (index, tensor) in store.tensors.iter().enumerate() {
-            if let Data::InFile { file, range } = &tensor.data {
+            if let TensorData::InFile { file, range } = &tensor.data {
                 tensor_of_part.insert(ShardPart { file: *file, range: range.clone() }, index);
             }
         }

@@ -51,13 +51,13 @@ impl Listing {
 
 /// What the interpreter and the trainer need of a model.
 #[derive(Clone, Copy)]
-pub(crate) struct Program<'a> {
+pub(crate) struct RunnableModel<'a> {
     pub(super) model: &'a StoredModel,
     pub(super) graph: &'a ModelNetwork,
     pub(super) limits: &'a Limits,
 }
 
-impl<'a> Program<'a> {
+impl<'a> RunnableModel<'a> {
     pub fn network(&self) -> &'a Network {
         &self.graph.network
     }

@@ -8,7 +8,7 @@ use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
 
 /// The places where a model is rounded.
-pub(crate) struct Scheme {
+pub(crate) struct QuantisationScheme {
     pub products: Vec<QuantisedProduct>,
     /// The products' inputs in the order of the graph, and then the earlier tensors that those are moved from.
     pub points: Vec<RoundingPoint>,
@@ -36,7 +36,7 @@ pub(crate) struct RoundingPoint {
     pub observed: WireId,
 }
 
-impl Scheme {
+impl QuantisationScheme {
     /// Whether the layer's product works on integers.
     pub fn has_layer(&self, layer: usize) -> bool {
         self.products.iter().any(|product| product.layers.contains(&layer))
@@ -70,10 +70,10 @@ impl Traced<'_> {
     }
 
     /// The scheme for the operators all of whose layers are `chosen` and can be quantised.
-    pub fn scheme(&self, chosen: &[bool]) -> Scheme {
+    pub fn scheme(&self, chosen: &[bool]) -> QuantisationScheme {
         let mut layers: Vec<usize> = (0..chosen.len()).collect();
         layers.sort_by_key(|&layer| self.operator_of(layer));
-        let mut scheme = Scheme { products: Vec::new(), points: Vec::new() };
+        let mut scheme = QuantisationScheme { products: Vec::new(), points: Vec::new() };
         for layers in layers.chunk_by(|&a, &b| self.operator_of(a) == self.operator_of(b)) {
             if layers.iter().all(|&layer| chosen[layer] && self.stays_float(layer).is_none()) {
                 self.add_product(layers, &mut scheme);
@@ -85,7 +85,7 @@ impl Traced<'_> {
     }
 
     /// Adds the operator of these `layers` to the scheme, with its input.
-    fn add_product(&self, layers: &[usize], scheme: &mut Scheme) {
+    fn add_product(&self, layers: &[usize], scheme: &mut QuantisationScheme) {
         let network = self.network;
         let index = self.operator_of(layers[0]);
         let operator = &network.operators[index];

@@ -14,7 +14,7 @@ const UNSEEN: &str = "its input cannot be read as real numbers";
 
 /// How the vectors that a layer reads or writes lie in a tensor.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Arrangement {
+pub(crate) enum VectorArrangement {
     /// Along the last axis.
     Rows,
     /// Along the last axis but one.
@@ -23,7 +23,7 @@ pub(crate) enum Arrangement {
     Patches(Conv),
 }
 
-impl Arrangement {
+impl VectorArrangement {
     /// How a product of matrices has its vectors: as columns if they are on the right of the weights.
     fn of_vectors(are_columns: bool) -> Self {
         if are_columns { Self::Columns } else { Self::Rows }
@@ -35,13 +35,13 @@ pub(crate) struct Tap {
     /// The index of the layer's operator.
     pub operator: usize,
     pub input: WireId,
-    pub input_arrangement: Arrangement,
+    pub input_arrangement: VectorArrangement,
     /// What the input holds where it means zero.
     pub zero_point: f32,
     /// For one matrix of a batch: along each leading axis of the weights, its index and the axis's length.
     pub batch: Vec<(usize, usize)>,
     pub output: WireId,
-    pub output_arrangement: Arrangement,
+    pub output_arrangement: VectorArrangement,
     /// If the output is alpha W x plus a constant, that constant. Otherwise W x cannot be read from it.
     pub bias: Option<Vec<f32>>,
     /// The earlier value that the output is added to, if the layer ends a residual branch.
@@ -117,19 +117,19 @@ impl Traced<'_> {
     }
 
     /// How the vectors lie in the input of a layer's product, and in its output.
-    fn arrangements(&self, layer: usize) -> (Arrangement, Arrangement) {
+    fn arrangements(&self, layer: usize) -> (VectorArrangement, VectorArrangement) {
         let origin = &self.trace.origins[layer];
         let info = &self.model.sites[layer].info;
         if let Some(conv) = &info.conv {
             // An output vector is one pixel's channels, which is a patch of size 1.
             let pointwise = Conv::plain(info.rows, vec![1; conv.kernel.len()]);
             let output = Conv { group: conv.group, groups: conv.groups, ..pointwise };
-            return (Arrangement::Patches(conv.clone()), Arrangement::Patches(output));
+            return (VectorArrangement::Patches(conv.clone()), VectorArrangement::Patches(output));
         }
         let operator = &self.network.operators[origin.operator];
         let is_left = origin.position == 0;
         let transposes_input = is_gemm(operator) && operator.integer(if is_left { "transB" } else { "transA" }, 0) != 0;
-        (Arrangement::of_vectors(is_left != transposes_input), Arrangement::of_vectors(is_left))
+        (VectorArrangement::of_vectors(is_left != transposes_input), VectorArrangement::of_vectors(is_left))
     }
 
     /// Along each leading axis of a batch of matrices, the layer's index and the axis's length.
@@ -155,7 +155,7 @@ impl Traced<'_> {
         let input_arrangement = match operator.kind.as_str() {
             "ConvTranspose" => {
                 let pointwise = Conv::plain(info.cols, vec![1; shape.len() - 2]);
-                Arrangement::Patches(Conv { group: origin.part, groups: shape[0] / info.cols, ..pointwise })
+                VectorArrangement::Patches(Conv { group: origin.part, groups: shape[0] / info.cols, ..pointwise })
             }
             "Einsum" => {
                 let contraction = Contraction::of(operator, origin.position, shape.len())?;
@@ -163,10 +163,10 @@ impl Traced<'_> {
                     return None;
                 }
                 match contraction.axes_after_inputs? {
-                    0 => Arrangement::Rows,
-                    1 => Arrangement::Columns,
+                    0 => VectorArrangement::Rows,
+                    1 => VectorArrangement::Columns,
                     axes if contraction.axes_before_inputs == Some(1) => {
-                        Arrangement::Patches(Conv::plain(info.cols, vec![1; axes]))
+                        VectorArrangement::Patches(Conv::plain(info.cols, vec![1; axes]))
                     }
                     _ => return None,
                 }
@@ -180,7 +180,7 @@ impl Traced<'_> {
             zero_point: 0.0,
             batch: Vec::new(),
             output: operator.output()?,
-            output_arrangement: Arrangement::Rows,
+            output_arrangement: VectorArrangement::Rows,
             bias: None,
             residual: None,
         })
@@ -262,20 +262,20 @@ mod tests {
         let y = example.apply("Add", &[stream, biased]);
         let tap = example.finish(y).traced().tap(0).unwrap();
         assert_eq!((tap.input, tap.output, tap.residual), (stream, product, Some(stream)));
-        assert_eq!((tap.input_arrangement, tap.output_arrangement), (Arrangement::Rows, Arrangement::Rows));
+        assert_eq!((tap.input_arrangement, tap.output_arrangement), (VectorArrangement::Rows, VectorArrangement::Rows));
         // The bias is added after the tapped output.
         assert_eq!(tap.bias, Some(vec![0.0; 4]));
     }
 
     #[test]
     fn weights_on_the_left_read_columns_unless_the_input_is_transposed() {
-        for (transposed, expected) in [(0, Arrangement::Columns), (1, Arrangement::Rows)] {
+        for (transposed, expected) in [(0, VectorArrangement::Columns), (1, VectorArrangement::Rows)] {
             let mut example = Example::default();
             let x = example.input(&[4, 4]);
             let weights = example.floats("w", &[2, 4]);
             let y = example.builder.apply("Gemm", &[weights, x], [("transB", Attribute::integer(transposed))]);
             let tap = example.finish(y).traced().tap(0).unwrap();
-            assert_eq!((tap.input_arrangement, tap.output_arrangement), (expected, Arrangement::Columns));
+            assert_eq!((tap.input_arrangement, tap.output_arrangement), (expected, VectorArrangement::Columns));
         }
     }
 

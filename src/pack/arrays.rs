@@ -5,7 +5,7 @@
 
 use std::io::{self, Write};
 
-use super::{Encoded, Job};
+use super::{Encoded, LayerJob};
 use crate::error::{Result, bail};
 use crate::io::folder::{Encoding, Fields, StagedFiles};
 use crate::matrix::Dtype;
@@ -31,12 +31,12 @@ impl DeclaredArray<'_> {
 
 /// The arrays of one layer that have been declared, and wait to be written.
 pub(super) struct PendingArrays<'a> {
-    job: &'a Job<'a>,
+    job: &'a LayerJob<'a>,
     declared: Vec<DeclaredArray<'a>>,
 }
 
 impl<'a> PendingArrays<'a> {
-    pub fn new(job: &'a Job<'a>) -> Self {
+    pub fn new(job: &'a LayerJob<'a>) -> Self {
         Self { job, declared: Vec::new() }
     }
 

@@ -16,7 +16,7 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::arrays::{ElementWriter, PendingArrays, check_pointer};
-use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Padding, Slots, within};
+use super::{ANY_DTYPE, Axis, Codec, Encoded, LayerJob, PackOptions, Padding, Slots, within};
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{BlobArray, BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Entry, Sparse};
@@ -217,7 +217,7 @@ impl BcsxEncoding {
     }
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
     let bcsx = BcsxEncoding::new(options, job.value_dtype())?;
     let size = bcsx.measure(matrix);

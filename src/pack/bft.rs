@@ -12,12 +12,12 @@
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots};
+use super::{ANY_DTYPE, Codec, Encoded, LayerJob, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::io::write_elements;
 use crate::matrix::{Band, Dtype, Row};
-use crate::reorder::Figures;
+use crate::reorder::TileFigures;
 
 const DEFAULT_TILE: usize = 64;
 /// The memory that encoding is assumed to take for each tile, and for each non-zero.
@@ -98,7 +98,7 @@ fn narrowest(numbers: &[u32]) -> Dtype {
     Dtype::unsigned_for(numbers.iter().copied().max().unwrap_or(0))
 }
 
-fn write_narrowest(job: &Job<'_>, array: &str, numbers: &[u32], files: &mut StagedFiles<'_>) -> Result<()> {
+fn write_narrowest(job: &LayerJob<'_>, array: &str, numbers: &[u32], files: &mut StagedFiles<'_>) -> Result<()> {
     files.array(job.blob(array), narrowest(numbers), vec![numbers.len()], numbers)
 }
 
@@ -111,7 +111,7 @@ fn count_per_tile(trees: &[FiberTree<'_>], tiles: usize, count: fn(&FiberTree<'_
     counts
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
     let height = options.tile.unwrap_or(DEFAULT_TILE);
     if !(1..=u32::MAX as usize).contains(&height) {
@@ -169,7 +169,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
         trees.iter().try_for_each(|tree| write_elements(dtype, &tree.values(), out))
     })?;
 
-    let Figures { row_loads, empty_tiles, tile_nnz } = Figures::of(&job.layer, height);
+    let TileFigures { row_loads, empty_tiles, tile_nnz } = TileFigures::of(&job.layer, height);
     let stats = fields! {
         "padding": 0, "tiles": tiles, "pushes": pushes, "pulls": pulls,
         "row_loads": row_loads, "empty_tiles": empty_tiles, "tile_nnz": tile_nnz,

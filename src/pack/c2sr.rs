@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::arrays::{ElementWriter, PendingArrays, check_pointer};
 use super::counts::{Imbalance, dealt};
-use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
+use super::{ANY_DTYPE, Axis, Codec, Encoded, LayerJob, PackOptions, Slots, within};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Row, Sparse};
@@ -55,7 +55,7 @@ fn channel_entries(matrix: &Sparse, channel: usize, channels: usize) -> impl Ite
     rows.flat_map(Row::entries).chain(iter::repeat((0, 0.0)))
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let channels = within("--channels", options.channels.unwrap_or(DEFAULT_CHANNELS), 1..=MOST_CHANNELS)?;
     let interleave = within("--interleave", options.interleave.unwrap_or(DEFAULT_INTERLEAVE), 1..=LONGEST_INTERLEAVE)?;
     let matrix = &job.layer.matrix;

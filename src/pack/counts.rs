@@ -7,7 +7,7 @@ use serde::Serialize;
 
 /// The mean, variance and maximum of the lengths of a matrix's lines: its rows, or its columns.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Spread {
+pub(crate) struct LengthSpread {
     lines: u128,
     /// The sum of the lengths, and of their squares. Integers keep both exact.
     sum: u128,
@@ -15,7 +15,7 @@ pub(crate) struct Spread {
     pub longest: usize,
 }
 
-impl Spread {
+impl LengthSpread {
     /// Summarises `lines` lines. `lengths` may leave out the empty ones.
     pub fn of(lines: usize, lengths: impl Iterator<Item = usize>) -> Self {
         let mut spread = Self { lines: lines.max(1) as u128, ..Self::default() };

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::arrays::PendingArrays;
 use super::job::offset_of_row;
-use super::{Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets};
+use super::{Codec, Encoded, LayerJob, PackOptions, Slots, does_not_fit, offsets};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::{Dtype, IndexMap, Layer, Pattern, Row, Sparse, UNUSED};
@@ -138,7 +138,7 @@ fn spread_columns(layer: &mut Layer<Sparse>, pattern: Pattern) {
     }
 }
 
-fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let pattern = pattern_for(job.dtype);
     let mut layer = Cow::Borrowed(&job.layer);
     let bad_group = layer.matrix.first_bad_group(pattern, layer.span());

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use super::arrays::{PendingArrays, check_pointer};
 use super::counts::Seen;
-use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
+use super::{ANY_DTYPE, Axis, Codec, Encoded, LayerJob, PackOptions, Slots, within};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Band, BlockScratch, Dtype, Sparse};
@@ -163,7 +163,7 @@ impl DcscArrays {
     }
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let side = within("--tile", options.tile.unwrap_or(DEFAULT_TILE), 1..=u32::MAX as usize)?;
     let dcsc = DcscEncoding { tile: side, triples: options.triples };
     let matrix = &job.layer.matrix;

@@ -8,8 +8,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::arrays::PendingArrays;
-use super::counts::Spread;
-use super::{ANY_DTYPE, Axis, Codec, EllWidth, Encoded, Job, PackOptions, Slots, within};
+use super::counts::LengthSpread;
+use super::{ANY_DTYPE, Axis, Codec, EllWidth, Encoded, LayerJob, PackOptions, Slots, within};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::{Dtype, Entry, Sparse};
@@ -45,7 +45,7 @@ fn smallest_width(lines: &Sparse, dtype: Dtype) -> usize {
 
 /// How many planes `rule` gives a matrix whose rows are `lines`.
 fn choose_width(lines: &Sparse, rule: EllWidth, dtype: Dtype) -> Result<usize> {
-    let spread = Spread::of(lines.rows, lines.row_lengths());
+    let spread = LengthSpread::of(lines.rows, lines.row_lengths());
     Ok(match rule {
         EllWidth::Paper => spread.mean_plus_deviation().min(spread.longest),
         EllWidth::Longest => spread.longest,
@@ -64,7 +64,7 @@ fn remainder_entries(lines: &Sparse, axis: Axis, width: usize) -> impl Iterator<
     })
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let axis = options.axis.unwrap_or(Axis::Rows);
     let dtype = job.value_dtype();
     let lines = &*axis.lines_of(&job.layer.matrix);

@@ -7,8 +7,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::arrays::{PendingArrays, check_pointer};
-use super::counts::{Imbalance, Spread};
-use super::{ANY_DTYPE, Axis, Codec, ColumnCut, Encoded, Job, PackOptions, Slots};
+use super::counts::{Imbalance, LengthSpread};
+use super::{ANY_DTYPE, Axis, Codec, ColumnCut, Encoded, LayerJob, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Divisor, Dtype, Sparse};
@@ -36,7 +36,7 @@ struct HpnEncoding {
 
 /// Which channel holds each entry of a matrix.
 #[derive(Clone, Copy)]
-pub(crate) struct Mapping {
+pub(crate) struct ShardMapping {
     /// How many groups the rows are dealt to.
     pub groups: usize,
     /// How many parts each group is cut into by column.
@@ -46,7 +46,7 @@ pub(crate) struct Mapping {
     range: Divisor,
 }
 
-impl Mapping {
+impl ShardMapping {
     /// The mapping of a matrix with `cols` columns, or none if there would be no channels or too many.
     fn new(groups: usize, parts: usize, cut: ColumnCut, cols: usize) -> Option<Self> {
         if !(1..=MOST_CHANNELS).contains(&groups.saturating_mul(parts)) {
@@ -89,13 +89,13 @@ impl Mapping {
     }
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
     let dtype = job.value_dtype();
-    let variation = Spread::of(matrix.rows, matrix.row_lengths()).variation();
+    let variation = LengthSpread::of(matrix.rows, matrix.row_lengths()).variation();
     let (groups, parts) = options.shards.unwrap_or(if variation >= SKEWED { SKEWED_SHARDS } else { EVEN_SHARDS });
     let cut = options.cut.unwrap_or(ColumnCut::Ranges);
-    let Some(mapping) = Mapping::new(groups, parts, cut, matrix.cols) else {
+    let Some(mapping) = ShardMapping::new(groups, parts, cut, matrix.cols) else {
         return Err(Error::option(format!(
             "--shards is {groups}x{parts}; expected 1 to {MOST_CHANNELS} channels in all, as in 8x2"
         )));
@@ -136,7 +136,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 
 fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
     let HpnEncoding { row_groups: groups, column_parts: parts, cut } = layer.encoding()?;
-    let Some(mapping) = Mapping::new(groups, parts, cut, slots.cols) else {
+    let Some(mapping) = ShardMapping::new(groups, parts, cut, slots.cols) else {
         bail!("found {groups}x{parts} shards, expected at most {MOST_CHANNELS} in all")
     };
     let mut weights = 0;

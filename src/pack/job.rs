@@ -9,7 +9,7 @@ use crate::limits::Limits;
 use crate::matrix::{BadGroup, Dtype, IndexMap, Layer, Layout, Pattern, Sparse};
 
 /// One layer to encode.
-pub(crate) struct Job<'a> {
+pub(crate) struct LayerJob<'a> {
     /// The layer, with its weights rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
     pub layer: Layer<Sparse>,
     pub dtype: Dtype,
@@ -57,7 +57,7 @@ impl Encoded {
     }
 }
 
-impl Job<'_> {
+impl LayerJob<'_> {
     /// The N:M pattern that the user named, or else the tightest that the weights fit.
     pub fn pattern_that_holds(&self) -> Option<Pattern> {
         self.pattern.or_else(|| self.layer.matrix.tightest_pattern(self.layer.span()))
@@ -116,7 +116,7 @@ impl Job<'_> {
 /// For each output, what to take off its i8 levels so that they fit a byte, if any row needs that.
 ///
 /// A level is a stored weight less its zero point, so it can take nine bits.
-pub(crate) fn offsets(job: &Job<'_>) -> Result<Option<Vec<i16>>> {
+pub(crate) fn offsets(job: &LayerJob<'_>) -> Result<Option<Vec<i16>>> {
     let Some(quantisation) = &job.layer.quantisation else { return Ok(None) };
     Ok(quantisation.fitted_to_bytes(&job.layer.output_ranges())?.offsets())
 }

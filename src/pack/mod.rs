@@ -22,9 +22,9 @@ mod scg;
 mod slots;
 pub(crate) mod sorpack;
 pub(crate) mod spsa;
-mod systolic;
+pub(crate) mod systolic;
 
-pub(crate) use job::{Encoded, Job, does_not_fit, offsets, write_side_arrays};
+pub(crate) use job::{Encoded, LayerJob, does_not_fit, offsets, write_side_arrays};
 pub use options::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
 pub(crate) use plain::walk_lines;
 pub(crate) use slots::Slots;
@@ -109,7 +109,7 @@ pub(crate) struct Codec {
     ///
     /// With [`StagedFiles::measured`] it gives the exact size and fills no array. So work that only fills an array
     /// belongs inside `stream`.
-    pub encode: fn(&Job<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
+    pub encode: fn(&LayerJob<'_>, &PackOptions, &mut StagedFiles<'_>) -> Result<Encoded>,
     pub walk: Walk,
     /// A model of the format's engine, if that does more than add products up in the walk's order.
     pub engine: Option<Engine>,

@@ -10,7 +10,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::job::offset_of_row;
-use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, does_not_fit, offsets, write_side_arrays};
+use super::{ANY_DTYPE, Codec, Encoded, LayerJob, PackOptions, Slots, does_not_fit, offsets, write_side_arrays};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::io::write_elements;
@@ -39,7 +39,7 @@ struct NmEncoding {
     index_bits: usize,
 }
 
-fn encode(job: &Job<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, _: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let pattern = choose_pattern(job)?;
     let offsets = offsets(job)?;
     let dtype = job.dtype;
@@ -100,7 +100,7 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
 
 /// The pattern to store the layer in: 1:C for a depthwise Conv, else one that the weights fit, else 1:1 if the layer
 /// may be dense.
-fn choose_pattern(job: &Job<'_>) -> Result<Pattern> {
+fn choose_pattern(job: &LayerJob<'_>) -> Result<Pattern> {
     let layer = &job.layer;
     if layer.info.is_depthwise() && !layer.has_maps() {
         let exact = Pattern::one_of(layer.span());

@@ -9,7 +9,7 @@ use std::cell::LazyCell;
 use serde::Serialize;
 
 use super::arrays::{PendingArrays, check_pointer};
-use super::{ANY_DTYPE, Axis, Codec, Encoded, IndexWidth, Job, PackOptions, Slots};
+use super::{ANY_DTYPE, Axis, Codec, Encoded, IndexWidth, LayerJob, PackOptions, Slots};
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields};
 use crate::matrix::Dtype;
@@ -63,7 +63,7 @@ fn index_dtype(options: &PackOptions, length: usize) -> Result<Dtype> {
 
 /// Writes CSR if `axis` is the rows, and CSC if it is the columns.
 fn encode_lines(
-    job: &Job<'_>,
+    job: &LayerJob<'_>,
     kind: PlainEncoding,
     axis: Axis,
     options: &PackOptions,
@@ -114,7 +114,7 @@ pub(crate) fn walk_lines(layer: &BuiltLayer<'_>, axis: Axis, slots: &mut Slots<'
     Ok(())
 }
 
-fn encode_coo(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode_coo(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let matrix = &job.layer.matrix;
     let mut arrays = PendingArrays::new(job);
     let index = index_dtype(options, matrix.rows.max(matrix.cols))?;

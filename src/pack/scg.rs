@@ -12,7 +12,7 @@ use std::cmp::Reverse;
 use serde::{Deserialize, Serialize};
 
 use super::arrays::{ElementWriter, PendingArrays, check_pointer};
-use super::{ANY_DTYPE, Axis, Codec, Encoded, Job, PackOptions, Slots, within};
+use super::{ANY_DTYPE, Axis, Codec, Encoded, LayerJob, PackOptions, Slots, within};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Row, Sparse};
@@ -107,7 +107,7 @@ fn write_slice(rows: &[Row<'_>], width: usize, lanes: usize, dtype: Dtype, out: 
     }
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let lanes = within("--lanes", options.lanes.unwrap_or(DEFAULT_LANES), 1..=MOST_LANES)?;
     let dtype = job.value_dtype();
     let layer = if options.sort_rows { Cow::Owned(longest_rows_first(&job.layer)) } else { Cow::Borrowed(&job.layer) };

@@ -5,11 +5,11 @@
 
 use std::path::Path;
 
-use super::stages::backend::{Backend, Encoder};
+use super::stages::backend::{BuildBackend, Encoder};
 use super::stages::build_options::BuildOptions;
 use super::stages::commit::{BuildOutputs, OpenedBuild};
 use super::stages::encode::{EncodeRequest, EncodedLayer, default_dtype, encode};
-use super::stages::load::Loader;
+use super::stages::load::LayerLoader;
 use super::stages::prune::Pruner;
 use super::stages::select::Selection;
 use crate::emit::{KernelOptions, Target};
@@ -28,13 +28,13 @@ pub fn compile(
     options: &BuildOptions,
     folder: &Path,
 ) -> Result<Report> {
-    build_layers(weights, &Backend::Compile(target, kernel.clone()), options, folder)
+    build_layers(weights, &BuildBackend::Compile(target, kernel.clone()), options, folder)
 }
 
 /// Encodes each selected layer for `backend`, and writes the results to `folder`.
 pub(super) fn build_layers(
     mut weights: Weights,
-    backend: &Backend,
+    backend: &BuildBackend,
     options: &BuildOptions,
     folder: &Path,
 ) -> Result<Report> {
@@ -58,7 +58,7 @@ pub(super) fn build_layers(
 }
 
 /// Checks the options that do not depend on the weights, and returns the encoder that they describe.
-fn check_options(backend: &Backend, options: &BuildOptions) -> Result<Encoder> {
+fn check_options(backend: &BuildBackend, options: &BuildOptions) -> Result<Encoder> {
     let encoder = backend.check(options.dtype)?;
     options.hex_width()?;
     Ok(encoder)
@@ -81,7 +81,7 @@ fn select_layers(weights: &mut Weights, encoder: &Encoder, options: &BuildOption
 }
 
 /// Returns an encoder for each layer: the backend, with the options that the layer's rule overrides.
-fn apply_rules(weights: &Weights, pruner: &Pruner, backend: &Backend) -> Result<Vec<Encoder>> {
+fn apply_rules(weights: &Weights, pruner: &Pruner, backend: &BuildBackend) -> Result<Vec<Encoder>> {
     let choices = &pruner.choices;
     let mut encoders = Vec::new();
     for (choice, info) in choices.layers.iter().zip(&weights.layers) {
@@ -119,7 +119,7 @@ fn load_and_encode(
 ) -> Result<Vec<EncodedLayer>> {
     let choices = &pruner.choices;
     let is_selected = |index| choices.is_selected(index);
-    let loader = Loader::new(weights, "encoding").pruning(pruner).saving(outputs.saver.as_mut());
+    let loader = LayerLoader::new(weights, "encoding").pruning(pruner).saving(outputs.saver.as_mut());
     loader.map(is_selected, |index, layer, outcome| {
         let rule = &choices.layers[index].rule;
         let left_dense = choices.why_dense(index, outcome);

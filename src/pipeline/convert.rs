@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use super::stages::commit::WeightsOutput;
-use super::stages::load::Loader;
+use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection};
 use crate::error::Result;
 use crate::io::FileFormat;
 use crate::matrix::{Dtype, Layer, Sparse};
-use crate::model::{Output, Request, Weights};
+use crate::model::{Output, SaveRequest, Weights};
 use crate::report::{LayerReport, Report};
 
 /// How to [`convert`].
@@ -33,11 +33,16 @@ pub fn convert(mut weights: Weights, options: &ConvertOptions, output: Output<'_
     if options.transpose {
         weights = weights.transposed(&selected)?;
     }
-    let request =
-        Request { format: options.to, tag: "converted", selected: &selected, keeps_others: false, adds_maps: false };
+    let request = SaveRequest {
+        format: options.to,
+        tag: "converted",
+        selected: &selected,
+        keeps_others: false,
+        adds_maps: false,
+    };
     let mut output = WeightsOutput::open(&weights, output, &request, options.depfile.as_deref())?;
 
-    let loader = Loader::new(&weights, "converting").saving(Some(&mut output.saver));
+    let loader = LayerLoader::new(&weights, "converting").saving(Some(&mut output.saver));
     let layers = loader.map(|index| selected[index], |index, layer, _| check_and_report(index, &layer))?;
 
     let report = output.report(&weights, &choices, layers);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::stages::encode::BYTES_PER_NONZERO;
-use super::stages::load::Loader;
+use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection, unchecked};
 use crate::error::{Result, one_line};
 use crate::io::require_no_input;
@@ -45,7 +45,7 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
         plot::side_for(selected.iter().map(|&index| 1 + usize::from(weights.built_layer(index).is_some())).sum());
 
     let is_selected = |index| choices.is_selected(index);
-    let inspected = Loader::new(&weights, "inspecting").map(is_selected, |index, layer, _| {
+    let inspected = LayerLoader::new(&weights, "inspecting").map(is_selected, |index, layer, _| {
         let layer = into_sparse(&weights, layer.into_owned())?;
         let pictures = match weights.built_layer(index) {
             _ if !drawn.contains(&index) => Vec::new(),

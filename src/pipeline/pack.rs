@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::compile::build_layers;
-use super::stages::backend::Backend;
+use super::stages::backend::BuildBackend;
 use super::stages::build_options::BuildOptions;
 use crate::error::Result;
 use crate::model::Weights;
@@ -18,5 +18,5 @@ pub fn pack(
     options: &BuildOptions,
     folder: &Path,
 ) -> Result<Report> {
-    build_layers(weights, &Backend::Pack(format, storage.clone()), options, folder)
+    build_layers(weights, &BuildBackend::Pack(format, storage.clone()), options, folder)
 }

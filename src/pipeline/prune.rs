@@ -8,7 +8,7 @@ use super::stages::prune::{Pruner, Pruning};
 use super::stages::select::{Criteria, LayerChoices, Selection};
 use crate::error::{Error, Result};
 use crate::io::FileFormat;
-use crate::model::{ModelFolder, Opened, Output, Request, Saver, Weights};
+use crate::model::{ModelFolder, OpenedOutput, Output, SaveRequest, Saver, Weights};
 use crate::prune::Sparsity;
 use crate::report::Report;
 
@@ -49,7 +49,7 @@ impl PruneOptions {
 pub fn prune(mut weights: Weights, options: &PruneOptions, output: Output<'_>) -> Result<Report> {
     prepare_for_model_folder(&mut weights, options, &output)?;
     let mut pruner = select_layers(&mut weights, options)?;
-    let request = Request {
+    let request = SaveRequest {
         format: options.to,
         tag: &file_tag(options),
         selected: &pruner.choices.selected(),
@@ -118,7 +118,7 @@ fn file_tag(options: &PruneOptions) -> String {
 fn open_companions(
     weights: &Weights,
     pruner: &Pruner,
-    opened: &Opened<'_>,
+    opened: &OpenedOutput<'_>,
     options: &PruneOptions,
 ) -> Result<Companions> {
     let file = opened.path.as_deref();

@@ -5,15 +5,15 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 
 use super::stages::commit::WeightsOutput;
-use super::stages::load::Loader;
+use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection};
 use crate::error::{Error, Result};
 use crate::io::FileFormat;
 use crate::io::folder::fields;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, IndexMap, Layer, LayerInfo, Matrix, Pattern, Sparse};
-use crate::model::{Output, Request, Saver, Weights};
-use crate::reorder::{Figures, PatternFate, ReorderMethod, Reordered, Settings, memory_needed};
+use crate::model::{Output, SaveRequest, Saver, Weights};
+use crate::reorder::{PatternFate, ReorderMethod, ReorderSettings, Reordered, TileFigures, memory_needed};
 use crate::report::{LayerReport, Report};
 
 const USUAL_SEARCH_DEPTH: usize = 5;
@@ -65,7 +65,7 @@ impl Default for ReorderOptions {
 
 impl ReorderOptions {
     /// Checks the options, and fills in their defaults.
-    fn settings(&self) -> Result<Settings> {
+    fn settings(&self) -> Result<ReorderSettings> {
         let &Self { method, tile, max_degree, refine, keep_columns, .. } = self;
         let given = [
             ("--search-depth", self.search_depth.is_some()),
@@ -84,7 +84,7 @@ impl ReorderOptions {
         ];
         match ranges.iter().find(|(_, value, most)| !(1..=*most).contains(value)) {
             Some((option, value, most)) => Err(Error::option(format!("{option} is {value}, expected 1 to {most}"))),
-            None => Ok(Settings { method, tile, search_depth, max_degree, refine, keep_columns }),
+            None => Ok(ReorderSettings { method, tile, search_depth, max_degree, refine, keep_columns }),
         }
     }
 }
@@ -98,7 +98,7 @@ pub fn reorder(weights: Weights, options: &ReorderOptions, output: Output<'_>) -
     choices.require_selected(&weights)?;
     let tag = options.method.name();
     let request =
-        Request { format: options.to, tag, selected: &choices.selected(), keeps_others: true, adds_maps: true };
+        SaveRequest { format: options.to, tag, selected: &choices.selected(), keeps_others: true, adds_maps: true };
     let mut output = WeightsOutput::open(&weights, output, &request, options.depfile.as_deref())?;
 
     let outcomes = reorder_and_save(&weights, &choices, settings, &mut output.saver)?;
@@ -144,14 +144,14 @@ impl SaveQueue<'_, '_> {
 fn reorder_and_save(
     weights: &Weights,
     choices: &LayerChoices,
-    settings: Settings,
+    settings: ReorderSettings,
     saver: &mut Saver<'_>,
 ) -> Result<Vec<ReorderOutcome>> {
     let wanted: Vec<usize> = (0..weights.layers.len()).filter(|&index| saver.wants(index)).collect();
     let queue = Mutex::new(SaveQueue { saver, unsaved: wanted.iter().copied().collect(), waiting: BTreeMap::new() });
     let save = |index, layer| queue.lock().expect("no thread panicked while it saved").push(index, layer);
     let is_wanted = |index| wanted.binary_search(&index).is_ok();
-    let outcomes = Loader::new(weights, "reordering").map(is_wanted, |index, layer, _| {
+    let outcomes = LayerLoader::new(weights, "reordering").map(is_wanted, |index, layer, _| {
         if !choices.is_selected(index) {
             save(index, layer.into_owned())?;
             return Ok(None);
@@ -163,7 +163,12 @@ fn reorder_and_save(
     Ok(outcomes.into_iter().flatten().collect())
 }
 
-fn reorder_layer(weights: &Weights, index: usize, layer: Layer, settings: Settings) -> Result<(Layer, ReorderOutcome)> {
+fn reorder_layer(
+    weights: &Weights,
+    index: usize,
+    layer: Layer,
+    settings: ReorderSettings,
+) -> Result<(Layer, ReorderOutcome)> {
     let info = &weights.layers[index];
     let nnz = layer.matrix.survey(1.0).nonzeros;
     check_room(&layer, info, nnz, settings, &weights.options.limits)?;
@@ -226,7 +231,7 @@ fn reorder_layer(weights: &Weights, index: usize, layer: Layer, settings: Settin
 }
 
 /// Refuses a layer that is too large to reorder. Each row and column is a vertex, and splitting adds more.
-fn check_room(layer: &Layer, info: &LayerInfo, nnz: usize, settings: Settings, limits: &Limits) -> Result<()> {
+fn check_room(layer: &Layer, info: &LayerInfo, nnz: usize, settings: ReorderSettings, limits: &Limits) -> Result<()> {
     let pieces = settings.max_degree.map_or(0, |most| nnz / most);
     let rows = layer.matrix.rows().max(info.rows) + pieces;
     let cols = layer.matrix.cols().max(info.cols) + pieces;
@@ -246,10 +251,11 @@ fn holds_by_chance(pattern: Pattern, info: &LayerInfo, nnz: usize) -> bool {
 }
 
 /// Returns the notes that compare the figures of the two orders.
-fn describe(before: &Figures, after: &Figures, tile: usize) -> Vec<String> {
-    let change = |figure: fn(&Figures) -> String| format!("{} -> {}", figure(before), figure(after));
-    let spread =
-        |Figures { tile_nnz, .. }: &Figures| format!("{} / {} / {}", tile_nnz.min, tile_nnz.median, tile_nnz.max);
+fn describe(before: &TileFigures, after: &TileFigures, tile: usize) -> Vec<String> {
+    let change = |figure: fn(&TileFigures) -> String| format!("{} -> {}", figure(before), figure(after));
+    let spread = |TileFigures { tile_nnz, .. }: &TileFigures| {
+        format!("{} / {} / {}", tile_nnz.min, tile_nnz.median, tile_nnz.max)
+    };
     vec![
         format!("rows of x loaded by tiles of {tile}: {}", change(|figures| figures.row_loads.to_string())),
         format!("empty tiles: {}", change(|figures| format!("{:.1}%", 100.0 * figures.empty_tiles))),

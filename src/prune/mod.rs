@@ -22,7 +22,7 @@ use crate::matrix::Pattern;
 use crate::named::named_enum;
 pub(crate) use algebra::{dot, product, view, zeros};
 pub(crate) use mask::{band_scores, scores};
-pub(crate) use permute::{Effort, permute_columns, search};
+pub(crate) use permute::{PermutationEffort, permute_columns, search};
 pub(crate) use recipe::{Recipe, to_f32};
 pub(crate) use round::{as_stored, largest, level_of, round_to_bytes, scale_for, top_level_of};
 pub(crate) use statistics::Statistics;

@@ -12,7 +12,7 @@ const MOST_KEYS_PER_ENTRY: usize = 4;
 
 /// The cost of one layer in its present order.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Figures {
+pub(crate) struct TileFigures {
     /// Over all tiles, the distinct rows of x that each needs, plus one for each extra stored row.
     pub row_loads: usize,
     /// The share of tile x tile blocks with no entry.
@@ -28,7 +28,7 @@ pub(crate) struct TileSizes {
     pub max: usize,
 }
 
-impl Figures {
+impl TileFigures {
     /// Measures `layer` in tiles of `tile` rows.
     pub fn of(layer: &Layer<Sparse>, tile: usize) -> Self {
         let matrix = &layer.matrix;

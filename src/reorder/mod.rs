@@ -27,7 +27,7 @@ mod traverse;
 use std::borrow::Cow;
 
 use self::arrangement::{Arrangement, default_max_degree};
-pub(crate) use self::figures::Figures;
+pub(crate) use self::figures::TileFigures;
 use self::graph::MatrixGraph;
 use self::refine::Hubs;
 use crate::matrix::{Layer, Pattern, Sparse};
@@ -54,7 +54,7 @@ const LARGEST_USUAL_GROUP: usize = 32;
 
 /// The options of `spc reorder`, checked and with their defaults filled in.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Settings {
+pub(crate) struct ReorderSettings {
     pub method: ReorderMethod,
     /// The rows of a tile.
     pub tile: usize,
@@ -72,8 +72,8 @@ pub(crate) struct Settings {
 pub(crate) struct Reordered {
     /// The layer in its new order, or none if the input's order was as good.
     pub layer: Option<Layer<Sparse>>,
-    pub before: Figures,
-    pub after: Figures,
+    pub before: TileFigures,
+    pub after: TileFigures,
     pub pattern: Option<PatternFate>,
 }
 
@@ -92,8 +92,8 @@ pub(crate) fn memory_needed(rows: usize, cols: usize, nnz: usize) -> u128 {
 }
 
 /// Reorders `layer`, unless that saves no loads and nothing in `settings` demands it.
-pub(crate) fn reorder(layer: &Layer<Sparse>, mut settings: Settings) -> Reordered {
-    let (before, tightest) = rayon::join(|| Figures::of(layer, settings.tile), || fitted_pattern(layer));
+pub(crate) fn reorder(layer: &Layer<Sparse>, mut settings: ReorderSettings) -> Reordered {
+    let (before, tightest) = rayon::join(|| TileFigures::of(layer, settings.tile), || fitted_pattern(layer));
     // Moving columns breaks an N:M pattern, so they stay if the layer was pruned to one.
     let kept = match tightest {
         Some(pattern) if settings.keep_columns || is_pruned_to(layer, pattern) => Some(PatternFate::Kept(pattern)),
@@ -107,7 +107,7 @@ pub(crate) fn reorder(layer: &Layer<Sparse>, mut settings: Settings) -> Reordere
         source.to_mut().fold_maps();
     }
     let reordered = arrange(&source.matrix, settings).apply(&source);
-    let after = Figures::of(&reordered, settings.tile);
+    let after = TileFigures::of(&reordered, settings.tile);
 
     let is_demanded = settings.method == ReorderMethod::Rcm || must_split(&layer.matrix, settings);
     if after.row_loads >= before.row_loads && !is_demanded {
@@ -147,7 +147,7 @@ fn lost_pattern(original: &Layer<Sparse>, reordered: &Layer<Sparse>, tightest: O
 }
 
 /// Whether a row, or a column that may be split, has more entries than `--max-degree` allows.
-fn must_split(matrix: &Sparse, settings: Settings) -> bool {
+fn must_split(matrix: &Sparse, settings: ReorderSettings) -> bool {
     let Some(most) = settings.max_degree else { return false };
     let exceeds = |degrees: Vec<u32>| degrees.iter().any(|&degree| degree as usize > most);
     let arrangement = Arrangement::of(matrix);
@@ -155,7 +155,7 @@ fn must_split(matrix: &Sparse, settings: Settings) -> bool {
 }
 
 /// Splits and orders the rows and columns of `matrix` by the method in `settings`.
-fn arrange(matrix: &Sparse, settings: Settings) -> Arrangement {
+fn arrange(matrix: &Sparse, settings: ReorderSettings) -> Arrangement {
     if settings.method == ReorderMethod::Adt && settings.refine {
         arrange_with_refinement(matrix, settings)
     } else {
@@ -164,7 +164,7 @@ fn arrange(matrix: &Sparse, settings: Settings) -> Arrangement {
 }
 
 /// Splits the vertices of the matrix's graph, then takes the order of rows and columns from a search of it.
-fn arrange_by_graph(matrix: &Sparse, settings: Settings) -> Arrangement {
+fn arrange_by_graph(matrix: &Sparse, settings: ReorderSettings) -> Arrangement {
     let mut arrangement = Arrangement::of(matrix);
     let is_square = matrix.rows == matrix.cols;
     let max_degrees = match (settings.max_degree, settings.method) {
@@ -187,7 +187,7 @@ fn arrange_by_graph(matrix: &Sparse, settings: Settings) -> Arrangement {
 }
 
 /// Refines the rows' order from a search of the matrix's graph, then orders the columns to suit the tiles.
-fn arrange_with_refinement(matrix: &Sparse, settings: Settings) -> Arrangement {
+fn arrange_with_refinement(matrix: &Sparse, settings: ReorderSettings) -> Arrangement {
     let mut arrangement = Arrangement::of(matrix);
     let hubs = match settings.max_degree {
         Some(most) => {
@@ -210,7 +210,7 @@ fn arrange_with_refinement(matrix: &Sparse, settings: Settings) -> Arrangement {
 }
 
 /// The orders of the rows and of the columns that the method's search of the graph gives.
-fn search_graph(arrangement: &Arrangement, is_square: bool, settings: Settings) -> (Vec<u32>, Vec<u32>) {
+fn search_graph(arrangement: &Arrangement, is_square: bool, settings: ReorderSettings) -> (Vec<u32>, Vec<u32>) {
     let graph = MatrixGraph::new(arrangement, is_square);
     let order = match settings.method {
         ReorderMethod::Adt => traverse::traverse(&graph, settings.tile, settings.search_depth),

@@ -22,10 +22,10 @@ fn layers() -> impl Strategy<Value = Layer<Sparse>> {
 }
 
 /// Random settings: a quarter for RCM, a quarter for the traversal alone, and half with refinement.
-fn settings() -> impl Strategy<Value = Settings> {
+fn settings() -> impl Strategy<Value = ReorderSettings> {
     let tiles = prop::sample::select(vec![1, 2, 3, 7, 16, 64, 1000]);
     (0..4, tiles, 1..=16usize, prop::option::of(1..20usize), prop::bool::weighted(0.2)).prop_map(
-        |(kind, tile, search_depth, max_degree, keep_columns)| Settings {
+        |(kind, tile, search_depth, max_degree, keep_columns)| ReorderSettings {
             method: if kind == 0 { ReorderMethod::Rcm } else { ReorderMethod::Adt },
             tile,
             search_depth,
@@ -47,7 +47,7 @@ proptest! {
             layer = reordered.unwrap_or(layer);
             prop_assert!(layer.matrix.is_well_formed());
             let keep_columns = settings.keep_columns || matches!(pattern, Some(PatternFate::Kept(_)));
-            let applied = Settings { keep_columns, ..settings };
+            let applied = ReorderSettings { keep_columns, ..settings };
             match settings.max_degree {
                 Some(_) => prop_assert!(!must_split(&layer.matrix, applied)),
                 None => prop_assert!(settings.method == ReorderMethod::Rcm || after.row_loads <= before.row_loads),

@@ -283,6 +283,6 @@ impl<'a> Distiller<'a> {
                 at_terms.push((node, gradient));
             }
         }
-        graphs.student.slopes(results, at_terms, &graphs.parameters, self.calibrator.model.limits)
+        graphs.student.gradients(results, at_terms, &graphs.parameters, self.calibrator.model.limits)
     }
 }

@@ -13,7 +13,7 @@ use crate::io::folder::{BuiltLayer, Fields};
 use crate::matrix::{Dtype, Entry, IndexMap, Layer, Sparse, UNUSED};
 use crate::pack::Format;
 use crate::pack::engine::{gather_transposed, sum_dtype};
-use crate::pack::sorpack::merge::Pairing;
+use crate::pack::systolic::merge::Pairing;
 
 /// What the engine took and gave, in the stored order of A's columns and rows, and before any scale.
 pub(crate) struct SparseProduct<'a> {

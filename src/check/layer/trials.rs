@@ -3,11 +3,11 @@
 //! Errors are given as multiples of f32's epsilon times |W| |x|, which is the scale of a sum's rounding errors.
 
 use super::engine::multiply_as_engine;
-use crate::check::sim::{Callable, ConvCall, Epilogue, KernelCall, LoadedKernel};
+use crate::check::sim::{Callable, ConvCall, FusedArguments, KernelCall, LoadedKernel};
 use crate::emit::layer::conv::{Axis, Geometry};
 use crate::emit::{BlobReader, runs_on_host};
 use crate::error::{Context, Result, bail};
-use crate::io::folder::{BuiltLayer, Decoded, Entries};
+use crate::io::folder::{BuiltLayer, Decoded, EntryPoints};
 use crate::matrix::Dtype;
 use crate::pack::engine::EngineOperands;
 
@@ -40,7 +40,7 @@ struct CallShape<'a> {
     /// The unused elements after each row of x and y.
     gap: usize,
     vlen: usize,
-    epilogue: Option<Epilogue<'a>>,
+    epilogue: Option<FusedArguments<'a>>,
 }
 
 /// Makes several calls of whatever computes the layer, and returns the largest error of each.
@@ -77,8 +77,8 @@ where
     ];
     if is_fused && !kernel.is_integer() {
         let [low, high] = CLAMP;
-        let clamped = Epilogue { bias: Some(&bias), low, high };
-        let unclamped = Epilogue { bias: None, low: f32::NEG_INFINITY, high: f32::INFINITY };
+        let clamped = FusedArguments { bias: Some(&bias), low, high };
+        let unclamped = FusedArguments { bias: None, low: f32::NEG_INFINITY, high: f32::INFINITY };
         shapes.push(CallShape { n: wide, gap: 2, vlen: vlens.short, epilogue: Some(clamped) });
         shapes.push(CallShape { n: 1, gap: 0, vlen: vlens.usual, epilogue: Some(unclamped) });
     }
@@ -97,7 +97,7 @@ where
         let error = kernel.product(&call).and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &call));
         errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
     }
-    if layer.encoding::<Entries>()?.conv_entry.is_some() {
+    if layer.encoding::<EntryPoints>()?.conv_entry.is_some() {
         errors.push(try_conv(kernel, decoded, [5, 7], vlens.short, None)?);
         errors.push(try_conv(kernel, decoded, [1, 2], vlens.long, is_fused.then_some(CLAMP))?);
     }
@@ -141,7 +141,7 @@ where
     };
     let patches: Vec<f64> = (0..kernel.cols * n).map(|index| input(index).unwrap_or(zero_point.into())).collect();
     let [low, high] = clamp.unwrap_or([f32::NEG_INFINITY, f32::INFINITY]);
-    let epilogue = (!kernel.is_integer()).then_some(Epilogue { bias: decoded.0.bias.as_deref(), low, high });
+    let epilogue = (!kernel.is_integer()).then_some(FusedArguments { bias: decoded.0.bias.as_deref(), low, high });
     let as_product = KernelCall { zero_point, epilogue, ..KernelCall::plain(&patches, n, vlen) };
     let y = kernel.convolution(&ConvCall { x: &x, height, width, outputs: n, group, vlen, zero_point, clamp });
     y.and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &as_product))
@@ -181,7 +181,7 @@ fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &KernelCall<'
         let row = index / call.n;
         let mut expected = product.values[index];
         let mut magnitude = product.magnitudes[index];
-        if let Some(Epilogue { bias, low, high }) = call.epilogue {
+        if let Some(FusedArguments { bias, low, high }) = call.epilogue {
             let bias = bias.map_or(0.0, |bias| f64::from(bias[row]));
             expected = (expected + bias).clamp(low.into(), high.into());
             magnitude += bias.abs();

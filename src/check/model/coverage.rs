@@ -3,9 +3,9 @@
 //! A clamp hides the weights of a channel that stays at its bound, and a rounding hides a small error in all but a few
 //! samples. So a step with few positions gets more rounds, and one with a channel that has not moved gets more still.
 
-use super::bounds::Bounds;
+use super::bounds::IntervalBounds;
 use super::operands::CLASSES;
-use super::probe::Channels;
+use super::probe::ProbedChannels;
 use crate::graph::{Binary, Graph, Op, Unary};
 use crate::io::folder::{Draw, Exercise, Probe};
 use crate::matrix::Element;
@@ -40,7 +40,7 @@ pub(super) struct Coverage {
 
 /// What the rounds so far have shown of one result.
 struct ResultCoverage {
-    channels: Channels,
+    channels: ProbedChannels,
     /// A channel counts as exercised once it has taken this many different values.
     wanted_values: usize,
     /// For each channel, the different values that it took, up to the wanted number.
@@ -83,7 +83,7 @@ impl Coverage {
     }
 
     /// Notes the values that one round gave each channel.
-    pub fn observe(&mut self, results: &[Bounds]) {
+    pub fn observe(&mut self, results: &[IntervalBounds]) {
         for (coverage, bounds) in self.results.iter_mut().zip(results) {
             if coverage.unexercised() == 0 {
                 continue;

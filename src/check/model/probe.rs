@@ -8,13 +8,13 @@ use crate::io::folder::Probe;
 
 /// Which of a tensor's elements share their weights and their bias.
 #[derive(Clone, Copy)]
-pub(super) struct Channels {
+pub(super) struct ProbedChannels {
     pub count: usize,
     /// The neighbouring elements of one channel, in row-major order.
     run: usize,
 }
 
-impl Channels {
+impl ProbedChannels {
     /// The channel of each element in row-major order, without end.
     pub fn of_elements(self) -> impl Iterator<Item = usize> {
         (0..self.count).flat_map(move |channel| std::iter::repeat_n(channel, self.run)).cycle()
@@ -27,13 +27,13 @@ impl Probe {
     }
 
     /// A layer stores its result channel by channel, so the channels are the slowest axis in memory, a batch's aside.
-    pub(super) fn channels(&self) -> Channels {
+    pub(super) fn channels(&self) -> ProbedChannels {
         let rank = self.shape.len().min(self.strides.len());
         let is_batch = |axis: usize| axis == 0 && rank > 2;
         let long_axes = (0..rank).filter(|&axis| self.shape[axis] > 1);
         match long_axes.max_by_key(|&axis| (!is_batch(axis), self.strides[axis].unsigned_abs())) {
-            Some(axis) => Channels { count: self.shape[axis], run: self.shape[axis + 1..].iter().product() },
-            None => Channels { count: 1, run: 1 },
+            Some(axis) => ProbedChannels { count: self.shape[axis], run: self.shape[axis + 1..].iter().product() },
+            None => ProbedChannels { count: 1, run: 1 },
         }
     }
 

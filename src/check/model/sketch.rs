@@ -4,7 +4,7 @@
 //! the errors of right code, which the bounds of the elements limit.
 
 use super::operands::CLASSES;
-use super::probe::Channels;
+use super::probe::ProbedChannels;
 use crate::error::{Result, bail};
 use crate::graph::Tensor;
 use crate::io::folder::{ChannelSketch, Probe};
@@ -21,7 +21,7 @@ const LEAST_RADIUS: f64 = 1e-9;
 
 /// A [`ChannelSketch`] while its rounds are added.
 pub(super) struct ChannelSums {
-    channels: Channels,
+    channels: ProbedChannels,
     /// The number of groups of neighbouring channels. Each group has one sum in each class of rounds.
     groups: usize,
     is_float: bool,

@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 
-use super::bounds::{Bounds, Encloser};
+use super::bounds::{Encloser, IntervalBounds};
 use super::exercises::GraphExercise;
 use super::operands::CLASSES;
 use crate::error::Result;
@@ -46,9 +46,9 @@ pub(super) struct Hearing<'a> {
 
 /// The bounds of the results for one set of operands.
 pub(super) struct Verdict {
-    pub rewritten: Vec<Bounds>,
+    pub rewritten: Vec<IntervalBounds>,
     /// The bounds from the original graph, each with the index of its result.
-    original: Vec<(usize, Bounds)>,
+    original: Vec<(usize, IntervalBounds)>,
 }
 
 impl<'a> Reference<'a> {

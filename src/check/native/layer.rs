@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use super::Executable;
 use crate::check::sim::{Callable, ConvCall, KernelCall, LoadedKernel, OperandPlacements};
 use crate::error::Result;
-use crate::io::folder::{BuiltLayer, Entries};
+use crate::io::folder::{BuiltLayer, EntryPoints};
 
 /// The head of a call, which x and the bias follow. Its layout must match the struct in `layer.c`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -36,7 +36,7 @@ impl BuiltLayer<'_> {
             format!("SYMBOL=spc_{name}"),
             format!("DRIVES_INTEGERS={}", u8::from(is_integer)),
             format!("HAS_FUSED={}", u8::from(self.folder.option("fuse") == Some(true) && !is_integer)),
-            format!("HAS_CONV={}", u8::from(self.encoding::<Entries>()?.conv_entry.is_some())),
+            format!("HAS_CONV={}", u8::from(self.encoding::<EntryPoints>()?.conv_entry.is_some())),
         ];
         let executable = Executable::build(&self.folder.path, name, include_str!("layer.c"), &defines)?;
         executable.map(|executable| self.kernel_of(executable)).transpose()

@@ -9,7 +9,7 @@ use super::symbolic::{Engines, SymbolicProduct};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields, fields};
 use crate::matrix::{Row, Sparse};
-use crate::pack::counts::{Imbalance, Spread, dealt};
+use crate::pack::counts::{Imbalance, LengthSpread, dealt};
 use crate::pack::engine::sum_dtype;
 use crate::pack::{Axis, Format, hpn};
 use crate::progress::Progress;
@@ -51,7 +51,7 @@ pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, [a, b, c]: [&Sparse;
     let mut stats = fields! { "multiplies": multiplies, "nnz": c.nnz(), "merges": multiplies - c.nnz() };
     let symbolic = || SymbolicProduct::of(a, b, Engines::PUBLISHED, &Progress::default());
     stats.extend(match format {
-        Format::Hpn => operands.shards(hpn::Mapping::of(layer, b.cols)?),
+        Format::Hpn => operands.shards(hpn::ShardMapping::of(layer, b.cols)?),
         Format::C2sr => operands.by_rows(encoded_size(layer, "channels")?),
         _ => operands.by_rows(Engines::PUBLISHED.pes),
     });
@@ -95,7 +95,7 @@ fn share(part: usize, whole: u128) -> f64 {
 /// The planes that ELL would give the rows of a matrix by default.
 fn usual_width(matrix: &Sparse) -> usize {
     let longest = matrix.row_lengths().max().unwrap_or(0);
-    Spread::of(matrix.rows, matrix.row_lengths()).mean_plus_deviation().min(longest)
+    LengthSpread::of(matrix.rows, matrix.row_lengths()).mean_plus_deviation().min(longest)
 }
 
 /// The counts of each non-empty band of `side` rows, by its first row. Blocks are `side` columns wide.
@@ -135,7 +135,7 @@ impl ProductMatrices<'_> {
     }
 
     /// HPN's channels hold shards of B. Each reads its part of a row of B for each entry of A that needs it.
-    fn shards(&self, mapping: hpn::Mapping) -> Fields {
+    fn shards(&self, mapping: hpn::ShardMapping) -> Fields {
         let mut work = vec![0; mapping.groups * mapping.parts];
         for OuterProduct { k, a_column, b_row } in self.outer_products() {
             let group = k % mapping.groups;

@@ -40,7 +40,7 @@ fn order_of(layer: &BuiltLayer<'_>, format: Format) -> Result<SumOrder> {
     Ok(match format {
         Format::C2sr => SumOrder::Queues,
         Format::Bcsx => SumOrder::Blocks(encoded_size(layer, "tile")?),
-        Format::Hpn => SumOrder::Groups(hpn::Mapping::of(layer, 0)?.groups),
+        Format::Hpn => SumOrder::Groups(hpn::ShardMapping::of(layer, 0)?.groups),
         _ => SumOrder::Plain,
     })
 }

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 
 use super::cache::DataCaches;
 use super::machine::SimulatedCore;
-use super::memory::{POISON, Region};
+use super::memory::{MemoryRegion, POISON};
 use super::registers::FIRST_ARGUMENT;
 use super::{Assembly, Counts};
 use crate::error::Result;
@@ -45,14 +45,14 @@ pub(crate) struct KernelCall<'a> {
     /// The level of x that stands for 0, for an integer kernel.
     pub zero_point: i32,
     /// If there is an epilogue, the fused entry is called with it.
-    pub epilogue: Option<Epilogue<'a>>,
+    pub epilogue: Option<FusedArguments<'a>>,
     /// Whether to count cache misses, and to model MSE's time.
     pub models_cache: bool,
 }
 
 /// What a fused entry does after the product: it adds the bias, and clamps to `low..=high`.
 #[derive(Clone, Copy)]
-pub(crate) struct Epilogue<'a> {
+pub(crate) struct FusedArguments<'a> {
     pub bias: Option<&'a [f32]>,
     pub low: f32,
     pub high: f32,
@@ -151,25 +151,26 @@ impl LoadedKernel {
         let OperandPlacements { x, y } = self.placements(call);
 
         let mut core = SimulatedCore::new(&self.program, call.vlen, self.tile);
-        x.map(Region::X, x.filled(call.x), &mut core);
-        y.map(Region::Y, y.blank(), &mut core);
-        core.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
+        x.map(MemoryRegion::X, x.filled(call.x), &mut core);
+        y.map(MemoryRegion::Y, y.blank(), &mut core);
+        core.memory.map(MemoryRegion::Workspace, vec![POISON; workspace as usize]);
         core.memory.cache = call.models_cache.then(DataCaches::new);
 
         let ldx = x.stride as u64;
         let ldy = y.stride as u64;
-        let mut arguments = vec![Region::X.base(), ldx, Region::Y.base(), ldy, n as u64, Region::Workspace.base()];
+        let mut arguments =
+            vec![MemoryRegion::X.base(), ldx, MemoryRegion::Y.base(), ldy, n as u64, MemoryRegion::Workspace.base()];
         let mut symbol = format!("spc_{}", self.name);
-        if let Some(Epilogue { bias, low, high }) = call.epilogue {
+        if let Some(FusedArguments { bias, low, high }) = call.epilogue {
             symbol += "_fused";
-            core.memory.map(Region::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()));
-            arguments.push(if bias.is_some() { Region::Bias.base() } else { 0 });
+            core.memory.map(MemoryRegion::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()));
+            arguments.push(if bias.is_some() { MemoryRegion::Bias.base() } else { 0 });
             pass_bounds(&mut core, low, high);
         } else if self.is_integer() {
             arguments.push(i64::from(call.zero_point) as u64);
         }
         core.call(&symbol, &arguments, self.instruction_budget(n))?;
-        Ok((y.read(core.memory.contents(Region::Y)), core.counts()))
+        Ok((y.read(core.memory.contents(MemoryRegion::Y)), core.counts()))
     }
 
     fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
@@ -180,11 +181,11 @@ impl LoadedKernel {
         let OperandPlacements { x, y } = self.conv_placements(call);
 
         let mut core = SimulatedCore::new(&self.program, call.vlen, self.tile);
-        let x_address = map_group(&mut core, Region::X, x.filled(call.x), call.group);
-        let y_address = map_group(&mut core, Region::Y, y.blank(), call.group);
-        core.memory.map(Region::Workspace, vec![POISON; workspace as usize]);
+        let x_address = map_group(&mut core, MemoryRegion::X, x.filled(call.x), call.group);
+        let y_address = map_group(&mut core, MemoryRegion::Y, y.blank(), call.group);
+        core.memory.map(MemoryRegion::Workspace, vec![POISON; workspace as usize]);
 
-        let mut arguments = vec![x_address, y_address, height, width, Region::Workspace.base()];
+        let mut arguments = vec![x_address, y_address, height, width, MemoryRegion::Workspace.base()];
         if self.is_integer() {
             arguments.push(i64::from(call.zero_point) as u64);
         }
@@ -194,7 +195,7 @@ impl LoadedKernel {
             pass_bounds(&mut core, low, high);
         }
         core.call(&symbol, &arguments, self.instruction_budget(call.outputs))?;
-        Ok(y.read(core.memory.contents(Region::Y)))
+        Ok(y.read(core.memory.contents(MemoryRegion::Y)))
     }
 
     /// Calls a function that gives a workspace's size.
@@ -218,7 +219,7 @@ fn pass_bounds(core: &mut SimulatedCore<'_>, low: f32, high: f32) {
 }
 
 /// Maps the channels of one group alone, and returns the address at which the whole tensor would start.
-fn map_group(core: &mut SimulatedCore<'_>, region: Region, bytes: Vec<u8>, group: usize) -> u64 {
+fn map_group(core: &mut SimulatedCore<'_>, region: MemoryRegion, bytes: Vec<u8>, group: usize) -> u64 {
     let earlier_bytes = (bytes.len() as u64).wrapping_mul(group as u64);
     core.memory.map(region, bytes);
     region.base().wrapping_sub(earlier_bytes)
@@ -266,7 +267,7 @@ impl OperandPlacement {
     }
 
     /// Maps the operand's memory so that a touch of its gaps traps.
-    fn map(&self, region: Region, bytes: Vec<u8>, core: &mut SimulatedCore<'_>) {
+    fn map(&self, region: MemoryRegion, bytes: Vec<u8>, core: &mut SimulatedCore<'_>) {
         core.memory.map_rows(region, bytes, self.length * self.dtype.size(), self.stride * self.dtype.size());
     }
 

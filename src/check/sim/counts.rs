@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::cache::CacheCounts;
 use super::instruction::InstructionKind;
-use super::memory::{ByRegion, Region};
+use super::memory::{ByRegion, MemoryRegion};
 use crate::io::folder::Fields;
 use crate::table::table;
 
@@ -115,13 +115,13 @@ impl InstructionCounts {
 
 impl RegionBytes {
     pub(super) fn new(bytes: &ByRegion) -> Self {
-        let of = |region: Region| bytes[region as usize];
+        let of = |region: MemoryRegion| bytes[region as usize];
         Self {
-            x: of(Region::X),
-            y: of(Region::Y),
-            workspace: of(Region::Workspace),
-            blobs: of(Region::Blobs) + of(Region::Bias),
-            stack: of(Region::Stack) + of(Region::Pointers),
+            x: of(MemoryRegion::X),
+            y: of(MemoryRegion::Y),
+            workspace: of(MemoryRegion::Workspace),
+            blobs: of(MemoryRegion::Blobs) + of(MemoryRegion::Bias),
+            stack: of(MemoryRegion::Stack) + of(MemoryRegion::Pointers),
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::arithmetic::{extend, fused, result_bits, to_integer};
 use super::counts::{ByKind, Counts, InstructionCounts, RegionBytes};
 use super::instruction::{Extension, ParsedOp};
-use super::memory::{Memory, POISON, Region};
+use super::memory::{Memory, MemoryRegion, POISON};
 use super::mse::MseEngine;
 use super::program::Assembly;
 use super::registers::{FIRST_ARGUMENT, JUNK, RA, ScalarRegisters};
@@ -36,10 +36,10 @@ pub(super) struct SimulatedCore<'a> {
 impl<'a> SimulatedCore<'a> {
     /// `tile` is the side of MSE's registers, if the core has them.
     pub fn new(program: &'a Assembly, vlen: usize, tile: Option<usize>) -> Self {
-        let registers = ScalarRegisters::on_entry(Region::Stack.base() + STACK_BYTES as u64);
+        let registers = ScalarRegisters::on_entry(MemoryRegion::Stack.base() + STACK_BYTES as u64);
         let mut memory = Memory::default();
-        memory.map(Region::Blobs, &program.data[..]);
-        memory.map(Region::Stack, vec![POISON; STACK_BYTES]);
+        memory.map(MemoryRegion::Blobs, &program.data[..]);
+        memory.map(MemoryRegion::Stack, vec![POISON; STACK_BYTES]);
         let vector = VectorUnit::new(vlen);
         let engine = tile.map(MseEngine::new);
         Self { program, registers, memory, vector, engine, snitch: None, scg: None, executed: ByKind::default() }
@@ -84,7 +84,7 @@ impl<'a> SimulatedCore<'a> {
         if !others.is_empty() {
             let mut stack = vec![POISON; STACK_BYTES];
             stack.extend(bytemuck::cast_slice(others));
-            self.memory.map(Region::Stack, stack);
+            self.memory.map(MemoryRegion::Stack, stack);
         }
     }
 

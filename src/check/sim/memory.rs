@@ -19,7 +19,7 @@ pub(super) const POISON: u8 = 0xFF;
 
 /// A part of the address space, by what it holds.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Region {
+pub(super) enum MemoryRegion {
     X,
     Y,
     Workspace,
@@ -30,8 +30,8 @@ pub(super) enum Region {
     Stack,
 }
 
-/// A count for each [`Region`].
-pub(super) type ByRegion = [u64; Region::ALL.len()];
+/// A count for each [`MemoryRegion`].
+pub(super) type ByRegion = [u64; MemoryRegion::ALL.len()];
 
 #[derive(Clone, Copy, PartialEq)]
 enum MemoryAccess {
@@ -39,7 +39,7 @@ enum MemoryAccess {
     Store,
 }
 
-impl Region {
+impl MemoryRegion {
     pub const ALL: [Self; 7] =
         [Self::X, Self::Y, Self::Workspace, Self::Blobs, Self::Bias, Self::Pointers, Self::Stack];
 
@@ -100,7 +100,7 @@ impl Allowed {
 /// The regions' contents, and the traffic to them.
 #[derive(Default)]
 pub(super) struct Memory<'a> {
-    areas: [Area<'a>; Region::ALL.len()],
+    areas: [Area<'a>; MemoryRegion::ALL.len()],
     /// The bytes that have been read.
     pub loaded: ByRegion,
     /// The bytes that have been written.
@@ -111,18 +111,18 @@ pub(super) struct Memory<'a> {
 
 impl<'a> Memory<'a> {
     /// Fills a region with bytes that may all be touched.
-    pub fn map(&mut self, region: Region, bytes: impl Into<Cow<'a, [u8]>>) {
+    pub fn map(&mut self, region: MemoryRegion, bytes: impl Into<Cow<'a, [u8]>>) {
         self.areas[region as usize] = Area { bytes: bytes.into(), allowed: Allowed::All };
     }
 
     /// Fills a region with rows: only the first `length` of every `stride` bytes may be touched.
-    pub fn map_rows(&mut self, region: Region, bytes: Vec<u8>, length: usize, stride: usize) {
+    pub fn map_rows(&mut self, region: MemoryRegion, bytes: Vec<u8>, length: usize, stride: usize) {
         let allowed = if length < stride { Allowed::Rows { length, stride } } else { Allowed::All };
         self.areas[region as usize] = Area { bytes: bytes.into(), allowed };
     }
 
     /// Lays tensors out with gaps that may not be touched, and gives where in the region each lies.
-    pub fn map_apart(&mut self, region: Region, tensors: &[Vec<u8>]) -> Vec<Range<usize>> {
+    pub fn map_apart(&mut self, region: MemoryRegion, tensors: &[Vec<u8>]) -> Vec<Range<usize>> {
         const GAP: usize = 4096;
         let mut bytes = Vec::new();
         let mut parts = Vec::new();
@@ -136,16 +136,16 @@ impl<'a> Memory<'a> {
     }
 
     /// Empties a region, and returns what it held.
-    pub fn unmap(&mut self, region: Region) -> Vec<u8> {
+    pub fn unmap(&mut self, region: MemoryRegion) -> Vec<u8> {
         std::mem::take(&mut self.areas[region as usize]).bytes.into_owned()
     }
 
     /// The address and the length of each region.
     pub fn extents(&self) -> impl Iterator<Item = (u64, usize)> {
-        Region::ALL.into_iter().map(|region| (region.base(), self.contents(region).len()))
+        MemoryRegion::ALL.into_iter().map(|region| (region.base(), self.contents(region).len()))
     }
 
-    pub fn contents(&self, region: Region) -> &[u8] {
+    pub fn contents(&self, region: MemoryRegion) -> &[u8] {
         &self.areas[region as usize].bytes
     }
 
@@ -188,7 +188,7 @@ impl<'a> Memory<'a> {
 
     /// The region of an access and its offset there, if all its bytes may be touched.
     #[inline(always)]
-    fn find(&self, address: u64, length: usize) -> Option<(Region, usize)> {
+    fn find(&self, address: u64, length: usize) -> Option<(MemoryRegion, usize)> {
         let region = region_of(address)?;
         let area = &self.areas[region as usize];
         let offset = usize::try_from(address.checked_sub(region.base())?).ok()?;
@@ -199,8 +199,8 @@ impl<'a> Memory<'a> {
 
 /// The region in whose span an address lies, whether or not anything is mapped there.
 #[inline(always)]
-fn region_of(address: u64) -> Option<Region> {
-    Region::ALL.get(((address >> REGION_BITS) as usize).wrapping_sub(1)).copied()
+fn region_of(address: u64) -> Option<MemoryRegion> {
+    MemoryRegion::ALL.get(((address >> REGION_BITS) as usize).wrapping_sub(1)).copied()
 }
 
 /// Explains why an access is refused.
@@ -216,7 +216,7 @@ fn trap(direction: MemoryAccess, address: u64, length: usize) -> Error {
         _ if direction == MemoryAccess::Store && !region.is_writable() => {
             format!("a store to {name}, which is read-only")
         }
-        Region::X | Region::Y => {
+        MemoryRegion::X | MemoryRegion::Y => {
             format!("a {access} of {length} bytes at offset {offset} is outside the rows of {name}")
         }
         _ => format!("a {access} of {length} bytes at offset {offset} is outside {name}"),

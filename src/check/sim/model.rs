@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::cache::DataCaches;
 use super::machine::SimulatedCore;
-use super::memory::{POISON, Region};
+use super::memory::{MemoryRegion, POISON};
 use super::registers::FIRST_ARGUMENT;
 use super::{Assembly, Counts};
 use crate::error::Result;
@@ -55,31 +55,31 @@ pub(crate) struct SimulatedModel<'a> {
 impl Executor for SimulatedModel<'_> {
     fn execute(&mut self, memory: &mut ModelMemory, steps: Option<Range<usize>>) -> Result<i32> {
         let mut core = SimulatedCore::new(self.program, self.vlen, self.tile);
-        let inputs = core.memory.map_apart(Region::X, &memory.inputs);
-        let outputs = core.memory.map_apart(Region::Y, &memory.outputs);
-        core.memory.map(Region::Workspace, std::mem::take(&mut memory.arena));
+        let inputs = core.memory.map_apart(MemoryRegion::X, &memory.inputs);
+        let outputs = core.memory.map_apart(MemoryRegion::Y, &memory.outputs);
+        core.memory.map(MemoryRegion::Workspace, std::mem::take(&mut memory.arena));
         core.memory.cache = self.models_cache.then(DataCaches::new);
 
-        let mut arguments: Vec<u64> = inputs.iter().map(|part| Region::X.base() + part.start as u64).collect();
-        arguments.extend(outputs.iter().map(|part| Region::Y.base() + part.start as u64));
+        let mut arguments: Vec<u64> = inputs.iter().map(|part| MemoryRegion::X.base() + part.start as u64).collect();
+        arguments.extend(outputs.iter().map(|part| MemoryRegion::Y.base() + part.start as u64));
         let mut symbol = format!("spc_{}", self.name);
         match steps {
-            None => arguments.push(Region::Workspace.base()),
+            None => arguments.push(MemoryRegion::Workspace.base()),
             Some(Range { start, end }) => {
                 // This entry takes the tensors' addresses in two arrays, and not one by one.
-                core.memory.map(Region::Pointers, bytemuck::cast_slice(&arguments).to_vec());
-                let input_array = Region::Pointers.base();
+                core.memory.map(MemoryRegion::Pointers, bytemuck::cast_slice(&arguments).to_vec());
+                let input_array = MemoryRegion::Pointers.base();
                 let output_array = input_array + (inputs.len() * size_of::<u64>()) as u64;
-                arguments = vec![input_array, output_array, Region::Workspace.base(), start as u64, end as u64];
+                arguments = vec![input_array, output_array, MemoryRegion::Workspace.base(), start as u64, end as u64];
                 symbol += "_steps";
             }
         }
         core.call(&symbol, &arguments, self.budget)?;
 
         self.counts = Some(core.counts());
-        memory.arena = core.memory.unmap(Region::Workspace);
+        memory.arena = core.memory.unmap(MemoryRegion::Workspace);
         for (output, part) in memory.outputs.iter_mut().zip(outputs) {
-            output.copy_from_slice(&core.memory.contents(Region::Y)[part]);
+            output.copy_from_slice(&core.memory.contents(MemoryRegion::Y)[part]);
         }
         Ok(core.registers.get(FIRST_ARGUMENT) as i32)
     }

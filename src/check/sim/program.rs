@@ -4,7 +4,7 @@
 //! labels, and the second parses the instructions.
 
 use super::instruction::ParsedInstruction;
-use super::memory::Region;
+use super::memory::MemoryRegion;
 use super::mnemonics::{self, LabelValue, Labels};
 use super::operands::OperandParser;
 use crate::error::{Context, Result, bail, excerpt};
@@ -125,7 +125,7 @@ impl<'a> FirstPass<'a> {
     fn define_label(&mut self, name: &str) -> Result<()> {
         let label = match self.section {
             Section::Code => LabelValue::Code(self.instructions.len() as u32),
-            Section::Data => LabelValue::Data(Region::Blobs.base() + self.program.data.len() as u64),
+            Section::Data => LabelValue::Data(MemoryRegion::Blobs.base() + self.program.data.len() as u64),
             Section::Other => return Ok(()),
         };
         if self.program.labels.insert(name.to_owned(), label).is_some() {

@@ -1,7 +1,7 @@
 //! Short programs for the instructions and traps that the end-to-end tests may not reach.
 
 use super::machine::SimulatedCore;
-use super::memory::Region;
+use super::memory::MemoryRegion;
 use super::mnemonics::instructions_to_load;
 use super::program::Assembly;
 use crate::error::Result;
@@ -14,10 +14,10 @@ fn run<const N: usize>(statements: &str, input: &[u32]) -> Result<[u32; N]> {
     let text = format!("main:\n{}\nret\n", statements.replace(';', "\n"));
     let program = Assembly::parse("test.S", &text, &|_| Ok(Vec::new()), &Limits::default())?;
     let mut core = SimulatedCore::new(&program, 128, Some(4));
-    core.memory.map(Region::X, bytemuck::cast_slice::<u32, u8>(input));
-    core.memory.map(Region::Y, vec![0; 4 * N]);
-    core.call("main", &[Region::X.base(), Region::Y.base()], 1000)?;
-    Ok(bytemuck::pod_collect_to_vec(core.memory.contents(Region::Y)).try_into().unwrap())
+    core.memory.map(MemoryRegion::X, bytemuck::cast_slice::<u32, u8>(input));
+    core.memory.map(MemoryRegion::Y, vec![0; 4 * N]);
+    core.call("main", &[MemoryRegion::X.base(), MemoryRegion::Y.base()], 1000)?;
+    Ok(bytemuck::pod_collect_to_vec(core.memory.contents(MemoryRegion::Y)).try_into().unwrap())
 }
 
 /// Loads four words of `input` into each of v0, v1 and v2 and the first into ft0 and t0. Returns v1.

@@ -1,6 +1,6 @@
 //! Checks the arrays in a built layer's `NAME.c`, which holds its own copy of each blob, against the blobs.
 
-use crate::emit::layer::conv::Plan;
+use crate::emit::layer::conv::ConvPlan;
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Decoded};
 use crate::matrix::{Dtype, Layer, Sparse};
@@ -18,7 +18,7 @@ pub(in crate::emit) fn source(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Resu
 
 /// What an older folder's depthwise layer has beside its panels: each output's bias, and then its weights.
 fn taps_with_biases(layer: &Layer<Sparse>) -> Option<Vec<f32>> {
-    let Plan { taps, geometry, has_bias } = Plan::new(layer, Dtype::F32)?;
+    let ConvPlan { taps, geometry, has_bias } = ConvPlan::new(layer, Dtype::F32)?;
     let mut numbers = Vec::new();
     for (output, weights) in taps?.weights.chunks(geometry.taps()).enumerate() {
         numbers.push(match &layer.bias {

@@ -22,14 +22,14 @@ mod source;
 use serde::{Deserialize, Serialize};
 
 use super::layer::conv;
-use super::options::Signature;
+use super::options::KernelSignature;
 use super::target::Platform;
 use super::{BlobReader, Compiled, Description, Generator, KernelOptions, LayerPlan, write_folder_files};
 use crate::error::Result;
 use crate::io::folder::{ConvMethod, Fields, StagedFiles, fields, length};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
@@ -67,22 +67,22 @@ struct PanelsEncoding {
 
 /// The target with its checked options.
 struct CGenerator {
-    signature: Signature,
+    signature: KernelSignature,
     /// The usual n, if the user gave it.
     batch: Option<usize>,
 }
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    Ok(Box::new(CGenerator { signature: Signature::take(options).checked()?, batch: options.take_batch()? }))
+    Ok(Box::new(CGenerator { signature: KernelSignature::take(options).checked()?, batch: options.take_batch()? }))
 }
 
 impl Generator for CGenerator {
     fn settings(&self) -> Fields {
-        let Signature { layout, fuse, x_dtype } = self.signature;
+        let KernelSignature { layout, fuse, x_dtype } = self.signature;
         fields! { "layout": layout, "fuse": fuse, "batch": self.batch, "x_dtype": x_dtype }
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
         plan::plan(job, self.signature, self.batch)
     }
 

@@ -6,13 +6,13 @@ use super::groups::{BAND_ROWS, BandGroups, GroupsEncoding};
 use super::source::CSource;
 use super::{PanelsEncoding, WIDEST_STRIP};
 use crate::emit::layer::{conv, header};
-use crate::emit::options::Signature;
+use crate::emit::options::KernelSignature;
 use crate::emit::{Contents, Footprint, Interface, LayerPlan, check_size};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
 use crate::lower::steps::Multiplication;
 use crate::matrix::{Dtype, Layer, Sparse};
-use crate::pack::{Encoded, Job, offsets, write_side_arrays};
+use crate::pack::{Encoded, LayerJob, offsets, write_side_arrays};
 
 /// Generous bounds on the memory that a row and a non-zero take while the arrays are made.
 const BYTES_PER_ROW: u128 = 32;
@@ -28,11 +28,11 @@ struct CKernel {
     interface: Interface,
     /// The weights, unless the layer is depthwise and `conv` has them as taps.
     blobs: Option<CBlobs>,
-    conv: Option<conv::Plan>,
+    conv: Option<conv::ConvPlan>,
 }
 
 /// Chooses the form of a layer's arrays, and makes them. `batch` is the usual n, if that is known.
-pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>) -> Result<LayerPlan> {
+pub(super) fn plan(mut job: LayerJob<'_>, signature: KernelSignature, batch: Option<usize>) -> Result<LayerPlan> {
     let pattern = job.pattern_that_holds();
     let x_dtype = signature.x_dtype_for(&job)?;
     job.fold_maps()?;
@@ -45,7 +45,7 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>)
         // Folding maps can add levels up to more than i8 stands for. This call is only to refuse that.
         offsets(&job)?;
     }
-    let conv = conv::Plan::new(&job.layer, value_dtype);
+    let conv = conv::ConvPlan::new(&job.layer, value_dtype);
     let is_narrow = batch.is_some_and(|n| n < Multiplication::FEWEST_WIDE) && BandGroups::suit(matrix);
     let blobs = match &conv {
         Some(conv) if conv.taps.is_some() => None,
@@ -79,7 +79,7 @@ pub(super) fn plan(mut job: Job<'_>, signature: Signature, batch: Option<usize>)
                 block_cols: *block_cols,
                 subsets: bundles::subsets(),
                 x_dtype: interface.integer_x(),
-                conv_entry: conv.as_ref().map(conv::Plan::method),
+                conv_entry: conv.as_ref().map(conv::ConvPlan::method),
             };
             let loads_per_mac = panels.index.len() as f64 / matrix.nnz().max(1) as f64;
             (Encoding::of(&parameters), fields! { "loads_per_mac": loads_per_mac })
@@ -109,7 +109,7 @@ impl Contents for CKernel {
                 files.array(blob_name(name, array), dtype, shape, numbers)?;
             }
         }
-        if let Some(conv::Plan { taps: Some(taps), geometry, .. }) = &self.conv {
+        if let Some(conv::ConvPlan { taps: Some(taps), geometry, .. }) = &self.conv {
             taps.array(geometry).write(name, files)?;
         }
         write_side_arrays(layer, None, files)?;

@@ -3,7 +3,7 @@
 use super::arrays::{c_type, initialiser};
 use super::blobs::CBlobs;
 use super::{binary, runtime};
-use crate::emit::layer::conv::{PadBefore, Plan};
+use crate::emit::layer::conv::{ConvPlan, PadBefore};
 use crate::emit::layer::interface::OperandTypes;
 use crate::emit::{Interface, comment_safe};
 use crate::io::folder::{Files, GENERATED, blob_name};
@@ -17,7 +17,7 @@ pub(super) struct CSource<'a> {
     pub interface: &'a Interface,
     /// The weights, unless the layer is depthwise and `conv` has them as taps.
     pub blobs: Option<&'a CBlobs>,
-    pub conv: Option<&'a Plan>,
+    pub conv: Option<&'a ConvPlan>,
 }
 
 /// One of the layer's blobs, as an array of C.
@@ -189,7 +189,7 @@ impl CSource<'_> {
             }
             None => {}
         }
-        if let Some(Plan { geometry, has_bias, .. }) = self.conv {
+        if let Some(ConvPlan { geometry, has_bias, .. }) = self.conv {
             constants.extend([
                 ("CHANNELS", size(geometry.channels)),
                 ("GROUP", size(geometry.group)),

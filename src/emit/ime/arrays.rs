@@ -1,6 +1,6 @@
 //! The arrays that a layer's kernel reads. Each panel stores only the cells in which it has a weight.
 
-use super::PanelShape;
+use super::ImePanelShape;
 use super::tiles::{Tiles, panel, part_of};
 use crate::error::{Result, bail};
 use crate::limits::Limits;
@@ -21,7 +21,7 @@ pub(super) struct CellArrays {
 }
 
 impl CellArrays {
-    pub fn new(matrix: &Sparse, shape: PanelShape, limits: &Limits) -> Result<Self> {
+    pub fn new(matrix: &Sparse, shape: ImePanelShape, limits: &Limits) -> Result<Self> {
         let panels = matrix.rows.div_ceil(shape.rows());
         let cells = matrix.cols.div_ceil(shape.terms());
         let most_cells = (panels as u128 * cells as u128).min((matrix.nnz() + panels) as u128);
@@ -51,7 +51,7 @@ impl CellArrays {
 }
 
 /// The cells that a panel must store, in order, each with the [part](part_of) of its levels that it holds.
-fn needed_cells(rows: &[Row<'_>], shape: PanelShape) -> Vec<(usize, usize)> {
+fn needed_cells(rows: &[Row<'_>], shape: ImePanelShape) -> Vec<(usize, usize)> {
     let mut needed = Vec::new();
     for (column, level) in rows.iter().flat_map(|row| row.entries()) {
         let parts = (0..).take_while(|&part| part_of(level, part) != 0);

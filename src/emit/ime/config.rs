@@ -4,26 +4,26 @@ use std::mem::take;
 
 use super::arrays::CellArrays;
 use super::kernel::ImeWriter;
-use super::{Chip, ImeEncoding, MARCH, PanelShape, support};
+use super::{Chip, ImeEncoding, ImePanelShape, MARCH, support};
 use crate::emit::layer::conv;
-use crate::emit::layer::conv::Unit;
-use crate::emit::options::Signature;
+use crate::emit::layer::conv::ConvUnit;
+use crate::emit::options::KernelSignature;
 use crate::emit::{Compiled, Generator, Interface, Kernel, KernelOptions, KernelPlan, LayerPlan, write_folder_files};
 use crate::error::{Result, bail};
-use crate::io::folder::{Encoding, Entries, Fields, StagedFiles, fields};
+use crate::io::folder::{Encoding, EntryPoints, Fields, StagedFiles, fields};
 use crate::matrix::{Entry, IndexMap, Layer, Pattern, Sparse, UNUSED};
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 /// The target with its checked options.
 struct ImeGenerator {
     chip: Chip,
-    signature: Signature,
+    signature: KernelSignature,
     /// Whether the user asked for the dense instruction on a chip that has the sparse one.
     dense: bool,
 }
 
 pub(super) fn configure(chip: Chip, options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let signature = Signature::take_unfused(options);
+    let signature = KernelSignature::take_unfused(options);
     let dense = chip.has_sparse && take(&mut options.dense);
     Ok(Box::new(ImeGenerator { chip, signature: signature.checked()?, dense }))
 }
@@ -47,7 +47,7 @@ fn in_groups(stored: &Layer<Sparse>) -> Option<Layer<Sparse>> {
 
 impl Generator for ImeGenerator {
     fn settings(&self) -> Fields {
-        let Signature { layout, x_dtype, .. } = self.signature;
+        let KernelSignature { layout, x_dtype, .. } = self.signature;
         fields! { "layout": layout, "x_dtype": x_dtype, "dense": self.chip.has_sparse.then_some(self.dense) }
     }
 
@@ -55,16 +55,16 @@ impl Generator for ImeGenerator {
         self.chip.has_sparse && !self.dense
     }
 
-    fn plan(&self, mut job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, mut job: LayerJob<'_>) -> Result<LayerPlan> {
         if job.layer.quantisation.is_none() {
             bail!("its weights are not 8 bits with one scale for each output, as --target {} needs", self.chip.target);
         }
         let pattern = job.pattern_that_holds();
         let x_dtype = self.signature.x_dtype_for(&job)?;
-        let conv = conv::Plan::new(&job.layer, job.value_dtype());
+        let conv = conv::ConvPlan::new(&job.layer, job.value_dtype());
         let depthwise = conv.as_ref().filter(|conv| conv.taps.is_some());
         let grouped = if self.stores_groups() && depthwise.is_none() { in_groups(&job.layer) } else { None };
-        let shape = PanelShape::new(self.chip, grouped.is_some(), job.layer.info.rows);
+        let shape = ImePanelShape::new(self.chip, grouped.is_some(), job.layer.info.rows);
         if grouped.is_none() {
             job.fold_maps()?;
         }
@@ -73,7 +73,7 @@ impl Generator for ImeGenerator {
         let options = format!("--target {}{}", self.chip.target, if self.dense { " --dense" } else { "" });
         let interface = Interface { x_dtype, ..Interface::new(layout, 0) };
         let mut kernel = Kernel::new(interface, options, support::preamble(self.chip));
-        let unit = Unit::Vector(conv::LMUL);
+        let unit = ConvUnit::Vector(conv::LMUL);
         let strip = conv::LMUL * self.chip.vlen / i32::BITS as usize;
         if let Some(conv) = depthwise {
             return conv.depthwise_layer(layer, pattern, kernel, unit, strip);
@@ -90,7 +90,7 @@ impl Generator for ImeGenerator {
             cell_cols: shape.terms(),
             step_unit: shape.x_bytes(),
             sparse: shape.is_sparse,
-            entries: Entries { conv_entry: conv.as_ref().map(conv::Plan::method), x_dtype: Some(x_dtype) },
+            entries: EntryPoints { conv_entry: conv.as_ref().map(conv::ConvPlan::method), x_dtype: Some(x_dtype) },
         });
         let plan = KernelPlan { layer, kernel, offsets: None, has_conv: conv.is_some(), cycles: None };
         let mut plan = plan.described(pattern, encoding, stats)?;

@@ -5,7 +5,7 @@
 
 use super::arrays::CellArrays;
 use super::pipeline::{CellPipeline, MASKS, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
-use super::{PanelShape, SUM_BYTES};
+use super::{ImePanelShape, SUM_BYTES};
 use crate::emit::layer::kernel::ArrayData;
 use crate::emit::layer::strides::fixed_workspace;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
@@ -40,7 +40,7 @@ const ROW: V = V(2);
 /// Writes the kernel of one layer.
 pub(super) struct ImeWriter<'a> {
     pub layer: &'a Layer<Sparse>,
-    pub shape: PanelShape,
+    pub shape: ImePanelShape,
     pub layout: Layout,
     pub x_dtype: Dtype,
 }

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use super::layer::conv;
 use super::target::Platform;
 use super::{BlobReader, Description};
-use crate::io::folder::{Entries, length};
+use crate::io::folder::{EntryPoints, length};
 use crate::lower::steps::{CellLayout, Traits};
 use crate::matrix::Dtype;
 
@@ -62,7 +62,7 @@ const A100: Chip = Chip { target: "ime2", vlen: 1024, side: 8, has_sparse: true 
 
 /// The tiles of sums that stay in registers: a panel's rows by a strip's positions.
 #[derive(Clone, Copy)]
-struct PanelShape {
+struct ImePanelShape {
     chip: Chip,
     is_sparse: bool,
     /// How many tiles high the panel is.
@@ -82,7 +82,7 @@ struct ImeEncoding {
     step_unit: usize,
     sparse: bool,
     #[serde(flatten)]
-    entries: Entries,
+    entries: EntryPoints,
 }
 
 impl Chip {
@@ -91,7 +91,7 @@ impl Chip {
     }
 }
 
-impl PanelShape {
+impl ImePanelShape {
     /// The tiles of sums in registers. So many hide the latency of the instruction.
     const TILES: usize = 8;
 

@@ -2,8 +2,8 @@
 
 use super::pipeline::{CellPipeline, MASKS, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
 use super::tiles::{Tiles, panel};
-use super::{Chip, MARCH, PanelShape, SUM_BYTES, support};
-use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines, write_assembly};
+use super::{Chip, ImePanelShape, MARCH, SUM_BYTES, support};
+use crate::emit::model::{ModelCode, ModelGenerator, POINTERS, Routines, WrittenSource, write_assembly};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X};
 use crate::emit::riscv::{Cpu, Function, Inst};
@@ -53,13 +53,13 @@ pub(super) fn generator(chip: Chip) -> Box<dyn ModelGenerator> {
 }
 
 /// Moves on by so many positions in x and in y.
-fn advance(shape: PanelShape, x_positions: i64, y_positions: i64, f: &mut Function) {
+fn advance(shape: ImePanelShape, x_positions: i64, y_positions: i64, f: &mut Function) {
     f.add_constant(X_STRIP, X_STRIP, x_positions * shape.terms() as i64, SPARE);
     f.add_constant(Y_STRIP, Y_STRIP, y_positions * y_position_bytes(shape), SPARE);
 }
 
 /// The bytes that a position takes in one output tile of y.
-fn y_position_bytes(shape: PanelShape) -> i64 {
+fn y_position_bytes(shape: ImePanelShape) -> i64 {
     (shape.chip.side * SUM_BYTES) as i64
 }
 
@@ -74,7 +74,7 @@ fn move_sums(pipeline: CellPipeline, access: fn(usize, V, X) -> Inst, f: &mut Fu
 /// The loops of one block of columns. Each panel passes over all the lines and strips, so its weights are read once.
 ///
 /// The first block starts the sums, and the others add to those in y.
-fn block_loops(task: &Multiplication<'_>, shape: PanelShape, extent: Extent, block: usize) -> Function {
+fn block_loops(task: &Multiplication<'_>, shape: ImePanelShape, extent: Extent, block: usize) -> Function {
     let pipeline = CellPipeline { shape, x: X_STRIP, is_x_signed: false, step_bytes: STEP_BYTES };
     let cells = task.places.len();
     let strips = extent.width.div_ceil(shape.positions());
@@ -124,7 +124,7 @@ impl ImeModelGenerator {
     fn block(
         &mut self,
         task: &Multiplication<'_>,
-        shape: PanelShape,
+        shape: ImePanelShape,
         block: usize,
         constants: &mut Constants,
     ) -> Vec<Routine> {
@@ -177,14 +177,14 @@ impl Backend for ImeModelGenerator {
 
     fn packing(&self, layer: &LayerStep) -> Option<CellLayout> {
         let is_sparse = self.chip.has_sparse && layer.fits_two_of_four();
-        let shape = PanelShape::new(self.chip, is_sparse, layer.outputs() / layer.groups);
+        let shape = ImePanelShape::new(self.chip, is_sparse, layer.outputs() / layer.groups);
         (layer.positions() >= Multiplication::FEWEST_WIDE).then(|| shape.packing())
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
         let Some(packing) = task.packing else { return self.vectors.multiplication(task, constants) };
         self.has_products = true;
-        let shape = PanelShape::new(self.chip, packing.is_sparse, task.rows());
+        let shape = ImePanelShape::new(self.chip, packing.is_sparse, task.rows());
         Ok((0..task.blocks()).map(|block| self.block(task, shape, block, constants)).collect())
     }
 
@@ -208,9 +208,9 @@ impl ModelGenerator for ImeModelGenerator {
         (!self.has_products).then(|| format!("no step uses the matrix unit, because {reason}"))
     }
 
-    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource> {
         support::write_tools(self.chip, files)?;
         let code = write_assembly(&self.vectors.routines, model, MARCH, "", files)?;
-        Ok(Code { named_files: support::TOOLS, ..code })
+        Ok(WrittenSource { named_files: support::TOOLS, ..code })
     }
 }

@@ -1,6 +1,6 @@
 //! The loop over a panel's cells. Each operand has two buffers, and is loaded while the other is multiplied.
 
-use super::{PanelShape, SUM_BYTES, unconfirmed};
+use super::{ImePanelShape, SUM_BYTES, unconfirmed};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{S, T, V, X, ZERO};
@@ -61,7 +61,7 @@ fn element_bits(registers: usize) -> usize {
 /// Writes the loop that adds a panel's cells to its sums.
 #[derive(Clone, Copy)]
 pub(super) struct CellPipeline {
-    pub shape: PanelShape,
+    pub shape: ImePanelShape,
     /// The register that points at the strip of x.
     pub x: X,
     pub is_x_signed: bool,

@@ -4,7 +4,7 @@
 
 use super::pipeline::{MaskSegment, vmadot};
 use super::tiles::{Tiles, panel};
-use super::{Chip, PanelShape, unconfirmed};
+use super::{Chip, ImePanelShape, unconfirmed};
 use crate::emit::model::WRONG_CORE_EXIT;
 use crate::emit::riscv::Inst::Vsetvli;
 use crate::emit::riscv::registers::{T, V, ZERO};
@@ -77,7 +77,7 @@ impl SelfTestCase {
     }
 
     /// One cell of one panel.
-    fn weights(self, shape: PanelShape) -> Sparse {
+    fn weights(self, shape: ImePanelShape) -> Sparse {
         let mut entries = Vec::new();
         for row in 0..shape.rows() {
             for column in (0..shape.terms()).filter(|&column| self.keeps(row, column)) {
@@ -101,7 +101,7 @@ impl SelfTestCase {
 
     /// The C text of the function that runs the case, and of its row in the table of cases.
     fn source(self, chip: Chip, number: usize) -> (String, String) {
-        let shape = PanelShape { chip, is_sparse: self.groups_alike.is_some(), output_tiles: 4 };
+        let shape = ImePanelShape { chip, is_sparse: self.groups_alike.is_some(), output_tiles: 4 };
         let weights = self.weights(shape);
         let mut tiles = Tiles::default();
         tiles.push_cell(shape, &panel(&weights, shape, 0), 0, 0);

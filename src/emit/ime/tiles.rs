@@ -1,6 +1,6 @@
 //! Packs weights as the matrix instructions take them: cell by cell, as bytes, and at 2:4 with their masks.
 
-use super::{PanelShape, unconfirmed};
+use super::{ImePanelShape, unconfirmed};
 use crate::matrix::{Row, Sparse};
 use crate::pack::nm::fill_group;
 
@@ -18,7 +18,7 @@ pub(super) struct Tiles {
 }
 
 /// The rows of a panel. Those past the matrix are empty.
-pub(super) fn panel(matrix: &Sparse, shape: PanelShape, number: usize) -> Vec<Row<'_>> {
+pub(super) fn panel(matrix: &Sparse, shape: ImePanelShape, number: usize) -> Vec<Row<'_>> {
     (number * shape.rows()..).take(shape.rows()).map(|row| matrix.row(row)).collect()
 }
 
@@ -30,7 +30,7 @@ pub(super) fn part_of(level: f64, part: usize) -> i8 {
 
 impl Tiles {
     /// Adds one cell of a panel's `rows`, with this [part](part_of) of each level.
-    pub fn push_cell(&mut self, shape: PanelShape, rows: &[Row<'_>], cell: usize, part: usize) {
+    pub fn push_cell(&mut self, shape: ImePanelShape, rows: &[Row<'_>], cell: usize, part: usize) {
         let first = cell * shape.terms();
         let end = (cell + 1) * shape.terms();
         for row in rows {

@@ -107,7 +107,7 @@ impl Kernel {
     }
 
     /// Adds `spc_NAME_conv`, which takes up to `widest_strip` outputs at a time.
-    pub fn add_conv(&mut self, name: &str, plan: &conv::Plan, unit: conv::Unit, widest_strip: usize) {
+    pub fn add_conv(&mut self, name: &str, plan: &conv::ConvPlan, unit: conv::ConvUnit, widest_strip: usize) {
         let Interface { layout, x_dtype, fuse, workspace_max: kernel_workspace, .. } = self.interface;
         let writer = conv::ConvWriter { name, plan, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace };
         self.interface.conv_workspace_max = writer.workspace_max();

@@ -7,7 +7,7 @@ use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Decoded, Fields};
 use crate::matrix::{Entry, Layer};
 use crate::pack::engine::Engine;
-use crate::pack::sorpack::merge::{Cell, Pairing};
+use crate::pack::systolic::merge::{PackedEntry, Pairing};
 use crate::pack::{Format, Slots, Walk, sorpack, spsa};
 use crate::schedule::LayOut;
 
@@ -42,7 +42,7 @@ pub(crate) enum Packed {
     /// The array `values`, whose zeros have this name.
     Values(&'static str),
     /// Each tile's packed rows.
-    Lines(fn(&BuiltLayer<'_>) -> Result<Vec<Cell>>),
+    Lines(fn(&BuiltLayer<'_>) -> Result<Vec<PackedEntry>>),
     Timetable(for<'a> fn(&'a BuiltLayer<'a>) -> Result<Box<dyn Timetable + 'a>>),
 }
 

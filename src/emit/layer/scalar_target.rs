@@ -6,7 +6,7 @@ use crate::emit::{
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layer, Layout, Sparse};
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 /// A generous bound on the memory that a row or a non-zero takes while a kernel is generated.
 const BYTES_PER_ITEM: u128 = 64;
@@ -49,7 +49,7 @@ impl Generator for ScalarGenerator {
         fields! { "layout": self.layout, "kernel": self.kind }
     }
 
-    fn plan(&self, mut job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, mut job: LayerJob<'_>) -> Result<LayerPlan> {
         let pattern = job.pattern_that_holds();
         job.fold_maps()?;
         check_size(&job.layer)?;
@@ -68,7 +68,7 @@ impl Generator for ScalarGenerator {
         (self.target.write_shared)(layers, files)
     }
 
-    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         Ok(vec![Estimate::new("", (self.target.cycles)(&job.layer.matrix, n)? as u64)])
     }
 }

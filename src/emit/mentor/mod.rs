@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::lower::steps::Traits;
 use crate::matrix::{Dtype, Layer, Sparse};
-use crate::pack::{Encoded, Job, write_side_arrays};
+use crate::pack::{Encoded, LayerJob, write_side_arrays};
 use crate::schedule::mentor::{self, MentorHardware};
 
 pub(super) const TARGET: Description = Description {
@@ -42,7 +42,7 @@ impl Generator for MentorHardware {
         fields! { "pes": self.pes, "distance": self.distance, "rows_per_pe": self.rows_per_pe }
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
         let length = mentor::stream_length(&job.layer.matrix, *self)?;
         let stream = MentorStream { layer: job.layer, hardware: *self, length };
         let (stats, notes) = stream.figures();
@@ -57,7 +57,7 @@ impl Generator for MentorHardware {
         Ok(())
     }
 
-    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         let length = mentor::stream_length(&job.layer.matrix, *self)? as u64;
         Ok(vec![Estimate::new("", length.saturating_mul(n.div_ceil(self.pes) as u64))])
     }

@@ -1,6 +1,6 @@
 //! The text of a model's `.S` file: its routines, the functions that call them, and its constants.
 
-use super::{Code, ModelCode, Routines, driver};
+use super::{ModelCode, Routines, WrittenSource, driver};
 use crate::emit::layer::source::{END_OF_FILE, INCLUDE_BLOB, START_OF_CODE, include_blob};
 use crate::emit::riscv::{Function, SAVE_MACROS};
 use crate::error::Result;
@@ -18,7 +18,7 @@ pub(in crate::emit) fn write_assembly(
     march: &'static str,
     preamble: &str,
     files: &mut StagedFiles<'_>,
-) -> Result<Code> {
+) -> Result<WrittenSource> {
     let name = &model.record.name;
     let functions = driver::functions(model, routines.only_vlen);
     let mut text = format!("// {GENERATED}. Do not edit.\n//\n// spc_{name}: a whole model, declared in {name}.h\n");
@@ -33,5 +33,5 @@ pub(in crate::emit) fn write_assembly(
     let source = format!("{name}.S");
     files.text(source.clone(), &text)?;
     let bytes = routines.most_bytes() + functions.iter().map(Function::most_bytes).sum::<usize>();
-    Ok(Code { source, march: Some(march), named_files: &[], bytes: Some(bytes) })
+    Ok(WrittenSource { source, march: Some(march), named_files: &[], bytes: Some(bytes) })
 }

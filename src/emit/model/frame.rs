@@ -14,7 +14,7 @@ use crate::matrix::Element;
 pub(in crate::emit) const SPARE: [X; 3] = [T[0], T[1], T[2]];
 
 /// A routine for a nest under construction. It hands out the integer registers, and writes the loops.
-pub(in crate::emit) struct Frame<'a> {
+pub(in crate::emit) struct NestFrame<'a> {
     nest: &'a Nest,
     pub code: Function,
     /// What runs once, before `code`.
@@ -27,7 +27,7 @@ pub(in crate::emit) struct Frame<'a> {
     pinned: HashMap<i64, X>,
 }
 
-impl<'a> Frame<'a> {
+impl<'a> NestFrame<'a> {
     pub fn new(nest: &'a Nest) -> Self {
         let others = ROUTINE_REGISTERS.iter().filter(|register| !SPARE.contains(register));
         let mut free: Vec<X> = POINTERS[nest.cursors.len()..].iter().chain(others).rev().copied().collect();

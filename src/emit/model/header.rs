@@ -1,6 +1,6 @@
 //! What a C program and its Makefile include for a whole model, and the small program that runs it.
 
-use super::{Code, WRONG_CORE, parallel, renamed};
+use super::{WRONG_CORE, WrittenSource, parallel, renamed};
 use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
 use crate::error::Result;
@@ -11,7 +11,7 @@ use crate::matrix::Element;
 const MAIN: &str = include_str!("main.c");
 
 /// Writes `NAME.h`, `spc.h`, `NAME_main.c` and the build files.
-pub(super) fn write(model: &ModelRecord, code: &Code, files: &mut StagedFiles<'_>) -> Result<()> {
+pub(super) fn write(model: &ModelRecord, code: &WrittenSource, files: &mut StagedFiles<'_>) -> Result<()> {
     let name = &model.name;
     files.text(format!("{name}.h"), &header(model))?;
     // With no guard of its own, the spc.h of two models can both be included.

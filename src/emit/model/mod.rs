@@ -9,7 +9,7 @@ mod routines;
 
 pub(super) use assembly::write_assembly;
 pub(super) use driver::{POINTERS, ROUTINE_REGISTERS};
-pub(super) use frame::{Frame, SPARE, scalar_load};
+pub(super) use frame::{NestFrame, SPARE, scalar_load};
 pub(super) use header::c_type;
 pub(super) use routines::Routines;
 
@@ -38,7 +38,7 @@ pub(crate) trait ModelGenerator: Backend {
     }
 
     /// Writes the routines, and the functions that call them as the plan says.
-    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code>;
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource>;
 }
 
 /// A planned model, ready to be written.
@@ -48,7 +48,7 @@ pub(crate) struct ModelCode<'a> {
 }
 
 /// The source file that a target wrote for a model, and what the build files must say of it.
-pub(crate) struct Code {
+pub(crate) struct WrittenSource {
     /// The name of the file.
     pub source: String,
     /// The `-march` to assemble it with. C has none.

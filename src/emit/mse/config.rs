@@ -5,12 +5,12 @@ use std::mem::take;
 use super::product::{MseEngine, MseProduct};
 use super::{MATRIX_REGISTERS, MseEncoding, RegisterWindow, TILES, cost, support};
 use crate::emit::layer::conv;
-use crate::emit::layer::conv::Unit;
+use crate::emit::layer::conv::ConvUnit;
 use crate::emit::{Compiled, Estimate, Generator, Interface, Kernel, KernelOptions, KernelPlan, LayerPlan};
 use crate::error::{Error, Result};
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{Layout, Pattern};
-use crate::pack::{Job, does_not_fit};
+use crate::pack::{LayerJob, does_not_fit};
 
 /// The target with its checked options.
 struct MseGenerator {
@@ -49,7 +49,7 @@ pub(super) fn checked_tile(asked: Option<usize>) -> Result<usize> {
 
 impl MseGenerator {
     /// Whether the layer is stored at 2:4. `other_ways` lists the options that would store one that does not fit.
-    fn is_sparse(&self, job: &Job<'_>, other_ways: &str) -> Result<bool> {
+    fn is_sparse(&self, job: &LayerJob<'_>, other_ways: &str) -> Result<bool> {
         if self.dense {
             return Ok(false);
         }
@@ -70,32 +70,32 @@ impl Generator for MseGenerator {
         true
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
         let is_sparse = self.is_sparse(&job, ", or --dense")?;
         let pattern = job.pattern_that_holds();
         let mut layer = job.layer;
         let name = layer.info.name.clone();
         let layout = self.layout.unwrap_or(layer.info.layout);
-        let conv = conv::Plan::new(&layer, job.dtype);
+        let conv = conv::ConvPlan::new(&layer, job.dtype);
         if let Some(conv) = conv.as_ref().filter(|conv| conv.taps.is_some()) {
             layer.fold_maps();
             let interface = Interface { defines: vec![("TILE", self.engine.tile)], ..Interface::new(layout, 0) };
             let kernel = Kernel::new(interface, "--target mse".to_owned(), String::new());
-            return conv.depthwise_layer(layer, pattern, kernel, Unit::Scalar, 1);
+            return conv.depthwise_layer(layer, pattern, kernel, ConvUnit::Scalar, 1);
         }
         let MseProduct { mut kernel, tiling } =
             self.engine.product(&name, &mut layer, layout, is_sparse, job.limits)?;
 
         let RegisterWindow { tall, wide } = tiling.window;
         if let Some(conv) = &conv {
-            kernel.add_conv(&name, conv, Unit::Scalar, wide * tiling.tile);
+            kernel.add_conv(&name, conv, ConvUnit::Scalar, wide * tiling.tile);
         }
         let encoding = Encoding::of(&MseEncoding {
             tile: tiling.tile,
             sparse: is_sparse,
             window: [tall as u8, wide as u8],
             last_tile_row: tiling.first_row(tiling.row_tiles.saturating_sub(1)) as u32,
-            conv_entry: conv.as_ref().map(conv::Plan::method),
+            conv_entry: conv.as_ref().map(conv::ConvPlan::method),
         });
         let stats = fields! { "loads_per_mmacf": tiling.loads_per_mmacf(), "skipped_steps": tiling.skipped_steps() };
         KernelPlan { layer, kernel, offsets: None, has_conv: conv.is_some(), cycles: None }
@@ -106,7 +106,7 @@ impl Generator for MseGenerator {
         support::write_support_files(layers, self.engine.tile, files)
     }
 
-    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         Ok(vec![Estimate::new("", cost::estimate(&job.layer.matrix, self.engine.tile, self.is_sparse(job, "")?, n))])
     }
 }

@@ -3,15 +3,15 @@
 use super::numbers::NumberTypes;
 use super::plan::{CommonOptions, check_room};
 use super::straight::CodeTooLarge;
-use super::{Epilogue, LayerTask, MARCH, RvvKernel, looped, narrow, paper, straight};
-use crate::emit::options::Signature;
+use super::{LayerTask, MARCH, RvvEpilogue, RvvKernel, looped, narrow, paper, straight};
+use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, LayerPlan, Optimize, write_folder_files};
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::limits::human_bytes;
 use crate::matrix::{Dtype, Layout};
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 /// The cap on the bytes of a layer's straight-line code, unless `--max-code` sets another.
 const DEFAULT_MAX_CODE: u64 = 1 << 20;
@@ -35,7 +35,7 @@ enum KernelStyle {
 
 /// Takes the target's options, and refuses those that contradict each other.
 pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let signature = Signature::take(options);
+    let signature = KernelSignature::take(options);
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
     let kind = options.kernel.take().unwrap_or(KernelKind::Panels);
     let optimize = options.optimize.take();
@@ -89,7 +89,7 @@ impl RvvOptions {
 
 impl Generator for RvvOptions {
     fn settings(&self) -> Fields {
-        let CommonOptions { signature: Signature { layout, fuse, x_dtype }, cpu, batch } = self.common;
+        let CommonOptions { signature: KernelSignature { layout, fuse, x_dtype }, cpu, batch } = self.common;
         let (kernel, optimize, max_code) = match self.style {
             KernelStyle::Size => (KernelKind::Panels, Optimize::Size, None),
             KernelStyle::Speed { max_code } => (KernelKind::Panels, Optimize::Speed, Some(max_code)),
@@ -105,7 +105,7 @@ impl Generator for RvvOptions {
         self.style == KernelStyle::Rowwise
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
         if self.style == KernelStyle::Rowwise {
             return paper::plan(job, &self.common, None);
         }
@@ -122,7 +122,7 @@ impl Generator for RvvOptions {
     }
 
     /// Estimates for f32 weights and the layout `kn`, on the mean of the cores. Only a sample of panels is planned.
-    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         check_room(job)?;
         let batch = n.max(1);
         let task = LayerTask {
@@ -133,7 +133,7 @@ impl Generator for RvvOptions {
             layout: Layout::Kn,
             cpu: self.common.cpu,
             batch: Some(batch),
-            epilogue: Epilogue::None,
+            epilogue: RvvEpilogue::None,
             is_tiled: false,
         };
         let cycles = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::emit::layer::witness::WeightsWitness;
-use crate::io::folder::{Entries, length};
+use crate::io::folder::{EntryPoints, length};
 
 /// A layer's `encoding` in the manifest: how its blobs are laid out, and which entries its kernel has.
 #[derive(Serialize)]
@@ -11,7 +11,7 @@ pub(super) struct KernelEncoding {
     #[serde(flatten)]
     pub kind: BlobEncoding,
     #[serde(flatten)]
-    pub entries: Entries,
+    pub entries: EntryPoints,
 }
 
 /// How the blobs are laid out. There is a kind for each form of kernel, and two for the narrow one.

@@ -3,7 +3,7 @@
 //! `spc_NAME`, `spc_NAME_fused` and `spc_NAME_conv` share one body, which tells them apart by [`EXTRA`]. That register
 //! holds the address of the bias, or 0 for no bias, or [`NOT_FUSED`] for no clamping either.
 
-use super::{Epilogue, LayerTask};
+use super::{LayerTask, RvvEpilogue};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{FA, V, X, ZERO};
@@ -14,20 +14,20 @@ use crate::emit::{EXTRA, PRODUCT};
 const NOT_FUSED: i64 = 1;
 
 /// The functions that compute a layer's product.
-pub(super) struct EntryPoints {
+pub(super) struct RvvEntryPoints {
     /// With `--fuse`, the plain entry, which only jumps to the body.
     plain: Option<Function>,
     /// The function that does the work, which the caller is to write.
     pub body: Function,
 }
 
-impl EntryPoints {
+impl RvvEntryPoints {
     pub fn new(task: &LayerTask<'_>) -> Self {
         let mut plain = Function::new(format!("spc_{}", task.name));
         match task.epilogue {
-            Epilogue::None => Self { plain: None, body: plain.also_entered_at(PRODUCT) },
-            Epilogue::Bias => Self { plain: None, body: plain.also_entered_after(Li(EXTRA, 0), PRODUCT) },
-            Epilogue::Fused => {
+            RvvEpilogue::None => Self { plain: None, body: plain.also_entered_at(PRODUCT) },
+            RvvEpilogue::Bias => Self { plain: None, body: plain.also_entered_after(Li(EXTRA, 0), PRODUCT) },
+            RvvEpilogue::Fused => {
                 plain.extend([Li(EXTRA, NOT_FUSED), Jump(PRODUCT.into())]);
                 let fused = Function::new(format!("spc_{}_fused", task.name));
                 Self { plain: Some(plain), body: fused.also_entered_at(PRODUCT) }
@@ -51,7 +51,7 @@ pub(super) fn finish_sums(
 ) {
     let biased = f.fresh_label("biased");
     let plain = f.fresh_label("plain");
-    let can_clamp = task.epilogue == Epilogue::Fused;
+    let can_clamp = task.epilogue == RvvEpilogue::Fused;
     if can_clamp {
         f.extend([Andi(spare, EXTRA, NOT_FUSED), Branch(NotEqual, spare, ZERO, plain.clone())]);
     }

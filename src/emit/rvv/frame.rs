@@ -3,8 +3,8 @@
 //! A form of kernel writes only the work for one strip. It finds x at [`StripFrame::strip`], either where the caller
 //! has it or *staged* in the workspace. A layer with many columns may take them in *blocks*, so that x stays in cache.
 
-use super::entry::{EntryPoints, finish_sums};
-use super::{Epilogue, LayerTask, WORD, WORKSPACE_ALIGNMENT};
+use super::entry::{RvvEntryPoints, finish_sums};
+use super::{LayerTask, RvvEpilogue, WORD, WORKSPACE_ALIGNMENT};
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
@@ -112,7 +112,7 @@ impl<'a> StripFrame<'a> {
 
     /// The kernel's functions. `each_strip` writes what is done for one strip of x.
     pub fn functions(&self, each_strip: impl FnOnce(&mut Function)) -> Vec<Function> {
-        let mut entries = EntryPoints::new(self.task);
+        let mut entries = RvvEntryPoints::new(self.task);
         if self.task.matrix.rows > 0 {
             self.open_strip(&mut entries.body);
             each_strip(&mut entries.body);
@@ -283,7 +283,7 @@ impl<'a> StripFrame<'a> {
     ///
     /// The first is stored last, so a short panel can name its first row in the places that it does not fill.
     pub fn store(&self, sums: &[V], f: &mut Function) {
-        let has_epilogue = self.task.epilogue != Epilogue::None;
+        let has_epilogue = self.task.epilogue != RvvEpilogue::None;
         let last_block_differs = self.is_blocked() && (has_epilogue || self.stages_sums());
         if last_block_differs {
             let last_block = (self.task.matrix.cols - 1) / self.block_cols * self.block_cols;

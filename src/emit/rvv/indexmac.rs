@@ -6,13 +6,13 @@ use std::mem::take;
 
 use super::plan::CommonOptions;
 use super::{MARCH, paper};
-use crate::emit::options::Signature;
+use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Description, Generator, KernelOptions, LayerPlan, register_numbers, write_folder_files};
 use crate::error::Result;
 use crate::io::folder::{Fields, GENERATED, StagedFiles, fields};
 use crate::matrix::Dtype;
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 pub(in crate::emit) const TARGET: Description =
     Description { dtypes: &[Dtype::F32], configure, configure_model: None, ..super::TARGET };
@@ -34,7 +34,7 @@ const INCLUDE: &str = "#ifdef SPC_INDEXMAC_INC\n#include SPC_INDEXMAC_INC\n#else
 struct IndexmacOptions(CommonOptions);
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let signature = Signature { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: None };
+    let signature = KernelSignature { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: None };
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
     Ok(Box::new(IndexmacOptions(CommonOptions { signature, cpu, batch: None })))
 }
@@ -49,7 +49,7 @@ impl Generator for IndexmacOptions {
         true
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
         paper::plan(job, &self.0, Some(INCLUDE))
     }
 

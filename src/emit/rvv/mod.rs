@@ -40,7 +40,7 @@ use crate::io::folder::{Fields, Folder};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
 use encoding::BlobEncoding;
-use task::{Epilogue, LayerTask};
+use task::{LayerTask, RvvEpilogue};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],

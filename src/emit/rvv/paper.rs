@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::io::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row};
 use crate::pack::nm::fill_group;
-use crate::pack::{Job, does_not_fit};
+use crate::pack::{LayerJob, does_not_fit};
 
 /// The rows of a panel.
 pub(super) const HEIGHT: usize = 8;
@@ -60,7 +60,7 @@ struct PaperKernel {
 }
 
 /// Plans the kernel with `vindexmac` if `indexmac` has the text that defines that, and else the row-wise one.
-pub(super) fn plan(job: Job<'_>, common: &CommonOptions, indexmac: Option<&str>) -> Result<LayerPlan> {
+pub(super) fn plan(job: LayerJob<'_>, common: &CommonOptions, indexmac: Option<&str>) -> Result<LayerPlan> {
     let has_indexmac = indexmac.is_some();
     if job.dtype != Dtype::F32 {
         return Err(Error::option(format!("--kernel rowwise takes f32 weights, not {}; add --dtype f32", job.dtype)));

@@ -4,16 +4,16 @@
 
 use super::encoding::KernelEncoding;
 use super::numbers::NumberTypes;
-use super::{Epilogue, KernelArray, LayerTask, MODELLED_N, RvvKernel};
+use super::{KernelArray, LayerTask, MODELLED_N, RvvEpilogue, RvvKernel};
 use crate::emit::layer::conv;
-use crate::emit::layer::conv::Unit;
-use crate::emit::options::Signature;
+use crate::emit::layer::conv::ConvUnit;
+use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Blob, Cycles, Interface, Kernel, KernelPlan, LayerPlan};
 use crate::error::Result;
-use crate::io::folder::{Encoding, Entries};
+use crate::io::folder::{Encoding, EntryPoints};
 use crate::matrix::Pattern;
-use crate::pack::{Job, offsets};
+use crate::pack::{LayerJob, offsets};
 
 /// Bounds on the memory that planning takes, for each row and each non-zero of a layer.
 const BYTES_PER_ROW: u128 = 32;
@@ -21,14 +21,14 @@ const BYTES_PER_NONZERO: u128 = 24;
 
 /// The options that do not choose the form.
 pub(super) struct CommonOptions {
-    pub signature: Signature,
+    pub signature: KernelSignature,
     pub cpu: Cpu,
     /// The usual n, if it is known.
     pub batch: Option<usize>,
 }
 
 /// Fails if planning the layer would pass the limit on memory.
-pub(super) fn check_room(job: &Job<'_>) -> Result<()> {
+pub(super) fn check_room(job: &LayerJob<'_>) -> Result<()> {
     let matrix = &job.layer.matrix;
     let bytes = BYTES_PER_ROW * matrix.rows as u128 + BYTES_PER_NONZERO * matrix.nnz() as u128;
     job.limits.check_memory("its kernel's blobs", bytes)
@@ -38,7 +38,7 @@ impl CommonOptions {
     /// Plans the kernel that `generate` gives. `include` is text for the top of the `.S`.
     pub fn plan(
         &self,
-        mut job: Job<'_>,
+        mut job: LayerJob<'_>,
         pattern: Option<Pattern>,
         include: &str,
         generate: impl FnOnce(&LayerTask<'_>) -> Result<RvvKernel>,
@@ -48,14 +48,14 @@ impl CommonOptions {
         check_room(&job)?;
         let numbers = NumberTypes::new(job.dtype, signature.x_dtype_for(&job)?, cpu);
         let offsets = offsets(&job)?;
-        let conv = conv::Plan::new(&job.layer, job.value_dtype());
+        let conv = conv::ConvPlan::new(&job.layer, job.value_dtype());
         let layer = job.layer;
         let name = &layer.info.name;
         let layout = signature.layout.unwrap_or(layer.info.layout);
         let epilogue = match &conv {
-            _ if signature.fuse => Epilogue::Fused,
-            Some(conv) if conv.has_bias => Epilogue::Bias,
-            _ => Epilogue::None,
+            _ if signature.fuse => RvvEpilogue::Fused,
+            Some(conv) if conv.has_bias => RvvEpilogue::Bias,
+            _ => RvvEpilogue::None,
         };
         let task = LayerTask {
             name,
@@ -80,7 +80,7 @@ impl CommonOptions {
         {
             let kernel = empty_kernel("--target rvv", 0);
             let strip = task.widest_strip(conv::LMUL);
-            return conv.depthwise_layer(layer, pattern, kernel, Unit::Vector(conv::LMUL), strip);
+            return conv.depthwise_layer(layer, pattern, kernel, ConvUnit::Vector(conv::LMUL), strip);
         }
 
         let RvvKernel { options, notes, arrays, workspace_max, functions, lmul, cycles, encoding, stats } =
@@ -95,10 +95,12 @@ impl CommonOptions {
         }
         if let Some(conv) = &conv {
             let lmul = lmul.max(conv::LMUL);
-            kernel.add_conv(name, conv, Unit::Vector(lmul), task.widest_strip(lmul));
+            kernel.add_conv(name, conv, ConvUnit::Vector(lmul), task.widest_strip(lmul));
         }
-        let entries =
-            Entries { conv_entry: conv.as_ref().map(conv::Plan::method), x_dtype: kernel.interface.integer_x() };
+        let entries = EntryPoints {
+            conv_entry: conv.as_ref().map(conv::ConvPlan::method),
+            x_dtype: kernel.interface.integer_x(),
+        };
         let encoding = Encoding::of(&KernelEncoding { kind: encoding, entries });
         let n = batch.unwrap_or(MODELLED_N);
         let cycles = cycles.map(|cycles| Cycles { modelled: task.call_cycles(cycles), n });

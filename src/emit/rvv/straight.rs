@@ -10,7 +10,7 @@ use super::encoding::StraightLayout;
 use super::frame::{NEXT_X, ROW_REGISTERS, SPARE, StripFrame};
 use super::numbers::READ_AHEAD;
 use super::shape::PanelShape;
-use super::unrolled::{CODE_PER_NONZERO, CursorMoves, Term, UnrolledColumns, VALUES};
+use super::unrolled::{CODE_PER_NONZERO, CursorMoves, UnrolledColumns, UnrolledTerm, VALUES};
 use super::{Array, BlobEncoding, KernelArray, LayerTask, RvvKernel, cache_for_x};
 use crate::emit::layer::panels;
 use crate::emit::layer::witness::WeightsWitness;
@@ -252,7 +252,11 @@ fn write_strip(frame: &StripFrame<'_>, shape: PanelShape, panels: &[TallPanel], 
             }
             let mut terms = Vec::with_capacity(entries.len());
             for &PanelEntry { place, .. } in entries {
-                let term = if is_started[place] { Term::adding_to(sums[place]) } else { Term::starting(sums[place]) };
+                let term = if is_started[place] {
+                    UnrolledTerm::adding_to(sums[place])
+                } else {
+                    UnrolledTerm::starting(sums[place])
+                };
                 terms.push(term.with_row_offset(task.row_offset(panel.rows[place])));
                 is_started[place] = true;
             }

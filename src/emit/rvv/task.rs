@@ -17,14 +17,14 @@ pub(super) struct LayerTask<'a> {
     pub cpu: Cpu,
     /// The usual n, if it is known.
     pub batch: Option<usize>,
-    pub epilogue: Epilogue,
+    pub epilogue: RvvEpilogue,
     /// Whether it is part of a whole model, whose tiles of x were cut to fit the cache.
     pub is_tiled: bool,
 }
 
 /// What a kernel can do to its sums before it stores them.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Epilogue {
+pub(super) enum RvvEpilogue {
     None,
     /// Add a bias, for `spc_NAME_conv` alone. That saves it a pass over y.
     Bias,

@@ -31,7 +31,7 @@ pub(super) enum CursorMoves {
 
 /// One non-zero of a column.
 #[derive(Clone, Copy)]
-pub(super) struct Term {
+pub(super) struct UnrolledTerm {
     sum: V,
     /// What is added to the stored weight, which must then be an integer.
     row_offset: i16,
@@ -39,7 +39,7 @@ pub(super) struct Term {
     starts_sum: bool,
 }
 
-impl Term {
+impl UnrolledTerm {
     /// A term that adds the product of the weight as it is stored.
     pub fn adding_to(sum: V) -> Self {
         Self { sum, row_offset: 0, starts_sum: false }
@@ -90,7 +90,7 @@ impl UnrolledColumns {
     }
 
     /// Multiplies the next column. Meanwhile it loads the row of x for the one after it from [`NEXT_X`].
-    pub fn multiply(&mut self, terms: &[Term], f: &mut Function) {
+    pub fn multiply(&mut self, terms: &[UnrolledTerm], f: &mut Function) {
         if self.cursor_moves == CursorMoves::BetweenColumns && self.fetch_offset > LAST_COLUMN_OFFSET {
             self.move_cursor(f);
         }
@@ -106,7 +106,7 @@ impl UnrolledColumns {
         self.columns_done += 1;
     }
 
-    fn multiply_term(&self, term: Term, f: &mut Function) {
+    fn multiply_term(&self, term: UnrolledTerm, f: &mut Function) {
         let register = self.weights_done % WEIGHT_REGISTERS;
         let x = self.shape.buffer(self.columns_done);
         if term.row_offset != 0 {
@@ -150,8 +150,8 @@ mod tests {
     fn weights_and_rows_of_x_are_loaded_ahead_of_their_use() {
         let mut columns = columns(CursorMoves::WhenNeeded, 2);
         let mut f = Function::routine();
-        columns.multiply(&[Term::starting(V(0)), Term::adding_to(V(4))], &mut f);
-        columns.multiply(&[Term::adding_to(V(0))], &mut f);
+        columns.multiply(&[UnrolledTerm::starting(V(0)), UnrolledTerm::adding_to(V(4))], &mut f);
+        columns.multiply(&[UnrolledTerm::adding_to(V(0))], &mut f);
         let expected = [
             VfmulVf(V(0), V(24), F(0)),
             Flw(F(2), Address(8, VALUES)),
@@ -169,7 +169,7 @@ mod tests {
         for cursor_moves in [CursorMoves::BetweenColumns, CursorMoves::WhenNeeded] {
             let mut columns = columns(cursor_moves, 100);
             while columns.upcoming(0).is_some() {
-                columns.multiply(&[Term::adding_to(V(0)); 15], &mut Function::routine());
+                columns.multiply(&[UnrolledTerm::adding_to(V(0)); 15], &mut Function::routine());
                 assert!(columns.fetch_offset <= IMMEDIATE_REACH);
             }
         }

@@ -53,7 +53,7 @@ const CYCLES_PER_COPIED_ELEMENT: f64 = 5.0 / SCALAR_INSTRUCTIONS_PER_CYCLE;
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "scg-records")]
-struct ScgEncoding {
+struct ScgKernelEncoding {
     /// Whether the records are the paper's, in which a *slice* of eight rows has a lane for each row.
     sliced: bool,
 }
@@ -87,7 +87,7 @@ fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<S
         blobs: vec![Blob::exact("records"), Blob::exact("rows")],
         functions: vec![strides::fixed_workspace(name, workspace), kernel::product(name, matrix, layout, is_sliced)],
     };
-    let encoding = Encoding::of(&ScgEncoding { sliced: is_sliced });
+    let encoding = Encoding::of(&ScgKernelEncoding { sliced: is_sliced });
     Ok(ScalarKernel { kernel, encoding, padding: count * LANES - matrix.nnz() })
 }
 

@@ -5,7 +5,7 @@
 
 use half::f16;
 
-use super::{BLOCK_BYTES, LANES, RECORD_BYTES, ScgEncoding};
+use super::{BLOCK_BYTES, LANES, RECORD_BYTES, ScgKernelEncoding};
 use crate::error::{Result, bail};
 use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dtype, Sparse};
@@ -56,7 +56,7 @@ pub(super) fn encode(matrix: &Sparse, is_sliced: bool) -> Vec<u8> {
 
 /// Gives `slots` each stored weight, and checks that the padding is zero.
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    let ScgEncoding { sliced: is_sliced } = layer.encoding()?;
+    let ScgKernelEncoding { sliced: is_sliced } = layer.encoding()?;
     let bytes = layer.records("records", RECORD_BYTES, LANES)?;
     let table = layer.unsigned("rows")?;
     let table: Vec<usize> = table.numbers().collect();

@@ -11,9 +11,9 @@ use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields, StagedFiles, fields};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
-use crate::pack::Job;
+use crate::pack::LayerJob;
 use crate::schedule::Scheduler;
-use crate::schedule::sextans::{self, SextansHardware, Streams, Wiring};
+use crate::schedule::sextans::{self, STRIP_COLUMNS, SextansHardware, Streams, Wiring};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::F32],
@@ -28,9 +28,6 @@ pub(super) const TARGET: Description = Description {
     }],
     platform: Platform::PLAIN,
 };
-
-/// The columns of B that one pass over the streams serves.
-const STRIP: usize = 8;
 
 /// The target with its checked options.
 struct SextansGenerator {
@@ -68,7 +65,7 @@ impl Generator for SextansGenerator {
         }
     }
 
-    fn plan(&self, job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
         plan::plan(job, self)
     }
 
@@ -76,9 +73,9 @@ impl Generator for SextansGenerator {
         host::write_shared_files(layers, files)
     }
 
-    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         let outline = sextans::ScheduleOutline::new(&job.layer.matrix, self.hardware, job.limits)?;
-        let strips = n.div_ceil(STRIP) as u64;
+        let strips = n.div_ceil(STRIP_COLUMNS) as u64;
         Ok(vec![
             Estimate::new("", outline.unbalanced_cycles.total.saturating_mul(strips)),
             Estimate::new("--balance", outline.balanced_cycles.total.saturating_mul(strips)),

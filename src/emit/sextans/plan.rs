@@ -5,9 +5,9 @@ use crate::emit::{Contents, Footprint, LayerPlan};
 use crate::error::Result;
 use crate::io::folder::{Encoding, Fields, StagedFiles, fields};
 use crate::matrix::{IndexMap, Layer, Sparse, UNUSED};
-use crate::pack::{Encoded, Job, write_side_arrays};
+use crate::pack::{Encoded, LayerJob, write_side_arrays};
 use crate::schedule::sextans::{
-    self, Cycles, Launch, Schedule, SextansHardware, SextansParameters, compare_designs, write_channels,
+    self, Launch, SextansCycles, SextansHardware, SextansParameters, SextansSchedule, compare_designs, write_channels,
 };
 
 /// The published engine tests only the top bit of an entry's row to tell a bubble.
@@ -28,11 +28,11 @@ impl Contents for ScheduledLayer {
     }
 }
 
-pub(super) fn plan(mut job: Job<'_>, generator: &SextansGenerator) -> Result<LayerPlan> {
+pub(super) fn plan(mut job: LayerJob<'_>, generator: &SextansGenerator) -> Result<LayerPlan> {
     let hardware = generator.hardware;
     let outline = sextans::ScheduleOutline::new(&job.layer.matrix, hardware, job.limits)?;
     let sextans::ScheduleOutline { unbalanced_cycles: unbalanced, balanced_cycles: balanced, floor, .. } = outline;
-    let Schedule { launches, cycles, row_map } =
+    let SextansSchedule { launches, cycles, row_map } =
         outline.schedule(&job.layer.matrix, hardware, generator.scheduler, generator.balance);
 
     let is_balanced = row_map.is_some();
@@ -108,7 +108,7 @@ fn beyond_published(hardware: SextansHardware, heights: &[usize]) -> Option<Stri
 }
 
 /// The end of a sentence that says how balancing changes the cycles.
-fn gain(verb: &str, from: Cycles, to: Cycles) -> String {
+fn gain(verb: &str, from: SextansCycles, to: SextansCycles) -> String {
     let factor = from.total as f64 / to.total as f64;
     format!(
         "{verb} the stream from {} to {} cycles, and the total from {} to {}: {factor:.2} times as fast",

@@ -7,7 +7,7 @@ mod source;
 use serde::{Deserialize, Serialize};
 
 use super::c::check;
-use super::options::Signature;
+use super::options::KernelSignature;
 use super::target::Platform;
 use super::{
     BlobReader, Compiled, Description, Estimate, Footprint, Generator, Interface, KernelOptions, LayerPlan,
@@ -17,7 +17,7 @@ use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, Fields, GENERATED, StagedFiles, fields};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
-use crate::pack::{Axis, Encoded, Job, offsets, walk_lines, within};
+use crate::pack::{Axis, Encoded, LayerJob, offsets, walk_lines, within};
 
 pub(super) const TARGET: Description = Description {
     dtypes: &[Dtype::I8],
@@ -63,7 +63,7 @@ struct SparseTEncoding {
 
 /// The target with its checked options.
 struct SparseTGenerator {
-    signature: Signature,
+    signature: KernelSignature,
     variant: usize,
 }
 
@@ -87,7 +87,7 @@ fn time(layer: &BuiltLayer<'_>, n: usize) -> Result<(u64, Fields)> {
 }
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    let signature = Signature::take_unfused(options);
+    let signature = KernelSignature::take_unfused(options);
     let variant = within("--variant", options.variant.take().unwrap_or(2), 1..=2)?;
     Ok(Box::new(SparseTGenerator { signature: signature.checked()?, variant }))
 }
@@ -97,7 +97,7 @@ impl Generator for SparseTGenerator {
         fields! { "layout": self.signature.layout, "variant": self.variant, "x_dtype": self.signature.x_dtype }
     }
 
-    fn plan(&self, mut job: Job<'_>) -> Result<LayerPlan> {
+    fn plan(&self, mut job: LayerJob<'_>) -> Result<LayerPlan> {
         let pattern = job.pattern_that_holds();
         let x_dtype = self.signature.x_dtype_for(&job)?;
         job.fold_maps()?;
@@ -127,7 +127,7 @@ impl Generator for SparseTGenerator {
         write_folder_files(layers, None, false, &[], files)
     }
 
-    fn estimate(&self, job: &Job<'_>, n: usize) -> Result<Vec<Estimate>> {
+    fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         let matrix = &job.layer.matrix;
         Ok(vec![Estimate::new("", VARIANTS[self.variant - 1].cycles(matrix.nnz(), matrix.rows, n))])
     }

@@ -15,7 +15,7 @@
 
 use super::{Attribute, Length, Network, Operator, Port, Stored, Wire, WireId};
 use crate::graph::Tensor;
-use crate::io::store::{Data, Store, StoredTensor};
+use crate::io::store::{Store, StoredTensor, TensorData};
 use crate::matrix::Declared;
 
 /// A network under construction.
@@ -160,7 +160,7 @@ impl Stored {
     /// Appends a copy of a tensor's elements to `store`, and describes it.
     pub fn append(name: &str, tensor: &Tensor, store: &mut Store) -> Self {
         let slot = store.tensors.len();
-        let data = Data::Unpacked(tensor.bytes().to_vec());
+        let data = TensorData::Unpacked(tensor.bytes().to_vec());
         store.add(StoredTensor::plain(name, tensor.element().dtype(), data), tensor.shape().to_vec());
         Self::describing(name, tensor, Ok(slot))
     }

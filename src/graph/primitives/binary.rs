@@ -7,7 +7,7 @@ use super::arithmetic::Number;
 use super::movement::by_size;
 use super::require_same_element;
 use crate::error::{Result, bail};
-use crate::graph::walk::Walk;
+use crate::graph::walk::StridedWalk;
 use crate::graph::{Tensor, Type, broadcast_shapes};
 use crate::matrix::Element;
 
@@ -46,7 +46,7 @@ impl Binary {
     }
 
     pub(super) fn evaluate(self, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
-        let walk = Walk::broadcasting(&ty.shape, [a.shape(), b.shape()]);
+        let walk = StridedWalk::broadcasting(&ty.shape, [a.shape(), b.shape()]);
         let has_own_kernel = a.element().is_float() || a.element() == Element::I32;
         let computed_in = if has_own_kernel { a.element() } else { Element::I64 };
         let is_signed = a.element() != Element::U64;
@@ -125,7 +125,13 @@ fn integer_power(mut base: i128, exponent: i128) -> i128 {
 type RunKernel<'a, T> = &'a (dyn Fn(&[T], &[T], &mut [T]) + Sync);
 
 /// Gives `kernel` each run of the walk. An operand that does not move along the run is one element.
-fn for_each_run<T: Number>(walk: &Walk<2>, a: &Tensor, b: &Tensor, result: &mut Tensor, kernel: RunKernel<'_, T>) {
+fn for_each_run<T: Number>(
+    walk: &StridedWalk<2>,
+    a: &Tensor,
+    b: &Tensor,
+    result: &mut Tensor,
+    kernel: RunKernel<'_, T>,
+) {
     let a = a.values::<T>();
     let b = b.values::<T>();
     let steps = walk.steps();
@@ -189,7 +195,7 @@ pub(super) fn select_type(condition: &Type, a: &Type, b: &Type) -> Result<Type> 
 
 pub(super) fn select(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
     fn of_words<T: Pod + Send + Sync>(condition: &Tensor, a: &Tensor, b: &Tensor, ty: &Type) -> Tensor {
-        let walk = Walk::broadcasting(&ty.shape, [condition.shape(), a.shape(), b.shape()]);
+        let walk = StridedWalk::broadcasting(&ty.shape, [condition.shape(), a.shape(), b.shape()]);
         let steps = walk.steps();
         let condition = condition.bytes();
         let a = a.values::<T>();

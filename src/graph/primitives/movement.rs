@@ -4,7 +4,7 @@ use bytemuck::Pod;
 
 use super::{AroundAxis, around, require_axis, require_same_element};
 use crate::error::{Result, bail};
-use crate::graph::walk::{Walk, for_each_row};
+use crate::graph::walk::{StridedWalk, for_each_row};
 use crate::graph::{Tensor, Type, broadcast_strides, row_major_strides};
 use crate::matrix::Element;
 
@@ -100,7 +100,7 @@ impl View {
 
     pub fn evaluate(&self, x: &Tensor) -> Tensor {
         fn copy<T: Pod + Send + Sync>(view: &View, x: &Tensor) -> Tensor {
-            let walk = Walk::new(&view.shape, [&view.strides]);
+            let walk = StridedWalk::new(&view.shape, [&view.strides]);
             let [step] = walk.steps();
             let values = x.values::<T>();
             let mut result = Tensor::zeros(Type::new(x.element(), &view.shape));

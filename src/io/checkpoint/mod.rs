@@ -32,15 +32,20 @@ use order::AxisOrders;
 use reader::SiteReader;
 pub(crate) use stated::{Stated, StatedScheme};
 use tensors::Tensors;
-pub(crate) use tensors::{Metadata, NamedTensor, Origin};
+pub(crate) use tensors::{CheckpointOrigin, Metadata, NamedTensor};
 
 /// Makes a layer of a file's one tensor, whatever it is called.
 pub(crate) fn lone(store: Store, tensor: NamedTensor, options: &ReadOptions) -> Result<StoredModel> {
-    many(store, &[tensor], &Origin::Lone, options)
+    many(store, &[tensor], &CheckpointOrigin::Lone, options)
 }
 
 /// Finds the layers among the `named` tensors of `store`, and gives a reason for each tensor that is skipped.
-pub(crate) fn many(store: Store, named: &[NamedTensor], origin: &Origin, options: &ReadOptions) -> Result<StoredModel> {
+pub(crate) fn many(
+    store: Store,
+    named: &[NamedTensor],
+    origin: &CheckpointOrigin,
+    options: &ReadOptions,
+) -> Result<StoredModel> {
     let tensors = &Tensors::new(named, origin);
     let candidates = candidates(tensors, &store);
     let globs = OverrideGlobs::new(options, &candidates)?;
@@ -121,7 +126,7 @@ fn contents(tensors: &Tensors<'_>, outline: &[(&str, &[usize])]) -> FileContents
         !names::is_module_weight(name) && !names::is_module_kernel(name) && names::non_layer(name).is_none()
     };
     match tensors.origin {
-        Origin::Safetensors(..) if has_modules || !paths.is_empty() => FileContents::Model,
+        CheckpointOrigin::Safetensors(..) if has_modules || !paths.is_empty() => FileContents::Model,
         _ if !has_modules => FileContents::Matrices,
         _ if paths.iter().copied().any(is_bare_parameter) => FileContents::Model,
         _ => FileContents::ModulesAndMatrices,

@@ -9,7 +9,7 @@ use super::layouts::{Decoding, LevelType, WeightParts};
 use super::names;
 use super::neighbours::Neighbours;
 use super::scales::ScaledWeights;
-use super::tensors::{NamedTensor, Origin, Tensors, store_index};
+use super::tensors::{CheckpointOrigin, NamedTensor, Tensors, store_index};
 use crate::io::store::{Site, Store, StoredView};
 use crate::matrix::Dtype;
 
@@ -49,7 +49,7 @@ impl<'a> SiteReader<'a> {
     /// NumPy's users keep matrices in any type, but among the integers of safetensors only i8 is a number for each
     /// weight.
     fn may_be_packed(&self, dtype: Dtype) -> bool {
-        matches!(self.tensors.origin, Origin::Safetensors(..)) && !dtype.is_float() && dtype != Dtype::I8
+        matches!(self.tensors.origin, CheckpointOrigin::Safetensors(..)) && !dtype.is_float() && dtype != Dtype::I8
     }
 
     /// Fails with the reason why elements of this type are not read as weights.

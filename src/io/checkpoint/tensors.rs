@@ -27,7 +27,7 @@ impl NamedTensor {
 pub(crate) type Metadata = BTreeMap<String, String>;
 
 /// The kind of file, which says how far its names can be trusted to be a framework's.
-pub(crate) enum Origin {
+pub(crate) enum CheckpointOrigin {
     /// A file of one tensor, which is a layer whatever it is called.
     Lone,
     /// A `.npz` file.
@@ -40,16 +40,16 @@ pub(crate) enum Origin {
 pub(super) struct Tensors<'a> {
     pub in_order: &'a [NamedTensor],
     by_name: BTreeMap<&'a str, &'a NamedTensor>,
-    pub origin: &'a Origin,
+    pub origin: &'a CheckpointOrigin,
 }
 
 impl<'a> Tensors<'a> {
-    pub fn new(in_order: &'a [NamedTensor], origin: &'a Origin) -> Self {
+    pub fn new(in_order: &'a [NamedTensor], origin: &'a CheckpointOrigin) -> Self {
         Self { in_order, by_name: in_order.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect(), origin }
     }
 
     pub fn is_lone(&self) -> bool {
-        matches!(self.origin, Origin::Lone)
+        matches!(self.origin, CheckpointOrigin::Lone)
     }
 
     pub fn get(&self, name: &str) -> Option<&'a NamedTensor> {
@@ -75,11 +75,11 @@ impl<'a> Tensors<'a> {
     }
 
     fn metadata(&self) -> Option<&'a Metadata> {
-        if let Origin::Safetensors(metadata, _) = self.origin { Some(metadata) } else { None }
+        if let CheckpointOrigin::Safetensors(metadata, _) = self.origin { Some(metadata) } else { None }
     }
 
     pub fn stated(&self) -> Option<&'a Stated> {
-        if let Origin::Safetensors(_, stated) = self.origin { Some(stated) } else { None }
+        if let CheckpointOrigin::Safetensors(_, stated) = self.origin { Some(stated) } else { None }
     }
 
     /// The ways of quantising that the configuration states.

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use serde::de::DeserializeOwned;
 
-use super::{Entries, FileRecord, Folder, LayerRecord, blob_name};
+use super::{EntryPoints, FileRecord, Folder, LayerRecord, blob_name};
 use crate::error::{Error, Result, bail};
 use crate::matrix::{Dtype, IndexMap, LayerInfo, Layout};
 
@@ -77,7 +77,7 @@ impl BuiltLayer<'_> {
     /// The layer's description, as far as the manifest keeps it.
     pub fn info(&self) -> LayerInfo {
         let record = self.record;
-        let x_dtype = self.encoding::<Entries>().ok().and_then(|entries| entries.x_dtype);
+        let x_dtype = self.encoding::<EntryPoints>().ok().and_then(|entries| entries.x_dtype);
         LayerInfo {
             name: record.name.clone(),
             // Levels times scales are floats.

@@ -19,7 +19,7 @@ pub(crate) struct Encoding(Fields);
 
 /// What a kernel's encoding says of its entry points, whatever its kind.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Entries {
+pub(crate) struct EntryPoints {
     /// How the kernel computes a Conv. A layer without a method has no `spc_NAME_conv`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub conv_entry: Option<ConvMethod>,

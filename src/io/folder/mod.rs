@@ -18,7 +18,7 @@ mod writer;
 pub(crate) use built_folder::Folder;
 pub(crate) use built_layer::{BlobArray, BuiltLayer};
 pub(crate) use decoded::Decoded;
-pub(crate) use encoding::{ConvMethod, Encoding, Entries, length};
+pub(crate) use encoding::{ConvMethod, Encoding, EntryPoints, length};
 pub(crate) use fields::{Fields, fields};
 pub(crate) use hex::HexWidth;
 pub(crate) use manifest::{FileRecord, Files, LayerRecord, MANIFEST, Manifest};

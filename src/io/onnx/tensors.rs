@@ -11,7 +11,7 @@ use super::schema::tensor::{
 };
 use super::wire::{DELIMITED, VARINT, WireType, fields, key_of, push_bytes, push_varint};
 use crate::error::{Context, Result, bail};
-use crate::io::store::{Data, Store, StoredLayout, StoredTensor, check_size};
+use crate::io::store::{Store, StoredLayout, StoredTensor, TensorData, check_size};
 use crate::limits::{HIGHEST_RANK, Limits};
 use crate::matrix::{Declared, Dtype};
 
@@ -169,17 +169,17 @@ impl<'a> Placer<'a> {
         let Some(dtype) = proto.declared.stored_dtype() else { return Ok(placed) };
 
         let data = if let Some((file, range)) = placed.external.clone() {
-            Data::InFile { file, range }
+            TensorData::InFile { file, range }
         } else if let Some(range) = proto.raw_data.clone() {
-            Data::InFile { file: 0, range }
+            TensorData::InFile { file: 0, range }
         } else if let Some(elements) = &proto.literal {
-            Data::Unpacked(elements.clone())
+            TensorData::Unpacked(elements.clone())
         } else {
             self.typed_data(&store.files[0], proto, dtype)?
         };
         let found = match &data {
-            Data::InFile { range, .. } => range.len(),
-            Data::Unpacked(bytes) => bytes.len(),
+            TensorData::InFile { range, .. } => range.len(),
+            TensorData::Unpacked(bytes) => bytes.len(),
         };
         let packing = match proto.count() {
             Some(count) if count > 0 && proto.declared.bits() == Some(4) => {
@@ -197,7 +197,7 @@ impl<'a> Placer<'a> {
     }
 
     /// The elements of a tensor that has them in the repeated field for its type.
-    fn typed_data(&self, file: &[u8], proto: &TensorProto, dtype: Dtype) -> Result<Data> {
+    fn typed_data(&self, file: &[u8], proto: &TensorProto, dtype: Dtype) -> Result<TensorData> {
         let records =
             || fields(file, proto.message.clone()).flatten().filter(|field| field.number == typed_field(dtype));
         let is_fixed = matches!(dtype, Dtype::F32 | Dtype::F64);
@@ -206,7 +206,7 @@ impl<'a> Placer<'a> {
             && let Some(only) = records().next()
             && records().nth(1).is_none()
         {
-            return Ok(Data::InFile { file: 0, range: only.payload });
+            return Ok(TensorData::InFile { file: 0, range: only.payload });
         }
         // A varint of one byte becomes a whole element.
         let growth = if is_fixed { 1 } else { dtype.size() };
@@ -221,6 +221,6 @@ impl<'a> Placer<'a> {
                 }
             }
         }
-        Ok(Data::Unpacked(bytes))
+        Ok(TensorData::Unpacked(bytes))
     }
 }

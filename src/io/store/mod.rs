@@ -28,9 +28,9 @@ pub(crate) use companion::{Companion, CompanionRole};
 pub(crate) use edits::{Edits, round_to_stored};
 pub(crate) use leaf::{Conversion, ElementTable, Leaf};
 pub(crate) use model::{StoredModel, gather};
-pub(crate) use patch::{Piece, Zeroed, write_spliced};
+pub(crate) use patch::{Splice, Zeroed, write_spliced};
 pub(crate) use site::{ProductUse, Site, Skip};
-pub(crate) use tensor::{Data, Presence, StoredLayout, StoredTensor};
+pub(crate) use tensor::{Presence, StoredLayout, StoredTensor, TensorData};
 pub(crate) use view::StoredView;
 
 use crate::error::{Result, bail};
@@ -62,8 +62,8 @@ impl Store {
     /// A tensor's elements as they were read.
     fn original_bytes(&self, tensor: usize) -> &[u8] {
         match &self.tensors[tensor].data {
-            Data::InFile { file, range } => &self.files[*file][range.clone()],
-            Data::Unpacked(bytes) => bytes,
+            TensorData::InFile { file, range } => &self.files[*file][range.clone()],
+            TensorData::Unpacked(bytes) => bytes,
         }
     }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use super::zero_bits::{WORD_BITS, clear, empty_mask, is_set, mark_by_column, mark_run, set_bits};
-use super::{Data, Edits, Leaf, Store, StoredTensor, StoredView};
+use super::{Edits, Leaf, Store, StoredTensor, StoredView, TensorData};
 use crate::matrix::{Dense, Matrix, Real};
 
 /// Elements patched at a time: a multiple of 32 whose bytes stay in cache on their way out.
@@ -92,14 +92,14 @@ impl Zeroed {
     }
 
     /// The pruned tensors that lie in one of the store's files, as splices that count from byte `start`.
-    fn splices(&self, store: &Store, file: usize, start: usize) -> Vec<(Range<usize>, Piece)> {
+    fn splices(&self, store: &Store, file: usize, start: usize) -> Vec<(Range<usize>, Splice)> {
         let mut splices = Vec::new();
         for (index, tensor) in store.tensors.iter().enumerate() {
-            if let Data::InFile { file: home, range } = &tensor.data
+            if let TensorData::InFile { file: home, range } = &tensor.data
                 && *home == file
                 && self.touches(index)
             {
-                splices.push((range.start - start..range.end - start, Piece::Tensor(index)));
+                splices.push((range.start - start..range.end - start, Splice::Tensor(index)));
             }
         }
         splices
@@ -216,7 +216,7 @@ fn mark_in_one_tensor<T: Real>(
 }
 
 /// What replaces a range of a file.
-pub(crate) enum Piece {
+pub(crate) enum Splice {
     Bytes(Vec<u8>),
     /// A tensor's pruned elements, which are as long as the range.
     Tensor(usize),
@@ -225,7 +225,7 @@ pub(crate) enum Piece {
 /// Copies `file` with the ranges of `splices`, which must not overlap, replaced.
 pub(crate) fn write_spliced(
     file: &[u8],
-    mut splices: Vec<(Range<usize>, Piece)>,
+    mut splices: Vec<(Range<usize>, Splice)>,
     store: &Store,
     zeroed: &Zeroed,
     out: &mut dyn Write,
@@ -235,8 +235,8 @@ pub(crate) fn write_spliced(
     for (range, piece) in splices {
         out.write_all(&file[copied..range.start])?;
         match piece {
-            Piece::Bytes(bytes) => out.write_all(&bytes)?,
-            Piece::Tensor(tensor) => zeroed.write_tensor(store, tensor, out)?,
+            Splice::Bytes(bytes) => out.write_all(&bytes)?,
+            Splice::Tensor(tensor) => zeroed.write_tensor(store, tensor, out)?,
         }
         copied = range.end;
     }

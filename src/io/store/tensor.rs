@@ -19,13 +19,13 @@ pub(crate) struct StoredTensor {
     pub name: String,
     pub dtype: Dtype,
     pub big_endian: bool,
-    pub data: Data,
+    pub data: TensorData,
     pub packing: StoredLayout,
 }
 
 /// Where a tensor's bytes are.
 #[derive(Clone)]
-pub(crate) enum Data {
+pub(crate) enum TensorData {
     /// Plain elements in one of the model's files.
     InFile { file: usize, range: Range<usize> },
     /// Elements that had to be unpacked first.
@@ -93,7 +93,7 @@ impl Presence {
 
 impl StoredTensor {
     /// A tensor of little-endian elements that lie one after another.
-    pub fn plain(name: &str, dtype: Dtype, data: Data) -> Self {
+    pub fn plain(name: &str, dtype: Dtype, data: TensorData) -> Self {
         Self { name: name.to_owned(), dtype, big_endian: false, data, packing: StoredLayout::Plain }
     }
 

@@ -2,27 +2,27 @@
 
 use std::collections::HashMap;
 
-use super::{BinaryOp, Operation, Statement, UnaryOp, Value, ValueKind};
+use super::{BinaryOp, NestValue, Operation, Statement, UnaryOp, ValueKind};
 
 /// The statements of a nest so far. The other files of this folder add the methods for primitives and functions.
 #[derive(Default)]
 pub(crate) struct NestBuilder {
     pub statements: Vec<Statement>,
     /// The pure statements since the last boundary.
-    known: HashMap<Statement, Value>,
+    known: HashMap<Statement, NestValue>,
     /// The results of rounding, which are known to have no fraction.
-    pub(super) whole: Vec<Value>,
+    pub(super) whole: Vec<NestValue>,
 }
 
 /// An operand. A float becomes a constant.
 #[derive(Clone, Copy)]
 pub(super) enum ValueOrFloat {
-    Value(Value),
+    Value(NestValue),
     Number(f32),
 }
 
-impl From<Value> for ValueOrFloat {
-    fn from(value: Value) -> Self {
+impl From<NestValue> for ValueOrFloat {
+    fn from(value: NestValue) -> Self {
         Self::Value(value)
     }
 }
@@ -36,7 +36,7 @@ impl From<f32> for ValueOrFloat {
 /// Defines a method for each binary operation, which takes values or floats.
 macro_rules! binary_methods {
     ($($method:ident $function:ident),+) => {
-        $(pub(super) fn $method(&mut self, a: impl Into<ValueOrFloat>, b: impl Into<ValueOrFloat>) -> Value {
+        $(pub(super) fn $method(&mut self, a: impl Into<ValueOrFloat>, b: impl Into<ValueOrFloat>) -> NestValue {
             let a = self.value(a);
             let b = self.value(b);
             self.combine(BinaryOp::$function, a, b)
@@ -48,7 +48,7 @@ impl NestBuilder {
     binary_methods!(add Add, sub Sub, mul Mul, max Max, min Min, copy_sign CopySign, equal Equal, less Less);
 
     /// Adds a statement that has no effect but its result.
-    pub fn pure(&mut self, operation: Operation, kind: ValueKind) -> Value {
+    pub fn pure(&mut self, operation: Operation, kind: ValueKind) -> NestValue {
         let statement = Statement { operation, kind };
         if let Some(&value) = self.known.get(&statement) {
             return value;
@@ -59,7 +59,7 @@ impl NestBuilder {
     }
 
     /// Adds a statement, even if an equal one is there.
-    pub fn effect(&mut self, operation: Operation, kind: ValueKind) -> Value {
+    pub fn effect(&mut self, operation: Operation, kind: ValueKind) -> NestValue {
         self.statements.push(Statement { operation, kind });
         self.statements.len() - 1
     }
@@ -70,11 +70,11 @@ impl NestBuilder {
         self.statements.len()
     }
 
-    pub fn kind(&self, value: Value) -> ValueKind {
+    pub fn kind(&self, value: NestValue) -> ValueKind {
         self.statements[value].kind
     }
 
-    pub(super) fn value(&mut self, operand: impl Into<ValueOrFloat>) -> Value {
+    pub(super) fn value(&mut self, operand: impl Into<ValueOrFloat>) -> NestValue {
         match operand.into() {
             ValueOrFloat::Value(value) => value,
             ValueOrFloat::Number(number) => self.pure(Operation::Constant(number.to_bits() as i32), ValueKind::Float),
@@ -82,7 +82,7 @@ impl NestBuilder {
     }
 
     /// An integer constant. One that does not fit 32 bits is built from parts, since RV32 has no register for it.
-    pub(super) fn integer(&mut self, number: i64, kind: ValueKind) -> Value {
+    pub(super) fn integer(&mut self, number: i64, kind: ValueKind) -> NestValue {
         const PART_BITS: i64 = 16;
         if kind == ValueKind::Int || i32::try_from(number).is_ok() {
             return self.pure(Operation::Constant(number as i32), kind);
@@ -93,20 +93,20 @@ impl NestBuilder {
     }
 
     /// The bits of a value, if it is a constant.
-    pub(super) fn constant_of(&self, value: Value) -> Option<i32> {
+    pub(super) fn constant_of(&self, value: NestValue) -> Option<i32> {
         match self.statements[value].operation {
             Operation::Constant(bits) => Some(bits),
             _ => None,
         }
     }
 
-    pub fn combine(&mut self, function: BinaryOp, a: Value, b: Value) -> Value {
+    pub fn combine(&mut self, function: BinaryOp, a: NestValue, b: NestValue) -> NestValue {
         let kind = if function.is_comparison() { ValueKind::Mask } else { self.kind(a) };
         self.pure(Operation::Combine(function, a, b), kind)
     }
 
     /// Combines a value with an integer constant of its own kind.
-    pub(super) fn with_integer(&mut self, function: BinaryOp, a: Value, number: i64) -> Value {
+    pub(super) fn with_integer(&mut self, function: BinaryOp, a: NestValue, number: i64) -> NestValue {
         if matches!((function, number), (BinaryOp::Add, 0) | (BinaryOp::Mul, 1)) {
             return a;
         }
@@ -114,41 +114,51 @@ impl NestBuilder {
         self.combine(function, a, b)
     }
 
-    pub(super) fn map(&mut self, function: UnaryOp, a: Value) -> Value {
+    pub(super) fn map(&mut self, function: UnaryOp, a: NestValue) -> NestValue {
         self.pure(Operation::Map(function, a), self.kind(a))
     }
 
-    pub(super) fn convert(&mut self, a: Value, kind: ValueKind) -> Value {
+    pub(super) fn convert(&mut self, a: NestValue, kind: ValueKind) -> NestValue {
         if self.kind(a) == kind { a } else { self.pure(Operation::Map(UnaryOp::Convert, a), kind) }
     }
 
     /// The bits of a float as an `Int`, or those of an `Int` as a float.
-    pub fn reinterpret(&mut self, a: Value) -> Value {
+    pub fn reinterpret(&mut self, a: NestValue) -> NestValue {
         let kind = if self.kind(a) == ValueKind::Float { ValueKind::Int } else { ValueKind::Float };
         self.pure(Operation::Map(UnaryOp::Reinterpret, a), kind)
     }
 
     /// a b + c, where the product may be rounded.
-    pub(super) fn multiply_add(&mut self, a: Value, b: impl Into<ValueOrFloat>, c: impl Into<ValueOrFloat>) -> Value {
+    pub(super) fn multiply_add(
+        &mut self,
+        a: NestValue,
+        b: impl Into<ValueOrFloat>,
+        c: impl Into<ValueOrFloat>,
+    ) -> NestValue {
         let operands = [a, self.value(b), self.value(c)];
         self.pure(Operation::MultiplyAdd { operands, must_fuse: false }, ValueKind::Float)
     }
 
     /// a b + c, rounded only once.
-    pub(super) fn fused_multiply_add(&mut self, a: Value, b: impl Into<ValueOrFloat>, c: Value) -> Value {
+    pub(super) fn fused_multiply_add(&mut self, a: NestValue, b: impl Into<ValueOrFloat>, c: NestValue) -> NestValue {
         let operands = [a, self.value(b), c];
         self.pure(Operation::MultiplyAdd { operands, must_fuse: true }, ValueKind::Float)
     }
 
     /// [`Self::select`] for operands that may be floats.
-    pub(super) fn choose(&mut self, mask: Value, a: impl Into<ValueOrFloat>, b: impl Into<ValueOrFloat>) -> Value {
+    pub(super) fn choose(
+        &mut self,
+        mask: NestValue,
+        a: impl Into<ValueOrFloat>,
+        b: impl Into<ValueOrFloat>,
+    ) -> NestValue {
         let a = self.value(a);
         let b = self.value(b);
         self.select(mask, a, b)
     }
 
     /// `a` where the mask is set, and `b` elsewhere.
-    pub fn select(&mut self, mask: Value, a: Value, b: Value) -> Value {
+    pub fn select(&mut self, mask: NestValue, a: NestValue, b: NestValue) -> NestValue {
         if self.kind(a) != ValueKind::Mask {
             return self.pure(Operation::Select(mask, a, b), self.kind(a));
         }

@@ -5,7 +5,7 @@
 
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, LN_2, LOG2_E};
 
-use super::{BinaryOp, NestBuilder, Operation, UnaryOp, Value, ValueKind};
+use super::{BinaryOp, NestBuilder, NestValue, Operation, UnaryOp, ValueKind};
 
 /// The bits of an f32 below its exponent.
 pub(super) const FRACTION_BITS: i64 = 23;
@@ -36,7 +36,7 @@ pub(super) const TANH: Saturating = Saturating {
 
 impl NestBuilder {
     /// A polynomial by Horner's rule. The coefficients start with the highest power's.
-    pub(super) fn polynomial(&mut self, x: Value, coefficients: &[f32]) -> Value {
+    pub(super) fn polynomial(&mut self, x: NestValue, coefficients: &[f32]) -> NestValue {
         let mut sum = match coefficients[0] {
             1.0 => self.add(x, coefficients[1]),
             first => self.multiply_add(x, first, coefficients[1]),
@@ -47,19 +47,19 @@ impl NestBuilder {
         sum
     }
 
-    fn clamp(&mut self, x: Value, low: f32, high: f32) -> Value {
+    fn clamp(&mut self, x: NestValue, low: f32, high: f32) -> NestValue {
         let raised = self.max(x, low);
         self.min(raised, high)
     }
 
     /// `result`, or x if that is a NaN. RISC-V's minimum and maximum lose a NaN, which would hide a fault upstream.
-    fn unless_nan(&mut self, x: Value, result: Value) -> Value {
+    fn unless_nan(&mut self, x: NestValue, result: NestValue) -> NestValue {
         let is_number = self.equal(x, x);
         self.select(is_number, result, x)
     }
 
     /// The nearest whole number. Ties go to the even neighbour.
-    pub(super) fn round(&mut self, x: Value) -> Value {
+    pub(super) fn round(&mut self, x: NestValue) -> NestValue {
         let size = self.map(UnaryOp::Abs, x);
         let shifted = self.add(size, WHOLE);
         let rounded = self.sub(shifted, WHOLE);
@@ -69,7 +69,7 @@ impl NestBuilder {
     }
 
     /// `round(x) + zero` within the bounds, plus a number so large that the sum has that level in its low bits.
-    pub fn raised_level(&mut self, x: Value, zero: Value, [low, high]: [f32; 2]) -> Value {
+    pub fn raised_level(&mut self, x: NestValue, zero: NestValue, [low, high]: [f32; 2]) -> NestValue {
         // An odd zero point would send ties the other way.
         let raised = match self.constant_of(zero).map(|bits| f32::from_bits(bits as u32)) {
             Some(even) if even % 2.0 == 0.0 => self.add(x, ROUNDER + even),
@@ -82,7 +82,7 @@ impl NestBuilder {
     }
 
     /// The level that [`Self::raised_level`] holds, as a float or an `Int`.
-    pub fn level_of(&mut self, raised: Value, kind: ValueKind) -> Value {
+    pub fn level_of(&mut self, raised: NestValue, kind: ValueKind) -> NestValue {
         if kind == ValueKind::Float {
             return self.sub(raised, ROUNDER);
         }
@@ -90,34 +90,34 @@ impl NestBuilder {
         self.with_integer(BinaryOp::Sub, bits, ROUNDER.to_bits().into())
     }
 
-    pub(super) fn floor(&mut self, x: Value) -> Value {
+    pub(super) fn floor(&mut self, x: NestValue) -> NestValue {
         let nearest = self.round(x);
         let lower = self.sub(nearest, 1.0);
         let is_above = self.less(x, nearest);
         self.select(is_above, lower, nearest)
     }
 
-    pub(super) fn ceil(&mut self, x: Value) -> Value {
+    pub(super) fn ceil(&mut self, x: NestValue) -> NestValue {
         let negated = self.map(UnaryOp::Neg, x);
         let floor = self.floor(negated);
         self.map(UnaryOp::Neg, floor)
     }
 
-    pub(super) fn truncate(&mut self, x: Value) -> Value {
+    pub(super) fn truncate(&mut self, x: NestValue) -> NestValue {
         let size = self.map(UnaryOp::Abs, x);
         let floor = self.floor(size);
         self.copy_sign(floor, x)
     }
 
     /// e to the power of x. A result below 2^-125 is 0.
-    pub(super) fn exp(&mut self, x: Value) -> Value {
+    pub(super) fn exp(&mut self, x: NestValue) -> NestValue {
         const OVERFLOWS: f32 = 89.0;
         let result = self.exp_up_to(x, OVERFLOWS);
         self.unless_nan(x, result)
     }
 
     /// e to the power of `min(x, highest)`, as 2^n e^r with x = n ln 2 + r. A NaN is lost.
-    fn exp_up_to(&mut self, x: Value, highest: f32) -> Value {
+    fn exp_up_to(&mut self, x: NestValue, highest: f32) -> NestValue {
         const UNDERFLOWS: f32 = -87.4;
         /// One less than the exponent's bias, so that the largest results have a scale. The polynomial is doubled.
         const BIAS: f32 = 126.0;
@@ -139,7 +139,7 @@ impl NestBuilder {
         self.mul(doubled, scale)
     }
 
-    pub(super) fn sigmoid(&mut self, x: Value) -> Value {
+    pub(super) fn sigmoid(&mut self, x: NestValue) -> NestValue {
         /// The exponential of this still has a normal reciprocal.
         const HIGHEST: f32 = 87.0;
         let negated = self.mul(x, -1.0);
@@ -153,7 +153,7 @@ impl NestBuilder {
         self.unless_nan(x, result)
     }
 
-    pub(super) fn saturating(&mut self, x: Value, function: &Saturating) -> Value {
+    pub(super) fn saturating(&mut self, x: NestValue, function: &Saturating) -> NestValue {
         let square = self.mul(x, x);
         let square = self.min(square, function.limit * function.limit);
         let denominator = self.polynomial(square, function.denominator);
@@ -166,7 +166,7 @@ impl NestBuilder {
     }
 
     /// Splits a positive x into n and m, where x = 2^n m, n is whole, and m lies between √½ and √2.
-    pub(super) fn split_exponent(&mut self, x: Value) -> (Value, Value) {
+    pub(super) fn split_exponent(&mut self, x: NestValue) -> (NestValue, NestValue) {
         let enlarged = self.mul(x, WHOLE);
         let is_subnormal = self.less(x, f32::MIN_POSITIVE);
         let normal = self.select(is_subnormal, enlarged, x);
@@ -183,7 +183,7 @@ impl NestBuilder {
     }
 
     /// The natural logarithm, as n ln 2 + 2 atanh(s) with x = 2^n m and s = (m - 1) / (m + 1).
-    pub(super) fn log(&mut self, x: Value) -> Value {
+    pub(super) fn log(&mut self, x: NestValue) -> NestValue {
         /// The series of 2 atanh(s) / s, in s².
         const SERIES: [f32; 5] = [2.0 / 9.0, 2.0 / 7.0, 2.0 / 5.0, 2.0 / 3.0, 2.0];
         let (twos, rest) = self.split_exponent(x);
@@ -205,7 +205,7 @@ impl NestBuilder {
     }
 
     /// The sine of x plus some quarter turns. Past 4 million the turns cannot be counted, and the result is NaN.
-    pub(super) fn sine(&mut self, x: Value, quarters: i64) -> Value {
+    pub(super) fn sine(&mut self, x: NestValue, quarters: i64) -> NestValue {
         const LARGEST: f32 = WHOLE / 2.0;
         /// A quarter turn as the sum of three floats.
         const QUARTER_PARTS: [f32; 3] = [FRAC_PI_2, -4.371_139e-8, -1.715_124_5e-15];
@@ -236,13 +236,13 @@ impl NestBuilder {
     }
 
     /// Whether an integer has the bit with the value `bit`.
-    pub(super) fn has_bit(&mut self, integer: Value, bit: i64) -> Value {
+    pub(super) fn has_bit(&mut self, integer: NestValue, bit: i64) -> NestValue {
         let masked = self.with_integer(BinaryOp::And, integer, bit);
         self.with_integer(BinaryOp::NotEqual, masked, 0)
     }
 
     /// The remainder with the sign of `a`. It is exact, unless the quotient is past 2^66. Then it is NaN.
-    pub(super) fn float_remainder(&mut self, a: Value, b: Value) -> Value {
+    pub(super) fn float_remainder(&mut self, a: NestValue, b: NestValue) -> NestValue {
         /// Each round takes 22 bits off the quotient.
         const ROUNDS: usize = 3;
         let dividend = self.map(UnaryOp::Abs, a);
@@ -266,7 +266,7 @@ impl NestBuilder {
     }
 
     /// Whether a float is sure to have no fraction.
-    pub(super) fn is_known_whole(&self, x: Value) -> bool {
+    pub(super) fn is_known_whole(&self, x: NestValue) -> bool {
         match self.statements[x].operation {
             Operation::Constant(bits) => f32::from_bits(bits as u32).fract() == 0.0,
             Operation::Map(UnaryOp::Convert, _) => true,

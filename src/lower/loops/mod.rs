@@ -50,7 +50,7 @@ pub(crate) struct Cursor {
 }
 
 /// The result of a statement, by its index.
-pub(crate) type Value = usize;
+pub(crate) type NestValue = usize;
 
 /// What a register holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -77,7 +77,7 @@ pub(crate) struct Place {
     pub cursor: usize,
     pub offset: isize,
     /// An `Int` of further elements, which is not negative.
-    pub shift: Option<Value>,
+    pub shift: Option<NestValue>,
 }
 
 /// What a statement does. Where it changes a total, that is its first value.
@@ -88,28 +88,28 @@ pub(crate) enum Operation {
     /// A narrow integer is extended.
     Load(Place),
     /// A narrow integer keeps the low bits.
-    Store(Place, Value),
-    Map(UnaryOp, Value),
-    Combine(BinaryOp, Value, Value),
+    Store(Place, NestValue),
+    Map(UnaryOp, NestValue),
+    Combine(BinaryOp, NestValue, NestValue),
     /// a b + c on floats. Unless it must be fused, the product may be rounded.
     MultiplyAdd {
-        operands: [Value; 3],
+        operands: [NestValue; 3],
         must_fuse: bool,
     },
     /// The second value where the mask, which is the first, is set, and the third elsewhere.
-    Select(Value, Value, Value),
+    Select(NestValue, NestValue, NestValue),
     /// A total, with its first value.
-    Start(Value),
+    Start(NestValue),
     /// Combines a total with a value.
-    Accumulate(BinaryOp, Value, Value),
+    Accumulate(BinaryOp, NestValue, NestValue),
     /// Adds the product of two values to a total.
-    AccumulateProduct(Value, Value, Value),
+    AccumulateProduct(NestValue, NestValue, NestValue),
     /// Makes a float total that started at 0 a NaN, if the other value is one. It never becomes one otherwise.
-    AccumulateNan(Value, Value),
+    AccumulateNan(NestValue, NestValue),
     /// A total with its lanes combined, where the lanes are reduced.
-    Finish(BinaryOp, Value),
+    Finish(BinaryOp, NestValue),
     /// Ends the model with a status, if any lane is set. After a `Finish`, only the first lane counts.
-    FailIf(Value, Failure),
+    FailIf(NestValue, Failure),
 }
 
 /// What is wrong with a model's inputs. The numbers are the statuses that it returns.
@@ -192,7 +192,7 @@ impl BinaryOp {
 }
 
 impl Operation {
-    pub fn operands(self) -> Vec<Value> {
+    pub fn operands(self) -> Vec<NestValue> {
         match self {
             Self::Constant(_) => Vec::new(),
             Self::Load(place) => place.shift.into_iter().collect(),
@@ -220,7 +220,7 @@ impl Nest {
         self.body.end..self.statements.len()
     }
 
-    pub fn kind(&self, value: Value) -> ValueKind {
+    pub fn kind(&self, value: NestValue) -> ValueKind {
         self.statements[value].kind
     }
 
@@ -277,7 +277,7 @@ impl Nest {
     }
 
     /// For each value, the last statement in `order` that needs it. A total is needed until its loops have ended.
-    pub fn last_uses(&self, order: &[Value]) -> Vec<Option<Value>> {
+    pub fn last_uses(&self, order: &[NestValue]) -> Vec<Option<NestValue>> {
         let mut last = vec![None; self.statements.len()];
         for &user in order {
             for operand in self.statements[user].operation.operands() {

@@ -5,7 +5,7 @@
 use std::f32::consts::{LN_2, LOG2_E};
 
 use super::functions::{FRACTION_BITS, ROUNDER};
-use super::{BinaryOp, NestBuilder, UnaryOp, Value};
+use super::{BinaryOp, NestBuilder, NestValue, UnaryOp};
 
 /// What rounding these two constants to floats lost.
 const LN_2_REST: f32 = (std::f64::consts::LN_2 - LN_2 as f64) as f32;
@@ -14,13 +14,13 @@ const LOG2_E_REST: f32 = (std::f64::consts::LOG2_E - LOG2_E as f64) as f32;
 /// A number as the sum of a float and a much smaller one.
 #[derive(Clone, Copy)]
 struct DoubleFloat {
-    high: Value,
-    low: Value,
+    high: NestValue,
+    low: NestValue,
 }
 
 impl NestBuilder {
     /// x to the power of `exponent`, with the special cases of C's `pow`.
-    pub(super) fn power(&mut self, x: Value, exponent: Value) -> Value {
+    pub(super) fn power(&mut self, x: NestValue, exponent: NestValue) -> NestValue {
         let size = self.map(UnaryOp::Abs, x);
         let logarithm = self.precise_log2(size);
         let mut scaled = self.exact_product(logarithm.high, exponent);
@@ -44,13 +44,13 @@ impl NestBuilder {
         self.choose(is_zeroth, 1.0, result)
     }
 
-    fn is_whole(&mut self, x: Value) -> Value {
+    fn is_whole(&mut self, x: NestValue) -> NestValue {
         let rounded = self.round(x);
         self.equal(rounded, x)
     }
 
     /// a b, with what rounding it lost.
-    fn exact_product(&mut self, a: Value, b: Value) -> DoubleFloat {
+    fn exact_product(&mut self, a: NestValue, b: NestValue) -> DoubleFloat {
         // A C compiler could fuse a plain product with a later sum, which would count the low part twice.
         let zero = self.value(0.0);
         let high = self.fused_multiply_add(a, b, zero);
@@ -59,7 +59,7 @@ impl NestBuilder {
     }
 
     /// A sum, with what rounding it lost. `larger` must be 0, or have at least the exponent of `smaller`.
-    fn exact_sum(&mut self, larger: Value, smaller: Value) -> DoubleFloat {
+    fn exact_sum(&mut self, larger: NestValue, smaller: NestValue) -> DoubleFloat {
         let high = self.add(larger, smaller);
         let lost = self.sub(larger, high);
         DoubleFloat { high, low: self.add(lost, smaller) }
@@ -68,7 +68,7 @@ impl NestBuilder {
     /// The logarithm to base 2 of a number that is not negative.
     ///
     /// With x = 2^n m and s = (m - 1) / (m + 1), the natural logarithm of m is 2 atanh(s).
-    fn precise_log2(&mut self, x: Value) -> DoubleFloat {
+    fn precise_log2(&mut self, x: NestValue) -> DoubleFloat {
         /// The series of (atanh(s) - s) / s³, in s².
         const SERIES: [f32; 6] = [1.0 / 13.0, 1.0 / 11.0, 1.0 / 9.0, 1.0 / 7.0, 1.0 / 5.0, 1.0 / 3.0];
         let (twos, rest) = self.split_exponent(x);
@@ -102,7 +102,7 @@ impl NestBuilder {
     }
 
     /// 2 to the power of x, as 2^n e^t with n the whole number nearest to x.
-    fn precise_exp2(&mut self, x: DoubleFloat) -> Value {
+    fn precise_exp2(&mut self, x: DoubleFloat) -> NestValue {
         /// From here on the result is infinite, or 0.
         const LARGEST: f32 = 160.0;
         /// The series of (exp(t) - 1 - t) / t².
@@ -134,7 +134,7 @@ impl NestBuilder {
     }
 
     /// x 2^n, where `shifted` is n plus [`ROUNDER`]. Two factors reach the subnormal results and the largest ones.
-    fn times_power_of_two(&mut self, x: Value, shifted: Value) -> Value {
+    fn times_power_of_two(&mut self, x: NestValue, shifted: NestValue) -> NestValue {
         const BIAS: i64 = f32::MAX_EXP as i64 - 1;
         let bits = self.reinterpret(shifted);
         let both_exponents = self.with_integer(BinaryOp::Sub, bits, i64::from(ROUNDER.to_bits()) - 2 * BIAS);

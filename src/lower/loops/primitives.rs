@@ -4,7 +4,7 @@
 //! could overflow, it is wrapped again.
 
 use super::functions::{ERF, TANH};
-use super::{BinaryOp, Failure, NestBuilder, Operation, Place, UnaryOp, Value, ValueKind};
+use super::{BinaryOp, Failure, NestBuilder, NestValue, Operation, Place, UnaryOp, ValueKind};
 use crate::graph::{Binary, Unary};
 use crate::matrix::Element;
 
@@ -12,7 +12,7 @@ const TWO_TO_THE_64: f32 = u64::MAX as f32;
 
 impl NestBuilder {
     /// A constant of any type. `number` is the bits of a float, or the value of an integer.
-    pub fn number(&mut self, number: i64, element: Element) -> Value {
+    pub fn number(&mut self, number: i64, element: Element) -> NestValue {
         match ValueKind::of(element) {
             ValueKind::Float => self.value(f32::from_bits(number as u32)),
             ValueKind::Mask => {
@@ -24,7 +24,7 @@ impl NestBuilder {
     }
 
     /// Loads an element. A bool is a byte in memory, and a mask in a register.
-    pub fn load(&mut self, place: Place, element: Element) -> Value {
+    pub fn load(&mut self, place: Place, element: Element) -> NestValue {
         if element != Element::Bool {
             return self.pure(Operation::Load(place), ValueKind::of(element));
         }
@@ -32,14 +32,14 @@ impl NestBuilder {
         self.with_integer(BinaryOp::NotEqual, byte, 0)
     }
 
-    pub fn store(&mut self, place: Place, value: Value) {
+    pub fn store(&mut self, place: Place, value: NestValue) {
         let value =
             if self.kind(value) == ValueKind::Mask { self.cast(value, Element::Bool, Element::I32) } else { value };
         self.effect(Operation::Store(place, value), self.kind(value));
     }
 
     /// Keeps the low bits of an integer that is narrower than its register.
-    pub fn wrapped(&mut self, value: Value, element: Element) -> Value {
+    pub fn wrapped(&mut self, value: NestValue, element: Element) -> NestValue {
         let bits = 8 * element.size() as i64;
         let held = self.kind(value).bits() as i64;
         if element.is_float() || element == Element::Bool || bits == held {
@@ -53,12 +53,12 @@ impl NestBuilder {
     }
 
     /// Flips the top bit of a u64, so that it compares rightly as a `Long`. Doing so again undoes it.
-    pub fn in_signed_order(&mut self, value: Value, element: Element) -> Value {
+    pub fn in_signed_order(&mut self, value: NestValue, element: Element) -> NestValue {
         if element == Element::U64 { self.with_integer(BinaryOp::Add, value, i64::MIN) } else { value }
     }
 
     /// Converts between two different types.
-    pub fn cast(&mut self, x: Value, from: Element, to: Element) -> Value {
+    pub fn cast(&mut self, x: NestValue, from: Element, to: Element) -> NestValue {
         match (from, to) {
             (Element::Bool, _) => {
                 let one = self.number(if to.is_float() { 1f32.to_bits().into() } else { 1 }, to);
@@ -86,7 +86,7 @@ impl NestBuilder {
         }
     }
 
-    fn float_to_integer(&mut self, x: Value, to: Element) -> Value {
+    fn float_to_integer(&mut self, x: NestValue, to: Element) -> NestValue {
         let mut whole = if self.is_known_whole(x) { x } else { self.truncate(x) };
         if to == Element::U64 {
             // The upper half of the range has the bits of negative numbers.
@@ -99,15 +99,15 @@ impl NestBuilder {
     }
 
     /// Whether a float was just clamped to the range of a type, as in quantising.
-    fn is_within(&self, x: Value, element: Element) -> bool {
-        let bound = |value: Value| self.constant_of(value).map(|bits| f64::from(f32::from_bits(bits as u32)));
+    fn is_within(&self, x: NestValue, element: Element) -> bool {
+        let bound = |value: NestValue| self.constant_of(value).map(|bits| f64::from(f32::from_bits(bits as u32)));
         let Operation::Combine(BinaryOp::Min, raised, high) = self.statements[x].operation else { return false };
         let Operation::Combine(BinaryOp::Max, _, low) = self.statements[raised].operation else { return false };
         let (least, greatest) = element.range();
         bound(low) == Some(least) && bound(high) == Some(greatest)
     }
 
-    pub fn unary(&mut self, function: Unary, x: Value, element: Element) -> Value {
+    pub fn unary(&mut self, function: Unary, x: NestValue, element: Element) -> NestValue {
         if !element.is_float() {
             if function == Unary::Abs && !element.is_signed_integer() {
                 return x;
@@ -139,7 +139,7 @@ impl NestBuilder {
     }
 
     /// Applies a binary primitive to two operands of the type `element`.
-    pub fn binary(&mut self, function: Binary, a: Value, b: Value, element: Element) -> Value {
+    pub fn binary(&mut self, function: Binary, a: NestValue, b: NestValue, element: Element) -> NestValue {
         if element == Element::Bool {
             return self.logic(function, a, b);
         }
@@ -163,7 +163,7 @@ impl NestBuilder {
     }
 
     /// An extreme or a comparison, which depend on whether the operands have a sign.
-    fn ordering(&mut self, operation: BinaryOp, a: Value, b: Value, element: Element) -> Value {
+    fn ordering(&mut self, operation: BinaryOp, a: NestValue, b: NestValue, element: Element) -> NestValue {
         let a = self.in_signed_order(a, element);
         let b = self.in_signed_order(b, element);
         let result = self.combine(operation, a, b);
@@ -171,7 +171,7 @@ impl NestBuilder {
     }
 
     /// An extreme or a comparison of two masks.
-    fn logic(&mut self, function: Binary, a: Value, b: Value) -> Value {
+    fn logic(&mut self, function: Binary, a: NestValue, b: NestValue) -> NestValue {
         let (operation, first) = match function {
             Binary::Max => (BinaryOp::Or, a),
             Binary::Min => (BinaryOp::And, a),
@@ -183,7 +183,7 @@ impl NestBuilder {
     }
 
     /// C traps on the divisors 0 and -1, and RISC-V has other results for them, so they never reach a division.
-    fn quotient(&mut self, a: Value, b: Value, element: Element) -> Value {
+    fn quotient(&mut self, a: NestValue, b: NestValue, element: Element) -> NestValue {
         let operation = if element == Element::U64 { BinaryOp::DivUnsigned } else { BinaryOp::Div };
         if self.constant_of(b).is_some_and(|divisor| divisor > 0) {
             return self.combine(operation, a, b);
@@ -202,7 +202,7 @@ impl NestBuilder {
     }
 
     /// The remainder of a division toward zero. That of a division by 0 is 0.
-    fn integer_remainder(&mut self, a: Value, b: Value, element: Element) -> Value {
+    fn integer_remainder(&mut self, a: NestValue, b: NestValue, element: Element) -> NestValue {
         let quotient = self.quotient(a, b, element);
         let multiple = self.mul(quotient, b);
         let remainder = self.sub(a, multiple);
@@ -213,7 +213,7 @@ impl NestBuilder {
     /// A power by repeated squaring. A negative exponent gives 0, unless the base is 1 or -1.
     ///
     /// Past an exponent of 63 only the powers of 0, 1 and -1 fit, so a larger one is replaced by 62 or 63.
-    fn integer_power(&mut self, base: Value, exponent: Value, element: Element) -> Value {
+    fn integer_power(&mut self, base: NestValue, exponent: NestValue, element: Element) -> NestValue {
         const BITS: u32 = 6;
         let parity = self.with_integer(BinaryOp::And, exponent, 1);
         let largest = self.with_integer(BinaryOp::Add, parity, (1 << BITS) - 2);
@@ -237,14 +237,14 @@ impl NestBuilder {
     }
 
     /// The model fails if any lane of a total of [`Operation::AccumulateNan`] is a NaN.
-    pub fn fail_if_nan(&mut self, total: Value) {
+    pub fn fail_if_nan(&mut self, total: NestValue) {
         let all_lanes = self.effect(Operation::Finish(BinaryOp::Add, total), ValueKind::Float);
         let is_nan = self.combine(BinaryOp::NotEqual, all_lanes, all_lanes);
         self.effect(Operation::FailIf(is_nan, Failure::NanInput), ValueKind::Mask);
     }
 
     /// An index that may count from the end, as an `Int` from 0. The model fails if it is out of range.
-    pub fn checked(&mut self, index: Value, length: usize) -> Value {
+    pub fn checked(&mut self, index: NestValue, length: usize) -> NestValue {
         let length = length as i64;
         let is_below = self.with_integer(BinaryOp::Less, index, -length);
         let last = self.integer(length - 1, self.kind(index));

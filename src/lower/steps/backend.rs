@@ -179,13 +179,13 @@ pub(crate) struct Stencil {
     /// The elements between the channels of x, and of y.
     pub x_stride: usize,
     pub y_stride: usize,
-    pub taps: Vec<Tap>,
+    pub taps: Vec<StencilTap>,
     pub bounds: Bounds,
 }
 
 /// One element of a stencil's window.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Tap {
+pub(crate) struct StencilTap {
     /// How many elements past an output's own position the tap reads x.
     pub offset: isize,
     /// For each position, whether the tap lies inside the image.

@@ -2,7 +2,7 @@
 //!
 //! Every value is an `i64`: the bits of a float, an integer that is extended from its kind, or 0 or 1 for a mask.
 
-use crate::lower::loops::{BinaryOp, Failure, Nest, Operation, Place, UnaryOp, Value, ValueKind};
+use crate::lower::loops::{BinaryOp, Failure, Nest, NestValue, Operation, Place, UnaryOp, ValueKind};
 use crate::lower::steps::{PointerFootprint, Usage};
 use crate::matrix::Element;
 
@@ -117,7 +117,7 @@ impl NestRun<'_> {
         self.cursors[place.cursor] + place.offset
     }
 
-    fn statement(&mut self, index: Value) -> Result<(), Failure> {
+    fn statement(&mut self, index: NestValue) -> Result<(), Failure> {
         let kind = self.nest.kind(index);
         let values = &self.values;
         let (target, result) = match self.nest.statements[index].operation {

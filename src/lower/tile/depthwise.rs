@@ -8,7 +8,7 @@ use super::integers::{OutputTile, PendingSums, SumLayout, raw_sum};
 use crate::error::Result;
 use crate::graph::{Reduction, Tensor};
 use crate::lower::steps::{
-    Access, Finish, Image, LayerStep, Overwrite, Pointer, RoutineCall, Slide, Stencil, Sweep, Tap, Usage,
+    Access, Finish, Image, LayerStep, Overwrite, Pointer, RoutineCall, Slide, Stencil, StencilTap, Sweep, Usage,
 };
 
 /// Channels go in blocks whose inputs take one part in this many of the cache.
@@ -23,7 +23,7 @@ struct PhasedTaps {
     /// The line and the column of the image at which each plane starts. It goes on by the window's strides.
     phases: Vec<[usize; 2]>,
     /// Each tap, after the index of the phase that it reads.
-    taps: Vec<(usize, Tap)>,
+    taps: Vec<(usize, StencilTap)>,
 }
 
 /// What all the calls of a stencil share.
@@ -121,8 +121,10 @@ impl Tiler<'_> {
         let channels = layer.channels().div_ceil(block_count);
 
         let phase_stride = channels * positions;
-        let in_its_phase =
-            |(phase, tap): (usize, Tap)| Tap { offset: tap.offset + (phase * phase_stride) as isize, ..tap };
+        let in_its_phase = |(phase, tap): (usize, StencilTap)| StencilTap {
+            offset: tap.offset + (phase * phase_stride) as isize,
+            ..tap
+        };
         let mut stencil = Stencil {
             element,
             channels,
@@ -260,7 +262,7 @@ impl PhasedTaps {
                 for &has_line in &down.is_inside {
                     is_inside.extend(across.is_inside.iter().map(|&has_column| has_line && has_column));
                 }
-                taps.push((index, Tap { offset: down.shift * width as isize + across.shift, is_inside }));
+                taps.push((index, StencilTap { offset: down.shift * width as isize + across.shift, is_inside }));
             }
         }
         Self { phases, taps }

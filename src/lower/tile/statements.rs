@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 
 use super::order::LoopOrder;
 use crate::graph::{Binary, Reduction, Unary};
-use crate::lower::loops::{BinaryOp, Cursor, Nest, NestBuilder, Operation, Place, Value, ValueKind};
+use crate::lower::loops::{BinaryOp, Cursor, Nest, NestBuilder, NestValue, Operation, Place, ValueKind};
 use crate::lower::steps::{Access, Buffers, Expression, Sweep, Term, Total};
 use crate::matrix::Element;
 
@@ -20,11 +20,11 @@ struct SweepLowering<'a> {
     /// For each cursor, the access at which it starts.
     starts: Vec<Access>,
     /// For each total, the value in which it grows.
-    accumulators: Vec<Value>,
+    accumulators: Vec<NestValue>,
     /// The accumulator that becomes a NaN if a watched value is one.
-    nan_accumulator: Option<Value>,
+    nan_accumulator: Option<NestValue>,
     /// For each total, its value as the sweep's expressions see it.
-    totals: Vec<Value>,
+    totals: Vec<NestValue>,
 }
 
 /// The nest of a sweep, and for each of its cursors the access at which that starts.
@@ -138,7 +138,7 @@ impl SweepLowering<'_> {
     }
 
     /// Where an access is. Accesses that move alike share a cursor.
-    fn place(&mut self, access: &Access, shift: Option<Value>) -> Place {
+    fn place(&mut self, access: &Access, shift: Option<NestValue>) -> Place {
         let moves_alike = |start: &Access| start.buffer == access.buffer && start.strides == access.strides;
         let cursor = self.starts.iter().position(moves_alike).unwrap_or(self.starts.len());
         if cursor == self.starts.len() {
@@ -148,14 +148,14 @@ impl SweepLowering<'_> {
     }
 
     /// The level of an expression that quantises, in the form that [`NestBuilder::raised_level`] gives.
-    fn raised_level(&mut self, expression: &Expression) -> Option<Value> {
+    fn raised_level(&mut self, expression: &Expression) -> Option<NestValue> {
         let quantising = QuantisingPattern::find(expression)?;
         let x = self.value(quantising.x);
         let zero_point = self.value(&quantising.zero_point);
         Some(self.builder.raised_level(x, zero_point, quantising.bounds))
     }
 
-    fn value(&mut self, expression: &Expression) -> Value {
+    fn value(&mut self, expression: &Expression) -> NestValue {
         // A level that is converted back to a float at once never has to be an integer.
         let is_float_cast = expression.term == Term::Cast && expression.element == Element::F32;
         let level = if is_float_cast { &expression.operands[0] } else { expression };
@@ -186,7 +186,7 @@ impl SweepLowering<'_> {
     }
 
     /// Computes the larger operand first, which keeps fewer values waiting. A condition comes last, next to its use.
-    fn operand_values(&mut self, expression: &Expression) -> Vec<Value> {
+    fn operand_values(&mut self, expression: &Expression) -> Vec<NestValue> {
         let mut order: Vec<usize> = (0..expression.operands.len()).collect();
         let is_condition = |index: usize| expression.term == Term::Select && index == 0;
         order.sort_by_key(|&index| (is_condition(index), Reverse(expression.operands[index].size)));
@@ -198,7 +198,7 @@ impl SweepLowering<'_> {
     }
 
     /// Takes a value to or from the form in which a total holds it. Extremes are sought in the order of signed numbers.
-    fn ordered(&mut self, total: &Total, value: Value) -> Value {
+    fn ordered(&mut self, total: &Total, value: NestValue) -> NestValue {
         match total.reduction {
             Reduction::Max | Reduction::Min => self.builder.in_signed_order(value, total.start.element),
             Reduction::Sum | Reduction::Product => value,
@@ -206,12 +206,12 @@ impl SweepLowering<'_> {
     }
 
     /// The value of an expression, in the form in which a total holds it.
-    fn term(&mut self, total: &Total, expression: &Expression) -> Value {
+    fn term(&mut self, total: &Total, expression: &Expression) -> NestValue {
         let value = self.value(expression);
         self.ordered(total, value)
     }
 
-    fn accumulate(&mut self, total: &Total, accumulator: Value, term: &Expression) {
+    fn accumulate(&mut self, total: &Total, accumulator: NestValue, term: &Expression) {
         let operation = match (total.reduction, &term.term) {
             (Reduction::Sum, Term::Binary(Binary::Mul)) => {
                 Operation::AccumulateProduct(accumulator, self.value(&term.operands[0]), self.value(&term.operands[1]))

@@ -3,7 +3,7 @@
 //! A nest does not know its buffers. That its cursors stay inside those is checked in the plan.
 
 use super::Flaw;
-use crate::lower::loops::{MOST_CURSORS, MOST_LOOPS, Nest, Operation, Place, Statement, UnaryOp, Value, ValueKind};
+use crate::lower::loops::{MOST_CURSORS, MOST_LOOPS, Nest, NestValue, Operation, Place, Statement, UnaryOp, ValueKind};
 use crate::matrix::Element;
 
 pub(super) fn check(nest: &Nest) -> Result<(), Flaw> {
@@ -19,7 +19,7 @@ pub(super) fn check(nest: &Nest) -> Result<(), Flaw> {
     Ok(())
 }
 
-fn check_statement(nest: &Nest, index: Value) -> Result<(), Flaw> {
+fn check_statement(nest: &Nest, index: NestValue) -> Result<(), Flaw> {
     let statement = nest.statements[index];
     for operand in statement.operation.operands() {
         require!(
@@ -28,7 +28,7 @@ fn check_statement(nest: &Nest, index: Value) -> Result<(), Flaw> {
         );
         require!(index < nest.body.end || !nest.body.contains(&operand), "uses v{operand} after its loop has ended");
     }
-    let is_total = |value: Value| matches!(nest.statements[value].operation, Operation::Start(_));
+    let is_total = |value: NestValue| matches!(nest.statements[value].operation, Operation::Start(_));
     match statement.operation {
         Operation::Load(place) | Operation::Store(place, _) => check_place(nest, index, place)?,
         Operation::Start(_) => require!(nest.head().contains(&index), "starts a total outside the head"),
@@ -58,7 +58,7 @@ fn gives_value(operation: Operation) -> bool {
 }
 
 /// Checks the place of the load or the store at `index`.
-fn check_place(nest: &Nest, index: Value, place: Place) -> Result<(), Flaw> {
+fn check_place(nest: &Nest, index: NestValue, place: Place) -> Result<(), Flaw> {
     let Some(cursor) = nest.cursors.get(place.cursor) else { return Err("has no cursor".to_owned()) };
     let moves_in = |level: usize| nest.loops[level] > 1 && cursor.strides[level] != 0;
     let moves_with_terms = (nest.first_reduced..nest.loops.len()).any(moves_in);
@@ -68,7 +68,7 @@ fn check_place(nest: &Nest, index: Value, place: Place) -> Result<(), Flaw> {
 
 fn kinds_agree(nest: &Nest, Statement { operation, kind }: Statement) -> bool {
     use ValueKind::{Float, Int, Mask};
-    let all_are = |wanted: ValueKind, values: &[Value]| values.iter().all(|&value| nest.kind(value) == wanted);
+    let all_are = |wanted: ValueKind, values: &[NestValue]| values.iter().all(|&value| nest.kind(value) == wanted);
     let kind_in_memory = |place: Place| match nest.cursors[place.cursor].element {
         Element::Bool => Int,
         element => ValueKind::of(element),

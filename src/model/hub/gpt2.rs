@@ -1,7 +1,7 @@
 //! The network of GPT-2. The defaults are those of transformers.
 
 use super::config::HubConfig;
-use super::sketch::{AttentionHeads, Sketch};
+use super::draft::{AttentionHeads, NetworkDraft};
 use crate::error::{Result, bail};
 use crate::graph::WireId;
 
@@ -37,10 +37,10 @@ fn size(config: &HubConfig, alias: &str, key: &str, default: usize) -> Result<us
     config.size(alias, config.size(key, default)?)
 }
 
-pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
-    let config = sketch.config;
+pub(super) fn describe(draft: &mut NetworkDraft<'_>) -> Result<()> {
+    let config = draft.config;
     // An unknown class is reported before any of the keys that it may have.
-    sketch.decoder_output()?;
+    draft.decoder_output()?;
     config.refuse_unknown(&[READ_KEYS, HARMLESS_KEYS])?;
     if !config.flag("is_causal", true)? {
         bail!("it turns `is_causal` off, which spc does not implement for GPT-2");
@@ -54,40 +54,40 @@ pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
     let scale = if config.flag("scale_attn_weights", true)? { ((width / heads) as f32).sqrt().recip() } else { 1.0 };
     let scales_by_depth = config.flag("scale_attn_by_inverse_layer_idx", false)?;
 
-    let prefix = sketch.prefix("transformer.", "wpe.weight");
+    let prefix = draft.prefix("transformer.", "wpe.weight");
     let words = config.size("vocab_size", 50257)?;
-    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}wte"), words, width)?;
-    let tokens = sketch.tokens();
-    let word_vectors = sketch.embedding(&vocabulary.table, tokens.ids, words, width)?;
-    let position_vectors = sketch.embedding(&format!("{prefix}wpe"), tokens.positions, positions, width)?;
-    let mut x = sketch.add("Add", &[word_vectors, position_vectors]);
+    let vocabulary = draft.decoder_vocabulary(&format!("{prefix}wte"), words, width)?;
+    let tokens = draft.tokens();
+    let word_vectors = draft.embedding(&vocabulary.table, tokens.ids, words, width)?;
+    let position_vectors = draft.embedding(&format!("{prefix}wpe"), tokens.positions, positions, width)?;
+    let mut x = draft.add("Add", &[word_vectors, position_vectors]);
     for block in 0..blocks {
         let module = |name: &str| format!("{prefix}h.{block}.{name}");
-        let normed = sketch.layer_norm(&module("ln_1"), x, width, epsilon)?;
+        let normed = draft.layer_norm(&module("ln_1"), x, width, epsilon)?;
         // One product gives the queries, the keys and the values, side by side.
-        let joined = sketch.transposed_linear(&module("attn.c_attn"), normed, width, 3 * width)?;
-        let operands = [0, 1, 2].map(|part| channels(sketch, joined, part * width, width));
+        let joined = draft.transposed_linear(&module("attn.c_attn"), normed, width, 3 * width)?;
+        let operands = [0, 1, 2].map(|part| channels(draft, joined, part * width, width));
         let scale = Some(if scales_by_depth { scale / (block + 1) as f32 } else { scale });
         let heads = AttentionHeads { queries: heads, keys: heads, is_causal: true, window: None, scale };
-        let mixed = sketch.attention(operands, &tokens, heads);
-        let change = sketch.transposed_linear(&module("attn.c_proj"), mixed, width, width)?;
-        x = sketch.add("Add", &[x, change]);
+        let mixed = draft.attention(operands, &tokens, heads);
+        let change = draft.transposed_linear(&module("attn.c_proj"), mixed, width, width)?;
+        x = draft.add("Add", &[x, change]);
 
-        let normed = sketch.layer_norm(&module("ln_2"), x, width, epsilon)?;
-        let wide = sketch.transposed_linear(&module("mlp.c_fc"), normed, width, inner)?;
-        let active = sketch.activation("activation_function", "gelu_new", wide)?;
-        let change = sketch.transposed_linear(&module("mlp.c_proj"), active, inner, width)?;
-        x = sketch.add("Add", &[x, change]);
+        let normed = draft.layer_norm(&module("ln_2"), x, width, epsilon)?;
+        let wide = draft.transposed_linear(&module("mlp.c_fc"), normed, width, inner)?;
+        let active = draft.activation("activation_function", "gelu_new", wide)?;
+        let change = draft.transposed_linear(&module("mlp.c_proj"), active, inner, width)?;
+        x = draft.add("Add", &[x, change]);
     }
-    let x = sketch.layer_norm(&format!("{prefix}ln_f"), x, width, epsilon)?;
-    sketch.most_positions = Some(positions);
-    sketch.end_decoder(x, &vocabulary)
+    let x = draft.layer_norm(&format!("{prefix}ln_f"), x, width, epsilon)?;
+    draft.most_positions = Some(positions);
+    draft.end_decoder(x, &vocabulary)
 }
 
 /// Takes `count` channels from `first` on, of a value whose shape is `[samples, tokens, channels]`.
-fn channels(sketch: &mut Sketch<'_>, x: WireId, first: usize, count: usize) -> WireId {
-    let start = sketch.integers(&[1], &[first as i64]);
-    let end = sketch.integers(&[1], &[(first + count) as i64]);
-    let axis = sketch.integers(&[1], &[2]);
-    sketch.add("Slice", &[x, start, end, axis])
+fn channels(draft: &mut NetworkDraft<'_>, x: WireId, first: usize, count: usize) -> WireId {
+    let start = draft.integers(&[1], &[first as i64]);
+    let end = draft.integers(&[1], &[(first + count) as i64]);
+    let axis = draft.integers(&[1], &[2]);
+    draft.add("Slice", &[x, start, end, axis])
 }

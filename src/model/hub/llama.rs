@@ -1,8 +1,8 @@
 //! The network of Llama, with Mistral's window and Qwen2's biases. The defaults are those of transformers.
 
 use super::config::HubConfig;
+use super::draft::{AttentionHeads, LinearBias, NetworkDraft, TokenWires};
 use super::rotary::Rotation;
-use super::sketch::{AttentionHeads, LinearBias, Sketch, TokenWires};
 use crate::error::{Result, bail};
 use crate::graph::{Attribute, WireId};
 
@@ -58,31 +58,31 @@ impl LlamaFamily {
     }
 }
 
-pub(super) fn describe(sketch: &mut Sketch<'_>) -> Result<()> {
-    let config = sketch.config;
+pub(super) fn describe(draft: &mut NetworkDraft<'_>) -> Result<()> {
+    let config = draft.config;
     // An unknown class is reported before any of the keys that it may have.
-    sketch.decoder_output()?;
+    draft.decoder_output()?;
     let family = config.text("model_type", "")?;
     let usual = LlamaFamily::named(family);
     config.refuse_unknown(&[KEYS, usual.window_keys])?;
     let blocks = LlamaBlocks::read(config, family, &usual)?;
 
-    let prefix = sketch.prefix("model.", "norm.weight");
+    let prefix = draft.prefix("model.", "norm.weight");
     let words = config.size("vocab_size", usual.words)?;
-    let vocabulary = sketch.decoder_vocabulary(&format!("{prefix}embed_tokens"), words, blocks.width)?;
-    let tokens = sketch.tokens();
+    let vocabulary = draft.decoder_vocabulary(&format!("{prefix}embed_tokens"), words, blocks.width)?;
+    let tokens = draft.tokens();
     let positions = config.size("max_position_embeddings", usual.positions)?;
-    let rotation = Rotation::add(sketch, &tokens, blocks.head_size, positions)?;
-    let mut x = sketch.embedding(&vocabulary.table, tokens.ids, words, blocks.width)?;
+    let rotation = Rotation::add(draft, &tokens, blocks.head_size, positions)?;
+    let mut x = draft.embedding(&vocabulary.table, tokens.ids, words, blocks.width)?;
     for index in 0..config.size("num_hidden_layers", 32)? {
         let block =
             LlamaBlock { index, module: format!("{prefix}layers.{index}"), tokens: &tokens, rotation: &rotation };
-        x = blocks.add_attention(sketch, &block, x)?;
-        x = blocks.add_feed_forward(sketch, &block.module, x)?;
+        x = blocks.add_attention(draft, &block, x)?;
+        x = blocks.add_feed_forward(draft, &block.module, x)?;
     }
-    let x = blocks.norm(sketch, &format!("{prefix}norm"), x)?;
-    sketch.most_positions = config.size_if_any("max_position_embeddings")?;
-    sketch.end_decoder(x, &vocabulary)
+    let x = blocks.norm(draft, &format!("{prefix}norm"), x)?;
+    draft.most_positions = config.size_if_any("max_position_embeddings")?;
+    draft.end_decoder(x, &vocabulary)
 }
 
 /// The settings that all blocks share.
@@ -133,25 +133,25 @@ impl<'a> LlamaBlocks<'a> {
         })
     }
 
-    fn norm(&self, sketch: &mut Sketch<'_>, module: &str, x: WireId) -> Result<WireId> {
-        let gain = sketch.parameter(&format!("{module}.weight"), &[self.width])?;
-        Ok(sketch.add_with("RMSNormalization", &[x, gain], "epsilon", Attribute::float(self.epsilon)))
+    fn norm(&self, draft: &mut NetworkDraft<'_>, module: &str, x: WireId) -> Result<WireId> {
+        let gain = draft.parameter(&format!("{module}.weight"), &[self.width])?;
+        Ok(draft.add_with("RMSNormalization", &[x, gain], "epsilon", Attribute::float(self.epsilon)))
     }
 
     /// Returns `x` plus what the block's attention makes of it.
-    fn add_attention(&self, sketch: &mut Sketch<'_>, block: &LlamaBlock<'_>, x: WireId) -> Result<WireId> {
-        let normed = self.norm(sketch, &format!("{}.input_layernorm", block.module), x)?;
+    fn add_attention(&self, draft: &mut NetworkDraft<'_>, block: &LlamaBlock<'_>, x: WireId) -> Result<WireId> {
+        let normed = self.norm(draft, &format!("{}.input_layernorm", block.module), x)?;
         let projection = |name: &str| format!("{}.self_attn.{name}_proj", block.module);
         let bias = if self.family == "qwen2" { LinearBias::With } else { self.attention_bias };
         let query_width = self.query_heads * self.head_size;
         let key_width = self.key_heads * self.head_size;
-        let queries = sketch.linear(&projection("q"), normed, self.width, query_width, bias)?;
-        let keys = sketch.linear(&projection("k"), normed, self.width, key_width, bias)?;
-        let values = sketch.linear(&projection("v"), normed, self.width, key_width, bias)?;
-        let queries = block.rotation.apply(sketch, queries, self.query_heads);
-        let keys = block.rotation.apply(sketch, keys, self.key_heads);
+        let queries = draft.linear(&projection("q"), normed, self.width, query_width, bias)?;
+        let keys = draft.linear(&projection("k"), normed, self.width, key_width, bias)?;
+        let values = draft.linear(&projection("v"), normed, self.width, key_width, bias)?;
+        let queries = block.rotation.apply(draft, queries, self.query_heads);
+        let keys = block.rotation.apply(draft, keys, self.key_heads);
 
-        let window = window(sketch.config, self.family, block.index)?;
+        let window = window(draft.config, self.family, block.index)?;
         if window.is_some() && !self.is_causal {
             bail!("it turns `is_causal` off, which spc does not implement with a window");
         }
@@ -162,21 +162,21 @@ impl<'a> LlamaBlocks<'a> {
             window,
             scale: None,
         };
-        let mixed = sketch.attention([queries, keys, values], block.tokens, heads);
-        let change = sketch.linear(&projection("o"), mixed, query_width, self.width, self.attention_bias)?;
-        Ok(sketch.add("Add", &[x, change]))
+        let mixed = draft.attention([queries, keys, values], block.tokens, heads);
+        let change = draft.linear(&projection("o"), mixed, query_width, self.width, self.attention_bias)?;
+        Ok(draft.add("Add", &[x, change]))
     }
 
     /// Returns `x` plus what the gated feed-forward module of the `block` makes of it.
-    fn add_feed_forward(&self, sketch: &mut Sketch<'_>, block: &str, x: WireId) -> Result<WireId> {
+    fn add_feed_forward(&self, draft: &mut NetworkDraft<'_>, block: &str, x: WireId) -> Result<WireId> {
         let Self { width, inner, feed_forward_bias: bias, .. } = *self;
-        let normed = self.norm(sketch, &format!("{block}.post_attention_layernorm"), x)?;
-        let gate = sketch.linear(&format!("{block}.mlp.gate_proj"), normed, width, inner, bias)?;
-        let up = sketch.linear(&format!("{block}.mlp.up_proj"), normed, width, inner, bias)?;
-        let gate = sketch.activation("hidden_act", "silu", gate)?;
-        let gated = sketch.add("Mul", &[gate, up]);
-        let change = sketch.linear(&format!("{block}.mlp.down_proj"), gated, inner, width, bias)?;
-        Ok(sketch.add("Add", &[x, change]))
+        let normed = self.norm(draft, &format!("{block}.post_attention_layernorm"), x)?;
+        let gate = draft.linear(&format!("{block}.mlp.gate_proj"), normed, width, inner, bias)?;
+        let up = draft.linear(&format!("{block}.mlp.up_proj"), normed, width, inner, bias)?;
+        let gate = draft.activation("hidden_act", "silu", gate)?;
+        let gated = draft.add("Mul", &[gate, up]);
+        let change = draft.linear(&format!("{block}.mlp.down_proj"), gated, inner, width, bias)?;
+        Ok(draft.add("Add", &[x, change]))
     }
 }
 

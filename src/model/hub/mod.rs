@@ -6,11 +6,11 @@
 
 mod bert;
 mod config;
+mod draft;
 mod gpt2;
 mod keys;
 mod llama;
 mod rotary;
-mod sketch;
 mod stated;
 
 use std::path::{Path, PathBuf};
@@ -22,7 +22,7 @@ use crate::error::{Context, Result, bail};
 use crate::io::store::{Store, StoredModel};
 use crate::limits::Limits;
 use config::{HubConfig, LLAMA_FAMILIES};
-use sketch::{Sketch, Sketched, WeightsHome};
+use draft::{NetworkDraft, Sketched, WeightsHome};
 pub(super) use stated::read_stated;
 
 pub(crate) const CONFIG: &str = "config.json";
@@ -58,7 +58,7 @@ pub(super) fn refuse_adapter(weights: &Path) -> Result<()> {
 
 /// Builds the network that `config` names over a checkpoint's own tensors. Its constants join those in the store.
 pub(super) fn describe(config: &Path, model: &mut StoredModel, limits: &Limits) -> Result<Described> {
-    let sketched = sketch(config, &model.store, &[], WeightsHome::Checkpoint, limits).at(config.display())?;
+    let sketched = draft(config, &model.store, &[], WeightsHome::Checkpoint, limits).at(config.display())?;
     let checkpoint_tensors = model.store.tensors.len();
     let mut network = sketched.builder.finish(&mut model.store);
     for stored in &mut network.stored {
@@ -74,13 +74,13 @@ pub(super) fn describe(config: &Path, model: &mut StoredModel, limits: &Limits) 
 ///
 /// `added` names the constants that [`describe`] put in the store, which are no part of the checkpoint.
 pub(super) fn to_onnx(config: &Path, checkpoint: &Store, added: &[&str], limits: &Limits) -> Result<OnnxModel> {
-    let sketched = sketch(config, checkpoint, added, WeightsHome::Network, limits).at(config.display())?;
+    let sketched = draft(config, checkpoint, added, WeightsHome::Network, limits).at(config.display())?;
     let mut store = Store::default();
     let network = sketched.builder.finish(&mut store);
     OnnxModel::of_built(network, store, sketched.opset_version, limits)
 }
 
-fn sketch(config: &Path, checkpoint: &Store, added: &[&str], home: WeightsHome, limits: &Limits) -> Result<Sketched> {
+fn draft(config: &Path, checkpoint: &Store, added: &[&str], home: WeightsHome, limits: &Limits) -> Result<Sketched> {
     let config = HubConfig::open(config, limits)?;
     let add_architecture = match config.text("model_type", "")? {
         family if LLAMA_FAMILIES.contains(&family) => llama::describe,
@@ -90,10 +90,10 @@ fn sketch(config: &Path, checkpoint: &Store, added: &[&str], home: WeightsHome, 
     };
     config.refuse(keys::UNIMPLEMENTED)?;
     config.refuse_custom_code()?;
-    let mut sketch = Sketch::new(&config, checkpoint, home);
+    let mut draft = NetworkDraft::new(&config, checkpoint, home);
     for name in added {
-        sketch.spare(name);
+        draft.spare(name);
     }
-    add_architecture(&mut sketch)?;
-    sketch.finish()
+    add_architecture(&mut draft)?;
+    draft.finish()
 }

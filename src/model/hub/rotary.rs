@@ -5,7 +5,7 @@
 use std::f64::consts::TAU;
 
 use super::config::HubConfig;
-use super::sketch::{Sketch, TokenWires};
+use super::draft::{NetworkDraft, TokenWires};
 use crate::error::{Result, bail};
 use crate::graph::{Attribute, Tensor, WireId};
 use crate::matrix::Declared;
@@ -34,22 +34,22 @@ pub(super) struct Rotation {
 
 impl Rotation {
     /// Adds the angles for heads of `head_size` channels, in a model of at most so many `positions`.
-    pub fn add(sketch: &mut Sketch<'_>, tokens: &TokenWires, head_size: usize, positions: usize) -> Result<Self> {
-        let frequencies = frequencies(sketch.config, head_size, positions)?;
-        let frequencies = sketch.constant(Tensor::from_f32(&[frequencies.len()], &frequencies));
-        let last_axis = sketch.integers(&[1], &[1]);
-        let real_positions = sketch.add_with("Cast", &[tokens.positions], "to", Attribute::integer(Declared::F32.0));
-        let column = sketch.add("Unsqueeze", &[real_positions, last_axis]);
-        let angles = sketch.add("Mul", &[column, frequencies]);
-        let cosines = sketch.add("Cos", &[angles]);
-        let sines = sketch.add("Sin", &[angles]);
+    pub fn add(draft: &mut NetworkDraft<'_>, tokens: &TokenWires, head_size: usize, positions: usize) -> Result<Self> {
+        let frequencies = frequencies(draft.config, head_size, positions)?;
+        let frequencies = draft.constant(Tensor::from_f32(&[frequencies.len()], &frequencies));
+        let last_axis = draft.integers(&[1], &[1]);
+        let real_positions = draft.add_with("Cast", &[tokens.positions], "to", Attribute::integer(Declared::F32.0));
+        let column = draft.add("Unsqueeze", &[real_positions, last_axis]);
+        let angles = draft.add("Mul", &[column, frequencies]);
+        let cosines = draft.add("Cos", &[angles]);
+        let sines = draft.add("Sin", &[angles]);
         Ok(Self { cosines, sines, positions_by_sample: tokens.positions_by_sample })
     }
 
     /// Rotates queries or keys that have so many `heads`.
-    pub fn apply(&self, sketch: &mut Sketch<'_>, x: WireId, heads: usize) -> WireId {
+    pub fn apply(&self, draft: &mut NetworkDraft<'_>, x: WireId, heads: usize) -> WireId {
         let inputs = [x, self.cosines, self.sines, self.positions_by_sample];
-        sketch.add_with("RotaryEmbedding", &inputs, "num_heads", Attribute::integer(heads as i64))
+        draft.add_with("RotaryEmbedding", &inputs, "num_heads", Attribute::integer(heads as i64))
     }
 }
 

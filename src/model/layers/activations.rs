@@ -2,7 +2,7 @@
 //!
 //! An integer kernel is the default only where the graph proves that. A guess would misread x.
 
-use super::constants::Constants;
+use super::constants::StoredConstants;
 use super::levels::dequantiser_of;
 use crate::graph::operators::{Class, class_of};
 use crate::graph::{Network, Operator, WireId};
@@ -18,7 +18,7 @@ const QLINEAR_RESULT_ZERO_POINT: usize = 7;
 
 pub(super) struct ActivationTypes<'a> {
     pub network: &'a Network,
-    pub constants: &'a Constants,
+    pub constants: &'a StoredConstants,
 }
 
 impl ActivationTypes<'_> {

@@ -2,7 +2,7 @@
 //!
 //! A layer that is compiled alone takes and gives integers, so its caller needs these to read them as real numbers.
 
-use super::constants::Constants;
+use super::constants::StoredConstants;
 use crate::graph::operators::{Class, class_of};
 use crate::graph::{Network, Operator, WireId};
 use crate::io::store::Store;
@@ -19,7 +19,7 @@ const QGEMM_RESULT_SCALE: usize = 7;
 
 pub(super) struct LevelFinder<'a> {
     pub network: &'a Network,
-    pub constants: &'a Constants,
+    pub constants: &'a StoredConstants,
     pub store: &'a Store,
 }
 

@@ -22,7 +22,7 @@ use crate::graph::{Network, Operator, WireId};
 use crate::io::store::{Site, Skip, Store, StoredModel};
 use crate::limits::Limits;
 use crate::matrix::Quantisation;
-use constants::Constants;
+use constants::StoredConstants;
 pub(super) use einsum::Contraction;
 use levels::LevelFinder;
 pub(super) use products::other_input;
@@ -48,7 +48,7 @@ pub(super) struct LayerOrigin {
 
 /// How a network's layers lead back to its stored tensors.
 pub(crate) struct Trace {
-    pub(super) constants: Constants,
+    pub(super) constants: StoredConstants,
     /// One for each layer.
     pub(super) origins: Vec<LayerOrigin>,
 }
@@ -93,7 +93,7 @@ pub(super) struct FoundLayers {
 
 /// Finds the layers of a network whose stored tensors are in `store`.
 pub(super) fn find_layers(network: &Network, store: &Store, limits: &Limits) -> Result<FoundLayers> {
-    let constants = Constants::trace(network, store, limits)?;
+    let constants = StoredConstants::trace(network, store, limits)?;
     let uses = TensorUses::find(network, &constants, store, limits)?;
     let skipped = uses.skipped();
     let mut layers = uses.layers;

@@ -4,7 +4,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::constants::Constants;
+use super::constants::StoredConstants;
 use super::products::{ProductReader, WeightInput};
 use super::{LayerOrigin, unreached};
 use crate::error::Result;
@@ -16,7 +16,7 @@ use crate::matrix::Declared;
 /// The uses of a network's stored tensors.
 pub(super) struct TensorUses<'a> {
     network: &'a Network,
-    constants: &'a Constants,
+    constants: &'a StoredConstants,
     /// The layers, in the order of their operators.
     pub layers: Vec<(Site, LayerOrigin)>,
     /// For each tensor of the store that has a use other than as a layer's weights, the first such use in words.
@@ -24,7 +24,7 @@ pub(super) struct TensorUses<'a> {
 }
 
 impl<'a> TensorUses<'a> {
-    pub fn find(network: &'a Network, constants: &'a Constants, store: &Store, limits: &Limits) -> Result<Self> {
+    pub fn find(network: &'a Network, constants: &'a StoredConstants, store: &Store, limits: &Limits) -> Result<Self> {
         let mut uses = Self { network, constants, layers: Vec::new(), other_uses: HashMap::new() };
         let reader = ProductReader { network, constants, store };
         for (index, operator) in network.operators.iter().enumerate() {

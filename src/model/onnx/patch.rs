@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::io::onnx::external::entry;
 use crate::io::onnx::tensors::{DATA_LOCATION, EXTERNAL_DATA, Placed, RAW_DATA, typed_field};
 use crate::io::onnx::wire::{Field, WireType, fields, push_bytes, push_varint};
-use crate::io::store::{Data, Piece, Store, StoredLayout, Zeroed, write_spliced};
+use crate::io::store::{Splice, Store, StoredLayout, TensorData, Zeroed, write_spliced};
 use crate::matrix::Dtype;
 
 /// Runtimes map an external tensor of at least this many bytes, instead of reading it.
@@ -83,8 +83,8 @@ impl Patcher<'_> {
             let Some(slot) = placed.slot.filter(|&slot| self.zeroed.touches(slot)) else { continue };
             let stored = &self.store.tensors[slot];
             match &stored.data {
-                Data::InFile { range, .. } => splices.push((range.clone(), Piece::Tensor(slot))),
-                Data::Unpacked(before) => {
+                TensorData::InFile { range, .. } => splices.push((range.clone(), Splice::Tensor(slot))),
+                TensorData::Unpacked(before) => {
                     let mut after = Vec::new();
                     self.zeroed.write_tensor(self.store, slot, &mut after)?;
                     if after != *before {
@@ -178,13 +178,13 @@ fn splice_rewrites(
     file: &[u8],
     message: Range<usize>,
     mut rewrites: &mut [Rewrite],
-    splices: &mut Vec<(Range<usize>, Piece)>,
+    splices: &mut Vec<(Range<usize>, Splice)>,
 ) -> Result<usize> {
     if let [(range, content)] = rewrites
         && *range == message
     {
         let length = content.len();
-        splices.push((message, Piece::Bytes(std::mem::take(content))));
+        splices.push((message, Splice::Bytes(std::mem::take(content))));
         return Ok(length);
     }
     let mut length = message.len();
@@ -197,7 +197,7 @@ fn splice_rewrites(
             push_varint(payload_length as u64, &mut prefix);
             let old_length = payload.end - tag.end;
             length = length + prefix.len() + payload_length - old_length;
-            splices.push((tag.end..payload.start, Piece::Bytes(prefix)));
+            splices.push((tag.end..payload.start, Splice::Bytes(prefix)));
         }
     }
     Ok(length)

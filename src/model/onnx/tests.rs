@@ -6,7 +6,7 @@ use super::*;
 use crate::graph::{Attribute, Length, Tensor, WireId};
 use crate::matrix::{ChannelQuantisation, Element, Quantisation};
 use crate::model::examples::Example;
-use crate::model::program::Program;
+use crate::model::program::RunnableModel;
 
 fn saved_and_read(model: &OnnxModel) -> OnnxModel {
     let store = &model.stored.store;
@@ -18,7 +18,7 @@ fn saved_and_read(model: &OnnxModel) -> OnnxModel {
 fn summary(model: &OnnxModel) -> String {
     let graph = model.network.as_ref().unwrap();
     let network = &graph.network;
-    let program = Program { model: &model.stored, graph, limits: &Limits::default() };
+    let program = RunnableModel { model: &model.stored, graph, limits: &Limits::default() };
     let mut text = network.to_string();
     for operator in &network.operators {
         text += &format!("{}\n", network.place(operator));

@@ -24,7 +24,7 @@ pub enum Output<'a> {
 }
 
 /// What an operation wants written.
-pub(crate) struct Request<'a> {
+pub(crate) struct SaveRequest<'a> {
     /// The format that the user asked for, which overrides what the output and the input suggest.
     pub format: Option<FileFormat>,
     /// A word for the operation, which goes into a file name that spc makes up.
@@ -37,7 +37,7 @@ pub(crate) struct Request<'a> {
     pub adds_maps: bool,
 }
 
-impl Request<'_> {
+impl SaveRequest<'_> {
     /// Whether no layer is to be left out.
     pub(super) fn is_whole(&self) -> bool {
         self.keeps_others || self.selected.iter().all(|&is_selected| is_selected)
@@ -69,7 +69,7 @@ impl Request<'_> {
 }
 
 /// An open output. Opening it first lets a bad path fail before a model is calibrated.
-pub(crate) struct Opened<'a> {
+pub(crate) struct OpenedOutput<'a> {
     pub(super) format: FileFormat,
     pub(super) sink: Sink<'a>,
     /// The file being written, unless it is a stream.
@@ -78,8 +78,8 @@ pub(crate) struct Opened<'a> {
     pub folder: Option<ModelFolder>,
 }
 
-impl<'a> Opened<'a> {
-    pub(super) fn new<'o: 'a>(weights: &Weights, output: Output<'o>, request: &Request<'_>) -> Result<Self> {
+impl<'a> OpenedOutput<'a> {
+    pub(super) fn new<'o: 'a>(weights: &Weights, output: Output<'o>, request: &SaveRequest<'_>) -> Result<Self> {
         let usual = if request.fits_in(weights.format) { weights.format } else { FileFormat::Spc };
         let mut folder = None;
         let (format, sink) = match output {

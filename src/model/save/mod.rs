@@ -19,7 +19,7 @@ use crate::io::store::Zeroed;
 use crate::io::{FileFormat, PendingFile, require_no_input, same_path};
 use crate::matrix::{Layer, LayerInfo};
 pub use destination::Output;
-pub(crate) use destination::{Opened, Request};
+pub(crate) use destination::{OpenedOutput, SaveRequest};
 pub(crate) use folder::ModelFolder;
 
 /// Files that are written but not yet in place. The one that the user named is last.
@@ -68,17 +68,17 @@ pub(crate) struct Saver<'a> {
 
 impl<'a> Saver<'a> {
     /// Opens an output and starts on it at once.
-    pub fn new<'o: 'a>(weights: &'a Weights, output: Output<'o>, request: &Request<'_>) -> Result<Self> {
+    pub fn new<'o: 'a>(weights: &'a Weights, output: Output<'o>, request: &SaveRequest<'_>) -> Result<Self> {
         Self::start(weights, Self::open(weights, output, request)?, request)
     }
 
     /// Opens an output without borrowing the weights, which may then change before [`Self::start`].
-    pub fn open<'o: 'a>(weights: &Weights, output: Output<'o>, request: &Request<'_>) -> Result<Opened<'a>> {
-        Opened::new(weights, output, request)
+    pub fn open<'o: 'a>(weights: &Weights, output: Output<'o>, request: &SaveRequest<'_>) -> Result<OpenedOutput<'a>> {
+        OpenedOutput::new(weights, output, request)
     }
 
-    pub fn start(weights: &'a Weights, opened: Opened<'a>, request: &Request<'_>) -> Result<Self> {
-        let Opened { format, sink, path, folder } = opened;
+    pub fn start(weights: &'a Weights, opened: OpenedOutput<'a>, request: &SaveRequest<'_>) -> Result<Self> {
+        let OpenedOutput { format, sink, path, folder } = opened;
         let mode = match weights.model() {
             Some(model) if format == weights.format && request.is_whole() => {
                 SaveMode::WriteBack { model, zeroed: Zeroed::new(&model.stored.store), sink }
@@ -163,7 +163,7 @@ fn start_export<'a>(
     weights: &'a Weights,
     format: FileFormat,
     sink: Sink<'a>,
-    request: &Request<'_>,
+    request: &SaveRequest<'_>,
 ) -> Result<SaveMode<'a>> {
     let keeps_file = format == weights.format && request.format.is_none() && request.is_whole();
     let original = match &weights.source {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::source::{LayerSource, StoredLayers};
 use super::tensor_model::{Envelope, TensorModel};
 use crate::error::{Error, Result};
-use crate::io::checkpoint::{Origin, Stated};
+use crate::io::checkpoint::{CheckpointOrigin, Stated};
 use crate::io::container::Container;
 use crate::io::format::HEAD_BYTES;
 use crate::io::store::{Skip, Store};
@@ -18,7 +18,7 @@ use crate::model::onnx::OnnxModel;
 const UNNAMED: &str = "matrix";
 
 /// What was found in a file or a folder of weights.
-pub(super) struct Contents {
+pub(super) struct FileContents {
     pub format: FileFormat,
     /// So far, a layer's `name` may be any text.
     pub layers: Vec<LayerInfo>,
@@ -33,7 +33,7 @@ pub(super) struct Contents {
     pub config: Option<PathBuf>,
 }
 
-impl Contents {
+impl FileContents {
     fn new(format: FileFormat, layers: Vec<LayerInfo>, source: LayerSource) -> Self {
         Self {
             format,
@@ -85,7 +85,7 @@ pub(super) struct WeightsFile<'a> {
 }
 
 impl WeightsFile<'_> {
-    pub fn list(&self, bytes: Bytes) -> Result<Contents> {
+    pub fn list(&self, bytes: Bytes) -> Result<FileContents> {
         let limits = &self.options.limits;
         let format = FileFormat::of_content(&bytes)?;
         if matches!(format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc | FileFormat::Onnx) {
@@ -96,11 +96,11 @@ impl WeightsFile<'_> {
             FileFormat::Smtx => {
                 let matrix = Matrix::Sparse(smtx::read(&mtx::to_ascii_compatible(&bytes), limits)?);
                 let layer = lone_layer(self.name(), matrix);
-                Ok(Contents { is_pattern: true, ..Contents::of_parsed(format, vec![layer], None) })
+                Ok(FileContents { is_pattern: true, ..FileContents::of_parsed(format, vec![layer], None) })
             }
             FileFormat::Spc => {
                 let (container, layers) = Container::open(bytes, limits)?;
-                Ok(Contents::new(format, layers, LayerSource::Container(container)))
+                Ok(FileContents::new(format, layers, LayerSource::Container(container)))
             }
             FileFormat::Onnx => Ok(of_onnx(format, OnnxModel::read(bytes, self.path, limits)?)),
             FileFormat::Pb => Ok(of_onnx(format, OnnxModel::read_tensor(bytes, self.name(), self.path, self.options)?)),
@@ -109,7 +109,7 @@ impl WeightsFile<'_> {
                 let mut store = Store::default();
                 let array = npy::add_file(self.name(), bytes, &mut store)?;
                 let stored = checkpoint::lone(store, array, self.options)?;
-                Ok(Contents::of_model(format, TensorModel::checkpoint(stored, Envelope::Plain)))
+                Ok(FileContents::of_model(format, TensorModel::checkpoint(stored, Envelope::Plain)))
             }
             FileFormat::Npz | FileFormat::Scipy => self.list_arrays(bytes, format),
         }
@@ -121,7 +121,7 @@ impl WeightsFile<'_> {
     }
 
     /// Lists a Matrix Market file, or else a list of edges.
-    fn list_text(&self, bytes: &Bytes) -> Result<Contents> {
+    fn list_text(&self, bytes: &Bytes) -> Result<FileContents> {
         let limits = &self.options.limits;
         let head = &bytes[..bytes.len().min(HEAD_BYTES)];
         let file = if mtx::has_banner(&mtx::to_ascii_compatible(head)) {
@@ -135,12 +135,12 @@ impl WeightsFile<'_> {
         if let Some(comment) = file.maps {
             side_files.extend(mtx::load_maps(&mut layer, &comment, self.path, limits)?);
         }
-        let contents = Contents::of_parsed(FileFormat::Mtx, vec![layer], None);
-        Ok(Contents { side_files, warnings: file.warnings, is_pattern: file.is_pattern, ..contents })
+        let contents = FileContents::of_parsed(FileFormat::Mtx, vec![layer], None);
+        Ok(FileContents { side_files, warnings: file.warnings, is_pattern: file.is_pattern, ..contents })
     }
 
     /// Lists one file or an index of shards, with what a `config.json` beside it says of the tensors.
-    fn list_safetensors(&self, bytes: Bytes) -> Result<Contents> {
+    fn list_safetensors(&self, bytes: Bytes) -> Result<FileContents> {
         let options = self.options;
         let config = self.path.and_then(hub::config_beside);
         // Python writes configs that are not JSON, such as one with `Infinity`, and their weights can still be read.
@@ -159,24 +159,30 @@ impl WeightsFile<'_> {
             TensorModel::checkpoint(stored, Envelope::Shards(shards))
         };
         side_files.extend(config.clone());
-        let mut contents = Contents { side_files, config, ..Contents::of_model(FileFormat::Safetensors, model) };
+        let mut contents =
+            FileContents { side_files, config, ..FileContents::of_model(FileFormat::Safetensors, model) };
         contents.warnings.extend(complaint);
         Ok(contents)
     }
 
     /// Lists a `.npz` file, which holds sparse matrices or else a checkpoint.
-    fn list_arrays(&self, bytes: Bytes, format: FileFormat) -> Result<Contents> {
+    fn list_arrays(&self, bytes: Bytes, format: FileFormat) -> Result<FileContents> {
         let limits = &self.options.limits;
         let mut store = Store::default();
         let (arrays, members) = npz::read_arrays(bytes, &mut store, limits)?;
         let Some(mut sparse) = scipy::read(&store, &arrays, self.name(), limits)? else {
-            let stored = checkpoint::many(store, &arrays, &Origin::NumPy, self.options)?;
-            return Ok(Contents::of_model(format, TensorModel::checkpoint(stored, Envelope::Npz(members))));
+            let stored = checkpoint::many(store, &arrays, &CheckpointOrigin::NumPy, self.options)?;
+            return Ok(FileContents::of_model(format, TensorModel::checkpoint(stored, Envelope::Npz(members))));
         };
         self.refuse_transposing(FileFormat::Scipy)?;
         let archive = sparse.archive(store);
-        let contents = Contents::of_parsed(FileFormat::Scipy, sparse.layers, Some(archive));
-        Ok(Contents { skipped: sparse.skipped, warnings: sparse.warnings, is_pattern: sparse.is_pattern, ..contents })
+        let contents = FileContents::of_parsed(FileFormat::Scipy, sparse.layers, Some(archive));
+        Ok(FileContents {
+            skipped: sparse.skipped,
+            warnings: sparse.warnings,
+            is_pattern: sparse.is_pattern,
+            ..contents
+        })
     }
 
     fn refuse_transposing(&self, format: FileFormat) -> Result<()> {
@@ -194,8 +200,8 @@ fn asks_to_transpose(options: &ReadOptions) -> bool {
     !options.transposed.is_empty() || !options.not_transposed.is_empty()
 }
 
-fn of_onnx(format: FileFormat, model: OnnxModel) -> Contents {
-    Contents { side_files: model.file.data_files.clone(), ..Contents::of_model(format, model.into()) }
+fn of_onnx(format: FileFormat, model: OnnxModel) -> FileContents {
+    FileContents { side_files: model.file.data_files.clone(), ..FileContents::of_model(format, model.into()) }
 }
 
 fn lone_layer(name: &str, matrix: Matrix) -> Layer {

@@ -15,12 +15,12 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::onnx::Qdq;
-use super::program::Program;
+use super::program::RunnableModel;
 use crate::error::{Context, Error, Result, bail};
 use crate::io::store::{Edits, Skip, StoredModel, gather, round_to_stored};
 use crate::io::{Bytes, FileFormat, ReadOptions, archive};
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix};
-use contents::{Contents, WeightsFile};
+use contents::{FileContents, WeightsFile};
 pub(super) use names::file_stem;
 pub(super) use source::LayerSource;
 pub(crate) use source::StoredLayers;
@@ -73,7 +73,7 @@ impl Weights {
 
     /// Opens the build folder at `path`, whose layers `folder` decodes.
     pub(crate) fn open_folder(path: &Path, folder: impl StoredLayers, options: &ReadOptions) -> Result<Self> {
-        let contents = Contents::of_folder(folder, options)?;
+        let contents = FileContents::of_folder(folder, options)?;
         Self::new(contents, vec![path.to_owned()], &path.display().to_string(), options)
     }
 
@@ -90,8 +90,8 @@ impl Weights {
     }
 
     /// `inputs` are the files that were read, apart from the side files of `contents`.
-    fn new(contents: Contents, mut inputs: Vec<PathBuf>, label: &str, options: &ReadOptions) -> Result<Self> {
-        let Contents { format, mut layers, source, side_files, skipped, warnings, is_pattern, config } = contents;
+    fn new(contents: FileContents, mut inputs: Vec<PathBuf>, label: &str, options: &ReadOptions) -> Result<Self> {
+        let FileContents { format, mut layers, source, side_files, skipped, warnings, is_pattern, config } = contents;
         names::name_layers(&mut layers, options).at(label)?;
         inputs.extend(side_files);
         Ok(Self {
@@ -111,7 +111,7 @@ impl Weights {
 
     /// An ONNX model that was made from these weights, and takes their place as the input.
     fn succeeded_by(&self, model: TensorModel) -> Result<Self> {
-        Self::new(Contents::of_model(FileFormat::Onnx, model), self.inputs.clone(), &self.label, &self.options)
+        Self::new(FileContents::of_model(FileFormat::Onnx, model), self.inputs.clone(), &self.label, &self.options)
     }
 
     // What is known of the files and their layers.
@@ -250,7 +250,7 @@ impl Weights {
     // Running, and the networks that it takes.
 
     /// The model as something to run, if this is an ONNX model or a checkpoint that was described.
-    pub(crate) fn program(&self) -> Option<Program<'_>> {
+    pub(crate) fn program(&self) -> Option<RunnableModel<'_>> {
         self.model()?.program(&self.options.limits)
     }
 
@@ -259,7 +259,7 @@ impl Weights {
     }
 
     /// The model as something to run, for a command that takes nothing else.
-    pub(crate) fn require_program(&self) -> Result<Program<'_>> {
+    pub(crate) fn require_program(&self) -> Result<RunnableModel<'_>> {
         let Some(program) = self.program() else {
             let Self { label, format, .. } = self;
             bail!(

@@ -10,7 +10,7 @@ use crate::io::{npz, safetensors};
 use crate::limits::Limits;
 use crate::model::layers::{find_layers, find_layers_among};
 use crate::model::onnx::{OnnxFile, OnnxModel, Qdq};
-use crate::model::program::{ModelNetwork, Program};
+use crate::model::program::{ModelNetwork, RunnableModel};
 use crate::model::{hub, stored_size};
 
 /// How many times the size of a model it may take to make another ONNX model of it and to save that.
@@ -47,8 +47,8 @@ impl TensorModel {
         Self { stored, envelope, network: None, most_positions: None }
     }
 
-    pub fn program<'a>(&'a self, limits: &'a Limits) -> Option<Program<'a>> {
-        Some(Program { model: &self.stored, graph: self.network.as_ref()?, limits })
+    pub fn program<'a>(&'a self, limits: &'a Limits) -> Option<RunnableModel<'a>> {
+        Some(RunnableModel { model: &self.stored, graph: self.network.as_ref()?, limits })
     }
 
     /// Makes the edits permanent, and reads the layers' biases and scales afresh, since their tensors may be edited.

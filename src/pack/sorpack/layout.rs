@@ -13,8 +13,8 @@ use crate::error::Result;
 use crate::io::folder::StagedFiles;
 use crate::matrix::{Band, BlockScratch, Divisor, Dtype, Entry, Sparse};
 use crate::pack::systolic::directory::{check_entries, index_dtype, write_directory, write_parts};
-use crate::pack::systolic::merge::Cell;
-use crate::pack::{Job, TileOrder};
+use crate::pack::systolic::merge::PackedEntry;
+use crate::pack::{LayerJob, TileOrder};
 
 /// The side of the tiles that [`SlotTable`] holds.
 const TABLE_SIDE: usize = 4;
@@ -93,13 +93,13 @@ impl<'a> SorpackLayout<'a> {
     }
 
     /// The entries in row-major order, with their lines counted over all bands.
-    pub fn cells(&self) -> Vec<Cell> {
+    pub fn cells(&self) -> Vec<PackedEntry> {
         let mut cells = Vec::with_capacity(self.matrix.nnz());
         let mut entries = self.matrix.entries();
         let mut first_line = 0;
         for (_, tiles) in &self.bands {
             for (&line, entry) in tiles.lines.iter().zip(&mut entries) {
-                cells.push(Cell { line: first_line + line as usize, entry });
+                cells.push(PackedEntry { line: first_line + line as usize, entry });
             }
             first_line += tiles.line_count as usize;
         }
@@ -116,7 +116,7 @@ impl<'a> SorpackLayout<'a> {
     }
 
     /// Writes the operand's arrays, with `prefix` before their names and with values of `dtype`.
-    pub fn write(&self, job: &Job<'_>, prefix: &str, dtype: Dtype, files: &mut StagedFiles<'_>) -> Result<()> {
+    pub fn write(&self, job: &LayerJob<'_>, prefix: &str, dtype: Dtype, files: &mut StagedFiles<'_>) -> Result<()> {
         let label_dtype = self.label_dtype();
         let line_bytes = self.side * (dtype.size() + label_dtype.size());
         job.limits.check_memory("its tiles", self.lines() as u128 * line_bytes as u128)?;

@@ -16,7 +16,7 @@
 mod layout;
 mod tile;
 
-pub(crate) use super::systolic::merge;
+use super::systolic::merge;
 
 use std::path::Path;
 
@@ -24,12 +24,12 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::gather_transposed;
 use super::systolic::directory::read_directory;
-use super::{ANY_DTYPE, Codec, Encoded, Job, PackOptions, Slots, TileOrder, within};
+use super::{ANY_DTYPE, Codec, Encoded, LayerJob, PackOptions, Slots, TileOrder, within};
 use crate::error::{Context, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::matrix::{Dtype, Entry, Layer, Sparse};
 use layout::SorpackLayout;
-use merge::{Cell, PackedOperands};
+use merge::{PackedEntry, PackedOperands};
 
 /// The side that the paper found best.
 const DEFAULT_TILE: usize = 4;
@@ -63,7 +63,7 @@ struct SorpackEncoding {
     x_cols: Option<u32>,
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let side = within("--tile", options.tile.unwrap_or(DEFAULT_TILE), 1..=LARGEST_TILE)?;
     let order = options.order.unwrap_or(TileOrder::Paper);
     let layout = SorpackLayout::new(&job.layer.matrix, side, order)?;
@@ -100,7 +100,7 @@ fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> 
 }
 
 /// The activations, transposed and in the layer's stored order of K. `path` names them in messages.
-fn stored_activations(path: &Path, x: &Layer, job: &Job<'_>, dtype: Dtype) -> Result<Sparse> {
+fn stored_activations(path: &Path, x: &Layer, job: &LayerJob<'_>, dtype: Dtype) -> Result<Sparse> {
     let Layer { info, col_map, matrix, .. } = &job.layer;
     let mut x = x.clone().rounded(dtype).at(path.display())?;
     x.fold_maps();
@@ -120,7 +120,7 @@ fn read_lines(
     layer: &BuiltLayer<'_>,
     prefix: &str,
     rows: usize,
-    mut visit: impl FnMut(Cell) -> Result<()>,
+    mut visit: impl FnMut(PackedEntry) -> Result<()>,
 ) -> Result<()> {
     let SorpackEncoding { tile: side, order, .. } = layer.encoding()?;
     let cols = layer.record.stored_cols;
@@ -163,7 +163,7 @@ fn read_lines(
                     bail!("the tile at row {}, column {} has an entry behind a hole", top + 1, left + 1);
                 }
                 *height += 1;
-                visit(Cell { line, entry: Entry { row: row as u32, column: column as u32, value } })?;
+                visit(PackedEntry { line, entry: Entry { row: row as u32, column: column as u32, value } })?;
             }
         }
         if width == 0 || !heights.contains(&width) {
@@ -182,13 +182,13 @@ fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
         };
         read_lines(layer, ACTIVATIONS_PREFIX, x_cols as usize, |_| Ok(())).at("its activations")?;
     }
-    read_lines(layer, WEIGHTS_PREFIX, slots.rows, |Cell { entry, .. }| {
+    read_lines(layer, WEIGHTS_PREFIX, slots.rows, |PackedEntry { entry, .. }| {
         slots.add_weight(entry.row as usize, entry.column as usize, entry.value)
     })
 }
 
 /// The layer's weights with their lines, tile by tile.
-pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
+pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<PackedEntry>> {
     let mut cells = Vec::new();
     read_lines(layer, WEIGHTS_PREFIX, layer.record.stored_rows, |cell| {
         cells.push(cell);

@@ -17,8 +17,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::systolic::directory::{check_entries, index_dtype, write_directory, write_parts};
-use super::systolic::merge::{Cell, PackedOperands, multiply};
-use super::{ANY_DTYPE, Codec, Coloring, Encoded, Job, PackOptions, invalid_encoding};
+use super::systolic::merge::{PackedEntry, PackedOperands, multiply};
+use super::{ANY_DTYPE, Codec, Coloring, Encoded, LayerJob, PackOptions, invalid_encoding};
 use crate::error::{Error, Result};
 use crate::io::folder::{BuiltLayer, Encoding, Fields, StagedFiles, fields};
 use crate::io::write_elements;
@@ -123,7 +123,7 @@ impl SpsaEncoding {
     /// Writes every array but `values`. `packed` has an item for each of `bands`.
     fn write_structure(
         self,
-        job: &Job<'_>,
+        job: &LayerJob<'_>,
         bands: &[Band<'_>],
         packed: &[CsxdBand],
         files: &mut StagedFiles<'_>,
@@ -175,7 +175,7 @@ impl SpsaEncoding {
     }
 }
 
-fn encode(job: &Job<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
+fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>) -> Result<Encoded> {
     let spsa = SpsaEncoding::new(options)?;
     let matrix = &job.layer.matrix;
     check_entries(matrix.nnz())?;
@@ -213,7 +213,7 @@ pub(crate) fn pair(layer: &BuiltLayer<'_>, x: &Sparse) -> Result<PackedOperands>
             for (row, &group) in colorer.rows().zip(&colorer.groups) {
                 for entry in &entries[row] {
                     let entry = Entry { row: top + entry.row, column: left + entry.column, value: entry.value };
-                    x_cells.push(Cell { line: lines + group as usize, entry });
+                    x_cells.push(PackedEntry { line: lines + group as usize, entry });
                 }
             }
             lines += count.groups;

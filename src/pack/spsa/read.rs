@@ -8,7 +8,7 @@ use crate::io::folder::BuiltLayer;
 use crate::matrix::Entry;
 use crate::pack::Slots;
 use crate::pack::systolic::directory::read_directory;
-use crate::pack::systolic::merge::Cell;
+use crate::pack::systolic::merge::PackedEntry;
 
 /// A row of a block, and the packed row in which one of its entries was found.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +18,7 @@ struct Membership {
 }
 
 /// Visits the entries slash by slash. Each one's line is its packed row, counted over all blocks.
-fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()>) -> Result<()> {
+fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(PackedEntry) -> Result<()>) -> Result<()> {
     let SpsaEncoding { block: (block_rows, block_cols), threshold, max_flow, .. } = SpsaEncoding::of(layer)?;
     let rows = layer.record.stored_rows;
     let cols = layer.record.stored_cols;
@@ -71,7 +71,7 @@ fn read_slashes(layer: &BuiltLayer<'_>, mut visit: impl FnMut(Cell) -> Result<()
                 members.push(Membership { label, packed_row });
                 let entry =
                     Entry { row: (top + label) as u32, column: (left + column) as u32, value: values.get(index) };
-                visit(Cell { line: first_line + packed_row, entry })?;
+                visit(PackedEntry { line: first_line + packed_row, entry })?;
             }
         }
         if let Some(fault) = fault_in_groups(&mut members, height, threshold) {
@@ -102,11 +102,13 @@ fn fault_in_groups(members: &mut Vec<Membership>, height: usize, threshold: Opti
 }
 
 pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> {
-    read_slashes(layer, |Cell { entry, .. }| slots.add_weight(entry.row as usize, entry.column as usize, entry.value))
+    read_slashes(layer, |PackedEntry { entry, .. }| {
+        slots.add_weight(entry.row as usize, entry.column as usize, entry.value)
+    })
 }
 
 /// The layer's weights with their packed rows, block by block.
-pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<Cell>> {
+pub(crate) fn cells(layer: &BuiltLayer<'_>) -> Result<Vec<PackedEntry>> {
     let mut cells = Vec::new();
     read_slashes(layer, |cell| {
         cells.push(cell);

@@ -8,7 +8,7 @@ use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, StagedFiles};
 use crate::io::write_elements;
 use crate::matrix::Dtype;
-use crate::pack::Job;
+use crate::pack::LayerJob;
 
 /// Writes one array by joining `parts`, whose elements `dtype` must hold exactly.
 pub(crate) fn write_parts<'a, T: Copy + Into<f64> + 'a>(
@@ -30,7 +30,7 @@ pub(crate) fn index_dtype(count: usize) -> Dtype {
 ///
 /// Each item of `bands` is a band's number and the columns of its tiles, in a grid that is `across` tiles wide.
 pub(crate) fn write_directory<'a>(
-    job: &Job<'_>,
+    job: &LayerJob<'_>,
     prefix: &str,
     bands: impl Iterator<Item = (usize, &'a Vec<u32>)> + Clone,
     across: usize,

@@ -16,7 +16,7 @@ use crate::pack::engine::{EngineOperands, EngineOutput, sum_dtype};
 
 /// An entry of a packed operand, and the line that holds it. The entry has its original row and column.
 #[derive(Clone, Copy)]
-pub(crate) struct Cell {
+pub(crate) struct PackedEntry {
     pub line: usize,
     pub entry: Entry,
 }
@@ -49,8 +49,8 @@ impl Merges {
 
 /// W and x, both packed, with their cells sorted by strip, line and column.
 pub(crate) struct PackedOperands {
-    w: Vec<Cell>,
-    x: Vec<Cell>,
+    w: Vec<PackedEntry>,
+    x: Vec<PackedEntry>,
     /// The positions of K in a strip.
     width: usize,
     /// What was counted in packing x.
@@ -61,7 +61,7 @@ pub(crate) struct PackedOperands {
 pub(crate) type Pairing = fn(&BuiltLayer<'_>, &Sparse) -> Result<PackedOperands>;
 
 impl PackedOperands {
-    pub fn new(mut w: Vec<Cell>, mut x: Vec<Cell>, width: usize) -> Self {
+    pub fn new(mut w: Vec<PackedEntry>, mut x: Vec<PackedEntry>, width: usize) -> Self {
         for cells in [&mut w, &mut x] {
             cells.par_sort_unstable_by_key(|cell| (cell.entry.column as usize / width, cell.line, cell.entry.column));
         }
@@ -69,8 +69,8 @@ impl PackedOperands {
     }
 
     /// For each strip in which W has entries, its cells of W and its cells of x.
-    fn strips(&self) -> impl Iterator<Item = (&[Cell], &[Cell])> {
-        let strip_of = |cell: &Cell| cell.entry.column as usize / self.width;
+    fn strips(&self) -> impl Iterator<Item = (&[PackedEntry], &[PackedEntry])> {
+        let strip_of = |cell: &PackedEntry| cell.entry.column as usize / self.width;
         self.w.chunk_by(move |a, b| strip_of(a) == strip_of(b)).map(move |w| {
             let strip = strip_of(&w[0]);
             let start = self.x.partition_point(|cell| strip_of(cell) < strip);
@@ -101,11 +101,11 @@ impl PackedOperands {
 }
 
 /// Multiplies every line of `w` by every line of `x`, and calls `merge` with each set of products that merge.
-fn multiply_strip(w: &[Cell], x: &[Cell], mut merge: impl FnMut(&[Entry])) -> Merges {
+fn multiply_strip(w: &[PackedEntry], x: &[PackedEntry], mut merge: impl FnMut(&[Entry])) -> Merges {
     let mut merges = Merges::default();
     let mut products = Vec::new();
     let output_of = |product: &Entry| (product.row, product.column);
-    let x_lines: Vec<&[Cell]> = x.chunk_by(|a, b| a.line == b.line).collect();
+    let x_lines: Vec<&[PackedEntry]> = x.chunk_by(|a, b| a.line == b.line).collect();
     for w_line in w.chunk_by(|a, b| a.line == b.line) {
         for x_line in &x_lines {
             multiply_lines(w_line, x_line, &mut products);
@@ -122,12 +122,12 @@ fn multiply_strip(w: &[Cell], x: &[Cell], mut merge: impl FnMut(&[Entry])) -> Me
 
 /// Sets `products` to those of two lines' entries at equal positions of K, each with the row and column of its output.
 #[inline]
-fn multiply_lines(w_line: &[Cell], mut x_line: &[Cell], products: &mut Vec<Entry>) {
+fn multiply_lines(w_line: &[PackedEntry], mut x_line: &[PackedEntry], products: &mut Vec<Entry>) {
     products.clear();
-    for Cell { entry: weight, .. } in w_line {
+    for PackedEntry { entry: weight, .. } in w_line {
         let passed = x_line.iter().take_while(|cell| cell.entry.column < weight.column).count();
         x_line = &x_line[passed..];
-        if let Some(Cell { entry: input, .. }) = x_line.first()
+        if let Some(PackedEntry { entry: input, .. }) = x_line.first()
             && input.column == weight.column
         {
             products.push(Entry { row: weight.row, column: input.row, value: weight.value * input.value });

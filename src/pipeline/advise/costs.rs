@@ -7,8 +7,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::io::folder::StagedFiles;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer};
-use crate::pack::{EllWidth, Format, IndexWidth, Job, PackOptions};
-use crate::pipeline::stages::backend::{Backend, Encoder};
+use crate::pack::{EllWidth, Format, IndexWidth, LayerJob, PackOptions};
+use crate::pipeline::stages::backend::{BuildBackend, Encoder};
 use crate::pipeline::stages::encode::{default_dtype, order_breaks_pattern};
 
 /// The option with which `nm` stores a layer that fits no pattern as it is. For a full layer that is the smallest way.
@@ -16,7 +16,7 @@ const KEEP_DENSE: &str = "--keep-dense '*'";
 
 /// A format with some options, or a target.
 pub(super) struct Candidate {
-    pub backend: Backend,
+    pub backend: BuildBackend,
     /// A format's options, as they are typed.
     pub options: &'static str,
 }
@@ -56,16 +56,16 @@ pub(super) fn candidates() -> Vec<Candidate> {
     let mut candidates = Vec::new();
     for &format in Format::ALL {
         for (options, tuned) in &tunings {
-            let backend = Backend::Pack(format, tuned.clone());
+            let backend = BuildBackend::Pack(format, tuned.clone());
             let takes_options = backend.check(None).is_ok();
             if takes_options {
                 candidates.push(Candidate { backend, options });
             }
         }
     }
-    candidates.push(Candidate { backend: Backend::Pack(Format::Nm, PackOptions::default()), options: KEEP_DENSE });
+    candidates.push(Candidate { backend: BuildBackend::Pack(Format::Nm, PackOptions::default()), options: KEEP_DENSE });
     for &target in Target::ALL {
-        candidates.push(Candidate { backend: Backend::Compile(target, KernelOptions::default()), options: "" });
+        candidates.push(Candidate { backend: BuildBackend::Compile(target, KernelOptions::default()), options: "" });
     }
     candidates
 }
@@ -82,7 +82,7 @@ pub(super) struct CostQuery<'a> {
 /// The layer rounded to one type, which all the candidates that store that type share.
 struct RoundedJob<'a> {
     dtype: Dtype,
-    job: Result<Job<'a>>,
+    job: Result<LayerJob<'a>>,
 }
 
 impl<'a> CostQuery<'a> {
@@ -112,7 +112,7 @@ impl<'a> CostQuery<'a> {
         let mut costs: Vec<_> = candidates.par_iter().with_max_len(1).map(cost_or_placeholder).collect();
 
         // Finding a pattern takes a while, so `nm` is tried again with --keep-dense only if it found none.
-        let is_nm = |&index: &usize| matches!(candidates[index].backend, Backend::Pack(Format::Nm, _));
+        let is_nm = |&index: &usize| matches!(candidates[index].backend, BuildBackend::Pack(Format::Nm, _));
         let nm_candidates: Vec<usize> = (0..candidates.len()).filter(is_nm).collect();
         if let [plain, dense] = nm_candidates[..] {
             for job in jobs.iter_mut().flat_map(|rounded| &mut rounded.job) {
@@ -127,16 +127,23 @@ impl<'a> CostQuery<'a> {
         costs
     }
 
-    fn job(&self, layer: &Layer, dtype: Dtype) -> Result<Job<'a>> {
+    fn job(&self, layer: &Layer, dtype: Dtype) -> Result<LayerJob<'a>> {
         let layer = layer.clone().rounded(dtype)?;
-        Ok(Job { layer, dtype, pattern: None, may_be_dense: self.may_be_dense, activations: None, limits: self.limits })
+        Ok(LayerJob {
+            layer,
+            dtype,
+            pattern: None,
+            may_be_dense: self.may_be_dense,
+            activations: None,
+            limits: self.limits,
+        })
     }
 
     /// Prices a job as a build would encode it, which includes undoing an order that breaks its pattern.
-    fn cost(&self, encoder: &Encoder, job: &Job<'_>) -> Result<CandidateCost> {
+    fn cost(&self, encoder: &Encoder, job: &LayerJob<'_>) -> Result<CandidateCost> {
         let mut folded = None;
         if encoder.stores_groups() && order_breaks_pattern(&job.layer, None) {
-            folded.insert(Job { layer: job.layer.clone(), ..*job }).fold_maps()?;
+            folded.insert(LayerJob { layer: job.layer.clone(), ..*job }).fold_maps()?;
         }
         let job = folded.as_ref().unwrap_or(job);
         match encoder {
@@ -152,7 +159,7 @@ fn copy_of(error: &Error) -> Error {
 }
 
 /// Encodes the job without writing it, to learn its size.
-fn measure(job: &Job<'_>, format: Format, options: &PackOptions) -> Result<CandidateCost> {
+fn measure(job: &LayerJob<'_>, format: Format, options: &PackOptions) -> Result<CandidateCost> {
     let mut files = StagedFiles::measured();
     let encoded = (format.codec().encode)(job, options, &mut files)?;
     Ok(CandidateCost::Format { bytes: files.weight_bytes(), padding: encoded.padding as u64 })

@@ -5,8 +5,8 @@ mod costs;
 
 use std::path::{Path, PathBuf};
 
-use super::stages::backend::Backend;
-use super::stages::load::Loader;
+use super::stages::backend::BuildBackend;
+use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection};
 use crate::check::products::symbolic::{Engines, SymbolicProduct};
 use crate::emit::Estimate;
@@ -126,7 +126,7 @@ pub fn advise(weights: Weights, options: &AdviseOptions) -> Result<Advice> {
 
     let limits = &weights.options.limits;
     let is_selected = |index| choices.is_selected(index);
-    let layers = Loader::new(&weights, "advising").map(is_selected, |index, layer, _| {
+    let layers = LayerLoader::new(&weights, "advising").map(is_selected, |index, layer, _| {
         layer.matrix.require_within(Dtype::F64, 1.0)?;
         check_room(&layer.matrix, limits)?;
         let layer = layer.into_owned().map(Matrix::into_sparse);
@@ -271,8 +271,8 @@ fn add_lines(
     input: &str,
 ) {
     let (verb, name) = match backend {
-        Backend::Pack(format, _) => ("pack --format", format.name()),
-        Backend::Compile(target, _) => ("compile --target", target.name()),
+        BuildBackend::Pack(format, _) => ("pack --format", format.name()),
+        BuildBackend::Compile(target, _) => ("compile --target", target.name()),
     };
     let command = |options: &str| format!("spc {verb} {}{input}", format!("{name} {options}").trim_end());
     match total {

@@ -10,7 +10,7 @@ use crate::io::folder::{BuildFolder, BuiltLayer, HexWidth, MANIFEST, Manifest, b
 use crate::io::{PendingFile, same_path, write_elements};
 use crate::matrix::{Dtype, Layer, LayerInfo};
 use crate::pack::engine::sum_dtype;
-use crate::pack::{Axis, Format, Job, PackOptions};
+use crate::pack::{Axis, Format, LayerJob, PackOptions};
 use crate::pipeline::stages::encode::record_of;
 
 /// One dense array of a test vector.
@@ -74,8 +74,14 @@ impl VectorFolder {
         for (index, (name, matrix)) in [("b", &*product.b), ("c", &product.c)].into_iter().enumerate() {
             let info = LayerInfo { name: name.to_owned(), ..LayerInfo::matrix(name, matrix.rows, matrix.cols) };
             let layer = Layer::new(info.clone(), matrix.clone());
-            let job =
-                Job { layer, dtype, pattern: None, may_be_dense: false, activations: None, limits: &a.folder.limits };
+            let job = LayerJob {
+                layer,
+                dtype,
+                pattern: None,
+                may_be_dense: false,
+                activations: None,
+                limits: &a.folder.limits,
+            };
             let mut files = folder.files();
             let encoded = (format.codec().encode)(&job, &options, &mut files)?;
             files.add_hex(self.hex)?;

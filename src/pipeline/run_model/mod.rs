@@ -19,7 +19,7 @@ use crate::io::folder::{Folder, MANIFEST};
 use crate::io::store::Edits;
 use crate::limits::Limits;
 use crate::lower::{self, Binding, Pass};
-use crate::model::{CONFIG, Program, Weights};
+use crate::model::{CONFIG, RunnableModel, Weights};
 use files::{create_output, deliver, read_inputs};
 use folder::run_folder;
 
@@ -126,14 +126,14 @@ impl ModelRunOptions {
 }
 
 /// Lowers the model for the shapes of `inputs`, as far as `pass`.
-fn lower_for(program: Program<'_>, inputs: &[Tensor], pass: Pass, limits: &Limits) -> Result<Graph> {
+fn lower_for(program: RunnableModel<'_>, inputs: &[Tensor], pass: Pass, limits: &Limits) -> Result<Graph> {
     let bindings: Vec<Binding> = inputs.iter().map(|tensor| Binding::Typed(tensor.ty.clone())).collect();
     let load = |stored| program.load(stored, &Edits::default());
     lower::lower(program.network(), &bindings, &load, pass.into(), limits)
 }
 
 /// Computes the outputs, from the graph that `--after` names, or else operator by operator.
-fn evaluate(program: Program<'_>, inputs: &[Tensor], options: &ModelRunOptions) -> Result<Vec<Tensor>> {
+fn evaluate(program: RunnableModel<'_>, inputs: &[Tensor], options: &ModelRunOptions) -> Result<Vec<Tensor>> {
     if let Some(pass) = options.after
         && pass != Pass::Import
     {

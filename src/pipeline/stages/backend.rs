@@ -11,11 +11,11 @@ use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer, LayerInfo};
 use crate::model::Weights;
-use crate::pack::{Encoded, Format, Job, PackOptions};
+use crate::pack::{Encoded, Format, LayerJob, PackOptions};
 
 /// What a build is asked to write, with the options that only it has.
 #[derive(Clone)]
-pub(crate) enum Backend {
+pub(crate) enum BuildBackend {
     Pack(Format, PackOptions),
     Compile(Target, KernelOptions),
 }
@@ -26,7 +26,7 @@ pub(crate) enum Encoder {
     Compile(Target, Box<dyn Generator>),
 }
 
-impl Backend {
+impl BuildBackend {
     /// Returns the files that the backend reads besides the weights.
     pub fn inputs(&self) -> Vec<PathBuf> {
         match self {
@@ -109,7 +109,7 @@ impl Encoder {
     }
 
     /// Writes one layer's blobs, and its code if the encoder is a target.
-    pub fn encode(&self, job: Job<'_>, files: &mut StagedFiles<'_>) -> Result<(Encoded, Footprint)> {
+    pub fn encode(&self, job: LayerJob<'_>, files: &mut StagedFiles<'_>) -> Result<(Encoded, Footprint)> {
         match self {
             Self::Pack(format, options) => Ok(((format.codec().encode)(&job, options, files)?, Footprint::default())),
             Self::Compile(_, generator) => {

@@ -9,7 +9,7 @@ use crate::io::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields}
 use crate::limits::human_bytes;
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix, Pattern, Sparse};
 use crate::model::Weights;
-use crate::pack::{Encoded, Job, does_not_fit};
+use crate::pack::{Encoded, LayerJob, does_not_fit};
 use crate::report::LayerReport;
 
 /// What a non-zero takes in memory in a [`Sparse`] matrix: its value and its column.
@@ -61,7 +61,8 @@ pub(crate) fn encode(
 
     let activations = request.encoder.activations_for(info, limits)?;
     let may_be_dense = request.left_dense.is_some();
-    let mut job = Job { layer: rounded, dtype, pattern: None, may_be_dense, activations: activations.as_ref(), limits };
+    let mut job =
+        LayerJob { layer: rounded, dtype, pattern: None, may_be_dense, activations: activations.as_ref(), limits };
     settle_pattern(&mut job, request, &mut warnings)?;
     let mut files = folder.files();
     let (mut encoded, footprint) = request.encoder.encode(job, &mut files)?;
@@ -111,7 +112,7 @@ fn choose_dtype(info: &LayerInfo, layer: &Layer, request: &EncodeRequest<'_>, wa
 }
 
 /// Gives the job its N:M pattern and an order of columns that suits it, and fails if the weights do not fit.
-fn settle_pattern(job: &mut Job<'_>, request: &EncodeRequest<'_>, warnings: &mut Vec<String>) -> Result<()> {
+fn settle_pattern(job: &mut LayerJob<'_>, request: &EncodeRequest<'_>, warnings: &mut Vec<String>) -> Result<()> {
     let required = if job.may_be_dense { None } else { request.required };
     job.pattern = required.or(request.pruned_to);
     if request.encoder.stores_groups() && request.pruned_to.is_none() && order_breaks_pattern(&job.layer, required) {

@@ -17,7 +17,7 @@ use crate::report::LayerReport;
 const BATCH_BYTES: usize = 128 << 20;
 
 /// One pass over the layers of some weights.
-pub(crate) struct Loader<'a, 'saver> {
+pub(crate) struct LayerLoader<'a, 'saver> {
     weights: &'a Weights,
     /// What the progress bar calls this pass.
     activity: &'static str,
@@ -25,7 +25,7 @@ pub(crate) struct Loader<'a, 'saver> {
     saver: Option<&'a mut Saver<'saver>>,
 }
 
-impl<'a, 'saver> Loader<'a, 'saver> {
+impl<'a, 'saver> LayerLoader<'a, 'saver> {
     pub fn new(weights: &'a Weights, activity: &'static str) -> Self {
         Self { weights, activity, pruner: None, saver: None }
     }
@@ -140,7 +140,7 @@ pub(crate) fn prune_layers(
     saver: Option<&mut Saver<'_>>,
     on_change: impl Fn(usize, &Layer) + Sync,
 ) -> Result<Vec<LayerReport>> {
-    let loader = Loader::new(weights, "pruning").pruning(pruner).saving(saver);
+    let loader = LayerLoader::new(weights, "pruning").pruning(pruner).saving(saver);
     let may_change = |index| pruner.may_change(index);
     let mut reports = loader.map(may_change, |index, layer, outcome| {
         if pruner.changed_on_load(outcome) {

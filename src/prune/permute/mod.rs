@@ -41,14 +41,14 @@ pub(crate) struct Permutation {
 
 /// Two bounds on how long a search may take.
 #[derive(Clone, Copy)]
-pub(crate) struct Effort {
+pub(crate) struct PermutationEffort {
     /// The most swaps to try for each column.
     swaps_per_column: usize,
     /// The most for all swaps times the rows, which is what bounds a large matrix.
     total_work: u64,
 }
 
-impl Effort {
+impl PermutationEffort {
     /// For a matrix whose magnitudes are all that is known.
     pub const THOROUGH: Self = Self { swaps_per_column: 40_000, total_work: 1 << 35 };
     /// For one of the many sets of channels in a model.
@@ -66,7 +66,9 @@ pub(crate) fn permute_columns(
     check_dense(&layer.matrix, limits)?;
     survey_finite(layer)?;
     let scores = band_scores(&scores(&layer.matrix, norms), share_rows, f32::abs);
-    let Some(Permutation { order, efficacy }) = search(&scores, pattern, Effort::THOROUGH) else { return Ok(None) };
+    let Some(Permutation { order, efficacy }) = search(&scores, pattern, PermutationEffort::THOROUGH) else {
+        return Ok(None);
+    };
     layer.matrix = match &layer.matrix {
         Matrix::F32(dense) => Matrix::F32(reorder_dense(dense, &order)),
         Matrix::F64(dense) => Matrix::F64(reorder_dense(dense, &order)),
@@ -92,7 +94,7 @@ fn reorder_sparse(sparse: &Sparse, order: &[u32]) -> Sparse {
 }
 
 /// An order of the columns under which `pattern` keeps more of `scores`, if one is found. No score may be negative.
-pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: Effort) -> Option<Permutation> {
+pub(crate) fn search(scores: &Dense<f32>, pattern: Pattern, effort: PermutationEffort) -> Option<Permutation> {
     if scores.cols <= pattern.m() || pattern.n() == pattern.m() || scores.rows == 0 {
         return None;
     }
@@ -136,7 +138,7 @@ fn sum_over_rows(scores: &Dense<f32>, of_row: impl Fn(&[f32]) -> f64 + Sync + Se
 }
 
 /// The order that annealing ends with. Each group's columns rise.
-fn anneal_in_rounds(scores: &ByteScores, pattern: Pattern, effort: Effort) -> Vec<u32> {
+fn anneal_in_rounds(scores: &ByteScores, pattern: Pattern, effort: PermutationEffort) -> Vec<u32> {
     let cols = scores.cols;
     let m = pattern.m();
     // A short last group is filled with the column of zeros, which never moves.

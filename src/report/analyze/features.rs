@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::matrix::Sparse;
-use crate::pack::counts::{Imbalance, Seen, Spread, dealt};
+use crate::pack::counts::{Imbalance, LengthSpread, Seen, dealt};
 
 /// The side of Misam's tiles.
 const TILE: usize = 4096;
@@ -59,8 +59,8 @@ impl OccupiedTiles {
     }
 }
 
-impl From<Spread> for LineLengths {
-    fn from(spread: Spread) -> Self {
+impl From<LengthSpread> for LineLengths {
+    fn from(spread: LengthSpread) -> Self {
         let mean = spread.mean();
         let max = spread.longest;
         let imbalance = if max == 0 { 1.0 } else { max as f64 / mean };
@@ -76,7 +76,7 @@ impl Features {
             cols: matrix.cols,
             nnz: matrix.nnz(),
             density: matrix.nnz() as f64 / (matrix.rows as f64 * matrix.cols as f64).max(1.0),
-            row_lengths: Spread::of(matrix.rows, matrix.row_lengths()).into(),
+            row_lengths: LengthSpread::of(matrix.rows, matrix.row_lengths()).into(),
             column_lengths: columns.into(),
             bands,
             tiles,
@@ -84,17 +84,17 @@ impl Features {
     }
 }
 
-fn column_spread(matrix: &Sparse) -> Spread {
+fn column_spread(matrix: &Sparse) -> LengthSpread {
     if matrix.cols > MOST_COLUMNS_PER_NONZERO * matrix.nnz() {
         let mut columns = matrix.columns.clone();
         columns.par_sort_unstable();
-        return Spread::of(matrix.cols, columns.chunk_by(|a, b| a == b).map(<[u32]>::len));
+        return LengthSpread::of(matrix.cols, columns.chunk_by(|a, b| a == b).map(<[u32]>::len));
     }
     let mut lengths = vec![0u32; matrix.cols];
     for &column in &matrix.columns {
         lengths[column as usize] += 1;
     }
-    Spread::of(matrix.cols, lengths.into_iter().map(|length| length as usize))
+    LengthSpread::of(matrix.cols, lengths.into_iter().map(|length| length as usize))
 }
 
 /// The occupied bands of [`TILE`] rows, and the occupied square tiles.

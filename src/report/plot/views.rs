@@ -8,7 +8,7 @@ use crate::emit::{BlobReader, Packed, Timetable};
 use crate::error::Result;
 use crate::io::folder::BuiltLayer;
 use crate::matrix::{Dense, Matrix, Real, Sparse};
-use crate::pack::sorpack::merge::Cell;
+use crate::pack::systolic::merge::PackedEntry;
 
 /// An array of values is drawn in its own shape only if no side is more than this many times the other.
 const MOST_ELONGATION: usize = 16;
@@ -113,7 +113,7 @@ fn of_timetable(timetable: &dyn Timetable, side: usize) -> Result<Picture> {
 }
 
 /// Draws each tile's packed rows, from the tile's top down. A cell's `line` counts the packed rows of all the tiles.
-fn of_lines(layer: &BuiltLayer<'_>, cells: &[Cell], (height, width): (usize, usize), side: usize) -> Picture {
+fn of_lines(layer: &BuiltLayer<'_>, cells: &[PackedEntry], (height, width): (usize, usize), side: usize) -> Picture {
     let cols = layer.record.stored_cols;
     let mut raster = Raster::new(layer.record.stored_rows, cols, side);
     raster.blocks = Some((height, width));

@@ -6,7 +6,7 @@
 
 use rayon::prelude::*;
 
-use super::Cycles;
+use super::SextansCycles;
 use super::deal::{DealtPanel, deal};
 use super::hardware::SextansHardware;
 use super::panel::PlacedPanel;
@@ -29,7 +29,7 @@ pub(super) fn balance(
     plain: &[PlacedPanel],
     floor: u64,
 ) -> Option<Vec<PlacedPanel>> {
-    let to_beat = Cycles::bound(plain, matrix.cols, hardware).total;
+    let to_beat = SextansCycles::bound(plain, matrix.cols, hardware).total;
     // Empty rows are dropped.
     let rows = matrix.row_ids.len();
     let fewest_panels = hardware.panels(rows);
@@ -105,7 +105,7 @@ impl BalancedRows {
         let dealt: Vec<DealtPanel> = (0..count).into_par_iter().map(deal_panel).collect();
         let lacked_room = dealt.iter().any(|dealt| dealt.lacked_room);
         let panels: Vec<PlacedPanel> = dealt.into_iter().map(|dealt| dealt.panel).collect();
-        let total_cycles = Cycles::bound(&panels, matrix.cols, hardware).total;
+        let total_cycles = SextansCycles::bound(&panels, matrix.cols, hardware).total;
         Self { panels, total_cycles, lacked_room }
     }
 }

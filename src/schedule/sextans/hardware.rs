@@ -15,7 +15,7 @@ pub(super) const BUBBLE: u64 = BUBBLE_ROW << ROW_SHIFT;
 /// The PEs that one memory channel feeds, each with one word in every cycle.
 pub(super) const PES_PER_CHANNEL: usize = 8;
 /// The columns of B and of C that one pass over the streams serves.
-pub(super) const STRIP_COLUMNS: usize = 8;
+pub(crate) const STRIP_COLUMNS: usize = 8;
 /// The rows of a strip of B that are loaded in a cycle.
 pub(super) const B_ROWS_PER_CYCLE: usize = 8;
 /// The rows of a strip of C that are stored in a cycle.

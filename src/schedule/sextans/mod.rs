@@ -25,7 +25,7 @@ mod panel;
 
 pub(crate) use channels::{Launch, write_channels};
 pub(crate) use designs::compare_designs;
-pub(crate) use hardware::{SextansHardware, SextansParameters, Wiring};
+pub(crate) use hardware::{STRIP_COLUMNS, SextansHardware, SextansParameters, Wiring};
 pub(crate) use model::{Streams, simulate, walk};
 pub(crate) use operands::lay_out;
 
@@ -44,14 +44,14 @@ const STREAM_BYTES: u128 = 128;
 
 /// Modelled cycles for each 8 columns of B, over all launches.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Cycles {
+pub(crate) struct SextansCycles {
     /// The cycles in which the PEs take entries or bubbles.
     pub stream: u64,
     /// The stream's cycles, and those of clearing C, loading B and storing C.
     pub total: u64,
 }
 
-impl Cycles {
+impl SextansCycles {
     /// Adds up `launches`, each given as its rows and the lengths of its windows.
     fn of<'a>(launches: impl Iterator<Item = (usize, &'a [u64])>, cols: usize, hardware: SextansHardware) -> Self {
         let mut cycles = Self::default();
@@ -76,21 +76,21 @@ pub(crate) struct ScheduleOutline {
     /// The panels under `--balance`, or none if no balance saves cycles.
     balanced: Option<Vec<PlacedPanel>>,
     /// The optimal scheduler's cycles with each row where it is, and with `--balance`.
-    pub unbalanced_cycles: Cycles,
-    pub balanced_cycles: Cycles,
+    pub unbalanced_cycles: SextansCycles,
+    pub balanced_cycles: SextansCycles,
     /// The stream cycles that no placing of rows can beat.
     pub floor: u64,
 }
 
 /// A matrix's entries in the order in which the engine takes them.
-pub(crate) struct Schedule {
+pub(crate) struct SextansSchedule {
     pub launches: Vec<Launch>,
-    pub cycles: Cycles,
+    pub cycles: SextansCycles,
     /// The matrix's row for each stored row, if the rows were balanced.
     pub row_map: Option<IndexMap>,
 }
 
-impl Schedule {
+impl SextansSchedule {
     /// Orders the entries of every PE of every panel. The result has no row map.
     fn of(panels: &[PlacedPanel], matrix: &Sparse, hardware: SextansHardware, scheduler: Scheduler) -> Self {
         let order_panel = |panel: &PlacedPanel| {
@@ -99,7 +99,7 @@ impl Schedule {
         };
         let launches: Vec<Launch> = panels.par_iter().map(order_panel).collect();
         let sizes = launches.iter().map(|launch| (launch.rows, &launch.lengths[..]));
-        let cycles = Cycles::of(sizes, matrix.cols, hardware);
+        let cycles = SextansCycles::of(sizes, matrix.cols, hardware);
         Self { launches, cycles, row_map: None }
     }
 }
@@ -113,12 +113,12 @@ impl ScheduleOutline {
         limits.check_memory("its table of streams", streams * stream_bytes)?;
 
         let plain = panel::in_rotation(matrix, hardware);
-        let unbalanced_cycles = Cycles::bound(&plain, matrix.cols, hardware);
+        let unbalanced_cycles = SextansCycles::bound(&plain, matrix.cols, hardware);
         let entries_in = |window| plain.iter().map(|panel| panel.entries[window]).sum::<u64>();
         let floor = (0..windows).map(|window| entries_in(window).div_ceil(hardware.pes as u64)).sum();
         let balanced = balance::balance(matrix, hardware, &plain, floor);
         let balanced_cycles = match &balanced {
-            Some(panels) => Cycles::bound(panels, matrix.cols, hardware),
+            Some(panels) => SextansCycles::bound(panels, matrix.cols, hardware),
             None => unbalanced_cycles,
         };
         Ok(Self { plain, balanced, unbalanced_cycles, balanced_cycles, floor })
@@ -131,19 +131,19 @@ impl ScheduleOutline {
         hardware: SextansHardware,
         scheduler: Scheduler,
         may_balance: bool,
-    ) -> Schedule {
+    ) -> SextansSchedule {
         let panels = match self.balanced {
             Some(panels) if may_balance => panels,
-            _ => return Schedule::of(&self.plain, matrix, hardware, scheduler),
+            _ => return SextansSchedule::of(&self.plain, matrix, hardware, scheduler),
         };
-        let balanced = Schedule::of(&panels, matrix, hardware, scheduler);
+        let balanced = SextansSchedule::of(&panels, matrix, hardware, scheduler);
         // The balance was chosen by the optimal order's cycles. The paper's order is longer, and may lose the gain.
         if balanced.cycles.total >= self.unbalanced_cycles.total {
-            let plain = Schedule::of(&self.plain, matrix, hardware, scheduler);
+            let plain = SextansSchedule::of(&self.plain, matrix, hardware, scheduler);
             if plain.cycles.total <= balanced.cycles.total {
                 return plain;
             }
         }
-        Schedule { row_map: Some(panel::row_map(&panels, matrix)), ..balanced }
+        SextansSchedule { row_map: Some(panel::row_map(&panels, matrix)), ..balanced }
     }
 }

@@ -1,6 +1,6 @@
 //! The bounds of the primitives that work on each element apart.
 
-use super::interval::{Bounds, EPSILON, UNDERFLOW, UNKNOWN, hull, magnitudes, rising, slack_of_products};
+use super::interval::{EPSILON, IntervalBounds, UNDERFLOW, UNKNOWN, hull, magnitudes, rising, slack_of_products};
 use crate::error::Result;
 use crate::graph::{Binary, Op, Tensor, Unary};
 use crate::matrix::Element;
@@ -18,12 +18,12 @@ const EXACTLY_HELD: f64 = (1 << f32::MANTISSA_DIGITS) as f64;
 /// Compiled code cannot count the turns of a larger angle.
 const LARGEST_ANGLE: f64 = 4e6;
 
-pub(super) fn unary(function: Unary, x: &Bounds) -> Result<Bounds> {
+pub(super) fn unary(function: Unary, x: &IntervalBounds) -> Result<IntervalBounds> {
     let op = Op::Unary(function);
     Ok(match function {
         Unary::Neg => negated(x),
-        Unary::Abs => Bounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(magnitudes) },
-        Unary::Floor | Unary::Ceil | Unary::Round => Bounds { is_whole: true, ..rising(&op, &[x])? },
+        Unary::Abs => IntervalBounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(magnitudes) },
+        Unary::Floor | Unary::Ceil | Unary::Round => IntervalBounds { is_whole: true, ..rising(&op, &[x])? },
         Unary::Sin => x.mapped(|low, high| wave(libm::sin, low, high)),
         Unary::Cos => x.mapped(|low, high| wave(libm::cos, low, high)),
         Unary::Sqrt | Unary::Erf | Unary::Tanh => rising(&op, &[x])?.widened(FUNCTION_SLACK, 0.0),
@@ -32,7 +32,7 @@ pub(super) fn unary(function: Unary, x: &Bounds) -> Result<Bounds> {
     })
 }
 
-pub(super) fn binary(function: Binary, a: &Bounds, b: &Bounds) -> Result<Bounds> {
+pub(super) fn binary(function: Binary, a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     match function {
         Binary::Add => add(a, b),
         Binary::Sub => add(a, &negated(b)),
@@ -50,7 +50,7 @@ pub(super) fn binary(function: Binary, a: &Bounds, b: &Bounds) -> Result<Bounds>
 }
 
 /// Where the condition is in doubt, the result may be either operand.
-pub(super) fn select(condition: &Bounds, a: &Bounds, b: &Bounds) -> Result<Bounds> {
+pub(super) fn select(condition: &IntervalBounds, a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     let mut ends = Vec::new();
     for truths in condition.ends() {
         let truths = truths.cast(Element::Bool);
@@ -59,11 +59,11 @@ pub(super) fn select(condition: &Bounds, a: &Bounds, b: &Bounds) -> Result<Bound
             ends.push(Op::Select.apply(&[&truths, &a.high, &b.high])?);
         }
     }
-    Ok(Bounds { is_whole: a.is_whole && b.is_whole, ..hull(&ends)? })
+    Ok(IntervalBounds { is_whole: a.is_whole && b.is_whole, ..hull(&ends)? })
 }
 
 /// The bounds of a Cast. For an integer type, the caller drops the fractions.
-pub(super) fn cast(x: &Bounds, element: Element) -> Result<Bounds> {
+pub(super) fn cast(x: &IntervalBounds, element: Element) -> Result<IntervalBounds> {
     match element {
         Element::Bool => {
             Ok(truths(x, |low, high| Truth { must: low > 0.0 || high < 0.0, may: low != 0.0 || high != 0.0 }))
@@ -73,11 +73,11 @@ pub(super) fn cast(x: &Bounds, element: Element) -> Result<Bounds> {
     }
 }
 
-fn negated(x: &Bounds) -> Bounds {
-    Bounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(|low, high| (-high, -low)) }
+fn negated(x: &IntervalBounds) -> IntervalBounds {
+    IntervalBounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(|low, high| (-high, -low)) }
 }
 
-fn never_negative(x: &Bounds) -> Bounds {
+fn never_negative(x: &IntervalBounds) -> IntervalBounds {
     x.mapped(|low, high| (if low < 0.0 { 0.0 } else { low }, high))
 }
 
@@ -93,11 +93,11 @@ fn wave(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
 }
 
 /// Whether an f32 holds every whole number within these bounds.
-fn is_exactly_held(x: &Bounds) -> bool {
+fn is_exactly_held(x: &IntervalBounds) -> bool {
     x.ranges().all(|(low, high)| !(low <= -EXACTLY_HELD || high >= EXACTLY_HELD))
 }
 
-fn add(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+fn add(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     let op = Op::Binary(Binary::Add);
     if a.is_whole && b.is_whole {
         let sum = rising(&op, &[a, b])?;
@@ -107,7 +107,7 @@ fn add(a: &Bounds, b: &Bounds) -> Result<Bounds> {
     }
     // A bias or a residual may be where a product's sum starts, and is then rounded with every term.
     let terms = a.terms.max(b.terms);
-    let widened = |addend: &Bounds| {
+    let widened = |addend: &IntervalBounds| {
         let slack = if addend.terms == terms { ARITHMETIC_SLACK } else { slack_of_products(terms) };
         addend.widened(slack, 0.0)
     };
@@ -115,7 +115,7 @@ fn add(a: &Bounds, b: &Bounds) -> Result<Bounds> {
 }
 
 /// Applies a function that takes its extremes where each operand is at one of the given points.
-fn at_corners(function: Binary, a: &[&Tensor], b: &[&Tensor]) -> Result<Bounds> {
+fn at_corners(function: Binary, a: &[&Tensor], b: &[&Tensor]) -> Result<IntervalBounds> {
     let mut corners = Vec::new();
     for a in a {
         for b in b {
@@ -125,23 +125,23 @@ fn at_corners(function: Binary, a: &[&Tensor], b: &[&Tensor]) -> Result<Bounds> 
     hull(&corners)
 }
 
-fn multiply(a: &Bounds, b: &Bounds) -> Result<Bounds> {
-    let product = Bounds { terms: a.terms.max(b.terms), ..at_corners(Binary::Mul, &a.ends(), &b.ends())? };
+fn multiply(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
+    let product = IntervalBounds { terms: a.terms.max(b.terms), ..at_corners(Binary::Mul, &a.ends(), &b.ends())? };
     if a.is_whole && b.is_whole && is_exactly_held(&product) {
-        return Ok(Bounds { is_whole: true, ..product });
+        return Ok(IntervalBounds { is_whole: true, ..product });
     }
     Ok(product.widened(ARITHMETIC_SLACK, 0.0))
 }
 
-fn divide(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+fn divide(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     let away_from_zero = b.mapped(|low, high| if holds_zero(low, high) { UNKNOWN } else { (low, high) });
-    let divisor = Bounds { is_point: b.is_point, ..away_from_zero };
-    let quotient = Bounds { terms: a.terms, ..at_corners(Binary::Div, &a.ends(), &divisor.ends())? };
+    let divisor = IntervalBounds { is_point: b.is_point, ..away_from_zero };
+    let quotient = IntervalBounds { terms: a.terms, ..at_corners(Binary::Div, &a.ends(), &divisor.ends())? };
     Ok(quotient.widened(QUOTIENT_SLACK, 0.0))
 }
 
 /// Unless both operands are exact floats, the bounds are those of `a - trunc(a / b) * b`.
-fn remainder(a: &Bounds, b: &Bounds) -> Result<Bounds> {
+fn remainder(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     if a.is_point && b.is_point && a.is_rounded() {
         return rising(&Op::Binary(Binary::Remainder), &[a, b]);
     }
@@ -149,7 +149,7 @@ fn remainder(a: &Bounds, b: &Bounds) -> Result<Bounds> {
     add(a, &negated(&multiply(&quotient, b)?))
 }
 
-fn power(base: &Bounds, exponent: &Bounds) -> Result<Bounds> {
+fn power(base: &IntervalBounds, exponent: &IntervalBounds) -> Result<IntervalBounds> {
     // An even power has its least value between the ends, if they lie on both sides of 0.
     let nearest_zero = base.mapped(|low, high| (if holds_zero(low, high) { 0.0 } else { low }, high)).low;
     let mut bases = base.ends();
@@ -160,7 +160,7 @@ fn power(base: &Bounds, exponent: &Bounds) -> Result<Bounds> {
 }
 
 /// The bounds of a comparison. `test` takes the range of `a - b`.
-fn compare(a: &Bounds, b: &Bounds, test: impl Fn(f64, f64) -> Truth) -> Result<Bounds> {
+fn compare(a: &IntervalBounds, b: &IntervalBounds, test: impl Fn(f64, f64) -> Truth) -> Result<IntervalBounds> {
     let difference = rising(&Op::Binary(Binary::Add), &[a, &negated(b)])?;
     Ok(truths(&difference, test))
 }
@@ -176,7 +176,7 @@ fn holds_zero(low: f64, high: f64) -> bool {
 }
 
 /// The bounds of a condition on each element, as 0 for false and 1 for true.
-fn truths(x: &Bounds, test: impl Fn(f64, f64) -> Truth) -> Bounds {
+fn truths(x: &IntervalBounds, test: impl Fn(f64, f64) -> Truth) -> IntervalBounds {
     x.mapped(|low, high| {
         let truth = if low.is_nan() || high.is_nan() { Truth { must: false, may: true } } else { test(low, high) };
         (f64::from(truth.must), f64::from(truth.may))

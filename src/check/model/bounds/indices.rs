@@ -1,13 +1,13 @@
 //! The bounds of the primitives that take or give indices.
 
 use super::elementwise::{binary, select, unary};
-use super::interval::{Bounds, hull, map_pairs, rising};
+use super::interval::{IntervalBounds, hull, map_pairs, rising};
 use crate::error::Result;
 use crate::graph::{Binary, Op, Reduction, Tensor, Unary};
 use crate::matrix::Element;
 
 /// The bounds of a Gather. An index that is in doubt may pick any element, so that result is unknown.
-pub(super) fn gather(x: &Bounds, indices: &Bounds, axis: usize) -> Result<Bounds> {
+pub(super) fn gather(x: &IntervalBounds, indices: &IntervalBounds, axis: usize) -> Result<IntervalBounds> {
     if indices.is_point {
         return x.picked(axis, &indices.low);
     }
@@ -23,11 +23,11 @@ pub(super) fn gather(x: &Bounds, indices: &Bounds, axis: usize) -> Result<Bounds
     let later_axes = vec![1; x.low.shape().len() - axis - 1];
     let is_certain = is_certain.cast(Element::Bool).reshaped(&[indices.low.shape(), &later_axes].concat());
     let unknown = Tensor::from_reals(picked.low.element(), &[], &[f64::NAN]);
-    select(&Bounds::point(is_certain), &picked, &Bounds::point(unknown))
+    select(&IntervalBounds::point(is_certain), &picked, &IntervalBounds::point(unknown))
 }
 
 /// The bounds of an ArgReduce: the index of the first greatest or least element along an axis.
-pub(super) fn extreme(x: &Bounds, reduction: Reduction, axis: usize) -> Result<Bounds> {
+pub(super) fn extreme(x: &IntervalBounds, reduction: Reduction, axis: usize) -> Result<IntervalBounds> {
     let x = if reduction == Reduction::Min { unary(Unary::Neg, x)? } else { x.clone() };
     let greatest = rising(&Op::Reduce(Reduction::Max, vec![axis]), &[&x])?;
     let wins = binary(Binary::LessOrEqual, &greatest, &x)?;

@@ -1,4 +1,4 @@
-//! [`Bounds`], the range of each element of a tensor, with the operations that the rules for all primitives share.
+//! [`IntervalBounds`], the range of each element of a tensor, with the operations that the rules for all primitives share.
 
 use crate::error::{Result, bail};
 use crate::graph::{Binary, Op, Tensor};
@@ -17,7 +17,7 @@ const LONGEST_INSPECTED: usize = 4096;
 ///
 /// Floats keep their type, and so do integers that are all certain. Integers that are in doubt are held as f64.
 #[derive(Clone)]
-pub(in crate::check::model) struct Bounds {
+pub(in crate::check::model) struct IntervalBounds {
     pub(super) low: Tensor,
     pub(super) high: Tensor,
     /// Whether `low` and `high` are the same.
@@ -44,7 +44,7 @@ pub(super) fn magnitudes(low: f64, high: f64) -> (f64, f64) {
 }
 
 /// Applies a primitive whose result never falls when an operand rises, to the low ends and to the high ends.
-pub(super) fn rising(op: &Op, operands: &[&Bounds]) -> Result<Bounds> {
+pub(super) fn rising(op: &Op, operands: &[&IntervalBounds]) -> Result<IntervalBounds> {
     let lows: Vec<&Tensor> = operands.iter().map(|operand| &operand.low).collect();
     let highs: Vec<&Tensor> = operands.iter().map(|operand| &operand.high).collect();
     let is_point = operands.iter().all(|operand| operand.is_point);
@@ -52,17 +52,17 @@ pub(super) fn rising(op: &Op, operands: &[&Bounds]) -> Result<Bounds> {
     let high = if is_point { low.clone() } else { op.apply(&highs)? };
     let is_whole = operands.iter().all(|operand| operand.is_whole);
     let terms = operands.iter().map(|operand| operand.terms).max().unwrap_or(0);
-    Ok(Bounds { low, high, is_point, is_whole, terms })
+    Ok(IntervalBounds { low, high, is_point, is_whole, terms })
 }
 
 /// The least bounds that hold each of these tensors.
-pub(super) fn hull(tensors: &[Tensor]) -> Result<Bounds> {
-    let mut bounds = Bounds::between(tensors[0].clone(), tensors[0].clone());
+pub(super) fn hull(tensors: &[Tensor]) -> Result<IntervalBounds> {
+    let mut bounds = IntervalBounds::between(tensors[0].clone(), tensors[0].clone());
     for tensor in &tensors[1..] {
         bounds.low = Op::Binary(Binary::Min).apply(&[&bounds.low, tensor])?;
         bounds.high = Op::Binary(Binary::Max).apply(&[&bounds.high, tensor])?;
     }
-    Ok(Bounds { is_point: tensors.len() == 1, ..bounds })
+    Ok(IntervalBounds { is_point: tensors.len() == 1, ..bounds })
 }
 
 /// Changes two float tensors of one type together, an element of each at a time. They are computed as f64s.
@@ -85,7 +85,7 @@ pub(super) fn map_pairs(
     (first, second)
 }
 
-impl Bounds {
+impl IntervalBounds {
     pub(super) fn between(low: Tensor, high: Tensor) -> Self {
         Self { low, high, is_point: false, is_whole: false, terms: 0 }
     }

@@ -11,7 +11,7 @@ mod sums;
 #[cfg(test)]
 mod tests;
 
-pub(super) use interval::Bounds;
+pub(super) use interval::IntervalBounds;
 
 use crate::error::{Context, Error, Result};
 use crate::graph::{Graph, Node, Op, Reduction, Tensor};
@@ -32,18 +32,19 @@ impl Encloser {
     }
 
     /// The bounds of the outputs for these exact inputs. It fails only if an index may be out of range.
-    pub fn enclose(&mut self, inputs: &[Tensor]) -> Result<Vec<Bounds>> {
+    pub fn enclose(&mut self, inputs: &[Tensor]) -> Result<Vec<IntervalBounds>> {
         let graph = &self.graph;
-        let mut results: Vec<Option<Bounds>> = vec![None; graph.nodes.len()];
+        let mut results: Vec<Option<IntervalBounds>> = vec![None; graph.nodes.len()];
         for (input, tensor) in graph.inputs.iter().zip(inputs) {
-            results[input.node] = Some(Bounds::point(tensor.clone()));
+            results[input.node] = Some(IntervalBounds::point(tensor.clone()));
         }
         let mut uses_left = graph.use_counts();
         for (id, node) in graph.nodes.iter().enumerate() {
             if node.op == Op::Input {
                 continue;
             }
-            let operands: Vec<&Bounds> = node.inputs.iter().filter_map(|&input| results[input].as_ref()).collect();
+            let operands: Vec<&IntervalBounds> =
+                node.inputs.iter().filter_map(|&input| results[input].as_ref()).collect();
             let has_constant_weights = node.inputs.get(1).is_some_and(|&second| graph.constant(second).is_some());
             let weight_sizes = if has_constant_weights { &mut self.weight_sizes[id] } else { &mut None };
             results[id] = Some(of_node(node, &operands, weight_sizes).at(&node.origin)?);
@@ -59,21 +60,21 @@ impl Encloser {
 }
 
 /// The bounds of one node's result. A product keeps the sizes of its second operand in `weight_sizes`.
-fn of_node(node: &Node, operands: &[&Bounds], weight_sizes: &mut Option<Tensor>) -> Result<Bounds> {
+fn of_node(node: &Node, operands: &[&IntervalBounds], weight_sizes: &mut Option<Tensor>) -> Result<IntervalBounds> {
     if node.ty.count() == 0 {
-        return Ok(Bounds::point(Tensor::zeros(node.ty.clone())));
+        return Ok(IntervalBounds::point(Tensor::zeros(node.ty.clone())));
     }
     // A constant, which has no operands, is exact too.
     if operands.iter().all(|operand| operand.is_point && !operand.low.element().is_float()) {
         let tensors: Vec<&Tensor> = operands.iter().map(|operand| &operand.low).collect();
-        let point = Bounds::point(node.op.evaluate(&tensors, &node.ty)?);
-        return Ok(Bounds { is_whole: point.is_whole || !operands.is_empty(), ..point });
+        let point = IntervalBounds::point(node.op.evaluate(&tensors, &node.ty)?);
+        return Ok(IntervalBounds { is_whole: point.is_whole || !operands.is_empty(), ..point });
     }
     let bounds = match node.op {
         Op::Select => elementwise::select(operands[0], &operands[1].as_reals(), &operands[2].as_reals())?,
         Op::Gather(axis) => indices::gather(operands[0], operands[1], axis)?,
         _ => {
-            let reals: Vec<Bounds> = operands.iter().map(|operand| operand.as_reals()).collect();
+            let reals: Vec<IntervalBounds> = operands.iter().map(|operand| operand.as_reals()).collect();
             of_reals(node, &reals, weight_sizes)?
         }
     };
@@ -82,7 +83,7 @@ fn of_node(node: &Node, operands: &[&Bounds], weight_sizes: &mut Option<Tensor>)
 }
 
 /// The bounds of a primitive that has no condition or index among its operands, which are all held as floats.
-fn of_reals(node: &Node, operands: &[Bounds], weight_sizes: &mut Option<Tensor>) -> Result<Bounds> {
+fn of_reals(node: &Node, operands: &[IntervalBounds], weight_sizes: &mut Option<Tensor>) -> Result<IntervalBounds> {
     match (&node.op, operands) {
         (&Op::ArgReduce(reduction, axis), [x]) => indices::extreme(x, reduction, axis),
         (&Op::Unary(function), [x]) => elementwise::unary(function, x),

@@ -1,6 +1,6 @@
 //! The bounds of long sums and products, which code may take in any order.
 
-use super::interval::{Bounds, EPSILON, UNKNOWN, magnitudes, map_pairs, rising, slack_of_products};
+use super::interval::{EPSILON, IntervalBounds, UNKNOWN, magnitudes, map_pairs, rising, slack_of_products};
 use crate::error::Result;
 use crate::graph::{Binary, Node, Op, Reduction, Tensor, Unary};
 
@@ -10,7 +10,7 @@ fn slack_of_sum(terms: usize) -> f64 {
 }
 
 /// The bounds of a Reduce or a Pool that sums, or of a CumSum.
-pub(super) fn sum(node: &Node, x: &Bounds) -> Result<Bounds> {
+pub(super) fn sum(node: &Node, x: &IntervalBounds) -> Result<IntervalBounds> {
     let terms = match &node.op {
         Op::Pool(_, window) => window.kernel.iter().product(),
         &Op::CumSum(axis) => node.ty.shape[axis],
@@ -27,7 +27,7 @@ struct Centred {
 
 impl Centred {
     /// `slack` adds a share of each number's size to its radius.
-    fn new(x: &Bounds, slack: f64) -> Self {
+    fn new(x: &IntervalBounds, slack: f64) -> Self {
         let (middle, radius) = map_pairs(x.low.clone(), x.high.clone(), |low, high| {
             let (_, size) = magnitudes(low, high);
             ((low + high) / 2.0, (high - low) / 2.0 + slack * size)
@@ -37,14 +37,19 @@ impl Centred {
 }
 
 /// The most that the size of each number may be.
-fn largest_sizes(x: &Bounds) -> Tensor {
+fn largest_sizes(x: &IntervalBounds) -> Tensor {
     x.mapped(magnitudes).high
 }
 
 /// The bounds of a MatMul or a Conv: the product of the middles, give or take that of the radii and the sizes.
 ///
 /// If `b` is exact, its absolute values are taken from `b_sizes`, or else left there for the next call.
-pub(super) fn of_products(op: &Op, a: &Bounds, b: &Bounds, b_sizes: &mut Option<Tensor>) -> Result<Bounds> {
+pub(super) fn of_products(
+    op: &Op,
+    a: &IntervalBounds,
+    b: &IntervalBounds,
+    b_sizes: &mut Option<Tensor>,
+) -> Result<IntervalBounds> {
     let terms = op.terms(b.low.shape());
     let slack = if a.is_rounded() { slack_of_products(terms) } else { 0.0 };
     let left = Centred::new(a, slack);
@@ -66,11 +71,11 @@ pub(super) fn of_products(op: &Op, a: &Bounds, b: &Bounds, b_sizes: &mut Option<
         let sum_of_sizes = (radius / slack.max(EPSILON)) as f32;
         if sum_of_sizes.is_finite() { (middle - radius, middle + radius) } else { UNKNOWN }
     });
-    Ok(Bounds { terms, ..Bounds::between(low, high) })
+    Ok(IntervalBounds { terms, ..IntervalBounds::between(low, high) })
 }
 
 /// The bounds of the product of the elements along some axes, whose relative errors add up.
-pub(super) fn product(x: &Bounds, axes: &[usize]) -> Result<Bounds> {
+pub(super) fn product(x: &IntervalBounds, axes: &[usize]) -> Result<IntervalBounds> {
     /// With factors whose logarithms have less than this size in all, no order of multiplying overflows or underflows.
     const LARGEST_LOGARITHM: f64 = 80.0;
     /// Up to this sum of the factors' relative errors, twice the sum bounds the error of their product.
@@ -90,5 +95,5 @@ pub(super) fn product(x: &Bounds, axes: &[usize]) -> Result<Bounds> {
     let (low, high) = map_pairs(middles, product_errors, |middle, error| {
         (middle - error * middle.abs(), middle + error * middle.abs())
     });
-    Ok(Bounds::between(low, high))
+    Ok(IntervalBounds::between(low, high))
 }

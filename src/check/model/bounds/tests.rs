@@ -1,10 +1,10 @@
-use super::{Bounds, Encloser};
+use super::{Encloser, IntervalBounds};
 use crate::error::Result;
 use crate::graph::{Builder, Op, Reduction, Tensor, Unary, Value};
 use crate::limits::Limits;
 use crate::matrix::Element;
 
-fn bounds_of(x: Tensor, rule: impl Fn(&Builder, &Value) -> Result<Value>) -> Bounds {
+fn bounds_of(x: Tensor, rule: impl Fn(&Builder, &Value) -> Result<Value>) -> IntervalBounds {
     let builder = Builder::recording(&Limits::default());
     let input = builder.input("x", x.ty.clone()).unwrap();
     let y = rule(&builder, &input).unwrap();

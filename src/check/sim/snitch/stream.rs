@@ -3,7 +3,7 @@
 //! The code sets the stream's configuration registers, and starts a job by writing an address to one of four more.
 //! A job is a walk with a stride, or a gather or scatter through an array of indices.
 
-use crate::check::sim::memory::{Memory, Region};
+use crate::check::sim::memory::{Memory, MemoryRegion};
 use crate::error::{Result, bail};
 
 pub(super) const SCRATCHPAD_BYTES: u64 = 128 << 10;
@@ -144,7 +144,7 @@ impl SnitchStream {
 
 /// Returns the address if a stream can reach it. The workspace stands for the scratchpad.
 fn in_scratchpad(address: u64) -> Result<u64> {
-    if address.wrapping_sub(Region::Workspace.base()) >= SCRATCHPAD_BYTES {
+    if address.wrapping_sub(MemoryRegion::Workspace.base()) >= SCRATCHPAD_BYTES {
         bail!("a stream reaches outside the scratchpad");
     }
     Ok(address)

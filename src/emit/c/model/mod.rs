@@ -11,7 +11,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::{MOST_LANES, binary};
 use crate::emit::KernelOptions;
-use crate::emit::model::{Code, ModelCode, ModelGenerator};
+use crate::emit::model::{ModelCode, ModelGenerator, WrittenSource};
 use crate::error::Result;
 use crate::io::folder::{Fields, GENERATED, StagedFiles};
 use crate::lower::loops::Nest;
@@ -113,7 +113,7 @@ impl ModelGenerator for CModelGenerator {
         false
     }
 
-    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource> {
         let name = &model.record.name;
         let blob = model.constants_file();
         let mut text =
@@ -124,6 +124,6 @@ impl ModelGenerator for CModelGenerator {
         text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));
         let source = format!("{name}.c");
         files.text(source.clone(), &text)?;
-        Ok(Code { source, march: None, named_files: &[], bytes: None })
+        Ok(WrittenSource { source, march: None, named_files: &[], bytes: None })
     }
 }

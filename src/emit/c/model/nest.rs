@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use crate::emit::c::arrays::float_literal;
-use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
+use crate::lower::loops::{BinaryOp, Nest, NestValue, Operation, Place, UnaryOp, ValueKind};
 use crate::matrix::Element;
 
 /// The names of types and functions start with this where a value is one number.
@@ -58,11 +58,11 @@ pub(super) fn text(nest: &Nest) -> String {
 
 /// Whether the nest can run on vectors. Those have no 64-bit lanes, no gather, and no way to fail in just one lane.
 fn suits_vectors(nest: &Nest) -> bool {
-    let is_uniform = |value: Value| match nest.statements[value].operation {
+    let is_uniform = |value: NestValue| match nest.statements[value].operation {
         Operation::Load(place) => nest.cursors[place.cursor].strides[nest.lanes] == 0,
         _ => false,
     };
-    let suits = |value: Value| match nest.statements[value].operation {
+    let suits = |value: NestValue| match nest.statements[value].operation {
         Operation::Load(Place { shift: Some(shift), .. }) => is_uniform(shift),
         Operation::FailIf(..) => nest.reduces_lanes() && nest.tail().contains(&value),
         _ => nest.kind(value) != ValueKind::Long,
@@ -80,7 +80,7 @@ fn plural(kind: ValueKind) -> &'static str {
 }
 
 /// The C variable that holds a value.
-fn name(value: Value) -> String {
+fn name(value: NestValue) -> String {
     format!("v{value}")
 }
 
@@ -137,7 +137,7 @@ impl NestPrinter<'_> {
         self.open_loops -= 1;
     }
 
-    fn statements(&mut self, values: Range<Value>) {
+    fn statements(&mut self, values: Range<NestValue>) {
         for value in values {
             if self.is_needed[value] {
                 self.statement(value);
@@ -145,7 +145,7 @@ impl NestPrinter<'_> {
         }
     }
 
-    fn statement(&mut self, value: Value) {
+    fn statement(&mut self, value: NestValue) {
         let unit = self.unit;
         let kind = self.nest.kind(value);
         let variable = name(value);
@@ -212,7 +212,7 @@ impl NestPrinter<'_> {
         format!("{}({}, {stride}, {}", cursor.element.dtype(), self.address(place), self.active_lanes)
     }
 
-    fn store(&mut self, place: Place, value: Value) {
+    fn store(&mut self, place: Place, value: NestValue) {
         let element: Element = self.nest.cursors[place.cursor].element;
         let line = match self.nest.kind(value) {
             ValueKind::Long => format!("*({}) = ({})v{value};", self.address(place), element.dtype()),
@@ -222,7 +222,7 @@ impl NestPrinter<'_> {
     }
 
     /// The expression for a function of one value. `kind` is the result's.
-    fn map(&self, function: UnaryOp, a: Value, kind: ValueKind) -> String {
+    fn map(&self, function: UnaryOp, a: NestValue, kind: ValueKind) -> String {
         let unit = self.unit;
         match (function, self.nest.kind(a)) {
             (UnaryOp::Neg, _) => format!("-v{a}"),
@@ -278,7 +278,7 @@ impl NestPrinter<'_> {
     }
 
     /// Adds a term to a total. The idle lanes of a short vector keep their parts of the total.
-    fn accumulate(&mut self, operator: BinaryOp, total: Value, term: &str) {
+    fn accumulate(&mut self, operator: BinaryOp, total: NestValue, term: &str) {
         let kind = self.nest.kind(total);
         let mut grown = self.combine(operator, kind, &name(total), term);
         if self.unit == VECTOR && self.nest.reduces_lanes() && self.active_lanes != "SPC_LANES" {
@@ -288,7 +288,7 @@ impl NestPrinter<'_> {
     }
 
     /// Combines the lanes of a total, and leaves the result in the first lane of `value`.
-    fn finish(&mut self, value: Value, operator: BinaryOp, total: Value) {
+    fn finish(&mut self, value: NestValue, operator: BinaryOp, total: NestValue) {
         let kind = self.nest.kind(total);
         self.line(&format!("{}_{} v{value} = v{total};", self.unit, plural(kind)));
         if self.unit == VECTOR {

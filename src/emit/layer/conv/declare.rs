@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::{Axis, Geometry};
 use crate::emit::layer::interface::OperandTypes;
 use crate::emit::{Compiled, Interface, WORKSPACE_ALIGNMENT, comment_safe};
-use crate::io::folder::Entries;
+use crate::io::folder::EntryPoints;
 use crate::matrix::{Conv, Dtype, LayerInfo};
 
 /// The text of `NAME.h` that states the geometry, and declares `spc_NAME_conv` if there is one.
@@ -126,7 +126,7 @@ pub(in crate::emit) fn whole_conv_functions(layers: &[Compiled], fuse: bool) -> 
 
 /// The type of a layer's x, if that is an integer type.
 fn integer_x(layer: &Compiled) -> Option<Dtype> {
-    layer.record.encoding.read::<Entries>().ok()?.x_dtype
+    layer.record.encoding.read::<EntryPoints>().ok()?.x_dtype
 }
 
 /// The groups of one Conv, if `layers` starts with all of them and each has a `spc_NAME_conv` for the same type of x.

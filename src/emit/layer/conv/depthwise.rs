@@ -3,7 +3,7 @@
 use super::frame::ConvWriter;
 use super::registers::{NO_BOUND, OTHER, SPARE};
 use super::vector::{LMUL, WORDS};
-use super::{Plan, Taps, Unit};
+use super::{ConvPlan, ConvUnit, Taps};
 use crate::emit::layer::strides::fixed_workspace;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
@@ -41,14 +41,14 @@ const INPUTS: V = V(2 * LMUL);
 /// Integer inputs, before they are widened.
 const BYTES: V = V(1);
 
-impl Plan {
+impl ConvPlan {
     /// Plans a layer that has [`Taps`]: its product and its Conv. The layer's maps must be folded in.
     pub(in crate::emit) fn depthwise_layer(
         &self,
         layer: Layer<Sparse>,
         pattern: Option<Pattern>,
         mut kernel: Kernel,
-        unit: Unit,
+        unit: ConvUnit,
         widest_strip: usize,
     ) -> Result<emit::LayerPlan> {
         let name = &layer.info.name;
@@ -122,14 +122,14 @@ impl ConvWriter<'_> {
         }
         f.multiply_constant(TAP_STEP, X_STRIDE, geometry.channels, SPARE);
         f.label("strip");
-        f.push(if matches!(self.unit, Unit::Scalar) { Li(LANES, 1) } else { Vsetvli(LANES, N_LEFT, WORDS) });
+        f.push(if matches!(self.unit, ConvUnit::Scalar) { Li(LANES, 1) } else { Vsetvli(LANES, N_LEFT, WORDS) });
         f.extend([Lla(WEIGHTS, "values".into()), Mv(CHANNEL, X_POINTER), Mv(TO, Y_POINTER), Mv(BIASES, EXTRA)]);
         f.repeat(geometry.channels, CHANNELS_LEFT, |f| {
             f.repeat(geometry.multiplier(), COPIES_LEFT, |f| {
                 f.push(Mv(FROM, CHANNEL));
                 match self.unit {
-                    Unit::Scalar => self.scalar_output(f),
-                    Unit::Vector(_) => self.vector_output(f),
+                    ConvUnit::Scalar => self.scalar_output(f),
+                    ConvUnit::Vector(_) => self.vector_output(f),
                 }
                 f.push(Add(TO, TO, Y_STRIDE));
             });

@@ -1,7 +1,7 @@
 //! What the RISC-V forms of `spc_NAME_conv` share: the sizes, the loop over strips, and the call of the kernel.
 
 use super::registers::*;
-use super::{Axis, Geometry, PadBefore, Plan};
+use super::{Axis, ConvPlan, Geometry, PadBefore};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, FA, X, ZERO};
@@ -11,7 +11,7 @@ use crate::matrix::{Dtype, Layout};
 
 /// The part of the core that copies the patches and moves the outputs.
 #[derive(Clone, Copy)]
-pub(in crate::emit) enum Unit {
+pub(in crate::emit) enum ConvUnit {
     /// A strip is a register group of this LMUL. The kernel adds the bias, and clamps.
     Vector(usize),
     /// The kernel has no bias, so the Conv adds that afterwards.
@@ -21,8 +21,8 @@ pub(in crate::emit) enum Unit {
 /// Writes `spc_NAME_conv` and `spc_NAME_conv_workspace` for one layer.
 pub(in crate::emit) struct ConvWriter<'a> {
     pub name: &'a str,
-    pub plan: &'a Plan,
-    pub unit: Unit,
+    pub plan: &'a ConvPlan,
+    pub unit: ConvUnit,
     /// The most outputs in a strip.
     pub widest_strip: usize,
     /// The layout that the layer's kernel takes. The image always has its channels first.
@@ -56,8 +56,8 @@ impl ConvWriter<'_> {
     fn workspace(&self) -> (usize, usize) {
         let sums = if self.layout == Layout::Nk { WORD_BYTES * self.geometry().outputs } else { 0 };
         match (&self.plan.taps, self.unit) {
-            (Some(_), Unit::Vector(_)) => (self.geometry().taps() * self.tap_entry_bytes(), 0),
-            (Some(_), Unit::Scalar) => (0, 0),
+            (Some(_), ConvUnit::Vector(_)) => (self.geometry().taps() * self.tap_entry_bytes(), 0),
+            (Some(_), ConvUnit::Scalar) => (0, 0),
             (None, _) if !self.copies_patches() => (self.kernel_workspace, 0),
             (None, _) => (self.kernel_workspace, sums + (self.geometry().cols() << self.x_shift())),
         }
@@ -103,8 +103,8 @@ impl ConvWriter<'_> {
         }
         self.open(&mut f);
         match (&self.plan.taps, self.unit) {
-            (Some(_), Unit::Vector(_)) => self.vector_depthwise(&mut f),
-            (Some(_), Unit::Scalar) => self.scalar_depthwise(&mut f),
+            (Some(_), ConvUnit::Vector(_)) => self.vector_depthwise(&mut f),
+            (Some(_), ConvUnit::Scalar) => self.scalar_depthwise(&mut f),
             (None, _) => self.strips(&mut f),
         }
         f.label("conv_done");
@@ -180,15 +180,15 @@ impl ConvWriter<'_> {
             });
             f.push(Li(FILLED, 0));
             match self.unit {
-                Unit::Vector(_) => self.vector_patches(f),
-                Unit::Scalar => self.scalar_patches(f),
+                ConvUnit::Vector(_) => self.vector_patches(f),
+                ConvUnit::Scalar => self.scalar_patches(f),
             }
         }
         self.call_kernel(f);
         self.measure_strip(f);
         match self.unit {
-            Unit::Vector(lmul) => self.vector_finish(lmul, f),
-            Unit::Scalar => self.scalar_finish(f),
+            ConvUnit::Vector(lmul) => self.vector_finish(lmul, f),
+            ConvUnit::Scalar => self.scalar_finish(f),
         }
         f.comment("The next strip.");
         if !self.copies_patches() {
@@ -206,7 +206,7 @@ impl ConvWriter<'_> {
     /// Sets `STRIP` to the number of outputs in the next strip.
     pub(super) fn measure_strip(&self, f: &mut Function) {
         f.push(Li(STRIP, self.widest_strip as i64));
-        if let Unit::Vector(lmul) = self.unit {
+        if let ConvUnit::Vector(lmul) = self.unit {
             f.push(Vsetvli(SPARE, ZERO, VectorType::new(32, lmul)));
             f.at_most(STRIP, SPARE);
         }

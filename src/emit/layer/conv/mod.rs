@@ -18,7 +18,7 @@ mod vector;
 mod vector_depthwise;
 
 pub(in crate::emit) use declare::{declarations, whole_conv_functions};
-pub(in crate::emit) use frame::{ConvWriter, Unit};
+pub(in crate::emit) use frame::{ConvUnit, ConvWriter};
 pub(crate) use geometry::{Axis, Geometry, PadBefore};
 pub(in crate::emit) use taps::{READER, Taps};
 pub(in crate::emit) use vector::LMUL;
@@ -27,7 +27,7 @@ use crate::io::folder::ConvMethod;
 use crate::matrix::{Dtype, Layer, Sparse};
 
 /// What a target needs to know of a layer to give it `spc_NAME_conv`.
-pub(crate) struct Plan {
+pub(crate) struct ConvPlan {
     pub geometry: Geometry,
     /// Its weights, if it is depthwise.
     pub taps: Option<Taps>,
@@ -35,7 +35,7 @@ pub(crate) struct Plan {
     pub has_bias: bool,
 }
 
-impl Plan {
+impl ConvPlan {
     /// `None` if the layer gets no `spc_NAME_conv`. An integer one leaves the bias, which is a float, to its caller.
     pub fn new(layer: &Layer<Sparse>, value_dtype: Dtype) -> Option<Self> {
         let geometry = Geometry::of(&layer.info)?.ok()?;

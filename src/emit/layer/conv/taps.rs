@@ -9,7 +9,7 @@ use super::Geometry;
 use crate::emit::layer::kernel::{Array, ArrayData};
 use crate::emit::{BlobReader, Interface};
 use crate::error::{Result, bail};
-use crate::io::folder::{BuiltLayer, ConvMethod, Encoding, Entries, length};
+use crate::io::folder::{BuiltLayer, ConvMethod, Encoding, EntryPoints, length};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::Slots;
 
@@ -24,7 +24,7 @@ struct DepthwiseEncoding {
     #[serde(deserialize_with = "length")]
     channels: usize,
     #[serde(flatten)]
-    entries: Entries,
+    entries: EntryPoints,
 }
 
 /// The weights of a depthwise layer.
@@ -66,7 +66,7 @@ impl Taps {
     }
 
     pub(in crate::emit) fn encoding(geometry: &Geometry, interface: &Interface) -> Encoding {
-        let entries = Entries { conv_entry: Some(ConvMethod::Depthwise), x_dtype: interface.integer_x() };
+        let entries = EntryPoints { conv_entry: Some(ConvMethod::Depthwise), x_dtype: interface.integer_x() };
         Encoding::of(&DepthwiseEncoding { channels: geometry.channels, entries })
     }
 }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use super::config::checked_tile;
 use super::product::{MseEngine, MseProduct};
 use super::{MARCH, support};
-use crate::emit::model::{Code, ModelCode, ModelGenerator, POINTERS, Routines, write_assembly};
+use crate::emit::model::{ModelCode, ModelGenerator, POINTERS, Routines, WrittenSource, write_assembly};
 use crate::emit::riscv::Inst::{Li, Mv, Ret};
 use crate::emit::riscv::{CACHE_LINE, Function, Label};
 use crate::emit::{KernelOptions, N_LEFT, WORKSPACE, X_STRIDE, Y_POINTER, Y_STRIDE};
@@ -108,9 +108,12 @@ impl ModelGenerator for MseModelGenerator {
         false
     }
 
-    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource> {
         support::write_engine_files(self.engine.tile, files)?;
         let preamble = [support::PREAMBLE, if self.has_longs { REQUIRE_RV64 } else { WORD_MACROS }].concat();
-        Ok(Code { named_files: support::TOOLS, ..write_assembly(&self.routines, model, MARCH, &preamble, files)? })
+        Ok(WrittenSource {
+            named_files: support::TOOLS,
+            ..write_assembly(&self.routines, model, MARCH, &preamble, files)?
+        })
     }
 }

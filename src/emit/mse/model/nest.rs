@@ -6,13 +6,13 @@
 
 use std::ops::Range;
 
-use crate::emit::model::{Frame, SPARE, scalar_load};
+use crate::emit::model::{NestFrame, SPARE, scalar_load};
 use crate::emit::riscv;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, Register, SP, X, ZERO};
 use crate::emit::riscv::{Address, Condition, Inst};
-use crate::lower::loops::{BinaryOp, Nest, Operation, Place, UnaryOp, Value, ValueKind};
+use crate::lower::loops::{BinaryOp, Nest, NestValue, Operation, Place, UnaryOp, ValueKind};
 
 /// The float registers in which no value stays, as none does in [`SPARE`].
 const SPARE_FLOATS: [F; 3] = [F(0), F(1), F(2)];
@@ -29,7 +29,7 @@ const STACK_ALIGNMENT: u64 = 16;
 
 /// Where a value is kept.
 #[derive(Clone, Copy)]
-enum Home {
+enum ValueHome {
     /// A constant has no place, and is made from these bits wherever it is used.
     Constant(i32),
     Integer(X),
@@ -40,24 +40,24 @@ enum Home {
 /// A nest's routine under construction.
 struct ScalarNestWriter<'a> {
     nest: &'a Nest,
-    frame: Frame<'a>,
+    frame: NestFrame<'a>,
     /// For each statement, whether anything depends on it.
     is_needed: Vec<bool>,
     /// For each value, the statement after which its home is free, if there is one.
-    last_uses: Vec<Option<Value>>,
-    homes: Vec<Option<Home>>,
+    last_uses: Vec<Option<NestValue>>,
+    homes: Vec<Option<ValueHome>>,
     /// The homes that hold no value.
-    free: Vec<Home>,
+    free: Vec<ValueHome>,
     stack_bytes: i64,
 }
 
 /// The routine for a nest.
 pub(super) fn generate(nest: &Nest) -> riscv::Function {
-    let mut frame = Frame::new(nest);
-    let mut free: Vec<Home> = std::iter::from_fn(|| frame.take()).map(Home::Integer).collect();
-    free.extend((SPARE_FLOATS.len()..F::COUNT).map(|number| Home::Float(F(number))));
+    let mut frame = NestFrame::new(nest);
+    let mut free: Vec<ValueHome> = std::iter::from_fn(|| frame.take()).map(ValueHome::Integer).collect();
+    free.extend((SPARE_FLOATS.len()..F::COUNT).map(|number| ValueHome::Float(F(number))));
     let is_needed = nest.needed();
-    let order: Vec<Value> = (0..nest.statements.len()).filter(|&value| is_needed[value]).collect();
+    let order: Vec<NestValue> = (0..nest.statements.len()).filter(|&value| is_needed[value]).collect();
     let homes = vec![None; is_needed.len()];
     let mut writer =
         ScalarNestWriter { nest, frame, is_needed, last_uses: nest.last_uses(&order), homes, free, stack_bytes: 0 };
@@ -94,68 +94,69 @@ impl ScalarNestWriter<'_> {
         self.frame.code.push(inst);
     }
 
-    fn is_float(&self, value: Value) -> bool {
+    fn is_float(&self, value: NestValue) -> bool {
         self.nest.kind(value) == ValueKind::Float
     }
 
     /// The spare register with this role, of the kind that holds `value`.
-    fn spare(&self, value: Value, number: usize) -> Register {
+    fn spare(&self, value: NestValue, number: usize) -> Register {
         if self.is_float(value) { SPARE_FLOATS[number].into() } else { SPARE[number].into() }
     }
 
     /// Takes a free register for a value, or else a free slot on the stack, or else a new slot.
-    fn new_home(&mut self, value: Value) -> Home {
+    fn new_home(&mut self, value: NestValue) -> ValueHome {
         let is_float = self.is_float(value);
-        let is_register = |home: &Home| matches!((home, is_float), (Home::Float(_), true) | (Home::Integer(_), false));
-        let slot = || self.free.iter().position(|home| matches!(home, Home::Stack(_)));
+        let is_register =
+            |home: &ValueHome| matches!((home, is_float), (ValueHome::Float(_), true) | (ValueHome::Integer(_), false));
+        let slot = || self.free.iter().position(|home| matches!(home, ValueHome::Stack(_)));
         match self.free.iter().position(is_register).or_else(slot) {
             Some(index) => self.free.remove(index),
             None => {
                 self.stack_bytes += SLOT_BYTES;
-                Home::Stack(Address(self.stack_bytes - SLOT_BYTES, SP))
+                ValueHome::Stack(Address(self.stack_bytes - SLOT_BYTES, SP))
             }
         }
     }
 
     /// The register that holds a value: its home, or else the spare register with this role, which it is loaded into.
-    fn read(&mut self, value: Value, spare: usize) -> Register {
+    fn read(&mut self, value: NestValue, spare: usize) -> Register {
         match (self.homes[value].expect("a value has a home until its last use"), self.is_float(value)) {
-            (Home::Integer(register), _) => return register.into(),
-            (Home::Float(register), _) => return register.into(),
-            (Home::Constant(0), false) => return ZERO.into(),
-            (Home::Constant(number), false) => self.push(Li(SPARE[spare], number.into())),
-            (Home::Constant(bits), true) => {
+            (ValueHome::Integer(register), _) => return register.into(),
+            (ValueHome::Float(register), _) => return register.into(),
+            (ValueHome::Constant(0), false) => return ZERO.into(),
+            (ValueHome::Constant(number), false) => self.push(Li(SPARE[spare], number.into())),
+            (ValueHome::Constant(bits), true) => {
                 self.frame.code.extend([Li(SPARE[spare], bits.into()), FmvWX(SPARE_FLOATS[spare], SPARE[spare])]);
             }
-            (Home::Stack(slot), true) => self.push(Flw(SPARE_FLOATS[spare], slot)),
-            (Home::Stack(slot), false) => self.push(Restore(SPARE[spare], slot)),
+            (ValueHome::Stack(slot), true) => self.push(Flw(SPARE_FLOATS[spare], slot)),
+            (ValueHome::Stack(slot), false) => self.push(Restore(SPARE[spare], slot)),
         }
         self.spare(value, spare)
     }
 
-    fn read_integer(&mut self, value: Value, spare: usize) -> X {
+    fn read_integer(&mut self, value: NestValue, spare: usize) -> X {
         self.read(value, spare).integer()
     }
 
     /// Gives a value a home unless it has one, and runs `compute`, which must leave the value in the register that it
     /// is given.
-    fn write(&mut self, value: Value, compute: impl FnOnce(&mut Self, Register)) {
+    fn write(&mut self, value: NestValue, compute: impl FnOnce(&mut Self, Register)) {
         let home = self.homes[value].unwrap_or_else(|| self.new_home(value));
         self.homes[value] = Some(home);
         match home {
-            Home::Integer(register) => compute(self, register.into()),
-            Home::Float(register) => compute(self, register.into()),
-            Home::Stack(slot) => {
+            ValueHome::Integer(register) => compute(self, register.into()),
+            ValueHome::Float(register) => compute(self, register.into()),
+            ValueHome::Stack(slot) => {
                 let spare = self.spare(value, RESULT);
                 compute(self, spare);
                 self.push(if self.is_float(value) { Fsw(spare.float(), slot) } else { Save(spare.integer(), slot) });
             }
-            Home::Constant(_) => unreachable!("nothing changes a constant"),
+            ValueHome::Constant(_) => unreachable!("nothing changes a constant"),
         }
     }
 
     /// Writes the statements that are needed, and frees the home of each operand after its last use.
-    fn statements(&mut self, values: Range<Value>) {
+    fn statements(&mut self, values: Range<NestValue>) {
         for value in values {
             if !self.is_needed[value] {
                 continue;
@@ -164,7 +165,7 @@ impl ScalarNestWriter<'_> {
             for operand in self.nest.statements[value].operation.operands() {
                 if self.last_uses[operand] == Some(value)
                     && let Some(home) = self.homes[operand].take()
-                    && !matches!(home, Home::Constant(_))
+                    && !matches!(home, ValueHome::Constant(_))
                 {
                     self.free.push(home);
                 }
@@ -172,9 +173,9 @@ impl ScalarNestWriter<'_> {
         }
     }
 
-    fn statement(&mut self, value: Value) {
+    fn statement(&mut self, value: NestValue) {
         match self.nest.statements[value].operation {
-            Operation::Constant(bits) => self.homes[value] = Some(Home::Constant(bits)),
+            Operation::Constant(bits) => self.homes[value] = Some(ValueHome::Constant(bits)),
             Operation::Load(place) => self.write(value, |writer, to| writer.load(to, place)),
             Operation::Store(place, stored) => self.store(place, stored),
             Operation::Map(function, a) => self.write(value, |writer, to| writer.map(to, function, a, value)),
@@ -233,7 +234,7 @@ impl ScalarNestWriter<'_> {
         self.push(scalar_load(element, to, address));
     }
 
-    fn store(&mut self, place: Place, value: Value) {
+    fn store(&mut self, place: Place, value: NestValue) {
         let size = self.nest.cursors[place.cursor].element.size();
         let from = self.read(value, OPERAND);
         let address = self.frame.address(place);
@@ -249,7 +250,7 @@ impl ScalarNestWriter<'_> {
     }
 
     /// Computes `value`, which is a function of `a`, into `to`.
-    fn map(&mut self, to: Register, function: UnaryOp, a: Value, value: Value) {
+    fn map(&mut self, to: Register, function: UnaryOp, a: NestValue, value: NestValue) {
         let from = self.read(a, OPERAND);
         let result = match (function, self.nest.kind(a), self.nest.kind(value)) {
             (UnaryOp::Neg, ..) => FsgnjnS(to.float(), from.float(), from.float()),
@@ -276,7 +277,7 @@ impl ScalarNestWriter<'_> {
     }
 
     /// Sets `value` to `a * b + c`.
-    fn multiply_add(&mut self, value: Value, a: Value, b: Value, c: Value) {
+    fn multiply_add(&mut self, value: NestValue, a: NestValue, b: NestValue, c: NestValue) {
         let a = self.read(a, TEMPORARY);
         let b = self.read(b, OPERAND);
         let c = self.read(c, RESULT);
@@ -290,7 +291,7 @@ impl ScalarNestWriter<'_> {
         });
     }
 
-    fn combine(&mut self, value: Value, operator: BinaryOp, a: Value, b: Value) {
+    fn combine(&mut self, value: NestValue, operator: BinaryOp, a: NestValue, b: NestValue) {
         let kind = self.nest.kind(a);
         let a = self.read(a, RESULT);
         let b = self.read(b, OPERAND);

@@ -31,7 +31,7 @@ const MOST_SAMPLED_BANDS: usize = 32;
 
 /// Which two subsets share a loop.
 #[derive(Clone, Copy)]
-enum Pairing {
+enum SubsetPairing {
     /// Each subset shares with itself. That suits any mask, but a small subset leaves the multiplier idle.
     Twins,
     /// Each shares with the other rows, so that every iteration is equally heavy. At 2:4 the two are equally common.
@@ -40,7 +40,7 @@ enum Pairing {
     Peers,
 }
 
-impl Pairing {
+impl SubsetPairing {
     const ALL: [Self; 3] = [Self::Twins, Self::Complements, Self::Peers];
 
     /// The loops for panels of this height. A subset that finds no partner has a loop to itself.
@@ -155,7 +155,7 @@ fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
 /// A design for each pairing, all priced on one sample.
 fn assess_pairings(task: &LayerTask<'_>, shape: PanelShape, block_cols: usize) -> [LoopedDesign; 3] {
     let assessor = Assessor { task, shape, block_cols, sample: sample(task.matrix, block_cols, shape.height) };
-    Pairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height)))
+    SubsetPairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height)))
 }
 
 /// The bytes that a layer's blobs should keep within.

@@ -30,7 +30,7 @@ use wide::WideProduct;
 use super::MARCH;
 use super::numbers::NumberTypes;
 use crate::emit::KernelOptions;
-use crate::emit::model::{Code, ModelCode, ModelGenerator, Routines, write_assembly};
+use crate::emit::model::{ModelCode, ModelGenerator, Routines, WrittenSource, write_assembly};
 use crate::emit::riscv::{Core, Cpu, Function};
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles, fields};
@@ -117,7 +117,7 @@ impl ModelGenerator for RvvModelGenerator {
         true
     }
 
-    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<Code> {
+    fn write_code(&self, model: &ModelCode<'_>, files: &mut StagedFiles<'_>) -> Result<WrittenSource> {
         write_assembly(&self.routines, model, MARCH, "", files)
     }
 }

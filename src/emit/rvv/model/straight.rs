@@ -18,7 +18,9 @@ use crate::emit::riscv::{Address, Core, Function, VectorType};
 use crate::emit::rvv::WORD;
 use crate::emit::rvv::frame::NEXT_X;
 use crate::emit::rvv::shape::PanelShape;
-use crate::emit::rvv::unrolled::{CODE_PER_NONZERO, CursorMoves, IMMEDIATE_REACH, Term, UnrolledColumns, VALUES};
+use crate::emit::rvv::unrolled::{
+    CODE_PER_NONZERO, CursorMoves, IMMEDIATE_REACH, UnrolledColumns, UnrolledTerm, VALUES,
+};
 use crate::io::write_elements;
 use crate::lower::steps::{Constants, Routine};
 
@@ -237,7 +239,8 @@ impl<'a> BlockWriter<'a> {
             self.code.extend(numbers.switch_to_operands(sum_type));
             for column in &panel.columns {
                 let places = (0..panel.rows.len()).filter(|place| column.subset >> place & 1 == 1);
-                let terms: Vec<Term> = places.map(|place| Term::adding_to(self.shape.sum(place))).collect();
+                let terms: Vec<UnrolledTerm> =
+                    places.map(|place| UnrolledTerm::adding_to(self.shape.sum(place))).collect();
                 columns.multiply(&terms, &mut self.code);
                 self.point_ahead(&columns);
             }

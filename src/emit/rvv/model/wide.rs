@@ -21,7 +21,7 @@ use crate::emit::riscv::registers::{A, F, S, T, V, X};
 use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
 use crate::emit::rvv::frame::StripAddress;
 use crate::emit::rvv::looped::{ChosenBlobs, INDEX, PanelBlobs, Pipeline, RUNS, VALUES, blobs_for_model, loop_weights};
-use crate::emit::rvv::{Epilogue, LayerTask, WORD};
+use crate::emit::rvv::{LayerTask, RvvEpilogue, WORD};
 use crate::io::write_elements;
 use crate::lower::steps::{Constants, Extent, Routine};
 use crate::matrix::{Dtype, Layout};
@@ -80,7 +80,7 @@ impl<'a> WideProduct<'a> {
             layout: Layout::Kn,
             cpu: walk.cpu.middle(),
             batch: Some(lanes),
-            epilogue: Epilogue::None,
+            epilogue: RvvEpilogue::None,
             is_tiled: true,
         };
         let ChosenBlobs { blobs, cycles, bytes } = blobs_for_model(&one_strip, lmul, task.places, task.strips);

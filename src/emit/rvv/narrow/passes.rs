@@ -6,8 +6,8 @@ use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
 use crate::emit::riscv::{Function, VectorType};
-use crate::emit::rvv::entry::{EntryPoints, finish_sums};
-use crate::emit::rvv::{Epilogue, LayerTask, WORD};
+use crate::emit::rvv::entry::{RvvEntryPoints, finish_sums};
+use crate::emit::rvv::{LayerTask, RvvEpilogue, WORD};
 use crate::emit::{EXTRA, N_LEFT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::Layout;
 
@@ -61,7 +61,7 @@ pub(super) fn functions(
     each_column: impl FnOnce(&mut Function),
     each_pass: impl FnOnce(&mut Function),
 ) -> Vec<Function> {
-    let mut entries = EntryPoints::new(task);
+    let mut entries = RvvEntryPoints::new(task);
     let f = &mut entries.body;
     f.push(Branch(Equal, N_LEFT, ZERO, "done".into()));
     set_strides(task.layout, X_STRIDE, X_STEP, task.numbers.x.size(), f);
@@ -117,7 +117,7 @@ pub(super) fn store(task: &LayerTask<'_>, cut: OutputCut, sum: V, fill: Fill, f:
         f.at_most(SPARE, LANES);
         f.push(Vsetvli(ZERO, SPARE, VECTOR_TYPE));
     }
-    if task.epilogue != Epilogue::None {
+    if task.epilogue != RvvEpilogue::None {
         let add_bias = [
             Slli(SPARE, ROW, WORD.ilog2()),
             Add(SPARE, SPARE, EXTRA),

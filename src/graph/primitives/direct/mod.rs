@@ -21,7 +21,7 @@ use kernels::{Correlations, ROWS, SLACK, StagedImage, WeightedSums};
 const MOST_PLANE_PER_OUTPUT: f64 = 2.0;
 
 /// How the operands of one convolution are laid out in planes.
-pub(super) struct Staging {
+pub(super) struct ConvolutionPlanes {
     groups: usize,
     /// The input channels of one group.
     channels: usize,
@@ -51,7 +51,7 @@ struct StagedTap {
 
 /// What gives the gradient of one phase of x. It is a convolution too, of y's gradient with that phase's taps.
 struct PhaseGradient {
-    /// The weights from [`Staging::pack_weights`], with input channels in the place of rows.
+    /// The weights from [`ConvolutionPlanes::pack_weights`], with input channels in the place of rows.
     weights: Vec<[f32; ROWS]>,
     /// Where each term starts in the staged gradient of y.
     offsets: Vec<usize>,
@@ -59,7 +59,7 @@ struct PhaseGradient {
     runs: Vec<TapRun>,
 }
 
-impl Staging {
+impl ConvolutionPlanes {
     /// The layout for tensors of the shapes `x` and `y`.
     pub fn new(window: &Window, groups: usize, x: &[usize], y: &[usize]) -> Self {
         let inputs = &x[2..];
@@ -194,7 +194,7 @@ impl Staging {
     }
 
     /// The gradient of x, which has this shape, from the gradient of y.
-    pub fn input_slopes(&self, y_gradient: &Tensor, weights: &Tensor, shape: &[usize]) -> Tensor {
+    pub fn input_gradient(&self, y_gradient: &Tensor, weights: &Tensor, shape: &[usize]) -> Tensor {
         let phases: Vec<PhaseGradient> =
             (0..self.phases.len()).filter_map(|phase| self.phase_gradient(phase, weights.values())).collect();
         let mut result = Tensor::zeros(Type::new(Element::F32, shape));
@@ -244,7 +244,7 @@ impl Staging {
     }
 
     /// The gradient of the weights, which have this shape, from the gradient of y.
-    pub fn weight_slopes(&self, y_gradient: &Tensor, x: &Tensor, shape: &[usize]) -> Tensor {
+    pub fn weight_gradient(&self, y_gradient: &Tensor, x: &Tensor, shape: &[usize]) -> Tensor {
         let terms = self.terms();
         let offsets = self.term_offsets();
         let length = end_of_runs(&self.lines);

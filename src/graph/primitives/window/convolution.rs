@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::{TapRun, Window, channel_size};
 use crate::error::{Result, bail};
 use crate::graph::primitives::arithmetic::in_product_type;
-use crate::graph::primitives::direct::Staging;
+use crate::graph::primitives::direct::ConvolutionPlanes;
 use crate::graph::primitives::product::Multiply;
 use crate::graph::primitives::require_same_element;
 use crate::graph::walk::for_each_row;
@@ -47,8 +47,12 @@ impl Window {
         }
         let has_several_rows = weights.shape()[0] > groups;
         let has_several_taps = self.kernel.iter().any(|&length| length > 1);
-        if ty.element == Element::F32 && has_several_rows && has_several_taps && Staging::pays(self, &ty.shape[2..]) {
-            return Staging::new(self, groups, x.shape(), &ty.shape).convolve(x, weights, &ty.shape);
+        if ty.element == Element::F32
+            && has_several_rows
+            && has_several_taps
+            && ConvolutionPlanes::pays(self, &ty.shape[2..])
+        {
+            return ConvolutionPlanes::new(self, groups, x.shape(), &ty.shape).convolve(x, weights, &ty.shape);
         }
         in_product_type!(ty.element, convolve(self, x, weights, groups, &ty.shape)).cast(ty.element)
     }

@@ -26,7 +26,7 @@ impl Window {
     }
 
     /// The gradient of x, from x, the result y and the gradient of y. Of equal extremes, the first takes it all.
-    pub fn pool_slopes(&self, reduction: Reduction, [x, y, y_gradient]: [&Tensor; 3]) -> Tensor {
+    pub fn pool_gradient(&self, reduction: Reduction, [x, y, y_gradient]: [&Tensor; 3]) -> Tensor {
         let taps = self.runs(&x.shape()[2..], &y.shape()[2..]);
         let input_size = channel_size(x.shape());
         let positions = channel_size(y.shape());

@@ -64,7 +64,7 @@ pub(super) fn converted(view: &StoredView, conversion: Conversion) -> Option<Sto
 }
 
 /// For each wire of a network, the view of stored tensors that it is, if it is one.
-pub(crate) struct Constants {
+pub(crate) struct StoredConstants {
     values: Vec<Option<Constant>>,
     /// For each operator that was followed, the input that its result comes from. Concat's comes from all.
     followed_inputs: Vec<Option<usize>>,
@@ -87,7 +87,7 @@ struct Followed {
     is_arithmetic: bool,
 }
 
-impl Constants {
+impl StoredConstants {
     /// Follows the stored tensors through the network's operators, in their order.
     pub fn trace(network: &Network, store: &Store, limits: &Limits) -> Result<Self> {
         let mut constants = Self::of_stored(network, store);
@@ -198,7 +198,7 @@ impl Constants {
 /// Works out what one operator makes of the constants so far. Its methods give `None` for what cannot be followed.
 struct Follower<'a> {
     network: &'a Network,
-    constants: &'a Constants,
+    constants: &'a StoredConstants,
     store: &'a Store,
     operator: &'a Operator,
 }

@@ -1,6 +1,6 @@
 //! Follows weights through QuantizeLinear and DequantizeLinear, and ties scales and zero points to their elements.
 
-use super::{Constant, Constants, Follower, converted};
+use super::{Constant, Follower, StoredConstants, converted};
 use crate::graph::WireId;
 use crate::graph::operators::axis;
 use crate::io::store::{Conversion, ElementTable, Store, StoredView};
@@ -19,7 +19,7 @@ pub(in crate::model::layers) struct ScaleAxis {
     pub block: usize,
 }
 
-impl Constants {
+impl StoredConstants {
     /// Ties a constant `table` to the elements of `view`. A table that is left out is `default` everywhere.
     ///
     /// The table is one number, or a vector along an axis, or has the view's rank.

@@ -9,7 +9,7 @@ mod matrices;
 mod rescaling;
 
 use super::activations::ActivationTypes;
-use super::constants::{Constants, ScaleAxis, converted};
+use super::constants::{ScaleAxis, StoredConstants, converted};
 use super::levels::LevelFinder;
 use super::signatures::{OperandInputs, Signature, WeightForm, is_basic_product, signature};
 use crate::graph::{Network, Operator, WireId};
@@ -70,7 +70,7 @@ struct RealWeights {
 /// Reads the products of a network as layers.
 pub(super) struct ProductReader<'a> {
     pub network: &'a Network,
-    pub constants: &'a Constants,
+    pub constants: &'a StoredConstants,
     pub store: &'a Store,
 }
 

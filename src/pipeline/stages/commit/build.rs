@@ -6,7 +6,7 @@ use super::companions::{Companions, OutputPaths};
 use crate::error::{Error, Result};
 use crate::io::folder::{BuildFolder, MANIFEST, Manifest};
 use crate::io::same_path;
-use crate::model::{Opened, Output, Request, Saved, Saver, Weights};
+use crate::model::{OpenedOutput, Output, SaveRequest, Saved, Saver, Weights};
 use crate::pipeline::stages::build_options::BuildOptions;
 use crate::pipeline::stages::prune::Pruner;
 use crate::report::Report;
@@ -16,7 +16,7 @@ use crate::report::Report;
 /// Here and in [`BuildOutputs`] the folder is the last to be dropped, since the other files may lie in it.
 pub(crate) struct OpenedBuild<'a> {
     companions: Companions,
-    saved_weights: Option<Opened<'a>>,
+    saved_weights: Option<OpenedOutput<'a>>,
     folder: BuildFolder,
     selected: Vec<bool>,
     adds_maps: bool,
@@ -34,8 +34,8 @@ pub(crate) struct BuildOutputs<'a> {
 }
 
 /// Returns what `--save-weights` writes: all the layers, in the format that its path implies.
-fn save_request(selected: &[bool], adds_maps: bool) -> Request<'_> {
-    Request { format: None, tag: "", selected, keeps_others: true, adds_maps }
+fn save_request(selected: &[bool], adds_maps: bool) -> SaveRequest<'_> {
+    SaveRequest { format: None, tag: "", selected, keeps_others: true, adds_maps }
 }
 
 impl<'a> OpenedBuild<'a> {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::companions::{Companions, OutputPaths};
 use crate::error::Result;
-use crate::model::{ModelFolder, Output, Request, Saver, Weights};
+use crate::model::{ModelFolder, Output, SaveRequest, Saver, Weights};
 use crate::pipeline::stages::select::LayerChoices;
 use crate::report::{LayerReport, Report};
 
@@ -19,7 +19,7 @@ impl<'a> WeightsOutput<'a> {
     pub fn open<'output: 'a>(
         weights: &'a Weights,
         output: Output<'output>,
-        request: &Request<'_>,
+        request: &SaveRequest<'_>,
         depfile: Option<&Path>,
     ) -> Result<Self> {
         let saver = Saver::new(weights, output, request)?;

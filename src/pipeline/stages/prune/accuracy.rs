@@ -5,7 +5,7 @@ use crate::emit::{KernelOptions, Target};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer, Sparse};
-use crate::pack::Job;
+use crate::pack::LayerJob;
 use crate::report::{Accuracy, PruningChoice};
 
 /// Returns a function that models the cycles that a layer takes for some number of vectors.
@@ -15,8 +15,14 @@ pub(super) fn rvv_cycles(limits: &Limits) -> Result<impl Fn(Layer<Sparse>, usize
     let generator = Target::Rvv.configure(&KernelOptions::default())?;
     let limits = *limits;
     Ok(move |layer, vectors| {
-        let job =
-            Job { layer, dtype: Dtype::F32, pattern: None, may_be_dense: true, activations: None, limits: &limits };
+        let job = LayerJob {
+            layer,
+            dtype: Dtype::F32,
+            pattern: None,
+            may_be_dense: true,
+            activations: None,
+            limits: &limits,
+        };
         Ok(generator.estimate(&job, vectors)?[0].modelled_cycles)
     })
 }

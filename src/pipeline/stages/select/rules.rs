@@ -19,7 +19,7 @@ use crate::io::folder::Fields;
 use crate::matrix::{Dtype, Pattern};
 use crate::model::Weights;
 use crate::pack::PackOptions;
-use crate::pipeline::stages::backend::Backend;
+use crate::pipeline::stages::backend::BuildBackend;
 use crate::prune::Sparsity;
 
 /// The kernel options that may differ within a folder. The others describe the machine or the shared files.
@@ -190,7 +190,7 @@ impl LayerRule {
     }
 
     /// `backend` with this rule's options. One file serves both `pack` and `compile`, so each leaves the other's.
-    pub fn overlay(&self, backend: &Backend) -> Result<Backend> {
+    pub fn overlay(&self, backend: &BuildBackend) -> Result<BuildBackend> {
         fn overlaid<T: Serialize + DeserializeOwned>(options: &T, rule: &Fields) -> Result<T> {
             let mut fields = fields_of(options);
             for (key, value) in rule {
@@ -202,14 +202,14 @@ impl LayerRule {
         }
         Ok(match backend {
             _ if self.options.is_empty() => backend.clone(),
-            Backend::Pack(format, options) => Backend::Pack(*format, overlaid(options, &self.options)?),
-            Backend::Compile(target, options) => {
+            BuildBackend::Pack(format, options) => BuildBackend::Pack(*format, overlaid(options, &self.options)?),
+            BuildBackend::Compile(target, options) => {
                 let is_shared =
                     |key: &&String| fields_of(options).contains_key(*key) && !PER_LAYER.contains(&key.as_str());
                 if let Some(key) = self.options.keys().find(is_shared) {
                     return Err(folder_wide(key));
                 }
-                Backend::Compile(*target, overlaid(options, &self.options)?)
+                BuildBackend::Compile(*target, overlaid(options, &self.options)?)
             }
         })
     }

@@ -4,20 +4,20 @@ use super::registers::Held;
 use super::{NestWriter, OutOfRegisters, selection};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{MASK, Register, V, ZERO};
-use crate::lower::loops::{BinaryOp, UnaryOp, Value, ValueKind};
+use crate::lower::loops::{BinaryOp, NestValue, UnaryOp, ValueKind};
 
 /// Each of Newton's steps doubles the correct bits of a reciprocal, and `vfrec7` gives seven.
 const NEWTON_STEPS: usize = 2;
 
 impl NestWriter<'_> {
     /// `to = vector OP other`
-    fn apply_to_vector(&mut self, op: BinaryOp, kind: ValueKind, to: V, vector: V, other: Value) {
+    fn apply_to_vector(&mut self, op: BinaryOp, kind: ValueKind, to: V, vector: V, other: NestValue) {
         let other = self.operand(other);
         self.push(selection::vector_first(op, kind, to, vector, other));
     }
 
     /// `to = a OP b`
-    fn binary_into(&mut self, to: V, op: BinaryOp, a: Value, b: Value) -> Result<(), OutOfRegisters> {
+    fn binary_into(&mut self, to: V, op: BinaryOp, a: NestValue, b: NestValue) -> Result<(), OutOfRegisters> {
         let kind = self.nest.kind(a);
         if self.is_scalar(a) && !self.is_scalar(b) && selection::takes_scalar_first(op, kind) {
             let vector = self.vector(b)?;
@@ -30,7 +30,13 @@ impl NestWriter<'_> {
         Ok(())
     }
 
-    pub(super) fn binary(&mut self, value: Value, op: BinaryOp, a: Value, b: Value) -> Result<Held, OutOfRegisters> {
+    pub(super) fn binary(
+        &mut self,
+        value: NestValue,
+        op: BinaryOp,
+        a: NestValue,
+        b: NestValue,
+    ) -> Result<Held, OutOfRegisters> {
         if self.nest.kind(value) != ValueKind::Mask {
             let to = self.destination(value, &[a, b])?;
             self.binary_into(to, op, a, b)?;
@@ -46,7 +52,7 @@ impl NestWriter<'_> {
         Ok(Held::Mask(to))
     }
 
-    pub(super) fn unary(&mut self, value: Value, op: UnaryOp, a: Value) -> Result<Held, OutOfRegisters> {
+    pub(super) fn unary(&mut self, value: NestValue, op: UnaryOp, a: NestValue) -> Result<Held, OutOfRegisters> {
         match op {
             UnaryOp::Not => {
                 let to = self.mask_destination(value)?;
@@ -70,7 +76,7 @@ impl NestWriter<'_> {
     }
 
     /// Refines an estimate by Newton's method, since a division takes five times as long.
-    fn reciprocal(&mut self, a: Value) -> Result<V, OutOfRegisters> {
+    fn reciprocal(&mut self, a: NestValue) -> Result<V, OutOfRegisters> {
         let x = self.vector(a)?;
         let estimate = self.registers.take_vector()?;
         let error = self.registers.take_scratch()?;
@@ -86,7 +92,7 @@ impl NestWriter<'_> {
     }
 
     /// Converts `a` to the kind of `value`.
-    fn convert(&mut self, value: Value, a: Value) -> Result<V, OutOfRegisters> {
+    fn convert(&mut self, value: NestValue, a: NestValue) -> Result<V, OutOfRegisters> {
         let from_kind = self.nest.kind(a);
         let to_kind = self.nest.kind(value);
         let from = self.vector(a)?;
@@ -108,7 +114,7 @@ impl NestWriter<'_> {
     }
 
     /// `sum += a * b`
-    fn add_product(&mut self, sum: V, a: Value, b: Value) -> Result<(), OutOfRegisters> {
+    fn add_product(&mut self, sum: V, a: NestValue, b: NestValue) -> Result<(), OutOfRegisters> {
         let (factor, other) = if self.is_scalar(b) { (b, a) } else { (a, b) };
         let vector = self.vector(other)?;
         let inst = match self.operand(factor) {
@@ -124,8 +130,8 @@ impl NestWriter<'_> {
     /// `a * b + c` on floats. A fused instruction overwrites an operand, so it suits one that nothing needs afterwards.
     pub(super) fn multiply_add(
         &mut self,
-        value: Value,
-        [a, b, c]: [Value; 3],
+        value: NestValue,
+        [a, b, c]: [NestValue; 3],
         must_fuse: bool,
     ) -> Result<Held, OutOfRegisters> {
         let (overwritten, other_factor) = if self.freed_by(value, a).is_some() { (a, b) } else { (b, a) };
@@ -156,7 +162,13 @@ impl NestWriter<'_> {
     }
 
     /// Takes `a` in the lanes that the mask sets, and `b` in the others.
-    pub(super) fn select(&mut self, value: Value, mask: Value, a: Value, b: Value) -> Result<Held, OutOfRegisters> {
+    pub(super) fn select(
+        &mut self,
+        value: NestValue,
+        mask: NestValue,
+        a: NestValue,
+        b: NestValue,
+    ) -> Result<Held, OutOfRegisters> {
         let otherwise = self.vector(b)?;
         let to = self.destination(value, &[a, b])?;
         let mask = self.mask(mask);
@@ -173,19 +185,29 @@ impl NestWriter<'_> {
     }
 
     /// `total = total OP term`
-    pub(super) fn accumulate(&mut self, op: BinaryOp, total: Value, term: Value) -> Result<(), OutOfRegisters> {
+    pub(super) fn accumulate(&mut self, op: BinaryOp, total: NestValue, term: NestValue) -> Result<(), OutOfRegisters> {
         let to = self.vector(total)?;
         self.binary_into(to, op, total, term)
     }
 
     /// `total += a * b`
-    pub(super) fn accumulate_product(&mut self, total: Value, a: Value, b: Value) -> Result<(), OutOfRegisters> {
+    pub(super) fn accumulate_product(
+        &mut self,
+        total: NestValue,
+        a: NestValue,
+        b: NestValue,
+    ) -> Result<(), OutOfRegisters> {
         let sum = self.vector(total)?;
         self.add_product(sum, a, b)
     }
 
     /// Combines the lanes of a total, and leaves the result in the first lane.
-    pub(super) fn finish_total(&mut self, value: Value, op: BinaryOp, total: Value) -> Result<Held, OutOfRegisters> {
+    pub(super) fn finish_total(
+        &mut self,
+        value: NestValue,
+        op: BinaryOp,
+        total: NestValue,
+    ) -> Result<Held, OutOfRegisters> {
         let parts = self.vector(total)?;
         // A reduction also takes in a seed. A maximum or a minimum can meet its first lane twice, but a sum needs a 0.
         let seed = if op == BinaryOp::Add {

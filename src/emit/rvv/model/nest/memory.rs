@@ -9,7 +9,7 @@ use super::{NestWriter, OutOfRegisters};
 use crate::emit::model::{SPARE, scalar_load};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{Register, V, X, ZERO};
-use crate::lower::loops::{Failure, Operation, Place, Value, ValueKind};
+use crate::lower::loops::{Failure, NestValue, Operation, Place, ValueKind};
 use crate::matrix::Element;
 
 /// A pair of elements is split as one element of twice the width, and the widest has 64 bits.
@@ -26,7 +26,7 @@ enum Direction {
 /// A later load of the elements that lie between those of a load with a stride of two.
 #[derive(Clone, Copy)]
 struct Twin {
-    value: Value,
+    value: NestValue,
     place: Place,
 }
 
@@ -53,7 +53,7 @@ impl NestWriter<'_> {
         self.push(scalar_load(self.element(place), to, address));
     }
 
-    pub(super) fn load(&mut self, value: Value, place: Place) -> Result<Held, OutOfRegisters> {
+    pub(super) fn load(&mut self, value: NestValue, place: Place) -> Result<Held, OutOfRegisters> {
         // The load may have been done already, as the twin of another.
         if self.registers.is_held(value) {
             return Ok(self.registers.held(value));
@@ -112,7 +112,7 @@ impl NestWriter<'_> {
     /// Loads every other element as half of one long load, or gives `None` if that is not possible or not faster.
     ///
     /// It beats a strided load if the elements are narrow, or if a later statement wants those in between.
-    fn load_alternate(&mut self, value: Value, place: Place) -> Result<Option<Held>, OutOfRegisters> {
+    fn load_alternate(&mut self, value: NestValue, place: Place) -> Result<Option<Held>, OutOfRegisters> {
         let bits = self.element_bits(place);
         let is_alternate =
             self.lane_stride(place) == 2 * self.frame.element_bytes(place.cursor) && place.shift.is_none();
@@ -138,7 +138,7 @@ impl NestWriter<'_> {
     }
 
     /// The first load after `value` in the body that is still to be done, and lies one element from `place`.
-    fn find_twin(&self, value: Value, place: Place) -> Option<Twin> {
+    fn find_twin(&self, value: NestValue, place: Place) -> Option<Twin> {
         for later in value + 1..self.nest.body.end {
             let Operation::Load(other) = self.nest.statements[later].operation else { continue };
             let is_neighbour =
@@ -229,7 +229,7 @@ impl NestWriter<'_> {
 
     /// Loads a place whose shift differs from lane to lane. A lane's offset is its shift plus its multiple of the
     /// stride.
-    fn gather(&mut self, to: V, place: Place, shift: Value) -> Result<(), OutOfRegisters> {
+    fn gather(&mut self, to: V, place: Place, shift: NestValue) -> Result<(), OutOfRegisters> {
         let size = self.frame.element_bytes(place.cursor);
         let stride = if self.has_one_lane { 0 } else { self.lane_stride(place) };
         // Offsets have no sign, so those of a stride that runs backwards count from the farthest lane.
@@ -254,7 +254,7 @@ impl NestWriter<'_> {
     }
 
     /// Stores a value, after halving its width as often as the elements need.
-    pub(super) fn store(&mut self, place: Place, value: Value) -> Result<(), OutOfRegisters> {
+    pub(super) fn store(&mut self, place: Place, value: NestValue) -> Result<(), OutOfRegisters> {
         let mut vector = self.vector(value)?;
         let mut bits = self.bits(self.nest.kind(value));
         while bits > self.element_bits(place) {
@@ -270,7 +270,7 @@ impl NestWriter<'_> {
     }
 
     /// Ends the model with a status, if any lane of the mask is set.
-    pub(super) fn fail_if(&mut self, mask: Value, failure: Failure) {
+    pub(super) fn fail_if(&mut self, mask: NestValue, failure: Failure) {
         self.push(Vcpop(SPARE[0], self.mask(mask)));
         self.frame.fail_unless_zero(SPARE[0], failure);
     }

@@ -15,12 +15,12 @@ use std::ops::Range;
 
 use super::clock::Clock;
 use super::{LEAST_VLEN, TimedCode};
-use crate::emit::model::{Frame, SPARE};
+use crate::emit::model::{NestFrame, SPARE};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{X, ZERO};
 use crate::emit::riscv::{Core, Inst, MISPREDICTION, VectorType};
 use crate::error::{Error, Result};
-use crate::lower::loops::{Nest, Operation, Value, ValueKind};
+use crate::lower::loops::{Nest, NestValue, Operation, ValueKind};
 use registers::{Held, NestRegisters};
 
 /// The numbers of statements that loads are moved ahead of, one for each version of a nest.
@@ -35,12 +35,12 @@ struct OutOfRegisters;
 struct NestWriter<'a> {
     nest: &'a Nest,
     core: &'a Core,
-    frame: Frame<'a>,
+    frame: NestFrame<'a>,
     registers: NestRegisters,
     /// The statements in the order of the code.
-    order: Vec<Value>,
+    order: Vec<NestValue>,
     /// For each value, the last statement in that order that needs it.
-    last_uses: Vec<Option<Value>>,
+    last_uses: Vec<Option<NestValue>>,
     /// The vector type of floats and `Int`s.
     base_type: VectorType,
     /// The vector type that is set where the next instruction goes.
@@ -61,7 +61,7 @@ struct NestWriter<'a> {
 
 /// Writes every version of a nest, and keeps the fastest.
 pub(super) fn fastest(nest: &Nest, core: &Core) -> Result<TimedCode> {
-    let mut orders: Vec<Vec<Value>> = LOAD_LEADS.iter().map(|&lead| with_early_loads(nest, lead)).collect();
+    let mut orders: Vec<Vec<NestValue>> = LOAD_LEADS.iter().map(|&lead| with_early_loads(nest, lead)).collect();
     orders.dedup();
     let widest_bits = if nest.has_longs() { 64 } else { nest.int_bits() };
     let mut versions = Vec::new();
@@ -79,7 +79,7 @@ pub(super) fn fastest(nest: &Nest, core: &Core) -> Result<TimedCode> {
 }
 
 /// The statements, with each plain load up to `lead` places earlier. It passes no other access and leaves no loop.
-fn with_early_loads(nest: &Nest, lead: usize) -> Vec<Value> {
+fn with_early_loads(nest: &Nest, lead: usize) -> Vec<NestValue> {
     let mut order = Vec::new();
     for part in [nest.head(), nest.body.clone(), nest.tail()] {
         let mut earliest = order.len();
@@ -102,8 +102,8 @@ fn with_early_loads(nest: &Nest, lead: usize) -> Vec<Value> {
 }
 
 impl<'a> NestWriter<'a> {
-    fn new(nest: &'a Nest, core: &'a Core, base_type: VectorType, lmul: usize, order: Vec<Value>) -> Self {
-        let mut frame = Frame::new(nest);
+    fn new(nest: &'a Nest, core: &'a Core, base_type: VectorType, lmul: usize, order: Vec<NestValue>) -> Self {
+        let mut frame = NestFrame::new(nest);
         let lanes = nest.loops[nest.lanes];
         let length = if lanes <= base_type.lanes(LEAST_VLEN) {
             frame.drop_loop(nest.lanes);
@@ -192,7 +192,7 @@ impl<'a> NestWriter<'a> {
     }
 
     /// Writes one statement, and says where its result is, if it has one.
-    fn statement(&mut self, value: Value) -> Result<Option<Held>, OutOfRegisters> {
+    fn statement(&mut self, value: NestValue) -> Result<Option<Held>, OutOfRegisters> {
         let mut result = None;
         match self.nest.statements[value].operation {
             Operation::Constant(bits) => result = Some(Held::Constant(bits)),

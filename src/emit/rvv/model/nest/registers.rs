@@ -9,7 +9,7 @@ use super::{NestWriter, OutOfRegisters};
 use crate::emit::model::SPARE;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, MASK, Register, V};
-use crate::lower::loops::{Nest, Operation, Place, Value, ValueKind};
+use crate::lower::loops::{Nest, NestValue, Operation, Place, ValueKind};
 
 /// Holds a float that has no register of its own, until the next instruction.
 const SPARE_FLOAT: F = F(0);
@@ -127,20 +127,20 @@ impl NestRegisters {
     }
 
     /// Notes where a value is.
-    pub fn hold(&mut self, value: Value, held: Held) {
+    pub fn hold(&mut self, value: NestValue, held: Held) {
         self.values[value] = Some(held);
     }
 
-    pub fn is_held(&self, value: Value) -> bool {
+    pub fn is_held(&self, value: NestValue) -> bool {
         self.values[value].is_some()
     }
 
-    pub fn held(&self, value: Value) -> Held {
+    pub fn held(&self, value: NestValue) -> Held {
         self.values[value].expect("a value is held until its last use")
     }
 
     /// Frees the register of a value that has had its last use.
-    pub fn release(&mut self, value: Value) {
+    pub fn release(&mut self, value: NestValue) {
         match self.values[value].take() {
             // The statement's result may have taken the register over.
             Some(held) if self.values.contains(&Some(held)) => {}
@@ -154,12 +154,12 @@ impl NestRegisters {
 
 impl NestWriter<'_> {
     /// Whether a value is the same in every lane, and so in no vector register.
-    pub(super) fn is_scalar(&self, value: Value) -> bool {
+    pub(super) fn is_scalar(&self, value: NestValue) -> bool {
         !matches!(self.registers.held(value), Held::Vector(_) | Held::Mask(_))
     }
 
     /// The group of `value`, if it is a vector that no statement needs after `user`.
-    pub(super) fn freed_by(&self, user: Value, value: Value) -> Option<V> {
+    pub(super) fn freed_by(&self, user: NestValue, value: NestValue) -> Option<V> {
         match self.registers.held(value) {
             Held::Vector(vector) if self.last_uses[value] == Some(user) => Some(vector),
             _ => None,
@@ -167,7 +167,7 @@ impl NestWriter<'_> {
     }
 
     /// The group for the result of one instruction on these operands: one that they free, or else a new one.
-    pub(super) fn destination(&mut self, user: Value, operands: &[Value]) -> Result<V, OutOfRegisters> {
+    pub(super) fn destination(&mut self, user: NestValue, operands: &[NestValue]) -> Result<V, OutOfRegisters> {
         match operands.iter().find_map(|&operand| self.freed_by(user, operand)) {
             Some(freed) => Ok(freed),
             None => self.registers.take_vector(),
@@ -175,7 +175,7 @@ impl NestWriter<'_> {
     }
 
     /// The register for a new mask. It goes straight to `v0` if the next selection uses it, and is the last to.
-    pub(super) fn mask_destination(&mut self, value: Value) -> Result<V, OutOfRegisters> {
+    pub(super) fn mask_destination(&mut self, value: NestValue) -> Result<V, OutOfRegisters> {
         let later_statements = self.order.iter().skip_while(|&&earlier| earlier != value).skip(1);
         for &later in later_statements {
             if let Operation::Select(mask, ..) = self.nest.statements[later].operation {
@@ -189,7 +189,7 @@ impl NestWriter<'_> {
     }
 
     /// The register of a value that is a mask.
-    pub(super) fn mask(&self, value: Value) -> V {
+    pub(super) fn mask(&self, value: NestValue) -> V {
         match self.registers.held(value) {
             Held::Mask(mask) => mask,
             _ => unreachable!("the value is a mask"),
@@ -197,7 +197,7 @@ impl NestWriter<'_> {
     }
 
     /// Gives a value as a vector, if need be in a scratch group. It sets the elements' width to the value's.
-    pub(super) fn vector(&mut self, value: Value) -> Result<V, OutOfRegisters> {
+    pub(super) fn vector(&mut self, value: NestValue) -> Result<V, OutOfRegisters> {
         self.use_bits(self.bits(self.nest.kind(value)));
         if let Held::Vector(vector) = self.registers.held(value) {
             return Ok(vector);
@@ -208,7 +208,7 @@ impl NestWriter<'_> {
     }
 
     /// Gives a value in a group that `user` may change. It is copied unless `user` is the last to need it.
-    pub(super) fn writable_copy(&mut self, user: Value, value: Value) -> Result<V, OutOfRegisters> {
+    pub(super) fn writable_copy(&mut self, user: NestValue, value: NestValue) -> Result<V, OutOfRegisters> {
         self.use_bits(self.bits(self.nest.kind(value)));
         if let Some(vector) = self.freed_by(user, value) {
             return Ok(vector);
@@ -219,7 +219,7 @@ impl NestWriter<'_> {
     }
 
     /// Puts a value in every lane of a group.
-    fn copy(&mut self, to: V, value: Value) {
+    fn copy(&mut self, to: V, value: NestValue) {
         if self.registers.held(value) == Held::Constant(0) {
             self.push(Vzero(to));
             return;
@@ -233,7 +233,7 @@ impl NestWriter<'_> {
     }
 
     /// Gives a value in a register of whichever file suits it. A spare one lasts only until the next instruction.
-    pub(super) fn operand(&mut self, value: Value) -> Register {
+    pub(super) fn operand(&mut self, value: NestValue) -> Register {
         let is_float = self.nest.kind(value) == ValueKind::Float;
         match self.registers.held(value) {
             Held::Vector(vector) | Held::Mask(vector) => vector.into(),

@@ -29,7 +29,7 @@ pub(super) enum WeightsHome {
     Network,
 }
 
-pub(super) struct Sketch<'a> {
+pub(super) struct NetworkDraft<'a> {
     pub config: &'a HubConfig,
     /// The most tokens that the model takes, if there is a bound.
     pub most_positions: Option<usize>,
@@ -43,7 +43,7 @@ pub(super) struct Sketch<'a> {
     opset_version: u64,
 }
 
-/// A sketch that is complete.
+/// A draft that is complete.
 pub(super) struct Sketched {
     pub builder: NetworkBuilder,
     pub most_positions: Option<usize>,
@@ -116,7 +116,7 @@ fn tokens() -> Length {
     Length::Free("sequence_length".to_owned())
 }
 
-impl<'a> Sketch<'a> {
+impl<'a> NetworkDraft<'a> {
     pub fn new(config: &'a HubConfig, checkpoint: &'a Store, home: WeightsHome) -> Self {
         Self {
             config,
