@@ -84,7 +84,7 @@ fn choose_scheme(
     selected: &[bool],
     warnings: &mut Vec<String>,
 ) -> Result<Option<QuantisationScheme>> {
-    let traced = weights.require_program()?.traced();
+    let traced = weights.require_runnable()?.traced();
     let layers = 0..selected.len();
     let is_wanted: Vec<bool> =
         layers.clone().map(|index| selected[index] && weights.layers[index].quantised_input.is_none()).collect();

@@ -187,7 +187,7 @@ impl Sampler {
         holds_back: bool,
         largest: usize,
     ) -> Result<Split<Batch>> {
-        let network = weights.require_program()?.network();
+        let network = weights.require_runnable()?.network();
         let limits = self.limits(network, weights.most_positions())?;
         let shortest = if limits.fixed_length.is_some() && !limits.has_mask {
             limits.longest
@@ -232,7 +232,7 @@ impl Sampler {
         are_fitted: bool,
         largest: usize,
     ) -> Result<Vec<Batch>> {
-        let network = weights.require_program()?.network();
+        let network = weights.require_runnable()?.network();
         let limits = self.limits(network, weights.most_positions())?;
         let count = if are_fitted { self.samples.div_ceil(FITTED_PER_MEASURED) } else { self.samples };
         let stretches = text.stretches(count, limits.longest.saturating_mul(USUAL_TOKEN_BYTES));

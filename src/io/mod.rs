@@ -32,7 +32,7 @@ pub(crate) use checksum::Checksum;
 pub(crate) use elements::{read_elements, write_elements};
 pub use format::FileFormat;
 pub use options::ReadOptions;
-pub(crate) use pending::{PendingFile, cannot_write, require_no_input, same_path};
+pub(crate) use pending::{PendingFile, cannot_write, refuse_to_overwrite_input, same_path};
 pub(crate) use watcher::Watcher;
 
 pub(crate) use store::{Bytes, beside};

@@ -160,7 +160,7 @@ fn is_named_alike(a: &Path, b: &Path) -> bool {
 }
 
 /// Fails if writing `path` would replace one of `inputs`, under any name.
-pub(crate) fn require_no_input(path: &Path, inputs: &[PathBuf]) -> Result<()> {
+pub(crate) fn refuse_to_overwrite_input(path: &Path, inputs: &[PathBuf]) -> Result<()> {
     if inputs.iter().any(|input| same_path(input, path)) {
         return Err(Error::option(format!("will not replace {}: it is an input", path.display())));
     }

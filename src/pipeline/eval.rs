@@ -37,8 +37,8 @@ pub struct Scores {
 /// Runs `model` on the file `samples`, a `.npz` file or text, and compares it with `dense` if that is given.
 pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text: &TextSampling) -> Result<Evaluation> {
     for weights in [&mut model].into_iter().chain(&mut dense) {
-        weights.describe()?;
-        weights.require_program()?;
+        weights.attach_network()?;
+        weights.require_runnable()?;
     }
     // The pruned model may have been written far from its tokenizer.
     let tokenizer_owner = match &dense {

@@ -6,7 +6,7 @@ use super::stages::encode::BYTES_PER_NONZERO;
 use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection, unchecked};
 use crate::error::{Result, one_line};
-use crate::io::require_no_input;
+use crate::io::refuse_to_overwrite_input;
 use crate::matrix::{Layer, Matrix, Pattern, Sparse};
 use crate::model::Weights;
 use crate::report::analyze::{Inspection, LayerFacts};
@@ -35,7 +35,7 @@ struct InspectedLayer {
 pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection> {
     let choices = select_layers(&weights, options)?;
     for path in options.plot.iter().chain(&weights.options.page) {
-        require_no_input(path, &weights.inputs)?;
+        refuse_to_overwrite_input(path, &weights.inputs)?;
     }
     let sheet = options.plot.as_deref().map(plot::create_sheet).transpose()?;
     let selected: Vec<usize> = (0..weights.layers.len()).filter(|&index| choices.is_selected(index)).collect();

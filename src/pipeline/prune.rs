@@ -81,7 +81,7 @@ fn prepare_for_model_folder(weights: &mut Weights, options: &PruneOptions, outpu
     let is_implied = options.to.is_none() && ModelFolder::is_implied(path, weights);
     if (is_named || is_implied) && options.pruning.permutes() {
         // A folder has no place for index maps, so the order must go into the neighbours.
-        weights.describe()?;
+        weights.attach_network()?;
     }
     Ok(())
 }

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use super::needed::{names_in, needed_files};
 use super::record::{FolderRecord, RecordedFile};
 use crate::error::{Context, Error, Result};
-use crate::io::{FileFormat, PendingFile, require_no_input, same_path};
+use crate::io::{FileFormat, PendingFile, refuse_to_overwrite_input, same_path};
 use crate::model::hub::{ADAPTER_CONFIG, refuse_adapter};
 use crate::model::weights::Weights;
 
@@ -160,7 +160,7 @@ impl ModelFolder {
     /// Fails if writing `name` would lose anything. It would not if that equals its new `content` already.
     fn check(&self, name: &str, content: Option<&Path>) -> Result<()> {
         let target = self.path.join(name);
-        require_no_input(&target, &self.inputs)?;
+        refuse_to_overwrite_input(&target, &self.inputs)?;
         let problem = if self.is_linked(name) {
             "a link leads from it to somewhere else"
         } else if !target.exists() || self.owned.contains(name) || holds_already(&target, content)? {

@@ -16,7 +16,7 @@ use crate::error::Result;
 use crate::io::export::Exporter;
 use crate::io::sink::Sink;
 use crate::io::store::Zeroed;
-use crate::io::{FileFormat, PendingFile, require_no_input, same_path};
+use crate::io::{FileFormat, PendingFile, refuse_to_overwrite_input, same_path};
 use crate::matrix::{Layer, LayerInfo};
 pub use destination::Output;
 pub(crate) use destination::{OpenedOutput, SaveRequest};
@@ -34,7 +34,7 @@ impl Saved {
     /// Fails if committing would replace one of `inputs`.
     pub fn check(&self, inputs: &[PathBuf]) -> Result<()> {
         for file in &self.files {
-            require_no_input(file.path(), inputs)?;
+            refuse_to_overwrite_input(file.path(), inputs)?;
         }
         Ok(())
     }
@@ -137,7 +137,7 @@ impl<'a> Saver<'a> {
         let is_in_place = matches!((&self.path, inputs.first()), (Some(path), Some(input)) if same_path(path, input));
         if !is_in_place {
             for file in &files {
-                require_no_input(file.path(), inputs)?;
+                refuse_to_overwrite_input(file.path(), inputs)?;
             }
         }
         if let Some(folder) = &self.folder {

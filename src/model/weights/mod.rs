@@ -259,7 +259,7 @@ impl Weights {
     }
 
     /// The model as something to run, for a command that takes nothing else.
-    pub(crate) fn require_program(&self) -> Result<RunnableModel<'_>> {
+    pub(crate) fn require_runnable(&self) -> Result<RunnableModel<'_>> {
         let Some(program) = self.program() else {
             let Self { label, format, .. } = self;
             bail!(
@@ -270,7 +270,7 @@ impl Weights {
     }
 
     /// Gives a checkpoint the graph that its `config.json` names. Its layers keep their order and their names.
-    pub(crate) fn describe(&mut self) -> Result<()> {
+    pub(crate) fn attach_network(&mut self) -> Result<()> {
         match (&mut self.source, &self.config) {
             (LayerSource::Model(model), Some(config)) => model.describe(&self.inputs[0], config, &self.options.limits),
             _ => Ok(()),

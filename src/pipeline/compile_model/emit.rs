@@ -51,7 +51,7 @@ impl PlannedModel<'_> {
     fn dump(&self, pass: Pass) -> Result<String> {
         let goal = Goal { last: pass, traits: self.target.traits() };
         Ok(match pass {
-            Pass::Import => self.source.weights.require_program()?.network().to_string(),
+            Pass::Import => self.source.weights.require_runnable()?.network().to_string(),
             Pass::Fuse => lower::fuse(&self.source.lower(goal)?, goal.traits)?.to_string(),
             Pass::Plan => self.plan.to_string(),
             _ => self.source.lower(goal)?.to_string(),
@@ -89,7 +89,7 @@ impl PlannedModel<'_> {
 
     /// Keeps the values of the frozen inputs, without which `verify` could not compare the folder with its source.
     fn write_frozen_inputs(&self, record: &mut ModelRecord, files: &mut StagedFiles<'_>) -> Result<()> {
-        let network = self.source.weights.require_program()?.network();
+        let network = self.source.weights.require_runnable()?.network();
         for (port, binding) in network.inputs.iter().zip(self.source.bindings) {
             if let Binding::Frozen(tensor) = binding {
                 let name = record.frozen_file(record.frozen.len());

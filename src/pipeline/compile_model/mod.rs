@@ -81,7 +81,7 @@ fn check_options(
 
 /// Gives each of the model's inputs a fixed shape, or the value that `--constant` freezes it to.
 fn bind_inputs(weights: &mut Weights, model: &ModelOptions) -> Result<Vec<Binding>> {
-    weights.describe()?;
+    weights.attach_network()?;
     inputs::bind_and_check(weights, model).at(&weights.label)
 }
 
@@ -96,7 +96,7 @@ fn select_layers(
     let needs_pattern = target.traits().needs_groups;
     let mut samples = options.pruning.open_samples(weights)?;
     if let Some(samples) = &mut samples {
-        samples.frozen = inputs::frozen(weights.require_program()?.network(), bindings);
+        samples.frozen = inputs::frozen(weights.require_runnable()?.network(), bindings);
     }
     let choices = options.choose_layers(weights, needs_pattern)?;
     if let Some(key) = choices.layers.iter().find_map(|choice| choice.rule.first_encoding_key()) {

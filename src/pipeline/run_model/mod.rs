@@ -92,8 +92,8 @@ pub fn run_model(
     options.check_for_evaluation()?;
     let limits = &options.limits;
     let mut weights = Weights::open(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
-    weights.describe()?;
-    let program = weights.require_program()?;
+    weights.attach_network()?;
+    let program = weights.require_runnable()?;
     let network = program.network();
     let file = output.map(|output| create_output(output, &weights.inputs, input)).transpose()?;
     let ports: Vec<(&str, &Port)> = network.inputs.iter().map(|port| (network.name(port.wire), port)).collect();

@@ -19,7 +19,7 @@ pub(crate) struct BoundModel<'a> {
 impl BoundModel<'_> {
     /// Runs the passes up to `goal`, and returns the graph that they leave. An error names the model.
     pub fn lower(self, goal: Goal) -> Result<Graph> {
-        let program = self.weights.require_program()?;
+        let program = self.weights.require_runnable()?;
         let load = |stored| program.load(stored, self.edits);
         let limits = &self.weights.options.limits;
         lower::lower(program.network(), self.bindings, &load, goal, limits).at(&self.weights.label)

@@ -96,7 +96,7 @@ pub fn verify(folder: &Path, mut source: Option<Weights>, options: &VerifyOption
         return Err(Error::option("--layer and --skip do not apply to a whole model"));
     }
     if let Some(source) = &mut source {
-        source.describe()?;
+        source.attach_network()?;
     }
     let has_vector_code = usual_vlen(&folder).is_some();
     let vlens = if is_fixed || !has_vector_code { vec![usual] } else { vec![usual, vlens.short, vlens.long] };

@@ -52,7 +52,7 @@ pub(super) fn verify_model(
     folder.check(&folder.manifest.files).at(&place)?;
     let model = BuiltModel::open(folder, record).at(&place)?;
     if let Some(source) = source {
-        source.require_program().map_err(Fault::Stopped)?;
+        source.require_runnable().map_err(Fault::Stopped)?;
     }
     let fills_text_inputs = source.is_some_and(Weights::has_config);
     let samples = match &options.input {
@@ -72,7 +72,7 @@ pub(super) fn verify_model(
 
 /// Returns the source's graphs for the inputs that the model was compiled for.
 fn lower_source(model: &BuiltModel<'_>, source: &Weights) -> Result<LoweredSource> {
-    let network = source.require_program()?.network();
+    let network = source.require_runnable()?.network();
     let mut bindings = Vec::new();
     for port in &network.inputs {
         bindings.push(compiled_binding(model, network.name(port.wire), &source.label)?);

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
-use crate::io::{PendingFile, depfile, require_no_input, same_path};
+use crate::io::{PendingFile, depfile, refuse_to_overwrite_input, same_path};
 use crate::model::{ModelFolder, Weights};
 use crate::pipeline::stages::prune::{Pruner, has_pruned_layer};
 use crate::pipeline::stages::select::{ChosenAmount, LayerChoices};
@@ -59,7 +59,7 @@ impl Companions {
             }
         }
         for path in &written {
-            require_no_input(path, side_inputs)?;
+            refuse_to_overwrite_input(path, side_inputs)?;
         }
         let named_by_options = [
             ("--save-config", choice_path.as_deref()),

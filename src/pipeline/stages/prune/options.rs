@@ -94,7 +94,7 @@ impl Pruning {
         if self.quantize.is_some() {
             weights.become_onnx()?;
         } else if samples.as_ref().is_some_and(Samples::are_tokens) {
-            weights.describe()?;
+            weights.attach_network()?;
         }
         Ok(samples)
     }
