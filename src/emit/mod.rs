@@ -40,7 +40,7 @@ use target::{Description, targets};
 targets! {
     /// RV64GC or RV32GC with the vector extension 1.0, at any VLEN.
     Rvv = "rvv" => rvv::TARGET,
-    /// The same, with the `vindexmac` instruction that Titopoulos and others propose.
+    /// RVV with the `vindexmac` instruction that Titopoulos and others propose.
     RvvIndexmac = "rvv-indexmac" => rvv::indexmac::TARGET,
     /// RV64GC or RV32GC with the MSE matrix extension.
     Mse = "mse" => mse::TARGET,
@@ -72,7 +72,7 @@ const WORKSPACE: X = A[5];
 /// The bias of a fused kernel, or the zero point of an integer one.
 const EXTRA: X = A[6];
 /// The local label at which `spc_NAME_conv` calls the kernel, so that a shared library needs no PLT for it.
-const PRODUCT: &str = "product";
+const PRODUCT_LABEL: &str = "product";
 
 /// A caller aligns the workspace to this many bytes, and every size of one is a multiple of it.
 const WORKSPACE_ALIGNMENT: usize = 64;
@@ -95,7 +95,7 @@ fn narrowest(numbers: &[u32]) -> Dtype {
 
 /// Assembler symbols that give each register's number, for macros that encode instructions by hand.
 ///
-/// They cover the integer registers, and the registers whose names start with `letter`.
+/// The symbols cover the integer registers, and the registers whose names start with `letter`.
 fn register_numbers(prefix: &str, letter: &str) -> String {
     let mut text = String::new();
     for (number, abi_name) in X_NAMES.iter().enumerate() {

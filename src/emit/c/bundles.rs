@@ -44,7 +44,8 @@ pub(super) struct BundledPanels {
     pub values: Vec<f32>,
     /// Column numbers within the block, run after run.
     pub index: Vec<u32>,
-    /// For each panel and each of [`subsets`], how many columns it has. The runs of one kind of bundle are equally long.
+    /// For each panel and each of [`subsets`], how many columns it has. The runs of one kind of bundle are equally
+    /// long.
     pub runs: Vec<u32>,
     /// The rows of each panel, the fullest first. A short one has M in the places that it does not fill.
     pub rows: Vec<u32>,
@@ -83,7 +84,7 @@ impl BundledPanels {
         self.rows.extend(order.map(|place| panel.rows.get(place).copied().unwrap_or(no_row)));
 
         let mut waiting = WaitingColumns::default();
-        // The columns are later taken from the end of each list, and so come out in rising order.
+        // The columns are later popped from the end of each list, and so come out in rising order.
         for Column { number, subset, weights } in panel.columns.into_iter().rev() {
             let reordered: Subset = (0..PANEL_ROWS).map(|place| Subset::from(has(subset, order[place])) << place).sum();
             waiting[usize::from(reordered)].push((number, order.map(|place| weights[place])));

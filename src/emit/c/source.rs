@@ -113,7 +113,10 @@ impl CSource<'_> {
     fn arrays(&self, files: &Files) -> Vec<CArray> {
         let layer_name = &self.layer.info.name;
         let values = match self.blobs {
-            Some(blobs) => Some(blobs.values().0),
+            Some(blobs) => {
+                let (values, _shape) = blobs.values();
+                Some(values)
+            }
             None => self.conv.and_then(|conv| conv.taps.as_ref()).map(|taps| &taps.weights[..]),
         };
         let mut arrays = Vec::new();

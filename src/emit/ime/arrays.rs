@@ -16,7 +16,7 @@ pub(super) struct CellArrays {
     pub steps: Vec<u32>,
     /// How many steps each panel has.
     pub panels: Vec<u32>,
-    /// Each row's sum, by which the zero point of x is taken off. It wraps as an i32 does.
+    /// The sum of each row's weights, wrapped as an i32. The kernel subtracts it, times x's zero point, from y.
     pub sums: Vec<f64>,
 }
 

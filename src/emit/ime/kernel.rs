@@ -1,7 +1,9 @@
 //! The code of a layer's kernel.
 //!
-//! For each strip of x, it copies the strip to the workspace in cells, and multiplies it by each panel. A panel's sums
-//! go to a scratch area after the strip, and from there row by row to y, less the share of x's zero point.
+//! For each strip of x, the kernel copies the strip to the workspace in cells, and multiplies it by each panel. A
+//! panel's sums go to a scratch area after the strip, and from there row by row to y, less the share of x's zero point.
+//! That share is the zero point times the sum of the row's weights, since W (x - z) = W x - z W 1. The [parent
+//! module](super) says what cells, panels and positions are.
 
 use super::arrays::CellArrays;
 use super::pipeline::{CellPipeline, MASKS, STEPS, STEPS_AHEAD, STEPS_END, VALUES};
@@ -12,7 +14,9 @@ use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, VectorType, load_unsigned};
-use crate::emit::{Array, Blob, EXTRA, Kernel, N_LEFT, PRODUCT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::emit::{
+    Array, Blob, EXTRA, Kernel, N_LEFT, PRODUCT_LABEL, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE,
+};
 use crate::matrix::{Dtype, Layer, Layout, Sparse};
 
 const SPARE: X = T[0];
@@ -65,8 +69,10 @@ impl ImeWriter<'_> {
             shape.chip.vlen
         )];
 
-        let ahead = |array, bytes| Blob { array, overrun: (bytes, 0) };
-        kernel.blobs = vec![ahead("values", pipeline.values_read_ahead()), ahead("steps", STEPS_AHEAD * step_bytes)];
+        kernel.blobs = vec![
+            Blob::overread("values", pipeline.values_read_ahead()),
+            Blob::overread("steps", STEPS_AHEAD * step_bytes),
+        ];
         kernel.blobs.extend(["panels", "sums"].map(Blob::exact));
         if layer.col_map.is_some() {
             kernel.blobs.push(Blob::exact("col_map"));
@@ -80,7 +86,7 @@ impl ImeWriter<'_> {
         };
         kernel.arrays = vec![values, steps, panels, sums];
         if shape.is_sparse {
-            kernel.blobs.push(ahead("index", shape.chip.register_bytes()));
+            kernel.blobs.push(Blob::overread("index", shape.chip.register_bytes()));
             kernel.arrays.push(Array::bytes("index", arrays.tiles.masks));
         }
     }
@@ -92,8 +98,9 @@ impl ImeWriter<'_> {
 
     /// `spc_NAME`. An element of the array `panels` has `count_bytes`.
     fn function(&self, pipeline: CellPipeline, count_bytes: usize) -> Function {
-        let mut f = Function::new(format!("spc_{}", self.layer.info.name)).also_entered_at(PRODUCT);
+        let mut f = Function::new(format!("spc_{}", self.layer.info.name)).also_entered_at(PRODUCT_LABEL);
         f.extend([CellPipeline::set_type(SPARE), Li(TO, self.shape.chip.register_bytes() as i64)]);
+        // Setting the type left the bytes of a vector register in `SPARE`, and the code works at only one size.
         f.extend([Branch(Equal, SPARE, TO, "right_core".into()), StopOnWrongCore]);
         f.label("right_core");
         f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, SUM_BYTES.ilog2())]);
@@ -118,7 +125,8 @@ impl ImeWriter<'_> {
         f
     }
 
-    /// Runs `body` for each cell, with how many columns it has. What a short cell lacks has no weights.
+    /// Runs `body` for each cell, with how many columns it has. The last cell may be short. Its missing columns need
+    /// no copy, since their weights are zero.
     fn each_cell(&self, f: &mut Function, body: impl Fn(usize, &mut Function)) {
         let cols = self.layer.matrix.cols;
         let terms = self.shape.terms();
@@ -132,6 +140,8 @@ impl ImeWriter<'_> {
     fn copy_cells(&self, f: &mut Function) {
         let terms = self.shape.terms() as i64;
         let x_bytes = self.shape.x_bytes() as i64;
+        // These two registers are free here. They hold where the cell's first position is read, and where it is
+        // written.
         let first_from = MAP;
         let first_to = GAP;
         f.extend([Mv(first_from, X_POINTER), Mv(first_to, WORKSPACE)]);
@@ -163,7 +173,11 @@ impl ImeWriter<'_> {
                 } else {
                     // A column that pads a group is -1 in the map.
                     let skipped = f.fresh_label("unused");
-                    f.extend([Lw(FROM, Address(0, MAP)), Addi(MAP, MAP, 4), Addi(SPARE, FROM, 1)]);
+                    f.extend([
+                        Lw(FROM, Address(0, MAP)),
+                        Addi(MAP, MAP, size_of::<i32>() as i64),
+                        Addi(SPARE, FROM, 1),
+                    ]);
                     f.push(Branch(Equal, SPARE, ZERO, skipped.clone()));
                     if self.layout == Layout::Kn {
                         f.push(Mul(FROM, FROM, X_STRIDE));

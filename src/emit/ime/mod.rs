@@ -92,10 +92,10 @@ impl Chip {
 }
 
 impl ImePanelShape {
-    /// The tiles of sums in registers. So many hide the latency of the instruction.
+    /// The tiles of sums in registers. That is enough to hide the latency of the instruction.
     const TILES: usize = 8;
 
-    /// The shape that needs the fewest loads for a matrix of so many rows, since loads are the limit.
+    /// The shape that needs the fewest loads for a matrix with this number of `rows`, since loads are the limit.
     ///
     /// A sparse tile of x is two registers, so a sparse kernel gains by a taller panel, if that adds no empty rows.
     fn new(chip: Chip, is_sparse: bool, rows: usize) -> Self {

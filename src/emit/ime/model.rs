@@ -52,7 +52,7 @@ pub(super) fn generator(chip: Chip) -> Box<dyn ModelGenerator> {
     Box::new(ImeModelGenerator { chip, vectors, has_products: false })
 }
 
-/// Moves on by so many positions in x and in y.
+/// Moves the strip on by `x_positions` in x, and by `y_positions` in y.
 fn advance(shape: ImePanelShape, x_positions: i64, y_positions: i64, f: &mut Function) {
     f.add_constant(X_STRIP, X_STRIP, x_positions * shape.terms() as i64, SPARE);
     f.add_constant(Y_STRIP, Y_STRIP, y_positions * y_position_bytes(shape), SPARE);

@@ -1,4 +1,8 @@
-//! The loop over a panel's cells. Each operand has two buffers, and is loaded while the other is multiplied.
+//! The loop over a panel's cells, which a layer's kernel and a whole model share.
+//!
+//! The [parent module](super) says what cells, panels and tiles are. x and the weights each have two buffers of vector
+//! registers, so that one can load while the other is multiplied. A sparse cell needs more than one buffer, so cells
+//! are taken in *stages*, each of which multiplies one buffer of x by one buffer of weights.
 
 use super::{ImePanelShape, SUM_BYTES, unconfirmed};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
@@ -16,7 +20,7 @@ pub(super) const STEPS_END: X = T[6];
 const CELL: X = S[4];
 /// The step of the cell after that one.
 const NEXT_STEP: X = S[5];
-/// How many steps past the last are read. They must be places in x.
+/// How many steps past the last are read. The loop loads x for them, so they must be valid offsets.
 pub(super) const STEPS_AHEAD: usize = 2;
 
 const MASK_BUFFERS: [V; 2] = [V(0), V(1)];
@@ -49,11 +53,12 @@ pub(super) fn vmadot(sums: V, x: V, weights: V, mask: Option<MaskSegment>, is_x_
     // The sums and a sparse x are pairs of registers, so the low bits of their numbers are free to hold the segment.
     let sums = V(sums.0 + segment % 2);
     let x = V(x.0 + segment / 2);
+    // Bit 0 says that the weights are signed, and bit 1 that x is.
     let signs = 1 + 2 * usize::from(is_x_signed);
     Vmadot(signs, function, Numbered(sums), Numbered(x), Numbered(weights))
 }
 
-/// The element width that makes a load or a store move so many registers, with the vector type left as it is.
+/// The element width that makes a load or a store move this number of `registers`, with the vector type left as it is.
 fn element_bits(registers: usize) -> usize {
     unconfirmed::VECTOR_TYPE.bits * registers
 }
@@ -85,8 +90,10 @@ impl CellPipeline {
 
     /// Zeroes all the sums, and then sets the vector type.
     pub fn clear_sums(spare: X) -> [Inst; 4] {
-        let groups = VectorType::new(8, 8);
-        [Vsetvli(spare, ZERO, groups), Vzero(V(FIRST_SUM)), Vzero(V(FIRST_SUM + 8)), Self::set_type(spare)]
+        // The sums fill two register groups of the largest size.
+        let lmul = 8;
+        let bytes = VectorType::new(8, lmul);
+        [Vsetvli(spare, ZERO, bytes), Vzero(V(FIRST_SUM)), Vzero(V(FIRST_SUM + lmul)), Self::set_type(spare)]
     }
 
     /// The bytes of one output tile's sums, which lie as `[positions, outputs]`.

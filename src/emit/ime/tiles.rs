@@ -23,6 +23,8 @@ pub(super) fn panel(matrix: &Sparse, shape: ImePanelShape, number: usize) -> Vec
 }
 
 /// One of the bytes that add up to `level`. Part 0 is the level itself, unless a byte cannot hold that.
+///
+/// For example, the parts of 200 are 127, 73, and then zeros.
 pub(super) fn part_of(level: f64, part: usize) -> i8 {
     let held = |parts: usize| level.clamp(parts as f64 * f64::from(i8::MIN), parts as f64 * f64::from(i8::MAX));
     (held(part + 1) - held(part)) as i8

@@ -65,14 +65,21 @@ impl Array {
 /// An array that a kernel includes, under the label of its name.
 pub(in crate::emit) struct Blob {
     pub array: &'static str,
-    /// How many bytes the kernel may read past the end, and what they must hold.
-    pub overrun: (usize, u8),
+    /// How many bytes the kernel may read past the end.
+    pub overrun: usize,
+    /// What each of the bytes past the end must hold.
+    pub filler: u8,
 }
 
 impl Blob {
     /// A blob that is not read past its end.
     pub fn exact(array: &'static str) -> Self {
-        Self { array, overrun: (0, 0) }
+        Self { array, overrun: 0, filler: 0 }
+    }
+
+    /// A blob that is followed by `overrun` bytes of zeros, which the kernel may read.
+    pub fn overread(array: &'static str, overrun: usize) -> Self {
+        Self { array, overrun, filler: 0 }
     }
 }
 
@@ -85,9 +92,9 @@ pub(in crate::emit) struct Kernel {
     pub notes: Vec<String>,
     /// Lines that go before any code.
     pub preamble: String,
-    /// Its own arrays. The maps, bias and scales are the layer's.
+    /// The arrays that the target made for this kernel. The layer's maps, bias and scales are not among them.
     pub arrays: Vec<Array>,
-    /// The arrays that the code names, its own or the layer's, in their order in memory.
+    /// The arrays that the code names, from `arrays` or from the layer, in their order in memory.
     pub blobs: Vec<Blob>,
     pub functions: Vec<Function>,
 }

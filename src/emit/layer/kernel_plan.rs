@@ -12,7 +12,7 @@ use crate::pack::{Encoded, write_side_arrays};
 pub(in crate::emit) struct KernelPlan {
     pub layer: Layer<Sparse>,
     pub kernel: Kernel,
-    /// For integer weights that do not fit i8, what was taken off each row's.
+    /// For integer weights that do not fit i8, what was subtracted from each row's weights.
     pub offsets: Option<Vec<i16>>,
     /// Whether the kernel has `spc_NAME_conv`.
     pub has_conv: bool,

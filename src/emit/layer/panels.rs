@@ -135,6 +135,7 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
                     let a = order[first];
                     let b = order[second];
                     let before = shared[here][a] + shared[there][b];
+                    // Each row's count for the other panel includes the row that it replaces there.
                     let after = shared[there][a] + shared[here][b] - 2 * affinity[a][b];
                     if after > before {
                         order.swap(first, second);
@@ -156,7 +157,7 @@ fn improve_by_swaps(order: &mut [usize], height: usize, affinity: &Affinity) {
 fn merge(rows: &[Row<'_>], range: &Range<usize>) -> Vec<Column> {
     let cols = range.len();
     let empty = |number: u32| Column { number, subset: 0, weights: [0.0; TALLEST] };
-    // A place for every column is quickest, unless most would stay empty.
+    // An entry for every column is quickest, unless most would stay empty.
     let is_crowded = cols <= MOST_COLUMNS_PER_NONZERO * rows.iter().map(|row| row.columns.len()).sum::<usize>();
     let mut columns: Vec<Column> = if is_crowded {
         (0..cols as u32).map(empty).collect()
@@ -168,16 +169,16 @@ fn merge(rows: &[Row<'_>], range: &Range<usize>) -> Vec<Column> {
         used.into_iter().map(empty).collect()
     };
     for (member, row) in rows.iter().enumerate() {
-        let mut place = 0;
+        let mut index = 0;
         for (column, weight) in row.entries() {
             let number = column - range.start;
-            place = if is_crowded {
+            index = if is_crowded {
                 number
             } else {
-                place + columns[place..].iter().take_while(|column| (column.number as usize) < number).count()
+                index + columns[index..].iter().take_while(|column| (column.number as usize) < number).count()
             };
-            columns[place].subset |= 1 << member;
-            columns[place].weights[member] = weight as f32;
+            columns[index].subset |= 1 << member;
+            columns[index].weights[member] = weight as f32;
         }
     }
     columns.retain(|column| column.subset != 0);

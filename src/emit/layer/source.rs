@@ -7,8 +7,8 @@ use crate::matrix::{Layer, Sparse};
 
 /// Defines `SPC_BLOB` and starts the read-only data.
 ///
-/// It gives a blob's whole path where that is known. Assemblers look in the current folder before any `-I`, and an
-/// older blob of the same name may lie there.
+/// The macro gives a blob's whole path where that is known. Assemblers look in the current folder before any `-I`, and
+/// an older blob of the same name may lie there.
 pub(in crate::emit) const INCLUDE_BLOB: &str = r#"// The checksums make this file change whenever the weights do.
     .macro spc_incbin folder, file
     .incbin "\folder/\file"
@@ -61,8 +61,8 @@ pub(in crate::emit) fn assembly(kernel: &Kernel, layer: &Layer<Sparse>, files: &
     let include = |array: &str| include_blob(&blob_name(name, array), files);
     for blob in &kernel.blobs {
         text += &format!("    .p2align 6\n.L{}:\n{}", blob.array, include(blob.array));
-        if let (bytes @ 1.., filler) = blob.overrun {
-            text += &format!("    .fill {bytes}, 1, {filler:#04x} // read ahead, never used\n");
+        if blob.overrun > 0 {
+            text += &format!("    .fill {}, 1, {:#04x} // read ahead, never used\n", blob.overrun, blob.filler);
         }
     }
     for (array, values) in [("bias", layer.bias.as_deref()), ("scale", layer.scales())] {

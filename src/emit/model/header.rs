@@ -1,6 +1,6 @@
 //! What a C program and its Makefile include for a whole model, and the small program that runs it.
 
-use super::{WRONG_CORE, WrittenSource, parallel, renamed};
+use super::{WRONG_CORE, WrittenSource, parallel, with_model_name};
 use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
 use crate::error::Result;
@@ -8,13 +8,19 @@ use crate::io::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
 use crate::lower::loops::Failure;
 use crate::matrix::Element;
 
+/// The template of `NAME_main.c`. It must contain the next two strings exactly, since they are replaced.
 const MAIN: &str = include_str!("main.c");
+/// The header that [`MAIN`] includes, which becomes `NAME.h`.
+const HEADER_PLACEHOLDER: &str = "model.h";
+/// The line of [`MAIN`] that becomes the names of the steps.
+const STEPS_PLACEHOLDER: &str = "    /* steps */\n";
 
 /// Writes `NAME.h`, `spc.h`, `NAME_main.c` and the build files.
 pub(super) fn write(model: &ModelRecord, code: &WrittenSource, files: &mut StagedFiles<'_>) -> Result<()> {
     let name = &model.name;
     files.text(format!("{name}.h"), &header(model))?;
-    // With no guard of its own, the spc.h of two models can both be included.
+    // spc.h lets a program include the build folder's declarations without knowing the model's name. It has no
+    // include guard, so that one program can include the spc.h of two models.
     files.text("spc.h".to_owned(), &format!("/* {GENERATED}. Do not edit. */\n#include \"{name}.h\"\n"))?;
     let main = format!("{name}_main.c");
     files.text(main.clone(), &main_program(model))?;
@@ -68,6 +74,8 @@ fn table(symbol: &str, tensors: &[TensorRecord]) -> String {
     format!("{shapes}static const spc_tensor {symbol}[] = {{\n{rows}}};\n")
 }
 
+/// The text of `NAME.h`. Some targets' code works at only one vector length (VLEN), and returns `SPC_WRONG_CORE` on a
+/// core that has another.
 fn header(model: &ModelRecord) -> String {
     let ModelRecord { name, inputs, outputs, arena_bytes, steps, .. } = model;
     let upper = name.to_ascii_uppercase();
@@ -146,6 +154,6 @@ int spc_{name}_steps(const void *const *inputs, void *const *outputs, void *aren
 fn main_program(model: &ModelRecord) -> String {
     let name = &model.name;
     let names: String = model.steps.iter().map(|step| format!("    {},\n", string_literal(&step.work))).collect();
-    let program = renamed(MAIN, name).replace("model.h", &format!("{name}.h"));
-    format!("/* {GENERATED}. Do not edit. */\n{}", program.replace("    /* steps */\n", &names))
+    let program = with_model_name(MAIN, name).replace(HEADER_PLACEHOLDER, &format!("{name}.h"));
+    format!("/* {GENERATED}. Do not edit. */\n{}", program.replace(STEPS_PLACEHOLDER, &names))
 }

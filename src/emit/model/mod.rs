@@ -75,7 +75,7 @@ impl ModelCode<'_> {
 }
 
 /// Gives C text that speaks of `spc_model` and `SPC_MODEL` the model's real name.
-fn renamed(text: &str, name: &str) -> String {
+fn with_model_name(text: &str, name: &str) -> String {
     text.replace("SPC_MODEL", &format!("SPC_{}", name.to_ascii_uppercase()))
         .replace("spc_model", &format!("spc_{name}"))
 }

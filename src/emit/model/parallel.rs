@@ -1,6 +1,6 @@
 //! What a model for several cores has besides: `spc_model_parallel`, and a parallel-for on POSIX threads.
 
-use super::renamed;
+use super::with_model_name;
 use crate::emit::build_files::NamedFile;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, ModelRecord, StagedFiles};
@@ -9,7 +9,7 @@ use crate::io::folder::{GENERATED, ModelRecord, StagedFiles};
 pub(super) fn declarations(model: &ModelRecord) -> String {
     let parts: String = model.steps.iter().map(|step| format!("{}, ", step.parts.unwrap_or(1))).collect();
     let text = include_str!("parallel.h").replace("CORES_HERE", &model.cores().to_string());
-    renamed(&text.replace("PARTS_HERE", &parts), &model.name)
+    with_model_name(&text.replace("PARTS_HERE", &parts), &model.name)
 }
 
 /// Writes `spc_threads.c` and its header, and gives their entry in the build files.

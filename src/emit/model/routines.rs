@@ -22,7 +22,7 @@ pub(in crate::emit) struct Routines {
 impl Routines {
     /// Adds a routine unless an equal one exists, and gives its number.
     ///
-    /// Its body must end with a `ret`. Its labels need only differ from each other.
+    /// The routine must end with a `ret`. Its labels need only differ from each other.
     pub fn add(&mut self, routine: &Function) -> usize {
         let number = self.starts.len();
         *self.numbers.entry(routine.as_routine("")).or_insert_with(|| {

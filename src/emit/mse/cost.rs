@@ -31,7 +31,7 @@ pub(super) struct StripWork {
 }
 
 impl StripWork {
-    /// Adds a window that slides over so many steps.
+    /// Adds a window that slides over this number of `steps`.
     pub fn add_window(&mut self, RegisterWindow { tall, wide }: RegisterWindow, steps: usize, is_sparse: bool) {
         let tiles = steps * tall;
         self.x_loads += steps * wide;

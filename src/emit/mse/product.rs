@@ -59,7 +59,7 @@ impl MseEngine {
         }
         if is_sparse {
             // A load of the mask takes a whole register, wherever in the indices it starts.
-            blobs.push(Blob { array: "index", overrun: (size_of::<f32>() * tile * tile, IDLE_INDICES) });
+            blobs.push(Blob { array: "index", overrun: size_of::<f32>() * tile * tile, filler: IDLE_INDICES });
         }
         let writer = MseWriter { layer, tiling: &tiling, layout, step_type: steps.dtype, count_type: windows.dtype };
         let RegisterWindow { tall, wide } = tiling.window;

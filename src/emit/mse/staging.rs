@@ -30,7 +30,7 @@ const STAGE_STRIDE: X = A[7];
 const LOADS_AT_ONCE: usize = 4;
 
 impl MseWriter<'_> {
-    /// K, rounded up to whole tiles.
+    /// W's columns, rounded up to whole tiles.
     fn padded_cols(&self) -> usize {
         self.layer.matrix.cols.next_multiple_of(self.tiling.tile)
     }

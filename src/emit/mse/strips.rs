@@ -8,7 +8,7 @@ use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, T, ZERO};
 use crate::emit::riscv::{Function, Label};
-use crate::emit::{N_LEFT, PRODUCT, WORKSPACE, WORKSPACE_ALIGNMENT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::emit::{N_LEFT, PRODUCT_LABEL, WORKSPACE, WORKSPACE_ALIGNMENT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 
 impl MseWriter<'_> {
     /// The lines that explain the kernel in the head comment of the `.S` file.
@@ -67,7 +67,7 @@ impl MseWriter<'_> {
 
     /// `spc_NAME`.
     pub fn product_function(&self, name: &str) -> Function {
-        let mut f = Function::new(format!("spc_{name}")).also_entered_at(PRODUCT);
+        let mut f = Function::new(format!("spc_{name}")).also_entered_at(PRODUCT_LABEL);
         if self.layer.info.rows == 0 {
             return f;
         }

@@ -1,5 +1,7 @@
 //! Cuts a layer into tiles, steps and windows, and picks the window.
 //!
+//! [`window`](super::window) says what steps and windows are. K is the axis of W's columns.
+//!
 //! A tile that would hang over the edge of x or y is moved back to end at the edge, where the layer
 //! is large enough. That costs a few zeros or repeated rows, and saves a scalar copy through the workspace.
 
@@ -99,7 +101,8 @@ impl MseTiling {
 
     /// The first column of a sparse layer's short last group, if that needs a step of its own.
     ///
-    /// Moved back with the whole groups before it, it would shift them off the multiples of 4 that the mask assumes.
+    /// A tile that held the short group would be moved back to end at the last column. The whole groups in that tile
+    /// would then no longer start at the multiples of 4 that the mask assumes.
     fn short_group(&self) -> Option<usize> {
         let start = self.cols / GROUP * GROUP;
         let is_short = start < self.cols;

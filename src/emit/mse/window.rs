@@ -1,4 +1,7 @@
 //! The matrix instructions of an MSE kernel: the windows of one strip.
+//!
+//! A *strip* is a few tiles of n. A *window* is the tiles of sums that are in registers together: `tall` tiles of W's
+//! rows by `wide` tiles of n. It *slides* along W's columns, and each *step* multiplies one tile's worth of them.
 
 use super::writer::*;
 use super::{RegisterWindow, TILES_PER_MASK};
@@ -22,6 +25,7 @@ impl MseWriter<'_> {
         let tiling = self.tiling;
         let Some(last) = tiling.steps.len().checked_sub(1) else { return };
         let last_tiles = tiling.row_tiles_of(last);
+        // The last tile of rows may be moved back to end at W's last row. It then repeats this many rows.
         let overlap = (tiling.row_tiles - 1) * tiling.tile - tiling.first_row(tiling.row_tiles - 1);
         let last_is_regular = last_tiles.len() == tiling.window.tall && overlap == 0;
         let looped = if last_is_regular { last + 1 } else { last };
@@ -35,7 +39,8 @@ impl MseWriter<'_> {
             }
             f.label(top.clone());
             self.slide(window, most_steps(&tiling.steps[..looped]), &top.0, f);
-            self.store(window, 0, f);
+            let no_overlap = 0;
+            self.store(window, no_overlap, f);
             f.push(Branch(NotEqual, WINDOWS, WINDOWS_END, top));
             if tiling.windows_per_block().is_some() {
                 f.label(Label(format!("looped{wide}")));
@@ -58,7 +63,7 @@ impl MseWriter<'_> {
         M(row_tile * self.tiling.window.wide + x_tile)
     }
 
-    /// The register of a tile of x. These follow the sums.
+    /// The register of a tile of x. The tiles of x follow the sums.
     fn x_tile(&self, x_tile: usize) -> M {
         self.sum(self.tiling.window.tall, x_tile)
     }
@@ -143,7 +148,8 @@ impl MseWriter<'_> {
         }
     }
 
-    /// Brings the `number`th tile of the unrolled loop into a register. A pair may straddle two steps.
+    /// Brings the `number`th tile of the unrolled loop into a register. Sparse tiles are stored in pairs, which
+    /// one load brings in together. A pair may straddle two steps.
     fn load_weights(&self, number: usize, f: &mut Function) -> M {
         let load = |register| [self.load_tile(register, VALUES), Addi(VALUES, VALUES, self.tile_bytes())];
         if !self.tiling.is_sparse {

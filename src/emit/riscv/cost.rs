@@ -23,7 +23,7 @@ impl VectorUnit {
 /// Instructions that take the same unit for equally long.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum CostClass {
-    /// It takes no vector unit, and costs only its place in the order of issue.
+    /// An instruction that takes no vector unit, and costs only its place in the order of issue.
     Scalar,
     /// An instruction of one target's own extension. That target prices it, and here it counts as a scalar.
     Custom,

@@ -47,9 +47,9 @@ enum Line {
 /// Which callee-saved registers a function saves.
 #[derive(Clone, Copy)]
 enum Saving {
-    /// Those that its body writes.
+    /// The registers that its body writes.
     Written,
-    /// All of them, since it calls routines that save none.
+    /// Every callee-saved register, since the function calls routines that save none.
     All,
     /// None, since its body saves them itself.
     Nothing,

@@ -1,17 +1,28 @@
 //! The entries of a layer's kernel, and the bias and the bounds that it applies according to which one was called.
 //!
-//! `spc_NAME`, `spc_NAME_fused` and `spc_NAME_conv` share one body, which tells them apart by [`EXTRA`]. That register
-//! holds the address of the bias, or 0 for no bias, or [`NOT_FUSED`] for no clamping either.
+//! `spc_NAME`, `spc_NAME_fused` and `spc_NAME_conv` share one body. In a float kernel with an epilogue, the body tells
+//! them apart by the register [`EXTRA`]:
+//!
+//! | `EXTRA` | What is done to the sums |
+//! |---|---|
+//! | The address of a bias | The bias is added, and a fused kernel then clamps |
+//! | [`NO_BIAS`] | A fused kernel clamps |
+//! | [`NOT_FUSED_BIT`] | Nothing |
+//!
+//! An integer kernel has no epilogue, and its `EXTRA` is the zero point of x.
 
 use super::{LayerTask, RvvEpilogue};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{FA, V, X, ZERO};
 use crate::emit::riscv::{Function, Inst};
-use crate::emit::{EXTRA, PRODUCT};
+use crate::emit::{EXTRA, PRODUCT_LABEL};
 
-/// What the plain entry of a fused kernel passes for the bias. No real bias has an odd address.
-const NOT_FUSED: i64 = 1;
+/// The null pointer, which stands for no bias.
+const NO_BIAS: i64 = 0;
+/// What the plain entry of a fused kernel passes for the bias. The body tests this one bit, which is clear in the
+/// address of any real bias, since floats are aligned.
+const NOT_FUSED_BIT: i64 = 1;
 
 /// The functions that compute a layer's product.
 pub(super) struct RvvEntryPoints {
@@ -25,12 +36,15 @@ impl RvvEntryPoints {
     pub fn new(task: &LayerTask<'_>) -> Self {
         let mut plain = Function::new(format!("spc_{}", task.name));
         match task.epilogue {
-            RvvEpilogue::None => Self { plain: None, body: plain.also_entered_at(PRODUCT) },
-            RvvEpilogue::Bias => Self { plain: None, body: plain.also_entered_after(Li(EXTRA, 0), PRODUCT) },
+            RvvEpilogue::None => Self { plain: None, body: plain.also_entered_at(PRODUCT_LABEL) },
+            // `spc_NAME` has no argument for a bias, so it must clear the register. `spc_NAME_conv` enters after that.
+            RvvEpilogue::Bias => {
+                Self { plain: None, body: plain.also_entered_after(Li(EXTRA, NO_BIAS), PRODUCT_LABEL) }
+            }
             RvvEpilogue::Fused => {
-                plain.extend([Li(EXTRA, NOT_FUSED), Jump(PRODUCT.into())]);
+                plain.extend([Li(EXTRA, NOT_FUSED_BIT), Jump(PRODUCT_LABEL.into())]);
                 let fused = Function::new(format!("spc_{}_fused", task.name));
-                Self { plain: Some(plain), body: fused.also_entered_at(PRODUCT) }
+                Self { plain: Some(plain), body: fused.also_entered_at(PRODUCT_LABEL) }
             }
         }
     }
@@ -53,7 +67,7 @@ pub(super) fn finish_sums(
     let plain = f.fresh_label("plain");
     let can_clamp = task.epilogue == RvvEpilogue::Fused;
     if can_clamp {
-        f.extend([Andi(spare, EXTRA, NOT_FUSED), Branch(NotEqual, spare, ZERO, plain.clone())]);
+        f.extend([Andi(spare, EXTRA, NOT_FUSED_BIT), Branch(NotEqual, spare, ZERO, plain.clone())]);
     }
     f.push(Branch(Equal, EXTRA, ZERO, biased.clone()));
     f.extend(add_bias);

@@ -257,7 +257,8 @@ impl<'a> StripFrame<'a> {
         for_each_row(sums, access, f);
     }
 
-    /// Like [`Self::access_y`], at the places where partial sums wait. Those are rows of unit stride.
+    /// Turns the row numbers into the addresses where partial sums wait, and runs `access` on each sum with its
+    /// address. A partial sum's elements are always contiguous.
     fn access_partial_sums(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
         if !self.stages_sums() {
             self.access_y(sums, access, f);
@@ -281,7 +282,8 @@ impl<'a> StripFrame<'a> {
 
     /// Stores `sums` as the rows that [`ROW_REGISTERS`] number. After the last block, it applies the epilogue first.
     ///
-    /// The first is stored last, so a short panel can name its first row in the places that it does not fill.
+    /// A short panel has more sums than rows, and gives each unused sum the number of its first row. The first sum is
+    /// stored last, so it overwrites what the unused sums stored there.
     pub fn store(&self, sums: &[V], f: &mut Function) {
         let has_epilogue = self.task.epilogue != RvvEpilogue::None;
         let last_block_differs = self.is_blocked() && (has_epilogue || self.stages_sums());

@@ -88,7 +88,7 @@ struct RvvKernel {
     functions: Vec<Function>,
     /// The registers in a vector of its sums.
     lmul: usize,
-    /// Its cycles, as [`LayerTask::cycles`] counts them. The published kernels have no cost model.
+    /// The kernel's cycles, as [`LayerTask::cycles`] counts them. The published kernels have no cost model.
     cycles: Option<f64>,
     encoding: BlobEncoding,
     /// The figures for the manifest that only this form has.

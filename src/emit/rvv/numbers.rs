@@ -1,7 +1,7 @@
 //! How each type of weight is fetched and multiplied, so that the kernels need not know the types.
 //!
 //! 16-bit floats are widened, so x, y and the sums stay f32. For i8, x is widened to 16 bits and has its zero point
-//! taken off once, on its way into the workspace, and the sums are 32-bit integers.
+//! subtracted once, on its way into the workspace, and the sums are 32-bit integers.
 //!
 //! Where vectors run along n, weights are scalars. They pass through three *weight registers* in turn: one is being
 //! multiplied, while the next two are on their way from memory.
@@ -28,10 +28,10 @@ const RAW_BYTES: usize = 2;
 const BF16_SHIFT: u32 = 16;
 /// Without Zfhmin, an f16 has its sign extended, and is shifted until its fraction starts where an f32's does.
 const F16_SHIFT: u32 = 13;
-/// It is then masked, which clears the copies of the sign from the top of the exponent.
+/// The shifted f16 is then masked, which clears the copies of the sign from the top of the exponent.
 const F16_MASK_BITS: u32 = 0x8FFF_E000;
 const F16_MASK: X = S[4];
-/// Last, it is scaled by 2 to this power, which is the difference between the biases of the two exponents.
+/// Last, the masked f16 is scaled by 2 to this power, which is the difference between the biases of the two exponents.
 const F16_SCALE_EXPONENT: i32 = 127 - 15;
 const F16_SCALE: F = FA[2];
 

@@ -5,7 +5,7 @@
 //! names. The other holds 16 rows of x in registers, and the proposed instruction `vindexmac` chooses among them.
 //!
 //! Both work on 8 rows of y at LMUL 1, with the rows' instructions interleaved, and take their weights from vector
-//! registers. Those hold a *chunk* of four at a time here, so that the code works at any VLEN.
+//! registers. A register holds a *chunk* of only four weights here, so that the code works at any VLEN.
 
 use super::encoding::PaperLayout;
 use super::frame::{NEXT_X, ROW_REGISTERS, SPARE, StripFrame};
@@ -34,7 +34,8 @@ const UNROLLED_SLOTS: usize = 16;
 const FIRST_X_REGISTER: usize = 2 * HEIGHT;
 /// A bound on the memory that encoding takes for each stored value.
 const BYTES_PER_SLOT: u128 = 16;
-const VECTOR_TYPE: VectorType = VectorType::new(32, 1);
+const LMUL: usize = 1;
+const VECTOR_TYPE: VectorType = VectorType::new(32, LMUL);
 
 /// The cursors in the three arrays.
 const VALUES: X = T[0];
@@ -84,7 +85,7 @@ pub(super) fn plan(job: LayerJob<'_>, common: &CommonOptions, indexmac: Option<&
     })
 }
 
-/// The rows of each panel in turn. A short panel names its first row in the places that it does not fill.
+/// The rows of each panel in turn. A short panel is filled up with repeats of its first row.
 pub(super) fn panel_rows(rows: usize) -> impl Iterator<Item = usize> {
     (0..rows.next_multiple_of(HEIGHT)).map(move |row| if row < rows { row } else { row - row % HEIGHT })
 }
@@ -114,7 +115,7 @@ fn for_each_row(inst: impl Fn(usize, X) -> Inst, f: &mut Function) {
 
 impl PaperKernel {
     fn generate(&self, task: &LayerTask<'_>) -> RvvKernel {
-        let frame = StripFrame::unblocked(task, 1);
+        let frame = StripFrame::unblocked(task, LMUL);
         let panels = task.matrix.rows.div_ceil(HEIGHT);
         let rows: Vec<u32> = panel_rows(task.matrix.rows).map(|row| row as u32).collect();
         let row_type = narrowest(&rows);
@@ -125,7 +126,7 @@ impl PaperKernel {
             notes: self.notes(&frame),
             workspace_max: frame.workspace_max(),
             functions: frame.functions(|f| self.write_strip(&frame, row_type, f)),
-            lmul: 1,
+            lmul: LMUL,
             cycles: None,
             encoding: BlobEncoding::Paper(PaperLayout { n: self.n, m: self.m, step_groups: self.groups }),
             stats: fields! { "padding": values.len() - task.matrix.nnz() },
@@ -195,6 +196,7 @@ impl PaperKernel {
         f.push(frame.strip_lanes(LANES));
         if self.has_indexmac {
             // A slide moves only as many weights as the vector length, so this takes the larger of LANES and CHUNK.
+            // It is computed as CHUNK - min(LANES, CHUNK) + LANES.
             f.extend([Li(SPARE, CHUNK as i64), Mv(SLIDE_LANES, LANES)]);
             f.at_most(SLIDE_LANES, SPARE);
             f.extend([Sub(SLIDE_LANES, SPARE, SLIDE_LANES), Add(SLIDE_LANES, SLIDE_LANES, LANES)]);
@@ -236,7 +238,7 @@ impl PaperKernel {
         }
     }
 
-    /// Writes one step of so many columns. `stride` holds the bytes between the rows of x.
+    /// Writes one step that takes this number of `columns`. `stride` holds the bytes between the rows of x.
     fn write_step(&self, columns: usize, stride: X, f: &mut Function) {
         let slots = columns.div_ceil(self.m) * self.n;
         if self.has_indexmac {

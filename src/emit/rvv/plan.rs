@@ -87,7 +87,7 @@ impl CommonOptions {
             generate(&task)?;
         let mut kernel = Kernel { notes, functions, ..empty_kernel(&options, workspace_max) };
         for KernelArray { array, read_ahead } in arrays {
-            kernel.blobs.push(Blob { array: array.name, overrun: (read_ahead * array.dtype.size(), 0) });
+            kernel.blobs.push(Blob::overread(array.name, read_ahead * array.dtype.size()));
             kernel.arrays.push(array);
         }
         if offsets.is_some() {

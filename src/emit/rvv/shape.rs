@@ -1,7 +1,7 @@
 //! How a panel uses the vector registers, and what its columns cost.
 //!
-//! The sums fill the registers from `v0` up. Rows of x are loaded to the last group, or in turn to the last two if the
-//! sums leave room, so that one can load while the other is in use.
+//! The sums fill the registers from `v0` up. Rows of x are loaded to the last register group, or in turn to the last
+//! two if the sums leave room, so that one can load while the other is in use.
 
 use crate::emit::riscv::Core;
 use crate::emit::riscv::registers::V;
@@ -9,9 +9,9 @@ use crate::emit::riscv::registers::V;
 /// How the 32 vector registers are divided between a panel's sums and rows of x.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct PanelShape {
-    /// The registers in a group.
+    /// The registers in a register group.
     pub lmul: usize,
-    /// The rows of a panel, each with a group for its sum.
+    /// The rows of a panel, each with a register group for its sum.
     pub height: usize,
 }
 
@@ -23,7 +23,7 @@ impl PanelShape {
     /// What a multiply-add and the load of its weight take to issue, however short the vector.
     const ISSUE_CYCLES: f64 = 2.7;
 
-    /// The group that holds the sum of a row of the panel.
+    /// The register group that holds the sum of a row of the panel.
     pub fn sum(self, row: usize) -> V {
         V(row * self.lmul)
     }

@@ -43,9 +43,11 @@ impl SlotGroup {
         if self.needs_masks() { core.masked_mac(lmul) } else { core.mac(lmul) }
     }
 
-    /// The cycles to widen a slot's integer weights, and to pick its inputs for so many columns of x, all in 16 bits.
+    /// The cycles to widen a slot's integer weights, and to pick its inputs for `x_columns` columns of x, all in 16
+    /// bits.
     pub fn picking_cycles(self, core: &Core, lmul: usize, x_columns: usize) -> f64 {
         let picks = if self.needs_masks() { x_columns * self.choices() } else { 0 };
+        // Elements of 16 bits take half the registers of the sums.
         (1 + picks) as f64 * core.shuffle(lmul / 2)
     }
 }

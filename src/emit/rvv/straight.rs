@@ -21,11 +21,12 @@ use crate::io::folder::fields;
 
 /// Hold two times the stride of x's rows, three times, and so on.
 const STRIDE_MULTIPLES: [X; 6] = [T[1], T[2], T[3], S[0], S[1], S[2]];
-/// A step in x that would take more additions than this is multiplied out instead, which takes as many instructions.
+/// The most additions for a move between rows of x. A longer move multiplies instead, in this many instructions.
 const MOST_ADDITIONS: usize = 3;
 /// The least bytes of code that store a row.
 const CODE_PER_ROW: usize = 8;
-/// A row's multiply-adds are spread unevenly, so their chain binds a little before its length says.
+/// Each multiply-add of a row waits for the one before it. They are spread unevenly over the panel, so that chain
+/// takes longer than its length says, by this factor.
 const CHAIN_UNEVENNESS: f64 = 1.2;
 
 /// The failure of a kernel whose code passes the cap. It would take at least this many bytes.
@@ -149,7 +150,8 @@ pub(super) fn stays_cached(task: &LayerTask<'_>, kernel: &RvvKernel) -> bool {
     task.cpu.cores().iter().all(|core| code_bytes <= core.code_cache && strip_bytes <= cache_for_x(core))
 }
 
-/// At each LMUL, the tallest panels beside one and beside two rows of x, and those that share the rows out evenly.
+/// The shapes to try. For each LMUL, and for one or two buffers of x, there are two: the tallest that fits the
+/// registers, and the shortest that needs no more panels.
 fn candidate_shapes(task: &LayerTask<'_>) -> Vec<PanelShape> {
     let rows = task.matrix.rows.max(1);
     let mut shapes = Vec::new();

@@ -10,7 +10,7 @@ pub(super) struct LayerTask<'a> {
     pub name: &'a str,
     /// W, with its rows and columns in the user's order. Blobs name both, so index maps cost nothing at run time.
     pub matrix: &'a Sparse,
-    /// For integer weights that do not fit i8, what is taken off each row's before they are stored.
+    /// For integer weights that do not fit i8, what is subtracted from each row's weights before they are stored.
     pub offsets: Option<&'a [i16]>,
     pub numbers: NumberTypes,
     pub layout: Layout,
@@ -57,7 +57,7 @@ impl LayerTask<'_> {
         self.cpu.cores().iter().map(|core| core.lanes(lmul)).max().unwrap_or(1)
     }
 
-    /// What is taken off a row's weights before they are stored. The kernel adds it back.
+    /// What is subtracted from a row's weights before they are stored. The kernel adds it back.
     pub fn row_offset(&self, row: usize) -> i16 {
         self.offsets.and_then(|offsets| offsets.get(row).copied()).unwrap_or(0)
     }

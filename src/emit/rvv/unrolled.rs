@@ -16,16 +16,16 @@ use crate::emit::riscv::{Address, Function, Inst};
 pub(super) const VALUES: X = T[0];
 /// The bytes of code for a non-zero: its multiply-add, and the fetch of its weight.
 pub(super) const CODE_PER_NONZERO: usize = 8;
-/// An immediate is sure to reach this far.
+/// A 12-bit immediate, whose limit is 2047, is sure to hold an offset of this many bytes.
 pub(super) const IMMEDIATE_REACH: i64 = 2040;
-/// A column that starts at no greater offset has all its weights within reach.
+/// If a column's first weight is at most this far from [`VALUES`], an immediate reaches all of its weights.
 const LAST_COLUMN_OFFSET: i64 = 1900;
 
-/// When [`VALUES`] moves on, so that the offsets of the fetches stay within reach.
+/// When [`VALUES`] moves on, so that the offsets of the fetches fit their immediates.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum CursorMoves {
     BetweenColumns,
-    /// After the last fetch that reaches, even within a column.
+    /// After the last fetch whose offset fits, even within a column.
     WhenNeeded,
 }
 

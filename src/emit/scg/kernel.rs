@@ -1,7 +1,8 @@
 //! The code of an SCG kernel.
 //!
-//! It works on strips of eight vectors. It copies a strip of x to the workspace, so that each row is one aligned block,
-//! sums each row of y in the unit's slots, and copies the strip of y out of the workspace.
+//! The kernel works on strips of eight of x's n vectors. It copies a strip of x to the workspace, so that each row is
+//! one aligned *block* of eight f16. It sums each row of y in the unit's *slots*, which hold a block each and are named
+//! by their offsets in bytes. Last, it copies the strip of y out of the workspace.
 
 use super::{BLOCK_BYTES, LANES, RECORD_BYTES};
 use crate::emit::layer::strides::{INPUT, OUTPUT, SCRATCH, StridedOperand, VECTORS_LEFT, keep_arguments};
@@ -32,13 +33,15 @@ const TERMS_LEFT: X = A[3];
 const SUM: X = A[4];
 /// The slot that the next merge fills. It then changes places with `SUM`.
 const NEXT_SUM: X = A[5];
-/// The first record of the current slice.
+/// The first record of the current *slice*: the eight rows that share records in the paper's format.
 const SLICE: X = A[6];
 /// The end of the slice's longest row so far, where the next slice will start.
 const NEXT_SLICE: X = A[7];
 const SPARE: X = T[0];
 /// The table has a row's number and then its length.
 const ROW_BYTES: i64 = 2 * size_of::<u32>() as i64;
+/// Where a row's length is in its entry of the table.
+const LENGTH_OFFSET: i64 = size_of::<u32>() as i64;
 
 /// `spc_NAME`. If it `is_sliced`, it reads the paper's records.
 pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bool) -> Function {
@@ -50,7 +53,7 @@ pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bo
         f.comment("No instruction stores an empty row.");
         f.push(Mv(T[1], STAGED_Y));
         f.repeat(matrix.rows, SPARE, |f| {
-            f.extend((0..BLOCK_BYTES as i64).step_by(4).map(|offset| Sw(ZERO, Address(offset, T[1]))));
+            f.extend((0..BLOCK_BYTES as i64).step_by(size_of::<u32>()).map(|offset| Sw(ZERO, Address(offset, T[1]))));
             f.push(Addi(T[1], T[1], BLOCK_BYTES as i64));
         });
     }
@@ -61,6 +64,7 @@ pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bo
     if matrix.nnz() > 0 {
         f.extend([Lla(RECORD, "records".into()), Lla(ROW, "rows".into())]);
         f.add_constant(ROWS_END, ROW, ROW_BYTES * matrix.row_ids.len() as i64, SPARE);
+        // These two slots differ in one bit of their offsets, so an `xori` on each exchanges them.
         f.extend([Li(SUM, 2 * BLOCK_BYTES as i64), Li(NEXT_SUM, 3 * BLOCK_BYTES as i64)]);
         if is_sliced {
             sliced_rows(&mut f);
@@ -75,7 +79,7 @@ pub(super) fn product(name: &str, matrix: &Sparse, layout: Layout, is_sliced: bo
     f
 }
 
-/// Copies x to its stage, or y from its stage, and moves the operand on to the next strip.
+/// Copies x to `stage`, its place in the workspace, or y from there. Then it moves the operand on to the next strip.
 fn copy_strip(operand: StridedOperand, stage: X, length: usize, f: &mut Function) {
     let lane = T[1];
     let lanes_left = T[2];
@@ -99,7 +103,7 @@ fn copy_strip(operand: StridedOperand, stage: X, length: usize, f: &mut Function
         Add(unstaged, unstaged, operand.stride),
         Branch(NotEqual, staged, end, element),
     ]);
-    f.extend([Addi(lane, lane, 2), Add(operand.start, operand.start, operand.step)]);
+    f.extend([Addi(lane, lane, Dtype::F16.size() as i64), Add(operand.start, operand.start, operand.step)]);
     f.extend([Addi(lanes_left, lanes_left, -1), Branch(NotEqual, lanes_left, ZERO, vector)]);
 }
 
@@ -116,7 +120,7 @@ fn add_term(lane: usize, f: &mut Function) {
     f.extend([Add(SPARE, SPARE, SCRATCH), ScgLdprf(INPUTS, SPARE, SPARE)]);
     f.push(ScgVsmul(PRODUCTS, WEIGHTS, INPUTS, lane));
     f.push(Branch(NotEqual, TERMS_LEFT, ZERO, merge.clone()));
-    f.extend([Lw(TERMS_LEFT, Address(4, ROW)), ScgStps(PRODUCTS, SUM), Jump(added.clone())]);
+    f.extend([Lw(TERMS_LEFT, Address(LENGTH_OFFSET, ROW)), ScgStps(PRODUCTS, SUM), Jump(added.clone())]);
     f.label(merge);
     f.extend([ScgStps(PRODUCTS, ZERO), ScgMerge(NEXT_SUM, SUM, ZERO)]);
     f.extend([SUM, NEXT_SUM].map(|slot| Xori(slot, slot, BLOCK_BYTES as i64)));

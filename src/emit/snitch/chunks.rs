@@ -3,7 +3,8 @@
 //! Each row is cut into *pieces* that lie within one block. The pieces are put in *groups* of `lanes`, whose entries
 //! are interleaved and padded to the same length, and a chunk is as many groups as fit.
 //!
-//! A row that goes on from an earlier chunk starts with one more entry: the weight 1, and its own place in y.
+//! A row that goes on from an earlier chunk starts with one more entry: the weight 1, whose input is the row's sum so
+//! far in y.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -18,7 +19,7 @@ const SCRATCHPAD_WORDS: usize = (120 << 10) / WORD;
 const WIDEST_BLOCK: usize = 5120;
 /// The most elements of y in the scratchpad at once.
 const TALLEST_BAND: usize = 4096;
-/// A group of rows so long still fits beside the largest block and band.
+/// The most entries of a piece. A group of pieces this long still fits beside the largest block and band.
 const LONGEST_PIECE: usize = 1024;
 
 /// The weights that are in the scratchpad at one time.
@@ -129,13 +130,13 @@ impl Chunks {
         let lanes = self.parameters.lanes;
         let room = SCRATCHPAD_WORDS - self.parameters.chunk();
         if lanes > 1 {
+            // Pieces of similar length need little padding. The kernel also relies on the longest groups coming first.
             pieces.sort_by_key(|piece| Reverse(piece.length()));
         }
         let mut groups = Vec::new();
         let mut entries = 0;
         for group in pieces.chunks(lanes) {
             let more = lanes * group[0].length();
-            // Pieces of similar length need little padding. The kernel also relies on the longest groups coming first.
             if entries + more + index_words(entries + more, groups.len() + 1, lanes) > room {
                 self.add_chunk(&std::mem::take(&mut groups), first_row, first_col);
                 entries = 0;

@@ -1,7 +1,9 @@
 //! The code of a Snitch kernel.
 //!
-//! For each of the n vectors, it moves each chunk into the scratchpad and calls one routine. That routine starts the
-//! three streams, and then only issues multiply-adds: the streams bring their operands and take their results.
+//! For each of the n vectors, the kernel moves each chunk into the scratchpad and calls one routine. That routine
+//! starts the three streams, and then only issues multiply-adds: the streams bring their operands and take their
+//! results. FREP is the instruction that makes the FPU repeat the next few by itself. [`chunks`](super::chunks) says
+//! what chunks, blocks, bands and groups are.
 
 use super::chunks::{Chunk, Chunks, index_words};
 use super::{SUMS, SnitchEncoding, WORD};
@@ -32,8 +34,12 @@ enum StreamSetting {
     StartRead = 24,
 }
 
+/// How many numbers streams can have. A setting's address is its number times this, plus the stream's number.
+const STREAM_NUMBERS: usize = 32;
 /// The CSR that turns the streams on.
 const REDIRECTION: u32 = 0x7c0;
+/// The bytes of an entry of a chunk's index.
+const INDEX_BYTES: usize = size_of::<u16>();
 /// The bit of a stream's status that says that it is done.
 const DONE_BIT: u32 = 31;
 /// The mask that makes FREP rotate the registers of the destination and the addend.
@@ -94,14 +100,14 @@ impl GroupLength {
     }
 }
 
-/// The register of a partial sum. They follow those of the streams.
+/// The register of a partial sum. The sums follow the three registers of the streams.
 fn sum(number: usize) -> F {
-    F(3 + number)
+    F(WEIGHTS.0 + 1 + number)
 }
 
 /// Writes one of a stream's configuration registers.
 fn set(stream: F, setting: StreamSetting, value: X) -> Inst {
-    Scfgwi(value, 32 * setting as usize + stream.0)
+    Scfgwi(value, STREAM_NUMBERS * setting as usize + stream.0)
 }
 
 fn first_term(to: F) -> Inst {
@@ -114,7 +120,8 @@ fn next_term(to: F, so_far: F) -> Inst {
 
 /// Adds one more term than `SPARE` says, dealing them to the sums in turn.
 fn repeated_terms() -> [Inst; 2] {
-    [FrepO(SPARE, 1, SUMS - 1, ROTATED_SUMS), next_term(sum(0), sum(0))]
+    let repeated_instructions = 1;
+    [FrepO(SPARE, repeated_instructions, SUMS - 1, ROTATED_SUMS), next_term(sum(0), sum(0))]
 }
 
 /// `spc_NAME`, with the routine for a chunk inside it.
@@ -135,7 +142,7 @@ pub(super) fn product(name: &str, matrix: &Sparse, chunks: &Chunks, layout: Layo
         Li(SPARE, WORD as i64),
         set(WEIGHTS, StreamSetting::Stride, SPARE),
     ]);
-    f.push(Li(SPARE, size_of::<u16>().ilog2().into()));
+    f.push(Li(SPARE, INDEX_BYTES.ilog2().into()));
     for stream in [Y, GATHERED] {
         f.extend([set(stream, StreamSetting::IndexSetup, SPARE), set(stream, StreamSetting::IndexBase, SCRATCH)]);
     }
@@ -211,7 +218,7 @@ fn multiply_chunk(parameters: SnitchEncoding, f: &mut Function) {
         [(GATHERED, ENTRIES, StreamSetting::StartGather), (Y, ROWS, StreamSetting::StartScatter)]
     {
         f.extend([Addi(SPARE, count, -1), set(stream, StreamSetting::Bound, SPARE), set(stream, start, LENGTHS)]);
-        f.extend([Slli(SPARE, count, 1), Add(LENGTHS, LENGTHS, SPARE)]);
+        f.extend([Slli(SPARE, count, INDEX_BYTES.ilog2()), Add(LENGTHS, LENGTHS, SPARE)]);
     }
     f.push(Csrsi(REDIRECTION, 1));
     if parameters.lanes > 1 {
@@ -227,7 +234,7 @@ fn multiply_chunk(parameters: SnitchEncoding, f: &mut Function) {
 
 /// Loads the length of the next group into `SPARE`.
 fn next_length() -> [Inst; 2] {
-    [Lhu(SPARE, Address(0, LENGTHS)), Addi(LENGTHS, LENGTHS, 2)]
+    [Lhu(SPARE, Address(0, LENGTHS)), Addi(LENGTHS, LENGTHS, INDEX_BYTES as i64)]
 }
 
 /// The loops of spc's own kernel. Each of a group's four rows has one sum, so nothing is left to add up when they end.
@@ -243,6 +250,7 @@ fn interleaved_rows(f: &mut Function) {
             f.extend((0..SUMS).map(|lane| first_term(sum(lane))));
             if length == GroupLength::Long {
                 f.extend(next_length());
+                // FREP takes all but the first and the last term of each row, and is given that count less one.
                 f.extend([Slli(SPARE, SPARE, SUMS.ilog2()), Addi(SPARE, SPARE, -2 * SUMS as i64 - 1)]);
                 f.extend(repeated_terms());
             }
@@ -267,6 +275,7 @@ fn single_rows(f: &mut Function) {
     }
     f.push(Addi(SPARE, SPARE, -1));
     f.extend(repeated_terms());
+    // The endings add up four sums, three and two. A row of one term skipped the sums, and multiplies straight into y.
     let endings = [
         vec![add(sum(0), 0, 1), add(sum(2), 2, 3), add(Y, 0, 2)],
         vec![add(sum(0), 0, 1), add(Y, 0, 2)],

@@ -36,14 +36,15 @@ const MARCH: &str = "rv32imafd";
 const PREAMBLE: &str = "#ifdef SPC_SNITCH_INC\n#include SPC_SNITCH_INC\n#else\n#include \"snitch.inc\"\n#endif\n";
 /// The bytes of a word, in which the scratchpad is counted.
 const WORD: usize = size_of::<f64>();
-/// So many sums grow at once, which hides the FPU's latency.
+/// How many sums grow at once, to hide the FPU's latency.
 const SUMS: usize = 4;
 /// An index is 16 bits.
 const INDICES_PER_WORD: usize = WORD / size_of::<u16>();
 
 /// What the manifest says of the blobs.
 ///
-/// It also decides the layout of the scratchpad: a zero, a block of x, a band of y, a spare word, and then the chunk.
+/// These sizes also decide the layout of the scratchpad: a zero, a block of x, a band of y, a spare word, and then the
+/// chunk.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(tag = "kind", rename = "snitch-chunks")]
 struct SnitchEncoding {

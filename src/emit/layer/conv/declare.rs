@@ -109,7 +109,7 @@ fn describe(conv: &Conv) -> String {
 
 /// Text for `spc.h`: for each grouped Conv whose groups are all in the folder, functions that run them all.
 ///
-/// They are named as the Conv's would be if it had one group, unless some layer has that name.
+/// The functions have the names that a Conv with one group would give them, unless some layer has that name.
 pub(in crate::emit) fn whole_conv_functions(layers: &[Compiled], fuse: bool) -> String {
     let taken: HashSet<String> = layers.iter().map(|layer| layer.record.name.to_ascii_lowercase()).collect();
     let mut text = String::new();

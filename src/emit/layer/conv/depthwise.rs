@@ -10,7 +10,7 @@ use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst, load_signed};
 use crate::emit::{
-    self, Blob, EXTRA, Interface, Kernel, KernelPlan, N_LEFT, PRODUCT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE,
+    self, Blob, EXTRA, Interface, Kernel, KernelPlan, N_LEFT, PRODUCT_LABEL, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE,
 };
 use crate::error::Result;
 use crate::io::folder::Fields;
@@ -101,9 +101,9 @@ impl ConvWriter<'_> {
         let mut f = Function::new(format!("spc_{}", self.name));
         if self.fuse {
             f.extend([Li(EXTRA, 0), Li(SPARE, NO_BOUND), FmvWX(FA[0], SPARE), FmvWX(FA[1], SPARE)]);
-            f.push(Jump(PRODUCT.into()));
+            f.push(Jump(PRODUCT_LABEL.into()));
             functions.push(f);
-            f = Function::new(format!("spc_{}_fused", self.name)).also_entered_at(PRODUCT);
+            f = Function::new(format!("spc_{}_fused", self.name)).also_entered_at(PRODUCT_LABEL);
         }
         self.product(&mut f);
         functions.push(f);

@@ -6,7 +6,7 @@ use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, FA, X, ZERO};
 use crate::emit::riscv::{Function, VectorType};
-use crate::emit::{EXTRA, PRODUCT, WORKSPACE, WORKSPACE_ALIGNMENT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
+use crate::emit::{EXTRA, PRODUCT_LABEL, WORKSPACE, WORKSPACE_ALIGNMENT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
 
 /// The part of the core that copies the patches and moves the outputs.
@@ -280,7 +280,7 @@ impl ConvWriter<'_> {
             (false, true) => Lla(EXTRA, "bias".into()),
             (false, false) => Li(EXTRA, 0),
         };
-        f.extend([Mv(WORKSPACE, SPACE), extra, Call(PRODUCT.into())]);
+        f.extend([Mv(WORKSPACE, SPACE), extra, Call(PRODUCT_LABEL.into())]);
     }
 }
 

@@ -29,7 +29,7 @@ use crate::matrix::{Dtype, Layer, Sparse};
 /// What a target needs to know of a layer to give it `spc_NAME_conv`.
 pub(crate) struct ConvPlan {
     pub geometry: Geometry,
-    /// Its weights, if it is depthwise.
+    /// The Conv's weights, if it is depthwise.
     pub taps: Option<Taps>,
     /// Whether `spc_NAME_conv` adds the bias.
     pub has_bias: bool,

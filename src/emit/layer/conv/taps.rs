@@ -1,7 +1,8 @@
 //! Writes and reads blobs of the kind `depthwise`, which have a row of taps for each output.
 //!
-//! As a matrix, a depthwise Conv has a column for each tap of each channel, and each row uses those of one channel. So
-//! its weights need no index, and one array serves both the product and `spc_NAME_conv`.
+//! A *tap* is one position of the filter. As a matrix, a depthwise Conv has a column for each tap of each channel:
+//! `column = tap * channels + channel`. Each row uses the columns of one channel only. So its weights need no index,
+//! and one array serves both the product and `spc_NAME_conv`.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,8 @@ use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::Slots;
 
 pub(in crate::emit) const READER: BlobReader = BlobReader::new("depthwise", walk);
-/// A layer with fewer non-zeros than this share of its taps is stored as any other matrix.
+/// A layer is stored as any other matrix if its non-zeros, plus one for each output, are fewer than this share of the
+/// weights that [`Taps`] would hold.
 const LEAST_DENSITY: f64 = 1.0 / 64.0;
 
 /// What the manifest says of the blobs.
@@ -36,8 +38,10 @@ pub(crate) struct Taps {
 }
 
 impl Taps {
-    /// The layer's taps. It has none unless each output reads its own channel alone, which an edited file need not keep
-    /// to.
+    /// The layer's taps, or `None` if it is not depthwise or is too sparse to store every tap.
+    ///
+    /// An edited file may call a layer depthwise although an output has a weight in another channel. That too gives
+    /// `None`.
     pub fn of(layer: &Layer<Sparse>, geometry: &Geometry, dtype: Dtype) -> Option<Self> {
         let &Geometry { channels, outputs, .. } = geometry;
         let taps = geometry.taps();
@@ -51,10 +55,12 @@ impl Taps {
         for entry in logical.matrix.entries() {
             let row = entry.row as usize;
             let column = entry.column as usize;
-            if column % channels != row / geometry.multiplier() {
+            let tap = column / channels;
+            let channel = column % channels;
+            if channel != row / geometry.multiplier() {
                 return None;
             }
-            weights[row * taps + column / channels] = entry.value as f32;
+            weights[row * taps + tap] = entry.value as f32;
         }
         Some(Self { weights, dtype })
     }

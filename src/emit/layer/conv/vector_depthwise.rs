@@ -157,7 +157,7 @@ impl ConvWriter<'_> {
         f.add_constant(BIASES, BIASES, sums.len() as i64 * step, SPARE);
     }
 
-    /// Loads the tap at `FROM`. Bytes are widened, and have their zero point taken off.
+    /// Loads the tap at `FROM`. Bytes are widened, and have their zero point subtracted.
     fn load_words(&self, buffer: V) -> Vec<Inst> {
         if !self.is_integer() {
             return vec![self.load_tap(buffer, FROM)];

@@ -47,7 +47,7 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn ModelGene
 impl MseModelGenerator {
     /// Makes the kernel that the matrix would get as a layer into a routine, with its arrays among the constants.
     ///
-    /// It gives the routine's number, and the bytes of its workspace.
+    /// The result is the routine's number, and the bytes of its workspace.
     fn kernel(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<(usize, usize)> {
         let matrix = task.matrix;
         let is_sparse = !self.dense && matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none();
@@ -60,8 +60,7 @@ impl MseModelGenerator {
                 kernel.arrays.iter().find(|array| array.name == blob.array).expect("a plain matrix has no maps");
             let mut bytes = Vec::new();
             array.write_to(&mut bytes)?;
-            let (overrun, filler) = blob.overrun;
-            bytes.resize(bytes.len() + overrun, filler);
+            bytes.resize(bytes.len() + blob.overrun, blob.filler);
             starts.insert(Label::from(blob.array), constants.add(&bytes) as isize);
         }
         let mut code = kernel.functions.pop().expect("the product comes last");

@@ -119,7 +119,7 @@ impl LoopedWriter<'_> {
             StripFrame::number_rows(sums.len(), self.row_type, ROWS, f);
             f.push(Lla(SPARE, "offset".into()));
             for &row in &ROW_REGISTERS[..sums.len()] {
-                f.extend([Slli(row, row, 1), Add(row, row, SPARE), Lh(row, Address(0, row))]);
+                f.extend([Slli(row, row, size_of::<i16>().ilog2()), Add(row, row, SPARE), Lh(row, Address(0, row))]);
             }
         }
     }

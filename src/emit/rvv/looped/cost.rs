@@ -16,6 +16,8 @@ const SPILL_ALLOWANCE: f64 = 0.75;
 const FEWEST_BLOCKED_ROWS: usize = 96;
 /// A run of a loop takes a cycle to set up, and ends with a mispredicted branch.
 const RUN_CYCLES: f64 = MISPREDICTION + 1.0;
+/// An iteration of a loop takes this many columns, and loads a row of x for each.
+const ITERATION_COLUMNS: f64 = 2.0;
 /// The bytes of code for a loop, and for each weight of its iteration.
 const LOOP_CODE: f64 = 48.0;
 const WEIGHT_CODE: f64 = 8.0;
@@ -23,7 +25,7 @@ const WEIGHT_CODE: f64 = 8.0;
 /// A panel that stands for several of the layer's.
 pub(super) struct SampledPanel {
     pub panel: Panel,
-    /// How many it stands for.
+    /// How many of the layer's panels it stands for.
     pub weight: f64,
 }
 
@@ -83,7 +85,7 @@ impl Assessor<'_> {
             for ((&slots, &iterations), running) in
                 loop_set.loops.iter().zip(&cover.iterations).zip(&mut panels_running)
             {
-                let iteration_bytes = value_bytes * loop_weights(slots) as f64 + 2.0 * index_bytes;
+                let iteration_bytes = value_bytes * loop_weights(slots) as f64 + ITERATION_COLUMNS * index_bytes;
                 blob_bytes += weight * f64::from(iterations) * iteration_bytes;
                 if iterations > 0 {
                     *running += weight;
@@ -127,7 +129,7 @@ impl Assessor<'_> {
         }
         // An out-of-order core is bound by a unit, or by a sum that both columns add to.
         let mac_cycles = loop_weights(slots) as f64 * core.mac(shape.lmul);
-        let load_cycles = 2.0 * core.load(shape.lmul);
+        let load_cycles = ITERATION_COLUMNS * core.load(shape.lmul);
         let longest_chain = if slots[0] & slots[1] == 0 { 1.0 } else { 2.0 };
         mac_cycles.max(load_cycles).max(longest_chain * core.mac_latency)
     }
@@ -138,10 +140,10 @@ impl Assessor<'_> {
         let lmul = self.shape.lmul;
         let spills = weighs_spills(task) && !task.is_tiled && self.block_cols > cached_cols(task, core, lmul);
         if spills && task.cpu.counts_misses() {
-            return 2.0 * self.row_misses(core);
+            return ITERATION_COLUMNS * self.row_misses(core);
         }
         let allowance = if spills { SPILL_ALLOWANCE } else { PanelShape::MISS_ALLOWANCE };
-        2.0 * core.load(lmul) * allowance
+        ITERATION_COLUMNS * core.load(lmul) * allowance
     }
 
     /// The cycles lost when a row of the strip is not in the cache.

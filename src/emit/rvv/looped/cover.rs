@@ -1,8 +1,9 @@
 //! Decides how often each loop runs for one panel.
 //!
 //! An iteration of a loop has two *slots*, each for a column of a given subset. A column also fits a slot of any larger
-//! subset, with zeros for the other rows. Moving a few columns up like that fills slots that would idle, and removes
-//! short runs, whose branches cost more than the wasted multiply-adds.
+//! subset, with zeros for the other rows. Moving a few columns *up* to larger subsets fills slots that would idle, and
+//! removes short runs, whose branches cost more than the wasted multiply-adds. A *run* is a panel's iterations of one
+//! loop.
 //!
 //! For example, one column of the rows {0} and three of the rows {0, 1} would take two loops and leave two slots idle.
 //! With the first moved up, two iterations of one loop take them all.
@@ -14,7 +15,8 @@ use crate::emit::layer::panels::{Column, Subset, TALLEST};
 const SUBSETS: usize = 1 << TALLEST;
 /// The most iterations of a run whose columns may all be moved up. Moving more would cost more than its branch does.
 const LONGEST_DISSOLVED: u32 = 8;
-/// A gain below this share of the cost of a run may be rounding, which the next step could undo, for ever.
+/// A gain below this share of the cost of a run may be only a rounding error. Accepting such gains could make the
+/// search go round in a circle.
 const LEAST_RELATIVE_GAIN: f64 = 1e-9;
 
 /// A set of loops in which every subset of a panel's rows has its slot in exactly one.
@@ -24,7 +26,7 @@ pub(super) struct LoopSet {
     iteration_costs: Vec<f64>,
     /// The cost of entering and leaving a loop.
     run_cost: f64,
-    /// The slots of each subset, indexed by its bits.
+    /// The *home* of each subset, which is where its slots are, indexed by the subset's bits.
     homes: Vec<SubsetSlots>,
 }
 
@@ -60,7 +62,7 @@ pub(super) struct ColumnMove {
 }
 
 impl LoopSet {
-    /// The set of these `loops`, which come lightest first, for panels of this height.
+    /// The set of these `loops`, which come in rising order of their smaller subset's size, for panels of this height.
     pub fn new(height: usize, loops: Vec<Loop>, iteration_cost: impl Fn(Loop) -> f64, run_cost: f64) -> Self {
         let iteration_costs: Vec<f64> = loops.iter().map(|&slots| iteration_cost(slots)).collect();
         let mut homes = vec![SubsetSlots::default(); 1 << height];
@@ -111,7 +113,7 @@ impl LoopSet {
                 slots.map(|subset| cover.filled[usize::from(subset)].div_ceil(self.home(subset).slots_per_iteration));
             *iterations = needed[0].max(needed[1]);
         }
-        // Columns only move up, so a pass from the lightest loop to the heaviest finds nearly all there is.
+        // Columns only move up, so a pass from the small subsets' loops to the large ones' finds nearly every gain.
         for index in 0..self.loops.len() {
             // Each success lowers the cost, so this ends.
             while self.try_shortening(&mut cover, index) {}

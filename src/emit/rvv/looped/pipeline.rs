@@ -12,7 +12,7 @@ use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{S, T, X};
 use crate::emit::riscv::{Address, Function, Inst, Label, load_unsigned};
 use crate::emit::rvv::frame::{NEXT_X, ROW_REGISTERS, StripAddress};
-use crate::emit::rvv::numbers::{FETCH_DISTANCE, NumberTypes};
+use crate::emit::rvv::numbers::{FETCH_DISTANCE, NumberTypes, WEIGHT_REGISTERS};
 use crate::matrix::Dtype;
 
 /// The cursors in the arrays of the same names.
@@ -32,7 +32,7 @@ const LEAST_HIDING_LMUL: usize = 4;
 pub(in crate::emit::rvv) struct Pipeline<'a> {
     pub blobs: &'a PanelBlobs,
     pub numbers: NumberTypes,
-    /// Where x is. An entry of the index counts its strides.
+    /// Where x is. An entry of the index, times the stride, is the offset of a row of x.
     pub strip: StripAddress,
     /// The type of the array `runs`.
     pub run_type: Dtype,
@@ -88,7 +88,7 @@ impl Pipeline<'_> {
         }
     }
 
-    /// Moves on to the next panel's runs.
+    /// Moves [`RUNS`] on to the next panel's runs.
     pub fn next_runs(&self) -> Option<Inst> {
         let bytes = self.blobs.loops.len() * self.run_type.size();
         (bytes > 0).then_some(Addi(RUNS, RUNS, bytes as i64))
@@ -158,7 +158,7 @@ fn weight_register(weight: usize, weights: usize) -> usize {
     if weight >= weights {
         weight - weights
     } else if weight + 1 == weights && weights % 2 == 1 {
-        2
+        WEIGHT_REGISTERS - 1
     } else {
         weight % 2
     }

@@ -34,9 +34,10 @@ const MOST_SAMPLED_BANDS: usize = 32;
 enum SubsetPairing {
     /// Each subset shares with itself. That suits any mask, but a small subset leaves the multiplier idle.
     Twins,
-    /// Each shares with the other rows, so that every iteration is equally heavy. At 2:4 the two are equally common.
+    /// Each subset shares with its complement, so that every iteration has as many multiply-adds. At 2:4 the two are
+    /// equally common.
     Complements,
-    /// Each shares with a disjoint one of its size, so that no sum waits for itself. That halves the loops.
+    /// Each subset shares with a disjoint one of its size, so that no sum waits for itself. That halves the loops.
     Peers,
 }
 
@@ -108,7 +109,8 @@ pub(in crate::emit::rvv) fn estimate(task: &LayerTask<'_>) -> f64 {
     fastest_within_budget.unwrap_or_else(|| smallest(&designs)).cycles
 }
 
-/// Chooses a design for a model's product, whose blocks and LMUL are settled. Its index holds `places`, not columns.
+/// Chooses a design for a model's product, whose blocks and LMUL are settled. Its index holds no column numbers,
+/// but each column's entry of `places`, which says where its row of x starts.
 ///
 /// The product runs for this many `strips`, whose cycles are weighed against the bytes of its code and its arrays.
 pub(in crate::emit::rvv) fn blobs_for_model(
@@ -139,7 +141,8 @@ fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
     for height in 1..=tallest.min(matrix.rows.max(1)) {
         for lmul in [4, 8] {
             let shape = PanelShape { lmul, height };
-            if !shape.fits(1) {
+            let fewest_x_buffers = 1;
+            if !shape.fits(fewest_x_buffers) {
                 continue;
             }
             let block_widths = [Some(matrix.cols.max(1)), cached_block(task, lmul), byte_indexed_block(task)];
@@ -178,7 +181,8 @@ fn cached_block(task: &LayerTask<'_>, lmul: usize) -> Option<usize> {
     even_block(task.matrix, widest)
 }
 
-/// The width of blocks that a byte can index. Beside weights of one byte, indices of two take all that the zeros save.
+/// The width of blocks that a byte can index. With weights of one byte, indices of two bytes would take all the
+/// space that leaving out the zeros saves.
 fn byte_indexed_block(task: &LayerTask<'_>) -> Option<usize> {
     if task.numbers.weights.size() == 1 { even_block(task.matrix, WIDEST_BYTE_INDEXED) } else { None }
 }

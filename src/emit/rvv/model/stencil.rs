@@ -16,7 +16,7 @@ use crate::lower::steps::{Constants, Stencil};
 /// The LMUL of whole strips.
 const LMUL: usize = 4;
 const SUM: V = V(28);
-/// The groups for the taps' inputs. [`buffer_of`] says which tap has which.
+/// The register groups for the taps' inputs. [`buffer_of`] says which tap has which.
 const BUFFERS: [V; 3] = [V(20), V(24), V(16)];
 /// The weight that goes with each buffer, if it is an integer. Floats are in `ft0` to `ft2`.
 const INTEGER_WEIGHTS: [X; 3] = [S[2], S[3], S[4]];
@@ -62,6 +62,7 @@ struct UsedTap {
 /// Writes the routine of one stencil. Its methods name a tap by its index in `taps`.
 struct StencilWriter<'a> {
     stencil: &'a Stencil,
+    /// There are at least two, which the pipeline needs. `lower/tile/depthwise.rs` makes no stencil with fewer.
     taps: Vec<UsedTap>,
     /// The distinct masks, each with an entry for every position.
     masks: Vec<&'a [bool]>,
@@ -86,7 +87,8 @@ pub(super) fn generate(stencil: &Stencil, core: &Core, constants: &mut Constants
     TimedCode { code, cycles }
 }
 
-/// The buffer of a tap. The first has one of its own, since it loads during the last. The others take turns in two.
+/// The index in [`BUFFERS`] for a tap. The first tap has a buffer of its own, since it loads while the previous
+/// channel's last tap is multiplied. The other taps use the other two in turn.
 fn buffer_of(tap: usize) -> usize {
     if tap == 0 { 2 } else { tap % 2 }
 }
@@ -132,11 +134,11 @@ impl<'a> StencilWriter<'a> {
 
     /// Loads the strip's part of a mask.
     fn load_mask(&self, mask: usize, register: V, f: &mut Function) {
-        f.add_constant(SPARE, MASKS, (mask * self.stencil.positions.div_ceil(8)) as i64, SPARE);
+        f.add_constant(SPARE, MASKS, (mask * self.stencil.positions.div_ceil(u8::BITS as usize)) as i64, SPARE);
         f.push(Vlm(register, SPARE));
     }
 
-    /// The bytes of so many parameters.
+    /// The bytes of `count` parameters.
     fn parameter_bytes(&self, count: usize) -> i64 {
         (count * self.stencil.element.size()) as i64
     }
@@ -155,6 +157,7 @@ impl<'a> StencilWriter<'a> {
     fn fetch(&self, tap: usize, meanwhile: impl IntoIterator<Item = Inst>, f: &mut Function) {
         let buffer = buffer_of(tap);
         let size = self.stencil.element.size();
+        // A channel's parameters start with its bias.
         let weight = Address(self.parameter_bytes(1 + self.taps[tap].number), PARAMETERS);
         f.push(Vle(8 * size, BUFFERS[buffer], TAP_INPUTS));
         f.extend(meanwhile);

@@ -1,8 +1,11 @@
 //! A model's small product as straight-line code, with no loops to leave and nothing padded.
 //!
-//! It takes about ten bytes of code for each non-zero, so it suits a layer with few weights and many positions. The
+//! This takes about ten bytes of code for each non-zero, so it suits a layer with few weights and many positions. The
 //! multiply-adds are written by [`unrolled`](crate::emit::rvv::unrolled), as for a layer's kernel. This file moves
 //! through x and y, whose strides it knows, and starts and stores the sums.
+//!
+//! A *block* is some of W's columns, as [`walk`](super::walk) explains. A *place* is the index of a row within its
+//! panel, and a *step* is a move of the cursor in x or in y.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -45,7 +48,7 @@ const BIAS: F = F(FIRST_FREE_FLOAT);
 /// A product that has been cut into panels for straight-line code.
 pub(super) struct StraightProduct<'a> {
     walk: StripWalk<'a>,
-    /// Its registers are laid out for the largest LMUL, which suits the others too.
+    /// The panels' registers are laid out for the largest LMUL, which suits the others too.
     shape: PanelShape,
     /// The panels of each block.
     blocks: Vec<Vec<Panel>>,
@@ -185,7 +188,7 @@ impl<'a> BlockWriter<'a> {
         steps
     }
 
-    /// Moves a cursor by so many bytes.
+    /// Moves `cursor` by `bytes`, with one instruction if a register holds that distance.
     fn step(&mut self, cursor: X, bytes: i64) {
         let length = bytes.abs();
         if length > IMMEDIATE_REACH {
@@ -254,7 +257,8 @@ impl<'a> BlockWriter<'a> {
 
     /// Stores the sums of one panel's rows, and starts those of the next.
     ///
-    /// Three units work at once: a sum is clamped while the one before it is stored, and the one before that restarts.
+    /// Three of the core's units work at once: a sum is clamped while the one before it is stored, and the one before
+    /// that restarts.
     fn change_panels(&mut self, old_rows: &[u32], new_rows: &[u32]) {
         let starts_as_bias = self.role.is_first && !self.walk.task.has_addend;
         if !old_rows.is_empty() {

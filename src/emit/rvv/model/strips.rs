@@ -7,7 +7,8 @@ use crate::emit::riscv::registers::{F, FA, V, X, ZERO};
 use crate::emit::riscv::{Core, Function, Inst, VectorType};
 use crate::lower::steps::Bounds;
 
-/// The least LMUL for masks in memory. They are loaded from whole bytes, and this group has eight lanes at any VLEN.
+/// The least LMUL for masks in memory. They are loaded from whole bytes, and a register group of this size has at
+/// least eight lanes at any VLEN.
 pub(super) const LEAST_MASKED_LMUL: usize = 2;
 /// The cycles that it takes to put a mask in `v0`.
 pub(super) const SELECT_CYCLES: f64 = 1.0;
@@ -28,9 +29,9 @@ pub(super) struct StripCounters {
     pub lanes: X,
 }
 
-/// Cuts `width` elements into whole strips at the largest LMUL, and then the rest in the smallest group that holds it.
+/// Cuts `width` elements into whole strips at the largest LMUL, and then the rest at the smallest LMUL that holds it.
 ///
-/// That is worth its code because a short vector takes as long as a full one.
+/// The second span is worth its code because a short vector takes as long as a full one.
 pub(super) fn spans(width: usize, core: &Core, least_lmul: usize, largest_lmul: usize) -> Vec<Span> {
     let rest = width % core.lanes(largest_lmul);
     let rest_lmul = rest.div_ceil(core.lanes(1)).next_power_of_two().max(least_lmul);
@@ -70,7 +71,7 @@ impl Span {
 }
 
 impl StripCounters {
-    /// Moves a pointer past the current strip, whose elements have so many bytes. It leaves the step in `spare`.
+    /// Moves a pointer past the current strip, whose elements have `element_bytes`. It leaves the step in `spare`.
     pub fn advance(self, pointer: X, element_bytes: usize, spare: X) -> [Inst; 2] {
         [Slli(spare, self.lanes, element_bytes.ilog2()), Add(pointer, pointer, spare)]
     }

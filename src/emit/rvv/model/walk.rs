@@ -1,5 +1,8 @@
 //! What the products whose vectors run along the positions share: the walk over the lines of x and their strips.
 //!
+//! A *position* is a column of x and of y, a *line* is the positions of one row of an image, and an *extent* is the
+//! lines that one call takes.
+//!
 //! A product's columns come in blocks, and each block has its own routines. The first block starts the sums, the others
 //! add to what is in y, and the last applies the bounds.
 
@@ -20,7 +23,7 @@ pub(super) const LARGEST_LMUL: usize = 4;
 /// Where the current strip starts in x and in y.
 pub(super) const X_STRIP: X = POINTERS[0];
 pub(super) const Y_STRIP: X = POINTERS[1];
-/// It arrives as the address of the addend, and is turned into the bytes from y to the addend.
+/// The bytes from y to the addend. The register arrives with the addend's address, and the walk subtracts y's.
 pub(super) const ADDEND: X = POINTERS[2];
 const STRIPS: StripCounters = StripCounters { left: A[4], lanes: A[5] };
 const LINES_LEFT: X = A[6];

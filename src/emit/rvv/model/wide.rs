@@ -1,7 +1,10 @@
 //! A model's product whose vectors run along the positions, with the panels and the loops of a layer's looped kernel.
 //!
-//! Its code has three levels, each shared wherever it is equal. A block's routine points at its arrays. The *walk*
+//! The code has three levels, each shared wherever it is equal. A block's routine points at its arrays. The *walk*
 //! takes the lines, their strips and the panels. The *loops* multiply one panel, at whatever LMUL the walk has set.
+//!
+//! A *block* is some of W's columns, as [`walk`](super::walk) explains. A *place* is the index of a row within its
+//! panel.
 //!
 //! A block's arrays lie one after another, each padded to whole words:
 //!
@@ -26,12 +29,12 @@ use crate::io::write_elements;
 use crate::lower::steps::{Constants, Extent, Routine};
 use crate::matrix::{Dtype, Layout};
 
-/// The bytes of x that an entry of the index counts.
+/// An entry of the index, times this, is the offset in bytes of a row of x.
 const UNIT: X = A[3];
 /// The record of the current panel.
 const RECORD: X = T[3];
 const RECORDS_END: X = T[6];
-/// These take turns with the addresses of rows of y, so that one can be computed while the other is in use.
+/// The addresses of rows of y. The two are used in turn, so that one can be computed while the other is in use.
 const ROWS: [X; 2] = [S[1], S[2]];
 
 /// A product with its blobs chosen.
@@ -172,7 +175,7 @@ impl<'a> WideProduct<'a> {
             offsets.index += columns;
             offsets.values += columns / slots.len() * loop_weights(slots);
         }
-        // The pipeline loads x for columns past the last, so those must be real ones.
+        // The pipeline loads x for entries past the end of the index, so those entries must name real rows of x.
         let read_ahead = [task.places[0]; Pipeline::COLUMNS_AHEAD];
         let index = &blobs.index[start.index..offsets.index];
         push_numbers(&mut bytes, blobs.index_type, index.iter().copied().chain(read_ahead));
@@ -217,7 +220,7 @@ impl<'a> WideProduct<'a> {
         let sums: Vec<V> = (0..self.height()).map(|place| self.blobs.shape.sum(place)).collect();
         if self.starts_as_bias(role) {
             for (place, &sum) in sums.iter().enumerate() {
-                f.extend([Lw(SPARE, self.bias_address(0, place)), Vsplat(sum, SPARE)]);
+                f.extend([Lw(SPARE, self.bias_address(place)), Vsplat(sum, SPARE)]);
             }
         }
         let top = f.fresh_label("panel");
@@ -238,9 +241,15 @@ impl<'a> WideProduct<'a> {
         role.is_first && !self.walk.task.has_addend
     }
 
-    /// Where a row's bias is, in the record that lies `record_offset` bytes past the current one.
-    fn bias_address(&self, record_offset: usize, place: usize) -> Address {
-        Address((record_offset + self.biases_offset() + place * WORD) as i64, RECORD)
+    /// Where the bias is for a row of the current panel.
+    fn bias_address(&self, place: usize) -> Address {
+        Address((self.biases_offset() + place * WORD) as i64, RECORD)
+    }
+
+    /// Where the bias is for a row of the next panel.
+    fn next_bias_address(&self, role: BlockRole, place: usize) -> Address {
+        let Address(offset, base) = self.bias_address(place);
+        Address(offset + self.record_bytes(role) as i64, base)
     }
 
     /// Loads a row's offset in y to its [`row_register`].
@@ -249,12 +258,13 @@ impl<'a> WideProduct<'a> {
         load_unsigned(width, row_register(place), Address((place * width) as i64, RECORD))
     }
 
-    /// Stores the sums. The first row comes last, since a short panel repeats it in its empty places.
+    /// Stores the sums. A short panel's unused sums are stored to its first row, so that row's own sum comes last.
     ///
-    /// Three units work at once: a sum is clamped while the one before it is stored, and the one before that restarts.
+    /// Three of the core's units work at once: a sum is clamped while the one before it is stored, and the one before
+    /// that restarts.
     fn store_sums(&self, sums: &[V], role: BlockRole, f: &mut Function) {
         // After the last panel this loads some other word, which no sum keeps.
-        let load_next_bias = |place: usize| Lw(SPARE, self.bias_address(self.record_bytes(role), place));
+        let load_next_bias = |place: usize| Lw(SPARE, self.next_bias_address(role, place));
         let restarts = self.starts_as_bias(role);
         let last = sums.len() - 1;
         f.push(self.load_row_offset(last));
@@ -287,7 +297,7 @@ impl<'a> WideProduct<'a> {
         let last = sums.len() - 1;
         f.push(self.load_row_offset(0));
         let source = if role.is_first {
-            f.extend((0..sums.len()).map(|place| Flw(bias(place), self.bias_address(0, place))));
+            f.extend((0..sums.len()).map(|place| Flw(bias(place), self.bias_address(place))));
             f.push(Add(SPARE, Y_STRIP, ADDEND));
             SPARE
         } else {

@@ -151,7 +151,8 @@ impl GatheredDesign {
     }
 }
 
-/// Under `kn`, copies the column of x into the workspace. It is strided there, and its offsets might not fit 32 bits.
+/// Under `kn`, copies the column of x into the workspace. In x itself the column is strided, so a gather's offsets
+/// might not fit 32 bits.
 fn pack_column(task: &LayerTask<'_>, f: &mut Function) {
     if task.layout == Layout::Nk {
         return;

@@ -17,15 +17,17 @@ use gathered::GatheredDesign;
 use grouped::GroupedDesign;
 
 const LMUL: usize = 4;
-/// A vector's lanes are a multiple of this, so that its masks are whole bytes.
-const LANE_MULTIPLE: usize = u8::BITS as usize;
+/// A mask has a bit for each lane. A vector's lanes are a multiple of this, so that its masks are whole bytes.
+const LANES_PER_MASK_BYTE: usize = u8::BITS as usize;
 /// What a non-zero is assumed to cost in a kernel with vectors along n, as a multiple of its multiply-add.
 const WIDE_OVERHEAD: f64 = 1.3;
 
-/// How the outputs are cut into vectors.
+/// How the outputs, which are the rows of W, are cut into vectors.
 #[derive(Clone, Copy)]
 struct OutputCut {
+    /// The rows in each vector.
     lanes: usize,
+    /// How many vectors cover the rows. The last may reach past them.
     vectors: usize,
 }
 
@@ -35,8 +37,13 @@ impl OutputCut {
         let cores = task.cpu.cores();
         let widest = cores[cores.len() / 2].lanes(LMUL);
         let cut_with = |lanes: usize| Self { lanes, vectors: task.matrix.rows.div_ceil(lanes) };
-        let cuts = (LANE_MULTIPLE..=widest).step_by(LANE_MULTIPLE).map(cut_with);
+        let cuts = (LANES_PER_MASK_BYTE..=widest).step_by(LANES_PER_MASK_BYTE).map(cut_with);
         cuts.min_by_key(|cut| cut.cost()).expect("a vector has at least 8 lanes")
+    }
+
+    /// The bytes of one vector's mask.
+    fn mask_bytes(self) -> usize {
+        self.lanes / LANES_PER_MASK_BYTE
     }
 
     /// Fewer vectors save instructions and less padding saves bytes. Memory binds, so the padded rows weigh more.

@@ -11,7 +11,8 @@ use crate::emit::rvv::{LayerTask, RvvEpilogue, WORD};
 use crate::emit::{EXTRA, N_LEFT, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::Layout;
 
-/// How many sums fit the registers. Masks take the first group, a spare the second, and weights the last two.
+/// How many sums fit the registers. Of the eight register groups, masks take the first, a spare the second, and
+/// weights the last two.
 pub(super) const MOST_SUMS: usize = 4;
 pub(super) const SPARE_VECTOR: V = V(4);
 pub(super) const WEIGHTS: V = V(24);
@@ -32,9 +33,10 @@ pub(super) const SPARE: X = T[5];
 pub(super) const X_STEP: X = T[6];
 const Y_STEP: X = S[0];
 
-/// The group that holds the sum of this number.
+/// The register group that holds the sum of this number.
 pub(super) fn sum(number: usize) -> V {
-    V(LMUL * (2 + number))
+    let first_sum = SPARE_VECTOR.0 + LMUL;
+    V(first_sum + LMUL * number)
 }
 
 /// The lines about these registers for the head comment of the `.S` file.
@@ -104,11 +106,11 @@ fn set_strides(layout: Layout, stride: X, step: X, element_bytes: usize, f: &mut
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Fill {
     Full,
-    /// It may reach past the last row, so it is cut short before it is stored.
+    /// The vector may reach past the last row, so it is cut short before it is stored.
     MayOverhang,
 }
 
-/// Applies the epilogue to a vector of outputs, stores it at [`ROW`], and moves that on to the next vector.
+/// Applies the epilogue to a vector of outputs, stores it at [`ROW`], and moves [`ROW`] on to the next vector.
 pub(super) fn store(task: &LayerTask<'_>, cut: OutputCut, sum: V, fill: Fill, f: &mut Function) {
     let stored = f.fresh_label("stored");
     if fill == Fill::MayOverhang {

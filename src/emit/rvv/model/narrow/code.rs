@@ -1,5 +1,8 @@
 //! The instructions of a model's narrow product.
 //!
+//! A *band* is the rows of W that fill one vector, and a *group* is the columns that share N slots, as
+//! [`slots`](crate::emit::rvv::slots) explains. A *position* is a column of x and of y.
+//!
 //! The loops go over bands, over a band's strips, and over the groups. The core that the code is tuned for takes a band
 //! in one strip. Slots take turns with two buffers, so that the weights of the next load while this one is multiplied.
 
@@ -37,7 +40,9 @@ const INTEGER_INPUTS: [X; 8] = [S[4], S[5], S[6], S[7], S[8], S[9], T[5], T[6]];
 const FIRST_PICKED: usize = 4;
 const BUFFERS: usize = 2;
 
-/// The routine for so many positions. It expects [`BIAS`], [`STRIP_VALUES`] and [`STRIP_MASKS`] to point at the arrays.
+/// The routine for this number of `positions`.
+///
+/// It expects [`BIAS`], [`STRIP_VALUES`] and [`STRIP_MASKS`] to point at the arrays.
 pub(super) fn routine(product: &NarrowProduct<'_>, positions: usize) -> Function {
     let task = product.task;
     let mut f = Function::routine();
@@ -72,7 +77,7 @@ struct BandWriter<'a> {
     sums: Vec<V>,
 }
 
-/// One slot of a group, and its place in the pipeline.
+/// One slot of a group, and its state in the pipeline.
 #[derive(Clone, Copy)]
 struct PipelinedSlot {
     /// Which of the group's slots it is, and so the first column that it can stand for.
@@ -85,15 +90,15 @@ struct PipelinedSlot {
 
 impl<'a> BandWriter<'a> {
     fn new(product: &'a NarrowProduct<'a>, span: Span, positions: usize) -> Self {
-        // Groups are taken from the top, which leaves the lowest registers to masks and picked inputs.
-        let group = |number: usize| V(V::COUNT - (number + 1) * span.lmul);
+        // Register groups are taken from the top, which leaves the lowest registers to masks and picked inputs.
+        let register_group = |number: usize| V(V::COUNT - (number + 1) * span.lmul);
         Self {
             product,
             lmul: span.lmul,
             values_stride: (span.width * product.task.weight_type.size()) as i64,
-            masks_stride: span.width.div_ceil(8) as i64,
-            buffers: std::array::from_fn(group),
-            sums: (BUFFERS..BUFFERS + positions).map(group).collect(),
+            masks_stride: span.width.div_ceil(u8::BITS as usize) as i64,
+            buffers: std::array::from_fn(register_group),
+            sums: (BUFFERS..BUFFERS + positions).map(register_group).collect(),
         }
     }
 

@@ -92,14 +92,14 @@ impl<'a> NarrowProduct<'a> {
         self.group.choices() - 1
     }
 
-    /// The bytes of the weights of so many rows.
+    /// The bytes of weights for this number of `rows`.
     fn weight_bytes(&self, rows: usize) -> usize {
         self.slots_per_row() * rows * self.task.weight_type.size()
     }
 
-    /// The bytes of the masks of so many rows.
+    /// The bytes of masks for this number of `rows`. A mask has a bit for each row.
     fn mask_bytes(&self, rows: usize) -> usize {
-        self.slots_per_row() * self.masks_per_slot() * rows.div_ceil(8)
+        self.slots_per_row() * self.masks_per_slot() * rows.div_ceil(u8::BITS as usize)
     }
 
     fn bytes(&self) -> usize {
@@ -109,7 +109,7 @@ impl<'a> NarrowProduct<'a> {
     /// Cuts the rows into full bands, and then a short one. All extents share the weights, so the widest decides.
     fn bands(&self) -> Vec<Bands> {
         let least_lmul = if self.group.needs_masks() || self.task.is_integer() { LEAST_MASKED_LMUL } else { 1 };
-        // Each position needs a group of registers for its sum.
+        // Each position needs a register group for its sum.
         let largest_lmul = if self.task.extents.iter().all(|extent| extent.width == 1) { 8 } else { 4 };
         let mut bands = Vec::new();
         for Span { width, lmul } in spans(self.task.rows(), self.core, least_lmul, largest_lmul) {
@@ -162,12 +162,14 @@ impl<'a> NarrowProduct<'a> {
         for (lane, row) in band.enumerate() {
             let mut first_free = 0;
             for (column, weight) in self.task.matrix.row(row).entries() {
-                let position = column % columns;
-                let first_that_reaches = column / columns * slots + (position + 1).saturating_sub(self.group.choices());
-                let slot = first_free.max(first_that_reaches);
+                let in_group = column % columns;
+                // Slot `s` of a group can stand for its columns from `s` to `s + choices - 1`.
+                let first_possible_slot =
+                    column / columns * slots + (in_group + 1).saturating_sub(self.group.choices());
+                let slot = first_free.max(first_possible_slot);
                 first_free = slot + 1;
                 weights[slot * rows + lane] = weight as f32;
-                let choice = position - slot % slots;
+                let choice = in_group - slot % slots;
                 if choice < masks_per_slot {
                     masks[(slot * masks_per_slot + choice) * rows + lane] = true;
                 }

@@ -111,7 +111,7 @@ impl NestWriter<'_> {
 
     /// Loads every other element as half of one long load, or gives `None` if that is not possible or not faster.
     ///
-    /// It beats a strided load if the elements are narrow, or if a later statement wants those in between.
+    /// The long load beats a strided load if the elements are narrow, or if a later statement wants those in between.
     fn load_alternate(&mut self, value: NestValue, place: Place) -> Result<Option<Held>, OutOfRegisters> {
         let bits = self.element_bits(place);
         let is_alternate =

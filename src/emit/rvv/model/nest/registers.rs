@@ -1,7 +1,8 @@
 //! Where each value of a nest is, and how it gets to where an instruction wants it.
 //!
 //! Registers are given out as the code is written, and nothing is spilled: a version of a nest that runs out of vector
-//! registers is dropped, and one with smaller groups is kept.
+//! registers is dropped, and one with smaller groups is kept. A *group* here is always a register group: the LMUL
+//! neighbouring registers that hold one vector.
 
 use std::collections::HashMap;
 
@@ -19,13 +20,13 @@ const LOADED_FLOATS: usize = 4;
 /// Where a value is.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Held {
-    /// It is an integer, or the bits of a float, and is put in a register where it is used.
+    /// An integer, or the bits of a float. It is put in a register where it is used.
     Constant(i32),
     Vector(V),
     Mask(V),
-    /// It is a float that is the same in every lane.
+    /// A float that is the same in every lane.
     Float(F),
-    /// It is the same in every lane, and is loaded where it is used.
+    /// A value that is the same in every lane. It is loaded where it is used.
     InMemory(Place),
 }
 

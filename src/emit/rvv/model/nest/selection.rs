@@ -1,4 +1,8 @@
 //! Which vector instruction does each of a nest's binary operations, wherever its operands are.
+//!
+//! RVV has separate instructions for floats and for integers, and for a second operand that is a vector or a scalar.
+//! Using a scalar where it is saves copying it into a vector. But a scalar can only be an instruction's second operand,
+//! so `scalar OP vector` needs an operation that commutes or has a reversed instruction, and some have neither.
 
 use crate::emit::riscv::Inst::{self, *};
 use crate::emit::riscv::registers::{F, Register, V, X};
@@ -65,6 +69,7 @@ fn for_integers(op: BinaryOp) -> Opcodes<X> {
         BinaryOp::Equal => Opcodes::commutative(VmseqVv, VmseqVx),
         BinaryOp::NotEqual => Opcodes::commutative(VmsneVv, VmsneVx),
         BinaryOp::Less => Opcodes::reversible(VmsltVv, VmsltVx, VmsgtVx),
+        // The reverse would be `vmsge.vx`, which RVV does not have.
         BinaryOp::LessOrEqual => Opcodes::one_way(VmsleVv, VmsleVx),
         BinaryOp::CopySign => unreachable!("{op:?} takes floats"),
     }
@@ -109,13 +114,16 @@ pub(super) fn mask_logic(op: BinaryOp) -> VectorOpcode {
 }
 
 /// The instruction that combines the lanes of a sum, a maximum or a minimum.
+///
+/// RVV has none for a product, so `lower/tile/order.rs` never lets vectors run along the terms of a product.
 pub(super) fn reduction(op: BinaryOp, kind: ValueKind) -> VectorOpcode {
     match (op, kind) {
         (BinaryOp::Add, ValueKind::Float) => VfredusumVs,
         (BinaryOp::Add, _) => VredsumVs,
         (BinaryOp::Max, ValueKind::Float) => VfredmaxVs,
         (BinaryOp::Max, _) => VredmaxVs,
-        (_, ValueKind::Float) => VfredminVs,
-        (_, _) => VredminVs,
+        (BinaryOp::Min, ValueKind::Float) => VfredminVs,
+        (BinaryOp::Min, _) => VredminVs,
+        _ => unreachable!("{op:?} is never reduced across lanes"),
     }
 }

@@ -1,7 +1,14 @@
-//! The instructions of one pass of the narrow kernel for groups.
+//! The instructions of one pass of the narrow kernel for N:M weights.
 //!
-//! The steps form a software pipeline that runs on across groups and blocks: while one step multiplies, the weights and
-//! the masks of the next are loaded.
+//! - A *group* is M neighbouring columns of W, and its *inputs* are the M elements of x that they multiply.
+//! - A row stores N *slots* for each group. Slot `s` stands for one of the group's columns `s` to `s + M - N`, and its
+//!   *choice* says which, counting from 0.
+//! - A *vector* is some neighbouring rows of W, one in each lane.
+//! - A *block* is the few vectors whose sums are in registers together, so that they share each load of the inputs.
+//! - A *step* multiplies one slot of one vector.
+//!
+//! The code goes over blocks, then groups, then slots, then the block's vectors. The steps form a software pipeline
+//! that runs on across groups and blocks: while one step multiplies, the weights and the masks of the next are loaded.
 
 use std::ops::Range;
 
@@ -11,6 +18,7 @@ use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, MASK, Register, S, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst};
 use crate::emit::rvv::LayerTask;
+use crate::emit::rvv::narrow::LANES_PER_MASK_BYTE;
 use crate::emit::rvv::narrow::passes::{
     FIRST_LANE, Fill, INDEX, SPARE, SPARE_VECTOR, VALUES, VECTOR_TYPE, WEIGHTS, X_STEP, store, sum,
 };
@@ -18,7 +26,7 @@ use crate::emit::rvv::slots::{Picker, multiply_picked, pick_inputs};
 use crate::emit::{EXTRA, X_POINTER};
 use crate::matrix::Dtype;
 
-/// The steps take turns with these two groups for their weights.
+/// The two register groups that hold weights. Steps use them in turn.
 const BUFFERS: [V; 2] = [WEIGHTS, V(28)];
 /// Each lane's input, where inputs are picked.
 const PICKED: V = V(6);
@@ -37,9 +45,10 @@ const INPUTS: [X; WIDEST_GROUP] = [S[4], S[5], S[6], S[7], S[8], S[9], S[10], S[
 struct SlotStep {
     sum: V,
     weights: V,
-    /// Where the weights of the step after it go.
+    /// Where the weights of the next step are loaded.
     next_weights: V,
-    /// The positions in the group that the slot can stand for. A short last group may leave it none.
+    /// The columns that the slot can stand for, counted within the group: one for each choice. A short last group may
+    /// have fewer of them, or none.
     positions: Range<usize>,
 }
 
@@ -50,7 +59,7 @@ pub(super) struct GroupedWriter<'a> {
 }
 
 impl GroupedWriter<'_> {
-    /// Writes the loop over all the blocks but the last, and then that one.
+    /// Writes the loop over all the blocks but the last, and then the last block, which may be short.
     pub fn write_pass(&self, f: &mut Function) {
         let design = self.design;
         self.fill_pipeline(f);
@@ -69,16 +78,16 @@ impl GroupedWriter<'_> {
     /// Points at this pass's part of the masks, and loads what the first step needs.
     fn fill_pipeline(&self, f: &mut Function) {
         let numbers = self.task.numbers;
-        let lanes = self.design.cut.lanes;
-        f.extend([Lla(INDEX, "index".into()), Srli(SPARE, FIRST_LANE, u8::BITS.ilog2()), Add(INDEX, INDEX, SPARE)]);
+        f.push(Lla(INDEX, "index".into()));
+        f.extend([Srli(SPARE, FIRST_LANE, LANES_PER_MASK_BYTE.ilog2()), Add(INDEX, INDEX, SPARE)]);
         for (bit, &pointer) in self.mask_pointers().iter().enumerate().skip(1) {
-            f.push(Addi(pointer, INDEX, (bit * lanes / 8) as i64));
+            f.push(Addi(pointer, INDEX, (bit * self.design.cut.mask_bytes()) as i64));
         }
         f.extend(numbers.switch_to_operands(VECTOR_TYPE));
         f.extend(self.weight_stages(BUFFERS[0]).flatten());
         if self.design.picks(self.task) {
             // A step that picks loads its own masks, so only the weights run ahead.
-            f.push(Addi(VALUES, VALUES, lanes as i64));
+            f.push(self.advance_values());
         } else {
             self.load_masks(f);
             self.advance_cursors(f);
@@ -112,7 +121,7 @@ impl GroupedWriter<'_> {
         }
     }
 
-    /// Writes the steps of a group that has so many inputs, for each slot and each vector of the block.
+    /// Writes one group's steps, for each slot and each of the block's `vectors`. The group has `inputs` columns.
     fn write_group(&self, vectors: usize, inputs: usize, f: &mut Function) {
         let group = self.design.group();
         self.load_inputs(inputs, f);
@@ -122,7 +131,7 @@ impl GroupedWriter<'_> {
             let step = SlotStep {
                 sum: sum(number % vectors),
                 weights: BUFFERS[number % 2],
-                // Every group starts in the first buffer.
+                // All groups run the same code, so each must find its first weights in the first buffer.
                 next_weights: if number + 1 == steps { BUFFERS[0] } else { BUFFERS[(number + 1) % 2] },
                 positions: slot..inputs.min(slot + group.choices()),
             };
@@ -161,12 +170,15 @@ impl GroupedWriter<'_> {
         if self.task.numbers.is_integer() { INPUTS[position].into() } else { F(position).into() }
     }
 
-    /// The stages that load and widen the weights at the cursor.
+    /// The instructions that load and widen the weights at the cursor, in *stages* that other work can go between.
     fn weight_stages(&self, to: V) -> impl Iterator<Item = Vec<Inst>> + use<> {
         self.task.numbers.load_vector_in_stages(VECTOR_TYPE, to, SPARE_VECTOR, VALUES).into_iter()
     }
 
-    /// Writes a step that picks its inputs. The first choice has no bit set, and each other has one bit as its mask.
+    /// Writes a step that merges each lane's input into [`PICKED`], and then multiplies once.
+    ///
+    /// Such a step has at most three choices, which are 00, 01 and 10 in binary. So every lane starts with the input of
+    /// choice 0, the mask of bit 0 marks the lanes of choice 1, and the mask of bit 1 marks the lanes of choice 2.
     fn pick_and_multiply(&self, step: &SlotStep, f: &mut Function) {
         let mut stages = self.weight_stages(step.next_weights);
         f.extend(stages.next().unwrap_or_default());
@@ -174,7 +186,12 @@ impl GroupedWriter<'_> {
             self.advance_cursors(f);
         } else {
             let pickers = [Picker { inputs: &INPUTS[step.positions.clone()], picked: PICKED, sum: step.sum }];
-            pick_inputs(&pickers, 0, |choice, f| f.push(Vlm(MASK, MASK_POINTERS[choice - 1])), f);
+            let unmasked_choice = 0;
+            let load_mask = |choice: usize, f: &mut Function| {
+                let bit = choice - 1;
+                f.push(Vlm(MASK, MASK_POINTERS[bit]));
+            };
+            pick_inputs(&pickers, unmasked_choice, load_mask, f);
             self.advance_cursors(f);
             multiply_picked(&pickers, step.weights, f);
         }
@@ -184,13 +201,19 @@ impl GroupedWriter<'_> {
     /// Writes a step with a multiply-add for each choice. The next step's weights and masks get ready between those.
     fn multiply_under_masks(&self, step: &SlotStep, f: &mut Function) {
         let mut stages = self.weight_stages(step.next_weights);
+        // The two buffers are the same in the last step of a group with an odd number of steps. The next weights can
+        // then load only after all the multiply-adds.
         let has_free_buffer = step.next_weights != step.weights;
-        // Scalar work goes where the core waits anyway: for the last mask, or else for the last stage.
+        // Once the last choice's mask is in `v0`, the next masks may load and the cursors may move, while the core
+        // waits anyway. That needs a second choice, because the first choice's stage still reads at the old cursor.
+        // Weights that are widened by shifts occupy the unit that masks need, so their masks load after the last stage.
         let advances_early = has_free_buffer && step.positions.len() > 1 && !self.task.numbers.widens_as_integers();
         for (choice, position) in step.positions.clone().enumerate() {
             f.extend(self.select(choice));
             let mut stage = if has_free_buffer { stages.next().unwrap_or_default() } else { Vec::new() };
             if advances_early && position + 1 == step.positions.end {
+                // The scalar moves go before the stage's last instruction. For f16 weights, that puts them right after
+                // the conversion, and before the `vsetvli` that restores the vector type.
                 let last_of_stage = stage.pop();
                 self.load_masks(f);
                 f.extend(stage);
@@ -218,13 +241,18 @@ impl GroupedWriter<'_> {
 
     /// Moves the cursors in the masks and the weights on by one step.
     fn advance_cursors(&self, f: &mut Function) {
-        let lanes = self.design.cut.lanes;
-        let mask_bytes = (self.design.index_bits() * lanes / 8) as i64;
+        let mask_bytes = self.design.step_mask_bytes() as i64;
         f.extend(self.mask_pointers().iter().map(|&pointer| Addi(pointer, pointer, mask_bytes)));
-        f.push(Addi(VALUES, VALUES, (lanes * self.task.numbers.weights.size()) as i64));
+        f.push(self.advance_values());
     }
 
-    /// Sets `v0` in the lanes whose bits spell `choice`.
+    /// Moves the cursor in the weights on by one step.
+    fn advance_values(&self) -> Inst {
+        let step_bytes = self.design.cut.lanes * self.task.numbers.weights.size();
+        Addi(VALUES, VALUES, step_bytes as i64)
+    }
+
+    /// Sets `v0` in the lanes whose bits in [`BIT_MASKS`] spell `choice`. Dense weights have no bits, and need no mask.
     fn select(&self, choice: usize) -> Vec<Inst> {
         let [low, middle, high] = BIT_MASKS;
         let bits = self.design.index_bits();

@@ -9,7 +9,7 @@
 mod code;
 
 use super::passes::{MOST_SUMS, functions};
-use super::{LMUL, OutputCut, misses};
+use super::{LANES_PER_MASK_BYTE, LMUL, OutputCut, misses};
 use crate::emit::Array;
 use crate::emit::riscv::Core;
 use crate::emit::rvv::encoding::{BlobEncoding, GroupsLayout};
@@ -32,17 +32,18 @@ const MOST_SLOTS_PER_NONZERO: f64 = 2.2;
 const SELECT_CYCLES: f64 = 0.5;
 /// How long an in-order core waits for each stored mask.
 const MASK_LOAD_CYCLES: f64 = 4.0;
-/// How long it waits for the second instruction that selects a choice of three bits.
+/// How long an in-order core waits for the second instruction that selects a choice of three bits.
 const SECOND_SELECT_CYCLES: f64 = 3.0;
 
 /// A kernel for groups that has been priced.
 pub(super) struct GroupedDesign {
+    /// How W's rows are cut into vectors.
     cut: OutputCut,
     pattern: Pattern,
     pub cycles: f64,
 }
 
-/// Whether so many slots in each row would be mostly padding.
+/// Whether rows of `slots_per_row` slots would be mostly padding.
 fn pads_too_much(matrix: &Sparse, slots_per_row: usize) -> bool {
     matrix.rows as f64 * slots_per_row as f64 > MOST_SLOTS_PER_NONZERO * matrix.nnz() as f64
 }
@@ -74,8 +75,7 @@ impl GroupedDesign {
         }
         let mut design = Self { cut, pattern, cycles: 0.0 };
         let steps = cut.vectors * slots_per_row;
-        let bits_per_slot = 8 * task.numbers.weights.size() + design.index_bits();
-        let bytes = steps * cut.lanes * bits_per_slot / 8;
+        let bytes = steps * (cut.lanes * task.numbers.weights.size() + design.step_mask_bytes());
         design.cycles = cut.cycles(task, steps, |core| design.step_cycles(task, core)) + misses(task, bytes);
         Some(design)
     }
@@ -87,6 +87,11 @@ impl GroupedDesign {
     /// The bits of a choice, each of which has a mask.
     fn index_bits(&self) -> usize {
         self.group().choices().next_power_of_two().ilog2() as usize
+    }
+
+    /// The bytes of all the masks of one step.
+    fn step_mask_bytes(&self) -> usize {
+        self.index_bits() * self.cut.mask_bytes()
     }
 
     /// Whether the inputs are picked. That pays for integers, and with up to three choices each bit is the mask of one.
@@ -103,7 +108,8 @@ impl GroupedDesign {
     fn step_cycles(&self, task: &LayerTask<'_>, core: &Core) -> f64 {
         let group = self.group();
         if self.picks(task) {
-            return group.picking_cycles(core, LMUL, 1) + core.mac(LMUL);
+            let x_columns = 1;
+            return group.picking_cycles(core, LMUL, x_columns) + core.mac(LMUL);
         }
         let choices = group.choices() as f64;
         let mac = group.multiply_add_cycles(core, LMUL);
@@ -124,7 +130,8 @@ impl GroupedDesign {
         let lanes = self.cut.lanes;
         let pattern = self.pattern;
         let writer = GroupedWriter { task, design: self };
-        let step_mask_bytes = self.index_bits() * lanes / 8;
+        let step_mask_bytes = self.step_mask_bytes();
+        let workspace_max = 0;
         RvvKernel {
             options: String::new(),
             notes: vec![
@@ -133,8 +140,8 @@ impl GroupedDesign {
                 ),
                 "in v1 on pick each weight's input. The code works at any VLEN and any n.".to_owned(),
             ],
-            workspace_max: 0,
-            functions: functions(task, self.cut, 0, |_| (), |f| writer.write_pass(f)),
+            workspace_max,
+            functions: functions(task, self.cut, workspace_max, |_| (), |f| writer.write_pass(f)),
             lmul: LMUL,
             cycles: Some(self.cycles),
             encoding: BlobEncoding::Groups(GroupsLayout {
@@ -168,7 +175,7 @@ impl GroupedDesign {
             for first in (0..task.matrix.cols).step_by(group.columns) {
                 let start = values.len();
                 values.resize(start + group.slots * height, 0.0);
-                index.resize(values.len() * bits / 8, 0);
+                index.resize(values.len() * bits / LANES_PER_MASK_BYTE, 0);
                 for (block_row, row) in rows.iter_mut().enumerate() {
                     let lane = block_row % lanes;
                     let mut slot = 0;
@@ -176,9 +183,11 @@ impl GroupedDesign {
                         let offset = start + slot * height + block_row;
                         values[offset] = value as f32;
                         let choice = (position - slot) as u32;
-                        let first_mask = (offset - lane) * bits;
+                        // Each earlier step has `bits` bits of the index for each of its values.
+                        let first_bit_of_step = (offset - lane) * bits;
                         for bit in 0..bits {
-                            index[(first_mask + bit * lanes + lane) / 8] |= (choice >> bit & 1) << (lane % 8);
+                            let byte = (first_bit_of_step + bit * lanes + lane) / LANES_PER_MASK_BYTE;
+                            index[byte] |= (choice >> bit & 1) << (lane % LANES_PER_MASK_BYTE);
                         }
                         slot += 1;
                     });
