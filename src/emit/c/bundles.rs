@@ -17,7 +17,7 @@ use crate::matrix::Sparse;
 
 /// Three rows of four vectors leave room for x and the weights in 16 registers.
 pub(super) const PANEL_ROWS: usize = 3;
-/// A panel's rows are sorted by their number of weights, so this one runs out first.
+/// A panel's rows are sorted by their number of weights, so the last row runs out first.
 const LAST_ROW: usize = PANEL_ROWS - 1;
 /// The subsets of each kind of bundle, in the order of `bundles.c`.
 const KINDS: [&[Subset]; 8] = [
@@ -26,13 +26,13 @@ const KINDS: [&[Subset]; 8] = [
     &[0b010, 0b101],
     &[0b100, 0b011],
     &[0b001, 0b010, 0b100],
-    // These take what the fuller rows have left.
+    // The last three kinds take what the fuller rows have left once the last row has run out.
     &[0b011],
     &[0b001, 0b010],
     &[0b001],
 ];
 
-/// The subset of each of a panel's runs.
+/// The subset of each of a panel's runs. A *run* is the columns that fill one subset of one kind of bundle.
 pub(super) fn subsets() -> Vec<Subset> {
     KINDS.concat()
 }
@@ -47,7 +47,8 @@ pub(super) struct BundledPanels {
     /// For each panel and each of [`subsets`], how many columns it has. The runs of one kind of bundle are equally
     /// long.
     pub runs: Vec<u32>,
-    /// The rows of each panel, the fullest first. A short one has M in the places that it does not fill.
+    /// The rows of each panel, the fullest first. A short panel is filled up with the number of rows in
+    /// the matrix, which names no row.
     pub rows: Vec<u32>,
 }
 
@@ -129,7 +130,8 @@ fn count_bundles(waiting: &mut WaitingColumns) -> [usize; KINDS.len()] {
         if !has_last_row {
             return counts;
         }
-        // What the last row still has lacks partners, and those are tied up in other columns of two rows.
+        // The last row's remaining columns lack partners, because the other rows' weights are in columns of two rows.
+        // One such column is split into two columns of one row each.
         if left[0b110] + left[0b101] > 0 {
             let candidates = if left[0b110] > 0 { [0b011, 0b101] } else { [0b011, 0b110] };
             let split = std::cmp::max_by_key(candidates[0], candidates[1], |&subset| left[subset]);

@@ -1,4 +1,4 @@
-//! Writes and reads blobs of the kind `c-groups`, for so small an n that vectors run along the outputs.
+//! Writes and reads blobs of the kind `c-groups`, which suit an n so small that vectors must run along the outputs.
 //!
 //! The rows are cut into *bands*, and each row into *groups* of columns with two weights each. If the matrix fits 2:4,
 //! a group is four columns and each weight has a *choice* of one. Otherwise a group is two columns. A *slot* is the
@@ -79,7 +79,7 @@ impl BandShape {
     }
 
     /// Where the choice of a row's slot is: the index of its word, and its first bit in that.
-    fn choice_place(self, row: usize, slot: usize) -> (usize, usize) {
+    fn choice_word_and_bit(self, row: usize, slot: usize) -> (usize, usize) {
         let word = row / BAND_ROWS * self.words() + slot / CHOICES_PER_WORD;
         (word * BAND_ROWS + row % BAND_ROWS, CHOICE_BITS * (slot % CHOICES_PER_WORD))
     }
@@ -107,7 +107,7 @@ impl BandGroups {
                 fill_group(row.take_before(first + width), first, KEPT, |position, value| {
                     values[shape.value_index(number, slot)] = value as f32;
                     if shape.is_sparse {
-                        let (word, bit) = shape.choice_place(number, slot);
+                        let (word, bit) = shape.choice_word_and_bit(number, slot);
                         choices[word] |= (position as u32) << bit;
                     }
                     slot += 1;
@@ -130,7 +130,7 @@ pub(super) fn walk(layer: &BuiltLayer<'_>, slots: &mut Slots<'_>) -> Result<()> 
     let width = group_cols(is_sparse);
     let position = |row: usize, slot: usize| {
         let Some(words) = &choices else { return slot % KEPT };
-        let (word, bit) = shape.choice_place(row, slot);
+        let (word, bit) = shape.choice_word_and_bit(row, slot);
         (words.get(word) as usize >> bit) % (1 << CHOICE_BITS)
     };
     let value = |row: usize, slot: usize| values.get(shape.value_index(row, slot));

@@ -19,7 +19,7 @@ const FIELDS_PER_LINE: usize = 6;
 /// Which of the shared functions multiplies, and so how the weights are stored.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum CProductForm {
-    /// Bundled panels, with vectors along the positions. Each place in x and each run's length has `index_bytes`.
+    /// Bundled panels, with vectors along the positions. Each offset in x and each run's length has `index_bytes`.
     Wide { index_bytes: usize },
     /// Groups, with vectors along the outputs.
     Narrow { is_sparse: bool },
@@ -63,6 +63,7 @@ impl CProductForm {
         if task.is_narrow() && BandGroups::suit(matrix) {
             return Self::Narrow { is_sparse: BandGroups::fit_two_of_four(matrix) };
         }
+        // The index holds offsets in x, and a run may be as long as a block has columns.
         let largest = task.places.iter().map(|&place| place as usize * task.unit).fold(task.places.len(), usize::max);
         let index_bytes = if largest <= u16::MAX.into() { size_of::<u16>() } else { size_of::<u32>() };
         Self::Wide { index_bytes }

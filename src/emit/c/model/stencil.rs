@@ -5,10 +5,10 @@ use crate::emit::c::arrays::float_literal;
 use crate::lower::steps::{Constants, Stencil};
 use crate::matrix::Element;
 
-/// A sum is split into this many, so that a multiply-add need not wait for the one before it.
+/// A sum is split into this many partial sums, so that a multiply-add need not wait for the one before it.
 const CHAINS: usize = 3;
 
-/// The C expressions that add up a stencil's taps. They find a channel's bias and then its weights in `own`.
+/// The C expressions that add up a stencil's taps. In the C, `own` points at the channel's bias and then its weights.
 struct TapSums {
     /// The partial sums. The first starts with the bias.
     chains: Vec<String>,

@@ -1,4 +1,7 @@
 //! What the RISC-V forms of `spc_NAME_conv` share: the sizes, the loop over strips, and the call of the kernel.
+//!
+//! An output's *patch* is the inputs under its window, which make one column of the kernel's x. Copying all the patches
+//! at once (im2col) would take many times the image's memory, so they are copied for one *strip* of outputs at a time.
 
 use super::registers::*;
 use super::{Axis, ConvPlan, Geometry, PadBefore};
@@ -47,7 +50,8 @@ impl ConvWriter<'_> {
         self.x_dtype != Dtype::F32
     }
 
-    /// Whether it needs im2col. A depthwise Conv does not, nor one whose image is already what the kernel takes.
+    /// Whether the Conv needs im2col. A depthwise Conv does not, nor does one whose image is already what the kernel
+    /// takes.
     fn copies_patches(&self) -> bool {
         self.plan.taps.is_none() && !(self.geometry().is_pointwise() && self.layout == Layout::Kn)
     }
@@ -290,6 +294,7 @@ fn count_outputs(axis: Axis, size: X, count: X, f: &mut Function) {
     if growth >= 0 {
         f.add_constant(count, size, growth, SPARE);
     } else {
+        // The subtraction stops at 0, for an image that is smaller than the window.
         f.push(Li(SPARE, -growth));
         f.at_most(SPARE, size);
         f.push(Sub(count, size, SPARE));
@@ -304,7 +309,8 @@ fn pad_before(axis: Axis, size: X, pad: X, f: &mut Function) {
     match axis.before {
         PadBefore::Fixed(before) => f.push(Li(pad, before as i64)),
         PadBefore::Half(extra) => {
-            // The last window starts this far from the last input, and the rest of it is padding.
+            // The last window starts (size - 1) % stride from the last input. What it covers beyond that input is the
+            // whole padding, of which half goes before.
             f.extend([Addi(pad, size, -1), Li(SPARE, axis.stride as i64), Remu(pad, pad, SPARE)]);
             f.push(Li(SPARE, axis.reach() as i64));
             f.at_most(pad, SPARE);

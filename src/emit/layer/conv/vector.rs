@@ -12,11 +12,11 @@ use crate::emit::riscv::registers::{A, V, X, ZERO};
 use crate::emit::riscv::{Function, Inst, VectorType};
 use crate::matrix::Layout;
 
-/// The registers in each group that the Conv's own code uses.
+/// The registers in each register group that the Conv's own code uses.
 pub(in crate::emit) const LMUL: usize = 4;
 /// The vector type of 32-bit elements. Lanes that read padding keep what they were filled with.
 pub(super) const WORDS: VectorType = VectorType::new(32, LMUL).undisturbed();
-/// The vector type of as many bytes.
+/// The vector type of bytes that has as many lanes as [`WORDS`].
 pub(super) const BYTES: VectorType = VectorType::new(8, LMUL / 4).undisturbed();
 
 /// The outputs in this run.
@@ -101,7 +101,7 @@ impl ConvWriter<'_> {
         let shift = |coordinates: V, by: i64| [Li(SPARE, by), VaddVx(coordinates, coordinates, SPARE)];
         self.for_each_kernel_row(f, |f| {
             if is_padded {
-                // A negative coordinate compares as a large one.
+                // The comparison is unsigned, so it also turns off the lanes whose coordinate is negative.
                 f.push(VmsltuVx(ROW_MASK, ROWS, HEIGHT));
                 f.extend(shift(ROWS, down.dilation as i64));
             }

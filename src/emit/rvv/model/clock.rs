@@ -21,7 +21,7 @@ pub(super) struct Clock<'a> {
     ready_at: [f64; V::COUNT + F::COUNT],
 }
 
-/// NumberTypes the registers whose results are waited for: the vector registers, and then the float ones.
+/// Numbers the registers whose results are waited for: the vector registers, and then the float ones.
 fn tracked_index(register: Register) -> Option<usize> {
     match register {
         Register::Vector(V(number)) => Some(number),
@@ -40,7 +40,7 @@ impl<'a> Clock<'a> {
         self.now += count as f64 * ISSUE_CYCLES;
     }
 
-    /// Counts an instruction that runs while a group has `lmul` registers.
+    /// Counts an instruction that runs while a register group has `lmul` registers.
     pub fn issue(&mut self, inst: &Inst, lmul: usize) {
         for operand in inst.reads().filter_map(tracked_index) {
             self.now = self.now.max(self.ready_at[operand]);
