@@ -33,19 +33,21 @@ fn assert_exact(op: Op, operands: &[Tensor]) {
     assert_eq!(found.bytes(), expected.bytes(), "{what}");
 }
 
-/// Each float is within a few units in its last place, or within `least_error`.
+/// Asserts that each float is within a millionth of its expected value, or within `absolute_tolerance` of it.
 #[track_caller]
-fn assert_accurate(op: Op, operands: &[Tensor], least_error: f32) {
+fn assert_accurate(op: Op, operands: &[Tensor], absolute_tolerance: f32) {
     let what = format!("{op:?}");
     let (found, expected) = found_and_expected(op, operands);
     for (index, (&found, &expected)) in found.values::<f32>().iter().zip(expected.values::<f32>()).enumerate() {
-        let is_close = expected.is_finite() && (found - expected).abs() <= (1e-6 * expected.abs()).max(least_error);
+        let is_close =
+            expected.is_finite() && (found - expected).abs() <= (1e-6 * expected.abs()).max(absolute_tolerance);
         let is_same = found == expected || (found.is_nan() && expected.is_nan());
         assert!(is_close || is_same, "{what} gives {found} at {index}, expected {expected}");
     }
 }
 
-/// The integers at which something changes, in the low bits of a type.
+/// Integers of this type at which arithmetic tends to go wrong: small ones of both signs, and the two on either side of
+/// the sign bit. Each is cut to the type's width, so -1 is an unsigned type's greatest number.
 fn edge_integers(element: Element) -> Tensor {
     let sign_bit = 1_i64 << (8 * element.size() - 1);
     let numbers = [0, 1, 2, 3, 7, 100, -1, -2, -7, sign_bit, sign_bit.wrapping_sub(1)];
@@ -77,6 +79,7 @@ fn functions_of_floats_are_accurate() {
 
 #[test]
 fn rounding_is_exact() {
+    // From 2^23 = 8_388_608 on, every f32 is whole. So 8_388_607.5 is the greatest that has a fraction.
     let x = [floats(
         (-12..12).map(|step| step as f32 * 0.25).chain([8_388_607.5, -8_388_609.0, 1e30]).chain(SPECIAL_FLOATS),
     )];
@@ -143,12 +146,14 @@ fn the_builder_shares_pure_statements_up_to_a_boundary() {
         builder.effect(Operation::Start(x), ValueKind::Float),
         builder.effect(Operation::Start(x), ValueKind::Float)
     );
+    // There are four statements so far: one load, one product and the two effects.
     assert_eq!(builder.boundary(), 4);
     assert_ne!(builder.load(place, Element::F32), x);
 }
 
+/// `NestBuilder::integer` builds such a constant from parts. Only the resulting value is checked here.
 #[test]
-fn a_long_constant_is_put_together_from_parts() {
+fn a_constant_of_over_32_bits_keeps_its_value() {
     for number in [i64::MIN, i64::MAX, 1 << 31, -(1 << 40) - 5] {
         let graph = graph_of(|model| Ok(vec![model.indices(&[2], &[number; 2])]));
         super::assert_computes(&graph);

@@ -3,18 +3,20 @@
 //! The operands are multiplied from left to right. For each pair, a letter that both have is a batch axis if it is
 //! needed later, and is summed over if not. The other letters become the rows and the columns of one MatMul.
 
+use super::NONE_TRANSPOSED;
 use super::reductions::sum;
 use crate::error::{Result, bail};
 use crate::graph::operators::call::Call;
 use crate::graph::{Builder, Value, View};
 use crate::limits::HIGHEST_RANK;
 
-/// The name of an axis: its letter's code, or under the ellipsis, [`ELLIPSIS`] plus the number of such axes after it.
+/// The name of an axis. A letter's label is its ASCII code. The axes that `...` stands for count up from [`ELLIPSIS`],
+/// starting at the last, so that operands of different ranks line up as in broadcasting.
 type Label = usize;
 /// The first label that is no letter's code.
 const ELLIPSIS: Label = 256;
 
-/// A tensor with a label for each axis. None repeats.
+/// A tensor with a different label for each axis.
 struct Labelled {
     value: Value,
     labels: Vec<Label>,
@@ -30,6 +32,7 @@ pub fn einsum(call: &Call<'_>) -> Result<Value> {
         bail!("the equation `{equation}` does not have {} operands", call.inputs.len());
     }
     let mut terms = Vec::new();
+    // The labels of all operands, with repeats.
     let mut mentions = Vec::new();
     for (position, text) in left.split(',').enumerate() {
         let value = call.operand(position)?;
@@ -147,11 +150,13 @@ impl Labelled {
 
 /// The product, summed over the labels that are not `needed` later.
 fn multiply(builder: &Builder, a: &Labelled, b: &Labelled, needed: &[Label]) -> Result<Labelled> {
+    // A label that only one operand has, and that is not needed later, is summed over before the product.
     let a = a.summed(builder, &[needed, &b.labels].concat())?;
     let b = b.summed(builder, &[needed, &a.labels].concat())?;
     let (shared, rows): (Vec<Label>, Vec<Label>) = a.labels.iter().partition(|label| b.labels.contains(label));
     let (batch, inner): (Vec<Label>, Vec<Label>) = shared.iter().partition(|label| needed.contains(label));
     let columns: Vec<Label> = b.labels.iter().copied().filter(|label| !shared.contains(label)).collect();
+    // MatMul broadcasts its batch axes, but not the axis that it sums over.
     let a = a.stretched(builder, &b, &inner)?;
     let b = b.stretched(builder, &a, &inner)?;
     if a.lengths(&inner) != b.lengths(&inner) {
@@ -159,7 +164,7 @@ fn multiply(builder: &Builder, a: &Labelled, b: &Labelled, needed: &[Label]) -> 
     }
     let left = a.matrices(builder, &batch, &rows, &inner)?;
     let right = b.matrices(builder, &batch, &inner, &columns)?;
-    let product = builder.matmul(&left, &right, [false, false])?;
+    let product = builder.matmul(&left, &right, NONE_TRANSPOSED)?;
     let shape = [&product.shape()[..batch.len()], &a.lengths(&rows), &b.lengths(&columns)].concat();
     Ok(Labelled { value: builder.reshape(&product, &shape)?, labels: [batch, rows, columns].concat() })
 }

@@ -1,4 +1,8 @@
 //! GridSample. Each output is a weighted sum of the inputs around a point that the data gives.
+//!
+//! The terms of that sum are its *taps*. The points may be known only when the model runs, so each tap's index and
+//! weight are computed by primitives. The taps are found for one axis at a time, and combined: two linear axes give 2 ×
+//! 2 taps.
 
 use super::{counting, require_rank};
 use crate::error::{Result, bail};
@@ -6,7 +10,7 @@ use crate::graph::operators::call::Call;
 use crate::graph::{Unary, Value};
 use crate::matrix::Element;
 
-/// The limit on the inputs that one output takes. They multiply with each axis, and a cubic volume has 64.
+/// The limit on the taps of one output. Their number multiplies with each axis: cubic sampling in three axes has 64.
 const MOST_TAPS: usize = 4096;
 
 /// One term of every output's sum: the index of an input and its weight, each of shape `[batch, points, 1]`.
@@ -52,6 +56,8 @@ pub fn sample(call: &Call<'_>) -> Result<Value> {
     let outputs = &grid.shape()[1..x.rank() - 1];
     let points = call.reshape(grid, &[batch, outputs.iter().product(), lengths.len()])?;
 
+    // An index starts as the sample's number. Each axis turns it into `index * length + pixel`, so it ends as a row of
+    // `pixels` below.
     let mut taps = vec![GridTap { index: counting(call, 0, batch, 3)?, weight: call.scalar(grid.element(), 1.0) }];
     for (number, &length) in lengths.iter().enumerate() {
         // A point lists its coordinates from the last axis to the first.
@@ -89,7 +95,7 @@ impl ImageAxis<'_> {
         Ok(taps)
     }
 
-    /// The distance in pixels between the coordinates -1 and 1.
+    /// The distance in pixels from the coordinate -1 to the coordinate 1.
     fn span(&self) -> f64 {
         self.length - 1.0 + 2.0 * self.margin
     }
@@ -100,9 +106,10 @@ impl ImageAxis<'_> {
         let from_edge = call.mul(&call.add(coordinates, 1.0)?, self.span() / 2.0)?;
         let pixel = call.sub(&from_edge, self.margin)?;
         let below = call.unary(Unary::Floor, &pixel)?;
+        // A neighbour is named by its `shift` from the pixel below the point.
         let distance = |shift: f64| call.unary(Unary::Abs, &call.sub(&call.sub(&pixel, &below)?, shift)?);
         let neighbour = |shift: f64, weight: Value| self.tap(&call.add(&below, shift)?, weight);
-        // Operator set 16 has the longer names.
+        // Operator set 16 says `bilinear` and `bicubic`.
         match call.text("mode", "linear") {
             "nearest" => Ok(vec![self.tap(&call.unary(Unary::Round, &pixel)?, call.scalar(pixel.element(), 1.0))?]),
             "linear" | "bilinear" => {
@@ -137,8 +144,9 @@ impl ImageAxis<'_> {
     }
 }
 
-/// Keys' kernel with a = -3/4, as polynomials in the distance that start with the highest power.
+/// Keys' cubic kernel with a = -3/4, for distances up to 1: a polynomial in the distance, highest power first.
 const NEAR: [f64; 4] = [1.25, -2.25, 0.0, 1.0];
+/// The same kernel's piece for distances from 1 to 2.
 const FAR: [f64; 4] = [-0.75, 3.75, -6.0, 3.0];
 /// For each of the four neighbours, its distance from the pixel below the point, and its piece of the kernel.
 const CUBIC_PIECES: [(f64, [f64; 4]); 4] = [(-1.0, FAR), (0.0, NEAR), (1.0, NEAR), (2.0, FAR)];

@@ -11,12 +11,16 @@ use crate::graph::{Op, Type, Value, View, row_major_strides};
 use crate::matrix::Element;
 
 pub fn slice(call: &Call<'_>) -> Result<Value> {
+    const STARTS: usize = 1;
+    const ENDS: usize = 2;
+    const AXES: usize = 3;
+    const STEPS: usize = 4;
     let x = call.operand(0)?;
-    let starts = call.fixed(1)?.integers();
-    let ends = call.fixed(2)?.integers();
-    let given_axes = call.list(3)?.unwrap_or_else(|| (0..starts.len() as i64).collect());
+    let starts = call.fixed(STARTS)?.integers();
+    let ends = call.fixed(ENDS)?.integers();
+    let given_axes = call.list(AXES)?.unwrap_or_else(|| (0..starts.len() as i64).collect());
     let sliced = axes(&given_axes, x.rank())?;
-    let steps = call.list(4)?.unwrap_or_else(|| vec![1; starts.len()]);
+    let steps = call.list(STEPS)?.unwrap_or_else(|| vec![1; starts.len()]);
     if [ends.len(), sliced.len(), steps.len()] != [starts.len(); 3] || steps.contains(&0) {
         bail!("it needs a start, an end and a step other than 0 for each axis");
     }
@@ -33,7 +37,8 @@ pub fn gather(call: &Call<'_>) -> Result<Value> {
     call.gather(x, call.operand(1)?, axis(call.integer("axis", 0), x.rank())?)
 }
 
-/// How far each index along an axis moves in the flat tensor. Looking that up refuses an index that is out of range.
+/// `indices * stride`, for an axis of this length. The products are gathered from a table, so that a negative index
+/// counts from the end and one out of range is an error.
 fn offsets(call: &Call<'_>, indices: &Value, length: usize, stride: isize) -> Result<Value> {
     call.gather(&call.mul(&counting(call, 0, length, 1)?, stride as f64)?, indices, 0)
 }
@@ -49,8 +54,9 @@ pub fn element_places(call: &Call<'_>, x: &Value, indices: &Value) -> Result<Val
     places_along(call, x, indices, axis(call.integer("axis", 0), x.rank())?)
 }
 
-/// Where each index leads in the flat `x`. An index gives the entry of the `chosen` axis, and along the others the
-/// entry is the index's own.
+/// The place in the flat `x` that each index selects. The index's value gives the coordinate along the `chosen` axis,
+/// and its own position in `indices` gives the others. With axis 0 chosen, `indices[i][j]` selects
+/// `x[indices[i][j]][j]`.
 pub fn places_along(call: &Call<'_>, x: &Value, indices: &Value, chosen: usize) -> Result<Value> {
     let fits = |axis: usize| axis == chosen || indices.shape()[axis] <= x.shape()[axis];
     if indices.rank() != x.rank() || !(0..x.rank()).all(fits) {
@@ -73,7 +79,8 @@ pub fn gather_nd(call: &Call<'_>) -> Result<Value> {
     call.gather(&call.reshape(x, &[&[count], slice].concat())?, &places, 0)
 }
 
-/// The number of the slice of `x` that each row of indices names, and the shape of those slices.
+/// For GatherND and ScatterND: the row-major number of the slice of `x` that each row of indices names, and the shape
+/// of those slices. The first `batch_dims` coordinates are the row's own position, and the row lists the next ones.
 pub fn slice_places<'a>(call: &Call<'_>, x: &'a Value, indices: &Value) -> Result<(Value, &'a [usize])> {
     require_rank(indices, 1)?;
     let last = indices.rank() - 1;
@@ -121,6 +128,7 @@ pub fn one_hot(call: &Call<'_>) -> Result<Value> {
     let indices = call.reshape(&indices, &shape)?;
     let from_first = call.select(&call.less(&indices, 0.0)?, &call.add(&indices, depth as f64)?, &indices)?;
     let is_marked = call.equal(&from_first, &counting(call, axis, depth, shape.len())?)?;
+    // The last input holds the value for unmarked elements, and then the value for marked ones.
     let choices = call.reshape(call.operand(2)?, &[2])?;
     call.select(&is_marked, &call.slice(&choices, 0, 1, 1)?, &call.slice(&choices, 0, 0, 1)?)
 }
@@ -152,10 +160,14 @@ pub fn triangle(call: &Call<'_>) -> Result<Value> {
     call.select(&is_kept, x, 0.0)
 }
 
+/// Pad. Its amounts list what goes before each padded axis, and then what goes after each.
 pub fn pad(call: &Call<'_>) -> Result<Value> {
+    const AMOUNTS: usize = 1;
+    const FILLER: usize = 2;
+    const AXES: usize = 3;
     let mut x = call.operand(0)?.clone();
-    let amounts = call.fixed(1)?.integers();
-    let padded = match call.list(3)? {
+    let amounts = call.fixed(AMOUNTS)?.integers();
+    let padded = match call.list(AXES)? {
         Some(given) => axes(&given, x.rank())?,
         None => (0..x.rank()).collect(),
     };
@@ -169,7 +181,7 @@ pub fn pad(call: &Call<'_>) -> Result<Value> {
         let [skipped, dropped] = ends.map(|amount| amount.min(0).unsigned_abs() as usize);
         let [before, after] = ends.map(|amount| amount.max(0) as usize);
         let length = x.shape()[axis];
-        // What the tensor lacks is taken from the padding at the other end.
+        // If one end removes more than the axis has, the rest is removed from the padding at the other end.
         let removed = skipped.saturating_add(dropped);
         let lacking = removed.saturating_sub(length);
         if lacking > before + after {
@@ -183,7 +195,7 @@ pub fn pad(call: &Call<'_>) -> Result<Value> {
     }
     let mode = call.text("mode", "constant");
     if mode == "constant" {
-        let filler = match call.optional(2)?.filter(|filler| filler.count() > 0) {
+        let filler = match call.optional(FILLER)?.filter(|filler| filler.count() > 0) {
             Some(filler) => call.reshape(&call.cast(filler, x.element())?, &[])?,
             None => call.scalar(x.element(), 0.0),
         };
@@ -208,15 +220,16 @@ fn pad_from_within(
         bail!("axis {axis} of {} has no element to repeat", x.ty());
     }
     call.check_size(&Type::new(Element::I64, &[before.saturating_add(after)]))?;
+    // Reflection does not repeat the ends: `a b c` continues as `b a b c`.
     let period = (2 * (length - 1)).max(1);
     let source: &dyn Fn(i64) -> i64 = match mode {
-        "edge" => &|place| place.clamp(0, length - 1),
-        "wrap" => &|place| place.rem_euclid(length),
-        "reflect" => &|place| place.rem_euclid(period).min(period - place.rem_euclid(period)),
+        "edge" => &|index| index.clamp(0, length - 1),
+        "wrap" => &|index| index.rem_euclid(length),
+        "reflect" => &|index| index.rem_euclid(period).min(period - index.rem_euclid(period)),
         other => bail!("found mode = `{other}`, expected constant, edge, reflect or wrap"),
     };
-    let border = |places: std::ops::Range<i64>| {
-        let indices: Vec<i64> = places.map(source).collect();
+    let border = |outside: std::ops::Range<i64>| {
+        let indices: Vec<i64> = outside.map(source).collect();
         call.gather(x, &call.indices(&[indices.len()], &indices), axis)
     };
     call.concat(&[border(-(before as i64)..0)?, x.clone(), border(length..length + after as i64)?], axis)

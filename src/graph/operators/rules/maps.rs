@@ -68,7 +68,7 @@ pub fn is_nan(builder: &Builder, x: &Value) -> Result<Value> {
 
 pub fn is_infinite(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    // Nothing equals NaN.
+    // An infinity that is not to be detected is replaced by NaN, which nothing equals.
     let sought = |name: &str, infinity: f64| if call.flag(name, true) { infinity } else { f64::NAN };
     let is_highest = call.equal(x, sought("detect_positive", f64::INFINITY))?;
     call.max(&is_highest, &call.equal(x, sought("detect_negative", f64::NEG_INFINITY))?)
@@ -100,6 +100,7 @@ pub fn modulo(call: &Call<'_>) -> Result<Value> {
     if call.flag("fmod", false) {
         return Ok(remainder);
     }
+    // The primitive's remainder has the dividend's sign. Adding the divisor gives it the other sign.
     let signs_agree = call.equal(&call.less(&remainder, 0.0)?, &call.less(divisor, 0.0)?)?;
     let is_right = call.max(&signs_agree, &call.equal(&remainder, 0.0)?)?;
     call.select(&is_right, &remainder, &call.add(&remainder, divisor)?)
@@ -234,9 +235,11 @@ pub fn scaled(builder: &Builder, x: &Value, factor: f64) -> Result<Value> {
 
 /// Dropout at inference, which passes its input on and masks nothing.
 pub fn dropout(call: &Call<'_>) -> Result<Vec<Value>> {
+    const RATIO: usize = 1;
+    const TRAINING_MODE: usize = 2;
     let x = call.operand(0)?;
-    let is_training = call.list(2)?.is_some_and(|mode| mode.iter().any(|&flag| flag != 0));
-    if is_training && (call.item(1).is_none() || call.fixed(1)?.reals() != [0.0]) {
+    let is_training = call.list(TRAINING_MODE)?.is_some_and(|mode| mode.iter().any(|&flag| flag != 0));
+    if is_training && (call.item(RATIO).is_none() || call.fixed(RATIO)?.reals() != [0.0]) {
         bail!("it is in training mode, and drops elements at random");
     }
     let mut outputs = vec![x.clone()];

@@ -1,7 +1,15 @@
 //! The lowering rules, a file for each family of operators.
 //!
-//! A rule asks for an input's elements only if they decide a shape, so that it serves compiled code too. The few
-//! that no primitives can express say so.
+//! A rule asks for an input's elements only if they decide a shape, so that it serves compiled code too. A few
+//! operators cannot be expressed in primitives. Their rules need the elements anyway, and say so.
+//!
+//! A *rule* adds the primitives that compute one operator. `table.rs` says which rule each operator has. Inputs are
+//! taken by their *position* in the operator's list, and the strings and defaults of attributes are those of the
+//! operator's definition. `x` is the main input and `y` the result.
+//!
+//! Three idioms recur. On bools, `min` is "and" and `max` is "or". A number such as `0.0` takes the type of the other
+//! operand, even an integer type. An image is `[batch, channels, spatial axes...]`, so spatial axis `i` is axis `2 +
+//! i`.
 
 pub(super) mod attention;
 pub(super) mod einsum;
@@ -34,6 +42,10 @@ use crate::matrix::Element;
 /// The order of axes that turns `[batch, steps, heads, size]` into `[batch, heads, steps, size]`, and back.
 const SWAP_HEADS_AND_STEPS: [usize; 4] = [0, 2, 1, 3];
 
+// The values of a MatMul's `transposed`, which has a flag for each operand.
+const NONE_TRANSPOSED: [bool; 2] = [false, false];
+const SECOND_TRANSPOSED: [bool; 2] = [false, true];
+
 /// The shape of a tensor of `rank` axes that has `length` entries along one of them.
 fn along(axis: usize, length: usize, rank: usize) -> Vec<usize> {
     let mut shape = vec![1; rank];
@@ -41,7 +53,8 @@ fn along(axis: usize, length: usize, rank: usize) -> Vec<usize> {
     shape
 }
 
-/// The numbers from 0 to `length`, along one of `rank` axes.
+/// The numbers from 0 to `length - 1`, along one of `rank` axes. The other axes have length 1, so that comparing two
+/// such tensors broadcasts to a mask over rows and columns.
 fn counting(call: &Call<'_>, axis: usize, length: usize, rank: usize) -> Result<Value> {
     call.check_size(&Type::new(Element::I64, &[length]))?;
     let numbers: Vec<i64> = (0..length as i64).collect();
@@ -64,6 +77,11 @@ fn lengths(what: &str, given: &[i64]) -> Result<Vec<usize>> {
         Ok(lengths) => Ok(lengths),
         Err(_) => bail!("found {given:?} as {what}, expected no negative number"),
     }
+}
+
+/// An integer attribute that must be given, and be at least 1.
+fn required_positive(call: &Call<'_>, name: &str) -> Result<usize> {
+    positive(call, name, 0)
 }
 
 /// An integer attribute that must be at least 1.

@@ -2,7 +2,7 @@
 
 use super::maps::fixed_power;
 use super::reductions::{l1, l2, mean};
-use super::{along, positive, require_rank};
+use super::{along, require_rank, required_positive};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::{Call, axis};
 use crate::graph::{Op, Reduction, Unary, Value, Window};
@@ -56,7 +56,7 @@ fn standardise_with(call: &Call<'_>, x: &Value, axes: &[usize], usual_epsilon: f
 fn per_channel(call: &Call<'_>, position: usize, x: &Value) -> Result<Value> {
     let parameter = call.cast(call.operand(position)?, x.element())?;
     if parameter.rank() > 1 {
-        // The first operator sets could give each position its own.
+        // In the first operator sets, a parameter could have an entry for each position of each channel.
         return Ok(parameter);
     }
     call.reshape(&parameter, &along(0, parameter.count(), x.rank().max(2) - 1))
@@ -105,7 +105,7 @@ pub fn instance(call: &Call<'_>) -> Result<Value> {
 pub fn group(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     require_rank(x, 2)?;
-    let groups = positive(call, "num_groups", 0)?;
+    let groups = required_positive(call, "num_groups")?;
     let channels = x.shape()[1];
     if channels % groups != 0 {
         bail!("{channels} channels do not make {groups} equal groups");
@@ -160,7 +160,7 @@ pub fn unit_length(call: &Call<'_>) -> Result<Value> {
 pub fn local_response(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     require_rank(x, 2)?;
-    let size = positive(call, "size", 0)?;
+    let size = required_positive(call, "size")?;
     // The channels become the rows of one image, so that a window can slide over them.
     let image = [x.shape()[0], 1, x.shape()[1], x.shape()[2..].iter().product()];
     let squares = call.reshape(&call.mul(x, x)?, &image)?;

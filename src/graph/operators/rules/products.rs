@@ -1,7 +1,7 @@
 //! MatMul and Gemm, which differ from the primitive in that they also take vectors.
 
-use super::exact_shape;
 use super::maps::scaled;
+use super::{NONE_TRANSPOSED, exact_shape};
 use crate::error::Result;
 use crate::graph::operators::call::Call;
 use crate::graph::{Builder, Value};
@@ -10,7 +10,7 @@ use crate::graph::{Builder, Value};
 pub fn matmul(builder: &Builder, a: &Value, b: &Value) -> Result<Value> {
     let left = if a.rank() == 1 { builder.reshape(a, &[1, a.count()])? } else { a.clone() };
     let right = if b.rank() == 1 { builder.reshape(b, &[b.count(), 1])? } else { b.clone() };
-    let product = builder.matmul(&left, &right, [false, false])?;
+    let product = builder.matmul(&left, &right, NONE_TRANSPOSED)?;
     let mut shape = product.shape().to_vec();
     if a.rank() == 1 {
         shape.remove(shape.len() - 2);

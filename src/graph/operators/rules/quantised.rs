@@ -1,7 +1,9 @@
 //! ONNX's operators on levels, the integers that stand for real numbers, and ONNX Runtime's QGemm.
 //!
-//! A quantised product is computed on i32s: each operand less its zero point. One factor then brings the sums to the
+//! A quantised product is computed on i32s: each operand minus its zero point. One factor then brings the sums to the
 //! result's scale.
+//!
+//! A level stands for `(level - zero_point) * scale`.
 
 use super::maps::scaled;
 use super::products::matmul;
@@ -12,8 +14,9 @@ use crate::graph::operators::call::{Call, axis};
 use crate::graph::{Reduction, Unary, Value, View};
 use crate::matrix::Element;
 
-/// A scale or a zero point, shaped to broadcast against `x`: one in all, one along an axis, or one for each block.
-fn spread(call: &Call<'_>, parameter: &Value, x: &Value) -> Result<Value> {
+/// A scale or a zero point, shaped to broadcast against `x`. It is one number in all, one for each entry of the
+/// attribute `axis`, or one for each block of `block_size` neighbours along that axis.
+fn fit_parameter(call: &Call<'_>, parameter: &Value, x: &Value) -> Result<Value> {
     let parameter = call.cast(parameter, Element::F32)?;
     if parameter.count() == 1 {
         return call.reshape(&parameter, &[]);
@@ -38,14 +41,14 @@ fn spread(call: &Call<'_>, parameter: &Value, x: &Value) -> Result<Value> {
     call.slice(&repeated, axis, 0, x.shape()[axis])
 }
 
-/// Rounds numbers that are already multiples of the result's scale to levels of the type `element`.
+/// Rounds `steps`, which are real numbers already divided by the result's scale, to levels of the type `element`.
 pub fn to_levels(call: &Call<'_>, steps: &Value, zero_point: Option<&Value>, element: Element) -> Result<Value> {
     call.quantise(steps, &call.scalar(steps.element(), 1.0), zero_point, element)
 }
 
 /// The zero point of a QuantizeLinear or a DequantizeLinear, if it has one, shaped to broadcast against `x`.
-fn spread_zero_point(call: &Call<'_>, x: &Value) -> Result<Option<Value>> {
-    call.optional(2)?.map(|zero_point| spread(call, zero_point, x)).transpose()
+fn fitted_zero_point(call: &Call<'_>, x: &Value) -> Result<Option<Value>> {
+    call.optional(2)?.map(|zero_point| fit_parameter(call, zero_point, x)).transpose()
 }
 
 /// QuantizeLinear.
@@ -55,16 +58,16 @@ pub fn quantise(call: &Call<'_>) -> Result<Value> {
         Some(zero_point) => zero_point.element(),
         None => call.element("output_dtype", Element::U8)?,
     };
-    let zero_point = spread_zero_point(call, &x)?;
-    let scale = spread(call, call.operand(1)?, &x)?;
+    let zero_point = fitted_zero_point(call, &x)?;
+    let scale = fit_parameter(call, call.operand(1)?, &x)?;
     call.quantise(&x, &scale, zero_point.as_ref(), element)
 }
 
 /// DequantizeLinear.
 pub fn dequantise(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    let zero_point = spread_zero_point(call, x)?;
-    let scale = spread(call, call.operand(1)?, x)?;
+    let zero_point = fitted_zero_point(call, x)?;
+    let scale = fit_parameter(call, call.operand(1)?, x)?;
     call.dequantise(x, &scale, zero_point.as_ref())
 }
 
@@ -86,6 +89,7 @@ pub fn dynamic_levels(call: &Call<'_>, x: &Value) -> Result<DynamicLevels> {
     let extreme = |reduction| call.reshape(&call.reduce(reduction, &call.reshape(x, &[x.count()])?, &[0])?, &[]);
     let least = call.min(&extreme(Reduction::Min)?, 0.0)?;
     let span = call.sub(&call.max(&extreme(Reduction::Max)?, 0.0)?, &least)?;
+    // A tensor of zeros gets the scale 1, since the levels are found by dividing by the scale.
     let scale = call.select(&call.equal(&span, 0.0)?, 1.0, &call.div(&span, f64::from(u8::MAX))?)?;
     let zero_point = call.quantise(&call.unary(Unary::Neg, &least)?, &scale, None, Element::U8)?;
     let shift = call.cast(&zero_point, x.element())?;
@@ -93,24 +97,30 @@ pub fn dynamic_levels(call: &Call<'_>, x: &Value) -> Result<DynamicLevels> {
     Ok(DynamicLevels { levels, scale, zero_point })
 }
 
-/// The scale or zero point at `position`, shaped to broadcast. It is one number, or a list along the axis that has
-/// `later` more axes after it.
-pub fn listed(call: &Call<'_>, position: usize, later: usize) -> Result<Value> {
+/// As `axes_after`, a list along the last axis: an entry for each column of a matrix.
+pub const LAST_AXIS: usize = 0;
+/// As `axes_after`, a list with an entry for each row of a matrix.
+const ROW_AXIS: usize = 1;
+
+/// The scale or zero point at `position`, shaped to broadcast. If it is a list, it runs along the axis that has
+/// `axes_after` more axes after it. If it is one number, `axes_after` does not matter.
+pub fn scale_or_zero_point(call: &Call<'_>, position: usize, axes_after: usize) -> Result<Value> {
     let parameter = call.operand(position)?;
     match (parameter.count(), parameter.rank()) {
         (1, _) => call.reshape(parameter, &[]),
-        (count, 1) => call.reshape(parameter, &along(0, count, later + 1)),
+        (count, 1) => call.reshape(parameter, &along(0, count, axes_after + 1)),
         _ => Ok(parameter.clone()),
     }
 }
 
-/// The input at `position` as i32, less the input at `zero_point`, which is shaped as [`listed`] says.
-pub fn centred(call: &Call<'_>, position: usize, zero_point: usize, later: usize) -> Result<Value> {
+/// The input at `position` as i32, minus the input at the position `zero_point`, if that is given. See
+/// [`scale_or_zero_point`] for `axes_after`.
+pub fn centred(call: &Call<'_>, position: usize, zero_point: usize, axes_after: usize) -> Result<Value> {
     let x = call.cast(call.operand(position)?, Element::I32)?;
     if call.item(zero_point).is_none() {
         return Ok(x);
     }
-    call.sub(&x, &call.cast(&listed(call, zero_point, later)?, Element::I32)?)
+    call.sub(&x, &call.cast(&scale_or_zero_point(call, zero_point, axes_after)?, Element::I32)?)
 }
 
 /// The number of axes after the output channels in the convolution's weights at `position`.
@@ -124,8 +134,8 @@ fn kernel_axes(call: &Call<'_>, position: usize) -> Result<usize> {
 pub fn matmul_integer(call: &Call<'_>) -> Result<Value> {
     const A_ZERO_POINT: usize = 2;
     const B_ZERO_POINT: usize = 3;
-    let a = centred(call, 0, A_ZERO_POINT, 1)?;
-    let b = centred(call, 1, B_ZERO_POINT, 0)?;
+    let a = centred(call, 0, A_ZERO_POINT, ROW_AXIS)?;
+    let b = centred(call, 1, B_ZERO_POINT, LAST_AXIS)?;
     matmul(call, &a, &b)
 }
 
@@ -133,21 +143,22 @@ pub fn matmul_integer(call: &Call<'_>) -> Result<Value> {
 pub fn conv_integer(call: &Call<'_>) -> Result<Value> {
     const X_ZERO_POINT: usize = 2;
     const WEIGHT_ZERO_POINT: usize = 3;
-    let x = centred(call, 0, X_ZERO_POINT, 0)?;
+    let x = centred(call, 0, X_ZERO_POINT, LAST_AXIS)?;
     let weights = centred(call, 1, WEIGHT_ZERO_POINT, kernel_axes(call, 1)?)?;
     convolve(call, &x, &weights)
 }
 
 /// Quantises sums of products whose scale is `scale`, by the input at `result_scale` and the zero point after it.
 fn requantise(call: &Call<'_>, sums: &Value, scale: &Value, result_scale: usize) -> Result<Value> {
-    let factor = call.div(scale, &listed(call, result_scale, 1)?)?;
-    let zero_point = listed(call, result_scale + 1, 1)?;
+    let factor = call.div(scale, &scale_or_zero_point(call, result_scale, ROW_AXIS)?)?;
+    let zero_point = scale_or_zero_point(call, result_scale + 1, ROW_AXIS)?;
     let levels = call.mul(&call.cast(sums, factor.element())?, &factor)?;
     to_levels(call, &levels, Some(&call.cast(&zero_point, factor.element())?), zero_point.element())
 }
 
 /// Adds an integer bias to sums of `terms` products of bytes. They are added as floats if an i32 might not hold both.
 fn with_bias(call: &Call<'_>, sums: &Value, terms: usize, bias: &Value) -> Result<Value> {
+    // A centred byte is at most 255 in size, which bounds the sums. The rest of an i32's range is room for the bias.
     let room = f64::from(i32::MAX) - terms as f64 * f64::from(u8::MAX).powi(2);
     let fits = call.known(bias)?.is_some_and(|bias| bias.reals().iter().all(|level| level.abs() <= room));
     let element = if fits { Element::I32 } else { Element::F32 };
@@ -166,10 +177,11 @@ const WEIGHT_ZERO_POINT: usize = 5;
 /// QLinearMatMul.
 pub fn linear_matmul(call: &Call<'_>) -> Result<Value> {
     const RESULT_SCALE: usize = 6;
-    let x = centred(call, X, X_ZERO_POINT, 1)?;
-    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, 0)?;
+    let x = centred(call, X, X_ZERO_POINT, ROW_AXIS)?;
+    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, LAST_AXIS)?;
     let sums = matmul(call, &x, &weights)?;
-    let scale = call.mul(&listed(call, X_SCALE, 1)?, &listed(call, WEIGHT_SCALE, 0)?)?;
+    let scale =
+        call.mul(&scale_or_zero_point(call, X_SCALE, ROW_AXIS)?, &scale_or_zero_point(call, WEIGHT_SCALE, LAST_AXIS)?)?;
     requantise(call, &sums, &scale, RESULT_SCALE)
 }
 
@@ -177,32 +189,39 @@ pub fn linear_matmul(call: &Call<'_>) -> Result<Value> {
 pub fn linear_conv(call: &Call<'_>) -> Result<Value> {
     const RESULT_SCALE: usize = 6;
     const BIAS: usize = 8;
-    let later = kernel_axes(call, WEIGHTS)?;
-    let x = centred(call, X, X_ZERO_POINT, 0)?;
-    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, later)?;
+    let axes_after = kernel_axes(call, WEIGHTS)?;
+    let x = centred(call, X, X_ZERO_POINT, LAST_AXIS)?;
+    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, axes_after)?;
     let mut sums = convolve(call, &x, &weights)?;
     if let Some(bias) = call.optional(BIAS)? {
         let terms = call.operand(WEIGHTS)?.shape()[1..].iter().product();
-        let bias = call.reshape(bias, &along(0, sums.shape()[1], later))?;
+        let bias = call.reshape(bias, &along(0, sums.shape()[1], axes_after))?;
         sums = with_bias(call, &sums, terms, &bias)?;
     }
-    let scale = call.mul(&listed(call, X_SCALE, 0)?, &listed(call, WEIGHT_SCALE, later - 1)?)?;
+    // The sums lack the weights' axis of input channels, so one axis fewer follows their output channels.
+    let scale = call.mul(
+        &scale_or_zero_point(call, X_SCALE, LAST_AXIS)?,
+        &scale_or_zero_point(call, WEIGHT_SCALE, axes_after - 1)?,
+    )?;
     requantise(call, &sums, &scale, RESULT_SCALE)
 }
 
-/// ONNX Runtime's QGemm. Its result is real if it has no scale for one.
+/// ONNX Runtime's QGemm. If no scale is given for its result, it gives floats and not levels.
 pub fn gemm(call: &Call<'_>) -> Result<Value> {
     const BIAS: usize = 6;
     const RESULT_SCALE: usize = 7;
     let transposed = [call.flag("transA", false), call.flag("transB", false)];
-    let terms = exact_shape::<2>(call.operand(X)?)?[usize::from(!transposed[0])];
+    let [x_rows, x_columns] = exact_shape(call.operand(X)?)?;
+    let terms = if transposed[0] { x_rows } else { x_columns };
     exact_shape::<2>(call.operand(WEIGHTS)?)?;
-    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, usize::from(transposed[1]))?;
-    let mut sums = call.matmul(&centred(call, X, X_ZERO_POINT, 0)?, &weights, transposed)?;
+    let output_axis = if transposed[1] { ROW_AXIS } else { LAST_AXIS };
+    let weights = centred(call, WEIGHTS, WEIGHT_ZERO_POINT, output_axis)?;
+    let mut sums = call.matmul(&centred(call, X, X_ZERO_POINT, LAST_AXIS)?, &weights, transposed)?;
     if let Some(bias) = call.optional(BIAS)? {
         sums = with_bias(call, &sums, terms, bias)?;
     }
-    let scale = call.mul(&listed(call, X_SCALE, 0)?, &listed(call, WEIGHT_SCALE, 0)?)?;
+    let scale = call
+        .mul(&scale_or_zero_point(call, X_SCALE, LAST_AXIS)?, &scale_or_zero_point(call, WEIGHT_SCALE, LAST_AXIS)?)?;
     let scale = scaled(call, &scale, call.float("alpha", 1.0))?;
     match call.item(RESULT_SCALE) {
         Some(_) => requantise(call, &sums, &scale, RESULT_SCALE),

@@ -9,8 +9,8 @@ use crate::graph::{Tensor, Type, Value};
 use crate::matrix::Element;
 use crate::random::{Random, scramble};
 
-/// A number from 0 up to 1, in steps that an f32 holds.
-fn share(random: &mut Random) -> f64 {
+/// A uniform number that is at least 0 and below 1, and that an f32 holds exactly.
+fn unit_uniform(random: &mut Random) -> f64 {
     const STEPS: usize = 1 << f32::MANTISSA_DIGITS;
     random.below(STEPS) as f64 / STEPS as f64
 }
@@ -30,7 +30,7 @@ fn drawn(call: &Call<'_>, draw: impl Fn(&mut Random) -> f64) -> Result<Value> {
 pub fn uniform(call: &Call<'_>) -> Result<Value> {
     let low = call.float("low", 0.0);
     let high = call.float("high", 1.0);
-    drawn(call, |random| low + (high - low) * share(random))
+    drawn(call, |random| low + (high - low) * unit_uniform(random))
 }
 
 /// Draws from a normal distribution, by the transform of Box and Muller.
@@ -38,7 +38,7 @@ pub fn normal(call: &Call<'_>) -> Result<Value> {
     let mean = call.float("mean", 0.0);
     let scale = call.float("scale", 1.0);
     drawn(call, |random| {
-        let radius = (-2.0 * libm::log(1.0 - share(random))).sqrt();
-        mean + scale * radius * libm::cos(TAU * share(random))
+        let radius = (-2.0 * libm::log(1.0 - unit_uniform(random))).sqrt();
+        mean + scale * radius * libm::cos(TAU * unit_uniform(random))
     })
 }

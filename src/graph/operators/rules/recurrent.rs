@@ -2,9 +2,12 @@
 //!
 //! What the inputs add to the gates does not depend on the state, so it is one product for all steps. Each step then
 //! multiplies only its state by the recurrent weights.
+//!
+//! A *step* is one entry of the sequence, and `x` is `[steps, batch, features]`. The weights of all gates are stacked,
+//! with `hidden` rows for each gate, so one product gives all gates side by side.
 
 use super::quantised::{DynamicLevels, dynamic_levels};
-use super::{counting, exact_shape, maps, stack};
+use super::{SECOND_TRANSPOSED, counting, exact_shape, maps, stack};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::Call;
 use crate::graph::{Reduction, Unary, Value};
@@ -48,8 +51,14 @@ const BIASES: usize = 3;
 const LENGTHS: usize = 4;
 const FIRST_STATE: usize = 5;
 const PEEPHOLES: usize = 7;
-/// Quantised weights have their scale here and their zero point after it. The recurrent weights' two follow.
+/// The position of the quantised weights' scale. Their zero point follows, and then the recurrent weights' scale and
+/// zero point.
 const FIRST_SCALE: usize = 8;
+
+// The indices of one direction's activations. A plain RNN has only the first, and only an LSTM has the last.
+const GATE_ACTIVATION: usize = 0;
+const CANDIDATE_ACTIVATION: usize = 1;
+const MEMORY_ACTIVATION: usize = 2;
 
 /// A function that the attribute `activations` names, in lower case, with its parameters.
 #[derive(Clone)]
@@ -123,7 +132,7 @@ fn entry(call: &Call<'_>, x: &Value, index: usize) -> Result<Value> {
 /// One direction's weights, with a row for each output.
 struct GateWeights {
     rows: Value,
-    /// If the rows are integers, the scale of all or of each.
+    /// For integer rows, one scale in all or one for each row. `None` for floats.
     scales: Option<Value>,
 }
 
@@ -137,16 +146,17 @@ impl GateWeights {
         let scale_position = FIRST_SCALE + 2 * (position - WEIGHTS);
         let scales = entry(call, call.operand(scale_position)?, index)?;
         let zero_points = entry(call, call.operand(scale_position + 1)?, index)?;
+        // DynamicQuantizeLSTM stores a column for each output, where the float operators store a row.
         let columns = call.sub(&call.cast(&stored, Element::I32)?, &call.cast(&zero_points, Element::I32)?)?;
         Ok(Self { rows: call.transpose(&columns, &[1, 0])?, scales: Some(scales) })
     }
 
     /// Multiplies `x` by the weights. For integer weights, `x` is first rounded to bytes that span it.
     fn times(&self, call: &Call<'_>, x: &Value) -> Result<Value> {
-        let Some(scales) = &self.scales else { return call.matmul(x, &self.rows, [false, true]) };
+        let Some(scales) = &self.scales else { return call.matmul(x, &self.rows, SECOND_TRANSPOSED) };
         let DynamicLevels { levels, scale, zero_point } = dynamic_levels(call, x)?;
         let centred = call.sub(&call.cast(&levels, Element::I32)?, &call.cast(&zero_point, Element::I32)?)?;
-        let sums = call.matmul(&centred, &self.rows, [false, true])?;
+        let sums = call.matmul(&centred, &self.rows, SECOND_TRANSPOSED)?;
         call.mul(&call.cast(&sums, x.element())?, &call.mul(&scale, scales)?)
     }
 }
@@ -167,20 +177,23 @@ struct Direction<'a> {
     activations: &'a [Activation],
     /// The weights that multiply the state.
     recurrence: GateWeights,
-    /// The recurrent weights' bias, if it cannot join the inputs' bias.
+    /// The recurrent weights' bias in a GRU with `linear_before_reset`. The reset gate multiplies part of that bias, so
+    /// it cannot be added to the inputs' bias ahead of time.
     late_bias: Option<Value>,
-    /// The part of a GRU's recurrent weights that is applied after the reset gate.
+    /// The candidate's recurrent weights in a GRU without `linear_before_reset`. They multiply the state after the
+    /// reset gate has scaled it, so they need a product of their own.
     after_reset: Option<Value>,
     /// An LSTM's weights from its memory to its gates.
     peepholes: Option<Value>,
 }
 
-/// Gives the outputs of all steps, and then the last states.
+/// The rule of all recurrent operators. Gives the outputs of all steps as `[steps, directions, batch, hidden]`, and
+/// then each last state as `[directions, batch, hidden]`. With the attribute `layout`, the batch comes first.
 pub fn unroll(call: &Call<'_>, cell: Cell) -> Result<Vec<Value>> {
     let backwards: &[bool] = match call.text("direction", "forward") {
         "forward" => &[false],
         "reverse" => &[true],
-        "bidirectional" => &[false, true],
+        "bidirectional" => &SECOND_TRANSPOSED,
         other => bail!("found direction = `{other}`, expected forward, reverse or bidirectional"),
     };
     let has_batch_first = call.flag("layout", false);
@@ -243,6 +256,7 @@ impl<'a> Direction<'a> {
         let resets_late = cell == Cell::Gated && call.flag("linear_before_reset", false);
         let mut late_bias = None;
         if let Some(biases) = of_direction(BIASES)? {
+            // The inputs' biases come first, and then the recurrent ones.
             let mut early = call.slice(&biases, 0, 0, rows)?;
             let recurrent = call.slice(&biases, 0, rows, rows)?;
             if resets_late {
@@ -261,7 +275,8 @@ impl<'a> Direction<'a> {
         Ok((Self { call, cell, hidden, activations, recurrence, late_bias, after_reset, peepholes }, from_inputs))
     }
 
-    /// The outputs of all steps. Past the end of a sequence they are 0, and its states stay.
+    /// The outputs of all steps, as `[steps, batch, hidden]`. Leaves the last states in `states`. Past the end of a
+    /// sample's sequence, its outputs are 0 and its states do not change.
     fn run(&self, from_inputs: &Value, states: &mut Vec<Value>, is_backwards: bool) -> Result<Value> {
         let call = self.call;
         let [steps, batch, _] = exact_shape(from_inputs)?;
@@ -282,6 +297,7 @@ impl<'a> Direction<'a> {
             *states = next;
         }
         if let Some(lengths) = &lengths {
+            // A sequence of length 0 ends with states of zero, not with its initial states.
             for state in states {
                 *state = call.select(&call.less(0.0, lengths)?, &*state, 0.0)?;
             }
@@ -292,7 +308,7 @@ impl<'a> Direction<'a> {
         stack(call, &outputs, 0)
     }
 
-    /// One of the equal parts of the last axis.
+    /// The part of the last axis that belongs to the gate with this index.
     fn part(&self, x: &Value, index: usize) -> Result<Value> {
         self.call.slice(x, x.rank().saturating_sub(1), index * self.hidden, self.hidden)
     }
@@ -313,7 +329,7 @@ impl<'a> Direction<'a> {
             recurrent = call.add(&recurrent, bias)?;
         }
         match self.cell {
-            Cell::Plain => Ok(vec![self.activate(0, &call.add(from_inputs, &recurrent)?)?]),
+            Cell::Plain => Ok(vec![self.activate(GATE_ACTIVATION, &call.add(from_inputs, &recurrent)?)?]),
             Cell::Gated => Ok(vec![self.gated(from_inputs, &recurrent, &states[0])?]),
             Cell::LongShortTerm | Cell::Quantised => {
                 self.long_short_term(&call.add(from_inputs, &recurrent)?, &states[1])
@@ -323,16 +339,21 @@ impl<'a> Direction<'a> {
 
     /// One step of a GRU, which gives its new state.
     fn gated(&self, from_inputs: &Value, recurrent: &Value, state: &Value) -> Result<Value> {
+        const UPDATE: usize = 0;
+        const RESET: usize = 1;
+        const CANDIDATE: usize = 2;
         let call = self.call;
-        let gate =
-            |index: usize| self.activate(0, &call.add(&self.part(from_inputs, index)?, &self.part(recurrent, index)?)?);
-        let update = gate(0)?;
-        let reset = gate(1)?;
-        let recalled = match &self.after_reset {
-            Some(weights) => call.matmul(&call.mul(&reset, state)?, weights, [false, true])?,
-            None => call.mul(&reset, &self.part(recurrent, 2)?)?,
+        let gate = |index: usize| {
+            self.activate(GATE_ACTIVATION, &call.add(&self.part(from_inputs, index)?, &self.part(recurrent, index)?)?)
         };
-        let candidate = self.activate(1, &call.add(&self.part(from_inputs, 2)?, &recalled)?)?;
+        let update = gate(UPDATE)?;
+        let reset = gate(RESET)?;
+        let recalled = match &self.after_reset {
+            Some(weights) => call.matmul(&call.mul(&reset, state)?, weights, SECOND_TRANSPOSED)?,
+            None => call.mul(&reset, &self.part(recurrent, CANDIDATE)?)?,
+        };
+        let candidate =
+            self.activate(CANDIDATE_ACTIVATION, &call.add(&self.part(from_inputs, CANDIDATE)?, &recalled)?)?;
         call.add(&call.mul(&call.sub(1.0, &update)?, &candidate)?, &call.mul(&update, state)?)
     }
 
@@ -348,13 +369,13 @@ impl<'a> Direction<'a> {
             if let Some(peepholes) = &self.peepholes {
                 sum = call.add(&sum, &call.mul(&self.part(peepholes, index)?, memory)?)?;
             }
-            self.activate(0, &sum)
+            self.activate(GATE_ACTIVATION, &sum)
         };
         let input = gate(INPUT, memory)?;
         let forget = if call.flag("input_forget", false) { call.sub(1.0, &input)? } else { gate(FORGET, memory)? };
-        let candidate = self.activate(1, &self.part(gates, CANDIDATE)?)?;
+        let candidate = self.activate(CANDIDATE_ACTIVATION, &self.part(gates, CANDIDATE)?)?;
         let memory = call.add(&call.mul(&forget, memory)?, &call.mul(&input, &candidate)?)?;
-        let output = call.mul(&gate(OUTPUT, &memory)?, &self.activations[2].apply(call, &memory)?)?;
+        let output = call.mul(&gate(OUTPUT, &memory)?, &self.activations[MEMORY_ACTIVATION].apply(call, &memory)?)?;
         Ok(vec![output, memory])
     }
 }

@@ -8,7 +8,7 @@ use crate::matrix::Element;
 /// A function of a tensor along some axes. Its result keeps those axes.
 type Reducer = fn(&Builder, &Value, &[usize]) -> Result<Value>;
 
-/// Settles the axes and `keepdims`, which all the Reduce operators have in common.
+/// The rule of all Reduce operators. It reads their axes and `keepdims`, and leaves the arithmetic to `reducer`.
 pub fn reduce(call: &Call<'_>, reducer: Reducer) -> Result<Value> {
     let x = call.operand(0)?;
     let mut reduced = axes(&call.list(1)?.unwrap_or_default(), x.rank())?;
@@ -55,7 +55,8 @@ pub fn log_sum(builder: &Builder, x: &Value, axes: &[usize]) -> Result<Value> {
     as_float(builder, x, |x| builder.unary(Unary::Log, &sum(builder, x, axes)?))
 }
 
-/// Takes the greatest element out first, so that no power overflows.
+/// `log(sum(exp(x)))`. The greatest element is subtracted first and added back last, so that no power overflows. An
+/// infinite one is not, since subtracting it from itself would give NaN.
 pub fn log_sum_exp(builder: &Builder, x: &Value, axes: &[usize]) -> Result<Value> {
     as_float(builder, x, |x| {
         let greatest = builder.reduce(Reduction::Max, x, axes)?;
@@ -105,7 +106,7 @@ pub fn running_sum(call: &Call<'_>) -> Result<Value> {
     oriented(&sums)
 }
 
-/// Settles the axes of Softmax and its relatives.
+/// The rule of Softmax and its relatives. They run along `axis`, or with `flatten` along all later axes too.
 pub fn normalise(call: &Call<'_>, normaliser: Reducer) -> Result<Value> {
     let x = call.operand(0)?;
     let first = axis(call.integer("axis", -1), x.rank())?;

@@ -1,4 +1,7 @@
 //! Resize, one axis at a time. Each output is a weighted sum of a few gathered inputs, its *taps*.
+//!
+//! The coordinates depend only on shapes and constants, so the taps and their weights are computed here, and become
+//! constants of the graph. *Inputs* and *outputs* are the entries of one axis before and after resizing.
 
 use super::{along, lengths};
 use crate::error::{Result, bail};
@@ -43,6 +46,7 @@ pub fn resize(call: &Call<'_>) -> Result<Value> {
     for inside in insides {
         y = call.select(&call.constant(inside), &y, call.float("extrapolation_value", 0.0))?;
     }
+    // Integers were interpolated as floats, and a cubic kernel can overshoot their range.
     if y.element() != x.element() {
         let (least, greatest) = x.element().range();
         y = call.min(&call.max(&call.unary(Unary::Round, &y)?, least)?, greatest)?;
@@ -64,6 +68,7 @@ fn scalings(call: &Call<'_>, x: &Value) -> Result<Vec<Scaling>> {
         None => (0..x.rank()).collect(),
     };
     let count = resized.len();
+    // An empty tensor counts as an input that is left out.
     let given = |position: usize, expected: usize| -> Result<Option<Tensor>> {
         match call.optional(position)?.map_or(0, Value::count) {
             0 => Ok(None),
@@ -115,7 +120,7 @@ fn scales_for(call: &Call<'_>, inputs: &[usize], sizes: Vec<usize>) -> Result<(V
 }
 
 impl Scaling {
-    /// Where an output lies among the inputs.
+    /// The coordinate of an output among the inputs, in which input `i` lies at `i`.
     fn source(&self, call: &Call<'_>, output: usize) -> Result<f64> {
         let output = output as f64;
         let inputs = self.inputs as f64;
@@ -139,11 +144,12 @@ impl Scaling {
     /// The inputs around a coordinate, with weights that add up to 1.
     fn taps(&self, call: &Call<'_>, coordinate: f64) -> Result<Vec<ResizeTap>> {
         let last = self.inputs as i64 - 1;
-        let cubic = call.float("cubic_coeff_a", -0.75);
+        let coefficient = call.float("cubic_coeff_a", -0.75);
+        // The kernel gives an input's weight from its distance to the coordinate, and is 0 from `radius` on.
         let (radius, weight): (f64, &dyn Fn(f64) -> f64) = match call.text("mode", "nearest") {
             "nearest" => return Ok(vec![(nearest(call, coordinate, self.scale)?.clamp(0, last), 1.0)]),
             "linear" => (1.0, &|distance| 1.0 - distance),
-            "cubic" => (2.0, &|distance| cubic_weight(distance, cubic)),
+            "cubic" => (2.0, &|distance| cubic_weight(distance, coefficient)),
             other => bail!("found mode = `{other}`, expected nearest, linear or cubic"),
         };
         // Against aliasing, the kernel widens by as much as the axis shrinks.
@@ -153,6 +159,7 @@ impl Scaling {
         let mut taps = Vec::new();
         for index in (coordinate - reach).ceil() as i64..=(coordinate + reach).floor() as i64 {
             let share = weight(((index as f64 - coordinate) / stretch).abs().min(radius));
+            // A tap outside the axis reads the nearest edge, unless `exclude_outside` drops it.
             if share != 0.0 && ((0..=last).contains(&index) || !call.flag("exclude_outside", false)) {
                 taps.push((index.clamp(0, last), share));
             }
@@ -211,7 +218,8 @@ fn weighted_term(call: &Call<'_>, x: &Value, axis: usize, taps: &[Vec<ResizeTap>
     call.mul(&picked, &call.constant(weights))
 }
 
-/// These entries of an axis: by a gather, or by a view if each entry is repeated as often as the others.
+/// The entries of an axis at `indices`. Indices such as `0 0 1 1 2 2`, which repeat every entry equally often, become a
+/// view. Any others need a gather.
 fn pick(call: &Call<'_>, x: &Value, axis: usize, indices: &[i64]) -> Result<Value> {
     let length = x.shape()[axis];
     let repeats = indices.len().checked_div(length).unwrap_or(0);

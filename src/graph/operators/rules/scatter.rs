@@ -2,6 +2,9 @@
 //!
 //! A scatter then becomes a gather: the data and the updates form one table of rows, and each row of the result takes
 //! the last one that was written to it. With a reduction, the rows for one place are first combined in pairs.
+//!
+//! A *place* is the number of a row of the data, as `indexing.rs` computes it. For ScatterElements a row is one
+//! element.
 
 use super::indexing::{element_places, slice_places};
 use crate::error::{Result, bail};
@@ -56,7 +59,7 @@ fn scatter(call: &Call<'_>, places: &Value, slice: &[usize]) -> Result<Value> {
     call.reshape(&call.cast(&y, x.element())?, x.shape())
 }
 
-/// Divides sums by their counts. Integers round down.
+/// Divides sums by their counts. Integers round toward -∞, so a quotient that was truncated upward is lowered by 1.
 fn mean(call: &Call<'_>, sums: &Value, counts: &Value) -> Result<Value> {
     let quotients = call.div(sums, counts)?;
     if sums.element().is_float() {
@@ -81,7 +84,8 @@ fn chosen_rows(call: &Call<'_>, table: &Value, rows: &[i64]) -> Result<Value> {
     call.gather(table, &call.indices(&[rows.len()], rows), 0)
 }
 
-/// Halves each list of sources, and gives the table with the rows that they now name.
+/// Combines each list's rows in pairs, which halves the list. Gives the table with the combined rows appended, and
+/// makes the lists name those. An odd row out stays in its list.
 fn combine_pairs(call: &Call<'_>, function: Binary, table: &Value, sources: &mut [Vec<i64>]) -> Result<Value> {
     let mut firsts = Vec::new();
     let mut seconds = Vec::new();

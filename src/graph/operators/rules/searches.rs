@@ -46,13 +46,14 @@ pub fn top(call: &Call<'_>) -> Result<Vec<Value>> {
     let rising = |a: usize, b: usize| compare(reals[a], reals[b]).then(integers[a].cmp(&integers[b]));
     let falls = call.flag("largest", true);
 
+    // `x` is seen as `[outer, length, inner]`. Each pair of an outer and an inner index is sorted by itself.
     let mut indices = Tensor::zeros(Type::new(Element::I64, &shape));
     for (outer, block) in indices.values_mut::<i64>().chunks_mut((count * inner).max(1)).enumerate() {
-        for lane in 0..inner {
-            let element = |index: usize| (outer * length + index) * inner + lane;
+        for inner_index in 0..inner {
+            let element = |index: usize| (outer * length + index) * inner + inner_index;
             let mut order: Vec<usize> = (0..length).collect();
             order.sort_by(|&a, &b| if falls { rising(element(b), element(a)) } else { rising(element(a), element(b)) });
-            for (found, index) in block[lane..].iter_mut().step_by(inner).zip(order) {
+            for (found, index) in block[inner_index..].iter_mut().step_by(inner).zip(order) {
                 *found = index as i64;
             }
         }
@@ -90,6 +91,9 @@ impl BoundingBox {
 /// NonMaxSuppression. For each image and class, it takes the boxes by falling score, and skips each that overlaps a
 /// better one too much. Each row of the result is an image, a class and a box.
 pub fn suppress_overlaps(call: &Call<'_>) -> Result<Value> {
+    const MOST_KEPT: usize = 2;
+    const OVERLAP_THRESHOLD: usize = 3;
+    const SCORE_THRESHOLD: usize = 4;
     let [batch, classes, count] = exact_shape(call.operand(1)?)?;
     if call.operand(0)?.shape() != [batch, count, 4] {
         bail!("the boxes {} do not suit the scores {}", call.operand(0)?.ty(), call.operand(1)?.ty());
@@ -100,9 +104,9 @@ pub fn suppress_overlaps(call: &Call<'_>) -> Result<Value> {
         }
         Ok(call.fixed(position)?.reals().first().copied())
     };
-    let most_kept = setting(2)?.unwrap_or(0.0) as usize;
-    let largest_overlap = setting(3)?.unwrap_or(0.0) as f32;
-    let threshold = setting(4)?;
+    let most_kept = setting(MOST_KEPT)?.unwrap_or(0.0) as usize;
+    let largest_overlap = setting(OVERLAP_THRESHOLD)?.unwrap_or(0.0) as f32;
+    let threshold = setting(SCORE_THRESHOLD)?;
     let corners = call.fixed(0)?.cast(Element::F32);
     let scores = call.fixed(1)?.reals();
     let is_centred = call.flag("center_point_box", false);

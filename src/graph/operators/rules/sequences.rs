@@ -14,8 +14,8 @@ fn sequence<'a>(call: &'a Call<'_>) -> Result<&'a [Value]> {
     }
 }
 
-/// The index below `choices` that the input at `position` gives, or else the last. A negative one counts from the
-/// sequence's end.
+/// The index into the sequence that the input at `position` gives, which must be below `choices`. A negative index
+/// counts from the sequence's end. If the input is left out, the index is `choices - 1`.
 fn index(call: &Call<'_>, position: usize, choices: usize) -> Result<usize> {
     let length = sequence(call)?.len() as i64;
     let given = if call.item(position).is_some() { call.fixed_integer(position)? } else { choices as i64 - 1 };

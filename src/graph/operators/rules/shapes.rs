@@ -1,6 +1,6 @@
 //! The operators that give, change or fill a shape.
 
-use super::{exact_shape, lengths, positive};
+use super::{exact_shape, lengths, required_positive};
 use crate::error::{Result, bail};
 use crate::graph::operators::call::{Call, Item, axis};
 use crate::graph::operators::reshaping;
@@ -131,25 +131,26 @@ pub fn range(call: &Call<'_>) -> Result<Value> {
         bail!("it takes a start, a limit, and a step that is not 0");
     }
     let element = settings[0].element();
-    let counted = |steps: f64| {
+    let checked_count = |steps: f64| {
         let count = steps.ceil().max(0.0) as usize;
         call.check_size(&Type::new(Element::F64, &[count])).map(|()| count)
     };
     let numbers = if element.is_float() {
         let [start, limit, step] = settings.map(|setting| setting.reals()[0]);
-        let count = counted((limit - start) / step)?;
+        let count = checked_count((limit - start) / step)?;
         let numbers: Vec<f64> = (0..count).map(|index| start + index as f64 * step).collect();
         Tensor::from_reals(element, &[count], &numbers)
     } else {
         let [start, limit, step] = settings.map(|setting| i128::from(setting.integers()[0]));
-        let count = counted((limit - start) as f64 / step as f64)?;
+        let count = checked_count((limit - start) as f64 / step as f64)?;
         let numbers: Vec<i64> = (0..count).map(|index| (start + index as i128 * step) as i64).collect();
         Tensor::from_integers(element, &[count], &numbers)
     };
     Ok(call.constant(numbers))
 }
 
-/// Whether a block's elements are neighbours among the channels.
+/// Whether the channels are ordered as `[channel, row in block, column in block]`, which is the mode CRD. In DCR, the
+/// channel comes last. A *block* is the square of pixels that trades places with channels.
 fn has_blocks_together(call: &Call<'_>) -> Result<bool> {
     match call.text("mode", "DCR") {
         "DCR" => Ok(false),
@@ -161,7 +162,7 @@ fn has_blocks_together(call: &Call<'_>) -> Result<bool> {
 pub fn depth_to_space(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let [batch, depth, height, width] = exact_shape(x)?;
-    let block = positive(call, "blocksize", 0)?;
+    let block = required_positive(call, "blocksize")?;
     let channels = depth / block / block;
     let (split, order) = if has_blocks_together(call)? {
         ([batch, channels, block, block, height, width], [0, 1, 4, 2, 5, 3])
@@ -175,7 +176,7 @@ pub fn depth_to_space(call: &Call<'_>) -> Result<Value> {
 pub fn space_to_depth(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let [batch, channels, height, width] = exact_shape(x)?;
-    let block = positive(call, "blocksize", 0)?;
+    let block = required_positive(call, "blocksize")?;
     let rows = height / block;
     let columns = width / block;
     let order = if has_blocks_together(call)? { [0, 1, 3, 5, 2, 4] } else { [0, 3, 5, 1, 2, 4] };

@@ -1,11 +1,13 @@
 //! The parts of a transformer that ONNX Runtime fuses into one operator of `com.microsoft`, float or quantised.
+//!
+//! A *step* is one token, and `size` is the length of one head's vector. `quantised.rs` explains levels.
 
 use super::maps::{gelu_by_erf, gelu_by_tanh};
 use super::norms::over_last_axis;
 use super::products::matmul;
-use super::quantised::{centred, listed};
+use super::quantised::{LAST_AXIS, centred, scale_or_zero_point};
 use super::reductions::{softmax, sum};
-use super::{SWAP_HEADS_AND_STEPS, counting, exact_shape, positive};
+use super::{NONE_TRANSPOSED, SECOND_TRANSPOSED, SWAP_HEADS_AND_STEPS, counting, exact_shape, required_positive};
 use crate::error::{Result, bail};
 use crate::graph::Value;
 use crate::graph::operators::call::Call;
@@ -15,7 +17,7 @@ use crate::matrix::Element;
 const EPSILON: f32 = 1e-12;
 
 /// Adds the input at `position`, if it is given.
-fn plus(call: &Call<'_>, x: &Value, position: usize) -> Result<Value> {
+fn add_optional(call: &Call<'_>, x: &Value, position: usize) -> Result<Value> {
     match call.optional(position)? {
         Some(addend) => call.add(x, addend),
         None => Ok(x.clone()),
@@ -24,11 +26,11 @@ fn plus(call: &Call<'_>, x: &Value, position: usize) -> Result<Value> {
 
 /// Gelu, and BiasGelu, whose second input is added first.
 pub fn gelu(call: &Call<'_>) -> Result<Value> {
-    gelu_by_erf(call, &plus(call, call.operand(0)?, 1)?)
+    gelu_by_erf(call, &add_optional(call, call.operand(0)?, 1)?)
 }
 
 pub fn fast_gelu(call: &Call<'_>) -> Result<Value> {
-    gelu_by_tanh(call, &plus(call, call.operand(0)?, 1)?)
+    gelu_by_tanh(call, &add_optional(call, call.operand(0)?, 1)?)
 }
 
 /// SkipLayerNormalization, which normalises the sum of its input, a residual and a bias.
@@ -37,9 +39,9 @@ pub fn skip_layer_norm(call: &Call<'_>) -> Result<Vec<Value>> {
     const NORM_GAIN: usize = 2;
     const NORM_SHIFT: usize = 3;
     const BIAS: usize = 4;
-    let total = plus(call, &call.add(call.operand(0)?, call.operand(RESIDUAL)?)?, BIAS)?;
+    let total = add_optional(call, &call.add(call.operand(0)?, call.operand(RESIDUAL)?)?, BIAS)?;
     let standardised = over_last_axis(call, &total, EPSILON)?;
-    let y = plus(call, &call.mul(&standardised.x, call.operand(NORM_GAIN)?)?, NORM_SHIFT)?;
+    let y = add_optional(call, &call.mul(&standardised.x, call.operand(NORM_GAIN)?)?, NORM_SHIFT)?;
     Ok(vec![y, standardised.mean, standardised.inverse_deviation, total])
 }
 
@@ -63,9 +65,10 @@ pub fn quantised_embeddings(call: &Call<'_>) -> Result<Vec<Value>> {
     const FIRST_SCALE: usize = 8;
     const FIRST_ZERO_POINT: usize = 13;
     embed(call, None, |position, levels| {
+        // The scales, and the zero points too, come in the order of the inputs from the word table to the shift.
         let number = position - WORD_TABLE;
-        let zero_point = call.cast(&listed(call, FIRST_ZERO_POINT + number, 0)?, Element::F32)?;
-        call.dequantise(levels, &listed(call, FIRST_SCALE + number, 0)?, Some(&zero_point))
+        let zero_point = call.cast(&scale_or_zero_point(call, FIRST_ZERO_POINT + number, LAST_AXIS)?, Element::F32)?;
+        call.dequantise(levels, &scale_or_zero_point(call, FIRST_SCALE + number, LAST_AXIS)?, Some(&zero_point))
     })
 }
 
@@ -101,16 +104,24 @@ fn embed(
 /// The optional inputs of an attention, which its two operators have at different positions.
 struct AttentionExtras<'a> {
     mask: Option<&'a Value>,
+    /// The keys and then the values of earlier tokens, as `[2, batch, heads, steps, size]`.
     past: Option<&'a Value>,
     added_to_scores: Option<&'a Value>,
 }
 
 /// Attention, which first projects its input to queries, keys and values by one product and a bias.
 pub fn attention(call: &Call<'_>) -> Result<Vec<Value>> {
+    const BIAS: usize = 2;
+    const MASK: usize = 3;
+    const PAST: usize = 4;
+    const ADDED_TO_SCORES: usize = 5;
     let products = matmul(call, call.operand(0)?, call.operand(1)?)?;
-    let projected = plus(call, &products, 2)?;
-    let extras =
-        AttentionExtras { mask: call.optional(3)?, past: call.optional(4)?, added_to_scores: call.optional(5)? };
+    let projected = add_optional(call, &products, BIAS)?;
+    let extras = AttentionExtras {
+        mask: call.optional(MASK)?,
+        past: call.optional(PAST)?,
+        added_to_scores: call.optional(ADDED_TO_SCORES)?,
+    };
     attend(call, &projected, &extras)
 }
 
@@ -119,13 +130,17 @@ pub fn quantised_attention(call: &Call<'_>) -> Result<Vec<Value>> {
     const BIAS: usize = 2;
     const X_SCALE: usize = 3;
     const WEIGHT_SCALE: usize = 4;
+    const MASK: usize = 5;
     const X_ZERO_POINT: usize = 6;
     const WEIGHT_ZERO_POINT: usize = 7;
-    let sums = matmul(call, &centred(call, 0, X_ZERO_POINT, 0)?, &centred(call, 1, WEIGHT_ZERO_POINT, 0)?)?;
-    let factor = call.mul(&listed(call, X_SCALE, 0)?, &listed(call, WEIGHT_SCALE, 0)?)?;
+    const PAST: usize = 8;
+    let sums =
+        matmul(call, &centred(call, 0, X_ZERO_POINT, LAST_AXIS)?, &centred(call, 1, WEIGHT_ZERO_POINT, LAST_AXIS)?)?;
+    let factor = call
+        .mul(&scale_or_zero_point(call, X_SCALE, LAST_AXIS)?, &scale_or_zero_point(call, WEIGHT_SCALE, LAST_AXIS)?)?;
     let products = call.mul(&call.cast(&sums, factor.element())?, &factor)?;
-    let projected = plus(call, &products, BIAS)?;
-    let extras = AttentionExtras { mask: call.optional(5)?, past: call.optional(8)?, added_to_scores: None };
+    let projected = add_optional(call, &products, BIAS)?;
+    let extras = AttentionExtras { mask: call.optional(MASK)?, past: call.optional(PAST)?, added_to_scores: None };
     attend(call, &projected, &extras)
 }
 
@@ -137,12 +152,13 @@ fn attend(call: &Call<'_>, projected: &Value, extras: &AttentionExtras<'_>) -> R
         }
     }
     let [batch, steps, all_widths] = exact_shape(projected)?;
-    let heads = positive(call, "num_heads", 0)?;
+    let heads = required_positive(call, "num_heads")?;
     let width = all_widths / 3;
     let size = width / heads;
     if 3 * heads * size != all_widths {
         bail!("{all_widths} outputs are no queries, keys and values for {heads} heads");
     }
+    // Parts 0, 1 and 2 are the queries, the keys and the values, each as `[batch, heads, steps, size]`.
     let part = |index: usize| {
         let by_head = call.reshape(&call.slice(projected, 2, index * width, width)?, &[batch, steps, heads, size])?;
         call.transpose(&by_head, &SWAP_HEADS_AND_STEPS)
@@ -158,7 +174,7 @@ fn attend(call: &Call<'_>, projected: &Value, extras: &AttentionExtras<'_>) -> R
 
     let given_scale = call.float("scale", 0.0);
     let scale = if given_scale == 0.0 { (size as f64).sqrt().recip() } else { given_scale };
-    let mut scores = call.mul(&call.matmul(&part(0)?, &keys, [false, true])?, scale)?;
+    let mut scores = call.mul(&call.matmul(&part(0)?, &keys, SECOND_TRANSPOSED)?, scale)?;
     if let Some(addend) = extras.added_to_scores {
         scores = call.add(&scores, addend)?;
     }
@@ -167,11 +183,12 @@ fn attend(call: &Call<'_>, projected: &Value, extras: &AttentionExtras<'_>) -> R
         scores = call.add(&scores, &call.select(&is_seen, 0.0, call.float("mask_filter_value", -10_000.0))?)?;
     }
     if call.flag("unidirectional", false) {
+        // A query sees no later key. The queries belong to the last `steps` keys, since the past comes first.
         let positions = call.add(&counting(call, 0, steps, 2)?, (key_count - steps) as f64)?;
         let is_earlier = call.less_or_equal(&counting(call, 1, key_count, 2)?, &positions)?;
         scores = call.select(&is_earlier, &scores, f64::from(f32::MIN))?;
     }
-    let mixed = call.matmul(&softmax(call, &scores, &[3])?, &values, [false, false])?;
+    let mixed = call.matmul(&softmax(call, &scores, &[3])?, &values, NONE_TRANSPOSED)?;
     let mut outputs = vec![call.reshape(&call.transpose(&mixed, &SWAP_HEADS_AND_STEPS)?, &[batch, steps, width])?];
     if call.is_wanted(1) {
         outputs.push(super::stack(call, &[keys, values], 0)?);
@@ -179,7 +196,8 @@ fn attend(call: &Call<'_>, projected: &Value, extras: &AttentionExtras<'_>) -> R
     Ok(outputs)
 }
 
-/// Whether a query sees each of the keys. The mask has a length for each sample, or a flag for each key.
+/// Whether a query sees each key, shaped to broadcast against `[batch, heads, queries, keys]`. The mask has a length
+/// for each sample, a flag for each key, or a flag for each pair of a query and a key.
 fn unmasked(call: &Call<'_>, mask: &Value, batch: usize, key_count: usize) -> Result<Value> {
     let mask = call.cast(mask, Element::I64)?;
     match *mask.shape() {

@@ -1,4 +1,6 @@
 //! The circular and hyperbolic functions that are no primitives, in forms that do not cancel near zero.
+//!
+//! To *cancel* is to subtract nearly equal floats, which loses most of their digits.
 
 use std::f64::consts::{FRAC_PI_2, LN_2};
 
@@ -10,7 +12,8 @@ pub fn tan(builder: &Builder, x: &Value) -> Result<Value> {
     builder.div(&builder.unary(Unary::Sin, x)?, &builder.unary(Unary::Cos, x)?)
 }
 
-/// Squares `exp(|x| / 2)`, since `exp(x)` leaves the range of floats before the result does.
+/// `h + 1 / (4 h)`, where `h = exp(|x|) / 2`. It finds `h` by squaring `exp(|x| / 2)`, since `exp(x)` leaves the range
+/// of floats before the result does.
 pub fn cosh(builder: &Builder, x: &Value) -> Result<Value> {
     let root = builder.unary(Unary::Exp, &builder.mul(&builder.unary(Unary::Abs, x)?, 0.5)?)?;
     let half_power = builder.mul(&builder.mul(&root, 0.5)?, &root)?;
@@ -42,9 +45,11 @@ pub fn atan(builder: &Builder, x: &Value) -> Result<Value> {
     // The tangent of a quarter of the angle is below 0.2, where this many terms of the series reach the last bit.
     let terms = if x.element() == Element::F64 { 11 } else { 5 };
     odd(builder, x, |x| {
+        // Above 1, `atan(x) = π/2 - atan(1 / x)`.
         let at_most_one = builder.min(x, &builder.div(1.0, x)?)?;
         let small = half_angle(builder, &half_angle(builder, &at_most_one)?)?;
         let square = builder.mul(&small, &small)?;
+        // Horner's rule for `4 (1 - s²/3 + s⁴/5 - ...)`, where s is `small`. The 4 undoes the two halvings.
         let mut series = builder.scalar(x.element(), 0.0);
         for term in (0..terms).rev() {
             series = builder.sub(4.0 / f64::from(2 * term + 1), &builder.mul(&series, &square)?)?;
@@ -70,6 +75,7 @@ pub fn acos(builder: &Builder, x: &Value) -> Result<Value> {
 pub fn exp_less_one(builder: &Builder, x: &Value) -> Result<Value> {
     const SMALL: f64 = 1.0 / 16.0;
     let terms = if x.element() == Element::F64 { 9 } else { 4 };
+    // The series is `x + x²/2! + x³/3! + ...`, by Horner's rule.
     let coefficient = |power: u32| 1.0 / f64::from((1..=power).product::<u32>());
     let mut series = builder.mul(x, coefficient(terms))?;
     for power in (1..terms).rev() {
@@ -80,7 +86,8 @@ pub fn exp_less_one(builder: &Builder, x: &Value) -> Result<Value> {
     builder.select(&is_small, &series, &difference)
 }
 
-/// `log(1 + x)`. Below 1, a factor makes up for what the sum loses of `x`.
+/// `log(1 + x)`. Rounding the sum loses the low bits of a small `x`. Below 1, the factor `x / (sum - 1)` makes up for
+/// that, and where the sum is exactly 1 the result is `x`.
 pub fn log_of_one_plus(builder: &Builder, x: &Value) -> Result<Value> {
     let sum = builder.add(x, 1.0)?;
     let log = builder.unary(Unary::Log, &sum)?;
@@ -89,7 +96,7 @@ pub fn log_of_one_plus(builder: &Builder, x: &Value) -> Result<Value> {
     builder.select(&builder.less(x, 1.0)?, &small, &log)
 }
 
-/// `log(2 x)` for a large `x`, which is both asinh and acosh to the last bit, and else `moderate`.
+/// `moderate`, or `log(2 x)` where `x` is large. There, that logarithm equals both asinh and acosh to the last bit.
 fn unless_large(builder: &Builder, x: &Value, moderate: &Value) -> Result<Value> {
     const LARGE: f64 = 1e9;
     let of_large = builder.add(&builder.unary(Unary::Log, &builder.max(x, LARGE)?)?, LN_2)?;

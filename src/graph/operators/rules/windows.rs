@@ -1,4 +1,6 @@
 //! The operators that slide a window over an image: convolution, its transpose, and pooling.
+//!
+//! A *tap* is one position of the window's kernel. In a `Window`, axes are counted among the spatial ones only.
 
 use super::reductions::mean;
 use super::{along, counting, lengths, positive, require_rank};
@@ -6,6 +8,9 @@ use crate::error::{Result, bail};
 use crate::graph::operators::call::Call;
 use crate::graph::{Op, Reduction, Tensor, Type, Value, View, Window};
 use crate::matrix::Element;
+
+/// The position of the bias among the inputs of Conv and ConvTranspose.
+const BIAS: usize = 2;
 
 /// No real window is this large, and sums and products of two such settings fit a word.
 const LARGEST_SETTING: usize = 1 << 24;
@@ -26,6 +31,7 @@ fn listed_window(call: &Call<'_>, kernel: &[usize]) -> Result<Window> {
     if kernel.contains(&0) {
         bail!("the kernel {kernel:?} is empty");
     }
+    // ONNX lists the padding before every axis, and then the padding after every axis.
     let pads = setting(call, "pads", 2 * axes, 0)?;
     Ok(Window {
         kernel: kernel.to_vec(),
@@ -36,7 +42,7 @@ fn listed_window(call: &Call<'_>, kernel: &[usize]) -> Result<Window> {
 }
 
 /// The distance from a window's first tap to just past its last, along an axis.
-fn reach(window: &Window, axis: usize) -> usize {
+fn dilated_length(window: &Window, axis: usize) -> usize {
     (window.kernel[axis] - 1) * window.dilations[axis] + 1
 }
 
@@ -47,13 +53,14 @@ fn window(call: &Call<'_>, x: &Value, kernel: &[usize]) -> Result<Window> {
     }
     let mut window = listed_window(call, kernel)?;
     for (axis, &length) in x.shape()[2..].iter().enumerate() {
+        // The SAME modes start a window at every stride within the input, and pad so that the last window fits.
         let last_start = length.saturating_sub(1) / window.strides[axis] * window.strides[axis];
-        let total = (last_start + reach(&window, axis)).saturating_sub(length);
+        let padding = (last_start + dilated_length(&window, axis)).saturating_sub(length);
         window.pads[axis] = match call.text("auto_pad", "NOTSET") {
             "NOTSET" | "" => continue,
             "VALID" => (0, 0),
-            "SAME_UPPER" => (total / 2, total.div_ceil(2)),
-            "SAME_LOWER" => (total.div_ceil(2), total / 2),
+            "SAME_UPPER" => (padding / 2, padding.div_ceil(2)),
+            "SAME_LOWER" => (padding.div_ceil(2), padding / 2),
             other => bail!("found auto_pad = `{other}`, which ONNX does not define"),
         };
     }
@@ -74,11 +81,14 @@ pub fn with_bias(call: &Call<'_>, y: Value, position: usize) -> Result<Value> {
 }
 
 pub fn conv(call: &Call<'_>) -> Result<Value> {
-    with_bias(call, convolve(call, call.operand(0)?, call.operand(1)?)?, 2)
+    with_bias(call, convolve(call, call.operand(0)?, call.operand(1)?)?, BIAS)
 }
 
 /// ConvTranspose. Outputs that are a stride apart use the same taps, and are one *phase*. Each phase is a plain
 /// convolution, so no zero is inserted. The phases are computed as further channels, and then interleaved.
+///
+/// With stride 2 and the taps `w0 w1 w2`, `y[2i] = w2 x[i - 1] + w0 x[i]` and `y[2i + 1] = w1 x[i]`. So the two phases
+/// have the kernels `[w2, w0]` and `[0, w1]`.
 pub fn conv_transpose(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
     let weights = call.operand(1)?;
@@ -91,25 +101,28 @@ pub fn conv_transpose(call: &Call<'_>) -> Result<Value> {
     let axes = given.kernel.len();
     let by_phase = weights_by_phase(call, weights, &given, groups)?;
     let kernel = by_phase.shape()[2..].to_vec();
+    // This padding keeps every output to which any input contributes. The operator's padding is cut off at the end.
     let pads = kernel.iter().map(|taps| (taps - 1, taps - 1)).collect();
     let window = Window { kernel, strides: vec![1; axes], dilations: vec![1; axes], pads };
     let phases = call.apply(Op::Conv { window, groups }, &[x, &by_phase])?;
 
+    // Split into `[batch, channels, phases..., positions...]`, move each phase axis behind its position axis, and merge
+    // each such pair: output = position * stride + phase.
     let leading = [x.shape()[0], groups * weights.shape()[1]];
-    let steps = &phases.shape()[2..];
+    let positions = &phases.shape()[2..];
     let mut order = vec![0, 1];
     let mut shape = leading.to_vec();
-    for (axis, count) in steps.iter().enumerate() {
+    for (axis, count) in positions.iter().enumerate() {
         order.extend([2 + axes + axis, 2 + axis]);
         shape.push(count * given.strides[axis]);
     }
-    let split = call.reshape(&phases, &[&leading, &given.strides[..], steps].concat())?;
+    let split = call.reshape(&phases, &[&leading, &given.strides[..], positions].concat())?;
     let mut y = call.reshape(&call.transpose(&split, &order)?, &shape)?;
     for axis in 0..axes {
         let (start, length) = transposed_extent(call, &given, x.shape()[2 + axis], axis)?;
         y = slice_with_zeros(call, y, 2 + axis, start, length)?;
     }
-    with_bias(call, y, 2)
+    with_bias(call, y, BIAS)
 }
 
 /// `length` entries of an axis from `start`, with zeros for any that lie outside `x`.
@@ -127,7 +140,8 @@ fn slice_with_zeros(call: &Call<'_>, mut x: Value, axis: usize, start: i64, leng
 /// The weights of the plain convolution that gives all phases: `[outputs × phases, inputs of a group, taps of a
 /// phase...]`.
 ///
-/// One tap of zero is appended to each axis, and taken wherever a phase has no tap of its own.
+/// The operator's weights are `[inputs, outputs of a group, taps...]`. One tap of zero is appended to each spatial
+/// axis, and is used wherever a phase has no tap of its own.
 fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: usize) -> Result<Value> {
     let axes = window.kernel.len();
     let inputs = weights.shape()[0] / groups;
@@ -136,14 +150,17 @@ fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: u
     pads.resize(2 + axes, (0, 1));
     let padded = call.apply(Op::Pad(pads), &[weights, &call.scalar(weights.element(), 0.0)])?;
     let mut taps = call.reshape(&padded, &[&[groups, inputs], &padded.shape()[1..]].concat())?;
+    // Each gather turns one axis of taps into two. Going backwards leaves the axes still to do where they are.
     for axis in (0..axes).rev() {
         let stride = window.strides[axis];
         let dilation = window.dilations[axis];
         let zero_tap = window.kernel[axis];
-        let count = reach(window, axis).div_ceil(stride);
+        let count = dilated_length(window, axis).div_ceil(stride);
         call.check_size(&Type::new(Element::I64, &[stride, count]))?;
         let mut chosen = Vec::new();
         for phase in 0..stride {
+            // `shift` is how far the output lies past `input * stride`. It falls, since later inputs lie nearer. Only a
+            // multiple of the dilation has a tap.
             for shift in (0..count).rev().map(|step| step * stride + phase) {
                 let tap = if shift % dilation == 0 { zero_tap.min(shift / dilation) } else { zero_tap };
                 chosen.push(tap as i64);
@@ -161,12 +178,13 @@ fn weights_by_phase(call: &Call<'_>, weights: &Value, window: &Window, groups: u
     call.reshape(&ordered, &[&[rows], &ordered.shape()[2 + axes..]].concat())
 }
 
-/// Where a ConvTranspose's result starts along an axis, among all the outputs that the taps reach, and its length.
+/// Where a ConvTranspose's result starts along an axis, among all the outputs that the taps reach, and its length. The
+/// length is the one that `output_shape` or a SAME mode asks for, or else what the padding leaves.
 fn transposed_extent(call: &Call<'_>, window: &Window, input: usize, axis: usize) -> Result<(i64, i64)> {
     let axes = window.kernel.len();
     let extra = setting(call, "output_padding", axes, 0)?[axis];
     let stride = window.strides[axis] as i64;
-    let full = (input as i64 - 1) * stride + (reach(window, axis) + extra) as i64;
+    let unpadded = (input as i64 - 1) * stride + (dilated_length(window, axis) + extra) as i64;
     let mode = call.text("auto_pad", "NOTSET");
     let asked = match call.integers("output_shape") {
         Some(shape) if shape.len() < axes => bail!("found output_shape = {shape:?}, expected {axes} lengths"),
@@ -174,8 +192,8 @@ fn transposed_extent(call: &Call<'_>, window: &Window, input: usize, axis: usize
         None => mode.starts_with("SAME").then_some(input as i64 * stride),
     };
     let (before, after) = if mode == "VALID" { (0, 0) } else { window.pads[axis] };
-    let length = asked.unwrap_or(full - (before + after) as i64);
-    let spare = (full - length).max(0);
+    let length = asked.unwrap_or(unpadded - (before + after) as i64);
+    let spare = (unpadded - length).max(0);
     let skipped = match asked {
         None => before as i64,
         Some(_) if mode == "SAME_UPPER" => spare / 2,
@@ -187,7 +205,8 @@ fn transposed_extent(call: &Call<'_>, window: &Window, input: usize, axis: usize
     Ok((skipped, length))
 }
 
-/// A pool's window as given, and with the padding that lets its last position hang over the end.
+/// A pool's window twice: as the attributes give it, and *extended* by the further padding that lets its last position
+/// hang over the end, as `ceil_mode` asks. The primitive only takes windows that fit the padded input.
 fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
     require_rank(x, 3)?;
     if call.integers("kernel_shape").is_none() {
@@ -198,14 +217,15 @@ fn pool_windows(call: &Call<'_>, x: &Value) -> Result<(Window, Window)> {
     for (axis, &length) in x.shape()[2..].iter().enumerate() {
         let (before, after) = given.pads[axis];
         let stride = given.strides[axis];
-        let reach = reach(&given, axis);
+        let window_length = dilated_length(&given, axis);
         let padded = before + length + after;
         // ONNX's shape inference rounds toward zero, so a window that is too long by less than a stride still counts.
-        let may_hang = if reach > padded { reach - padded < stride } else { call.flag("ceil_mode", false) };
-        let last_start = padded.saturating_sub(reach).next_multiple_of(stride);
+        let may_hang =
+            if window_length > padded { window_length - padded < stride } else { call.flag("ceil_mode", false) };
+        let last_start = padded.saturating_sub(window_length).next_multiple_of(stride);
         // A window that would start in the padding is left out.
         if may_hang && last_start < before + length {
-            extended.pads[axis].1 = after.max((last_start + reach).saturating_sub(before + length));
+            extended.pads[axis].1 = after.max((last_start + window_length).saturating_sub(before + length));
         }
     }
     Ok((given, extended))
@@ -239,6 +259,7 @@ pub fn averaged(call: &Call<'_>, x: &Value, overhang: Overhang) -> Result<Value>
             bail!("runtimes differ on a dilated window that ceil_mode takes past the padding, with count_include_pad");
         }
         let count = |output: usize| {
+            // How many taps of this output's window lie before an index of the padded input.
             let taps_before = |index: usize| {
                 let distance = index.saturating_sub(output * window.strides[axis]);
                 distance.div_ceil(window.dilations[axis]).min(window.kernel[axis])
@@ -255,16 +276,17 @@ pub fn averaged(call: &Call<'_>, x: &Value, overhang: Overhang) -> Result<Value>
 
 pub fn max_pool(call: &Call<'_>) -> Result<Vec<Value>> {
     let x = call.operand(0)?;
-    let (_, window) = pool_windows(call, x)?;
+    let (_given, window) = pool_windows(call, x)?;
     let mut outputs = vec![call.apply(Op::Pool(Reduction::Max, window.clone()), &[x])?];
     if call.is_wanted(1) {
-        outputs.push(places_of_maxima(call, x, &outputs[0], &window)?);
+        outputs.push(indices_of_maxima(call, x, &outputs[0], &window)?);
     }
     Ok(outputs)
 }
 
 /// The flat index in `x` of the first greatest element of each window.
-fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window) -> Result<Value> {
+fn indices_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window) -> Result<Value> {
+    /// The index that marks the padding. The values are padded with it too, but never chosen there.
     const OUTSIDE: f64 = -1.0;
     /// Each tap takes primitives of its own, which only an image as large as the window justifies.
     const TAPS_ALWAYS_ALLOWED: usize = 4096;
@@ -274,6 +296,7 @@ fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window)
         bail!("its window would take {taps} taps, and with indices the limit for this input is {most_taps}");
     }
     let mut numbering = View::whole(x.shape());
+    // With `storage_order`, the spatial axes are numbered in column-major order.
     if call.flag("storage_order", false) {
         for axis in 2..x.rank() {
             numbering.strides[axis] = x.shape()[2..axis].iter().product::<usize>() as isize;
@@ -287,6 +310,7 @@ fn places_of_maxima(call: &Call<'_>, x: &Value, maxima: &Value, window: &Window)
     let mut found = call.broadcast(&call.scalar(Element::I64, OUTSIDE), maxima.shape())?;
     // The taps go from last to first, so that the first of equal elements is chosen last.
     for tap in (0..taps).rev() {
+        // The view picks the element under this tap from every window.
         let mut view = View::whole(values.shape());
         let mut rest = tap;
         for axis in (0..window.kernel.len()).rev() {
