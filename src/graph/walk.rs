@@ -109,6 +109,7 @@ impl<const N: usize> StridedWalk<N> {
     /// Moves to the start of the next run, carrying from one axis to the next as an odometer does.
     fn next_run(&self, position: &mut [usize], offsets: &mut [isize; N]) {
         for (axis, (index, (length, steps))) in position.iter_mut().zip(&self.axes).enumerate() {
+            // A run always ends its line of axis 0, so that axis only goes back to its start.
             if axis > 0 && *index + 1 < *length {
                 *index += 1;
                 return advance(offsets, steps, 1);

@@ -2,6 +2,9 @@
 //!
 //! Buffers that are written over each other form a *chain*, which is placed as one block. The blocks are placed
 //! greedily: the largest first, each as low as it fits beside those that are live at the same time.
+//!
+//! A buffer's *life* is the first and the last step that use it. A buffer's *lead* is how many bytes it starts before
+//! the one that it overwrites, so that writing stays behind reading.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -144,7 +147,7 @@ fn lay_out(blocks: Vec<Option<ChainBlock>>, step_count: usize, alignment: usize)
     (starts, arena_bytes)
 }
 
-/// The lowest start, from `least` on, of so many bytes that overlap none of the taken ranges.
+/// The lowest start, from `least` on, at which `bytes` bytes overlap none of the taken ranges.
 fn lowest_gap(taken: &BTreeSet<(usize, usize)>, least: usize, bytes: usize) -> usize {
     let mut start = least;
     for &(taken_start, taken_end) in taken {

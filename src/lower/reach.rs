@@ -1,4 +1,6 @@
 //! Refuses a model that a target's addresses cannot reach, as early as that is certain.
+//!
+//! A target's *reach* is the most bytes that its code can address in one object. See `Backend::reach`.
 
 use std::collections::BTreeSet;
 

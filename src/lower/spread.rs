@@ -46,6 +46,7 @@ pub(super) fn spread(mut fused: Fused, graph: &Graph, machine: &Machine) -> Fuse
     let line_elements = machine.cache.line / size_of::<f32>();
     let shapes = candidates(&fused, FEWEST_LINES * line_elements);
     let mut spreading = Spreading { line_elements, shapes, failed: RefCell::default() };
+    // This trial only fills `failed`.
     for step in &fused.steps {
         spreading.step(step, graph);
     }
@@ -78,12 +79,14 @@ fn candidates(fused: &Fused, fewest_positions: usize) -> HashMap<BufferId, Chann
 }
 
 impl Spreading {
-    /// The elements from one channel to the next, which are an odd number of lines.
+    /// The elements from one channel to the next. They fill an odd number of cache lines, since an odd stride visits
+    /// every set of the cache before it repeats one.
     fn stride_for(&self, positions: usize) -> usize {
         (positions.div_ceil(self.line_elements) | 1) * self.line_elements
     }
 
-    /// Takes the gaps from the buffers that failed, and from all that must lie as one without gaps does.
+    /// Removes the buffers that failed from those that get gaps. A layer's y and its addend must lie alike, so if one
+    /// has no gaps the other loses them too. That is repeated until nothing changes.
     fn drop_failed(&mut self, fused: &Fused) {
         let failed = self.failed.take();
         self.shapes.retain(|buffer, _| !failed.contains(buffer));

@@ -26,12 +26,15 @@ impl Interpreter<'_> {
     /// Runs a Loop. Its body takes the iteration's number, the condition and the carried values. It gives the next
     /// condition, the next carried values, and values that are stacked over all iterations.
     pub(super) fn repeat(&mut self, call: &Call<'_>) -> Result<Vec<Item>> {
+        const TRIP_COUNT: usize = 0;
+        const CONDITION: usize = 1;
+        const FIRST_CARRIED: usize = 2;
         let body = body(call, "body")?;
         let setting = |position: usize| call.item(position).map(|_| call.fixed_integer(position)).transpose();
-        let most_iterations = setting(0)?;
-        let condition = setting(1)?;
-        let mut carried: Vec<Item> = call.inputs.iter().skip(2).flatten().cloned().collect();
-        if body.inputs.len() != carried.len() + 2 || body.outputs.len() <= carried.len() {
+        let most_iterations = setting(TRIP_COUNT)?;
+        let condition = setting(CONDITION)?;
+        let mut carried: Vec<Item> = call.inputs.iter().skip(FIRST_CARRIED).flatten().cloned().collect();
+        if body.inputs.len() != FIRST_CARRIED + carried.len() || body.outputs.len() <= carried.len() {
             bail!("its body does not take and give the {} values that it carries", carried.len());
         }
         if most_iterations.is_none() && condition.is_none() {
@@ -43,6 +46,7 @@ impl Interpreter<'_> {
         while goes_on && iteration < most_iterations.unwrap_or(i64::MAX) {
             call.check_graph_size()?;
             let mut inner = self.within(call.operator);
+            // The condition that the body is given is always true, or this iteration would not run.
             let counters = [call.indices(&[], &[iteration]), call.scalar(Element::Bool, 1.0)].map(Item::Tensor);
             let carried_count = carried.len();
             inner.items.extend(body.inputs.iter().copied().zip(counters.into_iter().chain(carried)));

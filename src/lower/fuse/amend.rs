@@ -7,7 +7,7 @@ use super::Fuser;
 use crate::graph::{Binary, NodeId, Tensor};
 use crate::lower::steps::{Access, Bounds, Epilogue, Expression, LayerStep, Term, Work};
 
-/// The nodes of a reduction's results from which nothing more is added, so that its code stays short.
+/// Once a reduction's result expressions have this many nodes, nothing more is added, so that its code stays short.
 const LARGEST_RESULT: usize = 16;
 /// With a larger factor in the weights, terms that cancel in their sum could overflow first.
 const LARGEST_SCALE: f64 = (1_u64 << 32) as f64;
@@ -100,7 +100,7 @@ impl Fuser<'_> {
         true
     }
 
-    /// Takes `term` into the epilogue of a layer, if that can say it. Says whether it did.
+    /// Takes `term` into the epilogue of a layer, if an epilogue can express it. Says whether it did.
     fn amend_layer(&mut self, operand: &SoleResult, term: &Term) -> bool {
         let &Term::Binary(function) = term else { return false };
         let other = self.graph.nodes[self.current].inputs[1 - operand.position];
@@ -122,6 +122,7 @@ impl Fuser<'_> {
             return by_output(constant, layer, &y.access, shape).map(SecondOperand::ByOutput);
         }
         let access = self.value(other).as_load()?.with_rank(shape.len());
+        // The layer's step will read the addend, so an earlier step must have written it.
         let is_ready = self.writer(access.buffer).is_none_or(|writer| writer < y.step);
         (is_ready && access.strides == y.access.strides).then_some(SecondOperand::Alike(access))
     }
@@ -138,6 +139,7 @@ fn by_output(constant: &Tensor, layer: &LayerStep, y: &Access, shape: &[usize]) 
     let broadcast = Access::whole(y.buffer, constant_shape).with_rank(shape.len());
     let layer_shape = [layer.batch(), layer.outputs(), layer.positions()];
     let in_layer = broadcast.permuted(&order).reshaped(&shape_in_memory, &layer_shape)?;
+    // The constant must not move along the batch or the positions.
     let [0, stride, 0] = in_layer.strides[..] else { return None };
     let elements = constant.reals();
     let numbers: Vec<f64> = (0..layer.outputs()).map(|output| elements[output * stride as usize]).collect();

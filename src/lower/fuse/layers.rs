@@ -94,6 +94,7 @@ impl<'a> Fuser<'a> {
             return None;
         }
         let LayerOperands { x, zero_point, weights } = self.layer_operands(operands[1 - side], operands[side])?;
+        // Side 0 is the left operand, `[outputs, terms]` unless it is transposed. Side 1 is `[terms, outputs]`.
         let has_outputs_first = (side == 0) != transposed[side];
         let weights =
             View::whole(&[rows, columns]).permuted(if has_outputs_first { &[0, 1] } else { &[1, 0] }).evaluate(weights);
@@ -155,7 +156,7 @@ impl<'a> Fuser<'a> {
 
     /// A node's value as the zero point of bytes of this type, if it is sure to be such a byte itself.
     ///
-    /// A byte less its zero point must fit 16 bits, and a packed x has the zero point for its padding.
+    /// A byte minus its zero point must fit 16 bits, and a packed x has the zero point for its padding.
     fn zero_point(&mut self, id: NodeId, byte: Element) -> Option<Expression> {
         let value = self.value(id).uniform(IMAGE_RANK);
         let (least, greatest) = byte.range();

@@ -3,6 +3,8 @@
 //! A node's value stays an expression for as long as it can: an element-wise primitive extends it, and a reshape or a
 //! transpose changes only its strides. It is stored when several loops need it, or one needs it in memory. What
 //! follows a layer or a reduction is added to the step that is already there.
+//!
+//! A *map* is a sweep with no totals: it stores one expression for each element.
 
 mod amend;
 mod layers;
@@ -18,7 +20,7 @@ use crate::graph::{Graph, Node, NodeId, Op, View};
 use crate::lower::steps::{Access, BufferId, Buffers, Expression, Fused, Home, Step, Sweep, Term, Traits, Work};
 use crate::matrix::Element;
 
-/// The most nodes of an expression, so that it stays within what every target's registers hold.
+/// The limit on an expression's nodes, so that it stays within what every target's registers hold.
 const LARGEST_EXPRESSION: usize = 64;
 /// The most distinct accesses of an expression, each of which may need a register for its pointer.
 const MOST_LOADS: usize = 8;
@@ -188,15 +190,17 @@ impl<'a> Fuser<'a> {
     /// Whether a node's value takes more than a load and a conversion.
     fn is_computed(&mut self, id: NodeId) -> bool {
         let value = self.value(id);
+        // A size of 1 is a lone leaf, and a cast of size 2 is the conversion of one.
         value.size > 1 && !(value.term == Term::Cast && value.size == 2)
     }
 
-    /// The order of axes in which a value's operands lie, which is the quickest to store it in.
+    /// The order of axes in memory of the newest full-size operand of a value, constants aside. The value is quickest
+    /// to store in that order. With no such operand, the order is row-major.
     fn natural_order(&self, value: &Expression, shape: &[usize]) -> Vec<usize> {
         let count: usize = shape.iter().product();
         let is_whole =
             |access: &&Access| self.buffers.tensor(access.buffer).is_none() && access.distinct(shape) == count;
-        // Of equals, the newest is likeliest to have the layout that products gave it.
+        // The newest buffer is likeliest to have the layout that products gave it.
         let leader = value.accesses().into_iter().filter(is_whole).max_by_key(|access| access.buffer);
         match leader {
             Some(access) => access.order(),
@@ -265,7 +269,8 @@ impl<'a> Fuser<'a> {
         self.results.insert(id);
     }
 
-    /// Notes that a node is about to be stored where not all of its readers will look, unless they have it elsewhere.
+    /// Notes a node that is about to be stored although it has several uses and no buffer yet. Some of its readers may
+    /// already have taken it as an expression, and will compute it again instead of loading it.
     fn note_late_store(&mut self, id: NodeId) {
         if self.use_counts[id] > 1 && !self.results.contains(&id) {
             self.stored_late.insert(id);
@@ -323,7 +328,7 @@ impl<'a> Fuser<'a> {
             self.store(id, to);
             return;
         }
-        // The output is only a copy. Later steps keep to the layout that the earlier ones chose.
+        // The output is only a copy. Later steps go on reading the earlier buffer, in the layout that it has.
         self.note_late_store(id);
         self.store(id, to);
         self.values[id] = Some(earlier);

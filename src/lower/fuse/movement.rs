@@ -32,8 +32,8 @@ impl Fuser<'_> {
         let like_shape = self.shape(like);
         let is_output = self.graph.outputs.iter().any(|output| output.node == id);
         // The layout says nothing about an axis of length 1.
-        let has_same_units = shape.iter().zip(like_shape).all(|(&length, &other)| (length == 1) == (other == 1));
-        if is_output || !has_same_units || self.is_empty(like) {
+        let has_same_unit_axes = shape.iter().zip(like_shape).all(|(&length, &other)| (length == 1) == (other == 1));
+        if is_output || !has_same_unit_axes || self.is_empty(like) {
             return self.buffers.row_major(self.element(id), shape);
         }
         let value = self.value(like);

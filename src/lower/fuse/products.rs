@@ -1,10 +1,13 @@
 //! Matrix products and convolutions. Those that cannot be layers, such as the products in attention, become sweeps.
+//!
+//! A *side* is 0 for the left operand and 1 for the right. The *terms* are the axis that is summed over.
 
 use super::Fuser;
 use crate::graph::{Binary, NodeId, Reduction, Window};
 use crate::lower::steps::{Access, Expression, Sweep, Total, Work};
 
-/// The sums that a product of two activations keeps in registers. Two more groups of four hold what it loads.
+/// The rows of sums that a product of two activations keeps in registers. At four registers to a vector, that leaves
+/// two vectors of 32 registers for what it loads.
 const JAMMED_ROWS: usize = 6;
 /// How many terms an iteration adds: the first of these that divides their number.
 const UNROLLED_TERMS: [usize; 2] = [4, 2];
@@ -141,6 +144,7 @@ impl Fuser<'_> {
             return;
         }
         let value = self.value(id);
+        // Only the order of this access counts, so its buffer is arbitrary.
         let like = Access::ordered(0, self.shape(id), order);
         self.values[id] = Some(self.with_constants_in_order(&value, self.shape(id), &like));
     }

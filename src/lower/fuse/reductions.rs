@@ -69,6 +69,7 @@ impl Fuser<'_> {
             Reduction::Max => Expression::binary(Binary::Less, value, extreme),
             _ => Expression::binary(Binary::Less, extreme, value),
         };
+        // An element that is not the extreme offers the last index, which cannot be below the extreme's own.
         let last = Expression::integer(shape[axis] as i64 - 1, Element::I32);
         let candidate = Expression::new(Term::Select, Element::I32, vec![is_beaten, last, indices]);
         let to = self.buffers.row_major(Element::I64, reduced);

@@ -11,7 +11,8 @@ use super::{BinaryOp, NestBuilder, NestValue, Operation, UnaryOp, ValueKind};
 pub(super) const FRACTION_BITS: i64 = 23;
 /// Every float of at least this size is whole.
 const WHOLE: f32 = (1 << FRACTION_BITS) as f32;
-/// Adding this leaves a rounded integer of either sign in the low bits.
+/// Adding this to a small float of either sign rounds it to an integer, since the sum lies from 2^23 to 2^24, where
+/// floats are 1 apart. The sum's bits are this number's bits plus that integer.
 pub(super) const ROUNDER: f32 = 1.5 * WHOLE;
 
 /// An odd function that levels off at 1, as x P(x²) / Q(x²). The coefficients are minimax fits for the relative error.
@@ -68,9 +69,10 @@ impl NestBuilder {
         self.copy_sign(size, x)
     }
 
-    /// `round(x) + zero` within the bounds, plus a number so large that the sum has that level in its low bits.
+    /// `round(x) + zero`, held within the bounds, plus [`ROUNDER`]. The low bits of that float are the level, so a
+    /// narrow store needs no conversion. `zero` is the zero point.
     pub fn raised_level(&mut self, x: NestValue, zero: NestValue, [low, high]: [f32; 2]) -> NestValue {
-        // An odd zero point would send ties the other way.
+        // An even zero point can be added in the same step. An odd one would send ties the other way.
         let raised = match self.constant_of(zero).map(|bits| f32::from_bits(bits as u32)) {
             Some(even) if even % 2.0 == 0.0 => self.add(x, ROUNDER + even),
             _ => {
@@ -132,6 +134,7 @@ impl NestBuilder {
         for part in LN_2_PARTS {
             rest = self.multiply_add(twos, -part, rest);
         }
+        // The low bits of `shifted` are n + BIAS. Moved into the exponent's field, they make the float 2^(n - 1).
         let exponent = self.reinterpret(shifted);
         let scale = self.with_integer(BinaryOp::ShiftLeft, exponent, FRACTION_BITS);
         let scale = self.reinterpret(scale);
@@ -167,11 +170,13 @@ impl NestBuilder {
 
     /// Splits a positive x into n and m, where x = 2^n m, n is whole, and m lies between √½ and √2.
     pub(super) fn split_exponent(&mut self, x: NestValue) -> (NestValue, NestValue) {
+        // A subnormal has no exponent to read, so it is multiplied by 2^23 first, and n is corrected at the end.
         let enlarged = self.mul(x, WHOLE);
         let is_subnormal = self.less(x, f32::MIN_POSITIVE);
         let normal = self.select(is_subnormal, enlarged, x);
 
         let bits = self.reinterpret(normal);
+        // Subtracting the bits of √½ leaves n in the exponent's field. Removing n from the exponent of x then leaves m.
         let centred = self.with_integer(BinaryOp::Sub, bits, FRAC_1_SQRT_2.to_bits().into());
         let twos = self.with_integer(BinaryOp::ShiftRight, centred, FRACTION_BITS);
         let exponent = self.with_integer(BinaryOp::ShiftLeft, twos, FRACTION_BITS);
@@ -223,6 +228,8 @@ impl NestBuilder {
         let sine = self.mul(sine, rest);
         let cosine = self.polynomial(square, &COSINE);
 
+        // The low two bits count the quarter turns. After 0, 1, 2 and 3 of them, the sine is sin, cos, -sin and -cos of
+        // the rest.
         let quadrant = self.reinterpret(shifted);
         let quadrant = self.with_integer(BinaryOp::Add, quadrant, quarters);
         let is_odd = self.has_bit(quadrant, 1);
@@ -230,8 +237,8 @@ impl NestBuilder {
         let negated = self.map(UnaryOp::Neg, size);
         let is_lower = self.has_bit(quadrant, 2);
         let result = self.select(is_lower, negated, size);
-        let reach = self.map(UnaryOp::Abs, x);
-        let is_too_large = self.less(LARGEST, reach);
+        let size_of_x = self.map(UnaryOp::Abs, x);
+        let is_too_large = self.less(LARGEST, size_of_x);
         self.choose(is_too_large, f32::NAN, result)
     }
 
@@ -254,6 +261,7 @@ impl NestBuilder {
             let quotient = self.round(quotient);
             rest = self.fused_multiply_add(quotient, negated, rest);
         }
+        // The quotients were rounded to nearest, so the rest may be negative.
         let wrapped = self.add(rest, divisor);
         let is_negative = self.less(rest, 0.0);
         rest = self.select(is_negative, wrapped, rest);

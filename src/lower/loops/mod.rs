@@ -80,7 +80,7 @@ pub(crate) struct Place {
     pub shift: Option<NestValue>,
 }
 
-/// What a statement does. Where it changes a total, that is its first value.
+/// What a statement does. An operation that changes a total has that total as its first operand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Operation {
     /// The bits of a float, or an integer. It is never a mask.
@@ -96,9 +96,9 @@ pub(crate) enum Operation {
         operands: [NestValue; 3],
         must_fuse: bool,
     },
-    /// The second value where the mask, which is the first, is set, and the third elsewhere.
+    /// A mask, the value where it is set, and the value elsewhere.
     Select(NestValue, NestValue, NestValue),
-    /// A total, with its first value.
+    /// A new total, which starts at this value.
     Start(NestValue),
     /// Combines a total with a value.
     Accumulate(BinaryOp, NestValue, NestValue),
@@ -161,7 +161,7 @@ pub(crate) enum BinaryOp {
     Or,
     Xor,
     ShiftLeft,
-    /// It keeps the sign.
+    /// An arithmetic shift, which keeps the sign.
     ShiftRight,
     Equal,
     NotEqual,
@@ -276,7 +276,8 @@ impl Nest {
         is_needed
     }
 
-    /// For each value, the last statement in `order` that needs it. A total is needed until its loops have ended.
+    /// For each value, the last statement in `order` that needs it. A value from the head whose last use is in the body
+    /// has `None`, since the next iteration needs it again.
     pub fn last_uses(&self, order: &[NestValue]) -> Vec<Option<NestValue>> {
         let mut last = vec![None; self.statements.len()];
         for &user in order {

@@ -84,9 +84,11 @@ impl NestBuilder {
 
         let square = self.mul(ratio, ratio);
         let series = self.polynomial(square, &SERIES);
+        // With s = ratio and e = ratio_error, atanh(s + e) - s is about s³ series + e (1 + s²).
         let tail = self.multiply_add(series, ratio, ratio_error);
         let tail = self.multiply_add(tail, square, ratio_error);
 
+        // log2(m) = 2 log2(e) (ratio + tail). Only the first, large term needs an exact product.
         let factor = self.value(2.0 * LOG2_E);
         let first_term = self.exact_product(ratio, factor);
         let low = self.multiply_add(ratio, 2.0 * LOG2_E_REST, first_term.low);
@@ -115,6 +117,7 @@ impl NestBuilder {
         let low = self.multiply_add(fraction, LN_2_REST, natural.low);
         let low = self.multiply_add(x.low, factor, low);
 
+        // With t = natural.high, e^(t + low) is about 1 + t + t² series + low e^t. `rough` stands for that last e^t.
         let square = self.mul(natural.high, natural.high);
         let series = self.polynomial(natural.high, &SERIES);
         let one = self.value(1.0);
@@ -137,6 +140,7 @@ impl NestBuilder {
     fn times_power_of_two(&mut self, x: NestValue, shifted: NestValue) -> NestValue {
         const BIAS: i64 = f32::MAX_EXP as i64 - 1;
         let bits = self.reinterpret(shifted);
+        // n is split into two halves. This is the sum of their exponents, each with its bias.
         let both_exponents = self.with_integer(BinaryOp::Sub, bits, i64::from(ROUNDER.to_bits()) - 2 * BIAS);
         let first = self.with_integer(BinaryOp::ShiftRight, both_exponents, 1);
         let second = self.combine(BinaryOp::Sub, both_exponents, first);

@@ -126,6 +126,7 @@ impl NestBuilder {
             Unary::Erf => self.saturating(x, &ERF),
             Unary::Tanh => self.saturating(x, &TANH),
             Unary::Sigmoid => self.sigmoid(x),
+            // The cosine is the sine a quarter turn later.
             Unary::Sin => self.sine(x, 0),
             Unary::Cos => self.sine(x, 1),
             Unary::Floor => self.floor(x),
@@ -177,12 +178,13 @@ impl NestBuilder {
             Binary::Min => (BinaryOp::And, a),
             Binary::Equal => (BinaryOp::Xor, self.map(UnaryOp::Not, a)),
             Binary::Less => (BinaryOp::And, self.map(UnaryOp::Not, a)),
+            // This is LessOrEqual. The graph allows no arithmetic on bools.
             _ => (BinaryOp::Or, self.map(UnaryOp::Not, a)),
         };
         self.combine(operation, first, b)
     }
 
-    /// C traps on the divisors 0 and -1, and RISC-V has other results for them, so they never reach a division.
+    /// An integer division. The divisors 0 and -1 can trap in C, so they never reach the division itself.
     fn quotient(&mut self, a: NestValue, b: NestValue, element: Element) -> NestValue {
         let operation = if element == Element::U64 { BinaryOp::DivUnsigned } else { BinaryOp::Div };
         if self.constant_of(b).is_some_and(|divisor| divisor > 0) {

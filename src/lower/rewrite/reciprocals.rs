@@ -38,7 +38,8 @@ fn readers(graph: &Graph) -> Vec<LastBitReaders> {
     readers
 }
 
-/// Whether the reciprocal is as accurate as any float. No root is so small or so large that it would not be.
+/// Whether a divisor's reciprocal is sure to keep full precision: the divisor is a constant whose numbers and their
+/// reciprocals are normal floats, or a square root, which is never so tiny or so huge as to lose any.
 fn has_reciprocal(graph: &Graph, id: NodeId) -> bool {
     let is_safe = |number: &f32| number.is_normal() && number.recip().is_normal();
     match &graph.nodes[id].op {
@@ -60,7 +61,8 @@ fn may_approximate(graph: &Graph, quotient: NodeId, readers: LastBitReaders) -> 
     let divisor = &graph.nodes[node.inputs[1]];
     // A mean takes few divisions, and a normalisation magnifies what is left when it is subtracted.
     let is_mean = matches!(dividend.op, Op::Reduce(..));
-    // A quotient by a constant is often whole, which shows in an output. One by a root is already rounded.
+    // A quotient by a constant is often whole, so an error would show in an output. A quotient by a root is inexact
+    // anyway.
     let shows = readers.has_output && matches!(divisor.op, Op::Constant(_));
     let is_divisor_shared = divisor.ty.count() < node.ty.count();
     is_divisor_shared && !readers.has_step_function && !is_mean && !shows

@@ -52,6 +52,7 @@ fn op_key(op: &Op) -> Option<String> {
 /// Whether the node is a constant whose elements are all `number`.
 fn is_all(graph: &Graph, id: NodeId, number: f64) -> bool {
     let Some(tensor) = graph.constant(id).filter(|tensor| tensor.is_uniform()) else { return false };
+    // A view with no axes picks the first element, so only that one is converted.
     let first = View::whole(&[]).evaluate(tensor);
     first.reals() == [number]
 }

@@ -5,7 +5,8 @@ use crate::graph::{View, row_major_strides};
 
 /// Element `[i, j, ...]` is at `offset + i strides[0] + j strides[1] + ...`, counted in elements.
 ///
-/// The shape is kept by whatever holds the access. An axis of length 1 has the stride 0, so that equal means equal.
+/// The shape is kept by whatever holds the access. An axis of length 1 has the stride 0, so that two
+/// accesses to the same elements compare equal.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Access {
     pub buffer: BufferId,
@@ -53,7 +54,7 @@ impl Access {
         moving_axes.map(|(length, _)| length).product()
     }
 
-    /// The access that starts so many entries further along an axis.
+    /// The access that starts `entries` entries further along an axis.
     pub fn moved(&self, axis: usize, entries: usize) -> Self {
         Self { offset: self.offset + self.strides[axis] * entries as isize, ..self.clone() }
     }
@@ -75,7 +76,7 @@ impl Access {
         View { shape: shape.to_vec(), strides: self.strides.clone(), offset: self.offset as usize }
     }
 
-    /// Where the elements of a view of this tensor lie, if strides can say that.
+    /// Where the elements of a view of this tensor lie, if strides can express that.
     ///
     /// The view counts in the tensor's row-major order. Its offset and each of its strides are written as steps along
     /// the tensor's axes, like the digits of a number. The result is right if adding them up never carries a digit.
@@ -97,7 +98,7 @@ impl Access {
         stays_inside.then(|| Self { buffer: self.buffer, offset: self.offset + distance(&axes, &start), strides })
     }
 
-    /// Where the elements lie once the tensor has another shape, if strides can say that.
+    /// Where the elements lie once the tensor has another shape, if strides can express that.
     pub fn reshaped(&self, from: &[usize], to: &[usize]) -> Option<Self> {
         self.viewed(from, &View::whole(to))
     }

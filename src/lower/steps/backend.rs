@@ -39,7 +39,7 @@ pub(crate) trait Backend {
 /// What the passes over a graph know of a target.
 #[derive(Clone, Copy)]
 pub(crate) struct Traits {
-    /// Whether the target gains from zeros only in weights that fit 2:4.
+    /// Whether the target gains from zeros only in weights that fit 2:4, with two of each group of four kept.
     pub needs_groups: bool,
     /// Whether the target has products of integers.
     pub has_integers: bool,
@@ -54,7 +54,7 @@ impl Traits {
 /// An element of x is then a *cell*: the unsigned bytes of neighbouring channels at one position.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct CellLayout {
-    /// The bytes of a cell, in whole words.
+    /// The bytes of a cell, which are a multiple of four. Each is one term of a sum.
     pub terms: usize,
     /// An element of y has the sums of this many outputs.
     pub outputs: usize,
@@ -111,7 +111,7 @@ impl Routine {
 pub(crate) struct Multiplication<'a> {
     /// W, in equal blocks of columns. The first starts the sums, the others add to y, and the last applies the bounds.
     pub matrix: &'a Sparse,
-    /// For each of a block's columns, how many units into x its row starts.
+    /// For each column of a block, where the row of x that it multiplies starts, as a multiple of `unit` elements.
     pub places: &'a [u32],
     /// The elements of x in a unit of `places`.
     pub unit: usize,
@@ -119,7 +119,7 @@ pub(crate) struct Multiplication<'a> {
     pub y_stride: usize,
     /// The sizes of the layer's tiles, each of which needs its routines.
     pub extents: &'a [Extent],
-    /// How many strips the whole layer has, which says how much code its speed is worth.
+    /// How many strips of positions the whole layer has. The more there are, the more code a faster routine is worth.
     pub strips: usize,
     /// The elements of x between the lines of an extent.
     pub x_line_stride: usize,
@@ -128,7 +128,7 @@ pub(crate) struct Multiplication<'a> {
     /// f32, or for sums of i32 the type that holds the weights. x is then i16, unless it is packed.
     pub weight_type: Dtype,
     pub packing: Option<CellLayout>,
-    /// The bits of each row's first sum.
+    /// For each row, the bits of the f32 or i32 at which its sums start.
     pub bias: &'a [u32],
     pub has_addend: bool,
     pub bounds: Bounds,

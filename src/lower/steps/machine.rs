@@ -35,7 +35,7 @@ pub(crate) struct MachineCache {
 }
 
 impl MachineCache {
-    /// The cycles lost when so many bytes come from the next level.
+    /// The cycles lost when `bytes` bytes come from the next level.
     pub fn misses(&self, bytes: f64) -> f64 {
         bytes / self.line as f64 * self.miss_cycles
     }

@@ -97,7 +97,8 @@ impl PlannedStep {
 }
 
 impl Round {
-    /// Takes `calls` as one more iteration, if they differ from the last only as that did from the one before.
+    /// Takes `calls` as one more iteration, if they call the same routines and every pointer has moved by its usual
+    /// advance. Says whether it did.
     pub fn absorb(&mut self, calls: &[RoutineCall]) -> bool {
         let mut pairs = self.calls.iter().zip(calls);
         if self.calls.len() != calls.len() || !pairs.all(|(first, next)| first.leads_to(next, self.count)) {
@@ -114,7 +115,8 @@ impl Round {
 }
 
 impl RoutineCall {
-    /// Whether `next` is what this call becomes after so many iterations. After only one, any advance will do.
+    /// Whether `next` is what this call becomes after `iterations` iterations. After only one, any advance will do,
+    /// since the second iteration is what sets it.
     fn leads_to(&self, next: &Self, iterations: usize) -> bool {
         let arrives = |(first, next): (&Pointer, &Pointer)| {
             let expected = first.offset + iterations as isize * first.advance;

@@ -1,4 +1,14 @@
 //! One fused loop nest, before the order of its loops is chosen.
+//!
+//! ```text
+//! for each index along the kept axes:
+//!     start the totals
+//!     for each index along the reduced axes:
+//!         add the terms to the totals
+//!         write the stores
+//!     write the results
+//! ```
+//! A sweep with stores and no totals is a *map*.
 
 use super::{Access, BufferId, Expression, Overwrite, Term};
 use crate::graph::Reduction;
@@ -14,7 +24,8 @@ pub(crate) struct Sweep {
     pub stores: Vec<(Access, Expression)>,
     /// What is stored each time that the reduced axes end.
     pub results: Vec<(Access, Expression)>,
-    /// The model fails if one of these floats is a NaN anywhere. With any, every axis is reduced.
+    /// The model fails if one of these floats is a NaN anywhere. If there are any, every axis counts as reduced, so
+    /// that the test is made once at the end.
     pub watched: Vec<Expression>,
 }
 
@@ -46,7 +57,7 @@ impl Sweep {
         Self { shape: shape.to_vec(), reduced: reduced.to_vec(), totals: vec![total], results, ..Self::default() }
     }
 
-    /// The same map, which also makes the model fail if one of these floats is a NaN.
+    /// This map, changed to also make the model fail if one of these floats is a NaN.
     pub fn watching(self, watched: Vec<Expression>) -> Self {
         Self { reduced: (0..self.shape.len()).collect(), watched, ..self }
     }
@@ -162,6 +173,7 @@ impl Sweep {
     /// Unroll and jam: reductions that work on up to `most` entries of a kept axis at once, which share their loads.
     pub fn jammed(&self, axis: usize, most: usize) -> Vec<Self> {
         let length = self.shape[axis];
+        // The entries are shared evenly among the fewest iterations: 8 with at most 6 at once go as 4 and 4.
         let factor = length.div_ceil(length.div_ceil(most));
         let rest = length % factor;
         let mut sweeps = vec![self.jam(axis, 0, length / factor, factor)];

@@ -52,6 +52,8 @@ impl Image {
         padded: &Self,
     ) -> Vec<Sweep> {
         let mut sweeps = Vec::new();
+        // The borders are filled one axis at a time. Each covers only the inside of the earlier axes, so that no corner
+        // is filled twice.
         let mut inside = padded.shape.clone();
         let mut corner = padded.access.clone();
         for (axis, &(before, after)) in pads.iter().enumerate() {
@@ -134,8 +136,8 @@ impl Slide<'_> {
     fn sweep(&self, region: &[TapSpan], buffers: &Buffers) -> Sweep {
         let axes = region.len();
         let channels = self.x.shape[1] / self.groups;
-        let rows = self.y.shape[1] / self.groups;
-        let mut shape = vec![self.x.shape[0], self.groups, rows];
+        let group_outputs = self.y.shape[1] / self.groups;
+        let mut shape = vec![self.x.shape[0], self.groups, group_outputs];
         shape.extend(region.iter().map(|span| span.outputs.len()));
         shape.push(channels);
         shape.extend(region.iter().map(|span| span.taps.len()));
@@ -166,6 +168,7 @@ impl Slide<'_> {
         let x = &self.x.access;
         let axes = region.len();
         let mut strides = vec![0; shape.len()];
+        // Axis 0 is the batch and axis 1 the groups. All the outputs of a group, on axis 2, read the same elements.
         strides[0] = x.strides[0];
         strides[1] = x.strides[1] * shape[LEADING + axes] as isize;
         strides[LEADING + axes] = x.strides[1];

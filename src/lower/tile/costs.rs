@@ -2,6 +2,8 @@
 //!
 //! Small tiles and blocks keep x in the cache, but pay for more calls, more copied borders, and more passes over the
 //! sums and the weights. The model only has to rank the tilings of one group in one image.
+//!
+//! The parent module defines tile, block and strip. A *row* here is one output's row of weights and of sums.
 
 use super::staging::{StagedAxis, StagingLayout};
 use super::tiling::{LayerTiling, TilingProblem};
@@ -24,8 +26,7 @@ pub(super) fn cheapest(problem: &TilingProblem<'_>) -> LayerTiling {
     tiling
 }
 
-/// The share of some bytes that do not stay in the cache. It rises from none when they just fit the room to all when
-/// they are half as many again.
+/// The share of some bytes that do not stay in the cache. It is 0 up to `room` bytes, and rises to 1 at 1.5 times that.
 fn evicted_share(bytes: f64, room: f64) -> f64 {
     (2.0 * (bytes / room - 1.0)).clamp(0.0, 1.0)
 }
@@ -58,7 +59,7 @@ impl TilingProblem<'_> {
     }
 
     /// The bytes of the cache that x may take.
-    fn room(&self) -> f64 {
+    fn cache_room(&self) -> f64 {
         self.machine.cache.bytes as f64 * X_SHARE
     }
 
@@ -98,7 +99,8 @@ impl TilingProblem<'_> {
 
         let weight_bytes = nonzeros * self.x_bytes() as f64;
         let y_bytes = rows * (strip * WORD_BYTES) as f64;
-        let block_stays = weight_bytes / blocks + x.read + y_bytes <= self.room();
+        let block_stays = weight_bytes / blocks + x.read + y_bytes <= self.cache_room();
+        // How often this tile fetches the weights: for every strip, unless a block's data fit the cache together.
         let weight_fetches = if !block_stays {
             strips
         } else if blocks == 1.0 {
@@ -142,15 +144,16 @@ impl TilingProblem<'_> {
         let vectors = registers.div_ceil(2 * strip / lanes);
         let finishing = self.rows() * (registers as f64 * costs.finish + vectors as f64 * costs.finish_vector);
         // Integer sums wait in a buffer, over which each block passes, and then the finish.
-        let evicted = evicted_share(bytes + self.staged_bytes(&tiling.staging) as f64, self.room());
+        let evicted = evicted_share(bytes + self.staged_bytes(&tiling.staging) as f64, self.cache_room());
         finishing + costs.call + (blocks + 1.0) * evicted * cache.misses(bytes)
     }
 
+    /// The bytes of x that a product reads for one strip of one block, and how many of them the cache loses.
     fn strip_of_x(&self, tiling: &LayerTiling) -> StripBytes {
         let StagingLayout { down, across, channels } = &tiling.staging;
         let cache = self.machine.cache;
         let strip_bytes = self.machine.strip.min(tiling.extent(down.tile, across.tile).width) * self.x_bytes();
-        let mut room = self.room();
+        let mut room = self.cache_room();
         let read = if let Some(stride) = tiling.direct_stride {
             let stride_bytes = stride * WORD_BYTES;
             // Rows whose distance has a large power of two in it fall into few of the cache's sets.
@@ -217,7 +220,7 @@ impl TilingProblem<'_> {
         // Every tiling reads the tile's own lines once, so only what is read beyond those counts.
         let read = bytes * (across.stride as f64 / copies_across).min(1.0);
         let unavoidable = bytes / copies_across * down.tile as f64 / down.extent() as f64;
-        let evicted = evicted_share(bytes, self.room());
+        let evicted = evicted_share(bytes, self.cache_room());
         let misses_of_copy = LEAST_COPY_MISSES + (MOST_COPY_MISSES - LEAST_COPY_MISSES) * evicted;
         (read - unavoidable).max(0.0) + bytes * misses_of_copy
     }

@@ -2,6 +2,10 @@
 //!
 //! A stencil's vectors run on over the ends of lines, so small images fill them too. That needs planes with the
 //! output's size: the image itself at stride 1, else one copy for each phase of the stride.
+//!
+//! A *plane* is one channel as a flat run of positions. A *phase* is the pixels that share their remainders by the
+//! strides: stride 2 both ways has four. Within a phase, a tap is at one fixed offset from every output, and a mask
+//! turns it off where it would read padding.
 
 use super::Tiler;
 use super::integers::{OutputTile, PendingSums, SumLayout, raw_sum};
@@ -11,7 +15,7 @@ use crate::lower::steps::{
     Access, Finish, Image, LayerStep, Overwrite, Pointer, RoutineCall, Slide, Stencil, StencilTap, Sweep, Usage,
 };
 
-/// Channels go in blocks whose inputs take one part in this many of the cache.
+/// Channels go in blocks, whose inputs take at most the cache's size divided by this.
 const BLOCK_SHARE: usize = 4;
 /// Fewer channels than this do not repay the loads of their masks.
 const FEWEST_CHANNELS: usize = 3;
@@ -20,9 +24,9 @@ const FEWEST_TAPS: usize = 2;
 
 /// A layer's taps, as reads of planes that have the output's size.
 struct PhasedTaps {
-    /// The line and the column of the image at which each plane starts. It goes on by the window's strides.
+    /// For each phase, the line and the column of its first pixel. Its other pixels follow at the window's strides.
     phases: Vec<[usize; 2]>,
-    /// Each tap, after the index of the phase that it reads.
+    /// For each tap, the index of the phase that it reads, and where it reads within that phase.
     taps: Vec<(usize, StencilTap)>,
 }
 
@@ -52,6 +56,7 @@ impl Tiler<'_> {
 
     /// A layer's taps, if it can be a stencil and fills at least half a vector.
     fn stencil_taps(&self, layer: &LayerStep) -> Option<PhasedTaps> {
+        // A phase is stored in a plane of the output's size, so it must be no larger.
         let phase_fits = |axis: usize| {
             layer.input_lengths()[axis].div_ceil(layer.window.strides[axis]) <= layer.output_lengths()[axis]
         };
@@ -115,9 +120,9 @@ impl Tiler<'_> {
         let element = layer.staged_element();
         let reads_in_place = self.can_read_in_place(layer, x);
 
-        let fitting = self.machine.cache.bytes / BLOCK_SHARE / (phases.len() * positions * size_of::<f32>());
-        let is_one_block = reads_in_place && fitting < FEWEST_CHANNELS;
-        let block_count = if is_one_block { 1 } else { layer.channels().div_ceil(fitting.max(1)) };
+        let fitting_channels = self.machine.cache.bytes / BLOCK_SHARE / (phases.len() * positions * size_of::<f32>());
+        let is_one_block = reads_in_place && fitting_channels < FEWEST_CHANNELS;
+        let block_count = if is_one_block { 1 } else { layer.channels().div_ceil(fitting_channels.max(1)) };
         let channels = layer.channels().div_ceil(block_count);
 
         let phase_stride = channels * positions;

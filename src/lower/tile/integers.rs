@@ -54,7 +54,8 @@ pub(super) struct PendingSums {
 }
 
 impl LayerStep {
-    /// x as a product takes it unless it is packed. Bytes lose their zero point, and then take nine bits.
+    /// x as a product takes it, unless it is packed. Bytes have their zero point subtracted, after which they need nine
+    /// bits.
     pub(super) fn staged_value(&self) -> Expression {
         if !self.is_integer() {
             return self.x.clone();
@@ -90,7 +91,8 @@ pub(super) fn raw_sum() -> Expression {
 }
 
 impl Tiler<'_> {
-    /// Adds the buffer for the sums of a product. They are complete unless x is packed.
+    /// Adds the buffer for the sums of a product. If x is packed, the finish first corrects them for the bias and the
+    /// zero point.
     pub(super) fn product_sums(
         &mut self,
         layer: &LayerStep,
@@ -147,7 +149,7 @@ impl Tiler<'_> {
 }
 
 impl PendingSums {
-    /// The sweep that finishes some sets of interleaved outputs, with so many members each.
+    /// The sweep that finishes some sets of interleaved outputs. It takes the first `members` outputs of each set.
     fn sweep(&self, tile: &OutputTile, sets: Range<usize>, members: usize) -> Sweep {
         let SumLayout { interleaved, line_stride, row_stride, .. } = self.layout;
         let shape = [sets.len(), members, tile.lines.len(), tile.columns.len()];

@@ -1,6 +1,8 @@
 //! A layer as calls. For each tile of positions and each block of channels, x is copied and then multiplied.
 //!
 //! A float product sums straight into y. An integer one sums into a small buffer, which is finished after each tile.
+//!
+//! The parent module defines tile, block, group and extent. A tiling is *direct* if the products read x where it is.
 
 use sha2::{Digest, Sha256};
 
@@ -67,6 +69,7 @@ impl Tiler<'_> {
             Some(x) if tiling.is_direct() => x.clone(),
             _ => self.staging_buffer(layer, &tiling, packing),
         };
+        // A product may read this many bytes past the end of x. A packed one rounds each line up to whole panels.
         let overrun = match packing {
             Some(packing) => packing.positions * packing.terms,
             None => self.machine.overrun,
@@ -81,7 +84,8 @@ impl Tiler<'_> {
         TiledLayer { layer, packing, tiling, extents, source, sums, workspace: None }
     }
 
-    /// The elements between the channels of x, if each is a run in memory that a product can read as it is.
+    /// The elements between the channels of x, if a product can read x without a copy. That takes a 1x1 float layer in
+    /// which each channel is a run of neighbouring elements.
     fn direct_stride(&self, layer: &LayerStep) -> Option<usize> {
         let x = layer.x.as_load()?;
         let window = &layer.window;
@@ -150,6 +154,7 @@ impl Tiler<'_> {
         };
         for (block, routines) in routines.iter().enumerate() {
             let mut pointers = vec![self.stage(tiled, group, block, tile)?, y_pointer];
+            // The first block starts the sums, so it is the one that takes the addend.
             if let Some(addend) = &layer.epilogue.addend
                 && block == 0
                 && self.machine.has_product_epilogue
@@ -174,7 +179,7 @@ impl Tiler<'_> {
         let staging = &tiled.tiling.staging;
         let buffer = tiled.source.buffer;
         let first_channel = group * layer.group_channels();
-        // This block's share of `count` channels or cells from `first`.
+        // This block's part of a group that has `count` channels, or cells, starting at `first`.
         let block_of = |first: usize, count: usize| InputTile {
             image: tile.image,
             channels: first + block * staging.channels..first + count.min((block + 1) * staging.channels),
@@ -205,6 +210,7 @@ impl Tiler<'_> {
         let layer = tiled.layer;
         let across = &tiled.tiling.staging.across;
         let (starts, columns) = tiled.row_starts();
+        // The backend gets the starts as multiples of their greatest common divisor.
         let unit = starts.iter().copied().fold(0, greatest_common_divisor);
         let places: Vec<u32> = match unit {
             // x has one row, or the same one repeated.
@@ -273,6 +279,9 @@ impl Tiler<'_> {
 
 impl TiledLayer<'_> {
     /// The element at which each of a block's rows of x starts, and how the weights' columns lie to match.
+    ///
+    /// A row of x is what one column of weights multiplies: one channel, or one cell, under one tap. Where a weight is
+    /// split into several bytes, the rows repeat for each of them.
     fn row_starts(&self) -> (Vec<usize>, ColumnOrder) {
         let staging = &self.tiling.staging;
         let cell = self.packing.unwrap_or(CellLayout::NONE);

@@ -7,6 +7,14 @@
 //! - A `depthwise` layer, which is a stencil or else sweeps.
 //!
 //! Calls are gathered one iteration at a time. Iterations that differ only in their addresses become one [`Round`].
+//!
+//! The words for a layer, y = W x:
+//!
+//! - A *group* is one of a grouped convolution's independent parts. x has *channels*, and y has *outputs*.
+//! - A *position* is one pixel of y. A *line* is a row of pixels, whereas a *row* belongs to a matrix.
+//! - A *tile* is some positions, and a *block* is some channels of a group. One call of a product takes one of each.
+//! - An *extent* is a tile's size as the product sees it. A *strip* is the positions that a product sums at once.
+//! - A *tap* is one position of the window.
 
 mod costs;
 mod depthwise;
@@ -53,7 +61,8 @@ struct Tiler<'a> {
     routines: BTreeSet<usize>,
     /// The routines of earlier products, by their digests. The steps of a recurrent layer repeat one product.
     multiplications: HashMap<[u8; 32], Vec<Vec<Routine>>>,
-    unchecked: Vec<watch::UncheckedInput>,
+    /// The model's inputs that still have to be checked for NaNs.
+    unchecked_inputs: Vec<watch::UncheckedInput>,
     step: StepInProgress,
 }
 
@@ -67,7 +76,7 @@ struct StepInProgress {
     part: usize,
     /// The inputs that the step checks for NaNs as it reads them.
     watched: Vec<BufferId>,
-    /// The buffers for pieces of expressions.
+    /// The buffers that hold pieces of expressions with too many cursors for one routine. See [`spill`].
     spills: HashMap<spill::SpillSlot, BufferId>,
     /// How many of those buffers hold a piece now.
     spill_depth: usize,
@@ -80,7 +89,7 @@ pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend
     let mut tiler = Tiler {
         machine: backend.machine(),
         backend,
-        unchecked: watch::unchecked_inputs(&separated, &buffers, inputs_to_check),
+        unchecked_inputs: watch::unchecked_inputs(&separated, &buffers, inputs_to_check),
         buffers,
         constants: Constants::default(),
         routines: BTreeSet::new(),
@@ -98,7 +107,7 @@ pub(super) fn tile(fused: Fused, inputs_to_check: &[bool], cores: usize, backend
 impl Tiler<'_> {
     fn plan_step(&mut self, step: Step, cores: usize) -> Result<PlannedStep> {
         let mut overwritable = match step.work {
-            // Such a product has filled y before the addend is read.
+            // A separate sweep adds the addend after the product has filled y, so y cannot take the addend's place.
             Work::Layer(_) if !self.machine.has_product_epilogue => Vec::new(),
             _ => step.work.overwritable(),
         };
@@ -118,7 +127,8 @@ impl Tiler<'_> {
         Ok(PlannedStep { origin: step.origin, description, rounds, results: step.results, overwritable, cycles })
     }
 
-    /// Adds the calls of some work. Gives a further way to do it in place, which holds only if the calls run in order.
+    /// Adds the calls of some work. For a stencil it may also give a way for y to overwrite x. That way is safe only if
+    /// the calls run in order, so a step that is cut into parts ignores it.
     fn work(&mut self, work: &Work) -> Result<Option<Overwrite>> {
         let mut overwrite = None;
         match work {
@@ -130,7 +140,8 @@ impl Tiler<'_> {
         Ok(overwrite)
     }
 
-    /// Ends a group of calls. Groups that differ only in their addresses become a loop.
+    /// Ends an iteration. If its calls differ from the last round's only in their addresses, that round repeats once
+    /// more.
     fn end_iteration(&mut self) {
         let calls = std::mem::take(&mut self.step.calls);
         if calls.is_empty() {
@@ -165,7 +176,7 @@ impl Tiler<'_> {
         self.buffers[root].home == Home::Arena
     }
 
-    /// Makes so many bytes before and after a buffer readable.
+    /// Makes at least `bytes` bytes before and after a buffer readable.
     fn add_margin(&mut self, buffer: BufferId, bytes: usize) {
         let (root, _) = self.buffers.root(buffer);
         self.buffers[root].margin = self.buffers[root].margin.max(bytes);
@@ -173,7 +184,7 @@ impl Tiler<'_> {
 
     /// The modelled cycles of a step.
     ///
-    /// Constants always miss the cache. Other buffers do so once each, if together they crowd it.
+    /// Constants always miss the cache. The other buffers miss it once each, if together they do not fit it.
     fn cycles(&self, rounds: &[Round]) -> f64 {
         let mut cycles = 0.0;
         let mut missed_bytes = 0;

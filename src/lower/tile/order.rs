@@ -1,12 +1,15 @@
 //! Chooses a sweep's loops: which axes merge, in what order they nest, and along which the vectors run.
+//!
+//! A *reduced* loop runs over the terms of a total, and a *kept* loop over its results. The *vector loop* is the one
+//! whose iterations become lanes. Its choice decides whether loads are contiguous, so each candidate is priced.
 
 use std::cmp::Reverse;
 
 use crate::graph::Reduction;
 use crate::lower::steps::{Access, Machine, Sweep};
 
-/// The registers of the widest vector.
-const LARGEST_GROUP: usize = 8;
+/// The most registers that one vector takes.
+const MOST_REGISTERS_PER_VECTOR: usize = 8;
 
 /// Axes of a sweep that make one loop.
 #[derive(Clone, Copy)]
@@ -95,6 +98,8 @@ fn can_merge(outer: SweepLoop, inner: SweepLoop, accesses: &[&Access]) -> bool {
 
 /// The index of the loop along which vectors are cheapest. Of equals it is the innermost.
 fn cheapest_vector_loop(sweep: &Sweep, accesses: &[&Access], loops: &[SweepLoop], machine: &Machine) -> Option<usize> {
+    // The targets rely on no product being reduced across lanes: RVV has no instruction for that. A running total needs
+    // its terms in order, so it cannot be either.
     let has_product = sweep.totals.iter().any(|total| total.reduction == Reduction::Product);
     let can_reduce_lanes = !sweep.is_running() && !has_product;
     let cost = |index: usize| cycles_per_element(sweep, accesses, loops, loops[index], machine);
@@ -119,6 +124,7 @@ fn cycles_per_element(
     let mut per_register = operations as f64;
     for access in accesses {
         let moves_with_terms = reduced_loops().any(|level| level.stride(access) != 0);
+        // An access that stays put in the reduced loops is made once for all the terms.
         let frequency = if moves_with_terms { 1.0 } else { 1.0 / terms };
         let cycles = match vector_loop.stride(access) {
             0 => 0.0,
@@ -128,7 +134,7 @@ fn cycles_per_element(
         per_register += frequency * cycles;
     }
 
-    let registers = vector_loop.count.div_ceil(machine.lanes).next_power_of_two().min(LARGEST_GROUP);
+    let registers = vector_loop.count.div_ceil(machine.lanes).next_power_of_two().min(MOST_REGISTERS_PER_VECTOR);
     let vectors = vector_loop.count.div_ceil(machine.lanes * registers) as f64;
     let per_vector = registers as f64 * per_register + costs.sweep_vector;
     let combines_lanes = vector_loop.is_reduced && machine.lanes > 1;

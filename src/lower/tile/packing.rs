@@ -67,7 +67,7 @@ impl Packer<'_> {
         for slot in 0..self.words_of_cell() {
             let channel = |cell: usize| cell * self.cell.terms + slot * WORD_BYTES;
             let bytes = |cell: usize| self.bytes_of_word(channel(cell));
-            // Only the last cell can be short. What it lacks has no weights.
+            // Only the last cell can be short. Its missing words stay unfilled, since their weights are all zero.
             for run in cells.chunk_by(|&a, &b| bytes(a) == bytes(b)) {
                 if bytes(run[0]) == 0 {
                     continue;
@@ -81,7 +81,8 @@ impl Packer<'_> {
         sweeps
     }
 
-    /// Each tap has a copy of its own. At each position, the words of all the taps follow each other through the cells.
+    /// Packs a layer with so few channels that several taps share a cell. Each tap has a copy of its own. At each
+    /// position, the words of all the taps follow each other through the cells.
     fn cells_of_several_taps(&self, tile: &InputTile, words_of_tap: usize) -> Vec<Sweep> {
         let plane = self.staging.plane();
         let words_of_cell = self.words_of_cell();
@@ -114,7 +115,8 @@ impl Packer<'_> {
         word.plus(repeated(sign_offset(self.layer), count))
     }
 
-    /// The sweeps that stage so many channels of `words`. `word_index` says where an element of a plain copy goes.
+    /// The sweeps that stage the first `channels` channels of `words`. `word_index` maps an element's offset in a plain
+    /// copy to its word in the cells.
     fn staged(
         &self,
         words: &Expression,

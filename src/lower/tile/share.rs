@@ -16,7 +16,7 @@ const GRAIN: usize = 16;
 /// The grain for a layer with too few outputs to give each core a whole one.
 const FINE_GRAIN: usize = 4;
 
-/// Cuts `0..length` into at most so many ranges, which start at multiples of `grain`.
+/// Cuts `0..length` into at most `parts` ranges, which start at multiples of `grain`.
 fn ranges(length: usize, parts: usize, grain: usize) -> impl Iterator<Item = Range<usize>> {
     let each = length.div_ceil(parts.max(1)).next_multiple_of(grain);
     (0..length).step_by(each).map(move |first| first..length.min(first + each))
@@ -52,18 +52,19 @@ pub(super) fn parts(work: &Work, cores: usize, buffers: &mut Buffers) -> Vec<Wor
     }
 }
 
-/// Whether steps along different axes might reach one element.
+/// Whether two different indices of `shape` might lead to one element. Axes of stride 0 do not count. It cannot happen
+/// if each stride is greater than the distance that all the smaller strides cover together.
 fn overlaps_itself(access: &Access, shape: &[usize]) -> bool {
     let strides = access.strides.iter().map(|stride| stride.unsigned_abs());
     let mut axes: Vec<(usize, usize)> = strides.zip(shape.iter().copied()).collect();
     axes.retain(|&(stride, length)| stride > 0 && length > 1);
     axes.sort_unstable();
-    let mut reach = 0;
+    let mut covered = 0;
     for (stride, length) in axes {
-        if stride <= reach {
+        if stride <= covered {
             return true;
         }
-        reach += stride * (length - 1);
+        covered += stride * (length - 1);
     }
     false
 }
@@ -84,10 +85,12 @@ fn sweep_parts(sweep: &Sweep, cores: usize, buffers: &Buffers) -> Vec<Sweep> {
         return Vec::new();
     }
     let least_stride = |axis: usize| sweep.writes().map(|(to, _)| to.strides[axis].unsigned_abs()).min().unwrap_or(0);
-    let cut = |axis: usize| ranges(sweep.shape[axis], parts, GRAIN.div_ceil(least_stride(axis)));
+    let ranges_along = |axis: usize| ranges(sweep.shape[axis], parts, GRAIN.div_ceil(least_stride(axis)));
     let axes = (0..sweep.shape.len()).filter(|&axis| !sweep.reduced.contains(&axis) && least_stride(axis) > 0);
-    let Some(axis) = axes.max_by_key(|&axis| (cut(axis).count(), least_stride(axis))) else { return Vec::new() };
-    cut(axis).map(|range| sweep.part(axis, range.start, range.len(), 1)).collect()
+    let Some(axis) = axes.max_by_key(|&axis| (ranges_along(axis).count(), least_stride(axis))) else {
+        return Vec::new();
+    };
+    ranges_along(axis).map(|range| sweep.part(axis, range.start, range.len(), 1)).collect()
 }
 
 /// Cuts a layer by its images, or by its outputs if it has one image.

@@ -20,7 +20,8 @@ pub(super) struct SpillSlot {
 impl Tiler<'_> {
     /// Adds the calls of a sweep with too many cursors, as several sweeps with fewer.
     ///
-    /// Its checks for NaNs and the stores of twins are parted first. Otherwise a piece of an expression is spilled.
+    /// Its checks for NaNs get sweeps of their own first, and then each of its stores does. If that is not enough, a
+    /// piece of an expression is *spilled*: stored by an earlier sweep, and loaded by this one.
     pub(super) fn sweep_in_pieces(&mut self, sweep: &Sweep) -> Result<()> {
         if !sweep.watched.is_empty() {
             for watched in &sweep.watched {
@@ -70,7 +71,8 @@ fn cursor_count(value: &Expression) -> usize {
     value.accesses().iter().map(|access| (access.buffer, &access.strides)).collect::<HashSet<_>>().len()
 }
 
-/// The subtree with the most cursors that leaves one for its store. Storing one with a single cursor gains nothing.
+/// The subtree with the most cursors that still leaves one cursor free for storing it. A subtree with a single cursor
+/// is never chosen, since loading it back takes a cursor too.
 fn largest_piece(value: &Expression) -> Option<&Expression> {
     if !value.has_total() && (2..MOST_CURSORS).contains(&cursor_count(value)) {
         return Some(value);

@@ -32,9 +32,9 @@ pub(super) struct StagedAxis {
     pub output: usize,
     pub stride: usize,
     padding_before: usize,
-    /// The outputs of a tile.
+    /// The length of a whole tile along this axis, in positions of y.
     pub tile: usize,
-    /// Where each copy starts, from the first element of the window.
+    /// For each copy, the offset within the window of its first entry. Its later entries are a stride apart.
     pub phases: Vec<usize>,
     pub taps: Vec<StagedTap>,
 }
@@ -45,7 +45,7 @@ struct CopyEntries {
     needed: usize,
     /// The entries that lie inside the image. The others are padding.
     inside: Range<usize>,
-    /// The index in the image of the first of those.
+    /// The index in the image of the first entry that lies inside.
     first_input: isize,
 }
 
@@ -78,11 +78,12 @@ impl StagedAxis {
         self.tile + self.taps.iter().map(|tap| tap.shift).max().unwrap_or(0)
     }
 
-    /// The outputs of each tile.
+    /// Each tile's range of positions along this axis. The last may be short.
     pub fn tiles(&self) -> impl Iterator<Item = Range<usize>> {
         (0..self.output).step_by(self.tile).map(|first| first..self.output.min(first + self.tile))
     }
 
+    /// Which entries of a copy the tile at `outputs` needs, and where in the image they come from.
     fn entries(&self, copy: usize, outputs: &Range<usize>) -> CopyEntries {
         let shifts = self.taps.iter().filter(|tap| tap.copy == copy).map(|tap| tap.shift);
         let needed = outputs.len() + shifts.max().unwrap_or(0);
@@ -205,6 +206,8 @@ impl TileCopy<'_> {
         let mut lines = self.lines.inside.clone();
         let mut columns = self.columns.inside.clone();
         if self.layout.copies_flat(x) && !lines.is_empty() && !columns.is_empty() {
+            // One long line runs from the first element inside to the last. It also fills the padding between lines
+            // with wrong values, which the borders then overwrite.
             columns.end += (lines.len() - 1) * self.layout.across.extent();
             lines.end = lines.start + 1;
         }

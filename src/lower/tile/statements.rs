@@ -147,7 +147,7 @@ impl SweepLowering<'_> {
         Place { cursor, offset: access.offset - self.starts[cursor].offset, shift }
     }
 
-    /// The level of an expression that quantises, in the form that [`NestBuilder::raised_level`] gives.
+    /// If an expression quantises, its level plus a large number, as [`NestBuilder::raised_level`] explains.
     fn raised_level(&mut self, expression: &Expression) -> Option<NestValue> {
         let quantising = QuantisingPattern::find(expression)?;
         let x = self.value(quantising.x);
@@ -198,7 +198,7 @@ impl SweepLowering<'_> {
     }
 
     /// Takes a value to or from the form in which a total holds it. Extremes are sought in the order of signed numbers.
-    fn ordered(&mut self, total: &Total, value: NestValue) -> NestValue {
+    fn convert_for_total(&mut self, total: &Total, value: NestValue) -> NestValue {
         match total.reduction {
             Reduction::Max | Reduction::Min => self.builder.in_signed_order(value, total.start.element),
             Reduction::Sum | Reduction::Product => value,
@@ -208,7 +208,7 @@ impl SweepLowering<'_> {
     /// The value of an expression, in the form in which a total holds it.
     fn term(&mut self, total: &Total, expression: &Expression) -> NestValue {
         let value = self.value(expression);
-        self.ordered(total, value)
+        self.convert_for_total(total, value)
     }
 
     fn accumulate(&mut self, total: &Total, accumulator: NestValue, term: &Expression) {
@@ -225,7 +225,7 @@ impl SweepLowering<'_> {
     fn read_totals(&mut self) {
         self.totals.clear();
         for (index, total) in self.sweep.totals.iter().enumerate() {
-            let value = self.ordered(total, self.accumulators[index]);
+            let value = self.convert_for_total(total, self.accumulators[index]);
             self.totals.push(self.builder.wrapped(value, total.start.element));
         }
     }

@@ -3,7 +3,7 @@
 use super::staging::{StagedAxis, StagingLayout, TapCopies};
 use crate::lower::steps::{CellLayout, Extent, LayerStep, Machine, Multiplication};
 
-/// Blocks keep the groups of 2:4 whole.
+/// A block has a multiple of this many channels, so that it splits no four channels of a 2:4 pattern.
 const CHANNEL_STEP: usize = 4;
 /// A block of packed x has a multiple of this many cells.
 const CELL_STEP: usize = 2;
@@ -60,7 +60,7 @@ pub(super) struct TilingProblem<'a> {
 
 /// The lengths that cut `whole` into one, two, three and ever more parts, each a multiple of `step`.
 fn part_lengths(whole: usize, step: usize) -> Vec<usize> {
-    /// The number of parts grows by one in this many, so that a long axis has few candidates.
+    /// The number of parts grows by itself divided by this, rounded up, so that a long axis has few candidates.
     const GROWTH: usize = 8;
     let mut lengths = Vec::new();
     let mut parts = 1;

@@ -1,6 +1,8 @@
 //! Looks for NaNs in an input, in the first step that reads it. No step is added for that.
 //!
 //! An input that crowds the cache is checked by the loops that load it anyway, so that it is fetched only once.
+//!
+//! Such an input is *watched*. Any other is *scanned*, by a loop of its own at the start of the step.
 
 use super::Tiler;
 use crate::error::Result;
@@ -31,7 +33,8 @@ impl Tiler<'_> {
     /// Checks the inputs that `work` is the first to read, or leaves them to its own loops as the step's `watched`.
     pub(super) fn check_inputs(&mut self, work: &Work) -> Result<()> {
         let reads = work.reads();
-        let due: Vec<UncheckedInput> = self.unchecked.extract_if(.., |input| reads.contains(&input.buffer)).collect();
+        let due: Vec<UncheckedInput> =
+            self.unchecked_inputs.extract_if(.., |input| reads.contains(&input.buffer)).collect();
         for UncheckedInput { buffer, has_one_reader } in due {
             let is_large = self.buffers[buffer].bytes() > self.machine.cache.bytes / 2;
             if is_large && has_one_reader && can_watch(work, buffer) {

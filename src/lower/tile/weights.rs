@@ -1,4 +1,8 @@
 //! A layer's weights as the matrix that its products take.
+//!
+//! The graph has a group's weights as `[outputs, channels, taps]`. The matrix has a row for each output, and within a
+//! block its column is `tap * channels + channel`. An *addend* in this file is one of the bytes that add up to a weight
+//! too large for a single byte, and not the tensor that an epilogue adds.
 
 use crate::graph::Tensor;
 use crate::lower::steps::LayerStep;

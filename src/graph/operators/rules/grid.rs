@@ -1,8 +1,8 @@
 //! GridSample. Each output is a weighted sum of the inputs around a point that the data gives.
 //!
 //! The terms of that sum are its *taps*. The points may be known only when the model runs, so each tap's index and
-//! weight are computed by primitives. The taps are found for one axis at a time, and combined: two linear axes give 2 ×
-//! 2 taps.
+//! weight are computed by primitives. The taps are found for one axis at a time, and combined: two linear axes give
+//! 2 × 2 taps.
 
 use super::{counting, require_rank};
 use crate::error::{Result, bail};

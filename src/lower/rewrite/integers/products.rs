@@ -6,16 +6,16 @@ use crate::error::Result;
 use crate::graph::{Binary, Graph, LevelConversion, NodeId, Op, Tensor, Unary, View};
 use crate::matrix::{Element, Quantisation};
 
-/// The largest size of a byte less its zero point.
+/// The largest size of a byte minus its zero point.
 const LARGEST_LEVEL: u8 = u8::MAX;
-/// A sum of so many products of levels cannot wrap in an i32.
+/// A sum of up to this many products of levels cannot wrap in an i32.
 const MOST_TERMS: usize = i32::MAX as usize / (LARGEST_LEVEL as usize).pow(2);
-/// A bias over the scale of the sums counts as whole within this share, since each of the two was rounded.
+/// The relative error within which `bias / factor` counts as whole. Both were rounded to f32, so it is seldom exact.
 const BIAS_TOLERANCE: f32 = 4.0 * f32::EPSILON;
 
 /// Dequantised weights, as two f32 tensors of the weights' shape whose product they are.
 struct FactoredWeights {
-    /// The bytes less their zero points.
+    /// The bytes minus their zero points.
     levels: Tensor,
     scales: Tensor,
 }
@@ -48,7 +48,7 @@ impl IntegerRewriter<'_> {
         self.scaled_sums(sums, factor).map(Some)
     }
 
-    /// An activation's bytes less their zero point, as i32.
+    /// An activation's bytes minus their zero point, as i32.
     fn centred_integers(&mut self, activation: LevelConversion<NodeId>) -> Result<NodeId> {
         let x = self.cast(activation.x, Element::I32)?;
         let Some(zero_point) = activation.quantisation.zero_point else { return Ok(x) };
@@ -132,7 +132,7 @@ fn largest_sum(graph: &Graph, id: NodeId) -> Option<f64> {
     Some(terms as f64 * largest_integer(graph, a)? * largest_integer(graph, b)?)
 }
 
-/// A bound on the size of a node's integers, if they are constants or bytes, perhaps less a zero point.
+/// A bound on the size of a node's integers, if they are constants or bytes, perhaps minus a zero point.
 fn largest_integer(graph: &Graph, id: NodeId) -> Option<f64> {
     let node = &graph.nodes[id];
     if node.op != Op::Binary(Binary::Sub) {

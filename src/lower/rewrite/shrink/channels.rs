@@ -1,4 +1,7 @@
 //! Decides which channels of a region stay, and what the constant ones among the others add to its readers.
+//!
+//! A channel *varies* if it depends on the model's inputs. A writer whose weights for a channel are all zero makes it
+//! constant. The region is *at rest* when every writer gives zeros, which reveals the values of those channels.
 
 use std::collections::HashMap;
 
@@ -9,7 +12,7 @@ use crate::graph::{GROUP_OF_FOUR, Graph, NodeId, Op, Reduction, Tensor};
 use crate::lower::steps::Traits;
 use crate::matrix::Element;
 
-/// With fewer positions than this, a product's speed depends on its groups on every target.
+/// With fewer positions than this, a product's speed depends on its 2:4 pattern on every target.
 const FEWEST_UNGROUPED: usize = 4;
 /// Sums of equal terms may still differ by this share, since they may be taken in different orders.
 const SUM_TOLERANCE: f64 = 4.0 * f32::EPSILON as f64;
@@ -84,7 +87,7 @@ fn needed_by(
     Ok(is_needed)
 }
 
-/// Whether a reader's weights fit 2:4 and gain from it, so that it may lose only whole groups of channels.
+/// Whether a reader's weights fit 2:4 and gain from it, so that it may lose only whole groups of four channels.
 fn needs_whole_groups(graph: &Graph, reader: RegionReader, traits: Traits) -> bool {
     let weights = weights_of(graph, reader.node);
     let result = &graph.nodes[reader.node].ty;
@@ -152,7 +155,7 @@ fn values_at_rest(graph: &Graph, region: &Region) -> Result<MemberValues> {
 
 /// What these channels of `x` add to each of a reader's outputs, if that is the same at every position.
 ///
-/// It is not the same where a convolution's window reaches into the padding, for one.
+/// The sums differ, for example, where a convolution's window reaches into the padding.
 fn as_bias(graph: &Graph, reader: RegionReader, x: &Tensor, channels: &[usize]) -> Result<Option<Tensor>> {
     let weights = weights_of(graph, reader.node);
     let x = picked(x, reader.axis, channels)?;

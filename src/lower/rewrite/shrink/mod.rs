@@ -1,8 +1,8 @@
 //! Drops the channels that make no difference, with all the work that only feeds them.
 //!
 //! A *region* is a set of tensors that share their channels: what some products write, what treats each channel apart
-//! from there on, and the products that read the result. A channel goes if no reader has a weight for it. One that no
-//! input reaches is constant, and becomes part of its readers' biases first.
+//! from there on, and the products that read the result. A channel goes if no reader has a weight for it. A channel
+//! that no input reaches is constant, and can go once its share has been added to its readers' biases.
 
 mod channels;
 mod regions;
@@ -128,6 +128,7 @@ fn resized_op(graph: &Graph, id: NodeId, cut: &Cut) -> Op {
             shape[cut.axis] = channels;
             Op::Reshape(shape)
         }
+        // A member with several groups is depthwise, so it has a group for each channel.
         Op::Conv { window, groups: 2.. } => Op::Conv { window: window.clone(), groups: channels },
         Op::View(view) => {
             let mut operand_shape = graph.nodes[node.inputs[0]].ty.shape.clone();
