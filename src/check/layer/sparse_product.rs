@@ -6,7 +6,7 @@ use std::borrow::Cow;
 
 use rayon::prelude::*;
 
-use crate::check::products;
+use crate::check::products::{self, SparseMatrices};
 use crate::emit::{BlobReader, walked};
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields};
@@ -40,7 +40,7 @@ impl<'a> SparseProduct<'a> {
             None => {
                 let a = Sparse::from_entries(record.stored_rows, record.stored_cols, &entries);
                 let c = products::multiply(built, format, entries, &b)?;
-                let stats = products::count(built, format, [&a, &b, &c])?;
+                let stats = products::count(built, format, SparseMatrices { a: &a, b: &b, c: &c })?;
                 (c, stats)
             }
         };
@@ -86,6 +86,7 @@ fn merge_duplicates(sums: &mut Vec<Entry>, dtype: Dtype) {
 ///
 /// The sums are merged whenever their list has doubled, so that memory follows the size of C and not the work.
 fn multiply_by_pairs(built: &BuiltLayer<'_>, pairing: Pairing, b: &Sparse) -> Result<(Sparse, Fields)> {
+    /// How many partial sums are collected before they are first merged.
     const FIRST_MERGE: usize = 1 << 22;
     let dtype = sum_dtype(built.record.dtype);
     let limits = &built.folder.limits;

@@ -13,6 +13,22 @@ const PRIME: u32 = (1 << 31) - 1;
 /// Clearing this many counts at once is taken to cost as much as finding one key's set, which needs a division.
 const FILLS_PER_DIVISION: usize = 32;
 
+/// The size of MatRaptor's merge queues.
+#[derive(Clone, Copy)]
+pub(crate) struct QueueSizes {
+    /// How many queues there are, the spare included.
+    pub count: usize,
+    /// The entries that each queue has room for.
+    pub capacity: usize,
+}
+
+/// The size of a set-associative table. A key belongs to one set, which has room for `ways` keys.
+#[derive(Clone, Copy)]
+pub(crate) struct TableSizes {
+    pub sets: usize,
+    pub ways: usize,
+}
+
 /// MatRaptor's merge queues, one of which is always spare.
 pub(super) struct MergeQueues {
     queues: Vec<Vec<u32>>,
@@ -21,7 +37,7 @@ pub(super) struct MergeQueues {
 }
 
 impl MergeQueues {
-    pub fn new((count, capacity): (usize, usize)) -> Self {
+    pub fn new(QueueSizes { count, capacity }: QueueSizes) -> Self {
         Self { queues: vec![Vec::new(); count], capacity }
     }
 
@@ -78,7 +94,7 @@ pub(super) struct SetCounter {
 }
 
 impl SetCounter {
-    pub fn new((sets, ways): (usize, usize)) -> Self {
+    pub fn new(TableSizes { sets, ways }: TableSizes) -> Self {
         Self { counts: vec![0; sets], ways }
     }
 
@@ -114,7 +130,7 @@ impl SetCounter {
     }
 }
 
-/// ASA's cache, which finds the pairs of rows that a chunking must part.
+/// ASA's cache, which finds the pairs of A's rows that must be in different chunks if no column is to spill.
 pub(super) struct AsaCache {
     table: SetCounter,
     /// For each set, a ring of the last rows that it got.
@@ -124,8 +140,8 @@ pub(super) struct AsaCache {
 }
 
 impl AsaCache {
-    pub fn new((sets, ways): (usize, usize)) -> Self {
-        Self { table: SetCounter::new((sets, ways)), residents: vec![0; sets * ways], sorted: Vec::new() }
+    pub fn new(TableSizes { sets, ways }: TableSizes) -> Self {
+        Self { table: SetCounter::new(TableSizes { sets, ways }), residents: vec![0; sets * ways], sorted: Vec::new() }
     }
 
     /// Whether a column of C with these `rows` spills. If so, adds what would prevent it to `conflicts`.
@@ -143,7 +159,7 @@ impl AsaCache {
             let arrivals = counts[set] as usize;
             let evicted = std::mem::replace(&mut self.residents[set * *ways + arrivals % *ways], row);
             let was_full = arrivals >= *ways;
-            // A cut must fall between `evicted` and `row`. If an earlier pair lies within those, its cut serves both.
+            // A cut must fall between `evicted` and `row`. If an earlier pair lies between them, its cut serves both.
             if was_full && latest_evicted.is_none_or(|latest| latest < evicted) {
                 latest_evicted = Some(evicted);
                 conflicts.add(evicted, row);
@@ -159,7 +175,7 @@ impl AsaCache {
 pub(super) struct Conflicts<'a> {
     /// A's non-empty rows.
     row_ids: &'a [u32],
-    /// For each of those, one more than the last earlier row that it conflicts with, or 0.
+    /// For each non-empty row, one more than the last earlier row that it conflicts with, or 0.
     earliest_starts: Vec<AtomicU32>,
 }
 
@@ -186,8 +202,8 @@ impl<'a> Conflicts<'a> {
         self.earliest_starts[position].fetch_max(earlier + 1, Ordering::Relaxed);
     }
 
-    /// Finds the cuts of A's `rows` rows that part every pair.
-    pub fn chunking(self, rows: usize, (sets, ways): (usize, usize), spilling_columns: usize) -> Chunking {
+    /// Finds where to cut A, which has `rows` rows, so that no chunk holds both rows of a pair.
+    pub fn chunking(self, rows: usize, TableSizes { sets, ways }: TableSizes, spilling_columns: usize) -> Chunking {
         let mut pairs = Vec::new();
         for (earliest_start, &row) in self.earliest_starts.into_iter().zip(self.row_ids) {
             if let Some(earlier) = earliest_start.into_inner().checked_sub(1) {

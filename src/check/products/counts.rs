@@ -18,7 +18,14 @@ const INDEX_BYTES: usize = size_of::<u32>();
 /// The bytes that say where a row starts and how long it is.
 const ROW_BYTES: usize = 2 * INDEX_BYTES;
 
-/// The three matrices in their stored order, and the bytes of a value with its index.
+/// The matrices of C = A B in their stored order. A is the layer.
+pub(crate) struct SparseMatrices<'a> {
+    pub a: &'a Sparse,
+    pub b: &'a Sparse,
+    pub c: &'a Sparse,
+}
+
+/// The [`SparseMatrices`] with what every count needs: A's columns, and the bytes of a value with its index.
 struct ProductMatrices<'a> {
     a: &'a Sparse,
     b: &'a Sparse,
@@ -42,8 +49,9 @@ struct BandCounts {
     entries: u64,
 }
 
-/// The figures of the engine that reads `format`, for the product `c` of `a`, which is the layer, and `b`.
-pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, [a, b, c]: [&Sparse; 3]) -> Result<Fields> {
+/// Returns what the engine that reads `format` would count in the product.
+pub(crate) fn count(layer: &BuiltLayer<'_>, format: Format, matrices: SparseMatrices<'_>) -> Result<Fields> {
+    let SparseMatrices { a, b, c } = matrices;
     let entry_bytes = sum_dtype(layer.record.dtype).size() + INDEX_BYTES;
     let operands = ProductMatrices { a, b, c, a_columns: a.transposed(), entry_bytes };
     let multiplies: usize =
@@ -118,7 +126,7 @@ impl ProductMatrices<'_> {
 
     /// The load on PEs that take A's rows in rotation.
     ///
-    /// With no cache, a PE reads its row of A and a row of B for each entry of that, and writes its row of C.
+    /// With no cache, a PE reads its row of A, reads a row of B for each entry in it, and writes its row of C.
     fn by_rows(&self, pes: usize) -> Fields {
         let multiplies_by_row = self.outer_products().flat_map(|OuterProduct { a_column, b_row, .. }| {
             a_column.entries().map(move |(row, _)| (row, b_row.columns.len()))
@@ -149,7 +157,7 @@ impl ProductMatrices<'_> {
 
     /// SPLIM multiplies every plane of A's columns by every plane of B's rows, and leaves the rest to COO.
     ///
-    /// Plane p holds the pth entry of each line. `a_width` is how many A has, if it is stored by columns.
+    /// Plane p holds the pth entry of each line. `a_width` is A's number of planes, if A is stored by columns.
     fn planes(&self, a_width: Option<usize>, multiplies: usize) -> Fields {
         let a_width = a_width.unwrap_or_else(|| usual_width(&self.a_columns));
         let b_width = usual_width(self.b);
@@ -161,7 +169,8 @@ impl ProductMatrices<'_> {
         fields! { "lane_use": share(in_planes, lanes), "remainder_multiplies": multiplies - in_planes }
     }
 
-    /// Every block of A meets every block of B in its row of blocks, and both are sent whole each time.
+    /// A block in A's kth column of blocks is multiplied by every block in B's kth row of blocks. Both blocks are sent
+    /// whole each time.
     fn blocks(&self, side: usize) -> Fields {
         let b_bands = count_bands(self.b, side);
         let mut pairs = 0_u64;

@@ -1,7 +1,7 @@
 //! C = A B for a sparse B, with each sum in the order of A's engine.
 //!
-//! Whatever its dataflow, an engine meets the terms of one sum in some order, and may first add some of them up apart.
-//! Going row by row in that order gives the same bits, in time that follows the multiplies.
+//! Whatever its dataflow, an engine adds the terms of one sum in some order, and may first add some of them into partial
+//! sums. Computing C row by row in that same order gives the engine's bits, in time proportional to the multiplies.
 
 mod accumulators;
 mod counts;
@@ -10,7 +10,8 @@ pub(crate) mod symbolic;
 
 use rayon::prelude::*;
 
-pub(crate) use counts::count;
+pub(crate) use accumulators::{QueueSizes, TableSizes};
+pub(crate) use counts::{SparseMatrices, count};
 
 use crate::error::Result;
 use crate::io::folder::{BuiltLayer, Fields};
@@ -40,7 +41,11 @@ fn order_of(layer: &BuiltLayer<'_>, format: Format) -> Result<SumOrder> {
     Ok(match format {
         Format::C2sr => SumOrder::Queues,
         Format::Bcsx => SumOrder::Blocks(encoded_size(layer, "tile")?),
-        Format::Hpn => SumOrder::Groups(hpn::ShardMapping::of(layer, 0)?.groups),
+        Format::Hpn => {
+            // The number of groups does not depend on the width of B.
+            let any_width = 0;
+            SumOrder::Groups(hpn::ShardMapping::of(layer, any_width)?.groups)
+        }
         _ => SumOrder::Plain,
     })
 }

@@ -6,18 +6,18 @@ use super::symbolic::Engines;
 use crate::matrix::{Entry, Row, Sparse};
 
 /// How many of MatRaptor's merge queues hold sums. One more is spare.
-const WORKING_QUEUES: usize = Engines::PUBLISHED.queues.0 - 1;
+const WORKING_QUEUES: usize = Engines::PUBLISHED.queues.count - 1;
 /// The entries that each of those queues has room for.
-const QUEUE_CAPACITY: usize = Engines::PUBLISHED.queues.1;
+const QUEUE_CAPACITY: usize = Engines::PUBLISHED.queues.capacity;
 
-/// Which terms of a sum are added up apart, before those parts are added in turn.
+/// How an engine splits a sum into *parts*. Each part is added up on its own, and then the parts are added in turn.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum SumOrder {
     /// All the terms are one part.
     Plain,
-    /// A part is the terms in a block of so many columns of A.
+    /// A part is the terms in one block of A's columns. The number is the width of a block.
     Blocks(usize),
-    /// A part is the terms whose rows of B are dealt to the same one of so many groups.
+    /// A part is the terms whose rows of B are in one group. Row k is in group k modulo the number.
     Groups(usize),
     /// A part is the terms that are merged into the same queue.
     Queues,

@@ -7,7 +7,7 @@ use std::fmt;
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::accumulators::{AsaCache, Chunking, Conflicts, MergeQueues, SetCounter};
+use super::accumulators::{AsaCache, Chunking, Conflicts, MergeQueues, QueueSizes, SetCounter, TableSizes};
 use crate::matrix::Sparse;
 use crate::pack::counts::{Imbalance, Seen, dealt};
 use crate::progress::Progress;
@@ -17,25 +17,30 @@ const JOBS: usize = 256;
 /// How many of B's entries are marked at a time, when its non-empty columns are counted.
 const ENTRIES_AT_ONCE: usize = 1 << 16;
 
-/// The sizes of the engines that a product is held against.
+/// The sizes of the engines that a product is checked against. [`super::accumulators`] models them.
 #[derive(Clone, Copy)]
 pub(crate) struct Engines {
     /// The processing elements that share the rows.
     pub pes: usize,
-    /// How many merge queues MatRaptor has, and the entries of each.
-    pub queues: (usize, usize),
-    /// The sets of SH2's scratchpad, and the ways of each.
-    pub scratchpad: (usize, usize),
-    /// The sets of ASA's cache, and the ways of each.
-    pub cache: (usize, usize),
+    /// MatRaptor's merge queues.
+    pub queues: QueueSizes,
+    /// SH2's hash scratchpad.
+    pub scratchpad: TableSizes,
+    /// ASA's cache.
+    pub cache: TableSizes,
     /// The partial rows that an outer product merges in one pass.
     pub merge_ways: usize,
 }
 
 impl Engines {
     /// The sizes that the engines' papers give.
-    pub const PUBLISHED: Self =
-        Self { pes: 8, queues: (10, 512), scratchpad: (4096, 8), cache: (128, 8), merge_ways: 16 };
+    pub const PUBLISHED: Self = Self {
+        pes: 8,
+        queues: QueueSizes { count: 10, capacity: 512 },
+        scratchpad: TableSizes { sets: 4096, ways: 8 },
+        cache: TableSizes { sets: 128, ways: 8 },
+        merge_ways: 16,
+    };
 }
 
 /// The counts of one product, and how it fits the engines.
@@ -98,7 +103,7 @@ struct RowStructure<'a> {
     row: u32,
     /// The columns of each non-empty row of the right operand that it sums.
     terms: &'a [&'a [u32]],
-    /// The union of those, in no order.
+    /// The union of the terms' columns, in no order.
     columns: &'a [u32],
 }
 
@@ -189,7 +194,7 @@ impl Overflow {
 
 impl MergePasses {
     fn of(rows: &[RowSummary], ways: usize) -> Self {
-        // Each pass divides the partial rows by `ways`. Even a lone one is counted as a pass, as two are.
+        // Each pass divides the partial rows by `ways`. Fewer than two partial rows count as two: one pass.
         let most_terms = rows.iter().map(|row| row.terms).fold(2, usize::max);
         let most = (most_terms - 1).ilog(ways) as usize + 1;
         Self { ways, rows_needing_several: rows.iter().filter(|row| row.terms > ways).count(), most }
@@ -206,6 +211,7 @@ impl SymbolicProduct {
         let nnz: usize = rows.iter().map(|row| row.nnz).sum();
         let work = dealt(engines.pes, rows.iter().map(|summary| (summary.row as usize, summary.multiplies)));
         let spilling_columns = columns.iter().filter(|column| column.spills).count();
+        let Engines { queues, scratchpad, .. } = engines;
         Self {
             multiplies,
             nnz,
@@ -213,8 +219,8 @@ impl SymbolicProduct {
             longest_row: rows.iter().map(|row| row.nnz).max().unwrap_or(0),
             longest_column: columns.iter().map(|column| column.nnz).max().unwrap_or(0),
             work_imbalance: Imbalance::of(&work),
-            merge_queues: Overflow::among(&rows, engines.queues, |row| row.overflows_queues),
-            hash_scratchpad: Overflow::among(&rows, engines.scratchpad, |row| row.overflows_scratchpad),
+            merge_queues: Overflow::among(&rows, (queues.count, queues.capacity), |row| row.overflows_queues),
+            hash_scratchpad: Overflow::among(&rows, (scratchpad.sets, scratchpad.ways), |row| row.overflows_scratchpad),
             merge_passes: MergePasses::of(&rows, engines.merge_ways),
             chunking: conflicts.chunking(a.rows, engines.cache, spilling_columns),
         }

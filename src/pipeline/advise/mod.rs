@@ -9,6 +9,7 @@ use super::stages::backend::BuildBackend;
 use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection};
 use crate::check::products::symbolic::{Engines, SymbolicProduct};
+use crate::check::products::{QueueSizes, TableSizes};
 use crate::emit::Estimate;
 use crate::error::{Context, Error, ErrorKind, Result, bail};
 use crate::io::ReadOptions;
@@ -80,13 +81,6 @@ impl AdviseOptions {
         if let Some((option, _)) = foreign.iter().find(|(_, is_set)| *is_set) {
             return Err(Error::option(format!("{option} {remedy}")));
         }
-        let table = |option: &str, (count, each): (usize, usize), least: usize| {
-            if count < least || !(1..=LARGEST_SIZE).contains(&count.saturating_mul(each)) {
-                let expected = format!("at least {least}x1, and at most {LARGEST_SIZE} entries in all");
-                return Err(Error::option(format!("{option} is {count}x{each}; expected {expected}")));
-            }
-            Ok((count, each))
-        };
         let usual = Engines::PUBLISHED;
         Ok(CheckedSizes {
             batch: within("--batch", self.batch.unwrap_or(USUAL_BATCH), 1..=u32::MAX as usize)?,
@@ -94,13 +88,39 @@ impl AdviseOptions {
             batch_rows: within("--batch-rows", self.batch_rows.unwrap_or(USUAL_BATCH_ROWS), 1..=LARGEST_SIZE)?,
             engines: Engines {
                 pes: within("--pes", self.pes.unwrap_or(usual.pes), 1..=LARGEST_SIZE)?,
-                queues: table("--queues", self.queues.unwrap_or(usual.queues), 2)?,
-                scratchpad: table("--scratchpad", self.scratchpad.unwrap_or(usual.scratchpad), 1)?,
-                cache: table("--cache", self.cache.unwrap_or(usual.cache), 1)?,
+                queues: queue_sizes(self.queues, usual.queues)?,
+                scratchpad: table_sizes("--scratchpad", self.scratchpad, usual.scratchpad)?,
+                cache: table_sizes("--cache", self.cache, usual.cache)?,
                 merge_ways: within("--merge-ways", self.merge_ways.unwrap_or(usual.merge_ways), 2..=LARGEST_SIZE)?,
             },
         })
     }
+}
+
+/// Checks `--queues`, or returns `usual` if it was not given.
+fn queue_sizes(given: Option<(usize, usize)>, usual: QueueSizes) -> Result<QueueSizes> {
+    /// One queue is always spare, so another must hold the sums.
+    const FEWEST_QUEUES: usize = 2;
+    let Some((count, capacity)) = given else { return Ok(usual) };
+    check_dimensions("--queues", count, capacity, FEWEST_QUEUES)?;
+    Ok(QueueSizes { count, capacity })
+}
+
+/// Checks an option that sizes a set-associative table, or returns `usual` if it was not given.
+fn table_sizes(option: &str, given: Option<(usize, usize)>, usual: TableSizes) -> Result<TableSizes> {
+    const FEWEST_SETS: usize = 1;
+    let Some((sets, ways)) = given else { return Ok(usual) };
+    check_dimensions(option, sets, ways, FEWEST_SETS)?;
+    Ok(TableSizes { sets, ways })
+}
+
+/// Checks an option that asks for `count` queues or sets, of `each` entries. There must be at least `least` of them.
+fn check_dimensions(option: &str, count: usize, each: usize, least: usize) -> Result<()> {
+    if count < least || !(1..=LARGEST_SIZE).contains(&count.saturating_mul(each)) {
+        let expected = format!("at least {least}x1, and at most {LARGEST_SIZE} entries in all");
+        return Err(Error::option(format!("{option} is {count}x{each}; expected {expected}")));
+    }
+    Ok(())
 }
 
 /// What was found of one layer.
