@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 
 use rayon::prelude::*;
+use serde::Serialize;
 
 use super::calibrator::PruningRun;
 use super::scores::Metrics;
@@ -14,15 +15,17 @@ use crate::model::{QuantisationScheme, Weights};
 /// Models the cycles that some target takes to multiply a layer by a number of vectors.
 pub(crate) type LayerCycles<'a> = &'a (dyn Fn(Layer<Sparse>, usize) -> Result<u64> + Sync);
 
-/// One way to prune the model.
+/// One way to prune the model, as a report lists it. Its costs are those of the layers alone, for one sample.
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct TriedChoice {
     /// What became of the choice, such as `tried` or `chosen`.
+    #[serde(rename = "choice")]
     pub label: &'static str,
     /// The share of the dense model's multiply-adds that is left.
     pub macs: f64,
-    /// The cycles of the layers for one sample.
+    /// The cycles of the layers, by the caller's [`LayerCycles`].
     pub modelled_cycles: u64,
-    /// The size of the layers' weights.
+    /// The size of the layers' non-zeros and a bit for each weight. A layer that is smaller dense counts as dense.
     pub bytes: u64,
     /// The largest error of any output.
     pub error: Option<f64>,
@@ -65,7 +68,7 @@ impl<'a> ChoiceLog<'a> {
         Ok(())
     }
 
-    /// Returns the dense model, and then the choices in order. The dense model's scores are taken from `metrics`.
+    /// Returns the dense model, and then the choices in order. `metrics` has the dense model's scores too.
     pub fn finish(self, metrics: Metrics) -> Result<Vec<TriedChoice>> {
         let dense = TriedChoice { metrics: metrics.of_dense(), ..self.costs("dense", &Edits::default(), None)? };
         let mut all = self.tried.into_inner();
@@ -73,7 +76,7 @@ impl<'a> ChoiceLog<'a> {
         Ok(all)
     }
 
-    /// Prices the model as `edits` leave it. The result has no error and no metrics yet.
+    /// Prices the model as `edits` leave it. The result has an error of 0 and no metrics, for the caller to set.
     fn costs(&self, label: &'static str, edits: &Edits, scheme: Option<&QuantisationScheme>) -> Result<TriedChoice> {
         let &Self { weights, vectors, layer_cycles, .. } = self;
         let cost_of = |index: usize| -> Result<LayerCost> {
@@ -90,7 +93,7 @@ impl<'a> ChoiceLog<'a> {
             // A layer counts as its non-zeros and a bitmap, unless it is smaller dense.
             let is_quantised = scheme.is_some_and(|scheme| scheme.has_layer(index));
             let value_bytes = if is_quantised { 1 } else { info.dtype.unwrap_or(Dtype::F32).size() as u64 };
-            let sparse_bytes = nonzeros * value_bytes + info.dense_weights().div_ceil(8);
+            let sparse_bytes = nonzeros * value_bytes + info.dense_weights().div_ceil(u8::BITS.into());
             Ok(LayerCost {
                 macs: nonzeros as f64 * vectors[index],
                 cycles: layer_cycles(layer, vectors[index].ceil() as usize)?,

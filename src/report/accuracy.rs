@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::percent;
-use crate::calibrate::{Metrics, OutputError};
+use crate::calibrate::{Metrics, OutputError, TriedChoice};
 use crate::error::one_line;
 use crate::limits::human_bytes;
 use crate::prune::Method;
@@ -36,42 +36,25 @@ pub struct Accuracy {
     pub(crate) recovered_steps: Option<usize>,
     /// The dense model, and then each choice that was tried.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(crate) trials: Vec<PruningChoice>,
+    pub(crate) trials: Vec<TriedChoice>,
 }
 
-/// One way to prune a model. Its costs are those of the layers alone, for one sample.
-#[derive(Clone, Debug, Serialize)]
-pub(crate) struct PruningChoice {
-    /// What the table calls it.
-    pub choice: String,
-    /// Its multiply-adds, as a share of the dense model's.
-    pub macs: f64,
-    /// The cycles that its layers would take as f32 kernels on RVV.
-    pub modelled_cycles: u64,
-    /// The size of its non-zeros, and one bit for each weight of a layer that has zeros.
-    pub bytes: u64,
-    pub error: Option<f64>,
-    pub metrics: Metrics,
-}
-
-impl PruningChoice {
-    /// The choice's row of the table.
-    fn cells(&self) -> Vec<String> {
-        let mut cells = vec![
-            self.choice.clone(),
-            percent(self.macs),
-            self.modelled_cycles.to_string(),
-            human_bytes(self.bytes as f64),
-            self.error.map_or("-".to_owned(), |error| format!("{error:.4}")),
-        ];
-        cells.extend(self.metrics.named().map(|(_, metric, show)| show(metric.pruned)));
-        cells
-    }
+/// Returns a choice's row of the table of trials.
+fn cells_of(choice: &TriedChoice) -> Vec<String> {
+    let mut cells = vec![
+        choice.label.to_owned(),
+        percent(choice.macs),
+        choice.modelled_cycles.to_string(),
+        human_bytes(choice.bytes as f64),
+        choice.error.map_or("-".to_owned(), |error| format!("{error:.4}")),
+    ];
+    cells.extend(choice.metrics.named().map(|(_, metric, show)| show(metric.pruned)));
+    cells
 }
 
 impl Accuracy {
     /// The accuracy of a model that was pruned by `method`, and not measured.
-    pub(crate) fn unchecked(method: Method) -> Self {
+    pub(crate) fn unmeasured(method: Method) -> Self {
         Self {
             method,
             error: None,
@@ -86,10 +69,11 @@ impl Accuracy {
     }
 
     fn describe_trials(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A heading that starts with `>` aligns its column to the right.
         let metrics: Vec<String> = self.metrics.named().map(|(name, ..)| format!(">{name}")).collect();
         let mut headings = vec!["choice", ">multiply-adds", ">modelled cycles", ">weights", ">error"];
         headings.extend(metrics.iter().map(String::as_str));
-        let mut rows: Vec<Vec<String>> = self.trials.iter().map(PruningChoice::cells).collect();
+        let mut rows: Vec<Vec<String>> = self.trials.iter().map(cells_of).collect();
         for row in &mut rows {
             row.resize(headings.len(), String::new());
         }

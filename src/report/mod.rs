@@ -13,7 +13,6 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 pub use accuracy::Accuracy;
-pub(crate) use accuracy::PruningChoice;
 pub(crate) use model::ModelReport;
 
 use crate::error::one_line;

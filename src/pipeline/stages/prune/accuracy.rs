@@ -1,12 +1,12 @@
 //! Joins calibration to the folders above it, which it cannot import: a target's costs go in, and a report comes out.
 
-use crate::calibrate::{Batches, Calibrated, TriedChoice};
+use crate::calibrate::{Batches, Calibrated};
 use crate::emit::{KernelOptions, Target};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::pack::LayerJob;
-use crate::report::{Accuracy, PruningChoice};
+use crate::report::Accuracy;
 
 /// Returns a function that models the cycles that a layer takes for some number of vectors.
 ///
@@ -38,12 +38,7 @@ pub(super) fn measured(calibrated: &Calibrated, batches: &Batches, unmeasured: A
         fitted_samples: Some(batches.fitted_samples),
         measured_samples: Some(batches.measured_samples),
         recovered_steps: (steps > 0).then_some(steps),
-        trials: calibrated.tried.iter().map(reported).collect(),
+        trials: calibrated.tried.clone(),
         ..unmeasured
     }
-}
-
-fn reported(tried: &TriedChoice) -> PruningChoice {
-    let &TriedChoice { label, macs, modelled_cycles, bytes, error, metrics } = tried;
-    PruningChoice { choice: label.to_owned(), macs, modelled_cycles, bytes, error, metrics }
 }

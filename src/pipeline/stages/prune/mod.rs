@@ -295,7 +295,7 @@ impl Pruner {
 
     /// Returns what can be said of the accuracy without running the model.
     fn unmeasured_accuracy(&self) -> Accuracy {
-        Accuracy { held_back: self.holds_back(), ..Accuracy::unchecked(self.options.method()) }
+        Accuracy { held_back: self.holds_back(), ..Accuracy::unmeasured(self.options.method()) }
     }
 }
 
