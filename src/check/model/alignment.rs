@@ -1,5 +1,8 @@
 //! Finds the node of a source that each probe of a folder holds.
 //!
+//! A *probe* is the folder's record of one tensor: a step's result or a model's output. The *source* is the model that
+//! the folder is said to be compiled from.
+//!
 //! The folder names no nodes, since their numbers change with the compiler. The source is fused again, and its results
 //! are paired with the probes by their order, their types and the operators that they stand for. A wrong pairing cannot
 //! make a wrong folder pass, since every step is then held to it.
@@ -11,7 +14,8 @@ use crate::graph::{Graph, NodeId};
 use crate::io::folder::{Probe, StepRecord};
 use crate::lower::steps::Fused;
 
-/// Roundings that tipped seldom move a result by more than this share of its size.
+/// A number that is all but halfway may be rounded either way. That seldom moves a later result by more than this share
+/// of its size.
 const LARGEST_DRIFT: f64 = 0.05;
 /// A real difference does not shrink by this factor within [`NEIGHBOURS`] results.
 const HEALING: f64 = 10.0;
@@ -79,8 +83,8 @@ pub(super) fn align(graph: &Graph, fused: &Fused, steps: &[StepRecord], probes: 
 impl Alignment {
     /// Says whether the source gives the outputs that were recorded for the seeded sample.
     ///
-    /// A probe whose record it does not give, though it gives those that follow, was fused in another way when the
-    /// model was compiled. That probe loses its node.
+    /// If the source differs from one probe's record but matches the probes after it, that step was fused in another
+    /// way when the model was compiled. Such a probe is unpaired: its node becomes `None`.
     pub fn confirm(&mut self, probes: &[Probe], summaries: &Summaries) -> bool {
         let distance_at = |index: usize| {
             let summary = summaries.get(&self.nodes[index]?)?;
@@ -91,9 +95,10 @@ impl Alignment {
         let gives_outputs = outputs().all(|&(_, share)| share <= OF_MANY_STEPS);
         let may_give_outputs = outputs().all(|&(index, share)| share <= tolerance(&probes[index]));
         if !may_give_outputs {
-            // It is another model, so the differences say nothing about the pairing.
+            // The source is another model, so the differences say nothing about the pairing.
             return gives_outputs;
         }
+        // `share` is the distance from the record. A difference *heals* if a result soon after it is much closer.
         for (position, &(index, share)) in distances.iter().enumerate() {
             let heals = distances[position..].iter().take(NEIGHBOURS).any(|&(_, later)| later < share / HEALING);
             let is_mispaired = if probes[index].drifts {

@@ -1,7 +1,8 @@
 //! Works out how to run each step alone: which tensors to draw, and which earlier steps must make the others.
 //!
-//! The search goes back from a step's results until it meets tensors that any numbers of their type may fill. Others,
-//! such as computed indices or the parts of a concatenation, come from running their own steps too.
+//! The search goes back from a step's results until it meets tensors that can be *drawn*, that is, filled with any
+//! seeded numbers of their type. Other tensors, such as computed indices or the parts of a concatenation, come from
+//! running their own steps too. A *probe* is the folder's record of a tensor that a step stores, or of an output.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -66,11 +67,12 @@ struct ExercisePlanner<'a> {
     results: BTreeMap<usize, Vec<usize>>,
     /// For each step, whether it has any probe.
     has_probes: Vec<bool>,
-    /// The steps that may make what a later one reads, though no node says so.
+    /// The steps that a later step may depend on although the graph does not show it: checks of indices, and steps with
+    /// a probe whose node is unknown.
     unexplained: BTreeSet<usize>,
     /// For each node that holds indices, the length of the shortest table that they lead into.
     table_lengths: HashMap<NodeId, usize>,
-    /// For each node that holds levels, the zero point that its readers take from it.
+    /// For each node that holds levels, the zero point that its readers subtract.
     zero_points: HashMap<NodeId, f64>,
 }
 
@@ -125,7 +127,7 @@ impl<'a> ExercisePlanner<'a> {
         self.probes_before(node, step).map(|probe| self.step_of(probe))
     }
 
-    /// Whether any numbers of a node's type are fair to the steps that read it.
+    /// Whether the steps that read a node must work for any numbers of its type, so that it can be drawn.
     fn can_draw(&self, id: NodeId) -> bool {
         let node = &self.graph.nodes[id];
         match node.op {
@@ -185,7 +187,8 @@ impl<'a> ExercisePlanner<'a> {
     /// Searches back from a step's results for the operands to draw.
     fn scope(&self, step: usize, results: &[NodeId]) -> Scope {
         let mut steps: BTreeSet<usize> = BTreeSet::new();
-        // A step that runs gives all of its results, so each that is added may take operands away.
+        // A step that runs gives all of its results, so those can no longer be drawn. The search therefore starts
+        // again whenever it adds steps.
         loop {
             let is_operand = |id: NodeId| {
                 let first_step = self.steps_before(id, step).next();
@@ -247,7 +250,8 @@ fn only_moves(op: &Op) -> bool {
     matches!(op, Op::Reshape(_) | Op::View(_) | Op::Pad(_) | Op::Pool(Reduction::Max, _) | Op::Concat(_))
 }
 
-/// For each node that has one number taken from all its elements, at once or after they are moved and widened, that number.
+/// Finds the zero points: the single number that the graph subtracts from a node's elements, either directly or after
+/// moving or casting them.
 fn zero_points(graph: &Graph) -> HashMap<NodeId, f64> {
     /// A zero point that the model computes is taken to be near the middle of a u8, as dynamic quantisation tends to
     /// give.

@@ -6,18 +6,22 @@ use crate::io::folder::{Draw, Exercise};
 use crate::matrix::Element;
 use crate::random::{Random, scramble};
 
-/// Rounds take turns among this many classes. The results of one class have about one size, and share their sketches.
+/// A round is one run of an exercise. Round r is in class r modulo this number, and each class draws numbers of another
+/// size. The results of one class have about one size, and share their sketches.
 pub(super) const CLASSES: usize = 4;
 
-/// What each class multiplies the size of floats by. Large ones overcome any bias, and tiny ones show little but the bias.
+/// What each class multiplies the size of floats by. Large operands outweigh any bias, and tiny operands show
+/// little but the bias.
 const FLOAT_FACTORS: [f64; CLASSES] = [1.0, 32.0, 1024.0, 1.0 / 256.0];
 
-/// How far levels go from the zero point, as a share of their range, and one in how many leaves it at all.
-/// Levels after a Relu have one sign, so only sparse ones can fire a channel whose weights are mostly negative.
+/// How to draw quantised levels, round by round. In a pair (share, rarity), one element in `rarity` is drawn, and the
+/// others are the zero point. A drawn level is within `share` of the type's range from the zero point.
+///
+/// Levels after a Relu have one sign, so only a sparse operand can fire a channel whose weights are mostly negative.
 const LEVEL_PATTERNS: [(f64, usize); 8] =
     [(0.25, 1), (1.0, 8), (1.0, 1), (0.1, 1), (0.5, 2), (1.0, 32), (0.5, 1), (1.0, 3)];
 
-/// The least and the greatest of other integers, for each class. Only small ones are likely to be valid as indices.
+/// The least and the greatest of other integers, for each class. Only small integers are likely to be valid as indices.
 const INTEGER_RANGES: [(f64, f64); CLASSES] = [(0.0, 1.0), (0.0, 7.0), (-1000.0, 1000.0), (-3.0, 3.0)];
 
 impl Exercise {
@@ -58,7 +62,7 @@ impl OperandRound<'_> {
     }
 
     /// The greatest size in this round of floats whose usual size is `size`.
-    fn reach(&self, size: f32) -> f64 {
+    fn greatest_size(&self, size: f32) -> f64 {
         2.0 * f64::from(size) * FLOAT_FACTORS[self.round % CLASSES]
     }
 
@@ -69,13 +73,14 @@ impl OperandRound<'_> {
     /// Floats that keep away from zero, for a step that takes a root or a logarithm.
     fn positive_floats(&self, size: f32) -> Vec<f64> {
         const LEAST_SHARE: f64 = 1.0 / 16.0;
-        let reach = self.reach(size);
+        let reach = self.greatest_size(size);
         self.floats_between(reach * LEAST_SHARE, reach, self.generator(self.round))
     }
 
-    /// Every other round of a class negates the one before it, so each sum is positive in one of them.
+    /// Floats of either sign. Every other round of a class negates the class's previous round, so that each sum of
+    /// products is positive in one of the two.
     fn signed_floats(&self, size: f32) -> Vec<f64> {
-        let reach = self.reach(size);
+        let reach = self.greatest_size(size);
         let is_mirrored = (self.round / CLASSES) % 2 == 1;
         if is_mirrored {
             self.floats_between(reach, -reach, self.generator(self.round - CLASSES))
@@ -95,7 +100,8 @@ impl OperandRound<'_> {
         (0..self.ty.count()).map(level).collect()
     }
 
-    /// The elements of all rounds count through a table's `rows` again and again, so that each row is read.
+    /// Indices into a table. The elements of all rounds count through its `rows` again and again, so that each row is
+    /// read.
     fn indices(&self, rows: u64) -> Vec<f64> {
         let elements = self.ty.count() as u64;
         let index = |element: u64| {

@@ -10,14 +10,19 @@ use crate::io::folder::{Probe, Sketch};
 use crate::matrix::Element;
 use crate::random::Random;
 
-/// A sketch holds numbers within this, so that a mask of huge ones does not hide the others.
+/// A sketch clamps numbers to this size, so that a mask of huge numbers does not hide the others.
 const LARGEST_SKETCHED: f64 = 1e6;
 /// The share of its size by which a result may be off after many steps.
 pub(super) const OF_MANY_STEPS: f64 = 1e-3;
-/// The share of its size by which a result may be off after a rounding that may have tipped.
+/// The share of its size by which a result may be off after a rounding to whole numbers, which may have gone either
+/// way.
 const AFTER_ROUNDING: f64 = 0.3;
 /// A result that all but cancels has its operands' errors, so its size counts as at least this share of theirs.
 const FLOOR_SHARE: f64 = 0.01;
+
+/// The seeds of the inputs, and of the signs in a sketch. Both are part of the folder's format.
+const INPUT_SEED: u64 = 1;
+const SIGN_SEED: u64 = 2;
 
 /// What a tensor is like for the seeded sample.
 #[derive(Clone, Copy)]
@@ -38,7 +43,8 @@ pub(super) struct SeededSample {
     pub summaries: Summaries,
 }
 
-/// The first candidate that gives no NaN, or else the first that can be evaluated.
+/// Chooses the seeded sample: the first of the [`candidate_ranges`] that gives no NaN, or else the first that can be
+/// evaluated.
 pub(super) fn choose(graph: &Graph, wanted: &[NodeId]) -> Option<SeededSample> {
     let mut first = None;
     for ranges in candidate_ranges(graph) {
@@ -88,8 +94,8 @@ pub(super) fn table_lengths(graph: &Graph) -> HashMap<NodeId, usize> {
     lengths
 }
 
-/// The ranges of the inputs to try, in order: numbers of either sign, then positive ones for a model with a root or a
-/// logarithm, then those with every integer 0, which is a valid index.
+/// The ranges of the inputs to try, in order: floats of either sign; positive floats, for a model with a root or a
+/// logarithm; and positive floats with every integer 0, which is a valid index.
 fn candidate_ranges(graph: &Graph) -> [Vec<[f64; 2]>; 3] {
     const LEAST_POSITIVE: f64 = 0.125;
     let table_lengths = table_lengths(graph);
@@ -120,7 +126,7 @@ fn input_range(element: Element, table_length: Option<usize>, least_float: f64, 
 /// The inputs of the seeded sample. These numbers are part of the folder's format, so they may never change.
 pub(super) fn draw_inputs(types: impl Iterator<Item = Type>, ranges: &[[f64; 2]]) -> Vec<Tensor> {
     const SHARE_BITS: u32 = f32::MANTISSA_DIGITS;
-    let mut random = Random(1);
+    let mut random = Random(INPUT_SEED);
     let mut inputs = Vec::new();
     for (ty, &[low, high]) in types.zip(ranges) {
         let number = |_| {
@@ -136,7 +142,7 @@ pub(super) fn draw_inputs(types: impl Iterator<Item = Type>, ranges: &[[f64; 2]]
 /// The norm of the numbers, and sums of them with seeded signs, or `None` if one is a NaN. This is part of the folder's
 /// format, so it may never change.
 pub(super) fn sketch(numbers: &[f64]) -> Option<Sketch> {
-    let mut random = Random(2);
+    let mut random = Random(SIGN_SEED);
     let mut sums = [0.0; 8];
     let mut squares = 0.0;
     for group in numbers.chunks(u64::BITS as usize) {
@@ -172,10 +178,11 @@ pub(super) fn tolerance(probe: &Probe) -> f64 {
     if probe.drifts { AFTER_ROUNDING } else { OF_MANY_STEPS }
 }
 
-/// Holds what all the steps so far made of the model's inputs against a sketch. Returns their distance.
+/// Compares a tensor from a run of the whole model with its `right` sketch, and fails if they are too far apart.
+/// Returns their distance.
 pub(super) fn require_near(probes: &[Probe], index: usize, found: &Tensor, right: Option<Sketch>) -> Result<f64> {
     let probe = &probes[index];
-    // An index or a truth that depends on a rounding can be anything.
+    // An index or a bool that depends on a rounding can be anything.
     if probe.drifts && matches!(probe.dtype, Element::Bool | Element::I64) {
         return Ok(0.0);
     }

@@ -1,7 +1,10 @@
 //! Sums up all the rounds of an exercise in a few numbers for each channel. These are part of the folder's format.
 //!
-//! Each element is added with a seeded sign. A wrong weight then moves its channel's sum like a random walk, and so do
-//! the errors of right code, which the bounds of the elements limit.
+//! A *round* is one run on seeded operands. Round r belongs to *class* r modulo [`CLASSES`], and each class has sums of
+//! its own.
+//!
+//! Each element is added with a seeded sign. A wrong weight then moves its channel's sum like a random walk. The errors
+//! of right code move the sum too, but the bounds of the elements limit how far.
 
 use super::operands::CLASSES;
 use super::probe::ProbedChannels;
@@ -10,11 +13,13 @@ use crate::graph::Tensor;
 use crate::io::folder::{ChannelSketch, Probe};
 use crate::random::{Random, scramble};
 
-/// By Hoeffding's inequality, a right sum strays further than this many roots of its squared radii once in 10¹⁰ times.
+/// By Hoeffding's inequality, a right sum is off by more than this many times the root of the sum of its squared radii
+/// less than once in 10¹⁰ times.
 const DEVIATIONS: f64 = 7.0;
-/// Sums of integers are kept as remainders by this prime, which an f32 holds exactly, with a half too.
+/// Sums of integers are kept as remainders by this prime. It is below 2²³, so an f32 holds every remainder exactly,
+/// even the middle of a range that ends in a half.
 const MODULUS: f64 = 8_388_593.0;
-/// With no smaller scale, numbers that underflow move a sum by less than [`LEAST_RADIUS`].
+/// The least scale of a class. It is large enough that numbers that underflow move a sum by less than [`LEAST_RADIUS`].
 const LEAST_SCALE: f32 = 1e-20;
 /// The least that right code may be off a recorded sum of floats.
 const LEAST_RADIUS: f64 = 1e-9;
@@ -48,7 +53,7 @@ impl ChannelSums {
         Self { channels, groups, is_float: probe.dtype.is_float(), scales: Vec::new(), sums }
     }
 
-    /// Empty sums to add the code's results to, which can then be held against `recorded`.
+    /// Empty sums to add the code's results to, which can then be compared with `recorded`.
     pub fn like(probe: &Probe, recorded: &ChannelSketch) -> Result<Self> {
         let sums = Self::new(probe, (recorded.sums.len() / CLASSES).max(1));
         if recorded.scales.len() != CLASSES || recorded.sums.len() != sums.sums.len() {
@@ -112,6 +117,7 @@ impl ChannelSums {
     /// A sum as the folder holds it: its middle, and how far right code may be from that.
     fn stored(&self, sum: &SignedSum) -> [f32; 2] {
         if !sum.middle.is_finite() {
+            // An infinite radius accepts any sum.
             return [0.0, f32::INFINITY];
         }
         let radius = sum.radii.min(DEVIATIONS * sum.squared_radii.sqrt());
@@ -161,9 +167,9 @@ impl ChannelSketch {
 
 /// The median size of some of the elements, leaving out the tiny and the huge. It is 1 if none is left.
 fn median_size(ranges: &[(f64, f64)]) -> f32 {
-    /// A prime step does not keep to one place in each row.
+    /// Only every `STEP`th element is read. A prime seldom divides the length of a row, so many columns are sampled.
     const STEP: usize = 13;
-    /// Numbers above this are taken for a mask, even where they are the most.
+    /// Numbers above this are taken for a mask, even where they are the majority.
     const LARGEST: f32 = 1e8;
     let step = if ranges.len() > STEP * STEP { STEP } else { 1 };
     let sizes = ranges.iter().step_by(step).map(|&(low, _)| low.abs() as f32);
@@ -172,5 +178,6 @@ fn median_size(ranges: &[(f64, f64)]) -> f32 {
         return 1.0;
     }
     let middle = sizes.len() / 2;
-    *sizes.select_nth_unstable_by(middle, f32::total_cmp).1
+    let (_, median, _) = sizes.select_nth_unstable_by(middle, f32::total_cmp);
+    *median
 }

@@ -1,7 +1,8 @@
 //! C = A B for a sparse B, with each sum in the order of A's engine.
 //!
-//! Whatever its dataflow, an engine adds the terms of one sum in some order, and may first add some of them into partial
-//! sums. Computing C row by row in that same order gives the engine's bits, in time proportional to the multiplies.
+//! Whatever its dataflow, an engine adds the terms of one sum in some order, and may first add some of them into
+//! partial sums. Computing C row by row in that same order gives the engine's bits, in time proportional to the
+//! multiplies.
 
 mod accumulators;
 mod counts;

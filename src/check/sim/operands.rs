@@ -1,4 +1,7 @@
 //! Parses the operands of one line of assembly, from left to right.
+//!
+//! The simulator is there to catch wrong code, so the parser is strict: it refuses a register of the wrong kind, a
+//! number that does not fit its instruction, and any operand that is left over.
 
 use std::ops::RangeInclusive;
 
@@ -8,6 +11,8 @@ use crate::error::{Error, Result, excerpt};
 
 /// The values of a signed immediate or offset.
 pub(super) const TWELVE_BITS: RangeInclusive<i64> = -2048..=2047;
+/// How many registers a register file has.
+const REGISTERS: Register = 32;
 
 /// The operands of a line. Each method takes the next, and fails if it is not of the kind that the method names.
 pub(super) struct OperandParser<'a> {
@@ -75,7 +80,7 @@ impl<'a> OperandParser<'a> {
         self.take("a 12-bit offset from a register", address)
     }
 
-    /// A vector access's address, which has no offset.
+    /// Takes the address of a vector load or store, which has no offset.
     pub fn base(&mut self) -> Result<Register> {
         self.take("a register in brackets", |word| match address(word)? {
             OffsetAddress { base, offset: 0 } => Some(base),
@@ -83,11 +88,12 @@ impl<'a> OperandParser<'a> {
         })
     }
 
-    /// Whether the operands end with `v0.t`.
+    /// Takes a last operand `v0.t` if there is one, and returns whether there was.
     pub fn mask(&mut self) -> Result<bool> {
         if self.is_empty() { Ok(false) } else { self.one_of(&[("v0.t", true)]) }
     }
 
+    /// Takes the four operands of a `vtype`. The element width is kept in bytes, and LMUL in eighths.
     pub fn vector_type(&mut self) -> Result<Vtype> {
         Ok(Vtype {
             width: self.one_of(&[("e8", 1), ("e16", 2), ("e32", 4), ("e64", 8)])?,
@@ -112,7 +118,7 @@ impl<'a> OperandParser<'a> {
     }
 }
 
-/// Reads a decimal or hexadecimal number, or a multiple of `SPC_WORD`, the bytes of a register.
+/// Reads a decimal or hexadecimal number, or a multiple of `SPC_WORD`: the bytes of a register, 8 on RV64.
 pub(super) fn number(word: &str) -> Option<i64> {
     if let Some(words) = word.strip_suffix("*SPC_WORD") {
         return words.parse::<i64>().ok()?.checked_mul(size_of::<u64>() as i64);
@@ -121,7 +127,7 @@ pub(super) fn number(word: &str) -> Option<i64> {
     let digits = word.strip_prefix('-').unwrap_or(word);
     let magnitude = match digits.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16).ok()?,
-        // An assembler would read it as octal.
+        // An assembler reads digits with a leading zero as octal, so they are refused and not read as decimal.
         None if digits.len() > 1 && digits.starts_with('0') => return None,
         None => digits.parse().ok()?,
     } as i64;
@@ -140,11 +146,11 @@ fn integer_register(word: &str) -> Option<Register> {
 }
 
 /// Reads a register's name in the ABI, such as `a0`.
-fn named(word: &str, names: &[&str; 32]) -> Option<Register> {
+fn named(word: &str, names: &[&str; REGISTERS as usize]) -> Option<Register> {
     names.iter().position(|&name| name == word).map(|number| number as Register)
 }
 
 /// Reads a register as the letter of its file and a number, such as `x10`.
 fn numbered(word: &str, file: char) -> Option<Register> {
-    word.strip_prefix(file)?.parse().ok().filter(|&number| number < 32)
+    word.strip_prefix(file)?.parse().ok().filter(|&number| number < REGISTERS)
 }

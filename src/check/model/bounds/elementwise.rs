@@ -1,4 +1,7 @@
-//! The bounds of the primitives that work on each element apart.
+//! The bounds of the primitives that work on each element on its own.
+//!
+//! Each computes the range of its exact result, and widens that by a *slack*: the error that right code may have, as a
+//! share of the result's size.
 
 use super::interval::{EPSILON, IntervalBounds, UNDERFLOW, UNKNOWN, hull, magnitudes, rising, slack_of_products};
 use crate::error::Result;
@@ -11,11 +14,12 @@ const ARITHMETIC_SLACK: f64 = 2.0 * EPSILON;
 const QUOTIENT_SLACK: f64 = 4.0 * EPSILON;
 /// The evaluator and the code each approximate a function such as exp to a few bits in the last place.
 const FUNCTION_SLACK: f64 = 16.0 * EPSILON;
-/// A power is the exponential of a rounded number of up to 89.
+/// A power is computed as exp(y ln x). The rounding error of y ln x becomes the power's relative error, and y ln x is
+/// up to 89 before an f32 overflows.
 const POWER_SLACK: f64 = 256.0 * EPSILON;
 /// Every whole number below this is a float.
 const EXACTLY_HELD: f64 = (1 << f32::MANTISSA_DIGITS) as f64;
-/// Compiled code cannot count the turns of a larger angle.
+/// Compiled code cannot reduce a larger angle to one turn, so any sine or cosine of it is accepted.
 const LARGEST_ANGLE: f64 = 4e6;
 
 pub(super) fn unary(function: Unary, x: &IntervalBounds) -> Result<IntervalBounds> {
@@ -24,11 +28,13 @@ pub(super) fn unary(function: Unary, x: &IntervalBounds) -> Result<IntervalBound
         Unary::Neg => negated(x),
         Unary::Abs => IntervalBounds { is_point: x.is_point, is_whole: x.is_whole, ..x.mapped(magnitudes) },
         Unary::Floor | Unary::Ceil | Unary::Round => IntervalBounds { is_whole: true, ..rising(&op, &[x])? },
-        Unary::Sin => x.mapped(|low, high| wave(libm::sin, low, high)),
-        Unary::Cos => x.mapped(|low, high| wave(libm::cos, low, high)),
-        Unary::Sqrt | Unary::Erf | Unary::Tanh => rising(&op, &[x])?.widened(FUNCTION_SLACK, 0.0),
-        Unary::Log => rising(&op, &[x])?.widened(FUNCTION_SLACK, EPSILON),
-        Unary::Exp | Unary::Sigmoid => never_negative(&rising(&op, &[x])?.widened(FUNCTION_SLACK, UNDERFLOW)),
+        Unary::Sin => x.mapped(|low, high| sinusoid_range(libm::sin, low, high)),
+        Unary::Cos => x.mapped(|low, high| sinusoid_range(libm::cos, low, high)),
+        Unary::Sqrt | Unary::Erf | Unary::Tanh => rising(&op, &[x])?.widened(FUNCTION_SLACK),
+        Unary::Log => rising(&op, &[x])?.widened_with_margin(FUNCTION_SLACK, EPSILON),
+        Unary::Exp | Unary::Sigmoid => {
+            never_negative(&rising(&op, &[x])?.widened_with_margin(FUNCTION_SLACK, UNDERFLOW))
+        }
     })
 }
 
@@ -82,7 +88,7 @@ fn never_negative(x: &IntervalBounds) -> IntervalBounds {
 }
 
 /// The range of a sine or a cosine, neither of which changes faster than its angle.
-fn wave(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
+fn sinusoid_range(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
     let (_, size) = magnitudes(low, high);
     if size > LARGEST_ANGLE {
         return UNKNOWN;
@@ -94,6 +100,7 @@ fn wave(function: fn(f64) -> f64, low: f64, high: f64) -> (f64, f64) {
 
 /// Whether an f32 holds every whole number within these bounds.
 fn is_exactly_held(x: &IntervalBounds) -> bool {
+    // The test is negated so that NaN, an unknown range, passes it.
     x.ranges().all(|(low, high)| !(low <= -EXACTLY_HELD || high >= EXACTLY_HELD))
 }
 
@@ -109,12 +116,13 @@ fn add(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     let terms = a.terms.max(b.terms);
     let widened = |addend: &IntervalBounds| {
         let slack = if addend.terms == terms { ARITHMETIC_SLACK } else { slack_of_products(terms) };
-        addend.widened(slack, 0.0)
+        addend.widened(slack)
     };
     rising(&op, &[&widened(a), &widened(b)])
 }
 
-/// Applies a function that takes its extremes where each operand is at one of the given points.
+/// Applies `function` to every pair from `a` and `b`, and returns bounds that hold all the results. The caller lists
+/// the values, usually the two ends, at which the function can take its extremes.
 fn at_corners(function: Binary, a: &[&Tensor], b: &[&Tensor]) -> Result<IntervalBounds> {
     let mut corners = Vec::new();
     for a in a {
@@ -130,14 +138,14 @@ fn multiply(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     if a.is_whole && b.is_whole && is_exactly_held(&product) {
         return Ok(IntervalBounds { is_whole: true, ..product });
     }
-    Ok(product.widened(ARITHMETIC_SLACK, 0.0))
+    Ok(product.widened(ARITHMETIC_SLACK))
 }
 
 fn divide(a: &IntervalBounds, b: &IntervalBounds) -> Result<IntervalBounds> {
     let away_from_zero = b.mapped(|low, high| if holds_zero(low, high) { UNKNOWN } else { (low, high) });
     let divisor = IntervalBounds { is_point: b.is_point, ..away_from_zero };
     let quotient = IntervalBounds { terms: a.terms, ..at_corners(Binary::Div, &a.ends(), &divisor.ends())? };
-    Ok(quotient.widened(QUOTIENT_SLACK, 0.0))
+    Ok(quotient.widened(QUOTIENT_SLACK))
 }
 
 /// Unless both operands are exact floats, the bounds are those of `a - trunc(a / b) * b`.
@@ -156,7 +164,7 @@ fn power(base: &IntervalBounds, exponent: &IntervalBounds) -> Result<IntervalBou
     if !base.is_point {
         bases.push(&nearest_zero);
     }
-    Ok(at_corners(Binary::Pow, &bases, &exponent.ends())?.widened(POWER_SLACK, 0.0))
+    Ok(at_corners(Binary::Pow, &bases, &exponent.ends())?.widened(POWER_SLACK))
 }
 
 /// The bounds of a comparison. `test` takes the range of `a - b`.

@@ -10,7 +10,7 @@ const LARGEST_FLOAT: f64 = f32::MAX as f64;
 pub(super) const UNDERFLOW: f64 = 16.0 * f32::MIN_POSITIVE as f64;
 /// The range of an element for which any value is right.
 pub(super) const UNKNOWN: (f64, f64) = (f64::NAN, f64::NAN);
-/// Longer constants are weights, and it would not pay to look for fractions in them.
+/// A constant with more elements than this is assumed to be weights, and to have fractions, without a look at it.
 const LONGEST_INSPECTED: usize = 4096;
 
 /// The range of each element of a tensor. A NaN at either end means that any value is right.
@@ -24,13 +24,15 @@ pub(in crate::check::model) struct IntervalBounds {
     pub(super) is_point: bool,
     /// Whether no element has a fraction, so that sums and products of small ones are exact.
     pub(super) is_whole: bool,
-    /// The terms of the longest product of floats that led here. Code may start its sum from a number that is added later.
+    /// How many terms the longest sum of products on the way to this tensor had. Code may start that sum from a number
+    /// that the graph adds later, such as a bias, and that number then shares the sum's rounding errors.
     pub(super) terms: usize,
 }
 
 /// What a sum of products may be off by, as a share of the sum of their sizes.
 ///
-/// Its errors add up like a random walk, so they grow with the root of its terms. The two factors are tuned.
+/// Rounding errors add up like a random walk, so they grow with the root of the number of terms.
+/// The two factors are tuned.
 pub(super) fn slack_of_products(terms: usize) -> f64 {
     EPSILON * (4.0 + 1.5 * (terms as f64).sqrt())
 }
@@ -102,7 +104,7 @@ impl IntervalBounds {
         if self.is_point { vec![&self.low] } else { vec![&self.low, &self.high] }
     }
 
-    /// Whether right code rounds when it computes with these. It does not if they are integers in doubt.
+    /// Whether right code rounds when it computes with this tensor. Integers are exact, even those held here as f64.
     pub(super) fn is_rounded(&self) -> bool {
         self.low.element() == Element::F32
     }
@@ -141,8 +143,13 @@ impl IntervalBounds {
         Self { terms: self.terms, ..Self::between(low, high) }
     }
 
-    /// Moves each end outwards by a share of its size, and by `margin`.
-    pub(super) fn widened(&self, share: f64, margin: f64) -> Self {
+    /// Moves each end outwards by a share of its size.
+    pub(super) fn widened(&self, share: f64) -> Self {
+        self.widened_with_margin(share, 0.0)
+    }
+
+    /// Moves each end outwards by a share of its size, and by the absolute amount `margin`.
+    pub(super) fn widened_with_margin(&self, share: f64, margin: f64) -> Self {
         if !self.is_rounded() {
             return self.clone();
         }

@@ -1,10 +1,14 @@
 //! The bounds of long sums and products, which code may take in any order.
+//!
+//! A sum's *slack* is the rounding error that it is allowed, as a share of the sum of its terms' absolute values. The
+//! *size* of a number is its absolute value.
 
 use super::interval::{EPSILON, IntervalBounds, UNKNOWN, magnitudes, map_pairs, rising, slack_of_products};
 use crate::error::Result;
 use crate::graph::{Binary, Node, Op, Reduction, Tensor, Unary};
 
-/// The terms of a plain sum may all be equal, as in a blank image, and their errors then all go the same way.
+/// The slack of a plain sum. Its terms may all be equal, as in a blank image, and their errors then all go the same
+/// way. So part of this slack grows with the number of terms, and not with its root.
 fn slack_of_sum(terms: usize) -> f64 {
     slack_of_products(terms) + EPSILON * terms as f64 / 4.0
 }
@@ -16,7 +20,7 @@ pub(super) fn sum(node: &Node, x: &IntervalBounds) -> Result<IntervalBounds> {
         &Op::CumSum(axis) => node.ty.shape[axis],
         _ => x.low.count() / node.ty.count(),
     };
-    rising(&node.op, &[&x.widened(slack_of_sum(terms), 0.0)])
+    rising(&node.op, &[&x.widened(slack_of_sum(terms))])
 }
 
 /// An operand as the middle of each range, and the most that a number may be off that.
@@ -43,7 +47,7 @@ fn largest_sizes(x: &IntervalBounds) -> Tensor {
 
 /// The bounds of a MatMul or a Conv: the product of the middles, give or take that of the radii and the sizes.
 ///
-/// If `b` is exact, its absolute values are taken from `b_sizes`, or else left there for the next call.
+/// If `b` is exact, `b_sizes` caches its absolute values from one call to the next.
 pub(super) fn of_products(
     op: &Op,
     a: &IntervalBounds,
@@ -60,14 +64,17 @@ pub(super) fn of_products(
         };
         Centred { middle: op.apply(&[&left.middle, &b.low])?, radius: op.apply(&[&left.radius, sizes])? }
     } else {
-        let right = Centred::new(b, 0.0);
+        // The slack is counted once, in the left operand.
+        let right_slack = 0.0;
+        let right = Centred::new(b, right_slack);
         let from_left = op.apply(&[&left.radius, &largest_sizes(b)])?;
         let from_right = op.apply(&[&largest_sizes(a), &right.radius])?;
         let radius = Op::Binary(Binary::Add).apply(&[&from_left, &from_right])?;
         Centred { middle: op.apply(&[&left.middle, &right.middle])?, radius }
     };
     let (low, high) = map_pairs(product.middle, product.radius, |middle, radius| {
-        // Where the sizes overflow, a sum on the way may too, and then no result is wrong.
+        // The radius is at least the slack times the sum of the terms' sizes. If that sum may overflow an f32, so may a
+        // partial sum in right code, and then any result is accepted.
         let sum_of_sizes = (radius / slack.max(EPSILON)) as f32;
         if sum_of_sizes.is_finite() { (middle - radius, middle + radius) } else { UNKNOWN }
     });
