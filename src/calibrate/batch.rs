@@ -66,7 +66,7 @@ impl Batch {
 impl BatchFacts {
     /// Returns for each vector along the last axis of a tensor whether it is a real token's.
     ///
-    /// Returns `None` if there is no padding, or if the shape has no vector for each token. The shapes that have are
+    /// Returns `None` if there is no padding, or if the shape is none of those with a vector for each token:
     /// `[samples, tokens, _]`, `[samples * tokens, _]`, `[tokens, samples, _]` and `[samples, heads, tokens, _]`.
     pub fn real_vectors(&self, shape: &[usize]) -> Option<Vec<bool>> {
         let Tokens { length, is_real, .. } = self.tokens.as_ref().filter(|tokens| tokens.is_real.contains(&false))?;

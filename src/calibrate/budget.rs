@@ -1,8 +1,10 @@
 //! `--max-error`: for each layer, dense or one of two patterns, for the fewest multiply-adds within an error.
 //!
-//! Each layer is first pruned alone, to see how far the outputs move. Taking the squares of those errors to add
-//! up gives the best choice for every budget. That only ranks the choices, since layers also repair and amplify
-//! each other's errors. So a search along the ranking prunes in earnest and keeps the best that is within bounds.
+//! Each layer is first pruned alone, to see how far the outputs move. If the squares of those errors are assumed
+//! to add up, they predict the error of any *choice*: dense or a pattern for every layer. The choices that save most
+//! for their predicted error make a ranking. The prediction is rough, since layers also repair and amplify each other's
+//! errors. So a search along the ranking runs *trials*, each of which prunes and measures the whole model, and keeps
+//! the sparsest choice that is within the bound.
 
 use super::calibrator::{Calibrator, PruningRun};
 use super::sensitivity::{LEAST_SQUARED_ERROR, Sensitivity};
@@ -12,11 +14,12 @@ use crate::prune::{Recipe, Sparsity};
 
 /// How many times the whole model may be pruned.
 const MOST_TRIALS: usize = 8;
-/// The search ends at this share of the bound.
+/// The search ends once a trial's error is within the bound, and above this share of it.
 const CLOSE_ENOUGH: f64 = 0.98;
 /// The ranking is thinned to about this many choices.
 const MOST_CHOICES: u64 = 512;
-/// One in this many of the measured batches serves to rank by, unless that leaves fewer than about `FEWEST_PROBES`.
+/// The *probes* are the batches on which each layer is tried alone. One in this many of the measured batches is a
+/// probe, unless that leaves fewer than about `FEWEST_PROBES`.
 const BATCHES_PER_PROBE: usize = 4;
 const FEWEST_PROBES: usize = 4;
 
@@ -50,7 +53,7 @@ impl Family {
     }
 }
 
-/// A level for each family.
+/// A level for each family: 0 for dense, or else 1 plus an index into [`search_patterns`].
 #[derive(Clone, Default)]
 struct PatternChoice {
     levels: Vec<u8>,
@@ -59,7 +62,7 @@ struct PatternChoice {
 
 impl PatternChoice {
     /// Returns this choice with the family at `index` one level sparser, if there is such a level.
-    fn raised(&self, index: usize, family: &Family) -> Option<Self> {
+    fn with_sparser_family(&self, index: usize, family: &Family) -> Option<Self> {
         let old = family.effect(self.levels[index])?;
         let new = family.effect(self.levels[index] + 1)?;
         let mut levels = self.levels.clone();
@@ -72,8 +75,8 @@ impl PatternChoice {
     }
 
     /// Returns this choice with one more family, which is at `level`.
-    fn extended(&self, level: u8, effect: Effect) -> Self {
-        // No pruning is quite free of error, so that all dense stays first.
+    fn with_next_family(&self, level: u8, effect: Effect) -> Self {
+        // Any pruning counts as some error, so that the choice of all dense stays first in the ranking.
         let added_error = if level > 0 { effect.squared_error.max(LEAST_SQUARED_ERROR) } else { 0.0 };
         let total = Effect {
             saved_macs: self.total.saved_macs + effect.saved_macs,
@@ -115,7 +118,7 @@ impl Ranking {
     }
 
     /// Returns the recipes of the mildest choice that saves this many multiply-adds.
-    pub fn saving(&self, needed: f64, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
+    pub fn recipes_that_save(&self, needed: f64, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
         let first = self.choices.partition_point(|choice| (choice.total.saved_macs as f64) < needed);
         self.recipes(&self.choices[first.min(self.choices.len() - 1)], recipes)
     }
@@ -140,7 +143,8 @@ impl Ranking {
 impl Calibrator<'_> {
     /// Chooses a pattern for each layer whose recipe asks for [`Sparsity::MaxError`], and prunes.
     ///
-    /// `vectors` says how many each layer multiplies for one sample. `on_trial` sees each run of the search.
+    /// `vectors` says how many vectors each layer multiplies for one sample. `most` is the bound on the error.
+    /// `on_trial` sees each run of the search.
     pub(super) fn prune_within(
         &self,
         recipes: &[Option<Recipe>],
@@ -156,7 +160,10 @@ impl Calibrator<'_> {
         let probes: Vec<_> = measured.iter().step_by(stride).cloned().collect();
         let sensitivities = self.sensitivities(recipes, &search_patterns().map(Sparsity::Nm), &probes)?;
         let macs_of = |&layer: &usize| self.weights.layers[layer].dense_weights() as f64 * vectors[layer];
-        let ranking = Ranking::new(sensitivities, |sensitivity| (sensitivity.family.iter().map(macs_of).sum(), 0.0));
+        // Savings are counted from the dense layer, whatever zeros it has.
+        let share_of_zeros = 0.0;
+        let ranking =
+            Ranking::new(sensitivities, |sensitivity| (sensitivity.family.iter().map(macs_of).sum(), share_of_zeros));
 
         let mut search = ErrorSearch {
             calibrator: self,
@@ -234,7 +241,7 @@ impl ErrorSearch<'_> {
         while within + 1 < beyond && self.goes_on() {
             let guess =
                 choices.partition_point(|choice| ratio * choice.predicted_error() <= self.most).saturating_sub(1);
-            // Guesses may creep up on the answer, so the last few trials halve what is open.
+            // Guesses may creep up on the answer, so the last few trials halve the range that is left.
             let next = if self.trials < MOST_TRIALS / 2 {
                 guess.clamp(within + 1, beyond - 1)
             } else {
@@ -247,14 +254,17 @@ impl ErrorSearch<'_> {
         Ok((within, beyond))
     }
 
-    /// Spends the trials that are left on making one family at a time sparser, since the ranking may have wronged one.
+    /// Spends the trials that are left on making one family at a time sparser, since the ranking may have overrated
+    /// a family's error.
     ///
     /// `failed` is a choice that is known to be beyond the bound.
     fn by_single_steps(&mut self, mut chosen: PatternChoice, failed: Option<&PatternChoice>) -> Result<()> {
         let families = &self.ranking.families;
+        // A family stays open until making it sparser has failed.
         let mut open: Vec<usize> = (0..families.len()).collect();
         while self.goes_on() {
-            let steps = open.iter().filter_map(|&index| Some((index, chosen.raised(index, &families[index])?)));
+            let steps =
+                open.iter().filter_map(|&index| Some((index, chosen.with_sparser_family(index, &families[index])?)));
             let mildest = steps.min_by(|(_, a), (_, b)| a.total.squared_error.total_cmp(&b.total.squared_error));
             let Some((index, next)) = mildest else { break };
             let has_failed = failed.is_some_and(|failed| failed.levels == next.levels);
@@ -274,7 +284,7 @@ fn rank(families: &[Family]) -> Vec<PatternChoice> {
     for family in families {
         let mut extended = Vec::new();
         for choice in &front {
-            extended.extend((0..).map_while(|level| Some(choice.extended(level, family.effect(level)?))));
+            extended.extend((0..).map_while(|level| Some(choice.with_next_family(level, family.effect(level)?))));
         }
         extended.sort_by(|a, b| {
             let by_error = a.total.squared_error.total_cmp(&b.total.squared_error);

@@ -53,8 +53,10 @@ impl<'a> Calibrator<'a> {
         Stream::new(&self.model, batches)
     }
 
-    /// Whether the layer's weights are rounded here. Those that something else reads too are left to the QDQ model.
-    fn rounds(&self, index: usize) -> bool {
+    /// Whether the layer's weights are rounded here.
+    ///
+    /// Weights that something else reads too are rounded only when the quantised (QDQ) model is made.
+    fn rounds_weights_here(&self, index: usize) -> bool {
         let is_unshared = || self.is_alone(index) && self.weights.layers[index].pinned.is_none();
         self.scheme.is_some_and(|scheme| scheme.rounds_weights(index)) && is_unshared()
     }
@@ -68,7 +70,8 @@ impl<'a> Calibrator<'a> {
             measured: Measurement::default(),
         };
         for (index, &recipe) in recipes.iter().enumerate() {
-            // Shared weights must be final before their first use, yet serve all of them.
+            // Shared weights must be final before their first use, yet suit every use. So they are pruned before the
+            // walk, on the dense model's inputs to all their layers. Layers with no tap are pruned here too.
             if let Some(recipe) = recipe
                 && !self.is_alone(index)
                 && run.layers[index].pruned.is_none()
@@ -108,7 +111,7 @@ impl<'a> Calibrator<'a> {
         let total = tapped.iter().map(|&(index, _)| weights.load_size(index)).sum();
         let stage = weights.options.progress.stage(if recipes.is_some() { "calibrating" } else { "measuring" }, total);
 
-        // Only a refit needs the dense model's outputs on the fitted samples, to aim at them.
+        // Only a refit needs the dense model's outputs on the fitted samples, as its targets.
         let refits = recipes.unwrap_or_default().iter().flatten().any(|recipe| recipe.method == Method::Refit);
         let mut dense = self.stream(if refits { &self.batches.all } else { self.measured() });
         let mut sparse = self.stream(if recipes.is_some() { &self.batches.all } else { self.measured() });
@@ -122,8 +125,8 @@ impl<'a> Calibrator<'a> {
             for &(index, ref tap) in layers {
                 if recipes.is_some() && self.is_alone(index) {
                     let inputs = &sparse.batches[..self.batches.fitted];
-                    let aim = refits.then(|| &dense.batches[..self.batches.fitted]);
-                    self.fit_layer(index, recipe(index), tap, inputs, aim, run)?;
+                    let dense_batches = refits.then(|| &dense.batches[..self.batches.fitted]);
+                    self.fit_layer(index, recipe(index), tap, inputs, dense_batches, run)?;
                 }
                 stage.advance(weights.load_size(index));
             }
@@ -148,7 +151,7 @@ impl<'a> Calibrator<'a> {
     fn changed_taps(&self, is_pruned: impl Fn(usize) -> bool) -> Vec<(usize, Tap)> {
         let mut tapped = Vec::new();
         for index in 0..self.weights.layers.len() {
-            if (is_pruned(index) || self.rounds(index))
+            if (is_pruned(index) || self.rounds_weights_here(index))
                 && let Ok(tap) = self.model.traced.tap(index)
             {
                 tapped.push((index, tap));
@@ -173,6 +176,7 @@ impl<'a> Calibrator<'a> {
                 let stream = Stream::new(&quantised_model, &moved.collect::<Result<Vec<_>>>()?);
                 let found = PendingOutputs {
                     stream,
+                    // The quantised model has the edits built in, so it takes the dense model's, which are empty.
                     edits: dense.edits,
                     outputs: counterparts(&self.model, &quantised_model)?,
                 };
@@ -185,18 +189,19 @@ impl<'a> Calibrator<'a> {
 
     /// Prunes and rounds a layer that has its weights to itself.
     ///
-    /// `batches` hold its inputs in the pruned model, and `aim` the same samples in the dense model, for a refit.
+    /// `batches` hold its inputs in the pruned model, and `dense_batches` the same samples in the dense model, for a
+    /// refit.
     fn fit_layer(
         &self,
         index: usize,
         recipe: Option<Recipe>,
         tap: &Tap,
         batches: &[Batch],
-        aim: Option<&[Batch]>,
+        dense_batches: Option<&[Batch]>,
         run: &mut PruningRun,
     ) -> Result<()> {
         let weights = self.weights;
-        let rounds = self.rounds(index);
+        let rounds = self.rounds_weights_here(index);
         // Rounding makes up for its errors as SparseGPT does, and so needs the same statistics.
         let method = match recipe.map_or(Method::Magnitude, |recipe| recipe.method) {
             Method::Magnitude | Method::Wanda if rounds => Method::Sparsegpt,
@@ -205,7 +210,8 @@ impl<'a> Calibrator<'a> {
         let mut statistics = None;
         if method != Method::Magnitude {
             let sums = statistics.insert(self.blank_statistics(index, method)?);
-            self.gather(index, tap, batches, aim.filter(|_| method == Method::Refit), sums).at(weights.place(index))?;
+            self.gather(index, tap, batches, dense_batches.filter(|_| method == Method::Refit), sums)
+                .at(weights.place(index))?;
         }
         if let Some(recipe) = recipe {
             self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])?;
@@ -238,7 +244,7 @@ impl<'a> Calibrator<'a> {
         self.unmeasured(run).into_iter().map(left_out).chain(run.measured.warning.clone()).collect()
     }
 
-    /// The stream's batches that are measured on.
+    /// The stream's batches that are measured on. They come last, whether or not the stream has the fitted ones too.
     fn measured_part<'s>(&self, stream: &'s Stream<'_>) -> &'s [Batch] {
         &stream.batches[stream.batches.len() - self.measured().len()..]
     }
@@ -250,7 +256,7 @@ impl<'a> Calibrator<'a> {
             .collect()
     }
 
-    /// Whether the layer has its weights to itself, and inputs that can be seen.
+    /// Whether the layer has its weights to itself, and a tap at which its inputs can be read.
     pub(super) fn is_alone(&self, index: usize) -> bool {
         self.model.traced.tap(index).is_ok() && self.family(index).len() == 1
     }

@@ -10,7 +10,7 @@ use crate::matrix::{Dense, Dtype, Matrix, Pattern, gather_strided};
 use crate::model::{Channels, Weights};
 use crate::prune::{Method, PermutationEffort, band_scores, scores, search};
 
-/// Norms take few samples to learn, so only one batch in this many is run for them.
+/// A few samples give the norms of a layer's inputs well enough, so only one batch in this many is run for them.
 const BATCHES_PER_NORM: usize = 8;
 
 /// A free set of channels that is worth ordering.
@@ -48,7 +48,8 @@ pub(crate) fn permute_channels(
     let edits = Edits::default();
     let mut efficacies = vec![None; count];
     let mut row_orders = vec![None::<Vec<u32>>; count];
-    // Going backward settles a layer's rows first, and so which of them share a mask.
+    // Going backward orders a layer's rows before its columns. The order of the rows decides which of them share a
+    // mask, and the scores of the columns depend on that.
     for OrderedSet { channels, pattern, served } in sets.iter().rev() {
         let mut values = Vec::new();
         for &layer in served {
@@ -102,7 +103,7 @@ fn has_sparse_pattern(weights: &Weights, index: usize) -> bool {
 
 /// Returns a score for each weight of a layer, or for each band of `share_rows` of them in the rows' new order.
 ///
-/// Their mean is 1, so that each layer counts by its size, whatever the scale of its weights.
+/// The mean of the scores is 1, so that each layer counts by its size, whatever the scale of its weights.
 fn relative_scores(
     weights: &Weights,
     index: usize,
@@ -111,6 +112,7 @@ fn relative_scores(
     share_rows: usize,
 ) -> Result<Vec<f32>> {
     let layer = weights.load(index)?;
+    // Any finite weight fits an f64, so this refuses only NaN and infinity.
     layer.matrix.require_within(Dtype::F64, 1.0)?;
     let mut by_weight = scores(&layer.matrix, norms);
     if let Some(order) = row_order

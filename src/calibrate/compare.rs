@@ -21,6 +21,7 @@ pub(crate) struct Measurement {
     /// Each output's name and error, if there are samples to measure on.
     pub outputs: Vec<(String, f64)>,
     pub metrics: Metrics,
+    /// Why there is no top-1 though the samples have labels.
     pub warning: Option<String>,
 }
 
@@ -64,8 +65,8 @@ pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'
     if count == 0 {
         return Ok(tally);
     }
-    let dense = dense.map(|dense| dense.stream.approach(&dense.outputs, dense.edits)).transpose()?;
-    let found = found.stream.approach(&found.outputs, found.edits)?;
+    let dense = dense.map(|dense| dense.stream.advance_to_last_segment(&dense.outputs, dense.edits)).transpose()?;
+    let found = found.stream.advance_to_last_segment(&found.outputs, found.edits)?;
     let of_batch = |index: usize| -> Result<Tally> {
         let expected = dense.as_ref().map(|dense| dense.finish(index)).transpose()?;
         Ok(Tally::of_batch(found.facts(index), task, expected.as_deref(), &found.finish(index)?))

@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use super::batch::{Batch, BatchFacts};
 use super::inputs::{Frozen, InputArray, InputLookup};
 use super::roles::tokens_of;
+use super::scores::NO_TOP1;
 use super::split::{Fingerprint, Unit, fingerprint, sameness_warning};
 use super::stream::TracedModel;
 use crate::error::{Context, Result, bail};
@@ -16,7 +17,8 @@ use crate::limits::Limits;
 use crate::matrix::Element;
 use crate::model::{NamedArrays, Weights};
 
-/// The samples are cut into about this many batches, to share among threads. The count must not depend on those.
+/// The samples are cut into about this many batches, to share among threads. The count is fixed, so that results do
+/// not depend on the number of threads.
 const BATCHES: usize = 16;
 
 /// How one input reads its array.
@@ -46,7 +48,7 @@ pub(super) struct Feeds<'a> {
     arrays: &'a NamedArrays,
     /// The right class of each sample.
     labels: Option<Vec<i64>>,
-    /// A feed for each input that is not frozen.
+    /// A feed for each input that is not frozen, that is, not given one value for all the samples.
     feeds: Vec<Feed<'a>>,
     frozen: &'a Frozen,
     pub units: usize,
@@ -54,7 +56,7 @@ pub(super) struct Feeds<'a> {
 }
 
 impl UnitLayout {
-    /// Returns how an array of `shape` supplies `input`, if it can. `settled` has the free lengths that are not free now.
+    /// Returns how an array of `shape` supplies `input`, if it can. `settled` comes from [`settled_lengths`].
     fn new(input: &Port, shape: &[usize], settled: &HashMap<&str, usize>) -> Option<Self> {
         let required_size = |length: &Length| match length {
             Length::Fixed(length) => Some(*length),
@@ -254,7 +256,7 @@ impl<'a> Feeds<'a> {
             match read_labels(arrays, array, units * samples_per_unit + unused, limits) {
                 Ok(classes) => labels = Some(classes),
                 // An array of that name may be for another task, which is no reason to stop.
-                Err(error) => warnings.push(format!("{error}, or get no top-1")),
+                Err(error) => warnings.push(format!("{error}, or get {NO_TOP1}")),
             }
         }
         Ok(Self { network, arrays, labels, feeds, frozen, units, samples_per_unit })

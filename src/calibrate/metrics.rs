@@ -2,8 +2,8 @@
 
 use super::RelativeError;
 use super::batch::{BatchFacts, Tokens};
-use super::scores::{Metric, Metrics};
-use super::stream::real;
+use super::scores::{Metric, Metrics, NO_TOP1};
+use super::stream::{NO_ZERO_POINT, real};
 use super::task::Task;
 use crate::graph::Tensor;
 use crate::matrix::Element;
@@ -42,9 +42,10 @@ impl Mean {
         (self.count > 0.0).then(|| self.sum / self.count)
     }
 
-    /// Samples are taken to be independent, and the tokens of one sample are not.
+    /// The standard error of the mean. Samples are assumed to be independent, but the tokens of one sample are not.
     fn standard_error(self) -> Option<f64> {
         let mean = self.value()?;
+        // This is the sum over the samples of (sum - mean * count)², multiplied out.
         let spread = (self.squared_sums - 2.0 * mean * self.products + mean * mean * self.squared_counts).max(0.0);
         (self.samples > 1.0).then(|| (spread * self.samples / (self.samples - 1.0)).sqrt() / self.count)
     }
@@ -129,12 +130,13 @@ impl OutputTally {
         let found = if found.shape() == expected.shape() { found.clone() } else { Tensor::zeros(expected.ty.clone()) };
         if holds_reals(expected) {
             let runs = facts.unpadded(expected.shape());
-            let expected = real(expected, 0.0);
-            let found = real(&found, 0.0);
+            let expected = real(expected, NO_ZERO_POINT);
+            let found = real(&found, NO_ZERO_POINT);
             for run in runs {
                 tally.error.add(&expected[run.clone()], &found[run]);
             }
         } else {
+            // Each label counts as a vector of length 1, so that the labels of padding tokens can be left out.
             let runs = facts.unpadded(&[expected.shape(), &[1]].concat());
             let expected = expected.integers();
             let found = found.integers();
@@ -172,8 +174,8 @@ impl Tally {
 
     /// Adds the task's output, if its shape shows which part belongs to which sample.
     fn add_metrics(&mut self, facts: &BatchFacts, task: Task, dense: Option<&Tensor>, found: &Tensor) {
-        let dense_values = dense.map(|dense| real(dense, 0.0));
-        let found_values = real(found, 0.0);
+        let dense_values = dense.map(|dense| real(dense, NO_ZERO_POINT));
+        let found_values = real(found, NO_ZERO_POINT);
         let outputs = OutputPair { dense: dense_values.as_deref(), found: &found_values };
         match (found.shape(), &facts.tokens) {
             (&[samples, length, width], Some(tokens)) if [samples, length] == [facts.samples, tokens.length] => {
@@ -281,23 +283,28 @@ impl Tally {
 
     pub fn warning(&self) -> Option<String> {
         let (label, classes) = self.stray_label?;
-        Some(format!("found the label {label}, but the model's classes are 0 to {}, so there is no top-1", classes - 1))
+        Some(format!(
+            "found the label {label}, but the model's classes are 0 to {}, so there is {NO_TOP1}",
+            classes - 1
+        ))
     }
 
     pub fn metrics(&self) -> Metrics {
         let metric = |dense: Option<f64>, mean: Mean| {
             Some(Metric { dense, pruned: mean.value()?, standard_error: mean.standard_error() })
         };
+        // Perplexity is exp(cross entropy), so to first order its standard error is that of the exponent times itself.
         let perplexity = metric(self.cross_entropy.dense.value(), self.cross_entropy.found).map(|logarithm| Metric {
             dense: logarithm.dense.map(f64::exp),
             pruned: logarithm.pruned.exp(),
             standard_error: logarithm.standard_error.map(|error| error * logarithm.pruned.exp()),
         });
         let top1 = if self.stray_label.is_some() { None } else { metric(self.top1.dense.value(), self.top1.found) };
+        let dense_against_itself = Some(1.0);
         Metrics {
             top1,
-            agreement: metric(Some(1.0), self.agreement),
-            cosine: metric(Some(1.0), self.cosine),
+            agreement: metric(dense_against_itself, self.agreement),
+            cosine: metric(dense_against_itself, self.cosine),
             perplexity,
         }
     }

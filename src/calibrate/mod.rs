@@ -42,6 +42,7 @@ pub(crate) use driver::{Calibrated, CalibrationRequest, calibrate};
 pub(crate) use inputs::{Frozen, InputArray, InputLookup};
 pub(crate) use recover::RecoveryOptions;
 pub(crate) use samples::{SamplePaths, Samples};
+pub(crate) use scores::NO_TOP1;
 pub use scores::{Metric, Metrics, OutputError};
 pub(crate) use single_layer::SingleLayer;
 pub(crate) use text::TextOptions;

@@ -1,9 +1,13 @@
-//! Reads a layer's inputs and outputs off the streams at its tap, to sum its statistics and to measure its error.
+//! Watches one layer while its model runs, to sum the statistics that pruning needs and to measure the layer's error.
+//!
+//! A layer computes y = alpha W x + bias for each input vector x, where W is its weights and alpha is Gemm's factor,
+//! usually 1. The layer's [`Tap`] says which wires carry x and y. A [`VectorPlace`] names one vector: the index of its
+//! batch, and its index among that batch's vectors.
 
 use super::RelativeError;
 use super::batch::Batch;
 use super::calibrator::Calibrator;
-use super::stream::tensors;
+use super::stream::{NO_ZERO_POINT, tensors};
 use super::vectors::{CHUNK, VectorPlace, VectorReader};
 use crate::error::Result;
 use crate::matrix::Dense;
@@ -20,23 +24,27 @@ impl Calibrator<'_> {
         )
     }
 
-    /// Returns the places of the layer's input vectors, without those of padding.
-    fn places(reader: &VectorReader<'_>, tap: &Tap, batches: &[Batch]) -> Vec<VectorPlace> {
+    /// Chooses the input vectors to learn from or to measure on. Those of a text model's padding tokens are left out.
+    fn chosen_places(reader: &VectorReader<'_>, tap: &Tap, batches: &[Batch]) -> Vec<VectorPlace> {
         let real_vectors = |batch: &Batch| {
-            let input = batch.tensor(tap.input).filter(|_| tap.input_arrangement == VectorArrangement::Rows)?;
-            batch.facts.real_vectors(input.shape())
+            // The flags are for vectors along a tensor's last axis, which columns and a Conv's patches are not.
+            if tap.input_arrangement != VectorArrangement::Rows {
+                return None;
+            }
+            batch.facts.real_vectors(batch.tensor(tap.input)?.shape())
         };
         let flags: Vec<Option<Vec<bool>>> = batches.iter().map(real_vectors).collect();
         let is_real = |(batch, vector): VectorPlace| flags[batch].as_ref().is_none_or(|flags| flags[vector]);
-        reader.places(|place| {
-            is_real(place) && (tap.batch.is_empty() || reader.meets(place, &tap.batch, &tap.input_arrangement))
-        })
+        // A MatMul may hold a stack of weight matrices, each of which is a layer. `tap.batch` then picks this layer's.
+        let is_for_layer =
+            |place| tap.batch.is_empty() || reader.is_multiplied_by(place, &tap.batch, &tap.input_arrangement);
+        reader.places(|place| is_real(place) && is_for_layer(place))
     }
 
-    /// Returns a function that gives W x at some places.
+    /// Returns a function that gives W x for the vectors at some places, as the rows of a matrix.
     ///
-    /// If the layer's bias is known, that is taken back out of its output. Otherwise its input is multiplied again, by
-    /// `pruned` or else by the dense weights.
+    /// If the layer's bias is known, W x is (y - bias) / alpha. Otherwise x is multiplied again, by `pruned` or else by
+    /// the dense weights.
     fn products<'b>(
         &self,
         index: usize,
@@ -46,9 +54,10 @@ impl Calibrator<'_> {
     ) -> Result<impl Fn(&[VectorPlace]) -> Dense<f32> + use<'b>> {
         let info = &self.weights.layers[index];
         let (reader, matrix) = match tap.bias {
-            Some(_) => {
-                (VectorReader::new(tensors(batches, tap.output, 0.0)?, &tap.output_arrangement, info.rows)?, None)
-            }
+            Some(_) => (
+                VectorReader::new(tensors(batches, tap.output, NO_ZERO_POINT)?, &tap.output_arrangement, info.rows)?,
+                None,
+            ),
             None => {
                 let matrix = match pruned {
                     Some(pruned) => pruned,
@@ -57,7 +66,7 @@ impl Calibrator<'_> {
                 (self.inputs(index, tap, batches)?, Some(matrix))
             }
         };
-        let factor = info.alpha.recip() as f32;
+        let inverse_alpha = info.alpha.recip() as f32;
         Ok(move |places: &[VectorPlace]| {
             let mut read = reader.read(places);
             if let Some(matrix) = &matrix {
@@ -65,7 +74,7 @@ impl Calibrator<'_> {
             }
             for row in read.values.chunks_mut(read.cols) {
                 for (y, bias) in row.iter_mut().zip(tap.bias.as_deref().unwrap_or_default()) {
-                    *y = (*y - bias) * factor;
+                    *y = (*y - bias) * inverse_alpha;
                 }
             }
             read
@@ -74,8 +83,9 @@ impl Calibrator<'_> {
 
     /// Adds the layer's inputs in `batches` to `statistics`.
     ///
-    /// With the same batches in the `dense` model, it also adds the outputs that a refit should aim at. Those are the
-    /// dense layer's, plus whatever the residual that they are added to has lost to earlier pruning.
+    /// With the same batches in the `dense` model, it also adds the target outputs, which a refit tries to give. A
+    /// target is the dense layer's W x. If the layer's output is added to a residual, the target also makes up for
+    /// what earlier pruning has changed in that residual.
     pub(super) fn gather(
         &self,
         index: usize,
@@ -88,15 +98,15 @@ impl Calibrator<'_> {
         let x = self.inputs(index, tap, batches)?;
         // Shapes that depend on the data may differ between the two models.
         let dense = dense.filter(|dense| self.inputs(index, tap, dense).is_ok_and(|dense_x| dense_x.has_shapes_of(&x)));
-        let aim = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
+        let dense_products = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
         let residuals = dense.and_then(|dense| residual_readers(tap, info.rows, dense, batches));
-        for places in Self::places(&x, tap, batches).chunks(CHUNK) {
-            let mut y = aim.as_ref().map(|aim| aim(places));
+        for places in Self::chosen_places(&x, tap, batches).chunks(CHUNK) {
+            let mut y = dense_products.as_ref().map(|products_at| products_at(places));
             if let (Some(y), Some(residuals)) = (&mut y, &residuals) {
                 let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places));
-                let factor = info.alpha.recip() as f32;
+                let inverse_alpha = info.alpha.recip() as f32;
                 for ((y, dense), sparse) in y.values.iter_mut().zip(dense.values).zip(sparse.values) {
-                    *y += (dense - sparse) * factor;
+                    *y += (dense - sparse) * inverse_alpha;
                 }
             }
             statistics.add(&x.read(places), y.as_ref());
@@ -121,7 +131,7 @@ impl Calibrator<'_> {
         let expected = self.products(index, tap, dense, None)?;
         let found = self.products(index, tap, sparse, pruned)?;
         let mut error = RelativeError::default();
-        for places in Self::places(&x, tap, dense).chunks(CHUNK) {
+        for places in Self::chosen_places(&x, tap, dense).chunks(CHUNK) {
             error.add(&expected(places).values, &found(places).values);
         }
         Ok(error.value())
@@ -135,8 +145,9 @@ fn residual_readers<'b>(
     dense: &'b [Batch],
     sparse: &'b [Batch],
 ) -> Option<[VectorReader<'b>; 2]> {
-    let read_like_output =
-        |batches, wire| VectorReader::new(tensors(batches, wire, 0.0).ok()?, &tap.output_arrangement, rows).ok();
+    let read_like_output = |batches, wire| {
+        VectorReader::new(tensors(batches, wire, NO_ZERO_POINT).ok()?, &tap.output_arrangement, rows).ok()
+    };
     let output = read_like_output(dense, tap.output)?;
     let residual = tap.residual?;
     let readers = [read_like_output(dense, residual)?, read_like_output(sparse, residual)?];

@@ -2,6 +2,8 @@
 //!
 //! Activations become unsigned bytes with one scale and zero point for each tensor. Weights become signed bytes with a
 //! scale for each output, and biases 32-bit integers at the scale of the sums.
+//!
+//! A *level* is such an integer: it stands for the real number (level - zero point) * scale.
 
 use std::collections::HashMap;
 
@@ -20,7 +22,7 @@ use crate::prune::{largest, level_of, scale_for, top_level_of};
 const STEPS: f32 = u8::MAX as f32;
 /// The size of the histogram on which the error of a range is estimated.
 const BINS: usize = 4096;
-/// Each end of a range is tried at this many shares of its extreme.
+/// Each end of a range is tried at this many evenly spaced points, between 0 and the most extreme value on its side.
 const SHARES: usize = 64;
 /// The largest level of a bias, which leaves the 32-bit sums room for the products.
 const LARGEST_BIAS: f32 = (1 << 27) as f32;
@@ -80,11 +82,11 @@ impl Histogram {
         self.counts.iter().enumerate().map(of_bin).sum()
     }
 
-    /// Returns the share of `extreme` that gives the least error as one end of the range, and of equals the widest.
+    /// Returns the end of the range, between 0 and `extreme`, that gives the least error. Ties go to the widest range.
     fn best_end(&self, extreme: f32, levels_for: impl Fn(f32) -> Quantisation) -> f32 {
         let ends = (1..=SHARES).rev().map(|share| extreme * share as f32 / SHARES as f32);
         let errors = ends.map(|end| (self.squared_error(levels_for(end)), end));
-        errors.min_by(|a, b| a.0.total_cmp(&b.0)).map_or(extreme, |(_, end)| end)
+        errors.min_by(|(a, _), (b, _)| a.total_cmp(b)).map_or(extreme, |(_, end)| end)
     }
 }
 
@@ -108,7 +110,7 @@ fn best_levels(parts: &[&[f32]]) -> Result<Quantisation> {
     Ok(if error(clipped) < error(whole) { clipped } else { whole })
 }
 
-/// Returns the values that a wire carries in all the batches, without those of padding.
+/// Returns the values that a wire carries in all the batches, without those of padding tokens.
 fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
     let mut parts = Vec::new();
     for batch in batches {
@@ -138,6 +140,7 @@ fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Quantisation) -> V
 /// The weights as levels, and the scale of each entry of `axis`, which is no less than its `least_scales`.
 fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tensor, Vec<f32>) {
     let outputs = weights.shape()[axis];
+    // In row-major order, this many neighbouring weights belong to the same output.
     let run = weights.shape()[axis + 1..].iter().product::<usize>();
     let each = || weights.values::<f32>().iter().enumerate().map(|(index, &weight)| (index / run % outputs, weight));
     let mut rows = vec![Vec::new(); outputs];
@@ -152,7 +155,9 @@ fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tens
     (Tensor::from_f32(weights.shape(), &levels).cast(Element::I8), scales)
 }
 
-/// Whether the samples all give a wire the same numbers. Its first axis is taken for theirs if it has their count.
+/// Whether the samples all give a wire the same numbers.
+///
+/// A tensor is split into samples along its first axis if that has one entry for each. Otherwise it is compared whole.
 fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
     let mut samples = Vec::new();
     for batch in batches {
@@ -164,9 +169,11 @@ fn is_same_in_all(batches: &[Batch], wire: WireId) -> bool {
 }
 
 impl Calibrator<'_> {
-    /// The scheme's layers whose input the samples show no range for: it is 0, or never moves though they differ.
+    /// Returns the scheme's layers for whose input the samples show no range. Such an input is all zeros, or is the
+    /// same for all the samples although the samples differ.
     ///
-    /// The state of a streaming model is often sampled so, and would be clipped or rounded away once it is live.
+    /// The state of a streaming model is often sampled like that. Its values in real use would then be clipped or
+    /// rounded away.
     pub fn unranged_layers(&self, scheme: &QuantisationScheme) -> Result<Vec<usize>> {
         let mut stream = self.stream(self.fitted());
         let samples_differ = self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));

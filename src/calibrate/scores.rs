@@ -4,6 +4,9 @@ use std::fmt;
 
 use serde::Serialize;
 
+/// The last words of each warning that says why the samples' labels give no top-1. `eval` finds the warning by them.
+pub(crate) const NO_TOP1: &str = "no top-1";
+
 /// One output of a model in an [`Accuracy`](crate::Accuracy).
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]

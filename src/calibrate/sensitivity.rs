@@ -24,7 +24,7 @@ pub(super) struct Sensitivity {
 }
 
 impl Calibrator<'_> {
-    /// For each layer, how many vectors it multiplies for one sample. A layer that cannot be watched counts one.
+    /// For each layer, how many vectors it multiplies for one sample. A layer that has no tap counts one.
     pub fn vectors_per_sample(&self) -> Result<Vec<f64>> {
         let weights = self.weights;
         let first = &self.batches.all[..1];
@@ -36,6 +36,7 @@ impl Calibrator<'_> {
             let Ok(tap) = self.model.traced.tap(layer) else { continue };
             // An operator that leads to no output does no work.
             if stream.advance(&[tap.input], &Edits::default()).is_ok() {
+                // In a MatMul with a stack of weight matrices, each matrix is a layer, and they share the vectors.
                 let matrices: usize = tap.batch.iter().map(|&(_, length)| length).product();
                 let total = self.inputs(layer, &tap, &stream.batches).at(weights.place(layer))?.total();
                 vectors[layer] = total.div_ceil(matrices) as f64 / first[0].facts.samples as f64;
@@ -64,7 +65,7 @@ impl Calibrator<'_> {
         let mut all = Vec::new();
         for (index, recipe) in searched {
             let family = self.family(index);
-            // With nothing before it to repair, a refit ranks as the much faster sweep does.
+            // With no earlier pruning to repair, a refit ranks the layers as the much faster SparseGPT does.
             let method = if recipe.method == Method::Refit { Method::Sparsegpt } else { recipe.method };
             let mut start = self.stream(probes);
             let mut statistics = None;

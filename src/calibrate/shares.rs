@@ -1,7 +1,8 @@
 //! `--keep-macs` and `--max-drop`: each layer's share of zeros, from its sensitivity and its work.
 //!
-//! Each layer is pruned alone to a few shares, and a curve is laid through its errors. Taking the squares of those
-//! to add up, zeros go a little at a time to the layer where they cost least for the work that they save.
+//! Each layer is pruned alone to a few shares, and a curve is laid through its errors. The squares of the layers'
+//! errors are assumed to add up. Zeros then go, a little at a time, to the layer where they add the least error for the
+//! *work* that they save. Work is counted in multiply-adds for one sample.
 
 use super::budget::{Ranking, search_patterns};
 use super::calibrator::{Calibrator, PruningRun};
@@ -18,9 +19,9 @@ const PROBING_WORK: f64 = 2e11;
 const GREATEST_SHARE: f64 = 0.97;
 /// Zeros are handed out in steps of this share of a layer.
 const SHARE_STEP: f64 = 0.005;
-/// A share has this many parts, so that a file of rules can state it exactly.
+/// A share of zeros is a multiple of one over this number, so that a file of rules can state it exactly.
 const SHARE_PARTS: f64 = 1e4;
-/// `--max-drop` halves the open shares this many times.
+/// `--max-drop` bisects the share of the work to keep this many times.
 const HALVINGS: usize = 6;
 
 /// Gives each layer its sparsity, for any share of the model's multiply-adds that is to be kept.
@@ -30,7 +31,8 @@ pub(super) struct SparsityAllocator {
     total: f64,
     /// The multiply-adds that the rules and the zeros of the input leave, before any choice.
     left: f64,
-    /// The work of one weight of each layer. A share is rounded to whole weights.
+    /// The work of one weight of each layer, summed. This much more is saved, since shares are rounded to whole
+    /// weights.
     rounding: f64,
     errors: ErrorModel,
 }
@@ -51,9 +53,10 @@ struct ErrorCurve {
 }
 
 impl ErrorCurve {
-    /// Predicts the squared error, which is near a power of the odds of a zero.
+    /// Predicts the squared error, which is roughly a power of the odds `share / (1 - share)`.
     ///
-    /// So its logarithm is interpolated over the log-odds, between the middle probe and the one on the side of `share`.
+    /// The logarithm of the error is therefore taken to be linear in the logarithm of the odds. The line goes through
+    /// the middle one of [`PROBED_SHARES`], and its neighbour on the side of `share`.
     fn error(&self, share: f64) -> f64 {
         const LEAST_POWER: f64 = 1.0;
         const MIDDLE: usize = 1;
@@ -66,14 +69,15 @@ impl ErrorCurve {
     }
 }
 
-/// The share of each layer that together save `needed` multiply-adds, or as many as can be.
+/// Returns a share of zeros for each curve. Together they save `needed` multiply-adds, or else as many as they can.
 fn allot(curves: &[ErrorCurve], mut needed: f64) -> Vec<f64> {
     let mut shares: Vec<f64> = curves.iter().map(|curve| curve.zeros).collect();
+    // The price of one more step is the error that it adds, relative to the family's work.
     let price = |curve: &ErrorCurve, share: f64| (curve.error(share + SHARE_STEP) - curve.error(share)) / curve.work;
     while needed > 0.0 {
         let open = (0..curves.len()).filter(|&index| shares[index] < GREATEST_SHARE && curves[index].work > 0.0);
         let prices = open.map(|index| (price(&curves[index], shares[index]), index));
-        let Some((_, index)) = prices.min_by(|a, b| a.0.total_cmp(&b.0)) else { break };
+        let Some((_, index)) = prices.min_by(|(a, _), (b, _)| a.total_cmp(b)) else { break };
         let wanted = shares[index] + SHARE_STEP.min(needed / curves[index].work);
         // The share is rounded up to whole parts, and grows by at least one so that the loop ends.
         let parts = (wanted * SHARE_PARTS).ceil().max((shares[index] * SHARE_PARTS).round() + 1.0);
@@ -86,7 +90,7 @@ fn allot(curves: &[ErrorCurve], mut needed: f64) -> Vec<f64> {
 
 impl SparsityAllocator {
     /// The least share of the work that can be kept.
-    fn least(&self) -> f64 {
+    fn least_kept(&self) -> f64 {
         let saved = match &self.errors {
             ErrorModel::Curves(curves) => {
                 curves.iter().map(|curve| curve.work * (GREATEST_SHARE - curve.zeros).max(0.0)).sum()
@@ -101,7 +105,7 @@ impl SparsityAllocator {
         let needed = self.left - kept * self.total;
         let curves = match &self.errors {
             ErrorModel::Curves(curves) => curves,
-            ErrorModel::Patterns(ranking) => return ranking.saving(needed, &self.recipes),
+            ErrorModel::Patterns(ranking) => return ranking.recipes_that_save(needed, &self.recipes),
         };
         let mut recipes = self.recipes.clone();
         let shares = allot(curves, if needed > 0.0 { needed + self.rounding } else { 0.0 });
@@ -115,7 +119,7 @@ impl SparsityAllocator {
     }
 }
 
-/// How much of top-1 pruning has lost, or else of agreement with the dense model, in percentage points.
+/// The percentage points that pruning has cost: of top-1, or without labels of agreement with the dense model.
 pub(super) struct AccuracyDrop {
     pub points: f64,
     pub standard_error: f64,
@@ -127,13 +131,16 @@ impl AccuracyDrop {
         let metric = metrics.top1.or(metrics.agreement)?;
         Some(Self {
             points: 100.0 * (metric.dense? - metric.pruned),
+            // A single sample has no standard error, and is taken to be wholly uncertain.
             standard_error: 100.0 * metric.standard_error.unwrap_or(1.0),
         })
     }
 }
 
 impl Calibrator<'_> {
-    /// Measures the layers whose recipes ask for a search. `vectors` says how many each multiplies for one sample.
+    /// Measures the layers whose recipes ask for a search.
+    ///
+    /// `vectors` says how many vectors each layer multiplies for one sample.
     pub(super) fn allocator(
         &self,
         recipes: &[Option<Recipe>],
@@ -180,10 +187,11 @@ impl Calibrator<'_> {
 
     /// Prunes so that the share `kept` of the multiply-adds is left.
     pub(super) fn prune_to_share(&self, allocator: &SparsityAllocator, kept: f64) -> Result<PruningRun> {
-        if kept < allocator.least() {
+        if kept < allocator.least_kept() {
+            // The figure is rounded up, so that the user can give it as it is printed.
             return Err(Error::option(format!(
                 "--keep-macs is {kept}, but the layers that may be pruned leave at least {:.3} of the work",
-                (allocator.least() * 1e3).ceil() / 1e3
+                (allocator.least_kept() * 1e3).ceil() / 1e3
             )));
         }
         self.prune(&allocator.recipes(kept))
@@ -198,7 +206,7 @@ impl Calibrator<'_> {
         points: f64,
         finish: &dyn Fn(PruningRun) -> Result<PruningRun>,
     ) -> Result<(f64, PruningRun)> {
-        let mut failed = allocator.least();
+        let mut failed = allocator.least_kept();
         let mut within = 1.0;
         let mut best = None;
         for _ in 0..HALVINGS {

@@ -20,6 +20,8 @@ use crate::model::{RunnableModel, Traced, Weights};
 
 /// How many operators have their weights in memory at a time.
 const OPERATORS_AT_A_TIME: usize = 32;
+/// The zero point with which [`tensors`] and [`real`] give the elements as they are.
+pub(super) const NO_ZERO_POINT: f32 = 0.0;
 
 /// A model with what is known of its wires, which all the streams through it share.
 pub(super) struct TracedModel<'a> {
@@ -78,8 +80,8 @@ struct Segment<'a> {
     constants: Vec<(WireId, Item)>,
 }
 
-/// A stream with one segment to go. Each batch takes it alone, so that only one's outputs are in memory for each
-/// thread.
+/// A stream with one segment to go. Each batch runs that segment on its own, so that a thread holds the outputs of
+/// only one batch at a time.
 pub(super) struct LastSegment<'a> {
     segment: Segment<'a>,
     targets: Vec<WireId>,
@@ -147,8 +149,8 @@ impl<'a> Stream<'a> {
         Ok(())
     }
 
-    /// Runs on until only the last few operators before `targets` are left.
-    pub fn approach(mut self, targets: &[WireId], edits: &'a Edits) -> Result<LastSegment<'a>> {
+    /// Runs on until only the last few operators before `targets` are left, and returns those as a segment.
+    pub fn advance_to_last_segment(mut self, targets: &[WireId], edits: &'a Edits) -> Result<LastSegment<'a>> {
         let order = self.order(targets)?;
         let (first, last) = order.split_at(order.len().saturating_sub(OPERATORS_AT_A_TIME));
         for operators in first.chunks(OPERATORS_AT_A_TIME) {
@@ -211,7 +213,7 @@ pub(super) fn tensors(batches: &[Batch], wire: WireId, zero_point: f32) -> Resul
     Ok(tensors)
 }
 
-/// Returns a tensor's elements as f32. Those of any other type have `zero_point` taken off.
+/// Returns a tensor's elements as f32. `zero_point` is subtracted unless they are f32 already.
 pub(super) fn real(tensor: &Tensor, zero_point: f32) -> Cow<'_, [f32]> {
     match tensor.element() {
         Element::F32 => Cow::Borrowed(tensor.values()),

@@ -50,7 +50,8 @@ fn last_axis(tensor: &Tensor) -> usize {
 
 /// Runs the model on a batch, and returns one of its outputs if that is a tensor of f32.
 fn float_output(model: &TracedModel<'_>, batch: Batch, output: usize) -> Result<Option<Tensor>> {
-    let outputs = Stream::new(model, &[batch]).approach(&model.outputs(), &Edits::default())?.finish(0)?;
+    let outputs =
+        Stream::new(model, &[batch]).advance_to_last_segment(&model.outputs(), &Edits::default())?.finish(0)?;
     Ok(outputs.into_iter().nth(output).flatten().filter(|tensor| tensor.element() == Element::F32))
 }
 

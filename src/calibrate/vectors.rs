@@ -20,12 +20,17 @@ pub(super) const CHUNK: usize = 512;
 const VECTORS_PER_ELEMENT: usize = 64;
 /// Vectors are never thinned to fewer than about this many.
 const FEWEST_THINNED: usize = 1 << 15;
+/// Thinning has a fixed seed, so that every run keeps the same vectors.
+const THINNING_SEED: u64 = 0;
+/// A thread is given at least this many vectors to copy.
+const FEWEST_PER_TASK: usize = 64;
 
 /// A tensor of real numbers, in row-major order.
 pub(super) struct RealTensor<'a> {
     pub shape: Vec<usize>,
     pub values: Cow<'a, [f32]>,
 }
+
 /// The index of a tensor, and the index of a vector in it.
 pub(super) type VectorPlace = (usize, usize);
 
@@ -44,6 +49,7 @@ enum Unfolding {
 
 /// A Conv's geometry on images of one size.
 struct Patches {
+    /// How many channels the layer reads. Each group of a grouped Conv reads its own, from `first_channel` on.
     channels: usize,
     first_channel: usize,
     /// The elements of one channel.
@@ -73,6 +79,7 @@ impl PatchAxis {
         if stride == 0 {
             return None;
         }
+        // A dilated kernel covers this many inputs, from its first tap to its last.
         let span = kernel.checked_sub(1)?.checked_mul(dilation)? + 1;
         // This much padding gives an output for every `stride` inputs.
         let same = ((inputs.div_ceil(stride) - 1) * stride).checked_add(span)?.saturating_sub(inputs);
@@ -120,26 +127,30 @@ impl<'a> VectorReader<'a> {
         (0..self.tensors.len()).map(|tensor| self.count(tensor)).sum()
     }
 
-    /// The places that `is_wanted`, thinned at random where there are more than a fit can gain from.
+    /// Returns the places for which `is_wanted` holds, thinned at random where there are more than a fit can gain from.
     pub fn places(&self, is_wanted: impl Fn(VectorPlace) -> bool) -> Vec<VectorPlace> {
         let all =
             || (0..self.tensors.len()).flat_map(|tensor| (0..self.count(tensor)).map(move |index| (tensor, index)));
         let count = all().filter(|&place| is_wanted(place)).count();
         let most = (VECTORS_PER_ELEMENT * self.width).max(FEWEST_THINNED);
-        let mut random = Random(0);
+        let mut random = Random(THINNING_SEED);
         all().filter(|&place| is_wanted(place) && random.below(count) < most).collect()
     }
 
-    /// Whether a product with a batch of weight matrices pairs this vector with the matrix at `batch`.
+    /// Whether a MatMul with a stack of weight matrices multiplies this vector by the matrix that `batch` picks.
     ///
-    /// `batch` has that matrix's index and the length for each leading axis. An axis of length 1 is broadcast.
-    pub fn meets(
+    /// For each leading axis of the weights, `batch` has that matrix's index and the axis's length. An axis of length 1
+    /// is broadcast.
+    pub fn is_multiplied_by(
         &self,
         (tensor, vector): VectorPlace,
         batch: &[(usize, usize)],
         arrangement: &VectorArrangement,
     ) -> bool {
-        let [leading @ .., rows, columns] = &self.tensors[tensor].0.shape[..] else { return true };
+        let (RealTensor { shape, .. }, _) = &self.tensors[tensor];
+        let [leading @ .., rows, columns] = &shape[..] else { return true };
+        // This counts the input's matrices in row-major order. It is split into an index for each axis, last axis
+        // first.
         let mut matrix = vector / if *arrangement == VectorArrangement::Rows { rows } else { columns };
         leading.iter().rev().zip(batch.iter().rev()).all(|(&tensor_length, &(index, length))| {
             let position = matrix % tensor_length;
@@ -155,12 +166,14 @@ impl<'a> VectorReader<'a> {
     /// Returns a matrix with a row for the vector at each place.
     pub fn read(&self, places: &[VectorPlace]) -> Dense<f32> {
         let mut matrix = zeros(places.len(), self.width);
-        matrix.values.par_chunks_mut(self.width).zip(places).with_min_len(64).for_each(|(row, &(tensor, vector))| {
+        let rows = matrix.values.par_chunks_mut(self.width);
+        rows.zip(places).with_min_len(FEWEST_PER_TASK).for_each(|(row, &(tensor, vector))| {
             let (RealTensor { values, .. }, unfolding) = &self.tensors[tensor];
             match *unfolding {
                 Unfolding::Columns(1) => row.copy_from_slice(&values[vector * self.width..][..self.width]),
                 Unfolding::Columns(columns) => {
-                    copy_strided(&values[vector / columns * columns * self.width + vector % columns..], columns, row);
+                    let matrix_start = vector / columns * columns * self.width;
+                    copy_strided(&values[matrix_start + vector % columns..], columns, row);
                 }
                 Unfolding::Patches(ref patches) => patches.read(values, vector, row),
             }
@@ -189,6 +202,7 @@ impl Patches {
         Some(Self { channels: conv.channels, first_channel, plane, image: plane * channels, axes })
     }
 
+    /// How many patches one image has: one for each position of the output.
     fn positions(&self) -> usize {
         self.axes.iter().map(|axis| axis.outputs).product()
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::stages::prune::TextSampling;
-use crate::calibrate::{Metrics, OutputError, SamplePaths, Samples, evaluate};
+use crate::calibrate::{Metrics, NO_TOP1, OutputError, SamplePaths, Samples, evaluate};
 use crate::error::{Context, Error, Result, one_line};
 use crate::model::Weights;
 
@@ -52,8 +52,9 @@ pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text
     let Metrics { top1, perplexity, .. } = measured.metrics;
     let warnings: Vec<String> = batches.warnings.into_iter().chain(measured.warning.clone()).collect();
     if dense.is_none() && top1.or(perplexity).is_none() {
+        // If the samples have labels that could not be used, a warning says why, and is the better advice.
         let usual = "add --against with the dense model, or an array `labels` to the samples";
-        let reason = warnings.iter().find(|warning| warning.ends_with("top-1")).map_or(usual, String::as_str);
+        let reason = warnings.iter().find(|warning| warning.ends_with(NO_TOP1)).map_or(usual, String::as_str);
         return Err(Error::option(format!("there is nothing to measure: {reason}")));
     }
     let error = measured.error();
@@ -68,6 +69,8 @@ impl fmt::Display for Evaluation {
         for output in outputs {
             writeln!(f, "output {}: error {:.4}", one_line(&output.name), output.error)?;
         }
-        writeln!(f, "{metrics}on {measured_samples} samples; ± is one standard error")
+        // Each metric prints as a whole line.
+        write!(f, "{metrics}")?;
+        writeln!(f, "on {measured_samples} samples; ± is one standard error")
     }
 }

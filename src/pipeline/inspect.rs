@@ -1,10 +1,12 @@
-//! `inspect`: which layers qualify, and why the others do not.
+//! `inspect`: describes each layer of a file, and says which would be pruned and why the others would not.
+//!
+//! It can also check that the layers fit an N:M pattern already, and draw their non-zeros.
 
 use std::path::PathBuf;
 
 use super::stages::encode::BYTES_PER_NONZERO;
 use super::stages::load::LayerLoader;
-use super::stages::select::{LayerChoices, Selection, unchecked};
+use super::stages::select::{LayerChoices, Selection, why_not_checkable};
 use crate::error::{Result, one_line};
 use crate::io::refuse_to_overwrite_input;
 use crate::matrix::{Layer, Matrix, Pattern, Sparse};
@@ -18,7 +20,8 @@ use crate::report::{analyze, plot};
 pub struct InspectOptions {
     /// Which layers to look at.
     pub layers: Selection,
-    /// A pattern that every layer must fit which pruning to it would take. See [`Inspection::violation`].
+    /// A pattern that the layers must fit. A layer that pruning would leave dense is exempt. See
+    /// [`Inspection::violation`].
     pub require: Option<Pattern>,
     /// A `.png` file to draw the layers' non-zeros in. For a build folder, it shows their packed forms too.
     pub plot: Option<PathBuf>,
@@ -41,16 +44,16 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
     let selected: Vec<usize> = (0..weights.layers.len()).filter(|&index| choices.is_selected(index)).collect();
     let drawn = if sheet.is_some() { &selected[..selected.len().min(plot::MOST_LAYERS)] } else { &[] };
     // A layer of a build folder has a second picture, of its packed form.
-    let side =
-        plot::side_for(selected.iter().map(|&index| 1 + usize::from(weights.built_layer(index).is_some())).sum());
+    let picture_count = selected.iter().map(|&index| 1 + usize::from(weights.built_layer(index).is_some())).sum();
+    let side_pixels = plot::side_for(picture_count);
 
     let is_selected = |index| choices.is_selected(index);
     let inspected = LayerLoader::new(&weights, "inspecting").map(is_selected, |index, layer, _| {
         let layer = into_sparse(&weights, layer.into_owned())?;
         let pictures = match weights.built_layer(index) {
             _ if !drawn.contains(&index) => Vec::new(),
-            Some(built) => plot::of_built_layer(&built, side)?,
-            None => vec![plot::of_sparse(&layer.matrix, None, side)],
+            Some(built) => plot::of_built_layer(&built, side_pixels)?,
+            None => vec![plot::of_sparse(&layer.matrix, None, side_pixels)],
         };
         Ok((inspect_layer(&weights, &choices, index, &layer, options.require), pictures))
     })?;
@@ -75,8 +78,11 @@ pub fn inspect(weights: Weights, options: &InspectOptions) -> Result<Inspection>
     Ok(inspection)
 }
 
-/// An input with no layers is no error here, since the point is to learn why. A `--require` that checks nothing is.
+/// Chooses the layers to describe. Fails if `--require` would check none of them.
+///
+/// Without `--require`, an input with no layers is no error, since the user may be asking why it has none.
 fn select_layers(weights: &Weights, options: &InspectOptions) -> Result<LayerChoices> {
+    // Whether a Conv has too few channels to be pruned depends on the pattern. Without one, the usual 2:4 is assumed.
     let pattern = options.require.unwrap_or(Pattern::TWO_OF_FOUR);
     let choices = LayerChoices::without_pruning(weights, &options.layers, Some(pattern))?;
     let is_any_checked = choices.layers.iter().any(|choice| choice.is_selected && choice.left_dense.is_none());
@@ -86,6 +92,7 @@ fn select_layers(weights: &Weights, options: &InspectOptions) -> Result<LayerCho
     Ok(choices)
 }
 
+/// Makes the layer's matrix sparse, if its non-zeros fit the limit on memory.
 fn into_sparse(weights: &Weights, layer: Layer) -> Result<Layer<Sparse>> {
     if !matches!(layer.matrix, Matrix::Sparse(_)) {
         let nnz = layer.matrix.survey(1.0).nonzeros;
@@ -112,7 +119,10 @@ fn inspect_layer(
     }
 }
 
-/// Joins the layers' findings. `--require` fails at the first layer that breaks it, or else on weights out of reach.
+/// Joins the layers' findings.
+///
+/// `--require` fails at the first layer that breaks the pattern. It also fails if the model multiplies by weights that
+/// could not be read as a layer, since those were not checked.
 fn summarise(
     weights: &Weights,
     choices: &LayerChoices,
@@ -121,7 +131,8 @@ fn summarise(
 ) -> Inspection {
     let mut violation = layers.iter().find_map(|layer| layer.violation.clone());
     if violation.is_none() && options.require.is_some() {
-        violation = unchecked(weights, &options.layers).map(|reason| one_line(&format!("{}: {reason}", weights.label)));
+        violation =
+            why_not_checkable(weights, &options.layers).map(|reason| one_line(&format!("{}: {reason}", weights.label)));
     }
     let report = choices.report(weights);
     Inspection {

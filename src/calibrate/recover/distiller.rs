@@ -2,7 +2,7 @@
 //!
 //! Both are lowered to graphs whose inputs are the model's and then the parameters, and whose outputs are what the loss
 //! reads. Besides the model's outputs those are *hints*: the running sums of a residual network, which give the early
-//! layers a nearer aim. If the model is quantised, the student rounds its activations too.
+//! layers a target close to them. If the model is quantised, the student rounds its activations too.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -71,7 +71,7 @@ fn output_nodes(graph: &Graph) -> Vec<NodeId> {
     graph.outputs.iter().map(|output| output.node).collect()
 }
 
-/// Makes each product read a transposed matrix where it lies.
+/// Where a MatMul's right operand is a transpose, makes the MatMul read the original matrix, so that no copy is made.
 fn absorb_transposes(mut graph: Graph) -> Graph {
     for id in 0..graph.nodes.len() {
         let Op::MatMul { transposed: [left, right] } = graph.nodes[id].op else { continue };
@@ -87,7 +87,7 @@ fn absorb_transposes(mut graph: Graph) -> Graph {
 }
 
 /// Rounds an activation as the quantised model will. The gradient passes straight through the rounding.
-fn rounded(builder: &Builder, x: &Value, levels: Quantisation) -> Result<Value> {
+fn round_activation(builder: &Builder, x: &Value, levels: Quantisation) -> Result<Value> {
     builder.set_origin(|| SEEN_THROUGH.into());
     let [low, high] = levels.ends().map(f64::from);
     let scale = f64::from(levels.scale);
@@ -113,7 +113,10 @@ fn loss_terms(calibrator: &Calibrator<'_>) -> Vec<LossTerm> {
     terms
 }
 
-/// Returns the term for an output. It is taken before any last squashing, whose input says more than its result does.
+/// Returns the term for an output.
+///
+/// If the output comes from a Softmax, a Sigmoid or an ArgMax, the term compares that operator's input instead, which
+/// says more than its result does.
 fn output_term(network: &Network, mut wire: WireId, mut loss: Loss) -> LossTerm {
     while let Some(producer) = network.producer(wire)
         && let Some(input) = producer.input(0)
@@ -139,6 +142,7 @@ impl TrainingGraphs {
     pub fn multiply_adds(&self) -> f64 {
         let nodes = &self.teacher.nodes;
         let per_element = |id: NodeId| match (&nodes[id].op, &nodes[id].inputs[..]) {
+            // An element of a product takes a multiply-add for each term of its sum.
             (Op::Conv { .. }, &[_, weights]) => nodes[weights].ty.shape[1..].iter().product(),
             (Op::MatMul { transposed }, &[a, _]) => {
                 nodes[a].ty.shape[nodes[a].ty.shape.len() - 1 - usize::from(transposed[0])]
@@ -148,6 +152,7 @@ impl TrainingGraphs {
         (0..nodes.len()).map(|id| nodes[id].ty.count() as f64 * per_element(id) as f64).sum()
     }
 
+    /// Finds how many parameters the gradient of the outputs gets to, and what keeps it from the others.
     pub fn reach(&self) -> GradientReach {
         let graph = &self.student;
         let is_reached = graph.reached_from(&output_nodes(graph)[..self.outputs]);
@@ -224,7 +229,7 @@ impl<'a> Distiller<'a> {
                 return Ok(x.clone());
             };
             if !rounded_points.borrow().contains_key(&point) {
-                rounded_points.borrow_mut().insert(point, rounded(&builder, x, self.ranges[point])?);
+                rounded_points.borrow_mut().insert(point, round_activation(&builder, x, self.ranges[point])?);
             }
             Ok(rounded_points.borrow()[&point].clone())
         };
@@ -262,12 +267,15 @@ impl<'a> Distiller<'a> {
     pub fn loss(&self, batch: &Batch, values: &[Tensor]) -> Result<f64> {
         let (graphs, expected) = self.run_teacher(batch)?;
         let found = graphs.student.evaluate(&self.student_inputs(batch, values))?;
+        // The weight scales only the gradient, which is not used here.
+        let weight = 1.0;
         let loss_of = |term: usize| {
-            let (loss, _) = self.terms[term].loss.with_gradient(&batch.facts, &expected[term], &found[term], 1.0);
+            let (loss, _gradient) =
+                self.terms[term].loss.with_gradient(&batch.facts, &expected[term], &found[term], weight);
             loss
         };
-        let float_terms = (0..graphs.outputs).filter(|&term| found[term].element() == Element::F32);
-        Ok(float_terms.map(loss_of).sum::<f64>() / graphs.outputs as f64)
+        let floterm_gradients = (0..graphs.outputs).filter(|&term| found[term].element() == Element::F32);
+        Ok(floterm_gradients.map(loss_of).sum::<f64>() / graphs.outputs as f64)
     }
 
     /// Returns the gradient of the whole loss for each parameter that it gets to, by backpropagation.
@@ -275,14 +283,14 @@ impl<'a> Distiller<'a> {
         let (graphs, expected) = self.run_teacher(batch)?;
         let results = graphs.student.evaluate_all(&self.student_inputs(batch, values))?;
         let hints = self.terms.len() - graphs.outputs;
-        let mut at_terms = Vec::new();
+        let mut term_gradients = Vec::new();
         for ((term, node), expected) in self.terms.iter().zip(output_nodes(&graphs.student)).zip(&expected) {
             if expected.element() == Element::F32 {
                 let weight = if term.is_hint { HINT_WEIGHT / hints as f32 } else { 1.0 / graphs.outputs as f32 };
                 let (_, gradient) = term.loss.with_gradient(&batch.facts, expected, &results[node], weight);
-                at_terms.push((node, gradient));
+                term_gradients.push((node, gradient));
             }
         }
-        graphs.student.gradients(results, at_terms, &graphs.parameters, self.calibrator.model.limits)
+        graphs.student.gradients(results, term_gradients, &graphs.parameters, self.calibrator.model.limits)
     }
 }

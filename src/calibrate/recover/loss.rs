@@ -8,13 +8,14 @@ use crate::prune::dot;
 pub(super) enum Loss {
     /// The square of the relative error.
     Squared,
-    /// The square of the relative error once each vector's mean is taken off, which a softmax would ignore.
+    /// The square of the relative error after each vector's mean is subtracted, since a softmax ignores the mean.
     CentredSquared,
-    /// The Kullback-Leibler divergence between the softmaxes. Most of a vocabulary's scores are too low to matter.
+    /// The Kullback-Leibler divergence between the softmaxes. It suits a language model, where most of the scores are
+    /// too low to matter.
     Divergence,
 }
 
-/// Subtracts the mean, which leaves out the infinities of a mask.
+/// Subtracts the mean from each value. The infinities of a mask do not count toward the mean.
 fn centre(values: &mut [f32]) {
     let unmasked = || values.iter().filter(|value| !value.is_infinite());
     let mean = unmasked().sum::<f32>() / unmasked().count().max(1) as f32;
@@ -43,7 +44,7 @@ fn log_softmax(scores: &mut [f32]) {
 }
 
 impl Loss {
-    /// Returns the loss without the padding, and its gradient with respect to `found` times `weight`.
+    /// Returns the loss, and `weight` times its gradient with respect to `found`. Padding tokens do not count.
     pub fn with_gradient(self, facts: &BatchFacts, expected: &Tensor, found: &Tensor, weight: f32) -> (f64, Tensor) {
         let mut gradient = Tensor::zeros(found.ty.clone());
         let derivatives = gradient.values_mut::<f32>();
@@ -76,7 +77,8 @@ impl Loss {
     }
 }
 
-/// A loss is `loss / size`. Each method adds one vector, and replaces `found` with its gradient but for a factor.
+/// A loss is `loss / size`. Each method adds one vector, and replaces `found` with its gradient, up to a factor
+/// that [`Loss::with_gradient`] applies at the end.
 #[derive(Default)]
 struct LossSums {
     loss: f64,

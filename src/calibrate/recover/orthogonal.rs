@@ -1,12 +1,12 @@
 //! Muon's direction, from "Muon: An optimizer for hidden layers in neural networks" by Jordan and others.
 //!
-//! A layer's gradient is dominated by a few directions. Giving all their singular values about the same size lets the
+//! A layer's gradient is dominated by a few directions. Giving all its singular values about the same size lets the
 //! weak directions learn as fast as the strong ones.
 
 use crate::matrix::Dense;
 use crate::prune::{dot, product, view};
 
-/// The odd polynomial of a Newton-Schulz iteration, which takes singular values toward 1.
+/// The coefficients of s, s³ and s⁵ in a Newton-Schulz iteration, which takes each singular value s toward 1.
 const POLYNOMIAL: [f32; 3] = [3.4445, -4.7750, 2.0315];
 const ITERATIONS: usize = 5;
 
@@ -19,11 +19,14 @@ pub(super) fn work(rows: usize, cols: usize) -> f64 {
 
 /// Keeps the singular vectors, and brings the singular values near to 1.
 pub(super) fn orthogonalise(matrix: &mut Dense<f32>) {
+    // Dividing by the Frobenius norm leaves no singular value above 1, as the iteration needs.
     let size = dot(&matrix.values, &matrix.values).sqrt().max(f32::MIN_POSITIVE);
     for value in &mut matrix.values {
         *value /= size;
     }
     let [linear, cubic, quintic] = POLYNOMIAL;
+    // With G = X Xᵀ, an iteration makes X into (linear I + cubic G + quintic G²) X. For a tall X, the same product is
+    // taken from the right with G = Xᵀ X, which is the smaller matrix.
     let is_wide = matrix.rows <= matrix.cols;
     for _ in 0..ITERATIONS {
         let x = view(matrix);

@@ -16,7 +16,8 @@ use crate::prune::{dot, level_of, scale_for, top_level_of};
 
 /// The greatest learning rate, as a share of the root mean square of a tensor's non-zeros.
 const RATE: f32 = 0.01;
-/// Muon takes this share of the rate, since it moves every weight by about its rate and Adam moves few so far.
+/// Muon takes only this share of the rate. Its step moves a typical weight by the whole rate, and Adam's moves most
+/// weights by much less.
 const MUON_SHARE: f32 = 0.15;
 /// A bias or a gain counts as at least this large, since one of zeros would otherwise never move.
 const LEAST_SIZE: f32 = 0.01;
@@ -48,9 +49,11 @@ pub(super) struct Parameter {
     uses_muon: bool,
 }
 
-/// The row of each element, and the top level that each row keeps while it is trained.
+/// Rounds a layer's weights to bytes, with one scale for each row.
 struct ByteRounding {
+    /// For each element of the tensor, its row of the layer.
     rows: Vec<u32>,
+    /// For each row, the level that its largest weight is rounded to. It stays the same during training.
     top_levels: Vec<f32>,
 }
 
@@ -81,7 +84,7 @@ impl Parameter {
         self.latent.len()
     }
 
-    /// Returns the values as they would be stored. Their gradient is taken for that of the latent ones.
+    /// Returns the values as they would be stored. The gradient of these values is applied to the latent ones.
     pub fn used(&self) -> Tensor {
         let mut used = Tensor::from_f32(self.dense.shape(), &self.latent);
         let values = used.values_mut::<f32>();
@@ -95,7 +98,7 @@ impl Parameter {
         used
     }
 
-    /// Its rows and columns, if it is the weights of a layer.
+    /// The tensor's rows and columns, if it is the weights of a layer and has more than one of each.
     fn matrix(&self) -> Option<(usize, usize)> {
         let rows = *self.dense.shape().first().filter(|&&rows| self.is_masked && 1 < rows && rows < self.count())?;
         Some((rows, self.count() / rows))
@@ -131,6 +134,7 @@ impl Parameter {
     /// Takes one step, at `share` of the greatest learning rate.
     pub fn descend(&mut self, gradient: &[f32], share: f32) {
         // One sample that overflows must not spoil the run.
+        // A fold has no early exit, unlike `all`, and so can use vector instructions.
         if !gradient.iter().fold(true, |is_finite, derivative| is_finite & (derivative * derivative).is_finite()) {
             return;
         }
@@ -167,6 +171,7 @@ fn after_layers(network: &Network, operators: &HashSet<usize>) -> Vec<bool> {
 
 /// Whether the operator takes `wire` as a bias or as a norm's gain.
 fn is_bias_or_gain(operator: &Operator, wire: WireId) -> bool {
+    // These are the positions among the operator's inputs where ONNX has a bias or a gain.
     let positions: &[usize] = match operator.kind.as_str() {
         "Conv" | "ConvTranspose" | "Gemm" => &[2],
         "Add" | "Mul" => &[0, 1],
@@ -178,7 +183,8 @@ fn is_bias_or_gain(operator: &Operator, wire: WireId) -> bool {
 
 /// Finds what to train, with its values as `edits` has them.
 ///
-/// That is the float weights of the layers that `is_trained`, and the biases and gains that come after them.
+/// The parameters are the float weights of the layers that `is_trained` marks, and the biases and gains that come after
+/// them.
 pub(super) fn find_parameters(
     calibrator: &Calibrator<'_>,
     is_trained: &[bool],
@@ -228,7 +234,8 @@ pub(super) fn find_parameters(
 
 /// Returns for each operator whether its bias or gain may be trained.
 ///
-/// It must come after a layer that is trained, and be neither a layer that is not nor the direct reader of one.
+/// Such an operator is a trained layer or comes after one. It is not an untrained layer, and does not read one's
+/// output.
 fn adaptable_operators(calibrator: &Calibrator<'_>, is_trained: &[bool]) -> Vec<bool> {
     let network = calibrator.model.network();
     let operators_of_layers = |trained: bool| -> HashSet<usize> {

@@ -7,7 +7,8 @@
 //! 5. [`encode`] hands a layer to a [`backend`], or else [`lower`] makes a graph of the whole model.
 //! 6. [`commit`] puts the outputs in place. Nothing that a user can see changes before that.
 //!
-//! The commands that run a build folder share [`built_model`] and [`vlen`].
+//! The commands that write a build folder take their common options from [`build_options`]. The commands that run one
+//! share [`built_model`] and [`vlen`].
 
 pub(super) mod backend;
 pub(super) mod build_options;

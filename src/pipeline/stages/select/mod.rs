@@ -12,7 +12,7 @@ use std::path::Path;
 pub use globs::Selection;
 pub(crate) use globs::choose_built_layers;
 pub(crate) use rules::ChosenAmount;
-pub(crate) use skipped::unchecked;
+pub(crate) use skipped::why_not_checkable;
 
 use crate::calibrate::LayerOutcome;
 use crate::error::{Error, Result, one_line};

@@ -1,4 +1,4 @@
-//! Says how much of a model is out of spc's reach, so that nothing stays dense in silence.
+//! Says how much of a model spc can neither prune nor check, so that nothing stays dense in silence.
 //!
 //! A *skipped* tensor is one that the importer could not make a layer of.
 
@@ -42,7 +42,7 @@ pub(super) fn warning(weights: &Weights) -> Option<String> {
 /// Says why `inspect --require` cannot vouch for the model, if some products that `selection` covers are no layers.
 ///
 /// Tensors that only look like weights count once they outweigh the layers, since learned tokens look the same.
-pub(crate) fn unchecked(weights: &Weights, selection: &Selection) -> Option<String> {
+pub(crate) fn why_not_checkable(weights: &Weights, selection: &Selection) -> Option<String> {
     let names = |globs: &[String], skip: &Skip| globs.iter().any(|text| Glob::new(text).matches(&skip.source));
     let is_covered =
         |skip: &&Skip| (selection.only.is_empty() || names(&selection.only, skip)) && !names(&selection.skip, skip);
