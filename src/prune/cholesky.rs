@@ -3,9 +3,9 @@
 //! The Cholesky factor of A is the upper triangular R with `Rᵀ R = A`. Solving `Rᵀ W = I` gives a lower
 //! triangular W, and the inverse of A is then `Wᵀ W`.
 //!
-//! Factoring and solving both go down the rows: a row is finished by dividing it, and then multiples of it are taken
-//! from all later rows. Both finish a block of rows first and take it from the later ones in one matrix product, so
-//! that products do nearly all the work.
+//! Factoring and solving both go down the rows: a row is finished by dividing it, and then multiples of it are
+//! subtracted from all later rows. Both finish a block of rows first, and subtract that block's multiples from the
+//! later rows in one matrix product, so that products do nearly all the work.
 
 use std::ops::Range;
 
@@ -23,6 +23,7 @@ const BLOCK_ROWS: usize = 192;
 pub(super) fn inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> {
     let size = symmetric.rows;
     let factor = lower_factor_of_inverse(symmetric.clone(), shift)?;
+    // `Wᵀ W` is a sum over blocks of W's rows. It is symmetric, so only its lower triangle is computed, then mirrored.
     let mut lower = zeros(size, size);
     for first in (0..size).step_by(BLOCK_ROWS) {
         // These rows of the factor are zero from column `end` on.
@@ -36,7 +37,8 @@ pub(super) fn inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> 
 
 /// The upper triangular U for which `Uᵀ U` is the inverse of `symmetric + shift I`, if that is positive definite.
 pub(super) fn upper_factor_of_inverse(symmetric: &Dense<f32>, shift: f32) -> Option<Dense<f32>> {
-    // Reversing the order of both rows and columns turns a lower triangle into an upper one.
+    // Reversing the order of both rows and columns turns a lower triangle into an upper one. In a row-major
+    // matrix, reversing the list of values does both.
     let reversed = Dense { values: symmetric.values.iter().rev().copied().collect(), ..*symmetric };
     let mut factor = lower_factor_of_inverse(reversed, shift)?;
     factor.values.reverse();
@@ -58,7 +60,8 @@ fn lower_factor_of_inverse(mut symmetric: Dense<f32>, shift: f32) -> Option<Dens
 
 /// Turns these rows of a symmetric matrix into those of its Cholesky factor. Fails if it is not positive definite.
 ///
-/// The rows above must have been taken from them already. Entries below the diagonal end up meaningless.
+/// The multiples of all earlier rows must have been subtracted from `rows` already. Entries below the diagonal end up
+/// meaningless.
 fn factor_rows(matrix: &mut Dense<f32>, rows: Range<usize>) -> Option<()> {
     if rows.len() <= PLAIN_ROWS {
         return factor_rows_plainly(matrix, rows);
@@ -74,6 +77,7 @@ fn factor_rows(matrix: &mut Dense<f32>, rows: Range<usize>) -> Option<()> {
     factor_rows(matrix, middle..rows.end)
 }
 
+/// Does the work of [`factor_rows`] one row at a time, with no matrix product.
 #[multiversion(targets("x86_64+avx2"))]
 fn factor_rows_plainly(matrix: &mut Dense<f32>, rows: Range<usize>) -> Option<()> {
     let size = matrix.cols;
@@ -93,7 +97,7 @@ fn factor_rows_plainly(matrix: &mut Dense<f32>, rows: Range<usize>) -> Option<()
 
 /// Solves `Rᵀ W = B` for these rows of W, where R is `factor` and `solution` starts as a lower triangular B.
 ///
-/// The rows above must have been taken from them already.
+/// The multiples of all earlier rows must have been subtracted from `rows` already.
 fn solve_rows(factor: &Dense<f32>, solution: &mut Dense<f32>, rows: Range<usize>) {
     if rows.len() <= PLAIN_ROWS {
         return solve_rows_plainly(factor, solution, rows);
@@ -108,6 +112,7 @@ fn solve_rows(factor: &Dense<f32>, solution: &mut Dense<f32>, rows: Range<usize>
     solve_rows(factor, solution, middle..rows.end);
 }
 
+/// Does the work of [`solve_rows`] one row at a time, with no matrix product.
 #[multiversion(targets("x86_64+avx2"))]
 fn solve_rows_plainly(factor: &Dense<f32>, solution: &mut Dense<f32>, rows: Range<usize>) {
     let size = factor.cols;
