@@ -79,7 +79,7 @@ impl EntryRun {
     }
 }
 
-/// Produces the whole stream. It comes in runs, so that it can be measured in time that follows the non-zeros.
+/// Produces the whole stream. It comes in runs, so that measuring it need not visit each empty column or bubble.
 fn for_each_run(matrix: &Sparse, hardware: MentorHardware, mut emit: impl FnMut(EntryRun)) {
     let mut bands = matrix.bands(hardware.rows_per_pe).into_iter().peekable();
     let mut scratch = BlockScratch::default();
@@ -110,6 +110,7 @@ fn emit_entries(
     ready.resize(rows, 0);
     let mut cycle = 0;
     let mut closed_columns = 0;
+    // Blocks that are one column wide give the entries column by column, with rows rising.
     panel.for_each_block(1, scratch, |column, entries| {
         emit(EntryRun::control(END_OF_COLUMN, column - closed_columns));
         cycle += column - closed_columns;
@@ -149,7 +150,7 @@ pub(crate) fn write_stream(
     length: usize,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
-    // Two threads each produce the whole stream, and write one half of every entry.
+    // Two threads each produce the whole stream. One writes the entries' indices, and the other their values.
     files.in_parallel(2, |task, files| {
         if task == 0 {
             files.stream(blob_name(layer, "index"), Dtype::I32, vec![length], |out| {
@@ -202,6 +203,7 @@ fn replay(layer: &BuiltLayer<'_>, mut visit: impl FnMut(usize, usize, usize, f64
     let panels = hardware.panels(rows);
     for (cycle, (index, value)) in index.iter().zip(values.iter()).enumerate() {
         let row = index as usize;
+        // An entry that fails its arm's guard falls through to the last arm, which reports it.
         match index as i32 {
             0.. if row < rows && row / hardware.rows_per_pe == panel && column < cols => {
                 visit(cycle, row, column, value)?;

@@ -4,6 +4,10 @@
 //! one in each cycle. Its adder is pipelined, so two entries of one row must be `distance` cycles apart. If they are
 //! closer, that is a *hazard*, and a product is lost. A schedule orders the entries to keep that rule, and fills the
 //! cycles that it cannot use with *bubbles*.
+//!
+//! The letters are those of the engines' papers. A is the sparse matrix, of M rows and K columns, which the rest of spc
+//! calls W. B is dense, with K rows and `n` columns, and is `x` in [`EngineOperands`]. C has M rows and `n` columns: it
+//! is `initial` before the product, and `y` after it.
 
 mod adder;
 pub(crate) mod mentor;

@@ -1,6 +1,6 @@
 //! Searches for a placing of rows that takes fewer cycles than the engine's own, for `--balance`.
 //!
-//! [`deal`] levels the windows of one panel by splitting long rows. But each piece is one more row to clear and
+//! [`deal`] evens out the PEs' work in a panel by splitting long rows. But each piece is one more row to clear and
 //! store, and each launch loads all of B again, so the shortest stream need not be the quickest product. The search
 //! starts from the shortest windows, and allows longer ones, which need fewer pieces, until the total falls.
 
@@ -17,7 +17,7 @@ const SEARCH_BUDGET: usize = 20_000_000;
 const BUDGET_PES: usize = 64;
 const FEWEST_ATTEMPTS: usize = 2;
 const MOST_ATTEMPTS: usize = 24;
-/// Panels that lack room for pieces get one more for every this many. Tuned.
+/// If the panels lack room for pieces, their number grows by itself divided by this, rounded up. Tuned.
 const PANELS_PER_EXTRA: usize = 8;
 
 /// The panels of a placing that takes fewer cycles in all than `plain`, if one is found.
@@ -30,10 +30,12 @@ pub(super) fn balance(
     floor: u64,
 ) -> Option<Vec<PlacedPanel>> {
     let to_beat = SextansCycles::bound(plain, matrix.cols, hardware).total;
-    // Empty rows are dropped.
+    // A balanced placing stores only the rows that have entries.
     let rows = matrix.row_ids.len();
     let fewest_panels = hardware.panels(rows);
-    let reloading_b = (fewest_panels as u64 - 1) * hardware.launch_cycles(0, matrix.cols, 0);
+    // A launch with no rows and no stream does nothing but load B.
+    let loading_b = hardware.launch_cycles(0, matrix.cols, 0);
+    let reloading_b = (fewest_panels as u64 - 1) * loading_b;
     let best_possible = hardware.launch_cycles(rows, matrix.cols, floor) + reloading_b;
     if best_possible >= to_beat {
         return None;
@@ -59,9 +61,10 @@ pub(super) fn balance(
     None
 }
 
-/// The rows that have entries, by their numbers among those, from the longest to the shortest.
+/// The rows that have entries, as positions in `matrix.row_ids`, from the longest to the shortest.
 fn rows_longest_first(matrix: &Sparse) -> Vec<u32> {
-    // One integer for each row sorts quickest. It has the complement of the length above the row's number.
+    // Plain integers sort quickest. A key's high half is the complement of the row's length, so that long rows come
+    // first, and its low half is the row's position.
     let key = |(row, length): (usize, usize)| u64::from(!(length as u32)) << 32 | row as u64;
     let mut keys: Vec<u64> = matrix.row_lengths().enumerate().map(key).collect();
     keys.par_sort_unstable();

@@ -1,8 +1,9 @@
 //! Interleaves the PEs' streams into the files that the bitstream reads.
 //!
 //! A channel's file has a word for each of its eight PEs in every cycle. In each window, a PE that finishes early gets
-//! bubbles until the slowest has finished. Those are made only as the files are written, so that memory follows the
-//! entries. The array `q` has, for each launch, 0 and then the cycle at which each window ends.
+//! bubbles until the slowest has finished. Those bubbles are made only as the files are written, so that the memory
+//! used is proportional to the entries. The array of pointers, `q`, has for each launch 0 and then the cycle at which
+//! each window ends.
 
 use std::io::{self, Write};
 
@@ -27,12 +28,12 @@ pub(crate) struct Launch {
     streams: Vec<PeStream>,
 }
 
-/// The words that a launch of so many `cycles` takes in each channel, with the zeros that fill it up.
+/// The words that a launch of `cycles` cycles takes in each channel, with the zeros that fill it up.
 pub(super) fn channel_words(cycles: usize) -> usize {
     (cycles * PES_PER_CHANNEL).next_multiple_of(CHANNEL_ALIGNMENT)
 }
 
-/// The words that a launch with so many `windows` takes in `q`, with the zeros that fill it up.
+/// The words that a launch of `windows` windows takes in `q`, with the zeros that fill it up.
 pub(super) fn pointer_words(windows: usize) -> usize {
     (windows + 1).next_multiple_of(POINTER_ALIGNMENT)
 }
@@ -60,18 +61,18 @@ impl Launch {
     fn write_channel(&self, pes: [usize; PES_PER_CHANNEL], out: &mut dyn Write) -> io::Result<()> {
         let mut block = Vec::new();
         for (window, &length) in self.lengths.iter().enumerate() {
-            // Each PE's words to come, and the cycle of the first.
+            // A PE's cursor is its unwritten words of this window, and the cycle at which the first of them is due.
             let mut cursors = pes.map(|pe| (self.streams[pe].window(window), 0));
             for start in (0..length).step_by(BLOCK_CYCLES as usize) {
                 let end = length.min(start + BLOCK_CYCLES);
                 block.clear();
                 block.resize((end - start) as usize, [BUBBLE; PES_PER_CHANNEL]);
-                for (place, (words, cycle)) in cursors.iter_mut().enumerate() {
+                for (word_in_cycle, (words, cycle)) in cursors.iter_mut().enumerate() {
                     while *cycle < end
                         && let Some(&word) = words.split_off_first()
                     {
                         if row_of(word) != BUBBLE_ROW {
-                            block[(*cycle - start) as usize][place] = word;
+                            block[(*cycle - start) as usize][word_in_cycle] = word;
                         }
                         *cycle += cycles_of(word);
                     }

@@ -1,8 +1,9 @@
-//! Deals the rows of one panel to PEs, and splits long ones, so that every window is level.
+//! Deals the rows of one panel to PEs, and splits long ones, so that all PEs have like work in each window.
 //!
 //! A window of n entries cannot take fewer than n / PEs cycles, and that is its target. Rows come longest first.
-//! Each goes to the PE that has least to do in the windows that it touches. What would take that PE past a target,
-//! by its load or by the distance between a row's entries, becomes a further piece.
+//! Each row goes to the PE that has least to do in the windows that the row touches. Entries that would take that PE
+//! past a target, by their number or by the distance that they must keep, are left for a further *piece*: another
+//! stored row, whose sums are added into the same row of the result.
 
 use multiversion::multiversion;
 
@@ -11,7 +12,7 @@ use super::panel::{PeLoad, PlacedPanel, RowPiece, WindowRun, find_runs};
 use crate::matrix::{Divisor, Sparse};
 
 /// The rows that are fetched at a time.
-const BATCH: usize = 256;
+const ROWS_PER_FETCH: usize = 256;
 /// The price of an entry on a PE that has met the window's target. It outweighs any count of entries.
 const FULL_PRICE: f32 = 1e12;
 /// The PEs whose costs are added up as one vector. The number of PEs is always a multiple of it.
@@ -35,11 +36,14 @@ struct WindowTarget {
 }
 
 impl WindowTarget {
-    /// The target of a window with so many `entries`. It solves the formula of [`PeLoad::cycles`] for the pieces.
+    /// The target of a window that has `entries` entries over all PEs.
+    ///
+    /// By [`PeLoad::cycles`], the longest pieces take (longest - 1) distance + ties cycles. So `longest` and `ties`
+    /// come from dividing the target's cycles by the distance.
     fn new(entries: u64, least_cycles: u32, hardware: SextansHardware) -> Self {
         let distance = hardware.distance as u32;
-        let level = u32::try_from(entries.div_ceil(hardware.pes as u64)).unwrap_or(u32::MAX);
-        let cycles = level.max(least_cycles).max(1);
+        let even_cycles = u32::try_from(entries.div_ceil(hardware.pes as u64)).unwrap_or(u32::MAX);
+        let cycles = even_cycles.max(least_cycles).max(1);
         Self { cycles, longest: (cycles - 1) / distance + 1, ties: (cycles - 1) % distance + 1 }
     }
 }
@@ -54,7 +58,7 @@ struct Dealer {
     loads: Vec<PeLoad>,
     /// For each window and in it each PE, the price of one more entry: the entries that it has, or [`FULL_PRICE`].
     prices: Vec<f32>,
-    /// For each PE, the price of one more row, which keeps the rows level too.
+    /// For each PE, the price of one more row, which evens out how many rows the PEs have.
     row_prices: Vec<f32>,
     /// What becomes [`PlacedPanel::pieces`].
     pieces: Vec<Vec<RowPiece>>,
@@ -65,7 +69,7 @@ struct Dealer {
     lacked_room: bool,
 }
 
-/// Places `rows`, which are numbered among those with entries, with no window's target below `least_cycles`.
+/// Places `rows`, which are positions in `matrix.row_ids`. No window's target is below `least_cycles`.
 #[multiversion(targets("x86_64+avx2"))]
 pub(super) fn deal(matrix: &Sparse, hardware: SextansHardware, rows: &[u32], least_cycles: u32) -> DealtPanel {
     let pes = hardware.pes;
@@ -73,7 +77,7 @@ pub(super) fn deal(matrix: &Sparse, hardware: SextansHardware, rows: &[u32], lea
     let width = Divisor::new(hardware.window);
     let mut columns = Vec::new();
     let mut window_entries = vec![0u64; windows];
-    for batch in rows.chunks(BATCH) {
+    for batch in rows.chunks(ROWS_PER_FETCH) {
         fetch(matrix, batch, &mut columns);
         for &column in &columns {
             window_entries[width.quotient(column) as usize] += 1;
@@ -94,7 +98,7 @@ pub(super) fn deal(matrix: &Sparse, hardware: SextansHardware, rows: &[u32], lea
     };
     let mut pending = Vec::new();
     let mut costs = vec![0.0; pes];
-    for batch in rows.chunks(BATCH) {
+    for batch in rows.chunks(ROWS_PER_FETCH) {
         let lengths = fetch(matrix, batch, &mut columns);
         let mut start = 0;
         for (&row, length) in batch.iter().zip(lengths) {
@@ -140,11 +144,13 @@ impl Dealer {
             let within_target = |run: &WindowRun| even_share(run, planned).min(self.room(run.window, pe));
             // The targets give way if there is no room for more pieces, or if keeping them would place nothing.
             let is_forced = lacks_room || self.spare_rows == 0 || pending.iter().all(|run| within_target(run) == 0);
+            // A row that stays in one piece needs no list of its entries in `split_entries`.
             let is_whole =
                 is_first && planned == 1 && (is_forced || pending.iter().all(|run| within_target(run) == run.length));
 
             let first = self.split_entries.len();
             for run in pending.iter_mut() {
+                // With no stored row to spare, this piece is the row's last and must take all that is left.
                 let count = if self.spare_rows == 0 {
                     run.length
                 } else if is_whole || is_forced {
@@ -180,7 +186,7 @@ impl Dealer {
         if run.length <= longest { 1 } else { run.length.div_ceil(longest) }
     }
 
-    /// The first PE of those on which one of `pieces` even shares of `pending` costs least.
+    /// The PE on which the next piece costs least, if `pieces` pieces share `pending` evenly. Ties go to the first PE.
     #[inline(always)]
     fn cheapest_pe(&self, pending: &[WindowRun], pieces: u32, costs: &mut [f32]) -> usize {
         costs.copy_from_slice(&self.row_prices);
@@ -196,7 +202,7 @@ impl Dealer {
                 *costs = sums;
             }
         }
-        // No cost is negative, so their bits order them, and integers vectorise.
+        // Floats that are not negative have the same order as their bits, and a minimum of integers vectorises.
         let least = costs.iter().map(|cost| cost.to_bits()).fold(u32::MAX, u32::min);
         costs.iter().position(|cost| cost.to_bits() == least).unwrap_or(0)
     }
@@ -206,6 +212,7 @@ impl Dealer {
     fn room(&self, window: usize, pe: usize) -> u32 {
         let target = self.targets[window];
         let load = self.loads[window * self.pes + pe];
+        // Once the PE has as many pieces of the greatest length as the target allows, a new one must be shorter.
         let has_all_ties = u32::from(load.longest) >= target.longest && load.ties >= target.ties;
         let longest_piece = target.longest - u32::from(has_all_ties);
         let free_cycles = target.cycles.saturating_sub(load.entries);

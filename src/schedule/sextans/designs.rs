@@ -61,7 +61,10 @@ impl MisamDesign {
         let (stream_cycles, additions) = if self.deals_columns {
             let panels = matrix.bands(hardware.panel_height());
             let costs = panels.par_iter().map(|panel| by_column(panel, matrix.cols, hardware));
-            costs.reduce(|| (0, 0), |a, b| (a.0 + b.0, a.1 + b.1))
+            costs.reduce(
+                || (0, 0),
+                |(cycles, additions), (more_cycles, more_additions)| (cycles + more_cycles, additions + more_additions),
+            )
         } else {
             let panels = panel::in_rotation(matrix, hardware);
             (panels.iter().flat_map(|panel| &panel.shortest).sum(), 0)
@@ -102,6 +105,7 @@ fn by_column(band: &Band<'_>, cols: usize, hardware: SextansHardware) -> (u64, u
             for &column in run {
                 counts[column as usize % pes] += 1;
             }
+            // A second pass over the same columns visits only the PEs that got entries, and clears their counts.
             for &column in run {
                 let pe = column as usize % pes;
                 if counts[pe] > 0 {

@@ -11,6 +11,7 @@ pub(super) const COLUMN_SHIFT: u32 = 50;
 pub(super) const ROW_SHIFT: u32 = 32;
 /// The row of a bubble, which is all ones.
 pub(super) const BUBBLE_ROW: u64 = (1 << (COLUMN_SHIFT - ROW_SHIFT)) - 1;
+/// The entry that makes a PE idle for a cycle.
 pub(super) const BUBBLE: u64 = BUBBLE_ROW << ROW_SHIFT;
 /// The PEs that one memory channel feeds, each with one word in every cycle.
 pub(super) const PES_PER_CHANNEL: usize = 8;
@@ -52,14 +53,14 @@ pub(crate) enum Wiring {
     /// Neighbouring PEs are in different channels.
     #[default]
     Interleaved,
-    /// A channel has eight neighbours.
+    /// A channel feeds eight consecutive PEs.
     Eights,
-    /// A channel has two runs of four neighbours.
+    /// A channel feeds two runs of four consecutive PEs.
     Fours,
 }
 
 impl Wiring {
-    /// The wiring that the authors' host program uses for so many PEs, if it knows that size.
+    /// The wiring that the authors' host program uses for an engine of `pes` PEs. Other sizes are interleaved.
     pub fn for_pes(pes: usize) -> Self {
         match pes {
             8 | 16 => Self::Eights,

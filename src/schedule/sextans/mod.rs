@@ -3,11 +3,12 @@
 //! From "Sextans: A Streaming Accelerator for General-Purpose Sparse-Matrix Dense-Matrix Multiplication" by Song,
 //! Chi, Sohrabizadeh, Choi, Lau and Cong. The engine's PEs take the stored rows in rotation. A *panel* is as many rows
 //! as they can hold sums for, and each panel is one *launch* of the engine. K is cut into *windows* of as many rows of
-//! B as fit on the chip, and in each window all PEs wait for the slowest.
+//! B as fit on the chip, and in each window all PEs wait for the slowest. B and C are cut into *strips* of 8
+//! columns, and the streams are replayed for each strip. The parent module defines A, B, C, PEs and bubbles.
 //!
 //! A schedule is made in three steps:
 //!
-//! 1. Rows are placed on PEs: as they come ([`panel`]), or so that every window is level ([`balance`]).
+//! 1. Rows are placed on PEs: as they come ([`panel`]), or so that all PEs have like work in each window ([`balance`]).
 //! 2. Each PE's entries are ordered within each window ([`order`]).
 //! 3. The PEs' streams are interleaved into a file for each memory channel ([`channels`]).
 //!

@@ -24,14 +24,14 @@ pub(crate) struct Streams<'a> {
     pub(super) launches: Vec<StoredLaunch>,
 }
 
-/// What the manifest and `q` say of one launch.
+/// What the manifest and the array of pointers, `q`, say of one launch.
 pub(super) struct StoredLaunch {
     pub rows: usize,
     /// The launch's first stored row.
     top: usize,
     /// The cycles of all launches before this one.
     first_cycle: usize,
-    /// The cycle within the launch at which each window starts, and then that at which the last ends.
+    /// The cycle within the launch at which each window starts, and then the cycle at which the last one ends.
     pointers: Vec<usize>,
 }
 
@@ -136,9 +136,9 @@ impl<'a> Streams<'a> {
     ) -> Result<()> {
         let SextansHardware { pes, window: width, .. } = self.hardware;
         for (window, bounds) in launch.pointers.windows(2).enumerate() {
-            for (place, pe) in self.hardware.pes_of(channel).into_iter().enumerate() {
+            for (word_in_cycle, pe) in self.hardware.pes_of(channel).into_iter().enumerate() {
                 for cycle in bounds[0]..bounds[1] {
-                    let word = u64::from_le_bytes(words[cycle * PES_PER_CHANNEL + place]);
+                    let word = u64::from_le_bytes(words[cycle * PES_PER_CHANNEL + word_in_cycle]);
                     if word == BUBBLE {
                         continue;
                     }

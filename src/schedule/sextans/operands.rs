@@ -1,7 +1,11 @@
-//! B and C as the memory channels of Sextans hold them, for a testbench of the hardware.
+//! Lays out the dense operands as the memory channels of Sextans hold them, for a testbench of the hardware.
 //!
-//! Both are cut into strips of 8 columns, which follow one another in each channel. B's columns are dealt to 4
-//! channels in pairs, and C's rows are dealt to 8.
+//! The engine computes C = alpha A B + beta C, where A is the sparse matrix. The rest of spc calls B `x`, and calls C
+//! `initial` before the product and `y` after it.
+//!
+//! B and C are both cut into strips of 8 columns, which follow one another in each channel. A channel moves 16 floats
+//! in a cycle. B's 4 channels each hold 2 columns of a strip, so a cycle moves 8 rows of B. C's 8 channels take the
+//! rows in rotation. Each moves 2 whole rows of a strip in a cycle, so a cycle moves 16 rows of C.
 
 use super::hardware::{B_ROWS_PER_CYCLE, C_ROWS_PER_CYCLE, STRIP_COLUMNS};
 use super::model::{StoredLaunch, Streams};
@@ -12,6 +16,8 @@ use crate::schedule::MemoryImage;
 
 const B_CHANNELS: usize = 4;
 const C_CHANNELS: usize = 8;
+/// The neighbouring columns of a strip of B that share a channel.
+const B_COLUMNS_PER_CHANNEL: usize = STRIP_COLUMNS / B_CHANNELS;
 /// The floats that a channel moves in a cycle.
 const FLOATS_PER_CYCLE: usize = 16;
 /// An operand is filled with zeros to a multiple of this many floats in each channel.
@@ -47,8 +53,9 @@ fn b_channels(b: &[f64], rows: usize, n: usize) -> Vec<Vec<f32>> {
         let column = index % n;
         let strip_start = column / STRIP_COLUMNS * strip_floats;
         let cycle_start = row / B_ROWS_PER_CYCLE * FLOATS_PER_CYCLE;
-        let within_cycle = column % 2 * B_ROWS_PER_CYCLE + row % B_ROWS_PER_CYCLE;
-        channels[column / 2 % B_CHANNELS][strip_start + cycle_start + within_cycle] = value as f32;
+        let within_cycle = column % B_COLUMNS_PER_CHANNEL * B_ROWS_PER_CYCLE + row % B_ROWS_PER_CYCLE;
+        let channel = column / B_COLUMNS_PER_CHANNEL % B_CHANNELS;
+        channels[channel][strip_start + cycle_start + within_cycle] = value as f32;
     }
     channels
 }
@@ -58,6 +65,7 @@ fn c_channels(c: &[f64], launches: &[StoredLaunch], n: usize) -> Vec<Vec<f32>> {
     let mut channels = vec![Vec::new(); C_CHANNELS];
     let mut values = c.iter();
     for launch in launches {
+        // In each channel, a strip is padded to whole cycles.
         let strip_floats = FLOATS_PER_CYCLE * launch.rows.div_ceil(C_ROWS_PER_CYCLE);
         let launch_start = channels[0].len();
         for channel in &mut channels {
@@ -67,6 +75,7 @@ fn c_channels(c: &[f64], launches: &[StoredLaunch], n: usize) -> Vec<Vec<f32>> {
             let row = index / n;
             let column = index % n;
             let strip_start = launch_start + column / STRIP_COLUMNS * strip_floats;
+            // A channel holds one row in every `C_CHANNELS`, and its rows of a strip follow one another.
             let row_start = row / C_CHANNELS * STRIP_COLUMNS;
             channels[row % C_CHANNELS][strip_start + row_start + column % STRIP_COLUMNS] = value as f32;
         }

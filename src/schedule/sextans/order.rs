@@ -79,11 +79,13 @@ fn gather_entries(matrix: &Sparse, panel: &PlacedPanel, pe: usize) -> (Vec<u32>,
     (columns, words)
 }
 
-/// The PE's entries, by window and then row, and where each window starts and the last one ends.
+/// Returns the PE's entries, sorted by window and then by row, and the index at which each window starts among them.
+/// One further index is the end of the last window.
 fn by_window(matrix: &Sparse, panel: &PlacedPanel, pe: usize, hardware: SextansHardware) -> (Vec<u64>, Vec<usize>) {
     let width = Divisor::new(hardware.window);
     let (columns, words) = gather_entries(matrix, panel, pe);
-    // This is a counting sort. Counts go two places up, so that the cursors, one place up, end as the starts.
+    // This is a counting sort. Window w is counted in `starts[w + 2]`, so the running sums put its start in
+    // `starts[w + 1]`. That element is then w's cursor, and ends at w's end, which is the start of window w + 1.
     let mut starts = vec![0; hardware.windows(matrix.cols) + 2];
     for &column in &columns {
         starts[width.quotient(column) as usize + 2] += 1;
@@ -116,15 +118,19 @@ struct OrderScratch {
     ready: Vec<usize>,
     /// For [`first_fit`]: the links that [`take_free_cycle`] follows.
     next_free: Vec<usize>,
-    /// For [`first_fit`]: each entry after its cycle.
+    /// For [`first_fit`]: pairs of a cycle and the entry that was given it.
     placed: Vec<(usize, u64)>,
 }
 
 /// Appends the shortest order of `entries`, which go row by row, to `words`. It takes linear time.
 ///
-/// If the longest rows have f entries, there are f frames, and each opens with one entry of each such row. The other
-/// entries are dealt round all frames but the last, which are then filled to `distance` with bubbles. A row with
-/// f - 1 entries must start in the first frame, so those are dealt first. A shorter one skips a frame if it wraps.
+/// A *frame* is a run of cycles with at most one entry of any row. If the longest rows have f entries, there are f
+/// frames, and each opens with one entry of each such row. The other entries are dealt in rotation to the first f - 1
+/// frames, and each of those frames is then filled with bubbles to at least `distance` cycles.
+///
+/// When a row wraps round from the last of those frames to the first, its entries move one position later in their
+/// frames. Its entries from before and after the wrap could then be too close if they were in neighbouring frames. Rows
+/// of f - 1 entries are therefore dealt first, so that they never wrap. A shorter row leaves a frame between the two.
 ///
 /// The rows `aaa`, `bb` and `c` at a distance of 3 become `abc ab. a`, where the dot is a bubble.
 fn in_frames(entries: &[u64], distance: usize, scratch: &mut OrderScratch, words: &mut Vec<u64>) {

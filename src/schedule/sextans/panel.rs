@@ -13,7 +13,7 @@ use crate::matrix::{Divisor, IndexMap, Sparse, UNUSED};
 pub(super) struct RowPiece {
     /// The piece's number among its PE's stored rows.
     pub local_row: u32,
-    /// The number of the matrix's row, among those that have entries.
+    /// The position of the matrix's row in [`Sparse::row_ids`], which lists the rows that have entries.
     pub listed_row: u32,
     /// The piece's range in [`PlacedPanel::split_entries`], as a length and a start. A whole row has the length 0.
     pub length: u32,
@@ -51,7 +51,7 @@ pub(super) struct PeLoad {
 }
 
 impl PeLoad {
-    /// Adds a row with so many `entries`, which are no more than a window has columns.
+    /// Adds a row that has `entries` entries in the window. A window has at most 2^14 columns, so they fit a u16.
     #[inline(always)]
     pub fn add(&mut self, entries: u32) {
         self.entries += entries;
@@ -105,7 +105,7 @@ pub(super) struct WindowRun {
 pub(super) fn find_runs(columns: &[u32], width: Divisor, runs: &mut Vec<WindowRun>) {
     let last_window = columns.last().map_or(0, |&last| width.quotient(last) as usize);
     runs.resize(columns.len().min(last_window + 1), WindowRun::default());
-    // Every entry rewrites its run, since a branch on a new window would often miss.
+    // Every entry stores its run again, since a branch on whether a new window starts would often be mispredicted.
     let mut count = 0;
     let mut run = WindowRun { window: usize::MAX, ..WindowRun::default() };
     for (index, &column) in columns.iter().enumerate() {
