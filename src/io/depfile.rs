@@ -1,4 +1,7 @@
 //! Writes the dependency file of `--depfile`, from which Make and Ninja learn every file that a build read.
+//!
+//! Make gives many characters a meaning, so most of this file is about the paths that Make can take: it escapes those
+//! in the rule, and warns of a build folder whose path would break the generated `spc.mk`.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -13,7 +16,9 @@ enum RuleSide {
     Prerequisite,
 }
 
-/// Writes the rule that `target` depends on `inputs`, of which the first is the one the user named.
+/// Prepares a depfile with the rule that `target` depends on `inputs`. The first input is the one that the user named.
+///
+/// Nothing appears at `path` until the caller commits the returned file.
 pub(crate) fn stage(path: &Path, target: &Path, inputs: &[PathBuf]) -> Result<PendingFile> {
     let mut text = escape(target, RuleSide::Target)?;
     text.push(b':');
@@ -43,7 +48,10 @@ pub(crate) fn awkward_for_make(folder: &Path) -> Option<String> {
     )))
 }
 
-/// Spells a path so that both Make and Ninja read it back, or fails if there is no such spelling.
+/// Spells a path so that Make reads it back, or fails if there is no spelling that is safe for Ninja too.
+///
+/// Ninja reads back the same path, except for a prerequisite that holds `[` or ends in a space. There it looks for a
+/// file that does not exist, and so always builds again.
 fn escape(path: &Path, side: RuleSide) -> Result<Vec<u8>> {
     let is_target = side == RuleSide::Target;
     let bytes = path.as_os_str().as_encoded_bytes();

@@ -39,7 +39,7 @@ pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> R
             members.push(None);
             continue;
         };
-        // Members may overlap, so the sum is held against the whole archive.
+        // Members may overlap in the archive, so it is the sum of their sizes that is checked against its length.
         total = total.saturating_add(member.size());
         if member.compression() != CompressionMethod::Stored {
             expanded = expanded.saturating_add(member.size());
@@ -47,6 +47,7 @@ pub(crate) fn read_arrays(bytes: Bytes, store: &mut Store, limits: &Limits) -> R
         limits.check_ratio(bytes.len() as u64, total)?;
         limits.check_memory("expanding it", expanded.into())?;
         contents.push((array.to_owned(), member_content(member, &name, &bytes)?));
+        // File 0 of the store is the archive, so the first array is file 1.
         members.push(Some(contents.len()));
     }
 
@@ -84,7 +85,7 @@ fn member_content(member: ZipFile<'_, impl Read>, name: &str, archive: &Arc<Byte
 impl Members {
     /// Copies the archive. Pruned members are compressed as they were, and the others are not touched.
     pub fn write(&self, store: &Store, zeroed: &Zeroed, out: &mut dyn Write) -> Result<()> {
-        // Even a raw copy rewrites a member's header, and weights that fit should give the same file.
+        // Even a raw copy rewrites a member's header, and if pruning changed nothing the file should be identical.
         if !(0..store.tensors.len()).any(|tensor| zeroed.touches(tensor)) {
             return Ok(out.write_all(&store.files[0])?);
         }

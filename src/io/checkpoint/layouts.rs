@@ -165,6 +165,7 @@ impl<'a> WeightParts<'a> {
     /// The tensor beside the values that has this suffix.
     pub fn find(&self, suffix: &str, tensors: &Tensors<'a>) -> Option<&'a NamedTensor> {
         // Beside a parameter `P` that is no module's weight, `weight_scale` is `P_scale`.
+        // For such a parameter, `of` found no storage and made the whole name the stem.
         let suffix = if self.stem == self.name { suffix.strip_prefix("weight")? } else { suffix };
         tensors.get(&format!("{}{suffix}", self.stem))
     }
@@ -174,7 +175,8 @@ impl<'a> WeightParts<'a> {
         self.needed().iter().chain(self.redundant).filter_map(|suffix| self.find(suffix, tensors)).collect()
     }
 
-    /// The scaling for these levels whose scale is there, and all its tensors, the scale first.
+    /// The first scaling that suits these `levels` and whose tensor of scales is in the checkpoint. With it come those
+    /// of its tensors that are present, the scales first.
     pub fn scaling(
         &self,
         levels: LevelType,

@@ -1,4 +1,5 @@
-//! Decides which way round weights are stored: [M, K], or *transposed* as [K, M].
+//! Decides which way round weights are stored: [M, K], or *transposed* as [K, M]. M counts a layer's outputs,
+//! and K its inputs.
 //!
 //! Pruning along the wrong axis would go unnoticed, so spc looks for proof or asks. A bias proves the order of a matrix
 //! that is not square. Such matrices vote, and a square one follows the votes of the nearest module around it.
@@ -22,7 +23,7 @@ impl OrderVotes {
         self.any_outputs_last |= is_transposed;
     }
 
-    /// Whether they are transposed, if there are votes and they agree.
+    /// Whether the tensors that voted are transposed. `None` if there are no votes, or if they disagree.
     pub fn agreed(self) -> Option<bool> {
         (self.any_outputs_first != self.any_outputs_last).then_some(self.any_outputs_last)
     }
@@ -33,7 +34,8 @@ pub(super) struct AxisOrders<'a> {
     tensors: &'a Tensors<'a>,
     /// The votes of the matrices that have GPT-2's names, which count only for each other.
     gpt2: OrderVotes,
-    /// For each module, the votes of the ordinary matrices at any depth in it. Weights and bare parameters vote apart.
+    /// For each module, the votes of the ordinary matrices at any depth in it. Weights and bare parameters vote apart:
+    /// the key is the module's name, and whether the voters are modules' weights.
     modules: HashMap<(&'a str, bool), OrderVotes>,
 }
 

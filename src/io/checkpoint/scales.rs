@@ -83,7 +83,9 @@ impl ScaledWeights<'_> {
         real.ok_or_else(|| "its zero points leave no stored value that means zero".to_owned())
     }
 
-    /// The table's shape in the weights' rank. A list has an entry for each output, wherever that axis is.
+    /// The table's shape, given as many axes as the weights have. `None` if the table cannot be lined up with them.
+    ///
+    /// A table that is a plain list with an entry for each output is laid along the axis of the outputs.
     fn spread_shape(&self, table: &StoredView) -> Option<Vec<usize>> {
         let weights = &self.decoded.view.shape;
         let mut shape = vec![1; weights.len()];
@@ -94,7 +96,7 @@ impl ScaledWeights<'_> {
         shape[..stack.len()].copy_from_slice(stack);
         let count: usize = rest.iter().product();
         let is_list = rest.first() == Some(&weights[self.output_axis]) && count == weights[self.output_axis];
-        // In the weights' own rank, a column runs along their first axis if that is as long.
+        // A table such as [n, 1] that has the weights' rank, and is as long as a matrix's first axis, keeps its shape.
         let is_column = table.rank() == weights.len() && count == weights[self.stack_axes];
         if count == 1 || (is_list && !is_column) {
             shape[self.output_axis] = count;
@@ -103,16 +105,17 @@ impl ScaledWeights<'_> {
         (table.rank() == weights.len()).then(|| table.shape.clone())
     }
 
-    /// The ways, as far as two, in which a table of this shape may cover the weights.
+    /// The shapes of block with which a table of this `shape` may cover the weights.
     ///
-    /// Each gives how many weights along each axis share an entry.
+    /// A block's shape says how many weights along each axis share an entry. At most two shapes are returned, since two
+    /// already show that the answer is ambiguous.
     fn possible_blocks(&self, shape: &[usize], allowed: ScaleBlocks, schemes: &[StatedScheme]) -> Vec<Vec<usize>> {
         let lengths = &self.decoded.view.shape;
         let axes = || lengths.iter().copied().zip(shape.iter().copied());
         let even: Vec<usize> = axes().map(|(length, count)| length / count).collect();
         let is_even = axes().all(|(length, count)| length.is_multiple_of(count));
-        let is_plain = axes().all(|(length, count)| count == 1 || count == length);
-        if is_plain || allowed == ScaleBlocks::Even || lengths.len() != self.stack_axes + 2 {
+        let has_no_blocks = axes().all(|(length, count)| count == 1 || count == length);
+        if has_no_blocks || allowed == ScaleBlocks::Even || lengths.len() != self.stack_axes + 2 {
             return Vec::from_iter(is_even.then_some(even));
         }
 
@@ -148,7 +151,7 @@ struct BlockGrid {
 }
 
 impl BlockGrid {
-    /// Whether blocks of this height and width need just so many entries.
+    /// Whether blocks of this height and width need exactly `down` by `across` entries to cover the matrix.
     fn fits(&self, [height, width]: [usize; 2]) -> bool {
         self.rows.div_ceil(height) == self.down && self.cols.div_ceil(width) == self.across
     }
@@ -162,10 +165,10 @@ impl BlockGrid {
             return Vec::from_iter(square.or(even));
         }
         if self.down == self.rows {
-            // Groups divide a row evenly. A block that is one row high need not, but then its width is a power of two.
+            // The blocks are one row high. Either they divide the row evenly, or their width is a power of two.
             return even.into_iter().chain(powers_of_two.map(|width| [1, width])).collect();
         }
-        // If the smallest block that needs so many entries is also the largest, no other can fit.
+        // The two extremes are enough: if they are equal no other block fits, and if not the size is ambiguous.
         let smallest = [self.rows.div_ceil(self.down), self.cols.div_ceil(self.across)];
         let largest = [longest_block(self.rows, self.down), longest_block(self.cols, self.across)];
         vec![smallest, largest]

@@ -1,4 +1,7 @@
-//! Writes a `.spc` file in three stages: the header, each layer, and the mark of its end.
+//! Writes a `.spc` file: [`write_header`], then [`write_layer`] for each layer, then [`write_end`].
+//!
+//! These are separate calls that never seek, so that a caller can hold one layer in memory at a time, and can write to
+//! a pipe. The parent module describes the format.
 
 use std::io::{self, Write};
 
@@ -15,15 +18,16 @@ pub(crate) fn write_header(infos: &[&LayerInfo], out: &mut dyn Write) -> io::Res
     write_padded(&[preamble.concat(), header].concat(), out)
 }
 
+/// Appends the arrays of the next layer that the header listed.
 pub(crate) fn write_layer(layer: &Layer, out: &mut dyn Write) -> io::Result<()> {
-    let wide = |values: &[usize]| values.iter().map(|&value| value as u64).collect::<Vec<_>>();
-    write_array(ArrayRole::Shape, &wide(&[layer.matrix.rows(), layer.matrix.cols()]), out)?;
+    let as_u64 = |values: &[usize]| values.iter().map(|&value| value as u64).collect::<Vec<_>>();
+    write_array(ArrayRole::Shape, &as_u64(&[layer.matrix.rows(), layer.matrix.cols()]), out)?;
     match &layer.matrix {
         Matrix::F32(dense) => write_array(ArrayRole::DenseF32, &dense.values, out)?,
         Matrix::F64(dense) => write_array(ArrayRole::DenseF64, &dense.values, out)?,
         Matrix::Sparse(sparse) => {
             write_array(ArrayRole::RowIds, &sparse.row_ids, out)?;
-            write_array(ArrayRole::Starts, &wide(&sparse.starts), out)?;
+            write_array(ArrayRole::Starts, &as_u64(&sparse.starts), out)?;
             write_array(ArrayRole::Columns, &sparse.columns, out)?;
             write_array(ArrayRole::Values, &sparse.values, out)?;
         }
@@ -42,6 +46,7 @@ pub(crate) fn write_layer(layer: &Layer, out: &mut dyn Write) -> io::Result<()> 
     Ok(())
 }
 
+/// Closes the file with the mark by which a reader knows that nothing was cut off.
 pub(crate) fn write_end(out: &mut dyn Write) -> io::Result<()> {
     write_array::<u8>(ArrayRole::End, &[], out)
 }
@@ -57,6 +62,7 @@ fn write_array<T: bytemuck::Pod>(role: ArrayRole, values: &[T], out: &mut dyn Wr
     write_padded(bytes, out)
 }
 
+/// Writes `bytes`, and then zeros up to a multiple of [`ALIGNMENT`].
 fn write_padded(bytes: &[u8], out: &mut dyn Write) -> io::Result<()> {
     out.write_all(bytes)?;
     out.write_all(&[0; ALIGNMENT][..bytes.len().next_multiple_of(ALIGNMENT) - bytes.len()])

@@ -38,7 +38,7 @@ impl Companion {
         let mut other = store.original_bytes(self.other).to_vec();
         match &self.role {
             CompanionRole::Mask => self.move_zeros_to_mask(store, &mut pruned, &mut other),
-            CompanionRole::Lengths(slices) => self.shorten(store, slices, &mut pruned, &mut other),
+            CompanionRole::Lengths(slices) => self.rescale_lengths(store, slices, &mut pruned, &mut other),
         }
         SettledPair { weights: pruned, other }
     }
@@ -57,7 +57,7 @@ impl Companion {
     }
 
     /// Changes each length as its slice's norm changed, so that the weights that stay keep their values.
-    fn shorten(&self, store: &Store, slices: &ElementTable, pruned: &mut [u8], lengths: &mut [u8]) {
+    fn rescale_lengths(&self, store: &Store, slices: &ElementTable, pruned: &mut [u8], lengths: &mut [u8]) {
         let tensor = &store.tensors[self.weights];
         let original = store.original_bytes(self.weights);
         let count = store.count(self.weights);
@@ -68,7 +68,7 @@ impl Companion {
             let length = other.element(lengths, slice) * new[slice] / old[slice];
             other.put(lengths, slice, other.nearest(length));
         }
-        // Zeros have no direction, and would give 0 / 0. The length of zero says it all.
+        // A slice of zeros has no norm to divide by. So it keeps its old weights, and its length of 0 makes them zero.
         for index in (0..count).filter(|&index| new[slices.index_for(index)] == 0.0) {
             tensor.put(pruned, index, tensor.element(original, index));
         }

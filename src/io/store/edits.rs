@@ -139,7 +139,7 @@ impl Edits {
                             continue;
                         }
                         let (leaf, element) = view.resolve(index(row, column));
-                        // A weight that did not change keeps its bits, of which a Cast may hide some.
+                        // An unchanged weight is not stored again, which would lose the bits that a Cast rounds away.
                         if leaf.tensor == tensor && leaf.reader(store)(element) != value {
                             stored.put(bytes, element, leaf.nearest_stored(stored, element, value));
                         }

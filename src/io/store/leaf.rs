@@ -1,7 +1,8 @@
 //! The steps from a stored element to its real value, and back.
 //!
 //! A model may store integers and dequantise them, or cast or clamp its weights before it uses them. spc prunes the
-//! real values, so it follows those steps forward to read a weight, and backward to store a new one.
+//! real values, so it follows those steps forward to read a weight, and backward to store a new one. A
+//! *step* here is one [`Conversion`], and a [`Leaf`] is a stored tensor with its steps.
 
 use std::sync::Arc;
 
@@ -51,7 +52,7 @@ impl ElementTable {
         self.values[self.index_for(element)]
     }
 
-    /// For each value, the norm of those of a tensor's `elements` that it serves.
+    /// For each value of the table, the Euclidean norm of the elements that it serves. `elements` is the whole tensor.
     pub fn norms(&self, elements: impl Iterator<Item = f64>) -> Vec<f64> {
         let mut squares = vec![0.0; self.values.len()];
         for (index, element) in elements.enumerate() {
@@ -75,6 +76,7 @@ impl StoredQuantisation {
 /// Something done to each element on its way from storage.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Conversion {
+    /// Rounds to the nearest number of this type, as a Cast does.
     Round(Dtype),
     /// Rounds to a level from `lowest` to `highest`.
     Quantise {
@@ -83,7 +85,7 @@ pub(crate) enum Conversion {
         highest: f64,
     },
     Dequantise(StoredQuantisation),
-    /// A factor that makes no levels of the weights.
+    /// Multiplies by a factor. Unlike `Dequantise`, it does not make the weights count as quantised.
     Scale(ElementTable),
     Clamp {
         lowest: f64,
@@ -131,7 +133,7 @@ impl Conversion {
     }
 
     /// Whether an input that means zero gives a result that does too. `zero` is that input, if it is not plain 0.
-    fn passes_on(&self, zero: Option<&ElementTable>) -> bool {
+    fn keeps_zero(&self, zero: Option<&ElementTable>) -> bool {
         let zeros = match zero {
             Some(zero_point) => &zero_point.values[..],
             None => &[0.0],
@@ -181,6 +183,7 @@ impl Leaf {
     /// What to store for an element of `tensor`, so that it means as nearly `real` as it can.
     pub fn nearest_stored(&self, tensor: &StoredTensor, element: usize, real: f64) -> f64 {
         let wanted = self.steps.iter().rev().fold(real, |value, step| step.undo(element, value));
+        // An element that a sparse or masked tensor leaves out can only be zero.
         if tensor.byte_range(element).is_some() { tensor.nearest(wanted) } else { 0.0 }
     }
 
@@ -225,7 +228,7 @@ impl Leaf {
             return false;
         }
         for step in &self.steps {
-            if !step.passes_on(zero) {
+            if !step.keeps_zero(zero) {
                 return false;
             }
             match &**step {

@@ -1,4 +1,4 @@
-//! The layers of a model, which are loaded one at a time from its mapped files so that memory follows the largest.
+//! The layers of a model, which are loaded one at a time from its mapped files, so that only one need be in memory.
 
 use super::sharing::Sharing;
 use super::{Conversion, Leaf, Site, Skip, Store, StoredView};
@@ -110,7 +110,9 @@ fn row_scales(view: &StoredView) -> Option<Vec<f32>> {
     (0..view.shape[0]).map(scale).collect()
 }
 
-/// Spreads one row of taps per output over the `channels` inputs of a depthwise Conv.
+/// The matrix of a depthwise Conv with `channels` inputs. `taps` has each output's filter as a row.
+///
+/// An output reads one channel, and its weight for a tap goes to column `tap * channels + channel`.
 fn block_diagonal(taps: &Dense<f64>, channels: usize) -> Sparse {
     let outputs_per_channel = taps.rows / channels;
     let entry = |(offset, &value): (usize, &f64)| {

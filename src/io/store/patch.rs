@@ -9,8 +9,8 @@ use super::zero_bits::{WORD_BITS, clear, empty_mask, is_set, mark_by_column, mar
 use super::{Edits, Leaf, Store, StoredTensor, StoredView, TensorData};
 use crate::matrix::{Dense, Matrix, Real};
 
-/// Elements patched at a time: a multiple of 32 whose bytes stay in cache on their way out.
-const BLOCK: usize = 1 << 16;
+/// The elements that are patched at a time. They fill whole words of a mask, and stay in cache until they are written.
+const BLOCK_ELEMENTS: usize = 1 << 16;
 
 /// One bit per element of a stored tensor, and the leaf that knows its zero point.
 struct ZeroMask {
@@ -64,7 +64,7 @@ impl Zeroed {
         if let Some(leaf) = view.leaf() {
             return self.with_bits(store, leaf, |bits| mark_in_one_tensor(view, dense, &index, bits));
         }
-        // A view of several tensors must look up the home of each element.
+        // A view of several tensors must look up which tensor holds each element.
         for (row, values) in dense.values.chunks_exact(dense.cols).enumerate() {
             for column in (0..dense.cols).filter(|&column| values[column] == T::default()) {
                 let (leaf, element) = view.resolve(index(row, column));
@@ -82,6 +82,7 @@ impl Zeroed {
 
     /// Whether a tensor may differ from what its file holds.
     pub fn touches(&self, tensor: usize) -> bool {
+        // Both tensors of a pair of companions are written anew if the weights changed.
         let tensor = match self.companions.get(&tensor) {
             Some(&companion) => self.companion_weights[companion],
             None => tensor,
@@ -170,7 +171,7 @@ impl ZeroMask {
         let size = stored.dtype.size();
         let most_significant_byte = if stored.big_endian { 0 } else { size - 1 };
         let sign_byte = stored.dtype.is_float().then_some(most_significant_byte);
-        let blocks = elements.chunks(BLOCK * size).zip(self.bits.chunks(BLOCK / WORD_BITS));
+        let blocks = elements.chunks(BLOCK_ELEMENTS * size).zip(self.bits.chunks(BLOCK_ELEMENTS / WORD_BITS));
         let mut block = Vec::new();
         for (number, (bytes, bits)) in blocks.enumerate() {
             block.clear();
@@ -178,7 +179,7 @@ impl ZeroMask {
             match (zero_point, size) {
                 (Some(zero_point), _) => {
                     for element in (0..bytes.len() / size).filter(|&element| is_set(bits, element)) {
-                        stored.put(&mut block, element, zero_point.at(number * BLOCK + element));
+                        stored.put(&mut block, element, zero_point.at(number * BLOCK_ELEMENTS + element));
                     }
                 }
                 (None, 1) => clear::<1>(&mut block, bits, sign_byte),

@@ -1,8 +1,11 @@
 //! Finds the layers that share stored weights, and whether they would prune them alike.
 //!
-//! Two layers agree if each weight they share has the same neighbours along K in both. Slices that
-//! do not overlap, such as the parts of a packed QKV matrix, share nothing. Layers that share weights form a
-//! *family*, which is kept as a union-find forest whose roots are the first layers.
+//! Two layers agree if each weight they share has the same neighbours along K in both. N:M pruning chooses among
+//! those neighbours, so otherwise one layer could drop a weight that the other keeps. The neighbours of a weight are
+//! its *span*: the run along the last axis of the layer's view that holds it.
+//!
+//! Slices that do not overlap, such as the parts of a packed QKV matrix, share nothing. Layers that share weights form
+//! a *family*. Families are kept as a union-find forest, in which each root is the first layer of its family.
 
 use std::collections::HashMap;
 
@@ -21,8 +24,10 @@ pub(super) struct Sharing {
 /// The latest layer to read a stored element, and what it saw around it.
 #[derive(Clone, Copy)]
 struct LastUse {
+    /// The layer's index.
     site: u32,
-    /// A hash of the places of all the weights in its span, and of how they are rounded, which decides ties.
+    /// A hash of where all the weights of the element's span are stored, and of how they are rounded. Rounding counts
+    /// because it can make two weights equal, and so change which one is kept.
     neighbours: u32,
 }
 
@@ -56,7 +61,8 @@ impl Sharing {
 
     /// Joins each layer to an earlier one with the very same view. Returns the other layers, and what they read.
     fn join_equal_views(&mut self, sites: &[Site]) -> (Vec<usize>, Readers) {
-        /// Looking at only a few keeps a tensor of many matrices linear. Comparing elements finds the rest.
+        /// How many earlier readers of a tensor a layer is compared with. The limit keeps the time linear for a tensor
+        /// of many matrices. Equal views that it misses are still joined, by `compare_elements`.
         const MOST_COMPARED: usize = 8;
         let mut readers = Readers::new();
         let mut distinct = Vec::new();
@@ -101,7 +107,7 @@ impl Sharing {
                 tables.entry(tensor).or_insert_with(|| vec![None; store.count(tensor)]);
             }
             self.walk(index, view, &mut tables);
-            // A tensor's table is dropped after its last reader, so memory follows the largest one.
+            // A tensor's table is dropped after its last reader, so that few tables are held at once.
             tables.retain(|tensor, _| readers[tensor].last() != Some(&index));
         }
         Ok(())
@@ -162,7 +168,7 @@ impl Sharing {
         index
     }
 
-    /// Makes one family of those of two layers.
+    /// Merges the families of layers `a` and `b`.
     fn join(&mut self, a: usize, b: usize) {
         let a = self.first(a);
         let b = self.first(b);
@@ -176,7 +182,7 @@ fn lie_apart(readers: &[usize], sites: &[Site]) -> bool {
     extents.is_some_and(|extents| extents.windows(2).all(|pair| pair[0].end <= pair[1].start))
 }
 
-/// Whether a tensor's readers disagree on how to scale it. They must not, as it is written with one zero point.
+/// Whether a tensor's readers disagree on how to scale it. That is a conflict, as it is written with one zero point.
 fn is_scaled_differently(tensor: usize, readers: &[usize], sites: &[Site]) -> bool {
     let all_leaves = readers.iter().flat_map(|&index| sites[index].view.leaves());
     let mut leaves = all_leaves.filter(|leaf| leaf.tensor == tensor);

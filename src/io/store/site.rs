@@ -13,7 +13,7 @@ pub(crate) struct Site {
     pub bias: Option<Vec<f32>>,
 }
 
-/// A tensor that is no layer, and why. One of under two dimensions is listed only if there is no other.
+/// A tensor that is no layer, and why. A tensor of under two dimensions is listed only if there is no other.
 #[derive(Clone, Debug)]
 pub(crate) struct Skip {
     pub source: String,
@@ -56,14 +56,14 @@ impl Site {
         Self { info, view, bias: None }
     }
 
-    /// Marks the layer to be left dense by default, if its operator has only so few `outputs`.
+    /// Marks the layer to be left dense by default, if its operator has fewer `outputs` than [`FEWEST_OUTPUTS`].
     pub fn leave_dense_if_few(&mut self, outputs: usize) {
         if outputs < FEWEST_OUTPUTS {
             self.info.left_dense.get_or_insert_with(|| format!("under {FEWEST_OUTPUTS} outputs"));
         }
     }
 
-    /// The layers of a Conv whose weights have the shape [O, C, kernel...]: one for each group.
+    /// The layers of a Conv whose weights have the shape [outputs, channels, kernel...]: one for each group.
     ///
     /// A depthwise Conv is one block-diagonal layer, because a kernel per channel would serve nobody.
     pub fn convolution(source: &str, weights: &StoredView, geometry: Conv) -> Vec<Self> {
@@ -90,9 +90,10 @@ impl Site {
         (0..geometry.groups).map(group_site).collect()
     }
 
-    /// The layers of a ConvTranspose whose weights have the shape [C, O, kernel...]: one for each group.
+    /// The layers of a ConvTranspose whose weights have the shape [channels, outputs, kernel...]: one for each group.
     ///
-    /// W takes a pixel's C channels to all that it adds to the image, so its rows are (O, kernel...).
+    /// The layer's matrix takes one input pixel's channels to all that the pixel adds to the output image. So it has a
+    /// row for each output and position of the kernel.
     pub fn transposed_convolution(source: &str, weights: &StoredView, groups: usize) -> Option<Vec<Self>> {
         let flat = weights.reshaped(vec![weights.shape[0], weights.shape[1..].iter().product()])?;
         let channels = weights.shape[0] / groups;

@@ -36,7 +36,8 @@ pub(crate) enum TensorData {
 #[derive(Clone)]
 pub(crate) enum StoredLayout {
     Plain,
-    /// So many integers of 4 bits, two to a byte, the low half first. The type, i8 or u8, gives their sign.
+    /// Integers of 4 bits, two to a byte, the low half first. The field is their number, and the tensor's type, i8 or
+    /// u8, says whether they are signed.
     Nibbles(usize),
     /// Only the elements that are present are stored. The others are zero.
     Listed(Presence),
@@ -111,7 +112,7 @@ impl StoredTensor {
         matches!(self.packing, StoredLayout::Listed(_) | StoredLayout::Masked(_))
     }
 
-    /// The number of elements, absent ones included, if it has so many `bytes`.
+    /// The number of elements, absent ones included, given the length of its data in `bytes`.
     pub(super) fn count(&self, bytes: usize) -> usize {
         match &self.packing {
             StoredLayout::Plain | StoredLayout::Masked(_) => bytes / self.dtype.size(),
@@ -123,13 +124,13 @@ impl StoredTensor {
     /// The bytes of the element at `index`, unless it is absent.
     #[inline]
     pub(super) fn byte_range(&self, index: usize) -> Option<Range<usize>> {
-        let slot = match &self.packing {
+        let stored_index = match &self.packing {
             StoredLayout::Plain => index,
             StoredLayout::Nibbles(_) => index / 2,
             StoredLayout::Listed(presence) => presence.has(index).then(|| presence.count_before(index))?,
             StoredLayout::Masked(presence) => presence.has(index).then_some(index)?,
         };
-        Some(slot * self.dtype.size()..(slot + 1) * self.dtype.size())
+        Some(stored_index * self.dtype.size()..(stored_index + 1) * self.dtype.size())
     }
 
     /// The number at `index` among its `bytes`.

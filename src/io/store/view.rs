@@ -10,11 +10,12 @@ use std::sync::Arc;
 use super::leaf::TableAxis;
 use super::{Conversion, ElementTable, Leaf, Store};
 
-/// Views are walked recursively, and a small file could describe an exponentially large one.
-const MOST_PARTS: usize = 512;
+/// The most views that one view may be built from. Views are walked recursively, and a small file could describe an
+/// exponentially large one.
+const MOST_VIEWS: usize = 512;
 
 /// The most conversions that one tensor may pass through. Every element that is read pays for each.
-const MOST_STEPS: usize = 8;
+const MOST_CONVERSIONS: usize = 8;
 
 /// What a view's offset and strides index.
 #[derive(Debug, PartialEq)]
@@ -36,7 +37,7 @@ pub(crate) struct StoredView {
     pub shape: Vec<usize>,
     strides: Vec<isize>,
     /// How many views this one is built from, itself included.
-    parts: usize,
+    view_count: usize,
 }
 
 fn row_major_strides(shape: &[usize]) -> Vec<isize> {
@@ -49,8 +50,8 @@ fn row_major_strides(shape: &[usize]) -> Vec<isize> {
 
 impl StoredView {
     /// A row-major view of all of `base`.
-    fn whole(base: ViewBase, shape: Vec<usize>, parts: usize) -> Self {
-        Self { base: Arc::new(base), offset: 0, strides: row_major_strides(&shape), shape, parts }
+    fn whole(base: ViewBase, shape: Vec<usize>, view_count: usize) -> Self {
+        Self { base: Arc::new(base), offset: 0, strides: row_major_strides(&shape), shape, view_count }
     }
 
     /// A row-major view of the whole of one of the store's tensors.
@@ -70,7 +71,7 @@ impl StoredView {
     pub fn footprint(&self) -> usize {
         const BYTES_PER_VIEW: usize = 256;
         const BYTES_PER_AXIS: usize = size_of::<usize>() + size_of::<isize>();
-        self.parts * (BYTES_PER_VIEW + BYTES_PER_AXIS * self.rank())
+        self.view_count * (BYTES_PER_VIEW + BYTES_PER_AXIS * self.rank())
     }
 
     /// Transposes: axis i of the result is axis `order[i]`. Axes of length 1 may be left out.
@@ -112,6 +113,7 @@ impl StoredView {
             let strides = shape.iter().map(|&length| if length == 1 { 1 } else { kept.next().unwrap_or(1) }).collect();
             return Some(Self { shape, strides, ..self.clone() });
         }
+        // Strides cannot reshape a view with gaps or a transposed one. Joining it alone gives it a row-major base.
         let contiguous = if self.is_contiguous() { self.clone() } else { Self::joined(0, vec![self.clone()])? };
         Some(Self { strides: row_major_strides(&shape), shape, ..contiguous })
     }
@@ -123,20 +125,20 @@ impl StoredView {
             part.rank() == shape.len()
                 && (0..shape.len()).all(|other| other == axis || part.shape[other] == shape[other])
         };
-        let size = 1 + parts.iter().map(|part| part.parts).sum::<usize>();
-        if axis >= shape.len() || !parts.iter().all(fits) || size > MOST_PARTS {
+        let view_count = 1 + parts.iter().map(|part| part.view_count).sum::<usize>();
+        if axis >= shape.len() || !parts.iter().all(fits) || view_count > MOST_VIEWS {
             return None;
         }
         shape[axis] = parts.iter().try_fold(0usize, |sum, part| sum.checked_add(part.shape[axis]))?;
         // The strides of the whole must not overflow.
         shape.iter().try_fold(1isize, |size, &length| size.checked_mul(isize::try_from(length.max(1)).ok()?))?;
-        Some(Self::whole(ViewBase::Joined { axis, shape: shape.clone(), parts }, shape, size))
+        Some(Self::whole(ViewBase::Joined { axis, shape: shape.clone(), parts }, shape, view_count))
     }
 
     /// The view with `step` applied to each element, or `None` if it has too many steps already.
     pub fn then(&self, step: &Arc<Conversion>) -> Option<Self> {
         let base = match &*self.base {
-            ViewBase::Stored(leaf) if leaf.steps.len() >= MOST_STEPS => return None,
+            ViewBase::Stored(leaf) if leaf.steps.len() >= MOST_CONVERSIONS => return None,
             ViewBase::Stored(leaf) => ViewBase::Stored(Leaf {
                 tensor: leaf.tensor,
                 steps: [&leaf.steps[..], std::slice::from_ref(step)].concat(),
@@ -150,8 +152,11 @@ impl StoredView {
         Some(Self { base: Arc::new(base), ..self.clone() })
     }
 
-    /// Ties `values` to this view's elements. They have `shape`, of this view's rank, and along each
-    /// axis one value serves all elements or `blocks[axis]` of them.
+    /// Makes a table that gives each of this view's stored elements one of `values`, such as its scale.
+    ///
+    /// `values` is row-major with `shape`, which has this view's rank. Along an axis where `shape` is 1, one value
+    /// serves all elements. Along any other, each value serves `blocks[axis]` neighbours. Returns `None` if the shapes
+    /// do not fit, or if the values vary and the view is not all of one stored tensor.
     pub fn parameter(
         &self,
         values: Vec<f64>,
@@ -184,11 +189,11 @@ impl StoredView {
         }
         let mut extent = self.offset..self.offset + 1;
         for (&length, &stride) in self.shape.iter().zip(&self.strides) {
-            let reach = (length - 1) * stride.unsigned_abs();
+            let distance = (length - 1) * stride.unsigned_abs();
             if stride < 0 {
-                extent.start -= reach;
+                extent.start -= distance;
             } else {
-                extent.end += reach;
+                extent.end += distance;
             }
         }
         Some(extent)

@@ -10,9 +10,9 @@ pub(super) const WORD_BITS: usize = u32::BITS as usize;
 /// The sign bit of a float, within its most significant byte.
 const SIGN_BIT: u8 = 0x80;
 
-/// A mask of so many elements, with no bit set.
+/// A mask with a bit for each of `elements` elements, none of them set.
 pub(super) fn empty_mask(elements: usize) -> Vec<u32> {
-    // `set_bits` touches the word after the last.
+    // One more word rounds the division up, and another is there because `set_bits` always writes two words.
     vec![0; elements / WORD_BITS + 2]
 }
 
@@ -21,7 +21,7 @@ pub(super) fn is_set(bits: &[u32], element: usize) -> bool {
     (bits[element / WORD_BITS] >> (element % WORD_BITS)) & 1 == 1
 }
 
-/// Sets the bits of `word` from bit `first` on.
+/// ORs `word` into the mask, with its lowest bit at element `first`. It may straddle two words of the mask.
 #[inline(always)]
 pub(super) fn set_bits(bits: &mut [u32], first: usize, word: u32) {
     let shifted = u64::from(word) << (first % WORD_BITS);
