@@ -13,6 +13,10 @@ use crate::matrix::Real;
 
 /// How many arrays a message names.
 const MOST_LISTED: usize = 8;
+/// How every record of a zip archive starts, so that an archive with no members starts so too.
+const ZIP_MAGIC: &[u8] = b"PK";
+/// How a member of a zip archive starts.
+const ZIP_MEMBER_MAGIC: &[u8] = b"PK\x03\x04";
 
 /// The arrays of one file. Methods know each by its index.
 pub(crate) struct NamedArrays {
@@ -31,9 +35,11 @@ impl NamedArrays {
         Self::parse(Bytes::open(path, limits).at(&label)?, label, limits)
     }
 
-    /// Whether a file starts as a `.npy` file or a zip archive does.
+    /// Whether a file starts as a `.npy` file does, or as a zip archive with at least one member.
+    ///
+    /// This tells arrays from text, which may well start with the letters `PK`. So it tests a whole signature.
     pub fn are_in(bytes: &[u8]) -> bool {
-        bytes.starts_with(npy::MAGIC) || bytes.starts_with(b"PK\x03\x04")
+        bytes.starts_with(npy::MAGIC) || bytes.starts_with(ZIP_MEMBER_MAGIC)
     }
 
     /// Lists the arrays of a file that was read already. `label` names it in messages.
@@ -46,12 +52,15 @@ impl NamedArrays {
         let mut store = Store::default();
         let mut arrays = if bytes.starts_with(npy::MAGIC) {
             vec![npy::add_file("", bytes, &mut store)?]
-        } else if bytes.starts_with(b"PK") {
-            npz::read_arrays(bytes, &mut store, limits)?.0
+        } else if bytes.starts_with(ZIP_MAGIC) {
+            // The list of members is only for writing the archive back.
+            let (arrays, _members) = npz::read_arrays(bytes, &mut store, limits)?;
+            arrays
         } else {
             bail!("expected a .npz file, as numpy.savez writes");
         };
-        // Masks are often bool, which no weights are.
+        // The readers give an array of bools no view, because it cannot be weights. But an input such as an attention
+        // mask is often bools, so here they are read as bytes.
         for array in &mut arrays {
             if let Some(bytes) = array.bools.take() {
                 array.view = Ok(bytes);
@@ -90,7 +99,9 @@ impl NamedArrays {
         }
     }
 
-    /// The finite numbers of `count` entries of an array's first axis, from `first`, in row-major order.
+    /// The numbers in `count` entries of an array's first axis, from entry `first`, in row-major order.
+    ///
+    /// Fails if any of them is NaN, or is infinite as an f32.
     pub fn entries<T: Real>(&self, array: usize, first: usize, count: usize) -> Result<Vec<T>> {
         let view = match &self.arrays[array].view {
             Ok(view) => view,
@@ -110,6 +121,7 @@ impl NamedArrays {
     pub fn tensor(&self, array: usize, limits: &Limits) -> Result<graph::Tensor> {
         let NamedTensor { shape, view, .. } = &self.arrays[array];
         let view = view.as_ref().map_err(|reason| Error::input(reason).at(self.place(array)))?;
+        // No type of element is wider than an f64, so this bounds the tensor whatever its type.
         limits.check_memory(&self.place(array), size_of::<f64>() as u128 * view.count() as u128)?;
         let slot = view.leaves()[0].tensor;
         let StoredTensor { dtype, big_endian, .. } = self.store.tensors[slot];

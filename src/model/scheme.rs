@@ -10,7 +10,8 @@ use crate::matrix::Declared;
 /// The places where a model is rounded.
 pub(crate) struct QuantisationScheme {
     pub products: Vec<QuantisedProduct>,
-    /// The products' inputs in the order of the graph, and then the earlier tensors that those are moved from.
+    /// The products' inputs in the order of the graph. After them come the earlier tensors that are rounded too, since
+    /// only rearranging or max-pooling lies between them and such an input.
     pub points: Vec<RoundingPoint>,
 }
 
@@ -21,7 +22,8 @@ pub(crate) struct QuantisedProduct {
     pub layers: Vec<usize>,
     /// The axis of its weights that the outputs run along. `None` if the weights are integers already.
     pub axis: Option<usize>,
-    /// The constant that it adds, or else that the next operator does. A runtime may join the two.
+    /// The constant that the operator adds, or else the one that an Add after it does, since a runtime may fuse the
+    /// two.
     pub bias: Option<WireId>,
     /// The index of its input among the scheme's points.
     pub point: usize,
@@ -128,17 +130,18 @@ impl Traced<'_> {
         if !is_rounded_for_all {
             return None;
         }
-        let mut earliest = self.moved_from(point.wire)?;
+        let (mut wire, mut mover) = self.moved_from(point.wire)?;
         // The bound ends the search in a damaged graph that has a circle.
         for _ in 1..wires.len() {
-            let Some(earlier) = self.moved_from(earliest.0) else { break };
-            earliest = earlier;
+            let Some(earlier) = self.moved_from(wire) else { break };
+            (wire, mover) = earlier;
         }
-        let (wire, mover) = earliest;
         Some(RoundingPoint { wire, readers: vec![mover], observed: point.wire })
     }
 
-    /// If `wire` only has elements of a computed tensor that nothing else reads: that tensor, and the operator between.
+    /// The tensor that `wire` is a rearrangement or a MaxPool of, and the index of the operator that does so.
+    ///
+    /// `None` unless that tensor is computed by an operator, and nothing else reads it.
     fn moved_from(&self, wire: WireId) -> Option<(WireId, usize)> {
         let network = self.network;
         let index = network.wires[wire].producer?;

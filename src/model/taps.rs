@@ -1,7 +1,8 @@
 //! Finds a layer's tap: where its inputs x and its outputs can be read while the model runs.
 //!
 //! Calibration needs each layer's real inputs, to judge and to refit its pruned weights. They are somewhere in the
-//! tensors that its operator reads, and a tap says in which, and how the vectors lie there.
+//! tensors that its operator reads, and a tap says in which, and how the vectors lie there. A layer computes W x
+//! for each vector x, where W is its weights.
 
 use super::layers::{Contraction, Traced, UNUSED, is_basic_product, other_input};
 use crate::graph::{Operator, WireId};
@@ -10,7 +11,10 @@ use crate::matrix::Conv;
 /// How many operators may lie between a product and the sum that it is a residual branch of.
 const FARTHEST_SUM: usize = 8;
 
-const UNSEEN: &str = "its input cannot be read as real numbers";
+/// The input of a Gemm or a Conv that is added to the product.
+const ADDEND_INPUT: usize = 2;
+
+const UNREADABLE_INPUT: &str = "its input cannot be read as real numbers";
 
 /// How the vectors that a layer reads or writes lie in a tensor.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,7 +42,8 @@ pub(crate) struct Tap {
     pub input_arrangement: VectorArrangement,
     /// What the input holds where it means zero.
     pub zero_point: f32,
-    /// For one matrix of a batch: along each leading axis of the weights, its index and the axis's length.
+    /// Which matrix the layer is, if its operator's weights are a batch of matrices. For each leading axis of the
+    /// weights, this has the matrix's index and the axis's length.
     pub batch: Vec<(usize, usize)>,
     pub output: WireId,
     pub output_arrangement: VectorArrangement,
@@ -76,9 +81,9 @@ impl Traced<'_> {
             return Err("it is recurrent");
         }
         if is_basic_product(&operator.kind) || is_gemm(operator) {
-            self.product_tap(layer).ok_or(UNSEEN)
+            self.product_tap(layer).ok_or(UNREADABLE_INPUT)
         } else {
-            self.input_tap(layer).ok_or("its inputs are not whole vectors of one tensor")
+            self.input_only_tap(layer).ok_or("its inputs are not whole vectors of one tensor")
         }
     }
 
@@ -90,14 +95,15 @@ impl Traced<'_> {
         let input = self.tapped_input(operator, origin.position).filter(|input| self.varies[input.wire])?;
         let output = operator.output()?;
         let (input_arrangement, output_arrangement) = self.arrangements(layer);
-        let batch = if site.info.conv.is_some() { Vec::new() } else { self.place_in_batch(layer) };
+        let batch = if site.info.conv.is_some() { Vec::new() } else { self.index_in_batch(layer) };
 
         let is_float = matches!(operator.kind.as_str(), "MatMul" | "Gemm" | "Conv");
+        // A batch's output holds the other matrices' results too, and an alpha of 0 leaves nothing of W x.
         let output_shows_layer = batch.is_empty() && site.info.alpha != 0.0;
         let mut bias = None;
         let mut residual = None;
         if output_shows_layer && is_float {
-            let has_addend = operator.input(2).is_some() && operator.float("beta", 1.0) != 0.0;
+            let has_addend = operator.input(ADDEND_INPUT).is_some() && operator.float("beta", 1.0) != 0.0;
             bias = if has_addend { site.bias.clone() } else { Some(vec![0.0; site.info.rows]) };
             residual = self.residual(output, origin.operator);
         } else if output_shows_layer && input.is_real {
@@ -133,21 +139,22 @@ impl Traced<'_> {
     }
 
     /// Along each leading axis of a batch of matrices, the layer's index and the axis's length.
-    fn place_in_batch(&self, layer: usize) -> Vec<(usize, usize)> {
+    fn index_in_batch(&self, layer: usize) -> Vec<(usize, usize)> {
         let origin = &self.trace.origins[layer];
         let operator = &self.network.operators[origin.operator];
         let Some(weights) = self.trace.constants.input(operator, origin.position) else { return Vec::new() };
-        let mut place = Vec::new();
+        let mut index = Vec::new();
+        // `part` numbers the matrices in row-major order. The last two axes are those of one matrix.
         let mut part = origin.part;
         for &length in weights.view.shape.iter().rev().skip(2) {
-            place.insert(0, (part % length, length));
+            index.insert(0, (part % length, length));
             part /= length;
         }
-        place
+        index
     }
 
     /// The tap of an Einsum or a ConvTranspose, whose output is not read: W x is worked out from x.
-    fn input_tap(&self, layer: usize) -> Option<Tap> {
+    fn input_only_tap(&self, layer: usize) -> Option<Tap> {
         let origin = &self.trace.origins[layer];
         let info = &self.model.sites[layer].info;
         let operator = &self.network.operators[origin.operator];

@@ -57,21 +57,21 @@ pub(super) struct WireFacts {
     pub rank: Option<usize>,
     pub channels: Option<ChannelAxis>,
     /// The axes that are known to have length 1 or to be absent, so that the wire broadcasts along them.
-    pub units: AxisSet,
+    pub unit_axes: AxisSet,
 }
 
 impl WireFacts {
-    pub const SCALAR: Self = Self { rank: Some(0), channels: None, units: AxisSet::ALL };
+    pub const SCALAR: Self = Self { rank: Some(0), channels: None, unit_axes: AxisSet::ALL };
 
     /// The facts of a constant.
     pub fn of_shape(shape: &[usize]) -> Self {
-        let units = AxisSet::of_flags(shape.iter().map(|&length| length == 1));
-        Self { rank: Some(shape.len()), channels: None, units }
+        let unit_axes = AxisSet::of_flags(shape.iter().map(|&length| length == 1));
+        Self { rank: Some(shape.len()), channels: None, unit_axes }
     }
 
     /// Whether the wire is known to have one element.
     pub fn is_single(self) -> bool {
-        self.units == AxisSet::ALL
+        self.unit_axes == AxisSet::ALL
     }
 
     /// Whether its channels, if it has any, lie where an image's do: along the second axis.
@@ -98,7 +98,7 @@ impl WireFacts {
         if let Some(channels) = &mut channels {
             channels.axis = sources.iter().take(MOST_AXES).position(|&source| source == channels.axis)?;
         }
-        let units = AxisSet::of_flags(sources.iter().rev().map(|&source| self.units.contains(source)));
-        Some(Self { rank: Some(sources.len()), channels, units })
+        let unit_axes = AxisSet::of_flags(sources.iter().rev().map(|&source| self.unit_axes.contains(source)));
+        Some(Self { rank: Some(sources.len()), channels, unit_axes })
     }
 }

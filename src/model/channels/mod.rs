@@ -26,7 +26,7 @@ use parameters::StoredAxis;
 #[derive(Default)]
 pub(crate) struct Channels {
     pub count: usize,
-    /// The layers that read them, as the fastest part of K.
+    /// The layers whose columns they are. In a Conv, a column is `tap * channels + channel`.
     pub readers: Vec<usize>,
     /// The layers whose rows they are.
     pub writers: Vec<usize>,
@@ -49,7 +49,7 @@ impl Traced<'_> {
         for wire in (0..network.wires.len()).filter(|&wire| network.wires[wire].is_output) {
             tracer.pin(wire);
         }
-        // A set that was joined to another has lost its readers to that one.
+        // A set that was joined to another has given its readers to the other, so it is dropped here too.
         tracer.sets.retain(|set| !set.is_pinned && !set.readers.is_empty());
         tracer.sets
     }
@@ -100,7 +100,8 @@ impl<'a> ChannelTracer<'a> {
 
     /// Passes channels through an operator that multiplies by these `layers`, or else pins all that it reads.
     fn visit(&mut self, operator: &Operator, layers: Range<usize>) {
-        // A second output, such as MaxPool's indices, may tell where a channel was.
+        // A second output, such as MaxPool's indices, may tell where a channel was. The further outputs of a
+        // DynamicQuantizeLinear are one scale and one zero point, which do not.
         let may_reveal_order =
             operator.kind != "DynamicQuantizeLinear" && self.traced.network.reads_further_outputs(operator);
         let result = if operator.is_nested || may_reveal_order {
@@ -168,9 +169,12 @@ impl<'a> ChannelTracer<'a> {
         }
     }
 
-    /// Notes that `wire` meets the channels of `set` along `axis`. Unless it can follow their order, they are pinned.
+    /// Notes that `axis` of `wire` lines up with the channels of `set`, and so must be reordered with them.
+    ///
+    /// If the wire broadcasts along that axis there is nothing to reorder. If it cannot be reordered, the set is
+    /// pinned.
     fn add_parameter(&mut self, set: usize, wire: WireId, axis: usize) {
-        if self.facts[wire].units.contains(axis) {
+        if self.facts[wire].unit_axes.contains(axis) {
             return;
         }
         let traced = self.traced;

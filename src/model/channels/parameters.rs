@@ -49,6 +49,7 @@ impl AxisSearch<'_> {
         if self.is_uniform_vector(view) {
             return Some(Vec::new());
         }
+        // Any other reader would see the new order too.
         network.sole_consumer(wire)?;
         if let Some(stored) = network.wires[wire].stored {
             return Some(vec![self.reorderable(stored, view, from_first)?]);
@@ -78,10 +79,16 @@ impl AxisSearch<'_> {
         Self { depth: self.depth + 1, ..self }.behind(operator.input(position)?, axis)
     }
 
-    /// The stored axes of an operator's scales and zero points, which run along `scales_axis`, if that is `reordered`.
+    /// The stored axes of an operator's scales and zero points that must move when its axis `reordered` does.
+    ///
+    /// The scales run along `scales_axis`, so there are none unless the two axes are the same. Both count from the
+    /// first.
     fn behind_scales(self, operator: &Operator, scales_axis: usize, reordered: usize) -> Option<Vec<StoredAxis>> {
+        /// The inputs of a QuantizeLinear or a DequantizeLinear that follow its data.
+        const SCALES: usize = 1;
+        const ZERO_POINTS: usize = 2;
         let mut axes = Vec::new();
-        for position in [1, 2] {
+        for position in [SCALES, ZERO_POINTS] {
             let Some(table) = self.traced.trace.constants.input(operator, position) else { continue };
             if table.view.count() <= 1 {
                 continue;

@@ -1,5 +1,7 @@
 //! What a product does with channels: it reads one set along K, and starts another along M.
 //!
+//! A product is y = W x + bias, where the weights W have M rows and K columns, and x is the other operand.
+//!
 //! A depthwise Conv keeps each channel apart, so it passes its input's set on instead.
 
 use std::ops::Range;
@@ -24,6 +26,7 @@ impl ProductAxes {
     /// `None` unless the operator is a plain Conv, or multiplies `x` by one matrix. The weights are input `position`.
     fn of(operator: &Operator, position: usize, weights_rank: usize, x: WireFacts) -> Option<Self> {
         match operator.kind.trim_end_matches("Integer") {
+            // The weights are [M, channels, kernel...], and the images [batch, channels, pixels...] of the same rank.
             "Conv" => Some(Self {
                 k_in_weights: weights_rank - 2,
                 m_in_weights: weights_rank - 1,
@@ -45,7 +48,10 @@ impl ProductAxes {
         }
         let is_set = |name| is_gemm && operator.integer(name, 0) != 0;
         let (transposes_weights, transposes_input) = if is_left { ("transA", "transB") } else { ("transB", "transA") };
+        // Axes count from the last. Weights on the left are [M, K], so M is axis 1, and x is [K, N]. Weights on the
+        // right are [K, M], so M is axis 0, and x is [N, K]. Transposing an operand swaps its two axes.
         let m_in_weights = usize::from(is_left != is_set(transposes_weights));
+        // The import sets `any_rank` on a Gemm whose operator set lets its first input have any rank.
         let gives_matrix = is_gemm && (is_left || !is_set("any_rank"));
         Some(Self {
             k_in_weights: 1 - m_in_weights,
@@ -68,6 +74,7 @@ impl ChannelTracer<'_> {
         let input = operator.input(input_position)?;
         let x = self.facts[input];
         let is_integer = operator.kind.ends_with("Integer");
+        // The input's zero points would have to be reordered with its channels, unless there is only one.
         if is_integer && self.input(operator, THIRD_INPUT + input_position).is_some_and(|zero| !zero.is_single()) {
             return None;
         }
@@ -91,7 +98,7 @@ impl ChannelTracer<'_> {
             Some(_) if info.is_depthwise() => {}
             Some(set) => {
                 self.channels_mut(set).readers.push(layer);
-                self.channels_mut(set).is_pinned |= self.facts[weights].units.contains(axes.k_in_weights);
+                self.channels_mut(set).is_pinned |= self.facts[weights].unit_axes.contains(axes.k_in_weights);
                 self.add_parameter(set, weights, axes.k_in_weights);
             }
         }
@@ -109,6 +116,6 @@ impl ChannelTracer<'_> {
             }
         }
         let channels = written.map(|set| ChannelAxis { set, axis: axes.m_in_output });
-        Some(WireFacts { rank: axes.output_rank, channels, units: AxisSet::NONE })
+        Some(WireFacts { rank: axes.output_rank, channels, unit_axes: AxisSet::NONE })
     }
 }

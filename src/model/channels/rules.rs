@@ -29,11 +29,11 @@ impl ChannelTracer<'_> {
             }
             "BatchNormalization" | "InstanceNormalization" => self.normalisation(operator, x),
             "MaxPool" | "AveragePool" | "LpPool" if x.has_channels_first() => {
-                Some(WireFacts { units: AxisSet::NONE, ..x })
+                Some(WireFacts { unit_axes: AxisSet::NONE, ..x })
             }
             "GlobalAveragePool" | "GlobalMaxPool" if x.has_channels_first() => {
                 let spatial_axes = x.rank?.checked_sub(2)?;
-                Some(WireFacts { units: AxisSet::last(spatial_axes), ..x })
+                Some(WireFacts { unit_axes: AxisSet::last(spatial_axes), ..x })
             }
             "Pad" => self.pad(operator, x),
             "Transpose" => transpose(operator, x),
@@ -58,15 +58,15 @@ impl ChannelTracer<'_> {
         }
         let inputs = || operator.reads().map(|wire| self.facts[wire]);
         let rank = inputs().try_fold(0, |rank, input| Some(input.rank?.max(rank)));
-        let units = inputs().map(|input| input.units).fold(AxisSet::ALL, AxisSet::intersection);
-        Some(WireFacts { rank, channels, units })
+        let unit_axes = inputs().map(|input| input.unit_axes).fold(AxisSet::ALL, AxisSet::intersection);
+        Some(WireFacts { rank, channels, unit_axes })
     }
 
     /// A reduction over the channels does not depend on their order, so it ends the set and pins nothing.
     fn reduction(&self, operator: &Operator, mut x: WireFacts) -> Option<WireFacts> {
         let reduced = self.listed_axes(operator, x)?;
         x.channels.take_if(|channels| reduced.contains(channels.axis));
-        x.units = x.units.union(reduced);
+        x.unit_axes = x.unit_axes.union(reduced);
         if operator.integer("keepdims", 1) == 0 { x.without(reduced) } else { Some(x) }
     }
 
@@ -97,17 +97,17 @@ impl ChannelTracer<'_> {
                 return None;
             }
         }
-        Some(WireFacts { units: AxisSet::NONE, ..x })
+        Some(WireFacts { unit_axes: AxisSet::NONE, ..x })
     }
 
     /// Channels pass a Flatten or a Reshape if nothing follows them in memory, and they become the last axis.
     fn reshape(&mut self, operator: &Operator, x: WireFacts) -> WireFacts {
         let rank = if operator.kind == "Flatten" { Some(2) } else { self.list(operator, 1).map(|target| target.len()) };
         if let Some(channels) = x.channels
-            && x.units.includes(AxisSet::last(channels.axis))
+            && x.unit_axes.includes(AxisSet::last(channels.axis))
             && self.becomes_last_axis(operator, x, channels)
         {
-            return WireFacts { rank, channels: Some(ChannelAxis { axis: 0, ..channels }), units: AxisSet::NONE };
+            return WireFacts { rank, channels: Some(ChannelAxis { axis: 0, ..channels }), unit_axes: AxisSet::NONE };
         }
         if let Some(input) = operator.input(0) {
             self.pin(input);
@@ -123,7 +123,8 @@ impl ChannelTracer<'_> {
             let count = self.sets[self.root(channels.set)].count as i64;
             self.list(operator, 1).is_some_and(|target| target.last() == Some(&count))
         };
-        // A product fails on a last axis of any other length, and its weights are held against the count.
+        // Otherwise the readers may prove the length. A product fails unless the last axis is as long as its weights'
+        // K, and `add_parameter` pins the set unless K is the number of channels.
         let network = self.traced.network;
         let is_product = |&reader: &usize| {
             let reader = &network.operators[reader];
@@ -144,7 +145,7 @@ impl ChannelTracer<'_> {
         let set = self.start_set(width);
         self.add_parameter(set, table, 0);
         let rank = indices.rank.map(|rank| rank + 1);
-        Some(WireFacts { rank, channels: Some(ChannelAxis { set, axis: 0 }), units: AxisSet::NONE })
+        Some(WireFacts { rank, channels: Some(ChannelAxis { set, axis: 0 }), unit_axes: AxisSet::NONE })
     }
 
     /// An input that is a constant list of integers.

@@ -20,7 +20,7 @@ const READ_KEYS: &[&str] = &[
 
 /// Keys that change no output.
 ///
-/// Most are for a head that spc has no graph for. `reorder_and_upcast_attn` only asks for f32, which spc always uses.
+/// Most are for a head that spc has no network for. `reorder_and_upcast_attn` only asks for f32, which spc always uses.
 const HARMLESS_KEYS: &[&str] = &[
     "n_ctx",
     "is_decoder",

@@ -17,11 +17,11 @@ pub(in crate::model) struct Contraction {
     pub outputs: Vec<usize>,
     /// The axes that make up K.
     pub inputs: Vec<usize>,
-    /// If K is one axis of the other operand, how many follow it there.
+    /// If K is one axis of the other operand, how many axes follow it there. `None` too if an ellipsis hides that.
     pub axes_after_inputs: Option<usize>,
-    /// If K is one axis of the other operand, how many come before it there.
+    /// If K is one axis of the other operand, how many axes come before it there.
     pub axes_before_inputs: Option<usize>,
-    /// If M is one axis of the result, how many follow it there.
+    /// If M is one axis of the result, how many axes follow it there.
     pub axes_after_rows: Option<usize>,
 }
 
@@ -67,7 +67,8 @@ impl Contraction {
     }
 }
 
-/// A term's labels, with its ellipsis once for each axis that it hides. `None` if a letter repeats or they misfit.
+/// A term's labels, with its ellipsis once for each axis that it hides. `None` if a letter repeats, or if
+/// the term does not fit `rank` axes.
 fn label_of_each_axis(term: &str, rank: usize) -> Option<Vec<char>> {
     let hidden_axes = rank.checked_sub(term.replace(ELLIPSIS, "").len())?;
     let labels = term.replacen(ELLIPSIS, &ELLIPSIS.to_string().repeat(hidden_axes), 1);

@@ -146,7 +146,7 @@ fn relocate(file: &[u8], placed: &Placed, location: &str, offset: usize, length:
         push_bytes(VALUE, value.as_bytes(), &mut pair);
         push_bytes(EXTERNAL_DATA, &pair, &mut entries);
     }
-    // The checksum is of the old file.
+    // A checksum would be that of the old file, so it is dropped with the old location.
     let describes_old_file = |key: &str| matches!(key, "location" | "offset" | "length" | "checksum" | "basepath");
     replace_fields(file, placed, entries, |field| {
         field.number == EXTERNAL_DATA
@@ -174,6 +174,9 @@ fn repack(file: &[u8], placed: &Placed, dtype: Dtype, elements: &[u8]) -> Result
 }
 
 /// Turns the sorted `rewrites` that lie in `message` into splices, and returns the message's new length.
+///
+/// A nested message comes after its length. So this descends into each field that holds a rewrite, and on the way back
+/// adds a splice for that field's length.
 fn splice_rewrites(
     file: &[u8],
     message: Range<usize>,

@@ -269,7 +269,7 @@ impl Weights {
         Ok(program)
     }
 
-    /// Gives a checkpoint the graph that its `config.json` names. Its layers keep their order and their names.
+    /// Gives a checkpoint the network that its `config.json` names. Its layers keep their order and their names.
     pub(crate) fn attach_network(&mut self) -> Result<()> {
         match (&mut self.source, &self.config) {
             (LayerSource::Model(model), Some(config)) => model.describe(&self.inputs[0], config, &self.options.limits),

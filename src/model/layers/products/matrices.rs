@@ -40,7 +40,7 @@ impl ProductReader<'_> {
         if !alpha.is_finite() {
             return Err("its Gemm's alpha is not finite");
         }
-        // Levels are added to the sums before alpha multiplies them.
+        // A bias of levels is added to the sums before alpha multiplies them. A real bias is multiplied by beta.
         let has_levels = matches!(product.signature.bias, BiasInput::Levels(_));
         let factor = if has_levels { alpha } else { operator.float("beta", 1.0).into() };
         let own_bias = if factor == 0.0 { OwnBias::Absent } else { self.own_bias(product, rows, factor) };
@@ -157,7 +157,10 @@ impl ProductReader<'_> {
         converted(levels, Conversion::Dequantise(Quantisation { scale, zero_point }))
     }
 
-    /// A layer for each direction of a recurrent operator. Its left operand is W, for the input, and its right one R.
+    /// A layer for each direction of a recurrent operator.
+    ///
+    /// ONNX calls the weights for the input W, and those for the hidden state R. They count as the left and the right
+    /// operand, and each has the shape `[directions, M, K]`.
     pub(super) fn recurrent(&self, product: &WeightedProduct<'_>) -> Result<Vec<Site>, Refusal> {
         let operator = product.operator;
         let side = usize::from(!product.is_left);
@@ -189,6 +192,7 @@ impl ProductReader<'_> {
 
     /// The real weights of a quantised LSTM. Each direction has one scale and zero point, or one for each of its rows.
     fn dequantised_gates(&self, product: &WeightedProduct<'_>) -> Option<StoredView> {
+        // The quantised operator stores `[directions, K, M]`.
         let view = product.view.permuted([0, 2, 1].into_iter());
         let parameter = |position: usize| {
             let table = self.view(product.operator, position).filter(|table| table.rank() <= 2)?;
@@ -209,6 +213,7 @@ fn matmul_axes(product: &WeightedProduct<'_>) -> Vec<usize> {
     let has_attributes = product.signature.form != WeightForm::MatMul;
     let is_set = |name: &str| has_attributes && product.operator.integer(&format!("{name}{side}"), 0) != 0;
     let mut order: Vec<usize> = (0..rank).collect();
+    // With FusedMatMul's `transBatch`, the matrix's first axis is stored before the axes of the batch.
     if is_set("transBatch") {
         order[..rank - 1].rotate_left(1);
     }
@@ -219,7 +224,7 @@ fn matmul_axes(product: &WeightedProduct<'_>) -> Vec<usize> {
     order
 }
 
-/// Rows of `count` numbers from rows of whole bytes, the low half of each first.
+/// Unpacks rows of `count` 4-bit numbers. Each row starts at a new byte, and a byte's low half comes first.
 fn unpack_nibbles(bytes: &[f64], count: usize) -> Vec<f64> {
     let halves = |&byte: &f64| [byte as u8 & 0xF, byte as u8 >> 4].map(f64::from);
     bytes.chunks(count.div_ceil(2)).flat_map(|row| row.iter().flat_map(halves).take(count)).collect()

@@ -6,7 +6,7 @@
 use super::{ProductReader, ResultRows, other_input};
 use crate::graph::{Operator, WireId};
 
-/// The factors are the scale of x and that of W. A further one is the model's own business.
+/// Two factors are followed: the scale of the input x, and the scale of the weights W. A third is no part of the layer.
 const MOST_FACTORS: usize = 2;
 
 /// What happens to a product of integers on its way to real numbers.
@@ -62,6 +62,7 @@ impl ProductReader<'_> {
         }
         let Some(bias_levels) = bias_levels else { return Some(Rescaling { scales, bias: None, result: Some(wire) }) };
         let real_bias = times(&bias_levels, &scales).into_iter().cycle().take(rows.count).map(|bias| bias as f32);
+        // With a factor that is known only at run time, the real bias is no constant.
         let bias = are_all_constant.then(|| real_bias.collect());
         Some(Rescaling { scales, bias, result: None })
     }
@@ -72,6 +73,8 @@ impl ProductReader<'_> {
             Some(_) => self.along_rows(wire, rows).map(Factor::Constant),
             None => Some(Factor::Computed),
         };
+        // The operand is `x_scale * w_scale`, or one scale. A scale that is no constant counts only if it is a
+        // DynamicQuantizeLinear's or has no producer. Any other computed value is taken for data.
         match self.network.producer(operand) {
             Some(both) if both.kind == "Mul" && earlier.is_empty() => both.reads().map(factor).collect(),
             Some(producer) if producer.kind != "DynamicQuantizeLinear" => {

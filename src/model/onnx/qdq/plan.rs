@@ -58,6 +58,7 @@ impl Qdq<'_> {
 
     /// The values that only the replaced constants needed.
     fn unused_wires(&self, network: &Network) -> Vec<WireId> {
+        // This counts references. Each replaced constant loses a reader, and a value with none releases its own inputs.
         let mut uses: Vec<usize> = network.readers().iter().map(Vec::len).collect();
         let mut released: Vec<WireId> = Vec::new();
         for constant in &self.constants {
@@ -131,7 +132,8 @@ impl QdqPlanner<'_> {
             rewiring.inputs.push((constant.position, rounded));
         }
         if let Some(name) = self.qdq.names.get(&index) {
-            // A node may have the name of a value. But weights that two nodes share would give them both one name.
+            // A node may have the name of a value. But weights that two nodes share would give them both one name, so
+            // each name that is given out is noted, with a prefix that keeps it apart from the names of values.
             let is_first = self.list.taken.insert(format!("node {name}"));
             rewiring.name = Some(if is_first { name.clone() } else { self.list.fresh_name(name) });
         }
