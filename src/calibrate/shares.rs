@@ -151,7 +151,7 @@ impl Calibrator<'_> {
         let work: Vec<f64> =
             weights.layers.iter().zip(vectors).map(|(info, count)| info.dense_weights() as f64 * count).collect();
         let zeros_of = |index: usize| -> Result<f64> {
-            let nonzeros = weights.load(index)?.matrix.survey(1.0).nonzeros;
+            let nonzeros = weights.load(index)?.matrix.count_nonzeros();
             Ok(1.0 - nonzeros as f64 / weights.layers[index].dense_weights().max(1) as f64)
         };
         let zeros: Vec<f64> = (0..work.len()).map(zeros_of).collect::<Result<_>>()?;

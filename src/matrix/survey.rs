@@ -18,6 +18,11 @@ pub(crate) struct Survey {
 }
 
 impl Matrix {
+    pub fn count_nonzeros(&self) -> usize {
+        // The scale changes only the magnitude.
+        self.survey(1.0).nonzeros
+    }
+
     /// Counts the non-zeros, and sums their magnitudes times `scale`. The number of threads changes no bit.
     pub fn survey(&self, scale: f64) -> Survey {
         match self {

@@ -53,7 +53,7 @@ pub fn convert(mut weights: Weights, options: &ConvertOptions, output: Output<'_
 /// Refuses weights that are not finite, and describes the layer.
 fn check_and_report(index: usize, layer: &Layer) -> Result<LayerReport> {
     layer.matrix.require_within(Dtype::F64, layer.info.alpha)?;
-    let nnz = layer.matrix.survey(1.0).nonzeros;
+    let nnz = layer.matrix.count_nonzeros();
     let value_bytes = layer.info.dtype.unwrap_or(Dtype::F32).size();
     let report = LayerReport::untouched(index, &layer.info, value_bytes);
     let bytes_after = Sparse::csr_bytes(layer.matrix.rows(), nnz, value_bytes).min(report.bytes_before);

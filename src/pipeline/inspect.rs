@@ -95,7 +95,7 @@ fn select_layers(weights: &Weights, options: &InspectOptions) -> Result<LayerCho
 /// Makes the layer's matrix sparse, if its non-zeros fit the limit on memory.
 fn into_sparse(weights: &Weights, layer: Layer) -> Result<Layer<Sparse>> {
     if !matches!(layer.matrix, Matrix::Sparse(_)) {
-        let nnz = layer.matrix.survey(1.0).nonzeros;
+        let nnz = layer.matrix.count_nonzeros();
         weights.options.limits.check_memory("its non-zeros", BYTES_PER_NONZERO * nnz as u128)?;
     }
     Ok(layer.map(Matrix::into_sparse))

@@ -170,7 +170,7 @@ fn reorder_layer(
     settings: ReorderSettings,
 ) -> Result<(Layer, ReorderOutcome)> {
     let info = &weights.layers[index];
-    let nnz = layer.matrix.survey(1.0).nonzeros;
+    let nnz = layer.matrix.count_nonzeros();
     check_room(&layer, info, nnz, settings, &weights.options.limits)?;
 
     // Dense weights are copied, since they stay dense if no better order is found.

@@ -38,7 +38,7 @@ pub(super) const TARGET: Description = Description {
 pub(super) const TARGET_2: Description = Description {
     configure: |options| config::configure(A100, options),
     configure_model: Some(|_| Ok(model::generator(A100))),
-    traits: Traits { needs_groups: true, ..Traits::USUAL },
+    traits: Traits { needs_two_of_four: true, ..Traits::USUAL },
     platform: Platform { vlen: Some(|_| A100.vlen), has_one_vlen: true, ..Platform::PLAIN },
     ..TARGET
 };

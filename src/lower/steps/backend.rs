@@ -40,13 +40,13 @@ pub(crate) trait Backend {
 #[derive(Clone, Copy)]
 pub(crate) struct Traits {
     /// Whether the target gains from zeros only in weights that fit 2:4, with two of each group of four kept.
-    pub needs_groups: bool,
+    pub needs_two_of_four: bool,
     /// Whether the target has products of integers.
     pub has_integers: bool,
 }
 
 impl Traits {
-    pub const USUAL: Self = Self { needs_groups: false, has_integers: true };
+    pub const USUAL: Self = Self { needs_two_of_four: false, has_integers: true };
 }
 
 /// The layouts of a product that multiplies bytes several at a time. It adds no bias.

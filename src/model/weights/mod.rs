@@ -254,7 +254,7 @@ impl Weights {
         self.model()?.program(&self.options.limits)
     }
 
-    pub(crate) fn has_graph(&self) -> bool {
+    pub(crate) fn has_network(&self) -> bool {
         self.program().is_some()
     }
 

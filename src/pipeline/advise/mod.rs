@@ -220,7 +220,7 @@ fn total_cost(layers: &[AnalysedLayer], candidate: usize) -> Result<CandidateCos
 
 /// Refuses a matrix that is too large to analyse. Besides its non-zeros, that takes a bit for each row or column.
 fn check_room(matrix: &Matrix, limits: &Limits) -> Result<()> {
-    let bytes = BYTES_PER_NONZERO * matrix.survey(1.0).nonzeros as u128 + matrix.rows().max(matrix.cols()) as u128 / 8;
+    let bytes = BYTES_PER_NONZERO * matrix.count_nonzeros() as u128 + matrix.rows().max(matrix.cols()) as u128 / 8;
     limits.check_memory("its analysis", bytes)
 }
 

@@ -93,7 +93,7 @@ fn select_layers(
     options: &BuildOptions,
 ) -> Result<Pruner> {
     refuse_layer_options(options)?;
-    let needs_pattern = target.traits().needs_groups;
+    let needs_pattern = target.traits().needs_two_of_four;
     let mut samples = options.pruning.open_samples(weights)?;
     if let Some(samples) = &mut samples {
         samples.frozen = inputs::frozen(weights.require_runnable()?.network(), bindings);

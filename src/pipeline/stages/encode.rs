@@ -52,7 +52,7 @@ pub(crate) fn encode(
     let limits = &weights.options.limits;
     let mut warnings = Vec::new();
 
-    let nnz_unrounded = request.nnz.unwrap_or_else(|| layer.matrix.survey(1.0).nonzeros);
+    let nnz_unrounded = request.nnz.unwrap_or_else(|| layer.matrix.count_nonzeros());
     limits.check_memory("its non-zeros", BYTES_PER_NONZERO * nnz_unrounded as u128)?;
     let dtype = choose_dtype(info, &layer, request, &mut warnings);
     let rounding = largest_rounding(&layer, dtype);

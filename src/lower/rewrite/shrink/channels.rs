@@ -92,7 +92,7 @@ fn needs_whole_groups(graph: &Graph, reader: RegionReader, traits: Traits) -> bo
     let weights = weights_of(graph, reader.node);
     let result = &graph.nodes[reader.node].ty;
     let positions = result.count() / result.shape[reader.axis];
-    (traits.needs_groups || positions < FEWEST_UNGROUPED) && weights.tensor.fits_two_of_four(weights.input_axis)
+    (traits.needs_two_of_four || positions < FEWEST_UNGROUPED) && weights.tensor.fits_two_of_four(weights.input_axis)
 }
 
 /// For each entry of an axis, whether any element there is not zero.

@@ -40,7 +40,7 @@ fn a_constant_channel_becomes_a_bias() {
 fn a_target_that_needs_groups_loses_only_whole_ones() {
     let graph = two_layers(&[1.0; 8], &[1.0, 0.0, 2.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
     assert_eq!(product_types(&shrunk(&graph, Traits::USUAL))[0], "f32[4, 2]");
-    assert_eq!(product_types(&shrunk(&graph, Traits { needs_groups: true, ..Traits::USUAL }))[0], "f32[4, 4]");
+    assert_eq!(product_types(&shrunk(&graph, Traits { needs_two_of_four: true, ..Traits::USUAL }))[0], "f32[4, 4]");
 }
 
 #[test]

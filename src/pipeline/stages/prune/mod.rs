@@ -87,7 +87,7 @@ impl Pruner {
         };
         let mut outcome = ModelOutcome::default();
         outcome.layers.resize(weights.layers.len(), LayerOutcome::default());
-        if self.options.permutes() && weights.has_graph() {
+        if self.options.permutes() && weights.has_network() {
             self.permute_model(weights, batches.as_ref(), &mut outcome)?;
         } else if batches.is_none() && self.options.method() != Method::Magnitude {
             self.check_room_for_new_weights(weights)?;
@@ -166,7 +166,7 @@ impl Pruner {
     /// Does to a loaded layer what [`Self::prune_model`] left undone, and returns the outcome of both.
     pub fn prune_layer(&self, weights: &Weights, index: usize, layer: &mut Layer) -> Result<LayerOutcome> {
         let so_far = self.model_outcome.layers.get(index).cloned().unwrap_or_default();
-        let order_for = if weights.has_graph() { None } else { self.pattern_to_order_for(index) };
+        let order_for = if weights.has_network() { None } else { self.pattern_to_order_for(index) };
         let recipe = if self.options.permute_only { None } else { self.recipe_of(index) };
         if self.has_calibrated() || (order_for.is_none() && recipe.is_none()) {
             return Ok(so_far);
@@ -228,7 +228,7 @@ impl Pruner {
 
     /// Whether layers may get a `col_map`. In a graph the order is folded into the neighbours instead.
     pub fn adds_maps(&self, weights: &Weights) -> bool {
-        self.options.permutes() && !weights.has_graph()
+        self.options.permutes() && !weights.has_network()
     }
 
     /// Returns the files that pruning reads besides the weights: the rules, the samples and the tokenizer.
