@@ -40,6 +40,7 @@ mod matrix;
 mod model;
 mod named;
 mod pack;
+mod parallel;
 mod pipeline;
 mod progress;
 mod prune;

@@ -1,7 +1,5 @@
 //! Runs two models to their outputs and compares those, a batch at a time, since a language model's are huge.
 
-use rayon::prelude::*;
-
 use super::batches::Batches;
 use super::metrics::Tally;
 use super::scores::{Metrics, OutputError};
@@ -11,6 +9,7 @@ use crate::error::{Result, bail};
 use crate::graph::WireId;
 use crate::io::store::Edits;
 use crate::model::Weights;
+use crate::parallel;
 
 /// When whole models run from their inputs, this many batches are on their way at once.
 const BATCHES_AT_A_TIME: usize = 8;
@@ -72,7 +71,7 @@ pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'
         Ok(Tally::of_batch(found.facts(index), task, expected.as_deref(), &found.finish(index)?))
     };
     // The tallies are added in order, so that the sums do not depend on the threads.
-    let tallies: Vec<Result<Tally>> = (0..count).into_par_iter().with_max_len(1).map(of_batch).collect();
+    let tallies: Vec<Result<Tally>> = parallel::map(0..count, of_batch);
     for of_one_batch in tallies {
         tally.add(&of_one_batch?);
     }

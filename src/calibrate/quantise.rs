@@ -7,8 +7,6 @@
 
 use std::collections::HashMap;
 
-use rayon::prelude::*;
-
 use super::batch::Batch;
 use super::calibrator::Calibrator;
 use crate::error::{Context, Result, bail};
@@ -16,6 +14,7 @@ use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
 use crate::matrix::{ChannelQuantisation, Element, Quantisation};
 use crate::model::{Qdq, QuantisationScheme, QuantisedProduct, RoundedConstant, RoundedTensor, Weights};
+use crate::parallel;
 use crate::prune::{largest, level_of, scale_for, top_level_of};
 
 /// The steps between the least and the greatest byte.
@@ -104,9 +103,8 @@ fn best_levels(parts: &[&[f32]]) -> Result<Quantisation> {
     // The whole range is exact for data that was bytes to begin with, which a histogram cannot see.
     let whole = Quantisation::spanning(least, most);
     let clipped = Quantisation::spanning(low, high);
-    let error = |levels: Quantisation| {
-        parts.par_iter().map(|part| levels.squared_error(part)).collect::<Vec<_>>().iter().sum::<f64>()
-    };
+    let error =
+        |levels: Quantisation| parallel::map(parts.iter(), |part| levels.squared_error(part)).iter().sum::<f64>();
     Ok(if error(clipped) < error(whole) { clipped } else { whole })
 }
 

@@ -6,8 +6,6 @@
 use std::borrow::Cow;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use rayon::prelude::*;
-
 use super::batch::{Batch, BatchFacts};
 use super::vectors::RealTensor;
 use crate::error::{Error, ErrorKind, Result};
@@ -17,6 +15,7 @@ use crate::io::store::Edits;
 use crate::limits::Limits;
 use crate::matrix::Element;
 use crate::model::{RunnableModel, Traced, Weights};
+use crate::parallel;
 
 /// How many operators have their weights in memory at a time.
 const OPERATORS_AT_A_TIME: usize = 32;
@@ -185,7 +184,7 @@ impl<'a> Stream<'a> {
             limits.check_memory("the activations of this many samples", so_far.into())
         };
         // Collecting first makes the error that of the earliest batch, whatever the threads do.
-        let outcomes: Vec<Result<()>> = self.batches.par_iter_mut().with_max_len(1).map(run).collect();
+        let outcomes: Vec<Result<()>> = parallel::map(self.batches.iter_mut(), run);
         outcomes.into_iter().collect()
     }
 }

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 
-use rayon::prelude::*;
 use serde::Serialize;
 
 use super::calibrator::PruningRun;
@@ -11,6 +10,7 @@ use crate::error::Result;
 use crate::io::store::Edits;
 use crate::matrix::{Dtype, Layer, Matrix, Sparse};
 use crate::model::{QuantisationScheme, Weights};
+use crate::parallel;
 
 /// Models the cycles that some target takes to multiply a layer by a number of vectors.
 pub(crate) type LayerCycles<'a> = &'a (dyn Fn(Layer<Sparse>, usize) -> Result<u64> + Sync);
@@ -100,7 +100,7 @@ impl<'a> ChoiceLog<'a> {
                 bytes: sparse_bytes.min(info.dense_weights() * value_bytes),
             })
         };
-        let layers: Vec<LayerCost> = (0..vectors.len()).into_par_iter().map(cost_of).collect::<Result<_>>()?;
+        let layers: Vec<LayerCost> = parallel::map(0..vectors.len(), cost_of).into_iter().collect::<Result<_>>()?;
         let dense_macs: f64 =
             weights.layers.iter().zip(vectors).map(|(info, count)| info.dense_weights() as f64 * count).sum();
         Ok(TriedChoice {

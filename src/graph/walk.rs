@@ -3,9 +3,8 @@
 //! A walk cuts a result into *runs*: stretches in which every operand moves by one fixed stride. Adding a row of 3 to a
 //! matrix of shape `[2, 3]` takes two runs of 3. The loop over a run is then simple enough to vectorise.
 
-use rayon::prelude::*;
-
 use crate::error::{Result, bail};
+use crate::parallel;
 
 /// The elements that one task takes. Fewer do not repay a thread.
 pub(super) const ELEMENTS_PER_TASK: usize = 1 << 15;
@@ -130,7 +129,7 @@ fn advance<const N: usize>(offsets: &mut [isize; N], steps: &[isize; N], count: 
 /// Passes parts of `size` elements to `work` on any thread, each with the index of its first.
 pub(super) fn for_each_part<T: Send>(all: &mut [T], size: usize, work: &(dyn Fn(usize, &mut [T]) + Sync)) {
     if all.len() > size {
-        all.par_chunks_mut(size).enumerate().for_each(|(index, part)| work(index * size, part));
+        parallel::for_each(all.chunks_mut(size).enumerate(), |(index, part)| work(index * size, part));
     } else if !all.is_empty() {
         work(0, all);
     }

@@ -1,9 +1,9 @@
 //! Dense storage: every entry of a matrix, in row-major order. Also the ways to build it from other layouts.
 
 use multiversion::multiversion;
-use rayon::prelude::*;
 
 use super::Sparse;
+use crate::parallel;
 
 /// The rows that one task gathers.
 const BAND: usize = 128;
@@ -112,7 +112,7 @@ pub(crate) fn gather_strided<T: Real>(rows: usize, cols: usize, entry: impl Fn(u
     /// The columns that are filled at a time: a cache line of f32.
     const TILE: usize = 16;
     let mut values = vec![T::default(); rows * cols];
-    values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
+    parallel::for_each(values.chunks_mut((BAND * cols).max(1)).enumerate(), |(band, values)| {
         for first in (0..cols).step_by(TILE) {
             let last = cols.min(first + TILE);
             for (row, values) in values.chunks_exact_mut(cols).enumerate() {
@@ -133,7 +133,7 @@ pub(crate) fn gather_columns<T: Real>(
     copy: impl Fn(usize, usize, &mut [T]) + Sync,
 ) -> Dense<T> {
     let mut values = vec![T::default(); rows * cols];
-    values.par_chunks_mut((BAND * cols).max(1)).enumerate().for_each(|(band, values)| {
+    parallel::for_each(values.chunks_mut((BAND * cols).max(1)).enumerate(), |(band, values)| {
         transpose_band(values, cols, |column, buffer| copy(column, band * BAND, buffer));
     });
     Dense { rows, cols, values }

@@ -1,10 +1,10 @@
 //! Counts and sums a matrix's values in one pass, and finds those that are not finite.
 
 use multiversion::multiversion;
-use rayon::prelude::*;
 
 use super::{Dtype, Matrix, Real};
 use crate::error::{Result, bail};
+use crate::parallel;
 
 /// The values that one task sums. It is fixed, so that the order of the sum is too.
 const VALUES_PER_TASK: usize = 1 << 16;
@@ -74,7 +74,7 @@ impl Matrix {
 }
 
 fn survey<T: Real>(values: &[T], scale: f64) -> Survey {
-    let parts: Vec<Survey> = values.par_chunks(VALUES_PER_TASK).map(|part| survey_part(part, scale)).collect();
+    let parts: Vec<Survey> = parallel::map(values.chunks(VALUES_PER_TASK), |part| survey_part(part, scale));
     Survey {
         nonzeros: parts.iter().map(|part| part.nonzeros).sum(),
         magnitude: parts.iter().fold(0.0, |sum, part| sum + part.magnitude),

@@ -9,7 +9,6 @@
 //! (`tile_pushes`, `pushed`), a push has rows (`push_rows`, `rows`), and a row has pulls (`row_pulls`, `pulled`).
 //! A *fiber* is the children of one node.
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{ANY_DTYPE, Codec, Encoded, LayerJob, PackOptions, Slots};
@@ -17,6 +16,7 @@ use crate::error::{Error, Result, bail};
 use crate::io::folder::{BuiltLayer, Encoding, StagedFiles, fields, length};
 use crate::io::write_elements;
 use crate::matrix::{Band, Dtype, Row};
+use crate::parallel;
 use crate::reorder::TileFigures;
 
 const DEFAULT_TILE: usize = 64;
@@ -120,7 +120,7 @@ fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>
     let tiles = matrix.rows.div_ceil(height);
     let memory = BYTES_PER_TILE * tiles as u128 + BYTES_PER_ENTRY * matrix.nnz() as u128;
     job.limits.check_memory("its fiber trees", memory)?;
-    let trees: Vec<FiberTree<'_>> = matrix.bands(height).par_iter().map(FiberTree::new).collect();
+    let trees: Vec<FiberTree<'_>> = parallel::map(matrix.bands(height).iter(), FiberTree::new);
 
     let tile_pushes = count_per_tile(&trees, tiles, |tree| tree.pushes().count());
     let push_rows: Vec<u32> = trees.iter().flat_map(FiberTree::pushes).map(|rows| rows.len() as u32).collect();
@@ -158,7 +158,7 @@ fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>
             indices
         };
         files.stream(job.blob(array), index_dtype, vec![length], |out| {
-            let by_tile: Vec<Vec<u32>> = trees.par_iter().map(indices_of).collect();
+            let by_tile: Vec<Vec<u32>> = parallel::map(trees.iter(), indices_of);
             write_elements(index_dtype, &by_tile.concat(), out)
         })
     };

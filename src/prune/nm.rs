@@ -7,6 +7,7 @@ use multiversion::multiversion;
 use rayon::prelude::*;
 
 use crate::matrix::{Grouping, Pattern, Real, Sparse, split_at_bounds};
+use crate::parallel;
 
 /// About this many values are pruned by one task.
 const VALUES_PER_TASK: usize = 1 << 16;
@@ -16,7 +17,7 @@ pub(super) fn prune_dense<T: Real>(values: &mut [T], span: usize, pattern: Patte
     let n = pattern.n();
     let m = pattern.m();
     if span.is_multiple_of(m) {
-        values.par_chunks_mut(VALUES_PER_TASK.next_multiple_of(m)).for_each(|run| prune_run(run, n, m));
+        parallel::for_each(values.chunks_mut(VALUES_PER_TASK.next_multiple_of(m)), |run| prune_run(run, n, m));
     } else {
         let spans_per_task = VALUES_PER_TASK.div_ceil(span);
         values.par_chunks_mut(span).with_min_len(spans_per_task).for_each(|run| prune_run(run, n, m));
@@ -78,7 +79,7 @@ pub(super) fn prune_sparse(matrix: &mut Sparse, grouping: Grouping, n: usize) {
     let rows_per_task = (VALUES_PER_TASK * listed_rows).div_ceil(values.len().max(1)).max(1);
     let task_starts: Vec<usize> =
         starts[..listed_rows].iter().step_by(rows_per_task).copied().chain([values.len()]).collect();
-    split_at_bounds(values, &task_starts).into_par_iter().enumerate().for_each(|(task, values)| {
+    parallel::for_each(split_at_bounds(values, &task_starts).into_iter().enumerate(), |(task, values)| {
         let base = task_starts[task];
         for bounds in starts[task * rows_per_task..].windows(2).take(rows_per_task) {
             let row_values = &mut values[bounds[0] - base..bounds[1] - base];

@@ -16,6 +16,7 @@ use super::algebra::{dot, multiply_into, product, view, zeros};
 use super::cholesky::inverse;
 use super::mask::{Masks, Ranking};
 use crate::matrix::Dense;
+use crate::parallel;
 
 /// ADMM's penalties, in units of the diagonal. At the last, independent inputs would keep exactly their largest weights.
 const PENALTIES: [f32; 6] = [0.1, 0.158, 0.251, 0.398, 0.631, 1.0];
@@ -116,7 +117,8 @@ impl Quadratic {
         // Much of an inverse runs on one thread, so a few are made at once where memory allows.
         let at_once = if cols <= WIDEST_FOR_ALL_INVERSES { PENALTIES.len() } else { INVERSES_WHEN_WIDE };
         for penalties in PENALTIES.chunks(at_once) {
-            let inverses: Option<Vec<_>> = penalties.par_iter().map(|&shift| inverse(&self.hessian, shift)).collect();
+            let inverses: Option<Vec<_>> =
+                parallel::map(penalties.iter(), |&shift| inverse(&self.hessian, shift)).into_iter().collect();
             for (&penalty, inverse) in penalties.iter().zip(inverses?) {
                 for _ in 0..STEPS_PER_PENALTY {
                     admm.step(self, penalty, &inverse, masks);

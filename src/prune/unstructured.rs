@@ -7,6 +7,7 @@ use multiversion::multiversion;
 use rayon::prelude::*;
 
 use crate::matrix::Real;
+use crate::parallel;
 
 const VALUES_PER_TASK: usize = 1 << 18;
 /// A magnitude's bin is its exponent and the first three bits of its fraction.
@@ -27,12 +28,12 @@ pub(super) fn keep_largest<T: Real>(values: &mut [T], keep: usize) {
     let (threshold, mut ties_left) = largest_dropped(values, keep);
     let count_ties = |part: &[T]| part.iter().filter(|value| value.abs() == threshold).count();
     // Of the values at the threshold the first ones stay, so each task must know how many of its own those are.
-    let mut ties_kept: Vec<usize> = values.par_chunks(VALUES_PER_TASK).map(count_ties).collect();
+    let mut ties_kept: Vec<usize> = parallel::map(values.chunks(VALUES_PER_TASK), count_ties);
     for ties in &mut ties_kept {
         *ties = ties_left.min(*ties);
         ties_left -= *ties;
     }
-    values.par_chunks_mut(VALUES_PER_TASK).zip(ties_kept).for_each(|(part, ties_kept)| {
+    parallel::for_each(values.chunks_mut(VALUES_PER_TASK).zip(ties_kept), |(part, ties_kept)| {
         drop_below(part, threshold);
         for value in part.iter_mut().filter(|value| value.abs() == threshold).skip(ties_kept) {
             *value = T::default();

@@ -10,12 +10,11 @@ mod orthogonal;
 mod parameters;
 mod schedule;
 
-use rayon::prelude::*;
-
 use super::batch::Batch;
 use super::calibrator::{Calibrator, PruningRun};
 use crate::error::{Context, ErrorKind, Result};
 use crate::graph::Tensor;
+use crate::parallel;
 use crate::random::Random;
 use distiller::Distiller;
 use parameters::{Parameter, find_parameters};
@@ -127,8 +126,7 @@ impl Calibrator<'_> {
         options: RecoveryOptions,
     ) -> Result<Option<Checkpoint>> {
         let stage = self.weights.options.progress.stage("recovering", schedule.steps);
-        let used_values =
-            |parameters: &[Parameter]| parameters.par_iter().map(Parameter::used).collect::<Vec<Tensor>>();
+        let used_values = |parameters: &[Parameter]| parallel::map(parameters.iter(), Parameter::used);
         let steps_per_check = schedule.steps.div_ceil(CHECKS);
         let mut random = Random(0);
         let mut values = used_values(parameters);
@@ -139,7 +137,7 @@ impl Calibrator<'_> {
             let draw_shard = |_| augment::draw(self.fitted(), schedule.shard_size, &mut random);
             let shards: Vec<Batch> = (0..schedule.shards).map(draw_shard).collect();
             let gradients = summed_gradients(distiller, &shards, &values)?;
-            parameters.par_iter_mut().zip(gradients).for_each(|(parameter, gradient)| {
+            parallel::for_each(parameters.iter_mut().zip(gradients), |(parameter, gradient)| {
                 if let Some(gradient) = &gradient {
                     parameter.descend(gradient.values(), schedule.rate(step));
                 }
@@ -162,8 +160,7 @@ impl Calibrator<'_> {
 
 /// Returns the mean loss over the samples of `batches`, when the parameters have `values`.
 fn mean_loss(distiller: &Distiller<'_>, batches: &[Batch], values: &[Tensor]) -> Result<f64> {
-    let losses: Vec<Result<f64>> =
-        batches.par_iter().with_max_len(1).map(|batch| distiller.loss(batch, values)).collect();
+    let losses: Vec<Result<f64>> = parallel::map(batches.iter(), |batch| distiller.loss(batch, values));
     let mut sum = 0.0;
     let mut samples = 0.0;
     for (loss, batch) in losses.into_iter().zip(batches) {

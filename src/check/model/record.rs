@@ -1,8 +1,6 @@
 //! Makes a model's [`Trial`] when it is compiled: where each result lies in memory, and sketches of what each step must
 //! give. With those, the folder can be verified without its source.
 
-use rayon::prelude::*;
-
 use super::bounds::Encloser;
 use super::coverage::Coverage;
 use super::exercises::{self, GraphExercise, Placement};
@@ -12,6 +10,7 @@ use crate::error::Result;
 use crate::graph::{Graph, NodeId, Type, row_major_strides};
 use crate::io::folder::{Probe, RecordedExercise, StepRecord, Trial};
 use crate::lower::steps::{Base, ModelPlan};
+use crate::parallel;
 
 /// Far more instructions than any core's code takes for each modelled cycle.
 const INSTRUCTIONS_PER_CYCLE: f64 = 64.0;
@@ -38,7 +37,7 @@ pub(crate) fn make_trial(graph: &Graph, plan: &ModelPlan, steps: &[StepRecord]) 
     let planned =
         exercises::plan(&Placement { graph, steps, probes: &probes, nodes: &nodes, computed, summaries: &summaries });
     let record = |exercise| record(exercise, graph, &probes, planned.len());
-    let exercises = planned.par_iter().with_max_len(1).map(record).collect::<Result<_>>()?;
+    let exercises = parallel::map(planned.iter(), record).into_iter().collect::<Result<_>>()?;
     Ok(Trial { most_instructions: most_instructions(plan), ranges, probes, exercises: Some(exercises) })
 }
 

@@ -1,7 +1,5 @@
 //! Holds a model's code against the sketches that were recorded when it was compiled, which needs no source.
 
-use rayon::prelude::*;
-
 use super::Findings;
 use super::coverage::ROUND_LIMIT;
 use super::runner::{Runner, Sample};
@@ -10,17 +8,18 @@ use super::sketch::ChannelSums;
 use crate::error::{Context, Result, bail};
 use crate::graph::Tensor;
 use crate::io::folder::RecordedExercise;
+use crate::parallel;
 
 /// Repeats each recorded exercise, and runs the seeded sample. Nothing was recorded of the user's `samples`, so they
 /// show only that the code runs.
 pub(crate) fn check_against_record(runner: &Runner<'_>, samples: &[Vec<Tensor>]) -> Result<Findings> {
     let exercises = runner.trial.exercises.as_deref().unwrap_or_default();
-    let exercised: Vec<_> = exercises.par_iter().with_max_len(1).map(|recorded| exercise(runner, recorded)).collect();
+    let exercised: Vec<_> = parallel::map(exercises.iter(), |recorded| exercise(runner, recorded));
     let exercised = Findings::gather(exercised)?;
     let run = |(number, inputs): (usize, &Vec<Tensor>)| {
         runner.run_sample(Sample { inputs, number: Some(number) }, runner.vlens[0], &mut |_, _| Ok(0.0))
     };
-    let sampled: Vec<_> = samples.par_iter().enumerate().map(run).collect();
+    let sampled: Vec<_> = parallel::map(samples.iter().enumerate(), run);
     let mut findings = Findings::gather([Ok(exercised), run_seeded(runner)].into_iter().chain(sampled))?;
 
     if runner.trial.exercises.is_none() {
@@ -98,5 +97,5 @@ fn run_seeded(runner: &Runner<'_>) -> Result<Findings> {
     };
     // Exercises take turns among the VLENs themselves.
     let vlens = if runner.trial.exercises.is_some() { &runner.vlens[..1] } else { runner.vlens };
-    Findings::gather(vlens.par_iter().map(run).collect::<Vec<_>>())
+    Findings::gather(parallel::map(vlens.iter(), run))
 }

@@ -5,8 +5,6 @@
 
 use std::collections::BTreeSet;
 
-use rayon::prelude::*;
-
 use super::Findings;
 use super::alignment::{Alignment, align};
 use super::coverage::Coverage;
@@ -18,6 +16,7 @@ use crate::error::{Context, Result, bail};
 use crate::graph::{Graph, NodeId, Tensor};
 use crate::io::folder::{Exercise, SeededOperand};
 use crate::lower::steps::Fused;
+use crate::parallel;
 
 /// A source, lowered for the inputs that the model was compiled for.
 pub(crate) struct LoweredSource {
@@ -68,7 +67,7 @@ pub(crate) fn check_against_source(
     let placement = Placement { graph, steps, probes, nodes: &alignment.nodes, computed, summaries: &summaries };
     let exercises = exercises::plan(&placement);
     reference.fill_dropped_channels(&exercises)?;
-    let witnesses: Vec<_> = exercises.par_iter().with_max_len(1).map(|planned| reference.witness(planned)).collect();
+    let witnesses: Vec<_> = parallel::map(exercises.iter(), |planned| reference.witness(planned));
 
     let unpaired = probes.iter().zip(&alignment.nodes).filter(|(_, node)| node.is_none());
     let checker = SourceChecker {
@@ -93,8 +92,8 @@ fn refuse_conflict(runner: &Runner<'_>, rewritten: &Graph, alignment: &Alignment
 impl SourceChecker<'_, '_> {
     fn check(&self, samples: &[Sample<'_>]) -> Result<Findings> {
         let (exercised, sampled): (Vec<_>, Vec<_>) = rayon::join(
-            || self.witnesses.par_iter().with_max_len(1).map(|witness| self.exercise(witness)).collect(),
-            || samples.par_iter().with_max_len(1).map(|&sample| self.run_sample(sample)).collect(),
+            || parallel::map(self.witnesses.iter(), |witness| self.exercise(witness)),
+            || parallel::map(samples.iter(), |&sample| self.run_sample(sample)),
         );
         let mut findings = Findings::gather(exercised.into_iter().chain(sampled))?;
         findings.steps_not_alone = self.unpaired_steps.len();

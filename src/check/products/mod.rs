@@ -20,6 +20,7 @@ use crate::matrix::{Dtype, Entry, Sparse, split_at_bounds};
 use crate::pack::counts::Seen;
 use crate::pack::engine::sum_dtype;
 use crate::pack::{Format, hpn};
+use crate::parallel;
 use rows::{Precision, RowAdder, ScaledRow, SumOrder};
 
 /// The rows are cut into about this many jobs for the threads.
@@ -81,7 +82,7 @@ pub(crate) fn multiply(layer: &BuiltLayer<'_>, format: Format, mut walked: Vec<E
     let jobs: Vec<&[RowTerms<'_>]> = rows.chunks(rows.len().div_ceil(JOBS).max(1)).collect();
 
     // The non-zeros are counted first, so that their memory can be checked, and each job can fill its own part.
-    let lengths_by_job: Vec<Vec<usize>> = jobs.par_iter().map(|job| row_lengths(job, b.cols)).collect();
+    let lengths_by_job: Vec<Vec<usize>> = parallel::map(jobs.iter(), |job| row_lengths(job, b.cols));
     let mut nnz = 0;
     let mut starts = vec![0];
     let mut job_bounds = vec![0];

@@ -1,8 +1,7 @@
 //! Prints numbers as the initialisers of C arrays, in a form that compilers read exactly and quickly.
 
-use rayon::prelude::*;
-
 use crate::matrix::Dtype;
+use crate::parallel;
 
 /// The numbers that one thread prints at a time: whole lines.
 const PART: usize = 1 << 14;
@@ -28,7 +27,7 @@ pub(in crate::emit) fn c_type(dtype: Dtype) -> &'static str {
 pub(in crate::emit) fn initialiser<T: Copy + Default + Into<f64> + Sync>(dtype: Dtype, numbers: &[T]) -> String {
     let zero = [T::default()];
     let numbers = if numbers.is_empty() { &zero[..] } else { numbers };
-    let parts: Vec<String> = numbers.par_chunks(PART).map(|part| lines(dtype, part)).collect();
+    let parts: Vec<String> = parallel::map(numbers.chunks(PART), |part| lines(dtype, part));
     format!("{{\n{}}}", parts.concat())
 }
 

@@ -9,11 +9,10 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use crate::emit::layer::panels;
 use crate::emit::layer::panels::{Column, Panel, Subset};
 use crate::matrix::Sparse;
+use crate::parallel;
 
 /// Three rows of four vectors leave room for x and the weights in 16 registers.
 pub(super) const PANEL_ROWS: usize = 3;
@@ -62,7 +61,7 @@ impl BundledPanels {
             }
             part
         };
-        Self::joined(panels::bands(matrix.rows, PANEL_ROWS).into_par_iter().map(of_band).collect())
+        Self::joined(parallel::map(panels::bands(matrix.rows, PANEL_ROWS), of_band))
     }
 
     /// Puts the arrays of `parts` end to end.

@@ -1,11 +1,10 @@
 //! The arrays that an MSE kernel reads, each in exactly the order of use.
 
-use rayon::prelude::*;
-
 use super::tiling::MseTiling;
 use super::{GROUP, KEPT, POSITION_BITS};
 use crate::matrix::{Row, Sparse};
 use crate::pack::nm::{BitWriter, fill_group};
+use crate::parallel;
 
 /// The contents of a layer's blobs.
 #[derive(Default)]
@@ -23,7 +22,7 @@ pub(super) struct MseBlobs {
 
 pub(super) fn encode(matrix: &Sparse, tiling: &MseTiling) -> MseBlobs {
     let windows: Vec<(Vec<f32>, BitWriter)> =
-        (0..tiling.steps.len()).into_par_iter().map(|window| encode_window(matrix, tiling, window)).collect();
+        parallel::map(0..tiling.steps.len(), |window| encode_window(matrix, tiling, window));
     MseBlobs {
         values: windows.iter().map(|(values, _)| &values[..]).collect::<Vec<_>>().concat(),
         index: windows.iter().map(|(_, index)| &index.bytes[..]).collect::<Vec<_>>().concat(),

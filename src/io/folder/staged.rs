@@ -3,13 +3,13 @@
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Write};
 
-use rayon::prelude::*;
 use std::path::Path;
 
 use super::{BuildFolder, FileRecord, Files, GENERATED, HexWidth};
 use crate::error::Result;
 use crate::io::{Checksum, WRITE_BUFFER_BYTES, cannot_write, write_elements};
 use crate::matrix::Dtype;
+use crate::parallel;
 
 /// Files staged for one layer, or for the folder as a whole.
 pub(crate) struct StagedFiles<'a> {
@@ -70,7 +70,7 @@ impl StagedFiles<'_> {
             let mut files = Self { folder: self.folder, records: Files::new() };
             stage(number, &mut files).map(|()| files.records)
         };
-        let written: Vec<_> = (0..count).into_par_iter().with_max_len(1).map(write).collect();
+        let written: Vec<_> = parallel::map(0..count, write);
         for records in written {
             self.records.extend(records?);
         }

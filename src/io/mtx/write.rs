@@ -3,10 +3,9 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use super::header::{MAPS_COMMENT, NAME_COMMENT};
 use crate::matrix::{Dense, Matrix, Real, Sparse};
+use crate::parallel;
 use crate::progress::Progress;
 
 /// About how many entries one thread formats at a time.
@@ -205,7 +204,7 @@ fn write_in_order(
             }
         };
         let write_ready = || ready.iter().try_for_each(|text| out.write_all(text));
-        let format_next = || next.par_iter_mut().enumerate().for_each(fill);
+        let format_next = || parallel::for_each(next.iter_mut().enumerate(), fill);
         let (written, ()) = rayon::join(write_ready, format_next);
         written?;
         std::mem::swap(&mut ready, &mut next);

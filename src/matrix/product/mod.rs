@@ -5,9 +5,8 @@
 
 mod kernels;
 
-use rayon::prelude::*;
-
 use super::view::{MatrixView, MatrixViewMut};
+use crate::parallel;
 
 /// The rows and the columns of a tile. Tuned.
 const TILE: usize = 192;
@@ -49,7 +48,7 @@ pub(crate) fn multiply_tiles(
     if result.rows() <= TILE && result.cols() <= TILE {
         return kernels::multiply(result, accumulate, a, b);
     }
-    cut_into_tiles(result, needed).into_par_iter().with_max_len(1).for_each(|tile| {
+    parallel::for_each(cut_into_tiles(result, needed), |tile| {
         let a = a.slice_rows(tile.top..tile.top + tile.entries.rows());
         let b = b.slice_columns(tile.left..tile.left + tile.entries.cols());
         kernels::multiply(tile.entries, accumulate, a, b);

@@ -1,13 +1,12 @@
 //! What one layer costs in each format and on each target.
 
-use rayon::prelude::*;
-
 use crate::emit::{Estimate, KernelOptions, Target};
 use crate::error::{Error, ErrorKind, Result};
 use crate::io::folder::StagedFiles;
 use crate::limits::Limits;
 use crate::matrix::{Dtype, Layer};
 use crate::pack::{EllWidth, Format, IndexWidth, LayerJob, PackOptions};
+use crate::parallel;
 use crate::pipeline::stages::backend::{BuildBackend, Encoder};
 use crate::pipeline::stages::encode::{default_dtype, order_breaks_pattern};
 
@@ -109,7 +108,7 @@ impl<'a> CostQuery<'a> {
             KEEP_DENSE => Ok(CandidateCost::Format { bytes: 0, padding: 0 }),
             _ => cost_of(candidate, &jobs),
         };
-        let mut costs: Vec<_> = candidates.par_iter().with_max_len(1).map(cost_or_placeholder).collect();
+        let mut costs: Vec<_> = parallel::map(candidates.iter(), cost_or_placeholder);
 
         // Finding a pattern takes a while, so `nm` is tried again with --keep-dense only if it found none.
         let is_nm = |&index: &usize| matches!(candidates[index].backend, BuildBackend::Pack(Format::Nm, _));

@@ -3,14 +3,13 @@
 
 use std::borrow::Cow;
 
-use rayon::prelude::*;
-
 use super::prune::Pruner;
 use crate::calibrate::LayerOutcome;
 use crate::error::{Context, Result};
 use crate::matrix::{Dtype, Layer, Sparse};
 use crate::model::{Saver, Weights};
 use crate::pack::nm;
+use crate::parallel;
 use crate::report::LayerReport;
 
 /// How many bytes of layers may be loaded at once, unless one alone is larger.
@@ -70,8 +69,7 @@ impl<'a, 'saver> LayerLoader<'a, 'saver> {
                 progress.advance(weights.load_size(index));
                 Ok(processed)
             };
-            let done: Vec<_> =
-                batch.par_iter().with_max_len(1).map(|&index| process(index).at(weights.place(index))).collect();
+            let done: Vec<_> = parallel::map(batch.iter(), |&index| process(index).at(weights.place(index)));
             drop(record_change);
 
             for processed in done {

@@ -1,7 +1,5 @@
 //! `verify` on a folder of layers: decodes each, tries its code, and compares its weights with the source's.
 
-use rayon::prelude::*;
-
 use super::{Fault, Verification, VerifiedLayer, VerifyOptions};
 use crate::check::layer::{Vlens, compare_with_source, try_layer};
 use crate::check::native::NO_COMPILER;
@@ -10,6 +8,7 @@ use crate::emit::{BlobReader, runs_on_host};
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::io::folder::{BuiltLayer, Folder};
 use crate::model::Weights;
+use crate::parallel;
 use crate::pipeline::stages::select::choose_built_layers;
 
 /// Checks the chosen layers in parallel. Of several failures, the earliest is reported.
@@ -30,7 +29,7 @@ pub(super) fn verify_layers(
         progress.advance(1);
         outcome
     };
-    let outcomes: Vec<_> = chosen.par_iter().with_max_len(1).map(check).collect();
+    let outcomes: Vec<_> = parallel::map(chosen.iter(), check);
 
     let mut verification = Verification::default();
     if let Err(error) = shared_files {

@@ -5,7 +5,6 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use rayon::prelude::*;
 use serde::Serialize;
 
 use super::document::{self, Gallery};
@@ -16,6 +15,7 @@ use crate::io::folder::{Folder, MANIFEST};
 use crate::io::{PendingFile, ReadOptions, Watcher};
 use crate::limits::Limits;
 use crate::matrix::Matrix;
+use crate::parallel;
 use crate::report::Report;
 use crate::report::analyze::Inspection;
 
@@ -112,7 +112,7 @@ fn is_wanted(gallery: &Gallery, stage: &str, index: usize) -> bool {
 fn draw_packed_layers(folder: &Folder, gallery: &mut Gallery) -> Result<()> {
     let records = &folder.manifest.layers;
     let draw = |index| of_built_layer(&folder.layer(index), SIDE).at(folder.layer(index).place());
-    let drawn: Vec<_> = (0..records.len().min(MOST_LAYERS)).into_par_iter().map(draw).collect();
+    let drawn: Vec<_> = parallel::map(0..records.len().min(MOST_LAYERS), draw);
     for (record, pictures) in records.iter().zip(drawn) {
         if let Some(packed) = pictures?.pop() {
             gallery.entry(record.index).or_default().push(("packed", packed));

@@ -11,6 +11,7 @@ use super::deal::{DealtPanel, deal};
 use super::hardware::SextansHardware;
 use super::panel::PlacedPanel;
 use crate::matrix::Sparse;
+use crate::parallel;
 
 /// The entries that may be dealt in all attempts together, with up to [`BUDGET_PES`] PEs. More PEs cost more. Tuned.
 const SEARCH_BUDGET: usize = 20_000_000;
@@ -105,7 +106,7 @@ impl BalancedRows {
             let panel_rows: Vec<u32> = rows.iter().copied().skip(panel).step_by(count).collect();
             deal(matrix, hardware, &panel_rows, least_cycles)
         };
-        let dealt: Vec<DealtPanel> = (0..count).into_par_iter().map(deal_panel).collect();
+        let dealt: Vec<DealtPanel> = parallel::map(0..count, deal_panel);
         let lacked_room = dealt.iter().any(|dealt| dealt.lacked_room);
         let panels: Vec<PlacedPanel> = dealt.into_iter().map(|dealt| dealt.panel).collect();
         let total_cycles = SextansCycles::bound(&panels, matrix.cols, hardware).total;

@@ -30,12 +30,11 @@ pub(crate) use hardware::{STRIP_COLUMNS, SextansHardware, SextansParameters, Wir
 pub(crate) use model::{Streams, simulate, walk};
 pub(crate) use operands::lay_out;
 
-use rayon::prelude::*;
-
 use super::Scheduler;
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::matrix::{IndexMap, Sparse};
+use crate::parallel;
 use order::PeStream;
 use panel::PlacedPanel;
 
@@ -96,9 +95,9 @@ impl SextansSchedule {
     fn of(panels: &[PlacedPanel], matrix: &Sparse, hardware: SextansHardware, scheduler: Scheduler) -> Self {
         let order_panel = |panel: &PlacedPanel| {
             let order_pe = |pe| PeStream::new(matrix, panel, pe, hardware, scheduler);
-            Launch::new(panel.rows, (0..hardware.pes).into_par_iter().map(order_pe).collect())
+            Launch::new(panel.rows, parallel::map(0..hardware.pes, order_pe))
         };
-        let launches: Vec<Launch> = panels.par_iter().map(order_panel).collect();
+        let launches: Vec<Launch> = parallel::map(panels.iter(), order_panel);
         let sizes = launches.iter().map(|launch| (launch.rows, &launch.lengths[..]));
         let cycles = SextansCycles::of(sizes, matrix.cols, hardware);
         Self { launches, cycles, row_map: None }

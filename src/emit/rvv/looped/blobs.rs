@@ -1,7 +1,5 @@
 //! The arrays that a looped kernel reads, each in exactly the order of use.
 
-use rayon::prelude::*;
-
 use super::cost::LoopedDesign;
 use super::cover::{ColumnMove, LoopSet};
 use super::{Loop, members};
@@ -11,6 +9,7 @@ use crate::emit::narrowest;
 use crate::emit::rvv::LayerTask;
 use crate::emit::rvv::shape::PanelShape;
 use crate::matrix::Dtype;
+use crate::parallel;
 
 /// A layer's weights, arranged in panels for a set of loops.
 pub(in crate::emit::rvv) struct PanelBlobs {
@@ -55,7 +54,7 @@ impl PanelBlobs {
             }
             arrays
         };
-        let parts: Vec<BandArrays> = (0..blocks * bands.len()).into_par_iter().map(encode_band).collect();
+        let parts: Vec<BandArrays> = parallel::map(0..blocks * bands.len(), encode_band);
 
         let all_loops = &loop_set.loops;
         let panel_runs = || parts.iter().flat_map(|part| part.runs.chunks(all_loops.len()));
