@@ -166,7 +166,10 @@ fn encode(job: &LayerJob<'_>, options: &PackOptions, files: &mut StagedFiles<'_>
     write_columns("pulled", pulls, |tree| tree.pulled_columns())?;
     let dtype = job.value_dtype();
     files.stream(job.blob("values"), dtype, vec![matrix.nnz()], |out| {
-        trees.iter().try_for_each(|tree| write_elements(dtype, &tree.values(), out))
+        for tree in &trees {
+            write_elements(dtype, &tree.values(), out)?;
+        }
+        Ok(())
     })?;
 
     let TileFigures { row_loads, empty_tiles, tile_nnz } = TileFigures::of(&job.layer, height);

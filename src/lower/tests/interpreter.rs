@@ -39,7 +39,10 @@ impl<'a> PlanInterpreter<'a> {
     }
 
     pub fn run(&mut self) -> Result<(), Failure> {
-        self.plan.steps.iter().try_for_each(|step| self.run_step(step))
+        for step in &self.plan.steps {
+            self.run_step(step)?;
+        }
+        Ok(())
     }
 
     /// The parts run last to first, so that one which needs an earlier one goes wrong.

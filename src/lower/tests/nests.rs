@@ -85,16 +85,24 @@ impl NestRun<'_> {
         if level < self.nest.first_reduced {
             return self.repeat(level, Self::kept_loops);
         }
-        self.nest.head().try_for_each(|index| self.statement(index))?;
+        for index in self.nest.head() {
+            self.statement(index)?;
+        }
         self.reduced_loops(level)?;
-        self.nest.tail().try_for_each(|index| self.statement(index))
+        for index in self.nest.tail() {
+            self.statement(index)?;
+        }
+        Ok(())
     }
 
     fn reduced_loops(&mut self, level: usize) -> Result<(), Failure> {
         if level < self.nest.loops.len() {
             return self.repeat(level, Self::reduced_loops);
         }
-        self.nest.body.clone().try_for_each(|index| self.statement(index))
+        for index in self.nest.body.clone() {
+            self.statement(index)?;
+        }
+        Ok(())
     }
 
     /// Runs the loop at `level` around the loops from the next level on.

@@ -14,11 +14,16 @@ use crate::pack::LayerJob;
 pub(crate) fn write_parts<'a, T: Copy + Into<f64> + 'a>(
     name: String,
     dtype: Dtype,
-    mut parts: impl Iterator<Item = &'a Vec<T>> + Clone,
+    parts: impl Iterator<Item = &'a Vec<T>> + Clone,
     files: &mut StagedFiles<'_>,
 ) -> Result<()> {
     let length = parts.clone().map(Vec::len).sum();
-    files.stream(name, dtype, vec![length], |out| parts.try_for_each(|part| write_elements(dtype, part, out)))
+    files.stream(name, dtype, vec![length], |out| {
+        for part in parts {
+            write_elements(dtype, part, out)?;
+        }
+        Ok(())
+    })
 }
 
 /// The narrowest type for numbers below `count`.

@@ -110,7 +110,10 @@ pub(crate) fn write_channels(
     let words = launches.iter().map(Launch::channel_words).sum();
     files.in_parallel(hardware.channels(), |channel, files| {
         files.stream(blob_name(name, &format!("a{channel}")), Dtype::U64, vec![words], |out| {
-            launches.iter().try_for_each(|launch| launch.write_channel(hardware.pes_of(channel), out))
+            for launch in launches {
+                launch.write_channel(hardware.pes_of(channel), out)?;
+            }
+            Ok(())
         })
     })
 }
