@@ -18,6 +18,13 @@ pub(super) fn fused(sum: u32, a: u32, b: u32) -> u32 {
     result_bits(f32::from_bits(a).mul_add(f32::from_bits(b), f32::from_bits(sum)))
 }
 
+/// The bits of a computed f64, with any NaN made the canonical one.
+#[inline(always)]
+pub(super) fn double_bits(value: f64) -> u64 {
+    const CANONICAL_DOUBLE_NAN: u64 = 0x7FF8 << 48;
+    if value.is_nan() { CANONICAL_DOUBLE_NAN } else { value.to_bits() }
+}
+
 /// Widens the low `width` bytes of `value` to 64 bits.
 #[inline(always)]
 pub(super) fn extend(value: u64, width: u8, extension: Extension) -> u64 {

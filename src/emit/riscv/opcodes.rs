@@ -123,6 +123,7 @@ instructions! {
 
     // Scalar floats.
     (fd, address): (F, Address) prints "{fd}, {address}" writes [fd] reads [address] {
+        Fld             "fld"             Scalar,
         Flw             "flw"             Scalar,
         Flh             "flh"             Scalar,
     }

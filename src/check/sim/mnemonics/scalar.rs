@@ -135,11 +135,12 @@ fn data_address(word: &str, labels: &Labels) -> Option<u64> {
     Some(address.wrapping_add_signed(offset))
 }
 
-/// Parses the instructions on f32, and those that load and widen an f16.
+/// Parses the instructions on f32, those that load and widen an f16, and the load of an f64.
 pub(super) fn parse_float(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<ParsedOp>> {
     Ok(Some(match mnemonic {
         "flh" => ParsedOp::FloatLoad { fd: operands.float()?, address: operands.address()?, width: 2 },
         "flw" => ParsedOp::FloatLoad { fd: operands.float()?, address: operands.address()?, width: 4 },
+        "fld" => ParsedOp::FloatLoad { fd: operands.float()?, address: operands.address()?, width: 8 },
         "fsw" => ParsedOp::FloatStore { fs: operands.float()?, address: operands.address()? },
         "fcvt.s.h" => ParsedOp::FloatFromHalf { fd: operands.float()?, fs: operands.float()? },
         "fmv.w.x" => ParsedOp::FloatFromBits { fd: operands.float()?, rs: operands.integer()? },

@@ -73,7 +73,7 @@ fn tile_product(operands: &mut OperandParser<'_>) -> Result<TileProduct> {
 /// Parses a load or store, whose mnemonic is a family and a width, such as `vle` and `32.v`.
 fn transfer(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<VectorTransfer>> {
     let (family, bits) = mnemonic.split_at(mnemonic.find(|c: char| c.is_ascii_digit()).unwrap_or(0));
-    if !matches!(family, "vle" | "vse" | "vlse" | "vsse" | "vluxei") {
+    if !matches!(family, "vle" | "vse" | "vlse" | "vsse" | "vluxei" | "vsuxei") {
         return Ok(None);
     }
     let width = match bits {
@@ -87,7 +87,7 @@ fn transfer(mnemonic: &str, operands: &mut OperandParser<'_>) -> Result<Option<V
     let base = operands.base()?;
     let stride = match family {
         "vlse" | "vsse" => Stride::In(operands.integer()?),
-        "vluxei" => Stride::Indexed(operands.vector()?),
+        "vluxei" | "vsuxei" => Stride::Indexed(operands.vector()?),
         _ => Stride::Unit,
     };
     Ok(Some(VectorTransfer {

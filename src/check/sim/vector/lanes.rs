@@ -8,20 +8,28 @@ use multiversion::multiversion;
 
 use super::file::RegisterGroup;
 use super::{VectorUnit, WideLanes};
-use crate::check::sim::arithmetic::{extend, fused, to_integer};
+use crate::check::sim::arithmetic::{double_bits, extend, fused, to_integer};
 use crate::check::sim::instruction::{
-    Extension, LaneInstruction, LaneOp, LaneType, Register, VectorComparison, VectorOperand, VectorReduction, Vtype,
+    Extension, FloatArithmetic, LaneInstruction, LaneOp, LaneType, Register, VectorComparison, VectorOperand,
+    VectorReduction, Vtype,
 };
 use crate::check::sim::memory::POISON;
 use crate::check::sim::registers::ScalarRegisters;
 use crate::error::{Result, bail};
 
 const SINGLE_BYTES: usize = size_of::<f32>();
+const DOUBLE_BYTES: u8 = size_of::<f64>() as u8;
+
+/// Whether an instruction works on f64. The simulator has only the sums and products of those.
+fn is_on_doubles(op: LaneOp, vtype: Vtype) -> bool {
+    use FloatArithmetic::{Add, Multiply};
+    vtype.width == DOUBLE_BYTES && matches!(op, LaneOp::Move | LaneOp::FloatMac | LaneOp::Float(Add | Multiply))
+}
 
 /// Fails unless the elements are as wide as an f32.
 fn require_singles(vtype: Vtype) -> Result<()> {
     if usize::from(vtype.width) != SINGLE_BYTES {
-        bail!("the simulator has float instructions only for elements of 32 bits");
+        bail!("the simulator has this float instruction only for elements of 32 bits");
     }
     Ok(())
 }
@@ -31,6 +39,7 @@ fn require_singles(vtype: Vtype) -> Result<()> {
 fn scalar_value(operand: VectorOperand, extension: Extension, vtype: Vtype, registers: &ScalarRegisters) -> u64 {
     match operand {
         VectorOperand::Integer(register) => extend(registers.get(register), vtype.width, extension),
+        VectorOperand::Float(register) if vtype.width == DOUBLE_BYTES => registers.float_bits(register),
         VectorOperand::Float(register) => registers.single(register).into(),
         VectorOperand::Immediate(value) => i64::from(value) as u64,
         VectorOperand::Vector(_) => 0,
@@ -69,7 +78,8 @@ impl VectorUnit {
         registers: &ScalarRegisters,
     ) -> Result<()> {
         let LaneInstruction { op, operand, is_masked, .. } = instruction;
-        if op.is_float() || matches!(operand, VectorOperand::Float(_)) {
+        let has_doubles = is_on_doubles(op, vtype);
+        if !has_doubles && (op.is_float() || matches!(operand, VectorOperand::Float(_))) {
             require_singles(vtype)?;
         }
         let resolved = self.resolve(instruction, vtype, registers)?;
@@ -81,7 +91,7 @@ impl VectorUnit {
 
         let is_mac_by_scalar =
             matches!(op, LaneOp::FloatMac | LaneOp::IndexMac) && !matches!(operand, VectorOperand::Vector(_));
-        if is_mac_by_scalar && !is_masked && self.try_mac_in_place(resolved, vtype) {
+        if is_mac_by_scalar && !is_masked && !has_doubles && self.try_mac_in_place(resolved, vtype) {
             return Ok(());
         }
 
@@ -226,7 +236,8 @@ impl VectorUnit {
     /// Runs a reduction. An unordered sum may take any order, and here takes that of the lanes.
     pub(super) fn reduce(&mut self, reduction: VectorReduction, vtype: Vtype) -> Result<()> {
         let VectorReduction { op, vd, vs2, seed } = reduction;
-        if op.is_float() {
+        let has_doubles = is_on_doubles(op, vtype);
+        if op.is_float() && !has_doubles {
             require_singles(vtype)?;
         }
         let lanes = &mut self.scratch.source[..self.vl];
@@ -235,6 +246,7 @@ impl VectorUnit {
         self.file.read(self.file.lone_register(seed, vtype)?, op.extension(), std::slice::from_mut(&mut total));
         for &lane in &*lanes {
             total = match op {
+                LaneOp::Float(_) if has_doubles => double_bits(f64::from_bits(total) + f64::from_bits(lane)),
                 LaneOp::Float(op) => op.apply(total as u32, lane as u32).into(),
                 LaneOp::Integer(op) => op.apply(total, lane),
                 _ => unreachable!("the parser makes no other reduction"),
@@ -283,6 +295,15 @@ fn apply(op: LaneOp, width: u8, result: &mut [u64], a: &[u64], b: &[u64]) {
         LaneOp::NarrowingShift => each!(|_, a, b| a >> (b & (16 * u64::from(width) - 1))),
         LaneOp::WideningMultiply => each!(|_, a, b| a.wrapping_mul(b)),
         LaneOp::Mac | LaneOp::WideningMac => each!(|sum, a, b| sum.wrapping_add(a.wrapping_mul(b))),
+        LaneOp::Float(FloatArithmetic::Add) if width == DOUBLE_BYTES => {
+            each!(|_, a, b| double_bits(f64::from_bits(a) + f64::from_bits(b)));
+        }
+        LaneOp::Float(FloatArithmetic::Multiply) if width == DOUBLE_BYTES => {
+            each!(|_, a, b| double_bits(f64::from_bits(a) * f64::from_bits(b)));
+        }
+        LaneOp::FloatMac if width == DOUBLE_BYTES => {
+            each!(|sum, a, b| double_bits(f64::from_bits(a).mul_add(f64::from_bits(b), f64::from_bits(sum))));
+        }
         LaneOp::Float(op) => each!(|_, a, b| op.apply(a as u32, b as u32).into()),
         LaneOp::ReverseFloat(op) => each!(|_, a, b| op.apply(b as u32, a as u32).into()),
         LaneOp::FloatMac | LaneOp::IndexMac => each!(|sum, a, b| fused(sum as u32, a as u32, b as u32).into()),

@@ -1,4 +1,4 @@
-//! The vector unit: RVV 1.0 with floats of 32 bits, `vindexmac` and SpacemiT's matrix instructions.
+//! The vector unit: RVV 1.0 with f32, the sums and products of f64, `vindexmac` and SpacemiT's matrix instructions.
 //!
 //! Agnostic elements become ones, which shows any use of them. Reserved encodings trap.
 
