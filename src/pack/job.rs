@@ -6,7 +6,7 @@
 use crate::error::{Error, Result, bail};
 use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name};
 use crate::limits::Limits;
-use crate::matrix::{BadGroup, Dtype, IndexMap, Layer, Layout, Pattern, Sparse};
+use crate::matrix::{BadGroup, Dtype, IndexMap, Layer, Layout, Pattern, Sparse, UNUSED};
 
 /// One layer to encode.
 pub(crate) struct LayerJob<'a> {
@@ -94,6 +94,24 @@ impl LayerJob<'_> {
     ) -> Result<Encoded> {
         write_side_arrays(layer, offsets, files)?;
         Ok(Encoded::new(&layer.matrix, self.pattern, encoding, stats))
+    }
+
+    /// Each logical row once, in the order that `reorder` stored, unless that is their own order. It is lost when the
+    /// maps are folded.
+    ///
+    /// A row that was split comes where its first piece does. Rows that are not stored are empty, and come last.
+    pub fn row_order(&self) -> Option<Vec<u32>> {
+        let IndexMap(stored) = self.layer.row_map.as_ref()?;
+        let rows = self.layer.info.rows;
+        let mut is_listed = vec![false; rows];
+        let mut order = Vec::with_capacity(rows);
+        for row in stored.iter().copied().chain(0..rows as u32) {
+            if row != UNUSED && !is_listed[row as usize] {
+                is_listed[row as usize] = true;
+                order.push(row);
+            }
+        }
+        (!order.is_sorted()).then_some(order)
     }
 
     /// Undoes the layer's index maps. Weights that then share a position are summed, and the sum is rounded too.
