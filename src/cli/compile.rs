@@ -36,9 +36,6 @@ struct WholeModelArgs {
     /// Freeze an input, to a number or to a .npy file
     #[arg(long, value_name = "INPUT=VALUE", value_parser = assignment, requires = "whole_model")]
     constant: Vec<(String, String)>,
-    /// Cut the work into parts for this many cores, which spc_model_parallel runs
-    #[arg(long, value_name = "N", requires = "whole_model")]
-    cores: Option<usize>,
     /// Print the model on standard output, as this pass leaves it
     #[arg(long, value_name = "PASS", value_parser = one_of(Pass::ALL), conflicts_with = "json", requires = "whole_model")]
     dump: Option<Pass>,
@@ -49,15 +46,16 @@ impl CompileArgs {
         let Self { target, build, model, kernel } = self;
         let options = build.options(&invocation.common);
         let weights = invocation.open(&build.input)?;
+        let mut kernel = kernel.options();
         if !model.whole_model {
-            return invocation.finish(&spc::compile(weights, target, &kernel.options(), &options, &build.output)?);
+            return invocation.finish(&spc::compile(weights, target, &kernel, &options, &build.output)?);
         }
         let mut model_options = ModelOptions::default();
         model_options.shapes = model.shape;
         model_options.constants = model.constant;
-        model_options.cores = model.cores;
+        model_options.cores = kernel.cores.take();
         model_options.dump = model.dump;
-        let report = spc::compile_model(weights, target, &kernel.options(), &options, &model_options, &build.output)?;
+        let report = spc::compile_model(weights, target, &kernel, &options, &model_options, &build.output)?;
         if let Some(text) = &report.dump {
             io::stdout().write_all(text.as_bytes())?;
         }

@@ -26,6 +26,9 @@ pub struct KernelArgs {
     /// rvv, c: the usual n, to tune for. The kernel stays correct for every n
     #[arg(long, value_name = "N")]
     pub batch: Option<usize>,
+    /// rvv, c, and any whole model: cut the work into parts for this many cores, which spc_NAME_parallel runs
+    #[arg(long, value_name = "N")]
+    pub cores: Option<usize>,
     /// rvv, c: also emit spc_NAME_fused, which adds a bias and clamps, and spc_NAME_conv_fused
     #[arg(long)]
     pub fuse: bool,
@@ -79,6 +82,7 @@ impl KernelArgs {
         options.max_code = self.max_code;
         options.kernel = self.kernel;
         options.batch = self.batch;
+        options.cores = self.cores;
         options.fuse = self.fuse;
         options.x_dtype = self.x_dtype;
         options.scheduler = self.scheduler;

@@ -1,7 +1,8 @@
 //! Code generation: a folder for each target, and the table that lists them.
 //!
-//! Three folders are shared. [`layer`] has what a kernel for one layer needs, [`model`] what a whole model needs, and
-//! [`riscv`] the instructions. Every kernel computes y = W x, where W has M rows and K columns, and x is n vectors.
+//! Four folders are shared. [`layer`] has what a kernel for one layer needs, [`model`] what a whole model needs,
+//! [`parallel`] what both need on several cores, and [`riscv`] the instructions. Every kernel computes y = W x, where W
+//! has M rows and K columns, and x is n vectors.
 
 mod build_files;
 mod c;
@@ -11,6 +12,7 @@ mod mentor;
 mod model;
 pub(crate) mod mse;
 mod options;
+mod parallel;
 mod platform;
 pub(crate) mod riscv;
 mod rvv;
@@ -24,6 +26,7 @@ pub(crate) use layer::plan::{Compiled, Footprint};
 pub(crate) use layer::reader::{BlobReader, Packed, Timetable, walked};
 pub(crate) use model::{ModelCode, ModelGenerator};
 pub use options::{KernelKind, KernelOptions, Optimize};
+pub(crate) use parallel::checked_cores;
 pub(crate) use platform::{has_one_vlen, matrix_tile, real_dtype, runs_on_host, usual_vlen};
 pub(crate) use target::{Estimate, Generator};
 

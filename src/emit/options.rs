@@ -4,7 +4,7 @@ use std::mem::take;
 
 use serde::{Deserialize, Serialize};
 
-use super::Compiled;
+use super::{Compiled, checked_cores};
 use crate::emit::riscv::Cpu;
 use crate::error::{Error, Result};
 use crate::matrix::{Dtype, Layout};
@@ -49,6 +49,9 @@ pub struct KernelOptions {
     pub kernel: Option<KernelKind>,
     /// RVV and C: the usual n. The kernel is tuned for it, and stays correct for every n.
     pub batch: Option<usize>,
+    /// RVV and C: also emit `spc_NAME_parallel`, which divides the rows among this many cores. A whole model takes
+    /// [`ModelOptions::cores`](crate::ModelOptions::cores) instead.
+    pub cores: Option<usize>,
     /// RVV and C: also emit `spc_NAME_fused`, which adds a bias and clamps.
     pub fuse: bool,
     /// RVV and C: the type of x for i8 weights, i8 or u8. By default the model's, else i8.
@@ -86,6 +89,11 @@ impl KernelOptions {
         }
     }
 
+    /// Takes `--cores` out of the options, and refuses a count that is out of range. It is 1 by default.
+    pub(super) fn take_cores(&mut self) -> Result<usize> {
+        checked_cores(self.cores.take())
+    }
+
     /// The flag of the first option that is set.
     pub(super) fn first_flag(&self) -> Option<&'static str> {
         // Naming every field makes a new one an error here.
@@ -96,6 +104,7 @@ impl KernelOptions {
             max_code,
             kernel,
             batch,
+            cores,
             fuse,
             x_dtype,
             tile,
@@ -117,6 +126,7 @@ impl KernelOptions {
             ("--max-code", max_code.is_some()),
             ("--kernel", kernel.is_some()),
             ("--batch", batch.is_some()),
+            ("--cores", cores.is_some()),
             ("--fuse", fuse),
             ("--x-dtype", x_dtype.is_some()),
             ("--tile", tile.is_some()),
@@ -162,13 +172,17 @@ impl KernelSignature {
         }
     }
 
-    /// The type of x: f32, or 8 bits if the weights are quantised.
+    /// The type of x: 8 bits if the weights are quantised, f64 if they are f64, and else f32.
     pub fn x_dtype_for(self, job: &LayerJob<'_>) -> Result<Dtype> {
         match job.layer.quantisation {
             Some(_) if self.fuse => Err(Error::option(
                 "--fuse adds a float bias, so it does not apply to an i8 kernel; drop it, or add --dtype f32",
             )),
             Some(_) => Ok(self.x_dtype.or(job.layer.info.quantised_input).unwrap_or(Dtype::I8)),
+            None if job.dtype == Dtype::F64 && self.fuse => Err(Error::option(
+                "--fuse adds a bias and clamps in f32, so it does not apply to an f64 kernel; drop it, or --dtype f64",
+            )),
+            None if job.dtype == Dtype::F64 => Ok(Dtype::F64),
             None => Ok(Dtype::F32),
         }
     }

@@ -15,7 +15,7 @@ use super::stages::select::Selection;
 use crate::emit::{KernelOptions, Target};
 use crate::error::{Context, Result};
 use crate::io::depfile;
-use crate::io::folder::{BuildFolder, Fields, Manifest};
+use crate::io::folder::{BuildFolder, Fields, Manifest, fields};
 use crate::matrix::Dtype;
 use crate::model::Weights;
 use crate::report::Report;
@@ -164,6 +164,9 @@ fn finish_folder(
     encoder.finish(&layers, &mut shared_files)?;
 
     let mut settings = encoder.settings();
+    if let Some(cores) = layers.iter().find_map(|layer| layer.record.parts) {
+        settings.extend(fields! { "cores": cores });
+    }
     settings.extend(build_settings);
     let records = layers.into_iter().map(|layer| layer.record).collect();
     Ok(Manifest::new(settings, shared_files.records, records))

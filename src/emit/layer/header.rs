@@ -1,8 +1,9 @@
 //! What a C program includes: `NAME.h` and `spc.h`.
 
-use super::conv;
 use super::interface::{Interface, OperandTypes};
+use super::{conv, parts};
 use crate::emit::build_files::{NamedFile, write_build_files};
+use crate::emit::parallel::write_threads;
 use crate::emit::{Compiled, WORKSPACE_ALIGNMENT, comment_safe};
 use crate::error::Result;
 use crate::io::folder::{GENERATED, StagedFiles};
@@ -11,12 +12,6 @@ use crate::matrix::{Dtype, Layer, LayerInfo, Layout, Quantisation, Sparse};
 const SCALE_COMMENT: &str =
     "An output's real value is y times its scale, times the scale of x. But where the model rescales a
  * MatMulInteger or ConvInteger by constants alone, these are those constants, and x's is among them.";
-
-/// The parameters that `spc_NAME` and `spc_NAME_fused` start with, in C.
-fn product_arguments(x_dtype: Dtype) -> String {
-    let OperandTypes { x, y, .. } = OperandTypes::of(x_dtype);
-    format!("const {x} *x, size_t ldx, {y} *y, size_t ldy, size_t n, void *workspace")
-}
 
 /// The macros of `NAME.h` that state the layer's sizes, and how the model quantises its x and y.
 fn defines(interface: &Interface, info: &LayerInfo) -> String {
@@ -29,6 +24,7 @@ fn defines(interface: &Interface, info: &LayerInfo) -> String {
         ("WORKSPACE_MAX", interface.workspace_max.max(WORKSPACE_ALIGNMENT)),
     ];
     constants.extend(&interface.defines);
+    constants.extend(interface.parts().map(|parts| ("CORES", parts)));
     if let Some(x_dtype) = interface.integer_x() {
         constants.push(("X_SIGNED", usize::from(x_dtype == Dtype::I8)));
     }
@@ -56,7 +52,7 @@ fn optional_declarations(interface: &Interface, layer: &Layer<Sparse>) -> String
     };
     let mut text = String::new();
     if interface.fuse {
-        let arguments = product_arguments(interface.x_dtype);
+        let arguments = interface.product_arguments();
         text += "\n/* The same, then adds bias[output] unless bias is null, and clamps to low and high. */\n";
         text += &format!("void spc_{name}_fused({arguments},\n    const float *bias, float low, float high);\n");
     }
@@ -64,7 +60,8 @@ fn optional_declarations(interface: &Interface, layer: &Layer<Sparse>) -> String
         text += &declare_array(SCALE_COMMENT, "scale");
     }
     if layer.bias.is_some() {
-        text += &declare_array(&format!("The layer's bias. spc_{name} does not add it."), "bias");
+        let precision = if interface.x_dtype == Dtype::F64 { ", rounded to float" } else { "" };
+        text += &declare_array(&format!("The layer's bias{precision}. spc_{name} does not add it."), "bias");
     }
     text
 }
@@ -81,9 +78,10 @@ pub(in crate::emit) fn layer_header(interface: &Interface, layer: &Layer<Sparse>
         Layout::Nk => "x is n rows of COLS, and y is n rows of ROWS.",
     };
     let conv = conv::declarations(info, interface);
-    let arguments = product_arguments(interface.x_dtype);
+    let arguments = interface.product_arguments();
     let zero_point = OperandTypes::of(interface.x_dtype).zero_point;
     let product = if interface.x_dtype.is_float() { "W x" } else { "W (x - x_zero_point)" };
+    let parts = parts::declarations(name, interface);
     let extras = optional_declarations(interface, layer);
     format!(
         r#"/* {GENERATED} from "{source}". Do not edit. */
@@ -105,7 +103,7 @@ size_t spc_{name}_workspace(size_t n);
  * ldx and ldy are row strides in elements. The workspace is 64-byte aligned.
  */
 void spc_{name}({arguments}{zero_point});
-{extras}{conv}
+{parts}{extras}{conv}
 #ifdef __cplusplus
 }}
 #endif
@@ -130,5 +128,10 @@ pub(in crate::emit) fn write_folder_files(
 
     let extension = if march.is_some() { "S" } else { "c" };
     let sources: Vec<String> = layers.iter().map(|layer| format!("{}.{extension}", layer.record.name)).collect();
-    write_build_files(&sources, march, named_files, files)
+    let mut named_files = named_files.to_vec();
+    if layers.iter().any(|layer| layer.record.parts.is_some()) {
+        parts::check_names(layers)?;
+        named_files.push(write_threads(files)?);
+    }
+    write_build_files(&sources, march, &named_files, files)
 }

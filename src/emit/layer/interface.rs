@@ -11,7 +11,9 @@ pub(in crate::emit) struct Interface {
     pub x_dtype: Dtype,
     /// Whether there are fused entries, which add a bias and clamp.
     pub fuse: bool,
-    /// The most bytes of workspace that the product needs.
+    /// How many parts `spc_NAME_part` has. With 1, there is no such entry.
+    pub cores: usize,
+    /// The most bytes of workspace that the product needs, with all of its parts at once.
     pub workspace_max: usize,
     /// The most bytes of workspace that `spc_NAME_conv` needs.
     pub conv_workspace_max: usize,
@@ -20,7 +22,26 @@ pub(in crate::emit) struct Interface {
 impl Interface {
     /// The interface of a plain f32 product, with no other entry.
     pub fn new(layout: Layout, workspace_max: usize) -> Self {
-        Self { layout, defines: Vec::new(), x_dtype: Dtype::F32, fuse: false, workspace_max, conv_workspace_max: 0 }
+        Self {
+            layout,
+            defines: Vec::new(),
+            x_dtype: Dtype::F32,
+            fuse: false,
+            cores: 1,
+            workspace_max,
+            conv_workspace_max: 0,
+        }
+    }
+
+    /// The parameters that `spc_NAME` and its variants start with, in C.
+    pub fn product_arguments(&self) -> String {
+        let OperandTypes { x, y, .. } = OperandTypes::of(self.x_dtype);
+        format!("const {x} *x, size_t ldx, {y} *y, size_t ldy, size_t n, void *workspace")
+    }
+
+    /// How many parts `spc_NAME_part` has, if there is such an entry.
+    pub fn parts(&self) -> Option<usize> {
+        (self.cores > 1).then_some(self.cores)
     }
 
     /// The type of x, if it is an integer type.

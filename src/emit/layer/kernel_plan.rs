@@ -30,6 +30,7 @@ impl KernelPlan {
             conv_workspace: self.has_conv.then_some(interface.conv_workspace_max),
             code_bytes: Some(self.kernel.functions.iter().map(Function::most_bytes).sum()),
             cycles: self.cycles,
+            parts: interface.parts(),
         };
         stats.extend(footprint.stats());
         let encoded =

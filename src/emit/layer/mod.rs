@@ -6,6 +6,7 @@ pub(crate) mod interface;
 pub(crate) mod kernel;
 pub(crate) mod kernel_plan;
 pub(crate) mod panels;
+mod parts;
 pub(crate) mod plan;
 pub(crate) mod reader;
 pub(crate) mod scalar_target;

@@ -27,6 +27,8 @@ pub(crate) struct Footprint {
     /// The most bytes that the code assembles to. None if a C compiler decides that.
     pub code_bytes: Option<usize>,
     pub cycles: Option<Cycles>,
+    /// How many parts `spc_NAME_part` has, if there is one.
+    pub parts: Option<usize>,
 }
 
 /// The modelled cycles of one call with this n.

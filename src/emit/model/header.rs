@@ -3,6 +3,7 @@
 use super::{WRONG_CORE, WrittenSource, parallel, with_model_name};
 use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
+use crate::emit::parallel::write_threads;
 use crate::error::Result;
 use crate::io::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
 use crate::lower::loops::Failure;
@@ -28,7 +29,7 @@ pub(super) fn write(model: &ModelRecord, code: &WrittenSource, files: &mut Stage
         vec![NamedFile { variable: "SPC_MAIN", file: &main, purpose: "A small program that runs the model." }];
     named_files.extend(code.named_files);
     if model.cores() > 1 {
-        named_files.push(parallel::write_threads(files)?);
+        named_files.push(write_threads(files)?);
     }
     write_build_files(std::slice::from_ref(&code.source), code.march, &named_files, files)
 }

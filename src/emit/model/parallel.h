@@ -7,11 +7,7 @@ static const unsigned char spc_model_parts[] = {PARTS_HERE0};
 /* Runs one part. The earlier steps must have run, with the same arguments. */
 int spc_model_part(const void *const *inputs, void *const *outputs, void *arena, size_t step, size_t part);
 
-#ifndef SPC_FOR_DEFINED
-#define SPC_FOR_DEFINED
-/* Calls task(job, index) for each index below count, on any threads. It returns once all that they wrote can be read. */
-typedef void spc_for(void *pool, size_t count, void (*task)(void *job, size_t index), void *job);
-#endif
+FOR_TYPE_HERE
 
 struct spc_model_job {
     const void *const *inputs;

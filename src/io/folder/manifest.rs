@@ -50,6 +50,9 @@ pub(crate) struct LayerRecord {
     pub layout: Option<Layout>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub conv: Option<Conv>,
+    /// How many parts `spc_NAME_part` has, if there is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parts: Option<usize>,
     /// The layout of the blobs: its `kind`, and that kind's parameters.
     pub encoding: Encoding,
     pub files: Files,

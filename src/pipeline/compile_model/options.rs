@@ -2,11 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, Result};
+use crate::emit::checked_cores;
+use crate::error::Result;
 use crate::lower::Pass;
-
-/// The emitted code counts the parts of a step in one byte, and keeps a status for each on the stack.
-const MOST_CORES: usize = 64;
 
 /// What [`compile_model`](crate::compile_model) needs besides the [`BuildOptions`](crate::BuildOptions).
 #[derive(Clone, Debug, Default)]
@@ -24,10 +22,7 @@ pub struct ModelOptions {
 
 impl ModelOptions {
     pub(super) fn check(&self) -> Result<()> {
-        let cores = self.core_count();
-        if !(1..=MOST_CORES).contains(&cores) {
-            return Err(Error::option(format!("--cores is {cores}; expected 1 to {MOST_CORES}")));
-        }
+        checked_cores(self.cores)?;
         Ok(())
     }
 

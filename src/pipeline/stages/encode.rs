@@ -56,6 +56,7 @@ pub(crate) fn encode(
     limits.check_memory("its non-zeros", BYTES_PER_NONZERO * nnz_unrounded as u128)?;
     let dtype = choose_dtype(info, &layer, request, &mut warnings);
     let rounding = largest_rounding(&layer, dtype);
+    warnings.extend(rounded_bias_warning(&layer, dtype));
     let rounded = layer.rounded(dtype)?;
     let nnz = rounded.matrix.nnz();
 
@@ -92,7 +93,10 @@ pub(crate) fn encode(
     report.stats = stats.clone();
 
     files.add_hex(request.hex)?;
-    let record = record_of(index, info, nnz, dtype, Encoded { stats, ..encoded }, files);
+    let record = LayerRecord {
+        parts: footprint.parts,
+        ..record_of(index, info, nnz, dtype, Encoded { stats, ..encoded }, files)
+    };
     let warnings = warnings.iter().map(|warning| format!("{}: {warning}", weights.place(index))).collect();
     Ok(EncodedLayer { compiled: Compiled { record, footprint }, report, warnings })
 }
@@ -137,6 +141,13 @@ fn waste_warning(bytes: u64, csr_bytes: u64) -> Option<String> {
     Some(format!("its blobs take {size}, {} times the {csr_size} of CSR", bytes / csr_bytes))
 }
 
+/// Warns that a bias is kept in f32, if both its source and the weights that are built have more precision than that.
+fn rounded_bias_warning(layer: &Layer, dtype: Dtype) -> Option<String> {
+    let is_rounded = layer.bias.is_some() && dtype == Dtype::F64 && layer.info.dtype == Some(Dtype::F64);
+    is_rounded
+        .then(|| "its weights stay f64, but its bias is rounded to f32; add the model's own to y instead".to_owned())
+}
+
 /// The most that rounding to the float type `dtype` changes a weight, if it changes any.
 fn largest_rounding(layer: &Layer, dtype: Dtype) -> Option<f64> {
     let alpha = layer.info.alpha;
@@ -179,6 +190,7 @@ pub(crate) fn record_of(
         pattern: encoded.pattern.map(String::from),
         layout: encoded.layout,
         conv: info.conv.clone(),
+        parts: None,
         encoding: encoded.encoding,
         files: files.records,
         stats: encoded.stats,
@@ -205,10 +217,11 @@ pub(crate) fn order_breaks_pattern(stored: &Layer<Sparse>, named: Option<Pattern
 /// Returns the type to store weights in when the user names none.
 ///
 /// That is i8 if the layer's input is quantised, or else the weights' own float type. If the encoder lacks that type,
-/// it is f32, or else the encoder's first.
+/// it is f32, or else the encoder's first. A kernel gets f64 only if it has no f32, since f64 changes its signature.
 pub(crate) fn default_dtype(info: &LayerInfo, encoder: &Encoder) -> Dtype {
     let natural = match info.dtype {
         _ if info.quantised_input.is_some() => Dtype::I8,
+        Some(Dtype::F64) if matches!(encoder, Encoder::Compile(..)) => Dtype::F32,
         Some(stored) if stored.is_float() => stored,
         _ => Dtype::F32,
     };
