@@ -36,6 +36,7 @@ impl BuiltLayer<'_> {
         let record = self.record;
         let limits = self.folder.limits;
         let x_dtype = match self.encoding::<EntryPoints>()?.x_dtype {
+            _ if record.dtype == Dtype::F64 => Dtype::F64,
             _ if !record.is_quantised() => real_dtype(self.folder),
             Some(Dtype::U8) => Dtype::U8,
             Some(_) => Dtype::I8,

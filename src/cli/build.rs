@@ -14,7 +14,7 @@ pub struct BuildArgs {
     /// The build folder
     #[arg(short, long, value_name = "DIR", default_value = "spc-out", value_parser = on_disk())]
     pub output: PathBuf,
-    /// The type that weights are rounded to [default: f32 for .mtx and other text, else their own if possible]
+    /// The type that weights are rounded to [default: f32 for text, and for f64 on rvv and c, else their own if possible]
     #[arg(long, value_parser = one_of(&[Dtype::F32, Dtype::F64, Dtype::F16, Dtype::Bf16, Dtype::I8]))]
     pub dtype: Option<Dtype>,
     /// The pattern that the weights must fit [default: the tightest that holds]

@@ -84,7 +84,7 @@ impl ScalarRegisters {
     /// Writes a float of `width` bytes, and fills the rest of the register with ones.
     #[inline(always)]
     pub fn set_narrow_float(&mut self, register: Register, bits: u64, width: u8) {
-        self.floats[usize::from(register & 31)] = u64::MAX << (8 * width) | bits;
+        self.floats[usize::from(register & 31)] = u64::MAX.unbounded_shl(8 * u32::from(width)) | bits;
     }
 
     #[inline(always)]

@@ -33,6 +33,11 @@ impl Array {
         Self { name: "values", dtype, shape: vec![values.len()], data: ArrayData::Weights(values) }
     }
 
+    /// The array `values`, from weights that have not passed through f32. It suits any `dtype`.
+    pub fn exact_values(dtype: Dtype, values: Vec<f64>) -> Self {
+        Self { name: "values", dtype, shape: vec![values.len()], data: ArrayData::Numbers(values) }
+    }
+
     /// An array of unsigned whole numbers.
     pub fn counts(name: &'static str, dtype: Dtype, shape: Vec<usize>, counts: Vec<u32>) -> Self {
         Self { name, dtype, shape, data: ArrayData::Counts(counts) }

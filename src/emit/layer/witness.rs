@@ -18,11 +18,15 @@ impl WeightsWitness {
     }
 }
 
-/// The checksum of each non-zero's row, column and value, row by row.
+/// The checksum of each non-zero's row, column and value, row by row. A value that is no f32 counts in full.
 pub(crate) fn checksum(matrix: &Sparse) -> String {
     let mut checksum = Checksum::default();
     for entry in matrix.entries() {
-        checksum.update(bytemuck::bytes_of(&[entry.row, entry.column, (entry.value as f32).to_bits()]));
+        let single = entry.value as f32;
+        checksum.update(bytemuck::bytes_of(&[entry.row, entry.column, single.to_bits()]));
+        if f64::from(single) != entry.value {
+            checksum.update(&entry.value.to_le_bytes());
+        }
     }
     checksum.finish()
 }

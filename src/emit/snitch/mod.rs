@@ -9,7 +9,6 @@ mod read;
 
 use serde::{Deserialize, Serialize};
 
-use super::layer::kernel::ArrayData;
 use super::layer::scalar_target::{ScalarKernel, ScalarTarget};
 use super::layer::strides;
 use super::target::Platform;
@@ -99,7 +98,7 @@ fn generate(layer: &Layer<Sparse>, layout: Layout, kind: KernelKind) -> Result<S
         notes: vec![note.to_owned()],
         preamble: PREAMBLE.to_owned(),
         arrays: vec![
-            Array { name: "values", dtype: Dtype::F64, shape: vec![values.len()], data: ArrayData::Numbers(values) },
+            Array::exact_values(Dtype::F64, values),
             Array::counts("index", Dtype::U16, vec![index.len()], index),
             Array::counts("chunks", Dtype::U32, vec![list.len(), 4], table.map(|number| number as u32).collect()),
         ],

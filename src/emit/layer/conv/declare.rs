@@ -10,7 +10,9 @@ use crate::matrix::{Conv, Dtype, LayerInfo};
 
 /// The text of `NAME.h` that states the geometry, and declares `spc_NAME_conv` if there is one.
 pub(in crate::emit) fn declarations(info: &LayerInfo, interface: &Interface) -> String {
-    let (Some(conv), Some(geometry)) = (&info.conv, Geometry::of(info)) else { return String::new() };
+    let (Some(conv), Some(geometry)) = (&info.conv, Geometry::for_kernel(info, interface.x_dtype)) else {
+        return String::new();
+    };
     let name = &info.name;
     let description = describe(conv);
     let geometry = match geometry {

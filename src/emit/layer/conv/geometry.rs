@@ -1,6 +1,6 @@
 //! Where a Conv's windows lie in an image whose size is known only at run time.
 
-use crate::matrix::{Conv, LayerInfo};
+use crate::matrix::{Conv, Dtype, LayerInfo};
 
 /// No pad, stride or window is larger, which keeps every coordinate within 32 bits.
 const LARGEST: usize = 1 << 20;
@@ -109,6 +109,12 @@ impl Geometry {
     /// `None` for a layer that is no Conv. The error says why a Conv gets no entry for whole images.
     pub fn of(info: &LayerInfo) -> Option<Result<Self, &'static str>> {
         info.conv.as_ref().map(|conv| Self::new(conv, info.rows))
+    }
+
+    /// The same, for a kernel whose weights or whose x have this type.
+    pub(super) fn for_kernel(info: &LayerInfo, dtype: Dtype) -> Option<Result<Self, &'static str>> {
+        let geometry = Self::of(info)?;
+        Some(if dtype == Dtype::F64 { Err("an f64 kernel has only the product") } else { geometry })
     }
 
     fn new(conv: &Conv, outputs: usize) -> Result<Self, &'static str> {

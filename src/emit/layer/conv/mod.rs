@@ -38,7 +38,7 @@ pub(crate) struct ConvPlan {
 impl ConvPlan {
     /// `None` if the layer gets no `spc_NAME_conv`. An integer one leaves the bias, which is a float, to its caller.
     pub fn new(layer: &Layer<Sparse>, value_dtype: Dtype) -> Option<Self> {
-        let geometry = Geometry::of(&layer.info)?.ok()?;
+        let geometry = Geometry::for_kernel(&layer.info, value_dtype)?.ok()?;
         let has_bias = layer.bias.is_some() && layer.quantisation.is_none();
         Some(Self { taps: Taps::of(layer, &geometry, value_dtype), geometry, has_bias })
     }
