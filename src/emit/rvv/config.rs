@@ -40,7 +40,9 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
     let kind = options.kernel.take().unwrap_or(KernelKind::Panels);
     let optimize = options.optimize.take();
     let max_code = options.max_code.take();
+    let cores = options.take_cores();
     let batch = options.take_batch()?;
+    let cores = cores?;
 
     let tuning_option = if optimize.is_some() {
         Some("--optimize")
@@ -48,6 +50,8 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
         Some("--batch")
     } else if max_code.is_some() {
         Some("--max-code")
+    } else if cores > 1 {
+        Some("--cores")
     } else {
         None
     };
@@ -60,18 +64,21 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
         _ if max_code.is_some() => return Err(Error::option("--max-code applies to --optimize speed only")),
         _ => KernelStyle::Size,
     };
-    Ok(Box::new(RvvOptions { common: CommonOptions { signature: signature.checked()?, cpu, batch }, style }))
+    Ok(Box::new(RvvOptions { common: CommonOptions { signature: signature.checked()?, cpu, batch, cores }, style }))
 }
 
 impl RvvOptions {
     /// Generates the form of kernel that suits the layer, and warns if that is not the one asked for.
-    fn generate(&self, task: &LayerTask<'_>, warnings: &mut Vec<String>) -> RvvKernel {
+    fn generate(&self, task: &LayerTask<'_>, warnings: &mut Vec<String>) -> Result<RvvKernel> {
         if let Some(kernel) = narrow::generate(task) {
-            return kernel;
+            return Ok(kernel);
+        }
+        if task.cores > 1 || task.numbers.x == Dtype::F64 {
+            return Err(Error::option("--cores and --dtype f64 need a small --batch"));
         }
         if let KernelStyle::Speed { max_code } = self.style {
             match straight::generate(task, max_code) {
-                Ok(kernel) if !task.cpu.counts_misses() || straight::stays_cached(task, &kernel) => return kernel,
+                Ok(kernel) if !task.cpu.counts_misses() || straight::stays_cached(task, &kernel) => return Ok(kernel),
                 Ok(_) => warnings.push(format!(
                     "--optimize speed would be slower on {}, whose caches it would overflow, so it got the size form",
                     task.cpu
@@ -83,13 +90,13 @@ impl RvvOptions {
                 )),
             }
         }
-        looped::generate(task)
+        Ok(looped::generate(task))
     }
 }
 
 impl Generator for RvvOptions {
     fn settings(&self) -> Fields {
-        let CommonOptions { signature: KernelSignature { layout, fuse, x_dtype }, cpu, batch } = self.common;
+        let CommonOptions { signature: KernelSignature { layout, fuse, x_dtype }, cpu, batch, .. } = self.common;
         let (kernel, optimize, max_code) = match self.style {
             KernelStyle::Size => (KernelKind::Panels, Optimize::Size, None),
             KernelStyle::Speed { max_code } => (KernelKind::Panels, Optimize::Speed, Some(max_code)),
@@ -111,7 +118,7 @@ impl Generator for RvvOptions {
         }
         let pattern = job.pattern_that_holds();
         let mut warnings = Vec::new();
-        let mut plan = self.common.plan(job, pattern, "", |task| Ok(self.generate(task, &mut warnings)))?;
+        let mut plan = self.common.plan(job, pattern, "", |task| self.generate(task, &mut warnings))?;
         plan.encoded.warnings = warnings;
         Ok(plan)
     }
@@ -128,12 +135,14 @@ impl Generator for RvvOptions {
         let task = LayerTask {
             name: "",
             matrix: &job.layer.logical(),
+            order: None,
             offsets: None,
             numbers: NumberTypes::new(Dtype::F32, Dtype::F32, self.common.cpu),
             layout: Layout::Kn,
             cpu: self.common.cpu,
             batch: Some(batch),
             epilogue: RvvEpilogue::None,
+            cores: 1,
             is_tiled: false,
         };
         let cycles = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));

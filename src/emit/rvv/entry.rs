@@ -10,13 +10,16 @@
 //! | [`NOT_FUSED_BIT`] | Nothing |
 //!
 //! An integer kernel has no epilogue, and its `EXTRA` is the zero point of x.
+//!
+//! With several cores, `spc_NAME_part` shares the body too. The body then starts with the part's number in [`PART`].
+//! The other entries pass the number of cores there, which stands for the whole layer.
 
 use super::{LayerTask, RvvEpilogue};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{FA, V, X, ZERO};
+use crate::emit::riscv::registers::{A, FA, T, V, X, ZERO};
 use crate::emit::riscv::{Function, Inst};
-use crate::emit::{EXTRA, PRODUCT_LABEL};
+use crate::emit::{EXTRA, PRODUCT_LABEL, WORKSPACE};
 
 /// The null pointer, which stands for no bias.
 const NO_BIAS: i64 = 0;
@@ -24,35 +27,78 @@ const NO_BIAS: i64 = 0;
 /// address of any real bias, since floats are aligned.
 const NOT_FUSED_BIT: i64 = 1;
 
+/// With several cores, this holds the part to compute when the body starts.
+pub(super) const PART: X = A[7];
+/// Where the entries for the whole layer join `spc_NAME_part`.
+const PART_LABEL: &str = "part";
+
 /// The functions that compute a layer's product.
 pub(super) struct RvvEntryPoints {
-    /// With `--fuse`, the plain entry, which only jumps to the body.
-    plain: Option<Function>,
+    /// The entries that only set a register or two, and jump to the body.
+    stubs: Vec<Function>,
     /// The function that does the work, which the caller is to write.
     pub body: Function,
 }
 
 impl RvvEntryPoints {
     pub fn new(task: &LayerTask<'_>) -> Self {
+        let whole = Self::for_whole_layer(task);
+        if task.cores > 1 { whole.with_parts(task) } else { whole }
+    }
+
+    fn for_whole_layer(task: &LayerTask<'_>) -> Self {
         let mut plain = Function::new(format!("spc_{}", task.name));
         match task.epilogue {
-            RvvEpilogue::None => Self { plain: None, body: plain.also_entered_at(PRODUCT_LABEL) },
+            RvvEpilogue::None => Self { stubs: Vec::new(), body: plain.also_entered_at(PRODUCT_LABEL) },
             // `spc_NAME` has no argument for a bias, so it must clear the register. `spc_NAME_conv` enters after that.
             RvvEpilogue::Bias => {
-                Self { plain: None, body: plain.also_entered_after(Li(EXTRA, NO_BIAS), PRODUCT_LABEL) }
+                Self { stubs: Vec::new(), body: plain.also_entered_after(Li(EXTRA, NO_BIAS), PRODUCT_LABEL) }
             }
             RvvEpilogue::Fused => {
                 plain.extend([Li(EXTRA, NOT_FUSED_BIT), Jump(PRODUCT_LABEL.into())]);
                 let fused = Function::new(format!("spc_{}_fused", task.name));
-                Self { plain: Some(plain), body: fused.also_entered_at(PRODUCT_LABEL) }
+                Self { stubs: vec![plain], body: fused.also_entered_at(PRODUCT_LABEL) }
             }
         }
     }
 
+    /// Makes `spc_NAME_part` the body, which the other entries jump to.
+    fn with_parts(self, task: &LayerTask<'_>) -> Self {
+        let Self { mut stubs, body: mut whole } = self;
+        whole.extend([Li(PART, task.cores as i64), Jump(PART_LABEL.into())]);
+        stubs.push(whole);
+        let part = Function::new(format!("spc_{}_part", task.name));
+        // A float kernel has no zero point, so the part's number comes one argument earlier.
+        let mut body = if task.numbers.is_integer() {
+            part.also_entered_at(PART_LABEL)
+        } else {
+            part.also_entered_after(Mv(PART, EXTRA), PART_LABEL)
+        };
+        if task.epilogue != RvvEpilogue::None {
+            let no_epilogue = if task.epilogue == RvvEpilogue::Fused { NOT_FUSED_BIT } else { NO_BIAS };
+            body.extend([Li(T[0], task.cores as i64), Branch(Equal, PART, T[0], "entered".into())]);
+            body.push(Li(EXTRA, no_epilogue));
+            body.label("entered");
+        }
+        Self { stubs, body }
+    }
+
     /// All the functions of the kernel, in the order of its file. The first gives the size of the workspace.
     pub fn into_functions(self, workspace: Function) -> Vec<Function> {
-        [workspace].into_iter().chain(self.plain).chain([self.body]).collect()
+        [workspace].into_iter().chain(self.stubs).chain([self.body]).collect()
     }
+}
+
+/// Moves `WORKSPACE` to the share of the part in [`PART`]. The whole layer takes the first. It overwrites `t0`.
+pub(super) fn take_share_of_workspace(task: &LayerTask<'_>, share_bytes: usize, f: &mut Function) {
+    if task.cores == 1 || share_bytes == 0 {
+        return;
+    }
+    let has_share = f.fresh_label("has_share");
+    f.extend([Li(T[0], task.cores as i64), Branch(Equal, PART, T[0], has_share.clone())]);
+    f.multiply_constant(T[0], PART, share_bytes, T[0]);
+    f.push(Add(WORKSPACE, WORKSPACE, T[0]));
+    f.label(has_share);
 }
 
 /// Runs `add_bias` if the call has a bias, and clamps `sums` if it came through the fused entry. It overwrites `spare`.

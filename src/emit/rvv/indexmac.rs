@@ -36,7 +36,7 @@ struct IndexmacOptions(CommonOptions);
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
     let signature = KernelSignature { layout: options.layout.take(), fuse: take(&mut options.fuse), x_dtype: None };
     let cpu = options.cpu.take().unwrap_or(Cpu::Generic);
-    Ok(Box::new(IndexmacOptions(CommonOptions { signature, cpu, batch: None })))
+    Ok(Box::new(IndexmacOptions(CommonOptions { signature, cpu, batch: None, cores: 1 })))
 }
 
 impl Generator for IndexmacOptions {

@@ -43,7 +43,7 @@ use encoding::BlobEncoding;
 use task::{LayerTask, RvvEpilogue};
 
 pub(super) const TARGET: Description = Description {
-    dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
+    dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8, Dtype::F64],
     configure: config::configure,
     configure_model: Some(model::configure),
     traits: Traits::USUAL,
@@ -53,7 +53,9 @@ pub(super) const TARGET: Description = Description {
 
 /// The `-march` that assembles the code.
 const MARCH: &str = "rv64gcv";
-/// The bytes of a sum, be it a float or an integer.
+/// The bytes of an f32 or an i32, which are the sums of a whole model. A layer's take [`NumberTypes::sum_bytes`].
+///
+/// [`NumberTypes::sum_bytes`]: numbers::NumberTypes::sum_bytes
 const WORD: usize = size_of::<f32>();
 /// The size of a workspace is a multiple of this.
 const WORKSPACE_ALIGNMENT: usize = 64;

@@ -1,14 +1,14 @@
 //! How each type of weight is fetched and multiplied, so that the kernels need not know the types.
 //!
 //! 16-bit floats are widened, so x, y and the sums stay f32. For i8, x is widened to 16 bits and has its zero point
-//! subtracted once, on its way into the workspace, and the sums are 32-bit integers.
+//! subtracted once, on its way into the workspace, and the sums are 32-bit integers. For f64, everything is f64.
 //!
 //! Where vectors run along n, weights are scalars. They pass through three *weight registers* in turn: one is being
 //! multiplied, while the next two are on their way from memory.
 
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, FA, S, V, X, ZERO};
-use crate::emit::riscv::{Address, Cpu, Inst, VectorType, load_signed};
+use crate::emit::riscv::{Address, Core, Cpu, Inst, VectorType, load_signed};
 use crate::matrix::Dtype;
 
 /// A weight is fetched this many multiply-adds before its use.
@@ -43,7 +43,7 @@ pub(super) struct NumberTypes {
     /// Whether scalars of f16 can be loaded and converted. Every named core has that, Zfhmin, but RV64GCV does not.
     has_half: bool,
     /// Whether vectors of f16 can be converted, which is Zvfhmin.
-    has_half_vectors: bool,
+    pub has_half_vectors: bool,
 }
 
 impl NumberTypes {
@@ -60,9 +60,27 @@ impl NumberTypes {
         if self.weights == Dtype::F16 && self.has_half { "+v, +zfhmin" } else { "+v" }
     }
 
-    /// The width of the elements that the multiply-adds take. The sums always have 32 bits.
+    /// The width of a sum, and so of an element of y.
+    pub fn sum_bits(self) -> usize {
+        if self.x == Dtype::F64 { 64 } else { 32 }
+    }
+
+    pub fn sum_bytes(self) -> usize {
+        self.sum_bits() / 8
+    }
+
+    pub fn sum_type(self, lmul: usize) -> VectorType {
+        VectorType::new(self.sum_bits(), lmul)
+    }
+
+    /// How many sums a register group holds on this core.
+    pub fn lanes(self, core: &Core, lmul: usize) -> usize {
+        self.sum_type(lmul).lanes(core.vlen)
+    }
+
+    /// The width of the elements that the multiply-adds take.
     pub fn operand_bits(self) -> usize {
-        if self.is_integer() { 16 } else { 32 }
+        if self.is_integer() { 16 } else { self.sum_bits() }
     }
 
     pub fn operand_bytes(self) -> usize {
@@ -71,7 +89,7 @@ impl NumberTypes {
 
     /// The vector type under which the multiply-adds run, when the sums have this LMUL.
     pub fn operand_type(self, lmul: usize) -> VectorType {
-        VectorType::new(32, lmul).with_bits(self.operand_bits())
+        self.sum_type(lmul).with_bits(self.operand_bits())
     }
 
     /// Changes from the type of the sums to that of the multiply-adds, and keeps the length. Floats need no change.
@@ -127,6 +145,7 @@ impl NumberTypes {
                 FmvWX(float, RAW),
                 FmulS(float, float, F16_SCALE),
             ],
+            Dtype::F64 => vec![Fld(float, address)],
             _ => vec![Flw(float, address)],
         };
         let Address(offset, base) = address;
@@ -149,7 +168,7 @@ impl NumberTypes {
         self.weights == Dtype::Bf16 || (self.weights == Dtype::F16 && !self.has_half_vectors)
     }
 
-    /// Loads a vector of weights as 32-bit elements, by way of `spare`. It needs [`Self::half_constants`].
+    /// Loads a vector of weights that are as wide as the sums, by way of `spare`. It needs [`Self::half_constants`].
     pub fn load_vector(self, weights: V, spare: V, pointer: X) -> Vec<Inst> {
         match self.weights {
             Dtype::I8 => vec![Vle(8, spare, pointer), Vsext(4, weights, spare)],
@@ -163,7 +182,7 @@ impl NumberTypes {
                 VandVx(weights, weights, F16_MASK),
                 VfmulVf(weights, weights, F16_SCALE),
             ],
-            _ => vec![Vle(32, weights, pointer)],
+            _ => vec![Vle(self.sum_bits(), weights, pointer)],
         }
     }
 

@@ -4,6 +4,7 @@
 
 use super::encoding::KernelEncoding;
 use super::numbers::NumberTypes;
+use super::task::FOLLOWS_ORDER;
 use super::{KernelArray, LayerTask, MODELLED_N, RvvEpilogue, RvvKernel};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::ConvUnit;
@@ -11,7 +12,7 @@ use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Blob, Cycles, Interface, Kernel, KernelPlan, LayerPlan};
 use crate::error::Result;
-use crate::io::folder::{Encoding, EntryPoints};
+use crate::io::folder::{Encoding, EntryPoints, Fields};
 use crate::matrix::Pattern;
 use crate::pack::{LayerJob, offsets};
 
@@ -25,6 +26,7 @@ pub(super) struct CommonOptions {
     pub cpu: Cpu,
     /// The usual n, if it is known.
     pub batch: Option<usize>,
+    pub cores: usize,
 }
 
 /// Fails if planning the layer would pass the limit on memory.
@@ -43,7 +45,8 @@ impl CommonOptions {
         include: &str,
         generate: impl FnOnce(&LayerTask<'_>) -> Result<RvvKernel>,
     ) -> Result<LayerPlan> {
-        let Self { signature, cpu, batch } = *self;
+        let Self { signature, cpu, batch, cores } = *self;
+        let order = job.row_order();
         job.fold_maps()?;
         check_room(&job)?;
         let numbers = NumberTypes::new(job.dtype, signature.x_dtype_for(&job)?, cpu);
@@ -60,17 +63,19 @@ impl CommonOptions {
         let task = LayerTask {
             name,
             matrix: &layer.matrix,
+            order: order.as_deref(),
             offsets: offsets.as_deref(),
             numbers,
             layout,
             cpu,
             batch,
             epilogue,
+            cores,
             is_tiled: false,
         };
         let empty_kernel = |options: &str, workspace_max: usize| {
             let interface =
-                Interface { x_dtype: numbers.x, fuse: signature.fuse, ..Interface::new(layout, workspace_max) };
+                Interface { x_dtype: numbers.x, fuse: signature.fuse, cores, ..Interface::new(layout, workspace_max) };
             let preamble = format!("{include}    .option arch, {}", numbers.extensions());
             Kernel::new(interface, format!("{options} --cpu {cpu} --dtype {}", job.dtype), preamble)
         };
@@ -83,7 +88,7 @@ impl CommonOptions {
             return conv.depthwise_layer(layer, pattern, kernel, ConvUnit::Vector(conv::LMUL), strip);
         }
 
-        let RvvKernel { options, notes, arrays, workspace_max, functions, lmul, cycles, encoding, stats } =
+        let RvvKernel { options, notes, arrays, workspace_max, functions, lmul, cycles, encoding, mut stats } =
             generate(&task)?;
         let mut kernel = Kernel { notes, functions, ..empty_kernel(&options, workspace_max) };
         for KernelArray { array, read_ahead } in arrays {
@@ -105,6 +110,19 @@ impl CommonOptions {
         let n = batch.unwrap_or(MODELLED_N);
         let cycles = cycles.map(|cycles| Cycles { modelled: task.call_cycles(cycles), n });
         let plan = KernelPlan { layer, kernel, offsets, has_conv: conv.is_some(), cycles };
-        plan.described(pattern, encoding, stats)
+        let order_note = order.is_some().then(|| note_on_order(&mut stats));
+        let mut plan = plan.described(pattern, encoding, stats)?;
+        plan.encoded.notes.extend(order_note);
+        Ok(plan)
+    }
+}
+
+/// Says whether a kernel with these stats follows the order of `spc reorder`, and makes sure that they say so too.
+fn note_on_order(stats: &mut Fields) -> String {
+    let follows = stats.entry(FOLLOWS_ORDER.to_owned()).or_insert(false.into());
+    if *follows == true {
+        "the kernel follows the reordering; x and y keep their own order".to_owned()
+    } else {
+        "the kernel does not follow the reordering, which would not make it faster".to_owned()
     }
 }

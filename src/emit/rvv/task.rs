@@ -1,15 +1,23 @@
 //! What every form of kernel is generated from: a layer's weights, with the options that apply to it.
 
+use std::ops::{Range, Sub};
+
 use super::MODELLED_N;
 use super::numbers::NumberTypes;
 use crate::emit::riscv::{Core, Cpu};
 use crate::matrix::{Layout, Sparse};
+
+/// The key of the stat that says whether a kernel follows [`LayerTask::order`].
+pub(super) const FOLLOWS_ORDER: &str = "follows_order";
 
 /// A product y = W x to generate a kernel for.
 pub(super) struct LayerTask<'a> {
     pub name: &'a str,
     /// W, with its rows and columns in the user's order. Blobs name both, so index maps cost nothing at run time.
     pub matrix: &'a Sparse,
+    /// Each row once, in the order that `spc reorder` chose, if it ran. A kernel that visits the rows in this order
+    /// sets the stat [`FOLLOWS_ORDER`].
+    pub order: Option<&'a [u32]>,
     /// For integer weights that do not fit i8, what is subtracted from each row's weights before they are stored.
     pub offsets: Option<&'a [i16]>,
     pub numbers: NumberTypes,
@@ -18,6 +26,8 @@ pub(super) struct LayerTask<'a> {
     /// The usual n, if it is known.
     pub batch: Option<usize>,
     pub epilogue: RvvEpilogue,
+    /// How many parts the rows are divided into, for as many cores.
+    pub cores: usize,
     /// Whether it is part of a whole model, whose tiles of x were cut to fit the cache.
     pub is_tiled: bool,
 }
@@ -35,7 +45,8 @@ pub(super) enum RvvEpilogue {
 impl LayerTask<'_> {
     /// Turns the cycles of one strip into those of one column of x, added over the cores that the CPU stands for.
     pub fn cycles(&self, lmul: usize, per_strip: impl Fn(&Core) -> f64) -> f64 {
-        self.cpu.cores().iter().map(|core| per_strip(core) * self.strips_per_column(core.lanes(lmul))).sum()
+        let on_core = |core: &Core| per_strip(core) * self.strips_per_column(self.numbers.lanes(core, lmul));
+        self.cpu.cores().iter().map(on_core).sum()
     }
 
     /// A short strip takes as long as a full one, which matters where n is known.
@@ -54,7 +65,7 @@ impl LayerTask<'_> {
 
     /// The lanes of a register group on the core that has the most.
     pub fn widest_strip(&self, lmul: usize) -> usize {
-        self.cpu.cores().iter().map(|core| core.lanes(lmul)).max().unwrap_or(1)
+        self.cpu.cores().iter().map(|core| self.numbers.lanes(core, lmul)).max().unwrap_or(1)
     }
 
     /// What is subtracted from a row's weights before they are stored. The kernel adds it back.
@@ -63,7 +74,27 @@ impl LayerTask<'_> {
     }
 
     /// What a blob holds for a weight of this row.
-    pub fn stored(&self, row: usize, weight: f32) -> f32 {
-        weight - f32::from(self.row_offset(row))
+    pub fn stored<Real: From<i16> + Sub<Output = Real>>(&self, row: usize, weight: Real) -> Real {
+        weight - Real::from(self.row_offset(row))
+    }
+
+    /// Cuts a list of items into a range for each core, with nearly equal sums of their `work`. Some may be empty.
+    pub fn parts(&self, work: &[usize]) -> Vec<Range<usize>> {
+        let total: usize = work.iter().sum();
+        let mut parts = Vec::with_capacity(self.cores);
+        let mut end = 0;
+        let mut done = 0;
+        for part in 1..self.cores {
+            let start = end;
+            let share = total / self.cores * part + total % self.cores * part / self.cores;
+            // An item goes to the part that has its middle.
+            while end < work.len() && done + work[end] / 2 < share {
+                done += work[end];
+                end += 1;
+            }
+            parts.push(start..end);
+        }
+        parts.push(end..work.len());
+        parts
     }
 }

@@ -78,12 +78,14 @@ impl<'a> WideProduct<'a> {
         let one_strip = LayerTask {
             name: "",
             matrix: task.matrix,
+            order: None,
             offsets: None,
             numbers: walk.numbers,
             layout: Layout::Kn,
             cpu: walk.cpu.middle(),
             batch: Some(lanes),
             epilogue: RvvEpilogue::None,
+            cores: 1,
             is_tiled: true,
         };
         let ChosenBlobs { blobs, cycles, bytes } = blobs_for_model(&one_strip, lmul, task.places, task.strips);
