@@ -66,8 +66,12 @@ def read_mtx(source):
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
+def random_doubles(*shape, seed=0):
+    return np.random.default_rng([seed, *shape]).standard_normal(shape)
+
+
 def random_weights(*shape, seed=0):
-    return np.random.default_rng([seed, *shape]).standard_normal(shape).astype(np.float32)
+    return random_doubles(*shape, seed=seed).astype(np.float32)
 
 
 def prune_nm(weights, n, m, axis=-1):
@@ -131,17 +135,25 @@ class Kernels:
         return qemu(vlen, self.has_half)
 
     def x_type(self, name):
-        return {"i8": np.int8, "u8": np.uint8}.get(self.layers[name]["encoding"].get("x_dtype"), np.float32)
+        real = np.float64 if self.layers[name]["dtype"] == "f64" else np.float32
+        return {"i8": np.int8, "u8": np.uint8}.get(self.layers[name]["encoding"].get("x_dtype"), real)
+
+    def y_type(self, name):
+        return np.int32 if self.layers[name]["dtype"] == "i8" else self.x_type(name)
 
     def table_row(self, name):
-        fused = f"spc_{name}_fused" if self.layers[name]["fuse"] else "NULL"
-        sizes = ", ".join(f"SPC_{name.upper()}_{key}" for key in ("ROWS", "COLS", "LAYOUT_KN", "WORKSPACE_MAX"))
-        return f"{{ spc_{name}, {fused}, spc_{name}_workspace, {self.x_type(name)().itemsize}, {sizes} }},\n"
+        layer, macro = self.layers[name], f"SPC_{name.upper()}"
+        fused = f"spc_{name}_fused" if layer["fuse"] else "NULL"
+        part, parts = (f"spc_{name}_part", f"{macro}_CORES") if "parts" in layer else ("NULL", 0)
+        entries = f"spc_{name}, {fused}, {part}, spc_{name}_workspace"
+        sizes = ", ".join(f"{macro}_{key}" for key in ("ROWS", "COLS", "LAYOUT_KN", "WORKSPACE_MAX"))
+        return f"{{ {entries}, {parts}, {self.x_type(name)().itemsize}, {self.y_type(name)().itemsize}, {sizes} }},\n"
 
     def multiply(self, calls, vlen=None, zero_point=0, fused=None, **options):
         """Runs (name, x, gap) calls, where x is K x n and `gap` widens the strides. Returns each y, and the log.
 
-        `fused` is (each name's bias or None, low, high), to call the fused entries.
+        `fused` is (each name's bias or None, low, high), to call the fused entries. Otherwise the driver also
+        checks the parts of a kernel for several cores.
         """
         request, shapes = [], []
         biases, *clamp = fused or ({}, 0, 0)
@@ -153,9 +165,10 @@ class Kernels:
             head = np.array([*head, zero_point, fused is not None, bias is not None], np.int64)
             operands = [(x if is_kn else x.T).astype(self.x_type(name)), np.float32([] if bias is None else bias)]
             request += [part.tobytes() for part in (head, np.float32(clamp), *operands)]
-            shapes.append((layer["rows"], n, "C" if is_kn else "F", np.int32 if layer["dtype"] == "i8" else np.float32))
+            shapes.append((layer["rows"], n, "C" if is_kn else "F", self.y_type(name)))
         done = run(*self.runner(vlen), self.program, input=b"".join(request), **options)
-        parts = np.split(np.frombuffer(done.stdout, np.float32), np.cumsum([rows * n for rows, n, *_ in shapes])[:-1])
+        ends = np.cumsum([rows * n * kind().itemsize for rows, n, _, kind in shapes])
+        parts = np.split(np.frombuffer(done.stdout, np.uint8), ends[:-1])
         ys = [
             part.view(kind).reshape(rows, n, order=order)
             for part, (rows, n, order, kind) in zip(parts, shapes, strict=True)
@@ -163,14 +176,15 @@ class Kernels:
         return ys, done.stderr
 
     def check(self, weights, sizes, vlen=None):
-        """Compares each named kernel with an f64 product at each n, with tight strides and with gaps."""
+        """Compares each named kernel with a more precise product at each n, with tight strides and with gaps."""
         calls = [
-            (name, random_weights(matrix.shape[1], n, seed=gap), gap)
+            (name, random_doubles(matrix.shape[1], n, seed=gap).astype(self.x_type(name)), gap)
             for name, matrix in weights.items()
             for n in sizes
             for gap in (0, 3)
         ]
         for (name, x, gap), y in zip(calls, self.multiply(calls, vlen)[0], strict=True):
-            matrix, x = weights[name].astype(np.float64), x.astype(np.float64)
-            bound = 8 * np.finfo(np.float32).eps * (abs(matrix) @ abs(x))
+            precise = np.longdouble if y.dtype == np.float64 else np.float64
+            matrix, x = weights[name].astype(precise), x.astype(precise)
+            bound = 8 * np.finfo(y.dtype).eps * (abs(matrix) @ abs(x))
             assert (abs(y - matrix @ x) <= bound).all(), f"{name} is wrong at n = {x.shape[1]}, gap {gap}"
