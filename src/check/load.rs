@@ -1,7 +1,7 @@
 //! Loads a built layer's assembly and blobs into the simulator, and checks them against the manifest's checksums.
 
 use super::sim::{Assembly, LoadedKernel};
-use crate::emit::{matrix_tile, real_dtype};
+use crate::emit::{matrix_tile, real_dtype, usual_vlen};
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, EntryPoints};
 use crate::matrix::{Dtype, Layout};
@@ -49,6 +49,7 @@ impl BuiltLayer<'_> {
             cols: record.cols,
             layout: record.layout.unwrap_or(Layout::Kn),
             x_dtype,
+            has_vector_code: usual_vlen(self.folder).is_some(),
             tile: matrix_tile(self.folder)?,
             limits,
         })

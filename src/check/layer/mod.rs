@@ -6,6 +6,7 @@
 
 mod compare;
 mod engine;
+mod parts;
 mod sparse_product;
 mod trials;
 

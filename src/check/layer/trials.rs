@@ -3,9 +3,10 @@
 //! Errors are given as multiples of f32's epsilon times |W| |x|, which is the scale of a sum's rounding errors.
 
 use super::engine::multiply_as_engine;
+use super::parts::check_parts;
 use crate::check::sim::{Callable, ConvCall, FusedArguments, KernelCall, LoadedKernel};
 use crate::emit::layer::conv::{Axis, Geometry};
-use crate::emit::{BlobReader, runs_on_host};
+use crate::emit::{BlobReader, MOST_CORES, runs_on_host};
 use crate::error::{Context, Result, bail};
 use crate::io::folder::{BuiltLayer, Decoded, EntryPoints};
 use crate::matrix::Dtype;
@@ -18,8 +19,12 @@ const BASE_TOLERANCE: f64 = 8.0;
 const TOLERANCE_PER_ROOT: f64 = 2.0;
 /// The bounds that the fused entries are asked to clamp to.
 const CLAMP: [f32; 2] = [-0.5, 0.75];
-/// Memory is checked for this many bytes for each row and column, which is assumed to cover the widest call.
-const BYTES_PER_LINE: u128 = 2048;
+/// Memory is checked for this many bytes for each row and column, for each vector of the widest call.
+const BYTES_PER_LINE: u128 = 56;
+/// The widest call takes fewer vectors if it would pass this many terms and elements, so that a large layer is verified
+/// in time and memory that go with its size. It still takes a few.
+const MOST_WORK: usize = 1 << 28;
+const FEWEST_WIDE: usize = 3;
 /// Where the sizes are known, memory is checked for this many bytes for each element: four copies as f64.
 const BYTES_PER_ELEMENT: u128 = 32;
 /// How many vectors an engine is tried on.
@@ -64,13 +69,17 @@ fn try_kernel<P>(layer: &BuiltLayer<'_>, kernel: &LoadedKernel<P>, decoded: &Dec
 where
     LoadedKernel<P>: Callable,
 {
-    kernel.limits.check_memory("x and y", BYTES_PER_LINE * (kernel.rows + kernel.cols) as u128)?;
+    let parts = count_parts(layer)?;
+    let wide = widest_call(layer, parts);
+    kernel.limits.check_memory("x and y", BYTES_PER_LINE * wide as u128 * (kernel.rows + kernel.cols) as u128)?;
     let mut random = OperandSource::default();
     let bias: Vec<f32> = (0..kernel.rows).map(|_| random.real() as f32).collect();
-    let wide = BlobReader::of(layer).widest_trial;
     let is_fused = layer.folder.option("fuse") == Some(true);
     let mut shapes = vec![
         CallShape { n: 0, gap: 0, vlen: vlens.usual, epilogue: None },
+        // Kernels have a path of their own for one vector whose elements lie together.
+        CallShape { n: 1, gap: 0, vlen: vlens.short, epilogue: None },
+        CallShape { n: 1, gap: 0, vlen: vlens.long, epilogue: None },
         CallShape { n: 1, gap: 3, vlen: vlens.usual, epilogue: None },
         CallShape { n: wide, gap: 1, vlen: vlens.short, epilogue: None },
         CallShape { n: wide / 8 + 2, gap: 0, vlen: vlens.long, epilogue: None },
@@ -85,8 +94,7 @@ where
 
     let mut errors = Vec::new();
     for CallShape { n, gap, vlen, epilogue } in shapes {
-        let mut element =
-            || if kernel.is_integer() { random.level(kernel) } else { kernel.x_dtype.round(random.real()) };
+        let mut element = || random.element(kernel);
         // A float kernel has no zero point, though rounding may make an element 1.
         let drawn = element() as i32;
         let zero_point = if kernel.is_integer() { drawn } else { 0 };
@@ -94,14 +102,43 @@ where
         let call = KernelCall { gap, zero_point, epilogue, ..KernelCall::plain(&x, n, vlen) };
         let entry = if epilogue.is_some() { "the fused entry " } else { "" };
         let core = kernel.machine(vlen);
-        let error = kernel.product(&call).and_then(|y| largest_error(&y, kernel.y_dtype(), decoded, &call));
-        errors.push(error.at(format_args!("{entry}at n = {n}{core}"))?);
+        errors.push(try_product(kernel, parts, decoded, &call).at(format_args!("{entry}at n = {n}{core}"))?);
     }
     if layer.encoding::<EntryPoints>()?.conv_entry.is_some() {
         errors.push(try_conv(kernel, decoded, [5, 7], vlens.short, None)?);
         errors.push(try_conv(kernel, decoded, [1, 2], vlens.long, is_fused.then_some(CLAMP))?);
     }
     Ok(errors)
+}
+
+/// How many parts the layer's kernel has for several cores, or 0.
+fn count_parts(layer: &BuiltLayer<'_>) -> Result<u8> {
+    match layer.record.parts {
+        None => Ok(0),
+        Some(parts @ 2..=MOST_CORES) => Ok(parts as u8),
+        Some(parts) => bail!("the manifest gives it {parts} parts, expected 2 to {MOST_CORES}"),
+    }
+}
+
+/// The n of the widest call. Each of the `parts` is given all of x and y.
+fn widest_call(layer: &BuiltLayer<'_>, parts: u8) -> usize {
+    let record = layer.record;
+    let elements = (record.rows + record.cols) * (1 + usize::from(parts));
+    let affordable = MOST_WORK / record.nnz.saturating_add(elements).max(1);
+    affordable.max(FEWEST_WIDE).min(BlobReader::of(layer).widest_trial)
+}
+
+/// Makes one call of the product, and then of each of its `parts` unless it is fused. Returns the largest error.
+fn try_product<P>(kernel: &LoadedKernel<P>, parts: u8, decoded: &Decoded, call: &KernelCall<'_>) -> Result<f64>
+where
+    LoadedKernel<P>: Callable,
+{
+    let y = kernel.product(call)?;
+    let error = largest_error(&y, kernel.y_dtype(), decoded, call)?;
+    if parts > 0 && call.epilogue.is_none() {
+        check_parts(kernel, parts, call, &y)?;
+    }
+    Ok(error)
 }
 
 /// Calls `spc_NAME_conv` on an image that gives about so many rows and columns of outputs.
@@ -127,7 +164,7 @@ where
     kernel.limits.check_memory("an image and its patches", BYTES_PER_ELEMENT * elements)?;
 
     let mut random = OperandSource::default();
-    let mut element = || if kernel.is_integer() { random.level(kernel) } else { random.real() };
+    let mut element = || random.element(kernel);
     let zero_point = element() as i32;
     let x: Vec<f64> = (0..channels * height * width).map(|_| element()).collect();
     // The expected result is the product with the image's patches, in which padding holds the zero point.
@@ -175,7 +212,7 @@ fn try_engine(layer: &BuiltLayer<'_>, decoded: &Decoded) -> Result<Vec<f64>> {
 fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &KernelCall<'_>) -> Result<f64> {
     let x: Vec<f64> = call.x.iter().map(|value| value - f64::from(call.zero_point)).collect();
     let product = decoded.multiply(&x, call.n);
-    let epsilon = if dtype == Dtype::F64 { f64::EPSILON } else { EPSILON };
+    let FloatRange { epsilon, smallest, largest: limit } = FloatRange::of(dtype);
     let mut largest = 0.0_f64;
     for (index, &found) in y.iter().enumerate() {
         let row = index / call.n;
@@ -198,22 +235,39 @@ fn largest_error(y: &[f64], dtype: Dtype, decoded: &Decoded, call: &KernelCall<'
                 .map(|(column, weight)| weight * x[column * call.n + index % call.n]);
             expected = terms.fold(0.0, |sum, term| dtype.round(sum + dtype.round(term)));
             found == expected || found.is_nan() && expected.is_nan()
-        } else if magnitude > f64::from(f32::MAX) / 2.0 {
+        } else if magnitude > limit / 2.0 {
             // A sum on the way may overflow, and no result is then wrong.
             true
         } else {
             // Below the smallest normal number, rounding is no longer relative.
             let terms = product.terms[row] as f64;
-            let error =
-                (found - expected).abs() / (epsilon * (magnitude + (terms + 1.0) * f64::from(f32::MIN_POSITIVE)));
+            let error = (found - expected).abs() / (epsilon * (magnitude + (terms + 1.0) * smallest));
             largest = largest.max(error * epsilon / EPSILON);
             error <= BASE_TOLERANCE + TOLERANCE_PER_ROOT * terms.sqrt()
         };
         if !is_right {
-            bail!("the kernel gives {found:.7e} for output {}, but its blobs give {expected:.7e}", row + 1);
+            let digits = if dtype == Dtype::F64 { 16 } else { 7 };
+            bail!("the kernel gives {found:.digits$e} for output {}, but its blobs give {expected:.digits$e}", row + 1);
         }
     }
     Ok(largest)
+}
+
+/// The limits of the type that a kernel sums in.
+struct FloatRange {
+    epsilon: f64,
+    /// The smallest normal number.
+    smallest: f64,
+    largest: f64,
+}
+
+impl FloatRange {
+    fn of(dtype: Dtype) -> Self {
+        match dtype {
+            Dtype::F64 => Self { epsilon: f64::EPSILON, smallest: f64::MIN_POSITIVE, largest: f64::MAX },
+            _ => Self { epsilon: EPSILON, smallest: f32::MIN_POSITIVE.into(), largest: f32::MAX.into() },
+        }
+    }
 }
 
 /// A linear congruential generator, so that every run makes the same calls.
@@ -232,8 +286,14 @@ impl OperandSource {
         if self.bits(1) == 0 { magnitude } else { -magnitude }
     }
 
-    /// Returns any of the 256 values of an integer kernel's x.
-    fn level<P>(&mut self, kernel: &LoadedKernel<P>) -> f64 {
-        f64::from(*kernel.x_range().start()) + self.bits(8) as f64
+    /// An element of a kernel's x: any of an integer type's 256 values, or a real number that uses all of a float's bits.
+    fn element<P>(&mut self, kernel: &LoadedKernel<P>) -> f64 {
+        match kernel.x_dtype {
+            _ if kernel.is_integer() => f64::from(*kernel.x_range().start()) + self.bits(8) as f64,
+            Dtype::F64 => {
+                f64::from_bits(self.real().to_bits() | self.bits(f64::MANTISSA_DIGITS - f32::MANTISSA_DIGITS))
+            }
+            dtype => dtype.round(self.real()),
+        }
     }
 }

@@ -1,6 +1,6 @@
 /* Reads one call of a layer's kernel from standard input, makes it, and writes y to standard output.
  *
- * layer.rs defines SYMBOL as the kernel's name, and DRIVES_INTEGERS, HAS_FUSED and HAS_CONV as 0 or 1.
+ * layer.rs defines SYMBOL as the kernel's name, and DRIVES_INTEGERS, HAS_FUSED, HAS_PARTS and HAS_CONV as 0 or 1.
  */
 
 /* Joining takes two macros, so that the name is expanded first. */
@@ -16,7 +16,7 @@ int main(void)
 {
     /* For the Conv entry, ldx and ldy are the image's height and width. */
     const struct {
-        uint64_t is_conv, is_fused, ldx, ldy, n, group, zero_point, x_bytes, y_bytes, bias_bytes;
+        uint64_t is_conv, is_fused, is_part, part, ldx, ldy, n, group, zero_point, x_bytes, y_bytes, bias_bytes;
         float low, high;
     } *call = receive(0, sizeof *call);
     /* The Conv entry takes the whole of x and y, so there must be room for the groups before this layer's. */
@@ -25,6 +25,16 @@ int main(void)
     void *y = allocate(skipped + call->y_bytes);
     const float *bias = call->bias_bytes ? receive(0, call->bias_bytes) : NULL;
 
+#if HAS_PARTS
+    if (call->is_part) {
+        const size_t workspace_bytes = SUFFIXED(SYMBOL, _workspace)(call->n);
+        void *workspace = allocate(workspace_bytes);
+        SUFFIXED(SYMBOL, _part)(x, call->ldx, y, call->ldy, call->n, workspace ZERO_POINT, call->part);
+        fwrite(y, 1, call->y_bytes, stdout);
+        fwrite(workspace, 1, workspace_bytes, stdout);
+        return 0;
+    }
+#endif
     if (!call->is_conv) {
         void *workspace = allocate(SUFFIXED(SYMBOL, _workspace)(call->n));
         if (!call->is_fused)

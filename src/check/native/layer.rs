@@ -3,8 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::Executable;
-use crate::check::sim::{Callable, ConvCall, KernelCall, LoadedKernel, OperandPlacements};
-use crate::error::Result;
+use crate::check::sim::{Callable, ConvCall, KernelCall, LoadedKernel, OperandPlacements, PartResult};
+use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, EntryPoints};
 
 /// The head of a call, which x and the bias follow. Its layout must match the struct in `layer.c`.
@@ -13,6 +13,9 @@ use crate::io::folder::{BuiltLayer, EntryPoints};
 struct LayerRequest {
     is_conv: u64,
     is_fused: u64,
+    /// Whether to call `part` alone. The workspace then follows y in the reply.
+    is_part: u64,
+    part: u64,
     /// The stride of x, or for the Conv entry the image's height.
     ldx: u64,
     /// The stride of y, or for the Conv entry the image's width.
@@ -36,6 +39,7 @@ impl BuiltLayer<'_> {
             format!("SYMBOL=spc_{name}"),
             format!("DRIVES_INTEGERS={}", u8::from(is_integer)),
             format!("HAS_FUSED={}", u8::from(self.folder.option("fuse") == Some(true) && !is_integer)),
+            format!("HAS_PARTS={}", u8::from(self.record.parts.is_some())),
             format!("HAS_CONV={}", u8::from(self.encoding::<EntryPoints>()?.conv_entry.is_some())),
         ];
         let executable = Executable::build(&self.folder.path, name, include_str!("layer.c"), &defines)?;
@@ -43,47 +47,65 @@ impl BuiltLayer<'_> {
     }
 }
 
+impl LayerRequest {
+    /// The request for a product, without its sizes in bytes.
+    fn of_product(call: &KernelCall<'_>, placements: &OperandPlacements) -> Self {
+        Self {
+            is_fused: call.epilogue.is_some().into(),
+            ldx: placements.x.stride as u64,
+            ldy: placements.y.stride as u64,
+            n: call.n as u64,
+            zero_point: call.zero_point.into(),
+            bounds: call.epilogue.map_or([0.0; 2], |epilogue| [epilogue.low, epilogue.high]),
+            ..Self::default()
+        }
+    }
+}
+
 impl LoadedKernel<Executable> {
-    /// Makes a call with `values` as x, and returns y. The request's sizes are filled in here.
+    /// Makes a call with `values` as x, and returns the reply, which starts with y. The request's sizes are filled in
+    /// here.
     fn send(
         &self,
         request: LayerRequest,
-        placements: OperandPlacements,
+        placements: &OperandPlacements,
         values: &[f64],
         bias: &[f32],
-    ) -> Result<Vec<f64>> {
+    ) -> Result<Vec<u8>> {
         let OperandPlacements { x, y } = placements;
         let x_bytes = x.filled(values);
-        let y_bytes = y.blank().len();
         let bias = bytemuck::cast_slice(bias);
         let request = LayerRequest {
             x_bytes: x_bytes.len() as u64,
-            y_bytes: y_bytes as u64,
+            y_bytes: y.bytes() as u64,
             bias_bytes: bias.len() as u64,
             ..request
         };
-        let reply = self.program.exchange(&[bytemuck::bytes_of(&request), &x_bytes, bias], y_bytes)?;
-        Ok(y.read(&reply))
+        let reply = self.program.exchange(&[bytemuck::bytes_of(&request), &x_bytes, bias])?;
+        if reply.len() < y.bytes() || (request.is_part == 0 && reply.len() > y.bytes()) {
+            bail!("the C code has other sizes than the manifest says");
+        }
+        if !y.has_blank_gaps(&reply[..y.bytes()]) {
+            bail!("the C code wrote outside the rows of y");
+        }
+        Ok(reply)
     }
 }
 
 impl Callable for LoadedKernel<Executable> {
     fn product(&self, call: &KernelCall<'_>) -> Result<Vec<f64>> {
         let placements = self.placements(call);
-        let (bias, bounds) = match call.epilogue {
-            Some(epilogue) => (epilogue.bias, [epilogue.low, epilogue.high]),
-            None => (None, [0.0; 2]),
-        };
-        let request = LayerRequest {
-            is_fused: call.epilogue.is_some().into(),
-            ldx: placements.x.stride as u64,
-            ldy: placements.y.stride as u64,
-            n: call.n as u64,
-            zero_point: call.zero_point.into(),
-            bounds,
-            ..LayerRequest::default()
-        };
-        self.send(request, placements, call.x, bias.unwrap_or_default())
+        let bias = call.epilogue.and_then(|epilogue| epilogue.bias).unwrap_or_default();
+        let reply = self.send(LayerRequest::of_product(call, &placements), &placements, call.x, bias)?;
+        Ok(placements.y.read(&reply))
+    }
+
+    fn part(&self, call: &KernelCall<'_>, part: usize) -> Result<PartResult> {
+        let placements = self.placements(call);
+        let request = LayerRequest { is_part: 1, part: part as u64, ..LayerRequest::of_product(call, &placements) };
+        let mut reply = self.send(request, &placements, call.x, &[])?;
+        let workspace = reply.split_off(placements.y.bytes());
+        Ok(PartResult { y: placements.y.read_written(&reply), workspace })
     }
 
     fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
@@ -97,7 +119,8 @@ impl Callable for LoadedKernel<Executable> {
             bounds: call.clamp.unwrap_or_default(),
             ..LayerRequest::default()
         };
-        self.send(request, self.conv_placements(call), call.x, &[])
+        let placements = self.conv_placements(call);
+        Ok(placements.y.read(&self.send(request, &placements, call.x, &[])?))
     }
 
     fn machine(&self, _: usize) -> String {

@@ -56,19 +56,16 @@ impl Executable {
         Command::new(self.scratch.path().join(PROGRAM))
     }
 
-    /// Runs the program on `parts` as its standard input. Returns its output, which must have `expected` bytes.
-    fn exchange(&self, parts: &[&[u8]], expected: usize) -> Result<Vec<u8>> {
+    /// Runs the program on `pieces` as its standard input, and returns its output.
+    fn exchange(&self, pieces: &[&[u8]]) -> Result<Vec<u8>> {
         let mut request = tempfile::tempfile_in(self.scratch.path())?;
-        for part in parts {
-            request.write_all(part)?;
+        for piece in pieces {
+            request.write_all(piece)?;
         }
         request.rewind()?;
         let outcome = self.command().stdin(request).output().at("cannot run the C code")?;
         if !outcome.status.success() {
             bail!("the C code ended with {}", outcome.status);
-        }
-        if outcome.stdout.len() != expected {
-            bail!("the C code has other sizes than the manifest says");
         }
         Ok(outcome.stdout)
     }

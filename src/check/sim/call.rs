@@ -28,6 +28,8 @@ pub(crate) struct LoadedKernel<P = Assembly> {
     pub layout: Layout,
     /// A float type, which y has too, or the 8-bit type of an integer kernel, whose y is i32.
     pub x_dtype: Dtype,
+    /// Whether what it does may depend on the VLEN.
+    pub has_vector_code: bool,
     /// The side of MSE's registers, if that is the target.
     pub tile: Option<usize>,
     pub limits: Limits,
@@ -74,10 +76,20 @@ pub(crate) struct ConvCall<'a> {
     pub clamp: Option<[f32; 2]>,
 }
 
+/// What one call of `spc_NAME_part` left in memory that was all poison before it.
+pub(crate) struct PartResult {
+    /// y as M rows of n. An element that is still poison is `None`.
+    pub y: Vec<Option<f64>>,
+    pub workspace: Vec<u8>,
+}
+
 /// The entries of a kernel, wherever it runs.
 pub(crate) trait Callable {
     /// Returns y as M rows of n.
     fn product(&self, call: &KernelCall<'_>) -> Result<Vec<f64>>;
+
+    /// Calls one part of a kernel for several cores. The call has no epilogue.
+    fn part(&self, call: &KernelCall<'_>, part: usize) -> Result<PartResult>;
 
     /// Returns this layer's channels of y.
     fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>>;
@@ -143,6 +155,12 @@ impl<P> LoadedKernel<P> {
 impl LoadedKernel {
     /// Runs the kernel. Returns y as M rows of n, and what the call did.
     pub fn call(&self, call: &KernelCall<'_>) -> Result<(Vec<f64>, Counts)> {
+        let core = self.core_after(call, None)?;
+        Ok((self.placements(call).y.read(core.memory.contents(MemoryRegion::Y)), core.counts()))
+    }
+
+    /// Makes the call, or one part of it, and returns the core that ran it.
+    fn core_after(&self, call: &KernelCall<'_>, part: Option<usize>) -> Result<SimulatedCore<'_>> {
         let KernelCall { n, gap, .. } = *call;
         let workspace = self.workspace_bytes("workspace", &[n as u64], call.vlen)?;
         // An element takes at most 8 bytes in the simulator's memory, and 8 as an f64 outside it.
@@ -163,14 +181,18 @@ impl LoadedKernel {
         let mut symbol = format!("spc_{}", self.name);
         if let Some(FusedArguments { bias, low, high }) = call.epilogue {
             symbol += "_fused";
-            core.memory.map(MemoryRegion::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()));
+            core.memory.map(MemoryRegion::Bias, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default()).to_vec());
             arguments.push(if bias.is_some() { MemoryRegion::Bias.base() } else { 0 });
             pass_bounds(&mut core, low, high);
         } else if self.is_integer() {
             arguments.push(i64::from(call.zero_point) as u64);
         }
+        if let Some(part) = part {
+            symbol += "_part";
+            arguments.push(part as u64);
+        }
         core.call(&symbol, &arguments, self.instruction_budget(n))?;
-        Ok((y.read(core.memory.contents(MemoryRegion::Y)), core.counts()))
+        Ok(core)
     }
 
     fn call_conv(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
@@ -212,6 +234,11 @@ impl LoadedKernel {
     }
 }
 
+/// Whether these bytes are as they were before anything was written.
+pub(crate) fn is_poison(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == POISON)
+}
+
 /// Passes a fused entry its bounds, in fa0 and fa1.
 fn pass_bounds(core: &mut SimulatedCore<'_>, low: f32, high: f32) {
     core.registers.set_single(FIRST_ARGUMENT, low.to_bits());
@@ -230,13 +257,18 @@ impl Callable for LoadedKernel {
         Ok(self.call(call)?.0)
     }
 
+    fn part(&self, call: &KernelCall<'_>, part: usize) -> Result<PartResult> {
+        let mut core = self.core_after(call, Some(part))?;
+        let y = self.placements(call).y.read_written(core.memory.contents(MemoryRegion::Y));
+        Ok(PartResult { y, workspace: core.memory.unmap(MemoryRegion::Workspace) })
+    }
+
     fn convolution(&self, call: &ConvCall<'_>) -> Result<Vec<f64>> {
         self.call_conv(call)
     }
 
     fn machine(&self, vlen: usize) -> String {
-        let uses_vector_unit = self.tile.is_none() && (self.is_integer() || self.x_dtype == Dtype::F32);
-        if uses_vector_unit { format!(" and VLEN {vlen}") } else { String::new() }
+        if self.has_vector_code { format!(" and VLEN {vlen}") } else { String::new() }
     }
 }
 
@@ -249,7 +281,11 @@ impl OperandPlacement {
 
     /// The operand's memory before anything is written to it.
     pub fn blank(&self) -> Vec<u8> {
-        vec![POISON; self.rows * self.stride * self.dtype.size()]
+        vec![POISON; self.bytes()]
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rows * self.stride * self.dtype.size()
     }
 
     /// The operand's memory with these values, which have n running fastest. The gaps stay poisoned.
@@ -264,6 +300,18 @@ impl OperandPlacement {
     /// The values in the operand's memory, with n running fastest.
     pub fn read(&self, bytes: &[u8]) -> Vec<f64> {
         self.offsets().map(|offset| self.dtype.read(&bytes[offset..])).collect()
+    }
+
+    /// The same, with `None` for each element that is still poison.
+    pub fn read_written(&self, bytes: &[u8]) -> Vec<Option<f64>> {
+        let elements = self.offsets().map(|offset| &bytes[offset..][..self.dtype.size()]);
+        elements.map(|element| (!is_poison(element)).then(|| self.dtype.read(element))).collect()
+    }
+
+    /// Whether the gaps between the rows in the operand's memory are still poison.
+    pub fn has_blank_gaps(&self, bytes: &[u8]) -> bool {
+        let size = self.dtype.size();
+        self.stride == self.length || bytes.chunks(self.stride * size).all(|row| is_poison(&row[self.length * size..]))
     }
 
     /// Maps the operand's memory so that a touch of its gaps traps.

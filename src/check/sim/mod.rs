@@ -28,7 +28,9 @@ mod tests;
 mod vector;
 
 pub use cache::CacheCounts;
-pub(crate) use call::{Callable, ConvCall, FusedArguments, KernelCall, LoadedKernel, OperandPlacements};
+pub(crate) use call::{
+    Callable, ConvCall, FusedArguments, KernelCall, LoadedKernel, OperandPlacements, PartResult, is_poison,
+};
 pub use counts::{Counts, InstructionCounts, RegionBytes};
 pub(crate) use model::{Executor, ModelMemory, SimulatedModel};
 pub(crate) use program::Assembly;

@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::io::folder::{GENERATED, StagedFiles};
 
 /// A whole model counts the parts of a step in one byte, and keeps a status for each on the stack.
-const MOST_CORES: usize = 64;
+pub(crate) const MOST_CORES: usize = 64;
 
 /// Defines `spc_for`. One program may include it any number of times.
 pub(super) const FOR_TYPE: &str = "\
