@@ -5,7 +5,7 @@ use super::registers::{NO_BOUND, OTHER, SPARE};
 use super::vector::{LMUL, WORDS};
 use super::{ConvPlan, ConvUnit, Taps};
 use crate::emit::layer::strides::fixed_workspace;
-use crate::emit::riscv::Condition::{Equal, NotEqual};
+use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, FA, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst, load_signed};
@@ -36,6 +36,9 @@ const CHANNELS_LEFT: X = S[2];
 /// How many more outputs read the current channel.
 const COPIES_LEFT: X = S[3];
 const TAPS_LEFT: X = S[4];
+/// In `spc_NAME_part`, its first channel and how many it has.
+const FIRST_CHANNEL: X = S[5];
+const PART_CHANNELS: X = S[6];
 const SUM: V = V(LMUL);
 const INPUTS: V = V(2 * LMUL);
 /// Integer inputs, before they are widened.
@@ -56,6 +59,9 @@ impl ConvPlan {
         let writer = ConvWriter { name, plan: self, unit, widest_strip, layout, x_dtype, fuse, kernel_workspace: 0 };
         kernel.notes.push("Each output sums the taps of its own channel.".to_owned());
         kernel.functions = writer.product_functions();
+        if let Some(parts) = kernel.interface.parts() {
+            kernel.functions.push(ConvWriter { fuse: false, ..writer }.part_function(parts));
+        }
         kernel.arrays.push(writer.taps().array(&self.geometry));
         kernel.blobs.push(Blob::exact("values"));
         kernel.add_conv(name, self, unit, widest_strip);
@@ -112,34 +118,78 @@ impl ConvWriter<'_> {
 
     /// The body of the product: for each strip of n, each output sums its taps.
     fn product(&self, f: &mut Function) {
-        let geometry = self.geometry();
         f.push(Branch(Equal, N_LEFT, ZERO, "done".into()));
+        self.strides_to_bytes(f);
+        self.each_strip(f, "strip", |f| f.repeat(self.geometry().channels, CHANNELS_LEFT, |f| self.channel(f)));
+        f.label("done");
+    }
+
+    /// `spc_NAME_part`, which does the same for an equal share of the channels. The last parts may have fewer, or none.
+    fn part_function(&self, parts: usize) -> Function {
+        let geometry = self.geometry();
+        let share = geometry.channels.div_ceil(parts);
+        let channel_bytes = geometry.multiplier() * geometry.taps() * self.taps().dtype.size();
+        let part = if self.is_integer() { A[7] } else { EXTRA };
+        let mut f = Function::new(format!("spc_{}_part", self.name)).labelled("part");
+        f.push(Branch(Equal, N_LEFT, ZERO, "part_done".into()));
+        f.multiply_constant(FIRST_CHANNEL, part, share, SPARE);
+        f.push(Li(PART_CHANNELS, geometry.channels as i64));
+        f.push(Branch(AtLeast, FIRST_CHANNEL, PART_CHANNELS, "part_done".into()));
+        f.extend([Sub(PART_CHANNELS, PART_CHANNELS, FIRST_CHANNEL), Li(SPARE, share as i64)]);
+        f.at_most(PART_CHANNELS, SPARE);
+
+        self.strides_to_bytes(&mut f);
+        f.extend([Mul(OTHER, FIRST_CHANNEL, X_STRIDE), Add(X_POINTER, X_POINTER, OTHER)]);
+        f.multiply_constant(OTHER, FIRST_CHANNEL, geometry.multiplier(), SPARE);
+        f.extend([Mul(OTHER, OTHER, Y_STRIDE), Add(Y_POINTER, Y_POINTER, OTHER)]);
+        self.each_strip(&mut f, "part_strip", |f| {
+            f.multiply_constant(OTHER, FIRST_CHANNEL, channel_bytes, SPARE);
+            f.extend([Add(WEIGHTS, WEIGHTS, OTHER), Mv(CHANNELS_LEFT, PART_CHANNELS)]);
+            f.label("part_channel");
+            self.channel(f);
+            f.extend([
+                Addi(CHANNELS_LEFT, CHANNELS_LEFT, -1),
+                Branch(NotEqual, CHANNELS_LEFT, ZERO, "part_channel".into()),
+            ]);
+        });
+        f.label("part_done");
+        f
+    }
+
+    /// Turns the strides that the caller gave into the bytes between channels, between taps, and between those of n.
+    fn strides_to_bytes(&self, f: &mut Function) {
         for (stride, step, shift) in [(X_STRIDE, X_STEP, self.x_shift()), (Y_STRIDE, Y_STEP, 2)] {
             f.extend(match self.layout {
                 Layout::Kn => [Slli(stride, stride, shift), Li(step, 1 << shift)],
                 Layout::Nk => [Slli(step, stride, shift), Li(stride, 1 << shift)],
             });
         }
-        f.multiply_constant(TAP_STEP, X_STRIDE, geometry.channels, SPARE);
-        f.label("strip");
+        f.multiply_constant(TAP_STEP, X_STRIDE, self.geometry().channels, SPARE);
+    }
+
+    /// The loop over the strips of n, which starts at `label`. `channels` finds the cursors at the first channel.
+    fn each_strip(&self, f: &mut Function, label: &str, channels: impl FnOnce(&mut Function)) {
+        f.label(label);
         f.push(if matches!(self.unit, ConvUnit::Scalar) { Li(LANES, 1) } else { Vsetvli(LANES, N_LEFT, WORDS) });
         f.extend([Lla(WEIGHTS, "values".into()), Mv(CHANNEL, X_POINTER), Mv(TO, Y_POINTER), Mv(BIASES, EXTRA)]);
-        f.repeat(geometry.channels, CHANNELS_LEFT, |f| {
-            f.repeat(geometry.multiplier(), COPIES_LEFT, |f| {
-                f.push(Mv(FROM, CHANNEL));
-                match self.unit {
-                    ConvUnit::Scalar => self.scalar_output(f),
-                    ConvUnit::Vector(_) => self.vector_output(f),
-                }
-                f.push(Add(TO, TO, Y_STRIDE));
-            });
-            f.push(Add(CHANNEL, CHANNEL, X_STRIDE));
-        });
+        channels(f);
         for (pointer, step) in [(X_POINTER, X_STEP), (Y_POINTER, Y_STEP)] {
             f.extend([Mul(SPARE, LANES, step), Add(pointer, pointer, SPARE)]);
         }
-        f.extend([Sub(N_LEFT, N_LEFT, LANES), Branch(NotEqual, N_LEFT, ZERO, "strip".into())]);
-        f.label("done");
+        f.extend([Sub(N_LEFT, N_LEFT, LANES), Branch(NotEqual, N_LEFT, ZERO, label.into())]);
+    }
+
+    /// Computes the outputs that read one channel, and moves the cursors to the next.
+    fn channel(&self, f: &mut Function) {
+        f.repeat(self.geometry().multiplier(), COPIES_LEFT, |f| {
+            f.push(Mv(FROM, CHANNEL));
+            match self.unit {
+                ConvUnit::Scalar => self.scalar_output(f),
+                ConvUnit::Vector(_) => self.vector_output(f),
+            }
+            f.push(Add(TO, TO, Y_STRIDE));
+        });
+        f.push(Add(CHANNEL, CHANNEL, X_STRIDE));
     }
 
     /// The loop over one output's taps. `multiply` finds the weight in `OTHER` or `ft0`, and the input at `FROM`.
