@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::backend::Encoder;
 use crate::emit::Compiled;
 use crate::error::Result;
-use crate::io::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, fields};
+use crate::io::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, blob_name, fields};
 use crate::limits::human_bytes;
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix, Pattern, Sparse};
 use crate::model::Weights;
@@ -16,6 +16,9 @@ use crate::report::LayerReport;
 pub(crate) const BYTES_PER_NONZERO: u128 = 12;
 /// Blobs that are this many times the size of CSR get a warning, since the format does not suit the layer.
 const WASTEFUL_RATIO: u64 = 10;
+/// What a user is told whose reordering changed nothing.
+const USERS_OF_AN_ORDER: &str =
+    "the targets rvv, c, sextans and mentor use a reordering, and so does pack --format bft";
 
 /// What is asked of one layer.
 pub(crate) struct EncodeRequest<'a> {
@@ -64,11 +67,19 @@ pub(crate) fn encode(
     let may_be_dense = request.left_dense.is_some();
     let mut job =
         LayerJob { layer: rounded, dtype, pattern: None, may_be_dense, activations: activations.as_ref(), limits };
-    settle_pattern(&mut job, request, &mut warnings)?;
+    let is_reordered = job.row_order().is_some();
+    let breaks_pattern = settle_pattern(&mut job, request)?;
     let mut files = folder.files();
     let (mut encoded, footprint) = request.encoder.encode(job, &mut files)?;
 
     let bytes = files.weight_bytes();
+    if breaks_pattern {
+        let advice = if is_reordered { format!("; {USERS_OF_AN_ORDER}") } else { String::new() };
+        warnings.push(format!("its stored order breaks its N:M pattern, so the original order is used{advice}"));
+    } else if is_reordered && !weighs_order(info, &encoded, &files) {
+        warnings
+            .push(format!("this kernel cannot use its reordering, so the original order is used; {USERS_OF_AN_ORDER}"));
+    }
     warnings.append(&mut encoded.warnings);
     if nnz < nnz_unrounded {
         warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
@@ -116,19 +127,28 @@ fn choose_dtype(info: &LayerInfo, layer: &Layer, request: &EncodeRequest<'_>, wa
 }
 
 /// Gives the job its N:M pattern and an order of columns that suits it, and fails if the weights do not fit.
-fn settle_pattern(job: &mut LayerJob<'_>, request: &EncodeRequest<'_>, warnings: &mut Vec<String>) -> Result<()> {
+///
+/// Returns whether the stored order broke the pattern, and so was undone.
+fn settle_pattern(job: &mut LayerJob<'_>, request: &EncodeRequest<'_>) -> Result<bool> {
     let required = if job.may_be_dense { None } else { request.required };
     job.pattern = required.or(request.pruned_to);
-    if request.encoder.stores_groups() && request.pruned_to.is_none() && order_breaks_pattern(&job.layer, required) {
+    let breaks_pattern =
+        request.encoder.stores_groups() && request.pruned_to.is_none() && order_breaks_pattern(&job.layer, required);
+    if breaks_pattern {
         job.fold_maps()?;
-        warnings.push("its stored order breaks its N:M pattern, so the original order is used".to_owned());
     }
     if let Some(pattern) = required
         && let Some(group) = job.layer.matrix.first_bad_group(pattern, job.layer.span())
     {
         return Err(does_not_fit(pattern, &group, ""));
     }
-    Ok(())
+    Ok(breaks_pattern)
+}
+
+/// Whether the backend stored the layer under index maps, or chose by its costs whether to follow the order of the rows.
+fn weighs_order(info: &LayerInfo, encoded: &Encoded, files: &StagedFiles<'_>) -> bool {
+    let has_map = ["row_map", "col_map"].iter().any(|map| files.records.contains_key(&blob_name(&info.name, map)));
+    has_map || encoded.stats.contains_key("follows_order")
 }
 
 /// Warns if a layer's blobs are far larger than CSR would be.
