@@ -7,9 +7,11 @@
 //! 1. [`bisect`] finds the tiles' rough shape. The best of its order, the traversal's and the input's goes on.
 //! 2. [`hubs`] splits very long rows, and hands their pieces to tiles that load those columns anyway.
 //! 3. [`anneal`] trades rows between the finished tiles, which bisection could not see when it made its first cuts.
+//! 4. [`chain`] orders the rows within each tile, for kernels that take fewer rows at a time.
 
 mod anneal;
 mod bisect;
+mod chain;
 mod cluster;
 mod cut;
 mod group;
@@ -76,6 +78,7 @@ pub(super) fn refine(arrangement: &mut Arrangement, traversal: &[u32], tile_rows
     if tile_rows > 1 && arrangement.rows() > tile_rows {
         let effort = SearchEffort::new(&arrangement.entries, tile_rows);
         search(arrangement, traversal, tile_rows, hubs, &effort);
+        arrangement.order_rows(&chain::within_tiles(&arrangement.entries, tile_rows));
     }
 }
 
