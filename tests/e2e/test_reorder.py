@@ -78,6 +78,13 @@ def test_it_loads_less_than_metis(tmp_path, matrix):
     assert reorder(matrix, tmp_path)[0].row_loads() <= 0.9 * Stored.of(matrix[np.argsort(parts)]).row_loads()
 
 
+@pytest.mark.parametrize("tile", [64, 100])
+def test_neighbouring_rows_of_a_tile_share_columns(tmp_path, tile):
+    stored, _ = reorder(shuffled(mesh(40)), tmp_path, f"--tile={tile}")
+    # Four rows of a mesh of squares use 20 columns if they share none, and 12 at best.
+    assert stored.row_loads(4) < 13.5 / 20 * stored.matrix.nnz
+
+
 def test_a_full_row_is_shared_among_the_tiles(tmp_path):
     stored, outcome = reorder(arrow(40), tmp_path)
     assert outcome["layers"][0]["stats"]["split_rows"] == 1
@@ -172,6 +179,31 @@ def test_every_build_takes_a_matrix_whose_pattern_the_order_broke(tmp_path, buil
     assert b"breaks the 2:4 pattern" in done.stderr
     spc(*build, "-o", tmp_path / "build", input=done.stdout)
     check_product(tmp_path / "build", matrix, tmp_path)
+
+
+def test_a_build_that_a_reordering_does_not_change_says_so(tmp_path, build):
+    source = write_mtx(tmp_path / "w.mtx", with_hubs(130, 150, 420))
+    piped = spc("reorder", "--tile=16", source).stdout
+    plain = report(*build, "--keep-dense=*", "--name=w", "-o", tmp_path / "plain", source)
+    moved = report(*build, "--keep-dense=*", "--name=w", "-o", tmp_path / "moved", input=piped)
+    assert not any("original order" in warning for warning in plain["warnings"])
+    warnings = [warning for warning in moved["warnings"] if "original order" in warning]
+    # A manifest also states the pattern that the input fits in its stored order.
+    plain_files, moved_files = (snapshot(tmp_path / name) | {"manifest.json": b""} for name in ("plain", "moved"))
+    if "follows_order" in moved["layers"][0]["stats"]:
+        assert build[1] in ("--target=rvv", "--target=rvv-indexmac", "--target=c") and not warnings
+    elif plain_files == moved_files:
+        (warning,) = warnings
+        assert "rvv, c, sextans and mentor use a reordering" in warning
+        assert build[1] not in ("--target=rvv", "--target=c", "--target=sextans", "--target=mentor", "--format=bft")
+    else:
+        assert not warnings
+
+
+def test_the_map_of_a_permutation_is_no_reordering(tmp_path, build):
+    np.save(tmp_path / "w.npy", random_weights(24, 64))
+    outcome = report(*build, "--nm=2:4", "--permute", tmp_path / "w.npy", "-o", tmp_path / "build")
+    assert not any("order" in warning for warning in outcome["warnings"])
 
 
 def test_the_rvv_kernel_is_right_under_qemu(tmp_path):
