@@ -44,11 +44,12 @@ impl SlotGroup {
     }
 
     /// The cycles to widen a slot's integer weights, and to pick its inputs for `x_columns` columns of x, all in 16
-    /// bits.
-    pub fn picking_cycles(self, core: &Core, lmul: usize, x_columns: usize) -> f64 {
-        let picks = if self.needs_masks() { x_columns * self.choices() } else { 0 };
+    /// bits. One splat serves `sharing` picks.
+    pub fn picking_cycles(self, core: &Core, lmul: usize, x_columns: usize, sharing: usize) -> f64 {
+        let merges = (self.choices() - 1) as f64;
+        let picks = if self.needs_masks() { x_columns as f64 * (merges + 1.0 / sharing as f64) } else { 0.0 };
         // Elements of 16 bits take half the registers of the sums.
-        (1 + picks) as f64 * core.shuffle(lmul / 2)
+        (1.0 + picks) * core.shuffle(lmul / 2)
     }
 }
 
@@ -57,6 +58,8 @@ impl SlotGroup {
 pub(super) struct Picker<'a> {
     /// The inputs of the current slot, one for each choice.
     pub inputs: &'a [X],
+    /// Has the input of the choice that needs no mask, in every lane. Several picks can share it.
+    pub splat: V,
     /// Gets each lane's input.
     pub picked: V,
     pub sum: V,
@@ -64,23 +67,28 @@ pub(super) struct Picker<'a> {
 
 /// Gives each lane the input of its choice, for every picker.
 ///
-/// All lanes start with the choice `unmasked`. Each other choice is merged in, after `load_mask` has put its mask in
-/// `v0`.
+/// All lanes start with the choice `unmasked`, from the picker's splat. Each other choice is merged in, after
+/// `load_mask` has put its mask in `v0`.
 pub(super) fn pick_inputs(
     pickers: &[Picker<'_>],
     unmasked: usize,
     load_mask: impl Fn(usize, &mut Function),
     f: &mut Function,
 ) {
-    f.extend(pickers.iter().map(|picker| Vsplat(picker.picked, picker.inputs[unmasked])));
     let choices = pickers[0].inputs.len();
-    for choice in (0..choices).filter(|&choice| choice != unmasked) {
+    for (merges, choice) in (0..choices).filter(|&choice| choice != unmasked).enumerate() {
         load_mask(choice, f);
-        f.extend(pickers.iter().map(|picker| VmergeVxm(picker.picked, picker.picked, picker.inputs[choice])));
+        for picker in pickers {
+            let so_far = if merges == 0 { picker.splat } else { picker.picked };
+            f.push(VmergeVxm(picker.picked, so_far, picker.inputs[choice]));
+        }
     }
 }
 
 /// Adds the products of the weights with what [`pick_inputs`] picked.
 pub(super) fn multiply_picked(pickers: &[Picker<'_>], weights: V, f: &mut Function) {
-    f.extend(pickers.iter().map(|picker| VwmaccVv(picker.sum, picker.picked, weights)));
+    for picker in pickers {
+        let inputs = if picker.inputs.len() == 1 { picker.splat } else { picker.picked };
+        f.push(VwmaccVv(picker.sum, inputs, weights));
+    }
 }

@@ -38,6 +38,8 @@ const Y_STRIDE: X = S[3];
 const INTEGER_INPUTS: [X; 8] = [S[4], S[5], S[6], S[7], S[8], S[9], T[5], T[6]];
 /// The first vector register for picked inputs.
 const FIRST_PICKED: usize = 4;
+/// The splat of the second position. With two positions, their inputs take at most two registers each.
+const SECOND_SPLAT: V = V(2);
 const BUFFERS: usize = 2;
 
 /// The routine for this number of `positions`.
@@ -239,9 +241,9 @@ impl<'a> BandWriter<'a> {
     /// Widens a slot's weights, picks each lane's input if there is a choice, and multiplies once.
     fn multiply_integers(&self, slot: PipelinedSlot, f: &mut Function) {
         let group = self.product.group;
-        // The weights are loaded as bytes to the lower half of their buffer, and widened to the upper half.
+        // The weights are loaded as bytes to the lower half of their buffer, and widened to the first's upper half.
         let bytes = self.buffers[slot.buffer];
-        let weights = V(bytes.0 + self.lmul / 2);
+        let [weights, first_splat] = self.buffers.map(|buffer| V(buffer.0 + self.lmul / 2));
         f.push(Vsext(2, weights, bytes));
         if slot.has_next {
             f.push(Vle(8, self.buffers[1 - slot.buffer], VALUES));
@@ -258,10 +260,15 @@ impl<'a> BandWriter<'a> {
         let inputs: Vec<Vec<X>> = (0..self.sums.len()).map(inputs_at).collect();
         let mut pickers = Vec::new();
         for (position, &sum) in self.sums.iter().enumerate() {
-            pickers.push(Picker { inputs: &inputs[position], picked: V(FIRST_PICKED + position * self.lmul / 2), sum });
+            let splat = if position == 0 { first_splat } else { SECOND_SPLAT };
+            let picked = V(FIRST_PICKED + position * self.lmul / 2);
+            pickers.push(Picker { inputs: &inputs[position], splat, picked, sum });
         }
-        let last_choice = group.choices() - 1;
-        pick_inputs(&pickers, last_choice, |_, f| self.load_next_mask(MASK, f), f);
+        let unmasked = self.product.unmasked_choice(slot.number);
+        if slot.number == 0 {
+            f.extend(pickers.iter().map(|picker| Vsplat(picker.splat, picker.inputs[unmasked])));
+        }
+        pick_inputs(&pickers, unmasked, |_, f| self.load_next_mask(MASK, f), f);
         multiply_picked(&pickers, weights, f);
     }
 }

@@ -1,7 +1,7 @@
 //! A model's product with so few positions that its vectors run along the outputs.
 //!
 //! The weights are 1:4 or 2:4, or else dense, which is groups of one column. [`slots`](crate::emit::rvv::slots)
-//! explains the slots and their choices. Unlike a layer's kernel, this stores a mask for each choice but the last, and
+//! explains the slots and their choices. Unlike a layer's kernel, this stores a mask for each choice but one, and
 //! multiplies each slot into all the positions at once.
 //!
 //! The rows go in *bands* of one vector of the core. Each band's weights and masks are stored in the order in which
@@ -87,7 +87,14 @@ impl<'a> NarrowProduct<'a> {
         self.groups() * self.group.slots
     }
 
-    /// The last choice needs no mask: it is in the lanes where none of the others is set.
+    /// The choice of a group's slot that has no mask: it is in the lanes where none of the others is set.
+    ///
+    /// For integers it is the same column in every slot, so that they can share that input's splat.
+    fn unmasked_choice(&self, slot: usize) -> usize {
+        let last_choice = self.group.choices() - 1;
+        if self.task.is_integer() { last_choice - slot } else { last_choice }
+    }
+
     fn masks_per_slot(&self) -> usize {
         self.group.choices() - 1
     }
@@ -132,7 +139,8 @@ impl<'a> NarrowProduct<'a> {
         // A multiply-add for every position takes at least as long as a sum needs to be ready for the next.
         let for_all_positions = |mac: f64| (positions as f64 * mac).max(core.mac_latency);
         if self.task.is_integer() {
-            return self.group.picking_cycles(core, lmul, positions) + for_all_positions(core.mac(lmul));
+            return self.group.picking_cycles(core, lmul, positions, self.group.slots)
+                + for_all_positions(core.mac(lmul));
         }
         let select = if self.group.needs_masks() { SELECT_CYCLES } else { 0.0 };
         let per_choice = for_all_positions(self.group.multiply_add_cycles(core, lmul)) + select;
@@ -170,8 +178,10 @@ impl<'a> NarrowProduct<'a> {
                 first_free = slot + 1;
                 weights[slot * rows + lane] = weight as f32;
                 let choice = in_group - slot % slots;
-                if choice < masks_per_slot {
-                    masks[(slot * masks_per_slot + choice) * rows + lane] = true;
+                let unmasked = self.unmasked_choice(slot % slots);
+                if choice != unmasked {
+                    let mask = choice - usize::from(choice > unmasked);
+                    masks[(slot * masks_per_slot + mask) * rows + lane] = true;
                 }
             }
         }

@@ -30,6 +30,9 @@ use crate::matrix::Dtype;
 const BUFFERS: [V; 2] = [WEIGHTS, V(28)];
 /// Each lane's input, where inputs are picked.
 const PICKED: V = V(6);
+/// The input of a slot's first choice in every lane, for all the block's vectors. Picking needs only one of
+/// [`BIT_MASKS`], so this takes the place of the others.
+const SPLAT: V = V(2);
 /// The masks of a step, one for each bit of a choice.
 const BIT_MASKS: [V; 3] = [V(1), V(2), V(3)];
 /// Each mask is read through a pointer of its own, so that all the pointers can move at one place.
@@ -136,6 +139,9 @@ impl GroupedWriter<'_> {
                 positions: slot..inputs.min(slot + group.choices()),
             };
             if self.design.picks(self.task) {
+                if number % vectors == 0 && slot < inputs {
+                    f.push(Vsplat(SPLAT, INPUTS[slot]));
+                }
                 self.pick_and_multiply(&step, f);
             } else {
                 self.multiply_under_masks(&step, f);
@@ -177,19 +183,22 @@ impl GroupedWriter<'_> {
 
     /// Writes a step that merges each lane's input into [`PICKED`], and then multiplies once.
     ///
-    /// Such a step has at most three choices, which are 00, 01 and 10 in binary. So every lane starts with the input of
-    /// choice 0, the mask of bit 0 marks the lanes of choice 1, and the mask of bit 1 marks the lanes of choice 2.
+    /// Such a step has at most four choices, from 00 to 11 in binary. Every lane starts with the input of choice 0. The
+    /// mask of bit 0 then gives choice 1, that of bit 1 gives choice 2, and the two together give choice 3.
     fn pick_and_multiply(&self, step: &SlotStep, f: &mut Function) {
         let mut stages = self.weight_stages(step.next_weights);
         f.extend(stages.next().unwrap_or_default());
         if step.positions.is_empty() {
             self.advance_cursors(f);
         } else {
-            let pickers = [Picker { inputs: &INPUTS[step.positions.clone()], picked: PICKED, sum: step.sum }];
+            let pickers =
+                [Picker { inputs: &INPUTS[step.positions.clone()], splat: SPLAT, picked: PICKED, sum: step.sum }];
             let unmasked_choice = 0;
-            let load_mask = |choice: usize, f: &mut Function| {
-                let bit = choice - 1;
-                f.push(Vlm(MASK, MASK_POINTERS[bit]));
+            let low_bit = BIT_MASKS[0];
+            let load_mask = |choice: usize, f: &mut Function| match choice {
+                1 => f.push(Vlm(MASK, MASK_POINTERS[0])),
+                2 => f.push(Vlm(MASK, MASK_POINTERS[1])),
+                _ => f.extend([Vlm(low_bit, MASK_POINTERS[0]), Vmand(MASK, MASK, low_bit)]),
             };
             pick_inputs(&pickers, unmasked_choice, load_mask, f);
             self.advance_cursors(f);

@@ -32,6 +32,8 @@ const MOST_SLOTS_PER_NONZERO: f64 = 2.2;
 const SELECT_CYCLES: f64 = 0.5;
 /// How long an in-order core waits for each stored mask.
 const MASK_LOAD_CYCLES: f64 = 4.0;
+/// How long an in-order core waits around each merge of an input.
+const MERGE_CYCLES: f64 = 0.8;
 /// How long an in-order core waits for the second instruction that selects a choice of three bits.
 const SECOND_SELECT_CYCLES: f64 = 3.0;
 
@@ -94,9 +96,9 @@ impl GroupedDesign {
         self.index_bits() * self.cut.mask_bytes()
     }
 
-    /// Whether the inputs are picked. That pays for integers, and with up to three choices each bit is the mask of one.
+    /// Whether the inputs are picked. That pays for integers, and with up to four choices the masks need little work.
     fn picks(&self, task: &LayerTask<'_>) -> bool {
-        task.numbers.is_integer() && (2..=3).contains(&self.group().choices())
+        task.numbers.is_integer() && (2..=4).contains(&self.group().choices())
     }
 
     /// The vectors in each block but the last. The blocks are as few, and then as even, as they can be.
@@ -109,7 +111,11 @@ impl GroupedDesign {
         let group = self.group();
         if self.picks(task) {
             let x_columns = 1;
-            return group.picking_cycles(core, LMUL, x_columns) + core.mac(LMUL);
+            let busy = group.picking_cycles(core, LMUL, x_columns, self.block_vectors()) + core.mac(LMUL);
+            // The mask of a fourth choice is made of two, so the core waits for a load.
+            let combining = if group.choices() == 4 { MASK_LOAD_CYCLES } else { 0.0 };
+            let stalls = MERGE_CYCLES * (group.choices() - 1) as f64 + combining;
+            return if core.in_order { busy + stalls } else { busy };
         }
         let choices = group.choices() as f64;
         let mac = group.multiply_add_cycles(core, LMUL);
