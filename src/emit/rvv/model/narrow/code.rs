@@ -10,7 +10,7 @@ use super::{Bands, NarrowProduct};
 use crate::emit::model::POINTERS;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, MASK, S, T, V, X};
-use crate::emit::riscv::{Address, Function, Inst, VectorType};
+use crate::emit::riscv::{Address, Function, IMMEDIATES, Inst, VectorType};
 use crate::emit::rvv::WORD;
 use crate::emit::rvv::model::strips::{FIRST_FREE_FLOAT, Span, StripCounters, clamp, load_bounds};
 use crate::emit::rvv::slots::{Picker, multiply_picked, pick_inputs};
@@ -188,17 +188,27 @@ impl<'a> BandWriter<'a> {
 
     /// Loads the inputs of a group's columns at every position.
     fn load_inputs(&self, f: &mut Function) {
-        let numbers = self.product.numbers;
-        for column in 0..self.product.group.columns {
+        let NarrowProduct { task, numbers, group, .. } = *self.product;
+        let row_bytes = task.unit * numbers.x.size();
+        let group_bytes = (group.columns * row_bytes) as i64;
+        // Where immediates reach the whole group, no load has to wait for the cursor to move.
+        let moves_once = IMMEDIATES.contains(&group_bytes);
+        for column in 0..group.columns {
+            let row_offset = if moves_once { column * row_bytes } else { 0 };
             for position in 0..self.sums.len() {
-                let address = Address((position * numbers.x.size()) as i64, X_CURSOR);
+                let address = Address((row_offset + position * numbers.x.size()) as i64, X_CURSOR);
                 if numbers.is_integer() {
                     f.push(Lh(self.integer_input(column, position), address));
                 } else {
                     f.push(Flw(self.float_input(column, position), address));
                 }
             }
-            f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
+            if !moves_once {
+                f.push(Add(X_CURSOR, X_CURSOR, X_STRIDE));
+            }
+        }
+        if moves_once {
+            f.push(Addi(X_CURSOR, X_CURSOR, group_bytes));
         }
     }
 
