@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use matrix_market_rs::MtxData;
 use spc::{
-    BuildOptions, ErrorKind, KernelOptions, Output, Pattern, Progress, PruneOptions, ReadOptions, Sparsity, Target,
-    Weights,
+    BuildOptions, Cpu, ErrorKind, KernelOptions, Output, Pattern, Progress, PruneOptions, ReadOptions, Sparsity,
+    Target, Weights,
 };
 
 const SMALL: &str = "%%MatrixMarket matrix coordinate real general\n2 4 5\n1 1 1\n1 2 -0.1\n1 4 3e-7\n2 2 4\n2 3 5\n";
@@ -54,6 +54,21 @@ fn errors_have_kinds() {
 }
 
 /// A change to the emitted text should be seen by a reviewer. `INSTA_UPDATE=always cargo test` accepts it.
+#[test]
+fn a_kernel_of_slices_reads_as_before() {
+    let mut text = "%%MatrixMarket matrix coordinate real general\n64 640 128\n".to_owned();
+    for row in 1..=64 {
+        text += &format!("{row} {row} 2\n{row} {} -1\n", 64 + 9 * row);
+    }
+    let weights = Weights::read(text.as_bytes(), "mesh", &ReadOptions::default()).unwrap();
+    let mut kernel = KernelOptions::default();
+    kernel.batch = Some(1);
+    kernel.cpu = Some(Cpu::SpacemitX60);
+    let scratch = tempfile::tempdir().unwrap();
+    spc::compile(weights, Target::Rvv, &kernel, &BuildOptions::default(), scratch.path()).unwrap();
+    insta::assert_snapshot!("rvv-slices", fs::read_to_string(scratch.path().join("matrix.S")).unwrap());
+}
+
 #[test]
 fn small_kernels_read_as_before() {
     for target in [Target::Rvv, Target::Mse] {

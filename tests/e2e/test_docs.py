@@ -17,7 +17,7 @@ KINDS = {
     "nm": "pack --keep-dense=*",
     "rvv-panels": "compile --target=rvv",
     "rvv-groups": "compile --target=rvv --batch=1",
-    "rvv-gather": "compile --target=rvv --batch=1",
+    "rvv-slices": "compile --target=rvv --batch=1",
     "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
     "c-panels": "compile --target=c",
     "c-groups": "compile --target=c --batch=1",

@@ -47,8 +47,9 @@ def test_the_small_n_form_is_right_for_every_n(tmp_path, layout, cpu):
     cases = two_of_four() | unstructured() | patterns | with_maps(tmp_path)
     folders = build(cases, tmp_path, "--batch=1", "--layout", layout, "--cpu", cpu)
     chosen = kinds(folders)
-    assert chosen["w48x260"] == chosen["dense"] == "rvv-groups"
-    assert chosen["sparse70"] == "rvv-gather" or cpu == "sifive-p670", "its vectors are too short to gain"
+    assert chosen["w48x260"] == "rvv-groups"
+    assert chosen["dense"] == "rvv-groups" or cpu == "sifive-p670", "its short vectors make slices as fast"
+    assert chosen["sparse97"] == chosen["skewed"] == "rvv-slices"
     for assembler, vlens in (("gnu", (128, 512)), ("llvm", (256, 1024))):
         kernels = Kernels(folders, tmp_path, assembler)
         for vlen in vlens:
@@ -56,8 +57,8 @@ def test_the_small_n_form_is_right_for_every_n(tmp_path, layout, cpu):
 
 
 def test_the_batch_picks_the_form_and_small_n_blobs_stay_small(tmp_path):
-    (folder,) = build({"w": prune_nm(random_weights(48, 512), 2, 4)}, tmp_path, "--batch=1")
-    assert manifest(folder)["layers"][0]["stats"]["bytes"] == 48 * 512 * 4 * 17 / 32
+    (folder,) = build({"w": prune_nm(random_weights(64, 512), 2, 4)}, tmp_path, "--batch=1")
+    assert manifest(folder)["layers"][0]["stats"]["bytes"] == 64 * 512 * 4 * 17 / 32
     spc("compile", "--target=rvv", "--batch=64", tmp_path / "w.mtx", "-o", folder)
     assert kinds([folder]) == {"w": "rvv-panels"}
 
@@ -173,11 +174,14 @@ y:  .zero Y_BYTES
 """
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", [*FORMS, "slices"])
 @pytest.mark.parametrize("dtype", ["f32", "f16", "i8"])
 def test_the_same_file_runs_on_rv32(tmp_path, form, dtype):
     weights = (in_blocks()["blocked"] * 9).round()
-    (folder,) = build({"w": weights}, tmp_path, "--dtype", dtype, *FORMS[form])
+    if form == "slices":
+        weights[1:] *= abs(weights[1:]) > 17
+    (folder,) = build({"w": weights}, tmp_path, "--dtype", dtype, *FORMS.get(form, ["--batch=1"]))
+    assert (kinds([folder])["w"] == "rvv-slices") == (form == "slices")
     x = (random_weights(803, 5) * 9).astype(np.int8)
     x.astype(np.int8 if dtype == "i8" else np.float32).tofile(folder / "x.raw")
     (folder / "start.S").write_text(RV32_START)

@@ -51,7 +51,7 @@ def test_a_mask_is_free_on_another_core():
 
 @pytest.mark.parametrize(
     ("n", "m", "kind", "stored"),
-    [(2, 4, "rvv-groups", 2), (1, 4, "rvv-groups", 1), (4, 8, "rvv-groups", 4), (2, 8, "rvv-gather", None)],
+    [(2, 4, "rvv-groups", 2), (1, 4, "rvv-groups", 1), (4, 8, "rvv-groups", 4), (2, 8, "rvv-slices", None)],
 )
 def test_a_layer_for_one_column_gets_the_kernel_and_the_cycles_that_masks_allow(tmp_path, n, m, kind, stored):
     """At 4:8 the masks cost more than reading the zeros, and at 2:8 more than gathering."""
@@ -66,11 +66,11 @@ def test_a_layer_for_one_column_gets_the_kernel_and_the_cycles_that_masks_allow(
     assert layer["stats"]["modelled_cycles"] == pytest.approx(traced.cycles, rel=0.12)
 
 
-@pytest.mark.parametrize(("rows", "n"), [(48, 2), (256, 3)])
-def test_a_layer_stays_small_where_dense_weights_would_gain_little(tmp_path, rows, n):
+@pytest.mark.parametrize(("rows", "n", "stored"), [(256, 2, 2), (48, 2, 4), (256, 3, 4)])
+def test_a_layer_is_stored_dense_where_its_masks_would_be_slower(tmp_path, rows, n, stored):
     np.save(tmp_path / "w.npy", prune_nm(random_weights(rows, 512), n, 4))
     spc("compile", "--target=rvv", f"--cpu={X60}", "--batch=1", tmp_path / "w.npy", "-o", tmp_path / "build")
-    assert manifest(tmp_path / "build")["layers"][0]["encoding"]["n"] == n
+    assert manifest(tmp_path / "build")["layers"][0]["encoding"]["n"] == stored
 
 
 def one_layer(positions, inputs, outputs):

@@ -22,6 +22,9 @@ named_enum! {
     }
 }
 
+/// The least VLEN that the V extension allows.
+pub(crate) const LEAST_VLEN: usize = 128;
+
 /// Cycles lost to a mispredicted branch.
 pub(crate) const MISPREDICTION: f64 = 8.0;
 

@@ -190,6 +190,11 @@ instructions! {
     }
     (vd, base, offsets): (V, X, V) prints "{vd}, ({base}), {offsets}" writes [vd] reads [base, offsets] {
         Vluxei          "vluxei32.v"      Scattered,
+        Vluxei16        "vluxei16.v"      Scattered,
+    }
+    (vs, base, offsets): (V, X, V) prints "{vs}, ({base}), {offsets}" writes [] reads [vs, base, offsets] {
+        Vsuxei          "vsuxei32.v"      Scattered,
+        Vsuxei16        "vsuxei16.v"      Scattered,
     }
     (vd, base): (V, X) prints "{vd}, ({base})" writes [vd] reads [base] {
         Vlm             "vlm.v"           MaskAccess,

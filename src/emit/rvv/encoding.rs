@@ -24,8 +24,8 @@ pub(super) enum BlobEncoding {
     Straight(StraightLayout),
     #[serde(rename = "rvv-groups")]
     Groups(GroupsLayout),
-    #[serde(rename = "rvv-gather")]
-    Gather(GatherLayout),
+    #[serde(rename = "rvv-slices")]
+    Slices(SlicesLayout),
     #[serde(rename = "rvv-paper")]
     Paper(PaperLayout),
 }
@@ -68,8 +68,86 @@ pub(super) struct GroupsLayout {
     pub block_vectors: usize,
 }
 
-/// The blobs of the narrow form for unstructured weights, whose vectors have `lanes` outputs.
+/// The blobs of the narrow form for any mask.
 #[derive(Serialize, Deserialize)]
+pub(super) struct SlicesLayout {
+    /// A slice names its shape by its place in this list, counting from 1.
+    pub shapes: Vec<SliceShape>,
+}
+
+/// What stands for the number of a shape after a part's last slice.
+pub(super) const END_OF_SLICES: u32 = 0;
+/// A slice's header has the number of its shape, its lanes, its first output, and its steps of each kind.
+pub(super) const SLICE_HEADER_WORDS: usize = 3 + StepKind::ALL.len();
+/// A part's record has the byte at which it starts in `slices`, `index` and `values`, and its first row.
+pub(super) const PART_WORDS: usize = 4;
+
+/// What the slices that share their code have in common.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) struct SliceShape {
+    /// The most lanes that one has.
+    pub lanes: usize,
+    /// How many neighbouring rows each lane sums.
+    pub height: usize,
+    pub outputs: SliceOutputs,
+    /// Whether it adds to the sums of an earlier slice.
+    pub adds: bool,
+}
+
+/// Which rows the lanes of a slice belong to.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum SliceOutputs {
+    /// Neighbouring rows.
+    Run,
+    /// The rows at offsets of 16 bits from the first.
+    Near,
+    /// The rows at offsets of 32 bits.
+    Far,
+    /// One row, whose sum is that of all the lanes.
+    One,
+}
+
+impl SliceOutputs {
+    /// The bytes of the offset that is stored for each lane.
+    pub fn offset_bytes(self) -> usize {
+        match self {
+            Self::Run | Self::One => 0,
+            Self::Near => size_of::<u16>(),
+            Self::Far => size_of::<u32>(),
+        }
+    }
+}
+
+/// Which inputs the lanes of a step multiply. Each step has a *base*, which is an element of x.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum StepKind {
+    /// The base itself, in every lane.
+    Column,
+    /// Neighbouring inputs from the base on.
+    Run,
+    /// The inputs at offsets of 16 bits from the base.
+    Near,
+    /// The inputs at offsets of 32 bits.
+    Far,
+}
+
+impl StepKind {
+    /// The kinds, in the order in which a slice has its steps.
+    pub const ALL: [Self; 4] = [Self::Column, Self::Run, Self::Near, Self::Far];
+
+    /// The bytes of the offset that is stored for each lane.
+    pub fn offset_bytes(self) -> usize {
+        match self {
+            Self::Column | Self::Run => 0,
+            Self::Near => size_of::<u16>(),
+            Self::Far => size_of::<u32>(),
+        }
+    }
+}
+
+/// The blobs of `rvv-gather`, whose vectors have `lanes` outputs. Only earlier releases write them.
+#[derive(Deserialize)]
 pub(super) struct GatherLayout {
     #[serde(deserialize_with = "length")]
     pub lanes: usize,

@@ -23,6 +23,7 @@ mod wide;
 use std::collections::HashMap;
 
 use narrow::NarrowProduct;
+use narrow::sliced::SlicedProduct;
 use straight::StraightProduct;
 use walk::StripWalk;
 use wide::WideProduct;
@@ -31,7 +32,7 @@ use super::MARCH;
 use super::numbers::NumberTypes;
 use crate::emit::KernelOptions;
 use crate::emit::model::{ModelCode, ModelGenerator, Routines, WrittenSource, write_assembly};
-use crate::emit::riscv::{Core, Cpu, Function};
+use crate::emit::riscv::{Core, Cpu, Function, LEAST_VLEN};
 use crate::error::Result;
 use crate::io::folder::{Fields, StagedFiles, fields};
 use crate::lower::loops::Nest;
@@ -40,8 +41,8 @@ use crate::matrix::Dtype;
 
 /// How many cycles of an inference straight-line code must save for each byte that it adds.
 const CODE_BYTE_CYCLES: f64 = 1.0;
-/// The least VLEN that the V extension allows.
-const LEAST_VLEN: usize = 128;
+/// The least that a non-zero costs in the form whose vectors run along the positions, with its share of misses.
+const LEAST_WIDE_CYCLES: f64 = 3.6;
 
 /// The code of a routine, and the cycles that it is modelled to take.
 struct TimedCode {
@@ -68,6 +69,33 @@ impl RvvModelGenerator {
     pub fn new(cpu: Cpu, core: Core) -> Self {
         Self { cpu, core, routines: Routines::default(), nests: HashMap::new() }
     }
+
+    /// A routine for each extent, if the product has so few positions that vectors along the outputs are the fastest.
+    fn narrow_routines(
+        &mut self,
+        task: &Multiplication<'_>,
+        numbers: NumberTypes,
+        constants: &mut Constants,
+    ) -> Option<Vec<Routine>> {
+        if !task.is_narrow() {
+            return None;
+        }
+        let core = &self.core;
+        let grouped = NarrowProduct::new(task, core, numbers);
+        let grouped_cost = grouped.map_or(f64::INFINITY, |product| product.cost());
+        let sliced = SlicedProduct::if_below(grouped_cost, task, core, numbers);
+        let cost = sliced.as_ref().map_or(grouped_cost, SlicedProduct::cost);
+        if cost > LEAST_WIDE_CYCLES * task.matrix.nnz() as f64 {
+            let wide = WideProduct::new(StripWalk { task, core, cpu: self.cpu, numbers });
+            if wide.strip_cycles + Core::misses(wide.bytes) < cost {
+                return None;
+            }
+        }
+        match sliced {
+            Some(sliced) => Some(sliced.routines(self.cpu, &mut self.routines, constants)),
+            None => Some(grouped?.routines(&mut self.routines, constants)),
+        }
+    }
 }
 
 impl Backend for RvvModelGenerator {
@@ -88,8 +116,8 @@ impl Backend for RvvModelGenerator {
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
         let x = if task.is_integer() { Dtype::I16 } else { Dtype::F32 };
         let numbers = NumberTypes::new(task.weight_type, x, self.cpu);
-        if let Some(narrow) = NarrowProduct::if_fastest(task, &self.core, numbers) {
-            return Ok(vec![narrow.routines(&mut self.routines, constants)]);
+        if let Some(routines) = self.narrow_routines(task, numbers, constants) {
+            return Ok(vec![routines]);
         }
         let walk = StripWalk { task, core: &self.core, cpu: self.cpu, numbers };
         let wide = WideProduct::new(walk);

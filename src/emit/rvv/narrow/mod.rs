@@ -1,124 +1,83 @@
 //! A layer's kernel for small n: vectors run along the outputs, and x is taken one column at a time.
 //!
-//! This case is bound by memory, so each blob is read once for a column and holds little but the weights. W's rows are
-//! cut into *vectors* of a fixed number of lanes. A core with shorter registers makes several *passes*, each over a
-//! part of every vector's lanes.
+//! This case is bound by memory, so each blob is read once for a column and holds little but the weights.
 //!
-//! This file chooses between [`grouped`] for N:M or dense weights and [`gathered`] for any others. [`passes`] has the
-//! loops that the two share.
+//! This file chooses between [`grouped`] for N:M or dense weights and [`sliced`] for any mask. The second is a frame
+//! around [`slices`], which whole models use too.
 
-mod gathered;
 mod grouped;
-mod passes;
+mod sliced;
+pub(super) mod slices;
 
-use super::{LEAST_GAIN, LayerTask, RvvKernel};
+use super::{LayerTask, RvvKernel};
 use crate::emit::riscv::Core;
-use gathered::GatheredDesign;
 use grouped::GroupedDesign;
+use sliced::SlicedDesign;
 
 const LMUL: usize = 4;
-/// A mask has a bit for each lane. A vector's lanes are a multiple of this, so that its masks are whole bytes.
-const LANES_PER_MASK_BYTE: usize = u8::BITS as usize;
-/// What a non-zero is assumed to cost in a kernel with vectors along n, as a multiple of its multiply-add.
-const WIDE_OVERHEAD: f64 = 1.3;
+/// From this n on, vectors along n are full enough to win, so no narrow kernel is planned.
+const LEAST_WIDE_BATCH: usize = 17;
 
-/// How the outputs, which are the rows of W, are cut into vectors.
+/// What a narrow kernel takes for one column of x.
 #[derive(Clone, Copy)]
-struct OutputCut {
-    /// The rows in each vector.
-    lanes: usize,
-    /// How many vectors cover the rows. The last may reach past them.
-    vectors: usize,
+struct NarrowCost {
+    /// The cycles as [`LayerTask::cycles`] counts them, for comparing it with the other forms.
+    cycles: f64,
+    /// The cycles on the middle one of the cores, with the misses. Narrow kernels are ranked by these, since memory
+    /// bounds them on every core.
+    rank: f64,
 }
 
-impl OutputCut {
-    /// The best cut whose vectors fit the registers of the middle one of the cores.
-    fn new(task: &LayerTask<'_>) -> Self {
-        let cores = task.cpu.cores();
-        let widest = cores[cores.len() / 2].lanes(LMUL);
-        let cut_with = |lanes: usize| Self { lanes, vectors: task.matrix.rows.div_ceil(lanes) };
-        let cuts = (LANES_PER_MASK_BYTE..=widest).step_by(LANES_PER_MASK_BYTE).map(cut_with);
-        cuts.min_by_key(|cut| cut.cost()).expect("a vector has at least 8 lanes")
+impl NarrowCost {
+    /// `on_core` gives the cycles if every access hits the cache, and `misses` are the cycles that come on top.
+    fn new(task: &LayerTask<'_>, on_core: impl Fn(&Core) -> f64, misses: f64) -> Self {
+        let counted_misses = if task.cpu.counts_misses() { misses } else { 0.0 };
+        let cycles = task.cpu.cores().iter().map(&on_core).sum::<f64>() + counted_misses;
+        Self { cycles, rank: on_core(&task.cpu.middle().cores()[0]) + misses }
     }
-
-    /// The bytes of one vector's mask.
-    fn mask_bytes(self) -> usize {
-        self.lanes / LANES_PER_MASK_BYTE
-    }
-
-    /// Fewer vectors save instructions and less padding saves bytes. Memory binds, so the padded rows weigh more.
-    fn cost(self) -> u128 {
-        let padded_rows = (self.lanes * self.vectors) as u128;
-        self.vectors as u128 * padded_rows.pow(3)
-    }
-
-    /// The cycles for one column of x, added over the cores, if a pass takes `steps` for all the vectors together.
-    fn cycles(self, task: &LayerTask<'_>, steps: usize, per_step: impl Fn(&Core) -> f64) -> f64 {
-        let on_core = |core: &Core| {
-            let passes = self.lanes.div_ceil(core.lanes(LMUL));
-            (steps * passes) as f64 * per_step(core)
-        };
-        task.cpu.cores().iter().map(on_core).sum()
-    }
-}
-
-/// The cycles lost in reading these bytes of blobs once, on a core whose misses are known.
-fn misses(task: &LayerTask<'_>, bytes: usize) -> f64 {
-    if task.cpu.counts_misses() { Core::misses(bytes as f64) } else { 0.0 }
 }
 
 /// A narrow kernel that has been priced, but not yet generated.
-enum NarrowDesign {
+enum NarrowDesign<'a> {
     Grouped(GroupedDesign),
-    Gathered(GatheredDesign),
+    Sliced(SlicedDesign<'a>),
 }
 
-impl NarrowDesign {
-    /// The best design, if the usual n is known and so small that a narrow kernel is the faster.
-    fn choose(task: &LayerTask<'_>) -> Option<Self> {
-        let nnz = task.matrix.nnz();
-        if task.batch.is_none() || nnz == 0 || task.offsets.is_some() {
+impl<'a> NarrowDesign<'a> {
+    /// The fastest design, if the usual n is known and small. Dense weights are among them, so no mask is slower.
+    fn choose(task: &'a LayerTask<'a>) -> Option<Self> {
+        if task.batch? >= LEAST_WIDE_BATCH || task.matrix.nnz() == 0 || task.offsets.is_some() {
             return None;
         }
-        let wide_misses = misses(task, nnz * task.numbers.weights.size());
-        let wide_cycles = task.cycles(LMUL, |core| WIDE_OVERHEAD * nnz as f64 * core.mac(LMUL) + wide_misses);
-
-        // The designs go from the fewest bytes to the most.
-        let cut = OutputCut::new(task);
-        let mut designs = Vec::new();
-        designs.extend(GroupedDesign::smallest(task, cut).map(Self::Grouped));
-        designs.extend(GatheredDesign::new(task, cut).map(Self::Gathered));
-        // Dense weights can only be judged where their misses are counted.
-        if task.cpu.counts_misses() {
-            designs.extend(GroupedDesign::dense(task, cut).map(Self::Grouped));
+        let mut designs: Vec<Self> = GroupedDesign::all(task).into_iter().map(Self::Grouped).collect();
+        let least_for_slices = sliced::slice_task(task).least_cycles();
+        if designs.iter().all(|design| least_for_slices < design.cost().rank) {
+            designs.extend(SlicedDesign::new(task).map(Self::Sliced));
         }
-        designs.retain(|design| design.cycles() < wide_cycles);
-        designs
-            .into_iter()
-            .reduce(|kept, larger| if LEAST_GAIN * larger.cycles() < kept.cycles() { larger } else { kept })
+        let best = designs.into_iter().min_by(|a, b| a.cost().rank.total_cmp(&b.cost().rank))?;
+        let has_no_rival = task.batch == Some(1) || task.cores > 1 || task.numbers.sum_bits() == 64;
+        (has_no_rival || best.cost().cycles < super::looped::estimate(task)).then_some(best)
     }
 
-    fn cycles(&self) -> f64 {
+    fn cost(&self) -> NarrowCost {
         match self {
-            Self::Grouped(design) => design.cycles,
-            Self::Gathered(design) => design.cycles,
+            Self::Grouped(design) => design.cost,
+            Self::Sliced(design) => design.cost(),
         }
     }
 }
 
 /// The cycles of what [`generate`] would give.
 pub(super) fn estimate(task: &LayerTask<'_>) -> Option<f64> {
-    NarrowDesign::choose(task).map(|design| design.cycles())
+    NarrowDesign::choose(task).map(|design| design.cost().cycles)
 }
 
-/// Generates a narrow kernel, if that is the fastest form for the usual n.
+/// Generates the fastest narrow kernel, if the usual n is small enough for it to beat the other forms.
 pub(super) fn generate(task: &LayerTask<'_>) -> Option<RvvKernel> {
     let batch = task.batch?;
-    let mut kernel = match NarrowDesign::choose(task)? {
+    let kernel = match NarrowDesign::choose(task)? {
         NarrowDesign::Grouped(design) => design.generate(task),
-        NarrowDesign::Gathered(design) => design.generate(task),
+        NarrowDesign::Sliced(design) => design.generate(),
     };
-    kernel.options = format!("--target rvv --batch {batch}");
-    kernel.notes.extend(passes::register_notes());
-    Some(kernel)
+    Some(RvvKernel { options: format!("--target rvv --batch {batch}"), ..kernel })
 }

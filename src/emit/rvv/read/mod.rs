@@ -7,6 +7,7 @@ mod gather;
 mod groups;
 mod panels;
 mod paper;
+mod slices;
 
 use crate::emit::BlobReader;
 use crate::emit::layer::conv;
@@ -21,4 +22,5 @@ pub(super) const READERS: &[BlobReader] = &[
     BlobReader::new("rvv-paper", paper::walk),
     BlobReader { widest_trial: NARROW_TRIAL, ..BlobReader::new("rvv-groups", groups::walk) },
     BlobReader { widest_trial: NARROW_TRIAL, ..BlobReader::new("rvv-gather", gather::walk) },
+    BlobReader { widest_trial: NARROW_TRIAL, ..BlobReader::new("rvv-slices", slices::walk) },
 ];

@@ -7,16 +7,17 @@
 //! The rows go in *bands* of one vector of the core. Each band's weights and masks are stored in the order in which
 //! they are read, because a cache's prefetcher follows that, and a line of masks is then fetched only once.
 //!
-//! This file prices the product and encodes its arrays. [`code`] writes its instructions.
+//! This file prices the product and encodes its arrays. [`code`] writes its instructions. [`sliced`] is the product for
+//! any other mask.
 
 mod code;
+pub(super) mod sliced;
 
 use std::ops::Range;
 
 use super::strips::{LEAST_MASKED_LMUL, SELECT_CYCLES, Span, mask_bytes, spans};
 use crate::emit::model::Routines;
 use crate::emit::riscv::{Core, Function};
-use crate::emit::rvv::LEAST_GAIN;
 use crate::emit::rvv::numbers::NumberTypes;
 use crate::emit::rvv::slots::SlotGroup;
 use crate::io::write_elements;
@@ -29,8 +30,6 @@ const SPARSE_COLUMNS: usize = 4;
 const MOST_SPARSE_SLOTS: usize = 2;
 /// There are registers for the inputs of a sparse group at this many positions.
 const MOST_SPARSE_POSITIONS: usize = 2;
-/// What a non-zero costs in the form whose vectors run along the positions, with its share of misses.
-const WIDE_CYCLES: f64 = 3.6;
 /// The share of the loads' time that is assumed not to hide behind the multiply-adds.
 const EXPOSED_LOAD_SHARE: f64 = 0.25;
 
@@ -61,22 +60,23 @@ struct NarrowArrays {
 }
 
 impl<'a> NarrowProduct<'a> {
-    /// Gives the better of the dense and the sparse product, if that beats one with vectors along the positions.
-    pub fn if_fastest(task: &'a Multiplication<'a>, core: &'a Core, numbers: NumberTypes) -> Option<Self> {
-        if !task.is_narrow() || task.weight_type == Dtype::I16 {
+    /// Gives the faster of the dense and the sparse product, if it can take the task's weights.
+    pub fn new(task: &'a Multiplication<'a>, core: &'a Core, numbers: NumberTypes) -> Option<Self> {
+        if task.weight_type == Dtype::I16 {
             return None;
         }
-        let positions = task.extents[0].width;
-        let cost = |product: &Self| product.cycles(positions) + Core::misses(product.bytes() as f64);
         let dense = Self { task, core, numbers, group: DENSE };
         let slots = task.matrix.fullest_group_of(SPARSE_COLUMNS);
         let sparse = Self { group: SlotGroup { slots, columns: SPARSE_COLUMNS }, ..dense };
         let can_be_sparse = task.matrix.cols.is_multiple_of(SPARSE_COLUMNS)
-            && slots <= MOST_SPARSE_SLOTS
-            && positions <= MOST_SPARSE_POSITIONS;
-        let best = if can_be_sparse && cost(&sparse) < LEAST_GAIN * cost(&dense) { sparse } else { dense };
-        let wide_cost = WIDE_CYCLES * task.matrix.nnz() as f64;
-        (cost(&best) < wide_cost).then_some(best)
+            && (1..=MOST_SPARSE_SLOTS).contains(&slots)
+            && task.extents[0].width <= MOST_SPARSE_POSITIONS;
+        Some(if can_be_sparse && sparse.cost() <= dense.cost() { sparse } else { dense })
+    }
+
+    /// The cycles of the first extent, with the misses.
+    pub fn cost(&self) -> f64 {
+        self.cycles(self.task.extents[0].width) + Core::misses(self.bytes() as f64)
     }
 
     fn groups(&self) -> usize {

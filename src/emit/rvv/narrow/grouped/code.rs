@@ -12,16 +12,13 @@
 
 use std::ops::Range;
 
-use super::{GroupedDesign, WIDEST_GROUP};
+use super::passes::{FIRST_LANE, Fill, INDEX, SPARE, SPARE_VECTOR, VALUES, VECTOR_TYPE, WEIGHTS, X_STEP, store, sum};
+use super::{GroupedDesign, LANES_PER_MASK_BYTE, WIDEST_GROUP};
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, MASK, Register, S, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst};
 use crate::emit::rvv::LayerTask;
-use crate::emit::rvv::narrow::LANES_PER_MASK_BYTE;
-use crate::emit::rvv::narrow::passes::{
-    FIRST_LANE, Fill, INDEX, SPARE, SPARE_VECTOR, VALUES, VECTOR_TYPE, WEIGHTS, X_STEP, store, sum,
-};
 use crate::emit::rvv::slots::{Picker, multiply_picked, pick_inputs};
 use crate::emit::{EXTRA, X_POINTER};
 use crate::matrix::Dtype;

@@ -4,12 +4,16 @@
 //! mask for each bit, so nothing is unpacked and the index is as small as it can be. A *block* of vectors shares each
 //! group's inputs, and a *step* multiplies one slot of one vector.
 //!
-//! This file prices the kernel and encodes its blobs. [`code`] writes its instructions.
+//! W's rows are cut into *vectors* of a fixed number of lanes. A core with shorter registers makes several *passes*,
+//! each over a part of every vector's lanes.
+//!
+//! This file prices the kernel and encodes its blobs. [`code`] writes the instructions of a pass, and [`passes`] the
+//! loops around it.
 
 mod code;
+mod passes;
 
-use super::passes::{MOST_SUMS, functions};
-use super::{LANES_PER_MASK_BYTE, LMUL, OutputCut, misses};
+use super::{LMUL, NarrowCost};
 use crate::emit::Array;
 use crate::emit::riscv::Core;
 use crate::emit::rvv::encoding::{BlobEncoding, GroupsLayout};
@@ -19,15 +23,18 @@ use crate::io::folder::fields;
 use crate::matrix::{Dtype, Pattern, Row, Sparse};
 use crate::pack::nm::fill_group;
 use code::GroupedWriter;
+use passes::{MOST_SUMS, functions, register_notes};
 
+/// A mask has a bit for each lane. A vector's lanes are a multiple of this, so that its masks are whole bytes.
+const LANES_PER_MASK_BYTE: usize = u8::BITS as usize;
 /// The largest M, whose inputs fill the registers that there are for them.
 const WIDEST_GROUP: usize = 8;
 /// The Ms that are tried. Among equally small patterns, the first is kept.
 const GROUP_WIDTHS: [usize; 3] = [4, 2, WIDEST_GROUP];
 /// The inputs that a dense layer loads at a time.
 const DENSE_GROUP: usize = 4;
-/// With more padding than this, gathering reads fewer bytes.
-const MOST_SLOTS_PER_NONZERO: f64 = 2.2;
+/// With more padding than this, slices are always the faster.
+const MOST_SLOTS_PER_NONZERO: f64 = 8.0;
 /// What it costs to put the mask of a choice in `v0`.
 const SELECT_CYCLES: f64 = 0.5;
 /// How long an in-order core waits for each stored mask.
@@ -37,12 +44,42 @@ const MERGE_CYCLES: f64 = 0.8;
 /// How long an in-order core waits for the second instruction that selects a choice of three bits.
 const SECOND_SELECT_CYCLES: f64 = 3.0;
 
+/// How the outputs, which are the rows of W, are cut into vectors.
+#[derive(Clone, Copy)]
+struct OutputCut {
+    /// The rows in each vector.
+    lanes: usize,
+    /// How many vectors cover the rows. The last may reach past them.
+    vectors: usize,
+}
+
+impl OutputCut {
+    /// The best cut whose vectors fit the registers of the middle one of the cores.
+    fn new(task: &LayerTask<'_>) -> Self {
+        let widest = task.cpu.middle().cores()[0].lanes(LMUL);
+        let cut_with = |lanes: usize| Self { lanes, vectors: task.matrix.rows.div_ceil(lanes) };
+        let cuts = (LANES_PER_MASK_BYTE..=widest).step_by(LANES_PER_MASK_BYTE).map(cut_with);
+        cuts.min_by_key(|cut| cut.cost()).expect("a vector has at least 8 lanes")
+    }
+
+    /// The bytes of one vector's mask.
+    fn mask_bytes(self) -> usize {
+        self.lanes / LANES_PER_MASK_BYTE
+    }
+
+    /// Fewer vectors save instructions and less padding saves bytes. Memory binds, so the padded rows weigh more.
+    fn cost(self) -> u128 {
+        let padded_rows = (self.lanes * self.vectors) as u128;
+        self.vectors as u128 * padded_rows.pow(3)
+    }
+}
+
 /// A kernel for groups that has been priced.
 pub(super) struct GroupedDesign {
     /// How W's rows are cut into vectors.
     cut: OutputCut,
     pattern: Pattern,
-    pub cycles: f64,
+    pub cost: NarrowCost,
 }
 
 /// Whether rows of `slots_per_row` slots would be mostly padding.
@@ -51,9 +88,17 @@ fn pads_too_much(matrix: &Sparse, slots_per_row: usize) -> bool {
 }
 
 impl GroupedDesign {
-    /// Takes the pattern that stores the fewest values, if that pads little.
-    pub fn smallest(task: &LayerTask<'_>, cut: OutputCut) -> Option<Self> {
-        let matrix = task.matrix;
+    /// The kernels that suit the layer: one for the pattern that stores the fewest values, and one for dense weights.
+    pub fn all(task: &LayerTask<'_>) -> Vec<Self> {
+        if task.cores > 1 || task.numbers.x == Dtype::F64 {
+            return Vec::new();
+        }
+        let dense = Pattern::new(DENSE_GROUP, DENSE_GROUP).expect("a group can be full");
+        let patterns = Self::tightest_pattern(task.matrix).into_iter().chain([dense]);
+        patterns.filter_map(|pattern| Self::new(task, pattern)).collect()
+    }
+
+    fn tightest_pattern(matrix: &Sparse) -> Option<Pattern> {
         // If even 1:8 would pad too much, there is no need to look at every group.
         if pads_too_much(matrix, matrix.cols.div_ceil(WIDEST_GROUP)) {
             return None;
@@ -61,24 +106,23 @@ impl GroupedDesign {
         let tightest =
             |m: usize| Pattern::new(matrix.fullest_group_of(m), m).expect("a group holds at most its length");
         let slots_in_widest = |pattern: &Pattern| WIDEST_GROUP * pattern.n() / pattern.m();
-        let pattern = GROUP_WIDTHS.into_iter().map(tightest).min_by_key(slots_in_widest)?;
-        Self::new(task, cut, pattern)
+        GROUP_WIDTHS.into_iter().map(tightest).min_by_key(slots_in_widest)
     }
 
-    /// Stores the zeros too, and so needs no mask, if that pads little.
-    pub fn dense(task: &LayerTask<'_>, cut: OutputCut) -> Option<Self> {
-        Self::new(task, cut, Pattern::new(DENSE_GROUP, DENSE_GROUP).expect("a group can be full"))
-    }
-
-    fn new(task: &LayerTask<'_>, cut: OutputCut, pattern: Pattern) -> Option<Self> {
+    fn new(task: &LayerTask<'_>, pattern: Pattern) -> Option<Self> {
         let slots_per_row = task.matrix.cols.div_ceil(pattern.m()) * pattern.n();
         if pads_too_much(task.matrix, slots_per_row) {
             return None;
         }
-        let mut design = Self { cut, pattern, cycles: 0.0 };
+        let cut = OutputCut::new(task);
+        let mut design = Self { cut, pattern, cost: NarrowCost { cycles: 0.0, rank: 0.0 } };
         let steps = cut.vectors * slots_per_row;
         let bytes = steps * (cut.lanes * task.numbers.weights.size() + design.step_mask_bytes());
-        design.cycles = cut.cycles(task, steps, |core| design.step_cycles(task, core)) + misses(task, bytes);
+        let on_core = |core: &Core| {
+            let passes = cut.lanes.div_ceil(core.lanes(LMUL));
+            (steps * passes) as f64 * design.step_cycles(task, core)
+        };
+        design.cost = NarrowCost::new(task, on_core, Core::misses(bytes as f64));
         Some(design)
     }
 
@@ -137,19 +181,20 @@ impl GroupedDesign {
         let pattern = self.pattern;
         let writer = GroupedWriter { task, design: self };
         let step_mask_bytes = self.step_mask_bytes();
-        let workspace_max = 0;
+        let mut notes = vec![
+            format!(
+                "For each column of x, vectors of {lanes} outputs take W as {pattern}, one group of inputs at a time. Masks"
+            ),
+            "in v1 on pick each weight's input. The code works at any VLEN and any n.".to_owned(),
+        ];
+        notes.extend(register_notes());
         RvvKernel {
             options: String::new(),
-            notes: vec![
-                format!(
-                    "For each column of x, vectors of {lanes} outputs take W as {pattern}, one group of inputs at a time. Masks"
-                ),
-                "in v1 on pick each weight's input. The code works at any VLEN and any n.".to_owned(),
-            ],
-            workspace_max,
-            functions: functions(task, self.cut, workspace_max, |_| (), |f| writer.write_pass(f)),
+            notes,
+            workspace_max: 0,
+            functions: functions(task, self.cut, |f| writer.write_pass(f)),
             lmul: LMUL,
-            cycles: Some(self.cycles),
+            cycles: Some(self.cost.cycles),
             encoding: BlobEncoding::Groups(GroupsLayout {
                 n: pattern.n(),
                 m: pattern.m(),

@@ -1,5 +1,5 @@
-//! What the narrow kernels share: their registers, the loops over the columns of x and over passes, and the stores to
-//! y.
+//! What surrounds a pass of the kernel for N:M weights: its registers, the loops over the columns of x and over passes,
+//! and the stores to y.
 
 use super::{LMUL, OutputCut};
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
@@ -25,9 +25,9 @@ pub(super) const INDEX: X = T[1];
 /// The first of each vector's lanes that this pass covers.
 pub(super) const FIRST_LANE: X = T[2];
 /// How many lanes this pass covers.
-pub(super) const LANES: X = T[3];
+const LANES: X = T[3];
 /// The output in the first lane of the next vector to be stored.
-pub(super) const ROW: X = T[4];
+const ROW: X = T[4];
 pub(super) const SPARE: X = T[5];
 /// The bytes between the elements of one column of x, and of y.
 pub(super) const X_STEP: X = T[6];
@@ -55,14 +55,8 @@ pub(super) fn register_notes() -> [String; 5] {
     ]
 }
 
-/// The kernel's functions. `each_column` writes what comes first for each of n, and `each_pass` the work of a pass.
-pub(super) fn functions(
-    task: &LayerTask<'_>,
-    cut: OutputCut,
-    workspace_bytes: usize,
-    each_column: impl FnOnce(&mut Function),
-    each_pass: impl FnOnce(&mut Function),
-) -> Vec<Function> {
+/// The kernel's functions. `each_pass` writes the work of a pass.
+pub(super) fn functions(task: &LayerTask<'_>, cut: OutputCut, each_pass: impl FnOnce(&mut Function)) -> Vec<Function> {
     let mut entries = RvvEntryPoints::new(task);
     let f = &mut entries.body;
     f.push(Branch(Equal, N_LEFT, ZERO, "done".into()));
@@ -71,7 +65,6 @@ pub(super) fn functions(
     f.extend(task.numbers.half_constants());
 
     f.label("column");
-    each_column(f);
     f.push(Li(FIRST_LANE, 0));
 
     f.label("pass");
@@ -90,7 +83,7 @@ pub(super) fn functions(
     f.label("done");
 
     let mut workspace = Function::new(format!("spc_{}_workspace", task.name));
-    workspace.push(Li(A[0], workspace_bytes as i64));
+    workspace.push(Li(A[0], 0));
     entries.into_functions(workspace)
 }
 
