@@ -34,7 +34,7 @@ sys.path.insert(0, str(ROOT / "tests/e2e"))
 from networks import Network
 from whole_model import TOLERANCE, difference, ports, raw_inputs, read_outputs, runtime_outputs
 
-MASKS = {"dense": [], "2:4": ["--nm=2:4"], "half": ["--sparsity=0.5"]}
+MASKS = {"dense": [], "2:4": ["--nm=2:4"], "half": ["--sparsity=0.5"], "0.9": ["--sparsity=0.9"]}
 # The target of each, and whether it is quantised.
 CODES = {"f32": ("rvv", False), "int8": ("rvv", True), "ime": ("ime", True)}
 VMADOT = re.compile(r"\.insn\s+r 0x2b, \d, 0x71, x(\d+), x(\d+), x(\d+)")

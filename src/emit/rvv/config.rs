@@ -1,9 +1,13 @@
 //! The options of `--target rvv`, and the form of kernel that they choose.
 
+use std::cell::LazyCell;
+
+use super::chained::ChainedDesign;
+use super::looped::LoopedDesigns;
 use super::numbers::NumberTypes;
 use super::plan::{CommonOptions, check_room};
 use super::straight::CodeTooLarge;
-use super::{LayerTask, MARCH, RvvEpilogue, RvvKernel, looped, narrow, paper, straight};
+use super::{LayerTask, MARCH, RvvEpilogue, RvvKernel, chained, looped, narrow, paper, straight};
 use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, LayerPlan, Optimize, write_folder_files};
@@ -69,16 +73,18 @@ pub(super) fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator
 
 impl RvvOptions {
     /// Generates the form of kernel that suits the layer, and warns if that is not the one asked for.
-    fn generate(&self, task: &LayerTask<'_>, warnings: &mut Vec<String>) -> Result<RvvKernel> {
-        if let Some(kernel) = narrow::generate(task) {
-            return Ok(kernel);
+    fn generate(&self, task: &LayerTask<'_>, warnings: &mut Vec<String>) -> RvvKernel {
+        let size_form = LazyCell::new(|| SizeForm::choose(task));
+        if let Some(kernel) = narrow::generate(task)
+            && kernel.cycles.is_some_and(|cycles| is_narrow_fastest(task, cycles, &size_form))
+        {
+            return kernel;
         }
-        if task.cores > 1 || task.numbers.x == Dtype::F64 {
-            return Err(Error::option("--cores and --dtype f64 need a small --batch"));
-        }
-        if let KernelStyle::Speed { max_code } = self.style {
+        if self.style != KernelStyle::Size && task.cores > 1 {
+            warnings.push("--optimize speed cannot be divided among cores, so it got the size form".to_owned());
+        } else if let KernelStyle::Speed { max_code } = self.style {
             match straight::generate(task, max_code) {
-                Ok(kernel) if !task.cpu.counts_misses() || straight::stays_cached(task, &kernel) => return Ok(kernel),
+                Ok(kernel) if !task.cpu.counts_misses() || straight::stays_cached(task, &kernel) => return kernel,
                 Ok(_) => warnings.push(format!(
                     "--optimize speed would be slower on {}, whose caches it would overflow, so it got the size form",
                     task.cpu
@@ -90,7 +96,55 @@ impl RvvOptions {
                 )),
             }
         }
-        Ok(looped::generate(task))
+        match &*size_form {
+            SizeForm::Looped(designs) => looped::generate(task, designs),
+            SizeForm::Chained(design) => chained::generate(task, design),
+        }
+    }
+}
+
+/// A kernel with vectors along n whose loops follow an index. It has been priced, but not yet generated.
+enum SizeForm {
+    Looped(LoopedDesigns),
+    Chained(ChainedDesign),
+}
+
+impl SizeForm {
+    fn choose(task: &LayerTask<'_>) -> Self {
+        let can_chain = ChainedDesign::suits(task);
+        // A panel holds its weights as f32.
+        if can_chain && task.numbers.weights == Dtype::F64 {
+            return Self::Chained(ChainedDesign::for_layer(task));
+        }
+        let looped = LoopedDesigns::new(task);
+        let chained = (can_chain && ChainedDesign::may_beat_panels(task)).then(|| ChainedDesign::for_layer(task));
+        match chained {
+            Some(design) if looped.lose_to(task, design.cycles, design.blob_bytes) => Self::Chained(design),
+            _ => Self::Looped(looped),
+        }
+    }
+
+    fn cycles(&self, task: &LayerTask<'_>) -> f64 {
+        match self {
+            Self::Looped(designs) => designs.cycles(task),
+            Self::Chained(design) => design.cycles,
+        }
+    }
+}
+
+/// Whether a narrow kernel of so many cycles is the fastest. At n = 1 it always is, and nothing else is priced.
+fn is_narrow_fastest(
+    task: &LayerTask<'_>,
+    cycles: f64,
+    size_form: &LazyCell<SizeForm, impl FnOnce() -> SizeForm>,
+) -> bool {
+    if task.usual_n() == 1 {
+        return true;
+    }
+    match &**size_form {
+        // A narrow kernel's cycles have its misses only where those of every core are known.
+        SizeForm::Chained(design) if !task.cpu.counts_misses() => cycles < design.hit_cycles,
+        size_form => cycles < size_form.cycles(task),
     }
 }
 
@@ -118,7 +172,7 @@ impl Generator for RvvOptions {
         }
         let pattern = job.pattern_that_holds();
         let mut warnings = Vec::new();
-        let mut plan = self.common.plan(job, pattern, "", |task| self.generate(task, &mut warnings))?;
+        let mut plan = self.common.plan(job, pattern, "", |task| Ok(self.generate(task, &mut warnings)))?;
         plan.encoded.warnings = warnings;
         Ok(plan)
     }
@@ -128,16 +182,18 @@ impl Generator for RvvOptions {
         write_folder_files(layers, Some(MARCH), self.common.signature.fuse, &[], files)
     }
 
-    /// Estimates for f32 weights and the layout `kn`, on the mean of the cores. Only a sample of panels is planned.
+    /// Estimates for f32 or f64 weights and the layout `kn`, on the mean of the cores. Only a sample of panels is planned.
     fn estimate(&self, job: &LayerJob<'_>, n: usize) -> Result<Vec<Estimate>> {
         check_room(job)?;
         let batch = n.max(1);
+        let order = job.row_order();
+        let real = if job.dtype == Dtype::F64 { Dtype::F64 } else { Dtype::F32 };
         let task = LayerTask {
             name: "",
             matrix: &job.layer.logical(),
-            order: None,
+            order: order.as_deref(),
             offsets: None,
-            numbers: NumberTypes::new(Dtype::F32, Dtype::F32, self.common.cpu),
+            numbers: NumberTypes::new(real, real, self.common.cpu),
             layout: Layout::Kn,
             cpu: self.common.cpu,
             batch: Some(batch),
@@ -145,7 +201,9 @@ impl Generator for RvvOptions {
             cores: 1,
             is_tiled: false,
         };
-        let cycles = narrow::estimate(&task).unwrap_or_else(|| looped::estimate(&task));
+        let size_form = LazyCell::new(|| SizeForm::choose(&task));
+        let narrow_cycles = narrow::estimate(&task).filter(|&cycles| is_narrow_fastest(&task, cycles, &size_form));
+        let cycles = narrow_cycles.unwrap_or_else(|| size_form.cycles(&task));
         Ok(vec![Estimate::new(format!("--batch {batch}"), task.call_cycles(cycles))])
     }
 }

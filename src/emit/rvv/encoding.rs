@@ -20,6 +20,8 @@ pub(super) struct KernelEncoding {
 pub(super) enum BlobEncoding {
     #[serde(rename = "rvv-panels")]
     Panels(PanelsLayout),
+    #[serde(rename = "rvv-chains")]
+    Chains(ChainsLayout),
     #[serde(rename = "rvv-straight")]
     Straight(StraightLayout),
     #[serde(rename = "rvv-groups")]
@@ -41,6 +43,18 @@ pub(super) struct PanelsLayout {
     pub lmul: usize,
     /// For each loop, its two subsets of a panel's rows, as bit masks.
     pub loops: Vec<[u8; 2]>,
+}
+
+/// The blobs of the chained form.
+#[derive(Serialize, Deserialize)]
+pub(super) struct ChainsLayout {
+    /// The columns of W are cut into blocks this wide.
+    #[serde(deserialize_with = "length")]
+    pub block_cols: usize,
+    /// In a paired segment, how many of the rows that follow a run share its steps.
+    #[serde(deserialize_with = "length")]
+    pub partners: usize,
+    pub lmul: usize,
 }
 
 /// The blob of the straight form, which has only the weights. Their positions are in the code.

@@ -3,12 +3,12 @@
 //! A form of kernel writes only the work for one strip. It finds x at [`StripFrame::strip`], either where the caller
 //! has it or *staged* in the workspace. A layer with many columns may take them in *blocks*, so that x stays in cache.
 
-use super::entry::{RvvEntryPoints, finish_sums};
+use super::entry::{PART, RvvEntryPoints, finish_sums, take_share_of_workspace};
 use super::{LayerTask, RvvEpilogue, WORD, WORKSPACE_ALIGNMENT};
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
+use crate::emit::riscv::{Address, Function, Inst, load_unsigned};
 use crate::emit::{EXTRA, N_LEFT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
 
@@ -23,6 +23,8 @@ pub(super) const ROW_REGISTERS: [X; 7] = [S[6], S[7], S[8], S[9], S[10], S[11], 
 pub(super) const SPARE: X = T[5];
 /// Holds a row's bias while it is added.
 const BIAS: F = F(4);
+/// With several cores, this keeps the bits of [`PART`], for which no integer register is left.
+pub(super) const KEPT_PART: F = F(5);
 
 /// Where the multiply-adds find a strip of x.
 #[derive(Clone, Copy)]
@@ -53,15 +55,25 @@ impl<'a> StripFrame<'a> {
     }
 
     /// Whether x goes through the workspace: to be transposed, widened, or packed so that it stays in cache.
-    fn stages_x(&self) -> bool {
+    pub fn stages_x(&self) -> bool {
         let needs_copy = self.task.layout == Layout::Nk || self.task.numbers.is_integer() || self.is_blocked();
         needs_copy && self.task.matrix.nnz() > 0
     }
 
     /// Whether partial sums wait in the workspace, after x, and not in y. They do under `nk`, where y's rows are
     /// strided.
-    fn stages_sums(&self) -> bool {
+    pub fn stages_sums(&self) -> bool {
         self.is_blocked() && self.task.layout == Layout::Nk
+    }
+
+    /// The first column of the last block.
+    pub fn last_block(&self) -> usize {
+        (self.task.matrix.cols - 1) / self.block_cols * self.block_cols
+    }
+
+    /// Whether the last of several blocks does more with its sums than the others do.
+    pub fn last_block_differs(&self) -> bool {
+        self.is_blocked() && (self.task.epilogue != RvvEpilogue::None || self.stages_sums())
     }
 
     /// The most of n that is in the workspace at once. It makes the workspace's size the same at any VLEN.
@@ -88,13 +100,25 @@ impl<'a> StripFrame<'a> {
             return 0;
         }
         let x_bytes = self.task.numbers.operand_bytes() * self.staged_rows();
-        let sum_bytes = if self.stages_sums() { WORD * self.task.matrix.rows } else { 0 };
+        let sum_bytes = if self.stages_sums() { self.task.numbers.sum_bytes() * self.task.matrix.rows } else { 0 };
         x_bytes + sum_bytes
+    }
+
+    /// The most bytes of workspace that one core needs, at any n.
+    fn workspace_share(&self) -> usize {
+        (self.workspace_per_lane() * self.widest_strip()).next_multiple_of(WORKSPACE_ALIGNMENT)
     }
 
     /// The most bytes of workspace that the kernel needs, at any n.
     pub fn workspace_max(&self) -> usize {
-        (self.workspace_per_lane() * self.widest_strip()).next_multiple_of(WORKSPACE_ALIGNMENT)
+        self.task.cores * self.workspace_share()
+    }
+
+    /// The line about the blocks for the head comment of the `.S` file, if there are several.
+    pub fn block_note(&self) -> Option<String> {
+        let width = self.block_cols;
+        let note = format!("K is taken in blocks of {width}, from column {BLOCK} on, so that x stays in cache.");
+        self.is_blocked().then_some(note)
     }
 
     /// The lines about the frame's registers for the head comment of the `.S` file.
@@ -114,6 +138,10 @@ impl<'a> StripFrame<'a> {
     pub fn functions(&self, each_strip: impl FnOnce(&mut Function)) -> Vec<Function> {
         let mut entries = RvvEntryPoints::new(self.task);
         if self.task.matrix.rows > 0 {
+            if self.task.cores > 1 {
+                take_share_of_workspace(self.task, self.workspace_share(), &mut entries.body);
+                entries.body.push(FmvWX(KEPT_PART, PART));
+            }
             self.open_strip(&mut entries.body);
             each_strip(&mut entries.body);
             self.close_strip(&mut entries.body);
@@ -124,8 +152,9 @@ impl<'a> StripFrame<'a> {
     /// `spc_NAME_workspace`, which takes n and returns the bytes that a call needs.
     fn workspace_function(&self) -> Function {
         let mut f = Function::new(format!("spc_{}_workspace", self.task.name));
-        if !self.stages_x() {
-            f.push(Li(A[0], 0));
+        // The cores' shares lie at fixed places, whatever n is.
+        if !self.stages_x() || self.task.cores > 1 {
+            f.push(Li(A[0], self.workspace_max() as i64));
             return f;
         }
         let alignment = WORKSPACE_ALIGNMENT as i64;
@@ -139,10 +168,10 @@ impl<'a> StripFrame<'a> {
     /// Turns the strides into bytes, and starts the loop over strips by setting the vector length.
     fn open_strip(&self, f: &mut Function) {
         let numbers = self.task.numbers;
-        f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, WORD.ilog2())]);
+        f.extend([Branch(Equal, N_LEFT, ZERO, "done".into()), Slli(Y_STRIDE, Y_STRIDE, numbers.sum_bytes().ilog2())]);
         // Integer inputs are bytes already.
         if !numbers.is_integer() {
-            f.push(Slli(X_STRIDE, X_STRIDE, WORD.ilog2()));
+            f.push(Slli(X_STRIDE, X_STRIDE, numbers.x.size().ilog2()));
         }
         f.label("strip");
         let wanted_lanes = if self.stages_x() {
@@ -175,7 +204,7 @@ impl<'a> StripFrame<'a> {
         f.comment("The next strip.");
         f.extend([self.strip_lanes(lanes), Sub(N_LEFT, N_LEFT, lanes)]);
         f.extend(advance(X_POINTER, X_STRIDE, self.task.numbers.x.size()));
-        f.extend(advance(Y_POINTER, Y_STRIDE, WORD));
+        f.extend(advance(Y_POINTER, Y_STRIDE, self.task.numbers.sum_bytes()));
         f.push(Branch(NotEqual, N_LEFT, ZERO, "strip".into()));
         f.label("done");
     }
@@ -232,7 +261,7 @@ impl<'a> StripFrame<'a> {
         if sums.is_empty() {
             return;
         }
-        let sum_type = VectorType::new(32, self.lmul);
+        let sum_type = self.task.numbers.sum_type(self.lmul);
         f.extend(self.task.numbers.switch_to_sums(sum_type));
         f.extend(sums.iter().map(|&sum| Vzero(sum)));
         f.extend(self.task.numbers.switch_to_operands(sum_type));
@@ -246,38 +275,66 @@ impl<'a> StripFrame<'a> {
         }
     }
 
-    /// Turns the row numbers into addresses in y, and runs `access` on each sum with its address.
-    fn access_y(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
-        let to_bytes = |row: X| match self.task.layout {
-            Layout::Kn => Mul(row, row, Y_STRIDE),
-            Layout::Nk => Slli(row, row, WORD.ilog2()),
+    /// Puts in `address` where the row of y starts whose number is in `row`.
+    pub fn point_in_y(&self, address: X, row: X) -> [Inst; 2] {
+        let to_bytes = match self.task.layout {
+            Layout::Kn => Mul(address, row, Y_STRIDE),
+            Layout::Nk => Slli(address, row, self.task.numbers.sum_bytes().ilog2()),
         };
-        for_each_row(sums, |_, row| to_bytes(row), f);
-        for_each_row(sums, |_, row| Add(row, row, Y_POINTER), f);
-        for_each_row(sums, access, f);
+        [to_bytes, Add(address, address, Y_POINTER)]
     }
 
-    /// Turns the row numbers into the addresses where partial sums wait, and runs `access` on each sum with its
-    /// address. A partial sum's elements are always contiguous.
-    fn access_partial_sums(&self, sums: &[V], access: impl Fn(V, X) -> Inst, f: &mut Function) {
+    /// Puts in `address` where a row's partial sum waits. Its elements are always contiguous.
+    pub fn point_at_partial_sum(&self, address: X, row: X) -> Vec<Inst> {
+        self.partial_sums_start().into_iter().chain(self.partial_sum_address(address, row)).collect()
+    }
+
+    /// Puts in [`SPARE`] how many rows of x come before the partial sums, if those are in the workspace.
+    fn partial_sums_start(&self) -> Option<Inst> {
+        self.stages_sums().then(|| Li(SPARE, self.staged_rows() as i64))
+    }
+
+    /// What follows [`Self::partial_sums_start`] for each row.
+    fn partial_sum_address(&self, address: X, row: X) -> Vec<Inst> {
         if !self.stages_sums() {
-            self.access_y(sums, access, f);
-            return;
+            return self.point_in_y(address, row).to_vec();
         }
-        f.push(Li(SPARE, self.staged_rows() as i64));
         // A sum is twice as wide as an integer kernel's x.
-        if self.task.numbers.is_integer() {
-            for_each_row(sums, |_, row| Slli(row, row, 1), f);
-        }
-        for_each_row(sums, |_, row| Add(row, row, SPARE), f);
-        for_each_row(sums, |_, row| Mul(row, row, STRIP_BYTES), f);
-        for_each_row(sums, |_, row| Add(row, row, WORKSPACE), f);
-        for_each_row(sums, access, f);
+        let mut insts = if self.task.numbers.is_integer() {
+            vec![Slli(address, row, 1), Add(address, address, SPARE)]
+        } else {
+            vec![Add(address, row, SPARE)]
+        };
+        insts.extend([Mul(address, address, STRIP_BYTES), Add(address, address, WORKSPACE)]);
+        insts
+    }
+
+    /// Turns the row numbers into the addresses where partial sums wait, and loads or stores each sum there.
+    fn access_partial_sums(&self, sums: &[V], access: fn(usize, V, X) -> Inst, f: &mut Function) {
+        let bits = self.task.numbers.sum_bits();
+        f.extend(self.partial_sums_start());
+        for_each_row(sums, |sum, row| [self.partial_sum_address(row, row), vec![access(bits, sum, row)]].concat(), f);
     }
 
     /// Loads what earlier blocks left of the rows that [`ROW_REGISTERS`] number.
     pub fn reload(&self, sums: &[V], f: &mut Function) {
-        self.access_partial_sums(sums, |sum, address| Vle(32, sum, address), f);
+        self.access_partial_sums(sums, Vle, f);
+    }
+
+    fn store_in_y(&self, sum: V, address: X) -> Inst {
+        let bits = self.task.numbers.sum_bits();
+        match self.task.layout {
+            Layout::Kn => Vse(bits, sum, address),
+            Layout::Nk => Vsse(bits, sum, address, Y_STRIDE),
+        }
+    }
+
+    /// Applies the epilogue to one sum, and stores it in y. `load_number` puts the row's number in [`SPARE`].
+    pub fn finish_row(&self, sum: V, load_number: Inst, address: X, f: &mut Function) {
+        if self.task.epilogue != RvvEpilogue::None {
+            finish_sums(self.task, &[sum], [load_number].into_iter().chain(add_bias(sum, SPARE)), SPARE, f);
+        }
+        f.push(self.store_in_y(sum, address));
     }
 
     /// Stores `sums` as the rows that [`ROW_REGISTERS`] number. After the last block, it applies the epilogue first.
@@ -286,11 +343,10 @@ impl<'a> StripFrame<'a> {
     /// stored last, so it overwrites what the unused sums stored there.
     pub fn store(&self, sums: &[V], f: &mut Function) {
         let has_epilogue = self.task.epilogue != RvvEpilogue::None;
-        let last_block_differs = self.is_blocked() && (has_epilogue || self.stages_sums());
+        let last_block_differs = self.last_block_differs();
         if last_block_differs {
-            let last_block = (self.task.matrix.cols - 1) / self.block_cols * self.block_cols;
-            f.extend([Li(SPARE, last_block as i64), Branch(Equal, BLOCK, SPARE, "last_block".into())]);
-            self.access_partial_sums(sums, |sum, address| Vse(32, sum, address), f);
+            f.extend([Li(SPARE, self.last_block() as i64), Branch(Equal, BLOCK, SPARE, "last_block".into())]);
+            self.access_partial_sums(sums, Vse, f);
             f.push(Jump("stored".into()));
             f.label("last_block");
         }
@@ -298,20 +354,21 @@ impl<'a> StripFrame<'a> {
             let add_biases = sums.iter().zip(ROW_REGISTERS).flat_map(|(&sum, row)| add_bias(sum, row));
             finish_sums(self.task, sums, add_biases, SPARE, f);
         }
-        let store = |sum: V, address: X| match self.task.layout {
-            Layout::Kn => Vse(32, sum, address),
-            Layout::Nk => Vsse(32, sum, address, Y_STRIDE),
-        };
-        self.access_y(sums, store, f);
+        for_each_row(sums, |sum, row| [&self.point_in_y(row, row)[..], &[self.store_in_y(sum, row)]].concat(), f);
         if last_block_differs {
             f.label("stored");
         }
     }
 }
 
-/// Writes one instruction for each sum and its register in [`ROW_REGISTERS`], from the last to the first.
-fn for_each_row(sums: &[V], inst: impl Fn(V, X) -> Inst, f: &mut Function) {
-    f.extend(sums.iter().zip(ROW_REGISTERS).rev().map(|(&sum, row)| inst(sum, row)));
+/// Writes the instructions for each sum and its register in [`ROW_REGISTERS`], from the last to the first.
+///
+/// The rows take turns, one instruction each, so that none waits for the one before it.
+fn for_each_row(sums: &[V], insts: impl Fn(V, X) -> Vec<Inst>, f: &mut Function) {
+    let by_row: Vec<Vec<Inst>> = sums.iter().zip(ROW_REGISTERS).rev().map(|(&sum, row)| insts(sum, row)).collect();
+    for turn in 0..by_row.first().map_or(0, Vec::len) {
+        f.extend(by_row.iter().map(|insts| insts[turn].clone()));
+    }
 }
 
 /// Adds the bias of the row whose number is in `row`.

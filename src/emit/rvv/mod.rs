@@ -8,13 +8,16 @@
 //! | Form of kernel | When it is chosen |
 //! |---|---|
 //! | [`looped`] | By default |
+//! | [`chained`] | When the matrix is so sparse that a panel's rows would share few columns, and for f64 |
 //! | [`straight`] | For speed, while the code fits its cap |
 //! | [`narrow`] | When n is too small to fill a vector |
 //! | [`paper`] | On request, for comparison |
 //!
-//! A whole model has the first three forms too. It shares their inner loops, which are in [`looped`], [`unrolled`] and
-//! [`slots`]. The code around them differs, since a layer's kernel learns n and its strides only when it is called.
+//! A whole model has the first four forms too. It shares their inner loops, which are in [`looped`], [`chained`],
+//! [`unrolled`] and [`slots`]. The code around them differs, since a layer's kernel learns n and its strides only when
+//! it is called.
 
+mod chained;
 mod config;
 mod encoding;
 mod entry;
@@ -63,9 +66,6 @@ const WORKSPACE_ALIGNMENT: usize = 64;
 const MODELLED_N: usize = 128;
 /// The VLEN at which kernels are simulated if they were tuned for no one core.
 const USUAL_VLEN: usize = 256;
-/// At a small n, how many times as fast a kernel must be to replace one with smaller weights. Storing a pruned layer
-/// dense can double its flash, and the cost model is too rough to promise a smaller gain.
-const LEAST_GAIN: f64 = 1.15;
 
 /// The VLEN of the core that a build folder's code was tuned for.
 fn tuned_vlen(folder: &Folder) -> usize {

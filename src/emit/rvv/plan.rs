@@ -18,7 +18,7 @@ use crate::pack::{LayerJob, offsets};
 
 /// Bounds on the memory that planning takes, for each row and each non-zero of a layer.
 const BYTES_PER_ROW: u128 = 32;
-const BYTES_PER_NONZERO: u128 = 24;
+const BYTES_PER_NONZERO: u128 = 48;
 
 /// The options that do not choose the form.
 pub(super) struct CommonOptions {

@@ -19,6 +19,8 @@ impl PanelShape {
     /// The cores' models assume that every load hits. Charging this share of its time on top stands for
     /// the misses, and makes sharing win where the model alone sees a tie with a plain row loop.
     pub const MISS_ALLOWANCE: f64 = 0.1;
+    /// The share that is charged instead when the row of x is not in the cache, and the cost of that is not known.
+    pub const SPILL_ALLOWANCE: f64 = 0.75;
 
     /// What a multiply-add and the load of its weight take to issue, however short the vector.
     const ISSUE_CYCLES: f64 = 2.7;

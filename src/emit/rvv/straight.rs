@@ -40,7 +40,7 @@ struct PanelEntry {
     column: u32,
     /// Which of the panel's rows it is in.
     place: usize,
-    weight: f32,
+    weight: f64,
 }
 
 /// A panel that may have more rows than the subsets of a [`panels::Panel`] have bits.
@@ -113,7 +113,7 @@ pub(super) fn generate(task: &LayerTask<'_>, cap: u64) -> Result<RvvKernel, Code
     Ok(RvvKernel {
         options: "--target rvv --optimize speed".to_owned(),
         notes: notes(&frame, shape),
-        arrays: vec![KernelArray::overread(Array::values(task.numbers.weights, values), READ_AHEAD)],
+        arrays: vec![KernelArray::overread(Array::exact_values(task.numbers.weights, values), READ_AHEAD)],
         workspace_max: frame.workspace_max(),
         functions,
         lmul: shape.lmul,
@@ -182,7 +182,7 @@ fn cut_into_panels(task: &LayerTask<'_>, height: usize) -> Vec<TallPanel> {
         let mut entries = Vec::new();
         for (place, &row) in rows.iter().enumerate() {
             for (column, weight) in matrix.row(row).entries() {
-                entries.push(PanelEntry { column: column as u32, place, weight: weight as f32 });
+                entries.push(PanelEntry { column: column as u32, place, weight });
             }
         }
         // Every other panel runs backwards, and so starts on the rows of x that are still in cache.

@@ -57,10 +57,14 @@ impl LayerTask<'_> {
         }
     }
 
+    /// The n that the kernel is tuned for.
+    pub fn usual_n(&self) -> usize {
+        self.batch.unwrap_or(MODELLED_N)
+    }
+
     /// Turns what [`Self::cycles`] counts into the cycles of one call with the usual n, on the mean of the cores.
     pub fn call_cycles(&self, cycles: f64) -> u64 {
-        let n = self.batch.unwrap_or(MODELLED_N);
-        (cycles * n as f64 / self.cpu.cores().len() as f64).round() as u64
+        (cycles * self.usual_n() as f64 / self.cpu.cores().len() as f64).round() as u64
     }
 
     /// The lanes of a register group on the core that has the most.

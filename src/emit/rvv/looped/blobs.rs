@@ -1,13 +1,15 @@
 //! The arrays that a looped kernel reads, each in exactly the order of use.
 
+use std::ops::Range;
+
 use super::cost::LoopedDesign;
 use super::cover::{ColumnMove, LoopSet};
 use super::{Loop, members};
 use crate::emit::layer::panels;
 use crate::emit::layer::panels::{Column, Panel, TALLEST};
 use crate::emit::narrowest;
-use crate::emit::rvv::LayerTask;
 use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::{Array, LayerTask};
 use crate::matrix::Dtype;
 use crate::parallel;
 
@@ -27,6 +29,40 @@ pub(in crate::emit::rvv) struct PanelBlobs {
     pub runs: Vec<u32>,
     /// The rows of each panel. The last panel repeats its first row in the places that it does not fill.
     pub rows: Vec<u32>,
+    /// Where each core's part of each block starts, block after block, and then where the last ends.
+    part_starts: Vec<PartStart>,
+}
+
+/// How many weights, columns and panels come before one core's part of a block.
+#[derive(Clone, Copy, Default)]
+struct PartStart {
+    values: usize,
+    index: usize,
+    panels: usize,
+}
+
+/// One core's part of a block as the kernel reads it: offsets in bytes, in the arrays of the same names.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub(super) struct PartRecord {
+    pub values: u32,
+    pub index: u32,
+    pub runs: u32,
+    pub rows: u32,
+    pub rows_end: u32,
+}
+
+/// For each core, the bands of its rows. Every part but the last fills whole panels.
+fn bands_of_parts(task: &LayerTask<'_>, height: usize) -> Vec<Vec<Range<usize>>> {
+    let rows = task.matrix.rows;
+    let panel_work = |first: usize| (first..first + height).map(|row| task.matrix.row(row).columns.len() + 1).sum();
+    let work: Vec<usize> = (0..rows).step_by(height).map(panel_work).collect();
+    let bands_of = |panels: Range<usize>| {
+        let first = rows.min(panels.start * height);
+        let bands = panels::bands(rows.min(panels.end * height) - first, height);
+        bands.into_iter().map(|band| first + band.start..first + band.end).collect()
+    };
+    task.parts(&work).into_iter().map(bands_of).collect()
 }
 
 /// The arrays of one band of rows in one block. `runs` has an entry for every loop of the set, used or not.
@@ -43,7 +79,8 @@ impl PanelBlobs {
     pub(super) fn encode(task: &LayerTask<'_>, design: &LoopedDesign, index_type: Dtype) -> Self {
         let LoopedDesign { shape, block_cols, ref loop_set, .. } = *design;
         let matrix = task.matrix;
-        let bands = panels::bands(matrix.rows, shape.height);
+        let bands_of_parts = bands_of_parts(task, shape.height);
+        let bands = bands_of_parts.concat();
         let blocks = matrix.cols.div_ceil(block_cols).max(1);
         let encode_band = |number: usize| {
             let first_column = number / bands.len() * block_cols;
@@ -54,13 +91,25 @@ impl PanelBlobs {
             }
             arrays
         };
-        let parts: Vec<BandArrays> = parallel::map(0..blocks * bands.len(), encode_band);
+        let encoded: Vec<BandArrays> = parallel::map(0..blocks * bands.len(), encode_band);
+
+        let mut end = PartStart::default();
+        let mut part_starts = vec![end];
+        let mut later_bands = encoded.iter();
+        for part in bands_of_parts.iter().cycle().take(blocks * task.cores) {
+            for band in later_bands.by_ref().take(part.len()) {
+                end.values += band.values.len();
+                end.index += band.index.len();
+                end.panels += band.rows.len() / shape.height;
+            }
+            part_starts.push(end);
+        }
 
         let all_loops = &loop_set.loops;
-        let panel_runs = || parts.iter().flat_map(|part| part.runs.chunks(all_loops.len()));
+        let panel_runs = || encoded.iter().flat_map(|band| band.runs.chunks(all_loops.len()));
         let used: Vec<usize> = (0..all_loops.len()).filter(|&index| panel_runs().any(|runs| runs[index] > 0)).collect();
-        let values: Vec<&[f32]> = parts.iter().map(|part| &part.values[..]).collect();
-        let index: Vec<&[u32]> = parts.iter().map(|part| &part.index[..]).collect();
+        let values: Vec<&[f32]> = encoded.iter().map(|band| &band.values[..]).collect();
+        let index: Vec<&[u32]> = encoded.iter().map(|band| &band.index[..]).collect();
         Self {
             shape,
             block_cols,
@@ -69,8 +118,31 @@ impl PanelBlobs {
             index: index.concat(),
             index_type,
             runs: panel_runs().flat_map(|runs| used.iter().map(|&index| runs[index])).collect(),
-            rows: parts.iter().flat_map(|part| &part.rows).copied().collect(),
+            rows: encoded.iter().flat_map(|band| &band.rows).copied().collect(),
+            part_starts,
         }
+    }
+
+    /// The array `parts`. It has a record for each block of each core's part, and then of the whole layer.
+    pub(super) fn part_records(&self, task: &LayerTask<'_>, run_type: Dtype, row_type: Dtype) -> Array {
+        let cores = task.cores;
+        let blocks = self.part_starts.len() / cores;
+        let row_offset = |start: PartStart| (start.panels * self.shape.height * row_type.size()) as u32;
+        let mut records = Vec::new();
+        for parts in (0..cores).map(|part| [part, part + 1]).chain([[0, cores]]) {
+            for block in 0..blocks {
+                let [start, end] = parts.map(|part| self.part_starts[block * cores + part]);
+                records.push(PartRecord {
+                    values: (start.values * task.numbers.weights.size()) as u32,
+                    index: (start.index * self.index_type.size()) as u32,
+                    runs: (start.panels * self.loops.len() * run_type.size()) as u32,
+                    rows: row_offset(start),
+                    rows_end: row_offset(end),
+                });
+            }
+        }
+        let shape = vec![cores + 1, blocks, size_of::<PartRecord>() / size_of::<u32>()];
+        Array::counts("parts", Dtype::U32, shape, bytemuck::cast_slice(&records).to_vec())
     }
 
     /// Whether every panel runs the loop, so that the code need not test for it.

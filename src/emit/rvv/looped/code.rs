@@ -2,19 +2,23 @@
 //!
 //! The loops that multiply a panel are written by [`Pipeline`].
 
-use super::blobs::PanelBlobs;
+use std::mem::offset_of;
+
+use super::blobs::{PanelBlobs, PartRecord};
 use super::pipeline::{INDEX, NEXT_COLUMN, NEXT_RUN, Pipeline, RUN_END, RUNS, VALUES};
 use crate::emit::riscv::Condition::{Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{S, T, V, X, ZERO};
+use crate::emit::riscv::registers::{RA, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function};
-use crate::emit::rvv::frame::{BLOCK, ROW_REGISTERS, SPARE, StripFrame};
+use crate::emit::rvv::frame::{BLOCK, KEPT_PART, ROW_REGISTERS, SPARE, StripFrame};
 use crate::matrix::Dtype;
 
 /// The cursor in the array of the panels' rows.
 const ROWS: X = T[3];
 /// Where that cursor will be after the last panel of the block.
 const ROWS_END: X = S[1];
+/// With several cores, the record of the next block in the array `parts`.
+const PART_RECORD: X = RA;
 
 /// Writes the code that reads these blobs.
 pub(super) struct LoopedWriter<'a> {
@@ -38,12 +42,7 @@ impl LoopedWriter<'_> {
             "below run in turn. A loop takes the columns that one subset of the panel's rows uses, and".to_owned(),
             "loads each row of x once for all of them. The code works at any VLEN.".to_owned(),
         ];
-        if self.frame.is_blocked() {
-            notes.push(format!(
-                "K is taken in blocks of {}, from column {BLOCK} on, so that x stays in cache.",
-                self.frame.block_cols
-            ));
-        }
+        notes.extend(self.frame.block_note());
         notes.extend([
             String::new(),
             "Registers:".to_owned(),
@@ -59,18 +58,31 @@ impl LoopedWriter<'_> {
         let frame = self.frame;
         let has_loops = !self.blobs.loops.is_empty();
         let matrix = frame.task.matrix;
-        f.push(Lla(ROWS, "rows".into()));
-        if has_loops {
-            f.extend([Lla(VALUES, "values".into()), Lla(INDEX, "index".into()), Lla(RUNS, "runs".into())]);
-            f.extend(frame.task.numbers.start_fetching(VALUES));
+        let has_parts = frame.task.cores > 1;
+        if has_parts {
+            let blocks = matrix.cols.div_ceil(frame.block_cols).max(1);
+            f.extend([FmvXW(SPARE, KEPT_PART), Lla(PART_RECORD, "parts".into())]);
+            f.multiply_constant(SPARE, SPARE, blocks * size_of::<PartRecord>(), ROWS);
+            f.push(Add(PART_RECORD, PART_RECORD, SPARE));
+        } else {
+            f.push(Lla(ROWS, "rows".into()));
+            if has_loops {
+                f.extend([Lla(VALUES, "values".into()), Lla(INDEX, "index".into()), Lla(RUNS, "runs".into())]);
+                f.extend(frame.task.numbers.start_fetching(VALUES));
+            }
         }
         if frame.is_blocked() {
             f.push(Li(BLOCK, 0));
             f.label("block");
         }
-        frame.stage_x(f);
-        let rows_bytes = matrix.rows.next_multiple_of(self.blobs.shape.height) * self.row_type.size();
-        f.add_constant(ROWS_END, ROWS, rows_bytes as i64, ROWS_END);
+        if has_parts {
+            self.open_part(f);
+            frame.stage_x(f);
+        } else {
+            frame.stage_x(f);
+            let rows_bytes = matrix.rows.next_multiple_of(self.blobs.shape.height) * self.row_type.size();
+            f.add_constant(ROWS_END, ROWS, rows_bytes as i64, ROWS_END);
+        }
         if has_loops {
             self.pipeline().fill(f);
         }
@@ -80,6 +92,26 @@ impl LoopedWriter<'_> {
         if frame.is_blocked() {
             f.add_constant(BLOCK, BLOCK, frame.block_cols as i64, SPARE);
             f.extend([Li(SPARE, matrix.cols as i64), Branch(Below, BLOCK, SPARE, "block".into())]);
+        }
+    }
+
+    /// Sets the cursors to this core's part of the next block. A part with no rows has nothing to do in any block.
+    fn open_part(&self, f: &mut Function) {
+        let cursors = [
+            (VALUES, "values", offset_of!(PartRecord, values)),
+            (INDEX, "index", offset_of!(PartRecord, index)),
+            (RUNS, "runs", offset_of!(PartRecord, runs)),
+            (ROWS, "rows", offset_of!(PartRecord, rows)),
+            (ROWS_END, "rows", offset_of!(PartRecord, rows_end)),
+        ];
+        for (cursor, array, field) in cursors {
+            f.push(Lw(SPARE, Address(field as i64, PART_RECORD)));
+            f.extend([Lla(cursor, array.into()), Add(cursor, cursor, SPARE)]);
+        }
+        f.push(Addi(PART_RECORD, PART_RECORD, size_of::<PartRecord>() as i64));
+        f.push(Branch(Equal, ROWS, ROWS_END, "done".into()));
+        if !self.blobs.loops.is_empty() {
+            f.extend(self.frame.task.numbers.start_fetching(VALUES));
         }
     }
 

@@ -10,8 +10,6 @@ use crate::emit::rvv::shape::PanelShape;
 use crate::emit::rvv::{LayerTask, cache_for_x};
 use crate::matrix::{Dtype, Layout};
 
-/// The share of a load's time that is charged on top when the strip of x does not fit the cache.
-const SPILL_ALLOWANCE: f64 = 0.75;
 /// With fewer rows, a strip of x is read too few times for keeping it in cache to repay the copy.
 const FEWEST_BLOCKED_ROWS: usize = 96;
 /// A run of a loop takes a cycle to set up, and ends with a mispredicted branch.
@@ -35,6 +33,9 @@ pub(super) struct LoopedDesign {
     pub block_cols: usize,
     pub loop_set: LoopSet,
     pub cycles: f64,
+    /// The cycles of the misses that `cycles` leaves out, on the cores where their cost is known. They hardly differ
+    /// between looped designs, but must be counted against a chained one.
+    pub other_misses: f64,
     pub blob_bytes: f64,
     pub code_bytes: f64,
 }
@@ -46,7 +47,7 @@ pub(super) fn index_type(block_cols: usize) -> Dtype {
 
 /// The bytes of one row of a strip of x, on this core.
 fn row_bytes(task: &LayerTask<'_>, core: &Core, lmul: usize) -> usize {
-    core.lanes(lmul) * task.numbers.operand_bytes()
+    task.numbers.lanes(core, lmul) * task.numbers.operand_bytes()
 }
 
 /// How many rows of a strip of x fit the core's cache. There is one for each column of W.
@@ -79,6 +80,7 @@ impl Assessor<'_> {
         let mut cycles = 0.0;
         let mut blob_bytes = 0.0;
         let mut panels = 0.0;
+        let mut loads = 0.0;
         let mut panels_running = vec![0.0; loop_set.loops.len()];
         for SampledPanel { panel, weight } in &self.sample {
             let cover = loop_set.cover(&panel.columns);
@@ -87,6 +89,7 @@ impl Assessor<'_> {
             {
                 let iteration_bytes = value_bytes * loop_weights(slots) as f64 + ITERATION_COLUMNS * index_bytes;
                 blob_bytes += weight * f64::from(iterations) * iteration_bytes;
+                loads += weight * f64::from(iterations) * ITERATION_COLUMNS;
                 if iterations > 0 {
                     *running += weight;
                 }
@@ -113,7 +116,24 @@ impl Assessor<'_> {
         }
         let row_type = Dtype::unsigned_for(task.matrix.rows.saturating_sub(1) as u32);
         blob_bytes += stored_rows * row_type.size() as f64;
-        LoopedDesign { shape, block_cols, loop_set, cycles, blob_bytes, code_bytes }
+        let other_misses = self.cycles(|core| self.other_misses(core, loads, stored_rows, blob_bytes));
+        LoopedDesign { shape, block_cols, loop_set, cycles, other_misses, blob_bytes, code_bytes }
+    }
+
+    /// The misses on y and on the blobs, and those on x that only an allowance was made for.
+    fn other_misses(&self, core: &Core, loads: f64, stored_rows: f64, blob_bytes: f64) -> f64 {
+        let task = self.task;
+        if !core.has_known_misses {
+            return 0.0;
+        }
+        let y_bytes = task.numbers.lanes(core, self.shape.lmul).min(task.usual_n()) * task.numbers.sum_bytes();
+        let spills = !task.is_tiled && self.block_cols > cached_cols(task, core, self.shape.lmul);
+        let on_x = match (task.cpu.counts_misses(), spills) {
+            (false, true) => loads * (self.row_misses(core) - self.iteration_misses(core) / ITERATION_COLUMNS),
+            (false, false) => task.matrix.cols as f64 * self.row_misses(core),
+            (true, _) => 0.0,
+        };
+        on_x + Core::misses(stored_rows * y_bytes as f64 + blob_bytes)
     }
 
     fn cycles(&self, per_strip: impl Fn(&Core) -> f64) -> f64 {
@@ -142,7 +162,7 @@ impl Assessor<'_> {
         if spills && task.cpu.counts_misses() {
             return ITERATION_COLUMNS * self.row_misses(core);
         }
-        let allowance = if spills { SPILL_ALLOWANCE } else { PanelShape::MISS_ALLOWANCE };
+        let allowance = if spills { PanelShape::SPILL_ALLOWANCE } else { PanelShape::MISS_ALLOWANCE };
         ITERATION_COLUMNS * core.load(lmul) * allowance
     }
 

@@ -15,7 +15,7 @@ mod plan;
 
 pub(super) use blobs::PanelBlobs;
 pub(super) use pipeline::{INDEX, Pipeline, RUNS, VALUES};
-pub(super) use plan::{ChosenBlobs, blobs_for_model, estimate};
+pub(super) use plan::{ChosenBlobs, LoopedDesigns, blobs_for_model};
 
 use super::encoding::PanelsLayout;
 use super::frame::StripFrame;
@@ -46,8 +46,8 @@ fn subsets_by_size(height: usize) -> Vec<Subset> {
     subsets
 }
 
-pub(super) fn generate(task: &LayerTask<'_>) -> RvvKernel {
-    let ChosenBlobs { blobs, cycles, .. } = plan::blobs_for_layer(task);
+pub(super) fn generate(task: &LayerTask<'_>, designs: &LoopedDesigns) -> RvvKernel {
+    let ChosenBlobs { blobs, cycles, .. } = designs.blobs(task);
     let PanelShape { lmul, height } = blobs.shape;
     let frame = StripFrame { task, lmul, block_cols: blobs.block_cols };
     let run_type = narrowest(&blobs.runs);
@@ -56,16 +56,18 @@ pub(super) fn generate(task: &LayerTask<'_>) -> RvvKernel {
     let notes = writer.notes();
     let functions = frame.functions(|f| writer.write_strip(f));
 
+    let parts = (task.cores > 1).then(|| blobs.part_records(task, run_type, row_type));
     let PanelBlobs { block_cols, loops, values, index, index_type, runs, rows, .. } = blobs;
     let panels = rows.len() / height;
     let nnz = task.matrix.nnz();
     let stats = fields! { "loads_per_mac": index.len() as f64 / nnz.max(1) as f64, "padding": values.len() - nnz };
-    let arrays = vec![
+    let mut arrays = vec![
         KernelArray::overread(Array::values(task.numbers.weights, values), READ_AHEAD),
         KernelArray::overread(Array::counts("index", index_type, vec![index.len()], index), Pipeline::COLUMNS_AHEAD),
         KernelArray::exact(Array::counts("runs", run_type, vec![panels, loops.len()], runs)),
         KernelArray::exact(Array::counts("rows", row_type, vec![panels, height], rows)),
     ];
+    arrays.extend(parts.map(KernelArray::exact));
     RvvKernel {
         options: "--target rvv --optimize size".to_owned(),
         notes,

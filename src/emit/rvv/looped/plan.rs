@@ -28,6 +28,8 @@ const BYTE_CYCLES: f64 = 0.5;
 /// A sample has about this many non-zeros, in at most this many bands of rows.
 const SAMPLED_NONZEROS: usize = 30_000;
 const MOST_SAMPLED_BANDS: usize = 32;
+/// Some columns may be far fuller than others, so a layer's sample has up to this many blocks.
+const MOST_SAMPLED_BLOCKS: usize = 8;
 
 /// Which two subsets share a loop.
 #[derive(Clone, Copy)]
@@ -86,27 +88,43 @@ impl ChosenBlobs {
     }
 }
 
-/// Chooses the fastest design that keeps within the size budget, or the smallest if none does.
-pub(super) fn blobs_for_layer(task: &LayerTask<'_>) -> ChosenBlobs {
-    let designs = layer_designs(task);
-    let budget = size_budget(task);
-    let encode = |design: &LoopedDesign| ChosenBlobs::encode(task, design, index_type(design.block_cols));
-    for design in designs.iter().filter(|design| design.blob_bytes <= budget) {
-        // The estimate came from a sample, so the real blobs may still be too large.
-        let chosen = encode(design);
-        if chosen.blobs.bytes(task) as f64 <= budget {
-            return chosen;
-        }
-    }
-    encode(smallest(&designs))
-}
+/// Every design for a layer's kernel, the fastest first.
+pub(in crate::emit::rvv) struct LoopedDesigns(Vec<LoopedDesign>);
 
-/// The cycles of the design that [`blobs_for_layer`] tries first.
-pub(in crate::emit::rvv) fn estimate(task: &LayerTask<'_>) -> f64 {
-    let designs = layer_designs(task);
-    let budget = size_budget(task);
-    let fastest_within_budget = designs.iter().find(|design| design.blob_bytes <= budget);
-    fastest_within_budget.unwrap_or_else(|| smallest(&designs)).cycles
+impl LoopedDesigns {
+    pub fn new(task: &LayerTask<'_>) -> Self {
+        Self(layer_designs(task))
+    }
+
+    /// Chooses the fastest design that keeps within the size budget, or the smallest if none does.
+    pub(super) fn blobs(&self, task: &LayerTask<'_>) -> ChosenBlobs {
+        let budget = size_budget(task);
+        let encode = |design: &LoopedDesign| ChosenBlobs::encode(task, design, index_type(design.block_cols));
+        for design in self.0.iter().filter(|design| design.blob_bytes <= budget) {
+            // The estimate came from a sample, so the real blobs may still be too large.
+            let chosen = encode(design);
+            if chosen.blobs.bytes(task) as f64 <= budget {
+                return chosen;
+            }
+        }
+        encode(smallest(&self.0))
+    }
+
+    /// The design that [`Self::blobs`] tries first.
+    fn likeliest(&self, task: &LayerTask<'_>) -> &LoopedDesign {
+        let budget = size_budget(task);
+        self.0.iter().find(|design| design.blob_bytes <= budget).unwrap_or_else(|| smallest(&self.0))
+    }
+
+    pub fn cycles(&self, task: &LayerTask<'_>) -> f64 {
+        self.likeliest(task).cycles
+    }
+
+    /// Whether a kernel of another form should be preferred, given its bytes and its cycles with all their misses.
+    pub fn lose_to(&self, task: &LayerTask<'_>, cycles: f64, blob_bytes: f64) -> bool {
+        let design = self.likeliest(task);
+        cycles < design.cycles + design.other_misses && blob_bytes <= size_budget(task).max(design.blob_bytes)
+    }
 }
 
 /// Chooses a design for a model's product, whose blocks and LMUL are settled. Its index holds no column numbers,
@@ -132,7 +150,6 @@ pub(in crate::emit::rvv) fn blobs_for_model(
     chosen
 }
 
-/// Every design for a layer's kernel, the fastest first.
 fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
     let matrix = task.matrix;
     // Other types take more instructions for a weight, and 127 loops of those would be past 16 KiB.
@@ -157,7 +174,7 @@ fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
 
 /// A design for each pairing, all priced on one sample.
 fn assess_pairings(task: &LayerTask<'_>, shape: PanelShape, block_cols: usize) -> [LoopedDesign; 3] {
-    let assessor = Assessor { task, shape, block_cols, sample: sample(task.matrix, block_cols, shape.height) };
+    let assessor = Assessor { task, shape, block_cols, sample: sample(task, block_cols, shape.height) };
     SubsetPairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height)))
 }
 
@@ -194,23 +211,36 @@ fn even_block(matrix: &Sparse, widest: usize) -> Option<usize> {
     if blocks > 1 && is_full_enough { Some(matrix.cols.div_ceil(blocks)) } else { None }
 }
 
-/// The panels of evenly spaced bands of the middle block. The last band may be short, so it stands only for itself.
-fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<SampledPanel> {
+/// The middle of each of `count` equal parts of `0..length`.
+fn evenly_spaced(count: usize, length: usize) -> impl Iterator<Item = usize> {
+    (0..count).map(move |part| (2 * part + 1) * length / (2 * count))
+}
+
+/// The panels of evenly spaced bands in evenly spaced blocks. The last band may be short, so it stands only for itself.
+fn sample(task: &LayerTask<'_>, block_cols: usize, height: usize) -> Vec<SampledPanel> {
+    let matrix = task.matrix;
     let bands = panels::bands(matrix.rows, height);
     let Some((last_band, full_bands)) = bands.split_last() else { return Vec::new() };
     let blocks = matrix.cols.div_ceil(block_cols).max(1);
-    let first_column = (blocks - 1) / 2 * block_cols;
+    // A model has many products to plan, so the middle block stands for all.
+    let sampled_blocks: Vec<usize> = if task.is_tiled {
+        vec![(blocks - 1) / 2]
+    } else {
+        evenly_spaced(blocks.min(MOST_SAMPLED_BLOCKS), blocks).collect()
+    };
     let mut sample = Vec::new();
     let mut add_band = |band: &Range<usize>, bands_stood_for: f64| {
-        for panel in panels::of_band(matrix, band.clone(), first_column..first_column + block_cols, height) {
-            sample.push(SampledPanel { panel, weight: bands_stood_for * blocks as f64 });
+        let weight = bands_stood_for * blocks as f64 / sampled_blocks.len() as f64;
+        for first_column in sampled_blocks.iter().map(|block| block * block_cols) {
+            for panel in panels::of_band(matrix, band.clone(), first_column..first_column + block_cols, height) {
+                sample.push(SampledPanel { panel, weight });
+            }
         }
     };
     let wanted_bands = SAMPLED_NONZEROS * bands.len() / matrix.nnz().max(1);
     let count = wanted_bands.clamp(1, MOST_SAMPLED_BANDS).min(full_bands.len());
-    for part in 0..count {
-        let middle_of_part = (2 * part + 1) * full_bands.len() / (2 * count);
-        add_band(&full_bands[middle_of_part], full_bands.len() as f64 / count as f64);
+    for band in evenly_spaced(count, full_bands.len()) {
+        add_band(&full_bands[band], full_bands.len() as f64 / count as f64);
     }
     add_band(last_band, 1.0);
     sample

@@ -54,9 +54,7 @@ impl<'a> NarrowDesign<'a> {
         if designs.iter().all(|design| least_for_slices < design.cost().rank) {
             designs.extend(SlicedDesign::new(task).map(Self::Sliced));
         }
-        let best = designs.into_iter().min_by(|a, b| a.cost().rank.total_cmp(&b.cost().rank))?;
-        let has_no_rival = task.batch == Some(1) || task.cores > 1 || task.numbers.sum_bits() == 64;
-        (has_no_rival || best.cost().cycles < super::looped::estimate(task)).then_some(best)
+        designs.into_iter().min_by(|a, b| a.cost().rank.total_cmp(&b.cost().rank))
     }
 
     fn cost(&self) -> NarrowCost {

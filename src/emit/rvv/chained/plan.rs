@@ -1,0 +1,261 @@
+//! Picks the LMUL, the blocks of columns and the order of the rows, by pricing each design on a sample.
+//!
+//! A design cuts the layer into *stretches*: some rows of one core's part, within one block. Each becomes a chain
+//! without regard to the others, so they can be made in parallel, and a few can stand for all.
+
+use std::ops::Range;
+
+use super::chain::Chain;
+use super::cost::ChainPricer;
+use crate::emit::narrowest;
+use crate::emit::rvv::frame::StripFrame;
+use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::{LayerTask, RvvEpilogue, cache_for_x};
+use crate::matrix::{Dtype, Layout, Row};
+use crate::parallel;
+
+/// With more of its weights not zero, a layer's rows share so many columns that panels are always the faster.
+const MOST_DENSITY: f64 = 1.0 / 3.0;
+/// A row's end takes about as long as this many non-zeros do.
+const ROW_WORK: usize = 2;
+/// A stretch ends once it has this much work, in non-zeros.
+const STRETCH_WORK: usize = 1 << 17;
+/// A design is priced on this many stretches at most.
+const SAMPLED_STRETCHES: usize = 3;
+/// Each block stores and reloads every sum, so blocks are tried only if a row has this many non-zeros in each.
+const FEWEST_NONZEROS_PER_BLOCK: usize = 2;
+/// The widths of block that are tried, as shares of the columns whose rows of x fit the cache.
+const BLOCK_SHARES: [f64; 2] = [1.0, 2.0 / 3.0];
+/// An LMUL below this is tried only if it holds the usual n. Its steps are no faster, and it takes more strips.
+const LEAST_FULL_LMUL: usize = 4;
+
+/// The bytes between the rows of x, and of y, as far as they can be foreseen. None stands for rows with no gaps.
+#[derive(Clone, Copy)]
+pub(in crate::emit::rvv) struct RowStrides {
+    pub x: Option<usize>,
+    pub y: Option<usize>,
+}
+
+/// The choices that make a chained kernel, and what it is estimated to cost.
+#[derive(Clone, Copy)]
+pub(in crate::emit::rvv) struct ChainedDesign {
+    pub lmul: usize,
+    pub block_cols: usize,
+    /// How many of the rows that follow a run can share its steps.
+    pub partners: usize,
+    /// The type of the index, whose entries stand for the columns of a block.
+    pub index_type: Dtype,
+    /// Whether the rows start from [`LayerTask::order`], and not from their own.
+    pub follows_order: bool,
+    pub strides: RowStrides,
+    /// The cycles, as [`LayerTask::cycles`] counts them.
+    pub cycles: f64,
+    /// What its chains would take if every access hit the cache.
+    pub hit_cycles: f64,
+    pub blob_bytes: f64,
+}
+
+/// Some rows of one part, within one block.
+pub(super) struct Stretch {
+    pub first_column: usize,
+    pub part: usize,
+    /// The places of its rows in the design's order.
+    places: Range<usize>,
+    work: usize,
+}
+
+impl ChainedDesign {
+    /// Whether the layer is sparse enough for chains to be worth pricing against panels.
+    pub fn may_beat_panels(task: &LayerTask<'_>) -> bool {
+        let matrix = task.matrix;
+        matrix.nnz() as f64 <= MOST_DENSITY * matrix.rows as f64 * matrix.cols as f64
+    }
+
+    /// Whether a layer can have this form.
+    pub fn suits(task: &LayerTask<'_>) -> bool {
+        task.matrix.nnz() > 0 && task.offsets.is_none()
+    }
+
+    /// The fastest design for a layer's kernel. It follows a reordering only if that is modelled to be faster.
+    pub fn for_layer(task: &LayerTask<'_>) -> Self {
+        let mut designs = Vec::new();
+        for lmul in candidate_lmuls(task) {
+            for block_cols in block_widths(task, lmul) {
+                let frame = StripFrame { task, lmul, block_cols };
+                // The caller's rows are assumed to have no gaps at the usual n.
+                let stride = task.usual_n() * task.numbers.sum_bytes();
+                let x = (!frame.stages_x()).then_some(stride);
+                let strides = RowStrides { x, y: (task.layout == Layout::Kn).then_some(stride) };
+                for design in Self::unpriced(task, lmul, block_cols, strides) {
+                    designs.push(design);
+                    designs.extend(task.order.map(|_| Self { follows_order: true, ..design }));
+                }
+            }
+        }
+        Self::fastest(task, designs)
+    }
+
+    /// The design for a model's product, whose LMUL and blocks are settled. Its index is to hold `places`.
+    pub fn for_model(task: &LayerTask<'_>, lmul: usize, places: &[u32], strides: RowStrides) -> Self {
+        let index_type = narrowest(places);
+        let designs = Self::unpriced(task, lmul, places.len(), strides).into_iter();
+        Self::fastest(
+            task,
+            designs.map(|design| Self { index_type, follows_order: task.order.is_some(), ..design }).collect(),
+        )
+    }
+
+    /// A design for each number of partners that there is room for.
+    fn unpriced(task: &LayerTask<'_>, lmul: usize, block_cols: usize, strides: RowStrides) -> Vec<Self> {
+        let index_type = Dtype::unsigned_for(block_cols as u32 - 1);
+        let design = Self {
+            lmul,
+            block_cols,
+            partners: 1,
+            index_type,
+            follows_order: false,
+            strides,
+            cycles: 0.0,
+            hit_cycles: 0.0,
+            blob_bytes: 0.0,
+        };
+        // Each partner adds a copy of the loops. Those that widen 16-bit floats are long, and would pass 16 KiB.
+        let most_partners = if matches!(task.numbers.weights, Dtype::F16 | Dtype::Bf16) { 2 } else { 4 };
+        let x_buffers = 2;
+        let fit = PanelShape { lmul, height: 1 + most_partners }.fits(x_buffers);
+        [design].into_iter().chain(fit.then_some(Self { partners: most_partners, ..design })).collect()
+    }
+
+    fn fastest(task: &LayerTask<'_>, designs: Vec<Self>) -> Self {
+        let priced = parallel::map(designs, |design| design.priced(task));
+        priced.into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles)).expect("there is always a design")
+    }
+
+    pub(super) fn is_blocked(&self, task: &LayerTask<'_>) -> bool {
+        self.block_cols < task.matrix.cols
+    }
+
+    fn row_at(&self, task: &LayerTask<'_>, place: usize) -> usize {
+        task.order.filter(|_| self.follows_order).map_or(place, |order| order[place] as usize)
+    }
+
+    /// A row's entries in a block, unless the block can leave the row out.
+    ///
+    /// The first block starts every sum, and the last may have to finish them all.
+    fn visited<'a>(&self, task: &LayerTask<'a>, row: usize, first_column: usize) -> Option<Row<'a>> {
+        let end = first_column + self.block_cols;
+        let entries = task.matrix.row(row).within(first_column, end);
+        let must_finish = task.epilogue != RvvEpilogue::None || task.layout == Layout::Nk;
+        let takes_every_row = first_column == 0 || (must_finish && end >= task.matrix.cols);
+        (takes_every_row || !entries.columns.is_empty()).then_some(entries)
+    }
+
+    /// The stretches, block after block and part after part.
+    pub(super) fn stretches(&self, task: &LayerTask<'_>) -> Vec<Stretch> {
+        let matrix = task.matrix;
+        let blocks = matrix.cols.div_ceil(self.block_cols);
+        let row_work = |place: usize| matrix.row(self.row_at(task, place)).columns.len() + blocks * ROW_WORK;
+        let parts = task.parts(&(0..matrix.rows).map(row_work).collect::<Vec<_>>());
+        let mut stretches = Vec::new();
+        for first_column in (0..matrix.cols).step_by(self.block_cols) {
+            for (part, places) in parts.iter().enumerate() {
+                let mut start = places.start;
+                let mut work = 0;
+                for place in places.clone() {
+                    let entries = self.visited(task, self.row_at(task, place), first_column);
+                    work += entries.map_or(0, |entries| entries.columns.len() + ROW_WORK);
+                    if work >= STRETCH_WORK || (work > 0 && place + 1 == places.end) {
+                        stretches.push(Stretch { first_column, part, places: start..place + 1, work });
+                        start = place + 1;
+                        work = 0;
+                    }
+                }
+            }
+        }
+        stretches
+    }
+
+    pub(super) fn chain(&self, task: &LayerTask<'_>, stretch: &Stretch) -> Chain {
+        let mut ids = Vec::new();
+        let mut rows = Vec::new();
+        for row in stretch.places.clone().map(|place| self.row_at(task, place)) {
+            if let Some(entries) = self.visited(task, row, stretch.first_column) {
+                ids.push(row as u32);
+                rows.push(entries);
+            }
+        }
+        Chain::new(&ids, &rows, ChainPricer { task, design: self }.goal())
+    }
+
+    /// Estimates the cycles and the bytes from stretches that are evenly spaced in the work.
+    fn priced(self, task: &LayerTask<'_>) -> Self {
+        let pricer = ChainPricer { task, design: &self };
+        let stretches = self.stretches(task);
+        let mut hit_cycles = 0.0;
+        let mut miss_cycles = 0.0;
+        let mut blob_bytes = 0.0;
+        for (stretch, weight) in sample(&stretches) {
+            let chain = self.chain(task, stretch);
+            let visit_bytes = 2 * Dtype::unsigned_for(task.matrix.rows as u32).size();
+            let bytes = chain.values.len() * task.numbers.weights.size()
+                + chain.columns.len() * self.index_type.size()
+                + chain.visits.len() * visit_bytes;
+            hit_cycles += weight * pricer.hit_cycles(&chain, stretch.first_column);
+            miss_cycles += weight * pricer.miss_cycles(&chain);
+            blob_bytes += weight * bytes as f64;
+        }
+        Self { cycles: hit_cycles + miss_cycles + pricer.staging_cycles(), hit_cycles, blob_bytes, ..self }
+    }
+}
+
+/// Some of the stretches, each with how many times its own work it stands for.
+fn sample(stretches: &[Stretch]) -> Vec<(&Stretch, f64)> {
+    if stretches.len() <= SAMPLED_STRETCHES {
+        return stretches.iter().map(|stretch| (stretch, 1.0)).collect();
+    }
+    let total: usize = stretches.iter().map(|stretch| stretch.work).sum();
+    let share = total as f64 / SAMPLED_STRETCHES as f64;
+    // How many of the shares have their middles within this much work.
+    let middles = |work: usize| (work as f64 / share).round();
+    let mut done = 0;
+    let mut sample = Vec::new();
+    for stretch in stretches {
+        let shares = middles(done + stretch.work) - middles(done);
+        if shares > 0.0 {
+            sample.push((stretch, shares * share / stretch.work as f64));
+        }
+        done += stretch.work;
+    }
+    sample
+}
+
+/// The LMULs up to the least that holds the usual n on every core.
+fn candidate_lmuls(task: &LayerTask<'_>) -> Vec<usize> {
+    let mut lmuls = Vec::new();
+    for lmul in [1, 2, 4, 8] {
+        let holds_n = task.cpu.cores().iter().all(|core| task.numbers.lanes(core, lmul) >= task.usual_n());
+        if holds_n || lmul >= LEAST_FULL_LMUL {
+            lmuls.push(lmul);
+        }
+        if holds_n {
+            break;
+        }
+    }
+    lmuls
+}
+
+/// All the columns, and the widths of equal blocks whose strips of x stay in the cache, if those are full enough.
+fn block_widths(task: &LayerTask<'_>, lmul: usize) -> Vec<usize> {
+    let matrix = task.matrix;
+    let row_bytes = |core| task.numbers.lanes(core, lmul).min(task.usual_n()) * task.numbers.operand_bytes();
+    let cached_cols = task.cpu.cores().iter().map(|core| cache_for_x(core) / row_bytes(core)).min().unwrap_or(1);
+    let mut widths = vec![matrix.cols];
+    for share in BLOCK_SHARES {
+        let blocks = matrix.cols.div_ceil((share * cached_cols as f64) as usize);
+        if matrix.nnz() / matrix.rows >= FEWEST_NONZEROS_PER_BLOCK * blocks {
+            widths.push(matrix.cols.div_ceil(blocks));
+        }
+    }
+    widths.dedup();
+    widths
+}
