@@ -55,7 +55,7 @@ pub use check::sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 pub use emit::riscv::Cpu;
 pub use emit::{KernelKind, KernelOptions, Optimize, Target};
 pub use error::{Error, ErrorKind, Result};
-pub use io::{FileFormat, ReadOptions};
+pub use io::{FileFormat, ReadOptions, TableKind};
 pub use limits::Limits;
 pub use lower::Pass;
 pub use matrix::{Dtype, Layout, Pattern};

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use spc::{FileFormat, Limits, Output, ReadOptions, Report, Selection, Weights};
+use spc::{FileFormat, Limits, Output, ReadOptions, Report, Selection, TableKind, Weights};
 
 use super::parsers::{byte_count, on_disk, one_of};
 use super::{Failure, say};
@@ -109,6 +109,9 @@ pub struct InputArgs {
     /// The weights, or a build folder. With none, or `-`, standard input
     #[arg(value_name = "IN")]
     pub path: Option<PathBuf>,
+    /// What IN is, if it is a bare table of numbers. edges and triplets0 count from 0, edges1 and triplets from 1
+    #[arg(long, value_name = "KIND", value_parser = one_of(TableKind::ALL))]
+    pub from: Option<TableKind>,
     /// Work only on the layers with this NAME, node, tensor or @index
     #[arg(long, value_name = "GLOB", help_heading = "Layers")]
     pub layer: Vec<String>,
@@ -138,6 +141,7 @@ pub struct InputArgs {
 impl InputArgs {
     /// Opens the weights, from their path or from standard input.
     pub fn open(&self, mut options: ReadOptions) -> Result<Weights, Failure> {
+        options.from = self.from;
         options.name = self.name.clone();
         options.prefix = self.prefix.clone();
         options.transposed = self.transposed.clone();
@@ -164,8 +168,8 @@ impl InputArgs {
     /// Fails on the flags that say how to read weights, for when there are none.
     pub fn refuse_reading_options(&self) -> Result<(), Failure> {
         let has_globs = [&self.force, &self.transposed, &self.not_transposed].iter().any(|globs| !globs.is_empty());
-        if has_globs || self.name.is_some() || self.prefix.is_some() {
-            let options = "--name, --prefix, --force, --transposed and --not-transposed";
+        if has_globs || self.from.is_some() || self.name.is_some() || self.prefix.is_some() {
+            let options = "--from, --name, --prefix, --force, --transposed and --not-transposed";
             return Err(Failure::Message(format!("{options} say how to read IN; name the weights after DIR")));
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use clap::Args;
-use spc::{ModelRunOptions, Pass, RunOptions};
+use spc::{ModelRunOptions, Pass, RunOptions, TableKind};
 
 use super::Failure;
 use super::invocation::Invocation;
@@ -22,6 +22,9 @@ pub struct RunArgs {
     /// or n rows of K if the layout is nk, or one vector
     #[arg(long, value_name = "FILE")]
     pub input: Option<PathBuf>,
+    /// What x is, if it is a bare table of numbers
+    #[arg(long, value_name = "KIND", value_parser = one_of(TableKind::ALL))]
+    pub from: Option<TableKind>,
     /// Where a model's outputs go, as a .npz file, or a layer's y, in the format of its extension [default: nowhere]
     #[arg(short, long, value_name = "FILE")]
     pub output: Option<PathBuf>,
@@ -73,6 +76,7 @@ impl RunArgs {
     fn run_model(self, invocation: Invocation) -> Result<(), Failure> {
         let for_layers = [
             ("--layer", self.layer.is_some()),
+            ("--from", self.from.is_some()),
             ("--zero-point", self.zero_point.is_some()),
             ("--alpha", self.alpha.is_some()),
             ("--beta", self.beta.is_some()),
@@ -106,6 +110,7 @@ impl RunArgs {
         };
         let mut options = RunOptions::default();
         options.layers.only.extend(self.layer.clone());
+        options.from = self.from;
         options.vlen = self.vlen;
         options.zero_point = self.zero_point;
         options.limits = common.limits();

@@ -11,12 +11,9 @@ use zip::ZipArchive;
 
 use super::compressed::{self, decompress, expand};
 use super::zip_archive::{self, damaged, is_zip};
-use super::{Bytes, FileFormat};
+use super::{Bytes, FileFormat, boeing, matlab, table};
 use crate::error::{Context, Error, Result, bail};
 use crate::limits::Limits;
-
-/// The extensions that edge lists have. They count only where no file has a format's own.
-const TEXT_EXTENSIONS: [&str; 7] = ["txt", "edges", "edgelist", "el", "wel", "tsv", "csv"];
 
 /// The file inside any compression and archive, and its name if an archive gave it one.
 pub(crate) fn unwrap(bytes: Bytes, limits: &Limits) -> Result<(Bytes, Option<PathBuf>)> {
@@ -140,11 +137,15 @@ enum Rank {
     MainModel,
     /// An index of safetensors shards under any other name.
     Index,
+    /// SuiteSparse's `NAME/NAME.rb`, whose right-hand sides are Matrix Market all the same.
+    MainBoeing,
     /// A matrix or a model.
     Weights,
     /// Arrays, which beside a model are its samples.
     Arrays,
-    /// A file that may be a list of edges.
+    /// A file of Harwell-Boeing or of MATLAB. Ruby's files end in `.rb` too.
+    Legacy,
+    /// A file that may be a table of numbers.
     Text,
     Other,
 }
@@ -157,21 +158,24 @@ fn rank(path: &Path) -> Option<Rank> {
         return None;
     }
     let is_named_as_folder = path.parent().and_then(Path::file_name) == path.file_stem();
-    let is_text = extension(path).is_some_and(|extension| TEXT_EXTENSIONS.contains(&extension.as_str()));
+    let extension = extension(path).unwrap_or_default();
+    let is_boeing = boeing::EXTENSIONS.contains(&extension.as_str());
     Some(match format_of(path) {
         Some(FileFormat::Mtx) if is_named_as_folder => Rank::MainMatrix,
         _ if name == "model.safetensors" || name == "model.safetensors.index.json" => Rank::MainModel,
         _ if name.ends_with(".safetensors.index.json") => Rank::Index,
         Some(FileFormat::Npy | FileFormat::Npz | FileFormat::Pb) => Rank::Arrays,
         Some(_) => Rank::Weights,
+        None if is_boeing && is_named_as_folder => Rank::MainBoeing,
+        None if is_boeing || extension == matlab::EXTENSION => Rank::Legacy,
         // KONECT's graphs are `out.NAME`.
-        None if is_text || name.starts_with("out.") => Rank::Text,
+        None if table::is_table_extension(&extension) || name.starts_with("out.") => Rank::Text,
         None => Rank::Other,
     })
 }
 
 /// A file's extension in lower case, ignoring any compression: `mtx` for `A.MTX.gz`.
-fn extension(path: &Path) -> Option<String> {
+pub(crate) fn extension(path: &Path) -> Option<String> {
     let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
     let (_, extensions) = name.split_once('.')?;
     extensions.rsplit('.').find(|part| !compressed::EXTENSIONS.contains(part)).map(str::to_owned)

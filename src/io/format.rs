@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use super::{container, edges, mtx, npy, onnx, safetensors, smtx, zip_archive};
+use super::text::to_ascii_compatible;
+use super::{boeing, container, matlab, mtx, npy, octave, onnx, safetensors, smtx, table, zip_archive};
 use crate::error::{Error, Result, bail, excerpt};
 use crate::named::named_enum;
 
@@ -30,8 +31,21 @@ named_enum! {
     }
 }
 
+/// The format of an input, which may be one that spc only reads.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum InputFormat {
+    Writable(FileFormat),
+    /// Harwell-Boeing or Rutherford-Boeing.
+    Boeing,
+    Matlab,
+    /// Octave's text.
+    Octave,
+    /// A bare table of numbers.
+    Table,
+}
+
 /// Enough of a file's start for the comments that can come before a banner.
-pub(crate) const HEAD_BYTES: usize = 1 << 16;
+const HEAD_BYTES: usize = 1 << 16;
 
 /// The extensions of well-known formats that spc cannot write. A file so named must not hold something else.
 const FOREIGN: [&str; 29] = [
@@ -42,6 +56,8 @@ const FOREIGN: [&str; 29] = [
 
 const SEVEN_ZIP_MAGIC: &[u8] = b"7z\xBC\xAF";
 const HDF5_MAGIC: &[u8] = b"\x89HDF";
+/// The number of PETSc's class of matrices, big-endian.
+const PETSC_MAGIC: &[u8] = &1_211_216u32.to_be_bytes();
 /// The opcode that starts a Python pickle. The version of its protocol follows.
 const PICKLE_PROTOCOL: u8 = 0x80;
 
@@ -69,23 +85,32 @@ impl FileFormat {
         }
         Ok(extension.and_then(|extension| extension.parse().ok()))
     }
+}
 
+impl InputFormat {
     /// The format of a file with these bytes. Fails with a guess at what the file is instead.
-    pub(crate) fn of_content(bytes: &[u8]) -> Result<Self> {
-        let head = mtx::to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)]);
-        Ok(match bytes {
-            _ if bytes.starts_with(container::MAGIC) => Self::Spc,
-            _ if bytes.starts_with(npy::MAGIC) => Self::Npy,
-            _ if zip_archive::is_zip(bytes) => Self::Npz,
-            _ if mtx::has_banner(&head) => Self::Mtx,
-            _ if safetensors::is_file(bytes) || safetensors::is_index(&head) => Self::Safetensors,
-            _ if smtx::is_smtx(&head) => Self::Smtx,
-            _ if onnx::is_model(bytes) => Self::Onnx,
-            _ if onnx::is_tensor(bytes) => Self::Pb,
-            // An edge list is written back as Matrix Market.
-            _ if edges::is_edge_list(&mtx::to_ascii_compatible(bytes)) => Self::Mtx,
+    ///
+    /// If the user says that it `is_table`, only a signature can show that it is none.
+    pub fn of_content(bytes: &[u8], is_table: bool) -> Result<Self> {
+        let head = to_ascii_compatible(&bytes[..bytes.len().min(HEAD_BYTES)]);
+        let writable = match bytes {
+            _ if bytes.starts_with(container::MAGIC) => FileFormat::Spc,
+            _ if bytes.starts_with(npy::MAGIC) => FileFormat::Npy,
+            _ if zip_archive::is_zip(bytes) => FileFormat::Npz,
+            _ if mtx::has_banner(&head) => FileFormat::Mtx,
+            _ if matlab::is_mat(bytes) => return Ok(Self::Matlab),
+            _ if boeing::is_boeing(&head) => return Ok(Self::Boeing),
+            _ if octave::is_octave(&head) => return Ok(Self::Octave),
+            _ if is_table && table::is_text(&head) => return Ok(Self::Table),
+            _ if smtx::is_smtx(&head) => FileFormat::Smtx,
+            // The binary formats below have no signature, and a table can happen to start as they do.
+            _ if table::is_text(&head) && table::is_table(&to_ascii_compatible(bytes)) => return Ok(Self::Table),
+            _ if safetensors::is_file(bytes) || safetensors::is_index(&head) => FileFormat::Safetensors,
+            _ if onnx::is_model(bytes) => FileFormat::Onnx,
+            _ if onnx::is_tensor(bytes) => FileFormat::Pb,
             _ => bail!("{}", describe_unknown(&head)),
-        })
+        };
+        Ok(Self::Writable(writable))
     }
 }
 
@@ -97,42 +122,32 @@ fn format_names() -> String {
 /// Says what a file that spc cannot read seems to be, and what to do about it.
 fn describe_unknown(head: &[u8]) -> String {
     let text = head.trim_ascii_start();
-    let lines: Vec<&[u8]> = text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty()).take(4).collect();
-    let is_numbers = |line: &[u8]| line.iter().all(|byte| byte.is_ascii_digit() || b" \t+-.eE".contains(byte));
-    let seems = match lines[..] {
+    let first = text.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
+    let seems = match first {
         [] => return "the input is empty".to_owned(),
-        [first, ..] if first.starts_with(b"version https://git-lfs") => {
-            "a Git LFS pointer; fetch the file with `git lfs pull`"
-        }
-        [first, ..] if first.starts_with(SEVEN_ZIP_MAGIC) || first.starts_with(b"Rar!") => {
+        _ if first.starts_with(b"version https://git-lfs") => "a Git LFS pointer; fetch the file with `git lfs pull`",
+        _ if first.starts_with(SEVEN_ZIP_MAGIC) || first.starts_with(b"Rar!") => {
             "a 7z or RAR archive; extract it first"
         }
-        [first, ..] if first.starts_with(b"GGUF") => "GGUF; get the model as safetensors or ONNX",
-        [first, ..] if first.starts_with(HDF5_MAGIC) => "HDF5; export it to ONNX or safetensors",
-        [first, ..] if first.starts_with(b"MATLAB") => "a MATLAB file; get its Matrix Market form",
-        [[PICKLE_PROTOCOL, 2..=5, ..], ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
-        [first, ..] if first.starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {
+        _ if first.starts_with(b"GGUF") => "GGUF; get the model as safetensors or ONNX",
+        _ if first.starts_with(HDF5_MAGIC) => "HDF5; export it to ONNX or safetensors",
+        _ if first.starts_with(b"Octave-1-") => "Octave's binary format; save it again with -v7 or -text",
+        _ if matlab::is_level_4(head) => "a MAT-file of version 4; save it again with -v7",
+        _ if head.starts_with(PETSC_MAGIC) => "a PETSc binary; view it as ascii_matrixmarket",
+        _ if first.starts_with(b"MATLAB") => "a MAT-file that is cut short or damaged",
+        [PICKLE_PROTOCOL, 2..=5, ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
+        _ if first.starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {
             "Matrix Market with no-break spaces; replace them with plain ones"
         }
-        [[b'<', ..], ..] => "an HTML page; download the file itself",
-        [_, _, third, ..] if is_harwell_boeing_type(third) => {
-            "a Harwell-Boeing or Rutherford-Boeing file; get its Matrix Market form"
-        }
-        [first, ..] if first[0] == b'%' || is_numbers(first) => {
-            "Matrix Market with no banner; its first line should be like `%%MatrixMarket matrix coordinate real general`"
-        }
-        [first, ..] => {
-            return format!("the input starts with {}; expected one of the formats {}", excerpt(first), format_names());
+        [b'<', ..] => "an HTML page; download the file itself",
+        [b'%', ..] => table::NO_BANNER,
+        _ => {
+            let formats = format!("{}, Harwell-Boeing, MATLAB or Octave", format_names());
+            return format!(
+                "the input starts with {}; expected one of the formats {formats}, or a table of numbers",
+                excerpt(first)
+            );
         }
     };
     format!("the input seems to be {seems}")
-}
-
-/// Whether a line starts with Harwell-Boeing's three letters for the values, the symmetry and the assembly, as in
-/// `RUA`.
-fn is_harwell_boeing_type(line: &[u8]) -> bool {
-    matches!(
-        line.to_ascii_uppercase()[..],
-        [b'R' | b'C' | b'P' | b'I', b'S' | b'U' | b'H' | b'Z' | b'R', b'A' | b'E', b' ', ..]
-    )
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::Watcher;
+use super::{TableKind, Watcher};
 use crate::limits::Limits;
 use crate::progress::Progress;
 
@@ -20,6 +20,8 @@ pub struct ReadOptions {
     pub not_transposed: Vec<String>,
     /// Globs of the tensors that are layers, though their names or their neighbours suggest otherwise.
     pub as_layers: Vec<String>,
+    /// What the input is, if it is a bare table of numbers. By default a table is read only if that is in no doubt.
+    pub from: Option<TableKind>,
     /// What to refuse as too large.
     pub limits: Limits,
     /// Who hears of progress.
@@ -28,4 +30,13 @@ pub struct ReadOptions {
     pub(crate) watcher: Watcher,
     /// Where the page of those pictures will be written, so that an operation can refuse that path before its work.
     pub(crate) page: Option<PathBuf>,
+    /// Whether `--from` does not reach this file, so that a message must not ask for it.
+    pub(crate) is_side_input: bool,
+}
+
+impl ReadOptions {
+    /// How to read a file that an option names, such as the B of `--times`.
+    pub(crate) fn of_side_input(limits: &Limits) -> Self {
+        Self { limits: *limits, is_side_input: true, ..Self::default() }
+    }
 }

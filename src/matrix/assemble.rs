@@ -20,11 +20,16 @@ const MOST_MOVES_PER_ENTRY: usize = 4;
 impl Sparse {
     /// Sorts `entries`, sums those at one position and drops zeros.
     pub fn from_entries(rows: usize, cols: usize, entries: &[Entry]) -> Self {
+        let (matrix, _duplicates) = Self::from_entries_counting(rows, cols, entries);
+        matrix
+    }
+
+    /// [`Self::from_entries`], and how many entries repeated an earlier position.
+    pub fn from_entries_counting(rows: usize, cols: usize, entries: &[Entry]) -> (Self, usize) {
         let assembler = Assembler::new(rows, cols);
         let mut room = bytemuck::zeroed_vec(entries.len());
         let batch = assembler.batch(entries, &mut room);
-        let (matrix, _duplicates) = assembler.finish(&[batch]);
-        matrix
+        assembler.finish(&[batch])
     }
 
     pub fn transposed(&self) -> Self {

@@ -9,12 +9,9 @@ use multiversion::multiversion;
 
 use super::header::{Header, Symmetry, ValueField};
 use super::quick;
-use super::text::{line_end, real, whole, without_comment, words};
 use crate::error::excerpt;
+use crate::io::text::{DOS_END_OF_FILE, index_from_one, line_end, real, without_comment, words};
 use crate::matrix::Entry;
-
-/// DOS ends a text file with this byte.
-const DOS_END_OF_FILE: u8 = 0x1A;
 
 /// A line that does not parse, by its offset. Lines are only counted once there is an error.
 pub(super) struct BadLine {
@@ -86,8 +83,8 @@ fn careful_entry(line: &[u8], header: &Header, rounded: &mut usize) -> Result<En
     let mut entry = Entry { row: 0, column: 0, value: 1.0 };
     for (name, word) in expected.zip(words(line)) {
         match name {
-            "row" => entry.row = careful_index(word, name, header.rows)?,
-            "column" => entry.column = careful_index(word, name, header.cols)?,
+            "row" => entry.row = index_from_one(word, name, header.rows)?,
+            "column" => entry.column = index_from_one(word, name, header.cols)?,
             _ => entry.value = careful_value(word, header.field, rounded)?,
         }
     }
@@ -95,15 +92,6 @@ fn careful_entry(line: &[u8], header: &Header, rounded: &mut usize) -> Result<En
         return Err(format!("found {} on the diagonal of a skew-symmetric matrix, expected 0", entry.value));
     }
     Ok(entry)
-}
-
-/// Parses an index from 1 to `count`, and returns it counted from 0.
-fn careful_index(word: &[u8], name: &str, count: usize) -> Result<u32, String> {
-    match whole(word) {
-        Some(0) => Err(format!("found {name} 0, expected 1 to {count}; the file may be 0-based")),
-        Some(index) if index <= count as u64 => Ok(index as u32 - 1),
-        _ => Err(format!("found {name} {}, expected 1 to {count}", excerpt(word))),
-    }
 }
 
 fn careful_value(word: &[u8], field: ValueField, rounded: &mut usize) -> Result<f64, String> {

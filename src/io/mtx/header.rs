@@ -1,7 +1,7 @@
 //! Reads the start of a Matrix Market file: the banner, spc's own comments and the size line.
 
-use super::text::{line_number, lines, whole, without_comment, words};
 use crate::error::{Context, Result, bail, excerpt};
+use crate::io::text::{lines, place, whole, without_comment, words};
 use crate::limits::Limits;
 
 /// Starts the comment in which spc passes a matrix's name through a pipe.
@@ -64,13 +64,12 @@ pub(crate) fn has_banner(text: &[u8]) -> bool {
 
 impl Header {
     pub fn parse(text: &[u8], limits: &Limits) -> Result<Self> {
-        let place = |offset: usize| format!("line {}", line_number(text, offset));
         let Some((start, line)) = find_banner(text) else { bail!("expected a `%%MatrixMarket` banner") };
-        let mut header = Self::from_banner(line).at(place(start))?;
+        let mut header = Self::from_banner(line).at(place(text, start))?;
         for (offset, line) in lines(text, start).skip(1) {
             if line[0] != b'%' {
                 header.body = offset + line.len();
-                header.read_size(line, limits).at(place(offset))?;
+                header.read_size(line, limits).at(place(text, offset))?;
                 return Ok(header);
             }
             header.name = spc_comment(line, NAME_COMMENT).or(header.name);

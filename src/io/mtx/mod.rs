@@ -11,11 +11,9 @@ mod header;
 mod maps;
 mod quick;
 mod read;
-mod text;
 mod write;
 
 pub(crate) use header::has_banner;
 pub(crate) use maps::{load_maps, stage_maps};
 pub(crate) use read::{MatrixFile, read};
-pub(crate) use text::{line_number, lines, real, to_ascii_compatible};
 pub(crate) use write::write;

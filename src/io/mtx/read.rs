@@ -8,9 +8,9 @@ use rayon::prelude::*;
 
 use super::body::{BadLine, for_each_entry};
 use super::header::{Header, Symmetry, ValueField};
-use super::text::{line_end, line_number};
 use crate::error::{Error, Result, bail};
 use crate::io::Bytes;
+use crate::io::text::{line_end, line_number, to_ascii_compatible};
 use crate::limits::Limits;
 use crate::matrix::{Assembler, Entry, Matrix, gather_columns, gather_strided};
 use crate::progress::{Progress, Stage};
@@ -35,8 +35,15 @@ pub(crate) struct MatrixFile {
     pub warnings: Vec<String>,
 }
 
+impl MatrixFile {
+    /// A file that says nothing but its matrix.
+    pub fn of(matrix: Matrix, is_pattern: bool) -> Self {
+        Self { matrix, is_pattern, name: None, maps: None, warnings: Vec::new() }
+    }
+}
+
 pub(crate) fn read(file: &Bytes, limits: &Limits, progress: &Progress) -> Result<MatrixFile> {
-    let text = &*super::to_ascii_compatible(file);
+    let text = &*to_ascii_compatible(file);
     let header = Header::parse(text, limits)?;
     // A word takes at least a digit and a space, which bounds what a lying size line can claim.
     let shortest_line = 2 * header.words_per_entry();

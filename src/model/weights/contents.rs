@@ -7,9 +7,15 @@ use super::tensor_model::{Envelope, TensorModel};
 use crate::error::{Error, Result};
 use crate::io::checkpoint::{CheckpointOrigin, Stated};
 use crate::io::container::Container;
-use crate::io::format::HEAD_BYTES;
+use crate::io::format::InputFormat;
+use crate::io::mtx::MatrixFile;
 use crate::io::store::{Skip, Store};
-use crate::io::{Bytes, FileFormat, ReadOptions, checkpoint, edges, mtx, npy, npz, safetensors, scipy, smtx};
+use crate::io::table::TableSource;
+use crate::io::text::to_ascii_compatible;
+use crate::io::variables::SavedMatrices;
+use crate::io::{
+    Bytes, FileFormat, ReadOptions, boeing, checkpoint, matlab, mtx, npy, npz, octave, safetensors, scipy, smtx, table,
+};
 use crate::matrix::{Layer, LayerInfo, Matrix};
 use crate::model::hub;
 use crate::model::onnx::OnnxModel;
@@ -63,13 +69,20 @@ impl FileContents {
         Self { skipped, warnings, ..Self::new(format, layers, LayerSource::Model(model)) }
     }
 
+    fn of_saved(SavedMatrices { layers, skipped, warnings, is_pattern }: SavedMatrices) -> Self {
+        Self { skipped, warnings, is_pattern, ..Self::of_parsed(stand_in_format(layers.len()), layers, None) }
+    }
+
     /// The contents of a build folder. Its format is the one that its layers are written in by default.
     pub fn of_folder(folder: impl StoredLayers, options: &ReadOptions) -> Result<Self> {
         if asks_to_transpose(options) {
             return Err(Error::option("--transposed and --not-transposed do not apply to a build folder"));
         }
+        if options.from.is_some() {
+            return Err(Error::option("--from is for a bare table of numbers, and does not apply to a build folder"));
+        }
         let layers = folder.infos();
-        let format = if layers.len() == 1 { FileFormat::Mtx } else { FileFormat::Spc };
+        let format = stand_in_format(layers.len());
         let side_files = folder.files();
         Ok(Self { side_files, ..Self::new(format, layers, LayerSource::Folder(Box::new(folder))) })
     }
@@ -79,6 +92,8 @@ impl FileContents {
 pub(super) struct WeightsFile<'a> {
     /// Its name without extensions, if it has one.
     pub stem: Option<String>,
+    /// Its extension in lower case, after any that says how it is compressed.
+    pub extension: Option<String>,
     /// Where it is, if side files can be looked for there.
     pub path: Option<&'a Path>,
     pub options: &'a ReadOptions,
@@ -86,15 +101,39 @@ pub(super) struct WeightsFile<'a> {
 
 impl WeightsFile<'_> {
     pub fn list(&self, bytes: Bytes) -> Result<FileContents> {
+        let &ReadOptions { from, is_side_input, ref limits, .. } = self.options;
+        let format = InputFormat::of_content(&bytes, from.is_some())?;
+        if from.is_some() && format != InputFormat::Table {
+            return Err(Error::option("--from is for a bare table of numbers, and this input says what it is"));
+        }
+        if asks_to_transpose(self.options) && !matches!(format, InputFormat::Writable(_)) {
+            return Err(Error::option(
+                "--transposed and --not-transposed apply only to checkpoints and arrays; see `spc convert --transpose`",
+            ));
+        }
+        match format {
+            InputFormat::Writable(format) => self.list_writable(bytes, format),
+            InputFormat::Boeing => self.list_text(boeing::read(&to_ascii_compatible(&bytes), limits)?),
+            InputFormat::Matlab => matlab::read(&bytes, self.name(), limits).map(FileContents::of_saved),
+            InputFormat::Octave => {
+                octave::read(&to_ascii_compatible(&bytes), self.name(), limits).map(FileContents::of_saved)
+            }
+            InputFormat::Table => {
+                let source = TableSource { kind: from, extension: self.extension.as_deref(), is_side_input, limits };
+                self.list_text(table::read(&to_ascii_compatible(&bytes), &source)?)
+            }
+        }
+    }
+
+    fn list_writable(&self, bytes: Bytes, format: FileFormat) -> Result<FileContents> {
         let limits = &self.options.limits;
-        let format = FileFormat::of_content(&bytes)?;
         if matches!(format, FileFormat::Mtx | FileFormat::Smtx | FileFormat::Spc | FileFormat::Onnx) {
             self.refuse_transposing(format)?;
         }
         match format {
-            FileFormat::Mtx => self.list_text(&bytes),
+            FileFormat::Mtx => self.list_text(mtx::read(&bytes, limits, &self.options.progress)?),
             FileFormat::Smtx => {
-                let matrix = Matrix::Sparse(smtx::read(&mtx::to_ascii_compatible(&bytes), limits)?);
+                let matrix = Matrix::Sparse(smtx::read(&to_ascii_compatible(&bytes), limits)?);
                 let layer = lone_layer(self.name(), matrix);
                 Ok(FileContents { is_pattern: true, ..FileContents::of_parsed(format, vec![layer], None) })
             }
@@ -120,15 +159,9 @@ impl WeightsFile<'_> {
         self.stem.as_deref().unwrap_or(UNNAMED)
     }
 
-    /// Lists a Matrix Market file, or else a list of edges.
-    fn list_text(&self, bytes: &Bytes) -> Result<FileContents> {
+    /// Lists a matrix that was read from text. It is written back as Matrix Market.
+    fn list_text(&self, file: MatrixFile) -> Result<FileContents> {
         let limits = &self.options.limits;
-        let head = &bytes[..bytes.len().min(HEAD_BYTES)];
-        let file = if mtx::has_banner(&mtx::to_ascii_compatible(head)) {
-            mtx::read(bytes, limits, &self.options.progress)?
-        } else {
-            edges::read(&mtx::to_ascii_compatible(bytes), limits)?
-        };
         let name = self.stem.as_deref().or(file.name.as_deref()).unwrap_or(UNNAMED);
         let mut layer = lone_layer(name, file.matrix);
         let mut side_files = Vec::new();
@@ -153,8 +186,7 @@ impl WeightsFile<'_> {
         let model = if safetensors::is_file(&bytes) {
             TensorModel::checkpoint(safetensors::read(bytes, stated, options)?, Envelope::Plain)
         } else {
-            let (stored, shards) =
-                safetensors::read_shards(&mtx::to_ascii_compatible(&bytes), self.path, stated, options)?;
+            let (stored, shards) = safetensors::read_shards(&to_ascii_compatible(&bytes), self.path, stated, options)?;
             side_files.extend_from_slice(&shards.paths);
             TensorModel::checkpoint(stored, Envelope::Shards(shards))
         };
@@ -194,6 +226,11 @@ impl WeightsFile<'_> {
             format.extension()
         )))
     }
+}
+
+/// The format that so many layers are written in by default, if spc cannot write the one that they came in.
+fn stand_in_format(layers: usize) -> FileFormat {
+    if layers == 1 { FileFormat::Mtx } else { FileFormat::Spc }
 }
 
 fn asks_to_transpose(options: &ReadOptions) -> bool {

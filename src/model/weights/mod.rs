@@ -58,9 +58,14 @@ impl Weights {
     pub(crate) fn open_file(path: &Path, options: &ReadOptions) -> Result<Self> {
         let label = path.display().to_string();
         let bytes = Bytes::open(path, &options.limits).at(&label)?;
+        Self::of_file(bytes, path, &label, options)
+    }
+
+    /// Lists the `bytes` that were read from `path`.
+    pub(crate) fn of_file(bytes: Bytes, path: &Path, label: &str, options: &ReadOptions) -> Result<Self> {
         // A path like /dev/stdin says nothing of the weights' name, and has nothing beside it.
         let is_named = path.is_file() && !path.starts_with("/dev/fd") && !path.starts_with("/dev/stdin");
-        Self::parse(bytes, is_named.then_some(path), &label, options)
+        Self::parse(bytes, is_named.then_some(path), label, options)
     }
 
     /// Opens the file of weights in a folder that is no build folder, if it has one.
@@ -81,6 +86,7 @@ impl Weights {
         let (bytes, member) = archive::unwrap(bytes, &options.limits).at(label)?;
         let file = WeightsFile {
             stem: member.as_deref().or(path).map(file_stem),
+            extension: member.as_deref().or(path).and_then(archive::extension),
             // What lies beside an archive is no part of its member.
             path: if member.is_some() { None } else { path },
             options,

@@ -16,7 +16,7 @@ use crate::check::sim::Counts;
 use crate::emit::{BlobReader, usual_vlen};
 use crate::error::{Context, Error, Result, one_line};
 use crate::io::folder::{BuiltLayer, Fields, Folder, HexWidth};
-use crate::io::{PendingFile, same_path};
+use crate::io::{PendingFile, ReadOptions, TableKind, same_path};
 use crate::limits::Limits;
 use crate::matrix::{Dense, Layout, Matrix, Sparse};
 use crate::model::write_product;
@@ -36,6 +36,8 @@ const BYTES_PER_RESULT: u128 = 24;
 pub struct RunOptions {
     /// Which layer to run. The selection must leave exactly one.
     pub layers: Selection,
+    /// What the operand is, if it is a bare table of numbers.
+    pub from: Option<TableKind>,
     /// The bits of a vector register. By default those of the core that the kernel was tuned for, else 256.
     pub vlen: Option<usize>,
     /// The zero point of an integer kernel's x. By default 0.
@@ -91,10 +93,11 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     let layer = only_layer(&folder, &options.layers)?;
     let vlen = choose_vlen(&folder, options.vlen)?;
     options.check(&layer)?;
-    let (operand, operand_files) = OperandFile::open(input, &options.limits).at(input.display())?;
-    let outputs = RunOutputs::open(output, [operand_files, folder.paths()].concat(), input, options)?;
+    let reading = ReadOptions { from: options.from, limits: options.limits, ..ReadOptions::default() };
+    let (operand, source) = OperandFile::open_with(input, &reading).at(input.display())?;
+    let outputs = RunOutputs::open(output, [source.files, folder.paths()].concat(), input, options)?;
 
-    let mut report = RunReport::new(&layer, vlen);
+    let mut report = RunReport { warnings: source.warnings, ..RunReport::new(&layer, vlen) };
     match (operand, sparse_format(&layer)) {
         (OperandFile::Matrix(x), Some(format)) if stays_sparse(&layer, &x) => {
             let x = nonzeros(x, layer.record.cols, sum_dtype(layer.record.dtype)).at(input.display())?;

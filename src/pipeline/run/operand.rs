@@ -74,26 +74,38 @@ pub(super) enum OperandFile {
 }
 
 impl OperandFile {
-    /// Returns what `path` holds, and the files that were read.
-    pub fn open(path: &Path, limits: &Limits) -> Result<(Self, Vec<PathBuf>)> {
-        let options = ReadOptions { limits: *limits, ..ReadOptions::default() };
-        let mut files = vec![path.to_owned()];
+    /// Returns what `path` holds and how it was read, for a file that no option describes.
+    pub fn open(path: &Path, limits: &Limits) -> Result<(Self, OperandSource)> {
+        Self::open_with(path, &ReadOptions::of_side_input(limits))
+    }
+
+    /// Returns what `path` holds, and how it was read.
+    pub fn open_with(path: &Path, options: &ReadOptions) -> Result<(Self, OperandSource)> {
+        let mut source = OperandSource { files: vec![path.to_owned()], warnings: Vec::new() };
         let weights = if path.join(MANIFEST).is_file() {
-            Weights::open(path, &options)?
+            Weights::open(path, options)?
         } else if path.is_dir() {
             bail!("found a folder, expected a .npy file, a matrix file or a build folder");
         } else {
-            let bytes = Bytes::open(path, limits)?;
-            if bytes.starts_with(npy::MAGIC) {
-                return Ok((Self::Npy(bytes), files));
+            let bytes = Bytes::open(path, &options.limits)?;
+            if bytes.starts_with(npy::MAGIC) && options.from.is_none() {
+                return Ok((Self::Npy(bytes), source));
             }
-            Weights::read(&bytes[..], "as it is no .npy file", &options)?
+            let label = if options.from.is_some() { "as a table" } else { "as it is no .npy file" };
+            Weights::of_file(bytes, path, label, options)?
         };
-        files.extend_from_slice(&weights.inputs);
+        source.files.extend_from_slice(&weights.inputs);
+        source.warnings.extend(weights.warnings.iter().map(|warning| format!("{}: {warning}", path.display())));
         let matrix = weights.only_matrix()?;
         matrix.require_within(Dtype::F64, 1.0)?;
-        Ok((Self::Matrix(matrix), files))
+        Ok((Self::Matrix(matrix), source))
     }
+}
+
+/// How an operand was read.
+pub(super) struct OperandSource {
+    pub files: Vec<PathBuf>,
+    pub warnings: Vec<String>,
 }
 
 /// The non-zeros of a matrix that must have `length` rows, rounded to `dtype`.

@@ -1,0 +1,202 @@
+//! Decides what a table is when the user has not said, from its file's name, its comments, its heading and its numbers.
+//!
+//! It reads the table only if those leave one meaning. Otherwise its error asks, and names the option to add.
+
+use super::columns::{Columns, Indices};
+use super::doubts::{Doubts, Evidence};
+use super::kind::TableKind;
+use super::list::EntryList;
+use super::preamble::Preamble;
+use super::rows::{Table, is_number};
+use super::{TableSource, dense, metis, tensor};
+use crate::error::{Error, ErrorKind, Result, bail};
+use crate::io::mtx::MatrixFile;
+use crate::io::text::{DOS_END_OF_FILE, whole};
+
+const EDGE_EXTENSIONS: [&str; 4] = ["edges", "edgelist", "el", "wel"];
+const METIS_EXTENSIONS: [&str; 4] = ["graph", "mgraph", "metis", "chaco"];
+const TENSOR_EXTENSION: &str = "tns";
+/// These say only that a file is some table.
+const PLAIN_EXTENSIONS: [&str; 3] = ["txt", "tsv", "csv"];
+
+/// Every binary format has a control character among this many of its first bytes.
+const BYTES_THAT_SHOW_TEXT: usize = 64;
+
+/// What a file with Matrix Market's lines but not its first is, and what to do about it.
+pub(crate) const NO_BANNER: &str =
+    "Matrix Market with no banner; its first line should be like `%%MatrixMarket matrix coordinate real general`";
+
+pub(crate) fn is_table_extension(extension: &str) -> bool {
+    [&EDGE_EXTENSIONS[..], &METIS_EXTENSIONS, &PLAIN_EXTENSIONS, &[TENSOR_EXTENSION]].concat().contains(&extension)
+}
+
+/// Whether a file starts with text, and so is in no binary format.
+pub(crate) fn is_text(head: &[u8]) -> bool {
+    let is_binary = |byte: &u8| byte.is_ascii_control() && !byte.is_ascii_whitespace() && *byte != DOS_END_OF_FILE;
+    !head.iter().take(BYTES_THAT_SHOW_TEXT).any(is_binary)
+}
+
+/// Whether the first row of a text starts with numbers, or its heading names the indices.
+pub(crate) fn is_table(text: &[u8]) -> bool {
+    let table = Table::head_of(text);
+    let numbers = table.first.get(table.label_columns()..).unwrap_or_default();
+    (!numbers.is_empty() && numbers.iter().take(2).all(|field| is_number(field))) || Columns::are_named(&table)
+}
+
+pub(super) fn read(table: &Table<'_>, source: &TableSource<'_>) -> Result<MatrixFile> {
+    let preamble = Preamble::of(table);
+    let extension = source.extension.unwrap_or_default();
+    let verb = if source.is_side_input { "first run `spc convert` on it with" } else { "add" };
+    let reader = Recogniser { table, source, preamble, extension, verb };
+    if reader.preamble.is_snap || reader.preamble.is_konect || Columns::are_named(table) {
+        return reader.read_list(false);
+    }
+    if extension == TENSOR_EXTENSION {
+        return tensor::read(table, source.limits);
+    }
+    let metis = metis::read(table.text, source.limits);
+    // A list of edges often starts at node 0, and a graph for METIS never has 0 vertices.
+    let starts_at_zero = table.first.first().is_some_and(|field| whole(field) == Some(0));
+    if starts_at_zero {
+        return reader.read_rest(false);
+    }
+    if METIS_EXTENSIONS.contains(&extension) {
+        return metis.map_err(|error| reader.with_way_out(error, "is a list of edges", TableKind::Edges));
+    }
+    let has_metis_comments = table.comments().any(|comment| comment[0] == b'%');
+    match metis {
+        Ok(graph) if has_metis_comments || !table.is_rectangular() => Ok(graph),
+        Ok(_) => reader.read_rest(true),
+        Err(error) if size_line(table).is_none() && metis::has_outline(table.text) && !table.is_rectangular() => {
+            Err(error.at("as a METIS graph"))
+        }
+        Err(_) => reader.read_rest(false),
+    }
+}
+
+/// A table, with what is said of it outside its numbers.
+struct Recogniser<'a> {
+    table: &'a Table<'a>,
+    source: &'a TableSource<'a>,
+    preamble: Preamble,
+    extension: &'a str,
+    /// What leads up to `--from` in a message.
+    verb: &'a str,
+}
+
+impl Recogniser<'_> {
+    /// Reads a table that nothing marks as a list, as a tensor or as METIS's. Its numbers may show that it `is_metis`.
+    fn read_rest(&self, is_metis: bool) -> Result<MatrixFile> {
+        let Self { table, verb, .. } = self;
+        let has_broken_banner = table.comments().next().is_some_and(|comment| comment.starts_with(b"%%"));
+        match size_line(table) {
+            _ if is_metis => {}
+            _ if has_broken_banner => bail!("the input seems to be {NO_BANNER}"),
+            Some(SizeLine::OfMatrix) => {
+                bail!(
+                    "the input seems to be {NO_BANNER}; if no line gives the sizes, {verb} --from triplets, edges or dense"
+                )
+            }
+            Some(SizeLine::OfGraph) => bail!(
+                "cannot tell whether its first line is an edge, or counts the nodes and the edges; \
+                 remove that line, or {verb} --from edges, edges1 or dense"
+            ),
+            None => {}
+        }
+        let width = table.width() - table.label_columns();
+        if (2..=3).contains(&width) { self.read_list(is_metis) } else { self.read_wide(is_metis) }
+    }
+
+    /// Reads a table whose width is not a list's. It is the matrix itself, unless it may be a list with more columns.
+    fn read_wide(&self, is_metis: bool) -> Result<MatrixFile> {
+        let Self { table, verb, .. } = self;
+        let file = dense::read(table, self.source.limits)?;
+        let as_dense = format!("--from dense ({} x {})", file.matrix.rows(), file.matrix.cols());
+        let starts_with_indices = |line| table.fields(line).into_iter().take(2).all(|field| whole(field).is_some());
+        if table.heading.is_some() {
+            bail!("cannot tell what its columns are; call two of them `source` and `target`, or {verb} {as_dense}");
+        }
+        if is_metis {
+            bail!("cannot tell whether it is a METIS graph or the matrix itself; {verb} --from metis or {as_dense}");
+        }
+        if table.width() == 1 || !file.warnings.is_empty() {
+            bail!("cannot tell whether all its lines are rows of a matrix; if so, {verb} {as_dense}");
+        }
+        if table.lines().all(|(_, line)| starts_with_indices(line)) {
+            bail!(
+                "cannot tell whether it is the matrix itself, or edges with columns to spare; \
+                 {verb} {as_dense} or --from edges"
+            );
+        }
+        Ok(file)
+    }
+
+    /// Reads a list as edges, if nothing about it is in doubt.
+    fn read_list(&self, is_metis: bool) -> Result<MatrixFile> {
+        let Self { table, preamble, .. } = self;
+        let limits = self.source.limits;
+        let columns = Columns::of(table, preamble.is_konect)?;
+        let is_numbered = preamble.is_snap || preamble.is_konect;
+        let is_called_graph = preamble.mentions_graph || EDGE_EXTENSIONS.contains(&self.extension);
+        let is_graph = is_numbered || is_called_graph || columns.indices == Indices::Nodes;
+        let list = match EntryList::parse(table, &columns, limits) {
+            Err(error) if !is_graph && dense::read(table, limits).is_ok() => {
+                return Err(self.with_way_out(error, "is the matrix itself", TableKind::Dense));
+            }
+            list => list?,
+        };
+        if list.entries.is_empty() {
+            bail!("found no edges");
+        }
+        if let Some(doubts) = Doubts::of(&Evidence { list: &list, columns: &columns, is_graph, is_numbered, is_metis })
+        {
+            bail!("{}", doubts.question(self.verb));
+        }
+        let mut file = list.into_matrix(TableKind::Edges, preamble, limits)?;
+        if columns.indices == Indices::Unnamed && !file.is_pattern && !preamble.is_konect {
+            let reading = "it is read as a list of edges from node 0, with the third column as their weights";
+            file.warnings.insert(0, reading.to_owned());
+        }
+        Ok(file)
+    }
+
+    /// Adds to an error of one reading the option for another, which applies if the table `is` that.
+    fn with_way_out(&self, error: Error, is: &str, kind: TableKind) -> Error {
+        if error.kind() != ErrorKind::Input {
+            return error;
+        }
+        Error::input(format!("{error}; if the table {is}, {} --from {kind}", self.verb))
+    }
+}
+
+/// What a first line that counts the others gives the size of.
+pub(super) enum SizeLine {
+    /// It is `rows columns entries`, or `rows columns` before a value on each line.
+    OfMatrix,
+    /// It is `nodes edges`.
+    OfGraph,
+}
+
+/// What the first line would be, if it counts the other lines and bounds their indices.
+pub(super) fn size_line(table: &Table<'_>) -> Option<SizeLine> {
+    let sizes: Vec<u64> = table.first.iter().map(|field| whole(field)).collect::<Option<_>>()?;
+    let rest = || table.lines().skip(1).map(|(_, line)| table.fields(line));
+    let lists = |count: u64, bounds: [u64; 2]| {
+        let is_within = |field: &&[u8], bound| whole(field).is_some_and(|index| index <= bound);
+        let fits = |fields: Vec<&[u8]>| {
+            fields.len() > 1 && is_within(&fields[0], bounds[0]) && is_within(&fields[1], bounds[1])
+        };
+        rest().all(fits) && rest().count() as u64 == count
+    };
+    match sizes[..] {
+        _ if table.heading.is_some() || sizes.iter().take(2).any(|&size| size == 0) => None,
+        [rows, cols, entries] if lists(entries, [rows, cols]) => Some(SizeLine::OfMatrix),
+        [nodes, edges] if lists(edges, [nodes; 2]) => Some(SizeLine::OfGraph),
+        [rows, cols]
+            if rest().all(|fields| fields.len() == 1) && rest().count() as u64 == rows.saturating_mul(cols) =>
+        {
+            Some(SizeLine::OfMatrix)
+        }
+        _ => None,
+    }
+}
