@@ -29,7 +29,7 @@ pub use save::Output;
 pub(crate) use save::{ModelFolder, OpenedOutput, SaveRequest, Saved, Saver};
 pub(crate) use scheme::{QuantisationScheme, QuantisedProduct};
 pub(crate) use taps::{Tap, VectorArrangement};
-pub(crate) use tensor_files::{write_product, write_tensors};
+pub(crate) use tensor_files::{OperandForm, write_product, write_tensors};
 pub(crate) use weights::StoredLayers;
 pub use weights::Weights;
 

@@ -11,20 +11,32 @@ use crate::io::{FileFormat, PendingFile, ReadOptions, npy, npz, write_elements};
 use crate::limits::Limits;
 use crate::matrix::{Declared, Dense, Dtype, Element, Layer, LayerInfo, Matrix};
 
-/// Writes a layer's product `y`, by default as `.npy`. A vector is one column, unless the format can tell them apart.
+/// How the operand of a product was given, which its result keeps where the format can.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OperandForm {
+    /// An array with one axis. Most formats make it one column.
+    Vector,
+    Dense,
+    Sparse,
+}
+
+/// Writes a layer's product `y`, by default as `.npy`.
 ///
 /// Returns the file, which is still to be committed.
 pub(crate) fn write_product(
     file: PendingFile,
     y: Matrix,
     dtype: Dtype,
-    is_vector: bool,
+    form: OperandForm,
     limits: &Limits,
 ) -> Result<Option<PendingFile>> {
-    let format = FileFormat::of_path(file.path())?.unwrap_or(FileFormat::Npy);
+    let format = match FileFormat::of_path(file.path())? {
+        Some(FileFormat::Npz) if form == OperandForm::Sparse => FileFormat::Scipy,
+        named => named.unwrap_or(FileFormat::Npy),
+    };
     let mut sink = Sink::of_file(file);
     if format == FileFormat::Npy {
-        let shape = if is_vector { vec![y.rows()] } else { vec![y.rows(), y.cols()] };
+        let shape = if form == OperandForm::Vector { vec![y.rows()] } else { vec![y.rows(), y.cols()] };
         write_npy(&y, dtype, &shape, limits, &mut sink)?;
         return Ok(sink.finish()?);
     }

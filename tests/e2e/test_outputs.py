@@ -28,7 +28,9 @@ READERS = {
 def test_run_writes_the_format_that_the_name_says(tmp_path, build):
     spc(*build.split(), write_mtx(tmp_path / "w.mtx", W), "-o", tmp_path / "built")
     command = ["run", tmp_path / "built", "--input", write_mtx(tmp_path / "x.mtx", scipy.sparse.coo_array(X)), "-o"]
-    for name, read in READERS.items():
+    # Only an engine multiplies by a sparse operand as it is.
+    sparse_readers = {"y.npz": lambda path: scipy.sparse.load_npz(path).toarray()} if "pack" in build else {}
+    for name, read in (READERS | sparse_readers).items():
         spc(*command, tmp_path / name)
         np.testing.assert_array_equal(read(tmp_path / name), W @ X, name)
     assert "writes no .csv" in refusal(*command, tmp_path / "y.csv")

@@ -74,6 +74,18 @@ def test_maps_are_honoured_and_a_packed_folder_is_an_operand(tmp_path):
         np.testing.assert_array_equal(c.toarray(), a @ b)
 
 
+@pytest.mark.parametrize("name", ["csr", "sorpack"])
+def test_a_npz_is_sparse_if_the_operand_is(tmp_path, name):
+    a, b = scattered(30, 40, 0.2), scattered(40, 20, 0.2, seed=1)
+    source, operand = pair(tmp_path, a, b)
+    spc("pack", "--format", name, source, "-o", tmp_path / "a")
+    spc("run", tmp_path / "a", "--input", operand, "-o", tmp_path / "c.npz")
+    c = scipy.sparse.load_npz(tmp_path / "c.npz")
+    assert (c.format, c.dtype, c.nnz, (c != a @ b).nnz) == ("csr", np.float32, (a @ b).nnz, 0)
+    spc("run", tmp_path / "a", "--input", write_mtx(operand, b.toarray()), "-o", tmp_path / "c.npz")
+    np.testing.assert_array_equal(np.load(tmp_path / "c.npz")["y"], (a @ b).toarray())
+
+
 def test_memory_follows_the_non_zeros(tmp_path):
     side = 2_000_000
     a = scipy.sparse.coo_array(([2.0, 3.0], ([5, side - 1], [side - 1, 7])), (side, side))

@@ -19,7 +19,7 @@ use crate::io::folder::{BuiltLayer, Fields, Folder, HexWidth};
 use crate::io::{PendingFile, ReadOptions, TableKind, same_path};
 use crate::limits::Limits;
 use crate::matrix::{Dense, Layout, Matrix, Sparse};
-use crate::model::write_product;
+use crate::model::{OperandForm, write_product};
 use crate::pack::Format;
 use crate::pack::engine::sum_dtype;
 use crate::schedule::check_distance;
@@ -100,9 +100,10 @@ pub fn run(folder: &Path, input: &Path, output: Option<&Path>, options: &RunOpti
     let mut report = RunReport { warnings: source.warnings, ..RunReport::new(&layer, vlen) };
     match (operand, sparse_format(&layer)) {
         (OperandFile::Matrix(x), Some(format)) if stays_sparse(&layer, &x) => {
+            let form = if matches!(x, Matrix::Sparse(_)) { OperandForm::Sparse } else { OperandForm::Dense };
             let x = nonzeros(x, layer.record.cols, sum_dtype(layer.record.dtype)).at(input.display())?;
             report.n = x.cols;
-            report.stats = run_sparse(&layer, format, &x, outputs)?;
+            report.stats = run_sparse(&layer, format, &x, form, outputs)?;
         }
         (operand, _) => {
             let layout = layer.record.layout.unwrap_or(Layout::Kn);
@@ -177,7 +178,8 @@ fn run_dense(
         } else {
             Dense { rows, cols: x.n, values: y }
         };
-        files.extend(write_product(file, Matrix::F64(y), dtype, x.is_one_vector, &options.limits)?);
+        let form = if x.is_one_vector { OperandForm::Vector } else { OperandForm::Dense };
+        files.extend(write_product(file, Matrix::F64(y), dtype, form, &options.limits)?);
     }
     for file in files {
         file.commit()?;
@@ -185,8 +187,14 @@ fn run_dense(
     Ok(())
 }
 
-/// Multiplies by a sparse operand, commits the outputs, and returns what the engine counted.
-fn run_sparse(layer: &BuiltLayer<'_>, format: Format, x: &Sparse, outputs: RunOutputs) -> Result<Fields> {
+/// Multiplies by the non-zeros of an operand whose file has this `form`, commits the outputs, and returns what the engine counted.
+fn run_sparse(
+    layer: &BuiltLayer<'_>,
+    format: Format,
+    x: &Sparse,
+    form: OperandForm,
+    outputs: RunOutputs,
+) -> Result<Fields> {
     let mut product = SparseProduct::of(layer, format, x).at(layer.place())?;
     if let Some(vectors) = &outputs.vectors {
         vectors.write_sparse(layer, format, &product)?;
@@ -195,8 +203,7 @@ fn run_sparse(layer: &BuiltLayer<'_>, format: Format, x: &Sparse, outputs: RunOu
     if let Some(file) = outputs.result {
         let y = Matrix::Sparse(product.into_logical(layer)?);
         let dtype = sum_dtype(layer.record.dtype);
-        let is_one_vector = false;
-        if let Some(written) = write_product(file, y, dtype, is_one_vector, &layer.folder.limits)? {
+        if let Some(written) = write_product(file, y, dtype, form, &layer.folder.limits)? {
             written.commit()?;
         }
     }
