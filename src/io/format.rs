@@ -48,11 +48,43 @@ pub(crate) enum InputFormat {
 const HEAD_BYTES: usize = 1 << 16;
 
 /// The extensions of well-known formats that spc cannot write. A file so named must not hold something else.
-const FOREIGN: [&str; 29] = [
-    "gguf", "ggml", "pt", "pth", "ckpt", "pkl", "pickle", "h5", "hdf5", "h5ad", "keras", "tflite", "mlmodel", "ort",
-    "engine", "pte", "msgpack", "pdparams", "mat", "rb", "hb", "rua", "csv", "tsv", "xlsx", "parquet", "arrow",
-    "edges", "graphml",
+///
+/// Those of Harwell-Boeing and of tables are listed beside their readers.
+const FOREIGN: [&[&str]; 5] = [
+    // Models.
+    &[
+        "gguf",
+        "ggml",
+        "pt",
+        "pth",
+        "ckpt",
+        "keras",
+        "tflite",
+        "mlmodel",
+        "mlpackage",
+        "ort",
+        "engine",
+        "pte",
+        "pdparams",
+        "caffemodel",
+        "pbtxt",
+    ],
+    // Arrays and tables.
+    &[
+        "mat", "h5", "hdf5", "hdf", "h5ad", "loom", "nc", "zarr", "fits", "jld", "jld2", "rds", "rda", "rdata", "xls",
+        "xlsx", "ods", "parquet", "arrow", "feather", "arff",
+    ],
+    // Sparse matrices.
+    &["petsc", "bsp", "ttx", "sms", "ijv", "coo", "csr", "csc", "grb", "lagraph", "svm", "libsvm", "mps"],
+    // Graphs.
+    &["graphml", "gml", "gexf", "dot", "gv", "net", "pajek", "gr", "dimacs", "hgr", "adjlist", "g6", "s6", "sg", "wsg"],
+    // Anything.
+    &["pkl", "pickle", "joblib", "msgpack", "json", "jsonl", "yaml", "yml", "toml", "xml", "html", "png", "pdf"],
 ];
+/// Any text may have this extension.
+const TEXT_EXTENSION: &str = "txt";
+/// The other extension of Matrix Market.
+const MM_EXTENSION: &str = "mm";
 
 const SEVEN_ZIP_MAGIC: &[u8] = b"7z\xBC\xAF";
 const HDF5_MAGIC: &[u8] = b"\x89HDF";
@@ -76,14 +108,16 @@ impl FileFormat {
                 path.display()
             )));
         }
-        if let Some(foreign) = extension.filter(|extension| FOREIGN.contains(extension)) {
+        // An index of shards is the one file of JSON that spc writes.
+        if let Some(foreign) = extension.filter(|extension| is_foreign(extension) && !name.ends_with(".index.json")) {
             return Err(Error::option(format!(
                 "cannot write {}: spc writes no .{foreign}; expected one of the formats {}",
                 path.display(),
                 format_names()
             )));
         }
-        Ok(extension.and_then(|extension| extension.parse().ok()))
+        Ok(extension
+            .and_then(|extension| if extension == MM_EXTENSION { Some(Self::Mtx) } else { extension.parse().ok() }))
     }
 }
 
@@ -112,6 +146,11 @@ impl InputFormat {
         };
         Ok(Self::Writable(writable))
     }
+}
+
+fn is_foreign(extension: &str) -> bool {
+    let is_table = table::is_table_extension(extension) && extension != TEXT_EXTENSION;
+    is_table || boeing::EXTENSIONS.contains(&extension) || FOREIGN.concat().contains(&extension)
 }
 
 /// The names of all the formats, for a message.

@@ -6,9 +6,9 @@ use super::stages::commit::WeightsOutput;
 use super::stages::load::LayerLoader;
 use super::stages::select::{LayerChoices, Selection};
 use crate::error::Result;
-use crate::io::FileFormat;
+use crate::io::{FileFormat, archive};
 use crate::matrix::{Dtype, Layer, Sparse};
-use crate::model::{Output, SaveRequest, Weights};
+use crate::model::{Output, SaveRequest, Saver, Weights};
 use crate::report::{LayerReport, Report};
 
 /// How to [`convert`].
@@ -45,9 +45,23 @@ pub fn convert(mut weights: Weights, options: &ConvertOptions, output: Output<'_
     let loader = LayerLoader::new(&weights, "converting").saving(Some(&mut output.saver));
     let layers = loader.map(|index| selected[index], |index, layer, _| check_and_report(index, &layer))?;
 
-    let report = output.report(&weights, &choices, layers);
+    let mut report = output.report(&weights, &choices, layers);
+    if options.to.is_none() {
+        report.warnings.extend(unknown_extension(&output.saver));
+    }
     output.commit(&[])?;
     Ok(report)
+}
+
+/// A warning if the output's extension may name a format that spc does not know of.
+fn unknown_extension(saver: &Saver<'_>) -> Option<String> {
+    let path = saver.path.as_deref().filter(|_| saver.folder.is_none())?;
+    let extension = archive::extension(path).filter(|extension| extension != "json")?;
+    let is_unknown = matches!(FileFormat::of_path(path), Ok(None));
+    is_unknown.then(|| {
+        let format = saver.format;
+        format!("spc knows no format .{extension}, so {} holds {format}; --to chooses the format", path.display())
+    })
 }
 
 /// Refuses weights that are not finite, and describes the layer.

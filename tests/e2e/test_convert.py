@@ -6,7 +6,7 @@ import io
 import numpy as np
 import onnx
 import pytest
-from harness import random_weights, read_mtx, refusal, spc, write_mtx
+from harness import random_weights, read_mtx, refusal, report, spc, write_mtx
 from onnx_models import model, node, save
 from safetensors.numpy import load_file
 
@@ -66,3 +66,18 @@ def test_a_format_that_cannot_hold_the_weights_is_refused(tmp_path, options, wor
 def test_a_name_that_safetensors_reserves_is_refused(tmp_path):
     source = write_mtx(tmp_path / "__metadata__.mtx", W)
     assert "reserves the name" in refusal("convert", source, "--to", "safetensors")
+
+
+@pytest.mark.parametrize("name", ["x.tns", "x.petsc", "x.graph", "x.RSA", "x.mat", "x.el.gz", "x.json", "x.csr"])
+def test_an_extension_that_names_another_format_is_refused(tmp_path, name):
+    assert "spc writes no ." in refusal("convert", write_mtx(tmp_path / "w.mtx", W), "-o", tmp_path / name)
+    assert not (tmp_path / name).exists()
+
+
+def test_an_unknown_extension_gets_a_warning(tmp_path):
+    np.save(tmp_path / "w.npy", W)
+    (warning,) = report("convert", tmp_path / "w.npy", "-o", tmp_path / "w.xyz")["warnings"]
+    assert "no format .xyz" in warning and "holds npy" in warning
+    for name, options in [("w.xyz", ["--to=mtx"]), ("w.mm", [])]:
+        assert report("convert", tmp_path / "w.npy", "-o", tmp_path / name, *options)["warnings"] == []
+        np.testing.assert_array_equal(read_mtx(io.BytesIO((tmp_path / name).read_bytes())), W)

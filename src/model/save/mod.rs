@@ -60,6 +60,7 @@ enum SaveMode<'a> {
 pub(crate) struct Saver<'a> {
     weights: &'a Weights,
     mode: SaveMode<'a>,
+    pub format: FileFormat,
     /// The file being written, unless it is a stream.
     pub path: Option<PathBuf>,
     /// The model's folder around that file, if one was asked for.
@@ -85,7 +86,7 @@ impl<'a> Saver<'a> {
             }
             _ => start_export(weights, format, sink, request)?,
         };
-        Ok(Self { weights, mode, path, folder })
+        Ok(Self { weights, mode, format, path, folder })
     }
 
     /// Whether the layer has to be loaded and passed to [`Self::append`].
