@@ -13,6 +13,7 @@ mod common;
 mod compile;
 mod convert;
 mod eval;
+mod guesses;
 mod inspect;
 mod invocation;
 mod kernel;
@@ -99,7 +100,13 @@ fn complaint_of(error: &clap::Error) -> String {
             text.truncate(start);
         }
     }
-    one_line(text.trim_start_matches("error: "))
+    let complaint = text.trim_start_matches("error: ");
+    let arguments: Vec<String> = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
+    match guesses::tip(error, &arguments) {
+        // The right command takes the place of clap's list of values and of its own tips.
+        Some(tip) => one_line(&format!("{}; tip: {tip}", complaint.lines().next().unwrap_or_default())),
+        None => one_line(complaint),
+    }
 }
 
 fn one_line(text: &str) -> String {

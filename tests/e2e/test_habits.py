@@ -1,5 +1,6 @@
 """What users expect of any command: help, suggestions, completions, man pages, and clean logs."""
 
+import itertools
 import os
 import pty
 import re
@@ -61,6 +62,45 @@ def test_every_command_has_help_with_an_example():
 )
 def test_a_slip_gets_a_suggestion(arguments, suggestion):
     assert suggestion in refusal(*arguments.split()).split("tip:")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "command"),
+    [
+        ("schedule a.mtx", "compile --target sextans"),
+        ("simulate build/", "run"),
+        ("check build/", "verify"),
+        ("Mentor a.mtx", "compile --target mentor"),
+        ("scg a.mtx", "pack --format scg"),
+        ("w.mtx", "inspect w.mtx"),
+        ("compile --format csr a.mtx", "pack --format csr"),
+        ("compile --format sextans a.mtx", "compile --target sextans"),
+        ("pack --target=sextans a.mtx", "compile --target sextans"),
+        ("pack --format mtx", "convert --to mtx"),
+        ("pack --format 2:4", "prune --nm 2:4"),
+        ("compile --target spacemit-x60", "compile --target rvv --cpu spacemit-x60"),
+        ("compile --target rvv --method rcm", "reorder --method rcm"),
+        ("compile --target rvv --reorder adt", "reorder --method adt"),
+        ("reorder --method wanda", "prune --method wanda"),
+        ("convert --to c2sr", "pack --format c2sr"),
+        ("pack --balance", "compile --balance"),
+    ],
+)
+def test_a_wrong_guess_names_the_right_command(arguments, command):
+    assert f"`spc {command}`" in refusal(*arguments.split(), cwd=FIXTURES).split("tip:")[1]
+
+
+def test_a_name_that_belongs_to_another_command_names_that():
+    def names(choice):
+        command, option = choice.split()
+        listed = re.search(rf"{option} <.*?\[possible\s+values:(.*?)\]", spc(command, "-h").stdout.decode(), re.S)
+        return set(listed[1].replace(",", " ").split())
+
+    choices = {choice: names(choice) for choice in ("compile --target", "pack --format", "reorder --method")}
+    for right, wrong in itertools.permutations(choices, 2):
+        assert choices[right] - choices[wrong]
+        for name in choices[right] - choices[wrong]:
+            assert f"`spc {right} {name}`" in refusal(*wrong.split(), name)
 
 
 def test_bash_completes_commands_and_values():
