@@ -42,10 +42,12 @@ pub fn tip(error: &Error, arguments: &[String]) -> Option<String> {
         ErrorKind::InvalidValue => for_value(context(ContextKind::InvalidValue)?),
         ErrorKind::UnknownArgument => {
             let flag = context(ContextKind::InvalidArg)?;
-            let is_misspelt = context(ContextKind::SuggestedArg).is_some();
             let owners = for_flag(flag);
-            let by_value = value_of(flag, arguments).filter(|_| owners.is_some() || !is_misspelt).and_then(for_value);
-            by_value.or(owners.filter(|_| !is_misspelt))
+            // A flag that means nothing elsewhere, and is spelled like one of this command's, is a slip.
+            if owners.is_none() && context(ContextKind::SuggestedArg).is_some() {
+                return None;
+            }
+            value_of(flag, arguments).and_then(for_value).or(owners)
         }
         _ => None,
     }
@@ -80,10 +82,13 @@ fn for_value(word: &str) -> Option<String> {
     (!meanings.is_empty()).then(|| format!("'{name}' is {}; {commands}", meanings.join(" and ")))
 }
 
-/// Names the commands that have a flag.
+/// Names the commands that have a flag, or the one that is named like it.
 fn for_flag(flag: &str) -> Option<String> {
     let long = flag.strip_prefix("--")?;
     let cli = Cli::command();
+    if cli.find_subcommand(long).is_some() {
+        return Some(try_any([long.to_owned()]));
+    }
     let owners =
         cli.get_subcommands().filter(|command| command.get_arguments().any(|arg| arg.get_long() == Some(long)));
     let commands: Vec<String> = owners.map(|command| format!("{} {flag}", command.get_name())).collect();
