@@ -4,13 +4,13 @@ use crate::error::{Error, Result, bail};
 use crate::matrix::Dtype;
 
 /// The type of an element that holds an array, as further elements.
-pub(super) const ARRAY: u32 = 14;
+const ARRAY: u32 = 14;
 /// The type of an element that holds another, compressed with zlib.
-pub(super) const COMPRESSED: u32 = 15;
+const COMPRESSED: u32 = 15;
 
 const WORD_BYTES: usize = size_of::<u32>();
 /// Elements start at multiples of this many bytes, except after a compressed one.
-const ALIGNMENT: usize = 8;
+pub(super) const ALIGNMENT: usize = 8;
 
 /// The elements that are still to be read, of a file or of an array.
 #[derive(Clone, Copy)]
@@ -20,7 +20,7 @@ pub(super) struct Elements<'a> {
 }
 
 pub(super) struct Element<'a> {
-    pub kind: u32,
+    kind: u32,
     pub data: &'a [u8],
     is_big_endian: bool,
 }
@@ -36,16 +36,38 @@ impl<'a> Elements<'a> {
         if short_length > WORD_BYTES {
             bail!("found a short element of {short_length} bytes, expected at most {WORD_BYTES}");
         }
-        let Some(data) = self.rest.get(..length) else {
+        let padded = if short_length > 0 { WORD_BYTES } else { length.next_multiple_of(ALIGNMENT) };
+        let data = self.take_bytes(length)?.rest;
+        self.rest = self.rest.get(padded - length..).unwrap_or_default();
+        Ok(Element { kind, data, is_big_endian: self.is_big_endian })
+    }
+
+    /// Takes the data of the next element if that is compressed.
+    pub fn take_compressed(&mut self) -> Result<Option<&'a [u8]>> {
+        let mut after = *self;
+        if after.take_word()? != COMPRESSED {
+            return Ok(None);
+        }
+        let length = after.take_word()?;
+        let data = after.take_bytes(length as usize)?.rest;
+        *self = after;
+        Ok(Some(data))
+    }
+
+    /// Takes the tag of an array, and returns the length that it states for the array's parts.
+    pub fn enter_array(&mut self) -> Result<usize> {
+        match self.take_word()? {
+            ARRAY => Ok(self.take_word()? as usize),
+            other => bail!("found an element of type {other}, expected an array"),
+        }
+    }
+
+    /// Takes the elements in the next `length` bytes.
+    pub fn take_bytes(&mut self, length: usize) -> Result<Self> {
+        let Some(taken) = self.rest.split_off(..length) else {
             bail!("it is cut short: found {} bytes of an element that promises {length}", self.rest.len());
         };
-        let padded = match kind {
-            _ if short_length > 0 => WORD_BYTES,
-            COMPRESSED => length,
-            _ => length.next_multiple_of(ALIGNMENT),
-        };
-        self.rest = self.rest.get(padded..).unwrap_or_default();
-        Ok(Element { kind, data, is_big_endian: self.is_big_endian })
+        Ok(Self { rest: taken, ..*self })
     }
 
     fn take_word(&mut self) -> Result<u32> {
@@ -56,11 +78,6 @@ impl<'a> Elements<'a> {
 }
 
 impl<'a> Element<'a> {
-    /// The elements inside this one.
-    pub fn inner(&self) -> Elements<'a> {
-        Elements { rest: self.data, is_big_endian: self.is_big_endian }
-    }
-
     /// The data as numbers. MATLAB stores them in the smallest type that holds them, whatever the array's class.
     pub fn numbers(&self) -> Result<Numbers<'a>> {
         let dtype = match self.kind {

@@ -13,7 +13,7 @@ use super::variables::{BYTES_PER_ELEMENT, SavedMatrices, Value, Variable, Variab
 use crate::error::{Context, Result, bail};
 use crate::limits::{HIGHEST_RANK, Limits};
 use crate::matrix::{Dtype, Entry, Matrix, gather_strided};
-use elements::{ARRAY, COMPRESSED, Element, Elements};
+use elements::{ALIGNMENT, Elements};
 
 pub(crate) const EXTENSION: &str = "mat";
 
@@ -23,9 +23,10 @@ const VERSION_OFFSET: usize = 124;
 /// The major version of a file that is HDF5 after its header.
 const HDF5_VERSION: u8 = 2;
 
-// The classes of arrays. The others are text, objects and functions.
+// The classes of arrays. The others are objects and functions.
 const CELL: usize = 1;
 const STRUCT: usize = 2;
+const TEXT: usize = 4;
 const SPARSE: usize = 5;
 const DOUBLE: usize = 6;
 const SINGLE: usize = 7;
@@ -75,16 +76,15 @@ pub(crate) fn read(file: &[u8], name: &str, limits: &Limits) -> Result<SavedMatr
     let mut variables = Variables::new(limits);
     let mut expanded_bytes = 0;
     while !elements.rest.is_empty() {
-        let element = elements.take()?;
-        if element.kind != COMPRESSED {
-            read_array(&element, None, 0, &mut variables)?;
+        let Some(compressed) = elements.take_compressed()? else {
+            read_array(&mut elements, None, 0, &mut variables)?;
             continue;
-        }
-        let decoder = flate2::bufread::ZlibDecoder::new(element.data);
+        };
+        let decoder = flate2::bufread::ZlibDecoder::new(compressed);
         let expanded = expand(decoder, &Cell::new(file.len() as u64), limits).at("a compressed variable")?;
         expanded_bytes += expanded.len() as u64;
         limits.check_ratio(file.len() as u64, expanded_bytes)?;
-        read_array(&Elements { rest: &expanded, is_big_endian }.take()?, None, 0, &mut variables)?;
+        read_array(&mut Elements { rest: &expanded, is_big_endian }, None, 0, &mut variables)?;
     }
     variables.into_layers(name)
 }
@@ -98,67 +98,81 @@ struct Array<'a> {
     parts: Elements<'a>,
 }
 
-/// Adds the arrays of numbers in an element to `variables`. One that lies in a struct or a cell is given its `name`.
-fn read_array(element: &Element<'_>, name: Option<String>, depth: usize, variables: &mut Variables<'_>) -> Result<()> {
-    if element.kind != ARRAY {
-        bail!("found an element of type {}, expected an array", element.kind);
-    }
+/// Takes an array from `elements`, and adds those of numbers in it to `variables`. One that lies in a struct or a cell
+/// is given its `name`.
+fn read_array(
+    elements: &mut Elements<'_>,
+    name: Option<String>,
+    depth: usize,
+    variables: &mut Variables<'_>,
+) -> Result<()> {
     variables.admit(name.as_deref().unwrap_or_default(), depth)?;
-    let mut parts = element.inner();
+    let length = elements.enter_array()?;
     // An empty field or cell has no parts at all.
-    if parts.rest.is_empty() {
+    if length == 0 {
         return Ok(());
     }
-    let flags = parts.take()?.numbers()?.whole(0, "flags")?;
-    let class = flags & CLASS_MASK;
-    if !matches!(class, CELL | STRUCT | SPARSE..=UINT64) {
+    let mut ahead = *elements;
+    let class = ahead.take()?.numbers()?.whole(0, "flags")? & CLASS_MASK;
+    // Octave states 4 bytes too many for a short text, and so for all that holds one. Those end where their parts do.
+    if matches!(class, CELL | STRUCT) || (class == TEXT && !length.is_multiple_of(ALIGNMENT)) {
+        let mut array = Array::start(*elements, name)?;
+        match class {
+            CELL => array.read_cells(depth, variables)?,
+            STRUCT => array.read_fields(depth, variables)?,
+            _ => array.parts.take().map(drop)?,
+        }
+        *elements = array.parts;
         return Ok(());
     }
-    let sizes = parts.take()?.numbers()?;
-    if !(2..=HIGHEST_RANK).contains(&sizes.count()) {
-        bail!("found an array of {} dimensions, expected 2 to {HIGHEST_RANK}", sizes.count());
-    }
-    let shape = (0..sizes.count()).map(|axis| sizes.whole(axis, "sizes")).collect::<Result<_>>()?;
-    let own_name = parts.take()?.data;
-    let name = name.unwrap_or_else(|| String::from_utf8_lossy(own_name).into_owned());
-    let array = Array { name, flags, shape, parts };
-    match class {
-        // MATLAB keeps the insides of its objects in a last variable with no name.
-        _ if array.name.is_empty() => Ok(()),
-        CELL => array.read_cells(depth, variables),
-        STRUCT => array.read_fields(depth, variables),
-        _ => array.read_numbers(variables),
-    }
+    let parts = elements.take_bytes(length)?;
+    elements.take_bytes((length.next_multiple_of(ALIGNMENT) - length).min(elements.rest.len()))?;
+    if (SPARSE..=UINT64).contains(&class) { Array::start(parts, name)?.read_numbers(variables) } else { Ok(()) }
 }
 
-impl Array<'_> {
-    fn read_cells(mut self, depth: usize, variables: &mut Variables<'_>) -> Result<()> {
-        let mut number = 0;
-        while !self.parts.rest.is_empty() {
-            number += 1;
-            read_array(&self.parts.take()?, Some(format!("{}{{{number}}}", self.name)), depth + 1, variables)?;
+impl<'a> Array<'a> {
+    fn start(mut parts: Elements<'a>, name: Option<String>) -> Result<Self> {
+        let flags = parts.take()?.numbers()?.whole(0, "flags")?;
+        let sizes = parts.take()?.numbers()?;
+        if !(2..=HIGHEST_RANK).contains(&sizes.count()) {
+            bail!("found an array of {} dimensions, expected 2 to {HIGHEST_RANK}", sizes.count());
+        }
+        let shape = (0..sizes.count()).map(|axis| sizes.whole(axis, "sizes")).collect::<Result<_>>()?;
+        let own_name = parts.take()?.data;
+        Ok(Self { name: name.unwrap_or_else(|| String::from_utf8_lossy(own_name).into_owned()), flags, shape, parts })
+    }
+
+    fn count(&self) -> usize {
+        self.shape.iter().copied().fold(1, usize::saturating_mul)
+    }
+
+    fn read_cells(&mut self, depth: usize, variables: &mut Variables<'_>) -> Result<()> {
+        for number in 1..=self.count() {
+            read_array(&mut self.parts, Some(format!("{}{{{number}}}", self.name)), depth + 1, variables)?;
         }
         Ok(())
     }
 
     /// Reads the fields of each struct in turn. Their names come first, each padded with zeros to one length.
-    fn read_fields(mut self, depth: usize, variables: &mut Variables<'_>) -> Result<()> {
+    fn read_fields(&mut self, depth: usize, variables: &mut Variables<'_>) -> Result<()> {
         let name_length = self.parts.take()?.numbers()?.whole(0, "lengths of names")?;
-        let fields = self.parts.take()?.data.chunks(name_length.max(1));
-        let field_count = fields.len();
-        let is_single = self.shape.iter().all(|&size| size == 1);
-        for (index, padded) in fields.cycle().enumerate() {
-            if self.parts.rest.is_empty() {
-                break;
+        let names = self.parts.take()?.data;
+        let structs = if names.is_empty() { 0 } else { self.count() };
+        for number in 1..=structs {
+            let subscript = if structs == 1 { String::new() } else { format!("({number})") };
+            for padded in names.chunks(name_length.max(1)) {
+                let field = String::from_utf8_lossy(padded.split(|&byte| byte == 0).next().unwrap_or_default());
+                read_array(&mut self.parts, Some(format!("{}{subscript}.{field}", self.name)), depth + 1, variables)?;
             }
-            let field = String::from_utf8_lossy(padded.split(|&byte| byte == 0).next().unwrap_or_default());
-            let subscript = if is_single { String::new() } else { format!("({})", index / field_count + 1) };
-            read_array(&self.parts.take()?, Some(format!("{}{subscript}.{field}", self.name)), depth + 1, variables)?;
         }
         Ok(())
     }
 
     fn read_numbers(mut self, variables: &mut Variables<'_>) -> Result<()> {
+        // MATLAB keeps the insides of its objects in a last variable with no name.
+        if self.name.is_empty() {
+            return Ok(());
+        }
         let value = match self.shape[..] {
             _ if self.flags & COMPLEX_FLAG != 0 => Value::Complex,
             [rows, cols] => self.read_real(rows, cols, variables).at(format_args!("variable `{}`", self.name))?,
@@ -173,9 +187,13 @@ impl Array<'_> {
         variables.limits.check_dimension("columns", cols as u64)?;
         let class = self.flags & CLASS_MASK;
         let is_logical = self.flags & LOGICAL_FLAG != 0;
-        let matrix = match class {
-            SPARSE => self.read_sparse(rows, cols, is_logical, variables)?,
-            _ => self.read_dense(rows, cols, class == SINGLE, variables)?,
+        // Octave gives a sparse logical matrix the class of a dense one, which would have one part.
+        let mut ahead = self.parts;
+        ahead.take()?;
+        let matrix = if class == SPARSE || (is_logical && !ahead.rest.is_empty()) {
+            self.read_sparse(rows, cols, is_logical, variables)?
+        } else {
+            self.read_dense(rows, cols, class == SINGLE, variables)?
         };
         let dtype = match class {
             SINGLE => Some(Dtype::F32),
