@@ -136,10 +136,11 @@ impl InputFormat {
             _ if boeing::is_boeing(&head) => return Ok(Self::Boeing),
             _ if octave::is_octave(&head) => return Ok(Self::Octave),
             _ if is_table && table::is_text(&head) => return Ok(Self::Table),
+            _ if safetensors::is_index(&head) => FileFormat::Safetensors,
             _ if smtx::is_smtx(&head) => FileFormat::Smtx,
             // The binary formats below have no signature, and a table can happen to start as they do.
             _ if table::is_text(&head) && table::is_table(&to_ascii_compatible(bytes)) => return Ok(Self::Table),
-            _ if safetensors::is_file(bytes) || safetensors::is_index(&head) => FileFormat::Safetensors,
+            _ if safetensors::is_file(bytes) => FileFormat::Safetensors,
             _ if onnx::is_model(bytes) => FileFormat::Onnx,
             _ if onnx::is_tensor(bytes) => FileFormat::Pb,
             _ => bail!("{}", describe_unknown(&head)),

@@ -52,7 +52,8 @@ impl Doubts {
                 questions.push(question.to_owned());
             }
         }
-        if let Some(name) = &columns.unknown_weight {
+        // The third column of SNAP's lists has many names, so a warning is enough there.
+        if let Some(name) = columns.unknown_weight.as_ref().filter(|_| !is_numbered) {
             questions.push(format!("whether {name} holds the weights (if not, remove it)"));
         }
         if questions.is_empty() {
@@ -64,10 +65,10 @@ impl Doubts {
         for (is_possible, kind) in [
             (is_metis, TableKind::Metis),
             (may_be_dense || (is_bare && list.entries.len() <= SHORT_TABLE), TableKind::Dense),
-            (true, TableKind::Edges),
-            (may_count_from_one && (is_graph || !is_square), TableKind::EdgesFromOne),
             (may_count_from_one && !is_graph, TableKind::Triplets),
             (may_be_oblong && !may_count_from_one, TableKind::TripletsFromZero),
+            (true, TableKind::Edges),
+            (may_count_from_one && (is_graph || !is_square), TableKind::EdgesFromOne),
         ] {
             if is_possible {
                 answers.push(answer(kind, list));

@@ -43,6 +43,7 @@ pub(crate) fn read(text: &[u8], source: &TableSource<'_>) -> Result<MatrixFile> 
     let longest = every_line(text, 0).map(|(_, line)| line.len()).max().unwrap_or(0);
     source.limits.check_memory("its longest line", longest as u128 * size_of::<&[u8]>() as u128)?;
     let table = Table::new(text);
+    table.refuse_title()?;
     match source.kind {
         None => recognise::read(&table, source),
         Some(TableKind::Metis) => metis::read(text, source.limits),

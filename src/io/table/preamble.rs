@@ -6,7 +6,7 @@ use crate::io::text::whole;
 /// What the comments before the first edge say.
 #[derive(Default)]
 pub(super) struct Preamble {
-    /// A comment speaks of a graph or of edges, though perhaps not of how its nodes are numbered.
+    /// The file speaks of a graph or of edges, though perhaps not of how its nodes are numbered.
     pub mentions_graph: bool,
     /// SNAP counts nodes from 0, also where there is no such node.
     pub is_snap: bool,
@@ -21,7 +21,9 @@ pub(super) struct Preamble {
 
 impl Preamble {
     pub fn of(table: &Table<'_>) -> Self {
-        let mut preamble = Self::default();
+        // Only NetworkX ends a line with the attributes of an edge.
+        let has_attributes = table.lines().next().is_some_and(|(_, line)| line.trim_ascii_end().ends_with(b"}"));
+        let mut preamble = Self { mentions_graph: has_attributes, ..Self::default() };
         for (number, line) in table.comments().enumerate() {
             let comment = line[1..].to_ascii_lowercase();
             let words: Vec<&[u8]> =

@@ -7,7 +7,7 @@ use super::doubts::{Doubts, Evidence};
 use super::kind::TableKind;
 use super::list::EntryList;
 use super::preamble::Preamble;
-use super::rows::{Table, is_number};
+use super::rows::Table;
 use super::{TableSource, dense, metis, tensor};
 use crate::error::{Error, ErrorKind, Result, bail};
 use crate::io::mtx::MatrixFile;
@@ -36,11 +36,10 @@ pub(crate) fn is_text(head: &[u8]) -> bool {
     !head.iter().take(BYTES_THAT_SHOW_TEXT).any(is_binary)
 }
 
-/// Whether the first row of a text starts with numbers, or its heading names the indices.
+/// Whether a text starts with rows of numbers, or with a heading that names the indices.
 pub(crate) fn is_table(text: &[u8]) -> bool {
     let table = Table::head_of(text);
-    let numbers = table.first.get(table.label_columns()..).unwrap_or_default();
-    (!numbers.is_empty() && numbers.iter().take(2).all(|field| is_number(field))) || Columns::are_named(&table)
+    table.has_numbers() || Columns::are_named(&table)
 }
 
 pub(super) fn read(table: &Table<'_>, source: &TableSource<'_>) -> Result<MatrixFile> {
@@ -153,7 +152,8 @@ impl Recogniser<'_> {
             bail!("{}", doubts.question(self.verb));
         }
         let mut file = list.into_matrix(TableKind::Edges, preamble, limits)?;
-        if columns.indices == Indices::Unnamed && !file.is_pattern && !preamble.is_konect {
+        let is_weight_named = columns.indices != Indices::Unnamed && columns.unknown_weight.is_none();
+        if !is_weight_named && !file.is_pattern && !preamble.is_konect {
             let reading = "it is read as a list of edges from node 0, with the third column as their weights";
             file.warnings.insert(0, reading.to_owned());
         }

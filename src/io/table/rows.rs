@@ -2,11 +2,16 @@
 //!
 //! The `csv` crate is of no use here, since most tables are separated by runs of blanks.
 
-use crate::error::{Error, Result, excerpt};
+use crate::error::{Error, Result, bail, excerpt};
 use crate::io::text::{DOS_END_OF_FILE, every_line, place, real, whole};
 
 /// What may separate fields, besides blanks. Numbers between semicolons may have commas, so those come first.
 const SEPARATORS: [u8; 3] = [b';', b',', b'\t'];
+
+/// What a spreadsheet puts in a cell that it cannot compute. A row that starts so is no comment.
+const SPREADSHEET_ERRORS: [&str; 7] = ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"];
+/// How many lines of titles may come before the numbers of something that is meant as a table.
+const MOST_TITLES: usize = 3;
 
 /// A text with a row on each line.
 #[derive(Clone)]
@@ -94,6 +99,27 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
+    /// Whether one of the first lines is mostly numbers, or starts with two.
+    pub fn has_numbers(&self) -> bool {
+        self.lines().take(MOST_TITLES).any(|(_, line)| {
+            let fields = fields_of(line, bare_separator(line));
+            let numbers = fields.iter().filter(|field| is_like_number(field)).count();
+            2 * numbers > fields.len() || matches!(fields[..], [row, column, ..] if is_number(row) && is_number(column))
+        })
+    }
+
+    /// Fails if the first line is neither a row nor the names of the columns.
+    pub fn refuse_title(&self) -> Result<()> {
+        let is_title = self.heading.as_ref().is_some_and(|names| names.len() == 1 && self.first.len() > 1);
+        match filled_lines(self.text, 0).next() {
+            Some((offset, line)) if is_title => {
+                let found = excerpt(line.trim_ascii());
+                bail!("{}: found {found} above the table; remove it, or start it with `#`", place(self.text, offset))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn is_rectangular(&self) -> bool {
         self.for_each_row(|_, _| Ok(())).is_ok()
     }
@@ -109,6 +135,11 @@ pub(super) fn is_number(field: &[u8]) -> bool {
     real(field).is_ok()
 }
 
+/// Whether a field is meant as a number, though it may be none that can be read.
+fn is_like_number(field: &[u8]) -> bool {
+    matches!(field, [b'0'..=b'9', ..] | [b'+' | b'-' | b'.', b'0'..=b'9' | b'.', ..]) || is_number(field)
+}
+
 /// Whether the fields are 0, 1, 2 and so on, which is what pandas calls columns that have no names.
 pub(super) fn is_counting(fields: &[&[u8]]) -> bool {
     fields.iter().zip(0..).all(|(field, number)| whole(field) == Some(number))
@@ -121,7 +152,7 @@ pub(super) fn names_in(comment: &[u8]) -> Vec<&[u8]> {
 }
 
 fn is_comment(line: &[u8]) -> bool {
-    matches!(line, [b'#' | b'%', ..])
+    matches!(line, [b'#' | b'%', ..]) && !SPREADSHEET_ERRORS.iter().any(|error| line.starts_with(error.as_bytes()))
 }
 
 /// The lines that hold a field. Excel writes an empty row as its separators, and may name them in a line `sep=;`.
@@ -133,11 +164,10 @@ fn filled_lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &[u8]
 }
 
 fn is_heading(fields: &[&[u8]]) -> bool {
-    let is_name = |field: &&[u8]| !matches!(field, [b'0'..=b'9' | b'+' | b'-' | b'.', ..]) && !is_number(field);
     match fields {
         [] => false,
         [b"", names @ ..] if is_counting(names) => true,
-        names => names.iter().all(is_name),
+        names => !names.iter().any(|name| is_like_number(name)),
     }
 }
 
