@@ -19,7 +19,9 @@ from harness import random_weights, spc  # noqa: E402
 from onnx_models import graph, integers, model, node, typed_tensor  # noqa: E402
 from test_layouts import LAYOUTS, STRANGERS, inside  # noqa: E402
 from test_onnx import DETOURS  # noqa: E402
+from test_solver_files import OCTAVE, big_endian, boeing, mat, nested_cells, with_values  # noqa: E402
 from test_sparse_files import ARCHIVES, CSR, A, by_hand  # noqa: E402
+from test_tables import UNDOUBTED  # noqa: E402
 
 W = random_weights(8, 8)
 FILTERS = random_weights(8, 4, 1, 2)
@@ -72,6 +74,21 @@ def sparse_members():
         yield b"".join(f"{name}\n".encode() + len(data).to_bytes(2, "little") + data for name, data in members.items())
 
 
+def texts():
+    yield from (text.encode() for _, text, _ in UNDOUBTED.values())
+    yield from (text.encode() for text, _ in OCTAVE)
+    yield b"2 1 111 2\n1 2 3 2 5\n1 2 3 1 5\n"
+    yield boeing("RZA 2 2 1", body="F 1 0; 1 2 2;2;4.;7. 8.", counts="1")
+    yield with_values("(1P,2D9.2)", " 1.50D+00-2.00+101;      250")
+
+
+def mat_files():
+    yield big_endian(nested_cells(2))
+    for compressed in (False, True):
+        yield mat(compressed, Problem={"name": "m", "A": CSR[:4, :8]})
+        yield mat(compressed, a=W[:2], b=CSR[:4, :8] != 0, c=1j * W[:2, :2], d=FILTERS[:2])
+
+
 def layouts():
     experts = {"experts.up_proj": random_weights(2, 8, 4), "experts.down_proj": random_weights(2, 4, 8)}
     for tensors in [
@@ -93,7 +110,8 @@ INDEX = json.dumps({"weight_map": {"fc.weight": "shard"}}).encode()
 SEEDS = {
     "mtx": MATRICES,
     "smtx": [b"3, 5, 6\n0 4 4 6\n0 1 2 3 1 4\n", b"1, 1, 0\r\n0 0\r\n"],
-    "edges": [b"# Undirected\n# Nodes: 4\n0\t1\n1\t2\n", b"a,b,w\n0,1,.5\n1,0,2\n", b"% bip\n1 3 4 99\n", b"0 1 {}\n"],
+    "text": list(texts()),
+    "matlab": list(mat_files()),
     "scipy": list(sparse_members()),
     "archive": list(ARCHIVES.values()),
     "layouts": list(layouts()),

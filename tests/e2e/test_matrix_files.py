@@ -111,6 +111,7 @@ def test_every_form(kind, body, expected):
         (CLEAN.replace("general", "symmetric"), "needs a square matrix"),
         (mtx("matrix coordinate real symmetric", "2 2 2;2 1 1;1 2 1"), "line 3 lists (2, 1) and line 4 lists (1, 2)"),
         (mtx("matrix coordinate real skew-symmetric", "2 2 1;2 2 1"), "line 3: found 1 on the diagonal"),
+        (mtx("matrix array real skew-symmetric", "2 2;0;1;0"), "skew-symmetric array lists no diagonal"),
         (mtx("matrix array real general", "2 1;1 2"), "line 3: found `1 2`, expected `value`"),
         (CLEAN.split("\n", 1)[1], "no banner"),
         ("Title    KEY\n 5 1 1 3 0\nRUA     5  5  13  0\n(6I3)", "Harwell-Boeing"),

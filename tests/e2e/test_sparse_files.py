@@ -1,4 +1,4 @@
-"""Sparse matrices as people have them: in `.npz` files, in archives and folders, and as lists of edges."""
+"""Sparse matrices as people have them: in `.npz` files, and in archives and folders."""
 
 import bz2
 import gzip
@@ -220,38 +220,3 @@ def test_a_folder_stands_for_its_model(tmp_path):
     assert "found 2 matrices or models" in refusal("inspect", tmp_path)
     (tmp_path / "model.safetensors.index.json").write_text('{"weight_map": {"fc.weight": "other.safetensors"}}')
     np.testing.assert_equal(load(spc(*PRUNE, tmp_path).stdout), {"fc.weight": prune_nm(2 * A, 2, 4)})
-
-
-PATH = [[0, 1, 0], [0, 0, 1], [0, 0, 0]]
-
-
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        ("# Directed graph\n# Nodes: 3 Edges: 2\n# FromNodeId\tToNodeId\n0\t1\n1\t2\n", PATH),
-        ("0 1\r\n1 2\r\n1 2", PATH),
-        ("0 1 {}\n1 2 {}\n", PATH),
-        ("\ufeffsource,target\n0,1\n1,2\n", PATH),
-        ("# Nodes: 3\n0 1\n", [[0, 1, 0], [0, 0, 0], [0, 0, 0]]),
-        ("# Undirected graph\n0 1 2\n1 2 3\n2 1 3\n", [[0, 2, 0], [2, 0, 3], [0, 3, 0]]),
-        ("0 1 0.5\n1 0 -2e1\n", [[0, 0.5], [-20, 0]]),
-        ("% bip positive\n% 2 1 3\n1 1 4 1200\n1 3 5 1300\n", [[4, 0, 5]]),
-    ],
-)
-def test_an_edge_list_is_its_adjacency_matrix(text, expected):
-    np.testing.assert_array_equal(matrix(text.encode()), expected)
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("0 1\n1 2\n2 3 4\n", "line 3: found `2 3 4`, expected 2 columns"),
-        ("# edges\n0 1\n1 -2\n", "line 3: found `-2`"),
-        ("# edges\n0 99999999999\n", "--max-dimension"),
-        ("3 3 2\n1 1\n2 3\n", "no banner"),
-        ("3 1\n1\n2\n3\n", "no banner"),
-        ("%%MatrixMarket matrix array real skew-symmetric\n2 2\n0\n1\n0\n", "skew-symmetric array lists no diagonal"),
-    ],
-)
-def test_text_that_is_no_matrix_is_refused_with_the_cause(text, words):
-    assert words in refusal("inspect", input=text.encode())
