@@ -15,7 +15,7 @@ use super::parsers::one_of;
     mut_arg("to", |arg| arg.help("The format to write, which must hold index maps: spc, or mtx with -o")),
     after_help = "\
 Examples:
-  spc reorder graph.mtx | spc compile --target rvv
+  spc reorder graph.mtx | spc compile --target rvv --batch 64
   spc reorder --tile 32 graph.mtx | spc pack --format bft --tile 32
   spc reorder --method rcm mesh.mtx -o banded.mtx"
 )]
