@@ -132,6 +132,9 @@ impl InputFormat {
             _ if bytes.starts_with(npy::MAGIC) => FileFormat::Npy,
             _ if zip_archive::is_zip(bytes) => FileFormat::Npz,
             _ if mtx::has_banner(&head) => FileFormat::Mtx,
+            _ if head.trim_ascii_start().starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {
+                bail!("the input seems to be Matrix Market with no-break spaces; replace them with plain ones")
+            }
             _ if matlab::is_mat(bytes) => return Ok(Self::Matlab),
             _ if boeing::is_boeing(&head) => return Ok(Self::Boeing),
             _ if octave::is_octave(&head) => return Ok(Self::Octave),
@@ -176,9 +179,6 @@ fn describe_unknown(head: &[u8]) -> String {
         _ if head.starts_with(PETSC_MAGIC) => "a PETSc binary; view it as ascii_matrixmarket",
         _ if first.starts_with(b"MATLAB") => "a MAT-file that is cut short or damaged",
         [PICKLE_PROTOCOL, 2..=5, ..] => "a Python pickle; save it as safetensors, or export it to ONNX",
-        _ if first.starts_with("%%MatrixMarket\u{a0}".as_bytes()) => {
-            "Matrix Market with no-break spaces; replace them with plain ones"
-        }
         [b'<', ..] => "an HTML page; download the file itself",
         [b'%', ..] => table::NO_BANNER,
         _ => {
