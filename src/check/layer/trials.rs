@@ -23,7 +23,7 @@ const CLAMP: [f32; 2] = [-0.5, 0.75];
 const BYTES_PER_LINE: u128 = 56;
 /// The widest call takes fewer vectors if it would pass this many terms and elements, so that a large layer is verified
 /// in time and memory that go with its size. It still takes a few.
-const MOST_WORK: usize = 1 << 28;
+const MOST_WORK: usize = 1 << 30;
 const FEWEST_WIDE: usize = 3;
 /// Where the sizes are known, memory is checked for this many bytes for each element: four copies as f64.
 const BYTES_PER_ELEMENT: u128 = 32;
