@@ -77,13 +77,15 @@ where
     let is_fused = layer.folder.option("fuse") == Some(true);
     let mut shapes = vec![
         CallShape { n: 0, gap: 0, vlen: vlens.usual, epilogue: None },
-        // Kernels have a path of their own for one vector whose elements lie together.
-        CallShape { n: 1, gap: 0, vlen: vlens.short, epilogue: None },
-        CallShape { n: 1, gap: 0, vlen: vlens.long, epilogue: None },
         CallShape { n: 1, gap: 3, vlen: vlens.usual, epilogue: None },
         CallShape { n: wide, gap: 1, vlen: vlens.short, epilogue: None },
         CallShape { n: wide / 8 + 2, gap: 0, vlen: vlens.long, epilogue: None },
     ];
+    // A kernel may have a path of its own for one vector whose elements lie together, and a copy of that for each VLEN.
+    let mut each_vlen =
+        if kernel.has_vector_code { vec![vlens.short, vlens.usual, vlens.long] } else { vec![vlens.usual] };
+    each_vlen.dedup();
+    shapes.extend(each_vlen.into_iter().map(|vlen| CallShape { n: 1, gap: 0, vlen, epilogue: None }));
     if is_fused && !kernel.is_integer() {
         let [low, high] = CLAMP;
         let clamped = FusedArguments { bias: Some(&bias), low, high };
