@@ -172,7 +172,7 @@ RVV_KERNELS = {
     "straight-f16": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=f16", "--layout=nk"]),
     "straight-i8": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=i8"]),
     "groups": ("rvv-groups", ["--target=rvv", "--batch=1"]),
-    "gather": ("rvv-gather", ["--target=rvv", "--batch=1"]),
+    "slices": ("rvv-slices", ["--target=rvv", "--batch=1"]),
     "rowwise": ("rvv-paper", ["--target=rvv", "--kernel=rowwise"]),
     "indexmac": ("rvv-paper", ["--target=rvv-indexmac"]),
 }
@@ -194,7 +194,7 @@ CHANGES = {
 def test_a_changed_instruction_fails_in_every_kind_of_rvv_kernel(tmp_path, name):
     kind, options = RVV_KERNELS[name]
     scattered = random_weights(37, 70) * (np.random.default_rng(0).random((37, 70)) < 0.1)
-    (folder,) = build_all({"w": scattered if name == "gather" else WEIGHTS}, tmp_path, "compile", *options)
+    (folder,) = build_all({"w": scattered if name == "slices" else WEIGHTS}, tmp_path, "compile", *options)
     sound = report("verify", folder)
     assert (sound["layers"][0]["kind"], sound["warnings"]) == (kind, [])
     source = folder / "w.S"
