@@ -8,6 +8,8 @@ use crate::error::{Context, Result, bail};
 
 /// The workspace is compared in words of this many bytes, since one byte of a number is often that of poison.
 const WORD: usize = 4;
+/// Most of the workspace belongs to other parts, so it is passed over in blocks of this many words.
+const BLOCK_WORDS: usize = 1024;
 /// An integer whose bytes are all poison. A part that writes it cannot be told from one that does not.
 const POISON_AS_INTEGER: f64 = -1.0;
 
@@ -31,10 +33,8 @@ where
             }
         }
         workspace_writers.resize(workspace.len().div_ceil(WORD), None);
-        for (index, word) in workspace.chunks(WORD).enumerate() {
-            if !is_poison(word)
-                && let Some(other) = workspace_writers[index].replace(part)
-            {
+        for index in written_words(&workspace) {
+            if let Some(other) = workspace_writers[index].replace(part) {
                 bail!("parts {part} and {other} both write the workspace at offset {}", index * WORD);
             }
         }
@@ -45,4 +45,11 @@ where
         bail!("no part writes output {}", index / call.n + 1);
     }
     Ok(())
+}
+
+/// The numbers of the words that are no longer poison.
+fn written_words(workspace: &[u8]) -> impl Iterator<Item = usize> {
+    let blocks = workspace.chunks(BLOCK_WORDS * WORD).enumerate().filter(|(_, block)| !is_poison(block));
+    let words = blocks.flat_map(|(number, block)| (number * BLOCK_WORDS..).zip(block.chunks(WORD)));
+    words.filter(|(_, word)| !is_poison(word)).map(|(index, _)| index)
 }

@@ -236,7 +236,8 @@ impl LoadedKernel {
 
 /// Whether these bytes are as they were before anything was written.
 pub(crate) fn is_poison(bytes: &[u8]) -> bool {
-    bytes.iter().all(|&byte| byte == POISON)
+    // Comparing a slice with itself, one byte on, is a single call of `memcmp`.
+    bytes.first().is_none_or(|&first| first == POISON && bytes[1..] == bytes[..bytes.len() - 1])
 }
 
 /// Passes a fused entry its bounds, in fa0 and fa1.
