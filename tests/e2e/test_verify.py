@@ -171,6 +171,7 @@ RVV_KERNELS = {
     "straight": ("rvv-straight", ["--target=rvv", "--optimize=speed"]),
     "straight-f16": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=f16", "--layout=nk"]),
     "straight-i8": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=i8"]),
+    "chains": ("rvv-chains", ["--target=rvv", "--dtype=f64"]),
     "groups": ("rvv-groups", ["--target=rvv", "--batch=1"]),
     "slices": ("rvv-slices", ["--target=rvv", "--batch=1"]),
     "rowwise": ("rvv-paper", ["--target=rvv", "--kernel=rowwise"]),
@@ -186,7 +187,8 @@ CHANGES = {
         lambda found: found[1] + ("v8" if found[2] != "8" else "v0"),
     ),
     "the weights are read from another place": (r"(\n +lla +(\w+), \.Lvalues[^\n]*)", r"\1\n    addi \2, \2, 4"),
-    "a store is dropped": (r"\n +vss?e32\.v[^\n]+(?![\s\S]*\n +vss?e32\.v)", ""),
+    # Chains have a store for each way that a row can end, and a matrix need not use the last.
+    "a store is dropped": (r"\n +vse64\.v[^\n]+|\n +vss?e32\.v[^\n]+(?![\s\S]*\n +vss?e32\.v)", ""),
 }
 
 
