@@ -10,10 +10,12 @@ pub(super) fn input_arguments(weights: &Weights, options: &AdviseOptions) -> Str
     let read = &weights.options;
     let Selection { only, skip, keep_dense, force } = &options.layers;
     let dtype = options.dtype.map(|dtype| dtype.to_string());
+    let from = read.from.map(|kind| kind.to_string());
     let max_dimension = changed_limit(&read.limits, |limits| limits.max_dimension.into());
     let max_memory = changed_limit(&read.limits, |limits| limits.max_memory);
     let max_expansion = changed_limit(&read.limits, |limits| limits.max_expansion);
-    let flags: [(&str, &[String]); 12] = [
+    let flags: [(&str, &[String]); 13] = [
+        ("from", from.as_slice()),
         ("dtype", dtype.as_slice()),
         ("layer", only),
         ("skip", skip),

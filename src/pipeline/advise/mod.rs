@@ -236,7 +236,7 @@ fn read_times(path: &Path, a: &Weights, choices: &LayerChoices, warnings: &mut V
             "--times takes one layer, and {count} are chosen; add one, as in --layer {name}"
         )));
     }
-    let file = Weights::open(path, &ReadOptions { limits: *limits, progress: progress.clone(), ..Default::default() })?;
+    let file = Weights::open(path, &ReadOptions { progress: progress.clone(), ..ReadOptions::of_side_input(limits) })?;
     warnings.extend(file.warnings.iter().map(|warning| format!("{}: {warning}", file.label)));
     let b = file.only_matrix().at(path.display())?;
     b.require_within(Dtype::F64, 1.0).and_then(|()| check_room(&b, limits)).at(path.display())?;

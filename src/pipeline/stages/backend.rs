@@ -100,7 +100,7 @@ impl Encoder {
     /// What `--activations` holds for a layer: the file's only matrix, or the one named after the layer.
     pub fn activations_for(&self, info: &LayerInfo, limits: &Limits) -> Result<Option<Layer>> {
         let Self::Pack(_, PackOptions { activations: Some(path), .. }) = self else { return Ok(None) };
-        let file = Weights::open_file(path, &ReadOptions { limits: *limits, ..ReadOptions::default() })?;
+        let file = Weights::open_file(path, &ReadOptions::of_side_input(limits))?;
         let is_for_layer = |name: &String| file.layers.len() == 1 || [&info.name, &info.source].contains(&name);
         let Some(index) = file.layers.iter().position(|array| is_for_layer(&array.source)) else {
             bail!("{}: expected one matrix, or one named {}", path.display(), info.name);
