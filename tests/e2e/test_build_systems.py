@@ -54,6 +54,22 @@ def test_so_does_the_one_with_no_operating_system(examples):
     check_example(examples / "bare-metal", "build/scores.txt")
 
 
+@pytest.mark.parametrize("settings", ["", "CORES=3", "TARGET=rvv SIDE=30", "TARGET=rvv SIDE=30 CORES=2"])
+def test_conjugate_gradients_find_the_known_solution(examples, settings):
+    done = run("make", *settings.split(), f"SPC={SPC}", f"PYTHON={sys.executable}", cwd=examples / "poisson")
+    assert b"warning" not in done.stderr
+    assert float(re.search(rb"iterations, largest error (\S+)", done.stdout)[1]) < 1e-11
+    assert (b"spc_threads.c" in done.stdout) == ("CORES" in settings)
+
+
+@pytest.mark.parametrize("target", ["c", "rvv"])
+def test_the_graph_network_matches_scipy(examples, target):
+    done = run("make", f"TARGET={target}", f"SPC={SPC}", f"PYTHON={sys.executable}", cwd=examples / "gcn")
+    assert b"warning" not in done.stderr
+    assert float(re.search(rb"difference from SciPy: (\S+)", done.stdout)[1]) < 1e-4
+    assert int(re.search(rb"the program: (\d+) of 3000", done.stdout)[1]) >= 2700
+
+
 def double_weights(path, layer):
     proto = onnx.load(path)
     name = next(node for node in proto.graph.node if node.name == layer).input[1]
