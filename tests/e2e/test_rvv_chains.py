@@ -91,7 +91,10 @@ def test_chains_of_16_bit_weights_with_a_bias_and_a_clamp(tmp_path, dtype, cpu, 
 @pytest.mark.parametrize("layout", ["kn", "nk"])
 def test_chains_of_bytes_are_exact(tmp_path, layout):
     # A weight of 127 in each row that has any makes every scale 1.
-    cases = {name: np.where(abs(w) == abs(w).max(1, keepdims=True), 127 * np.sign(w), w) for name, w in sparse_cases().items()}
+    cases = {
+        name: np.where(abs(w) == abs(w).max(1, keepdims=True), 127 * np.sign(w), w)
+        for name, w in sparse_cases().items()
+    }
     folders = build(cases, tmp_path, X60, "--dtype=i8", "--layout", layout, "--cores=3")
     assert_chained(folders)
     rng = np.random.default_rng(2)
