@@ -1,10 +1,8 @@
-//! The formats of weights, recognised by content for input and by name for output.
-
-use std::path::Path;
+//! The formats of weights, and how an input is recognised by its content.
 
 use super::text::to_ascii_compatible;
 use super::{boeing, container, matlab, mtx, npy, octave, onnx, safetensors, smtx, table, zip_archive};
-use crate::error::{Error, Result, bail, excerpt};
+use crate::error::{Result, bail, excerpt};
 use crate::named::named_enum;
 
 named_enum! {
@@ -47,45 +45,6 @@ pub(crate) enum InputFormat {
 /// Enough of a file's start for the comments that can come before a banner.
 const HEAD_BYTES: usize = 1 << 16;
 
-/// The extensions of well-known formats that spc cannot write. A file so named must not hold something else.
-///
-/// Those of Harwell-Boeing and of tables are listed beside their readers.
-const FOREIGN: [&[&str]; 5] = [
-    // Models.
-    &[
-        "gguf",
-        "ggml",
-        "pt",
-        "pth",
-        "ckpt",
-        "keras",
-        "tflite",
-        "mlmodel",
-        "mlpackage",
-        "ort",
-        "engine",
-        "pte",
-        "pdparams",
-        "caffemodel",
-        "pbtxt",
-    ],
-    // Arrays and tables.
-    &[
-        "mat", "h5", "hdf5", "hdf", "h5ad", "loom", "nc", "zarr", "fits", "jld", "jld2", "rds", "rda", "rdata", "xls",
-        "xlsx", "ods", "parquet", "arrow", "feather", "arff",
-    ],
-    // Sparse matrices.
-    &["petsc", "bsp", "ttx", "sms", "ijv", "coo", "csr", "csc", "grb", "lagraph", "svm", "libsvm", "mps"],
-    // Graphs.
-    &["graphml", "gml", "gexf", "dot", "gv", "net", "pajek", "gr", "dimacs", "hgr", "adjlist", "g6", "s6", "sg", "wsg"],
-    // Anything.
-    &["pkl", "pickle", "joblib", "msgpack", "json", "jsonl", "yaml", "yml", "toml", "xml", "html", "png", "pdf"],
-];
-/// Any text may have this extension.
-const TEXT_EXTENSION: &str = "txt";
-/// The other extension of Matrix Market.
-const MM_EXTENSION: &str = "mm";
-
 const SEVEN_ZIP_MAGIC: &[u8] = b"7z\xBC\xAF";
 const HDF5_MAGIC: &[u8] = b"\x89HDF";
 /// The number of PETSc's class of matrices, big-endian.
@@ -98,26 +57,9 @@ impl FileFormat {
         if self == Self::Scipy { Self::Npz.name() } else { self.name() }
     }
 
-    /// The format that a file's extension asks for.
-    pub(crate) fn of_path(path: &Path) -> Result<Option<Self>> {
-        let name = path.file_name().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
-        let extension = name.strip_suffix(".gz").unwrap_or(&name).rsplit_once('.').map(|(_, extension)| extension);
-        if let Some(wrapper @ ("bz2" | "tar" | "tgz" | "xz" | "zst" | "zip" | "7z")) = extension {
-            return Err(Error::option(format!(
-                "cannot write {}: spc compresses with .gz, but writes no .{wrapper}",
-                path.display()
-            )));
-        }
-        // An index of shards is the one file of JSON that spc writes.
-        if let Some(foreign) = extension.filter(|extension| is_foreign(extension) && !name.ends_with(".index.json")) {
-            return Err(Error::option(format!(
-                "cannot write {}: spc writes no .{foreign}; expected one of the formats {}",
-                path.display(),
-                format_names()
-            )));
-        }
-        Ok(extension
-            .and_then(|extension| if extension == MM_EXTENSION { Some(Self::Mtx) } else { extension.parse().ok() }))
+    /// The names of all the formats, for a message.
+    pub(super) fn names() -> String {
+        Self::ALL.iter().map(|format| format.name()).collect::<Vec<_>>().join(", ")
     }
 }
 
@@ -152,16 +94,6 @@ impl InputFormat {
     }
 }
 
-fn is_foreign(extension: &str) -> bool {
-    let is_table = table::is_table_extension(extension) && extension != TEXT_EXTENSION;
-    is_table || boeing::EXTENSIONS.contains(&extension) || FOREIGN.concat().contains(&extension)
-}
-
-/// The names of all the formats, for a message.
-fn format_names() -> String {
-    FileFormat::ALL.iter().map(|format| format.name()).collect::<Vec<_>>().join(", ")
-}
-
 /// Says what a file that spc cannot read seems to be, and what to do about it.
 fn describe_unknown(head: &[u8]) -> String {
     let text = head.trim_ascii_start();
@@ -182,7 +114,7 @@ fn describe_unknown(head: &[u8]) -> String {
         [b'<', ..] => "an HTML page; download the file itself",
         [b'%', ..] => table::NO_BANNER,
         _ => {
-            let formats = format!("{}, Harwell-Boeing, MATLAB or Octave", format_names());
+            let formats = format!("{}, Harwell-Boeing, MATLAB or Octave", FileFormat::names());
             return format!(
                 "the input starts with {}; expected one of the formats {formats}, or a table of numbers",
                 excerpt(first)

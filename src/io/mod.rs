@@ -12,6 +12,7 @@ pub(crate) mod container;
 pub(crate) mod depfile;
 mod elements;
 pub(crate) mod export;
+mod extensions;
 pub(crate) mod folder;
 pub(crate) mod format;
 pub(crate) mod matlab;
