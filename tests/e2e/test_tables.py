@@ -171,6 +171,7 @@ def test_metis_has_sizes_weights_comments_and_vertices_with_no_edge(tmp_path, op
         ("a.csv", "source,target,cost,length\n0,1,2,3\n", "whether `cost` or `length` holds the weights"),
         ("a.csv", "target,other\n0,1\n", "which columns hold the nodes"),
         ("a.csv", "0.5,0,0,1\n#DIV/0!,0,0,2\n", "line 2: found `#DIV/0!`"),
+        ("a.csv", "0,1,2,1500\n1,2,3,1600\n2,-3,4,1700\n", "or edges with columns to spare"),
         ("a.csv", "0,5;0;0;1\n", "no comma"),
         ("a.csv", "My graph,,\nsource,target,weight\n0,1,2\n", "line 1: found `My graph,,` above the table"),
         ("a.tns", "1 1 1 2.5\n", "a tensor of order 3"),
@@ -216,3 +217,9 @@ def test_an_operand_may_be_a_table(tmp_path):
     assert "add --from dense" in refusal(*command)
     spc(*command, "--from=dense")
     np.testing.assert_array_equal(np.load(tmp_path / "y.npy")[:, 0], RING @ np.arange(5))
+
+
+def test_advise_passes_from_on_and_says_how_to_give_it_a_second_table(tmp_path):
+    path = saved(tmp_path, "a.txt", METIS_RING)
+    assert " --from metis " in spc("advise", "--from=metis", path).stderr.decode()
+    assert "first run `spc convert` on it with --from metis" in refusal("advise", "--from=metis", path, "--times", path)

@@ -91,11 +91,10 @@ impl Recogniser<'_> {
         match size_line(table) {
             _ if is_metis => {}
             _ if has_broken_banner => bail!("the input seems to be {NO_BANNER}"),
-            Some(SizeLine::OfMatrix) => {
-                bail!(
-                    "the input seems to be {NO_BANNER}; if no line gives the sizes, {verb} --from triplets, edges or dense"
-                )
-            }
+            Some(SizeLine::OfMatrix) => bail!(
+                "the input seems to be {NO_BANNER}; \
+                 if no line gives the sizes, {verb} --from triplets, edges or dense"
+            ),
             Some(SizeLine::OfGraph) => bail!(
                 "cannot tell whether its first line is an edge, or counts the nodes and the edges; \
                  remove that line, or {verb} --from edges, edges1 or dense"
@@ -121,7 +120,8 @@ impl Recogniser<'_> {
         if table.width() == 1 || !file.warnings.is_empty() {
             bail!("cannot tell whether all its lines are rows of a matrix; if so, {verb} {as_dense}");
         }
-        if table.lines().all(|(_, line)| starts_with_indices(line)) {
+        // A few other lines may be slips in a list.
+        if 2 * table.lines().filter(|&(_, line)| starts_with_indices(line)).count() > file.matrix.rows() {
             bail!(
                 "cannot tell whether it is the matrix itself, or edges with columns to spare; \
                  {verb} {as_dense} or --from edges"
@@ -147,8 +147,8 @@ impl Recogniser<'_> {
         if list.entries.is_empty() {
             bail!("found no edges");
         }
-        if let Some(doubts) = Doubts::of(&Evidence { list: &list, columns: &columns, is_graph, is_numbered, is_metis })
-        {
+        let evidence = Evidence { list: &list, columns: &columns, is_graph, is_numbered, is_metis };
+        if let Some(doubts) = Doubts::of(&evidence) {
             bail!("{}", doubts.question(self.verb));
         }
         let mut file = list.into_matrix(TableKind::Edges, preamble, limits)?;
