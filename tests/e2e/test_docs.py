@@ -16,6 +16,7 @@ PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").gl
 KINDS = {
     "nm": "pack --keep-dense=*",
     "rvv-panels": "compile --target=rvv",
+    "rvv-chains": "compile --target=rvv --dtype=f64",
     "rvv-groups": "compile --target=rvv --batch=1",
     "rvv-slices": "compile --target=rvv --batch=1",
     "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
