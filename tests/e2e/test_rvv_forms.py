@@ -56,6 +56,28 @@ def test_the_small_n_form_is_right_for_every_n(tmp_path, layout, cpu):
             kernels.check(cases, [0, 1, 3], vlen)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "cpu", "patterns"),
+    [
+        ("f32", "spacemit-x60", [(1, 4), (2, 4)]),
+        ("f32", "sifive-p670", [(3, 4), (4, 8), (3, 8)]),
+        ("i8", "spacemit-x60", [(1, 4), (2, 4)]),
+    ],
+)
+def test_a_layer_that_overflows_the_cache_keeps_its_masks(tmp_path, dtype, cpu, patterns):
+    """The last group is short, and the last vector overhangs."""
+    levels = np.random.default_rng(0).integers(1, 128, (3, 250, 163)) * np.sign(random_weights(3, 250, 163))
+    cases = {f"p{n}of{m}": prune_nm(levels[cut, :, 2 * cut :], n, m) for cut, (n, m) in enumerate(patterns)}
+    folders = build(cases, tmp_path, "--batch=1", "--dtype", dtype, "--cpu", cpu)
+    encodings = [manifest(folder)["layers"][0]["encoding"] for folder in folders]
+    assert [(encoding.get("n"), encoding.get("m")) for encoding in encodings] == patterns
+    calls = [(name, (9 * random_weights(matrix.shape[1], 2)).round(), 1) for name, matrix in cases.items()]
+    kernels = Kernels(folders, tmp_path)
+    for vlen in (128, 256, 1024):
+        for (name, x, _), y in zip(calls, kernels.multiply(calls, vlen)[0], strict=True):
+            assert (y == cases[name] @ x).all(), name
+
+
 def test_the_batch_picks_the_form_and_small_n_blobs_stay_small(tmp_path):
     (folder,) = build({"w": prune_nm(random_weights(64, 512), 2, 4)}, tmp_path, "--batch=1")
     assert manifest(folder)["layers"][0]["stats"]["bytes"] == 64 * 512 * 4 * 17 / 32

@@ -115,3 +115,16 @@ def test_bands_of_integer_outputs_are_right_at_any_vlen(tmp_path, pruning, posit
     built = programs(save(tmp_path, proto), tmp_path, ["rv64-128", "rv64-256", "ime2"], *options)
     for name, program in built.items():
         assert_close_in_levels(program, saved, [feeds], most=0.02, place=name)
+
+
+@pytest.mark.parametrize(("pattern", "positions"), [("2:4", 1), ("1:4", 1), ("1:4", 2)])
+def test_a_large_layer_of_integers_picks_its_inputs(tmp_path, pattern, positions):
+    net = Network()
+    proto, feeds = net.finish(y=net.linear(net.input("x", net.normal(positions, 204)), 204, 317))
+    np.savez(tmp_path / "samples.npz", x=net.normal(16 * positions, 204))
+    saved = tmp_path / "saved.onnx"
+    options = [f"--nm={pattern}", "--method=magnitude", "--quantize=i8", "--calibration", tmp_path / "samples.npz"]
+    built = programs(save(tmp_path, proto), tmp_path, ["rv64-128", "rv64-256"], *options, "--save-weights", saved)
+    assert "vmerge.vxm" in (tmp_path / "rvv/model.S").read_text()
+    for name, program in built.items():
+        assert_close_in_levels(program, saved, [feeds], most=0.02, place=name)

@@ -22,8 +22,8 @@ mod wide;
 
 use std::collections::HashMap;
 
-use narrow::NarrowProduct;
 use narrow::sliced::SlicedProduct;
+use narrow::{NarrowProduct, Residence};
 use straight::StraightProduct;
 use walk::StripWalk;
 use wide::WideProduct;
@@ -81,13 +81,15 @@ impl RvvModelGenerator {
             return None;
         }
         let core = &self.core;
-        let grouped = NarrowProduct::new(task, core, numbers);
-        let grouped_cost = grouped.map_or(f64::INFINITY, |product| product.cost());
-        let sliced = SlicedProduct::if_below(grouped_cost, task, core, numbers);
-        let cost = sliced.as_ref().map_or(grouped_cost, SlicedProduct::cost);
+        let residence = Residence::of(task, core, constants);
+        let grouped = NarrowProduct::new(task, core, numbers, residence);
+        let grouped_cost = grouped.map_or(f64::INFINITY, |product| product.cost(residence));
+        let sliced = SlicedProduct::new(grouped_cost, task, core, numbers);
+        let sliced = sliced.filter(|product| product.cost(residence) < grouped_cost);
+        let cost = sliced.as_ref().map_or(grouped_cost, |product| product.cost(residence));
         if cost > LEAST_WIDE_CYCLES * task.matrix.nnz() as f64 {
             let wide = WideProduct::new(StripWalk { task, core, cpu: self.cpu, numbers });
-            if wide.strip_cycles + Core::misses(wide.bytes) < cost {
+            if wide.strip_cycles + residence.charge(Core::misses(wide.bytes)) < cost {
                 return None;
             }
         }

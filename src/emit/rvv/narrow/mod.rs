@@ -23,17 +23,27 @@ const LEAST_WIDE_BATCH: usize = 17;
 struct NarrowCost {
     /// The cycles as [`LayerTask::cycles`] counts them, for comparing it with the other forms.
     cycles: f64,
-    /// The cycles on the middle one of the cores, with the misses. Narrow kernels are ranked by these, since memory
-    /// bounds them on every core.
+    /// The cycles on the middle one of the cores, by which narrow kernels are ranked.
     rank: f64,
 }
 
 impl NarrowCost {
-    /// `on_core` gives the cycles if every access hits the cache, and `misses` are the cycles that come on top.
-    fn new(task: &LayerTask<'_>, on_core: impl Fn(&Core) -> f64, misses: f64) -> Self {
-        let counted_misses = if task.cpu.counts_misses() { misses } else { 0.0 };
-        let cycles = task.cpu.cores().iter().map(&on_core).sum::<f64>() + counted_misses;
-        Self { cycles, rank: on_core(&task.cpu.middle().cores()[0]) + misses }
+    /// `on_core` gives the cycles if every access hits the cache. `misses` come on top when the blobs, which have
+    /// `bytes`, are not in it.
+    fn new(task: &LayerTask<'_>, on_core: impl Fn(&Core) -> f64, bytes: usize, misses: f64) -> Self {
+        let n = task.batch.unwrap_or(1) as f64;
+        let mut cycles = 0.0;
+        for core in task.cpu.cores() {
+            // Every form reads its blobs once. Only this one reads them again for each column, which any core pays for.
+            let first_pass = if task.cpu.counts_misses() { misses } else { 0.0 };
+            let later_pass = if bytes > core.vector_cache { misses } else { 0.0 };
+            cycles += on_core(core) + (first_pass + (n - 1.0) * later_pass) / n;
+        }
+        let core = &task.cpu.middle().cores()[0];
+        // A layer that fits the cache even when dense may well stay there, and fewer bytes then save it nothing.
+        let dense_bytes = (task.matrix.rows * task.numbers.weights.size()).saturating_mul(task.matrix.cols);
+        let ranked_misses = if dense_bytes > core.vector_cache { misses } else { 0.0 };
+        Self { cycles, rank: on_core(core) + ranked_misses }
     }
 }
 

@@ -61,13 +61,9 @@ impl<'a> SlicedDesign<'a> {
     }
 
     pub fn cost(&self) -> NarrowCost {
-        let core = slice_task(self.task).core;
-        let misses = self.product.cost() - self.product.cycles(core);
-        NarrowCost::new(
-            self.task,
-            |core| self.product.cycles(core) + self.copy_cycles(core),
-            misses + self.copy_misses(),
-        )
+        let misses = self.product.cycles_of_misses() + self.copy_misses();
+        let on_core = |core: &Core| self.product.cycles(core) + self.copy_cycles(core);
+        NarrowCost::new(self.task, on_core, self.product.bytes(), misses)
     }
 
     /// The elements between the rows of x and y at the usual n, if the caller leaves no gaps.

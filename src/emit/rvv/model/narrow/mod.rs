@@ -33,6 +33,26 @@ const MOST_SPARSE_POSITIONS: usize = 2;
 /// The share of the loads' time that is assumed not to hide behind the multiply-adds.
 const EXPOSED_LOAD_SHARE: f64 = 0.25;
 
+/// Where a product is expected to find its weights.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Residence {
+    Cache,
+    Memory,
+}
+
+impl Residence {
+    /// The weights may stay in the cache if they fit it even when dense, together with the model's constants so far.
+    pub fn of(task: &Multiplication<'_>, core: &Core, constants: &Constants) -> Self {
+        let dense_bytes = task.rows() * task.matrix.cols * task.weight_type.size();
+        if constants.bytes.len() + dense_bytes <= core.vector_cache { Self::Cache } else { Self::Memory }
+    }
+
+    /// What a product loses, if it would lose these cycles with a cold cache.
+    pub fn charge(self, misses: f64) -> f64 {
+        if self == Self::Memory { misses } else { 0.0 }
+    }
+}
+
 /// A product with its kind of group chosen.
 #[derive(Clone, Copy)]
 pub(super) struct NarrowProduct<'a> {
@@ -61,7 +81,12 @@ struct NarrowArrays {
 
 impl<'a> NarrowProduct<'a> {
     /// Gives the faster of the dense and the sparse product, if it can take the task's weights.
-    pub fn new(task: &'a Multiplication<'a>, core: &'a Core, numbers: NumberTypes) -> Option<Self> {
+    pub fn new(
+        task: &'a Multiplication<'a>,
+        core: &'a Core,
+        numbers: NumberTypes,
+        residence: Residence,
+    ) -> Option<Self> {
         if task.weight_type == Dtype::I16 {
             return None;
         }
@@ -71,12 +96,12 @@ impl<'a> NarrowProduct<'a> {
         let can_be_sparse = task.matrix.cols.is_multiple_of(SPARSE_COLUMNS)
             && (1..=MOST_SPARSE_SLOTS).contains(&slots)
             && task.extents[0].width <= MOST_SPARSE_POSITIONS;
-        Some(if can_be_sparse && sparse.cost() <= dense.cost() { sparse } else { dense })
+        Some(if can_be_sparse && sparse.cost(residence) <= dense.cost(residence) { sparse } else { dense })
     }
 
-    /// The cycles of the first extent, with the misses.
-    pub fn cost(&self) -> f64 {
-        self.cycles(self.task.extents[0].width) + Core::misses(self.bytes() as f64)
+    /// The cycles of the first extent.
+    pub fn cost(&self, residence: Residence) -> f64 {
+        self.cycles(self.task.extents[0].width) + residence.charge(Core::misses(self.bytes() as f64))
     }
 
     fn groups(&self) -> usize {

@@ -3,6 +3,7 @@
 //! Slices need the elements of x and of y to be neighbours. Where they are not, they pass through the workspace. So do
 //! the sums of a product with an addend, which may lie where y does.
 
+use super::Residence;
 use crate::emit::model::{POINTERS, Routines};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, RA, T, V, X};
@@ -55,19 +56,30 @@ struct ArrayOffsets {
 
 impl<'a> SlicedProduct<'a> {
     /// Plans the slices, unless they cannot take fewer cycles than `rival`.
-    pub fn if_below(rival: f64, task: &'a Multiplication<'a>, core: &'a Core, numbers: NumberTypes) -> Option<Self> {
+    pub fn new(rival: f64, task: &'a Multiplication<'a>, core: &'a Core, numbers: NumberTypes) -> Option<Self> {
         let slice_task = SliceTask { matrix: task.matrix, order: None, numbers, core };
         if slice_task.least_cycles() * task.extents[0].width as f64 >= rival {
             return None;
         }
         let all_rows = 0..task.rows();
-        let slices = slices::SlicedProduct::new(slice_task, &[all_rows])?;
-        Some(Self { task, core, numbers, slices }).filter(|product| product.cost() < rival)
+        Some(Self { task, core, numbers, slices: slices::SlicedProduct::new(slice_task, &[all_rows])? })
     }
 
-    /// The cycles of the first extent, with the misses.
-    pub fn cost(&self) -> f64 {
-        self.task.extents[0].width as f64 * (self.slices.cost() + self.copy_cycles())
+    /// The cycles of the first extent.
+    pub fn cost(&self, residence: Residence) -> f64 {
+        let positions = self.task.extents[0].width;
+        let misses = residence.charge(self.slices.cycles_of_misses());
+        self.cycles(positions) + self.passes_from_memory(positions) as f64 * misses
+    }
+
+    /// The cycles if every access hits the cache.
+    fn cycles(&self, positions: usize) -> f64 {
+        positions as f64 * (self.slices.cycles(self.core) + self.copy_cycles())
+    }
+
+    /// Arrays that fit the cache are still there for the next position.
+    fn passes_from_memory(&self, positions: usize) -> usize {
+        if self.slices.bytes() > self.core.vector_cache { positions } else { 1 }
     }
 
     fn copies_x(&self) -> bool {
@@ -129,8 +141,8 @@ impl<'a> SlicedProduct<'a> {
                 self.finish_position(&offsets, f);
             });
             f.extend([Mv(RA, RETURN_ADDRESS), Ret]);
-            let cycles = extent.width as f64 * (self.slices.cycles(self.core) + self.copy_cycles());
-            let streamed = extent.width * self.slices.bytes();
+            let cycles = self.cycles(extent.width);
+            let streamed = self.passes_from_memory(extent.width) * self.slices.bytes();
             by_extent.push(Routine { streamed, workspace, ..Routine::new(routines.add(&f), cycles) });
         }
         by_extent

@@ -122,7 +122,7 @@ impl GroupedDesign {
             let passes = cut.lanes.div_ceil(core.lanes(LMUL));
             (steps * passes) as f64 * design.step_cycles(task, core)
         };
-        design.cost = NarrowCost::new(task, on_core, Core::misses(bytes as f64));
+        design.cost = NarrowCost::new(task, on_core, bytes, Core::misses(bytes as f64));
         Some(design)
     }
 

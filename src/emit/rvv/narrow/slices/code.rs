@@ -238,26 +238,32 @@ impl ShapeWriter {
         }
         f.extend(Self::skip_offsets(offset_bytes));
         f.extend([load_next_word(), Addi(left, left, -1)]);
-        let mut widening = Vec::new();
+        let mut before_inputs = Vec::new();
+        let mut after_inputs = Vec::new();
         for level in 0..self.shape.height {
             f.extend(finish_previous(level));
-            let mut loading = self.load_weights(level);
-            widening.extend(loading.split_off(1));
-            f.extend(loading);
+            let mut stages = self.weight_stages(level).into_iter();
+            f.extend(stages.next().unwrap_or_default());
             f.push(Add(VALUES, VALUES, VALUE_BYTES));
+            // Widening a float takes several stages. If the first starts early, the rest end before the inputs arrive.
+            if !self.numbers.is_integer() {
+                before_inputs.extend(stages.next().unwrap_or_default());
+            }
+            after_inputs.extend(stages.flatten());
         }
+        f.extend(before_inputs);
         f.push(self.load_inputs(kind));
-        f.extend(widening);
+        f.extend(after_inputs);
     }
 
-    /// The load of a level's weights, and then whatever widens them.
-    fn load_weights(&self, level: usize) -> Vec<Inst> {
+    /// The load of a level's weights, and then any stages that widen them.
+    fn weight_stages(&self, level: usize) -> Vec<Vec<Inst>> {
         let weights = self.weights(level);
         if self.numbers.weights == Dtype::I16 {
-            return vec![Vle(16, weights, VALUES)];
+            return vec![vec![Vle(16, weights, VALUES)]];
         }
         let upper_half = V(weights.0 + self.spacing / 2);
-        self.numbers.load_vector_in_stages(self.sum_type, weights, upper_half, VALUES).concat()
+        self.numbers.load_vector_in_stages(self.sum_type, weights, upper_half, VALUES)
     }
 
     fn load_inputs(&self, kind: StepKind) -> Inst {

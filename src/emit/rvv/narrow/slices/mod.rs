@@ -184,9 +184,13 @@ impl<'a> SlicedProduct<'a> {
         self.tally.cycles(Prices { core, numbers: self.task.numbers })
     }
 
-    /// The cycles on the core that it was planned for, with the misses.
-    pub fn cost(&self) -> f64 {
-        self.cycles(self.task.core) + self.tally.cycles_of_misses()
+    /// The cycles that the core which it was planned for loses, if its cache starts cold.
+    pub fn cycles_of_misses(&self) -> f64 {
+        self.tally.cycles_of_misses()
+    }
+
+    fn cost(&self) -> f64 {
+        self.cycles(self.task.core) + self.cycles_of_misses()
     }
 
     /// The bytes of its arrays.

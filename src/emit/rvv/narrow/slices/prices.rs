@@ -27,6 +27,13 @@ pub(super) struct Prices<'a> {
     pub numbers: NumberTypes,
 }
 
+/// The cycles that it takes to widen one vector of weights.
+struct Widening {
+    busy: f64,
+    /// Those that an in-order core does not hide behind a gather.
+    exposed: f64,
+}
+
 /// The LMUL of the sums of a slice with this shape, on a core whose registers have `vlen` bits.
 pub(super) fn lmul_at(vlen: usize, numbers: NumberTypes, shape: SliceShape) -> usize {
     (shape.lanes * numbers.sum_bits()).div_ceil(vlen)
@@ -53,15 +60,14 @@ impl Prices<'_> {
         self.numbers.lanes(self.core, self.lmul(shape)) as f64
     }
 
-    /// The cycles to widen one vector of weights.
-    fn widening(self, shape: SliceShape) -> f64 {
+    fn widening(self, shape: SliceShape) -> Widening {
         let shuffle = self.core.shuffle(self.lmul(shape));
         match self.numbers.weights {
-            Dtype::I8 => shuffle / 2.0,
-            Dtype::F16 if self.numbers.has_half_vectors => shuffle,
-            Dtype::Bf16 => 2.0 * shuffle,
-            Dtype::F16 => 3.5 * shuffle,
-            _ => 0.0,
+            Dtype::I8 => Widening { busy: shuffle / 2.0, exposed: 0.0 },
+            Dtype::Bf16 => Widening { busy: 2.0 * shuffle, exposed: 0.0 },
+            Dtype::F16 if self.numbers.has_half_vectors => Widening { busy: shuffle, exposed: shuffle },
+            Dtype::F16 => Widening { busy: 3.5 * shuffle, exposed: 1.5 * shuffle },
+            _ => Widening { busy: 0.0, exposed: 0.0 },
         }
     }
 
@@ -75,12 +81,14 @@ impl Prices<'_> {
         };
         let offsets = if kind.offset_bytes() > 0 { self.run(shape, kind.offset_bytes()) } else { 0.0 };
         let weights = height * self.run(shape, self.numbers.weights.size());
-        let widening = height * self.widening(shape);
+        let Widening { busy, exposed } = self.widening(shape);
+        let arithmetic = height * (busy + self.core.mac(self.lmul(shape)));
         if !self.core.in_order {
-            return (offsets + weights + inputs).max(widening + height * self.core.mac(self.lmul(shape)));
+            return (offsets + weights + inputs).max(arithmetic);
         }
-        // The weights are widened while the inputs load.
-        (offsets + weights + inputs.max(widening) + height * STEP_STALL).max(LEAST_STEP_CYCLES)
+        // A multiply-add on its own hides behind the next step's loads, but one that follows a widening does not.
+        let after_weights = if busy > 0.0 { arithmetic.max(inputs + height * exposed) } else { inputs };
+        (offsets + weights + after_weights + height * STEP_STALL).max(LEAST_STEP_CYCLES)
     }
 
     /// The cycles of a slice besides its steps, if every access hits the cache.
