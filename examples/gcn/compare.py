@@ -1,6 +1,6 @@
 """Compare the program's scores with those that SciPy computes in f64.
 
-python check.py FOLDER SCORES
+python compare.py FOLDER SCORES
 """
 
 import sys
