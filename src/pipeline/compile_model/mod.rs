@@ -17,7 +17,7 @@ use super::stages::load::prune_layers;
 use super::stages::lower::BoundModel;
 use super::stages::prune::Pruner;
 use crate::emit::{KernelOptions, ModelGenerator, Target};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, one_line};
 use crate::graph::Graph;
 use crate::io::store::Edits;
 use crate::lower::steps::ModelPlan;
@@ -124,7 +124,11 @@ fn refuse_layer_options(options: &BuildOptions) -> Result<()> {
 
 /// Starts the report with the warnings of the stages so far.
 fn start_report(weights: &Weights, pruner: &Pruner, folder: &Path) -> Report {
-    let mut warnings = pruner.choices.report(weights).warnings;
+    let mut warnings = match pruner.choices.sparsity {
+        Some(_) => pruner.choices.report(weights).warnings,
+        // Every product is compiled, so one that is no layer matters only to pruning and quantising.
+        None => weights.warnings.iter().map(|warning| one_line(&format!("{}: {warning}", weights.label))).collect(),
+    };
     warnings.extend(pruner.choices.why_nothing_is_pruned(weights));
     Report { output: Some(folder.to_owned()), warnings, ..Report::default() }
 }
