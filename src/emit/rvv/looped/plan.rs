@@ -12,7 +12,7 @@ use crate::emit::layer::panels::{Subset, TALLEST};
 use crate::emit::narrowest;
 use crate::emit::rvv::LayerTask;
 use crate::emit::rvv::shape::PanelShape;
-use crate::matrix::{Dtype, Sparse};
+use crate::matrix::{Dtype, Row, Sparse};
 
 /// Besides the non-zeros' own values, the blobs of floats may take these bytes for each weight of the dense layer.
 /// At 2:4 that makes 0.66 of the dense size in f32.
@@ -28,7 +28,8 @@ const BYTE_CYCLES: f64 = 0.5;
 /// A sample has about this many non-zeros, in at most this many bands of rows.
 const SAMPLED_NONZEROS: usize = 30_000;
 const MOST_SAMPLED_BANDS: usize = 32;
-/// Some columns may be far fuller than others, so a layer's sample has up to this many blocks.
+/// The middle block stands for all if it foretells the non-zeros within this share. If not, so many blocks are sampled.
+const TYPICAL_ERROR: f64 = 0.1;
 const MOST_SAMPLED_BLOCKS: usize = 8;
 
 /// Which two subsets share a loop.
@@ -174,7 +175,7 @@ fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
 
 /// A design for each pairing, all priced on one sample.
 fn assess_pairings(task: &LayerTask<'_>, shape: PanelShape, block_cols: usize) -> [LoopedDesign; 3] {
-    let assessor = Assessor { task, shape, block_cols, sample: sample(task, block_cols, shape.height) };
+    let assessor = Assessor { task, shape, block_cols, sample: sample(task.matrix, block_cols, shape.height) };
     SubsetPairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height)))
 }
 
@@ -216,18 +217,28 @@ fn evenly_spaced(count: usize, length: usize) -> impl Iterator<Item = usize> {
     (0..count).map(move |part| (2 * part + 1) * length / (2 * count))
 }
 
-/// The panels of evenly spaced bands in evenly spaced blocks. The last band may be short, so it stands only for itself.
-fn sample(task: &LayerTask<'_>, block_cols: usize, height: usize) -> Vec<SampledPanel> {
-    let matrix = task.matrix;
+/// The middle block if it is about as full as the others, and else evenly spaced ones.
+fn sampled_blocks(matrix: &Sparse, block_cols: usize) -> Vec<usize> {
+    let blocks = matrix.cols.div_ceil(block_cols).max(1);
+    let middle = (blocks - 1) / 2;
+    let in_middle = |row: Row<'_>| row.within(middle * block_cols, (middle + 1) * block_cols).columns.len();
+    let is_typical = || {
+        let foreseen: usize = matrix.listed_rows().map(|(_, row)| blocks * in_middle(row)).sum();
+        foreseen.abs_diff(matrix.nnz()) as f64 <= TYPICAL_ERROR * matrix.nnz() as f64
+    };
+    if blocks == 1 || is_typical() {
+        vec![middle]
+    } else {
+        evenly_spaced(blocks.min(MOST_SAMPLED_BLOCKS), blocks).collect()
+    }
+}
+
+/// The panels of evenly spaced bands in the sampled blocks. The last band may be short, so it stands only for itself.
+fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<SampledPanel> {
     let bands = panels::bands(matrix.rows, height);
     let Some((last_band, full_bands)) = bands.split_last() else { return Vec::new() };
     let blocks = matrix.cols.div_ceil(block_cols).max(1);
-    // A model has many products to plan, so the middle block stands for all.
-    let sampled_blocks: Vec<usize> = if task.is_tiled {
-        vec![(blocks - 1) / 2]
-    } else {
-        evenly_spaced(blocks.min(MOST_SAMPLED_BLOCKS), blocks).collect()
-    };
+    let sampled_blocks = sampled_blocks(matrix, block_cols);
     let mut sample = Vec::new();
     let mut add_band = |band: &Range<usize>, bands_stood_for: f64| {
         let weight = bands_stood_for * blocks as f64 / sampled_blocks.len() as f64;
