@@ -8,6 +8,7 @@ mod builder;
 mod edit;
 mod evaluate;
 mod extract;
+mod listed;
 mod network;
 pub(crate) mod operators;
 mod primitives;
@@ -25,7 +26,7 @@ pub(crate) use backward::SEEN_THROUGH;
 pub(crate) use builder::{Builder, Value};
 pub(crate) use network::{Attribute, Body, Length, Network, NetworkBuilder, Operator, Port, Stored, WireId};
 pub(crate) use primitives::{Binary, LevelConversion, Op, Reduction, Unary, View, Window, round_and_clamp};
-pub(crate) use tensor::{Tensor, Type};
+pub(crate) use tensor::{Nonzero, Tensor, Type};
 pub(crate) use two_of_four::GROUP_OF_FOUR;
 pub(crate) use walk::{broadcast_shapes, broadcast_strides, row_major_strides};
 

@@ -1,7 +1,10 @@
 //! Typed tensors in memory, row-major and cheap to clone.
+//!
+//! A tensor of f32 may be *listed*: it holds only its non-zeros, as a graph's adjacency matrix must. Products, and the
+//! stages that make layers of them, work on that list. Whatever else asks for its elements gets them with the zeros.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytemuck::Pod;
 
@@ -42,18 +45,65 @@ impl fmt::Display for Type {
 }
 
 /// The elements of a tensor, with their type. Clones share the elements until one of them changes.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(crate) struct Tensor {
     pub ty: Type,
-    /// The elements in row-major order. Storing them in words keeps every element type aligned.
-    words: Arc<Vec<u64>>,
+    elements: Arc<Elements>,
+}
+
+#[derive(Clone)]
+struct Elements {
+    /// All of them in row-major order, which a listed tensor gets when they are first asked for. Storing them in words
+    /// keeps every element type aligned.
+    words: OnceLock<Vec<u64>>,
+    nonzeros: Option<Vec<Nonzero>>,
+}
+
+/// An element of a listed tensor.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Nonzero {
+    /// Its place in row-major order.
+    pub offset: usize,
+    pub value: f32,
+}
+
+fn zero_words(ty: &Type) -> Vec<u64> {
+    vec![0; ty.bytes().div_ceil(size_of::<u64>())]
 }
 
 #[allow(clippy::unnecessary_cast, reason = "each cast serves every element type")]
 impl Tensor {
     pub fn zeros(ty: Type) -> Self {
-        let words = Arc::new(vec![0; ty.bytes().div_ceil(size_of::<u64>())]);
-        Self { ty, words }
+        let elements = Arc::new(Elements { words: zero_words(&ty).into(), nonzeros: None });
+        Self { ty, elements }
+    }
+
+    /// A listed tensor with these offsets and values, in any order. Of several for one offset, the last counts.
+    pub fn listed(shape: &[usize], values: impl IntoIterator<Item = (usize, f32)>) -> Self {
+        let mut nonzeros: Vec<Nonzero> = values.into_iter().map(|(offset, value)| Nonzero { offset, value }).collect();
+        nonzeros.sort_by_key(|nonzero| nonzero.offset);
+        nonzeros.reverse();
+        nonzeros.dedup_by_key(|nonzero| nonzero.offset);
+        nonzeros.reverse();
+        nonzeros.retain(|nonzero| nonzero.value != 0.0);
+        let elements = Arc::new(Elements { words: OnceLock::new(), nonzeros: Some(nonzeros) });
+        Self { ty: Type::new(Element::F32, shape), elements }
+    }
+
+    /// The non-zeros in rising order, if it is listed.
+    pub fn nonzeros(&self) -> Option<&[Nonzero]> {
+        self.elements.nonzeros.as_deref().filter(|_| self.element() == Element::F32)
+    }
+
+    fn words(&self) -> &[u64] {
+        self.elements.words.get_or_init(|| {
+            let mut words = zero_words(&self.ty);
+            let floats: &mut [f32] = bytemuck::cast_slice_mut(&mut words);
+            for nonzero in self.elements.nonzeros.iter().flatten() {
+                floats[nonzero.offset] = nonzero.value;
+            }
+            words
+        })
     }
 
     /// A tensor whose elements are these bytes, little-endian.
@@ -116,13 +166,16 @@ impl Tensor {
 
     /// The tensor's bytes as `T`s.
     pub fn values<T: Pod>(&self) -> &[T] {
-        &bytemuck::cast_slice(&self.words)[..self.ty.bytes() / size_of::<T>()]
+        &bytemuck::cast_slice(self.words())[..self.ty.bytes() / size_of::<T>()]
     }
 
     /// Copies the elements first, if another tensor shares them.
     pub fn values_mut<T: Pod>(&mut self) -> &mut [T] {
         let count = self.ty.bytes() / size_of::<T>();
-        &mut bytemuck::cast_slice_mut(Arc::make_mut(&mut self.words).as_mut_slice())[..count]
+        self.words();
+        let elements = Arc::make_mut(&mut self.elements);
+        elements.nonzeros = None;
+        &mut bytemuck::cast_slice_mut(elements.words.get_mut().expect("they were just asked for"))[..count]
     }
 
     /// A copy of the elements as f64s.
@@ -138,7 +191,7 @@ impl Tensor {
     /// The tensor's bytes, read as another type of the same size.
     pub fn retyped(&self, ty: Type) -> Self {
         assert_eq!(ty.bytes(), self.ty.bytes(), "a new type keeps the size");
-        Self { ty, words: Arc::clone(&self.words) }
+        Self { ty, elements: Arc::clone(&self.elements) }
     }
 
     pub fn reshaped(&self, shape: &[usize]) -> Self {
@@ -158,6 +211,12 @@ impl Tensor {
         let bytes = self.bytes();
         let size = self.element().size();
         !bytes.is_empty() && bytes[size..] == bytes[..bytes.len() - size]
+    }
+}
+
+impl PartialEq for Tensor {
+    fn eq(&self, other: &Self) -> bool {
+        self.ty == other.ty && self.words() == other.words()
     }
 }
 

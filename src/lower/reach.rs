@@ -36,7 +36,7 @@ pub(super) fn check_plan(plan: &ModelPlan, reach: usize) -> Result<()> {
 /// The fewest bytes that any target could store weights in: zeros may be skipped, and an integer may take one byte.
 fn least_stored_bytes(weights: &Tensor) -> usize {
     match weights.element() {
-        Element::F32 => weights.values::<f32>().iter().filter(|&&weight| weight != 0.0).count() * size_of::<f32>(),
+        Element::F32 => weights.each_nonzero().count() * size_of::<f32>(),
         element => weights.bytes().chunks(element.size()).filter(|bytes| bytes.iter().any(|&byte| byte != 0)).count(),
     }
 }

@@ -2,10 +2,15 @@
 
 use super::layers::{Trace, Traced};
 use crate::error::{Error, Result, bail};
-use crate::graph::{Network, Stored, Tensor, Type, row_major_strides};
+use crate::graph::{Network, Operator, Stored, Tensor, Type, row_major_strides};
 use crate::io::store::{Conversion, Edits, Site, StoredModel};
 use crate::limits::Limits;
 use crate::matrix::{Declared, Dtype, Element};
+
+/// A matrix is listed if it has at least so many elements, and at most one in so many is not zero. The dense product is
+/// then the slower, and the zeros take far more memory than the list.
+const FEWEST_LISTED: usize = 1 << 16;
+const ELEMENTS_PER_NONZERO: usize = 64;
 
 /// A model's network, with what ties it to the model's store.
 pub(super) struct ModelNetwork {
@@ -69,10 +74,60 @@ impl<'a> RunnableModel<'a> {
     /// One of the network's stored tensors, as `edits` has it.
     pub fn load(&self, stored: usize, edits: &Edits) -> Result<Tensor> {
         let Listing { values, sparse } = &self.graph.listings[stored];
+        let Some(SparseListing { shape, indices }) = sparse else {
+            return match self.without_zeros(stored, values, edits) {
+                Some(listed) => Ok(listed),
+                None => self.load_listed(values, edits),
+            };
+        };
         let values = self.load_listed(values, edits)?;
-        let Some(SparseListing { shape, indices }) = sparse else { return Ok(values) };
         let Some(indices) = indices else { bail!("it is sparse, and has no indices") };
-        self.with_zeros(&values, &self.load_listed(indices, edits)?, shape)
+        let indices = self.load_listed(indices, edits)?;
+        let ty = Type::new(values.element(), shape);
+        if self.most_listed(stored, &ty).is_some_and(|most| values.count() <= most) {
+            let offsets = offsets_of(&values, &indices, shape)?;
+            return Ok(Tensor::listed(shape, offsets.into_iter().zip(values.values::<f32>().iter().copied())));
+        }
+        self.with_zeros(&values, &indices, ty)
+    }
+
+    /// The most non-zeros with which a stored tensor is listed. It must be a large matrix of f32 that is only ever
+    /// multiplied with activations, since nothing else can do without its zeros.
+    fn most_listed(&self, stored: usize, ty: &Type) -> Option<usize> {
+        if ty.element != Element::F32 || ty.shape.len() != 2 || ty.extent().is_none() || ty.count() < FEWEST_LISTED {
+            return None;
+        }
+        let network = self.network();
+        let stored_at =
+            |operator: &Operator, position| operator.input(position).and_then(|wire| network.wires[wire].stored);
+        let only_multiplies = |&consumer: &usize| {
+            let operator = &network.operators[consumer];
+            let has_one_constant_factor = stored_at(operator, 0).is_some() != stored_at(operator, 1).is_some();
+            matches!(operator.kind.as_str(), "MatMul" | "Gemm")
+                && has_one_constant_factor
+                && stored_at(operator, 2) != Some(stored)
+        };
+        let mut wires = network.wires.iter().filter(|wire| wire.stored == Some(stored));
+        let is_only_multiplied = wires.all(|wire| !wire.is_output && wire.consumers.iter().all(only_multiplies));
+        is_only_multiplied.then(|| ty.count() / ELEMENTS_PER_NONZERO)
+    }
+
+    /// A tensor that is stored with its zeros as a listed one, if it should be listed.
+    fn without_zeros(&self, stored: usize, listed: &ListedTensor, edits: &Edits) -> Option<Tensor> {
+        let store = &self.model.store;
+        let slot = listed.slot.filter(|&slot| store.tensors[slot].dtype == Dtype::F32)?;
+        let most = self.most_listed(stored, &Type::new(Element::F32, &listed.shape))?;
+        edits.with_bytes(store, slot, |bytes| {
+            let values = bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes));
+            let nonzeros: Vec<_> = values.enumerate().filter(|&(_, value)| value != 0.0).take(most + 1).collect();
+            if nonzeros.len() > most {
+                return None;
+            }
+            for file in &store.files {
+                file.release(bytes);
+            }
+            Some(Tensor::listed(&listed.shape, nonzeros))
+        })
     }
 
     fn load_listed(&self, listed: &ListedTensor, edits: &Edits) -> Result<Tensor> {
@@ -90,27 +145,14 @@ impl<'a> RunnableModel<'a> {
         Ok(if listed.declared == Declared::BOOL { tensor.cast(element) } else { tensor })
     }
 
-    /// A sparse tensor with its zeros. Each value has one flat index, or one for each axis.
-    fn with_zeros(&self, values: &Tensor, indices: &Tensor, shape: &[usize]) -> Result<Tensor> {
-        let ty = Type::new(values.element(), shape);
+    /// A sparse tensor with its zeros.
+    fn with_zeros(&self, values: &Tensor, indices: &Tensor, ty: Type) -> Result<Tensor> {
         self.limits.check_memory("it with its zeros", ty.extent().map_or(u128::MAX, |bytes| bytes as u128))?;
-        let lengths = if indices.shape().len() == 1 { vec![ty.count()] } else { shape.to_vec() };
-        let has_index_for_each = !lengths.is_empty() && indices.count() == values.count() * lengths.len();
-        if indices.element() != Element::I64 || !has_index_for_each {
-            bail!("its indices {} do not suit its values {}", indices.ty, values.ty);
-        }
-        let strides = row_major_strides(&lengths);
+        let offsets = offsets_of(values, indices, &ty.shape)?;
         let size = values.element().size();
         let mut dense = Tensor::zeros(ty);
         let bytes = dense.values_mut::<u8>();
-        for (coordinates, value) in indices.values::<i64>().chunks(lengths.len()).zip(values.bytes().chunks(size)) {
-            let mut offset = 0;
-            for (axis, &coordinate) in coordinates.iter().enumerate() {
-                if !(0..lengths[axis] as i64).contains(&coordinate) {
-                    bail!("its index {coordinates:?} lies outside the shape {shape:?}");
-                }
-                offset += coordinate as usize * strides[axis] as usize;
-            }
+        for (offset, value) in offsets.into_iter().zip(values.bytes().chunks(size)) {
             bytes[offset * size..][..size].copy_from_slice(value);
         }
         Ok(dense)
@@ -157,4 +199,26 @@ impl<'a> RunnableModel<'a> {
         }
         row_numbers
     }
+}
+
+/// Where each value of a sparse tensor lies in row-major order. It has one flat index, or one for each axis.
+fn offsets_of(values: &Tensor, indices: &Tensor, shape: &[usize]) -> Result<Vec<usize>> {
+    let lengths = if indices.shape().len() == 1 { vec![shape.iter().product()] } else { shape.to_vec() };
+    let has_index_for_each = !lengths.is_empty() && indices.count() == values.count() * lengths.len();
+    if indices.element() != Element::I64 || !has_index_for_each {
+        bail!("its indices {} do not suit its values {}", indices.ty, values.ty);
+    }
+    let strides = row_major_strides(&lengths);
+    let mut offsets = Vec::with_capacity(values.count());
+    for coordinates in indices.values::<i64>().chunks(lengths.len()) {
+        let mut offset = 0;
+        for (axis, &coordinate) in coordinates.iter().enumerate() {
+            if !(0..lengths[axis] as i64).contains(&coordinate) {
+                bail!("its index {coordinates:?} lies outside the shape {shape:?}");
+            }
+            offset += coordinate as usize * strides[axis] as usize;
+        }
+        offsets.push(offset);
+    }
+    Ok(offsets)
 }

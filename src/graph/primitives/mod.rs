@@ -7,6 +7,7 @@ mod cast;
 mod direct;
 mod functions;
 mod gradient;
+mod listed_product;
 mod movement;
 mod product;
 mod quantise;

@@ -4,7 +4,7 @@
 //! in f32. Other types take plain loops.
 
 use super::arithmetic::{Number, in_product_type};
-use super::require_same_element;
+use super::{listed_product, require_same_element};
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
 use crate::graph::{Tensor, Type, View, broadcast_shapes};
@@ -146,6 +146,9 @@ pub(super) fn result_type(a: &Type, b: &Type, transposed: [bool; 2]) -> Result<T
 pub(super) fn evaluate(a: &Tensor, b: &Tensor, transposed: [bool; 2], ty: &Type) -> Tensor {
     if a.count() == 0 {
         return Tensor::zeros(ty.clone());
+    }
+    if let Some(product) = listed_product::evaluate([a, b], transposed, ty) {
+        return product;
     }
     in_product_type!(ty.element, multiply(a, b, transposed, &ty.shape)).cast(ty.element)
 }

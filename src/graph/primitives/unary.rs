@@ -38,6 +38,7 @@ impl Unary {
 
     pub(super) fn evaluate(self, x: &Tensor) -> Tensor {
         match x.element() {
+            Element::F32 if self == Self::Abs && x.nonzeros().is_some() => x.with_nonzeros_changed(|_, x| x.abs()),
             Element::F32 => {
                 let mut result = Tensor::zeros(x.ty.clone());
                 let fill = |first: usize, part: &mut [f32]| on_f32(self, &x.values()[first..], part);

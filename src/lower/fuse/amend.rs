@@ -4,7 +4,7 @@
 //! before that is stored. Either way the step's buffer then holds the new node's value in place of the operand's.
 
 use super::Fuser;
-use crate::graph::{Binary, NodeId, Tensor};
+use crate::graph::{Binary, NodeId, Nonzero, Tensor};
 use crate::lower::steps::{Access, Bounds, Epilogue, Expression, LayerStep, Term, Work};
 
 /// Once a reduction's result expressions have this many nodes, nothing more is added, so that its code stays short.
@@ -196,23 +196,26 @@ fn take_constant(layer: &mut LayerStep, function: Binary, numbers: &[f64]) -> bo
 /// Whether a float layer's weights and bias can take over a sum or a product, and neither overflow nor underflow.
 fn stays_in_range(layer: &LayerStep, function: Binary, numbers: &[f64]) -> bool {
     let is_finite = |number: f64| (number as f32).is_finite();
-    let rows = layer.weights.values::<f32>().chunks(layer.terms());
-    rows.zip(numbers).enumerate().all(|(output, (weights, &number))| {
-        let bias = layer.epilogue.bias[output];
-        match function {
-            Binary::Add | Binary::Sub => is_finite(bias.abs() + number.abs()),
-            Binary::Mul => {
-                let scale = f64::from(layer.epilogue.scales[output]) * number;
-                is_finite(bias * number) && can_scale(weights, scale)
-            }
-            _ => true,
+    let Epilogue { scales, bias, .. } = &layer.epilogue;
+    let mut biases = bias.iter().zip(numbers);
+    match function {
+        Binary::Add | Binary::Sub => biases.all(|(bias, number)| is_finite(bias.abs() + number.abs())),
+        Binary::Mul => {
+            let scales: Vec<f64> =
+                scales.iter().zip(numbers).map(|(&scale, number)| f64::from(scale) * number).collect();
+            biases.all(|(bias, number)| is_finite(bias * number)) && can_scale(layer, &scales)
         }
-    })
+        _ => true,
+    }
 }
 
-/// Whether weights keep their precision when they are multiplied by a scale.
-fn can_scale(weights: &[f32], scale: f64) -> bool {
-    let is_moderate = (scale as f32).is_normal() && scale.abs() <= LARGEST_SCALE;
-    let stays_normal = |&weight: &f32| weight == 0.0 || (weight * scale as f32).is_normal();
-    scale == 0.0 || (is_moderate && weights.iter().all(stays_normal))
+/// Whether a layer's weights keep their precision when each output's are multiplied by its scale.
+fn can_scale(layer: &LayerStep, scales: &[f64]) -> bool {
+    let is_moderate = |&scale: &f64| scale == 0.0 || ((scale as f32).is_normal() && scale.abs() <= LARGEST_SCALE);
+    let terms = layer.terms();
+    let stays_normal = |weight: Nonzero| {
+        let scale = scales[weight.offset / terms];
+        scale == 0.0 || (weight.value * scale as f32).is_normal()
+    };
+    scales.iter().all(is_moderate) && layer.weights.each_nonzero().all(stays_normal)
 }

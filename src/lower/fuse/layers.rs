@@ -4,7 +4,7 @@
 //! a 1x1 convolution whose channels are the terms of its sums.
 
 use super::Fuser;
-use crate::graph::{Binary, NodeId, Op, Tensor, View, Window};
+use crate::graph::{Binary, NodeId, Op, Tensor, Window};
 use crate::lower::steps::{Access, Bounds, Epilogue, Expression, Home, LayerStep, Term, Work};
 use crate::matrix::Element;
 
@@ -96,8 +96,8 @@ impl<'a> Fuser<'a> {
         let LayerOperands { x, zero_point, weights } = self.layer_operands(operands[1 - side], operands[side])?;
         // Side 0 is the left operand, `[outputs, terms]` unless it is transposed. Side 1 is `[terms, outputs]`.
         let has_outputs_first = (side == 0) != transposed[side];
-        let weights =
-            View::whole(&[rows, columns]).permuted(if has_outputs_first { &[0, 1] } else { &[1, 0] }).evaluate(weights);
+        let weights = weights.reshaped(&[rows, columns]);
+        let weights = if has_outputs_first { weights } else { weights.transposed() };
         let [outputs, terms] = *weights.shape() else { unreachable!("it is a matrix") };
 
         let shape = self.shape(x);

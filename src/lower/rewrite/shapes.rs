@@ -2,7 +2,7 @@
 
 use crate::error::{Context, Result};
 use crate::graph::operators::{Interpreter, Item, Loader};
-use crate::graph::{Builder, Counterpart, Graph, Network, Op, Tensor, Type};
+use crate::graph::{Builder, Counterpart, Graph, Network, NodeId, Op, Tensor, Type};
 use crate::limits::Limits;
 
 /// What is settled about one of a network's inputs.
@@ -35,14 +35,18 @@ pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, li
 /// Fails if a constant that the graph computes is far larger than what the model holds. Folding is about to evaluate
 /// these, and a few bytes of ConstantOfShape can ask for any size.
 fn check_derived_constants(graph: &Graph, limits: &Limits) -> Result<()> {
-    let given = graph.nodes.iter().filter(|node| node.inputs.is_empty());
-    let given_bytes = given.map(|node| node.ty.bytes() as u128).sum();
+    // A listed constant holds only its non-zeros.
+    let held_bytes = |id: NodeId| {
+        let ty = &graph.nodes[id].ty;
+        (graph.constant(id).map_or(ty.count(), Tensor::stored_count) * ty.element.size()) as u128
+    };
+    let given_bytes = (0..graph.nodes.len()).filter(|&id| graph.nodes[id].inputs.is_empty()).map(held_bytes).sum();
     let is_needed = graph.needed_for(graph.output_nodes());
     let mut varies: Vec<bool> = Vec::new();
     for (id, node) in graph.nodes.iter().enumerate() {
         varies.push(node.op == Op::Input || node.inputs.iter().any(|&input| varies[input]));
         if is_needed[id] && !varies[id] {
-            limits.check_growth("a constant", given_bytes, node.ty.bytes() as u128).at(&node.origin)?;
+            limits.check_growth("a constant", given_bytes, held_bytes(id)).at(&node.origin)?;
         }
     }
     Ok(())

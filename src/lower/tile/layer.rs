@@ -37,15 +37,15 @@ impl Tiler<'_> {
     /// Adds the calls of a layer that is not depthwise.
     pub(super) fn layer(&mut self, layer: &LayerStep) -> Result<()> {
         let weights = layer.scaled_weights();
-        let weights = weights.values::<f32>();
-        let mut tiled = self.choose_tiles(layer, weights);
+        let mut tiled = self.choose_tiles(layer, &weights);
         if tiled.tiling.is_direct() {
             // No loop copies x, so none would check it for NaNs.
             self.scan(&layer.shape, self.watched_loads(layer.x.accesses()))?;
             self.end_iteration();
         }
-        for (group, weights) in weights.chunks(weights.len() / layer.groups).enumerate() {
-            let routines = self.product_routines(&tiled, group, weights)?;
+        let rows = layer.group_outputs();
+        for group in 0..layer.groups {
+            let routines = self.product_routines(&tiled, group, &weights.rows(group * rows..(group + 1) * rows))?;
             self.reserve_workspace(&mut tiled, &routines);
             self.group(&tiled, group, &routines)?;
         }
@@ -56,11 +56,11 @@ impl Tiler<'_> {
     }
 
     /// Chooses a layer's tiling, and adds the buffers that it needs.
-    fn choose_tiles<'a>(&mut self, layer: &'a LayerStep, weights: &[f32]) -> TiledLayer<'a> {
+    fn choose_tiles<'a>(&mut self, layer: &'a LayerStep, weights: &Tensor) -> TiledLayer<'a> {
         let packing = if layer.is_integer() { self.backend.packing(layer) } else { None };
         // A packed product skips no zeros.
-        let multiplied = weights.iter().filter(|&&weight| weight != 0.0 || packing.is_some()).count();
-        let density = multiplied as f64 / weights.len() as f64;
+        let multiplied = if packing.is_some() { weights.count() } else { weights.each_nonzero().count() };
+        let density = multiplied as f64 / weights.count() as f64;
         let direct_stride = self.direct_stride(layer);
         let tiling = costs::cheapest(&TilingProblem { layer, packing, machine: self.machine, density, direct_stride });
         let extents = tiling.extents();
@@ -206,7 +206,12 @@ impl Tiler<'_> {
     }
 
     /// For each block of a group with these weights, a routine for each extent.
-    fn product_routines(&mut self, tiled: &TiledLayer<'_>, group: usize, weights: &[f32]) -> Result<Vec<Vec<Routine>>> {
+    fn product_routines(
+        &mut self,
+        tiled: &TiledLayer<'_>,
+        group: usize,
+        weights: &Tensor,
+    ) -> Result<Vec<Vec<Routine>>> {
         let layer = tiled.layer;
         let across = &tiled.tiling.staging.across;
         let (starts, columns) = tiled.row_starts();

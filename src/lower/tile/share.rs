@@ -4,7 +4,6 @@
 
 use std::ops::Range;
 
-use crate::graph::View;
 use crate::lower::steps::{Access, Buffers, Epilogue, Finish, Home, LayerStep, Step, Sweep, Work};
 
 /// The least multiply-adds of a layer's part that repay the wait for another core.
@@ -97,7 +96,7 @@ fn sweep_parts(sweep: &Sweep, cores: usize, buffers: &Buffers) -> Vec<Sweep> {
 fn layer_parts(layer: &LayerStep, cores: usize, buffers: &mut Buffers) -> Vec<LayerStep> {
     let batch = layer.batch();
     let outputs = layer.outputs();
-    let products = layer.weights.count().saturating_mul(batch * layer.positions());
+    let products = layer.weights.stored_count().saturating_mul(batch * layer.positions());
     let parts = cores.min(products / LEAST_PRODUCTS);
     if parts < 2 {
         return Vec::new();
@@ -122,8 +121,7 @@ impl LayerStep {
         let x = self.x.with_accesses(|access| access.moved(0, images.start).moved(1, first_channel));
         let [height, width] = self.input_lengths();
         let shape = [images.len(), groups.len() * self.group_channels(), height, width];
-        let weights =
-            View::whole(self.weights.shape()).sliced(0, outputs.start, outputs.len(), 1).evaluate(&self.weights);
+        let weights = self.weights.rows(outputs.clone());
 
         let y_start = (images.start * self.outputs() + outputs.start) * self.y_stride;
         let y_count = (images.len() * outputs.len() * self.y_stride).min(buffers[self.y].count.saturating_sub(y_start));

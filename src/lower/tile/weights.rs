@@ -4,7 +4,7 @@
 //! block its column is `tap * channels + channel`. An *addend* in this file is one of the bytes that add up to a weight
 //! too large for a single byte, and not the tensor that an epilogue adds.
 
-use crate::graph::Tensor;
+use crate::graph::{Nonzero, Tensor};
 use crate::lower::steps::LayerStep;
 use crate::matrix::{Dtype, Element, Sparse};
 
@@ -40,15 +40,13 @@ impl LayerStep {
 
     /// The weights as f32, with a float layer's scales multiplied in.
     pub(super) fn scaled_weights(&self) -> Tensor {
-        let mut weights = self.weights.cast(Element::F32);
-        if self.epilogue.scales.iter().any(|&scale| scale != 1.0) {
-            for (row, scale) in weights.values_mut::<f32>().chunks_mut(self.terms()).zip(&self.epilogue.scales) {
-                for weight in row {
-                    *weight *= scale;
-                }
-            }
+        let weights = self.weights.cast(Element::F32);
+        let scales = &self.epilogue.scales;
+        if scales.iter().all(|&scale| scale == 1.0) {
+            return weights;
         }
-        weights
+        let terms = self.terms();
+        weights.with_nonzeros_changed(|offset, weight| weight * scales[offset / terms])
     }
 
     /// The bits of each output's bias.
@@ -69,7 +67,7 @@ impl ColumnOrder {
     }
 
     /// The matrix of one group of a layer, which has these weights.
-    pub fn matrix(&self, layer: &LayerStep, weights: &[f32]) -> Sparse {
+    pub fn matrix(&self, layer: &LayerStep, weights: &Tensor) -> Sparse {
         // A piece is one addend of one block.
         let pieces = layer.group_channels().div_ceil(self.channels) * self.addends;
         let mut matrix = Sparse {
@@ -80,8 +78,12 @@ impl ColumnOrder {
             columns: Vec::new(),
             values: Vec::new(),
         };
+        if let Some(nonzeros) = weights.nonzeros().filter(|_| layer.taps() == 1) {
+            push_listed(&mut matrix, nonzeros, layer.terms());
+            return matrix;
+        }
         let taps = layer.taps();
-        for (row, weights) in weights.chunks(layer.terms()).enumerate() {
+        for (row, weights) in weights.values::<f32>().chunks(layer.terms()).enumerate() {
             let start = matrix.values.len();
             for piece in 0..pieces {
                 self.push_piece(&mut matrix, weights, taps, piece);
@@ -108,5 +110,15 @@ impl ColumnOrder {
                 }
             }
         }
+    }
+}
+
+/// Adds the non-zeros of listed weights. They are floats, so with one tap each column is its channel.
+fn push_listed(matrix: &mut Sparse, nonzeros: &[Nonzero], channels: usize) {
+    for row in nonzeros.chunk_by(|a, b| a.offset / channels == b.offset / channels) {
+        matrix.columns.extend(row.iter().map(|nonzero| (nonzero.offset % channels) as u32));
+        matrix.values.extend(row.iter().map(|nonzero| f64::from(nonzero.value)));
+        matrix.row_ids.push((row[0].offset / channels) as u32);
+        matrix.starts.push(matrix.values.len());
     }
 }

@@ -56,8 +56,13 @@ pub(super) fn of_products(
 ) -> Result<IntervalBounds> {
     let terms = op.terms(b.low.shape());
     let slack = if a.is_rounded() { slack_of_products(terms) } else { 0.0 };
-    let left = Centred::new(a, slack);
-    let product = if b.is_point {
+    let product = if a.is_point && a.low.nonzeros().is_some() {
+        // A listed matrix would be too large with its zeros, so the right operand takes the slack.
+        let right = Centred::new(b, slack);
+        let sizes = Op::Unary(Unary::Abs).apply(&[&a.low])?;
+        Centred { middle: op.apply(&[&a.low, &right.middle])?, radius: op.apply(&[&sizes, &right.radius])? }
+    } else if b.is_point {
+        let left = Centred::new(a, slack);
         let sizes = match b_sizes {
             Some(sizes) => sizes,
             None => b_sizes.insert(Op::Unary(Unary::Abs).apply(&[&b.low])?),
@@ -65,6 +70,7 @@ pub(super) fn of_products(
         Centred { middle: op.apply(&[&left.middle, &b.low])?, radius: op.apply(&[&left.radius, sizes])? }
     } else {
         // The slack is counted once, in the left operand.
+        let left = Centred::new(a, slack);
         let right_slack = 0.0;
         let right = Centred::new(b, right_slack);
         let from_left = op.apply(&[&left.radius, &largest_sizes(b)])?;

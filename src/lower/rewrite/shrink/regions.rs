@@ -7,6 +7,9 @@ use std::collections::BTreeMap;
 
 use crate::graph::{Graph, NodeId, Op, Tensor};
 
+/// Shrinking gives listed weights their zeros, so those with more elements than this keep all their channels.
+const LARGEST_LISTED: usize = 1 << 22;
+
 pub(super) struct Region {
     pub channels: usize,
     /// The nodes whose results have these channels, in the graph's order.
@@ -53,7 +56,8 @@ pub(super) struct ProductWeights<'a> {
 pub(super) fn weights(graph: &Graph, id: NodeId) -> Option<ProductWeights<'_>> {
     let node = &graph.nodes[id];
     let tensor = graph.constant(*node.inputs.get(1)?)?;
-    if tensor.count() == 0 || node.ty.count() == 0 {
+    let is_too_sparse = tensor.nonzeros().is_some() && tensor.count() > LARGEST_LISTED;
+    if tensor.count() == 0 || node.ty.count() == 0 || is_too_sparse {
         return None;
     }
     let output_axis = match node.op {
