@@ -94,7 +94,8 @@ impl TilingProblem<'_> {
         let x = self.strip_of_x(tiling);
 
         let multiplying = nonzeros * extent.lines as f64 * self.multiply_add_cycles(extent.width);
-        let passes_over_x = rows / costs.rows_per_pass;
+        // Very sparse rows read only a part of x between them, so it takes more of them to make a pass.
+        let passes_over_x = (rows / costs.rows_per_pass).min(rows * self.density);
         let starting_rows = strips * blocks * (rows * costs.row + passes_over_x * cache.misses(x.evicted));
 
         let weight_bytes = nonzeros * self.x_bytes() as f64;

@@ -6,12 +6,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem::offset_of;
 
 use super::blobs::{ChainBlobs, SegmentRecord};
-use super::pipeline::{ChainPipeline, HeldRow, INDEX, RUN, SEGMENT, SumTraffic, VALUES, VISITS};
+use super::pipeline::{ChainPipeline, HeldRow, INDEX, RUN, SumTraffic, VALUES, VISITS};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{S, X, ZERO};
+use crate::emit::riscv::registers::{RA, S, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst};
 use crate::emit::rvv::frame::{BLOCK, KEPT_PART, SPARE, StripFrame};
+
+/// The record of the current segment. No other register is left, and the kernel calls nothing.
+const SEGMENT: X = RA;
 
 /// Writes the code that reads these blobs.
 pub(super) struct ChainedWriter<'a> {
@@ -70,6 +73,7 @@ impl ChainedWriter<'_> {
             numbers: frame.task.numbers,
             lmul: frame.lmul,
             strip: frame.strip(),
+            segment: SEGMENT,
             run_lengths: [S[5], S[8], S[9], S[10], S[11]],
         };
         f.push(Lla(SEGMENT, "segments".into()));
@@ -126,7 +130,7 @@ impl ChainedWriter<'_> {
             } else if has_other {
                 f.extend([Li(SPARE, frame.last_block() as i64), Branch(NotEqual, BLOCK, SPARE, other.clone())]);
             }
-            pipeline.run_segment(&Vec::from_iter(of_kind), &BlockTraffic { frame, pipeline, kind }, f);
+            pipeline.run_segment(&of_kind, &BlockTraffic { frame, pipeline, kind }, f);
             if has_other {
                 f.push(Jump("next_segment".into()));
                 f.label(other);

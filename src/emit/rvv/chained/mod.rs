@@ -21,8 +21,8 @@ mod pipeline;
 mod plan;
 mod runs;
 
-pub(super) use blobs::{ChainBlobs, SegmentRecord};
-pub(super) use pipeline::{ChainPipeline, HeldRow, SEGMENT, SumTraffic};
+pub(super) use blobs::{ChainBlobs, Segment, SegmentRecord};
+pub(super) use pipeline::{ChainPipeline, HeldRow, SumTraffic};
 pub(super) use plan::{ChainedDesign, RowStrides};
 pub(super) use runs::partner_distance;
 

@@ -7,13 +7,14 @@
 //! The steps form one software pipeline that runs on from row to row. Whenever a step starts, its row of x is loaded
 //! and its weights are in registers. So are the address of the next row of x, and the number of the one after that.
 
+use std::collections::BTreeSet;
 use std::mem::offset_of;
 
 use super::blobs::{ChainBlobs, SegmentRecord};
 use super::runs::partner_distance;
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
-use crate::emit::riscv::registers::{F, RA, S, T, V, X, ZERO};
+use crate::emit::riscv::registers::{F, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, Function, Inst, Label, load_unsigned};
 use crate::emit::rvv::frame::{NEXT_X, StripAddress};
 use crate::emit::rvv::numbers::{FETCH_DISTANCE, NumberTypes};
@@ -24,8 +25,6 @@ pub(super) const UNROLLED_STEPS: usize = 5;
 /// From this LMUL on, a step has the time to start both multiply-adds before any scalar work.
 const LEAST_ROOMY_LMUL: usize = 8;
 
-/// The record of the current segment.
-pub(in crate::emit::rvv) const SEGMENT: X = RA;
 /// The cursors in the arrays of the same names. The first two stay where a run starts until that has ended.
 pub(super) const VALUES: X = T[0];
 pub(super) const INDEX: X = T[1];
@@ -51,6 +50,8 @@ pub(in crate::emit::rvv) struct HeldRow {
     pub destination: X,
     /// Where its number lies, in the type of the array `visits`.
     pub number: Address,
+    /// A register that is free while it is stored.
+    pub spare: X,
 }
 
 /// Where the sums of a segment come from, and where they go.
@@ -71,6 +72,8 @@ pub(in crate::emit::rvv) struct ChainPipeline<'a> {
     pub lmul: usize,
     /// Where x is. An entry of the index, times the stride, is the offset of a row of x.
     pub strip: StripAddress,
+    /// Holds the address of the current segment's record. That is read before any row starts, so it may be `t4`.
+    pub segment: X,
     /// Free registers, which get the bytes of the index in a run of one step, of two, and so on.
     pub run_lengths: [X; UNROLLED_STEPS],
 }
@@ -96,7 +99,7 @@ impl ChainPipeline<'_> {
     /// How many numbers past the last stop are read.
     pub const VISIT_NUMBERS_AHEAD: usize = 2;
 
-    /// Sets the cursors to the segment at [`SEGMENT`], and fills the pipeline.
+    /// Sets the cursors to the current segment, and fills the pipeline.
     ///
     /// `point_at` puts in a register where the record's offsets in the named array count from.
     pub fn open_segment(&self, point_at: impl Fn(X, &str) -> Inst, f: &mut Function) {
@@ -107,7 +110,7 @@ impl ChainPipeline<'_> {
             (VALUES, "values", offset_of!(SegmentRecord, values)),
         ];
         for (cursor, array, field) in cursors {
-            f.extend([Lw(RUN, Address(field as i64, SEGMENT)), point_at(cursor, array), Add(cursor, cursor, RUN)]);
+            f.extend([Lw(RUN, Address(field as i64, self.segment)), point_at(cursor, array), Add(cursor, cursor, RUN)]);
         }
         f.comment("Fill the pipeline.");
         let width = self.blobs.index_type.size();
@@ -122,13 +125,13 @@ impl ChainPipeline<'_> {
     }
 
     /// Runs the open segment. The code has loops for each of `pairings`, which says whether a segment is paired.
-    pub fn run_segment(&self, pairings: &[bool], traffic: &dyn SumTraffic, f: &mut Function) {
+    pub fn run_segment(&self, pairings: &BTreeSet<bool>, traffic: &dyn SumTraffic, f: &mut Function) {
         let done = f.fresh_label("segment_done");
         for (position, &is_paired) in pairings.iter().enumerate() {
             let other = f.fresh_label("other_pairing");
             let has_other = position + 1 < pairings.len();
             if has_other {
-                f.push(Lw(RUN, Address(offset_of!(SegmentRecord, is_paired) as i64, SEGMENT)));
+                f.push(Lw(RUN, Address(offset_of!(SegmentRecord, is_paired) as i64, self.segment)));
                 f.push(Branch(if is_paired { Equal } else { NotEqual }, RUN, ZERO, other.clone()));
             }
             let scope = f.fresh_label(if is_paired { "paired" } else { "single" });
@@ -272,7 +275,12 @@ impl SegmentLoops<'_> {
     /// Stores the oldest sum and goes on to the next visit. `meanwhile` runs beside the store.
     fn finish_row(&self, state: State, meanwhile: Vec<Inst>, f: &mut Function) {
         let visit_bytes = self.pipeline.blobs.visit_bytes() as i64;
-        let row = HeldRow { sum: self.sum(state, 0), destination: DESTINATION, number: Address(-visit_bytes, VISITS) };
+        let row = HeldRow {
+            sum: self.sum(state, 0),
+            destination: DESTINATION,
+            number: Address(-visit_bytes, VISITS),
+            spare: RUN,
+        };
         f.push(Addi(VISITS, VISITS, visit_bytes));
         self.traffic.store(row, f);
         f.extend(meanwhile);

@@ -6,10 +6,12 @@
 //! | A depthwise convolution | [`stencil`] |
 //! | A product with few positions | [`narrow`], whose vectors run along the outputs |
 //! | A product with few weights and many positions | [`straight`], which has no loops over the weights |
+//! | A product with very sparse weights, such as a graph's | [`chained`] |
 //! | Any other product | [`wide`] |
 //!
 //! A product's *positions* are the columns of x, such as the pixels of an image or the tokens of a text.
 
+mod chained;
 mod clock;
 mod machine;
 mod narrow;
@@ -22,6 +24,7 @@ mod wide;
 
 use std::collections::HashMap;
 
+use chained::ChainedProduct;
 use narrow::sliced::SlicedProduct;
 use narrow::{NarrowProduct, Residence};
 use straight::StraightProduct;
@@ -88,7 +91,7 @@ impl RvvModelGenerator {
         let sliced = sliced.filter(|product| product.cost(residence) < grouped_cost);
         let cost = sliced.as_ref().map_or(grouped_cost, |product| product.cost(residence));
         if cost > LEAST_WIDE_CYCLES * task.matrix.nnz() as f64 {
-            let wide = WideProduct::new(StripWalk { task, core, cpu: self.cpu, numbers });
+            let wide = WideProduct::new(StripWalk::new(task, core, self.cpu, numbers));
             if wide.strip_cycles + residence.charge(Core::misses(wide.bytes)) < cost {
                 return None;
             }
@@ -121,15 +124,23 @@ impl Backend for RvvModelGenerator {
         if let Some(routines) = self.narrow_routines(task, numbers, constants) {
             return Ok(vec![routines]);
         }
-        let walk = StripWalk { task, core: &self.core, cpu: self.cpu, numbers };
+        let walk = StripWalk::new(task, &self.core, self.cpu, numbers);
         let wide = WideProduct::new(walk);
         let cost = |strip_cycles: f64, bytes: f64| task.strips as f64 * strip_cycles + CODE_BYTE_CYCLES * bytes;
+        let wide_cost = cost(wide.strip_cycles, wide.bytes);
+        let full_wide_cost = cost(wide.strip_cycles + wide.scalar_cycles(), wide.bytes);
+        let chained =
+            ChainedProduct::new(walk).filter(|chained| cost(chained.strip_cycles, chained.bytes) < full_wide_cost);
+        let looped_cost = chained.as_ref().map_or(wide_cost, |chained| cost(chained.strip_cycles, chained.bytes));
         if let Some(straight) = StraightProduct::new(walk)
-            && cost(straight.strip_cycles(), straight.bytes()) < cost(wide.strip_cycles, wide.bytes)
+            && cost(straight.strip_cycles(), straight.bytes()) < looped_cost
         {
             return Ok(straight.routines(&mut self.routines, constants));
         }
-        Ok(wide.routines(&mut self.routines, constants))
+        Ok(match chained {
+            Some(chained) => chained.routines(&mut self.routines, constants),
+            None => wide.routines(&mut self.routines, constants),
+        })
     }
 
     fn stencil(&mut self, stencil: &Stencil, constants: &mut Constants) -> Routine {

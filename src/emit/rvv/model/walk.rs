@@ -13,11 +13,12 @@ use crate::emit::model::POINTERS;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, RA, S, T, X};
 use crate::emit::riscv::{Core, Cpu, Function};
-use crate::emit::rvv::WORD;
 use crate::emit::rvv::numbers::NumberTypes;
+use crate::emit::rvv::{LayerTask, RvvEpilogue, WORD};
 use crate::lower::steps::{Bounds, Extent, Multiplication};
+use crate::matrix::{Dtype, Layout};
 
-/// The LMUL of the widest strips.
+/// The LMUL of the widest strips, unless a product has the registers for more.
 pub(super) const LARGEST_LMUL: usize = 4;
 
 /// Where the current strip starts in x and in y.
@@ -50,9 +51,39 @@ pub(super) struct StripWalk<'a> {
     pub core: &'a Core,
     pub cpu: Cpu,
     pub numbers: NumberTypes,
+    pub largest_lmul: usize,
 }
 
-impl StripWalk<'_> {
+/// Appends numbers of a type, and pads the bytes to whole words.
+pub(super) fn push_numbers(bytes: &mut Vec<u8>, dtype: Dtype, numbers: impl IntoIterator<Item = u32>) {
+    for number in numbers {
+        bytes.extend(&number.to_le_bytes()[..dtype.size()]);
+    }
+    bytes.resize(bytes.len().next_multiple_of(WORD), 0);
+}
+
+impl<'a> StripWalk<'a> {
+    pub fn new(task: &'a Multiplication<'a>, core: &'a Core, cpu: Cpu, numbers: NumberTypes) -> Self {
+        Self { task, core, cpu, numbers, largest_lmul: LARGEST_LMUL }
+    }
+
+    /// The product as a layer's, for one strip of so many lanes.
+    pub fn layer_task(&self, lanes: usize) -> LayerTask<'a> {
+        LayerTask {
+            name: "",
+            matrix: self.task.matrix,
+            order: None,
+            offsets: None,
+            numbers: self.numbers,
+            layout: Layout::Kn,
+            cpu: self.cpu.middle(),
+            batch: Some(lanes),
+            epilogue: RvvEpilogue::None,
+            cores: 1,
+            is_tiled: true,
+        }
+    }
+
     /// The bytes of an element of x.
     pub fn x_bytes(&self) -> usize {
         self.numbers.x.size()
@@ -63,10 +94,13 @@ impl StripWalk<'_> {
         BlockRole { is_first: block == 0, bounds: if is_last { self.task.bounds } else { Bounds::default() } }
     }
 
+    pub fn widest_extent(&self) -> Extent {
+        *self.task.extents.iter().max_by_key(|extent| extent.width).expect("a layer has a tile")
+    }
+
     /// The LMUL of the product's widest strips.
     pub fn widest_lmul(&self) -> usize {
-        let widest = self.task.extents.iter().map(|extent| extent.width).max().unwrap_or(1);
-        spans(widest, self.core, 1, LARGEST_LMUL)[0].lmul
+        spans(self.widest_extent().width, self.core, 1, self.largest_lmul)[0].lmul
     }
 
     /// Every LMUL that some strip has.
@@ -86,6 +120,12 @@ impl StripWalk<'_> {
             span.strips(self.core) * (2.0 + relative_lmul) / 3.0
         };
         extent.lines as f64 * self.spans(extent).iter().map(of_span).sum::<f64>()
+    }
+
+    /// The bytes that stream past while an extent is walked, if its block's arrays have so many.
+    pub fn streamed(&self, extent: Extent, bytes: usize) -> usize {
+        // Arrays that take over half of the cache are taken to stream past again for every strip.
+        if 2 * bytes > self.core.vector_cache { self.strips(extent).ceil() as usize * bytes } else { bytes }
     }
 
     /// Ends a routine with the walk over an extent. `strip` writes the work of one strip at an LMUL.

@@ -15,19 +15,19 @@
 //! 5. The weights.
 
 use super::strips::{FIRST_FREE_FLOAT, clamp};
-use super::walk::{ADDEND, ARRAYS, BlockRole, SPARE, StripWalk, X_STRIP, Y_STRIP};
+use super::walk::{ADDEND, ARRAYS, BlockRole, SPARE, StripWalk, X_STRIP, Y_STRIP, push_numbers};
 use crate::emit::model::Routines;
 use crate::emit::narrowest;
 use crate::emit::riscv::Condition::NotEqual;
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X};
 use crate::emit::riscv::{Address, Function, Inst, VectorType, load_unsigned};
+use crate::emit::rvv::WORD;
 use crate::emit::rvv::frame::StripAddress;
 use crate::emit::rvv::looped::{ChosenBlobs, INDEX, PanelBlobs, Pipeline, RUNS, VALUES, blobs_for_model, loop_weights};
-use crate::emit::rvv::{LayerTask, RvvEpilogue, WORD};
 use crate::io::write_elements;
 use crate::lower::steps::{Constants, Extent, Routine};
-use crate::matrix::{Dtype, Layout};
+use crate::matrix::Dtype;
 
 /// An entry of the index, times this, is the offset in bytes of a row of x.
 const UNIT: X = A[3];
@@ -36,6 +36,11 @@ const RECORD: X = T[3];
 const RECORDS_END: X = T[6];
 /// The addresses of rows of y. The two are used in turn, so that one can be computed while the other is in use.
 const ROWS: [X; 2] = [S[1], S[2]];
+
+/// What it takes to call the loops for a panel, and to find its rows in y.
+const PANEL_CYCLES: f64 = 10.0;
+/// At LMUL 1, a load of x is this much shorter than the scalar work that finds the next row of x.
+const SHORT_LOAD_CYCLES: f64 = 2.0;
 
 /// A product with its blobs chosen.
 pub(super) struct WideProduct<'a> {
@@ -58,14 +63,6 @@ struct BlobOffsets {
     values: usize,
 }
 
-/// Appends numbers of a type, and pads the bytes to whole words.
-fn push_numbers(bytes: &mut Vec<u8>, dtype: Dtype, numbers: impl IntoIterator<Item = u32>) {
-    for number in numbers {
-        bytes.extend(&number.to_le_bytes()[..dtype.size()]);
-    }
-    bytes.resize(bytes.len().next_multiple_of(WORD), 0);
-}
-
 fn row_register(place: usize) -> X {
     ROWS[place % ROWS.len()]
 }
@@ -75,19 +72,7 @@ impl<'a> WideProduct<'a> {
         let task = walk.task;
         let lmul = walk.widest_lmul();
         let lanes = walk.core.lanes(lmul);
-        let one_strip = LayerTask {
-            name: "",
-            matrix: task.matrix,
-            order: None,
-            offsets: None,
-            numbers: walk.numbers,
-            layout: Layout::Kn,
-            cpu: walk.cpu.middle(),
-            batch: Some(lanes),
-            epilogue: RvvEpilogue::None,
-            cores: 1,
-            is_tiled: true,
-        };
+        let one_strip = walk.layer_task(lanes);
         let ChosenBlobs { blobs, cycles, bytes } = blobs_for_model(&one_strip, lmul, task.places, task.strips);
         let last_row_offset = (task.rows() - 1) * task.y_stride * WORD;
         Self {
@@ -99,6 +84,13 @@ impl<'a> WideProduct<'a> {
             row_type: Dtype::unsigned_for(last_row_offset as u32),
             blobs,
         }
+    }
+
+    /// The cycles of scalar work for a strip that `strip_cycles` leaves out. Only very short rows make them matter.
+    pub fn scalar_cycles(&self) -> f64 {
+        let blobs = &self.blobs;
+        let per_load = if blobs.shape.lmul == 1 { SHORT_LOAD_CYCLES } else { 0.0 };
+        (blobs.rows.len() / self.height()) as f64 * PANEL_CYCLES + blobs.index.len() as f64 * per_load
     }
 
     /// Adds the routines, and gives one for each block and each extent.
@@ -117,11 +109,9 @@ impl<'a> WideProduct<'a> {
                 let shared_walk = routines.add(&self.walk_routine(role, extent, &routines.call(loops)));
                 let mut f = Function::routine();
                 f.extend([Routines::constant(ARRAYS, start as isize), routines.jump(shared_walk)]);
-                let strips = walk.strips(extent);
-                // Arrays that take over half of the cache are taken to stream past again for every strip.
-                let passes = if 2 * arrays.len() > walk.core.vector_cache { strips.ceil() as usize } else { 1 };
-                let cycles = strips * self.strip_cycles / task.blocks() as f64;
-                by_extent.push(Routine { streamed: passes * arrays.len(), ..Routine::new(routines.add(&f), cycles) });
+                let cycles = walk.strips(extent) * self.strip_cycles / task.blocks() as f64;
+                let routine = Routine::new(routines.add(&f), cycles);
+                by_extent.push(Routine { streamed: walk.streamed(extent, arrays.len()), ..routine });
             }
             by_block.push(by_extent);
         }
