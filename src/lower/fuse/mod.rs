@@ -7,6 +7,7 @@
 //! A *map* is a sweep with no totals: it stores one expression for each element.
 
 mod amend;
+mod graphs;
 mod layers;
 mod movement;
 mod products;
@@ -36,6 +37,8 @@ struct Fuser<'a> {
     /// For each node, whether its value is a buffer that nothing has read but the one node that takes it.
     is_sole: Vec<bool>,
     use_counts: Vec<usize>,
+    /// For each product whose vectors should run along its outputs, the side of its weights.
+    along_outputs: Vec<Option<usize>>,
     buffers: Buffers,
     steps: Vec<Step>,
     /// For each buffer, the last step that writes it.
@@ -56,6 +59,8 @@ pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
         values: vec![None; count],
         is_sole: vec![false; count],
         use_counts: graph.use_counts(),
+        // A target that needs 2:4 has an engine for its layers, which sweeps do not use.
+        along_outputs: if traits.needs_two_of_four { vec![None; count] } else { graphs::products_along_outputs(graph) },
         buffers: Buffers::default(),
         steps: Vec::new(),
         writers: Vec::new(),

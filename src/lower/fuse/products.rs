@@ -52,7 +52,9 @@ impl Fuser<'_> {
             return self.empty_sum();
         }
         for weights_side in [1, 0] {
-            if let Some(value) = self.matmul_layer(operands, transposed, weights_side) {
+            if self.along_outputs[self.current].is_none()
+                && let Some(value) = self.matmul_layer(operands, transposed, weights_side)
+            {
                 return value;
             }
         }
@@ -118,6 +120,11 @@ impl Fuser<'_> {
     ///
     /// There is none if the result is too thin to repay that.
     fn prepare_vector_side(&mut self, factors: [MatrixFactor; 2]) -> Option<usize> {
+        if let Some(side) = self.along_outputs[self.current] {
+            let weights = factors[side];
+            self.rearrange(weights.node, &with_axis_last(weights.rank, weights.free_axis));
+            return Some(side);
+        }
         let lengths = factors.map(|factor| self.shape(factor.node)[factor.free_axis]);
         let is_long = lengths.map(|length| length >= SHORTEST_VECTOR);
         let lies_in_runs = factors.map(|factor| {
