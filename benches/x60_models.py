@@ -121,6 +121,23 @@ def save_samples(feeds: Feeds, file: Path) -> Path:
     return file
 
 
+def profile(folder: Path, feeds: Feeds) -> tuple[Result, bytes]:
+    """Builds the model of a folder, and times its second inference. Also gives what the program wrote."""
+    (folder / "model.S").write_text(VMADOT.sub(r"vmacc.vv v\1, v\2, v\3", (folder / "model.S").read_text()))
+    gcc = ["riscv64-linux-gnu-gcc", "-O2", "-static", "-march=rv64gcv", f"-I{folder}"]
+    run(*gcc, "-Wa,--keep-locals", "-c", folder / "model.S", "-o", folder / "model.o")
+    run(*gcc, "-Wl,--discard-none", folder / "model_main.c", folder / "model.o", "-o", folder / "main")
+    flash = int(run("llvm-size" + LLVM_SUFFIX, folder / "model.o").splitlines()[1].split()[3])
+    (folder / "inputs").write_bytes(2 * raw_inputs(ports(folder, "inputs"), feeds))
+    trace = Trace(Program(folder / "main"), "spc_model_run", folder / "inputs")
+    parts = trace.profile(step_starts(folder / "main").get)
+    record = read_manifest(folder)["model"]
+    steps = zip(record["steps"], parts.values(), strict=False)
+    listed = [(step["work"], step["modelled_cycles"], figures) for step, figures in steps]
+    cycles = round(sum(part.cycles for part in parts.values()))
+    return Result(cycles, flash, record["arena_bytes"], listed), trace.output
+
+
 def measure(name: str, code: str, mask: str) -> Result:
     (model, feeds), (target, is_quantised) = MODELS[name](), CODES[code]
     with tempfile.TemporaryDirectory() as scratch:
@@ -136,23 +153,12 @@ def measure(name: str, code: str, mask: str) -> Result:
             pruned = folder / "pruned.onnx"
             options.append(f"--save-weights={pruned}")
         spc("compile", *options, source, "-o", folder)
-        (folder / "model.S").write_text(VMADOT.sub(r"vmacc.vv v\1, v\2, v\3", (folder / "model.S").read_text()))
-
-        gcc = ["riscv64-linux-gnu-gcc", "-O2", "-static", "-march=rv64gcv", f"-I{folder}"]
-        run(*gcc, "-Wa,--keep-locals", "-c", folder / "model.S", "-o", folder / "model.o")
-        run(*gcc, "-Wl,--discard-none", folder / "model_main.c", folder / "model.o", "-o", folder / "main")
-        flash = int(run("llvm-size" + LLVM_SUFFIX, folder / "model.o").splitlines()[1].split()[3])
-        (folder / "inputs").write_bytes(2 * raw_inputs(ports(folder, "inputs"), feeds))
-        trace = Trace(Program(folder / "main"), "spc_model_run", folder / "inputs")
-        outputs = read_outputs(ports(folder, "outputs"), io.BytesIO(trace.output))
+        result, output = profile(folder, feeds)
+        outputs = read_outputs(ports(folder, "outputs"), io.BytesIO(output))
         tolerance = LEVELS_TOLERANCE if is_quantised else TOLERANCE
         if target == "rvv" and difference(outputs, runtime_outputs(pruned, feeds)) > tolerance:
             sys.exit(f"{name}, {code}, {mask}: the outputs differ from ONNX Runtime's")
-        parts = trace.profile(step_starts(folder / "main").get)
-        record = read_manifest(folder)["model"]
-    steps = zip(record["steps"], parts.values(), strict=False)
-    listed = [(step["work"], step["modelled_cycles"], figures) for step, figures in steps]
-    return Result(round(sum(part.cycles for part in parts.values())), flash, record["arena_bytes"], listed)
+    return result
 
 
 def print_steps(result: Result) -> None:
