@@ -13,6 +13,7 @@ from cases import build_all
 from harness import FIXTURES, ROOT, Kernels, manifest, random_weights, refusal, spc, write_mtx
 from networks import Network
 from onnx_models import save
+from onnxruntime import quantization
 from whole_model import assert_close, assert_close_in_levels, programs, runtime_outputs
 
 X60 = "--cpu=spacemit-x60"
@@ -330,6 +331,19 @@ def test_a_whole_model_of_integers_takes_any_mask(tmp_path, positions):
         assert_close_in_levels(program, saved, [feeds], most=0.05, place=name)
     assert has_slices(tmp_path / "rvv")
     spc("verify", tmp_path / "rvv", saved)
+
+
+def test_a_whole_model_takes_levels_of_nine_bits(tmp_path):
+    net = Network()
+    weights = net.normal(300, 170)
+    # Most weights are positive, so the zero point is low and the levels above it pass 127.
+    weights = (weights + 1) * (abs(weights) > 1.9)
+    proto, feeds = net.finish(y=net.add("MatMul", net.input("x", net.normal(1, 300)), weights))
+    source = tmp_path / "quantised.onnx"
+    quantization.quantize_dynamic(save(tmp_path, proto), source, weight_type=quantization.QuantType.QUInt8)
+    for name, program in programs(source, tmp_path, ["rv64-128", "rv64-256"]).items():
+        assert_close(program(feeds), runtime_outputs(source, feeds), name)
+    assert has_slices(tmp_path / "rvv")
 
 
 def test_verify_finds_one_wrong_weight_in_a_whole_model(tmp_path):

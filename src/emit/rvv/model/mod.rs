@@ -4,7 +4,7 @@
 //! |---|---|
 //! | A nest of loops | [`nest`] |
 //! | A depthwise convolution | [`stencil`] |
-//! | A product with few positions | [`narrow`], whose vectors run along the outputs |
+//! | A product with few positions | [`narrow`], whose vectors run along the outputs, for any mask |
 //! | A product with few weights and many positions | [`straight`], which has no loops over the weights |
 //! | A product with very sparse weights, such as a graph's | [`chained`] |
 //! | Any other product | [`wide`] |

@@ -61,7 +61,7 @@ pub(in crate::emit::rvv) struct SliceTask<'a> {
 /// One way to go through a matrix.
 #[derive(Clone, Copy)]
 struct Route {
-    /// Whether a band may gather. That saves scattering its outputs, but it pads more, and ignores the other fields.
+    /// Whether a band may gather. That saves scattering its outputs, but it pads more and takes x in no blocks.
     bands_gather: bool,
     /// The pool takes the columns in blocks this wide, so that a block of x can stay in the cache.
     block_cols: usize,

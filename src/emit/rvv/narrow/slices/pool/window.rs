@@ -1,4 +1,4 @@
-//! Cuts a window of the pool into slices. Its pieces are sorted by length, so that those of a slice need little padding.
+//! Cuts a window of the pool into slices. Its pieces are sorted by length, so that a slice needs little padding.
 //!
 //! A piece that is much longer than the others gets a slice of its own, and lies along the vector.
 
