@@ -5,10 +5,10 @@ use crate::parallel;
 
 /// The numbers that one thread prints at a time: whole lines.
 const PART: usize = 1 << 14;
-/// The bits of an f32 below its exponent.
-const FRACTION_BITS: u32 = f32::MANTISSA_DIGITS - 1;
-/// The smallest f32 above zero is two to this power.
-const LEAST_EXPONENT: i32 = -149;
+/// The bits of an f64 below its exponent.
+const FRACTION_BITS: u32 = f64::MANTISSA_DIGITS - 1;
+/// The smallest f64 above zero is two to this power.
+const LEAST_EXPONENT: i32 = -1074;
 
 /// The C type of a blob's elements. 16-bit floats are their bits.
 pub(in crate::emit) fn c_type(dtype: Dtype) -> &'static str {
@@ -19,6 +19,7 @@ pub(in crate::emit) fn c_type(dtype: Dtype) -> &'static str {
         Dtype::I8 => "int8_t",
         Dtype::I16 => "int16_t",
         Dtype::I32 => "int32_t",
+        Dtype::F64 => "double",
         _ => "float",
     }
 }
@@ -33,7 +34,11 @@ pub(in crate::emit) fn initialiser<T: Copy + Default + Into<f64> + Sync>(dtype: 
 
 /// Lines of numbers, with a comma after each.
 fn lines<T: Copy + Into<f64>>(dtype: Dtype, numbers: &[T]) -> String {
-    let per_line = if dtype.size() == 4 { 8 } else { 16 };
+    let per_line = match dtype.size() {
+        8 => 4,
+        4 => 8,
+        _ => 16,
+    };
     let mut text = String::new();
     for line in numbers.chunks(per_line) {
         for &number in line {
@@ -47,7 +52,8 @@ fn lines<T: Copy + Into<f64>>(dtype: Dtype, numbers: &[T]) -> String {
 
 fn push_number(dtype: Dtype, value: f64, text: &mut String) {
     match dtype {
-        Dtype::F32 => push_float(value as f32, text),
+        Dtype::F32 => push_float((value as f32).into(), "f", text),
+        Dtype::F64 => push_float(value, "", text),
         Dtype::F16 | Dtype::Bf16 => {
             let mut bits = [0; 2];
             dtype.write(value, &mut bits);
@@ -60,12 +66,12 @@ fn push_number(dtype: Dtype, value: f64, text: &mut String) {
 /// A C expression for exactly this float.
 pub(super) fn float_literal(value: f32) -> String {
     let mut text = String::new();
-    push_float(value, &mut text);
+    push_float(value.into(), "f", &mut text);
     text
 }
 
 /// Prints a whole hexadecimal number times a power of two, as in `-0x3p-2f`, which every compiler must read exactly.
-fn push_float(value: f32, text: &mut String) {
+fn push_float(value: f64, suffix: &str, text: &mut String) {
     if value.is_sign_negative() {
         text.push('-');
     }
@@ -75,14 +81,14 @@ fn push_float(value: f32, text: &mut String) {
     let (digits, exponent) = whole_number_and_exponent(value);
     text.push_str("0x");
     let nibbles = (0..=digits.checked_ilog2().unwrap_or(0) / 4).rev();
-    text.extend(nibbles.filter_map(|nibble| char::from_digit(digits >> (4 * nibble) & 15, 16)));
+    text.extend(nibbles.filter_map(|nibble| char::from_digit((digits >> (4 * nibble)) as u32 & 15, 16)));
     text.push('p');
     text.push_str(itoa::Buffer::new().format(exponent));
-    text.push('f');
+    text.push_str(suffix);
 }
 
 /// The magnitude of a finite float as an odd number, or zero, and the power of two that multiplies it.
-fn whole_number_and_exponent(value: f32) -> (u32, i32) {
+fn whole_number_and_exponent(value: f64) -> (u64, i32) {
     if value == 0.0 {
         return (0, 0);
     }
