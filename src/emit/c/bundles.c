@@ -27,7 +27,7 @@ INLINE void add_bundles_SUFFIX(SUM sums[PANEL_ROWS][VECTORS], size_t vectors, co
             UNROLL for (int place = 0; place < PANEL_ROWS; place++)
                 weights[place] = subset >> place & 1 ? widen(*value++) : 0;
             UNROLL for (size_t part = 0; part < vectors; part++) {
-                const number *from = part + 1 < vectors ? x + start + part * SPC_LANES : x_last + start;
+                const number *from = part + 1 < vectors ? x + start + part * (sizeof(SUM) / sizeof(number)) : x_last + start;
                 SUM inputs = *(const LOADED *)(const void *)from;
                 if (ROWS_IN(subset) > 1)
                     KEEP_IN_REGISTER(inputs);

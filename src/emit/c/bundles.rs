@@ -40,7 +40,7 @@ pub(super) fn subsets() -> Vec<Subset> {
 #[derive(Default)]
 pub(super) struct BundledPanels {
     /// For each column in `index`, a weight for each row of its subset.
-    pub values: Vec<f32>,
+    pub values: Vec<f64>,
     /// Column numbers within the block, run after run.
     pub index: Vec<u32>,
     /// For each panel and each of [`subsets`], how many columns it has. The runs of one kind of bundle are equally
@@ -94,7 +94,9 @@ impl BundledPanels {
                 let columns = &mut waiting[usize::from(subset)];
                 for (number, weights) in columns.drain(columns.len() - count..).rev() {
                     self.index.push(number);
-                    self.values.extend((0..PANEL_ROWS).filter(|&place| has(subset, place)).map(|place| weights[place]));
+                    self.values.extend(
+                        (0..PANEL_ROWS).filter(|&place| has(subset, place)).map(|place| f64::from(weights[place])),
+                    );
                 }
                 self.runs.push(count as u32);
             }

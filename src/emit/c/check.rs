@@ -1,5 +1,6 @@
 //! Checks the arrays in a built layer's `NAME.c`, which holds its own copy of each blob, against the blobs.
 
+use super::binary;
 use crate::emit::layer::conv::ConvPlan;
 use crate::error::{Result, bail};
 use crate::io::folder::{BuiltLayer, Decoded};
@@ -30,13 +31,19 @@ fn taps_with_biases(layer: &Layer<Sparse>) -> Option<Vec<f32>> {
     Some(numbers)
 }
 
-/// Fails unless each of the layer's blobs is in `NAME.c`, number for number.
+/// Fails unless each of the layer's blobs is in `NAME.c`, number for number, or is loaded from its file.
 fn arrays(layer: &BuiltLayer<'_>) -> Result<()> {
     let name = format!("{}.c", layer.record.name);
     let source = layer.folder.read(&name, layer.file(&name)?)?;
     let source = String::from_utf8_lossy(&source);
-    for file in layer.record.files.keys() {
+    for (file, record) in &layer.record.files {
         let Some(array) = file.strip_suffix(".bin").and_then(|stem| stem.rsplit('.').next()) else { continue };
+        if layer.record.files.contains_key(&binary::loader_name(file)) {
+            if !source.contains(&format!("/* {file} {} is not here. */", record.checksum)) {
+                bail!("{name} was not made for {file}");
+            }
+            continue;
+        }
         let blob = layer.array(array)?;
         // C has no empty arrays, so an empty blob is printed as one zero.
         let filler = (blob.len() == 0).then_some(0.0);
@@ -63,7 +70,8 @@ fn initialiser_of<'a>(source: &'a str, file: &str) -> Option<&'a str> {
 /// Reads one element of an array of this type.
 fn number(dtype: Dtype, word: &str) -> Option<f64> {
     match dtype {
-        Dtype::F32 => float(word),
+        Dtype::F32 => float(word, "f"),
+        Dtype::F64 => float(word, ""),
         Dtype::F16 | Dtype::Bf16 => word.parse::<u16>().ok().map(|bits| dtype.read(&bits.to_le_bytes())),
         _ => word.parse::<i64>().ok().map(|number| number as f64),
     }
@@ -75,7 +83,7 @@ fn canonical(value: f64) -> u64 {
 }
 
 /// Reads a whole hexadecimal number times a power of two, as in `-0x3p-2f`.
-fn float(word: &str) -> Option<f64> {
+fn float(word: &str, suffix: &str) -> Option<f64> {
     let (sign, word) = match word.strip_prefix('-') {
         Some(rest) => (-1.0, rest),
         None => (1.0, word),
@@ -84,8 +92,8 @@ fn float(word: &str) -> Option<f64> {
         "INFINITY" => f64::INFINITY,
         "NAN" => f64::NAN,
         _ => {
-            let (digits, exponent) = word.strip_prefix("0x")?.strip_suffix('f')?.split_once('p')?;
-            f64::from(u32::from_str_radix(digits, 16).ok()?) * 2f64.powi(exponent.parse().ok()?)
+            let (digits, exponent) = word.strip_prefix("0x")?.strip_suffix(suffix)?.split_once('p')?;
+            libm::scalbn(u64::from_str_radix(digits, 16).ok()? as f64, exponent.parse().ok()?)
         }
     };
     Some(sign * magnitude)

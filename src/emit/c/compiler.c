@@ -1,4 +1,4 @@
-/* A vector has SPC_LANES numbers. With 1, what follows is plain C99. More use the vector types of GCC and Clang. */
+/* A vector has SPC_LANES floats. With 1, what follows is plain C99. More use the vector types of GCC and Clang. */
 #ifndef SPC_LANES
 #if !defined __GNUC__ || (__GNUC__ < 9 && !defined __clang__)
 #define SPC_LANES 1
@@ -15,6 +15,13 @@
 #endif
 #endif
 
+/* The numbers in a vector. SPC_LANES counts those of 32 bits. */
+#if IS_F64 && SPC_LANES > 1
+#define LANES (SPC_LANES / 2)
+#else
+#define LANES SPC_LANES
+#endif
+
 /* Sums stay in registers only if their loops are unrolled, which -O2 does not do unasked. */
 #if defined __clang__
 #define INLINE static inline __attribute__((always_inline, unused))
@@ -27,11 +34,32 @@
 #define UNROLL
 #endif
 
+/* A function of its own has all the registers for its loops. */
+#ifdef __GNUC__
+#define ROUTINE static __attribute__((noinline))
+#else
+#define ROUTINE static
+#endif
+
 /* A compiler would rather load an operand again for each of its uses, and the loads are the limit. */
 #if defined __GNUC__ && defined __AVX__ && (SPC_LANES <= 8 && SPC_LANES > 1 || defined __AVX512F__ && SPC_LANES == 16)
 #define KEEP_IN_REGISTER(lanes) __asm__("" : "+v"(lanes))
 #else
 #define KEEP_IN_REGISTER(lanes) (void)0
+#endif
+
+/* A compiler would rather work an address out anew in each load, and short loops have no time for that. */
+#ifdef __GNUC__
+#define KEEP_POINTER(pointer) __asm__("" : "+r"(pointer))
+#else
+#define KEEP_POINTER(pointer) (void)0
+#endif
+
+#define LINE_BYTES 64
+#ifdef __GNUC__
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) (void)0
 #endif
 
 #define ROWS_IN(subset) (((subset) & 1) + ((subset) >> 1 & 1) + ((subset) >> 2))

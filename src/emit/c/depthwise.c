@@ -1,10 +1,11 @@
 #define TAPS (KERNEL_HEIGHT * KERNEL_WIDTH)
 
 /* The product, on patches that the caller made. */
-static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras)
+static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras,
+    size_t part)
 {
     (void)workspace;
-    for (size_t row = 0; row < ROWS; row++) {
+    for (size_t row = share(ROWS, part); row != share(ROWS, part + 1); row++) {
         for (size_t at = 0; at < n; at++) {
             number sum = extras->bias ? (number)extras->bias[row] : 0;
             for (size_t tap = 0; tap < TAPS; tap++) {
@@ -34,7 +35,7 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
     /* The outputs from `first` to `end` of each row are clear of the image's sides, and go a vector at a time. */
     const size_t first = (pad_left + STRIDE_ACROSS - 1) / STRIDE_ACROSS;
     size_t end = width + pad_left > reach ? (width + pad_left - reach - 1) / STRIDE_ACROSS + 1 : 0;
-    if (end < first + SPC_LANES)
+    if (end < first + LANES)
         end = 0;
     (void)workspace;
 
@@ -47,7 +48,7 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
             for (size_t column = 0; column < out_width;) {
                 const int is_vector = column >= first && column < end;
                 /* The last vector moves back over finished outputs. */
-                const size_t start = is_vector ? least(column, end - SPC_LANES) : column;
+                const size_t start = is_vector ? least(column, end - LANES) : column;
                 const size_t left = start * STRIDE_ACROSS - pad_left;
                 if (is_vector) {
                     vector sums = {0}, inputs;
@@ -75,7 +76,7 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
                     }
                     y[start] = (output)clamp(sum, &extras);
                 }
-                column = start + (is_vector ? SPC_LANES : 1);
+                column = start + (is_vector ? LANES : 1);
             }
         }
     }

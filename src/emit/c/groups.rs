@@ -19,7 +19,7 @@ const KEPT: usize = 2;
 /// The bits that choose a weight's column in a sparse group.
 const CHOICE_BITS: usize = 2;
 const CHOICES_PER_WORD: usize = u32::BITS as usize / CHOICE_BITS;
-/// A sparser layer is quicker as panels, with one number at a time.
+/// A sparser layer is always quicker as slices.
 const LEAST_DENSITY: f64 = 0.15;
 
 /// What the manifest says of the blobs.
@@ -44,7 +44,7 @@ pub(super) struct BandShape {
 /// A matrix in this form.
 pub(super) struct BandGroups {
     pub shape: BandShape,
-    pub values: Vec<f32>,
+    pub values: Vec<f64>,
     /// Each weight's position in its group. It is empty unless the groups are sparse.
     pub choices: Vec<u32>,
 }
@@ -66,6 +66,11 @@ impl BandShape {
     /// The shape of the array `values`.
     pub fn of_values(self) -> Vec<usize> {
         vec![self.bands, self.groups * KEPT, BAND_ROWS]
+    }
+
+    /// How many weights are stored, with the zeros.
+    pub fn weights(self) -> usize {
+        self.of_values().iter().product()
     }
 
     /// The shape of the array `index`, which holds the choices.
@@ -91,21 +96,22 @@ impl BandGroups {
         matrix.nnz() > 0 && matrix.nnz() as f64 >= LEAST_DENSITY * matrix.rows as f64 * matrix.cols as f64
     }
 
-    pub fn fit_two_of_four(matrix: &Sparse) -> bool {
-        matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none()
+    pub fn shape_for(matrix: &Sparse) -> BandShape {
+        let fits_two_of_four = matrix.first_bad_group(Pattern::TWO_OF_FOUR, matrix.cols).is_none();
+        BandShape::new(matrix.rows, matrix.cols, fits_two_of_four)
     }
 
     pub fn encode(matrix: &Sparse) -> Self {
-        let shape = BandShape::new(matrix.rows, matrix.cols, Self::fit_two_of_four(matrix));
+        let shape = Self::shape_for(matrix);
         let width = group_cols(shape.is_sparse);
-        let mut values = vec![0.0; shape.of_values().iter().product()];
+        let mut values = vec![0.0; shape.weights()];
         let mut choices = vec![0; if shape.is_sparse { shape.of_choices().iter().product() } else { 0 }];
         for number in 0..matrix.rows {
             let mut row = matrix.row(number);
             let mut slot = 0;
             for first in (0..matrix.cols).step_by(width) {
                 fill_group(row.take_before(first + width), first, KEPT, |position, value| {
-                    values[shape.value_index(number, slot)] = value as f32;
+                    values[shape.value_index(number, slot)] = value;
                     if shape.is_sparse {
                         let (word, bit) = shape.choice_word_and_bit(number, slot);
                         choices[word] |= (position as u32) << bit;

@@ -7,7 +7,7 @@ static void stage_patches(number *to, size_t strip, const input *x, size_t heigh
     const size_t out_width = OUT_WIDTH(width), plane = height * width, anywhere = (size_t)opaque_zero();
     size_t tops[STRIP], lefts[STRIP], row = first / out_width, column = first % out_width;
     /* Then a tap's inputs are consecutive, and vectors copy them. */
-    const int is_run = STRIDE_ACROSS == 1 && strip >= SPC_LANES && (column + count <= out_width || STRIDE_DOWN * width == out_width);
+    const int is_run = STRIDE_ACROSS == 1 && strip >= LANES && (column + count <= out_width || STRIDE_DOWN * width == out_width);
     for (size_t at = 0; at < STRIP; at++) {
         tops[at] = row * STRIDE_DOWN - PAD_TOP(height);
         lefts[at] = column * STRIDE_ACROSS - PAD_LEFT(width);
@@ -25,7 +25,7 @@ static void stage_patches(number *to, size_t strip, const input *x, size_t heigh
         }
         for (size_t channel = 0; channel < CHANNELS; channel++, start += plane, to += strip) {
             if (is_run && start < CHANNELS * plane && CHANNELS * plane - start >= strip) {
-                for (size_t at = 0; at < strip; at += SPC_LANES)
+                for (size_t at = 0; at < strip; at += LANES)
                     load((vector *)(void *)(to + at), x + start + at, 1, zero_point);
             } else if (hole_count < strip) {
                 for (size_t at = 0; at < strip; at++)
@@ -52,5 +52,5 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
 
 size_t ENTRY(_conv_workspace)(size_t height, size_t width)
 {
-    return ENTRY(_workspace)(OUT_HEIGHT(height) * OUT_WIDTH(width));
+    return part_bytes(OUT_HEIGHT(height) * OUT_WIDTH(width));
 }

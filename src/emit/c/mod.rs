@@ -11,12 +11,18 @@ pub(super) mod arrays;
 mod binary;
 mod blobs;
 mod bundles;
+mod cache;
 pub(super) mod check;
+mod choice;
+mod constants;
 mod groups;
 mod model;
+mod pairs;
+mod parts;
 mod plan;
 mod read;
 mod runtime;
+mod slices;
 mod source;
 
 use serde::{Deserialize, Serialize};
@@ -32,13 +38,14 @@ use crate::matrix::Dtype;
 use crate::pack::LayerJob;
 
 pub(super) const TARGET: Description = Description {
-    dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8],
+    dtypes: &[Dtype::F32, Dtype::F16, Dtype::Bf16, Dtype::I8, Dtype::F64],
     configure,
     configure_model: Some(model::configure),
     traits: Traits::USUAL,
     readers: &[
         BlobReader { check: Some(check::source), ..BlobReader::new("c-panels", read::walk) },
         BlobReader { check: Some(check::source), ..BlobReader::new("c-groups", groups::walk) },
+        BlobReader { check: Some(check::source), ..BlobReader::new("c-slices", slices::read::walk) },
         BlobReader { check: Some(check::source), ..conv::READER },
     ],
     platform: Platform { is_host: true, ..Platform::PLAIN },
@@ -70,10 +77,14 @@ struct CGenerator {
     signature: KernelSignature,
     /// The usual n, if the user gave it.
     batch: Option<usize>,
+    cores: usize,
 }
 
 fn configure(options: &mut KernelOptions) -> Result<Box<dyn Generator>> {
-    Ok(Box::new(CGenerator { signature: KernelSignature::take(options).checked()?, batch: options.take_batch()? }))
+    let signature = KernelSignature::take(options);
+    let batch = options.take_batch();
+    let cores = options.take_cores()?;
+    Ok(Box::new(CGenerator { signature: signature.checked()?, batch: batch?, cores }))
 }
 
 impl Generator for CGenerator {
@@ -83,7 +94,7 @@ impl Generator for CGenerator {
     }
 
     fn plan(&self, job: LayerJob<'_>) -> Result<LayerPlan> {
-        plan::plan(job, self.signature, self.batch)
+        plan::plan(job, self)
     }
 
     fn finish(&self, layers: &[Compiled], files: &mut StagedFiles<'_>) -> Result<()> {

@@ -7,14 +7,18 @@ INLINE void multiply_SUFFIX(const number *x, SUM *y, size_t width)
     size_t panel = 0;
     for (size_t block = 0; block != BLOCKS; block++) {
         const number *from = x + block * BLOCK_COLS * unit;
-        for (size_t end = panel + (ROWS + PANEL_ROWS - 1) / PANEL_ROWS * PANEL_ROWS; panel != end; panel += PANEL_ROWS) {
+        const struct strip_SUFFIX strip = {from, unit, width, unit - lanes, AHEAD, columns + INDEX_LENGTH};
+        for (size_t end = panel + (ROWS + HEIGHT - 1) / HEIGHT * HEIGHT; panel != end; panel += HEIGHT) {
             SUM sums[PANEL_ROWS][VECTORS];
-            UNROLL for (size_t place = 0; place < PANEL_ROWS; place++) {
+            UNROLL for (size_t place = 0; place < HEIGHT; place++) {
                 UNROLL for (size_t part = 0; part < width; part++)
                     sums[place][part] = block ? y[rows[panel + place] * width + part] : zero;
             }
-            add_panel_SUFFIX(sums, width, from, from + unit - lanes, unit, &at);
-            UNROLL for (size_t place = 0; place < PANEL_ROWS; place++) {
+            if (HEIGHT == 2)
+                add_pair_SUFFIX(sums, strip, &at);
+            else
+                add_panel_SUFFIX(sums, width, from, from + unit - lanes, unit, &at);
+            UNROLL for (size_t place = 0; place < HEIGHT; place++) {
                 UNROLL for (size_t part = 0; part < width; part++)
                     y[rows[panel + place] * width + part] = sums[place][part];
             }

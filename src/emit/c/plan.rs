@@ -1,22 +1,20 @@
 //! The plan of a layer's C kernel, and its files.
 
 use super::blobs::{CBlobs, CountArray};
-use super::bundles::{self, PANEL_ROWS};
-use super::groups::{BAND_ROWS, BandGroups, GroupsEncoding};
+use super::choice::{CProduct, Chosen};
+use super::groups::BAND_ROWS;
 use super::source::CSource;
-use super::{PanelsEncoding, WIDEST_STRIP};
+use super::{CGenerator, WIDEST_STRIP};
 use crate::emit::layer::{conv, header};
-use crate::emit::options::KernelSignature;
-use crate::emit::{Contents, Footprint, Interface, LayerPlan, check_size};
+use crate::emit::{Contents, Footprint, Interface, LayerPlan, WORKSPACE_ALIGNMENT, check_size};
 use crate::error::Result;
-use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name, fields};
-use crate::lower::steps::Multiplication;
-use crate::matrix::{Dtype, Layer, Sparse};
+use crate::io::folder::{Fields, StagedFiles, blob_name, fields};
+use crate::matrix::{Dtype, Layer, Layout, Sparse};
 use crate::pack::{Encoded, LayerJob, offsets, write_side_arrays};
 
 /// Generous bounds on the memory that a row and a non-zero take while the arrays are made.
-const BYTES_PER_ROW: u128 = 32;
-const BYTES_PER_NONZERO: u128 = 24;
+const BYTES_PER_ROW: u128 = 64;
+const BYTES_PER_NONZERO: u128 = 32;
 
 /// A planned layer, whose files are not yet written.
 struct CKernel {
@@ -31,10 +29,12 @@ struct CKernel {
     conv: Option<conv::ConvPlan>,
 }
 
-/// Chooses the form of a layer's arrays, and makes them. `batch` is the usual n, if that is known.
-pub(super) fn plan(mut job: LayerJob<'_>, signature: KernelSignature, batch: Option<usize>) -> Result<LayerPlan> {
+/// Chooses the form of a layer's arrays, and makes them.
+pub(super) fn plan(mut job: LayerJob<'_>, options: &CGenerator) -> Result<LayerPlan> {
+    let CGenerator { signature, batch, cores } = *options;
     let pattern = job.pattern_that_holds();
     let x_dtype = signature.x_dtype_for(&job)?;
+    let order = job.row_order();
     job.fold_maps()?;
     check_size(&job.layer)?;
     let matrix = &job.layer.matrix;
@@ -46,43 +46,35 @@ pub(super) fn plan(mut job: LayerJob<'_>, signature: KernelSignature, batch: Opt
         offsets(&job)?;
     }
     let conv = conv::ConvPlan::new(&job.layer, value_dtype);
-    let is_narrow = batch.is_some_and(|n| n < Multiplication::FEWEST_WIDE) && BandGroups::suit(matrix);
-    let blobs = match &conv {
-        Some(conv) if conv.taps.is_some() => None,
-        None if is_narrow => Some(CBlobs::Groups(BandGroups::encode(matrix))),
-        _ => Some(CBlobs::panels(matrix)),
-    };
-    let workspace_numbers = match blobs {
-        None => 0,
-        // The workspace holds one band of sums, and one vector of x.
-        Some(CBlobs::Groups(_)) => BAND_ROWS + matrix.cols.next_multiple_of(BAND_ROWS),
-        // It holds a strip of x, and one of sums with a row to spare for short panels.
-        Some(CBlobs::Panels { .. }) => WIDEST_STRIP * (matrix.cols + matrix.rows + 1),
-    };
-    let workspace = workspace_numbers * size_of::<f32>();
-    let conv_workspace = conv.as_ref().map(|_| workspace);
     let layout = signature.layout.unwrap_or(job.layer.info.layout);
+    let product = CProduct {
+        matrix,
+        order: order.as_deref(),
+        sum: if x_dtype == Dtype::F64 { Dtype::F64 } else { Dtype::F32 },
+        // A Conv's entry multiplies whole strips, whatever n its product is tuned for.
+        batch: batch.filter(|_| conv.is_none()),
+        cores,
+        is_in_place: layout == Layout::Kn && x_dtype.is_float() && conv.is_none(),
+    };
+    let has_taps = conv.as_ref().is_some_and(|conv| conv.taps.is_some());
+    let chosen = (!has_taps).then(|| product.blobs());
+    let follows_order = chosen.as_ref().is_some_and(|chosen| chosen.follows_order);
+    let blobs = chosen.map(|Chosen { form, .. }| form);
+
+    let part_workspace = blobs.as_ref().map_or(0, |blobs| part_workspace(blobs, &product));
+    let workspace = cores * part_workspace;
+    let conv_workspace = conv.as_ref().map(|_| part_workspace);
     let interface = Interface {
         x_dtype,
         fuse: signature.fuse,
+        cores,
         conv_workspace_max: conv_workspace.unwrap_or(0),
         ..Interface::new(layout, workspace)
     };
     let (encoding, mut stats) = match (&blobs, &conv) {
-        (Some(CBlobs::Groups(groups)), _) => {
-            let parameters = GroupsEncoding { sparse: groups.shape.is_sparse, x_dtype: interface.integer_x() };
-            (Encoding::of(&parameters), fields! { "padding": groups.values.len() - matrix.nnz() })
-        }
-        (Some(CBlobs::Panels { block_cols, panels }), _) => {
-            let parameters = PanelsEncoding {
-                panel_rows: PANEL_ROWS,
-                block_cols: *block_cols,
-                subsets: bundles::subsets(),
-                x_dtype: interface.integer_x(),
-                conv_entry: conv.as_ref().map(conv::ConvPlan::method),
-            };
-            let loads_per_mac = panels.index.len() as f64 / matrix.nnz().max(1) as f64;
-            (Encoding::of(&parameters), fields! { "loads_per_mac": loads_per_mac })
+        (Some(blobs), _) => {
+            let conv_entry = conv.as_ref().map(conv::ConvPlan::method);
+            (blobs.encoding(matrix, interface.integer_x(), conv_entry), blobs.stats(matrix.nnz()))
         }
         (None, Some(conv)) => (conv::Taps::encoding(&conv.geometry, &interface), Fields::new()),
         (None, None) => unreachable!("only a Conv has taps"),
@@ -91,11 +83,38 @@ pub(super) fn plan(mut job: LayerJob<'_>, signature: KernelSignature, batch: Opt
     if let Some(bytes) = conv_workspace {
         stats.extend(fields! { "conv_workspace_bytes": bytes });
     }
+    let mut encoded = Encoded { layout: Some(layout), ..Encoded::new(matrix, pattern, encoding, stats) };
+    if order.is_some() {
+        encoded.stats.extend(fields! { "follows_order": follows_order });
+        encoded.notes.push(
+            if follows_order {
+                "the kernel follows the reordering; x and y keep their own order"
+            } else {
+                "the kernel does not follow the reordering, which would not make it faster"
+            }
+            .to_owned(),
+        );
+    }
     Ok(LayerPlan {
-        encoded: Encoded { layout: Some(layout), ..Encoded::new(matrix, pattern, encoding, stats) },
-        footprint: Footprint { workspace, conv_workspace, ..Footprint::default() },
+        encoded,
+        footprint: Footprint { workspace, conv_workspace, parts: interface.parts(), ..Footprint::default() },
         contents: Box::new(CKernel { layer: job.layer, dtype: job.dtype, value_dtype, interface, blobs, conv }),
     })
+}
+
+/// The most bytes of workspace that one core needs.
+fn part_workspace(blobs: &CBlobs, product: &CProduct<'_>) -> usize {
+    let Sparse { rows, cols, .. } = *product.matrix;
+    let bytes = match blobs {
+        CBlobs::Pairs { starts: Some(_), .. } => 0,
+        // It holds a strip of x, and one of sums with a row to spare for short panels.
+        CBlobs::Panels { .. } | CBlobs::Pairs { .. } => WIDEST_STRIP * size_of::<f32>() * (cols + rows + 1),
+        // It holds one band of sums, and one vector of x.
+        CBlobs::Groups(_) => size_of::<f32>() * (BAND_ROWS + cols),
+        // It holds one vector of x, for when that cannot be read where it lies.
+        CBlobs::Slices(_) => product.sum.size() * cols,
+    };
+    bytes.next_multiple_of(WORKSPACE_ALIGNMENT)
 }
 
 impl Contents for CKernel {
@@ -114,7 +133,7 @@ impl Contents for CKernel {
         }
         write_side_arrays(layer, None, files)?;
         let source = CSource { layer, dtype: self.dtype, interface, blobs: blobs.as_ref(), conv: self.conv.as_ref() };
-        files.text(format!("{name}.c"), &source.text(&files.records))?;
+        source.write(files)?;
         files.text(format!("{name}.h"), &header::layer_header(interface, layer))
     }
 }

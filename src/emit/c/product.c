@@ -1,7 +1,7 @@
 /* The width of the next strip when n are left. The workspace holds its COLS rows of x, then its sums. */
 static size_t strip_for(size_t n)
 {
-    return n > STRIP / 2 ? STRIP : n > SPC_LANES ? STRIP / 2 : n > 1 ? SPC_LANES : n;
+    return n > STRIP / 2 ? STRIP : n > LANES ? STRIP / 2 : n > 1 ? LANES : n;
 }
 
 static void multiply(number *x, size_t strip)
@@ -20,11 +20,11 @@ static void multiply(number *x, size_t strip)
 /* A transposition goes this many rows at a time, so that its lines stay in cache whatever the stride. */
 #define TILE 16
 
-#if SPC_LANES > 1 && (defined __clang__ || __GNUC__ >= 12)
+#if LANES > 1 && (defined __clang__ || __GNUC__ >= 12)
 #define SQUARE 4
 INLINE void transpose_square(number *to, size_t to_stride, const number *from, size_t from_stride)
 {
-    typedef number four __attribute__((vector_size(16), may_alias, aligned(4)));
+    typedef number four __attribute__((vector_size(4 * sizeof(number)), may_alias, aligned(4)));
     four lines[SQUARE];
     UNROLL for (size_t line = 0; line < SQUARE; line++)
         lines[line] = *(const four *)(const void *)(from + line * from_stride);
@@ -66,7 +66,7 @@ static void stage_x(number *staged, size_t strip, const input *x, size_t ldx, si
 
     for (size_t col = 0; IS_KN && col != COLS; col++) {
         size_t at = 0;
-        for (; at + SPC_LANES <= count; at += SPC_LANES)
+        for (; at + LANES <= count; at += LANES)
             load((vector *)(void *)(staged + col * strip + at), x + col * ldx + at, 1, zero_point);
         for (; at < count; at++)
             staged[col * strip + at] = load_one(x + col * ldx + at, zero_point);
@@ -87,7 +87,7 @@ INLINE void write_y(output *y, size_t ldy, int is_kn, const number *sums, size_t
     for (size_t row = 0; is_kn && row != ROWS; row++) {
         const number bias = extras.bias ? (number)extras.bias[row] : 0;
         size_t at = 0;
-        for (; at + SPC_LANES <= count; at += SPC_LANES) {
+        for (; at + LANES <= count; at += LANES) {
             const vector biased = *(const vector *)(const void *)(sums + row * strip + at) + bias;
             store(y + row * ldy + at, &biased, &extras);
         }
@@ -106,10 +106,18 @@ INLINE void write_y(output *y, size_t ldy, int is_kn, const number *sums, size_t
     }
 }
 
-static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras)
+static size_t part_bytes(size_t n)
 {
-    number *staged = (number *)workspace;
-    for (size_t done = 0, count; done < n; done += count) {
+    return (sizeof(number) * strip_for(n) * (COLS + ROWS + 1) + 63) / 64 * 64;
+}
+
+/* Each part takes whole strips, so that no sum depends on the number of cores. */
+static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras,
+    size_t part)
+{
+    const size_t strips = n / STRIP + (n % STRIP != 0), end = least(share(strips, part + 1) * STRIP, n);
+    for (size_t done = share(strips, part) * STRIP, count; done < end; done += count) {
+        number *staged = (number *)workspace + part * (part_bytes(n) / sizeof(number));
         const size_t strip = strip_for(n - done);
         count = least(n - done, strip);
         stage_x(staged, strip, x + done * (IS_KN ? 1 : ldx), ldx, count, extras->zero_point);
@@ -120,5 +128,5 @@ static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n,
 
 size_t ENTRY(_workspace)(size_t n)
 {
-    return (sizeof(number) * strip_for(n) * (COLS + ROWS + 1) + 63) / 64 * 64;
+    return CORES * part_bytes(n);
 }

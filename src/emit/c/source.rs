@@ -1,12 +1,13 @@
-//! The text of `NAME.c`: the layer's constants and its arrays.
+//! The text of `NAME.c`: the layer's constants, its types and its arrays.
 
 use super::arrays::{c_type, initialiser};
 use super::blobs::CBlobs;
-use super::{binary, runtime};
-use crate::emit::layer::conv::{ConvPlan, PadBefore};
+use super::{binary, constants, runtime};
+use crate::emit::layer::conv::ConvPlan;
 use crate::emit::layer::interface::OperandTypes;
 use crate::emit::{Interface, comment_safe};
-use crate::io::folder::{Files, GENERATED, blob_name};
+use crate::error::Result;
+use crate::io::folder::{Files, GENERATED, StagedFiles, blob_name};
 use crate::matrix::{Dtype, Layer, Sparse};
 
 /// All that a layer's `NAME.c` is printed from.
@@ -28,7 +29,9 @@ struct CArray {
     checksum: String,
     element_type: &'static str,
     declaration: String,
-    initialiser: String,
+    /// The numbers as text, unless they are too many for a compiler.
+    initialiser: Option<String>,
+    bytes: u64,
     /// Whether a compiler that can include the file does so, and skips the initialiser.
     is_large: bool,
 }
@@ -36,6 +39,11 @@ struct CArray {
 /// Whether `NAME.h` declares the array, for the layer's user.
 fn is_exported(array: &str) -> bool {
     matches!(array, "bias" | "scale")
+}
+
+/// Whether `NAME.c` has the numbers of an array of so many bytes.
+fn has_text(array: &str, bytes: u64) -> bool {
+    is_exported(array) || bytes <= binary::LARGEST_WITH_TEXT
 }
 
 /// The C name of an array that is not exported. `<strings.h>` already has an `index`.
@@ -66,14 +74,17 @@ impl CArray {
             checksum: record.checksum.clone(),
             element_type,
             declaration,
-            initialiser: initialiser(record.dtype, numbers),
+            initialiser: has_text(name, record.size).then(|| initialiser(record.dtype, numbers)),
+            bytes: record.size,
             is_large: !is_exported(name) && record.size > binary::LARGEST_TEXT as u64,
         }
     }
 
     /// The lines that let the code name the array before it is defined.
     fn forward_declaration(&self) -> String {
-        if self.is_large {
+        if self.initialiser.is_none() {
+            format!("#include \"{}\"\n", binary::loader_name(&self.file))
+        } else if self.is_large {
             binary::layer_array(self.element_type, private_name(self.name), &self.file, &self.declaration)
         } else {
             format!("{};\n", self.declaration)
@@ -83,18 +94,27 @@ impl CArray {
     /// The array with its numbers, after a comment that names its blob.
     fn definition(&self) -> String {
         let Self { file, checksum, declaration, initialiser, .. } = self;
+        let Some(initialiser) = initialiser else { return format!("\n/* {file} {checksum} is not here. */\n") };
         let (start, end) = if self.is_large { ("#if !HAS_BLOBS\n", "#endif\n") } else { ("", "") };
         format!("\n{start}/* {file} {checksum} */\n{declaration} = {initialiser};\n{end}")
     }
 }
 
 impl CSource<'_> {
-    /// The whole file. `files` must list the layer's blobs.
-    pub fn text(&self, files: &Files) -> String {
-        let arrays = self.arrays(files);
+    /// Writes `NAME.c`, and a loader for each array that it has no text of. `files` must list the layer's blobs.
+    pub fn write(&self, files: &mut StagedFiles<'_>) -> Result<()> {
+        let arrays = self.arrays(&files.records);
+        for array in arrays.iter().filter(|array| array.initialiser.is_none()) {
+            let loader = binary::loader(array.element_type, private_name(array.name), &array.file, array.bytes);
+            files.text(binary::loader_name(&array.file), &loader)?;
+        }
+        files.text(format!("{}.c", self.layer.info.name), &self.text(&arrays))
+    }
+
+    fn text(&self, arrays: &[CArray]) -> String {
         let mut text = self.head();
-        text += &format!("\n{}\n", self.constants());
-        text += &self.typedefs(&arrays);
+        text += &format!("\n{}\n", constants::text(self.layer, self.dtype, self.interface, self.blobs, self.conv));
+        text += &self.typedefs(arrays);
         if arrays.iter().any(|array| array.is_large) {
             text += &format!("\n{}", binary::layer_switch());
         }
@@ -112,16 +132,13 @@ impl CSource<'_> {
     /// The arrays that the layer has, in the order of the file.
     fn arrays(&self, files: &Files) -> Vec<CArray> {
         let layer_name = &self.layer.info.name;
-        let values = match self.blobs {
-            Some(blobs) => {
-                let (values, _shape) = blobs.values();
-                Some(values)
-            }
-            None => self.conv.and_then(|conv| conv.taps.as_ref()).map(|taps| &taps.weights[..]),
-        };
         let mut arrays = Vec::new();
-        for (name, numbers) in
-            [("values", values), ("bias", self.layer.bias.as_deref()), ("scale", self.layer.scales())]
+        if let Some(blobs) = self.blobs {
+            let (values, _shape) = blobs.values();
+            arrays.push(CArray::new(layer_name, "values", values, files));
+        }
+        let taps = self.conv.and_then(|conv| conv.taps.as_ref()).map(|taps| &taps.weights[..]);
+        for (name, numbers) in [("values", taps), ("bias", self.layer.bias.as_deref()), ("scale", self.layer.scales())]
         {
             if let Some(numbers) = numbers {
                 arrays.push(CArray::new(layer_name, name, numbers, files));
@@ -151,69 +168,18 @@ impl CSource<'_> {
     /// The names by which the shared code knows the types of x, y and the arrays.
     fn typedefs(&self, arrays: &[CArray]) -> String {
         let OperandTypes { x, y, .. } = OperandTypes::of(self.interface.x_dtype);
-        let has_panels = matches!(self.blobs, Some(CBlobs::Panels { .. }));
+        let has_panels = matches!(self.blobs, Some(CBlobs::Panels { .. } | CBlobs::Pairs { .. }));
         let mut text = format!("typedef {x} input;\ntypedef {y} output;\n");
         for array in arrays {
             let alias = match array.name {
                 "values" => "weight",
                 "index" if has_panels => "column_number",
-                "runs" => "run_length",
+                "runs" if has_panels => "run_length",
+                "rows" => "row_number",
                 _ => continue,
             };
             text += &format!("typedef {} {alias};\n", array.element_type);
         }
         text
-    }
-
-    /// The macros that fit the shared code to this layer.
-    fn constants(&self) -> String {
-        let name = &self.layer.info.name;
-        let matrix = &self.layer.matrix;
-        let size = |value: usize| format!("((size_t){value})");
-        let flag = |holds: bool| u8::from(holds).to_string();
-        let mut constants = vec![
-            ("ROWS", size(matrix.rows)),
-            ("COLS", size(matrix.cols)),
-            ("IS_KN", format!("SPC_{}_LAYOUT_KN", name.to_ascii_uppercase())),
-            ("IS_INTEGER", flag(self.layer.quantisation.is_some())),
-            ("IS_F16", flag(self.dtype == Dtype::F16)),
-            ("IS_BF16", flag(self.dtype == Dtype::Bf16)),
-            ("IS_FUSED", flag(self.interface.fuse)),
-            ("ENTRY(suffix)", format!("spc_{name}##suffix")),
-        ];
-        match self.blobs {
-            Some(&CBlobs::Panels { block_cols, .. }) => {
-                let blocks = matrix.cols.div_ceil(block_cols).max(1);
-                constants.extend([("BLOCK_COLS", size(block_cols)), ("BLOCKS", size(blocks))]);
-            }
-            Some(CBlobs::Groups(groups)) => {
-                let choices = if groups.shape.is_sparse { private_name("index") } else { "NULL" };
-                constants.extend([("IS_SPARSE", flag(groups.shape.is_sparse)), ("CHOICES", choices.to_owned())]);
-            }
-            None => {}
-        }
-        if let Some(ConvPlan { geometry, has_bias, .. }) = self.conv {
-            constants.extend([
-                ("CHANNELS", size(geometry.channels)),
-                ("GROUP", size(geometry.group)),
-                ("BIAS", if *has_bias { format!("spc_{name}_bias") } else { "NULL".to_owned() }),
-                ("OUT_HEIGHT", format!("SPC_{}_CONV_HEIGHT", name.to_ascii_uppercase())),
-                ("OUT_WIDTH", format!("SPC_{}_CONV_WIDTH", name.to_ascii_uppercase())),
-            ]);
-            let down = ["KERNEL_HEIGHT", "STRIDE_DOWN", "DILATION_DOWN", "PAD_TOP(size)"];
-            let across = ["KERNEL_WIDTH", "STRIDE_ACROSS", "DILATION_ACROSS", "PAD_LEFT(size)"];
-            for (keys, axis) in [(down, geometry.down), (across, geometry.across)] {
-                let stride = axis.stride;
-                let reach = axis.reach();
-                let pad = match axis.before {
-                    PadBefore::Fixed(before) => size(before),
-                    PadBefore::Half(extra) => {
-                        format!("(({} - least(((size) - 1) % {stride}, {reach})) / 2)", reach + extra)
-                    }
-                };
-                constants.extend(keys.into_iter().zip([size(axis.kernel), size(stride), size(axis.dilation), pad]));
-            }
-        }
-        constants.iter().map(|(key, value)| format!("#define {key} {value}\n")).collect()
     }
 }

@@ -4,4 +4,4 @@
 #else
 #define VECTORS 4
 #endif
-#define STRIP (VECTORS * SPC_LANES)
+#define STRIP (VECTORS * LANES)

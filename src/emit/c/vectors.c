@@ -3,9 +3,9 @@ typedef uint32_t number; /* Unsigned, so that a sum may wrap. */
 #define ZERO_POINT_PARAMETER , int32_t x_zero_point
 #define ZERO_POINT ((number)x_zero_point)
 #else
-typedef float number;
+typedef input number;
 #define ZERO_POINT_PARAMETER
-#define ZERO_POINT 0.0f
+#define ZERO_POINT 0
 #endif
 
 #if SPC_LANES > 1
@@ -29,6 +29,12 @@ struct extras {
 INLINE size_t least(size_t a, size_t b)
 {
     return a < b ? a : b;
+}
+
+/* Where a part starts, when the cores divide `count` things evenly. */
+INLINE size_t share(size_t count, size_t part)
+{
+    return count / CORES * part + least(count % CORES, part);
 }
 
 /* A loop that stores a zero which the compiler can see becomes a call of memset. */
@@ -60,7 +66,7 @@ INLINE void load_weights(vector *lanes, const weight *from)
 #if SPC_LANES == 1
     *lanes = widen(*from);
 #else
-    typedef weight stored __attribute__((vector_size(sizeof(weight) * SPC_LANES), may_alias, aligned(1)));
+    typedef weight stored __attribute__((vector_size(sizeof(weight) * LANES), may_alias, aligned(1)));
 #if IS_F16 || IS_BF16
     typedef uint32_t words __attribute__((vector_size(4 * SPC_LANES)));
     const words bits = __builtin_convertvector(*(const stored *)(const void *)from, words) << 16;
@@ -85,10 +91,20 @@ INLINE void load(vector *lanes, const input *from, size_t step, number zero_poin
     if (!IS_INTEGER && step == 1) {
         loaded = *(const unaligned *)(const void *)from;
     } else {
-        UNROLL for (size_t lane = 0; lane < SPC_LANES; lane++)
+        UNROLL for (size_t lane = 0; lane < LANES; lane++)
             LANE(loaded, lane) = load_one(from + lane * step, zero_point);
     }
     *lanes = loaded;
+}
+
+/* Copies one column of x, whose inputs lie `step` apart. */
+INLINE void stage_column(number *staged, const input *from, size_t step, number zero_point)
+{
+    size_t col = 0;
+    for (; step == 1 && col + LANES <= COLS; col += LANES)
+        load((vector *)(void *)(staged + col), from + col, 1, zero_point);
+    for (; col != COLS; col++)
+        staged[col] = load_one(from + col * step, zero_point);
 }
 
 INLINE number clamp(number sum, const struct extras *extras)

@@ -118,7 +118,7 @@ impl ModelGenerator for CModelGenerator {
         let blob = model.constants_file();
         let mut text =
             format!("/* {GENERATED}. Do not edit.\n *\n * spc_{name}: a whole model, declared in {name}.h\n */\n");
-        text += &format!("#include \"{name}.h\"\n\n#define IS_INTEGER 1\n\n");
+        text += &format!("#include \"{name}.h\"\n\n#define IS_INTEGER 1\n#define IS_F64 0\n\n");
         text += &require_reach(model.plan);
         text += &binary::model_constants(name, &blob, &files.records[&blob].checksum, &model.plan.constants.bytes);
         text += &format!("\n{}{}{}", self.support(), self.routines, calls::functions(model));

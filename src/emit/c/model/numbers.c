@@ -33,11 +33,9 @@ INLINE int needs_nans_and_infinities(float x)
 #ifdef __GNUC__
 #define MAY_ALIAS __attribute__((may_alias))
 #define MAY_BE_UNUSED __attribute__((unused))
-#define ROUTINE static __attribute__((noinline))
 #else
 #define MAY_ALIAS
 #define MAY_BE_UNUSED
-#define ROUTINE static
 #endif
 
 /* The arena holds each of these types in turn. */

@@ -8,7 +8,7 @@ use super::{ArrayFields, bytes};
 use crate::emit::c::arrays::float_literal;
 use crate::emit::c::bundles::{BundledPanels, PANEL_ROWS};
 use crate::emit::c::groups::{BAND_ROWS, BandGroups};
-use crate::emit::c::runtime::BundleTypes;
+use crate::emit::c::runtime::{BundleTypes, VECTOR};
 use crate::lower::steps::{Bounds, Constants, Extent, Multiplication};
 
 /// The vectors of positions that a wide product sums at once.
@@ -42,7 +42,7 @@ pub(super) fn support(forms: &BTreeSet<CProductForm>) -> Vec<String> {
     parts.extend(forms.iter().map(|form| match form {
         CProductForm::Wide { index_bytes } => {
             let index = &format!("u{}", 8 * index_bytes);
-            let types = BundleTypes { suffix: index, is_vector: true, column: index, run: index };
+            let types = BundleTypes { suffix: index, sum: VECTOR, column: index, run: index };
             types.fill_in(&[include_str!("../bundles.c"), include_str!("wide.c")].join("\n"))
         }
         CProductForm::Narrow { .. } => [include_str!("../groups.c"), include_str!("narrow.c")].join("\n"),
@@ -61,7 +61,7 @@ impl CProductForm {
             return Self::Bytes;
         }
         if task.is_narrow() && BandGroups::suit(matrix) {
-            return Self::Narrow { is_sparse: BandGroups::fit_two_of_four(matrix) };
+            return Self::Narrow { is_sparse: BandGroups::shape_for(matrix).is_sparse };
         }
         // The index holds offsets in x, and a run may be as long as a block has columns.
         let largest = task.places.iter().map(|&place| place as usize * task.unit).fold(task.places.len(), usize::max);
@@ -129,6 +129,12 @@ impl CProductForm {
     }
 }
 
+/// Stores weights as f32, and gives their offset.
+fn add_weights(values: &[f64], constants: &mut Constants) -> usize {
+    let singles: Vec<f32> = values.iter().map(|&value| value as f32).collect();
+    constants.add(bytemuck::cast_slice(&singles))
+}
+
 /// Stores one block as bundled panels. Its index holds each column's offset in x, and not its number.
 fn wide_arrays(task: &Multiplication<'_>, block: usize, index_bytes: usize, constants: &mut Constants) -> ArrayFields {
     let mut panels = BundledPanels::of_block(task.matrix, block * task.places.len()..(block + 1) * task.places.len());
@@ -144,7 +150,7 @@ fn wide_arrays(task: &Multiplication<'_>, block: usize, index_bytes: usize, cons
     let index: Vec<u8> = panels.index.iter().map(start).flat_map(stored).collect();
     let runs: Vec<u8> = panels.runs.iter().copied().flat_map(stored).collect();
     vec![
-        ("values", constants.add(bytemuck::cast_slice(&panels.values))),
+        ("values", add_weights(&panels.values, constants)),
         ("index", constants.add(&index)),
         ("runs", constants.add(&runs)),
         ("panel_rows", constants.add(bytemuck::cast_slice(&panels.rows))),
@@ -155,7 +161,7 @@ fn wide_arrays(task: &Multiplication<'_>, block: usize, index_bytes: usize, cons
 fn narrow_arrays(task: &Multiplication<'_>, constants: &mut Constants) -> ArrayFields {
     let BandGroups { values, choices, .. } = BandGroups::encode(task.matrix);
     vec![
-        ("values", constants.add(bytemuck::cast_slice(&values))),
+        ("values", add_weights(&values, constants)),
         ("index", constants.add(bytemuck::cast_slice(&choices))),
     ]
 }

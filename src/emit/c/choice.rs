@@ -1,0 +1,128 @@
+//! Chooses the form of a matrix's arrays, and whether it follows the order of rows that `reorder` stored.
+
+use super::WIDEST_STRIP;
+use super::blobs::CBlobs;
+use super::bundles::BundledPanels;
+use super::groups::BandGroups;
+use super::pairs::PairedRows;
+use super::slices::Slices;
+use crate::lower::steps::Multiplication;
+use crate::matrix::{Dtype, Sparse};
+
+/// The most columns in a block. A block of a strip of x then fits the nearest cache, and a byte numbers its columns.
+const BLOCK_COLS: usize = 192;
+/// K is cut into blocks only if a row has this many non-zeros in each, on average. With fewer, reloading the sums costs
+/// more than the cache saves.
+const FEWEST_PER_BLOCK: usize = 16;
+/// Panels make up for copying x and y if there are this many non-zeros for each row of those.
+const FEWEST_PER_COPIED_ROW: f64 = 16.0;
+/// A stored order is followed only if the cost model expects it to be this many times as fast.
+const LEAST_GAIN_OF_ORDER: f64 = 1.02;
+/// Groups that are fuller than this are not worth comparing with slices.
+const FULL_GROUPS: f64 = 0.75;
+
+/// What the form is chosen for.
+pub(super) struct CProduct<'a> {
+    pub matrix: &'a Sparse,
+    /// The order of the rows that `reorder` stored.
+    pub order: Option<&'a [u32]>,
+    /// The type of the sums: f64, or f32 for all that have 32 bits.
+    pub sum: Dtype,
+    /// The usual n, if it is known.
+    pub batch: Option<usize>,
+    pub cores: usize,
+    /// Whether rows of x and y are runs of floats, so that a kernel needs no copy of them.
+    pub is_in_place: bool,
+}
+
+/// A matrix's arrays, and whether they are in the stored order.
+pub(super) struct Chosen<T> {
+    pub form: T,
+    pub follows_order: bool,
+}
+
+impl<T> Chosen<T> {
+    fn own_order(form: T) -> Self {
+        Self { form, follows_order: false }
+    }
+
+    fn map<U>(self, convert: impl FnOnce(T) -> U) -> Chosen<U> {
+        Chosen { form: convert(self.form), follows_order: self.follows_order }
+    }
+}
+
+impl CProduct<'_> {
+    pub fn blobs(&self) -> Chosen<CBlobs> {
+        if self.batch.is_some_and(|n| n < Multiplication::FEWEST_WIDE) { self.narrow() } else { self.wide() }
+    }
+
+    /// Groups or slices.
+    fn narrow(&self) -> Chosen<CBlobs> {
+        let matrix = self.matrix;
+        let shape = (self.sum != Dtype::F64 && BandGroups::suit(matrix)).then(|| BandGroups::shape_for(matrix));
+        let groups = || Chosen::own_order(CBlobs::Groups(BandGroups::encode(matrix)));
+        if shape.is_some_and(|shape| matrix.nnz() as f64 >= FULL_GROUPS * shape.weights() as f64) {
+            return groups();
+        }
+        let slices = self.in_better_order(|order| {
+            let slices = Slices::new(matrix, order, self.sum, self.cores);
+            let cycles = slices.cycles + Slices::miss_cycles(matrix, order, self.sum);
+            (slices, cycles)
+        });
+        match shape {
+            Some(shape) if Slices::cycles_of_columns(matrix, shape.weights()) <= slices.form.cycles => groups(),
+            _ => slices.map(CBlobs::Slices),
+        }
+    }
+
+    /// Panels or pairs.
+    fn wide(&self) -> Chosen<CBlobs> {
+        let matrix = self.matrix;
+        // The parts of a kernel that copies x divide n, so a short n would leave cores idle.
+        let is_short = self.cores > 1 && self.batch.is_some_and(|n| n < self.cores * WIDEST_STRIP);
+        let needs_pairs = self.sum == Dtype::F64 || (is_short && self.is_in_place);
+        if !needs_pairs && !suits_pairs(matrix, self.is_in_place) {
+            return Chosen::own_order(panels(matrix));
+        }
+        let cores = if self.is_in_place { self.cores } else { 1 };
+        let paired = self.in_better_order(|order| {
+            let paired = PairedRows::new(matrix, order, cores);
+            let cycles = paired.traffic.cycles;
+            (paired, cycles)
+        });
+        paired.map(|paired| {
+            let (panels, starts) = paired.encode(matrix);
+            let row_bytes = self.batch.unwrap_or(WIDEST_STRIP).saturating_mul(self.sum.size());
+            let ahead = paired.prefetch_distance(matrix, row_bytes);
+            CBlobs::Pairs { panels, starts: self.is_in_place.then_some(starts), ahead }
+        })
+    }
+
+    /// What `plan` makes of the rows' own order, or of the stored one if that takes fewer cycles.
+    fn in_better_order<T>(&self, plan: impl Fn(&[u32]) -> (T, f64)) -> Chosen<T> {
+        let own: Vec<u32> = (0..self.matrix.rows as u32).collect();
+        let (form, cycles) = plan(&own);
+        match self.order.map(plan) {
+            Some((form, ordered)) if LEAST_GAIN_OF_ORDER * ordered < cycles => Chosen { form, follows_order: true },
+            _ => Chosen::own_order(form),
+        }
+    }
+}
+
+/// Whether pairs are faster than taller panels. Only pairs can spare a kernel its copies of x and y, if it `may_spare`.
+pub(super) fn suits_pairs(matrix: &Sparse, may_spare: bool) -> bool {
+    let nnz = matrix.nnz() as f64;
+    let is_sparse = nnz * (BLOCK_COLS as f64) < FEWEST_PER_BLOCK as f64 * matrix.rows as f64 * matrix.cols as f64;
+    is_sparse || (may_spare && nnz < FEWEST_PER_COPIED_ROW * (matrix.rows + matrix.cols) as f64)
+}
+
+/// The matrix as panels, in blocks if those pay.
+fn panels(matrix: &Sparse) -> CBlobs {
+    let most_blocks = matrix.cols.div_ceil(BLOCK_COLS).max(1);
+    let blocks_pay = matrix.nnz() / most_blocks >= FEWEST_PER_BLOCK * matrix.rows;
+    let blocks = if blocks_pay { most_blocks } else { 1 };
+    let block_cols = matrix.cols.div_ceil(blocks).max(1);
+    let firsts = (0..matrix.cols.max(1)).step_by(block_cols);
+    let parts = firsts.map(|first| BundledPanels::of_block(matrix, first..first + block_cols));
+    CBlobs::Panels { block_cols, panels: BundledPanels::joined(parts.collect()) }
+}
