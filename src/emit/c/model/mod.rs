@@ -6,6 +6,7 @@ mod machine;
 mod nest;
 mod product;
 mod stencil;
+mod stored;
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -19,6 +20,7 @@ use crate::lower::steps::{
     Backend, CellLayout, Constants, LayerStep, Machine, ModelPlan, Multiplication, Routine, Stencil,
 };
 use product::CProductForm;
+use stored::StoredProduct;
 
 /// The vectors that tiles are sized for.
 const USUAL_LANES: usize = 8;
@@ -97,10 +99,13 @@ impl Backend for CModelGenerator {
     }
 
     fn multiplication(&mut self, task: &Multiplication<'_>, constants: &mut Constants) -> Result<Vec<Vec<Routine>>> {
-        let form = CProductForm::best(task);
-        self.forms.insert(form);
-        let of_block = |texts: Vec<String>| texts.into_iter().map(|text| self.add("void", text)).collect();
-        Ok(form.routines(task, constants).into_iter().map(of_block).collect())
+        let stored = StoredProduct::new(task, constants);
+        self.forms.insert(stored.form);
+        let workspace = stored.form.workspace(task);
+        let of_block = |texts: Vec<String>| {
+            texts.into_iter().map(|text| Routine { workspace, ..self.add("void", text) }).collect()
+        };
+        Ok(stored.routines(task).into_iter().map(of_block).collect())
     }
 }
 
