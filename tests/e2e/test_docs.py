@@ -22,6 +22,7 @@ KINDS = {
     "rvv-paper": "compile --target=rvv --kernel=rowwise --keep-dense=*",
     "c-panels": "compile --target=c",
     "c-groups": "compile --target=c --batch=1",
+    "c-slices": "compile --target=c --batch=1 --dtype=f64",
     "ime-tiles": "compile --target=ime2 --dtype=i8",
     "snitch-chunks": "compile --target=snitch",
     "scg-records": "compile --target=scg --kernel=rowwise",
