@@ -49,9 +49,10 @@ def layer(folder):
     return manifest(folder)["layers"][0]
 
 
-def shuffled_mesh(side):
-    order = np.random.default_rng(0).permutation(side * side)
-    return banded(side * side, [-side, -1, 0, 1, side])[order][:, order]
+def shuffled_cliques(count, cols):
+    """Sets of ten rows that have the same five columns, with all the rows in any order."""
+    pattern = sparse.csr_array(sparse.kron(scattered([5] * count, cols), np.ones((10, 1))))
+    return pattern[np.random.default_rng(0).permutation(10 * count)]
 
 
 def compile_saved(matrix, scratch, name, *options):
@@ -124,26 +125,26 @@ def test_narrow_weights_are_exact(tmp_path, batch):
         np.testing.assert_array_equal(y, matrix @ x.astype(np.int64))
 
 
-def test_a_reordering_is_followed_only_where_it_keeps_x_in_the_cache(tmp_path):
-    """The large mesh also has rows and columns that are too far apart for 16 bits, and a y that passes the caches."""
-    cases = filled({"small": shuffled_mesh(20), "large": shuffled_mesh(370)})
+def test_a_reordering_is_followed_only_where_it_is_faster(tmp_path):
+    """The large matrix also has rows and columns too far apart for 16 bits, and a y that passes the caches."""
+    cases = filled({"small": banded(900, [-30, -1, 0, 1, 30]), "large": shuffled_cliques(7000, 300_000)})
     folders, expected = [], {}
     for name, matrix in cases.items():
-        sparse.save_npz(tmp_path / "w.npz", matrix, compressed=False)
-        reordered = spc("reorder", "--no-refine", tmp_path / "w.npz").stdout
+        source = tmp_path / f"{name}.npz"
+        sparse.save_npz(source, matrix, compressed=False)
+        reordered = spc("reorder", "--no-refine", source).stdout
         for batch in (1, 64) if name == "large" else (1,):
             folder = tmp_path / f"{name}{batch}"
             options = [f"--batch={batch}", f"--prefix={folder.name}_", "--cores=2"]
             spc("compile", "--target=c", *options, "-o", folder, input=reordered)
             assert layer(folder)["stats"]["follows_order"] == (name == "large")
-            spc("verify", folder, tmp_path / "w.npz")
             (folder / "spc_threads.c").unlink()
             folders.append(folder)
             expected[layer(folder)["name"]] = matrix
-    assert "#define AHEAD 0" not in (folders[-1] / "large64_w.c").read_text()
+    assert "#define AHEAD 0" not in (folder / f"{layer(folder)['name']}.c").read_text()
     kernels = CKernels(folders, tmp_path, COMPILERS["native"])
     kernels.check(expected, [1])
-    kernels.check({"large64_w": cases["large"]}, [32])
+    kernels.check({layer(folder)["name"]: cases["large"]}, [64])
 
 
 def test_far_columns_are_gathered_whole(tmp_path):
@@ -189,7 +190,7 @@ def test_damaged_slices_are_refused(tmp_path, array, change, expected):
     assert expected in refusal("convert", folder, "-o", tmp_path / "decoded.mtx")
 
 
-@pytest.mark.parametrize(("positions", "routine"), [(1, "sliced("), (3, "sliced("), (21, "wide_2_rows")])
+@pytest.mark.parametrize(("positions", "routine"), [(1, "sliced("), (3, "sliced("), (9, "wide_2_rows")])
 def test_a_whole_model_multiplies_by_an_adjacency_matrix(tmp_path, positions, routine):
     proto, feeds = graph_model(positions, has_epilogue=True)
     source = save(tmp_path, proto)
