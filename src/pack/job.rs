@@ -8,6 +8,9 @@ use crate::io::folder::{Encoding, Fields, StagedFiles, blob_name};
 use crate::limits::Limits;
 use crate::matrix::{BadGroup, Dtype, IndexMap, Layer, Layout, Pattern, Sparse, UNUSED};
 
+/// The key of the stat that says whether a kernel follows [`LayerJob::row_order`].
+pub(crate) const FOLLOWS_ORDER: &str = "follows_order";
+
 /// One layer to encode.
 pub(crate) struct LayerJob<'a> {
     /// The layer, with its weights rounded to `dtype`. For i8 they are levels, which the layer's scales make real.
@@ -54,6 +57,17 @@ impl Encoded {
             notes: Vec::new(),
             warnings: Vec::new(),
         }
+    }
+
+    /// Says in the stats and in a note whether the kernel `follows` [`LayerJob::row_order`].
+    pub fn note_order(&mut self, follows: bool) {
+        self.stats.insert(FOLLOWS_ORDER.to_owned(), follows.into());
+        let note = if follows {
+            "the kernel follows the reordering; x and y keep their own order"
+        } else {
+            "the kernel does not follow the reordering, which would not make it faster"
+        };
+        self.notes.push(note.to_owned());
     }
 }
 

@@ -24,7 +24,7 @@ pub(crate) mod sorpack;
 pub(crate) mod spsa;
 pub(crate) mod systolic;
 
-pub(crate) use job::{Encoded, LayerJob, does_not_fit, offsets, write_side_arrays};
+pub(crate) use job::{Encoded, FOLLOWS_ORDER, LayerJob, does_not_fit, offsets, write_side_arrays};
 pub use options::{Axis, Coloring, ColumnCut, EllWidth, IndexWidth, PackOptions, Padding, TileOrder};
 pub(crate) use plain::walk_lines;
 pub(crate) use slots::Slots;

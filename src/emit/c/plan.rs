@@ -85,15 +85,7 @@ pub(super) fn plan(mut job: LayerJob<'_>, options: &CGenerator) -> Result<LayerP
     }
     let mut encoded = Encoded { layout: Some(layout), ..Encoded::new(matrix, pattern, encoding, stats) };
     if order.is_some() {
-        encoded.stats.extend(fields! { "follows_order": follows_order });
-        encoded.notes.push(
-            if follows_order {
-                "the kernel follows the reordering; x and y keep their own order"
-            } else {
-                "the kernel does not follow the reordering, which would not make it faster"
-            }
-            .to_owned(),
-        );
+        encoded.note_order(follows_order);
     }
     Ok(LayerPlan {
         encoded,

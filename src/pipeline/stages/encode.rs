@@ -9,7 +9,7 @@ use crate::io::folder::{BuildFolder, HexWidth, LayerRecord, StagedFiles, blob_na
 use crate::limits::human_bytes;
 use crate::matrix::{Dense, Dtype, Layer, LayerInfo, Matrix, Pattern, Sparse};
 use crate::model::Weights;
-use crate::pack::{Encoded, LayerJob, does_not_fit};
+use crate::pack::{Encoded, FOLLOWS_ORDER, LayerJob, does_not_fit};
 use crate::report::LayerReport;
 
 /// What a non-zero takes in memory in a [`Sparse`] matrix: its value and its column.
@@ -148,7 +148,7 @@ fn settle_pattern(job: &mut LayerJob<'_>, request: &EncodeRequest<'_>) -> Result
 /// Whether the backend stored the layer under index maps, or chose by its costs whether to follow the order of the rows.
 fn weighs_order(info: &LayerInfo, encoded: &Encoded, files: &StagedFiles<'_>) -> bool {
     let has_map = ["row_map", "col_map"].iter().any(|map| files.records.contains_key(&blob_name(&info.name, map)));
-    has_map || encoded.stats.contains_key("follows_order")
+    has_map || encoded.stats.contains_key(FOLLOWS_ORDER)
 }
 
 /// Warns if a layer's blobs are far larger than CSR would be.
