@@ -21,10 +21,12 @@ const TOLERANCE_PER_ROOT: f64 = 2.0;
 const CLAMP: [f32; 2] = [-0.5, 0.75];
 /// Memory is checked for this many bytes for each row and column, for each vector of the widest call.
 const BYTES_PER_LINE: u128 = 56;
-/// The widest call takes fewer vectors if it would pass this many terms and elements, so that a large layer is verified
-/// in time and memory that go with its size. It still takes a few.
+/// The widest call takes fewer vectors if it would pass the limit on memory, or this many terms and elements. It still
+/// takes a few.
 const MOST_WORK: usize = 1 << 30;
 const FEWEST_WIDE: usize = 3;
+/// The n of the widest call of C: more than a strip of the longest vectors, and no whole number of any.
+const WIDEST_ON_HOST: usize = 85;
 /// Where the sizes are known, memory is checked for this many bytes for each element: four copies as f64.
 const BYTES_PER_ELEMENT: u128 = 32;
 /// How many vectors an engine is tried on.
@@ -125,9 +127,12 @@ fn count_parts(layer: &BuiltLayer<'_>) -> Result<u8> {
 /// The n of the widest call. Each of the `parts` is given all of x and y.
 fn widest_call(layer: &BuiltLayer<'_>, parts: u8) -> usize {
     let record = layer.record;
-    let elements = (record.rows + record.cols) * (1 + usize::from(parts));
-    let affordable = MOST_WORK / record.nnz.saturating_add(elements).max(1);
-    affordable.max(FEWEST_WIDE).min(BlobReader::of(layer).widest_trial)
+    let lines = record.rows + record.cols;
+    let elements = lines * (1 + usize::from(parts));
+    let in_time = MOST_WORK / record.nnz.saturating_add(elements).max(1);
+    let in_memory = u128::from(layer.folder.limits.max_memory) / (BYTES_PER_LINE * lines.max(1) as u128);
+    let widest = if runs_on_host(layer.folder) { WIDEST_ON_HOST } else { BlobReader::of(layer).widest_trial };
+    (in_memory.min(in_time as u128) as usize).max(FEWEST_WIDE).min(widest)
 }
 
 /// Makes one call of the product, and then of each of its `parts` unless it is fused. Returns the largest error.

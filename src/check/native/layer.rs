@@ -42,7 +42,7 @@ impl BuiltLayer<'_> {
             format!("HAS_PARTS={}", u8::from(self.record.parts.is_some())),
             format!("HAS_CONV={}", u8::from(self.encoding::<EntryPoints>()?.conv_entry.is_some())),
         ];
-        let executable = Executable::build(&self.folder.path, name, include_str!("layer.c"), &defines)?;
+        let executable = Executable::build_for_host(&self.folder.path, name, include_str!("layer.c"), &defines)?;
         executable.map(|executable| self.kernel_of(executable)).transpose()
     }
 }

@@ -18,6 +18,8 @@ use crate::error::{Context, Result, bail};
 
 /// The host's compiler. It is not `$CC`, which in a Makefile is often a cross compiler.
 const COMPILER: &str = "cc";
+/// The flag that lets the code use the host's own vectors. Compilers for some machines lack it.
+const FOR_HOST: &str = "-march=native";
 /// The file name of the built program.
 const PROGRAM: &str = "program";
 
@@ -32,12 +34,24 @@ pub(crate) struct Executable {
 impl Executable {
     /// Links the folder's `NAME.c` with a driver that includes `NAME.h`. Gives `None` if there is no compiler.
     fn build(folder: &Path, name: &str, driver: &str, defines: &[String]) -> Result<Option<Self>> {
+        Self::build_with(&[], folder, name, driver, defines)
+    }
+
+    /// The same, with all the instructions of the host if the compiler can be asked for those, as users are told to.
+    fn build_for_host(folder: &Path, name: &str, driver: &str, defines: &[String]) -> Result<Option<Self>> {
+        let mut probe = Command::new(COMPILER);
+        probe.args([FOR_HOST, "-E", "-x", "c", "-"]).stdin(Stdio::null());
+        let takes_flag = probe.output().is_ok_and(|outcome| outcome.status.success());
+        Self::build_with(if takes_flag { &[FOR_HOST] } else { &[] }, folder, name, driver, defines)
+    }
+
+    fn build_with(flags: &[&str], folder: &Path, name: &str, driver: &str, defines: &[String]) -> Result<Option<Self>> {
         let scratch = tempfile::tempdir().at("cannot make a folder to build the C code in")?;
         let driver_path = scratch.path().join("driver.c");
         std::fs::write(&driver_path, [include_str!("exchange.c"), driver].concat())?;
         let mut command = Command::new(COMPILER);
         command.current_dir(folder).args(["-O1", "-w", "-DSPC_DIR=\".\"", "-include", &format!("./{name}.h")]);
-        command.args(defines.iter().map(|define| format!("-D{define}")));
+        command.args(flags).args(defines.iter().map(|define| format!("-D{define}")));
         command.arg(format!("./{name}.c")).arg(std::path::absolute(driver_path)?);
         command.arg("-o").arg(std::path::absolute(scratch.path().join(PROGRAM))?);
         let outcome = match command.stdin(Stdio::null()).output() {
