@@ -44,7 +44,7 @@ class CKernels(Kernels):
                 layer["name"]: layer | {"fuse": described["options"].get("fuse", False)}
                 for layer in described["layers"]
             }
-        sources = [source for folder in folders for source in folder.glob("*.c")]
+        sources = [source for folder in folders for source in folder.glob("*.c") if source.stem != "spc_threads"]
         assert run(*compiler, *STRICT, "-c", *sources, cwd=scratch).stderr == b""
         self.objects = sorted(scratch.glob("*.o"))
         (scratch / "spc.h").write_text("".join(f'#include "{folder}/spc.h"\n' for folder in folders))

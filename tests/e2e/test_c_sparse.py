@@ -83,8 +83,6 @@ def test_every_kind_of_step_and_strip_is_right(tmp_path, compiler):
 def test_each_small_pattern_is_right_on_three_cores(tmp_path, batch, layout):
     cases = filled(small_patterns() | {"no_weights": scattered([0] * 40, 50)})
     folders = build(cases, tmp_path, batch, "--layout", layout, "--cores=3")
-    for folder in folders[1:]:
-        (folder / "spc_threads.c").unlink()
     CKernels(folders, tmp_path, ["gcc"]).check(cases, [1, 5, 70])
 
 
@@ -138,7 +136,6 @@ def test_a_reordering_is_followed_only_where_it_is_faster(tmp_path):
             options = [f"--batch={batch}", f"--prefix={folder.name}_", "--cores=2"]
             spc("compile", "--target=c", *options, "-o", folder, input=reordered)
             assert layer(folder)["stats"]["follows_order"] == (name == "large")
-            (folder / "spc_threads.c").unlink()
             folders.append(folder)
             expected[layer(folder)["name"]] = matrix
     assert "#define AHEAD 0" not in (folder / f"{layer(folder)['name']}.c").read_text()
