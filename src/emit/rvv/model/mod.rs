@@ -131,9 +131,10 @@ impl Backend for RvvModelGenerator {
         let full_wide_cost = cost(wide.strip_cycles + wide.scalar_cycles(), wide.bytes);
         let chained =
             ChainedProduct::new(walk).filter(|chained| cost(chained.strip_cycles, chained.bytes) < full_wide_cost);
-        let looped_cost = chained.as_ref().map_or(wide_cost, |chained| cost(chained.strip_cycles, chained.bytes));
+        // Straight code that is worth its bytes gives way only to chains that are faster.
         if let Some(straight) = StraightProduct::new(walk)
-            && cost(straight.strip_cycles(), straight.bytes()) < looped_cost
+            && cost(straight.strip_cycles(), straight.bytes()) < wide_cost
+            && chained.as_ref().is_none_or(|chained| straight.strip_cycles() < chained.strip_cycles)
         {
             return Ok(straight.routines(&mut self.routines, constants));
         }
