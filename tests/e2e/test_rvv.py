@@ -51,6 +51,28 @@ def test_blobs_and_code_keep_their_budgets_at_two_of_four(tmp_path, cpu, shape):
     assert stats["loads_per_mac"] < 0.75, "a plain row loop has 1"
 
 
+@pytest.mark.parametrize("cpu", ["generic", "spacemit-x60"])
+@pytest.mark.parametrize("shape", [(300, 32), (96, 200)])
+def test_no_share_of_zeros_is_modelled_to_be_slower_than_none(tmp_path, cpu, shape):
+    weights = random_weights(*shape)
+    cases = {f"w{zeros}": weights * (abs(weights) >= np.percentile(abs(weights), zeros)) for zeros in (0, 3, 10, 20, 40)}
+    folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu", cpu)
+    dense, *pruned = (manifest(folder)["layers"][0]["stats"] for folder in folders)
+    assert max(stats["modelled_cycles"] for stats in pruned) <= 1.01 * dense["modelled_cycles"]
+    assert max(stats["bytes"] for stats in pruned) <= 1.01 * dense["bytes"]
+    Kernels(folders, tmp_path).check(cases, [37], 256)
+
+
+@pytest.mark.parametrize(("batch", "is_packed"), [(128, True), (64, False)])
+def test_x_is_packed_only_if_its_rows_would_crowd_the_sets_of_the_cache(tmp_path, batch, is_packed):
+    cases = {"w": random_weights(40, 120)}
+    folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu=spacemit-x60", f"--batch={batch}")
+    (layer,) = manifest(folders[0])["layers"]
+    assert layer["encoding"]["block_cols"] == 120
+    assert (layer["stats"]["workspace_bytes"] > 0) == is_packed
+    Kernels(folders, tmp_path).check(cases, [1, 70], 256)
+
+
 def test_modelled_cycles_follow_the_work(tmp_path):
     def cycles(*options):
         spc("compile", "--target=rvv", *options, FIXTURES / "w.mtx", "-o", tmp_path)

@@ -119,14 +119,14 @@ impl SizeForm {
         let looped = LoopedDesigns::new(task);
         let chained = (can_chain && ChainedDesign::may_beat_panels(task)).then(|| ChainedDesign::for_layer(task));
         match chained {
-            Some(design) if looped.lose_to(task, design.cycles, design.blob_bytes) => Self::Chained(design),
+            Some(design) if looped.lose_to(design.cycles, design.blob_bytes) => Self::Chained(design),
             _ => Self::Looped(looped),
         }
     }
 
-    fn cycles(&self, task: &LayerTask<'_>) -> f64 {
+    fn cycles(&self) -> f64 {
         match self {
-            Self::Looped(designs) => designs.cycles(task),
+            Self::Looped(designs) => designs.cycles(),
             Self::Chained(design) => design.cycles,
         }
     }
@@ -144,7 +144,7 @@ fn is_narrow_fastest(
     match &**size_form {
         // A narrow kernel's cycles have its misses only where those of every core are known.
         SizeForm::Chained(design) if !task.cpu.counts_misses() => cycles < design.hit_cycles,
-        size_form => cycles < size_form.cycles(task),
+        size_form => cycles < size_form.cycles(),
     }
 }
 
@@ -200,10 +200,11 @@ impl Generator for RvvOptions {
             epilogue: RvvEpilogue::None,
             cores: 1,
             is_tiled: false,
+            has_callers_x: true,
         };
         let size_form = LazyCell::new(|| SizeForm::choose(&task));
         let narrow_cycles = narrow::estimate(&task).filter(|&cycles| is_narrow_fastest(&task, cycles, &size_form));
-        let cycles = narrow_cycles.unwrap_or_else(|| size_form.cycles(&task));
+        let cycles = narrow_cycles.unwrap_or_else(|| size_form.cycles());
         Ok(vec![Estimate::new(format!("--batch {batch}"), task.call_cycles(cycles))])
     }
 }

@@ -4,13 +4,16 @@
 //! has it or *staged* in the workspace. A layer with many columns may take them in *blocks*, so that x stays in cache.
 
 use super::entry::{PART, RvvEntryPoints, finish_sums, take_share_of_workspace};
-use super::{LayerTask, RvvEpilogue, WORD, WORKSPACE_ALIGNMENT};
+use super::{LayerTask, RvvEpilogue, WORD, WORKSPACE_ALIGNMENT, cache_for_x, cached_rows};
 use crate::emit::riscv::Condition::{AtLeast, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, F, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, Function, Inst, load_unsigned};
+use crate::emit::riscv::{Address, Core, Function, Inst, load_unsigned};
 use crate::emit::{EXTRA, N_LEFT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::matrix::{Dtype, Layout};
+
+/// Packing all of x repays the copy only if a column of W has this many non-zeros.
+const FEWEST_PACKED_USES: usize = 16;
 
 /// The bytes in a row of the strip, as the multiply-adds see it.
 const STRIP_BYTES: X = T[6];
@@ -42,12 +45,28 @@ pub(super) struct StripFrame<'a> {
     pub lmul: usize,
     /// How many columns of W are worked on at a time. With fewer than all, partial sums wait in memory.
     pub block_cols: usize,
+    /// Whether x is copied to the workspace for the cache's sake. Its rows have no gaps there.
+    pub packs_x: bool,
 }
 
 impl<'a> StripFrame<'a> {
     /// A frame that takes all the columns at once.
     pub fn unblocked(task: &'a LayerTask<'a>, lmul: usize) -> Self {
-        Self { task, lmul, block_cols: task.matrix.cols.max(1) }
+        Self { task, lmul, block_cols: task.matrix.cols.max(1), packs_x: false }
+    }
+
+    /// A frame with these blocks. It packs each of several, and a single one that would stay in cache only if packed.
+    pub fn for_cache(task: &'a LayerTask<'a>, lmul: usize, block_cols: usize) -> Self {
+        let matrix = task.matrix;
+        let gains_on = |core: &Core| {
+            let row_bytes = task.numbers.lanes(core, lmul) * task.numbers.operand_bytes();
+            let stride = task.usual_n() * task.numbers.operand_bytes();
+            let fits_in_place = matrix.cols <= cached_rows(core, row_bytes, stride);
+            core.has_known_misses && !fits_in_place && matrix.cols * row_bytes <= cache_for_x(core)
+        };
+        let is_reused = matrix.nnz() >= FEWEST_PACKED_USES * matrix.cols;
+        let packs_whole = task.has_callers_x && is_reused && task.cpu.cores().iter().any(gains_on);
+        Self { task, lmul, block_cols, packs_x: block_cols < matrix.cols || packs_whole }
     }
 
     pub fn is_blocked(&self) -> bool {
@@ -56,7 +75,7 @@ impl<'a> StripFrame<'a> {
 
     /// Whether x goes through the workspace: to be transposed, widened, or packed so that it stays in cache.
     pub fn stages_x(&self) -> bool {
-        let needs_copy = self.task.layout == Layout::Nk || self.task.numbers.is_integer() || self.is_blocked();
+        let needs_copy = self.task.layout == Layout::Nk || self.task.numbers.is_integer() || self.packs_x;
         needs_copy && self.task.matrix.nnz() > 0
     }
 

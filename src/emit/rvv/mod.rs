@@ -38,7 +38,7 @@ mod unrolled;
 
 use super::target::Platform;
 use super::{Array, Description};
-use crate::emit::riscv::{Core, Cpu, Function};
+use crate::emit::riscv::{CACHE_LINE, CACHE_WAYS, Core, Cpu, Function};
 use crate::io::folder::{Fields, Folder};
 use crate::lower::steps::Traits;
 use crate::matrix::Dtype;
@@ -76,6 +76,13 @@ fn tuned_vlen(folder: &Folder) -> usize {
 /// through.
 fn cache_for_x(core: &Core) -> usize {
     core.vector_cache * 3 / 4
+}
+
+/// How many rows of a strip fit a core's cache, if they lie `stride` bytes apart.
+fn cached_rows(core: &Core, row_bytes: usize, stride: usize) -> usize {
+    // Rows whose distance has a large power of two in it fall into few of the cache's sets.
+    let period = 1 << stride.max(1).trailing_zeros().min((core.vector_cache / CACHE_WAYS).ilog2());
+    core.vector_cache / row_bytes.max(period).max(CACHE_LINE)
 }
 
 /// The code of a layer's kernel of any form, with its arrays.

@@ -72,6 +72,7 @@ impl CommonOptions {
             epilogue,
             cores,
             is_tiled: false,
+            has_callers_x: conv.is_none(),
         };
         let empty_kernel = |options: &str, workspace_max: usize| {
             let interface =

@@ -30,6 +30,8 @@ pub(super) struct LayerTask<'a> {
     pub cores: usize,
     /// Whether it is part of a whole model, whose tiles of x were cut to fit the cache.
     pub is_tiled: bool,
+    /// Whether x is usually the caller's, with n elements in a row. A convolution's is a few patches at a time.
+    pub has_callers_x: bool,
 }
 
 /// What a kernel can do to its sums before it stores them.

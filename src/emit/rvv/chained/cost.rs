@@ -6,8 +6,9 @@ use super::chain::{Chain, ChainGoal};
 use super::pipeline::UNROLLED_STEPS;
 use super::plan::ChainedDesign;
 use crate::emit::riscv::{CACHE_LINE, CACHE_WAYS, Core, MISPREDICTION};
-use crate::emit::rvv::LayerTask;
+use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::{LayerTask, cached_rows};
 use crate::matrix::Layout;
 
 /// What the scalar instructions of a step take on an in-order core, however short the vector.
@@ -32,9 +33,7 @@ impl ChainPricer<'_> {
             self.cycles(|core| self.step_cycles(core, weights) + streaming(core, bytes))
         };
         let core = &self.task.cpu.middle().cores()[0];
-        // Rows whose distance has a large power of two in it fall into few of the cache's sets.
-        let period = 1 << self.x_stride(core).max(1).trailing_zeros().min((core.vector_cache / CACHE_WAYS).ilog2());
-        let rows = core.vector_cache / self.x_row_bytes(core).max(period).max(CACHE_LINE);
+        let rows = cached_rows(core, self.x_row_bytes(core), self.x_stride(core));
         let usable_rows = (USABLE_SHARE * rows as f64) as usize;
         let cached_rows = (self.design.block_cols > usable_rows).then_some(usable_rows);
         ChainGoal { partners: self.design.partners, cached_rows, pairing_cost: step(2) / step(1) }
@@ -52,7 +51,8 @@ impl ChainPricer<'_> {
     /// The cycles of copying x to the workspace, beyond what any form of kernel takes for that.
     pub fn staging_cycles(&self) -> f64 {
         let task = self.task;
-        if !self.design.is_blocked(task) || task.layout == Layout::Nk || task.is_tiled {
+        let frame = StripFrame::for_cache(task, self.design.lmul, self.design.block_cols);
+        if !frame.packs_x || task.layout == Layout::Nk || task.is_tiled {
             return 0.0;
         }
         let row_copy = |core: &Core| 2.0 * core.load(self.design.lmul) + streaming(core, self.x_row_bytes(core) as f64);

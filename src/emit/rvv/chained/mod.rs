@@ -37,7 +37,7 @@ use crate::matrix::Dtype;
 pub(super) fn generate(task: &LayerTask<'_>, design: &ChainedDesign) -> RvvKernel {
     let ChainedDesign { lmul, block_cols, partners, follows_order, .. } = *design;
     let blobs = ChainBlobs::encode(task, design);
-    let frame = StripFrame { task, lmul, block_cols };
+    let frame = StripFrame::for_cache(task, lmul, block_cols);
     let writer = code::ChainedWriter { frame: &frame, blobs: &blobs };
     let notes = writer.notes();
     let functions = frame.functions(|f| writer.write_strip(f));

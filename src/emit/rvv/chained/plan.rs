@@ -14,8 +14,12 @@ use crate::emit::rvv::{LayerTask, RvvEpilogue, cache_for_x};
 use crate::matrix::{Dtype, Layout, Row};
 use crate::parallel;
 
-/// With more of its weights not zero, a layer's rows share so many columns that panels are always the faster.
+/// With more of its weights not zero, a layer's rows share so many columns that panels are the faster.
 const MOST_DENSITY: f64 = 1.0 / 3.0;
+/// That is not so if it has at least so many rows, with at most so many non-zeros on average. A panel's runs are then
+/// too short to repay their branches.
+const MANY_ROWS: usize = 24;
+const SHORT_ROW: usize = 24;
 /// A row's end takes about as long as this many non-zeros do.
 const ROW_WORK: usize = 2;
 /// A stretch ends once it has this much work, in non-zeros.
@@ -68,7 +72,10 @@ impl ChainedDesign {
     /// Whether the layer is sparse enough for chains to be worth pricing against panels.
     pub fn may_beat_panels(task: &LayerTask<'_>) -> bool {
         let matrix = task.matrix;
-        matrix.nnz() as f64 <= MOST_DENSITY * matrix.rows as f64 * matrix.cols as f64
+        let has_short_rows = matrix.rows >= MANY_ROWS && matrix.nnz() <= SHORT_ROW * matrix.rows;
+        // A model gives short rows straight code instead.
+        (has_short_rows && !task.is_tiled)
+            || matrix.nnz() as f64 <= MOST_DENSITY * matrix.rows as f64 * matrix.cols as f64
     }
 
     /// Whether a layer can have this form.
@@ -81,7 +88,7 @@ impl ChainedDesign {
         let mut designs = Vec::new();
         for lmul in candidate_lmuls(task) {
             for block_cols in block_widths(task, lmul) {
-                let frame = StripFrame { task, lmul, block_cols };
+                let frame = StripFrame::for_cache(task, lmul, block_cols);
                 // The caller's rows are assumed to have no gaps at the usual n.
                 let stride = task.usual_n() * task.numbers.sum_bytes();
                 let x = (!frame.stages_x()).then_some(stride);
@@ -129,10 +136,6 @@ impl ChainedDesign {
     fn fastest(task: &LayerTask<'_>, designs: Vec<Self>) -> Self {
         let priced = parallel::map(designs, |design| design.priced(task));
         priced.into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles)).expect("there is always a design")
-    }
-
-    pub(super) fn is_blocked(&self, task: &LayerTask<'_>) -> bool {
-        self.block_cols < task.matrix.cols
     }
 
     fn row_at(&self, task: &LayerTask<'_>, place: usize) -> usize {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::cost::LoopedDesign;
+use super::cost::{LoopedDesign, fill};
 use super::cover::{ColumnMove, LoopSet};
 use super::{Loop, members};
 use crate::emit::layer::panels;
@@ -86,7 +86,10 @@ impl PanelBlobs {
             let first_column = number / bands.len() * block_cols;
             let band = bands[number % bands.len()].clone();
             let mut arrays = BandArrays::default();
-            for panel in panels::of_band(matrix, band, first_column..first_column + block_cols, shape.height) {
+            for mut panel in panels::of_band(matrix, band, first_column..first_column + block_cols, shape.height) {
+                if design.is_filled {
+                    fill(&mut panel);
+                }
                 arrays.push(task, &panel, loop_set, shape.height, index_type);
             }
             arrays

@@ -4,8 +4,9 @@
 
 use super::cover::LoopSet;
 use super::{Loop, loop_weights};
-use crate::emit::layer::panels::Panel;
+use crate::emit::layer::panels::{Panel, Subset};
 use crate::emit::riscv::{Core, MISPREDICTION};
+use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;
 use crate::emit::rvv::{LayerTask, cache_for_x};
 use crate::matrix::{Dtype, Layout};
@@ -32,12 +33,23 @@ pub(super) struct LoopedDesign {
     pub shape: PanelShape,
     pub block_cols: usize,
     pub loop_set: LoopSet,
+    /// Whether its panels are stored as if they were dense. See [`fill`].
+    pub is_filled: bool,
     pub cycles: f64,
     /// The cycles of the misses that `cycles` leaves out, on the cores where their cost is known. They hardly differ
     /// between looped designs, but must be counted against a chained one.
     pub other_misses: f64,
     pub blob_bytes: f64,
     pub code_bytes: f64,
+}
+
+/// Gives each of a panel's columns to all its rows. Where zeros are few, a single loop beats the many short ones that
+/// would skip them.
+pub(super) fn fill(panel: &mut Panel) {
+    let all_rows = ((1 << panel.rows.len()) - 1) as Subset;
+    for column in &mut panel.columns {
+        column.subset = all_rows;
+    }
 }
 
 /// The type that numbers the columns of a block.
@@ -66,6 +78,8 @@ pub(super) struct Assessor<'a> {
     pub shape: PanelShape,
     pub block_cols: usize,
     pub sample: Vec<SampledPanel>,
+    /// Whether the sample's panels were filled.
+    pub is_filled: bool,
 }
 
 impl Assessor<'_> {
@@ -111,13 +125,22 @@ impl Assessor<'_> {
         let stored_rows = panels * shape.height as f64;
         cycles += self.cycles(|core| self.store_cycles(core, stored_rows));
         // Under `nk`, x is copied with or without blocks.
-        if block_cols < task.matrix.cols && task.layout == Layout::Kn {
+        if StripFrame::for_cache(task, shape.lmul, block_cols).packs_x && task.layout == Layout::Kn {
             cycles += task.matrix.cols as f64 * self.cycles(|core| self.row_copy_cycles(core));
         }
         let row_type = Dtype::unsigned_for(task.matrix.rows.saturating_sub(1) as u32);
         blob_bytes += stored_rows * row_type.size() as f64;
         let other_misses = self.cycles(|core| self.other_misses(core, loads, stored_rows, blob_bytes));
-        LoopedDesign { shape, block_cols, loop_set, cycles, other_misses, blob_bytes, code_bytes }
+        LoopedDesign {
+            shape,
+            block_cols,
+            loop_set,
+            is_filled: self.is_filled,
+            cycles,
+            other_misses,
+            blob_bytes,
+            code_bytes,
+        }
     }
 
     /// The misses on y and on the blobs, and those on x that only an allowance was made for.

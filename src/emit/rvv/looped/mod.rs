@@ -49,7 +49,7 @@ fn subsets_by_size(height: usize) -> Vec<Subset> {
 pub(super) fn generate(task: &LayerTask<'_>, designs: &LoopedDesigns) -> RvvKernel {
     let ChosenBlobs { blobs, cycles, .. } = designs.blobs(task);
     let PanelShape { lmul, height } = blobs.shape;
-    let frame = StripFrame { task, lmul, block_cols: blobs.block_cols };
+    let frame = StripFrame::for_cache(task, lmul, blobs.block_cols);
     let run_type = narrowest(&blobs.runs);
     let row_type = narrowest(&blobs.rows);
     let writer = code::LoopedWriter { frame: &frame, blobs: &blobs, run_type, row_type };

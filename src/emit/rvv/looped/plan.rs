@@ -5,7 +5,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::blobs::PanelBlobs;
-use super::cost::{Assessor, LoopedDesign, SampledPanel, cached_cols, index_type, weighs_spills};
+use super::cost::{Assessor, LoopedDesign, SampledPanel, cached_cols, fill, index_type, weighs_spills};
 use super::{Loop, subsets_by_size};
 use crate::emit::layer::panels;
 use crate::emit::layer::panels::{Subset, TALLEST};
@@ -23,6 +23,8 @@ const BYTE_OVERHEAD: f64 = 0.3;
 const WIDEST_BYTE_INDEXED: usize = 1 << u8::BITS;
 /// Each block stores and reloads every sum, so blocks are tried only if a row has this many non-zeros in each.
 const FEWEST_NONZEROS_PER_BLOCK: usize = 8;
+/// Filled panels are tried only if more of the weights than this are not zero. So 2:4 always keeps within the budget.
+const LEAST_FILLED_DENSITY: f64 = 0.5;
 /// What a byte of a model's flash is worth in cycles, with the miss that fetches it.
 const BYTE_CYCLES: f64 = 0.5;
 /// A sample has about this many non-zeros, in at most this many bands of rows.
@@ -89,42 +91,50 @@ impl ChosenBlobs {
     }
 }
 
-/// Every design for a layer's kernel, the fastest first.
-pub(in crate::emit::rvv) struct LoopedDesigns(Vec<LoopedDesign>);
+/// The designs for a layer's kernel.
+pub(in crate::emit::rvv) struct LoopedDesigns {
+    /// Every design, the fastest first.
+    designs: Vec<LoopedDesign>,
+    /// The bytes that the blobs should keep within.
+    budget: f64,
+}
 
 impl LoopedDesigns {
     pub fn new(task: &LayerTask<'_>) -> Self {
-        Self(layer_designs(task))
+        let designs = layer_designs(task);
+        let budget = size_budget(task);
+        // The budget must not make a layer slower than it would be dense, so it may grow to the size of that.
+        let as_if_dense = designs.iter().find(|design| design.is_filled || design.blob_bytes <= budget);
+        let budget = as_if_dense.map_or(budget, |design| budget.max(design.blob_bytes));
+        Self { designs, budget }
     }
 
     /// Chooses the fastest design that keeps within the size budget, or the smallest if none does.
     pub(super) fn blobs(&self, task: &LayerTask<'_>) -> ChosenBlobs {
-        let budget = size_budget(task);
         let encode = |design: &LoopedDesign| ChosenBlobs::encode(task, design, index_type(design.block_cols));
-        for design in self.0.iter().filter(|design| design.blob_bytes <= budget) {
+        for design in self.designs.iter().filter(|design| design.blob_bytes <= self.budget) {
             // The estimate came from a sample, so the real blobs may still be too large.
             let chosen = encode(design);
-            if chosen.blobs.bytes(task) as f64 <= budget {
+            if design.is_filled || chosen.blobs.bytes(task) as f64 <= self.budget {
                 return chosen;
             }
         }
-        encode(smallest(&self.0))
+        encode(smallest(&self.designs))
     }
 
     /// The design that [`Self::blobs`] tries first.
-    fn likeliest(&self, task: &LayerTask<'_>) -> &LoopedDesign {
-        let budget = size_budget(task);
-        self.0.iter().find(|design| design.blob_bytes <= budget).unwrap_or_else(|| smallest(&self.0))
+    fn likeliest(&self) -> &LoopedDesign {
+        self.designs.iter().find(|design| design.blob_bytes <= self.budget).unwrap_or_else(|| smallest(&self.designs))
     }
 
-    pub fn cycles(&self, task: &LayerTask<'_>) -> f64 {
-        self.likeliest(task).cycles
+    pub fn cycles(&self) -> f64 {
+        self.likeliest().cycles
     }
 
     /// Whether a kernel of another form should be preferred, given its bytes and its cycles with all their misses.
-    pub fn lose_to(&self, task: &LayerTask<'_>, cycles: f64, blob_bytes: f64) -> bool {
-        let design = self.likeliest(task);
-        cycles < design.cycles + design.other_misses && blob_bytes <= size_budget(task).max(design.blob_bytes)
+    pub fn lose_to(&self, cycles: f64, blob_bytes: f64) -> bool {
+        let design = self.likeliest();
+        cycles < design.cycles + design.other_misses && blob_bytes <= self.budget.max(design.blob_bytes)
     }
 }
 
@@ -173,10 +183,20 @@ fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
     designs
 }
 
-/// A design for each pairing, all priced on one sample.
-fn assess_pairings(task: &LayerTask<'_>, shape: PanelShape, block_cols: usize) -> [LoopedDesign; 3] {
-    let assessor = Assessor { task, shape, block_cols, sample: sample(task.matrix, block_cols, shape.height) };
-    SubsetPairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height)))
+/// A design for each pairing, and one with filled panels if zeros are few. All are priced on one sample.
+fn assess_pairings(task: &LayerTask<'_>, shape: PanelShape, block_cols: usize) -> Vec<LoopedDesign> {
+    let matrix = task.matrix;
+    let sample = sample(matrix, block_cols, shape.height);
+    let mut assessor = Assessor { task, shape, block_cols, sample, is_filled: false };
+    let mut designs = Vec::from(SubsetPairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height))));
+    if matrix.nnz() as f64 > LEAST_FILLED_DENSITY * matrix.rows as f64 * matrix.cols as f64 {
+        for sampled in &mut assessor.sample {
+            fill(&mut sampled.panel);
+        }
+        assessor.is_filled = true;
+        designs.push(assessor.assess(SubsetPairing::Twins.loops(shape.height)));
+    }
+    designs
 }
 
 /// The bytes that a layer's blobs should keep within.

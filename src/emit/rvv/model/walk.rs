@@ -81,6 +81,7 @@ impl<'a> StripWalk<'a> {
             epilogue: RvvEpilogue::None,
             cores: 1,
             is_tiled: true,
+            has_callers_x: false,
         }
     }
 
