@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::chain::Chain;
 use super::cost::ChainPricer;
-use super::plan::{ChainedDesign, Stretch};
+use super::design::{ChainedDesign, Stretch};
 use crate::emit::narrowest;
 use crate::emit::rvv::LayerTask;
 use crate::matrix::Dtype;
@@ -81,7 +81,7 @@ impl ChainBlobs {
             cycles: pricer.staging_cycles(),
         };
         let priced_chain = |stretch: &Stretch| {
-            let chain = design.chain(task, stretch);
+            let chain = design.chain(task, stretch, pricer.goal());
             (pricer.hit_cycles(&chain, stretch.first_column) + pricer.miss_cycles(&chain), chain)
         };
         for stretches in design.stretches(task).chunks(STRETCHES_AT_ONCE) {

@@ -3,8 +3,8 @@
 //! Cycles are counted as [`LayerTask::cycles`] does: for one column of x, added over the cores.
 
 use super::chain::{Chain, ChainGoal};
-use super::pipeline::UNROLLED_STEPS;
-use super::plan::ChainedDesign;
+use super::design::ChainedDesign;
+use super::runs::UNROLLED_STEPS;
 use crate::emit::riscv::{CACHE_LINE, CACHE_WAYS, Core, MISPREDICTION};
 use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;

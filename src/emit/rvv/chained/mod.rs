@@ -7,32 +7,33 @@
 //!
 //! The chain is cut into *segments*. One whose rows share too little is not *paired*: each step then has one weight.
 //!
-//! [`plan`] tries designs, which [`cost`] prices. [`order`] chooses each row's successor, [`runs`] its columns,
-//! [`chain`] stores them so, and [`blobs`] joins the chains. [`pipeline`] writes the loops, and [`code`] the rest of a
-//! layer's kernel.
+//! [`plan`] tries each [`design`], which [`cost`] prices. [`order`] chooses each row's successor and [`runs`] its
+//! columns. [`chain`] stores them so, and [`blobs`] joins the chains. [`pipeline`] writes the loops, and [`code`] the
+//! rest of a layer's kernel.
 
 mod blobs;
 mod chain;
 mod code;
 mod columns;
 mod cost;
+mod design;
 mod order;
 mod pipeline;
 mod plan;
 mod runs;
 
 pub(super) use blobs::{ChainBlobs, Segment, SegmentRecord};
+pub(super) use design::{ChainedDesign, RowStrides};
 pub(super) use pipeline::{ChainPipeline, HeldRow, SumTraffic};
-pub(super) use plan::{ChainedDesign, RowStrides};
 pub(super) use runs::partner_distance;
 
 use super::encoding::ChainsLayout;
 use super::frame::StripFrame;
 use super::numbers::READ_AHEAD;
-use super::task::FOLLOWS_ORDER;
 use super::{Array, BlobEncoding, KernelArray, LayerTask, RvvKernel};
 use crate::io::folder::fields;
 use crate::matrix::Dtype;
+use crate::pack::FOLLOWS_ORDER;
 
 pub(super) fn generate(task: &LayerTask<'_>, design: &ChainedDesign) -> RvvKernel {
     let ChainedDesign { lmul, block_cols, partners, follows_order, .. } = *design;

@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::mem::offset_of;
 
 use super::blobs::{ChainBlobs, SegmentRecord};
-use super::runs::partner_distance;
+use super::runs::{UNROLLED_STEPS, partner_distance};
 use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{F, S, T, V, X, ZERO};
@@ -19,9 +19,6 @@ use crate::emit::riscv::{Address, Function, Inst, Label, load_unsigned};
 use crate::emit::rvv::frame::{NEXT_X, StripAddress};
 use crate::emit::rvv::numbers::{FETCH_DISTANCE, NumberTypes};
 
-/// A run's first steps are written out, and a longer run repeats all but the first. Those are four, after which the
-/// buffers and the partners are as they were.
-pub(super) const UNROLLED_STEPS: usize = 5;
 /// From this LMUL on, a step has the time to start both multiply-adds before any scalar work.
 const LEAST_ROOMY_LMUL: usize = 8;
 

@@ -1,17 +1,12 @@
 //! Picks the LMUL, the blocks of columns and the order of the rows, by pricing each design on a sample.
-//!
-//! A design cuts the layer into *stretches*: some rows of one core's part, within one block. Each becomes a chain
-//! without regard to the others, so they can be made in parallel, and a few can stand for all.
 
-use std::ops::Range;
-
-use super::chain::Chain;
 use super::cost::ChainPricer;
+use super::design::{ChainedDesign, RowStrides, Stretch};
 use crate::emit::narrowest;
 use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;
-use crate::emit::rvv::{LayerTask, RvvEpilogue, cache_for_x};
-use crate::matrix::{Dtype, Layout, Row};
+use crate::emit::rvv::{LayerTask, cache_for_x};
+use crate::matrix::{Dtype, Layout};
 use crate::parallel;
 
 /// With more of its weights not zero, a layer's rows share so many columns that panels are the faster.
@@ -20,10 +15,6 @@ const MOST_DENSITY: f64 = 1.0 / 3.0;
 /// too short to repay their branches.
 const MANY_ROWS: usize = 24;
 const SHORT_ROW: usize = 24;
-/// A row's end takes about as long as this many non-zeros do.
-const ROW_WORK: usize = 2;
-/// A stretch ends once it has this much work, in non-zeros.
-const STRETCH_WORK: usize = 1 << 17;
 /// A design is priced on this many stretches at most.
 const SAMPLED_STRETCHES: usize = 3;
 /// Each block stores and reloads every sum, so blocks are tried only if a row has this many non-zeros in each.
@@ -32,41 +23,6 @@ const FEWEST_NONZEROS_PER_BLOCK: usize = 2;
 const BLOCK_SHARES: [f64; 2] = [1.0, 2.0 / 3.0];
 /// An LMUL below this is tried only if it holds the usual n. Its steps are no faster, and it takes more strips.
 const LEAST_FULL_LMUL: usize = 4;
-
-/// The bytes between the rows of x, and of y, as far as they can be foreseen. None stands for rows with no gaps.
-#[derive(Clone, Copy)]
-pub(in crate::emit::rvv) struct RowStrides {
-    pub x: Option<usize>,
-    pub y: Option<usize>,
-}
-
-/// The choices that make a chained kernel, and what it is estimated to cost.
-#[derive(Clone, Copy)]
-pub(in crate::emit::rvv) struct ChainedDesign {
-    pub lmul: usize,
-    pub block_cols: usize,
-    /// How many of the rows that follow a run can share its steps.
-    pub partners: usize,
-    /// The type of the index, whose entries stand for the columns of a block.
-    pub index_type: Dtype,
-    /// Whether the rows start from [`LayerTask::order`], and not from their own.
-    pub follows_order: bool,
-    pub strides: RowStrides,
-    /// The cycles, as [`LayerTask::cycles`] counts them.
-    pub cycles: f64,
-    /// What its chains would take if every access hit the cache.
-    pub hit_cycles: f64,
-    pub blob_bytes: f64,
-}
-
-/// Some rows of one part, within one block.
-pub(super) struct Stretch {
-    pub first_column: usize,
-    pub part: usize,
-    /// The places of its rows in the design's order.
-    places: Range<usize>,
-    work: usize,
-}
 
 impl ChainedDesign {
     /// Whether the layer is sparse enough for chains to be worth pricing against panels.
@@ -138,58 +94,6 @@ impl ChainedDesign {
         priced.into_iter().min_by(|a, b| a.cycles.total_cmp(&b.cycles)).expect("there is always a design")
     }
 
-    fn row_at(&self, task: &LayerTask<'_>, place: usize) -> usize {
-        task.order.filter(|_| self.follows_order).map_or(place, |order| order[place] as usize)
-    }
-
-    /// A row's entries in a block, unless the block can leave the row out.
-    ///
-    /// The first block starts every sum, and the last may have to finish them all.
-    fn visited<'a>(&self, task: &LayerTask<'a>, row: usize, first_column: usize) -> Option<Row<'a>> {
-        let end = first_column + self.block_cols;
-        let entries = task.matrix.row(row).within(first_column, end);
-        let must_finish = task.epilogue != RvvEpilogue::None || task.layout == Layout::Nk;
-        let takes_every_row = first_column == 0 || (must_finish && end >= task.matrix.cols);
-        (takes_every_row || !entries.columns.is_empty()).then_some(entries)
-    }
-
-    /// The stretches, block after block and part after part.
-    pub(super) fn stretches(&self, task: &LayerTask<'_>) -> Vec<Stretch> {
-        let matrix = task.matrix;
-        let blocks = matrix.cols.div_ceil(self.block_cols);
-        let row_work = |place: usize| matrix.row(self.row_at(task, place)).columns.len() + blocks * ROW_WORK;
-        let parts = task.parts(&(0..matrix.rows).map(row_work).collect::<Vec<_>>());
-        let mut stretches = Vec::new();
-        for first_column in (0..matrix.cols).step_by(self.block_cols) {
-            for (part, places) in parts.iter().enumerate() {
-                let mut start = places.start;
-                let mut work = 0;
-                for place in places.clone() {
-                    let entries = self.visited(task, self.row_at(task, place), first_column);
-                    work += entries.map_or(0, |entries| entries.columns.len() + ROW_WORK);
-                    if work >= STRETCH_WORK || (work > 0 && place + 1 == places.end) {
-                        stretches.push(Stretch { first_column, part, places: start..place + 1, work });
-                        start = place + 1;
-                        work = 0;
-                    }
-                }
-            }
-        }
-        stretches
-    }
-
-    pub(super) fn chain(&self, task: &LayerTask<'_>, stretch: &Stretch) -> Chain {
-        let mut ids = Vec::new();
-        let mut rows = Vec::new();
-        for row in stretch.places.clone().map(|place| self.row_at(task, place)) {
-            if let Some(entries) = self.visited(task, row, stretch.first_column) {
-                ids.push(row as u32);
-                rows.push(entries);
-            }
-        }
-        Chain::new(&ids, &rows, ChainPricer { task, design: self }.goal())
-    }
-
     /// Estimates the cycles and the bytes from stretches that are evenly spaced in the work.
     fn priced(self, task: &LayerTask<'_>) -> Self {
         let pricer = ChainPricer { task, design: &self };
@@ -198,7 +102,7 @@ impl ChainedDesign {
         let mut miss_cycles = 0.0;
         let mut blob_bytes = 0.0;
         for (stretch, weight) in sample(&stretches) {
-            let chain = self.chain(task, stretch);
+            let chain = self.chain(task, stretch, pricer.goal());
             let visit_bytes = 2 * Dtype::unsigned_for(task.matrix.rows as u32).size();
             let bytes = chain.values.len() * task.numbers.weights.size()
                 + chain.columns.len() * self.index_type.size()

@@ -7,6 +7,10 @@ use std::collections::VecDeque;
 
 use super::columns::LocalColumns;
 
+/// A run's first steps are written out in the code, and a longer run repeats all but the first. Those are four, after
+/// which the buffers and the partners are as they were.
+pub(super) const UNROLLED_STEPS: usize = 5;
+
 /// How many places further on in the chain the partner of a run's step is. The first step has the furthest.
 pub(in crate::emit::rvv) fn partner_distance(step: usize, partners: usize) -> usize {
     (step + partners - 1) % partners + 1
