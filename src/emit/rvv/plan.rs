@@ -4,7 +4,6 @@
 
 use super::encoding::KernelEncoding;
 use super::numbers::NumberTypes;
-use super::task::FOLLOWS_ORDER;
 use super::{KernelArray, LayerTask, MODELLED_N, RvvEpilogue, RvvKernel};
 use crate::emit::layer::conv;
 use crate::emit::layer::conv::ConvUnit;
@@ -12,9 +11,9 @@ use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Blob, Cycles, Interface, Kernel, KernelPlan, LayerPlan};
 use crate::error::Result;
-use crate::io::folder::{Encoding, EntryPoints, Fields};
+use crate::io::folder::{Encoding, EntryPoints};
 use crate::matrix::Pattern;
-use crate::pack::{LayerJob, offsets};
+use crate::pack::{FOLLOWS_ORDER, LayerJob, offsets};
 
 /// Bounds on the memory that planning takes, for each row and each non-zero of a layer.
 const BYTES_PER_ROW: u128 = 32;
@@ -89,7 +88,7 @@ impl CommonOptions {
             return conv.depthwise_layer(layer, pattern, kernel, ConvUnit::Vector(conv::LMUL), strip);
         }
 
-        let RvvKernel { options, notes, arrays, workspace_max, functions, lmul, cycles, encoding, mut stats } =
+        let RvvKernel { options, notes, arrays, workspace_max, functions, lmul, cycles, encoding, stats } =
             generate(&task)?;
         let mut kernel = Kernel { notes, functions, ..empty_kernel(&options, workspace_max) };
         for KernelArray { array, read_ahead } in arrays {
@@ -111,19 +110,11 @@ impl CommonOptions {
         let n = batch.unwrap_or(MODELLED_N);
         let cycles = cycles.map(|cycles| Cycles { modelled: task.call_cycles(cycles), n });
         let plan = KernelPlan { layer, kernel, offsets, has_conv: conv.is_some(), cycles };
-        let order_note = order.is_some().then(|| note_on_order(&mut stats));
+        let follows_order = stats.contains_key(FOLLOWS_ORDER);
         let mut plan = plan.described(pattern, encoding, stats)?;
-        plan.encoded.notes.extend(order_note);
+        if order.is_some() {
+            plan.encoded.note_order(follows_order);
+        }
         Ok(plan)
-    }
-}
-
-/// Says whether a kernel with these stats follows the order of `spc reorder`, and makes sure that they say so too.
-fn note_on_order(stats: &mut Fields) -> String {
-    let follows = stats.entry(FOLLOWS_ORDER.to_owned()).or_insert(false.into());
-    if *follows == true {
-        "the kernel follows the reordering; x and y keep their own order".to_owned()
-    } else {
-        "the kernel does not follow the reordering, which would not make it faster".to_owned()
     }
 }

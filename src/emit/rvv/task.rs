@@ -7,16 +7,13 @@ use super::numbers::NumberTypes;
 use crate::emit::riscv::{Core, Cpu};
 use crate::matrix::{Layout, Sparse};
 
-/// The key of the stat that says whether a kernel follows [`LayerTask::order`].
-pub(super) const FOLLOWS_ORDER: &str = "follows_order";
-
 /// A product y = W x to generate a kernel for.
 pub(super) struct LayerTask<'a> {
     pub name: &'a str,
     /// W, with its rows and columns in the user's order. Blobs name both, so index maps cost nothing at run time.
     pub matrix: &'a Sparse,
     /// Each row once, in the order that `spc reorder` chose, if it ran. A kernel that visits the rows in this order
-    /// sets the stat [`FOLLOWS_ORDER`].
+    /// sets the stat [`FOLLOWS_ORDER`](crate::pack::FOLLOWS_ORDER).
     pub order: Option<&'a [u32]>,
     /// For integer weights that do not fit i8, what is subtracted from each row's weights before they are stored.
     pub offsets: Option<&'a [i16]>,

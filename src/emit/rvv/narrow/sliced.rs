@@ -14,11 +14,11 @@ use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
 use crate::emit::riscv::{Address, CACHE_LINE, Core, Function, Inst};
 use crate::emit::rvv::encoding::{BlobEncoding, PART_WORDS, SlicesLayout};
 use crate::emit::rvv::entry::{PART, RvvEntryPoints, finish_sums, take_share_of_workspace};
-use crate::emit::rvv::task::FOLLOWS_ORDER;
 use crate::emit::rvv::{KernelArray, LayerTask, RvvEpilogue, RvvKernel, WORD, WORKSPACE_ALIGNMENT};
 use crate::emit::{Array, EXTRA, N_LEFT, WORKSPACE, X_POINTER, X_STRIDE, Y_POINTER, Y_STRIDE};
 use crate::io::folder::fields;
 use crate::matrix::{Dtype, Layout};
+use crate::pack::FOLLOWS_ORDER;
 
 /// Storing a row's sum takes about as long as this many weights.
 const ROW_WORK: usize = 1;
