@@ -70,6 +70,20 @@ fn a_kernel_of_slices_reads_as_before() {
 }
 
 #[test]
+fn a_kernel_of_chains_reads_as_before() {
+    let mut text = "%%MatrixMarket matrix coordinate real general\n64 65 128\n".to_owned();
+    for row in 1..=64 {
+        text += &format!("{row} {row} 2\n{row} {} -1\n", row + 1);
+    }
+    let weights = Weights::read(text.as_bytes(), "band", &ReadOptions::default()).unwrap();
+    let mut kernel = KernelOptions::default();
+    kernel.cpu = Some(Cpu::SpacemitX60);
+    let scratch = tempfile::tempdir().unwrap();
+    spc::compile(weights, Target::Rvv, &kernel, &BuildOptions::default(), scratch.path()).unwrap();
+    insta::assert_snapshot!("rvv-chains", fs::read_to_string(scratch.path().join("matrix.S")).unwrap());
+}
+
+#[test]
 fn small_kernels_read_as_before() {
     for target in [Target::Rvv, Target::Mse] {
         let scratch = tempfile::tempdir().unwrap();

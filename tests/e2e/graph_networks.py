@@ -5,7 +5,7 @@ import scipy.sparse
 from networks import OPSET, Network
 from onnx import TensorProto, helper, numpy_helper
 
-# How the adjacency matrix A multiplies the nodes' features: its operator, its side, and whether it is stored transposed.
+# How the adjacency matrix A multiplies the features: its operator, its side, and whether it is stored transposed.
 PRODUCTS = {
     "matmul": ("MatMul", 0, False),
     "matmul_right": ("MatMul", 1, True),

@@ -55,7 +55,9 @@ def test_blobs_and_code_keep_their_budgets_at_two_of_four(tmp_path, cpu, shape):
 @pytest.mark.parametrize("shape", [(300, 32), (96, 200)])
 def test_no_share_of_zeros_is_modelled_to_be_slower_than_none(tmp_path, cpu, shape):
     weights = random_weights(*shape)
-    cases = {f"w{zeros}": weights * (abs(weights) >= np.percentile(abs(weights), zeros)) for zeros in (0, 3, 10, 20, 40)}
+    cases = {
+        f"w{zeros}": weights * (abs(weights) >= np.percentile(abs(weights), zeros)) for zeros in (0, 3, 10, 20, 40)
+    }
     folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu", cpu)
     dense, *pruned = (manifest(folder)["layers"][0]["stats"] for folder in folders)
     assert max(stats["modelled_cycles"] for stats in pruned) <= 1.01 * dense["modelled_cycles"]

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 from cases import build_all, few
 from harness import Kernels, manifest, random_doubles, random_weights, refusal, report, spc, write_mtx
+from test_verify import forge
 
 X60 = "--cpu=spacemit-x60"
 
@@ -167,6 +168,28 @@ def test_a_kernel_ignores_a_reordering_that_does_not_pay(tmp_path):
     spc("reorder", "--method=rcm", source, "-o", tmp_path / "w.spc")
     (layer,) = report("compile", "--target=rvv", tmp_path / "w.spc", "-o", tmp_path / "out")["layers"]
     assert layer["stats"]["follows_order"] is False
+
+
+@pytest.mark.parametrize(
+    ("array", "place", "number", "complaint"),
+    [
+        ("segments", 0, 5, "no valid block and pairing"),
+        ("segments", 2, 2, "no valid block and pairing"),
+        ("segments", 4, 8, "does not end with"),
+        ("segments", 5, 2, "does not start where the one before it ends"),
+        ("visits", 0, 9999, "past the last"),
+        ("visits", 0, 200, "out of turn"),
+        ("visits", 1, 3, "no whole number of steps"),
+        ("index", 0, 9999, "outside its block"),
+    ],
+)
+def test_blobs_that_the_kernel_could_not_follow_are_refused(tmp_path, array, place, number, complaint):
+    (folder,) = build({"w": sparse_cases()["mesh"]}, tmp_path, X60)
+    blob = folder / f"w.{array}.bin"
+    numbers = np.fromfile(blob, np.uint32 if array == "segments" else np.uint16)
+    numbers[place] = number
+    forge(blob, numbers.tobytes())
+    assert complaint in report("verify", folder, status=1)["failure"]
 
 
 def test_the_published_kernel_has_no_parts(tmp_path):
