@@ -37,7 +37,9 @@ def row(name: str, hidden: int, shows_steps: bool) -> list[object]:
         folder = Path(scratch)
         onnx.save(model, folder / "gcn.onnx")
         start = time.perf_counter()
-        memory = peak_memory("compile", "--whole-model", "--target=rvv", f"--cpu={X60}", folder / "gcn.onnx", "-o", folder)
+        memory = peak_memory(
+            "compile", "--whole-model", "--target=rvv", f"--cpu={X60}", folder / "gcn.onnx", "-o", folder
+        )
         seconds = time.perf_counter() - start
         result, output = profile(folder, feeds)
         assert_close(read_outputs(ports(folder, "outputs"), io.BytesIO(output)), expected)

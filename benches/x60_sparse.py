@@ -47,6 +47,7 @@ class Case:
     is_reordered: bool
     cpu: str = X60
     dtype: str = "f32"
+    has_batch: bool = True
 
 
 def gaussian_matrix(name: str, dtype: str) -> scipy.sparse.csr_array:
@@ -62,7 +63,7 @@ def build(matrix: scipy.sparse.csr_array, case: Case, folder: Path) -> Path:
     if case.is_reordered:
         spc("reorder", source, "-o", folder / "w.spc")
         source = folder / "w.spc"
-    tuning = [f"--cpu={case.cpu}", f"--dtype={case.dtype}", f"--batch={case.n}"]
+    tuning = [f"--cpu={case.cpu}", f"--dtype={case.dtype}", *[f"--batch={case.n}"] * case.has_batch]
     spc("compile", "--target=rvv", "--layout=kn", *tuning, source, "-o", folder)
     (folder / "main.c").write_text(CALLER)
     options = ["-O1", "-static", "-march=rv64gcv", f"-DN={case.n}", f"-DREAL={C_TYPES[case.dtype]}", f"-I{folder}"]
