@@ -1,10 +1,12 @@
 //! Chooses the form of a matrix's arrays, and whether it follows the order of rows that `reorder` stored.
 
+use std::ops::RangeInclusive;
+
 use super::WIDEST_STRIP;
 use super::blobs::CBlobs;
 use super::bundles::BundledPanels;
 use super::groups::BandGroups;
-use super::pairs::PairedRows;
+use super::pairs::{self, PairedRows};
 use super::slices::Slices;
 use crate::lower::steps::Multiplication;
 use crate::matrix::{Dtype, Sparse};
@@ -15,7 +17,12 @@ const BLOCK_COLS: usize = 192;
 /// more than the cache saves.
 const FEWEST_PER_BLOCK: usize = 16;
 /// Panels make up for copying x and y if there are this many non-zeros for each row of those.
-const FEWEST_PER_COPIED_ROW: f64 = 16.0;
+const FEWEST_PER_COPIED_ROW: usize = 12;
+/// Reading x in place pays most at these n. Fewer leave a pair with too few sums at once, and the long strides of more
+/// crowd x into a few sets of the cache.
+const BATCHES_IN_PLACE: RangeInclusive<usize> = 20..=160;
+/// Rows of this many non-zeros repay the many loops of a panel.
+const LONG_ROW: usize = 16;
 /// A stored order is followed only if the cost model expects it to be this many times as fast.
 const LEAST_GAIN_OF_ORDER: f64 = 1.02;
 /// Groups that are fuller than this are not worth comparing with slices.
@@ -81,7 +88,7 @@ impl CProduct<'_> {
         // The parts of a kernel that copies x divide n, so a short n would leave cores idle.
         let is_short = self.cores > 1 && self.batch.is_some_and(|n| n < self.cores * WIDEST_STRIP);
         let needs_pairs = self.sum == Dtype::F64 || (is_short && self.is_in_place);
-        if !needs_pairs && !suits_pairs(matrix, self.is_in_place) {
+        if !(needs_pairs || suits_pairs(matrix) || self.gains_in_place()) {
             return Chosen::own_order(panels(matrix));
         }
         let cores = if self.is_in_place { self.cores } else { 1 };
@@ -98,6 +105,18 @@ impl CProduct<'_> {
         })
     }
 
+    /// Whether pairs win by making no copies of x and y.
+    fn gains_in_place(&self) -> bool {
+        let matrix = self.matrix;
+        let repays_copies = matrix.nnz() >= FEWEST_PER_COPIED_ROW * (matrix.rows + matrix.cols);
+        let gains = if self.batch.is_some_and(|n| BATCHES_IN_PLACE.contains(&n)) {
+            is_sparse(matrix) || !repays_copies
+        } else {
+            is_sparse(matrix) && !repays_copies
+        };
+        self.is_in_place && gains
+    }
+
     /// What `plan` makes of the rows' own order, or of the stored one if that takes fewer cycles.
     fn in_better_order<T>(&self, plan: impl Fn(&[u32]) -> (T, f64)) -> Chosen<T> {
         let own: Vec<u32> = (0..self.matrix.rows as u32).collect();
@@ -109,11 +128,16 @@ impl CProduct<'_> {
     }
 }
 
-/// Whether pairs are faster than taller panels. Only pairs can spare a kernel its copies of x and y, if it `may_spare`.
-pub(super) fn suits_pairs(matrix: &Sparse, may_spare: bool) -> bool {
-    let nnz = matrix.nnz() as f64;
-    let is_sparse = nnz * (BLOCK_COLS as f64) < FEWEST_PER_BLOCK as f64 * matrix.rows as f64 * matrix.cols as f64;
-    is_sparse || (may_spare && nnz < FEWEST_PER_COPIED_ROW * (matrix.rows + matrix.cols) as f64)
+/// Whether the matrix has too few non-zeros for blocks of columns to pay.
+fn is_sparse(matrix: &Sparse) -> bool {
+    (matrix.nnz() as f64) * (BLOCK_COLS as f64) < FEWEST_PER_BLOCK as f64 * matrix.rows as f64 * matrix.cols as f64
+}
+
+/// Whether pairs are faster than panels that have the same x. Short rows suit their few loops, and only they have an
+/// order and prefetching for an x that passes the caches.
+pub(super) fn suits_pairs(matrix: &Sparse) -> bool {
+    let has_short_rows = matrix.nnz() < LONG_ROW * matrix.rows;
+    is_sparse(matrix) && (has_short_rows || pairs::passes_caches(matrix, WIDEST_STRIP * size_of::<f32>()))
 }
 
 /// The matrix as panels, in blocks if those pay.

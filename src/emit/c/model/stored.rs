@@ -60,7 +60,7 @@ impl StoredProduct {
         // The index holds offsets in x, and a run may be as long as a block has columns.
         let largest = task.places.iter().map(|&place| place as usize * task.unit).fold(block_cols, usize::max);
         let index_bytes = if largest <= u16::MAX.into() { size_of::<u16>() } else { size_of::<u32>() };
-        let height = if task.blocks() == 1 && suits_pairs(matrix, false) { PAIR_ROWS } else { PANEL_ROWS };
+        let height = if task.blocks() == 1 && suits_pairs(matrix) { PAIR_ROWS } else { PANEL_ROWS };
         let mut blocks = Vec::new();
         for block in 0..task.blocks() {
             let panels = if height == PAIR_ROWS {

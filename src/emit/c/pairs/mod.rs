@@ -59,6 +59,11 @@ impl RowPair {
     }
 }
 
+/// Whether x and y come from memory, if their rows have so many bytes.
+pub(super) fn passes_caches(matrix: &Sparse, row_bytes: usize) -> bool {
+    (matrix.rows + matrix.cols).saturating_mul(row_bytes) > MOST_CACHED_BYTES
+}
+
 /// Each column that either row uses, in rising order, with both rows' weights there.
 fn merged(matrix: &Sparse, rows: [u32; PAIR_ROWS]) -> impl Iterator<Item = (u32, [f64; PAIR_ROWS])> {
     let mut rests: [Row<'_>; PAIR_ROWS] = rows.map(|row| matrix.row(row as usize));
@@ -85,7 +90,7 @@ impl PairedRows {
     /// How many loads ahead to prefetch, so that enough misses are under way. It is 0 if x and y, with rows of so many
     /// bytes, fit the caches.
     pub fn prefetch_distance(&self, matrix: &Sparse, row_bytes: usize) -> usize {
-        if (matrix.rows + matrix.cols).saturating_mul(row_bytes) <= MOST_CACHED_BYTES {
+        if !passes_caches(matrix, row_bytes) {
             return 0;
         }
         let StripTraffic { loads, misses, .. } = self.traffic;
