@@ -200,9 +200,20 @@ def test_a_build_that_a_reordering_does_not_change_says_so(tmp_path, build):
         assert not warnings
 
 
-def test_the_map_of_a_permutation_is_no_reordering(tmp_path, build):
-    np.save(tmp_path / "w.npy", random_weights(24, 64))
-    outcome = report(*build, "--nm=2:4", "--permute", tmp_path / "w.npy", "-o", tmp_path / "build")
+@pytest.mark.parametrize("target", ["rvv", "c", "snitch"])
+def test_a_kernel_claims_no_pattern_of_columns_that_it_puts_back(tmp_path, target):
+    piped = spc("reorder", write_mtx(tmp_path / "w.mtx", shuffled(mesh(20)))).stdout
+    outcome = report("compile", "--target", target, "-o", tmp_path / "build", input=piped)
+    assert outcome["layers"][0]["pattern"] is None and manifest(tmp_path / "build")["layers"][0]["pattern"] is None
+
+
+@pytest.mark.parametrize("target", ["rvv", "mse", "snitch"])
+def test_the_map_of_a_permutation_is_no_reordering(tmp_path, target):
+    np.save(tmp_path / "w.npy", random_weights(24, 16))
+    outcome = report(
+        "compile", "--target", target, "--nm=2:4", "--permute", tmp_path / "w.npy", "-o", tmp_path / "build"
+    )
+    assert (tmp_path / "build/w.col_map.bin").exists() == (target == "mse")
     assert not any("order" in warning for warning in outcome["warnings"])
 
 

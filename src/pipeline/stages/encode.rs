@@ -16,9 +16,9 @@ use crate::report::LayerReport;
 pub(crate) const BYTES_PER_NONZERO: u128 = 12;
 /// Blobs that are this many times the size of CSR get a warning, since the format does not suit the layer.
 const WASTEFUL_RATIO: u64 = 10;
-/// What a user is told whose reordering changed nothing.
+/// How the warning ends for a reordering that changed nothing.
 const USERS_OF_AN_ORDER: &str =
-    "the targets rvv, c, sextans and mentor use a reordering, and so does pack --format bft";
+    "; the targets rvv, c, sextans and mentor use a reordering, and so does pack --format bft";
 
 /// What is asked of one layer.
 pub(crate) struct EncodeRequest<'a> {
@@ -69,17 +69,18 @@ pub(crate) fn encode(
         LayerJob { layer: rounded, dtype, pattern: None, may_be_dense, activations: activations.as_ref(), limits };
     let is_reordered = job.row_order().is_some();
     let breaks_pattern = settle_pattern(&mut job, request)?;
+    let fits_by_its_order = is_reordered && job.layer.col_map.is_some() && job.pattern.is_none();
     let mut files = folder.files();
     let (mut encoded, footprint) = request.encoder.encode(job, &mut files)?;
 
-    let bytes = files.weight_bytes();
-    if breaks_pattern {
-        let advice = if is_reordered { format!("; {USERS_OF_AN_ORDER}") } else { String::new() };
-        warnings.push(format!("its stored order breaks its N:M pattern, so the original order is used{advice}"));
-    } else if is_reordered && !weighs_order(info, &encoded, &files) {
-        warnings
-            .push(format!("this kernel cannot use its reordering, so the original order is used; {USERS_OF_AN_ORDER}"));
+    let has_maps = ["row_map", "col_map"].iter().any(|map| files.records.contains_key(&blob_name(&info.name, map)));
+    if fits_by_its_order && !has_maps {
+        // Any pattern was found in an order of the columns that the blobs do not have.
+        encoded.pattern = None;
     }
+    let uses_order = !breaks_pattern && (has_maps || encoded.stats.contains_key(FOLLOWS_ORDER));
+    warnings.extend(order_warning(breaks_pattern, is_reordered && !uses_order));
+    let bytes = files.weight_bytes();
     warnings.append(&mut encoded.warnings);
     if nnz < nnz_unrounded {
         warnings.push(format!("{} non-zero values round to zero in {dtype}", nnz_unrounded - nnz));
@@ -145,10 +146,15 @@ fn settle_pattern(job: &mut LayerJob<'_>, request: &EncodeRequest<'_>) -> Result
     Ok(breaks_pattern)
 }
 
-/// Whether the backend stored the layer under index maps, or chose by its costs whether to follow the order of the rows.
-fn weighs_order(info: &LayerInfo, encoded: &Encoded, files: &StagedFiles<'_>) -> bool {
-    let has_map = ["row_map", "col_map"].iter().any(|map| files.records.contains_key(&blob_name(&info.name, map)));
-    has_map || encoded.stats.contains_key(FOLLOWS_ORDER)
+/// Warns that the stored order is not used, since it `breaks_pattern` or since the backend `ignores_reordering`.
+fn order_warning(breaks_pattern: bool, ignores_reordering: bool) -> Option<String> {
+    let reason = match (breaks_pattern, ignores_reordering) {
+        (true, _) => "its stored order breaks its N:M pattern",
+        (false, true) => "this kernel cannot use its reordering",
+        (false, false) => return None,
+    };
+    let advice = if ignores_reordering { USERS_OF_AN_ORDER } else { "" };
+    Some(format!("{reason}, so the original order is used{advice}"))
 }
 
 /// Warns if a layer's blobs are far larger than CSR would be.
