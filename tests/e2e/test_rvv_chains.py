@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from cases import build_all, few
-from harness import Kernels, manifest, random_doubles, random_weights, refusal, report, spc, write_mtx
+from harness import Kernels, manifest, qemu, random_doubles, random_weights, refusal, report, spc, write_mtx
+from onnx_models import arrays, save
+from test_conv import GNU, RARE, Convs, network, reference
 from test_verify import forge
 
 X60 = "--cpu=spacemit-x60"
@@ -190,6 +192,26 @@ def test_blobs_that_the_kernel_could_not_follow_are_refused(tmp_path, array, pla
     numbers[place] = number
     forge(blob, numbers.tobytes())
     assert complaint in report("verify", folder, status=1)["failure"]
+
+
+@pytest.mark.parametrize(
+    "options", [[], ["--cores=2"], ["--cores=3", "--layout=nk", "--fuse"]], ids=["one", "two", "fused"]
+)
+def test_a_very_sparse_convolution_adds_its_bias(tmp_path, options):
+    case = RARE["blocked"]
+    proto = network({"blocked": case}, lambda shape: random_weights(*shape) * (random_weights(*shape, seed=1) > 1.3))
+    spc("compile", "--target=rvv", X60, *options, save(tmp_path, proto), "-o", tmp_path / "out")
+    assert layer_of(tmp_path / "out")["encoding"]["kind"] == "rvv-chains"
+    x = random_weights(case.channels, 7, 9)
+    (y,) = Convs(tmp_path / "out", ["blocked"], GNU).run([("blocked", x)], qemu(256))
+    tensors = arrays(proto)
+    np.testing.assert_allclose(y, reference(case, tensors["blocked_w"], tensors["blocked_b"], x), atol=5e-5)
+    spc("verify", tmp_path / "out")
+
+
+def test_the_largest_batch_gets_a_kernel(tmp_path):
+    cases = {"w": sparse_cases()["graph"]}
+    Kernels(build(cases, tmp_path, X60, f"--batch={2**64 - 1}"), tmp_path).check(cases, [5], 256)
 
 
 def test_the_published_kernel_has_no_parts(tmp_path):

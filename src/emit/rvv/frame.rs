@@ -60,8 +60,7 @@ impl<'a> StripFrame<'a> {
         let matrix = task.matrix;
         let gains_on = |core: &Core| {
             let row_bytes = task.numbers.lanes(core, lmul) * task.numbers.operand_bytes();
-            let stride = task.usual_n() * task.numbers.operand_bytes();
-            let fits_in_place = matrix.cols <= cached_rows(core, row_bytes, stride);
+            let fits_in_place = matrix.cols <= cached_rows(core, row_bytes, task.usual_stride());
             core.has_known_misses && !fits_in_place && matrix.cols * row_bytes <= cache_for_x(core)
         };
         let is_reused = matrix.nnz() >= FEWEST_PACKED_USES * matrix.cols;

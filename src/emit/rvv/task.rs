@@ -61,6 +61,13 @@ impl LayerTask<'_> {
         self.batch.unwrap_or(MODELLED_N)
     }
 
+    /// The bytes between the caller's rows of floats under `kn`, which are assumed to have no gaps at the usual n.
+    pub fn usual_stride(&self) -> usize {
+        /// A larger n is taken for this one, so that no modelled address overflows.
+        const LONGEST_ROW: usize = 1 << 24;
+        self.usual_n().min(LONGEST_ROW) * self.numbers.sum_bytes()
+    }
+
     /// Turns what [`Self::cycles`] counts into the cycles of one call with the usual n, on the mean of the cores.
     pub fn call_cycles(&self, cycles: f64) -> u64 {
         (cycles * self.usual_n() as f64 / self.cpu.cores().len() as f64).round() as u64

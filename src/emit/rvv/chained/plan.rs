@@ -19,8 +19,6 @@ const SHORT_ROW: usize = 24;
 const SAMPLED_STRETCHES: usize = 3;
 /// Each block stores and reloads every sum, so blocks are tried only if a row has this many non-zeros in each.
 const FEWEST_NONZEROS_PER_BLOCK: usize = 2;
-/// The widths of block that are tried, as shares of the columns whose rows of x fit the cache.
-const BLOCK_SHARES: [f64; 2] = [1.0, 2.0 / 3.0];
 /// An LMUL below this is tried only if it holds the usual n. Its steps are no faster, and it takes more strips.
 const LEAST_FULL_LMUL: usize = 4;
 
@@ -45,8 +43,7 @@ impl ChainedDesign {
         for lmul in candidate_lmuls(task) {
             for block_cols in block_widths(task, lmul) {
                 let frame = StripFrame::for_cache(task, lmul, block_cols);
-                // The caller's rows are assumed to have no gaps at the usual n.
-                let stride = task.usual_n() * task.numbers.sum_bytes();
+                let stride = task.usual_stride();
                 let x = (!frame.stages_x()).then_some(stride);
                 let strides = RowStrides { x, y: (task.layout == Layout::Kn).then_some(stride) };
                 for design in Self::unpriced(task, lmul, block_cols, strides) {
@@ -62,10 +59,7 @@ impl ChainedDesign {
     pub fn for_model(task: &LayerTask<'_>, lmul: usize, places: &[u32], strides: RowStrides) -> Self {
         let index_type = narrowest(places);
         let designs = Self::unpriced(task, lmul, places.len(), strides).into_iter();
-        Self::fastest(
-            task,
-            designs.map(|design| Self { index_type, follows_order: task.order.is_some(), ..design }).collect(),
-        )
+        Self::fastest(task, designs.map(|design| Self { index_type, ..design }).collect())
     }
 
     /// A design for each number of partners that there is room for.
@@ -151,18 +145,12 @@ fn candidate_lmuls(task: &LayerTask<'_>) -> Vec<usize> {
     lmuls
 }
 
-/// All the columns, and the widths of equal blocks whose strips of x stay in the cache, if those are full enough.
+/// All the columns, and the width of equal blocks whose strips of x stay in the cache, if those are full enough.
 fn block_widths(task: &LayerTask<'_>, lmul: usize) -> Vec<usize> {
     let matrix = task.matrix;
     let row_bytes = |core| task.numbers.lanes(core, lmul).min(task.usual_n()) * task.numbers.operand_bytes();
     let cached_cols = task.cpu.cores().iter().map(|core| cache_for_x(core) / row_bytes(core)).min().unwrap_or(1);
-    let mut widths = vec![matrix.cols];
-    for share in BLOCK_SHARES {
-        let blocks = matrix.cols.div_ceil((share * cached_cols as f64) as usize);
-        if matrix.nnz() / matrix.rows >= FEWEST_NONZEROS_PER_BLOCK * blocks {
-            widths.push(matrix.cols.div_ceil(blocks));
-        }
-    }
-    widths.dedup();
-    widths
+    let blocks = matrix.cols.div_ceil(cached_cols);
+    let is_full_enough = matrix.nnz() / matrix.rows >= FEWEST_NONZEROS_PER_BLOCK * blocks;
+    if blocks > 1 && is_full_enough { vec![matrix.cols, matrix.cols.div_ceil(blocks)] } else { vec![matrix.cols] }
 }
