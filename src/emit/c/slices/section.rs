@@ -91,6 +91,7 @@ impl Slicer<'_> {
         let mut best = None;
         let mut least: f64 = lengths.iter().map(sorted_cost).sum();
         let mut step_price = prices.step(super::StepKind::Column);
+        let mut last_cycles = f64::INFINITY;
         for longest in limits {
             let left_out: f64 = lengths.iter().filter(|&&length| length > longest).map(sorted_cost).sum();
             if left_out + longest as f64 * step_price + prices.ending(Ending::Band) >= least {
@@ -101,10 +102,16 @@ impl Slicer<'_> {
             if band.cover.steps.is_empty() {
                 step_price = prices.gather();
             }
-            if band.cycles + left_out < least {
-                least = band.cycles + left_out;
+            let cycles = band.cycles + left_out;
+            if cycles < least {
+                least = cycles;
                 best = Some((band, longest));
             }
+            // Once leaving rows out has made a band with cheap steps slower, leaving more out rarely helps.
+            if cycles > last_cycles && step_price < prices.gather() {
+                break;
+            }
+            last_cycles = cycles;
         }
         best
     }
