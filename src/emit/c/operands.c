@@ -13,6 +13,13 @@ struct operands {
 /* The rows of x that so many pairs use stay in the cache from one strip to the next. */
 #define PAIRS_TOGETHER 128
 
+/* The most vectors in a strip. A pair's sums then fill half of the registers. */
+#if defined __AVX512VL__ || defined __aarch64__ || defined __riscv || defined __powerpc__
+#define PAIR_VECTORS 8
+#else
+#define PAIR_VECTORS 4
+#endif
+
 /* An n that would not fill a vector gets these, which any machine with vectors has. */
 #if SPC_LANES > 4
 typedef number short_vector __attribute__((vector_size(16), may_alias));

@@ -10,7 +10,7 @@ struct strip_SUFFIX {
     const COLUMN *end;
 };
 
-INLINE void add_column_SUFFIX(SUM sums[PANEL_ROWS][VECTORS], struct strip_SUFFIX strip, const COLUMN *column,
+INLINE void add_column_SUFFIX(SUM *longer, SUM *shorter, struct strip_SUFFIX strip, const COLUMN *column,
     const weight *value, int subset)
 {
     const size_t lanes = sizeof(SUM) / sizeof(number);
@@ -25,13 +25,13 @@ INLINE void add_column_SUFFIX(SUM sums[PANEL_ROWS][VECTORS], struct strip_SUFFIX
         if (subset == 3)
             KEEP_IN_REGISTER(loaded);
         if (subset & 1)
-            sums[0][part] += widen(value[0]) * loaded;
+            longer[part] += widen(value[0]) * loaded;
         if (subset & 2)
-            sums[1][part] += widen(value[subset & 1]) * loaded;
+            shorter[part] += widen(value[subset & 1]) * loaded;
     }
 }
 
-INLINE void add_pair_SUFFIX(SUM sums[PANEL_ROWS][VECTORS], struct strip_SUFFIX strip, struct cursor_SUFFIX *at)
+INLINE void add_pair_SUFFIX(SUM *longer, SUM *shorter, struct strip_SUFFIX strip, struct cursor_SUFFIX *at)
 {
     const weight *value = at->value;
     const COLUMN *column = at->column;
@@ -39,20 +39,20 @@ INLINE void add_pair_SUFFIX(SUM sums[PANEL_ROWS][VECTORS], struct strip_SUFFIX s
     for (size_t left = at->run[0]; left != 0; left--, column++, value += 2) {
         KEEP_POINTER(column);
         KEEP_POINTER(value);
-        add_column_SUFFIX(sums, strip, column, value, 3);
+        add_column_SUFFIX(longer, shorter, strip, column, value, 3);
     }
     for (size_t left = own; left != 0; left--, column++, value++) {
         KEEP_POINTER(column);
         KEEP_POINTER(value);
-        add_column_SUFFIX(sums, strip, column, value, 1);
-        add_column_SUFFIX(sums, strip, column + own, value + own, 2);
+        add_column_SUFFIX(longer, shorter, strip, column, value, 1);
+        add_column_SUFFIX(longer, shorter, strip, column + own, value + own, 2);
     }
     column += own;
     value += own;
     for (size_t left = at->run[3]; left != 0; left--, column++, value++) {
         KEEP_POINTER(column);
         KEEP_POINTER(value);
-        add_column_SUFFIX(sums, strip, column, value, 1);
+        add_column_SUFFIX(longer, shorter, strip, column, value, 1);
     }
     at->value = value;
     at->column = column;

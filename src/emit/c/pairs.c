@@ -11,10 +11,10 @@ INLINE void pairs_SUFFIX(const struct operands *given, size_t first, size_t vect
     const SUM zero = {0};
     struct cursor_SUFFIX at = *cursor;
     for (; pair != end; pair += 2) {
-        SUM sums[PANEL_ROWS][VECTORS];
+        SUM sums[2][PAIR_VECTORS];
         UNROLL for (size_t part = 0; part < vectors; part++)
             sums[0][part] = sums[1][part] = zero;
-        add_pair_SUFFIX(sums, strip, &at);
+        add_pair_SUFFIX(sums[0], sums[1], strip, &at);
         UNROLL for (size_t place = 0; place < 2; place++) {
             number *to;
             /* The last of an odd number of rows has no partner. */
@@ -36,12 +36,14 @@ INLINE void pairs_SUFFIX(const struct operands *given, size_t first, size_t vect
     *cursor = at;
 }
 
-/* One strip of `width` columns, which fill from one to four sums. */
+/* One strip of `width` columns, which fill from one to four sums, or else the most that there are registers for. */
 ROUTINE void columns_SUFFIX(const struct operands *operands, size_t first, size_t width, struct cursor_SUFFIX *at,
     const row_number *pair, const row_number *end)
 {
     const size_t lanes = sizeof(SUM) / sizeof(number);
-    if (width == 4 * lanes)
+    if (PAIR_VECTORS > 4 && lanes == LANES && width == PAIR_VECTORS * lanes)
+        pairs_SUFFIX(operands, first, PAIR_VECTORS, (PAIR_VECTORS - 1) * lanes, at, pair, end);
+    else if (width == 4 * lanes)
         pairs_SUFFIX(operands, first, 4, 3 * lanes, at, pair, end);
     else if (width > 3 * lanes)
         pairs_SUFFIX(operands, first, 4, width - lanes, at, pair, end);
@@ -56,14 +58,15 @@ ROUTINE void columns_SUFFIX(const struct operands *operands, size_t first, size_
 /* One part's rows of y, where n fills at least one sum. A few pairs go through all the strips before the next few do. */
 static void in_place_SUFFIX(const struct operands *operands, size_t n)
 {
-    const size_t strip = 4 * sizeof(SUM) / sizeof(number), *start = operands->starts[0], end = operands->starts[1][2];
-    const size_t together = n > strip ? PAIRS_TOGETHER : ROWS;
+    const size_t lanes = sizeof(SUM) / sizeof(number), widest = (lanes == LANES ? PAIR_VECTORS : 4) * lanes;
+    const size_t *start = operands->starts[0], end = operands->starts[1][2];
     struct cursor_SUFFIX at = {values + start[0], columns + start[1], runs + start[2] * PAIR_SUBSETS};
-    for (size_t pair = start[2]; n > 0 && pair < end; pair += together) {
+    for (size_t pair = start[2]; n > 0 && pair < end; pair += PAIRS_TOGETHER) {
         const struct cursor_SUFFIX first = at;
-        for (size_t done = 0; done < n; done += strip) {
+        for (size_t done = 0, width; done < n; done += width) {
+            width = n - done >= widest ? widest : least(n - done, 4 * lanes);
             at = first;
-            columns_SUFFIX(operands, done, least(n - done, strip), &at, rows + 2 * pair, rows + 2 * least(pair + together, end));
+            columns_SUFFIX(operands, done, width, &at, rows + 2 * pair, rows + 2 * least(pair + PAIRS_TOGETHER, end));
         }
     }
 }

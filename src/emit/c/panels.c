@@ -15,7 +15,7 @@ INLINE void multiply_SUFFIX(const number *x, SUM *y, size_t width)
                     sums[place][part] = block ? y[rows[panel + place] * width + part] : zero;
             }
             if (HEIGHT == 2)
-                add_pair_SUFFIX(sums, strip, &at);
+                add_pair_SUFFIX(sums[0], sums[1], strip, &at);
             else
                 add_panel_SUFFIX(sums, width, from, from + unit - lanes, unit, &at);
             UNROLL for (size_t place = 0; place < HEIGHT; place++) {

@@ -25,7 +25,7 @@ INLINE void panels_SUFFIX(const struct product *given, const f32 *x, f32 *y, con
             }
         }
         if (HEIGHT == 2)
-            add_pair_SUFFIX(sums, strip, &at);
+            add_pair_SUFFIX(sums[0], sums[1], strip, &at);
         else
             add_panel_SUFFIX(sums, vectors, x, x + last, 1, &at);
         /* The first row comes last, since a short panel repeats it in its empty places. */
