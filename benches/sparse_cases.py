@@ -40,7 +40,9 @@ def grid(entries: int) -> Matrix:
     """The 7-point stencil on a cube."""
     side = round((entries / 7) ** (1 / 3))
     line = scipy.sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(side, side), dtype=np.float32)
-    return with_gaussian_values(scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line) != 0)
+    cube = Matrix(scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line))
+    cube.eliminate_zeros()
+    return with_gaussian_values(cube)
 
 
 def triangles(entries: int, is_shuffled: bool = False) -> Matrix:

@@ -1,5 +1,6 @@
 """Kernels in C for very sparse matrices: slices for one vector and pairs for many, in layers and in whole models."""
 
+import ctypes
 import re
 import shutil
 
@@ -142,6 +143,30 @@ def test_a_reordering_is_followed_only_where_it_is_faster(tmp_path):
     kernels = CKernels(folders, tmp_path, COMPILERS["native"])
     kernels.check(expected, [1])
     kernels.check({layer(folder)["name"]: cases["large"]}, [64])
+
+
+@pytest.mark.parametrize("options", ["", "--layout=nk", "--dtype=i8", "--batch=1", "--batch=64 --layout=nk"])
+def test_each_core_has_a_share_of_one_vector(tmp_path, options):
+    cases = filled({"sparse": uneven(240, 300) + banded(300, [0, 1, 2, 3])[:240], "dense": np.ones((96, 50))})
+    for folder in build(cases, tmp_path, "--cores=3", *options.split()):
+        rows, cols = cases[folder.name].shape
+        library = tmp_path / f"{folder.name}.so"
+        run("cc", "-shared", "-fPIC", folder / f"{folder.name}.c", "-o", library)
+        part = getattr(ctypes.CDLL(library), f"spc_{folder.name}_part")
+        part.argtypes = [ctypes.c_void_p, ctypes.c_size_t] * 2 + [ctypes.c_size_t, ctypes.c_void_p]
+        x, workspace = np.zeros(cols, np.float32), np.zeros(layer(folder)["stats"]["workspace_bytes"] + 64, np.uint8)
+        for number in range(3):
+            y, zero_point = np.ones(rows, np.float32), [0] * ("i8" in options)
+            start = workspace.ctypes.data + -workspace.ctypes.data % 64
+            part(x.ctypes.data, 1, y.ctypes.data, 1, 1, start, *zero_point, ctypes.c_size_t(number))
+            assert np.count_nonzero(y == 0) >= rows / 6
+
+
+@pytest.mark.parametrize("compiler", ["gcc", CLANG])
+def test_the_largest_row_of_a_type_and_prefetching_get_no_warning(tmp_path, compiler):
+    for size in (256, 65536):
+        folder = compile_saved(sparse.csr_array(sparse.eye_array(size)), tmp_path, f"w{size}")
+        assert run(compiler, *STRICT, "-march=native", "-fsyntax-only", folder / f"w{size}.c").stderr == b""
 
 
 def test_far_columns_are_gathered_whole(tmp_path):

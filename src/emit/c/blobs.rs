@@ -4,7 +4,7 @@ use super::PanelsEncoding;
 use super::bundles::{self, BundledPanels, PANEL_ROWS};
 use super::groups::{BandGroups, GroupsEncoding};
 use super::pairs::{self, PAIR_ROWS};
-use super::parts::PartStarts;
+use super::parts::PartStart;
 use super::slices::{RUN_WORDS, Slices, SlicesEncoding, StepKind};
 use crate::emit::narrowest;
 use crate::io::folder::{ConvMethod, Encoding, Fields, fields};
@@ -12,13 +12,14 @@ use crate::matrix::{Dtype, Sparse};
 
 /// A layer's weights, in one of the forms that the C code takes.
 pub(super) enum CBlobs {
-    /// K is cut into blocks. Each has its own panels, one block after another.
-    Panels { block_cols: usize, panels: BundledPanels },
+    /// K is cut into blocks. Each has its own panels, one block after another, and its own `starts` of the parts.
+    Panels { block_cols: usize, panels: BundledPanels, starts: Vec<PartStart> },
     /// The form for a very sparse matrix.
     Pairs {
         panels: BundledPanels,
-        /// It has these if it reads x and writes y where they lie.
-        starts: Option<PartStarts>,
+        starts: Vec<PartStart>,
+        /// Whether it reads x and writes y where they lie.
+        is_in_place: bool,
         /// How many places of the index ahead it prefetches rows of x, or 0.
         ahead: usize,
     },

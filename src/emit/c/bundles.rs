@@ -9,6 +9,7 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
+use super::parts::PartStart;
 use crate::emit::layer::panels;
 use crate::emit::layer::panels::{Column, Panel, Subset};
 use crate::matrix::Sparse;
@@ -52,28 +53,33 @@ pub(super) struct BundledPanels {
 }
 
 impl BundledPanels {
-    /// The panels of all the rows, with only their entries within `columns`.
-    pub fn of_block(matrix: &Sparse, columns: Range<usize>) -> Self {
-        let of_band = |band| {
+    /// The panels of these `rows`, with only their entries within `columns`.
+    pub fn of_block(matrix: &Sparse, rows: Range<usize>, columns: Range<usize>) -> Self {
+        let of_band = |band: Range<usize>| {
             let mut part = Self::default();
+            let band = rows.start + band.start..rows.start + band.end;
             for panel in panels::of_band(matrix, band, columns.clone(), PANEL_ROWS) {
                 part.push(panel, matrix.rows as u32);
             }
             part
         };
-        Self::joined(parallel::map(panels::bands(matrix.rows, PANEL_ROWS), of_band))
-    }
-
-    /// Puts the arrays of `parts` end to end.
-    pub fn joined(parts: Vec<Self>) -> Self {
         let mut whole = Self::default();
-        for part in parts {
-            whole.values.extend(part.values);
-            whole.index.extend(part.index);
-            whole.runs.extend(part.runs);
-            whole.rows.extend(part.rows);
+        for part in parallel::map(panels::bands(rows.len(), PANEL_ROWS), of_band) {
+            whole.append(part);
         }
         whole
+    }
+
+    pub fn append(&mut self, other: Self) {
+        self.values.extend(other.values);
+        self.index.extend(other.index);
+        self.runs.extend(other.runs);
+        self.rows.extend(other.rows);
+    }
+
+    /// Where whatever is appended next would start.
+    pub fn end(&self) -> PartStart {
+        PartStart { value: self.values.len(), index: self.index.len(), run: self.runs.len(), row: self.rows.len() }
     }
 
     /// Adds a panel, with its columns in bundles. `no_row` stands for each row that a short panel lacks.

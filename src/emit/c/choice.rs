@@ -4,9 +4,10 @@ use std::ops::RangeInclusive;
 
 use super::WIDEST_STRIP;
 use super::blobs::CBlobs;
-use super::bundles::BundledPanels;
+use super::bundles::{BundledPanels, PANEL_ROWS};
 use super::groups::BandGroups;
 use super::pairs::{self, PairedRows};
+use super::parts::{self, PartStart};
 use super::slices::Slices;
 use crate::lower::steps::Multiplication;
 use crate::matrix::{Dtype, Sparse};
@@ -85,15 +86,13 @@ impl CProduct<'_> {
     /// Panels or pairs.
     fn wide(&self) -> Chosen<CBlobs> {
         let matrix = self.matrix;
-        // The parts of a kernel that copies x divide n, so a short n would leave cores idle.
-        let is_short = self.cores > 1 && self.batch.is_some_and(|n| n < self.cores * WIDEST_STRIP);
-        let needs_pairs = self.sum == Dtype::F64 || (is_short && self.is_in_place);
-        if !(needs_pairs || suits_pairs(matrix) || self.gains_in_place()) {
-            return Chosen::own_order(panels(matrix));
+        if self.sum != Dtype::F64 && !suits_pairs(matrix) && !self.gains_in_place() {
+            return Chosen::own_order(panels(matrix, self.cores));
         }
-        let cores = if self.is_in_place { self.cores } else { 1 };
-        let paired = self.in_better_order(|order| {
-            let paired = PairedRows::new(matrix, order, cores);
+        // A part that has a copy of y writes it back as one range of rows, so another order must keep to one part.
+        let order = self.order.filter(|_| self.is_in_place || self.cores == 1);
+        let paired = Self { order, ..*self }.in_better_order(|order| {
+            let paired = PairedRows::new(matrix, order, self.cores);
             let cycles = paired.traffic.cycles;
             (paired, cycles)
         });
@@ -101,7 +100,7 @@ impl CProduct<'_> {
             let (panels, starts) = paired.encode(matrix);
             let row_bytes = self.batch.unwrap_or(WIDEST_STRIP).saturating_mul(self.sum.size());
             let ahead = paired.prefetch_distance(matrix, row_bytes);
-            CBlobs::Pairs { panels, starts: self.is_in_place.then_some(starts), ahead }
+            CBlobs::Pairs { panels, starts, is_in_place: self.is_in_place, ahead }
         })
     }
 
@@ -141,12 +140,23 @@ pub(super) fn suits_pairs(matrix: &Sparse) -> bool {
 }
 
 /// The matrix as panels, in blocks if those pay.
-fn panels(matrix: &Sparse) -> CBlobs {
+fn panels(matrix: &Sparse, cores: usize) -> CBlobs {
     let most_blocks = matrix.cols.div_ceil(BLOCK_COLS).max(1);
     let blocks_pay = matrix.nnz() / most_blocks >= FEWEST_PER_BLOCK * matrix.rows;
     let blocks = if blocks_pay { most_blocks } else { 1 };
     let block_cols = matrix.cols.div_ceil(blocks).max(1);
-    let firsts = (0..matrix.cols.max(1)).step_by(block_cols);
-    let parts = firsts.map(|first| BundledPanels::of_block(matrix, first..first + block_cols));
-    CBlobs::Panels { block_cols, panels: BundledPanels::joined(parts.collect()) }
+    let rows: Vec<u32> = (0..matrix.rows as u32).collect();
+    let parts = parts::divide(matrix, &rows, cores, PANEL_ROWS);
+    let mut panels = BundledPanels::default();
+    let mut starts = vec![PartStart::default()];
+    for first_column in (0..matrix.cols.max(1)).step_by(block_cols) {
+        let mut first_row = 0;
+        for part in &parts {
+            let rows = first_row..first_row + part.len();
+            first_row = rows.end;
+            panels.append(BundledPanels::of_block(matrix, rows, first_column..first_column + block_cols));
+            starts.push(panels.end());
+        }
+    }
+    CBlobs::Panels { block_cols, panels, starts }
 }

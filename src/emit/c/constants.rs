@@ -3,7 +3,7 @@
 use super::blobs::CBlobs;
 use super::bundles::{BundledPanels, PANEL_ROWS};
 use super::pairs::PAIR_ROWS;
-use super::parts::PartStarts;
+use super::parts::PartStart;
 use crate::emit::Interface;
 use crate::emit::layer::conv::{ConvPlan, PadBefore};
 use crate::matrix::{Dtype, Layer, Sparse};
@@ -47,31 +47,34 @@ fn flag(holds: bool) -> String {
 }
 
 /// The inside of an initialiser of where the parts start.
-fn listed(starts: &PartStarts) -> String {
-    starts.iter().map(|[values, index, units]| format!("{{{values}, {index}, {units}}}")).collect::<Vec<_>>().join(", ")
+fn listed(starts: &[PartStart]) -> (&'static str, String) {
+    let braced = |&PartStart { value, index, run, row }| format!("{{{value}, {index}, {run}, {row}}}");
+    ("PART_STARTS", starts.iter().map(braced).collect::<Vec<_>>().join(", \\\n    "))
 }
 
 fn of_form(blobs: &CBlobs, matrix: &Sparse) -> Macros {
-    let of_index = |panels: &BundledPanels, ahead: usize| {
-        vec![("INDEX_LENGTH", size(panels.index.len())), ("AHEAD", ahead.to_string())]
+    let of_index = |panels: &BundledPanels, starts: &[PartStart], ahead: usize| {
+        vec![("INDEX_LENGTH", size(panels.index.len())), ("AHEAD", ahead.to_string()), listed(starts)]
     };
     let of_blocks = |height: usize, block_cols: usize| {
         let blocks = matrix.cols.div_ceil(block_cols).max(1);
         vec![("HEIGHT", height.to_string()), ("BLOCK_COLS", size(block_cols)), ("BLOCKS", size(blocks))]
     };
     match blobs {
-        CBlobs::Panels { block_cols, panels } => [of_index(panels, 0), of_blocks(PANEL_ROWS, *block_cols)].concat(),
-        CBlobs::Pairs { panels, starts: None, ahead } => {
-            [of_index(panels, *ahead), of_blocks(PAIR_ROWS, matrix.cols.max(1))].concat()
+        CBlobs::Panels { block_cols, panels, starts } => {
+            [of_index(panels, starts, 0), of_blocks(PANEL_ROWS, *block_cols)].concat()
         }
-        CBlobs::Pairs { panels, starts: Some(starts), ahead } => {
-            [of_index(panels, *ahead), vec![("PAIR_STARTS", listed(starts))]].concat()
+        CBlobs::Pairs { panels, starts, ahead, is_in_place: false } => {
+            [of_index(panels, starts, *ahead), of_blocks(PAIR_ROWS, matrix.cols.max(1))].concat()
+        }
+        CBlobs::Pairs { panels, starts, ahead, is_in_place: true } => {
+            [of_index(panels, starts, *ahead), vec![("IS_IN_PLACE", flag(true))]].concat()
         }
         CBlobs::Groups(groups) => {
             let choices = if groups.shape.is_sparse { "columns" } else { "NULL" };
             vec![("IS_SPARSE", flag(groups.shape.is_sparse)), ("CHOICES", choices.to_owned())]
         }
-        CBlobs::Slices(slices) => vec![("SLICE_STARTS", listed(&slices.starts))],
+        CBlobs::Slices(slices) => vec![("IS_SLICED", flag(true)), listed(&slices.starts)],
     }
 }
 

@@ -2,10 +2,10 @@
 
 /* The product, on patches that the caller made. */
 static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras,
-    size_t part)
+    struct parts parts)
 {
     (void)workspace;
-    for (size_t row = share(ROWS, part); row != share(ROWS, part + 1); row++) {
+    for (size_t row = share(ROWS, parts.first); row != share(ROWS, parts.end); row++) {
         for (size_t at = 0; at < n; at++) {
             number sum = extras->bias ? (number)extras->bias[row] : 0;
             for (size_t tap = 0; tap < TAPS; tap++) {

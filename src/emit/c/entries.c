@@ -1,15 +1,15 @@
 void ENTRY()(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace ZERO_POINT_PARAMETER)
 {
     const struct extras extras = {ZERO_POINT, NULL, 0, 0, 0};
-    for (size_t part = 0; part < CORES; part++)
-        product(x, ldx, y, ldy, n, workspace, &extras, part);
+    product(x, ldx, y, ldy, n, workspace, &extras, ALL_PARTS);
 }
 
 #if CORES > 1
 void ENTRY(_part)(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace ZERO_POINT_PARAMETER, size_t part)
 {
     const struct extras extras = {ZERO_POINT, NULL, 0, 0, 0};
-    product(x, ldx, y, ldy, n, workspace, &extras, part);
+    const struct parts one = {part, part + 1};
+    product(x, ldx, y, ldy, n, workspace, &extras, one);
 }
 #endif
 
@@ -18,7 +18,6 @@ void ENTRY(_fused)(const input *x, size_t ldx, output *y, size_t ldy, size_t n, 
     float low, float high)
 {
     const struct extras extras = {0, bias, 1, low, high};
-    for (size_t part = 0; part < CORES; part++)
-        product(x, ldx, y, ldy, n, workspace, &extras, part);
+    product(x, ldx, y, ldy, n, workspace, &extras, ALL_PARTS);
 }
 #endif

@@ -45,8 +45,8 @@ static void convolve(const input *x, output *y, size_t height, size_t width, voi
         const size_t strip = strip_for(outputs - done);
         count = least(outputs - done, strip);
         stage_patches(staged, strip, x + GROUP * CHANNELS * height * width, height, width, done, count, extras->zero_point);
-        multiply(staged, strip);
-        write_y(y + GROUP * ROWS * outputs + done, outputs, 1, staged + COLS * strip, strip, count, *extras);
+        multiply(staged, strip, ALL_PARTS);
+        write_y(y + GROUP * ROWS * outputs + done, outputs, 1, staged + COLS * strip, strip, count, *extras, ALL_PARTS);
     }
 }
 

@@ -1,9 +1,8 @@
 /* The product by pairs of rows, with the widest sums that n fills. It needs no workspace. */
 static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras,
-    size_t part)
+    struct parts parts)
 {
-    static const size_t starts[CORES + 1][3] = {PAIR_STARTS};
-    const struct operands operands = {x, y, ldx, ldy, extras, should_stream(y, ldy, n, extras), starts + part};
+    const struct operands operands = {x, y, ldx, ldy, extras, should_stream(y, ldy, n, extras), parts};
     (void)workspace;
     if (n >= LANES)
         in_place_vectors(&operands, n);

@@ -1,4 +1,4 @@
-/* A call whose x and y are read and written where they lie, as one part sees it. */
+/* A call whose x and y are read and written where they lie. */
 struct operands {
     const number *x;
     number *y;
@@ -6,8 +6,7 @@ struct operands {
     const struct extras *extras;
     /* Whether y goes straight to memory. */
     int streams;
-    /* Where the part starts in the values, the columns and the pairs, and then where it ends. */
-    const size_t (*starts)[3];
+    struct parts parts;
 };
 
 /* The rows of x that so many pairs use stay in the cache from one strip to the next. */
@@ -43,7 +42,7 @@ typedef number short_unaligned __attribute__((vector_size(16), may_alias, aligne
 INLINE int should_stream(const number *y, size_t ldy, size_t n, const struct extras *extras)
 {
     const int has_whole_lines = ((uintptr_t)y | ldy * sizeof(number) | n * sizeof(number)) % LINE_BYTES == 0;
-    return CAN_STREAM && AHEAD && has_whole_lines && !extras->clamps && ROWS * n >= LEAST_STREAMED_BYTES / sizeof(number);
+    return CAN_STREAM && AHEAD != 0 && has_whole_lines && !extras->clamps && ROWS * n >= LEAST_STREAMED_BYTES / sizeof(number);
 }
 
 /* Adds a row's bias to `count` of its sums, and clamps them. */

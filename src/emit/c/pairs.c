@@ -6,7 +6,7 @@ INLINE void pairs_SUFFIX(const struct operands *given, size_t first, size_t vect
 {
     const struct strip_SUFFIX strip = {given->x + first, given->ldx, vectors, last, AHEAD, columns + INDEX_LENGTH};
     const size_t lanes = sizeof(SUM) / sizeof(number), ldy = given->ldy;
-    const int streams = lanes == LANES && vectors * sizeof(SUM) % LINE_BYTES == 0 && AHEAD && given->streams;
+    const int streams = lanes == LANES && vectors * sizeof(SUM) % LINE_BYTES == 0 && AHEAD != 0 && given->streams;
     number *y = given->y + first;
     const SUM zero = {0};
     struct cursor_SUFFIX at = *cursor;
@@ -16,11 +16,12 @@ INLINE void pairs_SUFFIX(const struct operands *given, size_t first, size_t vect
             sums[0][part] = sums[1][part] = zero;
         add_pair_SUFFIX(sums[0], sums[1], strip, &at);
         UNROLL for (size_t place = 0; place < 2; place++) {
+            const size_t row = pair[place];
             number *to;
             /* The last of an odd number of rows has no partner. */
-            if (ROWS % 2 && place == 1 && pair[1] == ROWS)
+            if (ROWS % 2 && place == 1 && row == ROWS)
                 break;
-            to = y + pair[place] * ldy;
+            to = y + row * ldy;
             KEEP_POINTER(to);
             if (streams) {
                 UNROLL for (size_t part = 0; part < vectors; part++)
@@ -30,7 +31,7 @@ INLINE void pairs_SUFFIX(const struct operands *given, size_t first, size_t vect
                     *(LOADED *)(void *)(to + (part + 1 < vectors ? part * lanes : last)) = sums[place][part];
             }
             if (IS_FUSED && given->extras->clamps)
-                finish_sums(to, last + lanes, pair[place], given->extras);
+                finish_sums(to, last + lanes, row, given->extras);
         }
     }
     *cursor = at;
@@ -55,18 +56,19 @@ ROUTINE void columns_SUFFIX(const struct operands *operands, size_t first, size_
         pairs_SUFFIX(operands, first + width - lanes, 1, 0, at, pair, end);
 }
 
-/* One part's rows of y, where n fills at least one sum. A few pairs go through all the strips before the next few do. */
+/* The parts' rows of y, where n fills at least one sum. A few pairs go through all the strips before the next few do. */
 static void in_place_SUFFIX(const struct operands *operands, size_t n)
 {
     const size_t lanes = sizeof(SUM) / sizeof(number), widest = (lanes == LANES ? PAIR_VECTORS : 4) * lanes;
-    const size_t *start = operands->starts[0], end = operands->starts[1][2];
-    struct cursor_SUFFIX at = {values + start[0], columns + start[1], runs + start[2] * PAIR_SUBSETS};
-    for (size_t pair = start[2]; n > 0 && pair < end; pair += PAIRS_TOGETHER) {
+    const struct part_start *start = part_starts + operands->parts.first;
+    const size_t end = part_starts[operands->parts.end].row, together = 2 * PAIRS_TOGETHER;
+    struct cursor_SUFFIX at = {values + start->value, columns + start->index, runs + start->run};
+    for (size_t place = start->row; n > 0 && place < end; place += together) {
         const struct cursor_SUFFIX first = at;
         for (size_t done = 0, width; done < n; done += width) {
             width = n - done >= widest ? widest : least(n - done, 4 * lanes);
             at = first;
-            columns_SUFFIX(operands, done, width, &at, rows + 2 * pair, rows + 2 * least(pair + PAIRS_TOGETHER, end));
+            columns_SUFFIX(operands, done, width, &at, rows + place, rows + least(place + together, end));
         }
     }
 }

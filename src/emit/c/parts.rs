@@ -5,8 +5,15 @@ use crate::matrix::Sparse;
 /// What a row costs besides its weights, as a number of weights.
 const ROW_OVERHEAD: usize = 2;
 
-/// For each core's part, where it starts in each of a kernel's three streams, and then where the last part ends.
-pub(super) type PartStarts = Vec<[usize; 3]>;
+/// Where a core's part starts in a kernel's arrays. A list of these ends with where the last part ends.
+#[derive(Clone, Copy, Default)]
+pub(super) struct PartStart {
+    pub value: usize,
+    pub index: usize,
+    pub run: usize,
+    /// Its place in the array `rows`, or 0 in a form without one.
+    pub row: usize,
+}
 
 /// Cuts `order`, which lists rows, into exactly `cores` parts. Each cut is at a multiple of `grain`.
 pub(super) fn divide<'a>(matrix: &Sparse, order: &'a [u32], cores: usize, grain: usize) -> Vec<&'a [u32]> {

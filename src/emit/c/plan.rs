@@ -98,7 +98,7 @@ pub(super) fn plan(mut job: LayerJob<'_>, options: &CGenerator) -> Result<LayerP
 fn part_workspace(blobs: &CBlobs, product: &CProduct<'_>) -> usize {
     let Sparse { rows, cols, .. } = *product.matrix;
     let bytes = match blobs {
-        CBlobs::Pairs { starts: Some(_), .. } => 0,
+        CBlobs::Pairs { is_in_place: true, .. } => 0,
         // It holds a strip of x, and one of sums with a row to spare for short panels.
         CBlobs::Panels { .. } | CBlobs::Pairs { .. } => WIDEST_STRIP * size_of::<f32>() * (cols + rows + 1),
         // It holds one band of sums, and one vector of x.

@@ -4,17 +4,17 @@ static size_t strip_for(size_t n)
     return n > STRIP / 2 ? STRIP : n > LANES ? STRIP / 2 : n > 1 ? LANES : n;
 }
 
-static void multiply(number *x, size_t strip)
+static void multiply(number *x, size_t strip, struct parts parts)
 {
     void *to = x + COLS * strip;
     if (strip == STRIP)
-        multiply_vectors(x, (vector *)to, VECTORS);
+        multiply_vectors(x, (vector *)to, VECTORS, parts);
     else if (strip == STRIP / 2)
-        multiply_vectors(x, (vector *)to, VECTORS / 2);
+        multiply_vectors(x, (vector *)to, VECTORS / 2, parts);
     else if (strip == 1)
-        multiply_numbers(x, (number *)to, 1);
+        multiply_numbers(x, (number *)to, 1, parts);
     else
-        multiply_vectors(x, (vector *)to, 1);
+        multiply_vectors(x, (vector *)to, 1, parts);
 }
 
 /* A transposition goes this many rows at a time, so that its lines stay in cache whatever the stride. */
@@ -81,10 +81,14 @@ static void stage_x(number *staged, size_t strip, const input *x, size_t ldx, si
     }
 }
 
-/* Writes `count` sums of each row to y, whose rows are outputs if `is_kn`. */
-INLINE void write_y(output *y, size_t ldy, int is_kn, const number *sums, size_t strip, size_t count, struct extras extras)
+/* Writes `count` sums of each of the parts' rows to y, whose rows are outputs if `is_kn`. */
+INLINE void write_y(output *y, size_t ldy, int is_kn, const number *sums, size_t strip, size_t count, struct extras extras,
+    struct parts parts)
 {
-    for (size_t row = 0; is_kn && row != ROWS; row++) {
+    /* A part's panels have the rows that follow those of the part before. Only the last panel may be short. */
+    const size_t top = CORES > 1 ? least(part_starts[parts.first].row, ROWS) : 0;
+    const size_t bottom = CORES > 1 ? least(part_starts[parts.end].row, ROWS) : ROWS;
+    for (size_t row = top; is_kn && row != bottom; row++) {
         const number bias = extras.bias ? (number)extras.bias[row] : 0;
         size_t at = 0;
         for (; at + LANES <= count; at += LANES) {
@@ -95,11 +99,11 @@ INLINE void write_y(output *y, size_t ldy, int is_kn, const number *sums, size_t
             y[row * ldy + at] = (output)clamp(sums[row * strip + at] + bias, &extras);
     }
     if (!is_kn && !extras.bias && !extras.clamps) {
-        transpose((number *)(void *)y, ldy, sums, strip, ROWS, count);
+        transpose((number *)(void *)y + top, ldy, sums + top * strip, strip, bottom - top, count);
         return;
     }
-    for (size_t first = 0, end; !is_kn && first != ROWS; first = end) {
-        end = least(first + TILE, ROWS);
+    for (size_t first = top, end; !is_kn && first != bottom; first = end) {
+        end = least(first + TILE, bottom);
         for (size_t at = 0; at < count; at++)
             for (size_t row = first; row < end; row++)
                 y[at * ldy + row] = (output)clamp(sums[row * strip + at] + (extras.bias ? (number)extras.bias[row] : 0), &extras);
@@ -111,18 +115,17 @@ static size_t part_bytes(size_t n)
     return (sizeof(number) * strip_for(n) * (COLS + ROWS + 1) + 63) / 64 * 64;
 }
 
-/* Each part takes whole strips, so that no sum depends on the number of cores. */
+/* Each call has its own copy of x, since parts cannot wait for each other. */
 static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras,
-    size_t part)
+    struct parts parts)
 {
-    const size_t strips = n / STRIP + (n % STRIP != 0), end = least(share(strips, part + 1) * STRIP, n);
-    for (size_t done = share(strips, part) * STRIP, count; done < end; done += count) {
-        number *staged = (number *)workspace + part * (part_bytes(n) / sizeof(number));
+    for (size_t done = 0, count; done < n; done += count) {
+        number *staged = (number *)workspace + parts.first * (part_bytes(n) / sizeof(number));
         const size_t strip = strip_for(n - done);
         count = least(n - done, strip);
         stage_x(staged, strip, x + done * (IS_KN ? 1 : ldx), ldx, count, extras->zero_point);
-        multiply(staged, strip);
-        write_y(y + done * (IS_KN ? 1 : ldy), ldy, IS_KN, staged + COLS * strip, strip, count, *extras);
+        multiply(staged, strip, parts);
+        write_y(y + done * (IS_KN ? 1 : ldy), ldy, IS_KN, staged + COLS * strip, strip, count, *extras, parts);
     }
 }
 

@@ -2,18 +2,18 @@
 #define PART_BYTES ((sizeof(number) * COLS + 63) / 64 * 64)
 
 static void product(const input *x, size_t ldx, output *y, size_t ldy, size_t n, void *workspace, const struct extras *extras,
-    size_t part)
+    struct parts parts)
 {
-    static const size_t starts[CORES + 1][3] = {SLICE_STARTS};
-    const struct slice_cursor first = {values + starts[part][0], columns + starts[part][1]};
-    const uint32_t *run = runs + starts[part][2], *end = runs + starts[part + 1][2];
+    const struct part_start *start = part_starts + parts.first;
+    const struct slice_cursor first = {values + start->value, columns + start->index};
+    const uint32_t *run = runs + start->run, *end = runs + part_starts[parts.end].run;
     const size_t x_step = IS_KN ? ldx : 1, y_step = IS_KN ? ldy : 1;
     for (size_t at = 0; at < n; at++) {
         const input *from = x + at * (IS_KN ? 1 : ldx);
         const number *column = (const number *)(const void *)from;
         output *to = y + at * (IS_KN ? 1 : ldy);
         if (IS_INTEGER || x_step != 1) {
-            number *staged = (number *)workspace + part * (PART_BYTES / sizeof(number));
+            number *staged = (number *)workspace + parts.first * (PART_BYTES / sizeof(number));
             stage_column(staged, from, x_step, extras->zero_point);
             column = staged;
         }

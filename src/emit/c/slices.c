@@ -32,7 +32,9 @@ struct slice_cursor {
 /* A lane's number, where each has so many bits of `words`. */
 INLINE size_t field(const uint32_t *words, size_t lane, size_t bits)
 {
-    return words[lane * bits / 32] >> lane * bits % 32 & 0xFFFFFFFFu >> (32 - bits);
+    const size_t first_bit = lane * bits;
+    const uint32_t mask = 0xFFFFFFFFu >> (32 - bits);
+    return (words[first_bit / 32] >> (first_bit % 32)) & mask;
 }
 
 /* Loads each input of a vector alone. That is quicker than the instructions for gathering are. */

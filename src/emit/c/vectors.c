@@ -31,12 +31,6 @@ INLINE size_t least(size_t a, size_t b)
     return a < b ? a : b;
 }
 
-/* Where a part starts, when the cores divide `count` things evenly. */
-INLINE size_t share(size_t count, size_t part)
-{
-    return count / CORES * part + least(count % CORES, part);
-}
-
 /* A loop that stores a zero which the compiler can see becomes a call of memset. */
 INLINE number opaque_zero(void)
 {

@@ -68,7 +68,7 @@ impl StoredProduct {
                 let (panels, _starts) = PairedRows::new(matrix, &order, 1).encode(matrix);
                 panels
             } else {
-                BundledPanels::of_block(matrix, block * block_cols..(block + 1) * block_cols)
+                BundledPanels::of_block(matrix, 0..matrix.rows, block * block_cols..(block + 1) * block_cols)
             };
             blocks.push(panel_arrays(task, panels, height, index_bytes, constants));
         }

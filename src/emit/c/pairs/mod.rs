@@ -10,7 +10,7 @@ mod matching;
 mod order;
 
 use super::bundles::BundledPanels;
-use super::parts::{self, PartStarts};
+use super::parts::{self, PartStart};
 use crate::emit::layer::panels::Subset;
 use crate::matrix::{Row, Sparse};
 use crate::parallel;
@@ -97,15 +97,15 @@ impl PairedRows {
         (MISSES_UNDER_WAY * loads / misses.max(1)).min(FARTHEST_PREFETCH)
     }
 
-    /// The arrays, and where the parts start in `values`, in `index` and among the pairs.
-    pub fn encode(&self, matrix: &Sparse) -> (BundledPanels, PartStarts) {
+    /// The arrays, and where the parts start in them.
+    pub fn encode(&self, matrix: &Sparse) -> (BundledPanels, Vec<PartStart>) {
         let mut panels = BundledPanels::default();
-        let mut starts = vec![[0; 3]];
+        let mut starts = vec![PartStart::default()];
         for part in &self.parts {
             for pair in part {
                 push_pair(&mut panels, matrix, pair);
             }
-            starts.push([panels.values.len(), panels.index.len(), panels.rows.len() / PAIR_ROWS]);
+            starts.push(panels.end());
         }
         (panels, starts)
     }

@@ -3,6 +3,7 @@
 use super::cover::GATHERED;
 use super::section::Slice;
 use super::{Ending, MOST_LANES, NEAR_BITS, RUN_WORDS, StepKind, WINDOW_BITS};
+use crate::emit::c::parts::PartStart;
 
 /// The arrays of some slices, each in the order of use.
 #[derive(Default)]
@@ -59,8 +60,9 @@ impl SliceArrays {
         self.runs.extend(other.runs);
     }
 
-    pub(super) fn lengths(&self) -> [usize; 3] {
-        [self.values.len(), self.index.len(), self.runs.len()]
+    /// Where whatever is appended next would start.
+    pub(super) fn end(&self) -> PartStart {
+        PartStart { value: self.values.len(), index: self.index.len(), run: self.runs.len(), row: 0 }
     }
 
     /// How many steps there are of this kind.

@@ -20,7 +20,7 @@ mod section;
 use serde::{Deserialize, Serialize};
 
 use super::cache::RecentLines;
-use super::parts::{self, PartStarts};
+use super::parts::{self, PartStart};
 use crate::io::folder::length;
 use crate::matrix::{Dtype, Sparse};
 use crate::parallel;
@@ -92,8 +92,7 @@ impl Ending {
 pub(super) struct Slices {
     pub lanes: usize,
     pub arrays: SliceArrays,
-    /// The streams are `values`, `index` and `runs`.
-    pub starts: PartStarts,
+    pub starts: Vec<PartStart>,
     /// The modelled cycles of a product with one vector, without the misses in x and y.
     pub cycles: f64,
 }
@@ -103,7 +102,7 @@ impl Slices {
     pub fn new(matrix: &Sparse, order: &[u32], sum: Dtype, cores: usize) -> Self {
         let lanes = SLICE_BYTES / sum.size();
         let prices = SlicePrices::new(matrix, sum, lanes);
-        let mut whole = Self { lanes, arrays: SliceArrays::default(), starts: vec![[0; 3]], cycles: 0.0 };
+        let mut whole = Self { lanes, arrays: SliceArrays::default(), starts: vec![PartStart::default()], cycles: 0.0 };
         for part in parts::divide(matrix, order, cores, lanes) {
             let sections = parallel::map(part.chunks(SECTION_ROWS), |rows| {
                 let slices = section::slices(matrix, rows, &prices);
@@ -114,7 +113,7 @@ impl Slices {
                 whole.arrays.append(arrays);
                 whole.cycles += cycles;
             }
-            whole.starts.push(whole.arrays.lengths());
+            whole.starts.push(whole.arrays.end());
         }
         whole
     }
