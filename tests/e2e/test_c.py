@@ -139,6 +139,11 @@ def test_a_bias_that_is_not_finite_compiles(tmp_path):
     spc("verify", tmp_path / "out")
 
 
+def test_an_integer_layer_with_no_rows_compiles(tmp_path):
+    (folder,) = build_all({"w": np.zeros((0, 5))}, tmp_path, "compile", "--target=c", "--dtype=i8")
+    run("gcc", *STRICT, "-fsyntax-only", folder / "w.c")
+
+
 def test_run_and_convert_take_the_folder(tmp_path):
     pruned, x = tmp_path / "pruned.npy", random_weights(5, 32)
     spc("compile", "--target=c", "--nm=2:4", FIXTURES / "model.onnx", "-o", tmp_path)

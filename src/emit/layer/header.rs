@@ -47,9 +47,10 @@ fn defines(interface: &Interface, info: &LayerInfo) -> String {
 fn optional_declarations(interface: &Interface, layer: &Layer<Sparse>) -> String {
     let name = &layer.info.name;
     let upper = name.to_ascii_uppercase();
-    let declare_array = |comment: &str, array: &str| {
-        format!("\n/* {comment} */\nextern const float spc_{name}_{array}[SPC_{upper}_ROWS];\n")
-    };
+    // C has no empty arrays, so those of a layer with no rows state no length.
+    let length = if layer.info.rows == 0 { String::new() } else { format!("SPC_{upper}_ROWS") };
+    let declare_array =
+        |comment: &str, array: &str| format!("\n/* {comment} */\nextern const float spc_{name}_{array}[{length}];\n");
     let mut text = String::new();
     if interface.fuse {
         let arguments = interface.product_arguments();
