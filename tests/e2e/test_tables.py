@@ -3,6 +3,7 @@
 import gzip
 import io
 import re
+import string
 
 import numpy as np
 import pytest
@@ -43,6 +44,18 @@ UNDOUBTED = {
     "SNAP": ("a.txt", "# Directed graph\n# Nodes: 3 Edges: 2\n# FromNodeId\tToNodeId\n0\t1\n1\t2\n", PATH),
     "SNAP with no node 0": ("a.txt", "# FromNodeId\tToNodeId\n1\t2\n", [[0, 0, 0], [0, 0, 1], [0, 0, 0]]),
     "SNAP with weights": ("a.txt", "# Directed graph\n# FromNodeId\tToNodeId\tTie\n0\t1\t2.5\n1\t2\t-3\n", WEIGHTED),
+    "SNAP's title": (
+        "a.txt",
+        "# Directed graph (each unordered pair of nodes is saved once): a\n1 1\n",
+        np.diag([0, 1]),
+    ),
+    "SNAP's counts": ("a.txt", "# Nodes: 1 Edges: 1\n1 1\n", np.diag([0, 1])),
+    "a comment among the rows": ("a.txt", "src dst\n# undirected\n0 1\n1 2\n", PATH),
+    "tabs and spaces": ("a.txt", "0 \t1\t2.5\t\n1 2\t -3\n", WEIGHTED),
+    "indented": ("a.txt", "\t0\t1\n\t1\t2\n\t1\t2\n", PATH),
+    "an empty first column": ("a.csv", ",0,1\n,1,2\n,1,2\n", PATH),
+    "an empty cell to spare": ("a.tsv", "#src\tdst\tname\tweight\n0\t1\t\t2.5\n1\t2\ta\t-3\n", WEIGHTED),
+    "single letters": ("a.csv", ",u,v,w\n0,0,1,2.5\n1,1,2,-3\n", WEIGHTED),
     "a node with no edge": ("a.txt", "# Nodes: 3\n0 1\n", [[0, 1, 0], [0, 0, 0], [0, 0, 0]]),
     "undirected": ("a.txt", "# Undirected graph\n0 1 2\n1 2 3\n2 1 3\n", [[0, 2, 0], [2, 0, 3], [0, 3, 0]]),
     "KONECT": ("out.a", "% bip positive\n% 2 1 3\n1 1 4 1200\n1 3 5 1300\n", [[4, 0, 5]]),
@@ -52,6 +65,10 @@ UNDOUBTED = {
     "named as edges": ("a.edges", "0 1\n1 2\n", PATH),
     "NetworkX": ("a.txt", "0 1 {}\n1 2 {}\n", PATH),
     "NetworkX with weights": ("a.txt", "0 1 {'weight': 2.5}\n1 2 {'color': 'a, b', 'weight': -3}\n", WEIGHTED),
+    "NetworkX with a late weight": ("a.txt", "0 1 {}\n1 0 {'weight': 3}\n", [[0, 1], [3, 0]]),
+    "NetworkX with an early weight": ("a.txt", "0 1 {'weight': 3}\n1 0 {'color': 'red'}\n", [[0, 3], [1, 0]]),
+    "NetworkX with NumPy 2": ("a.txt", "0 1 {'weight': np.float64(2.5)}\n1 2 {'weight': np.int64(-3)}\n", WEIGHTED),
+    "nested attributes": ("a.txt", """0 1 {'a': {'b': 1, 'weight': 7}, "weight": 2.5}\n1 2 {'weight': -3}""", WEIGHTED),
     "floats for nodes": ("a.csv", by_numpy([[0, 1, 2.5], [1, 2, -3]], delimiter=","), WEIGHTED),
     "names in a comment": ("a.txt", by_numpy([[1, 0, 2.5], [2, 1, -3]], header="target source weight"), WEIGHTED),
     "quotes": ("a.csv", '"source","target"\n"0","1"\n"1","2"\n', PATH),
@@ -104,6 +121,16 @@ def test_a_table_with_one_meaning_is_read(tmp_path, case):
         ("0 0 1.5\n1 3 2.5\n", "is square", {"triplets0": [[1.5, 0, 0, 0], [0, 0, 0, 2.5]]}),
         ("row,col,value\n0,1,2.5\n1,2,-3\n", "is square", {"triplets0": WEIGHTED[:2], "edges": WEIGHTED}),
         ("source,target,flow\n0,1,2.5\n1,2,-3\n", "`flow` holds the weights", {"edges": WEIGHTED}),
+        ("# directed graph, nodes count from 1\n1 2\n2 3\n", "from 0 or from 1", {"edges1": PATH}),
+        ("# Nodes: 3\n1 2\n2 3\n", "from 0 or from 1", {"edges1": PATH}),
+        ("# Undirected graph\n1 2\n", "from 0 or from 1", {"edges1": [[0, 1], [1, 0]]}),
+        ("% sym unweighted\n0 1\n", "found the index 0", {"edges": [[0, 1], [1, 0]]}),
+        ("% bip unweighted\n0 1\n", "found the index 0", {"triplets0": [[0, 1]]}),
+        ("0 1 {}\n1 2 {'capacity': 3}\n", "if `capacity` holds the weights", {"edges": PATH}),
+        ("i,j,k,value\n0,1,0,2.5\n1,2,1,-3\n", "numbers in `k` to spare", {"edges": WEIGHTED}),
+        ("src,dst,w,h\n0,1,2.5,4\n1,2,-3,5\n", "numbers in `h` to spare", {"edges": WEIGHTED}),
+        (",u,v,w\nu,0,1,0\nv,0,0,1\nw,0,0,0\n", "is the matrix itself", {"dense": PATH}),
+        ("x,y,u,v\n0,0,1,2\n", "holds the weights", {"dense": [[0, 0, 1, 2]]}),
         (METIS_RING, "a METIS graph", {"metis": RING}),
         ("0.5 1\n2 3\n", "found `0.5`", {"dense": [[0.5, 1], [2, 3]]}),
         ("1.5\n2\n", "rows of a matrix", {"dense": [[1.5], [2]]}),
@@ -119,6 +146,59 @@ def test_a_doubt_is_named_with_the_options_that_settle_it(tmp_path, text, doubt,
         np.testing.assert_array_equal(matrix(path, "--from", kind), np.float64(expected), strict=True)
     for kind, rows, cols in re.findall(r"--from (\w+) \((\d+) x (\d+)", message):
         assert matrix(path, "--from", kind).shape == (int(rows), int(cols))
+
+
+@pytest.mark.parametrize("size", [3, 10, 22, 26])
+@pytest.mark.parametrize("labels", [string.ascii_uppercase, range(26)], ids=["letters", "numbers"])
+def test_a_matrix_with_letters_for_its_columns_is_no_list(tmp_path, size, labels):
+    dense = np.random.default_rng(0).integers(0, 99, (size, size))
+    rows = [["", *string.ascii_uppercase[:size]]] + [[labels[number], *row] for number, row in enumerate(dense)]
+    path = saved(tmp_path, "a.csv", "".join(",".join(map(str, row)) + "\n" for row in rows))
+    assert "--from dense" in refusal("inspect", path)
+    np.testing.assert_array_equal(matrix(path, "--from=dense"), dense)
+
+
+@pytest.mark.parametrize("options", [[], ["--from=edges"]])
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("user item time\n0 1 2\n1 2 3\n2 0 1\n3 1 1\n", "`time` are left out, so each weight is 1"),
+        ("a b label\n0 1 2\n1 2 3\n2 0 1\n3 1 1\n", "`label` are left out"),
+        ("#source,target,time\n0,1,1700\n", "`time` are left out"),
+        ("source,target,flow\n0,1,NA\n1,2,3\n", "`flow` are left out"),
+        ("id,source,target,weight,age\n7,0,1,2,3\n", "`id` and `age` are left out"),
+        (",source,target\n0,0,1\n", "column 1 are left out"),
+        ("% asym positive\n1 2 3 1700\n", "those after it are left out"),
+        ("0 1 {'weight': 2, 'capacity': 3}\n", "`capacity` are left out"),
+        ("# j i v\n0 1 3\n1 2 4\n2 0 1\n", "rows from `i`, columns from `j`, weights from `v`"),
+        ("target,source\n0,1\n", "rows from `source`, columns from `target`"),
+        ("weight,source,target\n2,0,1\n", "weights from `weight`"),
+    ],
+)
+def test_numbers_that_are_left_out_or_reordered_get_a_warning(text, words, options):
+    assert words in "\n".join(report("inspect", *options, input=text.encode())["warnings"])
+
+
+def test_a_heading_in_the_usual_order_gets_no_warning():
+    assert not report("inspect", input=b"source,target,name,weight\n0,1,a,2\n").get("warnings")
+
+
+@pytest.mark.parametrize("options", [[], ["--from=dense"]])
+@pytest.mark.parametrize(
+    "text", ["1.5,,2.5,3.5,1\n1.5,2.5,,3.5,1\n", "1.5,2,3,4,\n,1.5,2,3,4\n", "0,1,,2\n1,2,,3\n", "1.5, ,2,3,4\n"]
+)
+def test_an_empty_cell_is_refused_between_tabs_as_between_commas(text, options):
+    for separator in ",\t":
+        message = refusal("inspect", *options, input=text.replace(",", separator).encode())
+        assert re.search(r"line \d: found .*, expected (a number|4 columns)", message)
+
+
+def test_from_says_how_nodes_count_whatever_the_comments_say(tmp_path):
+    path = saved(tmp_path, "out.a", "% bip unweighted\n1 2\n")
+    assert matrix(path, "--from=edges1").tolist() == [[0, 1]]
+    assert matrix(path, "--from=edges").tolist() == [[0, 0, 0], [0, 0, 1]]
+    (warning,) = report("inspect", path, "--from=edges")["warnings"]
+    assert "KONECT counts from 1" in warning
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -164,6 +244,13 @@ def test_metis_has_sizes_weights_comments_and_vertices_with_no_edge(tmp_path, op
         ("a.txt", "3 3 2\n0 1 5\n1 2 6\n", "no banner"),
         ("a.txt", "3 1\n1\n2\n3\n", "no banner"),
         ("a.txt", "4 3\n0 1\n1 2\n2 3\n", "counts the nodes and the edges"),
+        ("a.txt", "# undirected\n4 3\n0 1\n1 2\n2 3\n", "counts the nodes and the edges"),
+        ("a.txt", "# FromNodeId ToNodeId\n4 3\n0 1\n1 2\n2 3\n", "counts the nodes and the edges"),
+        ("a.txt", "n m\n4 3\n0 1\n1 2\n2 3\n", "counts the nodes and the edges"),
+        ("a.txt", "% row col value\n3 3 2\n0 1 1.5\n2 2 2.5\n", "no banner"),
+        ("a.txt", "%%MatrixMarkt matrix\n% i j value\n3 3 9\n0 1 1.5\n", "no banner"),
+        ("a.txt", "% mine\n%%MatrixMarkt matrix\n% i j value\n3 3 9\n0 1 1.5\n", "no banner"),
+        ("a.txt", "# edges\n0\t\t1\n", "each tab ends a cell"),
         ("a.csv", "source,target\nann,bob\n", "line 2: found `ann`"),
         ("a.csv", "source,target\n", "no edges"),
         ("a.csv", "source,target,weight\n0,1,2\n1,2,\n", "line 3: found ``, expected a number"),

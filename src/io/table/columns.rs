@@ -70,8 +70,10 @@ pub(super) struct Columns {
     pub unknown_weight: Option<String>,
     /// Gephi's column `Type`, which says of each edge whether it is directed.
     pub direction: Option<usize>,
-    /// How many columns with no name follow the weights.
-    pub unnamed_spares: usize,
+    /// A question, if the names of the indices may be there by chance.
+    pub doubt: Option<String>,
+    /// How the reading differs from taking every column in its turn.
+    pub warnings: Vec<String>,
 }
 
 impl Columns {
@@ -81,7 +83,7 @@ impl Columns {
         if let Some(names) = &names
             && let Some(columns) = names.find_indices()
         {
-            return names.with_weight(columns);
+            return names.complete(columns);
         }
         let labels = table.label_columns();
         let width = table.width() - labels;
@@ -90,13 +92,20 @@ impl Columns {
                 "found {width} columns, expected two indices and perhaps a value, or a heading with `source` and `target`"
             );
         }
-        let columns = Self::at(Indices::Unnamed, labels, labels + 1);
+        let mut columns = Self::at(Indices::Unnamed, labels, labels + 1);
         match names {
             Some(names) => {
                 names.require_order(&columns)?;
-                names.with_weight(columns)
+                names.complete(columns)
             }
-            None => Ok(Self { weight: (width > 2).then_some(2), unnamed_spares: width.saturating_sub(3), ..columns }),
+            None => {
+                columns.weight = (width > 2).then_some(2);
+                if width > 3 {
+                    let reading = "the third column is read as the weights, and those after it are left out";
+                    columns.warnings.push(reading.to_owned());
+                }
+                Ok(columns)
+            }
         }
     }
 
@@ -106,7 +115,21 @@ impl Columns {
     }
 
     fn at(indices: Indices, row: usize, column: usize) -> Self {
-        Self { indices, row, column, weight: None, unknown_weight: None, direction: None, unnamed_spares: 0 }
+        Self {
+            indices,
+            row,
+            column,
+            weight: None,
+            unknown_weight: None,
+            direction: None,
+            doubt: None,
+            warnings: Vec::new(),
+        }
+    }
+
+    /// The columns of the row, of the column and of any weight.
+    fn used(&self) -> impl Iterator<Item = usize> {
+        [self.row, self.column].into_iter().chain(self.weight)
     }
 }
 
@@ -114,17 +137,16 @@ impl Columns {
 struct Names<'a> {
     written: Vec<&'a [u8]>,
     plain: Vec<String>,
-    /// The fields of the first row, which show what each column holds.
-    first: &'a [&'a [u8]],
+    table: &'a Table<'a>,
 }
 
 impl<'a> Names<'a> {
     /// The heading, or else the last comment if that names the indices. NumPy and SNAP put the names there.
-    fn of(table: &'a Table<'_>) -> Option<Self> {
+    fn of(table: &'a Table<'a>) -> Option<Self> {
         let named = |written: Vec<&'a [u8]>| Self {
             plain: written.iter().map(|name| plain_name(name)).collect(),
             written,
-            first: &table.first,
+            table,
         };
         if let Some(heading) = &table.heading {
             return Some(named(heading.clone()));
@@ -140,7 +162,7 @@ impl<'a> Names<'a> {
     /// The column with the earliest of these names. A column of whole numbers wins over one of text.
     fn find(&self, names: &[&str]) -> Option<usize> {
         let rank = |column: usize| {
-            let is_whole = self.first.get(column).is_some_and(|field| whole(field).is_some());
+            let is_whole = self.table.first.get(column).is_some_and(|field| whole(field).is_some());
             Some((!is_whole, names.iter().position(|name| *name == self.plain[column])?, column))
         };
         (0..self.plain.len()).filter_map(rank).min().map(|(_, _, column)| column)
@@ -169,6 +191,61 @@ impl<'a> Names<'a> {
         Ok(())
     }
 
+    /// Adds the rest to the `columns` of the indices.
+    fn complete(&self, columns: Columns) -> Result<Columns> {
+        let mut columns = self.with_weight(columns)?;
+        let unused = (0..self.plain.len()).filter(|&column| columns.used().all(|used| used != column));
+        let left_out = self.table.with_numbers(unused.collect());
+        columns.doubt = self.doubt(&columns, &left_out);
+        columns.warnings.extend(self.warning_of_order(&columns));
+        columns.warnings.extend(self.warning_of_loss(&columns, &left_out));
+        Ok(columns)
+    }
+
+    /// A matrix or a tensor may have any names for its columns, and single letters most of all.
+    fn doubt(&self, columns: &Columns, left_out: &[usize]) -> Option<String> {
+        if columns.indices == Indices::Unnamed {
+            return None;
+        }
+        let labels_rows_alike = self.table.first.first() == self.written.get(1);
+        if labels_rows_alike {
+            return Some("whether it lists entries or is the matrix itself".to_owned());
+        }
+        let has_letter = columns.used().any(|column| self.plain[column].len() == 1);
+        let spare = left_out.iter().find(|&&column| has_letter && column >= self.table.label_columns())?;
+        let [row, column, spare] = [columns.row, columns.column, *spare].map(|column| self.called(column));
+        Some(format!("whether it lists entries by {row} and {column}, with the numbers in {spare} to spare"))
+    }
+
+    fn warning_of_order(&self, columns: &Columns) -> Option<String> {
+        if columns.used().is_sorted() {
+            return None;
+        }
+        let parts = ["rows", "columns", "weights"].into_iter().zip(columns.used());
+        let places: Vec<String> = parts.map(|(part, column)| format!("{part} from {}", self.called(column))).collect();
+        Some(format!("its fields are read by their names, not in their order: {}", places.join(", ")))
+    }
+
+    fn warning_of_loss(&self, columns: &Columns, left_out: &[usize]) -> Option<String> {
+        let names = match *left_out {
+            [] => return None,
+            [only] => self.called(only),
+            [first, second] => format!("{} and {}", self.called(first), self.called(second)),
+            [first, ..] => format!("{} and {} other columns", self.called(first), left_out.len() - 1),
+        };
+        let outcome =
+            if columns.weight.is_none() { ", so each weight is 1; a column called `weight` is read" } else { "" };
+        Some(format!("the numbers in {names} are left out{outcome}"))
+    }
+
+    /// What a message calls a column.
+    fn called(&self, column: usize) -> String {
+        match self.written[column] {
+            [] => format!("column {}", column + 1),
+            name => excerpt(name),
+        }
+    }
+
     /// Adds to `columns` those of the weight and of the direction.
     fn with_weight(&self, mut columns: Columns) -> Result<Columns> {
         columns.direction = self.find(&["type"]);
@@ -179,8 +256,9 @@ impl<'a> Names<'a> {
         } else {
             // An empty cell, or one that starts like a number, may be a weight that will get an error of its own.
             let may_be_number = |field: &&[u8]| is_number(field) || !field.first().is_some_and(u8::is_ascii_alphabetic);
-            spares
-                .retain(|&column| self.is_among(column, &MEASURES) || self.first.get(column).is_none_or(may_be_number));
+            spares.retain(|&column| {
+                self.is_among(column, &MEASURES) || self.table.first.get(column).is_none_or(may_be_number)
+            });
         }
         match spares[..] {
             [] => {}

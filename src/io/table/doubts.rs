@@ -2,9 +2,11 @@
 //!
 //! A wrong guess would give another matrix in silence, so every reading that a real file could mean counts.
 
+use super::attributes::Attributes;
 use super::columns::{Columns, Indices};
 use super::kind::TableKind;
 use super::list::EntryList;
+use crate::error::excerpt;
 use crate::matrix::Entry;
 
 /// A table of up to this many lines is too short for its numbers to show that it is no matrix.
@@ -18,12 +20,11 @@ const LINES_PER_ODD_ENTRY: usize = 8;
 pub(super) struct Evidence<'a> {
     pub list: &'a EntryList<'a>,
     pub columns: &'a Columns,
+    pub attributes: &'a Attributes<'a>,
     /// Whether its file's name, a comment or its heading says that it is a graph.
     pub is_graph: bool,
     /// Whether its comments say how its nodes are numbered.
     pub is_numbered: bool,
-    /// Whether it is a sound METIS graph too.
-    pub is_metis: bool,
 }
 
 /// The questions about a list, and the kinds that answer them.
@@ -35,7 +36,7 @@ pub(super) struct Doubts {
 impl Doubts {
     /// Returns `None` if the list can only be edges.
     pub fn of(evidence: &Evidence<'_>) -> Option<Self> {
-        let Evidence { list, columns, is_graph, is_numbered, is_metis } = *evidence;
+        let Evidence { list, columns, attributes, is_graph, is_numbered } = *evidence;
         let may_count_from_one = list.first_zero.is_none() && !is_numbered;
         let may_be_oblong = evidence.may_be_oblong();
         let is_bare = !is_graph && columns.indices == Indices::Unnamed;
@@ -43,7 +44,6 @@ impl Doubts {
 
         let mut questions = Vec::new();
         for (is_open, question) in [
-            (is_metis, "whether it is a METIS graph"),
             (may_be_dense, "whether it lists entries or is the matrix itself"),
             (may_count_from_one, "whether its indices count from 0 or from 1"),
             (may_be_oblong, "whether the matrix is square"),
@@ -56,6 +56,10 @@ impl Doubts {
         if let Some(name) = columns.unknown_weight.as_ref().filter(|_| !is_numbered) {
             questions.push(format!("whether {name} holds the weights (if not, remove it)"));
         }
+        if let Some(key) = attributes.left_out.filter(|_| list.is_pattern) {
+            let key = excerpt(key);
+            questions.push(format!("whether each weight is 1 (if {key} holds the weights, call it `weight`)"));
+        }
         if questions.is_empty() {
             return None;
         }
@@ -63,7 +67,6 @@ impl Doubts {
         let is_square = list.extents[0] == list.extents[1];
         let mut answers = Vec::new();
         for (is_possible, kind) in [
-            (is_metis, TableKind::Metis),
             (may_be_dense || (is_bare && list.entries.len() <= SHORT_TABLE), TableKind::Dense),
             (may_count_from_one && !is_graph, TableKind::Triplets),
             (may_be_oblong && !may_count_from_one, TableKind::TripletsFromZero),
@@ -119,7 +122,6 @@ fn answer(kind: TableKind, list: &EntryList<'_>) -> String {
     let lines = list.entries.len();
     let [rows, cols] = list.shape(kind);
     match kind {
-        TableKind::Metis => format!("--from {kind}"),
         TableKind::Dense => format!("--from {kind} ({lines} x {})", width(list)),
         _ => format!("--from {kind} ({rows} x {cols}, from {})", kind.first_index()),
     }

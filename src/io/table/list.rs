@@ -25,6 +25,7 @@ pub(super) struct EntryList<'a> {
     pub repeats: usize,
     /// One more than the largest row, and than the largest column.
     pub extents: [usize; 2],
+    warnings: Vec<String>,
 }
 
 impl<'a> EntryList<'a> {
@@ -54,7 +55,11 @@ impl<'a> EntryList<'a> {
             |index: fn(&Entry) -> u32| entries.iter().map(|entry| index(entry) as usize + 1).max().unwrap_or(0);
         let extents = [extent(|entry| entry.row), extent(|entry| entry.column)];
         let is_pattern = columns.weight.is_none();
-        Ok(Self { text: table.text, entries, undirected, is_pattern, first_zero, repeats, extents })
+        let mut warnings = columns.warnings.clone();
+        if let Some(key) = table.attributes.left_out {
+            warnings.push(format!("the numbers of the attribute {} are left out; only `weight` is read", excerpt(key)));
+        }
+        Ok(Self { text: table.text, entries, undirected, is_pattern, first_zero, repeats, extents, warnings })
     }
 
     /// The rows and the columns of the matrix, if the list is of this kind.
@@ -63,11 +68,11 @@ impl<'a> EntryList<'a> {
         if kind.is_graph() || !self.undirected.is_empty() { [rows.max(cols); 2] } else { [rows, cols] }
     }
 
-    /// The matrix of a list of this kind. KONECT's comments say for themselves how its edges count.
+    /// The matrix of a list of this kind. The comments may change its shape, but not how it counts.
     pub fn into_matrix(self, kind: TableKind, preamble: &Preamble, limits: &Limits) -> Result<MatrixFile> {
         let kind = match kind {
-            _ if preamble.is_bipartite => TableKind::Triplets,
-            _ if preamble.is_konect => TableKind::EdgesFromOne,
+            TableKind::Edges if preamble.is_bipartite => TableKind::TripletsFromZero,
+            TableKind::EdgesFromOne if preamble.is_bipartite => TableKind::Triplets,
             kind => kind,
         };
         let [rows, cols] = self.shape(kind).map(|size| preamble.nodes.max(size as u64));
@@ -102,6 +107,7 @@ impl<'a> EntryList<'a> {
             matrix.values.fill(1.0);
         }
         let mut file = MatrixFile::of(Matrix::Sparse(matrix), self.is_pattern);
+        file.warnings = self.warnings;
         if self.repeats > 0 {
             let lines = if kind.is_graph() { "edges" } else { "entries" };
             let outcome = if self.is_pattern { "each counts once" } else { "their weights were summed" };

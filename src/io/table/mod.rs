@@ -1,9 +1,10 @@
 //! Reads a bare table of numbers: a list of edges or of triplets, a METIS graph, or the matrix itself.
 //!
 //! None of these has a signature, and the same lines can be any of them. `rows` cuts the text into fields, and
-//! `preamble` and `columns` read what its comments and its heading say. `list`, `metis`, `dense` and `tensor` each make
-//! a matrix of it. Unless the user chose one, `recognise` does, or asks.
+//! `preamble`, `columns` and `attributes` read what is said beside its numbers. `list`, `metis`, `dense` and `tensor`
+//! each make a matrix of it. Unless the user chose one, `recognise` does, or asks.
 
+mod attributes;
 mod columns;
 mod dense;
 mod doubts;
@@ -49,17 +50,19 @@ pub(crate) fn read(text: &[u8], source: &TableSource<'_>) -> Result<MatrixFile> 
         Some(TableKind::Metis) => metis::read(text, source.limits),
         Some(TableKind::Dense) => dense::read(&table, source.limits),
         Some(TableKind::Triplets) if tensor::has_sizes(&table) => tensor::read(&table, source.limits),
-        Some(kind) => read_list(&table, kind, source.limits),
+        Some(kind) => read_chosen_list(&table, kind, source.limits),
     }
 }
 
 /// Reads a list that the user has named the kind of. Every line is then an entry, whatever it looks like.
-fn read_list(table: &Table<'_>, kind: TableKind, limits: &Limits) -> Result<MatrixFile> {
+fn read_chosen_list(table: &Table<'_>, kind: TableKind, limits: &Limits) -> Result<MatrixFile> {
     let columns = Columns::of(table, kind.is_graph())?;
     let preamble = if kind.is_graph() { Preamble::of(table) } else { Preamble::default() };
-    let mut file = EntryList::parse(table, &columns, limits)?.into_matrix(kind, &preamble, limits)?;
-    if columns.unnamed_spares > 0 && !preamble.is_konect {
-        file.warnings.push("the third column is read as the weights, and those after it are left out".to_owned());
+    let list = EntryList::parse(table, &columns, limits)?;
+    let may_be_shifted = preamble.is_konect && kind == TableKind::Edges && list.first_zero.is_none();
+    let mut file = list.into_matrix(kind, &preamble, limits)?;
+    if may_be_shifted {
+        file.warnings.push("its nodes are read from 0, but KONECT counts from 1, as --from edges1 does".to_owned());
     }
     if recognise::size_line(table).is_some() {
         file.warnings.push("its first line is read as an entry; remove it if it gives the sizes".to_owned());

@@ -1,5 +1,7 @@
 //! Reads what the comments before a list of edges say of it. SNAP and KONECT each have their own.
 
+use super::attributes;
+use super::kind::TableKind;
 use super::rows::Table;
 use crate::io::text::whole;
 
@@ -9,7 +11,7 @@ pub(super) struct Preamble {
     /// The file speaks of a graph or of edges, though perhaps not of how its nodes are numbered.
     pub mentions_graph: bool,
     /// SNAP counts nodes from 0, also where there is no such node.
-    pub is_snap: bool,
+    is_snap: bool,
     /// KONECT counts nodes from 1, and may put a time after the weight.
     pub is_konect: bool,
     pub is_undirected: bool,
@@ -22,7 +24,7 @@ pub(super) struct Preamble {
 impl Preamble {
     pub fn of(table: &Table<'_>) -> Self {
         // Only NetworkX ends a line with the attributes of an edge.
-        let has_attributes = table.lines().next().is_some_and(|(_, line)| line.trim_ascii_end().ends_with(b"}"));
+        let has_attributes = table.lines().next().is_some_and(|(_, line)| attributes::split_off(line).1.is_some());
         let mut preamble = Self { mentions_graph: has_attributes, ..Self::default() };
         for (number, line) in table.comments().enumerate() {
             let comment = line[1..].to_ascii_lowercase();
@@ -34,14 +36,18 @@ impl Preamble {
                     preamble.is_undirected = kind == b"sym";
                     preamble.is_bipartite = kind == b"bip";
                 }
-                (b'#', [kind @ (b"directed" | b"undirected" | b"fromnodeid"), ..]) => {
-                    preamble.is_snap = true;
+                // Anyone may call a graph directed. The words after that are SNAP's own.
+                (b'#', [kind @ (b"directed" | b"undirected"), rest @ ..]) => {
+                    preamble.mentions_graph = true;
+                    preamble.is_snap |= matches!(rest, [_, b"(each", b"unordered", b"pair", ..]);
                     preamble.is_undirected |= kind == b"undirected";
                 }
-                (b'#', [b"nodes:", count, ..]) => {
-                    preamble.is_snap = true;
+                (b'#', [b"nodes:", count, rest @ ..]) => {
+                    preamble.mentions_graph = true;
+                    preamble.is_snap |= matches!(rest, [b"edges:", ..]);
                     preamble.nodes = whole(count).unwrap_or(0);
                 }
+                (b'#', [b"fromnodeid", ..]) => preamble.is_snap = true,
                 (b'#', words) => {
                     preamble.mentions_graph |= words.iter().any(|word| matches!(*word, b"edge" | b"edges" | b"graph"));
                 }
@@ -49,5 +55,10 @@ impl Preamble {
             }
         }
         preamble
+    }
+
+    /// The kind of list, if the comments say how its nodes are numbered.
+    pub fn kind(&self) -> Option<TableKind> {
+        if self.is_konect { Some(TableKind::EdgesFromOne) } else { self.is_snap.then_some(TableKind::Edges) }
     }
 }

@@ -47,30 +47,19 @@ pub(super) fn read(table: &Table<'_>, source: &TableSource<'_>) -> Result<Matrix
     let extension = source.extension.unwrap_or_default();
     let verb = if source.is_side_input { "first run `spc convert` on it with" } else { "add" };
     let reader = Recogniser { table, source, preamble, extension, verb };
-    if reader.preamble.is_snap || reader.preamble.is_konect || Columns::are_named(table) {
-        return reader.read_list(false);
+    if reader.preamble.kind().is_some() || Columns::are_named(table) {
+        reader.refuse_sizes()?;
+        return reader.read_edges();
     }
     if extension == TENSOR_EXTENSION {
         return tensor::read(table, source.limits);
     }
-    let metis = metis::read(table.text, source.limits);
-    // A list of edges often starts at node 0, and a graph for METIS never has 0 vertices.
-    let starts_at_zero = table.first.first().is_some_and(|field| whole(field) == Some(0));
-    if starts_at_zero {
-        return reader.read_rest(false);
+    if let Some(graph) = reader.read_metis()? {
+        return Ok(graph);
     }
-    if METIS_EXTENSIONS.contains(&extension) {
-        return metis.map_err(|error| reader.with_way_out(error, "is a list of edges", TableKind::Edges));
-    }
-    let has_metis_comments = table.comments().any(|comment| comment[0] == b'%');
-    match metis {
-        Ok(graph) if has_metis_comments || !table.is_rectangular() => Ok(graph),
-        Ok(_) => reader.read_rest(true),
-        Err(error) if size_line(table).is_none() && metis::has_outline(table.text) && !table.is_rectangular() => {
-            Err(error.at("as a METIS graph"))
-        }
-        Err(_) => reader.read_rest(false),
-    }
+    reader.refuse_sizes()?;
+    let width = table.width() - table.label_columns();
+    if (2..=3).contains(&width) { reader.read_edges() } else { reader.read_wide() }
 }
 
 /// A table, with what is said of it outside its numbers.
@@ -84,13 +73,36 @@ struct Recogniser<'a> {
 }
 
 impl Recogniser<'_> {
-    /// Reads a table that nothing marks as a list, as a tensor or as METIS's. Its numbers may show that it `is_metis`.
-    fn read_rest(&self, is_metis: bool) -> Result<MatrixFile> {
+    /// Reads the table as a METIS graph. Returns `None` if it is not meant as one.
+    fn read_metis(&self) -> Result<Option<MatrixFile>> {
         let Self { table, verb, .. } = self;
-        let has_broken_banner = table.comments().next().is_some_and(|comment| comment.starts_with(b"%%"));
-        match size_line(table) {
-            _ if is_metis => {}
-            _ if has_broken_banner => bail!("the input seems to be {NO_BANNER}"),
+        // A list of edges often starts at node 0, and a graph for METIS never has 0 vertices.
+        let starts_at_zero = table.first.first().is_some_and(|field| whole(field) == Some(0));
+        if starts_at_zero {
+            return Ok(None);
+        }
+        let has_metis_name = METIS_EXTENSIONS.contains(&self.extension);
+        let has_metis_comments = table.comments().any(|comment| comment[0] == b'%');
+        match metis::read(table.text, self.source.limits) {
+            Ok(graph) if has_metis_name || has_metis_comments || !table.is_rectangular() => Ok(Some(graph)),
+            Ok(graph) => bail!(
+                "cannot tell whether it is a METIS graph, a list of edges or the matrix itself; \
+                 {verb} --from metis ({vertices} x {vertices}), edges, edges1 or dense",
+                vertices = graph.matrix.rows()
+            ),
+            Err(error) if has_metis_name => Err(self.with_way_out(error, "is a list of edges", TableKind::Edges)),
+            Err(error) if size_line(table).is_none() && metis::has_outline(table.text) && !table.is_rectangular() => {
+                Err(error.at("as a METIS graph"))
+            }
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// Fails if the first row may give the sizes, by its numbers or by a damaged banner above it.
+    fn refuse_sizes(&self) -> Result<()> {
+        let Self { table, verb, .. } = self;
+        let has_broken_banner = table.comments().any(|comment| comment.starts_with(b"%%"));
+        match size_line(table).or(has_broken_banner.then_some(SizeLine::OfMatrix)) {
             Some(SizeLine::OfMatrix) => bail!(
                 "the input seems to be {NO_BANNER}; \
                  if no line gives the sizes, {verb} --from triplets, edges or dense"
@@ -99,23 +111,18 @@ impl Recogniser<'_> {
                 "cannot tell whether its first line is an edge, or counts the nodes and the edges; \
                  remove that line, or {verb} --from edges, edges1 or dense"
             ),
-            None => {}
+            None => Ok(()),
         }
-        let width = table.width() - table.label_columns();
-        if (2..=3).contains(&width) { self.read_list(is_metis) } else { self.read_wide(is_metis) }
     }
 
     /// Reads a table whose width is not a list's. It is the matrix itself, unless it may be a list with more columns.
-    fn read_wide(&self, is_metis: bool) -> Result<MatrixFile> {
+    fn read_wide(&self) -> Result<MatrixFile> {
         let Self { table, verb, .. } = self;
         let file = dense::read(table, self.source.limits)?;
         let as_dense = format!("--from dense ({} x {})", file.matrix.rows(), file.matrix.cols());
         let starts_with_indices = |line| table.fields(line).into_iter().take(2).all(|field| whole(field).is_some());
         if table.heading.is_some() {
             bail!("cannot tell what its columns are; call two of them `source` and `target`, or {verb} {as_dense}");
-        }
-        if is_metis {
-            bail!("cannot tell whether it is a METIS graph or the matrix itself; {verb} --from metis or {as_dense}");
         }
         if table.width() == 1 || !file.warnings.is_empty() {
             bail!("cannot tell whether all its lines are rows of a matrix; if so, {verb} {as_dense}");
@@ -131,33 +138,45 @@ impl Recogniser<'_> {
     }
 
     /// Reads a list as edges, if nothing about it is in doubt.
-    fn read_list(&self, is_metis: bool) -> Result<MatrixFile> {
-        let Self { table, preamble, .. } = self;
+    fn read_edges(&self) -> Result<MatrixFile> {
+        let Self { table, preamble, verb, .. } = self;
         let limits = self.source.limits;
-        let columns = Columns::of(table, preamble.is_konect)?;
-        let is_numbered = preamble.is_snap || preamble.is_konect;
+        let is_numbered = preamble.kind().is_some();
+        let columns = Columns::of(table, preamble.is_konect).map_err(|error| self.with_way_to_dense(error))?;
+        if let Some(doubt) = columns.doubt.as_ref().filter(|_| !is_numbered) {
+            let question =
+                format!("cannot tell {doubt}; for a list, {verb} --from edges, edges1, triplets or triplets0");
+            return Err(self.with_way_to_dense(Error::input(question)));
+        }
         let is_called_graph = preamble.mentions_graph || EDGE_EXTENSIONS.contains(&self.extension);
         let is_graph = is_numbered || is_called_graph || columns.indices == Indices::Nodes;
         let list = match EntryList::parse(table, &columns, limits) {
-            Err(error) if !is_graph && dense::read(table, limits).is_ok() => {
-                return Err(self.with_way_out(error, "is the matrix itself", TableKind::Dense));
-            }
+            Err(error) if !is_graph => return Err(self.with_way_to_dense(error)),
             list => list?,
         };
         if list.entries.is_empty() {
             bail!("found no edges");
         }
-        let evidence = Evidence { list: &list, columns: &columns, is_graph, is_numbered, is_metis };
+        let evidence =
+            Evidence { list: &list, columns: &columns, attributes: &table.attributes, is_graph, is_numbered };
         if let Some(doubts) = Doubts::of(&evidence) {
-            bail!("{}", doubts.question(self.verb));
+            bail!("{}", doubts.question(verb));
         }
-        let mut file = list.into_matrix(TableKind::Edges, preamble, limits)?;
+        let mut file = list.into_matrix(preamble.kind().unwrap_or(TableKind::Edges), preamble, limits)?;
         let is_weight_named = columns.indices != Indices::Unnamed && columns.unknown_weight.is_none();
         if !is_weight_named && !file.is_pattern && !preamble.is_konect {
             let reading = "it is read as a list of edges from node 0, with the third column as their weights";
             file.warnings.insert(0, reading.to_owned());
         }
         Ok(file)
+    }
+
+    /// Adds `--from dense` to an error, if that would read the table.
+    fn with_way_to_dense(&self, error: Error) -> Error {
+        match dense::read(self.table, self.source.limits) {
+            Ok(_) => self.with_way_out(error, "is the matrix itself", TableKind::Dense),
+            Err(_) => error,
+        }
     }
 
     /// Adds to an error of one reading the option for another, which applies if the table `is` that.
@@ -189,7 +208,7 @@ pub(super) fn size_line(table: &Table<'_>) -> Option<SizeLine> {
         rest().all(fits) && rest().count() as u64 == count
     };
     match sizes[..] {
-        _ if table.heading.is_some() || sizes.iter().take(2).any(|&size| size == 0) => None,
+        _ if sizes.iter().take(2).any(|&size| size == 0) => None,
         [rows, cols, entries] if lists(entries, [rows, cols]) => Some(SizeLine::OfMatrix),
         [nodes, edges] if lists(edges, [nodes; 2]) => Some(SizeLine::OfGraph),
         [rows, cols]

@@ -2,7 +2,8 @@
 //!
 //! The `csv` crate is of no use here, since most tables are separated by runs of blanks.
 
-use crate::error::{Error, Result, bail, excerpt};
+use super::attributes::{self, Attributes};
+use crate::error::{Error, ErrorKind, Result, bail, excerpt};
 use crate::io::text::{DOS_END_OF_FILE, every_line, place, real, whole};
 
 /// What may separate fields, besides blanks. Numbers between semicolons may have commas, so those come first.
@@ -21,10 +22,13 @@ pub(super) struct Table<'a> {
     pub heading: Option<Vec<&'a [u8]>>,
     /// The fields of the first row.
     pub first: Vec<&'a [u8]>,
-    /// With none, runs of blanks separate the fields.
+    pub attributes: Attributes<'a>,
+    /// With none, each tab ends a field, and so does a run of spaces.
     separator: Option<u8>,
     /// Where the first row starts.
     body: usize,
+    /// How many separators every line starts with. They indent the table, and end no cell of it.
+    margin: usize,
 }
 
 impl<'a> Table<'a> {
@@ -41,22 +45,33 @@ impl<'a> Table<'a> {
 
     /// The table of the lines from `start` on.
     pub fn starting_at(text: &'a [u8], start: usize) -> Self {
-        let mut lines = filled_lines(text, start);
-        let (offset, line) = lines.next().unwrap_or((text.len(), b""));
+        let margin = margin_of(text, start);
+        let mut lines = filled_lines(text, start).map(|(offset, line)| (offset, &line[margin..]));
+        let has_attributes = memchr::memchr(b'{', text).is_some();
+        let attributes = if has_attributes {
+            Attributes::of(filled_lines(text, start).map(|(_, line)| line))
+        } else {
+            Attributes::default()
+        };
+        let (body, line) = lines.next().unwrap_or((text.len(), b""));
         let separator = separator_of(line);
         let mut names = fields_of(line, separator);
+        let mut table =
+            Self { text, heading: None, first: Vec::new(), attributes, separator: bare_separator(line), body, margin };
         if !is_heading(&names) {
-            let separator = bare_separator(line);
-            return Self { text, heading: None, first: fields_of(line, separator), separator, body: offset };
+            table.first = table.fields(line);
+            return table;
         }
         let (body, line) = lines.next().unwrap_or((text.len(), b""));
-        let separator = separator.filter(|separator| line.contains(separator)).or_else(|| bare_separator(line));
-        let first = fields_of(line, separator);
+        table.body = body;
+        table.separator = separator.filter(|separator| line.contains(separator)).or_else(|| bare_separator(line));
+        table.first = table.fields(line);
         // R's `write.table` quotes the name of each row, and gives that column no name.
-        if first.len() == names.len() + 1 && line.starts_with(b"\"") && !line.ends_with(b"\"") {
+        if table.first.len() == names.len() + 1 && line.starts_with(b"\"") && !line.ends_with(b"\"") {
             names.insert(0, b"");
         }
-        Self { text, heading: Some(names), first, separator, body }
+        table.heading = Some(names);
+        table
     }
 
     pub fn width(&self) -> usize {
@@ -68,19 +83,51 @@ impl<'a> Table<'a> {
         usize::from(self.heading.as_ref().is_some_and(|names| names[0].is_empty()))
     }
 
-    /// The comments before the first row, each with its `#` or `%`.
+    /// The comments before the heading or the first row, each with its `#` or `%`.
     pub fn comments(&self) -> impl Iterator<Item = &'a [u8]> {
-        let lines = every_line(&self.text[..self.body], 0).map(|(_, line)| line.trim_ascii());
+        let end = filled_lines(self.text, 0).next().map_or(self.text.len(), |(offset, _)| offset);
+        let lines = every_line(&self.text[..end], 0).map(|(_, line)| line.trim_ascii());
         lines.filter(|line| is_comment(line))
     }
 
     /// The line of each row, with its offset.
     pub fn lines(&self) -> impl Iterator<Item = (usize, &'a [u8])> + use<'a> {
-        filled_lines(self.text, self.body)
+        let margin = self.margin;
+        filled_lines(self.text, self.body).map(move |(offset, line)| (offset, &line[margin..]))
     }
 
     pub fn fields(&self, line: &'a [u8]) -> Vec<&'a [u8]> {
-        fields_of(line, self.separator)
+        let mut fields = Vec::new();
+        self.split_row(line, &mut fields);
+        fields
+    }
+
+    /// Sets `fields` to those of a row. A weight among its attributes is the last.
+    fn split_row(&self, line: &'a [u8], fields: &mut Vec<&'a [u8]>) {
+        let (edge, dictionary) = attributes::split_off(line);
+        split(edge, self.separator, fields);
+        fields.extend(dictionary.and_then(|dictionary| self.attributes.weight(dictionary)));
+    }
+
+    /// Those of `columns`, which are in order, that have a number in some row.
+    pub fn with_numbers(&self, mut columns: Vec<usize>) -> Vec<usize> {
+        let mut has_number = vec![false; self.width()];
+        let mut unknown = columns.len();
+        let mut fields = Vec::new();
+        for (_, line) in self.lines() {
+            if unknown == 0 {
+                break;
+            }
+            self.split_row(line, &mut fields);
+            for &column in columns.iter().take_while(|&&column| column < fields.len()) {
+                if !has_number[column] && is_number(fields[column]) {
+                    has_number[column] = true;
+                    unknown -= 1;
+                }
+            }
+        }
+        columns.retain(|&column| has_number[column]);
+        columns
     }
 
     /// Calls `visit` with the offset and the fields of each row, which must all be as wide. An error names its line.
@@ -88,13 +135,13 @@ impl<'a> Table<'a> {
         let width = self.width();
         let mut fields = Vec::new();
         for (offset, line) in self.lines() {
-            split(line, self.separator, &mut fields);
+            self.split_row(line, &mut fields);
             // Under a heading, the last cells of a row may be empty.
             if self.heading.is_some() && fields.len() < width {
                 fields.resize(width, b"");
             }
             let visited = if fields.len() == width { visit(offset, &fields) } else { Err(self.wrong_width(line)) };
-            visited.map_err(|error| error.at(place(self.text, offset)))?;
+            visited.map_err(|error| self.with_note_on_tabs(error, line).at(place(self.text, offset)))?;
         }
         Ok(())
     }
@@ -122,6 +169,15 @@ impl<'a> Table<'a> {
 
     pub fn is_rectangular(&self) -> bool {
         self.for_each_row(|_, _| Ok(())).is_ok()
+    }
+
+    /// Tabs that only line columns up look like one gap, so an error says how they were read.
+    fn with_note_on_tabs(&self, error: Error, line: &[u8]) -> Error {
+        let has_empty_cell = line.starts_with(b"\t") || memchr::memmem::find(line.trim_ascii(), b"\t\t").is_some();
+        if self.separator.is_some() || !has_empty_cell || error.kind() != ErrorKind::Input {
+            return error;
+        }
+        Error::input(format!("{error}; each tab ends a cell, even an empty one"))
     }
 
     fn wrong_width(&self, line: &[u8]) -> Error {
@@ -163,6 +219,19 @@ fn filled_lines(text: &[u8], start: usize) -> impl Iterator<Item = (usize, &[u8]
     })
 }
 
+/// How many separators start every line from `start` on.
+fn margin_of(text: &[u8], start: usize) -> usize {
+    let mut least = None;
+    for (_, line) in filled_lines(text, start) {
+        let margin = line.iter().take_while(|byte| SEPARATORS.contains(byte)).count();
+        if margin == 0 {
+            return 0;
+        }
+        least = Some(margin.min(least.unwrap_or(margin)));
+    }
+    least.unwrap_or(0)
+}
+
 fn is_heading(fields: &[&[u8]]) -> bool {
     match fields {
         [] => false,
@@ -172,11 +241,11 @@ fn is_heading(fields: &[&[u8]]) -> bool {
 }
 
 fn separator_of(line: &[u8]) -> Option<u8> {
-    let (line, _) = without_attributes(line);
+    let (line, _) = attributes::split_off(line);
     SEPARATORS.into_iter().find(|separator| line.contains(separator))
 }
 
-/// The separator of a line of numbers. Tabs count as blanks there, and a comma after a blank is a decimal one.
+/// The separator of a line of numbers. Tabs may be mixed with spaces there, and a comma after a blank is a decimal one.
 fn bare_separator(line: &[u8]) -> Option<u8> {
     let separator = separator_of(line).filter(|&separator| separator != b'\t')?;
     let first = line.split(|&byte| byte == separator).next()?.trim_ascii();
@@ -185,37 +254,36 @@ fn bare_separator(line: &[u8]) -> Option<u8> {
 
 fn fields_of(line: &[u8], separator: Option<u8>) -> Vec<&[u8]> {
     let mut fields = Vec::new();
-    split(line, separator, &mut fields);
+    split(attributes::split_off(line).0, separator, &mut fields);
     fields
 }
 
 /// Sets `fields` to those of a line, without their margins and their quotes, and without empty ones at the end.
 fn split<'a>(line: &'a [u8], separator: Option<u8>, fields: &mut Vec<&'a [u8]>) {
-    let (line, weight) = without_attributes(line);
-    let mut is_quoted = false;
-    let ends_field = |&byte: &u8| {
-        is_quoted ^= byte == b'"';
-        !is_quoted && separator.map_or(byte.is_ascii_whitespace(), |separator| byte == separator)
-    };
     fields.clear();
-    for field in line.split(ends_field) {
-        match field.trim_ascii() {
-            [] if separator.is_none() => {}
-            [b'"', inside @ .., b'"'] => fields.push(inside.trim_ascii()),
-            plain => fields.push(plain),
+    let ends_cell = |byte| byte == separator.unwrap_or(b'\t');
+    for cell in split_outside_quotes(line, ends_cell).map(<[u8]>::trim_ascii) {
+        if separator.is_some() || cell.is_empty() {
+            fields.push(without_quotes(cell));
+        } else {
+            let words = split_outside_quotes(cell, |byte| byte.is_ascii_whitespace());
+            fields.extend(words.filter(|word| !word.is_empty()).map(without_quotes));
         }
     }
     while fields.pop_if(|field| field.is_empty()).is_some() {}
-    fields.extend(weight);
 }
 
-/// NetworkX ends an edge with its attributes, as in `{'weight': 2}`. Returns the line before them, and that weight.
-fn without_attributes(line: &[u8]) -> (&[u8], Option<&[u8]>) {
-    const WEIGHT_KEY: &[u8] = b"'weight':";
-    let start = if line.trim_ascii_end().ends_with(b"}") { memchr::memchr(b'{', line) } else { None };
-    let Some(start) = start else { return (line, None) };
-    let (edge, attributes) = line.split_at(start);
-    let after_key = memchr::memmem::find(attributes, WEIGHT_KEY).map(|key| &attributes[key + WEIGHT_KEY.len()..]);
-    let weight = after_key.and_then(|rest| rest.split(|byte| b",}".contains(byte)).next());
-    (edge, weight.map(<[u8]>::trim_ascii))
+fn split_outside_quotes(text: &[u8], is_separator: impl Fn(u8) -> bool) -> impl Iterator<Item = &[u8]> {
+    let mut is_quoted = false;
+    text.split(move |&byte| {
+        is_quoted ^= byte == b'"';
+        !is_quoted && is_separator(byte)
+    })
+}
+
+fn without_quotes(field: &[u8]) -> &[u8] {
+    match field {
+        [b'"', inside @ .., b'"'] => inside.trim_ascii(),
+        plain => plain,
+    }
 }
