@@ -1,6 +1,6 @@
 //! What every form of kernel is generated from: a layer's weights, with the options that apply to it.
 
-use std::ops::{Range, Sub};
+use std::ops::Sub;
 
 use super::MODELLED_N;
 use super::numbers::NumberTypes;
@@ -86,25 +86,5 @@ impl LayerTask<'_> {
     /// What a blob holds for a weight of this row.
     pub fn stored<Real: From<i16> + Sub<Output = Real>>(&self, row: usize, weight: Real) -> Real {
         weight - Real::from(self.row_offset(row))
-    }
-
-    /// Cuts a list of items into a range for each core, with nearly equal sums of their `work`. Some may be empty.
-    pub fn parts(&self, work: &[usize]) -> Vec<Range<usize>> {
-        let total: usize = work.iter().sum();
-        let mut parts = Vec::with_capacity(self.cores);
-        let mut end = 0;
-        let mut done = 0;
-        for part in 1..self.cores {
-            let start = end;
-            let share = total / self.cores * part + total % self.cores * part / self.cores;
-            // An item goes to the part that has its middle.
-            while end < work.len() && done + work[end] / 2 < share {
-                done += work[end];
-                end += 1;
-            }
-            parts.push(start..end);
-        }
-        parts.push(end..work.len());
-        parts
     }
 }

@@ -1,8 +1,8 @@
 //! What a strip of a product costs in some order of the pairs, in cycles of a recent x86 core.
 
-use super::incidence::Incidence;
 use super::{RowPair, merged};
 use crate::emit::c::cache::RecentLines;
+use crate::emit::layer::incidence::Incidence;
 use crate::matrix::Sparse;
 
 /// The rows of a strip that the nearest cache holds, and that the next one does.

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::incidence::Incidence;
+use crate::emit::layer::incidence::Incidence;
 
 /// Of the other rows in a column, only this many on each side are looked at, which keeps the work linear.
 const REACH: usize = 24;

@@ -5,17 +5,16 @@
 //! The arrays are those of any [`BundledPanels`].
 
 mod cost;
-mod incidence;
 mod matching;
 mod order;
 
 use super::bundles::BundledPanels;
 use super::parts::{self, PartStart};
+use crate::emit::layer::incidence::{Incidence, NumberLists};
 use crate::emit::layer::panels::Subset;
 use crate::matrix::{Row, Sparse};
 use crate::parallel;
 use cost::StripTraffic;
-use incidence::{Incidence, NumberLists};
 
 pub(super) const PAIR_ROWS: usize = 2;
 /// The subset of each of a pair's runs: the columns of both rows, those of each alone, and the longer row's excess.

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use super::incidence::Incidence;
+use crate::emit::layer::incidence::Incidence;
 
 /// The rows of x that the search counts on the nearest cache to hold.
 const CACHED_ROWS: usize = 112;

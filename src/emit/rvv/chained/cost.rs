@@ -5,6 +5,7 @@
 use super::chain::{Chain, ChainGoal};
 use super::design::ChainedDesign;
 use super::runs::UNROLLED_STEPS;
+use crate::emit::layer::cache::CacheSets;
 use crate::emit::riscv::{CACHE_LINE, CACHE_WAYS, Core, MISPREDICTION};
 use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;
@@ -123,7 +124,7 @@ impl ChainPricer<'_> {
         let x_stride = self.x_stride(core);
         let y_bytes = self.lanes(core) * self.task.numbers.sum_bytes();
         let y_stride = self.design.strides.y.unwrap_or(y_bytes);
-        let mut cache = CacheModel::new(core, x_bytes);
+        let mut cache = StripCache::new(core, x_bytes);
         if self.design.strides.x.is_none() {
             // The copy has left its last rows in the cache.
             for row in 0..self.design.block_cols.min(core.vector_cache / x_bytes) {
@@ -161,35 +162,29 @@ fn streaming(core: &Core, bytes: f64) -> f64 {
 }
 
 /// The arrays that compete for the cache.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 enum Stream {
     X,
     Y,
     Blobs,
 }
 
-/// A set-associative cache. The lines of one row of a strip come and go together, so it takes them as one *unit*.
-struct CacheModel {
-    /// The units in each set, the most recently used first.
-    sets: Vec<[Option<(Stream, usize)>; CACHE_WAYS]>,
+/// The cache of a strip. The lines of one of its rows come and go together, so they are taken as one *unit*.
+struct StripCache {
+    units: CacheSets<CACHE_WAYS>,
     unit_bytes: usize,
 }
 
-impl CacheModel {
+impl StripCache {
     fn new(core: &Core, row_bytes: usize) -> Self {
         let unit_bytes = row_bytes.next_power_of_two().max(CACHE_LINE);
-        Self { sets: vec![[None; CACHE_WAYS]; core.vector_cache / CACHE_WAYS / unit_bytes], unit_bytes }
+        Self { units: CacheSets::new(core.vector_cache / unit_bytes), unit_bytes }
     }
 
     /// Uses the unit at an offset in one of the arrays, and says whether it had to be fetched.
     fn misses(&mut self, stream: Stream, offset: usize) -> bool {
-        let number = offset / self.unit_bytes;
-        let set_count = self.sets.len();
-        let set = &mut self.sets[number % set_count];
-        let unit = Some((stream, number));
-        let way = set.iter().position(|&held| held == unit);
-        set.copy_within(..way.unwrap_or(CACHE_WAYS - 1), 1);
-        set[0] = unit;
-        way.is_none()
+        /// The arrays lie this many units apart, which is more than any has.
+        const SPACING: u64 = 1 << 60;
+        self.units.misses(stream as u64 * SPACING + (offset / self.unit_bytes) as u64)
     }
 }

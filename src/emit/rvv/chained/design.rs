@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::chain::{Chain, ChainGoal};
+use crate::emit::layer::shares::even_shares;
 use crate::emit::rvv::{LayerTask, RvvEpilogue};
 use crate::matrix::{Dtype, Layout, Row};
 
@@ -71,7 +72,7 @@ impl ChainedDesign {
         let matrix = task.matrix;
         let blocks = matrix.cols.div_ceil(self.block_cols);
         let row_work = |place: usize| matrix.row(self.row_at(task, place)).columns.len() + blocks * ROW_WORK;
-        let parts = task.parts(&(0..matrix.rows).map(row_work).collect::<Vec<_>>());
+        let parts = even_shares(&(0..matrix.rows).map(row_work).collect::<Vec<_>>(), task.cores);
         let mut stretches = Vec::new();
         for first_column in (0..matrix.cols).step_by(self.block_cols) {
             for (part, places) in parts.iter().enumerate() {

@@ -7,6 +7,7 @@ use super::cover::{ColumnMove, LoopSet};
 use super::{Loop, members};
 use crate::emit::layer::panels;
 use crate::emit::layer::panels::{Column, Panel, TALLEST};
+use crate::emit::layer::shares::even_shares;
 use crate::emit::narrowest;
 use crate::emit::rvv::shape::PanelShape;
 use crate::emit::rvv::{Array, LayerTask};
@@ -62,7 +63,7 @@ fn bands_of_parts(task: &LayerTask<'_>, height: usize) -> Vec<Vec<Range<usize>>>
         let bands = panels::bands(rows.min(panels.end * height) - first, height);
         bands.into_iter().map(|band| first + band.start..first + band.end).collect()
     };
-    task.parts(&work).into_iter().map(bands_of).collect()
+    even_shares(&work, task.cores).into_iter().map(bands_of).collect()
 }
 
 /// The arrays of one band of rows in one block. `runs` has an entry for every loop of the set, used or not.

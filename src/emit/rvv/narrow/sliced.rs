@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::slices::code::{INDEX, SLICES, VALUES, X_START, Y_START};
 use super::slices::{SliceArrays, SliceTask, SlicedProduct};
 use super::{LMUL, NarrowCost};
+use crate::emit::layer::shares::even_shares;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
@@ -55,7 +56,7 @@ pub(super) fn slice_task<'a>(task: &LayerTask<'a>) -> SliceTask<'a> {
 impl<'a> SlicedDesign<'a> {
     pub fn new(task: &'a LayerTask<'a>) -> Option<Self> {
         let work: Vec<usize> = task.matrix.every_row().map(|row| row.columns.len() + ROW_WORK).collect();
-        let parts = task.parts(&work);
+        let parts = even_shares(&work, task.cores);
         let product = SlicedProduct::new(slice_task(task), &parts)?;
         (Self::share_bytes(task) * task.cores <= i32::MAX as usize).then_some(Self { task, parts, product })
     }

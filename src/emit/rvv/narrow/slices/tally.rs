@@ -3,6 +3,7 @@
 use super::SliceTask;
 use super::prices::Prices;
 use super::slice::Slice;
+use crate::emit::layer::cache::CacheSets;
 use crate::emit::riscv::{CACHE_LINE, CACHE_MISS, CACHE_WAYS};
 use crate::emit::rvv::encoding::{SliceShape, StepKind};
 
@@ -53,18 +54,17 @@ impl Tally {
 pub(super) struct Counter<'a> {
     task: SliceTask<'a>,
     tally: Tally,
-    /// The lines in each set of the cache, from the most recently used to the least.
-    sets: Vec<[usize; CACHE_WAYS]>,
+    cache: CacheSets<CACHE_WAYS>,
     y_start: usize,
     arrays_start: usize,
 }
 
 impl<'a> Counter<'a> {
     pub fn new(task: SliceTask<'a>) -> Self {
-        let sets = vec![[usize::MAX; CACHE_WAYS]; task.core.vector_cache / CACHE_LINE / CACHE_WAYS];
+        let cache = CacheSets::new(task.core.vector_cache / CACHE_LINE);
         let y_start = (task.matrix.cols * task.numbers.operand_bytes()).next_multiple_of(CACHE_LINE);
         let arrays_start = y_start + (task.matrix.rows * task.numbers.sum_bytes()).next_multiple_of(CACHE_LINE);
-        Self { task, tally: Tally::default(), sets, y_start, arrays_start }
+        Self { task, tally: Tally::default(), cache, y_start, arrays_start }
     }
 
     pub fn count(&mut self, slice: &Slice) {
@@ -106,17 +106,6 @@ impl<'a> Counter<'a> {
     }
 
     fn touch(&mut self, address: usize) {
-        let line = address / CACHE_LINE;
-        // The number of sets is a power of two.
-        let set_number = line & (self.sets.len() - 1);
-        let set = &mut self.sets[set_number];
-        let mut moved = line;
-        for way in set {
-            std::mem::swap(way, &mut moved);
-            if moved == line {
-                return;
-            }
-        }
-        self.tally.misses += 1;
+        self.tally.misses += usize::from(self.cache.misses((address / CACHE_LINE) as u64));
     }
 }
