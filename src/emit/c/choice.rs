@@ -78,7 +78,7 @@ impl CProduct<'_> {
             (slices, cycles)
         });
         match shape {
-            Some(shape) if Slices::cycles_of_columns(matrix, shape.weights()) <= slices.form.cycles => groups(),
+            Some(shape) if !slices.form.beat_groups(matrix, shape.weights()) => groups(),
             _ => slices.map(CBlobs::Slices),
         }
     }

@@ -20,7 +20,7 @@ const KEPT: usize = 2;
 const CHOICE_BITS: usize = 2;
 const CHOICES_PER_WORD: usize = u32::BITS as usize / CHOICE_BITS;
 /// A sparser layer is always quicker as slices.
-const LEAST_DENSITY: f64 = 0.15;
+const LEAST_DENSITY: f64 = 0.05;
 
 /// What the manifest says of the blobs.
 #[derive(Serialize, Deserialize)]

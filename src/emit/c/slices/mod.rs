@@ -118,9 +118,14 @@ impl Slices {
         whole
     }
 
-    /// The modelled cycles of so many f32 `weights` of the matrix, if every step were a column. Groups cost that.
-    pub fn cycles_of_columns(matrix: &Sparse, weights: usize) -> f64 {
-        (weights / MOST_LANES) as f64 * SlicePrices::new(matrix, Dtype::F32, MOST_LANES).step(StepKind::Column)
+    /// Whether these slices of f32 are faster than groups that store so many `weights`, on every host.
+    ///
+    /// A step of groups costs what a column does. A host without a wide shuffle gathers the inputs of a window.
+    pub fn beat_groups(&self, matrix: &Sparse, weights: usize) -> bool {
+        let prices = SlicePrices::new(matrix, Dtype::F32, self.lanes);
+        let windows = self.arrays.steps(StepKind::Window) as f64;
+        let without_shuffle = self.cycles + windows * (prices.gather() - prices.step(StepKind::Window));
+        without_shuffle < (weights / self.lanes) as f64 * prices.step(StepKind::Column)
     }
 
     /// The modelled cycles that a product loses to misses in x and y, if it visits the rows in this order.
