@@ -266,3 +266,10 @@ def test_bad_options_are_refused(tmp_path, options, words):
     np.save(tmp_path / "w.npy", random_weights(30, 30))
     assert words in refusal("reorder", *options.split(), tmp_path / "w.npy", "-o", tmp_path / "out.spc")
     assert not (tmp_path / "out.spc").exists()
+
+
+def test_the_sample_mesh_gains_what_the_readme_says(tmp_path):
+    spc("compile", "--target=rvv", FIXTURES / "mesh.mtx", "-o", tmp_path / "plain")
+    spc("compile", "--target=rvv", "-o", tmp_path / "ordered", input=spc("reorder", FIXTURES / "mesh.mtx").stdout)
+    plain, ordered = (manifest(tmp_path / name)["layers"][0]["stats"] for name in ("plain", "ordered"))
+    assert ordered["follows_order"] and ordered["modelled_cycles"] <= 0.8 * plain["modelled_cycles"]
