@@ -153,7 +153,9 @@ impl Builder {
     pub fn apply(&self, op: Op, operands: &[&Value]) -> Result<Value> {
         let types: Vec<&Type> = operands.iter().map(|operand| operand.ty()).collect();
         let ty = op.result_type(&types)?;
-        self.check_size(&ty)?;
+        if !self.keeps_listed(&op, operands) {
+            self.check_size(&ty)?;
+        }
         if let Op::Pool(_, window) | Op::Conv { window, .. } = &op {
             let tensor_bytes = types.iter().chain([&&ty]).map(|tensor| tensor.bytes() as u128).sum();
             self.limits.check_growth("its window", tensor_bytes, window.scratch_bytes(types[0], &ty))?;
@@ -170,6 +172,17 @@ impl Builder {
         let inputs = operands.iter().map(|operand| recording.node_of(operand)).collect();
         let node = recording.push(op, inputs, ty.clone());
         Ok(Value(Content::Recorded(node, ty)))
+    }
+
+    /// Whether the primitive transposes a listed matrix, so that its result needs no room for zeros.
+    fn keeps_listed(&self, op: &Op, operands: &[&Value]) -> bool {
+        let (Op::View(view), [x]) = (op, operands) else { return false };
+        let is_listed = || match (&x.0, &self.recording) {
+            (Content::Evaluated(tensor), _) => tensor.nonzeros().is_some(),
+            (Content::Recorded(node, _), Some(recording)) => recording.borrow().graph.nonzero_count(*node).is_some(),
+            (Content::Recorded(..), None) => false,
+        };
+        view.transposes_matrix(x.shape()) && is_listed()
     }
 
     fn evaluate(&self, op: &Op, operands: &[&Value], ty: &Type) -> Result<Value> {

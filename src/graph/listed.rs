@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Nonzero, Tensor, View};
+use super::{Graph, NodeId, Nonzero, Op, Tensor, View};
 
 impl Tensor {
     /// The non-zeros of a tensor of f32, in rising order.
@@ -50,6 +50,18 @@ impl Tensor {
         let inside =
             nonzeros.iter().filter(|nonzero| (view.offset..view.offset + view.count()).contains(&nonzero.offset));
         Self::listed(&view.shape, inside.map(|nonzero| (nonzero.offset - view.offset, nonzero.value)))
+    }
+}
+
+impl Graph {
+    /// How many non-zeros a node's result holds, if it is a listed constant or a transposition of one.
+    pub fn nonzero_count(&self, mut id: NodeId) -> Option<usize> {
+        while let (Op::View(view), &[x]) = (&self.nodes[id].op, &self.nodes[id].inputs[..])
+            && view.transposes_matrix(&self.nodes[x].ty.shape)
+        {
+            id = x;
+        }
+        self.constant(id)?.nonzeros().map(<[Nonzero]>::len)
     }
 }
 

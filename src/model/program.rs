@@ -2,7 +2,7 @@
 
 use super::layers::{Trace, Traced};
 use crate::error::{Error, Result, bail};
-use crate::graph::{Network, Operator, Stored, Tensor, Type, row_major_strides};
+use crate::graph::{Network, Stored, Tensor, Type, row_major_strides};
 use crate::io::store::{Conversion, Edits, Site, StoredModel};
 use crate::limits::Limits;
 use crate::matrix::{Declared, Dtype, Element};
@@ -92,24 +92,12 @@ impl<'a> RunnableModel<'a> {
     }
 
     /// The most non-zeros with which a stored tensor is listed. It must be a large matrix of f32 that is only ever
-    /// multiplied with activations, since nothing else can do without its zeros.
+    /// transposed and multiplied with activations, since nothing else can do without its zeros.
     fn most_listed(&self, stored: usize, ty: &Type) -> Option<usize> {
         if ty.element != Element::F32 || ty.shape.len() != 2 || ty.extent().is_none() || ty.count() < FEWEST_LISTED {
             return None;
         }
-        let network = self.network();
-        let stored_at =
-            |operator: &Operator, position| operator.input(position).and_then(|wire| network.wires[wire].stored);
-        let only_multiplies = |&consumer: &usize| {
-            let operator = &network.operators[consumer];
-            let has_one_constant_factor = stored_at(operator, 0).is_some() != stored_at(operator, 1).is_some();
-            matches!(operator.kind.as_str(), "MatMul" | "Gemm")
-                && has_one_constant_factor
-                && stored_at(operator, 2) != Some(stored)
-        };
-        let mut wires = network.wires.iter().filter(|wire| wire.stored == Some(stored));
-        let is_only_multiplied = wires.all(|wire| !wire.is_output && wire.consumers.iter().all(only_multiplies));
-        is_only_multiplied.then(|| ty.count() / ELEMENTS_PER_NONZERO)
+        self.network().only_multiplies(stored).then(|| ty.count() / ELEMENTS_PER_NONZERO)
     }
 
     /// A tensor that is stored with its zeros as a listed one, if it should be listed.

@@ -6,9 +6,12 @@ from networks import OPSET, Network
 from onnx import TensorProto, helper, numpy_helper
 
 # How the adjacency matrix A multiplies the features: its operator, its side, and whether it is stored transposed.
+# A MatMul cannot transpose it, so there a Transpose node does where that is needed.
 PRODUCTS = {
     "matmul": ("MatMul", 0, False),
     "matmul_right": ("MatMul", 1, True),
+    "matmul_transposed": ("MatMul", 0, True),
+    "matmul_right_transposed": ("MatMul", 1, False),
     "gemm_transposed": ("Gemm", 0, True),
     "gemm_right": ("Gemm", 1, False),
 }
@@ -52,15 +55,19 @@ def gcn(adjacency, widths, product="matmul", is_sparse=True):
     net = Network()
     expected = net.normal(adjacency.shape[0], widths[0])
     x = net.input("x", expected if side == 0 else expected.T.copy())
+    needs_transposing = is_transposed == (side == 0)
+    graph, flags = "A", {}
+    if needs_transposing and operator == "Gemm":
+        flags = {"transB" if side else "transA": 1}
+    elif needs_transposing:
+        graph = net.add("Transpose", net.add("Identity", "A"), perm=[1, 0])
     for layer in range(1, len(widths)):
         weights = net.normal(widths[layer - 1], widths[layer], deviation=widths[layer - 1] ** -0.5)
         bias = net.normal(widths[layer], deviation=0.1)
         if side == 0:
-            flags = {"transA": 1} if is_transposed else {}
-            x = net.add("Add", net.add(operator, "A", net.add("MatMul", x, weights), **flags), bias)
+            x = net.add("Add", net.add(operator, graph, net.add("MatMul", x, weights), **flags), bias)
         else:
-            flags = {} if is_transposed else {"transB": 1}
-            x = net.add("Add", net.add(operator, net.add("MatMul", weights.T, x), "A", **flags), bias[:, None])
+            x = net.add("Add", net.add(operator, net.add("MatMul", weights.T, x), graph, **flags), bias[:, None])
         expected = adjacency @ (expected.astype(np.float64) @ weights) + bias
         if layer + 1 < len(widths):
             x = net.add("Relu", x)

@@ -67,7 +67,7 @@ def test_a_sparse_product_takes_its_whole_epilogue(tmp_path, rows, cols, density
     assert step["work"].endswith("+ scale + bias" + " + sum" * has_addend + " + clamp")
 
 
-@pytest.mark.parametrize("product", ["matmul", "gemm_right"])
+@pytest.mark.parametrize("product", ["matmul", "gemm_right", "matmul_transposed"])
 @pytest.mark.parametrize("target", ["rvv", "c"])
 def test_memory_and_flash_follow_the_non_zeros(tmp_path, target, product):
     # With its zeros, this matrix would take 1.6 GB.
@@ -80,9 +80,23 @@ def test_memory_and_flash_follow_the_non_zeros(tmp_path, target, product):
     assert manifest(folder)["model"]["arena_bytes"] < 4 * 20_000 * 8 * 4
 
 
-def test_a_sparse_tensor_that_is_not_only_multiplied_needs_room_for_its_zeros(tmp_path):
+def test_a_graph_is_used_both_ways_without_its_zeros(tmp_path):
     net = Network()
-    y = net.add("MatMul", net.add("Relu", "A"), net.input("x", net.normal(20_000, 2)))
+    adjacency, x = random_adjacency(20_000, degree=2), net.normal(20_000, 2)
+    y = net.add("MatMul", net.add("Transpose", "A"), net.add("MatMul", "A", net.input("x", x)))
+    source = saved(model_of(net, y, x.shape, adjacency, is_sparse=True), tmp_path)
+    np.save(tmp_path / "x.npy", x)
+    spc("run", "--max-memory=200M", source, "--input", tmp_path / "x.npy", "-o", tmp_path / "y.npy")
+    assert_close({"y": np.load(tmp_path / "y.npy")}, {"y": np.float32(adjacency.T @ (adjacency @ x))})
+    spc("compile", "--max-memory=200M", "--whole-model", "--target=rvv", source, "-o", tmp_path / "out")
+    spc("verify", "--max-memory=200M", tmp_path / "out", source)
+
+
+@pytest.mark.parametrize("is_transposed", [False, True])
+def test_a_sparse_tensor_that_is_not_only_multiplied_needs_room_for_its_zeros(tmp_path, is_transposed):
+    net = Network()
+    graph = net.add("Transpose", "A") if is_transposed else "A"
+    y = net.add("MatMul", net.add("Relu", graph), net.input("x", net.normal(20_000, 2)))
     source = saved(model_of(net, y, (20_000, 2), random_adjacency(20_000), is_sparse=True), tmp_path)
     message = refusal("compile", "--whole-model", "--target=rvv", "--max-memory=200M", source, "-o", tmp_path / "out")
     assert "with its zeros" in message

@@ -4,6 +4,7 @@
 //! need be known, and an operator may be one that spc does not know. So layers can be found in any model.
 
 mod builder;
+mod factors;
 
 use std::collections::HashSet;
 use std::fmt;

@@ -52,6 +52,11 @@ impl View {
         (self.offset == 0 && order.len() == shape.len()).then_some(order)
     }
 
+    /// Whether it does nothing but swap the two axes of a matrix of this shape.
+    pub fn transposes_matrix(&self, shape: &[usize]) -> bool {
+        self.as_permutation(shape).is_some_and(|order| order == [1, 0])
+    }
+
     /// The view with its axes reordered: axis i of the result is this view's axis `order[i]`.
     pub fn permuted(&self, order: &[usize]) -> Self {
         let shape = order.iter().map(|&axis| self.shape[axis]).collect();
@@ -117,6 +122,9 @@ impl View {
         }
         if self.is_contiguous() && self.count() == x.count() {
             return x.reshaped(&self.shape);
+        }
+        if x.nonzeros().is_some() && self.transposes_matrix(x.shape()) {
+            return x.transposed();
         }
         by_size!(x.element(), copy(self, x))
     }

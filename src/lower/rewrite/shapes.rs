@@ -38,7 +38,7 @@ fn check_derived_constants(graph: &Graph, limits: &Limits) -> Result<()> {
     // A listed constant holds only its non-zeros.
     let held_bytes = |id: NodeId| {
         let ty = &graph.nodes[id].ty;
-        (graph.constant(id).map_or(ty.count(), Tensor::stored_count) * ty.element.size()) as u128
+        (graph.nonzero_count(id).unwrap_or(ty.count()) * ty.element.size()) as u128
     };
     let given_bytes = (0..graph.nodes.len()).filter(|&id| graph.nodes[id].inputs.is_empty()).map(held_bytes).sum();
     let is_needed = graph.needed_for(graph.output_nodes());
