@@ -132,7 +132,7 @@ def test_choosing_layers(tmp_path):
         ("compile --target mse --cpu sifive-x280 w.mtx -o {out}", "--cpu does not apply"),
         ("compile --target mse --dense --tile 5 w.mtx -o {out}", "4, 8 or 16"),
         ("compile --target mse --reg-window 8x4 w.mtx -o {out}", "38 matrix registers"),
-        ("compile --target rvv --dtype f64 w.mtx -o {out}", "--dtype f64 does not apply"),
+        ("compile --target mse --dtype f64 w.mtx -o {out}", "--dtype f64 does not apply"),
         ("compile --target rvv --pattern 1:4 w.mtx -o {out}", "add --nm 1:4"),
         ("compile --target rvv --save-weights {out}.mtx w.mtx -o {out}", "add --nm"),
         ("compile --target rvv w.mtx -o w.mtx", "it is a file"),

@@ -139,7 +139,7 @@ def test_x_may_be_one_vector_or_of_any_real_type(tmp_path, command):
         ("addi a2, a2, -4", "outside the rows of y"),
         ("sw zero, 0(a0)", "a store to x, which is read-only"),
         ("sd zero, 0(sp)", "outside the stack"),
-        ("lw t0, 0(a5)", "outside the workspace"),
+        ("lw t0, -4(a5)", "outside the workspace"),
         ("lw t0, 0(zero)", "outside every operand"),
         ("li s11, 0", "callee-saved register s11"),
         (".Lfor_ever:\nj .Lfor_ever", "still running"),
