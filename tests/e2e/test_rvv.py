@@ -51,18 +51,40 @@ def test_blobs_and_code_keep_their_budgets_at_two_of_four(tmp_path, cpu, shape):
     assert stats["loads_per_mac"] < 0.75, "a plain row loop has 1"
 
 
+def without_smallest(weights, percent):
+    return weights * (abs(weights) >= np.percentile(abs(weights), percent))
+
+
 @pytest.mark.parametrize("cpu", ["generic", "spacemit-x60"])
-@pytest.mark.parametrize("shape", [(300, 32), (96, 200)])
+@pytest.mark.parametrize("shape", [(300, 32), (96, 200), (32, 24)])
 def test_no_share_of_zeros_is_modelled_to_be_slower_than_none(tmp_path, cpu, shape):
-    weights = random_weights(*shape)
-    cases = {
-        f"w{zeros}": weights * (abs(weights) >= np.percentile(abs(weights), zeros)) for zeros in (0, 3, 10, 20, 40)
-    }
+    cases = {f"w{zeros}": without_smallest(random_weights(*shape), zeros) for zeros in (0, 3, 10, 20, 40, 50)}
     folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu", cpu)
     dense, *pruned = (manifest(folder)["layers"][0]["stats"] for folder in folders)
-    assert max(stats["modelled_cycles"] for stats in pruned) <= 1.01 * dense["modelled_cycles"]
+    assert max(stats["modelled_cycles"] for stats in pruned) <= dense["modelled_cycles"]
     assert max(stats["bytes"] for stats in pruned) <= 1.01 * dense["bytes"]
     Kernels(folders, tmp_path).check(cases, [37], 256)
+
+
+@pytest.mark.parametrize("cpu", ["generic", "spacemit-x60"])
+def test_a_layer_with_few_zeros_gets_the_very_kernel_of_a_dense_one(tmp_path, cpu):
+    cases = {f"w{zeros}": without_smallest(random_weights(200, 48), zeros) for zeros in (0, 5)}
+    dense, pruned = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu", cpu)
+    assert manifest(pruned)["layers"][0]["encoding"] == manifest(dense)["layers"][0]["encoding"]
+    for blob in ("index", "runs", "rows"):
+        assert (pruned / f"w5.{blob}.bin").read_bytes() == (dense / f"w0.{blob}.bin").read_bytes()
+
+
+def test_without_batch_a_mask_gets_no_longer_strips_that_would_slow_a_short_call(tmp_path):
+    cases = {f"w{zeros}": without_smallest(random_weights(48, 16), zeros) for zeros in (0, 10, 30, 50)}
+    folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--cpu=spacemit-x60")
+    assert [manifest(folder)["layers"][0]["encoding"]["lmul"] for folder in folders] == [4] * len(cases)
+
+
+@pytest.mark.parametrize(("shape", "batch"), [((128, 256), 8), ((200, 32), 16)])
+def test_weights_that_would_leave_the_cache_for_each_column_get_panels(tmp_path, shape, batch):
+    (folder,) = build_all({"w": random_weights(*shape)}, tmp_path, "compile", "--target=rvv", f"--batch={batch}")
+    assert manifest(folder)["layers"][0]["encoding"]["kind"] == "rvv-panels"
 
 
 @pytest.mark.parametrize(("batch", "is_packed"), [(128, True), (64, False)])
@@ -83,5 +105,7 @@ def test_modelled_cycles_follow_the_work(tmp_path):
 
     usual, n = cycles("--nm=2:4")
     assert n == 128
-    assert cycles("--nm=2:4", "--batch=256") == (pytest.approx(2 * usual, abs=1), 256)
+    tuned, _ = cycles("--nm=2:4", "--batch=128")
+    assert tuned <= usual, "without --batch, the kernel must suit short calls too"
+    assert cycles("--nm=2:4", "--batch=256") == (pytest.approx(2 * tuned, abs=1), 256)
     assert cycles("--nm=2:4", "--batch=1")[0] < cycles("--nm=1:4")[0] < usual < cycles()[0]

@@ -67,6 +67,24 @@ pub(in crate::emit) fn of_band(
     panels
 }
 
+/// As [`of_band`] would give them if the matrix were dense: the rows keep their order, and each has every column that
+/// its panel has.
+pub(in crate::emit) fn filled(matrix: &Sparse, band: Range<usize>, columns: Range<usize>, height: usize) -> Vec<Panel> {
+    let one_panel = |first: usize| of_band(matrix, first..band.end.min(first + height), columns.clone(), height);
+    let mut panels: Vec<Panel> = band.clone().step_by(height).flat_map(one_panel).collect();
+    for panel in &mut panels {
+        for column in &mut panel.columns {
+            column.subset = all_of(panel.rows.len());
+        }
+    }
+    panels
+}
+
+/// The subset with all of a panel's rows, when it has so many.
+pub(in crate::emit) fn all_of(rows: usize) -> Subset {
+    ((1 << rows) - 1) as Subset
+}
+
 /// The order in which `rows`, at most a band of them, should fill panels.
 pub(in crate::emit) fn group(rows: &[Row<'_>], cols: usize, height: usize) -> Vec<usize> {
     let mut order: Vec<usize> = (0..rows.len()).collect();

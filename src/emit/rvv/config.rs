@@ -4,10 +4,11 @@ use std::cell::LazyCell;
 
 use super::chained::ChainedDesign;
 use super::looped::LoopedDesigns;
+use super::narrow::NarrowDesign;
 use super::numbers::NumberTypes;
 use super::plan::{CommonOptions, check_room};
 use super::straight::CodeTooLarge;
-use super::{LayerTask, MARCH, RvvEpilogue, RvvKernel, chained, looped, narrow, paper, straight};
+use super::{LayerTask, MARCH, RvvEpilogue, RvvKernel, chained, looped, paper, straight};
 use crate::emit::options::KernelSignature;
 use crate::emit::riscv::Cpu;
 use crate::emit::{Compiled, Estimate, Generator, KernelKind, KernelOptions, LayerPlan, Optimize, write_folder_files};
@@ -75,10 +76,8 @@ impl RvvOptions {
     /// Generates the form of kernel that suits the layer, and warns if that is not the one asked for.
     fn generate(&self, task: &LayerTask<'_>, warnings: &mut Vec<String>) -> RvvKernel {
         let size_form = LazyCell::new(|| SizeForm::choose(task));
-        if let Some(kernel) = narrow::generate(task)
-            && kernel.cycles.is_some_and(|cycles| is_narrow_fastest(task, cycles, &size_form))
-        {
-            return kernel;
+        if let Some(design) = narrow_if_fastest(task, &size_form) {
+            return design.generate(task);
         }
         if self.style != KernelStyle::Size && task.cores > 1 {
             warnings.push("--optimize speed cannot be divided among cores, so it got the size form".to_owned());
@@ -119,7 +118,9 @@ impl SizeForm {
         let looped = LoopedDesigns::new(task);
         let chained = (can_chain && ChainedDesign::may_beat_panels(task)).then(|| ChainedDesign::for_layer(task));
         match chained {
-            Some(design) if looped.lose_to(design.cycles, design.blob_bytes) => Self::Chained(design),
+            Some(design) if looped.lose_to(task, design.cycles, design.middle, design.blob_bytes) => {
+                Self::Chained(design)
+            }
             _ => Self::Looped(looped),
         }
     }
@@ -130,22 +131,24 @@ impl SizeForm {
             Self::Chained(design) => design.cycles,
         }
     }
+
+    /// The cycles on the middle core, with the handicap of a form that skips zeros.
+    fn handicapped_cycles(&self, task: &LayerTask<'_>) -> f64 {
+        match self {
+            Self::Looped(designs) => designs.middle().handicapped(designs.skips_zeros(), task),
+            Self::Chained(design) => design.middle.handicapped(true, task),
+        }
+    }
 }
 
-/// Whether a narrow kernel of so many cycles is the fastest. At n = 1 it always is, and nothing else is priced.
-fn is_narrow_fastest(
-    task: &LayerTask<'_>,
-    cycles: f64,
+/// The best narrow kernel, if it is faster than the size form. At n = 1 it always is, and nothing else is priced.
+fn narrow_if_fastest<'a>(
+    task: &'a LayerTask<'a>,
     size_form: &LazyCell<SizeForm, impl FnOnce() -> SizeForm>,
-) -> bool {
-    if task.usual_n() == 1 {
-        return true;
-    }
-    match &**size_form {
-        // A narrow kernel's cycles have its misses only where those of every core are known.
-        SizeForm::Chained(design) if !task.cpu.counts_misses() => cycles < design.hit_cycles,
-        size_form => cycles < size_form.cycles(),
-    }
+) -> Option<NarrowDesign<'a>> {
+    let design = NarrowDesign::choose(task)?;
+    let cycles = design.middle().handicapped(design.skips_zeros(), task);
+    (task.usual_n() == 1 || cycles < size_form.handicapped_cycles(task)).then_some(design)
 }
 
 impl Generator for RvvOptions {
@@ -203,8 +206,7 @@ impl Generator for RvvOptions {
             has_callers_x: true,
         };
         let size_form = LazyCell::new(|| SizeForm::choose(&task));
-        let narrow_cycles = narrow::estimate(&task).filter(|&cycles| is_narrow_fastest(&task, cycles, &size_form));
-        let cycles = narrow_cycles.unwrap_or_else(|| size_form.cycles());
+        let cycles = narrow_if_fastest(&task, &size_form).map_or_else(|| size_form.cycles(), |design| design.cycles());
         Ok(vec![Estimate::new(format!("--batch {batch}"), task.call_cycles(cycles))])
     }
 }

@@ -35,6 +35,7 @@ mod slots;
 mod straight;
 mod task;
 mod unrolled;
+mod yardstick;
 
 use super::target::Platform;
 use super::{Array, Description};

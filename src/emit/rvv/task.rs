@@ -8,6 +8,7 @@ use crate::emit::riscv::{Core, Cpu};
 use crate::matrix::{Layout, Sparse};
 
 /// A product y = W x to generate a kernel for.
+#[derive(Clone, Copy)]
 pub(super) struct LayerTask<'a> {
     pub name: &'a str,
     /// W, with its rows and columns in the user's order. Blobs name both, so index maps cost nothing at run time.
@@ -46,6 +47,15 @@ impl LayerTask<'_> {
     pub fn cycles(&self, lmul: usize, per_strip: impl Fn(&Core) -> f64) -> f64 {
         let on_core = |core: &Core| per_strip(core) * self.strips_per_column(self.numbers.lanes(core, lmul));
         self.cpu.cores().iter().map(on_core).sum()
+    }
+
+    /// The same product, tuned for the middle core alone.
+    pub fn on_middle_core(&self) -> Self {
+        Self { cpu: self.cpu.middle(), ..*self }
+    }
+
+    pub fn middle_core(&self) -> &'static Core {
+        &self.cpu.middle().cores()[0]
     }
 
     /// A short strip takes as long as a full one, which matters where n is known.

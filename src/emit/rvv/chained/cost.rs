@@ -33,7 +33,7 @@ impl ChainPricer<'_> {
             let bytes = self.step_bytes(weights) as f64;
             self.cycles(|core| self.step_cycles(core, weights) + streaming(core, bytes))
         };
-        let core = &self.task.cpu.middle().cores()[0];
+        let core = self.task.middle_core();
         let rows = cached_rows(core, self.x_row_bytes(core), self.x_stride(core));
         let usable_rows = (USABLE_SHARE * rows as f64) as usize;
         let cached_rows = (self.design.block_cols > usable_rows).then_some(usable_rows);

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::chain::{Chain, ChainGoal};
 use crate::emit::layer::shares::even_shares;
+use crate::emit::rvv::yardstick::MiddleCycles;
 use crate::emit::rvv::{LayerTask, RvvEpilogue};
 use crate::matrix::{Dtype, Layout, Row};
 
@@ -38,6 +39,7 @@ pub(in crate::emit::rvv) struct ChainedDesign {
     pub cycles: f64,
     /// What its chains would take if every access hit the cache.
     pub hit_cycles: f64,
+    pub middle: MiddleCycles,
     pub blob_bytes: f64,
 }
 

@@ -5,6 +5,7 @@ use super::design::{ChainedDesign, RowStrides, Stretch};
 use crate::emit::narrowest;
 use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::yardstick::MiddleCycles;
 use crate::emit::rvv::{LayerTask, cache_for_x};
 use crate::matrix::{Dtype, Layout};
 use crate::parallel;
@@ -74,6 +75,7 @@ impl ChainedDesign {
             strides,
             cycles: 0.0,
             hit_cycles: 0.0,
+            middle: MiddleCycles::default(),
             blob_bytes: 0.0,
         };
         // Each partner adds a copy of the loops. Those that widen 16-bit floats are long, and would pass 16 KiB.
@@ -91,6 +93,8 @@ impl ChainedDesign {
     /// Estimates the cycles and the bytes from stretches that are evenly spaced in the work.
     fn priced(self, task: &LayerTask<'_>) -> Self {
         let pricer = ChainPricer { task, design: &self };
+        let on_middle = ChainPricer { task: &task.on_middle_core(), design: &self };
+        let mut middle = MiddleCycles { hits: on_middle.staging_cycles(), misses: 0.0, lmul: self.lmul };
         let stretches = self.stretches(task);
         let mut hit_cycles = 0.0;
         let mut miss_cycles = 0.0;
@@ -102,10 +106,15 @@ impl ChainedDesign {
                 + chain.columns.len() * self.index_type.size()
                 + chain.visits.len() * visit_bytes;
             hit_cycles += weight * pricer.hit_cycles(&chain, stretch.first_column);
-            miss_cycles += weight * pricer.miss_cycles(&chain);
+            let misses = pricer.miss_cycles(&chain);
+            miss_cycles += weight * misses;
+            middle.hits += weight * on_middle.hit_cycles(&chain, stretch.first_column);
+            // Replaying the accesses takes long, so it is not done twice for one core.
+            middle.misses +=
+                weight * if task.cpu == on_middle.task.cpu { misses } else { on_middle.miss_cycles(&chain) };
             blob_bytes += weight * bytes as f64;
         }
-        Self { cycles: hit_cycles + miss_cycles + pricer.staging_cycles(), hit_cycles, blob_bytes, ..self }
+        Self { cycles: hit_cycles + miss_cycles + pricer.staging_cycles(), hit_cycles, middle, blob_bytes, ..self }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::cost::{LoopedDesign, fill};
+use super::cost::LoopedDesign;
 use super::cover::{ColumnMove, LoopSet};
 use super::{Loop, members};
 use crate::emit::layer::panels;
@@ -87,10 +87,8 @@ impl PanelBlobs {
             let first_column = number / bands.len() * block_cols;
             let band = bands[number % bands.len()].clone();
             let mut arrays = BandArrays::default();
-            for mut panel in panels::of_band(matrix, band, first_column..first_column + block_cols, shape.height) {
-                if design.is_filled {
-                    fill(&mut panel);
-                }
+            let panels_of = if design.is_filled { panels::filled } else { panels::of_band };
+            for panel in panels_of(matrix, band, first_column..first_column + block_cols, shape.height) {
                 arrays.push(task, &panel, loop_set, shape.height, index_type);
             }
             arrays

@@ -4,10 +4,11 @@
 
 use super::cover::LoopSet;
 use super::{Loop, loop_weights};
-use crate::emit::layer::panels::{Panel, Subset};
+use crate::emit::layer::panels::Panel;
 use crate::emit::riscv::{Core, MISPREDICTION};
 use crate::emit::rvv::frame::StripFrame;
 use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::yardstick::MiddleCycles;
 use crate::emit::rvv::{LayerTask, cache_for_x};
 use crate::matrix::{Dtype, Layout};
 
@@ -33,23 +34,15 @@ pub(super) struct LoopedDesign {
     pub shape: PanelShape,
     pub block_cols: usize,
     pub loop_set: LoopSet,
-    /// Whether its panels are stored as if they were dense. See [`fill`].
+    /// Whether its panels are *filled*: stored as if the layer were dense, with a single loop that skips no zero.
     pub is_filled: bool,
     pub cycles: f64,
     /// The cycles of the misses that `cycles` leaves out, on the cores where their cost is known. They hardly differ
     /// between looped designs, but must be counted against a chained one.
     pub other_misses: f64,
+    pub middle: MiddleCycles,
     pub blob_bytes: f64,
     pub code_bytes: f64,
-}
-
-/// Gives each of a panel's columns to all its rows. Where zeros are few, a single loop beats the many short ones that
-/// would skip them.
-pub(super) fn fill(panel: &mut Panel) {
-    let all_rows = ((1 << panel.rows.len()) - 1) as Subset;
-    for column in &mut panel.columns {
-        column.subset = all_rows;
-    }
 }
 
 /// The type that numbers the columns of a block.
@@ -59,7 +52,7 @@ pub(super) fn index_type(block_cols: usize) -> Dtype {
 
 /// The bytes of one row of a strip of x, on this core.
 fn row_bytes(task: &LayerTask<'_>, core: &Core, lmul: usize) -> usize {
-    task.numbers.lanes(core, lmul) * task.numbers.operand_bytes()
+    task.numbers.lanes(core, lmul).min(task.usual_n()) * task.numbers.operand_bytes()
 }
 
 /// How many rows of a strip of x fit the core's cache. There is one for each column of W.
@@ -72,79 +65,115 @@ pub(super) fn weighs_spills(task: &LayerTask<'_>) -> bool {
     task.cpu.counts_misses() || task.matrix.rows >= FEWEST_BLOCKED_ROWS
 }
 
+/// What all the panels of a design do, in all its blocks.
+struct PanelWork {
+    panels: f64,
+    /// One for each loop of the set that some panel runs.
+    loops: Vec<LoopWork>,
+}
+
+struct LoopWork {
+    slots: Loop,
+    iterations: f64,
+    /// How many panels run it.
+    runs: f64,
+}
+
+impl PanelWork {
+    fn of(sample: &[SampledPanel], loop_set: &LoopSet) -> Self {
+        let mut loops: Vec<LoopWork> =
+            loop_set.loops.iter().map(|&slots| LoopWork { slots, iterations: 0.0, runs: 0.0 }).collect();
+        for SampledPanel { panel, weight } in sample {
+            let cover = loop_set.cover(&panel.columns);
+            for (work, &iterations) in loops.iter_mut().zip(&cover.iterations).filter(|(_, count)| **count > 0) {
+                work.iterations += weight * f64::from(iterations);
+                work.runs += weight;
+            }
+        }
+        loops.retain(|work| work.runs > 0.0);
+        Self { panels: sample.iter().map(|sampled| sampled.weight).sum(), loops }
+    }
+
+    fn iterations(&self) -> f64 {
+        self.loops.iter().map(|work| work.iterations).sum()
+    }
+}
+
 /// Prices the sets of loops for one shape of panel and one width of block.
+#[derive(Clone, Copy)]
 pub(super) struct Assessor<'a> {
     pub task: &'a LayerTask<'a>,
     pub shape: PanelShape,
     pub block_cols: usize,
-    pub sample: Vec<SampledPanel>,
+    pub sample: &'a [SampledPanel],
     /// Whether the sample's panels were filled.
     pub is_filled: bool,
 }
 
 impl Assessor<'_> {
     pub fn assess(&self, loops: Vec<Loop>) -> LoopedDesign {
-        let Self { task, shape, block_cols, .. } = *self;
+        let Self { task, shape, block_cols, is_filled, .. } = *self;
         let iteration_cost =
             |slots| self.cycles(|core| self.iteration_cycles(core, slots) + self.iteration_misses(core));
         let loop_set = LoopSet::new(shape.height, loops, iteration_cost, self.cycles(|_| RUN_CYCLES));
-        let value_bytes = task.numbers.weights.size() as f64;
-        let index_bytes = index_type(block_cols).size() as f64;
+        let work = PanelWork::of(self.sample, &loop_set);
+        let blob_bytes = self.blob_bytes(&work);
+        let code_bytes = work.loops.iter().map(|work| LOOP_CODE + WEIGHT_CODE * loop_weights(work.slots) as f64).sum();
+        let cycles = self.cycles(|core| self.hit_cycles(core, &work) + self.x_misses(core, &work));
+        let other_misses = self.cycles(|core| self.other_misses(core, &work));
 
-        let mut cycles = 0.0;
-        let mut blob_bytes = 0.0;
-        let mut panels = 0.0;
-        let mut loads = 0.0;
-        let mut panels_running = vec![0.0; loop_set.loops.len()];
-        for SampledPanel { panel, weight } in &self.sample {
-            let cover = loop_set.cover(&panel.columns);
-            for ((&slots, &iterations), running) in
-                loop_set.loops.iter().zip(&cover.iterations).zip(&mut panels_running)
-            {
-                let iteration_bytes = value_bytes * loop_weights(slots) as f64 + ITERATION_COLUMNS * index_bytes;
-                blob_bytes += weight * f64::from(iterations) * iteration_bytes;
-                loads += weight * f64::from(iterations) * ITERATION_COLUMNS;
-                if iterations > 0 {
-                    *running += weight;
-                }
-            }
-            cycles += weight * loop_set.cost(&cover);
-            panels += weight;
-        }
+        let on_middle = Assessor { task: &task.on_middle_core(), ..*self };
+        let middle = MiddleCycles {
+            hits: on_middle.cycles(|core| on_middle.hit_cycles(core, &work)),
+            misses: on_middle.cycles(|core| on_middle.x_misses(core, &work) + on_middle.other_misses(core, &work)),
+            lmul: shape.lmul,
+        };
+        LoopedDesign { shape, block_cols, loop_set, is_filled, cycles, other_misses, middle, blob_bytes, code_bytes }
+    }
 
-        let mut code_bytes = 0.0;
-        for (&slots, &running) in loop_set.loops.iter().zip(&panels_running) {
-            if running > 0.0 {
-                cycles += panels * self.cycles(|core| skip_cycles(core, running / panels));
-                // Every panel has a run of about one byte for the loop.
-                blob_bytes += panels;
-                code_bytes += LOOP_CODE + WEIGHT_CODE * loop_weights(slots) as f64;
-            }
-        }
+    fn stored_rows(&self, work: &PanelWork) -> f64 {
+        work.panels * self.shape.height as f64
+    }
 
-        let stored_rows = panels * shape.height as f64;
-        cycles += self.cycles(|core| self.store_cycles(core, stored_rows));
-        // Under `nk`, x is copied with or without blocks.
-        if StripFrame::for_cache(task, shape.lmul, block_cols).packs_x && task.layout == Layout::Kn {
-            cycles += task.matrix.cols as f64 * self.cycles(|core| self.row_copy_cycles(core));
+    /// How many rows of x are copied to the workspace for this design's sake. Under `nk`, every design copies them.
+    fn copied_rows(&self) -> f64 {
+        let task = self.task;
+        let packs_x = StripFrame::for_cache(task, self.shape.lmul, self.block_cols).packs_x;
+        if packs_x && task.layout == Layout::Kn { task.matrix.cols as f64 } else { 0.0 }
+    }
+
+    fn blob_bytes(&self, work: &PanelWork) -> f64 {
+        let value_bytes = self.task.numbers.weights.size() as f64;
+        let index_bytes = index_type(self.block_cols).size() as f64;
+        let row_type = Dtype::unsigned_for(self.task.matrix.rows.saturating_sub(1) as u32);
+        let mut bytes = self.stored_rows(work) * row_type.size() as f64;
+        for &LoopWork { slots, iterations, .. } in &work.loops {
+            bytes += iterations * (value_bytes * loop_weights(slots) as f64 + ITERATION_COLUMNS * index_bytes);
+            // Every panel has a run of about one byte for the loop.
+            bytes += work.panels;
         }
-        let row_type = Dtype::unsigned_for(task.matrix.rows.saturating_sub(1) as u32);
-        blob_bytes += stored_rows * row_type.size() as f64;
-        let other_misses = self.cycles(|core| self.other_misses(core, loads, stored_rows, blob_bytes));
-        LoopedDesign {
-            shape,
-            block_cols,
-            loop_set,
-            is_filled: self.is_filled,
-            cycles,
-            other_misses,
-            blob_bytes,
-            code_bytes,
+        bytes
+    }
+
+    /// The cycles of a strip, if every access hits the cache.
+    fn hit_cycles(&self, core: &Core, work: &PanelWork) -> f64 {
+        let mut cycles = self.store_cycles(core, self.stored_rows(work));
+        cycles += self.copied_rows() * 2.0 * core.load(self.shape.lmul);
+        for &LoopWork { slots, iterations, runs } in &work.loops {
+            cycles += iterations * self.iteration_cycles(core, slots) + runs * RUN_CYCLES;
+            cycles += work.panels * skip_cycles(core, runs / work.panels);
         }
+        cycles
+    }
+
+    /// The cycles that a strip loses to misses on x, or the allowance for them.
+    fn x_misses(&self, core: &Core, work: &PanelWork) -> f64 {
+        let per_copied_row = if self.task.cpu.counts_misses() { self.row_misses(core) } else { 0.0 };
+        work.iterations() * self.iteration_misses(core) + self.copied_rows() * per_copied_row
     }
 
     /// The misses on y and on the blobs, and those on x that only an allowance was made for.
-    fn other_misses(&self, core: &Core, loads: f64, stored_rows: f64, blob_bytes: f64) -> f64 {
+    fn other_misses(&self, core: &Core, work: &PanelWork) -> f64 {
         let task = self.task;
         if !core.has_known_misses {
             return 0.0;
@@ -152,11 +181,13 @@ impl Assessor<'_> {
         let y_bytes = task.numbers.lanes(core, self.shape.lmul).min(task.usual_n()) * task.numbers.sum_bytes();
         let spills = !task.is_tiled && self.block_cols > cached_cols(task, core, self.shape.lmul);
         let on_x = match (task.cpu.counts_misses(), spills) {
-            (false, true) => loads * (self.row_misses(core) - self.iteration_misses(core) / ITERATION_COLUMNS),
+            (false, true) => {
+                work.iterations() * (ITERATION_COLUMNS * self.row_misses(core) - self.iteration_misses(core))
+            }
             (false, false) => task.matrix.cols as f64 * self.row_misses(core),
             (true, _) => 0.0,
         };
-        on_x + Core::misses(stored_rows * y_bytes as f64 + blob_bytes)
+        on_x + Core::misses(self.stored_rows(work) * y_bytes as f64 + self.blob_bytes(work))
     }
 
     fn cycles(&self, per_strip: impl Fn(&Core) -> f64) -> f64 {
@@ -205,12 +236,6 @@ impl Assessor<'_> {
             Layout::Nk => core.scattered_access(lmul),
         };
         between_blocks + rows * (last_store + core.mac(lmul))
-    }
-
-    /// The cycles to load a row of x and store it in the workspace.
-    fn row_copy_cycles(&self, core: &Core) -> f64 {
-        let misses = if self.task.cpu.counts_misses() { self.row_misses(core) } else { 0.0 };
-        2.0 * core.load(self.shape.lmul) + misses
     }
 }
 

@@ -95,12 +95,6 @@ impl LoopSet {
         cover.iterations[self.home(subset).loop_index] * self.home(subset).slots_per_iteration
     }
 
-    /// The cost of all the runs of a cover.
-    pub fn cost(&self, cover: &Cover) -> f64 {
-        let runs = cover.iterations.iter().zip(&self.iteration_costs).filter(|&(&iterations, _)| iterations > 0);
-        runs.map(|(&iterations, cost)| self.run_cost + f64::from(iterations) * cost).sum()
-    }
-
     /// Finds a cheap cover of a panel's columns. It starts with each column in its own subset's slots, and improves on
     /// that.
     pub fn cover(&self, columns: &[Column]) -> Cover {

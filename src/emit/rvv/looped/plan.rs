@@ -5,13 +5,14 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::blobs::PanelBlobs;
-use super::cost::{Assessor, LoopedDesign, SampledPanel, cached_cols, fill, index_type, weighs_spills};
+use super::cost::{Assessor, LoopedDesign, SampledPanel, cached_cols, index_type, weighs_spills};
 use super::{Loop, subsets_by_size};
 use crate::emit::layer::panels;
-use crate::emit::layer::panels::{Subset, TALLEST};
+use crate::emit::layer::panels::{Column, Panel, Subset, TALLEST};
 use crate::emit::narrowest;
 use crate::emit::rvv::LayerTask;
 use crate::emit::rvv::shape::PanelShape;
+use crate::emit::rvv::yardstick::{MiddleCycles, UNLIKE_MARGIN, alike_margin};
 use crate::matrix::{Dtype, Row, Sparse};
 
 /// Besides the non-zeros' own values, the blobs of floats may take these bytes for each weight of the dense layer.
@@ -23,8 +24,8 @@ const BYTE_OVERHEAD: f64 = 0.3;
 const WIDEST_BYTE_INDEXED: usize = 1 << u8::BITS;
 /// Each block stores and reloads every sum, so blocks are tried only if a row has this many non-zeros in each.
 const FEWEST_NONZEROS_PER_BLOCK: usize = 8;
-/// Filled panels are tried only if more of the weights than this are not zero. So 2:4 always keeps within the budget.
-const LEAST_FILLED_DENSITY: f64 = 0.5;
+/// With more weights than this for each non-zero, any design is far faster than filled panels, so none are priced.
+const MOST_FILLED_PER_NONZERO: f64 = 16.0;
 /// What a byte of a model's flash is worth in cycles, with the miss that fetches it.
 const BYTE_CYCLES: f64 = 0.5;
 /// A sample has about this many non-zeros, in at most this many bands of rows.
@@ -93,7 +94,7 @@ impl ChosenBlobs {
 
 /// The designs for a layer's kernel.
 pub(in crate::emit::rvv) struct LoopedDesigns {
-    /// Every design, the fastest first.
+    /// The designs that are no slower than the layer would be dense, the fastest first. The last may be that one.
     designs: Vec<LoopedDesign>,
     /// The bytes that the blobs should keep within.
     budget: f64,
@@ -101,8 +102,9 @@ pub(in crate::emit::rvv) struct LoopedDesigns {
 
 impl LoopedDesigns {
     pub fn new(task: &LayerTask<'_>) -> Self {
-        let designs = layer_designs(task);
+        let mut designs = no_slower_than_dense(task, layer_designs(task), |design| design.cycles);
         let budget = size_budget(task);
+        keep_for_short_calls(task, &mut designs, budget);
         // The budget must not make a layer slower than it would be dense, so it may grow to the size of that.
         let as_if_dense = designs.iter().find(|design| design.is_filled || design.blob_bytes <= budget);
         let budget = as_if_dense.map_or(budget, |design| budget.max(design.blob_bytes));
@@ -131,11 +133,59 @@ impl LoopedDesigns {
         self.likeliest().cycles
     }
 
-    /// Whether a kernel of another form should be preferred, given its bytes and its cycles with all their misses.
-    pub fn lose_to(&self, cycles: f64, blob_bytes: f64) -> bool {
-        let design = self.likeliest();
-        cycles < design.cycles + design.other_misses && blob_bytes <= self.budget.max(design.blob_bytes)
+    pub fn middle(&self) -> MiddleCycles {
+        self.likeliest().middle
     }
+
+    pub fn skips_zeros(&self) -> bool {
+        !self.likeliest().is_filled
+    }
+
+    /// Whether a kernel of another form should be preferred, given its bytes and its cycles with all their misses.
+    pub fn lose_to(&self, task: &LayerTask<'_>, cycles: f64, middle: MiddleCycles, blob_bytes: f64) -> bool {
+        let design = self.likeliest();
+        let dense = self.designs.last().filter(|design| design.is_filled);
+        let beats = |dense: MiddleCycles| {
+            middle.beats(dense, UNLIKE_MARGIN, task) && middle.beats_on_short_calls(dense, UNLIKE_MARGIN, task)
+        };
+        cycles < design.cycles + design.other_misses
+            && blob_bytes <= self.budget.max(design.blob_bytes)
+            && dense.is_none_or(|dense| beats(dense.middle))
+    }
+}
+
+/// Sorts designs by their `cost`. The best filled one, which a dense layer would get, ends the list, and only those that
+/// clearly beat it come before.
+fn no_slower_than_dense(
+    task: &LayerTask<'_>,
+    mut designs: Vec<LoopedDesign>,
+    cost: impl Fn(&LoopedDesign) -> f64,
+) -> Vec<LoopedDesign> {
+    designs.sort_by(|a, b| cost(a).total_cmp(&cost(b)));
+    let Some(place) = designs.iter().position(|design| design.is_filled) else { return designs };
+    let dense = designs.swap_remove(place);
+    designs.truncate(place);
+    designs.retain(|design| design.middle.beats(dense.middle, margin(design, &dense), task));
+    designs.push(dense);
+    designs
+}
+
+/// Drops the designs that would be slower than the dense one on a short call. The size of 2:4 matters more, so all stay
+/// if no other would keep such a layer within its budget.
+fn keep_for_short_calls(task: &LayerTask<'_>, designs: &mut Vec<LoopedDesign>, budget: f64) {
+    let Some(dense) = designs.pop_if(|design| design.is_filled) else { return };
+    let suits = |design: &LoopedDesign| design.middle.beats_on_short_calls(dense.middle, margin(design, &dense), task);
+    let fits = |design: &LoopedDesign| design.blob_bytes <= budget;
+    let costs_size = designs.iter().any(fits) && !designs.iter().any(|design| fits(design) && suits(design));
+    if !(costs_size && task.matrix.fullest_group_of(4) == 2) {
+        designs.retain(suits);
+    }
+    designs.push(dense);
+}
+
+fn margin(design: &LoopedDesign, dense: &LoopedDesign) -> f64 {
+    let is_alike = design.shape.lmul == dense.shape.lmul && design.block_cols == dense.block_cols;
+    if is_alike { alike_margin(dense.shape.lmul) } else { UNLIKE_MARGIN }
 }
 
 /// Chooses a design for a model's product, whose blocks and LMUL are settled. Its index holds no column numbers,
@@ -153,7 +203,7 @@ pub(in crate::emit::rvv) fn blobs_for_model(
         heights.flat_map_iter(|height| assess_pairings(task, PanelShape { lmul, height }, places.len())).collect();
     let lanes = (strips * task.widest_strip(lmul)) as f64;
     let cost = |design: &LoopedDesign| lanes * design.cycles + BYTE_CYCLES * (design.blob_bytes + design.code_bytes);
-    let best = designs.iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).expect("there is a design for every height");
+    let best = &no_slower_than_dense(task, designs, cost)[0];
     let mut chosen = ChosenBlobs::encode(task, best, narrowest(places));
     for column in &mut chosen.blobs.index {
         *column = places[*column as usize];
@@ -179,22 +229,18 @@ fn layer_designs(task: &LayerTask<'_>) -> Vec<LoopedDesign> {
             }
         }
     }
-    designs.sort_by(|a, b| a.cycles.total_cmp(&b.cycles));
     designs
 }
 
-/// A design for each pairing, and one with filled panels if zeros are few. All are priced on one sample.
+/// A design for each pairing, all priced on one sample, and one with filled panels unless nearly all weights are zero.
 fn assess_pairings(task: &LayerTask<'_>, shape: PanelShape, block_cols: usize) -> Vec<LoopedDesign> {
     let matrix = task.matrix;
-    let sample = sample(matrix, block_cols, shape.height);
-    let mut assessor = Assessor { task, shape, block_cols, sample, is_filled: false };
+    let assessor =
+        Assessor { task, shape, block_cols, sample: &sample(matrix, block_cols, shape.height), is_filled: false };
     let mut designs = Vec::from(SubsetPairing::ALL.map(|pairing| assessor.assess(pairing.loops(shape.height))));
-    if matrix.nnz() as f64 > LEAST_FILLED_DENSITY * matrix.rows as f64 * matrix.cols as f64 {
-        for sampled in &mut assessor.sample {
-            fill(&mut sampled.panel);
-        }
-        assessor.is_filled = true;
-        designs.push(assessor.assess(SubsetPairing::Twins.loops(shape.height)));
+    if matrix.rows as f64 * (matrix.cols as f64) < MOST_FILLED_PER_NONZERO * matrix.nnz() as f64 {
+        let filled = Assessor { sample: &dense_sample(matrix, block_cols, shape.height), is_filled: true, ..assessor };
+        designs.push(filled.assess(SubsetPairing::Twins.loops(shape.height)));
     }
     designs
 }
@@ -274,5 +320,22 @@ fn sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<SampledPanel
         add_band(&full_bands[band], full_bands.len() as f64 / count as f64);
     }
     add_band(last_band, 1.0);
+    sample
+}
+
+/// A panel of each size that a dense matrix of this shape has. They depend on no mask, and so neither does their price.
+fn dense_sample(matrix: &Sparse, block_cols: usize, height: usize) -> Vec<SampledPanel> {
+    // Each size, with how many have it.
+    let pieces = |length: usize, size: usize| [(size, length / size), (length % size, 1)];
+    let mut sample = Vec::new();
+    for (rows, panels) in pieces(matrix.rows, height) {
+        for (cols, blocks) in pieces(matrix.cols, block_cols) {
+            if rows * panels > 0 && cols * blocks > 0 {
+                let column = |number| Column { number, subset: panels::all_of(rows), weights: [0.0; TALLEST] };
+                let panel = Panel { rows: (0..rows as u32).collect(), columns: (0..cols as u32).map(column).collect() };
+                sample.push(SampledPanel { panel, weight: (panels * blocks) as f64 });
+            }
+        }
+    }
     sample
 }

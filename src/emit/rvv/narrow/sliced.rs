@@ -7,12 +7,12 @@ use std::ops::Range;
 
 use super::slices::code::{INDEX, SLICES, VALUES, X_START, Y_START};
 use super::slices::{SliceArrays, SliceTask, SlicedProduct};
-use super::{LMUL, NarrowCost};
+use super::{LMUL, NarrowCost, usual_stride};
 use crate::emit::layer::shares::even_shares;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, S, T, V, X, ZERO};
-use crate::emit::riscv::{Address, CACHE_LINE, Core, Function, Inst};
+use crate::emit::riscv::{Address, Core, Function, Inst};
 use crate::emit::rvv::encoding::{BlobEncoding, PART_WORDS, SlicesLayout};
 use crate::emit::rvv::entry::{PART, RvvEntryPoints, finish_sums, take_share_of_workspace};
 use crate::emit::rvv::{KernelArray, LayerTask, RvvEpilogue, RvvKernel, WORD, WORKSPACE_ALIGNMENT};
@@ -50,7 +50,7 @@ pub(super) struct SlicedDesign<'a> {
 }
 
 pub(super) fn slice_task<'a>(task: &LayerTask<'a>) -> SliceTask<'a> {
-    SliceTask { matrix: task.matrix, order: task.order, numbers: task.numbers, core: &task.cpu.middle().cores()[0] }
+    SliceTask { matrix: task.matrix, order: task.order, numbers: task.numbers, core: task.middle_core() }
 }
 
 impl<'a> SlicedDesign<'a> {
@@ -62,34 +62,19 @@ impl<'a> SlicedDesign<'a> {
     }
 
     pub fn cost(&self) -> NarrowCost {
-        let misses = self.product.cycles_of_misses() + self.copy_misses();
+        let misses = self.product.cycles_of_misses();
         let on_core = |core: &Core| self.product.cycles(core) + self.copy_cycles(core);
         NarrowCost::new(self.task, on_core, self.product.bytes(), misses)
     }
 
-    /// The elements between the rows of x and y at the usual n, if the caller leaves no gaps.
-    fn usual_stride(&self) -> usize {
-        if self.task.layout == Layout::Kn { self.task.batch.unwrap_or(1) } else { 1 }
-    }
-
     fn copy_cycles(&self, core: &Core) -> f64 {
         let matrix = self.task.matrix;
-        if self.usual_stride() > 1 {
+        if usual_stride(self.task) > 1 {
             let per_element = (core.scattered_access(LMUL) + core.load(LMUL)) / core.lanes(LMUL) as f64;
             return (matrix.rows + matrix.cols) as f64 * per_element;
         }
         let widened = if self.task.numbers.is_integer() { matrix.cols } else { 0 };
         widened.div_ceil(core.lanes(LMUL)) as f64 * 2.0 * core.shuffle(LMUL)
-    }
-
-    /// The cycles lost to the lines of a strided x and y.
-    fn copy_misses(&self) -> f64 {
-        if self.usual_stride() == 1 {
-            return 0.0;
-        }
-        let LayerTask { matrix, numbers, .. } = *self.task;
-        let bytes_for = |element_bytes: usize| (self.usual_stride() * element_bytes).min(CACHE_LINE);
-        Core::misses((matrix.cols * bytes_for(numbers.x.size()) + matrix.rows * bytes_for(numbers.sum_bytes())) as f64)
     }
 
     /// The bytes of the workspace for the copy of x.

@@ -13,7 +13,7 @@
 mod code;
 mod passes;
 
-use super::{LMUL, NarrowCost};
+use super::{LMUL, NarrowCost, usual_stride};
 use crate::emit::Array;
 use crate::emit::riscv::Core;
 use crate::emit::rvv::encoding::{BlobEncoding, GroupsLayout};
@@ -56,7 +56,7 @@ struct OutputCut {
 impl OutputCut {
     /// The best cut whose vectors fit the registers of the middle one of the cores.
     fn new(task: &LayerTask<'_>) -> Self {
-        let widest = task.cpu.middle().cores()[0].lanes(LMUL);
+        let widest = task.middle_core().lanes(LMUL);
         let cut_with = |lanes: usize| Self { lanes, vectors: task.matrix.rows.div_ceil(lanes) };
         let cuts = (LANES_PER_MASK_BYTE..=widest).step_by(LANES_PER_MASK_BYTE).map(cut_with);
         cuts.min_by_key(|cut| cut.cost()).expect("a vector has at least 8 lanes")
@@ -115,15 +115,21 @@ impl GroupedDesign {
             return None;
         }
         let cut = OutputCut::new(task);
-        let mut design = Self { cut, pattern, cost: NarrowCost { cycles: 0.0, rank: 0.0 } };
+        let mut design = Self { cut, pattern, cost: NarrowCost::default() };
         let steps = cut.vectors * slots_per_row;
         let bytes = steps * (cut.lanes * task.numbers.weights.size() + design.step_mask_bytes());
         let on_core = |core: &Core| {
             let passes = cut.lanes.div_ceil(core.lanes(LMUL));
-            (steps * passes) as f64 * design.step_cycles(task, core)
+            // A strided store takes a cycle for each element.
+            let scattering = if usual_stride(task) > 1 { task.matrix.rows as f64 } else { 0.0 };
+            (steps * passes) as f64 * design.step_cycles(task, core) + scattering
         };
         design.cost = NarrowCost::new(task, on_core, bytes, Core::misses(bytes as f64));
         Some(design)
+    }
+
+    pub fn is_dense(&self) -> bool {
+        self.pattern.n() == self.pattern.m()
     }
 
     fn group(&self) -> SlotGroup {
