@@ -1,11 +1,17 @@
 //! Kernels in portable C99.
 //!
-//! As on RVV, vectors run along n, and a panel of rows shares each load of x. The code is the same for every layer. It
-//! is the `.c` files of this folder, joined into one header, which each layer includes after constants that the C
-//! compiler folds.
+//! The code is the same for every layer. It is the `.c` files of this folder, joined into one header, which each layer
+//! includes after constants that the C compiler folds. [`choice`] gives a layer one of four forms:
+//!
+//! | Form | Its vectors run along | Its arrays | Its inner loops | Its product |
+//! |---|---|---|---|---|
+//! | Panels | n | [`bundles`] | `bundles.c` | `product.c` |
+//! | Pairs | n | [`pairs`] | `pair.c` | `in_place.c`, or `product.c` if x must be copied |
+//! | Groups | the outputs | [`groups`] | `groups.c` | `narrow.c` |
+//! | Slices | the outputs | [`slices`] | `slices.c` | `sliced.c` |
 //!
 //! The weights are written out as arrays, since C99 cannot include a blob. So `NAME.c` needs no path and suits any byte
-//! order. A compiler that can include the large blobs, and is told where they are, skips their text.
+//! order. Only large arrays come from their blobs, as [`binary`] tells.
 
 pub(super) mod arrays;
 mod binary;

@@ -1,5 +1,5 @@
-/* One strip of `vectors` sums, for the pairs that `pair` and `end` point to the rows of. The last sum starts at `last`, so
- * it may overlap the one before it.
+/* One strip of `vectors` sums, for the pairs whose rows are listed from `pair` to before `end`. The last sum starts at
+ * `last`, so it may overlap the one before it.
  */
 INLINE void pairs_SUFFIX(const struct operands *given, size_t first, size_t vectors, size_t last, struct cursor_SUFFIX *cursor,
     const row_number *pair, const row_number *end)
