@@ -153,7 +153,7 @@ impl Builder {
     pub fn apply(&self, op: Op, operands: &[&Value]) -> Result<Value> {
         let types: Vec<&Type> = operands.iter().map(|operand| operand.ty()).collect();
         let ty = op.result_type(&types)?;
-        if !self.keeps_listed(&op, operands) {
+        if !self.keeps_sparse(&op, operands) {
             self.check_size(&ty)?;
         }
         if let Op::Pool(_, window) | Op::Conv { window, .. } = &op {
@@ -174,15 +174,15 @@ impl Builder {
         Ok(Value(Content::Recorded(node, ty)))
     }
 
-    /// Whether the primitive transposes a listed matrix, so that its result needs no room for zeros.
-    fn keeps_listed(&self, op: &Op, operands: &[&Value]) -> bool {
+    /// Whether the primitive transposes a sparse matrix, so that its result needs no room for zeros.
+    fn keeps_sparse(&self, op: &Op, operands: &[&Value]) -> bool {
         let (Op::View(view), [x]) = (op, operands) else { return false };
-        let is_listed = || match (&x.0, &self.recording) {
+        let is_sparse = || match (&x.0, &self.recording) {
             (Content::Evaluated(tensor), _) => tensor.nonzeros().is_some(),
             (Content::Recorded(node, _), Some(recording)) => recording.borrow().graph.nonzero_count(*node).is_some(),
             (Content::Recorded(..), None) => false,
         };
-        view.transposes_matrix(x.shape()) && is_listed()
+        view.transposes_matrix(x.shape()) && is_sparse()
     }
 
     fn evaluate(&self, op: &Op, operands: &[&Value], ty: &Type) -> Result<Value> {

@@ -1,6 +1,6 @@
 //! Typed tensors in memory, row-major and cheap to clone.
 //!
-//! A tensor of f32 may be *listed*: it holds only its non-zeros, as a graph's adjacency matrix must. Products, and the
+//! A tensor of f32 may be *sparse*: it holds only its non-zeros, as a graph's adjacency matrix must. Products, and the
 //! stages that make layers of them, work on that list. Whatever else asks for its elements gets them with the zeros.
 
 use std::fmt;
@@ -53,13 +53,13 @@ pub(crate) struct Tensor {
 
 #[derive(Clone)]
 struct Elements {
-    /// All of them in row-major order, which a listed tensor gets when they are first asked for. Storing them in words
+    /// All of them in row-major order, which a sparse tensor gets when they are first asked for. Storing them in words
     /// keeps every element type aligned.
     words: OnceLock<Vec<u64>>,
     nonzeros: Option<Vec<Nonzero>>,
 }
 
-/// An element of a listed tensor.
+/// An element of a sparse tensor.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Nonzero {
     /// Its place in row-major order.
@@ -78,8 +78,8 @@ impl Tensor {
         Self { ty, elements }
     }
 
-    /// A listed tensor with these offsets and values, in any order. Of several for one offset, the last counts.
-    pub fn listed(shape: &[usize], values: impl IntoIterator<Item = (usize, f32)>) -> Self {
+    /// A sparse tensor with these offsets and values, in any order. Of several for one offset, the last counts.
+    pub fn sparse(shape: &[usize], values: impl IntoIterator<Item = (usize, f32)>) -> Self {
         let mut nonzeros: Vec<Nonzero> = values.into_iter().map(|(offset, value)| Nonzero { offset, value }).collect();
         nonzeros.sort_by_key(|nonzero| nonzero.offset);
         nonzeros.reverse();
@@ -90,7 +90,7 @@ impl Tensor {
         Self { ty: Type::new(Element::F32, shape), elements }
     }
 
-    /// The non-zeros in rising order, if it is listed.
+    /// The non-zeros in rising order, if it is sparse.
     pub fn nonzeros(&self) -> Option<&[Nonzero]> {
         self.elements.nonzeros.as_deref().filter(|_| self.element() == Element::F32)
     }

@@ -7,9 +7,9 @@ use crate::io::store::{Conversion, Edits, Site, StoredModel};
 use crate::limits::Limits;
 use crate::matrix::{Declared, Dtype, Element};
 
-/// A matrix is listed if it has at least so many elements, and at most one in so many is not zero. The dense product is
+/// A matrix is kept sparse if it has at least so many elements, and at most one in so many is not zero. The dense product is
 /// then the slower, and the zeros take far more memory than the list.
-const FEWEST_LISTED: usize = 1 << 16;
+const FEWEST_KEPT_SPARSE: usize = 1 << 16;
 const ELEMENTS_PER_NONZERO: usize = 64;
 
 /// A model's network, with what ties it to the model's store.
@@ -76,7 +76,7 @@ impl<'a> RunnableModel<'a> {
         let Listing { values, sparse } = &self.graph.listings[stored];
         let Some(SparseListing { shape, indices }) = sparse else {
             return match self.without_zeros(stored, values, edits) {
-                Some(listed) => Ok(listed),
+                Some(tensor) => Ok(tensor),
                 None => self.load_listed(values, edits),
             };
         };
@@ -84,27 +84,28 @@ impl<'a> RunnableModel<'a> {
         let Some(indices) = indices else { bail!("it is sparse, and has no indices") };
         let indices = self.load_listed(indices, edits)?;
         let ty = Type::new(values.element(), shape);
-        if self.most_listed(stored, &ty).is_some_and(|most| values.count() <= most) {
+        if self.most_nonzeros(stored, &ty).is_some_and(|most| values.count() <= most) {
             let offsets = offsets_of(&values, &indices, shape)?;
-            return Ok(Tensor::listed(shape, offsets.into_iter().zip(values.values::<f32>().iter().copied())));
+            return Ok(Tensor::sparse(shape, offsets.into_iter().zip(values.values::<f32>().iter().copied())));
         }
         self.with_zeros(&values, &indices, ty)
     }
 
-    /// The most non-zeros with which a stored tensor is listed. It must be a large matrix of f32 that is only ever
+    /// The most non-zeros with which a stored tensor is kept sparse. It must be a large matrix of f32 that is only ever
     /// transposed and multiplied with activations, since nothing else can do without its zeros.
-    fn most_listed(&self, stored: usize, ty: &Type) -> Option<usize> {
-        if ty.element != Element::F32 || ty.shape.len() != 2 || ty.extent().is_none() || ty.count() < FEWEST_LISTED {
+    fn most_nonzeros(&self, stored: usize, ty: &Type) -> Option<usize> {
+        if ty.element != Element::F32 || ty.shape.len() != 2 || ty.extent().is_none() || ty.count() < FEWEST_KEPT_SPARSE
+        {
             return None;
         }
         self.network().only_multiplies(stored).then(|| ty.count() / ELEMENTS_PER_NONZERO)
     }
 
-    /// A tensor that is stored with its zeros as a listed one, if it should be listed.
+    /// A tensor that is stored with its zeros as a sparse one, if it should be kept so.
     fn without_zeros(&self, stored: usize, listed: &ListedTensor, edits: &Edits) -> Option<Tensor> {
         let store = &self.model.store;
         let slot = listed.slot.filter(|&slot| store.tensors[slot].dtype == Dtype::F32)?;
-        let most = self.most_listed(stored, &Type::new(Element::F32, &listed.shape))?;
+        let most = self.most_nonzeros(stored, &Type::new(Element::F32, &listed.shape))?;
         edits.with_bytes(store, slot, |bytes| {
             let values = bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes));
             let nonzeros: Vec<_> = values.enumerate().filter(|&(_, value)| value != 0.0).take(most + 1).collect();
@@ -114,7 +115,7 @@ impl<'a> RunnableModel<'a> {
             for file in &store.files {
                 file.release(bytes);
             }
-            Some(Tensor::listed(&listed.shape, nonzeros))
+            Some(Tensor::sparse(&listed.shape, nonzeros))
         })
     }
 

@@ -7,11 +7,11 @@ mod cast;
 mod direct;
 mod functions;
 mod gradient;
-mod listed_product;
 mod movement;
 mod product;
 mod quantise;
 mod reduce;
+mod sparse_product;
 mod unary;
 mod window;
 

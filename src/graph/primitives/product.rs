@@ -4,7 +4,7 @@
 //! in f32. Other types take plain loops.
 
 use super::arithmetic::{Number, in_product_type};
-use super::{listed_product, require_same_element};
+use super::{require_same_element, sparse_product};
 use crate::error::{Result, bail};
 use crate::graph::walk::for_each_row;
 use crate::graph::{Tensor, Type, View, broadcast_shapes};
@@ -147,7 +147,7 @@ pub(super) fn evaluate(a: &Tensor, b: &Tensor, transposed: [bool; 2], ty: &Type)
     if a.count() == 0 {
         return Tensor::zeros(ty.clone());
     }
-    if let Some(product) = listed_product::evaluate([a, b], transposed, ty) {
+    if let Some(product) = sparse_product::evaluate([a, b], transposed, ty) {
         return product;
     }
     in_product_type!(ty.element, multiply(a, b, transposed, &ty.shape)).cast(ty.element)

@@ -35,7 +35,7 @@ pub(super) fn infer(network: &Network, inputs: &[Binding], load: &Loader<'_>, li
 /// Fails if a constant that the graph computes is far larger than what the model holds. Folding is about to evaluate
 /// these, and a few bytes of ConstantOfShape can ask for any size.
 fn check_derived_constants(graph: &Graph, limits: &Limits) -> Result<()> {
-    // A listed constant holds only its non-zeros.
+    // A sparse constant holds only its non-zeros.
     let held_bytes = |id: NodeId| {
         let ty = &graph.nodes[id].ty;
         (graph.nonzero_count(id).unwrap_or(ty.count()) * ty.element.size()) as u128

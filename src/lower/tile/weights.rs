@@ -79,7 +79,7 @@ impl ColumnOrder {
             values: Vec::new(),
         };
         if let Some(nonzeros) = weights.nonzeros().filter(|_| layer.taps() == 1) {
-            push_listed(&mut matrix, nonzeros, layer.terms());
+            push_sparse(&mut matrix, nonzeros, layer.terms());
             return matrix;
         }
         let taps = layer.taps();
@@ -113,8 +113,8 @@ impl ColumnOrder {
     }
 }
 
-/// Adds the non-zeros of listed weights. They are floats, so with one tap each column is its channel.
-fn push_listed(matrix: &mut Sparse, nonzeros: &[Nonzero], channels: usize) {
+/// Adds the non-zeros of sparse weights. They are floats, so with one tap each column is its channel.
+fn push_sparse(matrix: &mut Sparse, nonzeros: &[Nonzero], channels: usize) {
     for row in nonzeros.chunk_by(|a, b| a.offset / channels == b.offset / channels) {
         matrix.columns.extend(row.iter().map(|nonzero| (nonzero.offset % channels) as u32));
         matrix.values.extend(row.iter().map(|nonzero| f64::from(nonzero.value)));

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use crate::graph::{Graph, NodeId, Op, Tensor};
 
-/// Shrinking gives listed weights their zeros, so those with more elements than this keep all their channels.
-const LARGEST_LISTED: usize = 1 << 22;
+/// Shrinking gives sparse weights their zeros, so those with more elements than this keep all their channels.
+const LARGEST_SPARSE: usize = 1 << 22;
 
 pub(super) struct Region {
     pub channels: usize,
@@ -56,7 +56,7 @@ pub(super) struct ProductWeights<'a> {
 pub(super) fn weights(graph: &Graph, id: NodeId) -> Option<ProductWeights<'_>> {
     let node = &graph.nodes[id];
     let tensor = graph.constant(*node.inputs.get(1)?)?;
-    let is_too_sparse = tensor.nonzeros().is_some() && tensor.count() > LARGEST_LISTED;
+    let is_too_sparse = tensor.nonzeros().is_some() && tensor.count() > LARGEST_SPARSE;
     if tensor.count() == 0 || node.ty.count() == 0 || is_too_sparse {
         return None;
     }

@@ -1,4 +1,4 @@
-//! What can be done with a tensor of f32 whether it is dense or *listed*, without ever giving a listed one its zeros.
+//! What can be done with a tensor of f32 whether it is dense or *sparse*, without ever giving a sparse one its zeros.
 
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ impl Tensor {
     pub fn with_nonzeros_changed(&self, change: impl Fn(usize, f32) -> f32) -> Self {
         if let Some(nonzeros) = self.nonzeros() {
             let changed = nonzeros.iter().map(|&Nonzero { offset, value }| (offset, change(offset, value)));
-            return Self::listed(self.shape(), changed);
+            return Self::sparse(self.shape(), changed);
         }
         let mut tensor = self.clone();
         for (offset, value) in tensor.values_mut::<f32>().iter_mut().enumerate() {
@@ -37,7 +37,7 @@ impl Tensor {
             return View::whole(self.shape()).permuted(&[1, 0]).evaluate(self);
         };
         let swapped = |nonzero: &Nonzero| (nonzero.offset % columns * rows + nonzero.offset / columns, nonzero.value);
-        Self::listed(&[columns, rows], nonzeros.iter().map(swapped))
+        Self::sparse(&[columns, rows], nonzeros.iter().map(swapped))
     }
 
     /// A range of the first axis.
@@ -49,12 +49,12 @@ impl Tensor {
         let Some(nonzeros) = self.nonzeros() else { return view.evaluate(self) };
         let inside =
             nonzeros.iter().filter(|nonzero| (view.offset..view.offset + view.count()).contains(&nonzero.offset));
-        Self::listed(&view.shape, inside.map(|nonzero| (nonzero.offset - view.offset, nonzero.value)))
+        Self::sparse(&view.shape, inside.map(|nonzero| (nonzero.offset - view.offset, nonzero.value)))
     }
 }
 
 impl Graph {
-    /// How many non-zeros a node's result holds, if it is a listed constant or a transposition of one.
+    /// How many non-zeros a node's result holds, if it is a sparse constant or a transposition of one.
     pub fn nonzero_count(&self, mut id: NodeId) -> Option<usize> {
         while let (Op::View(view), &[x]) = (&self.nodes[id].op, &self.nodes[id].inputs[..])
             && view.transposes_matrix(&self.nodes[x].ty.shape)
@@ -72,27 +72,27 @@ mod tests {
     const ELEMENTS: [f32; 6] = [0.0, 1.0, 0.0, 2.0, 0.0, 3.0];
 
     #[test]
-    fn a_listed_tensor_stays_listed_and_gives_what_a_dense_one_does() {
+    fn a_sparse_tensor_stays_sparse_and_gives_what_a_dense_one_does() {
         let dense = Tensor::from_f32(&[3, 2], &ELEMENTS);
-        let listed = Tensor::listed(&[3, 2], ELEMENTS.into_iter().enumerate());
+        let sparse = Tensor::sparse(&[3, 2], ELEMENTS.into_iter().enumerate());
         let changes: [fn(&Tensor) -> Tensor; 3] =
             [Tensor::transposed, |x| x.rows(1..3), |x| x.with_nonzeros_changed(|offset, value| offset as f32 * value)];
         for change in changes {
-            assert!(change(&listed).nonzeros().is_some());
-            assert_eq!(change(&listed), change(&dense));
+            assert!(change(&sparse).nonzeros().is_some());
+            assert_eq!(change(&sparse), change(&dense));
         }
-        assert!(listed.each_nonzero().eq(dense.each_nonzero()));
+        assert!(sparse.each_nonzero().eq(dense.each_nonzero()));
     }
 
     #[test]
     fn the_last_value_for_an_offset_counts() {
-        let listed = Tensor::listed(&[3], [(2, 1.0), (0, 4.0), (2, 5.0), (0, 0.0)]);
-        assert_eq!(listed.values::<f32>(), [0.0, 0.0, 5.0]);
+        let sparse = Tensor::sparse(&[3], [(2, 1.0), (0, 4.0), (2, 5.0), (0, 0.0)]);
+        assert_eq!(sparse.values::<f32>(), [0.0, 0.0, 5.0]);
     }
 
     #[test]
-    fn a_listed_tensor_that_is_written_to_becomes_dense() {
-        let mut tensor = Tensor::listed(&[2], [(1, 1.0)]);
+    fn a_sparse_tensor_that_is_written_to_becomes_dense() {
+        let mut tensor = Tensor::sparse(&[2], [(1, 1.0)]);
         tensor.values_mut::<f32>()[0] = 7.0;
         assert!(tensor.nonzeros().is_none());
         assert_eq!(tensor.values::<f32>(), [7.0, 1.0]);

@@ -1,9 +1,9 @@
-//! The `MatMul` primitive where one operand is a listed matrix. Its work follows the non-zeros.
+//! The `MatMul` primitive where one operand is a sparse matrix. Its work follows the non-zeros.
 
 use crate::graph::{Nonzero, Tensor, Type, View};
 use crate::matrix::Element;
 
-/// `a b`, if one of the two is a listed matrix. `ty` is the type of the result.
+/// `a b`, if one of the two is a sparse matrix. `ty` is the type of the result.
 pub(super) fn evaluate(operands: [&Tensor; 2], transposed: [bool; 2], ty: &Type) -> Option<Tensor> {
     let side = (0..2).find(|&side| operands[side].shape().len() == 2 && operands[side].nonzeros().is_some())?;
     let has_outputs_first = (side == 0) != transposed[side];
@@ -23,13 +23,13 @@ pub(super) fn evaluate(operands: [&Tensor; 2], transposed: [bool; 2], ty: &Type)
     Some(View::whole(sums.shape()).permuted(&order).evaluate(&sums).reshaped(&ty.shape))
 }
 
-/// Multiplies the first axis of `x` by a listed matrix.
+/// Multiplies the first axis of `x` by a sparse matrix.
 fn multiply(weights: &Tensor, x: &Tensor) -> Tensor {
     let [outputs, terms] = *weights.shape() else { unreachable!("it is a matrix") };
     let positions = x.count() / terms;
     let x_rows: Vec<&[f32]> = x.values::<f32>().chunks(positions).collect();
     let mut sums = vec![0.0; outputs * positions];
-    for &Nonzero { offset, value } in weights.nonzeros().expect("it is listed") {
+    for &Nonzero { offset, value } in weights.nonzeros().expect("it is sparse") {
         for (sum, &input) in sums[offset / terms * positions..].iter_mut().zip(x_rows[offset % terms]) {
             *sum += f64::from(value) * f64::from(input);
         }
@@ -54,7 +54,7 @@ fn add_products_of_zeros(sums: &mut [f64], weights: &Tensor, x_rows: &[&[f32]]) 
         count_in(&mut in_x, row);
     }
     let mut met = vec![0; sums.len()];
-    for nonzero in weights.nonzeros().expect("it is listed") {
+    for nonzero in weights.nonzeros().expect("it is sparse") {
         count_in(&mut met[nonzero.offset / terms * positions..], x_rows[nonzero.offset % terms]);
     }
     for ((sum, met), all) in sums.iter_mut().zip(met).zip(in_x.iter().cycle()) {
@@ -87,10 +87,10 @@ mod tests {
                 let matrix_shape = if (side == 0) == transposed[side] { [4, 5] } else { [5, 4] };
                 let other_shape = if (side == 0) == transposed[1 - side] { [2, 3, 4] } else { [2, 4, 3] };
                 let dense = Tensor::from_f32(&matrix_shape, &numbers(&matrix_shape));
-                let listed = Tensor::listed(&matrix_shape, numbers(&matrix_shape).into_iter().enumerate());
+                let sparse = Tensor::sparse(&matrix_shape, numbers(&matrix_shape).into_iter().enumerate());
                 let mut other = Tensor::from_f32(&other_shape, &numbers(&other_shape));
                 other.values_mut::<f32>()[7] = f32::INFINITY;
-                assert_eq!(product(side, transposed, &listed, &other), product(side, transposed, &dense, &other));
+                assert_eq!(product(side, transposed, &sparse, &other), product(side, transposed, &dense, &other));
             }
         }
     }
