@@ -54,7 +54,7 @@ pub(super) struct ChainedProduct<'a> {
 }
 
 /// What one block does with its sums.
-struct BlockTraffic<'a> {
+struct ProductTraffic<'a> {
     pipeline: &'a ChainPipeline<'a>,
     role: BlockRole,
     has_addend: bool,
@@ -188,7 +188,7 @@ impl<'a> ChainedProduct<'a> {
             run_lengths: [T[6], S[2], S[3], S[4], S[5]],
         };
         let has_bias = !self.biases(role).is_empty();
-        let traffic = BlockTraffic { pipeline: &pipeline, role, has_addend: self.walk.task.has_addend, has_bias };
+        let traffic = ProductTraffic { pipeline: &pipeline, role, has_addend: self.walk.task.has_addend, has_bias };
         let pairings: BTreeSet<bool> = segments.iter().map(|segment| segment.is_paired).collect();
         let mut f = Function::routine();
         f.label("segment");
@@ -214,7 +214,7 @@ impl<'a> ChainedProduct<'a> {
     }
 }
 
-impl SumTraffic for BlockTraffic<'_> {
+impl SumTraffic for ProductTraffic<'_> {
     fn point(&self, destination: X, number: X) -> Vec<Inst> {
         vec![Mul(destination, number, Y_STRIDE), Add(destination, destination, Y_STRIP)]
     }

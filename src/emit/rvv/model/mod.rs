@@ -25,7 +25,7 @@ mod wide;
 use std::collections::HashMap;
 
 use chained::ChainedProduct;
-use narrow::sliced::SlicedProduct;
+use narrow::slice_routines::SlicedProduct;
 use narrow::{NarrowProduct, Residence};
 use straight::StraightProduct;
 use walk::StripWalk;

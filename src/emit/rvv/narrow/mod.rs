@@ -2,11 +2,11 @@
 //!
 //! This case is bound by memory, so each blob is read once for a column and holds little but the weights.
 //!
-//! This file chooses between [`grouped`] for N:M or dense weights and [`sliced`] for any mask. The second is a frame
+//! This file chooses between [`grouped`] for N:M or dense weights and [`slice_kernel`] for any mask. The second is a frame
 //! around [`slices`], which whole models use too.
 
 mod grouped;
-mod sliced;
+mod slice_kernel;
 pub(super) mod slices;
 
 use super::yardstick::MiddleCycles;
@@ -14,7 +14,7 @@ use super::{LayerTask, RvvKernel};
 use crate::emit::riscv::{CACHE_LINE, Core};
 use crate::matrix::Layout;
 use grouped::GroupedDesign;
-use sliced::SlicedDesign;
+use slice_kernel::SlicedDesign;
 
 const LMUL: usize = 4;
 /// From this n on, vectors along n are full enough to win, so no narrow kernel is planned.
@@ -92,7 +92,7 @@ impl<'a> NarrowDesign<'a> {
             return None;
         }
         let mut forms: Vec<_> = GroupedDesign::all(task).into_iter().map(NarrowForm::Grouped).collect();
-        let least_for_slices = sliced::slice_task(task).least_cycles();
+        let least_for_slices = slice_kernel::slice_task(task).least_cycles();
         if forms.iter().all(|form| least_for_slices < form.cost().rank) {
             forms.extend(SlicedDesign::new(task).map(NarrowForm::Sliced));
         }

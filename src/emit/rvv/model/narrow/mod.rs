@@ -7,11 +7,11 @@
 //! The rows go in *bands* of one vector of the core. Each band's weights and masks are stored in the order in which
 //! they are read, because a cache's prefetcher follows that, and a line of masks is then fetched only once.
 //!
-//! This file prices the product and encodes its arrays. [`code`] writes its instructions. [`sliced`] is the product for
+//! This file prices the product and encodes its arrays. [`code`] writes its instructions. [`slice_routines`] is the product for
 //! any other mask.
 
 mod code;
-pub(super) mod sliced;
+pub(super) mod slice_routines;
 
 use std::ops::Range;
 

@@ -2,7 +2,7 @@
 //! `rvv-slices`.
 
 use super::SliceTask;
-use super::slice::Slice;
+use super::steps::Slice;
 use crate::emit::rvv::encoding::{END_OF_SLICES, SliceShape};
 use crate::matrix::Row;
 

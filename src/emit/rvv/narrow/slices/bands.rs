@@ -7,8 +7,8 @@
 use std::ops::Range;
 
 use super::SliceTask;
-use super::slice::{Slice, Step, width_for, widths};
 use super::stacks::Stacks;
+use super::steps::{Slice, Step, width_for, widths};
 use crate::emit::rvv::encoding::{SliceOutputs, SliceShape, StepKind};
 use crate::matrix::Sparse;
 

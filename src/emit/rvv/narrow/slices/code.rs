@@ -6,7 +6,7 @@
 //! The steps form a software pipeline: a step's multiply-adds wait until the next step has begun to load, so that an
 //! in-order core has work for its busiest unit.
 
-use super::SlicedProduct;
+use super::SlicePlan;
 use super::prices::lmul_at;
 use super::tally::UsedShape;
 use crate::emit::riscv::Condition::{Below, Equal, NotEqual};
@@ -59,7 +59,7 @@ fn load_next_word() -> Inst {
     Lw(NEXT_WORD, Address(0, SLICES))
 }
 
-impl SlicedProduct<'_> {
+impl SlicePlan<'_> {
     /// Writes the code for the cores that `cpu` stands for. It needs [`NumberTypes::half_constants`].
     pub fn write_code(&self, cpu: Cpu, f: &mut Function) {
         let mut vlens: Vec<usize> = cpu.cores().iter().map(|core| core.vlen).chain([LEAST_VLEN]).collect();

@@ -19,8 +19,8 @@ mod bands;
 pub(in crate::emit::rvv) mod code;
 mod pool;
 mod prices;
-mod slice;
 mod stacks;
+mod steps;
 mod tally;
 
 use std::ops::Range;
@@ -34,8 +34,8 @@ pub(in crate::emit::rvv) use arrays::SliceArrays;
 use bands::Band;
 use pool::Pool;
 use prices::Prices;
-use slice::Slice;
 use stacks::Stacks;
+use steps::Slice;
 use tally::Tally;
 
 /// Offsets in bytes must be less than this, since RV32 and RV64 read them with the same signed load.
@@ -77,7 +77,7 @@ struct Part {
 }
 
 /// A product with its route chosen and priced.
-pub(in crate::emit::rvv) struct SlicedProduct<'a> {
+pub(in crate::emit::rvv) struct SlicePlan<'a> {
     task: SliceTask<'a>,
     parts: Vec<Part>,
     route: Route,
@@ -146,7 +146,7 @@ impl<'a> SliceTask<'a> {
     }
 }
 
-impl<'a> SlicedProduct<'a> {
+impl<'a> SlicePlan<'a> {
     /// Plans slices for each of the ranges of rows, unless the product is too large for their offsets.
     pub fn new(task: SliceTask<'a>, parts: &[Range<usize>]) -> Option<Self> {
         let matrix = task.matrix;

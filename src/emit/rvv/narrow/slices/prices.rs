@@ -1,6 +1,6 @@
 //! What a step and a slice cost. The unit that loads and stores is nearly always the busiest, so its time is theirs.
 
-use super::slice::widths;
+use super::steps::widths;
 use crate::emit::riscv::{Core, MISPREDICTION};
 use crate::emit::rvv::WORD;
 use crate::emit::rvv::encoding::{SLICE_HEADER_WORDS, SliceOutputs, SliceShape, StepKind};

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::SliceTask;
-use super::slice::MOST_HEIGHT;
+use super::steps::MOST_HEIGHT;
 
 /// The cheapest way to cut some rows into stacks. A row on its own is a stack of height 1.
 pub(super) struct Stacks {

@@ -2,7 +2,7 @@
 
 use super::SliceTask;
 use super::prices::Prices;
-use super::slice::Slice;
+use super::steps::Slice;
 use crate::emit::layer::cache::CacheSets;
 use crate::emit::riscv::{CACHE_LINE, CACHE_MISS, CACHE_WAYS};
 use crate::emit::rvv::encoding::{SliceShape, StepKind};

@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 
 use crate::emit::rvv::encoding::{SliceOutputs, SliceShape, StepKind};
 use crate::emit::rvv::narrow::slices::SliceTask;
-use crate::emit::rvv::narrow::slices::slice::{MOST_HEIGHT, Slice, Step, width_for, widths};
+use crate::emit::rvv::narrow::slices::steps::{MOST_HEIGHT, Slice, Step, width_for, widths};
 
 /// The columns of one stack in one block.
 #[derive(Clone, Copy)]

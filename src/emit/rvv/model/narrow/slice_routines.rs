@@ -11,7 +11,7 @@ use crate::emit::riscv::{Core, Cpu, Function};
 use crate::emit::rvv::WORD;
 use crate::emit::rvv::model::strips::{Span, StripCounters, clamp, load_bounds};
 use crate::emit::rvv::narrow::slices::code::{INDEX, SLICES, VALUES, X_START, Y_START};
-use crate::emit::rvv::narrow::slices::{self, SliceArrays, SliceTask};
+use crate::emit::rvv::narrow::slices::{SliceArrays, SlicePlan, SliceTask};
 use crate::emit::rvv::numbers::NumberTypes;
 use crate::io::write_elements;
 use crate::lower::steps::{Bounds, Constants, Multiplication, Routine};
@@ -42,7 +42,7 @@ pub(in crate::emit::rvv::model) struct SlicedProduct<'a> {
     task: &'a Multiplication<'a>,
     core: &'a Core,
     numbers: NumberTypes,
-    slices: slices::SlicedProduct<'a>,
+    slices: SlicePlan<'a>,
 }
 
 /// Where the arrays start in the model's constants.
@@ -62,7 +62,7 @@ impl<'a> SlicedProduct<'a> {
             return None;
         }
         let all_rows = 0..task.rows();
-        Some(Self { task, core, numbers, slices: slices::SlicedProduct::new(slice_task, &[all_rows])? })
+        Some(Self { task, core, numbers, slices: SlicePlan::new(slice_task, &[all_rows])? })
     }
 
     /// The cycles of the first extent.

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::slices::code::{INDEX, SLICES, VALUES, X_START, Y_START};
-use super::slices::{SliceArrays, SliceTask, SlicedProduct};
+use super::slices::{SliceArrays, SlicePlan, SliceTask};
 use super::{LMUL, NarrowCost, usual_stride};
 use crate::emit::layer::shares::even_shares;
 use crate::emit::riscv::Condition::{AtLeast, Below, Equal, NotEqual};
@@ -46,7 +46,7 @@ pub(super) struct SlicedDesign<'a> {
     task: &'a LayerTask<'a>,
     /// The rows of each part.
     parts: Vec<Range<usize>>,
-    product: SlicedProduct<'a>,
+    plan: SlicePlan<'a>,
 }
 
 pub(super) fn slice_task<'a>(task: &LayerTask<'a>) -> SliceTask<'a> {
@@ -57,14 +57,14 @@ impl<'a> SlicedDesign<'a> {
     pub fn new(task: &'a LayerTask<'a>) -> Option<Self> {
         let work: Vec<usize> = task.matrix.every_row().map(|row| row.columns.len() + ROW_WORK).collect();
         let parts = even_shares(&work, task.cores);
-        let product = SlicedProduct::new(slice_task(task), &parts)?;
-        (Self::share_bytes(task) * task.cores <= i32::MAX as usize).then_some(Self { task, parts, product })
+        let plan = SlicePlan::new(slice_task(task), &parts)?;
+        (Self::share_bytes(task) * task.cores <= i32::MAX as usize).then_some(Self { task, parts, plan })
     }
 
     pub fn cost(&self) -> NarrowCost {
-        let misses = self.product.cycles_of_misses();
-        let on_core = |core: &Core| self.product.cycles(core) + self.copy_cycles(core);
-        NarrowCost::new(self.task, on_core, self.product.bytes(), misses)
+        let misses = self.plan.cycles_of_misses();
+        let on_core = |core: &Core| self.plan.cycles(core) + self.copy_cycles(core);
+        NarrowCost::new(self.task, on_core, self.plan.bytes(), misses)
     }
 
     fn copy_cycles(&self, core: &Core) -> f64 {
@@ -92,11 +92,11 @@ impl<'a> SlicedDesign<'a> {
 
     pub fn generate(&self) -> RvvKernel {
         let task = self.task;
-        let arrays = self.product.arrays();
+        let arrays = self.plan.arrays();
         let records = self.records(&arrays);
         let SliceArrays { slices, index, values, .. } = arrays;
         let mut stats = fields! { "padding": values.len() - task.matrix.nnz() };
-        if self.product.follows_order() {
+        if self.plan.follows_order() {
             stats.insert(FOLLOWS_ORDER.to_owned(), true.into());
         }
         let workspace_max = Self::share_bytes(task) * task.cores;
@@ -117,7 +117,7 @@ impl<'a> SlicedDesign<'a> {
             functions: entries.into_functions(workspace),
             lmul: LMUL,
             cycles: Some(self.cost().cycles),
-            encoding: BlobEncoding::Slices(SlicesLayout { shapes: self.product.shapes() }),
+            encoding: BlobEncoding::Slices(SlicesLayout { shapes: self.plan.shapes() }),
             stats,
             arrays: arrays.into_iter().map(KernelArray::exact).collect(),
         }
@@ -154,7 +154,7 @@ impl<'a> SlicedDesign<'a> {
             f.extend([Lw(SPARE, Address((word * WORD) as i64, RECORD)), Lla(cursor, array.into())]);
             f.push(Add(cursor, cursor, SPARE));
         }
-        self.product.write_code(task.cpu, f);
+        self.plan.write_code(task.cpu, f);
         self.finish_part(f);
 
         self.go_to_next_part(f);
