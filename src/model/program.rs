@@ -11,6 +11,9 @@ use crate::matrix::{Declared, Dtype, Element};
 /// then the slower, and the zeros take far more memory than the list.
 const FEWEST_KEPT_SPARSE: usize = 1 << 16;
 const ELEMENTS_PER_NONZERO: usize = 64;
+/// About what the products by a sparse matrix take, for each of its rows and columns and for each non-zero.
+const BYTES_PER_LINE: u128 = 160;
+const BYTES_PER_NONZERO: u128 = 96;
 
 /// A model's network, with what ties it to the model's store.
 pub(super) struct ModelNetwork {
@@ -76,7 +79,7 @@ impl<'a> RunnableModel<'a> {
         let Listing { values, sparse } = &self.graph.listings[stored];
         let Some(SparseListing { shape, indices }) = sparse else {
             return match self.without_zeros(stored, values, edits) {
-                Some(tensor) => Ok(tensor),
+                Some(tensor) => self.with_room(tensor),
                 None => self.load_listed(values, edits),
             };
         };
@@ -86,9 +89,18 @@ impl<'a> RunnableModel<'a> {
         let ty = Type::new(values.element(), shape);
         if self.most_nonzeros(stored, &ty).is_some_and(|most| values.count() <= most) {
             let offsets = offsets_of(&values, &indices, shape)?;
-            return Ok(Tensor::sparse(shape, offsets.into_iter().zip(values.values::<f32>().iter().copied())));
+            return self
+                .with_room(Tensor::sparse(shape, offsets.into_iter().zip(values.values::<f32>().iter().copied())));
         }
         self.with_zeros(&values, &indices, ty)
+    }
+
+    /// Passes a sparse matrix on, unless the products by it would take too much memory to plan.
+    fn with_room(&self, matrix: Tensor) -> Result<Tensor> {
+        let lines: u128 = matrix.shape().iter().map(|&length| length as u128).sum();
+        let bytes = BYTES_PER_LINE * lines + BYTES_PER_NONZERO * matrix.stored_count() as u128;
+        self.limits.check_memory("the products by it", bytes)?;
+        Ok(matrix)
     }
 
     /// The most non-zeros with which a stored tensor is kept sparse. It must be a large matrix of f32 that is only ever

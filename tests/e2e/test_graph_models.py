@@ -100,3 +100,13 @@ def test_a_sparse_tensor_that_is_not_only_multiplied_needs_room_for_its_zeros(tm
     source = saved(model_of(net, y, (20_000, 2), random_adjacency(20_000), is_sparse=True), tmp_path)
     message = refusal("compile", "--whole-model", "--target=rvv", "--max-memory=200M", source, "-o", tmp_path / "out")
     assert "with its zeros" in message
+
+
+@pytest.mark.parametrize("target", ["rvv", "c"])
+def test_a_nearly_empty_matrix_with_too_many_rows_is_refused(tmp_path, target):
+    net = Network()
+    y = net.add("MatMul", "A", net.input("x", net.normal(4, 1)))
+    tall = scipy.sparse.csr_array(([1.0, 2.0], ([0, 5], [1, 2])), (5_000_000, 4))
+    source = saved(model_of(net, y, (5_000_000, 1), tall, is_sparse=True), tmp_path)
+    options = ["--whole-model", "--target", target, "--max-memory=500M"]
+    assert "the products by it" in refusal("compile", *options, source, "-o", tmp_path / "out")
