@@ -355,3 +355,18 @@ def test_verify_finds_one_wrong_weight_in_a_whole_model(tmp_path):
     tensor.raw_data = weights.tobytes()
     (tmp_path / "other").mkdir()
     assert b"step" in spc("verify", tmp_path / "build", save(tmp_path / "other", proto), status=1).stderr
+
+
+def test_parts_share_the_sums_in_the_workspace(tmp_path):
+    cases = {"w": sparse.random_array((1600, 320), density=0.01, dtype=np.float32, rng=0).tocsr()}
+    (folder,) = build_all(cases, tmp_path, "compile", "--target=rvv", "--batch=1", "--cores=4")
+    (layer,) = manifest(folder)["layers"]
+    assert (layer["encoding"]["kind"], layer["stats"]["workspace_bytes"]) == ("rvv-slices", 4 * (1600 + 4 * 320))
+    Kernels([folder], tmp_path).check(cases, [1, 3], 256)
+
+
+def test_a_wide_matrix_that_is_nearly_empty_needs_no_room_for_a_copy_of_x(tmp_path):
+    source = tmp_path / "w.mtx"
+    source.write_text("%%MatrixMarket matrix coordinate real general\n4 400000000 2\n1 1 1\n3 3 2\n")
+    spc("compile", "--target=rvv", "--batch=1", source, "-o", tmp_path / "out")
+    assert manifest(tmp_path / "out")["layers"][0]["stats"]["workspace_bytes"] <= 64

@@ -19,7 +19,7 @@ use crate::emit::riscv::Condition::{Equal, NotEqual};
 use crate::emit::riscv::Inst::*;
 use crate::emit::riscv::registers::{A, FA, T, V, X, ZERO};
 use crate::emit::riscv::{Function, Inst};
-use crate::emit::{EXTRA, PRODUCT_LABEL, WORKSPACE};
+use crate::emit::{EXTRA, PRODUCT_LABEL};
 
 /// The null pointer, which stands for no bias.
 const NO_BIAS: i64 = 0;
@@ -89,15 +89,15 @@ impl RvvEntryPoints {
     }
 }
 
-/// Moves `WORKSPACE` to the share of the part in [`PART`]. The whole layer takes the first. It overwrites `t0`.
-pub(super) fn take_share_of_workspace(task: &LayerTask<'_>, share_bytes: usize, f: &mut Function) {
+/// Moves a `pointer` into the workspace on to the share of the part in [`PART`]. The whole layer takes the first. It overwrites `t0`.
+pub(super) fn take_share_of_workspace(task: &LayerTask<'_>, share_bytes: usize, pointer: X, f: &mut Function) {
     if task.cores == 1 || share_bytes == 0 {
         return;
     }
     let has_share = f.fresh_label("has_share");
     f.extend([Li(T[0], task.cores as i64), Branch(Equal, PART, T[0], has_share.clone())]);
     f.multiply_constant(T[0], PART, share_bytes, T[0]);
-    f.push(Add(WORKSPACE, WORKSPACE, T[0]));
+    f.push(Add(pointer, pointer, T[0]));
     f.label(has_share);
 }
 

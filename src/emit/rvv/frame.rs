@@ -157,7 +157,7 @@ impl<'a> StripFrame<'a> {
         let mut entries = RvvEntryPoints::new(self.task);
         if self.task.matrix.rows > 0 {
             if self.task.cores > 1 {
-                take_share_of_workspace(self.task, self.workspace_share(), &mut entries.body);
+                take_share_of_workspace(self.task, self.workspace_share(), WORKSPACE, &mut entries.body);
                 entries.body.push(FmvWX(KEPT_PART, PART));
             }
             self.open_strip(&mut entries.body);

@@ -23,6 +23,9 @@ use crate::pack::FOLLOWS_ORDER;
 
 /// Storing a row's sum takes about as long as this many weights.
 const ROW_WORK: usize = 1;
+/// A copy of x may take this many bytes for each non-zero, or in all if that is more.
+const COPY_BYTES_PER_NONZERO: usize = 32;
+const SHORT_COPY_BYTES: usize = 1 << 20;
 
 /// The record of the current part in the array `parts`.
 const RECORD: X = S[10];
@@ -55,10 +58,16 @@ pub(super) fn slice_task<'a>(task: &LayerTask<'a>) -> SliceTask<'a> {
 
 impl<'a> SlicedDesign<'a> {
     pub fn new(task: &'a LayerTask<'a>) -> Option<Self> {
+        let most_copied = SHORT_COPY_BYTES.max(COPY_BYTES_PER_NONZERO * task.matrix.nnz());
+        // The other forms read floats in place, so they need no room for the inputs that no row uses.
+        let copies_too_much = !task.numbers.is_integer() && Self::x_bytes(task) > most_copied;
+        if copies_too_much || Self::workspace_bytes(task) > i32::MAX as usize {
+            return None;
+        }
         let work: Vec<usize> = task.matrix.every_row().map(|row| row.columns.len() + ROW_WORK).collect();
         let parts = even_shares(&work, task.cores);
         let plan = SlicePlan::new(slice_task(task), &parts)?;
-        (Self::share_bytes(task) * task.cores <= i32::MAX as usize).then_some(Self { task, parts, plan })
+        Some(Self { task, parts, plan })
     }
 
     pub fn cost(&self) -> NarrowCost {
@@ -84,10 +93,15 @@ impl<'a> SlicedDesign<'a> {
         (copied * task.numbers.operand_bytes()).next_multiple_of(WORKSPACE_ALIGNMENT)
     }
 
-    /// The bytes of each part's share of the workspace, which has the copy of x and then the sums.
-    fn share_bytes(task: &LayerTask<'_>) -> usize {
+    /// The bytes of the workspace for the sums. The parts share them, since each has its own rows.
+    fn sums_bytes(task: &LayerTask<'_>) -> usize {
         let sums = if task.layout == Layout::Kn { task.matrix.rows } else { 0 };
-        Self::x_bytes(task) + (sums * task.numbers.sum_bytes()).next_multiple_of(WORKSPACE_ALIGNMENT)
+        (sums * task.numbers.sum_bytes()).next_multiple_of(WORKSPACE_ALIGNMENT)
+    }
+
+    /// The workspace has the sums, and then a copy of x for each part.
+    fn workspace_bytes(task: &LayerTask<'_>) -> usize {
+        Self::sums_bytes(task) + Self::x_bytes(task) * task.cores
     }
 
     pub fn generate(&self) -> RvvKernel {
@@ -99,7 +113,7 @@ impl<'a> SlicedDesign<'a> {
         if self.plan.follows_order() {
             stats.insert(FOLLOWS_ORDER.to_owned(), true.into());
         }
-        let workspace_max = Self::share_bytes(task) * task.cores;
+        let workspace_max = Self::workspace_bytes(task);
         let mut workspace = Function::new(format!("spc_{}_workspace", task.name));
         workspace.push(Li(A[0], workspace_max as i64));
         let mut entries = RvvEntryPoints::new(task);
@@ -142,7 +156,6 @@ impl<'a> SlicedDesign<'a> {
         let x_size = task.numbers.x.size();
         let y_size = task.numbers.sum_bytes();
         f.push(Branch(Equal, N_LEFT, ZERO, "done".into()));
-        take_share_of_workspace(task, Self::share_bytes(task), f);
         f.extend([Slli(X_STRIDE, X_STRIDE, x_size.ilog2()), Slli(Y_STRIDE, Y_STRIDE, y_size.ilog2())]);
         f.extend(task.numbers.half_constants());
 
@@ -217,7 +230,9 @@ impl<'a> SlicedDesign<'a> {
             f.extend([Li(SPARE, x_size as i64), Branch(Equal, X_STRIDE, SPARE, "has_x".into())]);
         }
         f.comment("Copy the column of x into the workspace.");
-        f.extend([Mv(X_START, WORKSPACE), Mv(FROM, X_POINTER), Mv(TO, WORKSPACE), Li(LEFT, matrix.cols as i64)]);
+        f.add_constant(X_START, WORKSPACE, Self::sums_bytes(self.task) as i64, SPARE);
+        take_share_of_workspace(self.task, Self::x_bytes(self.task), X_START, f);
+        f.extend([Mv(FROM, X_POINTER), Mv(TO, X_START), Li(LEFT, matrix.cols as i64)]);
         f.label("copy_x");
         f.push(Vsetvli(LANES, LEFT, numbers.operand_type(LMUL)));
         let load_strided =
@@ -239,7 +254,7 @@ impl<'a> SlicedDesign<'a> {
 
     /// Points [`Y_START`] at this column of y, or at the workspace.
     fn place_sums(&self, f: &mut Function) {
-        let in_workspace = [Li(SPARE, Self::x_bytes(self.task) as i64), Add(Y_START, WORKSPACE, SPARE)];
+        let in_workspace = [Mv(Y_START, WORKSPACE)];
         self.by_stride(Y_STRIDE, self.task.numbers.sum_bytes(), &[Mv(Y_START, Y_POINTER)], &in_workspace, f);
     }
 
@@ -269,7 +284,11 @@ impl<'a> SlicedDesign<'a> {
             finish_sums(task, &[COPIED], add_bias, SPARE, f);
         }
         let store_strided = [Mul(TO, ROW, Y_STRIDE), Add(TO, TO, Y_POINTER), Vsse(bits, COPIED, TO, Y_STRIDE)];
-        self.by_stride(Y_STRIDE, y_size, &[Vse(bits, COPIED, FROM)], &store_strided, f);
+        if has_epilogue {
+            self.by_stride(Y_STRIDE, y_size, &[Vse(bits, COPIED, FROM)], &store_strided, f);
+        } else {
+            f.extend(store_strided);
+        }
         f.extend([Add(ROW, ROW, LANES), Branch(Below, ROW, end_row, "finish".into())]);
         f.label("finished");
     }
