@@ -12,11 +12,12 @@ use super::LayerTask;
 pub(super) const UNLIKE_MARGIN: f64 = 0.88;
 
 /// The margin between panels with the same blocks and this LMUL. Short vectors hide less of the scalar work of many
-/// short loops, which the estimates leave out.
-pub(super) fn alike_margin(lmul: usize) -> f64 {
-    match lmul {
-        1 => 0.8,
-        2 => 0.86,
+/// short loops, which the estimates leave out. Integer operands fill only half the registers of their sums.
+pub(super) fn alike_margin(task: &LayerTask<'_>, lmul: usize) -> f64 {
+    match (lmul, task.numbers.is_integer()) {
+        (1, true) => 0.7,
+        (1, false) | (2, true) => 0.8,
+        (2, false) => 0.86,
         _ => 0.97,
     }
 }

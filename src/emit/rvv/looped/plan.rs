@@ -165,7 +165,7 @@ fn no_slower_than_dense(
     let Some(place) = designs.iter().position(|design| design.is_filled) else { return designs };
     let dense = designs.swap_remove(place);
     designs.truncate(place);
-    designs.retain(|design| design.middle.beats(dense.middle, margin(design, &dense), task));
+    designs.retain(|design| design.middle.beats(dense.middle, margin(task, design, &dense), task));
     designs.push(dense);
     designs
 }
@@ -174,7 +174,8 @@ fn no_slower_than_dense(
 /// if no other would keep such a layer within its budget.
 fn keep_for_short_calls(task: &LayerTask<'_>, designs: &mut Vec<LoopedDesign>, budget: f64) {
     let Some(dense) = designs.pop_if(|design| design.is_filled) else { return };
-    let suits = |design: &LoopedDesign| design.middle.beats_on_short_calls(dense.middle, margin(design, &dense), task);
+    let suits =
+        |design: &LoopedDesign| design.middle.beats_on_short_calls(dense.middle, margin(task, design, &dense), task);
     let fits = |design: &LoopedDesign| design.blob_bytes <= budget;
     let costs_size = designs.iter().any(fits) && !designs.iter().any(|design| fits(design) && suits(design));
     if !(costs_size && task.matrix.fullest_group_of(4) == 2) {
@@ -183,9 +184,9 @@ fn keep_for_short_calls(task: &LayerTask<'_>, designs: &mut Vec<LoopedDesign>, b
     designs.push(dense);
 }
 
-fn margin(design: &LoopedDesign, dense: &LoopedDesign) -> f64 {
+fn margin(task: &LayerTask<'_>, design: &LoopedDesign, dense: &LoopedDesign) -> f64 {
     let is_alike = design.shape.lmul == dense.shape.lmul && design.block_cols == dense.block_cols;
-    if is_alike { alike_margin(dense.shape.lmul) } else { UNLIKE_MARGIN }
+    if is_alike { alike_margin(task, dense.shape.lmul) } else { UNLIKE_MARGIN }
 }
 
 /// Chooses a design for a model's product, whose blocks and LMUL are settled. Its index holds no column numbers,
