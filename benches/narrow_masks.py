@@ -22,12 +22,12 @@ PATTERNS = ["2:4", "1:4", "4:8", "2:8"]
 SKEWED_PERCENT = 70
 
 
-def cycles(weights: NDArray[np.float64], options: list[str]) -> int:
+def cycles(weights: NDArray[np.float64], options: list[str], n: int) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         np.save(folder / "w.npy", weights.astype(np.float32))
-        spc("compile", "--target=rvv", "--batch=1", *options, folder / "w.npy", "-o", folder)
-        program = Program(link_caller(folder, 1, "rv64gcv", calls=2))
+        spc("compile", "--target=rvv", *options, folder / "w.npy", "-o", folder)
+        program = Program(link_caller(folder, n, "rv64gcv", calls=2))
         return round(Trace(program, "spc_w", Path(os.devnull)).total().cycles)
 
 
@@ -53,7 +53,8 @@ def main() -> None:
 
     rows = []
     for name, (weights, pruning) in masks.items():
-        figures = [cycles(weights, [f"--cpu={arguments.cpu}", f"--dtype={dtype}", *pruning]) for dtype in DTYPES]
+        options = ["--batch=1", f"--cpu={arguments.cpu}", *pruning]
+        figures = [cycles(weights, [*options, f"--dtype={dtype}"], n=1) for dtype in DTYPES]
         rows.append([name, *figures])
     print_table(["Mask at n = 1", *DTYPES], rows)
 

@@ -18,6 +18,7 @@ import scipy.io
 import scipy.sparse
 from common import print_table, spc
 from cycles import X60, Program
+from sparse_cases import with_gaussian_values
 from x60 import Trace
 
 MATRICES = ["cora", "citeseer", "pubmed", "rajat01", "bcspwr10", "cryg2500", "bcsstk13"]
@@ -51,9 +52,8 @@ class Case:
 
 
 def gaussian_matrix(name: str, dtype: str) -> scipy.sparse.csr_array:
-    matrix = scipy.sparse.csr_array(scipy.io.mmread(Path(os.environ["SPC_CORPUS"]) / f"matrices/{name}.mtx"))
-    values = np.random.default_rng(0).standard_normal(matrix.nnz).astype(NUMPY_TYPES[dtype])
-    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+    pattern = scipy.io.mmread(Path(os.environ["SPC_CORPUS"]) / f"matrices/{name}.mtx")
+    return with_gaussian_values(pattern).astype(NUMPY_TYPES[dtype])
 
 
 def build(matrix: scipy.sparse.csr_array, case: Case, folder: Path) -> Path:
