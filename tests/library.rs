@@ -53,7 +53,6 @@ fn errors_have_kinds() {
     assert_eq!(kind(Weights::read(SMALL.as_bytes(), "small", &options)), Some(ErrorKind::Limit));
 }
 
-/// A change to the emitted text should be seen by a reviewer. `INSTA_UPDATE=always cargo test` accepts it.
 #[test]
 fn a_kernel_of_slices_reads_as_before() {
     let mut text = "%%MatrixMarket matrix coordinate real general\n64 640 128\n".to_owned();
@@ -83,6 +82,7 @@ fn a_kernel_of_chains_reads_as_before() {
     insta::assert_snapshot!("rvv-chains", fs::read_to_string(scratch.path().join("matrix.S")).unwrap());
 }
 
+/// A change to the emitted text should be seen by a reviewer. `INSTA_UPDATE=always cargo test` accepts it.
 #[test]
 fn small_kernels_read_as_before() {
     for target in [Target::Rvv, Target::Mse] {

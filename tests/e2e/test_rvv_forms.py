@@ -4,7 +4,7 @@ import ml_dtypes
 import numpy as np
 import pytest
 from cases import build_all, few, in_blocks, two_of_four, unstructured, with_maps
-from harness import ASSEMBLERS, FIXTURES, Kernels, manifest, prune_nm, random_weights, refusal, report, run, spc
+from harness import ASSEMBLERS, FIXTURES, Kernels, manifest, prune_nm, qemu, random_weights, refusal, report, run, spc
 
 FORMS = {"size": [], "speed": ["--optimize=speed"], "narrow": ["--batch=1"]}
 # Each form meets both layouts and every core, without the cost of every combination.
@@ -48,7 +48,7 @@ def test_the_small_n_form_is_right_for_every_n(tmp_path, layout, cpu):
     folders = build(cases, tmp_path, "--batch=1", "--layout", layout, "--cpu", cpu)
     chosen = kinds(folders)
     assert chosen["w48x260"] == "rvv-groups"
-    assert chosen["dense"] == "rvv-groups" or cpu == "sifive-p670", "its short vectors make slices as fast"
+    assert chosen["dense"] == "rvv-groups"
     assert chosen["sparse97"] == chosen["skewed"] == "rvv-slices"
     for assembler, vlens in (("gnu", (128, 512)), ("llvm", (256, 1024))):
         kernels = Kernels(folders, tmp_path, assembler)
@@ -196,8 +196,10 @@ y:  .zero Y_BYTES
 """
 
 
-@pytest.mark.parametrize("form", [*FORMS, "slices"])
-@pytest.mark.parametrize("dtype", ["f32", "f16", "i8"])
+RV32_CASES = [(form, dtype) for form in [*FORMS, "slices"] for dtype in ("f32", "f16", "i8")]
+
+
+@pytest.mark.parametrize(("form", "dtype"), [*RV32_CASES, ("size", "f64"), ("slices", "f64")])
 def test_the_same_file_runs_on_rv32(tmp_path, form, dtype):
     weights = (in_blocks()["blocked"] * 9).round()
     if form == "slices":
@@ -205,13 +207,69 @@ def test_the_same_file_runs_on_rv32(tmp_path, form, dtype):
     (folder,) = build({"w": weights}, tmp_path, "--dtype", dtype, *FORMS.get(form, ["--batch=1"]))
     assert (kinds([folder])["w"] == "rvv-slices") == (form == "slices")
     x = (random_weights(803, 5) * 9).astype(np.int8)
-    x.astype(np.int8 if dtype == "i8" else np.float32).tofile(folder / "x.raw")
+    x_type, y_type = {"i8": (np.int8, np.int32), "f64": (np.float64, np.float64)}.get(dtype, (np.float32, np.float32))
+    x.astype(x_type).tofile(folder / "x.raw")
     (folder / "start.S").write_text(RV32_START)
-    options = ["-march=rv32gcv", "-mabi=ilp32d", f"-DY_BYTES={101 * 5 * 4}"]
+    options = ["-march=rv32gcv", "-mabi=ilp32d", f"-DY_BYTES={101 * 5 * y_type().itemsize}"]
     run(*ASSEMBLERS["llvm"], *options, "--target=riscv32-linux-gnu", "-c", "w.S", cwd=folder)
     run(*ASSEMBLERS["gnu"], *options, "-nostdlib", "-static", "-Wl,--no-relax", "start.S", "w.S", cwd=folder)
     y = run("qemu-riscv32", "-cpu", "rv32,v=true,vlen=128,vext_spec=v1.0", folder / "a.out").stdout
-    assert (np.frombuffer(y, np.int32 if dtype == "i8" else np.float32).reshape(101, 5) == weights @ x).all()
+    assert (np.frombuffer(y, y_type).reshape(101, 5) == weights @ x).all()
+
+
+# Rows lie over 4 GiB apart, in memory of which only the pages in use are real.
+FAR_CALLER = """
+#define _DEFAULT_SOURCE
+#include <stdio.h>
+#include <sys/mman.h>
+#include "spc.h"
+#define STRIDE (((size_t)1 << 30) + 3)
+#define N 5
+static _Alignas(64) char workspace[SPC_W_WORKSPACE_MAX];
+static float *reserve(size_t rows)
+{
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+    return mmap(NULL, rows * STRIDE * sizeof(float), PROT_READ | PROT_WRITE, flags, -1, 0);
+}
+int main(void)
+{
+    size_t x_rows = SPC_W_LAYOUT_KN ? SPC_W_COLS : N, x_width = SPC_W_COLS * N / x_rows;
+    size_t y_rows = SPC_W_LAYOUT_KN ? SPC_W_ROWS : N, y_width = SPC_W_ROWS * N / y_rows;
+    float *x = reserve(x_rows), *y = reserve(y_rows);
+    if (x == MAP_FAILED || y == MAP_FAILED)
+        return 1;
+    for (size_t row = 0; row < x_rows; row++)
+        if (fread(x + row * STRIDE, sizeof(float), x_width, stdin) != x_width)
+            return 1;
+    spc_w(x, STRIDE, y, STRIDE, N, workspace);
+    for (size_t row = 0; row < y_rows; row++)
+        fwrite(y + row * STRIDE, sizeof(float), y_width, stdout);
+    return 0;
+}
+"""
+
+
+@pytest.mark.parametrize("layout", ["kn", "nk"])
+@pytest.mark.parametrize(
+    ("kind", "density", "option"),
+    [
+        ("panels", 1, "--optimize=size"),
+        ("straight", 1, "--optimize=speed"),
+        ("groups", 1, "--batch=1"),
+        ("chains", 0.06, "--optimize=size"),
+        ("slices", 0.06, "--batch=1"),
+    ],
+)
+def test_strides_may_pass_four_gibibytes(tmp_path, kind, density, option, layout):
+    weights = (random_weights(32, 40) * 9).round() * (np.random.default_rng(0).random((32, 40)) < density)
+    (folder,) = build({"w": weights}, tmp_path, option, "--layout", layout)
+    assert kinds([folder])["w"] == f"rvv-{kind}"
+    (folder / "far.c").write_text(FAR_CALLER)
+    run(*ASSEMBLERS["gnu"], "-march=rv64gcv", "-static", "far.c", "w.S", cwd=folder)
+    x = (random_weights(40, 5) * 9).round().astype(np.float32)
+    order = "C" if layout == "kn" else "F"
+    y = run(*qemu(128), folder / "a.out", input=x.tobytes(order)).stdout
+    assert (np.frombuffer(y, np.float32).reshape(32, 5, order=order) == weights @ x).all()
 
 
 @pytest.mark.parametrize(

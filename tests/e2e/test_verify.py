@@ -171,7 +171,8 @@ RVV_KERNELS = {
     "straight": ("rvv-straight", ["--target=rvv", "--optimize=speed"]),
     "straight-f16": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=f16", "--layout=nk"]),
     "straight-i8": ("rvv-straight", ["--target=rvv", "--optimize=speed", "--dtype=i8"]),
-    "chains": ("rvv-chains", ["--target=rvv", "--dtype=f64"]),
+    "chains": ("rvv-chains", ["--target=rvv"]),
+    "chains-f64": ("rvv-chains", ["--target=rvv", "--dtype=f64"]),
     "groups": ("rvv-groups", ["--target=rvv", "--batch=1"]),
     "slices": ("rvv-slices", ["--target=rvv", "--batch=1"]),
     "rowwise": ("rvv-paper", ["--target=rvv", "--kernel=rowwise"]),
@@ -187,21 +188,22 @@ CHANGES = {
         lambda found: found[1] + ("v8" if found[2] != "8" else "v0"),
     ),
     "the weights are read from another place": (r"(\n +lla +(\w+), \.Lvalues[^\n]*)", r"\1\n    addi \2, \2, 4"),
-    # Chains have a store for each way that a row can end, and a matrix need not use the last.
-    "a store is dropped": (r"\n +vse64\.v[^\n]+|\n +vss?e32\.v[^\n]+(?![\s\S]*\n +vss?e32\.v)", ""),
+    "a store is dropped": (r"\n +vss?e32\.v[^\n]+(?![\s\S]*\n +vss?e32\.v)", ""),
 }
+# Chains have a store for each way that a row can end, and a matrix need not use the last. So the first is dropped.
+CHAIN_CHANGES = CHANGES | {"a store is dropped": (r"\n +vse(?:32|64)\.v[^\n]+", "")}
 
 
 @pytest.mark.parametrize("name", RVV_KERNELS)
 def test_a_changed_instruction_fails_in_every_kind_of_rvv_kernel(tmp_path, name):
     kind, options = RVV_KERNELS[name]
     scattered = random_weights(37, 70) * (np.random.default_rng(0).random((37, 70)) < 0.1)
-    (folder,) = build_all({"w": scattered if name == "slices" else WEIGHTS}, tmp_path, "compile", *options)
+    (folder,) = build_all({"w": scattered if name in ("slices", "chains") else WEIGHTS}, tmp_path, "compile", *options)
     sound = report("verify", folder)
     assert (sound["layers"][0]["kind"], sound["warnings"]) == (kind, [])
     source = folder / "w.S"
     text = source.read_text()
-    for change, (old, new) in CHANGES.items():
+    for change, (old, new) in (CHAIN_CHANGES if kind == "rvv-chains" else CHANGES).items():
         changed = re.sub(old, new, text, count=1)
         assert changed != text, change
         forge(source, changed.encode())
