@@ -26,7 +26,7 @@ def test_row_and_column_numbers_past_16_bits(tmp_path, layout):
     rng = np.random.default_rng(1)
     wide = scipy.sparse.random_array((5, 70_000), density=0.6, rng=rng, dtype=np.float32) * 4
     wide.data = np.ceil(wide.data)
-    tall = scipy.sparse.random_array((70_000, 6), density=0.1, rng=rng, dtype=np.float32)
+    tall = scipy.sparse.random_array((70_000, 6), density=0.6, rng=rng, dtype=np.float32)
     cases = {"wide": wide.tocsr(), "tall": tall.tocsr()}
     folders = build_all(cases, tmp_path, "compile", "--target=rvv", "--layout", layout)
     assert manifest(folders[0])["layers"][0]["files"]["wide.index.bin"]["dtype"] == "u32"
