@@ -53,7 +53,8 @@ class Case:
 
 def gaussian_matrix(name: str, dtype: str) -> scipy.sparse.csr_array:
     pattern = scipy.io.mmread(Path(os.environ["SPC_CORPUS"]) / f"matrices/{name}.mtx")
-    return scipy.sparse.csr_array(with_gaussian_values(pattern), dtype=NUMPY_TYPES[dtype])
+    matrix: scipy.sparse.csr_array = with_gaussian_values(pattern).astype(NUMPY_TYPES[dtype])
+    return matrix
 
 
 def build(matrix: scipy.sparse.csr_array, case: Case, folder: Path) -> Path:
