@@ -50,10 +50,10 @@ impl MiddleCycles {
     }
 
     /// Whether that holds for the calls that the kernel was not tuned for. Without `--batch`, one may have a single
-    /// short strip, and that takes as long as a full one.
+    /// short strip, and that takes as long as a full one. A Conv's calls are its own, and fill their strips.
     pub fn beats_on_short_calls(self, dense: Self, margin: f64, task: &LayerTask<'_>) -> bool {
         let strip = |cycles: Self| cycles.hits * cycles.lmul as f64;
-        task.batch.is_some() || strip(self) <= margin * strip(dense)
+        task.batch.is_some() || !task.has_callers_x || strip(self) <= margin * strip(dense)
     }
 }
 
