@@ -6,8 +6,7 @@
 
 use rayon::prelude::*;
 
-use super::lists::{Lists, positions};
-use crate::matrix::{IndexMap, Layer, Row, Sparse, split_at_bounds};
+use crate::matrix::{IndexMap, Layer, Lists, Row, Sparse, positions, split_at_bounds};
 
 /// The fewest entries, and the fewest rows, that are worth a thread's while. Tuned.
 const ENTRIES_PER_TASK: usize = 1 << 14;

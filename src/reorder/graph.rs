@@ -6,8 +6,7 @@
 use std::ops::Range;
 
 use super::arrangement::Arrangement;
-use super::lists::Lists;
-use crate::matrix::UNUSED;
+use crate::matrix::{Lists, UNUSED};
 
 pub(super) struct MatrixGraph {
     /// Each vertex's neighbours, rising. An entry on the diagonal makes a vertex its own neighbour.

@@ -17,7 +17,6 @@ mod arrangement;
 mod columns;
 mod figures;
 mod graph;
-mod lists;
 mod rcm;
 mod refine;
 #[cfg(test)]

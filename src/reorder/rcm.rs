@@ -4,7 +4,7 @@
 //! has many thin levels, so it should start at a far end of the component. As George and Liu do, it starts again from
 //! its own last level for as long as that adds levels.
 
-use super::lists::Lists;
+use crate::matrix::Lists;
 
 /// Searches for a farther start rarely gain after this many.
 const MOST_RESTARTS: usize = 3;

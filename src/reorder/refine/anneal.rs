@@ -9,8 +9,8 @@ use rayon::prelude::*;
 
 use super::group::{LOAD, TileGroup};
 use super::overlap::MOST_TILES;
+use crate::matrix::{Lists, positions};
 use crate::random::Random;
-use crate::reorder::lists::{Lists, positions};
 
 // These constants are all tuned.
 const SWEEPS_PER_ROUND: usize = 10;

@@ -9,8 +9,8 @@
 use super::cluster::Clusters;
 use super::cut::Bipartition;
 use super::hypergraph::{ALL_PINS, DROPPED, Hypergraph};
+use crate::matrix::Lists;
 use crate::random::Random;
-use crate::reorder::lists::Lists;
 
 // These constants are all tuned.
 /// Coarsening stops at this many vertices.

@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
+use crate::matrix::Lists;
 use crate::parallel;
-use crate::reorder::lists::Lists;
 
 /// The most rows that are chained together, since the work grows with their square. A taller tile has several chains.
 const LONGEST_CHAIN: usize = 64;

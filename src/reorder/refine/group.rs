@@ -5,8 +5,8 @@
 //! that have too few, in the ways that add the fewest loads.
 
 use super::overlap::{ColumnUsers, MOST_TILES, Overlaps, tiles_in};
+use crate::matrix::Lists;
 use crate::random::Random;
-use crate::reorder::lists::Lists;
 
 /// Costs and temperatures are fixed-point numbers, since the logarithms of floats differ between machines.
 const FRACTION_BITS: u32 = 10;

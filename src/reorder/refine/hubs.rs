@@ -6,8 +6,8 @@
 
 use std::cmp::Reverse;
 
+use crate::matrix::Lists;
 use crate::reorder::arrangement::{Arrangement, VERTICES_PER_SPLIT, default_max_degree};
-use crate::reorder::lists::Lists;
 
 /// How many of a column's rows are asked for their tiles. Tuned.
 const ROWS_ASKED: usize = 16;

@@ -3,8 +3,8 @@
 //!
 //! Vertices and nets have weights, so that one can stand for several when the graph is made coarser.
 
+use crate::matrix::Lists;
 use crate::random::scramble;
-use crate::reorder::lists::Lists;
 
 /// The label of a vertex that is left out.
 pub(super) const DROPPED: u32 = u32::MAX;

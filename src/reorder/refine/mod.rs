@@ -21,7 +21,7 @@ mod overlap;
 
 use self::hypergraph::Hypergraph;
 use super::arrangement::Arrangement;
-use super::lists::Lists;
+use crate::matrix::Lists;
 use crate::random::Random;
 
 // The constants of the search's effort are all tuned. A matrix's size is its entries, and some more for each row.

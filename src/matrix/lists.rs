@@ -5,7 +5,7 @@ use std::ops::Index;
 
 /// Numbered lists of indices. `lists[id]` is one of them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Lists {
+pub(crate) struct Lists {
     /// Where each list starts in `items`, and then the length of `items`.
     pub starts: Vec<usize>,
     pub items: Vec<u32>,
@@ -104,7 +104,7 @@ impl Index<u32> for Lists {
 }
 
 /// Where each index stands in `order`, which is a permutation.
-pub(super) fn positions(order: &[u32]) -> Vec<u32> {
+pub(crate) fn positions(order: &[u32]) -> Vec<u32> {
     let mut positions = vec![0; order.len()];
     for (position, &id) in order.iter().enumerate() {
         positions[id as usize] = position as u32;
