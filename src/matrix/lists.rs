@@ -1,5 +1,5 @@
-//! Many lists of indices in one array, as CSR without values. Reordering keeps the columns of each row, the neighbours
-//! of each vertex and the pins of each net in this form.
+//! Many lists of indices in one array, as CSR without values. The columns of each row, the neighbours of each vertex
+//! and the pins of each net are kept in this form.
 
 use std::ops::Index;
 
@@ -92,6 +92,43 @@ impl Lists {
         }
         selected
     }
+
+    /// Replaces each item by its rank among those that occur, and tells how many do. Tables over the new items are
+    /// then no longer than the lists.
+    pub fn close_gaps(&mut self) -> usize {
+        let first = self.items.iter().copied().min().unwrap_or(0);
+        let span = self.items.iter().map(|&item| (item - first) as usize + 1).max().unwrap_or(0);
+        if span <= self.items.len() { self.rank_by_table(first, span) } else { self.rank_by_sorting() }
+    }
+
+    fn rank_by_table(&mut self, first: u32, span: usize) -> usize {
+        let mut ranks = vec![0; span];
+        for &item in &self.items {
+            ranks[(item - first) as usize] = 1;
+        }
+        let mut count = 0;
+        for rank in &mut ranks {
+            count += std::mem::replace(rank, count);
+        }
+        for item in &mut self.items {
+            *item = ranks[(*item - first) as usize];
+        }
+        count as usize
+    }
+
+    fn rank_by_sorting(&mut self) -> usize {
+        let places = self.items.iter().zip(0u32..);
+        let mut sorted: Vec<u64> = places.map(|(&item, place)| u64::from(item) << 32 | u64::from(place)).collect();
+        sorted.sort_unstable();
+        let mut count = 0;
+        for uses in sorted.chunk_by(|a, b| a >> 32 == b >> 32) {
+            for &key in uses {
+                self.items[key as u32 as usize] = count;
+            }
+            count += 1;
+        }
+        count as usize
+    }
 }
 
 impl Index<u32> for Lists {
@@ -110,4 +147,20 @@ pub(crate) fn positions(order: &[u32]) -> Vec<u32> {
         positions[id as usize] = position as u32;
     }
     positions
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn closing_gaps_keeps_the_order_of_near_and_of_far_numbers() {
+        for last in [8, 4_000_000_000] {
+            let mut lists = Lists::new();
+            lists.push([5, last]);
+            lists.push([6, last]);
+            assert_eq!(lists.close_gaps(), 3);
+            assert_eq!([&lists[0], &lists[1]], [[0, 2], [1, 2]]);
+        }
+    }
 }

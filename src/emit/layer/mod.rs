@@ -3,7 +3,6 @@
 pub(crate) mod cache;
 pub(crate) mod conv;
 pub(crate) mod header;
-pub(crate) mod incidence;
 pub(crate) mod interface;
 pub(crate) mod kernel;
 pub(crate) mod kernel_plan;

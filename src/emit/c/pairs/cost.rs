@@ -1,8 +1,8 @@
 //! What a strip of a product costs in some order of the pairs, in cycles of a recent x86 core.
 
+use super::incidence::Incidence;
 use super::{RowPair, merged};
 use crate::emit::c::cache::RecentLines;
-use crate::emit::layer::incidence::Incidence;
 use crate::matrix::Sparse;
 
 /// The rows of a strip that the nearest cache holds, and that the next one does.
@@ -50,7 +50,7 @@ pub(super) fn of_stretch(pairs: &Incidence, order: &[usize], row_of: impl Fn(usi
     let mut cycles = 0.0;
     let mut last_row = 0;
     for &pair in order {
-        for &column in pairs.columns_of.get(pair) {
+        for &column in &pairs.columns_of[pair as u32] {
             cycles += x.access(column as usize);
         }
         let row = row_of(pair);

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::emit::layer::incidence::Incidence;
+use super::incidence::Incidence;
 
 /// Of the other rows in a column, only this many on each side are looked at, which keeps the work linear.
 const REACH: usize = 24;
@@ -22,7 +22,7 @@ struct Proposal {
 /// The partner of each row, if one is worth having.
 pub(super) fn partners(rows: &Incidence) -> Vec<Option<u32>> {
     let count = rows.columns_of.len();
-    let length = |row: u32| rows.columns_of.get(row as usize).len() as i64;
+    let length = |row: u32| rows.columns_of[row].len() as i64;
     let mut proposals = Vec::new();
     let mut shared = vec![0; count];
     // A row's place among a column's users is the number of rows before it that use the column.
@@ -30,8 +30,8 @@ pub(super) fn partners(rows: &Incidence) -> Vec<Option<u32>> {
     let mut met = Vec::new();
     let mut own = Vec::new();
     for row in 0..count as u32 {
-        for &column in rows.columns_of.get(row as usize) {
-            let users = rows.users_of.get(column as usize);
+        for &column in &rows.columns_of[row] {
+            let users = &rows.users_of[column];
             let place = places[column as usize];
             places[column as usize] += 1;
             for &user in &users[place.saturating_sub(REACH)..users.len().min(place + REACH + 1)] {

@@ -5,16 +5,17 @@
 //! The arrays are those of any [`BundledPanels`].
 
 mod cost;
+mod incidence;
 mod matching;
 mod order;
 
 use super::bundles::BundledPanels;
 use super::parts::{self, PartStart};
-use crate::emit::layer::incidence::{Incidence, NumberLists};
 use crate::emit::layer::panels::Subset;
-use crate::matrix::{Row, Sparse};
+use crate::matrix::{Lists, Row, Sparse};
 use crate::parallel;
 use cost::StripTraffic;
+use incidence::Incidence;
 
 pub(super) const PAIR_ROWS: usize = 2;
 /// The subset of each of a pair's runs: the columns of both rows, those of each alone, and the longer row's excess.
@@ -133,7 +134,7 @@ fn push_pair(panels: &mut BundledPanels, matrix: &Sparse, pair: &RowPair) {
 
 /// Pairs the rows of one stretch. They keep their order if the one that the search finds is modelled as slower.
 fn pair_stretch(matrix: &Sparse, rows: &[u32]) -> Vec<RowPair> {
-    let mut columns_of = NumberLists::new();
+    let mut columns_of = Lists::new();
     for &row in rows {
         columns_of.push(matrix.row(row as usize).columns.iter().copied());
     }
@@ -141,12 +142,12 @@ fn pair_stretch(matrix: &Sparse, rows: &[u32]) -> Vec<RowPair> {
 
     // A row with no partner is searched for alone, and then takes the next such row as its partner.
     let mut members = Vec::new();
-    let mut unions = NumberLists::new();
+    let mut unions = Lists::new();
     for (place, partner) in matching::partners(&pattern).into_iter().enumerate() {
-        let mut columns = pattern.columns_of.get(place).to_vec();
-        match partner.map(|partner| partner as usize) {
-            Some(partner) if partner < place => continue,
-            Some(partner) => columns.extend(pattern.columns_of.get(partner)),
+        let mut columns = pattern.columns_of[place as u32].to_vec();
+        match partner {
+            Some(partner) if (partner as usize) < place => continue,
+            Some(partner) => columns.extend(&pattern.columns_of[partner]),
             None => {}
         }
         columns.sort_unstable();

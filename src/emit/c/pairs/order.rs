@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use crate::emit::layer::incidence::Incidence;
+use super::incidence::Incidence;
 
 /// The rows of x that the search counts on the nearest cache to hold.
 const CACHED_ROWS: usize = 112;
@@ -71,7 +71,7 @@ impl WaitingPairs {
             let Some(before) = self.hits[pair] else { continue };
             let hits = before.wrapping_add_signed(by);
             self.hits[pair] = Some(hits);
-            let length = pairs.columns_of.get(pair).len() + 1;
+            let length = pairs.columns_of[pair as u32].len() + 1;
             let level = |hits: u32| (hits as usize * (LEVELS - 1)).div_ceil(length);
             if by > 0 || level(hits) != level(before) {
                 self.move_to(pair, level(hits));
@@ -82,7 +82,7 @@ impl WaitingPairs {
 
 /// The most users that a column may have and still be followed. Each use of it may change the share of all of them.
 fn most_users(pairs: &Incidence) -> usize {
-    let mut degrees: Vec<usize> = (0..pairs.users_of.len()).map(|column| pairs.users_of.get(column).len()).collect();
+    let mut degrees: Vec<usize> = pairs.users_of.iter().map(<[u32]>::len).collect();
     degrees.sort_unstable();
     let allowed = CHANGES_ALWAYS_ALLOWED.max(CHANGES_PER_NONZERO * degrees.iter().sum::<usize>());
     let mut changes = 0;
@@ -98,7 +98,7 @@ fn most_users(pairs: &Incidence) -> usize {
 /// The order in which to visit `pairs`.
 pub(super) fn search(pairs: &Incidence) -> Vec<usize> {
     let most_users = most_users(pairs);
-    let followed = |column: u32| Some(pairs.users_of.get(column as usize)).filter(|users| users.len() <= most_users);
+    let followed = |column: u32| Some(&pairs.users_of[column]).filter(|users| users.len() <= most_users);
     let mut waiting = WaitingPairs::new(pairs.columns_of.len());
     // The cache holds the columns that have a use in this queue, so it forgets the least recently used.
     let mut uses = VecDeque::new();
@@ -107,7 +107,7 @@ pub(super) fn search(pairs: &Incidence) -> Vec<usize> {
     let mut order = Vec::new();
     while let Some(pair) = waiting.take_best() {
         order.push(pair);
-        for &column in pairs.columns_of.get(pair) {
+        for &column in &pairs.columns_of[pair as u32] {
             uses.push_back(column);
             uses_of[column as usize] += 1;
             if uses_of[column as usize] == 1 {

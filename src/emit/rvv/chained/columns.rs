@@ -1,17 +1,16 @@
 //! Numbers the columns of some rows from 0 without gaps, so that tables over them follow the non-zeros.
 
-use crate::emit::layer::incidence::NumberLists;
-use crate::matrix::Row;
+use crate::matrix::{Lists, Row};
 
 pub(super) struct LocalColumns {
     pub count: usize,
     /// For each of the rows, the new numbers of its columns.
-    pub of_rows: NumberLists,
+    pub of_rows: Lists,
 }
 
 impl LocalColumns {
     pub fn new(rows: &[Row<'_>]) -> Self {
-        let mut of_rows = NumberLists::new();
+        let mut of_rows = Lists::new();
         for row in rows {
             of_rows.push(row.columns.iter().copied());
         }

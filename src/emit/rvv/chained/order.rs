@@ -40,7 +40,7 @@ pub(super) struct Link {
 ///
 /// The cache holds `cached_rows` rows of x and y. With none, all of x is taken to be there.
 pub(super) fn arrange(columns: &LocalColumns, partners: usize, cached_rows: Option<usize>) -> Vec<Link> {
-    let is_empty = |row: &usize| columns.of_rows.get(*row).is_empty();
+    let is_empty = |row: &usize| columns.of_rows[*row as u32].is_empty();
     let mut links: Vec<Link> = (0..columns.of_rows.len()).filter(is_empty).map(|row| Link { row, steps: 0 }).collect();
     let mut waiting = (0..columns.of_rows.len()).filter(|row| !is_empty(row)).enumerate();
     let mut window = Window::new(columns, cached_rows);
@@ -102,7 +102,7 @@ struct RecentUses {
 impl<'a> Window<'a> {
     fn new(columns: &'a LocalColumns, cached_rows: Option<usize>) -> Self {
         let mut states = vec![ColumnState::default(); columns.count];
-        for &column in columns.of_rows.all() {
+        for &column in &columns.of_rows.items {
             states[column as usize].uses_left += 1;
         }
         let mut end = 0;
@@ -135,7 +135,7 @@ impl<'a> Window<'a> {
             self.scores.push(0.0);
             self.rows.len() - 1
         });
-        let columns = self.columns.of_rows.get(row);
+        let columns = &self.columns.of_rows[row as u32];
         let mut score =
             if self.cache.is_some() { -FETCHED * columns.len() as f32 - LATENESS * place as f32 } else { 0.0 };
         for &column in columns {
@@ -162,7 +162,7 @@ impl<'a> Window<'a> {
         }
         let slot = best_slot?;
         let row = self.rows[slot];
-        for &column in self.columns.of_rows.get(row) {
+        for &column in &self.columns.of_rows[row as u32] {
             let state = &mut self.states[column as usize];
             let users = &mut self.users[state.first_user..][..state.user_count];
             let place = users.iter().position(|&user| usize::from(user) == slot).expect("it was admitted");
@@ -179,7 +179,7 @@ impl<'a> Window<'a> {
 
     /// Makes a row the last of the chain, and gives every column that this affects its new credit.
     fn visit(&mut self, row: usize, offered: Vec<u32>) {
-        let columns = self.columns.of_rows.get(row);
+        let columns = &self.columns.of_rows[row as u32];
         let mut changed = std::mem::replace(&mut self.offered, offered);
         for &column in &changed {
             self.states[column as usize].is_offered = false;

@@ -61,7 +61,7 @@ impl<'a> OpenRuns<'a> {
 
     /// Adds a row to the chain, and gives the length of its run.
     pub fn push(&mut self, row: usize) -> usize {
-        let columns = self.columns.of_rows.get(row);
+        let columns = &self.columns.of_rows[row as u32];
         for (place, &column) in columns.iter().enumerate() {
             self.needed[column as usize] = Some(place);
         }
