@@ -10,6 +10,7 @@ use std::ops::Range;
 use super::bands::Band;
 use super::stacks::{Stacks, push_union};
 use super::{Route, SliceTask};
+use crate::matrix::positions;
 use window::{Piece, Window};
 
 /// With fewer pieces than this, sorting a window by length would leave much padding.
@@ -87,10 +88,7 @@ impl<'a> Pool<'a> {
             self.members.sort_by_key(|member| member.row);
             return;
         };
-        let mut ranks = vec![0_u32; order.len()];
-        for (&row, rank) in order.iter().zip(0..) {
-            ranks[row as usize] = rank;
-        }
+        let ranks = positions(order);
         self.members.sort_by_key(|member| ranks[member.row as usize]);
     }
 
