@@ -9,6 +9,7 @@ mod model;
 use std::io::{self, Seek, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::LazyLock;
 
 use tempfile::TempDir;
 
@@ -26,6 +27,13 @@ const PROGRAM: &str = "program";
 /// What the user is told when the host has no compiler.
 pub(crate) const NO_COMPILER: &str = "the C code was not run, since there is no `cc` to build it with";
 
+/// Whether the compiler takes [`FOR_HOST`]. It is asked once, since a folder may have hundreds of layers.
+static TAKES_HOST_FLAG: LazyLock<bool> = LazyLock::new(|| {
+    let mut probe = Command::new(COMPILER);
+    probe.args([FOR_HOST, "-E", "-x", "c", "-"]).stdin(Stdio::null());
+    probe.output().is_ok_and(|outcome| outcome.status.success())
+});
+
 /// A built program, which is deleted when this is dropped.
 pub(crate) struct Executable {
     scratch: TempDir,
@@ -39,10 +47,7 @@ impl Executable {
 
     /// The same, with all the instructions of the host if the compiler can be asked for those, as users are told to.
     fn build_for_host(folder: &Path, name: &str, driver: &str, defines: &[String]) -> Result<Option<Self>> {
-        let mut probe = Command::new(COMPILER);
-        probe.args([FOR_HOST, "-E", "-x", "c", "-"]).stdin(Stdio::null());
-        let takes_flag = probe.output().is_ok_and(|outcome| outcome.status.success());
-        Self::build_with(if takes_flag { &[FOR_HOST] } else { &[] }, folder, name, driver, defines)
+        Self::build_with(if *TAKES_HOST_FLAG { &[FOR_HOST] } else { &[] }, folder, name, driver, defines)
     }
 
     fn build_with(flags: &[&str], folder: &Path, name: &str, driver: &str, defines: &[String]) -> Result<Option<Self>> {
