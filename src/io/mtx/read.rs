@@ -10,7 +10,7 @@ use super::body::{BadLine, for_each_entry};
 use super::header::{Header, Symmetry, ValueField};
 use crate::error::{Error, Result, bail};
 use crate::io::Bytes;
-use crate::io::text::{line_end, line_number, to_ascii_compatible};
+use crate::io::text::{line_end, line_number, place, to_ascii_compatible};
 use crate::limits::Limits;
 use crate::matrix::{Assembler, Entry, Matrix, gather_columns, gather_strided};
 use crate::progress::{Progress, Stage};
@@ -211,7 +211,7 @@ impl BodyReader<'_> {
     }
 
     fn error(&self, bad: BadLine) -> Error {
-        Error::input(format!("line {}: {}", line_number(self.text, bad.offset), bad.problem))
+        Error::input(format!("{}: {}", place(self.text, bad.offset), bad.problem))
     }
 }
 
