@@ -2,34 +2,13 @@
 
 use super::batches::Batches;
 use super::calibrator::{Calibrator, PruningRun};
-use super::recover::{RecoveryOptions, Trained};
-use super::shares::{AccuracyDrop, SparsityAllocator};
-use super::tried::{ChoiceLog, LayerCycles, TriedChoice};
+use super::recover::Trained;
+use super::request::CalibrationRequest;
+use super::search::Search;
+use super::tried::{ChoiceLog, TriedChoice};
 use crate::error::{Result, bail};
-use crate::matrix::Dtype;
 use crate::model::{QuantisationScheme, Weights};
-use crate::prune::{Recipe, Sparsity};
-
-/// Each share that `--max-drop` tries is trained for one in this many of the steps of `--recover`.
-const SEARCH_STEP_DIVISOR: usize = 8;
-
-/// What to do to a model. The slices have an entry for each layer.
-pub(crate) struct CalibrationRequest<'a> {
-    /// How to prune each layer. A search replaces the sparsity of the recipes that ask for it.
-    pub recipes: &'a [Option<Recipe>],
-    /// The sparsity that was asked of the whole model, which says whether to search.
-    pub sparsity: Option<Sparsity>,
-    /// Whether a search chooses among N:M patterns, and not among shares of zeros.
-    pub needs_pattern: bool,
-    /// The layers that may be trained and quantised.
-    pub selected: &'a [bool],
-    /// The coarser type that a build will round each layer to. It is empty if nothing is built.
-    pub stored_as: &'a [Option<Dtype>],
-    pub quantises: bool,
-    pub recovery: Option<RecoveryOptions>,
-    /// Prices the choices for the report. It has no say in which is chosen.
-    pub layer_cycles: LayerCycles<'a>,
-}
+use crate::prune::Sparsity;
 
 /// The outcome of [`calibrate`].
 pub(crate) struct Calibrated {
@@ -110,86 +89,4 @@ fn choose_scheme(
         return Ok(None);
     }
     Ok(Some(scheme))
-}
-
-/// Finds the way to prune that the request asks for, which may take several runs.
-struct Search<'a> {
-    request: &'a CalibrationRequest<'a>,
-    calibrator: &'a Calibrator<'a>,
-    /// For each layer, how many vectors it multiplies for one sample. It is empty if there is no log.
-    vectors: &'a [f64],
-    log: Option<&'a ChoiceLog<'a>>,
-}
-
-impl Search<'_> {
-    fn choose(&self, warnings: &mut Vec<String>) -> Result<Trained> {
-        let calibrator = self.calibrator;
-        let recipes = self.request.recipes;
-        let run = match self.request.sparsity {
-            Some(Sparsity::MaxError(most)) => {
-                calibrator.prune_within(recipes, self.vectors, most, &|run| self.log("tried", run))?
-            }
-            Some(Sparsity::KeepMacs(kept)) => calibrator.prune_to_share(&self.allocator()?, kept)?,
-            Some(Sparsity::MaxDrop(points)) => return self.choose_within_drop(points, warnings),
-            _ => calibrator.prune(recipes)?,
-        };
-        self.log(if self.request.recovery.is_some() { "before training" } else { "chosen" }, &run)?;
-        let trained = self.train(run, 1, warnings)?;
-        if trained.steps > 0 {
-            self.log("chosen", &trained.run)?;
-        }
-        Ok(trained)
-    }
-
-    /// Keeps the least share of the multiply-adds that loses at most `points` of accuracy.
-    ///
-    /// Each share that is tried is trained only briefly. The one that wins is then trained in full.
-    fn choose_within_drop(&self, points: f64, warnings: &mut Vec<String>) -> Result<Trained> {
-        let allocator = self.allocator()?;
-        let train_briefly = |run: PruningRun| {
-            let trained = self.train(run, SEARCH_STEP_DIVISOR, &mut Vec::new())?;
-            self.log("tried", &trained.run)?;
-            Ok(trained.run)
-        };
-        let (kept, run) = self.calibrator.least_share_within(&allocator, points, &train_briefly)?;
-        let mut best = Trained { run, steps: 0 };
-        if self.request.recovery.is_some() && kept < 1.0 {
-            let trained = self.train(self.calibrator.prune_to_share(&allocator, kept)?, 1, warnings)?;
-            if AccuracyDrop::of(&trained.run.measured.metrics).is_some_and(|drop| drop.points <= points) {
-                best = trained;
-            }
-        }
-
-        if let Some(AccuracyDrop { points: lost, standard_error }) = AccuracyDrop::of(&best.run.measured.metrics) {
-            if lost > points {
-                bail!("--max-drop is {points}, but the rules and the rounding lose {lost:.1} points alone");
-            }
-            if standard_error > points {
-                warnings.push(format!(
-                    "the samples fix the drop only to about {standard_error:.1} points, so --max-drop {points} may not hold on others; add more with --eval"
-                ));
-            }
-        }
-        self.log("chosen", &best.run)?;
-        Ok(best)
-    }
-
-    fn allocator(&self) -> Result<SparsityAllocator> {
-        self.calibrator.allocator(self.request.recipes, self.vectors, self.request.needs_pattern)
-    }
-
-    /// Trains the weights of `run` for one in `step_divisor` of the steps, if `--recover` asks for training.
-    fn train(&self, run: PruningRun, step_divisor: usize, warnings: &mut Vec<String>) -> Result<Trained> {
-        match self.request.recovery {
-            Some(options) => self.calibrator.recover(run, self.request.selected, options, step_divisor, warnings),
-            None => Ok(Trained { run, steps: 0 }),
-        }
-    }
-
-    fn log(&self, label: &'static str, run: &PruningRun) -> Result<()> {
-        match self.log {
-            Some(log) => log.add(label, run),
-            None => Ok(()),
-        }
-    }
 }

@@ -1,0 +1,24 @@
+//! What a command asks of calibration.
+
+use super::recover::RecoveryOptions;
+use super::tried::LayerCycles;
+use crate::matrix::Dtype;
+use crate::prune::{Recipe, Sparsity};
+
+/// What to do to a model. The slices have an entry for each layer.
+pub(crate) struct CalibrationRequest<'a> {
+    /// How to prune each layer. A search replaces the sparsity of the recipes that ask for it.
+    pub recipes: &'a [Option<Recipe>],
+    /// The sparsity that was asked of the whole model, which says whether to search.
+    pub sparsity: Option<Sparsity>,
+    /// Whether a search chooses among N:M patterns, and not among shares of zeros.
+    pub needs_pattern: bool,
+    /// The layers that may be trained and quantised.
+    pub selected: &'a [bool],
+    /// The coarser type that a build will round each layer to. It is empty if nothing is built.
+    pub stored_as: &'a [Option<Dtype>],
+    pub quantises: bool,
+    pub recovery: Option<RecoveryOptions>,
+    /// Prices the choices for the report. It has no say in which is chosen.
+    pub layer_cycles: LayerCycles<'a>,
+}
