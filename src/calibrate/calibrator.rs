@@ -3,23 +3,26 @@
 //! Two streams go through the graph in step, one through the dense model and one through the pruned. Both
 //! also carry the samples that are only measured on.
 
+use std::sync::Arc;
+
 use super::LayerOutcome;
 use super::batch::Batch;
 use super::batches::Batches;
 use super::compare::{Measurement, PendingOutputs, compare, counterparts};
+use super::rounding::Rounding;
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
-use crate::matrix::{Dtype, Matrix, Quantisation};
+use crate::matrix::{Dtype, Matrix};
 use crate::model::{QuantisationScheme, Tap, Weights};
-use crate::prune::{Method, Recipe, Statistics, as_stored, round_to_bytes};
+use crate::prune::{Method, Recipe, Statistics, as_stored};
 
 /// A model with its samples, which can be pruned any number of times. The model itself never changes.
 pub(crate) struct Calibrator<'a> {
     pub(super) weights: &'a Weights,
     pub(super) model: TracedModel<'a>,
     pub(super) batches: &'a Batches,
-    /// Where the model is quantised, if it is.
+    /// The most of the model that may be quantised, if any is to be.
     pub(super) scheme: Option<&'a QuantisationScheme>,
     /// For each layer, the coarser type that a build will round it to. The errors include that.
     pub(super) stored_as: &'a [Option<Dtype>],
@@ -31,9 +34,16 @@ pub(crate) struct PruningRun {
     /// The tensors that differ from the dense model's.
     pub edits: Edits,
     pub layers: Vec<LayerOutcome>,
-    /// The levels of each point at which the scheme rounds an activation.
-    pub ranges: Vec<Quantisation>,
+    /// How the model rounds its activations, if it is quantised.
+    pub(super) rounding: Option<Arc<Rounding>>,
     pub measured: Measurement,
+}
+
+impl PruningRun {
+    /// Whether the layer's product works on integers.
+    pub(super) fn is_quantised(&self, layer: usize) -> bool {
+        self.rounding.as_ref().is_some_and(|rounding| rounding.scheme.has_layer(layer))
+    }
 }
 
 impl<'a> Calibrator<'a> {
@@ -53,20 +63,12 @@ impl<'a> Calibrator<'a> {
         Stream::new(&self.model, batches)
     }
 
-    /// Whether the layer's weights are rounded here.
-    ///
-    /// Weights that something else reads too are rounded only when the quantised (QDQ) model is made.
-    fn rounds_weights_here(&self, index: usize) -> bool {
-        let is_unshared = || self.is_alone(index) && self.weights.layers[index].pinned.is_none();
-        self.scheme.is_some_and(|scheme| scheme.rounds_weights(index)) && is_unshared()
-    }
-
-    /// Prunes each layer that has a recipe, and rounds those of the scheme.
+    /// Prunes each layer that has a recipe, and then quantises the model if there is a scheme.
     pub fn prune(&self, recipes: &[Option<Recipe>]) -> Result<PruningRun> {
         let mut run = PruningRun {
             edits: Edits::default(),
             layers: vec![LayerOutcome::default(); recipes.len()],
-            ranges: Vec::new(),
+            rounding: None,
             measured: Measurement::default(),
         };
         for (index, &recipe) in recipes.iter().enumerate() {
@@ -83,15 +85,22 @@ impl<'a> Calibrator<'a> {
                 }
             }
         }
-        self.walk(&mut run, Some(recipes))?;
-        if self.stored_as.iter().any(Option::is_some) { self.measured_again(run) } else { Ok(run) }
+        if self.scheme.is_none() || recipes.iter().any(Option::is_some) {
+            self.walk(&mut run, Some(recipes))?;
+        }
+        if let Some(scheme) = self.scheme {
+            self.quantise(&mut run, scheme)?;
+        }
+        let is_rounded = run.rounding.is_some() || self.stored_as.iter().any(Option::is_some);
+        if is_rounded { self.measured_again(run) } else { Ok(run) }
     }
 
     /// Measures the errors of `run` anew, with its weights as they are now and as a build will store them.
     pub(super) fn measured_again(&self, mut run: PruningRun) -> Result<PruningRun> {
         let exact = run.edits.clone();
         for (index, &dtype) in self.stored_as.iter().enumerate() {
-            let Some(dtype) = dtype else { continue };
+            // A build does not round the layers that are quantised here.
+            let Some(dtype) = dtype.filter(|_| !run.is_quantised(index)) else { continue };
             let layer = self.weights.load_compact(index, &exact);
             let rounded = layer.and_then(|layer| as_stored(layer, dtype)).at(self.weights.place(index))?;
             self.weights.edit(&run.edits, index, &Matrix::F32(rounded));
@@ -107,7 +116,8 @@ impl<'a> Calibrator<'a> {
         let weights = self.weights;
         let unedited = Edits::default();
         let recipe = |index: usize| recipes.and_then(|recipes| recipes[index]);
-        let tapped = self.changed_taps(|index| recipe(index).is_some() || run.layers[index].pruned.is_some());
+        let is_pruned = |index: usize| recipe(index).is_some() || run.layers[index].pruned.is_some();
+        let tapped = self.changed_taps(|index| is_pruned(index) || run.is_quantised(index));
         let total = tapped.iter().map(|&(index, _)| weights.load_size(index)).sum();
         let stage = weights.options.progress.stage(if recipes.is_some() { "calibrating" } else { "measuring" }, total);
 
@@ -115,6 +125,8 @@ impl<'a> Calibrator<'a> {
         let refits = recipes.unwrap_or_default().iter().flatten().any(|recipe| recipe.method == Method::Refit);
         let mut dense = self.stream(if refits { &self.batches.all } else { self.measured() });
         let mut sparse = self.stream(if recipes.is_some() { &self.batches.all } else { self.measured() });
+        let rounding = run.rounding.clone();
+        sparse.rounding = rounding.as_deref();
         // A grouped Conv is several layers of one operator.
         for layers in tapped.chunk_by(|(_, a), (_, b)| a.operator == b.operator) {
             // Both streams stop before the operator, and the dense one runs it too.
@@ -123,10 +135,12 @@ impl<'a> Calibrator<'a> {
             dense.advance(&[&before[..], &[tap.output]].concat(), &unedited).at(&weights.label)?;
             sparse.advance(&before, &run.edits).at(&weights.label)?;
             for &(index, ref tap) in layers {
-                if recipes.is_some() && self.is_alone(index) {
+                if let Some(recipe) = recipe(index)
+                    && self.is_alone(index)
+                {
                     let inputs = &sparse.batches[..self.batches.fitted];
                     let dense_batches = refits.then(|| &dense.batches[..self.batches.fitted]);
-                    self.fit_layer(index, recipe(index), tap, inputs, dense_batches, run)?;
+                    self.fit_layer(index, recipe, tap, inputs, dense_batches, run)?;
                 }
                 stage.advance(weights.load_size(index));
             }
@@ -148,10 +162,10 @@ impl<'a> Calibrator<'a> {
     }
 
     /// Returns the taps of the layers that are pruned or rounded, in the order of the graph.
-    fn changed_taps(&self, is_pruned: impl Fn(usize) -> bool) -> Vec<(usize, Tap)> {
+    fn changed_taps(&self, is_changed: impl Fn(usize) -> bool) -> Vec<(usize, Tap)> {
         let mut tapped = Vec::new();
         for index in 0..self.weights.layers.len() {
-            if (is_pruned(index) || self.rounds_weights_here(index))
+            if is_changed(index)
                 && let Ok(tap) = self.model.traced.tap(index)
             {
                 tapped.push((index, tap));
@@ -163,13 +177,10 @@ impl<'a> Calibrator<'a> {
 
     /// Compares the models' outputs. A quantised model is run again from its inputs, with its activations rounded.
     fn measure_outputs(&self, run: &mut PruningRun, dense: PendingOutputs<'_>, sparse: Stream<'_>) -> Result<()> {
-        let tally = match self.scheme {
+        let tally = match &run.rounding {
             None => compare(Some(dense), PendingOutputs::new(sparse, &run.edits), self.batches.task),
-            Some(scheme) => {
-                if run.ranges.is_empty() {
-                    run.ranges = self.ranges(scheme, &run.edits)?;
-                }
-                let quantised = self.quantised(scheme, &run.ranges, &run.edits)?;
+            Some(rounding) => {
+                let quantised = self.quantised(rounding, &run.edits)?;
                 let quantised_model = TracedModel::new(&quantised);
                 let moved =
                     self.measured().iter().map(|batch| batch.moved(self.model.network(), quantised_model.network()));
@@ -187,47 +198,27 @@ impl<'a> Calibrator<'a> {
         Ok(())
     }
 
-    /// Prunes and rounds a layer that has its weights to itself.
+    /// Prunes a layer that has its weights to itself.
     ///
     /// `batches` hold its inputs in the pruned model, and `dense_batches` the same samples in the dense model, for a
     /// refit.
     fn fit_layer(
         &self,
         index: usize,
-        recipe: Option<Recipe>,
+        recipe: Recipe,
         tap: &Tap,
         batches: &[Batch],
         dense_batches: Option<&[Batch]>,
         run: &mut PruningRun,
     ) -> Result<()> {
-        let weights = self.weights;
-        let rounds = self.rounds_weights_here(index);
-        // Rounding makes up for its errors as SparseGPT does, and so needs the same statistics.
-        let method = match recipe.map_or(Method::Magnitude, |recipe| recipe.method) {
-            Method::Magnitude | Method::Wanda if rounds => Method::Sparsegpt,
-            method => method,
-        };
+        let method = recipe.method;
         let mut statistics = None;
         if method != Method::Magnitude {
             let sums = statistics.insert(self.blank_statistics(index, method)?);
             self.gather(index, tap, batches, dense_batches.filter(|_| method == Method::Refit), sums)
-                .at(weights.place(index))?;
+                .at(self.weights.place(index))?;
         }
-        if let Some(recipe) = recipe {
-            self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])?;
-        }
-        if let Some(statistics) = statistics
-            && rounds
-        {
-            let layer = statistics.check().and_then(|()| weights.load_compact(index, &run.edits));
-            let rounded = round_to_bytes(&layer.at(weights.place(index))?.matrix, &statistics);
-            let nnz = rounded.values.iter().filter(|&&weight| weight != 0.0).count();
-            if let Some(pruned) = &mut run.layers[index].pruned {
-                pruned.nnz = nnz;
-            }
-            weights.edit(&run.edits, index, &Matrix::F32(rounded));
-        }
-        Ok(())
+        self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])
     }
 
     /// The names of the outputs that `run` has no error for, though there were samples.

@@ -21,6 +21,7 @@ mod quantise;
 mod recover;
 mod request;
 mod roles;
+mod rounding;
 mod samples;
 mod scores;
 mod search;

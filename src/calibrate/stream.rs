@@ -7,10 +7,11 @@ use std::borrow::Cow;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::batch::{Batch, BatchFacts};
+use super::rounding::Rounding;
 use super::vectors::RealTensor;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, bail};
 use crate::graph::operators::{Interpreter, Item, require_rules};
-use crate::graph::{Builder, Network, Tensor, WireId};
+use crate::graph::{Builder, Network, Tensor, Value, WireId};
 use crate::io::store::Edits;
 use crate::limits::Limits;
 use crate::matrix::Element;
@@ -68,6 +69,8 @@ pub(super) struct Stream<'a> {
     pub model: &'a TracedModel<'a>,
     /// For each operator that depends on the inputs, whether it has run.
     has_run: Vec<bool>,
+    /// How the operators that have yet to run round what they read, if the model is quantised.
+    pub rounding: Option<&'a Rounding>,
     pub batches: Vec<Batch>,
 }
 
@@ -75,6 +78,7 @@ pub(super) struct Stream<'a> {
 struct Segment<'a> {
     model: &'a TracedModel<'a>,
     edits: &'a Edits,
+    rounding: Option<&'a Rounding>,
     operators: Vec<usize>,
     constants: Vec<(WireId, Item)>,
 }
@@ -88,18 +92,28 @@ pub(super) struct LastSegment<'a> {
 }
 
 impl<'a> Segment<'a> {
-    fn new(model: &'a TracedModel<'a>, operators: &[usize], edits: &'a Edits) -> Result<Self> {
+    fn new(stream: &Stream<'a>, operators: &[usize], edits: &'a Edits) -> Result<Self> {
+        let &Stream { model, rounding, .. } = stream;
         let reads = operators.iter().flat_map(|&index| model.network().operators[index].reads());
         let fixed: Vec<WireId> = reads.filter(|&wire| !model.traced.varies[wire]).collect();
         let constants = model.constants(&fixed, edits).map_err(cannot_run)?;
-        Ok(Self { model, edits, operators: operators.to_vec(), constants: fixed.into_iter().zip(constants).collect() })
+        let constants = fixed.into_iter().zip(constants).collect();
+        Ok(Self { model, edits, rounding, operators: operators.to_vec(), constants })
     }
 
     /// Runs the operators on a batch, and drops the values that are not kept.
     fn run(&self, batch: &mut Batch, is_kept: &dyn Fn(WireId) -> bool) -> Result<()> {
         let builder = Builder::evaluating(self.model.limits);
         let load = |stored| self.model.program.load(stored, self.edits);
+        let round = |operator: usize, wire: WireId, x: &Value| match self
+            .rounding
+            .and_then(|rounding| rounding.levels_read(operator, wire))
+        {
+            Some(levels) => levels.round(&builder, x),
+            None => Ok(x.clone()),
+        };
         let mut interpreter = Interpreter::new(self.model.network(), &builder, &load);
+        interpreter.on_read = Some(&round);
         interpreter.items = std::mem::take(&mut batch.items);
         interpreter.items.extend(self.constants.iter().cloned());
         interpreter.run(&self.operators, is_kept).map_err(cannot_run)?;
@@ -124,7 +138,7 @@ impl LastSegment<'_> {
 
 impl<'a> Stream<'a> {
     pub fn new(model: &'a TracedModel<'a>, batches: &[Batch]) -> Self {
-        Self { model, has_run: vec![false; model.network().operators.len()], batches: batches.to_vec() }
+        Self { model, has_run: vec![false; model.network().operators.len()], rounding: None, batches: batches.to_vec() }
     }
 
     /// The operators that have yet to run before `targets` are known.
@@ -155,17 +169,13 @@ impl<'a> Stream<'a> {
         for operators in first.chunks(OPERATORS_AT_A_TIME) {
             self.run(operators, targets, edits)?;
         }
-        Ok(LastSegment {
-            segment: Segment::new(self.model, last, edits)?,
-            targets: targets.to_vec(),
-            batches: self.batches,
-        })
+        Ok(LastSegment { segment: Segment::new(&self, last, edits)?, targets: targets.to_vec(), batches: self.batches })
     }
 
     /// Runs `operators` on every batch, and keeps only the values that are targets or that a later operator reads.
     fn run(&mut self, operators: &[usize], targets: &[WireId], edits: &Edits) -> Result<()> {
         let TracedModel { traced, limits, readers, .. } = self.model;
-        let segment = Segment::new(self.model, operators, edits)?;
+        let segment = Segment::new(self, operators, edits)?;
         for &index in operators {
             self.has_run[index] = true;
         }
@@ -218,4 +228,16 @@ pub(super) fn real(tensor: &Tensor, zero_point: f32) -> Cow<'_, [f32]> {
         Element::F32 => Cow::Borrowed(tensor.values()),
         _ => tensor.cast(Element::F32).values::<f32>().iter().map(|value| value - zero_point).collect(),
     }
+}
+
+/// Returns the values that a wire carries in all the batches, without those of padding tokens.
+pub(super) fn real_parts(batches: &[Batch], wire: WireId) -> Result<Vec<&[f32]>> {
+    let mut parts = Vec::new();
+    for batch in batches {
+        let Some(tensor) = batch.tensor(wire).filter(|tensor| tensor.element() == Element::F32) else {
+            bail!("it is no tensor of f32");
+        };
+        parts.extend(batch.facts.unpadded(tensor.shape()).into_iter().map(|run| &tensor.values::<f32>()[run]));
+    }
+    Ok(parts)
 }

@@ -27,7 +27,7 @@ pub(crate) use onnx::{Qdq, RoundedConstant, RoundedTensor};
 pub(crate) use program::RunnableModel;
 pub use save::Output;
 pub(crate) use save::{ModelFolder, OpenedOutput, SaveRequest, Saved, Saver};
-pub(crate) use scheme::{QuantisationScheme, QuantisedProduct};
+pub(crate) use scheme::{QuantisationScheme, QuantisedProduct, RoundingPoint};
 pub(crate) use taps::{Tap, VectorArrangement};
 pub(crate) use tensor_files::{OperandForm, write_product, write_tensors};
 pub(crate) use weights::StoredLayers;

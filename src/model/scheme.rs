@@ -8,6 +8,7 @@ use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
 
 /// The places where a model is rounded.
+#[derive(Clone)]
 pub(crate) struct QuantisationScheme {
     pub products: Vec<QuantisedProduct>,
     /// The products' inputs in the order of the graph. After them come the earlier tensors that are rounded too, since
@@ -16,6 +17,7 @@ pub(crate) struct QuantisationScheme {
 }
 
 /// An operator that comes to multiply integers.
+#[derive(Clone)]
 pub(crate) struct QuantisedProduct {
     pub operator: usize,
     /// The layers of its weights. A grouped Conv has several.
@@ -30,6 +32,7 @@ pub(crate) struct QuantisedProduct {
 }
 
 /// A tensor that some of its readers take as bytes.
+#[derive(Clone)]
 pub(crate) struct RoundingPoint {
     pub wire: WireId,
     /// The indices of the operators that take it as bytes.
@@ -42,11 +45,6 @@ impl QuantisationScheme {
     /// Whether the layer's product works on integers.
     pub fn has_layer(&self, layer: usize) -> bool {
         self.products.iter().any(|product| product.layers.contains(&layer))
-    }
-
-    /// Whether the layer's weights are rounded too, and not only its input.
-    pub fn rounds_weights(&self, layer: usize) -> bool {
-        self.products.iter().any(|product| product.axis.is_some() && product.layers.contains(&layer))
     }
 }
 

@@ -129,7 +129,9 @@ impl Traced<'_> {
         if let Some(conv) = &info.conv {
             // An output vector is one pixel's channels, which is a patch of size 1.
             let pointwise = Conv::plain(info.rows, vec![1; conv.kernel.len()]);
-            let output = Conv { group: conv.group, groups: conv.groups, ..pointwise };
+            // A depthwise Conv is one layer, which has the outputs of all its groups.
+            let groups = if conv.depthwise { 1 } else { conv.groups };
+            let output = Conv { group: conv.group, groups, ..pointwise };
             return (VectorArrangement::Patches(conv.clone()), VectorArrangement::Patches(output));
         }
         let operator = &self.network.operators[origin.operator];

@@ -12,11 +12,12 @@ use super::loss::Loss;
 use super::parameters::Parameter;
 use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::{Calibrator, PruningRun};
+use crate::calibrate::rounding::Rounding;
 use crate::error::Result;
 use crate::graph::operators::{Interpreter, Item};
-use crate::graph::{Builder, Graph, Network, NodeId, Op, SEEN_THROUGH, Tensor, Type, Unary, Value, WireId};
+use crate::graph::{Builder, Graph, Network, NodeId, Op, Tensor, Type, Value, WireId};
 use crate::io::store::Edits;
-use crate::matrix::{Element, Quantisation};
+use crate::matrix::Element;
 
 /// The weight in the loss of all the hints together. The outputs together have 1.
 const HINT_WEIGHT: f32 = 0.2;
@@ -58,7 +59,7 @@ pub(super) struct Distiller<'a> {
     /// The pruned model's tensors, before training.
     edits: Edits,
     /// How the student rounds its activations.
-    ranges: Vec<Quantisation>,
+    rounding: Option<Arc<Rounding>>,
     /// Each parameter's stored tensor, and its value in the dense model.
     parameters: Vec<(usize, Tensor)>,
     terms: Vec<LossTerm>,
@@ -84,15 +85,6 @@ fn absorb_transposes(mut graph: Graph) -> Graph {
         }
     }
     graph.without_unused()
-}
-
-/// Rounds an activation as the quantised model will. The gradient passes straight through the rounding.
-fn round_activation(builder: &Builder, x: &Value, levels: Quantisation) -> Result<Value> {
-    builder.set_origin(|| SEEN_THROUGH.into());
-    let [low, high] = levels.ends().map(f64::from);
-    let scale = f64::from(levels.scale);
-    let held = builder.min(&builder.max(x, low)?, high)?;
-    builder.mul(&builder.unary(Unary::Round, &builder.mul(&held, scale.recip())?)?, scale)
 }
 
 /// Returns a term for each of the model's outputs, and then one for each hint.
@@ -170,7 +162,7 @@ impl<'a> Distiller<'a> {
         Self {
             calibrator,
             edits: start.edits.clone(),
-            ranges: start.ranges.clone(),
+            rounding: start.rounding.clone(),
             parameters: parameters.iter().map(|parameter| (parameter.stored, parameter.dense.clone())).collect(),
             terms: loss_terms(calibrator),
             graphs_by_shape: Mutex::default(),
@@ -217,21 +209,17 @@ impl<'a> Distiller<'a> {
     fn lower(&self, types: &[Type], side: Side) -> Result<Graph> {
         let network = self.calibrator.model.network();
         let builder = Builder::recording(self.calibrator.model.limits);
-        let points = match self.calibrator.scheme {
-            Some(scheme) if side == Side::Student => &scheme.points[..],
-            _ => &[],
-        };
-        // A point is rounded once, however many operators read it.
-        let rounded_points = RefCell::new(HashMap::new());
+        let rounding = self.rounding.as_ref().filter(|_| side == Side::Student);
+        // A wire is rounded once, however many operators read it.
+        let rounded_wires = RefCell::new(HashMap::new());
         let round = |operator: usize, wire: WireId, x: &Value| {
-            let Some(point) = points.iter().position(|point| point.wire == wire && point.readers.contains(&operator))
-            else {
+            let Some(levels) = rounding.and_then(|rounding| rounding.levels_read(operator, wire)) else {
                 return Ok(x.clone());
             };
-            if !rounded_points.borrow().contains_key(&point) {
-                rounded_points.borrow_mut().insert(point, round_activation(&builder, x, self.ranges[point])?);
+            if !rounded_wires.borrow().contains_key(&wire) {
+                rounded_wires.borrow_mut().insert(wire, levels.round(&builder, x)?);
             }
-            Ok(rounded_points.borrow()[&point].clone())
+            Ok(rounded_wires.borrow()[&wire].clone())
         };
         let load = |stored| self.constant(stored, side);
         let mut interpreter = Interpreter::new(network, &builder, &load);

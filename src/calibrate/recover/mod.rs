@@ -68,7 +68,7 @@ impl Calibrator<'_> {
         if self.measured().is_empty() {
             return give_up("no sample is left over to check it on", start);
         }
-        let mut parameters = find_parameters(self, is_trained, &start.edits).at(&self.weights.label)?;
+        let mut parameters = find_parameters(self, is_trained, &start).at(&self.weights.label)?;
         let count: usize = parameters.iter().map(Parameter::count).sum();
         self.model.limits.check_memory("--recover", FLOATS_PER_PARAMETER * (count * size_of::<f32>()) as u128)?;
 

@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 
 use super::orthogonal;
-use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::calibrator::{Calibrator, PruningRun};
 use crate::error::Result;
 use crate::graph::{Network, Operator, Tensor, WireId};
 use crate::io::store::Edits;
@@ -188,7 +188,7 @@ fn is_bias_or_gain(operator: &Operator, wire: WireId) -> bool {
 pub(super) fn find_parameters(
     calibrator: &Calibrator<'_>,
     is_trained: &[bool],
-    edits: &Edits,
+    start: &PruningRun,
 ) -> Result<Vec<Parameter>> {
     let program = calibrator.model.program;
     let network = program.network();
@@ -211,10 +211,9 @@ pub(super) fn find_parameters(
             continue;
         }
 
-        let latent = program.load(index, edits)?.values::<f32>().to_vec();
+        let latent = program.load(index, &start.edits)?.values::<f32>().to_vec();
         let size = root_mean_square_of_nonzeros(&latent);
-        let is_quantised =
-            calibrator.scheme.is_some_and(|scheme| layers.iter().any(|&layer| scheme.rounds_weights(layer)));
+        let is_quantised = layers.iter().any(|&layer| start.is_quantised(layer));
         parameters.push(Parameter {
             stored: index,
             slot,

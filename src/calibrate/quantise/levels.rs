@@ -1,0 +1,99 @@
+//! Chooses the scale and the zero point with which an activation becomes unsigned bytes.
+
+use crate::calibrate::rounding::STEPS;
+use crate::error::{Result, bail};
+use crate::matrix::Quantisation;
+use crate::parallel;
+
+/// The size of the histogram on which the error of a range is estimated.
+const BINS: usize = 4096;
+/// Each end of a range is tried at this many evenly spaced points, between 0 and the most extreme value on its side.
+const SHARES: usize = 64;
+
+impl Quantisation {
+    /// Unsigned bytes from `least`, at most 0, to `most`, at least 0.
+    fn spanning(least: f32, most: f32) -> Self {
+        let step = (most - least) / STEPS;
+        let scale = if step.is_normal() { step } else { 1.0 };
+        Self { scale, zero_point: (-least / scale).round_ties_even() as i32 }
+    }
+
+    fn squared_error(self, values: &[f32]) -> f64 {
+        let [low, high] = self.ends();
+        let error = |value: f32| (value.clamp(low, high) / self.scale).round_ties_even() * self.scale - value;
+        values.iter().map(|&value| f64::from(error(value)).powi(2)).sum()
+    }
+}
+
+/// How often the values of a tensor fall in each of [`BINS`] equal parts of their range.
+struct Histogram {
+    least: f32,
+    bin_width: f32,
+    counts: Vec<u64>,
+}
+
+impl Histogram {
+    fn new(values: impl Iterator<Item = f32>, least: f32, most: f32) -> Self {
+        let bin_width = (most - least) / BINS as f32;
+        let mut counts = vec![0u64; BINS];
+        // Zero is always a level, so it has no error.
+        for value in values.filter(|&value| value != 0.0) {
+            counts[(((value - least) / bin_width) as usize).min(BINS - 1)] += 1;
+        }
+        Self { least, bin_width, counts }
+    }
+
+    /// Estimates the squared error of rounding the values to `levels`.
+    fn squared_error(&self, levels: Quantisation) -> f64 {
+        let [low, high] = levels.ends();
+        // This is the variance of an error that is uniform over one step.
+        let rounding = f64::from(levels.scale).powi(2) / 12.0;
+        let of_bin = |(bin, &count): (usize, &u64)| {
+            let centre = self.least + (bin as f32 + 0.5) * self.bin_width;
+            let clipping = f64::from(centre - centre.clamp(low, high)).powi(2);
+            count as f64 * (clipping + rounding)
+        };
+        self.counts.iter().enumerate().map(of_bin).sum()
+    }
+
+    /// Returns the end of the range, between 0 and `extreme`, that gives the least error. Ties go to the widest range.
+    fn best_end(&self, extreme: f32, levels_for: impl Fn(f32) -> Quantisation) -> f32 {
+        let ends = (1..=SHARES).rev().map(|share| extreme * share as f32 / SHARES as f32);
+        let errors = ends.map(|end| (self.squared_error(levels_for(end)), end));
+        errors.min_by(|(a, _), (b, _)| a.total_cmp(b)).map_or(extreme, |(_, end)| end)
+    }
+}
+
+/// The levels that round `parts` with the least squared error. Clipping a few outliers buys finer steps for the rest.
+pub(super) fn best_levels(parts: &[&[f32]]) -> Result<Quantisation> {
+    let values = || parts.iter().flat_map(|part| part.iter().copied());
+    let (least, most) = values().fold((0.0f32, 0.0f32), |(least, most), value| (least.min(value), most.max(value)));
+    if !(most - least).is_finite() || values().any(f32::is_nan) {
+        bail!("on the calibration samples it is NaN or overflows f32; supply samples like real inputs");
+    }
+    let histogram = Histogram::new(values(), least, most);
+    let high = histogram.best_end(most, |high| Quantisation::spanning(least, high));
+    let low = histogram.best_end(least, |low| Quantisation::spanning(low, high));
+
+    // The whole range is exact for data that was bytes to begin with, which a histogram cannot see.
+    let whole = Quantisation::spanning(least, most);
+    let clipped = Quantisation::spanning(low, high);
+    let error =
+        |levels: Quantisation| parallel::map(parts.iter(), |part| levels.squared_error(part)).iter().sum::<f64>();
+    Ok(if error(clipped) < error(whole) { clipped } else { whole })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_keep_their_values_and_a_long_tail_is_clipped() {
+        let pixels: Vec<f32> =
+            (0..100_000).map(|index| if index == 0 { 255.0 } else { (index % 200) as f32 }).collect();
+        assert_eq!(best_levels(&[&pixels]).unwrap(), Quantisation { scale: 1.0, zero_point: 0 });
+        let tailed: Vec<f32> = (1..=1_000_000).map(|index| -(index as f32 / 1e6).ln()).collect();
+        let [low, high] = best_levels(&[&tailed]).unwrap().ends();
+        assert!(low == 0.0 && (8.0..12.0).contains(&high), "{high}");
+    }
+}

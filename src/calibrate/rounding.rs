@@ -1,0 +1,61 @@
+//! How a quantised model rounds its activations, in a form that a float model can imitate while it runs or trains.
+
+use std::collections::HashMap;
+
+use crate::error::Result;
+use crate::graph::{Builder, SEEN_THROUGH, Tensor, Unary, Value, WireId};
+use crate::matrix::Quantisation;
+use crate::model::{QuantisationScheme, RoundingPoint};
+
+/// The steps between the least and the greatest byte.
+pub(super) const STEPS: f32 = u8::MAX as f32;
+
+/// Where a model is rounded, and to which levels.
+pub(super) struct Rounding {
+    pub scheme: QuantisationScheme,
+    /// The levels of each wire that a product reads.
+    pub levels: HashMap<WireId, TensorLevels>,
+}
+
+/// How one activation becomes unsigned bytes.
+#[derive(Clone)]
+pub(super) struct TensorLevels {
+    /// What each channel is multiplied by before it is rounded, in a shape that broadcasts to the activation's.
+    /// The weights that read it are divided by the same.
+    pub factors: Option<Tensor>,
+    pub quantisation: Quantisation,
+}
+
+impl Quantisation {
+    /// The real numbers of the first byte and of the last.
+    pub(super) fn ends(self) -> [f32; 2] {
+        [0.0, STEPS].map(|level| (level - self.zero_point as f32) * self.scale)
+    }
+}
+
+impl Rounding {
+    pub fn levels_of(&self, point: &RoundingPoint) -> &TensorLevels {
+        &self.levels[&point.observed]
+    }
+
+    /// The levels with which an operator reads a wire, if it reads it rounded.
+    pub fn levels_read(&self, operator: usize, wire: WireId) -> Option<&TensorLevels> {
+        let point = self.scheme.points.iter().find(|point| point.wire == wire && point.readers.contains(&operator))?;
+        Some(self.levels_of(point))
+    }
+}
+
+impl TensorLevels {
+    /// Rounds an activation as the quantised model will. A gradient passes straight through the rounding.
+    pub fn round(&self, builder: &Builder, x: &Value) -> Result<Value> {
+        builder.set_origin(|| SEEN_THROUGH.into());
+        let equalised = match &self.factors {
+            Some(factors) => builder.mul(x, &builder.constant(factors.clone()))?,
+            None => x.clone(),
+        };
+        let [low, high] = self.quantisation.ends().map(f64::from);
+        let scale = f64::from(self.quantisation.scale);
+        let held = builder.min(&builder.max(&equalised, low)?, high)?;
+        builder.mul(&builder.unary(Unary::Round, &builder.mul(&held, scale.recip())?)?, scale)
+    }
+}
