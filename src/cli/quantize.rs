@@ -22,6 +22,9 @@ pub struct QuantizeArgs {
     /// Other samples, to measure the error on [default: an eighth of the calibration file]
     #[arg(long, value_name = "FILE")]
     eval: Option<PathBuf>,
+    /// Keep enough layers in float to lose at most this many points of top-1
+    #[arg(long, value_name = "POINTS", allow_negative_numbers = true)]
+    max_drop: Option<f64>,
     #[command(flatten)]
     recovery: RecoveryArgs,
     #[command(flatten)]
@@ -40,6 +43,7 @@ impl QuantizeArgs {
         pruning.calibration = Some(self.calibration);
         pruning.eval = self.eval;
         pruning.quantize = Some(Dtype::I8);
+        pruning.max_rounding_drop = self.max_drop;
         pruning.text = self.text.options();
         self.recovery.set(pruning);
         super::prune::prune(options, &self.input, &self.destination, invocation)

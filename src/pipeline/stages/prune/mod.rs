@@ -264,6 +264,7 @@ impl Pruner {
             "recover": flag(options.recover),
             "recover_steps": options.recover_steps,
             "quantize": options.quantize,
+            "max_rounding_drop": options.max_rounding_drop,
             "tokenizer": checksums.tokenizer,
             "samples": options.text.samples,
             "max_tokens": options.text.max_tokens,

@@ -33,6 +33,8 @@ pub struct Pruning {
     pub recover_steps: Option<usize>,
     /// Round the weights and the activations to this type, [`Dtype::I8`]. The result is a QDQ model.
     pub quantize: Option<Dtype>,
+    /// The most points of top-1 that `quantize` may lose. Layers stay float to meet it.
+    pub max_rounding_drop: Option<f64>,
     /// How files of samples are read if they are text.
     pub text: TextSampling,
 }
@@ -138,6 +140,12 @@ impl Pruning {
     fn check_fitting(&self) -> Result<()> {
         if self.quantize.is_some_and(|dtype| dtype != Dtype::I8) {
             return refuse("--quantize takes only i8");
+        }
+        if let Some(points) = self.max_rounding_drop {
+            Sparsity::MaxDrop(points).check()?;
+            if self.quantize.is_none() {
+                return refuse("a limit on what rounding may lose needs --quantize");
+            }
         }
         if let Some(option) = self.fitting_option() {
             if self.calibration.is_none() {
