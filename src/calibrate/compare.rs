@@ -1,6 +1,8 @@
 //! Runs two models to their outputs and compares those, a batch at a time, since a language model's are huge.
 
 use super::batches::Batches;
+use super::leaders::Leaders;
+use super::mean::Mean;
 use super::metrics::Tally;
 use super::scores::{Metrics, OutputError};
 use super::stream::{Stream, TracedModel};
@@ -22,6 +24,9 @@ pub(crate) struct Measurement {
     pub metrics: Metrics,
     /// Why there is no top-1 though the samples have labels.
     pub warning: Option<String>,
+    /// What the drop in top-1 is counted from, and what it is estimated from.
+    pub(super) lost_labels: Mean,
+    pub(super) leaders: Leaders,
 }
 
 impl Measurement {
@@ -31,6 +36,8 @@ impl Measurement {
             outputs: model.outputs().into_iter().zip(tally.errors()).filter_map(named).collect(),
             metrics: tally.metrics(),
             warning: tally.warning(),
+            lost_labels: tally.lost_labels(),
+            leaders: tally.leaders.clone(),
         }
     }
 

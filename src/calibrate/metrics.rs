@@ -2,54 +2,13 @@
 
 use super::RelativeError;
 use super::batch::{BatchFacts, Tokens};
+use super::leaders::Leaders;
+use super::mean::Mean;
 use super::scores::{Metric, Metrics, NO_TOP1};
 use super::stream::{NO_ZERO_POINT, real};
 use super::task::Task;
 use crate::graph::Tensor;
 use crate::matrix::Element;
-
-/// A mean over samples, each of which may count many tokens.
-#[derive(Clone, Copy, Default)]
-struct Mean {
-    samples: f64,
-    sum: f64,
-    count: f64,
-    /// The sums over the samples of sum², of sum times count, and of count², from which the standard error follows.
-    squared_sums: f64,
-    products: f64,
-    squared_counts: f64,
-}
-
-impl Mean {
-    fn of_sample(sum: f64, count: f64) -> Self {
-        Self { samples: 1.0, sum, count, squared_sums: sum * sum, products: sum * count, squared_counts: count * count }
-    }
-
-    fn add(&mut self, other: Self) {
-        self.samples += other.samples;
-        self.sum += other.sum;
-        self.count += other.count;
-        self.squared_sums += other.squared_sums;
-        self.products += other.products;
-        self.squared_counts += other.squared_counts;
-    }
-
-    fn add_one(&mut self, value: impl Into<f64>) {
-        self.add(Self::of_sample(value.into(), 1.0));
-    }
-
-    fn value(self) -> Option<f64> {
-        (self.count > 0.0).then(|| self.sum / self.count)
-    }
-
-    /// The standard error of the mean. Samples are assumed to be independent, but the tokens of one sample are not.
-    fn standard_error(self) -> Option<f64> {
-        let mean = self.value()?;
-        // This is the sum over the samples of (sum - mean * count)², multiplied out.
-        let spread = (self.squared_sums - 2.0 * mean * self.products + mean * mean * self.squared_counts).max(0.0);
-        (self.samples > 1.0).then(|| (spread * self.samples / (self.samples - 1.0)).sqrt() / self.count)
-    }
-}
 
 /// The error of one output. For bools or wide integers, such as labels, it is the share that differ.
 #[derive(Clone, Default)]
@@ -93,6 +52,9 @@ impl OutputPair<'_> {
 pub(super) struct Tally {
     outputs: Vec<OutputTally>,
     top1: MeanOfEach,
+    /// For each sample with a label, 1 if only the dense model is right, and -1 if only the other one is.
+    lost: Mean,
+    pub leaders: Leaders,
     /// The first label that is no class, and how many classes there are.
     stray_label: Option<(i64, usize)>,
     agreement: Mean,
@@ -198,6 +160,13 @@ impl Tally {
                     if has_class {
                         self.add_class(of_sample, facts.labels.as_ref().map(|labels| labels[sample]));
                     }
+                    // Bytes have no scale here, and are too coarse to tell the runners-up apart.
+                    if let Some(dense) = of_sample.dense
+                        && has_class
+                        && found.element().is_float()
+                    {
+                        self.leaders.add_sample(dense, of_sample.found, argmax(of_sample.found));
+                    }
                 }
             }
             _ => {}
@@ -220,6 +189,7 @@ impl Tally {
         }
         if let Some(dense) = dense {
             self.top1.dense.add_one(dense == label);
+            self.lost.add_one(i8::from(dense == label) - i8::from(found == label));
         }
         self.top1.found.add_one(found == label);
     }
@@ -269,6 +239,8 @@ impl Tally {
         }
         self.stray_label = self.stray_label.or(other.stray_label);
         self.top1.add(other.top1);
+        self.lost.add(other.lost);
+        self.leaders.add(&other.leaders);
         self.cross_entropy.add(other.cross_entropy);
         self.agreement.add(other.agreement);
         self.cosine.add(other.cosine);
@@ -279,6 +251,11 @@ impl Tally {
         self.outputs
             .iter()
             .map(|output| if output.is_no_tensor { None } else { output.differing.value().or(output.error.value()) })
+    }
+
+    /// Returns the share of the samples whose label was lost, less the share whose label was gained.
+    pub fn lost_labels(&self) -> Mean {
+        if self.stray_label.is_some() { Mean::default() } else { self.lost }
     }
 
     pub fn warning(&self) -> Option<String> {

@@ -1,9 +1,10 @@
 //! Chooses each layer's amount as the options ask, and prunes and trains the model with it.
 
 use super::calibrator::{Calibrator, PruningRun};
+use super::drop::AccuracyDrop;
 use super::recover::Trained;
 use super::request::CalibrationRequest;
-use super::shares::{AccuracyDrop, SparsityAllocator};
+use super::shares::SparsityAllocator;
 use super::tried::ChoiceLog;
 use crate::error::{Result, bail};
 use crate::prune::Sparsity;
@@ -45,21 +46,24 @@ impl Search<'_> {
     /// Each share that is tried is trained only briefly. The one that wins is then trained in full.
     fn choose_within_drop(&self, points: f64, warnings: &mut Vec<String>) -> Result<Trained> {
         let allocator = self.allocator()?;
+        let margins = self.calibrator.margins()?;
         let train_briefly = |run: PruningRun| {
-            let trained = self.train(run, SEARCH_STEP_DIVISOR, &mut Vec::new())?;
+            let mut trained = self.train(run, SEARCH_STEP_DIVISOR, &mut Vec::new())?;
+            margins.inform(&mut trained.run.measured);
             self.log("tried", &trained.run)?;
             Ok(trained.run)
         };
         let (kept, run) = self.calibrator.least_share_within(&allocator, points, &train_briefly)?;
         let mut best = Trained { run, steps: 0 };
         if self.request.recovery.is_some() && kept < 1.0 {
-            let trained = self.train(self.calibrator.prune_to_share(&allocator, kept)?, 1, warnings)?;
-            if AccuracyDrop::of(&trained.run.measured.metrics).is_some_and(|drop| drop.points <= points) {
+            let mut trained = self.train(self.calibrator.prune_to_share(&allocator, kept)?, 1, warnings)?;
+            margins.inform(&mut trained.run.measured);
+            if AccuracyDrop::of(&trained.run.measured).is_some_and(|drop| drop.is_within(points)) {
                 best = trained;
             }
         }
 
-        if let Some(AccuracyDrop { points: lost, standard_error }) = AccuracyDrop::of(&best.run.measured.metrics) {
+        if let Some(AccuracyDrop { points: lost, standard_error, .. }) = AccuracyDrop::of(&best.run.measured) {
             if lost > points {
                 bail!("--max-drop is {points}, but the rules and the rounding lose {lost:.1} points alone");
             }

@@ -6,7 +6,7 @@
 
 use super::budget::{Ranking, search_patterns};
 use super::calibrator::{Calibrator, PruningRun};
-use super::scores::Metrics;
+use super::drop::AccuracyDrop;
 use super::sensitivity::{LEAST_SQUARED_ERROR, Sensitivity};
 use crate::error::{Error, Result};
 use crate::prune::{Recipe, Sparsity};
@@ -119,24 +119,6 @@ impl SparsityAllocator {
     }
 }
 
-/// The percentage points that pruning has cost: of top-1, or without labels of agreement with the dense model.
-pub(super) struct AccuracyDrop {
-    pub points: f64,
-    pub standard_error: f64,
-}
-
-impl AccuracyDrop {
-    /// Returns `None` for a model that gives no classes.
-    pub fn of(metrics: &Metrics) -> Option<Self> {
-        let metric = metrics.top1.or(metrics.agreement)?;
-        Some(Self {
-            points: 100.0 * (metric.dense? - metric.pruned),
-            // A single sample has no standard error, and is taken to be wholly uncertain.
-            standard_error: 100.0 * metric.standard_error.unwrap_or(1.0),
-        })
-    }
-}
-
 impl Calibrator<'_> {
     /// Measures the layers whose recipes ask for a search.
     ///
@@ -215,7 +197,7 @@ impl Calibrator<'_> {
             let unmeasured = || {
                 Error::input("--max-drop needs a model that gives classes, and samples to measure on; use --keep-macs")
             };
-            if AccuracyDrop::of(&run.measured.metrics).ok_or_else(unmeasured)?.points <= points {
+            if AccuracyDrop::of(&run.measured).ok_or_else(unmeasured)?.is_within(points) {
                 within = kept;
                 best = Some(run);
             } else {

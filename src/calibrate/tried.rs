@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use serde::Serialize;
 
 use super::calibrator::PruningRun;
+use super::drop::AccuracyDrop;
 use super::scores::Metrics;
 use crate::error::Result;
 use crate::io::store::Edits;
@@ -30,6 +31,8 @@ pub(crate) struct TriedChoice {
     /// The largest error of any output.
     pub error: Option<f64>,
     pub metrics: Metrics,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drop: Option<AccuracyDrop>,
 }
 
 struct LayerCost {
@@ -63,6 +66,7 @@ impl<'a> ChoiceLog<'a> {
         self.tried.borrow_mut().push(TriedChoice {
             error: run.measured.error(),
             metrics: run.measured.metrics,
+            drop: AccuracyDrop::of(&run.measured),
             ..costs
         });
         Ok(())
@@ -110,6 +114,7 @@ impl<'a> ChoiceLog<'a> {
             bytes: layers.iter().map(|layer| layer.bytes).sum(),
             error: Some(0.0),
             metrics: Metrics::default(),
+            drop: None,
         })
     }
 }

@@ -46,7 +46,7 @@ pub struct PruningArgs {
     /// Keep this share of the multiply-adds, such as 0.5, and choose each layer's part
     #[arg(long, value_name = "SHARE", conflicts_with_all = ["nm", "sparsity", "max_error"], allow_negative_numbers = true)]
     keep_macs: Option<f64>,
-    /// Keep the least share that loses at most this many points of top-1, or of agreement without labels
+    /// Keep the least share that loses at most this many points of top-1, which needs no labels
     #[arg(long, value_name = "POINTS", conflicts_with_all = ["nm", "sparsity", "max_error", "keep_macs"], allow_negative_numbers = true)]
     max_drop: Option<f64>,
     /// How to choose the weights that stay [default: refit with --calibration, else magnitude]

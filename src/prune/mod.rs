@@ -56,7 +56,7 @@ pub enum Sparsity {
     ByRules,
     /// Keep this share of the dense model's multiply-adds, and choose each layer's part. It needs samples.
     KeepMacs(f64),
-    /// Keep the least such share that loses at most this many points of top-1, or of agreement without labels.
+    /// Keep the least such share that loses at most this many points of top-1. It needs samples, but no labels.
     MaxDrop(f64),
 }
 

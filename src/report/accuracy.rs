@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::percent;
-use crate::calibrate::{Metrics, OutputError, TriedChoice};
+use crate::calibrate::{AccuracyDrop, Metrics, OutputError, TriedChoice};
 use crate::error::one_line;
 use crate::limits::human_bytes;
 use crate::prune::Method;
@@ -25,6 +25,9 @@ pub struct Accuracy {
     pub outputs: Vec<OutputError>,
     /// How good the model is in its task's own terms.
     pub metrics: Metrics,
+    /// The points of top-1 that a classifier has lost.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) drop: Option<AccuracyDrop>,
     /// How many samples the model was fitted to.
     pub fitted_samples: Option<usize>,
     /// How many other samples the model was measured on.
@@ -49,6 +52,7 @@ fn cells_of(choice: &TriedChoice) -> Vec<String> {
         choice.error.map_or("-".to_owned(), |error| format!("{error:.4}")),
     ];
     cells.extend(choice.metrics.named().map(|(_, metric, show)| show(metric.pruned)));
+    cells.extend(choice.drop.map(|drop| format!("{:.1} ± {:.1}", drop.points, drop.standard_error)));
     cells
 }
 
@@ -60,6 +64,7 @@ impl Accuracy {
             error: None,
             outputs: Vec::new(),
             metrics: Metrics::default(),
+            drop: None,
             fitted_samples: None,
             measured_samples: None,
             held_back: false,
@@ -73,6 +78,7 @@ impl Accuracy {
         let metrics: Vec<String> = self.metrics.named().map(|(name, ..)| format!(">{name}")).collect();
         let mut headings = vec!["choice", ">multiply-adds", ">modelled cycles", ">weights", ">error"];
         headings.extend(metrics.iter().map(String::as_str));
+        headings.extend(self.drop.map(|_| ">drop"));
         let mut rows: Vec<Vec<String>> = self.trials.iter().map(cells_of).collect();
         for row in &mut rows {
             row.resize(headings.len(), String::new());
@@ -91,7 +97,8 @@ impl Accuracy {
             writeln!(f, "output {name}: error {error:.4} by {}{trained}, on {count} samples {source}", self.method)?;
         }
         if !self.outputs.is_empty() {
-            write!(f, "{}", self.metrics)
+            write!(f, "{}", self.metrics)?;
+            self.drop.map_or(Ok(()), |drop| write!(f, "{drop}"))
         } else if has_layer_errors {
             writeln!(f, "each error is of that layer alone, by {}, on samples {source}", self.method)
         } else if self.held_back {

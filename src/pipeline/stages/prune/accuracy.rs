@@ -1,6 +1,6 @@
 //! Joins calibration to the folders above it, which it cannot import: a target's costs go in, and a report comes out.
 
-use crate::calibrate::{Batches, Calibrated};
+use crate::calibrate::{AccuracyDrop, Batches, Calibrated};
 use crate::emit::{KernelOptions, Target};
 use crate::error::Result;
 use crate::limits::Limits;
@@ -35,6 +35,7 @@ pub(super) fn measured(calibrated: &Calibrated, batches: &Batches, unmeasured: A
         error: measured.error(),
         outputs: measured.output_errors(),
         metrics: measured.metrics,
+        drop: AccuracyDrop::of(measured),
         fitted_samples: Some(batches.fitted_samples),
         measured_samples: Some(batches.measured_samples),
         recovered_steps: (steps > 0).then_some(steps),
