@@ -35,7 +35,7 @@ pub(crate) use maps::{IndexMap, UNUSED};
 pub(crate) use names::{Namer, prefixed};
 pub use pattern::Pattern;
 pub(crate) use pattern::{BadGroup, Grouping};
-pub(crate) use product::{Accumulate, Needed, multiply_tiles};
+pub(crate) use product::{Accumulate, Needed, dot_in_vectors, multiply_tiles};
 pub(crate) use quantise::{ChannelQuantisation, Quantisation};
 pub(crate) use sparse::{Entry, Row, Sparse, split_at_bounds};
 pub(crate) use survey::Survey;

@@ -5,8 +5,7 @@ use std::f64::consts::FRAC_2_SQRT_PI;
 
 use multiversion::multiversion;
 
-use super::direct::ConvolutionPlanes;
-use super::{Binary, Op, Reduction, Unary, View};
+use super::{Binary, Op, Reduction, Unary, View, Window};
 use crate::error::Result;
 use crate::graph::{Builder, Tensor, Type, Value};
 use crate::matrix::Element;
@@ -52,10 +51,9 @@ impl Backward<'_> {
             &Op::CumSum(axis) => self.running_sum(axis)?,
             &Op::MatMul { transposed } => self.product(transposed, position)?,
             Op::Conv { window, groups } => {
-                let staging = ConvolutionPlanes::new(window, *groups, operands[0].shape(), result.shape());
                 let gradient_of =
-                    if position == 0 { ConvolutionPlanes::input_gradient } else { ConvolutionPlanes::weight_gradient };
-                gradient_of(&staging, tensor(gradient), tensor(&operands[1 - position]), x.shape()).into()
+                    if position == 0 { Window::conv_input_gradient } else { Window::conv_weight_gradient };
+                gradient_of(window, *groups, [&operands[0], &operands[1], gradient].map(tensor)).into()
             }
             Op::Pool(reduction, window) => window.pool_gradient(*reduction, [x, result, gradient].map(tensor)).into(),
             Op::View(view) => self.view(view)?,

@@ -179,7 +179,7 @@ impl WithSimd for VectorProduct<'_> {
         } else {
             for (index, entry) in result.iter_mut().enumerate() {
                 let column = columns.contiguous_row(index).expect("the columns are contiguous");
-                *entry += accumulate.sign() * dot(simd, vector, column);
+                *entry += accumulate.sign() * dot_in_vectors(simd, vector, column);
             }
         }
     }
@@ -202,7 +202,7 @@ fn add_multiple<S: Simd>(simd: S, sums: &mut [f32], factor: f32, values: &[f32])
 
 /// The dot product of two slices of one length.
 #[inline(always)]
-fn dot<S: Simd>(simd: S, a: &[f32], b: &[f32]) -> f32 {
+pub(crate) fn dot_in_vectors<S: Simd>(simd: S, a: &[f32], b: &[f32]) -> f32 {
     /// Successive vectors go to different sums, so that a multiply-add need not wait for the one before.
     const SUMS: usize = 4;
     let (a_vectors, a_tail) = S::as_simd_f32s(a);

@@ -7,6 +7,7 @@ mod kernels;
 
 use super::view::{MatrixView, MatrixViewMut};
 use crate::parallel;
+pub(crate) use kernels::dot_in_vectors;
 
 /// The rows and the columns of a tile. Tuned.
 const TILE: usize = 192;

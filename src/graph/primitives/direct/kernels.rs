@@ -1,71 +1,140 @@
-//! The two inner loops of direct convolution. Each keeps a tile of sums in vector registers.
+//! The inner loops of direct convolution, in the widest vectors that the processor has.
+
+use std::ops::Range;
 
 use pulp::{Simd, WithSimd};
 
-/// A tile of sums is `ROWS` rows by `WIDTH` vectors. With their operands, twelve fit the sixteen registers of AVX2.
-pub(super) const ROWS: usize = 4;
-const WIDTH: usize = 3;
-/// The most f32 lanes that a vector may have.
-const MOST_LANES: usize = 16;
-/// A kernel may read this far past the last position.
-pub(super) const SLACK: usize = WIDTH * MOST_LANES;
+use crate::graph::primitives::window::TapRun;
+use crate::matrix::dot_in_vectors;
 
-/// For each row and position, the sum over the terms of a weight times x at that term's offset.
+/// The most f32 lanes that a vector may have. A kernel may read this far past the last position.
+pub(super) const MOST_LANES: usize = 16;
+/// The most rows of a tile of sums.
+pub(super) const MOST_TILE_ROWS: usize = 8;
+/// The vectors in a row of a tile. With their operands, 4 such rows fit 16 registers, and 8 rows fit 32.
+pub(super) const TILE_WIDTH: usize = 3;
+
+/// One term of a [`WeightedSums`]: where its two operands are.
+#[derive(Clone, Copy)]
+pub(super) struct Term {
+    /// Counted from the start of each row.
+    pub factor: usize,
+    pub vector: usize,
+}
+
+/// Adds up vectors, with other factors for each row:
+/// `sums[row][lane] = Σ factors[row_starts[row] + term.factor] * vectors[term.vector + lane]`.
+///
+/// Both operands are read where they lie, so a layer's weights are never packed.
 pub(super) struct WeightedSums<'a> {
-    /// For each term, the weight of each row.
-    pub weights: &'a [[f32; ROWS]],
-    /// Where each term starts in `x`.
-    pub offsets: &'a [usize],
-    pub x: &'a [f32],
-    /// The positions that are needed. The result may have a few more.
+    pub factors: &'a [f32],
+    pub row_starts: &'a [usize],
+    pub vectors: &'a [f32],
+    pub terms: &'a [Term],
+    /// The lanes that are needed. A few more may be written.
     pub length: usize,
+    /// Its rows are [`pitch`] apart.
+    pub sums: &'a mut [f32],
+    /// Whether the terms are added to what `sums` holds, and do not replace it.
+    pub adds: bool,
+}
+
+/// The room for a row of `length` sums.
+pub(super) fn pitch(length: usize) -> usize {
+    length.next_multiple_of(MOST_LANES)
 }
 
 impl WithSimd for WeightedSums<'_> {
-    type Output = [Vec<f32>; ROWS];
+    type Output = ();
 
     #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
-        let step = WIDTH * S::F32_LANES;
-        let mut result: Self::Output = std::array::from_fn(|_| Vec::with_capacity(self.length + step));
-        for first in (0..self.length).step_by(step) {
-            let x = &self.x[first..];
-            let mut sums = [[simd.splat_f32s(0.0); WIDTH]; ROWS];
-            for (weights, &offset) in self.weights.iter().zip(self.offsets) {
-                let x: [S::f32s; WIDTH] = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&x[offset..][..step]));
-                for row in 0..ROWS {
-                    let weight = simd.splat_f32s(weights[row]);
-                    for vector in 0..WIDTH {
-                        sums[row][vector] = simd.mul_add_e_f32s(weight, x[vector], sums[row][vector]);
-                    }
-                }
+    fn with_simd<S: Simd>(mut self, simd: S) {
+        let rows = self.row_starts.len();
+        let vectors = self.length.div_ceil(S::F32_LANES);
+        let mut done = 0;
+        while done < vectors {
+            let first_lane = done * S::F32_LANES;
+            // Two tiles of two vectors are faster than one of three and one of one.
+            let width = if vectors - done == TILE_WIDTH + 1 { 2 } else { TILE_WIDTH.min(vectors - done) };
+            let mut row = 0;
+            if const { S::REGISTER_COUNT >= MOST_TILE_ROWS * (TILE_WIDTH + 1) } {
+                row = self.tiles::<S, MOST_TILE_ROWS>(simd, row..rows, first_lane, width);
             }
-            // Without this copy, the loop below would keep the sums in memory throughout the loop above.
-            for (result, sums) in result.iter_mut().zip(std::hint::black_box(sums)) {
-                result.extend_from_slice(bytemuck::cast_slice(&sums));
-            }
+            row = self.tiles::<S, 4>(simd, row..rows, first_lane, width);
+            self.tiles::<S, 1>(simd, row..rows, first_lane, width);
+            done += width;
         }
-        result
     }
 }
 
-/// The staged operands that one image gives to the gradient of the weights.
-pub(super) struct StagedImage {
-    pub y_gradient: Vec<f32>,
-    pub x: Vec<f32>,
+impl WeightedSums<'_> {
+    /// Computes as many whole tiles as `rows` has room for. Returns the first row that is left.
+    #[inline(always)]
+    fn tiles<S: Simd, const ROWS: usize>(
+        &mut self,
+        simd: S,
+        mut rows: Range<usize>,
+        first_lane: usize,
+        width: usize,
+    ) -> usize {
+        while rows.len() >= ROWS {
+            match width {
+                1 => self.tile::<S, ROWS, 1>(simd, rows.start, first_lane),
+                2 => self.tile::<S, ROWS, 2>(simd, rows.start, first_lane),
+                _ => self.tile::<S, ROWS, TILE_WIDTH>(simd, rows.start, first_lane),
+            }
+            rows.start += ROWS;
+        }
+        rows.start
+    }
+
+    /// Computes `ROWS` rows of `WIDTH` vectors, which stay in registers meanwhile.
+    #[inline(always)]
+    fn tile<S: Simd, const ROWS: usize, const WIDTH: usize>(&mut self, simd: S, first_row: usize, first_lane: usize) {
+        let pitch = pitch(self.length);
+        let starts = &self.row_starts[first_row..][..ROWS];
+        // Rows of one length need only one check of bounds for each term.
+        let span = self.factors.len() - starts.iter().fold(0, |last, &start| start.max(last));
+        let mut factors: [&[f32]; ROWS] = [&[]; ROWS];
+        let mut sums = [[simd.splat_f32s(0.0); WIDTH]; ROWS];
+        for row in 0..ROWS {
+            factors[row] = &self.factors[starts[row]..][..span];
+            if self.adds {
+                sums[row] = load::<S, WIDTH>(&self.sums[(first_row + row) * pitch + first_lane..]);
+            }
+        }
+        let vectors = &self.vectors[first_lane..];
+        for term in self.terms {
+            let operands = load::<S, WIDTH>(&vectors[term.vector..]);
+            for row in 0..ROWS {
+                let factor = simd.splat_f32s(factors[row][term.factor]);
+                for vector in 0..WIDTH {
+                    sums[row][vector] = simd.mul_add_e_f32s(factor, operands[vector], sums[row][vector]);
+                }
+            }
+        }
+        for (row, sums) in sums.into_iter().enumerate() {
+            let place = &mut self.sums[(first_row + row) * pitch + first_lane..][..WIDTH * S::F32_LANES];
+            for (place, sum) in S::as_mut_simd_f32s(place).0.iter_mut().zip(sums) {
+                *place = sum;
+            }
+        }
+    }
 }
 
-/// For each row and term, the sum over the images and positions of that row's gradient of y times that term's x.
+/// The first `WIDTH` vectors of `values`.
+#[inline(always)]
+fn load<S: Simd, const WIDTH: usize>(values: &[f32]) -> [S::f32s; WIDTH] {
+    let vectors = S::as_simd_f32s(&values[..WIDTH * S::F32_LANES]).0;
+    std::array::from_fn(|index| vectors[index])
+}
+
+/// Adds to each of `sums` the dot product of `plane` with `x` from that sum's offset on.
 pub(super) struct Correlations<'a> {
-    pub images: &'a [StagedImage],
-    /// Where each row starts in an image's gradient of y.
-    pub row_starts: [usize; ROWS],
-    /// Where each term starts in an image's x.
+    pub plane: &'a [f32],
+    pub x: &'a [f32],
     pub offsets: &'a [usize],
-    /// The positions to sum over.
-    pub length: usize,
-    /// Up to [`ROWS`] rows, with an entry for each term.
-    pub result: &'a mut [f32],
+    pub sums: &'a mut [f32],
 }
 
 impl WithSimd for Correlations<'_> {
@@ -73,41 +142,86 @@ impl WithSimd for Correlations<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let terms = self.offsets.len();
-        let vectors = self.length.div_ceil(S::F32_LANES);
-        for first in (0..terms).step_by(WIDTH) {
-            let mut sums = [[simd.splat_f32s(0.0); WIDTH]; ROWS];
-            for StagedImage { y_gradient, x } in self.images {
-                let mut rows: [&[S::f32s]; ROWS] = [&[]; ROWS];
-                let mut columns: [&[S::f32s]; WIDTH] = [&[]; WIDTH];
-                for (row, &start) in rows.iter_mut().zip(&self.row_starts) {
-                    *row = &S::as_simd_f32s(&y_gradient[start..]).0[..vectors];
-                }
-                for (term, column) in columns.iter_mut().enumerate() {
-                    // Past the last term the tile repeats it, and those sums are dropped.
-                    let offset = self.offsets[(first + term).min(terms - 1)];
-                    *column = &S::as_simd_f32s(&x[offset..]).0[..vectors];
-                }
-                for index in 0..vectors {
-                    for row in 0..ROWS {
-                        for term in 0..WIDTH {
-                            sums[row][term] =
-                                simd.mul_add_e_f32s(rows[row][index], columns[term][index], sums[row][term]);
-                        }
-                    }
-                }
-            }
-            let mut totals = [[0.0; WIDTH]; ROWS];
-            for row in 0..ROWS {
-                for term in 0..WIDTH {
-                    totals[row][term] = simd.reduce_sum_f32s(sums[row][term]);
-                }
-            }
-            for (result, totals) in self.result.chunks_mut(terms).zip(totals) {
-                for (result, total) in result[first..].iter_mut().zip(totals) {
-                    *result = total;
+        for (sum, &offset) in self.sums.iter_mut().zip(self.offsets) {
+            *sum += dot_in_vectors(simd, self.plane, &self.x[offset..][..self.plane.len()]);
+        }
+    }
+}
+
+/// How the channels of a tensor correspond to planes.
+#[derive(Clone, Copy)]
+pub(super) struct PlaneMap<'a> {
+    /// Their outputs are in a plane, and their inputs in a channel.
+    pub runs: &'a [TapRun],
+    /// The stride of a run within the channel.
+    pub stride: usize,
+    pub channel_size: usize,
+    /// The distance from one channel's plane to the next's.
+    pub pitch: usize,
+}
+
+/// Copies channels into their planes, whose padding stays as it is.
+pub(super) struct Stage<'a> {
+    pub map: PlaneMap<'a>,
+    pub channels: &'a [f32],
+    pub planes: &'a mut [f32],
+}
+
+impl WithSimd for Stage<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let PlaneMap { runs, stride, channel_size, pitch } = self.map;
+        for (index, channel) in self.channels.chunks(channel_size.max(1)).enumerate() {
+            let plane = &mut self.planes[index * pitch..];
+            for run in runs {
+                if stride == 1 {
+                    copy(simd, &mut plane[run.outputs.clone()], &channel[run.first_input..][..run.outputs.len()]);
+                } else {
+                    run.update(plane, channel, stride, |_, input| input);
                 }
             }
         }
+    }
+}
+
+/// Copies planes into their channels, which hold zeros there.
+pub(super) struct Unstage<'a> {
+    pub map: PlaneMap<'a>,
+    pub planes: &'a [f32],
+    pub channels: &'a mut [f32],
+}
+
+impl WithSimd for Unstage<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let PlaneMap { runs, stride, channel_size, pitch } = self.map;
+        for (index, channel) in self.channels.chunks_mut(channel_size).enumerate() {
+            let plane = &self.planes[index * pitch..];
+            for run in runs {
+                if stride == 1 {
+                    copy(simd, &mut channel[run.first_input..][..run.outputs.len()], &plane[run.outputs.clone()]);
+                } else {
+                    run.add_back(plane, channel, stride);
+                }
+            }
+        }
+    }
+}
+
+/// Copies a line of an image. Most are so short that a call of `memcpy` would take longer.
+#[inline(always)]
+fn copy<S: Simd>(simd: S, to: &mut [f32], from: &[f32]) {
+    let lanes = S::F32_LANES;
+    if to.len() < lanes {
+        return simd.partial_store_f32s(to, simd.partial_load_f32s(from));
+    }
+    // The last vector overlaps the one before it.
+    let last = to.len() - lanes;
+    for first in (0..to.len()).step_by(lanes).map(|first| first.min(last)) {
+        to[first..][..lanes].copy_from_slice(&from[first..][..lanes]);
     }
 }

@@ -8,17 +8,27 @@
 //! of one image.
 
 mod kernels;
+mod transpose;
 
 use pulp::Arch;
 
 use super::window::{TapRun, Window, channel_size};
-use crate::graph::walk::for_each_row;
+use crate::graph::walk::{for_each_part, for_each_row};
 use crate::graph::{Tensor, Type};
 use crate::matrix::Element;
-use kernels::{Correlations, ROWS, SLACK, StagedImage, WeightedSums};
+use kernels::{
+    Correlations, MOST_LANES, MOST_TILE_ROWS, PlaneMap, Stage, TILE_WIDTH, Term, Unstage, WeightedSums, pitch,
+};
+use transpose::transpose;
 
 /// Staging pays only while a plane has at most this many elements for each output. Assumed.
-const MOST_PLANE_PER_OUTPUT: f64 = 2.0;
+const MOST_PLANE_PER_OUTPUT: f64 = 3.0;
+/// Small units are taken together until they have this many multiply-adds, and share their planes.
+const TASK_WORK: usize = 1 << 20;
+/// Rows are summed together while they have at most this many weights, which then stay in the second-level cache.
+const BLOCK_WEIGHTS: usize = 1 << 15;
+/// With fewer rows in a group, the gradient of its weights has vectors along the positions, and not along the rows.
+const FEWEST_ROWS_IN_LANES: usize = 8;
 
 /// How the operands of one convolution are laid out in planes.
 pub(super) struct ConvolutionPlanes {
@@ -49,14 +59,35 @@ struct StagedTap {
     distance: usize,
 }
 
-/// What gives the gradient of one phase of x. It is a convolution too, of y's gradient with that phase's taps.
-struct PhaseGradient {
-    /// The weights from [`ConvolutionPlanes::pack_weights`], with input channels in the place of rows.
-    weights: Vec<[f32; ROWS]>,
-    /// Where each term starts in the staged gradient of y.
-    offsets: Vec<usize>,
-    /// The runs that lead from the sums back to a channel of x.
-    runs: Vec<TapRun>,
+/// Weighted sums of a unit's staged planes, which give some or all of each channel of a result.
+///
+/// One of these gives y. The gradient of x takes one for each phase, over y's gradient and with that phase's taps.
+struct PlaneSums<'a> {
+    /// Where the weights of each channel of the result start, among those of its group.
+    starts: Vec<usize>,
+    terms: Vec<Term>,
+    /// From the sums to the result.
+    map: PlaneMap<'a>,
+}
+
+impl PlaneSums<'_> {
+    /// The room that [`Self::compute`] needs for its sums.
+    fn room(&self) -> usize {
+        self.starts.len() * self.map.pitch
+    }
+
+    fn compute(&self, weights: &[f32], staged: &[f32], sums: &mut [f32], channels: &mut [f32]) {
+        let Self { starts, terms, map } = self;
+        let length = end_of_runs(map.runs);
+        let block_rows = (BLOCK_WEIGHTS / terms.len().max(1)).max(1).next_multiple_of(MOST_TILE_ROWS);
+        for_each_part(&mut sums[..self.room()], block_rows * map.pitch, &|first, sums| {
+            let row_starts = &starts[first / map.pitch..][..sums.len() / map.pitch];
+            let block =
+                WeightedSums { factors: weights, row_starts, vectors: staged, terms, length, sums, adds: false };
+            Arch::new().dispatch(block);
+        });
+        Arch::new().dispatch(Unstage { map: *map, planes: sums, channels });
+    }
 }
 
 impl ConvolutionPlanes {
@@ -91,7 +122,7 @@ impl ConvolutionPlanes {
         let positions = outputs.iter().product::<usize>() as f64;
         let plane_size: f64 = (0..outputs.len()).map(|axis| padded_length(window, outputs, axis) as f64).product();
         let is_compact = |axis: usize| window.dilations[axis] == 1 || window.strides[axis] == 1;
-        positions >= SLACK as f64
+        positions >= MOST_LANES as f64
             && plane_size <= MOST_PLANE_PER_OUTPUT * positions
             && (0..outputs.len()).all(is_compact)
     }
@@ -104,20 +135,19 @@ impl ConvolutionPlanes {
         self.taps.iter().map(|tap| tap.distance).max().unwrap_or(0)
     }
 
-    /// The planes of one unit of x: each phase of its first channel, then those of the next.
-    fn stage_x(&self, x: &[f32], unit: usize) -> Vec<f32> {
-        let plane_count = self.channels * self.phases.len();
-        let mut staged = vec![0.0; plane_count * self.plane_size + self.farthest_tap() + SLACK];
-        let mut planes = staged.chunks_mut(self.plane_size);
-        let unit_values = &x[unit * self.channels * self.input_size..];
-        for channel in unit_values.chunks(self.input_size.max(1)).take(self.channels) {
-            for (runs, plane) in self.phases.iter().zip(&mut planes) {
-                for run in runs {
-                    run.update(plane, channel, self.stride, |_, input| input);
-                }
-            }
+    /// The elements of a unit of x, once it is staged.
+    fn staged_x_size(&self) -> usize {
+        self.channels * self.phases.len() * self.plane_size + self.farthest_tap() + MOST_LANES
+    }
+
+    /// Fills in the planes of one unit of x: each phase of its first channel, then those of the next.
+    fn stage_x(&self, x: &Tensor, unit: usize, staged: &mut [f32]) {
+        let channels = part(x.values(), unit, self.channels * self.input_size);
+        let pitch = self.phases.len() * self.plane_size;
+        for (phase, runs) in self.phases.iter().enumerate() {
+            let map = PlaneMap { runs, stride: self.stride, channel_size: self.input_size, pitch };
+            Arch::new().dispatch(Stage { map, channels, planes: &mut staged[phase * self.plane_size..] });
         }
-        staged
     }
 
     /// Where each term starts in the staged x.
@@ -132,138 +162,172 @@ impl ConvolutionPlanes {
         offsets
     }
 
+    /// How the channels of y lie in planes that are `pitch` apart.
+    fn y_map(&self, pitch: usize) -> PlaneMap<'_> {
+        PlaneMap { runs: &self.lines, stride: 1, channel_size: self.positions, pitch }
+    }
+
     /// Where a row starts in the staged gradient of y. There are zeros all around it.
     fn gradient_start(&self, row: usize) -> usize {
-        self.farthest_tap() + row * (self.plane_size + self.farthest_tap() + SLACK)
+        self.farthest_tap() + row * self.gradient_pitch()
     }
 
-    /// One unit of the gradient of y, with a plane for each row. Planes of zeros fill the last block of rows.
-    fn stage_gradient(&self, y_gradient: &[f32], unit: usize) -> Vec<f32> {
-        let mut staged = vec![0.0; self.gradient_start(self.rows.next_multiple_of(ROWS))];
-        let unit_values = &y_gradient[unit * self.rows * self.positions..];
-        for (row, channel) in unit_values.chunks(self.positions).take(self.rows).enumerate() {
-            let plane = &mut staged[self.gradient_start(row)..];
-            for line in &self.lines {
-                line.update(plane, channel, 1, |_, gradient| gradient);
-            }
-        }
-        staged
+    fn gradient_pitch(&self) -> usize {
+        self.plane_size + self.farthest_tap() + MOST_LANES
     }
 
-    /// For each group and each block of [`ROWS`] of its rows, the `weight(group, row, term)` of each term.
-    fn pack_weights(&self, rows: usize, terms: usize, weight: impl Fn(usize, usize, usize) -> f32) -> Vec<[f32; ROWS]> {
-        let blocks_per_group = rows.div_ceil(ROWS);
-        let mut packed = vec![[0.0; ROWS]; self.groups * blocks_per_group * terms];
-        for (index, block) in packed.chunks_mut(terms.max(1)).enumerate() {
-            let group = index / blocks_per_group;
-            let first = index % blocks_per_group * ROWS;
-            for row in first..rows.min(first + ROWS) {
-                for (term, weights) in block.iter_mut().enumerate() {
-                    weights[row - first] = weight(group, row, term);
+    /// Fills in the planes of one unit of the gradient of y.
+    fn stage_gradient(&self, y_gradient: &Tensor, unit: usize, staged: &mut [f32]) {
+        let channels = part(y_gradient.values(), unit, self.rows * self.positions);
+        let planes = &mut staged[self.gradient_start(0)..];
+        Arch::new().dispatch(Stage { map: self.y_map(self.gradient_pitch()), channels, planes });
+    }
+
+    /// How many of the units or groups that each have these multiply-adds make one task.
+    fn per_task(work: usize) -> usize {
+        (TASK_WORK / work.max(1)).max(1)
+    }
+
+    /// A result of this shape. For each unit, `stage` fills in `staged_size` elements, from which `all_sums` give it.
+    fn sum_planes(
+        &self,
+        shape: &[usize],
+        weights: &Tensor,
+        all_sums: &[PlaneSums<'_>],
+        staged_size: usize,
+        stage: &(dyn Fn(usize, &mut [f32]) + Sync),
+    ) -> Tensor {
+        let mut result = Tensor::zeros(Type::new(Element::F32, shape));
+        let unit_size = shape[1] / self.groups * channel_size(shape);
+        let group_weights = self.rows * self.terms();
+        let task_size = unit_size * Self::per_task(group_weights * self.positions);
+        for_each_part(result.values_mut::<f32>(), task_size, &|first, units| {
+            let mut staged = vec![0.0; staged_size];
+            let mut sums = vec![0.0; all_sums.iter().map(PlaneSums::room).max().unwrap_or(0)];
+            for (unit, channels) in (first / unit_size..).zip(units.chunks_mut(unit_size)) {
+                stage(unit, &mut staged);
+                let weights = part(weights.values(), unit % self.groups, group_weights);
+                for plane_sums in all_sums {
+                    plane_sums.compute(weights, &staged, &mut sums, channels);
                 }
             }
-        }
-        packed
+        });
+        result
     }
 
     /// The result y, which has this shape.
     pub fn convolve(&self, x: &Tensor, weights: &Tensor, shape: &[usize]) -> Tensor {
-        let terms = self.terms();
-        let offsets = self.term_offsets();
-        let length = end_of_runs(&self.lines);
-        let weights = weights.values::<f32>();
-        let packed =
-            self.pack_weights(self.rows, terms, |group, row, term| weights[(group * self.rows + row) * terms + term]);
-        let mut y = Tensor::zeros(Type::new(Element::F32, shape));
-        let unit_size = self.rows * self.positions;
-        let block_size = ROWS * self.positions;
-        for_each_row(y.values_mut::<f32>(), unit_size, unit_size * terms / ROWS, &|unit, y| {
-            let x = self.stage_x(x.values(), unit);
-            let first_block = unit % self.groups * self.rows.div_ceil(ROWS);
-            for_each_row(y, block_size, block_size * terms / SLACK, &|block, y| {
-                let weights = &packed[(first_block + block) * terms..][..terms];
-                let sums = Arch::new().dispatch(WeightedSums { weights, offsets: &offsets, x: &x, length });
-                for (channel, sums) in y.chunks_mut(self.positions).zip(&sums) {
-                    for line in &self.lines {
-                        line.add_back(sums, channel, 1);
-                    }
-                }
-            });
-        });
-        y
+        let sums = PlaneSums {
+            starts: (0..self.rows).map(|row| row * self.terms()).collect(),
+            terms: self
+                .term_offsets()
+                .into_iter()
+                .enumerate()
+                .map(|(factor, vector)| Term { factor, vector })
+                .collect(),
+            map: self.y_map(pitch(end_of_runs(&self.lines))),
+        };
+        self.sum_planes(shape, weights, &[sums], self.staged_x_size(), &|unit, staged| self.stage_x(x, unit, staged))
     }
 
     /// The gradient of x, which has this shape, from the gradient of y.
     pub fn input_gradient(&self, y_gradient: &Tensor, weights: &Tensor, shape: &[usize]) -> Tensor {
-        let phases: Vec<PhaseGradient> =
-            (0..self.phases.len()).filter_map(|phase| self.phase_gradient(phase, weights.values())).collect();
-        let mut result = Tensor::zeros(Type::new(Element::F32, shape));
-        let unit_size = self.channels * self.input_size;
-        for_each_row(result.values_mut::<f32>(), unit_size, unit_size * self.rows, &|unit, result| {
-            let staged = self.stage_gradient(y_gradient.values(), unit);
-            let first_block = unit % self.groups * self.channels.div_ceil(ROWS);
-            for (block, result) in result.chunks_mut(ROWS * self.input_size).enumerate() {
-                for PhaseGradient { weights, offsets, runs } in &phases {
-                    let weights = &weights[(first_block + block) * offsets.len()..][..offsets.len()];
-                    let length = end_of_runs(runs);
-                    let sums = Arch::new().dispatch(WeightedSums { weights, offsets, x: &staged, length });
-                    for (channel, sums) in result.chunks_mut(self.input_size).zip(&sums) {
-                        for run in runs {
-                            run.add_back(sums, channel, self.stride);
-                        }
-                    }
-                }
-            }
-        });
-        result
+        // The sums of a phase start at its first input, after any padding.
+        let first_of = |runs: &[TapRun]| runs.first().map_or(0, |run| run.outputs.start);
+        let from_first = |runs: &Vec<TapRun>| runs.iter().map(|run| run.counted_from(first_of(runs))).collect();
+        let phase_runs: Vec<Vec<TapRun>> = self.phases.iter().map(from_first).collect();
+        let mut all_sums = Vec::new();
+        for (phase, runs) in phase_runs.iter().enumerate().filter(|(_, runs)| !runs.is_empty()) {
+            let pitch = pitch(end_of_runs(runs));
+            all_sums.push(PlaneSums {
+                starts: (0..self.channels).map(|channel| channel * self.taps.len()).collect(),
+                terms: self.gradient_terms(phase, first_of(&self.phases[phase])),
+                map: PlaneMap { runs, stride: self.stride, channel_size: self.input_size, pitch },
+            });
+        }
+        let stage = |unit: usize, staged: &mut [f32]| self.stage_gradient(y_gradient, unit, staged);
+        self.sum_planes(shape, weights, &all_sums, self.gradient_start(self.rows), &stage)
     }
 
-    /// Prepares the gradient of one phase of x. `None` if that phase holds nothing but padding.
-    fn phase_gradient(&self, phase: usize, weights: &[f32]) -> Option<PhaseGradient> {
-        let runs = &self.phases[phase];
-        let first = runs.first()?.outputs.start;
-        // Here a term is a row at one of this phase's taps.
-        let mut offsets = Vec::new();
-        let mut weight_offsets = Vec::new();
+    /// A term for each row at each tap of one phase, for the gradient of that phase's plane from `first` on.
+    fn gradient_terms(&self, phase: usize, first: usize) -> Vec<Term> {
+        let mut terms = Vec::new();
         for row in 0..self.rows {
-            for (index, tap) in self.taps.iter().enumerate() {
-                if tap.phase == phase {
-                    offsets.push(self.gradient_start(row) + first - tap.distance);
-                    weight_offsets.push(row * self.terms() + index);
-                }
+            let start = self.gradient_start(row) + first;
+            for (index, tap) in self.taps.iter().enumerate().filter(|(_, tap)| tap.phase == phase) {
+                terms.push(Term { factor: row * self.terms() + index, vector: start - tap.distance });
             }
         }
-        let weight = |group: usize, channel: usize, term: usize| {
-            weights[group * self.rows * self.terms() + channel * self.taps.len() + weight_offsets[term]]
-        };
-        Some(PhaseGradient {
-            weights: self.pack_weights(self.channels, offsets.len(), weight),
-            offsets,
-            runs: runs.iter().map(|run| run.counted_from(first)).collect(),
-        })
+        terms
     }
 
     /// The gradient of the weights, which have this shape, from the gradient of y.
     pub fn weight_gradient(&self, y_gradient: &Tensor, x: &Tensor, shape: &[usize]) -> Tensor {
-        let terms = self.terms();
-        let offsets = self.term_offsets();
-        let length = end_of_runs(&self.lines);
-        let image_count = x.shape()[0];
-        let row_cost = terms * self.positions * image_count;
-        let stage = |unit: usize| StagedImage {
-            y_gradient: self.stage_gradient(y_gradient.values(), unit),
-            x: self.stage_x(x.values(), unit),
-        };
         let mut result = Tensor::zeros(Type::new(Element::F32, shape));
-        for_each_row(result.values_mut::<f32>(), self.rows * terms, self.rows * row_cost, &|group, result| {
-            let images: Vec<StagedImage> = (0..image_count).map(|image| stage(image * self.groups + group)).collect();
-            for_each_row(result, ROWS * terms, ROWS * row_cost / SLACK, &|block, result| {
-                let row_starts = std::array::from_fn(|row| self.gradient_start(block * ROWS + row));
-                Arch::new().dispatch(Correlations { images: &images, row_starts, offsets: &offsets, length, result });
-            });
-        });
+        if self.rows < FEWEST_ROWS_IN_LANES {
+            self.correlate_along_positions(y_gradient, x, result.values_mut());
+        } else {
+            self.correlate_along_rows(y_gradient, x, result.values_mut());
+        }
         result
     }
+
+    /// Finds each entry of the weights' gradient as a dot product of two planes.
+    fn correlate_along_positions(&self, y_gradient: &Tensor, x: &Tensor, result: &mut [f32]) {
+        let offsets = &self.term_offsets();
+        let length = pitch(end_of_runs(&self.lines));
+        let images = x.shape()[0];
+        let group_size = self.rows * self.terms();
+        for_each_part(result, group_size * Self::per_task(group_size * self.positions * images), &|first, groups| {
+            let mut staged_x = vec![0.0; self.staged_x_size()];
+            let mut staged_gradient = vec![0.0; self.gradient_start(self.rows)];
+            for image in 0..images {
+                for (group, result) in (first / group_size..).zip(groups.chunks_mut(group_size)) {
+                    self.stage_x(x, image * self.groups + group, &mut staged_x);
+                    self.stage_gradient(y_gradient, image * self.groups + group, &mut staged_gradient);
+                    for (row, sums) in result.chunks_mut(offsets.len()).enumerate() {
+                        let plane = &staged_gradient[self.gradient_start(row)..][..length];
+                        Arch::new().dispatch(Correlations { plane, x: &staged_x, offsets, sums });
+                    }
+                }
+            }
+        });
+    }
+
+    /// Finds the transpose of the weights' gradient, as sums over the positions of x times a vector of y's gradient.
+    fn correlate_along_rows(&self, y_gradient: &Tensor, x: &Tensor, result: &mut [f32]) {
+        const BLOCK_ROWS: usize = TILE_WIDTH * MOST_LANES;
+        let offsets = &self.term_offsets();
+        let group_size = self.rows * offsets.len();
+        for_each_row(result, group_size, group_size * self.positions, &|group, result| {
+            let units = (0..x.shape()[0]).map(|image| image * self.groups + group);
+            let mut staged_x = vec![0.0; units.len() * self.staged_x_size()];
+            for (unit, staged) in units.clone().zip(staged_x.chunks_mut(self.staged_x_size())) {
+                self.stage_x(x, unit, staged);
+            }
+            for_each_part(result, BLOCK_ROWS * offsets.len(), &|first, block| {
+                let length = block.len() / offsets.len();
+                let pitch = pitch(length);
+                let places = self.lines.iter().flat_map(|line| line.outputs.clone()).enumerate();
+                let terms: &Vec<Term> = &places.map(|(index, factor)| Term { factor, vector: index * pitch }).collect();
+                let vectors = &mut vec![0.0; self.positions * pitch];
+                let sums = &mut vec![0.0; offsets.len() * pitch];
+                for (unit, factors) in units.clone().zip(staged_x.chunks(self.staged_x_size())) {
+                    let first_row = unit * self.rows + first / offsets.len();
+                    let rows = &y_gradient.values()[first_row * self.positions..];
+                    transpose(rows, self.positions, vectors, pitch, [length, self.positions]);
+                    let image = WeightedSums { factors, row_starts: offsets, vectors, terms, length, sums, adds: true };
+                    Arch::new().dispatch(image);
+                }
+                transpose(sums, pitch, block, offsets.len(), [offsets.len(), length]);
+            });
+        });
+    }
+}
+
+/// The part with this index, of those of one size that make up `values`.
+fn part(values: &[f32], index: usize, size: usize) -> &[f32] {
+    &values[index * size..][..size]
 }
 
 /// The length that a plane needs along an axis, for the last tap of the last output.

@@ -1,4 +1,4 @@
-//! Convolution: its shape rule, and the choice among the ways to evaluate it.
+//! Convolution: its shape rule, and the choice among the ways to evaluate it and its gradients.
 //!
 //! A *term* is one input channel at one tap, so each output is a sum over the terms. In general the inputs are copied
 //! into a matrix of *patches*, with a row for each term and a column for each output position, and the weights multiply
@@ -15,7 +15,7 @@ use crate::graph::primitives::product::Multiply;
 use crate::graph::primitives::require_same_element;
 use crate::graph::walk::for_each_row;
 use crate::graph::{Tensor, Type};
-use crate::matrix::{Element, MatrixView, MatrixViewMut};
+use crate::matrix::{Accumulate, Element, MatrixView, MatrixViewMut, Needed, multiply_tiles};
 
 /// The elements of patches that are laid out at a time. About this many fit a second-level cache.
 const PATCH_ELEMENTS: usize = 1 << 17;
@@ -45,17 +45,61 @@ impl Window {
         if weights.count() == 0 {
             return Tensor::zeros(ty.clone());
         }
-        let has_several_rows = weights.shape()[0] > groups;
-        let has_several_taps = self.kernel.iter().any(|&length| length > 1);
-        if ty.element == Element::F32
-            && has_several_rows
-            && has_several_taps
-            && ConvolutionPlanes::pays(self, &ty.shape[2..])
-        {
+        if ty.element == Element::F32 && !self.is_pointwise() && ConvolutionPlanes::pays(self, &ty.shape[2..]) {
             return ConvolutionPlanes::new(self, groups, x.shape(), &ty.shape).convolve(x, weights, &ty.shape);
         }
         in_product_type!(ty.element, convolve(self, x, weights, groups, &ty.shape)).cast(ty.element)
     }
+
+    /// Whether each output reads only the input at its own position, so that the convolution is a product of matrices.
+    fn is_pointwise(&self) -> bool {
+        self.kernel.iter().chain(&self.strides).all(|&length| length == 1)
+            && self.pads.iter().all(|&pads| pads == (0, 0))
+    }
+
+    /// The gradient of x, from the gradient of y. All are f32.
+    pub fn conv_input_gradient(&self, groups: usize, [x, weights, y_gradient]: [&Tensor; 3]) -> Tensor {
+        if !self.is_pointwise() || groups > 1 {
+            let planes = ConvolutionPlanes::new(self, groups, x.shape(), y_gradient.shape());
+            return planes.input_gradient(y_gradient, weights, x.shape());
+        }
+        let channels = x.shape()[1];
+        let positions = channel_size(x.shape());
+        let weights = MatrixView::row_major(weights.values(), weights.shape()[0], channels);
+        let mut result = Tensor::zeros(x.ty.clone());
+        for_each_row(
+            result.values_mut(),
+            channels * positions,
+            channels * positions * weights.rows(),
+            &|image, part| {
+                let part = MatrixViewMut::row_major(part, channels, positions);
+                f32::multiply(part, weights.transpose(), image_matrix(y_gradient, image));
+            },
+        );
+        result
+    }
+
+    /// The gradient of the weights, from the gradient of y. All are f32.
+    pub fn conv_weight_gradient(&self, groups: usize, [x, weights, y_gradient]: [&Tensor; 3]) -> Tensor {
+        if !self.is_pointwise() || groups > 1 {
+            let planes = ConvolutionPlanes::new(self, groups, x.shape(), y_gradient.shape());
+            return planes.weight_gradient(y_gradient, x, weights.shape());
+        }
+        let mut result = Tensor::zeros(weights.ty.clone());
+        for image in 0..x.shape()[0] {
+            let sums = MatrixViewMut::row_major(result.values_mut(), weights.shape()[0], weights.shape()[1]);
+            let inputs = image_matrix(x, image).transpose();
+            multiply_tiles(sums, Accumulate::Add, image_matrix(y_gradient, image), inputs, Needed::All);
+        }
+        result
+    }
+}
+
+/// One image of a tensor, with a row for each channel.
+fn image_matrix(tensor: &Tensor, image: usize) -> MatrixView<'_, f32> {
+    let channels = tensor.shape()[1];
+    let positions = channel_size(tensor.shape());
+    MatrixView::row_major(&tensor.values()[image * channels * positions..][..channels * positions], channels, positions)
 }
 
 fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: usize, shape: &[usize]) -> Tensor {
@@ -67,7 +111,6 @@ fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: 
     let rows = shape[1] / groups;
     let channels = weights.shape()[1];
     let terms = channels * taps.len();
-    let is_pointwise = taps.len() == 1 && input_size == positions && window.pads.iter().all(|&pads| pads == (0, 0));
 
     let mut result = Tensor::zeros(Type::new(T::ELEMENT, shape));
     // The index counts the groups of all the images.
@@ -80,7 +123,7 @@ fn convolve<T: Multiply>(window: &Window, x: &Tensor, weights: &Tensor, groups: 
         }
         let weights = MatrixView::row_major(weights, rows, terms);
         let outputs = MatrixViewMut::row_major(outputs, rows, positions);
-        if is_pointwise {
+        if window.is_pointwise() {
             T::multiply(outputs, weights, MatrixView::row_major(values, terms, positions));
         } else {
             inputs.multiply_patches(weights, outputs);

@@ -26,7 +26,7 @@ pub(crate) struct Window {
 pub(super) struct TapRun {
     pub outputs: Range<usize>,
     /// What the first output reads. The others follow at the stride of the last axis.
-    first_input: usize,
+    pub first_input: usize,
 }
 
 impl TapRun {
@@ -37,6 +37,14 @@ impl TapRun {
         let inputs = &inputs[self.first_input..];
         if stride == 1 {
             for (output, &input) in outputs.iter_mut().zip(inputs) {
+                *output = combine(*output, input);
+            }
+        } else if stride == 2
+            && let Some((last, others)) = outputs.split_last_mut()
+        {
+            // The usual stride has a loop that vectorises. The last input may have no other after it to make a pair.
+            *last = combine(*last, inputs[2 * others.len()]);
+            for (output, &[input, _]) in others.iter_mut().zip(inputs.as_chunks().0) {
                 *output = combine(*output, input);
             }
         } else {

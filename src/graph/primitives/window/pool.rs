@@ -42,9 +42,10 @@ impl Window {
                     continue;
                 }
                 for (output, input) in run.outputs.clone().zip((run.first_input..).step_by(stride)) {
-                    if x[input] == y[output] {
-                        x_gradient[input] += std::mem::take(&mut unclaimed[output]);
-                    }
+                    // A branch here could not be predicted.
+                    let share = std::hint::select_unpredictable(x[input] == y[output], unclaimed[output].to_bits(), 0);
+                    x_gradient[input] += f32::from_bits(share);
+                    unclaimed[output] -= f32::from_bits(share);
                 }
             }
         });
