@@ -96,7 +96,7 @@ impl Graph {
 /// Adds to a sum that may have no term yet.
 fn accumulate(builder: &Builder, sum: &mut Option<Value>, term: Value) -> Result<()> {
     *sum = Some(match sum.take() {
-        Some(earlier) => builder.add(&earlier, &term)?,
+        Some(earlier) => builder.add(earlier, term)?,
         None => term,
     });
     Ok(())

@@ -2,13 +2,20 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Graph, Node, NodeId, Tensor};
+use super::{Graph, Node, NodeId, Op, Tensor};
 use crate::error::{Context, Result};
 
 impl Node {
     /// The node's result for these operands. An error names the operator that the node came from.
     pub fn evaluate(&self, operands: &[&Tensor]) -> Result<Tensor> {
         self.op.evaluate(operands, &self.ty).at(&self.origin)
+    }
+
+    /// As [`Self::evaluate`], but an operand that nothing else holds may be overwritten.
+    fn evaluate_owned(&self, operands: Vec<Tensor>) -> Result<Tensor> {
+        let Op::Binary(function) = self.op else { return self.evaluate(&operands.iter().collect::<Vec<_>>()) };
+        let [a, b] = operands.try_into().expect("the shape rule held");
+        Ok(function.evaluate_owned(a, b, &self.ty))
     }
 }
 
@@ -47,24 +54,21 @@ impl Graph {
         }
         for id in needed {
             let node = &self.nodes[id];
+            let mut operands = Vec::with_capacity(node.inputs.len());
+            for &input in &node.inputs {
+                uses_left[input] -= 1;
+                // The last reader takes the result, and may overwrite it.
+                operands.extend(if uses_left[input] == 0 { results[input].take() } else { results[input].clone() });
+            }
             let result = match results[id].take() {
                 Some(input) => input,
-                None => {
-                    let operands = node.inputs.iter().filter_map(|&input| results[input].as_ref());
-                    node.evaluate(&operands.collect::<Vec<_>>())?
-                }
+                None => node.evaluate_owned(operands)?,
             };
             if is_wanted.contains(&id) {
                 visit(id, &result);
             }
             if uses_left[id] > 0 {
                 results[id] = Some(result);
-            }
-            for &input in &node.inputs {
-                uses_left[input] -= 1;
-                if uses_left[input] == 0 {
-                    results[input] = None;
-                }
             }
         }
         Ok(())

@@ -169,6 +169,11 @@ impl Tensor {
         &bytemuck::cast_slice(self.words())[..self.ty.bytes() / size_of::<T>()]
     }
 
+    /// Whether another tensor has the same elements, so that changing them would take a copy.
+    pub fn is_shared(&self) -> bool {
+        Arc::strong_count(&self.elements) > 1
+    }
+
     /// Copies the elements first, if another tensor shares them.
     pub fn values_mut<T: Pod>(&mut self) -> &mut [T] {
         let count = self.ty.bytes() / size_of::<T>();

@@ -1,24 +1,30 @@
 //! Short ways to add the common primitives. Those that would change nothing add no node.
 
-use super::{Builder, Value};
+use super::{Builder, Content, Value};
 use crate::error::{Result, bail};
 use crate::graph::{Binary, LevelConversion, Op, Reduction, Tensor, Unary, View, broadcast_shapes};
 use crate::matrix::Element;
 
-/// An operand of an element-wise primitive. A number takes the type of the other operand.
-#[derive(Clone, Copy)]
-pub(crate) enum ValueOrNumber<'a> {
-    Value(&'a Value),
+/// An operand of an element-wise primitive. A number takes the type of the other operand. A value that is given away,
+/// and not lent, may be overwritten with the result.
+pub(crate) enum ValueOrNumber {
+    Value(Value),
     Number(f64),
 }
 
-impl<'a> From<&'a Value> for ValueOrNumber<'a> {
-    fn from(value: &'a Value) -> Self {
+impl From<Value> for ValueOrNumber {
+    fn from(value: Value) -> Self {
         Self::Value(value)
     }
 }
 
-impl From<f64> for ValueOrNumber<'_> {
+impl From<&Value> for ValueOrNumber {
+    fn from(value: &Value) -> Self {
+        Self::Value(value.clone())
+    }
+}
+
+impl From<f64> for ValueOrNumber {
     fn from(number: f64) -> Self {
         Self::Number(number)
     }
@@ -26,7 +32,7 @@ impl From<f64> for ValueOrNumber<'_> {
 
 macro_rules! binary_methods {
     ($($method:ident $function:ident),+) => {
-        $(pub fn $method<'a>(&self, a: impl Into<ValueOrNumber<'a>>, b: impl Into<ValueOrNumber<'a>>) -> Result<Value> {
+        $(pub fn $method(&self, a: impl Into<ValueOrNumber>, b: impl Into<ValueOrNumber>) -> Result<Value> {
             self.binary(Binary::$function, a.into(), b.into())
         })+
     };
@@ -47,20 +53,26 @@ impl Builder {
     }
 
     /// Makes each number of a pair a constant: of the other operand's type, or f32 if both are numbers.
-    fn values_of(&self, pair: [ValueOrNumber<'_>; 2]) -> [Value; 2] {
-        let element = match pair {
+    fn values_of(&self, pair: [ValueOrNumber; 2]) -> [Value; 2] {
+        let element = match &pair {
             [ValueOrNumber::Value(value), _] | [_, ValueOrNumber::Value(value)] => value.element(),
             _ => Element::F32,
         };
         pair.map(|operand| match operand {
-            ValueOrNumber::Value(value) => value.clone(),
+            ValueOrNumber::Value(value) => value,
             ValueOrNumber::Number(number) => self.scalar(element, number),
         })
     }
 
-    fn binary(&self, function: Binary, a: ValueOrNumber<'_>, b: ValueOrNumber<'_>) -> Result<Value> {
-        let [a, b] = self.values_of([a, b]);
-        self.apply(Op::Binary(function), &[&a, &b])
+    pub fn binary(&self, function: Binary, a: ValueOrNumber, b: ValueOrNumber) -> Result<Value> {
+        match self.values_of([a, b]) {
+            [Value(Content::Evaluated(a)), Value(Content::Evaluated(b))] if self.recording.is_none() => {
+                let ty = Op::Binary(function).result_type(&[&a.ty, &b.ty])?;
+                self.check_size(&ty)?;
+                Ok(function.evaluate_owned(a, b, &ty).into())
+            }
+            [a, b] => self.apply(Op::Binary(function), &[&a, &b]),
+        }
     }
 
     pub fn unary(&self, function: Unary, x: &Value) -> Result<Value> {
@@ -68,12 +80,7 @@ impl Builder {
     }
 
     /// `a` where the condition holds, and `b` elsewhere.
-    pub fn select<'a>(
-        &self,
-        condition: &Value,
-        a: impl Into<ValueOrNumber<'a>>,
-        b: impl Into<ValueOrNumber<'a>>,
-    ) -> Result<Value> {
+    pub fn select(&self, condition: &Value, a: impl Into<ValueOrNumber>, b: impl Into<ValueOrNumber>) -> Result<Value> {
         let [a, b] = self.values_of([a.into(), b.into()]);
         self.apply(Op::Select, &[condition, &a, &b])
     }

@@ -54,7 +54,7 @@ impl Binary {
         let a = a.cast(computed_in);
         let b = b.cast(computed_in);
         match computed_in {
-            Element::F32 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| on_f32(self, a, b, result)),
+            Element::F32 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| on_f32(self, Some(a), b, result)),
             Element::I32 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| on_i32(self, a, b, result)),
             Element::F64 => for_each_run(&walk, &a, &b, &mut result, &|a, b, result| {
                 combine_run(a, b, result, |a, b| self.on_f64(a, b));
@@ -64,6 +64,32 @@ impl Binary {
             }),
         }
         result.cast(ty.element)
+    }
+
+    /// As [`Self::evaluate`], but the result takes the place of an operand that nothing else holds, if one has its type.
+    /// That spares clearing a new tensor, and bringing it into the cache.
+    pub(in crate::graph) fn evaluate_owned(self, a: Tensor, b: Tensor, ty: &Type) -> Tensor {
+        let is_spare = |operand: &Tensor| ty.element == Element::F32 && operand.ty == *ty && !operand.is_shared();
+        if ty.count() == 0 {
+            Tensor::zeros(ty.clone())
+        } else if is_spare(&a) {
+            self.overwrite(a, &b)
+        } else if is_spare(&b) && matches!(self, Self::Add | Self::Mul) {
+            self.overwrite(b, &a)
+        } else {
+            self.evaluate(&a, &b, ty)
+        }
+    }
+
+    fn overwrite(self, mut a: Tensor, b: &Tensor) -> Tensor {
+        let walk = StridedWalk::broadcasting(a.shape(), [b.shape()]);
+        let b_moves = walk.steps() != [0];
+        let b = b.values::<f32>();
+        walk.fill(a.values_mut(), &|run, [offset]| {
+            let b_length = if b_moves { run.len() } else { 1 };
+            on_f32(self, None, &b[offset as usize..][..b_length], run);
+        });
+        a
     }
 
     fn on_f64(self, a: f64, b: f64) -> f64 {
@@ -163,16 +189,34 @@ fn combine_run<T: Copy>(a: &[T], b: &[T], result: &mut [T], function: impl Fn(T,
     }
 }
 
+/// Applies `function` along a run. With no `a`, that operand is what `result` holds.
+#[inline(always)]
+fn combine_floats(a: Option<&[f32]>, b: &[f32], result: &mut [f32], function: impl Fn(f32, f32) -> f32) {
+    match (a, b) {
+        (Some(a), _) => combine_run(a, b, result, function),
+        (None, &[b]) => {
+            for a in result {
+                *a = function(*a, b);
+            }
+        }
+        (None, _) => {
+            for (a, &b) in result.iter_mut().zip(b) {
+                *a = function(*a, b);
+            }
+        }
+    }
+}
+
 #[multiversion(targets("x86_64+avx2"))]
-fn on_f32(function: Binary, a: &[f32], b: &[f32], result: &mut [f32]) {
+fn on_f32(function: Binary, a: Option<&[f32]>, b: &[f32], result: &mut [f32]) {
     match function {
-        Binary::Add => combine_run(a, b, result, |a, b| a + b),
-        Binary::Sub => combine_run(a, b, result, |a, b| a - b),
-        Binary::Mul => combine_run(a, b, result, |a, b| a * b),
-        Binary::Div => combine_run(a, b, result, |a, b| a / b),
-        Binary::Max => combine_run(a, b, result, f32::greater),
-        Binary::Min => combine_run(a, b, result, f32::lesser),
-        _ => combine_run(a, b, result, |a, b| function.on_f64(a.into(), b.into()) as f32),
+        Binary::Add => combine_floats(a, b, result, |a, b| a + b),
+        Binary::Sub => combine_floats(a, b, result, |a, b| a - b),
+        Binary::Mul => combine_floats(a, b, result, |a, b| a * b),
+        Binary::Div => combine_floats(a, b, result, |a, b| a / b),
+        Binary::Max => combine_floats(a, b, result, f32::greater),
+        Binary::Min => combine_floats(a, b, result, f32::lesser),
+        _ => combine_floats(a, b, result, |a, b| function.on_f64(a.into(), b.into()) as f32),
     }
 }
 

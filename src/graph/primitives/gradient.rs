@@ -126,11 +126,11 @@ impl Backward<'_> {
             Unary::Log => b.div(1.0, x)?,
             Unary::Erf => b.mul(&b.unary(Unary::Exp, &b.unary(Unary::Neg, &b.mul(x, x)?)?)?, FRAC_2_SQRT_PI)?,
             Unary::Tanh => b.sub(1.0, &b.mul(y, y)?)?,
-            Unary::Sigmoid => b.mul(y, &b.sub(1.0, y)?)?,
+            Unary::Sigmoid => b.mul(y, b.sub(1.0, y)?)?,
             Unary::Sin => b.unary(Unary::Cos, x)?,
             Unary::Cos => b.unary(Unary::Neg, &b.unary(Unary::Sin, x)?)?,
         };
-        b.mul(gradient, &derivative)
+        b.mul(gradient, derivative)
     }
 
     fn binary(&self, function: Binary, position: usize) -> Result<Value> {

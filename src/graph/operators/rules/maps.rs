@@ -80,7 +80,7 @@ pub fn clip(call: &Call<'_>) -> Result<Value> {
     for (position, function) in [(1, Binary::Max), (2, Binary::Min)] {
         if let Some(bound) = call.optional(position)? {
             let bound = call.reshape(&call.cast(bound, x.element())?, &[])?;
-            x = call.apply(Op::Binary(function), &[&x, &bound])?;
+            x = call.binary(function, x.into(), bound.into())?;
         }
     }
     Ok(x)
@@ -186,18 +186,18 @@ pub fn gelu_by_tanh(call: &Call<'_>, x: &Value) -> Result<Value> {
 }
 
 pub fn hard_sigmoid(builder: &Builder, x: &Value, alpha: f64, beta: f64) -> Result<Value> {
-    let line = builder.add(&builder.mul(x, alpha)?, beta)?;
-    builder.min(&builder.max(&line, 0.0)?, 1.0)
+    let line = builder.add(builder.mul(x, alpha)?, beta)?;
+    builder.min(builder.max(line, 0.0)?, 1.0)
 }
 
 pub fn hard_swish(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    call.mul(x, &hard_sigmoid(call, x, 1.0 / 6.0, 0.5)?)
+    call.mul(x, hard_sigmoid(call, x, 1.0 / 6.0, 0.5)?)
 }
 
 pub fn swish(call: &Call<'_>) -> Result<Value> {
     let x = call.operand(0)?;
-    call.mul(x, &call.unary(Unary::Sigmoid, &scaled(call, x, call.float("alpha", 1.0))?)?)
+    call.mul(x, call.unary(Unary::Sigmoid, &scaled(call, x, call.float("alpha", 1.0))?)?)
 }
 
 /// `log(1 + exp(x))`, written so that no large x overflows, and no small result is lost in a sum with 1.

@@ -77,7 +77,8 @@ pub fn convolve(call: &Call<'_>, x: &Value, weights: &Value) -> Result<Value> {
 /// Adds the input at `position`, if it is given, to each channel.
 pub fn with_bias(call: &Call<'_>, y: Value, position: usize) -> Result<Value> {
     let Some(bias) = call.optional(position)? else { return Ok(y) };
-    call.add(&y, &call.reshape(bias, &along(0, y.shape()[1], y.rank() - 1))?)
+    let bias = call.reshape(bias, &along(0, y.shape()[1], y.rank() - 1))?;
+    call.add(y, bias)
 }
 
 pub fn conv(call: &Call<'_>) -> Result<Value> {
