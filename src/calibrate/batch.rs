@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::error::{Context, Result, bail};
 use crate::graph::operators::Item;
-use crate::graph::{Network, Tensor, WireId};
+use crate::graph::{Network, Tensor, Type, WireId};
 
 #[derive(Clone, Default)]
 pub(super) struct Batch {
@@ -47,6 +47,36 @@ impl Batch {
         self.items.get(&wire)?.value().ok()?.tensor()
     }
 
+    /// The input elements of one sample, and at least 1.
+    pub fn sample_size(&self) -> usize {
+        let elements: usize = self.facts.joined.iter().filter_map(|&wire| self.tensor(wire)).map(Tensor::count).sum();
+        (elements / self.facts.samples).max(1)
+    }
+
+    /// Returns the samples at `rows` of a batch that has not started to run, or all of it if it cannot be cut.
+    pub fn select(&self, rows: &[usize]) -> Self {
+        let facts = &self.facts;
+        if facts.joined.is_empty() {
+            return self.clone();
+        }
+        let input = |&wire: &WireId| {
+            let tensor = self.tensor(wire)?;
+            if !facts.joined.contains(&wire) {
+                return Some((wire, tensor.clone()));
+            }
+            let ty = Type::new(tensor.element(), &[&[rows.len()], &tensor.shape()[1..]].concat());
+            Some((wire, Tensor::from_bytes(ty, &rows_of(tensor.bytes(), facts.samples, rows))))
+        };
+        let tokens = facts.tokens.as_ref().map(|tokens| Tokens {
+            length: tokens.length,
+            ids: tokens.ids.as_ref().map(|(wire, ids)| (*wire, rows_of(ids, facts.samples, rows))),
+            is_real: rows_of(&tokens.is_real, facts.samples, rows),
+        });
+        let labels = facts.labels.as_ref().map(|labels| rows_of(labels, facts.samples, rows));
+        let selected = BatchFacts { samples: rows.len(), labels, tokens, joined: facts.joined.clone() };
+        Self::new(self.items.keys().filter_map(input), selected)
+    }
+
     /// Returns the same samples for another model, whose inputs have the same names, or which has only one.
     pub fn moved(&self, from: &Network, to: &Network) -> Result<Self> {
         let mut inputs = Vec::new();
@@ -61,6 +91,13 @@ impl Batch {
         }
         Ok(Self::new(inputs, BatchFacts::clone(&self.facts)))
     }
+}
+
+/// Cuts `values` into `count` rows, and returns those at `rows`.
+fn rows_of<T: Copy>(values: &[T], count: usize, rows: &[usize]) -> Vec<T> {
+    let length = values.len() / count;
+    let parts: Vec<&[T]> = rows.iter().map(|&row| &values[row * length..][..length]).collect();
+    parts.concat()
 }
 
 impl BatchFacts {

@@ -6,6 +6,7 @@
 //! Without a graph, the samples are each layer's own inputs, and [`single_layer`] prunes one layer at a time.
 
 mod activations;
+mod augment;
 mod batch;
 mod batches;
 mod budget;

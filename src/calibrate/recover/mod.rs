@@ -3,13 +3,13 @@
 //! A step's samples are cut into *shards* that fit a core's cache. Neither the shards nor the order in which their
 //! gradients are added depends on the threads, and so no bit of the result does.
 
-mod augment;
 mod distiller;
 mod loss;
 mod orthogonal;
 mod parameters;
 mod schedule;
 
+use super::augment;
 use super::batch::Batch;
 use super::calibrator::{Calibrator, PruningRun};
 use crate::error::{Context, ErrorKind, Result};

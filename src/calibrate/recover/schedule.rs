@@ -2,7 +2,6 @@
 
 use std::ops::RangeInclusive;
 
-use super::augment::sample_size;
 use super::distiller::TrainingGraphs;
 use crate::calibrate::batch::Batch;
 
@@ -62,7 +61,7 @@ impl TrainingSchedule {
         Self {
             steps: asked_steps.unwrap_or(usual_steps).div_ceil(step_divisor),
             shards,
-            shard_size: shard_samples * sample_size(first),
+            shard_size: shard_samples * first.sample_size(),
             step_work,
             peak: (FULL_RATE_PARAMETERS / parameters as f32).sqrt().min(1.0),
         }

@@ -2,8 +2,8 @@
 //!
 //! The dense model labels whatever is drawn, so real numbers can be varied freely, and a few samples go a long way.
 
-use crate::calibrate::batch::{Batch, BatchFacts, Tokens};
-use crate::graph::{Tensor, Type, WireId};
+use super::batch::{Batch, BatchFacts};
+use crate::graph::{Tensor, WireId};
 use crate::matrix::Element;
 use crate::random::Random;
 
@@ -15,42 +15,16 @@ const MOST_COLOURS: usize = 4;
 /// Only an image with this many channels is mirrored. One in grey may be a digit or a spectrogram.
 const RGB_CHANNELS: usize = 3;
 
-/// The input elements of one sample, and at least 1.
-pub(super) fn sample_size(batch: &Batch) -> usize {
-    let elements: usize = batch.facts.joined.iter().filter_map(|&wire| batch.tensor(wire)).map(Tensor::count).sum();
-    (elements / batch.facts.samples).max(1)
-}
-
-/// Returns the entries `rows` of the tensor's first axis.
-fn rows_of(tensor: &Tensor, rows: &[usize]) -> Tensor {
-    let size = tensor.bytes().len() / tensor.shape()[0];
-    let parts: Vec<&[u8]> = rows.iter().map(|&row| &tensor.bytes()[row * size..][..size]).collect();
-    Tensor::from_bytes(Type::new(tensor.element(), &[&[rows.len()], &tensor.shape()[1..]].concat()), &parts.concat())
-}
-
 /// Some samples of one of the batches, with about `size` input elements in all.
 fn pick(batches: &[Batch], size: usize, random: &mut Random) -> Batch {
     let batch = &batches[random.below(batches.len())];
-    let facts = &batch.facts;
-    if facts.joined.is_empty() {
+    if batch.facts.joined.is_empty() {
         return batch.clone();
     }
-    let mut rows: Vec<usize> = (0..facts.samples).collect();
+    let mut rows: Vec<usize> = (0..batch.facts.samples).collect();
     random.shuffle(&mut rows);
-    rows.truncate((size / sample_size(batch)).max(1));
-    let input = |&wire: &usize| {
-        let tensor = batch.tensor(wire)?;
-        Some((wire, if facts.joined.contains(&wire) { rows_of(tensor, &rows) } else { tensor.clone() }))
-    };
-    let tokens = facts.tokens.as_ref().map(|&Tokens { length, ref is_real, .. }| Tokens {
-        length,
-        ids: None,
-        is_real: rows.iter().flat_map(|&row| &is_real[row * length..][..length]).copied().collect(),
-    });
-    Batch::new(
-        batch.items.keys().filter_map(input),
-        BatchFacts { samples: rows.len(), tokens, ..BatchFacts::default() },
-    )
+    rows.truncate((size / batch.sample_size()).max(1));
+    batch.select(&rows)
 }
 
 /// Shifts each image, with its edge repeated, and mirrors half of those in colour.
