@@ -50,7 +50,7 @@ mod report;
 mod schedule;
 mod table;
 
-pub use calibrate::{Metric, Metrics, OutputError};
+pub use calibrate::{ImageSampling, Metric, Metrics, OutputError};
 pub use check::sim::{CacheCounts, Counts, InstructionCounts, RegionBytes};
 pub use emit::riscv::Cpu;
 pub use emit::{KernelKind, KernelOptions, Optimize, Target};
@@ -62,10 +62,10 @@ pub use matrix::{Dtype, Layout, Pattern};
 pub use model::{Output, Weights};
 pub use pack::{Axis, Coloring, ColumnCut, EllWidth, Format, IndexWidth, PackOptions, Padding, TileOrder};
 pub use pipeline::{
-    AdviseOptions, BuildOptions, ConvertOptions, Evaluation, InspectOptions, ModelOptions, ModelRun, ModelRunOptions,
-    PruneOptions, Pruning, ReorderOptions, RunOptions, RunReport, Scores, Selection, TensorFacts, TextSampling,
-    Verification, VerifiedLayer, VerifyOptions, advise, compile, compile_model, convert, eval, inspect, is_model, pack,
-    prune, reorder, run, run_model, verify,
+    AdviseOptions, BuildOptions, ConvertOptions, EvalOptions, Evaluation, InspectOptions, ModelOptions, ModelRun,
+    ModelRunOptions, PruneOptions, Pruning, ReorderOptions, RunOptions, RunReport, Scores, Selection, TensorFacts,
+    TextSampling, Verification, VerifiedLayer, VerifyOptions, advise, compile, compile_model, convert, eval, eval_with,
+    inspect, is_model, pack, prune, reorder, run, run_model, verify,
 };
 pub use progress::Progress;
 pub use prune::{Method, Sparsity};

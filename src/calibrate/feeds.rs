@@ -1,4 +1,4 @@
-//! Matches the arrays in a file of samples with a model's inputs, and cuts them into batches.
+//! Matches the arrays in a file of samples, or the images in a folder, with a model's inputs, and cuts them into batches.
 //!
 //! The file is read as a list of [`Unit`]s. For example, 100 images in an array `[100, 3, 8, 8]` are 100 units for an
 //! input `[batch, 3, 8, 8]`, which may be joined into batches of any size. For an input `[4, 3, 8, 8]` they are 25.
@@ -6,7 +6,8 @@
 use std::collections::HashMap;
 
 use super::batch::{Batch, BatchFacts};
-use super::inputs::{Frozen, InputArray, InputLookup};
+use super::images::ImageSet;
+use super::inputs::{BoundInputs, Frozen, InputArray, InputLookup};
 use super::roles::tokens_of;
 use super::scores::NO_TOP1;
 use super::split::{Fingerprint, Unit, fingerprint, sameness_warning};
@@ -15,7 +16,7 @@ use crate::error::{Context, Result, bail};
 use crate::graph::{Length, Network, Port, Tensor, Type};
 use crate::limits::Limits;
 use crate::matrix::Element;
-use crate::model::{NamedArrays, Weights};
+use crate::model::{LABELS, NamedArrays, Weights};
 
 /// The samples are cut into about this many batches, to share among threads. The count is fixed, so that results do
 /// not depend on the number of threads.
@@ -24,8 +25,6 @@ const BATCHES: usize = 16;
 /// How one input reads its array.
 struct Feed<'a> {
     input: &'a Port,
-    /// The index of the array in its file.
-    array: usize,
     tensor: Tensor,
     layout: UnitLayout,
 }
@@ -45,7 +44,8 @@ struct UnitLayout {
 /// A file of samples, matched with a model's inputs.
 pub(super) struct Feeds<'a> {
     network: &'a Network,
-    arrays: &'a NamedArrays,
+    /// How messages name the file.
+    pub label: &'a str,
     /// The right class of each sample.
     labels: Option<Vec<i64>>,
     /// A feed for each input that is not frozen, that is, not given one value for all the samples.
@@ -107,17 +107,17 @@ impl<'a> Feed<'a> {
         let name = model.network().name(input.wire);
         match lookup.find(name, input)? {
             Some(InputArray::Given(array)) => {
-                let tensor = read_array(model, arrays, array, input)?;
+                let tensor = for_input(model, &arrays.tensor(array, model.limits)?, input).at(arrays.place(array))?;
                 let Some(layout) = UnitLayout::new(input, tensor.shape(), settled) else {
                     let place = arrays.place(array);
                     let shape = arrays.shape(array);
                     bail!("{place}: found the shape {shape:?}; supply {input}, with the samples along the first axis");
                 };
-                return Ok(Self { input, array, tensor, layout });
+                return Ok(Self { input, tensor, layout });
             }
-            Some(InputArray::Filled { ids, tensor }) => {
+            Some(InputArray::Filled(tensor)) => {
                 if let Some(layout) = UnitLayout::new(input, tensor.shape(), settled) {
-                    return Ok(Self { input, array: ids, tensor, layout });
+                    return Ok(Self { input, tensor, layout });
                 }
             }
             None => {}
@@ -127,6 +127,11 @@ impl<'a> Feed<'a> {
         bail!(
             "{label} has no array `{name}`; supply that input of the model as {input}, with the samples along the first axis (found {found})"
         )
+    }
+
+    /// Returns how many samples the array has, if they are along its first axis.
+    fn samples(&self) -> usize {
+        self.tensor.shape().first().copied().unwrap_or(1)
     }
 
     /// Returns the elements of one unit.
@@ -169,25 +174,29 @@ fn check_numbers(tensor: &Tensor, may_be_mask: bool) -> Result<()> {
         return Ok(());
     }
     let is_refused = |number: &f64| number.is_nan() || (!may_be_mask && (*number as f32).is_infinite());
-    match tensor.reals().into_iter().find(is_refused) {
+    let refused = match tensor.element() {
+        // Images are many, and need no copy that is twice their size.
+        Element::F32 => tensor.values::<f32>().iter().copied().map(f64::from).find(is_refused),
+        _ => tensor.reals().into_iter().find(is_refused),
+    };
+    match refused {
         Some(number) => bail!("found {number}, expected finite numbers"),
         None => Ok(()),
     }
 }
 
-/// Reads an array in its input's type. Numbers that a quantised input cannot hold as they are get quantised for it.
-fn read_array(model: &TracedModel<'_>, arrays: &NamedArrays, array: usize, input: &Port) -> Result<Tensor> {
+/// Converts an array to its input's type. Numbers that a quantised input cannot hold as they are get quantised for it.
+fn for_input(model: &TracedModel<'_>, given: &Tensor, input: &Port) -> Result<Tensor> {
     let is_narrow = matches!(input.declared.element(), Ok(Element::I8 | Element::U8 | Element::I16 | Element::U16));
-    let given = arrays.tensor(array, model.limits)?;
-    let tensor = match (input.convert(&given), model.traced.input_levels(input.wire)) {
+    let tensor = match (input.convert(given), model.traced.input_levels(input.wire)) {
         (Err(_), Some(quantisation)) if is_narrow => {
             let levels: Vec<f64> = given.reals().into_iter().map(|real| quantisation.quantise(real)).collect();
             Tensor::from_reals(input.declared.element()?, given.shape(), &levels)
         }
-        (converted, _) => converted.at(arrays.place(array))?,
+        (converted, _) => converted?,
     };
     let may_be_mask = tensor.element().is_float() && !model.traced.is_read_by_layer(input.wire);
-    check_numbers(&given, may_be_mask).at(arrays.place(array))?;
+    check_numbers(given, may_be_mask)?;
     Ok(tensor)
 }
 
@@ -210,63 +219,88 @@ fn read_labels(arrays: &NamedArrays, array: usize, count: usize, limits: &Limits
 }
 
 impl<'a> Feeds<'a> {
-    pub fn new(
+    pub fn of_arrays(
         weights: &Weights,
         model: &TracedModel<'a>,
         arrays: &'a NamedArrays,
-        frozen: &'a Frozen,
+        bound: &'a BoundInputs,
         warnings: &mut Vec<String>,
     ) -> Result<Self> {
         let network = model.network();
         let limits = model.limits;
-        let sampled: Vec<&Port> =
-            network.inputs.iter().filter(|port| !frozen.contains_key(network.name(port.wire))).collect();
-        let settled = settled_lengths(network, frozen);
+        let sampled = bound.sampled(network);
+        let settled = settled_lengths(network, &bound.frozen);
         let lookup =
             InputLookup { arrays, input_count: sampled.len(), fills_text_inputs: weights.has_config(), limits };
-        let feeds: Vec<Feed<'a>> =
+        let feeds =
             sampled.into_iter().map(|input| Feed::open(model, &lookup, input, &settled)).collect::<Result<_>>()?;
-
-        // The first array that is cut into units says how many there are, and the others must agree.
-        let Some(first) = feeds.iter().find(|feed| feed.layout.units.is_some()).or(feeds.first()) else {
-            bail!("the model has no inputs to calibrate with");
-        };
-        let units = first.layout.units.unwrap_or(1);
-        let samples_per_unit = first.layout.entries;
-        if let Some(other) = feeds.iter().find(|feed| feed.layout.units.is_some_and(|count| count != units)) {
-            let describe =
-                |feed: &Feed<'_>| format!("{} of `{}`", arrays.shape(feed.array)[0], network.name(feed.input.wire));
-            bail!(
-                "{}: found {} and {}; supply as many samples of each input",
-                arrays.label,
-                describe(first),
-                describe(other)
-            );
-        }
-        let unused = arrays.shape(first.array).first().map_or(0, |count| count % samples_per_unit);
-        if unused > 0 {
-            warnings.push(format!(
-                "the model takes {samples_per_unit} samples at a time, so the last {unused} of {} are unused",
-                arrays.label
-            ));
-        }
-
-        let mut labels = None;
-        if let Some(array) = find_labels(arrays, &feeds, first.array) {
-            match read_labels(arrays, array, units * samples_per_unit + unused, limits) {
-                Ok(classes) => labels = Some(classes),
+        let mut feeds = Self::new(network, &arrays.label, feeds, bound, warnings)?;
+        if let Some(array) = feeds.find_labels(arrays) {
+            match read_labels(arrays, array, leading_feed(&feeds.feeds)?.samples(), limits) {
+                Ok(classes) => feeds.labels = Some(classes),
                 // An array of that name may be for another task, which is no reason to stop.
                 Err(error) => warnings.push(format!("{error}, or get {NO_TOP1}")),
             }
         }
-        Ok(Self { network, arrays, labels, feeds, frozen, units, samples_per_unit })
+        Ok(feeds)
+    }
+
+    pub fn of_images(
+        model: &TracedModel<'a>,
+        images: &'a ImageSet,
+        bound: &'a BoundInputs,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let network = model.network();
+        let label = &images.label;
+        let input = bound.sampled(network)[0];
+        let place = format!("{label}: with the pixels as --image-mean, --image-std or --image-raw make them");
+        let tensor = for_input(model, &images.tensor(), input).at(place)?;
+        let Some(layout) = UnitLayout::new(input, tensor.shape(), &settled_lengths(network, &bound.frozen)) else {
+            bail!("{label}: found {} images, which do not fill the model's input, {input}", tensor.shape()[0]);
+        };
+        let feeds = Self::new(network, label, vec![Feed { input, tensor, layout }], bound, warnings)?;
+        Ok(Self { labels: images.labels.clone(), ..feeds })
+    }
+
+    fn new(
+        network: &'a Network,
+        label: &'a str,
+        feeds: Vec<Feed<'a>>,
+        bound: &'a BoundInputs,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        let first = leading_feed(&feeds)?;
+        let units = first.layout.units.unwrap_or(1);
+        let samples_per_unit = first.layout.entries;
+        if let Some(other) = feeds.iter().find(|feed| feed.layout.units.is_some_and(|count| count != units)) {
+            let describe = |feed: &Feed<'_>| format!("{} of `{}`", feed.samples(), network.name(feed.input.wire));
+            bail!("{label}: found {} and {}; supply as many samples of each input", describe(first), describe(other));
+        }
+        let unused = first.samples() % samples_per_unit;
+        if unused > 0 {
+            warnings.push(format!(
+                "the model takes {samples_per_unit} samples at a time, so the last {unused} of {label} are unused"
+            ));
+        }
+        Ok(Self { network, label, labels: None, feeds, frozen: &bound.frozen, units, samples_per_unit })
+    }
+
+    /// Finds the array of the samples' classes.
+    fn find_labels(&self, arrays: &NamedArrays) -> Option<usize> {
+        let labels = arrays.find(LABELS)?;
+        // A text model's samples often carry their own tokens as labels, which say nothing of a class.
+        let shape = arrays.shape(labels);
+        let is_by_token = shape == leading_feed(&self.feeds).ok()?.tensor.shape() && shape.len() > 1;
+        let is_input = self.feeds.iter().any(|feed| self.network.name(feed.input.wire) == LABELS);
+        (!is_by_token && !is_input).then_some(labels)
     }
 
     /// Returns the fingerprints of each unit's samples, and warns if they are all the same.
     pub fn fingerprints(&self, warnings: &mut Vec<String>) -> Vec<Unit> {
         let of_unit = |unit: usize| (0..self.samples_per_unit).map(|sample| self.fingerprint(unit, sample)).collect();
         let units: Vec<Unit> = (0..self.units).map(of_unit).collect();
-        warnings.extend(sameness_warning(&units, &self.arrays.label));
+        warnings.extend(sameness_warning(&units, self.label));
         units
     }
 
@@ -309,11 +343,10 @@ impl<'a> Feeds<'a> {
     }
 }
 
-/// Finds the array of the samples' classes. `samples` is the array of an input.
-fn find_labels(arrays: &NamedArrays, feeds: &[Feed<'_>], samples: usize) -> Option<usize> {
-    let labels = arrays.find("labels")?;
-    // A text model's samples often carry their own tokens as labels, which say nothing of a class.
-    let is_by_token = arrays.shape(labels) == arrays.shape(samples) && arrays.shape(labels).len() > 1;
-    let is_input = feeds.iter().any(|feed| feed.array == labels);
-    (!is_by_token && !is_input).then_some(labels)
+/// Returns the feed that says how many units there are, which is the first that is cut into them.
+fn leading_feed<'f, 'a>(feeds: &'f [Feed<'a>]) -> Result<&'f Feed<'a>> {
+    match feeds.iter().find(|feed| feed.layout.units.is_some()).or(feeds.first()) {
+        Some(feed) => Ok(feed),
+        None => bail!("the model has no inputs to calibrate with"),
+    }
 }

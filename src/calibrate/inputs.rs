@@ -4,12 +4,27 @@ use std::collections::HashMap;
 
 use super::roles::usual_input;
 use crate::error::{Result, bail};
-use crate::graph::{Port, Tensor};
+use crate::graph::{Network, Port, Tensor};
 use crate::limits::Limits;
 use crate::model::NamedArrays;
 
 /// By name, the inputs of a model that have one value whatever the samples hold.
-pub(crate) type Frozen = HashMap<String, Tensor>;
+pub(super) type Frozen = HashMap<String, Tensor>;
+
+/// What the options of a whole model have settled of its inputs, by their names.
+#[derive(Default)]
+pub(crate) struct BoundInputs {
+    pub frozen: Frozen,
+    /// The shapes that the other inputs are compiled for.
+    pub shapes: HashMap<String, Vec<usize>>,
+}
+
+impl BoundInputs {
+    /// Returns the inputs that the samples must supply.
+    pub(super) fn sampled<'a>(&self, network: &'a Network) -> Vec<&'a Port> {
+        network.inputs.iter().filter(|port| !self.frozen.contains_key(network.name(port.wire))).collect()
+    }
+}
 
 /// A file of arrays, with what decides which array an input gets.
 pub(crate) struct InputLookup<'a> {
@@ -27,8 +42,8 @@ pub(crate) struct InputLookup<'a> {
 pub(crate) enum InputArray {
     /// The index of the input's own array.
     Given(usize),
-    /// A value that was filled in to match the array at the index `ids`.
-    Filled { ids: usize, tensor: Tensor },
+    /// A value that was filled in to match `input_ids`.
+    Filled(Tensor),
 }
 
 impl InputLookup<'_> {
@@ -41,7 +56,7 @@ impl InputLookup<'_> {
             && let Some(ids) = self.arrays.find("input_ids")
         {
             let usual = usual_input(name, port, &self.arrays.tensor(ids, self.limits)?);
-            return Ok(usual.map(|tensor| InputArray::Filled { ids, tensor }));
+            return Ok(usual.map(InputArray::Filled));
         }
         Ok(None)
     }

@@ -1,54 +1,32 @@
-//! The flags of `eval`, with those for text that pruning has too, and its call of the library.
+//! The flags of `eval`, and its call of the library.
 
 use std::path::PathBuf;
 
 use clap::Args;
-use spc::{TextSampling, Weights};
+use spc::Weights;
 
 use super::Failure;
 use super::invocation::Invocation;
+use super::samples::SampleArgs;
 
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   spc eval --eval test.npz --against dense.onnx pruned.onnx
+  spc eval --eval photos/ --image-mean 0.5 --image-std 0.5 model.onnx
   spc eval --eval text.txt pruned/")]
 pub struct EvalArgs {
     /// An ONNX model, or a Hugging Face folder
     #[arg(value_name = "MODEL")]
     model: PathBuf,
-    /// The samples: a .npz file of the model's inputs, with an array `labels` for top-1, or a file of text
+    /// The samples: a .npz file of the model's inputs, with an array `labels` for top-1, a folder of images, or a file of text
     #[arg(long, value_name = "FILE")]
     eval: PathBuf,
     /// The dense model to compare it with
     #[arg(long, value_name = "MODEL")]
     against: Option<PathBuf>,
     #[command(flatten)]
-    text: TextArgs,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Samples from text")]
-pub struct TextArgs {
-    /// The model's tokenizer.json [default: the one beside the model]
-    #[arg(long, value_name = "FILE")]
-    tokenizer: Option<PathBuf>,
-    /// How many samples to draw, at most [default: 256, or 1024 for a small model]
-    #[arg(long, value_name = "N")]
-    samples: Option<usize>,
-    /// The tokens of the longest sample [default: 256, or as many as the model takes]
-    #[arg(long, value_name = "N")]
-    max_tokens: Option<usize>,
-}
-
-impl TextArgs {
-    pub fn options(&self) -> TextSampling {
-        let mut options = TextSampling::default();
-        options.tokenizer = self.tokenizer.clone();
-        options.samples = self.samples;
-        options.max_tokens = self.max_tokens;
-        options
-    }
+    samples: SampleArgs,
 }
 
 impl EvalArgs {
@@ -58,7 +36,7 @@ impl EvalArgs {
         let open = |path: &PathBuf| Weights::open(path, &invocation.read_options());
         let model = open(&self.model)?;
         let dense = self.against.as_ref().map(open).transpose()?;
-        let evaluation = spc::eval(model, dense, &self.eval, &self.text.options())?;
+        let evaluation = spc::eval_with(model, dense, &self.eval, &self.samples.options())?;
         Ok(invocation.print(&evaluation, &evaluation.warnings, None)?)
     }
 }

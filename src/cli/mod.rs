@@ -24,6 +24,7 @@ mod prune;
 mod quantize;
 mod reorder;
 mod run;
+mod samples;
 mod verify;
 
 use std::fmt::Display;

@@ -7,9 +7,9 @@ use spc::{Dtype, Method, Pattern, PruneOptions, Sparsity};
 
 use super::Failure;
 use super::common::{DestinationArgs, InputArgs};
-use super::eval::TextArgs;
 use super::invocation::Invocation;
 use super::parsers::{on_disk, one_of};
+use super::samples::SampleArgs;
 
 /// The rules that are read from the current folder, unless others are named.
 const CONFIG: &str = "spc.toml";
@@ -52,7 +52,7 @@ pub struct PruningArgs {
     /// How to choose the weights that stay [default: refit with --calibration, else magnitude]
     #[arg(long, value_parser = one_of(Method::ALL))]
     method: Option<Method>,
-    /// Samples: a .npz file of arrays named after the model's inputs or else after the layers, or a file of text
+    /// Samples: a .npz file of arrays named after the model's inputs or else after the layers, a folder of images, or a file of text
     #[arg(long, value_name = "FILE")]
     calibration: Option<PathBuf>,
     /// Other samples, to measure the error on [default: an eighth of the calibration file]
@@ -82,7 +82,7 @@ pub struct PruningArgs {
     #[arg(long, value_name = "FILE", value_parser = on_disk())]
     save_config: Option<PathBuf>,
     #[command(flatten)]
-    text: TextArgs,
+    samples: SampleArgs,
 }
 
 #[derive(Args)]
@@ -168,7 +168,7 @@ impl PruningArgs {
         options.share_rows = self.share_rows;
         options.save_config = self.save_config.clone();
         options.quantize = self.quantize;
-        options.text = self.text.options();
+        self.samples.set(&mut options);
         self.recovery.set(&mut options);
         options
     }

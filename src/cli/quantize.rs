@@ -7,16 +7,19 @@ use spc::{Dtype, PruneOptions, Sparsity};
 
 use super::Failure;
 use super::common::{DestinationArgs, InputArgs};
-use super::eval::TextArgs;
 use super::invocation::Invocation;
 use super::prune::RecoveryArgs;
+use super::samples::SampleArgs;
 
 #[derive(Args)]
-#[command(mut_arg("keep_dense", |arg| arg.hide(true)), after_help = "Example:\n  spc quantize --calibration samples.npz model.onnx -o int8.onnx")]
+#[command(mut_arg("keep_dense", |arg| arg.hide(true)), after_help = "\
+Examples:
+  spc quantize --calibration samples.npz model.onnx -o int8.onnx
+  spc quantize --calibration photos/ --image-mean 0.485,0.456,0.406 --image-std 0.229,0.224,0.225 model.onnx -o int8.onnx")]
 pub struct QuantizeArgs {
     #[command(flatten)]
     destination: DestinationArgs,
-    /// Samples of the model's inputs, as a .npz file or as text
+    /// Samples of the model's inputs, as a .npz file, a folder of images, or text
     #[arg(long, value_name = "FILE")]
     calibration: PathBuf,
     /// Other samples, to measure the error on [default: an eighth of the calibration file]
@@ -30,7 +33,7 @@ pub struct QuantizeArgs {
     #[command(flatten)]
     input: InputArgs,
     #[command(flatten)]
-    text: TextArgs,
+    samples: SampleArgs,
 }
 
 impl QuantizeArgs {
@@ -44,7 +47,7 @@ impl QuantizeArgs {
         pruning.eval = self.eval;
         pruning.quantize = Some(Dtype::I8);
         pruning.max_rounding_drop = self.max_drop;
-        pruning.text = self.text.options();
+        self.samples.set(pruning);
         self.recovery.set(pruning);
         super::prune::prune(options, &self.input, &self.destination, invocation)
     }

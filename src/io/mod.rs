@@ -15,6 +15,7 @@ pub(crate) mod export;
 mod extensions;
 pub(crate) mod folder;
 pub(crate) mod format;
+pub(crate) mod images;
 pub(crate) mod matlab;
 pub(crate) mod mtx;
 pub(crate) mod npy;

@@ -11,6 +11,8 @@ use crate::io::{Bytes, npy, npz};
 use crate::limits::Limits;
 use crate::matrix::Real;
 
+/// The name of the array that has the samples' classes.
+pub(crate) const LABELS: &str = "labels";
 /// How many arrays a message names.
 const MOST_LISTED: usize = 8;
 /// How every record of a zip archive starts, so that an archive with no members starts so too.

@@ -19,7 +19,7 @@ mod taps;
 mod tensor_files;
 mod weights;
 
-pub(crate) use arrays::NamedArrays;
+pub(crate) use arrays::{LABELS, NamedArrays};
 pub(crate) use channels::Channels;
 pub(crate) use hub::CONFIG;
 pub(crate) use layers::Traced;

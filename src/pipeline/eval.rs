@@ -6,9 +6,22 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::stages::prune::TextSampling;
-use crate::calibrate::{Metrics, NO_TOP1, OutputError, SamplePaths, Samples, evaluate};
+use crate::calibrate::{
+    BoundInputs, ImageOptions, ImageSampling, Metrics, NO_TOP1, OutputError, SampleOptions, SamplePaths, Samples,
+    evaluate,
+};
 use crate::error::{Context, Error, Result, one_line};
 use crate::model::Weights;
+
+/// How [`eval_with`] reads its samples.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct EvalOptions {
+    /// How they are read if they are text.
+    pub text: TextSampling,
+    /// How they are read if they are a folder of images.
+    pub images: ImageSampling,
+}
 
 /// The outcome of [`eval`]. It serialises as `--json` prints it, and displays as a list.
 #[derive(Clone, Debug, Serialize)]
@@ -35,25 +48,36 @@ pub struct Scores {
 }
 
 /// Runs `model` on the file `samples`, a `.npz` file or text, and compares it with `dense` if that is given.
-pub fn eval(mut model: Weights, mut dense: Option<Weights>, samples: &Path, text: &TextSampling) -> Result<Evaluation> {
+pub fn eval(model: Weights, dense: Option<Weights>, samples: &Path, text: &TextSampling) -> Result<Evaluation> {
+    eval_with(model, dense, samples, &EvalOptions { text: text.clone(), ..EvalOptions::default() })
+}
+
+/// Does what [`eval`] does, with the options for every kind of samples.
+pub fn eval_with(
+    mut model: Weights,
+    mut dense: Option<Weights>,
+    samples: &Path,
+    options: &EvalOptions,
+) -> Result<Evaluation> {
     for weights in [&mut model].into_iter().chain(&mut dense) {
         weights.attach_network()?;
         weights.require_runnable()?;
     }
-    // The pruned model may have been written far from its tokenizer.
-    let tokenizer_owner = match &dense {
-        Some(dense) if model.tokenizer_beside().is_none() && dense.tokenizer_beside().is_some() => dense,
-        _ => &model,
-    };
     let paths = SamplePaths { calibration: None, eval: Some(samples), is_fitted: false };
-    let samples = Samples::open(paths, text.options(), tokenizer_owner)?.expect("a file was named");
+    let options = SampleOptions {
+        text: options.text.options(),
+        images: ImageOptions { sampling: &options.images, samples: options.text.samples, only_evaluates: true },
+        bound: BoundInputs::default(),
+        dense: dense.as_ref(),
+    };
+    let samples = Samples::open(paths, options, &model)?.expect("a file was named");
     let batches = samples.batches(&model)?;
     let measured = evaluate(&model, dense.as_ref(), &batches).at(&model.label)?;
     let Metrics { top1, perplexity, .. } = measured.metrics;
     let warnings: Vec<String> = batches.warnings.into_iter().chain(measured.warning.clone()).collect();
     if dense.is_none() && top1.or(perplexity).is_none() {
         // If the samples have labels that could not be used, a warning says why, and is the better advice.
-        let usual = "add --against with the dense model, or an array `labels` to the samples";
+        let usual = "add --against with the dense model, or an array `labels` to the samples, or put images in a subfolder for each class";
         let reason = warnings.iter().find(|warning| warning.ends_with(NO_TOP1)).map_or(usual, String::as_str);
         return Err(Error::option(format!("there is nothing to measure: {reason}")));
     }

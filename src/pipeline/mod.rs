@@ -21,7 +21,7 @@ pub use advise::{AdviseOptions, advise};
 pub use compile::compile;
 pub use compile_model::{ModelOptions, compile_model};
 pub use convert::{ConvertOptions, convert};
-pub use eval::{Evaluation, Scores, eval};
+pub use eval::{EvalOptions, Evaluation, Scores, eval, eval_with};
 pub use inspect::{InspectOptions, inspect};
 pub use pack::pack;
 pub use prune::{PruneOptions, prune};

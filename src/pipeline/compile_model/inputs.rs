@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use super::options::{ModelOptions, as_file};
-use crate::calibrate::Frozen;
+use crate::calibrate::BoundInputs;
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::graph::operators::require_rules;
 use crate::graph::{Graph, Length, Network, Op, Port, Tensor, Type};
@@ -143,13 +143,17 @@ fn shape_option(name: &str, lengths: &[Length]) -> String {
     format!("--shape {}={}", one_line(name), lengths.iter().map(size).collect::<Vec<_>>().join("x"))
 }
 
-/// The values of the inputs that `bindings` freeze.
-pub(super) fn frozen(network: &Network, bindings: &[Binding]) -> Frozen {
-    let named = |(port, binding): (&Port, &Binding)| match binding {
-        Binding::Frozen(tensor) => Some((network.name(port.wire).to_owned(), tensor.clone())),
-        Binding::Typed(_) => None,
-    };
-    network.inputs.iter().zip(bindings).filter_map(named).collect()
+/// Returns what `bindings` say of the inputs, for those who read samples of them.
+pub(super) fn by_name(network: &Network, bindings: &[Binding]) -> BoundInputs {
+    let mut bound = BoundInputs::default();
+    for (port, binding) in network.inputs.iter().zip(bindings) {
+        let name = network.name(port.wire).to_owned();
+        match binding {
+            Binding::Frozen(tensor) => bound.frozen.extend([(name, tensor.clone())]),
+            Binding::Typed(ty) => bound.shapes.extend([(name, ty.shape.clone())]),
+        }
+    }
+    bound
 }
 
 /// Returns the value that a list of `NAME=VALUE` options gives `name`.

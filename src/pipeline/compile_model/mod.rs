@@ -94,10 +94,8 @@ fn select_layers(
 ) -> Result<Pruner> {
     refuse_layer_options(options)?;
     let needs_pattern = target.traits().needs_two_of_four;
-    let mut samples = options.pruning.open_samples(weights)?;
-    if let Some(samples) = &mut samples {
-        samples.frozen = inputs::frozen(weights.require_runnable()?.network(), bindings);
-    }
+    let bound = inputs::by_name(weights.require_runnable()?.network(), bindings);
+    let samples = options.pruning.open_samples_for(weights, bound)?;
     let choices = options.choose_layers(weights, needs_pattern)?;
     if let Some(key) = choices.layers.iter().find_map(|choice| choice.rule.first_encoding_key()) {
         return Err(Error::option(format!("{}: `{key}` does not apply to --whole-model", choices.rules.label)));

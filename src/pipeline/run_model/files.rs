@@ -34,7 +34,7 @@ pub(super) fn read_inputs(
 fn read_input(lookup: &InputLookup<'_>, name: &str, port: &Port) -> Result<Tensor> {
     let array = match lookup.require(name, port)? {
         InputArray::Given(array) => array,
-        InputArray::Filled { tensor, .. } => return Ok(tensor),
+        InputArray::Filled(tensor) => return Ok(tensor),
     };
     let place = lookup.arrays.place(array);
     let tensor = lookup.arrays.tensor(array, lookup.limits)?;

@@ -38,7 +38,7 @@ fn samples_of(input: &TensorRecord, lookup: &InputLookup<'_>) -> Result<Vec<Tens
     let name = &input.name;
     let tensor = match lookup.require(name, &port)? {
         InputArray::Given(array) => port.convert(&arrays.tensor(array, lookup.limits)?).at(arrays.place(array))?,
-        InputArray::Filled { tensor, .. } => tensor,
+        InputArray::Filled(tensor) => tensor,
     };
     let ty = input.ty();
     if tensor.ty == ty {

@@ -231,11 +231,10 @@ impl Pruner {
         self.options.permutes() && !weights.has_network()
     }
 
-    /// Returns the files that pruning reads besides the weights: the rules, the samples and the tokenizer.
+    /// Returns the files that pruning reads besides the weights: the rules, the samples and what goes with those.
     pub fn inputs(&self) -> Vec<PathBuf> {
-        let tokenizer = self.samples.as_ref().and_then(Samples::tokenizer);
-        let paths = [&self.choices.rules.path, &self.options.calibration, &self.options.eval, &tokenizer];
-        paths.into_iter().flatten().cloned().collect()
+        let named = [&self.choices.rules.path, &self.options.calibration, &self.options.eval];
+        named.into_iter().flatten().cloned().chain(self.samples.iter().flat_map(Samples::found_files)).collect()
     }
 
     /// Returns a warning if channels were reordered in a graph that is not written.

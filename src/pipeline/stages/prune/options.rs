@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::calibrate::{SamplePaths, Samples, TextOptions};
+use crate::calibrate::{BoundInputs, ImageOptions, ImageSampling, SampleOptions, SamplePaths, Samples, TextOptions};
 use crate::error::{Error, Result};
 use crate::matrix::Dtype;
 use crate::model::Weights;
@@ -15,7 +15,8 @@ use crate::prune::{Method, Sparsity};
 pub struct Pruning {
     /// By default [`Method::Refit`] with calibration, and [`Method::Magnitude`] without.
     pub method: Option<Method>,
-    /// A `.npz` file of samples, which are the inputs of a model or else those of each layer, or a file of text.
+    /// A `.npz` file of samples, which are the inputs of a model or else those of each layer, a file of text, or a
+    /// folder of images.
     pub calibration: Option<PathBuf>,
     /// A file like `calibration`, to measure errors on. By default a share of the calibration samples is held back.
     pub eval: Option<PathBuf>,
@@ -37,6 +38,8 @@ pub struct Pruning {
     pub max_rounding_drop: Option<f64>,
     /// How files of samples are read if they are text.
     pub text: TextSampling,
+    /// How samples are read if they are a folder of images.
+    pub images: ImageSampling,
 }
 
 /// How a file of text becomes samples.
@@ -45,7 +48,7 @@ pub struct Pruning {
 pub struct TextSampling {
     /// A `tokenizer.json`. By default the one beside the model.
     pub tokenizer: Option<PathBuf>,
-    /// How many samples to draw, at most. By default 256, or 1024 for a small model.
+    /// How many samples to draw, at most. By default 256, or 1024 for a small model. It bounds a folder of images too.
     pub samples: Option<usize>,
     /// The tokens of the longest sample. By default 256, or as many as the model takes.
     pub max_tokens: Option<usize>,
@@ -87,12 +90,19 @@ impl Pruning {
     /// This also gives a checkpoint its graph if the options need one. That may change its layers, so it comes before
     /// they are selected.
     pub(crate) fn open_samples(&self, weights: &mut Weights) -> Result<Option<Samples>> {
+        self.open_samples_for(weights, BoundInputs::default())
+    }
+
+    /// Opens the samples as [`Self::open_samples`] does, for a whole model whose inputs are `bound`.
+    pub(crate) fn open_samples_for(&self, weights: &mut Weights, bound: BoundInputs) -> Result<Option<Samples>> {
         let paths = SamplePaths {
             calibration: self.calibration.as_deref(),
             eval: self.eval.as_deref(),
             is_fitted: self.method() != Method::Magnitude || self.fitting_option().is_some(),
         };
-        let samples = Samples::open(paths, self.text.options(), weights)?;
+        let images = ImageOptions { sampling: &self.images, samples: self.text.samples, only_evaluates: false };
+        let options = SampleOptions { text: self.text.options(), images, bound, dense: None };
+        let samples = Samples::open(paths, options, weights)?;
         if self.quantize.is_some() {
             weights.become_onnx()?;
         } else if samples.as_ref().is_some_and(Samples::are_tokens) {
