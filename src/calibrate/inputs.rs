@@ -29,7 +29,7 @@ impl BoundInputs {
 /// A file of arrays, with what decides which array an input gets.
 pub(crate) struct InputLookup<'a> {
     pub arrays: &'a NamedArrays,
-    /// How many inputs the file is to supply. If it is one, an array with no name will do, as a `.npy` file has.
+    /// How many inputs the file is to supply. If it is one, a lone array will do whatever its name.
     pub input_count: usize,
     /// Whether a missing attention mask or missing token types are filled in to match `input_ids`.
     ///

@@ -143,12 +143,11 @@ impl NamedArrays {
         Ok(graph::View::whole(&reversed_shape).permuted(&reversed_axes).evaluate(&stored))
     }
 
-    /// The array for a model's input. A lone input also takes a `.npy` file, whose array has no name.
+    /// The array for a model's input. A lone input also takes a lone array under any name, the labels aside.
     pub fn for_input(&self, name: &str, is_lone: bool) -> Option<usize> {
-        match self.find(name) {
-            None if is_lone => self.find(""),
-            found => found,
-        }
+        let mut unlabelled = (0..self.arrays.len()).filter(|&array| self.arrays[array].name != LABELS);
+        let lone_array = unlabelled.next().filter(|_| is_lone && unlabelled.next().is_none());
+        self.find(name).or(lone_array)
     }
 
     /// A checksum of the numbers alone, since an archive also holds the time at which it was written.

@@ -305,10 +305,24 @@ def test_a_graph_that_assumes_one_sample_gets_one(tmp_path):
     assert report("prune", NM, trial.source, "-o", trial.output, *trial.samples)["accuracy"]["error"] < 0.2
 
 
+def test_a_lone_input_takes_a_lone_array_under_any_name(tmp_path):
+    source, x, labels = save(tmp_path, mlp()), correlated(64, 24), np.arange(64) % 16
+    np.savez(tmp_path / "named.npz", x=x, labels=labels)
+    np.savez(tmp_path / "other.npz", x, labels=labels)
+    for command in [["prune", NM, source, "--calibration"], ["eval", source, "--eval"]]:
+        named, other = (spc(*command, tmp_path / name).stdout for name in ["named.npz", "other.npz"])
+        assert named == other != b""
+    spc("run", source, "--input=other.npz", "-o", "y.npy", cwd=tmp_path)
+    np.testing.assert_allclose(np.load(tmp_path / "y.npy"), session(source).run(None, {"x": x})[0], atol=1e-4)
+    spc("compile", "--whole-model", "--target=rvv", "--shape=x=1x24", source, "-o", tmp_path / "build")
+    spc("verify", "build", source, "--input=other.npz", cwd=tmp_path)
+
+
 @pytest.mark.parametrize(
     ("samples", "message"),
     [
-        ({"input": np.zeros((4, 24))}, "has no array `x`; supply that input of the model as f32 of shape [?, 24]"),
+        ({"a": np.zeros((4, 24)), "b": 1}, "has no array `x`; supply that input of the model as f32 of shape [?, 24]"),
+        ({"labels": np.zeros((4, 24))}, "has no array `x`"),
         ({"x": np.zeros((4, 23))}, "array `x`: found the shape [4, 23]; supply f32 of shape [?, 24]"),
         ({"x": np.zeros((0, 24))}, "found the shape [0, 24]"),
         ({"x": np.full((4, 24), np.nan)}, "found NaN, expected finite numbers"),
