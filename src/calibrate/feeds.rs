@@ -21,6 +21,8 @@ use crate::model::{LABELS, NamedArrays, Weights};
 /// The samples are cut into about this many batches, to share among threads. The count is fixed, so that results do
 /// not depend on the number of threads.
 const BATCHES: usize = 16;
+/// Units are joined only up to this many input elements, which are four photographs. That bounds a batch's activations.
+const MOST_BATCH_ELEMENTS: usize = 640 << 10;
 
 /// How one input reads its array.
 struct Feed<'a> {
@@ -315,7 +317,9 @@ impl<'a> Feeds<'a> {
     /// Cuts `units` into batches of at most `largest`.
     pub fn cut(&self, units: &[usize], largest: usize) -> Vec<Batch> {
         let can_join = largest > 1 && self.feeds.iter().all(|feed| feed.layout.can_join || feed.layout.units.is_none());
-        let units_per_batch = if can_join { units.len().div_ceil(BATCHES).max(2).min(largest) } else { 1 };
+        let unit_elements: usize = self.feeds.iter().map(|feed| feed.layout.shape.iter().product::<usize>()).sum();
+        let most_units = (MOST_BATCH_ELEMENTS / unit_elements.max(1)).clamp(1, largest);
+        let units_per_batch = if can_join { units.len().div_ceil(BATCHES).max(2).min(most_units) } else { 1 };
         units.chunks(units_per_batch).map(|units| self.batch(units, can_join)).collect()
     }
 
