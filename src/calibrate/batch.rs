@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::state::State;
 use crate::error::{Context, Result, bail};
 use crate::graph::operators::Item;
 use crate::graph::{Network, Tensor, Type, WireId};
@@ -25,6 +26,23 @@ pub(super) struct BatchFacts {
     pub tokens: Option<Tokens>,
     /// The inputs whose first axis runs over the samples, and may have any length.
     pub joined: Vec<WireId>,
+    /// Where the batch is among consecutive frames, if it is one that is measured on.
+    pub frame: Option<Frame>,
+}
+
+/// One of the frames of a recording.
+#[derive(Clone)]
+pub(super) struct Frame {
+    pub recording: Arc<Recording>,
+    pub number: usize,
+}
+
+/// Consecutive frames for a streaming model. They go by names, so that they suit any form of the model.
+pub(super) struct Recording {
+    pub inputs: Vec<String>,
+    /// For each frame, a tensor for each of the inputs. A state has the value that it starts from.
+    pub frames: Vec<Vec<Tensor>>,
+    pub states: Vec<State>,
 }
 
 /// The tokens of a batch for a text model. Each list has `length` entries for each sample.
@@ -73,7 +91,7 @@ impl Batch {
             is_real: rows_of(&tokens.is_real, facts.samples, rows),
         });
         let labels = facts.labels.as_ref().map(|labels| rows_of(labels, facts.samples, rows));
-        let selected = BatchFacts { samples: rows.len(), labels, tokens, joined: facts.joined.clone() };
+        let selected = BatchFacts { samples: rows.len(), labels, tokens, joined: facts.joined.clone(), frame: None };
         Self::new(self.items.keys().filter_map(input), selected)
     }
 

@@ -110,7 +110,10 @@ impl Samples {
             Some(Source::Units(feeds)) => {
                 fitted_units = feeds.fingerprints(warnings);
                 let units = self.split(&fitted_units);
-                Split { fitted: feeds.cut(&units.fitted, largest), measured: feeds.cut(&units.measured, largest) }
+                Split {
+                    fitted: feeds.cut(&units.fitted, largest),
+                    measured: feeds.cut_to_measure(&units.measured, largest),
+                }
             }
         };
         match &sources.eval {
@@ -122,7 +125,7 @@ impl Samples {
                 let units = unseen(&feeds.fingerprints(warnings), &fitted_units);
                 let per_unit = feeds.samples_per_unit;
                 warnings.extend(overlap_warning(units.len() * per_unit, feeds.units * per_unit, feeds.label));
-                batches.measured = feeds.cut(&units, largest);
+                batches.measured = feeds.cut_to_measure(&units, largest);
             }
         }
         Ok(batches)

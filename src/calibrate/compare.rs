@@ -1,6 +1,10 @@
 //! Runs two models to their outputs and compares those, a batch at a time, since a language model's are huge.
 
+use std::collections::BTreeSet;
+
+use super::batch::Frame;
 use super::batches::Batches;
+use super::closed_loop::play;
 use super::leaders::Leaders;
 use super::mean::Mean;
 use super::metrics::Tally;
@@ -65,11 +69,17 @@ impl<'a> PendingOutputs<'a> {
 }
 
 /// Runs both models to their ends, and sums how `found` does, against `dense` if there is one.
+///
+/// Frames of a streaming model are run in closed loop, unless the task is [`Task::NONE`].
 pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'_>, task: Task) -> Result<Tally> {
     let mut tally = Tally::default();
     let count = found.stream.batches.len();
     if count == 0 {
         return Ok(tally);
+    }
+    let frames: Option<Vec<&Frame>> = found.stream.batches.iter().map(|batch| batch.facts.frame.as_ref()).collect();
+    if let Some(frames) = frames.filter(|_| task != Task::NONE) {
+        return compare_in_closed_loop(dense.as_ref(), &found, &frames, task);
     }
     let dense = dense.map(|dense| dense.stream.advance_to_last_segment(&dense.outputs, dense.edits)).transpose()?;
     let found = found.stream.advance_to_last_segment(&found.outputs, found.edits)?;
@@ -81,6 +91,25 @@ pub(super) fn compare(dense: Option<PendingOutputs<'_>>, found: PendingOutputs<'
     let tallies: Vec<Result<Tally>> = parallel::map(0..count, of_batch);
     for of_one_batch in tallies {
         tally.add(&of_one_batch?);
+    }
+    Ok(tally)
+}
+
+/// Plays the recording of `frames` through both models, each with its own state, and sums how `found` does on them.
+fn compare_in_closed_loop(
+    dense: Option<&PendingOutputs<'_>>,
+    found: &PendingOutputs<'_>,
+    frames: &[&Frame],
+    task: Task,
+) -> Result<Tally> {
+    let wanted: BTreeSet<usize> = frames.iter().map(|frame| frame.number).collect();
+    let run =
+        |model: &PendingOutputs<'_>| play(&model.stream, model.edits, &frames[0].recording, &model.outputs, &wanted);
+    let played: Vec<_> = parallel::map([found].into_iter().chain(dense), run).into_iter().collect::<Result<_>>()?;
+    let mut tally = Tally::default();
+    for (batch, frame) in found.stream.batches.iter().zip(frames) {
+        let expected = played.get(1).map(|dense| &dense[&frame.number][..]);
+        tally.add(&Tally::of_batch(&batch.facts, task, expected, &played[0][&frame.number]));
     }
     Ok(tally)
 }
@@ -106,7 +135,9 @@ pub(crate) fn evaluate(weights: &Weights, dense: Option<&Weights>, batches: &Bat
     let mut tally = Tally::default();
     let dense = dense.map(TracedModel::new);
     let stage = weights.options.progress.stage("measuring", batches.all.len());
-    for group in batches.all.chunks(BATCHES_AT_A_TIME) {
+    // Each group of frames would be played from the start of their recording.
+    let are_frames = batches.all.iter().any(|batch| batch.facts.frame.is_some());
+    for group in batches.all.chunks(if are_frames { batches.all.len() } else { BATCHES_AT_A_TIME }) {
         let mut reference = None;
         if let Some(dense) = &dense {
             let moved =

@@ -3,26 +3,40 @@
 use std::collections::HashMap;
 
 use super::roles::usual_input;
-use crate::error::{Result, bail};
+use super::state::State;
+use crate::error::{Context, Result, bail};
 use crate::graph::{Network, Port, Tensor};
 use crate::limits::Limits;
-use crate::model::NamedArrays;
+use crate::model::{NamedArrays, Weights};
 
 /// By name, the inputs of a model that have one value whatever the samples hold.
 pub(super) type Frozen = HashMap<String, Tensor>;
 
-/// What the options of a whole model have settled of its inputs, by their names.
+/// What the options have settled of a model's inputs, by their names.
 #[derive(Default)]
 pub(crate) struct BoundInputs {
     pub frozen: Frozen,
     /// The shapes that the other inputs are compiled for.
     pub shapes: HashMap<String, Vec<usize>>,
+    /// The inputs that outputs are fed back to.
+    pub states: Vec<State>,
 }
 
 impl BoundInputs {
+    /// Adds the states that `--state` names, as pairs of an output and an input.
+    pub fn with_states(self, pairs: &[(String, String)], weights: &Weights) -> Result<Self> {
+        if pairs.is_empty() {
+            return Ok(self);
+        }
+        let network = weights.require_runnable().at("--state")?.network();
+        Ok(Self { states: State::all(pairs, network, &self.frozen)?, ..self })
+    }
+
     /// Returns the inputs that the samples must supply.
     pub(super) fn sampled<'a>(&self, network: &'a Network) -> Vec<&'a Port> {
-        network.inputs.iter().filter(|port| !self.frozen.contains_key(network.name(port.wire))).collect()
+        let is_bound =
+            |name: &str| self.frozen.contains_key(name) || self.states.iter().any(|state| state.input == name);
+        network.inputs.iter().filter(|port| !is_bound(network.name(port.wire))).collect()
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::images::{ImageOptions, ImageReader, ImageSampling, ImageSet};
 use super::inputs::BoundInputs;
-use super::split::{Split, Unit, hold_back};
+use super::split::{Split, Unit, hold_back, hold_back_last};
 use super::text::{Corpus, Sampler, TextOptions};
 use crate::error::{Context, Error, Result, bail};
 use crate::io::Bytes;
@@ -98,6 +98,9 @@ impl SampleOptions<'_> {
                 "--tokenizer, --samples and --max-tokens apply to a file of text, and --samples to a folder of images too",
             ));
         }
+        if has_text && !self.bound.states.is_empty() {
+            return Err(Error::option("--state needs consecutive frames, as arrays or images, and not text"));
+        }
         if !has_images && *self.images.sampling != ImageSampling::default() {
             return Err(Error::option(
                 "--image-resize, --image-mean, --image-std and --image-raw apply to a folder of images",
@@ -147,7 +150,10 @@ impl Samples {
     /// Whether these are the inputs of a model that can be run, and not those of its layers.
     pub fn are_for_graph(&self, weights: &Weights) -> bool {
         let Some(network) = weights.program().map(|program| program.network()) else { return false };
-        let Some(arrays) = self.first_arrays().filter(|_| self.sampler.is_none()) else { return true };
+        let Some(arrays) = self.first_arrays().filter(|_| self.sampler.is_none() && self.bound.states.is_empty())
+        else {
+            return true;
+        };
         network.inputs.iter().any(|input| arrays.find(network.name(input.wire)).is_some())
             || !weights.layers.iter().any(|info| array_of_layer(arrays, info).is_some())
     }
@@ -178,7 +184,13 @@ impl Samples {
 
     /// Divides the units of the calibration file into those to fit and those to measure on.
     pub(super) fn split(&self, units: &[Unit]) -> Split<usize> {
-        if self.holds_back() { hold_back(units) } else { Split::all_fitted(units.len()) }
+        if !self.holds_back() {
+            Split::all_fitted(units.len())
+        } else if self.bound.states.is_empty() {
+            hold_back(units)
+        } else {
+            hold_back_last(units)
+        }
     }
 }
 

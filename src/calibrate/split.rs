@@ -54,6 +54,13 @@ pub(super) fn hold_back(units: &[Unit]) -> Split<usize> {
     Split { fitted, measured }
 }
 
+/// Holds the last units back, which are consecutive frames. Frames at random would each be much like a fitted neighbour.
+pub(super) fn hold_back_last(units: &[Unit]) -> Split<usize> {
+    let held = (units.len() / HELD_BACK).max(usize::from(units.len() > 1));
+    let fitted = units.len() - held;
+    Split { fitted: (0..fitted).collect(), measured: unseen(units, &units[..fitted]) }
+}
+
 /// Returns the indices of the units that share no sample with `fitted`.
 pub(super) fn unseen<'a>(units: &[Unit], fitted: impl IntoIterator<Item = &'a Unit>) -> Vec<usize> {
     let seen: HashSet<&Fingerprint> = fitted.into_iter().flatten().collect();

@@ -130,7 +130,11 @@ impl LastSegment<'_> {
 
     /// Computes one batch's targets. A target that is no tensor is `None`.
     pub fn finish(&self, batch: usize) -> Result<Vec<Option<Tensor>>> {
-        let mut batch = self.batches[batch].clone();
+        self.run(self.batches[batch].clone())
+    }
+
+    /// Computes the targets of a batch that has come as far as this segment.
+    pub fn run(&self, mut batch: Batch) -> Result<Vec<Option<Tensor>>> {
         self.segment.run(&mut batch, &|wire| self.targets.contains(&wire))?;
         Ok(self.targets.iter().map(|&wire| batch.tensor(wire).cloned()).collect())
     }
@@ -170,6 +174,13 @@ impl<'a> Stream<'a> {
             self.run(operators, targets, edits)?;
         }
         Ok(LastSegment { segment: Segment::new(&self, last, edits)?, targets: targets.to_vec(), batches: self.batches })
+    }
+
+    /// Returns all the operators from the inputs to `targets` as one segment, which rounds as this stream does.
+    pub fn whole_model(&self, targets: &[WireId], edits: &'a Edits) -> Result<LastSegment<'a>> {
+        let start = Self { rounding: self.rounding, ..Self::new(self.model, &[]) };
+        let segment = Segment::new(&start, &start.order(targets)?, edits)?;
+        Ok(LastSegment { segment, targets: targets.to_vec(), batches: Vec::new() })
     }
 
     /// Runs `operators` on every batch, and keeps only the values that are targets or that a later operator reads.

@@ -16,7 +16,7 @@ const SMALLEST_VOCABULARY: usize = 8192;
 const SAME_SCORES: f32 = 1e-4;
 
 /// Which output the metrics are of, and how it is read.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Task {
     pub output: usize,
     /// Whether the output, if it has a vector for each token, holds scores and not embeddings.
@@ -26,7 +26,7 @@ pub(super) struct Task {
 }
 
 impl Task {
-    /// The task that has no metrics, for measuring errors alone.
+    /// The task that has no metrics, for measuring errors alone. Frames are then taken one by one, with no feedback.
     pub const NONE: Self = Self { output: usize::MAX, has_scores: false, is_language_model: false };
 }
 

@@ -299,7 +299,11 @@ fn batch(samples: &[&[i64]], length: usize, network: &Network, frozen: &Frozen, 
     }
     let has_samples = |tensor: &Tensor| is_joined && tensor.shape().len() > 1 && tensor.shape()[0] == samples.len();
     let joined = inputs.iter().filter(|(_, tensor)| has_samples(tensor)).map(|&(wire, _)| wire).collect();
-    let facts =
-        BatchFacts { samples: samples.len(), labels: None, tokens: tokens_of(network, &inputs, samples.len()), joined };
+    let facts = BatchFacts {
+        samples: samples.len(),
+        tokens: tokens_of(network, &inputs, samples.len()),
+        joined,
+        ..BatchFacts::default()
+    };
     Ok(Batch::new(inputs, facts))
 }

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use clap::Args;
 use spc::{EvalOptions, Pruning};
 
+use super::parsers::assignment;
+
 #[derive(Args)]
 #[command(next_help_heading = "Samples")]
 pub struct SampleArgs {
@@ -23,6 +25,9 @@ pub struct SampleArgs {
     /// Give the model pixels from 0 to 255
     #[arg(long)]
     image_raw: bool,
+    /// Feed an output back to an input, as a streaming model's state. The samples are then consecutive frames
+    #[arg(long, value_name = "OUTPUT=INPUT", value_parser = assignment)]
+    state: Vec<(String, String)>,
     /// A text model's tokenizer.json [default: the one beside the model]
     #[arg(long, value_name = "FILE")]
     tokenizer: Option<PathBuf>,
@@ -46,6 +51,7 @@ impl SampleArgs {
         options.images.mean = self.image_mean.clone();
         options.images.std = self.image_std.clone();
         options.images.raw = self.image_raw;
+        options.states = self.state.clone();
         options
     }
 
@@ -53,5 +59,6 @@ impl SampleArgs {
         let options = self.options();
         pruning.text = options.text;
         pruning.images = options.images;
+        pruning.states = options.states;
     }
 }

@@ -21,6 +21,8 @@ pub struct EvalOptions {
     pub text: TextSampling,
     /// How they are read if they are a folder of images.
     pub images: ImageSampling,
+    /// Pairs of an output and the input that it is fed back to. The samples are then consecutive frames.
+    pub states: Vec<(String, String)>,
 }
 
 /// The outcome of [`eval`]. It serialises as `--json` prints it, and displays as a list.
@@ -67,7 +69,7 @@ pub fn eval_with(
     let options = SampleOptions {
         text: options.text.options(),
         images: ImageOptions { sampling: &options.images, samples: options.text.samples, only_evaluates: true },
-        bound: BoundInputs::default(),
+        bound: BoundInputs::default().with_states(&options.states, &model)?,
         dense: dense.as_ref(),
     };
     let samples = Samples::open(paths, options, &model)?.expect("a file was named");

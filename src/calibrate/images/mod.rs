@@ -48,6 +48,8 @@ pub(super) struct ImageReader<'a> {
     preparation: Preparation,
     config_path: Option<PathBuf>,
     most_images: usize,
+    /// Whether the images are consecutive frames.
+    are_frames: bool,
 }
 
 /// The images of one folder, at the size of the model's input.
@@ -90,10 +92,10 @@ impl<'a> ImageReader<'a> {
             None if options.only_evaluates => fitting_in(BYTES_TO_EVALUATE_ON),
             None => fitting_in(BYTES_TO_PRUNE_ON).min(MOST_TO_PRUNE_ON),
         };
-        Ok(Self { weights, preparation, config_path, most_images })
+        Ok(Self { weights, preparation, config_path, most_images, are_frames: !bound.states.is_empty() })
     }
 
-    /// Decodes the images of the folder at `path`, or an even spread of them if there are too many.
+    /// Decodes the images of the folder at `path`, or some of them if there are too many.
     pub fn read(&self, path: &Path, folder: &ImageFolder, warnings: &mut Vec<String>) -> Result<ImageSet> {
         let label = path.display().to_string();
         let mut warn = |warning: String| warnings.push(format!("{label}: {warning}"));
@@ -105,7 +107,7 @@ impl<'a> ImageReader<'a> {
         if count < total {
             warn(format!("{count} of its {total} images are used; --samples sets how many"));
         }
-        let files: Vec<&ImageFile> = (0..count).map(|number| &folder.images[number * total / count]).collect();
+        let files = self.choose(&folder.images, count);
 
         let classes = classes::classes(folder, self.weights.require_runnable()?.network(), &mut warn);
         let labels = classes.and_then(|classes| files.iter().map(|file| Some(classes[file.subfolder?])).collect());
@@ -115,6 +117,18 @@ impl<'a> ImageReader<'a> {
         let paths = files.iter().map(|file| file.path.as_path());
         let sources = folders.into_iter().chain(paths).chain(self.config_path.as_deref()).map(Path::to_owned).collect();
         Ok(ImageSet { label, labels, sources, images, preparation: self.preparation.clone() })
+    }
+
+    /// Returns an even spread of `count` images, or the first of them if they are frames.
+    fn choose<'f>(&self, images: &'f [ImageFile], count: usize) -> Vec<&'f ImageFile> {
+        if !self.are_frames {
+            return (0..count).map(|number| &images[number * images.len() / count]).collect();
+        }
+        // Shorter names come first, so that frame 9 is before frame 10.
+        let mut frames: Vec<&ImageFile> = images.iter().collect();
+        frames.sort_by_key(|frame| (frame.path.parent(), frame.path.as_os_str().len()));
+        frames.truncate(count);
+        frames
     }
 
     fn decode(&self, files: &[&ImageFile], label: &str) -> Result<Vec<Vec<u8>>> {

@@ -95,6 +95,7 @@ fn select_layers(
     refuse_layer_options(options)?;
     let needs_pattern = target.traits().needs_two_of_four;
     let bound = inputs::by_name(weights.require_runnable()?.network(), bindings);
+    let bound = bound.with_states(&options.pruning.states, weights)?;
     let samples = options.pruning.open_samples_for(weights, bound)?;
     let choices = options.choose_layers(weights, needs_pattern)?;
     if let Some(key) = choices.layers.iter().find_map(|choice| choice.rule.first_encoding_key()) {

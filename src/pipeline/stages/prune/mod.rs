@@ -267,6 +267,7 @@ impl Pruner {
             "tokenizer": checksums.tokenizer,
             "samples": options.text.samples,
             "max_tokens": options.text.max_tokens,
+            "state": Some(&options.states).filter(|states| !states.is_empty()),
         }
     }
 

@@ -40,6 +40,9 @@ pub struct Pruning {
     pub text: TextSampling,
     /// How samples are read if they are a folder of images.
     pub images: ImageSampling,
+    /// Pairs of an output and the input that it is fed back to. The samples are then consecutive frames.
+    /// A whole model needs no samples for this, and lets its caller pass one buffer for both.
+    pub states: Vec<(String, String)>,
 }
 
 /// How a file of text becomes samples.
@@ -90,7 +93,13 @@ impl Pruning {
     /// This also gives a checkpoint its graph if the options need one. That may change its layers, so it comes before
     /// they are selected.
     pub(crate) fn open_samples(&self, weights: &mut Weights) -> Result<Option<Samples>> {
-        self.open_samples_for(weights, BoundInputs::default())
+        if !self.states.is_empty() && self.calibration.is_none() && self.eval.is_none() {
+            return Err(Error::option(
+                "--state says how to run the samples; add --calibration, or compile with --whole-model",
+            ));
+        }
+        let bound = BoundInputs::default().with_states(&self.states, weights)?;
+        self.open_samples_for(weights, bound)
     }
 
     /// Opens the samples as [`Self::open_samples`] does, for a whole model whose inputs are `bound`.
@@ -128,7 +137,7 @@ impl Pruning {
 
     /// Refuses options that do not go with each other, or with what is to be pruned.
     pub(super) fn check(&self, choices: &LayerChoices, needs_pattern: bool) -> Result<()> {
-        if choices.sparsity.is_none() && *self != Self::default() {
+        if choices.sparsity.is_none() && *self != (Self { states: self.states.clone(), ..Self::default() }) {
             return refuse(
                 "--method, --calibration, --eval, --permute, --recover and --share-rows are for pruning; add --nm or --sparsity",
             );

@@ -3,9 +3,12 @@
 //! The file is read as a list of [`Unit`]s. For example, 100 images in an array `[100, 3, 8, 8]` are 100 units for an
 //! input `[batch, 3, 8, 8]`, which may be joined into batches of any size. For an input `[4, 3, 8, 8]` they are 25.
 
-use std::collections::HashMap;
+mod states;
 
-use super::batch::{Batch, BatchFacts};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::batch::{Batch, BatchFacts, Recording};
 use super::images::ImageSet;
 use super::inputs::{BoundInputs, Frozen, InputArray, InputLookup};
 use super::roles::tokens_of;
@@ -13,7 +16,7 @@ use super::scores::NO_TOP1;
 use super::split::{Fingerprint, Unit, fingerprint, sameness_warning};
 use super::stream::TracedModel;
 use crate::error::{Context, Result, bail};
-use crate::graph::{Length, Network, Port, Tensor, Type};
+use crate::graph::{Length, Network, Port, Tensor, Type, WireId};
 use crate::limits::Limits;
 use crate::matrix::Element;
 use crate::model::{LABELS, NamedArrays, Weights};
@@ -52,7 +55,9 @@ pub(super) struct Feeds<'a> {
     labels: Option<Vec<i64>>,
     /// A feed for each input that is not frozen, that is, not given one value for all the samples.
     feeds: Vec<Feed<'a>>,
-    frozen: &'a Frozen,
+    bound: &'a BoundInputs,
+    /// The units as consecutive frames, if the model has a state.
+    recording: Option<Arc<Recording>>,
     pub units: usize,
     pub samples_per_unit: usize,
 }
@@ -244,6 +249,7 @@ impl<'a> Feeds<'a> {
                 Err(error) => warnings.push(format!("{error}, or get {NO_TOP1}")),
             }
         }
+        feeds.add_states(model, Some(arrays))?;
         Ok(feeds)
     }
 
@@ -261,8 +267,10 @@ impl<'a> Feeds<'a> {
         let Some(layout) = UnitLayout::new(input, tensor.shape(), &settled_lengths(network, &bound.frozen)) else {
             bail!("{label}: found {} images, which do not fill the model's input, {input}", tensor.shape()[0]);
         };
-        let feeds = Self::new(network, label, vec![Feed { input, tensor, layout }], bound, warnings)?;
-        Ok(Self { labels: images.labels.clone(), ..feeds })
+        let mut feeds = Self::new(network, label, vec![Feed { input, tensor, layout }], bound, warnings)?;
+        feeds.labels.clone_from(&images.labels);
+        feeds.add_states(model, None)?;
+        Ok(feeds)
     }
 
     fn new(
@@ -285,7 +293,7 @@ impl<'a> Feeds<'a> {
                 "the model takes {samples_per_unit} samples at a time, so the last {unused} of {label} are unused"
             ));
         }
-        Ok(Self { network, label, labels: None, feeds, frozen: &bound.frozen, units, samples_per_unit })
+        Ok(Self { network, label, labels: None, feeds, bound, recording: None, units, samples_per_unit })
     }
 
     /// Finds the array of the samples' classes.
@@ -323,15 +331,21 @@ impl<'a> Feeds<'a> {
         units.chunks(units_per_batch).map(|units| self.batch(units, can_join)).collect()
     }
 
-    fn batch(&self, units: &[usize], can_join: bool) -> Batch {
+    /// Returns the value of each of the model's inputs for a batch of `units`.
+    fn inputs(&self, units: &[usize]) -> Vec<(WireId, Tensor)> {
         let mut inputs = Vec::new();
         for port in &self.network.inputs {
             let tensor = match self.feeds.iter().find(|feed| feed.input.wire == port.wire) {
                 Some(feed) => feed.tensor_of(units),
-                None => self.frozen[self.network.name(port.wire)].clone(),
+                None => self.bound.frozen[self.network.name(port.wire)].clone(),
             };
             inputs.push((port.wire, tensor));
         }
+        inputs
+    }
+
+    fn batch(&self, units: &[usize], can_join: bool) -> Batch {
+        let inputs = self.inputs(units);
         let per_unit = self.samples_per_unit;
         let pick_labels =
             |all: &Vec<i64>| units.iter().flat_map(|unit| &all[unit * per_unit..][..per_unit]).copied().collect();
@@ -342,6 +356,7 @@ impl<'a> Feeds<'a> {
             labels: self.labels.as_ref().map(pick_labels),
             tokens: tokens_of(self.network, &inputs, samples),
             joined: joined.map(|feed| feed.input.wire).collect(),
+            frame: None,
         };
         Batch::new(inputs, facts)
     }

@@ -1,0 +1,61 @@
+//! Runs a streaming model as its users will: frame after frame, with its own state fed back.
+//!
+//! A model that is handed the dense model's state at each frame looks far better than it is, since its errors cannot add up.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::batch::{Batch, BatchFacts, Recording};
+use super::stream::Stream;
+use crate::error::{Context, Result, bail};
+use crate::graph::{Network, Tensor, WireId};
+use crate::io::store::Edits;
+
+/// What some wires carry in one frame. One that carries no tensor has `None`.
+pub(super) type FrameOutputs = Vec<Option<Tensor>>;
+
+/// Plays `recording` from its start through the model of `stream`, and returns `targets` in each frame that is `wanted`.
+pub(super) fn play(
+    stream: &Stream<'_>,
+    edits: &Edits,
+    recording: &Recording,
+    targets: &[WireId],
+    wanted: &BTreeSet<usize>,
+) -> Result<HashMap<usize, FrameOutputs>> {
+    let network = stream.model.network();
+    let ports = recording.states.iter().map(|state| state.ports(network)).collect::<Result<Vec<_>>>()?;
+    let wires: Vec<WireId> = targets.iter().copied().chain(ports.iter().map(|(output, _)| output.wire)).collect();
+    let model = stream.whole_model(&wires, edits)?;
+
+    let mut fed_back: Vec<(WireId, Tensor)> = Vec::new();
+    let mut kept = HashMap::new();
+    for number in 0..wanted.last().map_or(0, |last| last + 1) {
+        let mut inputs = inputs_of(network, recording, number)?;
+        inputs.extend(fed_back.drain(..));
+        let mut outputs = model.run(Batch::new(inputs.clone(), BatchFacts::default()))?;
+        let new_states = outputs.split_off(targets.len());
+        for ((state, (_, input)), new) in recording.states.iter().zip(&ports).zip(new_states) {
+            let Some(new) = new else {
+                return Err(state.refusal("the output is no tensor that depends on the model's inputs"));
+            };
+            state.check_types(&new.ty, &inputs[&input.wire].ty)?;
+            fed_back.push((input.wire, new));
+        }
+        if wanted.contains(&number) {
+            kept.insert(number, outputs);
+        }
+    }
+    Ok(kept)
+}
+
+/// Returns the inputs of one frame, with the state that the recording starts from.
+fn inputs_of(network: &Network, recording: &Recording, number: usize) -> Result<HashMap<WireId, Tensor>> {
+    let mut inputs = HashMap::new();
+    for port in &network.inputs {
+        let name = network.name(port.wire);
+        let Some(index) = recording.inputs.iter().position(|recorded| recorded == name) else {
+            bail!("only one of the two models has the input `{name}`");
+        };
+        inputs.insert(port.wire, port.convert(&recording.frames[number][index]).at(format_args!("input `{name}`"))?);
+    }
+    Ok(inputs)
+}
