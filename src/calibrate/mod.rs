@@ -59,6 +59,7 @@ pub(crate) use samples::{SampleOptions, SamplePaths, Samples};
 pub(crate) use scores::NO_TOP1;
 pub use scores::{Metric, Metrics, OutputError};
 pub(crate) use single_layer::SingleLayer;
+pub(crate) use state::State;
 pub(crate) use text::TextOptions;
 pub(crate) use tried::TriedChoice;
 

@@ -9,6 +9,7 @@ mod pass;
 mod reach;
 mod rewrite;
 mod spread;
+mod states;
 pub(crate) mod steps;
 #[cfg(test)]
 mod tests;
@@ -21,24 +22,33 @@ pub(crate) use rewrite::{Binding, lower, rewrite};
 
 use crate::error::Result;
 use crate::graph::Graph;
+use crate::io::folder::StateRecord;
 use steps::{Backend, Fused, ModelPlan, Traits};
 
-/// The steps that compute a graph.
-pub(crate) fn fuse(graph: &Graph, traits: Traits) -> Result<Fused> {
+/// The steps that compute a graph, and that let the input and the output of each of `states` be one buffer.
+pub(crate) fn fuse(graph: &Graph, traits: Traits, states: &[StateRecord]) -> Result<Fused> {
     let fused = fuse::fuse(graph, traits)?;
     verify::steps(&fused, graph, "fusing")?;
     let joined = join::join(fused);
     verify::steps(&joined, graph, "joining")?;
-    Ok(joined)
+    let protected = states::protect(joined, graph, states);
+    verify::steps(&protected, graph, "protecting states")?;
+    Ok(protected)
 }
 
 /// The calls that compute a graph on so many cores, of routines that `backend` gathers.
-pub(crate) fn plan(graph: &Graph, traits: Traits, cores: usize, backend: &mut dyn Backend) -> Result<ModelPlan> {
+pub(crate) fn plan(
+    graph: &Graph,
+    traits: Traits,
+    states: &[StateRecord],
+    cores: usize,
+    backend: &mut dyn Backend,
+) -> Result<ModelPlan> {
     let machine = backend.machine();
     let reach = backend.reach();
     reach::check_weights(graph, reach)?;
 
-    let fused = fuse(graph, traits)?;
+    let fused = fuse(graph, traits, states)?;
     reach::check_buffers(&fused.buffers, reach)?;
 
     let spread = spread::spread(fused, graph, &machine);

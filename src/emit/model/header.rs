@@ -5,7 +5,7 @@ use crate::emit::build_files::{NamedFile, write_build_files};
 use crate::emit::comment_safe;
 use crate::emit::parallel::write_threads;
 use crate::error::Result;
-use crate::io::folder::{GENERATED, ModelRecord, StagedFiles, TensorRecord};
+use crate::io::folder::{GENERATED, ModelRecord, StagedFiles, StateRecord, TensorRecord};
 use crate::lower::loops::Failure;
 use crate::matrix::Element;
 
@@ -89,6 +89,11 @@ fn header(model: &ModelRecord) -> String {
     let input_table = table(&format!("spc_{name}_inputs"), inputs);
     let output_table = table(&format!("spc_{name}_outputs"), outputs);
     let parallel = if model.cores() > 1 { parallel::declarations(model) } else { String::new() };
+    let sharing = |state: &StateRecord| {
+        let [output, input] = [&outputs[state.output], &inputs[state.input]].map(|tensor| comment_safe(&tensor.name));
+        format!(" * The output {output} is the next call's input {input}, and one buffer may be passed for both.\n")
+    };
+    let shared: String = model.states.iter().map(sharing).collect();
     let input_count = inputs.len();
     let output_count = outputs.len();
     let step_count = steps.len();
@@ -132,7 +137,7 @@ extern "C" {{
  * content, and is 64-byte aligned. The result is 0, or SPC_BAD_INDEX if the data holds an index that is out of
  * range, or SPC_NAN_INPUT if an input holds a NaN that might not show in the outputs.
  * Code for one VLEN alone gives SPC_WRONG_CORE on any other.
- */
+{shared} */
 int spc_{name}(
 {parameters}    void *arena);
 

@@ -22,7 +22,7 @@ pub(crate) use encoding::{ConvMethod, Encoding, EntryPoints, length};
 pub(crate) use fields::{Fields, fields};
 pub(crate) use hex::HexWidth;
 pub(crate) use manifest::{FileRecord, Files, LayerRecord, MANIFEST, Manifest};
-pub(crate) use model::{ModelRecord, StepRecord, TensorRecord};
+pub(crate) use model::{ModelRecord, StateRecord, StepRecord, TensorRecord};
 pub(crate) use staged::StagedFiles;
 pub(crate) use trial::{ChannelSketch, Draw, Exercise, Probe, RecordedExercise, SeededOperand, Sketch, Trial};
 pub(crate) use writer::{BuildFolder, GENERATED};

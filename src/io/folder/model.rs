@@ -13,6 +13,9 @@ pub(crate) struct ModelRecord {
     pub outputs: Vec<TensorRecord>,
     /// The inputs that `--constant` froze. Each has a file.
     pub frozen: Vec<TensorRecord>,
+    /// The outputs that `--state` feeds back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub states: Vec<StateRecord>,
     /// The size of the memory in which the steps keep their results.
     pub arena_bytes: usize,
     /// How many cores it was compiled for, if several.
@@ -27,6 +30,13 @@ pub(crate) struct TensorRecord {
     pub name: String,
     pub dtype: Element,
     pub shape: Vec<usize>,
+}
+
+/// An output and an input for which the caller may pass one buffer, by their indices.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct StateRecord {
+    pub output: usize,
+    pub input: usize,
 }
 
 /// One step of a model, as reports show it.

@@ -284,12 +284,8 @@ impl<'a> Fuser<'a> {
 
     /// Adds a step whose result is no node's value.
     fn push_helper(&mut self, work: Work) {
-        let written: Vec<BufferId> = match &work {
-            Work::Layer(layer) => vec![layer.y],
-            Work::Sweeps(sweeps) => sweeps.iter().flat_map(Sweep::writes).map(|(to, _)| to.buffer).collect(),
-        };
         self.writers.resize(self.buffers.0.len(), None);
-        for buffer in written {
+        for buffer in work.writes() {
             self.writers[buffer] = Some(self.steps.len());
         }
         self.steps.push(Step { origin: self.graph.nodes[self.current].origin.clone(), work, results: Vec::new() });

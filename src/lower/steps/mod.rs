@@ -91,6 +91,14 @@ impl Work {
         accesses.into_iter().map(|access| access.buffer).collect()
     }
 
+    /// The buffer of each access that the work writes.
+    pub fn writes(&self) -> Vec<BufferId> {
+        match self {
+            Self::Sweeps(sweeps) => sweeps.iter().flat_map(Sweep::writes).map(|(to, _)| to.buffer).collect(),
+            Self::Layer(layer) => layer.finish.iter().map(|finish| finish.to.buffer).chain([layer.y]).collect(),
+        }
+    }
+
     /// The ways in which the work could be done in place.
     pub fn overwritable(&self) -> Vec<Overwrite> {
         match self {

@@ -174,7 +174,7 @@ fn indices_from_an_input_are_checked_in_a_step_of_their_own() {
 #[test]
 fn doubles_are_refused() {
     let graph = graph_of(|model| Ok(vec![model.cast(&model.floats(&[2])?, Element::F64)?]));
-    assert_eq!(crate::lower::fuse(&graph, Traits::USUAL).err().map(|error| error.kind()), Some(ErrorKind::Input));
+    assert_eq!(crate::lower::fuse(&graph, Traits::USUAL, &[]).err().map(|error| error.kind()), Some(ErrorKind::Input));
 }
 
 #[test]

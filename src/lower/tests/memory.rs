@@ -84,7 +84,7 @@ fn equal_constants_are_kept_once_and_long_ones_are_aligned() {
 /// The message with which a graph is refused by a target that reaches so many bytes, if it is.
 fn refusal(graph: &Graph, reach: usize) -> Option<String> {
     let mut backend = ReferenceBackend { reach, ..ReferenceBackend::roomy() };
-    let error = crate::lower::plan(graph, Traits::USUAL, 1, &mut backend).err()?;
+    let error = crate::lower::plan(graph, Traits::USUAL, &[], 1, &mut backend).err()?;
     assert_eq!(error.kind(), ErrorKind::Limit);
     Some(error.to_string())
 }

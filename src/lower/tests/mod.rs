@@ -26,11 +26,11 @@ use crate::random::Random;
 const TOLERANCE: f64 = 1e-4;
 
 fn fused(graph: &Graph) -> Fused {
-    super::fuse(graph, Traits::USUAL).unwrap()
+    super::fuse(graph, Traits::USUAL, &[]).unwrap()
 }
 
 fn planned(graph: &Graph, backend: &mut ReferenceBackend, cores: usize) -> ModelPlan {
-    super::plan(graph, backend.traits(), cores, backend).unwrap()
+    super::plan(graph, backend.traits(), &[], cores, backend).unwrap()
 }
 
 fn seeded_inputs(graph: &Graph) -> Vec<Tensor> {

@@ -52,7 +52,7 @@ impl PlannedModel<'_> {
         let goal = Goal { last: pass, traits: self.target.traits() };
         Ok(match pass {
             Pass::Import => self.source.weights.require_runnable()?.network().to_string(),
-            Pass::Fuse => lower::fuse(&self.source.lower(goal)?, goal.traits)?.to_string(),
+            Pass::Fuse => lower::fuse(&self.source.lower(goal)?, goal.traits, &self.states)?.to_string(),
             Pass::Plan => self.plan.to_string(),
             _ => self.source.lower(goal)?.to_string(),
         })
@@ -71,6 +71,7 @@ impl PlannedModel<'_> {
             inputs: self.graph.inputs.iter().map(tensor_record).collect(),
             outputs: self.graph.outputs.iter().map(tensor_record).collect(),
             frozen: Vec::new(),
+            states: self.states.clone(),
             cores: self.options.cores,
             arena_bytes: self.plan.arena_bytes,
             steps: self.plan.steps.iter().map(|step| self.step_record(step)).collect(),

@@ -7,10 +7,11 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use super::options::{ModelOptions, as_file};
-use crate::calibrate::BoundInputs;
+use crate::calibrate::{BoundInputs, State};
 use crate::error::{Context, Error, Result, bail, one_line};
 use crate::graph::operators::require_rules;
-use crate::graph::{Graph, Length, Network, Op, Port, Tensor, Type};
+use crate::graph::{Graph, Length, Network, Op, Port, Tensor, Terminal, Type};
+use crate::io::folder::StateRecord;
 use crate::io::store::Edits;
 use crate::limits::Limits;
 use crate::lower::{self, Binding, Pass};
@@ -154,6 +155,25 @@ pub(super) fn by_name(network: &Network, bindings: &[Binding]) -> BoundInputs {
         }
     }
     bound
+}
+
+/// Finds the output and the input of each `--state` in the graph, and refuses a pair that cannot be one buffer.
+///
+/// The names have been checked against the network.
+pub(super) fn shared_buffers(graph: &Graph, pairs: &[(String, String)]) -> Result<Vec<StateRecord>> {
+    let index = |terminals: &[Terminal], name: &str| {
+        let found = terminals.iter().position(|terminal| terminal.name == name);
+        found.ok_or_else(|| Error::internal(format_args!("the graph has lost `{name}`")))
+    };
+    let mut records = Vec::new();
+    for (output, input) in pairs {
+        let record = StateRecord { output: index(&graph.outputs, output)?, input: index(&graph.inputs, input)? };
+        let type_of = |terminal: &Terminal| &graph.nodes[terminal.node].ty;
+        let state = State { output: output.clone(), input: input.clone() };
+        state.check_types(type_of(&graph.outputs[record.output]), type_of(&graph.inputs[record.input]))?;
+        records.push(record);
+    }
+    Ok(records)
 }
 
 /// Returns the value that a list of `NAME=VALUE` options gives `name`.

@@ -19,6 +19,7 @@ use super::stages::prune::Pruner;
 use crate::emit::{KernelOptions, ModelGenerator, Target};
 use crate::error::{Context, Error, Result, one_line};
 use crate::graph::Graph;
+use crate::io::folder::StateRecord;
 use crate::io::store::Edits;
 use crate::lower::steps::ModelPlan;
 use crate::lower::{self, Binding, Goal, Pass};
@@ -50,7 +51,8 @@ pub fn compile_model(
     // Compile the pruned model.
     let source = BoundModel { weights: &weights, bindings: &bindings, edits: &edits };
     let graph = source.lower(Goal { last: Pass::Plan, traits: target.traits() })?;
-    let planned = plan(source, graph, target, generator, model)?;
+    let states = inputs::shared_buffers(&graph, &pruner.options.states)?;
+    let planned = plan(source, graph, states, target, generator, model)?;
     let manifest = planned.emit(&outputs.folder, &pruner, options, &mut report)?;
     outputs.commit(&weights, &pruner, &manifest, report)
 }
@@ -59,6 +61,7 @@ pub fn compile_model(
 struct PlannedModel<'a> {
     source: BoundModel<'a>,
     graph: Graph,
+    states: Vec<StateRecord>,
     plan: ModelPlan,
     target: Target,
     /// The target's generator, which holds the routines that the plan calls.
@@ -158,11 +161,12 @@ fn prune_remaining_layers(
 fn plan<'a>(
     source: BoundModel<'a>,
     graph: Graph,
+    states: Vec<StateRecord>,
     target: Target,
     mut generator: Box<dyn ModelGenerator>,
     options: &'a ModelOptions,
 ) -> Result<PlannedModel<'a>> {
-    let plan =
-        lower::plan(&graph, target.traits(), options.core_count(), generator.as_mut()).at(&source.weights.label)?;
-    Ok(PlannedModel { source, graph, plan, target, generator, options })
+    let plan = lower::plan(&graph, target.traits(), &states, options.core_count(), generator.as_mut())
+        .at(&source.weights.label)?;
+    Ok(PlannedModel { source, graph, states, plan, target, generator, options })
 }

@@ -93,7 +93,7 @@ fn lower_source(model: &BuiltModel<'_>, source: &Weights) -> Result<LoweredSourc
 
     let traits = model.folder.option("target").map_or(Traits::USUAL, Target::traits);
     let rewritten = lower::rewrite(original.clone(), Goal { last: Pass::Plan, traits }).at(&source.label)?;
-    let fused = lower::fuse(&rewritten, traits).at(&source.label)?;
+    let fused = lower::fuse(&rewritten, traits, &model.record.states).at(&source.label)?;
     Ok(LoweredSource { original, rewritten, fused })
 }
 
