@@ -309,7 +309,7 @@ def test_a_lone_input_takes_a_lone_array_under_any_name(tmp_path):
     source, x, labels = save(tmp_path, mlp()), correlated(64, 24), np.arange(64) % 16
     np.savez(tmp_path / "named.npz", x=x, labels=labels)
     np.savez(tmp_path / "other.npz", x, labels=labels)
-    for command in [["prune", NM, source, "--calibration"], ["eval", source, "--eval"]]:
+    for command in [["prune", NM, source, "--calibration"], ["eval", source, "--json", "--eval"]]:
         named, other = (spc(*command, tmp_path / name).stdout for name in ["named.npz", "other.npz"])
         assert named == other != b""
     spc("run", source, "--input=other.npz", "-o", "y.npy", cwd=tmp_path)
