@@ -2,7 +2,7 @@
 //!
 //! - `weights` opens a file and loads its layers, and `save` writes them.
 //! - `onnx` imports a network from a file, and `hub` builds one for a Hugging Face checkpoint. `program` runs either.
-//! - `layers`, `channels`, `taps` and `scheme` read a network, so they work whatever its shapes and operators are.
+//! - `layers`, `channels`, `taps`, `tables` and `scheme` read a network, so they work whatever its shapes and operators are.
 //! - `arrays` and `tensor_files` read a model's inputs and write its outputs.
 
 mod arrays;
@@ -15,6 +15,7 @@ mod onnx;
 mod program;
 mod save;
 mod scheme;
+mod tables;
 mod taps;
 mod tensor_files;
 mod weights;
@@ -28,6 +29,7 @@ pub(crate) use program::RunnableModel;
 pub use save::Output;
 pub(crate) use save::{ModelFolder, OpenedOutput, SaveRequest, Saved, Saver};
 pub(crate) use scheme::{QuantisationScheme, QuantisedProduct, RoundingPoint};
+pub(crate) use tables::EmbeddingTable;
 pub(crate) use taps::{Tap, VectorArrangement};
 pub(crate) use tensor_files::{OperandForm, write_product, write_tensors};
 pub(crate) use weights::StoredLayers;
