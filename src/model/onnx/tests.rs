@@ -41,7 +41,12 @@ fn quantised(model: &OnnxModel, edits: &Edits) -> OnnxModel {
     let readers = &graph.network.wires[wire].consumers;
     let levels = Tensor::from_integers(Element::I8, &[2, 2], &[2, 4, 6, 8]);
     let qdq = Qdq {
-        tensors: vec![RoundedTensor { wire, readers, quantisation: Quantisation { scale: 0.25, zero_point: 3 } }],
+        tensors: vec![RoundedTensor {
+            wire,
+            readers,
+            factors: None,
+            quantisation: Quantisation { scale: 0.25, zero_point: 3 },
+        }],
         constants: vec![RoundedConstant {
             operator,
             position: 1,

@@ -307,6 +307,8 @@ impl Weights {
         for (new, old) in quantised.layers.iter_mut().zip(&self.layers) {
             new.name.clone_from(&old.name);
         }
+        // The tables and the factors that rounding has added were not passed over.
+        quantised.skipped.retain(|new| self.skipped.iter().any(|old| old.source == new.source));
         Ok(quantised)
     }
 }

@@ -28,10 +28,14 @@ pub(crate) struct RoundedTensor<'a> {
     pub wire: WireId,
     /// The indices of those operators.
     pub readers: &'a [usize],
+    /// What it is multiplied by first.
+    pub factors: Option<&'a Tensor>,
     pub quantisation: Quantisation,
 }
 
 /// A constant input of an operator that becomes integers, with a scale for each entry of an axis.
+///
+/// If the operator is a Gather, it comes to pick rows of the integers, and only those are made real.
 pub(crate) struct RoundedConstant {
     pub operator: usize,
     /// Which of the operator's inputs it is.

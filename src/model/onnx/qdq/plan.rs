@@ -2,11 +2,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::{AdditionList, GraphEdits, NodeEdit, QDQ_OPSET, Qdq, Rewiring, RoundedConstant, upgrade};
+use super::{AdditionList, GraphEdits, NodeEdit, QDQ_OPSET, Qdq, Rewiring, RoundedConstant, RoundedTensor, upgrade};
 use crate::error::{Error, Result};
 use crate::graph::{Attribute, Network, Tensor, WireId};
 use crate::io::store::Store;
-use crate::matrix::{Element, Quantisation};
+use crate::matrix::Element;
 use crate::model::onnx::node::FileNode;
 
 impl Qdq<'_> {
@@ -31,6 +31,14 @@ impl Qdq<'_> {
             let Some(output) = operator.output() else { continue };
             let output_name = network.name(output);
             if operator.is_nested || operator.is_inlined || unused.contains(output_name) {
+                continue;
+            }
+            if operator.kind == "Gather"
+                && let Some(table) = self.constants.iter().find(|constant| constant.operator == index)
+            {
+                gather_levels(network, table, &mut planner.list);
+                let additions = std::mem::take(&mut planner.list.additions);
+                nodes.insert(output_name.to_owned(), NodeEdit { additions, rewiring: None });
                 continue;
             }
             let rewiring = planner.round_inputs(index)?;
@@ -117,8 +125,7 @@ impl QdqPlanner<'_> {
                 continue;
             }
             let name = self.network.name(tensor.wire);
-            let rounded =
-                self.rounded.entry(number).or_insert_with(|| round_tensor(name, tensor.quantisation, &mut self.list));
+            let rounded = self.rounded.entry(number).or_insert_with(|| round_tensor(name, tensor, &mut self.list));
             for (position, &input) in operator.inputs.iter().enumerate() {
                 if input == Some(tensor.wire) {
                     rewiring.inputs.push((position, rounded.clone()));
@@ -142,13 +149,20 @@ impl QdqPlanner<'_> {
 }
 
 /// Adds the nodes that round the value `name` to bytes and make it real again. Returns the name of the result.
-fn round_tensor(name: &str, levels: Quantisation, list: &mut AdditionList<'_>) -> String {
+fn round_tensor(name: &str, tensor: &RoundedTensor<'_>, list: &mut AdditionList<'_>) -> String {
+    let mut input = name.to_owned();
+    if let Some(factors) = tensor.factors {
+        let factors = list.constant(&format!("{name}_factors"), factors);
+        input = list.fresh_name(&format!("{name}_equalized"));
+        list.node(FileNode::new("Mul", &[name, &factors], &input));
+    }
+    let levels = tensor.quantisation;
     let scale = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&[], &[levels.scale]));
     let zero_point = Tensor::from_integers(Element::U8, &[], &[levels.zero_point.into()]);
     let zero_point = list.constant(&format!("{name}_zero_point"), &zero_point);
     let bytes = list.fresh_name(&format!("{name}_quantized"));
     let real = list.fresh_name(&format!("{name}_dequantized"));
-    list.node(FileNode::new("QuantizeLinear", &[name, &scale, &zero_point], &bytes));
+    list.node(FileNode::new("QuantizeLinear", &[&input, &scale, &zero_point], &bytes));
     list.node(FileNode::new("DequantizeLinear", &[&bytes, &scale, &zero_point], &real));
     real
 }
@@ -164,4 +178,26 @@ fn round_constant(name: &str, constant: &RoundedConstant, list: &mut AdditionLis
     let node = FileNode::new("DequantizeLinear", &[&levels, &scales, &zeros], &real);
     list.node(node.with("axis", Attribute::integer(constant.axis as i64)));
     real
+}
+
+/// Adds the nodes that take the place of a Gather from a table that is rounded.
+///
+/// A DequantizeLinear before the Gather would make the whole table real in every run.
+fn gather_levels(network: &Network, table: &RoundedConstant, list: &mut AdditionList<'_>) {
+    const ONNX_FLOAT: i64 = 1;
+    let gather = &network.operators[table.operator];
+    let [name, indices] = [0, 1].map(|position| network.name(gather.input(position).expect("a Gather has two inputs")));
+    let output = network.name(gather.output().expect("a Gather has an output"));
+    let levels = list.constant(&format!("{name}_quantized"), &table.levels);
+    let scales = &table.quantisation.scale;
+    let scales = list.constant(&format!("{name}_scale"), &Tensor::from_f32(&[scales.len()], scales));
+    let last_axis = list.constant(&format!("{output}_axes"), &Tensor::from_integers(Element::I64, &[1], &[-1]));
+
+    let [rows, floats, row_scales, column] =
+        ["quantized", "levels", "scales", "scale"].map(|part| list.fresh_name(&format!("{output}_{part}")));
+    list.node(FileNode::new("Gather", &[&levels, indices], &rows).named(&gather.name));
+    list.node(FileNode::new("Cast", &[&rows], &floats).with("to", Attribute::integer(ONNX_FLOAT)));
+    list.node(FileNode::new("Gather", &[&scales, indices], &row_scales));
+    list.node(FileNode::new("Unsqueeze", &[&row_scales, &last_axis], &column));
+    list.node(FileNode::new("Mul", &[&floats, &column], output));
 }
