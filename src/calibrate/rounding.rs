@@ -1,24 +1,34 @@
 //! How a quantised model rounds its activations, in a form that a float model can imitate while it runs or trains.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use crate::error::Result;
 use crate::graph::{Builder, SEEN_THROUGH, Tensor, Unary, Value, WireId};
 use crate::matrix::Quantisation;
-use crate::model::{QuantisationScheme, RoundingPoint};
+use crate::model::{QuantisationScheme, RoundingPoint, Traced};
 
 /// The steps between the least and the greatest byte.
 pub(super) const STEPS: f32 = u8::MAX as f32;
+/// The variance of an error that is uniform over one step.
+pub(super) const STEP_VARIANCE: f64 = 1.0 / 12.0;
 
 /// Where a model is rounded, and to which levels.
 pub(super) struct Rounding {
     pub scheme: QuantisationScheme,
     /// The levels of each wire that a product reads.
-    pub levels: HashMap<WireId, TensorLevels>,
+    levels: Arc<HashMap<WireId, TensorLevels>>,
+    pub kept_float: Vec<FloatOperator>,
+}
+
+/// An operator that could be rounded, and is not because that would hurt.
+pub(super) struct FloatOperator {
+    pub operator: usize,
+    /// The error that rounding it alone gives the outputs.
+    pub damage: f64,
 }
 
 /// How one activation becomes unsigned bytes.
-#[derive(Clone)]
 pub(super) struct TensorLevels {
     /// What each channel is multiplied by before it is rounded, in a shape that broadcasts to the activation's.
     /// The weights that read it are divided by the same.
@@ -34,6 +44,19 @@ impl Quantisation {
 }
 
 impl Rounding {
+    /// Rounds `operators`, which are in the order of the graph.
+    pub fn new(traced: &Traced<'_>, operators: &[usize], levels: Arc<HashMap<WireId, TensorLevels>>) -> Self {
+        let scheme = traced.scheme(operators, |wire| levels[&wire].factors.is_some());
+        Self { scheme, levels, kept_float: Vec::new() }
+    }
+
+    /// The same rounding for only some of the operators.
+    pub fn of_only(&self, traced: &Traced<'_>, is_rounded: impl Fn(usize) -> bool) -> Self {
+        let mut operators = self.scheme.operators();
+        operators.retain(|&operator| is_rounded(operator));
+        Self::new(traced, &operators, self.levels.clone())
+    }
+
     pub fn levels_of(&self, point: &RoundingPoint) -> &TensorLevels {
         &self.levels[&point.observed]
     }

@@ -3,21 +3,21 @@
 //! This only looks at the network. Calibration then finds each tensor's range, and `onnx::qdq` edits the model.
 
 use super::layers::{Traced, other_input};
+use super::tables::EmbeddingTable;
 use crate::graph::operators::{Class, class_of};
 use crate::graph::{Operator, WireId};
 use crate::matrix::Declared;
 
 /// The places where a model is rounded.
-#[derive(Clone)]
 pub(crate) struct QuantisationScheme {
     pub products: Vec<QuantisedProduct>,
     /// The products' inputs in the order of the graph. After them come the earlier tensors that are rounded too, since
     /// only rearranging or max-pooling lies between them and such an input.
     pub points: Vec<RoundingPoint>,
+    pub tables: Vec<EmbeddingTable>,
 }
 
 /// An operator that comes to multiply integers.
-#[derive(Clone)]
 pub(crate) struct QuantisedProduct {
     pub operator: usize,
     /// The layers of its weights. A grouped Conv has several.
@@ -32,7 +32,6 @@ pub(crate) struct QuantisedProduct {
 }
 
 /// A tensor that some of its readers take as bytes.
-#[derive(Clone)]
 pub(crate) struct RoundingPoint {
     pub wire: WireId,
     /// The indices of the operators that take it as bytes.
@@ -45,6 +44,25 @@ impl QuantisationScheme {
     /// Whether the layer's product works on integers.
     pub fn has_layer(&self, layer: usize) -> bool {
         self.products.iter().any(|product| product.layers.contains(&layer))
+    }
+
+    /// Whether the layer's weights are rounded too, and not only its input.
+    pub fn rounds_weights(&self, layer: usize) -> bool {
+        self.products.iter().any(|product| product.axis.is_some() && product.layers.contains(&layer))
+    }
+
+    /// The operators of the products and of the tables, in the order of the graph.
+    pub fn operators(&self) -> Vec<usize> {
+        let mut operators: Vec<usize> = self.products.iter().map(|product| product.operator).collect();
+        operators.extend(self.tables.iter().map(|table| table.operator));
+        operators.sort_unstable();
+        operators
+    }
+
+    /// The layers of the products whose input is `wire`.
+    pub fn layers_that_read(&self, wire: WireId) -> Vec<usize> {
+        let readers = self.products.iter().filter(|product| self.points[product.point].wire == wire);
+        readers.flat_map(|product| &product.layers).copied().collect()
     }
 }
 
@@ -69,48 +87,58 @@ impl Traced<'_> {
         }
     }
 
-    /// The scheme for the operators all of whose layers are `chosen` and can be quantised.
-    pub fn scheme(&self, chosen: &[bool]) -> QuantisationScheme {
-        let mut layers: Vec<usize> = (0..chosen.len()).collect();
-        layers.sort_by_key(|&layer| self.operator_of(layer));
-        let mut scheme = QuantisationScheme { products: Vec::new(), points: Vec::new() };
-        for layers in layers.chunk_by(|&a, &b| self.operator_of(a) == self.operator_of(b)) {
-            if layers.iter().all(|&layer| chosen[layer] && self.stays_float(layer).is_none()) {
-                self.add_product(layers, &mut scheme);
+    /// The scheme that rounds `operators`, which are in the order of the graph. Each has a table, or layers that can
+    /// be quantised. A wire that `is_equalised` is multiplied by a factor for each channel before it is rounded.
+    pub fn scheme(&self, operators: &[usize], is_equalised: impl Fn(WireId) -> bool) -> QuantisationScheme {
+        let mut scheme = QuantisationScheme { products: Vec::new(), points: Vec::new(), tables: Vec::new() };
+        for &operator in operators {
+            match self.table_of(operator) {
+                Some(table) => scheme.tables.push(table),
+                None => self.add_product(operator, &mut scheme),
             }
         }
-        let earlier: Vec<RoundingPoint> = scheme.points.iter().filter_map(|point| self.earliest_point(point)).collect();
+        let mut earlier = Vec::new();
+        for point in scheme.points.iter_mut().filter(|point| !is_equalised(point.wire)) {
+            self.share_with_other_readers(point);
+            earlier.extend(self.earliest_point(point));
+        }
         scheme.points.extend(earlier);
         scheme
     }
 
-    /// Adds the operator of these `layers` to the scheme, with its input.
-    fn add_product(&self, layers: &[usize], scheme: &mut QuantisationScheme) {
-        let network = self.network;
-        let index = self.operator_of(layers[0]);
-        let operator = &network.operators[index];
+    /// Has all the readers of an image take it rounded, so that it is stored as bytes alone.
+    ///
+    /// The input of a MatMul may be a transformer's running sum, which has outliers, so its other readers get it exact.
+    /// So does a layer that stays float.
+    fn share_with_other_readers(&self, point: &mut RoundingPoint) {
+        let operators = &self.network.operators;
+        let consumers = &self.network.wires[point.wire].consumers;
+        let is_image = point.readers.iter().any(|&reader| operators[reader].kind == "Conv");
+        let is_float_layer = |&reader: &usize| !point.readers.contains(&reader) && !self.layers_of(reader).is_empty();
+        if is_image && !consumers.iter().any(is_float_layer) {
+            let is_outer = |&reader: &usize| !operators[reader].is_nested && !operators[reader].is_inlined;
+            point.readers = consumers.iter().copied().filter(is_outer).collect();
+        }
+    }
+
+    /// Adds an operator that has layers to the scheme, with its input.
+    fn add_product(&self, index: usize, scheme: &mut QuantisationScheme) {
+        let operator = &self.network.operators[index];
         let wire = operator.input(0).expect("its input varies");
         let point = scheme.points.iter().position(|point| point.wire == wire).unwrap_or(scheme.points.len());
         if point == scheme.points.len() {
             scheme.points.push(RoundingPoint { wire, readers: Vec::new(), observed: wire });
         }
-        let readers = &mut scheme.points[point].readers;
-        // If all readers of an image take it rounded, it is stored as bytes alone. But the input of a MatMul may be a
-        // transformer's running sum, which has outliers, so its other readers get it exact.
-        if operator.kind == "Conv" {
-            let is_outer =
-                |&reader: &usize| !network.operators[reader].is_nested && !network.operators[reader].is_inlined;
-            readers.extend(network.wires[wire].consumers.iter().copied().filter(is_outer));
-        }
-        readers.push(index);
+        scheme.points[point].readers.push(index);
 
+        let layers = self.layers_of(index);
         let has_levels = self.model.sites[layers[0]].view.leaves().iter().all(|leaf| leaf.is_quantised());
         let has_outputs_first = operator.kind == "Conv" || operator.integer("transB", 0) != 0;
         let output_axis = if has_outputs_first { 0 } else { 1 };
         let axis = if has_levels { None } else { Some(output_axis) };
         let addend = operator.input(2).or_else(|| self.added_to(operator));
         let bias = addend.filter(|&addend| !self.varies[addend]);
-        scheme.products.push(QuantisedProduct { operator: index, layers: layers.to_vec(), axis, bias, point });
+        scheme.products.push(QuantisedProduct { operator: index, layers, axis, bias, point });
     }
 
     /// What is added to an operator's result, if an Add is all that reads it.
@@ -150,6 +178,31 @@ impl Traced<'_> {
         }
         let source = mover.input(0)?;
         let is_private = network.sole_consumer(source).is_some() && network.wires[source].producer.is_some();
-        is_private.then_some((source, index))
+        (is_private && self.varies[source]).then_some((source, index))
+    }
+
+    /// The operator that can take the factors of an equalised point into its weights, so that they cost nothing.
+    ///
+    /// A positive factor passes through a Relu. It passes through a Clip from 0 too: no factor is below 1, and no
+    /// channel grows past the widest, so whatever the Clip then cuts off lies beyond the last level anyway.
+    pub fn scalable_source(&self, point: &RoundingPoint) -> Option<usize> {
+        let network = self.network;
+        let wire = &network.wires[point.wire];
+        if wire.is_output || !wire.consumers.iter().all(|reader| point.readers.contains(reader)) {
+            return None;
+        }
+        let producer = network.producer(point.wire)?;
+        let lower_bound = || self.trace.constants.scalar(producer.input(1)?, &self.model.store);
+        let has_fixed_top = producer.input(2).is_none_or(|top| !self.varies[top]);
+        let is_rectifier =
+            producer.kind == "Relu" || (producer.kind == "Clip" && lower_bound() == Some(0.0) && has_fixed_top);
+        let sums = match producer.input(0) {
+            Some(sums) if is_rectifier => network.sole_consumer(sums).map(|_| sums)?,
+            _ => point.wire,
+        };
+        let source = network.wires[sums].producer?;
+        // A Conv has its channels first, and the other products have them last.
+        let is_conv = |operator: usize| network.operators[operator].kind == "Conv";
+        (is_conv(source) == is_conv(point.readers[0])).then_some(source)
     }
 }

@@ -1,5 +1,6 @@
 //! Finds the layers that can be quantised: those of a suitable operator, whose inputs the samples give a range.
 
+use super::QuantisingOptions;
 use crate::calibrate::batch::Batch;
 use crate::calibrate::batches::Batches;
 use crate::calibrate::calibrator::Calibrator;
@@ -7,22 +8,37 @@ use crate::calibrate::stream::real_parts;
 use crate::error::{Context, Result, bail};
 use crate::graph::WireId;
 use crate::io::store::Edits;
-use crate::model::{QuantisationScheme, Weights};
+use crate::model::{EmbeddingTable, QuantisationScheme, Traced, Weights};
 
-/// Decides where `--quantize` rounds the model. Returns `None` if no selected layer is float.
-pub(in crate::calibrate) fn choose_scheme(
+/// The most of the model that `--quantize` may round. Returns `None` if no selected layer is float.
+pub(in crate::calibrate) fn candidate_scheme(
     weights: &Weights,
     batches: &Batches,
     selected: &[bool],
+    options: QuantisingOptions<'_>,
     warnings: &mut Vec<String>,
 ) -> Result<Option<QuantisationScheme>> {
-    let traced = weights.require_runnable()?.traced();
+    let program = weights.require_runnable()?;
+    let traced = program.traced();
     let layers = 0..selected.len();
     let is_wanted: Vec<bool> =
         layers.clone().map(|index| selected[index] && weights.layers[index].quantised_input.is_none()).collect();
-    let unranged = Calibrator::new(weights, batches).unranged_layers(&traced.scheme(&is_wanted))?;
-    let has_range: Vec<bool> = layers.clone().map(|index| is_wanted[index] && !unranged.contains(&index)).collect();
-    let scheme = traced.scheme(&has_range);
+    let plain_scheme = |operators: &[usize]| traced.scheme(operators, |_| false);
+    let mut operators = roundable_products(&traced, &is_wanted);
+    let unranged = Calibrator::new(weights, batches).unranged_layers(&plain_scheme(&operators))?;
+    operators.retain(|&operator| !traced.layers_of(operator).iter().any(|layer| unranged.contains(layer)));
+
+    // A table that is also a layer's weights must not change under a layer that stays float.
+    let is_rounded = |layer: usize| operators.contains(&traced.operator_of(layer));
+    let is_roundable = |table: &EmbeddingTable| {
+        (options.covers_table)(program.network().name(table.wire))
+            && program.layers_in(table.slot).into_iter().all(is_rounded)
+    };
+    let tables: Vec<EmbeddingTable> =
+        traced.tables().filter(|table| options.keeps_graph && is_roundable(table)).collect();
+    operators.extend(tables.iter().map(|table| table.operator));
+    operators.sort_unstable();
+    let scheme = plain_scheme(&operators);
 
     let still_float: Vec<usize> = layers.filter(|&index| is_wanted[index] && !scheme.has_layer(index)).collect();
     if let Some(&first) = still_float.first() {
@@ -37,11 +53,21 @@ pub(in crate::calibrate) fn choose_scheme(
             bail!("{}: --quantize can round no layer: {complaint}", weights.label);
         }
         warnings.push(complaint);
-    } else if scheme.products.is_empty() {
+    } else if operators.is_empty() {
         warnings.push("--quantize changed nothing, since no layer is float".to_owned());
         return Ok(None);
     }
     Ok(Some(scheme))
+}
+
+/// The operators all of whose layers are wanted and can be quantised, in the order of the graph.
+fn roundable_products(traced: &Traced<'_>, is_wanted: &[bool]) -> Vec<usize> {
+    let mut operators: Vec<usize> = (0..is_wanted.len()).map(|layer| traced.operator_of(layer)).collect();
+    operators.sort_unstable();
+    operators.dedup();
+    let is_roundable = |layer: usize| is_wanted[layer] && traced.stays_float(layer).is_none();
+    operators.retain(|&operator| traced.layers_of(operator).into_iter().all(is_roundable));
+    operators
 }
 
 /// Whether the samples all give a wire the same numbers.
@@ -64,8 +90,17 @@ impl Calibrator<'_> {
     /// The state of a streaming model is often sampled like that. Its values in real use would then be clipped or
     /// rounded away.
     fn unranged_layers(&self, scheme: &QuantisationScheme) -> Result<Vec<usize>> {
-        let mut stream = self.stream(self.fitted());
         let samples_differ = self.model.network().inputs.iter().any(|port| !is_same_in_all(self.fitted(), port.wire));
+        // Two batches nearly always show that every input has a range.
+        let first_batches = &self.fitted()[..self.fitted().len().min(2)];
+        if self.unranged_on(first_batches, scheme, samples_differ)?.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.unranged_on(self.fitted(), scheme, samples_differ)
+    }
+
+    fn unranged_on(&self, batches: &[Batch], scheme: &QuantisationScheme, samples_differ: bool) -> Result<Vec<usize>> {
+        let mut stream = self.stream(batches);
         let mut layers = Vec::new();
         for product in &scheme.products {
             let wire = scheme.points[product.point].wire;

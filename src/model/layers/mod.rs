@@ -72,6 +72,22 @@ impl<'a> Traced<'a> {
         self.trace.origins[layer].operator
     }
 
+    /// The layers whose weights an operator reads. A grouped Conv has several.
+    pub fn layers_of(&self, operator: usize) -> Vec<usize> {
+        (0..self.trace.origins.len()).filter(|&layer| self.operator_of(layer) == operator).collect()
+    }
+
+    /// Whether nothing but layers reads a layer's weights, so that they can be changed.
+    pub fn has_private_weights(&self, layer: usize) -> bool {
+        let info = &self.model.sites[layer].info;
+        let origin = &self.trace.origins[layer];
+        // A depthwise layer is pinned because it cannot be pruned, which hides any other reason.
+        let is_private =
+            |wire: WireId| self.network.wires[wire].stored.is_some() && self.network.sole_consumer(wire).is_some();
+        let weights = self.network.operators[origin.operator].input(origin.position);
+        info.pinned.is_none() || (info.is_depthwise() && weights.is_some_and(is_private))
+    }
+
     pub fn is_read_by_layer(&self, wire: WireId) -> bool {
         self.trace.origins.iter().any(|origin| self.network.wires[wire].consumers.contains(&origin.operator))
     }
