@@ -24,7 +24,9 @@ pub(crate) use algebra::{dot, product, view, zeros};
 pub(crate) use mask::{band_scores, scores};
 pub(crate) use permute::{PermutationEffort, permute_columns, search};
 pub(crate) use recipe::{Recipe, to_f32};
-pub(crate) use round::{as_stored, largest, level_of, round_to_bytes, scale_for, top_level_of};
+pub(crate) use round::{
+    as_stored, largest, level_of, round_filters_to_bytes, round_table_to_bytes, round_to_bytes, scale_for, top_level_of,
+};
 pub(crate) use statistics::Statistics;
 
 named_enum! {

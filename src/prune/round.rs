@@ -11,7 +11,7 @@ use super::algebra::{dot, product, view, zeros};
 use super::cholesky::upper_factor_of_inverse;
 use super::sparsegpt::{BLOCK, DAMPING, compensate_after_block, compensate_in_block};
 use crate::error::Result;
-use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix};
+use crate::matrix::{Dense, Dtype, IndexMap, Layer, Matrix, gather_strided};
 
 /// The highest level that a signed byte holds on both sides of zero.
 const LAST_LEVEL: f32 = i8::MAX as f32;
@@ -72,17 +72,43 @@ pub(crate) fn as_stored(mut layer: Layer<Dense<f32>>, dtype: Dtype) -> Result<De
     Ok(dense)
 }
 
-/// The weights on 8-bit levels. Each row gets the better of the sweep and of its nearest levels.
-pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense<f32> {
-    let mut rounded = round_to_nearest(old);
+/// The weights on 8-bit levels. They read the inputs of `statistics` times `factors`, one for each column.
+pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics, factors: &[f32]) -> Dense<f32> {
+    let scales: Vec<RowScale> = old.values.chunks(old.cols).map(|row| RowScale::of(row, top_level_for(row))).collect();
     if statistics.is_blank() {
-        return rounded;
+        return round_to_nearest(old, &scales);
     }
-    let gram = statistics.normalised_gram();
-    let Some(factor) = upper_factor_of_inverse(&gram, DAMPING) else { return rounded };
-    let swept = round_by_sweep(old, &factor);
-    let swept_errors = output_errors(&swept, old, &gram);
-    let nearest_errors = output_errors(&rounded, old, &gram);
+    let squares =
+        statistics.squares().iter().zip(factors).map(|(squares, &factor)| squares * f64::from(factor).powi(2));
+    let normaliser = (squares.sum::<f64>() / factors.len() as f64).powf(-0.5) as f32;
+    let factors: Vec<f32> = factors.iter().map(|factor| factor * normaliser).collect();
+    round_for_inputs(old, &scales, &statistics.gram(&factors))
+}
+
+/// The filters of a depthwise layer, one to a row, on 8-bit levels.
+///
+/// A filter reads neighbouring pixels of one channel, which are much alike. So its errors are made to add up to little.
+pub(crate) fn round_filters_to_bytes(old: &Dense<f32>) -> Dense<f32> {
+    const CORRELATION: f32 = 0.9;
+    let scales: Vec<RowScale> = old.values.chunks(old.cols).map(|row| RowScale::of(row, LAST_LEVEL)).collect();
+    let gram = gather_strided(old.cols, old.cols, |row, column| if row == column { 1.0 } else { CORRELATION });
+    round_for_inputs(old, &scales, &gram)
+}
+
+/// Moves each row of an embedding table to its nearest 8-bit levels.
+pub(crate) fn round_table_to_bytes(table: &mut [f32], width: usize) {
+    for row in table.chunks_mut(width) {
+        RowScale::of(row, LAST_LEVEL).round(row);
+    }
+}
+
+/// Gives each row the better of the sweep and of its nearest levels, for inputs whose Gram matrix is `gram`.
+fn round_for_inputs(old: &Dense<f32>, scales: &[RowScale], gram: &Dense<f32>) -> Dense<f32> {
+    let mut rounded = round_to_nearest(old, scales);
+    let Some(factor) = upper_factor_of_inverse(gram, DAMPING) else { return rounded };
+    let swept = round_by_sweep(old, scales, &factor);
+    let swept_errors = output_errors(&swept, old, gram);
+    let nearest_errors = output_errors(&rounded, old, gram);
     for row in 0..old.rows {
         if swept_errors[row] < nearest_errors[row] {
             let entries = row * old.cols..(row + 1) * old.cols;
@@ -92,13 +118,10 @@ pub(crate) fn round_to_bytes(old: &Dense<f32>, statistics: &Statistics) -> Dense
     rounded
 }
 
-fn round_to_nearest(old: &Dense<f32>) -> Dense<f32> {
+fn round_to_nearest(old: &Dense<f32>, scales: &[RowScale]) -> Dense<f32> {
     let mut rounded = old.clone();
-    for row in rounded.values.chunks_mut(old.cols) {
-        let scale = RowScale::of(row).scale;
-        for weight in row {
-            *weight = scale * level_of(*weight, scale);
-        }
+    for (row, scale) in rounded.values.chunks_mut(old.cols).zip(scales) {
+        scale.round(row);
     }
     rounded
 }
@@ -119,17 +142,22 @@ struct RowScale {
 }
 
 impl RowScale {
-    fn of(row: &[f32]) -> Self {
+    fn of(row: &[f32], top_level: f32) -> Self {
         let largest = largest(row);
-        Self { largest, scale: scale_for(largest, top_level_for(row)) }
+        Self { largest, scale: scale_for(largest, top_level) }
+    }
+
+    fn round(&self, row: &mut [f32]) {
+        for weight in row {
+            *weight = self.scale * level_of(*weight, self.scale);
+        }
     }
 }
 
 /// Rounds the columns from the left, and makes up for each error in the columns to its right, as SparseGPT does.
-fn round_by_sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
+fn round_by_sweep(old: &Dense<f32>, scales: &[RowScale], factor: &Dense<f32>) -> Dense<f32> {
     let cols = old.cols;
     let mut weights = old.clone();
-    let scales: Vec<RowScale> = old.values.chunks(cols).map(RowScale::of).collect();
     for first in (0..cols).step_by(BLOCK) {
         let block = first..cols.min(first + BLOCK);
         let mut multiples = zeros(old.rows, block.len());
@@ -137,7 +165,7 @@ fn round_by_sweep(old: &Dense<f32>, factor: &Dense<f32>) -> Dense<f32> {
             weights.values.par_chunks_mut(cols),
             multiples.values.par_chunks_mut(block.len()),
             old.values.par_chunks(cols),
-            &scales,
+            scales,
         );
         rows.into_par_iter().for_each(|(row, multiples, old, &RowScale { largest, scale })| {
             for column in block.clone() {
