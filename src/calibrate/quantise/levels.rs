@@ -1,7 +1,6 @@
 //! Chooses the scale and the zero point with which an activation becomes unsigned bytes.
 
-use crate::calibrate::rounding::STEPS;
-use crate::error::{Result, bail};
+use crate::calibrate::rounding::{STEP_VARIANCE, STEPS};
 use crate::matrix::Quantisation;
 use crate::parallel;
 
@@ -33,11 +32,11 @@ struct Histogram {
 }
 
 impl Histogram {
-    fn new(values: impl Iterator<Item = f32>, least: f32, most: f32) -> Self {
+    fn new(values: &[f32], least: f32, most: f32) -> Self {
         let bin_width = (most - least) / BINS as f32;
         let mut counts = vec![0u64; BINS];
         // Zero is always a level, so it has no error.
-        for value in values.filter(|&value| value != 0.0) {
+        for value in values.iter().filter(|&&value| value != 0.0) {
             counts[(((value - least) / bin_width) as usize).min(BINS - 1)] += 1;
         }
         Self { least, bin_width, counts }
@@ -46,8 +45,7 @@ impl Histogram {
     /// Estimates the squared error of rounding the values to `levels`.
     fn squared_error(&self, levels: Quantisation) -> f64 {
         let [low, high] = levels.ends();
-        // This is the variance of an error that is uniform over one step.
-        let rounding = f64::from(levels.scale).powi(2) / 12.0;
+        let rounding = STEP_VARIANCE * f64::from(levels.scale).powi(2);
         let of_bin = |(bin, &count): (usize, &u64)| {
             let centre = self.least + (bin as f32 + 0.5) * self.bin_width;
             let clipping = f64::from(centre - centre.clamp(low, high)).powi(2);
@@ -64,23 +62,19 @@ impl Histogram {
     }
 }
 
-/// The levels that round `parts` with the least squared error. Clipping a few outliers buys finer steps for the rest.
-pub(super) fn best_levels(parts: &[&[f32]]) -> Result<Quantisation> {
-    let values = || parts.iter().flat_map(|part| part.iter().copied());
-    let (least, most) = values().fold((0.0f32, 0.0f32), |(least, most), value| (least.min(value), most.max(value)));
-    if !(most - least).is_finite() || values().any(f32::is_nan) {
-        bail!("on the calibration samples it is NaN or overflows f32; supply samples like real inputs");
-    }
-    let histogram = Histogram::new(values(), least, most);
+/// The levels that round `values` with the least squared error. Clipping a few outliers buys finer steps for the rest.
+///
+/// The values stand for all of an activation's, which lie from `least`, at most 0, to `most`, at least 0.
+pub(super) fn best_levels(values: &[f32], least: f32, most: f32) -> Quantisation {
+    let histogram = Histogram::new(values, least, most);
     let high = histogram.best_end(most, |high| Quantisation::spanning(least, high));
     let low = histogram.best_end(least, |low| Quantisation::spanning(low, high));
 
     // The whole range is exact for data that was bytes to begin with, which a histogram cannot see.
     let whole = Quantisation::spanning(least, most);
     let clipped = Quantisation::spanning(low, high);
-    let error =
-        |levels: Quantisation| parallel::map(parts.iter(), |part| levels.squared_error(part)).iter().sum::<f64>();
-    Ok(if error(clipped) < error(whole) { clipped } else { whole })
+    let errors = parallel::map([clipped, whole], |levels| levels.squared_error(values));
+    if errors[0] < errors[1] { clipped } else { whole }
 }
 
 #[cfg(test)]
@@ -91,9 +85,9 @@ mod tests {
     fn bytes_keep_their_values_and_a_long_tail_is_clipped() {
         let pixels: Vec<f32> =
             (0..100_000).map(|index| if index == 0 { 255.0 } else { (index % 200) as f32 }).collect();
-        assert_eq!(best_levels(&[&pixels]).unwrap(), Quantisation { scale: 1.0, zero_point: 0 });
+        assert_eq!(best_levels(&pixels, 0.0, 255.0), Quantisation { scale: 1.0, zero_point: 0 });
         let tailed: Vec<f32> = (1..=1_000_000).map(|index| -(index as f32 / 1e6).ln()).collect();
-        let [low, high] = best_levels(&[&tailed]).unwrap().ends();
+        let [low, high] = best_levels(&tailed, 0.0, tailed[0]).ends();
         assert!(low == 0.0 && (8.0..12.0).contains(&high), "{high}");
     }
 }

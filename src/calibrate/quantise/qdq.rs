@@ -4,13 +4,16 @@
 
 use std::collections::HashMap;
 
+use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::compare::{Measurement, PendingOutputs, compare, counterparts};
 use crate::calibrate::rounding::Rounding;
+use crate::calibrate::stream::{Stream, TracedModel};
 use crate::error::{Context, Result, bail};
 use crate::graph::Tensor;
 use crate::io::store::Edits;
 use crate::matrix::{ChannelQuantisation, Element, Quantisation};
-use crate::model::{Qdq, QuantisedProduct, RoundedConstant, RoundedTensor, Weights};
+use crate::model::{EmbeddingTable, Qdq, QuantisedProduct, RoundedConstant, RoundedTensor, Weights};
 use crate::prune::{largest, level_of, scale_for, top_level_of};
 
 /// The largest level of a bias, which leaves the 32-bit sums room for the products.
@@ -19,6 +22,8 @@ const LARGEST_BIAS: f32 = (1 << 27) as f32;
 /// Where a Conv, a Gemm and a MatMul have their weights among their inputs.
 const WEIGHTS_POSITION: usize = 1;
 const BIAS_POSITION: usize = 2;
+/// Where a Gather has its table.
+const TABLE_POSITION: usize = 0;
 
 /// For each of the outputs, the least scale of its weights at which its bias fits the sums.
 ///
@@ -36,7 +41,10 @@ fn least_scales(bias: Option<&Tensor>, outputs: usize, input: Quantisation) -> V
 }
 
 /// The weights as levels, and the scale of each entry of `axis`, which is no less than its `least_scales`.
-fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tensor, Vec<f32>) {
+fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> Result<(Tensor, Vec<f32>)> {
+    if let Some(weight) = weights.values::<f32>().iter().find(|weight| !weight.is_finite()) {
+        bail!("found the weight {weight}, expected finite numbers");
+    }
     let outputs = weights.shape()[axis];
     // In row-major order, this many neighbouring weights belong to the same output.
     let run = weights.shape()[axis + 1..].iter().product::<usize>();
@@ -50,76 +58,143 @@ fn rounded_weights(weights: &Tensor, axis: usize, least_scales: &[f32]) -> (Tens
     let scale = |(row, &least): (&Vec<f32>, &f32)| scale_for(largest(row).max(smallest), top_level_of(row)).max(least);
     let scales: Vec<f32> = rows.iter().zip(least_scales).map(scale).collect();
     let levels: Vec<f32> = each().map(|(output, weight)| level_of(weight, scales[output])).collect();
-    (Tensor::from_f32(weights.shape(), &levels).cast(Element::I8), scales)
+    Ok((Tensor::from_f32(weights.shape(), &levels).cast(Element::I8), scales))
+}
+
+/// Multiplies each entry of an axis by its factor.
+fn scale_along(tensor: &mut Tensor, axis: usize, factors: &[f32]) {
+    let run = tensor.shape()[axis + 1..].iter().product::<usize>();
+    for (values, factor) in tensor.values_mut::<f32>().chunks_mut(run).zip(factors.iter().cycle()) {
+        for value in values {
+            *value *= factor;
+        }
+    }
 }
 
 impl Calibrator<'_> {
-    /// Rounds a product's weights, and its bias if that can be added to the integer sums. `input` is how x is rounded.
+    /// A product's own bias, if it can be added to the integer sums of its `outputs`.
+    fn integer_bias(&self, product: &QuantisedProduct, outputs: usize, edits: &Edits) -> Result<Option<Tensor>> {
+        let operator = &self.model.network().operators[product.operator];
+        let is_plain_sum = ["alpha", "beta"].iter().all(|factor| operator.float(factor, 1.0) == 1.0);
+        let Some(wire) = product.bias.filter(|&wire| is_plain_sum && operator.input(BIAS_POSITION) == Some(wire))
+        else {
+            return Ok(None);
+        };
+        let bias = self.model.constant(wire, edits)?;
+        let is_roundable = bias.shape() == [outputs] && bias.values::<f32>().iter().all(|bias| bias.is_finite());
+        Ok(is_roundable.then_some(bias))
+    }
+
+    /// Whether a product's outputs can be multiplied by `factors` through its weights and its bias.
+    fn can_scale(&self, product: &QuantisedProduct, factors: &Tensor, edits: &Edits) -> Result<bool> {
+        let has_addend = self.model.network().operators[product.operator].input(BIAS_POSITION).is_some();
+        Ok(product.axis.is_some() && (!has_addend || self.integer_bias(product, factors.count(), edits)?.is_some()))
+    }
+
+    /// Rounds a product's weights, and its bias if that can be added to the integer sums.
+    ///
+    /// `input` is how x is rounded, and `factors` are what the outputs are to be multiplied by.
     fn rounded_constants(
         &self,
         product: &QuantisedProduct,
         input: Quantisation,
+        factors: Option<&Tensor>,
         edits: &Edits,
     ) -> Result<Vec<RoundedConstant>> {
         let Some(axis) = product.axis else { return Ok(Vec::new()) };
-        let operator = &self.model.network().operators[product.operator];
-        let constant = |position: usize| {
-            let wire = operator.input(position).filter(|&wire| !self.model.traced.varies[wire]);
-            wire.map(|wire| self.model.constant(wire, edits)).transpose()
-        };
-        let weights = constant(WEIGHTS_POSITION)?.expect("a layer's weights are constant");
-        if let Some(weight) = weights.values::<f32>().iter().find(|weight| !weight.is_finite()) {
-            bail!("found the weight {weight}, expected finite numbers");
-        }
-        let bias = product.bias.map(|wire| self.model.constant(wire, edits)).transpose()?;
-        let least_scales = least_scales(bias.as_ref(), weights.shape()[axis], input);
-        let (levels, scales) = rounded_weights(&weights, axis, &least_scales);
-        let sum_scales: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
-        let mut constants = vec![RoundedConstant {
-            operator: product.operator,
-            position: WEIGHTS_POSITION,
-            levels,
-            quantisation: ChannelQuantisation::symmetric(scales),
-            axis,
-        }];
-
-        let is_plain_sum = ["alpha", "beta"].iter().all(|factor| operator.float(factor, 1.0) == 1.0);
-        if let Some(bias) = constant(BIAS_POSITION)?.filter(|bias| is_plain_sum && bias.shape() == [sum_scales.len()]) {
-            let levels: Vec<f32> =
-                bias.values::<f32>().iter().zip(&sum_scales).map(|(bias, scale)| (bias / scale).round()).collect();
-            if levels.iter().all(|level| level.is_finite()) {
-                let levels = Tensor::from_f32(bias.shape(), &levels).cast(Element::I32);
-                constants.push(RoundedConstant {
-                    operator: product.operator,
-                    position: BIAS_POSITION,
-                    levels,
-                    quantisation: ChannelQuantisation::symmetric(sum_scales),
-                    axis: 0,
-                });
+        let operator = product.operator;
+        let wire = self.model.network().operators[operator].input(WEIGHTS_POSITION).expect("a layer has weights");
+        let mut weights = self.model.constant(wire, edits)?;
+        let outputs = weights.shape()[axis];
+        let mut integer_bias = self.integer_bias(product, outputs, edits)?;
+        if let Some(factors) = factors {
+            scale_along(&mut weights, axis, factors.values());
+            if let Some(bias) = &mut integer_bias {
+                scale_along(bias, 0, factors.values());
             }
         }
+        let any_bias = match &integer_bias {
+            Some(bias) => Some(bias.clone()),
+            None => product.bias.map(|wire| self.model.constant(wire, edits)).transpose()?,
+        };
+        let (levels, scales) = rounded_weights(&weights, axis, &least_scales(any_bias.as_ref(), outputs, input))?;
+        let sum_scales: Vec<f32> = scales.iter().map(|scale| scale * input.scale).collect();
+        let quantisation = ChannelQuantisation::symmetric(scales);
+        let mut constants = vec![RoundedConstant { operator, position: WEIGHTS_POSITION, levels, quantisation, axis }];
+
+        if let Some(bias) = integer_bias {
+            let levels: Vec<f32> =
+                bias.values::<f32>().iter().zip(&sum_scales).map(|(bias, scale)| (bias / scale).round()).collect();
+            let levels = Tensor::from_f32(bias.shape(), &levels).cast(Element::I32);
+            let quantisation = ChannelQuantisation::symmetric(sum_scales);
+            constants.push(RoundedConstant { operator, position: BIAS_POSITION, levels, quantisation, axis: 0 });
+        }
         Ok(constants)
+    }
+
+    fn rounded_table(&self, table: &EmbeddingTable, edits: &Edits) -> Result<RoundedConstant> {
+        let rows = self.model.constant(table.wire, edits)?;
+        let (levels, scales) = rounded_weights(&rows, 0, &vec![0.0; rows.shape()[0]])?;
+        let quantisation = ChannelQuantisation::symmetric(scales);
+        Ok(RoundedConstant { operator: table.operator, position: TABLE_POSITION, levels, quantisation, axis: 0 })
     }
 
     /// The QDQ model of the weights as `edits` has them.
     pub(in crate::calibrate) fn quantised(&self, rounding: &Rounding, edits: &Edits) -> Result<Weights> {
         let scheme = &rounding.scheme;
-        let mut tensors = Vec::new();
+        let network = self.model.network();
+        let mut qdq = Qdq { tensors: Vec::new(), constants: Vec::new(), names: HashMap::new() };
+        // These are the factors that a product applies to its outputs, by its operator.
+        let mut output_factors = HashMap::new();
         for point in &scheme.points {
-            let quantisation = rounding.levels_of(point).quantisation;
-            tensors.push(RoundedTensor { wire: point.wire, readers: &point.readers, quantisation });
+            let levels = rounding.levels_of(point);
+            let mut factors = levels.factors.as_ref();
+            if let Some(wanted) = factors
+                && let Some(source) = self.model.traced.scalable_source(point)
+                && let Some(product) = scheme.products.iter().find(|product| product.operator == source)
+                && self.can_scale(product, wanted, edits)?
+            {
+                output_factors.insert(source, wanted);
+                factors = None;
+            }
+            let quantisation = levels.quantisation;
+            qdq.tensors.push(RoundedTensor { wire: point.wire, readers: &point.readers, factors, quantisation });
         }
-        let mut qdq = Qdq { tensors, constants: Vec::new(), names: HashMap::new() };
         for product in &scheme.products {
             let layer = product.layers[0];
             let input = rounding.levels_of(&scheme.points[product.point]).quantisation;
-            let constants = self.rounded_constants(product, input, edits);
-            qdq.constants.extend(constants.at(self.weights.place(layer))?);
+            let factors = output_factors.get(&product.operator).copied();
+            qdq.constants.extend(self.rounded_constants(product, input, factors, edits).at(self.weights.place(layer))?);
             // A node with no name of its own gets its layer's, so that the layer keeps that name in the new model.
-            if self.model.network().operators[product.operator].name.is_empty() {
+            if network.operators[product.operator].name.is_empty() {
                 qdq.names.insert(product.operator, self.weights.layers[layer].source.clone());
             }
         }
+        for table in &scheme.tables {
+            let place = format_args!("{}: tensor `{}`", self.weights.label, network.name(table.wire));
+            qdq.constants.push(self.rounded_table(table, edits).at(place)?);
+        }
         self.weights.with_qdq(&qdq, edits).at(&self.weights.label)
+    }
+
+    /// Makes the QDQ model, runs it on `batches` from its inputs, and measures it against `expected`.
+    pub(in crate::calibrate) fn measure_quantised(
+        &self,
+        expected: PendingOutputs<'_>,
+        rounding: &Rounding,
+        edits: &Edits,
+        batches: &[Batch],
+    ) -> Result<Measurement> {
+        let quantised = self.quantised(rounding, edits)?;
+        let quantised_model = TracedModel::new(&quantised);
+        let moved = batches.iter().map(|batch| batch.moved(self.model.network(), quantised_model.network()));
+        let found = PendingOutputs {
+            stream: Stream::new(&quantised_model, &moved.collect::<Result<Vec<_>>>()?),
+            // The QDQ model has the edits built in.
+            edits: &Edits::default(),
+            outputs: counterparts(&self.model, &quantised_model)?,
+        };
+        let tally = compare(Some(expected), found, self.batches.task).at(&self.weights.label)?;
+        Ok(Measurement::new(&self.model, &tally))
     }
 }

@@ -1,0 +1,164 @@
+//! Takes the samples through the float model, and rounds each operator that can be rounded.
+//!
+//! Each is fitted to the float model's own activations, so that any of them can later be left in float.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Quantising;
+use super::channels::{Activation, ChannelAxis};
+use super::equalise::{Reader, channel_read, choose_factors, extents};
+use super::levels::best_levels;
+use crate::calibrate::batch::Batch;
+use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::rounding::{Rounding, TensorLevels};
+use crate::error::{Context, Result};
+use crate::graph::{Tensor, WireId};
+use crate::io::store::Edits;
+use crate::matrix::Matrix;
+use crate::model::{EmbeddingTable, VectorArrangement};
+use crate::prune::{Method, Statistics, round_filters_to_bytes, round_table_to_bytes, round_to_bytes};
+
+/// Rounding gains little from more input vectors than this many for each of a layer's columns.
+const VECTORS_PER_COLUMN: usize = 2;
+/// Narrow layers are cheap to fit, and get at least this many vectors if the samples have them.
+const FEWEST_VECTORS: usize = 1 << 13;
+
+/// A model with some of its operators rounded.
+pub(super) struct RoundedModel {
+    /// Its tensors. Rounded weights are still floats, which lie on their levels.
+    pub edits: Edits,
+    pub rounding: Rounding,
+}
+
+impl Calibrator<'_> {
+    /// Rounds all the candidates of the model whose tensors are `float`.
+    pub(super) fn round_all(&self, float: &Edits, quantising: &Quantising) -> Result<RoundedModel> {
+        let label = &self.weights.label;
+        let candidates = &quantising.candidates;
+        let edits = float.clone();
+        for table in &candidates.tables {
+            self.round_table(table, &edits)?;
+        }
+
+        let stage = self.weights.options.progress.stage("rounding", candidates.products.len());
+        let mut stream = self.stream(self.fitted());
+        let mut levels = HashMap::new();
+        for product in &candidates.products {
+            let wire = candidates.points[product.point].wire;
+            stream.advance(&[wire], float).at(label)?;
+            if !levels.contains_key(&wire) {
+                let chosen = self.choose_levels(wire, &stream.batches, float, quantising);
+                levels.insert(wire, chosen.at(format_args!("{label}: tensor `{}`", self.model.network().name(wire)))?);
+            }
+            // Weights that something else reads too are rounded only when the QDQ model is made.
+            for &layer in product.layers.iter().filter(|&&layer| product.axis.is_some() && self.owns_weights(layer)) {
+                self.round_layer(layer, &stream.batches, &levels[&wire], &edits).at(self.weights.place(layer))?;
+            }
+            edits.spill()?;
+            stage.advance(1);
+        }
+        let rounding = Rounding::new(&self.model.traced, &candidates.operators(), Arc::new(levels));
+        Ok(RoundedModel { edits, rounding })
+    }
+
+    fn owns_weights(&self, layer: usize) -> bool {
+        self.is_alone(layer) && self.model.traced.has_private_weights(layer)
+    }
+
+    fn round_table(&self, table: &EmbeddingTable, edits: &Edits) -> Result<()> {
+        let mut rows = self.model.constant(table.wire, edits)?;
+        let width = rows.shape()[1];
+        round_table_to_bytes(rows.values_mut(), width);
+        self.weights.edit_tensor(edits, table.slot, rows.values());
+        edits.spill()
+    }
+
+    /// Chooses how the products that read `wire` round it.
+    fn choose_levels(
+        &self,
+        wire: WireId,
+        batches: &[Batch],
+        float: &Edits,
+        quantising: &Quantising,
+    ) -> Result<TensorLevels> {
+        let layers = quantising.candidates.layers_that_read(wire);
+        let axis = if quantising.may_equalise { self.equalisable_axis(&layers, quantising) } else { None };
+        let activation = Activation::new(batches, wire, axis.unwrap_or(ChannelAxis::NONE))?;
+        let channels = activation.summaries()?;
+        let mut factors = None;
+        if axis.is_some() {
+            let mut readers = Vec::new();
+            for layer in layers {
+                let weights = self.weights.load_compact(layer, float)?.matrix;
+                readers.push(Reader { info: &self.weights.layers[layer], weights });
+            }
+            factors = choose_factors(&channels, &readers);
+        }
+
+        let applied = factors.clone().unwrap_or_else(|| vec![1.0; channels.len()]);
+        let [below, above] = extents(&channels, &applied, |reach| reach.farthest);
+        let quantisation = best_levels(&activation.draw(&applied), -below, above);
+        let factors = axis.zip(factors).map(|(axis, factors)| Tensor::from_f32(&axis.broadcast_shape(), &factors));
+        Ok(TensorLevels { factors, quantisation })
+    }
+
+    /// Where the input of `layers` has its channels, if they agree on that and can all take factors into their weights.
+    fn equalisable_axis(&self, layers: &[usize], quantising: &Quantising) -> Option<ChannelAxis> {
+        let axis_of = |&layer: &usize| {
+            if !self.owns_weights(layer) || !quantising.candidates.rounds_weights(layer) {
+                return None;
+            }
+            // A layer's error is read from its output only if its bias is known.
+            let tap = self.model.traced.tap(layer).ok().filter(|tap| tap.bias.is_some())?;
+            match tap.input_arrangement {
+                VectorArrangement::Rows => {
+                    Some(ChannelAxis { channels: self.weights.layers[layer].cols, later_axes: 0 })
+                }
+                VectorArrangement::Columns => None,
+                VectorArrangement::Patches(conv) => {
+                    let channels = if conv.depthwise { conv.channels } else { conv.channels * conv.groups };
+                    Some(ChannelAxis { channels, later_axes: conv.kernel.len() })
+                }
+            }
+        };
+        let first = axis_of(layers.first()?)?;
+        layers.iter().all(|layer| axis_of(layer) == Some(first)).then_some(first)
+    }
+
+    /// Divides a layer's weights in `edits` by the factors of its input, and rounds them.
+    fn round_layer(&self, layer: usize, batches: &[Batch], input: &TensorLevels, edits: &Edits) -> Result<()> {
+        let info = &self.weights.layers[layer];
+        let factor_of = |row: usize, column: usize| match &input.factors {
+            Some(factors) => factors.values::<f32>()[channel_read(info, row, column)],
+            None => 1.0,
+        };
+        let mut weights = self.weights.load_compact(layer, edits)?.matrix;
+        let cols = weights.cols;
+        for (row, values) in weights.values.chunks_mut(cols).enumerate() {
+            for (column, weight) in values.iter_mut().enumerate() {
+                *weight /= factor_of(row, column);
+            }
+        }
+        let rounded = if info.is_depthwise() {
+            round_filters_to_bytes(&weights)
+        } else {
+            let factors: Vec<f32> = (0..cols).map(|column| factor_of(0, column)).collect();
+            round_to_bytes(&weights, &self.rounding_statistics(layer, batches)?, &factors)
+        };
+        self.weights.edit(edits, layer, &Matrix::F32(rounded));
+        Ok(())
+    }
+
+    /// Sums a layer's inputs over as many of `batches` as rounding needs.
+    fn rounding_statistics(&self, layer: usize, batches: &[Batch]) -> Result<Statistics> {
+        let tap = self.model.traced.tap(layer).expect("a layer that is alone has a tap");
+        let wanted = (VECTORS_PER_COLUMN * self.weights.layers[layer].cols).max(FEWEST_VECTORS);
+        let stride = (self.inputs(layer, &tap, batches)?.total() / wanted).clamp(1, batches.len().div_ceil(2));
+        let chosen: Vec<Batch> = batches.iter().step_by(stride).cloned().collect();
+        let mut statistics = self.blank_statistics(layer, Method::Sparsegpt)?;
+        self.gather(layer, &tap, &chosen, None, &mut statistics)?;
+        statistics.check()?;
+        Ok(statistics)
+    }
+}
