@@ -185,6 +185,7 @@ impl LayerReport {
             magnitude_kept: outcome.pruned.map(|pruned| pruned.magnitude_kept),
             pruned_to: outcome.pruned.map(|pruned| pruned.sparsity),
             error: outcome.error,
+            damage: outcome.damage,
             permutation_efficacy: outcome.efficacy,
             warnings: outcome.warnings.clone(),
             ..self
