@@ -8,13 +8,14 @@ use std::sync::Arc;
 use super::LayerOutcome;
 use super::batch::Batch;
 use super::batches::Batches;
-use super::compare::{Measurement, PendingOutputs, compare, counterparts};
+use super::compare::{Measurement, PendingOutputs, compare};
+use super::quantise::Quantising;
 use super::rounding::Rounding;
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
 use crate::matrix::{Dtype, Matrix};
-use crate::model::{QuantisationScheme, Tap, Weights};
+use crate::model::{Tap, Weights};
 use crate::prune::{Method, Recipe, Statistics, as_stored};
 
 /// A model with its samples, which can be pruned any number of times. The model itself never changes.
@@ -22,8 +23,8 @@ pub(crate) struct Calibrator<'a> {
     pub(super) weights: &'a Weights,
     pub(super) model: TracedModel<'a>,
     pub(super) batches: &'a Batches,
-    /// The most of the model that may be quantised, if any is to be.
-    pub(super) scheme: Option<&'a QuantisationScheme>,
+    /// How the model is to be quantised, if it is.
+    pub(super) quantising: Option<&'a Quantising>,
     /// For each layer, the coarser type that a build will round it to. The errors include that.
     pub(super) stored_as: &'a [Option<Dtype>],
 }
@@ -48,7 +49,7 @@ impl PruningRun {
 
 impl<'a> Calibrator<'a> {
     pub fn new(weights: &'a Weights, batches: &'a Batches) -> Self {
-        Self { weights, model: TracedModel::new(weights), batches, scheme: None, stored_as: &[] }
+        Self { weights, model: TracedModel::new(weights), batches, quantising: None, stored_as: &[] }
     }
 
     pub(super) fn fitted(&self) -> &'a [Batch] {
@@ -63,7 +64,7 @@ impl<'a> Calibrator<'a> {
         Stream::new(&self.model, batches)
     }
 
-    /// Prunes each layer that has a recipe, and then quantises the model if there is a scheme.
+    /// Prunes each layer that has a recipe, and then quantises the model if it is to be.
     pub fn prune(&self, recipes: &[Option<Recipe>]) -> Result<PruningRun> {
         let mut run = PruningRun {
             edits: Edits::default(),
@@ -85,11 +86,11 @@ impl<'a> Calibrator<'a> {
                 }
             }
         }
-        if self.scheme.is_none() || recipes.iter().any(Option::is_some) {
+        if self.quantising.is_none() || recipes.iter().any(Option::is_some) {
             self.walk(&mut run, Some(recipes))?;
         }
-        if let Some(scheme) = self.scheme {
-            self.quantise(&mut run, scheme)?;
+        if let Some(quantising) = self.quantising {
+            self.quantise(&mut run, quantising)?;
         }
         let is_rounded = run.rounding.is_some() || self.stored_as.iter().any(Option::is_some);
         if is_rounded { self.measured_again(run) } else { Ok(run) }
@@ -177,24 +178,13 @@ impl<'a> Calibrator<'a> {
 
     /// Compares the models' outputs. A quantised model is run again from its inputs, with its activations rounded.
     fn measure_outputs(&self, run: &mut PruningRun, dense: PendingOutputs<'_>, sparse: Stream<'_>) -> Result<()> {
-        let tally = match &run.rounding {
-            None => compare(Some(dense), PendingOutputs::new(sparse, &run.edits), self.batches.task),
-            Some(rounding) => {
-                let quantised = self.quantised(rounding, &run.edits)?;
-                let quantised_model = TracedModel::new(&quantised);
-                let moved =
-                    self.measured().iter().map(|batch| batch.moved(self.model.network(), quantised_model.network()));
-                let stream = Stream::new(&quantised_model, &moved.collect::<Result<Vec<_>>>()?);
-                let found = PendingOutputs {
-                    stream,
-                    // The quantised model has the edits built in, so it takes the dense model's, which are empty.
-                    edits: dense.edits,
-                    outputs: counterparts(&self.model, &quantised_model)?,
-                };
-                compare(Some(dense), found, self.batches.task)
+        run.measured = match &run.rounding {
+            Some(rounding) => self.measure_quantised(dense, rounding, &run.edits, self.measured())?,
+            None => {
+                let tally = compare(Some(dense), PendingOutputs::new(sparse, &run.edits), self.batches.task);
+                Measurement::new(&self.model, &tally.at(&self.weights.label)?)
             }
         };
-        run.measured = Measurement::new(&self.model, &tally.at(&self.weights.label)?);
         Ok(())
     }
 

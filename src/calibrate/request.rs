@@ -1,5 +1,6 @@
 //! What a command asks of calibration.
 
+use super::quantise::QuantisingOptions;
 use super::recover::RecoveryOptions;
 use super::tried::LayerCycles;
 use crate::matrix::Dtype;
@@ -17,7 +18,7 @@ pub(crate) struct CalibrationRequest<'a> {
     pub selected: &'a [bool],
     /// The coarser type that a build will round each layer to. It is empty if nothing is built.
     pub stored_as: &'a [Option<Dtype>],
-    pub quantises: bool,
+    pub quantising: Option<QuantisingOptions<'a>>,
     pub recovery: Option<RecoveryOptions>,
     /// Prices the choices for the report. It has no say in which is chosen.
     pub layer_cycles: LayerCycles<'a>,

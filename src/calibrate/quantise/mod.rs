@@ -1,56 +1,64 @@
-//! `--quantize`: rounds the weights and the activations of a model that is pruned already.
+//! `--quantize`: rounds the weights and the activations of a model that is pruned already, and protects its outputs.
 //!
 //! A *level* is an integer that stands for the real number (level - zero point) * scale.
+//!
+//! 1. [`candidates`] finds the operators that can be rounded.
+//! 2. [`walk`] takes the samples through the model. At each product it has [`equalise`] even out the input's channels
+//!    and [`levels`] choose the input's range, and then it rounds the weights.
+//! 3. [`protect`] measures the result. It keeps the operators that hurt in float, or refuses a ruined model.
+//! 4. [`qdq`] makes the model that is written.
 
 mod candidates;
+mod channels;
+mod cost;
+mod equalise;
 mod levels;
+mod protect;
 mod qdq;
+mod summary;
+mod walk;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::calibrator::{Calibrator, PruningRun};
-use super::rounding::{Rounding, TensorLevels};
-use super::stream::real_parts;
-use crate::error::{Context, Result};
-use crate::matrix::Matrix;
+use crate::error::Result;
 use crate::model::QuantisationScheme;
-use crate::prune::{Method, round_to_bytes};
-pub(super) use candidates::choose_scheme;
+pub(super) use candidates::candidate_scheme;
+pub(crate) use summary::QuantisationSummary;
+
+/// What the user allows `--quantize` to do.
+#[derive(Clone, Copy)]
+pub(crate) struct QuantisingOptions<'a> {
+    /// The most points of top-1 that the rounding may lose. By default spc decides what hurts.
+    pub max_drop: Option<f64>,
+    /// Whether the graph is kept. A layer that is taken out of its graph must read its input as the float one did.
+    pub keeps_graph: bool,
+    /// Whether the embedding table of this name is to be rounded.
+    pub covers_table: &'a dyn Fn(&str) -> bool,
+}
+
+/// The most of a model that may be rounded, and how.
+pub(super) struct Quantising {
+    pub candidates: QuantisationScheme,
+    pub max_drop: Option<f64>,
+    pub may_equalise: bool,
+}
 
 impl Calibrator<'_> {
-    /// Rounds the weights of `run`, and chooses the levels of its activations.
-    pub(super) fn quantise(&self, run: &mut PruningRun, scheme: &QuantisationScheme) -> Result<()> {
-        let weights = self.weights;
-        let float = run.edits.clone();
-        let stage = weights.options.progress.stage("rounding", scheme.products.len());
-        let mut stream = self.stream(self.fitted());
-        let mut levels = HashMap::new();
-        for product in &scheme.products {
-            let wire = scheme.points[product.point].wire;
-            stream.advance(&[wire], &float).at(&weights.label)?;
-            let name = self.model.network().name(wire);
-            let quantisation = real_parts(&stream.batches, wire).and_then(|parts| levels::best_levels(&parts));
-            let quantisation = quantisation.at(format_args!("{}: tensor `{name}`", weights.label))?;
-            levels.insert(wire, TensorLevels { quantisation, factors: None });
-            for &index in &product.layers {
-                let is_unshared = self.is_alone(index) && weights.layers[index].pinned.is_none();
-                let (Ok(tap), true) = (self.model.traced.tap(index), is_unshared && product.axis.is_some()) else {
-                    continue;
-                };
-                let mut statistics = self.blank_statistics(index, Method::Sparsegpt)?;
-                self.gather(index, &tap, &stream.batches, None, &mut statistics).at(weights.place(index))?;
-                let layer = statistics.check().and_then(|()| weights.load_compact(index, &float));
-                let rounded = round_to_bytes(&layer.at(weights.place(index))?.matrix, &statistics);
-                if let Some(pruned) = &mut run.layers[index].pruned {
-                    pruned.nnz = rounded.values.iter().filter(|&&weight| weight != 0.0).count();
-                }
-                weights.edit(&run.edits, index, &Matrix::F32(rounded));
+    /// Rounds the weights of `run`, and chooses how it rounds its activations.
+    pub(super) fn quantise(&self, run: &mut PruningRun, quantising: &Quantising) -> Result<()> {
+        let all_rounded = self.round_all(&run.edits, quantising)?;
+        let protected = self.protect(&run.edits, all_rounded, quantising.max_drop)?;
+        for (index, layer) in run.layers.iter_mut().enumerate() {
+            // Small weights have become zeros too.
+            if let Some(pruned) = &mut layer.pruned
+                && let Some(weights) = self.weights.edited(&protected.edits, index)
+            {
+                pruned.nnz = weights.values.iter().filter(|&&weight| weight != 0.0).count();
             }
-            run.edits.spill()?;
-            stage.advance(1);
         }
-        run.rounding = Some(Arc::new(Rounding { scheme: scheme.clone(), levels }));
+        run.edits = protected.edits;
+        run.rounding = Some(Arc::new(protected.rounding));
         Ok(())
     }
 }

@@ -1,0 +1,210 @@
+//! Keeps in float the few operators whose rounding hurts the outputs, and refuses a model that is ruined all the same.
+//!
+//! The rounded model is measured against the one before rounding. While it is not good, the operators that do the most
+//! [damage](crate::calibrate::damage) for their size go back to float, and it is measured again.
+
+use super::cost::{OperatorSizes, Share};
+use super::walk::RoundedModel;
+use crate::calibrate::batch::Batch;
+use crate::calibrate::calibrator::Calibrator;
+use crate::calibrate::compare::{Measurement, PendingOutputs};
+use crate::calibrate::damage::{ModelChange, ProbingEffort};
+use crate::calibrate::drop::AccuracyDrop;
+use crate::calibrate::rounding::FloatOperator;
+use crate::error::{Context, Error, Result};
+use crate::io::store::Edits;
+
+/// A model is harmed if an output has more error than this, or if it loses more points of top-1.
+const HARMFUL_ERROR: f64 = 0.05;
+const HARMFUL_POINTS: f64 = 1.0;
+/// A model is ruined if an output has more error than this.
+const RUINOUS_ERROR: f64 = 0.3;
+/// A model with a harmful error is also ruined if it loses more points than this, by two standard errors.
+const RUINOUS_POINTS: f64 = 10.0;
+
+/// What may stay float in a model that is only harmed. It is then still mostly integer work, in a third of its bytes.
+const ALLOWANCE: Share = Share { work: 0.095, weights: 0.05 };
+/// An operator *hurts* if it has this share of the squared damage of all that are rounded, and more than a trifle.
+const HURTFUL_SHARE: f64 = 0.03;
+const TRIFLING_DAMAGE: f64 = 0.005;
+/// An operator with no damage that is a number counts as having this much.
+const GREATEST_DAMAGE: f64 = 1e6;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Good,
+    /// Worth a few operators in float, but fit to write.
+    Harmed,
+    /// Not fit to write: ruined, or past `--max-drop`.
+    Unfit,
+}
+
+fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Verdict> {
+    let drop = AccuracyDrop::of(measured);
+    if let Some(limit) = max_drop {
+        let drop = drop.ok_or_else(|| Error::input("--max-drop needs a model that gives classes"))?;
+        return Ok(if drop.is_within(limit) { Verdict::Good } else { Verdict::Unfit });
+    }
+    let error = measured.error().unwrap_or(0.0);
+    let points = drop.map_or(0.0, |drop| drop.points);
+    let sure_points = drop.map_or(0.0, |drop| drop.points - 2.0 * drop.standard_error);
+    Ok(if error > RUINOUS_ERROR || (error > HARMFUL_ERROR && sure_points > RUINOUS_POINTS) {
+        Verdict::Unfit
+    } else if error > HARMFUL_ERROR || points > HARMFUL_POINTS {
+        Verdict::Harmed
+    } else {
+        Verdict::Good
+    })
+}
+
+/// An operator that is rounded, and could be left in float.
+#[derive(Clone, Copy)]
+struct Suspect {
+    operator: usize,
+    damage: f64,
+    share: Share,
+}
+
+impl Suspect {
+    /// The squared damage that keeping it in float avoids, for the part of the allowance that this takes.
+    fn merit(&self) -> f64 {
+        self.damage.powi(2) / (self.share.work / ALLOWANCE.work + self.share.weights / ALLOWANCE.weights)
+    }
+}
+
+/// The operators that are still rounded, by their merit, and those that have gone back to float.
+struct Suspects {
+    rounded: Vec<Suspect>,
+    float: Vec<Suspect>,
+}
+
+impl Suspects {
+    fn new(operators: &[usize], damages: Vec<Option<f64>>, sizes: &OperatorSizes) -> Self {
+        let suspect = |(&operator, damage): (&usize, Option<f64>)| Suspect {
+            operator,
+            damage: damage.unwrap_or(0.0).min(GREATEST_DAMAGE),
+            share: sizes.share(operator),
+        };
+        let mut rounded: Vec<Suspect> = operators.iter().zip(damages).map(suspect).collect();
+        rounded.sort_by(|a, b| b.merit().total_cmp(&a.merit()));
+        Self { rounded, float: Vec::new() }
+    }
+
+    fn squared_damage(&self) -> f64 {
+        self.rounded.iter().map(|suspect| suspect.damage.powi(2)).sum()
+    }
+
+    fn float_share_with(&self, suspect: &Suspect) -> Share {
+        self.float.iter().chain([suspect]).map(|suspect| suspect.share).sum()
+    }
+
+    fn hurts(&self, suspect: &Suspect) -> bool {
+        suspect.damage > TRIFLING_DAMAGE && suspect.damage.powi(2) >= HURTFUL_SHARE * self.squared_damage()
+    }
+
+    fn is_within_allowance(&self, suspect: &Suspect) -> bool {
+        let share = self.float_share_with(suspect);
+        self.hurts(suspect) && share.work <= ALLOWANCE.work && share.weights <= ALLOWANCE.weights
+    }
+
+    /// Whether the model would still count as quantised, by having most of its operators or of its work in integers.
+    fn leaves_it_quantised(&self, suspect: &Suspect) -> bool {
+        self.hurts(suspect) && (self.float.len() + 1 < self.rounded.len() || self.float_share_with(suspect).work <= 0.5)
+    }
+
+    /// Moves operators that are allowed to float, until the squared damage is halved. Returns whether it moved any.
+    fn spare(&mut self, is_allowed: impl Fn(&Self, &Suspect) -> bool) -> bool {
+        let count_before = self.float.len();
+        let aim = self.squared_damage() / 2.0;
+        while self.squared_damage() > aim
+            && self.rounded.len() > 1
+            && let Some(next) = self.rounded.iter().position(|suspect| is_allowed(self, suspect))
+        {
+            self.float.push(self.rounded.remove(next));
+        }
+        self.float.len() > count_before
+    }
+}
+
+impl Calibrator<'_> {
+    /// Returns `all_rounded` with the operators that hurt as they are in `float`.
+    pub(super) fn protect(
+        &self,
+        float: &Edits,
+        all_rounded: RoundedModel,
+        max_drop: Option<f64>,
+    ) -> Result<RoundedModel> {
+        let batches = if self.measured().is_empty() { self.fitted() } else { self.measured() };
+        let mut reference = self.stream(batches);
+        reference.advance(&self.model.outputs(), float).at(&self.weights.label)?;
+        let margins = max_drop.map(|_| self.margins()).transpose()?;
+        let measure = |model: &RoundedModel, batches: &[Batch]| -> Result<Measurement> {
+            let expected = PendingOutputs::new(reference.clone(), float);
+            let mut measured = self.measure_quantised(expected, &model.rounding, &model.edits, batches)?;
+            if let Some(margins) = &margins {
+                margins.inform(&mut measured);
+            }
+            Ok(measured)
+        };
+        let mut measured = measure(&all_rounded, batches)?;
+        let mut verdict = judge(&measured, max_drop)?;
+        if verdict == Verdict::Good {
+            return Ok(all_rounded);
+        }
+
+        let operators = all_rounded.rounding.scheme.operators();
+        let change = ModelChange { before: float, after: &all_rounded.edits, rounding: Some(&all_rounded.rounding) };
+        let damages = self.damages(&change, &operators, self.fitted(), ProbingEffort::FOR_CHOICE)?;
+        let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?);
+        let is_last_resort =
+            |suspects: &Suspects, suspect: &Suspect| max_drop.is_some() || suspects.leaves_it_quantised(suspect);
+        let mut protected = None;
+        while verdict != Verdict::Good {
+            let has_moved = suspects.spare(Suspects::is_within_allowance)
+                || (verdict == Verdict::Unfit && suspects.spare(is_last_resort));
+            if !has_moved {
+                break;
+            }
+            let model = protected.insert(self.with_float(&suspects, float, &all_rounded)?);
+            measured = measure(model, batches)?;
+            verdict = judge(&measured, max_drop)?;
+        }
+        if verdict == Verdict::Unfit {
+            return Err(self.refusal(&measured, &suspects, max_drop));
+        }
+        Ok(protected.unwrap_or(all_rounded))
+    }
+
+    fn with_float(&self, suspects: &Suspects, float: &Edits, all_rounded: &RoundedModel) -> Result<RoundedModel> {
+        let edits = float.clone();
+        for suspect in &suspects.rounded {
+            self.copy_weights(suspect.operator, &all_rounded.edits, &edits)?;
+            edits.spill()?;
+        }
+        let is_rounded = |operator: usize| suspects.rounded.iter().any(|suspect| suspect.operator == operator);
+        let mut rounding = all_rounded.rounding.of_only(&self.model.traced, is_rounded);
+        for &Suspect { operator, damage, .. } in &suspects.float {
+            rounding.kept_float.push(FloatOperator { operator, damage });
+        }
+        Ok(RoundedModel { edits, rounding })
+    }
+
+    fn refusal(&self, measured: &Measurement, suspects: &Suspects, max_drop: Option<f64>) -> Error {
+        let mut loss = format!("an output's error is {:.2}", measured.error().unwrap_or(0.0));
+        if let Some(drop) = AccuracyDrop::of(measured) {
+            loss += &format!(" and it may lose {:.1} points of top-1", drop.at_most);
+        }
+        let complaint = match max_drop {
+            Some(limit) => format!("--max-drop is {limit}, but in 8 bits {loss}"),
+            None => format!("8 bits would ruin it: {loss}"),
+        };
+        let worst = suspects.rounded.iter().max_by(|a, b| a.damage.total_cmp(&b.damage)).expect("one stays rounded");
+        Error::input(format!(
+            "{}: {complaint}, with {} of its layers in float; of the others, {} does the most damage; \
+             check that the samples are like real inputs, or leave layers out with --skip",
+            self.weights.label,
+            suspects.float.len(),
+            self.operator_name(worst.operator),
+        ))
+    }
+}
