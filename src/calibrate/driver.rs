@@ -2,7 +2,7 @@
 
 use super::batches::Batches;
 use super::calibrator::{Calibrator, PruningRun};
-use super::quantise::choose_scheme;
+use super::quantise::{QuantisationSummary, Quantising, candidate_scheme};
 use super::recover::Trained;
 use super::request::CalibrationRequest;
 use super::search::Search;
@@ -19,6 +19,7 @@ pub(crate) struct Calibrated {
     pub tried: Vec<TriedChoice>,
     /// The QDQ model, which takes the place of the weights.
     pub quantised: Option<Weights>,
+    pub quantisation: Option<QuantisationSummary>,
 }
 
 /// Prunes the model on its samples as `request` asks.
@@ -28,24 +29,30 @@ pub(crate) fn calibrate(
     request: &CalibrationRequest<'_>,
     warnings: &mut Vec<String>,
 ) -> Result<Calibrated> {
-    let scheme = if request.quantises { choose_scheme(weights, batches, request.selected, warnings)? } else { None };
-    let scheme = scheme.as_ref();
-    let calibrator = Calibrator { scheme, stored_as: request.stored_as, ..Calibrator::new(weights, batches) };
+    let mut quantising = None;
+    if let Some(options) = request.quantising
+        && let Some(candidates) = candidate_scheme(weights, batches, request.selected, options, warnings)?
+    {
+        quantising = Some(Quantising { candidates, max_drop: options.max_drop, may_equalise: options.keeps_graph });
+    }
+    let quantising = quantising.as_ref();
+    let scheme = quantising.map(|quantising| &quantising.candidates);
+    let calibrator = Calibrator { quantising, stored_as: request.stored_as, ..Calibrator::new(weights, batches) };
 
     let has_choices = request.recovery.is_some() || request.sparsity.and_then(Sparsity::search_option).is_some();
     let vectors = if has_choices { calibrator.vectors_per_sample()? } else { Vec::new() };
     let log = has_choices.then(|| ChoiceLog::new(weights, scheme, &vectors, request.layer_cycles));
     let search = Search { request, calibrator: &calibrator, vectors: &vectors, log: log.as_ref() };
-    let Trained { run, steps } = search.choose(warnings)?;
+    let Trained { mut run, steps } = search.choose(warnings)?;
+    calibrator.note_damages(&mut run)?;
     warnings.extend(calibrator.warnings(&run));
 
     let tried = match log {
         Some(log) => log.finish(run.measured.metrics)?,
         None => Vec::new(),
     };
-    let quantised = match &run.rounding {
-        Some(rounding) => Some(calibrator.quantised(rounding, &run.edits)?),
-        None => None,
-    };
-    Ok(Calibrated { run, training_steps: steps, tried, quantised })
+    let rounding = run.rounding.as_deref();
+    let quantised = rounding.map(|rounding| calibrator.quantised(rounding, &run.edits)).transpose()?;
+    let quantisation = rounding.map(|rounding| calibrator.summarise(rounding)).transpose()?;
+    Ok(Calibrated { run, training_steps: steps, tried, quantised, quantisation })
 }

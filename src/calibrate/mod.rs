@@ -14,6 +14,7 @@ mod calibrator;
 mod channels;
 mod closed_loop;
 mod compare;
+mod damage;
 mod driver;
 mod drop;
 mod feeds;
@@ -53,6 +54,7 @@ pub(crate) use drop::AccuracyDrop;
 pub(crate) use images::ImageOptions;
 pub use images::ImageSampling;
 pub(crate) use inputs::{BoundInputs, InputArray, InputLookup};
+pub(crate) use quantise::{QuantisationSummary, QuantisingOptions};
 pub(crate) use recover::RecoveryOptions;
 pub(crate) use request::CalibrationRequest;
 pub(crate) use samples::{SampleOptions, SamplePaths, Samples};
@@ -70,6 +72,8 @@ pub(crate) struct LayerOutcome {
     pub pruned: Option<Pruned>,
     /// The relative error of W x, on samples that were not fitted.
     pub error: Option<f64>,
+    /// The error of the outputs if this layer alone is changed.
+    pub damage: Option<f64>,
     /// The efficacy of the columns' new order, if they were permuted.
     pub efficacy: Option<f64>,
     pub warnings: Vec<String>,

@@ -43,6 +43,7 @@ pub(super) fn build_layers(
     let mut pruner = select_layers(&mut weights, &encoder, options)?;
     let layer_encoders = apply_rules(&weights, &pruner, backend)?;
     pruner.stored_as = lossy_dtypes(&weights, &pruner, &layer_encoders, options);
+    pruner.keeps_graph = false;
     let opened = OpenedBuild::open(&weights, &pruner, backend.inputs(), options, folder)?;
 
     // Calibration needs the whole model at once. After it, only a few layers are in memory at a time.

@@ -15,6 +15,7 @@ use serde::Serialize;
 pub use accuracy::Accuracy;
 pub(crate) use model::ModelReport;
 
+use crate::calibrate::QuantisationSummary;
 use crate::error::one_line;
 use crate::io::folder::Fields;
 use crate::limits::human_bytes;
@@ -40,6 +41,9 @@ pub struct Report {
     /// What pruning cost, if any layer was pruned.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub accuracy: Option<Accuracy>,
+    /// What `--quantize` rounded, and what it kept in float.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) quantisation: Option<QuantisationSummary>,
     /// The file of rules that was read.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub config: Option<String>,
@@ -77,6 +81,9 @@ pub struct LayerReport {
     /// The relative error of W x against the dense model's, on samples that were not fitted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<f64>,
+    /// The error of the model's outputs if this layer alone is pruned or rounded, on a few of those samples.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub damage: Option<f64>,
     /// If its columns were reordered, the share that this won back of what N:M loses against free choice in a row.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub permutation_efficacy: Option<f64>,
@@ -123,7 +130,7 @@ fn lossy_path<S: serde::Serializer>(path: &Option<PathBuf>, serializer: S) -> Re
 }
 
 /// The headings of a [`Report`]'s table. A `>` aligns its column to the right.
-const HEADINGS: [&str; 11] = [
+const HEADINGS: [&str; 12] = [
     "",
     "layer",
     ">shape",
@@ -131,6 +138,7 @@ const HEADINGS: [&str; 11] = [
     ">magnitude kept",
     ">efficacy",
     ">error",
+    ">damage",
     ">dense bytes",
     ">packed bytes",
     ">code",
@@ -156,6 +164,7 @@ impl LayerReport {
             pattern: None,
             magnitude_kept: None,
             error: None,
+            damage: None,
             permutation_efficacy: None,
             largest_rounding: None,
             bytes_before: dense_bytes,
@@ -194,6 +203,7 @@ impl LayerReport {
             self.magnitude_kept.map_or("-".to_owned(), percent),
             self.permutation_efficacy.map(percent).unwrap_or_default(),
             self.error.map(|error| format!("{error:.4}")).unwrap_or_default(),
+            self.damage.map(|damage| format!("{damage:.4}")).unwrap_or_default(),
             human_bytes(self.bytes_before as f64),
             human_bytes(self.bytes_after as f64),
             self.code_bytes.map(|bytes| human_bytes(bytes as f64)).unwrap_or_default(),
@@ -226,7 +236,7 @@ impl Report {
         if self.layers.len() > 1 {
             let before = human_bytes(self.total_bytes_before());
             let after = human_bytes(self.total_bytes_after());
-            rows.push(["", "total", "", "", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
+            rows.push(["", "total", "", "", "", "", "", "", &before, &after, "", ""].map(str::to_owned).into());
         }
         let mut headings = HEADINGS.to_vec();
         for column in (1..headings.len() - 1).rev() {
@@ -256,6 +266,9 @@ impl fmt::Display for Report {
         }
         if let Some(path) = &self.config {
             writeln!(f, "followed the rules in {}", one_line(path))?;
+        }
+        if let Some(quantisation) = &self.quantisation {
+            quantisation.fmt(f)?;
         }
         let has_layer_errors = self.layers.iter().any(|layer| layer.error.is_some());
         if let Some(accuracy) = &self.accuracy {

@@ -78,6 +78,12 @@ pub(crate) struct OpenedOutput<'a> {
     pub folder: Option<ModelFolder>,
 }
 
+impl OpenedOutput<'_> {
+    pub fn is_onnx(&self) -> bool {
+        self.format == FileFormat::Onnx
+    }
+}
+
 impl<'a> OpenedOutput<'a> {
     pub(super) fn new<'o: 'a>(weights: &Weights, output: Output<'o>, request: &SaveRequest<'_>) -> Result<Self> {
         let usual = if request.fits_in(weights.format) { weights.format } else { FileFormat::Spc };

@@ -13,8 +13,8 @@ pub use options::{Pruning, TextSampling};
 
 use super::select::LayerChoices;
 use crate::calibrate::{
-    Batches, CalibrationRequest, Calibrator, LayerOutcome, RecoveryOptions, Samples, SingleLayer, calibrate,
-    permute_channels, search_patterns,
+    Batches, CalibrationRequest, Calibrator, LayerOutcome, QuantisationSummary, QuantisingOptions, RecoveryOptions,
+    Samples, SingleLayer, calibrate, permute_channels, search_patterns,
 };
 use crate::error::{Error, Result};
 use crate::io::folder::{Fields, fields};
@@ -29,6 +29,8 @@ pub(crate) struct Pruner {
     pub options: Pruning,
     /// For each layer, the coarser type that a build will round it to. It is empty if nothing is built.
     pub stored_as: Vec<Option<Dtype>>,
+    /// Whether the output has the model's graph, and not only its layers.
+    pub keeps_graph: bool,
     samples: Option<Samples>,
     /// Whether what is built gains only from N:M, so that a search chooses among patterns.
     needs_pattern: bool,
@@ -41,6 +43,7 @@ struct ModelOutcome {
     layers: Vec<LayerOutcome>,
     /// What calibration measured. If there is any, calibration has pruned every layer.
     accuracy: Option<Accuracy>,
+    quantisation: Option<QuantisationSummary>,
     warnings: Vec<String>,
 }
 
@@ -73,6 +76,7 @@ impl Pruner {
             choices,
             options: options.clone(),
             stored_as: Vec::new(),
+            keeps_graph: true,
             samples,
             needs_pattern,
             model_outcome: ModelOutcome::default(),
@@ -139,19 +143,25 @@ impl Pruner {
     fn calibrate_model(&self, weights: &mut Weights, batches: Batches, outcome: &mut ModelOutcome) -> Result<()> {
         let recipes: Vec<_> = (0..weights.layers.len()).map(|index| self.recipe_of(index)).collect();
         let recovery = RecoveryOptions { steps: self.options.recover_steps, holds_back: self.holds_back() };
+        let quantising = QuantisingOptions {
+            max_drop: self.options.max_rounding_drop,
+            keeps_graph: self.keeps_graph,
+            covers_table: &|name| self.choices.selection.covers(name),
+        };
         let request = CalibrationRequest {
             recipes: &recipes,
             sparsity: self.choices.sparsity,
             needs_pattern: self.needs_pattern,
             selected: &self.choices.selected(),
             stored_as: &self.stored_as,
-            quantises: self.options.quantize.is_some(),
+            quantising: self.options.quantize.map(|_| quantising),
             recovery: self.options.recover.then_some(recovery),
             layer_cycles: &accuracy::rvv_cycles(&weights.options.limits)?,
         };
         let calibrated = calibrate(weights, &batches, &request, &mut outcome.warnings)?;
 
         outcome.accuracy = Some(accuracy::measured(&calibrated, &batches, self.unmeasured_accuracy()));
+        outcome.quantisation = calibrated.quantisation;
         outcome.warnings.extend(batches.warnings);
         for (layer, pruned) in outcome.layers.iter_mut().zip(calibrated.run.layers) {
             *layer = LayerOutcome { efficacy: layer.efficacy, ..pruned };
@@ -284,6 +294,7 @@ impl Pruner {
         if has_pruned_layer(report) || self.choices.search_option().is_some() || self.options.quantize.is_some() {
             report.accuracy = Some(self.model_outcome.accuracy.clone().unwrap_or_else(|| self.unmeasured_accuracy()));
         }
+        report.quantisation.clone_from(&self.model_outcome.quantisation);
         if self.choices.rules.path.is_some() {
             report.config = Some(self.choices.rules.label.clone());
         }

@@ -23,6 +23,14 @@ pub struct Selection {
     pub force: Vec<String>,
 }
 
+impl Selection {
+    /// Whether `--layer` and `--skip` leave in a tensor that is no layer.
+    pub(crate) fn covers(&self, tensor: &str) -> bool {
+        let is_named_by = |globs: &[String]| globs.iter().any(|text| Glob::new(text).matches(tensor));
+        (self.only.is_empty() || is_named_by(&self.only)) && !is_named_by(&self.skip)
+    }
+}
+
 /// Returns for each layer whether any of `globs` names it. `option` is the flag that gave them.
 pub(super) fn matching(weights: &Weights, option: &str, globs: &[String]) -> Result<Vec<bool>> {
     let mut matched = vec![false; weights.layers.len()];

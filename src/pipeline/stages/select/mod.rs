@@ -52,6 +52,7 @@ pub(crate) struct LayerChoices {
     pub sparsity: Option<Sparsity>,
     pub layers: Vec<LayerChoice>,
     pub rules: Rules,
+    pub selection: Selection,
     /// A warning, if `--force` names some weights that it cannot prune among others that it can.
     force_warning: Option<String>,
 }
@@ -91,7 +92,7 @@ impl LayerChoices {
         let leaves_all_dense = !rules.is_empty() && layers.iter().all(|choice| choice.left_dense.is_some());
         let sparsity = criteria.sparsity.or((has_amounts || leaves_all_dense).then_some(Sparsity::ByRules));
 
-        let mut choices = Self { sparsity, layers, rules, force_warning };
+        let mut choices = Self { sparsity, layers, rules, selection: selection.clone(), force_warning };
         choices.leave_families_dense(weights);
         choices.require_one_amount_per_family(weights)?;
         Ok(choices)

@@ -43,9 +43,7 @@ pub(super) fn warning(weights: &Weights) -> Option<String> {
 ///
 /// Tensors that only look like weights count once they outweigh the layers, since learned tokens look the same.
 pub(crate) fn why_not_checkable(weights: &Weights, selection: &Selection) -> Option<String> {
-    let names = |globs: &[String], skip: &Skip| globs.iter().any(|text| Glob::new(text).matches(&skip.source));
-    let is_covered =
-        |skip: &&Skip| (selection.only.is_empty() || names(&selection.only, skip)) && !names(&selection.skip, skip);
+    let is_covered = |skip: &&Skip| selection.covers(&skip.source);
     let covered = |product| weights.skipped.iter().filter(is_covered).filter(move |skip| skip.product == product);
     let in_layers: f64 = weights.layers.iter().map(|info| info.dense_weights() as f64).sum();
     let doubtful_weights: f64 = covered(ProductUse::Perhaps).map(Skip::size).sum();
