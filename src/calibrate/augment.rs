@@ -1,6 +1,6 @@
-//! Draws the samples of a shard, with data augmentation.
+//! Varies samples, so that a few go a long way in fitting and in training (data augmentation).
 //!
-//! The dense model labels whatever is drawn, so real numbers can be varied freely, and a few samples go a long way.
+//! The dense model gives the right outputs for whatever is drawn, so no label can go wrong.
 
 use super::batch::{Batch, BatchFacts};
 use crate::graph::{Tensor, WireId};
@@ -27,40 +27,93 @@ fn pick(batches: &[Batch], size: usize, random: &mut Random) -> Batch {
     batch.select(&rows)
 }
 
+/// How the values of an image lie in memory. Its channels are either planes or the depth of a pixel.
+struct ImageShape {
+    planes: usize,
+    height: usize,
+    width: usize,
+    depth: usize,
+}
+
+impl ImageShape {
+    /// Any tensor with four axes counts as images.
+    fn of(images: &Tensor) -> Option<Self> {
+        let &[_, first, second, third] = images.shape() else { return None };
+        let is_channels_last = third <= MOST_COLOURS && first > MOST_COLOURS;
+        Some(if is_channels_last {
+            Self { planes: 1, height: first, width: second, depth: third }
+        } else {
+            Self { planes: first, height: second, width: third, depth: 1 }
+        })
+    }
+
+    fn is_in_colour(&self) -> bool {
+        self.planes * self.depth == RGB_CHANNELS
+    }
+}
+
+/// Whether the batch has one input, and that holds images.
+pub(super) fn has_images(batch: &Batch) -> bool {
+    lone_input(batch).is_some_and(|(_, input)| ImageShape::of(input).is_some())
+}
+
+/// Whether the batch has only images in colour, which are large enough to shift.
+///
+/// Those stay like real samples when they are varied, which a spectrogram or a digit may not.
+pub(super) fn has_colour_images(batch: &Batch) -> bool {
+    let shape = lone_input(batch).and_then(|(_, input)| ImageShape::of(input));
+    shape.is_some_and(|shape| shape.is_in_colour() && shape.height.min(shape.width) >= SIDES_PER_SHIFT)
+}
+
+/// Returns a copy of a batch with its images shifted and mirrored.
+pub(super) fn varied(batch: &Batch, random: &mut Random) -> Batch {
+    let Some((wire, images)) = lone_input(batch) else { return batch.clone() };
+    Batch::new([(wire, shifted(images, random))], BatchFacts::clone(&batch.facts))
+}
+
 /// Shifts each image, with its edge repeated, and mirrors half of those in colour.
 fn shifted(images: &Tensor, random: &mut Random) -> Tensor {
-    let &[_, first, second, third] = images.shape() else { return images.clone() };
-    let is_channels_last = third <= MOST_COLOURS && first > MOST_COLOURS;
-    let (planes, height, width, depth) =
-        if is_channels_last { (1, first, second, third) } else { (first, second, third, 1) };
+    let Some(shape) = ImageShape::of(images) else { return images.clone() };
+    let ImageShape { planes, height, width, depth } = shape;
+    let pixel_bytes = depth * images.element().size();
+    let line_bytes = width * pixel_bytes;
+    let image_bytes = planes * height * line_bytes;
     let mut result = images.clone();
-    let size = (first * second * third).max(1);
-    for (to, from) in result.values_mut::<f32>().chunks_mut(size).zip(images.values::<f32>().chunks(size)) {
-        let [down, across] = [height, width].map(|side| {
-            let most = side / SIDES_PER_SHIFT;
-            let shift = random.below(2 * most + 1);
-            move |index: usize| (index + shift).saturating_sub(most).min(side - 1)
-        });
-        let is_mirrored = planes * depth == RGB_CHANNELS && random.below(2) == 0;
-        for (index, pixel) in to.chunks_mut(depth).enumerate() {
-            let line = index / width;
-            let column = index % width;
-            let column = across(if is_mirrored { width - 1 - column } else { column });
-            let source = (line / height * height + down(line % height)) * width + column;
-            pixel.copy_from_slice(&from[source * depth..][..depth]);
+    for (to, from) in result.values_mut::<u8>().chunks_mut(image_bytes).zip(images.bytes().chunks(image_bytes)) {
+        let rows = shifted_indices(height, random);
+        let mut columns = shifted_indices(width, random);
+        if shape.is_in_colour() && random.below(2) == 0 {
+            columns.reverse();
+        }
+        for (index, line) in to.chunks_mut(line_bytes).enumerate() {
+            let source = &from[(index / height * height + rows[index % height]) * line_bytes..];
+            for (pixel, column) in line.chunks_mut(pixel_bytes).zip(&columns) {
+                pixel.copy_from_slice(&source[column * pixel_bytes..][..pixel_bytes]);
+            }
         }
     }
     result
 }
 
-/// Returns the batch's input, if it has only one and that holds floats.
-fn lone_float_input(batch: &Batch) -> Option<(WireId, &Tensor)> {
+/// For each place along a side of an image, the place that a random shift takes its pixel from.
+fn shifted_indices(side: usize, random: &mut Random) -> Vec<usize> {
+    let most = side / SIDES_PER_SHIFT;
+    let shift = random.below(2 * most + 1);
+    (0..side).map(|index| (index + shift).saturating_sub(most).min(side - 1)).collect()
+}
+
+/// Returns the batch's input, if it has only one and that is not empty.
+fn lone_input(batch: &Batch) -> Option<(WireId, &Tensor)> {
     if batch.items.len() != 1 {
         return None;
     }
     let wire = *batch.items.keys().next()?;
-    let tensor = batch.tensor(wire)?;
-    (tensor.element() == Element::F32 && tensor.count() > 0).then_some((wire, tensor))
+    batch.tensor(wire).filter(|tensor| tensor.count() > 0).map(|tensor| (wire, tensor))
+}
+
+/// Returns the batch's input, if it has only one and that holds floats.
+fn lone_float_input(batch: &Batch) -> Option<(WireId, &Tensor)> {
+    lone_input(batch).filter(|(_, tensor)| tensor.element() == Element::F32)
 }
 
 /// Draws a shard of about `size` input elements. A lone input of floats is shifted, and then mixed with other samples.

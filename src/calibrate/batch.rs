@@ -65,6 +65,11 @@ impl Batch {
         self.items.get(&wire)?.value().ok()?.tensor()
     }
 
+    /// The bytes of the tensors that the batch holds.
+    pub fn bytes(&self) -> usize {
+        self.items.keys().filter_map(|&wire| self.tensor(wire)).map(|tensor| tensor.ty.bytes()).sum()
+    }
+
     /// The input elements of one sample, and at least 1.
     pub fn sample_size(&self) -> usize {
         let elements: usize = self.facts.joined.iter().filter_map(|&wire| self.tensor(wire)).map(Tensor::count).sum();

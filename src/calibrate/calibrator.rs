@@ -1,22 +1,22 @@
 //! Prunes a model's layers in the order of its graph, each on the inputs that the pruned layers before it give.
 //!
-//! Two streams go through the graph in step, one through the dense model and one through the pruned. Both
-//! also carry the samples that are only measured on.
+//! Two streams go through the graph in step, one through the dense model and one through the pruned. A
+//! [`Supply`](super::supply::Supply) says which samples they carry.
 
 use std::sync::Arc;
 
 use super::LayerOutcome;
 use super::batch::Batch;
 use super::batches::Batches;
-use super::compare::{Measurement, PendingOutputs, compare};
+use super::compare::Measurement;
 use super::quantise::Quantising;
 use super::rounding::Rounding;
 use super::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
-use crate::matrix::{Dtype, Matrix};
+use crate::matrix::Dtype;
 use crate::model::{Tap, Weights};
-use crate::prune::{Method, Recipe, Statistics, as_stored};
+use crate::prune::{Method, Recipe, Statistics};
 
 /// A model with its samples, which can be pruned any number of times. The model itself never changes.
 pub(crate) struct Calibrator<'a> {
@@ -86,129 +86,54 @@ impl<'a> Calibrator<'a> {
                 }
             }
         }
-        if self.quantising.is_none() || recipes.iter().any(Option::is_some) {
-            self.walk(&mut run, Some(recipes))?;
-        }
+        self.fit_layers(&mut run, recipes)?;
         if let Some(quantising) = self.quantising {
             self.quantise(&mut run, quantising)?;
         }
-        let is_rounded = run.rounding.is_some() || self.stored_as.iter().any(Option::is_some);
-        if is_rounded { self.measured_again(run) } else { Ok(run) }
+        self.measured_again(run)
     }
 
-    /// Measures the errors of `run` anew, with its weights as they are now and as a build will store them.
-    pub(super) fn measured_again(&self, mut run: PruningRun) -> Result<PruningRun> {
-        let exact = run.edits.clone();
-        for (index, &dtype) in self.stored_as.iter().enumerate() {
-            // A build does not round the layers that are quantised here.
-            let Some(dtype) = dtype.filter(|_| !run.is_quantised(index)) else { continue };
-            let layer = self.weights.load_compact(index, &exact);
-            let rounded = layer.and_then(|layer| as_stored(layer, dtype)).at(self.weights.place(index))?;
-            self.weights.edit(&run.edits, index, &Matrix::F32(rounded));
-        }
-        self.walk(&mut run, None)?;
-        Ok(PruningRun { edits: exact, ..run })
-    }
-
-    /// Takes the two streams through the model. At each layer that changes, it prunes it and then measures its error.
-    ///
-    /// With no `recipes` it only measures.
-    fn walk(&self, run: &mut PruningRun, recipes: Option<&[Option<Recipe>]>) -> Result<()> {
+    /// Takes the streams through the model, and prunes each layer that has a recipe and has its weights to itself.
+    fn fit_layers(&self, run: &mut PruningRun, recipes: &[Option<Recipe>]) -> Result<()> {
         let weights = self.weights;
-        let unedited = Edits::default();
-        let recipe = |index: usize| recipes.and_then(|recipes| recipes[index]);
-        let is_pruned = |index: usize| recipe(index).is_some() || run.layers[index].pruned.is_some();
-        let tapped = self.changed_taps(|index| is_pruned(index) || run.is_quantised(index));
-        let total = tapped.iter().map(|&(index, _)| weights.load_size(index)).sum();
-        let stage = weights.options.progress.stage(if recipes.is_some() { "calibrating" } else { "measuring" }, total);
-
-        // Only a refit needs the dense model's outputs on the fitted samples, as its targets.
-        let refits = recipes.unwrap_or_default().iter().flatten().any(|recipe| recipe.method == Method::Refit);
-        let mut dense = self.stream(if refits { &self.batches.all } else { self.measured() });
-        let mut sparse = self.stream(if recipes.is_some() { &self.batches.all } else { self.measured() });
-        let rounding = run.rounding.clone();
-        sparse.rounding = rounding.as_deref();
-        // A grouped Conv is several layers of one operator.
-        for layers in tapped.chunk_by(|(_, a), (_, b)| a.operator == b.operator) {
-            // Both streams stop before the operator, and the dense one runs it too.
-            let (_, tap) = &layers[0];
-            let before: Vec<_> = [tap.input].into_iter().chain(tap.residual).collect();
-            dense.advance(&[&before[..], &[tap.output]].concat(), &unedited).at(&weights.label)?;
-            sparse.advance(&before, &run.edits).at(&weights.label)?;
-            for &(index, ref tap) in layers {
-                if let Some(recipe) = recipe(index)
-                    && self.is_alone(index)
-                {
-                    let inputs = &sparse.batches[..self.batches.fitted];
-                    let dense_batches = refits.then(|| &dense.batches[..self.batches.fitted]);
-                    self.fit_layer(index, recipe, tap, inputs, dense_batches, run)?;
+        let layers: Vec<usize> =
+            (0..recipes.len()).filter(|&index| recipes[index].is_some() && self.is_alone(index)).collect();
+        if layers.is_empty() {
+            return Ok(());
+        }
+        let total = layers.iter().map(|&index| weights.load_size(index)).sum();
+        let stage = weights.options.progress.stage("calibrating", total);
+        let refits = recipes.iter().flatten().any(|recipe| recipe.method == Method::Refit);
+        let supply = self.supply(&layers, if refits { Method::Refit } else { Method::Sparsegpt });
+        let mut dense = supply.stream();
+        let mut sparse = supply.stream();
+        for (index, tap) in self.taps_in_order(layers) {
+            let recipe = recipes[index].expect("only layers with a recipe are listed");
+            let mut statistics = None;
+            if recipe.method != Method::Magnitude {
+                supply.advance(&mut sparse, index, &tap.reads(), &run.edits)?;
+                // Only a refit needs the dense model's outputs, as its targets.
+                let mut targets = None;
+                if recipe.method == Method::Refit {
+                    supply.advance(&mut dense, index, &tap.wires(), &Edits::default())?;
+                    targets = Some(&dense.batches[..]);
                 }
-                stage.advance(weights.load_size(index));
+                let sums = statistics.insert(self.blank_statistics(index, recipe.method)?);
+                self.gather(index, &tap, &sparse.batches, targets, sums).at(weights.place(index))?;
             }
+            self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])?;
             run.edits.spill()?;
-
-            // The pruned stream now runs the operator with its new weights, which shows their error.
-            sparse.advance(&[tap.input, tap.output], &run.edits).at(&weights.label)?;
-            for &(index, ref tap) in layers {
-                let pruned = if tap.bias.is_none() { weights.edited(&run.edits, index) } else { None };
-                let error =
-                    self.layer_error(index, tap, self.measured_part(&dense), self.measured_part(&sparse), pruned);
-                run.layers[index].error = error.at(weights.place(index))?;
-            }
+            stage.advance(weights.load_size(index));
         }
-        for stream in [&mut dense, &mut sparse] {
-            stream.batches = self.measured_part(stream).to_vec();
-        }
-        self.measure_outputs(run, PendingOutputs::new(dense, &unedited), sparse)
-    }
-
-    /// Returns the taps of the layers that are pruned or rounded, in the order of the graph.
-    fn changed_taps(&self, is_changed: impl Fn(usize) -> bool) -> Vec<(usize, Tap)> {
-        let mut tapped = Vec::new();
-        for index in 0..self.weights.layers.len() {
-            if is_changed(index)
-                && let Ok(tap) = self.model.traced.tap(index)
-            {
-                tapped.push((index, tap));
-            }
-        }
-        tapped.sort_by_key(|(_, tap)| tap.operator);
-        tapped
-    }
-
-    /// Compares the models' outputs. A quantised model is run again from its inputs, with its activations rounded.
-    fn measure_outputs(&self, run: &mut PruningRun, dense: PendingOutputs<'_>, sparse: Stream<'_>) -> Result<()> {
-        run.measured = match &run.rounding {
-            Some(rounding) => self.measure_quantised(dense, rounding, &run.edits, self.measured())?,
-            None => {
-                let tally = compare(Some(dense), PendingOutputs::new(sparse, &run.edits), self.batches.task);
-                Measurement::new(&self.model, &tally.at(&self.weights.label)?)
-            }
-        };
         Ok(())
     }
 
-    /// Prunes a layer that has its weights to itself.
-    ///
-    /// `batches` hold its inputs in the pruned model, and `dense_batches` the same samples in the dense model, for a
-    /// refit.
-    fn fit_layer(
-        &self,
-        index: usize,
-        recipe: Recipe,
-        tap: &Tap,
-        batches: &[Batch],
-        dense_batches: Option<&[Batch]>,
-        run: &mut PruningRun,
-    ) -> Result<()> {
-        let method = recipe.method;
-        let mut statistics = None;
-        if method != Method::Magnitude {
-            let sums = statistics.insert(self.blank_statistics(index, method)?);
-            self.gather(index, tap, batches, dense_batches.filter(|_| method == Method::Refit), sums)
-                .at(self.weights.place(index))?;
-        }
-        self.prune_layer(index, recipe, statistics.as_ref(), &run.edits, &mut run.layers[index])
+    /// Returns those of `layers` that have a tap, with it, in the order of the graph.
+    pub(super) fn taps_in_order(&self, layers: impl IntoIterator<Item = usize>) -> Vec<(usize, Tap)> {
+        let with_tap = |index: usize| Some((index, self.model.traced.tap(index).ok()?));
+        let mut tapped: Vec<_> = layers.into_iter().filter_map(with_tap).collect();
+        tapped.sort_by_key(|(_, tap)| tap.operator);
+        tapped
     }
 
     /// The names of the outputs that `run` has no error for, though there were samples.
@@ -223,11 +148,6 @@ impl<'a> Calibrator<'a> {
         let left_out =
             |name| format!("the error leaves out the output `{name}`, which is no tensor of numbers, or is all zeros");
         self.unmeasured(run).into_iter().map(left_out).chain(run.measured.warning.clone()).collect()
-    }
-
-    /// The stream's batches that are measured on. They come last, whether or not the stream has the fitted ones too.
-    fn measured_part<'s>(&self, stream: &'s Stream<'_>) -> &'s [Batch] {
-        &stream.batches[stream.batches.len() - self.measured().len()..]
     }
 
     /// The layers that share weights with this one, itself included.
@@ -270,9 +190,10 @@ impl<'a> Calibrator<'a> {
             }
         };
         let mut statistics = self.blank_statistics(family[0], method)?;
-        let mut stream = self.stream(self.fitted());
+        let supply = self.supply(family, Method::Sparsegpt);
+        let mut stream = supply.stream();
         for (&member, tap) in family.iter().zip(&taps) {
-            stream.advance(&[tap.input], &Edits::default()).at(&self.weights.label)?;
+            supply.advance(&mut stream, member, &[tap.input], &Edits::default())?;
             self.gather(member, tap, &stream.batches, None, &mut statistics).at(self.weights.place(member))?;
         }
         Ok(Some(statistics))

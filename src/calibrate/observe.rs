@@ -114,27 +114,27 @@ impl Calibrator<'_> {
         Ok(())
     }
 
-    /// Returns the relative error of W x between the dense model's batches and the pruned model's, if they have the
-    /// same shapes.
-    pub(super) fn layer_error(
+    /// Adds to `error` that of W x between the dense model's batches and the pruned model's, if they have the same
+    /// shapes.
+    pub(super) fn add_layer_error(
         &self,
         index: usize,
         tap: &Tap,
         dense: &[Batch],
         sparse: &[Batch],
         pruned: Option<Dense<f32>>,
-    ) -> Result<Option<f64>> {
+        error: &mut RelativeError,
+    ) -> Result<()> {
         let x = self.inputs(index, tap, dense)?;
         if x.total() == 0 || !x.has_shapes_of(&self.inputs(index, tap, sparse)?) {
-            return Ok(None);
+            return Ok(());
         }
         let expected = self.products(index, tap, dense, None)?;
         let found = self.products(index, tap, sparse, pruned)?;
-        let mut error = RelativeError::default();
         for places in Self::chosen_places(&x, tap, dense).chunks(CHUNK) {
             error.add(&expected(places).values, &found(places).values);
         }
-        Ok(error.value())
+        Ok(())
     }
 }
 

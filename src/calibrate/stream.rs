@@ -69,6 +69,8 @@ pub(super) struct Stream<'a> {
     pub model: &'a TracedModel<'a>,
     /// For each operator that depends on the inputs, whether it has run.
     has_run: Vec<bool>,
+    /// The operators that have run, in their order.
+    history: Vec<usize>,
     /// How the operators that have yet to run round what they read, if the model is quantised.
     pub rounding: Option<&'a Rounding>,
     pub batches: Vec<Batch>,
@@ -142,7 +144,8 @@ impl LastSegment<'_> {
 
 impl<'a> Stream<'a> {
     pub fn new(model: &'a TracedModel<'a>, batches: &[Batch]) -> Self {
-        Self { model, has_run: vec![false; model.network().operators.len()], rounding: None, batches: batches.to_vec() }
+        let has_run = vec![false; model.network().operators.len()];
+        Self { model, has_run, history: Vec::new(), rounding: None, batches: batches.to_vec() }
     }
 
     /// The operators that have yet to run before `targets` are known.
@@ -164,6 +167,18 @@ impl<'a> Stream<'a> {
             self.run(operators, targets, edits)?;
         }
         Ok(())
+    }
+
+    /// Takes more batches from the inputs to where the others are, and adds them to those.
+    ///
+    /// `targets` are those of the last advance, and `edits` must have the tensors that the others ran with.
+    pub fn admit(&mut self, batches: Vec<Batch>, targets: &[WireId], edits: &Edits) -> Result<()> {
+        let mut joining = Self { rounding: self.rounding, batches, ..Self::new(self.model, &[]) };
+        for operators in self.history.chunks(OPERATORS_AT_A_TIME) {
+            joining.run(operators, targets, edits)?;
+        }
+        self.batches.append(&mut joining.batches);
+        check_activations(self.model.limits, self.batches.iter().map(Batch::bytes).sum::<usize>() as u64)
     }
 
     /// Runs on until only the last few operators before `targets` are left, and returns those as a segment.
@@ -190,6 +205,7 @@ impl<'a> Stream<'a> {
         for &index in operators {
             self.has_run[index] = true;
         }
+        self.history.extend(operators);
         let is_kept = |wire: WireId| {
             // Late readers are the likeliest to be still waiting, and a wire may have thousands.
             let is_awaited = || readers[wire].iter().rev().any(|&reader| !self.has_run[reader]);
@@ -198,16 +214,18 @@ impl<'a> Stream<'a> {
         let total_bytes = AtomicU64::new(0);
         let run = |batch: &mut Batch| {
             segment.run(batch, &is_kept)?;
-            // Each tensor counts twice, since the dense model's stream is as large again.
-            let tensors = batch.items.keys().filter_map(|&wire| batch.tensor(wire));
-            let bytes: u64 = tensors.map(|tensor| 2 * tensor.bytes().len() as u64).sum();
-            let so_far = total_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
-            limits.check_memory("the activations of this many samples", so_far.into())
+            let bytes = batch.bytes() as u64;
+            check_activations(limits, total_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes)
         };
         // Collecting first makes the error that of the earliest batch, whatever the threads do.
         let outcomes: Vec<Result<()>> = parallel::map(self.batches.iter_mut(), run);
         outcomes.into_iter().collect()
     }
+}
+
+/// Fails if a stream may not hold so many bytes. They count twice, since the dense model's stream is as large again.
+fn check_activations(limits: &Limits, bytes: u64) -> Result<()> {
+    limits.check_memory("the activations of this many samples", 2 * u128::from(bytes))
 }
 
 /// Explains an error from running the model, unless the samples cannot be its cause.

@@ -17,7 +17,7 @@ use crate::random::Random;
 pub(super) const CHUNK: usize = 512;
 
 /// A fit gains nothing, it is assumed, from more than this many vectors for each of their elements.
-const VECTORS_PER_ELEMENT: usize = 64;
+pub(super) const VECTORS_PER_ELEMENT: usize = 64;
 /// Vectors are never thinned to fewer than about this many.
 const FEWEST_THINNED: usize = 1 << 15;
 /// Thinning has a fixed seed, so that every run keeps the same vectors.

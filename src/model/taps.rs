@@ -53,6 +53,18 @@ pub(crate) struct Tap {
     pub residual: Option<WireId>,
 }
 
+impl Tap {
+    /// The wires that are known before the layer runs: its input, and its residual if it has one.
+    pub fn reads(&self) -> Vec<WireId> {
+        [self.input].into_iter().chain(self.residual).collect()
+    }
+
+    /// The wires of [`Self::reads`], and the output.
+    pub fn wires(&self) -> Vec<WireId> {
+        [self.reads(), vec![self.output]].concat()
+    }
+}
+
 /// The value that a product's x is read from.
 struct TappedInput {
     wire: WireId,
