@@ -304,6 +304,7 @@ CONFIGS = [
         {"size": {"shortest_edge": 19}, "crop_size": SQUARE, "do_center_crop": True, "resample": 1, **STATED},
         lambda image: nchw(cropped(image, 19, Image.LANCZOS)),
     ),
+    ({"feature_extractor_type": "LevitFeatureExtractor", "size": 16, **STATED}, lambda image: nchw(cropped(image, 18))),
     (
         {"image_processor_type": "MobileViTImageProcessor", "size": 18, "crop_size": 16},
         lambda image: nchw(cropped(image, 18), 0, 1)[:, ::-1],
