@@ -87,6 +87,7 @@ def test_the_last_frames_are_held_back_and_the_rest_fitted_with_their_real_state
     open_loop = calibrate(folder, "prune --nm=2:4", "--eval=last.npz")
     for ours, theirs in zip(fitted, onnx.load(folder / "out.onnx").graph.initializer, strict=True):
         np.testing.assert_allclose(*map(onnx.numpy_helper.to_array, [ours, theirs]), atol=2e-3)
+    assert found["warnings"] == [] and "add --state next=h" in open_loop["warnings"][0]
     assert reported_errors(open_loop)["next"] < 0.6 * reported_errors(found)["next"]
 
 
@@ -136,6 +137,7 @@ WHOLE = "compile --whole-model --target=c"
         ("prune --nm=2:4 --calibration=fit.npz --state=next=c", "`c` is no input of the model (found: x, h)"),
         ("prune --nm=2:4 --calibration=fit.npz --state=next=h --state=y=h", "`h` is fed twice"),
         ("quantize --calibration=fit.npz --state=y=h", "the output is f32[1, 8] and the input f32[1, 32]"),
+        ("prune --nm=2:4 --calibration=fit.npz", "if the model is fed its own outputs, add --state next=h"),
         ("prune --nm=2:4 --state=next=h", "add --calibration"),
         ("compile --target=c --state=next=h", "--whole-model"),
         (f"{WHOLE} --state=y=h", "the output is f32[1, 8] and the input f32[1, 32]"),

@@ -6,10 +6,11 @@ use super::{Feed, Feeds, UnitLayout, settled_lengths};
 use crate::calibrate::batch::{Batch, Frame, Recording};
 use crate::calibrate::closed_loop::play;
 use crate::calibrate::inputs::InputLookup;
+use crate::calibrate::roles::{InputRole, roles};
 use crate::calibrate::state::State;
 use crate::calibrate::stream::{Stream, TracedModel};
 use crate::error::{Context, Result};
-use crate::graph::{Length, Port, Tensor, Type};
+use crate::graph::{Length, Network, Port, Tensor, Type};
 use crate::io::store::Edits;
 use crate::model::NamedArrays;
 
@@ -127,4 +128,33 @@ impl<'a> Feeds<'a> {
         }
         batches
     }
+}
+
+/// Returns the options that a model seems to need, if later outputs of it look like later inputs.
+pub(super) fn likely_state_options(network: &Network) -> Option<String> {
+    let mut outputs: Vec<&Port> = network.outputs.iter().skip(1).collect();
+    let mut options = Vec::new();
+    for (input, role) in network.inputs.iter().zip(roles(network)).skip(1) {
+        // A language model's cache grows, so it is no state.
+        if role != Some(InputRole::Cache)
+            && let Some(index) = outputs.iter().position(|output| looks_fed_back(output, input))
+        {
+            let output = outputs.remove(index);
+            options.push(format!("--state {}={}", network.name(output.wire), network.name(input.wire)));
+        }
+    }
+    (!options.is_empty()).then(|| options.join(" "))
+}
+
+/// Whether both ports are floats that may have one shape, which holds several numbers for each sample.
+fn looks_fed_back(output: &Port, input: &Port) -> bool {
+    let (Some(given), Some(taken)) = (&output.lengths, &input.lengths) else { return false };
+    let may_be_equal = |(a, b): (&Length, &Length)| a.fixed().zip(b.fixed()).is_none_or(|(a, b)| a == b);
+    let is_float = |port: &Port| port.declared.element().is_ok_and(|element| element.is_float());
+    let is_vector = taken.iter().any(|length| length.fixed() > Some(1));
+    is_float(output)
+        && is_float(input)
+        && is_vector
+        && given.len() == taken.len()
+        && given.iter().zip(taken).all(may_be_equal)
 }
