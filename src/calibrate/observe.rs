@@ -14,6 +14,9 @@ use crate::matrix::Dense;
 use crate::model::{Tap, VectorArrangement};
 use crate::prune::{Statistics, product, to_f32, view};
 
+/// One in this many batches judges the damping of a refit to the others, before all are fitted.
+const FOLDS: usize = 4;
+
 impl Calibrator<'_> {
     /// Returns a reader of the vectors that the layer multiplies in `batches`.
     pub(super) fn inputs<'b>(&self, index: usize, tap: &Tap, batches: &'b [Batch]) -> Result<VectorReader<'b>> {
@@ -100,16 +103,33 @@ impl Calibrator<'_> {
         let dense = dense.filter(|dense| self.inputs(index, tap, dense).is_ok_and(|dense_x| dense_x.has_shapes_of(&x)));
         let dense_products = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
         let residuals = dense.and_then(|dense| residual_readers(tap, info.rows, dense, batches));
-        for places in Self::chosen_places(&x, tap, batches).chunks(CHUNK) {
-            let mut y = dense_products.as_ref().map(|products_at| products_at(places));
-            if let (Some(y), Some(residuals)) = (&mut y, &residuals) {
-                let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places));
-                let inverse_alpha = info.alpha.recip() as f32;
-                for ((y, dense), sparse) in y.values.iter_mut().zip(dense.values).zip(sparse.values) {
+        let inverse_alpha = info.alpha.recip() as f32;
+        let add = |statistics: &mut Statistics, places: &[VectorPlace]| {
+            let Some(products_at) = &dense_products else { return statistics.add(&x.read(places), None) };
+            let mut y = products_at(places);
+            if let Some(residuals) = &residuals {
+                let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places).values);
+                for ((y, dense), sparse) in y.values.iter_mut().zip(dense).zip(sparse) {
                     *y += (dense - sparse) * inverse_alpha;
                 }
             }
-            statistics.add(&x.read(places), y.as_ref());
+            statistics.add(&x.read(places), Some(&y));
+        };
+
+        // A stream has the real batches and then copies of each in turn, and a copy must stay with its original.
+        let validates = dense.is_some();
+        let is_for_validation =
+            |&(batch, _): &VectorPlace| validates && batch % self.batches.fitted % FOLDS == FOLDS - 1;
+        let (validation, others): (Vec<_>, Vec<_>) =
+            Self::chosen_places(&x, tap, batches).into_iter().partition(is_for_validation);
+        for places in validation.chunks(CHUNK) {
+            add(statistics, places);
+        }
+        if !validation.is_empty() && !others.is_empty() {
+            statistics.mark_validation();
+        }
+        for places in others.chunks(CHUNK) {
+            add(statistics, places);
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ mod algebra;
 mod cholesky;
 mod magnitude;
 mod mask;
+mod moments;
 mod nm;
 mod permute;
 mod recipe;

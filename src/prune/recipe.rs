@@ -98,7 +98,7 @@ impl Recipe {
         warnings: &mut Vec<String>,
     ) -> Result<Dense<f32>> {
         let is_refit = self.method == Method::Refit;
-        let usual_damping = if is_refit { refit::damping(statistics) } else { sparsegpt::DAMPING };
+        let usual_damping = if is_refit { refit::damping(old, statistics, masks) } else { sparsegpt::DAMPING };
         let run_method = if is_refit { refit::prune } else { sparsegpt::prune };
         for factor in DAMPING_FACTORS {
             let damping = factor * usual_damping;

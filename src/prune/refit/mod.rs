@@ -1,11 +1,14 @@
 //! Refit: finds the sparse weights that best give the wanted outputs y from the calibration inputs X.
 //!
-//! For each row this minimises `|y - X w|² + damping |w - w₀|²`, in units that give the quadratic a unit
-//! diagonal. ADMM finds the mask: it alternates a ridge solve with the nearest sparse weights, under a
+//! For each row this minimises `|y - X w|² + damping (w - w₀) P (w - w₀)ᵀ`, where P is the [`Prior`], in units that
+//! give the quadratic a unit diagonal. ADMM finds the mask: it alternates a ridge solve with the nearest sparse weights, under a
 //! growing penalty. Conjugate gradients then solve for the weights that stay.
 //!
 //! The penalty grows in a few jumps, each with its own inverse. A step is then one product, where an
 //! eigendecomposition would serve any penalty but take two.
+
+mod damping;
+mod prior;
 
 use multiversion::multiversion;
 use rayon::prelude::*;
@@ -17,6 +20,8 @@ use super::cholesky::inverse;
 use super::mask::{Masks, Ranking};
 use crate::matrix::Dense;
 use crate::parallel;
+pub(super) use damping::damping;
+use prior::Prior;
 
 /// ADMM's penalties, in units of the diagonal. At the last, independent inputs would keep exactly their largest weights.
 const PENALTIES: [f32; 6] = [0.1, 0.158, 0.251, 0.398, 0.631, 1.0];
@@ -27,22 +32,8 @@ const CONJUGATE_GRADIENT_STEPS: usize = 6;
 /// A layer with more inputs than this keeps only [`INVERSES_WHEN_WIDE`] inverses in memory at once.
 const WIDEST_FOR_ALL_INVERSES: usize = 4096;
 const INVERSES_WHEN_WIDE: usize = 2;
-/// The damping with as many samples as inputs, and its bounds. All are tuned.
-const BASE_DAMPING: f32 = 0.35;
-const LEAST_DAMPING: f32 = 0.003;
-const MOST_DAMPING: f32 = 1.0;
-/// An input whose squares are a smaller share of the mean is damped as if they were this share.
-const LEAST_RELATIVE_SQUARE: f32 = 0.01;
 /// The entries that one task updates.
 const ENTRIES_PER_TASK: usize = 1 << 14;
-
-/// The usual damping, as a share of the Gram matrix's mean diagonal.
-///
-/// The fewer samples there are for each weight, the more a fit must be held back.
-pub(super) fn damping(statistics: &Statistics) -> f32 {
-    let inputs_per_sample = statistics.squares().len() as f32 / statistics.samples as f32;
-    (BASE_DAMPING * inputs_per_sample.sqrt()).clamp(LEAST_DAMPING, MOST_DAMPING)
-}
 
 /// What is minimised for each row: `½ (w - w₀) H (w - w₀)ᵀ - g (w - w₀)ᵀ`, where w is the weights over `units`.
 struct Quadratic {
@@ -58,9 +49,10 @@ struct Quadratic {
 
 /// The pruned weights, or `None` if the damping is too low to factor the inputs' Gram matrix.
 pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
-    let quadratic = Quadratic::new(old, statistics, damping);
+    let prior = Prior::new(statistics, masks.span);
+    let quadratic = Quadratic::new(old, statistics.aim.as_ref(), statistics, &prior, damping);
     let mut weights = quadratic.find_mask(masks)?;
-    quadratic.solve_kept(&mut weights);
+    quadratic.solve_kept(&mut weights, CONJUGATE_GRADIENT_STEPS);
     scale_columns(&mut weights, &quadratic.units);
     Some(weights)
 }
@@ -74,11 +66,11 @@ fn scale_columns(matrix: &mut Dense<f32>, factors: &[f32]) {
 }
 
 impl Quadratic {
-    fn new(old: &Dense<f32>, statistics: &Statistics, damping: f32) -> Self {
+    /// `old` and `aim` may have only some of the layer's rows.
+    fn new(old: &Dense<f32>, aim: Option<&Dense<f32>>, statistics: &Statistics, prior: &Prior, damping: f32) -> Self {
         let mean = statistics.mean_square();
-        // Each input is damped by a compromise between its own size and the mean.
-        let damped = |square: f32| square + damping * square.max(LEAST_RELATIVE_SQUARE).sqrt();
-        let diagonal = statistics.squares().iter().map(|&square| damped(square as f32 / mean));
+        let damped = |(column, &square): (usize, &f64)| square as f32 / mean + damping * prior.diagonal(column);
+        let diagonal = statistics.squares().iter().enumerate().map(damped);
         let units: Vec<f32> = diagonal.map(|entry| entry.powf(-0.5)).collect();
 
         let gram_factors: Vec<f32> = units.iter().map(|unit| unit / mean.sqrt()).collect();
@@ -88,7 +80,7 @@ impl Quadratic {
         scale_columns(&mut old, &per_unit);
 
         let mut descent = zeros(old.rows, old.cols);
-        if let Some(aim) = &statistics.aim {
+        if let Some(aim) = aim {
             let aim_factors: Vec<f32> = units.iter().map(|unit| unit / mean).collect();
             descent.values.copy_from_slice(&aim.values);
             scale_columns(&mut descent, &aim_factors);
@@ -97,7 +89,8 @@ impl Quadratic {
                 *descent -= reached;
             }
         }
-        // This adds the damping: the units are those in which the damped diagonal is 1.
+        prior.add_to(&mut hessian, damping, &units);
+        // The units are those in which the damped diagonal is 1, whatever rounding has made of it.
         for entry in hessian.values.iter_mut().step_by(old.cols + 1) {
             *entry = 1.0;
         }
@@ -129,7 +122,7 @@ impl Quadratic {
     }
 
     /// Improves the non-zeros of each row by conjugate gradients.
-    fn solve_kept(&self, weights: &mut Dense<f32>) {
+    fn solve_kept(&self, weights: &mut Dense<f32>, steps: usize) {
         let kept = weights.values.clone();
         let cols = weights.cols;
         let mut change = weights.clone();
@@ -143,7 +136,7 @@ impl Quadratic {
         let mut direction = change;
         direction.values.copy_from_slice(&residual.values);
         let mut image = zeros(weights.rows, cols);
-        for _ in 0..CONJUGATE_GRADIENT_STEPS {
+        for _ in 0..steps {
             multiply_into(&mut image, view(&direction), view(&self.hessian));
             let rows = (
                 weights.values.par_chunks_mut(cols),
