@@ -5,6 +5,7 @@
 //! batch, and its index among that batch's vectors.
 
 use super::RelativeError;
+use super::augment;
 use super::batch::Batch;
 use super::calibrator::Calibrator;
 use super::stream::{NO_ZERO_POINT, tensors};
@@ -104,16 +105,23 @@ impl Calibrator<'_> {
         let dense_products = dense.map(|dense| self.products(index, tap, dense, None)).transpose()?;
         let residuals = dense.and_then(|dense| residual_readers(tap, info.rows, dense, batches));
         let inverse_alpha = info.alpha.recip() as f32;
+        // Image models have their norms folded into their weights, so nothing else keeps their signal from fading.
+        let keeps_spread = self.fitted().first().is_some_and(augment::has_images);
         let add = |statistics: &mut Statistics, places: &[VectorPlace]| {
             let Some(products_at) = &dense_products else { return statistics.add(&x.read(places), None) };
             let mut y = products_at(places);
+            let mut sums = y.clone();
             if let Some(residuals) = &residuals {
                 let [dense, sparse] = residuals.each_ref().map(|reader| reader.read(places).values);
-                for ((y, dense), sparse) in y.values.iter_mut().zip(dense).zip(sparse) {
+                for (((y, sum), dense), sparse) in y.values.iter_mut().zip(&mut sums.values).zip(dense).zip(sparse) {
                     *y += (dense - sparse) * inverse_alpha;
+                    *sum += dense * inverse_alpha;
                 }
             }
             statistics.add(&x.read(places), Some(&y));
+            if keeps_spread {
+                statistics.add_spread(&y, &sums);
+            }
         };
 
         // A stream has the real batches and then copies of each in turn, and a copy must stay with its original.

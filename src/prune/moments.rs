@@ -34,4 +34,12 @@ impl Moments {
             squares: less(&self.squares, &part.squares),
         }
     }
+
+    pub fn mean(&self, column: usize) -> f64 {
+        self.sums[column] / self.count as f64
+    }
+
+    pub fn variance(&self, column: usize) -> f64 {
+        self.squares[column] / self.count as f64 - self.mean(column).powi(2)
+    }
 }

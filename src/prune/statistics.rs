@@ -20,8 +20,18 @@ pub(crate) struct Statistics {
     lower_gram: Option<Dense<f32>>,
     /// `Yᵀ X`, unless Y is just what the layer's present weights give for X.
     pub(super) aim: Option<Dense<f32>>,
+    /// How widely the outputs vary, if a refit is to keep that.
+    pub(super) spread: Option<Spread>,
     /// The same sums over some of the samples, on which a fit to the others can be judged.
     pub(super) validation: Option<Box<Self>>,
+}
+
+/// The moments of a layer's outputs.
+pub(super) struct Spread {
+    /// Those of Y.
+    pub targets: Moments,
+    /// Those of what the model goes on with: Y, plus the residual if there is one.
+    pub results: Moments,
 }
 
 impl Statistics {
@@ -36,7 +46,7 @@ impl Statistics {
         let gram_bytes = size_of::<f32>() as u128 * cols as u128 * cols as u128;
         limits.check_memory(&format!("--method {method}"), copies * gram_bytes)?;
         let lower_gram = (copies > 0).then(|| zeros(cols, cols));
-        Ok(Self { inputs: Moments::new(cols), lower_gram, aim: None, validation: None })
+        Ok(Self { inputs: Moments::new(cols), lower_gram, aim: None, spread: None, validation: None })
     }
 
     /// Adds more rows of X, and of Y if there is one.
@@ -51,12 +61,21 @@ impl Statistics {
         }
     }
 
+    /// Adds rows of Y and of the results that they lead to, and so asks a refit to keep the variance of those.
+    pub fn add_spread(&mut self, y: &Dense<f32>, results: &Dense<f32>) {
+        let blank = || Spread { targets: Moments::new(y.cols), results: Moments::new(y.cols) };
+        let spread = self.spread.get_or_insert_with(blank);
+        spread.targets.add(y);
+        spread.results.add(results);
+    }
+
     /// Makes the samples so far those on which a refit judges its damping. The later ones must be unrelated to them.
     pub fn mark_validation(&mut self) {
         let part = Self {
             inputs: self.inputs.clone(),
             lower_gram: self.lower_gram.clone(),
             aim: self.aim.clone(),
+            spread: None,
             validation: None,
         };
         self.validation = Some(Box::new(part));
@@ -72,6 +91,7 @@ impl Statistics {
             inputs: self.inputs.without(&part.inputs),
             lower_gram: less(&self.lower_gram, &part.lower_gram),
             aim: less(&self.aim, &part.aim),
+            spread: None,
             validation: None,
         }
     }

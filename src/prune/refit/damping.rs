@@ -71,7 +71,7 @@ impl Trial {
         };
         Some(Self {
             masks,
-            prior: Prior::new(statistics, masks.span),
+            prior: Prior::new(old, statistics, masks.span),
             old: some_rows(old),
             fitted_aim: some_rows(fitted.aim.as_ref()?),
             fitted,

@@ -9,6 +9,7 @@
 
 mod damping;
 mod prior;
+mod spread;
 
 use multiversion::multiversion;
 use rayon::prelude::*;
@@ -49,10 +50,13 @@ struct Quadratic {
 
 /// The pruned weights, or `None` if the damping is too low to factor the inputs' Gram matrix.
 pub(super) fn prune(old: &Dense<f32>, statistics: &Statistics, masks: Masks, damping: f32) -> Option<Dense<f32>> {
-    let prior = Prior::new(statistics, masks.span);
-    let quadratic = Quadratic::new(old, statistics.aim.as_ref(), statistics, &prior, damping);
+    let prior = Prior::new(old, statistics, masks.span);
+    let mut quadratic = Quadratic::new(old, statistics.aim.as_ref(), statistics, &prior, damping);
     let mut weights = quadratic.find_mask(masks)?;
     quadratic.solve_kept(&mut weights, CONJUGATE_GRADIENT_STEPS);
+    if let Some(spread) = &statistics.spread {
+        quadratic.restore_spread(&mut weights, statistics, spread);
+    }
     scale_columns(&mut weights, &quadratic.units);
     Some(weights)
 }

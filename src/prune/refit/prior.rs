@@ -4,14 +4,20 @@
 //! of a Conv is much like itself at the next position, in any image. So the prior takes the channels to be independent,
 //! and gives the taps of each the correlation that they have on average. A dropped weight is then made up for by its
 //! neighbours in the filter, even in a channel that the samples never used.
+//!
+//! A layer with one tap has no such neighbours. Where its signal must not fade, the prior also expects inputs that look
+//! like the rows of its weights, since those are what it was trained to answer.
 
 use crate::matrix::{Dense, gather_strided};
 use crate::prune::Statistics;
+use crate::prune::algebra::{product, view};
 
 /// A channel whose squares are a smaller share of the mean is damped as if they were this share.
 const LEAST_RELATIVE_SQUARE: f32 = 0.01;
 /// This share of each tap is taken to be independent of the others, which keeps the prior positive definite.
 const INDEPENDENT_SHARE: f32 = 0.03;
+/// The mean square of the inputs that look like the rows. It is tuned.
+const SQUARE_ALONG_ROWS: f32 = 1.5;
 
 /// The Kronecker product of `taps` and a diagonal matrix, in units of the mean square of the inputs.
 pub(super) struct Prior {
@@ -19,11 +25,13 @@ pub(super) struct Prior {
     taps: Dense<f32>,
     /// The size of each channel: a compromise between its own mean square and that of all.
     channels: Vec<f32>,
+    /// A multiple of `Wᵀ W` that is added to the product.
+    along_rows: Option<Dense<f32>>,
 }
 
 impl Prior {
     /// The columns are `span` channels for each tap in turn.
-    pub fn new(statistics: &Statistics, span: usize) -> Self {
+    pub fn new(old: &Dense<f32>, statistics: &Statistics, span: usize) -> Self {
         let squares = statistics.squares();
         let channel_count = if squares.len().is_multiple_of(span) { span } else { squares.len() };
         let tap_count = squares.len() / channel_count;
@@ -39,15 +47,19 @@ impl Prior {
             let sum: f64 = squares[channel..].iter().step_by(channel_count).sum();
             ((sum / mean / tap_count as f64) as f32).max(LEAST_RELATIVE_SQUARE).sqrt()
         };
+        let expects_rows = tap_count == 1 && statistics.spread.is_some();
+        let along_rows = expects_rows.then(|| gram_of_rows(old));
         Self {
             taps: gather_strided(tap_count, tap_count, of_taps),
             channels: (0..channel_count).map(of_channel).collect(),
+            along_rows,
         }
     }
 
     pub fn diagonal(&self, column: usize) -> f32 {
         let tap = column / self.channels.len();
         self.taps.values[tap * self.taps.cols + tap] * self.channels[column % self.channels.len()]
+            + self.along_rows.as_ref().map_or(0.0, |gram| gram.values[column * (gram.cols + 1)])
     }
 
     /// Adds `damping` times the prior to `hessian`, whose rows and columns have been multiplied by `units`.
@@ -59,6 +71,20 @@ impl Prior {
             for (column, tap) in (channel..).step_by(count).zip(taps) {
                 entries[column] += damping * tap * self.channels[channel] * (units[row] * units[column]);
             }
+            if let Some(gram) = &self.along_rows {
+                for ((entry, prior), unit) in entries.iter_mut().zip(&gram.values[row * gram.cols..]).zip(units) {
+                    *entry += damping * prior * (units[row] * unit);
+                }
+            }
         }
     }
+}
+
+/// `Wᵀ W`, scaled so that the mean of its diagonal is [`SQUARE_ALONG_ROWS`].
+fn gram_of_rows(weights: &Dense<f32>) -> Dense<f32> {
+    let squares: f64 = weights.values.iter().map(|&weight| f64::from(weight).powi(2)).sum();
+    let scale = (f64::from(SQUARE_ALONG_ROWS) * weights.cols as f64 / squares).sqrt();
+    let scaled =
+        Dense { values: weights.values.iter().map(|&weight| (f64::from(weight) * scale) as f32).collect(), ..*weights };
+    product(view(&scaled).transpose(), view(&scaled))
 }
