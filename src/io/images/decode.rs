@@ -1,6 +1,6 @@
 //! Decodes a JPEG or PNG file to red, green and blue bytes, and refuses one that is damaged.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::io::Cursor;
 use std::path::Path;
 
@@ -11,6 +11,7 @@ use zune_jpeg::zune_core::colorspace::ColorSpace;
 use zune_jpeg::zune_core::options::DecoderOptions;
 
 use super::orientation::Orientation;
+use super::size::Size;
 use crate::error::{Error, Result, bail};
 use crate::io::Bytes;
 use crate::limits::Limits;
@@ -25,30 +26,6 @@ pub(super) const SIGNATURE_BYTES: usize = PNG_MAGIC.len();
 
 /// The most memory that decoding takes for a pixel: four coefficients of 16 bits in a progressive JPEG, and the result.
 const WORKING_BYTES_PER_PIXEL: u128 = 11;
-
-/// The size of an image, in pixels.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Size {
-    pub height: usize,
-    pub width: usize,
-}
-
-impl Size {
-    pub fn square(side: usize) -> Self {
-        Self { height: side, width: side }
-    }
-
-    /// The number of pixels, in a type that cannot overflow.
-    pub fn area(self) -> u128 {
-        self.height as u128 * self.width as u128
-    }
-}
-
-impl Display for Size {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} x {} pixels", self.width, self.height)
-    }
-}
 
 /// An image as it is stored, which may be on its side.
 pub(crate) struct Image {

@@ -3,6 +3,8 @@
 mod decode;
 mod folder;
 mod orientation;
+mod size;
 
-pub(crate) use decode::{COLOURS, Image, Size, is_image};
+pub(crate) use decode::{COLOURS, Image, is_image};
 pub(crate) use folder::{ImageFile, ImageFolder};
+pub(crate) use size::Size;

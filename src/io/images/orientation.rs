@@ -2,7 +2,7 @@
 
 use exif::{In, Reader, Tag};
 
-use super::Size;
+use super::size::Size;
 
 /// How the stored pixels are turned upright: first mirrored as the flags say, and then transposed.
 #[derive(Clone, Copy, Default)]
