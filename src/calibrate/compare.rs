@@ -18,7 +18,7 @@ use crate::model::Weights;
 use crate::parallel;
 
 /// When whole models run from their inputs, this many batches are on their way at once.
-const BATCHES_AT_A_TIME: usize = 8;
+pub(super) const BATCHES_AT_A_TIME: usize = 8;
 
 /// How far a model is from the dense one, and how good it is at its task.
 #[derive(Clone, Default)]

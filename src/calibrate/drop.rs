@@ -8,7 +8,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::calibrator::Calibrator;
-use super::compare::{Measurement, PendingOutputs, compare};
+use super::compare::{BATCHES_AT_A_TIME, Measurement, PendingOutputs, compare};
 use super::leaders::{Leaders, Uncertain};
 use crate::error::{Context, Result};
 use crate::io::store::Edits;
@@ -124,15 +124,19 @@ impl Margins {
 }
 
 impl Calibrator<'_> {
-    /// Runs the dense model on the fitted samples.
+    /// Runs the dense model on the fitted samples, unless it proves to have no scores for classes.
     pub(super) fn margins(&self) -> Result<Margins> {
         let unedited = Edits::default();
         let stride = self.batches.fitted_samples.div_ceil(MOST_MARGIN_SAMPLES).max(1);
         let batches: Vec<_> = self.fitted().iter().step_by(stride).cloned().collect();
-        let mut stream = self.stream(&batches);
-        stream.advance(&self.model.outputs(), &unedited).at(&self.weights.label)?;
-        let outputs = || PendingOutputs::new(stream.clone(), &unedited);
-        let tally = compare(Some(outputs()), outputs(), self.batches.task).at(&self.weights.label)?;
-        Ok(Margins(tally.leaders))
+        let mut leaders = Leaders::default();
+        for group in batches.chunks(BATCHES_AT_A_TIME) {
+            let dense = PendingOutputs::new(self.stream(group), &unedited);
+            leaders.add(&compare(None, dense, self.batches.task).at(&self.weights.label)?.leaders);
+            if leaders.is_empty() {
+                break;
+            }
+        }
+        Ok(Margins(leaders))
     }
 }

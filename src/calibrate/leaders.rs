@@ -62,6 +62,10 @@ impl Leaders {
         self.measured.extend_from_slice(&other.measured);
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.measured.is_empty()
+    }
+
     /// Lets the dense model's scores in `others` tell of its margins too, which makes the estimate surer.
     pub fn use_margins_of(&mut self, others: &Self) {
         self.others.clone_from(&others.measured);

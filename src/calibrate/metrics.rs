@@ -161,10 +161,8 @@ impl Tally {
                         self.add_class(of_sample, facts.labels.as_ref().map(|labels| labels[sample]));
                     }
                     // Bytes have no scale here, and are too coarse to tell the runners-up apart.
-                    if let Some(dense) = of_sample.dense
-                        && has_class
-                        && found.element().is_float()
-                    {
+                    if has_class && found.element().is_float() {
+                        let dense = of_sample.dense.unwrap_or(of_sample.found);
                         self.leaders.add_sample(dense, of_sample.found, argmax(of_sample.found));
                     }
                 }
