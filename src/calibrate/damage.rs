@@ -117,19 +117,23 @@ impl Calibrator<'_> {
         Ok(())
     }
 
-    /// Draws the samples for so many probes evenly from `batches`, since a file may be sorted by class.
+    /// Draws the samples for so many probes from `batches`.
     fn probes(&self, batches: &[Batch], count: usize, effort: ProbingEffort) -> Vec<Batch> {
         // A probe runs half of the model on average.
         let affordable = (2.0 * effort.passes * self.batches.fitted_samples as f64 / count as f64) as usize;
         let fewest = if batches[0].facts.tokens.is_some() { 1 } else { effort.fewest_samples };
-        let samples = affordable.clamp(fewest, MOST_PROBED_SAMPLES);
-        let batch_count = samples.min(batches.len());
-        let rows_of_each = samples / batch_count;
-        let draw = |number: usize| {
-            let batch = &batches[number * batches.len() / batch_count];
-            let rows: Vec<usize> = (0..rows_of_each.min(batch.facts.samples)).collect();
-            batch.select(&rows)
-        };
-        (0..batch_count).map(draw).collect()
+        drawn_evenly(batches, affordable.clamp(fewest, MOST_PROBED_SAMPLES))
     }
+}
+
+/// Draws about this many samples evenly from `batches`, since a file may be sorted by class.
+pub(super) fn drawn_evenly(batches: &[Batch], samples: usize) -> Vec<Batch> {
+    let batch_count = samples.min(batches.len());
+    let rows_of_each = samples / batch_count;
+    let draw = |number: usize| {
+        let batch = &batches[number * batches.len() / batch_count];
+        let rows: Vec<usize> = (0..rows_of_each.min(batch.facts.samples)).collect();
+        batch.select(&rows)
+    };
+    (0..batch_count).map(draw).collect()
 }
