@@ -56,7 +56,9 @@ impl Calibrator<'_> {
         let unedited = Edits::default();
         let searched = self.searched_layers(recipes);
         // Two streams follow the layers through the dense model, so that each trial starts at its layer's input.
-        let mut fitted = self.stream(self.fitted());
+        let layers: Vec<usize> = searched.iter().map(|&(index, _)| index).collect();
+        let supply = self.supply(&layers, Method::Sparsegpt);
+        let mut fitted = supply.stream();
         let mut probe = self.stream(probes);
         let mut expected = self.stream(probes);
         expected.advance(&self.model.outputs(), &unedited).at(&weights.label)?;
@@ -73,7 +75,7 @@ impl Calibrator<'_> {
                 probe.advance(&[tap.input], &unedited).at(&weights.label)?;
                 start = probe.clone();
                 if self.is_alone(index) && method != Method::Magnitude {
-                    fitted.advance(&[tap.input], &unedited).at(&weights.label)?;
+                    supply.advance(&mut fitted, index, &[tap.input], &unedited)?;
                     let sums = statistics.insert(self.blank_statistics(index, method)?);
                     self.gather(index, &tap, &fitted.batches, None, sums).at(weights.place(index))?;
                 }
