@@ -32,6 +32,8 @@ pub(crate) fn search_patterns() -> [Pattern; 2] {
 #[derive(Clone, Copy, Default)]
 struct Effect {
     saved_macs: u64,
+    /// What choices are ranked by: the multiply-adds too, or else cycles.
+    gain: u64,
     /// The sum of the outputs' squared errors.
     squared_error: f64,
 }
@@ -69,6 +71,7 @@ impl PatternChoice {
         levels[index] += 1;
         let total = Effect {
             saved_macs: self.total.saved_macs + new.saved_macs - old.saved_macs,
+            gain: self.total.gain + new.gain - old.gain,
             squared_error: self.total.squared_error + new.squared_error - old.squared_error,
         };
         Some(Self { levels, total })
@@ -80,6 +83,7 @@ impl PatternChoice {
         let added_error = if level > 0 { effect.squared_error.max(LEAST_SQUARED_ERROR) } else { 0.0 };
         let total = Effect {
             saved_macs: self.total.saved_macs + effect.saved_macs,
+            gain: self.total.gain + effect.gain,
             squared_error: self.total.squared_error + added_error,
         };
         Self { levels: [&self.levels[..], &[level]].concat(), total }
@@ -90,6 +94,13 @@ impl PatternChoice {
     }
 }
 
+/// What each of the [`search_patterns`] does for a family.
+pub(super) struct PatternEffects<'a> {
+    pub sensitivity: &'a Sensitivity,
+    pub saved_macs: Vec<f64>,
+    pub gains: Vec<f64>,
+}
+
 /// The best choices of patterns, from all dense up.
 pub(super) struct Ranking {
     families: Vec<Family>,
@@ -97,30 +108,27 @@ pub(super) struct Ranking {
 }
 
 impl Ranking {
-    /// `work` gives a family's multiply-adds, and the share of those that is zero already.
-    pub fn new(sensitivities: Vec<Sensitivity>, work: impl Fn(&Sensitivity) -> (f64, f64)) -> Self {
+    pub fn new<'a>(effects: impl Iterator<Item = PatternEffects<'a>>) -> Self {
         let mut families = Vec::new();
-        for sensitivity in sensitivities {
-            let (macs, zeros) = work(&sensitivity);
-            let effect = |(pattern, squared_error)| {
-                let saved_share = 1.0 - Sparsity::Nm(pattern).kept_share() - zeros;
-                Effect { saved_macs: (macs * saved_share) as u64, squared_error }
+        for PatternEffects { sensitivity, saved_macs, gains } in effects {
+            let effect = |(pattern, &squared_error): (usize, &f64)| Effect {
+                saved_macs: saved_macs[pattern] as u64,
+                gain: gains[pattern] as u64,
+                squared_error,
             };
-            let effects = search_patterns().into_iter().zip(sensitivity.errors).map(effect).collect();
-            families.push(Family { layers: sensitivity.family, effects });
+            let effects = sensitivity.errors.iter().enumerate().map(effect).collect();
+            families.push(Family { layers: sensitivity.family.clone(), effects });
         }
         Self { choices: rank(&families), families }
     }
 
-    /// Returns the multiply-adds that the sparsest choice saves.
-    pub fn most_saved(&self) -> f64 {
-        self.choices[self.choices.len() - 1].total.saved_macs as f64
-    }
-
-    /// Returns the recipes of the mildest choice that saves this many multiply-adds.
-    pub fn recipes_that_save(&self, needed: f64, recipes: &[Option<Recipe>]) -> Vec<Option<Recipe>> {
-        let first = self.choices.partition_point(|choice| (choice.total.saved_macs as f64) < needed);
-        self.recipes(&self.choices[first.min(self.choices.len() - 1)], recipes)
+    /// Returns the mildest choice that saves this many multiply-adds, or else the sparsest.
+    ///
+    /// Each family that it prunes has an index into [`search_patterns`].
+    pub fn patterns_that_save(&self, needed: f64) -> Vec<Option<usize>> {
+        let enough = self.choices.iter().find(|choice| choice.total.saved_macs as f64 >= needed);
+        let choice = enough.unwrap_or(&self.choices[self.choices.len() - 1]);
+        choice.levels.iter().map(|&level| usize::from(level).checked_sub(1)).collect()
     }
 
     /// Returns `recipes` with the patterns of `choice` filled in.
@@ -160,10 +168,13 @@ impl Calibrator<'_> {
         let probes: Vec<_> = measured.iter().step_by(stride).cloned().collect();
         let sensitivities = self.sensitivities(recipes, &search_patterns().map(Sparsity::Nm), &probes)?;
         let macs_of = |&layer: &usize| self.weights.layers[layer].dense_weights() as f64 * vectors[layer];
-        // Savings are counted from the dense layer, whatever zeros it has.
-        let share_of_zeros = 0.0;
-        let ranking =
-            Ranking::new(sensitivities, |sensitivity| (sensitivity.family.iter().map(macs_of).sum(), share_of_zeros));
+        let ranking = Ranking::new(sensitivities.iter().map(|sensitivity| {
+            // Savings are counted from the dense layer, whatever zeros it has.
+            let macs: f64 = sensitivity.family.iter().map(macs_of).sum();
+            let saved_macs =
+                search_patterns().map(|pattern| macs * (1.0 - Sparsity::Nm(pattern).kept_share())).to_vec();
+            PatternEffects { sensitivity, gains: saved_macs.clone(), saved_macs }
+        }));
 
         let mut search = ErrorSearch {
             calibrator: self,
@@ -288,16 +299,16 @@ fn rank(families: &[Family]) -> Vec<PatternChoice> {
         }
         extended.sort_by(|a, b| {
             let by_error = a.total.squared_error.total_cmp(&b.total.squared_error);
-            by_error.then(b.total.saved_macs.cmp(&a.total.saved_macs))
+            by_error.then(b.total.gain.cmp(&a.total.gain))
         });
 
         // A choice stays if it saves clearly more than the one before it, or if it is the first to save the most.
-        let most = extended.iter().map(|choice| choice.total.saved_macs).max().unwrap_or(0);
+        let most = extended.iter().map(|choice| choice.total.gain).max().unwrap_or(0);
         front.clear();
         for choice in extended {
-            let saved = choice.total.saved_macs;
+            let saved = choice.total.gain;
             let is_better = |before: u64| saved > before + most / MOST_CHOICES || (saved == most && before < most);
-            if front.last().is_none_or(|last| is_better(last.total.saved_macs)) {
+            if front.last().is_none_or(|last| is_better(last.total.gain)) {
                 front.push(choice);
             }
         }
@@ -311,7 +322,7 @@ mod tests {
 
     #[test]
     fn the_ranking_has_the_least_error_for_each_saving() {
-        let effect = |(saved_macs, squared_error)| Effect { saved_macs, squared_error };
+        let effect = |(saved_macs, squared_error)| Effect { saved_macs, gain: saved_macs, squared_error };
         let family = |effects: [(u64, f64); 2]| Family { layers: Vec::new(), effects: effects.map(effect).into() };
         let ranking = rank(&[family([(2, 1.0), (3, 9.0)]), family([(20, 4.0), (30, 6.0)])]);
         let levels: Vec<&[u8]> = ranking.iter().map(|choice| &choice.levels[..]).collect();

@@ -9,13 +9,12 @@ use super::search::Search;
 use super::tried::{ChoiceLog, TriedChoice};
 use crate::error::Result;
 use crate::model::Weights;
-use crate::prune::Sparsity;
 
 /// The outcome of [`calibrate`].
 pub(crate) struct Calibrated {
     pub run: PruningRun,
     pub training_steps: usize,
-    /// The dense model and each choice after it, if there was a search or training.
+    /// The dense model and each choice after it, if the request prices them.
     pub tried: Vec<TriedChoice>,
     /// The QDQ model, which takes the place of the weights.
     pub quantised: Option<Weights>,
@@ -36,12 +35,10 @@ pub(crate) fn calibrate(
         quantising = Some(Quantising { candidates, max_drop: options.max_drop, may_equalise: options.keeps_graph });
     }
     let quantising = quantising.as_ref();
-    let scheme = quantising.map(|quantising| &quantising.candidates);
     let calibrator = Calibrator { quantising, stored_as: request.stored_as, ..Calibrator::new(weights, batches) };
 
-    let has_choices = request.recovery.is_some() || request.sparsity.and_then(Sparsity::search_option).is_some();
-    let vectors = if has_choices { calibrator.vectors_per_sample()? } else { Vec::new() };
-    let log = has_choices.then(|| ChoiceLog::new(weights, scheme, &vectors, request.layer_cycles));
+    let vectors = if request.costs.is_some() { calibrator.vectors_per_sample()? } else { Vec::new() };
+    let log = request.costs.map(|costs| ChoiceLog::new(&calibrator, &vectors, costs.reported));
     let search = Search { request, calibrator: &calibrator, vectors: &vectors, log: log.as_ref() };
     let Trained { mut run, steps } = search.choose(warnings)?;
     calibrator.note_damages(&mut run)?;

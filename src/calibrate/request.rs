@@ -1,8 +1,8 @@
 //! What a command asks of calibration.
 
+use super::cycles::Costs;
 use super::quantise::QuantisingOptions;
 use super::recover::RecoveryOptions;
-use super::tried::LayerCycles;
 use crate::matrix::Dtype;
 use crate::prune::{Recipe, Sparsity};
 
@@ -20,6 +20,6 @@ pub(crate) struct CalibrationRequest<'a> {
     pub stored_as: &'a [Option<Dtype>],
     pub quantising: Option<QuantisingOptions<'a>>,
     pub recovery: Option<RecoveryOptions>,
-    /// Prices the choices for the report. It has no say in which is chosen.
-    pub layer_cycles: LayerCycles<'a>,
+    /// How to price the choices, if the report lists them. It does whenever there is a search.
+    pub costs: Option<Costs<'a>>,
 }

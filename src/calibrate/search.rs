@@ -1,12 +1,12 @@
 //! Chooses each layer's amount as the options ask, and prunes and trains the model with it.
 
 use super::calibrator::{Calibrator, PruningRun};
-use super::drop::AccuracyDrop;
+use super::limit::{drop_of, sparsest_within};
 use super::recover::Trained;
 use super::request::CalibrationRequest;
-use super::shares::SparsityAllocator;
+use super::shares::{Allocation, SparsityAllocator};
 use super::tried::ChoiceLog;
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::prune::Sparsity;
 
 /// Each share that `--max-drop` tries is trained for one in this many of the steps of `--recover`.
@@ -29,7 +29,7 @@ impl Search<'_> {
             Some(Sparsity::MaxError(most)) => {
                 calibrator.prune_within(recipes, self.vectors, most, &|run| self.log("tried", run))?
             }
-            Some(Sparsity::KeepMacs(kept)) => calibrator.prune_to_share(&self.allocator()?, kept)?,
+            Some(Sparsity::KeepMacs(kept)) => calibrator.prune(&self.allocator()?.keeping(kept)?.recipes)?,
             Some(Sparsity::MaxDrop(points)) => return self.choose_within_drop(points, warnings),
             _ => calibrator.prune(recipes)?,
         };
@@ -47,38 +47,41 @@ impl Search<'_> {
     fn choose_within_drop(&self, points: f64, warnings: &mut Vec<String>) -> Result<Trained> {
         let allocator = self.allocator()?;
         let margins = self.calibrator.margins()?;
-        let train_briefly = |run: PruningRun| {
-            let mut trained = self.train(run, SEARCH_STEP_DIVISOR, &mut Vec::new())?;
+        let trained_for = |allocation: &Allocation, step_divisor: usize, warnings: &mut Vec<String>| {
+            let mut trained = self.train(self.calibrator.prune(&allocation.recipes)?, step_divisor, warnings)?;
             margins.inform(&mut trained.run.measured);
-            self.log("tried", &trained.run)?;
-            Ok(trained.run)
+            Ok::<_, Error>(trained)
         };
-        let (kept, run) = self.calibrator.least_share_within(&allocator, points, &train_briefly)?;
+        let trial = |allocation: &Allocation| {
+            let run = trained_for(allocation, SEARCH_STEP_DIVISOR, &mut Vec::new())?.run;
+            self.log("tried", &run)?;
+            Ok(run)
+        };
+        let (allocation, run) = sparsest_within(&allocator, points, &trial)?;
         let mut best = Trained { run, steps: 0 };
-        if self.request.recovery.is_some() && kept < 1.0 {
-            let mut trained = self.train(self.calibrator.prune_to_share(&allocator, kept)?, 1, warnings)?;
-            margins.inform(&mut trained.run.measured);
-            if AccuracyDrop::of(&trained.run.measured).is_some_and(|drop| drop.is_within(points)) {
+        if self.request.recovery.is_some() && allocation.recipes.iter().any(Option::is_some) {
+            let trained = trained_for(&allocation, 1, warnings)?;
+            if drop_of(&trained.run)?.is_within(points) {
                 best = trained;
             }
         }
 
-        if let Some(AccuracyDrop { points: lost, standard_error, .. }) = AccuracyDrop::of(&best.run.measured) {
-            if lost > points {
-                bail!("--max-drop is {points}, but the rules and the rounding lose {lost:.1} points alone");
-            }
-            if standard_error > points {
-                warnings.push(format!(
-                    "the samples fix the drop only to about {standard_error:.1} points, so --max-drop {points} may not hold on others; add more with --eval"
-                ));
-            }
+        let drop = drop_of(&best.run)?;
+        if drop.points > points {
+            bail!("--max-drop is {points}, but the rules and the rounding lose {:.1} points alone", drop.points);
+        }
+        if drop.standard_error > points || !drop.is_within(points) {
+            warnings.push(format!(
+                "the samples fix the drop only to about {:.1} points, so --max-drop {points} may not hold on others; add more with --eval",
+                drop.standard_error
+            ));
         }
         self.log("chosen", &best.run)?;
         Ok(best)
     }
 
     fn allocator(&self) -> Result<SparsityAllocator> {
-        self.calibrator.allocator(self.request.recipes, self.vectors, self.request.needs_pattern)
+        self.calibrator.allocator(self.request, self.vectors)
     }
 
     /// Trains the weights of `run` for one in `step_divisor` of the steps, if `--recover` asks for training.

@@ -1,9 +1,8 @@
 //! The state of a streaming model: an output of one frame that is an input of the next, as `--state` names it.
 
-use std::collections::HashMap;
-
+use super::inputs::Frozen;
 use crate::error::{Error, Result};
-use crate::graph::{Network, Port, Tensor, Type};
+use crate::graph::{Network, Port, Type};
 
 /// The names of an output and of the input that it is fed back to.
 #[derive(Clone)]
@@ -14,7 +13,7 @@ pub(crate) struct State {
 
 impl State {
     /// Checks the pairs of an output and an input against the model.
-    pub fn all(pairs: &[(String, String)], network: &Network, frozen: &HashMap<String, Tensor>) -> Result<Vec<Self>> {
+    pub fn all(pairs: &[(String, String)], network: &Network, frozen: &Frozen) -> Result<Vec<Self>> {
         let mut states: Vec<Self> = Vec::new();
         for (output, input) in pairs {
             let state = Self { output: output.clone(), input: input.clone() };

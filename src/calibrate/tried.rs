@@ -4,19 +4,17 @@ use std::cell::RefCell;
 
 use serde::Serialize;
 
-use super::calibrator::PruningRun;
+use super::calibrator::{Calibrator, PruningRun};
+use super::cycles::{PricedModel, Pricer};
 use super::drop::AccuracyDrop;
+use super::rounding::Rounding;
 use super::scores::Metrics;
 use crate::error::Result;
 use crate::io::store::Edits;
-use crate::matrix::{Dtype, Layer, Matrix, Sparse};
-use crate::model::{QuantisationScheme, Weights};
+use crate::matrix::Dtype;
 use crate::parallel;
 
-/// Models the cycles that some target takes to multiply a layer by a number of vectors.
-pub(crate) type LayerCycles<'a> = &'a (dyn Fn(Layer<Sparse>, usize) -> Result<u64> + Sync);
-
-/// One way to prune the model, as a report lists it. Its costs are those of the layers alone, for one sample.
+/// One way to prune the model, as a report lists it. Its costs are for one sample.
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct TriedChoice {
     /// What became of the choice, such as `tried` or `chosen`.
@@ -24,7 +22,7 @@ pub(crate) struct TriedChoice {
     pub label: &'static str,
     /// The share of the dense model's multiply-adds that is left.
     pub macs: f64,
-    /// The cycles of the layers, by the caller's [`LayerCycles`].
+    /// The cycles by the caller's [`Pricer`].
     pub modelled_cycles: u64,
     /// The size of the layers' non-zeros and a bit for each weight. A layer that is smaller dense counts as dense.
     pub bytes: u64,
@@ -37,32 +35,25 @@ pub(crate) struct TriedChoice {
 
 struct LayerCost {
     macs: f64,
-    cycles: u64,
     bytes: u64,
 }
 
 /// The choices so far, with what is needed to price another.
 pub(super) struct ChoiceLog<'a> {
-    weights: &'a Weights,
-    scheme: Option<&'a QuantisationScheme>,
+    calibrator: &'a Calibrator<'a>,
     /// For each layer, how many vectors it multiplies for one sample.
     vectors: &'a [f64],
-    layer_cycles: LayerCycles<'a>,
+    pricer: &'a dyn Pricer,
     tried: RefCell<Vec<TriedChoice>>,
 }
 
 impl<'a> ChoiceLog<'a> {
-    pub fn new(
-        weights: &'a Weights,
-        scheme: Option<&'a QuantisationScheme>,
-        vectors: &'a [f64],
-        layer_cycles: LayerCycles<'a>,
-    ) -> Self {
-        Self { weights, scheme, vectors, layer_cycles, tried: RefCell::default() }
+    pub fn new(calibrator: &'a Calibrator<'a>, vectors: &'a [f64], pricer: &'a dyn Pricer) -> Self {
+        Self { calibrator, vectors, pricer, tried: RefCell::default() }
     }
 
     pub fn add(&self, label: &'static str, run: &PruningRun) -> Result<()> {
-        let costs = self.costs(label, &run.edits, self.scheme)?;
+        let costs = self.costs(label, &run.edits, run.rounding.as_deref())?;
         self.tried.borrow_mut().push(TriedChoice {
             error: run.measured.error(),
             metrics: run.measured.metrics,
@@ -81,26 +72,19 @@ impl<'a> ChoiceLog<'a> {
     }
 
     /// Prices the model as `edits` leave it. The result has an error of 0 and no metrics, for the caller to set.
-    fn costs(&self, label: &'static str, edits: &Edits, scheme: Option<&QuantisationScheme>) -> Result<TriedChoice> {
-        let &Self { weights, vectors, layer_cycles, .. } = self;
+    fn costs(&self, label: &'static str, edits: &Edits, rounding: Option<&Rounding>) -> Result<TriedChoice> {
+        let vectors = self.vectors;
+        let weights = self.calibrator.weights;
         let cost_of = |index: usize| -> Result<LayerCost> {
             let info = &weights.layers[index];
-            let mut layer = weights.load(index)?;
-            if let Some(edited) = weights.edited(edits, index)
-                && !info.is_depthwise()
-            {
-                layer.matrix = Matrix::F32(edited);
-            }
-            let layer = layer.map(Matrix::into_sparse);
-            let nonzeros = layer.matrix.nnz() as u64;
+            let nonzeros = PricedModel { weights, edits, vectors }.layer(index)?.matrix.count_nonzeros() as u64;
 
             // A layer counts as its non-zeros and a bitmap, unless it is smaller dense.
-            let is_quantised = scheme.is_some_and(|scheme| scheme.has_layer(index));
+            let is_quantised = rounding.is_some_and(|rounding| rounding.scheme.has_layer(index));
             let value_bytes = if is_quantised { 1 } else { info.dtype.unwrap_or(Dtype::F32).size() as u64 };
             let sparse_bytes = nonzeros * value_bytes + info.dense_weights().div_ceil(u8::BITS.into());
             Ok(LayerCost {
                 macs: nonzeros as f64 * vectors[index],
-                cycles: layer_cycles(layer, vectors[index].ceil() as usize)?,
                 bytes: sparse_bytes.min(info.dense_weights() * value_bytes),
             })
         };
@@ -110,7 +94,7 @@ impl<'a> ChoiceLog<'a> {
         Ok(TriedChoice {
             label,
             macs: layers.iter().map(|layer| layer.macs).sum::<f64>() / dense_macs,
-            modelled_cycles: layers.iter().map(|layer| layer.cycles).sum(),
+            modelled_cycles: self.calibrator.cycles(self.pricer, edits, rounding, vectors)?.total as u64,
             bytes: layers.iter().map(|layer| layer.bytes).sum(),
             error: Some(0.0),
             metrics: Metrics::default(),

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use spc::{Dtype, Method, Pattern, PruneOptions, Sparsity};
+use spc::{Cpu, Dtype, Method, Pattern, PruneOptions, Sparsity, Target};
 
 use super::Failure;
 use super::common::{DestinationArgs, InputArgs};
@@ -20,6 +20,7 @@ Examples:
   spc prune --nm 2:4 model.onnx -o pruned.onnx
   spc prune --nm 2:4 --permute --calibration samples.npz model.onnx -o pruned.onnx
   spc prune --keep-macs 0.5 --recover --calibration samples.npz model.onnx -o pruned.onnx
+  spc prune --max-drop 1 --target rvv --calibration samples.npz model.onnx -o pruned.onnx
   spc prune --nm 2:4 --calibration text.txt SmolLM2-135M/ -o pruned/
   spc prune --sparsity 0.9 --skip '*classifier*' model.onnx -o pruned.onnx")]
 pub struct PruneArgs {
@@ -29,6 +30,26 @@ pub struct PruneArgs {
     input: InputArgs,
     #[command(flatten)]
     pruning: PruningArgs,
+    #[command(flatten)]
+    machine: MachineArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Machine")]
+pub struct MachineArgs {
+    /// What the model will be compiled for: report its cycles there, and choose zeros that save the most
+    #[arg(long, value_parser = one_of(Target::ALL))]
+    target: Option<Target>,
+    /// rvv: the core to tune for [default: generic]
+    #[arg(long, value_parser = one_of(Cpu::ALL))]
+    cpu: Option<Cpu>,
+}
+
+impl MachineArgs {
+    pub fn set(&self, options: &mut PruneOptions) {
+        options.target = self.target;
+        options.cpu = self.cpu;
+    }
 }
 
 #[derive(Args)]
@@ -115,6 +136,7 @@ impl PruneArgs {
         let mut options = PruneOptions::new(sparsity);
         options.pruning = self.pruning.options();
         options.config = config;
+        self.machine.set(&mut options);
         prune(options, &self.input, &self.destination, invocation)
     }
 }

@@ -8,7 +8,7 @@ use spc::{Dtype, PruneOptions, Sparsity};
 use super::Failure;
 use super::common::{DestinationArgs, InputArgs};
 use super::invocation::Invocation;
-use super::prune::RecoveryArgs;
+use super::prune::{MachineArgs, RecoveryArgs};
 use super::samples::SampleArgs;
 
 #[derive(Args)]
@@ -34,6 +34,8 @@ pub struct QuantizeArgs {
     input: InputArgs,
     #[command(flatten)]
     samples: SampleArgs,
+    #[command(flatten)]
+    machine: MachineArgs,
 }
 
 impl QuantizeArgs {
@@ -49,6 +51,7 @@ impl QuantizeArgs {
         pruning.max_rounding_drop = self.max_drop;
         self.samples.set(pruning);
         self.recovery.set(pruning);
+        self.machine.set(&mut options);
         super::prune::prune(options, &self.input, &self.destination, invocation)
     }
 }

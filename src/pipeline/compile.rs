@@ -10,7 +10,7 @@ use super::stages::build_options::BuildOptions;
 use super::stages::commit::{BuildOutputs, OpenedBuild};
 use super::stages::encode::{EncodeRequest, EncodedLayer, default_dtype, encode};
 use super::stages::load::LayerLoader;
-use super::stages::prune::Pruner;
+use super::stages::prune::{Build, Destination, Pruner};
 use super::stages::select::Selection;
 use crate::emit::{KernelOptions, Target};
 use crate::error::{Context, Result};
@@ -44,6 +44,9 @@ pub(super) fn build_layers(
     let layer_encoders = apply_rules(&weights, &pruner, backend)?;
     pruner.stored_as = lossy_dtypes(&weights, &pruner, &layer_encoders, options);
     pruner.keeps_graph = false;
+    if let BuildBackend::Compile(target, kernel) = backend {
+        pruner.destination = Some(Destination { target: *target, kernel: kernel.clone(), build: Build::Layers });
+    }
     let opened = OpenedBuild::open(&weights, &pruner, backend.inputs(), options, folder)?;
 
     // Calibration needs the whole model at once. After it, only a few layers are in memory at a time.

@@ -4,10 +4,13 @@ use std::path::PathBuf;
 
 use super::stages::commit::{Companions, OutputPaths, WeightsOutput};
 use super::stages::load::prune_layers;
-use super::stages::prune::{Pruner, Pruning};
+use super::stages::prune::{Build, Destination, Pruner, Pruning};
 use super::stages::select::{Criteria, LayerChoices, Selection};
+use crate::emit::riscv::Cpu;
+use crate::emit::{KernelOptions, Target};
 use crate::error::{Error, Result};
 use crate::io::FileFormat;
+use crate::matrix::Pattern;
 use crate::model::{ModelFolder, OpenedOutput, Output, SaveRequest, Saver, Weights};
 use crate::prune::Sparsity;
 use crate::report::Report;
@@ -20,6 +23,10 @@ pub struct PruneOptions {
     pub sparsity: Sparsity,
     /// How to choose the weights that stay.
     pub pruning: Pruning,
+    /// The target that the model will be compiled for. A search then puts the zeros where they save the most cycles.
+    pub target: Option<Target>,
+    /// The core that the target's code will be tuned for.
+    pub cpu: Option<Cpu>,
     /// A TOML file of rules for the layers that globs name.
     pub config: Option<PathBuf>,
     /// Which layers to prune.
@@ -36,6 +43,8 @@ impl PruneOptions {
         Self {
             sparsity,
             pruning: Pruning::default(),
+            target: None,
+            cpu: None,
             config: None,
             layers: Selection::default(),
             to: None,
@@ -89,11 +98,19 @@ fn prepare_for_model_folder(weights: &mut Weights, options: &PruneOptions, outpu
 
 /// Decides which layers to prune, and how.
 fn select_layers(weights: &mut Weights, options: &PruneOptions) -> Result<Pruner> {
+    let destination = destination(options)?;
+    let needs_pattern = destination.as_ref().map(Destination::needs_pattern).transpose()?.unwrap_or(false);
+    if let (Some(target), Sparsity::Unstructured(_), true) = (options.target, options.sparsity, needs_pattern) {
+        return Err(Error::option(format!(
+            "--target {target} gains only from N:M; use --nm or --keep-macs, not --sparsity"
+        )));
+    }
     let samples = options.pruning.open_samples(weights)?;
+    let is_search_of_patterns = needs_pattern && options.sparsity.search_option().is_some();
     let criteria = Criteria {
         selection: &options.layers,
         sparsity: Some(options.sparsity),
-        pattern: options.sparsity.pattern(),
+        pattern: options.sparsity.pattern().or(is_search_of_patterns.then_some(Pattern::TWO_OF_FOUR)),
         config: options.config.as_deref(),
     };
     let mut choices = LayerChoices::new(weights, &criteria)?;
@@ -106,8 +123,19 @@ fn select_layers(weights: &mut Weights, options: &PruneOptions) -> Result<Pruner
     if !may_prune_nothing {
         choices.require_pruned(weights)?;
     }
-    let needs_pattern = false;
-    Pruner::new(weights, choices, &options.pruning, samples, needs_pattern)
+    let mut pruner = Pruner::new(weights, choices, &options.pruning, samples, needs_pattern)?;
+    pruner.destination = destination;
+    Ok(pruner)
+}
+
+/// Returns the code that the options say the model is for, if they do.
+fn destination(options: &PruneOptions) -> Result<Option<Destination>> {
+    let kernel = KernelOptions { cpu: options.cpu, ..KernelOptions::default() };
+    match options.target {
+        Some(target) => Ok(Some(Destination { target, kernel, build: Build::Later })),
+        None if options.cpu.is_some() => Err(Error::option("--cpu names a core of a target; add --target rvv")),
+        None => Ok(None),
+    }
 }
 
 /// Returns the word in a file name that spc makes up, as in `w.2of4.mtx`.

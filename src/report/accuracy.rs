@@ -6,6 +6,8 @@ use serde::Serialize;
 
 use super::percent;
 use crate::calibrate::{AccuracyDrop, Metrics, OutputError, TriedChoice};
+use crate::emit::Target;
+use crate::emit::riscv::Cpu;
 use crate::error::one_line;
 use crate::limits::human_bytes;
 use crate::prune::Method;
@@ -40,6 +42,27 @@ pub struct Accuracy {
     /// The dense model, and then each choice that was tried.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) trials: Vec<TriedChoice>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) cycles_of: Option<CyclesOf>,
+}
+
+/// The code whose cycles the trials have.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct CyclesOf {
+    pub target: Target,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<Cpu>,
+    /// Whether the code is the whole model's, and not a kernel for each layer.
+    pub whole_model: bool,
+}
+
+/// Prints a line for the report.
+impl fmt::Display for CyclesOf {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let code = if self.whole_model { "the whole model" } else { "the layers' kernels alone" };
+        let cpu = self.cpu.map(|cpu| format!(" --cpu {cpu}")).unwrap_or_default();
+        writeln!(f, "the cycles are those of {code}, for --target {}{cpu}", self.target)
+    }
 }
 
 /// Returns a choice's row of the table of trials.
@@ -70,6 +93,7 @@ impl Accuracy {
             held_back: false,
             recovered_steps: None,
             trials: Vec::new(),
+            cycles_of: None,
         }
     }
 
@@ -83,7 +107,8 @@ impl Accuracy {
         for row in &mut rows {
             row.resize(headings.len(), String::new());
         }
-        table(&headings, &rows, f)
+        table(&headings, &rows, f)?;
+        self.cycles_of.map_or(Ok(()), |cycles_of| write!(f, "{cycles_of}"))
     }
 
     /// Writes the choices that were tried, and then the errors, or why there are none.

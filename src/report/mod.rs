@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 pub use accuracy::Accuracy;
+pub(crate) use accuracy::CyclesOf;
 pub(crate) use model::ModelReport;
 
 use crate::calibrate::QuantisationSummary;

@@ -15,7 +15,7 @@ use super::roles::tokens_of;
 use super::scores::NO_TOP1;
 use super::split::{Fingerprint, Unit, fingerprint, sameness_warning};
 use super::stream::TracedModel;
-use crate::error::{Context, Error, ErrorKind, Result, bail};
+use crate::error::{Context, Result, bail};
 use crate::graph::{Length, Network, Port, Tensor, Type, WireId};
 use crate::limits::Limits;
 use crate::matrix::Element;
@@ -239,14 +239,8 @@ impl<'a> Feeds<'a> {
         let settled = settled_lengths(network, &bound.frozen);
         let lookup =
             InputLookup { arrays, input_count: sampled.len(), fills_text_inputs: weights.has_config(), limits };
-        let likely_states = states::likely_state_options(network).filter(|_| bound.states.is_empty());
-        let advice = likely_states.map(|options| format!("if the model is fed its own outputs, add {options}"));
-        let feeds = sampled.into_iter().map(|input| Feed::open(model, &lookup, input, &settled)).collect::<Result<_>>();
-        let feeds = feeds.map_err(|error| match &advice {
-            Some(advice) if error.kind() == ErrorKind::Input => Error::input(format!("{error}; {advice}")),
-            _ => error,
-        })?;
-        warnings.extend(advice.map(|advice| format!("{advice}, without which it looks far better than it is")));
+        let feeds =
+            sampled.into_iter().map(|input| Feed::open(model, &lookup, input, &settled)).collect::<Result<_>>()?;
         let mut feeds = Self::new(network, &arrays.label, feeds, bound, warnings)?;
         if let Some(array) = feeds.find_labels(arrays) {
             match read_labels(arrays, array, leading_feed(&feeds.feeds)?.samples(), limits) {

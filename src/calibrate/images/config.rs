@@ -159,21 +159,8 @@ impl PreprocessorConfig {
         }
         let size = self.size.filter(|_| self.do_resize != Some(false))?;
         match self.shorter_side() {
-            Some(side) => {
-                let is_cropped = matches!(self.class(), "ConvNext" | "Levit" | "PoolFormer") || self.crop_pct.is_some();
-                is_cropped.then_some(Size::square(side))
-            }
+            Some(side) => (self.class() == "ConvNext" || self.crop_pct.is_some()).then_some(Size::square(side)),
             None => size.exact(),
-        }
-    }
-
-    /// Refuses a file that is for another size than the model takes.
-    pub fn check_size(&self, taken: Size) -> Result<()> {
-        match self.final_size() {
-            Some(size) if size != taken => {
-                bail!("{} gives {size}, but the model takes {taken}; add --image-resize", self.path.display())
-            }
-            _ => Ok(()),
         }
     }
 

@@ -3,7 +3,7 @@
 use super::config::{PreprocessorConfig, WHITE};
 use super::framing::{Filter, Framing, Halving, Resize};
 use super::input::{ChannelAxis, ImageInput};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, bail};
 use crate::graph::{Tensor, Type};
 use crate::io::images::{COLOURS, Size};
 use crate::matrix::Element;
@@ -87,25 +87,24 @@ impl Preparation {
 }
 
 fn framing(options: &ImageSampling, config: Option<&PreprocessorConfig>, input: ImageInput) -> Result<Framing> {
-    let stated_resize = match config {
-        Some(config) if options.resize.is_none() => config.resize()?,
-        _ => None,
-    };
-    let resize = options.resize.map(Resize::ShorterSide).or(stated_resize).unwrap_or(Resize::Cover);
+    let stated_size = config.and_then(PreprocessorConfig::final_size);
+    let mut framing_of_config = None;
+    if let Some(config) = config.filter(|_| options.resize.is_none()) {
+        framing_of_config = config.resize()?;
+    }
+    let resize = options.resize.map(Resize::ShorterSide).or(framing_of_config).unwrap_or(Resize::Cover);
     let square = if let Resize::ShorterSide(side) = resize { Some(Size::square(side)) } else { None };
-    let wanted = config.and_then(PreprocessorConfig::final_size).or(square);
-    let Some(crop) = input.size(wanted).filter(|crop| crop.area() > 0) else {
+    let Some(crop) = input.size(stated_size.or(square)).filter(|crop| crop.area() > 0) else {
         return Err(Error::option("the model takes images of any size; choose one with --image-resize, such as 224"));
     };
-    match (options.resize, config) {
-        (Some(side), _) if side < crop.height.min(crop.width) => {
-            return Err(Error::option(format!("--image-resize is {side}, which is too small to crop {crop} from")));
-        }
-        (None, Some(config)) => config.check_size(crop)?,
-        _ => {}
+    if let Some(side) = options.resize.filter(|&side| side < crop.height.min(crop.width)) {
+        return Err(Error::option(format!("--image-resize is {side}, which is too small to crop {crop} from")));
+    }
+    if let (Some(config), Some(stated), None) = (config, stated_size.filter(|&stated| stated != crop), options.resize) {
+        bail!("{} gives {stated}, but the model takes {crop}; add --image-resize", config.path.display());
     }
     let filter = config.map_or(Ok(Filter::Bilinear), PreprocessorConfig::filter)?;
-    let halving = if stated_resize.is_some() { Halving::Down } else { Halving::ToEven };
+    let halving = if framing_of_config.is_some() { Halving::Down } else { Halving::ToEven };
     Ok(Framing { resize, filter, halving, crop })
 }
 

@@ -15,7 +15,7 @@ use super::stages::build_options::BuildOptions;
 use super::stages::commit::{BuildOutputs, OpenedBuild};
 use super::stages::load::prune_layers;
 use super::stages::lower::BoundModel;
-use super::stages::prune::Pruner;
+use super::stages::prune::{Build, Destination, Pruner, WholeModel};
 use crate::emit::{KernelOptions, ModelGenerator, Target};
 use crate::error::{Context, Error, Result, one_line};
 use crate::graph::Graph;
@@ -40,6 +40,8 @@ pub fn compile_model(
     let generator = check_options(target, kernel, options, model)?;
     let bindings = bind_inputs(&mut weights, model)?;
     let mut pruner = select_layers(&mut weights, &bindings, target, options)?;
+    let build = Build::WholeModel(WholeModel { bindings: bindings.clone(), cores: model.core_count() });
+    pruner.destination = Some(Destination { target, kernel: kernel.clone(), build });
     let opened = OpenedBuild::open(&weights, &pruner, model.constant_files(), options, folder)?;
 
     // Prune the weights.

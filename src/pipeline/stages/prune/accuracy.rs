@@ -1,31 +1,7 @@
-//! Joins calibration to the folders above it, which it cannot import: a target's costs go in, and a report comes out.
+//! Turns what calibration measured into its part of the report, which calibration cannot import.
 
 use crate::calibrate::{AccuracyDrop, Batches, Calibrated};
-use crate::emit::{KernelOptions, Target};
-use crate::error::Result;
-use crate::limits::Limits;
-use crate::matrix::{Dtype, Layer, Sparse};
-use crate::pack::LayerJob;
 use crate::report::Accuracy;
-
-/// Returns a function that models the cycles that a layer takes for some number of vectors.
-///
-/// The choices of a search are always priced as f32 kernels for `rvv`, since `prune` has no target.
-pub(super) fn rvv_cycles(limits: &Limits) -> Result<impl Fn(Layer<Sparse>, usize) -> Result<u64> + Sync + use<>> {
-    let generator = Target::Rvv.configure(&KernelOptions::default())?;
-    let limits = *limits;
-    Ok(move |layer, vectors| {
-        let job = LayerJob {
-            layer,
-            dtype: Dtype::F32,
-            pattern: None,
-            may_be_dense: true,
-            activations: None,
-            limits: &limits,
-        };
-        Ok(generator.estimate(&job, vectors)?[0].modelled_cycles)
-    })
-}
 
 /// Fills in `unmeasured` with what calibration measured.
 pub(super) fn measured(calibrated: &Calibrated, batches: &Batches, unmeasured: Accuracy) -> Accuracy {

@@ -6,10 +6,13 @@
 
 mod accuracy;
 mod options;
+mod pricing;
 
 use std::path::PathBuf;
 
 pub use options::{Pruning, TextSampling};
+use pricing::Pricing;
+pub(crate) use pricing::{Build, Destination, WholeModel};
 
 use super::select::LayerChoices;
 use crate::calibrate::{
@@ -31,6 +34,8 @@ pub(crate) struct Pruner {
     pub stored_as: Vec<Option<Dtype>>,
     /// Whether the output has the model's graph, and not only its layers.
     pub keeps_graph: bool,
+    /// The code that the model is pruned for, if that is known.
+    pub destination: Option<Destination>,
     samples: Option<Samples>,
     /// Whether what is built gains only from N:M, so that a search chooses among patterns.
     needs_pattern: bool,
@@ -77,6 +82,7 @@ impl Pruner {
             options: options.clone(),
             stored_as: Vec::new(),
             keeps_graph: true,
+            destination: None,
             samples,
             needs_pattern,
             model_outcome: ModelOutcome::default(),
@@ -148,6 +154,8 @@ impl Pruner {
             keeps_graph: self.keeps_graph,
             covers_table: &|name| self.choices.selection.covers(name),
         };
+        let destination = self.destination.as_ref();
+        let pricing = self.lists_choices().then(|| Pricing::new(destination, weights, &batches, &mut outcome.warnings));
         let request = CalibrationRequest {
             recipes: &recipes,
             sparsity: self.choices.sparsity,
@@ -156,11 +164,13 @@ impl Pruner {
             stored_as: &self.stored_as,
             quantising: self.options.quantize.map(|_| quantising),
             recovery: self.options.recover.then_some(recovery),
-            layer_cycles: &accuracy::rvv_cycles(&weights.options.limits)?,
+            costs: pricing.as_ref().map(Pricing::costs),
         };
         let calibrated = calibrate(weights, &batches, &request, &mut outcome.warnings)?;
 
-        outcome.accuracy = Some(accuracy::measured(&calibrated, &batches, self.unmeasured_accuracy()));
+        let cycles_of = pricing.map(|pricing| pricing.reported.description());
+        outcome.accuracy =
+            Some(accuracy::measured(&calibrated, &batches, Accuracy { cycles_of, ..self.unmeasured_accuracy() }));
         outcome.quantisation = calibrated.quantisation;
         outcome.warnings.extend(batches.warnings);
         for (layer, pruned) in outcome.layers.iter_mut().zip(calibrated.run.layers) {
@@ -171,6 +181,13 @@ impl Pruner {
             None => weights.apply(calibrated.run.edits)?,
         }
         Ok(())
+    }
+
+    /// Whether the report lists the choices with their costs. A target that is not built is named only for that.
+    fn lists_choices(&self) -> bool {
+        let is_built_later =
+            self.destination.as_ref().is_some_and(|destination| matches!(destination.build, Build::Later));
+        is_built_later || self.options.recover || self.choices.search_option().is_some()
     }
 
     /// Does to a loaded layer what [`Self::prune_model`] left undone, and returns the outcome of both.
