@@ -23,6 +23,11 @@ pub(super) fn cards(accuracy: &Value, layers: &[Value]) -> Vec<Card> {
             cards.push(Card::new(format!("{dense} → {pruned}"), name));
         }
     }
+    let drop = &accuracy["drop"];
+    if let (Some(points), Some(error)) = (drop["points"].as_f64(), drop["standard_error"].as_f64()) {
+        let metric = if drop["from"] == "agreement" { "agreement" } else { "top-1" };
+        cards.push(Card::new(format!("{points:.1} ± {error:.1}"), format!("points of {metric} lost")));
+    }
     let was_pruned = accuracy.is_object();
     if was_pruned && outputs.is_empty() && layers.iter().all(|layer| layer["error"].is_null()) {
         cards.push(Card::new("not checked", "accuracy, which needs --calibration"));
@@ -37,9 +42,10 @@ pub(super) fn section(accuracy: &Value) -> String {
     let metrics: Vec<&str> = METRICS.into_iter().filter(|&name| accuracy["metrics"][name].is_object()).collect();
     let headings: String = metrics.iter().map(|name| format!("<th>{name}")).collect();
     let rows: String = trials.iter().filter_map(|trial| trial_row(trial, dense, &metrics)).collect();
+    let target = text(&accuracy["cycles_of"]["target"]).unwrap_or_default();
     format!(
         "<h2>Choices</h2>\n<div class=\"scroll\"><table>\n\
-         <tr><th>Choice<th>Multiply-adds<th>Modelled cycles<th>Of dense<th>Weights<th>Error{headings}\n{rows}</table></div>\n"
+         <tr><th>Choice<th>Multiply-adds<th>Modelled cycles on {target}<th>Of dense<th>Weights<th>Error{headings}\n{rows}</table></div>\n"
     )
 }
 
