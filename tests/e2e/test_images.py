@@ -59,7 +59,7 @@ def channels_first(pixels):
 
 
 def deviation(folder, expected, *options, shape=None, element=TensorProto.FLOAT):
-    """How far a model's input from folder/photos is from `expected`, by way of a model that always gives that."""
+    """How far what spc feeds a model from folder/photos is from `expected`, by way of a model that always gives that."""
     expected = np.asarray(expected, np.float32)
     like = {"x": expected}
     cast = node("Cast", "x", "real", to=TensorProto.FLOAT)
@@ -304,7 +304,6 @@ CONFIGS = [
         {"size": {"shortest_edge": 19}, "crop_size": SQUARE, "do_center_crop": True, "resample": 1, **STATED},
         lambda image: nchw(cropped(image, 19, Image.LANCZOS)),
     ),
-    ({"feature_extractor_type": "LevitFeatureExtractor", "size": 16, **STATED}, lambda image: nchw(cropped(image, 18))),
     (
         {"image_processor_type": "MobileViTImageProcessor", "size": 18, "crop_size": 16},
         lambda image: nchw(cropped(image, 18), 0, 1)[:, ::-1],

@@ -120,6 +120,9 @@ def test_a_target_that_needs_a_pattern_gets_patterns(tmp_path):
 
 def test_max_drop_holds_and_a_larger_drop_buys_more(tmp_path):
     trial, shares = mlp_trial(tmp_path), []
+    np.savez(
+        tmp_path / "eval.npz", labels=session(trial.source).run(None, trial.measured)[0].argmax(1), **trial.measured
+    )
     for points in (3, 20):
         trial.prune(f"--max-drop={points}", f"--report={tmp_path}/report.html")
         dense, pruned = (session(path).run(None, trial.measured)[0].argmax(1) for path in (trial.source, trial.output))

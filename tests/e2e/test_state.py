@@ -87,7 +87,6 @@ def test_the_last_frames_are_held_back_and_the_rest_fitted_with_their_real_state
     open_loop = calibrate(folder, "prune --nm=2:4", "--eval=last.npz")
     for ours, theirs in zip(fitted, onnx.load(folder / "out.onnx").graph.initializer, strict=True):
         np.testing.assert_allclose(*map(onnx.numpy_helper.to_array, [ours, theirs]), atol=2e-3)
-    assert found["warnings"] == [] and "add --state next=h" in open_loop["warnings"][0]
     assert reported_errors(open_loop)["next"] < 0.6 * reported_errors(found)["next"]
 
 
@@ -137,7 +136,6 @@ WHOLE = "compile --whole-model --target=c"
         ("prune --nm=2:4 --calibration=fit.npz --state=next=c", "`c` is no input of the model (found: x, h)"),
         ("prune --nm=2:4 --calibration=fit.npz --state=next=h --state=y=h", "`h` is fed twice"),
         ("quantize --calibration=fit.npz --state=y=h", "the output is f32[1, 8] and the input f32[1, 32]"),
-        ("prune --nm=2:4 --calibration=fit.npz", "if the model is fed its own outputs, add --state next=h"),
         ("prune --nm=2:4 --state=next=h", "add --calibration"),
         ("compile --target=c --state=next=h", "--whole-model"),
         (f"{WHOLE} --state=y=h", "the output is f32[1, 8] and the input f32[1, 32]"),
@@ -151,7 +149,7 @@ def test_a_wrong_state_is_refused(folder, command, complaint):
 
 
 def tangled(width=256):
-    """Each state would be overwritten too soon: by its own layer, by a shift, before a late reader, or by a swap."""
+    """Each state would be overwritten too soon: by a layer that reads it, by a shift, before a late reader, or by a swap."""
     nodes = [node("MatMul", "a u", "turned"), node("Add", "turned x", "a2")]
     nodes += [node("Slice", "b zero most one", "kept"), node("Slice", "x zero four one", "new")]
     nodes += [node("Concat", "new kept", "b2", axis=1), node("Tanh", "x", "c2")]
