@@ -23,6 +23,24 @@ pub(super) struct Sensitivity {
     pub errors: Vec<f64>,
 }
 
+/// Discounts each family's errors by what refitting the later ones will make up for. They are in the graph's order.
+///
+/// A layer is tried with the rest of the model left as it is, which overstates the harm of the early layers.
+pub(super) fn allow_for_repair(sensitivities: &mut [Sensitivity]) {
+    /// Each later layer leaves at least this share of a squared error.
+    const LEFT_BY_ONE: f64 = 0.9;
+    /// All of them together leave at least this share. It suits ResNets and MobileNets alike, within a factor of two.
+    const LEFT_BY_ALL: f64 = 0.125;
+    let left_by_each = LEFT_BY_ALL.powf(1.0 / sensitivities.len() as f64).max(LEFT_BY_ONE);
+    let mut left = 1.0;
+    for sensitivity in sensitivities.iter_mut().rev() {
+        for error in &mut sensitivity.errors {
+            *error *= left;
+        }
+        left *= left_by_each;
+    }
+}
+
 impl Calibrator<'_> {
     /// For each layer, how many vectors it multiplies for one sample. A layer that has no tap counts one.
     pub fn vectors_per_sample(&self) -> Result<Vec<f64>> {

@@ -9,9 +9,9 @@ use super::calibrator::Calibrator;
 use super::curves::{Curve, PRICED_SHARES, PROBED_SHARES, allot};
 use super::damage::drawn_evenly;
 use super::request::CalibrationRequest;
-use super::sensitivity::Sensitivity;
+use super::sensitivity::{Sensitivity, allow_for_repair};
 use crate::error::{Error, Result};
-use crate::prune::{Recipe, Sparsity};
+use crate::prune::{Method, Recipe, Sparsity};
 
 /// The probes of all the layers take about this many multiply-adds, if one batch does not take more.
 const PROBING_WORK: f64 = 5e11;
@@ -185,7 +185,10 @@ impl Calibrator<'_> {
         let has_others = self.batches.measured_samples >= samples.min(FEWEST_PROBES);
         let source = if has_others { self.measured() } else { &self.batches.all };
         let probes = drawn_evenly(source, samples);
-        let sensitivities = self.sensitivities(recipes, &probed, &probes)?;
+        let mut sensitivities = self.sensitivities(recipes, &probed, &probes)?;
+        if recipes.iter().flatten().any(|recipe| recipe.method == Method::Refit) {
+            allow_for_repair(&mut sensitivities);
+        }
 
         let priced = amounts(&PRICED_SHARES, needs_pattern);
         let guide = request.costs.and_then(|costs| costs.guide);
