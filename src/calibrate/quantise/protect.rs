@@ -19,13 +19,13 @@ const HARMFUL_ERROR: f64 = 0.05;
 const HARMFUL_POINTS: f64 = 1.0;
 /// A model is ruined if an output has more error than this.
 const RUINOUS_ERROR: f64 = 0.3;
-/// A model with a harmful error is also ruined if it loses more points than this, by two standard errors.
+/// A model with a harmful error is also ruined if it loses more points than this.
 const RUINOUS_POINTS: f64 = 10.0;
 
 /// What may stay float in a model that is only harmed. It is then still mostly integer work, in a third of its bytes.
 const ALLOWANCE: Share = Share { work: 0.095, weights: 0.05 };
-/// An operator *hurts* if it has this share of the squared damage of all that are rounded, and more than a trifle.
-const HURTFUL_SHARE: f64 = 0.03;
+/// An operator *hurts* if its damage alone is this share of what would harm the model, and more than a trifle.
+const HURTFUL_SHARE: f64 = 0.4;
 const TRIFLING_DAMAGE: f64 = 0.005;
 /// An operator with no damage that is a number counts as having this much.
 const GREATEST_DAMAGE: f64 = 1e6;
@@ -46,15 +46,27 @@ fn judge(measured: &Measurement, max_drop: Option<f64>) -> Result<Verdict> {
         return Ok(if drop.is_within(limit) { Verdict::Good } else { Verdict::Unfit });
     }
     let error = measured.error().unwrap_or(0.0);
-    let points = drop.map_or(0.0, |drop| drop.points);
-    let sure_points = drop.map_or(0.0, |drop| drop.points - 2.0 * drop.standard_error);
-    Ok(if error > RUINOUS_ERROR || (error > HARMFUL_ERROR && sure_points > RUINOUS_POINTS) {
+    Ok(if error > RUINOUS_ERROR || (error > HARMFUL_ERROR && sure_points(measured) > RUINOUS_POINTS) {
         Verdict::Unfit
-    } else if error > HARMFUL_ERROR || points > HARMFUL_POINTS {
+    } else if error > harmful_error(measured) {
         Verdict::Harmed
     } else {
         Verdict::Good
     })
+}
+
+/// The points of top-1 that are lost, less their standard error.
+fn sure_points(measured: &Measurement) -> f64 {
+    AccuracyDrop::of(measured).map_or(0.0, |drop| drop.points - drop.standard_error)
+}
+
+/// The error that harms this model. Scores that share a large offset lose their points at a small error.
+fn harmful_error(measured: &Measurement) -> f64 {
+    let points = sure_points(measured);
+    match measured.error() {
+        Some(error) if points > HARMFUL_POINTS => HARMFUL_ERROR.min(error * HARMFUL_POINTS / points),
+        _ => HARMFUL_ERROR,
+    }
 }
 
 /// An operator that is rounded, and could be left in float.
@@ -76,10 +88,12 @@ impl Suspect {
 struct Suspects {
     rounded: Vec<Suspect>,
     float: Vec<Suspect>,
+    /// An operator hurts if it has more damage than this.
+    hurtful_damage: f64,
 }
 
 impl Suspects {
-    fn new(operators: &[usize], damages: Vec<Option<f64>>, sizes: &OperatorSizes) -> Self {
+    fn new(operators: &[usize], damages: Vec<Option<f64>>, sizes: &OperatorSizes, hurtful_damage: f64) -> Self {
         let suspect = |(&operator, damage): (&usize, Option<f64>)| Suspect {
             operator,
             damage: damage.unwrap_or(0.0).min(GREATEST_DAMAGE),
@@ -87,7 +101,7 @@ impl Suspects {
         };
         let mut rounded: Vec<Suspect> = operators.iter().zip(damages).map(suspect).collect();
         rounded.sort_by(|a, b| b.merit().total_cmp(&a.merit()));
-        Self { rounded, float: Vec::new() }
+        Self { rounded, float: Vec::new(), hurtful_damage }
     }
 
     fn squared_damage(&self) -> f64 {
@@ -99,7 +113,7 @@ impl Suspects {
     }
 
     fn hurts(&self, suspect: &Suspect) -> bool {
-        suspect.damage > TRIFLING_DAMAGE && suspect.damage.powi(2) >= HURTFUL_SHARE * self.squared_damage()
+        suspect.damage > self.hurtful_damage
     }
 
     fn is_within_allowance(&self, suspect: &Suspect) -> bool {
@@ -155,7 +169,8 @@ impl Calibrator<'_> {
         let operators = all_rounded.rounding.scheme.operators();
         let change = ModelChange { before: float, after: &all_rounded.edits, rounding: Some(&all_rounded.rounding) };
         let damages = self.damages(&change, &operators, self.fitted(), ProbingEffort::FOR_CHOICE)?;
-        let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?);
+        let hurtful_damage = TRIFLING_DAMAGE.max(HURTFUL_SHARE * harmful_error(&measured));
+        let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?, hurtful_damage);
         let is_last_resort =
             |suspects: &Suspects, suspect: &Suspect| max_drop.is_some() || suspects.leaves_it_quantised(suspect);
         let mut protected = None;
