@@ -59,6 +59,10 @@ impl QuantisationScheme {
         operators
     }
 
+    pub fn layers(&self) -> Vec<usize> {
+        self.products.iter().flat_map(|product| &product.layers).copied().collect()
+    }
+
     /// The layers of the products whose input is `wire`.
     pub fn layers_that_read(&self, wire: WireId) -> Vec<usize> {
         let readers = self.products.iter().filter(|product| self.points[product.point].wire == wire);

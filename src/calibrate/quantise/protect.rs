@@ -168,7 +168,7 @@ impl Calibrator<'_> {
 
         let operators = all_rounded.rounding.scheme.operators();
         let change = ModelChange { before: float, after: &all_rounded.edits, rounding: Some(&all_rounded.rounding) };
-        let damages = self.damages(&change, &operators, self.fitted(), ProbingEffort::FOR_CHOICE)?;
+        let damages = self.damages(&change, &operators, batches, ProbingEffort::FOR_CHOICE)?;
         let hurtful_damage = TRIFLING_DAMAGE.max(HURTFUL_SHARE * harmful_error(&measured));
         let mut suspects = Suspects::new(&operators, damages, &self.operator_sizes()?, hurtful_damage);
         let is_last_resort =

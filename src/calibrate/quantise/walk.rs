@@ -42,11 +42,12 @@ impl Calibrator<'_> {
         }
 
         let stage = self.weights.options.progress.stage("rounding", candidates.products.len());
-        let mut stream = self.stream(self.fitted());
+        let supply = self.supply(&candidates.layers(), Method::Sparsegpt);
+        let mut stream = supply.stream();
         let mut levels = HashMap::new();
         for product in &candidates.products {
             let wire = candidates.points[product.point].wire;
-            stream.advance(&[wire], float).at(label)?;
+            supply.advance(&mut stream, product.layers[0], &[wire], float)?;
             if !levels.contains_key(&wire) {
                 let chosen = self.choose_levels(wire, &stream.batches, float, quantising);
                 levels.insert(wire, chosen.at(format_args!("{label}: tensor `{}`", self.model.network().name(wire)))?);
