@@ -9,7 +9,7 @@
 //! it would have clipped each channel's most extreme sample, had that been left out.
 
 use super::channels::{ChannelSummary, Reach};
-use crate::calibrate::rounding::{STEP_VARIANCE, STEPS};
+use crate::calibrate::rounding::STEPS;
 use crate::matrix::{Dense, LayerInfo};
 
 /// A channel that is n times narrower than the widest is multiplied by n to one of these powers.
@@ -26,6 +26,8 @@ const CLIPPED_VALUES: f64 = 2.0;
 const TYPICAL_TOP_LEVEL: f64 = 100.0;
 /// The share of the weights' noise that is left when their rounding errors make up for each other.
 const UNCOMPENSATED_SHARE: f64 = 0.25;
+/// The variance of an error that is uniform over one step.
+const STEP_VARIANCE: f64 = 1.0 / 12.0;
 
 /// The channel of its input that a layer's weight reads. A depthwise layer has only its taps for columns.
 pub(super) fn channel_read(info: &LayerInfo, row: usize, column: usize) -> usize {

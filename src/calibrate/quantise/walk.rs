@@ -8,14 +8,13 @@ use std::sync::Arc;
 use super::Quantising;
 use super::channels::{Activation, ChannelAxis};
 use super::equalise::{Reader, channel_read, choose_factors, extents};
-use super::levels::best_levels;
 use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
 use crate::calibrate::rounding::{Rounding, TensorLevels};
 use crate::error::{Context, Result};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Quantisation};
 use crate::model::{EmbeddingTable, VectorArrangement};
 use crate::prune::{Method, Statistics, round_filters_to_bytes, round_table_to_bytes, round_to_bytes};
 
@@ -98,8 +97,9 @@ impl Calibrator<'_> {
         }
 
         let applied = factors.clone().unwrap_or_else(|| vec![1.0; channels.len()]);
+        // The range is not narrowed to buy finer steps, since a rare large value often decides its sample's class.
         let [below, above] = extents(&channels, &applied, |reach| reach.farthest);
-        let quantisation = best_levels(&activation.draw(&applied), -below, above);
+        let quantisation = Quantisation::spanning(-below, above);
         let factors = axis.zip(factors).map(|(axis, factors)| Tensor::from_f32(&axis.broadcast_shape(), &factors));
         Ok(TensorLevels { factors, quantisation })
     }
