@@ -2,9 +2,10 @@
 
 use super::batches::Batches;
 use super::calibrator::{Calibrator, PruningRun};
-use super::quantise::{QuantisationSummary, Quantising, candidate_scheme};
+use super::quantise::{QuantisationSummary, candidate_scheme};
 use super::recover::Trained;
 use super::request::CalibrationRequest;
+use super::rounding::Quantising;
 use super::search::Search;
 use super::tried::{ChoiceLog, TriedChoice};
 use crate::error::Result;

@@ -11,6 +11,13 @@ use crate::model::{QuantisationScheme, RoundingPoint, Traced};
 /// The steps between the least and the greatest byte.
 pub(super) const STEPS: f32 = u8::MAX as f32;
 
+/// The most of a model that may be rounded, and how.
+pub(super) struct Quantising {
+    pub candidates: QuantisationScheme,
+    pub max_drop: Option<f64>,
+    pub may_equalise: bool,
+}
+
 /// Where a model is rounded, and to which levels.
 pub(super) struct Rounding {
     pub scheme: QuantisationScheme,

@@ -20,8 +20,8 @@ mod walk;
 use std::sync::Arc;
 
 use super::calibrator::{Calibrator, PruningRun};
+use super::rounding::Quantising;
 use crate::error::Result;
-use crate::model::QuantisationScheme;
 pub(super) use candidates::candidate_scheme;
 pub(crate) use summary::QuantisationSummary;
 
@@ -34,13 +34,6 @@ pub(crate) struct QuantisingOptions<'a> {
     pub keeps_graph: bool,
     /// Whether the embedding table of this name is to be rounded.
     pub covers_table: &'a dyn Fn(&str) -> bool,
-}
-
-/// The most of a model that may be rounded, and how.
-pub(super) struct Quantising {
-    pub candidates: QuantisationScheme,
-    pub max_drop: Option<f64>,
-    pub may_equalise: bool,
 }
 
 impl Calibrator<'_> {

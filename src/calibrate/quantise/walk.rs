@@ -5,12 +5,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Quantising;
 use super::channels::{Activation, ChannelAxis};
 use super::equalise::{Reader, channel_read, choose_factors, extents};
 use crate::calibrate::batch::Batch;
 use crate::calibrate::calibrator::Calibrator;
-use crate::calibrate::rounding::{Rounding, TensorLevels};
+use crate::calibrate::rounding::{Quantising, Rounding, TensorLevels};
 use crate::error::{Context, Result};
 use crate::graph::{Tensor, WireId};
 use crate::io::store::Edits;
